@@ -1,0 +1,5 @@
+import sys
+
+from alfire.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""From a Problem to matrices and vertex data of unit size."""

@@ -1,0 +1,59 @@
+"""The problem in UFL. Every derivative is taken by UFL."""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from alfire import tags
+from alfire.equation import Boundary, Dirichlet, Robin, coefficient
+from alfire.errors import InputError
+from alfire.problem import Problem
+
+
+class Forms:
+    """`residual` is the state equation without the control, at the Function `state`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        mesh = problem.mesh
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.test = fd.TestFunction(self.space)
+        self.state = fd.Function(self.space, name="state")
+        self.adjoint_state = fd.Function(self.space, name="adjoint")
+        self.dx = tags.cells(mesh)
+        self.observed = tags.indicator(mesh, problem.observation_region)
+        self.target = self.inside_observed(coefficient(mesh, problem.target))
+
+        self.operator = problem.operator(self.state, self.test)
+        if not isinstance(self.operator, ufl.Form) or self.operator.arguments() != (self.test,):
+            raise InputError("operator: must return a UFL form that is linear in the test function")
+        self.load = coefficient(mesh, problem.source) * self.test * self.dx
+        for condition in problem.conditions:
+            if not isinstance(condition, Dirichlet):
+                self.load += tags.over_facets(mesh, condition.on, coefficient(mesh, condition.flux) * self.test)
+            if isinstance(condition, Robin):
+                exchange = coefficient(mesh, condition.coefficient) * self.state * self.test
+                self.operator += tags.over_facets(mesh, condition.on, exchange)
+        self.residual = self.operator - self.load
+
+        self.jacobian = expand_derivatives(fd.derivative(self.operator, self.state))
+        if self.jacobian.empty():
+            raise InputError("operator: does not depend on the state")
+        self.adjoint = fd.adjoint(self.jacobian)
+        self.linear = self.state not in extract_coefficients(self.jacobian)
+        if not self.linear:
+            self.hessian = expand_derivatives(fd.derivative(fd.action(self.adjoint, self.adjoint_state), self.state))
+
+    def inside_observed(self, value: Any) -> Any:
+        """`value` in the observation region and 0 elsewhere, even where it is not a number."""
+        everywhere = self.problem.observation_region is None
+        return value if everywhere else ufl.conditional(ufl.gt(self.observed, 0.5), value, 0.0)
+
+    def over_control(self, integrand: Any) -> ufl.Form:
+        """The integral over the control region."""
+        mesh, region = self.problem.mesh, self.problem.control_region
+        if isinstance(region, Boundary):
+            return tags.over_facets(mesh, region.on, integrand)
+        return tags.indicator(mesh, region) * integrand * self.dx

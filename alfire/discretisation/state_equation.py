@@ -1,0 +1,124 @@
+"""The state equation `A(y) = coupling * u` on the vertices without a Dirichlet value."""
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from firedrake.petsc import PETSc
+
+from alfire.discretisation.vertices import VertexData, integrate
+from alfire.errors import Breakdown
+from alfire.linalg.sparse import Stencil, entry_rows, local_rows
+from alfire.linalg.state import StateSolver
+from alfire.parallel import Array, anywhere, largest, total
+
+
+class StateEquation:
+    """`A` includes the source. A linear equation is assembled once.
+
+    The user's state is `origin + state_unit * y`, and the user's equation is divided by `row_unit`. Where the
+    control is the state's value, the row reads `coupling * y = coupling * u`.
+    """
+
+    def __init__(self, data: VertexData, guess: Array, prefix: str, *, iterative: bool) -> None:
+        self.data, self.forms, self.comm = data, data.forms, data.comm
+        self.linear = self.forms.linear
+        self.free = np.flatnonzero(~data.fixed)
+        self.origin = guess
+        self.state_unit = self.row_unit = 1.0
+        self.imposed = data.imposed[self.free]
+        self.has_imposed = anywhere(self.comm, self.imposed)
+        first = self.comm.exscan(len(data.fixed)) or 0
+        self.free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
+        self._place(np.zeros(len(self.free)))
+        self.stencil = Stencil(self.comm, *self._jacobians(), constant=self.linear)
+        if self.linear:
+            self.at_origin = self._assemble_residual()
+        banded = data.mesh.topological_dimension == 1
+        self.solver = StateSolver(self.stencil, prefix, iterative=iterative, banded=banded)
+
+    def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
+        """Move the origin to the state `origin`, and change the units. Called once."""
+        if self.linear:
+            self.at_origin = self(origin) / row_unit
+        self.origin = self.origin + origin
+        self.state_unit, self.row_unit = state_unit, row_unit
+        self.stencil.scale(state_unit / row_unit)
+
+    def __call__(self, y: Array) -> Array:
+        if self.linear:
+            return self.stencil.times["K"](y) + self.at_origin
+        self._place(y)
+        return self._assemble_residual()
+
+    def linearise(self, y: Array) -> None:
+        """Bring `K` and `K^T` to the state `y`."""
+        if not self.linear:
+            self._place(y)
+            for name, rows in zip(("K", "KT"), self._jacobians()):
+                self.stencil.refill(name, rows * (self.state_unit / self.row_unit))
+
+    def curve(self, y: Array, p: Array) -> None:
+        """Bring `H`, the second derivative of `-p.A(y)`, to this state and adjoint."""
+        if not self.linear and not self.forms.hessian.empty():
+            self._place(y)
+            self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
+            self.stencil.refill("H", self._matrix(self.forms.hessian) * (-(self.state_unit**2) / self.row_unit))
+
+    def solve(self, right: Array, guess: Array) -> Array:
+        """The state with `A(y) = right`, by a damped Newton iteration."""
+        y, residual = guess, self(guess) - right
+        if self.linear:
+            return y - self.solver.solve(residual)
+        for _ in range(60):
+            size = self._norm(residual)
+            if size == 0:
+                return y
+            self.linearise(y)
+            step = self.solver.solve(residual)
+            state = self.origin / self.state_unit + y
+            if largest(self.comm, np.abs(step)) <= 1e-9 * largest(self.comm, np.abs(state) + np.abs(y)):
+                return y - step
+            for length in 0.5 ** np.arange(40):
+                residual = self(y - length * step) - right
+                if self._norm(residual) <= (1 - 1e-4 * length) * size:
+                    break
+            else:
+                break
+            y = y - length * step
+        raise Breakdown("Newton's method on the state equation does not converge")
+
+    def _norm(self, residual: Array) -> float:
+        with np.errstate(over="ignore"):
+            return total(self.comm, residual**2 / self.data.mass[self.free]) ** 0.5
+
+    def _place(self, y: Array) -> None:
+        self.placed = self.origin + self.state_unit * y
+        values = self.forms.state.dat.data_wo
+        values[:] = self.data.fixed_state
+        values[self.free] = self.placed
+
+    def _assemble_residual(self) -> Array:
+        residual = (integrate(self.forms.operator) - self.data.load)[self.free]
+        return np.where(self.imposed, self.data.coupling[self.free] * self.placed, residual) / self.row_unit
+
+    def _jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        forward, backward = self._matrix(self.forms.jacobian), self._matrix(self.forms.adjoint)
+        if self.has_imposed:
+            first = self.comm.exscan(len(self.free)) or 0
+            imposed = np.concatenate(self.comm.allgather(first + np.flatnonzero(self.imposed)))
+            forward.data[self.imposed[entry_rows(forward)]] = 0
+            backward.data[np.isin(backward.indices, imposed)] = 0
+            for rows in (forward, backward):
+                row = entry_rows(rows)
+                diagonal = (rows.indices == first + row) & self.imposed[row]
+                rows.data[diagonal] = self.data.coupling[self.free][row[diagonal]]
+        return forward, backward
+
+    def _matrix(self, form: ufl.Form) -> sp.csr_matrix:
+        whole = fd.assemble(form, mat_type="aij").petscmat
+        part = whole.createSubMatrix(self.free_set, self.free_set)
+        rows = local_rows(part)
+        part.destroy()
+        whole.destroy()
+        return rows

@@ -1,0 +1,167 @@
+"""A problem's data at the vertices, in the user's units, and the checks that need those numbers."""
+
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from alfire import tags
+from alfire.discretisation.forms import Forms
+from alfire.equation import Boundary, Dirichlet, Operator, Robin, coefficient
+from alfire.errors import InputError, Mistakes
+from alfire.parallel import Array, anywhere, peak_position, total
+
+
+class VertexData:
+    """Arrays over this rank's own vertices.
+
+    `mass`, `observed` and `coupling` are the lumped masses of the mesh, the observation region and the control
+    region. The state is `fixed_state` where `fixed`, and equals the control where `imposed`.
+    """
+
+    def __init__(self, forms: Forms) -> None:
+        self.forms = forms
+        problem, test = forms.problem, forms.test
+        self.mesh, self.comm = problem.mesh, problem.mesh.comm
+        self.points = vertex_points(self.mesh)
+        self.mass = integrate(test * forms.dx)
+        whole = problem.observation_region is None
+        self.observed = self.mass if whole else self._weights(forms.observed * test * forms.dx)
+        self.coupling = self.mass if problem.control_region is None else self._weights(forms.over_control(test))
+        mistakes = Mistakes()
+        with mistakes.at("mesh"):
+            self._refuse(~(self.mass > 0), "has a cell of no size")
+        with mistakes.at("target"):
+            self._read_target()
+        with mistakes.at("source"):
+            self.load = self._finite(integrate(forms.load), "or a boundary flux " * bool(problem.conditions))
+        with mistakes.at("bcs"):
+            self._read_dirichlet()
+        with mistakes.at("control_bounds"):
+            self.control_bounds = self._bounds(problem.control_bounds, self.coupling > 0, (0.0, 0.0))
+        with mistakes.at("state_bounds"):
+            self.bounded = self._closure(problem.state_region)
+            self.state_bounds = self._bounds(problem.state_bounds, self.bounded, (-np.inf, np.inf))
+        for name, weights in [("control", self.coupling), ("observation", self.observed), ("state", self.bounded)]:
+            if not anywhere(self.comm, weights):
+                mistakes.add(f"{name}_region", "is empty: it holds no part of the mesh")
+        if isinstance(problem.operator, Operator):
+            for name, value in problem.operator.coefficients(self.mesh).items():
+                with mistakes.at(name):
+                    self._check_coefficient(value, positive=name == "diffusion")
+        mistakes.raise_any()
+        if not anywhere(self.comm, ~self.fixed):
+            raise InputError("mesh: every vertex has a Dirichlet value; use a finer mesh")
+        if not anywhere(self.comm, self.coupling[~self.fixed]):
+            raise InputError("control_region: lies wholly where a Dirichlet condition fixes the state")
+
+    def _read_target(self) -> None:
+        """The lumped tracking term is `1/2 sum(observed (y - target)^2) + remainder`."""
+        load = self._finite(integrate(self.forms.target * self.forms.test * self.forms.dx))
+        self.target = np.divide(load, self.observed, out=np.zeros_like(load), where=self.observed > 0)
+        # Measured from the mean, so that a large offset such as 293 K does not cancel the digits that count.
+        mean = total(self.comm, load) / (total(self.comm, self.observed) or 1.0)
+        spread = self.forms.inside_observed(self.forms.target - fd.Constant(mean))
+        square = float(fd.assemble(spread**2 * self.forms.dx))
+        self.remainder = 0.5 * (square - total(self.comm, self.observed * (self.target - mean) ** 2))
+        if not np.isfinite(self.remainder):
+            raise InputError("is too large to be squared")
+
+    def _read_dirichlet(self) -> None:
+        problem = self.forms.problem
+        region = problem.control_region
+        self.fixed = np.zeros(len(self.mass), bool)
+        self.fixed_state = np.zeros(len(self.mass))
+        if problem.bcs is None:
+            whole = self._facet_mass("all")
+            self.fixed = whole - (self.coupling if isinstance(region, Boundary) else 0) > 1e-9 * whole
+        for condition in problem.conditions:
+            if isinstance(condition, Dirichlet):
+                here = self._facet_mass(condition.on) > 0
+                self.fixed_state[here] = self._finite(np.where(here, self.at_vertices(condition.value), 0))[here]
+                self.fixed |= here
+            elif isinstance(condition, Robin):
+                exchange = coefficient(self.mesh, condition.coefficient) * self.forms.test
+                self._finite(integrate(tags.over_facets(self.mesh, condition.on, exchange)))
+        imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
+        self.imposed = (self.coupling > 0) & ~self.fixed & imposes
+
+    def _facet_mass(self, on: tags.Tags) -> Array:
+        return self._weights(tags.over_facets(self.mesh, on, self.forms.test))
+
+    def _weights(self, form: ufl.Form) -> Array:
+        """A lumped mass, without the rounding that a basis function leaves on a facet where it is 0."""
+        weights = integrate(form)
+        d = self.mesh.topological_dimension
+        on_facets = form.integrals()[0].integral_type() != "cell"
+        return np.where(weights > 1e-11 * np.abs(self.mass) ** ((d - on_facets) / d), weights, 0.0)
+
+    def _closure(self, region: tags.Region) -> Array:
+        """The vertices of the cells within a region, and those at which its condition holds."""
+        if region is None:
+            return np.ones(len(self.mass), bool)
+        inside, dx = tags.indicator(self.mesh, region), self.forms.dx
+        within = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+        within.dat.data_wo[:] = integrate((1 - inside) * fd.TestFunction(within.function_space()) * dx) == 0
+        vertices = self._weights(within * self.forms.test * dx) > 0
+        return vertices | (self.at_vertices(inside) > 0.5) if tags.is_condition(region) else vertices
+
+    def at_vertices(self, value: Any) -> Array:
+        if isinstance(value, Real):
+            return np.full(len(self.mass), float(value))
+        if not (isinstance(value, fd.Function) and value.function_space() == self.forms.space):
+            value = fd.Function(self.forms.space).interpolate(coefficient(self.mesh, value))
+        return value.dat.data_ro.copy()
+
+    def _bounds(self, pair: tuple[Any, Any], where: Array, elsewhere: tuple[float, float]) -> tuple[Array, Array]:
+        lower, upper = (
+            np.where(where, infinite if bound is None else self.at_vertices(bound), other)
+            for bound, infinite, other in zip(pair, (-np.inf, np.inf), elsewhere)
+        )
+        self._refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN")
+        self._refuse(lower > upper, "the lower bound is above the upper bound")
+        self._refuse((lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity")
+        return lower, upper
+
+    def _check_coefficient(self, value: Any, *, positive: bool) -> None:
+        test, dx = self.forms.test, self.forms.dx
+        if isinstance(value, fd.Constant):
+            size = np.full(len(self.mass), float(value))
+            negative = size <= 0
+        else:
+            size = integrate(ufl.inner(value, value) * test * dx)
+            negative = integrate(_indefinite(value) * test * dx) > 0 if positive else size < 0
+        self._finite(size)
+        if positive:
+            self._refuse(negative, "is not positive" + " definite" * bool(value.ufl_shape))
+
+    def _finite(self, values: Array, subject: str = "") -> Array:
+        self._refuse(~np.isfinite(values), subject + "is NaN or infinite")
+        return values
+
+    def _refuse(self, bad: Array, text: str) -> None:
+        if anywhere(self.comm, bad):
+            raise InputError(f"{text} near {peak_position(self.comm, bad, self.points)}")
+
+
+def _indefinite(value: Any) -> Any:
+    """1 where a scalar, or the symmetric part of a matrix, is not positive: Sylvester's criterion."""
+    minors = [value]
+    if value.ufl_shape:
+        part, sizes = ufl.sym(value), range(1, value.ufl_shape[0] + 1)
+        minors = [ufl.det(ufl.as_matrix([[part[i, j] for j in range(n)] for i in range(n)])) for n in sizes]
+    return sum(ufl.conditional(ufl.gt(minor, 0), 0.0, 1.0) for minor in minors)
+
+
+def integrate(form: ufl.Form) -> Array:
+    return fd.assemble(form).dat.data_ro.copy()
+
+
+def vertex_points(mesh: Any) -> Array:
+    """The coordinates of this rank's own vertices, a row each."""
+    coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
+    if coordinates.ufl_element() != space.ufl_element():
+        coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+    return coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)

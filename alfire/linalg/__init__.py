@@ -1,0 +1,1 @@
+"""Linear algebra. It knows K, W and D, and nothing of controls."""

@@ -1,0 +1,110 @@
+"""The one linear system behind every Newton and interior step:
+
+    [ W + H   -K^T ] [dy]
+    [  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from alfire.errors import Breakdown
+from alfire.linalg.direct import Backend, Schur, TwoField
+from alfire.linalg.sparse import Stencil, configure
+from alfire.parallel import Array, largest
+
+# Outside the observation region W may be 0. The Schur form then preconditions with this share of the mass.
+LEAST_WEIGHT = 1e-6
+
+
+class Condensed:
+    """FGMRES on the condensed system, preconditioned by the first of `backends` that has not failed.
+
+    `weights`, of shape (2, n), are positive sizes of `W` and `D` in a problem of unit size.
+    """
+
+    def __init__(self, stencil: Stencil, weights: Array, backends: list[Callable[[], Backend]], prefix: str) -> None:
+        self.stencil, self.weights, self.spares = stencil, weights, list(backends)
+        self.backend = self.spares.pop(0)()
+        self.systems = self.iterations = 0
+        self.shift = 0.0
+        size = (2 * stencil.size, None)
+        matrix = PETSc.Mat().createPython((size, size), self, comm=stencil.comm)
+        matrix.setUp()
+        self.solution, self.right = matrix.createVecs()
+        self.ksp = PETSc.KSP().create(stencil.comm)
+        self.ksp.setOperators(matrix)
+        self.ksp.setType("fgmres")
+        self.ksp.pc.setType("python")
+        self.ksp.pc.setPythonContext(self)
+        configure(self.ksp, prefix + "condensed_")
+
+    @PETSc.Log.EventDecorator("alfire factorise")
+    def update(self, W: Array, D: Array) -> None:
+        """Take new diagonals. Where `H` makes the model nonconvex, `W` is raised until it is convex."""
+        self.W, self.D = W, D
+        if self.stencil.constant:
+            self._prepare()
+        elif isinstance(self.backend, TwoField):
+            self._shift_until_convex(self.backend)
+        else:
+            self.W = np.maximum(W, -self.stencil.times["H"](np.ones_like(W)))
+            self._prepare()
+        # Rows are weighed so that a residual's norm does not follow the few huge entries of W and D.
+        self.scaling = 1 / np.sqrt(np.stack([self.W, self.D]) + self.weights)
+
+    def _shift_until_convex(self, backend: TwoField) -> None:
+        W, last, self.shift = self.W, self.shift, 0.0
+        self._prepare()
+        while not backend.convex():
+            self.shift = 10 * self.shift if self.shift else max(last / 4, 1e-3)
+            if self.shift > 1e12:
+                raise Breakdown("the Hessian of the Lagrangian could not be made convex")
+            self.W = W + self.shift * self.weights[0]
+            self._prepare()
+
+    def _prepare(self) -> None:
+        self.systems += 1
+        least = LEAST_WEIGHT * self.weights[0] if isinstance(self.backend, Schur) else 0.0
+        try:
+            self.backend.prepare(np.maximum(self.W, least), self.D)
+        except Breakdown:
+            if not self.spares:
+                raise
+            self._fall_back()
+
+    def _fall_back(self) -> None:
+        self.backend = self.spares.pop(0)()
+        self._prepare()
+
+    @PETSc.Log.EventDecorator("alfire linear solve")
+    def solve(self, right: Array, rtol: float) -> Array:
+        """Solve to the relative residual `rtol`, or as near to it as the last back end comes."""
+        self.right.array_w[:] = (self.scaling * right).ravel()
+        while True:
+            self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
+            self.ksp.solve(self.right, self.solution)
+            self.iterations += self.ksp.getIterationNumber()
+            stalled = not self.ksp.getResidualNorm() <= max(rtol, 1e-4) * self.right.norm()
+            if not (stalled and self.spares):
+                break
+            self._fall_back()
+        result = self.scaling * self.solution.array_r.reshape(2, -1)
+        if largest(self.stencil.comm, np.abs(result)) == np.inf:
+            raise Breakdown("a linear system has no finite solution")
+        return result
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        times = self.stencil.times
+        dy, dp = self.scaling * x.array_r.reshape(2, -1)
+        first, second = result = out.array_w.reshape(2, -1)
+        np.subtract(self.W * dy, times["KT"](dp), out=first)
+        np.subtract(-self.D * dp, times["K"](dy), out=second)
+        if not self.stencil.constant:
+            first += times["H"](dy)
+        result *= self.scaling
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        correction = self.backend.apply(x.array_r.reshape(2, -1) / self.scaling)
+        np.divide(correction, self.scaling, out=out.array_w.reshape(2, -1))

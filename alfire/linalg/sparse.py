@@ -1,0 +1,131 @@
+"""Distributed sparse matrices that act on NumPy arrays of a rank's own entries."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from alfire.parallel import Array, anywhere
+
+
+def local_rows(matrix: PETSc.Mat) -> sp.csr_matrix:
+    """This rank's rows, with global column numbers."""
+    indptr, indices, values = matrix.getValuesCSR()
+    return sp.csr_matrix((values, indices, indptr), shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def from_rows(comm: MPI.Comm, rows: sp.csr_matrix, local_columns: int | None = None) -> PETSc.Mat:
+    columns = rows.shape[0] if local_columns is None else local_columns
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, rows.shape[1])), csr=csr, comm=comm)
+
+
+def entry_rows(rows: sp.csr_matrix) -> Array:
+    """The local row of each stored entry."""
+    return np.repeat(np.arange(rows.shape[0], dtype=rows.indptr.dtype), np.diff(rows.indptr))
+
+
+class Map:
+    """A PETSc operation from one vector to another, as a function of arrays."""
+
+    def __init__(self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], like: PETSc.Mat) -> None:
+        self.operation = operation
+        self.source, self.result = like.createVecs()
+
+    def __call__(self, values: Array) -> Array:
+        self.source.array_w[:] = values
+        self.operation(self.source, self.result)
+        return self.result.array_r.copy()
+
+
+def configure(solver: Any, prefix: str, defaults: Mapping[str, Any] | None = None) -> None:
+    """Read a PETSc object's options, with `defaults` for those that the user did not give."""
+    with Defaults(prefix, defaults or {}):
+        solver.setOptionsPrefix(prefix or None)
+        solver.setFromOptions()
+
+
+class Defaults:
+    """Within the block, PETSc's options database also holds these options, unless it has them already."""
+
+    def __init__(self, prefix: str, options: Mapping[str, Any]) -> None:
+        self.database, self.options = PETSc.Options(prefix or None), options
+
+    def __enter__(self) -> None:
+        self.added = [key for key in self.options if not self.database.hasName(key)]
+        for key in self.added:
+            self.database[key] = self.options[key]
+
+    def __exit__(self, *exception: object) -> None:
+        for key in self.added:
+            self.database.delValue(key)
+
+
+class Stencil:
+    """The matrices `K` and `K^T`, and for a nonlinear equation `H`, on one pattern that never changes.
+
+    `version` counts the changes of their values.
+    """
+
+    def __init__(self, comm: MPI.Comm, forward: sp.csr_matrix, backward: sp.csr_matrix, *, constant: bool) -> None:
+        self.comm, self.constant, self.version = comm, constant, 0
+        self.size = forward.shape[0]
+        self.offset = comm.exscan(self.size) or 0
+        diagonal = sp.eye(*forward.shape, k=self.offset, format="csr") if self.size else forward
+        self.pattern = (_pattern(forward, constant) + _pattern(backward, constant) + diagonal).tocsr()
+        self.pattern.sort_indices()
+        self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
+        self.values = {"K": self._align(forward), "KT": self._align(backward)}
+        size = np.abs(self.values["K"][self.on_diagonal])[entry_rows(self.pattern)]
+        self.symmetric = constant and not anywhere(comm, np.abs(self.values["K"] - self.values["KT"]) > 1e-13 * size)
+        if not constant:
+            self.values["H"] = np.zeros(self.pattern.nnz)
+        if self.symmetric:
+            self.values["KT"] = self.values["K"]
+        self.pattern.data = self.values["K"]
+        self.matrices: dict[str, PETSc.Mat] = {}
+        for name in self.values:
+            shared = name == "KT" and self.symmetric
+            self.matrices[name] = self.matrices["K"] if shared else from_rows(comm, self.rows(name))
+        self.times = {name: Map(matrix.mult, matrix) for name, matrix in self.matrices.items()}
+
+    def rows(self, name: str) -> sp.csr_matrix:
+        return sp.csr_matrix((self.values[name], self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape)
+
+    def refill(self, name: str, rows: sp.csr_matrix) -> None:
+        self.values[name] = self._align(rows)
+        self.matrices[name].setValuesCSR(self.pattern.indptr, self.pattern.indices, self.values[name])
+        self.matrices[name].assemble()
+        self.version += 1
+
+    def scale(self, factor: float) -> None:
+        """Multiply `K` and its transpose."""
+        for name in ("K",) if self.symmetric else ("K", "KT"):
+            self.values[name] *= factor
+            self.matrices[name].scale(factor)
+        self.version += 1
+
+    def blocks(self) -> Array:
+        """The 2 by 2 blocks of `[H, -K^T; -K, 0]`, one for each entry of the pattern."""
+        blocks = np.zeros((self.pattern.nnz, 2, 2))
+        blocks[:, 0, 0] = self.values.get("H", 0.0)
+        blocks[:, 0, 1] = -self.values["KT"]
+        blocks[:, 1, 0] = -self.values["K"]
+        return blocks
+
+    def _align(self, rows: sp.csr_matrix) -> Array:
+        """The values of `rows` at the pattern's entries."""
+        if not self.pattern.nnz:
+            return np.zeros(0)
+        return np.asarray(rows[entry_rows(self.pattern), self.pattern.indices]).ravel()
+
+
+def _pattern(rows: sp.csr_matrix, prune: bool) -> sp.csr_matrix:
+    """Ones at the entries that count. Right angles give zeros, and dropping them thins the factors."""
+    keep = np.ones(rows.nnz)
+    if prune and rows.nnz:
+        keep[np.abs(rows.data) <= 1e-15 * abs(rows).max(axis=1).toarray().ravel()[entry_rows(rows)]] = 0
+    return sp.csr_matrix((keep, rows.indices, rows.indptr), shape=rows.shape)

@@ -1,0 +1,1 @@
+"""The optimisation. It opens no file and prints nothing."""

@@ -1,0 +1,140 @@
+"""The optimality system of one augmented Lagrange subproblem, as a box-constrained complementarity problem.
+
+The free unknowns are `x = (y, p)`. The bounded ones, `z`, are the parts `v` and `w` of `u = v - w` and the
+multipliers of the upper and the lower state bound. Each entry of `z` belongs to one vertex, and meets only that
+vertex's `p` (a control) or `y` (a multiplier), so it can be eliminated there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.parallel import Array
+
+Y, P = 0, 1
+# A bound this far away, in a problem of unit size, is no bound to the iterations.
+FAR = 1e12
+
+
+@dataclass(frozen=True)
+class Block:
+    """The entries `part` of `z`. They lie at the vertices `at`, and enter row `field` of `x` with `sign`."""
+
+    field: int
+    sign: int
+    at: Array | slice
+    part: slice
+
+
+def selection(mask: Array) -> Array | slice:
+    """An index for `mask`: a slice where that is enough, since a slice copies nothing."""
+    return slice(None) if mask.all() else np.flatnonzero(mask)
+
+
+class Subproblem:
+    """`tikhonov`, `rho` and `mu` are the outer loop's parameters; `tikhonov` adds to the problem's own `alpha`."""
+
+    def __init__(self, problem: Discrete) -> None:
+        self.problem, self.comm, self.n = problem, problem.comm, len(problem.mass)
+        lower, upper = problem.control_bounds
+        parts = [(1, lower, upper)]
+        if problem.beta > 0:
+            parts = [(1, np.maximum(lower, 0), np.maximum(upper, 0)), (-1, np.maximum(-upper, 0), np.maximum(-lower, 0))]
+        self.blocks: list[Block] = []
+        self.size = 0
+        self.pinned = np.zeros(self.n)  # the share of u that its bounds leave no choice in
+        columns = []
+        for sign, low, high in parts:
+            self.pinned += np.where(low < high, 0.0, sign * low)
+            at = self._add(P, sign, low < high)
+            columns.append((problem.coupling[at], low[at], high[at]))
+        self.controls, self.multipliers = slice(0, self.size), slice(self.size, None)
+        limits = []
+        for sign, bound in zip((-1, 1), problem.state_bounds):
+            at = self._add(Y, sign, sign * bound < FAR)
+            limits.append(sign * bound[at])
+            columns.append((problem.mass[at], np.zeros_like(limits[-1]), np.full_like(limits[-1], np.inf)))
+        self.weight, self.lower, self.upper = (np.concatenate(column) for column in zip(*columns))
+        self.limits = np.concatenate(limits)
+        self.tikhonov, self.rho, self.mu = 1.0, 1.0, np.zeros_like(self.limits)
+
+    def _add(self, field: int, sign: int, mask: Array) -> Array | slice:
+        at, count = selection(mask), int(mask.sum())
+        if count:
+            self.blocks.append(Block(field, sign, at, slice(self.size, self.size + count)))
+        self.size += count
+        return at
+
+    def set(self, tikhonov: float, rho: float, mu: Array) -> None:
+        self.tikhonov, self.rho = tikhonov, rho
+        self.mu = self._split(np.zeros(self.n), mu)[self.multipliers]
+
+    def unknowns(self, iterate: Iterate) -> tuple[Array, Array]:
+        return np.stack([iterate.y, iterate.p]), self._split(iterate.u, iterate.nu)
+
+    def _split(self, u: Array, nu: Array) -> Array:
+        z = np.empty(self.size)
+        for block in self.blocks:
+            z[block.part] = block.sign * (u if block.field == P else nu)[block.at]
+        return np.clip(z, self.lower, self.upper, out=z)
+
+    def iterate(self, x: Array, z: Array) -> Iterate:
+        nu, u = self.spread(z)
+        return Iterate(x[Y].copy(), x[P].copy(), u + self.pinned, nu)
+
+    def spread(self, values: Array, *, signed: bool = True) -> Array:
+        """Sum entries of `z` into the vertices and the rows of `x` that they belong to."""
+        result = np.zeros((2, self.n))
+        for block in self.blocks:
+            if signed and block.sign < 0:
+                result[block.field, block.at] -= values[block.part]
+            else:
+                result[block.field, block.at] += values[block.part]
+        return result
+
+    def pull(self, x: Array) -> Array:
+        """The term that `x` adds to `slope`."""
+        result = np.empty(self.size)
+        for block in self.blocks:
+            sign = block.sign if block.field == P else -block.sign
+            np.multiply(x[block.field, block.at], sign, out=result[block.part])
+        return result
+
+    def curvature(self) -> Array:
+        """The derivative of `slope` in `z`."""
+        result = np.full(self.size, self.problem.alpha + self.tikhonov)
+        result[self.multipliers] = 1 / self.rho
+        return result
+
+    def slope(self, x: Array, z: Array) -> Array:
+        """The residual of `z` per unit weight: 0 between its bounds, positive on the lower, negative on the upper."""
+        result = self.pull(x)
+        result[self.controls] += (self.problem.alpha + self.tikhonov) * z[self.controls] + self.problem.beta
+        result[self.multipliers] += (z[self.multipliers] - self.mu) / self.rho + self.limits
+        return result
+
+    def residual(self, x: Array, z: Array) -> Array:
+        """The residuals of the adjoint and the state equation."""
+        problem, equation = self.problem, self.problem.equation
+        equation.linearise(x[Y])
+        result = self.spread(self.weight * z)
+        result[Y] += problem.observed * (x[Y] - problem.target) - equation.stencil.times["KT"](x[P])
+        result[P] += problem.coupling * self.pinned - equation(x[Y])
+        return result
+
+    def condense(self, x: Array, compliance: Array) -> None:
+        """Prepare Newton's system at `x`. `compliance` is 1 over the curvature of `z`, and 0 where `z` is held."""
+        self.compliance = compliance
+        self.problem.equation.curve(x[Y], x[P])
+        W, D = self.spread(self.weight * compliance, signed=False)
+        self.problem.system.update(W + self.problem.observed, D)
+
+    def step(self, residual: Array | float, slope: Array, rtol: float) -> tuple[Array, Array]:
+        """The step `(dx, dz)` that cancels `residual` and `slope` in the prepared system."""
+        shift = self.compliance * slope
+        dx = self.problem.system.solve(self.spread(self.weight * shift) - residual, rtol)
+        dz = self.pull(dx)
+        dz *= self.compliance
+        dz += shift
+        return dx, np.negative(dz, out=dz)

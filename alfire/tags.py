@@ -1,0 +1,103 @@
+"""The tags of a mesh's cells and facets, their names, and the regions they select."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from alfire.errors import InputError, suggestion
+from alfire.parallel import anywhere
+
+Tags: TypeAlias = int | str | Sequence[int | str]
+Region: TypeAlias = Any  # Tags, or a UFL condition
+LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
+# Data may jump inside a cell. A rule that is symmetric in the vertices makes its integral independent of the
+# numbering, which changes with the rank count.
+QUADRATURE_DEGREE = 5
+
+
+def set_names(mesh: Any, names: Mapping[str, Mapping[str, int]]) -> None:
+    """Name tags: `names["cell"]` and `names["facet"]` map a name to its tag."""
+    mesh.alfire_names = names
+
+
+def names_of(mesh: Any, kind: str) -> Mapping[str, int]:
+    return getattr(mesh, "alfire_names", {}).get(kind, {})
+
+
+def tags_of(mesh: Any, kind: str) -> list[int]:
+    plex, label = mesh.topology_dm, LABELS[kind]
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return sorted(set(mesh.comm.allreduce(local)))
+
+
+def describe(mesh: Any, kind: str) -> str:
+    """The tags of one kind, with their names."""
+    named = {tag: name for name, tag in names_of(mesh, kind).items()}
+    return ", ".join(f"{tag} '{named[tag]}'" if tag in named else str(tag) for tag in tags_of(mesh, kind)) or "none"
+
+
+def resolve(mesh: Any, kind: str, selection: Tags) -> list[int] | None:
+    """The tags that a selection names, or None for "all"."""
+    items = list(selection) if isinstance(selection, list | tuple) else [selection]
+    if not items:
+        raise InputError("the list of tags is empty")
+    names, known = names_of(mesh, kind), tags_of(mesh, kind)
+    if any(item in ("all", "on_boundary") for item in items if isinstance(item, str) and (kind == "facet" or item not in names)):
+        if len(items) > 1:
+            raise InputError("'all' cannot be listed with other tags")
+        return None
+    found, unknown = set(), []
+    for item in items:
+        tag = names.get(item, int(item) if item.isdecimal() else None) if isinstance(item, str) else item
+        if isinstance(tag, Integral) and not isinstance(tag, bool) and tag in known:
+            found.add(int(tag))
+        else:
+            hint = suggestion(str(item), [*names, "all"])
+            unknown.append(f"the mesh has no {kind} tag {item!r}{hint}; its {kind} tags: {describe(mesh, kind)}")
+    if unknown:
+        raise InputError(*unknown)
+    return sorted(found)
+
+
+def cells(mesh: Any) -> ufl.Measure:
+    return fd.dx(domain=mesh, degree=QUADRATURE_DEGREE)
+
+
+def is_condition(region: Region) -> bool:
+    return isinstance(region, ufl.classes.Condition)
+
+
+def indicator(mesh: Any, region: Region) -> Any:
+    """1 in the region and 0 outside it, as a UFL expression. None is the whole mesh."""
+    if is_condition(region):
+        return ufl.conditional(region, 1.0, 0.0)
+    tags = None if region is None else resolve(mesh, "cell", region)
+    if tags is None:
+        return ufl.as_ufl(1.0)
+    inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    volumes = fd.assemble(fd.TestFunction(inside.function_space()) * fd.dx(tuple(tags), domain=mesh))
+    inside.dat.data_wo[:] = volumes.dat.data_ro > 0
+    return inside
+
+
+def over_facets(mesh: Any, on: Tags, integrand: Any) -> ufl.Form:
+    """The integral over tagged facets, which may lie inside the mesh. "all" is the true boundary."""
+    tags = resolve(mesh, "facet", on)
+    if tags is None:
+        return integrand * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
+    form = integrand * fd.ds(tuple(tags), domain=mesh, degree=QUADRATURE_DEGREE)
+    if _has_interior_facets(mesh, tags):
+        form += ufl.avg(integrand) * fd.dS(tuple(tags), domain=mesh, degree=QUADRATURE_DEGREE)
+    return form
+
+
+def _has_interior_facets(mesh: Any, tags: list[int]) -> bool:
+    plex = mesh.topology_dm
+    start, end = plex.getHeightStratum(1)
+    strata = [plex.getStratumIS(LABELS["facet"], tag).indices for tag in tags if plex.getStratumSize(LABELS["facet"], tag)]
+    points = np.concatenate([np.zeros(0, int), *strata])
+    return anywhere(mesh.comm, [plex.getSupportSize(point) > 1 for point in points[(start <= points) & (points < end)]])
