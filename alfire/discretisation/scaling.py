@@ -31,6 +31,9 @@ class Discretisation:
         self.data = data = VertexData(self.forms)
         self.free = free = np.flatnonzero(~data.fixed)
         self.rest = np.clip(0.0, *data.control_bounds)
+        # By how much the Dirichlet values break the state bounds.
+        excess = np.abs(data.fixed_state - np.clip(data.fixed_state, *data.state_bounds))
+        self.fixed_excess = np.where(data.fixed, excess, 0.0)
         iterative = wants_multigrid(linear_solver, problem.mesh.topological_dimension, self.forms.space.dim())
         self.equation = StateEquation(data, np.zeros(len(free)), prefix, iterative=iterative)
         if any(anywhere(self.comm, ~np.isfinite(v)) for v in self.equation.stencil.values.values()) and self.forms.linear:

@@ -159,9 +159,9 @@ def integrate(form: ufl.Form) -> Array:
     return fd.assemble(form).dat.data_ro.copy()
 
 
-def vertex_points(mesh: Any) -> Array:
-    """The coordinates of this rank's own vertices, a row each."""
+def vertex_points(mesh: Any, *, halo: bool = False) -> Array:
+    """The coordinates of this rank's own vertices, and with `halo` of its other cells' too, a row each."""
     coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
     if coordinates.ufl_element() != space.ufl_element():
         coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
-    return coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    return (coordinates.dat.data_ro_with_halos if halo else coordinates.dat.data_ro).reshape(-1, mesh.geometric_dimension)

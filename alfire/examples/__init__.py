@@ -1,1 +1,58 @@
-"""The built-in problems."""
+"""The built-in problems. Listing them does not import Firedrake."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from alfire.errors import InputError, suggestion
+from alfire.settings import PaperParameters
+
+if TYPE_CHECKING:
+    from alfire.problem import Problem
+
+
+@dataclass(frozen=True)
+class Example:
+    """`extent` is that of a box, or a disk's radius. `paper` holds the paper's parameters, misprints corrected."""
+
+    module: str
+    extent: Any
+    resolution: int
+    beta: float
+    paper: PaperParameters = field(default_factory=PaperParameters)
+
+
+EXAMPLES = {
+    "interval": Example("paper", [[-1, 1]], 1_000_000, 1.0, PaperParameters(alpha0=1.0)),
+    "disk": Example("paper", 2.0, 245, 0.1, PaperParameters(theta=10.0)),
+    "square": Example("paper", [[0, 1]] * 2, 400, 1e-3),
+    "cube": Example("cube", [[0, 1]] * 3, 40, 0.01),
+}
+
+
+def find(name: str) -> Example:
+    if name not in EXAMPLES:
+        raise InputError(f"unknown example {name!r}{suggestion(name, EXAMPLES)}; the examples are {', '.join(EXAMPLES)}")
+    return EXAMPLES[name]
+
+
+def build(name: str, resolution: int | None = None, beta: float | None = None, comm: Any = None) -> Problem:
+    from mpi4py import MPI
+
+    from alfire.inputs import shapes
+
+    example = find(name)
+    shape = shapes.disk if name == "disk" else shapes.box
+    mesh = shape(example.extent, resolution or example.resolution, comm or MPI.COMM_WORLD)
+    problem = getattr(import_module(f"alfire.examples.{example.module}"), name)(mesh)
+    return with_costs(problem, beta=example.beta if beta is None else beta)
+
+
+def with_costs(problem: Problem, *, beta: float | None = None, alpha: float | None = None) -> Problem:
+    """The problem with other costs. An exact solution holds only for its own, so it is dropped."""
+    costs = {"beta": problem.beta if beta is None else beta, "alpha": problem.alpha if alpha is None else alpha}
+    if costs == {"beta": problem.beta, "alpha": problem.alpha}:
+        return problem
+    return replace(problem, **costs, exact_control=None, exact_state=None)

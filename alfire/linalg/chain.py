@@ -57,10 +57,7 @@ class Chain:
         self.factors.options["pc_factor_zeropivot"] = "0"
 
     def _fill(self) -> None:
-        # PETSc wants each block row as two scalar rows.
-        shape = (2 * len(self.inside),) * 2
-        rows = sp.bsr_matrix((self.values, self.block.indices, self.block.indptr), shape=shape).tocsr()
-        self.matrix.setValuesBlockedCSR(self.block.indptr, self.block.indices, rows.data)
+        self.matrix.setValuesBlockedCSR(self.block.indptr, self.block.indices, self.values.ravel())
         self.matrix.assemble()
 
     def prepare(self, W: Array, D: Array) -> None:

@@ -4,6 +4,7 @@
     [  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation.
 """
 
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -30,14 +31,14 @@ class Condensed:
         self.systems = self.iterations = 0
         self.shift = 0.0
         size = (2 * stencil.size, None)
-        matrix = PETSc.Mat().createPython((size, size), self, comm=stencil.comm)
+        matrix = PETSc.Mat().createPython((size, size), _Context(self), comm=stencil.comm)
         matrix.setUp()
         self.solution, self.right = matrix.createVecs()
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(matrix)
         self.ksp.setType("fgmres")
         self.ksp.pc.setType("python")
-        self.ksp.pc.setPythonContext(self)
+        self.ksp.pc.setPythonContext(_Context(self))
         configure(self.ksp, prefix + "condensed_")
 
     @PETSc.Log.EventDecorator("alfire factorise")
@@ -95,7 +96,7 @@ class Condensed:
             raise Breakdown("a linear system has no finite solution")
         return result
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+    def multiply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         times = self.stencil.times
         dy, dp = self.scaling * x.array_r.reshape(2, -1)
         first, second = result = out.array_w.reshape(2, -1)
@@ -105,6 +106,19 @@ class Condensed:
             first += times["H"](dy)
         result *= self.scaling
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, out: PETSc.Vec) -> None:
+    def precondition(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         correction = self.backend.apply(x.array_r.reshape(2, -1) / self.scaling)
         np.divide(correction, self.scaling, out=out.array_w.reshape(2, -1))
+
+
+class _Context:
+    """What PETSc calls. It does not keep the system, and so its factors, alive."""
+
+    def __init__(self, system: Condensed) -> None:
+        self.system = weakref.proxy(system)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.system.multiply(x, out)
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.system.precondition(x, out)

@@ -27,12 +27,13 @@ NEGLIGIBLE = 1e-9
 class Newton:
     """A SNES on the vector `(y, p, z)`. This object is also its matrix-free Jacobian and its preconditioner.
 
-    `pulse` is called before each step, and ends the solve by returning True.
+    `pulse` is called before each step. What it raises ends the solve.
     """
 
-    def __init__(self, subproblem: Subproblem, prefix: str, pulse: Callable[[], bool]) -> None:
+    def __init__(self, subproblem: Subproblem, prefix: str, pulse: Callable[[], None]) -> None:
         self.subproblem, self.comm, self.pulse = subproblem, subproblem.comm, pulse
         self.steps = 0
+        self.error: Exception | None = None
         self.split = 2 * subproblem.n
         size = (self.split + subproblem.size, None)
         jacobian = PETSc.Mat().createPython((size, size), self, comm=self.comm)
@@ -50,20 +51,26 @@ class Newton:
         configure(self.snes, prefix, OPTIONS)
         self.snes.setVariableBounds(*bounds)
         self.snes.setConvergenceTest(self._settled)
-        self.limit = self.snes.getTolerances()[3]
+        self.cuts: list[float] = []
 
     @PETSc.Log.EventDecorator("alfire newton")
-    def solve(self, start: Iterate, limit: int | None = None) -> Iterate | None:
-        """The subproblem's solution, or None if the iteration does not settle in `limit` steps."""
+    def solve(self, start: Iterate, *, wary: bool = False, enough: float = 0) -> Iterate | None:
+        """The subproblem's solution, or None if the iteration does not settle.
+
+        A `wary` solve starts near the solution, so it gives up as soon as its steps grow. A step that
+        is smaller than `enough` ends the solve.
+        """
+        self.wary, self.enough, self.cuts = wary, max(enough, NEGLIGIBLE), []
         x, z = self.subproblem.unknowns(start)
         self.vector.array_w[:] = np.concatenate([x.ravel(), z])
-        self.snes.setTolerances(max_it=min(self.limit, limit or self.limit))
         self.snes.solve(None, self.vector)
+        if self.error is not None:
+            raise self.error
         if self.snes.getConvergedReason() <= 0:
             return None
         return self.subproblem.iterate(*self._parts(self.vector))
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self.snes.destroy()
 
     def _parts(self, vector: PETSc.Vec) -> tuple[Array, Array]:
@@ -86,12 +93,20 @@ class Newton:
                 return Reason.DIVERGED_LINEAR_SOLVE
             # A step that was cut off at a bound leaves the equations unmet, by this much.
             cut = total(self.comm, sub.weight @ np.abs(self.z + self.dz - z))
-            if step <= NEGLIGIBLE * scale and cut <= NEGLIGIBLE * scale:
+            if max(step, cut) <= self.enough * scale:
                 return Reason.CONVERGED_SNORM_RELATIVE
             exact = sub.problem.equation.linear or step <= 1e-6 * scale
-            if exact and cut <= NEGLIGIBLE * scale and not anywhere(self.comm, held & (self.dz == 0) != self.held):
+            if exact and cut <= NEGLIGIBLE * scale and not anywhere(self.comm, self.held & ~held):
                 return Reason.CONVERGED_FNORM_ABS
-        if iteration >= snes.getTolerances()[3] or self.pulse():
+            self.cuts.append(cut)
+            if self.wary and cut > max(1e-2, 10 * min(self.cuts[:-1], default=1.0)):
+                return Reason.DIVERGED_DTOL
+        if iteration >= snes.getTolerances()[3]:
+            return Reason.DIVERGED_MAX_IT
+        try:
+            self.pulse()
+        except Exception as error:  # raised again outside PETSc, which would print a trace
+            self.error = error
             return Reason.DIVERGED_MAX_IT
         self.x, self.z, self.held, self.broken = x.copy(), z.copy(), held, False
         return Reason.CONVERGED_ITERATING
@@ -99,13 +114,8 @@ class Newton:
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         """The Jacobian's action, for a Krylov method or a line search that the user asks for."""
         sub, (dx, dz) = self.subproblem, self._parts(vector)
-        stencil = sub.problem.equation.stencil
-        rows = sub.spread(sub.weight * dz)
-        rows[0] += sub.problem.observed * dx[0] - stencil.times["KT"](dx[1])
-        rows[1] -= stencil.times["K"](dx[0])
-        if not stencil.constant:
-            rows[0] += stencil.times["H"](dx[0])
-        out.array_w[:] = np.concatenate([rows.ravel(), sub.weight * (sub.curvature() * dz + sub.pull(dx))])
+        out.array_w[: self.split] = sub.change(dx, dz).ravel()
+        out.array_w[self.split :] = sub.weight * (sub.curvature() * dz + sub.pull(dx))
 
     def setUp(self, target: PETSc.PC | PETSc.Mat) -> None:
         """The SNES calls this for each new inactive set. The condensed system keeps its symbolic factorisation."""
@@ -127,7 +137,17 @@ class Newton:
         dx, self.dz = np.zeros((2, sub.n)), np.zeros(sub.size)
         try:
             if not self.broken:
-                dx, self.dz = sub.step(right[: self.split].reshape(2, -1), right[self.split :] / sub.weight, LINEAR_TOLERANCE)
+                dx, self.dz = self._step(right[: self.split].reshape(2, -1), right[self.split :] / sub.weight)
         except Breakdown:
             self.broken = True
         out.array_w[:] = -np.concatenate([dx.ravel(), self.dz])[self.inactive]
+
+    def _step(self, residual: Array, slope: Array) -> tuple[Array, Array]:
+        """Eliminating `z` multiplies errors by `rho` or `1 / alpha`, so refine once on the equations themselves."""
+        sub = self.subproblem
+        dx, dz = sub.step(residual, slope, LINEAR_TOLERANCE)
+        left = residual + sub.change(dx, dz)
+        if sub.problem.system.shift == 0 and total(self.comm, np.abs(left)) > NEGLIGIBLE:
+            more_x, more_z = sub.step(left, np.zeros(sub.size), 1e-3)
+            return dx + more_x, dz + more_z
+        return dx, dz

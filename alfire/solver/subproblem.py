@@ -13,6 +13,7 @@ from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.parallel import Array
 
 Y, P = 0, 1
+NAMES = {(P, 1): "v", (P, -1): "w", (Y, 1): "nu_upper", (Y, -1): "nu_lower"}
 # A bound this far away, in a problem of unit size, is no bound to the iterations.
 FAR = 1e12
 
@@ -21,6 +22,7 @@ FAR = 1e12
 class Block:
     """The entries `part` of `z`. They lie at the vertices `at`, and enter row `field` of `x` with `sign`."""
 
+    name: str
     field: int
     sign: int
     at: Array | slice
@@ -62,7 +64,7 @@ class Subproblem:
     def _add(self, field: int, sign: int, mask: Array) -> Array | slice:
         at, count = selection(mask), int(mask.sum())
         if count:
-            self.blocks.append(Block(field, sign, at, slice(self.size, self.size + count)))
+            self.blocks.append(Block(NAMES[field, sign], field, sign, at, slice(self.size, self.size + count)))
         self.size += count
         return at
 
@@ -92,6 +94,13 @@ class Subproblem:
             else:
                 result[block.field, block.at] += values[block.part]
         return result
+
+    def by_block(self, values: Array) -> dict[str, Array]:
+        """Entries of `z` as one array over the vertices for each kind of block, on every rank alike."""
+        arrays = {name: np.zeros(self.n) for name in NAMES.values()}
+        for block in self.blocks:
+            arrays[block.name][block.at] = values[block.part]
+        return arrays
 
     def pull(self, x: Array) -> Array:
         """The term that `x` adds to `slope`."""
@@ -138,3 +147,13 @@ class Subproblem:
         dz *= self.compliance
         dz += shift
         return dx, np.negative(dz, out=dz)
+
+    def change(self, dx: Array, dz: Array) -> Array:
+        """The derivative of `residual` along a step."""
+        stencil = self.problem.equation.stencil
+        rows = self.spread(self.weight * dz)
+        rows[Y] += self.problem.observed * dx[Y] - stencil.times["KT"](dx[P])
+        rows[P] -= stencil.times["K"](dx[Y])
+        if not stencil.constant:
+            rows[Y] += stencil.times["H"](dx[Y])
+        return rows

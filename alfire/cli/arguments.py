@@ -1,0 +1,90 @@
+"""The command line's grammar. It imports nothing heavy, so `--help` is immediate."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import alfire
+from alfire.errors import InputError, suggestion
+from alfire.examples import EXAMPLES
+from alfire.settings import CHOICES
+
+EPILOG = """Options with one dash go to PETSc: -snes_monitor, -log_view.
+Exit status: 0 converged; 2 bad input; 3 infeasible; 4 not converged, with the best iterate saved."""
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def numbers(text: str) -> list[float]:
+    return [float(item) for item in text.split(",")]
+
+
+def parser() -> tuple[Parser, list[str]]:
+    """The parser, and its long options."""
+    top = Parser(prog="alfire", description=alfire.__doc__, epilog=EPILOG, allow_abbrev=False)
+    top.add_argument("--version", action="version", version=f"alfire {alfire.__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, epilog=EPILOG, allow_abbrev=False)
+
+    solve = command("solve", "solve a problem file or a built-in example")
+    sweep = command("sweep", "solve a problem for several values of beta")
+    check = command("check", "validate a problem, list its mesh's tags, and test its derivatives")
+    for sub in (solve, sweep, check):
+        sub.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml")
+        sub.add_argument("--example", metavar="NAME", help=", ".join(EXAMPLES))
+        sub.add_argument("--resolution", type=int, metavar="N", help="cells along the longest side, or the radius")
+        sub.add_argument("--alpha", type=float, metavar="A", help="weight of the L2 cost")
+        if sub is sweep:
+            sub.add_argument("--beta", dest="betas", type=numbers, required=True, metavar="B1,B2,...", help="weights of the L1 cost")
+        else:
+            sub.add_argument("--beta", type=float, metavar="B", help="weight of the L1 cost")
+    for sub in (solve, sweep):
+        for name, choices in CHOICES.items():
+            sub.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=f"default: {choices[0]}")
+        sub.add_argument("--tol", type=float, metavar="T", help="tolerance of the stopping test (default: 1e-6)")
+        sub.add_argument("--max-steps", type=int, metavar="N", help="limit on the outer steps (default: 200)")
+        sub.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
+        flags = {
+            "resume": "continue from the checkpoint in the output folder",
+            "no-plots": "draw no pictures",
+            "no-fields": "write no solution.pvd",
+            "no-checkpoint": "write no checkpoint.h5",
+        }
+        for flag, purpose in flags.items():
+            sub.add_argument(f"--{flag}", action="store_true", default=None, help=purpose)
+    command("plot", "draw the pictures of an output folder again").add_argument("folder", type=Path, metavar="DIR")
+    command("new", "write a commented problem file").add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    return top, re.findall(r"--[a-z-]+", solve.format_usage())
+
+
+def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+    """alfire's arguments, and the words for PETSc: each option with one dash, and its value."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
+    for word in words:
+        option = bool(re.fullmatch(r"-[a-zA-Z]\w+", word)) and word not in ("-inf", "-nan")
+        if option or (takes_value and not word.startswith("--") and word != "-h" and not word.lower().endswith(".toml")):
+            petsc.append(word)
+        elif ours and ours[-1].startswith("--") and "=" not in ours[-1] and re.match(r"-[\d.]|-inf|-nan", word):
+            ours[-1] += f"={word}"  # argparse would take -1e-3 for an option
+        else:
+            ours.append(word)
+        takes_value = option
+    grammar, known = parser()
+    for word in petsc:
+        if f"-{word}" in known:
+            raise InputError(f"unknown option {word} (did you mean '-{word}'?)")
+    arguments, unknown = grammar.parse_known_args(ours)
+    if unknown:
+        raise InputError(f"unknown argument {unknown[0]}{suggestion(unknown[0], known)}")
+    if "example" in arguments and (arguments.problem is None) == (arguments.example is None):
+        raise InputError("give either a problem file or --example NAME")
+    return arguments, petsc

@@ -1,0 +1,62 @@
+"""The `alfire` command: one message and one exit status, on any number of ranks."""
+
+import contextlib
+import io
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from alfire.cli.arguments import parse
+from alfire.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    launched = [int(os.environ[name]) for name in RANK_VARIABLES if name in os.environ]
+    first = not any(launched)
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        with contextlib.nullcontext() if first else contextlib.redirect_stdout(io.StringIO()):
+            arguments, petsc = parse(sys.argv[1:] if words is None else words)
+        if arguments.command == "new":
+            return new(arguments.problem) if first else 0
+        sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
+        from alfire.cli import commands
+
+        status = getattr(commands, arguments.command)(arguments)
+    except InputError as error:
+        if first:
+            print(f"alfire: error: {error}", file=sys.stderr, flush=True)
+        status = BAD_INPUT
+    except KeyboardInterrupt:
+        if first:
+            print("alfire: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except Exception:
+        if not launched:
+            raise
+        from mpi4py import MPI
+
+        # This may have happened on one rank alone, and the others would wait for it for ever.
+        traceback.print_exc()
+        MPI.COMM_WORLD.Abort(1)
+    if launched and status and "alfire.cli.commands" not in sys.modules and not first:
+        return 0  # mpiexec ends all ranks when one fails, perhaps before the first has said why
+    return status
+
+
+def new(path: Path) -> int:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x") as file:
+            file.write(files("alfire.inputs").joinpath("template.toml").read_text())
+    except OSError as error:
+        raise InputError(f"{path} was not written: {error.strerror}") from None
+    print(f"wrote {path}; solve it with: alfire solve {path}")
+    return 0

@@ -1,0 +1,89 @@
+"""`checkpoint.h5`: a Firedrake CheckpointFile with a whole Solution, and what a restart needs beside it.
+
+It holds the mesh, one vector Function "fields", and the JSON attribute "record" of the group "/alfire",
+whose "columns" name that Function's components. The four main fields are also there under their own names.
+"""
+
+import json
+import shutil
+from dataclasses import asdict, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from alfire.discretisation.scaling import FIELDS
+from alfire.errors import InputError
+from alfire.outputs.folder import staged
+from alfire.parallel import Array, on_root
+from alfire.solution import Solution, Step
+
+FORMAT = 1
+NAME, EARLIER = "checkpoint.h5", "checkpoint.earlier.h5"
+
+
+def write(folder: Path, solution: Solution, extra: dict[str, Any], arrays: dict[str, Array], *, keep_earlier: bool = False) -> None:
+    """With `keep_earlier`, a checkpoint that is there already is first copied to EARLIER."""
+    mesh = solution.mesh
+    columns = {f"control_{name}": function.dat.data_ro for name, function in solution._control_data.items()}
+    columns |= {f"restart_{name}": values for name, values in arrays.items()}
+    packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
+    packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
+    plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in (*FIELDS, "_control_data")}
+    plain["history"] = [asdict(step) for step in solution.history]
+    record = {"format": FORMAT, "mesh": mesh.name, "solution": plain, "columns": list(columns), "extra": extra}
+    text = mesh.comm.bcast(json.dumps(record, default=lambda value: value.item()))
+    with staged(mesh.comm, folder, last=NAME) as scratch:
+        with fd.CheckpointFile(str(scratch / NAME), "w", comm=mesh.comm) as file:
+            file.save_mesh(mesh)
+            for name in FIELDS:
+                file.save_function(getattr(solution, name), name=name)
+            file.save_function(packed)
+
+        def finish() -> None:
+            with h5py.File(scratch / NAME, "a") as file:
+                file.create_group("alfire").attrs["record"] = text
+            if keep_earlier and (folder / NAME).exists() and not (folder / EARLIER).exists():
+                shutil.copyfile(folder / NAME, scratch / EARLIER)
+
+        mesh.comm.barrier()
+        on_root(mesh.comm, finish)
+
+
+def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str, Array]]:
+    """The Solution on a mesh of its own, and the `extra` and `arrays` that were written with it."""
+    record = on_root(comm, lambda: _record(path))
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        mesh = file.load_mesh(record["mesh"])
+        functions = {name: file.load_function(mesh, name) for name in FIELDS}
+        columns = dict(zip(record["columns"], file.load_function(mesh, "fields").dat.data_ro.T.copy()))
+    control_data = {}
+    for name in ("weight", "lower", "upper"):
+        control_data[name] = fd.Function(functions["state"].function_space(), name=name)
+        control_data[name].dat.data_wo[:] = columns.pop(f"control_{name}")
+    plain = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
+    arrays = {name.removeprefix("restart_"): values for name, values in columns.items()}
+    return Solution(**functions, **plain, _control_data=control_data), record["extra"], arrays
+
+
+def _record(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint at {path}")
+    try:
+        with h5py.File(path, "r") as file:
+            record = json.loads(file["alfire"].attrs["record"])
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"{path} is not an alfire checkpoint, or is damaged") from None
+    if record["format"] > FORMAT:
+        raise InputError(f"{path} has format {record['format']}, which needs a newer alfire")
+    return record
+
+
+def load(folder: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
+    """Read back the Solution in an output folder, or in a checkpoint file, on any number of ranks."""
+    path = Path(folder)
+    return read(path if on_root(comm, path.is_file) else path / NAME, comm)[0]

@@ -1,0 +1,92 @@
+"""The files of a finished run."""
+
+import csv
+import json
+import math
+import resource
+from dataclasses import asdict, astuple
+from dataclasses import fields as dataclass_fields
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+import alfire
+from alfire.outputs import checkpoint
+from alfire.outputs.fields import write_fields
+from alfire.outputs.folder import prepare_folder, staged
+from alfire.parallel import on_root, total
+from alfire.solution import Solution, Step
+
+FORMAT = 1
+PLAIN_KEYS = (
+    *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
+    *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
+    *("linear_systems", "linear_iterations", "linear_solver", "support_fraction", "errors"),
+)
+
+
+def save(solution: Solution, folder: str | PathLike[str], *, plots: bool = True, fields: bool = True) -> None:
+    """Write the files that `alfire solve` writes. Only a checkpoint from `solve(checkpoint=)` can be resumed."""
+    prepare_folder(solution.mesh.comm, Path(folder))
+    checkpoint.write(Path(folder), solution, {}, {})
+    write_results(solution, Path(folder), plots=plots, fields=fields)
+
+
+def write_results(solution: Solution, folder: Path, *, plots: bool, fields: bool, has_checkpoint: bool = True, since: float | None = None) -> None:
+    """Replace the results in `folder`. What is left of an earlier run goes only when the new ones are in place."""
+    comm, since = solution.mesh.comm, since or perf_counter()
+    stale = ["solution.png", "convergence.png", "solution.pvd", "solution_*.vtu", "solution_0.pvtu", checkpoint.EARLIER]
+    stale += [] if has_checkpoint else [checkpoint.NAME]
+    with staged(comm, folder, last="summary.json") as scratch:
+        if fields:
+            write_fields(solution, scratch / "solution.pvd")
+        if plots:
+            from alfire.outputs.plots import write_plots
+
+            write_plots(solution, scratch)
+        content = summary(solution)
+        content["seconds"]["output"] = perf_counter() - since
+
+        def write_tables() -> set[str]:
+            (scratch / "summary.json").write_text(json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
+            write_csv(scratch / "history.csv", [f.name for f in dataclass_fields(Step)], map(astuple, solution.history))
+            return {item.name for item in scratch.iterdir()}
+
+        comm.barrier()
+        written = on_root(comm, write_tables)
+    on_root(comm, lambda: [old.unlink() for name in stale for old in folder.glob(name) if old.name not in written])
+
+
+def write_csv(path: Path, header: list[str], rows: Any) -> None:
+    with path.open("w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+
+
+def summary(solution: Solution) -> dict[str, Any]:
+    mesh, comm = solution.mesh, solution.mesh.comm
+    return {
+        "format": FORMAT,
+        **{key: getattr(solution, key) for key in PLAIN_KEYS},
+        "vertices": solution.state.function_space().dim(),
+        "cells": int(total(comm, mesh.cell_set.size)),
+        "ranks": comm.size,
+        "seconds": dict(solution.seconds),
+        "peak_memory_mb": total(comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
+        "actuators": [asdict(actuator) for actuator in solution.actuators],
+        "versions": {
+            "alfire": alfire.__version__,
+            "firedrake": version("firedrake"),
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        },
+    }
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

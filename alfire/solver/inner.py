@@ -1,0 +1,82 @@
+"""Solves one subproblem: by Newton's method, from a start that is good enough for it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.errors import Breakdown
+from alfire.parallel import largest
+from alfire.solver.feasibility import Proof, disprove
+from alfire.solver.interior import Interior
+from alfire.solver.newton import Newton
+from alfire.solver.subproblem import Subproblem
+
+if TYPE_CHECKING:
+    from alfire.solver.gradient import Gradient
+
+INTERIOR_LIMIT = 250
+
+
+class Disproved(Exception):
+    def __init__(self, proof: Proof) -> None:
+        self.proof = proof
+
+
+class Inner:
+    """The solvers of `subproblem`, and their counts. `pulse` is called between their steps."""
+
+    def __init__(self, problem: Discrete, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
+        self.problem, self.tol, self.pulse = problem, tol, pulse
+        self.subproblem = Subproblem(problem)
+        self.newton = Newton(self.subproblem, prefix, pulse)
+        self.interior: Interior | None = None
+        self.gradient: Gradient | None = None
+        self.interior_steps = self.gradient_steps = 0
+
+    def solve(self, start: Iterate) -> Iterate:
+        """Newton from `start`. If it does not settle, again from projected gradients or an interior iterate."""
+        solved = self.newton.solve(start)
+        if solved is None and self.gradient is not None:
+            for guess, steps in self.gradient.starts(self.subproblem, start, self.pulse):
+                self.gradient_steps += steps
+                if solved := self.newton.solve(guess):
+                    break
+        if solved is None:
+            self.interior = None
+            solved = self.through_interior(lambda _: 0.1 * self.tol, lambda _: None)
+            self.interior = None
+        return solved
+
+    def through_interior(self, aim: Callable[[Interior], float], hand_over: Callable[[Interior], None]) -> Iterate:
+        """Go on with the interior iteration until Newton settles from its iterate.
+
+        Before each step `aim` gives the barrier at which to try that, and before each try `hand_over` is called.
+        Both may change the subproblem's parameters.
+        """
+        interior = self.interior = self.interior or Interior(self.subproblem)
+        ceiling, tries = np.inf, 0
+        for _ in range(INTERIOR_LIMIT):
+            goal = min(aim(interior), ceiling)
+            self.pulse()
+            interior.step()
+            self.interior_steps += 1
+            self.check_feasible(self.subproblem.iterate(interior.x, interior.z))
+            if interior.barrier <= goal and interior.unmet <= 1e-3:
+                hand_over(interior)
+                if solved := self.newton.solve(interior.guess(), wary=True):
+                    return solved
+                ceiling, tries = interior.barrier / 8, tries + 1
+                if tries == 10:
+                    break
+        nonlinear = "" if self.problem.equation.linear else "; the state equation may have no solution near this iterate"
+        raise Breakdown(f"Newton's method does not settle, even from an interior start{nonlinear}")
+
+    def check_feasible(self, iterate: Iterate) -> None:
+        """Try for a proof of infeasibility when a bound is broken although the multiplier is large."""
+        problem = self.problem
+        broken = largest(problem.comm, np.abs(problem.excess(iterate.y))) > self.tol
+        suspect = broken and largest(problem.comm, np.abs(iterate.nu)) > (1e2 if problem.equation.linear else 1e6)
+        if suspect and (proof := disprove(problem, iterate, self.tol)):
+            raise Disproved(proof)

@@ -1,0 +1,171 @@
+"""The two ways of moving `alpha_k`, `rho` and `mu`. All three are held at unit size."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from alfire.discretisation.discrete import Discrete, Iterate, Units
+from alfire.errors import Breakdown
+from alfire.parallel import Array, largest, total
+from alfire.settings import Settings
+from alfire.solver import certificate
+from alfire.solver.inner import Inner
+from alfire.solver.interior import Interior
+from alfire.solver.optimality import Residuals, completed
+
+
+class Schedule(ABC):
+    """`units` are those of its stopping test. A restart needs `mu` and the numbers named in `REMEMBERED`."""
+
+    REMEMBERED: tuple[str, ...] = ("alpha", "rho", "reference")
+    units: Units
+    alpha: float
+    rho: float
+
+    def __init__(self, problem: Discrete, settings: Settings) -> None:
+        self.problem, self.settings, self.tol = problem, settings, settings.tol
+        self.mu = np.zeros_like(problem.mass)
+        self.reference = 1e300
+
+    def solve(self, inner: Inner, start: Iterate) -> Iterate:
+        inner.subproblem.set(self.alpha, self.rho, self.mu)
+        return inner.solve(start)
+
+    def warm_start(self, alpha: float, rho: float, mu: Array) -> bool:
+        """Begin with the last parameters of a nearby problem, if this schedule can."""
+        return False
+
+    @abstractmethod
+    def update(self, iterate: Iterate, residuals: Residuals) -> tuple[str, bool]:
+        """Move the parameters after a subproblem. Returns the step's kind, and whether it ends the run."""
+
+
+class Paper(Schedule):
+    """Algorithm 2 with its intermediate steps, in the user's units."""
+
+    def __init__(self, problem: Discrete, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.units = problem.units
+        self.alpha, self.rho = settings.paper.alpha0 / self.units.alpha, settings.paper.rho0 / self.units.rho
+
+    def update(self, iterate: Iterate, residuals: Residuals) -> tuple[str, bool]:
+        paper = self.settings.paper
+        measure = residuals.infeasibility / self.alpha
+        if measure <= paper.tau * self.reference:
+            kind, self.reference = "successful", measure
+        elif residuals.infeasibility < (paper.eps_i or self.tol / 2):
+            kind = "intermediate"
+        else:
+            self.rho *= paper.theta
+            return "rejected", False
+        self.alpha *= paper.omega
+        self.mu = iterate.nu
+        return kind, residuals.total <= self.tol
+
+
+class Fast(Schedule):
+    """An interior start straight at the last `alpha_k`, or bold steps towards it where the mesh is fine enough.
+
+    Newton's method follows bold steps while the band in which the control is free, about `alpha_k` wide, spans a
+    cell. The stopping test needs `alpha_k` near `tol^(2/3)`, and only on very fine meshes is that band a cell wide.
+    """
+
+    REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved")
+    LEAST_ALPHA, GREATEST_RHO = 1e-13, 1e10
+    units = Units()
+
+    def __init__(self, problem: Discrete, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        cell = total(problem.comm, len(problem.mass)) ** (-1 / problem.equation.data.mesh.topological_dimension)
+        self.bold = cell <= max(self.tol ** (2 / 3), 1e-4) or settings.start == "gradient"
+        self.alpha, self.rho = 0.01, 10.0
+        self.idle, self.solved, self.rough = 0, False, False
+
+    def solve(self, inner: Inner, start: Iterate) -> Iterate:
+        self.rough = False
+        if self.settings.start == "gradient":
+            return super().solve(inner, start)
+        if self.bold:
+            for _ in range(3):
+                # Far from the end, a subproblem need not be solved more closely than it approximates the problem.
+                self.rough = self.reference > 20
+                inner.subproblem.set(self.alpha, self.rho, self.mu)
+                if iterate := inner.newton.solve(start, enough=min(self.reference * self.tol, 1e-3) if self.rough else 0):
+                    return iterate
+                self.alpha, self.rho = self.alpha * (2 if self.solved else 10), self.rho / 3
+        elif self.solved:
+            inner.subproblem.set(self.alpha, self.rho, self.mu)
+            if iterate := inner.newton.solve(start, wary=True):
+                return iterate
+        rescue, self.bold, self.rough = self.solved and not self.bold, False, False
+        return self._through_interior(inner, rescue)
+
+    def warm_start(self, alpha: float, rho: float, mu: Array) -> bool:
+        if not self.bold:
+            self.alpha, self.rho, self.mu, self.solved = alpha, rho, mu, True
+        return self.solved
+
+    def _through_interior(self, inner: Inner, rescue: bool) -> Iterate:
+        """A `rescue` goes on from the last interior iterate, and keeps what the outer steps have gained."""
+        ceiling = self.alpha if rescue else np.inf
+        depth = inner.interior.barrier / 8 if rescue and inner.interior else np.inf
+        sub = inner.subproblem
+
+        def aim(interior: Interior) -> float:
+            """With `mu` following the multiplier and `rho` huge, the iteration heads for the problem's own solution."""
+            iterate = sub.iterate(interior.x, interior.z)
+            wanted = self.tol * self._size(iterate)
+            square = total(sub.comm, self.problem.coupling @ iterate.u**2)
+            self.alpha = max(min(0.5 * wanted / max(square, 1.0), ceiling), self.LEAST_ALPHA)
+            sub.set(self.alpha, self.GREATEST_RHO, iterate.nu)
+            return max(min(0.2 * wanted, depth), 1e-15)
+
+        def hand_over(interior: Interior) -> None:
+            """A softer penalty lets Newton settle sooner, and `mu` keeps the violation small all the same."""
+            self.rho = min(max(1 / self.tol, self.rho if rescue else 0.0), self.GREATEST_RHO)
+            self.mu = sub.iterate(interior.x, interior.z).nu
+            sub.set(self.alpha, self.rho, self.mu)
+
+        return inner.through_interior(aim, hand_over)
+
+    def _size(self, iterate: Iterate) -> float:
+        """What the gap is measured against. An optimum of 0 cannot be met to a relative tolerance."""
+        return float(np.clip(self.problem.objective(iterate.y, iterate.u), 1e-5, 1.0))
+
+    def update(self, iterate: Iterate, residuals: Residuals) -> tuple[str, bool]:
+        self.solved = True
+        # How many times too large the errors from `alpha_k` and from the penalty are.
+        tikhonov, penalty = 2 * residuals.stationarity / self.tol, 2 * residuals.infeasibility / self.tol
+        if residuals.total <= self.tol:
+            gap = self._gap(iterate) / (self.tol * self._size(iterate))
+            if abs(gap) <= 1 and not self.rough and self._drift(iterate) <= self.tol:
+                return "successful", True
+            tikhonov, penalty = max(tikhonov, 2 * gap), max(penalty, -2 * gap)
+        error = max(tikhonov, penalty)
+        self.idle = 0 if error < 0.9 * self.reference else self.idle + 1
+        self.reference = error if tikhonov > penalty and self.alpha > self.LEAST_ALPHA else min(self.reference, error)
+        if self.idle > 8:
+            raise Breakdown("the residual has stopped falling; rounding may keep it above the tolerance")
+        self.mu = iterate.nu
+        if penalty > tikhonov:
+            self.rho = min(10 * self.rho, self.GREATEST_RHO)
+            return "intermediate", False
+        self.alpha = max(self.alpha * (0.25 if self.bold else float(np.clip(0.5 / tikhonov, 1e-3, 0.5))), self.LEAST_ALPHA)
+        return "successful", False
+
+    def _gap(self, iterate: Iterate) -> float:
+        """The certificate. Where no `alpha_k` can close it for far bounds, it covers controls near this one in size."""
+        problem = self.problem
+        if not problem.equation.linear:
+            return 0.0
+        hopeless = problem.alpha == 0 and (problem.beta == 0 or self.alpha <= 100 * self.LEAST_ALPHA)
+        return certificate.gap(problem, iterate, 2 * largest(problem.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf)
+
+    def _drift(self, iterate: Iterate) -> float:
+        """How far the state and the adjoint are from solving their equations, by an independent solve."""
+        try:
+            exact = completed(self.problem, iterate)
+        except Breakdown:  # a nonlinear equation may be singular at its solution
+            return 0.0 if not self.problem.equation.linear else np.inf
+        pairs = [(exact.y, iterate.y), (exact.p, iterate.p)]
+        return max(largest(self.problem.comm, np.abs(a - b)) / largest(self.problem.comm, np.abs(a), 1.0) for a, b in pairs)
