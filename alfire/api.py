@@ -101,7 +101,10 @@ def execute(run: Run, folder: Path | None, *, resume: bool = False, stop: bool =
     """Carry out a run, with its checkpoints in `folder`. With those, or with `stop`, a signal ends it in good order."""
     checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
     # Ranks already fill the cores.
-    with threadpool_limits(1) if run.comm.size > 1 else nullcontext(), stop_on_signals(run) if folder or stop else nullcontext():
+    with (
+        threadpool_limits(1) if run.comm.size > 1 else nullcontext(),
+        stop_on_signals(run) if folder or stop else nullcontext(),
+    ):
         solution = run.solve()
         if checkpointer is not None:
             checkpointer.write(solution)

@@ -11,7 +11,7 @@ import ufl
 
 from alfire import tags
 from alfire.errors import InputError, Mistakes
-from alfire.parallel import anywhere
+from alfire.parallel import anywhere, largest
 from alfire.settings import check_choice
 
 
@@ -78,6 +78,17 @@ class Operator:
             integrand += self.nonlinearity(state) * test
         uniform = isinstance(self.diffusion, Real) and len(given) == 1 and self.nonlinearity is None
         return integrand * (fd.dx(domain=mesh) if uniform and mesh.ufl_cell().is_simplex else tags.cells(mesh))
+
+    def peclet(self, mesh: Any) -> float:
+        """The greatest cell Peclet number, `|convection| h / (2 diffusion)`."""
+        given = self.coefficients(mesh)
+        if "convection" not in given:
+            return 0.0
+        flow, diffusion = given["convection"], given["diffusion"]
+        speed = ufl.sqrt(ufl.dot(flow, flow))
+        number = speed**3 * ufl.CellDiameter(mesh) / (2 * ufl.dot(diffusion * flow, flow) + 1e-300)
+        values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(number).dat.data_ro
+        return largest(mesh.comm, values[np.isfinite(values)])
 
     def coefficients(self, mesh: Any) -> dict[str, Any]:
         """The coefficients that were given, in UFL."""

@@ -26,6 +26,11 @@ def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
 
 
+def bounding_box(comm: MPI.Comm, points: Array) -> Array:
+    """The least and the greatest of each coordinate, a row each."""
+    return np.array([[-largest(comm, -x, -np.inf), largest(comm, x, -np.inf)] for x in points.T])
+
+
 def peak_position(comm: MPI.Comm, values: Array, points: Array) -> str:
     """The point at which `values` is largest, as text."""
     candidates = [(float(values[i]), tuple(points[i])) for i in ([np.argmax(values)] if len(values) else [])]

@@ -64,17 +64,17 @@ class Checkpointer:
             raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
         arrays |= {name: getattr(saved, name).dat.data_ro for name in FIELDS}
         values = np.column_stack(list(arrays.values()))
-        moved = dict(zip(arrays, _move(run.comm, vertex_points(saved.mesh), values, run.assembled.data.points).T.copy()))
+        moved = dict(
+            zip(arrays, _move(run.comm, vertex_points(saved.mesh), values, run.assembled.data.points).T.copy())
+        )
         run.resume(saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
 
 
 def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]]:
     """For each part of a problem, a moment of its data and that moment's size. No numbering enters them."""
     data, forms, comm = assembled.data, assembled.forms, assembled.comm
-    extent = np.array([[-largest(comm, -x, -np.inf), largest(comm, x, -np.inf)] for x in data.points.T])
-    phase = (data.points - extent[:, 0]) / (extent[:, 1] - extent[:, 0]) @ np.sqrt([2, 3, 5][: len(extent)])
-    probe = 1.5 + np.sin(1 + 3 * phase)
-    forms.state.dat.data_wo[:] = 1.5 + np.cos(2 * phase)
+    probe = data.probe(3.0)
+    forms.state.dat.data_wo[:] = data.probe(2.0)
     parts = {
         "mesh": [data.mass, np.ones_like(probe), *data.points.T],
         "target": [data.target * data.observed],

@@ -19,6 +19,7 @@ from alfire.parallel import Array, largest, peak_position, total
 from alfire.settings import Settings
 from alfire.solution import Solution, Step
 from alfire.solver import certificate
+from alfire.solver.gradient import Gradient
 from alfire.solver.optimality import residuals
 from alfire.solver.outer import Outcome, OuterLoop, Report
 
@@ -61,7 +62,6 @@ class Run:
             self.outcome, self.finished = Outcome("infeasible", "a Dirichlet value", excess), True
         if settings.start == "gradient":
             from alfire.discretisation.reduced import Reduced
-            from alfire.solver.gradient import Gradient
 
             self.loop.inner.gradient = Gradient(Reduced(assembled, self.discrete))
         self.earlier = dict.fromkeys(COUNTS, 0)
@@ -192,7 +192,9 @@ class Run:
         """Go on from a checkpoint, whose `fields` and arrays have been brought to this run's vertices."""
         self.history = list(saved.history)
         self.earlier = {name: count + getattr(saved, name) for name, count in self.earlier.items()}
-        self.loop.recall(restart.numbers, {name: values[self.assembled.free] for name, values in restart.arrays.items()})
+        self.loop.recall(
+            restart.numbers, {name: values[self.assembled.free] for name, values in restart.arrays.items()}
+        )
         if self.history:
             self.loop.best, self.loop.least = self.assembled.iterate(self.discrete, fields), saved.kkt_residual
         if saved.status == "converged" and restart.numbers["tol"] <= self.settings.tol:

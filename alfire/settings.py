@@ -53,7 +53,13 @@ class PaperParameters:
 
     def __post_init__(self) -> None:
         mistakes = Mistakes()
-        ranges = {"alpha0": (0, math.inf), "rho0": (0, math.inf), "omega": (0, 1), "theta": (1, math.inf), "tau": (0, 1)}
+        ranges = {
+            "alpha0": (0, math.inf),
+            "rho0": (0, math.inf),
+            "omega": (0, 1),
+            "theta": (1, math.inf),
+            "tau": (0, 1),
+        }
         if self.eps_i is not None:
             ranges["eps_i"] = (0, math.inf)
         for name, (low, high) in ranges.items():

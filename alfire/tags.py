@@ -46,7 +46,11 @@ def resolve(mesh: Any, kind: str, selection: Tags) -> list[int] | None:
     if not items:
         raise InputError("the list of tags is empty")
     names, known = names_of(mesh, kind), tags_of(mesh, kind)
-    if any(item in ("all", "on_boundary") for item in items if isinstance(item, str) and (kind == "facet" or item not in names)):
+    if any(
+        item in ("all", "on_boundary")
+        for item in items
+        if isinstance(item, str) and (kind == "facet" or item not in names)
+    ):
         if len(items) > 1:
             raise InputError("'all' cannot be listed with other tags")
         return None
@@ -98,6 +102,8 @@ def over_facets(mesh: Any, on: Tags, integrand: Any) -> ufl.Form:
 def _has_interior_facets(mesh: Any, tags: list[int]) -> bool:
     plex = mesh.topology_dm
     start, end = plex.getHeightStratum(1)
-    strata = [plex.getStratumIS(LABELS["facet"], tag).indices for tag in tags if plex.getStratumSize(LABELS["facet"], tag)]
+    strata = [
+        plex.getStratumIS(LABELS["facet"], tag).indices for tag in tags if plex.getStratumSize(LABELS["facet"], tag)
+    ]
     points = np.concatenate([np.zeros(0, int), *strata])
     return anywhere(mesh.comm, [plex.getSupportSize(point) > 1 for point in points[(start <= points) & (points < end)]])

@@ -42,7 +42,9 @@ def parser() -> tuple[Parser, list[str]]:
         sub.add_argument("--resolution", type=int, metavar="N", help="cells along the longest side, or the radius")
         sub.add_argument("--alpha", type=float, metavar="A", help="weight of the L2 cost")
         if sub is sweep:
-            sub.add_argument("--beta", dest="betas", type=numbers, required=True, metavar="B1,B2,...", help="weights of the L1 cost")
+            sub.add_argument(
+                "--beta", dest="betas", type=numbers, required=True, metavar="B1,B2,...", help="weights of the L1 cost"
+            )
         else:
             sub.add_argument("--beta", type=float, metavar="B", help="weight of the L1 cost")
     for sub in (solve, sweep):
@@ -71,7 +73,9 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     takes_value = False
     for word in words:
         option = bool(re.fullmatch(r"-[a-zA-Z]\w+", word)) and word not in ("-inf", "-nan")
-        if option or (takes_value and not word.startswith("--") and word != "-h" and not word.lower().endswith(".toml")):
+        if option or (
+            takes_value and not word.startswith("--") and word != "-h" and not word.lower().endswith(".toml")
+        ):
             petsc.append(word)
         elif ours and ours[-1].startswith("--") and "=" not in ours[-1] and re.match(r"-[\d.]|-inf|-nan", word):
             ours[-1] += f"={word}"  # argparse would take -1e-3 for an option

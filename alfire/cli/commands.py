@@ -1,7 +1,9 @@
 """What each command does. Each returns its exit status."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import wraps
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -22,7 +24,16 @@ from alfire.settings import Settings, check_count, check_range
 from alfire.solution import Solution
 
 EXIT = {"converged": 0, "infeasible": 3, "not_converged": 4}
-SWEEP_COLUMNS = ["beta", "status", "objective", "tracking_error", "actuated_area", "support_fraction", "actuators", "linear_systems"]
+SWEEP_COLUMNS = [
+    "beta",
+    "status",
+    "objective",
+    "tracking_error",
+    "actuated_area",
+    "support_fraction",
+    "actuators",
+    "linear_systems",
+]
 progress = Progress(COMM_WORLD.rank)
 
 
@@ -66,12 +77,18 @@ class Job:
         prepare_folder(COMM_WORLD, folder)
         if resume:
             found = on_root(COMM_WORLD, (folder / NAME).exists)
-            _notice(f"resuming from {folder / NAME}" if found else f"{folder} has no checkpoint yet; starting from the beginning")
+            _notice(
+                f"resuming from {folder / NAME}"
+                if found
+                else f"{folder} has no checkpoint yet; starting from the beginning"
+            )
         with progress.following(run):
             solution = execute(run, folder if checkpoints else None, resume=resume, stop=True)
         plots = not options.get("no_plots")
         since = run.began + solution.seconds["solve"]
-        write_results(solution, folder, plots=plots, fields=not options.get("no_fields"), has_checkpoint=checkpoints, since=since)
+        write_results(
+            solution, folder, plots=plots, fields=not options.get("no_fields"), has_checkpoint=checkpoints, since=since
+        )
         progress.result(solution)
         progress.say(f"\nresults in {folder}")
         if plots:
@@ -87,6 +104,22 @@ def _notice(text: str) -> None:
     progress.say(f"notice: {text}")
 
 
+def _naming_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace], int]:
+    """For a problem file, errors name its keys."""
+
+    @wraps(command)
+    def wrapped(arguments: Namespace) -> int:
+        if arguments.problem is None:
+            return command(arguments)
+        from alfire.inputs.problem_file import in_file_terms
+
+        with in_file_terms():
+            return command(arguments)
+
+    return wrapped
+
+
+@_naming_keys
 def solve(arguments: Namespace) -> int:
     started = perf_counter()
     job = Job.of(arguments)
@@ -95,19 +128,31 @@ def solve(arguments: Namespace) -> int:
     return EXIT[job.carry_out(run, job.options["output"]).status]
 
 
+@_naming_keys
 def sweep(arguments: Namespace) -> int:
     started = perf_counter()
     job = Job.of(arguments)
     folder, solutions = job.options["output"], []
     prepare_folder(COMM_WORLD, folder)
     betas = dict.fromkeys(arguments.betas)
-    for solution in sweeping(job.problem, betas, job.settings, lambda run: job.carry_out(run, folder / f"beta_{run.beta:.12g}"), started):
+    for solution in sweeping(
+        job.problem, betas, job.settings, lambda run: job.carry_out(run, folder / f"beta_{run.beta:.12g}"), started
+    ):
         solutions.append(solution)
         progress.say()
         if "interrupted" in solution.message:
             break
     rows = [
-        [s.beta, s.status, s.objective, s.tracking_error, float(sum(a.size for a in s.actuators)), s.support_fraction, len(s.actuators), s.linear_systems]
+        [
+            s.beta,
+            s.status,
+            s.objective,
+            s.tracking_error,
+            float(sum(a.size for a in s.actuators)),
+            s.support_fraction,
+            len(s.actuators),
+            s.linear_systems,
+        ]
         for s in solutions
     ]
     with staged(COMM_WORLD, folder) as scratch:
@@ -116,12 +161,15 @@ def sweep(arguments: Namespace) -> int:
             from alfire.outputs.plots import View, sweep_figures
 
             views = [View(solution) for solution in solutions]
-            on_root(COMM_WORLD, lambda: [figure.savefig(scratch / name) for name, figure in sweep_figures(views).items()])
+            on_root(
+                COMM_WORLD, lambda: [figure.savefig(scratch / name) for name, figure in sweep_figures(views).items()]
+            )
     progress.table(SWEEP_COLUMNS, rows)
     progress.say(f"\ntable{'' if job.options.get('no_plots') else ' and pictures'} in {folder}")
     return max(EXIT[solution.status] for solution in solutions)
 
 
+@_naming_keys
 def check(arguments: Namespace) -> int:
     from alfire.discretisation.reduced import taylor_orders
 

@@ -58,6 +58,11 @@ class Discrete:
     def comm(self) -> MPI.Comm:
         return self.equation.comm
 
+    def rest(self) -> "Iterate":
+        """The admissible control nearest to 0, whose state is the origin."""
+        zero = np.zeros_like(self.mass)
+        return Iterate(zero, zero, np.clip(zero, *self.control_bounds), zero)
+
     def control_cost(self, u: Array) -> Array:
         return self.beta * np.abs(u) + 0.5 * self.alpha * u**2
 

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 
 from alfire.discretisation.discrete import Discrete, Iterate, Units
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.vertices import VertexData
 from alfire.errors import Breakdown, InputError
@@ -34,13 +35,18 @@ class Discretisation:
         # By how much the Dirichlet values break the state bounds.
         excess = np.abs(data.fixed_state - np.clip(data.fixed_state, *data.state_bounds))
         self.fixed_excess = np.where(data.fixed, excess, 0.0)
-        iterative = wants_multigrid(linear_solver, problem.mesh.topological_dimension, self.forms.space.dim())
-        self.equation = StateEquation(data, np.zeros(len(free)), prefix, iterative=iterative)
-        if any(anywhere(self.comm, ~np.isfinite(v)) for v in self.equation.stencil.values.values()) and self.forms.linear:
+        self.iterative = wants_multigrid(linear_solver, problem.mesh.topological_dimension, self.forms.space.dim())
+        self.equation = StateEquation(data, np.zeros(len(free)), prefix, iterative=self.iterative)
+        if (
+            any(anywhere(self.comm, ~np.isfinite(v)) for v in self.equation.stencil.values.values())
+            and self.forms.linear
+        ):
             raise InputError("operator: a coefficient is NaN or infinite")
         self.failure = ""
         wished = np.clip(data.target, *data.state_bounds)[free]
-        wished[data.observed[free] == 0] = total(self.comm, data.observed * data.target) / total(self.comm, data.observed)
+        wished[data.observed[free] == 0] = total(self.comm, data.observed * data.target) / total(
+            self.comm, data.observed
+        )
         start = self._starting_state(wished)
         self._choose_units(start, self._gain([start] if self.forms.linear else [start, wished]))
         self.equation.rescale(start, self.units.state, self.units.control * self.units.control_volume)
@@ -94,7 +100,10 @@ class Discretisation:
         mass = self.data.mass[self.free] / self.units.volume
         coupling = self.data.coupling[self.free] / self.units.control_volume
         weights = np.stack([mass, np.maximum(mass, coupling)])
-        chain = backends(self.linear_solver, self.equation.stencil, self.problem.mesh, self.free, self.prefix)
+        levels = prolongations(self.forms.space, self.free) if self.iterative else None
+        chain = backends(
+            self.linear_solver, self.equation.stencil, self.problem.mesh.topological_dimension, levels, self.prefix
+        )
         return Condensed(self.equation.stencil, weights, chain, self.prefix)
 
     def discrete(self, beta: float) -> Discrete:

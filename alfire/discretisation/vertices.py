@@ -6,12 +6,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from pyop2 import op2
+from ufl.algorithms import extract_coefficients
 
 from alfire import tags
 from alfire.discretisation.forms import Forms
 from alfire.equation import Boundary, Dirichlet, Operator, Robin, coefficient
 from alfire.errors import InputError, Mistakes
-from alfire.parallel import Array, anywhere, peak_position, total
+from alfire.parallel import Array, anywhere, bounding_box, peak_position, total
 
 
 class VertexData:
@@ -108,16 +110,30 @@ class VertexData:
         vertices = self._weights(within * self.forms.test * dx) > 0
         return vertices | (self.at_vertices(inside) > 0.5) if tags.is_condition(region) else vertices
 
-    def at_vertices(self, value: Any) -> Array:
+    def probe(self, frequency: float) -> Array:
+        """A smooth positive field that has none of a mesh's symmetries, and depends on no numbering."""
+        low, high = bounding_box(self.comm, self.points).T
+        return 1.5 + np.sin(1 + frequency * (self.points - low) / (high - low) @ np.sqrt([2, 3, 5][: len(low)]))
+
+    def at_vertices(self, value: Any, loosest: float = np.inf) -> Array:
+        """Where a value jumps between cells, a vertex takes the one farthest from `loosest`."""
         if isinstance(value, Real):
             return np.full(len(self.mass), float(value))
         if not (isinstance(value, fd.Function) and value.function_space() == self.forms.space):
-            value = fd.Function(self.forms.space).interpolate(coefficient(self.mesh, value))
+            expression, value = coefficient(self.mesh, value), fd.Function(self.forms.space)
+            if all(c.ufl_element().sobolev_space <= ufl.H1 for c in extract_coefficients(expression)):
+                value.interpolate(expression)
+            else:
+                value.dat.data_wo_with_halos[:] = loosest
+                fd.assemble(
+                    fd.interpolate(expression, self.forms.space, access=op2.MIN if loosest > 0 else op2.MAX),
+                    tensor=value,
+                )
         return value.dat.data_ro.copy()
 
     def _bounds(self, pair: tuple[Any, Any], where: Array, elsewhere: tuple[float, float]) -> tuple[Array, Array]:
         lower, upper = (
-            np.where(where, infinite if bound is None else self.at_vertices(bound), other)
+            np.where(where, infinite if bound is None else self.at_vertices(bound, infinite), other)
             for bound, infinite, other in zip(pair, (-np.inf, np.inf), elsewhere)
         )
         self._refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN")
@@ -164,4 +180,6 @@ def vertex_points(mesh: Any, *, halo: bool = False) -> Array:
     coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
     if coordinates.ufl_element() != space.ufl_element():
         coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
-    return (coordinates.dat.data_ro_with_halos if halo else coordinates.dat.data_ro).reshape(-1, mesh.geometric_dimension)
+    return (coordinates.dat.data_ro_with_halos if halo else coordinates.dat.data_ro).reshape(
+        -1, mesh.geometric_dimension
+    )

@@ -34,7 +34,9 @@ EXAMPLES = {
 
 def find(name: str) -> Example:
     if name not in EXAMPLES:
-        raise InputError(f"unknown example {name!r}{suggestion(name, EXAMPLES)}; the examples are {', '.join(EXAMPLES)}")
+        raise InputError(
+            f"unknown example {name!r}{suggestion(name, EXAMPLES)}; the examples are {', '.join(EXAMPLES)}"
+        )
     return EXAMPLES[name]
 
 

@@ -23,4 +23,6 @@ def facet_vertices(plex: PETSc.DMPlex, label: str, count: int) -> tuple[Array, A
     facets = plex.getStratumIS(label, 1).indices if plex.getStratumSize(label, 1) else np.zeros(0, int)
     start, _ = plex.getDepthStratum(0)
     # A closure ends with its vertices.
-    return facets, np.array([plex.getTransitiveClosure(facet)[0][-count:] for facet in facets], int).reshape(-1, count) - start
+    return facets, np.array([plex.getTransitiveClosure(facet)[0][-count:] for facet in facets], int).reshape(
+        -1, count
+    ) - start

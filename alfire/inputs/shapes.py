@@ -16,7 +16,11 @@ from alfire.inputs.plex import facet_vertices, orient
 from alfire.parallel import Array
 
 # The tags of the sides, lower before upper along x, y and z, are 1 to 6, as on Firedrake's own meshes.
-SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"], 3: ["left", "right", "front", "back", "bottom", "top"]}
+SIDES = {
+    1: ["left", "right"],
+    2: ["left", "right", "bottom", "top"],
+    3: ["left", "right", "front", "back", "bottom", "top"],
+}
 MAX_VERTICES = 50_000_000
 NO_OVERLAP = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
 
@@ -82,10 +86,18 @@ def disk(radius: float, resolution: int, comm: MPI.Comm) -> Any:
         angle = 2 * np.pi * (vertices - first[ring]) / np.maximum(6 * ring, 1)
         return (radius * ring / resolution)[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
 
-    return _distributed(comm, np.concatenate([outward, inward]), first[-1] + 6 * resolution, points, lambda facets: np.ones(len(facets), int))
+    return _distributed(
+        comm,
+        np.concatenate([outward, inward]),
+        first[-1] + 6 * resolution,
+        points,
+        lambda facets: np.ones(len(facets), int),
+    )
 
 
-def _distributed(comm: MPI.Comm, cells: Array, count: int, points: Callable[[Array], Array], side: Callable[[Array], Array]) -> Any:
+def _distributed(
+    comm: MPI.Comm, cells: Array, count: int, points: Callable[[Array], Array], side: Callable[[Array], Array]
+) -> Any:
     """A mesh of `count` vertices from each rank's own simplices. `points` and `side` take vertex numbers."""
     dimension = cells.shape[1] - 1
     vertices, local = np.unique(cells, return_inverse=True)

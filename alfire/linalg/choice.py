@@ -1,12 +1,13 @@
 """Which back ends solve the condensed system, in the order in which they are tried."""
 
 from collections.abc import Callable
-from typing import Any
+
+from firedrake.petsc import PETSc
 
 from alfire.linalg.chain import Chain
 from alfire.linalg.direct import Backend, Schur, TwoField
+from alfire.linalg.multigrid import Multigrid
 from alfire.linalg.sparse import Stencil
-from alfire.parallel import Array
 
 # From this many vertices on, `auto` starts with multigrid, by dimension.
 MULTIGRID_FROM = {3: 20_000}
@@ -16,9 +17,14 @@ def wants_multigrid(choice: str, dimension: int, vertices: int) -> bool:
     return choice == "multigrid" or (choice == "auto" and vertices >= MULTIGRID_FROM.get(dimension, float("inf")))
 
 
-def backends(choice: str, stencil: Stencil, mesh: Any, free: Array, prefix: str) -> list[Callable[[], Backend]]:
+def backends(
+    choice: str, stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str
+) -> list[Callable[[], Backend]]:
+    """`levels` is None for no multigrid, else the prolongations that the mesh offers."""
     found: list[Callable[[], Backend]] = [lambda: TwoField(stencil, prefix)]
     if stencil.constant:
-        fast = Chain if mesh.topological_dimension == 1 else Schur
+        fast = Chain if dimension == 1 else Schur
         found.insert(0, lambda: fast(stencil, prefix))
-    return found
+    if levels is None:
+        return found
+    return [lambda: Multigrid(stencil, levels, prefix), *(found if choice == "auto" else [])]

@@ -1,7 +1,7 @@
 """The one linear system behind every Newton and interior step:
 
-    [ W + H   -K^T ] [dy]
-    [  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation.
+[ W + H   -K^T ] [dy]
+[  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation.
 """
 
 import weakref

@@ -84,27 +84,20 @@ class Schur:
         return np.stack([self.inverse * (residual[0] + times["KT"](dp)), dp])
 
 
-class TwoField:
-    """MUMPS's `L D L^T` of the two-field matrix itself: slower, but sound for any `W`, `D` and `H`."""
+class TwoFieldMatrix:
+    """The condensed matrix itself, with each vertex's two unknowns side by side."""
 
-    name = "ldlt"
-    iterations = 4
-
-    def __init__(self, stencil: Stencil, prefix: str) -> None:
+    def __init__(self, stencil: Stencil) -> None:
         self.stencil, self.version = stencil, stencil.version
         self.matrix = from_rows(stencil.comm, self._rows())
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self.vector = self.matrix.createVecLeft()
-        self.factors = Factorisation(self.matrix, "cholesky", "mumps", prefix + "ldlt_")
-        self.factors.options["mat_mumps_icntl_13"] = "1"  # makes the inertia exact in parallel
 
     def _rows(self) -> sp.csr_matrix:
         pattern = self.stencil.pattern
         shape = (2 * pattern.shape[0], 2 * pattern.shape[1])
         return sp.bsr_matrix((self.stencil.blocks(), pattern.indices, pattern.indptr), shape=shape).tocsr()
 
-    def prepare(self, W: Array, D: Array) -> None:
+    def update(self, W: Array, D: Array) -> None:
         stencil = self.stencil
         if self.version != stencil.version:
             rows, self.version = self._rows(), stencil.version
@@ -113,6 +106,24 @@ class TwoField:
         curvature = 0.0 if stencil.constant else stencil.values["H"][stencil.on_diagonal]
         self.vector.array_w[:] = np.column_stack([W + curvature, -D]).ravel()
         self.matrix.setDiagonal(self.vector)
+
+
+class TwoField:
+    """MUMPS's `L D L^T` of the two-field matrix: slower, but sound for any `W`, `D` and `H`."""
+
+    name = "ldlt"
+    iterations = 4
+
+    def __init__(self, stencil: Stencil, prefix: str) -> None:
+        self.stencil, self.source = stencil, TwoFieldMatrix(stencil)
+        self.matrix = self.source.matrix
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self.factors = Factorisation(self.matrix, "cholesky", "mumps", prefix + "ldlt_")
+        self.factors.options["mat_mumps_icntl_13"] = "1"  # makes the inertia exact in parallel
+
+    def prepare(self, W: Array, D: Array) -> None:
+        self.source.update(W, D)
         self.factors.update()
 
     def convex(self) -> bool:

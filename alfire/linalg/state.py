@@ -17,7 +17,9 @@ class StateSolver:
         direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         self.spares: list[dict[str, object]] = [{**direct, "mat_mumps_icntl_14": 100}]
         if banded and serial:
-            self.spares.insert(0, {**direct, "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "rcm"})
+            self.spares.insert(
+                0, {**direct, "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "rcm"}
+            )
         elif stencil.symmetric:
             package = "cholmod" if serial and PETSc.Sys.hasExternalPackage("suitesparse") else "mumps"
             self.spares.insert(0, {**direct, "pc_type": "cholesky", "pc_factor_mat_solver_type": package})

@@ -46,10 +46,15 @@ def find_actuators(control: fd.Function, weight: fd.Function) -> list[Actuator]:
     _, whole = _components(len(names), renamed[len(labels) :].reshape(-1, 2))
     _, sums = _sum_by(whole[renamed[: len(labels)]], sums)
 
-    found = [Actuator(tuple((row[2:] / row[0]).tolist()), float(row[0]), int(np.sign(row[1])), float(abs(row[1]))) for row in sums]
+    found = [
+        Actuator(tuple((row[2:] / row[0]).tolist()), float(row[0]), int(np.sign(row[1])), float(abs(row[1])))
+        for row in sums
+    ]
     # Mirror images tie, up to a rounding that depends on the ranks. Their centres decide.
     effort, extent = max((piece.effort for piece in found), default=1.0), largest(comm, np.abs(points))
-    return sorted(found, key=lambda piece: (-round(piece.effort / effort, 4), *np.round(np.array(piece.centre) / extent, 5)))
+    return sorted(
+        found, key=lambda piece: (-round(piece.effort / effort, 4), *np.round(np.array(piece.centre) / extent, 5))
+    )
 
 
 def _components(size: int, edges: Array) -> tuple[int, Array]:

@@ -26,7 +26,9 @@ FORMAT = 1
 NAME, EARLIER = "checkpoint.h5", "checkpoint.earlier.h5"
 
 
-def write(folder: Path, solution: Solution, extra: dict[str, Any], arrays: dict[str, Array], *, keep_earlier: bool = False) -> None:
+def write(
+    folder: Path, solution: Solution, extra: dict[str, Any], arrays: dict[str, Array], *, keep_earlier: bool = False
+) -> None:
     """With `keep_earlier`, a checkpoint that is there already is first copied to EARLIER."""
     mesh = solution.mesh
     columns = {f"control_{name}": function.dat.data_ro for name, function in solution._control_data.items()}

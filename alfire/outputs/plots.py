@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from alfire.discretisation.scaling import FIELDS
 from alfire.discretisation.vertices import vertex_points
 from alfire.outputs.raster import Raster, rasterise
-from alfire.parallel import Array, largest, on_root
+from alfire.parallel import Array, bounding_box, on_root
 from alfire.solution import Solution
 
 MARKERS = {"successful": ("s", "tab:green"), "intermediate": ("^", "tab:orange"), "rejected": ("x", "tab:red")}
@@ -26,14 +26,14 @@ class View:
         functions = {name: getattr(solution, name) for name in FIELDS} | {"active": solution.sets["state_active"]}
         points = vertex_points(solution.mesh)
         self.dimension = points.shape[1]
-        self.ranges = {
-            name: (-largest(comm, -f.dat.data_ro, -np.inf), largest(comm, f.dat.data_ro, -np.inf)) for name, f in functions.items()
-        }
+        self.ranges = {name: bounding_box(comm, f.dat.data_ro[:, None])[0] for name, f in functions.items()}
         self.cuts: list[Any] = [None]
         if self.dimension == 3:
             # Through the strongest actuator. A control on the boundary gets a picture of its own.
-            centre = [(largest(comm, x, -np.inf) - largest(comm, -x, -np.inf)) / 2 for x in points.T]
-            self.cuts = list(enumerate(solution.actuators[0].centre if solution.actuators and not solution.on_boundary else centre))
+            centre = bounding_box(comm, points).mean(axis=1)
+            self.cuts = list(
+                enumerate(solution.actuators[0].centre if solution.actuators and not solution.on_boundary else centre)
+            )
         self.rasters = [rasterise(functions, cut) for cut in self.cuts]
         self.wall: Array | None = None
         if solution.on_boundary:
@@ -46,7 +46,9 @@ class View:
         wall = self.wall if name == "control" else None
         axes = figure.add_subplot(*place, projection="3d" if wall is not None and self.dimension == 3 else None)
         active = name == "state" and bool(np.any(raster.images["active"] > 0.25))
-        title = name + (f" at {'xyz'[self.cuts[cut][0]]} = {self.cuts[cut][1]:.3g}" if self.cuts[cut] and wall is None else "")
+        title = name + (
+            f" at {'xyz'[self.cuts[cut][0]]} = {self.cuts[cut][1]:.3g}" if self.cuts[cut] and wall is None else ""
+        )
         axes.set_title(title + ", red: bound active" * active, fontsize=10)
         if self.dimension == 1:
             _draw_line(axes, raster, name, wall, active)
@@ -58,13 +60,22 @@ class View:
         elif name == "multiplier" and low >= 0:
             style = {"cmap": "magma_r", "norm": PowerNorm(0.4, 0, high or 1)}  # it has sharp peaks
         if wall is None:
-            image = axes.imshow(raster.images[name].T, origin="lower", extent=raster.extent.ravel(), interpolation="nearest", **style)
+            image = axes.imshow(
+                raster.images[name].T, origin="lower", extent=raster.extent.ravel(), interpolation="nearest", **style
+            )
         else:
             if self.dimension == 3:
                 axes.view_init(25, -60 + 120 * cut)
                 axes.set_box_aspect(np.maximum(np.ptp(wall[:, :3], axis=0), 0.2 * np.ptp(wall[:, :3], axis=0).max()))
             else:
-                axes.imshow(0 * raster.images[name].T, origin="lower", extent=raster.extent.ravel(), cmap="Greys", vmin=-0.1, vmax=1)
+                axes.imshow(
+                    0 * raster.images[name].T,
+                    origin="lower",
+                    extent=raster.extent.ravel(),
+                    cmap="Greys",
+                    vmin=-0.1,
+                    vmax=1,
+                )
                 axes.set_frame_on(False)
             image = axes.scatter(*wall[:, :-1].T, c=wall[:, -1], s=22, linewidths=0, clip_on=False, **style)
         if active:
@@ -129,7 +140,13 @@ def convergence_figure(solution: Solution) -> Figure:
     residuals.plot(steps, powers("kkt_residual"), color="grey", linewidth=1)
     for kind, (marker, colour) in MARKERS.items():
         if chosen := [i for i, step in enumerate(history) if step.kind == kind]:
-            residuals.plot(np.take(steps, chosen), powers("kkt_residual")[chosen], marker, color=colour, label=f"KKT residual, {kind}")
+            residuals.plot(
+                np.take(steps, chosen),
+                powers("kkt_residual")[chosen],
+                marker,
+                color=colour,
+                label=f"KKT residual, {kind}",
+            )
     residuals.plot(steps, powers("state_violation"), ".-", color="tab:blue", label="state violation")
     parameters.plot(steps, powers("alpha"), ".-", label="alpha")
     parameters.plot(steps, powers("rho"), ".-", label="rho")

@@ -12,7 +12,9 @@ from rich.console import Console
 from alfire.run import Run
 from alfire.solution import Solution, Step
 
-HEADER = f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
+HEADER = (
+    f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
+)
 SHOWN_ACTUATORS = 20
 
 
@@ -27,7 +29,9 @@ class Progress:
     """Only rank 0 prints, but every rank calls."""
 
     def __init__(self, rank: int) -> None:
-        self.console = Console(quiet=rank > 0, force_terminal=_is_terminal(), highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self.console = Console(
+            quiet=rank > 0, force_terminal=_is_terminal(), highlight=False, markup=False, emoji=False, soft_wrap=True
+        )
 
     def say(self, text: str = "") -> None:
         self.console.print(text)
@@ -35,7 +39,9 @@ class Progress:
     @contextmanager
     def following(self, run: Run) -> Iterator[None]:
         """Off a terminal, the live line is printed every ten seconds."""
-        self.say(f"{run.assembled.forms.space.dim()} vertices, {run.comm.size} rank(s), beta {run.beta:g}, {run.settings.schedule} schedule")
+        self.say(
+            f"{run.assembled.forms.space.dim()} vertices, {run.comm.size} rank(s), beta {run.beta:g}, {run.settings.schedule} schedule"
+        )
         self.say(HEADER)
         last = perf_counter()
 
@@ -70,11 +76,18 @@ class Progress:
         self.say(f"\n{solution.message}")
         self.say(f"objective {solution.objective:.9g}, {gap}, state violation {solution.state_violation:.2g}")
         seconds = solution.seconds
-        self.say(f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s")
+        self.say(
+            f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s"
+        )
         pieces = solution.actuators
         self.say(f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region")
         rows = [
-            ("(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in a.centre) + ")", f"{a.size:.4g}", f"{a.sign:+d}", f"{a.effort:.4g}")
+            (
+                "(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in a.centre) + ")",
+                f"{a.size:.4g}",
+                f"{a.sign:+d}",
+                f"{a.effort:.4g}",
+            )
             for a in pieces[:SHOWN_ACTUATORS]
         ]
         if rows:

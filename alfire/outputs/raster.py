@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.outputs.fields import local_cells
-from alfire.parallel import Array, largest
+from alfire.parallel import Array, bounding_box
 from alfire.simplices import as_simplices, barycentric
 
 PIXELS = {1: 3000, 2: 360, 3: 220}
@@ -33,7 +33,7 @@ def rasterise(functions: dict[str, fd.Function], cut: tuple[int, float] | None =
         height = points[:, cut[0]][cells]
         cells = cells[(height.min(axis=1) <= cut[1]) & (cut[1] <= height.max(axis=1))]
     cells = as_simplices(name, cells)
-    extent = np.array([[-largest(comm, -points[:, a], -np.inf), largest(comm, points[:, a], -np.inf)] for a in axes])
+    extent = bounding_box(comm, points)[axes]
     sides = extent[:, 1] - extent[:, 0]
     shape = np.maximum(np.ceil(PIXELS[dimension] * sides / sides.max()), 24).astype(int)
 

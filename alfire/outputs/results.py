@@ -36,7 +36,15 @@ def save(solution: Solution, folder: str | PathLike[str], *, plots: bool = True,
     write_results(solution, Path(folder), plots=plots, fields=fields)
 
 
-def write_results(solution: Solution, folder: Path, *, plots: bool, fields: bool, has_checkpoint: bool = True, since: float | None = None) -> None:
+def write_results(
+    solution: Solution,
+    folder: Path,
+    *,
+    plots: bool,
+    fields: bool,
+    has_checkpoint: bool = True,
+    since: float | None = None,
+) -> None:
     """Replace the results in `folder`. What is left of an earlier run goes only when the new ones are in place."""
     comm, since = solution.mesh.comm, since or perf_counter()
     stale = ["solution.png", "convergence.png", "solution.pvd", "solution_*.vtu", "solution_0.pvtu", checkpoint.EARLIER]

@@ -31,7 +31,9 @@ def gap(problem: Discrete, iterate: Iterate, cap: float = np.inf) -> float:
                 candidates.append((clipped, times(clipped)))
     unmet = problem.equation(iterate.y) - problem.coupling * iterate.u
     return min(
-        total(comm, _control_gap(problem, iterate.u, p, lower, upper) + _state_gap(problem, iterate.y, force) + p @ unmet)
+        total(
+            comm, _control_gap(problem, iterate.u, p, lower, upper) + _state_gap(problem, iterate.y, force) + p @ unmet
+        )
         for p, force in candidates
     )
 
@@ -48,7 +50,10 @@ def _control_gap(problem: Discrete, u: Array, p: Array, lower: Array, upper: Arr
 def _state_gap(problem: Discrete, y: Array, force: Array) -> float:
     observed = problem.observed
     endless = np.where(force == 0, y, np.copysign(np.inf, force))
-    best = np.clip(np.where(observed > 0, problem.target + force / np.where(observed > 0, observed, 1), endless), *problem.state_bounds)
+    best = np.clip(
+        np.where(observed > 0, problem.target + force / np.where(observed > 0, observed, 1), endless),
+        *problem.state_bounds,
+    )
     if np.isinf(best).any():
         return np.inf
     return (y - best) @ (observed * (0.5 * (y + best) - problem.target) - force)

@@ -32,8 +32,10 @@ def disprove(problem: Discrete, iterate: Iterate, tol: float) -> Proof | None:
         excess, control = _least_excess(problem, iterate, problem.mass * iterate.nu)
         if excess <= tol:
             return None
-        candidates = [Iterate(equation.solve(problem.coupling * u, iterate.y), iterate.p, u, iterate.nu)
-                      for u in (np.clip(iterate.u, *problem.control_bounds), control)]
+        candidates = [
+            Iterate(equation.solve(problem.coupling * u, iterate.y), iterate.p, u, iterate.nu)
+            for u in (np.clip(iterate.u, *problem.control_bounds), control)
+        ]
         nearest = min(candidates, key=lambda candidate: largest(comm, np.abs(problem.excess(candidate.y))))
         # The worst vertices alone often give a sharper figure.
         over = problem.excess(nearest.y)

@@ -1,7 +1,6 @@
 """Solves one subproblem: by Newton's method, from a start that is good enough for it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,12 +8,10 @@ from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.errors import Breakdown
 from alfire.parallel import largest
 from alfire.solver.feasibility import Proof, disprove
+from alfire.solver.gradient import Gradient
 from alfire.solver.interior import Interior
 from alfire.solver.newton import Newton
 from alfire.solver.subproblem import Subproblem
-
-if TYPE_CHECKING:
-    from alfire.solver.gradient import Gradient
 
 INTERIOR_LIMIT = 250
 
@@ -37,7 +34,8 @@ class Inner:
 
     def solve(self, start: Iterate) -> Iterate:
         """Newton from `start`. If it does not settle, again from projected gradients or an interior iterate."""
-        solved = self.newton.solve(start)
+        cold = self.gradient is not None and self.newton.steps == 0
+        solved = None if cold else self.newton.solve(start)
         if solved is None and self.gradient is not None:
             for guess, steps in self.gradient.starts(self.subproblem, start, self.pulse):
                 self.gradient_steps += steps
@@ -70,7 +68,9 @@ class Inner:
                 ceiling, tries = interior.barrier / 8, tries + 1
                 if tries == 10:
                     break
-        nonlinear = "" if self.problem.equation.linear else "; the state equation may have no solution near this iterate"
+        nonlinear = (
+            "" if self.problem.equation.linear else "; the state equation may have no solution near this iterate"
+        )
         raise Breakdown(f"Newton's method does not settle, even from an interior start{nonlinear}")
 
     def check_feasible(self, iterate: Iterate) -> None:

@@ -45,7 +45,9 @@ class Interior:
 
     def _place(self, x: Array, z: Array) -> None:
         self.x, self.z = x, z
-        self.slack = np.maximum(np.concatenate([(z - self.sub.lower)[self.below], (self.sub.upper - z)[self.above]]), 1e-18)
+        self.slack = np.maximum(
+            np.concatenate([(z - self.sub.lower)[self.below], (self.sub.upper - z)[self.above]]), 1e-18
+        )
 
     @property
     def barrier(self) -> float:
@@ -103,7 +105,9 @@ class Interior:
         """Add to `step` the multiple of a corrector that lets it reach farthest, if that is beyond `needed`."""
         fix = self._direction(0.0, -self._collect(self.dual * change, -1), change)
         # Only entries that pass a bound at one end of the blend can stop a step of unit length.
-        near = np.flatnonzero(np.minimum(step.slack + np.minimum(fix.slack, 0), step.dual + np.minimum(fix.dual, 0)) < -0.9)
+        near = np.flatnonzero(
+            np.minimum(step.slack + np.minimum(fix.slack, 0), step.dual + np.minimum(fix.dual, 0)) < -0.9
+        )
         slack, dual, more_slack, more_dual = (part[near] for part in (step.slack, step.dual, fix.slack, fix.dual))
         best = reach = 0.0
         for weight in (1.0, 0.7, 0.5, 0.3):
@@ -143,7 +147,7 @@ class Interior:
         sub, z = self.sub, self.z.copy()
         z[self.below] = np.where(self.closing[: self.count], sub.lower[self.below], z[self.below])
         z[self.above] = np.where(self.closing[self.count :], sub.upper[self.above], z[self.above])
-        z[sub.multipliers] = np.maximum(0, sub.mu - sub.rho * (sub.pull(self.x)[sub.multipliers] + sub.limits))
+        z[sub.multipliers] = sub.updated_multipliers(self.x)
         return sub.iterate(self.x, z)
 
     def memory(self) -> dict[str, Array]:

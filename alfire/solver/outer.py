@@ -44,13 +44,17 @@ class OuterLoop:
     """`report` is called after each outer step, and `pulse` between inner steps."""
 
     def __init__(
-        self, problem: Discrete, settings: Settings, prefix: str, report: Callable[[Report], None], pulse: Callable[[], None]
+        self,
+        problem: Discrete,
+        settings: Settings,
+        prefix: str,
+        report: Callable[[Report], None],
+        pulse: Callable[[], None],
     ) -> None:
         self.problem, self.settings, self.report = problem, settings, report
         self.schedule = (Paper if settings.schedule == "paper" else Fast)(problem, settings)
         self.inner = Inner(problem, prefix, settings.tol, pulse)
-        zero = np.zeros_like(problem.mass)
-        self.last = self.best = Iterate(zero, zero, np.clip(zero, *problem.control_bounds), zero)
+        self.last = self.best = problem.rest()
         self.least, self.steps = np.inf, 0
 
     def run(self) -> Outcome:
@@ -81,7 +85,9 @@ class OuterLoop:
         if self.least == np.inf:
             interior = self.inner.interior
             with suppress(Breakdown):
-                return completed(self.problem, self.inner.subproblem.iterate(interior.x, interior.z) if interior else self.best)
+                return completed(
+                    self.problem, self.inner.subproblem.iterate(interior.x, interior.z) if interior else self.best
+                )
         return self.best
 
     def memory(self) -> tuple[dict[str, Any], dict[str, Array]]:

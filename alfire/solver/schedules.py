@@ -90,7 +90,9 @@ class Fast(Schedule):
                 # Far from the end, a subproblem need not be solved more closely than it approximates the problem.
                 self.rough = self.reference > 20
                 inner.subproblem.set(self.alpha, self.rho, self.mu)
-                if iterate := inner.newton.solve(start, enough=min(self.reference * self.tol, 1e-3) if self.rough else 0):
+                if iterate := inner.newton.solve(
+                    start, enough=min(self.reference * self.tol, 1e-3) if self.rough else 0
+                ):
                     return iterate
                 self.alpha, self.rho = self.alpha * (2 if self.solved else 10), self.rho / 3
         elif self.solved:
@@ -150,7 +152,9 @@ class Fast(Schedule):
         if penalty > tikhonov:
             self.rho = min(10 * self.rho, self.GREATEST_RHO)
             return "intermediate", False
-        self.alpha = max(self.alpha * (0.25 if self.bold else float(np.clip(0.5 / tikhonov, 1e-3, 0.5))), self.LEAST_ALPHA)
+        self.alpha = max(
+            self.alpha * (0.25 if self.bold else float(np.clip(0.5 / tikhonov, 1e-3, 0.5))), self.LEAST_ALPHA
+        )
         return "successful", False
 
     def _gap(self, iterate: Iterate) -> float:
@@ -159,7 +163,9 @@ class Fast(Schedule):
         if not problem.equation.linear:
             return 0.0
         hopeless = problem.alpha == 0 and (problem.beta == 0 or self.alpha <= 100 * self.LEAST_ALPHA)
-        return certificate.gap(problem, iterate, 2 * largest(problem.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf)
+        return certificate.gap(
+            problem, iterate, 2 * largest(problem.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf
+        )
 
     def _drift(self, iterate: Iterate) -> float:
         """How far the state and the adjoint are from solving their equations, by an independent solve."""
@@ -168,4 +174,6 @@ class Fast(Schedule):
         except Breakdown:  # a nonlinear equation may be singular at its solution
             return 0.0 if not self.problem.equation.linear else np.inf
         pairs = [(exact.y, iterate.y), (exact.p, iterate.p)]
-        return max(largest(self.problem.comm, np.abs(a - b)) / largest(self.problem.comm, np.abs(a), 1.0) for a, b in pairs)
+        return max(
+            largest(self.problem.comm, np.abs(a - b)) / largest(self.problem.comm, np.abs(a), 1.0) for a, b in pairs
+        )

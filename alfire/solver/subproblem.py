@@ -42,7 +42,10 @@ class Subproblem:
         lower, upper = problem.control_bounds
         parts = [(1, lower, upper)]
         if problem.beta > 0:
-            parts = [(1, np.maximum(lower, 0), np.maximum(upper, 0)), (-1, np.maximum(-upper, 0), np.maximum(-lower, 0))]
+            parts = [
+                (1, np.maximum(lower, 0), np.maximum(upper, 0)),
+                (-1, np.maximum(-upper, 0), np.maximum(-lower, 0)),
+            ]
         self.blocks: list[Block] = []
         self.size = 0
         self.pinned = np.zeros(self.n)  # the share of u that its bounds leave no choice in
@@ -122,6 +125,10 @@ class Subproblem:
         result[self.controls] += (self.problem.alpha + self.tikhonov) * z[self.controls] + self.problem.beta
         result[self.multipliers] += (z[self.multipliers] - self.mu) / self.rho + self.limits
         return result
+
+    def updated_multipliers(self, x: Array) -> Array:
+        """The multipliers that solve their own rows for this state: `max(0, mu + rho (y - psi))`."""
+        return np.maximum(0, self.mu - self.rho * (self.pull(x)[self.multipliers] + self.limits))
 
     def residual(self, x: Array, z: Array) -> Array:
         """The residuals of the adjoint and the state equation."""

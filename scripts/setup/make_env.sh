@@ -52,8 +52,11 @@ for name, module in list(sys.modules.items()):
     if name.startswith("__editable__") and "alfire" not in name and hasattr(module, "install"):
         print(f"import {name}; {name}.install()")') >"$site/firedrake-base.pth"
     "$VENV/bin/python" -m pip install --editable "$ROOT[test]"
-    printf '#!/bin/sh\nexec "%s" -m pip "$@"\n' "$VENV/bin/python" >"$VENV/bin/pip"
-    chmod +x "$VENV/bin/pip"
+    for tool in pip pytest mypy; do
+        printf '#!/bin/sh\nexec "%s" -m %s "$@"\n' "$VENV/bin/python" "$tool" >"$VENV/bin/$tool"
+        chmod +x "$VENV/bin/$tool"
+    done
+    [[ -e $VENV/bin/ruff ]] || ln -s "$("$base" -c 'import ruff; print(ruff.find_ruff_bin())')" "$VENV/bin/ruff"
     cat "$HERE/activate.sh" >>"$VENV/bin/activate"
 }
 rm -rf "$VENV"

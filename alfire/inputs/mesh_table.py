@@ -1,0 +1,72 @@
+"""The mesh that a problem file's `[mesh]` table asks for."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from alfire.errors import InputError, Mistakes
+from alfire.inputs import shapes
+from alfire.inputs.expressions import Scope
+from alfire.inputs.schema import MeshTable
+from alfire.settings import check_count, check_range
+
+DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
+DEFAULT_RESOLUTION = 32
+
+
+def whole_number(scope: Scope, source: Any, least: int) -> int:
+    value = scope.number(source)
+    return check_count(int(value) if value.is_integer() else value, least)
+
+
+def build_mesh(
+    table: MeshTable,
+    resolution: Any,
+    scope: Scope,
+    folder: Path,
+    comm: MPI.Comm,
+    notify: Callable[[str], Any],
+    mistakes: Mistakes,
+) -> Any:
+    """The mesh, or None if `mistakes` has gained the reasons. A `resolution` overrides the table's."""
+    before = len(mistakes.found)
+    if (table.shape is None) == (table.file is None):
+        mistakes.add("mesh", "needs either a `shape` or a `file`")
+        return None
+    resolution = table.resolution if resolution is None else resolution
+    given = {"resolution": resolution, "extent": table.extent, "radius": table.radius}
+    allowed = [] if table.shape is None else ["resolution", "radius" if table.shape == "disk" else "extent"]
+    for name in given:
+        if given[name] is not None and name not in allowed:
+            mistakes.add(
+                f"mesh.{name}",
+                f"does not apply to {f'the shape {table.shape}' if table.shape else 'a mesh file; use `refine`'}",
+            )
+    with mistakes.at("mesh.refine"):
+        refine = whole_number(scope, table.refine, 0)
+    with mistakes.at("mesh.resolution"):
+        cells = whole_number(scope, DEFAULT_RESOLUTION if resolution is None else resolution, 1)
+    with mistakes.at("mesh.radius"):
+        radius = check_range(scope.number(1 if table.radius is None else table.radius), 0)
+    if table.shape in DIMENSIONS:
+        with mistakes.at("mesh.extent"):
+            extent = _extent(table.extent, DIMENSIONS[table.shape], scope)
+    if len(mistakes.found) == before:
+        with mistakes.at("mesh.file" if table.file is not None else "mesh"):
+            if table.file is not None:
+                from alfire.inputs.mesh_files import read_mesh
+
+                return read_mesh(folder / table.file, refine=refine, comm=comm, notify=notify)
+            cells *= 2 ** min(refine, 64)
+            return shapes.disk(radius, cells, comm) if table.shape == "disk" else shapes.box(extent, cells, comm)
+    return None
+
+
+def _extent(source: list[list[Any]] | None, dimension: int, scope: Scope) -> list[list[float]]:
+    extent = [[scope.number(end) for end in side] for side in ([[0, 1]] * dimension if source is None else source)]
+    if len(extent) != dimension or not all(len(side) == 2 and 0 < side[1] - side[0] < math.inf for side in extent):
+        raise InputError(f"must be {dimension} pair(s) [least, greatest], such as {[[0, 1]] * dimension}")
+    return extent

@@ -1,0 +1,254 @@
+"""From a TOML problem file to a Problem and its options. All of a file's mistakes are reported at once."""
+
+import tomllib
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+from mpi4py import MPI
+
+from alfire import tags
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.vertices import VertexData
+from alfire.equation import Boundary, Dirichlet, Neumann, Operator, Robin, coefficient
+from alfire.errors import InputError, Mistakes
+from alfire.inputs import schema
+from alfire.inputs.expressions import Scope
+from alfire.inputs.mesh_table import build_mesh, whole_number
+from alfire.inputs.text import read_text
+from alfire.parallel import on_root
+from alfire.problem import Problem
+from alfire.settings import PaperParameters, Settings, check_range
+
+MAX_BYTES = 1_000_000
+# The file's keys for the names that the Python interface uses in its errors.
+KEYS = {
+    **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source")},
+    "operator": "equation",
+    "target": "objective.target",
+    "bcs": "boundary",
+    "control_bounds": "control.lower, control.upper",
+    "state_bounds": "state.lower, state.upper",
+    "control_region": "control.region",
+    "observation_region": "objective.region",
+    "state_region": "state.region",
+}
+
+
+@contextmanager
+def in_file_terms() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        parts = (text.partition(":") for text in error.mistakes)
+        raise InputError(*(KEYS.get(name, name) + colon + rest for name, colon, rest in parts)) from None
+
+
+def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
+    """The Problem of a problem file. Its `[solver]` table is for the command line."""
+    return read_file(Path(path), comm, None, warnings.warn)[0]
+
+
+def read_file(
+    path: Path, comm: MPI.Comm, resolution: int | None, notify: Callable[[str], Any]
+) -> tuple[Problem, dict[str, Any]]:
+    try:
+        content = tomllib.loads(on_root(comm, lambda: read_text(path, MAX_BYTES)))
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"{path} is not valid TOML: {'it is nested too deeply' if isinstance(error, RecursionError) else error}"
+        ) from None
+    reader = Reader(content, path.parent, comm, resolution, notify)
+    options, problem = reader.options(), reader.problem()
+    reader.mistakes.raise_any()
+    assert problem is not None
+    return problem, options
+
+
+class Reader:
+    """Without a usable mesh, `mesh` is None and all that needs none is still checked."""
+
+    def __init__(
+        self,
+        content: dict[str, Any],
+        folder: Path,
+        comm: MPI.Comm,
+        resolution: int | None,
+        notify: Callable[[str], Any],
+    ) -> None:
+        self.folder, self.notify, self.mistakes = folder, notify, Mistakes()
+        self.document = document = schema.validate(content, self.mistakes)
+        constants = Scope([])
+        for name, source in document.parameters.items():
+            with suppress(InputError):
+                constants.scalar(source)
+                constants.define(name, source)
+        self.mesh = None
+        if not any(
+            text.startswith(("mesh.shape", "mesh.file", "mesh.extent", "mesh:")) for text in self.mistakes.found
+        ):
+            cells = document.solver.resolution if resolution is None else resolution
+            self.mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, self.mistakes)
+        self.scope = Scope([fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh)))
+        for name, source in document.parameters.items():
+            with self.mistakes.at(f"parameters.{name}"):
+                self.scope.define(name, source)
+
+    def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any:
+        """The value of a key as `read` makes it, or `default` if it is missing or faulty."""
+        section, name = key.rsplit(".", 1)
+        source = getattr(table or getattr(self.document, section), name)
+        with self.mistakes.at(key):
+            return default if source is None else read(source)
+        return default
+
+    def options(self) -> dict[str, Any]:
+        solver = self.document.solver
+        options = solver.model_dump(exclude_none=True, exclude={"resolution", "beta", "alpha"})
+        options["solver_parameters"] = {
+            key.lstrip("-"): None if value is True else value for key, value in options.pop("petsc").items()
+        }
+        if "output" in options:
+            options["output"] = self.folder / options["output"]
+        paper, settings = ({field.name for field in fields(kind)} for kind in (PaperParameters, Settings))
+        for name in [name for name in options if name in paper | settings]:
+            try:
+                if name in paper or name in ("tol", "max_steps"):
+                    source = options.pop(name)
+                    with self.mistakes.at(f"solver.{name}"):
+                        options[name] = (
+                            whole_number(self.scope, source, 1) if name == "max_steps" else self.scope.number(source)
+                        )
+                if name in options:
+                    (PaperParameters if name in paper else Settings)(**{name: options[name]})
+            except InputError as error:
+                self.mistakes.add("", f"solver.{error}")
+                del options[name]
+        options["paper"] = PaperParameters(**{name: options.pop(name) for name in paper if name in options})
+        return options
+
+    def problem(self) -> Problem | None:
+        get, document = self.get, self.document
+        if document.objective.target is None:
+            self.mistakes.add("objective.target", "is required")
+        d = 3 if self.mesh is None else self.mesh.geometric_dimension
+        operator = Operator(
+            diffusion=get("equation.diffusion", lambda source: self.field(source, [(), (d, d)]), 1.0),
+            convection=get("equation.convection", lambda source: self.field(source, [(d,)])),
+            reaction=get("equation.reaction", self.field),
+            nonlinearity=get("equation.nonlinearity", self.nonlinearity),
+        )
+        arguments = {
+            "target": get("objective.target", self.field, 0.0),
+            "source": get("equation.source", self.field, 0.0),
+            **{
+                name: get(f"solver.{name}", self.cost, get(f"objective.{name}", self.cost, 0.0))
+                for name in ("beta", "alpha")
+            },
+            **{
+                f"{name}_bounds": (get(f"{name}.lower", self.field), get(f"{name}.upper", self.field))
+                for name in ("control", "state")
+            },
+            **{f"exact_{name}": get(f"exact.{name}", self.field) for name in ("control", "state")},
+            "bcs": [
+                bc for n, table in enumerate(document.boundary, 1) if (bc := self.condition(f"boundary[{n}]", table))
+            ]
+            or None,
+            "control_region": self.control_region(),
+            "observation_region": get("objective.region", self.region),
+            "state_region": get("state.region", self.region),
+        }
+        if self.mesh is None:
+            return None
+        problem = Problem(self.mesh, operator=operator, **arguments)
+        if self.mistakes.found:  # the checks that need numbers, which a solve would make only after these are mended
+            with self.mistakes.at(""), in_file_terms():
+                VertexData(Forms(problem))
+        elif (peclet := operator.peclet(self.mesh)) > 1:
+            self.notify(
+                f"the cell Peclet number reaches {peclet:.3g}; above 1 the state may oscillate, so refine the mesh"
+            )
+        return problem
+
+    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None) -> Any:
+        """An expression, a list of them, measured data, or a table of these by region."""
+        value = self._field(source, 0)
+        if self.mesh is not None and not isinstance(value, float):
+            return coefficient(self.mesh, value, shapes)
+        if self.mesh is not None:
+            coefficient(self.mesh, value, shapes)
+        return value
+
+    def _field(self, source: Any, depth: int) -> Any:
+        if isinstance(source, dict) and {"file", "field"} & set(source):
+            from alfire.inputs.data import read_data
+
+            data = schema.data_table(source)
+            return self.mesh and read_data(
+                self.folder / data.file, self.mesh, data.field, decimal=data.decimal, notify=self.notify
+            )
+        if not isinstance(source, dict | list) or depth > 2:
+            return self.scope.scalar(source)
+        mistakes, parts = Mistakes(), {}
+        for name, part in source.items() if isinstance(source, dict) else enumerate(source):
+            with mistakes.at(name if isinstance(name, str) else ""):
+                parts[name] = self._field(part, depth + 1)
+        mistakes.raise_any()
+        return parts if isinstance(source, dict) else list(parts.values())
+
+    def nonlinearity(self, source: Any) -> Callable[[Any], Any]:
+        self.scope.scalar(source, state=fd.Constant(1.0))
+        return lambda state: self.scope.scalar(source, state=state)
+
+    def cost(self, source: Any) -> float:
+        return check_range(self.scope.number(source), 0, closed=True)
+
+    def tagged(self, kind: str, source: Any) -> Any:
+        if self.mesh is not None:
+            tags.resolve(self.mesh, kind, source)
+        return source
+
+    def region(self, source: Any) -> Any:
+        """Tags and names, or else a condition."""
+        if isinstance(source, str) and source not in tags.names_of(self.mesh, "cell"):
+            parameter = source in self.document.parameters
+            if parameter or any(sign in source for sign in "<>=(") or set(source.split()) & {"and", "or", "not"}:
+                return self.scope.condition(source)
+        return self.tagged("cell", source)
+
+    def control_region(self) -> Any:
+        control = self.document.control
+        if control.boundary is None:
+            if control.enters is not None:
+                self.mistakes.add("control.enters", "needs control.boundary")
+            return self.get("control.region", self.region)
+        if control.region is not None:
+            self.mistakes.add("control.region", "cannot be given together with control.boundary")
+        return self.get("control.boundary", lambda on: Boundary(self.tagged("facet", on), control.enters or "neumann"))
+
+    def condition(self, key: str, table: schema.BoundaryTable) -> Any:
+        on = self.get(f"{key}.on", lambda source: self.tagged("facet", source), table=table)
+        value, flux, robin = (
+            self.get(f"{key}.{name}", self.field, 0.0, table) for name in ("dirichlet", "neumann", "robin")
+        )
+        natural = table.neumann is not None or table.robin is not None
+        if table.on is None:
+            self.mistakes.add(f"{key}.on", "is required")
+        if natural == (table.dirichlet is not None):
+            self.mistakes.add(key, "needs either `dirichlet`, or `neumann` and/or `robin`")
+        if on is None:
+            return None
+        return (
+            Dirichlet(on, value)
+            if not natural
+            else Neumann(on, flux)
+            if table.robin is None
+            else Robin(on, robin, flux)
+        )

@@ -1,0 +1,153 @@
+"""The tables and keys of a problem file. Values that may be expressions are checked where they are read."""
+
+from typing import Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from alfire.errors import InputError, Mistakes, suggestion
+
+FORMAT = 1
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class MeshTable(Table):
+    shape: Literal["interval", "rectangle", "box", "disk"] | None = None
+    extent: list[list[Any]] | None = None
+    radius: Any = None
+    resolution: Any = None
+    file: str | None = None
+    refine: Any = 0
+
+
+class EquationTable(Table):
+    diffusion: Any = None
+    convection: Any = None
+    reaction: Any = None
+    source: Any = None
+    nonlinearity: Any = None
+
+
+class BoundaryTable(Table):
+    on: Any = None
+    dirichlet: Any = None
+    neumann: Any = None
+    robin: Any = None
+
+
+class ObjectiveTable(Table):
+    target: Any = None
+    beta: Any = None
+    alpha: Any = None
+    region: Any = None
+
+
+class StateTable(Table):
+    lower: Any = None
+    upper: Any = None
+    region: Any = None
+
+
+class ControlTable(StateTable):
+    boundary: Any = None
+    enters: Literal["neumann", "dirichlet"] | None = None
+
+
+class ExactTable(Table):
+    control: Any = None
+    state: Any = None
+
+
+class SolverTable(Table):
+    schedule: str | None = None
+    start: str | None = None
+    linear_solver: str | None = None
+    tol: Any = None
+    max_steps: Any = None
+    output: str | None = None
+    resume: bool | None = None
+    no_plots: bool | None = None
+    no_fields: bool | None = None
+    no_checkpoint: bool | None = None
+    resolution: Any = None
+    beta: Any = None
+    alpha: Any = None
+    alpha0: Any = None
+    rho0: Any = None
+    omega: Any = None
+    theta: Any = None
+    tau: Any = None
+    eps_i: Any = None
+    petsc: dict[str, Any] = Field(default_factory=dict)
+
+
+class DataTable(Table):
+    file: str
+    field: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class Document(Table):
+    format: int = FORMAT
+    mesh: MeshTable = MeshTable()
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    equation: EquationTable = EquationTable()
+    boundary: list[BoundaryTable] = Field(default_factory=list)
+    objective: ObjectiveTable = ObjectiveTable()
+    control: ControlTable = ControlTable()
+    state: StateTable = StateTable()
+    exact: ExactTable = ExactTable()
+    solver: SolverTable = SolverTable()
+
+
+def validate(content: dict[str, Any], mistakes: Mistakes) -> Document:
+    """The document without its faulty keys, which are added to `mistakes`, so that the rest can be checked too."""
+    if isinstance(content.get("boundary"), dict):
+        content["boundary"] = [content["boundary"]]
+    if isinstance(content.get("format"), int) and content["format"] > FORMAT:
+        raise InputError(f"format: {content['format']} needs a newer alfire")
+    try:
+        return Document.model_validate(content)
+    except ValidationError as error:
+        for item in error.errors():
+            mistakes.add(*_explain(Document, item))
+        for path in {item["loc"][: 3 if item["loc"][0] == "boundary" else 2] for item in error.errors()}:
+            table: Any = content
+            for part in path[:-1]:
+                table = table[part]
+            if isinstance(table, list):
+                table[path[-1]] = {}
+            else:
+                del table[path[-1]]
+    return Document.model_validate(content)
+
+
+def data_table(content: dict[str, Any]) -> DataTable:
+    try:
+        return DataTable.model_validate(content)
+    except ValidationError as error:
+        raise InputError(*(": ".join(_explain(DataTable, item)) for item in error.errors())) from None
+
+
+def _explain(model: Any, item: Any) -> tuple[str, str]:
+    path = item["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+    if item["type"] == "extra_forbidden":
+        for part in path[:-1]:
+            model = get_args(model)[0] if isinstance(part, int) else model.model_fields[part].annotation
+        return (
+            key,
+            f"unknown key{suggestion(path[-1], model.model_fields) or '; the keys here are ' + ', '.join(model.model_fields)}",
+        )
+    if item["type"] in ("model_type", "dict_type"):
+        return key, "must be a table"
+    hint = (
+        suggestion(str(item["input"]), item["ctx"]["expected"].split("'")[1::2])
+        if item["type"] == "literal_error"
+        else ""
+    )
+    return key, "is required" if item["type"] == "missing" else item["msg"].replace(
+        "Input should", "must"
+    ) + f", not {item['input']!r:.60}{hint}"
