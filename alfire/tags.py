@@ -93,17 +93,16 @@ def over_facets(mesh: Any, on: Tags, integrand: Any) -> ufl.Form:
     tags = resolve(mesh, "facet", on)
     if tags is None:
         return integrand * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
-    form = integrand * fd.ds(tuple(tags), domain=mesh, degree=QUADRATURE_DEGREE)
-    if _has_interior_facets(mesh, tags):
-        form += ufl.avg(integrand) * fd.dS(tuple(tags), domain=mesh, degree=QUADRATURE_DEGREE)
-    return form
+    parts = []
+    for measure, value, cells_beside in [(fd.ds, integrand, 1), (fd.dS, ufl.avg(integrand), 2)]:
+        if chosen := tuple(tag for tag in tags if anywhere(mesh.comm, _cells_beside(mesh, tag) == cells_beside)):
+            parts.append(value * measure(chosen, domain=mesh, degree=QUADRATURE_DEGREE))
+    return sum(parts)
 
 
-def _has_interior_facets(mesh: Any, tags: list[int]) -> bool:
-    plex = mesh.topology_dm
+def _cells_beside(mesh: Any, tag: int) -> np.ndarray:
+    """For each of this rank's facets with a tag: 1 on the true boundary, else 2."""
+    plex, label = mesh.topology_dm, LABELS["facet"]
     start, end = plex.getHeightStratum(1)
-    strata = [
-        plex.getStratumIS(LABELS["facet"], tag).indices for tag in tags if plex.getStratumSize(LABELS["facet"], tag)
-    ]
-    points = np.concatenate([np.zeros(0, int), *strata])
-    return anywhere(mesh.comm, [plex.getSupportSize(point) > 1 for point in points[(start <= points) & (points < end)]])
+    points = plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
+    return np.array([1 if plex.getLabelValue("exterior_facets", p) == 1 else 2 for p in points if start <= p < end])

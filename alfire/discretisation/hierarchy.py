@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
-from alfire.linalg.multigrid import COARSEST
+from alfire.linalg.coarsening import COARSEST
 from alfire.linalg.sparse import from_rows, local_rows
 from alfire.parallel import Array
 

@@ -5,12 +5,10 @@ from contextlib import redirect_stdout
 from typing import Any
 
 import firedrake as fd
+import firedrake.adjoint  # noqa: F401  (it registers Firedrake's types with pyadjoint)
 import numpy as np
 import pyadjoint
 import ufl
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
-from firedrake import adjoint
 
 from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.discretisation.scaling import Discretisation
@@ -31,8 +29,7 @@ class Reduced:
         self.assembled, self.discrete, self.units = assembled, discrete, discrete.units
         data, forms = assembled.data, assembled.forms
         # Lumping is the quadrature at the vertices. With these densities it gives any lumped mass.
-        corners = np.array(forms.space.finat_element.cell.get_vertices())
-        dx = fd.dx(domain=data.mesh, scheme=QuadratureRule(PointSet(corners), np.ones(len(corners))))
+        dx = fd.dx(domain=data.mesh, scheme="KMV", degree=1)
         unit = integrate(forms.test * dx)
 
         def field(values: Array) -> fd.Function:
@@ -69,12 +66,12 @@ class Reduced:
         with pyadjoint.set_working_tape() as tape:
             pyadjoint.continue_annotation()
             try:
-                self.parameters = [adjoint.Control(function) for function in (self.mu, self.rho, self.weight)]
-                control = adjoint.Control(self.control)
+                self.parameters = [pyadjoint.Control(function) for function in (self.mu, self.rho, self.weight)]
+                control = pyadjoint.Control(self.control)
                 fd.NonlinearVariationalSolver(
                     fd.NonlinearVariationalProblem(residual, state), solver_parameters=options
                 ).solve()
-                self.functional = adjoint.ReducedFunctional(fd.assemble(0.5 * cost * dx), control, tape=tape)
+                self.functional = pyadjoint.ReducedFunctional(fd.assemble(0.5 * cost * dx), control, tape=tape)
             finally:
                 if not was_annotating:
                     pyadjoint.pause_annotation()
@@ -131,6 +128,6 @@ def taylor_orders(assembled: Discretisation) -> dict[str, float]:
     )
     with redirect_stdout(io.StringIO()):
         return {
-            name: float(adjoint.taylor_test(reduced.functional, point, step, dJdm=slope * scale, Hm=curvature * scale))
+            name: float(pyadjoint.taylor_test(reduced.functional, point, step, dJdm=slope * scale, Hm=curvature * scale))
             for name, curvature in curvatures.items()
         }

@@ -3,11 +3,10 @@
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from alfire.errors import Breakdown
-from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows
+from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows, two_field_rows
 from alfire.parallel import Array, anywhere
 
 
@@ -84,46 +83,30 @@ class Schur:
         return np.stack([self.inverse * (residual[0] + times["KT"](dp)), dp])
 
 
-class TwoFieldMatrix:
-    """The condensed matrix itself, with each vertex's two unknowns side by side."""
-
-    def __init__(self, stencil: Stencil) -> None:
-        self.stencil, self.version = stencil, stencil.version
-        self.matrix = from_rows(stencil.comm, self._rows())
-        self.vector = self.matrix.createVecLeft()
-
-    def _rows(self) -> sp.csr_matrix:
-        pattern = self.stencil.pattern
-        shape = (2 * pattern.shape[0], 2 * pattern.shape[1])
-        return sp.bsr_matrix((self.stencil.blocks(), pattern.indices, pattern.indptr), shape=shape).tocsr()
-
-    def update(self, W: Array, D: Array) -> None:
-        stencil = self.stencil
-        if self.version != stencil.version:
-            rows, self.version = self._rows(), stencil.version
-            self.matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
-            self.matrix.assemble()
-        curvature = 0.0 if stencil.constant else stencil.values["H"][stencil.on_diagonal]
-        self.vector.array_w[:] = np.column_stack([W + curvature, -D]).ravel()
-        self.matrix.setDiagonal(self.vector)
-
-
 class TwoField:
-    """MUMPS's `L D L^T` of the two-field matrix: slower, but sound for any `W`, `D` and `H`."""
+    """MUMPS's `L D L^T` of the two-field matrix itself: slower, but sound for any `W`, `D` and `H`."""
 
     name = "ldlt"
     iterations = 4
 
     def __init__(self, stencil: Stencil, prefix: str) -> None:
-        self.stencil, self.source = stencil, TwoFieldMatrix(stencil)
-        self.matrix = self.source.matrix
+        self.stencil, self.version = stencil, stencil.version
+        self.matrix = from_rows(stencil.comm, two_field_rows(stencil.pattern, stencil.blocks()))
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self.vector = self.matrix.createVecLeft()
         self.factors = Factorisation(self.matrix, "cholesky", "mumps", prefix + "ldlt_")
         self.factors.options["mat_mumps_icntl_13"] = "1"  # makes the inertia exact in parallel
 
     def prepare(self, W: Array, D: Array) -> None:
-        self.source.update(W, D)
+        stencil = self.stencil
+        if self.version != stencil.version:
+            rows, self.version = two_field_rows(stencil.pattern, stencil.blocks()), stencil.version
+            self.matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
+            self.matrix.assemble()
+        curvature = 0.0 if stencil.constant else stencil.values["H"][stencil.on_diagonal]
+        self.vector.array_w[:] = np.column_stack([W + curvature, -D]).ravel()
+        self.matrix.setDiagonal(self.vector)
         self.factors.update()
 
     def convex(self) -> bool:

@@ -28,12 +28,31 @@ def entry_rows(rows: sp.csr_matrix) -> Array:
     return np.repeat(np.arange(rows.shape[0], dtype=rows.indptr.dtype), np.diff(rows.indptr))
 
 
+def diagonal_rows(comm: MPI.Comm, values: Array) -> sp.csr_matrix:
+    counts, size = comm.allgather(len(values)), len(values)
+    columns = sum(counts[: comm.rank]) + np.arange(size)
+    return sp.csr_matrix((values, columns, np.arange(size + 1)), shape=(size, sum(counts)))
+
+
+def aligned(rows: sp.csr_matrix, pattern: sp.csr_matrix) -> Array:
+    """The values of `rows` at the entries of `pattern`."""
+    if not pattern.nnz or (np.array_equal(rows.indptr, pattern.indptr) and np.array_equal(rows.indices, pattern.indices)):
+        return rows.data[: pattern.nnz].copy()
+    return np.asarray(rows[entry_rows(pattern), pattern.indices]).ravel()
+
+
+def two_field_rows(pattern: sp.csr_matrix, blocks: Array) -> sp.csr_matrix:
+    """The matrix with a 2 by 2 block for each entry of `pattern`."""
+    shape = (2 * pattern.shape[0], 2 * pattern.shape[1])
+    return sp.bsr_matrix((blocks, pattern.indices, pattern.indptr), shape=shape).tocsr()
+
+
 class Map:
     """A PETSc operation from one vector to another, as a function of arrays."""
 
-    def __init__(self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], like: PETSc.Mat) -> None:
+    def __init__(self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], like: PETSc.Mat, *, transpose: bool = False) -> None:
         self.operation = operation
-        self.source, self.result = like.createVecs()
+        self.source, self.result = like.createVecs()[:: -1 if transpose else 1]
 
     def __call__(self, values: Array) -> Array:
         self.source.array_w[:] = values
@@ -74,11 +93,11 @@ class Stencil:
         self.comm, self.constant, self.version = comm, constant, 0
         self.size = forward.shape[0]
         self.offset = comm.exscan(self.size) or 0
-        diagonal = sp.eye(*forward.shape, k=self.offset, format="csr") if self.size else forward
+        diagonal = diagonal_rows(comm, np.ones(self.size))
         self.pattern = (_pattern(forward, constant) + _pattern(backward, constant) + diagonal).tocsr()
         self.pattern.sort_indices()
         self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
-        self.values = {"K": self._align(forward), "KT": self._align(backward)}
+        self.values = {"K": aligned(forward, self.pattern), "KT": aligned(backward, self.pattern)}
         size = np.abs(self.values["K"][self.on_diagonal])[entry_rows(self.pattern)]
         self.symmetric = constant and not anywhere(comm, np.abs(self.values["K"] - self.values["KT"]) > 1e-13 * size)
         if not constant:
@@ -96,7 +115,7 @@ class Stencil:
         return sp.csr_matrix((self.values[name], self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape)
 
     def refill(self, name: str, rows: sp.csr_matrix) -> None:
-        self.values[name] = self._align(rows)
+        self.values[name] = aligned(rows, self.pattern)
         self.matrices[name].setValuesCSR(self.pattern.indptr, self.pattern.indices, self.values[name])
         self.matrices[name].assemble()
         self.version += 1
@@ -115,12 +134,6 @@ class Stencil:
         blocks[:, 0, 1] = -self.values["KT"]
         blocks[:, 1, 0] = -self.values["K"]
         return blocks
-
-    def _align(self, rows: sp.csr_matrix) -> Array:
-        """The values of `rows` at the pattern's entries."""
-        if not self.pattern.nnz:
-            return np.zeros(0)
-        return np.asarray(rows[entry_rows(self.pattern), self.pattern.indices]).ravel()
 
 
 def _pattern(rows: sp.csr_matrix, prune: bool) -> sp.csr_matrix:

@@ -63,7 +63,9 @@ class Newton:
         self.wary, self.enough, self.cuts = wary, max(enough, NEGLIGIBLE), []
         x, z = self.subproblem.unknowns(start)
         self.vector.array_w[:] = np.concatenate([x.ravel(), z])
+        self.anchor: tuple[Array, Array, Array] | None = None
         self.snes.solve(None, self.vector)
+        self.anchor = None
         if self.error is not None:
             raise self.error
         if self.snes.getConvergedReason() <= 0:
@@ -79,7 +81,13 @@ class Newton:
 
     def _residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         sub, (x, z) = self.subproblem, self._parts(vector)
-        out.array_w[: self.split] = sub.residual(x, z).ravel()
+        if self.anchor is None:
+            rows = sub.residual(x, z)
+            self.anchor = (x.copy(), z.copy(), rows) if sub.problem.equation.linear else None
+        else:
+            # On a fine mesh the rounding of K y, times rho, would keep the sets changing. This way it is made once.
+            rows = self.anchor[2] + sub.change(x - self.anchor[0], z - self.anchor[1])
+        out.array_w[: self.split] = rows.ravel()
         out.array_w[self.split :] = sub.weight * sub.slope(x, z)
 
     def _settled(self, snes: PETSc.SNES, iteration: int, _: object) -> int:

@@ -1,0 +1,73 @@
+"""The coarse spaces of multigrid.
+
+Where large entries of `W` and of `D` lie side by side, the system ties each vertex's state to its neighbours'
+adjoints, and no smooth coarse function can follow that. Such hard vertices are carried down to the coarsest level
+as unknowns of their own, where the direct solver meets them.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows, local_rows
+from alfire.parallel import Array
+
+COARSEST = 1000  # vertices; a factorisation of so many costs less than a sweep on the finest level
+
+
+class Level:
+    """A prolongation, and what is needed to judge the vertices that it leads to."""
+
+    def __init__(self, matrix: PETSc.Mat, prolongation: PETSc.Mat, coarse: PETSc.Mat) -> None:
+        self.comm = comm = matrix.comm.tompi4py()
+        self.rows, self.ranges = local_rows(prolongation), prolongation.getOwnershipRangesColumn()
+        self.diagonal, self.coarse_diagonal = (np.abs(m.getDiagonal().array) + 1e-300 for m in (matrix, coarse))
+        near = from_rows(comm, sp.csr_matrix(sp.diags(1 / self.diagonal) @ abs(local_rows(matrix))))
+        squares = from_rows(comm, self.rows.power(2), len(self.coarse_diagonal))
+        self.around = Map(near.mult, near)
+        self.restrict = Map(squares.multTranspose, squares, transpose=True)
+
+    def hard(self, W: Array, D: Array) -> Array:
+        """Where the diagonals around a vertex outweigh the operator."""
+        return self.around(W) * self.around(D) > self.diagonal**2
+
+    def prolongation(self, hard: Array, carried: int) -> PETSc.Mat:
+        """From the coarse vertices, the `hard` ones and the `carried` ones, to the vertices and the `carried` ones."""
+        comm, count, own = self.comm, int(hard.sum()), len(self.coarse_diagonal)
+        added = np.cumsum([0, *comm.allgather(count + carried)])
+        smooth = sp.coo_matrix(sp.diags(1.0 - hard) @ self.rows)
+        owners = np.searchsorted(self.ranges, smooth.col, side="right") - 1
+        first = self.ranges[comm.rank + 1] + added[comm.rank]
+        rows = np.concatenate([smooth.row, np.flatnonzero(hard), len(hard) + np.arange(carried)])
+        columns = np.concatenate([smooth.col + added[owners], first + np.arange(count + carried)])
+        values = np.concatenate([smooth.data, np.ones(count + carried)])
+        shape = (len(hard) + carried, self.ranges[-1] + added[-1])
+        return from_rows(comm, sp.csr_matrix((values, (rows, columns)), shape=shape), own + count + carried)
+
+
+def levels(stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> list[Level]:
+    """The given `prolongations`, finest first, and below them those of smoothed aggregation on `K + K^T`."""
+    rows = stencil.rows("K")
+    rows.data = 0.5 * (rows.data + stencil.values["KT"])
+    matrix, found = from_rows(stencil.comm, rows), []
+    for stage in ("geometric", "algebraic"):
+        for prolongation in prolongations if stage == "geometric" else _aggregate(stencil.comm, matrix, prefix):
+            coarse = matrix.ptap(prolongation)
+            found.append(Level(matrix, prolongation, coarse))
+            matrix = coarse
+    return found
+
+
+def _aggregate(comm: MPI.Comm, matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+    if matrix.getSize()[0] <= COARSEST:
+        return []
+    options = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": COARSEST, "pc_gamg_threshold": 0.0}
+    pc = PETSc.PC().create(comm)
+    pc.setOperators(matrix)
+    configure(pc, prefix + "aggregation_", options)
+    with Defaults(prefix + "aggregation_", options):
+        pc.setUp()
+    found = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    pc.destroy()
+    return found
