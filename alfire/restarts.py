@@ -22,6 +22,8 @@ from alfire.solution import Solution
 
 # A checkpoint is written when the run has gone on for this many times what the last one cost.
 PATIENCE = 10
+# The first one waits for this many seconds, or this many times the set-up, whichever is longer.
+FIRST_WAIT = (1.0, 2.0)
 
 
 class Checkpointer:
@@ -35,7 +37,7 @@ class Checkpointer:
         if self.resumed:
             self._resume()
         self.keep_earlier = not self.resumed
-        self.due = perf_counter() + max(1.0, 2 * run.setup_seconds)
+        self.due = perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * run.setup_seconds)
         run.on_pulse.append(self._pulse)
 
     def _pulse(self, run: Run) -> None:

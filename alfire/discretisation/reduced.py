@@ -114,7 +114,7 @@ def taylor_orders(assembled: Discretisation) -> dict[str, float]:
     except Breakdown:  # singular at rest, as an insulated body at 0 that cools by a power law
         y = equation.solve(problem.coupling * probe, np.ones_like(probe))
         at = completed(problem, Iterate(y, 0 * y, np.clip(probe, *problem.control_bounds), 0 * y))
-    direction = 5 * probe
+    direction = 2 * probe
     slope = total(comm, (problem.coupling * at.p) @ direction)
     curvatures = {"gradient": 0.0}
     if not equation.linear:
@@ -128,6 +128,8 @@ def taylor_orders(assembled: Discretisation) -> dict[str, float]:
     )
     with redirect_stdout(io.StringIO()):
         return {
-            name: float(pyadjoint.taylor_test(reduced.functional, point, step, dJdm=slope * scale, Hm=curvature * scale))
+            name: float(
+                pyadjoint.taylor_test(reduced.functional, point, step, dJdm=slope * scale, Hm=curvature * scale)
+            )
             for name, curvature in curvatures.items()
         }

@@ -40,10 +40,17 @@ class StateEquation:
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Move the origin to the state `origin`, and change the units. Called once."""
         if self.linear:
-            self.at_origin = self(origin) / row_unit
+            # The form itself takes differences before it divides by a cell's size, so it rounds far less than K.
+            self._place(origin)
+            self.at_origin = self._assemble_residual() / row_unit
         self.origin = self.origin + origin
         self.state_unit, self.row_unit = state_unit, row_unit
         self.stencil.scale(state_unit / row_unit)
+        if self.linear and self.data.mesh.topological_dimension == 1:
+            ones = fd.Function(self.forms.space)
+            ones.dat.data_wo[self.free] = 1.0
+            sums = np.where(self.data.imposed, self.data.coupling, integrate(fd.action(self.forms.jacobian, ones)))
+            self.stencil.correct_sums(sums[self.free] * (state_unit / row_unit))
 
     def __call__(self, y: Array) -> Array:
         if self.linear:

@@ -143,7 +143,7 @@ class VertexData:
 
     def _check_coefficient(self, value: Any, *, positive: bool) -> None:
         test, dx = self.forms.test, self.forms.dx
-        if isinstance(value, fd.Constant):
+        if isinstance(value, fd.Constant) and not value.ufl_shape:
             size = np.full(len(self.mass), float(value))
             negative = size <= 0
         else:

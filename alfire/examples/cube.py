@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from firedrake import SpatialCoordinate, conditional, div, grad, max_value, pi, sin
+from firedrake import SpatialCoordinate, conditional, div, grad, max_value, pi, sin, sqrt
 
 from alfire.problem import Problem
 
@@ -10,19 +10,21 @@ from alfire.problem import Problem
 def cube(mesh: Any) -> Problem:
     """The state, adjoint and multiplier are chosen, and the data follow from the optimality system.
 
-    On the unit cube `s = sin(pi x) sin(pi y) sin(pi z)`. The state rises with `s` to its bound 1, and stays there
-    where `s > 3/4`, which is the multiplier's support. The control is -1, 0 or 1 as the adjoint passes `+-beta`.
+    The state touches its bound at the centre of the unit cube. The multiplier is a point mass there, so the
+    adjoint holds a fundamental solution, cut off at `radius`. The control is 0 until the adjoint passes `beta`.
     """
     x, y, z = SpatialCoordinate(mesh)
-    s = sin(pi * x) * sin(pi * y) * sin(pi * z)
-    beta, strength = 0.01, 10.0
-    state = 1 - max_value(1 - 4 * s / 3, 0) ** 3
-    adjoint = 2 * beta * sin(2 * pi * x) * sin(pi * y) * sin(pi * z)
+    beta, strength, mass, radius = 0.01, 10.0, 0.04, 0.5
+    state = sin(pi * x) * sin(pi * y) * sin(pi * z)
+    wave = 2 * beta * sin(2 * pi * x) * sin(pi * y) * sin(pi * z)
+    r = sqrt((x - 0.5) ** 2 + (y - 0.5) ** 2 + (z - 0.5) ** 2)
+    cutoff, pole = max_value(1 - r / radius, 0), mass / (4 * pi * r)
+    adjoint = wave + cutoff**3 * pole
     control = conditional(adjoint > beta, -strength, conditional(adjoint < -beta, strength, 0))
     return Problem(
         mesh,
-        target=div(grad(adjoint)) + state + max_value(4 * s - 3, 0) ** 2,
-        source=-div(grad(state)) - control,
+        target=state + div(grad(wave)) + 6 * cutoff * pole / radius**2,
+        source=3 * pi**2 * state - control,
         beta=beta,
         control_bounds=(-strength, strength),
         state_bounds=(None, 1),

@@ -226,7 +226,9 @@ def _exodus(path: Path) -> RawMesh:
         }
         # A shell's first two sides are its faces, though some writers count its edges from 1.
         shell = (
-            top == 2 and "SHELL" in variables["connect1"].elem_type.upper() and all((sides >= 2).all() for _, sides in sets.values())
+            top == 2
+            and "SHELL" in variables["connect1"].elem_type.upper()
+            and all((sides >= 2).all() for _, sides in sets.values())
         )
     for tag, (elements, sides) in sets.items():
         for block, start in zip(blocks, starts):

@@ -18,7 +18,7 @@ from alfire.parallel import Array, anywhere
 
 class Chain:
     name = "chain"
-    iterations = 4
+    iterations = 0
 
     def __init__(self, stencil: Stencil, prefix: str) -> None:
         self.comm, self.stencil = stencil.comm, stencil

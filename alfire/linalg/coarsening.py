@@ -24,13 +24,17 @@ class Level:
         self.rows, self.ranges = local_rows(prolongation), prolongation.getOwnershipRangesColumn()
         self.diagonal, self.coarse_diagonal = (np.abs(m.getDiagonal().array) + 1e-300 for m in (matrix, coarse))
         near = from_rows(comm, sp.csr_matrix(sp.diags(1 / self.diagonal) @ abs(local_rows(matrix))))
-        squares = from_rows(comm, self.rows.power(2), len(self.coarse_diagonal))
-        self.around = Map(near.mult, near)
+        squares, sizes = (
+            from_rows(comm, rows, len(self.coarse_diagonal)) for rows in (self.rows.power(2), abs(self.rows))
+        )
+        self.around, self.prolong = Map(near.mult, near), Map(sizes.mult, sizes)
         self.restrict = Map(squares.multTranspose, squares, transpose=True)
 
     def hard(self, W: Array, D: Array) -> Array:
-        """Where the diagonals around a vertex outweigh the operator."""
-        return self.around(W) * self.around(D) > self.diagonal**2
+        """Where `W D` outweighs `K K`: among a vertex's neighbours, or between those and a coarse function over it."""
+        w, d = (self.around(part) / self.diagonal for part in (W, D))
+        coarse_w, coarse_d = (self.prolong(self.restrict(part) / self.coarse_diagonal) for part in (W, D))
+        return (w * d > 1) | (w * coarse_d > 4) | (d * coarse_w > 4)
 
     def prolongation(self, hard: Array, carried: int) -> PETSc.Mat:
         """From the coarse vertices, the `hard` ones and the `carried` ones, to the vertices and the `carried` ones."""

@@ -52,8 +52,6 @@ class Condensed:
         else:
             self.W = np.maximum(W, -self.stencil.times["H"](np.ones_like(W)))
             self._prepare()
-        # Rows are weighed so that a residual's norm does not follow the few huge entries of W and D.
-        self.scaling = 1 / np.sqrt(np.stack([self.W, self.D]) + self.weights)
 
     def _shift_until_convex(self, backend: TwoField) -> None:
         W, last, self.shift = self.W, self.shift, 0.0
@@ -82,19 +80,27 @@ class Condensed:
     @PETSc.Log.EventDecorator("alfire linear solve")
     def solve(self, right: Array, rtol: float) -> Array:
         """Solve to the relative residual `rtol`, or as near to it as the last back end comes."""
-        self.right.array_w[:] = (self.scaling * right).ravel()
-        while True:
-            self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
-            self.ksp.solve(self.right, self.solution)
-            self.iterations += self.ksp.getIterationNumber()
-            stalled = not self.ksp.getResidualNorm() <= max(rtol, 1e-4) * self.right.norm()
-            if not (stalled and self.spares):
-                break
-            self._fall_back()
-        result = self.scaling * self.solution.array_r.reshape(2, -1)
+        result = self._iterate(right, rtol) if self.backend.iterations else None
+        if result is None:
+            result = self.backend.apply(right)
+            self.iterations += 1
         if largest(self.stencil.comm, np.abs(result)) == np.inf:
             raise Breakdown("a linear system has no finite solution")
         return result
+
+    def _iterate(self, right: Array, rtol: float) -> Array | None:
+        """None if the back ends have come down to one that needs no iteration."""
+        while self.backend.iterations:
+            # Rows are weighed so that a residual's norm does not follow the few huge entries of W and D.
+            self.scaling = 1 / np.sqrt(np.stack([self.W, self.D]) + self.weights)
+            self.right.array_w[:] = (self.scaling * right).ravel()
+            self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
+            self.ksp.solve(self.right, self.solution)
+            self.iterations += self.ksp.getIterationNumber()
+            if not self.spares or self.ksp.getResidualNorm() <= max(rtol, 1e-4) * self.right.norm():
+                return self.scaling * self.solution.array_r.reshape(2, -1)
+            self._fall_back()
+        return None
 
     def multiply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         times = self.stencil.times

@@ -14,7 +14,7 @@ class Backend(Protocol):
     """An approximate inverse of `[W + H, -K^T; -K, -D]`, on arrays of shape (2, n)."""
 
     name: str
-    iterations: int  # the Krylov iterations that it may need
+    iterations: int  # the Krylov iterations that it may need; 0 if it is used as it is
 
     def prepare(self, W: Array, D: Array) -> None: ...
 
@@ -111,8 +111,7 @@ class TwoField:
 
     def convex(self) -> bool:
         """Whether the model is convex where the linearised equation holds: half the eigenvalues are negative."""
-        negative, _, _ = self.factors.pc.getFactorMatrix().getInertia()
-        return 2 * self.stencil.comm.bcast(negative) == self.matrix.getSize()[0]
+        return 2 * self.factors.pc.getFactorMatrix().getMumpsInfog(12) == self.matrix.getSize()[0]
 
     def apply(self, residual: Array) -> Array:
         return self.factors.solve(residual.T.ravel()).reshape(-1, 2).T

@@ -31,7 +31,12 @@ class Multigrid:
         for old in self.owned:
             old.destroy()
         names = ["K", "W", "D"] + ["KT"] * (not stencil.symmetric)
-        parts = {"K": stencil.rows("K"), "KT": stencil.rows("KT"), "W": diagonal_rows(comm, W), "D": diagonal_rows(comm, D)}
+        parts = {
+            "K": stencil.rows("K"),
+            "KT": stencil.rows("KT"),
+            "W": diagonal_rows(comm, W),
+            "D": diagonal_rows(comm, D),
+        }
         if not stencil.constant:
             parts["W"] += stencil.rows("H")
         self.matrices, self.smoothers, self.transfers, self.carried, W = [], [], [], 0, np.abs(W)
@@ -39,7 +44,9 @@ class Multigrid:
             hard = level.hard(W, D)
             pattern, blocks = _blocks(parts)
             self.matrices.append(_block_matrix(comm, pattern, blocks))
-            self.smoothers.append(_freeze(_block_matrix(comm, pattern, blocks), np.pad(hard, (0, self.carried), constant_values=True)))
+            self.smoothers.append(
+                _freeze(_block_matrix(comm, pattern, blocks), np.pad(hard, (0, self.carried), constant_values=True))
+            )
             transfer = level.prolongation(hard, self.carried)
             self.transfers.append(transfer)
             self.carried += int(hard.sum())

@@ -36,7 +36,9 @@ def diagonal_rows(comm: MPI.Comm, values: Array) -> sp.csr_matrix:
 
 def aligned(rows: sp.csr_matrix, pattern: sp.csr_matrix) -> Array:
     """The values of `rows` at the entries of `pattern`."""
-    if not pattern.nnz or (np.array_equal(rows.indptr, pattern.indptr) and np.array_equal(rows.indices, pattern.indices)):
+    if not pattern.nnz or (
+        np.array_equal(rows.indptr, pattern.indptr) and np.array_equal(rows.indices, pattern.indices)
+    ):
         return rows.data[: pattern.nnz].copy()
     return np.asarray(rows[entry_rows(pattern), pattern.indices]).ravel()
 
@@ -50,7 +52,9 @@ def two_field_rows(pattern: sp.csr_matrix, blocks: Array) -> sp.csr_matrix:
 class Map:
     """A PETSc operation from one vector to another, as a function of arrays."""
 
-    def __init__(self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], like: PETSc.Mat, *, transpose: bool = False) -> None:
+    def __init__(
+        self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], like: PETSc.Mat, *, transpose: bool = False
+    ) -> None:
         self.operation = operation
         self.source, self.result = like.createVecs()[:: -1 if transpose else 1]
 
@@ -109,7 +113,18 @@ class Stencil:
         for name in self.values:
             shared = name == "KT" and self.symmetric
             self.matrices[name] = self.matrices["K"] if shared else from_rows(comm, self.rows(name))
-        self.times = {name: Map(matrix.mult, matrix) for name, matrix in self.matrices.items()}
+        self.times: dict[str, Callable[[Array], Array]] = {name: Map(m.mult, m) for name, m in self.matrices.items()}
+
+    def correct_sums(self, sums: Array) -> None:
+        """Make products with `K` and `K^T` act as if `K` had exactly these row sums.
+
+        The rounding of a diagonal entry is a reaction term of the size `eps / h^2`, with a bias. At a million cells
+        along a line that moves a control's switching points. It is too small to be mended in the matrix itself.
+        """
+        products = {name: Map(self.matrices[name].mult, self.matrices[name]) for name in ("K", "KT")}
+        correction = sums - products["K"](np.ones(self.size))
+        for name, product in products.items():
+            self.times[name] = lambda values, product=product: product(values) + correction * values  # type: ignore[misc]
 
     def rows(self, name: str) -> sp.csr_matrix:
         return sp.csr_matrix((self.values[name], self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape)

@@ -121,34 +121,47 @@ class Newton:
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         """The Jacobian's action, for a Krylov method or a line search that the user asks for."""
-        sub, (dx, dz) = self.subproblem, self._parts(vector)
-        out.array_w[: self.split] = sub.change(dx, dz).ravel()
-        out.array_w[self.split :] = sub.weight * (sub.curvature() * dz + sub.pull(dx))
+        out.array_w[:] = self.jacobian_times(vector.array_r)
+
+    def jacobian_times(self, values: Array) -> Array:
+        sub, dx, dz = self.subproblem, values[: self.split].reshape(2, -1), values[self.split :]
+        return np.concatenate([sub.change(dx, dz).ravel(), sub.weight * (sub.curvature() * dz + sub.pull(dx))])
+
+    def createSubMatrix(self, _: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc.Mat | None) -> PETSc.Mat:
+        """The SNES asks for this at each step, with its inactive set. Nothing is extracted."""
+        self.free = np.zeros(self.split + self.subproblem.size, bool)
+        self.free[rows.indices - self.vector.getOwnershipRange()[0]] = True
+        size = (rows.getLocalSize(), None)
+        matrix = PETSc.Mat().createPython((size, size), _Inactive(self), comm=self.comm)
+        matrix.setUp()
+        return matrix
+
+    def extend(self, reduced: PETSc.Vec) -> Array:
+        values = np.zeros(len(self.free))
+        values[self.free] = reduced.array_r
+        return values
 
     def setUp(self, target: PETSc.PC | PETSc.Mat) -> None:
         """The SNES calls this for each new inactive set. The condensed system keeps its symbolic factorisation."""
         if isinstance(target, PETSc.PC):
-            sub = self.subproblem
-            self.inactive = self.snes.getVIInactiveSet().indices - self.vector.getOwnershipRange()[0]
-            free = np.zeros(self.split + sub.size, bool)
-            free[self.inactive] = True
             self.steps += 1
             try:
-                sub.condense(self.x, free[self.split :] / sub.curvature())
+                self.subproblem.condense(self.x, self.free[self.split :] / self.subproblem.curvature())
             except Breakdown:
                 self.broken = True
 
     def apply(self, _: PETSc.PC, reduced: PETSc.Vec, out: PETSc.Vec) -> None:
         sub = self.subproblem
-        right = np.zeros(self.split + sub.size)
-        right[self.inactive] = reduced.array_r
+        right = self.extend(reduced)
         dx, self.dz = np.zeros((2, sub.n)), np.zeros(sub.size)
         try:
             if not self.broken:
                 dx, self.dz = self._step(right[: self.split].reshape(2, -1), right[self.split :] / sub.weight)
         except Breakdown:
             self.broken = True
-        out.array_w[:] = -np.concatenate([dx.ravel(), self.dz])[self.inactive]
+        out.array_w[: self.split] = dx.ravel()
+        out.array_w[self.split :] = self.dz[self.free[self.split :]]
+        out.scale(-1)
 
     def _step(self, residual: Array, slope: Array) -> tuple[Array, Array]:
         """Eliminating `z` multiplies errors by `rho` or `1 / alpha`, so refine once on the equations themselves."""
@@ -159,3 +172,13 @@ class Newton:
             more_x, more_z = sub.step(left, np.zeros(sub.size), 1e-3)
             return dx + more_x, dz + more_z
         return dx, dz
+
+
+class _Inactive:
+    """The Jacobian's rows and columns in the inactive set."""
+
+    def __init__(self, newton: Newton) -> None:
+        self.newton = newton
+
+    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array_w[:] = self.newton.jacobian_times(self.newton.extend(vector))[self.newton.free]

@@ -58,6 +58,8 @@ for name, module in list(sys.modules.items()):
     done
     [[ -e $VENV/bin/ruff ]] || ln -s "$("$base" -c 'import ruff; print(ruff.find_ruff_bin())')" "$VENV/bin/ruff"
     cat "$HERE/activate.sh" >>"$VENV/bin/activate"
+    # Compiled kernels are kept beside Firedrake, where other checkouts find them.
+    [[ $base != "$CACHE"/* ]] || printf 'export FIREDRAKE_CACHE_DIR=%q\n' "${base%/venv/*}/kernels" >>"$VENV/bin/activate"
 }
 rm -rf "$VENV"
 STATE=$VENV

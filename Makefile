@@ -1,0 +1,37 @@
+# NP is the number of MPI ranks. QUICK=1 runs the paper's examples and the benchmark on small meshes.
+NP ?= 1
+QUICK ?=
+IN_ENV = . .venv/bin/activate &&
+SIZE = $(if $(filter-out 0,$(QUICK)),--quick)
+
+.PHONY: run test lint env example1 example2 example3 paper validate benchmark scaling meshes
+
+run: env
+	@$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/run.py --example disk --resolution 60
+
+test: lint
+	$(IN_ENV) python -m pytest -q
+
+lint: env
+	$(IN_ENV) ruff check . && ruff format --check . && python -m mypy
+
+env:
+	@scripts/setup/make_env.sh
+
+example1 example2 example3: env
+	$(IN_ENV) python scripts/paper.py $@ --ranks $(NP) $(SIZE)
+
+paper: env
+	$(IN_ENV) python scripts/paper.py example1 example2 example3 --ranks $(NP) $(SIZE)
+
+validate: env
+	$(IN_ENV) python scripts/validate.py
+
+benchmark: env
+	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python scripts/benchmark.py $(SIZE) $(ARGS)
+
+scaling: env
+	$(IN_ENV) python scripts/scaling.py $(ARGS)
+
+meshes: env
+	$(IN_ENV) pip install --quiet --editable '.[meshes]' && python scripts/make_meshes.py

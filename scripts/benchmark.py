@@ -1,0 +1,154 @@
+"""Time alfire and its peers one after another, and write the tables and the plot of docs/performance.md.
+
+Each measurement is kept in results/benchmark, and is not repeated until that folder is removed.
+"""
+
+import argparse
+import json
+import shutil
+import subprocess
+from importlib.util import find_spec
+from time import perf_counter
+from typing import Any
+
+from report import ROOT, launch, publish, solve, table
+
+PEERS = {"Clarabel": "clarabel", "PIQP": "piqp", "pyadjoint and TAO": "tao", "state equation alone": "floor"}
+# The example, its resolution, a quick one, and the ranks.
+SIZES = [
+    *[("square", 100, 10, 1), ("square", 400, 40, 1), ("square", 1265, 126, 1)],
+    *[("disk", 61, 6, 1), ("disk", 245, 24, 1), ("disk", 245, 24, 2)],
+    *[("interval", 1_000_000, 20_000, 1), ("interval", 1_000_000, 20_000, 2)],
+    *[("cube", 40, 8, 1), ("cube", 40, 8, 2), ("cube", 100, 12, 2)],
+]
+COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation", "Status"]
+
+
+class Benchmark:
+    def __init__(self, quick: bool, limit: float) -> None:
+        self.quick, self.limit = quick, limit
+        self.folder = ROOT / "results" / ("benchmark-quick" if quick else "benchmark")
+        self.page = None if quick else ROOT / "docs" / "performance.md"
+        self.warm: set[str] = set()
+
+    def alfire(self, example: str, resolution: int, ranks: int = 1, schedule: str = "fast") -> dict[str, Any]:
+        folder, options = (
+            self.folder / f"{example}-{resolution}-{schedule}-{ranks}",
+            ["--example", example, "--no-checkpoint"],
+        )
+        if example not in self.warm:  # compile its kernels first
+            solve(self.folder / f"{example}-warm", *options, "--resolution", 4)
+            self.warm.add(example)
+        summary = solve(folder, *options, "--resolution", resolution, "--schedule", schedule, ranks=ranks)
+        return summary | {
+            "seconds": summary["seconds"]["setup"] + summary["seconds"]["solve"],
+            "memory": summary["peak_memory_mb"],
+        }
+
+    def peer(self, peer: str, example: str, resolution: int) -> dict[str, Any]:
+        path = self.folder / f"{example}-{resolution}-{peer}.json"
+        if peer in ("clarabel", "piqp") and not find_spec(peer):
+            return {"status": "not installed"}
+        if not path.exists():
+            print(f"{peer} on {example}, at most {self.limit:g} s", flush=True)
+            words = [*launch(1), str(ROOT / "scripts" / "peers.py"), peer, example, str(resolution)]
+            try:
+                output = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=self.limit).stdout
+            except subprocess.TimeoutExpired:
+                output = json.dumps({"status": f"stopped at {self.limit:g} s"})
+            path.write_text(output.splitlines()[-1])
+        return json.loads(path.read_text())
+
+    def peers(self) -> None:
+        results = {}
+        for example, resolution in [("square", 40), ("disk", 24)] if self.quick else [("square", 400), ("disk", 245)]:
+            results[example] = {"alfire": self.alfire(example, resolution)}
+            results[example] |= {name: self.peer(peer, example, resolution) for name, peer in PEERS.items()}
+            results[example]["alfire, paper schedule"] = self.alfire(example, resolution, schedule="paper")
+        rows = [[example, name, *cells(result)] for example, runs in results.items() for name, result in runs.items()]
+        publish("peers", table(["Example", "Solver", *COLUMNS], rows), self.folder, self.page)
+        self.plot(results)
+
+    def sizes(self) -> None:
+        rows = []
+        for example, full, quick, ranks in SIZES:
+            result = self.alfire(example, quick if self.quick else full, ranks)
+            rows.append([example, result["vertices"], ranks, result["linear_solver"], *cells(result)[:-1]])
+        publish(
+            "sizes", table(["Example", "Vertices", "Ranks", "Back end", *COLUMNS[:-1]], rows), self.folder, self.page
+        )
+
+    def startup(self) -> None:
+        """The least of five runs, so the caches are warm."""
+        small = [
+            "-m",
+            "alfire",
+            "solve",
+            "--example",
+            "square",
+            "--resolution",
+            "20",
+            "--output",
+            str(self.folder / "small"),
+        ]
+        commands = {
+            "`import firedrake`": ["-c", "import firedrake"],
+            "`square` at resolution 20, with all its files": small,
+        }
+        rows = []
+        for name, words in commands.items():
+            times = []
+            for _ in range(5):
+                began = perf_counter()
+                subprocess.run([*launch(1), *words], check=True, capture_output=True)
+                times.append(perf_counter() - began)
+            rows.append([name, f"{min(times):.1f}"])
+        publish("startup", table(["Whole process", "Seconds"], rows), self.folder, self.page)
+
+    def plot(self, results: dict[str, dict[str, dict[str, Any]]]) -> None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(10, 3), layout="constrained")
+        for axes, (example, runs) in zip(figure.subplots(1, len(results), sharey=True), results.items()):
+            seconds = [run.get("seconds", self.limit if "stopped" in run["status"] else 0) for run in runs.values()]
+            bars = axes.barh(
+                list(runs), seconds, color=["tab:red" if name == "alfire" else "tab:grey" for name in runs]
+            )
+            axes.bar_label(
+                bars,
+                [f" {run['seconds']:.1f}" if "seconds" in run else f" {run['status']}" for run in runs.values()],
+                fontsize=8,
+            )
+            axes.set(title=example, xlabel="seconds on one rank", xlim=(0, 1.35 * max(seconds)))
+        axes.invert_yaxis()
+        figure.savefig(self.folder / "benchmark.png", dpi=90)
+        if self.page:
+            shutil.copy(self.folder / "benchmark.png", ROOT / "docs" / "figures")
+
+
+def cells(result: dict[str, Any]) -> list[str]:
+    formats = {
+        "seconds": ".1f",
+        "memory": ".0f",
+        "linear_systems": "",
+        "objective": ".9g",
+        "state_violation": ".1e",
+        "status": "",
+    }
+    return [format(result[key], spec) if key in result else "" for key, spec in formats.items()]
+
+
+def main() -> None:
+    parts = ["peers", "sizes", "startup"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--limit", type=float, default=900, help="seconds allowed to each peer")
+    parser.add_argument("--quick", action="store_true", help="use small meshes")
+    arguments = parser.parse_args()
+    benchmark = Benchmark(arguments.quick, arguments.limit)
+    for part in arguments.only:
+        getattr(benchmark, part)()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,174 @@
+"""Solve a built-in example with another solver, and print the result as JSON: `peers.py PEER EXAMPLE RESOLUTION`.
+
+The QP solvers get alfire's own discrete problem at unit size. Their time leaves out its assembly.
+"""
+
+import json
+import resource
+import sys
+from time import perf_counter
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+
+from alfire import examples
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.scaling import Discretisation
+from alfire.solver.subproblem import Subproblem
+
+TOLERANCE = 1e-7  # of the gap and the residuals; alfire's answers are as close, or closer
+TAO_SECONDS = 120
+
+
+class Quadratic:
+    """Minimise `x.P x / 2 + c.x` with `A x = b` and bounds, in `x = (y, v, w)`. Weights and rows are of size 1."""
+
+    def __init__(self, problem: Any) -> None:
+        self.assembled = Discretisation(problem, "direct")
+        self.discrete = d = self.assembled.discrete(problem.beta)
+        self.sub = sub = Subproblem(d)
+        n, controls, K = sub.n, sub.controls, d.equation.stencil.rows("K")
+        rows = sp.diags(1 / K.diagonal())
+        coupling = [-block.sign * sp.diags(d.coupling).tocsc()[:, block.at] for block in sub.blocks if block.field == 1]
+        self.A = sp.csc_matrix(rows @ sp.hstack([K, *coupling]))
+        self.b = rows @ (d.coupling * sub.pinned - d.equation.at_origin)
+        self.P = sp.diags(n * np.concatenate([d.observed, d.alpha * sub.weight[controls]])).tocsc()
+        self.P.eliminate_zeros()
+        self.c = n * np.concatenate([-d.observed * d.target, d.beta * sub.weight[controls]])
+        self.lower, self.upper = (
+            np.concatenate([y, z[controls]]) for y, z in zip(d.state_bounds, (sub.lower, sub.upper))
+        )
+
+    def judge(self, x: Any) -> dict[str, float]:
+        """The objective and the violation of the control's true state."""
+        sub, z = self.sub, np.zeros(self.sub.size)
+        z[sub.controls] = np.asarray(x)[sub.n :]
+        return judge(self.discrete, sub.iterate(np.zeros((2, sub.n)), z).u)
+
+
+def judge(discrete: Any, u: Any) -> dict[str, float]:
+    u = np.clip(u, *discrete.control_bounds)
+    y, units = discrete.equation.solve(discrete.coupling * u, 0 * u), discrete.units
+    return {
+        "objective": discrete.objective(y, u) * units.objective,
+        "state_violation": np.abs(discrete.excess(y)).max() * units.state,
+    }
+
+
+def clarabel(problem: Any) -> dict[str, Any]:
+    import clarabel
+
+    qp, settings = Quadratic(problem), clarabel.DefaultSettings()
+    settings.verbose, settings.direct_solve_method, settings.max_threads = False, "faer", 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCE
+    one, limits = sp.eye(len(qp.c)), np.concatenate([-qp.lower, qp.upper])
+    finite = np.isfinite(limits)
+    rows = sp.vstack([qp.A, sp.vstack([-one, one]).tocsr()[finite]]).tocsc()
+    cones = [clarabel.ZeroConeT(len(qp.b)), clarabel.NonnegativeConeT(int(finite.sum()))]
+    began = perf_counter()
+    result = clarabel.DefaultSolver(qp.P, qp.c, rows, np.concatenate([qp.b, limits[finite]]), cones, settings).solve()
+    return {
+        "seconds": perf_counter() - began,
+        "linear_systems": result.iterations,
+        "status": str(result.status),
+    } | qp.judge(result.x)
+
+
+def piqp(problem: Any) -> dict[str, Any]:
+    import piqp
+
+    qp, solver = Quadratic(problem), piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
+    began = perf_counter()
+    solver.setup(qp.P, qp.c, qp.A, qp.b, x_l=qp.lower, x_u=qp.upper)
+    status = solver.solve().name
+    return {"seconds": perf_counter() - began, "linear_systems": solver.result.info.iter, "status": status} | qp.judge(
+        solver.result.x
+    )
+
+
+def tao(problem: Any) -> dict[str, Any]:
+    """pyadjoint with TAO's bounded quasi-Newton method, split controls, and a penalty raised tenfold at each restart."""
+    import pyadjoint
+    from firedrake import adjoint as _  # noqa: F401
+    from firedrake.petsc import PETSc
+
+    began, forms = perf_counter(), Forms(problem)
+    space, dx = forms.space, fd.dx(domain=problem.mesh, scheme="KMV", degree=1)
+    mass = fd.assemble(forms.test * dx).dat.data_ro.copy()
+    target, load = (
+        fd.Function(space, val=fd.assemble(form).dat.data_ro / mass)
+        for form in (forms.target * forms.test * forms.dx, forms.load)
+    )
+    u, y, rho = fd.Function(space), fd.Function(space), fd.Function(fd.FunctionSpace(problem.mesh, "R", 0))
+    pyadjoint.continue_annotation()
+    control, weight = pyadjoint.Control(u), pyadjoint.Control(rho)
+    linear = fd.LinearVariationalProblem(
+        forms.jacobian, (u + load) * forms.test * dx, y, fd.DirichletBC(space, 0, "on_boundary"), constant_jacobian=True
+    )
+    fd.LinearVariationalSolver(
+        linear, solver_parameters={"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    ).solve()
+    functional = pyadjoint.ReducedFunctional(
+        fd.assemble(((y - target) ** 2 + rho * fd.max_value(y - problem.state_bounds[1], 0) ** 2) / 2 * dx), control
+    )
+    pyadjoint.pause_annotation()
+    root, evaluations = np.sqrt(mass), 0  # in these variables TAO's inner product is that of L2
+
+    def evaluate(solver: Any, x: Any, gradient: Any) -> float:
+        nonlocal evaluations
+        evaluations += 1
+        v, w = x.array_r.reshape(2, -1) / root
+        value = functional(fd.Function(space, val=v - w)) + problem.beta * mass @ (v + w)
+        derivative = functional.derivative().dat.data_ro
+        gradient.array_w[:] = ((np.stack([derivative, -derivative]) + problem.beta * mass) / root).ravel()
+        return float(value)
+
+    x = PETSc.Vec().createWithArray(np.zeros(2 * len(mass)))
+    lower, upper = problem.control_bounds
+    bounds = [PETSc.Vec().createWithArray(np.concatenate([a * root, b * root])) for a, b in [(0, 0), (upper, -lower)]]
+    for stage, penalty in enumerate((1e1, 1e2, 1e3, 1e4), 1):
+        weight.update(rho.copy(deepcopy=True).assign(penalty))
+        solver, deadline = PETSc.TAO().create(), began + TAO_SECONDS * stage / 4
+        solver.setType("bqnls")
+        solver.setObjectiveGradient(evaluate, x.duplicate())
+        solver.setVariableBounds(bounds)
+        solver.setConvergenceTest(lambda solver, end=deadline: solver.setConvergedReason(8 * (perf_counter() > end)))
+        solver.solve(x)
+    result = {
+        "seconds": perf_counter() - began,
+        "linear_systems": f"{evaluations} gradients",
+        "status": "time limit",
+        "memory": memory(),
+    }
+    assembled = Discretisation(problem, "direct")
+    discrete, (v, w) = assembled.discrete(problem.beta), x.array_r.reshape(2, -1) / root
+    return result | judge(discrete, (v - w)[assembled.free] / discrete.units.control)
+
+
+def floor(problem: Any) -> dict[str, Any]:
+    """One assembly, factorisation and solve of the state equation."""
+    forms = Forms(problem)
+    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    for _ in range(2):  # the first pass compiles the kernels
+        began = perf_counter()
+        fd.solve(
+            forms.jacobian == forms.load,
+            forms.state,
+            fd.DirichletBC(forms.space, 0, "on_boundary"),
+            solver_parameters=options,
+        )
+    return {"seconds": perf_counter() - began, "linear_systems": 1, "status": "state equation only"}
+
+
+def memory() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+if __name__ == "__main__":
+    peer = {"clarabel": clarabel, "piqp": piqp, "tao": tao, "floor": floor}[sys.argv[1]]
+    result = peer(examples.build(sys.argv[2], int(sys.argv[3])))
+    print(json.dumps({"memory": memory()} | result))

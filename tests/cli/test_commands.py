@@ -1,0 +1,167 @@
+import random
+import signal
+import subprocess
+import time
+
+import pytest
+from helpers import ROOT, clean_environment, cli, command, python, summary
+
+from alfire.cli.arguments import parse
+
+BARE = ["--no-plots", "--no-fields"]
+
+
+def test_help_does_not_import_firedrake():
+    result = python("-X", "importtime", "-m", "alfire", "solve", "--help")
+    assert result.returncode == 0 and "--resolution" in result.stdout and "firedrake" not in result.stderr
+
+
+def test_petsc_options_are_told_from_alfires():
+    arguments, petsc = parse(
+        ["solve", "-snes_monitor", "a.toml", "--beta", "-1e-3", "-snes_max_it", "5", "-log_view", "--resume"]
+    )
+    assert (str(arguments.problem), arguments.beta, arguments.resume) == ("a.toml", -1e-3, True)
+    assert petsc == ["-snes_monitor", "-snes_max_it", "5", "-log_view"]
+
+
+@pytest.mark.parametrize(
+    ("words", "ranks", "message"),
+    [
+        (["--example", "disk", "--beta", "-1"], 2, "--beta: must be a finite number at least 0"),
+        (["--example", "dsik"], 3, "did you mean 'disk'"),
+        (["--example", "disk", "--resolutoin", "3"], 2, "did you mean '--resolution'"),
+        (["--example", "disk", "--resolution", "3", "--output", "/dev/null/out"], 2, "cannot be written"),
+        (["nan.toml"], 2, "objective.target: is NaN"),
+    ],
+)
+def test_bad_input_gives_one_message_and_exit_2(tmp_path, words, ranks, message):
+    (tmp_path / "nan.toml").write_text('mesh.shape = "interval"\nobjective.target = "sqrt(x - 0.1)"')
+    result = cli("solve", *words, ranks=ranks, cwd=tmp_path)
+    assert result.returncode == 2 and result.stderr.count(message) == 1 and "Traceback" not in result.stderr
+
+
+def test_a_limit_gives_exit_4_and_infeasibility_exit_3(tmp_path):
+    result = cli(
+        "solve",
+        "--example",
+        "disk",
+        "--resolution",
+        8,
+        "--schedule",
+        "paper",
+        "--max-steps",
+        3,
+        "--output",
+        tmp_path,
+        *BARE,
+        ranks=2,
+    )
+    assert (result.returncode, summary(tmp_path)["status"]) == (4, "not_converged")
+    assert "\x1b" not in result.stdout and result.stdout.count("limit of 3 outer steps") == 1
+    (tmp_path / "hot.toml").write_text(
+        'mesh.shape = "interval"\nobjective.target = 0\ncontrol.lower = 1\nstate.upper = 0.1'
+    )
+    result = cli("solve", tmp_path / "hot.toml", "--output", tmp_path, *BARE, ranks=2)
+    assert (result.returncode, summary(tmp_path)["status"]) == (3, "infeasible")
+    assert "by 0.025, at (0.5)" in result.stdout
+
+
+def test_the_rank_count_does_not_change_the_answer(tmp_path):
+    for ranks in (1, 3):
+        words = [
+            "--example",
+            "disk",
+            "--resolution",
+            40,
+            "--output",
+            tmp_path / str(ranks),
+            "-snes_monitor",
+            "-log_view",
+        ]
+        result = python(ROOT / "scripts" / "run.py", *words, ranks=ranks)
+        assert result.returncode == 0 and "SNES Function norm" in result.stdout and "alfire factorise" in result.stdout
+    one, three = summary(tmp_path / "1"), summary(tmp_path / "3")
+    assert one["objective"] == pytest.approx(5.121, rel=3e-3)
+    assert three["objective"] == pytest.approx(one["objective"], rel=1e-9)
+    assert [a["centre"] for a in three["actuators"]] == [pytest.approx(a["centre"]) for a in one["actuators"]]
+
+
+def test_new_check_sweep_and_plot(tmp_path):
+    assert [cli("new", "a.toml", cwd=tmp_path).returncode for _ in range(2)] == [0, 2]
+    result = cli("check", "a.toml", cwd=tmp_path)
+    assert result.returncode == 0 and "4 'top'" in result.stdout and "order 2.00" in result.stdout
+    assert (
+        cli(
+            "sweep", "a.toml", "--resolution", 16, "--beta", "1e-4,1e-2", "--output", "s", cwd=tmp_path, ranks=2
+        ).returncode
+        == 0
+    )
+    cheap, dear = (summary(tmp_path / "s" / name) for name in ("beta_0.0001", "beta_0.01"))
+    assert cheap["support_fraction"] > dear["support_fraction"] and cheap["tracking_error"] < dear["tracking_error"]
+    assert {"sweep.csv", "controls.png", "tradeoff.png"} <= {path.name for path in (tmp_path / "s").iterdir()}
+    picture = tmp_path / "s" / "beta_0.01" / "solution.png"
+    picture.unlink()
+    assert cli("plot", picture.parent).returncode == 0 and picture.exists()
+
+
+def test_killed_runs_resume_on_other_rank_counts(tmp_path):
+    words = [
+        "solve",
+        "--example",
+        "square",
+        "--resolution",
+        50,
+        "--schedule",
+        "paper",
+        "--resume",
+        *BARE,
+        "--output",
+        tmp_path,
+    ]
+    checkpoint, rng = tmp_path / "checkpoint.h5", random.Random(1)
+    for number in (signal.SIGKILL, signal.SIGTERM):
+        before = checkpoint.exists() and checkpoint.stat().st_mtime_ns
+        with subprocess.Popen(
+            command("-m", "alfire", *words), env=clean_environment(), stdout=subprocess.DEVNULL
+        ) as process:
+            while process.poll() is None and (checkpoint.exists() and checkpoint.stat().st_mtime_ns) == before:
+                time.sleep(0.01)
+            time.sleep(rng.uniform(0, 0.1))
+            process.send_signal(number)
+            assert process.wait(60) == (4 if number == signal.SIGTERM else -number)
+    assert "interrupted by SIGTERM" in summary(tmp_path)["message"]
+    result = cli(*words, ranks=2)
+    assert result.returncode == 0 and "\n   1  successful" not in result.stdout
+    assert cli("solve", "--example", "square", "--resolution", 50, *BARE, "--output", tmp_path / "fast").returncode == 0
+    resumed, fast = summary(tmp_path), summary(tmp_path / "fast")
+    assert abs(resumed["objective"] - fast["objective"]) <= abs(resumed["gap"]) + abs(fast["gap"])
+
+
+def test_the_quick_paper_reproduction(tmp_path):
+    result = python(
+        ROOT / "scripts" / "paper.py", "example1", "example2", "example3", "--quick", "--output", tmp_path, timeout=900
+    )
+    assert result.returncode == 0, result.stderr
+    assert len(list(tmp_path.glob("example*.png"))) == 4
+    assert 7 <= summary(tmp_path / "interval-paper")["steps"]["rejected"] <= 9
+
+
+def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
+    subprocess.run(
+        ["cp", "-r", *(ROOT / name for name in ("alfire", "setup.cfg", "pyproject.toml", "README.md")), tmp_path],
+        check=True,
+    )
+    assert (
+        python(
+            "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site", tmp_path
+        ).returncode
+        == 0
+    )
+    site = tmp_path / "site"
+    assert python("-m", "alfire", "new", "a.toml", cwd=site).returncode == 0
+    result = python(
+        "-c",
+        "import alfire.cli.main as m; print(m.__file__); exit(m.main(['solve', 'a.toml', '--resolution', '8']))",
+        cwd=site,
+    )
+    assert result.returncode == 0 and result.stdout.startswith(str(site))

@@ -1,0 +1,32 @@
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+del sys.argv[1:]  # or PETSc would take pytest's options for its own
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
+os.environ["ALFIRE_TEST_ENVIRONMENT"] = " ".join(os.environ)
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+from mpi4py import MPI  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "everywhere: also run on 2 and 3 ranks, by test_parallel.py")
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)

@@ -1,0 +1,70 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+import alfire
+from alfire.parallel import largest, on_root
+
+ROOT = Path(__file__).parents[1]
+WORLD = MPI.COMM_WORLD
+
+
+def command(*words, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, words)]
+
+
+def clean_environment():
+    return {name: os.environ[name] for name in os.environ["ALFIRE_TEST_ENVIRONMENT"].split() if name in os.environ}
+
+
+def python(*words, ranks=1, cwd=ROOT, timeout=300):
+    return subprocess.run(
+        command(*words, ranks=ranks),
+        env=clean_environment(),
+        cwd=cwd,
+        timeout=timeout,
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+    )
+
+
+def cli(*words, **options):
+    return python("-m", "alfire", *words, **options)
+
+
+def summary(folder):
+    def refuse(word):
+        raise ValueError(f"{word} is not JSON")
+
+    return json.loads((folder / "summary.json").read_text(), parse_constant=refuse)
+
+
+def write(path, content):
+    on_root(WORLD, lambda: path.write_bytes(content if isinstance(content, bytes) else content.encode()))
+    return path
+
+
+def solve_text(folder, text, **options):
+    return alfire.solve(alfire.read_problem(write(folder / "problem.toml", text)), **options)
+
+
+def peak(values):
+    return largest(WORLD, np.abs(values))
+
+
+def order(resolutions, errors):
+    """The fitted order of convergence."""
+    return -np.polyfit(np.log(resolutions), np.log(errors), 1)[0]
+
+
+def assert_optimal(solution, tol=1e-6):
+    assert solution.status == "converged"
+    assert solution.kkt_residual <= tol
+    assert abs(solution.gap) <= tol * max(1, solution.objective)

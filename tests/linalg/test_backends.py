@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from firedrake import *  # noqa: F403
+from helpers import WORLD, peak
+
+import alfire
+from alfire import examples
+from alfire.discretisation.scaling import Discretisation
+from alfire.linalg.chain import Chain
+from alfire.linalg.condensed import Condensed
+from alfire.linalg.direct import Schur, TwoField
+from alfire.linalg.multigrid import Multigrid
+
+pytestmark = pytest.mark.everywhere
+
+
+@pytest.mark.parametrize("name", ["chain", "schur", "ldlt", "multigrid"])
+def test_each_back_end_recovers_a_chosen_solution(name):
+    mesh = UnitIntervalMesh(300) if name == "chain" else UnitSquareMesh(40, 40)
+    operator = alfire.Operator(convection=[3.0] * mesh.geometric_dimension)
+    problem = Discretisation(alfire.Problem(mesh, 1.0, operator=operator)).discrete(0.0)
+    stencil, rng = problem.equation.stencil, np.random.default_rng(WORLD.rank)
+    W, D = problem.mass * np.where(rng.random((2, stencil.size)) < 0.05, 1e6, [[1.0], [0.0]])
+    dy, dp = chosen = rng.normal(size=(2, stencil.size))
+    backend = {
+        "chain": Chain,
+        "schur": Schur,
+        "ldlt": TwoField,
+        "multigrid": lambda s, prefix: Multigrid(s, [], prefix),
+    }[name]
+    system = Condensed(stencil, np.stack([problem.mass] * 2), [lambda: backend(stencil, "")], "")
+    system.update(W, D)
+    found = system.solve(np.stack([W * dy - stencil.times["KT"](dp), -stencil.times["K"](dy) - D * dp]), 1e-13)
+    assert peak(found - chosen) < 1e-6
+
+
+@pytest.mark.parametrize("mesh", ["algebraic", "geometric"])
+def test_multigrid_gives_the_direct_answer_in_few_iterations(mesh):
+    grid = UnitSquareMesh(64, 64) if mesh == "algebraic" else MeshHierarchy(UnitSquareMesh(16, 16), 2)[-1]
+    x, y = SpatialCoordinate(grid)
+    problem = alfire.Problem(
+        grid, sin(pi * x) * sin(pi * y) / 6, beta=1e-3, control_bounds=(-1, 1), state_bounds=(None, 0.01)
+    )
+    direct, multigrid = (alfire.solve(problem, linear_solver=name) for name in ("direct", "multigrid"))
+    assert multigrid.linear_solver == "multigrid"
+    assert multigrid.objective == pytest.approx(direct.objective, rel=1e-7)
+    assert multigrid.linear_iterations <= 20 * direct.linear_iterations  # a direct solve counts as one
+
+
+def test_auto_falls_back_when_multigrid_stalls(monkeypatch):
+    problem = examples.build("cube", 12)
+    expected = alfire.solve(problem, linear_solver="direct").objective
+    monkeypatch.setitem(alfire.linalg.choice.MULTIGRID_FROM, 3, 0)
+    assert alfire.solve(problem).linear_solver == "multigrid"
+    monkeypatch.setattr(Multigrid, "iterations", 1)
+    solution = alfire.solve(problem)
+    assert solution.linear_solver != "multigrid"
+    assert solution.objective == pytest.approx(expected, rel=1e-7)

@@ -1,0 +1,37 @@
+"""The published and exact problems of docs/validation.md, and the worked examples."""
+
+import dataclasses
+
+import pytest
+import validate
+from helpers import ROOT, assert_optimal, order
+
+import alfire
+
+
+@pytest.mark.parametrize("case", validate.CASES, ids=lambda case: case.name)
+def test_a_published_or_exact_answer_is_met(case):
+    passed, row = validate.check(case)
+    assert passed, row
+
+
+@pytest.mark.parametrize(("name", "least"), [("mother", 1.8), ("dirac", 0.8)])
+def test_smooth_controls_converge_faster_than_jumps(name, least):
+    errors = [alfire.solve(validate.from_file(name)(n)).errors["control_l2"] for n in (16, 32)]
+    assert order((16, 32), errors) > least
+
+
+@pytest.mark.everywhere
+@pytest.mark.parametrize("name", ["maurer_mittelmann_distributed", "maurer_mittelmann_boundary"])
+def test_maurer_and_mittelmann_on_any_number_of_ranks(name):
+    case = next(case for case in validate.CASES if case.name == name)
+    assert validate.check(dataclasses.replace(case, resolutions=(8, 50)))[0]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
+def test_a_worked_example_is_sparse_and_meets_its_bound(path):
+    solution = alfire.solve(alfire.read_problem(path))
+    if solution.gap is not None:
+        assert_optimal(solution)
+    assert solution.actuators and 0 < solution.support_fraction < 0.6
+    assert solution.multiplier.dat.data_ro.max() > 0
