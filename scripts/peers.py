@@ -19,7 +19,7 @@ from alfire.discretisation.scaling import Discretisation
 from alfire.solver.subproblem import Subproblem
 
 TOLERANCE = 1e-7  # of the gap and the residuals; alfire's answers are as close, or closer
-TAO_SECONDS = 120
+TAO_SECONDS = 100
 
 
 class Quadratic:
@@ -91,9 +91,9 @@ def piqp(problem: Any) -> dict[str, Any]:
 
 
 def tao(problem: Any) -> dict[str, Any]:
-    """pyadjoint with TAO's bounded quasi-Newton method, split controls, and a penalty raised tenfold at each restart."""
+    """pyadjoint with TAO's bounded quasi-Newton method, split controls, and a penalty raised in stages."""
+    import firedrake.adjoint  # noqa: F401
     import pyadjoint
-    from firedrake import adjoint as _  # noqa: F401
     from firedrake.petsc import PETSc
 
     began, forms = perf_counter(), Forms(problem)

@@ -15,7 +15,7 @@ from alfire import examples
 from alfire.inputs.problem_file import read_file
 
 
-def from_file(name: str, **changes: float) -> Callable[[int], Any]:
+def from_file(name: str, **changes: Any) -> Callable[[int], Any]:
     return lambda n: replace(
         read_file(ROOT / "examples" / "validation" / f"{name}.toml", COMM_WORLD, n, print)[0], **changes
     )

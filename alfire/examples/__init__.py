@@ -54,6 +54,7 @@ def build(name: str, resolution: int | None = None, beta: float | None = None, c
 
 def with_costs(problem: Problem, *, beta: float | None = None, alpha: float | None = None) -> Problem:
     """The problem with other costs. An exact solution holds only for its own, so it is dropped."""
+    costs: dict[str, Any]
     costs = {"beta": problem.beta if beta is None else beta, "alpha": problem.alpha if alpha is None else alpha}
     if costs == {"beta": problem.beta, "alpha": problem.alpha}:
         return problem

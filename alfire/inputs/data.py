@@ -62,7 +62,8 @@ def read_data(
     if count := int(total(comm, outside)):
         what = "cells" if samples.by_cell else "vertices"
         notify(
-            f"{path}: {count} of the mesh's {function.function_space().dim()} {what} lie outside the data, and take the nearest value"
+            f"{path}: {count} of the mesh's {function.function_space().dim()} {what} "
+            "lie outside the data, and take the nearest value"
         )
     return function
 

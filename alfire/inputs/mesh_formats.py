@@ -63,7 +63,7 @@ class Group:
 
 @dataclass
 class RawMesh:
-    """`names` maps a dimension to the names of its tags. `higher_order` says that nodes beyond the corners were dropped."""
+    """`names` maps a dimension to the names of its tags. With `higher_order`, only the corners were kept."""
 
     points: Array
     groups: list[Group] = field(default_factory=list)

@@ -46,9 +46,8 @@ def repair(raw: RawMesh) -> CleanMesh:
         notices.append(f"{twins} vertices lie on top of others; the cells on their two sides are not connected")
     kinds = {group.kind for group in cells}
     if len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
-        notices.append(
-            f"the mesh has {' and '.join(sorted(kinds))} cells; they were split into {'triangles' if dimension == 2 else 'tetrahedra'}"
-        )
+        simplices = "triangles" if dimension == 2 else "tetrahedra"
+        notices.append(f"the mesh has {' and '.join(sorted(kinds))} cells; they were split into {simplices}")
         cells = [_halve(group, points) if dimension == 2 else _pull(group) for group in cells]
         facets = [_pull(group) for group in facets]
 

@@ -137,10 +137,8 @@ def _explain(model: Any, item: Any) -> tuple[str, str]:
     if item["type"] == "extra_forbidden":
         for part in path[:-1]:
             model = get_args(model)[0] if isinstance(part, int) else model.model_fields[part].annotation
-        return (
-            key,
-            f"unknown key{suggestion(path[-1], model.model_fields) or '; the keys here are ' + ', '.join(model.model_fields)}",
-        )
+        known = model.model_fields
+        return key, "unknown key" + (suggestion(path[-1], known) or f"; the keys here are {', '.join(known)}")
     if item["type"] in ("model_type", "dict_type"):
         return key, "must be a table"
     hint = (

@@ -41,7 +41,7 @@ def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm) -> A
     splits = np.array(parts)[np.argsort(np.argsort(-counts, kind="stable"))]
     mine = [np.array_split(np.arange(n), k)[i] for n, k, i in zip(counts, splits, np.unravel_index(rank, splits))]
     strides = np.cumprod([1, *(counts[:-1] + 1)])
-    corners = sum(np.ix_(*(index * stride for index, stride in zip(mine, strides)))).ravel(order="F")
+    corners = np.ravel(sum(np.ix_(*(index * stride for index, stride in zip(mine, strides)))), order="F")
     # Kuhn's simplices: the paths along the edges from a brick's first corner to its last.
     paths = np.array([np.cumsum([0, *strides[list(order)]]) for order in permutations(range(dimension))])
     cells = (corners[:, None, None] + paths).reshape(-1, dimension + 1)

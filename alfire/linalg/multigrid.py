@@ -112,7 +112,7 @@ def _galerkin(comm: MPI.Comm, rows: sp.csr_matrix, transfer: PETSc.Mat) -> sp.cs
 
 def _blocks(parts: dict[str, sp.csr_matrix]) -> tuple[sp.csr_matrix, Array]:
     """The common pattern of the parts, and the blocks of `[W, -K^T; -K, -D]` on it."""
-    pattern = sum(abs(part) for part in parts.values()).tocsr()
+    pattern = sp.csr_matrix(sum(abs(part) for part in parts.values()))
     pattern.sort_indices()
     blocks = np.empty((pattern.nnz, 4))
     for column, (name, sign) in enumerate([("W", 1), ("KT", -1), ("K", -1), ("D", -1)]):

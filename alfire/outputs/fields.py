@@ -50,7 +50,8 @@ def write_fields(solution: Solution, path: Path) -> None:
         if comm.size > 1:
             whole = f"{path.stem}_0.pvtu"
             arrays = "".join(f'<PDataArray type="Float64" Name="{field}"/>' for field in FIELDS)
-            body = f'<PPointData>{arrays}</PPointData>\n<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>'
+            body = f"<PPointData>{arrays}</PPointData>\n"
+            body += '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>'
             body += "".join(f'\n<Piece Source="{piece}"/>' for piece in pieces)
             path.with_name(whole).write_text(_vtk_file("PUnstructuredGrid", body))
         path.write_text(_vtk_file("Collection", f'<DataSet timestep="0" file="{whole}"/>'))

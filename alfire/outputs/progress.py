@@ -40,7 +40,8 @@ class Progress:
     def following(self, run: Run) -> Iterator[None]:
         """Off a terminal, the live line is printed every ten seconds."""
         self.say(
-            f"{run.assembled.forms.space.dim()} vertices, {run.comm.size} rank(s), beta {run.beta:g}, {run.settings.schedule} schedule"
+            f"{run.assembled.forms.space.dim()} vertices, {run.comm.size} rank(s), "
+            f"beta {run.beta:g}, {run.settings.schedule} schedule"
         )
         self.say(HEADER)
         last = perf_counter()
@@ -48,7 +49,8 @@ class Progress:
         def pulse(run: Run) -> None:
             nonlocal last
             counts = run.counts()
-            text = f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps, {perf_counter() - run.began:.0f} s"
+            text = f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps, "
+            text += f"{perf_counter() - run.began:.0f} s"
             if self.console.is_terminal:
                 status.update(text)
             elif perf_counter() > last + 10:

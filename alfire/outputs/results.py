@@ -66,7 +66,12 @@ def write_results(
 
         comm.barrier()
         written = on_root(comm, write_tables)
-    on_root(comm, lambda: [old.unlink() for name in stale for old in folder.glob(name) if old.name not in written])
+
+    def remove_stale() -> None:
+        for old in [old for name in stale for old in folder.glob(name) if old.name not in written]:
+            old.unlink()
+
+    on_root(comm, remove_stale)
 
 
 def write_csv(path: Path, header: list[str], rows: Any) -> None:

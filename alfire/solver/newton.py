@@ -52,6 +52,9 @@ class Newton:
         self.snes.setVariableBounds(*bounds)
         self.snes.setConvergenceTest(self._settled)
         self.cuts: list[float] = []
+        # The iterate before the current step, and which entries of z it held on a bound.
+        self.x = self.z = self.held = np.zeros(0)
+        self.broken = False
 
     @PETSc.Log.EventDecorator("alfire newton")
     def solve(self, start: Iterate, *, wary: bool = False, enough: float = 0) -> Iterate | None:

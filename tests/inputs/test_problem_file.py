@@ -129,7 +129,8 @@ def test_a_bad_mesh_table_does_not_hide_other_mistakes(folder, mesh, message):
 
 
 def test_the_solver_table(folder):
-    text = 'mesh.shape = "interval"\nobjective.target = 1\n[solver]\nschedule = "paper"\ntheta = 3\nmax_steps = 7\nbeta = 2\npetsc.snes_max_it = 5'
+    text = 'mesh.shape = "interval"\nobjective.target = 1\n[solver]\n'
+    text += 'schedule = "paper"\ntheta = 3\nmax_steps = 7\nbeta = 2\npetsc.snes_max_it = 5'
     problem, options = read_file(write(folder / "a.toml", text), WORLD, None, print)
     assert problem.beta == 2
     assert options == {
