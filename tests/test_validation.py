@@ -17,8 +17,8 @@ def test_a_published_or_exact_answer_is_met(case):
 
 @pytest.mark.parametrize(("name", "least"), [("mother", 1.8), ("dirac", 0.8)])
 def test_smooth_controls_converge_faster_than_jumps(name, least):
-    errors = [alfire.solve(validate.from_file(name)(n)).errors["control_l2"] for n in (16, 32)]
-    assert order((16, 32), errors) > least
+    errors = [alfire.solve(validate.from_file(name)(n)).errors["control_l2"] for n in (64, 128)]
+    assert order((64, 128), errors) > least
 
 
 @pytest.mark.everywhere

@@ -84,7 +84,9 @@ class View:
         if axes.name != "3d":
             axes.set(xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]])
             axes.locator_params(nbins=4)
-        figure.colorbar(image, ax=axes, shrink=0.8).formatter.set_powerlimits((-2, 4))
+        bar = figure.colorbar(image, ax=axes, shrink=0.8, pad=0.15 if axes.name == "3d" else 0.07)
+        bar.formatter.set_powerlimits((-2, 4))
+        bar.ax.yaxis.set_offset_position("left")
         return axes
 
 
