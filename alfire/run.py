@@ -40,6 +40,7 @@ def petsc_options(settings: Settings) -> Defaults:
 
 
 def assemble(problem: Any, settings: Settings) -> Discretisation:
+    PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
     with petsc_options(settings):
         return Discretisation(problem, settings.linear_solver, settings.options_prefix or "")
 

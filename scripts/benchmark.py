@@ -8,19 +8,23 @@ import json
 import shutil
 import subprocess
 from importlib.util import find_spec
+from itertools import product
 from time import perf_counter
 from typing import Any
 
 from report import ROOT, launch, publish, solve, table
 
 PEERS = {"Clarabel": "clarabel", "PIQP": "piqp", "pyadjoint and TAO": "tao", "state equation alone": "floor"}
-# The example, its resolution, a quick one, and the ranks.
+# An example, its resolution, and a quick one.
 SIZES = [
-    *[("square", 100, 10, 1), ("square", 400, 40, 1), ("square", 1265, 126, 1)],
-    *[("disk", 61, 6, 1), ("disk", 245, 24, 1), ("disk", 245, 24, 2)],
-    *[("interval", 1_000_000, 20_000, 1), ("interval", 1_000_000, 20_000, 2)],
-    *[("cube", 40, 8, 1), ("cube", 40, 8, 2), ("cube", 100, 12, 2)],
+    ("square", 100, 10),
+    ("square", 400, 40),
+    ("square", 1265, 126),
+    ("disk", 61, 6),
+    ("disk", 245, 24),
+    ("cube", 100, 12),
 ]
+RANKS = [("disk", 245, 24), ("cube", 40, 8), ("interval", 1_000_000, 20_000)]
 COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation", "Status"]
 
 
@@ -31,9 +35,11 @@ class Benchmark:
         self.page = None if quick else ROOT / "docs" / "performance.md"
         self.warm: set[str] = set()
 
-    def alfire(self, example: str, resolution: int, ranks: int = 1, schedule: str = "fast") -> dict[str, Any]:
+    def alfire(
+        self, example: str, resolution: int, ranks: int = 1, schedule: str = "fast", part: str = "sizes"
+    ) -> dict[str, Any]:
         folder, options = (
-            self.folder / f"{example}-{resolution}-{schedule}-{ranks}",
+            self.folder / part / f"{example}-{resolution}-{schedule}-{ranks}",
             ["--example", example, "--no-checkpoint"],
         )
         if example not in self.warm:  # compile its kernels first
@@ -70,13 +76,17 @@ class Benchmark:
         self.plot(results)
 
     def sizes(self) -> None:
+        self.alfire_table("sizes", SIZES, [1])
+
+    def ranks(self) -> None:
+        self.alfire_table("ranks", RANKS, [1, 2])
+
+    def alfire_table(self, name: str, cases: list[tuple[str, int, int]], counts: list[int]) -> None:
         rows = []
-        for example, full, quick, ranks in SIZES:
-            result = self.alfire(example, quick if self.quick else full, ranks)
+        for (example, full, quick), ranks in product(cases, counts):
+            result = self.alfire(example, quick if self.quick else full, ranks, part=name)
             rows.append([example, result["vertices"], ranks, result["linear_solver"], *cells(result)[:-1]])
-        publish(
-            "sizes", table(["Example", "Vertices", "Ranks", "Back end", *COLUMNS[:-1]], rows), self.folder, self.page
-        )
+        publish(name, table(["Example", "Vertices", "Ranks", "Back end", *COLUMNS[:-1]], rows), self.folder, self.page)
 
     def startup(self) -> None:
         """The least of five runs, so the caches are warm."""
@@ -139,7 +149,7 @@ def cells(result: dict[str, Any]) -> list[str]:
 
 
 def main() -> None:
-    parts = ["peers", "sizes", "startup"]
+    parts = ["peers", "sizes", "ranks", "startup"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--limit", type=float, default=900, help="seconds allowed to each peer")

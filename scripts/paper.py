@@ -77,6 +77,13 @@ class Reproduction:
     def example3(self) -> None:
         self.compare("example3", "square", {"square": (published.EXAMPLE3, [])})
         self.figures.append(("example3_fields", fields_figure, ["square-paper"]))
+        rows, counts = [], ["gradient_steps", "interior_steps", "newton_steps"]
+        for start in ("interior", "gradient"):
+            options = ["--schedule", "paper", "--start", start]
+            run = self.run(f"square-{start}", "square", *options, resolution=6 if self.quick else 40)
+            rows.append([start, *(run[name] for name in counts), f"{run['objective']:.8g}"])
+        header = ["Start", *(name.replace("_", " ").capitalize() for name in counts), "Objective"]
+        publish("starts", table(header, rows), self.folder, self.page)
 
     def error_figure(self, solution: Any) -> Any:
         from alfire.outputs.plots import MARKERS, new_figure

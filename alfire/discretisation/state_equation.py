@@ -31,6 +31,7 @@ class StateEquation:
         first = self.comm.exscan(len(data.fixed)) or 0
         self.free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
         self._place(np.zeros(len(self.free)))
+        self.linearised: Array | float = np.nan
         self.stencil = Stencil(self.comm, *self._jacobians(), constant=self.linear)
         if self.linear:
             self.at_origin = self._assemble_residual()
@@ -43,7 +44,7 @@ class StateEquation:
             # The form itself takes differences before it divides by a cell's size, so it rounds far less than K.
             self._place(origin)
             self.at_origin = self._assemble_residual() / row_unit
-        self.origin = self.origin + origin
+        self.origin, self.linearised = self.origin + origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
         self.stencil.scale(state_unit / row_unit)
         if self.linear and self.data.mesh.topological_dimension == 1:
@@ -60,7 +61,8 @@ class StateEquation:
 
     def linearise(self, y: Array) -> None:
         """Bring `K` and `K^T` to the state `y`."""
-        if not self.linear:
+        if not self.linear and anywhere(self.comm, y != self.linearised):
+            self.linearised = y.copy()
             self._place(y)
             for name, rows in zip(("K", "KT"), self._jacobians()):
                 self.stencil.refill(name, rows * (self.state_unit / self.row_unit))

@@ -27,7 +27,7 @@ class Inner:
     def __init__(self, problem: Discrete, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
         self.problem, self.tol, self.pulse = problem, tol, pulse
         self.subproblem = Subproblem(problem)
-        self.newton = Newton(self.subproblem, prefix, pulse)
+        self.newton = Newton(self.subproblem, prefix, tol, pulse)
         self.interior: Interior | None = None
         self.gradient: Gradient | None = None
         self.interior_steps = self.gradient_steps = 0
@@ -66,7 +66,7 @@ class Inner:
                 if solved := self.newton.solve(interior.guess(), wary=True):
                     return solved
                 ceiling, tries = interior.barrier / 8, tries + 1
-                if tries == 10:
+                if tries == 16:
                     break
         nonlinear = (
             "" if self.problem.equation.linear else "; the state equation may have no solution near this iterate"

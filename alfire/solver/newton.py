@@ -30,9 +30,9 @@ class Newton:
     `pulse` is called before each step. What it raises ends the solve.
     """
 
-    def __init__(self, subproblem: Subproblem, prefix: str, pulse: Callable[[], None]) -> None:
+    def __init__(self, subproblem: Subproblem, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
         self.subproblem, self.comm, self.pulse = subproblem, subproblem.comm, pulse
-        self.steps = 0
+        self.tol, self.steps = tol, 0
         self.error: Exception | None = None
         self.split = 2 * subproblem.n
         size = (self.split + subproblem.size, None)
@@ -109,6 +109,12 @@ class Newton:
             exact = sub.problem.equation.linear or step <= 1e-6 * scale
             if exact and cut <= NEGLIGIBLE * scale and not anywhere(self.comm, self.held & ~held):
                 return Reason.CONVERGED_FNORM_ABS
+            # Where the optimum is not unique, the sets can creep on with no effect that the tolerance would see.
+            if self.wary and iteration > 3 and (exact or step <= 1e-4 * scale):
+                unmet = largest(self.comm, np.abs(slope / sub.weight)[~held])
+                size = max(1.0, total(self.comm, sub.weight[sub.controls] @ np.abs(z[sub.controls])))
+                if max(cut / size, unmet) <= 0.2 * self.tol:
+                    return Reason.CONVERGED_FNORM_ABS
             self.cuts.append(cut)
             if self.wary and cut > max(1e-2, 10 * min(self.cuts[:-1], default=1.0)):
                 return Reason.DIVERGED_DTOL

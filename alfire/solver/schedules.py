@@ -35,6 +35,17 @@ class Schedule(ABC):
         """Begin with the last parameters of a nearby problem, if this schedule can."""
         return False
 
+    def _drift(self, iterate: Iterate) -> float:
+        """How far the state and the adjoint are from solving their equations, by an independent solve."""
+        try:
+            exact = completed(self.problem, iterate)
+        except Breakdown:  # a nonlinear equation may be singular at its solution
+            return 0.0 if not self.problem.equation.linear else np.inf
+        pairs = [(exact.y, iterate.y), (exact.p, iterate.p)]
+        return max(
+            largest(self.problem.comm, np.abs(a - b)) / largest(self.problem.comm, np.abs(a), 1.0) for a, b in pairs
+        )
+
     @abstractmethod
     def update(self, iterate: Iterate, residuals: Residuals) -> tuple[str, bool]:
         """Move the parameters after a subproblem. Returns the step's kind, and whether it ends the run."""
@@ -60,7 +71,7 @@ class Paper(Schedule):
             return "rejected", False
         self.alpha *= paper.omega
         self.mu = iterate.nu
-        return kind, residuals.total <= self.tol
+        return kind, residuals.total <= self.tol and self._drift(iterate) <= max(self.tol, 1e-8)
 
 
 class Fast(Schedule):
@@ -71,7 +82,7 @@ class Fast(Schedule):
     """
 
     REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved")
-    LEAST_ALPHA, GREATEST_RHO = 1e-13, 1e10
+    LEAST_ALPHA, GREATEST_RHO = 1e-18, 1e10
     units = Units()
 
     def __init__(self, problem: Discrete, settings: Settings) -> None:
@@ -111,14 +122,16 @@ class Fast(Schedule):
         """A `rescue` goes on from the last interior iterate, and keeps what the outer steps have gained."""
         ceiling = self.alpha if rescue else np.inf
         depth = inner.interior.barrier / 8 if rescue and inner.interior else np.inf
-        sub = inner.subproblem
+        sub, steps = inner.subproblem, inner.newton.steps
 
         def aim(interior: Interior) -> float:
             """With `mu` following the multiplier and `rho` huge, the iteration heads for the problem's own solution."""
             iterate = sub.iterate(interior.x, interior.z)
             wanted = self.tol * self._size(iterate)
             square = total(sub.comm, self.problem.coupling @ iterate.u**2)
-            self.alpha = max(min(0.5 * wanted / max(square, 1.0), ceiling), self.LEAST_ALPHA)
+            # An objective near 0 is met to the square of alpha, and a smaller alpha would only hinder Newton.
+            if inner.newton.steps == steps:  # a moving alpha would keep later tries from closing in
+                self.alpha = min(max(0.5 * max(wanted, 0.01 * self.tol) / max(square, 1.0), 1e-13), ceiling)
             sub.set(self.alpha, self.GREATEST_RHO, iterate.nu)
             return max(min(0.2 * wanted, depth), 1e-15)
 
@@ -162,18 +175,7 @@ class Fast(Schedule):
         problem = self.problem
         if not problem.equation.linear:
             return 0.0
-        hopeless = problem.alpha == 0 and (problem.beta == 0 or self.alpha <= 100 * self.LEAST_ALPHA)
+        hopeless = problem.alpha == 0 and (problem.beta == 0 or self.alpha <= 1e-11)
         return certificate.gap(
             problem, iterate, 2 * largest(problem.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf
-        )
-
-    def _drift(self, iterate: Iterate) -> float:
-        """How far the state and the adjoint are from solving their equations, by an independent solve."""
-        try:
-            exact = completed(self.problem, iterate)
-        except Breakdown:  # a nonlinear equation may be singular at its solution
-            return 0.0 if not self.problem.equation.linear else np.inf
-        pairs = [(exact.y, iterate.y), (exact.p, iterate.p)]
-        return max(
-            largest(self.problem.comm, np.abs(a - b)) / largest(self.problem.comm, np.abs(a), 1.0) for a, b in pairs
         )

@@ -142,6 +142,7 @@ class Subproblem:
     def condense(self, x: Array, compliance: Array) -> None:
         """Prepare Newton's system at `x`. `compliance` is 1 over the curvature of `z`, and 0 where `z` is held."""
         self.compliance = compliance
+        self.problem.equation.linearise(x[Y])
         self.problem.equation.curve(x[Y], x[P])
         W, D = self.spread(self.weight * compliance, signed=False)
         self.problem.system.update(W + self.problem.observed, D)
