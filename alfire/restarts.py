@@ -9,7 +9,6 @@ from time import perf_counter
 
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from alfire.discretisation.scaling import FIELDS, Discretisation
 from alfire.discretisation.vertices import integrate, vertex_points
@@ -102,6 +101,8 @@ def _same(mine: list[float], theirs: list[float]) -> bool:
 
 def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:
     """The rows of `values` at the `wanted` points, from whichever rank has them. One rank sends at a time."""
+    from scipy.spatial import KDTree  # slow to import, and only a restart needs it
+
     result, distance = np.zeros((len(wanted), values.shape[1])), np.full(len(wanted), np.inf)
     reach = 1e-9 * largest(comm, np.abs(points))
     for rank in range(comm.size):

@@ -44,6 +44,7 @@ class Discrete:
     equation: StateEquation
     system: Condensed
     units: Units
+    dimension: int
     mass: Array
     observed: Array
     coupling: Array

@@ -37,16 +37,11 @@ class Discretisation:
         self.fixed_excess = np.where(data.fixed, excess, 0.0)
         self.iterative = wants_multigrid(linear_solver, problem.mesh.topological_dimension, self.forms.space.dim())
         self.equation = StateEquation(data, np.zeros(len(free)), prefix, iterative=self.iterative)
-        if (
-            any(anywhere(self.comm, ~np.isfinite(v)) for v in self.equation.stencil.values.values())
-            and self.forms.linear
-        ):
+        if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
         self.failure = ""
-        wished = np.clip(data.target, *data.state_bounds)[free]
-        wished[data.observed[free] == 0] = total(self.comm, data.observed * data.target) / total(
-            self.comm, data.observed
-        )
+        mean = total(self.comm, data.observed * data.target) / total(self.comm, data.observed)
+        wished = np.clip(np.where(data.observed > 0, data.target, mean), *data.state_bounds)[free]
         start = self._starting_state(wished)
         self._choose_units(start, self._gain([start] if self.forms.linear else [start, wished]))
         self.equation.rescale(start, self.units.state, self.units.control * self.units.control_volume)
@@ -119,6 +114,7 @@ class Discretisation:
             equation=self.equation,
             system=self.system,
             units=units,
+            dimension=self.problem.mesh.topological_dimension,
             mass=data.mass[free] / units.volume,
             observed=data.observed[free] * (units.state**2 / units.objective),
             coupling=data.coupling[free] / units.control_volume,

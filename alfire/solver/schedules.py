@@ -78,17 +78,18 @@ class Fast(Schedule):
     """An interior start straight at the last `alpha_k`, or bold steps towards it where the mesh is fine enough.
 
     Newton's method follows bold steps while the band in which the control is free, about `alpha_k` wide, spans a
-    cell. The stopping test needs `alpha_k` near `tol^(2/3)`, and only on very fine meshes is that band a cell wide.
+    cell. The usual tolerance needs `alpha_k` near 1e-4, so the mesh must have FINE vertices across.
     """
 
     REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved")
     LEAST_ALPHA, GREATEST_RHO = 1e-18, 1e10
+    FINE = 1e4
     units = Units()
 
     def __init__(self, problem: Discrete, settings: Settings) -> None:
         super().__init__(problem, settings)
-        cell = total(problem.comm, len(problem.mass)) ** (-1 / problem.equation.data.mesh.topological_dimension)
-        self.bold = cell <= max(self.tol ** (2 / 3), 1e-4) or settings.start == "gradient"
+        across = total(problem.comm, len(problem.mass)) ** (1 / problem.dimension)
+        self.bold = across >= self.FINE or settings.start == "gradient"
         self.alpha, self.rho = 0.01, 10.0
         self.idle, self.solved, self.rough = 0, False, False
 
@@ -101,9 +102,8 @@ class Fast(Schedule):
                 # Far from the end, a subproblem need not be solved more closely than it approximates the problem.
                 self.rough = self.reference > 20
                 inner.subproblem.set(self.alpha, self.rho, self.mu)
-                if iterate := inner.newton.solve(
-                    start, enough=min(self.reference * self.tol, 1e-3) if self.rough else 0
-                ):
+                enough = min(self.reference * self.tol, 1e-3) if self.rough else 0
+                if iterate := inner.newton.solve(start, enough=enough):
                     return iterate
                 self.alpha, self.rho = self.alpha * (2 if self.solved else 10), self.rho / 3
         elif self.solved:
@@ -129,8 +129,8 @@ class Fast(Schedule):
             iterate = sub.iterate(interior.x, interior.z)
             wanted = self.tol * self._size(iterate)
             square = total(sub.comm, self.problem.coupling @ iterate.u**2)
-            # An objective near 0 is met to the square of alpha, and a smaller alpha would only hinder Newton.
-            if inner.newton.steps == steps:  # a moving alpha would keep later tries from closing in
+            if inner.newton.steps == steps:  # after Newton's first try, alpha stays, so that later tries close in
+                # An objective near 0 is met to the square of alpha, and a smaller alpha would only hinder Newton.
                 self.alpha = min(max(0.5 * max(wanted, 0.01 * self.tol) / max(square, 1.0), 1e-13), ceiling)
             sub.set(self.alpha, self.GREATEST_RHO, iterate.nu)
             return max(min(0.2 * wanted, depth), 1e-15)
@@ -165,9 +165,8 @@ class Fast(Schedule):
         if penalty > tikhonov:
             self.rho = min(10 * self.rho, self.GREATEST_RHO)
             return "intermediate", False
-        self.alpha = max(
-            self.alpha * (0.25 if self.bold else float(np.clip(0.5 / tikhonov, 1e-3, 0.5))), self.LEAST_ALPHA
-        )
+        omega = 0.25 if self.bold else 0.5 / min(max(tikhonov, 1.0), 500.0)
+        self.alpha = max(omega * self.alpha, self.LEAST_ALPHA)
         return "successful", False
 
     def _gap(self, iterate: Iterate) -> float:
@@ -176,6 +175,5 @@ class Fast(Schedule):
         if not problem.equation.linear:
             return 0.0
         hopeless = problem.alpha == 0 and (problem.beta == 0 or self.alpha <= 1e-11)
-        return certificate.gap(
-            problem, iterate, 2 * largest(problem.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf
-        )
+        cap = 2 * largest(problem.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf
+        return certificate.gap(problem, iterate, cap)

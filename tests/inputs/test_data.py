@@ -49,6 +49,7 @@ def test_each_way_of_saving_a_table_reads_alike(
         ("x;t\n1;1,234\n2;5", "line 2: 1,234 may have a decimal comma"),
         ("x;t\n0.5;1\n1,5;2", "mixes decimal marks"),
         ("x,t\n0,1\n1,", "line 3, column 't': the cell is empty"),
+        ("x,t\nm,K\n# a comment\n0,1\n#N/A,2", "line 5, column 'x'"),
         ("x,t\n0,nan", "not a finite number"),
         ("x,t\n0,5,1,5", "more cells than the header"),
         ("x,t,s\n0,1,2", "say with `field`"),
