@@ -27,7 +27,9 @@ print(cfg["options"]["install_requires"], cfg["options.extras_require"]["test"])
 install_into_cache() { "$base" -m pip install --constraint "$HERE/constraints.txt" --requirement <(requirements); }
 
 base=$(command -v "${PYTHON:-python3}" || true)
-[[ $base == "$VENV"/* ]] && base=$(cat "$VENV/base" 2>/dev/null || true)
+if [[ -f ${base%/bin/*}/base ]]; then # the .venv of this or another checkout: take what that stands on
+    base=$(cat "${base%/bin/*}/base")
+fi
 if [[ -n $base && $base != "$CACHE"/* ]] && has_firedrake "$base"; then
     say "using the Firedrake of $base"
 else
@@ -45,12 +47,13 @@ link_checkout() {
     echo "$base" >"$VENV/base"
     local site
     site=$("$VENV/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    # Plain paths, not site directories: another alfire installed there must not come before this one.
+    # The checkout comes first, in case the base has an alfire of its own.
+    echo "$ROOT" >"$site/firedrake-base.pth"
     (cd / && "$base" -c 'import os, sys
 print(*(p for p in sys.path if os.path.isdir(p) and not p.startswith(os.path.dirname(os.__file__)) or p.endswith("-packages")), sep="\n")
 for name, module in list(sys.modules.items()):
     if name.startswith("__editable__") and "alfire" not in name and hasattr(module, "install"):
-        print(f"import {name}; {name}.install()")') >"$site/firedrake-base.pth"
+        print(f"import {name}; {name}.install()")') >>"$site/firedrake-base.pth"
     "$VENV/bin/python" -m pip install --editable "$ROOT[test]"
     for tool in pip pytest mypy; do
         printf '#!/bin/sh\nexec "%s" -m %s "$@"\n' "$VENV/bin/python" "$tool" >"$VENV/bin/$tool"

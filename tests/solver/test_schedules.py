@@ -124,3 +124,23 @@ def test_problems_that_leave_nothing_to_do(arguments, objective):
     solution = alfire.solve(alfire.Problem(UnitIntervalMesh(4), **arguments))
     assert solution.objective == pytest.approx(objective, abs=1e-9)
     assert peak(solution.state.dat.data_ro) < 1e-9
+
+
+def test_an_optimum_that_is_not_unique():
+    # The target is seen on the left only, and the bounded control can meet it there in many ways.
+    mesh = UnitSquareMesh(24, 24)
+    x, y = SpatialCoordinate(mesh)
+    target = Function(FunctionSpace(mesh, "CG", 1)).interpolate(x * (1 - x) * y * (1 - y))
+    solution = alfire.solve(alfire.Problem(mesh, target, observation_region=x < 0.5, control_bounds=(0, 50)))
+    assert_optimal(solution)
+    assert peak((solution.state.dat.data_ro - target.dat.data_ro)[mesh.coordinates.dat.data_ro[:, 0] < 0.5]) < 1e-3
+
+
+@pytest.mark.everywhere
+def test_a_nonconvex_problem_reaches_its_minimum():
+    """With uniform data and no boundary, y - 3/2 y^2 + y^3 = u, and a search along y finds the optimum."""
+    operator = alfire.Operator(reaction=1, nonlinearity=lambda y: y**3 - 1.5 * y**2)
+    problem = alfire.Problem(UnitIntervalMesh(16), 3.0, operator=operator, bcs=[], alpha=1.0)
+    solution = alfire.solve(problem)
+    y = np.linspace(-1, 2, 300001)
+    assert solution.objective == pytest.approx(np.min((y - 3) ** 2 / 2 + 0.5 * (y - 1.5 * y**2 + y**3) ** 2), rel=1e-6)
