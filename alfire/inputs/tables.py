@@ -40,17 +40,17 @@ def _split(lines: list[str], axes: str) -> tuple[list[str], Rows]:
         return [(line, row) for line, row in split if any(row)]
 
     def data(found: Rows) -> Rows:
-        """Without comments, and without a first row of units. #N/A is no comment."""
-        kept = [(line, row) for line, row in found if not re.match(r"#(?![A-Z/0]+[!?]?$|#+$)", row[0])]
-        units = kept and not any(re.match(r"[-+.,]*\d|#|nan|inf", cell.lower()) for cell in kept[0][1])
-        return kept[1:] if units else kept
+        """Without comments. #N/A is none."""
+        return [(line, row) for line, row in found if not re.match(r"#(?![A-Z/0]+[!?]?$|#+$)", row[0])]
 
     separators = "\t;,| "
     for separator in separators:
         for line, row in rows(separator, lines[:200]):
             if len(row) > len(axes) and set(axes) <= {_plain(cell) for cell in row}:
                 row = row[1:] if separator == " " and row[0] in "#%" else row
-                return row, data([(n, cells) for n, cells in rows(separator, lines) if n > line and cells != row])
+                body = data([(n, cells) for n, cells in rows(separator, lines) if n > line and cells != row])
+                units = body and not any(re.match(r"[-+.,]*\d|#|nan|inf", cell.lower()) for cell in body[0][1])
+                return row, body[1:] if units else body
     for separator in separators:  # no header: the coordinates, then the value
         first = data(rows(separator, lines[:200]))[:3]
         if first and all(

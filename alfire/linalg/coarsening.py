@@ -34,7 +34,7 @@ class Level:
         """Where `W D` outweighs `K K`: among a vertex's neighbours, or between those and a coarse function over it."""
         w, d = (self.around(part) / self.diagonal for part in (W, D))
         coarse_w, coarse_d = (self.prolong(self.restrict(part) / self.coarse_diagonal) for part in (W, D))
-        return (w * d > 1) | (w * coarse_d > 4) | (d * coarse_w > 4)
+        return np.maximum(w * np.maximum(d, coarse_d), d * coarse_w) > 1
 
     def prolongation(self, hard: Array, carried: int) -> PETSc.Mat:
         """From the coarse vertices, the `hard` ones and the `carried` ones, to the vertices and the `carried` ones."""
