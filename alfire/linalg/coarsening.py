@@ -34,7 +34,8 @@ class Level:
         """Where `W D` outweighs `K K`: among a vertex's neighbours, or between those and a coarse function over it."""
         w, d = (self.around(part) / self.diagonal for part in (W, D))
         coarse_w, coarse_d = (self.prolong(self.restrict(part) / self.coarse_diagonal) for part in (W, D))
-        return np.maximum(w * np.maximum(d, coarse_d), d * coarse_w) > 1
+        # One far larger entry is hard alone: it would swamp K in the coarse matrix.
+        return (np.maximum(w * np.maximum(d, coarse_d), d * coarse_w) > 1) | (np.maximum(w, d) > 1e3)
 
     def prolongation(self, hard: Array, carried: int) -> PETSc.Mat:
         """From the coarse vertices, the `hard` ones and the `carried` ones, to the vertices and the `carried` ones."""
