@@ -19,9 +19,9 @@ PEERS = {"Clarabel": "clarabel", "PIQP": "piqp", "pyadjoint and TAO": "tao", "st
 SIZES = [
     ("square", 100, 10),
     ("square", 400, 40),
-    ("square", 1265, 126),
     ("disk", 61, 6),
     ("disk", 245, 24),
+    ("disk", 730, 72),
     ("cube", 100, 12),
 ]
 RANKS = [("disk", 245, 24), ("cube", 40, 8), ("interval", 1_000_000, 20_000)]
