@@ -1,8 +1,10 @@
-"""Strong scaling of one example: its time, and from PETSc's log the figures that do not depend on the clock."""
+"""Strong scaling of one example: its time, and from PETSc's log the figures that do not depend on the clock.
+
+Each run is kept in results/scaling, and is not repeated until that folder is removed.
+"""
 
 import argparse
 import re
-import shutil
 
 from report import ROOT, publish, solve, table
 
@@ -21,7 +23,7 @@ HEADER = [
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--examples", nargs="+", default=["disk:100", "cube:30"], metavar="NAME:RESOLUTION")
-    parser.add_argument("--ranks", nargs="+", type=int, default=[2, 4, 8, 16])
+    parser.add_argument("--ranks", nargs="+", type=int, default=[4, 8, 16])
     parser.add_argument(
         "--docs", action="store_true", help="put the table, without its times, into docs/performance.md"
     )
@@ -31,7 +33,6 @@ def main() -> None:
         name, resolution = example.split(":")
         for ranks in arguments.ranks:
             run = folder / f"{name}-{resolution}-{ranks}"
-            shutil.rmtree(run, ignore_errors=True)
             log = run / "log_view.txt"
             summary = solve(
                 run,
