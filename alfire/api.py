@@ -53,7 +53,8 @@ def solve(
     run = Run(assemble(_checked(problem), settings), settings, problem.beta, started)
     if callback is not None:
         run.on_step.append(callback)
-    solution = execute(run, None if checkpoint is None else Path(checkpoint), resume=resume)
+    with nullcontext() if checkpoint is None else stop_on_signals(run, []):
+        solution = execute(run, None if checkpoint is None else Path(checkpoint), resume=resume)
     if solution.status != "converged":
         raise (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
     return solution
@@ -97,14 +98,11 @@ def sweeping(
         started = perf_counter()
 
 
-def execute(run: Run, folder: Path | None, *, resume: bool = False, stop: bool = False) -> Solution:
-    """Carry out a run, with its checkpoints in `folder`. With those, or with `stop`, a signal ends it in good order."""
+def execute(run: Run, folder: Path | None, *, resume: bool = False) -> Solution:
+    """Carry out a run, with its checkpoints in `folder`."""
     checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
     # Ranks already fill the cores.
-    with (
-        threadpool_limits(1) if run.comm.size > 1 else nullcontext(),
-        stop_on_signals(run) if folder or stop else nullcontext(),
-    ):
+    with threadpool_limits(1) if run.comm.size > 1 else nullcontext():
         solution = run.solve()
         if checkpointer is not None:
             checkpointer.write(solution)

@@ -117,9 +117,11 @@ def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:
 
 
 @contextmanager
-def stop_on_signals(run: Run) -> Iterator[None]:
-    """Within the block, SIGINT or SIGTERM on any rank ends the run on all of them, at its next inner step."""
-    received: list[str] = []
+def stop_on_signals(run: Run, received: list[str]) -> Iterator[None]:
+    """Within the block, SIGINT or SIGTERM on any rank ends the run on all of them, at its next inner step.
+
+    `received` collects their names. One that is there already stops this run too.
+    """
 
     def check(_: Run) -> None:
         if names := run.comm.allreduce(received[:1]):

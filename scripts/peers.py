@@ -1,12 +1,13 @@
 """Solve a built-in example with another solver, and print the result as JSON: `peers.py PEER EXAMPLE RESOLUTION`.
 
-The QP solvers get alfire's own discrete problem at unit size. Their time leaves out its assembly.
+The QP solvers get alfire's own discrete problem at unit size. Their time is their one thread's processor time,
+and leaves out the assembly.
 """
 
 import json
 import resource
 import sys
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import firedrake as fd
@@ -67,10 +68,10 @@ def clarabel(problem: Any) -> dict[str, Any]:
     finite = np.isfinite(limits)
     rows = sp.vstack([qp.A, sp.vstack([-one, one]).tocsr()[finite]]).tocsc()
     cones = [clarabel.ZeroConeT(len(qp.b)), clarabel.NonnegativeConeT(int(finite.sum()))]
-    began = perf_counter()
+    began = process_time()
     result = clarabel.DefaultSolver(qp.P, qp.c, rows, np.concatenate([qp.b, limits[finite]]), cones, settings).solve()
     return {
-        "seconds": perf_counter() - began,
+        "seconds": process_time() - began,
         "linear_systems": result.iterations,
         "status": str(result.status),
     } | qp.judge(result.x)
@@ -82,10 +83,10 @@ def piqp(problem: Any) -> dict[str, Any]:
     qp, solver = Quadratic(problem), piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
-    began = perf_counter()
+    began = process_time()
     solver.setup(qp.P, qp.c, qp.A, qp.b, x_l=qp.lower, x_u=qp.upper)
     status = solver.solve().name
-    return {"seconds": perf_counter() - began, "linear_systems": solver.result.info.iter, "status": status} | qp.judge(
+    return {"seconds": process_time() - began, "linear_systems": solver.result.info.iter, "status": status} | qp.judge(
         solver.result.x
     )
 

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import wraps
 from pathlib import Path
 from time import perf_counter
@@ -19,6 +19,7 @@ from alfire.outputs.progress import Progress
 from alfire.outputs.results import write_csv, write_results
 from alfire.parallel import on_root
 from alfire.problem import Problem
+from alfire.restarts import stop_on_signals
 from alfire.run import Run, assemble
 from alfire.settings import Settings, check_count, check_range
 from alfire.solution import Solution
@@ -44,6 +45,7 @@ class Job:
     problem: Problem
     settings: Settings
     options: dict[str, Any]
+    signals: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, arguments: Namespace) -> "Job":
@@ -82,13 +84,12 @@ class Job:
                 if found
                 else f"{folder} has no checkpoint yet; starting from the beginning"
             )
-        with progress.following(run):
-            solution = execute(run, folder if checkpoints else None, resume=resume, stop=True)
-        plots = not options.get("no_plots")
-        since = run.began + solution.seconds["solve"]
-        write_results(
-            solution, folder, plots=plots, fields=not options.get("no_fields"), has_checkpoint=checkpoints, since=since
-        )
+        plots, with_fields = not options.get("no_plots"), not options.get("no_fields")
+        with stop_on_signals(run, self.signals):  # one that comes after the last step lets the results be written
+            with progress.following(run):
+                solution = execute(run, folder if checkpoints else None, resume=resume)
+            since = run.began + solution.seconds["solve"]
+            write_results(solution, folder, plots=plots, fields=with_fields, has_checkpoint=checkpoints, since=since)
         progress.result(solution)
         progress.say(f"\nresults in {folder}")
         if plots:
@@ -97,7 +98,7 @@ class Job:
 
 
 def _settings(options: dict[str, Any]) -> Settings:
-    return Settings(**{field.name: options[field.name] for field in fields(Settings) if field.name in options})
+    return Settings(**{part.name: options[part.name] for part in fields(Settings) if part.name in options})
 
 
 def _notice(text: str) -> None:

@@ -32,11 +32,10 @@ class StateEquation:
         self.free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
         self._place(np.zeros(len(self.free)))
         self.linearised: Array | float = np.nan
-        self.stencil = Stencil(self.comm, *self._jacobians(), constant=self.linear)
+        self.stencil = Stencil(self.comm, data.points[self.free], *self._jacobians(), constant=self.linear)
         if self.linear:
             self.at_origin = self._assemble_residual()
-        banded = data.mesh.topological_dimension == 1
-        self.solver = StateSolver(self.stencil, prefix, iterative=iterative, banded=banded)
+        self.solver = StateSolver(self.stencil, prefix, iterative=iterative)
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Move the origin to the state `origin`, and change the units. Called once."""

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from firedrake.petsc import PETSc
 
 from alfire.linalg.chain import Chain
-from alfire.linalg.direct import Backend, Schur, TwoField
+from alfire.linalg.condensed import Backend
+from alfire.linalg.direct import TwoField
+from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
 from alfire.linalg.sparse import Stencil
 
@@ -21,10 +23,8 @@ def backends(
     choice: str, stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str
 ) -> list[Callable[[], Backend]]:
     """`levels` is None for no multigrid, else the prolongations that the mesh offers."""
-    found: list[Callable[[], Backend]] = [lambda: TwoField(stencil, prefix)]
-    if stencil.constant:
-        fast = Chain if dimension == 1 else Schur
-        found.insert(0, lambda: fast(stencil, prefix))
+    fast = Chain if dimension == 1 and stencil.constant else Frontal
+    found: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: TwoField(stencil, prefix)]
     if levels is None:
         return found
     return [lambda: Multigrid(stencil, levels, prefix), *(found if choice == "auto" else [])]

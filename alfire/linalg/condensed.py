@@ -6,17 +6,31 @@
 
 import weakref
 from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.errors import Breakdown
-from alfire.linalg.direct import Backend, Schur, TwoField
 from alfire.linalg.sparse import Stencil, configure
 from alfire.parallel import Array, largest
 
-# Outside the observation region W may be 0. The Schur form then preconditions with this share of the mass.
-LEAST_WEIGHT = 1e-6
+
+class Backend(Protocol):
+    """An approximate inverse of `[W + H, -K^T; -K, -D]`, on arrays of shape (2, n)."""
+
+    name: str
+    iterations: int  # the Krylov iterations that it may need; 0 if it is used as it is
+
+    def prepare(self, W: Array, D: Array) -> None: ...
+
+    def apply(self, residual: Array) -> Array: ...
+
+
+@runtime_checkable
+class Factorised(Protocol):
+    def convex(self) -> bool:
+        """Whether the model is convex where the linearised equation holds: half the eigenvalues are negative."""
 
 
 class Condensed:
@@ -47,16 +61,16 @@ class Condensed:
         self.W, self.D = W, D
         if self.stencil.constant:
             self._prepare()
-        elif isinstance(self.backend, TwoField):
-            self._shift_until_convex(self.backend)
+        elif isinstance(self.backend, Factorised):
+            self._shift_until_convex()
         else:
             self.W = np.maximum(W, -self.stencil.times["H"](np.ones_like(W)))
             self._prepare()
 
-    def _shift_until_convex(self, backend: TwoField) -> None:
+    def _shift_until_convex(self) -> None:
         W, last, self.shift = self.W, self.shift, 0.0
         self._prepare()
-        while not backend.convex():
+        while isinstance(self.backend, Factorised) and not self.backend.convex():
             self.shift = 10 * self.shift if self.shift else max(last / 4, 1e-3)
             if self.shift > 1e12:
                 raise Breakdown("the Hessian of the Lagrangian could not be made convex")
@@ -65,9 +79,8 @@ class Condensed:
 
     def _prepare(self) -> None:
         self.systems += 1
-        least = LEAST_WEIGHT * self.weights[0] if isinstance(self.backend, Schur) else 0.0
         try:
-            self.backend.prepare(np.maximum(self.W, least), self.D)
+            self.backend.prepare(self.W, self.D)
         except Breakdown:
             if not self.spares:
                 raise

@@ -58,7 +58,7 @@ class Multigrid:
         pattern, blocks = _blocks(parts)
         bottom = from_rows(comm, two_field_rows(pattern, blocks))
         bottom.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self.bottom = Factorisation(bottom, "cholesky", "mumps", self.prefix)
+        self.bottom = Factorisation(bottom, self.prefix)
         self.vectors = [(*matrix.createVecs(), matrix.createVecLeft()) for matrix in self.matrices]
         self.halves = [transfer.createVecs() for transfer in self.transfers]
         self.owned = [*self.matrices, *self.smoothers, *self.transfers, bottom, self.bottom.pc]

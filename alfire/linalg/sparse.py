@@ -1,6 +1,7 @@
 """Distributed sparse matrices that act on NumPy arrays of a rank's own entries."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from alfire.linalg.fronts import Fronts
 from alfire.parallel import Array, anywhere
 
 
@@ -90,11 +92,13 @@ class Defaults:
 class Stencil:
     """The matrices `K` and `K^T`, and for a nonlinear equation `H`, on one pattern that never changes.
 
-    `version` counts the changes of their values.
+    `points` are the coordinates of this rank's vertices. `version` counts the changes of their values.
     """
 
-    def __init__(self, comm: MPI.Comm, forward: sp.csr_matrix, backward: sp.csr_matrix, *, constant: bool) -> None:
-        self.comm, self.constant, self.version = comm, constant, 0
+    def __init__(
+        self, comm: MPI.Comm, points: Array, forward: sp.csr_matrix, backward: sp.csr_matrix, *, constant: bool
+    ) -> None:
+        self.comm, self.points, self.constant, self.version = comm, points, constant, 0
         self.size = forward.shape[0]
         self.offset = comm.exscan(self.size) or 0
         diagonal = diagonal_rows(comm, np.ones(self.size))
@@ -114,6 +118,11 @@ class Stencil:
             shared = name == "KT" and self.symmetric
             self.matrices[name] = self.matrices["K"] if shared else from_rows(comm, self.rows(name))
         self.times: dict[str, Callable[[Array], Array]] = {name: Map(m.mult, m) for name, m in self.matrices.items()}
+
+    @cached_property
+    def fronts(self) -> Fronts:
+        """The plan that all factorisations on this pattern share. Its first use is collective."""
+        return Fronts(self.comm, self.pattern, self.points)
 
     def correct_sums(self, sums: Array) -> None:
         """Make products with `K` and `K^T` act as if `K` had exactly these row sums.

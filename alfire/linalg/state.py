@@ -1,48 +1,90 @@
 """Solves with `K` or `K^T` alone."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.errors import Breakdown
+from alfire.linalg.chain import Chain
+from alfire.linalg.frontal import Factors
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure
 from alfire.parallel import Array, largest
 
+Solve = Callable[[Array, bool], Array]  # of a right-hand side, and whether to transpose
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+
 
 class StateSolver:
-    """The first solver that works, of: multigrid if `iterative`, Cholesky if `K` is symmetric, and LU."""
+    """The first solver that works, of: multigrid if `iterative`, a factorisation without pivoting, and LU."""
 
-    def __init__(self, stencil: Stencil, prefix: str, *, iterative: bool, banded: bool) -> None:
-        self.stencil, self.prefix = stencil, prefix + "state_"
-        serial = stencil.comm.size == 1
-        direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-        self.spares: list[dict[str, object]] = [{**direct, "mat_mumps_icntl_14": 100}]
-        if banded and serial:
-            self.spares.insert(
-                0, {**direct, "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "rcm"}
-            )
+    def __init__(self, stencil: Stencil, prefix: str, *, iterative: bool) -> None:
+        self.comm = stencil.comm
+        self.makers: list[Callable[[], Solve]] = [partial(_Krylov, stencil, prefix + "state_", LU)]
+        if stencil.points.shape[1] == 1:
+            self.makers.insert(0, partial(_Tridiagonal, stencil))
         elif stencil.symmetric:
-            package = "cholmod" if serial and PETSc.Sys.hasExternalPackage("suitesparse") else "mumps"
-            self.spares.insert(0, {**direct, "pc_type": "cholesky", "pc_factor_mat_solver_type": package})
+            self.makers.insert(0, partial(_Definite, stencil))
         if iterative:
             method = "cg" if stencil.symmetric else "gmres"
-            self.spares.insert(0, {"ksp_type": method, "ksp_rtol": 1e-10, "ksp_max_it": 200, "pc_type": "gamg"})
-        self._next()
-
-    def _next(self) -> None:
-        self.options = self.spares.pop(0)
-        self.ksp = PETSc.KSP().create(self.stencil.comm)
-        self.ksp.setOperators(self.stencil.matrices["K"])
-        configure(self.ksp, self.prefix, self.options)
+            options = {"ksp_type": method, "ksp_rtol": 1e-10, "ksp_max_it": 200, "pc_type": "gamg"}
+            self.makers.insert(0, partial(_Krylov, stencil, prefix + "state_", options))
+        self.current: Solve | None = None
 
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
         while True:
-            operation = self.ksp.solveTranspose if transpose and not self.stencil.symmetric else self.ksp.solve
-            with Defaults(self.prefix, self.options):
-                result = Map(operation, self.stencil.matrices["K"])(right)
-            if largest(self.stencil.comm, np.abs(result), np.inf if self.ksp.getConvergedReason() < 0 else 0) < np.inf:
-                return result
-            if not self.spares:
-                self.spares.append(self.options)
-                self._next()
+            self.current = self.current or self.makers[0]()
+            with suppress(Breakdown):
+                result = self.current(right, transpose)
+                if largest(self.comm, np.abs(result)) < np.inf:
+                    return result
+            self.current = None
+            if len(self.makers) == 1:
                 raise Breakdown("the operator is singular")
-            self._next()
+            del self.makers[0]
+
+
+class _Tridiagonal:
+    """Without `W` and `D`, the condensed system is `K` and its transpose side by side."""
+
+    def __init__(self, stencil: Stencil) -> None:
+        self.stencil, self.chain, self.version = stencil, Chain(stencil), -1
+
+    def __call__(self, right: Array, transpose: bool) -> Array:
+        both = np.zeros((2, len(right)))
+        if self.version != self.stencil.version:
+            self.chain.prepare(*both)
+            self.version = self.stencil.version
+        both[int(not transpose)] = right
+        return -self.chain.apply(both)[int(transpose)]
+
+
+class _Definite:
+    def __init__(self, stencil: Stencil) -> None:
+        self.stencil, self.factors, self.version = stencil, Factors(stencil, 1), -1
+
+    def __call__(self, right: Array, transpose: bool) -> Array:
+        if self.version != self.stencil.version:
+            self.factors.update()
+            self.version = self.stencil.version
+            if self.factors.negatives():
+                raise Breakdown("an indefinite matrix needs pivoting")
+        return self.factors.solve(right)
+
+
+class _Krylov:
+    def __init__(self, stencil: Stencil, prefix: str, options: dict[str, object]) -> None:
+        self.stencil, self.prefix, self.options = stencil, prefix, options
+        self.ksp = PETSc.KSP().create(stencil.comm)
+        self.ksp.setOperators(stencil.matrices["K"])
+        configure(self.ksp, prefix, options)
+
+    def __call__(self, right: Array, transpose: bool) -> Array:
+        operation = self.ksp.solveTranspose if transpose and not self.stencil.symmetric else self.ksp.solve
+        with Defaults(self.prefix, self.options):
+            result = Map(operation, self.stencil.matrices["K"])(right)
+        if largest(self.stencil.comm, self.ksp.getConvergedReason() < 0):
+            raise Breakdown("the state equation's solver failed")
+        return result

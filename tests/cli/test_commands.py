@@ -1,10 +1,9 @@
 import random
 import signal
 import subprocess
-import time
 
 import pytest
-from helpers import ROOT, clean_environment, cli, command, python, summary
+from helpers import ROOT, cli, python, summary
 
 from alfire.cli.arguments import parse
 
@@ -104,35 +103,48 @@ def test_new_check_sweep_and_plot(tmp_path):
     assert cli("plot", picture.parent).returncode == 0 and picture.exists()
 
 
+# The command, with a checkpoint before each inner step. It sends itself a signal at the nth call of a function.
+SIGNALLED = """
+import itertools, os, pkgutil, sys
+import alfire.restarts
+from alfire.cli.main import main
+
+owner, name, nth, number, *words = sys.argv[1:]
+owner, calls = pkgutil.resolve_name(owner), itertools.count(1)
+original = getattr(owner, name)
+
+def signalling(*arguments, **keywords):
+    if next(calls) == int(nth):
+        os.kill(os.getpid(), int(number))
+    return original(*arguments, **keywords)
+
+setattr(owner, name, signalling)
+alfire.restarts.FIRST_WAIT, alfire.restarts.PATIENCE = (0, 0), 0
+sys.exit(main(words))
+"""
+
+
+def test_a_signal_after_the_last_step_lets_the_results_be_written(tmp_path):
+    words = ["solve", "--example", "square", "--resolution", 8, *BARE, "--output", tmp_path]
+    result = python("-c", SIGNALLED, "alfire.cli.commands", "write_results", 1, int(signal.SIGTERM), *words)
+    assert result.returncode == 0 and summary(tmp_path)["status"] == "converged"
+
+
 def test_killed_runs_resume_on_other_rank_counts(tmp_path):
-    words = [
-        "solve",
-        "--example",
-        "square",
-        "--resolution",
-        50,
-        "--schedule",
-        "paper",
-        "--resume",
-        *BARE,
-        "--output",
-        tmp_path,
-    ]
-    checkpoint, rng = tmp_path / "checkpoint.h5", random.Random(1)
-    for number in (signal.SIGKILL, signal.SIGTERM):
-        before = checkpoint.exists() and checkpoint.stat().st_mtime_ns
-        with subprocess.Popen(
-            command("-m", "alfire", *words), env=clean_environment(), stdout=subprocess.DEVNULL
-        ) as process:
-            while process.poll() is None and (checkpoint.exists() and checkpoint.stat().st_mtime_ns) == before:
-                time.sleep(0.01)
-            time.sleep(rng.uniform(0, 0.1))
-            process.send_signal(number)
-            assert process.wait(60) == (4 if number == signal.SIGTERM else -number)
+    words = ["solve", "--example", "square", "--resolution", 20, "--schedule", "paper", "--resume", *BARE]
+    words += ["--output", tmp_path]
+    rng = random.Random(1)
+    # The kill comes when a checkpoint is written but not yet in its place.
+    for owner, name, number, status in [
+        ("os", "fsync", signal.SIGKILL, -9),
+        ("alfire.run:Run", "_pulse", signal.SIGTERM, 4),
+    ]:
+        assert python("-c", SIGNALLED, owner, name, rng.randint(6, 12), int(number), *words).returncode == status
+        assert (tmp_path / "checkpoint.h5").exists()
     assert "interrupted by SIGTERM" in summary(tmp_path)["message"]
     result = cli(*words, ranks=2)
     assert result.returncode == 0 and "\n   1  successful" not in result.stdout
-    assert cli("solve", "--example", "square", "--resolution", 50, *BARE, "--output", tmp_path / "fast").returncode == 0
+    assert cli("solve", "--example", "square", "--resolution", 20, *BARE, "--output", tmp_path / "fast").returncode == 0
     resumed, fast = summary(tmp_path), summary(tmp_path / "fast")
     assert abs(resumed["objective"] - fast["objective"]) <= abs(resumed["gap"]) + abs(fast["gap"])
 

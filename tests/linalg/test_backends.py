@@ -8,13 +8,14 @@ from alfire import examples
 from alfire.discretisation.scaling import Discretisation
 from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Condensed
-from alfire.linalg.direct import Schur, TwoField
+from alfire.linalg.direct import TwoField
+from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
 
 pytestmark = pytest.mark.everywhere
 
 
-@pytest.mark.parametrize("name", ["chain", "schur", "ldlt", "multigrid"])
+@pytest.mark.parametrize("name", ["chain", "frontal", "ldlt", "multigrid"])
 def test_each_back_end_recovers_a_chosen_solution(name):
     mesh = UnitIntervalMesh(300) if name == "chain" else UnitSquareMesh(40, 40)
     operator = alfire.Operator(convection=[3.0] * mesh.geometric_dimension)
@@ -24,11 +25,11 @@ def test_each_back_end_recovers_a_chosen_solution(name):
     dy, dp = chosen = rng.normal(size=(2, stencil.size))
     backend = {
         "chain": Chain,
-        "schur": Schur,
-        "ldlt": TwoField,
-        "multigrid": lambda s, prefix: Multigrid(s, [], prefix),
+        "frontal": Frontal,
+        "ldlt": lambda s: TwoField(s, ""),
+        "multigrid": lambda s: Multigrid(s, [], ""),
     }[name]
-    system = Condensed(stencil, np.stack([problem.mass] * 2), [lambda: backend(stencil, "")], "")
+    system = Condensed(stencil, np.stack([problem.mass] * 2), [lambda: backend(stencil)], "")
     system.update(W, D)
     found = system.solve(np.stack([W * dy - stencil.times["KT"](dp), -stencil.times["K"](dy) - D * dp]), 1e-13)
     assert peak(found - chosen) < 1e-6

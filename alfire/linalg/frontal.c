@@ -1,0 +1,239 @@
+/* A multifrontal L B L^T factorisation with one pivot block for each vertex. fronts.py makes its plan.
+ *
+ * With F = 2 fields the matrix is [W + H, -K^T; -K, -D]. With F = 1 it is a symmetric K.
+ * A front is a dense lower triangle, stored by columns.
+ */
+#include <stdint.h>
+#include <string.h>
+
+typedef struct {
+    const int64_t *border_start;
+    const int32_t *first, *pivots, (*children)[2];
+    const int32_t *row_start, *rows; /* the rows of the matrix that each front takes in */
+    const int32_t *node, *indptr, *column, *border; /* `node` numbers a row, and `column` an entry's column */
+} Plan;
+
+typedef struct {
+    const int64_t *update_start, *lower_start;
+    double *lower;
+    double *inverse, *x; /* the pivots' inverses and a solve's vector, by node */
+    double *dense; /* room for a solve's share of one front */
+    int32_t *place; /* a node's place in the current front */
+} Factors;
+
+typedef struct {
+    const double *K, *KT, *H, *W, *D;
+    double *stack, *front, *panel;
+} Work;
+
+typedef void Gemm(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *, double *, double *,
+                  int *);
+
+enum { NARROW = 8, STRIP = 96 };
+
+/* Subtract the eliminated columns [from, to) from the columns [left, right), on and below the diagonal.
+ * `panel` holds those columns as they were before their division by the pivots. */
+static void subtract(Gemm *gemm, double *front, double *panel, int n, int from, int to, int left, int right)
+{
+    double minus = -1, one = 1;
+    int depth = to - from, strip = n - left > 4 * STRIP ? STRIP : n - left > STRIP ? STRIP / 3 : STRIP / 6;
+    for (int64_t j = left; j < right && depth; j += strip) {
+        int height = n - j, width = right - j < strip ? right - j : strip;
+        gemm("N", "T", &height, &width, &depth, &minus, front + j + (int64_t)from * n, &n,
+             panel + j + (int64_t)from * n, &n, &one, front + j + j * n, &n);
+    }
+}
+
+static void eliminate_narrow(double *restrict front, double *restrict panel, int64_t n, int from, int to,
+                             double *restrict inverse)
+{
+    for (int k = from; k < to; k += F) {
+        double *a = front + k * n, *t = panel + k * n, *b = inverse + k * F;
+        for (int j = from; j < k; j += F) {
+            const double *l = front + j * n, *s = panel + j * n + k;
+#pragma GCC ivdep
+            for (int i = k; i < n; i++)
+                for (int c = 0; c < F; c++)
+                    for (int d = 0; d < F; d++)
+                        a[i + c * n] -= l[i + d * n] * s[c + d * n];
+        }
+#if F == 1
+        b[0] = 1 / a[k];
+#else
+        double scale = 1 / (a[k] * a[k + 1 + n] - a[k + 1] * a[k + 1]);
+        b[0] = scale * a[k + 1 + n];
+        b[1] = b[2] = -scale * a[k + 1];
+        b[3] = scale * a[k];
+#endif
+#pragma GCC ivdep
+        for (int i = k + F; i < n; i++) {
+            double was[F];
+            for (int c = 0; c < F; c++)
+                t[i + c * n] = was[c] = a[i + c * n];
+            for (int c = 0; c < F; c++) {
+                double sum = 0;
+                for (int d = 0; d < F; d++)
+                    sum += was[d] * b[d * F + c];
+                a[i + c * n] = sum;
+            }
+        }
+    }
+}
+
+static void eliminate(Gemm *gemm, double *front, double *panel, int n, int from, int to, double *inverse)
+{
+    if (to - from <= NARROW) {
+        eliminate_narrow(front, panel, n, from, to, inverse);
+        return;
+    }
+    int middle = from + (to - from + 2 * NARROW - 1) / (2 * NARROW) * NARROW;
+    eliminate(gemm, front, panel, n, from, middle, inverse);
+    subtract(gemm, front, panel, n, from, middle, middle, to);
+    eliminate(gemm, front, panel, n, middle, to, inverse);
+}
+
+static void add_row(const Plan *plan, const Work *work, const int32_t *place, int64_t n, int row)
+{
+    int node = plan->node[row];
+    double *a = work->front + place[node] * n;
+    for (int e = plan->indptr[row]; e < plan->indptr[row + 1]; e++) {
+        if (plan->column[e] < node)
+            continue;
+        int i = place[plan->column[e]];
+#if F == 1
+        a[i] += work->K[e];
+#else
+        a[i] += work->H ? work->H[e] : 0;
+        a[i + 1] -= work->KT[e];
+        a[i + n] -= work->K[e];
+#endif
+    }
+#if F == 2
+    a[place[node]] += work->W[row];
+    a[place[node] + 1 + n] -= work->D[row];
+#endif
+}
+
+/* An update holds, for each column, the rows from its own vertex's down. */
+static void add_update(double *restrict front, int64_t n, const double *restrict update, const int32_t *at, int count)
+{
+    for (int j = 0; j < count; j++)
+        for (int c = 0; c < F; c++) {
+            double *a = front + (at[j] + c) * n;
+            for (int i = j; i < count; i++, update += F) {
+                double *entry = a + at[i];
+                for (int d = 0; d < F; d++)
+                    entry[d] += update[d];
+            }
+        }
+}
+
+void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm *gemm, int begin, int end)
+{
+    int32_t *place = factors->place, *at = (int32_t *)factors->dense;
+    double *front = work->front;
+    for (int f = begin; f < end; f++) {
+        const int32_t *border = plan->border + plan->border_start[f];
+        int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f];
+        int64_t n = p + F * count;
+        for (int i = 0; i < plan->pivots[f]; i++)
+            place[plan->first[f] + i] = F * i;
+        for (int i = 0; i < count; i++)
+            place[border[i]] = p + F * i;
+        if (n < STRIP)
+            memset(front, 0, n * n * sizeof(double));
+        else
+            for (int j = 0; j < n; j++) {
+                int top = j / F * F;
+                memset(front + top + j * n, 0, (n - top) * sizeof(double));
+            }
+        for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
+            add_row(plan, work, place, n, plan->rows[r]);
+        for (int c = 0; c < 2; c++) {
+            int child = plan->children[f][c], size = 0;
+            if (child < 0)
+                continue;
+            for (int64_t i = plan->border_start[child]; i < plan->border_start[child + 1]; i++)
+                at[size++] = place[plan->border[i]];
+            add_update(front, n, work->stack + factors->update_start[child], at, size);
+        }
+
+        eliminate(gemm, front, work->panel, n, 0, p, factors->inverse + (int64_t)F * F * plan->first[f]);
+        subtract(gemm, front, work->panel, n, 0, p, p, n);
+
+        double *restrict lower = factors->lower + factors->lower_start[f];
+        for (int j = 0; j < p; j++)
+            for (int i = j / F * F + F; i < n; i++)
+                *lower++ = front[i + j * n];
+        double *update = work->stack + factors->update_start[f];
+        for (int j = p; j < n; j++) {
+            int top = j / F * F;
+            memcpy(update, front + top + j * n, (n - top) * sizeof(double));
+            update += n - top;
+        }
+    }
+}
+
+/* Apply the inverses of L and B to `right`, which has `size` entries for each field. `x` starts as 0. */
+void forward(const Plan *plan, const Factors *factors, const double *right, int size, int begin, int end)
+{
+    double *restrict x = factors->x, *restrict t = factors->dense;
+    for (int f = begin; f < end; f++) {
+        const int32_t *border = plan->border + plan->border_start[f];
+        int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f], n = p + F * count;
+        for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
+            for (int c = 0; c < F; c++)
+                x[F * plan->node[plan->rows[r]] + c] += right[plan->rows[r] + c * size];
+        double *own = x + F * plan->first[f];
+        const double *inverse = factors->inverse + (int64_t)F * F * plan->first[f];
+        const double *restrict lower = factors->lower + factors->lower_start[f];
+        for (int i = 0; i < n; i++)
+            t[i] = i < p ? own[i] : 0;
+        for (int k = 0; k < p; k += F) {
+            int height = n - k - F;
+            double value[F], *below = t + k + F;
+            for (int c = 0; c < F; c++)
+                value[c] = t[k + c];
+            for (int i = 0; i < height; i++)
+                for (int c = 0; c < F; c++)
+                    below[i] -= lower[i + c * height] * value[c];
+            lower += F * height;
+            for (int c = 0; c < F; c++) {
+                own[k + c] = 0;
+                for (int d = 0; d < F; d++)
+                    own[k + c] += inverse[(k + c) * F + d] * value[d];
+            }
+        }
+        for (int i = 0; i < count; i++)
+            for (int c = 0; c < F; c++)
+                x[F * border[i] + c] += t[p + F * i + c];
+    }
+}
+
+/* Apply the inverse of L^T, last front first. */
+void backward(const Plan *plan, const Factors *factors, double *result, int size, int begin, int end)
+{
+    double *restrict x = factors->x, *restrict t = factors->dense;
+    for (int f = end - 1; f >= begin; f--) {
+        const int32_t *border = plan->border + plan->border_start[f];
+        int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f], n = p + F * count;
+        double *own = x + F * plan->first[f];
+        const double *restrict lower = factors->lower + factors->lower_start[f + 1];
+        for (int i = 0; i < count; i++)
+            for (int c = 0; c < F; c++)
+                t[p + F * i + c] = x[F * border[i] + c];
+        for (int k = p - F; k >= 0; k -= F) {
+            int height = n - k - F;
+            double sum[F] = {0}, *below = t + k + F;
+            lower -= F * height;
+            for (int i = height - 1; i >= 0; i--)
+                for (int c = 0; c < F; c++)
+                    sum[c] += lower[i + c * height] * below[i];
+            for (int c = 0; c < F; c++)
+                t[k + c] = own[k + c] -= sum[c];
+        }
+        for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
+            for (int c = 0; c < F; c++)
+                result[plan->rows[r] + c * size] = x[F * plan->node[plan->rows[r]] + c];
+    }
+}

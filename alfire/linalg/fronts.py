@@ -1,0 +1,117 @@
+"""The plan of a multifrontal factorisation: which rank eliminates which vertices, and what they fill.
+
+A vertex with a neighbour on a lower rank is a joint. Each rank eliminates its other vertices by nested dissection.
+Then the ranks merge in pairs, fours and so on, and the lowest of a group eliminates the joints between its halves.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from alfire.linalg.dissection import Tree, dissect
+from alfire.linalg.native import Record
+from alfire.parallel import Array
+
+TAG = 29517  # keeps these messages apart from the user's own on the mesh's communicator
+
+
+class Fronts:
+    """A rank's fronts, children first. Nodes are numbered for elimination: its inner vertices, then all joints.
+
+    A front eliminates `pivots` nodes from `first` on, and leaves an update on its `border`. The first `own` fronts
+    need no other rank. Two more follow for each of `partners`: one that stands for its last front, and the merger.
+    The last update goes to the rank `leader`.
+    """
+
+    def __init__(self, comm: MPI.Comm, pattern: sp.csr_matrix, points: Array) -> None:
+        self.comm = comm
+        self.starts = np.cumsum([0, *comm.allgather(len(points))])
+        offset = self.starts[comm.rank]
+        levels = self._levels(pattern)
+        inside, joints = np.flatnonzero(levels == 0), np.flatnonzero(levels)
+        graph = sp.csr_matrix((np.ones(pattern.nnz, np.int16), pattern.indices, pattern.indptr), shape=pattern.shape)
+        tree = dissect(graph[inside][:, inside + offset] if comm.size > 1 else graph, points[inside])
+        self.inner = len(inside)
+        self.keys = np.sort(np.concatenate(comm.allgather(self._key(levels[joints], joints + offset))))
+        self.nodes = self.inner + len(self.keys)
+
+        number = np.full(self.starts[-1], -1, np.int32)
+        number[inside[tree.order] + offset] = np.arange(self.inner)
+        number[self.keys % self.starts[-1]] = np.arange(self.inner, self.nodes)
+        rows = np.concatenate([inside[tree.order], joints])
+        node, column = number[offset : offset + len(points)].copy(), number[pattern.indices]
+
+        # One more front, which eliminates nothing, gathers the joints' rows and all that this rank leaves.
+        self.own = len(tree.end) + 1
+        end = np.append(tree.end, self.inner)
+        self.first, self.pivots = np.append(0, end[:-1]), np.diff(end, prepend=0)
+        self.parent = np.append(tree.parent % self.own, -1)
+        self.border_start, self.border = _borders(tree, np.repeat(node, np.diff(pattern.indptr)), column, self.nodes)
+        self.partners: list[int] = []
+        self.leader: int | None = None
+        self._merge()
+
+        row_start = np.pad(self.first[: self.own], (0, 1 + 2 * len(self.partners)), constant_values=len(rows))
+        children = np.full((len(self.parent), 2), -1)
+        below = np.arange(len(self.parent) - 1)
+        children[self.parent[below], (self.parent[below] == below + 1).astype(int)] = below
+        plan = (self.first, self.pivots, children, row_start, rows, node, pattern.indptr, column, self.border)
+        self.record = Record(self.border_start, *(array.astype(np.int32, copy=False) for array in plan))
+
+    def border_of(self, front: int) -> Array:
+        return self.border[self.border_start[front] : self.border_start[front + 1]]
+
+    def _levels(self, pattern: sp.csr_matrix) -> Array:
+        """For each own vertex, the round in which the last of its lower neighbours' ranks merges with this one."""
+        entries = np.flatnonzero(pattern.indices < self.starts[self.comm.rank])
+        owners = np.searchsorted(self.starts, pattern.indices[entries], side="right") - 1
+        levels = np.zeros(pattern.shape[0], int)
+        rows = np.searchsorted(pattern.indptr, entries, side="right") - 1
+        np.maximum.at(levels, rows, np.frexp(owners ^ self.comm.rank)[1])
+        return levels
+
+    def _key(self, level: Array | int, vertex: Array) -> Array:
+        return level * self.starts[-1] + vertex
+
+    def _merge(self) -> None:
+        comm, rank = self.comm, self.comm.rank
+        for level in range(1, (comm.size - 1).bit_length() + 1):
+            half, last = 1 << (level - 1), len(self.parent) - 1
+            if rank & half:
+                self.leader = rank - half
+                comm.send(self.border_of(last) - self.inner, self.leader, TAG)
+                return
+            if rank + half < comm.size:
+                self.partners.append(rank + half)
+                theirs = comm.recv(source=rank + half, tag=TAG) + self.inner
+                group = self.starts[[rank, min(rank + 2 * half, comm.size)]]
+                first, end = self.inner + np.searchsorted(self.keys, self._key(level, group))
+                both = np.union1d(self.border_of(last), theirs)
+                borders = [theirs, both[both >= end]]
+                self.first, self.pivots = np.append(self.first, [0, first]), np.append(self.pivots, [0, end - first])
+                self.parent = np.append(self.parent[:-1], [last + 2, last + 2, -1])
+                ends = len(self.border) + np.cumsum([len(border) for border in borders])
+                self.border_start, self.border = (
+                    np.append(self.border_start, ends),
+                    np.concatenate([self.border, *borders]),
+                )
+
+
+def _borders(tree: Tree, row: Array, column: Array, nodes: int) -> tuple[Array, Array]:
+    """For each front of the tree, and the one above its root, the later nodes that it or a front below it touches."""
+    count = len(tree.end) + 1
+    end, depth, parent = np.append(tree.end, tree.end[-1]), np.append(tree.depth, -1), tree.parent % count
+    later = column >= row
+    front = np.repeat(np.arange(count), np.diff(np.append(tree.end, nodes), prepend=0))[row[later]]
+    column = column[later]
+    beyond = column >= end[front]
+    pairs, depths = (front * nodes + column)[beyond], depth[front[beyond]]
+    found, lifted = [], np.zeros(0, int)
+    for level in range(depth.max(), -2, -1):
+        here = np.sort(np.concatenate([pairs[depths == level], lifted]))
+        found.append(here[np.diff(here, prepend=-1) > 0])
+        if level >= 0:
+            front, column = np.divmod(found[-1], nodes)
+            lifted = (parent[front] * nodes + column)[column >= end[parent[front]]]
+    pairs = np.sort(np.concatenate(found))
+    return np.searchsorted(pairs, nodes * np.arange(count + 1)), (pairs % nodes).astype(np.int32)
