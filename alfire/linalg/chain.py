@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve
 
 from alfire.errors import Breakdown
-from alfire.linalg.native import Record, doubles, library
 from alfire.linalg.sparse import Stencil, entry_rows
+from alfire.native import Record, doubles, library
 from alfire.parallel import Array, anywhere
 
 
@@ -19,10 +19,11 @@ class Chain:
 
     name = "chain"
     iterations = 0
+    correctors = 3
 
     def __init__(self, stencil: Stencil) -> None:
         self.comm, self.stencil, self.version = stencil.comm, stencil, -1
-        self.kernels = library(self.comm, "chain.c")
+        self.kernels = library(self.comm, "linalg/chain.c")
         self.order = np.argsort(stencil.points[:, 0]).astype(np.int32)
         self.joint = np.zeros(stencil.size, bool)
         self.joint[entry_rows(stencil.pattern)[np.abs(self._offsets()[1]) > 1]] = True

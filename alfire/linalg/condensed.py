@@ -21,6 +21,7 @@ class Backend(Protocol):
 
     name: str
     iterations: int  # the Krylov iterations that it may need; 0 if it is used as it is
+    correctors: int  # the further solves that are worth trying, if they may save a system
 
     def prepare(self, W: Array, D: Array) -> None: ...
 

@@ -37,6 +37,7 @@ class TwoField:
 
     name = "ldlt"
     iterations = 4
+    correctors = 3
 
     def __init__(self, stencil: Stencil, prefix: str) -> None:
         self.stencil, self.version = stencil, stencil.version

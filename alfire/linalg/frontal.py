@@ -7,8 +7,8 @@ from scipy.linalg import cython_blas
 
 from alfire.errors import Breakdown
 from alfire.linalg.fronts import TAG
-from alfire.linalg.native import Record, doubles, library
 from alfire.linalg.sparse import Stencil
+from alfire.native import Record, doubles, library
 from alfire.parallel import Array, anywhere, total
 
 
@@ -18,7 +18,7 @@ class Factors:
     def __init__(self, stencil: Stencil, fields: int) -> None:
         self.stencil, self.fronts, self.fields = stencil, stencil.fronts, fields
         self.comm = self.fronts.comm
-        self.kernels = library(stencil.comm, "frontal.c", F=fields)
+        self.kernels = library(stencil.comm, "linalg/frontal.c", F=fields)
         fronts = self.fronts
         pivots, border = fronts.pivots, np.diff(fronts.border_start)
         updates = fields**2 * border * (border + 1) // 2
@@ -92,6 +92,7 @@ class Frontal:
 
     name = "frontal"
     iterations = 8
+    correctors = 8
 
     def __init__(self, stencil: Stencil) -> None:
         self.factors = Factors(stencil, 2)

@@ -20,6 +20,7 @@ class Multigrid:
 
     name = "multigrid"
     iterations = 120
+    correctors = 3
 
     def __init__(self, stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> None:
         self.stencil, self.comm, self.prefix = stencil, stencil.comm, prefix + "coarse_"

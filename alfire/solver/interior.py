@@ -1,30 +1,38 @@
 """A primal-dual interior-point iteration on a subproblem: Mehrotra's, with Gondzio's centrality correctors."""
 
-from dataclasses import dataclass
+from ctypes import c_double
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from alfire.discretisation.discrete import Iterate
 from alfire.errors import Breakdown
+from alfire.native import library
 from alfire.parallel import Array, largest, total
 from alfire.solver.subproblem import FAR, P, Subproblem, Y, selection
 
-CORRECTORS = 3
 LINEAR_TOLERANCE = 1e-3
 CENTRING = (0.1, 0.3)  # the least and the greatest share of the barrier that a step aims to keep
-BAND = (0.4, 10.0)  # a corrector moves each product to between these multiples of that aim
-TO_BOUNDARY = 0.95
+BAND = (0.6, 4.0)  # a corrector moves each product to between these multiples of that aim
+STRETCH = 0.4  # it aims for a step that is so much longer
+BLENDS = np.array([1.0, 0.7, 0.5, 0.3])  # the weights that are tried for it
+ENOUGH = 0.9  # a step of this length needs no further corrector
+TO_BOUNDARY = 0.97
 
 
-@dataclass
 class Direction:
-    """A step. The changes of the slacks and their duals are shares of their values."""
+    """A step in `x` and `z`, and the `shares` by which it changes the slacks and their duals.
+
+    Until it is solved for, `change` holds the share by which each product of slack and dual is to change.
+    """
 
     x: Array
     z: Array
-    slack: Array
-    dual: Array
+
+    def __init__(self, bounds: int) -> None:
+        self.shares = np.empty((2, bounds))
+        self.change = self.shares[1]
 
 
 class Interior:
@@ -35,7 +43,11 @@ class Interior:
         self.comm = sub.comm
         self.below, self.above = selection(sub.lower > -FAR), selection(sub.upper < FAR)
         self.count = len(sub.lower[self.below])
-        self.weight = np.concatenate([sub.weight[self.below], sub.weight[self.above]])
+        entries = np.arange(sub.size, dtype=np.int32)
+        self.entry = np.concatenate([entries[self.below], entries[self.above]])
+        self.kernels = library(self.comm, "solver/interior.c")
+        self.layout = (len(self.entry), self.count, self.entry.ctypes)
+        self.weight = sub.weight[self.entry]
         self.weight /= total(self.comm, self.weight) or 1.0
         margin = np.minimum(0.5 * (sub.upper - sub.lower), 1.0)
         self._place(np.zeros((2, sub.n)), np.clip(0.0, sub.lower + margin, sub.upper - margin))
@@ -55,72 +67,70 @@ class Interior:
 
     @PETSc.Log.EventDecorator("alfire interior")
     def step(self) -> None:
-        sub, barrier = self.sub, self.barrier
-        residual = sub.residual(self.x, self.z)
-        sub.condense(self.x, 1 / (sub.curvature() + self._collect(self.dual / self.slack, 1)))
-        step = self._direction(residual, sub.slope(self.x, self.z), -1.0)
-        reach = self._reach(step.slack, step.dual)
+        sub, products = self.sub, self.slack * self.dual
+        barrier, residual = total(self.comm, self.weight @ products), sub.residual(self.x, self.z)
+        sub.condense(self.x, 1 / (sub.curvature() + np.bincount(self.entry, self.dual / self.slack, sub.size)))
+        step = Direction(len(products))
+        step.change[:] = -1
+        self._complete(step, residual, sub.slope(self.x, self.z))
+        reach = 1 / largest(self.comm, -step.shares.min(initial=0), 0.1)
         if barrier > 0:
-            products = self.slack * self.dual
-            predicted = total(self.comm, self.weight @ (products * _shares(step, min(reach, 1.0))))
-            aim = np.divide(np.clip((predicted / barrier) ** 3, *CENTRING) * barrier, products, out=products)
-            reach = self._correct(step, aim - step.slack * step.dual, 0.0)
-            for _ in range(CORRECTORS):
-                if reach >= 0.9:
-                    break
-                length, before = min(1.0, reach + 0.25), reach
-                shares = _shares(step, length)
-                change = np.maximum(np.clip(shares, BAND[0] * aim, BAND[1] * aim) - shares, -BAND[1] * aim)
-                reach = self._correct(step, change / length, 1.01 * reach)
-                if reach <= before:
-                    reach = before
-                    break
+            reach = self._centre(step, min(reach, 1.0), products, barrier)
         length = self._damp(step, min(1.0, TO_BOUNDARY * reach), residual[P])
         self.x += length * step.x
         self.z += length * step.z
-        self.slack *= 1 + length * step.slack
-        self.dual *= 1 + length * step.dual
-        self.closing = step.slack < step.dual
+        self.closing = step.shares[0] < step.shares[1]
+        step.shares *= length
+        step.shares += 1
+        self.slack *= step.shares[0]
+        self.dual *= step.shares[1]
         self.unmet *= 1 - length
 
-    def _collect(self, values: Array, sign: int) -> Array:
-        """Sum over each entry's bounds, with `sign` on the upper one."""
-        result = np.zeros(self.sub.size)
-        result[self.below] = values[: self.count]
-        result[self.above] += sign * values[self.count :]
-        return result
+    def _centre(self, step: Direction, reach: float, products: Array, barrier: float) -> float:
+        """Add correctors to the affine `step` while they lengthen it. Returns the length at which it meets a bound."""
+        fix = Direction(len(products))
+        second = np.multiply(*step.shares, out=fix.change)
+        kept = 1 - reach + reach**2 * total(self.comm, self.weight @ (products * second)) / barrier
+        aim = np.divide(np.clip(kept**3, *CENTRING) * barrier, products, out=products)
+        np.subtract(aim, second, out=fix.change)
+        reach = self._correct(step, fix, 0.0)
+        if reach == 0:
+            raise Breakdown("the interior iteration cannot move")
+        for _ in range(self.sub.problem.system.backend.correctors):
+            if reach >= ENOUGH:
+                break
+            numbers = map(c_double, (min(1.0, reach + STRETCH), *BAND))
+            self.kernels.recentre(len(aim), step.shares.ctypes, aim.ctypes, *numbers, fix.change.ctypes)
+            further = self._correct(step, fix, 1.01 * reach)
+            if further == 0:
+                break
+            reach = further
+        return reach
 
-    def _direction(self, residual: Array | float, slope: Array, change: Array | float) -> Direction:
-        """The Newton step in which each product of slack and dual changes by the share `change`."""
-        dx, dz = self.sub.step(residual, slope, LINEAR_TOLERANCE)
-        slack = np.concatenate([dz[self.below], -dz[self.above]])
-        slack /= self.slack
-        return Direction(dx, dz, slack, change - slack)
+    def _complete(self, step: Direction, residual: Array | float, slope: Array) -> None:
+        """Make `step` the Newton step that cancels `residual` and `slope`."""
+        step.x, step.z = self.sub.step(residual, slope, LINEAR_TOLERANCE)
+        self.kernels.share(*self.layout, self.slack.ctypes, step.z.ctypes, step.shares.ctypes)
 
-    def _reach(self, slack: Array, dual: Array) -> float:
-        """The length at which a step meets the first bound."""
-        return 1 / largest(self.comm, [-slack.min(initial=0), -dual.min(initial=0)], 0.1)
+    def _correct(self, step: Direction, fix: Direction, needed: float) -> float:
+        """Add to `step` the multiple of `fix` that lets it reach farthest, and return that reach.
 
-    def _correct(self, step: Direction, change: Array, needed: float) -> float:
-        """Add to `step` the multiple of a corrector that lets it reach farthest, if that is beyond `needed`."""
-        fix = self._direction(0.0, -self._collect(self.dual * change, -1), change)
-        # Only entries that pass a bound at one end of the blend can stop a step of unit length.
-        near = np.flatnonzero(
-            np.minimum(step.slack + np.minimum(fix.slack, 0), step.dual + np.minimum(fix.dual, 0)) < -0.9
-        )
-        slack, dual, more_slack, more_dual = (part[near] for part in (step.slack, step.dual, fix.slack, fix.dual))
+        If that is not beyond `needed`, add nothing and return 0.
+        """
+        slope, falls = np.zeros(self.sub.size), np.full(len(BLENDS), ENOUGH)
+        self.kernels.push(*self.layout, self.dual.ctypes, fix.change.ctypes, slope.ctypes)
+        self._complete(fix, 0.0, slope)
+        shares = (step.shares.size, step.shares.ctypes, fix.shares.ctypes)
+        self.kernels.falls(*shares, len(BLENDS), BLENDS.ctypes, falls.ctypes)
+        self.comm.Allreduce(MPI.IN_PLACE, falls, MPI.MAX)
         best = reach = 0.0
-        for weight in (1.0, 0.7, 0.5, 0.3):
-            trial = min(self._reach(slack + weight * more_slack, dual + weight * more_dual), 1 / 0.9)
+        for weight, trial in zip(BLENDS, 1 / falls):
             if min(trial, 1.0) > 1.02 * reach:
                 best, reach = weight, trial
         if reach <= needed:
-            if needed == 0:
-                raise Breakdown("the interior iteration cannot move")
             return 0.0
-        for name, part in vars(fix).items():
-            part *= best
-            getattr(step, name).__iadd__(part)
+        for mine, more in [(step.x, fix.x), (step.z, fix.z), (step.shares, fix.shares)]:
+            mine += more if best == 1 else np.multiply(more, best, out=more)
         return reach
 
     def _damp(self, step: Direction, length: float, residual: Array) -> float:
@@ -166,8 +176,3 @@ class Interior:
         )
         self._place(np.stack([arrays["y"], arrays["p"]]), z)
         self.dual = np.maximum(np.concatenate([lower[self.below], upper[self.above]]), 1e-30)
-
-
-def _shares(step: Direction, length: float) -> Array:
-    """The products of slack and dual after a step, as shares of their values."""
-    return (1 + length * step.slack) * (1 + length * step.dual)

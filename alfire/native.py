@@ -12,9 +12,9 @@ from alfire.parallel import Array
 
 
 def library(comm: MPI.Comm, name: str, **macros: object) -> ctypes.CDLL:
-    """Compile `name` in this folder. Collective."""
+    """Compile the package's file `name`. Collective."""
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
-    return load(definitions + files("alfire.linalg").joinpath(name).read_text(), "c", comm=comm)
+    return load(definitions + files("alfire").joinpath(name).read_text(), "c", comm=comm)
 
 
 class Record:
