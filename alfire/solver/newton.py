@@ -22,6 +22,9 @@ OPTIONS = {
 LINEAR_TOLERANCE = 1e-8
 # A step that moves the state and the adjoint by less than this, in a problem of unit size, is rounding.
 NEGLIGIBLE = 1e-9
+# The weights of a control's own slope over its room, as in Coleman and Li's scaling, and of the greatest slope over
+# the controls' size, as in Levenberg and Marquardt's. The first is below 1, so that a bound can be reached.
+DAMPING = (0.4, 0.3)
 
 
 class Newton:
@@ -60,8 +63,8 @@ class Newton:
     def solve(self, start: Iterate, *, wary: bool = False, enough: float = 0) -> Iterate | None:
         """The subproblem's solution, or None if the iteration does not settle.
 
-        A `wary` solve starts near the solution, so it gives up as soon as its steps grow. A step that
-        is smaller than `enough` ends the solve.
+        A `wary` solve starts near the solution, so it damps its steps and gives up as soon as they grow. A step
+        that is smaller than `enough` ends the solve.
         """
         self.wary, self.enough, self.cuts = wary, max(enough, NEGLIGIBLE), []
         x, z = self.subproblem.unknowns(start)
@@ -107,13 +110,14 @@ class Newton:
             if max(step, cut) <= self.enough * scale:
                 return Reason.CONVERGED_SNORM_RELATIVE
             exact = sub.problem.equation.linear or step <= 1e-6 * scale
-            if exact and cut <= NEGLIGIBLE * scale and not anywhere(self.comm, self.held & ~held):
-                return Reason.CONVERGED_FNORM_ABS
-            # Where the optimum is not unique, the sets can creep on with no effect that the tolerance would see.
-            if self.wary and iteration > 3 and (exact or step <= 1e-4 * scale):
+            if not self.wary:
+                if exact and cut <= NEGLIGIBLE * scale and not anywhere(self.comm, self.held & ~held):
+                    return Reason.CONVERGED_FNORM_ABS
+            # A damped step is not exact. And where the optimum is not unique, the sets can creep on unnoticed.
+            elif exact or (iteration > 3 and step <= 1e-4 * scale):
                 unmet = largest(self.comm, np.abs(slope / sub.weight)[~held])
                 size = max(1.0, total(self.comm, sub.weight[sub.controls] @ np.abs(z[sub.controls])))
-                if max(cut / size, unmet) <= 0.2 * self.tol:
+                if unmet <= 0.2 * self.tol and cut <= (0.2 * self.tol * size if iteration > 2 else NEGLIGIBLE * scale):
                     return Reason.CONVERGED_FNORM_ABS
             self.cuts.append(cut)
             if self.wary and cut > max(1e-2, 10 * min(self.cuts[:-1], default=1.0)):
@@ -154,10 +158,22 @@ class Newton:
         """The SNES calls this for each new inactive set. The condensed system keeps its symbolic factorisation."""
         if isinstance(target, PETSc.PC):
             self.steps += 1
+            sub, free = self.subproblem, self.free[self.split :]
+            curvature = sub.curvature()
+            if self.wary:
+                curvature[sub.controls] += self._damping(free[sub.controls])
             try:
-                self.subproblem.condense(self.x, self.free[self.split :] / self.subproblem.curvature())
+                sub.condense(self.x, free / curvature)
             except Breakdown:
                 self.broken = True
+
+    def _damping(self, free: Array) -> Array:
+        """Curvature that keeps a free control from leaping by its slope over `alpha_k`. It fades with the slopes."""
+        sub, part = self.subproblem, self.subproblem.controls
+        z, slope = self.z[part], self.snes.getFunction()[0].array_r[self.split :][part] / sub.weight[part] * free
+        size = largest(self.comm, np.abs(z), 1.0)
+        room = np.clip(np.where(slope > 0, z - sub.lower[part], sub.upper[part] - z), 1e-12, size)
+        return DAMPING[0] * np.abs(slope) / room + DAMPING[1] * largest(self.comm, np.abs(slope)) / size
 
     def apply(self, _: PETSc.PC, reduced: PETSc.Vec, out: PETSc.Vec) -> None:
         sub = self.subproblem
