@@ -13,8 +13,8 @@ from alfire.parallel import Array, largest, total
 from alfire.solver.subproblem import FAR, P, Subproblem, Y, selection
 
 LINEAR_TOLERANCE = 1e-3
-CENTRING = (0.1, 0.3)  # the least and the greatest share of the barrier that a step aims to keep
-BAND = (0.6, 4.0)  # a corrector moves each product to between these multiples of that aim
+CENTRING = (0.1, 0.5)  # the least and the greatest share of the barrier that a step aims to keep
+BAND = (0.4, 4.0)  # a corrector moves each product to between these multiples of that aim
 STRETCH = 0.4  # it aims for a step that is so much longer
 BLENDS = np.array([1.0, 0.7, 0.5, 0.3])  # the weights that are tried for it
 ENOUGH = 0.9  # a step of this length needs no further corrector

@@ -133,11 +133,11 @@ class Fast(Schedule):
                 # An objective near 0 is met to the square of alpha, and a smaller alpha would only hinder Newton.
                 self.alpha = min(max(0.5 * max(wanted, 0.01 * self.tol) / max(square, 1.0), 1e-13), ceiling)
             sub.set(self.alpha, self.GREATEST_RHO, iterate.nu)
-            return max(min(0.2 * wanted, depth), 1e-15)
+            return max(min(0.3 * wanted, depth), 1e-15)
 
         def hand_over(interior: Interior) -> None:
             """A softer penalty lets Newton settle sooner, and `mu` keeps the violation small all the same."""
-            self.rho = min(max(1 / self.tol, self.rho if rescue else 0.0), self.GREATEST_RHO)
+            self.rho = min(max(2 / self.tol, self.rho if rescue else 0.0), self.GREATEST_RHO)
             self.mu = sub.iterate(interior.x, interior.z).nu
             sub.set(self.alpha, self.rho, self.mu)
 
@@ -157,13 +157,14 @@ class Fast(Schedule):
                 return "successful", True
             tikhonov, penalty = max(tikhonov, 2 * gap), max(penalty, -2 * gap)
         error = max(tikhonov, penalty)
+        nearly = error < min(10, 0.5 * self.reference)  # then the multiplier's update may be enough
         self.idle = 0 if error < 0.9 * self.reference else self.idle + 1
         self.reference = error if tikhonov > penalty and self.alpha > self.LEAST_ALPHA else min(self.reference, error)
         if self.idle > 8:
             raise Breakdown("the residual has stopped falling; rounding may keep it above the tolerance")
         self.mu = iterate.nu
         if penalty > tikhonov:
-            self.rho = min(10 * self.rho, self.GREATEST_RHO)
+            self.rho = self.rho if nearly else min(10 * self.rho, self.GREATEST_RHO)
             return "intermediate", False
         omega = 0.25 if self.bold else 0.5 / min(max(tikhonov, 1.0), 500.0)
         self.alpha = max(omega * self.alpha, self.LEAST_ALPHA)
