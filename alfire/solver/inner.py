@@ -61,7 +61,8 @@ class Inner:
             interior.step()
             self.interior_steps += 1
             self.check_feasible(self.subproblem.iterate(interior.x, interior.z))
-            if interior.barrier <= goal and interior.unmet <= 1e-3:
+            # While its steps are long, one more of them saves several of Newton's.
+            if interior.barrier <= (goal if interior.length < 0.6 else goal / 5) and interior.unmet <= 1e-3:
                 hand_over(interior)
                 if solved := self.newton.solve(interior.guess(), wary=True):
                     return solved

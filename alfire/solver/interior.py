@@ -54,6 +54,7 @@ class Interior:
         self.dual = 1 / self.slack
         self.closing = np.zeros(len(self.slack), bool)
         self.unmet = 1.0  # the share of the equations' first residual that remains
+        self.length = 1.0  # of the last step
 
     def _place(self, x: Array, z: Array) -> None:
         self.x, self.z = x, z
@@ -85,6 +86,7 @@ class Interior:
         self.slack *= step.shares[0]
         self.dual *= step.shares[1]
         self.unmet *= 1 - length
+        self.length = length
 
     def _centre(self, step: Direction, reach: float, products: Array, barrier: float) -> float:
         """Add correctors to the affine `step` while they lengthen it. Returns the length at which it meets a bound."""
