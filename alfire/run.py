@@ -15,6 +15,7 @@ from alfire.discretisation.discrete import Iterate
 from alfire.discretisation.scaling import FIELDS, Discretisation
 from alfire.equation import Boundary, coefficient
 from alfire.linalg.sparse import Defaults
+from alfire.memory import release
 from alfire.parallel import Array, largest, peak_position, total
 from alfire.settings import Settings
 from alfire.solution import Solution, Step
@@ -78,6 +79,7 @@ class Run:
     @PETSc.Log.EventDecorator("alfire solve")
     def solve(self) -> Solution:
         if not self.finished:
+            release()
             with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
                 self.outcome = self.loop.run()
         self.loop.inner.newton.close()

@@ -15,6 +15,7 @@ from alfire.discretisation.vertices import VertexData
 from alfire.errors import Breakdown, InputError
 from alfire.linalg.choice import backends, wants_multigrid
 from alfire.linalg.condensed import Condensed
+from alfire.memory import compact
 from alfire.parallel import Array, anywhere, largest, total
 from alfire.problem import Problem
 
@@ -30,11 +31,11 @@ class Discretisation:
         self.linear_solver, self.prefix = linear_solver, prefix
         self.forms = Forms(problem)
         self.data = data = VertexData(self.forms)
-        self.free = free = np.flatnonzero(~data.fixed)
-        self.rest = np.clip(0.0, *data.control_bounds)
+        self.free = free = data.free
+        self.rest = compact(np.clip(0.0, *data.control_bounds))
         # By how much the Dirichlet values break the state bounds.
         excess = np.abs(data.fixed_state - np.clip(data.fixed_state, *data.state_bounds))
-        self.fixed_excess = np.where(data.fixed, excess, 0.0)
+        self.fixed_excess = compact(np.where(data.fixed, excess, 0.0))
         self.iterative = wants_multigrid(linear_solver, problem.mesh.topological_dimension, self.forms.space.dim())
         self.equation = StateEquation(data, np.zeros(len(free)), prefix, iterative=self.iterative)
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
@@ -91,10 +92,16 @@ class Discretisation:
         self.units = Units(state, state / gain, objective, total(comm, data.mass), total(comm, data.coupling))
 
     @cached_property
+    def masses(self) -> tuple[Array, Array]:
+        """The lumped masses of the mesh and of the control region, at unit size."""
+        data = self.data
+        mass = data.mass[self.free] / self.units.volume
+        return mass, mass if data.coupling is data.mass else data.coupling[self.free] / self.units.control_volume
+
+    @cached_property
     def system(self) -> Condensed:
-        mass = self.data.mass[self.free] / self.units.volume
-        coupling = self.data.coupling[self.free] / self.units.control_volume
-        weights = np.stack([mass, np.maximum(mass, coupling)])
+        mass, coupling = self.masses
+        weights = (mass, mass if coupling is mass else np.maximum(mass, coupling))
         levels = prolongations(self.forms.space, self.free) if self.iterative else None
         chain = backends(
             self.linear_solver, self.equation.stencil, self.problem.mesh.topological_dimension, levels, self.prefix
@@ -108,16 +115,16 @@ class Discretisation:
         # A control at a Dirichlet vertex moves nothing: it rests, and its cost is a constant.
         tracking = 0.5 * data.observed * (data.fixed_state - data.target) ** 2
         cost = data.coupling * (beta * np.abs(self.rest) + 0.5 * alpha * self.rest**2)
-        lower, upper = (bound[free] / units.control for bound in data.control_bounds)
-        floor, ceiling = ((bound[free] - self.equation.origin) / units.state for bound in data.state_bounds)
+        lower, upper = (compact(bound[free] / units.control) for bound in data.control_bounds)
+        floor, ceiling = (compact((bound[free] - self.equation.origin) / units.state) for bound in data.state_bounds)
         return Discrete(
             equation=self.equation,
             system=self.system,
             units=units,
             dimension=self.problem.mesh.topological_dimension,
-            mass=data.mass[free] / units.volume,
+            mass=self.masses[0],
             observed=data.observed[free] * (units.state**2 / units.objective),
-            coupling=data.coupling[free] / units.control_volume,
+            coupling=self.masses[1],
             target=(data.target[free] - self.equation.origin) / units.state,
             control_bounds=(lower, upper),
             state_bounds=(floor, ceiling),

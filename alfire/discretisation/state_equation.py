@@ -23,7 +23,7 @@ class StateEquation:
     def __init__(self, data: VertexData, guess: Array, prefix: str, *, iterative: bool) -> None:
         self.data, self.forms, self.comm = data, data.forms, data.comm
         self.linear = self.forms.linear
-        self.free = np.flatnonzero(~data.fixed)
+        self.free = data.free
         self.origin = guess
         self.state_unit = self.row_unit = 1.0
         self.imposed = data.imposed[self.free]
@@ -46,6 +46,7 @@ class StateEquation:
         self.origin, self.linearised = self.origin + origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
         self.stencil.scale(state_unit / row_unit)
+        self.solver.forget()
         if self.linear and self.data.mesh.topological_dimension == 1:
             ones = fd.Function(self.forms.space)
             ones.dat.data_wo[self.free] = 1.0
@@ -101,14 +102,14 @@ class StateEquation:
             return total(self.comm, residual**2 / self.data.mass[self.free]) ** 0.5
 
     def _place(self, y: Array) -> None:
-        self.placed = self.origin + self.state_unit * y
         values = self.forms.state.dat.data_wo
         values[:] = self.data.fixed_state
-        values[self.free] = self.placed
+        values[self.free] = self.origin + self.state_unit * y
 
     def _assemble_residual(self) -> Array:
-        residual = (integrate(self.forms.operator) - self.data.load)[self.free]
-        return np.where(self.imposed, self.data.coupling[self.free] * self.placed, residual) / self.row_unit
+        data, state = self.data, self.forms.state.dat.data_ro
+        residual = np.where(data.imposed, data.coupling * state, integrate(self.forms.operator) - data.load)
+        return residual[self.free] / self.row_unit
 
     def _jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         forward, backward = self._matrix(self.forms.jacobian), self._matrix(self.forms.adjoint)

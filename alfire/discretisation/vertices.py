@@ -13,6 +13,7 @@ from alfire import tags
 from alfire.discretisation.forms import Forms
 from alfire.equation import Boundary, Dirichlet, Operator, Robin, coefficient
 from alfire.errors import InputError, Mistakes
+from alfire.memory import compact
 from alfire.parallel import Array, anywhere, bounding_box, peak_position, total
 
 
@@ -20,7 +21,8 @@ class VertexData:
     """Arrays over this rank's own vertices.
 
     `mass`, `observed` and `coupling` are the lumped masses of the mesh, the observation region and the control
-    region. The state is `fixed_state` where `fixed`, and equals the control where `imposed`.
+    region. The state is `fixed_state` where `fixed`, and equals the control where `imposed`. `free`
+    lists the vertices that are not fixed.
     """
 
     def __init__(self, forms: Forms) -> None:
@@ -54,6 +56,7 @@ class VertexData:
                 with mistakes.at(name):
                     self._check_coefficient(value, positive=name == "diffusion")
         mistakes.raise_any()
+        self.free = np.flatnonzero(~self.fixed)
         if not anywhere(self.comm, ~self.fixed):
             raise InputError("mesh: every vertex has a Dirichlet value; use a finer mesh")
         if not anywhere(self.comm, self.coupling[~self.fixed]):
@@ -87,6 +90,7 @@ class VertexData:
             elif isinstance(condition, Robin):
                 exchange = coefficient(self.mesh, condition.coefficient) * self.forms.test
                 self._finite(integrate(tags.over_facets(self.mesh, condition.on, exchange)))
+        self.fixed_state = compact(self.fixed_state)
         imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
         self.imposed = (self.coupling > 0) & ~self.fixed & imposes
 
@@ -139,7 +143,7 @@ class VertexData:
         self._refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN")
         self._refuse(lower > upper, "the lower bound is above the upper bound")
         self._refuse((lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity")
-        return lower, upper
+        return compact(lower), compact(upper)
 
     def _check_coefficient(self, value: Any, *, positive: bool) -> None:
         test, dx = self.forms.test, self.forms.dx

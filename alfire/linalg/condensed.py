@@ -5,14 +5,14 @@
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.errors import Breakdown
-from alfire.linalg.sparse import Stencil, configure
+from alfire.linalg.sparse import Stencil, configure, hollow
 from alfire.parallel import Array, largest
 
 
@@ -37,10 +37,12 @@ class Factorised(Protocol):
 class Condensed:
     """FGMRES on the condensed system, preconditioned by the first of `backends` that has not failed.
 
-    `weights`, of shape (2, n), are positive sizes of `W` and `D` in a problem of unit size.
+    `weights` are positive sizes of `W` and of `D` in a problem of unit size.
     """
 
-    def __init__(self, stencil: Stencil, weights: Array, backends: list[Callable[[], Backend]], prefix: str) -> None:
+    def __init__(
+        self, stencil: Stencil, weights: Sequence[Array], backends: list[Callable[[], Backend]], prefix: str
+    ) -> None:
         self.stencil, self.weights, self.spares = stencil, weights, list(backends)
         self.backend = self.spares.pop(0)()
         self.systems = self.iterations = 0
@@ -48,7 +50,7 @@ class Condensed:
         size = (2 * stencil.size, None)
         matrix = PETSc.Mat().createPython((size, size), _Context(self), comm=stencil.comm)
         matrix.setUp()
-        self.solution, self.right = matrix.createVecs()
+        self.solution, self.right = hollow(stencil.comm, size), hollow(stencil.comm, size)
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(matrix)
         self.ksp.setType("fgmres")
@@ -106,7 +108,7 @@ class Condensed:
         """None if the back ends have come down to one that needs no iteration."""
         while self.backend.iterations:
             # Rows are weighed so that a residual's norm does not follow the few huge entries of W and D.
-            self.scaling = 1 / np.sqrt(np.stack([self.W, self.D]) + self.weights)
+            self.scaling = 1 / np.sqrt(np.stack([self.W + self.weights[0], self.D + self.weights[1]]))
             self.right.array_w[:] = (self.scaling * right).ravel()
             self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
             self.ksp.solve(self.right, self.solution)

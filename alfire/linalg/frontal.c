@@ -29,19 +29,24 @@ typedef struct {
 typedef void Gemm(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *, double *, double *,
                   int *);
 
-enum { NARROW = 8, STRIP = 96 };
+enum { NARROW = 8, SQUARE = 24, SMALL = 96 };
 
-/* Subtract the eliminated columns [from, to) from the columns [left, right), on and below the diagonal.
+/* Subtract the eliminated columns [from, to) from the columns [left, right), from their diagonal down to `bottom`.
  * `panel` holds those columns as they were before their division by the pivots. */
-static void subtract(Gemm *gemm, double *front, double *panel, int n, int from, int to, int left, int right)
+static void subtract(Gemm *gemm, double *front, double *panel, int n, int from, int to, int left, int right, int bottom)
 {
     double minus = -1, one = 1;
-    int depth = to - from, strip = n - left > 4 * STRIP ? STRIP : n - left > STRIP ? STRIP / 3 : STRIP / 6;
-    for (int64_t j = left; j < right && depth; j += strip) {
-        int height = n - j, width = right - j < strip ? right - j : strip;
-        gemm("N", "T", &height, &width, &depth, &minus, front + j + (int64_t)from * n, &n,
-             panel + j + (int64_t)from * n, &n, &one, front + j + j * n, &n);
+    int depth = to - from, width = right - left, top = left;
+    if (width > SQUARE) {
+        int middle = left + (width + NARROW) / (2 * NARROW) * NARROW;
+        subtract(gemm, front, panel, n, from, to, left, middle, right);
+        subtract(gemm, front, panel, n, from, to, middle, right, right);
+        top = right;
     }
+    int height = bottom - top;
+    if (height && width && depth)
+        gemm("N", "T", &height, &width, &depth, &minus, front + top + (int64_t)from * n, &n,
+             panel + left + (int64_t)from * n, &n, &one, front + top + (int64_t)left * n, &n);
 }
 
 static void eliminate_narrow(double *restrict front, double *restrict panel, int64_t n, int from, int to,
@@ -88,7 +93,7 @@ static void eliminate(Gemm *gemm, double *front, double *panel, int n, int from,
     }
     int middle = from + (to - from + 2 * NARROW - 1) / (2 * NARROW) * NARROW;
     eliminate(gemm, front, panel, n, from, middle, inverse);
-    subtract(gemm, front, panel, n, from, middle, middle, to);
+    subtract(gemm, front, panel, n, from, middle, middle, to, n);
     eliminate(gemm, front, panel, n, middle, to, inverse);
 }
 
@@ -140,7 +145,7 @@ void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm 
             place[plan->first[f] + i] = F * i;
         for (int i = 0; i < count; i++)
             place[border[i]] = p + F * i;
-        if (n < STRIP)
+        if (n < SMALL)
             memset(front, 0, n * n * sizeof(double));
         else
             for (int j = 0; j < n; j++) {
@@ -159,7 +164,7 @@ void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm 
         }
 
         eliminate(gemm, front, work->panel, n, 0, p, factors->inverse + (int64_t)F * F * plan->first[f]);
-        subtract(gemm, front, work->panel, n, 0, p, p, n);
+        subtract(gemm, front, work->panel, n, 0, p, p, n, n);
 
         double *restrict lower = factors->lower + factors->lower_start[f];
         for (int j = 0; j < p; j++)

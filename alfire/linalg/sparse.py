@@ -51,6 +51,11 @@ def two_field_rows(pattern: sp.csr_matrix, blocks: Array) -> sp.csr_matrix:
     return sp.bsr_matrix((blocks, pattern.indices, pattern.indptr), shape=shape).tocsr()
 
 
+def hollow(comm: PETSc.Comm | MPI.Comm, sizes: tuple[int, int | None]) -> PETSc.Vec:
+    """A vector that takes up no memory until it is written to. `sizes` are its local and global ones."""
+    return PETSc.Vec().createWithArray(np.empty(sizes[0]), sizes, comm=comm)
+
+
 class Map:
     """A PETSc operation from one vector to another, as a function of arrays."""
 
@@ -58,12 +63,18 @@ class Map:
         self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], like: PETSc.Mat, *, transpose: bool = False
     ) -> None:
         self.operation = operation
-        self.source, self.result = like.createVecs()[:: -1 if transpose else 1]
+        self.result, self.source = (hollow(like.comm, sizes) for sizes in like.getSizes()[:: -1 if transpose else 1])
 
     def __call__(self, values: Array) -> Array:
-        self.source.array_w[:] = values
-        self.operation(self.source, self.result)
-        return self.result.array_r.copy()
+        result = np.empty(self.result.getLocalSize())
+        self.source.placeArray(np.require(values, float, ["C", "W"]))
+        self.result.placeArray(result)
+        try:
+            self.operation(self.source, self.result)
+        finally:
+            self.source.resetArray()
+            self.result.resetArray()
+        return result
 
 
 def configure(solver: Any, prefix: str, defaults: Mapping[str, Any] | None = None) -> None:
@@ -105,6 +116,7 @@ class Stencil:
         self.pattern = (_pattern(forward, constant) + _pattern(backward, constant) + diagonal).tocsr()
         self.pattern.sort_indices()
         self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
+        self.on_diagonal = self.on_diagonal.astype(self.pattern.indptr.dtype)
         self.values = {"K": aligned(forward, self.pattern), "KT": aligned(backward, self.pattern)}
         size = np.abs(self.values["K"][self.on_diagonal])[entry_rows(self.pattern)]
         self.symmetric = constant and not anywhere(comm, np.abs(self.values["K"] - self.values["KT"]) > 1e-13 * size)

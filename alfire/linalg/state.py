@@ -33,6 +33,11 @@ class StateSolver:
             self.makers.insert(0, partial(_Krylov, stencil, prefix + "state_", options))
         self.current: Solve | None = None
 
+    def forget(self) -> None:
+        """Drop factors that no longer fit the matrix. PETSc's solvers keep their analysis, and notice by themselves."""
+        if not isinstance(self.current, _Krylov):
+            self.current = None
+
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
         while True:
             self.current = self.current or self.makers[0]()

@@ -42,10 +42,7 @@ class Newton:
         jacobian = PETSc.Mat().createPython((size, size), self, comm=self.comm)
         jacobian.setUp()
         self.vector, residual = jacobian.createVecs()
-        bounds = jacobian.createVecs()
-        for vector, bound, far in zip(bounds, (subproblem.lower, subproblem.upper), (PETSc.NINFINITY, PETSc.INFINITY)):
-            vector.set(far)
-            vector.array_w[self.split :] = np.clip(bound, PETSc.NINFINITY, PETSc.INFINITY)
+        bounds = [PETSc.Vec().createWithArray(bound, size, comm=self.comm) for bound in subproblem.box]
         self.snes = PETSc.SNES().create(self.comm)
         self.snes.setFunction(self._residual, residual)
         self.snes.setJacobian(lambda *_: None, jacobian)
@@ -55,8 +52,7 @@ class Newton:
         self.snes.setVariableBounds(*bounds)
         self.snes.setConvergenceTest(self._settled)
         self.cuts: list[float] = []
-        # The iterate before the current step, and which entries of z it held on a bound.
-        self.x = self.z = self.held = np.zeros(0)
+        self._forget()
         self.broken = False
 
     @PETSc.Log.EventDecorator("alfire newton")
@@ -67,11 +63,9 @@ class Newton:
         that is smaller than `enough` ends the solve.
         """
         self.wary, self.enough, self.cuts = wary, max(enough, NEGLIGIBLE), []
-        x, z = self.subproblem.unknowns(start)
-        self.vector.array_w[:] = np.concatenate([x.ravel(), z])
-        self.anchor: tuple[Array, Array, Array] | None = None
+        np.concatenate(self.subproblem.unknowns(start), axis=None, out=self.vector.array_w)
         self.snes.solve(None, self.vector)
-        self.anchor = None
+        self._forget()
         if self.error is not None:
             raise self.error
         if self.snes.getConvergedReason() <= 0:
@@ -81,32 +75,38 @@ class Newton:
     def close(self) -> None:
         self.snes.destroy()
 
+    def _forget(self) -> None:
+        # The iterate before the current step, which entries of z it held on a bound, and its equations' residuals.
+        self.x = self.z = self.held = self.dz = np.zeros(0)
+        self.rows: Array | None = None
+
     def _parts(self, vector: PETSc.Vec) -> tuple[Array, Array]:
         values = vector.array_r
         return values[: self.split].reshape(2, -1), values[self.split :]
 
     def _residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         sub, (x, z) = self.subproblem, self._parts(vector)
-        if self.anchor is None:
-            rows = sub.residual(x, z)
-            self.anchor = (x.copy(), z.copy(), rows) if sub.problem.equation.linear else None
+        rows = out.array_w[: self.split].reshape(2, -1)
+        if self.rows is None or not sub.problem.equation.linear:
+            rows[:] = sub.residual(x, z)
         else:
             # On a fine mesh the rounding of K y, times rho, would keep the sets changing. This way it is made once.
-            rows = self.anchor[2] + sub.change(x - self.anchor[0], z - self.anchor[1])
-        out.array_w[: self.split] = rows.ravel()
-        out.array_w[self.split :] = sub.weight * sub.slope(x, z)
+            np.add(self.rows, sub.change(x - self.x, z - self.z), out=rows)
+        np.multiply(sub.weight, sub.slope(x, z), out=out.array_w[self.split :])
 
     def _settled(self, snes: PETSc.SNES, iteration: int, _: object) -> int:
         """Stop on unchanged sets or a negligible step. The residual's norm has a rounding floor, and is not used."""
         sub, (x, z) = self.subproblem, self._parts(self.vector)
-        slope = snes.getFunction()[0].array_r[self.split :]
+        rows, slope = self._parts(snes.getFunction()[0])
         held = ((z <= sub.lower) & (slope > 0)) | ((z >= sub.upper) & (slope < 0))
         if iteration:
             step, scale = largest(self.comm, np.abs(x - self.x)), largest(self.comm, np.abs(x), 1.0)
             if self.broken:
                 return Reason.DIVERGED_LINEAR_SOLVE
             # A step that was cut off at a bound leaves the equations unmet, by this much.
-            cut = total(self.comm, sub.weight @ np.abs(self.z + self.dz - z))
+            self.dz += self.z
+            self.dz -= z
+            cut = total(self.comm, sub.weight @ np.abs(self.dz, out=self.dz))
             if max(step, cut) <= self.enough * scale:
                 return Reason.CONVERGED_SNORM_RELATIVE
             exact = sub.problem.equation.linear or step <= 1e-6 * scale
@@ -129,7 +129,8 @@ class Newton:
         except Exception as error:  # raised again outside PETSc, which would print a trace
             self.error = error
             return Reason.DIVERGED_MAX_IT
-        self.x, self.z, self.held, self.broken = x.copy(), z.copy(), held, False
+        self._forget()
+        self.x, self.z, self.rows, self.held, self.broken = x.copy(), z.copy(), rows.copy(), held, False
         return Reason.CONVERGED_ITERATING
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -163,7 +164,7 @@ class Newton:
             if self.wary:
                 curvature[sub.controls] += self._damping(free[sub.controls])
             try:
-                sub.condense(self.x, free / curvature)
+                sub.condense(self.x, np.divide(free, curvature, out=curvature))
             except Breakdown:
                 self.broken = True
 
@@ -176,27 +177,28 @@ class Newton:
         return DAMPING[0] * np.abs(slope) / room + DAMPING[1] * largest(self.comm, np.abs(slope)) / size
 
     def apply(self, _: PETSc.PC, reduced: PETSc.Vec, out: PETSc.Vec) -> None:
-        sub = self.subproblem
-        right = self.extend(reduced)
-        dx, self.dz = np.zeros((2, sub.n)), np.zeros(sub.size)
+        out.zeroEntries()
         try:
             if not self.broken:
-                dx, self.dz = self._step(right[: self.split].reshape(2, -1), right[self.split :] / sub.weight)
+                self._step(*self._parts(reduced), out.array_w[: self.split].reshape(2, -1))
+                np.compress(self.free[self.split :], self.dz, out=out.array_w[self.split :])
         except Breakdown:
             self.broken = True
-        out.array_w[: self.split] = dx.ravel()
-        out.array_w[self.split :] = self.dz[self.free[self.split :]]
         out.scale(-1)
 
-    def _step(self, residual: Array, slope: Array) -> tuple[Array, Array]:
+    def _step(self, residual: Array, free_slopes: Array, dx: Array) -> None:
         """Eliminating `z` multiplies errors by `rho` or `1 / alpha`, so refine once on the equations themselves."""
         sub = self.subproblem
-        dx, dz = sub.step(residual, slope, LINEAR_TOLERANCE)
-        left = residual + sub.change(dx, dz)
+        self.dz = np.zeros(sub.size)
+        self.dz[self.free[self.split :]] = free_slopes
+        self.dz /= sub.weight
+        dx[:], self.dz = sub.step(residual, self.dz, LINEAR_TOLERANCE)
+        left = sub.change(dx, self.dz)
+        left += residual
         if sub.problem.system.shift == 0 and total(self.comm, np.abs(left)) > NEGLIGIBLE:
-            more_x, more_z = sub.step(left, np.zeros(sub.size), 1e-3)
-            return dx + more_x, dz + more_z
-        return dx, dz
+            more_x, more_z = sub.step(left, 0.0, 1e-3)
+            dx += more_x
+            self.dz += more_z
 
 
 class _Inactive:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.memory import compact
 from alfire.parallel import Array
 
 Y, P = 0, 1
@@ -60,9 +61,15 @@ class Subproblem:
             at = self._add(Y, sign, sign * bound < FAR)
             limits.append(sign * bound[at])
             columns.append((problem.mass[at], np.zeros_like(limits[-1]), np.full_like(limits[-1], np.inf)))
-        self.weight, self.lower, self.upper = (np.concatenate(column) for column in zip(*columns))
+        self.weight, *bounds = (np.concatenate(column) for column in zip(*columns))
+        # The bounds of all of (y, p, z), laid out as the SNES reads them.
+        self.box = [
+            np.pad(bound, (2 * self.n, 0), constant_values=far) for bound, far in zip(bounds, (-np.inf, np.inf))
+        ]
+        self.lower, self.upper = (bound[2 * self.n :] for bound in self.box)
+        self.pinned = compact(self.pinned)
         self.limits = np.concatenate(limits)
-        self.tikhonov, self.rho, self.mu = 1.0, 1.0, np.zeros_like(self.limits)
+        self.tikhonov, self.rho, self.mu = 1.0, 1.0, np.zeros(len(self.limits))
 
     def _add(self, field: int, sign: int, mask: Array) -> Array | slice:
         at, count = selection(mask), int(mask.sum())
@@ -73,7 +80,7 @@ class Subproblem:
 
     def set(self, tikhonov: float, rho: float, mu: Array) -> None:
         self.tikhonov, self.rho = tikhonov, rho
-        self.mu = self._split(np.zeros(self.n), mu)[self.multipliers]
+        self.mu = self._split(np.zeros(self.n), mu)[self.multipliers].copy()
 
     def unknowns(self, iterate: Iterate) -> tuple[Array, Array]:
         return np.stack([iterate.y, iterate.p]), self._split(iterate.u, iterate.nu)
@@ -86,7 +93,8 @@ class Subproblem:
 
     def iterate(self, x: Array, z: Array) -> Iterate:
         nu, u = self.spread(z)
-        return Iterate(x[Y].copy(), x[P].copy(), u + self.pinned, nu)
+        u += self.pinned
+        return Iterate(x[Y].copy(), x[P].copy(), u, nu)
 
     def spread(self, values: Array, *, signed: bool = True) -> Array:
         """Sum entries of `z` into the vertices and the rows of `x` that they belong to."""
@@ -145,15 +153,15 @@ class Subproblem:
         self.problem.equation.linearise(x[Y])
         self.problem.equation.curve(x[Y], x[P])
         W, D = self.spread(self.weight * compliance, signed=False)
-        self.problem.system.update(W + self.problem.observed, D)
+        W += self.problem.observed
+        self.problem.system.update(W, D)
 
-    def step(self, residual: Array | float, slope: Array, rtol: float) -> tuple[Array, Array]:
+    def step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
         """The step `(dx, dz)` that cancels `residual` and `slope` in the prepared system."""
-        shift = self.compliance * slope
-        dx = self.problem.system.solve(self.spread(self.weight * shift) - residual, rtol)
+        dx = self.problem.system.solve(self.spread(self.weight * self.compliance * slope) - residual, rtol)
         dz = self.pull(dx)
+        dz += slope
         dz *= self.compliance
-        dz += shift
         return dx, np.negative(dz, out=dz)
 
     def change(self, dx: Array, dz: Array) -> Array:
