@@ -6,9 +6,9 @@ from firedrake.petsc import PETSc
 
 from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Backend
-from alfire.linalg.direct import TwoField
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
+from alfire.linalg.mumps import TwoField
 from alfire.linalg.sparse import Stencil
 
 # From this many vertices on, `auto` starts with multigrid, by dimension.

@@ -8,7 +8,6 @@ as unknowns of their own, where the direct solver meets them.
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows, local_rows
 from alfire.parallel import Array
@@ -29,13 +28,24 @@ class Level:
         )
         self.around, self.prolong = Map(near.mult, near), Map(sizes.mult, sizes)
         self.restrict = Map(squares.multTranspose, squares, transpose=True)
+        self.gather = Map(sizes.multTranspose, sizes, transpose=True)
+        self.cover = self.prolong(np.ones(len(self.coarse_diagonal)))
 
-    def hard(self, W: Array, D: Array) -> Array:
-        """Where `W D` outweighs `K K`: among a vertex's neighbours, or between those and a coarse function over it."""
+    def lump(self, diagonal: Array) -> Array:
+        """The row sums of a diagonal matrix's Galerkin product."""
+        return self.gather(self.cover * diagonal)
+
+    def centres(self, points: Array) -> Array:
+        """Where the coarse functions lie."""
+        weights = self.restrict(np.ones(len(points))) + 1e-300
+        return np.column_stack([self.restrict(x) / weights for x in points.T])
+
+    def hardness(self, W: Array, D: Array) -> Array:
+        """`W D` over `K K`: among a vertex's neighbours, or between those and a coarse function. Hard is above 1."""
         w, d = (self.around(part) / self.diagonal for part in (W, D))
         coarse_w, coarse_d = (self.prolong(self.restrict(part) / self.coarse_diagonal) for part in (W, D))
         # One far larger entry is hard alone: it would swamp K in the coarse matrix.
-        return (np.maximum(w * np.maximum(d, coarse_d), d * coarse_w) > 1) | (np.maximum(w, d) > 1e3)
+        return np.maximum(np.maximum(w * np.maximum(d, coarse_d), d * coarse_w), 1e-3 * np.maximum(w, d))
 
     def prolongation(self, hard: Array, carried: int) -> PETSc.Mat:
         """From the coarse vertices, the `hard` ones and the `carried` ones, to the vertices and the `carried` ones."""
@@ -53,22 +63,22 @@ class Level:
 
 def levels(stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> list[Level]:
     """The given `prolongations`, finest first, and below them those of smoothed aggregation on `K + K^T`."""
-    rows = stencil.rows("K")
-    rows.data = 0.5 * (rows.data + stencil.values["KT"])
-    matrix, found = from_rows(stencil.comm, rows), []
+    matrix, found = stencil.matrices["K"], []
+    if not stencil.symmetric:
+        matrix = 0.5 * (matrix + stencil.matrices["KT"])
     for stage in ("geometric", "algebraic"):
-        for prolongation in prolongations if stage == "geometric" else _aggregate(stencil.comm, matrix, prefix):
+        for prolongation in prolongations if stage == "geometric" else _aggregate(matrix, prefix):
             coarse = matrix.ptap(prolongation)
             found.append(Level(matrix, prolongation, coarse))
             matrix = coarse
     return found
 
 
-def _aggregate(comm: MPI.Comm, matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+def _aggregate(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
     if matrix.getSize()[0] <= COARSEST:
         return []
     options = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": COARSEST, "pc_gamg_threshold": 0.0}
-    pc = PETSc.PC().create(comm)
+    pc = PETSc.PC().create(matrix.comm)
     pc.setOperators(matrix)
     configure(pc, prefix + "aggregation_", options)
     with Defaults(prefix + "aggregation_", options):

@@ -37,7 +37,9 @@ class Fronts:
 
         number = np.full(self.starts[-1], -1, np.int32)
         number[inside[tree.order] + offset] = np.arange(self.inner)
-        number[self.keys % self.starts[-1]] = np.arange(self.inner, self.nodes)
+        # A joint that goes before its rank has merged with this one has no entry here that is more than rounding.
+        rounds, vertices = np.divmod(self.keys, self.starts[-1])
+        number[vertices] = np.where(rounds >= self._round(vertices), np.arange(self.inner, self.nodes), -1)
         rows = np.concatenate([inside[tree.order], joints])
         node, column = number[offset : offset + len(points)].copy(), number[pattern.indices]
 
@@ -64,11 +66,14 @@ class Fronts:
     def _levels(self, pattern: sp.csr_matrix) -> Array:
         """For each own vertex, the round in which the last of its lower neighbours' ranks merges with this one."""
         entries = np.flatnonzero(pattern.indices < self.starts[self.comm.rank])
-        owners = np.searchsorted(self.starts, pattern.indices[entries], side="right") - 1
         levels = np.zeros(pattern.shape[0], int)
         rows = np.searchsorted(pattern.indptr, entries, side="right") - 1
-        np.maximum.at(levels, rows, np.frexp(owners ^ self.comm.rank)[1])
+        np.maximum.at(levels, rows, self._round(pattern.indices[entries]))
         return levels
+
+    def _round(self, vertices: Array) -> Array:
+        """The round in which each vertex's rank merges with this one."""
+        return np.frexp((np.searchsorted(self.starts, vertices, side="right") - 1) ^ self.comm.rank)[1]
 
     def _key(self, level: Array | int, vertex: Array) -> Array:
         return level * self.starts[-1] + vertex

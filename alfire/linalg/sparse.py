@@ -45,12 +45,6 @@ def aligned(rows: sp.csr_matrix, pattern: sp.csr_matrix) -> Array:
     return np.asarray(rows[entry_rows(pattern), pattern.indices]).ravel()
 
 
-def two_field_rows(pattern: sp.csr_matrix, blocks: Array) -> sp.csr_matrix:
-    """The matrix with a 2 by 2 block for each entry of `pattern`."""
-    shape = (2 * pattern.shape[0], 2 * pattern.shape[1])
-    return sp.bsr_matrix((blocks, pattern.indices, pattern.indptr), shape=shape).tocsr()
-
-
 def hollow(comm: PETSc.Comm | MPI.Comm, sizes: tuple[int, int | None]) -> PETSc.Vec:
     """A vector that takes up no memory until it is written to. `sizes` are its local and global ones."""
     return PETSc.Vec().createWithArray(np.empty(sizes[0]), sizes, comm=comm)
@@ -162,14 +156,6 @@ class Stencil:
             self.values[name] *= factor
             self.matrices[name].scale(factor)
         self.version += 1
-
-    def blocks(self) -> Array:
-        """The 2 by 2 blocks of `[H, -K^T; -K, 0]`, one for each entry of the pattern."""
-        blocks = np.zeros((self.pattern.nnz, 2, 2))
-        blocks[:, 0, 0] = self.values.get("H", 0.0)
-        blocks[:, 0, 1] = -self.values["KT"]
-        blocks[:, 1, 0] = -self.values["K"]
-        return blocks
 
 
 def _pattern(rows: sp.csr_matrix, prune: bool) -> sp.csr_matrix:

@@ -8,9 +8,9 @@ from alfire import examples
 from alfire.discretisation.scaling import Discretisation
 from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Condensed
-from alfire.linalg.direct import TwoField
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
+from alfire.linalg.mumps import TwoField
 
 pytestmark = pytest.mark.everywhere
 

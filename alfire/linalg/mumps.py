@@ -1,0 +1,67 @@
+"""MUMPS's factorisation of the condensed system, which pivots. It analyses its pattern once."""
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+from alfire.errors import Breakdown
+from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows
+from alfire.parallel import Array, anywhere
+
+OPTIONS = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "pc_factor_mat_ordering_type": "external",
+    "mat_mumps_icntl_13": "1",  # makes the inertia exact in parallel
+    "mat_mumps_icntl_14": "100",  # room for delayed pivots
+}
+
+
+class TwoField:
+    """The last resort: slow, but sound for any `W`, `D` and `H`."""
+
+    name = "ldlt"
+    iterations = 4
+    correctors = 3
+
+    def __init__(self, stencil: Stencil, prefix: str) -> None:
+        self.stencil, self.version = stencil, stencil.version
+        self.matrix = from_rows(stencil.comm, _two_field_rows(stencil))
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self.vector = self.matrix.createVecLeft()
+        self.prefix, self.pc = prefix + "ldlt_", PETSc.PC().create(stencil.comm)
+        self.pc.setOperators(self.matrix)
+        configure(self.pc, self.prefix, OPTIONS)
+        self.solve = Map(self.pc.apply, self.matrix)
+
+    def prepare(self, W: Array, D: Array) -> None:
+        stencil = self.stencil
+        if self.version != stencil.version:
+            rows, self.version = _two_field_rows(stencil), stencil.version
+            self.matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
+            self.matrix.assemble()
+        curvature = 0.0 if stencil.constant else stencil.values["H"][stencil.on_diagonal]
+        self.vector.array_w[:] = np.column_stack([W + curvature, -D]).ravel()
+        self.matrix.setDiagonal(self.vector)
+        with Defaults(self.prefix, OPTIONS):
+            self.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            self.pc.setUp()
+        if anywhere(stencil.comm, self.pc.getFailedReason()):
+            raise Breakdown("a sparse factorisation failed")
+
+    def convex(self) -> bool:
+        return 2 * self.pc.getFactorMatrix().getMumpsInfog(12) == self.matrix.getSize()[0]
+
+    def apply(self, residual: Array) -> Array:
+        return self.solve(residual.T.ravel()).reshape(-1, 2).T
+
+
+def _two_field_rows(stencil: Stencil) -> sp.csr_matrix:
+    """`[H, -K^T; -K, 0]`, with a 2 by 2 block for each entry of the pattern."""
+    pattern, blocks = stencil.pattern, np.zeros((stencil.pattern.nnz, 2, 2))
+    blocks[:, 0, 0] = stencil.values.get("H", 0.0)
+    blocks[:, 0, 1] = -stencil.values["KT"]
+    blocks[:, 1, 0] = -stencil.values["K"]
+    shape = (2 * pattern.shape[0], 2 * pattern.shape[1])
+    return sp.bsr_matrix((blocks, pattern.indices, pattern.indptr), shape=shape).tocsr()
