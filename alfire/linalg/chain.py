@@ -6,7 +6,7 @@ a system of a few unknowns a rank, which every rank solves.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import lapack, lu_solve
 
 from alfire.errors import Breakdown
 from alfire.linalg.sparse import Stencil, entry_rows
@@ -66,7 +66,9 @@ class Chain:
         rows[:, self.mine] += np.diag(np.concatenate([W[self.joints], -D[self.joints]]))
         rows[:, self.mine] -= np.array([self.from_own @ spike.ravel() for spike in self.spikes]).T
         reduced = np.concatenate(self.comm.allgather(rows))
-        self.reduced = lu_factor(reduced, check_finite=False) if len(reduced) else None
+        *self.reduced, singular = lapack.dgetrf(reduced) if len(reduced) else (0,)
+        if singular:
+            raise Breakdown("the joints of a tridiagonal factorisation are singular")
 
     def _solve_pieces(self, right: Array) -> Array:
         result = np.empty(right.shape)
@@ -75,7 +77,7 @@ class Chain:
 
     def apply(self, residual: Array) -> Array:
         result = self._solve_pieces(residual)
-        if self.reduced is not None:
+        if self.reduced:
             right = self.comm.allgather(residual[:, self.joints].ravel() - self.from_own @ result.ravel())
             joints = lu_solve(self.reduced, np.concatenate(right), check_finite=False)[self.mine]
             for value, spike in zip(joints, self.spikes):

@@ -87,7 +87,7 @@ def test_zeros_and_bounds_are_exact():
 
 @pytest.mark.parametrize(
     ("name", "resolutions", "most"),
-    [("disk", (20, 80), 16), ("square", (30, 120), 21), ("interval", (20_000, 80_000), 36)],
+    [("disk", (20, 80), 16), ("square", (30, 120), 21), ("interval", (20_000, 80_000), 36), ("cube", (8, 20), 20)],
 )
 def test_the_count_of_linear_systems_hardly_grows(name, resolutions, most):
     coarse, fine = (alfire.solve(examples.build(name, n)).linear_systems for n in resolutions)
