@@ -19,6 +19,7 @@ PEERS = {"Clarabel": "clarabel", "PIQP": "piqp", "pyadjoint and TAO": "tao", "st
 SIZES = [
     ("square", 100, 10),
     ("square", 400, 40),
+    ("square", 1265, 126),
     ("disk", 61, 6),
     ("disk", 245, 24),
     ("cube", 100, 12),

@@ -12,7 +12,7 @@ from alfire.linalg.mumps import TwoField
 from alfire.linalg.sparse import Stencil
 
 # From this many vertices on, `auto` starts with multigrid, by dimension.
-MULTIGRID_FROM = {3: 20_000}
+MULTIGRID_FROM = {3: 10_000}
 
 
 def wants_multigrid(choice: str, dimension: int, vertices: int) -> bool:

@@ -26,6 +26,17 @@ FORMAT = 1
 NAME, EARLIER = "checkpoint.h5", "checkpoint.earlier.h5"
 
 
+class _OneMeshFile(fd.CheckpointFile):
+    """Firedrake compares the whole mesh with the file's three times for each Function. That is most of a save."""
+
+    has_topology = False
+
+    def _save_mesh_topology(self, topology: Any) -> None:
+        if not self.has_topology:
+            super()._save_mesh_topology(topology)
+            self.has_topology = True
+
+
 def write(
     folder: Path, solution: Solution, extra: dict[str, Any], arrays: dict[str, Array], *, keep_earlier: bool = False
 ) -> None:
@@ -40,7 +51,7 @@ def write(
     record = {"format": FORMAT, "mesh": mesh.name, "solution": plain, "columns": list(columns), "extra": extra}
     text = mesh.comm.bcast(json.dumps(record, default=lambda value: value.item()))
     with staged(mesh.comm, folder, last=NAME) as scratch:
-        with fd.CheckpointFile(str(scratch / NAME), "w", comm=mesh.comm) as file:
+        with _OneMeshFile(str(scratch / NAME), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)
             for name in FIELDS:
                 file.save_function(getattr(solution, name), name=name)
