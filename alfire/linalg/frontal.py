@@ -3,6 +3,7 @@
 import ctypes
 
 import numpy as np
+from firedrake.petsc import PETSc
 from scipy.linalg import cython_blas
 
 from alfire.errors import Breakdown
@@ -39,6 +40,8 @@ class Factors:
             np.empty(height.max()),
             np.empty(fronts.nodes, np.int32),
         )
+        columns, rest = float(fields) * pivots, float(fields) * border
+        self.flops = np.sum(columns**3 / 3 + columns * rest * height), 4.0 * lower_start[-1]  # to factorise, to solve
         # Each partner, and the number of the front that stands for its last one.
         self.mergers = [(partner, fronts.own + 2 * i) for i, partner in enumerate(fronts.partners)]
 
@@ -52,6 +55,7 @@ class Factors:
             self.kernels.factorise(*arguments, front + 1, front + 2)
         if fronts.leader is not None:
             self.comm.Send(stack[self.sent[-1]], fronts.leader, TAG)
+        PETSc.Log.logFlops(self.flops[0])
         if anywhere(self.comm, not np.isfinite(self.inverse.sum())):
             raise Breakdown("a sparse factorisation met a singular pivot")
 
@@ -79,6 +83,7 @@ class Factors:
             self.kernels.backward(*up, front + 1, front + 2)
             self.comm.Send(x[fronts.border_of(front)], partner, TAG)
         self.kernels.backward(*up, 0, fronts.own)
+        PETSc.Log.logFlops(self.flops[1])
         return result
 
     def _receive(self, rank: int, front: int) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from firedrake.petsc import PETSc
 
 from alfire.linalg.sparse import Map, Stencil, from_rows
 from alfire.native import Record, doubles, library
@@ -39,6 +40,7 @@ class Smoother:
         """Improve `x` in place, or start from 0."""
         right, x = (right, np.zeros(right.shape)) if x is None else (self._without_outer(right, x), x)
         self.kernels.sweep(self.rows, self.stencil.size, doubles(right), x.ctypes)
+        PETSc.Log.logFlops(8 * len(self.inner[1]))
         return x
 
     def residual(self, right: Array, x: Array) -> Array:
@@ -46,6 +48,7 @@ class Smoother:
         self.kernels.residual(
             self.rows, self.stencil.size, doubles(self._without_outer(right, x)), x.ctypes, result.ctypes
         )
+        PETSc.Log.logFlops(4 * len(self.inner[1]))
         return result
 
     def _without_outer(self, right: Array, x: Array) -> Array:
