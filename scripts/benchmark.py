@@ -35,21 +35,22 @@ class Benchmark:
         self.page = None if quick else ROOT / "docs" / "performance.md"
         self.warm: set[str] = set()
 
-    def alfire(
-        self, example: str, resolution: int, ranks: int = 1, schedule: str = "fast", part: str = "sizes"
-    ) -> dict[str, Any]:
-        folder, options = (
-            self.folder / part / f"{example}-{resolution}-{schedule}-{ranks}",
-            ["--example", example, "--no-checkpoint"],
-        )
+    def alfire(self, example: str, resolution: int, ranks: int = 1, schedule: str = "fast") -> dict[str, Any]:
+        """A run of under a minute is made three times, and the one with the median time counts."""
+        options = ["--example", example, "--no-checkpoint", "--schedule", schedule, "--resolution"]
         if example not in self.warm:  # compile its kernels first
-            solve(self.folder / f"{example}-warm", *options, "--resolution", 4)
+            solve(self.folder / f"{example}-warm", *options, 4 if example != "cube" or self.quick else 24)
             self.warm.add(example)
-        summary = solve(folder, *options, "--resolution", resolution, "--schedule", schedule, ranks=ranks)
-        return summary | {
-            "seconds": summary["seconds"]["setup"] + summary["seconds"]["solve"],
-            "memory": summary["peak_memory_mb"],
-        }
+        runs: list[dict[str, Any]] = []
+        while not runs or (len(runs) < 3 and runs[0]["seconds"] < 60 and not self.quick):
+            folder = self.folder / f"{example}-{resolution}-{schedule}-{ranks}" / str(len(runs))
+            summary = solve(folder, *options, resolution, ranks=ranks)
+            seconds = summary["seconds"]["setup"] + summary["seconds"]["solve"]
+            runs.append(
+                summary
+                | {"seconds": seconds, "memory": summary["peak_memory_mb"], "setup": summary["seconds"]["setup"]}
+            )
+        return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
     def peer(self, peer: str, example: str, resolution: int) -> dict[str, Any]:
         path = self.folder / f"{example}-{resolution}-{peer}.json"
@@ -84,9 +85,11 @@ class Benchmark:
     def alfire_table(self, name: str, cases: list[tuple[str, int, int]], counts: list[int]) -> None:
         rows = []
         for (example, full, quick), ranks in product(cases, counts):
-            result = self.alfire(example, quick if self.quick else full, ranks, part=name)
-            rows.append([example, result["vertices"], ranks, result["linear_solver"], *cells(result)[:-1]])
-        publish(name, table(["Example", "Vertices", "Ranks", "Back end", *COLUMNS[:-1]], rows), self.folder, self.page)
+            result = self.alfire(example, quick if self.quick else full, ranks)
+            setup = f"{result['setup']:.1f}"
+            rows.append([example, result["vertices"], ranks, result["linear_solver"], setup, *cells(result)[:-1]])
+        header = ["Example", "Vertices", "Ranks", "Back end", "Set-up seconds", "All seconds", *COLUMNS[1:-1]]
+        publish(name, table(header, rows), self.folder, self.page)
 
     def startup(self) -> None:
         """The least of five runs, so the caches are warm."""
