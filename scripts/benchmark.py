@@ -62,7 +62,7 @@ class Benchmark:
             try:
                 output = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=self.limit).stdout
             except subprocess.TimeoutExpired:
-                output = json.dumps({"status": f"stopped at {self.limit:g} s"})
+                output = json.dumps({"status": f"stopped at {self.limit:g} s", "limit": self.limit})
             path.write_text(output.splitlines()[-1])
         return json.loads(path.read_text())
 
@@ -123,7 +123,7 @@ class Benchmark:
 
         figure = Figure(figsize=(10, 3), layout="constrained")
         for axes, (example, runs) in zip(figure.subplots(1, len(results), sharey=True), results.items()):
-            seconds = [run.get("seconds", self.limit if "stopped" in run["status"] else 0) for run in runs.values()]
+            seconds = [run.get("seconds", run.get("limit", 0)) for run in runs.values()]
             bars = axes.barh(
                 list(runs), seconds, color=["tab:red" if name == "alfire" else "tab:grey" for name in runs]
             )
