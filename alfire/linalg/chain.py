@@ -32,6 +32,7 @@ class Chain:
         self.mine = slice(sum(counts[: self.comm.rank]), sum(counts[: self.comm.rank + 1]))
         self.all_joints = np.concatenate(self.comm.allgather(self.joints + stencil.offset))
         self.link, self.inverse = np.zeros((2, stencil.size, 3))
+        self.reduced: list[Array] = []  # the joints' LU factors and pivots, if there are joints
         self.line = Record(self.order, self.joint, self.link, self.inverse)
 
     def _offsets(self) -> tuple[Array, Array]:
