@@ -157,7 +157,8 @@ class Fast(Schedule):
                 return "successful", True
             tikhonov, penalty = max(tikhonov, 2 * gap), max(penalty, -2 * gap)
         error = max(tikhonov, penalty)
-        nearly = error < min(10, 0.5 * self.reference)  # then the multiplier's update may be enough
+        # After an interior start, the multiplier's update may be enough for a small violation.
+        nearly = not self.bold and error < min(10, 0.5 * self.reference)
         self.idle = 0 if error < 0.9 * self.reference else self.idle + 1
         self.reference = error if tikhonov > penalty and self.alpha > self.LEAST_ALPHA else min(self.reference, error)
         if self.idle > 8:

@@ -91,7 +91,7 @@ def test_zeros_and_bounds_are_exact():
 )
 def test_the_count_of_linear_systems_hardly_grows(name, resolutions, most):
     coarse, fine = (alfire.solve(examples.build(name, n)).linear_systems for n in resolutions)
-    assert fine <= most and fine <= 1.5 * coarse
+    assert max(coarse, fine) <= most and fine <= 1.5 * coarse
 
 
 def test_an_unreachable_tolerance_is_not_called_converged():
