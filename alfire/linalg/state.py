@@ -11,7 +11,7 @@ from alfire.errors import Breakdown
 from alfire.linalg.chain import Chain
 from alfire.linalg.frontal import Factors
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure
-from alfire.parallel import Array, largest
+from alfire.parallel import Array, anywhere, largest
 
 Solve = Callable[[Array, bool], Array]  # of a right-hand side, and whether to transpose
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
@@ -90,6 +90,6 @@ class _Krylov:
         operation = self.ksp.solveTranspose if transpose and not self.stencil.symmetric else self.ksp.solve
         with Defaults(self.prefix, self.options):
             result = Map(operation, self.stencil.matrices["K"])(right)
-        if largest(self.stencil.comm, self.ksp.getConvergedReason() < 0):
+        if anywhere(self.stencil.comm, self.ksp.getConvergedReason() < 0):
             raise Breakdown("the state equation's solver failed")
         return result
