@@ -55,9 +55,24 @@ make_venv() {
     pip install --upgrade pip setuptools wheel numpy cython mpi4py pkgconfig pybind11 rtree
 }
 
+# nproc obeys OMP_NUM_THREADS, which is 1 wherever alfire runs.
+CORES=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc)
+
+# What Firedrake needs and PETSc does not. Firedrake builds without isolation, so its source-only dependencies
+# come first. Checkpoints need h5py built against parallel HDF5. -O1 compiles thin wrappers six times sooner.
+build_dependencies() {
+    export CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0"
+    CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \
+        pip install --no-build-isolation --no-deps --no-cache-dir --no-binary h5py h5py
+    pip install petsctools firedrake-rtree libsupermesh loopy islpy scipy sympy
+}
+
+# PETSc's configure uses one core, so the other dependencies are built meanwhile.
 # hypre is left out: Debian 12's version passes PETSc's configure and then fails to compile.
 build_petsc() {
-    export PETSC_CONFIGURE_OPTIONS="--with-fortran-bindings=0 --with-x=0 --with-make-np=$(nproc) \
+    build_dependencies &
+    local dependencies=$!
+    export PETSC_CONFIGURE_OPTIONS="--with-fortran-bindings=0 --with-x=0 --with-make-np=$CORES \
         --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-zlib=1 \
         --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi \
         --with-mumps-include=/usr/include \
@@ -69,22 +84,17 @@ build_petsc() {
         --with-hdf5-include=/usr/include/hdf5/openmpi \
         --with-hdf5-lib=$(libraries hdf5_openmpi_hl hdf5_openmpi)"
     pip install --verbose --no-cache-dir petsc
+    wait "$dependencies"
 }
 
-# Checkpoints need h5py built against parallel HDF5. -O1 compiles these thin wrappers six times sooner.
 build_bindings() {
-    export CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0"
-    local options=(--no-build-isolation --no-deps --no-cache-dir) h5py
-    CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi pip install "${options[@]}" --no-binary h5py h5py &
-    h5py=$!
-    pip install "${options[@]}" petsc4py
-    wait "$h5py"
+    CFLAGS="-O1 -g0" pip install --no-build-isolation --no-deps --no-cache-dir petsc4py
 }
 
-# Firedrake builds without isolation, so its source-only dependencies go first, with it.
+# setuptools compiles Firedrake's extensions one by one unless a configuration file says otherwise.
 build_firedrake() {
-    export CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0"
-    pip install petsctools firedrake-rtree libsupermesh loopy islpy scipy sympy
+    export CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" DIST_EXTRA_CONFIG=$STATE/setuptools.cfg
+    printf '[build_ext]\nparallel = %s\n' "$CORES" >"$DIST_EXTRA_CONFIG"
     pip install --no-build-isolation --no-cache-dir "firedrake[check]"
 }
 
@@ -96,7 +106,7 @@ assert h5py.get_config().mpi, "h5py is not parallel"'
 }
 
 once venv "[2/6] making a Python environment in $STATE" make_venv
-once petsc "[3/6] building PETSc (about 5 minutes on 2 cores)" build_petsc
-once bindings "[4/6] building petsc4py and h5py (about 2 minutes)" build_bindings
+once petsc "[3/6] building PETSc and h5py (about 5 minutes on 2 cores)" build_petsc
+once bindings "[4/6] building petsc4py (about 2 minutes)" build_bindings
 once firedrake "[5/6] building Firedrake (about 3 minutes)" build_firedrake
 once check "[6/6] checking the build" check
