@@ -13,7 +13,7 @@ test: lint
 	$(IN_ENV) python -m pytest -q
 
 lint: env
-	$(IN_ENV) ruff check . && ruff format --check . && python -m mypy
+	$(IN_ENV) ruff check . && ruff format --check . && python -m mypy && lint-imports --no-cache
 
 env:
 	@scripts/setup/make_env.sh

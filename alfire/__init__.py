@@ -1,40 +1,71 @@
 """Sparse optimal control of elliptic equations under pointwise state bounds."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from alfire.support.version import VERSION
 
-# Names are imported on first use, so that `alfire --help` does not wait for Firedrake.
-_HOMES = {
-    "Problem": "problem",
-    "Operator": "equation",
-    "Dirichlet": "equation",
-    "Neumann": "equation",
-    "Robin": "equation",
-    "Boundary": "equation",
-    "Solution": "solution",
-    "PaperParameters": "settings",
-    "solve": "api",
-    "sweep": "api",
-    "load": "outputs.checkpoint",
-    "save": "outputs.results",
-    "read_mesh": "inputs.mesh_files",
-    "read_data": "inputs.data",
-    "read_problem": "inputs.problem_file",
-    "AlfireError": "errors",
-    "InputError": "errors",
-    "NotConverged": "errors",
-    "Infeasible": "errors",
-}
-__all__ = list(_HOMES)
+__version__ = VERSION
+__all__ = [
+    "AlfireError",
+    "Boundary",
+    "Dirichlet",
+    "Infeasible",
+    "InputError",
+    "Neumann",
+    "NotConverged",
+    "Operator",
+    "PaperParameters",
+    "Problem",
+    "Robin",
+    "Solution",
+    "load",
+    "read_data",
+    "read_mesh",
+    "read_problem",
+    "save",
+    "solve",
+    "sweep",
+]
 
+# An editor reads the first branch. A program imports each name at its first use, so that `alfire --help` does not
+# wait for Firedrake.
+if TYPE_CHECKING:
+    from alfire.inputs.data.fields import read_data
+    from alfire.inputs.meshes.files import read_mesh
+    from alfire.inputs.problem_file import read_problem
+    from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin
+    from alfire.model.problem import Problem
+    from alfire.model.settings import PaperParameters
+    from alfire.outputs.checkpoint import load
+    from alfire.outputs.results import save
+    from alfire.result.errors import Infeasible, NotConverged
+    from alfire.result.solution import Solution
+    from alfire.studies.solve import solve
+    from alfire.studies.sweep import sweep
+    from alfire.support.errors import AlfireError, InputError
+else:
+    _HOMES = {
+        "inputs.data.fields": ["read_data"],
+        "inputs.meshes.files": ["read_mesh"],
+        "inputs.problem_file": ["read_problem"],
+        "model.equation": ["Boundary", "Dirichlet", "Neumann", "Operator", "Robin"],
+        "model.problem": ["Problem"],
+        "model.settings": ["PaperParameters"],
+        "outputs.checkpoint": ["load"],
+        "outputs.results": ["save"],
+        "result.errors": ["Infeasible", "NotConverged"],
+        "result.solution": ["Solution"],
+        "studies.solve": ["solve"],
+        "studies.sweep": ["sweep"],
+        "support.errors": ["AlfireError", "InputError"],
+    }
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"alfire.{home}"), name)
         raise AttributeError(f"module 'alfire' has no attribute {name!r}")
-    return getattr(import_module(f"alfire.{_HOMES[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

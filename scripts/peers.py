@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire import examples
+from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.scaling import Discretisation
 from alfire.solver.subproblem import Subproblem
 
 TOLERANCE = 1e-7  # of the gap and the residuals; alfire's answers are as close, or closer

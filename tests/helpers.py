@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 import alfire
-from alfire.parallel import largest, on_root
+from alfire.support.parallel import largest, on_root
 
 ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NoReturn
 
 import alfire
-from alfire.errors import InputError, suggestion
 from alfire.examples import EXAMPLES
-from alfire.settings import CHOICES
+from alfire.model.settings import CHOICES
+from alfire.support.errors import InputError, suggestion
 
 EPILOG = """Options with one dash go to PETSc: -snes_monitor, -log_view.
 Exit status: 0 converged; 2 bad input; 3 infeasible; 4 not converged, with the best iterate saved."""

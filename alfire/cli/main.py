@@ -10,7 +10,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from alfire.cli.arguments import parse
-from alfire.errors import InputError
+from alfire.support.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")

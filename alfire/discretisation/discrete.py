@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from alfire.discretisation.state_equation import StateEquation
 from alfire.linalg.condensed import Condensed
-from alfire.parallel import Array, total
+from alfire.support.parallel import Array, total
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,14 @@
 """The problem in UFL. Every derivative is taken by UFL."""
 
-from typing import Any
-
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from alfire import tags
-from alfire.equation import Boundary, Dirichlet, Robin, coefficient
-from alfire.errors import InputError
-from alfire.problem import Problem
+from alfire.model import tags
+from alfire.model.equation import Boundary, Dirichlet, Robin, coefficient
+from alfire.model.problem import Problem
+from alfire.support.aliases import Expression
+from alfire.support.errors import InputError
 
 
 class Forms:
@@ -46,12 +45,12 @@ class Forms:
         if not self.linear:
             self.hessian = expand_derivatives(fd.derivative(fd.action(self.adjoint, self.adjoint_state), self.state))
 
-    def inside_observed(self, value: Any) -> Any:
+    def inside_observed(self, value: Expression) -> Expression:
         """`value` in the observation region and 0 elsewhere, even where it is not a number."""
         everywhere = self.problem.observation_region is None
         return value if everywhere else ufl.conditional(ufl.gt(self.observed, 0.5), value, 0.0)
 
-    def over_control(self, integrand: Any) -> ufl.Form:
+    def over_control(self, integrand: Expression) -> ufl.Form:
         """The integral over the control region."""
         mesh, region = self.problem.mesh, self.problem.control_region
         if isinstance(region, Boundary):

@@ -1,7 +1,5 @@
 """The prolongations of a mesh hierarchy, between the vertices without a Dirichlet value."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
@@ -9,10 +7,11 @@ from firedrake.petsc import PETSc
 
 from alfire.linalg.coarsening import COARSEST
 from alfire.linalg.sparse import from_rows, local_rows
-from alfire.parallel import Array
+from alfire.support.aliases import Space
+from alfire.support.parallel import Array
 
 
-def prolongations(space: Any, free: Array) -> list[PETSc.Mat]:
+def prolongations(space: Space, free: Array) -> list[PETSc.Mat]:
     """Finest first; none if the mesh was not made by refinement."""
     hierarchy, level = get_level(space.mesh())
     comm, found = space.mesh().comm, []

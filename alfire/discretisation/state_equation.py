@@ -7,10 +7,10 @@ import ufl
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.vertices import VertexData, integrate
-from alfire.errors import Breakdown
 from alfire.linalg.sparse import Stencil, entry_rows, local_rows
 from alfire.linalg.state import StateSolver
-from alfire.parallel import Array, anywhere, largest, total
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere, largest, total
 
 
 class StateEquation:

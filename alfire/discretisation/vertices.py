@@ -1,7 +1,6 @@
 """A problem's data at the vertices, in the user's units, and the checks that need those numbers."""
 
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,12 +8,13 @@ import ufl
 from pyop2 import op2
 from ufl.algorithms import extract_coefficients
 
-from alfire import tags
 from alfire.discretisation.forms import Forms
-from alfire.equation import Boundary, Dirichlet, Operator, Robin, coefficient
-from alfire.errors import InputError, Mistakes
-from alfire.memory import compact
-from alfire.parallel import Array, anywhere, bounding_box, peak_position, total
+from alfire.model import tags
+from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, coefficient
+from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.memory import compact
+from alfire.support.parallel import Array, anywhere, bounding_box, peak_position, total
 
 
 class VertexData:
@@ -94,7 +94,7 @@ class VertexData:
         imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
         self.imposed = (self.coupling > 0) & ~self.fixed & imposes
 
-    def _facet_mass(self, on: tags.Tags) -> Array:
+    def _facet_mass(self, on: Tags) -> Array:
         return self._weights(tags.over_facets(self.mesh, on, self.forms.test))
 
     def _weights(self, form: ufl.Form) -> Array:
@@ -104,7 +104,7 @@ class VertexData:
         on_facets = form.integrals()[0].integral_type() != "cell"
         return np.where(weights > 1e-11 * np.abs(self.mass) ** ((d - on_facets) / d), weights, 0.0)
 
-    def _closure(self, region: tags.Region) -> Array:
+    def _closure(self, region: Region) -> Array:
         """The vertices of the cells within a region, and those at which its condition holds."""
         if region is None:
             return np.ones(len(self.mass), bool)
@@ -119,7 +119,7 @@ class VertexData:
         low, high = bounding_box(self.comm, self.points).T
         return 1.5 + np.sin(1 + frequency * (self.points - low) / (high - low) @ np.sqrt([2, 3, 5][: len(low)]))
 
-    def at_vertices(self, value: Any, loosest: float = np.inf) -> Array:
+    def at_vertices(self, value: Field, loosest: float = np.inf) -> Array:
         """Where a value jumps between cells, a vertex takes the one farthest from `loosest`."""
         if isinstance(value, Real):
             return np.full(len(self.mass), float(value))
@@ -135,7 +135,7 @@ class VertexData:
                 )
         return value.dat.data_ro.copy()
 
-    def _bounds(self, pair: tuple[Any, Any], where: Array, elsewhere: tuple[float, float]) -> tuple[Array, Array]:
+    def _bounds(self, pair: Bounds, where: Array, elsewhere: tuple[float, float]) -> tuple[Array, Array]:
         lower, upper = (
             np.where(where, infinite if bound is None else self.at_vertices(bound, infinite), other)
             for bound, infinite, other in zip(pair, (-np.inf, np.inf), elsewhere)
@@ -145,7 +145,7 @@ class VertexData:
         self._refuse((lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity")
         return compact(lower), compact(upper)
 
-    def _check_coefficient(self, value: Any, *, positive: bool) -> None:
+    def _check_coefficient(self, value: Expression, *, positive: bool) -> None:
         test, dx = self.forms.test, self.forms.dx
         if isinstance(value, fd.Constant) and not value.ufl_shape:
             size = np.full(len(self.mass), float(value))
@@ -166,7 +166,7 @@ class VertexData:
             raise InputError(f"{text} near {peak_position(self.comm, bad, self.points)}")
 
 
-def _indefinite(value: Any) -> Any:
+def _indefinite(value: Expression) -> Expression:
     """1 where a scalar, or the symmetric part of a matrix, is not positive: Sylvester's criterion."""
     minors = [value]
     if value.ufl_shape:
@@ -179,7 +179,7 @@ def integrate(form: ufl.Form) -> Array:
     return fd.assemble(form).dat.data_ro.copy()
 
 
-def vertex_points(mesh: Any, *, halo: bool = False) -> Array:
+def vertex_points(mesh: Mesh, *, halo: bool = False) -> Array:
     """The coordinates of this rank's own vertices, and with `halo` of its other cells' too, a row each."""
     coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
     if coordinates.ufl_element() != space.ufl_element():

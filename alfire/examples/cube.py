@@ -1,13 +1,12 @@
 """A 3D problem with a known solution, a sparse control and an active state bound."""
 
-from typing import Any
-
 from firedrake import SpatialCoordinate, conditional, div, grad, max_value, pi, sin, sqrt
 
-from alfire.problem import Problem
+from alfire.model.problem import Problem
+from alfire.support.aliases import Mesh
 
 
-def cube(mesh: Any) -> Problem:
+def cube(mesh: Mesh) -> Problem:
     """The state, adjoint and multiplier are chosen, and the data follow from the optimality system.
 
     The state touches its bound at the centre of the unit cube. The multiplier is a point mass there, so the

@@ -4,7 +4,8 @@ from typing import Any
 
 from firedrake import SpatialCoordinate, conditional, cos, div, exp, grad, pi, sign, sin, sqrt
 
-from alfire.problem import Problem
+from alfire.model.problem import Problem
+from alfire.support.aliases import Mesh
 
 
 def bump(square: Any) -> Any:
@@ -12,7 +13,7 @@ def bump(square: Any) -> Any:
     return conditional(square < 1 - 1e-9, exp(-1 / conditional(square < 1 - 1e-9, 1 - square, 1)), 0)
 
 
-def interval(mesh: Any) -> Problem:
+def interval(mesh: Mesh) -> Problem:
     """Example 1: a bang-off-bang control with a known solution."""
     (x,) = SpatialCoordinate(mesh)
     r = abs(x)
@@ -31,7 +32,7 @@ def interval(mesh: Any) -> Problem:
     )
 
 
-def disk(mesh: Any) -> Problem:
+def disk(mesh: Mesh) -> Problem:
     """Example 2. Its known solution, a bang-bang control, is that of `beta = 0`."""
     x, y = SpatialCoordinate(mesh)
     r = sqrt(x**2 + y**2)
@@ -51,7 +52,7 @@ def disk(mesh: Any) -> Problem:
     )
 
 
-def square(mesh: Any) -> Problem:
+def square(mesh: Mesh) -> Problem:
     """Example 3: the state bound cuts off a target that the control cannot reach."""
     x, y = SpatialCoordinate(mesh)
     target = sin(pi * x) * sin(pi * y) / (2 * pi)

@@ -12,8 +12,8 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from alfire.errors import InputError, suggestion
-from alfire.tags import is_condition
+from alfire.model.tags import is_condition
+from alfire.support.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_BRACKETS = 20_000, 60
 # With the parameters written out: how deep operations may nest, and how many there may be.

@@ -1,17 +1,17 @@
 """The mesh that a problem file's `[mesh]` table asks for."""
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-from alfire.errors import InputError, Mistakes
-from alfire.inputs import shapes
 from alfire.inputs.expressions import Scope
+from alfire.inputs.meshes import shapes
 from alfire.inputs.schema import MeshTable
-from alfire.settings import check_count, check_range
+from alfire.model.settings import check_count, check_range
+from alfire.support.aliases import Mesh, Notify
+from alfire.support.errors import InputError, Mistakes
 
 DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 DEFAULT_RESOLUTION = 32
@@ -28,9 +28,9 @@ def build_mesh(
     scope: Scope,
     folder: Path,
     comm: MPI.Comm,
-    notify: Callable[[str], Any],
+    notify: Notify,
     mistakes: Mistakes,
-) -> Any:
+) -> Mesh | None:
     """The mesh, or None if `mistakes` has gained the reasons. A `resolution` overrides the table's."""
     before = len(mistakes.found)
     if (table.shape is None) == (table.file is None):
@@ -57,7 +57,7 @@ def build_mesh(
     if len(mistakes.found) == before:
         with mistakes.at("mesh.file" if table.file is not None else "mesh"):
             if table.file is not None:
-                from alfire.inputs.mesh_files import read_mesh
+                from alfire.inputs.meshes.files import read_mesh
 
                 return read_mesh(folder / table.file, refine=refine, comm=comm, notify=notify)
             cells *= 2 ** min(refine, 64)

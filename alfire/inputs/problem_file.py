@@ -12,18 +12,19 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
-from alfire import tags
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.vertices import VertexData
-from alfire.equation import Boundary, Dirichlet, Neumann, Operator, Robin, coefficient
-from alfire.errors import InputError, Mistakes
 from alfire.inputs import schema
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.text import read_text
-from alfire.parallel import on_root
-from alfire.problem import Problem
-from alfire.settings import PaperParameters, Settings, check_range
+from alfire.model import tags
+from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin, coefficient
+from alfire.model.problem import Problem
+from alfire.model.settings import PaperParameters, Settings, check_range
+from alfire.support.aliases import Notify
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.parallel import on_root
 
 MAX_BYTES = 1_000_000
 # The file's keys for the names that the Python interface uses in its errors.
@@ -54,9 +55,7 @@ def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     return read_file(Path(path), comm, None, warnings.warn)[0]
 
 
-def read_file(
-    path: Path, comm: MPI.Comm, resolution: int | None, notify: Callable[[str], Any]
-) -> tuple[Problem, dict[str, Any]]:
+def read_file(path: Path, comm: MPI.Comm, resolution: int | None, notify: Notify) -> tuple[Problem, dict[str, Any]]:
     try:
         content = tomllib.loads(on_root(comm, lambda: read_text(path, MAX_BYTES)))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
@@ -81,7 +80,7 @@ class Reader:
         folder: Path,
         comm: MPI.Comm,
         resolution: int | None,
-        notify: Callable[[str], Any],
+        notify: Notify,
     ) -> None:
         self.folder, self.notify, self.mistakes = folder, notify, Mistakes()
         self.document = document = schema.validate(content, self.mistakes)
@@ -188,7 +187,7 @@ class Reader:
 
     def _field(self, source: Any, depth: int) -> Any:
         if isinstance(source, dict) and {"file", "field"} & set(source):
-            from alfire.inputs.data import read_data
+            from alfire.inputs.data.fields import read_data
 
             data = schema.data_table(source)
             return self.mesh and read_data(

@@ -4,7 +4,7 @@ from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from alfire.errors import InputError, Mistakes, suggestion
+from alfire.support.errors import InputError, Mistakes, suggestion
 
 FORMAT = 1
 

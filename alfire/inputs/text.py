@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from alfire.errors import InputError
+from alfire.support.errors import InputError
 
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, lu_solve
 
-from alfire.errors import Breakdown
 from alfire.linalg.sparse import Stencil, entry_rows
-from alfire.native import Record, doubles, library
-from alfire.parallel import Array, anywhere
+from alfire.support.errors import Breakdown
+from alfire.support.native import Record, doubles, library
+from alfire.support.parallel import Array, anywhere
 
 
 class Chain:

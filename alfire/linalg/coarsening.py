@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows, local_rows
-from alfire.parallel import Array
+from alfire.support.parallel import Array
 
 COARSEST = 1000  # vertices; a factorisation of so many costs less than a sweep on the finest level
 

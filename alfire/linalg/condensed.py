@@ -11,9 +11,9 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.errors import Breakdown
 from alfire.linalg.sparse import Stencil, configure, hollow
-from alfire.parallel import Array, largest
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, largest
 
 
 class Backend(Protocol):

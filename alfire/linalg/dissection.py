@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.parallel import Array
+from alfire.support.parallel import Array
 
 LEAF = 12  # vertices; smaller pieces would save less fill than their handling costs
 

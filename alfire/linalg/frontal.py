@@ -6,11 +6,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import cython_blas
 
-from alfire.errors import Breakdown
 from alfire.linalg.fronts import TAG
 from alfire.linalg.sparse import Stencil
-from alfire.native import Record, doubles, library
-from alfire.parallel import Array, anywhere, total
+from alfire.support.errors import Breakdown
+from alfire.support.native import Record, doubles, library
+from alfire.support.parallel import Array, anywhere, total
 
 
 class Factors:

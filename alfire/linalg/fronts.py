@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from alfire.linalg.dissection import Tree, dissect
-from alfire.native import Record
-from alfire.parallel import Array
+from alfire.support.native import Record
+from alfire.support.parallel import Array
 
 TAG = 29517  # keeps these messages apart from the user's own on the mesh's communicator
 

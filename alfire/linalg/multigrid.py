@@ -7,7 +7,7 @@ from alfire.linalg import coarsening
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.smoother import Smoother
 from alfire.linalg.sparse import Map, Stencil, diagonal_rows, local_rows
-from alfire.parallel import Array, anywhere, total
+from alfire.support.parallel import Array, anywhere, total
 
 # A coarse function that lies within the hard vertices vanishes. This share of its diagonal keeps it regular.
 REGULARISATION = 1e-8

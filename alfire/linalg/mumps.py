@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from alfire.errors import Breakdown
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows
-from alfire.parallel import Array, anywhere
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere
 
 OPTIONS = {
     "pc_type": "cholesky",

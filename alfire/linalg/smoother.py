@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from alfire.linalg.sparse import Map, Stencil, from_rows
-from alfire.native import Record, doubles, library
-from alfire.parallel import Array
+from alfire.support.native import Record, doubles, library
+from alfire.support.parallel import Array
 
 
 class Smoother:

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.linalg.fronts import Fronts
-from alfire.parallel import Array, anywhere
+from alfire.support.parallel import Array, anywhere
 
 
 def local_rows(matrix: PETSc.Mat) -> sp.csr_matrix:

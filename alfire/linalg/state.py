@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.errors import Breakdown
 from alfire.linalg.chain import Chain
 from alfire.linalg.frontal import Factors
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure
-from alfire.parallel import Array, anywhere, largest
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere, largest
 
 Solve = Callable[[Array, bool], Array]  # of a right-hand side, and whether to transpose
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}

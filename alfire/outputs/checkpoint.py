@@ -16,11 +16,11 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from alfire.discretisation.scaling import FIELDS
-from alfire.errors import InputError
+from alfire.discretisation.discretisation import FIELDS
 from alfire.outputs.folder import staged
-from alfire.parallel import Array, on_root
-from alfire.solution import Solution, Step
+from alfire.result.solution import Solution, Step
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, on_root
 
 FORMAT = 1
 NAME, EARLIER = "checkpoint.h5", "checkpoint.earlier.h5"

@@ -1,16 +1,16 @@
 """The fields for ParaView: a piece from each rank, and the files that tie the pieces together."""
 
 from pathlib import Path
-from typing import Any
 
 import meshio
 import numpy as np
 
-from alfire.discretisation.scaling import FIELDS
+from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.vertices import vertex_points
-from alfire.errors import InputError
-from alfire.parallel import Array, on_root
-from alfire.solution import Solution
+from alfire.result.solution import Solution
+from alfire.support.aliases import Space
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, on_root
 
 # By dimension and vertices a cell: meshio's name, and its order of Firedrake's vertices.
 CELL_TYPES = {
@@ -22,7 +22,7 @@ CELL_TYPES = {
 }
 
 
-def local_cells(space: Any) -> tuple[Array, str, Array]:
+def local_cells(space: Space) -> tuple[Array, str, Array]:
     """The points of this rank's own and halo vertices, and the type and vertices of its own cells."""
     points, cells = vertex_points(space.mesh(), halo=True), space.cell_node_map().values
     name, order = CELL_TYPES[points.shape[1], space.cell_node_map().arity]

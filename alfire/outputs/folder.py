@@ -9,8 +9,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from alfire.errors import InputError
-from alfire.parallel import on_root
+from alfire.support.errors import InputError
+from alfire.support.parallel import on_root
 
 
 def prepare_folder(comm: MPI.Comm, folder: Path) -> None:

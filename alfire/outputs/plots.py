@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.figure import Figure
 
-from alfire.discretisation.scaling import FIELDS
+from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.vertices import vertex_points
 from alfire.outputs.raster import Raster, rasterise
-from alfire.parallel import Array, bounding_box, on_root
-from alfire.solution import Solution
+from alfire.result.solution import Solution
+from alfire.support.parallel import Array, bounding_box, on_root
 
 MARKERS = {"successful": ("s", "tab:green"), "intermediate": ("^", "tab:orange"), "rejected": ("x", "tab:red")}
 ACTIVE = "tab:red"

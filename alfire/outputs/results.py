@@ -14,12 +14,12 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-import alfire
 from alfire.outputs import checkpoint
 from alfire.outputs.fields import write_fields
 from alfire.outputs.folder import prepare_folder, staged
-from alfire.parallel import on_root, total
-from alfire.solution import Solution, Step
+from alfire.result.solution import Solution, Step
+from alfire.support.parallel import on_root, total
+from alfire.support.version import VERSION
 
 FORMAT = 1
 PLAIN_KEYS = (
@@ -91,7 +91,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "peak_memory_mb": total(comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
         "actuators": [asdict(actuator) for actuator in solution.actuators],
         "versions": {
-            "alfire": alfire.__version__,
+            "alfire": VERSION,
             "firedrake": version("firedrake"),
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         },

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.errors import Breakdown
-from alfire.parallel import Array, largest, total
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, largest, total
 
 # An infinite control bound counts as this many times the size of the problem and of the control so far.
 CAP = 1e6
@@ -25,37 +25,37 @@ class Proof:
     nearest: Iterate
 
 
-def disprove(problem: Discrete, iterate: Iterate, tol: float) -> Proof | None:
+def disprove(discrete: Discrete, iterate: Iterate, tol: float) -> Proof | None:
     """A proof of infeasibility from an iterate's multiplier, if it gives one. For a nonlinear equation it is local."""
-    comm, equation = problem.comm, problem.equation
+    comm, equation = discrete.comm, discrete.equation
     with suppress(Breakdown):
-        excess, control = _least_excess(problem, iterate, problem.mass * iterate.nu)
+        excess, control = _least_excess(discrete, iterate, discrete.mass * iterate.nu)
         if excess <= tol:
             return None
         candidates = [
-            Iterate(equation.solve(problem.coupling * u, iterate.y), iterate.p, u, iterate.nu)
-            for u in (np.clip(iterate.u, *problem.control_bounds), control)
+            Iterate(equation.solve(discrete.coupling * u, iterate.y), iterate.p, u, iterate.nu)
+            for u in (np.clip(iterate.u, *discrete.control_bounds), control)
         ]
-        nearest = min(candidates, key=lambda candidate: largest(comm, np.abs(problem.excess(candidate.y))))
+        nearest = min(candidates, key=lambda candidate: largest(comm, np.abs(discrete.excess(candidate.y))))
         # The worst vertices alone often give a sharper figure.
-        over = problem.excess(nearest.y)
+        over = discrete.excess(nearest.y)
         worst = np.where(np.abs(over) >= (1 - 1e-9) * largest(comm, np.abs(over)), np.sign(over), 0)
-        excess = max(_least_excess(problem, nearest, weights)[0] for weights in (problem.mass * iterate.nu, worst))
+        excess = max(_least_excess(discrete, nearest, weights)[0] for weights in (discrete.mass * iterate.nu, worst))
         if excess > tol and (equation.linear or excess > 0.3 * largest(comm, np.abs(over))):
             return Proof(excess, nearest)
     return None
 
 
-def _least_excess(problem: Discrete, at: Iterate, weights: Array) -> tuple[float, Array]:
+def _least_excess(discrete: Discrete, at: Iterate, weights: Array) -> tuple[float, Array]:
     """The least weighted mean of the excess, with the equation linearised `at` an iterate, and its control."""
-    comm, equation = problem.comm, problem.equation
+    comm, equation = discrete.comm, discrete.equation
     size = total(comm, np.abs(weights))
     if not size:
         return 0.0, at.u
     equation.linearise(at.y)
     q = equation.solver.solve(weights / size, transpose=True)
     cap = CAP * largest(comm, np.abs(at.u), 1.0)
-    lower, upper = (np.clip(bound, -cap, cap) for bound in problem.control_bounds)
+    lower, upper = (np.clip(bound, -cap, cap) for bound in discrete.control_bounds)
     control = np.where(q > 0, lower, np.where(q < 0, upper, np.clip(0, lower, upper)))
-    limit = np.where(weights > 0, problem.state_bounds[1], np.where(weights < 0, problem.state_bounds[0], 0))
-    return total(comm, weights @ (at.y - limit) / size + q @ (problem.coupling * control - equation(at.y))), control
+    limit = np.where(weights > 0, discrete.state_bounds[1], np.where(weights < 0, discrete.state_bounds[0], 0))
+    return total(comm, weights @ (at.y - limit) / size + q @ (discrete.coupling * control - equation(at.y))), control

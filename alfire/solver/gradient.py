@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from alfire.discretisation.discrete import Iterate
-from alfire.parallel import Array, total
 from alfire.solver.optimality import completed
 from alfire.solver.subproblem import Subproblem
+from alfire.support.parallel import Array, total
 
 ROUNDS = (8, 16)  # the steps before each try of Newton's method
 
@@ -32,17 +32,17 @@ class Gradient:
 
     def starts(self, sub: Subproblem, start: Iterate, pulse: Callable[[], None]) -> Iterator[tuple[Iterate, int]]:
         """Ever better starts, each with the steps that it took."""
-        problem, smooth = sub.problem, self.smooth
-        alpha = problem.alpha + sub.tikhonov
+        discrete, smooth = sub.discrete, self.smooth
+        alpha = discrete.alpha + sub.tikhonov
         z = np.zeros(sub.size)
         z[sub.multipliers] = sub.mu
         smooth.penalise(sub.rho, sub.iterate(np.zeros((2, sub.n)), z).nu)
 
         def dot(a: Array, b: Array) -> float:
-            return total(sub.comm, problem.coupling @ (a * b))
+            return total(sub.comm, discrete.coupling @ (a * b))
 
         def objective(u: Array) -> float:
-            return smooth.value(u) + problem.beta * dot(np.sign(u), u) + 0.5 * alpha * dot(u, u)
+            return smooth.value(u) + discrete.beta * dot(np.sign(u), u) + 0.5 * alpha * dot(u, u)
 
         u, length = start.u, 1.0
         value, p = objective(u), smooth.gradient()
@@ -53,9 +53,9 @@ class Gradient:
                 for _ in range(20):
                     moved = u - length * p
                     shrunk = (
-                        np.sign(moved) * np.maximum(np.abs(moved) - length * problem.beta, 0) / (1 + length * alpha)
+                        np.sign(moved) * np.maximum(np.abs(moved) - length * discrete.beta, 0) / (1 + length * alpha)
                     )
-                    trial = np.clip(shrunk, *problem.control_bounds)
+                    trial = np.clip(shrunk, *discrete.control_bounds)
                     if (lower := objective(trial)) < value:
                         break
                     length /= 10
@@ -65,7 +65,7 @@ class Gradient:
                 bend = dot(trial - u, gradient - p)
                 length = dot(trial - u, trial - u) / bend if bend > 0 else 10 * length
                 u, value, p, taken = trial, lower, gradient, taken + 1
-            y = problem.equation.solve(problem.coupling * u, start.y)
+            y = discrete.equation.solve(discrete.coupling * u, start.y)
             x = np.stack([y, start.p])
             z[sub.multipliers] = sub.updated_multipliers(x)
-            yield completed(problem, replace(sub.iterate(x, z), u=u)), taken
+            yield completed(discrete, replace(sub.iterate(x, z), u=u)), taken

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.errors import Breakdown
-from alfire.parallel import largest
 from alfire.solver.feasibility import Proof, disprove
 from alfire.solver.gradient import Gradient
 from alfire.solver.interior import Interior
 from alfire.solver.newton import Newton
 from alfire.solver.subproblem import Subproblem
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import largest
 
 INTERIOR_LIMIT = 250
 
@@ -24,9 +24,9 @@ class Disproved(Exception):
 class Inner:
     """The solvers of `subproblem`, and their counts. `pulse` is called between their steps."""
 
-    def __init__(self, problem: Discrete, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
-        self.problem, self.tol, self.pulse = problem, tol, pulse
-        self.subproblem = Subproblem(problem)
+    def __init__(self, discrete: Discrete, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
+        self.discrete, self.tol, self.pulse = discrete, tol, pulse
+        self.subproblem = Subproblem(discrete)
         self.newton = Newton(self.subproblem, prefix, tol, pulse)
         self.interior: Interior | None = None
         self.gradient: Gradient | None = None
@@ -70,14 +70,14 @@ class Inner:
                 if tries == 16:
                     break
         nonlinear = (
-            "" if self.problem.equation.linear else "; the state equation may have no solution near this iterate"
+            "" if self.discrete.equation.linear else "; the state equation may have no solution near this iterate"
         )
         raise Breakdown(f"Newton's method does not settle, even from an interior start{nonlinear}")
 
     def check_feasible(self, iterate: Iterate) -> None:
         """Try for a proof of infeasibility when a bound is broken although the multiplier is large."""
-        problem = self.problem
-        broken = largest(problem.comm, np.abs(problem.excess(iterate.y))) > self.tol
-        suspect = broken and largest(problem.comm, np.abs(iterate.nu)) > (1e2 if problem.equation.linear else 1e6)
-        if suspect and (proof := disprove(problem, iterate, self.tol)):
+        discrete = self.discrete
+        broken = largest(discrete.comm, np.abs(discrete.excess(iterate.y))) > self.tol
+        suspect = broken and largest(discrete.comm, np.abs(iterate.nu)) > (1e2 if discrete.equation.linear else 1e6)
+        if suspect and (proof := disprove(discrete, iterate, self.tol)):
             raise Disproved(proof)

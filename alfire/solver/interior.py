@@ -7,10 +7,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.discretisation.discrete import Iterate
-from alfire.errors import Breakdown
-from alfire.native import library
-from alfire.parallel import Array, largest, total
 from alfire.solver.subproblem import FAR, P, Subproblem, Y, selection
+from alfire.support.errors import Breakdown
+from alfire.support.native import library
+from alfire.support.parallel import Array, largest, total
 
 LINEAR_TOLERANCE = 1e-3
 CENTRING = (0.1, 0.5)  # the least and the greatest share of the barrier that a step aims to keep
@@ -98,7 +98,7 @@ class Interior:
         reach = self._correct(step, fix, 0.0)
         if reach == 0:
             raise Breakdown("the interior iteration cannot move")
-        for _ in range(self.sub.problem.system.backend.correctors):
+        for _ in range(self.sub.discrete.system.backend.correctors):
             if reach >= ENOUGH:
                 break
             numbers = map(c_double, (min(1.0, reach + STRETCH), *BAND))
@@ -137,8 +137,8 @@ class Interior:
 
     def _damp(self, step: Direction, length: float, residual: Array) -> float:
         """Shorten a step until a nonlinear equation stays near its linearisation."""
-        problem = self.sub.problem
-        equation = problem.equation
+        discrete = self.sub.discrete
+        equation = discrete.equation
         if equation.linear:
             return length
         here, change = equation(self.x[Y]), equation.stencil.times["K"](step.x[Y])

@@ -6,10 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.discrete import Iterate
-from alfire.errors import Breakdown
 from alfire.linalg.sparse import configure
-from alfire.parallel import Array, anywhere, largest, total
 from alfire.solver.subproblem import Subproblem
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere, largest, total
 
 Reason = PETSc.SNES.ConvergedReason
 OPTIONS = {
@@ -87,7 +87,7 @@ class Newton:
     def _residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         sub, (x, z) = self.subproblem, self._parts(vector)
         rows = out.array_w[: self.split].reshape(2, -1)
-        if self.rows is None or not sub.problem.equation.linear:
+        if self.rows is None or not sub.discrete.equation.linear:
             rows[:] = sub.residual(x, z)
         else:
             # On a fine mesh the rounding of K y, times rho, would keep the sets changing. This way it is made once.
@@ -109,7 +109,7 @@ class Newton:
             cut = total(self.comm, sub.weight @ np.abs(self.dz, out=self.dz))
             if max(step, cut) <= self.enough * scale:
                 return Reason.CONVERGED_SNORM_RELATIVE
-            exact = sub.problem.equation.linear or step <= 1e-6 * scale
+            exact = sub.discrete.equation.linear or step <= 1e-6 * scale
             if not self.wary:
                 if exact and cut <= NEGLIGIBLE * scale and not anywhere(self.comm, self.held & ~held):
                     return Reason.CONVERGED_FNORM_ABS
@@ -195,7 +195,7 @@ class Newton:
         dx[:], self.dz = sub.step(residual, self.dz, LINEAR_TOLERANCE)
         left = sub.change(dx, self.dz)
         left += residual
-        if sub.problem.system.shift == 0 and total(self.comm, np.abs(left)) > NEGLIGIBLE:
+        if sub.discrete.system.shift == 0 and total(self.comm, np.abs(left)) > NEGLIGIBLE:
             more_x, more_z = sub.step(left, 0.0, 1e-3)
             dx += more_x
             self.dz += more_z

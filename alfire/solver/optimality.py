@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate, Units
-from alfire.parallel import Array, largest, total
+from alfire.support.parallel import Array, largest, total
 
 
 @dataclass(frozen=True)
@@ -30,27 +30,29 @@ def subgradient(u: Array, p: Array, beta: float) -> Array:
     return np.where(u == 0, np.clip(-p / beta, -1, 1) if beta else -np.sign(p), np.sign(u))
 
 
-def residuals(problem: Discrete, iterate: Iterate, units: Units) -> Residuals:
+def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
     """The test depends on its units: those of the user, or `Units()` for the problem of unit size."""
-    comm, u = problem.comm, iterate.u
-    gradient = iterate.p + problem.alpha * u + problem.beta * subgradient(u, iterate.p, problem.beta)
-    lower, upper = problem.control_bounds
+    comm, u = discrete.comm, iterate.u
+    gradient = iterate.p + discrete.alpha * u + discrete.beta * subgradient(u, iterate.p, discrete.beta)
+    lower, upper = discrete.control_bounds
     move = np.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)
     touched = np.flatnonzero(iterate.nu)
     nu = iterate.nu[touched]
-    distance = iterate.y[touched] - np.where(nu > 0, problem.state_bounds[1][touched], problem.state_bounds[0][touched])
+    distance = iterate.y[touched] - np.where(
+        nu > 0, discrete.state_bounds[1][touched], discrete.state_bounds[0][touched]
+    )
     return Residuals(
-        stationarity=(total(comm, problem.coupling @ move**2) * units.control_volume) ** 0.5,
-        violation=largest(comm, np.abs(problem.excess(iterate.y))) * units.state,
-        complementarity=abs(total(comm, problem.mass[touched] @ (nu * distance))) * units.objective,
+        stationarity=(total(comm, discrete.coupling @ move**2) * units.control_volume) ** 0.5,
+        violation=largest(comm, np.abs(discrete.excess(iterate.y))) * units.state,
+        complementarity=abs(total(comm, discrete.mass[touched] @ (nu * distance))) * units.objective,
     )
 
 
-def completed(problem: Discrete, iterate: Iterate) -> Iterate:
+def completed(discrete: Discrete, iterate: Iterate) -> Iterate:
     """The iterate with its control made admissible, and the state and adjoint that belong to it."""
-    equation, u = problem.equation, np.clip(iterate.u, *problem.control_bounds)
-    y = equation.solve(problem.coupling * u, iterate.y)
+    equation, u = discrete.equation, np.clip(iterate.u, *discrete.control_bounds)
+    y = equation.solve(discrete.coupling * u, iterate.y)
     equation.linearise(y)
-    force = problem.observed * (y - problem.target) + problem.mass * iterate.nu
+    force = discrete.observed * (y - discrete.target) + discrete.mass * iterate.nu
     p = iterate.p + equation.solver.solve(force - equation.stencil.times["KT"](iterate.p), transpose=True)
     return Iterate(y, p, u, iterate.nu)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.errors import Breakdown
-from alfire.parallel import Array
-from alfire.settings import Settings
+from alfire.model.settings import Settings
 from alfire.solver.inner import Disproved, Inner
 from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals, completed, residuals
 from alfire.solver.schedules import Fast, Paper
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array
 
 PARTS = [field.name for field in fields(Iterate)]
 
@@ -45,16 +45,16 @@ class OuterLoop:
 
     def __init__(
         self,
-        problem: Discrete,
+        discrete: Discrete,
         settings: Settings,
         prefix: str,
         report: Callable[[Report], None],
         pulse: Callable[[], None],
     ) -> None:
-        self.problem, self.settings, self.report = problem, settings, report
-        self.schedule = (Paper if settings.schedule == "paper" else Fast)(problem, settings)
-        self.inner = Inner(problem, prefix, settings.tol, pulse)
-        self.last = self.best = problem.rest()
+        self.discrete, self.settings, self.report = discrete, settings, report
+        self.schedule = (Paper if settings.schedule == "paper" else Fast)(discrete, settings)
+        self.inner = Inner(discrete, prefix, settings.tol, pulse)
+        self.last = self.best = discrete.rest()
         self.least, self.steps = np.inf, 0
 
     def run(self) -> Outcome:
@@ -63,7 +63,7 @@ class OuterLoop:
             while self.steps < self.settings.max_steps:
                 before = inner.newton.steps
                 self.last = iterate = schedule.solve(inner, self.last)
-                measured = residuals(self.problem, iterate, schedule.units)
+                measured = residuals(self.discrete, iterate, schedule.units)
                 alpha, rho = schedule.alpha, schedule.rho
                 kind, converged = schedule.update(iterate, measured)
                 self.steps += 1
@@ -86,7 +86,7 @@ class OuterLoop:
             interior = self.inner.interior
             with suppress(Breakdown):
                 return completed(
-                    self.problem, self.inner.subproblem.iterate(interior.x, interior.z) if interior else self.best
+                    self.discrete, self.inner.subproblem.iterate(interior.x, interior.z) if interior else self.best
                 )
         return self.best
 

@@ -5,13 +5,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate, Units
-from alfire.errors import Breakdown
-from alfire.parallel import Array, largest, total
-from alfire.settings import Settings
+from alfire.model.settings import Settings
 from alfire.solver import certificate
 from alfire.solver.inner import Inner
 from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals, completed
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, largest, total
 
 
 class Schedule(ABC):
@@ -22,9 +22,9 @@ class Schedule(ABC):
     alpha: float
     rho: float
 
-    def __init__(self, problem: Discrete, settings: Settings) -> None:
-        self.problem, self.settings, self.tol = problem, settings, settings.tol
-        self.mu = np.zeros_like(problem.mass)
+    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+        self.discrete, self.settings, self.tol = discrete, settings, settings.tol
+        self.mu = np.zeros_like(discrete.mass)
         self.reference = 1e300
 
     def solve(self, inner: Inner, start: Iterate) -> Iterate:
@@ -38,12 +38,12 @@ class Schedule(ABC):
     def _drift(self, iterate: Iterate) -> float:
         """How far the state and the adjoint are from solving their equations, by an independent solve."""
         try:
-            exact = completed(self.problem, iterate)
+            exact = completed(self.discrete, iterate)
         except Breakdown:  # a nonlinear equation may be singular at its solution
-            return 0.0 if not self.problem.equation.linear else np.inf
+            return 0.0 if not self.discrete.equation.linear else np.inf
         pairs = [(exact.y, iterate.y), (exact.p, iterate.p)]
         return max(
-            largest(self.problem.comm, np.abs(a - b)) / largest(self.problem.comm, np.abs(a), 1.0) for a, b in pairs
+            largest(self.discrete.comm, np.abs(a - b)) / largest(self.discrete.comm, np.abs(a), 1.0) for a, b in pairs
         )
 
     @abstractmethod
@@ -54,9 +54,9 @@ class Schedule(ABC):
 class Paper(Schedule):
     """Algorithm 2 with its intermediate steps, in the user's units."""
 
-    def __init__(self, problem: Discrete, settings: Settings) -> None:
-        super().__init__(problem, settings)
-        self.units = problem.units
+    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+        super().__init__(discrete, settings)
+        self.units = discrete.units
         self.alpha, self.rho = settings.paper.alpha0 / self.units.alpha, settings.paper.rho0 / self.units.rho
 
     def update(self, iterate: Iterate, residuals: Residuals) -> tuple[str, bool]:
@@ -86,9 +86,9 @@ class Fast(Schedule):
     FINE = 1e4
     units = Units()
 
-    def __init__(self, problem: Discrete, settings: Settings) -> None:
-        super().__init__(problem, settings)
-        across = total(problem.comm, len(problem.mass)) ** (1 / problem.dimension)
+    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+        super().__init__(discrete, settings)
+        across = total(discrete.comm, len(discrete.mass)) ** (1 / discrete.dimension)
         self.bold = across >= self.FINE or settings.start == "gradient"
         self.alpha, self.rho = 0.01, 10.0
         self.idle, self.solved, self.rough = 0, False, False
@@ -128,7 +128,7 @@ class Fast(Schedule):
             """With `mu` following the multiplier and `rho` huge, the iteration heads for the problem's own solution."""
             iterate = sub.iterate(interior.x, interior.z)
             wanted = self.tol * self._size(iterate)
-            square = total(sub.comm, self.problem.coupling @ iterate.u**2)
+            square = total(sub.comm, self.discrete.coupling @ iterate.u**2)
             if inner.newton.steps == steps:  # after Newton's first try, alpha stays, so that later tries close in
                 # An objective near 0 is met to the square of alpha, and a smaller alpha would only hinder Newton.
                 self.alpha = min(max(0.5 * max(wanted, 0.01 * self.tol) / max(square, 1.0), 1e-13), ceiling)
@@ -145,7 +145,7 @@ class Fast(Schedule):
 
     def _size(self, iterate: Iterate) -> float:
         """What the gap is measured against. An optimum of 0 cannot be met to a relative tolerance."""
-        return float(np.clip(self.problem.objective(iterate.y, iterate.u), 1e-5, 1.0))
+        return float(np.clip(self.discrete.objective(iterate.y, iterate.u), 1e-5, 1.0))
 
     def update(self, iterate: Iterate, residuals: Residuals) -> tuple[str, bool]:
         self.solved = True
@@ -173,9 +173,9 @@ class Fast(Schedule):
 
     def _gap(self, iterate: Iterate) -> float:
         """The certificate. Where no `alpha_k` can close it for far bounds, it covers controls near this one in size."""
-        problem = self.problem
-        if not problem.equation.linear:
+        discrete = self.discrete
+        if not discrete.equation.linear:
             return 0.0
-        hopeless = problem.alpha == 0 and (problem.beta == 0 or self.alpha <= 1e-11)
-        cap = 2 * largest(problem.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf
-        return certificate.gap(problem, iterate, cap)
+        hopeless = discrete.alpha == 0 and (discrete.beta == 0 or self.alpha <= 1e-11)
+        cap = 2 * largest(discrete.comm, np.abs(iterate.u), 1.0) if hopeless else np.inf
+        return certificate.gap(discrete, iterate, cap)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.memory import compact
-from alfire.parallel import Array
+from alfire.support.memory import compact
+from alfire.support.parallel import Array
 
 Y, P = 0, 1
 NAMES = {(P, 1): "v", (P, -1): "w", (Y, 1): "nu_upper", (Y, -1): "nu_lower"}
@@ -38,11 +38,11 @@ def selection(mask: Array) -> Array | slice:
 class Subproblem:
     """`tikhonov`, `rho` and `mu` are the outer loop's parameters; `tikhonov` adds to the problem's own `alpha`."""
 
-    def __init__(self, problem: Discrete) -> None:
-        self.problem, self.comm, self.n = problem, problem.comm, len(problem.mass)
-        lower, upper = problem.control_bounds
+    def __init__(self, discrete: Discrete) -> None:
+        self.discrete, self.comm, self.n = discrete, discrete.comm, len(discrete.mass)
+        lower, upper = discrete.control_bounds
         parts = [(1, lower, upper)]
-        if problem.beta > 0:
+        if discrete.beta > 0:
             parts = [
                 (1, np.maximum(lower, 0), np.maximum(upper, 0)),
                 (-1, np.maximum(-upper, 0), np.maximum(-lower, 0)),
@@ -54,13 +54,13 @@ class Subproblem:
         for sign, low, high in parts:
             self.pinned += np.where(low < high, 0.0, sign * low)
             at = self._add(P, sign, low < high)
-            columns.append((problem.coupling[at], low[at], high[at]))
+            columns.append((discrete.coupling[at], low[at], high[at]))
         self.controls, self.multipliers = slice(0, self.size), slice(self.size, None)
         limits = []
-        for sign, bound in zip((-1, 1), problem.state_bounds):
+        for sign, bound in zip((-1, 1), discrete.state_bounds):
             at = self._add(Y, sign, sign * bound < FAR)
             limits.append(sign * bound[at])
-            columns.append((problem.mass[at], np.zeros_like(limits[-1]), np.full_like(limits[-1], np.inf)))
+            columns.append((discrete.mass[at], np.zeros_like(limits[-1]), np.full_like(limits[-1], np.inf)))
         self.weight, *bounds = (np.concatenate(column) for column in zip(*columns))
         # The bounds of all of (y, p, z), laid out as the SNES reads them.
         self.box = [
@@ -123,14 +123,14 @@ class Subproblem:
 
     def curvature(self) -> Array:
         """The derivative of `slope` in `z`."""
-        result = np.full(self.size, self.problem.alpha + self.tikhonov)
+        result = np.full(self.size, self.discrete.alpha + self.tikhonov)
         result[self.multipliers] = 1 / self.rho
         return result
 
     def slope(self, x: Array, z: Array) -> Array:
         """The residual of `z` per unit weight: 0 between its bounds, positive on the lower, negative on the upper."""
         result = self.pull(x)
-        result[self.controls] += (self.problem.alpha + self.tikhonov) * z[self.controls] + self.problem.beta
+        result[self.controls] += (self.discrete.alpha + self.tikhonov) * z[self.controls] + self.discrete.beta
         result[self.multipliers] += (z[self.multipliers] - self.mu) / self.rho + self.limits
         return result
 
@@ -140,25 +140,25 @@ class Subproblem:
 
     def residual(self, x: Array, z: Array) -> Array:
         """The residuals of the adjoint and the state equation."""
-        problem, equation = self.problem, self.problem.equation
+        discrete, equation = self.discrete, self.discrete.equation
         equation.linearise(x[Y])
         result = self.spread(self.weight * z)
-        result[Y] += problem.observed * (x[Y] - problem.target) - equation.stencil.times["KT"](x[P])
-        result[P] += problem.coupling * self.pinned - equation(x[Y])
+        result[Y] += discrete.observed * (x[Y] - discrete.target) - equation.stencil.times["KT"](x[P])
+        result[P] += discrete.coupling * self.pinned - equation(x[Y])
         return result
 
     def condense(self, x: Array, compliance: Array) -> None:
         """Prepare Newton's system at `x`. `compliance` is 1 over the curvature of `z`, and 0 where `z` is held."""
         self.compliance = compliance
-        self.problem.equation.linearise(x[Y])
-        self.problem.equation.curve(x[Y], x[P])
+        self.discrete.equation.linearise(x[Y])
+        self.discrete.equation.curve(x[Y], x[P])
         W, D = self.spread(self.weight * compliance, signed=False)
-        W += self.problem.observed
-        self.problem.system.update(W, D)
+        W += self.discrete.observed
+        self.discrete.system.update(W, D)
 
     def step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
         """The step `(dx, dz)` that cancels `residual` and `slope` in the prepared system."""
-        dx = self.problem.system.solve(self.spread(self.weight * self.compliance * slope) - residual, rtol)
+        dx = self.discrete.system.solve(self.spread(self.weight * self.compliance * slope) - residual, rtol)
         dz = self.pull(dx)
         dz += slope
         dz *= self.compliance
@@ -166,9 +166,9 @@ class Subproblem:
 
     def change(self, dx: Array, dz: Array) -> Array:
         """The derivative of `residual` along a step."""
-        stencil = self.problem.equation.stencil
+        stencil = self.discrete.equation.stencil
         rows = self.spread(self.weight * dz)
-        rows[Y] += self.problem.observed * dx[Y] - stencil.times["KT"](dx[P])
+        rows[Y] += self.discrete.observed * dx[Y] - stencil.times["KT"](dx[P])
         rows[P] -= stencil.times["K"](dx[Y])
         if not stencil.constant:
             rows[Y] += stencil.times["H"](dx[Y])

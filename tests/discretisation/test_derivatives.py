@@ -2,8 +2,8 @@ import pytest
 from firedrake import *  # noqa: F403
 
 import alfire
-from alfire.discretisation.reduced import taylor_orders
-from alfire.discretisation.scaling import Discretisation
+from alfire.discretisation.discretisation import Discretisation
+from alfire.solver.tape import taylor_orders
 
 
 def orders(**arguments):

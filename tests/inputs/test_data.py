@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import alfire
-from alfire.inputs.tables import read_table
-from alfire.parallel import on_root
+from alfire.inputs.data.tables import read_table
+from alfire.support.parallel import on_root
 
 POINTS = [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 1.0), (0.25, 0.5)]
 

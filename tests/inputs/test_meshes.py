@@ -5,9 +5,9 @@ from firedrake import *  # noqa: F403
 from helpers import ROOT, WORLD, solve_text, write
 
 import alfire
-from alfire import tags
-from alfire.inputs import shapes
-from alfire.parallel import on_root
+from alfire.inputs.meshes import shapes
+from alfire.model import tags
+from alfire.support.parallel import on_root
 
 pytestmark = pytest.mark.everywhere
 

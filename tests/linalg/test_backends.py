@@ -5,7 +5,7 @@ from helpers import WORLD, peak
 
 import alfire
 from alfire import examples
-from alfire.discretisation.scaling import Discretisation
+from alfire.discretisation.discretisation import Discretisation
 from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.frontal import Frontal

@@ -6,12 +6,12 @@ import scipy.sparse as sp
 from helpers import WORLD, peak
 from scipy.spatial import Delaunay
 
-from alfire.errors import Breakdown
 from alfire.linalg.chain import Chain
 from alfire.linalg.dissection import dissect
 from alfire.linalg.frontal import Factors, Frontal
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
+from alfire.support.errors import Breakdown
 
 pytestmark = pytest.mark.everywhere
 

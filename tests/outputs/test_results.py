@@ -10,11 +10,12 @@ from helpers import ROOT, WORLD, peak, summary, write
 from matplotlib.image import imread
 
 import alfire
-from alfire import examples, restarts
-from alfire.errors import Breakdown
-from alfire.outputs.actuators import find_actuators
+from alfire import examples
 from alfire.outputs.raster import rasterise
+from alfire.result.actuators import find_actuators
 from alfire.solver.interior import Interior
+from alfire.studies import restarts
+from alfire.support.errors import Breakdown
 
 pytestmark = pytest.mark.everywhere
 

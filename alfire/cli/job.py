@@ -1,0 +1,67 @@
+"""A problem with its options: those of the command line, over those of the file."""
+
+from argparse import Namespace
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from firedrake import COMM_WORLD
+
+from alfire import examples
+from alfire.model.problem import Problem
+from alfire.model.settings import Settings, check_count, check_range
+from alfire.support.aliases import Notify
+from alfire.support.errors import InputError, Mistakes
+
+
+@dataclass(frozen=True)
+class Job:
+    problem: Problem
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, arguments: Namespace, notify: Notify) -> "Job":
+        given = {name: value for name, value in vars(arguments).items() if value is not None}
+        mistakes = Mistakes()
+        for name, value in [*given.items(), *(("beta", beta) for beta in given.get("betas", []))]:
+            with mistakes.at(f"--{name}"):
+                if name in ("beta", "alpha"):
+                    check_range(value, 0, closed=True)
+                elif name == "resolution":
+                    check_count(value, 1)
+        with mistakes.at(""):
+            Settings(**_settings(given))
+        mistakes.raise_any()
+        if arguments.example is not None:
+            options = {"paper": examples.find(arguments.example).paper}
+            problem = examples.build(arguments.example, arguments.resolution, given.get("beta"))
+        else:
+            from alfire.inputs.problem_file import read_file
+
+            problem, options = read_file(arguments.problem, COMM_WORLD, arguments.resolution, notify)
+        problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
+        options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
+        if options.get("resume") and options.get("no_checkpoint"):
+            raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
+        return cls(problem, options)
+
+    @property
+    def folder(self) -> Path:
+        return self.options["output"]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return _settings(self.options)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The arguments of `alfire.solve` and `alfire.sweep`."""
+        checkpoint = self.folder if self.writes("checkpoint") else None
+        return self.settings | {"checkpoint": checkpoint, "resume": self.options.get("resume", False)}
+
+    def writes(self, what: str) -> bool:
+        return not self.options.get(f"no_{what}")
+
+
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    return {part.name: options[part.name] for part in fields(Settings) if part.name in options}

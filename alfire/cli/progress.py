@@ -1,0 +1,119 @@
+"""What a run prints: a line for each outer step, a live line on a terminal, and the closing tables."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from time import perf_counter
+from typing import Self
+
+from mpi4py import MPI
+from rich.console import Console
+
+from alfire.result.solution import Solution, Step
+from alfire.studies import signals
+from alfire.studies.listener import Beginning, Listener
+
+HEADER = (
+    f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
+)
+SHOWN_ACTUATORS = 20
+QUIET_SECONDS = 10  # off a terminal, the live line is printed this often
+
+
+def _is_terminal() -> bool:
+    """Open MPI gives each rank a terminal of its own, so there it is the launcher's output that counts."""
+    if "OMPI_COMM_WORLD_RANK" in os.environ:
+        return str(Path(f"/proc/{os.getppid()}/fd/1").resolve()).startswith(("/dev/pts", "/dev/tty"))
+    return sys.stdout.isatty()
+
+
+class Progress(Listener):
+    """Follows the solves of one command, within a `with` block. Only rank 0 prints, but every rank calls.
+
+    From the first solve's beginning to the block's end signals are deferred, so that results are always written.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        super().__init__(self._step)
+        self.ranks, self.stack = comm.size, ExitStack()
+        self.console = Console(
+            quiet=comm.rank > 0,
+            force_terminal=_is_terminal(),
+            highlight=False,
+            markup=False,
+            emoji=False,
+            soft_wrap=True,
+        )
+        self.status = self.console.status("starting")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.status.stop()
+        self.stack.close()
+
+    def say(self, text: str = "") -> None:
+        self.console.print(text)
+
+    def notice(self, text: str) -> None:
+        self.say(f"notice: {text}")
+
+    def began(self, beginning: Beginning) -> None:
+        self.stack.enter_context(signals.deferred())
+        self.say(
+            f"{beginning.vertices} vertices, {self.ranks} rank(s), "
+            f"beta {beginning.beta:g}, {beginning.schedule} schedule"
+        )
+        self.say(HEADER)
+        self.solving_since = self.last_line = perf_counter()
+        if self.console.is_terminal:
+            self.status.start()
+
+    def pulse(self, counts: dict[str, int]) -> None:
+        text = f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps, "
+        text += f"{perf_counter() - self.solving_since:.0f} s"
+        if self.console.is_terminal:
+            self.status.update(text)
+        elif perf_counter() > self.last_line + QUIET_SECONDS:
+            self.last_line = perf_counter()
+            self.say(f"      ... {text}")
+
+    def _step(self, s: Step) -> None:
+        self.say(
+            f"{s.step:>4}  {s.kind:<12} {s.alpha:9.2e} {s.rho:9.2e} {s.newton_steps:>6} {s.objective:15.9g} "
+            f"{s.kkt_residual:9.2e} {s.state_violation:9.2e}"
+        )
+
+    def result(self, solution: Solution) -> None:
+        self.status.stop()
+        gap = "no certificate" if solution.gap is None else f"gap {solution.gap:.2g}"
+        self.say(f"\n{solution.message}")
+        self.say(f"objective {solution.objective:.9g}, {gap}, state violation {solution.state_violation:.2g}")
+        seconds = solution.seconds
+        self.say(
+            f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s"
+        )
+        pieces = solution.actuators
+        self.say(f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region")
+        rows = [
+            (
+                "(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in a.centre) + ")",
+                f"{a.size:.4g}",
+                f"{a.sign:+d}",
+                f"{a.effort:.4g}",
+            )
+            for a in pieces[:SHOWN_ACTUATORS]
+        ]
+        if rows:
+            self.table(["centre", "size", "sign", "effort"], rows)
+        if len(pieces) > len(rows):
+            self.say(f"and {len(pieces) - len(rows)} weaker ones in summary.json")
+
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+        cells = [[f"{x:.7g}" if isinstance(x, float) else str(x) for x in row] for row in [header, *rows]]
+        widths = [max(map(len, column)) for column in zip(*cells)]
+        for row in cells:
+            self.say("  ".join(cell.rjust(width) for cell, width in zip(row, widths)))

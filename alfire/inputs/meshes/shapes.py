@@ -1,0 +1,131 @@
+"""Meshes of intervals, rectangles, boxes and disks. Each rank makes its own part, so none holds the whole."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from itertools import permutations
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from alfire.inputs.meshes.plex import facet_vertices, orient
+from alfire.model import tags
+from alfire.support.aliases import Mesh
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array
+
+# The tags of the sides, lower before upper along x, y and z, are 1 to 6, as on Firedrake's own meshes.
+SIDES = {
+    1: ["left", "right"],
+    2: ["left", "right", "bottom", "top"],
+    3: ["left", "right", "front", "back", "bottom", "top"],
+}
+MAX_VERTICES = 50_000_000
+NO_OVERLAP = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+
+
+def check_size(vertices: float) -> None:
+    if vertices > MAX_VERTICES:
+        raise InputError(f"the mesh would have more than the limit of {MAX_VERTICES:,} vertices")
+
+
+def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm) -> Mesh:
+    """An interval, rectangle or box with `resolution` cells along its longest side, cut into simplices."""
+    check_size(resolution)
+    low, high = np.array(extent, float).T
+    dimension = len(low)
+    counts = np.maximum(np.round(resolution * (high - low) / (high - low).max()), 1).astype(int)
+    check_size(np.prod(counts + 1.0))
+    parts, rank = MPI.Compute_dims(comm.size, dimension), comm.rank
+    splits = np.array(parts)[np.argsort(np.argsort(-counts, kind="stable"))]
+    mine = [np.array_split(np.arange(n), k)[i] for n, k, i in zip(counts, splits, np.unravel_index(rank, splits))]
+    strides = np.cumprod([1, *(counts[:-1] + 1)])
+    corners = np.ravel(sum(np.ix_(*(index * stride for index, stride in zip(mine, strides)))), order="F")
+    # Kuhn's simplices: the paths along the edges from a brick's first corner to its last.
+    paths = np.array([np.cumsum([0, *strides[list(order)]]) for order in permutations(range(dimension))])
+    cells = (corners[:, None, None] + paths).reshape(-1, dimension + 1)
+
+    def lattice(vertices: Array) -> Array:
+        return vertices[:, None] // strides % (counts + 1)
+
+    def points(vertices: Array) -> Array:
+        share = lattice(vertices) / counts
+        return low * (1 - share) + high * share
+
+    def side(vertices: Array) -> Array:
+        """The tag of each boundary facet."""
+        index = lattice(vertices.ravel()).reshape(*vertices.shape, dimension)
+        on = np.stack([(index == 0).all(axis=1), (index == counts).all(axis=1)], axis=2)
+        return 1 + on.reshape(-1, 2 * dimension).argmax(axis=1)
+
+    mesh = _distributed(comm, cells, int(np.prod(counts + 1)), points, side)
+    tags.set_names(mesh, {"facet": {name: tag for tag, name in enumerate(SIDES[dimension], 1)}})
+    return mesh
+
+
+def disk(radius: float, resolution: int, comm: MPI.Comm) -> Mesh:
+    """A vertex at the centre, and `6 k` vertices on the ring `k`. Each rank takes a sector."""
+    check_size(resolution)
+    check_size(3.0 * resolution**2)
+    rings = np.arange(1, resolution + 1)
+    first = np.concatenate([[0], 1 + 3 * rings * (rings - 1)])
+    begin, end = (6 * rings * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    ring = np.repeat(rings, end - begin)
+    place = np.arange(len(ring)) + np.repeat(begin - np.cumsum(end - begin) + (end - begin), end - begin)
+
+    def vertex(ring: Array, place: Array) -> Array:
+        return first[ring] + place % np.maximum(6 * ring, 1)
+
+    below = place - place // ring
+    outward = np.column_stack([vertex(ring, place), vertex(ring, place + 1), vertex(ring - 1, below)])
+    inward = np.column_stack([outward[:, 1], vertex(ring - 1, below + 1), outward[:, 2]])[place % ring < ring - 1]
+
+    def points(vertices: Array) -> Array:
+        ring = np.searchsorted(first, vertices, side="right") - 1
+        angle = 2 * np.pi * (vertices - first[ring]) / np.maximum(6 * ring, 1)
+        return (radius * ring / resolution)[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+
+    return _distributed(
+        comm,
+        np.concatenate([outward, inward]),
+        first[-1] + 6 * resolution,
+        points,
+        lambda facets: np.ones(len(facets), int),
+    )
+
+
+def _distributed(
+    comm: MPI.Comm, cells: Array, count: int, points: Callable[[Array], Array], side: Callable[[Array], Array]
+) -> Mesh:
+    """A mesh of `count` vertices from each rank's own simplices. `points` and `side` take vertex numbers."""
+    dimension = cells.shape[1] - 1
+    vertices, local = np.unique(cells, return_inverse=True)
+    cells = orient(cells, points(vertices)[local.reshape(cells.shape)])
+    slab = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+    plex = _parallel_plex(comm, cells, count, points(slab))
+    plex.markBoundaryFaces("outside")
+    plex.createLabel(tags.LABELS["facet"])
+    facets, corners = facet_vertices(plex, "outside", dimension)
+    for facet, tag in zip(facets, side(vertices[corners])):
+        plex.setLabelValue(tags.LABELS["facet"], facet, tag)
+    plex.removeLabel("outside")
+    return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=NO_OVERLAP)
+
+
+def _parallel_plex(comm: MPI.Comm, cells: Array, count: int, slab: Array) -> PETSc.DMPlex:
+    """petsc4py builds a mesh from rank 0's cells only, so PETSc's parallel builder is called directly."""
+    library, integer = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    cells, slab = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(slab, PETSc.RealType)
+    plex = PETSc.DMPlex().create(comm)
+    plex.setDimension(slab.shape[1])
+    handle, links = ctypes.c_void_p(plex.handle), ctypes.c_void_p()
+    sizes = map(integer, (len(cells), len(slab), count, cells.shape[1]))
+    if (
+        library.DMPlexBuildFromCellListParallel(handle, *sizes, cells.ctypes, ctypes.byref(links), None)
+        or library.DMPlexBuildCoordinatesFromCellListParallel(handle, integer(slab.shape[1]), links, slab.ctypes)
+        or library.PetscSFDestroy(ctypes.byref(links))
+    ):
+        raise RuntimeError("PETSc could not build the mesh")
+    plex.interpolate()
+    return plex

@@ -1,0 +1,1 @@
+"""What a user states: the problem, its equation and tags, and the settings."""

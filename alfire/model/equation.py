@@ -1,0 +1,151 @@
+"""The pieces of a state equation: its operator, its boundary conditions, and a control on the boundary."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from alfire.model import tags
+from alfire.model.settings import check_choice
+from alfire.support.aliases import Expression, Field, Mesh, Tags
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.parallel import anywhere, largest
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """The state equals `value` on the facets `on`."""
+
+    on: Tags
+    value: Field = 0.0
+
+
+@dataclass(frozen=True)
+class Neumann:
+    """`(diffusion grad s).n = flux` on the facets `on`."""
+
+    on: Tags
+    flux: Field = 0.0
+
+
+@dataclass(frozen=True)
+class Robin:
+    """`(diffusion grad s).n + coefficient s = flux` on the facets `on`."""
+
+    on: Tags
+    coefficient: Field
+    flux: Field = 0.0
+
+
+Condition: TypeAlias = Dirichlet | Neumann | Robin
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A control region made of facets. The control adds to the flux there, or is the state's value there."""
+
+    on: Tags = "all"
+    enters: str = "neumann"
+
+    def __post_init__(self) -> None:
+        mistakes = Mistakes()
+        with mistakes.at("enters"):
+            check_choice(self.enters, ("neumann", "dirichlet"))
+        mistakes.raise_any()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operator:
+    """`-div(diffusion grad s) + convection.grad s + reaction s + nonlinearity(s)`, for `Problem(operator=)`.
+
+    A coefficient is a number, a UFL expression, a nested list of them, or a dict from cell tags to any of these.
+    """
+
+    diffusion: Field = 1.0
+    convection: Field | None = None
+    reaction: Field | None = None
+    nonlinearity: Callable[[Expression], Expression] | None = None
+
+    def __call__(self, state: Expression, test: Expression) -> ufl.Form:
+        mesh = test.function_space().mesh()
+        given = self.coefficients(mesh)
+        integrand = ufl.inner(given["diffusion"] * ufl.grad(state), ufl.grad(test))
+        if "convection" in given:
+            integrand += ufl.dot(given["convection"], ufl.grad(state)) * test
+        if "reaction" in given:
+            integrand += given["reaction"] * state * test
+        if self.nonlinearity is not None:
+            integrand += self.nonlinearity(state) * test
+        uniform = isinstance(self.diffusion, Real) and len(given) == 1 and self.nonlinearity is None
+        return integrand * (fd.dx(domain=mesh) if uniform and mesh.ufl_cell().is_simplex else tags.cells(mesh))
+
+    def peclet(self, mesh: Mesh) -> float:
+        """The greatest cell Peclet number, `|convection| h / (2 diffusion)`."""
+        given = self.coefficients(mesh)
+        if "convection" not in given:
+            return 0.0
+        flow, diffusion = given["convection"], given["diffusion"]
+        speed = ufl.sqrt(ufl.dot(flow, flow))
+        number = speed**3 * ufl.CellDiameter(mesh) / (2 * ufl.dot(diffusion * flow, flow) + 1e-300)
+        values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(number).dat.data_ro
+        return largest(mesh.comm, values[np.isfinite(values)])
+
+    def coefficients(self, mesh: Mesh) -> dict[str, Expression]:
+        """The coefficients that were given, in UFL."""
+        d = mesh.geometric_dimension
+        shapes = {"diffusion": [(), (d, d)], "convection": [(d,)], "reaction": [()]}
+        mistakes, found = Mistakes(), {}
+        for name, allowed in shapes.items():
+            if getattr(self, name) is not None or name == "diffusion":
+                with mistakes.at(name):
+                    found[name] = coefficient(mesh, getattr(self, name), allowed)
+        mistakes.raise_any()
+        return found
+
+
+def coefficient(mesh: Mesh, value: Field, shapes: list[tuple[int, ...]] | None = None) -> Expression:
+    """`value` as a UFL expression on `mesh` that has one of `shapes`, by default a scalar."""
+    shapes = shapes or [()]
+    if isinstance(value, Mapping):
+        return _by_region(mesh, value, shapes)
+    try:
+        if isinstance(value, Real):
+            expression = fd.Constant(float(value))  # one kernel then serves every value
+        elif isinstance(value, list | tuple | np.ndarray):
+            expression = ufl.as_tensor([coefficient(mesh, item, [s[1:] for s in shapes]) for item in value])
+        else:
+            expression = ufl.as_ufl(value)
+    except (ValueError, TypeError, IndexError):
+        expression = None
+    if shapes == [(1,)] and expression is not None and expression.ufl_shape == ():
+        expression = ufl.as_vector([expression])
+    if expression is None or expression.ufl_shape not in shapes or tags.is_condition(expression):
+        words = ["a scalar", "a vector of {} entries", "a {} by {} matrix"]
+        raise InputError(f"must be {' or '.join(words[len(s)].format(*s) for s in shapes)}, in numbers or expressions")
+    if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
+        raise InputError("is defined on another mesh; interpolate it onto the problem's mesh first")
+    return expression
+
+
+def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple[int, ...]]) -> Expression:
+    mistakes, pieces = Mistakes(), []
+    for region, value in values.items():
+        with mistakes.at(""):
+            pieces.append((tags.indicator(mesh, region), coefficient(mesh, value, shapes)))
+    mistakes.raise_any()
+    cover = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(ufl.as_ufl(sum(i for i, _ in pieces))).dat.data_ro
+    if anywhere(mesh.comm, cover < 0.5):
+        raise InputError(f"some cells are given no value; the mesh's cell tags: {tags.describe(mesh, 'cell')}")
+    if anywhere(mesh.comm, cover > 1.5):
+        raise InputError("some cells are given two values, because the regions overlap")
+    if len({value.ufl_shape for _, value in pieces}) > 1:
+        identity = ufl.Identity(mesh.geometric_dimension)
+        pieces = [(inside, value if value.ufl_shape else value * identity) for inside, value in pieces]
+    result = pieces[0][1]
+    for inside, value in pieces[1:]:
+        result = ufl.conditional(ufl.gt(inside, 0.5), value, result)
+    return result

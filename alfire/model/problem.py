@@ -1,0 +1,110 @@
+"""The optimal control problem as the user states it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from alfire.model import tags
+from alfire.model.equation import Boundary, Condition, Dirichlet, Operator, coefficient
+from alfire.model.settings import check_range
+from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region
+from alfire.support.errors import InputError, Mistakes
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise `1/2 |y - target|^2 + beta |u|_L1 + alpha/2 |u|^2` subject to `A y = u + source` and the bounds.
+
+    Data and bounds are numbers, UFL expressions or Functions; a bound of None is infinite. `operator` maps a
+    state and a test function to the weak form of `A`, by default the negative Laplacian. Without `bcs` the state
+    is 0 on the boundary; with them, the rest of the boundary is insulated. A region is a cell tag, a name, a
+    list of these, or a UFL condition; `control_region` may also be a `Boundary`.
+    """
+
+    mesh: Mesh
+    target: Field
+    _: KW_ONLY
+    beta: float = 0.0
+    alpha: float = 0.0
+    control_bounds: Bounds = (None, None)
+    state_bounds: Bounds = (None, None)
+    source: Field = 0.0
+    operator: Callable[[Expression, Expression], ufl.Form] = Operator()
+    bcs: Condition | fd.DirichletBC | Sequence[Condition | fd.DirichletBC] | None = None
+    control_region: Region | Boundary = None
+    observation_region: Region = None
+    state_region: Region = None
+    exact_control: Field | None = None
+    exact_state: Field | None = None
+
+    def __post_init__(self) -> None:
+        _check_mesh(self.mesh)
+        mistakes = Mistakes()
+        for name in ("beta", "alpha"):
+            value = getattr(self, name)
+            with mistakes.at(name):
+                number = float(value) if isinstance(value, fd.Constant) else value
+                object.__setattr__(self, name, check_range(number, 0, closed=True))
+        for name in ("target", "source", "exact_control", "exact_state"):
+            if getattr(self, name) is not None or name in ("target", "source"):
+                with mistakes.at(name):
+                    coefficient(self.mesh, getattr(self, name))
+        for name in ("control_bounds", "state_bounds"):
+            with mistakes.at(name):
+                _check_bounds(self.mesh, getattr(self, name))
+        for name in ("control_region", "observation_region", "state_region"):
+            with mistakes.at(name):
+                _check_region(self.mesh, getattr(self, name), facets=name == "control_region")
+        for condition in self.conditions:
+            with mistakes.at("bcs"):
+                _check_condition(self.mesh, condition)
+        if isinstance(self.operator, Operator):
+            with mistakes.at(""):
+                self.operator.coefficients(self.mesh)
+        elif not callable(self.operator):
+            mistakes.add("operator", "must be a function of the state and a test function that returns a UFL form")
+        mistakes.raise_any()
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """The boundary conditions that were given, with Firedrake's in alfire's form."""
+        given = self.bcs if isinstance(self.bcs, Sequence) else [] if self.bcs is None else [self.bcs]
+        return [Dirichlet(bc.sub_domain, bc.function_arg) if isinstance(bc, fd.DirichletBC) else bc for bc in given]
+
+
+def _check_mesh(mesh: Mesh) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise InputError(f"mesh: must be a Firedrake mesh, not {type(mesh).__name__}")
+    if mesh.extruded:
+        raise InputError("mesh: extruded meshes are not supported")
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise InputError("mesh: curves and surfaces in a space of higher dimension are not supported")
+
+
+def _check_bounds(mesh: Mesh, bounds: Any) -> None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise InputError("must be a pair (lower, upper)")
+    for bound in bounds:
+        if bound is not None:
+            coefficient(mesh, bound)
+
+
+def _check_region(mesh: Mesh, region: Region | Boundary, *, facets: bool) -> None:
+    if isinstance(region, Boundary):
+        if not facets:
+            raise InputError("must be made of cells; only the control can act on a Boundary")
+        tags.resolve(mesh, "facet", region.on)
+    elif region is not None and not tags.is_condition(region):
+        tags.resolve(mesh, "cell", region)
+
+
+def _check_condition(mesh: Mesh, condition: Any) -> None:
+    if not isinstance(condition, Condition):
+        raise InputError(f"must hold DirichletBC, Dirichlet, Neumann or Robin conditions, not {condition!r}")
+    tags.resolve(mesh, "facet", condition.on)
+    for name, value in vars(condition).items():
+        if name != "on":
+            coefficient(mesh, value)

@@ -1,0 +1,106 @@
+"""The tags of a mesh's cells and facets, their names, and the regions they select."""
+
+from collections.abc import Mapping
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from alfire.support.aliases import Expression, Mesh, Region, Tags
+from alfire.support.errors import InputError, suggestion
+from alfire.support.parallel import anywhere
+
+LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
+# Data may jump inside a cell. A rule that is symmetric in the vertices makes its integral independent of the
+# numbering, which changes with the rank count.
+QUADRATURE_DEGREE = 5
+
+
+def set_names(mesh: Mesh, names: Mapping[str, Mapping[str, int]]) -> None:
+    """Name tags: `names["cell"]` and `names["facet"]` map a name to its tag."""
+    mesh.alfire_names = names
+
+
+def names_of(mesh: Mesh, kind: str) -> Mapping[str, int]:
+    return getattr(mesh, "alfire_names", {}).get(kind, {})
+
+
+def tags_of(mesh: Mesh, kind: str) -> list[int]:
+    plex, label = mesh.topology_dm, LABELS[kind]
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return sorted(set(mesh.comm.allreduce(local)))
+
+
+def describe(mesh: Mesh, kind: str) -> str:
+    """The tags of one kind, with their names."""
+    named = {tag: name for name, tag in names_of(mesh, kind).items()}
+    return ", ".join(f"{tag} '{named[tag]}'" if tag in named else str(tag) for tag in tags_of(mesh, kind)) or "none"
+
+
+def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
+    """The tags that a selection names, or None for "all"."""
+    items = list(selection) if isinstance(selection, list | tuple) else [selection]
+    if not items:
+        raise InputError("the list of tags is empty")
+    names, known = names_of(mesh, kind), tags_of(mesh, kind)
+    if any(
+        item in ("all", "on_boundary")
+        for item in items
+        if isinstance(item, str) and (kind == "facet" or item not in names)
+    ):
+        if len(items) > 1:
+            raise InputError("'all' cannot be listed with other tags")
+        return None
+    found, unknown = set(), []
+    for item in items:
+        tag = names.get(item, int(item) if item.isdecimal() else None) if isinstance(item, str) else item
+        if isinstance(tag, Integral) and not isinstance(tag, bool) and tag in known:
+            found.add(int(tag))
+        else:
+            hint = suggestion(str(item), [*names, "all"])
+            unknown.append(f"the mesh has no {kind} tag {item!r}{hint}; its {kind} tags: {describe(mesh, kind)}")
+    if unknown:
+        raise InputError(*unknown)
+    return sorted(found)
+
+
+def cells(mesh: Mesh) -> ufl.Measure:
+    return fd.dx(domain=mesh, degree=QUADRATURE_DEGREE)
+
+
+def is_condition(region: Region) -> bool:
+    return isinstance(region, ufl.classes.Condition)
+
+
+def indicator(mesh: Mesh, region: Region) -> Expression:
+    """1 in the region and 0 outside it, as a UFL expression. None is the whole mesh."""
+    if is_condition(region):
+        return ufl.conditional(region, 1.0, 0.0)
+    tags = None if region is None else resolve(mesh, "cell", region)
+    if tags is None:
+        return ufl.as_ufl(1.0)
+    inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    volumes = fd.assemble(fd.TestFunction(inside.function_space()) * fd.dx(tuple(tags), domain=mesh))
+    inside.dat.data_wo[:] = volumes.dat.data_ro > 0
+    return inside
+
+
+def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
+    """The integral over tagged facets, which may lie inside the mesh. "all" is the true boundary."""
+    tags = resolve(mesh, "facet", on)
+    if tags is None:
+        return integrand * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
+    parts = []
+    for measure, value, cells_beside in [(fd.ds, integrand, 1), (fd.dS, ufl.avg(integrand), 2)]:
+        if chosen := tuple(tag for tag in tags if anywhere(mesh.comm, _cells_beside(mesh, tag) == cells_beside)):
+            parts.append(value * measure(chosen, domain=mesh, degree=QUADRATURE_DEGREE))
+    return sum(parts)
+
+
+def _cells_beside(mesh: Mesh, tag: int) -> np.ndarray:
+    """For each of this rank's facets with a tag: 1 on the true boundary, else 2."""
+    plex, label = mesh.topology_dm, LABELS["facet"]
+    start, end = plex.getHeightStratum(1)
+    points = plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
+    return np.array([1 if plex.getLabelValue("exterior_facets", p) == 1 else 2 for p in points if start <= p < end])

@@ -1,0 +1,33 @@
+"""The table and the pictures that compare the Solutions of a sweep."""
+
+from pathlib import Path
+
+from alfire.outputs.folder import staged
+from alfire.outputs.results import write_csv
+from alfire.result.solution import Solution
+from alfire.support.parallel import on_root
+
+COLUMNS = [
+    *("beta", "status", "objective", "tracking_error"),
+    *("actuated_area", "support_fraction", "actuators", "linear_systems"),
+]
+
+
+def write_sweep(solutions: list[Solution], folder: Path, *, plots: bool) -> list[list[object]]:
+    """Returns the table's rows."""
+    comm = solutions[0].mesh.comm
+    rows: list[list[object]] = [
+        [
+            *(s.beta, s.status, s.objective, s.tracking_error),
+            *(float(sum(a.size for a in s.actuators)), s.support_fraction, len(s.actuators), s.linear_systems),
+        ]
+        for s in solutions
+    ]
+    with staged(comm, folder) as scratch:
+        on_root(comm, lambda: write_csv(scratch / "sweep.csv", COLUMNS, rows))
+        if plots:
+            from alfire.outputs.plots import View, sweep_figures
+
+            views = [View(solution) for solution in solutions]
+            on_root(comm, lambda: [figure.savefig(scratch / name) for name, figure in sweep_figures(views).items()])
+    return rows

@@ -1,0 +1,107 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from alfire.result.actuators import Actuator, find_actuators
+from alfire.solver.optimality import subgradient
+from alfire.support.aliases import Mesh
+from alfire.support.parallel import Array, total
+
+KINDS = ("successful", "intermediate", "rejected")
+
+
+@dataclass(frozen=True)
+class Step:
+    """An outer step: a row of `history.csv`. `alpha` and `rho` are those that it was solved with."""
+
+    step: int
+    kind: str
+    alpha: float
+    rho: float
+    newton_steps: int
+    objective: float
+    kkt_residual: float
+    state_violation: float
+    control_l2_error: float | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Solution:
+    """The optimum if `status` is "converged", else the best iterate. All is in the problem's own units.
+
+    Every rank must read `subgradient`, `sets`, `actuators` and `support_fraction` together.
+    """
+
+    control: fd.Function
+    state: fd.Function
+    adjoint: fd.Function
+    multiplier: fd.Function
+    status: str
+    message: str
+    objective: float
+    lower_bound: float | None
+    gap: float | None
+    kkt_residual: float
+    state_violation: float
+    tracking_error: float
+    beta: float
+    schedule: str
+    final_alpha: float
+    final_rho: float
+    history: list[Step] = field(repr=False)
+    newton_steps: int
+    interior_steps: int
+    gradient_steps: int
+    linear_systems: int
+    linear_iterations: int
+    linear_solver: str
+    errors: dict[str, float | None]
+    seconds: dict[str, float]
+    on_boundary: bool
+    # The control's lumped mass ("weight") and its bounds ("lower", "upper").
+    _control_data: dict[str, fd.Function] = field(repr=False)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.state.function_space().mesh()
+
+    @property
+    def steps(self) -> dict[str, int]:
+        """The number of outer steps of each kind."""
+        return {kind: sum(step.kind == kind for step in self.history) for kind in KINDS}
+
+    @cached_property
+    def subgradient(self) -> fd.Function:
+        """The paper's `lambda`, in [-1, 1]: the control's sign, and `-adjoint / beta` where the control is 0."""
+        return self._function("subgradient", subgradient(self.control.dat.data_ro, self.adjoint.dat.data_ro, self.beta))
+
+    @cached_property
+    def sets(self) -> dict[str, fd.Function]:
+        """Indicators of the paper's seven sets. The first five divide the vertices, and so do the last two."""
+        u, active = self.control.dat.data_ro, self.multiplier.dat.data_ro != 0
+        lower = (u == self._control_data["lower"].dat.data_ro) & (u != 0)
+        upper = (u == self._control_data["upper"].dat.data_ro) & (u != 0) & ~lower
+        free = ~lower & ~upper
+        masks = {"lower": lower, "negative": free & (u < 0), "zero": u == 0, "positive": free & (u > 0), "upper": upper}
+        masks |= {"state_active": active, "state_inactive": ~active}
+        return {name: self._function(name, mask) for name, mask in masks.items()}
+
+    @cached_property
+    def actuators(self) -> list[Actuator]:
+        """The connected pieces of the control's support, by falling effort."""
+        return find_actuators(self.control, self._control_data["weight"])
+
+    @cached_property
+    def support_fraction(self) -> float:
+        """The share of the control region where the control is not exactly 0."""
+        weight, comm = self._control_data["weight"].dat.data_ro, self.mesh.comm
+        return total(comm, weight[self.control.dat.data_ro != 0]) / total(comm, weight)
+
+    def _function(self, name: str, values: Array) -> fd.Function:
+        function = fd.Function(self.state.function_space(), name=name)
+        function.dat.data_wo[:] = np.asarray(values, float)
+        return function

@@ -1,0 +1,135 @@
+"""The discrete problem as a pyadjoint ReducedFunctional of the control, taped from the forms alone."""
+
+import io
+from contextlib import redirect_stdout
+from typing import Any
+
+import firedrake as fd
+import firedrake.adjoint  # noqa: F401  (it registers Firedrake's types with pyadjoint)
+import numpy as np
+import pyadjoint
+import ufl
+
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.vertices import integrate
+from alfire.solver.optimality import completed
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, largest, total
+
+# A Dirichlet value is imposed by a penalty this far above the operator, which is exact to rounding.
+PENALTY = 1e16
+NO_BOUND = 1e100
+
+
+class Reduced:
+    """The tracking term and the augmented Lagrange term. Arguments and results are at unit size."""
+
+    def __init__(self, assembled: Discretisation, discrete: Discrete) -> None:
+        self.assembled, self.discrete, self.units = assembled, discrete, discrete.units
+        data, forms = assembled.data, assembled.forms
+        # Lumping is the quadrature at the vertices. With these densities it gives any lumped mass.
+        dx = fd.dx(domain=data.mesh, scheme="KMV", degree=1)
+        unit = integrate(forms.test * dx)
+
+        def field(values: Array) -> fd.Function:
+            return assembled.function("", values)
+
+        stencil = discrete.equation.stencil
+        stiffness = largest(data.comm, np.abs(stencil.values["K"])) * discrete.equation.row_unit / self.units.state
+        self.control, self.mu = field(assembled.rest), field(0 * unit)
+        self.rho = fd.Function(fd.FunctionSpace(data.mesh, "DG", 0)).assign(1.0)
+        self.weight = field(0 * unit)
+        state = field(assembled.fields(discrete, discrete.rest())["state"])
+        given = field(data.fixed_state) + field(data.imposed) * self.control
+        pinned = field(PENALTY * (stiffness or 1.0) * (data.fixed | data.imposed) / unit) * (state - given)
+        residual = ufl.replace(forms.residual, {forms.state: state})
+        residual += (pinned - field(data.coupling * ~data.imposed / unit) * self.control) * forms.test * dx
+        lower, upper = (field(np.clip(bound, -NO_BOUND, NO_BOUND)) for bound in data.state_bounds)
+        above = ufl.max_value(ufl.max_value(self.mu, 0) + self.rho * (state - upper), 0)
+        below = ufl.max_value(ufl.max_value(-self.mu, 0) + self.rho * (lower - state), 0)
+        cost = (
+            field(data.observed / unit) * (state - field(data.target)) ** 2
+            + self.weight * (above**2 + below**2) / self.rho
+        )
+        self.density = data.mass * ~data.fixed / unit
+        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        newton = {
+            "snes_linesearch_type": "basic",
+            "snes_rtol": 0,
+            "snes_atol": 1e-100,
+            "snes_stol": 1e-11,
+            "snes_divergence_tolerance": 1e300,
+        }
+        options |= {"snes_type": "ksponly"} if forms.linear else newton
+        was_annotating = pyadjoint.annotate_tape()
+        with pyadjoint.set_working_tape() as tape:
+            pyadjoint.continue_annotation()
+            try:
+                self.parameters = [pyadjoint.Control(function) for function in (self.mu, self.rho, self.weight)]
+                control = pyadjoint.Control(self.control)
+                fd.NonlinearVariationalSolver(
+                    fd.NonlinearVariationalProblem(residual, state), solver_parameters=options
+                ).solve()
+                self.functional = pyadjoint.ReducedFunctional(fd.assemble(0.5 * cost * dx), control, tape=tape)
+            finally:
+                if not was_annotating:
+                    pyadjoint.pause_annotation()
+
+    def penalise(self, rho: float, mu: Array) -> None:
+        """Switch the augmented Lagrange term on, with these parameters."""
+        self.mu.dat.data_wo[self.assembled.free] = mu * self.units.multiplier
+        self.rho.assign(rho * self.units.rho)
+        self.weight.dat.data_wo[:] = self.density
+        for parameter, function in zip(self.parameters, (self.mu, self.rho, self.weight)):
+            parameter.update(function)
+
+    def as_control(self, u: Array, rest: Array | float) -> fd.Function:
+        values = np.zeros(len(self.assembled.rest)) + rest
+        values[self.assembled.free] = u * self.units.control
+        return self.assembled.function("control", values)
+
+    def value(self, u: Array) -> float:
+        try:
+            return float(self.functional(self.as_control(u, self.assembled.rest))) / self.units.objective
+        except fd.ConvergenceError:
+            return np.inf
+
+    def gradient(self) -> Array:
+        """At the last control given to `value`, per unit of the control's mass. That is the adjoint state."""
+        derivative = self.functional.derivative().dat.data_ro[self.assembled.free] * (
+            self.units.control / self.units.objective
+        )
+        coupling = self.discrete.coupling
+        return np.divide(derivative, coupling, out=np.zeros_like(coupling), where=coupling > 0)
+
+
+def taylor_orders(assembled: Discretisation) -> dict[str, float]:
+    """The orders of pyadjoint's Taylor test with alfire's own gradient and, for a nonlinear equation, its Hessian."""
+    discrete = assembled.discrete(assembled.problem.beta)
+    equation, comm = discrete.equation, discrete.comm
+    reduced, probe = Reduced(assembled, discrete), assembled.data.probe(3.0)[assembled.free]
+    try:
+        at = completed(discrete, discrete.rest())
+    except Breakdown:  # singular at rest, as an insulated body at 0 that cools by a power law
+        y = equation.solve(discrete.coupling * probe, np.ones_like(probe))
+        at = completed(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control_bounds), 0 * y))
+    direction = 2 * probe
+    slope = total(comm, (discrete.coupling * at.p) @ direction)
+    curvatures = {"gradient": 0.0}
+    if not equation.linear:
+        equation.curve(at.y, at.p)
+        change = equation.solver.solve(discrete.coupling * direction)
+        curvatures["Hessian"] = total(comm, change @ (discrete.observed * change + equation.stencil.times["H"](change)))
+    point, step, scale = (
+        reduced.as_control(at.u, assembled.rest),
+        reduced.as_control(direction, 0.0),
+        discrete.units.objective,
+    )
+    with redirect_stdout(io.StringIO()):
+        return {
+            name: float(
+                pyadjoint.taylor_test(reduced.functional, point, step, dJdm=slope * scale, Hm=curvature * scale)
+            )
+            for name, curvature in curvatures.items()
+        }

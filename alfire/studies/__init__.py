@@ -1,0 +1,1 @@
+"""One solve with its restarts, and the loops over solves."""

@@ -1,0 +1,44 @@
+"""The one path from a Problem to a Solution, which every study takes."""
+
+from contextlib import nullcontext
+from os import PathLike
+from pathlib import Path
+
+from firedrake.petsc import PETSc
+from threadpoolctl import threadpool_limits
+
+from alfire.discretisation.discretisation import Discretisation
+from alfire.model.problem import Problem
+from alfire.model.settings import Settings
+from alfire.result.solution import Solution
+from alfire.studies import signals
+from alfire.studies.listener import Beginning
+from alfire.studies.restarts import Checkpointer
+from alfire.studies.run import Run, petsc_options
+from alfire.support.errors import InputError
+
+
+def assemble(problem: Problem, settings: Settings) -> Discretisation:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: must be an alfire.Problem, not {type(problem).__name__}")
+    PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
+    with petsc_options(settings):
+        return Discretisation(problem, settings.linear_solver, settings.options_prefix or "")
+
+
+def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> Path | None:
+    if resume and checkpoint is None:
+        raise InputError("resume: needs the `checkpoint` folder to continue from")
+    return None if checkpoint is None else Path(checkpoint)
+
+
+def execute(run: Run, folder: Path | None, *, resume: bool = False) -> Solution:
+    """Carry out a run, with its checkpoints in `folder`. Without those, a signal has its usual effect."""
+    checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
+    run.listener.began(Beginning(run.assembled.forms.space.dim(), run.beta, run.settings.schedule))
+    one_thread = threadpool_limits(1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
+    with one_thread, nullcontext() if folder is None else signals.deferred():
+        solution = run.solve()
+        if checkpointer is not None:
+            checkpointer.write(solution)
+    return solution

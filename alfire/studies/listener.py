@@ -1,0 +1,46 @@
+"""What a study tells whoever follows it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+
+from alfire.result.solution import Solution, Step
+
+
+@dataclass(frozen=True)
+class Beginning:
+    """A solve that is assembled, and about to take its first step."""
+
+    vertices: int
+    beta: float
+    schedule: str
+
+
+class Listener:
+    """A `callback` that hears more than the outer steps. Every rank calls each method.
+
+    The set-up's time counts from `started`, so a listener that is made before the mesh includes that.
+    """
+
+    def __init__(self, callback: Callable[[Step], object] | None = None) -> None:
+        self.callback, self.started = callback, perf_counter()
+
+    @staticmethod
+    def of(callback: Callable[[Step], object] | None) -> "Listener":
+        return callback if isinstance(callback, Listener) else Listener(callback)
+
+    def __call__(self, step: Step) -> None:
+        if self.callback is not None:
+            self.callback(step)
+
+    def began(self, beginning: Beginning) -> None:
+        pass
+
+    def notice(self, text: str) -> None:
+        pass
+
+    def pulse(self, counts: dict[str, int]) -> None:
+        """Called between inner steps."""
+
+    def finished(self, solution: Solution) -> None:
+        """Called with each Solution of a sweep, as soon as it exists."""

@@ -1,0 +1,115 @@
+"""Keeps a run's checkpoint up to date, and continues it later."""
+
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+from mpi4py import MPI
+
+from alfire.discretisation.discretisation import FIELDS, Discretisation
+from alfire.discretisation.vertices import integrate, vertex_points
+from alfire.outputs import checkpoint
+from alfire.outputs.folder import prepare_folder
+from alfire.result.solution import Solution
+from alfire.studies.run import Restart, Run
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, anywhere, largest, on_root, total
+
+# A checkpoint is written when the run has gone on for this many times what the last one cost.
+PATIENCE = 10
+# The first one waits for this many seconds, or this many times the set-up, whichever is longer.
+FIRST_WAIT = (1.0, 2.0)
+
+
+class Checkpointer:
+    """With `resume`, the run continues from the folder's checkpoint, if there is one."""
+
+    def __init__(self, run: Run, folder: Path, *, resume: bool) -> None:
+        self.run, self.folder = run, folder
+        prepare_folder(run.comm, folder)
+        self.fingerprint = fingerprint(run.assembled, run.beta)
+        self.resumed = resume and on_root(run.comm, (folder / checkpoint.NAME).exists)
+        if self.resumed:
+            self._resume()
+            run.listener.notice(f"resuming from {folder / checkpoint.NAME}")
+        elif resume:
+            run.listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
+        self.keep_earlier = not self.resumed
+        self.due = perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * run.setup_seconds)
+        run.on_pulse.append(self._pulse)
+
+    def _pulse(self, run: Run) -> None:
+        if run.comm.bcast(perf_counter() >= self.due):
+            began = perf_counter()
+            self.write(run.solution(), final=False)
+            self.due = perf_counter() + PATIENCE * (perf_counter() - began)
+
+    def write(self, solution: Solution, *, final: bool = True) -> None:
+        restart = self.run.restart()
+        extra = {"fingerprint": self.fingerprint, "restart": restart.numbers}
+        checkpoint.write(self.folder, solution, extra, restart.arrays, keep_earlier=self.keep_earlier and not final)
+        self.keep_earlier = False
+
+    def _resume(self) -> None:
+        run, path = self.run, self.folder / checkpoint.NAME
+        saved, extra, arrays = checkpoint.read(path, run.comm)
+        if "restart" not in extra:
+            raise InputError(f"{path} holds a result, but not the solver's state, so it cannot be resumed")
+        theirs = extra["fingerprint"]
+        changed = [name for name, mine in self.fingerprint.items() if name in theirs and not _same(mine, theirs[name])]
+        if changed:
+            what = "mesh" if "mesh" in changed else ", ".join(changed)
+            raise InputError(f"{path} belongs to a different problem: it differs in its {what}")
+        if saved.schedule != run.settings.schedule:
+            raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
+        arrays |= {name: getattr(saved, name).dat.data_ro for name in FIELDS}
+        values = np.column_stack(list(arrays.values()))
+        moved = dict(
+            zip(arrays, _move(run.comm, vertex_points(saved.mesh), values, run.assembled.data.points).T.copy())
+        )
+        run.resume(saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
+
+
+def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]]:
+    """For each part of a problem, a moment of its data and that moment's size. No numbering enters them."""
+    data, forms, comm = assembled.data, assembled.forms, assembled.comm
+    probe = data.probe(3.0)
+    forms.state.dat.data_wo[:] = data.probe(2.0)
+    parts = {
+        "mesh": [data.mass, np.ones_like(probe), *data.points.T],
+        "target": [data.target * data.observed],
+        "source": [data.load],
+        "operator": [integrate(forms.operator)],
+        "Dirichlet conditions": [data.fixed, data.fixed_state, data.imposed],
+        "regions": [data.observed, data.coupling],
+        "control bounds": [part for bound in data.control_bounds for part in (np.isinf(bound), bound)],
+        "state bounds": [part for bound in data.state_bounds for part in (np.isinf(bound), bound)],
+    }
+    found = {"beta": [beta, beta], "alpha": [assembled.problem.alpha] * 2}
+    for name, arrays in parts.items():
+        finite = [np.where(np.isfinite(array), array, 0.0) for array in arrays]
+        found[name] = [total(comm, probe @ moment) for array in finite for moment in (array, np.abs(array))]
+    return found
+
+
+def _same(mine: list[float], theirs: list[float]) -> bool:
+    if len(mine) != len(theirs):
+        return False
+    return all(abs(a - b) <= 1e-8 * size for a, b, size in zip(mine[::2], theirs[::2], mine[1::2]))
+
+
+def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:
+    """The rows of `values` at the `wanted` points, from whichever rank has them. One rank sends at a time."""
+    from scipy.spatial import KDTree  # slow to import, and only a restart needs it
+
+    result, distance = np.zeros((len(wanted), values.shape[1])), np.full(len(wanted), np.inf)
+    reach = 1e-9 * largest(comm, np.abs(points))
+    for rank in range(comm.size):
+        their_points, their_values = comm.bcast((points, values) if rank == comm.rank else None, root=rank)
+        if len(their_points) and len(wanted):
+            found, index = KDTree(their_points).query(wanted, distance_upper_bound=reach)
+            nearer = found < distance
+            result[nearer], distance[nearer] = their_values[index[nearer]], found[nearer]
+    if anywhere(comm, np.isinf(distance)):
+        raise InputError("the checkpoint belongs to a different problem: it differs in its mesh")
+    return result

@@ -1,0 +1,1 @@
+"""What every part needs: errors, reductions, C kernels, memory and simplices."""

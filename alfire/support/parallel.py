@@ -1,0 +1,55 @@
+"""Reductions over the ranks' own entries, and work done by one rank for all. A rank may own nothing."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from alfire.support.errors import InputError
+
+Array: TypeAlias = np.ndarray
+T = TypeVar("T")
+
+
+def total(comm: MPI.Comm, values: Any) -> float:
+    return float(comm.allreduce(float(np.sum(values))))
+
+
+def largest(comm: MPI.Comm, values: Any, at_least: float = 0.0) -> float:
+    """The largest value on any rank. NaN counts as infinite."""
+    local = float(np.max(values, initial=at_least))
+    return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
+
+
+def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+
+
+def bounding_box(comm: MPI.Comm, points: Array) -> Array:
+    """The least and the greatest of each coordinate, a row each."""
+    return np.array([[-largest(comm, -x, -np.inf), largest(comm, x, -np.inf)] for x in points.T])
+
+
+def peak_position(comm: MPI.Comm, values: Array, points: Array) -> str:
+    """The point at which `values` is largest, as text."""
+    candidates = [(float(values[i]), tuple(points[i])) for i in ([np.argmax(values)] if len(values) else [])]
+    _, point = max(comm.allreduce(candidates))
+    return "(" + ", ".join(f"{x + 0.0:.4g}" for x in point) + ")"
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T], *, share: bool = True) -> T:
+    """Call `work` on rank 0 and raise its exception on all. Without `share`, other ranks get None."""
+    result: Any = None
+    failure = None
+    if comm.rank == 0:
+        try:
+            result = work()
+        except OSError as error:
+            failure = InputError(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        except Exception as error:
+            failure = error  # type: ignore[assignment]
+    shared = comm.bcast(failure)
+    if shared is not None:
+        raise failure or shared
+    return comm.bcast(result) if share else result
