@@ -4,7 +4,7 @@ QUICK ?=
 IN_ENV = . .venv/bin/activate &&
 SIZE = $(if $(filter-out 0,$(QUICK)),--quick)
 
-.PHONY: run test lint env example1 example2 example3 paper validate benchmark scaling meshes
+.PHONY: run test lint env example1 example2 example3 paper validate stress benchmark scaling meshes
 
 run: env
 	@$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/run.py --example disk --resolution 60
@@ -26,6 +26,9 @@ paper: env
 
 validate: env
 	$(IN_ENV) python scripts/validate.py
+
+stress: env
+	$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/stress.py $(ARGS)
 
 benchmark: env
 	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python scripts/benchmark.py $(SIZE) $(ARGS)

@@ -14,6 +14,7 @@ from rich.console import Console
 from alfire.result.solution import Solution, Step
 from alfire.studies import signals
 from alfire.studies.listener import Beginning, Listener
+from alfire.studies.messages import NO_USEFUL_GAP
 
 HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
@@ -89,7 +90,9 @@ class Progress(Listener):
 
     def result(self, solution: Solution) -> None:
         self.status.stop()
-        gap = "no certificate" if solution.gap is None else f"gap {solution.gap:.2g}"
+        gap = (
+            "no certificate" if solution.gap is None or NO_USEFUL_GAP in solution.message else f"gap {solution.gap:.2g}"
+        )
         self.say(f"\n{solution.message}")
         self.say(f"objective {solution.objective:.9g}, {gap}, state violation {solution.state_violation:.2g}")
         seconds = solution.seconds

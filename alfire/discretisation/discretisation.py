@@ -1,16 +1,17 @@
-"""Assembles a Problem, measures its size, and moves between the user's units and unit size."""
+"""Assembles a Problem, and moves between the user's units and unit size."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.discrete import Discrete, Iterate, Units
+from alfire.discretisation import scaling
+from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.state_equation import StateEquation
+from alfire.discretisation.units import Units
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.choice import backends, wants_multigrid
 from alfire.linalg.condensed import Condensed
@@ -23,10 +24,15 @@ FIELDS = ("control", "state", "adjoint", "multiplier")
 
 
 class Discretisation:
-    """A Problem assembled once. `failure` says why the starting control has no state, if it has none."""
+    """A Problem assembled once. `failure` says why the starting control has no state, if it has none.
+
+    With `stretched`, the tiny cells of a graded mesh get larger units for the control and the multiplier.
+    """
 
     @PETSc.Log.EventDecorator("alfire assemble")
-    def __init__(self, problem: Problem, linear_solver: str = "auto", prefix: str = "") -> None:
+    def __init__(
+        self, problem: Problem, linear_solver: str = "auto", prefix: str = "", *, stretched: bool = False
+    ) -> None:
         self.problem, self.comm = problem, problem.mesh.comm
         self.linear_solver, self.prefix = linear_solver, prefix
         self.forms = Forms(problem)
@@ -43,9 +49,22 @@ class Discretisation:
         self.failure = ""
         mean = total(self.comm, data.observed * data.target) / total(self.comm, data.observed)
         wished = np.clip(np.where(data.observed > 0, data.target, mean), *data.state_bounds)[free]
-        start = self._starting_state(wished)
-        self._choose_units(start, self._gain([start] if self.forms.linear else [start, wished]))
-        self.equation.rescale(start, self.units.state, self.units.control * self.units.control_volume)
+        self.resting = self._starting_state(wished)
+        self.sizes = scaling.measure(self.equation, self.rest, self.resting, wished)
+        self.first_units = units = scaling.first_units(self.equation, self.sizes, self.resting)
+        self.stiffness = max(units.control_volume / self.sizes.gain, self.sizes.conductance)
+        # The units of the control and of the multiplier at each vertex, over the common ones.
+        self.stretch: tuple[Array | float, Array | float] = (1.0, 1.0)
+        if stretched:
+            widest = (
+                np.maximum(*map(np.abs, data.control_bounds))[free] / scaling.priced(units, self.sizes, 0, 0).control
+            )
+            self.stretch = (
+                scaling.stretch(self.equation, data.coupling[free], widest),
+                scaling.stretch(self.equation, data.mass[free], np.inf),
+            )
+        self.stretched = anywhere(self.comm, [np.any(factor != 1) for factor in self.stretch])
+        self.system: Condensed | None = None
 
     def _starting_state(self, wished: Array) -> Array:
         """The state of the admissible control nearest to 0."""
@@ -55,82 +74,61 @@ class Discretisation:
                 return self.equation.solve(right, guess)
             except Breakdown:
                 if self.forms.linear:
-                    raise InputError(SINGULAR) from None
+                    raise InputError(scaling.SINGULAR) from None
         self.failure = "the state equation has no solution for the starting control, or Newton's method cannot find it"
         return np.zeros_like(wished)
 
-    def _gain(self, states: list[Array]) -> float:
-        """How far a control of 1 moves the state: the least over the linearisations at `states`."""
-        stencil, coupling = self.equation.stencil, self.data.coupling[self.free]
-        gains = []
-        for state in states:
-            self.equation.linearise(state)
-            try:
-                response = self.equation.solver.solve(coupling)
-            except Breakdown:
-                continue
-            # A singular matrix rarely gives a zero pivot. It gives a response whose own rounding exceeds its cause.
-            rounding = np.finfo(float).eps * np.abs(stencil.values["K"][stencil.on_diagonal] * response)
-            if total(self.comm, rounding) < 0.05 * total(self.comm, coupling):
-                gains.append(largest(self.comm, np.abs(response)))
-        if not gains and self.forms.linear:
-            raise InputError(SINGULAR)
-        diagonal = total(self.comm, np.abs(stencil.values["K"][stencil.on_diagonal]))
-        return min(gains, default=total(self.comm, coupling) / diagonal if 0 < diagonal < np.inf else 1.0)
-
-    def _choose_units(self, start: Array, gain: float) -> None:
-        """The state's unit is the change that the target and bounds ask for, or that the control can give."""
-        data, free, comm = self.data, self.free, self.comm
-        observed = total(comm, data.observed)
-        self.miss = (total(comm, data.observed[free] * (data.target[free] - start) ** 2) / observed) ** 0.5
-        violation = largest(comm, np.abs(start - np.clip(start, *(bound[free] for bound in data.state_bounds))))
-        reach = gain * max(largest(comm, np.abs(bound - self.rest)[free]) for bound in data.control_bounds)
-        # Less than this is lost in the rounding of the starting state.
-        least = 1e-6 * largest(comm, np.abs(start))
-        state = max(min(max(self.miss, violation), reach or np.inf), least) or (reach if 0 < reach < np.inf else gain)
-        objective = observed * state * max(self.miss, state)
-        self.units = Units(state, state / gain, objective, total(comm, data.mass), total(comm, data.coupling))
-
     @cached_property
     def masses(self) -> tuple[Array, Array]:
-        """The lumped masses of the mesh and of the control region, at unit size."""
-        data = self.data
-        mass = data.mass[self.free] / self.units.volume
-        return mass, mass if data.coupling is data.mass else data.coupling[self.free] / self.units.control_volume
+        """The weights of the multiplier and of the control, at unit size."""
+        data, units = self.data, self.first_units
+        mass = data.mass[self.free] * self.stretch[1] / units.volume
+        same = data.coupling is data.mass and not anywhere(self.comm, self.stretch[0] != self.stretch[1])
+        return mass, mass if same else data.coupling[self.free] * self.stretch[0] / units.control_volume
 
-    @cached_property
-    def system(self) -> Condensed:
-        mass, coupling = self.masses
-        weights = (mass, mass if coupling is mass else np.maximum(mass, coupling))
-        levels = prolongations(self.forms.space, self.free) if self.iterative else None
-        chain = backends(
-            self.linear_solver, self.equation.stencil, self.problem.mesh.topological_dimension, levels, self.prefix
-        )
-        return Condensed(self.equation.stencil, weights, chain, self.prefix)
+    def _rescale(self, units: Units, origin: Array) -> Condensed:
+        """Bring the equation to these units. The system is kept while its matrix stays the same."""
+        equation = self.equation
+        same = (equation.state_unit, equation.row_unit) == (units.state, units.effort)
+        if self.system is None or not same or origin is not equation.origin:
+            self.system = None
+            equation.rescale(origin, units.state, units.effort)
+            mass, coupling = self.masses
+            weights = (mass, mass if coupling is mass else np.maximum(mass, coupling))
+            levels = prolongations(self.forms.space, self.free) if self.iterative else None
+            dimension = self.problem.mesh.topological_dimension
+            chain = backends(self.linear_solver, equation.stencil, dimension, levels, self.prefix)
+            self.system = Condensed(equation.stencil, weights, chain, self.prefix)
+        return self.system
 
-    def discrete(self, beta: float) -> Discrete:
-        data, free, alpha, units = self.data, self.free, self.problem.alpha, self.units
-        effort = units.control * units.control_volume * max(beta, alpha * units.control)
-        units = replace(units, objective=max(units.objective, effort))
+    def discrete(self, beta: float, units: Units | None = None, origin: Array | None = None) -> Discrete:
+        """The problem in `units`, with the state counted from `origin`. It outdates every earlier Discrete."""
+        data, free, alpha = self.data, self.free, self.problem.alpha
+        units = units or scaling.priced(self.first_units, self.sizes, beta, alpha)
+        origin = self.resting if origin is None else origin
         # A control at a Dirichlet vertex moves nothing: it rests, and its cost is a constant.
         tracking = 0.5 * data.observed * (data.fixed_state - data.target) ** 2
         cost = data.coupling * (beta * np.abs(self.rest) + 0.5 * alpha * self.rest**2)
-        lower, upper = (compact(bound[free] / units.control) for bound in data.control_bounds)
-        floor, ceiling = (compact((bound[free] - self.equation.origin) / units.state) for bound in data.state_bounds)
+        lower, upper = (compact(bound[free] / (units.control * self.stretch[0])) for bound in data.control_bounds)
+        floor, ceiling = (compact((bound[free] - origin) / units.state) for bound in data.state_bounds)
         return Discrete(
             equation=self.equation,
-            system=self.system,
+            system=self._rescale(units, origin),
             units=units,
             dimension=self.problem.mesh.topological_dimension,
             mass=self.masses[0],
             observed=data.observed[free] * (units.state**2 / units.objective),
             coupling=self.masses[1],
-            target=(data.target[free] - self.equation.origin) / units.state,
+            target=(data.target[free] - origin) / units.state,
             control_bounds=(lower, upper),
             state_bounds=(floor, ceiling),
             alpha=alpha / units.alpha,
+            stretch=self.stretch[0],
             beta=beta / units.adjoint,
             constant=(data.remainder + total(self.comm, (tracking + cost)[data.fixed])) / units.objective,
+            resting=compact((self.resting - origin) / units.state),
+            asked=self.sizes.asked / units.state,
+            stiffness=self.stiffness * units.state / units.effort,
         )
 
     def function(self, name: str, values: Array) -> fd.Function:
@@ -143,24 +141,23 @@ class Discretisation:
         units, free = discrete.units, self.free
         control, state = self.rest.copy(), self.data.fixed_state.copy()
         adjoint, multiplier = np.zeros((2, len(state)))
-        control[free] = iterate.u * units.control
+        control[free] = iterate.u * (units.control * self.stretch[0])
         for scaled, bound in zip(discrete.control_bounds, self.data.control_bounds):
             on_bound = free[iterate.u == scaled]
             control[on_bound] = bound[on_bound]
         state[free] = self.equation.origin + iterate.y * units.state
         adjoint[free] = iterate.p * units.adjoint
-        multiplier[free] = iterate.nu * units.multiplier
+        multiplier[free] = iterate.nu * (units.multiplier * self.stretch[1])
         return dict(zip(FIELDS, (np.clip(control, *self.data.control_bounds), state, adjoint, multiplier)))
 
     def iterate(self, discrete: Discrete, fields: dict[str, Array]) -> Iterate:
         """The inverse of `fields`."""
         u, y, p, nu = (fields[name][self.free] for name in FIELDS)
         units = discrete.units
-        control = np.clip(u / units.control, *discrete.control_bounds)
-        return Iterate((y - self.equation.origin) / units.state, p / units.adjoint, control, nu / units.multiplier)
-
-
-SINGULAR = (
-    "operator: is singular, so a control does not determine the state. Each separate piece of the mesh needs "
-    "a Dirichlet or Robin condition, or a reaction term"
-)
+        control = np.clip(u / (units.control * self.stretch[0]), *discrete.control_bounds)
+        return Iterate(
+            (y - self.equation.origin) / units.state,
+            p / units.adjoint,
+            control,
+            nu / (units.multiplier * self.stretch[1]),
+        )

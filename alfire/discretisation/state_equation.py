@@ -38,14 +38,12 @@ class StateEquation:
         self.solver = StateSolver(self.stencil, prefix, iterative=iterative)
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
-        """Move the origin to the state `origin`, and change the units. Called once."""
-        if self.linear:
-            # The form itself takes differences before it divides by a cell's size, so it rounds far less than K.
-            self._place(origin)
-            self.at_origin = self._assemble_residual() / row_unit
-        self.origin, self.linearised = self.origin + origin, np.nan
+        """Move the origin to the user's state `origin`, and change the units."""
+        self.stencil.scale((state_unit / row_unit) / (self.state_unit / self.row_unit))
+        self.origin, self.linearised = origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
-        self.stencil.scale(state_unit / row_unit)
+        if self.linear:
+            self.at_origin = self.assembled(np.zeros_like(origin))
         self.solver.forget()
         if self.linear and self.data.mesh.topological_dimension == 1:
             ones = fd.Function(self.forms.space)
@@ -56,8 +54,17 @@ class StateEquation:
     def __call__(self, y: Array) -> Array:
         if self.linear:
             return self.stencil.times["K"](y) + self.at_origin
+        return self.assembled(y)
+
+    def assembled(self, y: Array) -> Array:
+        """`A(y)` from the form, which takes differences before it divides by a cell's size. It rounds far less."""
         self._place(y)
         return self._assemble_residual()
+
+    def anchor(self, y: Array) -> None:
+        """Make `A` free of the rounding of `K` at the state `y`. An ill-conditioned equation needs that."""
+        if self.linear:
+            self.at_origin = self.assembled(y) - self.stencil.times["K"](y)
 
     def linearise(self, y: Array) -> None:
         """Bring `K` and `K^T` to the state `y`."""

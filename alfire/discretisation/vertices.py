@@ -90,7 +90,7 @@ class VertexData:
             elif isinstance(condition, Robin):
                 exchange = coefficient(self.mesh, condition.coefficient) * self.forms.test
                 self._finite(integrate(tags.over_facets(self.mesh, condition.on, exchange)))
-        self.fixed_state = compact(self.fixed_state)
+        self.fixed_values, self.fixed_state = self.fixed_state[self.fixed], compact(self.fixed_state)
         imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
         self.imposed = (self.coupling > 0) & ~self.fixed & imposes
 
@@ -128,12 +128,28 @@ class VertexData:
             if all(c.ufl_element().sobolev_space <= ufl.H1 for c in extract_coefficients(expression)):
                 value.interpolate(expression)
             else:
-                value.dat.data_wo_with_halos[:] = loosest
-                fd.assemble(
-                    fd.interpolate(expression, self.forms.space, access=op2.MIN if loosest > 0 else op2.MAX),
-                    tensor=value,
-                )
+                return self._over_cells(expression, loosest)
         return value.dat.data_ro.copy()
+
+    def _over_cells(self, expression: Expression, loosest: float) -> Array:
+        """A kernel's minimum skips a NaN, so a second pass looks for those."""
+
+        def extreme(value: Expression, start: float) -> Array:
+            function = fd.Function(self.forms.space)
+            function.dat.data_wo_with_halos[:] = start
+            fd.assemble(
+                fd.interpolate(value, self.forms.space, access=op2.MIN if start > 0 else op2.MAX), tensor=function
+            )
+            return function.dat.data_ro.copy()
+
+        corners = fd.Function(fd.FunctionSpace(self.mesh, fd.BrokenElement(self.forms.space.ufl_element())))
+        values = corners.interpolate(expression).dat.data
+        undefined = np.isnan(values)
+        result = extreme(expression, loosest)
+        if anywhere(self.comm, undefined):
+            values[:] = undefined
+            result[extreme(corners, 0.0) > 0.5] = np.nan
+        return result
 
     def _bounds(self, pair: Bounds, where: Array, elsewhere: tuple[float, float]) -> tuple[Array, Array]:
         lower, upper = (

@@ -130,6 +130,10 @@ class Stencil:
         """The plan that all factorisations on this pattern share. Its first use is collective."""
         return Fronts(self.comm, self.pattern, self.points)
 
+    @property
+    def diagonal(self) -> Array:
+        return self.values["K"][self.on_diagonal]
+
     def correct_sums(self, sums: Array) -> None:
         """Make products with `K` and `K^T` act as if `K` had exactly these row sums.
 

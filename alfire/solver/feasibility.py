@@ -5,57 +5,91 @@ control that makes this mean least. If the mean is positive even then, every con
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.support.errors import Breakdown
-from alfire.support.parallel import Array, largest, total
+from alfire.support.parallel import Array, anywhere, largest, total
 
-# An infinite control bound counts as this many times the size of the problem and of the control so far.
+# An infinite control bound counts as this many times the effort that the problem and the iterate suggest.
 CAP = 1e6
+# At most this many times that, where the control hardly reaches the vertices in question. A bound that allows so
+# much counts as infinite.
+GREATEST_CAP = 1e12
+# A proof of infeasibility counts from this share of the tolerance on. Less may be rounding.
+LEAST_EXCESS = 0.01
+# For a nonlinear equation, the linearised excess must be at least this share of the true one.
+LOCAL_AGREEMENT = 0.3
 
 
 @dataclass(frozen=True)
 class Proof:
-    """Every control exceeds a state bound by `excess` or more. `nearest` is the iterate that exceeds it least."""
+    """Every control of at most `effort` exceeds a state bound by `excess` or more. `nearest` exceeds it least."""
 
     excess: float
+    effort: float
     nearest: Iterate
 
+    def violation(self, discrete: Discrete) -> float:
+        return largest(discrete.comm, np.abs(discrete.excess(self.nearest.y)))
 
-def disprove(discrete: Discrete, iterate: Iterate, tol: float) -> Proof | None:
-    """A proof of infeasibility from an iterate's multiplier, if it gives one. For a nonlinear equation it is local."""
+
+def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None:
+    """A proof of more than `least` from an iterate's multiplier, if any. For a nonlinear equation it is local."""
     comm, equation = discrete.comm, discrete.equation
     with suppress(Breakdown):
-        excess, control = _least_excess(discrete, iterate, discrete.mass * iterate.nu)
-        if excess <= tol:
+        proof = _weighed(discrete, iterate, discrete.mass * iterate.nu)
+        if proof.excess <= least:
             return None
         candidates = [
             Iterate(equation.solve(discrete.coupling * u, iterate.y), iterate.p, u, iterate.nu)
-            for u in (np.clip(iterate.u, *discrete.control_bounds), control)
+            for u in (np.clip(iterate.u, *discrete.control_bounds), proof.nearest.u)
         ]
         nearest = min(candidates, key=lambda candidate: largest(comm, np.abs(discrete.excess(candidate.y))))
         # The worst vertices alone often give a sharper figure.
         over = discrete.excess(nearest.y)
-        worst = np.where(np.abs(over) >= (1 - 1e-9) * largest(comm, np.abs(over)), np.sign(over), 0)
-        excess = max(_least_excess(discrete, nearest, weights)[0] for weights in (discrete.mass * iterate.nu, worst))
-        if excess > tol and (equation.linear or excess > 0.3 * largest(comm, np.abs(over))):
-            return Proof(excess, nearest)
+        violation = largest(comm, np.abs(over))
+        worst = np.where(np.abs(over) >= (1 - 1e-9) * violation, np.sign(over), 0)
+        proofs = [_weighed(discrete, nearest, weights) for weights in (discrete.mass * iterate.nu, worst)]
+        proof = max(proofs, key=lambda proof: proof.excess)
+        # A control that does better than the proof allows shows that rounding made it.
+        if least < proof.excess <= violation + least and (
+            equation.linear or proof.excess > LOCAL_AGREEMENT * violation
+        ):
+            return replace(proof, nearest=nearest)
     return None
 
 
-def _least_excess(discrete: Discrete, at: Iterate, weights: Array) -> tuple[float, Array]:
+def looks_infeasible(discrete: Discrete, iterate: Iterate, least: float) -> bool:
+    """Whether the iterate's multiplier rules out at least the controls of its own size."""
+    with suppress(Breakdown):
+        return _weighed(discrete, iterate, discrete.mass * iterate.nu, nearby=True).excess > least
+    return False
+
+
+def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = False) -> Proof:
     """The least weighted mean of the excess, with the equation linearised `at` an iterate, and its control."""
     comm, equation = discrete.comm, discrete.equation
-    size = total(comm, np.abs(weights))
-    if not size:
-        return 0.0, at.u
-    equation.linearise(at.y)
-    q = equation.solver.solve(weights / size, transpose=True)
-    cap = CAP * largest(comm, np.abs(at.u), 1.0)
-    lower, upper = (np.clip(bound, -cap, cap) for bound in discrete.control_bounds)
-    control = np.where(q > 0, lower, np.where(q < 0, upper, np.clip(0, lower, upper)))
     limit = np.where(weights > 0, discrete.state_bounds[1], np.where(weights < 0, discrete.state_bounds[0], 0))
-    return total(comm, weights @ (at.y - limit) / size + q @ (discrete.coupling * control - equation(at.y))), control
+    size = total(comm, np.abs(weights))
+    if not 0 < size < np.inf or anywhere(comm, np.isinf(limit)):
+        return Proof(0.0, np.inf, at)
+    equation.linearise(at.y)
+    weights, scale = weights / size, discrete.state_scale(at.y)
+    q = equation.solver.solve(weights, transpose=True)
+    typical = max(discrete.effort(at.u), discrete.stiffness * scale)
+    lower, upper = discrete.control_bounds
+    control = np.where(q > 0, lower, np.where(q < 0, upper, np.clip(0, lower, upper)))
+    endless = np.abs(control) > GREATEST_CAP * typical
+    control = np.where(endless, np.clip(0, lower, upper), control)
+    excess = total(comm, weights @ (at.y - limit) + q @ (discrete.coupling * control - equation(at.y)))
+    effort, gain = np.inf, largest(comm, np.abs(q[endless]))
+    if gain and excess > 0:
+        effort = 2 * typical if nearby else CAP * typical
+        if not nearby and excess > gain * effort:
+            reach = largest(comm, np.abs(equation.solver.solve(np.abs(weights), transpose=True)[endless]))
+            effort = float(np.clip(CAP * scale / (reach or 1e-300), effort, GREATEST_CAP * typical))
+        excess -= gain * effort
+    return Proof(excess, effort, replace(at, u=control))

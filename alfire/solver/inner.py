@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.solver.feasibility import Proof, disprove
+from alfire.solver import conflict
+from alfire.solver.feasibility import LEAST_EXCESS, disprove, looks_infeasible
 from alfire.solver.gradient import Gradient
 from alfire.solver.interior import Interior
 from alfire.solver.newton import Newton
@@ -14,11 +15,19 @@ from alfire.support.errors import Breakdown
 from alfire.support.parallel import largest
 
 INTERIOR_LIMIT = 250
+# An interior step of this length is long. While they are, Newton waits for a barrier so many times smaller.
+LONG_STEP, WAIT = 0.6, 5.0
+# After a try of Newton's method fails, the next waits for a barrier so many times smaller. There are so many tries.
+DEEPER, MOST_TRIES = 8.0, 16
+# At unit size a multiplier above this suggests a conflict. A nonlinear problem has only a local proof, so it waits.
+LARGE_MULTIPLIER, LARGE_LOCAL_MULTIPLIER = 1e2, 1e6
 
 
 class Disproved(Exception):
-    def __init__(self, proof: Proof) -> None:
-        self.proof = proof
+    """The multiplier of `iterate` proves the problem infeasible."""
+
+    def __init__(self, iterate: Iterate) -> None:
+        self.iterate = iterate
 
 
 class Inner:
@@ -31,6 +40,7 @@ class Inner:
         self.interior: Interior | None = None
         self.gradient: Gradient | None = None
         self.interior_steps = self.gradient_steps = 0
+        self.searched = False  # for a conflict of the bounds, which is done once
 
     def solve(self, start: Iterate) -> Iterate:
         """Newton from `start`. If it does not settle, again from projected gradients or an interior iterate."""
@@ -62,22 +72,35 @@ class Inner:
             self.interior_steps += 1
             self.check_feasible(self.subproblem.iterate(interior.x, interior.z))
             # While its steps are long, one more of them saves several of Newton's.
-            if interior.barrier <= (goal if interior.length < 0.6 else goal / 5) and interior.unmet <= 1e-3:
+            if interior.barrier <= (goal if interior.length < LONG_STEP else goal / WAIT) and interior.nearly_feasible:
                 hand_over(interior)
                 if solved := self.newton.solve(interior.guess(), wary=True):
                     return solved
-                ceiling, tries = interior.barrier / 8, tries + 1
-                if tries == 16:
+                ceiling, tries = interior.barrier / DEEPER, tries + 1
+                if tries == MOST_TRIES:
                     break
         nonlinear = (
             "" if self.discrete.equation.linear else "; the state equation may have no solution near this iterate"
         )
         raise Breakdown(f"Newton's method does not settle, even from an interior start{nonlinear}")
 
-    def check_feasible(self, iterate: Iterate) -> None:
+    def check_feasible(self, iterate: Iterate, *, stalled: bool = False) -> None:
         """Try for a proof of infeasibility when a bound is broken although the multiplier is large."""
-        discrete = self.discrete
-        broken = largest(discrete.comm, np.abs(discrete.excess(iterate.y))) > self.tol
-        suspect = broken and largest(discrete.comm, np.abs(iterate.nu)) > (1e2 if discrete.equation.linear else 1e6)
-        if suspect and (proof := disprove(discrete, iterate, self.tol)):
-            raise Disproved(proof)
+        discrete, linear = self.discrete, self.discrete.equation.linear
+        allowed = self.tol * min(discrete.state_scale(iterate.y), 1.0)
+        violation = largest(discrete.comm, np.abs(discrete.excess(iterate.y)))
+        if not allowed < violation < np.inf:
+            return
+        large = largest(discrete.comm, np.abs(iterate.nu)) > (LARGE_MULTIPLIER if linear else LARGE_LOCAL_MULTIPLIER)
+        if not stalled and not (large and looks_infeasible(discrete, iterate, allowed)):
+            return
+        proof = disprove(discrete, iterate, allowed)
+        if linear and not self.searched and not (proof and conflict.is_sharp(discrete, proof)):
+            self.searched = True
+            proof = conflict.search(discrete, violation, LEAST_EXCESS * allowed, self._search_pulse) or proof
+        if proof:
+            raise Disproved(proof.nearest)
+
+    def _search_pulse(self) -> None:
+        self.pulse()
+        self.interior_steps += 1

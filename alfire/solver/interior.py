@@ -19,6 +19,7 @@ STRETCH = 0.4  # it aims for a step that is so much longer
 BLENDS = np.array([1.0, 0.7, 0.5, 0.3])  # the weights that are tried for it
 ENOUGH = 0.9  # a step of this length needs no further corrector
 TO_BOUNDARY = 0.97
+NEARLY_FEASIBLE = 1e-3  # with this share of the first residual left, the iterate is a fair picture of the solution
 
 
 class Direction:
@@ -65,6 +66,10 @@ class Interior:
     @property
     def barrier(self) -> float:
         return total(self.comm, self.weight @ (self.slack * self.dual))
+
+    @property
+    def nearly_feasible(self) -> bool:
+        return self.unmet <= NEARLY_FEASIBLE
 
     @PETSc.Log.EventDecorator("alfire interior")
     def step(self) -> None:

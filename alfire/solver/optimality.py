@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate, Units
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.discretisation.units import Units
 from alfire.support.parallel import Array, largest, total
 
 
@@ -33,7 +34,9 @@ def subgradient(u: Array, p: Array, beta: float) -> Array:
 def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
     """The test depends on its units: those of the user, or `Units()` for the problem of unit size."""
     comm, u = discrete.comm, iterate.u
-    gradient = iterate.p + discrete.alpha * u + discrete.beta * subgradient(u, iterate.p, discrete.beta)
+    gradient = (
+        iterate.p + discrete.alpha * discrete.stretch * u + discrete.beta * subgradient(u, iterate.p, discrete.beta)
+    )
     lower, upper = discrete.control_bounds
     move = np.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)
     touched = np.flatnonzero(iterate.nu)

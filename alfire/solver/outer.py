@@ -12,8 +12,10 @@ from alfire.model.settings import Settings
 from alfire.solver.inner import Disproved, Inner
 from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals, completed, residuals
-from alfire.solver.schedules import Fast, Paper
-from alfire.support.errors import Breakdown
+from alfire.solver.schedules.fast import Fast
+from alfire.solver.schedules.paper import Paper
+from alfire.solver.verdict import Verdict, judge, stopping_units
+from alfire.support.errors import Breakdown, Interrupted
 from alfire.support.parallel import Array
 
 PARTS = [field.name for field in fields(Iterate)]
@@ -29,15 +31,6 @@ class Report:
     newton_steps: int
     iterate: Iterate
     residuals: Residuals
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """If the problem is infeasible, every control breaks a state bound by `excess` or more."""
-
-    status: str
-    message: str
-    excess: float = 0.0
 
 
 class OuterLoop:
@@ -56,39 +49,59 @@ class OuterLoop:
         self.inner = Inner(discrete, prefix, settings.tol, pulse)
         self.last = self.best = discrete.rest()
         self.least, self.steps = np.inf, 0
+        self.units = stopping_units(discrete, settings)
+        self.known: Verdict | None = None  # on `best`, if it has been judged
 
-    def run(self) -> Outcome:
-        schedule, inner = self.schedule, self.inner
+    def run(self) -> str:
+        """Returns why it ended, unless that is the verdict."""
         try:
-            while self.steps < self.settings.max_steps:
-                before = inner.newton.steps
-                self.last = iterate = schedule.solve(inner, self.last)
-                measured = residuals(self.discrete, iterate, schedule.units)
-                alpha, rho = schedule.alpha, schedule.rho
-                kind, converged = schedule.update(iterate, measured)
-                self.steps += 1
-                if converged or measured.total < self.least:
-                    self.best, self.least = iterate, measured.total
-                self.report(Report(kind, alpha, rho, inner.newton.steps - before, iterate, measured))
-                if converged:
-                    return Outcome("converged", "converged")
-                inner.check_feasible(iterate)
-            return Outcome("not_converged", f"the limit of {self.settings.max_steps} outer steps was reached")
-        except Breakdown as error:
-            return Outcome("not_converged", str(error))
+            try:
+                return self._iterate()
+            except Breakdown as error:
+                if (verdict := self.verdict()).status == "not_converged":
+                    self.inner.check_feasible(verdict.iterate, stalled=True)
+                return str(error)
+        except Interrupted as error:
+            return str(error)
         except Disproved as error:
-            self.best, self.least = error.proof.nearest, 0.0
-            return Outcome("infeasible", "", error.proof.excess)
+            self.known = judge(self.discrete, error.iterate, self.settings, exact_zeros=False)
+            return "a proof of infeasibility did not hold"
 
-    def best_iterate(self) -> Iterate:
-        """The solved iterate with the least residual; before the first, the interior iterate with its true state."""
-        if self.least == np.inf:
-            interior = self.inner.interior
-            with suppress(Breakdown):
-                return completed(
-                    self.discrete, self.inner.subproblem.iterate(interior.x, interior.z) if interior else self.best
-                )
-        return self.best
+    def _iterate(self) -> str:
+        schedule, inner = self.schedule, self.inner
+        while self.steps < self.settings.max_steps:
+            before = inner.newton.steps
+            self.last = iterate = schedule.solve(inner, self.last)
+            measured = residuals(self.discrete, iterate, self.units)
+            verdict = judge(self.discrete, iterate, self.settings) if schedule.wants_verdict(measured) else None
+            self._keep_best(iterate, measured, verdict)
+            alpha, rho = schedule.alpha, schedule.rho
+            kind, content = schedule.update(iterate, measured, verdict)
+            self.steps += 1
+            self.report(Report(kind, alpha, rho, inner.newton.steps - before, iterate, measured))
+            if verdict is not None and verdict.status == "converged" and content:
+                return ""
+            inner.check_feasible(iterate, stalled=verdict is not None and verdict.status == "infeasible")
+        return f"the limit of {self.settings.max_steps} outer steps was reached"
+
+    def _keep_best(self, iterate: Iterate, measured: Residuals, verdict: Verdict | None) -> None:
+        """The last one with a verdict either way, or else that with the least residual."""
+        decided = [v is not None and v.status != "not_converged" for v in (self.known, verdict)]
+        if decided[1] or (measured.total < self.least and not decided[0]):
+            self.best, self.least, self.known = iterate, measured.total, verdict
+
+    def verdict(self) -> Verdict:
+        """On the best solved iterate; before the first, on the interior iterate with its true state."""
+        if self.known is None and self.least < np.inf:
+            self.known = judge(self.discrete, self.best, self.settings)
+        if self.known is not None:
+            return self.known
+        interior, iterate = self.inner.interior, self.best
+        with suppress(Breakdown):
+            iterate = completed(
+                self.discrete, self.inner.subproblem.iterate(interior.x, interior.z) if interior else iterate
+            )
+        return judge(self.discrete, iterate, self.settings, exact_zeros=False)
 
     def memory(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The numbers, and the arrays over the vertices, from which `recall` continues."""

@@ -36,7 +36,10 @@ def selection(mask: Array) -> Array | slice:
 
 
 class Subproblem:
-    """`tikhonov`, `rho` and `mu` are the outer loop's parameters; `tikhonov` adds to the problem's own `alpha`."""
+    """`tikhonov`, `rho` and `mu` are the outer loop's parameters; `tikhonov` adds to the problem's own `alpha`.
+
+    The Tikhonov term draws the control towards `centre`.
+    """
 
     def __init__(self, discrete: Discrete) -> None:
         self.discrete, self.comm, self.n = discrete, discrete.comm, len(discrete.mass)
@@ -70,6 +73,11 @@ class Subproblem:
         self.pinned = compact(self.pinned)
         self.limits = np.concatenate(limits)
         self.tikhonov, self.rho, self.mu = 1.0, 1.0, np.zeros(len(self.limits))
+        self.centre: Array | float = 0.0
+        self.alpha: Array | float = 0.0
+        if discrete.alpha:
+            curvature = np.broadcast_to(discrete.alpha * discrete.stretch, self.n)
+            self.alpha = np.concatenate([[], *(curvature[block.at] for block in self.blocks if block.field == P)])
 
     def _add(self, field: int, sign: int, mask: Array) -> Array | slice:
         at, count = selection(mask), int(mask.sum())
@@ -78,9 +86,10 @@ class Subproblem:
         self.size += count
         return at
 
-    def set(self, tikhonov: float, rho: float, mu: Array) -> None:
+    def set(self, tikhonov: float, rho: float, mu: Array, centre: Array | None = None) -> None:
         self.tikhonov, self.rho = tikhonov, rho
         self.mu = self._split(np.zeros(self.n), mu)[self.multipliers].copy()
+        self.centre = 0.0 if centre is None else self._split(centre, mu)[self.controls].copy()
 
     def unknowns(self, iterate: Iterate) -> tuple[Array, Array]:
         return np.stack([iterate.y, iterate.p]), self._split(iterate.u, iterate.nu)
@@ -123,14 +132,15 @@ class Subproblem:
 
     def curvature(self) -> Array:
         """The derivative of `slope` in `z`."""
-        result = np.full(self.size, self.discrete.alpha + self.tikhonov)
-        result[self.multipliers] = 1 / self.rho
+        result = np.full(self.size, 1 / self.rho)
+        result[self.controls] = self.alpha + self.tikhonov
         return result
 
     def slope(self, x: Array, z: Array) -> Array:
         """The residual of `z` per unit weight: 0 between its bounds, positive on the lower, negative on the upper."""
         result = self.pull(x)
-        result[self.controls] += (self.discrete.alpha + self.tikhonov) * z[self.controls] + self.discrete.beta
+        result[self.controls] += (self.alpha + self.tikhonov) * z[self.controls]
+        result[self.controls] += self.discrete.beta - self.tikhonov * self.centre
         result[self.multipliers] += (z[self.multipliers] - self.mu) / self.rho + self.limits
         return result
 

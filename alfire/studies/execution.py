@@ -22,8 +22,10 @@ def assemble(problem: Problem, settings: Settings) -> Discretisation:
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be an alfire.Problem, not {type(problem).__name__}")
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
+    # The paper's parameters and the tape's gradient belong to the mesh's own masses.
+    stretched = settings.schedule == "fast" and settings.start == "interior"
     with petsc_options(settings):
-        return Discretisation(problem, settings.linear_solver, settings.options_prefix or "")
+        return Discretisation(problem, settings.linear_solver, settings.options_prefix or "", stretched=stretched)
 
 
 def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> Path | None:

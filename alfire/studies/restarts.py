@@ -3,15 +3,18 @@
 from pathlib import Path
 from time import perf_counter
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.vertices import integrate, vertex_points
+from alfire.discretisation.vertices import integrate
+from alfire.model.tags import cells
 from alfire.outputs import checkpoint
 from alfire.outputs.folder import prepare_folder
 from alfire.result.solution import Solution
 from alfire.studies.run import Restart, Run
+from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, on_root, total
 
@@ -28,13 +31,12 @@ class Checkpointer:
         self.run, self.folder = run, folder
         prepare_folder(run.comm, folder)
         self.fingerprint = fingerprint(run.assembled, run.beta)
-        self.resumed = resume and on_root(run.comm, (folder / checkpoint.NAME).exists)
-        if self.resumed:
-            self._resume()
+        self.keep_earlier = True
+        if resume and on_root(run.comm, (folder / checkpoint.NAME).exists):
+            self.keep_earlier = self._resume().status == "converged"
             run.listener.notice(f"resuming from {folder / checkpoint.NAME}")
         elif resume:
             run.listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
-        self.keep_earlier = not self.resumed
         self.due = perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * run.setup_seconds)
         run.on_pulse.append(self._pulse)
 
@@ -50,7 +52,7 @@ class Checkpointer:
         checkpoint.write(self.folder, solution, extra, restart.arrays, keep_earlier=self.keep_earlier and not final)
         self.keep_earlier = False
 
-    def _resume(self) -> None:
+    def _resume(self) -> Solution:
         run, path = self.run, self.folder / checkpoint.NAME
         saved, extra, arrays = checkpoint.read(path, run.comm)
         if "restart" not in extra:
@@ -65,9 +67,10 @@ class Checkpointer:
         arrays |= {name: getattr(saved, name).dat.data_ro for name in FIELDS}
         values = np.column_stack(list(arrays.values()))
         moved = dict(
-            zip(arrays, _move(run.comm, vertex_points(saved.mesh), values, run.assembled.data.points).T.copy())
+            zip(arrays, _move(run.comm, _places(saved.mesh), values, _places(run.assembled.problem.mesh)).T.copy())
         )
         run.resume(saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
+        return saved
 
 
 def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]]:
@@ -96,6 +99,15 @@ def _same(mine: list[float], theirs: list[float]) -> bool:
     if len(mine) != len(theirs):
         return False
     return all(abs(a - b) <= 1e-8 * size for a, b, size in zip(mine[::2], theirs[::2], mine[1::2]))
+
+
+def _places(mesh: Mesh) -> Array:
+    """The centroid of each own vertex's basis function. Unlike its position, it tells apart the two sides of a slit."""
+    test = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
+    moments = integrate(
+        fd.inner(fd.SpatialCoordinate(mesh), fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))) * cells(mesh)
+    )
+    return moments.reshape(-1, mesh.geometric_dimension) / integrate(test * cells(mesh))[:, None]
 
 
 def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:

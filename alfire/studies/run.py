@@ -1,7 +1,7 @@
 """One solve of an assembled problem, seen in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -13,21 +13,27 @@ from firedrake.petsc import PETSc
 
 from alfire.discretisation.discrete import Iterate
 from alfire.discretisation.discretisation import FIELDS, Discretisation
+from alfire.discretisation.units import Units
 from alfire.linalg.sparse import Defaults
 from alfire.model.equation import Boundary, coefficient
 from alfire.model.settings import Settings
 from alfire.result.solution import Solution, Step
-from alfire.solver import certificate
+from alfire.solver.conversion import converted
 from alfire.solver.gradient import Gradient
 from alfire.solver.optimality import residuals
-from alfire.solver.outer import Outcome, OuterLoop, Report
+from alfire.solver.outer import OuterLoop, Report
+from alfire.solver.schedules.routes import Misscaled
+from alfire.solver.verdict import Verdict, judge_dirichlet
 from alfire.studies import signals
 from alfire.studies.listener import Listener
-from alfire.support.errors import Breakdown
+from alfire.studies.messages import message
+from alfire.support.errors import Interrupted
 from alfire.support.memory import release
-from alfire.support.parallel import Array, largest, peak_position, total
+from alfire.support.parallel import Array, largest, total
 
 COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", "linear_iterations")
+# A run that changes its units more often than this is chasing an iterate that diverges.
+MOST_RESCALINGS = 4
 
 
 @dataclass(frozen=True)
@@ -49,24 +55,36 @@ class Run:
     def __init__(self, assembled: Discretisation, settings: Settings, beta: float, listener: Listener) -> None:
         self.assembled, self.settings, self.beta, self.comm = assembled, settings, beta, assembled.comm
         self.listener, self.interrupted = listener, False
-        self.on_pulse: list[Callable[[Run], Any]] = []
+        self.on_pulse: list[Callable[[Run], object]] = []
         self.history: list[Step] = []
-        self.outcome = Outcome("not_converged", assembled.failure or "the run had not finished")
-        self.finished = bool(assembled.failure)
-        with petsc_options(settings):
-            self.discrete = assembled.discrete(beta)
-            self.loop = OuterLoop(self.discrete, settings, assembled.prefix, self._report, self._pulse)
-        excess = largest(self.comm, assembled.fixed_excess) / self.discrete.units.state
-        if excess > settings.tol:
-            self.outcome, self.finished = Outcome("infeasible", "a Dirichlet value", excess), True
-        if settings.start == "gradient":
-            from alfire.solver.tape import Reduced
-
-            self.loop.inner.gradient = Gradient(Reduced(assembled, self.discrete))
         self.earlier = dict.fromkeys(COUNTS, 0)
-        self.earlier = {name: -count for name, count in self.counts().items()}
+        self._open(None, None)
+        self.cause = assembled.failure or "the run had not finished"
+        self.loop.known = judge_dirichlet(self.discrete, assembled.fixed_excess, settings.tol)
+        if assembled.failure and not self.loop.known:
+            self.loop.known = Verdict("not_converged", self.discrete.rest(), {})
+        self.finished = self.loop.known is not None
         self.began = perf_counter()
         self.setup_seconds = self.began - listener.started
+
+    def _open(self, units: Units | None, origin: Array | None) -> None:
+        """Set up the outer loop in these units, by default those that the problem's data suggest."""
+        with petsc_options(self.settings):
+            self.discrete = self.assembled.discrete(self.beta, units, origin)
+            self.loop = OuterLoop(self.discrete, self.settings, self.assembled.prefix, self._report, self._pulse)
+        if self.settings.start == "gradient":
+            from alfire.solver.tape import Reduced
+
+            self.loop.inner.gradient = Gradient(Reduced(self.assembled, self.discrete))
+        system = self.discrete.system  # a sweep's earlier solves may have used it
+        system.systems = system.iterations = 0
+
+    def _reopen(self, units: Units, origin: Array) -> None:
+        self.earlier, steps = self.counts(), self.loop.steps
+        self.loop.inner.newton.close()
+        del self.loop, self.discrete  # and with them the factors
+        self._open(units, origin)
+        self.loop.steps = steps
 
     def counts(self) -> dict[str, int]:
         inner, system = self.loop.inner, self.discrete.system
@@ -75,17 +93,27 @@ class Run:
 
     @PETSc.Log.EventDecorator("alfire solve")
     def solve(self) -> Solution:
-        if not self.finished:
+        rescalings = 0
+        while not self.finished:
             release()
-            with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
-                self.outcome = self.loop.run()
+            try:
+                with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
+                    self.cause, self.finished = self.loop.run(), True
+                break
+            except Misscaled as wish:
+                units, origin = wish.units, wish.origin
+            memory = converted(*self.loop.memory(), self.discrete.units, units, origin)
+            self._reopen(units, self.assembled.equation.origin + origin * self.discrete.units.state)
+            self.loop.recall(*memory)
+            rescalings += 1
+            self.loop.schedule.may_rescale = rescalings < MOST_RESCALINGS
         self.loop.inner.newton.close()
         return self.solution()
 
     def _pulse(self) -> None:
         if name := signals.received(self.comm):
             self.interrupted = True
-            raise Breakdown(f"interrupted by {name}")
+            raise Interrupted(f"interrupted by {name}")
         self.listener.pulse(self.counts())
         for hook in self.on_pulse:
             hook(self)
@@ -135,41 +163,25 @@ class Run:
         function.dat.data_wo[:] = self.assembled.fields(self.discrete, iterate)[name]
         return float(fd.assemble(form)) ** 0.5
 
-    def _message(self, iterate: Iterate) -> str:
-        outcome, linear = self.outcome, self.discrete.equation.linear
-        if outcome.status == "infeasible":
-            excess, points = outcome.excess * self.discrete.units.state, self.assembled.data.points
-            if outcome.message:
-                where = peak_position(self.comm, self.assembled.fixed_excess, points)
-                return f"infeasible: {outcome.message} breaks a state bound by {excess:.4g}, at {where}"
-            where = peak_position(self.comm, self._excess(iterate), points)
-            scope = "every admissible control" if linear else "every admissible control near the best one found"
-            return (
-                f"infeasible: {scope} breaks a state bound by at least {excess:.4g}. "
-                f"The best one found breaks it by {self._violation(iterate):.4g}, at {where}"
-            )
-        if outcome.status == "converged":
-            return "converged" if linear else "converged to a stationary point, which need not be the global optimum"
-        return f"not converged: {outcome.message}"
-
     def solution(self) -> Solution:
         """The result, or while the run goes on, its best iterate so far."""
         assembled, discrete, units, schedule = self.assembled, self.discrete, self.discrete.units, self.loop.schedule
-        data, iterate = assembled.data, self.loop.best_iterate()
+        with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
+            verdict = self.loop.verdict()
+        data, iterate, gap = assembled.data, verdict.iterate, verdict.gap
         objective = self._objective(iterate)
-        gap = certificate.gap(discrete, iterate) * units.objective if discrete.equation.linear else np.inf
         fields = assembled.fields(discrete, iterate)
         square = total(self.comm, data.observed @ (fields["state"] - data.target) ** 2) + 2 * data.remainder
         control_data = dict(zip(("weight", "lower", "upper"), (data.coupling, *data.control_bounds)))
         return Solution(
             **{name: assembled.function(name, values) for name, values in fields.items()},
             **self.counts(),
-            status=self.outcome.status,
-            message=self._message(iterate),
+            status=verdict.status,
+            message=message(assembled, verdict, self._excess(iterate), self.cause, self.settings.tol),
             objective=objective,
             lower_bound=objective - gap if np.isfinite(gap) else None,
             gap=gap if np.isfinite(gap) else None,
-            kkt_residual=residuals(discrete, iterate, schedule.units).total,
+            kkt_residual=residuals(discrete, iterate, self.loop.units).total,
             state_violation=self._violation(iterate),
             tracking_error=max(square, 0.0) ** 0.5,
             beta=self.beta,
@@ -186,22 +198,41 @@ class Run:
 
     def restart(self) -> Restart:
         numbers, arrays = self.loop.memory()
-        whole = {name: np.zeros(len(self.assembled.rest)) for name in arrays}
-        for name, values in arrays.items():
+        whole = {}
+        for name, values in (arrays | {"origin": self.assembled.equation.origin}).items():
+            whole[name] = np.zeros(len(self.assembled.rest))
             whole[name][self.assembled.free] = values
-        return Restart(numbers | {"tol": self.settings.tol}, whole)
+        scaling = {"units": asdict(self.discrete.units), "stretched": self.assembled.stretched}
+        return Restart(numbers | scaling | {"tol": self.settings.tol}, whole)
 
     def resume(self, saved: Solution, fields: dict[str, Array], restart: Restart) -> None:
-        """Go on from a checkpoint, whose `fields` and arrays have been brought to this run's vertices."""
+        """Go on from a checkpoint, whose `fields` and arrays have been brought to this run's vertices.
+
+        Its status is not believed: its fields are judged again.
+        """
         self.history = list(saved.history)
-        self.earlier = {name: count + getattr(saved, name) for name, count in self.earlier.items()}
-        self.loop.recall(
-            restart.numbers, {name: values[self.assembled.free] for name, values in restart.arrays.items()}
-        )
+        if self.finished:
+            return
+        numbers, arrays = restart.numbers, {name: a[self.assembled.free] for name, a in restart.arrays.items()}
+        if "units" in numbers:
+            self._reopen(Units(**numbers["units"]), arrays.pop("origin"))
+        self.earlier = {name: getattr(saved, name) for name in COUNTS}
+        loop, units = self.loop, self.discrete.units
+        iterate = self.assembled.iterate(self.discrete, fields)
+        # The first release did not store its units. The parameters, which it stored in both, tell if they are these.
+        ratios = [numbers["alpha"] * units.alpha / saved.final_alpha, numbers["rho"] * units.rho / saved.final_rho]
+        if np.allclose(ratios, 1) and numbers.get("stretched", False) == self.assembled.stretched:
+            loop.recall(numbers, arrays)
+        elif self.history:
+            loop.schedule.alpha, loop.schedule.rho = saved.final_alpha / units.alpha, saved.final_rho / units.rho
+            loop.schedule.mu, loop.last = iterate.nu, iterate
         if self.history:
-            self.loop.best, self.loop.least = self.assembled.iterate(self.discrete, fields), saved.kkt_residual
-        if saved.status == "converged" and restart.numbers["tol"] <= self.settings.tol:
-            self.outcome, self.finished = Outcome("converged", "converged"), True
+            loop.best, loop.least = iterate, residuals(self.discrete, iterate, loop.units).total
+            with petsc_options(self.settings):
+                verdict = loop.verdict()
+            self.finished = verdict.status == "infeasible" or (verdict.status == saved.status == "converged")
+            if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
+                loop.least, loop.known = np.inf, None
 
     def warm_start(self, previous: Solution) -> None:
         """Try Newton's method from the optimum of a nearby problem before anything else."""

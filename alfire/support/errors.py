@@ -26,6 +26,10 @@ class Breakdown(Exception):
     """An inner solver cannot go on. It never leaves the package."""
 
 
+class Interrupted(Exception):
+    """A signal has ended the run. It never leaves the package."""
+
+
 class Mistakes:
     """Collects input errors, so that all are reported at once."""
 

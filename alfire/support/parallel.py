@@ -22,6 +22,11 @@ def largest(comm: MPI.Comm, values: Any, at_least: float = 0.0) -> float:
     return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
 
 
+def spread(comm: MPI.Comm, values: Array) -> float:
+    """The greatest value minus the least."""
+    return max(largest(comm, values, -np.inf) + largest(comm, -values, -np.inf), 0.0)
+
+
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
 

@@ -59,6 +59,9 @@ for name, module in list(sys.modules.items()):
         printf '#!/bin/sh\nexec "%s" -m %s "$@"\n' "$VENV/bin/python" "$tool" >"$VENV/bin/$tool"
         chmod +x "$VENV/bin/$tool"
     done
+    printf '#!/bin/sh\nexec "%s" -c "%s" "$@"\n' "$VENV/bin/python" \
+        "from importlinter.cli import lint_imports_command as main; main()" >"$VENV/bin/lint-imports"
+    chmod +x "$VENV/bin/lint-imports"
     [[ -e $VENV/bin/ruff ]] || ln -s "$("$base" -c 'import ruff; print(ruff.find_ruff_bin())')" "$VENV/bin/ruff"
     cat "$HERE/activate.sh" >>"$VENV/bin/activate"
     # Compiled kernels are kept beside Firedrake, where other checkouts find them.

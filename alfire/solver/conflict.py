@@ -1,0 +1,53 @@
+"""Searches for the control that breaks the state bounds least, and the multiplier that proves it.
+
+The main iteration's multiplier also carries the pull of the target and the cost. Against a narrow margin, or an
+infinite control bound, that spoils the proof. So this runs the interior iteration on the bounds alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from alfire.discretisation.discrete import Discrete
+from alfire.solver.feasibility import Proof, disprove
+from alfire.solver.interior import Interior
+from alfire.solver.subproblem import Subproblem
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import largest
+
+MOST_STEPS = 40
+# A proof is sharp when it reaches this share of the least violation found. It gets so many steps to become so.
+SHARP, SHARPENING_STEPS = 0.9, 10
+# It only keeps the system regular. It is centred on the iterate, so it leaves no bias.
+TIKHONOV = 1e-10
+
+
+def is_sharp(discrete: Discrete, proof: Proof) -> bool:
+    return proof.excess >= SHARP * proof.violation(discrete)
+
+
+def search(discrete: Discrete, violation: float, least: float, pulse: Callable[[], None]) -> Proof | None:
+    """`violation` is that of the best control so far. Only a proof of more than `least` counts."""
+    sub = Subproblem(replace(discrete, observed=0 * discrete.observed, alpha=0.0, beta=0.0))
+    interior, limits, zero = Interior(sub), sub.limits, np.zeros(sub.n)
+    iterate, best, left = discrete.rest(), None, MOST_STEPS
+    while left:
+        left -= 1
+        pulse()
+        sub.set(TIKHONOV, 1 / violation**2, zero, iterate.u)
+        try:
+            interior.step()
+        except Breakdown:
+            break
+        iterate = sub.iterate(interior.x, interior.z)
+        if proof := disprove(discrete, iterate, least):
+            if best is None or proof.excess / proof.violation(discrete) > best.excess / best.violation(discrete):
+                best = proof
+            if is_sharp(discrete, best):
+                break
+            # The penalty spreads the violation. With what is proved taken off, the rest gathers at the worst vertices.
+            sub.limits, left = limits + SHARP * best.excess, min(left, SHARPENING_STEPS)
+        elif interior.nearly_feasible and largest(sub.comm, np.abs(discrete.excess(iterate.y))) <= least:
+            break
+    return best

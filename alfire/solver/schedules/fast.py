@@ -1,0 +1,76 @@
+"""The fast schedule: it takes one of two routes, and at each step works on the larger of two errors."""
+
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.model.settings import Settings
+from alfire.solver.inner import Inner
+from alfire.solver.optimality import Residuals
+from alfire.solver.schedules.routes import LEAST_ALPHA, BoldRoute, Errors, InteriorRoute
+from alfire.solver.schedules.schedule import Schedule
+from alfire.solver.verdict import Verdict
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, total
+
+# A step is idle unless it brings the error below this share. The run ends after so many idle steps in a row.
+PROGRESS, MOST_IDLE = 0.9, 8
+
+
+class Fast(Schedule):
+    """`bold` says which route it is on, and `solved` whether a subproblem has been solved."""
+
+    REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved")
+
+    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+        super().__init__(discrete, settings)
+        self.bold_route, self.interior_route = BoldRoute(self), InteriorRoute(self)
+        across = total(discrete.comm, len(discrete.mass)) ** (1 / discrete.dimension)
+        self.bold = across >= BoldRoute.FINE or settings.start == "gradient"
+        self.alpha, self.rho = BoldRoute.START
+        self.idle, self.solved = 0, False
+
+    def solve(self, inner: Inner, start: Iterate) -> Iterate:
+        if self.settings.start == "gradient":
+            return super().solve(inner, start)
+        iterate = None
+        if self.bold:
+            iterate = self.bold_route.solve(inner, start, self.solved)
+        elif self.solved or self.discrete.asked == 0:  # with nothing to do, only rest itself has no rounding
+            iterate = self.interior_route.resume(inner, start)
+        if iterate is None:
+            rescue, self.bold = self.solved and not self.bold, False
+            iterate = self.interior_route.solve(inner, rescue)
+        return iterate
+
+    def warm_start(self, alpha: float, rho: float, mu: Array) -> bool:
+        if not self.bold:
+            self.alpha, self.rho, self.mu, self.solved = alpha, rho, mu, True
+        return self.solved
+
+    def wants_verdict(self, residuals: Residuals) -> bool:
+        return not self.bold or (super().wants_verdict(residuals) and not self.bold_route.rough)
+
+    def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
+        self.solved, errors = True, self._errors(residuals, verdict)
+        if verdict is not None and verdict.status == "converged":
+            # The schedule asks a little more than the verdict: both tests at unit size, while steps still gain.
+            gap = abs(verdict.checks["gap"].value) / self.discrete.units.objective
+            if (residuals.total <= self.tol and (gap <= self.tol or not self.discrete.equation.linear)) or self.idle:
+                return "successful", True
+        (self.bold_route if self.bold else self.interior_route).move(errors)
+        self.idle = 0 if errors.worst < PROGRESS * self.reference else self.idle + 1
+        # In bold steps the error of a falling `alpha_k` may rise for a while.
+        falling = self.bold and errors.tikhonov > errors.penalty and self.alpha > LEAST_ALPHA
+        self.reference = errors.worst if falling else min(self.reference, errors.worst)
+        if self.idle > MOST_IDLE:
+            raise Breakdown("the outer steps have stopped gaining")
+        self.mu = iterate.nu
+        return "intermediate" if errors.penalty > errors.tikhonov else "successful", False
+
+    def _errors(self, residuals: Residuals, verdict: Verdict | None) -> Errors:
+        """Each error gets half the tolerance. A negative gap comes from a broken bound."""
+        tikhonov, penalty = residuals.stationarity / self.tol, residuals.infeasibility / self.tol
+        if verdict is not None:
+            gap = verdict.checks["gap"]
+            ratio = gap.value / min(gap.allowed, self.tol * self.discrete.units.objective) if gap.allowed else gap.ratio
+            ratio = ratio if self.discrete.equation.linear else gap.ratio
+            tikhonov, penalty = max(tikhonov, ratio), max(penalty, -ratio, verdict.checks["bound"].ratio)
+        return Errors(2 * min(tikhonov, 1e200), 2 * min(penalty, 1e200))

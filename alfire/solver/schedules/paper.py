@@ -1,0 +1,27 @@
+"""The paper's Algorithm 2 with its intermediate steps, in the user's units."""
+
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.model.settings import Settings
+from alfire.solver.optimality import Residuals
+from alfire.solver.schedules.schedule import Schedule
+from alfire.solver.verdict import Verdict
+
+
+class Paper(Schedule):
+    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+        super().__init__(discrete, settings)
+        self.alpha, self.rho = settings.paper.alpha0 / discrete.units.alpha, settings.paper.rho0 / discrete.units.rho
+
+    def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
+        paper = self.settings.paper
+        measure = residuals.infeasibility / self.alpha
+        if measure <= paper.tau * self.reference:
+            kind, self.reference = "successful", measure
+        elif residuals.infeasibility < (paper.eps_i or self.tol / 2):
+            kind = "intermediate"
+        else:
+            self.rho *= paper.theta
+            return "rejected", False
+        self.alpha *= paper.omega
+        self.mu = iterate.nu
+        return kind, True

@@ -1,0 +1,156 @@
+"""The fast schedule's two ways to a small `alpha_k`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from alfire.discretisation.discrete import Iterate
+from alfire.discretisation.scaling import better_units
+from alfire.discretisation.units import Units
+from alfire.solver.inner import DEEPER, Inner
+from alfire.solver.interior import Interior
+from alfire.solver.schedules.schedule import Schedule
+from alfire.solver.verdict import allowed_gap
+from alfire.support.parallel import Array, largest, total
+
+# Beyond these the condensed system is singular to rounding.
+LEAST_ALPHA, GREATEST_RHO = 1e-18, 1e10
+
+
+@dataclass
+class Misscaled(Exception):
+    """The run should go on in `units`, with the state counted from `origin`."""
+
+    units: Units
+    origin: Array
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How many times too large the errors from `alpha_k` and from the penalty are."""
+
+    tikhonov: float
+    penalty: float
+
+    @property
+    def worst(self) -> float:
+        return max(self.tikhonov, self.penalty)
+
+
+class BoldRoute:
+    """Newton's method alone, with `alpha_k` quartered at each step.
+
+    It follows while the band in which the control is free, about `alpha_k` wide, spans a cell.
+    """
+
+    FINE = 1e4  # vertices across the mesh: the usual tolerance needs `alpha_k` near 1e-4
+    START = (0.01, 10.0)  # `alpha_k` and `rho`, at which Newton settles from rest
+    OMEGA, THETA = 0.25, 10.0
+    TRIES = 3
+    # After a failure: `alpha_k` grows by the first after a solved step, else by the second. `rho` shrinks by the third.
+    RETREAT = (2.0, 10.0, 3.0)
+    # With an error of more than ROUGH tolerances, a subproblem is solved only to that error, or to ROUGHEST.
+    ROUGH, ROUGHEST = 20.0, 1e-3
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.rough = schedule, False
+
+    def solve(self, inner: Inner, start: Iterate, solved: bool) -> Iterate | None:
+        schedule = self.schedule
+        self.rough = schedule.reference > self.ROUGH
+        enough = min(schedule.reference * schedule.tol, self.ROUGHEST) if self.rough else 0
+        for _ in range(self.TRIES):
+            inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu)
+            if iterate := inner.newton.solve(start, enough=enough):
+                return iterate
+            schedule.alpha *= self.RETREAT[0 if solved else 1]
+            schedule.rho /= self.RETREAT[2]
+        return None
+
+    def move(self, errors: Errors) -> None:
+        schedule = self.schedule
+        if errors.penalty > errors.tikhonov:
+            schedule.rho = min(self.THETA * schedule.rho, GREATEST_RHO)
+        else:
+            schedule.alpha = max(self.OMEGA * schedule.alpha, LEAST_ALPHA)
+
+
+class InteriorRoute:
+    """The interior iteration straight to the last `alpha_k`, and Newton's method from there.
+
+    If that step is not enough, the Tikhonov term is centred on its control. Later steps then close in on the
+    problem's own solution without a smaller `alpha_k`, just as `mu` lets them do without a larger `rho`.
+    """
+
+    # Shares of the allowed gap: that of the Tikhonov term, and the barrier at which Newton takes over.
+    TIKHONOV_SHARE, BARRIER_SHARE = 0.5, 0.3
+    # An objective below this is met to the square of `alpha_k`, and a smaller one would only hinder Newton.
+    SMALL_OBJECTIVE = 0.01
+    LEAST_FIRST_ALPHA, LEAST_BARRIER = 1e-13, 1e-15
+    RHO_OVER_MULTIPLIER = 1e7  # or the penalty would hold a multiplier that has overshot
+    SOFT_RHO = 2.0  # over the tolerance: it lets Newton settle, and `mu` keeps the violation small all the same
+    # The iterate tells the problem's size once the barrier is this share of the objective, or of LEAST_TELLING.
+    TELLING, LEAST_TELLING = 0.01, 1e-4
+    # An error of fewer tolerances than this, which has halved, is left to the updates of `mu` and of the centre.
+    NEARLY = 10.0
+    THETA = 10.0
+    # Newton stops at a share of the tolerance, which each step divides by its error, down to this.
+    CLOSEST = 1e-3
+    GREATEST_FALL = 1000.0  # of `alpha_k` in one step
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.discrete = schedule, schedule.discrete
+        self.centred, self.closeness = False, 1.0
+
+    def resume(self, inner: Inner, start: Iterate) -> Iterate | None:
+        """Newton's method from the last outer step."""
+        schedule = self.schedule
+        self.discrete.equation.anchor(start.y)
+        inner.newton.tol = schedule.tol * self.closeness
+        inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu, start.u if self.centred else None)
+        return inner.newton.solve(start, wary=True)
+
+    def solve(self, inner: Inner, rescue: bool) -> Iterate:
+        """A `rescue` goes on from the last interior iterate, and keeps what the outer steps have gained."""
+        schedule, sub, steps = self.schedule, inner.subproblem, inner.newton.steps
+        ceiling = schedule.alpha if rescue else np.inf
+        depth = inner.interior.barrier / DEEPER if rescue and inner.interior else np.inf
+
+        def aim(interior: Interior) -> float:
+            """With `mu` following the multiplier and `rho` huge, the iteration heads for the problem's own solution."""
+            iterate = sub.iterate(interior.x, interior.z)
+            self._check_units(interior, iterate)
+            wanted = min(allowed_gap(self.discrete, iterate, schedule.tol), schedule.tol)
+            if inner.newton.steps == steps:  # after Newton's first try, alpha stays, so that later tries close in
+                share = self.TIKHONOV_SHARE * max(wanted, self.SMALL_OBJECTIVE * schedule.tol)
+                square = total(sub.comm, self.discrete.coupling @ iterate.u**2)
+                schedule.alpha = min(max(share / max(square, 1.0), self.LEAST_FIRST_ALPHA), ceiling)
+            rho = max(GREATEST_RHO, self.RHO_OVER_MULTIPLIER * largest(sub.comm, np.abs(iterate.nu)))
+            sub.set(schedule.alpha, rho, iterate.nu, iterate.u if self.centred else None)
+            return max(min(self.BARRIER_SHARE * wanted, depth), self.LEAST_BARRIER)
+
+        def hand_over(interior: Interior) -> None:
+            iterate = sub.iterate(interior.x, interior.z)
+            schedule.rho = min(max(self.SOFT_RHO / schedule.tol, schedule.rho if rescue else 0.0), GREATEST_RHO)
+            schedule.mu = iterate.nu
+            sub.set(schedule.alpha, schedule.rho, schedule.mu, iterate.u if self.centred else None)
+
+        return inner.through_interior(aim, hand_over)
+
+    def _check_units(self, interior: Interior, iterate: Iterate) -> None:
+        if self.schedule.may_rescale and interior.nearly_feasible:
+            objective = self.discrete.objective(iterate.y, iterate.u)
+            telling = interior.barrier <= self.TELLING * max(objective, self.LEAST_TELLING)
+            if telling and (units := better_units(self.discrete, iterate)):
+                raise Misscaled(units, iterate.y)
+
+    def move(self, errors: Errors) -> None:
+        schedule = self.schedule
+        self.closeness = max(self.closeness / max(errors.worst, 1.0), self.CLOSEST)
+        nearly = errors.worst < min(self.NEARLY, 0.5 * schedule.reference)
+        if errors.penalty > errors.tikhonov:
+            schedule.rho = schedule.rho if nearly else min(self.THETA * schedule.rho, GREATEST_RHO)
+        elif not self.centred:
+            self.centred = True
+        elif not nearly:
+            schedule.alpha = max(schedule.alpha / min(2 * errors.tikhonov, self.GREATEST_FALL), LEAST_ALPHA)

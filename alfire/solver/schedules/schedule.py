@@ -1,0 +1,43 @@
+"""What the outer loop asks of a schedule."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.model.settings import Settings
+from alfire.solver.inner import Inner
+from alfire.solver.optimality import Residuals
+from alfire.solver.verdict import Verdict
+from alfire.support.parallel import Array
+
+NO_REFERENCE = 1e300  # JSON has no infinity
+
+
+class Schedule(ABC):
+    """`reference` is the error that the next step should beat. A restart needs `mu` and what `REMEMBERED` names."""
+
+    REMEMBERED: tuple[str, ...] = ("alpha", "rho", "reference")
+    alpha: float
+    rho: float
+
+    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+        self.discrete, self.settings, self.tol = discrete, settings, settings.tol
+        self.mu = np.zeros_like(discrete.mass)
+        self.reference, self.may_rescale = NO_REFERENCE, True
+
+    def solve(self, inner: Inner, start: Iterate) -> Iterate:
+        inner.subproblem.set(self.alpha, self.rho, self.mu)
+        return inner.solve(start)
+
+    def warm_start(self, alpha: float, rho: float, mu: Array) -> bool:
+        """Begin with the last parameters of a nearby problem, if this schedule can."""
+        return False
+
+    def wants_verdict(self, residuals: Residuals) -> bool:
+        """A verdict costs a few solves with `K`, so it is asked for only near the end."""
+        return residuals.total <= self.tol
+
+    @abstractmethod
+    def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
+        """Move the parameters after a subproblem. Returns the step's kind, and whether the schedule would stop."""

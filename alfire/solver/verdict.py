@@ -1,0 +1,140 @@
+"""Decides whether a run has converged, is infeasible, or neither, from the problem and the final fields alone.
+
+Each test compares two quantities of one kind, so the solver's units drop out. A schedule may go on after the
+verdict is "converged", but it has no way to bring that verdict about.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.discretisation.units import Units
+from alfire.model.settings import Settings
+from alfire.solver.certificate import Certificate
+from alfire.solver.feasibility import LEAST_EXCESS, Proof, disprove
+from alfire.solver.optimality import residuals
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere, largest, spread, total
+
+# No relative tolerance can meet an optimum of 0. The objective counts as at least this share of the tracking term
+# of a state that is off by the whole range of the target.
+OBJECTIVE_FLOOR = 1e-6
+# The paper's schedule and nonlinear equations end on the paper's test, which units can fool. So their gap must be
+# within this many tolerances too.
+SLACK = 100.0
+# A control bound that allows this many times the effort in use gives no useful certificate.
+USELESS_BOUND = 1e6
+# Without one, the gap covers controls of up to this many times that effort.
+NEARBY = 2.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """`value` may be as large as `allowed`. Both are in the user's units. `where` is largest at the worst vertex."""
+
+    name: str
+    value: float
+    allowed: float
+    where: Array | None = None
+
+    @property
+    def ratio(self) -> float:
+        return 0.0 if self.value == 0 else self.value / self.allowed if self.allowed > 0 else np.inf
+
+    @property
+    def passed(self) -> bool:
+        return abs(self.ratio) <= 1
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """On `iterate`. `gap` is among all admissible controls, and the check of that name among those up to `effort`."""
+
+    status: str
+    iterate: Iterate
+    checks: dict[str, Check]
+    gap: float = np.inf
+    effort: float = np.inf
+    proof: Proof | None = None
+
+
+def stopping_units(discrete: Discrete, settings: Settings) -> Units:
+    """The paper's test is taken in the user's units under the paper's schedule, and else at unit size."""
+    return discrete.units if settings.schedule == "paper" else Units()
+
+
+def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float) -> float:
+    """The tolerance times the objective. If the state is on target to the tolerance, the objective is as good as 0."""
+    comm, scale, objective = discrete.comm, discrete.state_scale(iterate.y), discrete.objective(iterate.y, iterate.u)
+    volume, target = total(comm, discrete.observed), (discrete.equation.origin / discrete.units.state + discrete.target)
+    variation = min(spread(comm, target[discrete.observed > 0]), scale)
+    on_target = volume * (tol * scale) ** 2
+    return on_target if objective <= on_target else tol * max(objective, OBJECTIVE_FLOOR * volume * variation**2)
+
+
+def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zeros: bool = True) -> Verdict:
+    """An iterate without `exact_zeros` comes from the interior iteration, and is no answer however good it is."""
+    comm, units, tol = discrete.comm, discrete.units, settings.tol
+    certified = discrete.equation.linear and settings.schedule == "fast"
+    slack = 1.0 if certified else SLACK
+    scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
+    unmet = discrete.equation.assembled(iterate.y) - discrete.coupling * iterate.u
+    state = _true_state(discrete, iterate, unmet, tol)
+    excess, drift = np.maximum(*(np.abs(discrete.excess(y)) for y in (iterate.y, state))), np.abs(state - iterate.y)
+    shift = total(comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target)))
+
+    certificate = Certificate(discrete, iterate, unmet)
+    gap = shown = certificate.gap()
+    effort = NEARBY * max(discrete.effort(iterate.u), discrete.stiffness * scale)
+    if abs(gap.value) > allowed and _is_unbounded(discrete, effort, allowed):
+        shown = certificate.gap_within(effort)
+    checks = [
+        Check("bound", largest(comm, excess) * units.state, slack * tol * scale * units.state, excess),
+        Check("equation", largest(comm, drift) * units.state, slack * tol * scale * units.state, drift),
+        Check("objective", shift * units.objective, allowed * units.objective, drift),
+        Check("gap", shown.value * units.objective, allowed * units.objective, np.abs(shown.parts)),
+    ]
+    if not certified:
+        checks.append(Check("residual", residuals(discrete, iterate, stopping_units(discrete, settings)).total, tol))
+
+    admissible = not anywhere(comm, iterate.u != np.clip(iterate.u, *discrete.control_bounds))
+    converged = exact_zeros and admissible and all(check.passed for check in checks)
+    proof = None if converged or not checks[0].value else disprove(discrete, iterate, LEAST_EXCESS * tol * scale)
+    if proof and iterate is not proof.nearest:
+        iterate, gap = proof.nearest, Certificate(discrete, proof.nearest, 0 * unmet).gap()
+    return Verdict(
+        "converged" if converged else "infeasible" if proof else "not_converged",
+        iterate,
+        {check.name: check for check in checks},
+        gap.value * units.objective if discrete.equation.linear else np.inf,
+        np.inf if shown is gap or proof else effort * units.effort,
+        proof,
+    )
+
+
+def judge_dirichlet(discrete: Discrete, excess: Array, tol: float) -> Verdict | None:
+    """Infeasible at once, if the Dirichlet values exceed the state bounds by `excess`."""
+    rest, worst = discrete.rest(), largest(discrete.comm, excess)
+    check = Check("dirichlet", worst, tol * min(discrete.state_scale(rest.y), 1.0) * discrete.units.state, excess)
+    return None if check.passed else Verdict("infeasible", rest, {check.name: check})
+
+
+def _true_state(discrete: Discrete, iterate: Iterate, unmet: Array, tol: float) -> Array:
+    """The state of the iterate's control, by a solve of its own."""
+    equation = discrete.equation
+    try:
+        if equation.linear:
+            return iterate.y - equation.solver.solve(unmet)
+        return equation.solve(discrete.coupling * iterate.u, iterate.y)
+    except Breakdown:
+        # A nonlinear equation may be singular at its solution. Then only its residual can speak.
+        met = total(discrete.comm, np.abs(unmet)) <= tol * max(discrete.effort(iterate.u), discrete.stiffness)
+        return iterate.y + (0.0 if met and not equation.linear else np.inf)
+
+
+def _is_unbounded(discrete: Discrete, effort: float, allowed: float) -> bool:
+    """Whether neither its cost nor its bounds hold the control, so that rounding in the adjoint opens any gap."""
+    free = discrete.beta * effort + discrete.alpha * effort**2 <= allowed
+    widest = max(largest(discrete.comm, np.abs(bound)) for bound in discrete.control_bounds)
+    return free and widest > USELESS_BOUND * effort

@@ -1,0 +1,174 @@
+"""Seeded random problems in awkward units, each stated twice: for alfire, and as an independent `Program`."""
+
+from functools import cache
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import KDTree
+from stress_reference import Array, Elements, Program
+
+import alfire
+
+CELLS: dict[int, list[tuple[int, ...]]] = {1: [(60,), (150,)], 2: [(12, 12), (18, 14)], 3: [(6, 5, 5)]}
+# Beyond this condition number, double precision does not hold a state to six digits. Such a body is drawn again.
+WORST_CONDITION = 1e12
+# A margin of feasibility is set only where a control of less than this many times the typical effort attains it.
+MOST_EFFORT = 1e3
+
+
+def unit_mesh(counts: tuple[int, ...], comm: MPI.Comm) -> Any:
+    return [fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh][len(counts) - 1](*counts, comm=comm)
+
+
+@cache
+def lattice(counts: tuple[int, ...]) -> tuple[Array, Array]:
+    coordinates = unit_mesh(counts, MPI.COMM_SELF).coordinates
+    points = np.round(coordinates.dat.data_ro.reshape(-1, len(counts)) * counts) / counts
+    return points, coordinates.cell_node_map().values.copy()
+
+
+class Case:
+    """`traits` names what makes it hard. `witness` is the control that keeps the state bounds best, as far as known."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed, self.rng = seed, np.random.default_rng(seed)
+        while not self._draw_body():
+            pass
+        self._draw_costs()
+        self._draw_state_bounds()
+
+    def _has(self, trait: str, chance: float) -> bool:
+        if self.rng.random() < chance:
+            self.traits.add(trait)
+        return trait in self.traits
+
+    def _power(self, low: float, high: float) -> float:
+        return 10 ** self.rng.uniform(low, high)
+
+    def _wave(self) -> Array:
+        along = self.elements.points / self.elements.points.max()
+        return np.sin(along @ self.rng.uniform(-6, 6, along.shape[1]) + self.rng.uniform(0, 7))
+
+    def _slab(self) -> Array:
+        """The cells between two planes."""
+        height = self.unit_points[self.cells].mean(axis=1)[:, self.rng.integers(len(self.counts))]
+        start = self.rng.choice([0, 0.3, 0.55])
+        return ((start < height) & (height < start + 0.45)).astype(float)
+
+    def _draw_body(self) -> bool:
+        rng = self.rng
+        self.traits: set[str] = set()
+        d = rng.choice([1, 2, 2, 2, 3])
+        self.counts = CELLS[d][rng.integers(len(CELLS[d]))]
+        self.unit_points, self.cells = lattice(self.counts)
+        length, conductivity, self.size = self._power(-3, 3), self._power(-2, 3), self._power(-2, 3)
+        sides = length * np.append(np.ones(d - 1), self._power(-3, -1) if d > 1 and self._has("thin", 0.2) else 1)
+        grading = rng.integers(2, 6) if self._has("graded", 0.4) else 1
+        self.elements = elements = Elements(sides * self.unit_points**grading, self.cells)
+        self.offset = 300.0 * self._has("offset", 0.5)
+        self.diffusion = np.full(len(self.cells), conductivity)
+        if self._has("contrast", 0.3):
+            self.diffusion *= self._power(1, 6) ** (rng.choice([-1, 1]) * self._slab())
+        self.flow = rng.normal(size=d) * sides / length**2 * self.diffusion.min() * self._has("convection", 0.15)
+        self.walls, self.cold = list(range(1, 2 * d + 1)), []
+        volume, wall = np.prod(sides), elements.wall_mass(self.walls)
+        effort = conductivity * self.size * volume / length**2
+        biot = self._power(-7, -2) if self._has("nearly insulated", 0.25) else self._power(-1, 2)
+        self.film = biot * effort / self.size / float(wall.sum())
+        if "nearly insulated" not in self.traits and rng.random() < 0.6:
+            self.cold, self.film = [[2], [1, 2], self.walls[1:3:2] + self.walls[3:4]][rng.integers(3)], 0.0
+        self.source = effort / volume * 3 * self._wave() * (rng.random() < 0.5)
+        if "graded" in self.traits and self._has("hot spot", 0.4):
+            near = self.unit_points.max(axis=1) < 0.3
+            self.source = near * effort * self._power(-2, 0) / float((elements.mass() @ near).sum())
+        self.acts_on = [None, None, self._slab(), "walls"][rng.integers(4 if d > 1 else 3)]
+        self.seen = self._slab() if self._has("observation region", 0.3) else None
+        acting = wall if isinstance(self.acts_on, str) else elements.mass(1.0 if self.acts_on is None else self.acts_on)
+        self.program = program = Program(
+            K=elements.transport(self.diffusion, self.flow) + self.film * wall,
+            load=elements.mass() @ self.source,
+            fixed=elements.wall_mass(self.cold).sum(axis=1) > 0,
+            coupling=acting.sum(axis=1).astype(float),
+            observed=elements.mass(1.0 if self.seen is None else self.seen),
+            target=self.size * (self._wave() + rng.uniform(-0.5, 1)),
+            size=self.size,
+            effort=effort,
+        )
+        return np.abs(program.solve(np.diag(program.K).copy())).max() < WORST_CONDITION
+
+    def _draw_costs(self) -> None:
+        rng, program = self.rng, self.program
+        price, typical = (
+            float(program.observed.sum()) * self.size**2 / program.effort,
+            program.effort / program.coupling.sum(),
+        )
+        program.beta = 0.0 if self._has("no L1 cost", 0.1) else price * self._power(-5, -1)
+        program.alpha = price / typical * self._power(-7, -2) * (rng.random() < 0.15)
+        most = typical * self._power(0, 3)
+        if self._has("infinite bound", 0.45):
+            program.control_bounds = [(0, np.inf), (-np.inf, np.inf), (-np.inf, most)][rng.integers(3)]
+        else:
+            program.control_bounds = [(0, most), (-most, most), (-100 * most, most)][rng.integers(3)]
+
+    def _draw_state_bounds(self) -> None:
+        rng, program = self.rng, self.program
+        self.bounded = self._slab() if rng.random() < 0.3 else None
+        where = self.elements.mass(1.0 if self.bounded is None else self.bounded).sum(axis=1) > 0
+        lower, upper = np.quantile(program.target[where], rng.uniform([0, 0.5], [0.4, 0.95]))
+        sides = [(0, 0), (0, 1), (0, 1), (1, 0), (1, 1), (1, 1)][rng.integers(6)]
+        bounds = np.where(np.outer(sides, where), [[lower], [upper]], [[-np.inf], [np.inf]])
+        self.witness = np.where(program.coupling > 0, np.clip(0, *program.control_bounds), 0)
+        program.state_bounds = bounds
+        if any(sides):
+            safest = program.safest(MOST_EFFORT)
+            self.witness = self.witness if safest is None else safest
+            y = program.state(self.witness)
+            worst = np.maximum(bounds[0] - y, y - bounds[1])[program.free].max()
+            attained = safest is not None and program.coupling @ np.abs(safest) < 0.9 * MOST_EFFORT * program.effort
+            shift = max(worst + 0.1 * self.size, 0)
+            if attained and worst > -0.1 * self.size and self._has("narrow margin", 0.7):
+                sign = -1 if self._has("infeasible", 0.5) else 1
+                shift = worst + sign * self._power(-4.5, -1) * max(self.size, np.ptp(y))
+            bounds += [[-shift], [shift]]
+            bounds[:] = np.sort(bounds, axis=0)
+        # A Dirichlet value never breaks a bound: that needs no solver.
+        bounds[:, program.fixed] = [[-np.inf], [np.inf]]
+
+    def problem(self, comm: MPI.Comm = MPI.COMM_SELF) -> alfire.Problem:
+        """It leaves `order`, the Program's number of each own vertex."""
+        mesh, program, d = unit_mesh(self.counts, comm), self.program, len(self.counts)
+        points, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, d), mesh.coordinates.cell_node_map()
+        self.order = KDTree(self.unit_points).query(points[: mesh.coordinates.dof_dset.size])[1]
+        cells = KDTree(self.unit_points[self.cells].mean(axis=1)).query(points[nodes.values].mean(axis=1))[1]
+        mesh.coordinates.dat.data_wo[:] = self.elements.points[self.order].reshape(mesh.coordinates.dat.data_ro.shape)
+
+        def nodal(values: Array) -> fd.Function:
+            function = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+            function.dat.data_wo[:] = values[self.order]
+            return function
+
+        def by_cell(values: Array) -> fd.Function:
+            function = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+            function.dat.data_wo[function.cell_node_map().values[:, 0]] = values[cells]
+            return function
+
+        def region(inside: Array | str | None) -> Any:
+            return alfire.Boundary() if isinstance(inside, str) else None if inside is None else by_cell(inside) > 0.5
+
+        robin = alfire.Robin("all", self.film, self.film * self.offset)
+        floor, ceiling = (nodal(bound + self.offset) for bound in program.state_bounds)
+        return alfire.Problem(
+            mesh,
+            nodal(program.target + self.offset),
+            operator=alfire.Operator(diffusion=by_cell(self.diffusion), convection=fd.Constant(self.flow)),
+            source=nodal(self.source),
+            bcs=alfire.Dirichlet(self.cold, self.offset) if self.cold else robin,
+            beta=program.beta,
+            alpha=program.alpha,
+            control_bounds=program.control_bounds,
+            state_bounds=(floor, ceiling),
+            control_region=region(self.acts_on),
+            observation_region=region(self.seen),
+        )
