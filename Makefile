@@ -10,7 +10,7 @@ run: env
 	@$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/run.py --example disk --resolution 60
 
 test: lint
-	$(IN_ENV) python -m pytest -q
+	$(IN_ENV) python -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
 
 lint: env
 	$(IN_ENV) ruff check . && ruff format --check . && python -m mypy && lint-imports --no-cache

@@ -22,6 +22,7 @@ __all__ = [
     "load",
     "read_data",
     "read_mesh",
+    "read_names",
     "read_problem",
     "save",
     "solve",
@@ -32,7 +33,7 @@ __all__ = [
 # wait for Firedrake.
 if TYPE_CHECKING:
     from alfire.inputs.data.fields import read_data
-    from alfire.inputs.meshes.files import read_mesh
+    from alfire.inputs.meshes.files import read_mesh, read_names
     from alfire.inputs.problem_file import read_problem
     from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin
     from alfire.model.problem import Problem
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
 else:
     _HOMES = {
         "inputs.data.fields": ["read_data"],
-        "inputs.meshes.files": ["read_mesh"],
+        "inputs.meshes.files": ["read_mesh", "read_names"],
         "inputs.problem_file": ["read_problem"],
         "model.equation": ["Boundary", "Dirichlet", "Neumann", "Operator", "Robin"],
         "model.problem": ["Problem"],

@@ -12,5 +12,5 @@ jobs:
       - uses: actions/cache@v4
         with:
           path: /opt/alfire
-          key: debian12-${{ hashFiles('scripts/setup/*') }}
+          key: debian12-${{ hashFiles('scripts/setup/*', 'setup.cfg') }}
       - run: bash .ci/run

@@ -3,11 +3,13 @@
 import contextlib
 import io
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
+from types import ModuleType
 
 from alfire.cli.arguments import parse
 from alfire.support.errors import InputError
@@ -21,15 +23,15 @@ def main(words: Sequence[str] | None = None) -> int:
     first = not any(launched)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a tag's name may not fit the locale
     try:
         with contextlib.nullcontext() if first else contextlib.redirect_stdout(io.StringIO()):
             arguments, petsc = parse(sys.argv[1:] if words is None else words)
         if arguments.command == "new":
             return new(arguments.problem) if first else 0
         sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
-        from alfire.cli import commands
-
-        status = getattr(commands, arguments.command)(arguments)
+        status = getattr(_commands(), arguments.command)(arguments)
     except InputError as error:
         if first:
             print(f"alfire: error: {error}", file=sys.stderr, flush=True)
@@ -49,6 +51,20 @@ def main(words: Sequence[str] | None = None) -> int:
     if launched and status and "alfire.cli.commands" not in sys.modules and not first:
         return 0  # mpiexec ends all ranks when one fails, perhaps before the first has said why
     return status
+
+
+def _commands() -> ModuleType:
+    """Importing them starts PETSc."""
+    from petsctools.exceptions import InvalidEnvironmentException
+
+    try:
+        from alfire.cli import commands
+    except InvalidEnvironmentException:
+        raise InputError(
+            "PETSC_DIR or PETSC_ARCH names another PETSc than Firedrake's; unset PETSC_DIR PETSC_ARCH"
+        ) from None
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # or PETSc would abort when a reader such as `head` has had enough
+    return commands
 
 
 def new(path: Path) -> int:

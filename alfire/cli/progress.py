@@ -30,6 +30,13 @@ def _is_terminal() -> bool:
     return sys.stdout.isatty()
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Nobody reads any more, but the results are still wanted."""
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 class Progress(Listener):
     """Follows the solves of one command, within a `with` block. Only rank 0 prints, but every rank calls.
 
@@ -39,7 +46,7 @@ class Progress(Listener):
     def __init__(self, comm: MPI.Comm) -> None:
         super().__init__(self._step)
         self.ranks, self.stack = comm.size, ExitStack()
-        self.console = Console(
+        self.console = _Console(
             quiet=comm.rank > 0,
             force_terminal=_is_terminal(),
             highlight=False,

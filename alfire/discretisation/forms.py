@@ -8,7 +8,7 @@ from alfire.model import tags
 from alfire.model.equation import Boundary, Dirichlet, Robin, coefficient
 from alfire.model.problem import Problem
 from alfire.support.aliases import Expression
-from alfire.support.errors import InputError
+from alfire.support.errors import InputError, Mistakes
 
 
 class Forms:
@@ -28,6 +28,10 @@ class Forms:
         self.operator = problem.operator(self.state, self.test)
         if not isinstance(self.operator, ufl.Form) or self.operator.arguments() != (self.test,):
             raise InputError("operator: must return a UFL form that is linear in the test function")
+        mistakes = Mistakes()
+        with mistakes.at("operator"):
+            tags.check_measures(mesh, self.operator)
+        mistakes.raise_any()
         self.load = coefficient(mesh, problem.source) * self.test * self.dx
         for condition in problem.conditions:
             if not isinstance(condition, Dirichlet):

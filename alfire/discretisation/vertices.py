@@ -14,7 +14,7 @@ from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, coeffici
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, anywhere, bounding_box, peak_position, total
+from alfire.support.parallel import Array, anywhere, bounding_box, largest, peak_position, total
 
 
 class VertexData:
@@ -195,11 +195,33 @@ def integrate(form: ufl.Form) -> Array:
     return fd.assemble(form).dat.data_ro.copy()
 
 
-def vertex_points(mesh: Mesh, *, halo: bool = False) -> Array:
-    """The coordinates of this rank's own vertices, and with `halo` of its other cells' too, a row each."""
+def is_broken(mesh: Mesh) -> bool:
+    """Whether each cell has coordinates of its own, as on a periodic mesh."""
+    return not mesh.coordinates.ufl_element().sobolev_space <= ufl.H1
+
+
+def vertex_points(mesh: Mesh, *, halo: bool = False, greatest: bool = False) -> Array:
+    """The coordinates of this rank's own vertices, and with `halo` of its other cells' too, a row each.
+
+    A vertex on a periodic seam has several. It gets the least of each, or the `greatest`.
+    """
     coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
-    if coordinates.ufl_element() != space.ufl_element():
+    if is_broken(mesh):
+        coordinates = fd.Function(space)
+        coordinates.dat.data_wo_with_halos[:] = -np.inf if greatest else np.inf
+        fd.assemble(
+            fd.interpolate(fd.SpatialCoordinate(mesh), space, access=op2.MAX if greatest else op2.MIN),
+            tensor=coordinates,
+        )
+    elif coordinates.ufl_element() != space.ufl_element():
         coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
     return (coordinates.dat.data_ro_with_halos if halo else coordinates.dat.data_ro).reshape(
         -1, mesh.geometric_dimension
     )
+
+
+def periods(mesh: Mesh) -> Array:
+    """Along each axis, or 0 where the mesh is not periodic."""
+    jumps = vertex_points(mesh, greatest=True) - vertex_points(mesh)
+    found = np.array([largest(mesh.comm, jump) for jump in jumps.T])
+    return np.where(found > 1e-9 * found.max(), found, 0.0)

@@ -30,6 +30,7 @@ def build_mesh(
     comm: MPI.Comm,
     notify: Notify,
     mistakes: Mistakes,
+    overlap: bool,
 ) -> Mesh | None:
     """The mesh, or None if `mistakes` has gained the reasons. A `resolution` overrides the table's."""
     before = len(mistakes.found)
@@ -38,6 +39,8 @@ def build_mesh(
         return None
     resolution = table.resolution if resolution is None else resolution
     given = {"resolution": resolution, "extent": table.extent, "radius": table.radius}
+    if table.facet_file is not None and table.file is None:
+        mistakes.add("mesh.facet_file", "needs mesh.file")
     allowed = [] if table.shape is None else ["resolution", "radius" if table.shape == "disk" else "extent"]
     for name in given:
         if given[name] is not None and name not in allowed:
@@ -47,6 +50,8 @@ def build_mesh(
             )
     with mistakes.at("mesh.refine"):
         refine = whole_number(scope, table.refine, 0)
+    with mistakes.at("mesh.scale"):
+        scale = check_range(scope.number(table.scale), 0)
     with mistakes.at("mesh.resolution"):
         cells = whole_number(scope, DEFAULT_RESOLUTION if resolution is None else resolution, 1)
     with mistakes.at("mesh.radius"):
@@ -59,9 +64,14 @@ def build_mesh(
             if table.file is not None:
                 from alfire.inputs.meshes.files import read_mesh
 
-                return read_mesh(folder / table.file, refine=refine, comm=comm, notify=notify)
+                facet_file = None if table.facet_file is None else folder / table.facet_file
+                return read_mesh(
+                    folder / table.file, refine=refine, scale=scale, facet_file=facet_file, comm=comm, notify=notify
+                )
             cells *= 2 ** min(refine, 64)
-            return shapes.disk(radius, cells, comm) if table.shape == "disk" else shapes.box(extent, cells, comm)
+            if table.shape == "disk":
+                return shapes.disk(scale * radius, cells, comm, overlap=overlap)
+            return shapes.box([[scale * end for end in side] for side in extent], cells, comm, overlap=overlap)
     return None
 
 

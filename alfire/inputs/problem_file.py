@@ -1,6 +1,5 @@
 """From a TOML problem file to a Problem and its options. All of a file's mistakes are reported at once."""
 
-import tomllib
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,13 +16,14 @@ from alfire.discretisation.vertices import VertexData
 from alfire.inputs import schema
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
-from alfire.inputs.text import read_text
+from alfire.inputs.text import read_toml
 from alfire.model import tags
 from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin, coefficient
 from alfire.model.problem import Problem
 from alfire.model.settings import PaperParameters, Settings, check_range
 from alfire.support.aliases import Notify
 from alfire.support.errors import InputError, Mistakes
+from alfire.support.native import require_real_double
 from alfire.support.parallel import on_root
 
 MAX_BYTES = 1_000_000
@@ -52,19 +52,16 @@ def in_file_terms() -> Iterator[None]:
 
 def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
     """The Problem of a problem file. Its `[solver]` table is for the command line."""
-    return read_file(Path(path), comm, None, warnings.warn)[0]
+    return read_file(Path(path), comm, None, warnings.warn, overlap=True)[0]
 
 
-def read_file(path: Path, comm: MPI.Comm, resolution: int | None, notify: Notify) -> tuple[Problem, dict[str, Any]]:
-    try:
-        content = tomllib.loads(on_root(comm, lambda: read_text(path, MAX_BYTES)))
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            f"{path} is not valid TOML: {'it is nested too deeply' if isinstance(error, RecursionError) else error}"
-        ) from None
-    reader = Reader(content, path.parent, comm, resolution, notify)
+def read_file(
+    path: Path, comm: MPI.Comm, resolution: int | None, notify: Notify, *, overlap: bool = False
+) -> tuple[Problem, dict[str, Any]]:
+    """With `overlap`, a shape is fit for any form that the caller may put into the Problem."""
+    require_real_double()
+    content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
+    reader = Reader(content, path.parent, comm, resolution, notify, overlap)
     options, problem = reader.options(), reader.problem()
     reader.mistakes.raise_any()
     assert problem is not None
@@ -81,6 +78,7 @@ class Reader:
         comm: MPI.Comm,
         resolution: int | None,
         notify: Notify,
+        overlap: bool,
     ) -> None:
         self.folder, self.notify, self.mistakes = folder, notify, Mistakes()
         self.document = document = schema.validate(content, self.mistakes)
@@ -94,7 +92,7 @@ class Reader:
             text.startswith(("mesh.shape", "mesh.file", "mesh.extent", "mesh:")) for text in self.mistakes.found
         ):
             cells = document.solver.resolution if resolution is None else resolution
-            self.mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, self.mistakes)
+            self.mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, self.mistakes, overlap)
         self.scope = Scope([fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh)))
         for name, source in document.parameters.items():
             with self.mistakes.at(f"parameters.{name}"):
@@ -190,8 +188,9 @@ class Reader:
             from alfire.inputs.data.fields import read_data
 
             data = schema.data_table(source)
+            scale = self.scope.number(data.scale)
             return self.mesh and read_data(
-                self.folder / data.file, self.mesh, data.field, decimal=data.decimal, notify=self.notify
+                self.folder / data.file, self.mesh, data.field, decimal=data.decimal, scale=scale, notify=self.notify
             )
         if not isinstance(source, dict | list) or depth > 2:
             return self.scope.scalar(source)

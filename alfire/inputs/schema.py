@@ -19,7 +19,9 @@ class MeshTable(Table):
     radius: Any = None
     resolution: Any = None
     file: str | None = None
+    facet_file: str | None = None
     refine: Any = 0
+    scale: Any = 1
 
 
 class EquationTable(Table):
@@ -87,6 +89,7 @@ class DataTable(Table):
     file: str
     field: str | None = None
     decimal: Literal[".", ","] | None = None
+    scale: Any = 1
 
 
 class Document(Table):

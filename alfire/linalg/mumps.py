@@ -30,7 +30,11 @@ class TwoField:
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self.vector = self.matrix.createVecLeft()
-        self.prefix, self.pc = prefix + "ldlt_", PETSc.PC().create(stencil.comm)
+        self.prefix = prefix + "ldlt_"
+        self._start()
+
+    def _start(self) -> None:
+        self.pc = PETSc.PC().create(self.stencil.comm)
         self.pc.setOperators(self.matrix)
         configure(self.pc, self.prefix, OPTIONS)
         self.solve = Map(self.pc.apply, self.matrix)
@@ -45,9 +49,9 @@ class TwoField:
         self.vector.array_w[:] = np.column_stack([W + curvature, -D]).ravel()
         self.matrix.setDiagonal(self.vector)
         with Defaults(self.prefix, OPTIONS):
-            self.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             self.pc.setUp()
         if anywhere(stencil.comm, self.pc.getFailedReason()):
+            self._start()  # PETSc keeps MUMPS's error in the factor, and would never try again
             raise Breakdown("a sparse factorisation failed")
 
     def convex(self) -> bool:

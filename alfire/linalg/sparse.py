@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.linalg.fronts import Fronts
+from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 
 
@@ -75,7 +76,13 @@ def configure(solver: Any, prefix: str, defaults: Mapping[str, Any] | None = Non
     """Read a PETSc object's options, with `defaults` for those that the user did not give."""
     with Defaults(prefix, defaults or {}):
         solver.setOptionsPrefix(prefix or None)
-        solver.setFromOptions()
+        PETSc.Sys.pushErrorHandler("python")
+        try:
+            solver.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc refuses an option: {str(error).splitlines()[-1].partition('] ')[2]}") from None
+        finally:
+            PETSc.Sys.popErrorHandler()
 
 
 class Defaults:

@@ -12,6 +12,7 @@ from alfire.model.equation import Boundary, Condition, Dirichlet, Operator, coef
 from alfire.model.settings import check_range
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region
 from alfire.support.errors import InputError, Mistakes
+from alfire.support.native import require_real_double
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class Problem:
     exact_state: Field | None = None
 
     def __post_init__(self) -> None:
+        require_real_double()
         _check_mesh(self.mesh)
         mistakes = Mistakes()
         for name in ("beta", "alpha"):

@@ -90,4 +90,13 @@ class Settings:
             check_range(self.tol, 0, 1)
         with mistakes.at("max_steps"):
             check_count(self.max_steps, 1)
+        if not isinstance(self.options_prefix, str | None) or (self.options_prefix or "").startswith("-"):
+            mistakes.add(
+                "options_prefix", f"must be a text that does not begin with a dash, not {self.options_prefix!r}"
+            )
         mistakes.raise_any()
+
+    @property
+    def prefix(self) -> str:
+        """As in Firedrake, its underscore may be left out."""
+        return self.options_prefix.removesuffix("_") + "_" if self.options_prefix else ""

@@ -17,9 +17,9 @@ LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
 QUADRATURE_DEGREE = 5
 
 
-def set_names(mesh: Mesh, names: Mapping[str, Mapping[str, int]]) -> None:
-    """Name tags: `names["cell"]` and `names["facet"]` map a name to its tag."""
-    mesh.alfire_names = names
+def set_names(mesh: Mesh, names: Mapping[str, Mapping[str, int]], remarks: Mapping[str, str] | None = None) -> None:
+    """`names["cell"]` and `names["facet"]` map a name to its tag. `remarks` says why something else is no tag."""
+    mesh.alfire_names, mesh.alfire_remarks = names, remarks or {}
 
 
 def names_of(mesh: Mesh, kind: str) -> Mapping[str, int]:
@@ -58,11 +58,39 @@ def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
         if isinstance(tag, Integral) and not isinstance(tag, bool) and tag in known:
             found.add(int(tag))
         else:
-            hint = suggestion(str(item), [*names, "all"])
+            hint = _why_not(mesh, kind, str(item))
             unknown.append(f"the mesh has no {kind} tag {item!r}{hint}; its {kind} tags: {describe(mesh, kind)}")
     if unknown:
         raise InputError(*unknown)
     return sorted(found)
+
+
+def _why_not(mesh: Mesh, kind: str, item: str) -> str:
+    other, remarks = "cell" if kind == "facet" else "facet", getattr(mesh, "alfire_remarks", {})
+    if not hasattr(mesh, "alfire_names") and not item.isdecimal():
+        return " (Firedrake keeps no names: call alfire.read_names(path, mesh), or use alfire.read_mesh)"
+    reasons = (
+        [f"that is a {other} tag"] if item in names_of(mesh, other) else [remarks[item]] if item in remarks else []
+    )
+    hint = "" if reasons else suggestion(item, [*names_of(mesh, kind), "all"])
+    reasons += [remarks[key] for key in ("", f"any {kind}") if key in remarks]
+    return hint or (f" ({'; '.join(reasons)})" if reasons else "")
+
+
+def check_measures(mesh: Mesh, form: ufl.Form) -> None:
+    """A form of the user's own may name tags, and may need each rank to see its neighbours' cells."""
+    for integral in form.integrals():
+        where = integral.subdomain_id()
+        if numbers := [
+            int(tag) for tag in (where if isinstance(where, tuple) else [where]) if not isinstance(tag, str)
+        ]:
+            resolve(mesh, "cell" if integral.integral_type() == "cell" else "facet", numbers)
+        if integral.integral_type() == "interior_facet" and mesh.comm.size > 1 and not has_overlap(mesh):
+            raise InputError("an integral over inner facets needs a mesh with overlap between the ranks")
+
+
+def has_overlap(mesh: Mesh) -> bool:
+    return anywhere(mesh.comm, mesh.cell_set.total_size > mesh.cell_set.size)
 
 
 def cells(mesh: Mesh) -> ufl.Measure:

@@ -1,18 +1,19 @@
 """The fields for ParaView: a piece from each rank, and the files that tie the pieces together."""
 
+import base64
 from pathlib import Path
 
-import meshio
+import firedrake as fd
 import numpy as np
 
 from alfire.discretisation.discretisation import FIELDS
-from alfire.discretisation.vertices import vertex_points
+from alfire.discretisation.vertices import is_broken, vertex_points
 from alfire.result.solution import Solution
 from alfire.support.aliases import Space
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
-# By dimension and vertices a cell: meshio's name, and its order of Firedrake's vertices.
+# By dimension and vertices a cell: the kind, and VTK's order of Firedrake's vertices.
 CELL_TYPES = {
     (1, 2): ("line", [0, 1]),
     (2, 3): ("triangle", [0, 1, 2]),
@@ -20,25 +21,34 @@ CELL_TYPES = {
     (3, 4): ("tetra", [0, 1, 2, 3]),
     (3, 8): ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
 }
+VTK_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 
 
-def local_cells(space: Space) -> tuple[Array, str, Array]:
-    """The points of this rank's own and halo vertices, and the type and vertices of its own cells."""
-    points, cells = vertex_points(space.mesh(), halo=True), space.cell_node_map().values
-    name, order = CELL_TYPES[points.shape[1], space.cell_node_map().arity]
-    return points, name, cells[:, order]
+def local_cells(space: Space) -> tuple[Array, str, Array, Array | slice]:
+    """This rank's own cells: their points, their kind, and their corners among the points.
+
+    Last comes each point's vertex, among the own and halo ones. On a periodic mesh a vertex has several points.
+    """
+    mesh, cells = space.mesh(), space.cell_node_map().values
+    name, order = CELL_TYPES[mesh.geometric_dimension, space.cell_node_map().arity]
+    if not is_broken(mesh):
+        return vertex_points(mesh, halo=True), name, cells[:, order], slice(None)
+    broken = fd.VectorFunctionSpace(mesh, fd.BrokenElement(space.ufl_element()))
+    points = fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos
+    corners = points.reshape(-1, mesh.geometric_dimension)[broken.cell_node_map().values.ravel()]
+    unique, index = np.unique(np.column_stack([cells.ravel(), corners]), axis=0, return_inverse=True)
+    return unique[:, 1:], name, index.reshape(cells.shape)[:, order], unique[:, 0].astype(int)
 
 
 def write_fields(solution: Solution, path: Path) -> None:
     comm = solution.mesh.comm
-    points, name, cells = local_cells(solution.state.function_space())
-    values = {field: getattr(solution, field).dat.data_ro_with_halos for field in FIELDS}
+    points, name, cells, vertices = local_cells(solution.state.function_space())
+    values = {field: getattr(solution, field).dat.data_ro_with_halos[vertices] for field in FIELDS}
     pieces = [f"{path.stem}_0{f'_{rank}' if comm.size > 1 else ''}.vtu" for rank in range(comm.size)]
     failure = []
     try:
         if len(cells):
-            piece = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [(name, cells)], point_data=values)
-            meshio.vtu.write(path.with_name(pieces[comm.rank]), piece, compression=None)
+            path.with_name(pieces[comm.rank]).write_text(_piece(points, name, cells, values))
     except OSError as error:
         failure = [f"{path} cannot be written: {error.strerror}"]
     if failure := comm.allreduce(failure):
@@ -59,5 +69,23 @@ def write_fields(solution: Solution, path: Path) -> None:
     on_root(comm, tie)
 
 
+def _piece(points: Array, kind: str, cells: Array, values: dict[str, Array]) -> str:
+    """VTK's own writer would take longer to import than a small problem takes to solve."""
+
+    def array(name: str, numbers: Array, vtk_type: str = "Float64") -> str:
+        data = np.ascontiguousarray(numbers, {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}[vtk_type]).tobytes()
+        text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+        width = f' NumberOfComponents="{numbers.shape[1]}"' if numbers.ndim > 1 else ""
+        return f'<DataArray type="{vtk_type}" Name="{name}"{width} format="binary">{text}</DataArray>\n'
+
+    body = f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n<Points>\n'
+    body += array("Points", np.pad(points, ((0, 0), (0, 3 - points.shape[1])))) + "</Points>\n<Cells>\n"
+    body += array("connectivity", cells.ravel(), "Int64")
+    body += array("offsets", cells.shape[1] * np.arange(1, len(cells) + 1), "Int64")
+    body += array("types", np.full(len(cells), VTK_TYPES[kind]), "UInt8") + "</Cells>\n<PointData>\n"
+    return _vtk_file("UnstructuredGrid", body + "".join(map(array, values, values.values())) + "</PointData>\n</Piece>")
+
+
 def _vtk_file(kind: str, body: str) -> str:
-    return f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="0.1">\n<{kind}>\n{body}\n</{kind}>\n</VTKFile>\n'
+    head = f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">'
+    return f'<?xml version="1.0"?>\n{head}\n<{kind}>\n{body}\n</{kind}>\n</VTKFile>\n'

@@ -26,7 +26,7 @@ def rasterise(functions: dict[str, fd.Function], cut: tuple[int, float] | None =
     """Degree-1 Functions on a line or a plane; in 3D, on the plane where the axis `cut[0]` has the value `cut[1]`."""
     space = next(iter(functions.values())).function_space()
     comm = space.mesh().comm
-    points, name, cells = local_cells(space)
+    points, name, cells, numbers = local_cells(space)
     dimension = points.shape[1]
     axes = [axis for axis in range(dimension) if cut is None or axis != cut[0]]
     if cut is not None:
@@ -54,7 +54,7 @@ def rasterise(functions: dict[str, fd.Function], cut: tuple[int, float] | None =
     images = {}
     for key, function in functions.items():
         image = np.full(shape, -np.inf)
-        image[index] = (function.dat.data_ro_with_halos[vertices] * weights).sum(axis=1)
+        image[index] = (function.dat.data_ro_with_halos[numbers][vertices] * weights).sum(axis=1)
         comm.Allreduce(MPI.IN_PLACE, image, op=MPI.MAX)
         images[key] = np.where(np.isfinite(image), image, np.nan)
     return Raster(images, axes, extent)

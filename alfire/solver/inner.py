@@ -21,6 +21,8 @@ LONG_STEP, WAIT = 0.6, 5.0
 DEEPER, MOST_TRIES = 8.0, 16
 # At unit size a multiplier above this suggests a conflict. A nonlinear problem has only a local proof, so it waits.
 LARGE_MULTIPLIER, LARGE_LOCAL_MULTIPLIER = 1e2, 1e6
+# Above this, even a conflict within the tolerance keeps the iteration from converging.
+DIVERGING_MULTIPLIER = 1e7
 
 
 class Disproved(Exception):
@@ -87,17 +89,20 @@ class Inner:
     def check_feasible(self, iterate: Iterate, *, stalled: bool = False) -> None:
         """Try for a proof of infeasibility when a bound is broken although the multiplier is large."""
         discrete, linear = self.discrete, self.discrete.equation.linear
-        allowed = self.tol * min(discrete.state_scale(iterate.y), 1.0)
-        violation = largest(discrete.comm, np.abs(discrete.excess(iterate.y)))
+        scale = min(discrete.state_scale(iterate.y), 1.0)
+        allowed = self.tol * scale
+        violation, multiplier = (largest(discrete.comm, np.abs(v)) for v in (discrete.excess(iterate.y), iterate.nu))
+        if linear and multiplier > DIVERGING_MULTIPLIER:
+            allowed *= LEAST_EXCESS
         if not allowed < violation < np.inf:
             return
-        large = largest(discrete.comm, np.abs(iterate.nu)) > (LARGE_MULTIPLIER if linear else LARGE_LOCAL_MULTIPLIER)
+        large = multiplier > (LARGE_MULTIPLIER if linear else LARGE_LOCAL_MULTIPLIER)
         if not stalled and not (large and looks_infeasible(discrete, iterate, allowed)):
             return
         proof = disprove(discrete, iterate, allowed)
         if linear and not self.searched and not (proof and conflict.is_sharp(discrete, proof)):
             self.searched = True
-            proof = conflict.search(discrete, violation, LEAST_EXCESS * allowed, self._search_pulse) or proof
+            proof = conflict.search(discrete, violation, LEAST_EXCESS * self.tol * scale, self._search_pulse) or proof
         if proof:
             raise Disproved(proof.nearest)
 

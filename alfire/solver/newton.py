@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.discrete import Iterate
 from alfire.linalg.sparse import configure
 from alfire.solver.subproblem import Subproblem
-from alfire.support.errors import Breakdown
+from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
 Reason = PETSc.SNES.ConvergedReason
@@ -19,12 +19,24 @@ OPTIONS = {
     "snes_max_it": 12,
     "ksp_type": "preonly",
 }
+# What the method rests on, and what to do instead of changing it.
+FIXED = {
+    "snes_type": ("vinewtonrsls", "the answer's exact zeros come from vinewtonrsls"),
+    "pc_type": ("python", "use --linear-solver to choose between a factorisation and multigrid"),
+}
 LINEAR_TOLERANCE = 1e-8
 # A step that moves the state and the adjoint by less than this, in a problem of unit size, is rounding.
 NEGLIGIBLE = 1e-9
 # The weights of a control's own slope over its room, as in Coleman and Li's scaling, and of the greatest slope over
 # the controls' size, as in Levenberg and Marquardt's. The first is below 1, so that a bound can be reached.
 DAMPING = (0.4, 0.3)
+
+
+def _refuse_other_types(prefix: str) -> None:
+    database = PETSc.Options(prefix or None)
+    for name, (own, advice) in FIXED.items():
+        if database.getString(name, own) != own:
+            raise InputError(f"{prefix}{name} cannot be set to {database.getString(name)}; {advice}")
 
 
 class Newton:
@@ -48,10 +60,12 @@ class Newton:
         self.snes.setJacobian(lambda *_: None, jacobian)
         self.snes.ksp.pc.setType("python")
         self.snes.ksp.pc.setPythonContext(self)
+        _refuse_other_types(prefix)
         configure(self.snes, prefix, OPTIONS)
         self.snes.setVariableBounds(*bounds)
         self.snes.setConvergenceTest(self._settled)
         self.cuts: list[float] = []
+        self.damping: Array | float = 0.0
         self._forget()
         self.broken = False
 
@@ -77,7 +91,7 @@ class Newton:
 
     def _forget(self) -> None:
         # The iterate before the current step, which entries of z it held on a bound, and its equations' residuals.
-        self.x = self.z = self.held = self.dz = np.zeros(0)
+        self.x = self.z = self.held = np.zeros(0)
         self.rows: Array | None = None
 
     def _parts(self, vector: PETSc.Vec) -> tuple[Array, Array]:
@@ -104,9 +118,7 @@ class Newton:
             if self.broken:
                 return Reason.DIVERGED_LINEAR_SOLVE
             # A step that was cut off at a bound leaves the equations unmet, by this much.
-            self.dz += self.z
-            self.dz -= z
-            cut = total(self.comm, sub.weight @ np.abs(self.dz, out=self.dz))
+            cut = total(self.comm, sub.weight @ np.abs(self.z - self._parts(snes.getSolutionUpdate())[1] - z))
             if max(step, cut) <= self.enough * scale:
                 return Reason.CONVERGED_SNORM_RELATIVE
             exact = sub.discrete.equation.linear or step <= 1e-6 * scale
@@ -139,7 +151,7 @@ class Newton:
 
     def jacobian_times(self, values: Array) -> Array:
         sub, dx, dz = self.subproblem, values[: self.split].reshape(2, -1), values[self.split :]
-        return np.concatenate([sub.change(dx, dz).ravel(), sub.weight * (sub.curvature() * dz + sub.pull(dx))])
+        return np.concatenate([sub.change(dx, dz).ravel(), sub.weight * (self._curvature() * dz + sub.pull(dx))])
 
     def createSubMatrix(self, _: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc.Mat | None) -> PETSc.Mat:
         """The SNES asks for this at each step, with its inactive set. Nothing is extracted."""
@@ -160,13 +172,16 @@ class Newton:
         if isinstance(target, PETSc.PC):
             self.steps += 1
             sub, free = self.subproblem, self.free[self.split :]
-            curvature = sub.curvature()
-            if self.wary:
-                curvature[sub.controls] += self._damping(free[sub.controls])
+            self.damping = self._damping(free[sub.controls]) if self.wary else 0.0
             try:
-                sub.condense(self.x, np.divide(free, curvature, out=curvature))
+                sub.condense(self.x, free / self._curvature())
             except Breakdown:
                 self.broken = True
+
+    def _curvature(self) -> Array:
+        curvature = self.subproblem.curvature()
+        curvature[self.subproblem.controls] += self.damping
+        return curvature
 
     def _damping(self, free: Array) -> Array:
         """Curvature that keeps a free control from leaping by its slope over `alpha_k`. It fades with the slopes."""
@@ -180,25 +195,26 @@ class Newton:
         out.zeroEntries()
         try:
             if not self.broken:
-                self._step(*self._parts(reduced), out.array_w[: self.split].reshape(2, -1))
-                np.compress(self.free[self.split :], self.dz, out=out.array_w[self.split :])
+                dz = self._step(*self._parts(reduced), out.array_w[: self.split].reshape(2, -1))
+                np.compress(self.free[self.split :], dz, out=out.array_w[self.split :])
         except Breakdown:
             self.broken = True
         out.scale(-1)
 
-    def _step(self, residual: Array, free_slopes: Array, dx: Array) -> None:
+    def _step(self, residual: Array, free_slopes: Array, dx: Array) -> Array:
         """Eliminating `z` multiplies errors by `rho` or `1 / alpha`, so refine once on the equations themselves."""
         sub = self.subproblem
-        self.dz = np.zeros(sub.size)
-        self.dz[self.free[self.split :]] = free_slopes
-        self.dz /= sub.weight
-        dx[:], self.dz = sub.step(residual, self.dz, LINEAR_TOLERANCE)
-        left = sub.change(dx, self.dz)
+        dz = np.zeros(sub.size)
+        dz[self.free[self.split :]] = free_slopes
+        dz /= sub.weight
+        dx[:], dz = sub.step(residual, dz, LINEAR_TOLERANCE)
+        left = sub.change(dx, dz)
         left += residual
         if sub.discrete.system.shift == 0 and total(self.comm, np.abs(left)) > NEGLIGIBLE:
             more_x, more_z = sub.step(left, 0.0, 1e-3)
             dx += more_x
-            self.dz += more_z
+            dz += more_z
+        return dz
 
 
 class _Inactive:

@@ -25,7 +25,7 @@ def assemble(problem: Problem, settings: Settings) -> Discretisation:
     # The paper's parameters and the tape's gradient belong to the mesh's own masses.
     stretched = settings.schedule == "fast" and settings.start == "interior"
     with petsc_options(settings):
-        return Discretisation(problem, settings.linear_solver, settings.options_prefix or "", stretched=stretched)
+        return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=stretched)
 
 
 def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> Path | None:

@@ -46,7 +46,7 @@ class Restart:
 
 def petsc_options(settings: Settings) -> Defaults:
     """A block within which PETSc sees `solver_parameters`. The command line overrides them."""
-    return Defaults(settings.options_prefix or "", petsctools.flatten_parameters(dict(settings.solver_parameters)))
+    return Defaults(settings.prefix, petsctools.flatten_parameters(dict(settings.solver_parameters)))
 
 
 class Run:

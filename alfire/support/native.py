@@ -5,15 +5,27 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2.compilation import load
 
+from alfire.support.errors import InputError
 from alfire.support.parallel import Array
+from alfire.support.processor import processor
+
+
+def require_real_double() -> None:
+    """The kernels, and the tolerances, are for real numbers in double precision."""
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise InputError(
+            f"alfire needs a PETSc with real numbers in double precision; this one has {np.dtype(PETSc.ScalarType)}"
+        )
 
 
 def library(comm: MPI.Comm, name: str, **macros: object) -> ctypes.CDLL:
     """Compile the package's file `name`. Collective."""
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
+    definitions += f"/* for the processor {comm.bcast(processor())} */\n"  # the cache knows only "-march=native"
     return load(definitions + files("alfire").joinpath(name).read_text(), "c", comm=comm)
 
 

@@ -106,7 +106,7 @@ assert h5py.get_config().mpi, "h5py is not parallel"'
 }
 
 once venv "[2/6] making a Python environment in $STATE" make_venv
-once petsc "[3/6] building PETSc and h5py (about 5 minutes on 2 cores)" build_petsc
+once petsc "[3/6] building PETSc and h5py (about 7 minutes on 2 cores)" build_petsc
 once bindings "[4/6] building petsc4py (about 2 minutes)" build_bindings
-once firedrake "[5/6] building Firedrake (about 3 minutes)" build_firedrake
+once firedrake "[5/6] building Firedrake (about 1 minute)" build_firedrake
 once check "[6/6] checking the build" check

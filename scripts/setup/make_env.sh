@@ -9,7 +9,7 @@ CACHE=${ALFIRE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/alfire}
 . "$HERE/common.sh"
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMP_NUM_THREADS=1
 
-wanted=$( (echo "$ROOT"; cat "$ROOT/setup.cfg" "$HERE"/*) | sha256sum | cut -c1-16)
+wanted=$( (echo "$ROOT"; cat "$ROOT/setup.cfg" "$ROOT/alfire/support/processor.py" "$HERE"/*) | sha256sum | cut -c1-16)
 if [[ $(cat "$VENV/ready" 2>/dev/null) == "$wanted" && -x $(cat "$VENV/base") ]]; then
     exit 0
 fi
@@ -64,8 +64,16 @@ for name, module in list(sys.modules.items()):
     chmod +x "$VENV/bin/lint-imports"
     [[ -e $VENV/bin/ruff ]] || ln -s "$("$base" -c 'import ruff; print(ruff.find_ruff_bin())')" "$VENV/bin/ruff"
     cat "$HERE/activate.sh" >>"$VENV/bin/activate"
-    # Compiled kernels are kept beside Firedrake, where other checkouts find them.
-    [[ $base != "$CACHE"/* ]] || printf 'export FIREDRAKE_CACHE_DIR=%q\n' "${base%/venv/*}/kernels" >>"$VENV/bin/activate"
+    # Compiled kernels are kept beside Firedrake, where other checkouts find them. Each node of a cluster may have
+    # another processor, so the folder is chosen when Python starts.
+    local kernels=$VENV/kernels
+    if [[ $base == "$CACHE"/* ]]; then
+        kernels=${base%/venv/*}/kernels
+        echo "unset PETSC_DIR PETSC_ARCH" >>"$VENV/bin/activate"
+    fi
+    cp "$ROOT/alfire/support/processor.py" "$site/_alfire_processor.py"
+    "$base" -c 'import sys; print(f"import _alfire_processor; _alfire_processor.use_cache({sys.argv[1]!r})")' \
+        "$kernels" >"$site/kernels.pth"
 }
 rm -rf "$VENV"
 STATE=$VENV

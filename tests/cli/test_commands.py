@@ -3,7 +3,7 @@ import signal
 import subprocess
 
 import pytest
-from helpers import ROOT, cli, python, summary
+from helpers import ROOT, clean_environment, cli, command, python, summary
 
 from alfire.cli.arguments import parse
 
@@ -37,6 +37,22 @@ def test_bad_input_gives_one_message_and_exit_2(tmp_path, words, ranks, message)
     (tmp_path / "nan.toml").write_text('mesh.shape = "interval"\nobjective.target = "sqrt(x - 0.1)"')
     result = cli("solve", *words, ranks=ranks, cwd=tmp_path)
     assert result.returncode == 2 and result.stderr.count(message) == 1 and "Traceback" not in result.stderr
+
+
+def test_a_stale_petsc_dir_is_named(tmp_path):
+    stale = clean_environment() | {"PETSC_DIR": str(tmp_path)}
+    result = subprocess.run(
+        command("-m", "alfire", "check", "--example", "disk"), env=stale, capture_output=True, text=True
+    )
+    assert result.returncode == 2 and "unset PETSC_DIR" in result.stderr and "Traceback" not in result.stderr
+
+
+def test_a_reader_that_leaves_does_not_cost_the_results(tmp_path):
+    words = command("-m", "alfire", "solve", "--example", "square", "--resolution", 8, *BARE, "--output", tmp_path)
+    with subprocess.Popen(words, env=clean_environment(), stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait(120)) == (b"", 0)
+    assert summary(tmp_path)["status"] == "converged"
 
 
 def test_a_limit_gives_exit_4_and_infeasibility_exit_3(tmp_path):

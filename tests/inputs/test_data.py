@@ -38,7 +38,7 @@ def test_each_way_of_saving_a_table_reads_alike(
     rows = [title, separator.join(header), *(separator.join(map(cell, (x, y, plane(x, y)))) for x, y in POINTS)]
     path = tmp_path_factory.mktemp("table") / "a.csv"
     path.write_bytes((newline + (2 * separator + newline) * blanks).join(rows).encode(encoding))
-    points, values = read_table(path, 2, "heat", None)
+    points, values = read_table(path, 2, "heat", None, [])
     assert points.tolist() == sorted(map(list, POINTS))
     assert values.tolist() == plane(*points.T).tolist()
 
@@ -59,7 +59,7 @@ def test_each_way_of_saving_a_table_reads_alike(
 )
 def test_doubtful_tables_are_refused(tmp_path, text, message):
     with pytest.raises(alfire.InputError, match=message):
-        read_table(write(tmp_path / "a.csv", text), 1, None, None)
+        read_table(write(tmp_path / "a.csv", text), 1, None, None, [])
 
 
 @pytest.mark.everywhere
@@ -85,3 +85,9 @@ def test_data_is_interpolated_and_extended(folder, suffix):
         assert assemble(alfire.read_data(path, mesh, "level", notify=notices.append) * dx) == pytest.approx(8)
     with pytest.raises(alfire.InputError, match="did you mean 'heat'"):
         alfire.read_data(path, mesh, "haet")
+
+
+def test_a_row_of_totals_is_left_out(tmp_path):
+    notices = []
+    _, values = read_table(write(tmp_path / "a.csv", "name,x,t\na,0,1\nb,1,2\nTotal,1.5,3"), 1, "t", None, notices)
+    assert values.tolist() == [1, 2] and "line 4" in notices[0]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from firedrake import *  # noqa: F403
 from helpers import WORLD, peak
 
@@ -11,6 +12,8 @@ from alfire.linalg.condensed import Condensed
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
 from alfire.linalg.mumps import TwoField
+from alfire.linalg.sparse import Stencil
+from alfire.support.errors import Breakdown
 
 pytestmark = pytest.mark.everywhere
 
@@ -57,3 +60,12 @@ def test_auto_falls_back_when_multigrid_stalls(monkeypatch):
     solution = alfire.solve(problem)
     assert solution.linear_solver != "multigrid"
     assert solution.objective == pytest.approx(expected, rel=1e-7)
+
+
+def test_mumps_recovers_after_a_singular_matrix():
+    rows = sp.csr_matrix(([0.0], ([0], [WORLD.rank])), shape=(1, WORLD.size))
+    backend = TwoField(Stencil(WORLD, np.zeros((1, 2)), rows, rows, constant=True), "")
+    with pytest.raises(Breakdown):
+        backend.prepare(np.zeros(1), np.zeros(1))
+    backend.prepare(np.full(1, 2.0), np.full(1, 4.0))
+    assert backend.apply(np.ones((2, 1))).ravel() == pytest.approx([0.5, -0.25])

@@ -1,4 +1,4 @@
-"""Scattered points from a CSV file, as spreadsheets save it."""
+"""Scattered points from a text table, as spreadsheets and solvers save it."""
 
 import csv
 import re
@@ -6,138 +6,78 @@ from pathlib import Path
 
 import numpy as np
 
+from alfire.inputs.data import layout
+from alfire.inputs.data.gridded import MASK
+from alfire.inputs.data.numbers import numbers
+from alfire.inputs.meshes.frames import Frame, constant_axes, frame_of
 from alfire.inputs.text import read_text
-from alfire.support.errors import InputError, suggestion
+from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
+SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|average|mean):?")
 MAX_BYTES = 1_000_000_000
-Rows = list[tuple[int, list[str]]]
+# Two values at one point are one if they differ by less than this share of the greatest. Solvers print such twins.
+SAME_VALUE = 1e-9
 
 
-def read_table(path: Path, dimension: int, field: str | None, decimal: str | None) -> tuple[Array, Array]:
-    """The points and their values. The header is the first row that names the coordinates; rows above it are titles."""
+def read_table(
+    path: Path, dimension: int, field: str | None, decimal: str | None, notices: list[str], frame: Frame | None = None
+) -> tuple[Array, Array]:
+    """The points and their values. `frame` is that of the mesh, if it came from a file."""
     lines = read_text(path, MAX_BYTES).split("\n")
     try:
-        header, rows = _split(lines, "xyz"[:dimension])
-        columns = _columns(header, dimension, field)
-        numbers = _numbers(header, rows, columns, decimal)
-        return _distinct(numbers[:, :dimension], numbers[:, dimension], [line for line, _ in rows])
+        header, rows = layout.split(lines, dimension)
+        if SUMMARY.fullmatch(rows[-1][1][0] if rows else ""):
+            notices.append(f"line {rows.pop()[0]} sums up the others, and was left out")
+        value = layout.value_column(header, field)
+        axes = layout.coordinates(header)
+        # A further coordinate counts only if it is filled in.
+        places = [
+            axes[axis]
+            for n, axis in enumerate("xyz")
+            if axis in axes
+            and (n < dimension or (axes[axis] != value and all(any(row[axes[axis] :][:1]) for _, row in rows)))
+        ]
+        masks = [header.index(MASK)] if MASK in header else []
+        table, line = numbers(header, rows, [*places, *masks, value], decimal, value), np.array([n for n, _ in rows])
+        known = ~np.isnan(table[:, -1]) & (table[:, -2] != 0 if masks else True)
+        if not known.any():
+            raise InputError(
+                f"line {line[0]}, column '{header[value]}': NaN is not a finite number, and no row has one"
+            )
+        if not known.all():
+            notices.append(
+                f"{(~known).sum()} row(s) without a value (NaN) were left out, the first on line {line[~known][0]}"
+            )
+        return _distinct(
+            _flat(table[known, : len(places)], dimension, frame, notices), table[known, -1], line[known], notices
+        )
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _plain(name: str) -> str:
-    """A column's name without case, spacing, a comment sign or a unit: "# X [m]" is x."""
-    return re.sub(r"[\s_]+", " ", re.sub(r"\s*[(\[].*[)\]]$", "", name.strip("#% \xa0"))).casefold()
+def _flat(points: Array, dimension: int, frame: Frame | None, notices: list[str]) -> Array:
+    """A table may have more coordinates than the mesh."""
+    constant = constant_axes(points)
+    if constant[dimension:].all():
+        return points[:, :dimension]
+    if frame is not None and frame.notices and points.shape[1] == 3:
+        return frame.flatten(points)
+    if (~constant).sum() == dimension:
+        frame = frame_of(points, dimension)
+        notices += frame.notices
+        return frame.flatten(points)
+    notices.append(
+        f"{'z' if constant[1] or dimension == 2 else 'y'} varies, but the mesh is {dimension}D, so it was ignored"
+    )
+    return points[:, :dimension]
 
 
-def _split(lines: list[str], axes: str) -> tuple[list[str], Rows]:
-    def rows(separator: str, chosen: list[str]) -> Rows:
-        reader = csv.reader(
-            (line.strip() if separator == " " else line for line in chosen), delimiter=separator, skipinitialspace=True
-        )
-        split = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-        return [(line, row) for line, row in split if any(row)]
-
-    def data(found: Rows) -> Rows:
-        """Without comments. #N/A is none."""
-        return [(line, row) for line, row in found if not re.match(r"#(?![A-Z/0]+[!?]?$|#+$)", row[0])]
-
-    separators = "\t;,| "
-    for separator in separators:
-        for line, row in rows(separator, lines[:200]):
-            if len(row) > len(axes) and set(axes) <= {_plain(cell) for cell in row}:
-                row = row[1:] if separator == " " and row[0] in "#%" else row
-                body = data([(n, cells) for n, cells in rows(separator, lines) if n > line and cells != row])
-                units = body and not any(re.match(r"[-+.,]*\d|#|nan|inf", cell.lower()) for cell in body[0][1])
-                return row, body[1:] if units else body
-    for separator in separators:  # no header: the coordinates, then the value
-        first = data(rows(separator, lines[:200]))[:3]
-        if first and all(
-            len(row) == len(axes) + 1 and all(re.fullmatch(r"[-+\d.,eE]+", c) for c in row) for _, row in first
-        ):
-            return [*axes, ""], data(rows(separator, lines))
-    raise InputError(f"no row names the columns {', '.join(axes)} and a value")
-
-
-def _columns(header: list[str], dimension: int, field: str | None) -> list[int]:
-    names = [_plain(name) for name in header]
-    others = [i for i, name in enumerate(names) if name and name not in ("x", "y", "z")] or [
-        i for i, name in enumerate(names) if not name
-    ][-1:]
-    listing = ", ".join(header[i] for i in others)
-    if field is not None and listing:
-        chosen = [i for i, name in enumerate(header) if name == field] or [
-            i for i, name in enumerate(names) if name == _plain(field)
-        ]
-        if not chosen:
-            raise InputError(f"has no column '{field}'{suggestion(field, header)}; its value columns: {listing}")
-    else:
-        chosen = others
-    if len(chosen) != 1:
-        raise InputError(f"say with `field` which one column to use; its value columns: {listing or 'none'}")
-    for axis in "xyz"[:dimension]:
-        if names.count(axis) > 1:
-            raise InputError(f"has two columns named {axis}")
-    return [names.index(axis) for axis in "xyz"[:dimension]] + chosen
-
-
-def _numbers(header: list[str], rows: Rows, columns: list[int], decimal: str | None) -> Array:
-    if not rows:
-        raise InputError("has no rows of numbers")
-    cells = []
-    for line, row in rows:
-        if any(row[len(header) :]):
-            raise InputError(
-                f"line {line} has more cells than the header; with decimal commas, separate cells by semicolons"
-            )
-        cells += [
-            (line, i, re.sub(r"[\s'\u2019]", "", row[i]).replace("\u2212", "-") if i < len(row) else "")
-            for i in columns
-        ]
-    decimal = decimal or _decimal_mark(cells)
-    group = "," if decimal == "." else "."
-    values = []
-    for line, column, text in cells:
-        try:
-            if "_" in text or (group in text and not _grouped(text, group)):
-                raise ValueError
-            values.append(float(text.replace(group, "").replace(decimal, ".")))
-        except ValueError:
-            values.append(np.nan)
-        if not np.isfinite(values[-1]):
-            what = f"{text!r:.40} is not a finite number" if text else "the cell is empty"
-            raise InputError(f"line {line}, column '{header[column]}': {what}")
-    return np.reshape(values, (len(rows), -1))
-
-
-def _grouped(text: str, mark: str) -> bool:
-    """Whether `mark` can be separating thousands."""
-    return bool(re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\d{mark}eE]\d*)?", text))
-
-
-def _decimal_mark(cells: list[tuple[int, int, str]]) -> str:
-    """The mark that some number proves to be decimal. 1,234 proves nothing."""
-    proofs = {
-        mark: next(((line, text) for line, _, text in cells if mark in text and not _grouped(text, mark)), None)
-        for mark in ".,"
-    }
-    if proofs["."] and proofs[","]:
-        raise InputError("mixes decimal marks: line {} has {} and line {} has {}".format(*proofs["."], *proofs[","]))
-    doubtful = next(((line, text) for line, _, text in cells if text.count(",") == 1), None)
-    if doubtful and not any(proofs.values()):
-        raise InputError(
-            'line {}: {} may have a decimal comma or a thousands separator; set decimal = "," or "."'.format(*doubtful)
-        )
-    return "," if proofs[","] else "."
-
-
-def _distinct(points: Array, values: Array, lines: list[int]) -> tuple[Array, Array]:
+def _distinct(points: Array, values: Array, lines: Array, notices: list[str]) -> tuple[Array, Array]:
     """Each point once, in an order that does not depend on the file's."""
     unique, first, index = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    clash = np.flatnonzero(values != values[first][index.ravel()])
+    clash = np.flatnonzero(np.abs(values - values[first][index.ravel()]) > SAME_VALUE * np.abs(values).max())
     if len(clash):
-        raise InputError(
-            f"lines {lines[first[index.ravel()[clash[0]]]]} and {lines[clash[0]]} give one point two values"
-        )
+        pair = f"lines {lines[first[index.ravel()[clash[0]]]]} and {lines[clash[0]]}"
+        raise InputError("; ".join([f"{pair} give one point two values", *notices]))
     return unique, values[first]

@@ -7,7 +7,7 @@ from alfire.support.parallel import Array
 
 
 def orient(cells: Array, corners: Array) -> Array:
-    """Cells in meshio's vertex order and of either handedness, in PETSc's. `corners` has their coordinates."""
+    """Cells in VTK's vertex order and of either handedness, in PETSc's. `corners` has their coordinates."""
     count, dimension = corners.shape[1:]
     tensor = count > dimension + 1
     edges = corners[:, [1, 3, 4][:dimension] if tensor else slice(1, None)] - corners[:, :1]

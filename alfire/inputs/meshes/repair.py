@@ -1,117 +1,142 @@
 """Brings a mesh from a file into the one form that Firedrake solves on: flat, first order, one kind of cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from alfire.inputs.meshes.formats import KINDS, SIDES, Group, RawMesh
+from alfire.inputs.formats.raw import KINDS, Group, RawMesh, distinct_rows, sides_of
+from alfire.inputs.meshes import checks
+from alfire.inputs.meshes.frames import Frame, frame_of
+from alfire.inputs.meshes.splitting import halve, pull
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
+from alfire.support.simplices import position_numbers
+
+ENTITIES = ["point", "curve", "surface", "volume"]
 
 
 @dataclass
 class CleanMesh:
-    """`cell_tags` holds the numbers of each tag's cells, and `facet_tags` the vertices of each tag's facets."""
+    """`cell_tags` holds the numbers of each tag's cells, and `facet_tags` the vertices of each tag's facets.
+
+    `remarks` says why a name or a number of the file is not among the tags.
+    """
 
     points: Array
     cells: Array
-    cell_tags: dict[int, Array]
-    facet_tags: dict[int, list[Array]]
+    frame: Frame
     names: dict[str, dict[str, int]]
+    remarks: dict[str, str]
     notices: list[str]
+    cell_tags: dict[int, Array] = field(default_factory=dict)
+    facet_tags: dict[int, Array] = field(default_factory=dict)
 
 
 def repair(raw: RawMesh) -> CleanMesh:
-    dimension = max((KINDS[group.kind][0] for group in raw.groups), default=0)
+    dimension, notices = raw.dimension, list(raw.notices)
     if dimension == 0:
         raise InputError("has no cells")
     cells, facets = ([group for group in raw.groups if KINDS[group.kind][0] == d] for d in (dimension, dimension - 1))
     if any(group.cells.min() < 0 or group.cells.max() >= len(raw.points) for group in cells + facets):
         raise InputError("has a cell whose vertex does not exist")
     used = np.unique(np.concatenate([group.cells.ravel() for group in cells]))
-    points = flatten(np.asarray(raw.points[used], float), dimension)
+    frame = frame_of(np.asarray(raw.points[used], float), dimension)
+    notices += frame.notices
+    points = frame.flatten(np.asarray(raw.points[used], float))
     # Numbered by position, so that nothing below depends on the order in the file.
-    places = np.round((points - points.min(axis=0)) / np.ptp(points, axis=0).max(), 12)
-    order = np.lexsort(places.T)
+    places = position_numbers(points)
+    order = np.argsort(places, kind="stable")
     number = np.full(len(raw.points), -1)
     number[used[order]], points = np.arange(len(used)), points[order]
     cells, facets = ([Group(g.kind, number[g.cells], g.tag) for g in groups] for groups in (cells, facets))
 
-    notices = (
-        ["the mesh is of higher order; its cells were made straight, with their corners only"]
-        if raw.higher_order
-        else []
-    )
-    if twins := int((np.diff(places[order], axis=0) == 0).all(axis=1).sum()):
-        notices.append(f"{twins} vertices lie on top of others; the cells on their two sides are not connected")
+    if any(KINDS[kind][0] == dimension for kind, _ in raw.curved):
+        notices.append("the mesh is of higher order; its cells were made straight, with their corners only")
     kinds = {group.kind for group in cells}
     if len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
         simplices = "triangles" if dimension == 2 else "tetrahedra"
         notices.append(f"the mesh has {' and '.join(sorted(kinds))} cells; they were split into {simplices}")
-        cells = [_halve(group, points) if dimension == 2 else _pull(group) for group in cells]
-        facets = [_pull(group) for group in facets]
+        cells = [halve(group, points) if dimension == 2 else pull(group) for group in cells]
+    if cells[0].kind == "tetra":
+        facets = [pull(group) for group in facets]
 
-    listed = np.concatenate([group.cells for group in cells])
-    _, first, index = np.unique(np.sort(listed, axis=1), axis=0, return_index=True, return_inverse=True)
-    cell_tags: dict[int, Array] = {}
-    facet_tags: dict[int, list[Array]] = {}
-    for group, numbers in zip(cells, np.split(index.ravel(), np.cumsum([len(group.cells) for group in cells]))):
+    listed, kind = np.concatenate([group.cells for group in cells]), cells[0].kind
+    first, index, _ = distinct_rows(listed)
+    names = {"cell": dict(raw.names.get(dimension, {})), "facet": dict(raw.names.get(dimension - 1, {}))}
+    clean = CleanMesh(points, listed[first], frame, names, dict(raw.remarks), notices)
+    numbers = np.split(index, np.cumsum([len(group.cells) for group in cells]))
+    clean.cell_tags = {tag: np.unique(found) for tag, found in _by_tag(cells, numbers).items()}
+    checks.sizes(points[clean.cells])
+    sides = np.concatenate(sides_of(kind, clean.cells))
+    first, _, counts = distinct_rows(sides)
+    checks.manifold(points, sides[first], counts)
+    notices += checks.connection(points, kind, clean.cells, twins=len(points) - 1 - places.max())
+    _tag_facets(clean, facets, sides[first])
+    _tag_node_sets(clean, raw, number, sides[first], counts == 1)
+    _remark_on_names(clean, raw)
+    return clean
+
+
+def _by_tag(groups: list[Group], values: list[Array]) -> dict[int, Array]:
+    found: dict[int, list[Array]] = {}
+    for group, own in zip(groups, values):
         if group.tag is not None:
-            cell_tags[group.tag] = np.union1d(cell_tags.get(group.tag, numbers), numbers)
-    for group in facets:
-        if group.tag is not None:
-            facet_tags.setdefault(group.tag, []).extend(group.cells)
-    _check_sizes(points[listed[first]])
-    names = {"cell": raw.names.get(dimension, {}), "facet": raw.names.get(dimension - 1, {})}
-    return CleanMesh(points, listed[first], cell_tags, facet_tags, names, notices)
+            found.setdefault(group.tag, []).append(own)
+    return {tag: np.concatenate(parts) for tag, parts in found.items()}
 
 
-def flatten(points: Array, dimension: int) -> Array:
-    """The first `dimension` coordinates, if the others are constant."""
-    if not np.isfinite(points).all():
-        raise InputError("has a coordinate that is NaN or infinite")
-    if (np.ptp(points[:, dimension:], axis=0) > 1e-9 * np.ptp(points, axis=0).max()).any():
-        shape, place = [("curve", "along the x axis"), ("surface in 3D", "in a plane of constant z")][dimension - 1]
-        raise InputError(
-            f"is a {shape} that does not lie {place}, and alfire does not solve on those. If it should be a "
-            f"{dimension + 1}D mesh, mesh its inside and put that in a physical group"
-        )
-    return points[:, :dimension]
+def _tag_facets(clean: CleanMesh, groups: list[Group], sides: Array) -> None:
+    """Keep the tagged facets that are among the `sides` of the cells."""
+    fitting = [
+        g.cells if g.cells.shape[1] == sides.shape[1] else np.full((len(g.cells), sides.shape[1]), -1) for g in groups
+    ]
+    tagged = _by_tag(groups, fitting)
+    first, numbers, _ = distinct_rows(np.concatenate([sides, *tagged.values()]))
+    real = np.split((first < len(sides))[numbers[len(sides) :]], np.cumsum([len(facets) for facets in tagged.values()]))
+    for (tag, facets), kept in zip(tagged.items(), real):
+        if kept.any():
+            clean.facet_tags[tag] = facets[kept]
+        if not kept.all():
+            clean.notices.append(f"{(~kept).sum()} elements of the tag {tag} are not sides of cells, and were left out")
 
 
-def _halve(group: Group, points: Array) -> Group:
-    """Quadrilaterals cut along the diagonal that leaves the smaller triangle larger."""
-    if group.kind != "quad":
-        return group
-    corners = points[group.cells]
-    areas = np.linalg.det(
-        np.stack([np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners], axis=2)
-    )
-    areas *= np.sign(areas.sum(axis=1, keepdims=True))
-    turn = areas[:, 0::2].min(axis=1) > (1 + 1e-9) * areas[:, 1::2].min(axis=1)
-    cells = np.where(turn[:, None], np.roll(group.cells, 1, axis=1), group.cells)
-    return Group("triangle", np.concatenate([cells[:, [0, 1, 2]], cells[:, [0, 2, 3]]]), group.tag)
+def _tag_node_sets(clean: CleanMesh, raw: RawMesh, number: Array, sides: Array, outer: Array) -> None:
+    """A node set stands for the outer facets between its vertices, or if there are none, for the inner ones."""
+    sets: dict[tuple[str, int | None], list[Array]] = {}
+    for node_set in raw.node_sets:
+        sets.setdefault((node_set.name, node_set.tag), []).append(number[node_set.vertices])
+    names, taken = clean.names["facet"], {*clean.facet_tags, *clean.names["facet"].values()}
+    spare = max([0, *taken, *(tag or 0 for _, tag in sets)]) + 1
+    for (name, wanted), parts in sets.items():
+        if name in names or name in clean.names["cell"]:  # Abaqus gives a region a node set of the same name
+            continue
+        member, title = np.zeros(len(clean.points) + 1, bool), f"the node set {name or wanted!r}"
+        member[np.concatenate(parts)] = True
+        between = member[sides[outer]].all(axis=1)
+        facets = sides[outer][between] if between.any() else sides[member[sides].all(axis=1)]
+        stray = member[:-1].sum() - len(np.unique(facets))
+        if not len(facets) or (stray and member[clean.cells].all(axis=1).any()):
+            fault = "fills cells, and is no boundary" if len(facets) else "spans no side of a cell"
+            clean.remarks |= dict.fromkeys({name or str(wanted), str(wanted)}, f"{title} {fault}")
+            continue
+        tag, spare = (spare, spare + 1) if wanted is None or wanted in taken else (wanted, spare)
+        clean.facet_tags[tag] = facets
+        names.update({name: tag} if name else {})
+        if wanted not in (None, tag):
+            clean.notices.append(f"{title} has the facet tag {tag}, since a side set has its number")
+        if stray:
+            clean.notices.append(f"{stray} nodes of {title} lie on none of its facets, and were left out")
 
 
-def _pull(group: Group) -> Group:
-    """Simplices that match across faces: every face and every cell is split from its lowest-numbered vertex."""
-    cells = group.cells
-    if group.kind == "quad":
-        turned = np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
-        return Group("triangle", np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]]), group.tag)
-    if group.kind not in ("hexahedron", "wedge", "pyramid"):
-        return group
-    apex, pieces = cells.min(axis=1), []
-    for side in SIDES[group.kind]:
-        away = (cells[:, side] != apex[:, None]).all(axis=1)
-        triangles = _pull(Group("quad" if len(side) == 4 else "triangle", cells[away][:, side], None)).cells
-        pieces.append(np.column_stack([triangles, np.tile(apex[away], len(side) - 2)]))
-    return Group("tetra", np.concatenate(pieces), group.tag)
-
-
-def _check_sizes(corners: Array) -> None:
-    count, dimension = corners.shape[1:]
-    edges = corners[:, [1, 3, 4][:dimension] if count > dimension + 1 else slice(1, None)] - corners[:, :1]
-    flat = np.abs(np.linalg.det(edges)) <= 1e-13 * np.abs(edges).max(axis=(1, 2)) ** dimension
-    if flat.any():
-        raise InputError(f"has a cell of no size near {tuple(corners[flat.argmax(), 0].tolist())}")
+def _remark_on_names(clean: CleanMesh, raw: RawMesh) -> None:
+    """Drop the names that select nothing, and note why each group that is no tag is none."""
+    dimension = raw.dimension
+    for kind, tagged in [("cell", clean.cell_tags), ("facet", clean.facet_tags)]:
+        for name in [name for name, tag in clean.names[kind].items() if tag not in tagged]:
+            del clean.names[kind][name]
+            clean.remarks.setdefault(name, f"'{name}' is named in the file, but has no {kind}s")
+    low = {(KINDS[g.kind][0], str(g.tag)) for g in raw.groups if g.tag is not None}
+    low |= {(d, name) for d, names in raw.names.items() for name in names}
+    for d, name in sorted(item for item in low if item[0] < dimension - 1):
+        text = f"'{name}' is a physical {ENTITIES[d]}, and only {ENTITIES[dimension - 1]}s can carry a condition"
+        clean.remarks.setdefault(name, text)

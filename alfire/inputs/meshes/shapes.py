@@ -22,6 +22,8 @@ SIDES = {
     3: ["left", "right", "front", "back", "bottom", "top"],
 }
 MAX_VERTICES = 50_000_000
+# Only integrals over inner facets need a neighbour's cells, and fetching those takes time.
+OVERLAP = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.FACET, 1)}
 NO_OVERLAP = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
 
 
@@ -30,7 +32,7 @@ def check_size(vertices: float) -> None:
         raise InputError(f"the mesh would have more than the limit of {MAX_VERTICES:,} vertices")
 
 
-def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm) -> Mesh:
+def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm, *, overlap: bool = False) -> Mesh:
     """An interval, rectangle or box with `resolution` cells along its longest side, cut into simplices."""
     check_size(resolution)
     low, high = np.array(extent, float).T
@@ -59,12 +61,12 @@ def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm) -> M
         on = np.stack([(index == 0).all(axis=1), (index == counts).all(axis=1)], axis=2)
         return 1 + on.reshape(-1, 2 * dimension).argmax(axis=1)
 
-    mesh = _distributed(comm, cells, int(np.prod(counts + 1)), points, side)
+    mesh = _distributed(comm, cells, int(np.prod(counts + 1)), points, side, overlap)
     tags.set_names(mesh, {"facet": {name: tag for tag, name in enumerate(SIDES[dimension], 1)}})
     return mesh
 
 
-def disk(radius: float, resolution: int, comm: MPI.Comm) -> Mesh:
+def disk(radius: float, resolution: int, comm: MPI.Comm, *, overlap: bool = False) -> Mesh:
     """A vertex at the centre, and `6 k` vertices on the ring `k`. Each rank takes a sector."""
     check_size(resolution)
     check_size(3.0 * resolution**2)
@@ -86,17 +88,25 @@ def disk(radius: float, resolution: int, comm: MPI.Comm) -> Mesh:
         angle = 2 * np.pi * (vertices - first[ring]) / np.maximum(6 * ring, 1)
         return (radius * ring / resolution)[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
 
-    return _distributed(
+    mesh = _distributed(
         comm,
         np.concatenate([outward, inward]),
         first[-1] + 6 * resolution,
         points,
         lambda facets: np.ones(len(facets), int),
+        overlap,
     )
+    tags.set_names(mesh, {})
+    return mesh
 
 
 def _distributed(
-    comm: MPI.Comm, cells: Array, count: int, points: Callable[[Array], Array], side: Callable[[Array], Array]
+    comm: MPI.Comm,
+    cells: Array,
+    count: int,
+    points: Callable[[Array], Array],
+    side: Callable[[Array], Array],
+    overlap: bool,
 ) -> Mesh:
     """A mesh of `count` vertices from each rank's own simplices. `points` and `side` take vertex numbers."""
     dimension = cells.shape[1] - 1
@@ -110,7 +120,7 @@ def _distributed(
     for facet, tag in zip(facets, side(vertices[corners])):
         plex.setLabelValue(tags.LABELS["facet"], facet, tag)
     plex.removeLabel("outside")
-    return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=NO_OVERLAP)
+    return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=OVERLAP if overlap else NO_OVERLAP)
 
 
 def _parallel_plex(comm: MPI.Comm, cells: Array, count: int, slab: Array) -> PETSc.DMPlex:

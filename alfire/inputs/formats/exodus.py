@@ -1,0 +1,139 @@
+"""Exodus II, through netCDF. Blocks are cell tags; side sets and node sets are facet tags."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from alfire.inputs.formats.raw import KINDS, SIDE_KINDS, SIDES, NodeSet, RawMesh, by_value, distinct_rows, sides_of
+from alfire.inputs.text import decode
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array
+
+# A kind of cell by the first letters of its name, which are all that Exodus itself reads.
+NAMES = {
+    **dict.fromkeys(("SPH", "CIR", "POI"), "vertex"),
+    **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD", "LIN"), "line"),
+    **{"TRI": "triangle", "QUA": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge", "PYR": "pyramid"},
+}
+SHELLS = {2: "line", 3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}  # by their nodes
+FACES = 2  # a shell's first sides are its two faces
+
+
+def read(path: Path) -> RawMesh:
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        file.set_auto_chartostring(False)
+        variables = file.variables
+        if "coord" not in variables and "coordx" not in variables:
+            raise InputError("is a netCDF file without Exodus's coordinates")
+        axes = (
+            variables["coord"][:]
+            if "coord" in variables
+            else [variables[f"coord{x}"][:] for x in "xyz" if f"coord{x}" in variables]
+        )
+        raw = RawMesh(np.array(axes, float).T)
+        blocks = [
+            (tag, name, *_block(variables[f"connect{n}"], len(axes)))
+            for n, tag, name in _listed(variables, "eb", "connect")
+        ]
+        side_sets = [
+            (tag, name, variables[f"elem_ss{n}"][:].astype(int) - 1, variables[f"side_ss{n}"][:].astype(int) - 1)
+            for n, tag, name in _listed(variables, "ss", "elem_ss")
+        ]
+        for n, tag, name in _listed(variables, "ns", "node_ns"):
+            raw.node_sets.append(NodeSet(name, tag, variables[f"node_ns{n}"][:].astype(int) - 1))
+        if any(
+            name.startswith(("ebconn", "fbconn", "elem_es", "elem_els", "edge_es", "face_fs")) for name in variables
+        ):
+            raw.notices.append("its edge, face and element sets were not read; use blocks, side sets and node sets")
+    top = max((KINDS[kind][0] for _, _, kind, _, _ in blocks), default=0)
+    taken = {tag for tag, *_ in side_sets}
+    for tag, name, kind, nodes, _ in blocks:
+        if KINDS[kind][0] == top - 1 and tag in taken:
+            number, tag = tag, max(taken | {other for other, *_ in blocks}) + 1
+            taken.add(tag)
+            raw.notices.append(f"the block {number} has the facet tag {tag}, since a side set has its number")
+        raw.add(kind, nodes, tag)
+        raw.names.setdefault(KINDS[kind][0], {}).update({name: tag} if name else {})
+    _add_sides(raw, [block[2:] for block in blocks], side_sets, top)
+    return raw
+
+
+def _listed(variables: Any, prefix: str, content: str) -> list[tuple[int, int, str]]:
+    """The place, the number and the name of each block or set that is not empty."""
+    places = sorted(int(found[1]) for name in variables if (found := re.fullmatch(rf"{content}(\d+)", name)))
+    tags, names = (variables[name][:] if name in variables else None for name in (f"{prefix}_prop1", f"{prefix}_names"))
+    return [
+        (
+            n,
+            n if tags is None else int(tags[n - 1]),
+            "" if names is None else decode(names[n - 1].tobytes().split(b"\0")[0]).strip(),
+        )
+        for n in places
+    ]
+
+
+def _block(variable: Any, axes: int) -> tuple[str, Array, bool]:
+    """Its kind, its nodes, and whether the format counts faces among its sides."""
+    name = variable.elem_type.upper().strip("\0 ")
+    kind = SHELLS.get(variable.shape[-1]) if name.startswith("SHE") else NAMES.get(name[:3])
+    if kind is None or variable.ndim != 2:
+        raise InputError(
+            f"has elements of the type {name}, which is not supported; mesh it with simplices or hexahedra"
+        )
+    return (
+        kind,
+        variable[:].astype(int) - 1,
+        KINDS[kind][0] == 2 and ("SHELL" in name or (kind == "triangle" and axes == 3)),
+    )
+
+
+def _add_sides(
+    raw: RawMesh, blocks: list[tuple[str, Array, bool]], sets: list[tuple[int, str, Array, Array]], top: int
+) -> None:
+    starts = np.cumsum([0, *(len(nodes) for _, nodes, _ in blocks)])
+    # For each set and block: the tag, the name, the block, and its elements and their sides.
+    parts = [
+        (tag, name, blocks[block], elements[rows] - starts[block], sides[rows])
+        for tag, name, elements, sides in sets
+        for block, rows in by_value(np.searchsorted(starts, elements, side="right") - 1)
+    ]
+    edges_only = top == 2 and _counts_edges_from_one(raw, [part[2:] for part in parts if part[2][2]])
+    if edges_only:
+        raw.notices.append("its side sets count the edges from 1, though Exodus counts a shell's two faces first")
+    for tag, name, (kind, nodes, shell), elements, sides in parts:
+        raw.names.setdefault(top - 1, {}).update({name: tag} if name else {})
+        for side, rows in by_value(sides - FACES * (shell and not edges_only)):
+            cells = nodes[elements[rows]]
+            if side >= len(SIDES[kind]) or side < -FACES * shell:
+                raise InputError(f"its side set {tag} names a side that a {kind} does not have")
+            if side >= 0:
+                raw.add(SIDE_KINDS[len(SIDES[kind][side])], cells[:, SIDES[kind][side]], tag)
+            elif top == 3:
+                raw.add(kind, cells, tag)
+            elif (
+                text := f"the side set {tag} holds faces of shells, and only their edges can carry a condition"
+            ) not in raw.notices:
+                raw.notices.append(text)
+                raw.remarks |= dict.fromkeys([str(tag), name or str(tag)], text)
+
+
+def _counts_edges_from_one(raw: RawMesh, parts: list[tuple[tuple[str, Array, bool], Array, Array]]) -> bool:
+    """Some writers do. Their sides then all lie on the boundary, which by the format's own count they do not."""
+    if not parts or any(sides.max() >= len(SIDES[kind]) for (kind, _, _), _, sides in parts):
+        return False
+    edges = np.concatenate([side for g in raw.groups if KINDS[g.kind][0] == 2 for side in sides_of(g.kind, g.cells)])
+    first, _, counts = distinct_rows(edges)
+    boundary = set(map(frozenset, edges[first[counts == 1]].tolist()))
+
+    def on_boundary(skipped: int) -> bool:
+        return all(
+            side >= skipped and frozenset(nodes[element, SIDES[kind][side - skipped]].tolist()) in boundary
+            for (kind, nodes, _), elements, sides in parts
+            for element, side in zip(elements, sides)
+        )
+
+    return on_boundary(0) and not on_boundary(FACES)

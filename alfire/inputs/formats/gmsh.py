@@ -1,0 +1,191 @@
+"""Gmsh's formats 2, 4.0 and 4.1. Gmsh's own library is not used, since it executes what it opens."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from alfire.inputs.formats.raw import KINDS, NO_TAG, Numbering, RawMesh
+from alfire.inputs.text import decode
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array
+
+# For each kind, Gmsh's element types and their numbers of nodes.
+NODES = {
+    "vertex": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28},
+    "quad": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20},
+    "tetra": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 32: 22, 33: 28, 137: 16},
+    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 94: 216, 99: 32},
+    "wedge": {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 111: 24},
+    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 125: 21},
+}
+TYPES = {number: (kind, count) for kind, types in NODES.items() for number, count in types.items()}
+# How other programs' files with this ending begin.
+OTHERS = {
+    rb"\s*\(\s*\d": "is a Fluent mesh, not a Gmsh one; export it as Exodus, Abaqus .inp or VTU",
+    rb"\s*\$NOD\b": "has Gmsh's format 1; save it in format 4.1",
+    rb"\s*\d+ +\d+ +\d+\s": "is a FreeFEM mesh, not a Gmsh one; save it with the ending .mesh",
+}
+
+
+class Numbers:
+    """A cursor in a section. A kind of number is "i" (int), "s" (size_t) or "d" (double)."""
+
+    def __init__(self, body: bytes, binary: dict[str, str] | None) -> None:
+        self.body, self.binary, self.at = body, binary, 0
+        self.values = np.zeros(0) if binary else np.fromstring(body, sep=" ")
+
+    def table(self, rows: int, *columns: tuple[str, int]) -> list[Array]:
+        """`rows` records, each of some numbers of each kind."""
+        if self.binary:
+            record = np.dtype([(str(i), self.binary[kind], (count,)) for i, (kind, count) in enumerate(columns)])
+            data, self.at = np.frombuffer(self.body, record, rows, self.at), self.at + rows * record.itemsize
+            parts = [data[str(i)] for i in range(len(columns))]
+        else:
+            ends = np.cumsum([count for _, count in columns])
+            data, self.at = self.values[self.at : self.at + rows * ends[-1]], self.at + rows * ends[-1]
+            parts = np.split(data.reshape(rows, ends[-1]), ends[:-1], axis=1)
+        return [part.astype(float if kind == "d" else int) for part, (kind, _) in zip(parts, columns)]
+
+    def take(self, kind: str, count: int) -> Array:
+        return self.table(count, (kind, 1))[0].ravel()
+
+    def listed(self) -> Array:
+        return self.take("i", self.take("s", 1)[0])
+
+
+def read(path: Path) -> RawMesh:
+    data = path.read_bytes()
+    if not re.search(rb"\$MeshFormat[ \r]*\n", data):
+        data = decode(data).encode()
+    if not (header := re.search(rb"\$MeshFormat\s+([\d.]+) +(\d) +(\d+)[ \r]*\n", data)):
+        raise InputError(next((text for start, text in OTHERS.items() if re.match(start, data)), "is not a Gmsh mesh"))
+    version, binary = float(header[1]), None
+    if not (2 <= version < 3 or version in (4, 4.1)):
+        raise InputError(f"has Gmsh's format {header[1].decode()}; save it in format 4.1 or 2.2")
+    if header[2] == b"1":
+        order = "<" if data[header.end()] == 1 else ">"
+        binary = {"i": f"{order}i4", "s": f"{order}u{int(header[3])}", "d": f"{order}f8"}
+    sections = dict(_sections(data, header.start()))
+    if "Elements" not in sections:
+        raise InputError("is not a whole Gmsh mesh: it has no complete $Elements section")
+    raw = _format_2(sections, binary) if version < 3 else _format_4(sections, binary, old=version == 4)
+    for dimension, tag, name in re.findall(r'(\d) +(\d+) +"(.*)"', decode(sections.get("PhysicalNames", b""))):
+        raw.names.setdefault(int(dimension), {})[name] = int(tag)
+    if raw.names and all(group.tag is None for group in raw.groups):
+        raw.remarks[""] = "in format 2.2, Mesh.SaveAll drops all tags: save without it, or in format 4.1"
+    if "Periodic" in sections and sections["Periodic"].strip(b"0\0 \r\n"):
+        raw.notices.append("its $Periodic section was not applied: those sides are ordinary boundaries here")
+    if unused := sorted(sections.keys() & {"NodeData", "ElementData", "ElementNodeData"}):
+        raw.notices.append(f"its fields (${', $'.join(unused)}) were not read")
+    return raw
+
+
+def _sections(data: bytes, at: int) -> Iterator[tuple[str, bytes]]:
+    opening = re.compile(rb"\$(\w+)[ \t\r]*\n")
+    while (start := opening.search(data, at)) and (end := data.find(b"$End" + start[1], start.end())) >= 0:
+        yield start[1].decode(), data[start.end() : end]
+        at = end + 1
+
+
+def _type(number: int) -> tuple[str, int]:
+    if number not in TYPES:
+        raise InputError(f"has elements of Gmsh's type {number}, which is not supported; save it with order 1 or 2")
+    return TYPES[number]
+
+
+def _format_2(sections: dict[str, bytes], binary: dict[str, str] | None) -> RawMesh:
+    parametric = "Nodes" not in sections
+    count, _, body = sections["ParametricNodes" if parametric else "Nodes"].partition(b"\n")
+    nodes = Numbers(body, binary)
+    if parametric:
+        rows = []
+        for _ in range(int(count)):
+            *row, entity = nodes.table(1, ("i", 1), ("d", 3), ("i", 2))
+            rows.append(row)
+            nodes.take("d", entity[0, 0] % 3)  # only curves and surfaces have parameters
+        numbers, points = map(np.concatenate, zip(*rows))
+    else:
+        numbers, points = nodes.table(int(count), ("i", 1), ("d", 3))
+    raw, place = RawMesh(points), Numbering(numbers.ravel())
+    count, _, body = sections["Elements"].partition(b"\n")
+    stream = np.frombuffer(body, binary["i"], len(body) // 4) if binary else np.fromstring(body, int, sep=" ")
+    found: dict[tuple[int, int], list[Array]] = {}
+    for key, records in _runs(stream, int(count), binary=bool(binary)):
+        found.setdefault(key, []).append(records)
+    for (number, tags), parts in found.items():
+        records = np.concatenate(parts)
+        physical = records[:, 0] if tags else 0
+        raw.add(_type(number)[0], place(records[:, tags:]), np.where(physical, physical, NO_TAG))
+    return raw
+
+
+def _runs(stream: Array, count: int, *, binary: bool) -> Iterator[tuple[tuple[int, int], Array]]:
+    """Runs of elements with one type and one number of tags. A record holds the tags and the nodes."""
+    at, ahead = 0, 1
+    while count > 0:
+        number, many, tags = map(int, stream[at : at + 3] if binary else (stream[at + 1], 1, stream[at + 2]))
+        width = tags + _type(number)[1]
+        if many > 1:
+            records = stream[at + 3 : at + 3 + many * (1 + width)].reshape(many, 1 + width)
+            at += 3 + records.size
+        else:
+            # Guess that the next ones are alike. The guess doubles while it holds, so the time stays linear.
+            step, key = width + 3 + binary, slice(0 if binary else 1, 3)
+            rows = max(min(ahead, count, (len(stream) - at) // step), 1)
+            records = stream[at : at + rows * step].reshape(rows, step)
+            records = records[: np.argmin(np.append((records[:, key] == records[0, key]).all(axis=1), False))]
+            at, ahead = at + records.size, 2 * len(records)
+        count -= len(records)
+        yield (number, tags), records[:, -width:]
+
+
+def _format_4(sections: dict[str, bytes], binary: dict[str, str] | None, *, old: bool) -> RawMesh:
+    physical: dict[tuple[int, int], Array] = {}
+    for name in ("Entities", "PartitionedEntities"):
+        if name in sections:
+            physical |= _entities(Numbers(sections[name], binary), old=old, partitioned=name != "Entities")
+
+    def blocks(section: Numbers) -> Iterator[tuple[int, int, int, int]]:
+        """Each block's dimension, entity, flag or type, and size."""
+        for _ in range(section.take("s", 2 if old else 4)[0]):
+            first, second, third = map(int, section.take("i", 3))
+            yield *((second, first) if old else (first, second)), third, int(section.take("s", 1)[0])
+
+    nodes, numbers, points = Numbers(sections["Nodes"], binary), [], []
+    for dimension, _, parametric, count in blocks(nodes):
+        column = ("d", 3 + dimension * parametric)
+        own = nodes.table(count, ("i", 1), column) if old else [nodes.take("s", count), *nodes.table(count, column)]
+        numbers.append(own[0].ravel())
+        points.append(own[1][:, :3])
+    raw, place = RawMesh(np.concatenate(points)), Numbering(np.concatenate(numbers))
+    elements = Numbers(sections["Elements"], binary)
+    for _, entity, number, count in blocks(elements):
+        kind, width = _type(number)
+        cells = place(elements.table(count, ("i" if old else "s", 1 + width))[0][:, 1:])
+        for tag in np.abs(physical.get((KINDS[kind][0], entity), [])).tolist() or [NO_TAG]:
+            raw.add(kind, cells, tag)
+    return raw
+
+
+def _entities(section: Numbers, *, old: bool, partitioned: bool) -> dict[tuple[int, int], Array]:
+    """The physical tags of each entity, by its dimension and number."""
+    found = {}
+    if partitioned:
+        section.take("s", 1)
+        section.take("i", 2 * section.take("s", 1)[0])  # the ghosts
+    for dimension, count in enumerate(section.take("s", 4)):
+        for _ in range(count):
+            number, *parent = section.take("i", 3 if partitioned else 1)
+            if partitioned:
+                section.listed()
+            section.take("d", 6 if dimension or old else 3)
+            tags = section.listed()
+            # The cut between two partitions carries the tags of what it cuts.
+            found[dimension, int(number)] = tags if not parent or parent[0] == dimension else tags[:0]
+            if dimension:
+                section.listed()
+    return found

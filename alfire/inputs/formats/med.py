@@ -1,0 +1,64 @@
+"""Salome's MED, through HDF5. Each element has a family, and each family belongs to some named groups."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from alfire.inputs.formats.raw import NodeSet, RawMesh
+from alfire.inputs.text import decode
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array
+
+NAMES = {
+    **{"PO1": "vertex", "SE": "line", "TR": "triangle", "QU": "quad", "TE4": "tetra", "T10": "tetra"},
+    **{"HE8": "hexahedron", "H2": "hexahedron", "PE6": "wedge", "P15": "wedge", "P18": "wedge"},
+    **{"PY5": "pyramid", "P13": "pyramid"},
+}
+NAME_BYTES = 80
+
+
+def read(path: Path) -> RawMesh:
+    with h5py.File(path, "r") as file:
+        meshes = list(file.get("ENS_MAA", []))
+        if len(meshes) != 1:
+            raise InputError(f"holds {len(meshes)} meshes ({', '.join(meshes) or 'none'}); export one mesh to a file")
+        mesh = file["ENS_MAA"][meshes[0]]
+        families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{meshes[0]}", {})
+        step = mesh if "NOE" in mesh else mesh[max(mesh)]  # since version 3, each step has a group
+        if "COO" not in step.get("NOE", {}) or "MAI" not in step:
+            raise InputError("holds a structured grid or no elements; export it as an unstructured mesh")
+        raw = RawMesh(_rows(step["NOE/COO"]).astype(float), remarks={"": "a MED file's groups are known by name"})
+        blocks = []
+        for code, elements in step["MAI"].items():
+            kind = next((kind for start, kind in NAMES.items() if code.startswith(start)), None)
+            if kind is None:
+                raise InputError(f"has elements of the type {code}, which is not supported; split them into simplices")
+            blocks.append(
+                (kind, _rows(elements["NOD"]).astype(int) - 1, elements["FAM"][:] if "FAM" in elements else None)
+            )
+            raw.add(*blocks[-1][:2])
+        for name, numbers in _groups(families.get("ELEME", {})):
+            for kind, nodes, family in blocks:
+                if family is not None and (chosen := np.isin(family, numbers)).any():
+                    raw.add_named(kind, nodes[chosen], name)
+        for name, numbers in _groups(families.get("NOEUD", {})) if "FAM" in step["NOE"] else []:
+            raw.node_sets.append(NodeSet(name, None, np.flatnonzero(np.isin(step["NOE/FAM"][:], numbers))))
+    return raw
+
+
+def _rows(dataset: Any) -> Array:
+    """MED stores all first components, then all second ones."""
+    return dataset[:].reshape(-1, int(dataset.attrs["NBR"])).T
+
+
+def _groups(families: Any) -> list[tuple[str, list[int]]]:
+    """The numbers of each group's families, in the order of the names."""
+    found: dict[str, list[int]] = {}
+    for family in families.values():
+        letters = family["GRO/NOM"][()].tobytes() if "GRO" in family else b""
+        for start in range(0, len(letters), NAME_BYTES):
+            if name := decode(letters[start : start + NAME_BYTES].split(b"\0")[0]).strip():
+                found.setdefault(name, []).append(int(family.attrs["NUM"]))
+    return sorted(found.items())

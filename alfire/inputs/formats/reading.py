@@ -1,0 +1,77 @@
+"""Chooses a file's reader, and tells a damaged file from one that is not supported."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+
+from alfire.inputs.formats.grids import Grids, as_mesh
+from alfire.inputs.formats.raw import RawMesh
+from alfire.inputs.text import require_file
+from alfire.support.errors import InputError
+
+VTK = (".vtu", ".vtk", ".pvd", ".pvtu", ".vti", ".pvti", ".vtp", ".pvtp", ".vtr", ".pvtr", ".vts", ".pvts", ".vtm")
+# The module that reads each ending. Those of GRID_READERS hold fields too.
+GRID_READERS = dict.fromkeys(VTK, "vtk") | dict.fromkeys((".xdmf", ".xmf"), "xdmf")
+MESH_READERS = {
+    ".msh": "gmsh",
+    **dict.fromkeys((".exo", ".e", ".ex2", ".g", ".gen", ".exii"), "exodus"),
+    **dict.fromkeys((".med", ".rmed"), "med"),
+    ".inp": "abaqus",
+    ".mesh": "medit",
+    ".xml": "dolfin",
+    ".xml.gz": "dolfin",
+}
+ADVICE = {
+    **dict.fromkeys(
+        (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"), "this is a geometry: mesh it with Gmsh"
+    ),
+    **dict.fromkeys((".unv", ".bdf", ".nas", ".cgns", ".su2", ".meshb"), "open it in Gmsh, and save it as .msh"),
+    ".h5": "name the .xdmf file that goes with it",
+}
+
+
+def ending(path: Path) -> str:
+    return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffixes[-1:]).lower()
+
+
+@contextmanager
+def guarded(path: Path) -> Iterator[None]:
+    """A reader names what it does not support. So any other failure of it means that the file is bad."""
+    require_file(path)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ImportError as error:
+        raise InputError(f"{path}: reading it needs the package {error.name}, which does not load: {error}") from None
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        detail = f" ({str(error):.200})" if str(error) else ""
+        raise InputError(
+            f"{path} cannot be read as a {ending(path)} file; it may be damaged or cut short{detail}"
+        ) from None
+
+
+def read_grids(path: Path, *, fields: bool) -> Grids:
+    """With `fields`, cells may be split so that every node's value counts."""
+    with guarded(path):
+        return import_module(f"alfire.inputs.formats.{GRID_READERS[ending(path)]}").read(path, fields=fields)
+
+
+def read_raw(path: Path, facet_file: Path | None = None) -> RawMesh:
+    kind = ending(path)
+    if kind not in MESH_READERS | GRID_READERS:
+        advice = f"; {ADVICE[kind]}" if kind in ADVICE else ""
+        raise InputError(f"{path}: a mesh file must end in one of {', '.join(MESH_READERS | GRID_READERS)}{advice}")
+    if facet_file is not None and not (kind in GRID_READERS and ending(facet_file) in GRID_READERS):
+        raise InputError(f"{facet_file}: a facet file and its mesh must both be XDMF or VTK files")
+    if kind in MESH_READERS:
+        with guarded(path):
+            return import_module(f"alfire.inputs.formats.{MESH_READERS[kind]}").read(path)
+    parts = [read_grids(file, fields=False) for file in (path, facet_file) if file is not None]
+    if facet_file is not None and not any(grid.dimension == parts[0].dimension - 1 for grid in parts[1].grids):
+        raise InputError(f"{facet_file}: holds no facets of a {parts[0].dimension}D mesh")
+    with guarded(path):
+        return as_mesh(parts)

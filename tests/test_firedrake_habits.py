@@ -1,0 +1,115 @@
+"""What users of Firedrake and PETSc expect to work, or to be told."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from firedrake import *  # noqa: F403
+from helpers import WORLD, peak, write
+
+import alfire
+from alfire import examples
+from alfire.inputs.formats.reading import read_raw
+from alfire.inputs.meshes.repair import repair
+from alfire.support import native, processor
+
+pytestmark = pytest.mark.everywhere
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"pc_type": "lu"}, "pc_type cannot be set to lu; use --linear-solver"),
+        ({"snes_type": "newtonls"}, "snes_type cannot be set"),
+        ({"ksp_type": "gmers"}, "PETSc refuses an option.*gmers"),
+    ],
+)
+def test_options_that_cannot_work_are_named(options, message):
+    with pytest.raises(alfire.InputError, match=message):
+        alfire.solve(examples.build("square", 4), solver_parameters=options)
+
+
+def test_a_krylov_method_and_a_prefix_without_its_underscore():
+    problem, database = examples.build("square", 12), PETSc.Options()
+    plain, krylov = alfire.solve(problem), alfire.solve(problem, solver_parameters={"ksp_type": "gmres"})
+    assert (
+        krylov.objective == pytest.approx(plain.objective, rel=1e-6)
+        and krylov.linear_iterations > plain.linear_iterations
+    )
+    database["mine_pc_type"] = "lu"
+    try:
+        with pytest.raises(alfire.InputError, match="mine_pc_type"):
+            alfire.solve(problem, options_prefix="mine")
+    finally:
+        database.delValue("mine_pc_type")
+
+
+def test_a_missing_tag_in_a_form():
+    problem = alfire.Problem(
+        UnitSquareMesh(4, 4), 1, operator=lambda s, v: inner(grad(s), grad(v)) * dx + s * v * ds(9)
+    )
+    with pytest.raises(alfire.InputError, match="operator: the mesh has no facet tag 9; its facet tags: 1, 2, 3, 4"):
+        alfire.solve(problem)
+
+
+def test_inner_facets_on_a_shape(folder):
+    def stabilised(mesh):
+        n = FacetNormal(mesh)
+        return lambda s, v: inner(grad(s), grad(v)) * dx + 0.05 * jump(grad(s), n) * jump(grad(v), n) * dS
+
+    text = 'mesh = { shape = "rectangle", resolution = 8 }\nobjective = { target = 1, alpha = 1e-3 }'
+    shape, own = (
+        alfire.read_problem(write(folder / "a.toml", text)),
+        UnitSquareMesh(8, 8, diagonal="right", comm=COMM_SELF),
+    )
+    expected = alfire.solve(alfire.Problem(own, 1, alpha=1e-3, operator=stabilised(own))).objective
+    assert alfire.solve(dataclasses.replace(shape, operator=stabilised(shape.mesh))).objective == pytest.approx(
+        expected
+    )
+
+
+def test_a_complex_petsc_is_refused(monkeypatch):
+    mesh = UnitIntervalMesh(4)
+    monkeypatch.setattr(native.PETSc, "ScalarType", np.complex128)
+    with pytest.raises(alfire.InputError, match="real numbers in double precision; this one has complex128"):
+        alfire.Problem(mesh, 1.0)
+
+
+def test_the_kernel_cache_follows_the_processor(monkeypatch):
+    monkeypatch.setattr(processor.os, "environ", environment := {})
+    for name in ("login", "compute"):
+        monkeypatch.setattr(processor, "processor", lambda name=name: name)
+        processor.use_cache("/kernels")
+        assert environment["PYOP2_CACHE_DIR"] == f"/kernels/pyop2-{name}"
+
+
+def test_a_periodic_mesh(folder):
+    """The one actuator straddles the seam at x = 0."""
+
+    def problem():
+        mesh = PeriodicUnitSquareMesh(16, 8, direction="x")
+        x, y = SpatialCoordinate(mesh)
+        return alfire.Problem(
+            mesh, cos(2 * pi * (x - 1 / 16)) * sin(pi * y), beta=1e-2, alpha=1e-3, control_bounds=(0, 9)
+        )
+
+    solution = alfire.solve(problem(), checkpoint=folder)
+    assert [a.centre for a in solution.actuators] == [pytest.approx((1 / 16, 0.5), abs=1e-3)]
+    again = alfire.solve(problem(), checkpoint=folder, resume=True)
+    assert (again.objective, again.linear_systems) == (pytest.approx(solution.objective), solution.linear_systems)
+    alfire.save(solution, folder)
+    clean = repair(read_raw(folder / "solution.pvd"))
+    corners = clean.points[clean.cells]
+    assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) == pytest.approx(np.full(256, 1 / 128))
+
+
+@pytest.mark.parametrize("cells", ["triangles", "hexahedra"])
+def test_results_read_back_as_data_and_as_a_mesh(folder, cells):
+    """They are read by VTK, as ParaView reads them."""
+    mesh = UnitCubeMesh(3, 3, 3, hexahedral=True) if cells == "hexahedra" else UnitSquareMesh(7, 5)
+    solution = alfire.solve(alfire.Problem(mesh, 1.0, alpha=1e-3))
+    alfire.save(solution, folder, plots=False)
+    state = alfire.read_data(folder / "solution.pvd", mesh, "state", notify=pytest.fail)
+    assert peak(state.dat.data_ro - solution.state.dat.data_ro) < 1e-12
+    again = alfire.read_mesh(folder / "solution.pvd", notify=pytest.fail)
+    assert FunctionSpace(again, "CG", 1).dim() == state.function_space().dim() and WORLD.size == again.comm.size
