@@ -8,7 +8,7 @@ del sys.argv[1:]  # or PETSc would take pytest's options for its own
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # ranks share cores with each other and with other tests
 # Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
-os.environ["ALFIRE_TEST_ENVIRONMENT"] = " ".join(os.environ)
+os.environ.setdefault("ALFIRE_TEST_ENVIRONMENT", " ".join(os.environ))
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
