@@ -25,7 +25,7 @@ paper: env
 	$(IN_ENV) python scripts/paper.py example1 example2 example3 --ranks $(NP) $(SIZE)
 
 validate: env
-	$(IN_ENV) python scripts/validate.py
+	$(IN_ENV) python scripts/validate.py && python scripts/validate_estimates.py
 
 stress: env
 	$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/stress.py $(ARGS)

@@ -25,6 +25,7 @@ SIZES = [
     ("cube", 100, 12),
 ]
 RANKS = [("disk", 245, 24), ("cube", 40, 8), ("interval", 1_000_000, 20_000)]
+PLATE = 19.3503  # the optimum without mesh error
 COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation", "Status"]
 
 
@@ -91,6 +92,39 @@ class Benchmark:
         header = ["Example", "Vertices", "Ranks", "Back end", "Set-up seconds", "All seconds", *COLUMNS[1:-1]]
         publish(name, table(header, rows), self.folder, self.page)
 
+    def accuracy(self) -> None:
+        """The plate's true error against the seconds, on uniform meshes and with an accuracy."""
+        from matplotlib.figure import Figure
+
+        plate, runs = (ROOT / "examples" / "plate.toml").read_text().replace('"../', f'"{ROOT}/'), {}
+        self.folder.mkdir(parents=True, exist_ok=True)
+        cases = [("warm", 0, "1e-2"), *(("uniform", n, "") for n in range(3 if self.quick else 5))]
+        for name, refine, accuracy in cases + [("adaptive", 0, a) for a in ("1e-2", "1e-3", "1e-4")]:
+            (path := self.folder / "plate.toml").write_text(plate.replace("refine = 1", f"refine = {refine}"))
+            options = ["--accuracy", accuracy] if accuracy else []
+            run = solve(self.folder / f"plate-{name}-{refine}{accuracy}", path, "--no-checkpoint", *options)
+            error = abs((run["estimate"] or run)["objective"] / PLATE - 1)
+            seconds = sum(run["seconds"][part] for part in ("setup", "solve", "estimate"))
+            runs[name, accuracy or refine] = [run["vertices"], run["linear_systems"], round(seconds, 1), error]
+        rows = [
+            [f"`{'--accuracy' if name == 'adaptive' else 'refine ='} {how}`", *row[:-1], f"{row[-1]:.1e}"]
+            for (name, how), row in runs.items()
+        ]
+        publish(
+            "accuracy",
+            table(["Plate", "Vertices", "Systems on the last mesh", "Seconds", "True error"], rows[1:]),
+            self.folder,
+            self.page,
+        )
+        figure = Figure(figsize=(5.5, 3.4), layout="constrained")
+        axes = figure.subplots()
+        for kind, label in [("uniform", "uniform meshes: the objective"), ("adaptive", "--accuracy: the estimate")]:
+            axes.loglog(*zip(*(row[2:] for (name, _), row in runs.items() if name == kind)), "o-", label=label)
+        axes.set(xlabel="seconds on one rank", ylabel="relative error", title="plate")
+        axes.legend()
+        axes.grid(alpha=0.3)
+        figure.savefig((ROOT / "docs" / "figures" if self.page else self.folder) / "accuracy.png", dpi=90)
+
     def startup(self) -> None:
         """The least of five runs, so the caches are warm."""
         small = [
@@ -152,7 +186,7 @@ def cells(result: dict[str, Any]) -> list[str]:
 
 
 def main() -> None:
-    parts = ["peers", "sizes", "ranks", "startup"]
+    parts = ["peers", "sizes", "ranks", "accuracy", "startup"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--limit", type=float, default=900, help="seconds allowed to each peer")

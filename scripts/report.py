@@ -19,7 +19,7 @@ def solve(folder: Path, *options: object, ranks: int = 1, timeout: float | None 
     """The summary of `alfire solve OPTIONS`. A converged run in `folder` is not repeated."""
     path = folder / "summary.json"
     if not path.exists() or json.loads(path.read_text())["status"] != "converged":
-        words = ["-m", "alfire", "solve", "--no-plots", "--no-fields", "--output", folder, *options]
+        words = ["-m", "alfire", "solve", "--no-plots", "--no-fields", "--no-estimate", "--output", folder, *options]
         subprocess.run([*launch(ranks), *map(str, words)], check=True, timeout=timeout, stdin=subprocess.DEVNULL)
     return json.loads(path.read_text())
 

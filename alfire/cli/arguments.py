@@ -52,6 +52,15 @@ def parser() -> tuple[Parser, list[str]]:
             sub.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=f"default: {choices[0]}")
         sub.add_argument("--tol", type=float, metavar="T", help="tolerance of the stopping test (default: 1e-6)")
         sub.add_argument("--max-steps", type=int, metavar="N", help="limit on the outer steps (default: 200)")
+        sub.add_argument(
+            "--accuracy", type=float, metavar="A", help="refine the mesh until its relative error is below A"
+        )
+        sub.add_argument("--max-vertices", type=int, metavar="N", help="limit on that refinement (default: 2000000)")
+        sub.add_argument(
+            "--estimate",
+            action=argparse.BooleanOptionalAction,
+            help="of the mesh's error (default: up to 200000 vertices)",
+        )
         sub.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
         flags = {
             "resume": "continue from the checkpoint in the output folder",

@@ -43,7 +43,7 @@ def _naming_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace], i
 def _publish(job: Job, solution: Solution, folder: Path, progress: Progress) -> None:
     prepare_folder(COMM_WORLD, folder)
     plots, fields, has_checkpoint = map(job.writes, ("plots", "fields", "checkpoint"))
-    since = progress.solving_since + solution.seconds["solve"]
+    since = progress.started + sum(solution.seconds.values())
     write_results(solution, folder, plots=plots, fields=fields, has_checkpoint=has_checkpoint, since=since)
     progress.result(solution)
     progress.say(f"\nresults in {folder}")

@@ -11,7 +11,10 @@ from alfire import examples
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings, check_count, check_range
 from alfire.support.aliases import Notify
+from alfire.support.elements import vertex_space
 from alfire.support.errors import InputError, Mistakes
+
+ESTIMATED_VERTICES = 200_000  # beyond this the estimate's memory may be unwelcome, so it has to be asked for
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Job:
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
+        options.setdefault("estimate", vertex_space(problem.mesh).dim() <= ESTIMATED_VERTICES)
         return cls(problem, options)
 
     @property

@@ -11,7 +11,7 @@ from typing import Self
 from mpi4py import MPI
 from rich.console import Console
 
-from alfire.result.solution import Solution, Step
+from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
 from alfire.studies.listener import Beginning, Listener
 from alfire.studies.messages import NO_USEFUL_GAP
@@ -19,6 +19,7 @@ from alfire.studies.messages import NO_USEFUL_GAP
 HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
 )
+MESH_HEADER = f"{'vertices':>9} {'systems':>7} {'objective':>15} {'estimate':>15} {'uncertainty':>11} {'violation':>9}"
 SHOWN_ACTUATORS = 20
 QUIET_SECONDS = 10  # off a terminal, the live line is printed this often
 
@@ -45,7 +46,8 @@ class Progress(Listener):
 
     def __init__(self, comm: MPI.Comm) -> None:
         super().__init__(self._step)
-        self.ranks, self.stack = comm.size, ExitStack()
+        self.ranks, self.stack, self.adaptive = comm.size, ExitStack(), False
+        self.solving_since = self.last_line = perf_counter()
         self.console = _Console(
             quiet=comm.rank > 0,
             force_terminal=_is_terminal(),
@@ -71,14 +73,27 @@ class Progress(Listener):
 
     def began(self, beginning: Beginning) -> None:
         self.stack.enter_context(signals.deferred())
+        self.solving_since = self.last_line = perf_counter()
+        if self.console.is_terminal:
+            self.status.start()
+        if self.adaptive:  # a later mesh of the same run
+            return
+        self.adaptive = beginning.adaptive
         self.say(
             f"{beginning.vertices} vertices, {self.ranks} rank(s), "
             f"beta {beginning.beta:g}, {beginning.schedule} schedule"
         )
-        self.say(HEADER)
-        self.solving_since = self.last_line = perf_counter()
-        if self.console.is_terminal:
-            self.status.start()
+        self.say(MESH_HEADER if self.adaptive else HEADER)
+
+    def refined(self, level: Level, solution: Solution) -> None:
+        found = solution.estimate
+        text = (
+            f"{found.objective:15.9g} {found.uncertainty:11.2e} {found.state_violation:9.2e}"
+            if found
+            else f"{'none':>15}"
+        )
+        status = "" if solution.status == "converged" else "  " + solution.status.replace("_", " ")
+        self.say(f"{level.vertices:>9} {level.linear_systems:>7} {level.objective:15.9g} {text}{status}")
 
     def pulse(self, counts: dict[str, int]) -> None:
         text = f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps, "
@@ -90,6 +105,8 @@ class Progress(Listener):
             self.say(f"      ... {text}")
 
     def _step(self, s: Step) -> None:
+        if self.adaptive:
+            return
         self.say(
             f"{s.step:>4}  {s.kind:<12} {s.alpha:9.2e} {s.rho:9.2e} {s.newton_steps:>6} {s.objective:15.9g} "
             f"{s.kkt_residual:9.2e} {s.state_violation:9.2e}"
@@ -97,14 +114,18 @@ class Progress(Listener):
 
     def result(self, solution: Solution) -> None:
         self.status.stop()
+        self.adaptive = False
         gap = (
             "no certificate" if solution.gap is None or NO_USEFUL_GAP in solution.message else f"gap {solution.gap:.2g}"
         )
         self.say(f"\n{solution.message}")
         self.say(f"objective {solution.objective:.9g}, {gap}, state violation {solution.state_violation:.2g}")
+        if solution.estimate_message:
+            self.say(solution.estimate_message)
         seconds = solution.seconds
         self.say(
             f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s"
+            + (f", estimate {seconds['estimate']:.1f} s" if seconds.get("estimate") else "")
         )
         pieces = solution.actuators
         self.say(f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region")

@@ -65,6 +65,8 @@ class Discretisation:
             )
         self.stretched = anywhere(self.comm, [np.any(factor != 1) for factor in self.stretch])
         self.system: Condensed | None = None
+        # By how much the lower and the upper state bound are kept tighter than the problem states them.
+        self.margins: tuple[Array | float, Array | float] = (0.0, 0.0)
 
     def _starting_state(self, wished: Array) -> Array:
         """The state of the admissible control nearest to 0."""
@@ -110,7 +112,8 @@ class Discretisation:
         tracking = 0.5 * data.observed * (data.fixed_state - data.target) ** 2
         cost = data.coupling * (beta * np.abs(self.rest) + 0.5 * alpha * self.rest**2)
         lower, upper = (compact(bound[free] / (units.control * self.stretch[0])) for bound in data.control_bounds)
-        floor, ceiling = (compact((bound[free] - origin) / units.state) for bound in data.state_bounds)
+        tighter = (data.state_bounds[0] + self.margins[0], data.state_bounds[1] - self.margins[1])
+        floor, ceiling = (compact((bound[free] - origin) / units.state) for bound in tighter)
         return Discrete(
             equation=self.equation,
             system=self._rescale(units, origin),
@@ -130,6 +133,15 @@ class Discretisation:
             asked=self.sizes.asked / units.state,
             stiffness=self.stiffness * units.state / units.effort,
         )
+
+    def tighten(self, lower: Array, upper: Array) -> None:
+        """Widen the margins to these, where that leaves room between the bounds."""
+        low, high = self.data.state_bounds
+        lower, upper = np.maximum(self.margins[0], lower), np.maximum(self.margins[1], upper)
+        share = np.divide(
+            high - low, 2 * (lower + upper), out=np.ones_like(lower), where=high - low < 2 * (lower + upper)
+        )
+        self.margins = (share * lower, share * upper)
 
     def function(self, name: str, values: Array) -> fd.Function:
         function = fd.Function(self.forms.space, name=name)

@@ -10,14 +10,18 @@ from alfire.model.problem import Problem
 from alfire.support.aliases import Expression
 from alfire.support.errors import InputError, Mistakes
 
+# The degree of the rule for data under elements of degree 2, by dimension. It differs from the solver's, so that
+# the estimate sees that rule's error too.
+FINER_RULE = {1: 15, 2: 8, 3: 6}
+
 
 class Forms:
     """`residual` is the state equation without the control, at the Function `state`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, degree: int = 1) -> None:
         self.problem = problem
         mesh = problem.mesh
-        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.space = fd.FunctionSpace(mesh, "CG", degree)
         self.test = fd.TestFunction(self.space)
         self.state = fd.Function(self.space, name="state")
         self.adjoint_state = fd.Function(self.space, name="adjoint")
@@ -39,6 +43,12 @@ class Forms:
             if isinstance(condition, Robin):
                 exchange = coefficient(mesh, condition.coefficient) * self.state * self.test
                 self.operator += tags.over_facets(mesh, condition.on, exchange)
+        if degree > 1:
+            self.dx, self.operator, self.load = (
+                self.dx(degree=FINER_RULE[mesh.topological_dimension]),
+                _enough(self.operator),
+                _finer(self.load),
+            )
         self.residual = self.operator - self.load
 
         self.jacobian = expand_derivatives(fd.derivative(self.operator, self.state))
@@ -60,3 +70,20 @@ class Forms:
         if isinstance(region, Boundary):
             return tags.over_facets(mesh, region.on, integrand)
         return tags.indicator(mesh, region) * integrand * self.dx
+
+
+def _finer(form: ufl.Form) -> ufl.Form:
+    metadata = {"quadrature_degree": FINER_RULE[form.ufl_domain().topological_dimension]}
+    return ufl.Form([part.reconstruct(metadata=metadata) for part in form.integrals()])
+
+
+def _enough(form: ufl.Form) -> ufl.Form:
+    """A rule that the user chose for degree 1 may leave degree 2 singular."""
+    return ufl.Form(
+        [
+            part.reconstruct(metadata={"quadrature_degree": tags.QUADRATURE_DEGREE})
+            if part.metadata().get("quadrature_degree", tags.QUADRATURE_DEGREE) < tags.QUADRATURE_DEGREE
+            else part
+            for part in form.integrals()
+        ]
+    )

@@ -15,6 +15,8 @@ def prolongations(space: Space, free: Array) -> list[PETSc.Mat]:
     """Finest first; none if the mesh was not made by refinement."""
     hierarchy, level = get_level(space.mesh())
     comm, found = space.mesh().comm, []
+    if hierarchy is not None:  # where the mesh follows a curve, only the hierarchy's own is nested
+        space = fd.FunctionSpace(hierarchy[level], "CG", 1)
     while hierarchy is not None and level >= 1 and space.dim() > COARSEST:
         level -= 1
         coarse = fd.FunctionSpace(hierarchy[level], "CG", 1)

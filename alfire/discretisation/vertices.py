@@ -225,3 +225,12 @@ def periods(mesh: Mesh) -> Array:
     jumps = vertex_points(mesh, greatest=True) - vertex_points(mesh)
     found = np.array([largest(mesh.comm, jump) for jump in jumps.T])
     return np.where(found > 1e-9 * found.max(), found, 0.0)
+
+
+def centroids(mesh: Mesh) -> Array:
+    """The centroid of each own vertex's basis function. Unlike its position, it tells apart the two sides of a slit."""
+    test = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
+    moments = integrate(
+        fd.inner(fd.SpatialCoordinate(mesh), fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))) * tags.cells(mesh)
+    )
+    return moments.reshape(-1, mesh.geometric_dimension) / integrate(test * tags.cells(mesh))[:, None]

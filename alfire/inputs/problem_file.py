@@ -112,16 +112,20 @@ class Reader:
         options["solver_parameters"] = {
             key.lstrip("-"): None if value is True else value for key, value in options.pop("petsc").items()
         }
+        if options.pop("no_estimate", False):
+            options["estimate"] = False
         if "output" in options:
             options["output"] = self.folder / options["output"]
         paper, settings = ({field.name for field in fields(kind)} for kind in (PaperParameters, Settings))
         for name in [name for name in options if name in paper | settings]:
             try:
-                if name in paper or name in ("tol", "max_steps"):
+                if name in paper or name in ("tol", "accuracy", "max_steps", "max_vertices"):
                     source = options.pop(name)
                     with self.mistakes.at(f"solver.{name}"):
                         options[name] = (
-                            whole_number(self.scope, source, 1) if name == "max_steps" else self.scope.number(source)
+                            whole_number(self.scope, source, 1)
+                            if name.startswith("max_")
+                            else self.scope.number(source)
                         )
                 if name in options:
                     (PaperParameters if name in paper else Settings)(**{name: options[name]})

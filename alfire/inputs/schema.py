@@ -68,6 +68,10 @@ class SolverTable(Table):
     linear_solver: str | None = None
     tol: Any = None
     max_steps: Any = None
+    accuracy: Any = None
+    max_vertices: Any = None
+    estimate: bool | None = None
+    no_estimate: bool | None = None
     output: str | None = None
     resume: bool | None = None
     no_plots: bool | None = None

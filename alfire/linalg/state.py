@@ -38,6 +38,12 @@ class StateSolver:
         if not isinstance(self.current, _Krylov):
             self.current = None
 
+    def approximate(self, right: Array, *, transpose: bool = False) -> Array:
+        """As `solve`, but under multigrid only one cycle."""
+        if not isinstance(self.current, _Krylov) or self.current.options is LU:
+            return self.solve(right, transpose=transpose)
+        return self.current.cycle(right, transpose)
+
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
         while True:
             self.current = self.current or self.makers[0]()
@@ -85,6 +91,11 @@ class _Krylov:
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(stencil.matrices["K"])
         configure(self.ksp, prefix, options)
+
+    def cycle(self, right: Array, transpose: bool) -> Array:
+        operation = self.ksp.pc.applyTranspose if transpose and not self.stencil.symmetric else self.ksp.pc.apply
+        with Defaults(self.prefix, self.options):
+            return Map(operation, self.stencil.matrices["K"])(right)
 
     def __call__(self, right: Array, transpose: bool) -> Array:
         operation = self.ksp.solveTranspose if transpose and not self.stencil.symmetric else self.ksp.solve

@@ -80,6 +80,9 @@ class Settings:
     paper: PaperParameters = field(default_factory=PaperParameters)
     solver_parameters: Mapping[str, Any] = field(default_factory=dict)
     options_prefix: str | None = None
+    estimate: bool = False
+    accuracy: float | None = None
+    max_vertices: int = 2_000_000
 
     def __post_init__(self) -> None:
         mistakes = Mistakes()
@@ -90,6 +93,11 @@ class Settings:
             check_range(self.tol, 0, 1)
         with mistakes.at("max_steps"):
             check_count(self.max_steps, 1)
+        if self.accuracy is not None:
+            with mistakes.at("accuracy"):
+                check_range(self.accuracy, 0, 1)
+        with mistakes.at("max_vertices"):
+            check_count(self.max_vertices, 1)
         if not isinstance(self.options_prefix, str | None) or (self.options_prefix or "").startswith("-"):
             mistakes.add(
                 "options_prefix", f"must be a text that does not begin with a dash, not {self.options_prefix!r}"

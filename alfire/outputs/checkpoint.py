@@ -6,7 +6,7 @@ whose "columns" name that Function's components. The four main fields are also t
 
 import json
 import shutil
-from dataclasses import asdict, fields
+from dataclasses import fields, is_dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS
 from alfire.outputs.folder import staged
-from alfire.result.solution import Solution, Step
+from alfire.result.solution import Estimate, Level, Solution, Step
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
@@ -38,18 +38,28 @@ class _OneMeshFile(fd.CheckpointFile):
 
 
 def write(
-    folder: Path, solution: Solution, extra: dict[str, Any], arrays: dict[str, Array], *, keep_earlier: bool = False
+    folder: Path,
+    solution: Solution,
+    extra: dict[str, Any],
+    arrays: dict[str, Array],
+    *,
+    keep_earlier: bool = False,
+    tables: dict[str, Array] | None = None,
 ) -> None:
-    """With `keep_earlier`, a checkpoint that is there already is first copied to EARLIER."""
+    """With `keep_earlier`, a checkpoint that is there already is first copied to EARLIER.
+
+    `tables` are rank 0's, and go into the group "/alfire" as they are.
+    """
     mesh = solution.mesh
     columns = {f"control_{name}": function.dat.data_ro for name, function in solution._control_data.items()}
     columns |= {f"restart_{name}": values for name, values in arrays.items()}
     packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
     packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
     plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in (*FIELDS, "_control_data")}
-    plain["history"] = [asdict(step) for step in solution.history]
     record = {"format": FORMAT, "mesh": mesh.name, "solution": plain, "columns": list(columns), "extra": extra}
-    text = mesh.comm.bcast(json.dumps(record, default=lambda value: value.item()))
+    text = mesh.comm.bcast(
+        json.dumps(record, default=lambda value: vars(value) if is_dataclass(value) else value.item())
+    )
     with staged(mesh.comm, folder, last=NAME) as scratch:
         with _OneMeshFile(str(scratch / NAME), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)
@@ -60,6 +70,7 @@ def write(
         def finish() -> None:
             with h5py.File(scratch / NAME, "a") as file:
                 file.create_group("alfire").attrs["record"] = text
+                file["alfire"].update(tables or {})
             if keep_earlier and (folder / NAME).exists() and not (folder / EARLIER).exists():
                 shutil.copyfile(folder / NAME, scratch / EARLIER)
 
@@ -79,8 +90,16 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
         control_data[name] = fd.Function(functions["state"].function_space(), name=name)
         control_data[name].dat.data_wo[:] = columns.pop(f"control_{name}")
     plain = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
+    plain["estimate"] = Estimate(**plain["estimate"]) if plain.get("estimate") else None
+    plain["levels"] = [Level(**level) for level in plain.get("levels", [])]
     arrays = {name.removeprefix("restart_"): values for name, values in columns.items()}
     return Solution(**functions, **plain, _control_data=control_data), record["extra"], arrays
+
+
+def read_tables(path: Path) -> dict[str, Array]:
+    """On one rank."""
+    with h5py.File(path, "r") as file:
+        return {name: table[:] for name, table in file["alfire"].items()}
 
 
 def _record(path: Path) -> dict[str, Any]:

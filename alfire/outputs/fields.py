@@ -10,17 +10,10 @@ from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.vertices import is_broken, vertex_points
 from alfire.result.solution import Solution
 from alfire.support.aliases import Space
+from alfire.support.elements import CELL_TYPES
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
-# By dimension and vertices a cell: the kind, and VTK's order of Firedrake's vertices.
-CELL_TYPES = {
-    (1, 2): ("line", [0, 1]),
-    (2, 3): ("triangle", [0, 1, 2]),
-    (2, 4): ("quad", [0, 2, 3, 1]),
-    (3, 4): ("tetra", [0, 1, 2, 3]),
-    (3, 8): ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
-}
 VTK_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.vertices import vertex_points
 from alfire.outputs.raster import Raster, rasterise
+from alfire.outputs.refinement import MeshView, draw_levels
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, bounding_box, on_root
 
@@ -128,9 +129,12 @@ def solution_figure(view: View) -> Figure:
     return figure
 
 
-def convergence_figure(solution: Solution) -> Figure:
-    figure = new_figure(1, 2)
-    residuals, parameters = figure.subplots(1, 2)
+def convergence_figure(solution: Solution, mesh: MeshView | None = None) -> Figure:
+    figure = new_figure(1 if mesh is None else 2, 2)
+    residuals, parameters, *more = figure.subplots(1 if mesh is None else 2, 2).flat
+    if mesh is not None:
+        draw_levels(more[0], solution.levels)
+        mesh.draw(more[1])
     history = solution.history
     steps = [step.step for step in history]
 
@@ -164,9 +168,9 @@ def convergence_figure(solution: Solution) -> Figure:
 
 
 def write_plots(solution: Solution, folder: Path) -> None:
-    view = View(solution)
+    view, mesh = View(solution), MeshView(solution.mesh) if len(solution.levels) > 1 else None
     on_root(solution.mesh.comm, lambda: solution_figure(view).savefig(folder / "solution.png"))
-    on_root(solution.mesh.comm, lambda: convergence_figure(solution).savefig(folder / "convergence.png"))
+    on_root(solution.mesh.comm, lambda: convergence_figure(solution, mesh).savefig(folder / "convergence.png"))
 
 
 def sweep_figures(views: list[View]) -> dict[str, Figure]:

@@ -84,6 +84,9 @@ def summary(solution: Solution) -> dict[str, Any]:
     return {
         "format": FORMAT,
         **{key: getattr(solution, key) for key in PLAIN_KEYS},
+        "estimate": solution.estimate and asdict(solution.estimate),
+        "estimate_message": solution.estimate_message,
+        "levels": [asdict(level) for level in solution.levels],
         "vertices": solution.state.function_space().dim(),
         "cells": int(total(comm, mesh.cell_set.size)),
         "ranks": comm.size,
@@ -102,4 +105,6 @@ def _strict(value: Any) -> Any:
     """JSON has no NaN and no infinity."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_strict, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -29,6 +29,29 @@ class Step:
     control_l2_error: float | None
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """The optimum without mesh error, and how far it may be from the truth.
+
+    Under a finer model of the equation, this control breaks a state bound by `state_violation`.
+    """
+
+    objective: float
+    uncertainty: float
+    state_violation: float
+
+
+@dataclass(frozen=True)
+class Level:
+    """One mesh of a run."""
+
+    vertices: int
+    objective: float
+    estimated_objective: float | None
+    linear_systems: int
+    uncertainty: float | None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solution:
     """The optimum if `status` is "converged", else the best iterate. All is in the problem's own units.
@@ -62,6 +85,9 @@ class Solution:
     errors: dict[str, float | None]
     seconds: dict[str, float]
     on_boundary: bool
+    estimate: Estimate | None = None
+    estimate_message: str = ""  # the estimate in words, or why there is none
+    levels: list[Level] = field(default_factory=list)
     # The control's lumped mass ("weight") and its bounds ("lower", "upper").
     _control_data: dict[str, fd.Function] = field(repr=False)
 

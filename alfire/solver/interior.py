@@ -63,6 +63,22 @@ class Interior:
             np.concatenate([(z - self.sub.lower)[self.below], (self.sub.upper - z)[self.above]]), 1e-18
         )
 
+    def begin_near(self, iterate: Iterate, barrier: float) -> None:
+        """Start from a nearby solution. A slack and its dual keep their difference, and get the product `barrier`."""
+        sub = self.sub
+        x, z = sub.unknowns(iterate)
+        slope, half = sub.slope(x, z), 0.5 * np.minimum(sub.upper - sub.lower, FAR)
+
+        def smoothed(slack: Array, dual: Array) -> Array:
+            difference = np.minimum(slack, FAR) - np.maximum(dual, 0)
+            root = np.hypot(difference, 2 * barrier**0.5)
+            return np.where(difference > 0, (root + difference) / 2, 2 * barrier / (root + np.abs(difference)))
+
+        below, above = smoothed(z - sub.lower, slope), smoothed(sub.upper - z, -slope)
+        moved = np.where(below <= above, sub.lower + np.minimum(below, half), sub.upper - np.minimum(above, half))
+        self._place(x, np.where(np.minimum(below, above) < FAR / 2, moved, z))
+        self.dual, self.unmet = barrier / self.slack, barrier**0.5
+
     @property
     def barrier(self) -> float:
         return total(self.comm, self.weight @ (self.slack * self.dual))

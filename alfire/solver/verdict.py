@@ -64,9 +64,10 @@ def stopping_units(discrete: Discrete, settings: Settings) -> Units:
     return discrete.units if settings.schedule == "paper" else Units()
 
 
-def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float) -> float:
+def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: float | None = None) -> float:
     """The tolerance times the objective. If the state is on target to the tolerance, the objective is as good as 0."""
-    comm, scale, objective = discrete.comm, discrete.state_scale(iterate.y), discrete.objective(iterate.y, iterate.u)
+    comm, scale = discrete.comm, discrete.state_scale(iterate.y)
+    objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
     volume, target = total(comm, discrete.observed), (discrete.equation.origin / discrete.units.state + discrete.target)
     variation = min(spread(comm, target[discrete.observed > 0]), scale)
     on_target = volume * (tol * scale) ** 2

@@ -12,6 +12,7 @@ from alfire.model.problem import Problem
 from alfire.model.settings import Settings
 from alfire.result.solution import Solution
 from alfire.studies import signals
+from alfire.studies.estimates import appraise
 from alfire.studies.listener import Beginning
 from alfire.studies.restarts import Checkpointer
 from alfire.studies.run import Run, petsc_options
@@ -37,10 +38,14 @@ def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> P
 def execute(run: Run, folder: Path | None, *, resume: bool = False) -> Solution:
     """Carry out a run, with its checkpoints in `folder`. Without those, a signal has its usual effect."""
     checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
-    run.listener.began(Beginning(run.assembled.forms.space.dim(), run.beta, run.settings.schedule))
+    run.listener.began(
+        Beginning(run.assembled.forms.space.dim(), run.beta, run.settings.schedule, run.settings.accuracy is not None)
+    )
     one_thread = threadpool_limits(1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
     with one_thread, nullcontext() if folder is None else signals.deferred():
         solution = run.solve()
+        if run.settings.estimate and run.settings.accuracy is None:
+            solution = appraise(run, solution).solution
         if checkpointer is not None:
             checkpointer.write(solution)
     return solution

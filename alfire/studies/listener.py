@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
 
-from alfire.result.solution import Solution, Step
+from alfire.result.solution import Level, Solution, Step
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,7 @@ class Beginning:
     vertices: int
     beta: float
     schedule: str
+    adaptive: bool
 
 
 class Listener:
@@ -41,6 +42,9 @@ class Listener:
 
     def pulse(self, counts: dict[str, int]) -> None:
         """Called between inner steps."""
+
+    def refined(self, level: Level, solution: Solution) -> None:
+        """Called with each mesh of an adaptive run."""
 
     def finished(self, solution: Solution) -> None:
         """Called with each Solution of a sweep, as soon as it exists."""

@@ -3,13 +3,11 @@
 from pathlib import Path
 from time import perf_counter
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.vertices import integrate
-from alfire.model.tags import cells
+from alfire.discretisation.vertices import centroids, integrate
 from alfire.outputs import checkpoint
 from alfire.outputs.folder import prepare_folder
 from alfire.result.solution import Solution
@@ -55,20 +53,14 @@ class Checkpointer:
     def _resume(self) -> Solution:
         run, path = self.run, self.folder / checkpoint.NAME
         saved, extra, arrays = checkpoint.read(path, run.comm)
+        if "refinement" in extra:
+            raise InputError(f"{path} holds a refined mesh; resume it with an accuracy")
         if "restart" not in extra:
             raise InputError(f"{path} holds a result, but not the solver's state, so it cannot be resumed")
-        theirs = extra["fingerprint"]
-        changed = [name for name, mine in self.fingerprint.items() if name in theirs and not _same(mine, theirs[name])]
-        if changed:
-            what = "mesh" if "mesh" in changed else ", ".join(changed)
-            raise InputError(f"{path} belongs to a different problem: it differs in its {what}")
+        require_same(path, self.fingerprint, extra["fingerprint"])
         if saved.schedule != run.settings.schedule:
             raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
-        arrays |= {name: getattr(saved, name).dat.data_ro for name in FIELDS}
-        values = np.column_stack(list(arrays.values()))
-        moved = dict(
-            zip(arrays, _move(run.comm, _places(saved.mesh), values, _places(run.assembled.problem.mesh)).T.copy())
-        )
+        moved = brought(saved, arrays, run.assembled.problem.mesh)
         run.resume(saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
         return saved
 
@@ -95,19 +87,24 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
     return found
 
 
+def require_same(path: Path, mine: dict[str, list[float]], theirs: dict[str, list[float]]) -> None:
+    changed = [name for name in mine if name in theirs and not _same(mine[name], theirs[name])]
+    if changed:
+        what = "mesh" if "mesh" in changed else ", ".join(changed)
+        raise InputError(f"{path} belongs to a different problem: it differs in its {what}")
+
+
+def brought(saved: Solution, arrays: dict[str, Array], mesh: Mesh) -> dict[str, Array]:
+    """A loaded Solution's fields, and more `arrays` on its mesh, at the vertices of that same `mesh` made anew."""
+    arrays = arrays | {name: getattr(saved, name).dat.data_ro for name in FIELDS}
+    moved = _move(mesh.comm, centroids(saved.mesh), np.column_stack(list(arrays.values())), centroids(mesh))
+    return dict(zip(arrays, moved.T.copy()))
+
+
 def _same(mine: list[float], theirs: list[float]) -> bool:
     if len(mine) != len(theirs):
         return False
     return all(abs(a - b) <= 1e-8 * size for a, b, size in zip(mine[::2], theirs[::2], mine[1::2]))
-
-
-def _places(mesh: Mesh) -> Array:
-    """The centroid of each own vertex's basis function. Unlike its position, it tells apart the two sides of a slit."""
-    test = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
-    moments = integrate(
-        fd.inner(fd.SpatialCoordinate(mesh), fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))) * cells(mesh)
-    )
-    return moments.reshape(-1, mesh.geometric_dimension) / integrate(test * cells(mesh))[:, None]
 
 
 def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:

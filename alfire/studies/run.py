@@ -17,7 +17,7 @@ from alfire.discretisation.units import Units
 from alfire.linalg.sparse import Defaults
 from alfire.model.equation import Boundary, coefficient
 from alfire.model.settings import Settings
-from alfire.result.solution import Solution, Step
+from alfire.result.solution import Level, Solution, Step
 from alfire.solver.conversion import converted
 from alfire.solver.gradient import Gradient
 from alfire.solver.optimality import residuals
@@ -86,7 +86,7 @@ class Run:
         self._open(units, origin)
         self.loop.steps = steps
 
-    def counts(self) -> dict[str, int]:
+    def counts(self) -> dict[str, Any]:
         inner, system = self.loop.inner, self.discrete.system
         now = (inner.newton.steps, inner.interior_steps, inner.gradient_steps, system.systems, system.iterations)
         return {name: self.earlier[name] + count for name, count in zip(COUNTS, now)}
@@ -191,7 +191,8 @@ class Run:
             history=list(self.history),
             linear_solver=discrete.system.backend.name,
             errors={f"{name}_l2": self._error(name, iterate) for name in ("control", "state")},
-            seconds={"setup": self.setup_seconds, "solve": perf_counter() - self.began},
+            seconds={"setup": self.setup_seconds, "solve": perf_counter() - self.began, "estimate": 0.0},
+            levels=[Level(assembled.forms.space.dim(), objective, None, self.counts()["linear_systems"], None)],
             on_boundary=isinstance(assembled.problem.control_region, Boundary),
             _control_data={name: assembled.function(name, values) for name, values in control_data.items()},
         )
@@ -233,6 +234,11 @@ class Run:
             self.finished = verdict.status == "infeasible" or (verdict.status == saved.status == "converged")
             if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
                 loop.least, loop.known = np.inf, None
+
+    def start_near(self, fields: dict[str, Array], distance: float) -> None:
+        """Begin the interior iteration at fields whose objective is about `distance` from the optimum."""
+        iterate = self.assembled.iterate(self.discrete, fields)
+        self.loop.schedule.start_near(self.loop.inner, iterate, distance / self.discrete.units.objective)
 
     def warm_start(self, previous: Solution) -> None:
         """Try Newton's method from the optimum of a nearby problem before anything else."""

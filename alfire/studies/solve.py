@@ -10,6 +10,7 @@ from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.studies.execution import assemble, checkpoint_folder, execute
 from alfire.studies.listener import Listener
+from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
 
 
@@ -27,11 +28,15 @@ def solve(
     callback: Callable[[Step], object] | None = None,
     checkpoint: str | PathLike[str] | None = None,
     resume: bool = False,
+    estimate: bool = False,
+    accuracy: float | None = None,
+    max_vertices: int | None = None,
 ) -> Solution:
     """Solve a problem on its mesh's communicator, or raise `NotConverged` or `Infeasible` with the best iterate.
 
     `callback` gets each outer step, on every rank. `checkpoint` is a folder in which `checkpoint.h5` is kept up
-    to date, and from which `resume` continues.
+    to date, and from which `resume` continues. With `estimate`, the Solution has one of the mesh's error. With an
+    `accuracy`, the mesh is refined until that error is so small, and the Solution lies on the last mesh.
     """
     settings = Settings(
         schedule=schedule,
@@ -42,9 +47,15 @@ def solve(
         paper=paper or PaperParameters(),
         solver_parameters=solver_parameters or {},
         options_prefix=options_prefix,
+        estimate=estimate,
+        accuracy=accuracy,
+        max_vertices=Settings.max_vertices if max_vertices is None else max_vertices,
     )
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
-    solution = execute(Run(assemble(problem, settings), settings, problem.beta, listener), folder, resume=resume)
+    if accuracy is None:
+        solution = execute(Run(assemble(problem, settings), settings, problem.beta, listener), folder, resume=resume)
+    else:
+        solution = Refinement(problem, settings, listener, folder).run(resume=resume)
     if solution.status != "converged":
         raise (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
     return solution

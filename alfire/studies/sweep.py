@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -13,6 +14,7 @@ from alfire.result.solution import Solution, Step
 from alfire.studies import signals
 from alfire.studies.execution import assemble, checkpoint_folder, execute
 from alfire.studies.listener import Listener
+from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
 from alfire.support.errors import Mistakes
 
@@ -26,10 +28,11 @@ def sweep(
     resume: bool = False,
     **options: Any,
 ) -> list[Solution]:
-    """Solve a problem for each of `betas`, assembling it once. `options` are those of `solve`.
+    """Solve a problem for each of `betas`, assembling it once unless it is refined.
 
-    A value that does not converge does not end the sweep: look at each Solution's `status`. Each value keeps its
-    checkpoint in a folder of its own within `checkpoint`, and then a signal ends the sweep.
+    `options` are those of `solve`. A value that does not converge does not end the sweep: look at each Solution's
+    `status`. Each value keeps its checkpoint in a folder of its own within `checkpoint`, and then a signal ends
+    the sweep.
     """
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
     settings = Settings(**{name: value for name, value in options.items() if value is not None})
@@ -38,21 +41,26 @@ def sweep(
         with mistakes.at("beta"):
             values.append(check_range(beta, 0, closed=True))
     mistakes.raise_any()
-    assembled = assemble(problem, settings)
     solutions: list[Solution] = []
-    # Each solve starts from the one before, until such a start fails: it costs a few Newton steps when it does.
+    assembled = assemble(problem, settings) if settings.accuracy is None else None
+    # On one mesh each solve starts from the one before, until such a start fails: that costs a few Newton steps.
     helps = True
     with nullcontext() if folder is None else signals.deferred():
         for beta in values:
-            run = Run(assembled, settings, beta, listener)
-            warm = helps and bool(solutions) and solutions[-1].status == "converged"
-            if warm:
-                run.warm_start(solutions[-1])
-            solutions.append(execute(run, folder and beta_folder(folder, beta), resume=resume))
+            own = folder and beta_folder(folder, beta)
+            study: Run | Refinement
+            if assembled is None:
+                study = Refinement(replace(problem, beta=beta), settings, listener, own)
+                solutions.append(study.run(resume=resume))
+            else:
+                study = Run(assembled, settings, beta, listener)
+                if warm := helps and bool(solutions) and solutions[-1].status == "converged":
+                    study.warm_start(solutions[-1])
+                solutions.append(execute(study, own, resume=resume))
+                helps = helps and not (warm and solutions[-1].interior_steps)
             listener.finished(solutions[-1])
-            if run.interrupted:
+            if study.interrupted:
                 break
-            helps = helps and not (warm and solutions[-1].interior_steps)
             listener.started = perf_counter()
     return solutions
 

@@ -36,11 +36,15 @@ def bounding_box(comm: MPI.Comm, points: Array) -> Array:
     return np.array([[-largest(comm, -x, -np.inf), largest(comm, x, -np.inf)] for x in points.T])
 
 
-def peak_position(comm: MPI.Comm, values: Array, points: Array) -> str:
-    """The point at which `values` is largest, as text."""
+def peak_point(comm: MPI.Comm, values: Array, points: Array) -> tuple[float, ...]:
+    """The point at which `values` is largest."""
     candidates = [(float(values[i]), tuple(points[i])) for i in ([np.argmax(values)] if len(values) else [])]
-    _, point = max(comm.allreduce(candidates))
-    return "(" + ", ".join(f"{x + 0.0:.4g}" for x in point) + ")"
+    return max(comm.allreduce(candidates))[1]
+
+
+def peak_position(comm: MPI.Comm, values: Array, points: Array) -> str:
+    """That point as text."""
+    return "(" + ", ".join(f"{x + 0.0:.4g}" for x in peak_point(comm, values, points)) + ")"
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T], *, share: bool = True) -> T:

@@ -46,7 +46,7 @@ def read_data(
     mistakes.raise_any()
     samples, notices = on_root(comm, lambda: _read(path, mesh, field, decimal))
     samples = replace(samples, points=scale * samples.points)
-    function, outside = interpolate(samples, mesh, field)
+    function, outside = interpolate(samples, mesh, 1, field)
     ratio = np.ptp(samples.points, axis=0).max() / np.ptp(bounding_box(comm, vertex_points(mesh)), axis=1).max()
     if not 1 / SUSPICIOUS < ratio < SUSPICIOUS:
         used = ", so only a corner of them is used" * bool(ratio > 1)
@@ -59,14 +59,18 @@ def read_data(
     return function
 
 
-def interpolate(samples: Samples, mesh: Mesh, name: str | None) -> tuple[fd.Function, int]:
-    """The data on a mesh, and the number of its values that lie outside them."""
-    element = ("DG", 0) if samples.by_cell else ("CG", 1)
-    function, points = fd.Function(fd.FunctionSpace(mesh, *element), name=name), vertex_points(mesh)
-    if samples.by_cell:
-        centres = fd.Function(fd.VectorFunctionSpace(mesh, *element)).interpolate(fd.SpatialCoordinate(mesh))
-        points = centres.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+def interpolate(samples: Samples, mesh: Mesh, degree: int, name: str | None = None) -> tuple[fd.Function, int]:
+    """The data on a mesh, and the number of its values that lie outside them. Cell data gets one degree less."""
+    element = ("DG", degree - 1) if samples.by_cell else ("CG", degree)
+    function = fd.Function(fd.FunctionSpace(mesh, *element), name=name)
+    if element == ("CG", 1):
+        points = vertex_points(mesh)
+    else:
+        nodes = fd.Function(fd.VectorFunctionSpace(mesh, *element)).interpolate(fd.SpatialCoordinate(mesh))
+        points = nodes.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     function.dat.data_wo[:], outside = samples.at(points)
+    # While it keeps these values, a finer mesh takes it from the same source.
+    function.alfire_source = (lambda *where: interpolate(samples, *where)[0]), function.dat.data_ro.copy()
     return function, int(total(mesh.comm, outside))
 
 

@@ -5,13 +5,12 @@ from os import PathLike
 from pathlib import Path
 
 import firedrake as fd
-import numpy as np
 from firedrake.mesh import plex_from_cell_list
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.inputs.formats.reading import read_raw
-from alfire.inputs.meshes.plex import orient
+from alfire.inputs.meshes.curves import refined
+from alfire.inputs.meshes.plex import label, orient
 from alfire.inputs.meshes.repair import CleanMesh, repair
 from alfire.inputs.meshes.shapes import check_size
 from alfire.model import tags
@@ -57,14 +56,13 @@ def read_mesh(
         notify(f"{path}: {notice}")
     cells, points = (orient(clean.cells, clean.points[clean.cells]), clean.points) if clean else (None, None)
     plex = plex_from_cell_list(len(frame.axes), cells, points, comm)
-    for label in tags.LABELS.values():
-        plex.createLabel(label)
-    on_root(comm, lambda: _label(plex, clean))
-    mesh = fd.Mesh(plex, comm=comm)
-    if refine:
-        mesh = fd.MeshHierarchy(mesh, refine)[-1]
+    for name in tags.LABELS.values():
+        plex.createLabel(name)
+    on_root(comm, lambda: label(plex, clean.cell_tags, clean.facet_tags))
+    bulges = comm.bcast(clean and clean.bulges)
+    mesh = refined(fd.Mesh(plex, comm=comm), refine, bulges)
     tags.set_names(mesh, names, remarks)
-    mesh.alfire_frame = frame
+    mesh.alfire_frame, mesh.alfire_polygon = frame, bulges is None and len(frame.axes) > 1
     return mesh
 
 
@@ -72,18 +70,3 @@ def read_names(path: str | PathLike[str], mesh: Mesh) -> None:
     """Give a mesh that Firedrake itself read from `path` the names of its tags, which Firedrake drops."""
     names, top = on_root(mesh.comm, lambda: read_raw(Path(path)).names), mesh.topological_dimension
     tags.set_names(mesh, {"cell": names.get(top, {}), "facet": names.get(top - 1, {})})
-
-
-def _label(plex: PETSc.DMPlex, clean: CleanMesh) -> None:
-    """Put the tags on the plex, which rank 0 holds whole."""
-    first, _ = plex.getDepthStratum(0)
-    facets = {
-        tag: np.unique(
-            [row[0] if len(row) == 1 else plex.getFullJoin(row)[0] for row in (first + rows).astype(PETSc.IntType)]
-        )
-        for tag, rows in clean.facet_tags.items()
-    }
-    for kind, tagged in [("cell", clean.cell_tags), ("facet", facets)]:
-        for tag, points in tagged.items():
-            members = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            plex.getLabel(tags.LABELS[kind]).setStratumIS(tag, members)

@@ -1,8 +1,14 @@
 """Between lists of cells and PETSc's DMPlex."""
 
+import ctypes
+
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
+from alfire.model.tags import LABELS
+from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array
 
 
@@ -26,3 +32,41 @@ def facet_vertices(plex: PETSc.DMPlex, label: str, count: int) -> tuple[Array, A
     return facets, np.array([plex.getTransitiveClosure(facet)[0][-count:] for facet in facets], int).reshape(
         -1, count
     ) - start
+
+
+def parallel_plex(comm: MPI.Comm, cells: Array, count: int, slab: Array) -> PETSc.DMPlex:
+    """petsc4py builds a mesh from rank 0's cells only, so PETSc's parallel builder is called directly."""
+    library, integer = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    cells, slab = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(slab, PETSc.RealType)
+    plex = PETSc.DMPlex().create(comm)
+    plex.setDimension(slab.shape[1])
+    handle, links = ctypes.c_void_p(plex.handle), ctypes.c_void_p()
+    sizes = map(integer, (len(cells), len(slab), count, cells.shape[1]))
+    if (
+        library.DMPlexBuildFromCellListParallel(handle, *sizes, cells.ctypes, ctypes.byref(links), None)
+        or library.DMPlexBuildCoordinatesFromCellListParallel(handle, integer(slab.shape[1]), links, slab.ctypes)
+        or library.PetscSFDestroy(ctypes.byref(links))
+    ):
+        raise RuntimeError("PETSc could not build the mesh")
+    plex.interpolate()
+    return plex
+
+
+def firedrake_mesh(plex: PETSc.DMPlex, comm: MPI.Comm, *, overlap: bool) -> Mesh:
+    """With the ranks' cells as they are. Only integrals over inner facets need an `overlap`, which takes time."""
+    kind = (fd.DistributedMeshOverlapType.FACET, 1) if overlap else (fd.DistributedMeshOverlapType.NONE, 0)
+    return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False, "overlap_type": kind})
+
+
+def label(plex: PETSc.DMPlex, cells: dict[int, Array], facets: dict[int, Array]) -> None:
+    """Tag this rank's cells, by their numbers, and those of the facets that it has, by their vertices."""
+    (first, _), (start, end) = plex.getDepthStratum(0), plex.getHeightStratum(1)
+    joined = {}
+    for tag, rows in facets.items():
+        joins = (row if len(row) == 1 else plex.getFullJoin(row) for row in (first + rows).astype(PETSc.IntType))
+        joined[tag] = np.unique([join[0] for join in joins if len(join) == 1 and start <= join[0] < end])
+    for kind, tagged in [("cell", cells), ("facet", joined)]:
+        for tag, points in tagged.items():
+            if len(points):
+                members = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+                plex.getLabel(LABELS[kind]).setStratumIS(tag, members)

@@ -6,6 +6,7 @@ import numpy as np
 
 from alfire.inputs.formats.raw import KINDS, Group, RawMesh, distinct_rows, sides_of
 from alfire.inputs.meshes import checks
+from alfire.inputs.meshes.curves import bulges_of
 from alfire.inputs.meshes.frames import Frame, frame_of
 from alfire.inputs.meshes.splitting import halve, pull
 from alfire.support.errors import InputError
@@ -28,6 +29,7 @@ class CleanMesh:
     names: dict[str, dict[str, int]]
     remarks: dict[str, str]
     notices: list[str]
+    bulges: tuple[Array, Array] | None
     cell_tags: dict[int, Array] = field(default_factory=dict)
     facet_tags: dict[int, Array] = field(default_factory=dict)
 
@@ -50,8 +52,10 @@ def repair(raw: RawMesh) -> CleanMesh:
     number[used[order]], points = np.arange(len(used)), points[order]
     cells, facets = ([Group(g.kind, number[g.cells], g.tag) for g in groups] for groups in (cells, facets))
 
+    bulges = bulges_of(raw, frame)
     if any(KINDS[kind][0] == dimension for kind, _ in raw.curved):
-        notices.append("the mesh is of higher order; its cells were made straight, with their corners only")
+        curves = "with their corners only" if bulges is None else "but refinement and the estimate follow its curves"
+        notices.append(f"the mesh is of higher order; its cells were made straight, {curves}")
     kinds = {group.kind for group in cells}
     if len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
         simplices = "triangles" if dimension == 2 else "tetrahedra"
@@ -63,7 +67,7 @@ def repair(raw: RawMesh) -> CleanMesh:
     listed, kind = np.concatenate([group.cells for group in cells]), cells[0].kind
     first, index, _ = distinct_rows(listed)
     names = {"cell": dict(raw.names.get(dimension, {})), "facet": dict(raw.names.get(dimension - 1, {}))}
-    clean = CleanMesh(points, listed[first], frame, names, dict(raw.remarks), notices)
+    clean = CleanMesh(points, listed[first], frame, names, dict(raw.remarks), notices, bulges)
     numbers = np.split(index, np.cumsum([len(group.cells) for group in cells]))
     clean.cell_tags = {tag: np.unique(found) for tag, found in _by_tag(cells, numbers).items()}
     checks.sizes(points[clean.cells])

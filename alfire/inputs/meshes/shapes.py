@@ -1,16 +1,14 @@
 """Meshes of intervals, rectangles, boxes and disks. Each rank makes its own part, so none holds the whole."""
 
-import ctypes
 from collections.abc import Callable, Sequence
 from itertools import permutations
 
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from alfire.inputs.meshes.plex import facet_vertices, orient
+from alfire.inputs.meshes.plex import facet_vertices, firedrake_mesh, orient, parallel_plex
 from alfire.model import tags
+from alfire.model.geometry import Circle
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
@@ -22,9 +20,6 @@ SIDES = {
     3: ["left", "right", "front", "back", "bottom", "top"],
 }
 MAX_VERTICES = 50_000_000
-# Only integrals over inner facets need a neighbour's cells, and fetching those takes time.
-OVERLAP = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.FACET, 1)}
-NO_OVERLAP = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
 
 
 def check_size(vertices: float) -> None:
@@ -97,6 +92,7 @@ def disk(radius: float, resolution: int, comm: MPI.Comm, *, overlap: bool = Fals
         overlap,
     )
     tags.set_names(mesh, {})
+    mesh.alfire_circle = Circle(radius, resolution)
     return mesh
 
 
@@ -113,29 +109,11 @@ def _distributed(
     vertices, local = np.unique(cells, return_inverse=True)
     cells = orient(cells, points(vertices)[local.reshape(cells.shape)])
     slab = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-    plex = _parallel_plex(comm, cells, count, points(slab))
+    plex = parallel_plex(comm, cells, count, points(slab))
     plex.markBoundaryFaces("outside")
     plex.createLabel(tags.LABELS["facet"])
     facets, corners = facet_vertices(plex, "outside", dimension)
     for facet, tag in zip(facets, side(vertices[corners])):
         plex.setLabelValue(tags.LABELS["facet"], facet, tag)
     plex.removeLabel("outside")
-    return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=OVERLAP if overlap else NO_OVERLAP)
-
-
-def _parallel_plex(comm: MPI.Comm, cells: Array, count: int, slab: Array) -> PETSc.DMPlex:
-    """petsc4py builds a mesh from rank 0's cells only, so PETSc's parallel builder is called directly."""
-    library, integer = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    cells, slab = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(slab, PETSc.RealType)
-    plex = PETSc.DMPlex().create(comm)
-    plex.setDimension(slab.shape[1])
-    handle, links = ctypes.c_void_p(plex.handle), ctypes.c_void_p()
-    sizes = map(integer, (len(cells), len(slab), count, cells.shape[1]))
-    if (
-        library.DMPlexBuildFromCellListParallel(handle, *sizes, cells.ctypes, ctypes.byref(links), None)
-        or library.DMPlexBuildCoordinatesFromCellListParallel(handle, integer(slab.shape[1]), links, slab.ctypes)
-        or library.PetscSFDestroy(ctypes.byref(links))
-    ):
-        raise RuntimeError("PETSc could not build the mesh")
-    plex.interpolate()
-    return plex
+    return firedrake_mesh(plex, comm, overlap=overlap)

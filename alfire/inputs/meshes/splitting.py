@@ -21,16 +21,24 @@ def halve(group: Group, points: Array) -> Group:
 
 
 def pull(group: Group) -> Group:
-    """Simplices that match across faces: every face and every cell is split from its lowest-numbered vertex."""
-    cells = group.cells
-    if group.kind == "quad":
+    simplices, _ = pulled(group.kind, group.cells)
+    return Group(
+        "triangle" if group.kind == "quad" else "tetra" if simplices.shape[1] == 4 else group.kind, simplices, group.tag
+    )
+
+
+def pulled(kind: str, cells: Array) -> tuple[Array, Array]:
+    """Simplices, and the cell of each. Every face and every cell is split from its lowest-numbered vertex."""
+    numbers = np.arange(len(cells))
+    if kind == "quad":
         turned = np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
-        return Group("triangle", np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]]), group.tag)
-    if group.kind not in ("hexahedron", "wedge", "pyramid"):
-        return group
-    apex, pieces = cells.min(axis=1), []
-    for side in SIDES[group.kind]:
-        away = (cells[:, side] != apex[:, None]).all(axis=1)
-        triangles = pull(Group("quad" if len(side) == 4 else "triangle", cells[away][:, side], None)).cells
-        pieces.append(np.column_stack([triangles, np.tile(apex[away], len(side) - 2)]))
-    return Group("tetra", np.concatenate(pieces), group.tag)
+        return np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]]), np.tile(numbers, 2)
+    if kind not in ("hexahedron", "wedge", "pyramid"):
+        return cells, numbers
+    apex, pieces, parents = cells.min(axis=1), [], []
+    for side in SIDES[kind]:
+        away = numbers[(cells[:, side] != apex[:, None]).all(axis=1)]
+        triangles, faces = pulled("quad" if len(side) == 4 else "triangle", cells[away][:, side])
+        pieces.append(np.column_stack([triangles, apex[away[faces]]]))
+        parents.append(away[faces])
+    return np.concatenate(pieces), np.concatenate(parents)

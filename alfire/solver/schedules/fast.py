@@ -3,8 +3,9 @@
 from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.model.settings import Settings
 from alfire.solver.inner import Inner
+from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals
-from alfire.solver.schedules.routes import LEAST_ALPHA, BoldRoute, Errors, InteriorRoute
+from alfire.solver.schedules.routes import GREATEST_RHO, LEAST_ALPHA, BoldRoute, Errors, InteriorRoute
 from alfire.solver.schedules.schedule import Schedule
 from alfire.solver.verdict import Verdict
 from alfire.support.errors import Breakdown
@@ -12,6 +13,8 @@ from alfire.support.parallel import Array, total
 
 # A step is idle unless it brings the error below this share. The run ends after so many idle steps in a row.
 PROGRESS, MOST_IDLE = 0.9, 8
+# A start near the optimum gets a barrier of so many times its distance, and at least this. With less, steps are short.
+NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-5
 
 
 class Fast(Schedule):
@@ -44,6 +47,13 @@ class Fast(Schedule):
         if not self.bold:
             self.alpha, self.rho, self.mu, self.solved = alpha, rho, mu, True
         return self.solved
+
+    def start_near(self, inner: Inner, iterate: Iterate, distance: float) -> None:
+        if self.settings.start == "interior":
+            self.bold = False
+            inner.subproblem.set(LEAST_ALPHA, GREATEST_RHO, iterate.nu)
+            inner.interior = Interior(inner.subproblem)
+            inner.interior.begin_near(iterate, min(max(NEAR_BARRIER * distance, LEAST_NEAR_BARRIER), 1.0))
 
     def wants_verdict(self, residuals: Residuals) -> bool:
         return not self.bold or (super().wants_verdict(residuals) and not self.bold_route.rough)

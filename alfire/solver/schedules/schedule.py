@@ -34,6 +34,10 @@ class Schedule(ABC):
         """Begin with the last parameters of a nearby problem, if this schedule can."""
         return False
 
+    def start_near(self, inner: Inner, iterate: Iterate, distance: float) -> None:
+        """Begin at an iterate whose objective is about `distance` from the optimum, if this schedule can."""
+        return
+
     def wants_verdict(self, residuals: Residuals) -> bool:
         """A verdict costs a few solves with `K`, so it is asked for only near the end."""
         return residuals.total <= self.tol

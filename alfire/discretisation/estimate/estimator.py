@@ -1,0 +1,150 @@
+"""The optimum without mesh error, its uncertainty, and the cells that cause it. `docs/accuracy.md` has the reasons."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from time import perf_counter
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.estimate.bounds import Bounds, Excess
+from alfire.discretisation.estimate.finer import FinerModel
+from alfire.model import tags
+from alfire.model.equation import coefficient
+from alfire.support.aliases import Expression
+from alfire.support.elements import function, own_cells, with_halo
+from alfire.support.parallel import Array, largest, total
+
+# Of a cell's error, the finer model leaves at least this share. It leaves all where the fields bend by 1/BEND of
+# their change across the cell, as a parabola does at its apex, or a field at a singularity.
+LEAST_SHARE, BEND = 0.1, 4.0
+# The uncertain shares of what a freer control would gain, and of what the bounds cost between the vertices.
+CONTROL_SHARE, BETWEEN_SHARE = 0.5, 0.75
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """In the user's units. `doubt` is each own cell's part of `uncertainty`.
+
+    `excess` is each own cell's violation, and `margins` by how much each bound should be tighter at each own vertex.
+    `drift` is how far the state moves under the finer model, at most, where a bound acts.
+    """
+
+    objective: float
+    uncertainty: float
+    state_violation: float
+    drift: float
+    doubt: Array
+    excess: Array
+    margins: tuple[Array, Array]
+
+
+class Estimator:
+    @PETSc.Log.EventDecorator("alfire estimate")
+    def __init__(self, assembled: Discretisation) -> None:
+        self.assembled, self.data, self.comm = assembled, assembled.data, assembled.comm
+        began = perf_counter()
+        self.model = FinerModel(assembled)
+        self.bounds = Bounds(self.model)
+        self.cells = fd.FunctionSpace(self.model.mesh, "DG", 0)
+        self.seconds = perf_counter() - began
+
+    @PETSc.Log.EventDecorator("alfire estimate")
+    def assess(self, fields: dict[str, Array], beta: float, *, tracking: bool = True) -> Assessment:
+        """Without `tracking`, only the multiplier drives the adjoint, as in a proof of infeasibility."""
+        model, data, comm = self.model, self.data, self.comm
+        masses, adjoint = data.mass * fields["multiplier"], fields["adjoint"] * ~data.imposed
+        if not tracking:
+            adjoint = self._response(masses)
+        y = model.state(fields["control"], fields["state"])
+        p = model.adjoint(masses, adjoint, tracking=tracking)
+        dy, dp = y - model.prolong(fields["state"]), p - model.prolong(adjoint) * ~model.held
+        excesses = self.bounds.excesses(y, fields["state"])
+        price, between = self._prices(masses, excesses)
+        state_energy, adjoint_energy, shift, cost, gain, rule = self._integrals(fields, beta, dy, dp, adjoint)
+
+        share = np.clip(self._bend(y, dy) * self._bend(p, dp), LEAST_SHARE, 1.0)
+        parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
+        if tracking:
+            parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(rule)]
+        doubt = sum(parts)
+        excess = np.maximum(np.maximum(*(side.in_cells for side in excesses)), 0)
+        return Assessment(
+            objective=total(comm, cost - gain + between / 2) + price,
+            uncertainty=total(comm, doubt),
+            state_violation=largest(comm, excess),
+            drift=largest(comm, np.abs(model.at_vertices(dy))[masses != 0]),
+            doubt=doubt,
+            excess=excess,
+            margins=(excesses[0].margins, excesses[1].margins),
+        )
+
+    def _response(self, masses: Array) -> Array:
+        equation, adjoint = self.assembled.equation, np.zeros(len(masses))
+        found = equation.solver.solve(masses[equation.free], transpose=True)
+        adjoint[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)
+        return adjoint
+
+    def _prices(self, masses: Array, excesses: list[Excess]) -> tuple[float, Array]:
+        """What it costs to bring the state back within its bounds: at the vertices, and by cell between them."""
+        space, price, between = self.model.linear_space, 0.0, np.zeros(len(masses))
+        for active, side in zip((masses < 0, masses > 0), excesses):
+            price += np.abs(masses[active]) @ side.at_vertices[active]
+            between[active] = np.abs(masses[active]) * np.maximum(side.around[active] - side.at_vertices[active], 0)
+        # Each vertex's part goes to its cells, by their sizes.
+        corners = own_cells(space)
+        return total(self.comm, price), self.sizes * with_halo(space, between / self.data.mass)[corners].mean(axis=1)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return fd.assemble(fd.TestFunction(self.cells) * self.model.forms.dx(degree=2)).dat.data_ro_with_halos[
+            own_cells(self.cells)[:, 0]
+        ]
+
+    def _bend(self, values: Array, errors: Array) -> Array:
+        """For each cell, from 0 where a field is straight to 1 where the mesh does not resolve it."""
+        model = self.model
+        bubbles = errors - model.prolong(model.at_vertices(errors))
+        field, bubble = (with_halo(model.space, part)[own_cells(model.space)] for part in (values, bubbles))
+        return np.minimum(BEND * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
+
+    def _integrals(self, fields: dict[str, Array], beta: float, dy: Array, dp: Array, adjoint: Array) -> Array:
+        """By cell: the two errors' energies, the state's shift, the objective, the control's gain, the rule's error."""
+        model, forms = self.model, self.model.forms
+        space = fd.VectorFunctionSpace(model.mesh, "DG", 0, dim=6)
+        test, u, dy, dp = fd.TestFunction(space), model.control, model.function(dy), model.function(dp)
+        weights = fd.Constant(beta), fd.Constant(model.problem.alpha)
+
+        def cost(control: Expression) -> Expression:
+            return weights[0] * abs(control) + weights[1] / 2 * control**2
+
+        p, best = self._best_control(fields, beta, weights)
+        miss = (forms.inside_observed(forms.state) - forms.target) ** 2 / 2
+        form = model.energy(dy, test[0]) + model.energy(dp, test[1])
+        form += (forms.observed * dy**2 / 2 * test[2] + miss * (test[3] + test[5])) * forms.dx
+        form += forms.over_control(cost(u) * test[3] + (cost(u) - cost(best) + p * (u - best)) * test[4])
+        # The Lagrangian's data terms, with this rule and these samples of measured data, less the solver's.
+        target, source = (coefficient(model.mesh, field) for field in model.as_solved)
+        p = function(model.linear_space, adjoint)
+        form += coefficient(model.mesh, model.problem.source) * p * test[5] * forms.dx
+        form -= (forms.inside_observed(forms.state - target) ** 2 / 2 + source * p) * test[5] * tags.cells(model.mesh)
+        return fd.assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
+
+    def _best_control(
+        self, fields: dict[str, Array], beta: float, weights: tuple[Expression, ...]
+    ) -> tuple[Expression, Expression]:
+        """The adjoint, and the control that suits it at every point, and not only at the vertices."""
+        space, alpha, u = self.model.linear_space, self.model.problem.alpha, fields["control"]
+        lower, upper = self.data.control_bounds
+        # The solver's tolerance is taken out, or far bounds would multiply it.
+        least = np.where(u == upper, -np.inf, -alpha * u - beta * np.where(u < 0, -1, 1))
+        most = np.where(u == lower, np.inf, -alpha * u + beta * np.where(u > 0, -1, 1))
+        p = function(space, np.clip(fields["adjoint"], least, most))
+        far = 2 * largest(self.comm, np.abs(u))
+        low, high = (function(space, np.clip(bound, -far, far)) for bound in (lower, upper))
+        drive = -ufl.sign(p) * ufl.max_value(abs(p) - weights[0], 0)
+        free = drive / weights[1] if alpha else ufl.sign(drive) * fd.Constant(far)
+        return p, ufl.max_value(low, ufl.min_value(high, free))

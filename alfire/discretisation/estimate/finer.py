@@ -1,0 +1,140 @@
+"""The finer model's state and adjoint for a given control and multiplier."""
+
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from firedrake.petsc import PETSc
+
+from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.vertices import integrate
+from alfire.linalg.sparse import Map, from_rows
+from alfire.linalg.two_level import TwoLevel
+from alfire.model import geometry, tags
+from alfire.model.equation import Boundary, Dirichlet, coefficient
+from alfire.model.moving import Mover
+from alfire.support.aliases import Tags
+from alfire.support.elements import basis, function, greatest_at_nodes, reference_nodes, vertex_space
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere, largest
+
+# Newton's method starts from the state of degree 1. It ends when a step is this share of the whole correction.
+SETTLED, MOST_STEPS = 1e-3, 12
+
+
+class FinerModel:
+    """It is made once for a mesh. Arrays run over this rank's own nodes, in the user's units."""
+
+    def __init__(self, assembled: Discretisation) -> None:
+        self.assembled, self.comm, mesh = assembled, assembled.comm, assembled.problem.mesh
+        curved = geometry.true_coordinates(mesh)
+        self.mesh = mesh if curved is None else geometry.inherit(fd.Mesh(curved), mesh)
+        self.problem = Mover(self.mesh, self._share, degree=2).problem(assembled.problem)
+        # The target and the source, with measured data at the vertices only.
+        self.as_solved = Mover(self.mesh, self._share).value([assembled.problem.target, assembled.problem.source])
+        self.forms, self.linear_space = Forms(self.problem, degree=2), vertex_space(self.mesh)
+        self.space, self.control = self.forms.space, fd.Function(self.linear_space)
+        self._connect()
+        self._read_dirichlet()
+        self.load = integrate(self.forms.load)
+        self.matrix: PETSc.Mat | None = None
+
+    def _share(self, source: fd.Function) -> fd.Function:
+        same = self.mesh is self.assembled.problem.mesh
+        return source if same else fd.Function(fd.FunctionSpace(self.mesh, source.ufl_element()), val=source.dat)
+
+    def _connect(self) -> None:
+        """`prolong` interpolates from the vertices. `inject` puts their values on their own nodes, and 0 on others."""
+        fine, coarse = (space.cell_node_map().values_with_halo for space in (self.space, self.linear_space))
+        holder = np.zeros(self.space.dof_dset.total_size, int)
+        holder[fine] = np.arange(fine.size).reshape(fine.shape)
+        cell, node = np.divmod(holder[: self.space.dof_dset.size], fine.shape[1])
+        weights = np.round(basis(self.linear_space, reference_nodes(self.space)), 12)[node]
+        columns = self.linear_space.dof_dset.lgmap.indices[coarse[cell]]
+        starts = np.arange(len(cell) + 1) * coarse.shape[1]
+        rows = sp.csr_matrix((weights.ravel(), columns.ravel(), starts), shape=(len(cell), self.linear_space.dim()))
+        rows.eliminate_zeros()
+        rows.sort_indices()
+        matrix = from_rows(self.comm, rows, self.linear_space.dof_dset.size)
+        self.prolong, self.restrict = Map(matrix.mult, matrix), Map(matrix.multTranspose, matrix, transpose=True)
+        self.is_vertex = np.diff(rows.indptr) == 1
+
+    def at_vertices(self, values: Array) -> Array:
+        return self.restrict(values * self.is_vertex)
+
+    def _on(self, on: Tags | None) -> Array:
+        """Which nodes lie on some facets."""
+        chosen = None if on is None else tags.resolve(self.mesh, "facet", on)
+        return greatest_at_nodes(self.space, self.space.boundary_nodes(tuple(chosen or ()) or "on_boundary"), 1.0) > 0
+
+    def _read_dirichlet(self) -> None:
+        """`held` nodes have a Dirichlet value, which is the control's where `imposed`."""
+        problem, data, region = self.problem, self.assembled.data, self.problem.control_region
+        fixed, self.values = np.zeros(len(self.is_vertex), bool), np.zeros(len(self.is_vertex))
+        wall = self._on(region.on) if isinstance(region, Boundary) else fixed.copy()
+        if problem.bcs is None:
+            fixed = np.where(self.is_vertex, self.prolong(data.fixed * 1.0) > 0.5, self._on(None) & ~wall)
+        for condition in problem.conditions:
+            if isinstance(condition, Dirichlet):
+                here, value = self._on(condition.on), condition.value
+                if not isinstance(value, float | int):
+                    value = fd.Function(self.space).interpolate(coefficient(self.mesh, value)).dat.data_ro
+                self.values, fixed = np.where(here, value, self.values), fixed | here
+        self.imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
+        self.imposed = wall & ~fixed & self.imposes
+        self.held = fixed | self.imposed
+
+    def state(self, control: Array, state: Array) -> Array:
+        """From the control and the state at the vertices. It stays in `forms.state`."""
+        forms, start = self.forms, self.prolong(state)
+        self.control.dat.data_wo[:] = control
+        right = self.load if self.imposes else self.load + integrate(forms.over_control(self.control * forms.test))
+        y = np.where(self.held & ~self.imposed, self.values, start)
+        for _ in range(MOST_STEPS):
+            forms.state.dat.data_wo[:] = y
+            step = self._solve(integrate(forms.operator) - right, transpose=False)
+            y = y - step
+            moved, rounding = largest(self.comm, np.abs(y - start)), 1e-12 * largest(self.comm, np.abs(start))
+            if forms.linear or largest(self.comm, np.abs(step)) <= SETTLED * moved + rounding:
+                forms.state.dat.data_wo[:] = y
+                return y
+        raise Breakdown("Newton's method does not converge with elements of degree 2")
+
+    def adjoint(self, masses: Array, adjoint: Array, *, tracking: bool) -> Array:
+        """At the last state, with the multiplier as point `masses`. `adjoint` is that of degree 1."""
+        forms, start = self.forms, self.prolong(adjoint) * ~self.held
+        force = self.prolong(masses) * self.is_vertex
+        if tracking:
+            force += integrate((forms.inside_observed(forms.state) - forms.target) * forms.test * forms.dx)
+        assert self.matrix is not None
+        force -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
+        return start + self._solve(force, transpose=True)
+
+    def _solve(self, right: Array, *, transpose: bool) -> Array:
+        if anywhere(self.comm, ~np.isfinite(right * ~self.held)):
+            raise Breakdown("the data are not finite between the vertices")
+        if self.matrix is None or not (self.forms.linear or transpose):
+            self.matrix = fd.assemble(self.forms.jacobian, mat_type="aij").petscmat
+            rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.held)
+            self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        turned = transpose and not self.assembled.equation.stencil.symmetric
+        matrix = self.matrix.transpose(PETSc.Mat()) if turned else self.matrix
+        return TwoLevel(matrix, partial(self._coarse, transpose)).solve(np.where(self.held, 0.0, right))
+
+    def _coarse(self, transpose: bool, residual: Array) -> Array:
+        equation, correction = self.assembled.equation, np.zeros(len(self.assembled.rest))
+        right = self.restrict(residual * ~self.held)[equation.free] * ~equation.imposed
+        found = equation.solver.approximate(right, transpose=transpose)
+        correction[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)
+        return self.prolong(correction) * ~self.held
+
+    def function(self, values: Array) -> fd.Function:
+        return function(self.space, values)
+
+    def energy(self, error: fd.Function, weight: ufl.core.expr.Expr) -> ufl.Form:
+        """The linearised operator on `error` twice, times a `weight` that is constant in each cell."""
+        test, trial = self.forms.jacobian.arguments()
+        return ufl.replace(self.forms.jacobian, {test: error * weight, trial: error})

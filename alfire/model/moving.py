@@ -1,0 +1,84 @@
+"""States a problem again on another mesh of the same part."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+
+from alfire.model.equation import Dirichlet, Neumann, Operator, Robin
+from alfire.model.problem import Problem
+from alfire.support.aliases import Expression, Mesh
+from alfire.support.elements import vertex_space
+from alfire.support.parallel import anywhere
+
+
+class Mover:
+    """`carry` brings a Function to `mesh`. Measured data are taken anew from their source, with this `degree`."""
+
+    def __init__(self, mesh: Mesh, carry: Callable[[fd.Function], fd.Function], degree: int = 1) -> None:
+        self.mesh, self.carry, self.degree = mesh, carry, degree
+        self.moved: dict[fd.Function, fd.Function] = {}
+
+    def problem(self, problem: Problem) -> Problem:
+        plain = [part.name for part in fields(problem) if part.name not in ("mesh", "operator", "bcs")]
+        return Problem(
+            self.mesh,
+            operator=self._operator(problem),
+            bcs=None if problem.bcs is None else self.value(problem.conditions),
+            **{name: self.value(getattr(problem, name)) for name in plain},
+        )
+
+    def value(self, value: Any) -> Any:
+        """A field, a region, a condition, or a collection of those."""
+        if isinstance(value, Mapping):
+            return {key: self.value(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return type(value)(map(self.value, value))
+        if isinstance(value, Dirichlet | Neumann | Robin):
+            return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
+        return self._expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
+
+    def _expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
+        """`given` holds the replacements for what is no data."""
+        mapping = {item: type(item)(self.mesh) for item in extract_type(expression, ufl.classes.GeometricQuantity)}
+        mapping |= {item: self._function(item) for item in extract_coefficients(expression) if item not in given}
+        return ufl.replace(expression, mapping | given) if mapping or given else expression
+
+    def _function(self, function: fd.Function) -> fd.Function:
+        if function not in self.moved:
+            source, values = getattr(function, "alfire_source", (None, None))
+            if function.function_space().mesh() is self.mesh and self.degree == 1:
+                self.moved[function] = function
+            elif function.ufl_element().family() == "Real":
+                self.moved[function] = fd.Constant(function.dat.data_ro.reshape(function.ufl_shape))
+            elif source is not None and not anywhere(self.mesh.comm, function.dat.data_ro != values):
+                self.moved[function] = source(self.mesh, self.degree)
+            else:
+                self.moved[function] = self.carry(function)
+        return self.moved[function]
+
+    def _operator(self, problem: Problem) -> Callable[[Expression, Expression], ufl.Form]:
+        operator, space = problem.operator, vertex_space(problem.mesh)
+        old, old_test = fd.Function(space), fd.TestFunction(space)
+        if type(operator) is Operator:
+            term = operator.nonlinearity and ufl.as_ufl(operator.nonlinearity(old))
+            parts = {name: self.value(item) for name, item in vars(operator).items()}
+            return replace(
+                operator,
+                **parts | {"nonlinearity": None if term is None else lambda s: self._expression(term, {old: s})},
+            )
+        integrals = ufl.algorithms.expand_derivatives(operator(old, old_test)).integrals()
+
+        def moved(state: Expression, test: Expression) -> ufl.Form:
+            return ufl.Form(
+                [
+                    part.reconstruct(self._expression(part.integrand(), {old: state, old_test: test}), domain=self.mesh)
+                    for part in integrals
+                ]
+            )
+
+        return moved

@@ -1,0 +1,97 @@
+"""Adds the estimate of the mesh's error to a Solution, in numbers and in words."""
+
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+
+from alfire.discretisation.discretisation import FIELDS
+from alfire.discretisation.estimate.estimator import Assessment, Estimator
+from alfire.result.solution import Estimate, Solution
+from alfire.solver.verdict import allowed_gap
+from alfire.studies.run import Run, petsc_options
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, spread
+
+# An estimate is given only while its uncertainty is below this share of the objective. Beyond it, the finer model
+# does not resolve the problem either.
+TRUSTED = 0.5
+# A violation of more than this share of the state's range gets a warning.
+MATTERS = 1e-3
+# A proof of infeasibility is safe from the mesh when it exceeds the state's error by this factor.
+SAFE_PROOF = 3.0
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """`solution` has its estimate. `assessment` is there even when it is not trusted, unless it failed."""
+
+    solution: Solution
+    assessment: Assessment | None
+    state_range: float
+    doubtful_proof: bool = False
+
+
+def fields_of(solution: Solution) -> dict[str, Array]:
+    return {name: getattr(solution, name).dat.data_ro for name in FIELDS}
+
+
+def allowed_error(run: Run, objective: float, share: float) -> float:
+    """That `share` of an objective, with the floor that the gap has near 0."""
+    unit = run.discrete.units.objective
+    return unit * allowed_gap(run.discrete, run.loop.verdict().iterate, share, objective / unit)
+
+
+def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -> Appraisal:
+    """`estimator` is one that was made for this mesh before."""
+    began, verdict, unit = perf_counter(), run.loop.verdict(), run.discrete.units.state
+    state_range = max(spread(run.comm, solution.state.dat.data_ro), unit * run.discrete.state_scale(verdict.iterate.y))
+    if solution.status == "not_converged" or (solution.status == "infeasible" and verdict.proof is None):
+        return Appraisal(solution, None, state_range)
+    found, estimate, doubtful = None, None, False
+    try:
+        with petsc_options(run.settings), np.errstate(invalid="ignore"):
+            estimator = estimator or Estimator(run.assembled)
+            found = estimator.assess(fields_of(solution), run.beta, tracking=verdict.proof is None)
+        if not np.isfinite([found.objective, found.uncertainty]).all():
+            found = None
+            raise Breakdown("the data are not finite between the vertices")
+        if verdict.proof is not None:
+            doubtful = unit * verdict.proof.excess < SAFE_PROOF * found.drift
+            text = f"the mesh's error in the state there is about {found.drift:.2g}"
+            text += ", so a finer mesh may overturn this verdict" * doubtful
+        elif found.uncertainty > max(TRUSTED * found.objective, allowed_error(run, found.objective, MATTERS)):
+            text = "no estimate of the mesh's error can be trusted: this mesh is too coarse for the problem"
+        else:
+            estimate = Estimate(
+                found.objective, found.uncertainty + abs(verdict.checks["gap"].value), found.state_violation
+            )
+            text = _words(estimate, solution, state_range)
+    except Breakdown as error:
+        text, doubtful = f"no estimate of the mesh's error can be trusted: {error}", verdict.proof is not None
+    level = replace(
+        solution.levels[-1],
+        estimated_objective=estimate.objective if estimate else None,
+        uncertainty=estimate.uncertainty if estimate else None,
+    )
+    seconds = solution.seconds | {"estimate": perf_counter() - began}
+    solution = replace(solution, estimate=estimate, estimate_message=text, levels=[level], seconds=seconds)
+    return Appraisal(solution, found, state_range, doubtful)
+
+
+def _words(estimate: Estimate, solution: Solution, state_range: float) -> str:
+    digits = (
+        int(np.clip(np.log10(abs(estimate.objective) / estimate.uncertainty) + 2, 2, 10))
+        if estimate.uncertainty and estimate.objective
+        else 6
+    )
+    shape = " on this polygon, taken as the part" * getattr(solution.mesh, "alfire_polygon", False)
+    text = (
+        f"without the mesh's error the optimum is {estimate.objective:.{digits}g} +- {estimate.uncertainty:.2g}{shape}"
+    )
+    if estimate.state_violation > MATTERS * state_range:
+        excess = f"{estimate.state_violation:.2g}"
+        return f"{text}; WARNING: this design really passes a state bound by {excess}, so refine the mesh"
+    return text + f"; this design passes a state bound by {estimate.state_violation:.2g}" * (
+        estimate.state_violation > 0
+    )

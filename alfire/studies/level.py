@@ -1,0 +1,106 @@
+"""One mesh of an adaptive run: its optimum, its error, and if it is fine enough, a design that keeps its bounds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.estimate.estimator import Estimator
+from alfire.model.settings import Settings
+from alfire.result.solution import Solution
+from alfire.studies.estimates import Appraisal, allowed_error, appraise, fields_of
+from alfire.studies.execution import execute
+from alfire.studies.listener import Listener
+from alfire.studies.run import Run
+from alfire.support.parallel import Array, total
+
+# A mesh that will not be the last is solved to this share of its uncertainty, and no more loosely than LOOSEST.
+LOOSE_SHARE, LOOSEST = 0.02, 1e-4
+# The bounds are tightened at most so many times on one mesh.
+MOST_ROUNDS = 3
+# A violation of more than so many allowed ones is left to refinement: such margins would change the design.
+MOST_TIGHTENED = 30.0
+# A mesh that fails only for its margins or its loose tolerance counts as missing by this factor.
+BARELY = 1.1
+# The violation draws at most so many times the refinement that the uncertainty does.
+MOST_WEIGHT = 10.0
+
+
+@dataclass(frozen=True)
+class Start:
+    """`fields` have an objective about `distance` from the optimum. `tol` is enough for a first solve."""
+
+    fields: dict[str, Array] | None = None
+    distance: float = np.inf
+    tol: float = LOOSEST
+
+
+@dataclass(frozen=True)
+class Finished:
+    """Refinement has to bring down an error of `ratio` times the allowed one, which lies in the cells' `errors`.
+
+    `violation` is over the allowed one too.
+    """
+
+    solution: Solution
+    ratio: float
+    violation: float
+    errors: Array | None
+    safe_proof: bool
+    interrupted: bool
+
+
+def solve_level(assembled: Discretisation, settings: Settings, listener: Listener, start: Start) -> Finished:
+    estimator, best = Estimator(assembled), None
+    seconds, systems = {"solve": 0.0, "estimate": estimator.seconds}, 0
+    for _ in range(1 + MOST_ROUNDS):
+        # The paper's tolerance is in the user's units, so no share of the error can be taken for it.
+        tol = max(start.tol, settings.tol) if settings.schedule == "fast" else settings.tol
+        run = Run(assembled, replace(settings, tol=tol), assembled.problem.beta, listener)
+        if start.fields is not None and start.distance < np.inf:
+            run.start_near(start.fields, start.distance)
+        found = appraise(run, execute(run, None), estimator)
+        seconds = {name: before + found.solution.seconds[name] for name, before in seconds.items()}
+        systems += found.solution.linear_systems
+        if best is not None and found.solution.status != "converged" and not run.interrupted:
+            break  # the margins left no room
+        doubt, violation = _ratios(run, found)
+        done = max(doubt, violation) <= 1 and tol == settings.tol
+        remains = 0.0 if done else max(doubt, violation / MOST_TIGHTENED, BARELY)
+        safe_proof = found.solution.status == "infeasible" and not found.doubtful_proof
+        best = Finished(
+            found.solution, remains, violation, _errors(run, found, doubt, violation), safe_proof, run.interrupted
+        )
+        if done or doubt > 1 or violation > MOST_TIGHTENED or found.assessment is None:
+            break
+        fields = fields_of(found.solution)
+        price = total(run.comm, assembled.data.mass @ np.abs(fields["multiplier"]))
+        start = Start(fields, price * found.assessment.state_violation, 0.0)
+        if violation > 1:
+            assembled.tighten(*found.assessment.margins)
+    assert best is not None
+    level = replace(best.solution.levels[-1], linear_systems=systems)
+    return replace(best, solution=replace(best.solution, linear_systems=systems, levels=[level], seconds=seconds))
+
+
+def _ratios(run: Run, found: Appraisal) -> tuple[float, float]:
+    """The uncertainty and the violation, over what is allowed of each."""
+    estimate, accuracy = found.solution.estimate, run.settings.accuracy
+    if estimate is None or accuracy is None:
+        return np.inf, np.inf
+    allowed = allowed_error(run, estimate.objective, accuracy)
+    return estimate.uncertainty / (allowed or 1e-300), estimate.state_violation / (
+        accuracy * found.state_range or 1e-300
+    )
+
+
+def _errors(run: Run, found: Appraisal, doubt: float, violation: float) -> Array | None:
+    if found.assessment is None:
+        return None
+    errors, excess = found.assessment.doubt, found.assessment.excess
+    errors = errors / (total(run.comm, errors) or 1.0)
+    if doubt < np.inf and violation > 1:
+        # While margins can still mend a violation, it draws little refinement.
+        weight = min(violation / (MOST_TIGHTENED * doubt if doubt > 1 else 1.0), MOST_WEIGHT)
+        errors = errors + weight * excess**2 / total(run.comm, excess**2)
+    return errors

@@ -1,0 +1,76 @@
+"""The sequence of meshes of an adaptive run, with the problem on each."""
+
+import numpy as np
+
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.vertices import is_broken
+from alfire.inputs.meshes.refined import Refined, Whole
+from alfire.inputs.meshes.root import Root
+from alfire.model import tags
+from alfire.model.moving import Mover
+from alfire.model.problem import Problem
+from alfire.studies.marking import halvings
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, on_root
+
+# A mesh that comes out too large is tried again with less growth, down to this.
+LEAST_GROWTH = 1.1
+
+
+class Meshes:
+    """`problem` is that on the present mesh. Only rank 0 holds it `whole`."""
+
+    def __init__(self, problem: Problem, forms: Forms) -> None:
+        self.first = self.problem = problem
+        self.comm, self.dimension = problem.mesh.comm, problem.mesh.topological_dimension
+        if is_broken(problem.mesh):
+            raise InputError("accuracy: a periodic mesh cannot be refined adaptively")
+        self.root = Root(problem.mesh)
+        self.refined: Refined | None = None
+        self.whole = Whole.of(self.root)
+        walls = [tags.over_facets(problem.mesh, condition.on, forms.test) for condition in problem.conditions]
+        parts = sum(walls, forms.residual + forms.over_control(forms.test)).integrals()
+        inner = any(part.integral_type() == "interior_facet" for part in parts)
+        self.overlap = self.comm.size > 1 and inner
+
+    def arrays(self) -> dict[str, Array]:
+        """What a checkpoint needs to make the present mesh again."""
+        return {} if self.refined is None else self.whole.arrays()
+
+    def refine(
+        self, errors: Array | None, growth: float, fields: dict[str, Array], most: int
+    ) -> dict[str, Array] | None:
+        """Go on to a finer mesh of at most `most` vertices, if there is one, and interpolate the `fields` to it."""
+        errors = np.ones(self.problem.mesh.cell_set.size) if errors is None else errors
+        numbers = (self.root if self.refined is None else self.refined).numbers
+        cells = None if self.refined is None else self.refined.cell_numbers
+        parts = self.comm.gather((numbers, np.column_stack(list(fields.values())), cells, errors))
+
+        def finer() -> tuple[Whole, Array] | None:
+            numbers, values, cells, errors = zip(*parts)
+            by_vertex = np.concatenate(values)[np.argsort(np.concatenate(numbers))]
+            if self.refined is None:
+                parents = self.root.parents
+                by_cell = np.concatenate(errors)[parents] / np.bincount(parents)[parents]
+            else:
+                by_cell = np.concatenate(errors)[np.argsort(np.concatenate(cells))]
+            tried = min(growth, most / len(self.whole.flat))
+            while tried >= LEAST_GROWTH:
+                whole, moved = self.whole.refined(halvings(by_cell, tried, self.dimension), by_vertex)
+                if len(whole.flat) <= most:
+                    return whole, moved
+                tried = 1 + (tried - 1) * 0.9 * (most - len(self.whole.flat)) / (len(whole.flat) - len(self.whole.flat))
+            return None
+
+        found = on_root(self.comm, finer, share=False)
+        if self.comm.bcast(found is None):
+            return None
+        numbers = self.comm.gather(self.adopt(found and found[0]).numbers)
+        return dict(zip(fields, self.comm.scatter(found and [found[1][own] for own in numbers]).T.copy()))
+
+    def adopt(self, whole: Whole | None) -> Refined:
+        """Go on to rank 0's `whole`."""
+        self.whole = whole or self.whole
+        self.refined = refined = Refined(self.root, whole, overlap=self.overlap)
+        self.problem = Mover(refined.mesh, refined.carry).problem(self.first)
+        return refined

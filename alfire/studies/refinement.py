@@ -1,0 +1,142 @@
+"""Solves, estimates and refines until the mesh's error is within an accuracy."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from alfire.discretisation.discretisation import Discretisation
+from alfire.inputs.meshes.refined import Whole
+from alfire.model.problem import Problem
+from alfire.model.settings import Settings
+from alfire.outputs import checkpoint
+from alfire.outputs.folder import prepare_folder
+from alfire.result.solution import Level, Solution
+from alfire.studies import signals
+from alfire.studies.estimates import fields_of
+from alfire.studies.execution import assemble
+from alfire.studies.level import LOOSE_SHARE, LOOSEST, Finished, Start, solve_level
+from alfire.studies.listener import Listener
+from alfire.studies.marking import growth_for, rate_of
+from alfire.studies.meshes import Meshes
+from alfire.studies.restarts import brought, fingerprint, require_same
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, on_root
+
+# A proof of infeasibility is final when it stands on two meshes, whose violations differ by less than this share.
+AGREEMENT = 0.25
+
+
+class Refinement:
+    """A checkpoint is written into `folder` after each mesh."""
+
+    def __init__(self, problem: Problem, settings: Settings, listener: Listener, folder: Path | None) -> None:
+        assert settings.accuracy is not None
+        self.accuracy, self.listener, self.folder = settings.accuracy, listener, folder
+        self.settings = replace(settings, tol=min(settings.tol, LOOSE_SHARE * settings.accuracy))
+        self.assembled: Discretisation | None = assemble(problem, settings)
+        self.comm, self.fingerprint = problem.mesh.comm, fingerprint(self.assembled, problem.beta)
+        self.meshes = Meshes(problem, self.assembled.forms)
+        self.levels: list[Level] = []
+        self.seconds = {"solve": 0.0, "estimate": 0.0}
+        self.interrupted = False
+
+    def run(self, *, resume: bool) -> Solution:
+        if self.folder is not None:
+            prepare_folder(self.comm, self.folder)
+        if (kind := self.meshes.root.kind) in ("quad", "hexahedron"):
+            self.listener.notice(f"the {kind} cells are split into simplices when the mesh is refined")
+        with nullcontext() if self.folder is None else signals.deferred():
+            return self._loop(self._resume() if resume else Start())
+
+    def _loop(self, start: Start) -> Solution:
+        last: tuple[Solution, dict[str, Array]] | None = None
+        while True:
+            level = self._solve(start)
+            solution, mesh = level.solution, self.meshes.arrays()
+            if solution.status == "not_converged":
+                cause = f"interrupted by {signals.received(self.comm)}" if self.interrupted else solution.message
+                cause = cause.removeprefix("not converged: ")
+                return self._saved(solution, mesh) if last is None else self._unfinished(*last, cause)
+            self.listener.refined(self.levels[-1], solution)
+            if level.ratio <= 1 or (
+                level.safe_proof and (level.errors is None or _agree(last[0] if last else None, solution))
+            ):
+                return self._saved(solution, mesh)
+            last = solution, mesh
+            if name := signals.received(self.comm):
+                self.interrupted = True
+                return self._unfinished(*last, f"interrupted by {name}")
+            self._unfinished(*last, "the refinement had not finished")
+            rate = rate_of(self.levels, self.meshes.dimension)
+            growth = growth_for(level.ratio, rate)
+            fields = self.meshes.refine(level.errors, growth, fields_of(solution), self.settings.max_vertices)
+            if fields is None:
+                return self._unfinished(*last, f"the limit of {self.settings.max_vertices} vertices was reached")
+            start = self._next_start(level, fields, level.ratio / growth**rate)
+
+    def _solve(self, start: Start) -> Finished:
+        assembled, self.assembled = self.assembled or assemble(self.meshes.problem, self.settings), None
+        level = solve_level(assembled, self.settings, self.listener, start)
+        self.interrupted = level.interrupted
+        self.levels += level.solution.levels
+        self.seconds = {name: before + level.solution.seconds[name] for name, before in self.seconds.items()}
+        seconds = {"setup": perf_counter() - self.listener.started - sum(self.seconds.values())} | self.seconds
+        return replace(level, solution=replace(level.solution, levels=list(self.levels), seconds=seconds))
+
+    def _next_start(self, level: Finished, fields: dict[str, Array], expected: float) -> Start:
+        """`expected` is the next mesh's error over the allowed one."""
+        estimate = level.solution.estimate
+        if estimate is None:
+            return Start()
+        # The last mesh is solved closely at once, unless it will be solved again with margins.
+        loosely = expected > 1 or level.violation > expected
+        tol = min(LOOSE_SHARE * self.accuracy * expected, LOOSEST) if loosely else 0.0
+        return Start(fields, abs(level.solution.objective - estimate.objective) + estimate.uncertainty, tol)
+
+    def _unfinished(self, solution: Solution, mesh: dict[str, Array], cause: str) -> Solution:
+        """A solved mesh that has not reached the accuracy."""
+        estimate = solution.estimate
+        if solution.status == "infeasible":
+            reached = f"A finer mesh may overturn that it is {solution.message}"
+        elif estimate is None:
+            reached = "No accuracy was reached"
+        else:
+            share = estimate.uncertainty / (abs(estimate.objective) or 1.0)
+            reached = f"The accuracy reached is {share:.2g}, with a state violation of {estimate.state_violation:.2g}"
+        message = f"not converged: {cause}. The result is that on {solution.levels[-1].vertices} vertices. {reached}"
+        return self._saved(replace(solution, status="not_converged", message=message), mesh)
+
+    def _saved(self, solution: Solution, mesh: dict[str, Array]) -> Solution:
+        if self.folder is not None:
+            extra = {"fingerprint": self.fingerprint, "refinement": True}
+            checkpoint.write(self.folder, solution, extra, {}, tables=mesh, keep_earlier=len(self.levels) == 1)
+        return solution
+
+    def _resume(self) -> Start:
+        """The checkpoint's mesh is solved again from its fields, so that nothing in it has to be believed."""
+        assert self.folder is not None
+        path = self.folder / checkpoint.NAME
+        if not on_root(self.comm, path.exists):
+            self.listener.notice(f"{self.folder} has no checkpoint yet; starting from the beginning")
+            return Start()
+        saved, extra, _ = checkpoint.read(path, self.comm)
+        if "fingerprint" not in extra:
+            raise InputError(f"{path} holds a result, but not the solver's state, so it cannot be resumed")
+        require_same(path, self.fingerprint, extra["fingerprint"])
+        self.listener.notice(f"resuming from {path}")
+        arrays = on_root(self.comm, lambda: checkpoint.read_tables(path), share=False)
+        if self.comm.bcast(bool(arrays)):
+            self.meshes.adopt(Whole.from_arrays(arrays) if arrays else None)
+            self.assembled = None
+        self.levels = saved.levels[:-1]
+        distance = saved.estimate.uncertainty if saved.estimate else np.inf
+        return Start(brought(saved, {}, self.meshes.problem.mesh), distance, 0.0)
+
+
+def _agree(earlier: Solution | None, later: Solution) -> bool:
+    if earlier is None or earlier.status != "infeasible":
+        return False
+    return abs(later.state_violation / earlier.state_violation - 1) < AGREEMENT

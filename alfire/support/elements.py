@@ -1,0 +1,58 @@
+"""Lagrange elements as arrays."""
+
+import firedrake as fd
+import numpy as np
+from pyop2 import op2
+
+from alfire.support.aliases import Mesh, Space
+from alfire.support.parallel import Array
+
+# By dimension and vertices a cell: the kind, and VTK's order of Firedrake's vertices.
+CELL_TYPES = {
+    (1, 2): ("line", [0, 1]),
+    (2, 3): ("triangle", [0, 1, 2]),
+    (2, 4): ("quad", [0, 2, 3, 1]),
+    (3, 4): ("tetra", [0, 1, 2, 3]),
+    (3, 8): ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
+}
+
+
+def reference_nodes(space: Space) -> Array:
+    """Where a scalar space's nodes lie on the reference cell, in the order of its map from cells to nodes."""
+    return np.array([next(iter(node.get_point_dict())) for node in space.finat_element.fiat_equivalent.dual_basis()])
+
+
+def basis(space: Space, points: Array) -> Array:
+    """A scalar space's basis on the reference cell: a row for each point."""
+    return space.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]].T
+
+
+def vertex_space(mesh: Mesh) -> Space:
+    return fd.FunctionSpace(mesh, "CG", 1)
+
+
+def own_cells(space: Space) -> Array:
+    """The nodes of each of this rank's own cells, among its own and halo nodes."""
+    return space.cell_node_map().values
+
+
+def function(space: Space, values: Array, name: str | None = None) -> fd.Function:
+    """From its values at this rank's own nodes."""
+    result = fd.Function(space, name=name)
+    result.dat.data_wo[:] = np.reshape(values, result.dat.data_wo.shape)
+    return result
+
+
+def with_halo(space: Space, values: Array) -> Array:
+    return function(space, values).dat.data_ro_with_halos
+
+
+def greatest_at_nodes(space: Space, nodes: Array, values: Array | float, least: float = 0.0) -> Array:
+    """For each own node, the greatest of the `values` that any rank lists for it, or `least`."""
+    result = fd.Function(space)
+    data = result.dat.data_wo_with_halos
+    data[:] = least
+    np.maximum.at(data, nodes, values)
+    result.dat.local_to_global_begin(op2.MAX)
+    result.dat.local_to_global_end(op2.MAX)
+    return result.dat.data_ro.copy()
