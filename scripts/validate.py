@@ -21,10 +21,10 @@ def from_file(name: str, **changes: Any) -> Callable[[int], Any]:
     )
 
 
-def casas_mateos(cells: int) -> Any:
+def casas_mateos(cells: int, degree: int = 1) -> Any:
     """The target holds the state of the exact control, which a plain Firedrake solve on the same mesh gives."""
     mesh = fd.IntervalMesh(cells, -1, 1)
-    (x,), space = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", 1)
+    (x,), space = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", degree)
     switch = 2**-9 / 3
     control, adjoint = fd.conditional(x < switch, -1, 1), (1 - x**2) * (switch - x)
     operator = alfire.Operator(nonlinearity=lambda y: y * abs(y) ** 3)

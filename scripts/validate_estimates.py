@@ -44,7 +44,7 @@ def cube_optimum(cells: int = 240) -> float:
 
 
 def casas_mateos_optimum() -> float:
-    problem: Any = casas_mateos(3 * 2**12)  # the control switches at a vertex
+    problem: Any = casas_mateos(3 * 2**10, 3)  # the control switches at a vertex
     (state,) = extract_coefficients(problem.target)
     return fd.assemble((problem.target - state) ** 2 / 2 * fd.dx(degree=12))
 
@@ -62,7 +62,7 @@ CASES: dict[str, tuple[Callable[[int], alfire.Problem], tuple[int, ...], Callabl
     "wachsmuth": (from_file("wachsmuth"), (37, 1200), lambda: 10 + 4 * math.pi**4),
     "mother": (from_file("mother"), (32, 128), lambda: 1e-6 / 8 / (1 + 4e-6 * math.pi**4)),
     "dirac": (from_file("dirac"), (8, 64), lambda: 0.096156),
-    "casas_mateos": (casas_mateos, (32, 512), casas_mateos_optimum),
+    "casas_mateos": (lambda n: casas_mateos(n, 3), (32, 512), casas_mateos_optimum),
     "l_shape": (lambda n: refined(L_SHAPE, n), (3, 6), lambda: 15.3461),
     "plate": (lambda n: refined(PLATE, n), (0, 2), lambda: 19.3503),
 }

@@ -158,7 +158,7 @@ def test_a_limit_or_a_signal_ends_it_and_a_resume_goes_on(folder):
 
     class Signalling(Listener):
         def refined(self, level, solution):
-            if level.vertices > 200 and WORLD.rank == 0:
+            if WORLD.rank == 0:
                 os.kill(os.getpid(), signal.SIGTERM)
 
     with pytest.raises(alfire.NotConverged, match="limit of 200 vertices.*accuracy reached is 0.0") as caught:
