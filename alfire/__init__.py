@@ -9,6 +9,7 @@ __version__ = VERSION
 __all__ = [
     "AlfireError",
     "Boundary",
+    "Device",
     "Dirichlet",
     "Infeasible",
     "InputError",
@@ -18,8 +19,10 @@ __all__ = [
     "PaperParameters",
     "Problem",
     "Robin",
+    "Sensors",
     "Solution",
     "load",
+    "place",
     "read_data",
     "read_mesh",
     "read_names",
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
     from alfire.inputs.data.fields import read_data
     from alfire.inputs.meshes.files import read_mesh, read_names
     from alfire.inputs.problem_file import read_problem
+    from alfire.model.devices import Device, Sensors
     from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin
     from alfire.model.problem import Problem
     from alfire.model.settings import PaperParameters
@@ -42,6 +46,7 @@ if TYPE_CHECKING:
     from alfire.outputs.results import save
     from alfire.result.errors import Infeasible, NotConverged
     from alfire.result.solution import Solution
+    from alfire.studies.placement.place import place
     from alfire.studies.solve import solve
     from alfire.studies.sweep import sweep
     from alfire.support.errors import AlfireError, InputError
@@ -50,6 +55,8 @@ else:
         "inputs.data.fields": ["read_data"],
         "inputs.meshes.files": ["read_mesh", "read_names"],
         "inputs.problem_file": ["read_problem"],
+        "model.devices": ["Device", "Sensors"],
+        "studies.placement.place": ["place"],
         "model.equation": ["Boundary", "Dirichlet", "Neumann", "Operator", "Robin"],
         "model.problem": ["Problem"],
         "model.settings": ["PaperParameters"],

@@ -129,13 +129,15 @@ class Reproduction:
 
 
 def fields_figure(solution: Any) -> Any:
-    from alfire.outputs.plots import View, solution_figure
+    from alfire.outputs.plots import solution_figure
+    from alfire.outputs.view import View
 
     return solution_figure(View(solution))
 
 
 def controls_figure(*solutions: Any) -> Any:
-    from alfire.outputs.plots import View, sweep_figures
+    from alfire.outputs.plots import sweep_figures
+    from alfire.outputs.view import View
 
     return sweep_figures([View(solution) for solution in solutions])["controls.png"]
 

@@ -51,7 +51,7 @@ class Quadratic:
 
 def judge(discrete: Any, u: Any) -> dict[str, float]:
     u = np.clip(u, *discrete.control_bounds)
-    y, units = discrete.equation.solve(discrete.coupling * u, 0 * u), discrete.units
+    y, units = discrete.equation.state_of(discrete.coupling * u, 0 * u), discrete.units
     return {
         "objective": discrete.objective(y, u) * units.objective,
         "state_violation": np.abs(discrete.excess(y)).max() * units.state,

@@ -28,7 +28,11 @@ def test_maurer_and_mittelmann_on_any_number_of_ranks(name):
     assert validate.check(dataclasses.replace(case, resolutions=(8, 50)))[0]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [ROOT / "examples" / f"{name}.toml" for name in ("bracket", "plate", "pollutant", "reactor", "wall_heaters")],
+    ids=lambda path: path.stem,
+)
 def test_a_worked_example_is_sparse_and_meets_its_bound(path):
     solution = alfire.solve(alfire.read_problem(path))
     if solution.gap is not None:

@@ -24,6 +24,10 @@ def numbers(text: str) -> list[float]:
     return [float(item) for item in text.split(",")]
 
 
+def counts(text: str) -> list[int]:
+    return [int(item) for item in text.split(",")]
+
+
 def parser() -> tuple[Parser, list[str]]:
     """The parser, and its long options."""
     top = Parser(prog="alfire", description=alfire.__doc__, epilog=EPILOG, allow_abbrev=False)
@@ -35,8 +39,9 @@ def parser() -> tuple[Parser, list[str]]:
 
     solve = command("solve", "solve a problem file or a built-in example")
     sweep = command("sweep", "solve a problem for several values of beta")
+    place = command("place", "put a few discs or balls where they serve best")
     check = command("check", "validate a problem, list its mesh's tags, and test its derivatives")
-    for sub in (solve, sweep, check):
+    for sub in (solve, sweep, place, check):
         sub.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml")
         sub.add_argument("--example", metavar="NAME", help=", ".join(EXAMPLES))
         sub.add_argument("--resolution", type=int, metavar="N", help="cells along the longest side, or the radius")
@@ -47,7 +52,12 @@ def parser() -> tuple[Parser, list[str]]:
             )
         else:
             sub.add_argument("--beta", type=float, metavar="B", help="weight of the L1 cost")
-    for sub in (solve, sweep):
+    place.add_argument("--count", dest="counts", type=counts, required=True, metavar="K1,K2,...", help="of the devices")
+    place.add_argument("--radius", type=float, metavar="R", help="default: large enough for the optimum's effort")
+    for end in ("lower", "upper"):
+        place.add_argument(f"--{end}", type=float, help="bound on a strength (default: the control's, times the size)")
+    place.add_argument("--spacing", type=float, metavar="D", help="least gap between two devices (default: 0)")
+    for sub in (solve, sweep, place):
         for name, choices in CHOICES.items():
             sub.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=f"default: {choices[0]}")
         sub.add_argument("--tol", type=float, metavar="T", help="tolerance of the stopping test (default: 1e-6)")
@@ -61,6 +71,9 @@ def parser() -> tuple[Parser, list[str]]:
             action=argparse.BooleanOptionalAction,
             help="of the mesh's error (default: up to 200000 vertices)",
         )
+        sub.add_argument(
+            "--max-nodes", type=int, metavar="N", help="limit on the search under a count (default: 200000)"
+        )
         sub.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
         flags = {
             "resume": "continue from the checkpoint in the output folder",
@@ -72,7 +85,7 @@ def parser() -> tuple[Parser, list[str]]:
             sub.add_argument(f"--{flag}", action="store_true", default=None, help=purpose)
     command("plot", "draw the pictures of an output folder again").add_argument("folder", type=Path, metavar="DIR")
     command("new", "write a commented problem file").add_argument("problem", type=Path, metavar="PROBLEM.toml")
-    return top, re.findall(r"--[a-z-]+", solve.format_usage())
+    return top, re.findall(r"--[a-z-]+", place.format_usage())
 
 
 def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:

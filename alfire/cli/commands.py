@@ -2,8 +2,10 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
+from time import perf_counter
+from typing import Any
 
 from firedrake import COMM_WORLD
 
@@ -14,10 +16,12 @@ from alfire.model import tags
 from alfire.model.settings import Settings
 from alfire.outputs.folder import prepare_folder, staged
 from alfire.outputs.results import write_results
-from alfire.outputs.sweep import COLUMNS, write_sweep
+from alfire.outputs.sweep import COLUMNS, COUNT_COLUMNS, write_counts, write_sweep
 from alfire.result.solution import Solution
+from alfire.studies import signals
 from alfire.studies.execution import assemble
 from alfire.studies.sweep import beta_folder
+from alfire.support.errors import InputError
 from alfire.support.parallel import on_root
 
 EXIT = {"converged": 0, "infeasible": 3, "not_converged": 4}
@@ -81,6 +85,50 @@ def sweep(arguments: Namespace) -> int:
 
 
 @_naming_keys
+def place(arguments: Namespace) -> int:
+    from alfire.inputs.placed import placed_text
+
+    if arguments.problem is None:
+        raise InputError("place needs a problem file, since it writes one with the devices")
+    counts, solutions = list(dict.fromkeys(arguments.counts)), {}
+    with Progress(COMM_WORLD) as progress:
+        job = Job.of(arguments, progress.notice)
+        given = {name: job.options[name] for name in ("radius", "lower", "upper", "spacing") if name in job.options}
+        changes: dict[str, Any] = {
+            name: job.options[name] for name in ("resolution", "beta", "alpha") if name in job.options
+        }
+        for count in counts:
+            folder = job.folder / f"count_{count}" if len(counts) > 1 else job.folder
+            prepare_folder(COMM_WORLD, folder)
+            keywords: dict[str, Any] = job.keywords | {"checkpoint": folder if job.writes("checkpoint") else None}
+            try:
+                solution = alfire.place(job.problem, count, callback=progress, **given, **keywords)
+            except alfire.NotConverged as error:
+                solution = error.solution
+            if solution.devices:
+                devices = [
+                    {"at": d.centre, "radius": d.radius, "lower": d.lower, "upper": d.upper} for d in solution.devices
+                ]
+                with staged(COMM_WORLD, folder) as scratch:
+                    on_root(
+                        COMM_WORLD,
+                        partial(
+                            (scratch / "placed.toml").write_text,
+                            placed_text(arguments.problem, folder, devices, changes),
+                            "utf-8",
+                        ),
+                    )
+            _publish(job, solution, folder, progress)
+            solutions[count], progress.started = solution, perf_counter()
+            progress.say(f"\n{solution.message}\n" if solution.status == "converged" else "")
+            if signals.received(COMM_WORLD):
+                break
+        if len(counts) > 1:
+            progress.table(COUNT_COLUMNS, write_counts(solutions, job.folder, plots=job.writes("plots")))
+    return max(EXIT[solution.status] for solution in solutions.values())
+
+
+@_naming_keys
 def check(arguments: Namespace) -> int:
     from alfire.solver.tape import taylor_orders
 
@@ -94,6 +142,9 @@ def check(arguments: Namespace) -> int:
     if assembled.failure:
         progress.say(assembled.failure)
         return EXIT["not_converged"]
+    if assembled.extras.tail.count or job.problem.sensors or job.problem.target is None:
+        progress.say("the problem is valid; the Taylor test takes only a target, and no devices, totals or sensors")
+        return 0
     orders = taylor_orders(assembled)
     for name, order in orders.items():
         progress.say(f"Taylor test with the {name}: order {order:.2f}")

@@ -27,11 +27,13 @@ class Job:
         given = {name: value for name, value in vars(arguments).items() if value is not None}
         mistakes = Mistakes()
         for name, value in [*given.items(), *(("beta", beta) for beta in given.get("betas", []))]:
-            with mistakes.at(f"--{name}"):
+            with mistakes.at(f"--{name.replace('counts', 'count')}"):
                 if name in ("beta", "alpha"):
                     check_range(value, 0, closed=True)
                 elif name == "resolution":
                     check_count(value, 1)
+                elif name == "counts":
+                    check_count(min(value), 1)
         with mistakes.at(""):
             Settings(**_settings(given))
         mistakes.raise_any()

@@ -127,21 +127,32 @@ class Progress(Listener):
             f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s"
             + (f", estimate {seconds['estimate']:.1f} s" if seconds.get("estimate") else "")
         )
+        for name, price in solution.prices.items():
+            self.say(
+                f"price of the {name}: {price:.4g}; one more unit of it changes the objective by {-price + 0.0:.4g}"
+            )
         pieces = solution.actuators
-        self.say(f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region")
+        if solution.devices:
+            self.say(f"\n{len(pieces)} of {len(solution.devices)} device(s) are on")
+        else:
+            self.say(f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region")
         rows = [
             (
-                "(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in a.centre) + ")",
+                f"{number} {a.name}" if a.name else number,
+                "(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in a.place) + ")" + "*" * a.hollow,
+                " x ".join(f"{high - low:.3g}" for low, high in a.extent),
                 f"{a.size:.4g}",
                 f"{a.sign:+d}",
                 f"{a.effort:.4g}",
             )
-            for a in pieces[:SHOWN_ACTUATORS]
+            for number, a in enumerate(pieces[:SHOWN_ACTUATORS], 1)
         ]
         if rows:
-            self.table(["centre", "size", "sign", "effort"], rows)
+            self.table(["actuator", "centre", "extent", "size", "sign", "effort"], rows)
+        if any(a.hollow for a in pieces[:SHOWN_ACTUATORS]):
+            self.say("* a ring or an arc, listed by its strongest point; `alfire place` turns it into a few devices")
         if len(pieces) > len(rows):
-            self.say(f"and {len(pieces) - len(rows)} weaker ones in summary.json")
+            self.say(f"and {len(pieces) - len(rows)} weaker ones in actuators.csv")
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         cells = [[f"{x:.7g}" if isinstance(x, float) else str(x) for x in row] for row in [header, *rows]]

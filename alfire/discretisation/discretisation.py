@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 
 from alfire.discretisation import scaling
 from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.discretisation.extras import ExtendedEquation, Extras, Readings
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.state_equation import StateEquation
@@ -15,12 +16,15 @@ from alfire.discretisation.units import Units
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.choice import backends, wants_multigrid
 from alfire.linalg.condensed import Condensed
+from alfire.linalg.reduced import Reduced, Responses
 from alfire.model.problem import Problem
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, largest, total
 
 FIELDS = ("control", "state", "adjoint", "multiplier")
+EXTRAS = ("strengths", "prices")  # of the devices, and of the totals
+TOTAL_WEIGHT = 0.25  # of a total's multiplier, where all the vertices together weigh 1
 
 
 class Discretisation:
@@ -47,10 +51,12 @@ class Discretisation:
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
         self.failure = ""
-        mean = total(self.comm, data.observed * data.target) / total(self.comm, data.observed)
+        self.extras, loads = Extras(data, self.rest), data.loads
+        weight = total(self.comm, data.observed) + loads.weights.sum()
+        mean = (total(self.comm, data.observed * data.target) + loads.weights @ loads.readings) / (weight or 1.0)
         wished = np.clip(np.where(data.observed > 0, data.target, mean), *data.state_bounds)[free]
         self.resting = self._starting_state(wished)
-        self.sizes = scaling.measure(self.equation, self.rest, self.resting, wished)
+        self.sizes = scaling.measure(self.equation, self.extras, self.rest, self.resting, wished)
         self.first_units = units = scaling.first_units(self.equation, self.sizes, self.resting)
         self.stiffness = max(units.control_volume / self.sizes.gain, self.sizes.conductance)
         # The units of the control and of the multiplier at each vertex, over the common ones.
@@ -64,16 +70,19 @@ class Discretisation:
                 scaling.stretch(self.equation, data.mass[free], np.inf),
             )
         self.stretched = anywhere(self.comm, [np.any(factor != 1) for factor in self.stretch])
-        self.system: Condensed | None = None
+        self.k = self.extras.stiffnesses(self.stiffness * units.state, units.state)
+        self.responses = Responses(self.equation.stencil, self.equation.solver, self.extras.loads)
+        self.scaled: tuple[float, float, Array] | None = None
+        self.condensed: Condensed | None = None
         # By how much the lower and the upper state bound are kept tighter than the problem states them.
         self.margins: tuple[Array | float, Array | float] = (0.0, 0.0)
 
     def _starting_state(self, wished: Array) -> Array:
         """The state of the admissible control nearest to 0."""
-        right = (self.data.coupling * self.rest)[self.free]
+        right = (self.data.coupling * self.rest)[self.free] + self.extras.loads @ self.extras.rest
         for guess in [np.zeros_like(wished), wished, wished + largest(self.comm, np.abs(wished), 1.0)]:
             try:
-                return self.equation.solve(right, guess)
+                return self.equation.state_of(right, guess)
             except Breakdown:
                 if self.forms.linear:
                     raise InputError(scaling.SINGULAR) from None
@@ -88,51 +97,98 @@ class Discretisation:
         same = data.coupling is data.mass and not anywhere(self.comm, self.stretch[0] != self.stretch[1])
         return mass, mass if same else data.coupling[self.free] * self.stretch[0] / units.control_volume
 
-    def _rescale(self, units: Units, origin: Array) -> Condensed:
-        """Bring the equation to these units. The system is kept while its matrix stays the same."""
-        equation = self.equation
-        same = (equation.state_unit, equation.row_unit) == (units.state, units.effort)
-        if self.system is None or not same or origin is not equation.origin:
-            self.system = None
-            equation.rescale(origin, units.state, units.effort)
-            mass, coupling = self.masses
+    def _rescale(self, units: Units, origin: Array) -> None:
+        """Bring the equation to these units. The factors are kept while their matrix stays the same."""
+        before = self.scaled
+        if before is None or before[:2] != (units.state, units.effort) or anywhere(self.comm, before[2] != origin):
+            self.condensed, self.scaled = None, (units.state, units.effort, origin)
+            self.equation.rescale(origin, units.state, units.effort)
+
+    def _system(self, equation: StateEquation | ExtendedEquation, observed: Array) -> Condensed | Reduced:
+        if isinstance(equation, ExtendedEquation) and self.extras.devices:
+            return Reduced(self.responses, equation.k[: self.extras.devices], observed)
+        if self.condensed is None:
+            (mass, coupling), stencil = self.masses, self.equation.stencil
             weights = (mass, mass if coupling is mass else np.maximum(mass, coupling))
             levels = prolongations(self.forms.space, self.free) if self.iterative else None
-            dimension = self.problem.mesh.topological_dimension
-            chain = backends(self.linear_solver, equation.stencil, dimension, levels, self.prefix)
-            self.system = Condensed(equation.stencil, weights, chain, self.prefix)
-        return self.system
+            chain = backends(self.linear_solver, stencil, self.problem.mesh.topological_dimension, levels, self.prefix)
+            self.condensed = Condensed(stencil, weights, chain, self.prefix)
+        return self.condensed
 
-    def discrete(self, beta: float, units: Units | None = None, origin: Array | None = None) -> Discrete:
+    def _readings(self, units: Units, origin: Array) -> Readings | None:
+        loads, state = self.data.loads, self.data.fixed_state.copy()
+        if not len(loads.readings):
+            return None
+        state[self.free] = origin
+        values = (loads.readings - self.comm.allreduce(loads.sensors.T @ state)) / units.state
+        weights = loads.weights * (units.state**2 / units.objective)
+        readings = Readings(self.comm, loads.sensors.tocsr()[self.free], values, weights)
+        self.equation.sense(readings.curvature())
+        return readings
+
+    def discrete(
+        self, beta: float, units: Units | None = None, origin: Array | None = None, switched_off: Array | bool = False
+    ) -> Discrete:
         """The problem in `units`, with the state counted from `origin`. It outdates every earlier Discrete."""
-        data, free, alpha = self.data, self.free, self.problem.alpha
+        data, free, alpha, extras, tail = self.data, self.free, self.problem.alpha, self.extras, self.extras.tail
         units = units or scaling.priced(self.first_units, self.sizes, beta, alpha)
-        origin = self.resting if origin is None else origin
+        resting = tail.join(self.resting, self._extra_states(self.rest[free], extras.rest))
+        origin = resting if origin is None else origin
+        self._rescale(units, tail.head(origin))
+        equation = ExtendedEquation(self.equation, extras, self.k, tail.of(origin)) if tail.count else self.equation
         # A control at a Dirichlet vertex moves nothing: it rests, and its cost is a constant.
         tracking = 0.5 * data.observed * (data.fixed_state - data.target) ** 2
         cost = data.coupling * (beta * np.abs(self.rest) + 0.5 * alpha * self.rest**2)
-        lower, upper = (compact(bound[free] / (units.control * self.stretch[0])) for bound in data.control_bounds)
+        lower, upper = (
+            compact(
+                tail.join(bound[free] / self.stretch[0], extras.column(np.where(switched_off, 0, own), 0))
+                / units.control
+            )
+            for bound, own in zip(data.control_bounds, extras.bounds)
+        )
         tighter = (data.state_bounds[0] + self.margins[0], data.state_bounds[1] - self.margins[1])
-        floor, ceiling = (compact((bound[free] - origin) / units.state) for bound in tighter)
+        floor, ceiling = (
+            compact((tail.join(bound[free], own) - origin) / units.state)
+            for bound, own in zip(tighter, extras.state_bounds(self.k))
+        )
+        observed, readings = (
+            data.observed[free] * (units.state**2 / units.objective),
+            self._readings(units, tail.head(origin)),
+        )
+        stretch = self.stretch[0]
         return Discrete(
-            equation=self.equation,
-            system=self._rescale(units, origin),
+            equation=equation,
+            system=self._system(equation, observed),
             units=units,
             dimension=self.problem.mesh.topological_dimension,
-            mass=self.masses[0],
-            observed=data.observed[free] * (units.state**2 / units.objective),
-            coupling=self.masses[1],
-            target=(data.target[free] - origin) / units.state,
+            mass=tail.join(self.masses[0], TOTAL_WEIGHT),
+            observed=tail.join(observed, 0.0),
+            coupling=tail.join(self.masses[1], extras.column(1 / units.control_volume, 0.0)),
+            target=tail.join((data.target[free] - tail.head(origin)) / units.state, 0.0),
             control_bounds=(lower, upper),
             state_bounds=(floor, ceiling),
             alpha=alpha / units.alpha,
-            stretch=self.stretch[0],
+            stretch=tail.join(stretch, 1.0) if isinstance(stretch, np.ndarray) else stretch,
             beta=beta / units.adjoint,
             constant=(data.remainder + total(self.comm, (tracking + cost)[data.fixed])) / units.objective,
-            resting=compact((self.resting - origin) / units.state),
+            resting=compact((resting - origin) / units.state),
             asked=self.sizes.asked / units.state,
             stiffness=self.stiffness * units.state / units.effort,
+            extras=tail,
+            totals=extras.totals,
+            readings=readings,
         )
+
+    def _extra_states(self, control: Array, strengths: Array) -> Array:
+        """In the user's units, for a `control` at the free vertices."""
+        if not self.extras.totals:
+            return strengths / self.k
+        parts = self.data.coupling[self.free] * control
+        amounts = {
+            "budget": total(self.comm, np.abs(parts)) + np.abs(strengths).sum(),
+            "net": total(self.comm, parts) + strengths.sum(),
+        }
+        return self.extras.column(strengths, np.array([amounts[name] for name in self.extras.totals])) / self.k
 
     def tighten(self, lower: Array, upper: Array) -> None:
         """Widen the margins to these, where that leaves room between the bounds."""
@@ -149,27 +205,43 @@ class Discretisation:
         return function
 
     def fields(self, discrete: Discrete, iterate: Iterate) -> dict[str, Array]:
-        """The FIELDS at all own vertices, in the user's units. A control on a bound has that bound's very value."""
-        units, free = discrete.units, self.free
-        control, state = self.rest.copy(), self.data.fixed_state.copy()
-        adjoint, multiplier = np.zeros((2, len(state)))
-        control[free] = iterate.u * (units.control * self.stretch[0])
-        for scaled, bound in zip(discrete.control_bounds, self.data.control_bounds):
-            on_bound = free[iterate.u == scaled]
+        """The FIELDS at all own vertices, and the EXTRAS, in the user's units.
+
+        A control on a bound has that bound's very value. The control of devices is their density.
+        """
+        units, free, data, extras = discrete.units, self.free, self.data, self.extras
+        head, state = extras.tail.head, data.fixed_state.copy()
+        control, (adjoint, multiplier) = self.rest.copy(), np.zeros((2, len(state)))
+        control[free] = head(iterate.u) * (units.control * self.stretch[0])
+        own = extras.tail.of(iterate.u)[: extras.devices]
+        strengths = np.clip(own * units.control, *extras.bounds)
+        for scaled, bound, limit in zip(discrete.control_bounds, data.control_bounds, extras.bounds):
+            on_bound = free[head(iterate.u == scaled)]
             control[on_bound] = bound[on_bound]
-        state[free] = self.equation.origin + iterate.y * units.state
-        adjoint[free] = iterate.p * units.adjoint
-        multiplier[free] = iterate.nu * (units.multiplier * self.stretch[1])
-        return dict(zip(FIELDS, (np.clip(control, *self.data.control_bounds), state, adjoint, multiplier)))
+            strengths = np.where(own == limit / units.control, limit, strengths)
+        control = (
+            data.loads.devices @ strengths / data.mass if extras.devices else np.clip(control, *data.control_bounds)
+        )
+        state[free] = self.equation.origin + head(iterate.y) * units.state
+        adjoint[free] = head(iterate.p) * units.adjoint
+        multiplier[free] = head(iterate.nu) * (units.multiplier * self.stretch[1])
+        prices = (extras.tail.of(iterate.nu) * (TOTAL_WEIGHT * units.objective / units.state) / self.k)[
+            extras.devices :
+        ]
+        return dict(zip(FIELDS + EXTRAS, (control, state, adjoint, multiplier, strengths, prices)))
 
     def iterate(self, discrete: Discrete, fields: dict[str, Array]) -> Iterate:
         """The inverse of `fields`."""
         u, y, p, nu = (fields[name][self.free] for name in FIELDS)
-        units = discrete.units
-        control = np.clip(u / (units.control * self.stretch[0]), *discrete.control_bounds)
+        strengths, prices = (fields.get(name, np.zeros(0)) for name in EXTRAS)
+        units, extras, join = discrete.units, self.extras, self.extras.tail.join
+        sensed = self.comm.allreduce(extras.loads.T @ p)
+        own_nu = extras.column(0.0, prices) * self.k * (units.state / (TOTAL_WEIGHT * units.objective))
         return Iterate(
-            (y - self.equation.origin) / units.state,
-            p / units.adjoint,
-            control,
-            nu / (units.multiplier * self.stretch[1]),
+            y=(join(y, self._extra_states(u, strengths)) - discrete.equation.origin) / units.state,
+            p=join(p, extras.column(sensed, prices)) / units.adjoint,
+            u=np.clip(
+                join(u / self.stretch[0], extras.column(strengths, 0.0)) / units.control, *discrete.control_bounds
+            ),
+            nu=join(nu / (units.multiplier * self.stretch[1]), own_nu),
         )

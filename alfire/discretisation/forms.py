@@ -26,8 +26,8 @@ class Forms:
         self.state = fd.Function(self.space, name="state")
         self.adjoint_state = fd.Function(self.space, name="adjoint")
         self.dx = tags.cells(mesh)
-        self.observed = tags.indicator(mesh, problem.observation_region)
-        self.target = self.inside_observed(coefficient(mesh, problem.target))
+        self.observed = fd.Constant(0.0) if problem.target is None else tags.indicator(mesh, problem.observation_region)
+        self.target = self.inside_observed(coefficient(mesh, 0.0 if problem.target is None else problem.target))
 
         self.operator = problem.operator(self.state, self.test)
         if not isinstance(self.operator, ufl.Form) or self.operator.arguments() != (self.test,):
@@ -61,7 +61,7 @@ class Forms:
 
     def inside_observed(self, value: Expression) -> Expression:
         """`value` in the observation region and 0 elsewhere, even where it is not a number."""
-        everywhere = self.problem.observation_region is None
+        everywhere = self.problem.observation_region is None and self.problem.target is not None
         return value if everywhere else ufl.conditional(ufl.gt(self.observed, 0.5), value, 0.0)
 
     def over_control(self, integrand: Expression) -> ufl.Form:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.discretisation.extras import Extras
 from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.units import Units
 from alfire.support.errors import Breakdown, InputError
@@ -41,21 +42,30 @@ class Sizes:
     gain: float
     conductance: float
     strongest: float  # the greatest change that the control's bounds allow
+    tracked: float  # the weight of all that is observed
 
 
-def measure(equation: StateEquation, rest: Array, resting: Array, wished: Array) -> Sizes:
+def measure(equation: StateEquation, extras: Extras, rest: Array, resting: Array, wished: Array) -> Sizes:
     """`rest` is the admissible control nearest to 0, `resting` its state, and `wished` a state near the target."""
-    data, free, comm = equation.data, equation.free, equation.comm
+    data, free, comm, loads = equation.data, equation.free, equation.comm, equation.data.loads
     gain = _gain(equation, [resting] if equation.linear else [resting, wished])
-    miss = (total(comm, data.observed[free] * (data.target[free] - resting) ** 2) / total(comm, data.observed)) ** 0.5
+    state = data.fixed_state.copy()
+    state[free] = resting
+    misses = comm.allreduce(loads.sensors.T @ state) - loads.readings
+    square = total(comm, data.observed[free] * (data.target[free] - resting) ** 2) + loads.weights @ misses**2
+    tracked = total(comm, data.observed) + loads.weights.sum()
+    miss = (square / tracked) ** 0.5 if tracked else 0.0
     violation = largest(comm, np.abs(resting - np.clip(resting, *(bound[free] for bound in data.state_bounds))))
     strongest = max(largest(comm, np.abs(bound - rest)[free]) for bound in data.control_bounds)
-    return Sizes(miss, max(miss, violation), gain * strongest, gain, _conductance(equation), strongest)
+    strongest = np.abs(extras.bounds - extras.rest).max(initial=strongest)
+    # A net total that has to be met asks for a change too.
+    net = gain * abs(data.forms.problem.net or 0.0) / total(comm, data.footprint)
+    return Sizes(miss, max(miss, violation, net), gain * strongest, gain, _conductance(equation), strongest, tracked)
 
 
 def _gain(equation: StateEquation, states: list[Array]) -> float:
     """The least over the linearisations at `states`."""
-    stencil, coupling, comm = equation.stencil, equation.data.coupling[equation.free], equation.comm
+    stencil, coupling, comm = equation.stencil, equation.data.footprint[equation.free], equation.comm
     gains = []
     for state in states:
         equation.linearise(state)
@@ -78,7 +88,7 @@ def _conductance(equation: StateEquation) -> float:
     A uniform control says nothing of this in a nearly insulated body, where it only moves the state's constant.
     """
     data, free, comm, times = equation.data, equation.free, equation.comm, equation.stencil.times["K"]
-    box, acts = bounding_box(comm, data.points), data.coupling[free] > 0
+    box, acts = bounding_box(comm, data.points), data.footprint[free] > 0
     slopes = (data.points[free] - box.mean(axis=1)).T / np.ptp(box, axis=1).max()
     sums = times(np.ones(len(free)))
     # For each vertex, half the sum of -K[i, j] (x[j] - x[i])^2 over its neighbours.
@@ -93,20 +103,26 @@ def first_units(equation: StateEquation, sizes: Sizes, resting: Array) -> Units:
     data, comm, reach = equation.data, equation.comm, sizes.reach
     least = LEAST_CHANGE * largest(comm, np.abs(resting))
     state = max(min(sizes.asked, reach or np.inf), least) or (reach if 0 < reach < np.inf else sizes.gain)
-    objective = total(comm, data.observed) * state * max(sizes.miss, state)
-    return Units(state, state / sizes.gain, objective, total(comm, data.mass), total(comm, data.coupling))
+    objective = sizes.tracked * state * max(sizes.miss, state)
+    return Units(
+        state,
+        state / sizes.gain,
+        objective,
+        total(comm, data.mass),
+        len(data.loads.shapes) or total(comm, data.coupling),
+    )
 
 
 def priced(units: Units, sizes: Sizes, beta: float, alpha: float) -> Units:
     """With the control's unit raised to what bends the state, as far as its bounds and its cost allow."""
     bending = min(sizes.conductance * units.state / units.control_volume, sizes.strongest)
-    if beta:
+    if beta and units.objective:
         bending = min(bending, units.objective / (beta * units.control_volume))
-    if alpha:
+    if alpha and units.objective:
         bending = min(bending, (units.objective / (alpha * units.control_volume)) ** 0.5)
     control = max(units.control, bending)
     cost = control * units.control_volume * max(beta, alpha * control)
-    return replace(units, control=control, objective=max(units.objective, cost))
+    return replace(units, control=control, objective=max(units.objective, cost) or 1.0)
 
 
 def stretch(equation: StateEquation, weights: Array, most: Array | float) -> Array:
@@ -115,7 +131,7 @@ def stretch(equation: StateEquation, weights: Array, most: Array | float) -> Arr
     A control or a multiplier that gathers in a point has a density of one over the vertex's mass. On a graded mesh
     that is beyond any one Tikhonov or penalty parameter. In these units it is no larger than on a uniform mesh.
     """
-    least = LEAST_WEIGHT * total(equation.comm, weights) / total(equation.comm, weights > 0)
+    least = LEAST_WEIGHT * total(equation.comm, weights) / max(total(equation.comm, weights > 0), 1)
     wanted = np.divide(least, weights, out=np.ones_like(weights), where=weights > 0)
     return compact(np.maximum(np.minimum(wanted, most), 1.0))
 
@@ -123,11 +139,11 @@ def stretch(equation: StateEquation, weights: Array, most: Array | float) -> Arr
 def better_units(discrete: Discrete, iterate: Iterate) -> Units | None:
     """The units in which a nearly optimal iterate has unit size, if the present ones are far from those."""
     units, state = discrete.units, min(discrete.state_scale(iterate.y), 1.0) or 1.0
-    tracking = total(discrete.comm, discrete.observed) * state**2
-    objective = min(max(discrete.objective(iterate.y, iterate.u), LEAST_OBJECTIVE * tracking), 1.0)
+    tracking = discrete.tracked * state**2
+    objective = min(max(discrete.objective(iterate.y, iterate.u), LEAST_OBJECTIVE * tracking), 1.0) or 1.0
     effort = discrete.effort(iterate.u)
     # A control that does next to nothing has no size of its own.
-    moved = largest(discrete.comm, np.abs(iterate.y - discrete.resting))
+    moved = largest(discrete.comm, np.abs(discrete.extras.head(iterate.y - discrete.resting)))
     effort = (effort * max(1.0, state / moved) if moved else 0.0) or 1.0
     if not np.isfinite([state, objective, effort]).all() or max(1 / state, 1 / objective, effort, 1 / effort) < FAR_OFF:
         return None

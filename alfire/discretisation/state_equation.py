@@ -6,7 +6,8 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.vertices import VertexData, integrate
+from alfire.discretisation.points import integrate
+from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import Stencil, entry_rows, local_rows
 from alfire.linalg.state import StateSolver
 from alfire.support.errors import Breakdown
@@ -32,7 +33,14 @@ class StateEquation:
         self.free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
         self._place(np.zeros(len(self.free)))
         self.linearised: Array | float = np.nan
-        self.stencil = Stencil(self.comm, data.points[self.free], *self._jacobians(), constant=self.linear)
+        self.stencil = Stencil(
+            self.comm,
+            data.points[self.free],
+            *self._jacobians(),
+            constant=self.linear,
+            curved=bool(len(data.loads.readings)),
+        )
+        self.sensed: sp.csr_matrix | None = None  # the sensors' part of `H`
         if self.linear:
             self.at_origin = self._assemble_residual()
         self.solver = StateSolver(self.stencil, prefix, iterative=iterative)
@@ -79,9 +87,14 @@ class StateEquation:
         if not self.linear and not self.forms.hessian.empty():
             self._place(y)
             self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
-            self.stencil.refill("H", self._matrix(self.forms.hessian) * (-(self.state_unit**2) / self.row_unit))
+            rows = self._matrix(self.forms.hessian) * (-(self.state_unit**2) / self.row_unit)
+            self.stencil.refill("H", rows if self.sensed is None else sp.csr_matrix(rows + self.sensed))
 
-    def solve(self, right: Array, guess: Array) -> Array:
+    def sense(self, rows: sp.csr_matrix) -> None:
+        self.sensed = rows
+        self.stencil.refill("H", rows)
+
+    def state_of(self, right: Array, guess: Array) -> Array:
         """The state with `A(y) = right`, by a damped Newton iteration."""
         y, residual = guess, self(guess) - right
         if self.linear:

@@ -9,12 +9,14 @@ from pyop2 import op2
 from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.loads import Loads
+from alfire.discretisation.points import integrate, vertex_points
 from alfire.model import tags
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, coefficient
-from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
+from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, anywhere, bounding_box, largest, peak_position, total
+from alfire.support.parallel import Array, anywhere, bounding_box, peak_position, total
 
 
 class VertexData:
@@ -31,10 +33,13 @@ class VertexData:
         self.mesh, self.comm = problem.mesh, problem.mesh.comm
         self.points = vertex_points(self.mesh)
         self.mass = integrate(test * forms.dx)
-        whole = problem.observation_region is None
+        whole = problem.observation_region is None and problem.target is not None
         self.observed = self.mass if whole else self._weights(forms.observed * test * forms.dx)
         self.coupling = self.mass if problem.control_region is None else self._weights(forms.over_control(test))
+        self.coupling = 0 * self.mass if problem.devices else self.coupling
         mistakes = Mistakes()
+        with mistakes.at(""):
+            self.loads = Loads(forms, self.mesh)
         with mistakes.at("mesh"):
             self._refuse(~(self.mass > 0), "has a cell of no size")
         with mistakes.at("target"):
@@ -49,7 +54,8 @@ class VertexData:
             self.bounded = self._closure(problem.state_region)
             self.state_bounds = self._bounds(problem.state_bounds, self.bounded, (-np.inf, np.inf))
         for name, weights in [("control", self.coupling), ("observation", self.observed), ("state", self.bounded)]:
-            if not anywhere(self.comm, weights):
+            absent = {"control": bool(problem.devices), "observation": problem.target is None}.get(name)
+            if not absent and not anywhere(self.comm, weights):
                 mistakes.add(f"{name}_region", "is empty: it holds no part of the mesh")
         if isinstance(problem.operator, Operator):
             for name, value in problem.operator.coefficients(self.mesh).items():
@@ -59,8 +65,14 @@ class VertexData:
         self.free = np.flatnonzero(~self.fixed)
         if not anywhere(self.comm, ~self.fixed):
             raise InputError("mesh: every vertex has a Dirichlet value; use a finer mesh")
-        if not anywhere(self.comm, self.coupling[~self.fixed]):
-            raise InputError("control_region: lies wholly where a Dirichlet condition fixes the state")
+        if not anywhere(self.comm, self.footprint[~self.fixed]):
+            subject = "device: all lie" if problem.devices else "control_region: lies"
+            raise InputError(f"{subject} wholly where a Dirichlet condition fixes the state")
+
+    @property
+    def footprint(self) -> Array:
+        """The load of a control of 1 everywhere, or of every device at a strength of 1."""
+        return np.ravel(abs(self.loads.devices).sum(axis=1)) if self.loads.shapes else self.coupling
 
     def _read_target(self) -> None:
         """The lumped tracking term is `1/2 sum(observed (y - target)^2) + remainder`."""
@@ -81,7 +93,8 @@ class VertexData:
         self.fixed_state = np.zeros(len(self.mass))
         if problem.bcs is None:
             whole = self._facet_mass("all")
-            self.fixed = whole - (self.coupling if isinstance(region, Boundary) else 0) > 1e-9 * whole
+            walls = self._facet_mass(tags.union(self.mesh, problem.walls)) if problem.walls else 0
+            self.fixed = whole - walls > 1e-9 * whole
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet):
                 here = self._facet_mass(condition.on) > 0
@@ -189,48 +202,3 @@ def _indefinite(value: Expression) -> Expression:
         part, sizes = ufl.sym(value), range(1, value.ufl_shape[0] + 1)
         minors = [ufl.det(ufl.as_matrix([[part[i, j] for j in range(n)] for i in range(n)])) for n in sizes]
     return sum(ufl.conditional(ufl.gt(minor, 0), 0.0, 1.0) for minor in minors)
-
-
-def integrate(form: ufl.Form) -> Array:
-    return fd.assemble(form).dat.data_ro.copy()
-
-
-def is_broken(mesh: Mesh) -> bool:
-    """Whether each cell has coordinates of its own, as on a periodic mesh."""
-    return not mesh.coordinates.ufl_element().sobolev_space <= ufl.H1
-
-
-def vertex_points(mesh: Mesh, *, halo: bool = False, greatest: bool = False) -> Array:
-    """The coordinates of this rank's own vertices, and with `halo` of its other cells' too, a row each.
-
-    A vertex on a periodic seam has several. It gets the least of each, or the `greatest`.
-    """
-    coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
-    if is_broken(mesh):
-        coordinates = fd.Function(space)
-        coordinates.dat.data_wo_with_halos[:] = -np.inf if greatest else np.inf
-        fd.assemble(
-            fd.interpolate(fd.SpatialCoordinate(mesh), space, access=op2.MAX if greatest else op2.MIN),
-            tensor=coordinates,
-        )
-    elif coordinates.ufl_element() != space.ufl_element():
-        coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
-    return (coordinates.dat.data_ro_with_halos if halo else coordinates.dat.data_ro).reshape(
-        -1, mesh.geometric_dimension
-    )
-
-
-def periods(mesh: Mesh) -> Array:
-    """Along each axis, or 0 where the mesh is not periodic."""
-    jumps = vertex_points(mesh, greatest=True) - vertex_points(mesh)
-    found = np.array([largest(mesh.comm, jump) for jump in jumps.T])
-    return np.where(found > 1e-9 * found.max(), found, 0.0)
-
-
-def centroids(mesh: Mesh) -> Array:
-    """The centroid of each own vertex's basis function. Unlike its position, it tells apart the two sides of a slit."""
-    test = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
-    moments = integrate(
-        fd.inner(fd.SpatialCoordinate(mesh), fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))) * tags.cells(mesh)
-    )
-    return moments.reshape(-1, mesh.geometric_dimension) / integrate(test * tags.cells(mesh))[:, None]

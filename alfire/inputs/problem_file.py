@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import fields
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from mpi4py import MPI
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.vertices import VertexData
-from alfire.inputs import schema
+from alfire.inputs import device_tables, schema
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.text import read_toml
@@ -38,6 +39,9 @@ KEYS = {
     "control_region": "control.region",
     "observation_region": "objective.region",
     "state_region": "state.region",
+    "sensors": "objective.sensors",
+    "exact_control": "exact.control",
+    **{name: f"control.{name}" for name in ("budget", "net", "count")},
 }
 
 
@@ -119,7 +123,7 @@ class Reader:
         paper, settings = ({field.name for field in fields(kind)} for kind in (PaperParameters, Settings))
         for name in [name for name in options if name in paper | settings]:
             try:
-                if name in paper or name in ("tol", "accuracy", "max_steps", "max_vertices"):
+                if name in paper or name in ("tol", "accuracy", "max_steps", "max_vertices", "max_nodes"):
                     source = options.pop(name)
                     with self.mistakes.at(f"solver.{name}"):
                         options[name] = (
@@ -137,8 +141,12 @@ class Reader:
 
     def problem(self) -> Problem | None:
         get, document = self.get, self.document
-        if document.objective.target is None:
-            self.mistakes.add("objective.target", "is required")
+        objective, control = document.objective, document.control
+        if all(
+            value is None
+            for value in (objective.target, objective.sensors, document.state.lower, document.state.upper, control.net)
+        ):
+            self.mistakes.add("objective.target", "is required, unless there are sensors or state bounds")
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
         operator = Operator(
             diffusion=get("equation.diffusion", lambda source: self.field(source, [(), (d, d)]), 1.0),
@@ -147,7 +155,16 @@ class Reader:
             nonlinearity=get("equation.nonlinearity", self.nonlinearity),
         )
         arguments = {
-            "target": get("objective.target", self.field, 0.0),
+            "target": get("objective.target", self.field, None if objective.target is None else 0.0),
+            "sensors": get("objective.sensors", partial(device_tables.sensors, self)),
+            "devices": [
+                device
+                for n, table in enumerate(document.device, 1)
+                for device in device_tables.devices(self, f"device[{n}]", table)
+            ],
+            "budget": get("control.budget", self.cost),
+            "net": get("control.net", self.scope.number),
+            "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
             "source": get("equation.source", self.field, 0.0),
             **{
                 name: get(f"solver.{name}", self.cost, get(f"objective.{name}", self.cost, 0.0))
@@ -168,7 +185,13 @@ class Reader:
         }
         if self.mesh is None:
             return None
-        problem = Problem(self.mesh, operator=operator, **arguments)
+        problem = None
+        if document.device and not arguments["devices"]:
+            arguments["count"] = None  # the devices' own mistakes say why
+        with self.mistakes.at(""), in_file_terms():
+            problem = Problem(self.mesh, operator=operator, **arguments)
+        if problem is None:
+            return None
         if self.mistakes.found:  # the checks that need numbers, which a solve would make only after these are mended
             with self.mistakes.at(""), in_file_terms():
                 VertexData(Forms(problem))

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from alfire.support.errors import InputError, Mistakes, suggestion
 
 FORMAT = 1
+LISTS = ("boundary", "device")  # of tables
 
 
 class Table(BaseModel):
@@ -44,6 +45,7 @@ class ObjectiveTable(Table):
     beta: Any = None
     alpha: Any = None
     region: Any = None
+    sensors: Any = None
 
 
 class StateTable(Table):
@@ -55,6 +57,23 @@ class StateTable(Table):
 class ControlTable(StateTable):
     boundary: Any = None
     enters: Literal["neumann", "dirichlet"] | None = None
+    budget: Any = None
+    net: Any = None
+    count: Any = None
+
+
+class DeviceTable(Table):
+    name: str | None = None
+    region: Any = None
+    boundary: Any = None
+    at: Any = None
+    radius: Any = None
+    file: str | None = None
+    decimal: Literal[".", ","] | None = None
+    scale: Any = 1
+    profile: Any = None
+    lower: Any = None
+    upper: Any = None
 
 
 class ExactTable(Table):
@@ -70,6 +89,7 @@ class SolverTable(Table):
     max_steps: Any = None
     accuracy: Any = None
     max_vertices: Any = None
+    max_nodes: Any = None
     estimate: bool | None = None
     no_estimate: bool | None = None
     output: str | None = None
@@ -102,6 +122,7 @@ class Document(Table):
     parameters: dict[str, Any] = Field(default_factory=dict)
     equation: EquationTable = EquationTable()
     boundary: list[BoundaryTable] = Field(default_factory=list)
+    device: list[DeviceTable] = Field(default_factory=list)
     objective: ObjectiveTable = ObjectiveTable()
     control: ControlTable = ControlTable()
     state: StateTable = StateTable()
@@ -111,8 +132,9 @@ class Document(Table):
 
 def validate(content: dict[str, Any], mistakes: Mistakes) -> Document:
     """The document without its faulty keys, which are added to `mistakes`, so that the rest can be checked too."""
-    if isinstance(content.get("boundary"), dict):
-        content["boundary"] = [content["boundary"]]
+    for name in LISTS:
+        if isinstance(content.get(name), dict):
+            content[name] = [content[name]]
     if isinstance(content.get("format"), int) and content["format"] > FORMAT:
         raise InputError(f"format: {content['format']} needs a newer alfire")
     try:
@@ -120,7 +142,7 @@ def validate(content: dict[str, Any], mistakes: Mistakes) -> Document:
     except ValidationError as error:
         for item in error.errors():
             mistakes.add(*_explain(Document, item))
-        for path in {item["loc"][: 3 if item["loc"][0] == "boundary" else 2] for item in error.errors()}:
+        for path in {item["loc"][: 3 if item["loc"][0] in LISTS else 2] for item in error.errors()}:
             table: Any = content
             for part in path[:-1]:
                 table = table[part]

@@ -23,7 +23,7 @@ def backends(
     choice: str, stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str
 ) -> list[Callable[[], Backend]]:
     """`levels` is None for no multigrid, else the prolongations that the mesh offers."""
-    fast = Chain if dimension == 1 and stencil.constant else Frontal
+    fast = Chain if dimension == 1 and not stencil.curved else Frontal
     found: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: TwoField(stencil, prefix)]
     if levels is None:
         return found

@@ -1,7 +1,7 @@
 """The one linear system behind every Newton and interior step:
 
 [ W + H   -K^T ] [dy]
-[  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation.
+[  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation without sensors.
 """
 
 import weakref
@@ -124,7 +124,7 @@ class Condensed:
         first, second = result = out.array_w.reshape(2, -1)
         np.subtract(self.W * dy, times["KT"](dp), out=first)
         np.subtract(-self.D * dp, times["K"](dy), out=second)
-        if not self.stencil.constant:
+        if self.stencil.curved:
             first += times["H"](dy)
         result *= self.scaling
 

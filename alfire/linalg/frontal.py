@@ -47,7 +47,7 @@ class Factors:
 
     def update(self, W: Array | None = None, D: Array | None = None) -> None:
         fronts, values, stack = self.fronts, self.stencil.values, self.work[0]
-        work = Record(values["K"], values["KT"], values.get("H"), W, D, *self.work)
+        work = Record(values["K"], values["KT"], values.get("H") if self.fields == 2 else None, W, D, *self.work)
         arguments = (fronts.record, self.record, work, _dgemm())
         self.kernels.factorise(*arguments, 0, fronts.own)
         for partner, front in self.mergers:

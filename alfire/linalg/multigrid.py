@@ -24,14 +24,19 @@ class Descent:
         transfer = level.prolongation(hard, fine.size - len(hard))
         self.prolong = Map(transfer.mult, transfer)
         self.restrict = Map(transfer.multTranspose, transfer, transpose=True)
-        names = ["K"] if fine.symmetric else list(fine.matrices)
+        names = [name for name in fine.matrices if name != "KT" or not fine.symmetric]
         rows = {name: local_rows(fine.matrices[name].ptap(transfer)) for name in names}
         floor = diagonal_rows(comm, np.pad(REGULARISATION * level.coarse_diagonal, (0, self.frozen.sum())))
         points = np.concatenate([level.centres(fine.points[: len(hard)]), fine.points[self.frozen]])
         self.coarse = Stencil(
-            comm, points, rows["K"] + floor, rows.get("KT", rows["K"]) + floor, constant=fine.constant
+            comm,
+            points,
+            rows["K"] + floor,
+            rows.get("KT", rows["K"]) + floor,
+            constant=fine.constant,
+            curved=fine.curved,
         )
-        if not fine.constant:
+        if fine.curved:
             self.coarse.refill("H", rows["H"])
 
     def lump(self, diagonal: Array) -> Array:

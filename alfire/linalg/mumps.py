@@ -45,7 +45,7 @@ class TwoField:
             rows, self.version = _two_field_rows(stencil), stencil.version
             self.matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
             self.matrix.assemble()
-        curvature = 0.0 if stencil.constant else stencil.values["H"][stencil.on_diagonal]
+        curvature = stencil.values["H"][stencil.on_diagonal] if stencil.curved else 0.0
         self.vector.array_w[:] = np.column_stack([W + curvature, -D]).ravel()
         self.matrix.setDiagonal(self.vector)
         with Defaults(self.prefix, OPTIONS):

@@ -102,26 +102,34 @@ class Defaults:
 
 
 class Stencil:
-    """The matrices `K` and `K^T`, and for a nonlinear equation `H`, on one pattern that never changes.
+    """The matrices `K` and `K^T`, and if it is `curved` `H`, on one pattern that never changes.
 
-    `points` are the coordinates of this rank's vertices. `version` counts the changes of their values.
+    `H` comes from a nonlinear equation or from sensors. `points` are the coordinates of this rank's vertices.
+    `version` counts the changes of their values.
     """
 
     def __init__(
-        self, comm: MPI.Comm, points: Array, forward: sp.csr_matrix, backward: sp.csr_matrix, *, constant: bool
+        self,
+        comm: MPI.Comm,
+        points: Array,
+        forward: sp.csr_matrix,
+        backward: sp.csr_matrix,
+        *,
+        constant: bool,
+        curved: bool = False,
     ) -> None:
         self.comm, self.points, self.constant, self.version = comm, points, constant, 0
-        self.size = forward.shape[0]
+        self.size, self.curved = forward.shape[0], curved or not constant
         self.offset = comm.exscan(self.size) or 0
         diagonal = diagonal_rows(comm, np.ones(self.size))
-        self.pattern = (_pattern(forward, constant) + _pattern(backward, constant) + diagonal).tocsr()
+        self.pattern = (_pattern(forward, not self.curved) + _pattern(backward, not self.curved) + diagonal).tocsr()
         self.pattern.sort_indices()
         self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
         self.on_diagonal = self.on_diagonal.astype(self.pattern.indptr.dtype)
         self.values = {"K": aligned(forward, self.pattern), "KT": aligned(backward, self.pattern)}
         size = np.abs(self.values["K"][self.on_diagonal])[entry_rows(self.pattern)]
         self.symmetric = constant and not anywhere(comm, np.abs(self.values["K"] - self.values["KT"]) > 1e-13 * size)
-        if not constant:
+        if self.curved:
             self.values["H"] = np.zeros(self.pattern.nnz)
         if self.symmetric:
             self.values["KT"] = self.values["K"]

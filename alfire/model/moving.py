@@ -9,6 +9,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from alfire.model.devices import Device
 from alfire.model.equation import Dirichlet, Neumann, Operator, Robin
 from alfire.model.problem import Problem
 from alfire.support.aliases import Expression, Mesh
@@ -38,7 +39,7 @@ class Mover:
             return {key: self.value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return type(value)(map(self.value, value))
-        if isinstance(value, Dirichlet | Neumann | Robin):
+        if isinstance(value, Dirichlet | Neumann | Robin | Device):
             return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
         return self._expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
 

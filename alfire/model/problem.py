@@ -1,16 +1,19 @@
 """The optimal control problem as the user states it."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
 import ufl
 
 from alfire.model import tags
+from alfire.model.devices import Device, Sensors
 from alfire.model.equation import Boundary, Condition, Dirichlet, Operator, coefficient
-from alfire.model.settings import check_range
-from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region
+from alfire.model.settings import check_count, check_range
+from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.native import require_real_double
 
@@ -23,10 +26,13 @@ class Problem:
     state and a test function to the weak form of `A`, by default the negative Laplacian. Without `bcs` the state
     is 0 on the boundary; with them, the rest of the boundary is insulated. A region is a cell tag, a name, a
     list of these, or a UFL condition; `control_region` may also be a `Boundary`.
+
+    With `devices` there is no control field, and at most `count` of them are on. The control's effort is at most
+    `budget`, and its signed total is `net`. Without a target and `sensors`, only its cost counts.
     """
 
     mesh: Mesh
-    target: Field
+    target: Field | None = None
     _: KW_ONLY
     beta: float = 0.0
     alpha: float = 0.0
@@ -40,6 +46,11 @@ class Problem:
     state_region: Region = None
     exact_control: Field | None = None
     exact_state: Field | None = None
+    devices: Sequence[Device] = ()
+    sensors: Sensors | None = None
+    budget: float | None = None
+    net: float | None = None
+    count: int | None = None
 
     def __post_init__(self) -> None:
         require_real_double()
@@ -51,7 +62,7 @@ class Problem:
                 number = float(value) if isinstance(value, fd.Constant) else value
                 object.__setattr__(self, name, check_range(number, 0, closed=True))
         for name in ("target", "source", "exact_control", "exact_state"):
-            if getattr(self, name) is not None or name in ("target", "source"):
+            if getattr(self, name) is not None or name == "source":
                 with mistakes.at(name):
                     coefficient(self.mesh, getattr(self, name))
         for name in ("control_bounds", "state_bounds"):
@@ -68,7 +79,47 @@ class Problem:
                 self.operator.coefficients(self.mesh)
         elif not callable(self.operator):
             mistakes.add("operator", "must be a function of the state and a test function that returns a UFL form")
+        self._check_extras(mistakes)
         mistakes.raise_any()
+        if self.target is None and self.sensors is None and not (self.beta or self.alpha):
+            object.__setattr__(self, "beta", 1.0)  # the least effort
+
+    def _check_extras(self, mistakes: Mistakes) -> None:
+        object.__setattr__(
+            self, "devices", tuple(self.devices if isinstance(self.devices, Iterable) else [self.devices])
+        )
+        for number, device in enumerate(self.devices, 1):
+            with mistakes.at(f"device[{number}]"):
+                if not isinstance(device, Device):
+                    raise InputError(f"must be an alfire.Device, not {type(device).__name__}")
+                device.check(self.mesh)
+        given = {"control_region": [self.control_region], "exact_control": [self.exact_control]}
+        for name, values in (given | {"control_bounds": self.control_bounds or []}).items():
+            if self.devices and any(value is not None for value in values):
+                mistakes.add(name, "cannot be given with devices, which have their own shapes and bounds")
+        with mistakes.at("sensors"):
+            if self.sensors is not None and not isinstance(self.sensors, Sensors):
+                raise InputError(f"must be alfire.Sensors, not {type(self.sensors).__name__}")
+            if self.sensors is not None:
+                self.sensors.arrays(self.mesh)
+        if self.target is None and self.observation_region is not None:
+            mistakes.add("observation_region", "needs a target")
+        with mistakes.at("budget"):
+            if self.budget is not None:
+                check_range(self.budget, 0, closed=True)
+        if self.net is not None and not (isinstance(self.net, Real) and math.isfinite(self.net)):
+            mistakes.add("net", f"must be a finite number, not {self.net!r}")
+        with mistakes.at("count"):
+            if self.count is not None:
+                check_count(self.count, 1)
+                if not self.devices:
+                    raise InputError("needs devices to choose from; `alfire place` finds their places itself")
+
+    @property
+    def walls(self) -> list[Tags]:
+        """The facets on which a control acts."""
+        own = [self.control_region.on] if isinstance(self.control_region, Boundary) else []
+        return own + [device.boundary for device in self.devices if device.boundary is not None]
 
     @property
     def conditions(self) -> list[Condition]:

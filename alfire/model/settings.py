@@ -83,6 +83,7 @@ class Settings:
     estimate: bool = False
     accuracy: float | None = None
     max_vertices: int = 2_000_000
+    max_nodes: int = 200_000
 
     def __post_init__(self) -> None:
         mistakes = Mistakes()
@@ -91,13 +92,12 @@ class Settings:
                 check_choice(getattr(self, name), choices)
         with mistakes.at("tol"):
             check_range(self.tol, 0, 1)
-        with mistakes.at("max_steps"):
-            check_count(self.max_steps, 1)
         if self.accuracy is not None:
             with mistakes.at("accuracy"):
                 check_range(self.accuracy, 0, 1)
-        with mistakes.at("max_vertices"):
-            check_count(self.max_vertices, 1)
+        for name in ("max_steps", "max_vertices", "max_nodes"):
+            with mistakes.at(name):
+                check_count(getattr(self, name), 1)
         if not isinstance(self.options_prefix, str | None) or (self.options_prefix or "").startswith("-"):
             mistakes.add(
                 "options_prefix", f"must be a text that does not begin with a dash, not {self.options_prefix!r}"

@@ -1,6 +1,6 @@
 """The tags of a mesh's cells and facets, their names, and the regions they select."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 
 import firedrake as fd
@@ -132,3 +132,21 @@ def _cells_beside(mesh: Mesh, tag: int) -> np.ndarray:
     start, end = plex.getHeightStratum(1)
     points = plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
     return np.array([1 if plex.getLabelValue("exterior_facets", p) == 1 else 2 for p in points if start <= p < end])
+
+
+def union(mesh: Mesh, selections: Sequence[Tags]) -> Tags:
+    """Of several selections of facets."""
+    resolved = [resolve(mesh, "facet", selection) for selection in selections]
+    return "all" if None in resolved else sorted({tag for found in resolved for tag in found or []})
+
+
+def facet_vertices(mesh: Mesh, tag: int | None) -> np.ndarray:
+    """For each of this rank's facets with a tag, or on the boundary, its vertices in their order around it."""
+    plex, section = mesh.topology_dm, fd.FunctionSpace(mesh, "CG", 1).dm.getLocalSection()
+    label, value = ("exterior_facets", 1) if tag is None else (LABELS["facet"], tag)
+    count = 4 if mesh.ufl_cell().cellname == "hexahedron" else mesh.topological_dimension
+    start, end = plex.getHeightStratum(1)
+    marked = plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
+    # A closure ends with its vertices.
+    rows = [list(map(section.getOffset, plex.getTransitiveClosure(f)[0][-count:])) for f in marked if start <= f < end]
+    return np.array(rows, int).reshape(-1, count)

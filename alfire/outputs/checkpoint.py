@@ -18,6 +18,7 @@ from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS
 from alfire.outputs.folder import staged
+from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import Estimate, Level, Solution, Step
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
@@ -86,11 +87,15 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
         functions = {name: file.load_function(mesh, name) for name in FIELDS}
         columns = dict(zip(record["columns"], file.load_function(mesh, "fields").dat.data_ro.T.copy()))
     control_data = {}
-    for name in ("weight", "lower", "upper"):
+    for name in [name.removeprefix("control_") for name in columns if name.startswith("control_")]:
         control_data[name] = fd.Function(functions["state"].function_space(), name=name)
         control_data[name].dat.data_wo[:] = columns.pop(f"control_{name}")
     plain = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
     plain["estimate"] = Estimate(**plain["estimate"]) if plain.get("estimate") else None
+    plain["devices"] = [
+        SolvedDevice(**given | {"centre": tuple(given["centre"]), "extent": tuple(map(tuple, given["extent"]))})
+        for given in plain.get("devices", [])
+    ]
     plain["levels"] = [Level(**level) for level in plain.get("levels", [])]
     arrays = {name.removeprefix("restart_"): values for name, values in columns.items()}
     return Solution(**functions, **plain, _control_data=control_data), record["extra"], arrays

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from alfire.discretisation.discretisation import FIELDS
-from alfire.discretisation.vertices import is_broken, vertex_points
+from alfire.discretisation.points import is_broken, vertex_points
 from alfire.result.solution import Solution
 from alfire.support.aliases import Space
 from alfire.support.elements import CELL_TYPES

@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from alfire.discretisation.vertices import integrate, vertex_points
+from alfire.discretisation.points import integrate, vertex_points
 from alfire.model import tags
 from alfire.outputs.fields import local_cells
 from alfire.outputs.raster import rasterise

@@ -62,6 +62,7 @@ def write_results(
         def write_tables() -> set[str]:
             (scratch / "summary.json").write_text(json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
             write_csv(scratch / "history.csv", [f.name for f in dataclass_fields(Step)], map(astuple, solution.history))
+            write_csv(scratch / "actuators.csv", *actuator_table(solution))
             return {item.name for item in scratch.iterdir()}
 
         comm.barrier()
@@ -72,6 +73,27 @@ def write_results(
             old.unlink()
 
     on_root(comm, remove_stale)
+
+
+def actuator_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
+    """`x`, `y` and `z` are those of a point within the actuator."""
+    axes = "xyz"[: solution.mesh.geometric_dimension]
+    header = ["number", "name", *axes, "sign", "effort", "size", "peak", *(f"peak_{x}" for x in axes)]
+    header += [f"{x}_{end}" for x in axes for end in ("min", "max")]
+    return header, [
+        [
+            number,
+            a.name or "",
+            *a.place,
+            a.sign,
+            a.effort,
+            a.size,
+            a.peak,
+            *a.peak_at,
+            *(x for side in a.extent for x in side),
+        ]
+        for number, a in enumerate(solution.actuators, 1)
+    ]
 
 
 def write_csv(path: Path, header: list[str], rows: Any) -> None:
@@ -93,6 +115,8 @@ def summary(solution: Solution) -> dict[str, Any]:
         "seconds": dict(solution.seconds),
         "peak_memory_mb": total(comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
         "actuators": [asdict(actuator) for actuator in solution.actuators],
+        "devices": [{"name": d.name, "centre": d.centre, "strength": d.strength} for d in solution.devices],
+        "prices": solution.prices,
         "versions": {
             "alfire": VERSION,
             "firedrake": version("firedrake"),

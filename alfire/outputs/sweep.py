@@ -1,4 +1,4 @@
-"""The table and the pictures that compare the Solutions of a sweep."""
+"""The table and the pictures that compare the Solutions of a sweep, or of several counts."""
 
 from pathlib import Path
 
@@ -11,6 +11,7 @@ COLUMNS = [
     *("beta", "status", "objective", "tracking_error"),
     *("actuated_area", "support_fraction", "actuators", "linear_systems"),
 ]
+COUNT_COLUMNS = ["count", "status", "devices_on", "objective", "lower_bound", "gap", "effort"]
 
 
 def write_sweep(solutions: list[Solution], folder: Path, *, plots: bool) -> list[list[object]]:
@@ -26,8 +27,33 @@ def write_sweep(solutions: list[Solution], folder: Path, *, plots: bool) -> list
     with staged(comm, folder) as scratch:
         on_root(comm, lambda: write_csv(scratch / "sweep.csv", COLUMNS, rows))
         if plots:
-            from alfire.outputs.plots import View, sweep_figures
+            from alfire.outputs.plots import sweep_figures
+            from alfire.outputs.view import View
 
             views = [View(solution) for solution in solutions]
             on_root(comm, lambda: [figure.savefig(scratch / name) for name, figure in sweep_figures(views).items()])
+    return rows
+
+
+def write_counts(solutions: dict[int, Solution], folder: Path, *, plots: bool) -> list[list[object]]:
+    """Returns the table's rows."""
+    comm = next(iter(solutions.values())).mesh.comm
+    rows: list[list[object]] = [
+        [
+            count,
+            s.status,
+            len(s.actuators),
+            s.objective,
+            s.lower_bound,
+            s.gap,
+            float(sum(a.effort for a in s.actuators)),
+        ]
+        for count, s in sorted(solutions.items())
+    ]
+    with staged(comm, folder) as scratch:
+        on_root(comm, lambda: write_csv(scratch / "counts.csv", COUNT_COLUMNS, rows))
+        if plots:
+            from alfire.outputs.plots import counts_figure
+
+            on_root(comm, lambda: counts_figure(solutions).savefig(scratch / "counts.png"))
     return rows

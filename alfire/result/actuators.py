@@ -1,23 +1,60 @@
 """The connected pieces of a control's support."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
-from alfire.discretisation.vertices import periods, vertex_points
+from alfire.discretisation.points import periods, vertex_points
 from alfire.support.parallel import Array, bounding_box, largest
 from alfire.support.simplices import components
+
+TIE = 1e-6  # values and distances within this share are equal
+HOLLOW = 0.02  # a hole of less than this share of a piece's width is none
 
 
 @dataclass(frozen=True)
 class Actuator:
-    """Neighbouring vertices at which the control has one `sign`. `effort` is the integral of `|u|` over its `size`."""
+    """Neighbouring vertices at which the control has one `sign`, or a device that is on.
+
+    `effort` is the integral of `|u|` over its `size`. `|u|` is greatest, `peak`, at `peak_at`. `extent` has the least
+    and the greatest of each coordinate. It is `hollow` if its centre lies outside it, as a ring's does.
+    """
 
     centre: tuple[float, ...]
     size: float
     sign: int
     effort: float
+    peak: float
+    peak_at: tuple[float, ...]
+    extent: tuple[tuple[float, float], ...]
+    hollow: bool = False
+    name: str | None = None
+
+    @property
+    def place(self) -> tuple[float, ...]:
+        """A point within it."""
+        return self.peak_at if self.hollow else self.centre
+
+
+@dataclass(frozen=True)
+class SolvedDevice:
+    name: str
+    centre: tuple[float, ...]
+    strength: float
+    size: float
+    extent: tuple[tuple[float, float], ...]
+    radius: float = 0.0
+    lower: float | None = None
+    upper: float | None = None
+
+    def actuator(self) -> Actuator:
+        """A point's peak is its strength."""
+        effort = abs(self.strength)
+        sign, peak = int(np.sign(self.strength)), effort / (self.size or 1.0)
+        return Actuator(self.centre, self.size, sign, effort, peak, self.centre, self.extent, name=self.name)
 
 
 @dataclass(frozen=True)
@@ -61,13 +98,14 @@ def find_actuators(control: fd.Function, weight: fd.Function) -> list[Actuator]:
     labels, sums, links = (np.concatenate(comm.allgather(part)) for part in (labels, sums, np.unique(links, axis=0)))
     names, renamed = np.unique(np.concatenate([labels, links.ravel()]), return_inverse=True)
     _, whole = components(len(names), renamed[len(labels) :].reshape(-1, 2))
-    _, sums = _sum_by(whole[renamed[: len(labels)]], sums)
-
+    numbers, sums = _sum_by(whole[renamed[: len(labels)]], sums)
+    centres = np.reshape([charts.centre(row[2:] / row[0]) for row in sums], (-1, points.shape[1]))
+    piece = np.full(own, -1)
+    piece[on] = np.searchsorted(numbers, whole[np.searchsorted(names, pieces[on])])
+    details = _details(comm, points, np.abs(control.dat.data_ro), piece, centres)
     found = [
-        Actuator(
-            tuple(charts.centre(row[2:] / row[0]).tolist()), float(row[0]), int(np.sign(row[1])), float(abs(row[1]))
-        )
-        for row in sums
+        Actuator(tuple(centre.tolist()), float(row[0]), int(np.sign(row[1])), float(abs(row[1])), *more)
+        for centre, row, more in zip(centres, sums, details)
     ]
     # Mirror images tie, up to a rounding that depends on the ranks. Their centres decide.
     effort, extent = max((piece.effort for piece in found), default=1.0), largest(comm, np.abs(points))
@@ -79,3 +117,33 @@ def find_actuators(control: fd.Function, weight: fd.Function) -> list[Actuator]:
 def _sum_by(labels: Array, rows: Array) -> tuple[Array, Array]:
     names, index = np.unique(labels, return_inverse=True)
     return names, np.column_stack([np.bincount(index, column, len(names)) for column in rows.T])
+
+
+def _details(comm: MPI.Comm, points: Array, values: Array, piece: Array, centres: Array) -> list[Any]:
+    """Each piece's peak, its place, its extent, and whether it is hollow. `piece` is -1 outside all."""
+    count, on = len(centres), np.flatnonzero(piece >= 0)
+
+    def greatest(numbers: Array, at: Array = on) -> Array:
+        result = np.full(count, -np.inf)
+        np.maximum.at(result, piece[at], numbers)
+        return comm.allreduce(result, op=np.maximum)
+
+    peaks, distances = greatest(values[on]), np.linalg.norm(points - centres[piece], axis=1) if count else values
+    extents = np.array([[-greatest(-x[on]), greatest(x[on])] for x in points.T]).transpose(2, 0, 1)
+    # Of the vertices at the peak, the one nearest to the centre; and of those, the last along each axis in turn.
+    best = on[values[on] >= (1 - TIE) * peaks[piece[on]]]
+    best = best[distances[best] <= -(1 + TIE) * greatest(-distances[best], best)[piece[best]]]
+    places = []
+    for x in points.T:
+        places.append(greatest(x[best], best))
+        best = best[x[best] == places[-1][piece[best]]]
+    # It is hollow if a vertex outside it is clearly nearer to its centre than any of its own.
+    inner, outer = -greatest(-distances[on]), np.full(count, np.inf)
+    wide = np.flatnonzero(inner > HOLLOW * np.ptp(extents, axis=2).max(axis=1, initial=0))
+    for number in wide:
+        outer[number] = np.linalg.norm(points[piece != number] - centres[number], axis=1).min(initial=np.inf)
+    hollow = comm.allreduce(outer, op=np.minimum) < (1 - HOLLOW) * inner
+    return [
+        (float(peak), tuple(place.tolist()), tuple(map(tuple, extent.tolist())), bool(empty))
+        for peak, place, extent, empty in zip(peaks, np.transpose(places), extents, hollow)
+    ]

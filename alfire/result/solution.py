@@ -6,7 +6,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from alfire.result.actuators import Actuator, find_actuators
+from alfire.result.actuators import Actuator, SolvedDevice, find_actuators
 from alfire.solver.optimality import subgradient
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, total
@@ -85,10 +85,14 @@ class Solution:
     errors: dict[str, float | None]
     seconds: dict[str, float]
     on_boundary: bool
+    devices: list[SolvedDevice] = field(default_factory=list)
+    prices: dict[str, float] = field(default_factory=dict)  # of the "budget" and the "net" total
+    sensors: list[list[float]] = field(default_factory=list, repr=False)  # their places
     estimate: Estimate | None = None
     estimate_message: str = ""  # the estimate in words, or why there is none
     levels: list[Level] = field(default_factory=list)
-    # The control's lumped mass ("weight") and its bounds ("lower", "upper").
+    # The control's lumped mass ("weight") and its bounds ("lower", "upper"). For pictures, the share of each vertex in
+    # the regions of the control ("acting"), the target ("observed") and the state bounds ("bounded").
     _control_data: dict[str, fd.Function] = field(repr=False)
 
     @property
@@ -103,7 +107,8 @@ class Solution:
     @cached_property
     def subgradient(self) -> fd.Function:
         """The paper's `lambda`, in [-1, 1]: the control's sign, and `-adjoint / beta` where the control is 0."""
-        return self._function("subgradient", subgradient(self.control.dat.data_ro, self.adjoint.dat.data_ro, self.beta))
+        p, beta = self.adjoint.dat.data_ro + self.prices.get("net", 0.0), self.beta + self.prices.get("budget", 0.0)
+        return self._function("subgradient", subgradient(self.control.dat.data_ro, p, beta))
 
     @cached_property
     def sets(self) -> dict[str, fd.Function]:
@@ -118,12 +123,16 @@ class Solution:
 
     @cached_property
     def actuators(self) -> list[Actuator]:
-        """The connected pieces of the control's support, by falling effort."""
+        """The connected pieces of the control's support, or the devices that are on, by falling effort."""
+        if self.devices:
+            return sorted((d.actuator() for d in self.devices if d.strength), key=lambda actuator: -actuator.effort)
         return find_actuators(self.control, self._control_data["weight"])
 
     @cached_property
     def support_fraction(self) -> float:
-        """The share of the control region where the control is not exactly 0."""
+        """The share of the control region where the control is not exactly 0, or of the devices that are on."""
+        if self.devices:
+            return len(self.actuators) / len(self.devices)
         weight, comm = self._control_data["weight"].dat.data_ro, self.mesh.comm
         return total(comm, weight[self.control.dat.data_ro != 0]) / total(comm, weight)
 

@@ -17,6 +17,7 @@ from alfire.support.parallel import Array, anywhere, largest, total
 
 # The rounding of a row of `K^T p`, over its diagonal entry times the greatest `p`.
 ROW_ROUNDING = 16 * np.finfo(float).eps
+ROOM = 1e-14  # an adjoint is brought back by this share more than it must, against rounding
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,9 @@ class Certificate:
     def _adjoints(self) -> Iterator[tuple[Array, Array]]:
         """Pairs of `p` and `K^T p`: the iterate's own, and that which solves the adjoint equation."""
         discrete, iterate, p = self.discrete, self.iterate, self.iterate.p
+        # The sensors' part of the force is left out of the pair: `_gap` accounts for it.
         force = discrete.observed * (iterate.y - discrete.target) + discrete.mass * iterate.nu
-        left = force - self.times(p)
+        left = discrete.pull(iterate.y) + discrete.mass * iterate.nu - self.times(p)
         # Over a tiny cell's mass, or in a nearly insulated body, mere rounding would outgrow the gap.
         left[
             np.abs(left) <= ROW_ROUNDING * np.abs(discrete.equation.stencil.diagonal) * largest(self.comm, np.abs(p))
@@ -55,49 +57,62 @@ class Certificate:
     def gap(self) -> Gap:
         """Among all admissible controls."""
         zero = np.zeros_like(self.iterate.p)
-        pairs = [(zero, zero), *(pair for p, force in self.adjoints for pair in self._brought_back(p, force))]
-        return min((self._gap(p, force) for p, force in pairs), key=lambda gap: gap.value)
+        trials = [(zero, zero, 0.0), *(trial for p, force in self.adjoints for trial in self._brought_back(p, force))]
+        return min((self._gap(*trial) for trial in trials), key=lambda gap: gap.value)
 
     def gap_within(self, effort: float) -> Gap:
         """Among the admissible controls of at most this effort. The multiplier of that limit adds to `beta`."""
         gaps = [self.gap()]
         for p, force in self.adjoints:
-            price = max(largest(self.comm, np.abs(p[self._far(p)])) - self.discrete.beta, 0.0) * (1 + 1e-15)
-            gap = self._gap(p, force, price)
-            gaps.append(Gap(gap.value + price * effort, np.abs(gap.parts) + self._far(p) * np.abs(p) * effort))
+            drives, dearer = self._drives(p)
+            price = max(largest(self.comm, np.abs(drives)) - self.discrete.beta - dearer, 0.0) * (1 + 1e-15)
+            gap = self._gap(p, force, 1.0, price)
+            gaps.append(Gap(gap.value + price * effort, np.abs(gap.parts) + np.abs(drives) * effort))
         return min(gaps, key=lambda gap: gap.value)
 
-    def _far(self, p: Array) -> Array:
-        """Where the control is not on the bound that `p` drives it to."""
-        (lower, upper), u = self.discrete.control_bounds, self.iterate.u
-        return (self.discrete.coupling > 0) & (np.where(p > 0, u - lower, upper - u) > 0)
+    def _drives(self, p: Array) -> tuple[Array, float]:
+        """The adjoint of each control that is not on the bound which that drives it to; and the budget's price."""
+        (lower, upper), u, (dearer, shift) = self.discrete.control_bounds, self.iterate.u, self.discrete.prices(p)
+        far = (self.discrete.coupling > 0) & (np.where(p + shift > 0, u - lower, upper - u) > 0)
+        return np.where(far, p + shift, 0.0), dearer
 
-    def _brought_back(self, p: Array, force: Array) -> Iterator[tuple[Array, Array]]:
-        """Where `|p|` exceeds `beta` and the bound is far, the minimum is far below. So scale `p`, or clip it."""
-        yield p, force
-        beta, far = self.discrete.beta, self._far(p)
-        if (excess := largest(self.comm, np.abs(p[far]))) > beta:
-            share = beta / excess * (1 - 1e-15)
-            yield share * p, share * force
-            clipped = np.where(far, np.clip(p, -beta, beta), p)
-            yield clipped, force + self.times(clipped - p)
+    def _brought_back(self, p: Array, force: Array) -> Iterator[tuple[Array, Array, float]]:
+        """Where `|p|` exceeds `beta` and the bound is far, the minimum is far below.
 
-    def _gap(self, p: Array, force: Array, price: float = 0.0) -> Gap:
+        So scale `p`, clip it, or raise the budget's price. Last comes the share of the sensors' force that is kept.
+        """
+        yield p, force, 1.0
+        discrete, beta, (drives, dearer) = self.discrete, self.discrete.beta, self._drives(p)
+        if (excess := largest(self.comm, np.abs(drives)) - dearer) > beta:
+            share = beta / excess * (1 - ROOM)
+            yield share * p, share * force, share
+            limit = (beta + dearer) * (1 - ROOM)
+            changes = [np.clip(drives, -limit, limit) - drives]
+            if "budget" in discrete.totals:
+                changes.append(np.zeros_like(p))
+                rise = excess - beta + ROOM * (excess + dearer)
+                discrete.sums.add(changes[-1], rise * (np.array(discrete.totals) == "budget"))
+            for change in changes:
+                yield p + change, force + self.times(change), 1.0
+
+    def _gap(self, p: Array, force: Array, share: float, price: float = 0.0) -> Gap:
         with np.errstate(invalid="ignore", over="ignore"):
             parts = self._control_gap(p, price) + self._state_gap(force)
         parts[np.isnan(parts)] = np.inf
-        return Gap(total(self.comm, parts.sum() + p @ self.unmet), parts)
+        sensors = (1 - share) ** 2 * self.discrete.sensed(self.iterate.y)
+        return Gap(total(self.comm, parts.sum() + p @ self.unmet) + sensors, parts)
 
     def _control_gap(self, p: Array, price: float) -> Array:
-        discrete, u = self.discrete, self.iterate.u
-        drive = -np.sign(p) * np.maximum(np.abs(p) - discrete.beta - price, 0)
+        discrete, u, (dearer, shift) = self.discrete, self.iterate.u, self.discrete.prices(p)
+        p = p + shift
+        drive = -np.sign(p) * np.maximum(np.abs(p) - max(discrete.beta + dearer, 0.0) - price, 0)
         if discrete.alpha:
             best = drive / (discrete.alpha * discrete.stretch)
         else:
             best = np.where(drive == 0, 0.0, np.copysign(np.inf, drive))
         best = np.clip(best, *discrete.control_bounds)
-        saving = discrete.control_cost(u) - discrete.control_cost(best) + p * (u - best) - price * np.abs(best)
-        return discrete.coupling * saving
+        saving = discrete.control_cost(u) - discrete.control_cost(best) + p * (u - best)
+        return discrete.coupling * (saving + dearer * np.abs(u) - (dearer + price) * np.abs(best))
 
     def _state_gap(self, force: Array) -> Array:
         discrete, y, observed = self.discrete, self.iterate.y, self.discrete.observed

@@ -29,7 +29,7 @@ def is_sharp(discrete: Discrete, proof: Proof) -> bool:
 
 def search(discrete: Discrete, violation: float, least: float, pulse: Callable[[], None]) -> Proof | None:
     """`violation` is that of the best control so far. Only a proof of more than `least` counts."""
-    sub = Subproblem(replace(discrete, observed=0 * discrete.observed, alpha=0.0, beta=0.0))
+    sub = Subproblem(replace(discrete, observed=0 * discrete.observed, readings=None, alpha=0.0, beta=0.0))
     interior, limits, zero = Interior(sub), sub.limits, np.zeros(sub.n)
     iterate, best, left = discrete.rest(), None, MOST_STEPS
     while left:

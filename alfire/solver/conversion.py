@@ -8,10 +8,18 @@ from alfire.support.parallel import Array
 
 # The unit of each array, by the end of its name. The dual of a bound on `z` has the unit of that entry's slope.
 KINDS = {
-    "state": ("_y", "lower_nu_upper", "lower_nu_lower", "upper_nu_upper", "upper_nu_lower"),
+    "state": (
+        "_y",
+        "lower_nu_upper",
+        "lower_nu_lower",
+        "upper_nu_upper",
+        "upper_nu_lower",
+        "lower_nu_equal",
+        "upper_nu_equal",
+    ),
     "control": ("_u", "z_v", "z_w"),
     "adjoint": ("_p", "lower_v", "lower_w", "upper_v", "upper_w"),
-    "multiplier": ("mu", "_nu", "z_nu_upper", "z_nu_lower"),
+    "multiplier": ("mu", "_nu", "z_nu_upper", "z_nu_lower", "z_nu_equal"),
 }
 
 

@@ -44,7 +44,7 @@ def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None
         if proof.excess <= least:
             return None
         candidates = [
-            Iterate(equation.solve(discrete.coupling * u, iterate.y), iterate.p, u, iterate.nu)
+            Iterate(equation.state_of(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
             for u in (np.clip(iterate.u, *discrete.control_bounds), proof.nearest.u)
         ]
         nearest = min(candidates, key=lambda candidate: largest(comm, np.abs(discrete.excess(candidate.y))))
@@ -81,11 +81,13 @@ def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = 
     q = equation.solver.solve(weights, transpose=True)
     typical = max(discrete.effort(at.u), discrete.stiffness * scale)
     lower, upper = discrete.control_bounds
-    control = np.where(q > 0, lower, np.where(q < 0, upper, np.clip(0, lower, upper)))
+    dearer, shift = discrete.prices(q)
+    drive = np.sign(q + shift) * np.maximum(np.abs(q + shift) - max(dearer, 0.0), 0)
+    control = np.where(drive > 0, lower, np.where(drive < 0, upper, np.clip(0, lower, upper)))
     endless = np.abs(control) > GREATEST_CAP * typical
     control = np.where(endless, np.clip(0, lower, upper), control)
-    excess = total(comm, weights @ (at.y - limit) + q @ (discrete.coupling * control - equation(at.y)))
-    effort, gain = np.inf, largest(comm, np.abs(q[endless]))
+    excess = total(comm, weights @ (at.y - limit) + q @ (discrete.load(control) - equation(at.y)))
+    effort, gain = np.inf, largest(comm, np.abs(drive[endless]))
     if gain and excess > 0:
         effort = 2 * typical if nearby else CAP * typical
         if not nearby and excess > gain * effort:

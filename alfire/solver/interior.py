@@ -194,7 +194,12 @@ class Interior:
 
     def recall(self, arrays: dict[str, Array]) -> None:
         z, lower, upper = (
-            np.concatenate([np.zeros(0), *(arrays[f"{name}_{block.name}"][block.at] for block in self.sub.blocks)])
+            np.concatenate(
+                [
+                    np.zeros(0),
+                    *(arrays.get(f"{name}_{block.name}", 0 * arrays["y"])[block.at] for block in self.sub.blocks),
+                ]
+            )
             for name in ("z", "lower", "upper")
         )
         self._place(np.stack([arrays["y"], arrays["p"]]), z)

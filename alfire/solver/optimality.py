@@ -34,9 +34,9 @@ def subgradient(u: Array, p: Array, beta: float) -> Array:
 def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
     """The test depends on its units: those of the user, or `Units()` for the problem of unit size."""
     comm, u = discrete.comm, iterate.u
-    gradient = (
-        iterate.p + discrete.alpha * discrete.stretch * u + discrete.beta * subgradient(u, iterate.p, discrete.beta)
-    )
+    dearer, shift = discrete.prices(iterate.p)
+    p, beta = iterate.p + shift, discrete.beta + max(dearer, 0.0)
+    gradient = p + discrete.alpha * discrete.stretch * u + beta * subgradient(u, p, beta)
     lower, upper = discrete.control_bounds
     move = np.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)
     touched = np.flatnonzero(iterate.nu)
@@ -54,8 +54,8 @@ def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
 def completed(discrete: Discrete, iterate: Iterate) -> Iterate:
     """The iterate with its control made admissible, and the state and adjoint that belong to it."""
     equation, u = discrete.equation, np.clip(iterate.u, *discrete.control_bounds)
-    y = equation.solve(discrete.coupling * u, iterate.y)
+    y = equation.state_of(discrete.load(u), iterate.y)
     equation.linearise(y)
-    force = discrete.observed * (y - discrete.target) + discrete.mass * iterate.nu
+    force = discrete.pull(y) + discrete.mass * iterate.nu
     p = iterate.p + equation.solver.solve(force - equation.stencil.times["KT"](iterate.p), transpose=True)
     return Iterate(y, p, u, iterate.nu)

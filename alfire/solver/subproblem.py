@@ -10,11 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.linalg.bordered import Bordered
+from alfire.linalg.condensed import Condensed
+from alfire.linalg.reduced import Reduced
 from alfire.support.memory import compact
 from alfire.support.parallel import Array
 
 Y, P = 0, 1
-NAMES = {(P, 1): "v", (P, -1): "w", (Y, 1): "nu_upper", (Y, -1): "nu_lower"}
+NAMES = {(P, 1): "v", (P, -1): "w", (Y, 1): "nu_upper", (Y, -1): "nu_lower", (Y, 0): "nu_equal"}
 # A bound this far away, in a problem of unit size, is no bound to the iterations.
 FAR = 1e12
 
@@ -45,7 +48,7 @@ class Subproblem:
         self.discrete, self.comm, self.n = discrete, discrete.comm, len(discrete.mass)
         lower, upper = discrete.control_bounds
         parts = [(1, lower, upper)]
-        if discrete.beta > 0:
+        if discrete.beta > 0 or "budget" in discrete.totals:
             parts = [
                 (1, np.maximum(lower, 0), np.maximum(upper, 0)),
                 (-1, np.maximum(-upper, 0), np.maximum(-lower, 0)),
@@ -59,11 +62,18 @@ class Subproblem:
             at = self._add(P, sign, low < high)
             columns.append((discrete.coupling[at], low[at], high[at]))
         self.controls, self.multipliers = slice(0, self.size), slice(self.size, None)
-        limits = []
-        for sign, bound in zip((-1, 1), discrete.state_bounds):
-            at = self._add(Y, sign, sign * bound < FAR)
-            limits.append(sign * bound[at])
-            columns.append((discrete.mass[at], np.zeros_like(limits[-1]), np.full_like(limits[-1], np.inf)))
+        limits, (floor, ceiling) = [], discrete.state_bounds
+        # Between equal bounds there is one multiplier, of either sign.
+        for side, bound, mask in [
+            (-1, floor, floor < ceiling),
+            (1, ceiling, floor < ceiling),
+            (0, floor, floor == ceiling),
+        ]:
+            at = self._add(Y, side, mask & (side * bound < FAR) if side else mask)
+            limits.append((side or 1) * bound[at])
+            columns.append(
+                (discrete.mass[at], np.full_like(limits[-1], 0 if side else -np.inf), np.full_like(limits[-1], np.inf))
+            )
         self.weight, *bounds = (np.concatenate(column) for column in zip(*columns))
         # The bounds of all of (y, p, z), laid out as the SNES reads them.
         self.box = [
@@ -74,6 +84,19 @@ class Subproblem:
         self.limits = np.concatenate(limits)
         self.tikhonov, self.rho, self.mu = 1.0, 1.0, np.zeros(len(self.limits))
         self.centre: Array | float = 0.0
+        # What each part of the control adds to each total.
+        signs = np.concatenate(
+            [
+                [],
+                *(np.full(b.part.stop - b.part.start, b.sign) for b in self.blocks if b.field == P and discrete.totals),
+            ]
+        )
+        self.shares = np.reshape(
+            [signs if name == "net" else np.abs(signs) for name in discrete.totals], (len(discrete.totals), len(signs))
+        )
+        self.system: Condensed | Reduced | Bordered = discrete.system
+        if discrete.totals:
+            self.system = Bordered(discrete.system, discrete.sums, discrete.sums.of(discrete.equation.stencil.diagonal))
         self.alpha: Array | float = 0.0
         if discrete.alpha:
             curvature = np.broadcast_to(discrete.alpha * discrete.stretch, self.n)
@@ -82,7 +105,7 @@ class Subproblem:
     def _add(self, field: int, sign: int, mask: Array) -> Array | slice:
         at, count = selection(mask), int(mask.sum())
         if count:
-            self.blocks.append(Block(NAMES[field, sign], field, sign, at, slice(self.size, self.size + count)))
+            self.blocks.append(Block(NAMES[field, sign], field, sign or 1, at, slice(self.size, self.size + count)))
         self.size += count
         return at
 
@@ -115,6 +138,13 @@ class Subproblem:
                 result[block.field, block.at] += values[block.part]
         return result
 
+    def rows(self, values: Array) -> Array:
+        """What entries of `z`, times their weights, add to the equations."""
+        result = self.spread(values)
+        if self.discrete.totals:
+            self.discrete.sums.add(result[P], self.comm.allreduce(self.shares @ values[self.controls]))
+        return result
+
     def by_block(self, values: Array) -> dict[str, Array]:
         """Entries of `z` as one array over the vertices for each kind of block, on every rank alike."""
         arrays = {name: np.zeros(self.n) for name in NAMES.values()}
@@ -128,6 +158,8 @@ class Subproblem:
         for block in self.blocks:
             sign = block.sign if block.field == P else -block.sign
             np.multiply(x[block.field, block.at], sign, out=result[block.part])
+        if self.discrete.totals:
+            result[self.controls] += self.discrete.sums.of(x[P]) @ self.shares
         return result
 
     def curvature(self) -> Array:
@@ -146,15 +178,17 @@ class Subproblem:
 
     def updated_multipliers(self, x: Array) -> Array:
         """The multipliers that solve their own rows for this state: `max(0, mu + rho (y - psi))`."""
-        return np.maximum(0, self.mu - self.rho * (self.pull(x)[self.multipliers] + self.limits))
+        return np.maximum(
+            self.lower[self.multipliers], self.mu - self.rho * (self.pull(x)[self.multipliers] + self.limits)
+        )
 
     def residual(self, x: Array, z: Array) -> Array:
         """The residuals of the adjoint and the state equation."""
         discrete, equation = self.discrete, self.discrete.equation
         equation.linearise(x[Y])
-        result = self.spread(self.weight * z)
-        result[Y] += discrete.observed * (x[Y] - discrete.target) - equation.stencil.times["KT"](x[P])
-        result[P] += discrete.coupling * self.pinned - equation(x[Y])
+        result = self.rows(self.weight * z)
+        result[Y] += discrete.pull(x[Y]) - equation.stencil.times["KT"](x[P])
+        result[P] += discrete.load(self.pinned) - equation(x[Y])
         return result
 
     def condense(self, x: Array, compliance: Array) -> None:
@@ -164,11 +198,15 @@ class Subproblem:
         self.discrete.equation.curve(x[Y], x[P])
         W, D = self.spread(self.weight * compliance, signed=False)
         W += self.discrete.observed
-        self.discrete.system.update(W, D)
+        if not isinstance(self.system, Bordered):
+            return self.system.update(W, D)
+        parts = (self.weight * compliance)[self.controls] * self.shares
+        columns = np.array([self.spread(np.pad(part, (0, self.size - len(part))))[P] for part in parts])
+        self.system.update(W, D, columns, self.comm.allreduce(parts @ self.shares.T))
 
     def step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
         """The step `(dx, dz)` that cancels `residual` and `slope` in the prepared system."""
-        dx = self.discrete.system.solve(self.spread(self.weight * self.compliance * slope) - residual, rtol)
+        dx = self.system.solve(self.rows(self.weight * self.compliance * slope) - residual, rtol)
         dz = self.pull(dx)
         dz += slope
         dz *= self.compliance
@@ -177,9 +215,9 @@ class Subproblem:
     def change(self, dx: Array, dz: Array) -> Array:
         """The derivative of `residual` along a step."""
         stencil = self.discrete.equation.stencil
-        rows = self.spread(self.weight * dz)
+        rows = self.rows(self.weight * dz)
         rows[Y] += self.discrete.observed * dx[Y] - stencil.times["KT"](dx[P])
         rows[P] -= stencil.times["K"](dx[Y])
-        if not stencil.constant:
+        if stencil.curved:
             rows[Y] += stencil.times["H"](dx[Y])
         return rows

@@ -12,7 +12,7 @@ import ufl
 
 from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.vertices import integrate
+from alfire.discretisation.points import integrate
 from alfire.solver.optimality import completed
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
@@ -35,8 +35,8 @@ class Reduced:
         def field(values: Array) -> fd.Function:
             return assembled.function("", values)
 
-        stencil = discrete.equation.stencil
-        stiffness = largest(data.comm, np.abs(stencil.values["K"])) * discrete.equation.row_unit / self.units.state
+        stencil = assembled.equation.stencil
+        stiffness = largest(data.comm, np.abs(stencil.values["K"])) * assembled.equation.row_unit / self.units.state
         self.control, self.mu = field(assembled.rest), field(0 * unit)
         self.rho = fd.Function(fd.FunctionSpace(data.mesh, "DG", 0)).assign(1.0)
         self.weight = field(0 * unit)
@@ -112,7 +112,7 @@ def taylor_orders(assembled: Discretisation) -> dict[str, float]:
     try:
         at = completed(discrete, discrete.rest())
     except Breakdown:  # singular at rest, as an insulated body at 0 that cools by a power law
-        y = equation.solve(discrete.coupling * probe, np.ones_like(probe))
+        y = equation.state_of(discrete.coupling * probe, np.ones_like(probe))
         at = completed(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control_bounds), 0 * y))
     direction = 2 * probe
     slope = total(comm, (discrete.coupling * at.p) @ direction)

@@ -68,8 +68,7 @@ def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: flo
     """The tolerance times the objective. If the state is on target to the tolerance, the objective is as good as 0."""
     comm, scale = discrete.comm, discrete.state_scale(iterate.y)
     objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
-    volume, target = total(comm, discrete.observed), (discrete.equation.origin / discrete.units.state + discrete.target)
-    variation = min(spread(comm, target[discrete.observed > 0]), scale)
+    volume, variation = discrete.tracked, min(spread(comm, discrete.wishes()), scale)
     on_target = volume * (tol * scale) ** 2
     return on_target if objective <= on_target else tol * max(objective, OBJECTIVE_FLOOR * volume * variation**2)
 
@@ -80,10 +79,11 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
     certified = discrete.equation.linear and settings.schedule == "fast"
     slack = 1.0 if certified else SLACK
     scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
-    unmet = discrete.equation.assembled(iterate.y) - discrete.coupling * iterate.u
+    unmet = discrete.equation.assembled(iterate.y) - discrete.load(iterate.u)
     state = _true_state(discrete, iterate, unmet, tol)
     excess, drift = np.maximum(*(np.abs(discrete.excess(y)) for y in (iterate.y, state))), np.abs(state - iterate.y)
     shift = total(comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target)))
+    shift += discrete.sensed(state) - discrete.sensed(iterate.y)
 
     certificate = Certificate(discrete, iterate, unmet)
     gap = shown = certificate.gap()
@@ -127,7 +127,7 @@ def _true_state(discrete: Discrete, iterate: Iterate, unmet: Array, tol: float) 
     try:
         if equation.linear:
             return iterate.y - equation.solver.solve(unmet)
-        return equation.solve(discrete.coupling * iterate.u, iterate.y)
+        return equation.state_of(discrete.load(iterate.u), iterate.y)
     except Breakdown:
         # A nonlinear equation may be singular at its solution. Then only its residual can speak.
         met = total(discrete.comm, np.abs(unmet)) <= tol * max(discrete.effort(iterate.u), discrete.stiffness)

@@ -5,13 +5,11 @@ from time import perf_counter
 
 import numpy as np
 
-from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.result.solution import Estimate, Solution
-from alfire.solver.verdict import allowed_gap
-from alfire.studies.run import Run, petsc_options
+from alfire.studies.run import Run, fields_of, petsc_options
 from alfire.support.errors import Breakdown
-from alfire.support.parallel import Array, spread
+from alfire.support.parallel import spread
 
 # An estimate is given only while its uncertainty is below this share of the objective. Beyond it, the finer model
 # does not resolve the problem either.
@@ -32,16 +30,6 @@ class Appraisal:
     doubtful_proof: bool = False
 
 
-def fields_of(solution: Solution) -> dict[str, Array]:
-    return {name: getattr(solution, name).dat.data_ro for name in FIELDS}
-
-
-def allowed_error(run: Run, objective: float, share: float) -> float:
-    """That `share` of an objective, with the floor that the gap has near 0."""
-    unit = run.discrete.units.objective
-    return unit * allowed_gap(run.discrete, run.loop.verdict().iterate, share, objective / unit)
-
-
 def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -> Appraisal:
     """`estimator` is one that was made for this mesh before."""
     began, verdict, unit = perf_counter(), run.loop.verdict(), run.discrete.units.state
@@ -60,7 +48,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
             doubtful = unit * verdict.proof.excess < SAFE_PROOF * found.drift
             text = f"the mesh's error in the state there is about {found.drift:.2g}"
             text += ", so a finer mesh may overturn this verdict" * doubtful
-        elif found.uncertainty > max(TRUSTED * found.objective, allowed_error(run, found.objective, MATTERS)):
+        elif found.uncertainty > max(TRUSTED * found.objective, run.allowed_error(found.objective, MATTERS)):
             text = "no estimate of the mesh's error can be trusted: this mesh is too coarse for the problem"
         else:
             estimate = Estimate(

@@ -16,6 +16,7 @@ from alfire.studies.estimates import appraise
 from alfire.studies.listener import Beginning
 from alfire.studies.restarts import Checkpointer
 from alfire.studies.run import Run, petsc_options
+from alfire.studies.selection import select
 from alfire.support.errors import InputError
 
 
@@ -35,17 +36,23 @@ def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> P
     return None if checkpoint is None else Path(checkpoint)
 
 
-def execute(run: Run, folder: Path | None, *, resume: bool = False) -> Solution:
-    """Carry out a run, with its checkpoints in `folder`. Without those, a signal has its usual effect."""
-    checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
-    run.listener.began(
-        Beginning(run.assembled.forms.space.dim(), run.beta, run.settings.schedule, run.settings.accuracy is not None)
-    )
+def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run, Solution]:
+    """Carry out a run, with its checkpoints in `folder`. Without those, a signal has its usual effect.
+
+    Under a `count`, the run that is returned is a second one, with the chosen devices.
+    """
+    settings, conclude = run.settings, None
     one_thread = threadpool_limits(1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
     with one_thread, nullcontext() if folder is None else signals.deferred():
-        solution = run.solve()
-        if run.settings.estimate and run.settings.accuracy is None:
+        checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
+        run.listener.began(
+            Beginning(run.assembled.forms.space.dim(), run.beta, settings.schedule, settings.accuracy is not None)
+        )
+        if run.assembled.problem.count is not None:
+            run, conclude = select(run)
+        solution = run.solve() if conclude is None else conclude(run.solve())
+        if settings.estimate and settings.accuracy is None:
             solution = appraise(run, solution).solution
         if checkpointer is not None:
-            checkpointer.write(solution)
-    return solution
+            checkpointer.write(solution, run)
+    return run, solution

@@ -8,10 +8,10 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.estimate.estimator import Estimator
 from alfire.model.settings import Settings
 from alfire.result.solution import Solution
-from alfire.studies.estimates import Appraisal, allowed_error, appraise, fields_of
+from alfire.studies.estimates import Appraisal, appraise
 from alfire.studies.execution import execute
 from alfire.studies.listener import Listener
-from alfire.studies.run import Run
+from alfire.studies.run import Run, fields_of
 from alfire.support.parallel import Array, total
 
 # A mesh that will not be the last is solved to this share of its uncertainty, and no more loosely than LOOSEST.
@@ -59,7 +59,8 @@ def solve_level(assembled: Discretisation, settings: Settings, listener: Listene
         run = Run(assembled, replace(settings, tol=tol), assembled.problem.beta, listener)
         if start.fields is not None and start.distance < np.inf:
             run.start_near(start.fields, start.distance)
-        found = appraise(run, execute(run, None), estimator)
+        run, solution = execute(run, None)
+        found = appraise(run, solution, estimator)
         seconds = {name: before + found.solution.seconds[name] for name, before in seconds.items()}
         systems += found.solution.linear_systems
         if best is not None and found.solution.status != "converged" and not run.interrupted:
@@ -88,7 +89,7 @@ def _ratios(run: Run, found: Appraisal) -> tuple[float, float]:
     estimate, accuracy = found.solution.estimate, run.settings.accuracy
     if estimate is None or accuracy is None:
         return np.inf, np.inf
-    allowed = allowed_error(run, estimate.objective, accuracy)
+    allowed = run.allowed_error(estimate.objective, accuracy)
     return estimate.uncertainty / (allowed or 1e-300), estimate.state_violation / (
         accuracy * found.state_range or 1e-300
     )

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.vertices import is_broken
+from alfire.discretisation.points import is_broken
 from alfire.inputs.meshes.refined import Refined, Whole
 from alfire.inputs.meshes.root import Root
 from alfire.model import tags
@@ -28,7 +29,10 @@ class Meshes:
         self.root = Root(problem.mesh)
         self.refined: Refined | None = None
         self.whole = Whole.of(self.root)
-        walls = [tags.over_facets(problem.mesh, condition.on, forms.test) for condition in problem.conditions]
+        walls = [
+            tags.over_facets(problem.mesh, on, forms.test)
+            for on in [*(c.on for c in problem.conditions), *problem.walls]
+        ]
         parts = sum(walls, forms.residual + forms.over_control(forms.test)).integrals()
         inner = any(part.integral_type() == "interior_facet" for part in parts)
         self.overlap = self.comm.size > 1 and inner
@@ -44,7 +48,7 @@ class Meshes:
         errors = np.ones(self.problem.mesh.cell_set.size) if errors is None else errors
         numbers = (self.root if self.refined is None else self.refined).numbers
         cells = None if self.refined is None else self.refined.cell_numbers
-        parts = self.comm.gather((numbers, np.column_stack(list(fields.values())), cells, errors))
+        parts = self.comm.gather((numbers, np.column_stack([fields[name] for name in FIELDS]), cells, errors))
 
         def finer() -> tuple[Whole, Array] | None:
             numbers, values, cells, errors = zip(*parts)
@@ -66,7 +70,7 @@ class Meshes:
         if self.comm.bcast(found is None):
             return None
         numbers = self.comm.gather(self.adopt(found and found[0]).numbers)
-        return dict(zip(fields, self.comm.scatter(found and [found[1][own] for own in numbers]).T.copy()))
+        return fields | dict(zip(FIELDS, self.comm.scatter(found and [found[1][own] for own in numbers]).T.copy()))
 
     def adopt(self, whole: Whole | None) -> Refined:
         """Go on to rank 0's `whole`."""

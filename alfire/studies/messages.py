@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from alfire.discretisation.discrete import Discrete
 from alfire.discretisation.discretisation import Discretisation
 from alfire.solver.verdict import Check, Verdict
-from alfire.support.parallel import Array, largest, peak_position
+from alfire.support.parallel import Array, largest, peak_position, total
 
 FAILURES = {
     "bound": "the state breaks a bound by {value} at {place}, where {allowed} is allowed",
@@ -15,15 +16,18 @@ FAILURES = {
     "gap": "the gap is {value}, most of all at {place}, where {allowed} is allowed",
     "residual": "the KKT residual is {value}, where {allowed} is allowed",
 }
+BLAMED = 1e-3  # a total is a cause of infeasibility when it has this share of the proof's weight
 NO_USEFUL_GAP = "without a useful gap"
 # A looser tolerance is worth advising up to this.
 LOOSEST_ADVICE = 1e-2
 
 
-def message(assembled: Discretisation, verdict: Verdict, excess: Array, cause: str, tol: float) -> str:
+def message(
+    assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array, cause: str, tol: float
+) -> str:
     """`excess` is the state's, at all own vertices. `cause` says why the run ended."""
     if verdict.status == "infeasible":
-        return "infeasible: " + _infeasible(assembled, verdict, excess)
+        return "infeasible: " + _infeasible(assembled, discrete, verdict, excess)
     if verdict.status == "not_converged":
         return "not converged: " + _undecided(assembled, verdict, cause, tol)
     if not assembled.forms.linear:
@@ -37,12 +41,26 @@ def message(assembled: Discretisation, verdict: Verdict, excess: Array, cause: s
     return "converged"
 
 
-def _infeasible(assembled: Discretisation, verdict: Verdict, excess: Array) -> str:
+def _infeasible(assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array) -> str:
     comm, points, proof, equation = assembled.comm, assembled.data.points, verdict.proof, assembled.equation
     if proof is None:
         where = peak_position(comm, assembled.fixed_excess, points)
         return f"a Dirichlet value breaks a state bound by {verdict.checks['dirichlet'].value:.4g}, at {where}"
     scope = "every admissible control" + " near the best one found" * (not equation.linear)
+    # The totals that have a part in the proof.
+    weights, problem = discrete.mass * np.abs(verdict.iterate.nu), assembled.problem
+    shares = discrete.sums.of(weights) / total(comm, weights)
+    named = [
+        f"the {name} of {getattr(problem, name):g}" for name, share in zip(discrete.totals, shares) if share > BLAMED
+    ]
+    if named and shares.sum() > 1 - BLAMED:
+        return f"no control within its bounds meets {' and '.join(named)}"
+    if named:
+        fault = "is too small for" if len(named) == 1 and "budget" in named[0] else "cannot be met within"
+        bound = f"{scope} that meets this breaks a state bound by at least {proof.excess * equation.state_unit:.4g}"
+        return (
+            f"{' with '.join(named)} {fault} the state bounds: {bound}, most at {peak_position(comm, excess, points)}"
+        )
     if proof.effort < math.inf:
         scope += f" with an effort below {proof.effort * equation.row_unit:.2g}"
     return (
@@ -62,7 +80,15 @@ def _undecided(assembled: Discretisation, verdict: Verdict, cause: str, tol: flo
 
 def _failure(assembled: Discretisation, check: Check) -> str:
     points = assembled.data.points[assembled.free]
-    place = "" if check.where is None else peak_position(assembled.comm, np.nan_to_num(check.where), points)
+    place, extras = "", assembled.extras
+    if check.where is not None:
+        where = np.nan_to_num(check.where)
+        head, ends = extras.tail.head(where), extras.tail.of(where)
+        place = peak_position(assembled.comm, head, points)
+        if ends.max(initial=0) > largest(assembled.comm, head):
+            place = [*(f"device {n + 1}" for n in range(extras.devices)), *(f"the {name}" for name in extras.totals)][
+                ends.argmax()
+            ]
     return FAILURES[check.name].format(value=f"{check.value:.3g}", allowed=f"{check.allowed:.2g}", place=place)
 
 

@@ -15,18 +15,20 @@ from alfire.outputs import checkpoint
 from alfire.outputs.folder import prepare_folder
 from alfire.result.solution import Level, Solution
 from alfire.studies import signals
-from alfire.studies.estimates import fields_of
 from alfire.studies.execution import assemble
 from alfire.studies.level import LOOSE_SHARE, LOOSEST, Finished, Start, solve_level
 from alfire.studies.listener import Listener
 from alfire.studies.marking import growth_for, rate_of
 from alfire.studies.meshes import Meshes
 from alfire.studies.restarts import brought, fingerprint, require_same
+from alfire.studies.run import extras_of, fields_of
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
 # A proof of infeasibility is final when it stands on two meshes, whose violations differ by less than this share.
 AGREEMENT = 0.25
+# Where the finer model fails, every cell is refined. The run ends when that happens on so many meshes in a row.
+MOST_BLIND = 3
 
 
 class Refinement:
@@ -53,6 +55,7 @@ class Refinement:
 
     def _loop(self, start: Start) -> Solution:
         last: tuple[Solution, dict[str, Array]] | None = None
+        blind = 0
         while True:
             level = self._solve(start)
             solution, mesh = level.solution, self.meshes.arrays()
@@ -65,7 +68,9 @@ class Refinement:
                 level.safe_proof and (level.errors is None or _agree(last[0] if last else None, solution))
             ):
                 return self._saved(solution, mesh)
-            last = solution, mesh
+            last, blind = (solution, mesh), blind + 1 if level.errors is None else 0
+            if blind == MOST_BLIND:
+                return self._unfinished(*last, solution.estimate_message)
             if name := signals.received(self.comm):
                 self.interrupted = True
                 return self._unfinished(*last, f"interrupted by {name}")
@@ -133,7 +138,7 @@ class Refinement:
             self.assembled = None
         self.levels = saved.levels[:-1]
         distance = saved.estimate.uncertainty if saved.estimate else np.inf
-        return Start(brought(saved, {}, self.meshes.problem.mesh), distance, 0.0)
+        return Start(brought(saved, {}, self.meshes.problem.mesh) | extras_of(saved), distance, 0.0)
 
 
 def _agree(earlier: Solution | None, later: Solution) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.vertices import centroids, integrate
+from alfire.discretisation.points import centroids, integrate
 from alfire.outputs import checkpoint
 from alfire.outputs.folder import prepare_folder
 from alfire.result.solution import Solution
@@ -15,6 +15,7 @@ from alfire.studies.run import Restart, Run
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, on_root, total
+from alfire.support.simplices import search_tree
 
 # A checkpoint is written when the run has gone on for this many times what the last one cost.
 PATIENCE = 10
@@ -39,13 +40,14 @@ class Checkpointer:
         run.on_pulse.append(self._pulse)
 
     def _pulse(self, run: Run) -> None:
-        if run.comm.bcast(perf_counter() >= self.due):
+        # Under a count, the run that is under way has too many devices on.
+        if run.assembled.problem.count is None and run.comm.bcast(perf_counter() >= self.due):
             began = perf_counter()
-            self.write(run.solution(), final=False)
+            self.write(run.solution(), run, final=False)
             self.due = perf_counter() + PATIENCE * (perf_counter() - began)
 
-    def write(self, solution: Solution, *, final: bool = True) -> None:
-        restart = self.run.restart()
+    def write(self, solution: Solution, run: Run, *, final: bool = True) -> None:
+        restart = run.restart()
         extra = {"fingerprint": self.fingerprint, "restart": restart.numbers}
         checkpoint.write(self.folder, solution, extra, restart.arrays, keep_earlier=self.keep_earlier and not final)
         self.keep_earlier = False
@@ -60,6 +62,8 @@ class Checkpointer:
         require_same(path, self.fingerprint, extra["fingerprint"])
         if saved.schedule != run.settings.schedule:
             raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
+        if run.assembled.problem.count is not None:  # the search keeps nothing, and is made again
+            return saved
         moved = brought(saved, arrays, run.assembled.problem.mesh)
         run.resume(saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
         return saved
@@ -80,7 +84,13 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
         "control bounds": [part for bound in data.control_bounds for part in (np.isinf(bound), bound)],
         "state bounds": [part for bound in data.state_bounds for part in (np.isinf(bound), bound)],
     }
+    problem, loads = assembled.problem, data.loads
+    marks = [1 + np.sin(np.arange(count) ** 2.0) ** 2 for count in (len(loads.shapes), len(loads.readings))]
+    parts["devices"] = [loads.devices @ (marks[0] * np.arctan(part)) for part in (1, *assembled.extras.bounds)]
+    parts["sensors"] = [loads.sensors @ (marks[1] * part) for part in (loads.readings, loads.weights)]
     found = {"beta": [beta, beta], "alpha": [assembled.problem.alpha] * 2}
+    for name in ("budget", "net", "count"):
+        found[name] = [] if (value := getattr(problem, name)) is None else [value, abs(value)]
     for name, arrays in parts.items():
         finite = [np.where(np.isfinite(array), array, 0.0) for array in arrays]
         found[name] = [total(comm, probe @ moment) for array in finite for moment in (array, np.abs(array))]
@@ -109,14 +119,12 @@ def _same(mine: list[float], theirs: list[float]) -> bool:
 
 def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:
     """The rows of `values` at the `wanted` points, from whichever rank has them. One rank sends at a time."""
-    from scipy.spatial import KDTree  # slow to import, and only a restart needs it
-
     result, distance = np.zeros((len(wanted), values.shape[1])), np.full(len(wanted), np.inf)
     reach = 1e-9 * largest(comm, np.abs(points))
     for rank in range(comm.size):
         their_points, their_values = comm.bcast((points, values) if rank == comm.rank else None, root=rank)
         if len(their_points) and len(wanted):
-            found, index = KDTree(their_points).query(wanted, distance_upper_bound=reach)
+            found, index = search_tree(their_points).query(wanted, distance_upper_bound=reach)
             nearer = found < distance
             result[nearer], distance[nearer] = their_values[index[nearer]], found[nearer]
     if anywhere(comm, np.isinf(distance)):

@@ -1,6 +1,6 @@
 """One solve of an assembled problem, seen in the user's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from time import perf_counter
@@ -13,21 +13,24 @@ from firedrake.petsc import PETSc
 
 from alfire.discretisation.discrete import Iterate
 from alfire.discretisation.discretisation import FIELDS, Discretisation
+from alfire.discretisation.loads import Shape
 from alfire.discretisation.units import Units
 from alfire.linalg.sparse import Defaults
+from alfire.model.devices import Device
 from alfire.model.equation import Boundary, coefficient
 from alfire.model.settings import Settings
+from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import Level, Solution, Step
 from alfire.solver.conversion import converted
 from alfire.solver.gradient import Gradient
 from alfire.solver.optimality import residuals
 from alfire.solver.outer import OuterLoop, Report
 from alfire.solver.schedules.routes import Misscaled
-from alfire.solver.verdict import Verdict, judge_dirichlet
+from alfire.solver.verdict import Verdict, allowed_gap, judge_dirichlet
 from alfire.studies import signals
 from alfire.studies.listener import Listener
 from alfire.studies.messages import message
-from alfire.support.errors import Interrupted
+from alfire.support.errors import InputError, Interrupted
 from alfire.support.memory import release
 from alfire.support.parallel import Array, largest, total
 
@@ -44,6 +47,32 @@ class Restart:
     arrays: dict[str, Array]
 
 
+def extras_of(solution: Solution) -> dict[str, Array]:
+    return {
+        "strengths": np.array([d.strength for d in solution.devices]),
+        "prices": np.array([*solution.prices.values()]),
+    }
+
+
+def fields_of(solution: Solution) -> dict[str, Array]:
+    return {name: getattr(solution, name).dat.data_ro for name in FIELDS} | extras_of(solution)
+
+
+def _solved(devices: Sequence[Device], shapes: list[Shape], strengths: Array) -> list[SolvedDevice]:
+    return [
+        SolvedDevice(
+            device.name or f"device {number}",
+            tuple(shape.centre.tolist()),
+            float(strength),
+            float(shape.size),
+            tuple(map(tuple, shape.extent.tolist())),
+            float(device.radius),
+            *(bound if np.isfinite(bound) else None for bound in device.bounds),
+        )
+        for number, (device, shape, strength) in enumerate(zip(devices, shapes, strengths), 1)
+    ]
+
+
 def petsc_options(settings: Settings) -> Defaults:
     """A block within which PETSc sees `solver_parameters`. The command line overrides them."""
     return Defaults(settings.prefix, petsctools.flatten_parameters(dict(settings.solver_parameters)))
@@ -52,11 +81,19 @@ def petsc_options(settings: Settings) -> Defaults:
 class Run:
     """Each of `on_pulse` is called with this object between inner steps."""
 
-    def __init__(self, assembled: Discretisation, settings: Settings, beta: float, listener: Listener) -> None:
+    def __init__(
+        self,
+        assembled: Discretisation,
+        settings: Settings,
+        beta: float,
+        listener: Listener,
+        switched_off: Array | bool = False,
+    ) -> None:
         self.assembled, self.settings, self.beta, self.comm = assembled, settings, beta, assembled.comm
         self.listener, self.interrupted = listener, False
         self.on_pulse: list[Callable[[Run], object]] = []
         self.history: list[Step] = []
+        self.switched_off = switched_off  # which devices are
         self.earlier = dict.fromkeys(COUNTS, 0)
         self._open(None, None)
         self.cause = assembled.failure or "the run had not finished"
@@ -70,9 +107,11 @@ class Run:
     def _open(self, units: Units | None, origin: Array | None) -> None:
         """Set up the outer loop in these units, by default those that the problem's data suggest."""
         with petsc_options(self.settings):
-            self.discrete = self.assembled.discrete(self.beta, units, origin)
+            self.discrete = self.assembled.discrete(self.beta, units, origin, self.switched_off)
             self.loop = OuterLoop(self.discrete, self.settings, self.assembled.prefix, self._report, self._pulse)
         if self.settings.start == "gradient":
+            if self.discrete.extras.count or self.discrete.readings:
+                raise InputError("start: the gradient start does not take devices, totals or sensors")
             from alfire.solver.tape import Reduced
 
             self.loop.inner.gradient = Gradient(Reduced(self.assembled, self.discrete))
@@ -103,18 +142,26 @@ class Run:
             except Misscaled as wish:
                 units, origin = wish.units, wish.origin
             memory = converted(*self.loop.memory(), self.discrete.units, units, origin)
-            self._reopen(units, self.assembled.equation.origin + origin * self.discrete.units.state)
+            self._reopen(units, self.discrete.equation.origin + origin * self.discrete.units.state)
             self.loop.recall(*memory)
             rescalings += 1
             self.loop.schedule.may_rescale = rescalings < MOST_RESCALINGS
         self.loop.inner.newton.close()
         return self.solution()
 
-    def _pulse(self) -> None:
+    def allowed_error(self, objective: float, share: float) -> float:
+        """That `share` of an objective, with the floor that the gap has near 0."""
+        unit = self.discrete.units.objective
+        return unit * allowed_gap(self.discrete, self.loop.verdict().iterate, share, objective / unit)
+
+    def check_signals(self) -> None:
         if name := signals.received(self.comm):
             self.interrupted = True
             raise Interrupted(f"interrupted by {name}")
         self.listener.pulse(self.counts())
+
+    def _pulse(self) -> None:
+        self.check_signals()
         for hook in self.on_pulse:
             hook(self)
 
@@ -143,7 +190,9 @@ class Run:
     def _excess(self, iterate: Iterate) -> Array:
         """How far the state is beyond its bounds at each own vertex, those with a Dirichlet value too."""
         excess = self.assembled.fixed_excess.copy()
-        excess[self.assembled.free] = np.abs(self.discrete.excess(iterate.y)) * self.discrete.units.state
+        excess[self.assembled.free] = (
+            np.abs(self.discrete.extras.head(self.discrete.excess(iterate.y))) * self.discrete.units.state
+        )
         return excess
 
     @cached_property
@@ -172,12 +221,22 @@ class Run:
         objective = self._objective(iterate)
         fields = assembled.fields(discrete, iterate)
         square = total(self.comm, data.observed @ (fields["state"] - data.target) ** 2) + 2 * data.remainder
+        square += 2 * discrete.sensed(iterate.y) * units.objective
         control_data = dict(zip(("weight", "lower", "upper"), (data.coupling, *data.control_bounds)))
+        control_data |= {
+            "acting": data.coupling / data.mass,
+            "observed": data.observed / data.mass,
+            "bounded": data.bounded,
+        }
+        problem, extras = assembled.problem, assembled.extras
         return Solution(
-            **{name: assembled.function(name, values) for name, values in fields.items()},
+            **{name: assembled.function(name, fields[name]) for name in FIELDS},
+            devices=_solved(problem.devices, data.loads.shapes, fields["strengths"]),
+            prices=dict(zip(extras.totals, fields["prices"].tolist())),
+            sensors=[] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
             **self.counts(),
             status=verdict.status,
-            message=message(assembled, verdict, self._excess(iterate), self.cause, self.settings.tol),
+            message=message(assembled, discrete, verdict, self._excess(iterate), self.cause, self.settings.tol),
             objective=objective,
             lower_bound=objective - gap if np.isfinite(gap) else None,
             gap=gap if np.isfinite(gap) else None,
@@ -199,10 +258,10 @@ class Run:
 
     def restart(self) -> Restart:
         numbers, arrays = self.loop.memory()
-        whole = {}
-        for name, values in (arrays | {"origin": self.assembled.equation.origin}).items():
-            whole[name] = np.zeros(len(self.assembled.rest))
-            whole[name][self.assembled.free] = values
+        whole, tail, numbers["extras"] = {}, self.discrete.extras, {}
+        for name, values in (arrays | {"origin": self.discrete.equation.origin}).items():
+            whole[name], numbers["extras"][name] = np.zeros(len(self.assembled.rest)), tail.of(values).tolist()
+            whole[name][self.assembled.free] = tail.head(values)
         scaling = {"units": asdict(self.discrete.units), "stretched": self.assembled.stretched}
         return Restart(numbers | scaling | {"tol": self.settings.tol}, whole)
 
@@ -214,12 +273,16 @@ class Run:
         self.history = list(saved.history)
         if self.finished:
             return
-        numbers, arrays = restart.numbers, {name: a[self.assembled.free] for name, a in restart.arrays.items()}
+        numbers, tail = restart.numbers, self.discrete.extras
+        ends = numbers.get("extras", {})
+        arrays = {
+            name: tail.join(a[self.assembled.free], np.array(ends.get(name, []))) for name, a in restart.arrays.items()
+        }
         if "units" in numbers:
             self._reopen(Units(**numbers["units"]), arrays.pop("origin"))
         self.earlier = {name: getattr(saved, name) for name in COUNTS}
         loop, units = self.loop, self.discrete.units
-        iterate = self.assembled.iterate(self.discrete, fields)
+        iterate = self.assembled.iterate(self.discrete, fields | extras_of(saved))
         # The first release did not store its units. The parameters, which it stored in both, tell if they are these.
         ratios = [numbers["alpha"] * units.alpha / saved.final_alpha, numbers["rho"] * units.rho / saved.final_rho]
         if np.allclose(ratios, 1) and numbers.get("stretched", False) == self.assembled.stretched:
@@ -243,6 +306,6 @@ class Run:
     def warm_start(self, previous: Solution) -> None:
         """Try Newton's method from the optimum of a nearby problem before anything else."""
         units, last = self.discrete.units, previous.history[-1]
-        iterate = self.assembled.iterate(self.discrete, {name: getattr(previous, name).dat.data_ro for name in FIELDS})
+        iterate = self.assembled.iterate(self.discrete, fields_of(previous))
         if self.loop.schedule.warm_start(last.alpha / units.alpha, last.rho / units.rho, iterate.nu):
             self.loop.last = iterate

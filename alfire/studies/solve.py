@@ -31,6 +31,7 @@ def solve(
     estimate: bool = False,
     accuracy: float | None = None,
     max_vertices: int | None = None,
+    max_nodes: int = Settings.max_nodes,
 ) -> Solution:
     """Solve a problem on its mesh's communicator, or raise `NotConverged` or `Infeasible` with the best iterate.
 
@@ -49,11 +50,12 @@ def solve(
         options_prefix=options_prefix,
         estimate=estimate,
         accuracy=accuracy,
+        max_nodes=max_nodes,
         max_vertices=Settings.max_vertices if max_vertices is None else max_vertices,
     )
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
     if accuracy is None:
-        solution = execute(Run(assemble(problem, settings), settings, problem.beta, listener), folder, resume=resume)
+        _, solution = execute(Run(assemble(problem, settings), settings, problem.beta, listener), folder, resume=resume)
     else:
         solution = Refinement(problem, settings, listener, folder).run(resume=resume)
     if solution.status != "converged":

@@ -56,7 +56,8 @@ def sweep(
                 study = Run(assembled, settings, beta, listener)
                 if warm := helps and bool(solutions) and solutions[-1].status == "converged":
                     study.warm_start(solutions[-1])
-                solutions.append(execute(study, own, resume=resume))
+                study, solution = execute(study, own, resume=resume)
+                solutions.append(solution)
                 helps = helps and not (warm and solutions[-1].interior_steps)
             listener.finished(solutions[-1])
             if study.interrupted:

@@ -1,6 +1,7 @@
 """Cells as simplices, and points within simplices."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ SPLITS = {
     "wedge": [[0, 1, 2, 5], [0, 1, 5, 4], [0, 4, 5, 3]],
     "pyramid": [[0, 1, 2, 4], [0, 2, 3, 4]],
 }
+NOT_DENORMAL = 1e-290
 BATCH = 1_000_000  # pairs of a simplex and a point that are tried at once
 
 
@@ -42,17 +44,22 @@ def position_numbers(points: Array) -> Array:
     return numbers
 
 
-def holders(corners: Array, points: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """In batches: simplices, points that they may hold, and those points' barycentric coordinates."""
+def search_tree(points: Array) -> Any:
+    """SciPy's KDTree. It recurses for ever on coordinates of 0 once a kernel has made denormal numbers count as 0."""
     from scipy.spatial import KDTree  # slow to import
 
+    return KDTree(points + NOT_DENORMAL)
+
+
+def holders(corners: Array, points: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """In batches: simplices, points that they may hold, and those points' barycentric coordinates."""
     if not len(corners) or not len(points):
         return
     # A simplex can hold only the points within its own radius of its centre. That is tightest where cells are round.
     centres, sizes = corners.mean(axis=1), np.median(np.ptp(corners, axis=1), axis=0)
     sizes[sizes == 0] = 1.0
     radii = np.linalg.norm((corners - centres[:, None]) / sizes, axis=2).max(axis=1) * (1 + 1e-6)
-    tree = KDTree(points / sizes)
+    tree = search_tree(points / sizes)
     counts = tree.query_ball_point(centres / sizes, radii, return_length=True)
     near = np.flatnonzero(counts)
     for batch in np.split(near, np.flatnonzero(np.diff(np.cumsum(counts[near]) // BATCH)) + 1):

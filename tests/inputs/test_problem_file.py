@@ -93,7 +93,6 @@ def test_all_mistakes_are_reported_at_once(folder):
         "boundary[1].on": "'left'",
         "boundary[2]": "needs either",
         "objective.targte": "'target'",
-        "objective.target": "required",
         "objective.beta": "at least 0",
         "control.lower, control.upper": "above",
         "control.enters": "'neumann'",

@@ -59,12 +59,26 @@ class Estimator:
         masses, adjoint = data.mass * fields["multiplier"], fields["adjoint"] * ~data.imposed
         if not tracking:
             adjoint = self._response(masses)
-        y = model.state(fields["control"], fields["state"])
+        y = model.state(fields["control"], fields["strengths"], fields["state"])
         p = model.adjoint(masses, adjoint, tracking=tracking)
         dy, dp = y - model.prolong(fields["state"]), p - model.prolong(adjoint) * ~model.held
         excesses = self.bounds.excesses(y, fields["state"])
         price, between = self._prices(masses, excesses)
-        state_energy, adjoint_energy, shift, cost, gain, rule = self._integrals(fields, beta, dy, dp, adjoint)
+        prices = dict(zip(self.assembled.extras.totals, fields["prices"]))
+        weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
+        state_energy, adjoint_energy, shift, cost, gain, rule = self._integrals(fields, *weights, dy, dp, adjoint)
+        # The totals enter by their prices, since a control that changes its sign within a cell uses less of a budget.
+        strengths, loads, problem = fields["strengths"], model.loads, model.problem
+        price += (
+            weights[0] * np.abs(strengths).sum()
+            + weights[1] * strengths.sum()
+            + problem.alpha / 2 * strengths @ strengths
+        )
+        price += loads.weights @ model.misses() ** 2 / 2 - sum(
+            value * getattr(problem, name) for name, value in prices.items()
+        )
+        moves = comm.allreduce(loads.sensors.T @ dy)
+        shift += self._to_cells(abs(data.loads.sensors) @ (loads.weights * moves**2 / 2))
 
         share = np.clip(self._bend(y, dy) * self._bend(p, dp), LEAST_SHARE, 1.0)
         parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
@@ -90,13 +104,16 @@ class Estimator:
 
     def _prices(self, masses: Array, excesses: list[Excess]) -> tuple[float, Array]:
         """What it costs to bring the state back within its bounds: at the vertices, and by cell between them."""
-        space, price, between = self.model.linear_space, 0.0, np.zeros(len(masses))
+        price, between = 0.0, np.zeros(len(masses))
         for active, side in zip((masses < 0, masses > 0), excesses):
             price += np.abs(masses[active]) @ side.at_vertices[active]
             between[active] = np.abs(masses[active]) * np.maximum(side.around[active] - side.at_vertices[active], 0)
-        # Each vertex's part goes to its cells, by their sizes.
-        corners = own_cells(space)
-        return total(self.comm, price), self.sizes * with_halo(space, between / self.data.mass)[corners].mean(axis=1)
+        return total(self.comm, price), self._to_cells(between)
+
+    def _to_cells(self, parts: Array) -> Array:
+        """Each vertex's part goes to its cells, by their sizes."""
+        space = self.model.linear_space
+        return self.sizes * with_halo(space, parts / self.data.mass)[own_cells(space)].mean(axis=1)
 
     @cached_property
     def sizes(self) -> Array:
@@ -111,21 +128,23 @@ class Estimator:
         field, bubble = (with_halo(model.space, part)[own_cells(model.space)] for part in (values, bubbles))
         return np.minimum(BEND * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
 
-    def _integrals(self, fields: dict[str, Array], beta: float, dy: Array, dp: Array, adjoint: Array) -> Array:
+    def _integrals(
+        self, fields: dict[str, Array], beta: float, net: float, dy: Array, dp: Array, adjoint: Array
+    ) -> Array:
         """By cell: the two errors' energies, the state's shift, the objective, the control's gain, the rule's error."""
         model, forms = self.model, self.model.forms
         space = fd.VectorFunctionSpace(model.mesh, "DG", 0, dim=6)
         test, u, dy, dp = fd.TestFunction(space), model.control, model.function(dy), model.function(dp)
-        weights = fd.Constant(beta), fd.Constant(model.problem.alpha)
+        weights = fd.Constant(beta), fd.Constant(model.problem.alpha), fd.Constant(net)
 
         def cost(control: Expression) -> Expression:
-            return weights[0] * abs(control) + weights[1] / 2 * control**2
+            return weights[0] * abs(control) + weights[1] / 2 * control**2 + weights[2] * control
 
-        p, best = self._best_control(fields, beta, weights)
+        p, best = self._best_control(fields["adjoint"] + net, beta, weights)
         miss = (forms.inside_observed(forms.state) - forms.target) ** 2 / 2
         form = model.energy(dy, test[0]) + model.energy(dp, test[1])
         form += (forms.observed * dy**2 / 2 * test[2] + miss * (test[3] + test[5])) * forms.dx
-        form += forms.over_control(cost(u) * test[3] + (cost(u) - cost(best) + p * (u - best)) * test[4])
+        form += forms.over_control(cost(u) * test[3] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[4])
         # The Lagrangian's data terms, with this rule and these samples of measured data, less the solver's.
         target, source = (coefficient(model.mesh, field) for field in model.as_solved)
         p = function(model.linear_space, adjoint)
@@ -134,15 +153,15 @@ class Estimator:
         return fd.assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
 
     def _best_control(
-        self, fields: dict[str, Array], beta: float, weights: tuple[Expression, ...]
+        self, adjoint: Array, beta: float, weights: tuple[Expression, ...]
     ) -> tuple[Expression, Expression]:
         """The adjoint, and the control that suits it at every point, and not only at the vertices."""
-        space, alpha, u = self.model.linear_space, self.model.problem.alpha, fields["control"]
+        space, alpha, u = self.model.linear_space, self.model.problem.alpha, self.model.control.dat.data_ro
         lower, upper = self.data.control_bounds
         # The solver's tolerance is taken out, or far bounds would multiply it.
         least = np.where(u == upper, -np.inf, -alpha * u - beta * np.where(u < 0, -1, 1))
         most = np.where(u == lower, np.inf, -alpha * u + beta * np.where(u > 0, -1, 1))
-        p = function(space, np.clip(fields["adjoint"], least, most))
+        p = function(space, np.clip(adjoint, least, most))
         far = 2 * largest(self.comm, np.abs(u))
         low, high = (function(space, np.clip(bound, -far, far)) for bound in (lower, upper))
         drive = -ufl.sign(p) * ufl.max_value(abs(p) - weights[0], 0)

@@ -10,7 +10,8 @@ from firedrake.petsc import PETSc
 
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.vertices import integrate
+from alfire.discretisation.loads import Loads
+from alfire.discretisation.points import integrate
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.model import geometry, tags
@@ -34,12 +35,13 @@ class FinerModel:
         self.mesh = mesh if curved is None else geometry.inherit(fd.Mesh(curved), mesh)
         self.problem = Mover(self.mesh, self._share, degree=2).problem(assembled.problem)
         # The target and the source, with measured data at the vertices only.
-        self.as_solved = Mover(self.mesh, self._share).value([assembled.problem.target, assembled.problem.source])
+        target = 0.0 if assembled.problem.target is None else assembled.problem.target
+        self.as_solved = Mover(self.mesh, self._share).value([target, assembled.problem.source])
         self.forms, self.linear_space = Forms(self.problem, degree=2), vertex_space(self.mesh)
         self.space, self.control = self.forms.space, fd.Function(self.linear_space)
         self._connect()
         self._read_dirichlet()
-        self.load = integrate(self.forms.load)
+        self.load, self.loads = integrate(self.forms.load), Loads(self.forms, mesh)
         self.matrix: PETSc.Mat | None = None
 
     def _share(self, source: fd.Function) -> fd.Function:
@@ -68,13 +70,15 @@ class FinerModel:
     def _on(self, on: Tags | None) -> Array:
         """Which nodes lie on some facets."""
         chosen = None if on is None else tags.resolve(self.mesh, "facet", on)
-        return greatest_at_nodes(self.space, self.space.boundary_nodes(tuple(chosen or ()) or "on_boundary"), 1.0) > 0
+        # Asked for several tags at once, Firedrake gives none on a rank that lacks one of them.
+        nodes = np.concatenate([self.space.boundary_nodes(tag) for tag in list[int | str](chosen or ["on_boundary"])])
+        return greatest_at_nodes(self.space, nodes, 1.0) > 0
 
     def _read_dirichlet(self) -> None:
         """`held` nodes have a Dirichlet value, which is the control's where `imposed`."""
         problem, data, region = self.problem, self.assembled.data, self.problem.control_region
         fixed, self.values = np.zeros(len(self.is_vertex), bool), np.zeros(len(self.is_vertex))
-        wall = self._on(region.on) if isinstance(region, Boundary) else fixed.copy()
+        wall = self._on(tags.union(self.mesh, problem.walls)) if problem.walls else fixed.copy()
         if problem.bcs is None:
             fixed = np.where(self.is_vertex, self.prolong(data.fixed * 1.0) > 0.5, self._on(None) & ~wall)
         for condition in problem.conditions:
@@ -87,11 +91,13 @@ class FinerModel:
         self.imposed = wall & ~fixed & self.imposes
         self.held = fixed | self.imposed
 
-    def state(self, control: Array, state: Array) -> Array:
+    def state(self, control: Array, strengths: Array, state: Array) -> Array:
         """From the control and the state at the vertices. It stays in `forms.state`."""
         forms, start = self.forms, self.prolong(state)
-        self.control.dat.data_wo[:] = control
-        right = self.load if self.imposes else self.load + integrate(forms.over_control(self.control * forms.test))
+        self.control.dat.data_wo[:] = 0.0 if len(strengths) else control
+        right = self.load + self.loads.devices @ strengths
+        if not (self.imposes or len(strengths)):
+            right += integrate(forms.over_control(self.control * forms.test))
         y = np.where(self.held & ~self.imposed, self.values, start)
         for _ in range(MOST_STEPS):
             forms.state.dat.data_wo[:] = y
@@ -103,12 +109,17 @@ class FinerModel:
                 return y
         raise Breakdown("Newton's method does not converge with elements of degree 2")
 
+    def misses(self) -> Array:
+        """Of the sensors, at the last state."""
+        return self.comm.allreduce(self.loads.sensors.T @ self.forms.state.dat.data_ro) - self.loads.readings
+
     def adjoint(self, masses: Array, adjoint: Array, *, tracking: bool) -> Array:
         """At the last state, with the multiplier as point `masses`. `adjoint` is that of degree 1."""
         forms, start = self.forms, self.prolong(adjoint) * ~self.held
         force = self.prolong(masses) * self.is_vertex
         if tracking:
             force += integrate((forms.inside_observed(forms.state) - forms.target) * forms.test * forms.dx)
+            force += self.loads.sensors @ (self.loads.weights * self.misses())
         assert self.matrix is not None
         force -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
         return start + self._solve(force, transpose=True)

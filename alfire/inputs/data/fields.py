@@ -8,7 +8,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from alfire.discretisation.vertices import vertex_points
+from alfire.discretisation.points import vertex_points
 from alfire.inputs.data.gridded import samples_of
 from alfire.inputs.data.samples import Samples, scattered
 from alfire.inputs.data.tables import read_table

@@ -55,11 +55,14 @@ def _headers(separator: str, line: str, row: list[str]) -> list[list[str]]:
     return [[name.strip('"') for name in names] for names in (glued, re.split(r"\s{2,}", line))]
 
 
-def split(lines: list[str], dimension: int) -> tuple[list[str], Rows]:
-    """The header is the first row that names the coordinates; rows above it are titles."""
+def split(lines: list[str], dimension: int, values: int = 1) -> tuple[list[str], Rows]:
+    """The header is the first row that names the coordinates; rows above it are titles.
+
+    Beside those a row has at least so many `values`.
+    """
     for separator in SEPARATORS:
         for line, row in _cells(separator, lines[:TITLE_LINES]):
-            headers = [h for h in _headers(separator, lines[line - 1], row) if _names_coordinates(h, dimension)]
+            headers = [h for h in _headers(separator, lines[line - 1], row) if _names_coordinates(h, dimension, values)]
             if headers:
                 body = _data([(n, cells) for n, cells in _cells(separator, lines) if n > line and cells != row])
                 if body and not any(re.match(r"[-+.,]*\d|#|nan|inf", cell.lower()) for cell in body[0][1]):
@@ -68,8 +71,8 @@ def split(lines: list[str], dimension: int) -> tuple[list[str], Rows]:
     for separator in SEPARATORS:  # no header: the coordinates, then the value
         rows = _data(_cells(separator, lines[:TITLE_LINES]))
         widths = [len(row) if all(re.fullmatch(r"[-+\d.,eE]+", c) for c in row) else 0 for _, row in rows]
-        if set(widths[:3]) == {dimension + 1}:
-            return [*"xyz"[:dimension], ""], _data(_cells(separator, lines))
+        if set(widths[:3]) == {dimension + values}:
+            return [*"xyz"[:dimension], *[""] * values], _data(_cells(separator, lines))
         if (
             len(widths) > 2
             and len(set(widths[-3:])) == 1
@@ -83,8 +86,8 @@ def split(lines: list[str], dimension: int) -> tuple[list[str], Rows]:
     raise InputError(f"no row names the columns {', '.join('xyz'[:dimension])} and a value")
 
 
-def _names_coordinates(header: list[str], dimension: int) -> bool:
-    return len(header) > dimension and set("xyz"[:dimension]) <= set(map(axis_of, header))
+def _names_coordinates(header: list[str], dimension: int, values: int) -> bool:
+    return len(header) >= dimension + values and set("xyz"[:dimension]) <= set(map(axis_of, header))
 
 
 def _fitting(headers: list[list[str]], line: int, body: Rows) -> list[str]:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import Delaunay, KDTree, QhullError
+from scipy.spatial import Delaunay, QhullError
 
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
-from alfire.support.simplices import holders
+from alfire.support.simplices import holders, search_tree
 
 # A point counts as within a simplex while no barycentric coordinate is below this. Files in single precision need it.
 EDGE = -1e-5
@@ -37,7 +37,7 @@ class Samples:
         if outside.any():
             used = np.arange(len(self.simplices)) if self.by_cell else np.unique(self.simplices)
             places = self.points[self.simplices].mean(axis=1) if self.by_cell else self.points[used]
-            values[outside] = self.values[used[KDTree(places).query(points[outside])[1]]]
+            values[outside] = self.values[used[search_tree(places).query(points[outside])[1]]]
         return values, outside
 
 

@@ -8,6 +8,7 @@ from alfire.inputs.meshes.frames import Frame
 from alfire.model.geometry import quadratic_coordinates
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array
+from alfire.support.simplices import search_tree
 
 # The numbers of nodes of the cells of order 2.
 QUADRATIC = {
@@ -56,10 +57,8 @@ def refined(mesh: Mesh, times: int, bulges: tuple[Array, Array] | None) -> Mesh:
     hierarchy = fd.MeshHierarchy(mesh, times) if times else [mesh]
     if bulges is None or not len(bulges[0]):
         return hierarchy[-1]
-    from scipy.spatial import KDTree  # slow to import
-
     curved, (middles, ways) = quadratic_coordinates(hierarchy[0]), bulges
-    distance, nearest = KDTree(middles).query(curved.dat.data_ro)
+    distance, nearest = search_tree(middles).query(curved.dat.data_ro)
     curved.dat.data[:] += (
         ways[nearest]
         * (distance <= STRAIGHT * np.linalg.norm(ways[nearest], axis=1) + 1e-14 * np.abs(middles).max())[:, None]

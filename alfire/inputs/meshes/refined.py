@@ -6,9 +6,8 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
-from alfire.discretisation.vertices import vertex_points
+from alfire.discretisation.points import vertex_points
 from alfire.inputs.meshes.plex import firedrake_mesh, label, orient, parallel_plex
 from alfire.inputs.meshes.root import Root
 from alfire.model import geometry, tags
@@ -16,6 +15,7 @@ from alfire.support.aliases import Space
 from alfire.support.bisection import Bisection
 from alfire.support.elements import basis, function, own_cells, reference_nodes, vertex_space
 from alfire.support.parallel import Array, on_root
+from alfire.support.simplices import search_tree
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class Refined:
         # Firedrake numbers cells and corners in its own way, so they are known again by their places.
         space = vertex_space(mesh)
         theirs = vertex_points(mesh, halo=True)[own_cells(space)]
-        cells = KDTree(corners.mean(axis=1), balanced_tree=False).query(theirs.mean(axis=1))[1]
+        cells = search_tree(corners.mean(axis=1)).query(theirs.mean(axis=1))[1]
         same = (theirs[:, :, None] == corners[cells][:, None]).all(axis=3).argmax(axis=2)
         local = np.take_along_axis(share.cells[cells], same, axis=1)
         self.cell_numbers, self.roots, self.flat = share.numbers[cells], share.roots[cells], share.flat[local]

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.discretisation.vertices import centroids, vertex_points
+from alfire.discretisation.points import centroids, vertex_points
 from alfire.inputs.formats.raw import SIDE_KINDS
 from alfire.inputs.meshes.splitting import pulled
 from alfire.model import geometry, tags
@@ -54,14 +54,8 @@ class Root:
         return self._whole(inside[: self.mesh.cell_set.size])
 
     def _facets(self, tag: int, numbers: Array) -> Array:
-        plex, label, section = self.mesh.topology_dm, tags.LABELS["facet"], vertex_space(self.mesh).dm.getLocalSection()
-        count, (start, end) = 4 if self.kind == "hexahedron" else self.points.shape[1], plex.getHeightStratum(1)
-        marked = plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
-        # A closure ends with its vertices, in their order around the facet.
-        rows = [
-            list(map(section.getOffset, plex.getTransitiveClosure(f)[0][-count:])) for f in marked if start <= f < end
-        ]
-        facets, _ = pulled(SIDE_KINDS[count], self._whole(numbers[np.array(rows, int).reshape(-1, count)]))
+        rows = tags.facet_vertices(self.mesh, tag)
+        facets, _ = pulled(SIDE_KINDS[rows.shape[1]], self._whole(numbers[rows]))
         return np.unique(np.sort(facets, axis=1), axis=0)
 
     def _table(self, function: fd.Function) -> tuple[Space, Array]:

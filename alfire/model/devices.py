@@ -1,0 +1,95 @@
+"""Devices, which act in place of a control field, and sensors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from alfire.model import tags
+from alfire.model.equation import coefficient
+from alfire.model.settings import check_range
+from alfire.support.aliases import Field, Mesh, Region, Tags
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.parallel import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Device:
+    """A fixed shape with one unknown strength, which is its total.
+
+    The shape is a `region`, the facets `boundary`, or the ball of `radius` around `at`. With both `boundary` and
+    `at`, it is the part of those facets within the ball. `profile` is a weight over the shape.
+    """
+
+    name: str | None = None
+    region: Region = None
+    boundary: Tags | None = None
+    at: Sequence[float] | None = None
+    radius: float = 0.0
+    profile: Field | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -np.inf if self.lower is None else float(self.lower), np.inf if self.upper is None else float(self.upper)
+
+    def check(self, mesh: Mesh) -> None:
+        mistakes = Mistakes()
+        if (self.region is None) == (self.boundary is None and self.at is None):
+            mistakes.add("", "needs either a `region`, or `boundary` and/or `at`")
+        with mistakes.at("region"):
+            if self.region is not None and not tags.is_condition(self.region):
+                tags.resolve(mesh, "cell", self.region)
+        with mistakes.at("boundary"):
+            if self.boundary is not None:
+                tags.resolve(mesh, "facet", self.boundary)
+        with mistakes.at("at"):
+            if self.at is not None:
+                as_points([self.at], mesh)
+        with mistakes.at("radius"):
+            if check_range(self.radius, 0, closed=True) and self.at is None:
+                raise InputError("needs `at`")
+        with mistakes.at("profile"):
+            if self.profile is not None:
+                coefficient(mesh, self.profile)
+        if not all(isinstance(bound, Real | None) for bound in (self.lower, self.upper)):
+            mistakes.add("lower, upper", "must be numbers")
+        elif not self.bounds[0] <= self.bounds[1] or np.inf in (self.bounds[0], -self.bounds[1]):
+            mistakes.add("lower, upper", f"no strength lies between {self.bounds[0]:g} and {self.bounds[1]:g}")
+        mistakes.raise_any()
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """They add `1/2 sum(weights (state(points) - readings)^2)` to the objective."""
+
+    points: Sequence[Sequence[float]] | Array
+    readings: Sequence[float] | Array
+    weights: Sequence[float] | Array | float = 1.0
+
+    def arrays(self, mesh: Mesh) -> tuple[Array, Array, Array]:
+        """The three, checked."""
+        points = as_points(self.points, mesh)
+        try:
+            readings, weights = (
+                np.broadcast_to(np.asarray(v, float), len(points)) for v in (self.readings, self.weights)
+            )
+        except (ValueError, TypeError):
+            raise InputError(f"needs one reading and one weight for each of its {len(points)} points") from None
+        if not (np.isfinite([readings, weights]).all() and weights.min() >= 0 and weights.any()):
+            raise InputError("readings must be finite, and weights finite, at least 0 and not all 0")
+        return points, readings, weights
+
+
+def as_points(values: object, mesh: Mesh) -> Array:
+    d = mesh.geometric_dimension
+    try:
+        points = np.asarray(values, float)
+        points = points[:, None] if d == 1 and points.ndim == 1 else points
+    except (ValueError, TypeError):
+        points = np.zeros(0)
+    if points.ndim != 2 or points.shape[1] != d or not len(points) or not np.isfinite(points).all():
+        raise InputError(f"a point must have {d} finite coordinate(s)")
+    return points

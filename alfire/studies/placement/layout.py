@@ -1,0 +1,173 @@
+"""Moves the centres and the strengths of a layout together, under the state bounds, by SLSQP."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import minimize
+
+from alfire.studies.placement.board import Board, Site
+from alfire.support.parallel import Array
+
+STEP = 1e-6  # of the differences in a centre, as a share of the mesh's extent
+# Balls keep this share of the extent more distance than they must, since SLSQP meets its constraints only nearly.
+CLEARANCE = 1e-6
+MOST_ITERATIONS, MOST_ROUNDS = 150, 6
+SETTLED = 1e-9  # the change of the objective that ends a descent
+# Each round watches more vertices. These are their ranks by nearness to a state bound: the nearest, and some more.
+RANKS = np.append(np.arange(20), np.arange(20, 260, 6))
+# A layout may break the state bounds by this share of the scale. The last solve mends that through the strengths.
+NEARLY = 1e-4
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What the balls share, at unit size. `apart` is the least distance of two centres."""
+
+    radius: float
+    apart: float
+    offsets: Array
+    shares: Array
+    bounds: tuple[float, float]
+    alpha: float
+    budget: float | None
+    net: float | None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`value` is the objective less a constant. `pull` is the Lagrangian's derivative in the load."""
+
+    centres: Array
+    strengths: Array
+    value: float
+    misfit: float  # by how much a ball leaves the region or enters another
+    violation: float
+    pull: Array
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        return self.misfit > 0, self.violation * (self.violation > NEARLY), self.value
+
+
+class Descent:
+    """Each strength keeps its sign. The unknowns are the centres and the strengths, each over its typical size."""
+
+    def __init__(self, board: Board, site: Site, kind: Kind, centres: Array, strengths: Array) -> None:
+        self.board, self.site, self.kind, self.shape = board, site, kind, centres.shape
+        self.signs = (
+            np.where(strengths < 0, -1.0, 1.0)
+            if kind.bounds[0] < 0 < kind.bounds[1]
+            else np.full(len(strengths), 1.0 if kind.bounds[1] > 0 else -1.0)
+        )
+        self.length, self.strength = (
+            site.extent / len(centres) ** (1 / centres.shape[1]),
+            np.abs(strengths).mean() or 1.0,
+        )
+        self.x = np.append(centres / self.length, np.abs(strengths) / self.strength)
+        self.pairs, self.watched, self.at = np.triu_indices(len(centres), 1), np.zeros(0, int), np.zeros(0)
+        self.unit = 1.0
+
+    def run(self) -> Layout:
+        ends = np.sort(np.maximum(np.outer(self.signs, self.kind.bounds), 0), axis=1) / self.strength
+        box = [(None, None)] * (len(self.x) - len(ends)) + [tuple(pair) for pair in ends]
+        constraints = [
+            {"type": "ineq", "fun": lambda x: self._constraints(x)[0], "jac": lambda x: self._constraints(x)[1]}
+        ]
+        if self.kind.net is not None:
+            row = np.pad(self.signs, (len(self.x) - len(ends), 0))
+            constraints.append(
+                {"type": "eq", "fun": lambda x: row @ x - self.kind.net / self.strength, "jac": lambda _: row}
+            )
+        self.unit, prices = self._objective(self.x)[0] or 1.0, np.zeros(0)
+        for _ in range(MOST_ROUNDS):
+            excess = self.board.excess(self._evaluate(self.x))
+            order = np.argsort(-excess, kind="stable")[RANKS[len(excess) > RANKS]]
+            self.watched, self.at = np.union1d(self.watched, order[np.isfinite(excess[order])]), np.zeros(0)
+            options = {"maxiter": MOST_ITERATIONS, "ftol": SETTLED}
+            result = minimize(
+                self._objective, self.x, jac=True, method="SLSQP", bounds=box, constraints=constraints, options=options
+            )
+            self.x = result.x if np.isfinite(result.x).all() else self.x
+            prices = getattr(result, "multipliers", np.zeros(len(self.watched)))[len(constraints) - 1 :]
+            excess = self.board.excess(self._evaluate(self.x)) / self.board.scale
+            if np.delete(excess, self.watched).max(initial=0) <= NEARLY / 10:
+                break
+        gaps = self._distances(self.centres) - self.kind.apart
+        misfit = -min(gaps.min(initial=0), (self.site.room(self.centres) - self.kind.radius).min())
+        pull = self.pull + sum(price * self.unit * row for price, row in zip(prices, self._rows()[1]))
+        centres = self.site.settled(self.centres)
+        return Layout(
+            centres, self.strengths, self._objective(self.x)[0] * self.unit, misfit, excess.max(initial=0), pull
+        )
+
+    def _evaluate(self, x: Array) -> Array:
+        """The state. `slopes` has the load's derivative in each unknown."""
+        if not np.array_equal(x, self.at):
+            count, d = self.shape
+            self.at, self.centres = x.copy(), self.length * x[:-count].reshape(self.shape)
+            self.strengths, self.step = self.signs * self.strength * x[-count:], STEP * self.site.extent
+            self.moved = (self.centres[:, None] + self.step * np.eye(d)).reshape(-1, d)
+            like = np.append(np.arange(count), np.repeat(np.arange(count), d))
+            loads = self.site.loads(np.vstack([self.centres, self.moved]), self.kind.offsets, self.kind.shares, like)
+            own = loads[:, :count]
+            along = (loads[:, count:] - own[:, np.repeat(np.arange(count), d)]) @ sp.diags(
+                np.repeat(self.strengths, d) * self.length / self.step
+            )
+            self.slopes = sp.hstack([along, own @ sp.diags(self.signs * self.strength)], "csc")
+            self.y = self.board.state(own @ self.strengths)
+            self.cost, self.pull = self.board.cost(self.y)
+            self.limits: tuple[Array, Array] | None = None
+        return self.y
+
+    def _objective(self, x: Array) -> tuple[float, Array]:
+        self._evaluate(x)
+        sizes, beta, alpha = np.abs(self.strengths), self.board.beta, self.kind.alpha
+        gradient = self.slopes.T @ self.pull
+        gradient[-len(sizes) :] += self.strength * (beta + alpha * sizes)
+        return (self.cost + (beta + alpha / 2 * sizes) @ sizes) / self.unit, gradient / self.unit
+
+    def _rows(self) -> tuple[Array, Array]:
+        """The watched vertices' excess over the nearer bound, and its derivative in the load."""
+        board, watched = self.board, self.watched
+        sides = (
+            np.where(self.y[watched] - board.ceiling[watched] > board.floor[watched] - self.y[watched], 1, -1)
+            / board.scale
+        )
+        rows = np.reshape([board.response(vertex) for vertex in watched], (len(watched), board.size))
+        return board.excess(self.y)[watched] / board.scale, sides[:, None] * rows
+
+    def _distances(self, centres: Array) -> Array:
+        settled = self.site.settled(centres)
+        return np.linalg.norm(settled[self.pairs[0]] - settled[self.pairs[1]], axis=1)
+
+    def _constraints(self, x: Array) -> tuple[Array, Array]:
+        """Values that must be at least 0, and their derivatives: the state, the edge, the neighbours, the budget."""
+        self._evaluate(x)
+        if self.limits is None:
+            (count, d), kind, clearance = self.shape, self.kind, CLEARANCE * self.site.extent
+            excess, rows = self._rows()
+            room, moved = np.split(self.site.room(np.vstack([self.centres, self.moved])), [count])
+            edge = np.zeros((count, len(x)))
+            edge[np.repeat(np.arange(count), d), np.arange(count * d)] = (moved - np.repeat(room, d)) / self.step
+            settled, distances = self.site.settled(self.centres), self._distances(self.centres)
+            ways, apart = (
+                (settled[self.pairs[0]] - settled[self.pairs[1]]) / (distances[:, None] + 1e-300),
+                np.zeros((len(distances), count, d)),
+            )
+            apart[np.arange(len(ways)), self.pairs[0]], apart[np.arange(len(ways)), self.pairs[1]] = ways, -ways
+            values = [
+                -excess,
+                (room - kind.radius - clearance) / self.length,
+                (distances - kind.apart - clearance) / self.length,
+            ]
+            slopes = [
+                -(self.slopes.T @ rows.T).T,
+                edge,
+                np.pad(apart.reshape(len(ways), count * d), ((0, 0), (0, count))),
+            ]
+            if kind.budget is not None:
+                values.append(np.array([kind.budget / self.strength - x[-count:].sum()]))
+                slopes.append(np.pad(-np.ones((1, count)), ((0, 0), (count * d, 0))))
+            self.limits = np.concatenate(values), np.vstack(slopes)
+        return self.limits

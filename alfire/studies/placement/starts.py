@@ -1,0 +1,54 @@
+"""Layouts to start from. They come from fixed seeds, so every run tries the same ones."""
+
+import numpy as np
+
+from alfire.studies.placement.board import Board, Site
+from alfire.studies.placement.layout import Kind, Layout
+from alfire.support.parallel import Array
+
+LLOYD_STEPS = 30
+
+
+def clustered(board: Board, site: Site, kind: Kind, spots: Array, count: int, seed: int) -> tuple[Array, Array]:
+    """Weighted k-means on the convex optimum's load, with the two signs kept apart. `spots` are centres that fit."""
+    rng, on = np.random.default_rng(seed), np.flatnonzero(board.load)
+    loads = board.load[on] if len(on) else np.ones(len(spots))
+    places, weights = site.points[board.free[on]] if len(on) else spots, np.abs(loads)
+    features = np.column_stack([places, 2 * site.extent * np.sign(loads)])
+    centres, squares = np.zeros((0, features.shape[1])), np.ones(len(on) or len(spots))
+    for _ in range(count):
+        chances = weights * squares + 1e-300
+        centres = np.vstack([centres, features[rng.choice(len(chances), p=chances / chances.sum())]])
+        squares = ((features[:, None] - centres) ** 2).sum(axis=2).min(axis=1)
+    for _ in range(LLOYD_STEPS):
+        members = ((features[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1)
+        sums = np.bincount(members, weights, count)
+        moments = np.column_stack([np.bincount(members, weights * x, count) for x in features.T])
+        centres = np.where(sums[:, None] > 0, moments / (sums[:, None] + 1e-300), centres)
+    strengths, placed = np.sign(centres[:, -1]) * sums * bool(len(on)), np.zeros((0, places.shape[1]))
+    order = np.argsort(-sums, kind="stable")
+    for wanted in centres[order, :-1]:
+        candidates = np.vstack(
+            [spots, site.settled(wanted[None])] if site.room(wanted[None])[0] >= kind.radius else [spots]
+        )
+        placed = np.vstack([placed, _best_free(candidates, np.linalg.norm(candidates - wanted, axis=1), placed, kind)])
+    return placed, np.clip(strengths[order], *kind.bounds)
+
+
+def exchanged(layout: Layout, site: Site, kind: Kind, spots: Array, rank: int) -> tuple[Array, Array]:
+    """With the ball of this `rank`, from the weakest, moved to where a new one would gain most."""
+    moved = np.argsort(np.abs(layout.strengths), kind="stable")[rank]
+    slopes = site.loads(spots, 0 * kind.offsets[:1], np.ones(1)).T @ layout.pull
+    gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0))
+    centres, strengths = layout.centres.copy(), layout.strengths.copy()
+    centres[moved] = _best_free(spots, -gains, layout.centres, kind)
+    sign = -np.sign(slopes[np.linalg.norm(spots - centres[moved], axis=1).argmin()])
+    strengths[moved] = np.clip(sign * np.abs(strengths).mean() / 2, *kind.bounds)
+    return centres, strengths
+
+
+def _best_free(spots: Array, costs: Array, others: Array, kind: Kind) -> Array:
+    """The cheapest spot that keeps its distance from the `others`; if there is none, the farthest from them."""
+    distances = np.linalg.norm(spots[:, None] - others, axis=2).min(axis=1, initial=np.inf)
+    free = np.flatnonzero(distances > kind.apart)
+    return spots[free[costs[free].argmin()] if len(free) else distances.argmax()]

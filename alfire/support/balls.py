@@ -1,0 +1,63 @@
+"""Quadrature on a ball, and on the patch of a wall that a ball cuts out. The points move with the centre."""
+
+from functools import cache
+
+import numpy as np
+
+from alfire.support.locator import Surface
+from alfire.support.parallel import Array
+
+# A ball has at least so many points, and so many for each vertex that it covers.
+LEAST_POINTS, POINTS_A_VERTEX = 200, 12
+
+
+def measure(radius: float, dimension: int) -> float:
+    return [1, 2, np.pi, 4 / 3 * np.pi][dimension] * radius**dimension
+
+
+@cache
+def unit_rule(dimension: int, rings: int) -> tuple[Array, Array]:
+    """Points in the unit ball, and weights that sum to 1: Gauss's along the radius, and even ones around."""
+    nodes, weights = np.polynomial.legendre.leggauss(rings)
+    radii = (nodes + 1) / 2
+    if dimension == 1:
+        return np.linspace(-1, 1, 4 * rings + 1)[1::2, None], np.full(2 * rings, 0.5 / rings)
+    shells = []
+    for radius, weight in zip(radii, weights * radii ** (dimension - 1)):
+        around = 4 * int(np.ceil(rings * radius)) + 4
+        angles = 2 * np.pi * (np.arange(around) + 0.5) / around
+        directions, shares = np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(around)
+        if dimension == 3:
+            heights, parts = np.polynomial.legendre.leggauss(around // 2)
+            flat = (np.sqrt(1 - heights**2)[:, None, None] * directions).reshape(-1, 2)
+            directions, shares = np.column_stack([flat, np.repeat(heights, around)]), np.repeat(parts, around)
+        shells.append((radius * directions, weight * shares / shares.sum()))
+    points, weights = map(np.concatenate, zip(*shells))
+    return points, weights / weights.sum()
+
+
+def rule_for(dimension: int, radius: float, vertices: float) -> tuple[Array, Array]:
+    """For a ball of `dimension` around 0, which covers about so many `vertices`."""
+    if not radius or not dimension:
+        return np.zeros((1, dimension)), np.ones(1)
+    wanted = max(LEAST_POINTS, POINTS_A_VERTEX * vertices) / [2, 2.5, 4][dimension - 1]
+    points, weights = unit_rule(dimension, int(np.ceil(wanted ** (1 / dimension))))
+    return radius * points, weights
+
+
+def on_wall(wall: Surface, centres: Array, offsets: Array) -> Array:
+    """For each centre, `offsets` laid out in the wall's plane there and then brought onto the wall."""
+    feet, facets = wall.nearest(centres)
+    corners = wall.corners[facets]
+    if not offsets.shape[1]:
+        return feet[:, None]
+    edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+    # The plane's axes come from the plane alone, and not from the facet, so they do not jump as the centre moves.
+    basis = np.linalg.qr(edges)[0]
+    shadows = basis @ basis.swapaxes(1, 2)
+    kept = np.sort(
+        np.argsort(-np.round(np.einsum("cii->ci", shadows), 6), axis=1, kind="stable")[:, : offsets.shape[1]]
+    )
+    axes, lengths = np.linalg.qr(np.take_along_axis(shadows, kept[:, None], axis=2))
+    points = feet[:, None] + offsets @ (axes * np.sign(np.einsum("cii->ci", lengths))[:, None]).swapaxes(1, 2)
+    return wall.nearest(points.reshape(-1, points.shape[2]))[0].reshape(points.shape)

@@ -1,0 +1,74 @@
+"""Finds the simplex that holds a point, or the nearest point of a surface."""
+
+from itertools import combinations
+
+import numpy as np
+
+from alfire.support.parallel import Array
+from alfire.support.simplices import holders, search_tree
+
+NEAREST = 6  # simplices whose centres are nearest are tried first
+
+
+class Locator:
+    def __init__(self, corners: Array) -> None:
+        self.corners, self.tree = corners, search_tree(corners.mean(axis=1))
+        self.inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+
+    def within(self, simplices: Array, points: Array) -> Array:
+        """The barycentric coordinates of points in given simplices."""
+        rest = np.einsum("...x,...xc->...c", points - self.corners[simplices, 0], self.inverses[simplices])
+        return np.concatenate([1 - rest.sum(axis=-1, keepdims=True), rest], axis=-1)
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Each point's simplex and its barycentric coordinates. Outside the mesh, some of those are negative."""
+        simplices, weights = self._among_nearest(points, 1)
+        if len(lost := np.flatnonzero(weights.min(axis=1) < 0)):
+            simplices[lost], weights[lost] = self._among_nearest(points[lost], NEAREST)
+        return simplices, weights
+
+    def thoroughly(self, points: Array) -> tuple[Array, Array]:
+        """Among stretched or graded cells, the one that holds a point need not be near it."""
+        simplices, weights = self(points)
+        lost = np.flatnonzero(weights.min(axis=1) < 0)
+        for simplex, point, found in holders(self.corners, points[lost]):
+            depth = weights[lost].min(axis=1)
+            np.maximum.at(depth, point, found.min(axis=1))
+            best = found.min(axis=1) >= depth[point]
+            simplices[lost[point[best]]], weights[lost[point[best]]] = simplex[best], found[best]
+        return simplices, weights
+
+    def _among_nearest(self, points: Array, count: int) -> tuple[Array, Array]:
+        near = self.tree.query(points, list(range(1, min(count, len(self.corners)) + 1)))[1]
+        weights = self.within(near, points[:, None])
+        best = (np.arange(len(points)), weights.min(axis=2).argmax(axis=1))
+        return near[best], weights[best]
+
+
+def closest(corners: Array, points: Array) -> Array:
+    """The point of each simplex that is nearest to its point. The leading axes of the two broadcast."""
+    if corners.shape[-2] == 1:
+        return corners[..., 0, :] + 0 * points
+    edges = corners[..., 1:, :] - corners[..., :1, :]
+    rest = np.linalg.solve(edges @ edges.swapaxes(-1, -2), edges @ (points - corners[..., 0, :])[..., None])
+    inside = (rest >= 0).all(axis=-2) & (rest.sum(axis=-2) <= 1)
+    sides = combinations(range(corners.shape[-2]), corners.shape[-2] - 1)
+    around = np.stack([closest(corners[..., list(side), :], points) for side in sides])
+    nearest = ((around - points) ** 2).sum(axis=-1, keepdims=True).argmin(axis=0)[None]
+    return np.where(inside, corners[..., 0, :] + (rest * edges).sum(axis=-2), np.take_along_axis(around, nearest, 0)[0])
+
+
+class Surface:
+    """Simplices of a lower dimension than their space."""
+
+    TRIED = 12  # those whose centres are nearest
+
+    def __init__(self, corners: Array) -> None:
+        self.corners, self.tree = corners, search_tree(corners.mean(axis=1))
+
+    def nearest(self, points: Array) -> tuple[Array, Array]:
+        """For each point, the nearest one of the surface, and that one's simplex."""
+        near = self.tree.query(points, list(range(1, min(self.TRIED, len(self.corners)) + 1)))[1]
+        found = closest(self.corners[near], points[:, None])
+        best = (np.arange(len(points)), ((found - points[:, None]) ** 2).sum(axis=2).argmin(axis=1))
+        return found[best], near[best]
