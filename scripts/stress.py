@@ -37,19 +37,24 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF) -> Trial:
     import alfire
 
     case = Case(seed)
-    program = case.program
     try:
         solution = alfire.solve(case.problem(comm))
     except alfire.NotConverged as error:
         solution = error.solution
-    u, multiplier = np.zeros((2, len(program.coupling)))
+    u, multiplier = np.zeros((2, len(case.unit_points)))
     u[case.order], multiplier[case.order] = solution.control.dat.data_ro, solution.multiplier.dat.data_ro
     u, multiplier = comm.allreduce(u), comm.allreduce(multiplier)
+    program = case.linearised(u)
     y, faults = program.state(u), {}
+    if program.insulated:  # its constant is a part of the answer
+        y += comm.allreduce((solution.state.dat.data_ro - case.offset - y[case.order]).sum()) / len(y)
     size = max(np.ptp(np.concatenate([y, program.target])), 1e-4 * (case.offset + np.abs(program.state(0 * u)).max()))
-    least = program.excess(program.state(case.witness)).max()
+    least = program.excess(program.state(case.witness)).max() if program.balances(case.witness) else np.inf
     confirmed = least > 0
-    if solution.status == "infeasible":
+    if solution.status == "infeasible" and "to balance" in solution.message:
+        low, high = np.multiply(program.control_bounds, program.coupling.sum())
+        faults = {"a control balances the sources": low <= -program.load.sum() <= high}
+    elif solution.status == "infeasible":
         claimed = float(re.findall(r"at least ([^ ]+)\. ", solution.message)[0])
         faults = {f"a control breaks the bounds by only {least:.3g}": claimed > 1.001 * least + 0.01 * TOL * size}
     elif solution.status == "converged":
@@ -57,10 +62,11 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF) -> Trial:
         state = program.state(rival)
         # What the rival gains by breaking the bounds is at most this.
         credit = np.abs(multiplier * case.elements.mass().sum(axis=1)) @ program.excess(state)
-        best, mine = program.objective(state, rival) + credit, solution.objective
+        best, mine = program.objective(state, rival) + credit if program.balances(rival) else np.inf, solution.objective
         certified = solution.message == "converged"
         faults = {
             "the state breaks its bounds": program.excess(y).max() > ALLOWED * size,
+            "the control does not balance the sources": not program.balances(u, ALLOWED),
             "the control breaks its bounds": (u != np.clip(u, *program.control_bounds)).any(),
             f"the objective is {objective:.9g}, not {mine:.9g}": abs(objective - mine)
             > ALLOWED * objective + np.abs(program.observed @ (y - program.target)).sum() * 1e-10 * size,

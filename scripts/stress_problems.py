@@ -1,5 +1,6 @@
 """Seeded random problems in awkward units, each stated twice: for alfire, and as an independent `Program`."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -7,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
-from stress_reference import Array, Elements, Program
+from stress_reference import LONG, Array, Elements, Program
 
 import alfire
 
@@ -16,6 +17,9 @@ CELLS: dict[int, list[tuple[int, ...]]] = {1: [(60,), (150,)], 2: [(12, 12), (18
 WORST_CONDITION = 1e12
 # A margin of feasibility is set only where a control of less than this many times the typical effort attains it.
 MOST_EFFORT = 1e3
+# The seed's remainder picks the kind of equation. The others have a plain one.
+KINDS, PERIOD = {8: "fast flow", 9: "insulated", 10: "radiating", 11: "revolved"}, 13
+NEWTON_STEPS = 12  # for the state of a radiating body, from the temperature of its surroundings
 
 
 def unit_mesh(counts: tuple[int, ...], comm: MPI.Comm) -> Any:
@@ -59,26 +63,42 @@ class Case:
 
     def _draw_body(self) -> bool:
         rng = self.rng
-        self.traits: set[str] = set()
-        d = rng.choice([1, 2, 2, 2, 3])
+        self.kind = kind = KINDS.get(self.seed % PERIOD)
+        self.traits: set[str] = {kind} if kind else set()
+        d = 2 if kind == "revolved" else rng.choice([1, 2, 2, 2, 3])
         self.counts = CELLS[d][rng.integers(len(CELLS[d]))]
         self.unit_points, self.cells = lattice(self.counts)
         length, conductivity, self.size = self._power(-3, 3), self._power(-2, 3), self._power(-2, 3)
         sides = length * np.append(np.ones(d - 1), self._power(-3, -1) if d > 1 and self._has("thin", 0.2) else 1)
         grading = rng.integers(2, 6) if self._has("graded", 0.4) else 1
-        self.elements = elements = Elements(sides * self.unit_points**grading, self.cells)
+        self.elements = elements = Elements(sides * self.unit_points**grading, self.cells, revolved=kind == "revolved")
         self.offset = 300.0 * self._has("offset", 0.5)
         self.diffusion = np.full(len(self.cells), conductivity)
         if self._has("contrast", 0.3):
             self.diffusion *= self._power(1, 6) ** (rng.choice([-1, 1]) * self._slab())
         self.flow = rng.normal(size=d) * sides / length**2 * self.diffusion.min() * self._has("convection", 0.15)
+        if kind == "fast flow":
+            self.flow = rng.normal(size=d) * sides / length**2 * conductivity * self._power(1.5, 4)
         self.walls, self.cold = list(range(1, 2 * d + 1)), []
-        volume, wall = np.prod(sides), elements.wall_mass(self.walls)
+        volume, wall = np.prod(sides) * (np.pi * length if kind == "revolved" else 1), elements.wall_mass(self.walls)
         effort = conductivity * self.size * volume / length**2
-        biot = self._power(-7, -2) if self._has("nearly insulated", 0.25) else self._power(-1, 2)
+        walled = kind in ("insulated", "radiating")
+        biot = (
+            self._power(-7, -2)
+            if self._has("nearly insulated", 0.25 * (kind in (None, "revolved")))
+            else self._power(-1, 2)
+        )
         self.film = biot * effort / self.size / float(wall.sum())
-        if "nearly insulated" not in self.traits and rng.random() < 0.6:
+        if "nearly insulated" not in self.traits and not walled and rng.random() < 0.6:
             self.cold, self.film = [[2], [1, 2], self.walls[1:3:2] + self.walls[3:4]][rng.integers(3)], 0.0
+            self.cold = [tag for tag in self.cold if (tag, kind) != (1, "revolved")]
+        if kind == "fast flow":  # the walls through which it enters say what it brings
+            self.cold, self.film = [2 * axis + 1 + int(speed < 0) for axis, speed in enumerate(self.flow)], 0.0
+        if walled:
+            self.flow, self.traits = 0 * self.flow, self.traits - {"convection"}
+            self.film *= kind == "radiating"
+        if kind == "radiating":  # the film coefficient is then that at the temperature of the surroundings
+            self.offset = self.size * self._power(1, 2) / min(biot, 1)
         self.source = effort / volume * 3 * self._wave() * (rng.random() < 0.5)
         if "graded" in self.traits and self._has("hot spot", 0.4):
             near = self.unit_points.max(axis=1) < 0.3
@@ -87,7 +107,9 @@ class Case:
         self.seen = self._slab() if self._has("observation region", 0.3) else None
         acting = wall if isinstance(self.acts_on, str) else elements.mass(1.0 if self.acts_on is None else self.acts_on)
         self.program = program = Program(
-            K=elements.transport(self.diffusion, self.flow) + self.film * wall,
+            K=elements.upwinded(
+                elements.transport(self.diffusion, self.flow) + self.film * wall, self.diffusion, self.flow
+            ),
             load=elements.mass() @ self.source,
             fixed=elements.wall_mass(self.cold).sum(axis=1) > 0,
             coupling=acting.sum(axis=1).astype(float),
@@ -95,8 +117,23 @@ class Case:
             target=self.size * (self._wave() + rng.uniform(-0.5, 1)),
             size=self.size,
             effort=effort,
+            insulated=kind == "insulated",
         )
         return np.abs(program.solve(np.diag(program.K).copy())).max() < WORST_CONDITION
+
+    def linearised(self, u: Array) -> Program:
+        """At the state of `u`. A stationary point of a radiating body is the optimum of that convex problem."""
+        program, elements = self.program, self.elements
+        if self.kind != "radiating":
+            return program
+        conduction, emission = elements.transport(self.diffusion, self.flow), self.film / (4 * self.offset**3)
+        ambient, y = elements.wall_mass(self.walls).sum(axis=1) * self.offset**4, np.zeros(len(u), LONG)
+        for _ in range(NEWTON_STEPS):
+            cubic = elements.cubic_wall_mass(self.walls, y + self.offset)
+            load = self.program.load + emission * (ambient + cubic @ (3 * y - self.offset))
+            program = replace(program, K=conduction + 4 * emission * cubic, load=load)
+            y = program.state(u).astype(LONG)
+        return program
 
     def _draw_costs(self) -> None:
         rng, program = self.rng, self.program
@@ -124,11 +161,11 @@ class Case:
         if any(sides):
             safest = program.safest(MOST_EFFORT)
             self.witness = self.witness if safest is None else safest
-            y = program.state(self.witness)
+            y = self.linearised(self.witness).state(self.witness)
             worst = np.maximum(bounds[0] - y, y - bounds[1])[program.free].max()
             attained = safest is not None and program.coupling @ np.abs(safest) < 0.9 * MOST_EFFORT * program.effort
             shift = max(worst + 0.1 * self.size, 0)
-            if attained and worst > -0.1 * self.size and self._has("narrow margin", 0.7):
+            if attained and worst > -0.1 * self.size and self._has("narrow margin", 0.7 * (self.kind != "radiating")):
                 sign = -1 if self._has("infeasible", 0.5) else 1
                 shift = worst + sign * self._power(-4.5, -1) * max(self.size, np.ptp(y))
             bounds += [[-shift], [shift]]
@@ -157,14 +194,18 @@ class Case:
         def region(inside: Array | str | None) -> Any:
             return alfire.Boundary() if isinstance(inside, str) else None if inside is None else by_cell(inside) > 0.5
 
-        robin = alfire.Robin("all", self.film, self.film * self.offset)
+        walls: Any = alfire.Robin("all", self.film, self.film * self.offset)
+        if self.kind == "radiating":
+            emission, ambient = fd.Constant(self.film / (4 * self.offset**3)), fd.Constant(self.offset)
+            walls = alfire.Neumann("all", lambda state: emission * (ambient**4 - state**4))
         floor, ceiling = (nodal(bound + self.offset) for bound in program.state_bounds)
         return alfire.Problem(
             mesh,
             nodal(program.target + self.offset),
             operator=alfire.Operator(diffusion=by_cell(self.diffusion), convection=fd.Constant(self.flow)),
             source=nodal(self.source),
-            bcs=alfire.Dirichlet(self.cold, self.offset) if self.cold else robin,
+            bcs=alfire.Dirichlet(self.cold, self.offset) if self.cold else walls,
+            axisymmetric=self.kind == "revolved",
             beta=program.beta,
             alpha=program.alpha,
             control_bounds=program.control_bounds,

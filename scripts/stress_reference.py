@@ -1,8 +1,9 @@
 """The discrete problem again, without Firedrake or alfire: assembled in extended precision, solved by Clarabel."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import combinations
-from math import factorial
+from itertools import combinations, product
+from math import factorial, perm
 from typing import TypeAlias
 
 import clarabel
@@ -13,13 +14,18 @@ from scipy.optimize import linprog
 
 Array: TypeAlias = np.ndarray
 LONG = np.longdouble
+BALANCED = 1e-8  # of an insulated body's loads, the share that may be left over
 
 
 class Elements:
-    """Elements of degree 1 on a small mesh of simplices that fills a box. Matrices are dense."""
+    """Elements of degree 1 on a small mesh of simplices that fills a box. Matrices are dense.
 
-    def __init__(self, points: Array, cells: Array) -> None:
+    Integrals over a `revolved` mesh are those over the body that it sweeps out around `x = 0`.
+    """
+
+    def __init__(self, points: Array, cells: Array, *, revolved: bool = False) -> None:
         self.points, self.cells, self.dimension = points, cells, points.shape[1]
+        self.girth = 2 * np.pi * points[:, 0].astype(LONG) if revolved else np.ones(len(points), LONG)
         edges = points[cells[:, 1:]] - points[cells[:, :1]]
         self.volumes = np.abs(np.linalg.det(edges)) / factorial(self.dimension)
         gradients = np.linalg.inv(edges).transpose(0, 2, 1).astype(LONG)
@@ -30,29 +36,50 @@ class Elements:
         np.add.at(matrix, (cells[:, :, None], cells[:, None, :]), blocks)
         return matrix
 
-    def _mass(self, cells: Array, sizes: Array) -> Array:
-        corners = cells.shape[1]
-        return self._sum(cells, sizes[:, None, None] * (1 + np.eye(corners, dtype=LONG)) / (corners * (corners + 1)))
+    def _blocks(self, cells: Array, sizes: Array) -> Array:
+        """The exact integrals of two basis functions and the girth."""
+        corners, girth = cells.shape[1], self.girth[cells]
+        mixed = girth.sum(axis=1)[:, None, None] + girth[:, :, None] + girth[:, None, :]
+        return sizes[:, None, None] * mixed * (1 + np.eye(corners)) / (corners * (corners + 1) * (corners + 2))
 
     def mass(self, weight: Array | float = 1.0) -> Array:
-        return self._mass(self.cells, self.volumes * weight)
+        return self._sum(self.cells, self._blocks(self.cells, self.volumes * weight))
 
     def transport(self, diffusion: Array, flow: Array) -> Array:
-        blocks = diffusion[:, None, None] * (self.gradients @ self.gradients.transpose(0, 2, 1))
-        blocks = blocks + (self.gradients @ flow)[:, None, :] / (self.dimension + 1)
-        return self._sum(self.cells, self.volumes[:, None, None] * blocks)
+        shares = self._blocks(self.cells, self.volumes).sum(axis=2)
+        blocks = (diffusion * shares.sum(axis=1))[:, None, None] * (self.gradients @ self.gradients.transpose(0, 2, 1))
+        return self._sum(self.cells, blocks + shares[:, :, None] * (self.gradients @ flow)[:, None, :])
 
-    def wall_mass(self, tags: list[int]) -> Array:
-        """On the box's sides, which are numbered from 1 as Firedrake numbers them."""
-        d, found = self.dimension, []
+    def upwinded(self, matrix: Array, diffusion: Array, flow: Array) -> Array:
+        """With no positive entry on the edges that touch a cell whose Peclet number is above 1."""
+        corners = self.points[self.cells]
+        longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
+        near = np.isin(np.arange(len(matrix)), self.cells[np.linalg.norm(flow) * longest > 2 * diffusion])
+        added = np.maximum(np.maximum(matrix, matrix.T), 0) * (near | near[:, None]) * (1 - np.eye(len(matrix)))
+        return matrix - added + np.diag(added.sum(axis=1))
+
+    def _walls(self, tags: list[int]) -> Iterator[tuple[Array, Array]]:
+        """The facets and their sizes on the box's sides, which are numbered from 1 as Firedrake numbers them."""
+        d = self.dimension
         facets = np.concatenate([self.cells[:, list(corners)] for corners in combinations(range(d + 1), d)])
         for tag in tags:
             axis, upper = divmod(tag - 1, 2)
             on = self.points[:, axis] == (self.points[:, axis].max() if upper else 0)
-            side = facets[on[facets].all(axis=1)]
-            flat = np.delete(self.points, axis, axis=1)
-            found.append(self._mass(side, np.abs(np.linalg.det(flat[side[:, 1:]] - flat[side[:, :1]]))))
-        return sum(found, np.zeros((len(self.points),) * 2, LONG)) / factorial(d - 1)
+            side, flat = facets[on[facets].all(axis=1)], np.delete(self.points, axis, axis=1)
+            yield side, np.abs(np.linalg.det(flat[side[:, 1:]] - flat[side[:, :1]])) / factorial(d - 1)
+
+    def wall_mass(self, tags: list[int]) -> Array:
+        found = (self._sum(side, self._blocks(side, sizes)) for side, sizes in self._walls(tags))
+        return sum(found, np.zeros((len(self.points),) * 2, LONG))
+
+    def cubic_wall_mass(self, tags: list[int], values: Array) -> Array:
+        """Weighted with the cube of a field, by the exact integral of each product of five basis functions."""
+        d, matrix = self.dimension, np.zeros((len(self.points),) * 2, LONG)
+        powers = [np.bincount(factors, minlength=d) for factors in product(range(d), repeat=5)]
+        moments = np.reshape([np.prod(list(map(factorial, p))) for p in powers], (d,) * 5) / perm(d + 4, 5)
+        for side, sizes in self._walls(tags):
+            matrix += self._sum(side, np.einsum("ijklm,f,fk,fl,fm->fij", moments, sizes, *[values[side]] * 3))
+        return matrix
 
 
 @dataclass
@@ -60,6 +87,7 @@ class Program:
     """`K y = coupling u + load` where `y` is not `fixed` at 0. The state is counted from the problem's offset.
 
     `size` and `effort` are typical of the state and of the control's integral. They only scale the solvers' numbers.
+    An `insulated` body's `K` is singular, and is solved with a spring at one vertex.
     """
 
     K: Array
@@ -74,23 +102,36 @@ class Program:
     alpha: float = 0.0
     control_bounds: tuple[float, float] = (-np.inf, np.inf)
     state_bounds: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    insulated: bool = False
 
     def __post_init__(self) -> None:
         self.free = np.flatnonzero(~self.fixed)
         self.acting = np.flatnonzero(~self.fixed & (self.coupling > 0))
         self.inner = self.K[np.ix_(self.free, self.free)]
-        self.factors = lu_factor((self.inner / np.diag(self.inner)[:, None]).astype(float))
+        diagonal = np.diag(self.inner)
+        self.held = self.inner + np.diag(diagonal * (np.arange(len(diagonal)) == diagonal.argmax()) * self.insulated)
+        self.factors = lu_factor((self.held / diagonal[:, None]).astype(float))
 
     def solve(self, right: Array) -> Array:
         """Each round of refinement gains the digits that double precision loses to the condition number."""
         y = np.zeros(right.shape, LONG)
         for _ in range(6):
-            left = (right[self.free] - self.inner @ y[self.free]).T / np.diag(self.inner)
+            left = (right[self.free] - self.held @ y[self.free]).T / np.diag(self.inner)
             y[self.free] += lu_solve(self.factors, left.T.astype(float))
         return y.astype(float)
 
     def state(self, u: Array) -> Array:
-        return self.solve(self.coupling.astype(LONG) * u + self.load)
+        """An insulated body gets the best constant that the state bounds allow, or that which breaks them least."""
+        y = self.solve(self.coupling.astype(LONG) * u + self.load)
+        if self.insulated:
+            best = float((self.observed @ (self.target - y)).sum() / self.observed.sum())
+            low, high = (self.state_bounds[0] - y).max(), (self.state_bounds[1] - y).min()
+            y += np.clip(best, low, high) if low <= high else (low + high) / 2
+        return y
+
+    def balances(self, u: Array, share: float = BALANCED) -> bool:
+        loads = np.concatenate([self.coupling * u, self.load])
+        return not self.insulated or abs(loads.sum()) <= share * (np.abs(loads).sum() + self.effort)
 
     def excess(self, y: Array) -> Array:
         return np.abs(y - np.clip(y, *self.state_bounds))

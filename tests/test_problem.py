@@ -19,7 +19,10 @@ MISTAKES = {
     "target: is defined on another mesh": lambda x: {"target": SpatialCoordinate(UnitIntervalMesh(4))[0]},
     "diffusion: is not positive near": lambda x: {"operator": alfire.Operator(diffusion=x - 0.1)},
     "diffusion: is not positive definite": lambda x: {"operator": alfire.Operator(diffusion=[[1, 2], [2, 1]])},
-    "operator: is singular": lambda x: {"bcs": []},
+    "operator: is singular": lambda x: {
+        "bcs": [],
+        "operator": lambda y, v: (inner(grad(y), grad(v)) - y * v.dx(0)) * dx,
+    },
     "operator: must return a UFL form": lambda x: {"operator": lambda y, v: y * v},
     "control_region: is empty": lambda x: {"control_region": x > 2},
     "state_region: is empty": lambda x: {"state_region": x > 2},

@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, wraps
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, cast
 
 from firedrake import COMM_WORLD
 
@@ -13,6 +14,7 @@ import alfire
 from alfire.cli.job import Job
 from alfire.cli.progress import Progress
 from alfire.model import tags
+from alfire.model.equation import Operator
 from alfire.model.settings import Settings
 from alfire.outputs.folder import prepare_folder, staged
 from alfire.outputs.results import write_results
@@ -142,9 +144,12 @@ def check(arguments: Namespace) -> int:
     if assembled.failure:
         progress.say(assembled.failure)
         return EXIT["not_converged"]
-    if assembled.extras.tail.count or job.problem.sensors or job.problem.target is None:
-        progress.say("the problem is valid; the Taylor test takes only a target, and no devices, totals or sensors")
+    if assembled.extras.tail.count or assembled.insulated or job.problem.sensors or job.problem.target is None:
+        progress.say("the problem is valid; the Taylor test does not take this kind of problem")
         return 0
+    if assembled.equation.added is not None:  # the tape knows only the forms
+        plain = replace(job.problem, operator=replace(cast(Operator, job.problem.operator), stabilise=False))
+        assembled = assemble(plain, Settings(**job.settings))
     orders = taylor_orders(assembled)
     for name, order in orders.items():
         progress.say(f"Taylor test with the {name}: order {order:.2f}")

@@ -11,11 +11,13 @@ from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.discretisation.extras import ExtendedEquation, Extras, Readings
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.hierarchy import prolongations
+from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.units import Units
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.choice import backends, wants_multigrid
 from alfire.linalg.condensed import Condensed
+from alfire.linalg.floating import floating_pieces
 from alfire.linalg.reduced import Reduced, Responses
 from alfire.model.problem import Problem
 from alfire.support.errors import Breakdown, InputError
@@ -51,12 +53,15 @@ class Discretisation:
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
         self.failure = ""
-        self.extras, loads = Extras(data, self.rest), data.loads
-        weight = total(self.comm, data.observed) + loads.weights.sum()
-        mean = (total(self.comm, data.observed * data.target) + loads.weights @ loads.readings) / (weight or 1.0)
-        wished = np.clip(np.where(data.observed > 0, data.target, mean), *data.state_bounds)[free]
-        self.resting = self._starting_state(wished)
-        self.sizes = scaling.measure(self.equation, self.extras, self.rest, self.resting, wished)
+        self.extras = Extras(data, self.rest)
+        self.insulated = Insulated(self.equation, self.extras) if self.equation.floating else None
+        self.conflict = self.insulated.conflict() if self.insulated else ""
+        wished = np.clip(np.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[free]
+        right = (data.coupling * self.rest)[free] + self.extras.loads @ self.extras.rest
+        self.resting, effort = (
+            self.insulated.resting(right, wished) if self.insulated else (self._starting_state(right, wished), 0.0)
+        )
+        self.sizes = scaling.measure(self.equation, self.extras, self.rest, self.resting, wished, effort)
         self.first_units = units = scaling.first_units(self.equation, self.sizes, self.resting)
         self.stiffness = max(units.control_volume / self.sizes.gain, self.sizes.conductance)
         # The units of the control and of the multiplier at each vertex, over the common ones.
@@ -71,16 +76,23 @@ class Discretisation:
             )
         self.stretched = anywhere(self.comm, [np.any(factor != 1) for factor in self.stretch])
         self.k = self.extras.stiffnesses(self.stiffness * units.state, units.state)
-        self.responses = Responses(self.equation.stencil, self.equation.solver, self.extras.loads)
+        self.responses = Responses(
+            self.equation.stencil, self.equation.solver, self.extras.loads, self.equation.floating
+        )
         self.scaled: tuple[float, float, Array] | None = None
         self.condensed: Condensed | None = None
         # By how much the lower and the upper state bound are kept tighter than the problem states them.
         self.margins: tuple[Array | float, Array | float] = (0.0, 0.0)
 
-    def _starting_state(self, wished: Array) -> Array:
-        """The state of the admissible control nearest to 0."""
-        right = (self.data.coupling * self.rest)[self.free] + self.extras.loads @ self.extras.rest
-        for guess in [np.zeros_like(wished), wished, wished + largest(self.comm, np.abs(wished), 1.0)]:
+    def _starting_state(self, right: Array, wished: Array) -> Array:
+        """The state of the admissible control nearest to 0, whose load is `right`."""
+        guesses = [np.zeros_like(wished), wished, wished + largest(self.comm, np.abs(wished), 1.0)]
+        if not self.forms.linear:
+            self.equation.linearise(guesses[2])
+            if floating_pieces(self.equation.stencil, self.equation.imposed, "KT").shape[1]:
+                raise InputError("operator: an insulated body is supported only with a linear equation")
+        # A law for temperatures in kelvin means nothing near 0, and radiation has a second, negative root.
+        for guess in guesses[1 + (not anywhere(self.comm, wished)) :] + guesses[:1] if self.forms.has_laws else guesses:
             try:
                 return self.equation.state_of(right, guess)
             except Breakdown:
@@ -147,9 +159,10 @@ class Discretisation:
             for bound, own in zip(data.control_bounds, extras.bounds)
         )
         tighter = (data.state_bounds[0] + self.margins[0], data.state_bounds[1] - self.margins[1])
+        unbound = self.insulated.unbound if self.insulated else False
         floor, ceiling = (
-            compact((tail.join(bound[free], own) - origin) / units.state)
-            for bound, own in zip(tighter, extras.state_bounds(self.k))
+            compact((tail.join(np.where(unbound, far, bound[free]), own) - origin) / units.state)
+            for bound, own, far in zip(tighter, extras.state_bounds(self.k), (-np.inf, np.inf))
         )
         observed, readings = (
             data.observed[free] * (units.state**2 / units.objective),
@@ -223,6 +236,8 @@ class Discretisation:
             data.loads.devices @ strengths / data.mass if extras.devices else np.clip(control, *data.control_bounds)
         )
         state[free] = self.equation.origin + head(iterate.y) * units.state
+        if self.insulated is not None:
+            state[free] = self.insulated.levelled(state[free])
         adjoint[free] = head(iterate.p) * units.adjoint
         multiplier[free] = head(iterate.nu) * (units.multiplier * self.stretch[1])
         prices = (extras.tail.of(iterate.nu) * (TOTAL_WEIGHT * units.objective / units.state) / self.k)[

@@ -60,6 +60,7 @@ class ExtendedEquation:
         self.k, self.start = k * (base.state_unit / base.row_unit), start / base.state_unit
         self.origin = self.tail.join(base.origin, start)
         self.stencil = self.solver = self
+        self.floating, self.lawful = base.floating, lambda y: base.lawful(self.tail.head(y))
         self.times: dict[str, Callable[[Array], Array]] = {
             "K": partial(self._rows, base.stencil.times["K"], 0.0),
             "KT": self._transposed,

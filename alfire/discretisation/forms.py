@@ -1,13 +1,17 @@
 """The problem in UFL. Every derivative is taken by UFL."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.model import tags
-from alfire.model.equation import Boundary, Dirichlet, Robin, coefficient
+from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
 from alfire.model.problem import Problem
-from alfire.support.aliases import Expression
+from alfire.support.aliases import Expression, Tags
 from alfire.support.errors import InputError, Mistakes
 
 # The degree of the rule for data under elements of degree 2, by dimension. It differs from the solver's, so that
@@ -15,17 +19,36 @@ from alfire.support.errors import InputError, Mistakes
 FINER_RULE = {1: 15, 2: 8, 3: 6}
 
 
-class Forms:
-    """`residual` is the state equation without the control, at the Function `state`."""
+@dataclass(frozen=True)
+class Weighted:
+    """A measure times a weight. It is used as a measure is."""
 
-    def __init__(self, problem: Problem, degree: int = 1) -> None:
+    measure: ufl.Measure
+    weight: Expression
+
+    def __rmul__(self, integrand: Expression) -> ufl.Form:
+        return integrand * self.weight * self.measure
+
+    def __call__(self, *, degree: int) -> "Weighted":
+        return Weighted(self.measure(degree=degree), self.weight)
+
+
+class Forms:
+    """`residual` is the state equation without the control, at the Function `state`.
+
+    In a body of revolution every integral has the circumference as its `weight`.
+    """
+
+    def __init__(self, problem: Problem, degree: int = 1, upwind: Callable[["Forms"], Any] | None = None) -> None:
+        """`upwind` gives a field that is added to each test function, and the operator that it is to test."""
         self.problem = problem
         mesh = problem.mesh
+        self.weight = 2 * ufl.pi * fd.SpatialCoordinate(mesh)[0] if problem.axisymmetric else ufl.as_ufl(1)
         self.space = fd.FunctionSpace(mesh, "CG", degree)
         self.test = fd.TestFunction(self.space)
         self.state = fd.Function(self.space, name="state")
         self.adjoint_state = fd.Function(self.space, name="adjoint")
-        self.dx = tags.cells(mesh)
+        self.dx = self.solvers_dx = Weighted(tags.cells(mesh), self.weight)
         self.observed = fd.Constant(0.0) if problem.target is None else tags.indicator(mesh, problem.observation_region)
         self.target = self.inside_observed(coefficient(mesh, 0.0 if problem.target is None else problem.target))
 
@@ -36,13 +59,26 @@ class Forms:
         with mistakes.at("operator"):
             tags.check_measures(mesh, self.operator)
         mistakes.raise_any()
-        self.load = coefficient(mesh, problem.source) * self.test * self.dx
+        self.operator, self.tilted = self.weighted(self.operator), self.test
+        if upwind is not None:
+            tilt, strong = upwind(self)
+            self.operator, self.tilted = self.operator + strong * tilt * self.dx, self.test + tilt
+        self.load = coefficient(mesh, problem.source) * self.tilted * self.dx
+        self.has_laws = isinstance(problem.operator, Operator) and has_state(
+            problem.operator.coefficients(mesh)["diffusion"]
+        )
         for condition in problem.conditions:
             if not isinstance(condition, Dirichlet):
-                self.load += tags.over_facets(mesh, condition.on, coefficient(mesh, condition.flux) * self.test)
+                flux = coefficient(mesh, condition.flux, laws=True)
+                if has_state(flux):
+                    self.operator -= self.over_facets(condition.on, at_state(flux, self.state) * self.test)
+                else:
+                    self.load += self.over_facets(condition.on, flux * self.test)
+                self.has_laws |= has_state(flux)
             if isinstance(condition, Robin):
-                exchange = coefficient(mesh, condition.coefficient) * self.state * self.test
-                self.operator += tags.over_facets(mesh, condition.on, exchange)
+                film = coefficient(mesh, condition.coefficient, laws=True)
+                self.operator += self.over_facets(condition.on, at_state(film, self.state) * self.state * self.test)
+                self.has_laws |= has_state(film)
         if degree > 1:
             self.dx, self.operator, self.load = (
                 self.dx(degree=FINER_RULE[mesh.topological_dimension]),
@@ -64,11 +100,27 @@ class Forms:
         everywhere = self.problem.observation_region is None and self.problem.target is not None
         return value if everywhere else ufl.conditional(ufl.gt(self.observed, 0.5), value, 0.0)
 
+    def over_facets(self, on: Tags, integrand: Expression) -> ufl.Form:
+        return tags.over_facets(self.problem.mesh, on, integrand * self.weight)
+
+    def weighted(self, form: ufl.Form) -> ufl.Form:
+        if not self.problem.axisymmetric:
+            return form
+        inner = ufl.avg(self.weight)
+        return ufl.Form(
+            [
+                part.reconstruct(
+                    part.integrand() * (inner if part.integral_type() == "interior_facet" else self.weight)
+                )
+                for part in form.integrals()
+            ]
+        )
+
     def over_control(self, integrand: Expression) -> ufl.Form:
         """The integral over the control region."""
         mesh, region = self.problem.mesh, self.problem.control_region
         if isinstance(region, Boundary):
-            return tags.over_facets(mesh, region.on, integrand)
+            return self.over_facets(region.on, integrand)
         return tags.indicator(mesh, region) * integrand * self.dx
 
 

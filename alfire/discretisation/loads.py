@@ -77,7 +77,7 @@ class Loads:
 
         def over(integrand: Expression) -> ufl.Form:
             if device.boundary is not None:
-                return tags.over_facets(mesh, device.boundary, integrand)
+                return forms.over_facets(device.boundary, integrand)
             return inside * integrand * forms.dx
 
         inside, profile = (
@@ -107,6 +107,8 @@ class Loads:
         found, start = {}, 0
         for (number, device), centre, (points, weights) in zip(devices.items(), centres, rules):
             own, start = slice(start, start + len(points)), start + len(points)
+            if self.problem.axisymmetric and device.radius:  # a ring
+                weights = weights * 2 * np.pi * np.maximum(points[:, 0], 0)
             shares = weights * inside[own] * self._profile(device, points)
             if not inside[own][0] or not weights.any():
                 place = "outside the mesh" if device.boundary is None else "off its boundary"

@@ -52,4 +52,6 @@ def centroids(mesh: Mesh) -> Array:
     moments = integrate(
         fd.inner(fd.SpatialCoordinate(mesh), fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))) * tags.cells(mesh)
     )
-    return moments.reshape(-1, mesh.geometric_dimension) / integrate(test * tags.cells(mesh))[:, None]
+    found = moments.reshape(-1, mesh.geometric_dimension) / integrate(test * tags.cells(mesh))[:, None]
+    # On a periodic seam the centroid lies in mid-mesh, perhaps on another, so there the position follows it.
+    return np.hstack([found, vertex_points(mesh)]) if is_broken(mesh) else found

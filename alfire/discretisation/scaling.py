@@ -13,8 +13,8 @@ from alfire.support.memory import compact
 from alfire.support.parallel import Array, bounding_box, largest, total
 
 SINGULAR = (
-    "operator: is singular, so a control does not determine the state. Each separate piece of the mesh needs "
-    "a Dirichlet or Robin condition, or a reaction term"
+    "operator: is singular, so a control does not determine the state, and more than an insulated body's constant is "
+    "free. A Dirichlet or Robin condition, or a reaction term, may mend that"
 )
 # A singular matrix rarely gives a zero pivot. It gives a response whose rounding is more than this share of its cause.
 SINGULAR_ROUNDING = 0.05
@@ -45,10 +45,17 @@ class Sizes:
     tracked: float  # the weight of all that is observed
 
 
-def measure(equation: StateEquation, extras: Extras, rest: Array, resting: Array, wished: Array) -> Sizes:
-    """`rest` is the admissible control nearest to 0, `resting` its state, and `wished` a state near the target."""
+def measure(
+    equation: StateEquation, extras: Extras, rest: Array, resting: Array, wished: Array, effort: float
+) -> Sizes:
+    """`rest` is the admissible control nearest to 0, `resting` its state, and `wished` a state near the target.
+
+    `effort` is what it takes to balance the sources of an insulated body.
+    """
     data, free, comm, loads = equation.data, equation.free, equation.comm, equation.data.loads
-    gain = _gain(equation, [resting] if equation.linear else [resting, wished])
+    gain, conductance = _gain(equation, [resting] if equation.linear else [resting, wished]), _conductance(equation)
+    if equation.floating and conductance:  # there, a uniform control only loads the spring
+        gain = total(comm, data.footprint) / conductance
     state = data.fixed_state.copy()
     state[free] = resting
     misses = comm.allreduce(loads.sensors.T @ state) - loads.readings
@@ -59,8 +66,16 @@ def measure(equation: StateEquation, extras: Extras, rest: Array, resting: Array
     strongest = max(largest(comm, np.abs(bound - rest)[free]) for bound in data.control_bounds)
     strongest = np.abs(extras.bounds - extras.rest).max(initial=strongest)
     # A net total that has to be met asks for a change too.
-    net = gain * abs(data.forms.problem.net or 0.0) / total(comm, data.footprint)
-    return Sizes(miss, max(miss, violation, net), gain * strongest, gain, _conductance(equation), strongest, tracked)
+    net = gain * max(abs(data.forms.problem.net or 0.0), effort) / total(comm, data.footprint)
+    return Sizes(
+        miss,
+        max(miss, violation, net),
+        np.inf if equation.floating else gain * strongest,
+        gain,
+        conductance,
+        strongest,
+        tracked,
+    )
 
 
 def _gain(equation: StateEquation, states: list[Array]) -> float:

@@ -1,5 +1,7 @@
 """The state equation `A(y) = coupling * u` on the vertices without a Dirichlet value."""
 
+from functools import cached_property
+
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
@@ -7,10 +9,12 @@ import ufl
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.points import integrate
+from alfire.discretisation.upwind import added_diffusion
 from alfire.discretisation.vertices import VertexData
-from alfire.linalg.sparse import Stencil, entry_rows, local_rows
+from alfire.linalg.floating import Floating, floating_pieces
+from alfire.linalg.sparse import Map, Stencil, entry_rows, local_rows
 from alfire.linalg.state import StateSolver
-from alfire.support.errors import Breakdown
+from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
 
@@ -31,6 +35,8 @@ class StateEquation:
         self.has_imposed = anywhere(self.comm, self.imposed)
         first = self.comm.exscan(len(data.fixed)) or 0
         self.free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
+        self.added = added_diffusion(data)
+        self.diffuse = None if self.added is None else Map(self.added.mult, self.added)
         self._place(np.zeros(len(self.free)))
         self.linearised: Array | float = np.nan
         self.stencil = Stencil(
@@ -43,11 +49,23 @@ class StateEquation:
         self.sensed: sp.csr_matrix | None = None  # the sensors' part of `H`
         if self.linear:
             self.at_origin = self._assemble_residual()
-        self.solver = StateSolver(self.stencil, prefix, iterative=iterative)
+        self.floating: Floating | None = None
+        if self.linear and (members := floating_pieces(self.stencil, self.imposed)).shape[1]:
+            self.floating = Floating(self.stencil, members, (data.observed + 1e-6 * data.mass)[self.free])
+        self.solver = StateSolver(
+            self.floating.grounded if self.floating else self.stencil, prefix, iterative=iterative
+        )
+
+    @cached_property
+    def balance(self) -> Array:
+        """On the floating pieces, the weights with which all loads must sum to 0. Without a flow they are 1."""
+        assert self.floating is not None
+        return self.solver.solve(self.floating.springs, transpose=True)
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Move the origin to the user's state `origin`, and change the units."""
-        self.stencil.scale((state_unit / row_unit) / (self.state_unit / self.row_unit))
+        for stencil in [self.stencil, *([self.floating.grounded] if self.floating else [])]:
+            stencil.scale((state_unit / row_unit) / (self.state_unit / self.row_unit))
         self.origin, self.linearised = origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
         if self.linear:
@@ -57,6 +75,8 @@ class StateEquation:
             ones = fd.Function(self.forms.space)
             ones.dat.data_wo[self.free] = 1.0
             sums = np.where(self.data.imposed, self.data.coupling, integrate(fd.action(self.forms.jacobian, ones)))
+            if self.diffuse is not None:
+                sums += self.diffuse(ones.dat.data_ro) * ~self.data.imposed
             self.stencil.correct_sums(sums[self.free] * (state_unit / row_unit))
 
     def __call__(self, y: Array) -> Array:
@@ -68,6 +88,15 @@ class StateEquation:
         """`A(y)` from the form, which takes differences before it divides by a cell's size. It rounds far less."""
         self._place(y)
         return self._assemble_residual()
+
+    def lawful(self, y: Array) -> bool:
+        """Whether a diffusion that depends on the state is positive at this one."""
+        self._place(y)
+        try:
+            self.data.check_laws()
+        except InputError:
+            return False
+        return True
 
     def anchor(self, y: Array) -> None:
         """Make `A` free of the rounding of `K` at the state `y`. An ill-conditioned equation needs that."""
@@ -103,6 +132,8 @@ class StateEquation:
             size = self._norm(residual)
             if size == 0:
                 return y
+            if not np.isfinite(size):
+                break
             self.linearise(y)
             step = self.solver.solve(residual)
             state = self.origin / self.state_unit + y
@@ -128,11 +159,12 @@ class StateEquation:
 
     def _assemble_residual(self) -> Array:
         data, state = self.data, self.forms.state.dat.data_ro
-        residual = np.where(data.imposed, data.coupling * state, integrate(self.forms.operator) - data.load)
+        residual = integrate(self.forms.operator) - data.load + (self.diffuse(state) if self.diffuse else 0.0)
+        residual = np.where(data.imposed, data.coupling * state, residual)
         return residual[self.free] / self.row_unit
 
     def _jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        forward, backward = self._matrix(self.forms.jacobian), self._matrix(self.forms.adjoint)
+        forward, backward = (self._matrix(form, self.added) for form in (self.forms.jacobian, self.forms.adjoint))
         if self.has_imposed:
             first = self.comm.exscan(len(self.free)) or 0
             imposed = np.concatenate(self.comm.allgather(first + np.flatnonzero(self.imposed)))
@@ -144,8 +176,10 @@ class StateEquation:
                 rows.data[diagonal] = self.data.coupling[self.free][row[diagonal]]
         return forward, backward
 
-    def _matrix(self, form: ufl.Form) -> sp.csr_matrix:
+    def _matrix(self, form: ufl.Form, added: PETSc.Mat | None = None) -> sp.csr_matrix:
         whole = fd.assemble(form, mat_type="aij").petscmat
+        if added is not None:
+            whole.axpy(1.0, added)
         part = whole.createSubMatrix(self.free_set, self.free_set)
         rows = local_rows(part)
         part.destroy()

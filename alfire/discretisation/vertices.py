@@ -1,5 +1,6 @@
 """A problem's data at the vertices, in the user's units, and the checks that need those numbers."""
 
+from functools import cached_property
 from numbers import Real
 
 import firedrake as fd
@@ -12,7 +13,7 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.points import integrate, vertex_points
 from alfire.model import tags
-from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, coefficient
+from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
 from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
@@ -60,7 +61,8 @@ class VertexData:
         if isinstance(problem.operator, Operator):
             for name, value in problem.operator.coefficients(self.mesh).items():
                 with mistakes.at(name):
-                    self._check_coefficient(value, positive=name == "diffusion")
+                    if not has_state(value):  # a law is checked at the state that the run ends with
+                        self._check_coefficient(value, positive=name == "diffusion")
         mistakes.raise_any()
         self.free = np.flatnonzero(~self.fixed)
         if not anywhere(self.comm, ~self.fixed):
@@ -68,6 +70,15 @@ class VertexData:
         if not anywhere(self.comm, self.footprint[~self.fixed]):
             subject = "device: all lie" if problem.devices else "control_region: lies"
             raise InputError(f"{subject} wholly where a Dirichlet condition fixes the state")
+
+    @cached_property
+    def typical(self) -> float:
+        """A state of the right size: the mean of the target and the readings, or else of the values that bound it."""
+        weights, readings = self.loads.weights, self.loads.readings
+        if weight := total(self.comm, self.observed) + weights.sum():
+            return (total(self.comm, self.observed * self.target) + weights @ readings) / weight
+        values = np.concatenate([self.fixed_values, *(bound[np.abs(bound) < 1e20] for bound in self.state_bounds)])
+        return total(self.comm, values) / max(total(self.comm, len(values)), 1)
 
     @property
     def footprint(self) -> Array:
@@ -98,22 +109,25 @@ class VertexData:
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet):
                 here = self._facet_mass(condition.on) > 0
+                if problem.axisymmetric and not anywhere(self.comm, here):
+                    raise InputError(f"{condition.on!r} lies on the axis, which is no boundary")
                 self.fixed_state[here] = self._finite(np.where(here, self.at_vertices(condition.value), 0))[here]
                 self.fixed |= here
             elif isinstance(condition, Robin):
-                exchange = coefficient(self.mesh, condition.coefficient) * self.forms.test
-                self._finite(integrate(tags.over_facets(self.mesh, condition.on, exchange)))
+                film = coefficient(self.mesh, condition.coefficient, laws=True)
+                if not has_state(film):
+                    self._finite(integrate(self.forms.over_facets(condition.on, film * self.forms.test)))
         self.fixed_values, self.fixed_state = self.fixed_state[self.fixed], compact(self.fixed_state)
         imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
         self.imposed = (self.coupling > 0) & ~self.fixed & imposes
 
     def _facet_mass(self, on: Tags) -> Array:
-        return self._weights(tags.over_facets(self.mesh, on, self.forms.test))
+        return self._weights(self.forms.over_facets(on, self.forms.test))
 
     def _weights(self, form: ufl.Form) -> Array:
         """A lumped mass, without the rounding that a basis function leaves on a facet where it is 0."""
         weights = integrate(form)
-        d = self.mesh.topological_dimension
+        d = self.mesh.topological_dimension + self.forms.problem.axisymmetric
         on_facets = form.integrals()[0].integral_type() != "cell"
         return np.where(weights > 1e-11 * np.abs(self.mass) ** ((d - on_facets) / d), weights, 0.0)
 
@@ -185,6 +199,12 @@ class VertexData:
         self._finite(size)
         if positive:
             self._refuse(negative, "is not positive" + " definite" * bool(value.ufl_shape))
+
+    def check_laws(self) -> None:
+        """At the state in `forms.state`."""
+        operator = self.forms.problem.operator
+        if isinstance(operator, Operator) and has_state(diffusion := operator.coefficients(self.mesh)["diffusion"]):
+            self._check_coefficient(at_state(diffusion, self.forms.state), positive=True)
 
     def _finite(self, values: Array, subject: str = "") -> Array:
         self._refuse(~np.isfinite(values), subject + "is NaN or infinite")

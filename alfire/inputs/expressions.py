@@ -121,7 +121,7 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
         case ast.Name(id=name) if name in names:
             return names[name]
         case ast.Name(id=name):
-            why = {"state": ": only the nonlinearity may use it"} | dict.fromkeys(
+            why = {"state": ": only the nonlinearity, the diffusion, `neumann` and `robin` may use it"} | dict.fromkeys(
                 "xyz", ": there is no such coordinate here"
             )
             raise InputError(f"unknown name '{name}'{why.get(name) or suggestion(name, names)}")

@@ -13,19 +13,20 @@ import firedrake as fd
 from mpi4py import MPI
 
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.upwind import RESOLVED, peclet_numbers
 from alfire.discretisation.vertices import VertexData
 from alfire.inputs import device_tables, schema
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.text import read_toml
 from alfire.model import tags
-from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin, coefficient
+from alfire.model.equation import STATE, Boundary, Dirichlet, Neumann, Operator, Robin, coefficient, has_state
 from alfire.model.problem import Problem
 from alfire.model.settings import PaperParameters, Settings, check_range
 from alfire.support.aliases import Notify
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.native import require_real_double
-from alfire.support.parallel import on_root
+from alfire.support.parallel import largest, on_root
 
 MAX_BYTES = 1_000_000
 # The file's keys for the names that the Python interface uses in its errors.
@@ -40,6 +41,7 @@ KEYS = {
     "observation_region": "objective.region",
     "state_region": "state.region",
     "sensors": "objective.sensors",
+    "axisymmetric": "mesh.axisymmetric",
     "exact_control": "exact.control",
     **{name: f"control.{name}" for name in ("budget", "net", "count")},
 }
@@ -149,13 +151,15 @@ class Reader:
             self.mistakes.add("objective.target", "is required, unless there are sensors or state bounds")
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
         operator = Operator(
-            diffusion=get("equation.diffusion", lambda source: self.field(source, [(), (d, d)]), 1.0),
+            diffusion=get("equation.diffusion", lambda source: self.field(source, [(), (d, d)], laws=True), 1.0),
             convection=get("equation.convection", lambda source: self.field(source, [(d,)])),
             reaction=get("equation.reaction", self.field),
             nonlinearity=get("equation.nonlinearity", self.nonlinearity),
+            stabilise=document.equation.stabilise,
         )
         arguments = {
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
+            "axisymmetric": document.mesh.axisymmetric,
             "sensors": get("objective.sensors", partial(device_tables.sensors, self)),
             "devices": [
                 device
@@ -195,22 +199,25 @@ class Reader:
         if self.mistakes.found:  # the checks that need numbers, which a solve would make only after these are mended
             with self.mistakes.at(""), in_file_terms():
                 VertexData(Forms(problem))
-        elif (peclet := operator.peclet(self.mesh)) > 1:
-            self.notify(
-                f"the cell Peclet number reaches {peclet:.3g}; above 1 the state may oscillate, so refine the mesh"
-            )
+        elif operator.convection is not None and not has_state(operator.coefficients(self.mesh)["diffusion"]):
+            peclet = largest(self.mesh.comm, peclet_numbers(problem, 0.0))
+            if peclet > RESOLVED:
+                effect = (
+                    "diffusion is added, which finer cells remove" if operator.stabilise else "the state may oscillate"
+                )
+                self.notify(f"the cell Peclet number reaches {peclet:.3g}; where it is above 1, {effect}")
         return problem
 
-    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None) -> Any:
-        """An expression, a list of them, measured data, or a table of these by region."""
-        value = self._field(source, 0)
+    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False) -> Any:
+        """An expression, a list of them, measured data, or a table of these by region. `laws` may use the state."""
+        value = self._field(source, 0, {"state": STATE} if laws else {})
         if self.mesh is not None and not isinstance(value, float):
             return coefficient(self.mesh, value, shapes)
         if self.mesh is not None:
             coefficient(self.mesh, value, shapes)
         return value
 
-    def _field(self, source: Any, depth: int) -> Any:
+    def _field(self, source: Any, depth: int, names: dict[str, Any]) -> Any:
         if isinstance(source, dict) and {"file", "field"} & set(source):
             from alfire.inputs.data.fields import read_data
 
@@ -220,11 +227,11 @@ class Reader:
                 self.folder / data.file, self.mesh, data.field, decimal=data.decimal, scale=scale, notify=self.notify
             )
         if not isinstance(source, dict | list) or depth > 2:
-            return self.scope.scalar(source)
+            return self.scope.scalar(source, **names)
         mistakes, parts = Mistakes(), {}
         for name, part in source.items() if isinstance(source, dict) else enumerate(source):
             with mistakes.at(name if isinstance(name, str) else ""):
-                parts[name] = self._field(part, depth + 1)
+                parts[name] = self._field(part, depth + 1, names)
         mistakes.raise_any()
         return parts if isinstance(source, dict) else list(parts.values())
 
@@ -261,7 +268,8 @@ class Reader:
     def condition(self, key: str, table: schema.BoundaryTable) -> Any:
         on = self.get(f"{key}.on", lambda source: self.tagged("facet", source), table=table)
         value, flux, robin = (
-            self.get(f"{key}.{name}", self.field, 0.0, table) for name in ("dirichlet", "neumann", "robin")
+            self.get(f"{key}.{name}", partial(self.field, laws=name != "dirichlet"), 0.0, table)
+            for name in ("dirichlet", "neumann", "robin")
         )
         natural = table.neumann is not None or table.robin is not None
         if table.on is None:

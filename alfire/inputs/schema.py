@@ -22,6 +22,7 @@ class MeshTable(Table):
     file: str | None = None
     facet_file: str | None = None
     refine: Any = 0
+    axisymmetric: bool = False
     scale: Any = 1
 
 
@@ -31,6 +32,7 @@ class EquationTable(Table):
     reaction: Any = None
     source: Any = None
     nonlinearity: Any = None
+    stabilise: bool = True
 
 
 class BoundaryTable(Table):

@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from alfire.linalg.floating import SLACK, Floating
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.linalg.tail import Tail
@@ -22,14 +23,26 @@ MANY = 80  # devices; in 1D and 2D, a pass over more responses costs more than a
 
 
 class Responses:
-    """`Z` has a column for each device: the state of its load. It is kept while `K` stays the same."""
+    """`Z` has a column for each device: the state of its load. It is kept while `K` stays the same.
 
-    def __init__(self, stencil: Stencil, solver: StateSolver, loads: sp.csc_matrix) -> None:
-        self.stencil, self.solver, self.loads, self.version = stencil, solver, loads, -1
+    An insulated piece adds a column, its constant. `balances` then holds each device's part in each piece's total.
+    """
+
+    def __init__(self, stencil: Stencil, solver: StateSolver, loads: sp.csc_matrix, floating: Floating | None) -> None:
+        self.stencil, self.solver, self.devices, self.version = stencil, solver, loads, -1
+        self.floating = floating
 
     def refresh(self) -> None:
         if self.version == self.stencil.version:
             return
+        self.loads, self.weights = self.devices, np.zeros((self.stencil.size, 0))
+        if self.floating is not None:
+            springs = sp.csc_matrix(self.floating.members.multiply(self.floating.springs[:, None]))
+            self.loads = sp.hstack([self.devices, springs], "csc")
+            self.weights = np.transpose(
+                [self.solver.solve(spring, transpose=True) for spring in springs.T.toarray(order="C")]
+            )
+        self.balances = self.stencil.comm.allreduce((self.devices.T @ self.weights).T)
         self.Z, self.version = np.empty(self.loads.shape), self.stencil.version
         for start in range(0, self.loads.shape[1], COLUMNS):
             loads = self.loads[:, start : start + COLUMNS].T.toarray(order="C")
@@ -92,8 +105,14 @@ class Reduced:
             raise Breakdown("a linear system has no finite solution")
         self.shift = 0.0 if self.stencil.constant else self._least_shift()
         self.A += self.shift * np.eye(len(self.A))
-        self.scaling = 1 / (1 + self.D * np.abs(np.diag(self.A)))
-        self.factors = scipy.linalg.lu_factor(self.scaling[:, None] * (np.eye(len(self.D)) + self.D[:, None] * self.A))
+        # The unknowns are the strengths, and each insulated piece's constant and the price of its balance.
+        count, pieces = len(self.D), len(responses.balances)
+        border = np.pad(responses.balances, ((0, 0), (0, pieces)))
+        self.rows = np.block([[self.A, border.T], [border, np.zeros((pieces, pieces))]])
+        self.scaling = 1 / (1 + self.D * np.abs(np.diag(self.A)[:count]))
+        matrix = self.rows + np.diag(np.repeat([0, SLACK, -SLACK], [count, pieces, pieces]))
+        matrix[:count] = self.scaling[:, None] * (np.eye(count, len(matrix)) + self.D[:, None] * matrix[:count])
+        self.factors = scipy.linalg.lu_factor(matrix)
 
     def _least_shift(self) -> float:
         """Twice what makes the model of a nonlinear equation convex in the devices that may move."""
@@ -107,12 +126,18 @@ class Reduced:
         (first, second), (third, fourth) = self.tail.head(right), self.tail.of(right)
         solver, comm = self.responses.solver, self.stencil.comm
         unloaded = solver.solve(second) if anywhere(comm, second) else second
-        pull = self.responses.transposed(self._weigh(unloaded) + first) + third / self.k
-        s = scipy.linalg.lu_solve(self.factors, self.scaling * (self.D * pull - fourth), check_finite=False)
+        count, weights = len(self.D), self.responses.weights
+        pull = self.responses.transposed(self._weigh(unloaded) + first)
+        pull[:count] += third / self.k
+        wanted = [self.scaling * (self.D * pull[:count] - fourth), pull[count:], comm.allreduce(second @ weights)]
+        found = scipy.linalg.lu_solve(self.factors, np.concatenate(wanted), check_finite=False)
+        s = found[:count]
         # Two rows give the devices' adjoint. The one with the larger coefficient rounds less.
-        q = np.where(self.scaling < 0.5, -(s + fourth) / np.maximum(self.D, 1e-300), self.A @ s - pull)
-        y = self.responses.times(s) - unloaded
-        p = solver.solve(self._weigh(y) - first, transpose=True)
+        q = np.where(
+            self.scaling < 0.5, -(s + fourth) / np.maximum(self.D, 1e-300), self.rows[:count] @ found - pull[:count]
+        )
+        y = self.responses.times(found[: len(pull)]) - unloaded
+        p = solver.solve(self._weigh(y) - first, transpose=True) + weights @ found[len(pull) :]
         self.iterations += 1
         return self.tail.join(np.stack([y, p]), np.stack([s / self.k, q]))
 

@@ -3,17 +3,33 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from alfire.model import tags
 from alfire.model.settings import check_choice
 from alfire.support.aliases import Expression, Field, Mesh, Tags
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.parallel import anywhere, largest
+from alfire.support.parallel import anywhere
+
+Law: TypeAlias = Callable[[Expression], Field]  # a material or a wall, as a function of the state
+STATE = fd.Constant(1.0, name="state")  # it stands for the state in a law, until the forms are made
+
+
+def is_law(value: object) -> bool:
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+
+
+def has_state(expression: Expression) -> bool:
+    return any(terminal is STATE for terminal in traverse_unique_terminals(expression))
+
+
+def at_state(expression: Expression, state: Expression) -> Expression:
+    return ufl.replace(expression, {STATE: state}) if has_state(expression) else expression
 
 
 @dataclass(frozen=True)
@@ -29,7 +45,7 @@ class Neumann:
     """`(diffusion grad s).n = flux` on the facets `on`."""
 
     on: Tags
-    flux: Field = 0.0
+    flux: Field | Law = 0.0
 
 
 @dataclass(frozen=True)
@@ -37,8 +53,8 @@ class Robin:
     """`(diffusion grad s).n + coefficient s = flux` on the facets `on`."""
 
     on: Tags
-    coefficient: Field
-    flux: Field = 0.0
+    coefficient: Field | Law
+    flux: Field | Law = 0.0
 
 
 Condition: TypeAlias = Dirichlet | Neumann | Robin
@@ -63,17 +79,19 @@ class Operator:
     """`-div(diffusion grad s) + convection.grad s + reaction s + nonlinearity(s)`, for `Problem(operator=)`.
 
     A coefficient is a number, a UFL expression, a nested list of them, or a dict from cell tags to any of these.
+    The diffusion may be a function of the state. With `stabilise`, cells that do not resolve the flow get more of it.
     """
 
-    diffusion: Field = 1.0
+    diffusion: Field | Law = 1.0
     convection: Field | None = None
     reaction: Field | None = None
     nonlinearity: Callable[[Expression], Expression] | None = None
+    stabilise: bool = True
 
     def __call__(self, state: Expression, test: Expression) -> ufl.Form:
         mesh = test.function_space().mesh()
         given = self.coefficients(mesh)
-        integrand = ufl.inner(given["diffusion"] * ufl.grad(state), ufl.grad(test))
+        integrand = ufl.inner(at_state(given["diffusion"], state) * ufl.grad(state), ufl.grad(test))
         if "convection" in given:
             integrand += ufl.dot(given["convection"], ufl.grad(state)) * test
         if "reaction" in given:
@@ -83,16 +101,12 @@ class Operator:
         uniform = isinstance(self.diffusion, Real) and len(given) == 1 and self.nonlinearity is None
         return integrand * (fd.dx(domain=mesh) if uniform and mesh.ufl_cell().is_simplex else tags.cells(mesh))
 
-    def peclet(self, mesh: Mesh) -> float:
-        """The greatest cell Peclet number, `|convection| h / (2 diffusion)`."""
+    def peclet(self, mesh: Mesh, state: float) -> Expression:
+        """A cell's Peclet number, `|convection| h / (2 diffusion)`, with the diffusion at a typical `state`."""
         given = self.coefficients(mesh)
-        if "convection" not in given:
-            return 0.0
-        flow, diffusion = given["convection"], given["diffusion"]
+        flow, diffusion = given["convection"], at_state(given["diffusion"], fd.Constant(state))
         speed = ufl.sqrt(ufl.dot(flow, flow))
-        number = speed**3 * ufl.CellDiameter(mesh) / (2 * ufl.dot(diffusion * flow, flow) + 1e-300)
-        values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(number).dat.data_ro
-        return largest(mesh.comm, values[np.isfinite(values)])
+        return speed**3 * ufl.CellDiameter(mesh) / (2 * ufl.dot(diffusion * flow, flow) + 1e-300)
 
     def coefficients(self, mesh: Mesh) -> dict[str, Expression]:
         """The coefficients that were given, in UFL."""
@@ -102,21 +116,28 @@ class Operator:
         for name, allowed in shapes.items():
             if getattr(self, name) is not None or name == "diffusion":
                 with mistakes.at(name):
-                    found[name] = coefficient(mesh, getattr(self, name), allowed)
+                    found[name] = coefficient(mesh, getattr(self, name), allowed, laws=name == "diffusion")
         mistakes.raise_any()
         return found
 
 
-def coefficient(mesh: Mesh, value: Field, shapes: list[tuple[int, ...]] | None = None) -> Expression:
-    """`value` as a UFL expression on `mesh` that has one of `shapes`, by default a scalar."""
+def coefficient(
+    mesh: Mesh, value: Field | Law, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False
+) -> Expression:
+    """`value` as a UFL expression on `mesh` that has one of `shapes`, by default a scalar.
+
+    With `laws` it may depend on the state, for which STATE then stands.
+    """
     shapes = shapes or [()]
     if isinstance(value, Mapping):
-        return _by_region(mesh, value, shapes)
+        return _by_region(mesh, value, shapes, laws)
+    if laws and is_law(value):
+        return coefficient(mesh, cast(Law, value)(STATE), shapes, laws=True)
     try:
         if isinstance(value, Real):
             expression = fd.Constant(float(value))  # one kernel then serves every value
         elif isinstance(value, list | tuple | np.ndarray):
-            expression = ufl.as_tensor([coefficient(mesh, item, [s[1:] for s in shapes]) for item in value])
+            expression = ufl.as_tensor([coefficient(mesh, item, [s[1:] for s in shapes], laws=laws) for item in value])
         else:
             expression = ufl.as_ufl(value)
     except (ValueError, TypeError, IndexError):
@@ -131,11 +152,11 @@ def coefficient(mesh: Mesh, value: Field, shapes: list[tuple[int, ...]] | None =
     return expression
 
 
-def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple[int, ...]]) -> Expression:
+def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple[int, ...]], laws: bool) -> Expression:
     mistakes, pieces = Mistakes(), []
     for region, value in values.items():
         with mistakes.at(""):
-            pieces.append((tags.indicator(mesh, region), coefficient(mesh, value, shapes)))
+            pieces.append((tags.indicator(mesh, region), coefficient(mesh, value, shapes, laws=laws)))
     mistakes.raise_any()
     cover = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(ufl.as_ufl(sum(i for i, _ in pieces))).dat.data_ro
     if anywhere(mesh.comm, cover < 0.5):

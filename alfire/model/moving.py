@@ -10,7 +10,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
 from alfire.model.devices import Device
-from alfire.model.equation import Dirichlet, Neumann, Operator, Robin
+from alfire.model.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_law
 from alfire.model.problem import Problem
 from alfire.support.aliases import Expression, Mesh
 from alfire.support.elements import vertex_space
@@ -35,6 +35,8 @@ class Mover:
 
     def value(self, value: Any) -> Any:
         """A field, a region, a condition, or a collection of those."""
+        if is_law(value):
+            return self.value(value(STATE))
         if isinstance(value, Mapping):
             return {key: self.value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -67,11 +69,9 @@ class Mover:
         old, old_test = fd.Function(space), fd.TestFunction(space)
         if type(operator) is Operator:
             term = operator.nonlinearity and ufl.as_ufl(operator.nonlinearity(old))
-            parts = {name: self.value(item) for name, item in vars(operator).items()}
-            return replace(
-                operator,
-                **parts | {"nonlinearity": None if term is None else lambda s: self._expression(term, {old: s})},
-            )
+            parts = {name: self.value(item) for name, item in vars(operator).items() if name != "nonlinearity"}
+            parts["nonlinearity"] = None if term is None else lambda s: self._expression(term, {old: s})
+            return replace(operator, **parts)
         integrals = ufl.algorithms.expand_derivatives(operator(old, old_test)).integrals()
 
         def moved(state: Expression, test: Expression) -> ufl.Form:

@@ -16,6 +16,9 @@ from alfire.model.settings import check_count, check_range
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.native import require_real_double
+from alfire.support.parallel import bounding_box
+
+ON_THE_AXIS = 1e-9  # a radius below this share of the greatest is 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Problem:
 
     With `devices` there is no control field, and at most `count` of them are on. The control's effort is at most
     `budget`, and its signed total is `net`. Without a target and `sensors`, only its cost counts.
+    An `axisymmetric` mesh is the section of a body of revolution, and `x` is the radius.
     """
 
     mesh: Mesh
@@ -51,6 +55,7 @@ class Problem:
     budget: float | None = None
     net: float | None = None
     count: int | None = None
+    axisymmetric: bool = False
 
     def __post_init__(self) -> None:
         require_real_double()
@@ -79,6 +84,9 @@ class Problem:
                 self.operator.coefficients(self.mesh)
         elif not callable(self.operator):
             mistakes.add("operator", "must be a function of the state and a test function that returns a UFL form")
+        if self.axisymmetric:
+            with mistakes.at("axisymmetric"):
+                _check_section(self.mesh)
         self._check_extras(mistakes)
         mistakes.raise_any()
         if self.target is None and self.sensors is None and not (self.beta or self.alpha):
@@ -137,6 +145,14 @@ def _check_mesh(mesh: Mesh) -> None:
         raise InputError("mesh: curves and surfaces in a space of higher dimension are not supported")
 
 
+def _check_section(mesh: Mesh) -> None:
+    if mesh.geometric_dimension != 2:
+        raise InputError("needs a 2D mesh")
+    low, high = bounding_box(mesh.comm, mesh.coordinates.dat.data_ro)[0]
+    if low < -ON_THE_AXIS * high:
+        raise InputError(f"x is the radius, but the mesh reaches to x = {low:.4g}; mesh only one half of the section")
+
+
 def _check_bounds(mesh: Mesh, bounds: Any) -> None:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError("must be a pair (lower, upper)")
@@ -160,4 +176,4 @@ def _check_condition(mesh: Mesh, condition: Any) -> None:
     tags.resolve(mesh, "facet", condition.on)
     for name, value in vars(condition).items():
         if name != "on":
-            coefficient(mesh, value)
+            coefficient(mesh, value, laws=name != "value")

@@ -34,7 +34,7 @@ class Certificate:
     def __init__(self, discrete: Discrete, iterate: Iterate, unmet: Array) -> None:
         self.discrete, self.iterate, self.unmet, self.comm = discrete, iterate, unmet, discrete.comm
         discrete.equation.linearise(iterate.y)
-        self.times = discrete.equation.stencil.times["KT"]
+        self.times, self.spilled = discrete.equation.stencil.times["KT"], 0.0
         self.adjoints = list(self._adjoints())
 
     def _adjoints(self) -> Iterator[tuple[Array, Array]]:
@@ -50,9 +50,22 @@ class Certificate:
         # Where the state is not observed, the adjoint equation has to hold, or the minimum is not finite.
         unobserved = np.where(discrete.observed > 0, 0.0, left)
         for mended in [unobserved, left] if anywhere(self.comm, left != unobserved) else [left]:
+            mended = self._solvable(mended)
             with suppress(Breakdown):
                 change = discrete.equation.solver.solve(mended, transpose=True) if anywhere(self.comm, mended) else 0.0
                 yield p + change, force - (left - mended)
+
+    def _solvable(self, mended: Array) -> Array:
+        """On an insulated piece `K^T p` sums to 0. What is over goes to where the target or a bound can take it."""
+        discrete, floating = self.discrete, self.discrete.equation.floating
+        if floating is None:
+            return mended
+        mended = mended - floating.cancelled(mended, discrete.observed + discrete.mass * np.abs(self.iterate.nu))
+        # With neither, the rest passes through the spring, and weighs on the gap as a shift by the state's scale would.
+        self.spilled = max(
+            self.spilled, float(np.abs(floating.sums(mended)).sum()) * discrete.state_scale(self.iterate.y)
+        )
+        return mended
 
     def gap(self) -> Gap:
         """Among all admissible controls."""
@@ -100,7 +113,7 @@ class Certificate:
             parts = self._control_gap(p, price) + self._state_gap(force)
         parts[np.isnan(parts)] = np.inf
         sensors = (1 - share) ** 2 * self.discrete.sensed(self.iterate.y)
-        return Gap(total(self.comm, parts.sum() + p @ self.unmet) + sensors, parts)
+        return Gap(total(self.comm, parts.sum() + p @ self.unmet) + sensors + share * self.spilled, parts)
 
     def _control_gap(self, p: Array, price: float) -> Array:
         discrete, u, (dearer, shift) = self.discrete, self.iterate.u, self.discrete.prices(p)

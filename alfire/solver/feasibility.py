@@ -45,7 +45,7 @@ def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None
             return None
         candidates = [
             Iterate(equation.state_of(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
-            for u in (np.clip(iterate.u, *discrete.control_bounds), proof.nearest.u)
+            for u in [np.clip(iterate.u, *discrete.control_bounds), proof.nearest.u][: 1 if equation.floating else 2]
         ]
         nearest = min(candidates, key=lambda candidate: largest(comm, np.abs(discrete.excess(candidate.y))))
         # The worst vertices alone often give a sharper figure.
@@ -78,7 +78,14 @@ def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = 
         return Proof(0.0, np.inf, at)
     equation.linearise(at.y)
     weights, scale = weights / size, discrete.state_scale(at.y)
-    q = equation.solver.solve(weights, transpose=True)
+    if equation.floating is None:
+        q = equation.solver.solve(weights, transpose=True)
+    else:
+        # A shift of an insulated piece must not change the mean. Its adjoint's constant comes from the iterate.
+        sizes = np.abs(weights)
+        weights = weights - equation.floating.cancelled(weights, sizes)
+        q = at.p / size
+        q = q + equation.solver.solve(weights - equation.stencil.times["KT"](q), transpose=True)
     typical = max(discrete.effort(at.u), discrete.stiffness * scale)
     lower, upper = discrete.control_bounds
     dearer, shift = discrete.prices(q)

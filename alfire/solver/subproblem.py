@@ -12,6 +12,7 @@ import numpy as np
 from alfire.discretisation.discrete import Discrete, Iterate
 from alfire.linalg.bordered import Bordered
 from alfire.linalg.condensed import Condensed
+from alfire.linalg.floating import SLACK
 from alfire.linalg.reduced import Reduced
 from alfire.support.memory import compact
 from alfire.support.parallel import Array
@@ -198,6 +199,9 @@ class Subproblem:
         self.discrete.equation.curve(x[Y], x[P])
         W, D = self.spread(self.weight * compliance, signed=False)
         W += self.discrete.observed
+        if (floating := self.discrete.equation.floating) is not None:
+            for diagonal in (W, D):
+                diagonal[np.flatnonzero(floating.pins)] += SLACK * isinstance(self.discrete.system, Condensed)
         if not isinstance(self.system, Bordered):
             return self.system.update(W, D)
         parts = (self.weight * compliance)[self.controls] * self.shares

@@ -100,6 +100,8 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
         checks.append(Check("residual", residuals(discrete, iterate, stopping_units(discrete, settings)).total, tol))
 
     admissible = not anywhere(comm, iterate.u != np.clip(iterate.u, *discrete.control_bounds))
+    if not discrete.equation.linear and not discrete.equation.lawful(iterate.y):
+        checks.append(Check("law", np.inf, 1.0))
     converged = exact_zeros and admissible and all(check.passed for check in checks)
     proof = None if converged or not checks[0].value else disprove(discrete, iterate, LEAST_EXCESS * tol * scale)
     if proof and iterate is not proof.nearest:

@@ -45,7 +45,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
             found = None
             raise Breakdown("the data are not finite between the vertices")
         if verdict.proof is not None:
-            doubtful = unit * verdict.proof.excess < SAFE_PROOF * found.drift
+            doubtful = bool(unit * verdict.proof.excess < SAFE_PROOF * found.drift)
             text = f"the mesh's error in the state there is about {found.drift:.2g}"
             text += ", so a finer mesh may overturn this verdict" * doubtful
         elif found.uncertainty > max(TRUSTED * found.objective, run.allowed_error(found.objective, MATTERS)):
@@ -80,6 +80,6 @@ def _words(estimate: Estimate, solution: Solution, state_range: float) -> str:
     if estimate.state_violation > MATTERS * state_range:
         excess = f"{estimate.state_violation:.2g}"
         return f"{text}; WARNING: this design really passes a state bound by {excess}, so refine the mesh"
-    return text + f"; this design passes a state bound by {estimate.state_violation:.2g}" * (
-        estimate.state_violation > 0
-    )
+    if estimate.state_violation > 0:
+        return f"{text}; this design passes a state bound by {estimate.state_violation:.2g}"
+    return text

@@ -7,7 +7,6 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.points import is_broken
 from alfire.inputs.meshes.refined import Refined, Whole
 from alfire.inputs.meshes.root import Root
-from alfire.model import tags
 from alfire.model.moving import Mover
 from alfire.model.problem import Problem
 from alfire.studies.marking import halvings
@@ -29,10 +28,7 @@ class Meshes:
         self.root = Root(problem.mesh)
         self.refined: Refined | None = None
         self.whole = Whole.of(self.root)
-        walls = [
-            tags.over_facets(problem.mesh, on, forms.test)
-            for on in [*(c.on for c in problem.conditions), *problem.walls]
-        ]
+        walls = [forms.over_facets(on, forms.test) for on in [*(c.on for c in problem.conditions), *problem.walls]]
         parts = sum(walls, forms.residual + forms.over_control(forms.test)).integrals()
         inner = any(part.integral_type() == "interior_facet" for part in parts)
         self.overlap = self.comm.size > 1 and inner

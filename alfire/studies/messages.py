@@ -14,6 +14,7 @@ FAILURES = {
     "equation": "the state is {value} from that of its control at {place}, where {allowed} is allowed",
     "objective": "the control's own state moves the objective by {value}, most at {place}, where {allowed} is allowed",
     "gap": "the gap is {value}, most of all at {place}, where {allowed} is allowed",
+    "law": "the diffusion is not positive at this state",
     "residual": "the KKT residual is {value}, where {allowed} is allowed",
 }
 BLAMED = 1e-3  # a total is a cause of infeasibility when it has this share of the proof's weight
@@ -30,6 +31,13 @@ def message(
         return "infeasible: " + _infeasible(assembled, discrete, verdict, excess)
     if verdict.status == "not_converged":
         return "not converged: " + _undecided(assembled, verdict, cause, tol)
+    if assembled.insulated is not None and assembled.insulated.loose.any():
+        taken = "its mean is as near to 0 as the bounds allow"
+        return f"{_converged(assembled, verdict)}; nothing fixes the state's constant, so {taken}"
+    return _converged(assembled, verdict)
+
+
+def _converged(assembled: Discretisation, verdict: Verdict) -> str:
     if not assembled.forms.linear:
         return "converged to a stationary point, which need not be the global optimum"
     if verdict.effort < math.inf:
@@ -43,6 +51,8 @@ def message(
 
 def _infeasible(assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array) -> str:
     comm, points, proof, equation = assembled.comm, assembled.data.points, verdict.proof, assembled.equation
+    if assembled.conflict:
+        return assembled.conflict
     if proof is None:
         where = peak_position(comm, assembled.fixed_excess, points)
         return f"a Dirichlet value breaks a state bound by {verdict.checks['dirichlet'].value:.4g}, at {where}"

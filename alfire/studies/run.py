@@ -98,6 +98,8 @@ class Run:
         self._open(None, None)
         self.cause = assembled.failure or "the run had not finished"
         self.loop.known = judge_dirichlet(self.discrete, assembled.fixed_excess, settings.tol)
+        if assembled.conflict:
+            self.loop.known = Verdict("infeasible", self.discrete.rest(), {})
         if assembled.failure and not self.loop.known:
             self.loop.known = Verdict("not_converged", self.discrete.rest(), {})
         self.finished = self.loop.known is not None
@@ -110,8 +112,10 @@ class Run:
             self.discrete = self.assembled.discrete(self.beta, units, origin, self.switched_off)
             self.loop = OuterLoop(self.discrete, self.settings, self.assembled.prefix, self._report, self._pulse)
         if self.settings.start == "gradient":
-            if self.discrete.extras.count or self.discrete.readings:
-                raise InputError("start: the gradient start does not take devices, totals or sensors")
+            if self.discrete.extras.count or self.discrete.readings or self.assembled.insulated:
+                raise InputError(
+                    "start: the gradient start does not take devices, totals, sensors or an insulated body"
+                )
             from alfire.solver.tape import Reduced
 
             self.loop.inner.gradient = Gradient(Reduced(self.assembled, self.discrete))

@@ -4,10 +4,12 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
 _received: list[str] = []
+_open: list[dict[int, Any]] = []  # for each open block, the handlers to restore: the last to end finds them
 
 
 def _record(number: int, _: object) -> None:
@@ -16,15 +18,19 @@ def _record(number: int, _: object) -> None:
 
 @contextmanager
 def deferred() -> Iterator[None]:
-    """Within the block a signal is only recorded, for `received`. Blocks may nest."""
-    outermost = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) != _record
-    before = {number: signal.signal(number, _record) for number in (signal.SIGINT, signal.SIGTERM) if outermost}
+    """Within the block a signal is only recorded, for `received`. Blocks may overlap in any way."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    _open.append(
+        {} if _open else {number: signal.signal(number, _record) for number in (signal.SIGINT, signal.SIGTERM)}
+    )
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in _open.pop().items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if outermost:
+        if not _open:
             _received.clear()
 
 

@@ -195,7 +195,7 @@ def test_a_bound_that_is_nan_in_one_region_is_refused():
             alfire.solve(problem)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4, 12))
 def test_a_random_problem_in_awkward_units(seed):
     trial = stress.trial(seed, WORLD)
     assert trial.status != "not_converged" and not trial.fault and trial.systems <= stress.MOST_SYSTEMS

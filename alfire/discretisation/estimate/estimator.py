@@ -12,7 +12,6 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.estimate.bounds import Bounds, Excess
 from alfire.discretisation.estimate.finer import FinerModel
-from alfire.model import tags
 from alfire.model.equation import coefficient
 from alfire.support.aliases import Expression
 from alfire.support.elements import function, own_cells, with_halo
@@ -23,6 +22,8 @@ from alfire.support.parallel import Array, largest, total
 LEAST_SHARE, BEND = 0.1, 4.0
 # The uncertain shares of what a freer control would gain, and of what the bounds cost between the vertices.
 CONTROL_SHARE, BETWEEN_SHARE = 0.5, 0.75
+# And of what the diffusion that stabilises a flow changes in the objective.
+UPWIND_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,16 @@ class Estimator:
         price += loads.weights @ model.misses() ** 2 / 2 - sum(
             value * getattr(problem, name) for name, value in prices.items()
         )
+        price += total(comm, adjoint @ model.spilled)
         moves = comm.allreduce(loads.sensors.T @ dy)
         shift += self._to_cells(abs(data.loads.sensors) @ (loads.weights * moves**2 / 2))
 
         share = np.clip(self._bend(y, dy) * self._bend(p, dp), LEAST_SHARE, 1.0)
         parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
+        if (diffuse := self.assembled.equation.diffuse) is not None:
+            state = fields["state"] - self.data.typical
+            work = state * diffuse(adjoint) + adjoint * diffuse(state) - diffuse(state * adjoint)
+            parts.append(UPWIND_SHARE * self._to_cells(np.abs(work) / 2))
         if tracking:
             parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(rule)]
         doubt = sum(parts)
@@ -149,7 +155,7 @@ class Estimator:
         target, source = (coefficient(model.mesh, field) for field in model.as_solved)
         p = function(model.linear_space, adjoint)
         form += coefficient(model.mesh, model.problem.source) * p * test[5] * forms.dx
-        form -= (forms.inside_observed(forms.state - target) ** 2 / 2 + source * p) * test[5] * tags.cells(model.mesh)
+        form -= (forms.inside_observed(forms.state - target) ** 2 / 2 + source * p) * test[5] * forms.solvers_dx
         return fd.assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
 
     def _best_control(

@@ -12,11 +12,13 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.points import integrate
+from alfire.discretisation.upwind import streamline_terms
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.model import geometry, tags
 from alfire.model.equation import Boundary, Dirichlet, coefficient
 from alfire.model.moving import Mover
+from alfire.model.problem import ON_THE_AXIS
 from alfire.support.aliases import Tags
 from alfire.support.elements import basis, function, greatest_at_nodes, reference_nodes, vertex_space
 from alfire.support.errors import Breakdown
@@ -37,12 +39,16 @@ class FinerModel:
         # The target and the source, with measured data at the vertices only.
         target = 0.0 if assembled.problem.target is None else assembled.problem.target
         self.as_solved = Mover(self.mesh, self._share).value([target, assembled.problem.source])
-        self.forms, self.linear_space = Forms(self.problem, degree=2), vertex_space(self.mesh)
+        upwind = None if assembled.equation.added is None else partial(streamline_terms, typical=assembled.data.typical)
+        self.forms, self.linear_space = Forms(self.problem, 2, upwind), vertex_space(self.mesh)
         self.space, self.control = self.forms.space, fd.Function(self.linear_space)
         self._connect()
         self._read_dirichlet()
         self.load, self.loads = integrate(self.forms.load), Loads(self.forms, mesh)
         self.matrix: PETSc.Mat | None = None
+        equation, (self.springs, self.spilled) = assembled.equation, np.zeros((2, len(assembled.rest)))
+        if equation.floating is not None:
+            self.springs[equation.free] = equation.floating.springs * (equation.row_unit / equation.state_unit)
 
     def _share(self, source: fd.Function) -> fd.Function:
         same = self.mesh is self.assembled.problem.mesh
@@ -71,8 +77,16 @@ class FinerModel:
         """Which nodes lie on some facets."""
         chosen = None if on is None else tags.resolve(self.mesh, "facet", on)
         # Asked for several tags at once, Firedrake gives none on a rank that lacks one of them.
-        nodes = np.concatenate([self.space.boundary_nodes(tag) for tag in list[int | str](chosen or ["on_boundary"])])
-        return greatest_at_nodes(self.space, nodes, 1.0) > 0
+        parts = [self.space.boundary_nodes(tag) for tag in chosen or []] or [self.space.boundary_nodes("on_boundary")]
+        found = greatest_at_nodes(self.space, np.concatenate(parts), 1.0) > 0
+        if self.problem.axisymmetric:  # the axis is no boundary, except where another one ends on it
+            data = self.assembled.data
+            radii, ends = (
+                self.prolong(data.points[:, 0]),
+                self.prolong(1.0 * (data.fixed | data.imposed)) * self.is_vertex,
+            )
+            found &= (radii > ON_THE_AXIS * largest(self.comm, radii)) | (ends > 0)
+        return found
 
     def _read_dirichlet(self) -> None:
         """`held` nodes have a Dirichlet value, which is the control's where `imposed`."""
@@ -97,7 +111,8 @@ class FinerModel:
         self.control.dat.data_wo[:] = 0.0 if len(strengths) else control
         right = self.load + self.loads.devices @ strengths
         if not (self.imposes or len(strengths)):
-            right += integrate(forms.over_control(self.control * forms.test))
+            test = forms.test if isinstance(self.problem.control_region, Boundary) else forms.tilted
+            right += integrate(forms.over_control(self.control * test))
         y = np.where(self.held & ~self.imposed, self.values, start)
         for _ in range(MOST_STEPS):
             forms.state.dat.data_wo[:] = y
@@ -105,9 +120,20 @@ class FinerModel:
             y = y - step
             moved, rounding = largest(self.comm, np.abs(y - start)), 1e-12 * largest(self.comm, np.abs(start))
             if forms.linear or largest(self.comm, np.abs(step)) <= SETTLED * moved + rounding:
-                forms.state.dat.data_wo[:] = y
+                forms.state.dat.data_wo[:] = y = self._levelled(y, start)
                 return y
         raise Breakdown("Newton's method does not converge with elements of degree 2")
+
+    def _levelled(self, y: Array, start: Array) -> Array:
+        """An insulated piece keeps its mean. `spilled` is what the springs took: the loads no longer balance quite."""
+        equation, mass = self.assembled.equation, self.assembled.data.mass
+        if equation.floating is None:
+            return y
+        change, shifts = self.at_vertices(y - start), np.zeros(len(mass))
+        self.spilled = self.springs * change
+        means = equation.floating.means(change[equation.free], mass[equation.free])
+        shifts[equation.free] = equation.floating.spread(means, len(equation.free))
+        return y - self.prolong(shifts)
 
     def misses(self) -> Array:
         """Of the sensors, at the last state."""
@@ -122,6 +148,7 @@ class FinerModel:
             force += self.loads.sensors @ (self.loads.weights * self.misses())
         assert self.matrix is not None
         force -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
+        force += self.prolong(self.springs) * self.is_vertex * start
         return start + self._solve(force, transpose=True)
 
     def _solve(self, right: Array, *, transpose: bool) -> Array:
@@ -131,6 +158,10 @@ class FinerModel:
             self.matrix = fd.assemble(self.forms.jacobian, mat_type="aij").petscmat
             rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.held)
             self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+            if self.assembled.insulated is not None:
+                springs = self.matrix.createVecLeft()
+                springs.array_w[:] = self.prolong(self.springs) * self.is_vertex
+                self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
         turned = transpose and not self.assembled.equation.stencil.symmetric
         matrix = self.matrix.transpose(PETSc.Mat()) if turned else self.matrix
         return TwoLevel(matrix, partial(self._coarse, transpose)).solve(np.where(self.held, 0.0, right))

@@ -26,7 +26,7 @@ class Fast(Schedule):
         super().__init__(discrete, settings)
         self.bold_route, self.interior_route = BoldRoute(self), InteriorRoute(self)
         across = total(discrete.comm, len(discrete.mass)) ** (1 / discrete.dimension)
-        self.bold = across >= BoldRoute.FINE or settings.start == "gradient"
+        self.bold = (across >= BoldRoute.FINE and not discrete.equation.floating) or settings.start == "gradient"
         self.alpha, self.rho = BoldRoute.START
         self.idle, self.solved = 0, False
 

@@ -115,6 +115,10 @@ def _check(
             mistakes.add("device", "`place` finds the devices itself; to choose among given ones, use `count`")
         if isinstance(problem.control_region, Boundary) and problem.control_region.enters == "dirichlet":
             mistakes.add("control.enters", "`place` puts fluxes on a wall, not Dirichlet values")
+        if problem.axisymmetric:
+            mistakes.add(
+                "axisymmetric", "`place` does not take a body of revolution; list rings as devices, with a count"
+            )
         if is_broken(problem.mesh):
             mistakes.add("mesh", "`place` does not take a periodic mesh")
     mistakes.raise_any()
@@ -135,6 +139,8 @@ def _sizes(
 ) -> tuple[float, tuple[float, float]]:
     """The radius and the bounds of a strength, with their defaults from the control's bounds."""
     assembled, d = assemble(problem, settings), _dimension(problem)
+    if assembled.insulated is not None:
+        raise InputError("`place` does not take an insulated body")
     low, high = (bound[assembled.data.coupling > 0] for bound in assembled.data.control_bounds)
     densities = np.array([-largest(assembled.comm, -low, -np.inf), largest(assembled.comm, high, -np.inf)])
     if radius is None:

@@ -1,0 +1,77 @@
+"""Convection where the mesh does not resolve it.
+
+The solver adds the least diffusion along each edge that leaves no positive entry off the diagonal of `K` (discrete
+upwinding). The equation stays linear, and makes no new extremes on any mesh. The finer model uses SUPG instead, which
+adds no diffusion across the flow, so the estimate sees what this one adds.
+"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.vertices import VertexData
+from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
+from alfire.model.equation import Operator, at_state
+from alfire.model.problem import Problem
+from alfire.support.aliases import Expression
+from alfire.support.elements import greatest_at_nodes, own_cells
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, anywhere, peak_position
+
+RESOLVED = 1.0  # the cell Peclet number up to which plain elements make no wiggles
+CANCELLED = 1e-12  # a diagonal entry that shrinks to this share is rounding, and its vertex has no equation left
+
+
+def peclet_numbers(problem: Problem, typical: float) -> Array:
+    """Of this rank's own cells; none without convection."""
+    operator, mesh = problem.operator, problem.mesh
+    if not isinstance(operator, Operator) or operator.convection is None:
+        return np.zeros(0)
+    space = fd.FunctionSpace(mesh, "DG", 0)
+    numbers = fd.Function(space).interpolate(operator.peclet(mesh, typical)).dat.data_ro_with_halos
+    return np.nan_to_num(numbers[own_cells(space)[:, 0]], posinf=0.0)
+
+
+def added_diffusion(data: VertexData) -> PETSc.Mat | None:
+    """On all the vertices, and symmetric. None if every cell resolves the flow."""
+    forms, problem, comm = data.forms, data.forms.problem, data.comm
+    operator = problem.operator
+    if not isinstance(operator, Operator) or not operator.stabilise or operator.convection is None:
+        return None
+    coarse = peclet_numbers(problem, data.typical) > RESOLVED * (1 + 1e-9)
+    if not anywhere(comm, coarse):
+        return None
+    near = greatest_at_nodes(forms.space, own_cells(forms.space)[coarse], 1.0) > 0
+    linear = forms.jacobian if forms.linear else ufl.replace(forms.jacobian, {forms.state: fd.Constant(data.typical)})
+    matrix = fd.assemble(linear, mat_type="aij").petscmat
+    rows, everywhere = local_rows(matrix), np.concatenate(comm.allgather(near))
+    row = entry_rows(rows)
+    diagonal = rows.indices == row + matrix.getOwnershipRange()[0]
+    greater = np.fmax(rows.data, aligned(local_rows(matrix.transpose(PETSc.Mat())), rows))
+    given = rows.data[diagonal]
+    rows.data = -np.fmax(greater, 0) * ((near[row] | everywhere[rows.indices]) & ~diagonal)
+    rows.data[diagonal] = -np.bincount(row, rows.data, rows.shape[0])
+    empty = ~data.fixed & ~data.imposed & (np.abs(given + rows.data[diagonal]) < CANCELLED * np.abs(given))
+    if anywhere(comm, empty):
+        raise InputError(
+            f"convection: a fast flow enters at {peak_position(comm, 1.0 * empty, data.points)}, where nothing says "
+            "what it brings. Give that wall a Dirichlet or Robin condition"
+        )
+    return from_rows(comm, rows)
+
+
+def streamline_terms(forms: Forms, typical: float) -> tuple[Expression, Expression]:
+    """For elements of degree 2: SUPG's addition to a test function, and the operator in its strong form."""
+    operator, mesh, y = forms.problem.operator, forms.problem.mesh, forms.state
+    assert isinstance(operator, Operator)
+    given = operator.coefficients(mesh)
+    flow, flux = given["convection"], at_state(given["diffusion"], y) * ufl.grad(y)
+    strong = ufl.dot(flow, ufl.grad(y)) - ufl.div(forms.weight * flux) / forms.weight + given.get("reaction", 0) * y
+    strong += 0 if operator.nonlinearity is None else operator.nonlinearity(y)
+    # The nodes are half a cell apart.
+    share = ufl.max_value(1 - 2 * RESOLVED / (operator.peclet(mesh, typical) + 1e-30), 0)
+    time = share * ufl.CellDiameter(mesh) / (4 * ufl.sqrt(ufl.dot(flow, flow)) + 1e-300)
+    lag = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(time)
+    return lag * ufl.dot(flow, ufl.grad(forms.test)), strong

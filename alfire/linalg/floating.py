@@ -1,0 +1,77 @@
+"""The pieces of a mesh on which `K` does not fix a constant: insulated bodies."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.linalg.sparse import Stencil, diagonal_rows, entry_rows
+from alfire.support.parallel import Array, peak_point
+from alfire.support.simplices import components
+
+# A piece floats if the sums of its rows are within this share of its diagonal, which is their rounding.
+ROUNDING = 16 * np.finfo(float).eps
+# At unit size, this on the diagonal keeps a system regular when nothing holds a piece's constant, or its balance.
+SLACK = 1e-11
+
+
+def pieces_of(stencil: Stencil) -> tuple[int, Array]:
+    """The number of connected pieces, and each own vertex's piece."""
+    comm, rows, columns = stencil.comm, entry_rows(stencil.pattern), stencil.pattern.indices - stencil.offset
+    own = (columns >= 0) & (columns < stencil.size)
+    count, local = components(stencil.size, np.column_stack([rows, columns])[own & (rows < columns)])
+    if comm.size == 1:
+        return count, local
+    local = local + (comm.exscan(count) or 0)
+    border = np.unique(rows[~own])
+    vertices, labels = map(np.concatenate, zip(*comm.allgather((border + stencil.offset, local[border]))))
+    links = np.column_stack([local[rows[~own]], labels[np.searchsorted(vertices, stencil.pattern.indices[~own])]])
+    count, whole = components(comm.allreduce(count), np.concatenate(comm.allgather(np.unique(links, axis=0))))
+    return count, whole[local]
+
+
+def floating_pieces(stencil: Stencil, anchored: Array, name: str = "K") -> sp.csc_matrix:
+    """A column for each piece with no `anchored` vertex on which the matrix sends a constant to 0: 1 on that piece."""
+    count, piece = pieces_of(stencil)
+    sums = np.abs(stencil.times[name](np.ones(stencil.size)))
+    parts = (np.where(anchored, np.inf, sums), np.abs(stencil.diagonal))
+    sums, diagonal = stencil.comm.allreduce(np.array([np.bincount(piece, part, count) for part in parts]))
+    members = sp.csc_matrix((np.ones(stencil.size), (np.arange(stencil.size), piece)), (stencil.size, count))
+    return members[:, np.flatnonzero(sums <= ROUNDING * diagonal)]
+
+
+class Floating:
+    """`grounded` is `K` with a spring at one vertex of each piece, the `pins`, so that it can be solved with.
+
+    What a right-hand side has in excess on a piece then leaves through that spring.
+    """
+
+    def __init__(self, stencil: Stencil, members: sp.csc_matrix, preference: Array) -> None:
+        self.comm, self.members, self.count = stencil.comm, members, members.shape[1]
+        self.pins = np.zeros(stencil.size, bool)
+        numbers = stencil.offset + np.arange(stencil.size)
+        for piece in members.T.toarray():
+            self.pins |= numbers == peak_point(self.comm, np.where(piece, preference, -np.inf), numbers[:, None])[0]
+        springs = diagonal_rows(self.comm, self.pins * stencil.diagonal)
+        rows = (sp.csr_matrix(stencil.rows(name) + springs) for name in ("K", "KT"))
+        self.grounded = Stencil(self.comm, stencil.points, *rows, constant=True)
+
+    @property
+    def springs(self) -> Array:
+        return self.pins * self.grounded.diagonal / 2
+
+    def sums(self, values: Array) -> Array:
+        """Over each piece."""
+        return self.comm.allreduce(self.members.T @ values[: self.members.shape[0]])
+
+    def spread(self, values: Array, size: int) -> Array:
+        """Each piece's value at its vertices, in an array of `size`."""
+        return np.pad(self.members @ values, (0, size - self.members.shape[0]))
+
+    def means(self, values: Array, weights: Array) -> Array:
+        return self.sums(values * weights) / self.sums(weights)
+
+    def cancelled(self, values: Array, weights: Array) -> Array:
+        """The multiple of `weights` on each piece that has the same sum as `values`, where the weights have one."""
+        sums = self.sums(weights)
+        return weights * self.spread(
+            np.divide(self.sums(values), sums, out=np.zeros(self.count), where=sums != 0), len(values)
+        )
