@@ -19,7 +19,8 @@ WORST_CONDITION = 1e12
 MOST_EFFORT = 1e3
 # The seed's remainder picks the kind of equation. The others have a plain one.
 KINDS, PERIOD = {8: "fast flow", 9: "insulated", 10: "radiating", 11: "revolved"}, 13
-NEWTON_STEPS = 12  # for the state of a radiating body, from the temperature of its surroundings
+# For the state of a radiating body, from the temperature of its surroundings: the most steps, and a last one's share.
+NEWTON_STEPS, SETTLED = 200, 1e-9
 
 
 def unit_mesh(counts: tuple[int, ...], comm: MPI.Comm) -> Any:
@@ -119,6 +120,9 @@ class Case:
             effort=effort,
             insulated=kind == "insulated",
         )
+        # Below 0 K the fourth power has a second root, and the state is not unique.
+        if kind == "radiating" and program.state(0 * program.coupling).min() < -self.offset / 2:
+            return False
         return np.abs(program.solve(np.diag(program.K).copy())).max() < WORST_CONDITION
 
     def linearised(self, u: Array) -> Program:
@@ -132,7 +136,9 @@ class Case:
             cubic = elements.cubic_wall_mass(self.walls, y + self.offset)
             load = self.program.load + emission * (ambient + cubic @ (3 * y - self.offset))
             program = replace(program, K=conduction + 4 * emission * cubic, load=load)
-            y = program.state(u).astype(LONG)
+            before, y = y, program.state(u).astype(LONG)
+            if np.abs(y - before).max() <= SETTLED * np.abs(y + self.offset).max():
+                break
         return program
 
     def _draw_costs(self) -> None:

@@ -24,8 +24,12 @@ class Tree:
     depth: Array
 
 
-def dissect(graph: sp.csr_matrix, points: Array) -> Tree:
-    """`graph` is symmetric, with positive entries. The root, which may be empty, comes last and has the parent -1."""
+def dissect(graph: sp.csr_matrix, points: Array, tiers: Array | None = None) -> Tree:
+    """`graph` is symmetric, with positive entries. The root, which may be empty, comes last and has the parent -1.
+
+    Of an edge that is cut, the end of the higher tier goes into the separator: it stands for many such edges.
+    """
+    yielding = [graph] if tiers is None else [_towards(graph, tiers, test) for test in (np.greater_equal, np.greater)]
     count = len(points)
     heights = _heights(points)
     place = np.empty(count, int)  # for each vertex, where its separator or leaf ends
@@ -36,7 +40,7 @@ def dissect(graph: sp.csr_matrix, points: Array) -> Tree:
     while len(end):
         levels.append(np.stack([end, parent, np.full(len(end), len(levels))]))
         size = np.bincount(piece, minlength=len(end))
-        side = _cut(graph, heights, live, piece, size)
+        side = _cut(yielding, heights, live, piece, size)
         done = side < 0
         place[live[done]] = end[piece[done]]
         live, halves = live[~done], (2 * piece + side)[~done]
@@ -68,16 +72,31 @@ def _heights(points: Array) -> list[Array]:
     return found
 
 
-def _cut(graph: sp.csr_matrix, heights: list[Array], live: Array, piece: Array, size: Array) -> Array:
-    """For each live vertex, its side of its piece's best cut: 0 or 1, and -1 in the separator or in a leaf."""
+def _towards(graph: sp.csr_matrix, tiers: Array, test: np.ufunc) -> sp.csr_matrix:
+    """The edges whose ends' tiers pass the test."""
+    edges = graph.copy()
+    edges.data *= test(np.repeat(tiers, np.diff(graph.indptr)), tiers[graph.indices])
+    edges.eliminate_zeros()
+    return edges
+
+
+def _cut(yielding: list[sp.csr_matrix], heights: list[Array], live: Array, piece: Array, size: Array) -> Array:
+    """For each live vertex, its side of its piece's best cut: 0 or 1, and -1 in the separator or in a leaf.
+
+    `yielding` has the edges that put a vertex below the cut into the separator, and perhaps those for one above.
+    """
+    graph = yielding[0]
     side, least = np.full(len(live), -1, np.int8), np.where(size > LEAF, np.inf, 0.0)
     marks = np.zeros(graph.shape[0], graph.dtype)
     for ranks in heights:
         height = ranks[live]
         marks[live] = above = height > (np.bincount(piece, height, len(size)) / np.maximum(size, 1))[piece]
         sides = above.view(np.int8) - (((graph @ marks)[live] > 0) & ~above)
+        if len(yielding) > 1:
+            marks[live] = ~above
+            sides[((yielding[1] @ marks)[live] > 0) & above] = -1
         cut, lower, upper = np.bincount(3 * piece + sides + 1, minlength=3 * len(size)).reshape(-1, 3).T
-        cost = np.where(upper > 0, (cut + 0.01) / ((lower + 0.5) * (upper + 0.5)), np.inf)
+        cost = np.where((upper > 0) & (upper < size), (cut + 0.01) / ((lower + 0.5) * (upper + 0.5)), np.inf)
         better = cost < least
         least[better] = cost[better]
         np.copyto(side, sides, where=better[piece])

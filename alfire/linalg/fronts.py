@@ -1,6 +1,7 @@
 """The plan of a multifrontal factorisation: which rank eliminates which vertices, and what they fill.
 
-A vertex with a neighbour on a lower rank is a joint. Each rank eliminates its other vertices by nested dissection.
+Of two neighbours on different ranks one is a joint: that of the higher tier, or else that on the higher rank. Each
+rank eliminates its other vertices by nested dissection.
 Then the ranks merge in pairs, fours and so on, and the lowest of a group eliminates the joints between its halves.
 """
 
@@ -23,14 +24,15 @@ class Fronts:
     The last update goes to the rank `leader`.
     """
 
-    def __init__(self, comm: MPI.Comm, pattern: sp.csr_matrix, points: Array) -> None:
+    def __init__(self, comm: MPI.Comm, pattern: sp.csr_matrix, points: Array, tiers: Array | None = None) -> None:
         self.comm = comm
         self.starts = np.cumsum([0, *comm.allgather(len(points))])
         offset = self.starts[comm.rank]
-        levels = self._levels(pattern)
+        levels = self._levels(pattern, tiers)
         inside, joints = np.flatnonzero(levels == 0), np.flatnonzero(levels)
         graph = sp.csr_matrix((np.ones(pattern.nnz, np.int16), pattern.indices, pattern.indptr), shape=pattern.shape)
-        tree = dissect(graph[inside][:, inside + offset] if comm.size > 1 else graph, points[inside])
+        graph = graph[inside][:, inside + offset] if comm.size > 1 else graph
+        tree = dissect(graph, points[inside], None if tiers is None else tiers[inside])
         self.inner = len(inside)
         self.keys = np.sort(np.concatenate(comm.allgather(self._key(levels[joints], joints + offset))))
         self.nodes = self.inner + len(self.keys)
@@ -63,12 +65,15 @@ class Fronts:
     def border_of(self, front: int) -> Array:
         return self.border[self.border_start[front] : self.border_start[front + 1]]
 
-    def _levels(self, pattern: sp.csr_matrix) -> Array:
-        """For each own vertex, the round in which the last of its lower neighbours' ranks merges with this one."""
-        entries = np.flatnonzero(pattern.indices < self.starts[self.comm.rank])
+    def _levels(self, pattern: sp.csr_matrix, tiers: Array | None) -> Array:
+        """For each own vertex, the last round in which this rank merges with one that makes it a joint."""
+        first, end = self.starts[self.comm.rank : self.comm.rank + 2]
+        entries = np.flatnonzero((pattern.indices < first) | (pattern.indices >= end))
+        rows, columns = np.searchsorted(pattern.indptr, entries, side="right") - 1, pattern.indices[entries]
+        lead = 0 if tiers is None else tiers[rows] - np.concatenate(self.comm.allgather(tiers))[columns]
+        joint = np.where(lead == 0, columns < first, lead > 0)
         levels = np.zeros(pattern.shape[0], int)
-        rows = np.searchsorted(pattern.indptr, entries, side="right") - 1
-        np.maximum.at(levels, rows, self._round(pattern.indices[entries]))
+        np.maximum.at(levels, rows[joint], self._round(columns[joint]))
         return levels
 
     def _round(self, vertices: Array) -> Array:

@@ -4,44 +4,15 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.linalg import coarsening
+from alfire.linalg.descent import Descent
 from alfire.linalg.frontal import Frontal
+from alfire.linalg.hardness import Gauge, kinds, misfits
 from alfire.linalg.smoother import Smoother
-from alfire.linalg.sparse import Map, Stencil, diagonal_rows, local_rows
+from alfire.linalg.sparse import Stencil
 from alfire.support.parallel import Array, anywhere, total
 
-# A coarse function that lies within the hard vertices vanishes. This share of its diagonal keeps it regular.
-REGULARISATION = 1e-8
 # Vertices that are this near to being hard are carried too, so that later systems can keep the coarse matrices.
 MARGIN = 0.3
-
-
-class Descent:
-    """The step from `fine` to the next level, whose unknowns are the coarse, the `hard` and the carried vertices."""
-
-    def __init__(self, level: coarsening.Level, fine: Stencil, hard: Array) -> None:
-        self.level, self.hard, comm = level, hard, fine.comm
-        self.frozen = np.pad(hard, (0, fine.size - len(hard)), constant_values=True)
-        transfer = level.prolongation(hard, fine.size - len(hard))
-        self.prolong = Map(transfer.mult, transfer)
-        self.restrict = Map(transfer.multTranspose, transfer, transpose=True)
-        names = [name for name in fine.matrices if name != "KT" or not fine.symmetric]
-        rows = {name: local_rows(fine.matrices[name].ptap(transfer)) for name in names}
-        floor = diagonal_rows(comm, np.pad(REGULARISATION * level.coarse_diagonal, (0, self.frozen.sum())))
-        points = np.concatenate([level.centres(fine.points[: len(hard)]), fine.points[self.frozen]])
-        self.coarse = Stencil(
-            comm,
-            points,
-            rows["K"] + floor,
-            rows.get("KT", rows["K"]) + floor,
-            constant=fine.constant,
-            curved=fine.curved,
-        )
-        if fine.curved:
-            self.coarse.refill("H", rows["H"])
-
-    def lump(self, diagonal: Array) -> Array:
-        smooth = np.where(self.hard, 0, diagonal[: len(self.hard)])
-        return np.concatenate([self.level.lump(smooth), diagonal[self.frozen]])
 
 
 class Multigrid:
@@ -56,38 +27,44 @@ class Multigrid:
         self.levels = coarsening.levels(stencil, prolongations, prefix)
         self.descents: list[Descent] = []
         self.smoothers: list[Smoother] = []
+        self.gauges: list[Gauge] = []
         self.bottom: Frontal | None = None
 
     def prepare(self, W: Array, D: Array) -> None:
         if self.version != self.stencil.version:
-            self.version, self.smoothers = self.stencil.version, []
+            self.version, self.smoothers, self.gauges = self.stencil.version, [], []
             self._drop(0)
-        stencil, sizes = self.stencil, (np.abs(W), D)
+        stencil, origin, kind = self.stencil, np.arange(self.stencil.size), None
         for depth, level in enumerate(self.levels):
-            hardness = level.hardness(*sizes)
-            if depth == len(self.descents) or not self._fits(self.descents[depth].hard, hardness):
-                self._drop(depth)
-                self.descents.append(Descent(level, stencil, hardness > MARGIN))
             if depth == len(self.smoothers):
                 self.smoothers.append(Smoother(stencil))
+                self.gauges.append(Gauge(stencil, len(origin)))
+            sizes = self.gauges[depth].sizes(W, D)
+            hardness = self.gauges[depth].hardness(sizes, jumps=depth == 0)
+            if depth == len(self.descents) or not self._fits(self.descents[depth], hardness, None if depth else sizes):
+                self._drop(depth)
+                kind = kinds(sizes) if kind is None else kind
+                self.descents.append(Descent(level, stencil, origin, kind, hardness > MARGIN, depth))
             descent = self.descents[depth]
             self.smoothers[depth].prepare(W, D, descent.frozen)
-            stencil, W, D = descent.coarse, descent.lump(W), descent.lump(D)
-            sizes = (
-                level.restrict(np.where(descent.hard, 0, sizes[0])),
-                level.restrict(np.where(descent.hard, 0, sizes[1])),
+            stencil, origin, kind, (W, D) = (
+                descent.coarse,
+                descent.coarse_origin,
+                descent.coarse_kind,
+                descent.lump(W, D),
             )
         self.bottom = self.bottom or Frontal(stencil)
         self.bottom.prepare(W, D)
 
-    def _fits(self, hard: Array, hardness: Array) -> bool:
-        """Whether an earlier choice holds every hard vertex, and not far too many others."""
-        surplus = total(self.comm, hard.sum() - 2 * (hardness > MARGIN).sum())
-        return not anywhere(self.comm, hardness[~hard] > 1) and surplus <= coarsening.COARSEST
+    def _fits(self, descent: Descent, hardness: Array, sizes: Array | None) -> bool:
+        """Whether an earlier choice holds every hard vertex, and not far too many others, and has the kinds right."""
+        wrong = hardness > 1 if sizes is None else (hardness > 1) | misfits(descent.kind, sizes)
+        surplus = total(self.comm, descent.hard.sum() - 2 * (hardness > MARGIN).sum())
+        return not anywhere(self.comm, wrong[~descent.hard]) and surplus <= coarsening.COARSEST
 
     def _drop(self, depth: int) -> None:
         """Forget all that lies below the level `depth`."""
-        del self.descents[depth:], self.smoothers[depth + 1 :]
+        del self.descents[depth:], self.smoothers[depth + 1 :], self.gauges[depth + 1 :]
         self.bottom = None
         PETSc.garbage_cleanup(self.comm)
 

@@ -105,7 +105,7 @@ class Stencil:
     """The matrices `K` and `K^T`, and if it is `curved` `H`, on one pattern that never changes.
 
     `H` comes from a nonlinear equation or from sensors. `points` are the coordinates of this rank's vertices.
-    `version` counts the changes of their values.
+    `version` counts the changes of their values. Where multigrid's levels mix, `tiers` says which each vertex is from.
     """
 
     def __init__(
@@ -117,7 +117,9 @@ class Stencil:
         *,
         constant: bool,
         curved: bool = False,
+        tiers: Array | None = None,
     ) -> None:
+        self.tiers = tiers
         self.comm, self.points, self.constant, self.version = comm, points, constant, 0
         self.size, self.curved = forward.shape[0], curved or not constant
         self.offset = comm.exscan(self.size) or 0
@@ -143,7 +145,7 @@ class Stencil:
     @cached_property
     def fronts(self) -> Fronts:
         """The plan that all factorisations on this pattern share. Its first use is collective."""
-        return Fronts(self.comm, self.pattern, self.points)
+        return Fronts(self.comm, self.pattern, self.points, self.tiers)
 
     @property
     def diagonal(self) -> Array:
