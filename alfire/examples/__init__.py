@@ -29,6 +29,7 @@ EXAMPLES = {
     "disk": Example("paper", 2.0, 245, 0.1, PaperParameters(theta=10.0)),
     "square": Example("paper", [[0, 1]] * 2, 400, 1e-3),
     "cube": Example("cube", [[0, 1]] * 3, 40, 0.01),
+    "contact_volume": Example("paper", [[0, 1]] * 3, 24, 4e-4),
 }
 
 

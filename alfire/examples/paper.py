@@ -1,4 +1,4 @@
-"""The three examples of Karl and Pörner (arXiv 1707.08460)."""
+"""The three examples of Karl and Pörner (arXiv 1707.08460), and the third in 3D."""
 
 from typing import Any
 
@@ -57,3 +57,10 @@ def square(mesh: Mesh) -> Problem:
     x, y = SpatialCoordinate(mesh)
     target = sin(pi * x) * sin(pi * y) / (2 * pi)
     return Problem(mesh, target=target, beta=1e-3, control_bounds=(-1, 1), state_bounds=(None, 0.01))
+
+
+def contact_volume(mesh: Mesh) -> Problem:
+    """Example 3 in a cube: the state lies on its bound over a third of the volume."""
+    x, y, z = SpatialCoordinate(mesh)
+    target = sin(pi * x) * sin(pi * y) * sin(pi * z) / (2 * pi)
+    return Problem(mesh, target=target, beta=4e-4, control_bounds=(-2, 2), state_bounds=(None, 0.01))

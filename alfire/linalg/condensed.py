@@ -12,8 +12,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.linalg.sparse import Stencil, configure, hollow
-from alfire.support.errors import Breakdown
+from alfire.support.errors import Breakdown, NoRoom
+from alfire.support.heartbeat import beat
 from alfire.support.parallel import Array, largest
+
+# Factors that have solved one system to the first of these at once are not checked again where the second is enough.
+ACCURATE, ROUGH = 1e-7, 1e-3
 
 
 class Backend(Protocol):
@@ -46,7 +50,7 @@ class Condensed:
         self.stencil, self.weights, self.spares = stencil, weights, list(backends)
         self.backend = self.spares.pop(0)()
         self.systems = self.iterations = 0
-        self.shift = 0.0
+        self.shift, self.trusted = 0.0, False
         size = (2 * stencil.size, None)
         matrix = PETSc.Mat().createPython((size, size), _Context(self), comm=stencil.comm)
         matrix.setUp()
@@ -57,6 +61,8 @@ class Condensed:
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(_Context(self))
         configure(self.ksp, prefix + "condensed_")
+        self.ksp.addConvergenceTest(_Context(self).interrupt, prepend=True)
+        self.error: Exception | None = None
 
     @PETSc.Log.EventDecorator("alfire factorise")
     def update(self, W: Array, D: Array) -> None:
@@ -81,7 +87,7 @@ class Condensed:
             self._prepare()
 
     def _prepare(self) -> None:
-        self.systems += 1
+        self.systems, self.trusted = self.systems + 1, False
         try:
             self.backend.prepare(self.W, self.D)
         except Breakdown:
@@ -90,13 +96,19 @@ class Condensed:
             self._fall_back()
 
     def _fall_back(self) -> None:
-        self.backend = self.spares.pop(0)()
-        self._prepare()
+        failed, self.backend = self.backend.name, self.spares.pop(0)()
+        PETSc.garbage_cleanup(self.stencil.comm)
+        try:
+            self._prepare()
+        except NoRoom as error:
+            raise NoRoom(f"the linear solver `{failed}` has failed, and {error}") from None
 
     @PETSc.Log.EventDecorator("alfire linear solve")
     def solve(self, right: Array, rtol: float) -> Array:
         """Solve to the relative residual `rtol`, or as near to it as the last back end comes."""
-        result = self._iterate(right, rtol) if self.backend.iterations else None
+        result = (
+            self._iterate(right, rtol) if self.backend.iterations and not (self.trusted and rtol >= ROUGH) else None
+        )
         if result is None:
             result = self.backend.apply(right)
             self.iterations += 1
@@ -113,6 +125,14 @@ class Condensed:
             self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
             self.ksp.solve(self.right, self.solution)
             self.iterations += self.ksp.getIterationNumber()
+            if error := self.error:
+                self.error = None
+                raise error
+            self.trusted = (
+                isinstance(self.backend, Factorised)
+                and self.ksp.getResidualNorm() <= ACCURATE * self.right.norm()
+                and self.ksp.getIterationNumber() == 1
+            )
             if not self.spares or self.ksp.getResidualNorm() <= max(rtol, 1e-4) * self.right.norm():
                 return self.scaling * self.solution.array_r.reshape(2, -1)
             self._fall_back()
@@ -138,6 +158,14 @@ class _Context:
 
     def __init__(self, system: Condensed) -> None:
         self.system = weakref.proxy(system)
+
+    def interrupt(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
+        try:
+            beat()
+        except Exception as error:  # raised again outside PETSc, which would print a trace
+            self.system.error = error
+            return PETSc.KSP.ConvergedReason.DIVERGED_NULL
+        return PETSc.KSP.ConvergedReason.ITERATING
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
         self.system.multiply(x, out)

@@ -1,16 +1,21 @@
 """A multifrontal factorisation that pivots on each vertex's own block, so its plan holds for all values."""
 
 import ctypes
+from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import cython_blas
 
-from alfire.linalg.fronts import TAG
+from alfire.linalg.fronts import TAG, Room
 from alfire.linalg.sparse import Stencil
 from alfire.support.errors import Breakdown
+from alfire.support.heartbeat import beat
+from alfire.support.memory import require_room
 from alfire.support.native import Record, doubles, library
-from alfire.support.parallel import Array, anywhere, total
+from alfire.support.parallel import Array, anywhere, largest, total
+
+STINT = 2e10  # operations between two heartbeats: about a second's
 
 
 class Factors:
@@ -20,36 +25,37 @@ class Factors:
         self.stencil, self.fronts, self.fields = stencil, stencil.fronts, fields
         self.comm = self.fronts.comm
         self.kernels = library(stencil.comm, "linalg/frontal.c", F=fields)
-        fronts = self.fronts
-        pivots, border = fronts.pivots, np.diff(fronts.border_start)
-        updates = fields**2 * border * (border + 1) // 2
-        # Updates lie on a stack, where a front's replaces its children's.
-        freed = np.bincount(fronts.parent[:-1], updates[:-1], len(updates)).astype(int)
-        tops = np.cumsum(updates - freed)
-        self.sent = [slice(top - size, top) for top, size in zip(tops[fronts.own - 1 :], updates[fronts.own - 1 :])]
-        lower_start = np.append(0, np.cumsum(fields**2 * (pivots * (pivots - 1) // 2 + pivots * border)))
-        height = fields * (pivots + border)
-        self.work = [np.zeros(size) for size in (tops.max(), height.max() ** 2, (fields * pivots * height).max())]
-        self.inverse, self.x = np.zeros((fronts.nodes, fields, fields)), np.zeros((fronts.nodes, fields))
-        self.record = Record(
-            tops - updates,
-            lower_start,
-            np.empty(lower_start[-1]),
-            self.inverse,
-            self.x,
-            np.empty(height.max()),
-            np.empty(fronts.nodes, np.int32),
-        )
-        columns, rest = float(fields) * pivots, float(fields) * border
-        self.flops = np.sum(columns**3 / 3 + columns * rest * height), 4.0 * lower_start[-1]  # to factorise, to solve
+        fronts, self.room = self.fronts, Room(self.fronts, fields)
+        self.sent = [
+            slice(*ends) for ends in zip(self.room.bottoms[fronts.own - 1 :], self.room.tops[fronts.own - 1 :])
+        ]
+        self.flops = self.room.flops.sum(), 4.0 * self.room.lower_start[-1]  # to factorise, to solve
+        # Each rank's own fronts, in as many stints as the busiest needs.
+        done = np.cumsum(self.room.flops[: fronts.own])
+        shares = np.linspace(0, 1, 2 + int(largest(self.comm, done) / STINT))[1:-1]
+        self.stints = list(pairwise([0, *np.searchsorted(done, shares * done[-1]).tolist(), fronts.own]))
         # Each partner, and the number of the front that stands for its last one.
         self.mergers = [(partner, fronts.own + 2 * i) for i, partner in enumerate(fronts.partners)]
+        self.work: list[Array] = []
+
+    def _allocate(self) -> None:
+        room, nodes, fields = self.room, self.fronts.nodes, self.fields
+        require_room(self.comm, room.bytes, "a factorisation")
+        self.work = [np.zeros(size) for size in room.work]
+        self.inverse, self.x = np.zeros((nodes, fields, fields)), np.zeros((nodes, fields))
+        lower, dense, place = np.empty(room.lower_start[-1]), np.empty(room.height), np.empty(nodes, np.int32)
+        self.record = Record(room.bottoms, room.lower_start, lower, self.inverse, self.x, dense, place)
 
     def update(self, W: Array | None = None, D: Array | None = None) -> None:
+        if not self.work:
+            self._allocate()
         fronts, values, stack = self.fronts, self.stencil.values, self.work[0]
         work = Record(values["K"], values["KT"], values.get("H") if self.fields == 2 else None, W, D, *self.work)
         arguments = (fronts.record, self.record, work, _dgemm())
-        self.kernels.factorise(*arguments, 0, fronts.own)
+        for number, stint in enumerate(self.stints):
+            if number:
+                beat()
+            self.kernels.factorise(*arguments, *stint)
         for partner, front in self.mergers:
             self.comm.Recv(stack[self.sent[front - fronts.own + 1]], partner, TAG)
             self.kernels.factorise(*arguments, front + 1, front + 2)

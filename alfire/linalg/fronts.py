@@ -107,6 +107,22 @@ class Fronts:
                 )
 
 
+class Room:
+    """What a rank needs to factorise with so many `fields` at each vertex. Sizes count numbers."""
+
+    def __init__(self, fronts: Fronts, fields: int) -> None:
+        pivots, border = fronts.pivots, np.diff(fronts.border_start)
+        updates, height = fields**2 * border * (border + 1) // 2, fields * (pivots + border)
+        # Updates lie on a stack, where a front's replaces its children's.
+        self.tops = np.cumsum(updates - np.bincount(fronts.parent[:-1], updates[:-1], len(updates)).astype(int))
+        self.bottoms, self.height = self.tops - updates, height.max()
+        self.lower_start = np.append(0, np.cumsum(fields**2 * (pivots * (pivots - 1) // 2 + pivots * border)))
+        self.work = [self.tops.max(), self.height**2, (fields * pivots * height).max()]
+        self.bytes = 8.0 * (self.lower_start[-1] + sum(self.work))
+        columns, rest = float(fields) * pivots, float(fields) * border
+        self.flops = columns**3 / 3 + columns * rest * height
+
+
 def _borders(tree: Tree, row: Array, column: Array, nodes: int) -> tuple[Array, Array]:
     """For each front of the tree, and the one above its root, the later nodes that it or a front below it touches."""
     count = len(tree.end) + 1

@@ -20,6 +20,9 @@ JUMP = 3.0
 OWN_PRODUCT = 3.0
 # A vertex keeps its kind until a diagonal is wrong for it by this factor.
 KIND_MARGIN = 100.0
+# From this level on, a vertex is hard if this share of its row couples it to carried ones. Without those, no level
+# could correct a wave that runs along a shell. On finer levels they would be too many.
+GRADED_FROM, BESIDE = 2, 0.3
 TINY = 1e-30
 
 
@@ -32,6 +35,7 @@ class Gauge:
         weights = from_rows(stencil.comm, sp.csr_matrix(sizes))
         self.sum = Map(weights.mult, weights)
         self.whole = self.sum(np.pad(np.ones(count), (0, self.carried)))[:count] + 1e-300
+        self.beside = self.sum(np.pad(np.ones(self.carried), (count, 0)))[:count] / self.whole
 
     def sizes(self, W: Array, D: Array) -> Array:
         return np.abs(np.stack([W[: self.count], D[: self.count]])) / self.diagonal + TINY
@@ -39,13 +43,13 @@ class Gauge:
     def _around(self, values: Array) -> Array:
         return self.sum(np.pad(values, (0, self.carried)))[: self.count] / self.whole
 
-    def hardness(self, sizes: Array, *, jumps: bool) -> Array:
+    def hardness(self, sizes: Array, depth: int) -> Array:
         """Hard is above 1."""
         means = [self._around(size) for size in sizes]
         found = 4 * means[0] * means[1] / (1 + 4 * OWN_PRODUCT * sizes[0] * sizes[1])
-        for size, mean in zip(sizes, means) if jumps else ():
+        for size, mean in zip(sizes, means) if depth == 0 else ():
             found = np.maximum(found, np.minimum(mean / LARGE, (mean * self._around(1 / size) - 1) / (JUMP - 1)))
-        return found
+        return found if depth < GRADED_FROM else np.maximum(found, self.beside / BESIDE)
 
 
 def kinds(sizes: Array) -> Array:

@@ -40,7 +40,7 @@ class Multigrid:
                 self.smoothers.append(Smoother(stencil))
                 self.gauges.append(Gauge(stencil, len(origin)))
             sizes = self.gauges[depth].sizes(W, D)
-            hardness = self.gauges[depth].hardness(sizes, jumps=depth == 0)
+            hardness = self.gauges[depth].hardness(sizes, depth)
             if depth == len(self.descents) or not self._fits(self.descents[depth], hardness, None if depth else sizes):
                 self._drop(depth)
                 kind = kinds(sizes) if kind is None else kind

@@ -4,8 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from alfire.linalg.fronts import Room
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows
 from alfire.support.errors import Breakdown
+from alfire.support.memory import require_room
 from alfire.support.parallel import Array, anywhere
 
 OPTIONS = {
@@ -15,6 +17,14 @@ OPTIONS = {
     "mat_mumps_icntl_13": "1",  # makes the inertia exact in parallel
     "mat_mumps_icntl_14": "100",  # room for delayed pivots
 }
+# MUMPS takes about so many times the memory of `frontal`, with its room for delayed pivots.
+APPETITE = 2.0
+
+
+def require_mumps_room(stencil: Stencil, fields: int, triangles: int = 1) -> None:
+    require_room(
+        stencil.comm, APPETITE * triangles * Room(stencil.fronts, fields).bytes, "a factorisation with pivoting"
+    )
 
 
 class TwoField:
@@ -25,7 +35,7 @@ class TwoField:
     correctors = 3
 
     def __init__(self, stencil: Stencil, prefix: str) -> None:
-        self.stencil, self.version = stencil, stencil.version
+        self.stencil, self.version, self.fits = stencil, stencil.version, False
         self.matrix = from_rows(stencil.comm, _two_field_rows(stencil))
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -41,6 +51,9 @@ class TwoField:
 
     def prepare(self, W: Array, D: Array) -> None:
         stencil = self.stencil
+        if not self.fits:
+            require_mumps_room(stencil, 2)
+            self.fits = True
         if self.version != stencil.version:
             rows, self.version = _two_field_rows(stencil), stencil.version
             self.matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)

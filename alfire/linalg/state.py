@@ -1,7 +1,6 @@
 """Solves with `K` or `K^T` alone."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -9,8 +8,9 @@ from firedrake.petsc import PETSc
 
 from alfire.linalg.chain import Chain
 from alfire.linalg.frontal import Factors
+from alfire.linalg.mumps import require_mumps_room
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure
-from alfire.support.errors import Breakdown
+from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import Array, anywhere, largest
 
 Solve = Callable[[Array, bool], Array]  # of a right-hand side, and whether to transpose
@@ -22,7 +22,7 @@ class StateSolver:
 
     def __init__(self, stencil: Stencil, prefix: str, *, iterative: bool) -> None:
         self.comm = stencil.comm
-        self.makers: list[Callable[[], Solve]] = [partial(_Krylov, stencil, prefix + "state_", LU)]
+        self.makers: list[Callable[[], Solve]] = [partial(_pivoting, stencil, prefix + "state_")]
         if stencil.points.shape[1] == 1:
             self.makers.insert(0, partial(_Tridiagonal, stencil))
         elif stencil.symmetric:
@@ -32,6 +32,7 @@ class StateSolver:
             options = {"ksp_type": method, "ksp_rtol": 1e-10, "ksp_max_it": 200, "pc_type": "gamg"}
             self.makers.insert(0, partial(_Krylov, stencil, prefix + "state_", options))
         self.current: Solve | None = None
+        self.has_solved = False
 
     def forget(self) -> None:
         """Drop factors that no longer fit the matrix. PETSc's solvers keep their analysis, and notice by themselves."""
@@ -46,15 +47,27 @@ class StateSolver:
 
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
         while True:
-            self.current = self.current or self.makers[0]()
-            with suppress(Breakdown):
+            try:
+                self.current = self.current or self.makers[0]()
                 result = self.current(right, transpose)
                 if largest(self.comm, np.abs(result)) < np.inf:
+                    self.has_solved = True
                     return result
+            except Breakdown:
+                pass
+            except NoRoom as error:
+                if self.has_solved:  # whoever has an iterate by now can do without this solve
+                    raise Breakdown(str(error)) from None
+                raise
             self.current = None
             if len(self.makers) == 1:
                 raise Breakdown("the operator is singular")
             del self.makers[0]
+
+
+def _pivoting(stencil: Stencil, prefix: str) -> Solve:
+    require_mumps_room(stencil, 1, triangles=2)
+    return _Krylov(stencil, prefix, LU)
 
 
 class _Tridiagonal:

@@ -19,6 +19,8 @@ STRETCH = 0.4  # it aims for a step that is so much longer
 BLENDS = np.array([1.0, 0.7, 0.5, 0.3])  # the weights that are tried for it
 ENOUGH = 0.9  # a step of this length needs no further corrector
 TO_BOUNDARY = 0.97
+# A first step that is shorter than this shows a start to be too near the bounds. Its barrier then grows by the second.
+BLOCKED, RETREAT = 0.005, 8.0
 NEARLY_FEASIBLE = 1e-3  # with this share of the first residual left, the iterate is a fair picture of the solution
 
 
@@ -56,6 +58,7 @@ class Interior:
         self.closing = np.zeros(len(self.slack), bool)
         self.unmet = 1.0  # the share of the equations' first residual that remains
         self.length = 1.0  # of the last step
+        self.near: Iterate | None = None  # what it began near, until a step has been taken from there
 
     def _place(self, x: Array, z: Array) -> None:
         self.x, self.z = x, z
@@ -78,6 +81,7 @@ class Interior:
         moved = np.where(below <= above, sub.lower + np.minimum(below, half), sub.upper - np.minimum(above, half))
         self._place(x, np.where(np.minimum(below, above) < FAR / 2, moved, z))
         self.dual, self.unmet = barrier / self.slack, barrier**0.5
+        self.near = iterate if barrier < 1 else None
 
     @property
     def barrier(self) -> float:
@@ -99,6 +103,9 @@ class Interior:
         if barrier > 0:
             reach = self._centre(step, min(reach, 1.0), products, barrier)
         length = self._damp(step, min(1.0, TO_BOUNDARY * reach), residual[P])
+        near, self.near = self.near, None
+        if near is not None and length < BLOCKED:
+            return self.begin_near(near, min(RETREAT * barrier, 1.0))
         self.x += length * step.x
         self.z += length * step.z
         self.closing = step.shares[0] < step.shares[1]

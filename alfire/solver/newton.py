@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.discrete import Iterate
 from alfire.linalg.sparse import configure
 from alfire.solver.subproblem import Subproblem
-from alfire.support.errors import Breakdown, InputError
+from alfire.support.errors import Breakdown, Halt, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
 Reason = PETSc.SNES.ConvergedReason
@@ -175,8 +175,11 @@ class Newton:
             self.damping = self._damping(free[sub.controls]) if self.wary else 0.0
             try:
                 sub.condense(self.x, free / self._curvature())
-            except Breakdown:
-                self.broken = True
+            except (Breakdown, Halt) as error:
+                self._break(error)
+
+    def _break(self, error: Exception) -> None:
+        self.broken, self.error = True, error if isinstance(error, Halt) else None
 
     def _curvature(self) -> Array:
         curvature = self.subproblem.curvature()
@@ -197,8 +200,8 @@ class Newton:
             if not self.broken:
                 dz = self._step(*self._parts(reduced), out.array_w[: self.split].reshape(2, -1))
                 np.compress(self.free[self.split :], dz, out=out.array_w[self.split :])
-        except Breakdown:
-            self.broken = True
+        except (Breakdown, Halt) as error:
+            self._break(error)
         out.scale(-1)
 
     def _step(self, residual: Array, free_slopes: Array, dx: Array) -> Array:

@@ -15,7 +15,7 @@ from alfire.solver.optimality import Residuals, completed, residuals
 from alfire.solver.schedules.fast import Fast
 from alfire.solver.schedules.paper import Paper
 from alfire.solver.verdict import Verdict, judge, stopping_units
-from alfire.support.errors import Breakdown, Interrupted
+from alfire.support.errors import Breakdown, Halt
 from alfire.support.parallel import Array
 
 PARTS = [field.name for field in fields(Iterate)]
@@ -61,7 +61,7 @@ class OuterLoop:
                 if (verdict := self.verdict()).status == "not_converged":
                     self.inner.check_feasible(verdict.iterate, stalled=True)
                 return str(error)
-        except Interrupted as error:
+        except Halt as error:
             return str(error)
         except Disproved as error:
             self.known = judge(self.discrete, error.iterate, self.settings, exact_zeros=False)

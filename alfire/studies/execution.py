@@ -12,12 +12,13 @@ from alfire.model.problem import Problem
 from alfire.model.settings import Settings
 from alfire.result.solution import Solution
 from alfire.studies import signals
+from alfire.studies.cascade import start_from_coarser
 from alfire.studies.estimates import appraise
 from alfire.studies.listener import Beginning
 from alfire.studies.restarts import Checkpointer
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.selection import select
-from alfire.support.errors import InputError
+from alfire.support.errors import InputError, NoRoom
 
 
 def assemble(problem: Problem, settings: Settings) -> Discretisation:
@@ -26,8 +27,11 @@ def assemble(problem: Problem, settings: Settings) -> Discretisation:
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
     # The paper's parameters and the tape's gradient belong to the mesh's own masses.
     stretched = settings.schedule == "fast" and settings.start == "interior"
-    with petsc_options(settings):
-        return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=stretched)
+    try:
+        with petsc_options(settings):
+            return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=stretched)
+    except NoRoom as error:
+        raise InputError(f"the mesh is too large even for the state equation: {error}") from None
 
 
 def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> Path | None:
@@ -50,6 +54,7 @@ def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run
         )
         if run.assembled.problem.count is not None:
             run, conclude = select(run)
+        start_from_coarser(run)
         solution = run.solve() if conclude is None else conclude(run.solve())
         if settings.estimate and settings.accuracy is None:
             solution = appraise(run, solution).solution

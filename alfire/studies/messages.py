@@ -105,6 +105,8 @@ def _failure(assembled: Discretisation, check: Check) -> str:
 def _advice(failed: list[Check], cause: str, tol: float) -> str:
     if cause.startswith(("interrupted", "the run had not finished")):
         return "Resume it from its checkpoint"
+    if "of memory" in cause:
+        return "Resume it on more machines or a larger one, or use a coarser mesh"
     if cause.startswith("the limit"):
         return "Allow more steps, or resume it"
     needed = tol * max((abs(check.ratio) for check in failed), default=10.0)

@@ -31,6 +31,7 @@ from alfire.studies import signals
 from alfire.studies.listener import Listener
 from alfire.studies.messages import message
 from alfire.support.errors import InputError, Interrupted
+from alfire.support.heartbeat import heard_by
 from alfire.support.memory import release
 from alfire.support.parallel import Array, largest, total
 
@@ -140,7 +141,11 @@ class Run:
         while not self.finished:
             release()
             try:
-                with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
+                with (
+                    petsc_options(self.settings),
+                    np.errstate(over="ignore", invalid="ignore"),
+                    heard_by(self.check_signals),
+                ):
                     self.cause, self.finished = self.loop.run(), True
                 break
             except Misscaled as wish:
@@ -301,6 +306,11 @@ class Run:
             self.finished = verdict.status == "infeasible" or (verdict.status == saved.status == "converged")
             if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
                 loop.least, loop.known = np.inf, None
+
+    @property
+    def starts_cold(self) -> bool:
+        """Whether the interior iteration is about to begin from nothing."""
+        return not self.finished and self.loop.inner.interior is None and self.loop.schedule.begins_inside
 
     def start_near(self, fields: dict[str, Array], distance: float) -> None:
         """Begin the interior iteration at fields whose objective is about `distance` from the optimum."""

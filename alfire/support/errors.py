@@ -26,8 +26,16 @@ class Breakdown(Exception):
     """An inner solver cannot go on. It never leaves the package."""
 
 
-class Interrupted(Exception):
-    """A signal has ended the run. It never leaves the package."""
+class Halt(Exception):
+    """The run must end at once, with its best iterate. It never leaves the package."""
+
+
+class Interrupted(Halt):
+    """By a signal."""
+
+
+class NoRoom(Halt):
+    """What comes next would not fit into the memory."""
 
 
 class Mistakes:

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from mpi4py import MPI
 
 from alfire.support.parallel import Array
 from alfire.support.simplices import holders, search_tree
@@ -43,6 +44,21 @@ class Locator:
         weights = self.within(near, points[:, None])
         best = (np.arange(len(points)), weights.min(axis=2).argmax(axis=1))
         return near[best], weights[best]
+
+
+def interpolate(comm: MPI.Comm, corners: Array, values: Array, points: Array) -> Array:
+    """At this rank's `points`, the `values` at the `corners` of all ranks' simplices. It is rough near a boundary."""
+    if comm.size > 1:
+        reach = np.ptp(corners, axis=1)
+        low, high = corners.min(axis=1) - reach, corners.max(axis=1) + reach
+        boxes = comm.allgather((points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)))
+        near = [((high >= least) & (low <= most)).all(axis=1) for least, most in boxes]
+        corners, values = (np.concatenate(comm.alltoall([part[mask] for mask in near])) for part in (corners, values))
+    if not len(corners):
+        return np.zeros((len(points), values.shape[2]))
+    simplices, weights = Locator(corners)(points)
+    weights = np.maximum(weights, 0)
+    return np.einsum("pc,pcv->pv", weights / weights.sum(axis=1)[:, None], values[simplices])
 
 
 def closest(corners: Array, points: Array) -> Array:

@@ -1,3 +1,7 @@
+import dataclasses
+import os
+import signal
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,12 +11,14 @@ from helpers import WORLD, peak
 import alfire
 from alfire import examples
 from alfire.discretisation.discretisation import Discretisation
+from alfire.linalg import condensed, frontal
 from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
 from alfire.linalg.mumps import TwoField
 from alfire.linalg.sparse import Stencil
+from alfire.support import heartbeat, memory
 from alfire.support.errors import Breakdown
 
 pytestmark = pytest.mark.everywhere
@@ -60,6 +66,58 @@ def test_auto_falls_back_when_multigrid_stalls(monkeypatch):
     solution = alfire.solve(problem)
     assert solution.linear_solver != "multigrid"
     assert solution.objective == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["contact_volume", "loaded", "on target"])
+def test_multigrid_carries_only_a_shell_of_a_stiff_volume(name):
+    """In the volume the multiplier is free, or the control, or both."""
+    problem = examples.build("contact_volume", 20)
+    if name == "loaded":
+        problem = dataclasses.replace(problem, source=-0.5)
+    if name == "on target":
+        problem = dataclasses.replace(problem, beta=1e-5, control_bounds=(-3, 3), state_bounds=(None, None))
+    direct, multigrid = (alfire.solve(problem, linear_solver=name) for name in ("direct", "multigrid"))
+    assert multigrid.objective == pytest.approx(direct.objective, rel=1e-6)
+    assert multigrid.linear_iterations <= 25 * multigrid.linear_systems <= 25 * (direct.linear_systems + 4)
+
+
+def test_the_middle_of_a_contact_is_not_carried():
+    discrete = Discretisation(examples.build("contact_volume", 24)).discrete(0.0)
+    depth = 0.4 - np.abs(discrete.equation.stencil.points - 0.5).max(axis=1)
+    discrete.system.update(discrete.mass * np.where(depth > 0, 1e8, 1), discrete.mass * (np.abs(depth) < 0.03) * 1e8)
+    hard = discrete.system.backend.descents[0].hard
+    assert peak(hard[depth > 0.1] * 1.0) == 0 and peak(~hard[np.abs(depth) < 0.03] * 1.0) == 0
+
+
+def test_a_factorisation_that_would_not_fit_ends_the_run(monkeypatch):
+    monkeypatch.setattr(Multigrid, "iterations", 1)
+    monkeypatch.setattr(memory, "SMALL", 0)
+    monkeypatch.setattr(memory, "free_memory", lambda: 2e7)
+    with pytest.raises(
+        alfire.NotConverged, match=r"`multigrid` has failed, and a factorisation needs about .* 0.02 GB"
+    ):
+        alfire.solve(examples.build("cube", 24))
+
+
+def test_the_free_memory_is_less_than_the_machine_has():
+    assert 0 < memory.free_memory() < os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+@pytest.mark.parametrize("solver", ["multigrid", "direct"])
+def test_a_signal_is_answered_within_a_linear_solve(monkeypatch, folder, solver):
+    module, heard = {"multigrid": condensed, "direct": frontal}[solver], []
+
+    def beat():
+        if heartbeat._listening.get():
+            heard.append(solver)
+            signal.raise_signal(signal.SIGTERM)
+        heartbeat.beat()
+
+    monkeypatch.setattr(frontal, "STINT", 1e4)
+    monkeypatch.setattr(module, "beat", beat)
+    with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM") as caught:
+        alfire.solve(examples.build("square", 40), linear_solver=solver, checkpoint=folder)
+    assert len(heard) == 1 and caught.value.solution.interior_steps == 0
 
 
 def test_mumps_recovers_after_a_singular_matrix():

@@ -57,6 +57,7 @@ def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm, *, o
         return 1 + on.reshape(-1, 2 * dimension).argmax(axis=1)
 
     mesh = _distributed(comm, cells, int(np.prod(counts + 1)), points, side, overlap)
+    mesh.alfire_coarser = lambda factor: box(extent, max(round(resolution / factor), 1), comm, overlap=overlap)
     tags.set_names(mesh, {"facet": {name: tag for tag, name in enumerate(SIDES[dimension], 1)}})
     return mesh
 
@@ -92,6 +93,7 @@ def disk(radius: float, resolution: int, comm: MPI.Comm, *, overlap: bool = Fals
         overlap,
     )
     tags.set_names(mesh, {})
+    mesh.alfire_coarser = lambda factor: disk(radius, max(round(resolution / factor), 1), comm, overlap=overlap)
     mesh.alfire_circle = Circle(radius, resolution)
     return mesh
 

@@ -14,7 +14,7 @@ from alfire.support.parallel import Array, total
 # A step is idle unless it brings the error below this share. The run ends after so many idle steps in a row.
 PROGRESS, MOST_IDLE = 0.9, 8
 # A start near the optimum gets a barrier of so many times its distance, and at least this. With less, steps are short.
-NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-5
+NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-6
 
 
 class Fast(Schedule):
@@ -47,6 +47,10 @@ class Fast(Schedule):
         if not self.bold:
             self.alpha, self.rho, self.mu, self.solved = alpha, rho, mu, True
         return self.solved
+
+    @property
+    def begins_inside(self) -> bool:
+        return not self.bold and not self.solved and self.discrete.asked != 0
 
     def start_near(self, inner: Inner, iterate: Iterate, distance: float) -> None:
         if self.settings.start == "interior":

@@ -34,6 +34,11 @@ class Schedule(ABC):
         """Begin with the last parameters of a nearby problem, if this schedule can."""
         return False
 
+    @property
+    def begins_inside(self) -> bool:
+        """Whether its next subproblem goes to the interior iteration first."""
+        return False
+
     def start_near(self, inner: Inner, iterate: Iterate, distance: float) -> None:
         """Begin at an iterate whose objective is about `distance` from the optimum, if this schedule can."""
         return
