@@ -6,26 +6,33 @@ Each measurement is kept in results/benchmark, and is not repeated until that fo
 import argparse
 import cmath
 import json
+import re
 import shutil
 import subprocess
 from importlib.util import find_spec
-from itertools import product
 from time import perf_counter
 from typing import Any
 
 from report import ROOT, launch, publish, solve, table
 
 PEERS = {"Clarabel": "clarabel", "PIQP": "piqp", "pyadjoint and TAO": "tao", "state equation alone": "floor"}
-# An example, its resolution, and a quick one.
+# An example, its resolution, and a quick one. The plate's is how often its mesh is refined.
 SIZES = [
-    ("square", 100, 10),
     ("square", 400, 40),
     ("square", 1265, 126),
-    ("disk", 61, 6),
-    ("disk", 245, 24),
+    ("cube", 58, 8),
+    ("contact_volume", 58, 8),
     ("cube", 100, 12),
+    ("contact_volume", 100, 12),
 ]
-RANKS = [("disk", 245, 24), ("cube", 40, 8), ("interval", 1_000_000, 20_000)]
+RANKS = [("square", 400, 40), ("disk", 245, 24), ("plate", 3, 0), ("pollutant", 640, 40), ("contact_volume", 40, 8)]
+COUNTS = {
+    "square": [100, 200, 400, 800, 1265],
+    "disk": [61, 122, 245, 490, 730],
+    "plate": [1, 2, 3, 4, 5],
+    "pollutant": [160, 320, 640, 1280, 2560],
+}
+REPEATED = 30  # seconds; a shorter run is made three times, and the one with the median time counts
 PLATE = 19.3503  # the optimum without mesh error
 COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation", "Status"]
 
@@ -37,21 +44,37 @@ class Benchmark:
         self.page = None if quick else ROOT / "docs" / "performance.md"
         self.warm: set[str] = set()
 
-    def alfire(self, example: str, resolution: int, ranks: int = 1, schedule: str = "fast") -> dict[str, Any]:
-        """A run of under a minute is made three times, and the one with the median time counts."""
-        options = ["--example", example, "--no-checkpoint", "--schedule", schedule, "--resolution"]
-        if example not in self.warm:  # compile its kernels first
-            solve(self.folder / f"{example}-warm", *options, 4 if example != "cube" or self.quick else 24)
-            self.warm.add(example)
+    def source(self, example: str, resolution: int) -> list[object]:
+        """The options that state a built-in example, or one of the files in examples/."""
+        path = ROOT / "examples" / f"{example}.toml"
+        if not path.exists():
+            return ["--example", example, "--resolution", resolution]
+        text = re.sub(r"(?m)^(refine|resolution) = \d+", rf"\1 = {resolution}", path.read_text())
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (copy := self.folder / f"{example}-{resolution}.toml").write_text(text.replace('"../', f'"{ROOT}/'))
+        return [copy]
+
+    def once(self, name: str, example: str, resolution: int, *options: object, ranks: int = 1) -> dict[str, Any]:
+        source = self.source(example, resolution)
+        summary = solve(
+            self.folder / f"{example}-{resolution}-{name}", *source, "--no-checkpoint", *options, ranks=ranks
+        )
+        parts = summary["seconds"]
+        seconds = sum(parts[part] for part in ("setup", "solve", "estimate"))
+        return summary | {
+            "setup": parts["setup"],
+            "solve": parts["solve"],
+            "seconds": seconds,
+            "memory": summary["peak_memory_mb"],
+        }
+
+    def alfire(self, example: str, resolution: int, *options: object, ranks: int = 1) -> dict[str, Any]:
+        if not self.quick:  # compile its kernels first
+            self.once("warm" + "".join(map(str, options[1:])), example, 0 if example == "plate" else 24, *options)
         runs: list[dict[str, Any]] = []
-        while not runs or (len(runs) < 3 and runs[0]["seconds"] < 60 and not self.quick):
-            folder = self.folder / f"{example}-{resolution}-{schedule}-{ranks}" / str(len(runs))
-            summary = solve(folder, *options, resolution, ranks=ranks)
-            seconds = summary["seconds"]["setup"] + summary["seconds"]["solve"]
-            runs.append(
-                summary
-                | {"seconds": seconds, "memory": summary["peak_memory_mb"], "setup": summary["seconds"]["setup"]}
-            )
+        while not runs or (len(runs) < 3 and runs[0]["seconds"] < REPEATED and not self.quick):
+            name = "-".join(map(str, [ranks, *options[1:], len(runs)]))
+            runs.append(self.once(name, example, resolution, *options, ranks=ranks))
         return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
     def peer(self, peer: str, example: str, resolution: int) -> dict[str, Any]:
@@ -69,44 +92,52 @@ class Benchmark:
         return json.loads(path.read_text())
 
     def peers(self) -> None:
-        results = {}
-        for example, resolution in [("square", 40), ("disk", 24)] if self.quick else [("square", 400), ("disk", 245)]:
-            results[example] = {"alfire": self.alfire(example, resolution)}
-            results[example] |= {name: self.peer(peer, example, resolution) for name, peer in PEERS.items()}
-            results[example]["alfire, paper schedule"] = self.alfire(example, resolution, schedule="paper")
-        rows = [[example, name, *cells(result)] for example, runs in results.items() for name, result in runs.items()]
-        publish("peers", table(["Example", "Solver", *COLUMNS], rows), self.folder, self.page)
+        resolution = 40 if self.quick else 400
+        results = {"alfire": self.alfire("square", resolution)}
+        results |= {name: self.peer(peer, "square", resolution) for name, peer in PEERS.items()}
+        rows = [[name, *cells(result)] for name, result in results.items()]
+        publish("peers", table(["Solver", *COLUMNS], rows), self.folder, self.page)
         self.plot(results)
 
     def sizes(self) -> None:
-        self.alfire_table("sizes", SIZES, [1])
+        rows = []
+        for example, full, quick in SIZES:
+            result = self.alfire(example, quick if self.quick else full)
+            seconds = [f"{result[part]:.1f}" for part in ("setup", "solve")]
+            rows.append([example, result["vertices"], result["linear_solver"], *seconds, *cells(result)[1:-1]])
+        header = ["Example", "Vertices", "Back end", "Set-up seconds", "Solve seconds", *COLUMNS[1:-1]]
+        publish("sizes", table(header, rows), self.folder, self.page)
+
+    def counts(self) -> None:
+        """Nothing is timed here, so the machine need not be idle."""
+        rows = []
+        for example, resolutions in COUNTS.items():
+            runs = [self.once("1-0", example, resolution) for resolution in resolutions[: 1 if self.quick else None]]
+            rows.append([example, *(f"{run['linear_systems']} at {run['vertices']:,}" for run in runs)])
+        header = ["Example", "Systems at so many vertices", *[""] * (len(rows[0]) - 2)]
+        publish("counts", table(header, rows), self.folder, self.page)
 
     def ranks(self) -> None:
-        self.alfire_table("ranks", RANKS, [1, 2])
-
-    def alfire_table(self, name: str, cases: list[tuple[str, int, int]], counts: list[int]) -> None:
+        cases = [(example, quick if self.quick else full, []) for example, full, quick in RANKS]
         rows = []
-        for (example, full, quick), ranks in product(cases, counts):
-            result = self.alfire(example, quick if self.quick else full, ranks)
-            setup = f"{result['setup']:.1f}"
-            rows.append([example, result["vertices"], ranks, result["linear_solver"], setup, *cells(result)[:-1]])
-        header = ["Example", "Vertices", "Ranks", "Back end", "Set-up seconds", "All seconds", *COLUMNS[1:-1]]
-        publish(name, table(header, rows), self.folder, self.page)
+        for example, resolution, options in [*cases, ("plate", 0, ["--accuracy", "1e-2" if self.quick else "2e-5"])]:
+            one, two = (self.alfire(example, resolution, *options, ranks=ranks) for ranks in (1, 2))
+            seconds = [f"{run['seconds']:.1f}" for run in (one, two)]
+            gain = f"{one['seconds'] / two['seconds']:.2f}"
+            rows.append([" ".join([example, *options]), one["vertices"], *seconds, gain])
+        header = ["Example", "Vertices", "Seconds on one rank", "On two", "Gain"]
+        publish("ranks", table(header, rows), self.folder, self.page)
 
     def accuracy(self) -> None:
         """The plate's true error against the seconds, on uniform meshes and with an accuracy."""
         from matplotlib.figure import Figure
 
-        plate, runs = (ROOT / "examples" / "plate.toml").read_text().replace('"../', f'"{ROOT}/'), {}
-        self.folder.mkdir(parents=True, exist_ok=True)
+        runs = {}
         cases = [("warm", 0, "1e-2"), *(("uniform", n, "") for n in range(3 if self.quick else 5))]
         for name, refine, accuracy in cases + [("adaptive", 0, a) for a in ("1e-2", "1e-3", "1e-4")]:
-            (path := self.folder / "plate.toml").write_text(plate.replace("refine = 1", f"refine = {refine}"))
-            options = ["--accuracy", accuracy] if accuracy else []
-            run = solve(self.folder / f"plate-{name}-{refine}{accuracy}", path, "--no-checkpoint", *options)
+            run = self.once(name + accuracy, "plate", refine, *(["--accuracy", accuracy] if accuracy else []))
             error = abs((run["estimate"] or run)["objective"] / PLATE - 1)
-            seconds = sum(run["seconds"][part] for part in ("setup", "solve", "estimate"))
-            runs[name, accuracy or refine] = [run["vertices"], run["linear_systems"], round(seconds, 1), error]
+            runs[name, accuracy or refine] = [run["vertices"], run["linear_systems"], round(run["seconds"], 1), error]
         rows = [
             [f"`{'--accuracy' if name == 'adaptive' else 'refine ='} {how}`", *row[:-1], f"{row[-1]:.1e}"]
             for (name, how), row in runs.items()
@@ -179,21 +210,15 @@ class Benchmark:
             rows.append([name, f"{min(times):.1f}"])
         publish("startup", table(["Whole process", "Seconds"], rows), self.folder, self.page)
 
-    def plot(self, results: dict[str, dict[str, dict[str, Any]]]) -> None:
+    def plot(self, runs: dict[str, dict[str, Any]]) -> None:
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(10, 3), layout="constrained")
-        for axes, (example, runs) in zip(figure.subplots(1, len(results), sharey=True), results.items()):
-            seconds = [run.get("seconds", run.get("limit", 0)) for run in runs.values()]
-            bars = axes.barh(
-                list(runs), seconds, color=["tab:red" if name == "alfire" else "tab:grey" for name in runs]
-            )
-            axes.bar_label(
-                bars,
-                [f" {run['seconds']:.1f}" if "seconds" in run else f" {run['status']}" for run in runs.values()],
-                fontsize=8,
-            )
-            axes.set(title=example, xlabel="seconds on one rank", xlim=(0, 1.35 * max(seconds)))
+        figure = Figure(figsize=(7, 2.6), layout="constrained")
+        axes, seconds = figure.subplots(), [run.get("seconds", run.get("limit", 0)) for run in runs.values()]
+        bars = axes.barh(list(runs), seconds, color=["tab:red" if name == "alfire" else "tab:grey" for name in runs])
+        labels = [f" {run['seconds']:.1f}" if "seconds" in run else f" {run['status']}" for run in runs.values()]
+        axes.bar_label(bars, labels, fontsize=8)
+        axes.set(title="square", xlabel="seconds on one rank", xlim=(0, 1.35 * max(seconds)))
         axes.invert_yaxis()
         figure.savefig(self.folder / "benchmark.png", dpi=90)
         if self.page:
@@ -213,10 +238,10 @@ def cells(result: dict[str, Any]) -> list[str]:
 
 
 def main() -> None:
-    parts = ["peers", "sizes", "ranks", "accuracy", "devices", "startup"]
+    parts = ["peers", "sizes", "counts", "ranks", "accuracy", "devices", "startup"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--limit", type=float, default=900, help="seconds allowed to each peer")
+    parser.add_argument("--limit", type=float, default=500, help="seconds allowed to each peer")
     parser.add_argument("--quick", action="store_true", help="use small meshes")
     arguments = parser.parse_args()
     benchmark = Benchmark(arguments.quick, arguments.limit)

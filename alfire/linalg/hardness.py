@@ -17,7 +17,7 @@ LARGE = 3.0
 # It jumps if it is so many times the harmonic mean. One neighbour of 6 that is 30 times larger gives 3.
 JUMP = 3.0
 # Products of W and D among neighbours are hard if they pass K squared, and so many times the vertex's own.
-OWN_PRODUCT = 3.0
+OWN_PRODUCT = 6.0
 # A vertex keeps its kind until a diagonal is wrong for it by this factor.
 KIND_MARGIN = 100.0
 # From this level on, a vertex is hard if this share of its row couples it to carried ones. Without those, no level

@@ -19,13 +19,16 @@ from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere
 
 ROWS, COLUMNS = 1024, 16  # of the responses at a time, which then stay in the cache
+PARALLEL = 1e-4  # two states are nearly one if the square of their angle is below this
 MANY = 80  # devices; in 1D and 2D, a pass over more responses costs more than a solve with the factors of K
 
 
 class Responses:
     """`Z` has a column for each device: the state of its load. It is kept while `K` stays the same.
 
-    An insulated piece adds a column, its constant. `balances` then holds each device's part in each piece's total.
+    An insulated piece adds a column, its constant. In a nearly insulated body all the states are nearly one, and that
+    gets a column instead, since products of such states would lose what tells them apart. Each added column has a
+    row of `balances`, which ties it to the devices. `mixing` makes strengths of the `loads` from the columns' weights.
     """
 
     def __init__(self, stencil: Stencil, solver: StateSolver, loads: sp.csc_matrix, floating: Floating | None) -> None:
@@ -42,18 +45,39 @@ class Responses:
             self.weights = np.transpose(
                 [self.solver.solve(spring, transpose=True) for spring in springs.T.toarray(order="C")]
             )
-        self.balances = self.stencil.comm.allreduce((self.devices.T @ self.weights).T)
+        balances = self.stencil.comm.allreduce((self.devices.T @ self.weights).T)
+        self.balances, self.mixing = np.pad(balances, ((0, 0), (0, len(balances)))), sp.identity(self.loads.shape[1])
         self.Z, self.version = np.empty(self.loads.shape), self.stencil.version
         for start in range(0, self.loads.shape[1], COLUMNS):
             loads = self.loads[:, start : start + COLUMNS].T.toarray(order="C")
             self.Z[:, start : start + COLUMNS] = np.transpose([self.solver.solve(load) for load in loads])
+        if self.floating is None and self.stencil.constant and self.Z.shape[1] > 1:
+            self._set_apart()
+
+    def _set_apart(self) -> None:
+        comm, count = self.stencil.comm, self.Z.shape[1]
+        squares = comm.allreduce(np.einsum("vd,vd->d", self.Z, self.Z))
+        lead = np.eye(count)[squares.argmax()]
+        shares = comm.allreduce((self.Z @ lead) @ self.Z) / (squares.max() or 1.0)
+        if ((shares**2 * squares.max() > (1 - PARALLEL) * squares).sum()) > 1:
+            self.mixing = np.column_stack([np.eye(count) - np.outer(lead, shares), lead * (squares.max() ** -0.5)])
+            self.Z, self.balances = self.Z @ self.mixing, np.append(shares, -(squares.max() ** -0.5))[None]
+            self.weights = np.zeros((self.stencil.size, 1))
+
+    def plain(self, weights: Array) -> tuple[Array, Array]:
+        """`Z` with the devices' own states alone, and what `weighed` gives for that. No piece may float."""
+        if not len(self.balances):
+            return self.Z, self.weighed(weights)
+        back = np.vstack([np.eye(self.devices.shape[1]), -self.balances[:, :-1] / self.balances[0, -1]])
+        return self.Z @ back, back.T @ self.weighed(weights) @ back
 
     def times(self, strengths: Array) -> Array:
-        return self.solver.solve(self.loads @ strengths) if self._solves else self.Z @ strengths
+        return self.solver.solve(self.loads @ (self.mixing @ strengths)) if self._solves else self.Z @ strengths
 
     def transposed(self, force: Array) -> Array:
-        local = self.loads.T @ self.solver.solve(force, transpose=True) if self._solves else force @ self.Z
-        return self.stencil.comm.allreduce(local)
+        if not self._solves:
+            return self.stencil.comm.allreduce(force @ self.Z)
+        return self.mixing.T @ self.stencil.comm.allreduce(self.loads.T @ self.solver.solve(force, transpose=True))
 
     @property
     def _solves(self) -> bool:
@@ -107,10 +131,10 @@ class Reduced:
         self.A += self.shift * np.eye(len(self.A))
         # The unknowns are the strengths, and each insulated piece's constant and the price of its balance.
         count, pieces = len(self.D), len(responses.balances)
-        border = np.pad(responses.balances, ((0, 0), (0, pieces)))
+        border, slack = responses.balances, SLACK * (responses.floating is not None)
         self.rows = np.block([[self.A, border.T], [border, np.zeros((pieces, pieces))]])
         self.scaling = 1 / (1 + self.D * np.abs(np.diag(self.A)[:count]))
-        matrix = self.rows + np.diag(np.repeat([0, SLACK, -SLACK], [count, pieces, pieces]))
+        matrix = self.rows + np.diag(np.repeat([0, slack, -slack], [count, pieces, pieces]))
         matrix[:count] = self.scaling[:, None] * (np.eye(count, len(matrix)) + self.D[:, None] * matrix[:count])
         self.factors = scipy.linalg.lu_factor(matrix)
 
@@ -131,6 +155,8 @@ class Reduced:
         pull[:count] += third / self.k
         wanted = [self.scaling * (self.D * pull[:count] - fourth), pull[count:], comm.allreduce(second @ weights)]
         found = scipy.linalg.lu_solve(self.factors, np.concatenate(wanted), check_finite=False)
+        if not np.isfinite(found).all():
+            raise Breakdown("a linear system has no finite solution")
         s = found[:count]
         # Two rows give the devices' adjoint. The one with the larger coefficient rounds less.
         q = np.where(

@@ -16,7 +16,7 @@ from alfire.discretisation.discretisation import FIELDS, Discretisation
 from alfire.discretisation.points import is_broken
 from alfire.model import geometry
 from alfire.model.moving import Mover
-from alfire.solver.schedules.fast import NEAR_BARRIER
+from alfire.solver.schedules.fast import LEAST_NEAR_BARRIER, NEAR_BARRIER
 from alfire.studies.listener import Listener
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import InputError, NoRoom
@@ -33,6 +33,8 @@ ORDER, FIRST_ERROR = 1.5, 1e-3
 SAME_PART = 0.05
 # An iterate is taken over with so many times its own barrier, which hides the interpolation's error.
 SOFTER = 2.0
+# The next mesh starts where this one's error begins to tell, or amid its steps that were shorter than this.
+SHORT_STEP = 0.5
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Told:
     halvings: int
     objective: float
     error: float
+    barrier: float  # at which the next mesh starts
     systems: int
     corners: Array
     cells: Array
@@ -85,7 +88,7 @@ def start_from_coarser(run: Run) -> None:
 def _start(run: Run, told: Told) -> None:
     values = np.column_stack([told.fields[name] for name in FIELDS])[told.cells]
     fields = interpolate(run.comm, told.corners, values, run.assembled.data.points)
-    run.start_near(told.fields | dict(zip(FIELDS, fields.T.copy())), told.error)
+    run.start_near(told.fields | dict(zip(FIELDS, fields.T.copy())), told.barrier / NEAR_BARRIER)
 
 
 def _solve(finest: Run, halvings: int, before: Told | None) -> Told | None:
@@ -96,10 +99,13 @@ def _solve(finest: Run, halvings: int, before: Told | None) -> Told | None:
     if before is not None:
         _start(run, before)
     path: dict[float, dict[str, Array]] = {}
+    slow: list[float] = []  # the barriers after short steps
 
     def remember(run: Run) -> None:
         if (interior := run.loop.inner.interior) is not None:
             barrier = interior.barrier * run.discrete.units.objective
+            if interior.length < SHORT_STEP:
+                slow.append(barrier)
             if barrier < min(path, default=np.inf) / SOFTER:
                 path[barrier] = assembled.fields(run.discrete, interior.sub.iterate(interior.x, interior.z))
 
@@ -112,13 +118,15 @@ def _solve(finest: Run, halvings: int, before: Told | None) -> Told | None:
         gain = 2 ** (ORDER * (before.halvings - halvings))
         # Two objectives can agree by chance.
         error = max(abs(solution.objective - before.objective) / (gain - 1), before.error / gain**2)
-    fields = path[max((barrier for barrier in path if barrier * SOFTER <= NEAR_BARRIER * error), default=min(path))]
+    wanted = np.clip(np.median(slow or [np.inf]), error, NEAR_BARRIER * error)
+    wanted = max(wanted, LEAST_NEAR_BARRIER * run.discrete.units.objective)
+    fields = path[max((barrier for barrier in path if barrier * SOFTER <= wanted), default=min(path))]
     cells = assembled.forms.space.cell_node_map().values
     fields |= {name: assembled.function(name, fields[name]).dat.data_ro_with_halos for name in FIELDS}
     points = assembled.problem.mesh.coordinates
     corners = points.dat.data_ro_with_halos[points.cell_node_map().values]
     systems = max(solution.linear_systems, before.systems if before else 0)
-    return Told(halvings, solution.objective, error, systems, corners, cells, fields)
+    return Told(halvings, solution.objective, error, wanted, systems, corners, cells, fields)
 
 
 def _assemble(finest: Run, halvings: int) -> Discretisation | None:

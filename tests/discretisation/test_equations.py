@@ -159,6 +159,12 @@ def test_an_insulated_body_is_the_limit_of_nearly_insulated_ones(devices, flow):
 
 
 @everywhere
+def test_devices_stay_apart_in_a_very_nearly_insulated_body():
+    insulated, near = (alfire.solve(body(film, True, None)) for film in (0.0, 1e-7))
+    assert near.objective == pytest.approx(insulated.objective, rel=1e-5)
+
+
+@everywhere
 @pytest.mark.parametrize(
     ("more", "message"),
     [

@@ -38,11 +38,11 @@ class Program:
         self.discrete, self.comm, self.tolerance, tail = discrete, discrete.comm, tolerance, discrete.extras
         discrete.equation.linearise(at.y)
         responses.refresh()
-        self.Z, count = responses.Z, responses.Z.shape[1]
+        (self.Z, squares), count = responses.plain(tail.head(discrete.observed)), responses.devices.shape[1]
         weights, u, *bounds = (tail.of(v)[:count] for v in (discrete.coupling, at.u, *discrete.control_bounds))
         self.lower, self.upper = (weights * bound for bound in bounds)
         self.idle = at.y - tail.join(self.Z @ (weights * u), 0.0)  # the state with every device off
-        self.Q = responses.weighed(tail.head(discrete.observed)) + np.diag(discrete.alpha / weights)
+        self.Q = squares + np.diag(discrete.alpha / weights)
         if (readings := discrete.readings) is not None:
             seen = self.comm.allreduce(readings.matrix.T @ self.Z)
             self.Q += seen.T @ (readings.weights[:, None] * seen)

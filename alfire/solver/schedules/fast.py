@@ -14,7 +14,7 @@ from alfire.support.parallel import Array, total
 # A step is idle unless it brings the error below this share. The run ends after so many idle steps in a row.
 PROGRESS, MOST_IDLE = 0.9, 8
 # A start near the optimum gets a barrier of so many times its distance, and at least this. With less, steps are short.
-NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-6
+NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-5
 
 
 class Fast(Schedule):
