@@ -9,6 +9,7 @@ import json
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from time import perf_counter
 from typing import Any
@@ -32,7 +33,7 @@ COUNTS = {
     "plate": [1, 2, 3, 4, 5],
     "pollutant": [160, 320, 640, 1280, 2560],
 }
-REPEATED = 30  # seconds; a shorter run is made three times, and the one with the median time counts
+REPEATED = 20  # seconds; a shorter run is made three times, and the one with the median time counts
 PLATE = 19.3503  # the optimum without mesh error
 COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation", "Status"]
 
@@ -125,6 +126,13 @@ class Benchmark:
             seconds = [f"{run['seconds']:.1f}" for run in (one, two)]
             gain = f"{one['seconds'] / two['seconds']:.2f}"
             rows.append([" ".join([example, *options]), one["vertices"], *seconds, gain])
+        # What the machine itself allows: its cores may share their arithmetic or their memory.
+        example, resolution, _ = cases[0]
+        alone = self.alfire(example, resolution)
+        with ThreadPoolExecutor() as pool:
+            both = max(run["seconds"] for run in pool.map(lambda name: self.once(name, example, resolution), "ab")) / 2
+        seconds = [f"{alone['seconds']:.1f}", f"{both:.1f}", f"{alone['seconds'] / both:.2f}"]
+        rows.append([f"{example}: half of two separate runs at once", alone["vertices"], *seconds])
         header = ["Example", "Vertices", "Seconds on one rank", "On two", "Gain"]
         publish("ranks", table(header, rows), self.folder, self.page)
 
