@@ -43,7 +43,6 @@ class Benchmark:
         self.quick, self.limit = quick, limit
         self.folder = ROOT / "results" / ("benchmark-quick" if quick else "benchmark")
         self.page = None if quick else ROOT / "docs" / "performance.md"
-        self.warm: set[str] = set()
 
     def source(self, example: str, resolution: int) -> list[object]:
         """The options that state a built-in example, or one of the files in examples/."""

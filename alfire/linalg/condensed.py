@@ -18,6 +18,10 @@ from alfire.support.parallel import Array, largest
 
 # Factors that have solved one system to the first of these at once are not checked again where the second is enough.
 ACCURATE, ROUGH = 1e-7, 1e-3
+# A back end has failed if it leaves more than this share of the residual: Newton's method can live with less.
+STALLED = 1e-4
+# A shift for convexity starts at the first, at unit size. Beyond the second it would swamp the problem itself.
+LEAST_SHIFT, GREATEST_SHIFT = 1e-3, 1e12
 
 
 class Backend(Protocol):
@@ -80,8 +84,8 @@ class Condensed:
         W, last, self.shift = self.W, self.shift, 0.0
         self._prepare()
         while isinstance(self.backend, Factorised) and not self.backend.convex():
-            self.shift = 10 * self.shift if self.shift else max(last / 4, 1e-3)
-            if self.shift > 1e12:
+            self.shift = 10 * self.shift if self.shift else max(last / 4, LEAST_SHIFT)
+            if self.shift > GREATEST_SHIFT:
                 raise Breakdown("the Hessian of the Lagrangian could not be made convex")
             self.W = W + self.shift * self.weights[0]
             self._prepare()
@@ -106,9 +110,7 @@ class Condensed:
     @PETSc.Log.EventDecorator("alfire linear solve")
     def solve(self, right: Array, rtol: float) -> Array:
         """Solve to the relative residual `rtol`, or as near to it as the last back end comes."""
-        result = (
-            self._iterate(right, rtol) if self.backend.iterations and not (self.trusted and rtol >= ROUGH) else None
-        )
+        result = None if self.trusted and rtol >= ROUGH else self._iterate(right, rtol)
         if result is None:
             result = self.backend.apply(right)
             self.iterations += 1
@@ -133,7 +135,7 @@ class Condensed:
                 and self.ksp.getResidualNorm() <= ACCURATE * self.right.norm()
                 and self.ksp.getIterationNumber() == 1
             )
-            if not self.spares or self.ksp.getResidualNorm() <= max(rtol, 1e-4) * self.right.norm():
+            if not self.spares or self.ksp.getResidualNorm() <= max(rtol, STALLED) * self.right.norm():
                 return self.scaling * self.solution.array_r.reshape(2, -1)
             self._fall_back()
         return None

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from alfire.linalg.coarsening import Level
 from alfire.linalg.hardness import KINDS, outweighs
 from alfire.linalg.sparse import Map, Stencil, diagonal_rows, from_rows, local_rows
-from alfire.support.parallel import Array
+from alfire.support.parallel import Array, anywhere
 
 # Pieces over the same few vertices may depend on each other. This share of their diagonal keeps the matrix regular.
 REGULARISATION = 1e-8
@@ -30,36 +30,18 @@ class Descent:
         self.hard, self.kind, comm = hard, kind, fine.comm
         self.frozen = np.pad(hard, (0, fine.size - len(hard)), constant_values=True)
         kept = np.flatnonzero(self.frozen)
-        rows = sp.coo_matrix(level.rows[origin])
-        smooth = ~hard[rows.row] & (rows.data != 0)
-        row, column = rows.row[smooth], KINDS * rows.col[smooth].astype(np.int64) + kind[rows.row[smooth]]
+        rows, pieces = _interpolation(level, fine, origin, kind, self.frozen)
+        self.coarse_origin, self.coarse_kind = np.divmod(pieces, KINDS)
+        size = len(pieces) + len(kept)
 
-        # Each piece goes to the owner of its coarse vertex, who numbers it.
-        used = np.zeros(KINDS * level.ranges[-1], np.uint8)
-        used[column] = 1
-        used = np.bitwise_or.reduce(comm.allgather(used))
-        before = np.append(0, np.cumsum(used, dtype=np.int64))
-        added = np.cumsum([0, *comm.allgather(len(kept))])
-        owners = np.searchsorted(level.ranges, column // KINDS, side="right") - 1
-        first, end = KINDS * level.ranges[comm.rank : comm.rank + 2]
-        self.coarse_origin, self.coarse_kind = np.divmod(np.flatnonzero(used[first:end]), KINDS)
-        count = len(self.coarse_origin)
-        columns = np.concatenate(
-            [before[column] + added[owners], before[end] + added[comm.rank] + np.arange(len(kept))]
-        )
-        values = np.concatenate([rows.data[smooth], np.ones(len(kept))])
-        rows = sp.csr_matrix((values, (np.concatenate([row, kept]), columns)), (fine.size, before[-1] + added[-1]))
-
-        transfer = from_rows(comm, rows, count + len(kept))
+        transfer = from_rows(comm, rows, size)
         self.prolong, self.restrict = (
             Map(transfer.mult, transfer),
             Map(transfer.multTranspose, transfer, transpose=True),
         )
-        sizes = (
-            transfer if not comm.allreduce(bool((values < 0).any())) else from_rows(comm, abs(rows), count + len(kept))
-        )
+        sizes = from_rows(comm, abs(rows), size) if anywhere(comm, rows.data < 0) else transfer
         self.gather = Map(sizes.multTranspose, sizes, transpose=True)
-        self.cover = Map(sizes.mult, sizes)(np.ones(count + len(kept)))
+        self.cover = Map(sizes.mult, sizes)(np.ones(size))
         weights = self.gather(np.ones(fine.size))
         floor = np.pad(REGULARISATION * np.abs(level.diagonal[self.coarse_origin]), (0, len(kept)))
         tiers = np.zeros(fine.size, np.int8) if fine.tiers is None else fine.tiers
@@ -68,7 +50,7 @@ class Descent:
             transfer,
             np.column_stack([self.gather(x) / weights for x in fine.points.T]),
             floor,
-            np.pad(tiers[kept], (count, 0), constant_values=depth + 1),
+            np.pad(tiers[kept], (len(pieces), 0), constant_values=depth + 1),
         )
 
     def lump(self, W: Array, D: Array) -> tuple[Array, Array]:
@@ -79,6 +61,29 @@ class Descent:
             k = self.coarse.diagonal[at]
             small[at] = np.maximum(small[at], STIFFENING * k**2 / np.maximum(large[at], np.abs(k)))
         return W, D
+
+
+def _interpolation(
+    level: Level, fine: Stencil, origin: Array, kind: Array, frozen: Array
+) -> tuple[sp.csr_matrix, Array]:
+    """This rank's rows, and its coarse pieces, each as `KINDS` times its vertex plus its kind."""
+    comm, kept = fine.comm, np.flatnonzero(frozen)
+    rows = sp.coo_matrix(level.rows[origin])
+    smooth = ~frozen[rows.row] & (rows.data != 0)
+    row, column = rows.row[smooth], KINDS * rows.col[smooth].astype(np.int64) + kind[rows.row[smooth]]
+
+    # Each piece goes to the owner of its coarse vertex, who numbers it.
+    used = np.zeros(KINDS * level.ranges[-1], np.uint8)
+    used[column] = 1
+    used = np.bitwise_or.reduce(comm.allgather(used))
+    before = np.append(0, np.cumsum(used, dtype=np.int64))
+    added = np.cumsum([0, *comm.allgather(len(kept))])
+    owners = np.searchsorted(level.ranges, column // KINDS, side="right") - 1
+    first, end = KINDS * level.ranges[comm.rank : comm.rank + 2]
+    columns = np.concatenate([before[column] + added[owners], before[end] + added[comm.rank] + np.arange(len(kept))])
+    values = np.concatenate([rows.data[smooth], np.ones(len(kept))])
+    shape = (fine.size, before[-1] + added[-1])
+    return sp.csr_matrix((values, (np.concatenate([row, kept]), columns)), shape), np.flatnonzero(used[first:end])
 
 
 def _galerkin(fine: Stencil, transfer: PETSc.Mat, points: Array, floor: Array, tiers: Array) -> Stencil:

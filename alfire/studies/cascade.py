@@ -13,7 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.points import is_broken
+from alfire.discretisation.points import is_broken, vertex_points
 from alfire.model import geometry
 from alfire.model.moving import Mover
 from alfire.solver.schedules.fast import LEAST_NEAR_BARRIER, NEAR_BARRIER
@@ -123,8 +123,7 @@ def _solve(finest: Run, halvings: int, before: Told | None) -> Told | None:
     fields = path[max((barrier for barrier in path if barrier * SOFTER <= wanted), default=min(path))]
     cells = assembled.forms.space.cell_node_map().values
     fields |= {name: assembled.function(name, fields[name]).dat.data_ro_with_halos for name in FIELDS}
-    points = assembled.problem.mesh.coordinates
-    corners = points.dat.data_ro_with_halos[points.cell_node_map().values]
+    corners = vertex_points(assembled.problem.mesh, halo=True)[cells]
     systems = max(solution.linear_systems, before.systems if before else 0)
     return Told(halvings, solution.objective, error, wanted, systems, corners, cells, fields)
 

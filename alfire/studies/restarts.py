@@ -1,17 +1,21 @@
 """Keeps a run's checkpoint up to date, and continues it later."""
 
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
 from alfire.discretisation.points import centroids, integrate
+from alfire.discretisation.units import Units
 from alfire.outputs import checkpoint
 from alfire.outputs.folder import prepare_folder
 from alfire.result.solution import Solution
-from alfire.studies.run import Restart, Run
+from alfire.solver.optimality import residuals
+from alfire.studies.run import COUNTS, Run, extras_of, petsc_options
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, on_root, total
@@ -21,6 +25,14 @@ from alfire.support.simplices import search_tree
 PATIENCE = 10
 # The first one waits for this many seconds, or this many times the set-up, whichever is longer.
 FIRST_WAIT = (1.0, 2.0)
+
+
+@dataclass(frozen=True)
+class Restart:
+    """What the solver needs to go on, beyond its Solution. The arrays cover a rank's own vertices."""
+
+    numbers: dict[str, Any]
+    arrays: dict[str, Array]
 
 
 class Checkpointer:
@@ -47,7 +59,7 @@ class Checkpointer:
             self.due = perf_counter() + PATIENCE * (perf_counter() - began)
 
     def write(self, solution: Solution, run: Run, *, final: bool = True) -> None:
-        restart = run.restart()
+        restart = _restart(run)
         extra = {"fingerprint": self.fingerprint, "restart": restart.numbers}
         checkpoint.write(self.folder, solution, extra, restart.arrays, keep_earlier=self.keep_earlier and not final)
         self.keep_earlier = False
@@ -65,8 +77,52 @@ class Checkpointer:
         if run.assembled.problem.count is not None:  # the search keeps nothing, and is made again
             return saved
         moved = brought(saved, arrays, run.assembled.problem.mesh)
-        run.resume(saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
+        _go_on(run, saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
         return saved
+
+
+def _restart(run: Run) -> Restart:
+    numbers, arrays = run.loop.memory()
+    whole, tail, numbers["extras"] = {}, run.discrete.extras, {}
+    for name, values in (arrays | {"origin": run.discrete.equation.origin}).items():
+        whole[name], numbers["extras"][name] = np.zeros(len(run.assembled.rest)), tail.of(values).tolist()
+        whole[name][run.assembled.free] = tail.head(values)
+    scaling = {"units": asdict(run.discrete.units), "stretched": run.assembled.stretched}
+    return Restart(numbers | scaling | {"tol": run.settings.tol}, whole)
+
+
+def _go_on(run: Run, saved: Solution, fields: dict[str, Array], restart: Restart) -> None:
+    """Go on from a checkpoint, whose `fields` and arrays have been brought to the run's vertices.
+
+    Its status is not believed: its fields are judged again.
+    """
+    run.history = list(saved.history)
+    if run.finished:
+        return
+    numbers, tail = restart.numbers, run.discrete.extras
+    ends = numbers.get("extras", {})
+    arrays = {
+        name: tail.join(a[run.assembled.free], np.array(ends.get(name, []))) for name, a in restart.arrays.items()
+    }
+    if "units" in numbers:
+        run.reopen(Units(**numbers["units"]), arrays.pop("origin"))
+    run.earlier = {name: getattr(saved, name) for name in COUNTS}
+    loop, units = run.loop, run.discrete.units
+    iterate = run.assembled.iterate(run.discrete, fields | extras_of(saved))
+    # The first release did not store its units. The parameters, which it stored in both, tell if they are these.
+    ratios = [numbers["alpha"] * units.alpha / saved.final_alpha, numbers["rho"] * units.rho / saved.final_rho]
+    if np.allclose(ratios, 1) and numbers.get("stretched", False) == run.assembled.stretched:
+        loop.recall(numbers, arrays)
+    elif run.history:
+        loop.schedule.alpha, loop.schedule.rho = saved.final_alpha / units.alpha, saved.final_rho / units.rho
+        loop.schedule.mu, loop.last = iterate.nu, iterate
+    if run.history:
+        loop.best, loop.least = iterate, residuals(run.discrete, iterate, loop.units).total
+        with petsc_options(run.settings):
+            verdict = loop.verdict()
+        run.finished = verdict.status == "infeasible" or (verdict.status == saved.status == "converged")
+        if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
+            loop.least, loop.known = np.inf, None
 
 
 def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]]:

@@ -1,7 +1,6 @@
 """One solve of an assembled problem, seen in the user's units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -38,14 +37,6 @@ from alfire.support.parallel import Array, largest, total
 COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", "linear_iterations")
 # A run that changes its units more often than this is chasing an iterate that diverges.
 MOST_RESCALINGS = 4
-
-
-@dataclass(frozen=True)
-class Restart:
-    """What the solver needs to go on, beyond its Solution. The arrays cover a rank's own vertices."""
-
-    numbers: dict[str, Any]
-    arrays: dict[str, Array]
 
 
 def extras_of(solution: Solution) -> dict[str, Array]:
@@ -123,7 +114,8 @@ class Run:
         system = self.discrete.system  # a sweep's earlier solves may have used it
         system.systems = system.iterations = 0
 
-    def _reopen(self, units: Units, origin: Array) -> None:
+    def reopen(self, units: Units, origin: Array) -> None:
+        """Start the outer loop anew in other units, with the state counted from `origin`. The counts go on."""
         self.earlier, steps = self.counts(), self.loop.steps
         self.loop.inner.newton.close()
         del self.loop, self.discrete  # and with them the factors
@@ -151,7 +143,7 @@ class Run:
             except Misscaled as wish:
                 units, origin = wish.units, wish.origin
             memory = converted(*self.loop.memory(), self.discrete.units, units, origin)
-            self._reopen(units, self.discrete.equation.origin + origin * self.discrete.units.state)
+            self.reopen(units, self.discrete.equation.origin + origin * self.discrete.units.state)
             self.loop.recall(*memory)
             rescalings += 1
             self.loop.schedule.may_rescale = rescalings < MOST_RESCALINGS
@@ -264,48 +256,6 @@ class Run:
             on_boundary=isinstance(assembled.problem.control_region, Boundary),
             _control_data={name: assembled.function(name, values) for name, values in control_data.items()},
         )
-
-    def restart(self) -> Restart:
-        numbers, arrays = self.loop.memory()
-        whole, tail, numbers["extras"] = {}, self.discrete.extras, {}
-        for name, values in (arrays | {"origin": self.discrete.equation.origin}).items():
-            whole[name], numbers["extras"][name] = np.zeros(len(self.assembled.rest)), tail.of(values).tolist()
-            whole[name][self.assembled.free] = tail.head(values)
-        scaling = {"units": asdict(self.discrete.units), "stretched": self.assembled.stretched}
-        return Restart(numbers | scaling | {"tol": self.settings.tol}, whole)
-
-    def resume(self, saved: Solution, fields: dict[str, Array], restart: Restart) -> None:
-        """Go on from a checkpoint, whose `fields` and arrays have been brought to this run's vertices.
-
-        Its status is not believed: its fields are judged again.
-        """
-        self.history = list(saved.history)
-        if self.finished:
-            return
-        numbers, tail = restart.numbers, self.discrete.extras
-        ends = numbers.get("extras", {})
-        arrays = {
-            name: tail.join(a[self.assembled.free], np.array(ends.get(name, []))) for name, a in restart.arrays.items()
-        }
-        if "units" in numbers:
-            self._reopen(Units(**numbers["units"]), arrays.pop("origin"))
-        self.earlier = {name: getattr(saved, name) for name in COUNTS}
-        loop, units = self.loop, self.discrete.units
-        iterate = self.assembled.iterate(self.discrete, fields | extras_of(saved))
-        # The first release did not store its units. The parameters, which it stored in both, tell if they are these.
-        ratios = [numbers["alpha"] * units.alpha / saved.final_alpha, numbers["rho"] * units.rho / saved.final_rho]
-        if np.allclose(ratios, 1) and numbers.get("stretched", False) == self.assembled.stretched:
-            loop.recall(numbers, arrays)
-        elif self.history:
-            loop.schedule.alpha, loop.schedule.rho = saved.final_alpha / units.alpha, saved.final_rho / units.rho
-            loop.schedule.mu, loop.last = iterate.nu, iterate
-        if self.history:
-            loop.best, loop.least = iterate, residuals(self.discrete, iterate, loop.units).total
-            with petsc_options(self.settings):
-                verdict = loop.verdict()
-            self.finished = verdict.status == "infeasible" or (verdict.status == saved.status == "converged")
-            if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
-                loop.least, loop.known = np.inf, None
 
     @property
     def starts_cold(self) -> bool:

@@ -51,8 +51,8 @@ def test_a_nearly_insulated_block_is_no_harder_than_a_cooled_one():
 
 def test_units_that_are_far_off_are_chosen_again(monkeypatch):
     """Left alone, 10 W/m would heat the block by 50,000 K. The control takes them out, so 1 K is the true scale."""
-    chosen, reopen = [], Run._reopen
-    monkeypatch.setattr(Run, "_reopen", lambda run, units, origin: (chosen.append(units), reopen(run, units, origin)))
+    chosen, reopen = [], Run.reopen
+    monkeypatch.setattr(Run, "reopen", lambda run, units, origin: (chosen.append(units), reopen(run, units, origin)))
     solution = alfire.solve(peltier(0.005, source=1e5))
     assert_certified(solution)
     assert 0.5 < chosen[-1].state < 100

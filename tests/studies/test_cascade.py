@@ -59,6 +59,19 @@ def test_a_coarse_start_keeps_the_answer(small, more):
 
 
 @pytest.mark.everywhere
+@pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("RT", 1), ("Quadrature", 2)])
+def test_data_in_any_space_do_not_stop_a_run_that_could_start_coarse(small, family, degree):
+    def solved(mesh):
+        x, y = SpatialCoordinate(mesh)
+        element = FiniteElement(family, triangle, degree, quad_scheme="default" if family == "Quadrature" else None)
+        data = Function(FunctionSpace(mesh, element)).interpolate(as_vector([y, -x]) if family == "RT" else x * y)
+        return alfire.solve(on(mesh, operator=alfire.Operator(reaction=20 * inner(data, data)))).objective
+
+    cold = solved(UnitSquareMesh(32, 32))
+    assert solved(MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1]) == pytest.approx(cold, rel=2e-6)
+
+
+@pytest.mark.everywhere
 def test_a_coarse_mesh_does_not_decide_the_verdict(small):
     """The control's region is too small for the coarse mesh, and then the bounds conflict on every mesh."""
     problem = examples.build("square", 32)
