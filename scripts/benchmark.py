@@ -118,6 +118,7 @@ class Benchmark:
         publish("counts", table(header, rows), self.folder, self.page)
 
     def ranks(self) -> None:
+        cases: list[tuple[str, int, list[str]]]
         cases = [(example, quick if self.quick else full, []) for example, full, quick in RANKS]
         rows = []
         for example, resolution, options in [*cases, ("plate", 0, ["--accuracy", "1e-2" if self.quick else "2e-5"])]:

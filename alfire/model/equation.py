@@ -149,6 +149,9 @@ def coefficient(
         raise InputError(f"must be {' or '.join(words[len(s)].format(*s) for s in shapes)}, in numbers or expressions")
     if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
         raise InputError("is defined on another mesh; interpolate it onto the problem's mesh first")
+    elements = [function.ufl_element() for function in ufl.algorithms.extract_coefficients(expression)]
+    if any(e.family() == "Quadrature" and e.degree() != tags.QUADRATURE_DEGREE for e in elements):
+        raise InputError(f"is known only at quadrature points, which must be those of degree {tags.QUADRATURE_DEGREE}")
     return expression
 
 

@@ -59,7 +59,7 @@ def test_a_coarse_start_keeps_the_answer(small, more):
 
 
 @pytest.mark.everywhere
-@pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("RT", 1), ("Quadrature", 2)])
+@pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("RT", 1), ("Quadrature", 5)])
 def test_data_in_any_space_do_not_stop_a_run_that_could_start_coarse(small, family, degree):
     def solved(mesh):
         x, y = SpatialCoordinate(mesh)
@@ -69,6 +69,14 @@ def test_data_in_any_space_do_not_stop_a_run_that_could_start_coarse(small, fami
 
     cold = solved(UnitSquareMesh(32, 32))
     assert solved(MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1]) == pytest.approx(cold, rel=2e-6)
+
+
+@pytest.mark.everywhere
+def test_data_at_other_quadrature_points_are_refused():
+    mesh = UnitSquareMesh(4, 4)
+    data = Function(FunctionSpace(mesh, FiniteElement("Quadrature", triangle, 2, quad_scheme="default")))
+    with pytest.raises(alfire.InputError, match="quadrature points, which must be those of degree 5"):
+        alfire.solve(on(mesh, operator=alfire.Operator(reaction=data)))
 
 
 @pytest.mark.everywhere
