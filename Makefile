@@ -2,15 +2,19 @@
 NP ?= 1
 QUICK ?=
 IN_ENV = . .venv/bin/activate &&
+PYTEST = $(IN_ENV) python -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
 SIZE = $(if $(filter-out 0,$(QUICK)),--quick)
 
-.PHONY: run test lint env example1 example2 example3 paper validate stress benchmark scaling meshes
+.PHONY: run test test-long lint env example1 example2 example3 paper validate stress benchmark scaling meshes
 
 run: env
 	@$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/run.py --example disk --resolution 60
 
 test: lint
-	$(IN_ENV) python -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: env
+	$(PYTEST) -m long
 
 lint: env
 	$(IN_ENV) ruff check . && ruff format --check . && python -m mypy && lint-imports --no-cache

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -6,9 +7,11 @@ from pathlib import Path
 
 del sys.argv[1:]  # or PETSc would take pytest's options for its own
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 keeps the finished kernels anyway
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # ranks share cores with each other and with other tests
 # Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
 os.environ.setdefault("ALFIRE_TEST_ENVIRONMENT", " ".join(os.environ))
+gc.set_threshold(100_000)  # generating a kernel makes many small objects, and the tests generate hundreds
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
@@ -18,8 +21,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--half", action="store_true", help="every other test: one half on 2 ranks, the other on 3")
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "everywhere: also run on 2 and 3 ranks, by test_parallel.py")
+    config.addinivalue_line("markers", "long: run by `make test-long`, not by `make test`")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--half"):
+        items[:] = items[MPI.COMM_WORLD.size % 2 :: 2]
 
 
 @pytest.fixture

@@ -3,22 +3,16 @@ from helpers import python
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_marked_tests_pass_on_several_ranks(ranks):
+@pytest.mark.parametrize(
+    "choice",
+    [
+        pytest.param(["-m", "everywhere and not long", "--half"], id="half"),
+        pytest.param(["-m", "everywhere"], id="all", marks=pytest.mark.long),
+    ],
+)
+def test_the_marked_tests_pass_on_several_ranks(choice, ranks):
     # mpi4py's launcher ends all ranks when one fails.
-    result = python(
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-xq",
-        "--color=no",
-        "--tb=short",
-        "-m",
-        "everywhere",
-        "-p",
-        "no:cacheprovider",
-        ranks=ranks,
-        timeout=900,
-    )
+    options = ["-xq", "--color=no", "--tb=short", "-p", "no:cacheprovider", "tests"]
+    result = python("-m", "mpi4py", "-m", "pytest", *options, *choice, ranks=ranks, timeout=900)
     assert result.returncode == 0, (result.stdout + result.stderr)[-6000:]
     assert result.stdout.count(" passed") == ranks

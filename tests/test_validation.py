@@ -16,6 +16,7 @@ def test_a_published_or_exact_answer_is_met(case):
 
 
 @pytest.mark.parametrize(("name", "least"), [("mother", 1.8), ("dirac", 0.8)])
+@pytest.mark.long
 def test_smooth_controls_converge_faster_than_jumps(name, least):
     errors = [alfire.solve(validate.from_file(name)(n)).errors["control_l2"] for n in (64, 128)]
     assert order((64, 128), errors) > least
@@ -33,6 +34,7 @@ def test_maurer_and_mittelmann_on_any_number_of_ranks(name):
     [ROOT / "examples" / f"{name}.toml" for name in ("bracket", "plate", "pollutant", "reactor", "wall_heaters")],
     ids=lambda path: path.stem,
 )
+@pytest.mark.long
 def test_a_worked_example_is_sparse_and_meets_its_bound(path):
     solution = alfire.solve(alfire.read_problem(path))
     if solution.gap is not None:

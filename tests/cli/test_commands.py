@@ -81,6 +81,7 @@ def test_a_limit_gives_exit_4_and_infeasibility_exit_3(tmp_path):
     assert "by 0.025, at (0.5)" in result.stdout
 
 
+@pytest.mark.long
 def test_the_rank_count_does_not_change_the_answer(tmp_path):
     for ranks in (1, 3):
         words = [
@@ -146,6 +147,7 @@ def test_a_signal_after_the_last_step_lets_the_results_be_written(tmp_path):
     assert result.returncode == 0 and summary(tmp_path)["status"] == "converged"
 
 
+@pytest.mark.long
 def test_killed_runs_resume_on_other_rank_counts(tmp_path):
     words = ["solve", "--example", "square", "--resolution", 20, "--schedule", "paper", "--resume", *BARE]
     words += ["--output", tmp_path]
@@ -165,6 +167,7 @@ def test_killed_runs_resume_on_other_rank_counts(tmp_path):
     assert abs(resumed["objective"] - fast["objective"]) <= abs(resumed["gap"]) + abs(fast["gap"])
 
 
+@pytest.mark.long
 def test_the_quick_paper_reproduction(tmp_path):
     result = python(
         ROOT / "scripts" / "paper.py", "example1", "example2", "example3", "--quick", "--output", tmp_path, timeout=900

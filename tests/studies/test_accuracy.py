@@ -63,6 +63,7 @@ def test_a_mesh_that_resolves_nothing_gets_no_number():
     assert solution.estimate is None and "too coarse" in solution.estimate_message
 
 
+@pytest.mark.long
 def test_the_plate_keeps_its_limit():
     solution = alfire.solve(validate_estimates.refined(ROOT / "examples" / "plate.toml", 0), accuracy=1e-4)
     assert_covers(solution, 19.3503, 1e-4)

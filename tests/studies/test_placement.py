@@ -18,7 +18,7 @@ from alfire import Device
         pytest.param([[0.22, 0.31], [0.7, 0.43], [0.41, 0.77]], None, marks=pytest.mark.everywhere),
         ([[0.31, 0.0], [0.73, 0.0]], 3),
         ([[0.3, 0.42, 0.55], [0.72, 0.6, 0.37]], None),
-        ([[0.3, 0.0, 0.55], [0.72, 0.0, 0.37]], 3),
+        pytest.param([[0.3, 0.0, 0.55], [0.72, 0.0, 0.37]], 3, marks=pytest.mark.long),
     ],
 )
 def test_hidden_balls_are_found_again(hidden, wall):
@@ -41,6 +41,7 @@ def test_a_disc_that_fits_nowhere():
         alfire.place(alfire.Problem(UnitSquareMesh(6, 6), 1.0, beta=1e-3), 2, radius=0.6)
 
 
+@pytest.mark.long
 def test_four_heaters_on_the_plate(tmp_path):
     """A prototype's best of five starts was 22.985."""
     words = ["--count", "4", "--radius", 0.004, "--upper", "3e4", "--no-estimate", "--output", tmp_path / "four"]
@@ -52,6 +53,7 @@ def test_four_heaters_on_the_plate(tmp_path):
     assert again.objective == pytest.approx(found["objective"], rel=1e-6)
 
 
+@pytest.mark.long
 def test_several_counts_keep_their_spacing(tmp_path):
     text = 'mesh.shape = "interval"\nobjective = { target = 1, beta = 1e-3 }\ncontrol = { lower = 0, upper = 100 }'
     result = cli(
