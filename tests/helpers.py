@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 
 import alfire
@@ -12,6 +13,11 @@ from alfire.support.parallel import largest, on_root
 
 ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
+
+
+def long(*cases):
+    """Cases of a parametrised test that only `make test-long` runs."""
+    return [pytest.param(case, marks=pytest.mark.long) for case in cases]
 
 
 def command(*words, ranks=1):

@@ -10,6 +10,7 @@ import alfire
 
 
 @pytest.mark.parametrize("case", validate.CASES, ids=lambda case: case.name)
+@pytest.mark.long
 def test_a_published_or_exact_answer_is_met(case):
     passed, row = validate.check(case)
     assert passed, row

@@ -177,6 +177,7 @@ def test_the_quick_paper_reproduction(tmp_path):
     assert 7 <= summary(tmp_path / "interval-paper")["steps"]["rejected"] <= 9
 
 
+@pytest.mark.long
 def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run(
         ["cp", "-r", *(ROOT / name for name in ("alfire", "setup.cfg", "pyproject.toml", "README.md")), tmp_path],

@@ -128,6 +128,7 @@ def test_the_order_of_convergence(kind):
         ("laws", 5e3 * (1.5 + 4 * np.sin(0.5) * np.sin(1) * np.sin(1.5) - np.sin(1) * np.sin(2) * np.cos(3) / 4)),
     ],
 )
+@pytest.mark.long
 def test_the_estimate_covers_the_optimum(kind, optimum):
     estimate = alfire.solve(manufactured(kind, 8)[1], accuracy=1e-3).estimate
     assert abs(estimate.objective - optimum) <= estimate.uncertainty <= 1e-3 * optimum
@@ -217,6 +218,7 @@ def test_a_radiating_wall_from_a_file(folder):
     assert solution.linear_systems <= 30
 
 
+@pytest.mark.long
 def test_a_body_of_revolution_agrees_with_its_3d_mesh():
     """A ball, whose section is half a disk."""
     ball, half = UnitBallMesh(4), UnitSquareMesh(24, 48)

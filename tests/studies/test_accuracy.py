@@ -9,7 +9,7 @@ import pytest
 import validate
 import validate_estimates
 from firedrake import *  # noqa: F403
-from helpers import ROOT, WORLD, cli, peak, summary, write
+from helpers import ROOT, WORLD, cli, long, peak, summary, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull, Delaunay
@@ -45,7 +45,7 @@ def test_bisection_keeps_a_mesh_conforming(seed, d):
     assert set(map(frozenset, sides[places[counts == 1]].tolist())) == set(map(frozenset, hull.tolist()))
 
 
-@pytest.mark.parametrize("name", ["`interval`", "`cube`", "wachsmuth", "mother", "casas_mateos", "l_shape"])
+@pytest.mark.parametrize("name", ["`interval`", "l_shape", *long("`cube`", "wachsmuth", "mother", "casas_mateos")])
 def test_the_true_optimum_lies_within_the_uncertainty(name):
     build, sizes, optimum = validate_estimates.CASES[name]
     assert_covers(alfire.solve(build(sizes[0]), estimate=True), optimum())
@@ -95,7 +95,7 @@ def layer(mesh, **more):
 
 
 @everywhere
-@pytest.mark.parametrize("cells", ["intervals", "quadrilaterals", "tetrahedra"])
+@pytest.mark.parametrize("cells", ["tetrahedra", *long("intervals", "quadrilaterals")])
 def test_functions_and_forms_follow_the_refinement(cells):
     mesh = {
         "intervals": lambda: UnitIntervalMesh(5),
