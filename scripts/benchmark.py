@@ -33,7 +33,7 @@ COUNTS = {
     "plate": [1, 2, 3, 4, 5],
     "pollutant": [160, 320, 640, 1280, 2560],
 }
-REPEATED = 20  # seconds; a shorter run is made three times, and the one with the median time counts
+REPEATED = 30  # seconds; a shorter run is made three times, and the one with the median time counts
 PLATE = 19.3503  # the optimum without mesh error
 COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation", "Status"]
 
@@ -109,11 +109,14 @@ class Benchmark:
         publish("sizes", table(header, rows), self.folder, self.page)
 
     def counts(self) -> None:
-        """Nothing is timed here, so the machine need not be idle."""
-        rows = []
-        for example, resolutions in COUNTS.items():
-            runs = [self.once("1-0", example, resolution) for resolution in resolutions[: 1 if self.quick else None]]
-            rows.append([example, *(f"{run['linear_systems']} at {run['vertices']:,}" for run in runs)])
+        """Nothing is timed here, so two examples run at once."""
+
+        def row(example: str) -> list[str]:
+            runs = [self.once("count", example, size) for size in COUNTS[example][: 1 if self.quick else None]]
+            return [example, *(f"{run['linear_systems']} at {run['vertices']:,}" for run in runs)]
+
+        with ThreadPoolExecutor(2) as pool:
+            rows = list(pool.map(row, COUNTS))
         header = ["Example", "Systems at so many vertices", *[""] * (len(rows[0]) - 2)]
         publish("counts", table(header, rows), self.folder, self.page)
 
