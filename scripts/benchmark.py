@@ -28,10 +28,10 @@ SIZES = [
 ]
 RANKS = [("square", 400, 40), ("disk", 245, 24), ("plate", 3, 0), ("pollutant", 640, 40), ("contact_volume", 40, 8)]
 COUNTS = {
-    "square": [100, 200, 400, 800, 1265],
-    "disk": [61, 122, 245, 490, 730],
-    "plate": [1, 2, 3, 4, 5],
-    "pollutant": [160, 320, 640, 1280, 2560],
+    "square": [100, 200, 400, 800],
+    "disk": [61, 122, 245, 490],
+    "plate": [1, 2, 3, 4],
+    "pollutant": [160, 320, 640, 1280],
 }
 REPEATED = 30  # seconds; a shorter run is made three times, and the one with the median time counts
 PLATE = 19.3503  # the optimum without mesh error
@@ -109,10 +109,12 @@ class Benchmark:
         publish("sizes", table(header, rows), self.folder, self.page)
 
     def counts(self) -> None:
-        """Nothing is timed here, so two examples run at once."""
+        """Nothing is timed here, so two examples run at once. A timed run serves too."""
 
         def row(example: str) -> list[str]:
-            runs = [self.once("count", example, size) for size in COUNTS[example][: 1 if self.quick else None]]
+            sizes = COUNTS[example][: 1 if self.quick else None]
+            names = ["1-0" if (self.folder / f"{example}-{size}-1-0").exists() else "count" for size in sizes]
+            runs = [self.once(name, example, size) for name, size in zip(names, sizes)]
             return [example, *(f"{run['linear_systems']} at {run['vertices']:,}" for run in runs)]
 
         with ThreadPoolExecutor(2) as pool:
@@ -228,6 +230,7 @@ class Benchmark:
         axes, seconds = figure.subplots(), [run.get("seconds", run.get("limit", 0)) for run in runs.values()]
         bars = axes.barh(list(runs), seconds, color=["tab:red" if name == "alfire" else "tab:grey" for name in runs])
         labels = [f" {run['seconds']:.1f}" if "seconds" in run else f" {run['status']}" for run in runs.values()]
+        labels = [text + ", unfinished" * (run["status"] == "time limit") for text, run in zip(labels, runs.values())]
         axes.bar_label(bars, labels, fontsize=8)
         axes.set(title="square", xlabel="seconds on one rank", xlim=(0, 1.35 * max(seconds)))
         axes.invert_yaxis()
