@@ -102,6 +102,7 @@ def test_the_rank_count_does_not_change_the_answer(tmp_path):
     assert [a["centre"] for a in three["actuators"]] == [pytest.approx(a["centre"]) for a in one["actuators"]]
 
 
+@pytest.mark.long
 def test_new_check_sweep_and_plot(tmp_path):
     assert [cli("new", "a.toml", cwd=tmp_path).returncode for _ in range(2)] == [0, 2]
     result = cli("check", "a.toml", cwd=tmp_path)

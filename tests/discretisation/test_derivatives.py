@@ -32,6 +32,7 @@ def test_the_adjoint_gradient_passes_the_taylor_test(region):
     ],
 )
 @pytest.mark.parametrize("region", [None, alfire.Boundary(3, "dirichlet")])
+@pytest.mark.long
 def test_the_hessian_passes_the_taylor_test(operator, region):
     found = orders(operator=operator, bcs=[alfire.Dirichlet(1, 0.5)], control_region=region)
     assert found["gradient"] > 1.9 and found["Hessian"] > 2.9

@@ -60,6 +60,7 @@ def test_a_coarse_start_keeps_the_answer(small, more):
 
 @pytest.mark.everywhere
 @pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("RT", 1), ("Quadrature", 5)])
+@pytest.mark.long
 def test_data_in_any_space_do_not_stop_a_run_that_could_start_coarse(small, family, degree):
     def solved(mesh):
         x, y = SpatialCoordinate(mesh)

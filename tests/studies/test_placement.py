@@ -17,7 +17,7 @@ from alfire import Device
         pytest.param([[0.27], [0.71]], None, marks=pytest.mark.everywhere),
         pytest.param([[0.22, 0.31], [0.7, 0.43], [0.41, 0.77]], None, marks=pytest.mark.everywhere),
         ([[0.31, 0.0], [0.73, 0.0]], 3),
-        ([[0.3, 0.42, 0.55], [0.72, 0.6, 0.37]], None),
+        pytest.param([[0.3, 0.42, 0.55], [0.72, 0.6, 0.37]], None, marks=pytest.mark.long),
         pytest.param([[0.3, 0.0, 0.55], [0.72, 0.0, 0.37]], 3, marks=pytest.mark.long),
     ],
 )
