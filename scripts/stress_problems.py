@@ -7,8 +7,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from reference_elements import Array, Elements
+from refute import Answer
 from scipy.spatial import KDTree
-from stress_reference import LONG, Array, Elements, Program
+from stress_reference import Program, radiating
 
 import alfire
 
@@ -19,17 +21,17 @@ WORST_CONDITION = 1e12
 MOST_EFFORT = 1e3
 # The seed's remainder picks the kind of equation. The others have a plain one.
 KINDS, PERIOD = {8: "fast flow", 9: "insulated", 10: "radiating", 11: "revolved"}, 13
-# For the state of a radiating body, from the temperature of its surroundings: the most steps, and a last one's share.
-NEWTON_STEPS, SETTLED = 200, 1e-9
+DEVICES, SENSORS, RIVAL_LAYOUTS = 6, 5, 3
 
 
-def unit_mesh(counts: tuple[int, ...], comm: MPI.Comm) -> Any:
-    return [fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh][len(counts) - 1](*counts, comm=comm)
+def unit_mesh(counts: tuple[int, ...], bricks: bool, comm: MPI.Comm) -> Any:
+    kind = {2: {"quadrilateral": bricks}, 3: {"hexahedral": bricks}}.get(len(counts), {})
+    return [fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh][len(counts) - 1](*counts, comm=comm, **kind)
 
 
 @cache
-def lattice(counts: tuple[int, ...]) -> tuple[Array, Array]:
-    coordinates = unit_mesh(counts, MPI.COMM_SELF).coordinates
+def lattice(counts: tuple[int, ...], bricks: bool) -> tuple[Array, Array]:
+    coordinates = unit_mesh(counts, bricks, MPI.COMM_SELF).coordinates
     points = np.round(coordinates.dat.data_ro.reshape(-1, len(counts)) * counts) / counts
     return points, coordinates.cell_node_map().values.copy()
 
@@ -42,6 +44,7 @@ class Case:
         while not self._draw_body():
             pass
         self._draw_costs()
+        self._draw_totals()
         self._draw_state_bounds()
 
     def _has(self, trait: str, chance: float) -> bool:
@@ -68,7 +71,8 @@ class Case:
         self.traits: set[str] = {kind} if kind else set()
         d = 2 if kind == "revolved" else rng.choice([1, 2, 2, 2, 3])
         self.counts = CELLS[d][rng.integers(len(CELLS[d]))]
-        self.unit_points, self.cells = lattice(self.counts)
+        self.bricks = d > 1 and self._has("quadrilaterals" if d == 2 else "hexahedra", 0.2 if d == 2 else 0.5)
+        self.unit_points, self.cells = lattice(self.counts, self.bricks)
         length, conductivity, self.size = self._power(-3, 3), self._power(-2, 3), self._power(-2, 3)
         sides = length * np.append(np.ones(d - 1), self._power(-3, -1) if d > 1 and self._has("thin", 0.2) else 1)
         grading = rng.integers(2, 6) if self._has("graded", 0.4) else 1
@@ -106,46 +110,86 @@ class Case:
             self.source = near * effort * self._power(-2, 0) / float((elements.mass() @ near).sum())
         self.acts_on = [None, None, self._slab(), "walls"][rng.integers(4 if d > 1 else 3)]
         self.seen = self._slab() if self._has("observation region", 0.3) else None
-        acting = wall if isinstance(self.acts_on, str) else elements.mass(1.0 if self.acts_on is None else self.acts_on)
+        self.drifts, shares = elements.streamlines(self.diffusion, self.flow)
+        if kind == "fast flow" and self._has("upwind", 0.25):
+            self.drifts, shares = 0 * self.drifts, 0 * shares
+        K, fixed = elements.transport(self.diffusion, self.flow, self.drifts), elements.wall_mass(self.cold).any(axis=1)
+        self.conduction, K = K, K + self.film * wall
+        if isinstance(self.acts_on, str):
+            loads = np.diag(wall.sum(axis=1))
+        else:
+            loads = elements.control_loads(1.0 if self.acts_on is None else self.acts_on, self.drifts, shares)
+        weights = loads.sum(axis=0).astype(float) * ~fixed
+        self.spots: Array | None = None
+        if self._has("devices", 0.3):
+            loads, weights = self._draw_devices(), np.ones(DEVICES)
+        elif kind not in ("insulated", "revolved") and self._has("place", 0.08):
+            self.acts_on, self.spots = None, self._inner_points(2)
+            loads, weights = elements.hats(self.spots, self.drifts), np.ones(2)
         self.program = program = Program(
-            K=elements.upwinded(
-                elements.transport(self.diffusion, self.flow) + self.film * wall, self.diffusion, self.flow
-            ),
-            load=elements.mass() @ self.source,
-            fixed=elements.wall_mass(self.cold).sum(axis=1) > 0,
-            coupling=acting.sum(axis=1).astype(float),
+            K=elements.upwinded(K, self.diffusion, self.flow) if "upwind" in self.traits else K,
+            load=elements.mass(1.0, self.drifts) @ self.source,
+            fixed=fixed,
+            B=loads * (weights > 0),
+            weights=weights,
             observed=elements.mass(1.0 if self.seen is None else self.seen),
             target=self.size * (self._wave() + rng.uniform(-0.5, 1)),
             size=self.size,
             effort=effort,
             insulated=kind == "insulated",
         )
-        # Below 0 K the fourth power has a second root, and the state is not unique.
-        if kind == "radiating" and program.state(0 * program.coupling).min() < -self.offset / 2:
-            return False
+        if self._has("sensors", 0.15):
+            self.sensors = self._inner_points(SENSORS)
+            weights = rng.uniform(0, 1, SENSORS) * float(program.observed.sum()) / SENSORS
+            program.sensors = elements.hats(self.sensors), self.size * rng.uniform(-1, 1, SENSORS), weights
         return np.abs(program.solve(np.diag(program.K).copy())).max() < WORST_CONDITION
 
-    def linearised(self, u: Array) -> Program:
-        """At the state of `u`. A stationary point of a radiating body is the optimum of that convex problem."""
-        program, elements = self.program, self.elements
+    def _inner_points(self, count: int) -> Array:
+        return self.rng.uniform(0.05, 0.95, (count, len(self.counts))) * self.elements.points.max(axis=0)
+
+    def _draw_devices(self) -> Array:
+        """Points, and last a slab with a profile, which may change its sign from cell to cell."""
+        self.spots, self.acts_on, slab = self._inner_points(DEVICES - 1), None, self._slab()
+        self.profile = slab * (self._wave()[self.cells].mean(axis=1) + (0.3 if self._has("signed profile", 0.3) else 2))
+        spread = (
+            self.elements.mass(self.profile, self.drifts).sum(axis=1) / self.elements.mass(np.abs(self.profile)).sum()
+        )
+        return np.column_stack([self.elements.hats(self.spots, self.drifts), spread])
+
+    def layouts(self) -> list[Array]:
+        return [self.elements.hats(self._inner_points(2), self.drifts) for _ in range(RIVAL_LAYOUTS)]
+
+    def linearised(self, u: Array, solution: alfire.Solution | None = None) -> Program:
+        """At the state of `u`, with the layout that a `solution` has found."""
+        program = self.program
+        if solution is not None and solution.devices and "place" in self.traits:
+            program = replace(
+                program, B=self.elements.hats(np.array([d.centre for d in solution.devices]), self.drifts)
+            )
+            program = replace(program, weights=np.ones(len(solution.devices)))
         if self.kind != "radiating":
             return program
-        conduction, emission = elements.transport(self.diffusion, self.flow), self.film / (4 * self.offset**3)
-        ambient, y = elements.wall_mass(self.walls).sum(axis=1) * self.offset**4, np.zeros(len(u), LONG)
-        for _ in range(NEWTON_STEPS):
-            cubic = elements.cubic_wall_mass(self.walls, y + self.offset)
-            load = self.program.load + emission * (ambient + cubic @ (3 * y - self.offset))
-            program = replace(program, K=conduction + 4 * emission * cubic, load=load)
-            before, y = y, program.state(u).astype(LONG)
-            if np.abs(y - before).max() <= SETTLED * np.abs(y + self.offset).max():
-                break
-        return program
+        conducting = replace(program, K=self.conduction, insulated=True)
+        return radiating(conducting, self.elements, self.film / (4 * self.offset**3), self.offset, u)
+
+    def _draw_totals(self) -> None:
+        """A budget that may or may not bind, and a net total that the control's bounds allow."""
+        program, rng = self.program, self.rng
+        if "devices" in self.traits and self.kind != "insulated" and self._has("count", 0.4):
+            program.count = int(rng.integers(1, 4))
+        needed = -float(program.load.sum()) if program.insulated else 0.0
+        if self._has("budget", 0.15):
+            program.budget = abs(needed) + program.effort * self._power(-1, 1)
+        if "place" not in self.traits and self._has("net", 0.12):
+            most = np.multiply(program.control_bounds, np.sort(program.weights)[-(program.count or 0) :].sum() / 2)
+            net = np.clip(rng.uniform(-1, 1) * min(program.effort, program.budget or np.inf), *most)
+            program.net = needed if program.insulated and rng.random() < 0.8 else float(net)
 
     def _draw_costs(self) -> None:
         rng, program = self.rng, self.program
         price, typical = (
             float(program.observed.sum()) * self.size**2 / program.effort,
-            program.effort / program.coupling.sum(),
+            program.effort / program.weights.sum(),
         )
         program.beta = 0.0 if self._has("no L1 cost", 0.1) else price * self._power(-5, -1)
         program.alpha = price / typical * self._power(-7, -2) * (rng.random() < 0.15)
@@ -162,14 +206,15 @@ class Case:
         lower, upper = np.quantile(program.target[where], rng.uniform([0, 0.5], [0.4, 0.95]))
         sides = [(0, 0), (0, 1), (0, 1), (1, 0), (1, 1), (1, 1)][rng.integers(6)]
         bounds = np.where(np.outer(sides, where), [[lower], [upper]], [[-np.inf], [np.inf]])
-        self.witness = np.where(program.coupling > 0, np.clip(0, *program.control_bounds), 0)
+        self.witness = 0 * program.weights
         program.state_bounds = bounds
+        # A layout is searched for, and not proved to exist. So `place` gets bounds that are kept with every device off.
+        safest = None if "place" in self.traits else self._safest()
+        self.witness = self.witness if safest is None else safest
         if any(sides):
-            safest = program.safest(MOST_EFFORT)
-            self.witness = self.witness if safest is None else safest
             y = self.linearised(self.witness).state(self.witness)
             worst = np.maximum(bounds[0] - y, y - bounds[1])[program.free].max()
-            attained = safest is not None and program.coupling @ np.abs(safest) < 0.9 * MOST_EFFORT * program.effort
+            attained = safest is not None and program.weights @ np.abs(safest) < 0.9 * MOST_EFFORT * program.effort
             shift = max(worst + 0.1 * self.size, 0)
             if attained and worst > -0.1 * self.size and self._has("narrow margin", 0.7 * (self.kind != "radiating")):
                 sign = -1 if self._has("infeasible", 0.5) else 1
@@ -179,9 +224,32 @@ class Case:
         # A Dirichlet value never breaks a bound: that needs no solver.
         bounds[:, program.fixed] = [[-np.inf], [np.inf]]
 
+    def _safest(self) -> Array | None:
+        found = [u for choice in self.program.choices() if (u := choice.safest(MOST_EFFORT)) is not None]
+
+        def worst(u: Array) -> float:
+            y, (lower, upper) = self.program.state(u), self.program.state_bounds
+            return np.maximum(lower - y, y - upper)[self.program.free].max()
+
+        return min(found, key=worst, default=None)
+
+    def solve(self, comm: MPI.Comm) -> alfire.Solution:
+        if "place" not in self.traits:
+            return alfire.solve(self.problem(comm))
+        lower, upper = self.program.control_bounds
+        return alfire.place(self.problem(comm), 2, radius=0, lower=lower, upper=upper)
+
+    def answer(self, solution: alfire.Solution) -> Answer:
+        fields = np.zeros((3, len(self.unit_points)))
+        fields[:, self.order] = [f.dat.data_ro for f in (solution.control, solution.state, solution.multiplier)]
+        u, y, multiplier = solution.mesh.comm.allreduce(fields)
+        if self.spots is not None:
+            u = np.array([device.strength for device in solution.devices] or 0 * self.program.weights)
+        return Answer(solution, u, y - self.offset, multiplier * self.elements.mass().sum(axis=1), self.offset)
+
     def problem(self, comm: MPI.Comm = MPI.COMM_SELF) -> alfire.Problem:
         """It leaves `order`, the Program's number of each own vertex."""
-        mesh, program, d = unit_mesh(self.counts, comm), self.program, len(self.counts)
+        mesh, program, d = unit_mesh(self.counts, self.bricks, comm), self.program, len(self.counts)
         points, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, d), mesh.coordinates.cell_node_map()
         self.order = KDTree(self.unit_points).query(points[: mesh.coordinates.dof_dset.size])[1]
         cells = KDTree(self.unit_points[self.cells].mean(axis=1)).query(points[nodes.values].mean(axis=1))[1]
@@ -205,17 +273,29 @@ class Case:
             emission, ambient = fd.Constant(self.film / (4 * self.offset**3)), fd.Constant(self.offset)
             walls = alfire.Neumann("all", lambda state: emission * (ambient**4 - state**4))
         floor, ceiling = (nodal(bound + self.offset) for bound in program.state_bounds)
+        lower, upper = program.control_bounds
+        acting: dict[str, Any] = {"control_bounds": (lower, upper), "control_region": region(self.acts_on)}
+        if "devices" in self.traits and self.spots is not None:
+            shapes = [*({"at": at} for at in self.spots), {"region": "all", "profile": by_cell(self.profile)}]
+            acting = {"devices": [alfire.Device(**shape, lower=lower, upper=upper) for shape in shapes]}
+        if program.sensors is not None:
+            acting["sensors"] = alfire.Sensors(self.sensors, program.sensors[1] + self.offset, program.sensors[2])
+        scheme = "upwind" if "upwind" in self.traits else True
         return alfire.Problem(
             mesh,
             nodal(program.target + self.offset),
-            operator=alfire.Operator(diffusion=by_cell(self.diffusion), convection=fd.Constant(self.flow)),
+            operator=alfire.Operator(
+                diffusion=by_cell(self.diffusion), convection=fd.Constant(self.flow), stabilise=scheme
+            ),
             source=nodal(self.source),
             bcs=alfire.Dirichlet(self.cold, self.offset) if self.cold else walls,
             axisymmetric=self.kind == "revolved",
             beta=program.beta,
             alpha=program.alpha,
-            control_bounds=program.control_bounds,
             state_bounds=(floor, ceiling),
-            control_region=region(self.acts_on),
+            budget=program.budget,
+            net=program.net,
+            count=program.count,
             observation_region=region(self.seen),
+            **acting,
         )

@@ -1,91 +1,26 @@
-"""The discrete problem again, without Firedrake or alfire: assembled in extended precision, solved by Clarabel."""
+"""The discrete problem again, without Firedrake or alfire: kept in extended precision, solved by Clarabel and HiGHS."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import combinations, product
-from math import factorial, perm
-from typing import TypeAlias
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
+from reference_elements import LONG, Array, Elements
 from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import linprog
 
-Array: TypeAlias = np.ndarray
-LONG = np.longdouble
-BALANCED = 1e-8  # of an insulated body's loads, the share that may be left over
-
-
-class Elements:
-    """Elements of degree 1 on a small mesh of simplices that fills a box. Matrices are dense.
-
-    Integrals over a `revolved` mesh are those over the body that it sweeps out around `x = 0`.
-    """
-
-    def __init__(self, points: Array, cells: Array, *, revolved: bool = False) -> None:
-        self.points, self.cells, self.dimension = points, cells, points.shape[1]
-        self.girth = 2 * np.pi * points[:, 0].astype(LONG) if revolved else np.ones(len(points), LONG)
-        edges = points[cells[:, 1:]] - points[cells[:, :1]]
-        self.volumes = np.abs(np.linalg.det(edges)) / factorial(self.dimension)
-        gradients = np.linalg.inv(edges).transpose(0, 2, 1).astype(LONG)
-        self.gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-
-    def _sum(self, cells: Array, blocks: Array) -> Array:
-        matrix = np.zeros((len(self.points),) * 2, LONG)
-        np.add.at(matrix, (cells[:, :, None], cells[:, None, :]), blocks)
-        return matrix
-
-    def _blocks(self, cells: Array, sizes: Array) -> Array:
-        """The exact integrals of two basis functions and the girth."""
-        corners, girth = cells.shape[1], self.girth[cells]
-        mixed = girth.sum(axis=1)[:, None, None] + girth[:, :, None] + girth[:, None, :]
-        return sizes[:, None, None] * mixed * (1 + np.eye(corners)) / (corners * (corners + 1) * (corners + 2))
-
-    def mass(self, weight: Array | float = 1.0) -> Array:
-        return self._sum(self.cells, self._blocks(self.cells, self.volumes * weight))
-
-    def transport(self, diffusion: Array, flow: Array) -> Array:
-        shares = self._blocks(self.cells, self.volumes).sum(axis=2)
-        blocks = (diffusion * shares.sum(axis=1))[:, None, None] * (self.gradients @ self.gradients.transpose(0, 2, 1))
-        return self._sum(self.cells, blocks + shares[:, :, None] * (self.gradients @ flow)[:, None, :])
-
-    def upwinded(self, matrix: Array, diffusion: Array, flow: Array) -> Array:
-        """With no positive entry on the edges that touch a cell whose Peclet number is above 1."""
-        corners = self.points[self.cells]
-        longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
-        near = np.isin(np.arange(len(matrix)), self.cells[np.linalg.norm(flow) * longest > 2 * diffusion])
-        added = np.maximum(np.maximum(matrix, matrix.T), 0) * (near | near[:, None]) * (1 - np.eye(len(matrix)))
-        return matrix - added + np.diag(added.sum(axis=1))
-
-    def _walls(self, tags: list[int]) -> Iterator[tuple[Array, Array]]:
-        """The facets and their sizes on the box's sides, which are numbered from 1 as Firedrake numbers them."""
-        d = self.dimension
-        facets = np.concatenate([self.cells[:, list(corners)] for corners in combinations(range(d + 1), d)])
-        for tag in tags:
-            axis, upper = divmod(tag - 1, 2)
-            on = self.points[:, axis] == (self.points[:, axis].max() if upper else 0)
-            side, flat = facets[on[facets].all(axis=1)], np.delete(self.points, axis, axis=1)
-            yield side, np.abs(np.linalg.det(flat[side[:, 1:]] - flat[side[:, :1]])) / factorial(d - 1)
-
-    def wall_mass(self, tags: list[int]) -> Array:
-        found = (self._sum(side, self._blocks(side, sizes)) for side, sizes in self._walls(tags))
-        return sum(found, np.zeros((len(self.points),) * 2, LONG))
-
-    def cubic_wall_mass(self, tags: list[int], values: Array) -> Array:
-        """Weighted with the cube of a field, by the exact integral of each product of five basis functions."""
-        d, matrix = self.dimension, np.zeros((len(self.points),) * 2, LONG)
-        powers = [np.bincount(factors, minlength=d) for factors in product(range(d), repeat=5)]
-        moments = np.reshape([np.prod(list(map(factorial, p))) for p in powers], (d,) * 5) / perm(d + 4, 5)
-        for side, sizes in self._walls(tags):
-            matrix += self._sum(side, np.einsum("ijklm,f,fk,fl,fm->fij", moments, sizes, *[values[side]] * 3))
-        return matrix
+BALANCED = 1e-8  # of an insulated body's loads, or of a total, the share that may be left over
+# For the state of a radiating body, from the temperature of its surroundings: the most steps, and a last one's share.
+NEWTON_STEPS, SETTLED = 200, 1e-9
 
 
 @dataclass
 class Program:
-    """`K y = coupling u + load` where `y` is not `fixed` at 0. The state is counted from the problem's offset.
+    """`K y = B u + load` where `y` is not `fixed` at 0. The state is counted from the problem's offset.
 
+    A control counts in costs and totals with its `weights`, and is 0 where that is. At most `count` are on.
     `size` and `effort` are typical of the state and of the control's integral. They only scale the solvers' numbers.
     An `insulated` body's `K` is singular, and is solved with a spring at one vertex.
     """
@@ -93,7 +28,8 @@ class Program:
     K: Array
     load: Array
     fixed: Array
-    coupling: Array
+    B: Array
+    weights: Array
     observed: Array  # the mass matrix of the observation region
     target: Array
     size: float
@@ -103,75 +39,109 @@ class Program:
     control_bounds: tuple[float, float] = (-np.inf, np.inf)
     state_bounds: Array = field(default_factory=lambda: np.zeros((2, 0)))
     insulated: bool = False
+    budget: float | None = None
+    net: float | None = None
+    count: int | None = None
+    sensors: tuple[Array, Array, Array] | None = None  # a column of the basis for each, the readings, the weights
 
     def __post_init__(self) -> None:
-        self.free = np.flatnonzero(~self.fixed)
-        self.acting = np.flatnonzero(~self.fixed & (self.coupling > 0))
+        self.free, self.acting = np.flatnonzero(~self.fixed), np.flatnonzero(self.weights > 0)
         self.inner = self.K[np.ix_(self.free, self.free)]
         diagonal = np.diag(self.inner)
         self.held = self.inner + np.diag(diagonal * (np.arange(len(diagonal)) == diagonal.argmax()) * self.insulated)
-        self.factors = lu_factor((self.held / diagonal[:, None]).astype(float))
+        self.scales = np.abs(self.held).max(axis=1)
+        self.factors = lu_factor((self.held / self.scales[:, None]).astype(float))
 
     def solve(self, right: Array) -> Array:
         """Each round of refinement gains the digits that double precision loses to the condition number."""
         y = np.zeros(right.shape, LONG)
         for _ in range(6):
-            left = (right[self.free] - self.held @ y[self.free]).T / np.diag(self.inner)
+            left = (right[self.free] - self.held @ y[self.free]).T / self.scales
             y[self.free] += lu_solve(self.factors, left.T.astype(float))
         return y.astype(float)
 
+    def _tracking(self) -> tuple[sp.csr_matrix, Array]:
+        """The tracking term's Hessian, and its slope at 0."""
+        hessian, slope = sp.diags(self.observed.sum(axis=1).astype(float)), -(self.observed @ self.target).astype(float)
+        if self.sensors is None:
+            return hessian.tocsr(), slope
+        hats, readings, weights = self.sensors
+        seen = sp.csr_matrix(hats.astype(float))
+        return (hessian + seen @ sp.diags(weights) @ seen.T).tocsr(), slope - seen @ (weights * readings)
+
     def state(self, u: Array) -> Array:
         """An insulated body gets the best constant that the state bounds allow, or that which breaks them least."""
-        y = self.solve(self.coupling.astype(LONG) * u + self.load)
+        y = self.solve(self.B @ u.astype(LONG) + self.load)
         if self.insulated:
-            best = float((self.observed @ (self.target - y)).sum() / self.observed.sum())
+            hessian, slope = self._tracking()
+            best = -(hessian @ y + slope).sum() / hessian.sum()
             low, high = (self.state_bounds[0] - y).max(), (self.state_bounds[1] - y).min()
             y += np.clip(best, low, high) if low <= high else (low + high) / 2
         return y
 
-    def balances(self, u: Array, share: float = BALANCED) -> bool:
-        loads = np.concatenate([self.coupling * u, self.load])
-        return not self.insulated or abs(loads.sum()) <= share * (np.abs(loads).sum() + self.effort)
+    def admits(self, u: Array, share: float = BALANCED) -> bool:
+        """Whether a control meets the totals and the count, and balances an insulated body."""
+        loads, effort = np.concatenate([self.B @ u, self.load]), self.weights @ np.abs(u)
+        return bool(
+            (not self.insulated or abs(loads.sum()) <= share * (np.abs(loads).sum() + self.effort))
+            and (self.budget is None or effort <= (1 + share) * self.budget)
+            and (self.net is None or abs(self.weights @ u - self.net) <= share * (effort + self.effort))
+            and (self.count is None or np.count_nonzero(u) <= self.count)
+        )
 
     def excess(self, y: Array) -> Array:
         return np.abs(y - np.clip(y, *self.state_bounds))
 
     def objective(self, y: Array, u: Array) -> float:
         tracking = self.observed.sum(axis=1) @ y**2 + self.target @ self.observed @ (self.target - 2 * y)
-        return float(tracking / 2 + self.coupling @ (self.beta * np.abs(u) + self.alpha / 2 * u**2))
+        if self.sensors is not None:
+            tracking += self.sensors[2] @ (y @ self.sensors[0] - self.sensors[1]) ** 2
+        return float(tracking / 2 + self.weights @ (self.beta * np.abs(u) + self.alpha / 2 * u**2))
+
+    def choices(self) -> Iterator["Program"]:
+        """Without a count, itself. Else the program of each choice of that many controls."""
+        if self.count is None or self.count >= len(self.acting):
+            yield self
+            return
+        for chosen in combinations(self.acting, self.count):
+            yield replace(self, weights=self.weights * np.isin(np.arange(len(self.weights)), chosen))
 
     def _scaled(self) -> tuple[sp.csr_matrix, sp.csr_matrix, Array, Array]:
-        """`A y - B z = b`, and the control that `z = 1` stands for. The first row is the sum of all."""
-        typical = self.effort / self.coupling.sum()
-        widest = min(np.abs(self.control_bounds).max(), 1e30)
-        unit = np.minimum(np.maximum(self.effort / len(self.acting) / self.coupling[self.acting], typical), widest)
-        pushes = np.diag(self.coupling)[np.ix_(self.free, self.acting)] * unit
-        rows = np.column_stack([self.size * self.inner, pushes, self.load[self.free]])
+        """`A y - B z = b`, and the control that `z = 1` stands for. One row is the sum of all, and a net is the last."""
+        weights, widest = self.weights[self.acting], min(np.abs(self.control_bounds).max(), 1e30)
+        unit = np.minimum(np.maximum(self.effort / len(weights) / weights, self.effort / weights.sum()), widest)
+        rows = np.column_stack(
+            [self.size * self.inner, self.B[np.ix_(self.free, self.acting)] * unit, self.load[self.free]]
+        )
+        n = len(self.free)
         if not self.fixed.any():
             rows[np.diag(self.inner).argmax()] = rows.sum(axis=0)
+        if self.net is not None:
+            rows = np.vstack([rows, np.concatenate([np.zeros(n), -weights * unit, [self.net]])])
         rows = (rows / np.abs(rows[:, :-1]).max(axis=1)[:, None]).astype(float)
-        n = len(self.free)
         return sp.csr_matrix(rows[:, :n]), sp.csr_matrix(rows[:, n:-1]), rows[:, -1], unit
 
     def _control(self, values: Array) -> Array:
-        u = np.zeros(len(self.coupling))
-        u[self.acting] = values
-        return np.where(self.coupling > 0, np.clip(u, *self.control_bounds), 0)
+        u = np.zeros(len(self.weights))
+        u[self.acting] = np.clip(values, *self.control_bounds)
+        return u
 
     def safest(self, most: float) -> Array | None:
         """The control, of at most `most` times the typical effort, that keeps farthest within the state bounds."""
         A, B, b, unit = self._scaled()
-        n, m = B.shape
+        n, m = A.shape[1], B.shape[1]
         floor, ceiling = self.state_bounds[:, self.free] / self.size
-        limits, weights = np.concatenate([-floor, ceiling]), self.coupling[self.acting] * unit / self.effort
+        limits, weights = np.concatenate([-floor, ceiling]), self.weights[self.acting] * unit / self.effort
         rows = sp.hstack([sp.vstack([-sp.eye(n), sp.eye(n)]), sp.csr_matrix((2 * n, 2 * m)), -np.ones((2 * n, 1))])
         low, high = self.control_bounds
         parts = [(max(low, 0), max(high, 0)), (max(-high, 0), max(-low, 0))]
         result = linprog(
             np.append(np.zeros(n + 2 * m), 1),
             sp.vstack([rows.tocsr()[np.isfinite(limits)], np.concatenate([np.zeros(n), weights, weights, [0]])[None]]),
-            np.append(limits[np.isfinite(limits)], most),
-            sp.hstack([A, -B, B, np.zeros((n, 1))]),
+            np.append(
+                limits[np.isfinite(limits)], most if self.budget is None else min(most, self.budget / self.effort)
+            ),
+            sp.hstack([A, -B, B, np.zeros((len(b), 1))]),
             b,
             [(None, None)] * n + [(a / s, c / s) for a, c in parts for s in unit] + [(-1, None)],
             options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "time_limit": 20},
@@ -179,29 +149,45 @@ class Program:
         return None if result.x is None else self._control(unit * (result.x[n : n + m] - result.x[n + m : -1]))
 
     def optimum(self) -> Array:
-        """Clarabel's control. The unknowns are `y`, `z` and `t >= |z|`."""
+        """Clarabel's control, with all that have a weight. The unknowns are `y`, `z` and `t >= |z|`."""
         A, B, b, unit = self._scaled()
-        n, m = B.shape
-        scale = n / (float(self.observed.sum()) * self.size**2)
-        weights, mass = self.coupling[self.acting] * unit, self.observed.sum(axis=1)[self.free].astype(float)
-        pull = (self.observed @ self.target)[self.free].astype(float)
-        y, z = sp.eye(n), sp.eye(m)
-        rows = sp.bmat(
-            [[-y, None, None], [y, None, None], [None, -z, None], [None, z, None], [None, z, -z], [None, -z, -z]]
-        )
+        n, m = A.shape[1], B.shape[1]
+        (hessian, slope), weights = self._tracking(), self.weights[self.acting] * unit
+        scale, y, z = n / (hessian.sum() * self.size**2), sp.eye(n), sp.eye(m)
+        blocks = [[-y, None, None], [y, None, None], [None, -z, None], [None, z, None], [None, z, -z], [None, -z, -z]]
+        rows = sp.bmat([*blocks, [None, None, sp.csr_matrix(weights / self.effort)]])
         floor, ceiling = self.state_bounds[:, self.free] / self.size
         low, high = self.control_bounds
-        limits = np.concatenate([-floor, ceiling, -low / unit, high / unit, np.full(2 * m, 0 if self.beta else np.inf)])
+        moduli = np.full(2 * m, 0 if self.beta or self.budget is not None else np.inf)
+        budget = np.inf if self.budget is None else self.budget / self.effort
+        limits = np.concatenate([-floor, ceiling, -low / unit, high / unit, moduli, [budget]])
         finite = np.isfinite(limits)
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+        squares = [hessian[self.free][:, self.free] * self.size**2, sp.diags(self.alpha * weights * unit), 0 * z]
         result = clarabel.DefaultSolver(
-            sp.diags(scale * np.concatenate([mass * self.size**2, self.alpha * weights * unit, np.zeros(m)])).tocsc(),
-            scale * np.concatenate([-pull * self.size, np.zeros(m), self.beta * weights]),
-            sp.vstack([sp.hstack([A, -B, sp.csr_matrix((n, m))]), rows.tocsr()[finite]]).tocsc(),
+            sp.triu(scale * sp.block_diag(squares)).tocsc(),
+            scale * np.concatenate([slope[self.free] * self.size, np.zeros(m), self.beta * weights]),
+            sp.vstack([sp.hstack([A, -B, sp.csr_matrix((len(b), m))]), rows.tocsr()[finite]]).tocsc(),
             np.concatenate([b, limits[finite]]),
-            [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(int(finite.sum()))],
+            [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(int(finite.sum()))],
             settings,
         ).solve()
         return self._control(np.nan_to_num(unit * result.x[n : n + m]))
+
+
+def radiating(program: Program, elements: Elements, emission: float, ambient: float, u: Array) -> Program:
+    """`program` with every wall radiating, linearised at the state of `u`. Its `K` is the conduction alone.
+
+    A stationary point is the optimum of that convex problem. The state is counted from the `ambient` temperature.
+    """
+    walls, y = list(range(1, 2 * elements.dimension + 1)), np.zeros(len(program.load), LONG)
+    received = program.load + emission * elements.wall_mass(walls).sum(axis=1) * ambient**4
+    for _ in range(NEWTON_STEPS):
+        cubic = emission * elements.wall_mass(walls, y + ambient)
+        linear = replace(program, K=program.K + 4 * cubic, load=received + cubic @ (3 * y - ambient), insulated=False)
+        before, y = y, linear.state(u).astype(LONG)
+        if np.abs(y - before).max() <= SETTLED * np.abs(y + ambient).max():
+            break
+    return linear

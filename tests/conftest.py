@@ -7,7 +7,6 @@ from pathlib import Path
 
 del sys.argv[1:]  # or PETSc would take pytest's options for its own
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 keeps the finished kernels anyway
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # ranks share cores with each other and with other tests
 # Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
 os.environ.setdefault("ALFIRE_TEST_ENVIRONMENT", " ".join(os.environ))
@@ -16,6 +15,10 @@ gc.set_threshold(100_000)  # generating a kernel makes many small objects, and t
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from mpi4py import MPI  # noqa: E402
+
+from alfire.support.native import prepare_firedrake  # noqa: E402
+
+prepare_firedrake()  # for the tests' own forms too
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 from firedrake import *  # noqa: F403
 from helpers import ROOT, WORLD, solve_text, summary, write
-from stress_reference import Elements
+from reference_elements import Elements
 
 import alfire
 from alfire import Device, Sensors
@@ -28,14 +28,7 @@ def lattice():
 
 def hats(points):
     """The basis functions at some points, a row each."""
-    elements, rows = lattice(), np.zeros((len(points), (N + 1) ** 2))
-    for row, point in zip(rows, points):
-        weights = (
-            np.eye(3)[0] + (elements.gradients @ (point - elements.points[elements.cells[:, 0]])[..., None])[..., 0]
-        )
-        cell = weights.min(axis=1).argmax()
-        row[elements.cells[cell]] = weights[cell]
-    return rows
+    return lattice().hats(points).T.astype(float)
 
 
 class Random:

@@ -1,7 +1,8 @@
 """What each command does. Each returns its exit status."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, wraps
 from pathlib import Path
@@ -16,7 +17,7 @@ from alfire.cli.progress import Progress
 from alfire.model import tags
 from alfire.model.equation import Operator
 from alfire.model.settings import Settings
-from alfire.outputs.folder import prepare_folder, staged
+from alfire.outputs.folder import claimed, staged
 from alfire.outputs.results import write_results
 from alfire.outputs.sweep import COLUMNS, COUNT_COLUMNS, write_counts, write_sweep
 from alfire.result.solution import Solution
@@ -46,22 +47,31 @@ def _naming_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace], i
     return wrapped
 
 
-def _publish(job: Job, solution: Solution, folder: Path, progress: Progress) -> None:
-    prepare_folder(COMM_WORLD, folder)
-    plots, fields, has_checkpoint = map(job.writes, ("plots", "fields", "checkpoint"))
-    since = progress.started + sum(solution.seconds.values())
-    write_results(solution, folder, plots=plots, fields=fields, has_checkpoint=has_checkpoint, since=since)
+def _publish(
+    job: Job, solution: Solution, folder: Path, progress: Progress, texts: dict[str, str] | None = None
+) -> None:
+    plots, since = job.writes("plots"), progress.started + sum(solution.seconds.values())
+    write_results(solution, folder, plots=plots, fields=job.writes("fields"), since=since, texts=texts)
     progress.result(solution)
     progress.say(f"\nresults in {folder}")
     if plots:
         progress.say(f"pictures: {folder / 'solution.png'} {folder / 'convergence.png'}")
 
 
+@contextmanager
+def _carrying_out(arguments: Namespace, progress: Progress) -> Iterator[Job]:
+    """The command's job, which has its output folder to itself. A problem file that lies there stays."""
+    with progress:
+        job = Job.of(arguments, progress.notice)
+        with claimed(COMM_WORLD, job.folder, [arguments.problem] if arguments.problem else []):
+            yield job
+        progress.warnings(unestimated=job.too_large_to_estimate)
+
+
 @_naming_keys
 def solve(arguments: Namespace) -> int:
-    with Progress(COMM_WORLD) as progress:
-        job = Job.of(arguments, progress.notice)
-        prepare_folder(COMM_WORLD, job.folder)
+    progress = Progress(COMM_WORLD)
+    with _carrying_out(arguments, progress) as job:
         try:
             solution = alfire.solve(job.problem, callback=progress, **job.keywords)
         except alfire.NotConverged as error:
@@ -77,9 +87,8 @@ def sweep(arguments: Namespace) -> int:
             _publish(job, solution, beta_folder(job.folder, solution.beta), self)
             self.say()
 
-    with Publishing(COMM_WORLD) as progress:
-        job = Job.of(arguments, progress.notice)
-        prepare_folder(COMM_WORLD, job.folder)
+    progress = Publishing(COMM_WORLD)
+    with _carrying_out(arguments, progress) as job:
         solutions = alfire.sweep(job.problem, dict.fromkeys(arguments.betas), callback=progress, **job.keywords)
         progress.table(COLUMNS, write_sweep(solutions, job.folder, plots=job.writes("plots")))
         progress.say(f"\ntable{' and pictures' * job.writes('plots')} in {job.folder}")
@@ -92,35 +101,22 @@ def place(arguments: Namespace) -> int:
 
     if arguments.problem is None:
         raise InputError("place needs a problem file, since it writes one with the devices")
-    counts, solutions = list(dict.fromkeys(arguments.counts)), {}
-    with Progress(COMM_WORLD) as progress:
-        job = Job.of(arguments, progress.notice)
+    counts, solutions, progress = list(dict.fromkeys(arguments.counts)), {}, Progress(COMM_WORLD)
+    with _carrying_out(arguments, progress) as job:
         given = {name: job.options[name] for name in ("radius", "lower", "upper", "spacing") if name in job.options}
-        changes: dict[str, Any] = {
-            name: job.options[name] for name in ("resolution", "beta", "alpha") if name in job.options
-        }
+        changes = {name: job.options[name] for name in ("resolution", "beta", "alpha") if name in job.options}
         for count in counts:
             folder = job.folder / f"count_{count}" if len(counts) > 1 else job.folder
-            prepare_folder(COMM_WORLD, folder)
             keywords: dict[str, Any] = job.keywords | {"checkpoint": folder if job.writes("checkpoint") else None}
             try:
                 solution = alfire.place(job.problem, count, callback=progress, **given, **keywords)
             except alfire.NotConverged as error:
                 solution = error.solution
-            if solution.devices:
-                devices = [
-                    {"at": d.centre, "radius": d.radius, "lower": d.lower, "upper": d.upper} for d in solution.devices
-                ]
-                with staged(COMM_WORLD, folder) as scratch:
-                    on_root(
-                        COMM_WORLD,
-                        partial(
-                            (scratch / "placed.toml").write_text,
-                            placed_text(arguments.problem, folder, devices, changes),
-                            "utf-8",
-                        ),
-                    )
-            _publish(job, solution, folder, progress)
+            devices = [
+                {"at": d.centre, "radius": d.radius, "lower": d.lower, "upper": d.upper} for d in solution.devices
+            ]
+            text = on_root(COMM_WORLD, partial(placed_text, arguments.problem, folder, devices, changes))
+            _publish(job, solution, folder, progress, {"placed.toml": text} if devices else None)
             solutions[count], progress.started = solution, perf_counter()
             progress.say(f"\n{solution.message}\n" if solution.status == "converged" else "")
             if signals.received(COMM_WORLD):
@@ -139,6 +135,8 @@ def check(arguments: Namespace) -> int:
     mesh = job.problem.mesh
     progress.say(f"cell tags: {tags.describe(mesh, 'cell')}\nfacet tags: {tags.describe(mesh, 'facet')}")
     assembled = assemble(job.problem, Settings(**job.settings))
+    for text in assembled.notices:
+        progress.notice(text)
     kind = "linear" if assembled.forms.linear else "nonlinear"
     progress.say(f"{assembled.forms.space.dim()} vertices in {mesh.topological_dimension}D; the equation is {kind}")
     if assembled.failure:
@@ -163,7 +161,7 @@ def plot(arguments: Namespace) -> int:
 
     solution, folder = alfire.load(arguments.folder), arguments.folder
     folder = folder.parent if on_root(COMM_WORLD, folder.is_file) else folder
-    with staged(COMM_WORLD, folder) as scratch:
+    with staged(COMM_WORLD, folder, supersedes=False) as scratch:
         write_plots(solution, scratch)
     Progress(COMM_WORLD).say(f"pictures: {folder / 'solution.png'} {folder / 'convergence.png'}")
     return 0

@@ -21,6 +21,7 @@ ESTIMATED_VERTICES = 200_000  # beyond this the estimate's memory may be unwelco
 class Job:
     problem: Problem
     options: dict[str, Any]
+    too_large_to_estimate: bool = False
 
     @classmethod
     def of(cls, arguments: Namespace, notify: Notify) -> "Job":
@@ -48,8 +49,8 @@ class Job:
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
-        options.setdefault("estimate", vertex_space(problem.mesh).dim() <= ESTIMATED_VERTICES)
-        return cls(problem, options)
+        small = vertex_space(problem.mesh).dim() <= ESTIMATED_VERTICES
+        return cls(problem, {"estimate": small} | options, not (small or {"estimate", "accuracy"} & set(options)))
 
     @property
     def folder(self) -> Path:

@@ -15,6 +15,8 @@ from alfire.cli.arguments import parse
 from alfire.support.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
+PETSC_OUT_OF_MEMORY = 55
+OUT_OF_MEMORY = "there is too little memory for this problem; use a coarser mesh, fewer devices, or a larger machine"
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
 
@@ -40,14 +42,20 @@ def main(words: Sequence[str] | None = None) -> int:
         if first:
             print("alfire: interrupted", file=sys.stderr)
         return INTERRUPTED
-    except Exception:
+    except Exception as error:
+        short = isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_OUT_OF_MEMORY
+        if short:
+            print(f"alfire: error: {OUT_OF_MEMORY}", file=sys.stderr, flush=True)
         if not launched:
+            if short:
+                return BAD_INPUT
             raise
         from mpi4py import MPI
 
         # This may have happened on one rank alone, and the others would wait for it for ever.
-        traceback.print_exc()
-        MPI.COMM_WORLD.Abort(1)
+        if not short:
+            traceback.print_exc()
+        MPI.COMM_WORLD.Abort(BAD_INPUT if short else 1)
     if launched and status and "alfire.cli.commands" not in sys.modules and not first:
         return 0  # mpiexec ends all ranks when one fails, perhaps before the first has said why
     return status

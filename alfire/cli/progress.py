@@ -8,13 +8,18 @@ from pathlib import Path
 from time import perf_counter
 from typing import Self
 
+import numpy as np
 from mpi4py import MPI
 from rich.console import Console
 
+from alfire.discretisation.points import vertex_points
 from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
+from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.listener import Beginning, Listener
 from alfire.studies.messages import NO_USEFUL_GAP
+from alfire.support.parallel import bounding_box
+from alfire.support.places import place_texts
 
 HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
@@ -57,6 +62,7 @@ class Progress(Listener):
             soft_wrap=True,
         )
         self.status = self.console.status("starting")
+        self.doubts: list[str] = []
 
     def __enter__(self) -> Self:
         return self
@@ -70,6 +76,18 @@ class Progress(Listener):
 
     def notice(self, text: str) -> None:
         self.say(f"notice: {text}")
+
+    def warn(self, text: str) -> None:
+        self.notice(text)
+
+    def warnings(self, *, unestimated: bool) -> None:
+        """The last lines of a command, so that no table pushes them out of sight."""
+        if unestimated:
+            self.doubts.append(
+                f"{WARNING}on so large a mesh its error was not estimated, {UNKNOWN}. Run with --estimate"
+            )
+        for text in dict.fromkeys(self.doubts):
+            self.say(f"\n{text}")
 
     def began(self, beginning: Beginning) -> None:
         self.stack.enter_context(signals.deferred())
@@ -115,19 +133,21 @@ class Progress(Listener):
     def result(self, solution: Solution) -> None:
         self.status.stop()
         self.adaptive = False
-        gap = (
-            "no certificate" if solution.gap is None or NO_USEFUL_GAP in solution.message else f"gap {solution.gap:.2g}"
-        )
+        infeasible, certified = solution.status == "infeasible", NO_USEFUL_GAP not in solution.message
+        gap = f"gap {solution.gap:.2g}, " if solution.gap is not None and certified else "no certificate, "
         self.say(f"\n{solution.message}")
-        self.say(f"objective {solution.objective:.9g}, {gap}, state violation {solution.state_violation:.2g}")
-        if solution.estimate_message:
-            self.say(solution.estimate_message)
+        gap = "" if infeasible else gap
+        self.say(f"objective {solution.objective:.9g}, {gap}state violation {solution.state_violation:.2g}")
+        estimate, warned, doubt = solution.estimate_message.partition(f"; {WARNING}")
+        if estimate:
+            self.say(estimate)
+        self.doubts += [WARNING + doubt] * bool(warned)
         seconds = solution.seconds
         self.say(
             f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s"
             + (f", estimate {seconds['estimate']:.1f} s" if seconds.get("estimate") else "")
         )
-        for name, price in solution.prices.items():
+        for name, price in () if infeasible else solution.prices.items():
             self.say(
                 f"price of the {name}: {price:.4g}; one more unit of it changes the objective by {-price + 0.0:.4g}"
             )
@@ -136,16 +156,18 @@ class Progress(Listener):
             self.say(f"\n{len(pieces)} of {len(solution.devices)} device(s) are on")
         else:
             self.say(f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region")
+        extent = np.ptp(bounding_box(solution.mesh.comm, vertex_points(solution.mesh)), axis=1).max()
+        places = place_texts([a.place for a in pieces[:SHOWN_ACTUATORS]], extent)
         rows = [
             (
                 f"{number} {a.name}" if a.name else number,
-                "(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in a.place) + ")" + "*" * a.hollow,
-                " x ".join(f"{high - low:.3g}" for low, high in a.extent),
+                place + "*" * a.hollow,
+                " x ".join(f"{(high - low) * (high - low > 1e-12 * extent):.3g}" for low, high in a.extent),
                 f"{a.size:.4g}",
                 f"{a.sign:+d}",
                 f"{a.effort:.4g}",
             )
-            for number, a in enumerate(pieces[:SHOWN_ACTUATORS], 1)
+            for number, (a, place) in enumerate(zip(pieces, places), 1)
         ]
         if rows:
             self.table(["actuator", "centre", "extent", "size", "sign", "effort"], rows)

@@ -95,7 +95,11 @@ class Discrete:
         if self.totals:
             amounts = {"budget": np.abs(right), "net": right}
             self.sums.add(right, np.array([total(self.comm, amounts[name]) for name in self.totals]))
-        return right
+        return self.equation.stencil.tilt(right)
+
+    def at_controls(self, p: Array) -> Array:
+        """The adjoint that each control meets. It is that of its own vertex, except in a fast flow."""
+        return self.equation.stencil.at_controls(p)
 
     def prices(self, p: Array) -> tuple[float, float]:
         """What the totals add to `beta`, and to each control's adjoint."""

@@ -13,12 +13,13 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.state_equation import StateEquation
+from alfire.discretisation.undershoots import Undershoots
 from alfire.discretisation.units import Units
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.choice import backends, wants_multigrid
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.floating import floating_pieces
-from alfire.linalg.reduced import Reduced, Responses
+from alfire.linalg.reduced import Reduced, Responses, require_response_room
 from alfire.model.problem import Problem
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
@@ -42,9 +43,11 @@ class Discretisation:
         self.problem, self.comm = problem, problem.mesh.comm
         self.linear_solver, self.prefix = linear_solver, prefix
         self.forms = Forms(problem)
+        if problem.devices:
+            require_response_room(self.comm, self.forms.space.dof_dset.size, len(problem.devices))
         self.data = data = VertexData(self.forms)
         self.free = free = data.free
-        self.rest = compact(np.clip(0.0, *data.control_bounds))
+        self.rest = data.rest
         # By how much the Dirichlet values break the state bounds.
         excess = np.abs(data.fixed_state - np.clip(data.fixed_state, *data.state_bounds))
         self.fixed_excess = compact(np.where(data.fixed, excess, 0.0))
@@ -57,7 +60,7 @@ class Discretisation:
         self.insulated = Insulated(self.equation, self.extras) if self.equation.floating else None
         self.conflict = self.insulated.conflict() if self.insulated else ""
         wished = np.clip(np.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[free]
-        right = (data.coupling * self.rest)[free] + self.extras.loads @ self.extras.rest
+        right = self.equation.stencil.tilt((data.coupling * self.rest)[free]) + self.extras.loads @ self.extras.rest
         self.resting, effort = (
             self.insulated.resting(right, wished) if self.insulated else (self._starting_state(right, wished), 0.0)
         )
@@ -83,15 +86,41 @@ class Discretisation:
         self.condensed: Condensed | None = None
         # By how much the lower and the upper state bound are kept tighter than the problem states them.
         self.margins: tuple[Array | float, Array | float] = (0.0, 0.0)
+        self.notices = self.forms.radiation.notices(data.typical)
+        self.undershoots: Undershoots | None = None
+        if (
+            self.forms.tilts
+            and not (self.insulated or self.failure)
+            and any(b is not None for b in problem.state_bounds)
+        ):
+            state = data.fixed_state.copy()
+            state[free] = self.resting
+            load = self.untilted_load(self.rest, self.extras.rest)
+            self.undershoots = Undershoots(self.equation, state, load, self.sizes.asked)
+
+    def untilted_load(self, control: Array, strengths: Array) -> Array:
+        """At all own vertices. With devices, the `control` does not count."""
+        return self.data.coupling * control + self.data.loads.untilted @ strengths
+
+    def adjoint_at_controls(self, adjoint: Array) -> Array:
+        """At all own vertices."""
+        result = adjoint.copy()
+        result[self.free] = self.equation.stencil.at_controls(adjoint[self.free])
+        return result
+
+    @property
+    def kept_bounds(self) -> tuple[Array, Array]:
+        """The state bounds with their margins."""
+        return self.data.state_bounds[0] + self.margins[0], self.data.state_bounds[1] - self.margins[1]
 
     def _starting_state(self, right: Array, wished: Array) -> Array:
         """The state of the admissible control nearest to 0, whose load is `right`."""
-        guesses = [np.zeros_like(wished), wished, wished + largest(self.comm, np.abs(wished), 1.0)]
+        guesses = [np.zeros_like(wished), wished, np.abs(wished) + largest(self.comm, np.abs(wished), 1.0)]
         if not self.forms.linear:
             self.equation.linearise(guesses[2])
             if floating_pieces(self.equation.stencil, self.equation.imposed, "KT").shape[1]:
                 raise InputError("operator: an insulated body is supported only with a linear equation")
-        # A law for temperatures in kelvin means nothing near 0, and radiation has a second, negative root.
+        # A law for temperatures in kelvin means nothing near 0.
         for guess in guesses[1 + (not anywhere(self.comm, wished)) :] + guesses[:1] if self.forms.has_laws else guesses:
             try:
                 return self.equation.state_of(right, guess)
@@ -123,7 +152,11 @@ class Discretisation:
             (mass, coupling), stencil = self.masses, self.equation.stencil
             weights = (mass, mass if coupling is mass else np.maximum(mass, coupling))
             levels = prolongations(self.forms.space, self.free) if self.iterative else None
-            chain = backends(self.linear_solver, stencil, self.problem.mesh.topological_dimension, levels, self.prefix)
+            # Multigrid's sweeps may diverge under the streamline method, whose matrix has positive entries.
+            falls_back = self.linear_solver == "auto" or self.forms.tilts
+            chain = backends(
+                stencil, self.problem.mesh.topological_dimension, levels, self.prefix, falls_back=falls_back
+            )
             self.condensed = Condensed(stencil, weights, chain, self.prefix)
         return self.condensed
 
@@ -158,7 +191,9 @@ class Discretisation:
             )
             for bound, own in zip(data.control_bounds, extras.bounds)
         )
-        tighter = (data.state_bounds[0] + self.margins[0], data.state_bounds[1] - self.margins[1])
+        tighter = self.kept_bounds
+        if self.undershoots is not None:
+            tighter = tighter[0] - self.undershoots.allowances[0], tighter[1] + self.undershoots.allowances[1]
         unbound = self.insulated.unbound if self.insulated else False
         floor, ceiling = (
             compact((tail.join(np.where(unbound, far, bound[free]), own) - origin) / units.state)
@@ -233,7 +268,7 @@ class Discretisation:
             control[on_bound] = bound[on_bound]
             strengths = np.where(own == limit / units.control, limit, strengths)
         control = (
-            data.loads.devices @ strengths / data.mass if extras.devices else np.clip(control, *data.control_bounds)
+            data.loads.untilted @ strengths / data.mass if extras.devices else np.clip(control, *data.control_bounds)
         )
         state[free] = self.equation.origin + head(iterate.y) * units.state
         if self.insulated is not None:

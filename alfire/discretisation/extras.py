@@ -60,7 +60,7 @@ class ExtendedEquation:
         self.k, self.start = k * (base.state_unit / base.row_unit), start / base.state_unit
         self.origin = self.tail.join(base.origin, start)
         self.stencil = self.solver = self
-        self.floating, self.lawful = base.floating, lambda y: base.lawful(self.tail.head(y))
+        self.floating = base.floating
         self.times: dict[str, Callable[[Array], Array]] = {
             "K": partial(self._rows, base.stencil.times["K"], 0.0),
             "KT": self._transposed,
@@ -91,6 +91,15 @@ class ExtendedEquation:
 
     def assembled(self, y: Array) -> Array:
         return self._rows(self.base.assembled, self.start, y)
+
+    def tilt(self, load: Array) -> Array:
+        return self.tail.with_head(self.base.stencil.tilt, load)
+
+    def at_controls(self, p: Array) -> Array:
+        return self.tail.with_head(self.base.stencil.at_controls, p)
+
+    def impossibility(self, y: Array) -> str:
+        return self.base.impossibility(self.tail.head(y))
 
     def anchor(self, y: Array) -> None:
         self.base.anchor(self.tail.head(y))

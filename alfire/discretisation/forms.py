@@ -1,13 +1,14 @@
 """The problem in UFL. Every derivative is taken by UFL."""
 
-from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from alfire.discretisation.radiation import Radiation
+from alfire.discretisation.streamline import Streamline
 from alfire.model import tags
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
 from alfire.model.problem import Problem
@@ -39,8 +40,8 @@ class Forms:
     In a body of revolution every integral has the circumference as its `weight`.
     """
 
-    def __init__(self, problem: Problem, degree: int = 1, upwind: Callable[["Forms"], Any] | None = None) -> None:
-        """`upwind` gives a field that is added to each test function, and the operator that it is to test."""
+    def __init__(self, problem: Problem, degree: int = 1, *, streamlined: bool | None = None) -> None:
+        """`streamlined` overrides the operator's own choice of that method."""
         self.problem = problem
         mesh = problem.mesh
         self.weight = 2 * ufl.pi * fd.SpatialCoordinate(mesh)[0] if problem.axisymmetric else ufl.as_ufl(1)
@@ -59,10 +60,14 @@ class Forms:
         with mistakes.at("operator"):
             tags.check_measures(mesh, self.operator)
         mistakes.raise_any()
-        self.operator, self.tilted = self.weighted(self.operator), self.test
-        if upwind is not None:
-            tilt, strong = upwind(self)
-            self.operator, self.tilted = self.operator + strong * tilt * self.dx, self.test + tilt
+        self.operator, self.tilted, self.streamline = self.weighted(self.operator), self.test, None
+        if isinstance(problem.operator, Operator) and (
+            problem.operator.scheme == "streamline" if streamlined is None else streamlined
+        ):
+            self.streamline = Streamline(problem.operator, mesh, degree)
+            tilt = self.streamline.tilt(self.test)
+            self.operator += self.streamline.strong_form(self.state, self.weight) * tilt * self.dx
+            self.tilted = self.test + tilt
         self.load = coefficient(mesh, problem.source) * self.tilted * self.dx
         self.has_laws = isinstance(problem.operator, Operator) and has_state(
             problem.operator.coefficients(mesh)["diffusion"]
@@ -79,6 +84,8 @@ class Forms:
                 film = coefficient(mesh, condition.coefficient, laws=True)
                 self.operator += self.over_facets(condition.on, at_state(film, self.state) * self.state * self.test)
                 self.has_laws |= has_state(film)
+        self.radiation = Radiation(self.operator, self.state, problem.conditions, mesh)
+        self.operator = self.radiation.form
         if degree > 1:
             self.dx, self.operator, self.load = (
                 self.dx(degree=FINER_RULE[mesh.topological_dimension]),
@@ -94,6 +101,19 @@ class Forms:
         self.linear = self.state not in extract_coefficients(self.jacobian)
         if not self.linear:
             self.hessian = expand_derivatives(fd.derivative(fd.action(self.adjoint, self.adjoint_state), self.state))
+
+    @property
+    def tilts(self) -> bool:
+        """Whether the streamline method acts in any cell."""
+        return self.streamline is not None and self.streamline.acts
+
+    def untilted(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.streamline is None else self.streamline.suspended()
+
+    def control_tilt(self, control: Expression) -> ufl.Form:
+        """What a control field loads in a fast flow, less a share of its lumped load: it acts as a source would."""
+        assert self.streamline is not None
+        return self.over_control(control * (self.streamline.share * self.test + self.streamline.tilt(self.test)))
 
     def inside_observed(self, value: Expression) -> Expression:
         """`value` in the observation region and 0 elsewhere, even where it is not a number."""

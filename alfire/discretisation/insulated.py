@@ -8,6 +8,7 @@ from alfire.support.errors import InputError
 from alfire.support.parallel import Array, largest, peak_position, total
 
 BALANCED = 1e-9  # totals that differ by less than this share of all the loads are equal
+WHOLE = 1e-6  # a share that is so near to 1 is all, and a miss of this share of the loads is none
 
 
 class Insulated:
@@ -44,7 +45,8 @@ class Insulated:
     def conflict(self) -> str:
         """Why no admissible control balances the sources, if that is so."""
         floating, balance, data, problem = self.floating, self.equation.balance, self.data, self.data.forms.problem
-        field = balance * data.coupling[self.free]
+        weights, coupling = self.equation.stencil.at_controls(balance), data.coupling[self.free]
+        field = weights * coupling
         devices = self.comm.allreduce(floating.members.T @ self.extras.loads.multiply(balance[:, None])).toarray()
         ends = []
         for sign in (-1, 1):
@@ -56,10 +58,7 @@ class Insulated:
                 ]
             ]
             ends.append(floating.sums(own[0]) + own[1].sum(axis=1))
-        slack, gain = (
-            BALANCED * self.size,
-            max(largest(self.comm, np.abs(balance[field != 0])), np.abs(devices).max(initial=0)),
-        )
+        slack = BALANCED * self.size
         for piece in np.flatnonzero((self.needed < ends[0] - slack) | (self.needed > ends[1] + slack)):
             where = peak_position(
                 self.comm, floating.members[:, [piece]].toarray().ravel() * floating.pins, data.points[self.free]
@@ -67,17 +66,42 @@ class Insulated:
             allowed = f"{ends[0][piece] + 0.0:.4g} to {ends[1][piece] + 0.0:.4g}"
             need = f"needs a total control of {self.needed[piece]:.4g} to balance its sources"
             return f"the insulated body at {where} {need}, but the bounds allow {allowed}"
+        # One device may serve several pieces, or take from one what it gives to another.
+        gain = max(largest(self.comm, np.abs(weights[field != 0])), np.abs(devices).sum(axis=0).max(initial=0))
         if problem.budget is not None and np.abs(self.needed).sum() > gain * problem.budget + slack.sum():
             return f"the budget of {problem.budget:g} is too small to balance the sources of an insulated body"
-        whole = not largest(self.comm, np.abs(balance - 1)) > 1e-6
-        if (
-            problem.net is not None
-            and whole
-            and abs(problem.net - self.needed.sum()) > slack.sum() + BALANCED * abs(problem.net)
-        ):
+        # The balance fixes the net only if all of every control goes into the insulated pieces.
+        reaching = weights * floating.spread(np.ones(floating.count), len(weights))
+        shares = np.append(reaching[coupling > 0], devices.sum(axis=0))
+        whole = not largest(self.comm, np.abs(shares - 1)) > WHOLE and "net" in self.extras.totals
+        if whole and abs(self.extras.limits[-1] - self.needed.sum()) > slack.sum() + WHOLE * abs(problem.net or 0):
             need = f"needs a net of {self.needed.sum() + 0.0:.4g} to balance its sources"
             return f"an insulated body {need}, not {problem.net:g}"
-        return ""
+        return self._joint_conflict(devices) if problem.devices else ""
+
+    def _joint_conflict(self, devices: Array) -> str:
+        """Each piece can be balanced alone. `devices` has what each gives to each, and the totals tie them further."""
+        from scipy.optimize import linprog  # slow to import
+
+        extras, unit = self.extras, max(self.size.max(), np.abs(self.extras.limits).max(initial=0))
+        if not unit:
+            return ""
+        limits, count = dict(zip(extras.totals, extras.limits / unit)), extras.devices
+        rows, wanted = devices, self.needed / unit
+        if "net" in limits:
+            rows, wanted = np.vstack([rows, np.ones(count)]), np.append(wanted, limits["net"])
+        # The least miss of those rows. The unknowns are each strength's two parts, and the miss.
+        parts, miss = np.hstack([rows, -rows]), -np.ones((len(rows), 1))
+        matrix, right = np.block([[parts, miss], [-parts, miss]]), np.append(wanted, -wanted)
+        if "budget" in limits:
+            matrix, right = np.vstack([matrix, np.append(np.ones(2 * count), 0)]), np.append(right, limits["budget"])
+        box = np.maximum(np.hstack([extras.bounds, -extras.bounds[::-1], [[0], [np.inf]]]) / unit, 0)
+        least = linprog(np.eye(1, 2 * count + 1, 2 * count)[0], matrix, right, bounds=box.T)
+        if self.comm.bcast(least.status != 0 or least.fun <= WHOLE):
+            return ""
+        totals = " and ".join(f"the {name} of {getattr(self.data.forms.problem, name):g}" for name in extras.totals)
+        within = f"within their bounds{' and ' * bool(totals)}{totals}"
+        return f"no strengths {within} balance the sources of each insulated piece: they miss by {least.fun * unit:.4g}"
 
     def levelled(self, state: Array) -> Array:
         """With the mean of each loose piece as near to 0 as the bounds allow."""

@@ -10,69 +10,98 @@ import ufl
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.points import integrate, is_broken, vertex_points
-from alfire.discretisation.pointwise import Pointwise
+from alfire.discretisation.pointwise import Found, Pointwise
 from alfire.model import tags
 from alfire.model.devices import Device, as_points
 from alfire.model.equation import coefficient
 from alfire.support import balls
 from alfire.support.aliases import Expression, Mesh
+from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.locator import Surface
 from alfire.support.parallel import Array, bounding_box
+from alfire.support.patches import patches
+from alfire.support.places import place_text
 from alfire.support.simplices import search_tree
 
 # A patch's centre may lie off its wall by its radius, or by this share of the mesh's extent.
 OFF_THE_WALL = 1e-2
+# With less than this share of a ball in the mesh, as in a thin plate, too few of its own points are left. It then gets
+# a grid, whose points are doubled along each axis until so many lie in the mesh, or there are too many in all.
+MOSTLY_OUTSIDE, GRID_POINTS, MOST_GRID_POINTS = 0.3, 3000, 1e6
+LARGEST_BALL = 50.0  # over the mesh's extent. A greater radius is in another unit.
+NAMED = 3  # of the devices that lie outside, so many are named
+NO_PROFILE = "its profile is 0, NaN or infinite"
+ROUNDING = 1e-12  # a share of a device's size or of its profile that counts as 0
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`extent` has the least and the greatest of each coordinate."""
+    """Where its profile is not 0. `extent` has the least and the greatest of each coordinate."""
 
     centre: Array
     size: float
     extent: Array
 
 
-def text_of(point: Array) -> str:
-    return "(" + ", ".join(f"{x + 0.0:.6g}" for x in point) + ")"
+@dataclass(frozen=True)
+class Load:
+    """A device's column: as the equation tests it, and `untilted`, without a fast flow's tilt."""
+
+    tested: sp.csc_matrix
+    untilted: sp.csc_matrix
+    shape: Shape
+
+
+Rule = tuple[Array, Array]  # points, and their sizes. A point device has the size 1.
 
 
 class Loads:
-    """`devices` and `sensors` have a row for each own node of `forms.space`. Points lie on the `straight` mesh."""
+    """`devices`, `untilted` and `sensors` have a row for each own node of `forms.space`.
 
-    def __init__(self, forms: Forms, straight: Mesh) -> None:
-        self.forms, self.problem, self.straight, self.comm = forms, forms.problem, straight, straight.comm
-        self.walls: dict[str, Surface] = {}
+    Points are looked for on the solver's `mesh`.
+    """
+
+    def __init__(self, forms: Forms, mesh: Mesh) -> None:
+        self.forms, self.problem, self.mesh, self.comm = forms, forms.problem, mesh, mesh.comm
         mistakes, empty = Mistakes(), sp.csc_matrix((forms.space.dof_dset.size, 0))
         self.sensors, self.readings, self.weights = empty, np.zeros(0), np.zeros(0)
         with mistakes.at("sensors"):
             if self.problem.sensors is not None:
-                self._read_sensors(*self.problem.sensors.arrays(straight))
-        found: dict[int, tuple[sp.csc_matrix, Shape]] = {}
+                self._read_sensors(*self.problem.sensors.arrays(mesh))
+        found: dict[int, Load] = {}
         pointed = {n: device for n, device in enumerate(self.problem.devices, 1) if device.at is not None}
         with mistakes.at(""):
-            found |= self._balls(pointed) if pointed else {}
+            found |= self._pointed(pointed) if pointed else {}
         for number, device in enumerate(self.problem.devices, 1):
-            with mistakes.at(f"device[{number}]"):
+            with mistakes.at(device.key(number)):
                 found |= {number: self._integrated(device)} if device.at is None else {}
         mistakes.raise_any()
-        self.devices = sp.hstack([empty, *(found[number][0] for number in sorted(found))], "csc")
-        self.shapes = [found[number][1] for number in sorted(found)]
+        loads = [found[number] for number in sorted(found)]
+        self.untilted, self.shapes = sp.hstack([empty, *(x.untilted for x in loads)], "csc"), [x.shape for x in loads]
+        self.devices = sp.hstack([empty, *(x.tested for x in loads)], "csc") if forms.tilts else self.untilted
 
     @cached_property
     def pointwise(self) -> Pointwise:
-        if is_broken(self.straight):
+        if is_broken(self.mesh):
             raise InputError("points and balls cannot be placed on a periodic mesh")
-        return Pointwise(self.straight)
+        return Pointwise(self.mesh)
+
+    @cached_property
+    def box(self) -> Array:
+        return bounding_box(self.comm, vertex_points(self.mesh))
+
+    @property
+    def extent(self) -> float:
+        return float(np.ptp(self.box, axis=1).max())
 
     def _read_sensors(self, points: Array, readings: Array, weights: Array) -> None:
-        self.sensors, inside = self.pointwise.values(self.forms.space, points)
-        self.readings, self.weights = readings, weights
-        if not inside.all():
-            raise InputError(f"{(~inside).sum()} lie outside the mesh, the first at {text_of(points[~inside][0])}")
+        found = self.pointwise.find(points)
+        self.sensors, self.readings, self.weights = self.pointwise.values(self.forms.space, found), readings, weights
+        if len(outside := points[~found.inside]):
+            raise InputError(f"{len(outside)} lie outside the mesh, the first at {place_text(outside[0], self.extent)}")
 
-    def _integrated(self, device: Device) -> tuple[sp.csc_matrix, Shape]:
+    def _integrated(self, device: Device) -> Load:
         forms, mesh = self.forms, self.problem.mesh
 
         def over(integrand: Expression) -> ufl.Form:
@@ -80,70 +109,128 @@ class Loads:
                 return forms.over_facets(device.boundary, integrand)
             return inside * integrand * forms.dx
 
-        inside, profile = (
-            tags.indicator(mesh, device.region),
-            coefficient(mesh, 1.0 if device.profile is None else device.profile),
-        )
-        test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=2))
-        spread, modulus = integrate(over(test[0] + abs(profile) * test[1])).T
-        points = vertex_points(self.straight)
-        size, whole, *moment = self.comm.allreduce(np.array([spread.sum(), modulus.sum(), *(modulus @ points)]))
-        if not 0 < whole < np.inf:
-            raise InputError("its profile is 0, NaN or infinite" if size > 0 else "holds no part of the mesh")
-        load = integrate(over(profile * forms.test)) / whole
-        load[np.abs(load) < 1e-15] = 0
-        extent = bounding_box(self.comm, points[spread > 1e-12 * size])
-        return sp.csc_matrix(load[:, None]), Shape(np.array(moment) / whole, size, extent)
+        def column(form: ufl.Form) -> sp.csc_matrix:
+            load = integrate(form) / whole
+            return sp.csc_matrix(np.where(np.abs(load) < 1e-15, 0.0, load)[:, None])
 
-    def _balls(self, devices: dict[int, Device]) -> dict[int, tuple[sp.csc_matrix, Shape]]:
-        """A ball that reaches out of the mesh keeps its whole total within."""
-        mistakes, vertices = Mistakes(), vertex_points(self.straight)
-        centres = np.concatenate([as_points([device.at], self.straight) for device in devices.values()])
-        radii = np.array([device.radius for device in devices.values()], float)
-        covered = self.comm.allreduce(search_tree(vertices).query_ball_point(centres, radii, return_length=True))
-        extent = np.ptp(bounding_box(self.comm, vertices), axis=1).max()
-        rules = [self._rule(*given, extent) for given in zip(devices.values(), centres, covered)]
-        values, inside = self.pointwise.values(self.forms.space, np.concatenate([points for points, _ in rules]))
-        found, start = {}, 0
-        for (number, device), centre, (points, weights) in zip(devices.items(), centres, rules):
-            own, start = slice(start, start + len(points)), start + len(points)
-            if self.problem.axisymmetric and device.radius:  # a ring
-                weights = weights * 2 * np.pi * np.maximum(points[:, 0], 0)
-            shares = weights * inside[own] * self._profile(device, points)
-            if not inside[own][0] or not weights.any():
-                place = "outside the mesh" if device.boundary is None else "off its boundary"
-                mistakes.add(
-                    f"device[{number}]",
-                    f"{repr(device.name) + ' at ' if device.name else ''}{text_of(centre)} lies {place}",
-                )
-            elif not 0 < np.abs(shares).sum() < np.inf:
-                mistakes.add(f"device[{number}]", "its profile is 0, NaN or infinite")
-            else:
-                dimension = len(centre) - (device.boundary is not None)
-                size = balls.measure(device.radius, dimension) * float(weights @ inside[own])
-                load = values[:, own] @ sp.csc_matrix(shares[:, None] / np.abs(shares).sum())
-                found[number] = load, Shape(centre, size, centre[:, None] + [-device.radius, device.radius])
+        inside = tags.indicator(mesh, device.region)
+        profile = coefficient(mesh, 1.0 if device.profile is None else device.profile)
+        test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=3))
+        acting = ufl.conditional(ufl.gt(abs(profile), 0), test[1], 0 * test[1])
+        shape, support, modulus = integrate(over(test[0] + acting + abs(profile) * test[2])).T
+        points = vertex_points(self.mesh)
+        sums = np.array([shape.sum(), support.sum(), modulus.sum(), *(modulus @ points)])
+        held, size, whole, *moment = self.comm.allreduce(sums)
+        if not 0 < whole < np.inf:
+            raise InputError(NO_PROFILE if held > 0 else "holds no part of the mesh")
+        form = over(profile * (forms.tilted if device.boundary is None else forms.test))
+        tested = untilted = column(form)
+        if forms.tilts:
+            with forms.untilted():
+                untilted = column(form)
+        extent = bounding_box(self.comm, points[support > ROUNDING * size])
+        return Load(tested, untilted, Shape(np.array(moment) / whole, size, extent))
+
+    def _pointed(self, devices: dict[int, Device]) -> dict[int, Load]:
+        """Points, balls and patches. A ball that reaches out of the mesh keeps its whole total within."""
+        centres = {number: as_points([device.at], self.mesh)[0] for number, device in devices.items()}
+        inner = {number: device for number, device in devices.items() if device.boundary is None}
+        patch_rules = self._patch_rules({n: device for n, device in devices.items() if n not in inner}, centres)
+        inside = self.pointwise.find(np.reshape([centres[n] for n in inner], (-1, len(self.box)))).inside
+        self._refuse_misplaced(devices, centres, {*np.array(list(inner), int)[inside], *patch_rules})
+        mistakes, found = Mistakes(), {}
+        for rules, on_wall in [(self._ball_rules(inner, centres), False), (patch_rules, True)]:
+            if not rules:
+                continue
+            located = self.pointwise.find(np.concatenate([points for points, _ in rules.values()]), on_wall=on_wall)
+            values = tested = self.pointwise.values(self.forms.space, located)
+            if self.forms.streamline is not None and self.forms.tilts and not on_wall:
+                tested = self.pointwise.values(self.forms.space, located, self.forms.streamline.drifts())
+            profiles, start = self._profiles([devices[number] for number in rules], located), 0
+            for (number, (points, sizes)), profile in zip(rules.items(), profiles):
+                own, start = slice(start, start + len(points)), start + len(points)
+                with mistakes.at(devices[number].key(number)):
+                    rule = (points, sizes * located.inside[own])
+                    shares, shape = self._shares(devices[number], centres[number], rule, profile[own])
+                    found[number] = Load(tested[:, own] @ shares, values[:, own] @ shares, shape)
         mistakes.raise_any()
         return found
 
-    def _rule(self, device: Device, centre: Array, covered: int, extent: float) -> tuple[Array, Array]:
-        """The centre comes first, with no weight."""
-        if device.boundary is None:
-            offsets, weights = balls.rule_for(len(centre), device.radius, covered)
-            return np.vstack([centre, centre + offsets]), np.append(0.0, weights)
-        if (key := str(device.boundary)) not in self.walls:
-            self.walls[key] = self.pointwise.wall(device.boundary)
-        foot = self.walls[key].nearest(centre[None])[0]
-        offsets, weights = balls.rule_for(len(centre) - 1, device.radius, covered ** (1 - 1 / len(centre)))
-        near = np.linalg.norm(foot - centre) <= max(device.radius, OFF_THE_WALL * extent)
-        return np.vstack([foot, balls.on_wall(self.walls[key], centre[None], offsets)[0]]), np.append(
-            0.0, weights
-        ) * near
+    def _refuse_misplaced(self, devices: dict[int, Device], centres: dict[int, Array], placed: set[int]) -> None:
+        mistakes, outside = Mistakes(), [number for number in devices if number not in placed]
+        for number in outside[:NAMED]:
+            device, where = devices[number], place_text(centres[number], self.extent)
+            place = "outside the mesh" if device.boundary is None else "off its boundary"
+            mistakes.add(device.key(number), f"{repr(device.name) + ' at ' if device.name else ''}{where} lies {place}")
+        if len(outside) > NAMED:
+            span = " to ".join(place_text(corner, self.extent) for corner in self.box.T)
+            advice = f"The mesh reaches from {span}; if a table's unit of length differs, set its `scale`"
+            mistakes.add("device", f"so do {len(outside) - NAMED} more. {advice}")
+        for number in [n for n, device in devices.items() if device.radius > LARGEST_BALL * self.extent][:NAMED]:
+            sizes = f"{devices[number].radius:g} is far larger than the whole mesh, which is {self.extent:.4g} across"
+            mistakes.add(devices[number].key(number), f"its radius of {sizes}; is it in another unit?")
+        mistakes.raise_any()
 
-    def _profile(self, device: Device, points: Array) -> Array | float:
-        """At the points, through its interpolant of degree 2."""
-        if device.profile is None:
-            return 1.0
-        space = fd.FunctionSpace(self.problem.mesh, "CG", 2)
-        nodal = fd.Function(space).interpolate(coefficient(self.problem.mesh, device.profile)).dat.data_ro
-        return self.comm.allreduce(self.pointwise.values(space, points)[0].T @ nodal)
+    def _patch_rules(self, devices: dict[int, Device], centres: dict[int, Array]) -> dict[int, Rule]:
+        """Of those that lie on their wall."""
+        walls: dict[str, Surface] = {}
+        rules = {}
+        for number, device in devices.items():
+            assert device.boundary is not None
+            if (key := str(device.boundary)) not in walls:
+                walls[key] = self.pointwise.wall(device.boundary)
+            wall, centre = walls[key], centres[number][None]
+            if np.linalg.norm(wall.nearest(centre)[0] - centre) <= max(device.radius, OFF_THE_WALL * self.extent):
+                patch = patches(wall, centre, device.radius)
+                rules[number] = patch.points(wall), patch.weights
+        return rules
+
+    def _ball_rules(self, devices: dict[int, Device], centres: dict[int, Array]) -> dict[int, Rule]:
+        if not devices:
+            return {}
+        middles, radii = np.array([centres[n] for n in devices]), np.array([d.radius for d in devices.values()], float)
+        vertices, d = vertex_points(self.mesh), len(self.box)
+        covered = self.comm.allreduce(search_tree(vertices).query_ball_point(middles, radii, return_length=True))
+        rules = [balls.rule_for(d, radius, count) for radius, count in zip(radii, covered)]
+        rules = [(middle + offsets, shares) for middle, (offsets, shares) in zip(middles, rules)]
+        inside = self.pointwise.find(np.concatenate([points for points, _ in rules])).inside
+        found = {}
+        for number, radius, rule, own in zip(
+            devices, radii, rules, np.split(inside, np.cumsum([len(s) for _, s in rules]))
+        ):
+            points, shares = self._grid_rule(centres[number], radius) if rule[1] @ own < MOSTLY_OUTSIDE else rule
+            found[number] = points, shares * (balls.measure(radius, d) or 1.0)
+        return found
+
+    def _grid_rule(self, centre: Array, radius: float) -> Rule:
+        cuts = int(np.ceil(2 * GRID_POINTS ** (1 / len(centre))))
+        while True:
+            points, shares = balls.grid_rule(centre, radius, self.box, cuts)
+            inside, cuts = self.pointwise.find(points).inside, 2 * cuts
+            if inside.sum() >= GRID_POINTS or cuts ** len(centre) > MOST_GRID_POINTS:
+                return points[inside], shares[inside]
+
+    def _profiles(self, devices: list[Device], found: Found) -> list[Array]:
+        """Each one's at all the points, through its interpolant of degree 2 in each cell."""
+        known = {id(None): np.ones(len(found.inside))}
+        for profile in (device.profile for device in devices if id(device.profile) not in known):
+            space = broken_space(self.problem.mesh, 2)
+            nodal = fd.Function(space).interpolate(coefficient(self.problem.mesh, profile)).dat.data_ro
+            known[id(profile)] = self.comm.allreduce(self.pointwise.values(space, found).T @ nodal)
+        return [known[id(device.profile)] for device in devices]
+
+    def _shares(self, device: Device, centre: Array, rule: Rule, profile: Array) -> tuple[sp.csc_matrix, Shape]:
+        """Each point's share of the strength."""
+        points, sizes = rule
+        extended = device.radius or (len(centre), device.boundary is None) == (1, False)
+        if self.problem.axisymmetric and device.radius:  # a ring
+            sizes = sizes * 2 * np.pi * np.maximum(points[:, 0], 0)
+        shares = sizes * profile
+        if not 0 < np.abs(shares).sum() < np.inf:
+            raise InputError(NO_PROFILE if sizes.any() else "its ball holds too little of the mesh; give a `region`")
+        acting = np.abs(profile) > ROUNDING * np.abs(profile).max()
+        extent = np.column_stack([points[acting].min(axis=0), points[acting].max(axis=0)])
+        if device.boundary is None and acting.all():
+            extent = centre[:, None] + [-device.radius, device.radius]
+        shape = Shape(centre, float(sizes @ acting) if extended else 0.0, extent)
+        return sp.csc_matrix(shares[:, None] / np.abs(shares).sum()), shape

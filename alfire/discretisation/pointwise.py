@@ -1,68 +1,80 @@
 """Values of a mesh's basis functions at given points, on any number of ranks."""
 
+from dataclasses import dataclass
+
+import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
 from alfire.discretisation.points import vertex_points
-from alfire.model import tags
+from alfire.model import geometry, tags
 from alfire.support.aliases import Mesh, Space, Tags
-from alfire.support.elements import CELL_TYPES, basis, own_cells, reference_nodes, vertex_space
-from alfire.support.locator import Locator, Surface
+from alfire.support.cells import Cells
+from alfire.support.elements import basis, basis_slopes, own_cells, vertex_space
+from alfire.support.locator import Surface
 from alfire.support.parallel import Array
-from alfire.support.simplices import SPLITS, as_simplices
+from alfire.support.simplices import as_simplices
 
-# A point may lie this far outside a cell, in barycentric terms. By a curved boundary it may lie beyond the chord.
+# A point may lie this far outside a cell, as a share of it. A curve of degree 2 only comes near the true one.
 OUTSIDE, OUTSIDE_A_CURVE = 1e-6, 0.1
-NEWTON_STEPS = 4  # on the map of a quadrilateral or a hexahedron
+
+
+@dataclass(frozen=True)
+class Found:
+    """Of some points: which are `inside` the mesh. For those that are `mine`: cell, place and the cell's Jacobian."""
+
+    inside: Array
+    mine: Array
+    cells: Array
+    reference: Array
+    jacobians: Array
 
 
 class Pointwise:
     """Every rank gives the same points."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.space = mesh, vertex_space(mesh)
+        self.mesh, space = mesh, vertex_space(mesh)
         self.points = vertex_points(mesh, halo=True)
-        self.corners = self.points[own_cells(self.space)]
-        kind, order = CELL_TYPES[self.points.shape[1], self.corners.shape[1]]
-        self.pieces = np.array(order)[SPLITS.get(kind, [list(range(len(order)))])]
-        simplices = self.corners[:, self.pieces].reshape(-1, *self.pieces.shape[1:], self.points.shape[1])
-        self.locator = Locator(simplices) if len(simplices) else None
-        self.slack = OUTSIDE_A_CURVE if {"alfire_circle", "alfire_bulge"} & set(vars(mesh)) else OUTSIDE
+        corners = self.points[own_cells(space)]
+        self.straight, self.curved = Cells(space, corners, space, corners), None
+        if (true := geometry.true_coordinates(mesh)) is not None:
+            quadratic = fd.FunctionSpace(mesh, "CG", 2)
+            nodes = true.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[own_cells(quadratic)]
+            self.curved = Cells(space, corners, quadratic, nodes)
 
-    def values(self, space: Space, points: Array) -> tuple[sp.csc_matrix, Array]:
-        """A row for each own node of a scalar space and a column for each point; and which points lie in the mesh."""
-        comm, depth = self.mesh.comm, np.full(len(points), -np.inf)
-        simplices, weights = np.zeros(len(points), int), np.zeros((len(points), self.pieces.shape[1]))
-        if self.locator is not None:
-            simplices, weights = self.locator.thoroughly(points)
-            depth = weights.min(axis=1)
+    def find(self, points: Array, *, on_wall: bool = False) -> Found:
+        """In the true cells, since a thin curved one may lie wholly beside its straight one.
+
+        Points `on_wall` lie on the flat pieces that `wall` gives, and count as inside.
+        """
+        comm, maps = self.mesh.comm, self.straight if on_wall or self.curved is None else self.curved
+        cells, reference, depth = maps.find(points)
+        if maps is not self.straight:  # by a hole, the straight cells hold more
+            lost = np.flatnonzero(comm.allreduce(depth, op=np.maximum) < -OUTSIDE_A_CURVE)
+            cells[lost], reference[lost], depth[lost] = self.straight.find(points[lost])
         deepest = comm.allreduce(depth, op=np.maximum)
         ranks = comm.allreduce(np.where(depth == deepest, comm.rank, comm.size), op=np.minimum)
-        inside = deepest >= -self.slack
+        inside = deepest > (-np.inf if on_wall else -OUTSIDE if self.curved is None else -OUTSIDE_A_CURVE)
         mine = np.flatnonzero(inside & (ranks == comm.rank))
-        cells, pieces = np.divmod(simplices[mine], len(self.pieces))
-        reference = np.einsum("pc,pcx->px", weights[mine], reference_nodes(self.space)[self.pieces[pieces]])
-        entries = np.zeros((0, own_cells(space).shape[1]))
-        if len(mine):
-            entries = basis(space, self._exactly(reference, self.corners[cells], points[mine]))
-        nodes = space.dof_dset.lgmap.indices[own_cells(space)[cells]]
-        triples = (entries.ravel(), nodes.ravel(), np.repeat(mine, nodes.shape[1]))
+        return Found(inside, mine, cells[mine], reference[mine], maps.jacobians(cells[mine], reference[mine]))
+
+    def values(self, space: Space, found: Found, drifts: Array | None = None) -> sp.csc_matrix:
+        """A row for each own node of a scalar space, and a column for each point.
+
+        With `drifts` for the own cells, each basis function is tilted by its derivative along those.
+        """
+        comm, entries = self.mesh.comm, basis(space, found.reference)
+        if drifts is not None:
+            along = np.linalg.solve(found.jacobians, drifts[found.cells][..., None])
+            entries += (basis_slopes(space, found.reference) @ along)[..., 0]
+        nodes = space.dof_dset.lgmap.indices[own_cells(space)[found.cells]]
+        triples = (entries.ravel(), nodes.ravel(), np.repeat(found.mine, nodes.shape[1]))
         entries, nodes, columns = map(np.concatenate, zip(*comm.allgather(triples)))
         size = space.dof_dset.size
         nodes = nodes - (comm.exscan(size) or 0)
         own = (nodes >= 0) & (nodes < size)
-        return sp.csc_matrix((entries[own], (nodes[own], columns[own])), shape=(size, len(points))), inside
-
-    def _exactly(self, reference: Array, corners: Array, points: Array) -> Array:
-        element = self.space.finat_element.fiat_equivalent
-        for _ in range(NEWTON_STEPS * (len(self.pieces) > 1)):
-            table, d = element.tabulate(1, reference), points.shape[1]
-            miss = np.einsum("cp,pcx->px", table[(0,) * d], corners) - points
-            slopes = np.stack(
-                [np.einsum("cp,pcx->px", table[tuple(axis)], corners) for axis in np.eye(d, dtype=int)], 2
-            )
-            reference = reference - np.linalg.solve(slopes, miss[..., None])[..., 0]
-        return reference
+        return sp.csc_matrix((entries[own], (nodes[own], columns[own])), shape=(size, len(found.inside)))
 
     def wall(self, on: Tags) -> Surface:
         """Some facets, whole on every rank and in an order that does not depend on the ranks."""

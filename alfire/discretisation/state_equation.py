@@ -37,6 +37,7 @@ class StateEquation:
         self.free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
         self.added = added_diffusion(data)
         self.diffuse = None if self.added is None else Map(self.added.mult, self.added)
+        self.load, tilt = data.load, self._tilt() if self.forms.tilts and data.has_field_inside else None
         self._place(np.zeros(len(self.free)))
         self.linearised: Array | float = np.nan
         self.stencil = Stencil(
@@ -45,6 +46,7 @@ class StateEquation:
             *self._jacobians(),
             constant=self.linear,
             curved=bool(len(data.loads.readings)),
+            tilt=() if tilt is None else tuple(map(self._free_rows, (tilt, tilt.transpose(PETSc.Mat())))),
         )
         self.sensed: sp.csr_matrix | None = None  # the sensors' part of `H`
         if self.linear:
@@ -55,6 +57,21 @@ class StateEquation:
         self.solver = StateSolver(
             self.floating.grounded if self.floating else self.stencil, prefix, iterative=iterative
         )
+
+    def _tilt(self) -> PETSc.Mat:
+        """`T`, on all the vertices. The controls that rest at Dirichlet vertices add their part to `load`."""
+        data, control = self.data, fd.TrialFunction(self.forms.space)
+        matrix = fd.assemble(self.forms.control_tilt(control), mat_type="aij").petscmat
+        vector, ones = matrix.createVecs()
+        ones.set(1.0)
+        matrix.multTranspose(ones, vector)
+        vector.scale(-1)
+        matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+        self.load = data.load + Map(matrix.mult, matrix)(data.rest * data.fixed)
+        vector.array_w[:] = np.divide(1, data.coupling, out=np.zeros(len(data.mass)), where=data.coupling > 0)
+        matrix.diagonalScale(R=vector)
+        matrix.shift(1.0)
+        return matrix
 
     @cached_property
     def balance(self) -> Array:
@@ -89,14 +106,14 @@ class StateEquation:
         self._place(y)
         return self._assemble_residual()
 
-    def lawful(self, y: Array) -> bool:
-        """Whether a diffusion that depends on the state is positive at this one."""
+    def impossibility(self, y: Array) -> str:
+        """Why the laws of the material and the walls do not allow this state, if they do not."""
         self._place(y)
         try:
             self.data.check_laws()
-        except InputError:
-            return False
-        return True
+        except InputError as error:
+            return str(error)
+        return ""
 
     def anchor(self, y: Array) -> None:
         """Make `A` free of the rounding of `K` at the state `y`. An ill-conditioned equation needs that."""
@@ -159,7 +176,7 @@ class StateEquation:
 
     def _assemble_residual(self) -> Array:
         data, state = self.data, self.forms.state.dat.data_ro
-        residual = integrate(self.forms.operator) - data.load + (self.diffuse(state) if self.diffuse else 0.0)
+        residual = integrate(self.forms.operator) - self.load + (self.diffuse(state) if self.diffuse else 0.0)
         residual = np.where(data.imposed, data.coupling * state, residual)
         return residual[self.free] / self.row_unit
 
@@ -180,6 +197,10 @@ class StateEquation:
         whole = fd.assemble(form, mat_type="aij").petscmat
         if added is not None:
             whole.axpy(1.0, added)
+        return self._free_rows(whole)
+
+    def _free_rows(self, whole: PETSc.Mat) -> sp.csr_matrix:
+        """It destroys the matrix."""
         part = whole.createSubMatrix(self.free_set, self.free_set)
         rows = local_rows(part)
         part.destroy()

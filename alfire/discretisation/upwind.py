@@ -1,8 +1,7 @@
-"""Convection where the mesh does not resolve it.
+"""Fast flow by discrete upwinding, for `stabilise = "upwind"`.
 
-The solver adds the least diffusion along each edge that leaves no positive entry off the diagonal of `K` (discrete
-upwinding). The equation stays linear, and makes no new extremes on any mesh. The finer model uses SUPG instead, which
-adds no diffusion across the flow, so the estimate sees what this one adds.
+Each edge gets the least diffusion that leaves no positive entry off the diagonal of `K`. The equation stays linear,
+and makes no new extremes on any mesh. But it is of first order, and diffuses across the flow too.
 """
 
 import firedrake as fd
@@ -10,17 +9,15 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.forms import Forms
+from alfire.discretisation.streamline import RESOLVED, ROUNDING
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
-from alfire.model.equation import Operator, at_state
+from alfire.model.equation import Operator
 from alfire.model.problem import Problem
-from alfire.support.aliases import Expression
 from alfire.support.elements import greatest_at_nodes, own_cells
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, peak_position
 
-RESOLVED = 1.0  # the cell Peclet number up to which plain elements make no wiggles
 CANCELLED = 1e-12  # a diagonal entry that shrinks to this share is rounding, and its vertex has no equation left
 
 
@@ -35,17 +32,21 @@ def peclet_numbers(problem: Problem, typical: float) -> Array:
 
 
 def added_diffusion(data: VertexData) -> PETSc.Mat | None:
-    """On all the vertices, and symmetric. None if every cell resolves the flow."""
+    """On all the vertices, and symmetric. None if every cell resolves the flow.
+
+    Under either scheme this finds a flow that enters through a wall without a condition.
+    """
     forms, problem, comm = data.forms, data.forms.problem, data.comm
     operator = problem.operator
-    if not isinstance(operator, Operator) or not operator.stabilise or operator.convection is None:
+    if not isinstance(operator, Operator) or operator.scheme is None:
         return None
-    coarse = peclet_numbers(problem, data.typical) > RESOLVED * (1 + 1e-9)
+    coarse = peclet_numbers(problem, data.typical) > RESOLVED * (1 + ROUNDING)
     if not anywhere(comm, coarse):
         return None
     near = greatest_at_nodes(forms.space, own_cells(forms.space)[coarse], 1.0) > 0
     linear = forms.jacobian if forms.linear else ufl.replace(forms.jacobian, {forms.state: fd.Constant(data.typical)})
-    matrix = fd.assemble(linear, mat_type="aij").petscmat
+    with forms.untilted():
+        matrix = fd.assemble(linear, mat_type="aij").petscmat
     rows, everywhere = local_rows(matrix), np.concatenate(comm.allgather(near))
     row = entry_rows(rows)
     diagonal = rows.indices == row + matrix.getOwnershipRange()[0]
@@ -59,19 +60,4 @@ def added_diffusion(data: VertexData) -> PETSc.Mat | None:
             f"convection: a fast flow enters at {peak_position(comm, 1.0 * empty, data.points)}, where nothing says "
             "what it brings. Give that wall a Dirichlet or Robin condition"
         )
-    return from_rows(comm, rows)
-
-
-def streamline_terms(forms: Forms, typical: float) -> tuple[Expression, Expression]:
-    """For elements of degree 2: SUPG's addition to a test function, and the operator in its strong form."""
-    operator, mesh, y = forms.problem.operator, forms.problem.mesh, forms.state
-    assert isinstance(operator, Operator)
-    given = operator.coefficients(mesh)
-    flow, flux = given["convection"], at_state(given["diffusion"], y) * ufl.grad(y)
-    strong = ufl.dot(flow, ufl.grad(y)) - ufl.div(forms.weight * flux) / forms.weight + given.get("reaction", 0) * y
-    strong += 0 if operator.nonlinearity is None else operator.nonlinearity(y)
-    # The nodes are half a cell apart.
-    share = ufl.max_value(1 - 2 * RESOLVED / (operator.peclet(mesh, typical) + 1e-30), 0)
-    time = share * ufl.CellDiameter(mesh) / (4 * ufl.sqrt(ufl.dot(flow, flow)) + 1e-300)
-    lag = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(time)
-    return lag * ufl.dot(flow, ufl.grad(forms.test)), strong
+    return from_rows(comm, rows) if operator.scheme == "upwind" else None

@@ -13,11 +13,12 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.points import integrate, vertex_points
 from alfire.model import tags
+from alfire.model.edges import has_edges, settled
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
 from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, anywhere, bounding_box, peak_position, total
+from alfire.support.parallel import Array, anywhere, bounding_box, largest, peak_position, total
 
 
 class VertexData:
@@ -25,7 +26,7 @@ class VertexData:
 
     `mass`, `observed` and `coupling` are the lumped masses of the mesh, the observation region and the control
     region. The state is `fixed_state` where `fixed`, and equals the control where `imposed`. `free`
-    lists the vertices that are not fixed.
+    lists the vertices that are not fixed, and `rest` is the admissible control nearest to 0.
     """
 
     def __init__(self, forms: Forms) -> None:
@@ -39,21 +40,23 @@ class VertexData:
         self.coupling = self.mass if problem.control_region is None else self._weights(forms.over_control(test))
         self.coupling = 0 * self.mass if problem.devices else self.coupling
         mistakes = Mistakes()
-        with mistakes.at(""):
-            self.loads = Loads(forms, self.mesh)
         with mistakes.at("mesh"):
             self._refuse(~(self.mass > 0), "has a cell of no size")
         with mistakes.at("target"):
             self._read_target()
-        with mistakes.at("source"):
-            self.load = self._finite(integrate(forms.load), "or a boundary flux " * bool(problem.conditions))
         with mistakes.at("bcs"):
             self._read_dirichlet()
         with mistakes.at("control_bounds"):
             self.control_bounds = self._bounds(problem.control_bounds, self.coupling > 0, (0.0, 0.0))
         with mistakes.at("state_bounds"):
             self.bounded = self._closure(problem.state_region)
-            self.state_bounds = self._bounds(problem.state_bounds, self.bounded, (-np.inf, np.inf))
+            self.state_bounds = self._with_edges(self._bounds(problem.state_bounds, self.bounded, (-np.inf, np.inf)))
+        if forms.streamline is not None and not mistakes.found:
+            forms.streamline.fit(self.typical)
+        with mistakes.at("source"):
+            self.load = self._finite(integrate(forms.load), "or a boundary flux " * bool(problem.conditions))
+        with mistakes.at(""):
+            self.loads = Loads(forms, self.mesh)
         for name, weights in [("control", self.coupling), ("observation", self.observed), ("state", self.bounded)]:
             absent = {"control": bool(problem.devices), "observation": problem.target is None}.get(name)
             if not absent and not anywhere(self.comm, weights):
@@ -64,7 +67,7 @@ class VertexData:
                     if not has_state(value):  # a law is checked at the state that the run ends with
                         self._check_coefficient(value, positive=name == "diffusion")
         mistakes.raise_any()
-        self.free = np.flatnonzero(~self.fixed)
+        self.free, self.rest = np.flatnonzero(~self.fixed), compact(np.clip(0.0, *self.control_bounds))
         if not anywhere(self.comm, ~self.fixed):
             raise InputError("mesh: every vertex has a Dirichlet value; use a finer mesh")
         if not anywhere(self.comm, self.footprint[~self.fixed]):
@@ -74,16 +77,23 @@ class VertexData:
     @cached_property
     def typical(self) -> float:
         """A state of the right size: the mean of the target and the readings, or else of the values that bound it."""
-        weights, readings = self.loads.weights, self.loads.readings
+        sensors = self.forms.problem.sensors
+        _, readings, weights = np.zeros((3, 0)) if sensors is None else sensors.arrays(self.mesh)
         if weight := total(self.comm, self.observed) + weights.sum():
             return (total(self.comm, self.observed * self.target) + weights @ readings) / weight
         values = np.concatenate([self.fixed_values, *(bound[np.abs(bound) < 1e20] for bound in self.state_bounds)])
         return total(self.comm, values) / max(total(self.comm, len(values)), 1)
 
     @property
+    def has_field_inside(self) -> bool:
+        """Whether a control field acts in the cells."""
+        problem = self.forms.problem
+        return not problem.devices and not isinstance(problem.control_region, Boundary)
+
+    @property
     def footprint(self) -> Array:
         """The load of a control of 1 everywhere, or of every device at a strength of 1."""
-        return np.ravel(abs(self.loads.devices).sum(axis=1)) if self.loads.shapes else self.coupling
+        return np.ravel(abs(self.loads.untilted).sum(axis=1)) if self.loads.shapes else self.coupling
 
     def _read_target(self) -> None:
         """The lumped tracking term is `1/2 sum(observed (y - target)^2) + remainder`."""
@@ -139,19 +149,26 @@ class VertexData:
         within = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
         within.dat.data_wo[:] = integrate((1 - inside) * fd.TestFunction(within.function_space()) * dx) == 0
         vertices = self._weights(within * self.forms.test * dx) > 0
-        return vertices | (self.at_vertices(inside) > 0.5) if tags.is_condition(region) else vertices
+        return (
+            vertices | (np.fmax(*(self.at_vertices(inside, edge=edge) for edge in (True, False))) > 0.5)
+            if tags.is_condition(region)
+            else vertices
+        )
 
     def probe(self, frequency: float) -> Array:
         """A smooth positive field that has none of a mesh's symmetries, and depends on no numbering."""
         low, high = bounding_box(self.comm, self.points).T
         return 1.5 + np.sin(1 + frequency * (self.points - low) / (high - low) @ np.sqrt([2, 3, 5][: len(low)]))
 
-    def at_vertices(self, value: Field, loosest: float = np.inf) -> Array:
-        """Where a value jumps between cells, a vertex takes the one farthest from `loosest`."""
+    def at_vertices(self, value: Field, loosest: float = np.inf, *, edge: bool | None = None) -> Array:
+        """Where a value jumps between cells, a vertex takes the one farthest from `loosest`. `edge` is `settled`'s."""
         if isinstance(value, Real):
             return np.full(len(self.mass), float(value))
         if not (isinstance(value, fd.Function) and value.function_space() == self.forms.space):
-            expression, value = coefficient(self.mesh, value), fd.Function(self.forms.space)
+            expression, value = (
+                settled(self.mesh, coefficient(self.mesh, value), edge=edge),
+                fd.Function(self.forms.space),
+            )
             if all(c.ufl_element().sobolev_space <= ufl.H1 for c in extract_coefficients(expression)):
                 value.interpolate(expression)
             else:
@@ -188,6 +205,16 @@ class VertexData:
         self._refuse((lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity")
         return compact(lower), compact(upper)
 
+    def _with_edges(self, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The state is continuous, so on the edge of a condition the tighter bound holds, if that leaves room."""
+        stated, tighter = self.forms.problem.state_bounds, list(bounds)
+        for side, (loosest, choose) in enumerate([(-np.inf, np.fmax), (np.inf, np.fmin)]):
+            if stated[side] is not None and has_edges(coefficient(self.mesh, stated[side])):
+                sides = choose(*(self.at_vertices(stated[side], loosest, edge=edge) for edge in (True, False)))
+                tighter[side] = choose(bounds[side], np.where(self.bounded, sides, loosest))
+        room = tighter[0] <= tighter[1]
+        return compact(np.where(room, tighter[0], bounds[0])), compact(np.where(room, tighter[1], bounds[1]))
+
     def _check_coefficient(self, value: Expression, *, positive: bool) -> None:
         test, dx = self.forms.test, self.forms.dx
         if isinstance(value, fd.Constant) and not value.ufl_shape:
@@ -204,7 +231,19 @@ class VertexData:
         """At the state in `forms.state`."""
         operator = self.forms.problem.operator
         if isinstance(operator, Operator) and has_state(diffusion := operator.coefficients(self.mesh)["diffusion"]):
-            self._check_coefficient(at_state(diffusion, self.forms.state), positive=True)
+            try:
+                self._check_coefficient(at_state(diffusion, self.forms.state), positive=True)
+            except InputError as error:
+                raise InputError(f"at this state the diffusion {error}") from None
+        if (zero := self.forms.radiation.zero) is not None:
+            below = np.where(self.radiating, zero - self.forms.state.dat.data_ro, 0.0)
+            if (worst := largest(self.comm, below)) > 0:
+                where = peak_position(self.comm, below, self.points)
+                raise InputError(f"the body radiates at {where}, where it is {worst:.4g} below absolute zero")
+
+    @cached_property
+    def radiating(self) -> Array:
+        return integrate(self.forms.radiation.places) > 1e-11 * self.mass ** (1 - 1 / self.mesh.topological_dimension)
 
     def _finite(self, values: Array, subject: str = "") -> Array:
         self._refuse(~np.isfinite(values), subject + "is NaN or infinite")

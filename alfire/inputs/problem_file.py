@@ -13,25 +13,26 @@ import firedrake as fd
 from mpi4py import MPI
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.upwind import RESOLVED, peclet_numbers
+from alfire.discretisation.streamline import RESOLVED
+from alfire.discretisation.upwind import peclet_numbers
 from alfire.discretisation.vertices import VertexData
 from alfire.inputs import device_tables, schema
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.text import read_toml
 from alfire.model import tags
-from alfire.model.equation import STATE, Boundary, Dirichlet, Neumann, Operator, Robin, coefficient, has_state
+from alfire.model.equation import SCHEMES, STATE, Boundary, Dirichlet, Neumann, Operator, Robin, coefficient, has_state
 from alfire.model.problem import Problem
-from alfire.model.settings import PaperParameters, Settings, check_range
+from alfire.model.settings import PaperParameters, Settings, check_choice, check_range
 from alfire.support.aliases import Notify
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.native import require_real_double
+from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import largest, on_root
 
 MAX_BYTES = 1_000_000
 # The file's keys for the names that the Python interface uses in its errors.
 KEYS = {
-    **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source")},
+    **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source", "stabilise")},
     "operator": "equation",
     "target": "objective.target",
     "bcs": "boundary",
@@ -45,6 +46,17 @@ KEYS = {
     "exact_control": "exact.control",
     **{name: f"control.{name}" for name in ("budget", "net", "count")},
 }
+FLOW_EFFECTS = {
+    "streamline": "the flow is stabilised, and the state may undershoot beside a sharp source",
+    "upwind": "diffusion is added, across the flow too, which finer cells remove",
+    None: "the state may oscillate",
+}
+
+
+def _stabilisation(source: Any) -> bool | str:
+    if not isinstance(source, bool):
+        check_choice(source, SCHEMES)
+    return source
 
 
 @contextmanager
@@ -65,7 +77,7 @@ def read_file(
     path: Path, comm: MPI.Comm, resolution: int | None, notify: Notify, *, overlap: bool = False
 ) -> tuple[Problem, dict[str, Any]]:
     """With `overlap`, a shape is fit for any form that the caller may put into the Problem."""
-    require_real_double()
+    prepare_firedrake()
     content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
     reader = Reader(content, path.parent, comm, resolution, notify, overlap)
     options, problem = reader.options(), reader.problem()
@@ -155,7 +167,7 @@ class Reader:
             convection=get("equation.convection", lambda source: self.field(source, [(d,)])),
             reaction=get("equation.reaction", self.field),
             nonlinearity=get("equation.nonlinearity", self.nonlinearity),
-            stabilise=document.equation.stabilise,
+            stabilise=get("equation.stabilise", _stabilisation, True),
         )
         arguments = {
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
@@ -202,9 +214,7 @@ class Reader:
         elif operator.convection is not None and not has_state(operator.coefficients(self.mesh)["diffusion"]):
             peclet = largest(self.mesh.comm, peclet_numbers(problem, 0.0))
             if peclet > RESOLVED:
-                effect = (
-                    "diffusion is added, which finer cells remove" if operator.stabilise else "the state may oscillate"
-                )
+                effect = FLOW_EFFECTS[operator.scheme]
                 self.notify(f"the cell Peclet number reaches {peclet:.3g}; where it is above 1, {effect}")
         return problem
 

@@ -32,7 +32,7 @@ class EquationTable(Table):
     reaction: Any = None
     source: Any = None
     nonlinearity: Any = None
-    stabilise: bool = True
+    stabilise: Any = True
 
 
 class BoundaryTable(Table):

@@ -20,11 +20,11 @@ def wants_multigrid(choice: str, dimension: int, vertices: int) -> bool:
 
 
 def backends(
-    choice: str, stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str
+    stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str, *, falls_back: bool
 ) -> list[Callable[[], Backend]]:
     """`levels` is None for no multigrid, else the prolongations that the mesh offers."""
-    fast = Chain if dimension == 1 and not stencil.curved else Frontal
+    fast = Chain if dimension == 1 and not (stencil.curved or stencil.tilted) else Frontal
     found: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: TwoField(stencil, prefix)]
     if levels is None:
         return found
-    return [lambda: Multigrid(stencil, levels, prefix), *(found if choice == "auto" else [])]
+    return [lambda: Multigrid(stencil, levels, prefix), *(found if falls_back else [])]

@@ -2,16 +2,19 @@
 
 [ W + H   -K^T ] [dy]
 [  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation without sensors.
+
+Where a fast flow tilts the controls' loads by `T`, `D` stands for `T D T^T`.
 """
 
 import weakref
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.linalg.sparse import Stencil, configure, hollow
+from alfire.linalg.sparse import Map, Stencil, configure, from_rows, hollow
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.heartbeat import beat
 from alfire.support.parallel import Array, largest
@@ -122,7 +125,7 @@ class Condensed:
         """None if the back ends have come down to one that needs no iteration."""
         while self.backend.iterations:
             # Rows are weighed so that a residual's norm does not follow the few huge entries of W and D.
-            self.scaling = 1 / np.sqrt(np.stack([self.W + self.weights[0], self.D + self.weights[1]]))
+            self.scaling = 1 / np.sqrt(np.stack([self.W + self.weights[0], self._own_compliance() + self.weights[1]]))
             self.right.array_w[:] = (self.scaling * right).ravel()
             self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
             self.ksp.solve(self.right, self.solution)
@@ -140,12 +143,21 @@ class Condensed:
             self._fall_back()
         return None
 
+    def _own_compliance(self) -> Array:
+        """The diagonal of `T D T^T`."""
+        return self._squared_tilt(self.D) if self.stencil.tilted else self.D
+
+    @cached_property
+    def _squared_tilt(self) -> Map:
+        matrix = from_rows(self.stencil.comm, self.stencil.rows("T").power(2))
+        return Map(matrix.mult, matrix)
+
     def multiply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         times = self.stencil.times
         dy, dp = self.scaling * x.array_r.reshape(2, -1)
         first, second = result = out.array_w.reshape(2, -1)
         np.subtract(self.W * dy, times["KT"](dp), out=first)
-        np.subtract(-self.D * dp, times["K"](dy), out=second)
+        np.subtract(self.stencil.tilt(-self.D * self.stencil.at_controls(dp)), times["K"](dy), out=second)
         if self.stencil.curved:
             first += times["H"](dy)
         result *= self.scaling

@@ -1,6 +1,7 @@
 /* A multifrontal L B L^T factorisation with one pivot block for each vertex. fronts.py makes its plan.
  *
  * With F = 2 fields the matrix is [W + H, -K^T; -K, -D]. With F = 1 it is a symmetric K.
+ * With F = 3 it is [W + H, -K^T, 0; -K, 0, T; 0, T^T, 1 / D], which stands for T D T^T without widening the pattern.
  * A front is a dense lower triangle, stored by columns.
  */
 #include <stdint.h>
@@ -22,14 +23,14 @@ typedef struct {
 } Factors;
 
 typedef struct {
-    const double *K, *KT, *H, *W, *D;
+    const double *K, *KT, *H, *W, *D, *T, *TT;
     double *stack, *front, *panel;
 } Work;
 
 typedef void Gemm(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *, double *, double *,
                   int *);
 
-enum { NARROW = 8, SQUARE = 24, SMALL = 96 };
+enum { NARROW = F == 3 ? 6 : 8, SQUARE = 24, SMALL = 96 };
 
 /* Subtract the eliminated columns [from, to) from the columns [left, right), from their diagonal down to `bottom`.
  * `panel` holds those columns as they were before their division by the pivots. */
@@ -64,6 +65,15 @@ static void eliminate_narrow(double *restrict front, double *restrict panel, int
         }
 #if F == 1
         b[0] = 1 / a[k];
+#elif F == 3
+        double yy = a[k], py = a[k + 1], zy = a[k + 2], pp = a[k + 1 + n], zp = a[k + 2 + n], zz = a[k + 2 + 2 * n];
+        double cofactors[] = {pp * zz - zp * zp, zy * zp - py * zz, py * zp - zy * pp};
+        double scale = 1 / (yy * cofactors[0] + py * cofactors[1] + zy * cofactors[2]);
+        for (int c = 0; c < F; c++)
+            b[c] = b[c * F] = scale * cofactors[c];
+        b[4] = scale * (yy * zz - zy * zy);
+        b[5] = b[7] = scale * (py * zy - yy * zp);
+        b[8] = scale * (yy * pp - py * py);
 #else
         double scale = 1 / (a[k] * a[k + 1 + n] - a[k + 1] * a[k + 1]);
         b[0] = scale * a[k + 1 + n];
@@ -112,10 +122,14 @@ static void add_row(const Plan *plan, const Work *work, const int32_t *place, in
         a[i + 1] -= work->KT[e];
         a[i + n] -= work->K[e];
 #endif
+#if F == 3
+        a[i + 2 + n] += work->T[e];
+        a[i + 1 + 2 * n] += work->TT[e];
+#endif
     }
-#if F == 2
+#if F > 1
     a[place[node]] += work->W[row];
-    a[place[node] + 1 + n] -= work->D[row];
+    a[place[node] + (F - 1) * (1 + n)] += work->D[row]; /* the caller has made it -D or 1 / D */
 #endif
 }
 

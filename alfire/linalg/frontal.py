@@ -19,7 +19,7 @@ STINT = 2e10  # operations between two heartbeats: about a second's
 
 
 class Factors:
-    """`L B L^T` of a symmetric `K` for one field, or of `[W + H, -K^T; -K, -D]` for two."""
+    """`L B L^T` of a symmetric `K` for one field, or of the condensed system for its `stencil.fields`."""
 
     def __init__(self, stencil: Stencil, fields: int) -> None:
         self.stencil, self.fronts, self.fields = stencil, stencil.fronts, fields
@@ -50,7 +50,8 @@ class Factors:
         if not self.work:
             self._allocate()
         fronts, values, stack = self.fronts, self.stencil.values, self.work[0]
-        work = Record(values["K"], values["KT"], values.get("H") if self.fields == 2 else None, W, D, *self.work)
+        H, last = (None, None) if D is None else (values.get("H"), self.stencil.last_diagonal(D))
+        work = Record(values["K"], values["KT"], H, W, last, values.get("T"), values.get("TT"), *self.work)
         arguments = (fronts.record, self.record, work, _dgemm())
         for number, stint in enumerate(self.stints):
             if number:
@@ -67,11 +68,15 @@ class Factors:
 
     def negatives(self) -> int:
         """The number of the matrix's negative eigenvalues."""
-        first = self.inverse[:, 0, 0] < 0
+        blocks, count = self.inverse, 0
+        if self.fields == 3:
+            last = blocks[:, 2:, 2:]
+            blocks, count = blocks[:, :2, :2] - blocks[:, :2, 2:] * blocks[:, 2:, :2] / last, np.sum(last < 0)
+        first = blocks[:, 0, 0] < 0
         if self.fields == 1:
             return int(total(self.comm, first))
-        determinant = self.inverse[:, 0, 0] * self.inverse[:, 1, 1] - self.inverse[:, 0, 1] ** 2
-        return int(total(self.comm, np.where(determinant < 0, 1, 2 * first)))
+        determinant = blocks[:, 0, 0] * blocks[:, 1, 1] - blocks[:, 0, 1] ** 2
+        return int(total(self.comm, count + np.where(determinant < 0, 1, 2 * first).sum()))
 
     def solve(self, right: Array) -> Array:
         fronts, x, result = self.fronts, self.x, np.empty(right.shape)
@@ -106,7 +111,7 @@ class Frontal:
     correctors = 8
 
     def __init__(self, stencil: Stencil) -> None:
-        self.factors = Factors(stencil, 2)
+        self.factors = Factors(stencil, stencil.fields)
         self.size = stencil.pattern.shape[1]
 
     def prepare(self, W: Array, D: Array) -> None:
@@ -116,7 +121,7 @@ class Frontal:
         return self.factors.negatives() == self.size
 
     def apply(self, residual: Array) -> Array:
-        return self.factors.solve(residual)
+        return self.factors.solve(self.factors.stencil.padded(residual))[:2]
 
 
 def _dgemm() -> ctypes.c_void_p:

@@ -36,7 +36,7 @@ class TwoField:
 
     def __init__(self, stencil: Stencil, prefix: str) -> None:
         self.stencil, self.version, self.fits = stencil, stencil.version, False
-        self.matrix = from_rows(stencil.comm, _two_field_rows(stencil))
+        self.matrix = from_rows(stencil.comm, _block_rows(stencil))
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self.vector = self.matrix.createVecLeft()
@@ -52,14 +52,16 @@ class TwoField:
     def prepare(self, W: Array, D: Array) -> None:
         stencil = self.stencil
         if not self.fits:
-            require_mumps_room(stencil, 2)
+            require_mumps_room(stencil, stencil.fields)
             self.fits = True
         if self.version != stencil.version:
-            rows, self.version = _two_field_rows(stencil), stencil.version
+            rows, self.version = _block_rows(stencil), stencil.version
             self.matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
             self.matrix.assemble()
         curvature = stencil.values["H"][stencil.on_diagonal] if stencil.curved else 0.0
-        self.vector.array_w[:] = np.column_stack([W + curvature, -D]).ravel()
+        self.vector.array_w[:] = 0
+        self.vector.array[:: stencil.fields] = W + curvature
+        self.vector.array[stencil.fields - 1 :: stencil.fields] = stencil.last_diagonal(D)
         self.matrix.setDiagonal(self.vector)
         with Defaults(self.prefix, OPTIONS):
             self.pc.setUp()
@@ -68,17 +70,20 @@ class TwoField:
             raise Breakdown("a sparse factorisation failed")
 
     def convex(self) -> bool:
-        return 2 * self.pc.getFactorMatrix().getMumpsInfog(12) == self.matrix.getSize()[0]
+        return self.pc.getFactorMatrix().getMumpsInfog(12) == self.stencil.pattern.shape[1]
 
     def apply(self, residual: Array) -> Array:
-        return self.solve(residual.T.ravel()).reshape(-1, 2).T
+        return self.solve(self.stencil.padded(residual).T.ravel()).reshape(-1, self.stencil.fields).T[:2]
 
 
-def _two_field_rows(stencil: Stencil) -> sp.csr_matrix:
-    """`[H, -K^T; -K, 0]`, with a 2 by 2 block for each entry of the pattern."""
-    pattern, blocks = stencil.pattern, np.zeros((stencil.pattern.nnz, 2, 2))
+def _block_rows(stencil: Stencil) -> sp.csr_matrix:
+    """The condensed system without `W` and `D`, with a block for each entry of the pattern."""
+    pattern, fields = stencil.pattern, stencil.fields
+    blocks = np.zeros((pattern.nnz, fields, fields))
     blocks[:, 0, 0] = stencil.values.get("H", 0.0)
     blocks[:, 0, 1] = -stencil.values["KT"]
     blocks[:, 1, 0] = -stencil.values["K"]
-    shape = (2 * pattern.shape[0], 2 * pattern.shape[1])
+    if stencil.tilted:
+        blocks[:, 1, 2], blocks[:, 2, 1] = stencil.values["T"], stencil.values["TT"]
+    shape = (fields * pattern.shape[0], fields * pattern.shape[1])
     return sp.bsr_matrix((blocks, pattern.indices, pattern.indptr), shape=shape).tocsr()

@@ -10,17 +10,25 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from alfire.linalg.floating import SLACK, Floating
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.linalg.tail import Tail
 from alfire.support.errors import Breakdown
+from alfire.support.memory import require_room
 from alfire.support.parallel import Array, anywhere
 
 ROWS, COLUMNS = 1024, 16  # of the responses at a time, which then stay in the cache
 PARALLEL = 1e-4  # two states are nearly one if the square of their angle is below this
 MANY = 80  # devices; in 1D and 2D, a pass over more responses costs more than a solve with the factors of K
+SQUARES = 6  # dense matrices with a row and a column for each device are held at once
+
+
+def require_response_room(comm: MPI.Comm, vertices: int, devices: int) -> None:
+    """For a rank with so many `vertices`. The responses are held twice while they are mixed."""
+    require_room(comm, 8.0 * devices * (2 * vertices + SQUARES * devices), f"a problem with {devices} devices")
 
 
 class Responses:

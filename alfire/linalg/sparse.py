@@ -13,6 +13,8 @@ from alfire.linalg.fronts import Fronts
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 
+NO_COMPLIANCE = 1e-60  # as good as 0 in `D`, and a product of three inverses is still finite
+
 
 def local_rows(matrix: PETSc.Mat) -> sp.csr_matrix:
     """This rank's rows, with global column numbers."""
@@ -106,6 +108,7 @@ class Stencil:
 
     `H` comes from a nonlinear equation or from sensors. `points` are the coordinates of this rank's vertices.
     `version` counts the changes of their values. Where multigrid's levels mix, `tiers` says which each vertex is from.
+    A `tilt` holds the rows of `T` and `T^T`, where `T` moves the controls' loads along a fast flow.
     """
 
     def __init__(
@@ -118,19 +121,21 @@ class Stencil:
         constant: bool,
         curved: bool = False,
         tiers: Array | None = None,
+        tilt: tuple[sp.csr_matrix, ...] = (),
     ) -> None:
-        self.tiers = tiers
+        self.tiers, self.tilted = tiers, bool(tilt)
         self.comm, self.points, self.constant, self.version = comm, points, constant, 0
         self.size, self.curved = forward.shape[0], curved or not constant
         self.offset = comm.exscan(self.size) or 0
         diagonal = diagonal_rows(comm, np.ones(self.size))
-        self.pattern = (_pattern(forward, not self.curved) + _pattern(backward, not self.curved) + diagonal).tocsr()
+        self.pattern = sum((_pattern(rows, not self.curved) for rows in (forward, backward, *tilt)), diagonal).tocsr()
         self.pattern.sort_indices()
         self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
         self.on_diagonal = self.on_diagonal.astype(self.pattern.indptr.dtype)
         self.values = {"K": aligned(forward, self.pattern), "KT": aligned(backward, self.pattern)}
         size = np.abs(self.values["K"][self.on_diagonal])[entry_rows(self.pattern)]
         self.symmetric = constant and not anywhere(comm, np.abs(self.values["K"] - self.values["KT"]) > 1e-13 * size)
+        self.values |= {name: aligned(rows, self.pattern) for name, rows in zip(("T", "TT"), tilt)}
         if self.curved:
             self.values["H"] = np.zeros(self.pattern.nnz)
         if self.symmetric:
@@ -150,6 +155,25 @@ class Stencil:
     @property
     def diagonal(self) -> Array:
         return self.values["K"][self.on_diagonal]
+
+    @property
+    def fields(self) -> int:
+        """The unknowns of a vertex in a factorisation. `T D T^T` would widen the pattern, so it gets a third."""
+        return 2 + self.tilted
+
+    def last_diagonal(self, D: Array) -> Array:
+        """That of the last of those fields."""
+        return 1 / np.maximum(D, NO_COMPLIANCE) if self.tilted else -D
+
+    def padded(self, right: Array) -> Array:
+        return np.pad(right, ((0, 1), (0, 0))) if self.tilted else right
+
+    def tilt(self, load: Array) -> Array:
+        return self.times["T"](load) if self.tilted else load
+
+    def at_controls(self, adjoint: Array) -> Array:
+        """With the transpose: the adjoint that the control at each vertex meets."""
+        return self.times["TT"](adjoint) if self.tilted else adjoint
 
     def correct_sums(self, sums: Array) -> None:
         """Make products with `K` and `K^T` act as if `K` had exactly these row sums.

@@ -1,5 +1,6 @@
 """A few more unknowns beside those of the vertices. Rank 0 keeps them at the end of its arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,11 @@ class Tail:
         if not self.own:
             return head
         return np.concatenate([head, np.broadcast_to(end, (*head.shape[:-1], self.count))], axis=-1)
+
+    def with_head(self, change: Callable[[Array], Array], values: Array) -> Array:
+        """With `change` applied to the vertices' entries."""
+        head = self.head(values)
+        return self.join(change(head), values[len(head) :])
 
     def add(self, values: Array, end: Array) -> None:
         if self.own:

@@ -1,7 +1,7 @@
 """Devices, which act in place of a control field, and sensors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -30,6 +30,11 @@ class Device:
     profile: Field | None = None
     lower: float | None = None
     upper: float | None = None
+    _key: str = field(default="", repr=False)  # where a problem file states it
+
+    def key(self, number: int) -> str:
+        """How an error names it, if it is the problem's device of this `number`."""
+        return self._key or f"device[{number}]"
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import anywhere
 
 Law: TypeAlias = Callable[[Expression], Field]  # a material or a wall, as a function of the state
+SCHEMES = ("streamline", "upwind")
 STATE = fd.Constant(1.0, name="state")  # it stands for the state in a law, until the forms are made
 
 
@@ -79,14 +80,22 @@ class Operator:
     """`-div(diffusion grad s) + convection.grad s + reaction s + nonlinearity(s)`, for `Problem(operator=)`.
 
     A coefficient is a number, a UFL expression, a nested list of them, or a dict from cell tags to any of these.
-    The diffusion may be a function of the state. With `stabilise`, cells that do not resolve the flow get more of it.
+    The diffusion may be a function of the state. `stabilise` is for cells that do not resolve the flow: True or
+    "streamline" for SUPG, "upwind" for a scheme that smears but makes no new extremes, or False.
     """
 
     diffusion: Field | Law = 1.0
     convection: Field | None = None
     reaction: Field | None = None
     nonlinearity: Callable[[Expression], Expression] | None = None
-    stabilise: bool = True
+    stabilise: bool | str = True
+
+    @property
+    def scheme(self) -> str | None:
+        """One of SCHEMES, or None if no flow is stabilised."""
+        if self.convection is None or not self.stabilise:
+            return None
+        return self.stabilise if isinstance(self.stabilise, str) else SCHEMES[0]
 
     def __call__(self, state: Expression, test: Expression) -> ufl.Form:
         mesh = test.function_space().mesh()
@@ -117,6 +126,9 @@ class Operator:
             if getattr(self, name) is not None or name == "diffusion":
                 with mistakes.at(name):
                     found[name] = coefficient(mesh, getattr(self, name), allowed, laws=name == "diffusion")
+        with mistakes.at("stabilise"):
+            if isinstance(self.stabilise, str):
+                check_choice(self.stabilise, SCHEMES)
         mistakes.raise_any()
         return found
 

@@ -15,7 +15,7 @@ from alfire.model.equation import Boundary, Condition, Dirichlet, Operator, coef
 from alfire.model.settings import check_count, check_range
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.native import require_real_double
+from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import bounding_box
 
 ON_THE_AXIS = 1e-9  # a radius below this share of the greatest is 0
@@ -58,7 +58,7 @@ class Problem:
     axisymmetric: bool = False
 
     def __post_init__(self) -> None:
-        require_real_double()
+        prepare_firedrake()
         _check_mesh(self.mesh)
         mistakes = Mistakes()
         for name in ("beta", "alpha"):

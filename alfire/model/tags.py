@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from alfire.model.edges import settled
 from alfire.support.aliases import Expression, Mesh, Region, Tags
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import anywhere
@@ -116,7 +117,7 @@ def indicator(mesh: Mesh, region: Region) -> Expression:
 
 def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
     """The integral over tagged facets, which may lie inside the mesh. "all" is the true boundary."""
-    tags = resolve(mesh, "facet", on)
+    tags, integrand = resolve(mesh, "facet", on), settled(mesh, ufl.as_ufl(integrand))
     if tags is None:
         return integrand * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
     parts = []

@@ -17,14 +17,19 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS
-from alfire.outputs.folder import staged
+from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import Estimate, Level, Solution, Step
+from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, on_root
+from alfire.support.parallel import Array, on_root, total
 
 FORMAT = 1
-NAME, EARLIER = "checkpoint.h5", "checkpoint.earlier.h5"
+NAME = folders.CHECKPOINT
+# HDF5 crashes on a full disk, so the room is tried first. A file takes at most the first number of bytes, the second
+# for each cell, face, edge and vertex, and the third for each number at a vertex.
+OVERHEAD, TOPOLOGY_BYTES, NUMBER_BYTES = 4e5, 120, 8
+USUAL_COLUMNS = 50  # numbers at a vertex, with the interior iteration's
 
 
 class _OneMeshFile(fd.CheckpointFile):
@@ -38,19 +43,24 @@ class _OneMeshFile(fd.CheckpointFile):
             self.has_topology = True
 
 
+def require_space(folder: Path, mesh: Mesh, columns: int = USUAL_COLUMNS, more: int = 0) -> None:
+    """For a checkpoint with so many `columns` beside the main fields, and so many bytes `more`."""
+    topology, coordinates = mesh.topology_dm.getChart()[1], mesh.coordinates.dat.data_ro
+    numbers = 2 * coordinates.size + len(coordinates) * (len(FIELDS) + columns)
+    size = OVERHEAD + more + total(mesh.comm, TOPOLOGY_BYTES * topology + NUMBER_BYTES * numbers)
+    folders.require_space(mesh.comm, folder, size)
+
+
 def write(
     folder: Path,
     solution: Solution,
     extra: dict[str, Any],
     arrays: dict[str, Array],
     *,
-    keep_earlier: bool = False,
+    supersedes: bool = True,
     tables: dict[str, Array] | None = None,
 ) -> None:
-    """With `keep_earlier`, a checkpoint that is there already is first copied to EARLIER.
-
-    `tables` are rank 0's, and go into the group "/alfire" as they are.
-    """
+    """`tables` are rank 0's, and go into the group "/alfire" as they are. `supersedes` is that of `staged`."""
     mesh = solution.mesh
     columns = {f"control_{name}": function.dat.data_ro for name, function in solution._control_data.items()}
     columns |= {f"restart_{name}": values for name, values in arrays.items()}
@@ -61,7 +71,8 @@ def write(
     text = mesh.comm.bcast(
         json.dumps(record, default=lambda value: vars(value) if is_dataclass(value) else value.item())
     )
-    with staged(mesh.comm, folder, last=NAME) as scratch:
+    require_space(folder, mesh, len(columns), len(text) + sum(table.nbytes for table in (tables or {}).values()))
+    with folders.staged(mesh.comm, folder, supersedes=supersedes) as scratch:
         with _OneMeshFile(str(scratch / NAME), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)
             for name in FIELDS:
@@ -72,11 +83,24 @@ def write(
             with h5py.File(scratch / NAME, "a") as file:
                 file.create_group("alfire").attrs["record"] = text
                 file["alfire"].update(tables or {})
-            if keep_earlier and (folder / NAME).exists() and not (folder / EARLIER).exists():
-                shutil.copyfile(folder / NAME, scratch / EARLIER)
 
         mesh.comm.barrier()
         on_root(mesh.comm, finish)
+
+
+def amend(folder: Path, solution: Solution) -> None:
+    """Give the folder's checkpoint the verdict of `solution`, whose fields it has already."""
+    verdict = {name: getattr(solution, name) for name in ("status", "message", "lower_bound", "gap", "seconds")}
+
+    def rewrite() -> None:
+        record = _record(folder / NAME)
+        record["solution"] |= verdict
+        shutil.copyfile(folder / NAME, scratch / NAME)
+        with h5py.File(scratch / NAME, "a") as file:
+            file["alfire"].attrs["record"] = json.dumps(record)
+
+    with folders.staged(solution.mesh.comm, folder) as scratch:
+        on_root(solution.mesh.comm, rewrite)
 
 
 def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str, Array]]:

@@ -16,12 +16,13 @@ from firedrake.petsc import PETSc
 
 from alfire.outputs import checkpoint
 from alfire.outputs.fields import write_fields
-from alfire.outputs.folder import prepare_folder, staged
+from alfire.outputs.folder import claimed, staged
 from alfire.result.solution import Solution, Step
 from alfire.support.parallel import on_root, total
 from alfire.support.version import VERSION
 
 FORMAT = 1
+FORMULA = ("=", "+", "-", "@")
 PLAIN_KEYS = (
     *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
     *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
@@ -31,9 +32,9 @@ PLAIN_KEYS = (
 
 def save(solution: Solution, folder: str | PathLike[str], *, plots: bool = True, fields: bool = True) -> None:
     """Write the files that `alfire solve` writes. Only a checkpoint from `solve(checkpoint=)` can be resumed."""
-    prepare_folder(solution.mesh.comm, Path(folder))
-    checkpoint.write(Path(folder), solution, {}, {})
-    write_results(solution, Path(folder), plots=plots, fields=fields)
+    with claimed(solution.mesh.comm, Path(folder)):
+        checkpoint.write(Path(folder), solution, {}, {})
+        write_results(solution, Path(folder), plots=plots, fields=fields)
 
 
 def write_results(
@@ -42,13 +43,11 @@ def write_results(
     *,
     plots: bool,
     fields: bool,
-    has_checkpoint: bool = True,
     since: float | None = None,
+    texts: dict[str, str] | None = None,
 ) -> None:
-    """Replace the results in `folder`. What is left of an earlier run goes only when the new ones are in place."""
+    """Replace the results in `folder`. `texts` are further files, by name."""
     comm, since = solution.mesh.comm, since or perf_counter()
-    stale = ["solution.png", "convergence.png", "solution.pvd", "solution_*.vtu", "solution_0.pvtu", checkpoint.EARLIER]
-    stale += [] if has_checkpoint else [checkpoint.NAME]
     with staged(comm, folder, last="summary.json") as scratch:
         if fields:
             write_fields(solution, scratch / "solution.pvd")
@@ -59,20 +58,15 @@ def write_results(
         content = summary(solution)
         content["seconds"]["output"] = perf_counter() - since
 
-        def write_tables() -> set[str]:
+        def write_tables() -> None:
             (scratch / "summary.json").write_text(json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
             write_csv(scratch / "history.csv", [f.name for f in dataclass_fields(Step)], map(astuple, solution.history))
             write_csv(scratch / "actuators.csv", *actuator_table(solution))
-            return {item.name for item in scratch.iterdir()}
+            for name, text in (texts or {}).items():
+                (scratch / name).write_text(text, "utf-8")
 
         comm.barrier()
-        written = on_root(comm, write_tables)
-
-    def remove_stale() -> None:
-        for old in [old for name in stale for old in folder.glob(name) if old.name not in written]:
-            old.unlink()
-
-    on_root(comm, remove_stale)
+        on_root(comm, write_tables)
 
 
 def actuator_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
@@ -97,8 +91,10 @@ def actuator_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
 
 
 def write_csv(path: Path, header: list[str], rows: Any) -> None:
-    with path.open("w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+    """A spreadsheet would run a text that begins like a formula, so that gets an apostrophe before it."""
+    cells = ([f"'{x}" if isinstance(x, str) and x.lstrip().startswith(FORMULA) else x for x in row] for row in rows)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *cells])
 
 
 def summary(solution: Solution) -> dict[str, Any]:
@@ -116,7 +112,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "peak_memory_mb": total(comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
         "actuators": [asdict(actuator) for actuator in solution.actuators],
         "devices": [{"name": d.name, "centre": d.centre, "strength": d.strength} for d in solution.devices],
-        "prices": solution.prices,
+        "prices": {} if solution.status == "infeasible" else solution.prices,
         "versions": {
             "alfire": VERSION,
             "firedrake": version("firedrake"),

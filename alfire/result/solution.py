@@ -93,6 +93,7 @@ class Solution:
     levels: list[Level] = field(default_factory=list)
     # The control's lumped mass ("weight") and its bounds ("lower", "upper"). For pictures, the share of each vertex in
     # the regions of the control ("acting"), the target ("observed") and the state bounds ("bounded").
+    # In a fast flow, the "adjoint" that each vertex's control meets.
     _control_data: dict[str, fd.Function] = field(repr=False)
 
     @property
@@ -107,7 +108,8 @@ class Solution:
     @cached_property
     def subgradient(self) -> fd.Function:
         """The paper's `lambda`, in [-1, 1]: the control's sign, and `-adjoint / beta` where the control is 0."""
-        p, beta = self.adjoint.dat.data_ro + self.prices.get("net", 0.0), self.beta + self.prices.get("budget", 0.0)
+        adjoint = self._control_data.get("adjoint", self.adjoint)
+        p, beta = adjoint.dat.data_ro + self.prices.get("net", 0.0), self.beta + self.prices.get("budget", 0.0)
         return self._function("subgradient", subgradient(self.control.dat.data_ro, p, beta))
 
     @cached_property

@@ -86,8 +86,9 @@ class Certificate:
     def _drives(self, p: Array) -> tuple[Array, float]:
         """The adjoint of each control that is not on the bound which that drives it to; and the budget's price."""
         (lower, upper), u, (dearer, shift) = self.discrete.control_bounds, self.iterate.u, self.discrete.prices(p)
-        far = (self.discrete.coupling > 0) & (np.where(p + shift > 0, u - lower, upper - u) > 0)
-        return np.where(far, p + shift, 0.0), dearer
+        drives = self.discrete.at_controls(p) + shift
+        far = (self.discrete.coupling > 0) & (np.where(drives > 0, u - lower, upper - u) > 0)
+        return np.where(far, drives, 0.0), dearer
 
     def _brought_back(self, p: Array, force: Array) -> Iterator[tuple[Array, Array, float]]:
         """Where `|p|` exceeds `beta` and the bound is far, the minimum is far below.
@@ -117,7 +118,7 @@ class Certificate:
 
     def _control_gap(self, p: Array, price: float) -> Array:
         discrete, u, (dearer, shift) = self.discrete, self.iterate.u, self.discrete.prices(p)
-        p = p + shift
+        p = discrete.at_controls(p) + shift
         drive = -np.sign(p) * np.maximum(np.abs(p) - max(discrete.beta + dearer, 0.0) - price, 0)
         if discrete.alpha:
             best = drive / (discrete.alpha * discrete.stretch)

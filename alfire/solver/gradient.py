@@ -65,7 +65,7 @@ class Gradient:
                 bend = dot(trial - u, gradient - p)
                 length = dot(trial - u, trial - u) / bend if bend > 0 else 10 * length
                 u, value, p, taken = trial, lower, gradient, taken + 1
-            y = discrete.equation.state_of(discrete.coupling * u, start.y)
+            y = discrete.equation.state_of(discrete.load(u), start.y)
             x = np.stack([y, start.p])
             z[sub.multipliers] = sub.updated_multipliers(x)
             yield completed(discrete, replace(sub.iterate(x, z), u=u)), taken

@@ -35,7 +35,7 @@ def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
     """The test depends on its units: those of the user, or `Units()` for the problem of unit size."""
     comm, u = discrete.comm, iterate.u
     dearer, shift = discrete.prices(iterate.p)
-    p, beta = iterate.p + shift, discrete.beta + max(dearer, 0.0)
+    p, beta = discrete.at_controls(iterate.p) + shift, discrete.beta + max(dearer, 0.0)
     gradient = p + discrete.alpha * discrete.stretch * u + beta * subgradient(u, p, beta)
     lower, upper = discrete.control_bounds
     move = np.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)

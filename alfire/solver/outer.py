@@ -79,14 +79,14 @@ class OuterLoop:
             kind, content = schedule.update(iterate, measured, verdict)
             self.steps += 1
             self.report(Report(kind, alpha, rho, inner.newton.steps - before, iterate, measured))
-            if verdict is not None and verdict.status == "converged" and content:
+            if verdict is not None and verdict.stationary and content:
                 return ""
             inner.check_feasible(iterate, stalled=verdict is not None and verdict.status == "infeasible")
         return f"the limit of {self.settings.max_steps} outer steps was reached"
 
     def _keep_best(self, iterate: Iterate, measured: Residuals, verdict: Verdict | None) -> None:
         """The last one with a verdict either way, or else that with the least residual."""
-        decided = [v is not None and v.status != "not_converged" for v in (self.known, verdict)]
+        decided = [v is not None and (v.stationary or v.status == "infeasible") for v in (self.known, verdict)]
         if decided[1] or (measured.total < self.least and not decided[0]):
             self.best, self.least, self.known = iterate, measured.total, verdict
 

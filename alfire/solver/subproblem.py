@@ -47,6 +47,7 @@ class Subproblem:
 
     def __init__(self, discrete: Discrete) -> None:
         self.discrete, self.comm, self.n = discrete, discrete.comm, len(discrete.mass)
+        self.tilted = discrete.system.stencil.tilted
         lower, upper = discrete.control_bounds
         parts = [(1, lower, upper)]
         if discrete.beta > 0 or "budget" in discrete.totals:
@@ -142,6 +143,8 @@ class Subproblem:
     def rows(self, values: Array) -> Array:
         """What entries of `z`, times their weights, add to the equations."""
         result = self.spread(values)
+        if self.tilted:
+            result[P] = self.discrete.equation.stencil.tilt(result[P])
         if self.discrete.totals:
             self.discrete.sums.add(result[P], self.comm.allreduce(self.shares @ values[self.controls]))
         return result
@@ -155,10 +158,10 @@ class Subproblem:
 
     def pull(self, x: Array) -> Array:
         """The term that `x` adds to `slope`."""
-        result = np.empty(self.size)
+        result, fields = np.empty(self.size), (x[Y], self.discrete.at_controls(x[P]) if self.tilted else x[P])
         for block in self.blocks:
             sign = block.sign if block.field == P else -block.sign
-            np.multiply(x[block.field, block.at], sign, out=result[block.part])
+            np.multiply(fields[block.field][block.at], sign, out=result[block.part])
         if self.discrete.totals:
             result[self.controls] += self.discrete.sums.of(x[P]) @ self.shares
         return result
@@ -205,7 +208,8 @@ class Subproblem:
         if not isinstance(self.system, Bordered):
             return self.system.update(W, D)
         parts = (self.weight * compliance)[self.controls] * self.shares
-        columns = np.array([self.spread(np.pad(part, (0, self.size - len(part))))[P] for part in parts])
+        loads = (self.spread(np.pad(part, (0, self.size - len(part))))[P] for part in parts)
+        columns = np.array([self.discrete.equation.stencil.tilt(load) for load in loads])
         self.system.update(W, D, columns, self.comm.allreduce(parts @ self.shares.T))
 
     def step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:

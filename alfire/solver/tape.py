@@ -45,6 +45,9 @@ class Reduced:
         pinned = field(PENALTY * (stiffness or 1.0) * (data.fixed | data.imposed) / unit) * (state - given)
         residual = ufl.replace(forms.residual, {forms.state: state})
         residual += (pinned - field(data.coupling * ~data.imposed / unit) * self.control) * forms.test * dx
+        if forms.streamline is not None and stencil.tilted:
+            lumped = field(integrate(forms.over_control(forms.streamline.share * forms.test)) / unit)
+            residual += lumped * self.control * forms.test * dx - forms.control_tilt(self.control)
         lower, upper = (field(np.clip(bound, -NO_BOUND, NO_BOUND)) for bound in data.state_bounds)
         above = ufl.max_value(ufl.max_value(self.mu, 0) + self.rho * (state - upper), 0)
         below = ufl.max_value(ufl.max_value(-self.mu, 0) + self.rho * (lower - state), 0)
@@ -112,14 +115,14 @@ def taylor_orders(assembled: Discretisation) -> dict[str, float]:
     try:
         at = completed(discrete, discrete.rest())
     except Breakdown:  # singular at rest, as an insulated body at 0 that cools by a power law
-        y = equation.state_of(discrete.coupling * probe, np.ones_like(probe))
+        y = equation.state_of(discrete.load(probe), np.ones_like(probe))
         at = completed(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control_bounds), 0 * y))
     direction = 2 * probe
-    slope = total(comm, (discrete.coupling * at.p) @ direction)
+    slope = total(comm, at.p @ discrete.load(direction))
     curvatures = {"gradient": 0.0}
     if not equation.linear:
         equation.curve(at.y, at.p)
-        change = equation.solver.solve(discrete.coupling * direction)
+        change = equation.solver.solve(discrete.load(direction))
         curvatures["Hessian"] = total(comm, change @ (discrete.observed * change + equation.stencil.times["H"](change)))
     point, step, scale = (
         reduced.as_control(at.u, assembled.rest),

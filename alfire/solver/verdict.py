@@ -49,7 +49,10 @@ class Check:
 
 @dataclass(frozen=True)
 class Verdict:
-    """On `iterate`. `gap` is among all admissible controls, and the check of that name among those up to `effort`."""
+    """On `iterate`. `gap` is among all admissible controls, and the check of that name among those up to `effort`.
+
+    `impossibility` says why the equation's laws do not allow the state, if they do not.
+    """
 
     status: str
     iterate: Iterate
@@ -57,6 +60,13 @@ class Verdict:
     gap: float = np.inf
     effort: float = np.inf
     proof: Proof | None = None
+    impossibility: str = ""
+
+    @property
+    def stationary(self) -> bool:
+        """Whether further steps would change nothing: it has converged, if only to a state that cannot be."""
+        passed = all(check.passed for check in self.checks.values())
+        return self.status == "converged" or (bool(self.impossibility) and passed)
 
 
 def stopping_units(discrete: Discrete, settings: Settings) -> Units:
@@ -100,9 +110,10 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
         checks.append(Check("residual", residuals(discrete, iterate, stopping_units(discrete, settings)).total, tol))
 
     admissible = not anywhere(comm, iterate.u != np.clip(iterate.u, *discrete.control_bounds))
-    if not discrete.equation.linear and not discrete.equation.lawful(iterate.y):
-        checks.append(Check("law", np.inf, 1.0))
     converged = exact_zeros and admissible and all(check.passed for check in checks)
+    impossibility = "" if discrete.equation.linear else discrete.equation.impossibility(iterate.y)
+    if converged and impossibility:
+        return Verdict("not_converged", iterate, {check.name: check for check in checks}, impossibility=impossibility)
     proof = None if converged or not checks[0].value else disprove(discrete, iterate, LEAST_EXCESS * tol * scale)
     if proof and iterate is not proof.nearest:
         iterate, gap = proof.nearest, Certificate(discrete, proof.nearest, 0 * unmet).gap()
@@ -113,6 +124,7 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
         gap.value * units.objective if discrete.equation.linear else np.inf,
         np.inf if shown is gap or proof else effort * units.effort,
         proof,
+        impossibility,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.result.solution import Estimate, Solution
 from alfire.studies.run import Run, fields_of, petsc_options
-from alfire.support.errors import Breakdown
+from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import spread
 
 # An estimate is given only while its uncertainty is below this share of the objective. Beyond it, the finer model
@@ -18,6 +18,11 @@ TRUSTED = 0.5
 MATTERS = 1e-3
 # A proof of infeasibility is safe from the mesh when it exceeds the state's error by this factor.
 SAFE_PROOF = 3.0
+# An optimum of 0 has no share to be within. Its estimate is given while the uncertainty is below the tracking term of
+# a state that is off by this share of the change that was asked for.
+EXACT_FIT = 1e-2
+WARNING, UNKNOWN = "WARNING: ", "so the design may break its limits on the real part"
+REFINE = "Run it with --accuracy 0.01, or on a finer mesh"
 
 
 @dataclass(frozen=True)
@@ -48,15 +53,15 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
             doubtful = bool(unit * verdict.proof.excess < SAFE_PROOF * found.drift)
             text = f"the mesh's error in the state there is about {found.drift:.2g}"
             text += ", so a finer mesh may overturn this verdict" * doubtful
-        elif found.uncertainty > max(TRUSTED * found.objective, run.allowed_error(found.objective, MATTERS)):
-            text = "no estimate of the mesh's error can be trusted: this mesh is too coarse for the problem"
+        elif found.uncertainty > max(TRUSTED * found.objective, allowed_uncertainty(run, found.objective, EXACT_FIT)):
+            text = _untrusted("this mesh is too coarse for the problem", found.state_violation, state_range)
         else:
             estimate = Estimate(
-                found.objective, found.uncertainty + abs(verdict.checks["gap"].value), found.state_violation
+                max(found.objective, 0.0), found.uncertainty + abs(verdict.checks["gap"].value), found.state_violation
             )
-            text = _words(estimate, solution, state_range)
-    except Breakdown as error:
-        text, doubtful = f"no estimate of the mesh's error can be trusted: {error}", verdict.proof is not None
+            text = _words(estimate, solution, max(MATTERS, run.settings.accuracy or 0.0) * state_range)
+    except (Breakdown, NoRoom) as error:
+        text, doubtful = _untrusted(str(error), 0.0, state_range), verdict.proof is not None
     level = replace(
         solution.levels[-1],
         estimated_objective=estimate.objective if estimate else None,
@@ -67,7 +72,24 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
     return Appraisal(solution, found, state_range, doubtful)
 
 
-def _words(estimate: Estimate, solution: Solution, state_range: float) -> str:
+def allowed_uncertainty(run: Run, objective: float, share: float) -> float:
+    """That `share` of an objective. One that is as good as 0 to that share of the state may be as uncertain."""
+    discrete = run.discrete
+    on_target = discrete.units.objective * discrete.tracked * (share * discrete.asked) ** 2
+    return max(run.allowed_error(objective, share), on_target if objective <= on_target else 0.0)
+
+
+def _untrusted(cause: str, violation: float, state_range: float) -> str:
+    """A finer model that cannot tell the objective can still show a breach."""
+    breach = f", and under a finer model it passes a state bound by {violation:.2g}" * (
+        violation > MATTERS * state_range
+    )
+    text = f"no estimate of the mesh's error can be trusted: {cause}"
+    return f"{text}; {WARNING}the mesh's error is unknown, {UNKNOWN}{breach}. {REFINE}"
+
+
+def _words(estimate: Estimate, solution: Solution, harmless: float) -> str:
+    """A violation up to `harmless` gets no warning."""
     digits = (
         int(np.clip(np.log10(abs(estimate.objective) / estimate.uncertainty) + 2, 2, 10))
         if estimate.uncertainty and estimate.objective
@@ -77,9 +99,9 @@ def _words(estimate: Estimate, solution: Solution, state_range: float) -> str:
     text = (
         f"without the mesh's error the optimum is {estimate.objective:.{digits}g} +- {estimate.uncertainty:.2g}{shape}"
     )
-    if estimate.state_violation > MATTERS * state_range:
+    if estimate.state_violation > harmless:
         excess = f"{estimate.state_violation:.2g}"
-        return f"{text}; WARNING: this design really passes a state bound by {excess}, so refine the mesh"
+        return f"{text}; {WARNING}this design really passes a state bound by {excess}. {REFINE}"
     if estimate.state_violation > 0:
         return f"{text}; this design passes a state bound by {estimate.state_violation:.2g}"
     return text

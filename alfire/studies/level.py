@@ -8,7 +8,7 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.estimate.estimator import Estimator
 from alfire.model.settings import Settings
 from alfire.result.solution import Solution
-from alfire.studies.estimates import Appraisal, appraise
+from alfire.studies.estimates import Appraisal, allowed_uncertainty, appraise
 from alfire.studies.execution import execute
 from alfire.studies.listener import Listener
 from alfire.studies.run import Run, fields_of
@@ -89,7 +89,7 @@ def _ratios(run: Run, found: Appraisal) -> tuple[float, float]:
     estimate, accuracy = found.solution.estimate, run.settings.accuracy
     if estimate is None or accuracy is None:
         return np.inf, np.inf
-    allowed = run.allowed_error(estimate.objective, accuracy)
+    allowed = allowed_uncertainty(run, estimate.objective, accuracy)
     return estimate.uncertainty / (allowed or 1e-300), estimate.state_violation / (
         accuracy * found.state_range or 1e-300
     )

@@ -1,5 +1,6 @@
 """What a study tells whoever follows it."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
@@ -25,6 +26,7 @@ class Listener:
 
     def __init__(self, callback: Callable[[Step], object] | None = None) -> None:
         self.callback, self.started = callback, perf_counter()
+        self.cautioned: set[str] = set()
 
     @staticmethod
     def of(callback: Callable[[Step], object] | None) -> "Listener":
@@ -39,6 +41,15 @@ class Listener:
 
     def notice(self, text: str) -> None:
         pass
+
+    def caution(self, text: str) -> None:
+        """A doubt about the problem as it is stated. Each is told once, however many solves share it."""
+        if text not in self.cautioned:
+            self.cautioned.add(text)
+            self.warn(text)
+
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
 
     def pulse(self, counts: dict[str, int]) -> None:
         """Called between inner steps."""

@@ -57,6 +57,7 @@ class Meshes:
             tried = min(growth, most / len(self.whole.flat))
             while tried >= LEAST_GROWTH:
                 whole, moved = self.whole.refined(halvings(by_cell, tried, self.dimension), by_vertex)
+                whole, moved = whole.unfolded(self.root, moved)
                 if len(whole.flat) <= most:
                     return whole, moved
                 tried = 1 + (tried - 1) * 0.9 * (most - len(self.whole.flat)) / (len(whole.flat) - len(self.whole.flat))

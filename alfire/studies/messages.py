@@ -14,7 +14,6 @@ FAILURES = {
     "equation": "the state is {value} from that of its control at {place}, where {allowed} is allowed",
     "objective": "the control's own state moves the objective by {value}, most at {place}, where {allowed} is allowed",
     "gap": "the gap is {value}, most of all at {place}, where {allowed} is allowed",
-    "law": "the diffusion is not positive at this state",
     "residual": "the KKT residual is {value}, where {allowed} is allowed",
 }
 BLAMED = 1e-3  # a total is a cause of infeasibility when it has this share of the proof's weight
@@ -31,10 +30,16 @@ def message(
         return "infeasible: " + _infeasible(assembled, discrete, verdict, excess)
     if verdict.status == "not_converged":
         return "not converged: " + _undecided(assembled, verdict, cause, tol)
+    remarks, worst = [_converged(assembled, verdict)], largest(assembled.comm, excess)
     if assembled.insulated is not None and assembled.insulated.loose.any():
-        taken = "its mean is as near to 0 as the bounds allow"
-        return f"{_converged(assembled, verdict)}; nothing fixes the state's constant, so {taken}"
-    return _converged(assembled, verdict)
+        remarks.append("nothing fixes the state's constant, so its mean is as near to 0 as the bounds allow")
+    if assembled.undershoots is not None and worst > 2 * verdict.checks["bound"].allowed:
+        where = peak_position(assembled.comm, excess, assembled.data.points)
+        remarks.append(
+            f"the state passes a bound by {worst:.2g} at {where}. That was let pass as an undershoot of the scheme, "
+            "where the mesh does not resolve the flow"
+        )
+    return "; ".join(remarks)
 
 
 def _converged(assembled: Discretisation, verdict: Verdict) -> str:
@@ -82,10 +87,17 @@ def _infeasible(assembled: Discretisation, discrete: Discrete, verdict: Verdict,
 def _undecided(assembled: Discretisation, verdict: Verdict, cause: str, tol: float) -> str:
     if assembled.failure:
         return cause
+    if verdict.stationary:
+        advice = "Check the signs and the units of the sources, or keep the state in range with a bound"
+        return f"the optimum of the equations cannot be real: {verdict.impossibility}. {advice}"
     failed = [check for check in verdict.checks.values() if not check.passed]
     texts = {check.name: _failure(assembled, check) for check in failed}
     broken = [texts.pop("bound")] if "bound" in texts else []
-    return "; ".join([*broken, cause, *texts.values()]) + ". " + _advice(failed, cause, tol)
+    return (
+        "; ".join(filter(None, [*broken, verdict.impossibility, cause, *texts.values()]))
+        + ". "
+        + _advice(failed, cause, tol)
+    )
 
 
 def _failure(assembled: Discretisation, check: Check) -> str:

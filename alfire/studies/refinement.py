@@ -1,6 +1,5 @@
 """Solves, estimates and refines until the mesh's error is within an accuracy."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
@@ -12,10 +11,10 @@ from alfire.inputs.meshes.refined import Whole
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
 from alfire.outputs import checkpoint
-from alfire.outputs.folder import prepare_folder
 from alfire.result.solution import Level, Solution
 from alfire.studies import signals
-from alfire.studies.execution import assemble
+from alfire.studies.estimates import WARNING
+from alfire.studies.execution import assemble, keeping
 from alfire.studies.level import LOOSE_SHARE, LOOSEST, Finished, Start, solve_level
 from alfire.studies.listener import Listener
 from alfire.studies.marking import growth_for, rate_of
@@ -46,11 +45,9 @@ class Refinement:
         self.interrupted = False
 
     def run(self, *, resume: bool) -> Solution:
-        if self.folder is not None:
-            prepare_folder(self.comm, self.folder)
         if (kind := self.meshes.root.kind) in ("quad", "hexahedron"):
             self.listener.notice(f"the {kind} cells are split into simplices when the mesh is refined")
-        with nullcontext() if self.folder is None else signals.deferred():
+        with keeping(self.comm, self.folder):
             return self._loop(self._resume() if resume else Start())
 
     def _loop(self, start: Start) -> Solution:
@@ -70,7 +67,7 @@ class Refinement:
                 return self._saved(solution, mesh)
             last, blind = (solution, mesh), blind + 1 if level.errors is None else 0
             if blind == MOST_BLIND:
-                return self._unfinished(*last, solution.estimate_message)
+                return self._unfinished(*last, solution.estimate_message.partition(f"; {WARNING}")[0])
             if name := signals.received(self.comm):
                 self.interrupted = True
                 return self._unfinished(*last, f"interrupted by {name}")
@@ -117,7 +114,7 @@ class Refinement:
     def _saved(self, solution: Solution, mesh: dict[str, Array]) -> Solution:
         if self.folder is not None:
             extra = {"fingerprint": self.fingerprint, "refinement": True}
-            checkpoint.write(self.folder, solution, extra, {}, tables=mesh, keep_earlier=len(self.levels) == 1)
+            checkpoint.write(self.folder, solution, extra, {}, tables=mesh)
         return solution
 
     def _resume(self) -> Start:

@@ -12,7 +12,6 @@ from alfire.discretisation.discretisation import FIELDS, Discretisation
 from alfire.discretisation.points import centroids, integrate
 from alfire.discretisation.units import Units
 from alfire.outputs import checkpoint
-from alfire.outputs.folder import prepare_folder
 from alfire.result.solution import Solution
 from alfire.solver.optimality import residuals
 from alfire.studies.run import COUNTS, Run, extras_of, petsc_options
@@ -25,6 +24,9 @@ from alfire.support.simplices import search_tree
 PATIENCE = 10
 # The first one waits for this many seconds, or this many times the set-up, whichever is longer.
 FIRST_WAIT = (1.0, 2.0)
+# Two problems are the same if their moments agree to the first share. A fingerprint without the key TRUE_SHAPES was
+# made with a rougher rule for patches, and on straight cells, so its devices and sensors get the second.
+EXACTLY, ROUGHLY, TRUE_SHAPES = 1e-8, 1e-2, "true shapes"
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,11 @@ class Checkpointer:
 
     def __init__(self, run: Run, folder: Path, *, resume: bool) -> None:
         self.run, self.folder = run, folder
-        prepare_folder(run.comm, folder)
+        checkpoint.require_space(folder, run.assembled.problem.mesh)
         self.fingerprint = fingerprint(run.assembled, run.beta)
-        self.keep_earlier = True
+        self.unchanged = False  # whether the folder's other files are of this very result
         if resume and on_root(run.comm, (folder / checkpoint.NAME).exists):
-            self.keep_earlier = self._resume().status == "converged"
+            self.unchanged = self._resume().status == "converged" and run.finished
             run.listener.notice(f"resuming from {folder / checkpoint.NAME}")
         elif resume:
             run.listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
@@ -55,14 +57,13 @@ class Checkpointer:
         # Under a count, the run that is under way has too many devices on.
         if run.assembled.problem.count is None and run.comm.bcast(perf_counter() >= self.due):
             began = perf_counter()
-            self.write(run.solution(), run, final=False)
+            self.write(run.solution(), run)
             self.due = perf_counter() + PATIENCE * (perf_counter() - began)
 
-    def write(self, solution: Solution, run: Run, *, final: bool = True) -> None:
+    def write(self, solution: Solution, run: Run) -> None:
         restart = _restart(run)
         extra = {"fingerprint": self.fingerprint, "restart": restart.numbers}
-        checkpoint.write(self.folder, solution, extra, restart.arrays, keep_earlier=self.keep_earlier and not final)
-        self.keep_earlier = False
+        checkpoint.write(self.folder, solution, extra, restart.arrays, supersedes=not self.unchanged)
 
     def _resume(self) -> Solution:
         run, path = self.run, self.folder / checkpoint.NAME
@@ -130,11 +131,13 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
     data, forms, comm = assembled.data, assembled.forms, assembled.comm
     probe = data.probe(3.0)
     forms.state.dat.data_wo[:] = data.probe(2.0)
+    with forms.untilted():  # the scheme is no part of the problem
+        source, operator = integrate(forms.load), integrate(forms.operator)
     parts = {
         "mesh": [data.mass, np.ones_like(probe), *data.points.T],
         "target": [data.target * data.observed],
-        "source": [data.load],
-        "operator": [integrate(forms.operator)],
+        "source": [source],
+        "operator": [operator],
         "Dirichlet conditions": [data.fixed, data.fixed_state, data.imposed],
         "regions": [data.observed, data.coupling],
         "control bounds": [part for bound in data.control_bounds for part in (np.isinf(bound), bound)],
@@ -142,9 +145,9 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
     }
     problem, loads = assembled.problem, data.loads
     marks = [1 + np.sin(np.arange(count) ** 2.0) ** 2 for count in (len(loads.shapes), len(loads.readings))]
-    parts["devices"] = [loads.devices @ (marks[0] * np.arctan(part)) for part in (1, *assembled.extras.bounds)]
+    parts["devices"] = [loads.untilted @ (marks[0] * np.arctan(part)) for part in (1, *assembled.extras.bounds)]
     parts["sensors"] = [loads.sensors @ (marks[1] * part) for part in (loads.readings, loads.weights)]
-    found = {"beta": [beta, beta], "alpha": [assembled.problem.alpha] * 2}
+    found = {"beta": [beta, beta], "alpha": [assembled.problem.alpha] * 2, TRUE_SHAPES: []}
     for name in ("budget", "net", "count"):
         found[name] = [] if (value := getattr(problem, name)) is None else [value, abs(value)]
     for name, arrays in parts.items():
@@ -154,7 +157,12 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
 
 
 def require_same(path: Path, mine: dict[str, list[float]], theirs: dict[str, list[float]]) -> None:
-    changed = [name for name in mine if name in theirs and not _same(mine[name], theirs[name])]
+    roughly = () if TRUE_SHAPES in theirs else ("devices", "sensors")
+    changed = [
+        name
+        for name in mine
+        if name in theirs and not _same(mine[name], theirs[name], ROUGHLY if name in roughly else EXACTLY)
+    ]
     if changed:
         what = "mesh" if "mesh" in changed else ", ".join(changed)
         raise InputError(f"{path} belongs to a different problem: it differs in its {what}")
@@ -167,10 +175,10 @@ def brought(saved: Solution, arrays: dict[str, Array], mesh: Mesh) -> dict[str, 
     return dict(zip(arrays, moved.T.copy()))
 
 
-def _same(mine: list[float], theirs: list[float]) -> bool:
+def _same(mine: list[float], theirs: list[float], share: float) -> bool:
     if len(mine) != len(theirs):
         return False
-    return all(abs(a - b) <= 1e-8 * size for a, b, size in zip(mine[::2], theirs[::2], mine[1::2]))
+    return all(abs(a - b) <= share * size for a, b, size in zip(mine[::2], theirs[::2], mine[1::2]))
 
 
 def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:

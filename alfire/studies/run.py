@@ -86,7 +86,7 @@ class Run:
         self.on_pulse: list[Callable[[Run], object]] = []
         self.history: list[Step] = []
         self.switched_off = switched_off  # which devices are
-        self.earlier = dict.fromkeys(COUNTS, 0)
+        self.earlier = self.final_counts = dict.fromkeys(COUNTS, 0)
         self._open(None, None)
         self.cause = assembled.failure or "the run had not finished"
         self.loop.known = judge_dirichlet(self.discrete, assembled.fixed_excess, settings.tol)
@@ -122,6 +122,13 @@ class Run:
         self._open(units, origin)
         self.loop.steps = steps
 
+    def successor(self, settings: Settings | None = None, switched_off: Array | bool = False) -> "Run":
+        """Another solve of the same assembly, which carries on this one's counts and times."""
+        run = Run(self.assembled, settings or self.settings, self.beta, self.listener, switched_off)
+        run.earlier, run.on_pulse, run.interrupted = self.final_counts, self.on_pulse, self.interrupted
+        run.began, run.setup_seconds = self.began, self.setup_seconds
+        return run
+
     def counts(self) -> dict[str, Any]:
         inner, system = self.loop.inner, self.discrete.system
         now = (inner.newton.steps, inner.interior_steps, inner.gradient_steps, system.systems, system.iterations)
@@ -148,6 +155,7 @@ class Run:
             rescalings += 1
             self.loop.schedule.may_rescale = rescalings < MOST_RESCALINGS
         self.loop.inner.newton.close()
+        self.final_counts = self.counts()  # the next run on this assembly resets the linear solver's
         return self.solution()
 
     def allowed_error(self, objective: float, share: float) -> float:
@@ -183,17 +191,20 @@ class Run:
         self.listener(step)
 
     def _objective(self, iterate: Iterate) -> float:
-        return self.discrete.objective(iterate.y, iterate.u) * self.discrete.units.objective
+        """Its constant term may round an exact fit to just below 0."""
+        return max(self.discrete.objective(iterate.y, iterate.u), 0.0) * self.discrete.units.objective
 
     def _violation(self, iterate: Iterate) -> float:
         return largest(self.comm, self._excess(iterate))
 
     def _excess(self, iterate: Iterate) -> Array:
         """How far the state is beyond its bounds at each own vertex, those with a Dirichlet value too."""
-        excess = self.assembled.fixed_excess.copy()
-        excess[self.assembled.free] = (
-            np.abs(self.discrete.extras.head(self.discrete.excess(iterate.y))) * self.discrete.units.state
-        )
+        assembled, discrete = self.assembled, self.discrete
+        excess, free = assembled.fixed_excess.copy(), assembled.free
+        excess[free] = np.abs(discrete.extras.head(discrete.excess(iterate.y))) * discrete.units.state
+        if assembled.undershoots is not None:  # the solver's bounds have given way
+            state = assembled.fields(discrete, iterate)["state"]
+            excess = np.abs(state - np.clip(state, *assembled.kept_bounds))
         return excess
 
     @cached_property
@@ -213,12 +224,13 @@ class Run:
         function.dat.data_wo[:] = self.assembled.fields(self.discrete, iterate)[name]
         return float(fd.assemble(form)) ** 0.5
 
-    def solution(self) -> Solution:
-        """The result, or while the run goes on, its best iterate so far."""
+    def solution(self, at: Iterate | None = None) -> Solution:
+        """The result, or while the run goes on, its best iterate so far. With `at`, the fields are that iterate's."""
         assembled, discrete, units, schedule = self.assembled, self.discrete, self.discrete.units, self.loop.schedule
         with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
             verdict = self.loop.verdict()
-        data, iterate, gap = assembled.data, verdict.iterate, verdict.gap
+        data, iterate = assembled.data, verdict.iterate if at is None else at
+        gap = verdict.gap if at is None and verdict.status != "infeasible" else np.inf
         objective = self._objective(iterate)
         fields = assembled.fields(discrete, iterate)
         square = total(self.comm, data.observed @ (fields["state"] - data.target) ** 2) + 2 * data.remainder
@@ -229,6 +241,8 @@ class Run:
             "observed": data.observed / data.mass,
             "bounded": data.bounded,
         }
+        if assembled.equation.stencil.tilted:
+            control_data["adjoint"] = assembled.adjoint_at_controls(fields["adjoint"])
         problem, extras = assembled.problem, assembled.extras
         return Solution(
             **{name: assembled.function(name, fields[name]) for name in FIELDS},
@@ -237,7 +251,7 @@ class Run:
             sensors=[] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
             **self.counts(),
             status=verdict.status,
-            message=message(assembled, discrete, verdict, self._excess(iterate), self.cause, self.settings.tol),
+            message=message(assembled, discrete, verdict, self._excess(verdict.iterate), self.cause, self.settings.tol),
             objective=objective,
             lower_bound=objective - gap if np.isfinite(gap) else None,
             gap=gap if np.isfinite(gap) else None,

@@ -7,7 +7,7 @@ import numpy as np
 
 from alfire.result.solution import Solution
 from alfire.solver.verdict import allowed_gap
-from alfire.studies.run import COUNTS, Run, petsc_options
+from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import InputError
 
 # The search and the last solve share the allowed gap.
@@ -39,9 +39,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     strengths = np.array([device.strength for device in relaxed.devices])
     kept = np.argsort(-np.abs(strengths) - 1e300 * (assembled.extras.rest != 0))[:count]
     chosen = np.isin(np.arange(len(strengths)), kept) if search.best is None else search.best.strengths != 0
-    last = Run(assembled, replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), run.beta, run.listener, ~chosen)
-    last.earlier = {name: getattr(relaxed, name) for name in COUNTS}
-    last.began, last.setup_seconds, last.interrupted = run.began, run.setup_seconds, run.interrupted
+    last = run.successor(replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), ~chosen)
 
     def conclude(solution: Solution) -> Solution:
         subject, bound = (

@@ -1,7 +1,6 @@
 """`alfire.sweep`."""
 
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,8 +10,7 @@ from typing import Any
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings, check_range
 from alfire.result.solution import Solution, Step
-from alfire.studies import signals
-from alfire.studies.execution import assemble, checkpoint_folder, execute
+from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping
 from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
@@ -45,7 +43,8 @@ def sweep(
     assembled = assemble(problem, settings) if settings.accuracy is None else None
     # On one mesh each solve starts from the one before, until such a start fails: that costs a few Newton steps.
     helps = True
-    with nullcontext() if folder is None else signals.deferred():
+    resumed = [beta_folder(folder, beta) for beta in values] if folder and resume else []
+    with keeping(problem.mesh.comm, folder, resumed):
         for beta in values:
             own = folder and beta_folder(folder, beta)
             study: Run | Refinement

@@ -1,10 +1,9 @@
-"""Quadrature on a ball, and on the patch of a wall that a ball cuts out. The points move with the centre."""
+"""Quadrature on a ball. The points move with the centre."""
 
 from functools import cache
 
 import numpy as np
 
-from alfire.support.locator import Surface
 from alfire.support.parallel import Array
 
 # A ball has at least so many points, and so many for each vertex that it covers.
@@ -45,19 +44,10 @@ def rule_for(dimension: int, radius: float, vertices: float) -> tuple[Array, Arr
     return radius * points, weights
 
 
-def on_wall(wall: Surface, centres: Array, offsets: Array) -> Array:
-    """For each centre, `offsets` laid out in the wall's plane there and then brought onto the wall."""
-    feet, facets = wall.nearest(centres)
-    corners = wall.corners[facets]
-    if not offsets.shape[1]:
-        return feet[:, None]
-    edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
-    # The plane's axes come from the plane alone, and not from the facet, so they do not jump as the centre moves.
-    basis = np.linalg.qr(edges)[0]
-    shadows = basis @ basis.swapaxes(1, 2)
-    kept = np.sort(
-        np.argsort(-np.round(np.einsum("cii->ci", shadows), 6), axis=1, kind="stable")[:, : offsets.shape[1]]
-    )
-    axes, lengths = np.linalg.qr(np.take_along_axis(shadows, kept[:, None], axis=2))
-    points = feet[:, None] + offsets @ (axes * np.sign(np.einsum("cii->ci", lengths))[:, None]).swapaxes(1, 2)
-    return wall.nearest(points.reshape(-1, points.shape[2]))[0].reshape(points.shape)
+def grid_rule(centre: Array, radius: float, box: Array, cuts: int) -> tuple[Array, Array]:
+    """For the part of a ball within a `box`: the middles of a grid, with their shares of the whole ball."""
+    low, high = np.maximum(box[:, 0], centre - radius), np.minimum(box[:, 1], centre + radius)
+    axes = np.linspace(low, high, 2 * cuts + 1)[1::2].T
+    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(centre))
+    points = points[np.linalg.norm(points - centre, axis=1) <= radius]
+    return points, np.full(len(points), np.prod((high - low) / cuts) / measure(radius, len(centre)))

@@ -1,5 +1,7 @@
 """Lagrange elements as arrays."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
 from pyop2 import op2
@@ -19,12 +21,40 @@ CELL_TYPES = {
 
 def reference_nodes(space: Space) -> Array:
     """Where a scalar space's nodes lie on the reference cell, in the order of its map from cells to nodes."""
-    return np.array([next(iter(node.get_point_dict())) for node in space.finat_element.fiat_equivalent.dual_basis()])
+    return np.array(space.finat_element.dual_basis[1].points)
 
 
 def basis(space: Space, points: Array) -> Array:
     """A scalar space's basis on the reference cell: a row for each point."""
-    return space.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]].T
+    powers, weights = _monomials(space)
+    return _evaluated(powers, points) @ weights
+
+
+def basis_slopes(space: Space, points: Array) -> Array:
+    """The basis's derivatives on the reference cell, by point, node and axis."""
+    powers, weights = _monomials(space)
+    axes = np.eye(powers.shape[1], dtype=int)
+    return np.stack([_evaluated(np.maximum(powers - axis, 0), points) * (powers @ axis) @ weights for axis in axes], 2)
+
+
+def _monomials(space: Space) -> tuple[Array, Array]:
+    """Their powers, and their weights in each basis function. FIAT cannot tabulate on a hexahedron."""
+    nodes, degree = reference_nodes(space), space.ufl_element().degree()
+    powers = np.array(list(product(range(degree + 1), repeat=nodes.shape[1])))
+    powers = powers if len(powers) == len(nodes) else powers[powers.sum(axis=1) <= degree]
+    return powers, np.linalg.inv(_evaluated(powers, nodes))
+
+
+def _evaluated(powers: Array, points: Array) -> Array:
+    table = np.ones((len(points), len(powers)))
+    for coordinate, own in zip(points.T, powers.T):
+        table *= np.vander(coordinate, own.max() + 1, increasing=True)[:, own]
+    return table
+
+
+def broken_space(mesh: Mesh, degree: int, **options: str) -> Space:
+    """Discontinuous. Firedrake warns unless it is given the family of the mesh's own kind of cell."""
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree, **options)
 
 
 def vertex_space(mesh: Mesh) -> Space:

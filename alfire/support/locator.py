@@ -81,6 +81,8 @@ class Surface:
 
     def __init__(self, corners: Array) -> None:
         self.corners, self.tree = corners, search_tree(corners.mean(axis=1))
+        # No point of a simplex is farther from its centre.
+        self.reach = np.linalg.norm(corners - corners.mean(axis=1, keepdims=True), axis=2).max()
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
         """For each point, the nearest one of the surface, and that one's simplex."""

@@ -9,13 +9,15 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2.compilation import load
 
+from alfire.support import kernels
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 from alfire.support.processor import processor
 
 
-def require_real_double() -> None:
-    """The kernels, and the tolerances, are for real numbers in double precision."""
+def prepare_firedrake() -> None:
+    """Before alfire's first form. Its kernels, and its tolerances, are for real numbers in double precision."""
+    kernels.adjust()
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
             f"alfire needs a PETSc with real numbers in double precision; this one has {np.dtype(PETSc.ScalarType)}"
@@ -24,6 +26,7 @@ def require_real_double() -> None:
 
 def library(comm: MPI.Comm, name: str, **macros: object) -> ctypes.CDLL:
     """Compile the package's file `name`. Collective."""
+    prepare_firedrake()
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
     definitions += f"/* for the processor {comm.bcast(processor())} */\n"  # the cache knows only "-march=native"
     return load(definitions + files("alfire").joinpath(name).read_text(), "c", comm=comm)

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.support.errors import InputError
+from alfire.support.places import place_text
 
 Array: TypeAlias = np.ndarray
 T = TypeVar("T")
@@ -44,7 +45,7 @@ def peak_point(comm: MPI.Comm, values: Array, points: Array) -> tuple[float, ...
 
 def peak_position(comm: MPI.Comm, values: Array, points: Array) -> str:
     """That point as text."""
-    return "(" + ", ".join(f"{x + 0.0:.4g}" for x in peak_point(comm, values, points)) + ")"
+    return place_text(peak_point(comm, values, points), np.ptp(bounding_box(comm, points), axis=1).max())
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T], *, share: bool = True) -> T:
@@ -55,7 +56,9 @@ def on_root(comm: MPI.Comm, work: Callable[[], T], *, share: bool = True) -> T:
         try:
             result = work()
         except OSError as error:
-            failure = InputError(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+            failure = InputError(
+                f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
+            )
         except Exception as error:
             failure = error  # type: ignore[assignment]
     shared = comm.bcast(failure)

@@ -53,20 +53,25 @@ def search_tree(points: Array) -> Any:
 
 def holders(corners: Array, points: Array) -> Iterator[tuple[Array, Array, Array]]:
     """In batches: simplices, points that they may hold, and those points' barycentric coordinates."""
+    for simplex, point in near_pairs(corners, points):
+        yield simplex, point, barycentric(corners[simplex], points[point])
+
+
+def near_pairs(corners: Array, points: Array, margin: float = 1e-6) -> Iterator[tuple[Array, Array]]:
+    """In batches: cells, and points that may lie between their `corners`, or within a `margin` of their size."""
     if not len(corners) or not len(points):
         return
-    # A simplex can hold only the points within its own radius of its centre. That is tightest where cells are round.
+    # A cell can hold only the points within its own radius of its centre. That is tightest where cells are round.
     centres, sizes = corners.mean(axis=1), np.median(np.ptp(corners, axis=1), axis=0)
     sizes[sizes == 0] = 1.0
-    radii = np.linalg.norm((corners - centres[:, None]) / sizes, axis=2).max(axis=1) * (1 + 1e-6)
+    radii = np.linalg.norm((corners - centres[:, None]) / sizes, axis=2).max(axis=1) * (1 + margin)
     tree = search_tree(points / sizes)
     counts = tree.query_ball_point(centres / sizes, radii, return_length=True)
     near = np.flatnonzero(counts)
     for batch in np.split(near, np.flatnonzero(np.diff(np.cumsum(counts[near]) // BATCH)) + 1):
         if len(batch):
-            simplex = np.repeat(batch, counts[batch])
             point = np.concatenate(tree.query_ball_point(centres[batch] / sizes, radii[batch])).astype(int)
-            yield simplex, point, barycentric(corners[simplex], points[point])
+            yield np.repeat(batch, counts[batch]), point
 
 
 def components(size: int, edges: Array) -> tuple[int, Array]:

@@ -63,7 +63,11 @@ class Estimator:
         y = model.state(fields["control"], fields["strengths"], fields["state"])
         p = model.adjoint(masses, adjoint, tracking=tracking)
         dy, dp = y - model.prolong(fields["state"]), p - model.prolong(adjoint) * ~model.held
-        excesses = self.bounds.excesses(y, fields["state"])
+        undershoots, load = (
+            self.assembled.undershoots,
+            self.assembled.untilted_load(fields["control"], fields["strengths"]),
+        )
+        excesses = self.bounds.excesses(y, fields["state"], undershoots and undershoots.envelope(fields["state"], load))
         price, between = self._prices(masses, excesses)
         prices = dict(zip(self.assembled.extras.totals, fields["prices"]))
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
@@ -146,7 +150,7 @@ class Estimator:
         def cost(control: Expression) -> Expression:
             return weights[0] * abs(control) + weights[1] / 2 * control**2 + weights[2] * control
 
-        p, best = self._best_control(fields["adjoint"] + net, beta, weights)
+        p, best = self._best_control(self.assembled.adjoint_at_controls(fields["adjoint"]) + net, beta, weights)
         miss = (forms.inside_observed(forms.state) - forms.target) ** 2 / 2
         form = model.energy(dy, test[0]) + model.energy(dp, test[1])
         form += (forms.observed * dy**2 / 2 * test[2] + miss * (test[3] + test[5])) * forms.dx

@@ -12,10 +12,10 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.points import integrate
-from alfire.discretisation.upwind import streamline_terms
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.model import geometry, tags
+from alfire.model.edges import settled
 from alfire.model.equation import Boundary, Dirichlet, coefficient
 from alfire.model.moving import Mover
 from alfire.model.problem import ON_THE_AXIS
@@ -39,8 +39,10 @@ class FinerModel:
         # The target and the source, with measured data at the vertices only.
         target = 0.0 if assembled.problem.target is None else assembled.problem.target
         self.as_solved = Mover(self.mesh, self._share).value([target, assembled.problem.source])
-        upwind = None if assembled.equation.added is None else partial(streamline_terms, typical=assembled.data.typical)
-        self.forms, self.linear_space = Forms(self.problem, 2, upwind), vertex_space(self.mesh)
+        unresolved = assembled.equation.added is not None or assembled.forms.tilts
+        self.forms, self.linear_space = Forms(self.problem, 2, streamlined=unresolved), vertex_space(self.mesh)
+        if self.forms.streamline is not None:
+            self.forms.streamline.fit(assembled.data.typical)
         self.space, self.control = self.forms.space, fd.Function(self.linear_space)
         self._connect()
         self._read_dirichlet()
@@ -99,7 +101,11 @@ class FinerModel:
             if isinstance(condition, Dirichlet):
                 here, value = self._on(condition.on), condition.value
                 if not isinstance(value, float | int):
-                    value = fd.Function(self.space).interpolate(coefficient(self.mesh, value)).dat.data_ro
+                    value = (
+                        fd.Function(self.space)
+                        .interpolate(settled(self.mesh, coefficient(self.mesh, value)))
+                        .dat.data_ro
+                    )
                 self.values, fixed = np.where(here, value, self.values), fixed | here
         self.imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
         self.imposed = wall & ~fixed & self.imposes

@@ -4,6 +4,7 @@ import numpy as np
 
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
+from alfire.support.places import place_text
 from alfire.support.simplices import as_simplices, components, holders
 
 FRAGMENT = "in Gmsh, join them with BooleanFragments"
@@ -19,9 +20,7 @@ def sizes(corners: Array) -> None:
 
 def manifold(points: Array, sides: Array, counts: Array) -> None:
     if (counts > 2).any():
-        raise InputError(
-            f"has cells that overlap near {_place(points[sides[counts.argmax()]].mean(axis=0))}; {FRAGMENT}"
-        )
+        raise InputError(f"has cells that overlap near {_place(sides[counts.argmax()], points)}; {FRAGMENT}")
 
 
 def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
@@ -34,7 +33,7 @@ def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
     centres, piece = points[simplices].mean(axis=1), pieces[simplices[:, 0]]
     for simplex, centre, weights in holders(points[simplices], centres):
         if (inside := (weights.min(axis=1) >= 0) & (piece[simplex] != piece[centre])).any():
-            where = _place(centres[centre[inside][0]])
+            where = _place(simplices[centre[inside][0]], points)
             return [
                 *notices,
                 f"two parts overlap near {where} but share no vertex, so neither acts on the other; {FRAGMENT}",
@@ -44,5 +43,5 @@ def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
     ]
 
 
-def _place(point: Array) -> str:
-    return "(" + ", ".join(f"{x:.4g}" for x in point) + ")"
+def _place(vertices: Array, points: Array) -> str:
+    return place_text(points[vertices].mean(axis=0), np.ptp(points, axis=0).max())

@@ -25,18 +25,22 @@ STRAIGHT = 1e-6  # an edge that bulges by less than this share of its length
 def bulges_of(raw: RawMesh, frame: Frame) -> tuple[Array, Array] | None:
     """The middle of each curved edge's chord, and the way from there to its node. None unless the order is 2.
 
-    Each format orders a cell's nodes in its own way, so an edge takes the node that is nearest to its middle.
+    Each format orders a cell's nodes in its own way, so a block's edges share them out such that together they are
+    nearest to their middles. In a thin cell, the node nearest to one edge alone may be another's.
     """
     blocks = [(kind, nodes) for kind, nodes in raw.curved if KINDS[kind][0] == raw.dimension]
     if not blocks or any(nodes.shape[1] not in QUADRATIC.get(kind, ()) for kind, nodes in blocks):
         return None
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     points, found = frame.flatten(np.asarray(raw.points, float)), []
     for kind, nodes in blocks:
-        extra, bulge = points[nodes[:, KINDS[kind][1] :]], {}
-        for edge in {_edge(side, i) for side in SIDES[kind] for i in range(len(side))}:
+        edges, bulge = sorted({_edge(side, i) for side in SIDES[kind] for i in range(len(side))}), {}
+        extra = points[nodes[:, KINDS[kind][1] :][:, : len(edges)]]  # every format lists the edges' nodes first
+        distances = [((extra - points[nodes[:, edge]].mean(axis=1)[:, None]) ** 2).sum(axis=(0, 2)) for edge in edges]
+        for edge, column in zip(edges, linear_sum_assignment(distances)[1]):
             ends = points[nodes[:, edge]]
-            offsets = extra - ends.mean(axis=1)[:, None]
-            nearest = offsets[np.arange(len(nodes)), (offsets**2).sum(axis=2).argmin(axis=1)]
+            nearest = extra[:, column] - ends.mean(axis=1)
             curved = np.linalg.norm(nearest, axis=1) > STRAIGHT * np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
             bulge[edge] = nearest * curved[:, None]
             found.append(np.hstack([ends.mean(axis=1), bulge[edge]]))
@@ -44,6 +48,8 @@ def bulges_of(raw: RawMesh, frame: Frame) -> tuple[Array, Array] | None:
         for side in [[0, 1, 2, 3]] if kind == "quad" else [side for side in SIDES[kind] if len(side) == 4]:
             way = sum(bulge[_edge(side, i)] for i in range(4)) / 2
             found.append(np.hstack([points[nodes[:, side]].mean(axis=1), way]))
+        if kind == "hexahedron":
+            found.append(np.hstack([points[nodes[:, :8]].mean(axis=1), sum(bulge.values()) / 4]))
     middles, ways = np.split(np.concatenate(found), 2, axis=1)
     return middles[ways.any(axis=1)], ways[ways.any(axis=1)]
 

@@ -12,11 +12,12 @@ from alfire.inputs.formats.reading import read_raw
 from alfire.inputs.meshes.curves import refined
 from alfire.inputs.meshes.plex import label, orient
 from alfire.inputs.meshes.repair import CleanMesh, repair
-from alfire.inputs.meshes.shapes import check_size
+from alfire.inputs.meshes.shapes import check_room, check_size
 from alfire.model import tags
 from alfire.model.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import InputError, Mistakes
+from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import on_root
 
 
@@ -33,6 +34,7 @@ def read_mesh(
 
     `facet_file` holds the facet tags of an XDMF mesh, if those are apart. `notify` hears what was repaired or left out.
     """
+    prepare_firedrake()
     mistakes = Mistakes()
     with mistakes.at("refine"):
         check_count(refine, 0)
@@ -54,15 +56,17 @@ def read_mesh(
     frame, names, remarks, notices = comm.bcast(clean and (clean.frame, clean.names, clean.remarks, clean.notices))
     for notice in notices:
         notify(f"{path}: {notice}")
+    dimension = len(frame.axes)
+    check_room(comm, comm.bcast(clean and len(clean.points)) * 2.0 ** (dimension * refine), dimension)
     cells, points = (orient(clean.cells, clean.points[clean.cells]), clean.points) if clean else (None, None)
-    plex = plex_from_cell_list(len(frame.axes), cells, points, comm)
+    plex = plex_from_cell_list(dimension, cells, points, comm)
     for name in tags.LABELS.values():
         plex.createLabel(name)
     on_root(comm, lambda: label(plex, clean.cell_tags, clean.facet_tags))
     bulges = comm.bcast(clean and clean.bulges)
     mesh = refined(fd.Mesh(plex, comm=comm), refine, bulges)
     tags.set_names(mesh, names, remarks)
-    mesh.alfire_frame, mesh.alfire_polygon = frame, bulges is None and len(frame.axes) > 1
+    mesh.alfire_frame, mesh.alfire_polygon = frame, bulges is None and dimension > 1
     return mesh
 
 

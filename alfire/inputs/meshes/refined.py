@@ -17,6 +17,9 @@ from alfire.support.elements import basis, function, own_cells, reference_nodes,
 from alfire.support.parallel import Array, on_root
 from alfire.support.simplices import search_tree
 
+# A cell that the curves leave less than this share of its size is halved again, at most so many times.
+SQUASHED, MOST_UNFOLDINGS = 0.3, 12
+
 
 @dataclass(frozen=True)
 class Whole:
@@ -40,6 +43,22 @@ class Whole:
         facets = {tag: bisection.follow(rows) for tag, rows in self.facets.items()}
         flat, values = np.split(bisection.points, [dimension], axis=1)
         return Whole(flat.copy(), cells[order], self.roots[ancestors[order]], facets), values
+
+    def positions(self, root: Root) -> Array:
+        holders = np.zeros(len(self.flat), int)
+        holders[self.cells] = self.roots[:, None]
+        return root.positions(holders, self.flat)
+
+    def unfolded(self, root: Root, values: Array) -> tuple["Whole", Array]:
+        """In a thin curved wall, a new vertex may lie beyond the chord of its cell. Such cells are halved further."""
+        whole = self
+        for _ in range(MOST_UNFOLDINGS if root.curved else 0):
+            flat, true = (points[whole.cells] for points in (whole.flat, whole.positions(root)))
+            flat, true = (np.linalg.det(corners[:, 1:] - corners[:, :1]) for corners in (flat, true))
+            if not (squashed := true / flat < SQUASHED).any():
+                break
+            whole, values = whole.refined(squashed.astype(int), values)
+        return whole, values
 
     def arrays(self) -> dict[str, Array]:
         named = {f"facets_{tag}": rows for tag, rows in self.facets.items()}
@@ -79,9 +98,7 @@ def _deal(centres: Array, numbers: Array, parts: int) -> list[Array]:
 
 
 def _shares(root: Root, whole: Whole, ranks: int) -> list[_Share]:
-    count, holders = len(whole.flat), np.zeros(len(whole.flat), int)
-    holders[whole.cells] = whole.roots[:, None]
-    points, shares = root.positions(holders, whole.flat), []
+    count, points, shares = len(whole.flat), whole.positions(root), []
     for rank, numbers in enumerate(_deal(whole.flat[whole.cells].mean(axis=1), np.arange(len(whole.cells)), ranks)):
         vertices, local = np.flatnonzero(np.bincount(whole.cells[numbers].ravel(), minlength=count)), np.full(count, -1)
         local[vertices] = np.arange(len(vertices))

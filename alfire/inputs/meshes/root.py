@@ -5,13 +5,15 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.points import centroids, vertex_points
-from alfire.inputs.formats.raw import SIDE_KINDS
+from alfire.inputs.formats.raw import SIDE_KINDS, SIDES
 from alfire.inputs.meshes.splitting import pulled
 from alfire.model import geometry, tags
 from alfire.support.aliases import Mesh, Space
 from alfire.support.elements import CELL_TYPES, basis, own_cells, reference_nodes, vertex_space
 from alfire.support.parallel import Array
 from alfire.support.simplices import barycentric, position_numbers
+
+FLAT = 1e-6  # a face whose corners are out of one plane by no greater angle
 
 
 class Root:
@@ -41,9 +43,19 @@ class Root:
         self.coordinates = mesh.coordinates
         if not self.circle and (curved := geometry.true_coordinates(mesh)) is not None:
             self.coordinates = curved
-        self.curved = bool(self.circle) or self.coordinates.ufl_element().embedded_superdegree > 1
+        # The simplices of a hexahedron have flat faces, and its own may be warped.
+        self.curved = (
+            bool(self.circle) or self.coordinates.ufl_element().embedded_superdegree > 1 or self._warped(cells)
+        )
         self.tables: dict[fd.Function, tuple[Space, Array]] = {}
         self._table(self.coordinates)
+
+    def _warped(self, cells: Array) -> bool:
+        if self.kind != "hexahedron":
+            return False
+        faces = self.points[cells[:, CELL_TYPES[3, 8][1]][:, SIDES["hexahedron"]]]
+        edges = faces[:, :, 1:] - faces[:, :, :1]
+        return bool((np.abs(np.linalg.det(edges)) > FLAT * np.linalg.norm(edges, axis=3).prod(axis=2)).any())
 
     def _whole(self, values: Array) -> Array:
         return np.concatenate(self.comm.allgather(values))
@@ -62,7 +74,8 @@ class Root:
         """A Function's scalar space, and its values in each cell. Collective at the first call."""
         if function not in self.tables:
             source, element = function, function.ufl_element()
-            if element.family() not in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ"):
+            nodal = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+            if not nodal or element.variant() not in (None, "spectral", "equispaced"):
                 space = fd.TensorFunctionSpace if function.ufl_shape else fd.FunctionSpace
                 shape = {"shape": function.ufl_shape} if function.ufl_shape else {}
                 source = fd.Function(space(self.mesh, "DG", element.embedded_superdegree, **shape)).interpolate(

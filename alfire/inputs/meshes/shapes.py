@@ -10,7 +10,8 @@ from alfire.inputs.meshes.plex import facet_vertices, firedrake_mesh, orient, pa
 from alfire.model import tags
 from alfire.model.geometry import Circle
 from alfire.support.aliases import Mesh
-from alfire.support.errors import InputError
+from alfire.support.errors import InputError, NoRoom
+from alfire.support.memory import require_room
 from alfire.support.parallel import Array
 
 # The tags of the sides, lower before upper along x, y and z, are 1 to 6, as on Firedrake's own meshes.
@@ -20,11 +21,22 @@ SIDES = {
     3: ["left", "right", "front", "back", "bottom", "top"],
 }
 MAX_VERTICES = 50_000_000
+# By dimension, and about half of what the leanest solves in docs/performance.md take. So no run that fits is refused.
+BYTES_A_VERTEX = {1: 600, 2: 1500, 3: 3000}
 
 
 def check_size(vertices: float) -> None:
     if vertices > MAX_VERTICES:
         raise InputError(f"the mesh would have more than the limit of {MAX_VERTICES:,} vertices")
+
+
+def check_room(comm: MPI.Comm, vertices: float, dimension: int) -> None:
+    """Before a mesh is built. The system would kill a process that outgrows the memory, without a word."""
+    check_size(vertices)
+    try:
+        require_room(comm, vertices * BYTES_A_VERTEX[dimension] / comm.size, f"a mesh of {vertices:,.0f} vertices")
+    except NoRoom as error:
+        raise InputError(str(error)) from None
 
 
 def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm, *, overlap: bool = False) -> Mesh:
@@ -33,7 +45,7 @@ def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm, *, o
     low, high = np.array(extent, float).T
     dimension = len(low)
     counts = np.maximum(np.round(resolution * (high - low) / (high - low).max()), 1).astype(int)
-    check_size(np.prod(counts + 1.0))
+    check_room(comm, np.prod(counts + 1.0), dimension)
     parts, rank = MPI.Compute_dims(comm.size, dimension), comm.rank
     splits = np.array(parts)[np.argsort(np.argsort(-counts, kind="stable"))]
     mine = [np.array_split(np.arange(n), k)[i] for n, k, i in zip(counts, splits, np.unravel_index(rank, splits))]
@@ -65,7 +77,7 @@ def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm, *, o
 def disk(radius: float, resolution: int, comm: MPI.Comm, *, overlap: bool = False) -> Mesh:
     """A vertex at the centre, and `6 k` vertices on the ring `k`. Each rank takes a sector."""
     check_size(resolution)
-    check_size(3.0 * resolution**2)
+    check_room(comm, 3.0 * resolution**2, 2)
     rings = np.arange(1, resolution + 1)
     first = np.concatenate([[0], 1 + 3 * rings * (rings - 1)])
     begin, end = (6 * rings * rank // comm.size for rank in (comm.rank, comm.rank + 1))

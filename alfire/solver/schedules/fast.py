@@ -64,7 +64,7 @@ class Fast(Schedule):
 
     def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
         self.solved, errors = True, self._errors(residuals, verdict)
-        if verdict is not None and verdict.status == "converged":
+        if verdict is not None and verdict.stationary:
             # The schedule asks a little more than the verdict: both tests at unit size, while steps still gain.
             gap = abs(verdict.checks["gap"].value) / self.discrete.units.objective
             if (residuals.total <= self.tol and (gap <= self.tol or not self.discrete.equation.linear)) or self.idle:

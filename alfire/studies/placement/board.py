@@ -1,5 +1,6 @@
 """The problem whole on every rank, linearised at the convex optimum, for trying many layouts quickly."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import firedrake as fd
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.points import integrate
 from alfire.inputs.formats.raw import distinct_rows
 from alfire.inputs.meshes.root import Root
@@ -17,16 +19,37 @@ from alfire.support import balls
 from alfire.support.elements import own_cells, with_halo
 from alfire.support.locator import Locator, Surface
 from alfire.support.parallel import Array
+from alfire.support.patches import patches
 
 RESPONSES_KEPT = 400
+SHARPEST = 100  # of a wall's vertices, so many are tried for the smallest patch
+JUST_OUTSIDE = 1e-2  # a point that has moved so little out of its cell keeps that cell's slopes
+
+
+@dataclass(frozen=True)
+class Ball:
+    """With its quadrature rule around 0. A patch makes its own."""
+
+    radius: float
+    offsets: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, dimension: int, radius: float, covered: float = 0.0) -> "Ball":
+        return cls(radius, *balls.rule_for(dimension, radius, covered))
 
 
 class Site:
     """Where the centres may lie, and what a ball puts on the vertices. Those are numbered as `Root` numbers them."""
 
-    def __init__(self, run: Run, root: Root) -> None:
-        problem, self.root, self.points = run.assembled.problem, root, root.points
+    def __init__(self, assembled: Discretisation, root: Root) -> None:
+        problem, forms, self.root, self.points = assembled.problem, assembled.forms, root, root.points
         self.locator, self.wall = Locator(root.points[root.simplices]), None
+        self.tilts = np.zeros(root.simplices.shape)  # what a fast flow adds to each simplex's basis functions
+        if forms.streamline is not None:
+            drifts = np.concatenate(root.comm.allgather(forms.streamline.drifts()))[root.parents]
+            rest = np.einsum("sx,sxc->sc", drifts, self.locator.inverses)
+            self.tilts = np.column_stack([-rest.sum(axis=1), rest])
         if isinstance(problem.control_region, Boundary):
             chosen = tags.resolve(problem.mesh, "facet", problem.control_region.on)
             pieces = np.concatenate([root.facets[tag] for tag in chosen]) if chosen else _rim(root.simplices)
@@ -35,9 +58,10 @@ class Site:
             # Only the cells that lie wholly within the region.
             space = fd.FunctionSpace(problem.mesh, "DG", 0)
             outside = (fd.Constant(1) - tags.indicator(problem.mesh, problem.control_region)) * fd.TestFunction(space)
-            missing = with_halo(space, integrate(outside * run.assembled.forms.dx))[own_cells(space)[:, 0]]
-            self.within = np.concatenate(run.comm.allgather(missing == 0))[root.parents]
+            missing = with_halo(space, integrate(outside * forms.dx))[own_cells(space)[:, 0]]
+            self.within = np.concatenate(root.comm.allgather(missing == 0))[root.parents]
             pieces = root.simplices[self.within]
+        self.pieces = pieces
         self.dimension, self.spots = pieces.shape[1] - 1, root.points[pieces].mean(axis=1)
         rim = _rim(pieces) if self.dimension and len(pieces) else []
         self.rim = Surface(root.points[rim]) if len(rim) else None
@@ -57,21 +81,46 @@ class Site:
         simplices, weights = self.locator.thoroughly(centres)
         return np.where(self.within[simplices] & (weights.min(axis=1) > -1e-12), distances, -distances)
 
-    def loads(self, centres: Array, offsets: Array, shares: Array, like: Array | None = None) -> sp.csc_matrix:
+    def least_size(self, radius: float) -> float:
+        """Of a ball or a patch. Only around a pointed corner is a patch smaller than a flat one."""
+        size = balls.measure(radius, self.dimension)
+        if self.wall is None or self.dimension < 2 or not radius:
+            return size
+        corners = self.wall.corners
+        ahead, behind = (np.roll(corners, step, axis=1) - corners for step in (1, -1))
+        angles = np.arctan2(np.linalg.norm(np.cross(ahead, behind), axis=2), (ahead * behind).sum(axis=2))
+        vertices = np.unique(self.pieces)
+        vertices = vertices[self.room(self.points[vertices]) >= radius]
+        around = np.bincount(self.pieces.ravel(), angles.ravel())[vertices]
+        if not len(sharpest := vertices[np.argsort(around, kind="stable")[:SHARPEST]]):
+            return size
+        found = patches(self.wall, self.points[sharpest], radius)
+        return min(size, np.bincount(found.owners, found.weights).min())
+
+    def loads(self, centres: Array, ball: Ball, like: Array | None = None) -> sp.csc_matrix:
         """A column for each centre. Points beyond the mesh count at its edge.
 
         A centre may be hardly moved from an earlier one, whose number is in `like`. Its points then keep their cells.
         """
-        points = centres[:, None] + offsets if self.wall is None else balls.on_wall(self.wall, centres, offsets)
+        if self.wall is not None:
+            found = patches(self.wall, centres, ball.radius)
+            shares = found.weights / np.bincount(found.owners, found.weights)[found.owners]
+            return self._columns(
+                len(centres), found.owners, self.pieces[found.facets], found.coordinates * shares[:, None]
+            )
+        points, d = centres[:, None] + ball.offsets, centres.shape[1]
         first, like = np.unique(np.arange(len(centres)) if like is None else like, return_inverse=True)
-        simplices = self.locator(points[first].reshape(-1, centres.shape[1]))[0].reshape(len(first), -1)[like].ravel()
-        weights = self.locator.within(simplices, points.reshape(-1, centres.shape[1]))
-        weights = np.maximum(weights, 0)
-        weights *= (np.tile(shares, len(centres)) / weights.sum(axis=1))[:, None]
-        starts = np.arange(len(centres) + 1) * len(shares) * weights.shape[1]
-        return sp.csc_matrix(
-            (weights.ravel(), self.root.simplices[simplices].ravel(), starts), (len(self.points), len(centres))
-        )
+        simplices = self.locator.thoroughly(points[first].reshape(-1, d))[0].reshape(len(first), -1)[like].ravel()
+        weights = self.locator.within(simplices, points.reshape(-1, d))
+        weights = np.maximum(weights, -JUST_OUTSIDE)
+        weights = weights / weights.sum(axis=1)[:, None] + self.tilts[simplices]
+        weights *= np.tile(ball.shares, len(centres))[:, None]
+        owners = np.repeat(np.arange(len(centres)), len(ball.shares))
+        return self._columns(len(centres), owners, self.root.simplices[simplices], weights)
+
+    def _columns(self, count: int, owners: Array, vertices: Array, weights: Array) -> sp.csc_matrix:
+        starts = np.searchsorted(owners, np.arange(count + 1)) * weights.shape[1]
+        return sp.csc_matrix((weights.ravel(), vertices.ravel(), starts), (len(self.points), count))
 
 
 def _rim(simplices: Array) -> Array:
@@ -104,7 +153,7 @@ class Board:
             diag_pivot_thresh=0.1,
         )
         self.load, self.adjoint = whole(discrete.coupling * iterate.u), whole(iterate.p)
-        self.idle = whole(iterate.y) - self.factors.solve(self.load)
+        self.idle = whole(iterate.y) - self.factors.solve(whole(discrete.load(iterate.u)))
         self.observed, self.target, self.floor, self.ceiling = map(
             whole, (discrete.observed, discrete.target, *discrete.state_bounds)
         )

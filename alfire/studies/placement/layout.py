@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import minimize
 
-from alfire.studies.placement.board import Board, Site
+from alfire.studies.placement.board import Ball, Board, Site
 from alfire.support.parallel import Array
 
 STEP = 1e-6  # of the differences in a centre, as a share of the mesh's extent
@@ -24,10 +24,8 @@ NEARLY = 1e-4
 class Kind:
     """What the balls share, at unit size. `apart` is the least distance of two centres."""
 
-    radius: float
+    ball: Ball
     apart: float
-    offsets: Array
-    shares: Array
     bounds: tuple[float, float]
     alpha: float
     budget: float | None
@@ -94,7 +92,7 @@ class Descent:
             if np.delete(excess, self.watched).max(initial=0) <= NEARLY / 10:
                 break
         gaps = self._distances(self.centres) - self.kind.apart
-        misfit = -min(gaps.min(initial=0), (self.site.room(self.centres) - self.kind.radius).min())
+        misfit = -min(gaps.min(initial=0), (self.site.room(self.centres) - self.kind.ball.radius).min())
         pull = self.pull + sum(price * self.unit * row for price, row in zip(prices, self._rows()[1]))
         centres = self.site.settled(self.centres)
         return Layout(
@@ -109,7 +107,7 @@ class Descent:
             self.strengths, self.step = self.signs * self.strength * x[-count:], STEP * self.site.extent
             self.moved = (self.centres[:, None] + self.step * np.eye(d)).reshape(-1, d)
             like = np.append(np.arange(count), np.repeat(np.arange(count), d))
-            loads = self.site.loads(np.vstack([self.centres, self.moved]), self.kind.offsets, self.kind.shares, like)
+            loads = self.site.loads(np.vstack([self.centres, self.moved]), self.kind.ball, like)
             own = loads[:, :count]
             along = (loads[:, count:] - own[:, np.repeat(np.arange(count), d)]) @ sp.diags(
                 np.repeat(self.strengths, d) * self.length / self.step
@@ -158,7 +156,7 @@ class Descent:
             apart[np.arange(len(ways)), self.pairs[0]], apart[np.arange(len(ways)), self.pairs[1]] = ways, -ways
             values = [
                 -excess,
-                (room - kind.radius - clearance) / self.length,
+                (room - kind.ball.radius - clearance) / self.length,
                 (distances - kind.apart - clearance) / self.length,
             ]
             slopes = [

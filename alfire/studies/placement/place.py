@@ -1,28 +1,31 @@
 """`alfire.place`."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.points import is_broken
 from alfire.inputs.meshes.root import Root
 from alfire.model.devices import Device
 from alfire.model.equation import Boundary
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings, check_count, check_range
+from alfire.outputs.checkpoint import amend
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.studies import signals
-from alfire.studies.execution import assemble, execute
+from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping
 from alfire.studies.listener import Listener
-from alfire.studies.placement import starts
-from alfire.studies.placement.board import Board, Site
+from alfire.studies.placement import relaxation, starts
+from alfire.studies.placement.board import Ball, Board, Site
 from alfire.studies.placement.layout import Descent, Kind, Layout
+from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
 from alfire.support import balls
@@ -55,48 +58,76 @@ def place(
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
     _check(problem, count, radius, lower, upper, spacing)
     plain = replace(settings, estimate=False, accuracy=None)
-    with nullcontext() if checkpoint is None else signals.deferred():
-        radius, bounds = _sizes(problem, count, radius, lower, upper, plain, listener)
-        relaxed = _relaxed(problem, count, radius, bounds)
-        run, convex = execute(Run(assemble(relaxed, plain), plain, problem.beta, listener), None)
+    with keeping(problem.mesh.comm, checkpoint_folder(checkpoint, False)):
+        assembled = assemble(problem, plain)
+        radius, bounds = _sizes(assembled, count, radius, lower, upper, plain, listener)
+        site = Site(assembled, Root(problem.mesh))
+        del assembled
+        run, convex = _convex(relaxation.relaxed(problem, count, site.least_size(radius), bounds), plain, listener)
         if convex.status != "converged":
-            convex = replace(
-                convex, message=f"{convex.message}; that is for the convex problem, which covers every layout"
-            )
-            raise (Infeasible if convex.status == "infeasible" else NotConverged)(convex)
+            raise _no_layout(run)
         began = perf_counter()
-        layout = _search(run, problem, count, radius, bounds, spacing)
+        layout = _search(run, site, problem, count, radius, bounds, spacing)
         searched = perf_counter() - began + convex.seconds["solve"]
-        wall = problem.control_region.on if isinstance(problem.control_region, Boundary) else None
-        order = np.lexsort(np.round(layout.centres / np.abs(layout.centres).max(initial=1e-300), 4).T[::-1])
-        devices = [
-            Device(at=centre.tolist(), radius=radius, boundary=wall, lower=bounds[0], upper=bounds[1])
-            for centre in layout.centres[order]
-        ]
-        placed = replace(
-            problem,
-            devices=devices,
-            control_region=None,
-            control_bounds=(None, None),
-            exact_control=None,
-            exact_state=None,
-        )
-        try:
-            solution = solve(placed, callback=listener, checkpoint=checkpoint, **options)
-        except NotConverged as error:
-            solution = error.solution
-        least = convex.lower_bound
-        if settings.accuracy is not None and least is not None and solution.status == "converged":
-            estimate = solve(relaxed, callback=listener, **options).estimate
-            least = estimate.objective - estimate.uncertainty if estimate else None
-    seconds = solution.seconds | {
-        "setup": solution.seconds["setup"] - searched,
-        "solve": solution.seconds["solve"] + searched,
-    }
-    solution = _concluded(replace(solution, seconds=seconds), least)
+        placed = _with_devices(problem, layout.centres, radius, bounds)
+        solution = _outcome(placed, callback=listener, checkpoint=checkpoint, **options)
+        seconds = {"setup": solution.seconds["setup"] - searched, "solve": solution.seconds["solve"] + searched}
+        solution = replace(solution, seconds=solution.seconds | seconds)
+        solution = _concluded(solution, _bound(run, convex, solution, settings, listener), run)
+        if checkpoint is not None:
+            amend(Path(checkpoint), solution)
     if solution.status != "converged":
         raise NotConverged(solution)
     return solution
+
+
+def _outcome(problem: Problem, **options: Any) -> Solution:
+    try:
+        return solve(problem, **options)
+    except NotConverged as error:
+        return error.solution
+
+
+def _convex(relaxed: Problem, settings: Settings, listener: Listener) -> tuple[Run, Solution]:
+    run, convex = execute(Run(assemble(relaxed, settings), settings, relaxed.beta, listener), None)
+    if convex.status == "infeasible" and relaxation.leaks(run):  # that proves nothing of the balls
+        return _convex(replace(relaxed, net=None), settings, listener)
+    return run, convex
+
+
+def _no_layout(run: Run) -> NotConverged:
+    """Its Solution has every control off, so that the convex problem's field cannot pass for a layout."""
+    solution = run.solution(at=run.discrete.rest())
+    status, _, cause = solution.message.partition(": ")
+    text = f"{status}: there is no layout. In the convex problem, which covers every layout, {cause}"
+    solution = replace(solution, message=text.replace("Resume it from its checkpoint", "Run it again"), prices={})
+    return (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
+
+
+def _with_devices(problem: Problem, centres: Array, radius: float, bounds: tuple[float, float]) -> Problem:
+    wall = problem.control_region.on if isinstance(problem.control_region, Boundary) else None
+    order = np.lexsort(np.round(centres / np.abs(centres).max(initial=1e-300), 4).T[::-1])
+    devices = [
+        Device(at=centre.tolist(), radius=radius, boundary=wall, lower=bounds[0], upper=bounds[1])
+        for centre in centres[order]
+    ]
+    return replace(
+        problem, devices=devices, control_region=None, control_bounds=(None, None), exact_control=None, exact_state=None
+    )
+
+
+def _bound(run: Run, convex: Solution, layout: Solution, settings: Settings, listener: Listener) -> float | None:
+    """With an accuracy it is that of the part: the convex problem is refined too, as far as that goes."""
+    if settings.accuracy is None or layout.estimate is None or layout.status != "converged" or convex.gap is None:
+        return relaxation.lower_bound(run, convex, layout) if layout.mesh is convex.mesh else None
+    problem = run.assembled.problem
+    problem = replace(problem, net=None) if relaxation.leaks(run) else problem
+    estimate = Refinement(problem, settings, listener, None).run(resume=False).estimate
+    if estimate is None:
+        return None
+    # The layout's objective has its mesh's error, and the bound has to hold against that too.
+    error = max(layout.estimate.objective + layout.estimate.uncertainty - layout.objective, 0.0)
+    return max(estimate.objective - estimate.uncertainty - error, 0.0)
 
 
 def _check(
@@ -129,7 +160,7 @@ def _dimension(problem: Problem) -> int:
 
 
 def _sizes(
-    problem: Problem,
+    assembled: Discretisation,
     count: int,
     radius: float | None,
     lower: float | None,
@@ -138,7 +169,7 @@ def _sizes(
     listener: Listener,
 ) -> tuple[float, tuple[float, float]]:
     """The radius and the bounds of a strength, with their defaults from the control's bounds."""
-    assembled, d = assemble(problem, settings), _dimension(problem)
+    problem, d = assembled.problem, _dimension(assembled.problem)
     if assembled.insulated is not None:
         raise InputError("`place` does not take an insulated body")
     low, high = (bound[assembled.data.coupling > 0] for bound in assembled.data.control_bounds)
@@ -161,37 +192,19 @@ def _sizes(
     return radius, bounds
 
 
-def _relaxed(problem: Problem, count: int, radius: float, bounds: tuple[float, float]) -> Problem:
-    """The convex problem whose controls include every layout's."""
-    size, most = balls.measure(radius, _dimension(problem)), count * max(map(abs, bounds))
-    ends = min(bounds[0], 0.0), max(bounds[1], 0.0)
-    low, high = (end / size if size else end * np.inf if end else 0.0 for end in ends)
-    budget = min(most, np.inf if problem.budget is None else problem.budget)
-    return replace(
-        problem,
-        control_bounds=(low, high),
-        alpha=problem.alpha * size,
-        budget=budget if budget < np.inf else None,
-        exact_control=None,
-        exact_state=None,
-    )
-
-
 def _search(
-    run: Run, problem: Problem, count: int, radius: float, bounds: tuple[float, float], spacing: float
+    run: Run, site: Site, problem: Problem, count: int, radius: float, bounds: tuple[float, float], spacing: float
 ) -> Layout:
     """The ranks share the starts. Then each makes the same exchanges."""
-    root, comm, units = Root(problem.mesh), run.comm, run.discrete.units
-    site, board = Site(run, root), Board(run, root)
+    board, comm, units = Board(run, site.root), run.comm, run.discrete.units
     spots = site.spots[site.room(site.spots) >= radius] if len(site.spots) else site.spots
     if not len(spots):
         raise InputError(f"radius: a ball of radius {radius:g} fits nowhere in the control region")
     covered = balls.measure(radius, site.dimension) * len(site.spots) / max(site.dimension, 1) / units.control_volume
     budget, net = (None if value is None else value / units.effort for value in (problem.budget, problem.net))
     kind = Kind(
-        radius,
+        Ball.of(site.dimension, radius, covered),
         2 * radius + spacing,
-        *balls.rule_for(site.dimension, radius, covered),
         (bounds[0] / units.effort, bounds[1] / units.effort),
         problem.alpha * units.effort**2 / units.objective,
         budget,
@@ -221,19 +234,25 @@ def _search(
     return best
 
 
-def _concluded(solution: Solution, least: float | None) -> Solution:
-    gap = None if least is None else solution.objective - least
-    solution, on = replace(solution, lower_bound=least, gap=gap), len(solution.actuators)
+def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution:
+    solution, on = replace(solution, lower_bound=None, gap=None), len(solution.actuators)
     if solution.status == "infeasible":
         text = "not converged: no layout was found that keeps the bounds, though one may exist. For the best one, "
         text += solution.message.removeprefix("infeasible: ")
-        return replace(solution, status="not_converged", message=text)
+        return replace(solution, status="not_converged", message=text, prices={})
     if solution.status != "converged":
         return solution
-    subject = f"{on} device{'s' * (on != 1)}"
-    if least is None or gap is None:
-        return replace(
-            solution, message=f"{subject}, placed on the linearised equation; no bound is known for other layouts"
+    subject, remarks = f"{on} device{'s' * (on != 1)}", "".join(solution.message.partition(";")[1:])
+    if least is None:
+        how = "placed" if convex.assembled.forms.linear else "placed on the linearised equation"
+        return replace(solution, message=f"{subject}, {how}; no bound is known for other layouts{remarks}")
+    gap, rounding = solution.objective - least, 2 * convex.allowed_error(solution.objective, convex.settings.tol)
+    if gap < -rounding:
+        text = (
+            f"the bound for all layouts, {least:.9g}, lies above this layout's objective. That is a fault of alfire's"
         )
-    distance = f"{max(gap, 0) / least * 100:.1f} %" if least > gap / 10 else f"{gap:.3g}"
-    return replace(solution, message=f"{subject}, {distance} above the best that any layout can reach")
+        return replace(solution, status="not_converged", message=f"not converged: {text}; please report it")
+    distance = f"{gap / least * 100:.1f} %" if least > gap / 10 > 0 else f"{gap:.3g}"
+    text = "as good as" if gap <= rounding else f"{distance} above"
+    text = f"{subject}, {text} the best that any layout can reach{remarks}"
+    return replace(solution, message=text, lower_bound=least, gap=gap)

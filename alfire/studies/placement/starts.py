@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alfire.studies.placement.board import Board, Site
+from alfire.studies.placement.board import Ball, Board, Site
 from alfire.studies.placement.layout import Kind, Layout
 from alfire.support.parallel import Array
 
@@ -29,7 +29,7 @@ def clustered(board: Board, site: Site, kind: Kind, spots: Array, count: int, se
     order = np.argsort(-sums, kind="stable")
     for wanted in centres[order, :-1]:
         candidates = np.vstack(
-            [spots, site.settled(wanted[None])] if site.room(wanted[None])[0] >= kind.radius else [spots]
+            [spots, site.settled(wanted[None])] if site.room(wanted[None])[0] >= kind.ball.radius else [spots]
         )
         placed = np.vstack([placed, _best_free(candidates, np.linalg.norm(candidates - wanted, axis=1), placed, kind)])
     return placed, np.clip(strengths[order], *kind.bounds)
@@ -38,7 +38,7 @@ def clustered(board: Board, site: Site, kind: Kind, spots: Array, count: int, se
 def exchanged(layout: Layout, site: Site, kind: Kind, spots: Array, rank: int) -> tuple[Array, Array]:
     """With the ball of this `rank`, from the weakest, moved to where a new one would gain most."""
     moved = np.argsort(np.abs(layout.strengths), kind="stable")[rank]
-    slopes = site.loads(spots, 0 * kind.offsets[:1], np.ones(1)).T @ layout.pull
+    slopes = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ layout.pull
     gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0))
     centres, strengths = layout.centres.copy(), layout.strengths.copy()
     centres[moved] = _best_free(spots, -gains, layout.centres, kind)

@@ -1,0 +1,93 @@
+"""The convex problem whose controls hold every layout, and the lower bound that it gives."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+
+from alfire.discretisation.points import integrate
+from alfire.model.problem import Problem
+from alfire.result.solution import Solution
+from alfire.studies.run import Run
+from alfire.support.elements import broken_space
+from alfire.support.parallel import Array, anywhere, largest, total
+
+SEARCH_STEPS = 60  # of a search along an interval, which then has ten digits
+
+
+def relaxed(problem: Problem, count: int, size: float, bounds: tuple[float, float]) -> Problem:
+    """For balls of at least this `size`. The field may be as dense as one at full strength."""
+    most, ends = count * max(map(abs, bounds)), (min(bounds[0], 0.0), max(bounds[1], 0.0))
+    low, high = (end / size if size else end * np.inf if end else 0.0 for end in ends)
+    budget = min(most, np.inf if problem.budget is None else problem.budget)
+    return replace(
+        problem,
+        control_bounds=(low, high),
+        alpha=problem.alpha * size,
+        budget=budget if budget < np.inf else None,
+        exact_control=None,
+        exact_state=None,
+    )
+
+
+def leaks(run: Run) -> bool:
+    """Whether a ball can spend a net total on a Dirichlet boundary, where the field's controls only rest."""
+    data = run.assembled.data
+    return data.forms.problem.net is not None and anywhere(run.comm, data.coupling[data.fixed])
+
+
+def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
+    """Of every layout on the run's mesh. None for a nonlinear equation."""
+    if convex.lower_bound is None:
+        return None
+    data, comm = run.assembled.data, run.comm
+    bound = _dual_bound(run, convex, 1.0) if leaks(run) or run.assembled.equation.stencil.tilted else convex.lower_bound
+    if layout.mesh is not convex.mesh:
+        return bound
+    if bound > layout.objective:  # a ball's quadrature may load a vertex a little more densely than the ball does
+        density = layout.control.dat.data_ro * data.mass / np.where(data.coupling > 0, data.coupling, np.inf)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = np.nan_to_num(density / np.where(density > 0, *data.control_bounds[::-1]), posinf=0.0)
+        if (denser := largest(comm, shares)) > 1:
+            bound = _dual_bound(run, convex, denser)
+    # A layout that an undershoot takes past a bound gains this much at most.
+    return bound - layout.state_violation * total(comm, data.mass @ np.abs(convex.multiplier.dat.data_ro))
+
+
+def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
+    """The Lagrangian's minimum over the balls' own loads, for the best share of the field's multipliers.
+
+    Those loads are not all the field's: they reach Dirichlet vertices, and a fast flow tilts them cell by cell.
+    """
+    assembled, comm, problem = run.assembled, run.comm, run.assembled.problem
+    u, coupling, beta, alpha = convex.control.dat.data_ro, assembled.data.coupling, run.beta, problem.alpha
+    dearer, shift = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)
+    paid = total(comm, coupling @ (u * assembled.adjoint_at_controls(convex.adjoint.dat.data_ro)))
+    paid += dearer * (problem.budget or 0.0) + shift * (problem.net or 0.0)
+    weights, adjoint = _sites(run, convex.adjoint)
+    low, high = (denser * float(bound) for bound in problem.control_bounds)  # type: ignore[arg-type]
+
+    def bound(share: float) -> float:
+        drive, cost = share * (adjoint + shift), beta + share * dearer
+        pull = -np.sign(drive) * np.maximum(np.abs(drive) - cost, 0)
+        best = np.clip(pull / alpha if alpha else np.where(pull == 0, 0.0, np.copysign(np.inf, pull)), low, high)
+        if anywhere(comm, np.isinf(best)):
+            return -np.inf
+        saved = total(comm, weights @ (drive * best + cost * np.abs(best) + alpha / 2 * best**2))
+        return (1 - (1 - share) ** 2) * convex.tracking_error**2 / 2 - share * paid + saved
+
+    left, right = 0.0, 1.0
+    for _ in range(SEARCH_STEPS):  # the bound is concave in the share, and finite at 0
+        first, second = (2 * left + right) / 3, (left + 2 * right) / 3
+        left, right = (first, right) if bound(first) < bound(second) else (left, second)
+    return max(bound(left) - abs(convex.gap or 0.0), beta * abs(problem.net or 0.0))
+
+
+def _sites(run: Run, adjoint: fd.Function) -> tuple[Array, Array]:
+    """The sizes of the control region's pieces, and the adjoint that a load there meets."""
+    forms, weights, values = run.assembled.forms, run.assembled.data.coupling, adjoint.dat.data_ro
+    if forms.streamline is not None and run.assembled.equation.stencil.tilted:
+        corners = broken_space(forms.problem.mesh, 1, variant="equispaced")
+        weights = integrate(forms.over_control(fd.TestFunction(corners)))
+        values = fd.Function(corners).interpolate(adjoint + forms.streamline.tilt(adjoint)).dat.data_ro
+    return weights[weights > 0], values[weights > 0]

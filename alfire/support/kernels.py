@@ -1,0 +1,108 @@
+"""Adjusts how Firedrake makes its kernels, so that it is quicker, and safe when the ranks' caches differ."""
+
+import ctypes
+import gc
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial, wraps
+from typing import Any
+
+import loopy
+import loopy.check
+import numpy as np
+from firedrake import tsfc_interface
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2 import caching, compilation, global_kernel, mpi
+
+# Parsing `petsc.h` is half of a kernel's compilation. This is all that the kernels of forms use of it.
+PETSC_NAME = re.compile(r"\b(?:Petsc|PETSC_|Mat|Vec|MPI_)\w*|\b[A-Z]+_VALUES\b")
+DECLARED = {"Mat", "MatSetValuesLocal", "MatSetValuesBlockedLocal", "INSERT_VALUES", "ADD_VALUES"}
+DECLARATIONS = """#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+typedef struct _p_Mat *Mat;
+enum {{ INSERT_VALUES = {insert}, ADD_VALUES = {add} }};
+int MatSetValuesLocal(Mat, {index}, const {index} *, {index}, const {index} *, const double *, int);
+int MatSetValuesBlockedLocal(Mat, {index}, const {index} *, {index}, const {index} *, const double *, int);
+"""
+# Loopy's checks of code that Firedrake wrote. They change nothing in it.
+SELF_CHECKS = ("pre_schedule_checks", "pre_codegen_checks", "check_implemented_domains")
+
+_listening: ContextVar[Callable[[], None] | None] = ContextVar("alfire compiling", default=None)
+
+
+@contextmanager
+def compiling_heard_by(listener: Callable[[], None]) -> Iterator[None]:
+    """Within the block, `listener` is called before each kernel that this rank has to compile."""
+    token = _listening.set(listener)
+    try:
+        yield
+    finally:
+        _listening.reset(token)
+
+
+@cache
+def adjust() -> None:
+    """Once for the process. It holds for the caller's own forms too, whose results stay the same."""
+    caching.get_cache_entry = partial(_agreed_entry, caching.get_cache_entry)
+    compilation.sniff_compiler = _cached_on_comm(compilation.sniff_compiler)
+    loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
+    global_kernel._generate_code_from_global_kernel = _hurried(global_kernel._generate_code_from_global_kernel)
+    tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
+    if np.dtype(PETSc.ScalarType) == np.float64:
+        global_kernel.load = _load_without_petsc
+
+
+def _cached_on_comm(sniff: Callable[[str, MPI.Comm], Any]) -> Callable[[str, MPI.Comm], Any]:
+    """PyOP2 would run the compiler twice for each kernel, even a cached one, only to ask for its version."""
+    return caching.memory_cache(hashkey=lambda program, comm: program)(sniff)
+
+
+class _Holder:
+    """PyOP2 keeps a communicator for as long as such an object lives."""
+
+
+def _agreed_entry(look_up: Callable[..., Any], comm: MPI.Comm, store: Any, key: Hashable) -> Any:
+    """Compiling is collective on a node, so a library counts as cached only if all the ranks there have it."""
+    entry = look_up(comm, store, key)
+    if not isinstance(store, compilation.CompilerDiskAccess):
+        return entry
+    holder = _Holder()
+    if mpi.compilation_comm(comm, holder).allreduce(entry is not caching.CACHE_MISS, op=MPI.LAND):
+        return entry
+    if listener := _listening.get():
+        listener()
+    return caching.CACHE_MISS
+
+
+def _hurried(generate: Callable[..., Any]) -> Callable[..., Any]:
+    """Without SELF_CHECKS, and without collecting garbage among the many small objects that it makes."""
+
+    @wraps(generate)
+    def hurried(*arguments: Any, **keywords: Any) -> Any:
+        checks, collects = {name: getattr(loopy.check, name) for name in SELF_CHECKS}, gc.isenabled()
+        vars(loopy.check).update(dict.fromkeys(checks, lambda *_: True))
+        gc.disable()
+        try:
+            return generate(*arguments, **keywords)
+        finally:
+            vars(loopy.check).update(checks)
+            if collects:
+                gc.enable()
+
+    return hurried
+
+
+def _load_without_petsc(
+    code: str, extension: str, cppargs: Sequence[str], ldargs: Sequence[str], comm: MPI.Comm
+) -> ctypes.CDLL:
+    used = set(PETSC_NAME.findall(code))
+    if extension == "c" and used <= DECLARED:
+        modes, index = PETSc.InsertMode, f"{np.dtype(PETSc.IntType).name}_t"
+        declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
+        code = declarations + code.replace("#include <petsc.h>\n", "")
+        ldargs = [flag for flag in ldargs if used or flag != "-lpetsc"]
+    return compilation.load(code, extension, cppargs=cppargs, ldargs=ldargs, comm=comm)
