@@ -22,7 +22,7 @@ UNDERSHOOT = 0.25
 
 @dataclass(frozen=True)
 class Answer:
-    """A Solution in the Program's numbering, with the state counted from the `offset`. `masses` are the multiplier's."""
+    """A Solution in the Program's numbering. The state is counted from `offset`. `masses` are the multiplier's."""
 
     solution: alfire.Solution
     u: Array

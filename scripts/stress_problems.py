@@ -175,7 +175,7 @@ class Case:
     def _draw_totals(self) -> None:
         """A budget that may or may not bind, and a net total that the control's bounds allow."""
         program, rng = self.program, self.rng
-        if "devices" in self.traits and self.kind != "insulated" and self._has("count", 0.4):
+        if "devices" in self.traits and self._has("count", 0.4):
             program.count = int(rng.integers(1, 4))
         needed = -float(program.load.sum()) if program.insulated else 0.0
         if self._has("budget", 0.15):

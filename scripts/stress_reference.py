@@ -107,7 +107,7 @@ class Program:
             yield replace(self, weights=self.weights * np.isin(np.arange(len(self.weights)), chosen))
 
     def _scaled(self) -> tuple[sp.csr_matrix, sp.csr_matrix, Array, Array]:
-        """`A y - B z = b`, and the control that `z = 1` stands for. One row is the sum of all, and a net is the last."""
+        """`A y - B z = b`, and the control that `z = 1` stands for. One row is the sum of all; a net comes last."""
         weights, widest = self.weights[self.acting], min(np.abs(self.control_bounds).max(), 1e30)
         unit = np.minimum(np.maximum(self.effort / len(weights) / weights, self.effort / weights.sum()), widest)
         rows = np.column_stack(
@@ -177,15 +177,19 @@ class Program:
         return self._control(np.nan_to_num(unit * result.x[n : n + m]))
 
 
-def radiating(program: Program, elements: Elements, emission: float, ambient: float, u: Array) -> Program:
+def radiating(
+    program: Program, elements: Elements, emission: float, ambient: float, u: Array, imposed: Array | bool = False
+) -> Program:
     """`program` with every wall radiating, linearised at the state of `u`. Its `K` is the conduction alone.
 
     A stationary point is the optimum of that convex problem. The state is counted from the `ambient` temperature.
+    The rows whose state is `imposed` stay as they are.
     """
     walls, y = list(range(1, 2 * elements.dimension + 1)), np.zeros(len(program.load), LONG)
-    received = program.load + emission * elements.wall_mass(walls).sum(axis=1) * ambient**4
+    emitting = emission * np.logical_not(np.broadcast_to(imposed, len(y)))
+    received = program.load + emitting * elements.wall_mass(walls).sum(axis=1) * ambient**4
     for _ in range(NEWTON_STEPS):
-        cubic = emission * elements.wall_mass(walls, y + ambient)
+        cubic = emitting[:, None] * elements.wall_mass(walls, y + ambient)
         linear = replace(program, K=program.K + 4 * cubic, load=received + cubic @ (3 * y - ambient), insulated=False)
         before, y = y, linear.state(u).astype(LONG)
         if np.abs(y - before).max() <= SETTLED * np.abs(y + ambient).max():

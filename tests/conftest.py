@@ -30,13 +30,16 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "everywhere: also run on 2 and 3 ranks, by test_parallel.py")
+    config.addinivalue_line("markers", "ranks: has cases of its own for 1, 2 and 3 ranks")
     config.addinivalue_line("markers", "long: run by `make test-long`, not by `make test`")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--half"):
-        items[:] = items[MPI.COMM_WORLD.size % 2 :: 2]
+        items[:] = [
+            item for n, item in enumerate(items) if n % 2 == MPI.COMM_WORLD.size % 2 or "ranks" in item.keywords
+        ]
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -61,6 +62,12 @@ def solve_text(folder, text, **options):
     return alfire.solve(alfire.read_problem(write(folder / "problem.toml", text)), **options)
 
 
+def from_cells(folder, points, cells, kind="triangle", **options):
+    content = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [(kind, cells)])
+    on_root(WORLD, lambda: content.write(folder / "a.vtu"))
+    return alfire.read_mesh(folder / "a.vtu", notify=lambda _: None, **options)
+
+
 def peak(values):
     return largest(WORLD, np.abs(values))
 
@@ -73,4 +80,4 @@ def order(resolutions, errors):
 def assert_optimal(solution, tol=1e-6):
     assert solution.status == "converged"
     assert solution.kkt_residual <= tol
-    assert abs(solution.gap) <= tol * max(1, solution.objective)
+    assert abs(solution.gap) <= tol * solution.objective

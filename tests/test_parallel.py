@@ -6,8 +6,8 @@ from helpers import python
 @pytest.mark.parametrize(
     "choice",
     [
-        pytest.param(["-m", "everywhere and not long", "--half"], id="half"),
-        pytest.param(["-m", "everywhere"], id="all", marks=pytest.mark.long),
+        pytest.param(["-m", "(everywhere or ranks) and not long", "--half"], id="half"),
+        pytest.param(["-m", "everywhere or ranks"], id="all", marks=pytest.mark.long),
     ],
 )
 def test_the_marked_tests_pass_on_several_ranks(choice, ranks):

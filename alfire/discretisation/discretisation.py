@@ -78,7 +78,7 @@ class Discretisation:
                 scaling.stretch(self.equation, data.mass[free], np.inf),
             )
         self.stretched = anywhere(self.comm, [np.any(factor != 1) for factor in self.stretch])
-        self.k = self.extras.stiffnesses(self.stiffness * units.state, units.state)
+        self.k = self.extras.stiffnesses(self.stiffness * units.state, units.state, units.effort)
         self.responses = Responses(
             self.equation.stencil, self.equation.solver, self.extras.loads, self.equation.floating
         )

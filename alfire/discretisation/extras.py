@@ -36,11 +36,14 @@ class Extras:
     def column(self, devices: Array | float, totals: Array | float) -> Array:
         return np.concatenate([np.broadcast_to(devices, self.devices), np.broadcast_to(totals, len(self.totals))])
 
-    def stiffnesses(self, effort: float, state: float) -> Array:
-        """Each one's `k`, for a problem of these typical sizes. A total's tolerance is then a share of its limit."""
+    def stiffnesses(self, effort: float, state: float, uniform: float) -> Array:
+        """Each one's `k`, for a problem of these typical sizes. A total's tolerance is then a share of its limit.
+
+        That of a net is also a share of the `uniform` effort that moves the state, which may be far less.
+        """
         limits = dict(zip(self.totals, np.abs(self.limits)))
         budget = limits.get("budget") or effort
-        sizes = {"budget": budget, "net": max(limits.get("net", 0.0), min(effort, budget))}
+        sizes = {"budget": budget, "net": max(limits.get("net", 0.0), min(effort, budget, uniform))}
         return self.column(effort, np.array([sizes[name] for name in self.totals])) / state
 
     def state_bounds(self, k: Array) -> tuple[Array, Array]:

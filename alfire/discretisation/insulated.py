@@ -4,7 +4,6 @@ import numpy as np
 
 from alfire.discretisation.extras import Extras
 from alfire.discretisation.state_equation import StateEquation
-from alfire.support.errors import InputError
 from alfire.support.parallel import Array, largest, peak_position, total
 
 BALANCED = 1e-9  # totals that differ by less than this share of all the loads are equal
@@ -19,8 +18,6 @@ class Insulated:
         self.equation, self.floating, self.extras = equation, equation.floating, extras
         self.data, self.free, self.comm = equation.data, equation.free, equation.comm
         data, free = self.data, self.free
-        if data.forms.problem.count is not None:
-            raise InputError("count: is not supported for an insulated body")
         self.needed = self.floating.sums(equation.balance * equation.at_origin)
         self.size = self.floating.sums(np.abs(equation.balance * equation.at_origin))
         seen = data.observed + abs(data.loads.sensors) @ data.loads.weights

@@ -158,9 +158,12 @@ def better_units(discrete: Discrete, iterate: Iterate) -> Units | None:
     objective = min(max(discrete.objective(iterate.y, iterate.u), LEAST_OBJECTIVE * tracking), 1.0) or 1.0
     effort = discrete.effort(iterate.u)
     # A control that does next to nothing has no size of its own.
-    moved = largest(discrete.comm, np.abs(discrete.extras.head(iterate.y - discrete.resting)))
+    change, floating = iterate.y - discrete.resting, discrete.equation.floating
+    if floating is not None:  # a constant takes no effort
+        change = change - floating.spread(floating.means(change, discrete.mass), len(change))
+    moved = largest(discrete.comm, np.abs(discrete.extras.head(change)))
     needed = effort * max(1.0, state / moved) if moved else 0.0
-    if discrete.equation.floating:  # its resting state is that of a balancing control already
+    if floating is not None:  # its resting state is that of a balancing control already
         needed = min(needed, max(effort, discrete.stiffness * state))
     effort = needed or 1.0
     if not np.isfinite([state, objective, effort]).all() or max(1 / state, 1 / objective, effort, 1 / effort) < FAR_OFF:

@@ -37,7 +37,7 @@ class StateEquation:
         self.free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
         self.added = added_diffusion(data)
         self.diffuse = None if self.added is None else Map(self.added.mult, self.added)
-        self.load, tilt = data.load, self._tilt() if self.forms.tilts and data.has_field_inside else None
+        tilt, self.load = self._tilt() if self.forms.tilts and data.has_field_inside else (None, data.load)
         self._place(np.zeros(len(self.free)))
         self.linearised: Array | float = np.nan
         self.stencil = Stencil(
@@ -58,8 +58,8 @@ class StateEquation:
             self.floating.grounded if self.floating else self.stencil, prefix, iterative=iterative
         )
 
-    def _tilt(self) -> PETSc.Mat:
-        """`T`, on all the vertices. The controls that rest at Dirichlet vertices add their part to `load`."""
+    def _tilt(self) -> tuple[PETSc.Mat, Array]:
+        """`T`, on all the vertices. And the load, with the part of the controls that rest at Dirichlet vertices."""
         data, control = self.data, fd.TrialFunction(self.forms.space)
         matrix = fd.assemble(self.forms.control_tilt(control), mat_type="aij").petscmat
         vector, ones = matrix.createVecs()
@@ -67,11 +67,11 @@ class StateEquation:
         matrix.multTranspose(ones, vector)
         vector.scale(-1)
         matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-        self.load = data.load + Map(matrix.mult, matrix)(data.rest * data.fixed)
+        load = data.load + Map(matrix.mult, matrix)(data.rest * data.fixed)
         vector.array_w[:] = np.divide(1, data.coupling, out=np.zeros(len(data.mass)), where=data.coupling > 0)
         matrix.diagonalScale(R=vector)
         matrix.shift(1.0)
-        return matrix
+        return matrix, load
 
     @cached_property
     def balance(self) -> Array:

@@ -16,6 +16,7 @@ from alfire.model import tags
 from alfire.model.edges import has_edges, settled
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
 from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
+from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, bounding_box, largest, peak_position, total
@@ -186,7 +187,7 @@ class VertexData:
             )
             return function.dat.data_ro.copy()
 
-        corners = fd.Function(fd.FunctionSpace(self.mesh, fd.BrokenElement(self.forms.space.ufl_element())))
+        corners = fd.Function(broken_space(self.mesh, 1, variant="equispaced"))
         values = corners.interpolate(expression).dat.data
         undefined = np.isnan(values)
         result = extreme(expression, loosest)

@@ -85,7 +85,7 @@ def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]
             for n, row in enumerate(rows, 1):
                 row |= {name: (scale * np.array(row[name])).tolist() for name in ("at", "radius") if name in row}
                 row.setdefault("name", f"{table.name or Path(table.file).stem} {n}")
-    devices = [Device(**given | row) for row in rows]
+    devices = [Device(**{"_key": key} | given | row) for row in rows]
     for device in devices if reader.mesh is not None and len(reader.mistakes.found) == before else []:
         with reader.mistakes.at(key if table.file is None else f"{key}, '{device.name}'"):
             device.check(reader.mesh)

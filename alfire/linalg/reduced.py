@@ -72,13 +72,6 @@ class Responses:
             self.Z, self.balances = self.Z @ self.mixing, np.append(shares, -(squares.max() ** -0.5))[None]
             self.weights = np.zeros((self.stencil.size, 1))
 
-    def plain(self, weights: Array) -> tuple[Array, Array]:
-        """`Z` with the devices' own states alone, and what `weighed` gives for that. No piece may float."""
-        if not len(self.balances):
-            return self.Z, self.weighed(weights)
-        back = np.vstack([np.eye(self.devices.shape[1]), -self.balances[:, :-1] / self.balances[0, -1]])
-        return self.Z @ back, back.T @ self.weighed(weights) @ back
-
     def times(self, strengths: Array) -> Array:
         return self.solver.solve(self.loads @ (self.mixing @ strengths)) if self._solves else self.Z @ strengths
 
@@ -144,6 +137,8 @@ class Reduced:
         self.scaling = 1 / (1 + self.D * np.abs(np.diag(self.A)[:count]))
         matrix = self.rows + np.diag(np.repeat([0, slack, -slack], [count, pieces, pieces]))
         matrix[:count] = self.scaling[:, None] * (np.eye(count, len(matrix)) + self.D[:, None] * matrix[:count])
+        if not np.isfinite(matrix).all():
+            raise Breakdown("a linear system has no finite solution")
         self.factors = scipy.linalg.lu_factor(matrix)
 
     def _least_shift(self) -> float:

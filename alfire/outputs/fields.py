@@ -10,7 +10,7 @@ from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.points import is_broken, vertex_points
 from alfire.result.solution import Solution
 from alfire.support.aliases import Space
-from alfire.support.elements import CELL_TYPES
+from alfire.support.elements import CELL_TYPES, broken_space
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
@@ -26,7 +26,7 @@ def local_cells(space: Space) -> tuple[Array, str, Array, Array | slice]:
     name, order = CELL_TYPES[mesh.geometric_dimension, space.cell_node_map().arity]
     if not is_broken(mesh):
         return vertex_points(mesh, halo=True), name, cells[:, order], slice(None)
-    broken = fd.VectorFunctionSpace(mesh, fd.BrokenElement(space.ufl_element()))
+    broken = fd.VectorFunctionSpace(mesh, broken_space(mesh, 1, variant="equispaced").ufl_element())
     points = fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos
     corners = points.reshape(-1, mesh.geometric_dimension)[broken.cell_node_map().values.ravel()]
     unique, index = np.unique(np.column_stack([cells.ravel(), corners]), axis=0, return_inverse=True)

@@ -42,11 +42,14 @@ class Certificate:
         discrete, iterate, p = self.discrete, self.iterate, self.iterate.p
         # The sensors' part of the force is left out of the pair: `_gap` accounts for it.
         force = discrete.observed * (iterate.y - discrete.target) + discrete.mass * iterate.nu
-        left = discrete.pull(iterate.y) + discrete.mass * iterate.nu - self.times(p)
+        whole = discrete.pull(iterate.y) + discrete.mass * iterate.nu
+        left = whole - self.times(p)
         # Over a tiny cell's mass, or in a nearly insulated body, mere rounding would outgrow the gap.
         left[
             np.abs(left) <= ROW_ROUNDING * np.abs(discrete.equation.stencil.diagonal) * largest(self.comm, np.abs(p))
         ] = 0
+        if (floating := discrete.equation.floating) is not None:  # there `K^T p` sums to 0, however it rounds
+            left += floating.cancelled(whole - left, discrete.observed + discrete.mass * np.abs(iterate.nu))
         # Where the state is not observed, the adjoint equation has to hold, or the minimum is not finite.
         unobserved = np.where(discrete.observed > 0, 0.0, left)
         for mended in [unobserved, left] if anywhere(self.comm, left != unobserved) else [left]:

@@ -19,6 +19,7 @@ STRETCH = 0.4  # it aims for a step that is so much longer
 BLENDS = np.array([1.0, 0.7, 0.5, 0.3])  # the weights that are tried for it
 ENOUGH = 0.9  # a step of this length needs no further corrector
 TO_BOUNDARY = 0.97
+FAR_BOUND = 10.0  # at unit size. The multiplier of a state bound that is farther away starts smaller.
 # A first step that is shorter than this shows a start to be too near the bounds. Its barrier then grows by the second.
 BLOCKED, RETREAT = 0.005, 8.0
 NEARLY_FEASIBLE = 1e-3  # with this share of the first residual left, the iterate is a fair picture of the solution
@@ -53,6 +54,8 @@ class Interior:
         self.weight = sub.weight[self.entry]
         self.weight /= total(self.comm, self.weight) or 1.0
         margin = np.minimum(0.5 * (sub.upper - sub.lower), 1.0)
+        # A multiplier's dual is the state's distance from its bound. Far below that, it would block every step.
+        margin[sub.multipliers] = 1 / np.maximum(sub.limits / FAR_BOUND, 1.0)
         self._place(np.zeros((2, sub.n)), np.clip(0.0, sub.lower + margin, sub.upper - margin))
         self.dual = 1 / self.slack
         self.closing = np.zeros(len(self.slack), bool)

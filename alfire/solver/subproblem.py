@@ -98,7 +98,8 @@ class Subproblem:
         )
         self.system: Condensed | Reduced | Bordered = discrete.system
         if discrete.totals:
-            self.system = Bordered(discrete.system, discrete.sums, discrete.sums.of(discrete.equation.stencil.diagonal))
+            k, nets = discrete.sums.of(discrete.equation.stencil.diagonal), 1.0 * (np.array(discrete.totals) == "net")
+            self.system = Bordered(discrete.system, discrete.sums, k, nets)
         self.alpha: Array | float = 0.0
         if discrete.alpha:
             curvature = np.broadcast_to(discrete.alpha * discrete.stretch, self.n)
@@ -207,10 +208,13 @@ class Subproblem:
                 diagonal[np.flatnonzero(floating.pins)] += SLACK * isinstance(self.discrete.system, Condensed)
         if not isinstance(self.system, Bordered):
             return self.system.update(W, D)
-        parts = (self.weight * compliance)[self.controls] * self.shares
-        loads = (self.spread(np.pad(part, (0, self.size - len(part))))[P] for part in parts)
-        columns = np.array([self.discrete.equation.stencil.tilt(load) for load in loads])
-        self.system.update(W, D, columns, self.comm.allreduce(parts @ self.shares.T))
+        stencil, sums, nets = self.discrete.equation.stencil, self.discrete.sums, self.system.nets[:, None]
+        ones = sums.join(np.ones(self.n - sums.own), 0.0)
+        shares = self.shares - nets * self.pull(np.stack([0 * ones, ones]))[self.controls]
+        parts = (self.weight * compliance)[self.controls] * shares
+        loads = [stencil.tilt(self.spread(np.pad(part, (0, self.size - len(part))))[P]) for part in parts]
+        columns = np.stack([-nets * stencil.times["KT"](ones), loads], axis=1)
+        self.system.update(W, D, columns, self.comm.allreduce(parts @ shares.T))
 
     def step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
         """The step `(dx, dz)` that cancels `residual` and `slope` in the prepared system."""

@@ -79,8 +79,10 @@ def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: flo
     comm, scale = discrete.comm, discrete.state_scale(iterate.y)
     objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
     volume, variation = discrete.tracked, min(spread(comm, discrete.wishes()), scale)
-    on_target = volume * (tol * scale) ** 2
-    return on_target if objective <= on_target else tol * max(objective, OBJECTIVE_FLOOR * volume * variation**2)
+    on_target = volume * np.square(tol * scale)
+    return (
+        on_target if objective <= on_target else tol * max(objective, OBJECTIVE_FLOOR * volume * np.square(variation))
+    )
 
 
 def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zeros: bool = True) -> Verdict:

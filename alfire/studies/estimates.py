@@ -75,15 +75,14 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
 def allowed_uncertainty(run: Run, objective: float, share: float) -> float:
     """That `share` of an objective. One that is as good as 0 to that share of the state may be as uncertain."""
     discrete = run.discrete
-    on_target = discrete.units.objective * discrete.tracked * (share * discrete.asked) ** 2
+    on_target = discrete.units.objective * discrete.tracked * (min(share, EXACT_FIT) * discrete.asked) ** 2
     return max(run.allowed_error(objective, share), on_target if objective <= on_target else 0.0)
 
 
 def _untrusted(cause: str, violation: float, state_range: float) -> str:
     """A finer model that cannot tell the objective can still show a breach."""
-    breach = f", and under a finer model it passes a state bound by {violation:.2g}" * (
-        violation > MATTERS * state_range
-    )
+    breach = f", and under a finer model it passes a state bound by {violation:.2g}"
+    breach = breach if violation > MATTERS * state_range else ""
     text = f"no estimate of the mesh's error can be trusted: {cause}"
     return f"{text}; {WARNING}the mesh's error is unknown, {UNKNOWN}{breach}. {REFINE}"
 

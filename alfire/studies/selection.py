@@ -30,11 +30,13 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     if relaxed.status != "converged" or len(relaxed.actuators) <= count:
         return run, lambda solution: solution
     discrete, iterate, unit = run.discrete, run.loop.verdict().iterate, run.discrete.units.objective
-    with petsc_options(run.settings):
-        program = Program(discrete, assembled.responses, iterate, SEARCH_SHARE * tol * discrete.state_scale(iterate.y))
-    search = Search(
-        program, count, SEARCH_SHARE * allowed_gap(discrete, iterate, tol), run.settings.max_nodes, run.check_signals
+    tolerance, gap = (
+        SEARCH_SHARE * tol * discrete.state_scale(iterate.y),
+        SEARCH_SHARE * allowed_gap(discrete, iterate, tol),
     )
+    with petsc_options(run.settings):
+        program = Program(discrete, assembled.responses, iterate, tolerance, gap)
+    search = Search(program, count, gap, run.settings.max_nodes, run.check_signals)
     search.run()
     strengths = np.array([device.strength for device in relaxed.devices])
     kept = np.argsort(-np.abs(strengths) - 1e300 * (assembled.extras.rest != 0))[:count]

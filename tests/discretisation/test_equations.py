@@ -1,76 +1,18 @@
-"""Fast flow, insulated bodies, walls and materials that depend on the state, and bodies of revolution."""
+"""Insulated bodies, walls and materials that depend on the state, and bodies of revolution."""
 
 import dataclasses
 
-import meshio
 import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import ROOT, WORLD, order, peak, solve_text
+from helpers import ROOT, from_cells, order, peak, solve_text
 from scipy.spatial import Delaunay
 
 import alfire
 from alfire import Device, Dirichlet, Operator, Problem, Sensors
-from alfire.support.parallel import largest, on_root
 
 everywhere = pytest.mark.everywhere
 IDLE = {"beta": 1e6}  # no control is worth its cost
-
-
-def from_cells(folder, points, cells):
-    content = meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("triangle", cells)])
-    on_root(WORLD, lambda: content.write(folder / "a.vtu"))
-    return alfire.read_mesh(folder / "a.vtu", notify=lambda _: None)
-
-
-@everywhere
-@pytest.mark.filterwarnings("ignore:the cell Peclet")
-def test_the_river_is_feasible(folder):
-    text = """
-    mesh = { shape = "rectangle", extent = [[0, 1000], [0, 100]], resolution = 100 }
-    boundary = { on = "left", dirichlet = 0 }
-    objective = { target = 0, region = "x > 800", beta = 0.1 }
-    control = { region = "x > 300 and x < 600", upper = 0 }
-    state.lower = 0
-    [equation]
-    diffusion = 0.05
-    convection = [0.5, 0]
-    source = "1e-4 * exp(-((x-100)^2 + (y-40)^2) / 50)"
-    """
-    state = solve_text(folder, text).state.dat.data_ro
-    assert largest(WORLD, -state) <= 1e-6 * peak(state)
-    with pytest.raises(alfire.Infeasible):
-        solve_text(folder, text + "stabilise = false")
-
-
-@pytest.mark.parametrize("peclet", [1, 100, 1e4])
-def test_a_layer_stays_in_range_and_converges(folder, peclet):
-    mesh = UnitIntervalMesh(10)
-    operator = Operator(diffusion=1 / peclet, convection=[1.0])
-    problem = Problem(mesh, 0.0, operator=operator, bcs=[Dirichlet(1, 1.0), Dirichlet(2, 0.0)], **IDLE)
-    assert peak(alfire.solve(problem).state.dat.data_ro - 0.5) <= 0.5 + 1e-12
-    tail = np.exp(-peclet)
-    exact = (1 - 2 * (1 - tail) / peclet + (1 - tail**2) / (2 * peclet)) / (1 - tail) ** 2 / 2
-    estimate = alfire.solve(problem, accuracy=1e-5).estimate
-    assert abs(estimate.objective - exact) <= estimate.uncertainty <= 1e-5 * exact
-
-
-def test_a_swirl_makes_no_new_extremes_on_an_unstructured_mesh(folder):
-    points = np.random.default_rng(0).random((300, 2))
-    mesh = from_cells(folder, points, Delaunay(points).simplices)
-    x, y = SpatialCoordinate(mesh)
-    operator = Operator(diffusion=1e-5, convection=[y + 0.1, 1 - x])
-    state = alfire.solve(
-        Problem(mesh, 0.0, operator=operator, bcs=Dirichlet("all", conditional(x + y < 0.5, 1, 0)), **IDLE)
-    ).state
-    assert peak(state.dat.data_ro - 0.5) <= 0.5 + 1e-12
-
-
-@everywhere
-def test_a_fast_flow_needs_a_condition_where_it_enters():
-    operator = Operator(diffusion=1e-3, convection=[1.0])
-    with pytest.raises(alfire.InputError, match=r"a fast flow enters at \(0\)"):
-        alfire.solve(Problem(UnitIntervalMesh(10), 1.0, operator=operator, bcs=Dirichlet(2)))
 
 
 def manufactured(kind, n):
@@ -78,14 +20,14 @@ def manufactured(kind, n):
     mesh = UnitSquareMesh(n, n)
     x, y = SpatialCoordinate(mesh)
     s = cos(pi * x) * cos(pi * y)
-    if kind in ("fast flow", "slow flow"):
-        k, rate = (1e-5, 1) if kind == "fast flow" else (1, 2)
+    if kind in ("fast flow", "upwind", "slow flow"):
+        k, rate = 1 if kind == "slow flow" else 1e-5, 1 if kind == "upwind" else 2
         s = sin(x + y)
-        bcs = Dirichlet([1, 3] if kind == "fast flow" else "all", s)
+        bcs = Dirichlet("all" if kind == "slow flow" else [1, 3], s)
         return rate, Problem(
             mesh,
             0.0,
-            operator=Operator(diffusion=k, convection=[1, 0.5]),
+            operator=Operator(diffusion=k, convection=[1, 0.5], stabilise="upwind" if kind == "upwind" else True),
             source=1.5 * cos(x + y) + 2 * k * s,
             bcs=bcs,
             exact_state=s,
@@ -113,7 +55,7 @@ def manufactured(kind, n):
     return 2, Problem(mesh, 0.0, source=4 * sin(pi * y) + pi**2 * s, axisymmetric=True, exact_state=s, **IDLE)
 
 
-@pytest.mark.parametrize("kind", ["fast flow", "slow flow", "insulated", "laws", "revolved"])
+@pytest.mark.parametrize("kind", ["fast flow", "upwind", "slow flow", "insulated", "laws", "revolved"])
 @pytest.mark.long
 def test_the_order_of_convergence(kind):
     (expected, coarse), (_, fine) = (manufactured(kind, n) for n in (16, 32))
@@ -203,6 +145,70 @@ def test_each_piece_has_its_own_balance_and_constant(folder):
     assert peak(solution.state.dat.data_ro - np.where(mesh.coordinates.dat.data_ro[:, 0] < 1.5, 7, 3)) < 1e-5
     with pytest.raises(alfire.InputError, match="insulated body is supported only with a linear equation"):
         alfire.solve(dataclasses.replace(problem, operator=Operator(diffusion=lambda s: 1 + s**2)))
+
+
+@everywhere
+def test_one_device_may_serve_several_insulated_pieces(folder):
+    """Each piece loses 1. On the unit square with y'' = 1 - 2 [y < 1/2], the state's variance is 1/120."""
+    points = np.array([[a, b] for a in np.linspace(0, 1, 3) for b in np.linspace(0, 1, 41)])
+    cells = Delaunay(points).simplices
+    mesh = from_cells(folder, np.vstack([points, points + [2, 0]]), np.vstack([cells, cells + len(points)]))
+    x, y = SpatialCoordinate(mesh)
+
+    def solve(source=-1.0, profile=None, **totals):
+        heater = Device(region=y < 0.5, profile=profile, lower=0)
+        return alfire.solve(Problem(mesh, 0.0, bcs=[], source=source, devices=heater, **totals))
+
+    for totals in ({}, {"budget": 3.0}, {"budget": 5.0, "net": 2.0}):
+        solution = solve(**totals)
+        assert (solution.devices[0].strength, solution.objective) == pytest.approx((2, 1 / 120), rel=1e-3)
+    # A pump takes from one piece what it gives to the other, so its strength is not the net of the sources.
+    sign = conditional(x < 1.5, 1.0, -1.0)
+    assert solve(-sign, sign, net=2.0, budget=2.5).devices[0].strength == pytest.approx(2)
+    for source, totals, message in [
+        (-1.0, {"budget": 1.9}, "budget of 1.9 is too small"),
+        (-1.0, {"net": 3.0}, "needs a net of 2"),
+        (-2 - sign, {}, "no strengths within their bounds balance the sources of each insulated piece"),
+    ]:
+        with pytest.raises(alfire.Infeasible, match=message):
+            solve(source, **totals)
+
+
+RADIATING = """
+mesh = {{ shape = "interval", resolution = 10 }}
+equation.source = {source}
+boundary = [{{ on = "left", dirichlet = {ambient} }}, {{ on = "right", {law} }}]
+objective = {{ target = {ambient}, beta = 1e-3 }}
+control = {{ lower = 0, upper = {most} }}
+"""
+
+
+@everywhere
+@pytest.mark.parametrize(
+    ("ambient", "law"),
+    [
+        (300, 'neumann = "-4.5e-8 * (state^4 - 300^4)"'),
+        (27, 'neumann = "4.5e-8 * (300^4 - (state + 273)^4)"'),
+        (300, 'robin = "4.5e-8 * state^3", neumann = "4.5e-8 * 300^4"'),
+    ],
+)
+def test_a_wall_below_absolute_zero_is_no_answer(folder, ambient, law):
+    """With a net sink q, the wall's T solves T + 4.5e-8 (T^4 - 300^4) = 300 - q / 2. That is about -80 K."""
+    with pytest.raises(alfire.NotConverged, match=r"cannot be real: the body radiates at \(1\), where it is [78]\d\."):
+        solve_text(folder, RADIATING.format(source=-1500, ambient=ambient, law=law, most=10))
+
+
+@everywhere
+def test_heaters_rescue_a_body_that_has_no_state_without_them(folder):
+    """The sink is more than any radiation could make up for."""
+    text = RADIATING.format(source=-3e4, ambient=300, law='neumann = "-4.5e-8 * (state^4 - 300^4)"', most=4e4)
+    assert peak(solve_text(folder, text).state.dat.data_ro - 300) < 0.2
+
+
+def test_a_fourth_power_of_celsius_gets_a_notice(folder):
+    text = RADIATING.format(source=0, ambient=800, law='neumann = "-4.5e-8 * (state^4 - 20^4)"', most=10)
+    with pytest.warns(match="fourth power is taken of about 20, which looks like Celsius"):
+        solve_text(folder, text)
 
 
 @everywhere

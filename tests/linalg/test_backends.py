@@ -1,5 +1,4 @@
 import dataclasses
-import os
 import signal
 
 import numpy as np
@@ -24,10 +23,13 @@ from alfire.support.errors import Breakdown
 pytestmark = pytest.mark.everywhere
 
 
-@pytest.mark.parametrize("name", ["chain", "frontal", "ldlt", "multigrid"])
-def test_each_back_end_recovers_a_chosen_solution(name):
+@pytest.mark.parametrize(
+    ("name", "speed"), [("chain", 3), ("frontal", 3), ("ldlt", 3), ("multigrid", 3), ("frontal", 300), ("ldlt", 300)]
+)
+def test_each_back_end_recovers_a_chosen_solution(name, speed):
+    """The greater speed tilts the controls' loads."""
     mesh = UnitIntervalMesh(300) if name == "chain" else UnitSquareMesh(40, 40)
-    operator = alfire.Operator(convection=[3.0] * mesh.geometric_dimension)
+    operator = alfire.Operator(convection=[speed] * mesh.geometric_dimension)
     problem = Discretisation(alfire.Problem(mesh, 1.0, operator=operator)).discrete(0.0)
     stencil, rng = problem.equation.stencil, np.random.default_rng(WORLD.rank)
     W, D = problem.mass * np.where(rng.random((2, stencil.size)) < 0.05, 1e6, [[1.0], [0.0]])
@@ -40,8 +42,10 @@ def test_each_back_end_recovers_a_chosen_solution(name):
     }[name]
     system = Condensed(stencil, np.stack([problem.mass] * 2), [lambda: backend(stencil)], "")
     system.update(W, D)
-    found = system.solve(np.stack([W * dy - stencil.times["KT"](dp), -stencil.times["K"](dy) - D * dp]), 1e-13)
-    assert peak(found - chosen) < 1e-6
+    second = -stencil.times["K"](dy) - stencil.tilt(D * stencil.at_controls(dp))
+    found = system.solve(np.stack([W * dy - stencil.times["KT"](dp), second]), 1e-13)
+    assert stencil.tilted == (speed == 300) and peak(found - chosen) < 1e-6
+    assert name in ("chain", "multigrid") or (system.backend.convex() and system.iterations <= 3)
 
 
 @pytest.mark.parametrize("mesh", ["algebraic", "geometric"])
@@ -99,8 +103,17 @@ def test_a_factorisation_that_would_not_fit_ends_the_run(monkeypatch):
         alfire.solve(examples.build("cube", 24))
 
 
-def test_the_free_memory_is_less_than_the_machine_has():
-    assert 0 < memory.free_memory() < os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+@pytest.mark.parametrize(("limit", "free"), [("max", 8_192_000), ("5000000", 4_000_000)])
+def test_the_free_memory_is_the_least_that_the_machine_and_its_groups_leave(monkeypatch, limit, free):
+    files = {
+        "/proc/meminfo": "MemTotal: 16000 kB\nMemAvailable: 8000 kB",
+        "/proc/self/cgroup": "0::/job/step",
+        "/sys/fs/cgroup/job/step/memory.max": "max",
+        "/sys/fs/cgroup/job/memory.max": limit,
+        "/sys/fs/cgroup/job/memory.stat": "anon 1000000\nfile 3000000",
+    }
+    monkeypatch.setattr(memory, "_text", lambda path: files.get(str(path), ""))
+    assert memory.free_memory() == free
 
 
 @pytest.mark.parametrize("solver", ["multigrid", "direct"])

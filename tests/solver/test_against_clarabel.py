@@ -126,4 +126,10 @@ def test_the_lower_bound_holds_far_from_the_optimum(seed):
         alfire.solve(problem, schedule="paper", max_steps=2)
     early = caught.value.solution
     assert early.status == "not_converged" and len(early.history) == 2
-    assert early.lower_bound <= clarabel_optimum(problem, *discrete)[0] < early.lower_bound + 1
+    # With no multiplier at all, the bound is the tracking term of the nearest state within the state bounds.
+    _, mass, *_ = discrete
+    target = assemble(problem.target * TestFunction(problem.target.function_space()) * dx).dat.data_ro / mass
+    nearest = np.clip(target, *(bound.dat.data_ro for bound in problem.state_bounds))
+    trivial = mass @ (nearest * (nearest / 2 - target)) + assemble(problem.target**2 / 2 * dx)
+    optimum = clarabel_optimum(problem, *discrete)[0]
+    assert (trivial + optimum) / 2 < early.lower_bound < optimum * (1 - 1e-6)

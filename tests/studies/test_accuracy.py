@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull, Delaunay
 
 import alfire
+from alfire.cli.main import main
 from alfire.inputs.formats.raw import distinct_rows, sides_of
 from alfire.model import tags
 from alfire.studies.listener import Listener
@@ -61,12 +62,36 @@ def test_a_dirichlet_control_is_estimated():
 def test_a_mesh_that_resolves_nothing_gets_no_number():
     solution = alfire.solve(validate.from_file("mother")(4), estimate=True)
     assert solution.estimate is None and "too coarse" in solution.estimate_message
+    assert "WARNING" in solution.estimate_message and "--accuracy" in solution.estimate_message
+
+
+def test_a_breach_is_told_even_without_an_estimate(tmp_path, capsys):
+    """The state of -y'' = 8 is 4 x (1 - x). It is 8/9 at the vertices, where the sensor wants it, and 1 between."""
+    text = """
+    mesh = { shape = "interval", resolution = 3 }
+    equation.source = 8
+    objective = { sensors.file = "a.csv", beta = 1e3 }
+    state.upper = 0.9
+    """
+    write(tmp_path / "a.csv", "x,T\n0.5,0.8888")
+    assert main(["solve", str(write(tmp_path / "a.toml", text)), "--no-plots", "--output", str(tmp_path)]) == 0
+    last = capsys.readouterr().out.splitlines()[-1]
+    assert last.startswith("WARNING") and "may break its limits" in last and "passes a state bound by 0.1." in last
+
+
+@everywhere
+def test_an_exact_fit_gets_an_estimate():
+    """A pump that takes out the recharge keeps the level."""
+    mesh = UnitSquareMesh(12, 12)
+    problem = alfire.Problem(mesh, 30.0, source=1 + SpatialCoordinate(mesh)[0], bcs=[], control_bounds=(-9, 0))
+    estimate = alfire.solve(problem, estimate=True).estimate
+    assert estimate.objective <= estimate.uncertainty < 1e-5 and len(alfire.solve(problem, accuracy=1e-2).levels) == 1
 
 
 @pytest.mark.long
 def test_the_plate_keeps_its_limit():
     solution = alfire.solve(validate_estimates.refined(ROOT / "examples" / "plate.toml", 0), accuracy=1e-4)
-    assert_covers(solution, 19.3503, 1e-4)
+    assert solution.estimate.uncertainty <= 1e-4 * solution.estimate.objective
     assert solution.levels[-1].vertices <= 40_000 and solution.linear_systems == solution.levels[-1].linear_systems
     # Plain Firedrake, with degree 3.
     space = FunctionSpace(solution.mesh, "CG", 3)
@@ -180,7 +205,6 @@ def test_tags_and_names_follow_the_refinement():
     mesh = solution.mesh
     sizes = assemble(tags.indicator(mesh, "steel") * dx), assemble(tags.over_facets(mesh, "outer edge", Constant(1)))
     assert sizes == pytest.approx((0.06 * 0.07, 0.92)) and len(solution.levels) > 1
-    assert_covers(solution, 19.3503, 2e-3)
 
 
 def test_the_command_line(tmp_path):

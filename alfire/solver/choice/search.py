@@ -97,7 +97,7 @@ class Search:
         """An optimum that has few enough devices on is checked against all the state bounds, and may be the best."""
         while (found := self.program.solve(chosen)) is not None and found.value < self.ceiling:
             few = np.count_nonzero(found.strengths) <= self.count
-            if not (few or thoroughly) or not self.program.learn(found.strengths):
+            if not (few or thoroughly) or not self.program.learn(found):
                 self.best = found if few else self.best
                 break
         return found

@@ -1,7 +1,7 @@
 """The problem whole on every rank, linearised at the convex optimum, for trying many layouts quickly."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import firedrake as fd
 import numpy as np
@@ -180,6 +180,14 @@ class Board:
     def _response(self, vertex: int) -> Array:
         """The derivative of the state at a free vertex in the load."""
         return self.pulled(1.0 * (np.arange(len(self.free)) == vertex))
+
+    @cached_property
+    def views(self) -> Array:
+        """The derivatives of the sensors' weighted misses in the load, a column each."""
+        return np.transpose([self.pulled(column) for column in self.sensors.T.toarray()]) * np.sqrt(self.weights)
+
+    def misses(self, load: Array) -> Array:
+        return (self.sensors.T @ self.state(load) - self.readings) * np.sqrt(self.weights)
 
     def excess(self, y: Array) -> Array:
         return np.maximum(self.floor - y, y - self.ceiling)

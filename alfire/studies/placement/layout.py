@@ -14,6 +14,7 @@ STEP = 1e-6  # of the differences in a centre, as a share of the mesh's extent
 CLEARANCE = 1e-6
 MOST_ITERATIONS, MOST_ROUNDS = 150, 6
 SETTLED = 1e-9  # the change of the objective that ends a descent
+FALLEN = 1e-3  # an objective that has fallen to this share of its unit gets another round, in a unit of its own
 # Each round watches more vertices. These are their ranks by nearness to a state bound: the nearest, and some more.
 RANKS = np.append(np.arange(20), np.arange(20, 260, 6))
 # A layout may break the state bounds by this share of the scale. The last solve mends that through the strengths.
@@ -77,8 +78,8 @@ class Descent:
             constraints.append(
                 {"type": "eq", "fun": lambda x: row @ x - self.kind.net / self.strength, "jac": lambda _: row}
             )
-        self.unit, prices = self._objective(self.x)[0] or 1.0, np.zeros(0)
         for _ in range(MOST_ROUNDS):
+            self.unit = self.unit * self._objective(self.x)[0] or 1.0
             excess = self.board.excess(self._evaluate(self.x))
             order = np.argsort(-excess, kind="stable")[RANKS[len(excess) > RANKS]]
             self.watched, self.at = np.union1d(self.watched, order[np.isfinite(excess[order])]), np.zeros(0)
@@ -89,7 +90,8 @@ class Descent:
             self.x = result.x if np.isfinite(result.x).all() else self.x
             prices = getattr(result, "multipliers", np.zeros(len(self.watched)))[len(constraints) - 1 :]
             excess = self.board.excess(self._evaluate(self.x)) / self.board.scale
-            if np.delete(excess, self.watched).max(initial=0) <= NEARLY / 10:
+            fallen = self._objective(self.x)[0] < FALLEN
+            if np.delete(excess, self.watched).max(initial=0) <= NEARLY / 10 and not fallen:
                 break
         gaps = self._distances(self.centres) - self.kind.apart
         misfit = -min(gaps.min(initial=0), (self.site.room(self.centres) - self.kind.ball.radius).min())

@@ -33,6 +33,8 @@ from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, largest, total
 
 STARTS, EXCHANGES = 6, 3
+# For sensors alone, the balls are fitted anew in turn: at most so often, while the objective falls to this share.
+REFITS, WORTH_ANOTHER = 4, 0.9
 # Without a radius, the balls together can give so many times the convex optimum's effort.
 SPARE_POWER = 1.5
 
@@ -231,6 +233,14 @@ def _search(
             best = comm.bcast(
                 min(best, descend(*starts.exchanged(best, site, kind, spots, rank)), key=lambda layout: layout.rank)
             )
+    for _ in range(REFITS * (not board.observed.any() and len(board.weights) > 0)):
+        before = best
+        for rank in range(min(EXCHANGES, number)):
+            if not signals.received(comm):
+                tried = [descend(*start) for start in starts.refitted(best, board, site, kind, spots, rank)]
+                best = comm.bcast(min([best, *tried], key=lambda layout: layout.rank))
+        if best.value > WORTH_ANOTHER * before.value:
+            break
     return best
 
 

@@ -1,12 +1,16 @@
 """Layouts to start from. They come from fixed seeds, so every run tries the same ones."""
 
 import numpy as np
+import scipy.linalg
 
 from alfire.studies.placement.board import Ball, Board, Site
 from alfire.studies.placement.layout import Kind, Layout
 from alfire.support.parallel import Array
 
 LLOYD_STEPS = 30
+# A ball is tried at so many spots, which lie at least the first share of the mesh's extent apart. The second is the
+# step of a difference.
+SPOTS_TRIED, DISTINCT, SHIFT = 2, 0.08, 1e-3
 
 
 def clustered(board: Board, site: Site, kind: Kind, spots: Array, count: int, seed: int) -> tuple[Array, Array]:
@@ -45,6 +49,34 @@ def exchanged(layout: Layout, site: Site, kind: Kind, spots: Array, rank: int) -
     sign = -np.sign(slopes[np.linalg.norm(spots - centres[moved], axis=1).argmin()])
     strengths[moved] = np.clip(sign * np.abs(strengths).mean() / 2, *kind.bounds)
     return centres, strengths
+
+
+def refitted(
+    layout: Layout, board: Board, site: Site, kind: Kind, spots: Array, rank: int
+) -> list[tuple[Array, Array]]:
+    """For sensors alone: with the ball of this `rank` moved to the spots that explain most of what the others cannot.
+
+    A weak source is lost in the least error of a strong one's place. So the others may move and change too, to first
+    order, and a spot counts by the shape of its readings and not by their size.
+    """
+    moved, d = np.argsort(np.abs(layout.strengths), kind="stable")[rank], spots.shape[1]
+    others, strengths = np.delete(layout.centres, moved, axis=0), np.delete(layout.strengths, moved)
+    shapes, misses = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ board.views, board.misses(np.zeros(board.size))
+    if len(others):
+        own = site.loads(others, kind.ball)
+        misses = board.misses(own @ strengths)
+        shifted = [site.loads(others + way, kind.ball) - own for way in SHIFT * site.extent * np.eye(d)]
+        explained = scipy.linalg.orth(np.hstack([board.views.T @ loads for loads in (own, *shifted)]))
+        shapes, misses = (part - part @ explained @ explained.T for part in (shapes, misses))
+    slopes, squares = shapes @ misses, (shapes**2).sum(axis=1) + 1e-300
+    best = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - board.beta, 0) / squares, *kind.bounds)
+    costs, found = best * (slopes + best * squares / 2) + board.beta * np.abs(best), []
+    for _ in range(SPOTS_TRIED):
+        place = _best_free(spots, costs, others, kind)
+        distances = np.linalg.norm(spots - place, axis=1)
+        found.append((np.vstack([others, place]), np.append(strengths, best[distances.argmin()])))
+        costs = np.where(distances < DISTINCT * site.extent, np.inf, costs)
+    return found
 
 
 def _best_free(spots: Array, costs: Array, others: Array, kind: Kind) -> Array:

@@ -1,0 +1,133 @@
+"""Small dense convex programs. No library's word is believed: an optimum and a proof of infeasibility are checked."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import daqp
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.support.parallel import Array
+
+ENDLESS, EQUALITY, SOLVED = 1e30, 5, 1  # DAQP's infinity, its mark of an equality, and its status
+# In a proof of infeasibility, an unknown without a bound counts as at most this, at unit size.
+CAP = 1e6
+ROUNDING = 64 * np.finfo(float).eps  # of a sum, over the sum of its terms' moduli
+LEAST_MISS = 0.03  # a proof counts from this share of the tolerance on
+
+
+@dataclass(frozen=True)
+class Point:
+    """No admissible point is below `value` by more than the program's `gap`. `prices` are those of the rows."""
+
+    x: Array
+    value: float
+    prices: Array
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Minimise `x.H x / 2 + g.x` with `x` within the `box` and `rows @ x` within the `limits`.
+
+    Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`.
+    """
+
+    H: Array
+    g: Array
+    box: Array
+    rows: Array
+    limits: Array
+    give: Array
+    tolerance: float
+    gap: float
+
+    def optimum(self) -> Point | None:
+        """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible."""
+        ends = np.clip(np.hstack([self.box, self.limits]), -ENDLESS, ENDLESS)
+        kinds = np.where(ends[0] == ends[1], EQUALITY, 0).astype(np.intc)
+        options = {"eps_prox": -1e-6, "primal_tol": 0.1 * self.tolerance, "eta_prox": 1e-9}
+        x, _, status, info = daqp.solve(self.H, self.g, self.rows, ends[1], ends[0], kinds, **options)
+        return self._checked(x, info["lam"][len(x) :]) if status == SOLVED else None
+
+    def careful_optimum(self, miss: float) -> Point | None:
+        """By Clarabel's interior points, for limits that can be kept but for a `miss`."""
+        eased = replace(self, limits=self.limits + np.outer([-1, 1], miss * self.give))
+        return next(filter(None, (self._checked(*found) for found in eased._interior_optima())), None)
+
+    def _interior_optima(self) -> Iterator[tuple[Array, Array]]:
+        """With the objective at the size that its gap suggests, and then at unit size."""
+        import clarabel  # seldom needed
+
+        count, (low, high) = len(self.g), np.hstack([self.box, self.limits])
+        every, equal = np.vstack([np.eye(count), self.rows]), low == high
+        kept = np.concatenate([np.flatnonzero(equal), *(np.flatnonzero(~equal & np.isfinite(e)) for e in (high, low))])
+        signs = np.where(np.arange(len(kept)) < len(kept) - (~equal & np.isfinite(low)).sum(), 1.0, -1.0)
+        matrix, right = sp.csc_matrix(signs[:, None] * every[kept]), np.where(signs > 0, high[kept], -low[kept])
+        cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(kept) - int(equal.sum()))]
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
+        for size in (1e6 * self.gap, 1.0):
+            hessian = sp.csc_matrix(np.triu(self.H) / size)
+            found = clarabel.DefaultSolver(hessian, self.g / size, matrix, right, cones, settings).solve()
+            x, prices = np.array(found.x), np.bincount(kept, size * signs * np.array(found.z), len(low))
+            if np.isfinite(x).all() and np.isfinite(prices).all():
+                yield from self._polished(x, prices, size)
+                yield x, prices[count:]
+
+    def _polished(self, x: Array, prices: Array, size: float) -> Iterator[tuple[Array, Array]]:
+        """The point that lies exactly on the ends whose prices outweigh their distances."""
+        count, ends = len(x), np.hstack([self.box, self.limits])
+        every = np.vstack([np.eye(count), self.rows])
+        end = np.where(prices > 0, ends[1], ends[0])
+        active = np.flatnonzero((np.abs(prices) > size * np.abs(every @ x - end)) | (ends[0] == ends[1]))
+        rows, polished = every[active], np.zeros(len(prices))
+        system = np.block([[self.H / size, rows.T], [rows, np.zeros((len(active),) * 2)]])
+        unknowns, right = np.append(x, prices[active] / size), np.append(-self.g / size, end[active])
+        inverse = np.linalg.pinv(system, hermitian=True)
+        for _ in range(3):  # each round gains the digits that the condition number costs
+            unknowns = unknowns + inverse @ (right - system @ unknowns)
+        x, polished[active] = unknowns[:count], size * unknowns[count:]
+        x[active[active < count]] = end[active[active < count]]
+        yield x, polished[count:]
+
+    def _checked(self, x: Array, prices: Array) -> Point | None:
+        """If `x` is admissible, and the Lagrangian of these prices cannot fall by the gap near it."""
+        x = np.clip(x, *self.box)
+        values, allowed = self.rows @ x, self.tolerance * self.give + ROUNDING * (np.abs(self.rows) @ np.abs(x))
+        if not (np.abs(values - np.clip(values, *self.limits)) <= allowed).all():
+            return None
+        end = np.where(prices > 0, self.limits[1], self.limits[0])
+        prices, reach = prices * np.isfinite(end), 2 * np.abs(x).max(initial=0)
+        slopes = self.H @ x + self.g + prices @ self.rows
+        rounding = ROUNDING * (np.abs(self.H) @ np.abs(x) + np.abs(self.g) + np.abs(prices) @ np.abs(self.rows))
+        room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), reach or 1.0)
+        slopes = np.maximum(np.abs(slopes) - rounding, 0)
+        fall = slopes @ room + prices @ np.where(prices != 0, end - values, 0.0)
+        return Point(x, float((self.g + self.H @ x / 2) @ x), prices) if abs(fall) <= self.gap else None
+
+    def least_miss(self) -> tuple[float, Array] | None:
+        """By how much the limits must be missed, by HiGHS's simplex method, and prices that should prove it."""
+        from scipy.optimize import linprog  # slow to import
+
+        rows, right = np.vstack([self.rows, -self.rows]), np.append(self.limits[1], -self.limits[0])
+        kept, prices, count = np.isfinite(right), np.zeros(len(right)), len(self.g)
+        found = linprog(
+            np.eye(1, count + 1, count)[0],
+            np.column_stack([rows, -np.tile(self.give, 2)])[kept],
+            right[kept],
+            bounds=np.column_stack([self.box, [0, np.inf]]).T,
+            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        )
+        if found.status != 0:
+            return None
+        prices[kept] = -found.ineqlin.marginals
+        return float(found.fun), np.subtract(*prices.reshape(2, -1))
+
+    def is_refuted_by(self, prices: Array) -> bool:
+        """Whether the sum of the rows with these prices passes its limit everywhere in the box. That is Farkas's."""
+        end = np.where(prices > 0, self.limits[1], np.where(prices < 0, self.limits[0], 0.0))
+        slopes = prices @ self.rows
+        slopes[np.abs(slopes) <= ROUNDING * (np.abs(prices) @ np.abs(self.rows))] = 0
+        least = slopes @ np.clip(np.where(slopes > 0, *self.box), -CAP, CAP)
+        return bool(least - prices @ end > LEAST_MISS * self.tolerance * (np.abs(prices) @ self.give))

@@ -1,0 +1,46 @@
+"""A short list of combinations of features in which every pair of them occurs."""
+
+import random
+from itertools import combinations
+
+FEATURES = {
+    "cells": ["intervals", "triangles", "quadrilaterals", "tetrahedra", "hexahedra"],
+    "equation": ["plain", "streamline", "upwind", "insulated", "radiating", "revolved"],
+    "control": ["field", "flux", "value", "devices", "count"],
+    "totals": ["no total", "budget", "net"],
+    "sensors": ["no sensors", "sensors"],
+    "regions": ["no regions", "regions"],
+    "command": ["solve", "sweep", "place"],
+    "error": ["no estimate", "estimate", "accuracy"],
+    "ranks": [1, 2, 3],
+}
+# The pairs that alfire refuses, and the words in which it does.
+REFUSED = {
+    **{("revolved", cells): "axisymmetric: needs a 2D mesh" for cells in ("intervals", "tetrahedra", "hexahedra")},
+    **{("place", control): "`place` finds the devices itself" for control in ("devices", "count")},
+    ("place", "value"): "`place` puts fluxes on a wall, not Dirichlet values",
+    ("place", "insulated"): "`place` does not take an insulated body",
+    ("place", "revolved"): "`place` does not take a body of revolution",
+}
+
+
+def pairs_of(values):
+    return set(map(frozenset, combinations(values, 2)))
+
+
+def allowed_pairs():
+    every = {frozenset((a, b)) for one, other in combinations(FEATURES.values(), 2) for a in one for b in other}
+    return every - set(map(frozenset, REFUSED))
+
+
+def covering():
+    """Greedily: of many random combinations, that with the most pairs that are still missing. None is refused."""
+    rng, allowed, found = random.Random(0), allowed_pairs(), []
+    missing = set(allowed)
+    while missing:
+        wanted = min(missing, key=lambda pair: sorted(map(str, pair)))
+        choices = [[value for value in values if value in wanted] or values for values in FEATURES.values()]
+        drawn = [tuple(map(rng.choice, choices)) for _ in range(300)]
+        found.append(max((c for c in drawn if pairs_of(c) <= allowed), key=lambda c: len(pairs_of(c) & missing)))
+        missing -= pairs_of(found[-1])
+    return found

@@ -1,0 +1,66 @@
+"""Every pair of features either agrees with an independent model, or is refused by name."""
+
+import numpy as np
+import pytest
+import refute
+from combinations import FEATURES, REFUSED, allowed_pairs, covering, pairs_of
+from helpers import WORLD
+from twins import BETA, Twins
+
+import alfire
+
+COMBINATIONS = covering()
+
+
+def solutions(twins, **options):
+    problem, (lower, upper) = twins.problem(), twins.bounds
+    if twins.has("place"):
+        return [alfire.place(problem, 2, radius=0, lower=lower, upper=upper, **options)]
+    return (
+        alfire.sweep(problem, [2 * BETA, BETA], **options) if twins.has("sweep") else [alfire.solve(problem, **options)]
+    )
+
+
+def test_no_pair_is_left_out():
+    assert set().union(*map(pairs_of, COMBINATIONS)) == allowed_pairs()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("features", [c for c in COMBINATIONS if c[-1] == WORLD.size], ids=lambda c: ", ".join(c[:-1]))
+def test_a_combination_agrees_with_the_model(features):
+    twins = Twins(features).bind()
+    found, accuracy = solutions(twins, estimate=not twins.has("no estimate")), 0.0
+    if twins.has("accuracy"):  # a little more than the first mesh gives
+        first = found[-1].estimate
+        accuracy = 0.3 if first is None else 0.7 * first.uncertainty / first.objective
+        found = solutions(twins, accuracy=accuracy, max_vertices=2000)
+        assert len(found[-1].levels) > 1 and found[-1].estimate.uncertainty <= accuracy * found[-1].estimate.objective
+    for solution in found:
+        assert solution.status == "converged", solution.message
+        elements = twins.elements_of(solution)
+        centres = np.array([device.centre for device in solution.devices]) if twins.has("place") else None
+        answer = twins.answer(solution, elements)
+        program = twins.program(elements, answer.u, beta=solution.beta, centres=centres)
+        assert refute.of_optimum(program, answer, slack=accuracy) == refute.Finding("", confirmed=True)
+    if twins.has("place"):
+        assert twins.has("radiating") or solution.lower_bound <= solution.objective * (1 + refute.ALLOWED)
+    if twins.has("estimate") and solution.estimate is None:
+        assert "WARNING" in solution.estimate_message
+    elif twins.has("estimate"):
+        # The model on a mesh twice as fine is taken to be nearer to the truth than to this mesh.
+        finer = twins.program(twins.elements(finer=2), None, centres=centres, scheme="streamline")
+        truth = refute.least_objective(finer, np.zeros(len(finer.load)))[0]
+        assert abs(solution.estimate.objective - truth) <= solution.estimate.uncertainty + abs(
+            truth - solution.objective
+        )
+
+
+@pytest.mark.everywhere
+@pytest.mark.parametrize("pair", REFUSED, ids=", ".join)
+def test_a_pair_that_cannot_be_is_refused_by_name(pair):
+    usual = [values[name == "cells"] for name, values in FEATURES.items()]
+    features = [
+        next((value for value in pair if value in values), own) for values, own in zip(FEATURES.values(), usual)
+    ]
+    with pytest.raises(alfire.InputError, match=REFUSED[pair]):
+        solutions(Twins(features))

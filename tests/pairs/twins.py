@@ -1,0 +1,145 @@
+"""One combination of features on a tiny mesh, stated twice: for alfire, and for the independent model."""
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from reference_elements import Elements
+from refute import Answer
+from stress_problems import lattice, unit_mesh
+from stress_reference import Program, radiating
+
+import alfire
+
+COUNTS = {
+    "intervals": (8,),
+    "triangles": (4, 4),
+    "quadrilaterals": (4, 4),
+    "tetrahedra": (4, 2, 2),
+    "hexahedra": (4, 2, 2),
+}
+AMBIENT, SOURCE, BETA, WALL = 300.0, -0.2, 1e-2, 2
+SLABS = 4  # across x, each a device
+SENSORS = np.array([[0.31, 0.62, 0.43], [0.83, 0.21, 0.58]]), np.array([0.9, 1.6]), np.array([0.2, 0.1])
+
+
+class Twins:
+    def __init__(self, features):
+        self.has = set(features).__contains__
+        self.counts, self.bricks = COUNTS[features[0]], features[0] in ("quadrilaterals", "hexahedra")
+        self.d, self.flows = len(self.counts), self.has("streamline") or self.has("upwind")
+        self.diffusion, self.flow = (0.04 if self.flows else 1.0), self.flows * np.array([-1, 0.4, 0.2])[: self.d]
+        self.film = 0.0 if self.has("insulated") else 0.5
+        self.emission = self.film / (4 * AMBIENT**3)
+        # In the state's own unit. A control that is the state's value is counted from 0, so then it is 0.
+        self.ambient = 0.0 if self.has("value") else AMBIENT
+        self.bounds, self.upper, self.totals = (-1.0, 40.0), np.inf, {}
+        self.count = 2 if self.has("count") else None
+
+    def bind(self):
+        """Set the totals and the state bound from the model's own optimum without them, so that they bind."""
+        program = self.program(self.elements(), None)
+        u = min(
+            (choice.optimum() for choice in program.choices()), key=lambda u: program.objective(program.state(u), u)
+        )
+        total, effort = program.weights @ u, program.weights @ np.abs(u)
+        if self.has("budget"):
+            self.totals = {"budget": (total + effort) / 2 + 1e-3 if program.insulated else 0.8 * effort}
+        if self.has("net"):
+            self.totals = {"net": float(-program.load.sum()) if program.insulated else 0.4 * total}
+        # A point's state has no limit under refinement.
+        if not (self.has("place") and self.has("accuracy")):
+            self.upper = 0.93 * program.state(u)[self._bounded(self.elements())].max()
+        return self
+
+    def elements(self, finer=1):
+        points, cells = lattice(tuple(finer * count for count in self.counts), self.bricks)
+        return Elements(points, cells, revolved=self.has("revolved"))
+
+    def elements_of(self, solution):
+        comm, space = solution.mesh.comm, solution.state.function_space()
+        points = np.concatenate(comm.allgather(solution.mesh.coordinates.dat.data_ro.reshape(-1, self.d)))
+        cells = np.concatenate(comm.allgather(space.dof_dset.lgmap.indices[space.cell_node_map().values]))
+        return Elements(np.round(points, 13), cells, revolved=self.has("revolved"))
+
+    def _bounded(self, elements):
+        return elements.points[:, 0] >= (0.5 if self.has("regions") else 0)
+
+    def program(self, elements, u, *, beta=BETA, centres=None, scheme=None):
+        """A radiating body is linearised at the state of `u`, or of no control."""
+        x, middles = elements.points[:, 0], elements.points[elements.cells, 0].mean(axis=1)
+        diffusion, walls = np.full(len(middles), self.diffusion), list(range(1, 2 * self.d + 1))
+        upwind = self.has("upwind") and scheme is None
+        drifts, shares = (part * (not upwind) for part in elements.streamlines(diffusion, self.flow))
+        K = elements.transport(diffusion, self.flow, drifts)
+        K += 0 if self.has("radiating") else self.film * elements.wall_mass(walls)
+        K = elements.upwinded(K, diffusion, self.flow) if upwind else K
+        load, on_wall = elements.mass(SOURCE, drifts).sum(axis=1), elements.wall_mass([WALL]).sum(axis=1)
+        imposed = (on_wall > 0) & self.has("value")
+        K[imposed], load[imposed] = np.diag(on_wall)[imposed], 0
+        if centres is not None:
+            B = elements.hats(centres, drifts * self.has("field"))
+        elif self.has("devices") or self.has("count"):
+            slabs = [elements.mass(np.floor(middles * SLABS) == n, drifts).sum(axis=1) for n in range(SLABS)]
+            B = np.column_stack([column / column.sum() for column in [*slabs, on_wall]])
+        elif self.has("field"):
+            B = elements.control_loads(middles > 0.25 * self.has("regions"), drifts, shares)
+        else:
+            B = np.diag(on_wall)
+        program = Program(
+            *(K, load, np.zeros(len(x), bool), B, B.sum(axis=0).astype(float)),
+            observed=elements.mass(middles < (0.75 if self.has("regions") else 1)),
+            target=1 + x - elements.points[:, -1] / 2,
+            **{"size": 1.0, "effort": 1.0, "beta": beta, "control_bounds": self.bounds, "count": self.count},
+            state_bounds=np.where(self._bounded(elements), [[-np.inf], [self.upper]], [[-np.inf], [np.inf]]),
+            insulated=self.has("radiating") or (self.has("insulated") and not self.has("value")),
+            sensors=(elements.hats(SENSORS[0][:, : self.d]), *SENSORS[1:]) if self.has("sensors") else None,
+            **self.totals,
+        )
+        if self.has("radiating"):
+            u = 0 * program.weights if u is None else u
+            return radiating(program, elements, self.emission, AMBIENT, u, imposed)
+        return program
+
+    def problem(self):
+        """Its data are Functions and Constants, so that the combinations share their kernels."""
+        mesh = unit_mesh(self.counts, self.bricks, MPI.COMM_WORLD)
+        points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.d)
+        target = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+        target.dat.data_wo_with_halos[:] = self.ambient + 1 + points[:, 0] - points[:, -1] / 2
+        middles = points[mesh.coordinates.cell_node_map().values, 0].mean(axis=1)
+
+        def cells(low, high):
+            inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+            inside.dat.data_wo[inside.cell_node_map().values[:, 0]] = (low < middles) & (middles < high)
+            return inside > 0.5
+
+        ambient, limited, (lower, upper) = self.ambient, self.has("regions"), self.bounds
+        walls = alfire.Robin("all", self.film, self.film * ambient)
+        if self.has("radiating"):
+            emission, shift = fd.Constant(self.emission), fd.Constant(AMBIENT - ambient)
+            walls = alfire.Neumann("all", lambda state: emission * (AMBIENT**4 - (state + shift) ** 4))
+        acting = {"control_bounds": self.bounds, "control_region": cells(0.25 * limited, 1)}
+        if self.has("flux") or self.has("value"):
+            acting["control_region"] = alfire.Boundary(WALL, "neumann" if self.has("flux") else "dirichlet")
+        if self.has("devices") or self.has("count"):
+            shapes = [*({"region": cells(n / SLABS, (n + 1) / SLABS)} for n in range(SLABS)), {"boundary": WALL}]
+            acting = {"devices": [alfire.Device(**shape, lower=lower, upper=upper) for shape in shapes]}
+        if self.has("sensors"):
+            acting["sensors"] = alfire.Sensors(SENSORS[0][:, : self.d], SENSORS[1] + ambient, SENSORS[2])
+        scheme = "upwind" if self.has("upwind") else "streamline"
+        return alfire.Problem(
+            mesh,
+            target,
+            operator=alfire.Operator(diffusion=self.diffusion, convection=fd.Constant(self.flow), stabilise=scheme),
+            **{"source": SOURCE, "bcs": walls, "beta": BETA, "count": self.count} | self.totals | acting,
+            state_bounds=(None, ambient + self.upper),
+            state_region=cells(0.5 * limited, 1),
+            observation_region=cells(0, 0.75 if limited else 1),
+            axisymmetric=self.has("revolved"),
+        )
+
+    def answer(self, solution, elements):
+        fields = [f.dat.data_ro for f in (solution.control, solution.state, solution.multiplier)]
+        u, y, multiplier = np.hstack(solution.mesh.comm.allgather(np.array(fields)))
+        u = np.array([device.strength for device in solution.devices]) if solution.devices else u
+        return Answer(solution, u, y - self.ambient, multiplier * elements.mass().sum(axis=1), self.ambient)
