@@ -10,6 +10,9 @@ import pytest
 from mpi4py import MPI
 
 import alfire
+from alfire.inputs.data.fields import distinct
+from alfire.inputs.data.placing import Target
+from alfire.inputs.data.tables import VALUE, Source, read_table
 from alfire.support.parallel import largest, on_root
 
 ROOT = Path(__file__).parents[1]
@@ -60,6 +63,13 @@ def write(path, content):
 
 def solve_text(folder, text, **options):
     return alfire.solve(alfire.read_problem(write(folder / "problem.toml", text)), **options)
+
+
+def samples(path, dimension, field=None, notices=None):
+    """The points and the values of a table of measured data."""
+    notices = [] if notices is None else notices
+    target = Target(np.tile([0.0, 1.0], (dimension, 1)), fill=True)
+    return distinct(read_table(Source(path, field), target, [VALUE], notices), notices)
 
 
 def from_cells(folder, points, cells, kind="triangle", **options):

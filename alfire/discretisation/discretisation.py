@@ -87,6 +87,10 @@ class Discretisation:
         # By how much the lower and the upper state bound are kept tighter than the problem states them.
         self.margins: tuple[Array | float, Array | float] = (0.0, 0.0)
         self.notices = self.forms.radiation.notices(data.typical)
+        if getattr(problem.mesh, "alfire_revolved", False) and not problem.axisymmetric:
+            self.notices.append(
+                "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
+            )
         self.undershoots: Undershoots | None = None
         if (
             self.forms.tilts

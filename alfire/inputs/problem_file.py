@@ -232,10 +232,10 @@ class Reader:
             from alfire.inputs.data.fields import read_data
 
             data = schema.data_table(source)
-            scale = self.scope.number(data.scale)
-            return self.mesh and read_data(
-                self.folder / data.file, self.mesh, data.field, decimal=data.decimal, scale=scale, notify=self.notify
-            )
+            options: dict[str, Any] = {"decimal": data.decimal, "columns": data.columns, "notify": self.notify}
+            options["scale"] = None if data.scale is None else self.scope.number(data.scale)
+            options["extent"] = data.extent and [list(map(self.scope.number, side)) for side in data.extent]
+            return self.mesh and read_data(self.folder / data.file, self.mesh, data.field, **options)
         if not isinstance(source, dict | list) or depth > 2:
             return self.scope.scalar(source, **names)
         mistakes, parts = Mistakes(), {}

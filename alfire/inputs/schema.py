@@ -72,7 +72,8 @@ class DeviceTable(Table):
     radius: Any = None
     file: str | None = None
     decimal: Literal[".", ","] | None = None
-    scale: Any = 1
+    scale: Any = None
+    columns: dict[str, Any] | None = None
     profile: Any = None
     lower: Any = None
     upper: Any = None
@@ -115,7 +116,9 @@ class DataTable(Table):
     file: str
     field: str | None = None
     decimal: Literal[".", ","] | None = None
-    scale: Any = 1
+    scale: Any = None
+    columns: dict[str, Any] | None = None
+    extent: list[list[Any]] | None = None
 
 
 class Document(Table):

@@ -11,7 +11,7 @@ from alfire.support.elements import basis, reference_nodes, vertex_space
 from alfire.support.parallel import Array, largest
 
 # What a mesh has been told about itself. Whatever is made from it inherits these.
-NOTES = ("alfire_names", "alfire_remarks", "alfire_frame", "alfire_polygon")
+NOTES = ("alfire_names", "alfire_remarks", "alfire_frame", "alfire_polygon", "alfire_revolved", "alfire_scale")
 
 
 @dataclass(frozen=True)

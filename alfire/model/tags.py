@@ -35,7 +35,7 @@ def tags_of(mesh: Mesh, kind: str) -> list[int]:
 
 def describe(mesh: Mesh, kind: str) -> str:
     """The tags of one kind, with their names."""
-    named = {tag: name for name, tag in names_of(mesh, kind).items()}
+    named = {tag: name for name, tag in reversed(list(names_of(mesh, kind).items()))}
     return ", ".join(f"{tag} '{named[tag]}'" if tag in named else str(tag) for tag in tags_of(mesh, kind)) or "none"
 
 

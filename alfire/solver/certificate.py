@@ -17,7 +17,9 @@ from alfire.support.parallel import Array, anywhere, largest, total
 
 # The rounding of a row of `K^T p`, over its diagonal entry times the greatest `p`.
 ROW_ROUNDING = 16 * np.finfo(float).eps
-ROOM = 1e-14  # an adjoint is brought back by this share more than it must, against rounding
+# An adjoint is brought back by this share more than it must, against rounding. It is a share of the adjoint's own size:
+# beside a net's price, which cancels most of it, that is far more than `beta`.
+ROOM = 1e-14
 
 
 @dataclass(frozen=True)
@@ -101,13 +103,14 @@ class Certificate:
         yield p, force, 1.0
         discrete, beta, (drives, dearer) = self.discrete, self.discrete.beta, self._drives(p)
         if (excess := largest(self.comm, np.abs(drives)) - dearer) > beta:
-            share = beta / excess * (1 - ROOM)
+            room = ROOM * max(excess + dearer, abs(discrete.prices(p)[1]))
+            share = beta / (excess + room)
             yield share * p, share * force, share
-            limit = (beta + dearer) * (1 - ROOM)
+            limit = max(beta + dearer - room, 0.0)
             changes = [np.clip(drives, -limit, limit) - drives]
             if "budget" in discrete.totals:
                 changes.append(np.zeros_like(p))
-                rise = excess - beta + ROOM * (excess + dearer)
+                rise = excess - beta + room
                 discrete.sums.add(changes[-1], rise * (np.array(discrete.totals) == "budget"))
             for change in changes:
                 yield p + change, force + self.times(change), 1.0

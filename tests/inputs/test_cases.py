@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from firedrake import *  # noqa: F403
 from helpers import ROOT, WORLD, peak, write
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkImagingCore import vtkRTAnalyticSource
+from vtkmodules.vtkIOParallelXML import vtkXMLPImageDataWriter
 
 import alfire
 from alfire.inputs.problem_file import read_file
@@ -38,7 +41,8 @@ def test_the_data_is_a_plane(name):
     problem, notices = read(name)
     x, y = problem.mesh.coordinates.dat.data_ro.T
     assert peak(problem.target.dat.data_ro - (300 + 10 * x + 20 * y)) < 1e-9
-    assert "line 12" in notices if "nan" in name else not notices
+    notice = "line 12" if "nan" in name else "not used" if "column" in name else ""
+    assert notice in notices and bool(notice) == bool(notices)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +59,7 @@ def test_the_data_is_a_plane(name):
         ("vtu_voxel_mesh", {None: 1}, {}, ""),
         pytest.param("xdmf_dolfinx_meshtags", {1: 0.5, 2: 0.5}, {7: 1}, "", marks=pytest.mark.everywhere),
         ("toml_no_break_space", {None: 2}, {}, ""),
-        ("csv_markdown_fence", {}, {}, ""),
+        ("csv_markdown_fence", {}, {}, "'date' was not used"),
         ("csv_mm_on_m_mesh", {}, {}, "span 1000 times the mesh"),
         ("csv_z_varies", {}, {}, "z varies"),
     ],
@@ -74,7 +78,7 @@ def test_the_mesh_is_whole(name, regions, boundaries, notice):
         ("fluent_msh", "is a Fluent mesh"),
         ("gmsh22_saveall", "'copper' is named in the file, but has no cells.*Mesh.SaveAll"),
         ("gmsh_physical_point", "'probe' is a physical point, and only curves"),
-        ("thermal_matrix", "is a matrix of numbers.* one row for each point"),
+        ("thermal_matrix", "is a matrix of numbers.* `extent`.* one row for each point"),
         ("xdmf_dolfinx_two_functions_nofield", "which field to use; its fields: T, p"),
         ("xdmf_separate_facet_file", "name it as `facet_file`"),
         ("nan_bound_by_tag", "a bound is NaN"),
@@ -168,3 +172,32 @@ def test_a_periodic_section_gets_a_notice(folder):
     text = (CASES / "gmsh40_ascii" / "plate.msh").read_text() + "$Periodic\n1\n1 6 4\n0\n$EndPeriodic\n"
     with pytest.warns(UserWarning, match="Periodic section was not applied"):
         alfire.read_mesh(write(folder / "a.msh", text))
+
+
+def test_gmsh_sections_may_be_repeated(folder):
+    nodes = "$Nodes\n1 4 1 4\n2 1 0 4\n1\n2\n3\n4\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n$EndNodes\n"
+    cells = "".join(f"$Elements\n1 1 {n} {n}\n2 1 2 1\n{n} 1 {n + 1} {n + 2}\n$EndElements\n" for n in (1, 2))
+    path = write(folder / "a.msh", "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n" + nodes + cells)
+    assert size(alfire.read_mesh(path)) == pytest.approx(1)
+
+
+def test_a_control_point_of_a_bezier_cell_is_no_node(folder):
+    text = "# vtk DataFile Version 4.2\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 6 double\n"
+    text += "0 0 0 1 0 0 0 1 0 0.5 -0.2 0 0.5 0.5 0 0 0.5 0\nCELLS 1 7\n6 0 1 2 3 4 5\nCELL_TYPES 1\n76\n"
+    with pytest.warns(UserWarning, match="taken as straight"):
+        assert size(alfire.read_mesh(write(folder / "a.vtk", text), refine=1)) == pytest.approx(0.5)
+
+
+def test_ghost_layers_are_left_out(folder):
+    source, writer = vtkRTAnalyticSource(), vtkXMLPImageDataWriter()
+    source.SetWholeExtent(0, 8, 0, 8, 0, 0)
+    source.Update()
+    whole = vtk_to_numpy(source.GetOutput().GetPointData().GetScalars()).copy()
+    writer.SetFileName(str(path := folder / "a.pvti"))
+    writer.SetInputConnection(source.GetOutputPort())
+    writer.SetNumberOfPieces(2), writer.SetEndPiece(1), writer.SetGhostLevel(1), writer.Write()
+    mesh = alfire.read_mesh(path)
+    x, y = mesh.coordinates.dat.data_ro.T.astype(int)
+    assert size(mesh) == pytest.approx(64) and alfire.read_data(path, mesh).dat.data_ro == pytest.approx(
+        whole[x + 9 * y]
+    )

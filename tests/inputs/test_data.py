@@ -2,12 +2,11 @@ import meshio
 import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import WORLD, peak, write
+from helpers import WORLD, peak, samples, write
 from hypothesis import given
 from hypothesis import strategies as st
 
 import alfire
-from alfire.inputs.data.tables import read_table
 from alfire.support.parallel import on_root
 
 POINTS = [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 1.0), (0.25, 0.5)]
@@ -38,7 +37,7 @@ def test_each_way_of_saving_a_table_reads_alike(
     rows = [title, separator.join(header), *(separator.join(map(cell, (x, y, plane(x, y)))) for x, y in POINTS)]
     path = tmp_path_factory.mktemp("table") / "a.csv"
     path.write_bytes((newline + (2 * separator + newline) * blanks).join(rows).encode(encoding))
-    points, values = read_table(path, 2, "heat", None, [])
+    points, values = samples(path, 2, "heat")
     assert points.tolist() == sorted(map(list, POINTS))
     assert values.tolist() == plane(*points.T).tolist()
 
@@ -48,18 +47,18 @@ def test_each_way_of_saving_a_table_reads_alike(
     [
         ("x;t\n1;1,234\n2;5", "line 2: 1,234 may have a decimal comma"),
         ("x;t\n0.5;1\n1,5;2", "mixes decimal marks"),
-        ("x,t\n0,1\n1,", "line 3, column 't': the cell is empty"),
-        ("x,t\nm,K\n# a comment\n0,1\n#N/A,2", "line 5, column 'x'"),
-        ("x,t\n0,nan", "not a finite number"),
+        ("x,t\n0,1\n1,two", "line 3, column 't'"),
+        ("x,t\nm,K\n# a comment\n0,1\n#REF!,2", "line 5, column 'x'"),
+        ("x,t\n0,nan", "no row has a finite number"),
         ("x,t\n0,5,1,5", "more cells than the header"),
         ("x,t,s\n0,1,2", "say with `field`"),
         ("x,t\n0,1\n0,2", "lines 2 and 3 give one point two values"),
-        ("a,b\n1,2", "no row names"),
+        ("a,b\n1,2", "no row names .* its columns: a, b"),
     ],
 )
 def test_doubtful_tables_are_refused(tmp_path, text, message):
     with pytest.raises(alfire.InputError, match=message):
-        read_table(write(tmp_path / "a.csv", text), 1, None, None, [])
+        samples(write(tmp_path / "a.csv", text), 1)
 
 
 @pytest.mark.everywhere
@@ -89,5 +88,5 @@ def test_data_is_interpolated_and_extended(folder, suffix):
 
 def test_a_row_of_totals_is_left_out(tmp_path):
     notices = []
-    _, values = read_table(write(tmp_path / "a.csv", "name,x,t\na,0,1\nb,1,2\nTotal,1.5,3"), 1, "t", None, notices)
+    _, values = samples(write(tmp_path / "a.csv", "name,x,t\na,0,1\nb,1,2\nTotal,1.5,3"), 1, "t", notices)
     assert values.tolist() == [1, 2] and "line 4" in notices[0]

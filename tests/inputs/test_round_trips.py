@@ -3,6 +3,7 @@
 import meshio
 import numpy as np
 import pytest
+from helpers import samples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
@@ -11,7 +12,6 @@ from vtkmodules.util.numpy_support import numpy_to_vtk
 
 import alfire
 from alfire.inputs.data.gridded import samples_of
-from alfire.inputs.data.tables import read_table
 from alfire.inputs.formats.reading import read_grids, read_raw
 from alfire.inputs.meshes.repair import repair
 
@@ -36,7 +36,8 @@ class Random:
             return {frozenset(map(tuple, np.round(points[cell], 6).tolist())) for cell in cells}
 
         clean = repair(read_raw(path))
-        assert not clean.notices and len(clean.points) == len(self.points) and len(clean.cells) == len(self.cells)
+        assert all("not taken as part" in text for text in clean.notices)  # in a deck, meshio's facets are shells
+        assert len(clean.points) == len(self.points) and len(clean.cells) == len(self.cells)
         for tag in set(self.tags):
             found = clean.cells[clean.cell_tags[clean.names["cell"][f"set{tag}"] if named else tag]]
             assert shapes(clean.points, found) == shapes(self.points, self.cells[self.tags == tag])
@@ -213,7 +214,7 @@ def test_tables_of_other_solvers(tmp_path_factory, seed, d, header, separator, c
     ]
     path = tmp_path_factory.mktemp("table") / "a.txt"
     path.write_text("\n".join(lines))
-    points, values = read_table(path, d, "T", None, [])
+    points, values = samples(path, d, "T")
     assert points.tolist() == sorted(mesh.points.tolist()) and values == pytest.approx(points @ mesh.slope)
 
 

@@ -1,16 +1,19 @@
 """The numbers in a table's cells, with either decimal mark."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
-from alfire.inputs.data.layout import Rows
+from alfire.inputs.data.layout import MISSING, Rows
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
 
-def numbers(header: list[str], rows: Rows, columns: list[int], decimal: str | None, missing: int = -1) -> Array:
-    """Only the column `missing` may hold NaN."""
+def numbers(
+    header: list[str], rows: Rows, columns: list[int], decimal: str | None, endless: Collection[int] = ()
+) -> Array:
+    """A cell that is empty, or says that it has no value, is NaN. Only the columns `endless` may be infinite."""
     if not rows:
         raise InputError("has no rows of numbers")
     cells = []
@@ -33,9 +36,10 @@ def numbers(header: list[str], rows: Rows, columns: list[int], decimal: str | No
             values.append(float(text.replace(group, "").replace(decimal, ".")))
         except ValueError:
             values.append(np.nan)
-        if not np.isfinite(values[-1]) and not (column == missing and text.lower().lstrip("+-") == "nan"):
-            what = f"{text!r:.40} is not a finite number" if text else "the cell is empty"
-            raise InputError(f"line {line}, column '{header[column]}': {what}")
+        if not (np.isfinite(values[-1]) or MISSING.fullmatch(text) or (column in endless and np.isinf(values[-1]))):
+            raise InputError(
+                f"line {line}, column '{header[column] or column + 1}': {text!r:.40} is not a finite number"
+            )
     return np.reshape(values, (len(rows), -1))
 
 

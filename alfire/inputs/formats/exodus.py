@@ -1,5 +1,6 @@
 """Exodus II, through netCDF. Blocks are cell tags; side sets and node sets are facet tags."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from alfire.inputs.formats.claims import require_plausible
 from alfire.inputs.formats.raw import KINDS, SIDE_KINDS, SIDES, NodeSet, RawMesh, by_value, distinct_rows, sides_of
 from alfire.inputs.text import decode
 from alfire.support.errors import InputError
@@ -27,6 +29,10 @@ def read(path: Path) -> RawMesh:
         file.set_auto_mask(False)
         file.set_auto_chartostring(False)
         variables = file.variables
+        for name in filter(re.compile("coord|connect|elem_ss|side_ss|node_ns").match, variables):
+            require_plausible(
+                path, math.prod(variables[name].shape), "numbers", packed=file.data_model.startswith("NETCDF4")
+            )
         if "coord" not in variables and "coordx" not in variables:
             raise InputError("is a netCDF file without Exodus's coordinates")
         axes = (

@@ -30,6 +30,8 @@ OTHERS = {
     rb"\s*\d+ +\d+ +\d+\s": "is a FreeFEM mesh, not a Gmsh one; save it with the ending .mesh",
 }
 
+Sections = dict[str, list[bytes]]  # a section may come several times
+
 
 class Numbers:
     """A cursor in a section. A kind of number is "i" (int), "s" (size_t) or "d" (double)."""
@@ -40,6 +42,9 @@ class Numbers:
 
     def table(self, rows: int, *columns: tuple[str, int]) -> list[Array]:
         """`rows` records, each of some numbers of each kind."""
+        rows = int(rows)
+        if not 0 <= rows * sum(count for _, count in columns) <= len(self.body):
+            raise ValueError(f"a section claims {rows} records, which it cannot hold")
         if self.binary:
             record = np.dtype([(str(i), self.binary[kind], (count,)) for i, (kind, count) in enumerate(columns)])
             data, self.at = np.frombuffer(self.body, record, rows, self.at), self.at + rows * record.itemsize
@@ -56,6 +61,10 @@ class Numbers:
     def listed(self) -> Array:
         return self.take("i", self.take("s", 1)[0])
 
+    def require_end(self) -> None:
+        if self.body[self.at :].strip() if self.binary else self.at < len(self.values):
+            raise ValueError("a section holds more than it says")
+
 
 def read(path: Path) -> RawMesh:
     data = path.read_bytes()
@@ -69,15 +78,17 @@ def read(path: Path) -> RawMesh:
     if header[2] == b"1":
         order = "<" if data[header.end()] == 1 else ">"
         binary = {"i": f"{order}i4", "s": f"{order}u{int(header[3])}", "d": f"{order}f8"}
-    sections = dict(_sections(data, header.start()))
+    sections: Sections = {}
+    for name, body in _sections(data, header.start()):
+        sections.setdefault(name, []).append(body)
     if "Elements" not in sections:
         raise InputError("is not a whole Gmsh mesh: it has no complete $Elements section")
     raw = _format_2(sections, binary) if version < 3 else _format_4(sections, binary, old=version == 4)
-    for dimension, tag, name in re.findall(r'(\d) +(\d+) +"(.*)"', decode(sections.get("PhysicalNames", b""))):
+    for dimension, tag, name in re.findall(r'(\d) +(\d+) +"(.*)"', decode(b"".join(sections.get("PhysicalNames", [])))):
         raw.names.setdefault(int(dimension), {})[name] = int(tag)
     if raw.names and all(group.tag is None for group in raw.groups):
         raw.remarks[""] = "in format 2.2, Mesh.SaveAll drops all tags: save without it, or in format 4.1"
-    if "Periodic" in sections and sections["Periodic"].strip(b"0\0 \r\n"):
+    if b"".join(sections.get("Periodic", [])).strip(b"0\0 \r\n"):
         raw.notices.append("its $Periodic section was not applied: those sides are ordinary boundaries here")
     if unused := sorted(sections.keys() & {"NodeData", "ElementData", "ElementNodeData"}):
         raw.notices.append(f"its fields (${', $'.join(unused)}) were not read")
@@ -89,6 +100,8 @@ def _sections(data: bytes, at: int) -> Iterator[tuple[str, bytes]]:
     while (start := opening.search(data, at)) and (end := data.find(b"$End" + start[1], start.end())) >= 0:
         yield start[1].decode(), data[start.end() : end]
         at = end + 1
+    if start and start[1] in (b"Nodes", b"Elements"):
+        raise InputError(f"is not a whole Gmsh mesh: a ${start[1].decode()} section is not complete")
 
 
 def _type(number: int) -> tuple[str, int]:
@@ -97,25 +110,24 @@ def _type(number: int) -> tuple[str, int]:
     return TYPES[number]
 
 
-def _format_2(sections: dict[str, bytes], binary: dict[str, str] | None) -> RawMesh:
-    parametric = "Nodes" not in sections
-    count, _, body = sections["ParametricNodes" if parametric else "Nodes"].partition(b"\n")
-    nodes = Numbers(body, binary)
-    if parametric:
-        rows = []
-        for _ in range(int(count)):
-            *row, entity = nodes.table(1, ("i", 1), ("d", 3), ("i", 2))
-            rows.append(row)
-            nodes.take("d", entity[0, 0] % 3)  # only curves and surfaces have parameters
-        numbers, points = map(np.concatenate, zip(*rows))
-    else:
-        numbers, points = nodes.table(int(count), ("i", 1), ("d", 3))
+def _format_2(sections: Sections, binary: dict[str, str] | None) -> RawMesh:
+    rows = []
+    for name in ("Nodes", "ParametricNodes"):
+        for count, _, body in (section.partition(b"\n") for section in sections.get(name, [])):
+            nodes = Numbers(body, binary)
+            for _ in range(int(count) if name == "ParametricNodes" else 0):
+                *row, entity = nodes.table(1, ("i", 1), ("d", 3), ("i", 2))
+                rows.append(row)
+                nodes.take("d", entity[0, 0] % 3)  # only curves and surfaces have parameters
+            rows += [nodes.table(int(count), ("i", 1), ("d", 3))] if name == "Nodes" else []
+            nodes.require_end()
+    numbers, points = map(np.concatenate, zip(*rows))
     raw, place = RawMesh(points), Numbering(numbers.ravel())
-    count, _, body = sections["Elements"].partition(b"\n")
-    stream = np.frombuffer(body, binary["i"], len(body) // 4) if binary else np.fromstring(body, int, sep=" ")
     found: dict[tuple[int, int], list[Array]] = {}
-    for key, records in _runs(stream, int(count), binary=bool(binary)):
-        found.setdefault(key, []).append(records)
+    for count, _, body in (section.partition(b"\n") for section in sections["Elements"]):
+        stream = np.frombuffer(body, binary["i"], len(body) // 4) if binary else np.fromstring(body, int, sep=" ")
+        for key, records in _runs(stream, int(count), binary=bool(binary)):
+            found.setdefault(key, []).append(records)
     for (number, tags), parts in found.items():
         records = np.concatenate(parts)
         physical = records[:, 0] if tags else 0
@@ -128,6 +140,8 @@ def _runs(stream: Array, count: int, *, binary: bool) -> Iterator[tuple[tuple[in
     at, ahead = 0, 1
     while count > 0:
         number, many, tags = map(int, stream[at : at + 3] if binary else (stream[at + 1], 1, stream[at + 2]))
+        if tags < 0:
+            raise ValueError("an element has a negative number of tags")
         width = tags + _type(number)[1]
         if many > 1:
             records = stream[at + 3 : at + 3 + many * (1 + width)].reshape(many, 1 + width)
@@ -141,29 +155,32 @@ def _runs(stream: Array, count: int, *, binary: bool) -> Iterator[tuple[tuple[in
             at, ahead = at + records.size, 2 * len(records)
         count -= len(records)
         yield (number, tags), records[:, -width:]
+    if at < len(stream):
+        raise ValueError("a section holds more than it says")
 
 
-def _format_4(sections: dict[str, bytes], binary: dict[str, str] | None, *, old: bool) -> RawMesh:
+def _format_4(sections: Sections, binary: dict[str, str] | None, *, old: bool) -> RawMesh:
     physical: dict[tuple[int, int], Array] = {}
     for name in ("Entities", "PartitionedEntities"):
-        if name in sections:
-            physical |= _entities(Numbers(sections[name], binary), old=old, partitioned=name != "Entities")
+        for body in sections.get(name, []):
+            physical |= _entities(Numbers(body, binary), old=old, partitioned=name != "Entities")
 
-    def blocks(section: Numbers) -> Iterator[tuple[int, int, int, int]]:
-        """Each block's dimension, entity, flag or type, and size."""
-        for _ in range(section.take("s", 2 if old else 4)[0]):
-            first, second, third = map(int, section.take("i", 3))
-            yield *((second, first) if old else (first, second)), third, int(section.take("s", 1)[0])
+    def blocks(name: str) -> Iterator[tuple[Numbers, int, int, int, int]]:
+        """The cursor at each block, and its dimension, entity, flag or type, and size."""
+        for section in (Numbers(body, binary) for body in sections[name]):
+            for _ in range(section.take("s", 2 if old else 4)[0]):
+                first, second, third = map(int, section.take("i", 3))
+                yield section, *((second, first) if old else (first, second)), third, int(section.take("s", 1)[0])
+            section.require_end()
 
-    nodes, numbers, points = Numbers(sections["Nodes"], binary), [], []
-    for dimension, _, parametric, count in blocks(nodes):
+    numbers, points = [], []
+    for nodes, dimension, _, parametric, count in blocks("Nodes"):
         column = ("d", 3 + dimension * parametric)
         own = nodes.table(count, ("i", 1), column) if old else [nodes.take("s", count), *nodes.table(count, column)]
         numbers.append(own[0].ravel())
         points.append(own[1][:, :3])
     raw, place = RawMesh(np.concatenate(points)), Numbering(np.concatenate(numbers))
-    elements = Numbers(sections["Elements"], binary)
-    for _, entity, number, count in blocks(elements):
+    for elements, _, entity, number, count in blocks("Elements"):
         kind, width = _type(number)
         cells = place(elements.table(count, ("i" if old else "s", 1 + width))[0][:, 1:])
         for tag in np.abs(physical.get((KINDS[kind][0], entity), [])).tolist() or [NO_TAG]:

@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from alfire.inputs.formats.claims import require_plausible
 from alfire.inputs.formats.raw import NodeSet, RawMesh
 from alfire.inputs.text import decode
 from alfire.support.errors import InputError
@@ -21,6 +22,7 @@ NAME_BYTES = 80
 
 def read(path: Path) -> RawMesh:
     with h5py.File(path, "r") as file:
+        file.visititems(lambda _, item: require_plausible(path, getattr(item, "size", 0) or 0, "numbers", packed=True))
         meshes = list(file.get("ENS_MAA", []))
         if len(meshes) != 1:
             raise InputError(f"holds {len(meshes)} meshes ({', '.join(meshes) or 'none'}); export one mesh to a file")

@@ -57,6 +57,7 @@ class RawMesh:
 
     `remarks` says of a name or a number why it cannot be used, and under "" or "any facet" what holds for all.
     `curved` holds the kind and all the nodes of the cells that have more than their corners.
+    `aliases` maps further names to those. A `revolved` mesh is marked as the section of a body of revolution.
     """
 
     points: Array
@@ -66,6 +67,8 @@ class RawMesh:
     remarks: dict[str, str] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     curved: list[tuple[str, Array]] = field(default_factory=list)
+    aliases: dict[str, str] = field(default_factory=dict)
+    revolved: bool = False
 
     def add(self, kind: str, nodes: Array, tags: Array | int = NO_TAG) -> None:
         """`nodes` begin with the corners. `tags` is a tag for each cell, or one for all; a negative one is none."""
@@ -95,14 +98,14 @@ def by_value(values: Array) -> list[tuple[int, Array]]:
 
 
 class Numbering:
-    """From a file's own numbers of nodes or elements to their places in its list."""
+    """From a file's own numbers of nodes or elements to their places in its list. The last of twins counts."""
 
     def __init__(self, numbers: Array, what: str = "node") -> None:
         self.order, self.what = np.argsort(numbers, kind="stable"), what
         self.sorted = np.asarray(numbers)[self.order]
 
     def __call__(self, numbers: Array) -> Array:
-        places = np.minimum(np.searchsorted(self.sorted, numbers), len(self.sorted) - 1)
+        places = np.maximum(np.searchsorted(self.sorted, numbers, side="right") - 1, 0)
         if len(missing := numbers[self.sorted[places] != numbers] if len(self.sorted) else numbers.ravel()):
             raise InputError(f"refers to the {self.what} {int(missing[0])}, which it does not have")
         return self.order[places]

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+
 from alfire.inputs.formats.grids import Grids, as_mesh
 from alfire.inputs.formats.raw import RawMesh
 from alfire.inputs.text import require_file
@@ -40,13 +42,16 @@ def guarded(path: Path) -> Iterator[None]:
     """A reader names what it does not support. So any other failure of it means that the file is bad."""
     require_file(path)
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ImportError as error:
         raise InputError(f"{path}: reading it needs the package {error.name}, which does not load: {error}") from None
-    except (MemoryError, PermissionError):
+    except PermissionError:
         raise
+    except MemoryError:
+        raise InputError(f"{path}: there is too little memory to read it; if it is small, it is damaged") from None
     except Exception as error:
         detail = f" ({str(error):.200})" if str(error) else ""
         raise InputError(

@@ -1,5 +1,7 @@
 """The VTK family, through VTK's own readers. Of a time series, the last step is read."""
 
+import math
+import mmap
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +13,7 @@ from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
+from alfire.inputs.formats.claims import require_plausible
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.inputs.formats.markup import parse
 from alfire.inputs.formats.raw import KINDS, by_value
@@ -33,6 +36,16 @@ KIND = {number: kind for kind, numbers in TYPES.items() for number in numbers}
 EMPTY, POLYGON = 0, 7
 LATTICE_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # of a pixel and a voxel
 HIDDEN = vtkCommonDataModel.vtkDataSetAttributes.DUPLICATECELL | vtkCommonDataModel.vtkDataSetAttributes.HIDDENCELL
+DUPLICATE, BEZIER = vtkCommonDataModel.vtkDataSetAttributes.DUPLICATECELL, range(75, 81)
+# Where a file says how much is to come, in factors; and the extent or the sizes of a lattice.
+XML_CLAIMS = rb"""\sNumberOf(?:Points|Cells|Verts|Lines|Strips|Polys|Tuples|Components)\s*=\s*["']\s*(\d+)"""
+LEGACY_CLAIMS = (
+    rb"(?im)^(?:(?:POINTS|[XYZ]_COORDINATES|CELL_TYPES|POINT_DATA|CELL_DATA|(?:CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS)"
+    rb"(?: +\d+)?) +(?=\d+\s)|\S+ +(?=\d+ +\d+ +(?:unsigned_|vtk|char|short|int|long|float|double)))"
+    rb"(\d+(?: +\d+(?= +[a-z]))?)"
+)
+LATTICES = rb"""(?im)Extent\s*=\s*["']((?:\s*-?\d+){6})\s*["']|^DIMENSIONS((?: +\d+){3})"""
+MOST_POINTS = 2e8  # of a lattice: four times the largest mesh, since data may be finer
 HEAD_BYTES = 65_536  # the first tag lies within these
 
 
@@ -83,6 +96,7 @@ def _datasets(path: Path, within: list[Path]) -> Iterator[Any]:
     found = re.search(rb"""<VTKFile[^>]*\stype\s*=\s*["'](\w+)""", head)
     kind = found[1].decode() if found else ""
     if head.lstrip().lower().startswith(b"# vtk"):
+        _check_claims(path, LEGACY_CLAIMS, packed=False)
         yield _legacy(path)
     elif kind in ("Collection", "vtkMultiBlockDataSet", "PUnstructuredGrid", "PPolyData"):
         listed = [item for item in parse(path).iter("DataSet", "Piece") if item.get("file") or item.get("Source")]
@@ -92,15 +106,43 @@ def _datasets(path: Path, within: list[Path]) -> Iterator[Any]:
                 name = (item.get("file") or item.get("Source")).replace("\\", "/")
                 yield from _datasets(path.parent / name, [*within, path.resolve()])
     elif re.fullmatch("P?(UnstructuredGrid|PolyData|ImageData|RectilinearGrid|StructuredGrid)", kind):
+        _check_claims(path, XML_CLAIMS, packed=b"compressor" in head)
         reader = getattr(vtkIOXML, f"vtkXML{kind}Reader")()
         reader.SetFileName(str(path))
         whole = _updated(reader)
+        if "Unstructured" not in kind and "Poly" not in kind and (kind[0] == "P" or _piece_count(path) > 1):
+            _unmark_ghosts(whole)
         pieces = reader.GetNumberOfPieces() if kind in ("UnstructuredGrid", "PolyData") else 1
         yield from [whole] if pieces == 1 else (_updated(reader, piece, pieces) for piece in range(pieces))
     elif kind:
         raise InputError(f"holds a {kind}, which is not supported; in ParaView, merge its blocks and save it as .vtu")
     else:
         raise ValueError("it does not begin as a VTK file does")
+
+
+def _check_claims(path: Path, claims: bytes, *, packed: bool) -> None:
+    """A lattice needs no numbers for its points, so its size is held against the limit of all meshes."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        counts, lattices = re.findall(claims, data), re.findall(LATTICES, data)
+    for count in counts:
+        require_plausible(path, math.prod(map(float, count.split())), "items", packed=packed)
+    for extent, sizes in lattices:
+        ends = np.array(extent.split(), float).reshape(-1, 2)
+        if (points := np.prod(np.array(sizes.split(), float)) * np.prod(np.abs(np.diff(ends)) + 1)) > MOST_POINTS:
+            raise InputError(f"is damaged or too large: it claims a lattice of {points:,.0f} points")
+
+
+def _piece_count(path: Path) -> int:
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return len(re.findall(rb"<Piece\s", data))
+
+
+def _unmark_ghosts(dataset: Any) -> None:
+    """VTK has laid a lattice's pieces over each other: a cell is there once, but may still be marked as a copy."""
+    for data in (dataset.GetCellData(), dataset.GetPointData()):
+        if (ghosts := data.GetArray("vtkGhostType")) is not None:
+            vtk_to_numpy(ghosts)[:] &= ~np.uint8(DUPLICATE)
+            ghosts.Modified()
 
 
 def _legacy(path: Path) -> Any:
@@ -123,6 +165,9 @@ def _grid(dataset: Any, result: Grids, fields: bool) -> Grid:
     if nodes.min(initial=0) < 0 or nodes.max(initial=0) >= dataset.GetNumberOfPoints():
         raise InputError("has a cell whose vertex does not exist")
     shapes = [(divmod(key, 2**32), rows) for key, rows in by_value(types * 2**32 + np.diff(starts))]
+    if np.isin(types, BEZIER).any():  # their other points lie off the cell, and their values are no values there
+        result.notices.append("its Bezier cells were taken as straight, with their corners only")
+        shapes = [((n, KINDS[KIND[n]][1] if n in BEZIER else count), rows) for (n, count), rows in shapes]
     odd = {number for (number, _), _ in shapes if number not in KIND and number != EMPTY}
     if odd or (fields and any(count > KINDS[KIND[number]][1] for (number, count), _ in shapes if number in KIND)):
         return _grid(_split(dataset, odd, result, fields), result, fields)

@@ -1,5 +1,6 @@
 """XDMF, as meshio, FEniCS, DOLFINx, PETSc and ParaView write it. Of each time series, the last step is read."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ import h5py
 import numpy as np
 from lxml import etree
 
+from alfire.inputs.formats.claims import require_plausible
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.inputs.formats.markup import parse
 from alfire.inputs.formats.raw import KINDS
@@ -213,10 +215,12 @@ class Document:
         require_file(path := self.folders[item.getroottree().getroot()] / name.strip())
         if form == "hdf":
             with h5py.File(path, "r") as file:
+                require_plausible(path, file[dataset.strip()].size, "numbers", packed=True)
                 return np.asarray(file[dataset.strip()])
         order, size = (
             ">" if _word(item, "Endian") == "big" else "<",
             1 if "char" in number else item.get("Precision", 4),
         )
-        count = np.prod([int(size) for size in item.get("Dimensions").split()])
+        count = math.prod(int(size) for size in item.get("Dimensions").split())
+        require_plausible(path, count, "numbers")
         return np.fromfile(path, f"{order}{letter}{size}", count, offset=int(item.get("Seek", 0)))

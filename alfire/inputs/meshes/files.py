@@ -8,7 +8,7 @@ import firedrake as fd
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
-from alfire.inputs.formats.reading import read_raw
+from alfire.inputs.formats.reading import guarded, read_raw
 from alfire.inputs.meshes.curves import refined
 from alfire.inputs.meshes.plex import label, orient
 from alfire.inputs.meshes.repair import CleanMesh, repair
@@ -16,7 +16,7 @@ from alfire.inputs.meshes.shapes import check_room, check_size
 from alfire.model import tags
 from alfire.model.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import Mistakes
 from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import on_root
 
@@ -45,11 +45,9 @@ def read_mesh(
     def read() -> CleanMesh:
         raw = read_raw(Path(path), None if facet_file is None else Path(facet_file))
         raw.points = raw.points * scale
-        try:
+        with guarded(Path(path)):
             clean = repair(raw)
             check_size(len(clean.points) * 2.0 ** (clean.points.shape[1] * min(refine, 64)))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         return clean
 
     clean = on_root(comm, read, share=False)
@@ -67,6 +65,7 @@ def read_mesh(
     mesh = refined(fd.Mesh(plex, comm=comm), refine, bulges)
     tags.set_names(mesh, names, remarks)
     mesh.alfire_frame, mesh.alfire_polygon = frame, bulges is None and dimension > 1
+    mesh.alfire_revolved, mesh.alfire_scale = comm.bcast(clean and clean.revolved), scale
     return mesh
 
 

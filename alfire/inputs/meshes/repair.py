@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from alfire.inputs.formats.raw import KINDS, Group, RawMesh, distinct_rows, sides_of
+from alfire.inputs.formats.raw import KINDS, SIDES, Group, RawMesh, distinct_rows, sides_of
 from alfire.inputs.meshes import checks
 from alfire.inputs.meshes.curves import bulges_of
 from alfire.inputs.meshes.frames import Frame, frame_of
-from alfire.inputs.meshes.splitting import halve, pull
+from alfire.inputs.meshes.splitting import halve, misshapen, pull, without_collapsed
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
-from alfire.support.simplices import position_numbers
+from alfire.support.simplices import components, position_numbers
 
 ENTITIES = ["point", "curve", "surface", "volume"]
 
@@ -30,6 +30,7 @@ class CleanMesh:
     remarks: dict[str, str]
     notices: list[str]
     bulges: tuple[Array, Array] | None
+    revolved: bool
     cell_tags: dict[int, Array] = field(default_factory=dict)
     facet_tags: dict[int, Array] = field(default_factory=dict)
 
@@ -41,7 +42,8 @@ def repair(raw: RawMesh) -> CleanMesh:
     cells, facets = ([group for group in raw.groups if KINDS[group.kind][0] == d] for d in (dimension, dimension - 1))
     if any(group.cells.min() < 0 or group.cells.max() >= len(raw.points) for group in cells + facets):
         raise InputError("has a cell whose vertex does not exist")
-    used = np.unique(np.concatenate([group.cells.ravel() for group in cells]))
+    same = _across_empty_edges(cells, np.asarray(raw.points, float))
+    used = np.unique(same[np.concatenate([group.cells.ravel() for group in cells])])
     frame = frame_of(np.asarray(raw.points[used], float), dimension)
     notices += frame.notices
     points = frame.flatten(np.asarray(raw.points[used], float))
@@ -50,24 +52,26 @@ def repair(raw: RawMesh) -> CleanMesh:
     order = np.argsort(places, kind="stable")
     number = np.full(len(raw.points), -1)
     number[used[order]], points = np.arange(len(used)), points[order]
+    number = number[same]
     cells, facets = ([Group(g.kind, number[g.cells], g.tag) for g in groups] for groups in (cells, facets))
 
     bulges = bulges_of(raw, frame)
     if any(KINDS[kind][0] == dimension for kind, _ in raw.curved):
         curves = "with their corners only" if bulges is None else "but refinement and the estimate follow its curves"
         notices.append(f"the mesh is of higher order; its cells were made straight, {curves}")
-    kinds = {group.kind for group in cells}
-    if len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
+    kinds, odd = {group.kind for group in cells}, sum(misshapen(group, points) for group in cells)
+    if odd or len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
         simplices = "triangles" if dimension == 2 else "tetrahedra"
-        notices.append(f"the mesh has {' and '.join(sorted(kinds))} cells; they were split into {simplices}")
+        which = f"{odd} collapsed or concave" if odd else " and ".join(sorted(kinds))
+        notices.append(f"the mesh has {which} cells; {'all' if odd else 'they'} were split into {simplices}")
         cells = [halve(group, points) if dimension == 2 else pull(group) for group in cells]
     if cells[0].kind == "tetra":
         facets = [pull(group) for group in facets]
-
+    facets = [without_collapsed(group) for group in facets]
     listed, kind = np.concatenate([group.cells for group in cells]), cells[0].kind
     first, index, _ = distinct_rows(listed)
     names = {"cell": dict(raw.names.get(dimension, {})), "facet": dict(raw.names.get(dimension - 1, {}))}
-    clean = CleanMesh(points, listed[first], frame, names, dict(raw.remarks), notices, bulges)
+    clean = CleanMesh(points, listed[first], frame, names, dict(raw.remarks), notices, bulges, raw.revolved)
     numbers = np.split(index, np.cumsum([len(group.cells) for group in cells]))
     clean.cell_tags = {tag: np.unique(found) for tag, found in _by_tag(cells, numbers).items()}
     checks.sizes(points[clean.cells])
@@ -78,7 +82,20 @@ def repair(raw: RawMesh) -> CleanMesh:
     _tag_facets(clean, facets, sides[first])
     _tag_node_sets(clean, raw, number, sides[first], counts == 1)
     _remark_on_names(clean, raw)
+    for own in names.values():
+        own |= {alias: own[name] for alias, name in raw.aliases.items() if name in own}
     return clean
+
+
+def _across_empty_edges(cells: list[Group], points: Array) -> Array:
+    """For each vertex, the one that stands for it. A brick may be collapsed by giving two of its nodes one place."""
+    bricks = [group for group in cells if group.kind in ("quad", "hexahedron", "wedge")]
+    ends = [g.cells[:, [side[i - 1], side[i]]] for g in bricks for side in SIDES[g.kind] for i in range(len(side))]
+    empty = [pairs[(points[pairs[:, 0]] == points[pairs[:, 1]]).all(axis=1)] for pairs in ends]
+    if not sum(map(len, empty)):
+        return np.arange(len(points))
+    pieces = components(len(points), np.concatenate(empty))[1]
+    return np.unique(pieces, return_index=True)[1][pieces]
 
 
 def _by_tag(groups: list[Group], values: list[Array]) -> dict[int, Array]:
@@ -112,10 +129,15 @@ def _tag_node_sets(clean: CleanMesh, raw: RawMesh, number: Array, sides: Array, 
     names, taken = clean.names["facet"], {*clean.facet_tags, *clean.names["facet"].values()}
     spare = max([0, *taken, *(tag or 0 for _, tag in sets)]) + 1
     for (name, wanted), parts in sets.items():
-        if name in names or name in clean.names["cell"]:  # Abaqus gives a region a node set of the same name
+        if name in names:
             continue
         member, title = np.zeros(len(clean.points) + 1, bool), f"the node set {name or wanted!r}"
         member[np.concatenate(parts)] = True
+        # Abaqus gives each set a node set and an element set of one name. Only a region's nodes are all of its cells'.
+        if (region := clean.cell_tags.get(clean.names["cell"].get(name, -1))) is not None and member[
+            clean.cells[region]
+        ].all():
+            continue
         between = member[sides[outer]].all(axis=1)
         facets = sides[outer][between] if between.any() else sides[member[sides].all(axis=1)]
         stray = member[:-1].sum() - len(np.unique(facets))

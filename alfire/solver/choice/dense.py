@@ -46,7 +46,8 @@ class Quadratic:
         ends = np.clip(np.hstack([self.box, self.limits]), -ENDLESS, ENDLESS)
         kinds = np.where(ends[0] == ends[1], EQUALITY, 0).astype(np.intc)
         options = {"eps_prox": -1e-6, "primal_tol": 0.1 * self.tolerance, "eta_prox": 1e-9}
-        x, _, status, info = daqp.solve(self.H, self.g, self.rows, ends[1], ends[0], kinds, **options)
+        arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, ends[1], ends[0]))  # DAQP ignores strides
+        x, _, status, info = daqp.solve(*arrays, kinds, **options)
         return self._checked(x, info["lam"][len(x) :]) if status == SOLVED else None
 
     def careful_optimum(self, miss: float) -> Point | None:
