@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from time import perf_counter
 from typing import Self
@@ -18,6 +19,7 @@ from alfire.studies import signals
 from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.listener import Beginning, Listener
 from alfire.studies.messages import NO_USEFUL_GAP
+from alfire.support.kernels import compiling_heard_by
 from alfire.support.parallel import bounding_box
 from alfire.support.places import place_texts
 
@@ -25,6 +27,7 @@ HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
 )
 MESH_HEADER = f"{'vertices':>9} {'systems':>7} {'objective':>15} {'estimate':>15} {'uncertainty':>11} {'violation':>9}"
+COMPILING = "compiling kernels for this kind of problem, which takes up to half a minute; later runs reuse them"
 SHOWN_ACTUATORS = 20
 QUIET_SECONDS = 10  # off a terminal, the live line is printed this often
 
@@ -65,6 +68,7 @@ class Progress(Listener):
         self.doubts: list[str] = []
 
     def __enter__(self) -> Self:
+        self.stack.enter_context(compiling_heard_by(cache(lambda: self.say(COMPILING))))
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import ufl
@@ -101,6 +102,15 @@ class Forms:
         self.linear = self.state not in extract_coefficients(self.jacobian)
         if not self.linear:
             self.hessian = expand_derivatives(fd.derivative(fd.action(self.adjoint, self.adjoint_state), self.state))
+
+    @cached_property
+    def is_self_adjoint(self) -> bool:
+        """Whether `adjoint` is known to have the matrix of `jacobian`."""
+        operator = self.problem.operator
+        if type(operator) is not Operator or operator.convection is not None:
+            return False
+        diffusion = operator.coefficients(self.problem.mesh)["diffusion"]
+        return not diffusion.ufl_shape and not has_state(diffusion) and operator.nonlinearity is None
 
     @property
     def tilts(self) -> bool:

@@ -14,6 +14,11 @@ def integrate(form: ufl.Form) -> Array:
     return fd.assemble(form).dat.data_ro.copy()
 
 
+def integrate_each(form: ufl.Form) -> Array:
+    """Each integral on its own, so that it shares its kernel with every other form that has it."""
+    return sum(integrate(ufl.Form([part])) for part in form.integrals())
+
+
 def is_broken(mesh: Mesh) -> bool:
     """Whether each cell has coordinates of its own, as on a periodic mesh."""
     return not mesh.coordinates.ufl_element().sobolev_space <= ufl.H1

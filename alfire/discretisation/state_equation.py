@@ -181,7 +181,8 @@ class StateEquation:
         return residual[self.free] / self.row_unit
 
     def _jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        forward, backward = (self._matrix(form, self.added) for form in (self.forms.jacobian, self.forms.adjoint))
+        forward = self._matrix(self.forms.jacobian, self.added)
+        backward = forward.copy() if self.forms.is_self_adjoint else self._matrix(self.forms.adjoint, self.added)
         if self.has_imposed:
             first = self.comm.exscan(len(self.free)) or 0
             imposed = np.concatenate(self.comm.allgather(first + np.flatnonzero(self.imposed)))

@@ -11,10 +11,10 @@ from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import integrate, vertex_points
+from alfire.discretisation.points import integrate, integrate_each, vertex_points
 from alfire.model import tags
 from alfire.model.edges import has_edges, settled
-from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
+from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state, numbers_of
 from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
 from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
@@ -35,7 +35,7 @@ class VertexData:
         problem, test = forms.problem, forms.test
         self.mesh, self.comm = problem.mesh, problem.mesh.comm
         self.points = vertex_points(self.mesh)
-        self.mass = integrate(test * forms.dx)
+        self.mass = integrate(fd.Constant(1.0) * test * forms.dx)  # the kernel of every other number too
         whole = problem.observation_region is None and problem.target is not None
         self.observed = self.mass if whole else self._weights(forms.observed * test * forms.dx)
         self.coupling = self.mass if problem.control_region is None else self._weights(forms.over_control(test))
@@ -55,7 +55,7 @@ class VertexData:
         if forms.streamline is not None and not mistakes.found:
             forms.streamline.fit(self.typical)
         with mistakes.at("source"):
-            self.load = self._finite(integrate(forms.load), "or a boundary flux " * bool(problem.conditions))
+            self.load = self._finite(integrate_each(forms.load), "or a boundary flux " * bool(problem.conditions))
         with mistakes.at(""):
             self.loads = Loads(forms, self.mesh)
         for name, weights in [("control", self.coupling), ("observation", self.observed), ("state", self.bounded)]:
@@ -103,9 +103,9 @@ class VertexData:
         # Measured from the mean, so that a large offset such as 293 K does not cancel the digits that count.
         mean = total(self.comm, load) / (total(self.comm, self.observed) or 1.0)
         spread = self.forms.inside_observed(self.forms.target - fd.Constant(mean))
-        square = float(fd.assemble(spread**2 * self.forms.dx))
-        self.remainder = 0.5 * (square - total(self.comm, self.observed * (self.target - mean) ** 2))
-        if not np.isfinite(self.remainder):
+        square = 0.0 if isinstance(self.forms.problem.target, Real | None) else fd.assemble(spread**2 * self.forms.dx)
+        self.remainder = 0.5 * (float(square) - total(self.comm, self.observed * (self.target - mean) ** 2))
+        if not np.isfinite(self.remainder + mean * mean):
             raise InputError("is too large to be squared")
 
     def _read_dirichlet(self) -> None:
@@ -133,7 +133,7 @@ class VertexData:
         self.imposed = (self.coupling > 0) & ~self.fixed & imposes
 
     def _facet_mass(self, on: Tags) -> Array:
-        return self._weights(self.forms.over_facets(on, self.forms.test))
+        return self._weights(self.forms.over_facets(on, fd.Constant(1.0) * self.forms.test))
 
     def _weights(self, form: ufl.Form) -> Array:
         """A lumped mass, without the rounding that a basis function leaves on a facet where it is 0."""
@@ -147,14 +147,12 @@ class VertexData:
         if region is None:
             return np.ones(len(self.mass), bool)
         inside, dx = tags.indicator(self.mesh, region), self.forms.dx
+        if not tags.is_condition(region):
+            return self._weights(inside * self.forms.test * dx) > 0
         within = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
         within.dat.data_wo[:] = integrate((1 - inside) * fd.TestFunction(within.function_space()) * dx) == 0
-        vertices = self._weights(within * self.forms.test * dx) > 0
-        return (
-            vertices | (np.fmax(*(self.at_vertices(inside, edge=edge) for edge in (True, False))) > 0.5)
-            if tags.is_condition(region)
-            else vertices
-        )
+        on_edge = np.fmax(*(self.at_vertices(inside, edge=edge) for edge in (True, False))) > 0.5
+        return (self._weights(within * self.forms.test * dx) > 0) | on_edge
 
     def probe(self, frequency: float) -> Array:
         """A smooth positive field that has none of a mesh's symmetries, and depends on no numbering."""
@@ -217,16 +215,15 @@ class VertexData:
         return compact(np.where(room, tighter[0], bounds[0])), compact(np.where(room, tighter[1], bounds[1]))
 
     def _check_coefficient(self, value: Expression, *, positive: bool) -> None:
-        test, dx = self.forms.test, self.forms.dx
-        if isinstance(value, fd.Constant) and not value.ufl_shape:
-            size = np.full(len(self.mass), float(value))
-            negative = size <= 0
-        else:
-            size = integrate(ufl.inner(value, value) * test * dx)
-            negative = integrate(_indefinite(value) * test * dx) > 0 if positive else size < 0
+        numbers, test, dx = numbers_of(value), self.forms.test, self.forms.dx
+        if numbers and np.isfinite(numbers).all() and (min(numbers) > 0 or not positive):
+            return
+        size = integrate(ufl.inner(value, value) * test * dx)
         self._finite(size)
         if positive:
-            self._refuse(negative, "is not positive" + " definite" * bool(value.ufl_shape))
+            self._refuse(
+                integrate(_indefinite(value) * test * dx) > 0, "is not positive" + " definite" * bool(value.ufl_shape)
+            )
 
     def check_laws(self) -> None:
         """At the state in `forms.state`."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import firedrake as fd
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from alfire.model.tags import is_condition
 from alfire.support.errors import InputError, suggestion
@@ -19,6 +20,8 @@ MAX_LENGTH, MAX_BRACKETS = 20_000, 60
 # With the parameters written out: how deep operations may nest, and how many there may be.
 MAX_DEPTH, MAX_SIZE = 250, 50_000
 
+# A kernel with more arguments than this is slow to make, so a longer expression has its numbers in its text.
+MOST_CONSTANTS, NUMBER = 60, "number"
 # For each function: its number of arguments, its version for numbers, and UFL's.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., Any]]] = {
     **{name: (1, getattr(math, name), getattr(ufl, name)) for name in ("sin", "cos", "tan", "tanh", "exp", "sqrt")},
@@ -107,7 +110,7 @@ class Scope:
 
     def _evaluate(self, tree: ast.expr, names: dict[str, Any]) -> Any:
         try:
-            return _value(tree, names)
+            return _with_few_constants(_value(tree, names))
         except InputError:
             raise
         except (ArithmeticError, ValueError) as error:
@@ -185,8 +188,10 @@ def _logic(on_truths: Callable[..., Any], on_conditions: Callable[..., Any], *ar
 
 def _power(base: Any, exponent: Any) -> Any:
     """A whole exponent stays whole, so that a negative base has a power and a derivative."""
-    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 1000
-    return base ** (int(exponent) if whole else exponent)
+    if isinstance(exponent, fd.Constant) and exponent.name == NUMBER:
+        number = float(exponent)
+        exponent = int(number) if number.is_integer() and abs(number) < 1000 else exponent
+    return base**exponent
 
 
 def _as_number(value: Any) -> Any:
@@ -197,5 +202,12 @@ def _as_number(value: Any) -> Any:
 
 
 def _as_ufl(value: Any) -> Any:
-    """A kernel's source code has no word for infinity."""
-    return fd.Constant(value) if isinstance(value, float) and math.isinf(value) else value
+    """A number is an argument of the kernels, so that editing it compiles nothing. Only 0 stays, and drops its term."""
+    return fd.Constant(value, name=NUMBER) if isinstance(value, float) and value else value
+
+
+def _with_few_constants(value: Any) -> Any:
+    """Infinity stays a Constant, since a kernel's source code has no word for it."""
+    terminals = traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else ()
+    numbers = [t for t in terminals if isinstance(t, fd.Constant) and t.name == NUMBER and math.isfinite(float(t))]
+    return ufl.replace(value, {t: float(t) for t in numbers}) if len(numbers) > MOST_CONSTANTS else value

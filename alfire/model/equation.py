@@ -173,7 +173,7 @@ def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple
         with mistakes.at(""):
             pieces.append((tags.indicator(mesh, region), coefficient(mesh, value, shapes, laws=laws)))
     mistakes.raise_any()
-    cover = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(ufl.as_ufl(sum(i for i, _ in pieces))).dat.data_ro
+    cover = np.asarray(sum(i.dat.data_ro if isinstance(i, fd.Function) else 1.0 for i, _ in pieces))
     if anywhere(mesh.comm, cover < 0.5):
         raise InputError(f"some cells are given no value; the mesh's cell tags: {tags.describe(mesh, 'cell')}")
     if anywhere(mesh.comm, cover > 1.5):
@@ -185,3 +185,11 @@ def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple
     for inside, value in pieces[1:]:
         result = ufl.conditional(ufl.gt(inside, 0.5), value, result)
     return result
+
+
+def numbers_of(expression: Expression) -> list[float] | None:
+    """The values of a coefficient that is a number, or a choice among numbers. None for any other."""
+    if isinstance(expression, ufl.classes.Conditional):
+        yes, no = map(numbers_of, expression.ufl_operands[1:])
+        return yes and no and yes + no
+    return [float(expression)] if isinstance(expression, fd.Constant) and not expression.ufl_shape else None

@@ -110,8 +110,8 @@ def indicator(mesh: Mesh, region: Region) -> Expression:
     if tags is None:
         return ufl.as_ufl(1.0)
     inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    volumes = fd.assemble(fd.TestFunction(inside.function_space()) * fd.dx(tuple(tags), domain=mesh))
-    inside.dat.data_wo[:] = volumes.dat.data_ro > 0
+    for tag in tags:
+        inside.dat.data_wo_with_halos[inside.cell_node_map().values_with_halo[mesh.cell_subset(tag).indices]] = 1.0
     return inside
 
 

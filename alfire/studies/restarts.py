@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.points import centroids, integrate
+from alfire.discretisation.points import centroids, integrate, integrate_each
 from alfire.discretisation.units import Units
 from alfire.outputs import checkpoint
 from alfire.result.solution import Solution
@@ -132,7 +132,7 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
     probe = data.probe(3.0)
     forms.state.dat.data_wo[:] = data.probe(2.0)
     with forms.untilted():  # the scheme is no part of the problem
-        source, operator = integrate(forms.load), integrate(forms.operator)
+        source, operator = integrate_each(forms.load), integrate(forms.operator)
     parts = {
         "mesh": [data.mass, np.ones_like(probe), *data.points.T],
         "target": [data.target * data.observed],

@@ -12,10 +12,11 @@ from typing import Any
 import loopy
 import loopy.check
 import numpy as np
-from firedrake import tsfc_interface
+from firedrake import Constant, tsfc_interface
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import caching, compilation, global_kernel, mpi
+from ufl import sorting
 
 # Parsing `petsc.h` is half of a kernel's compilation. This is all that the kernels of forms use of it.
 PETSC_NAME = re.compile(r"\b(?:Petsc|PETSC_|Mat|Vec|MPI_)\w*|\b[A-Z]+_VALUES\b")
@@ -49,6 +50,8 @@ def adjust() -> None:
     """Once for the process. It holds for the caller's own forms too, whose results stay the same."""
     caching.get_cache_entry = partial(_agreed_entry, caching.get_cache_entry)
     compilation.sniff_compiler = _cached_on_comm(compilation.sniff_compiler)
+    # UFL would order the terms of a sum by the values of their Constants, so that a new value gave a new kernel.
+    sorting._terminal_cmps[Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
     loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
     global_kernel._generate_code_from_global_kernel = _hurried(global_kernel._generate_code_from_global_kernel)
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)

@@ -53,6 +53,8 @@ class Bounds:
         """On the edge of a condition, `choose` takes one of the two values."""
         if isinstance(field, Real):
             return np.array([[float(field)]])
+        if isinstance(field, fd.Function) and field.ufl_element().embedded_superdegree == 0 and field.cell_node_map():
+            return field.dat.data_ro_with_halos[own_cells(field.function_space())]
         mesh = self.model.mesh
         expression, values = coefficient(mesh, field), fd.Function(self.lattice)
         sides = [
