@@ -5,7 +5,7 @@ IN_ENV = . .venv/bin/activate &&
 PYTEST = $(IN_ENV) python -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
 SIZE = $(if $(filter-out 0,$(QUICK)),--quick)
 
-.PHONY: run test test-long lint env example1 example2 example3 paper validate stress benchmark scaling meshes
+.PHONY: run test test-long lint env example1 example2 example3 paper validate stress benchmark startup scaling meshes
 
 run: env
 	@$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/run.py --example disk --resolution 60
@@ -36,6 +36,9 @@ stress: env
 
 benchmark: env
 	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python scripts/benchmark.py $(SIZE) $(ARGS)
+
+startup: env
+	$(IN_ENV) python scripts/startup.py
 
 scaling: env
 	$(IN_ENV) python scripts/scaling.py $(ARGS)

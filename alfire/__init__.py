@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from alfire.support import installation
 from alfire.support.version import VERSION
 
 __version__ = VERSION
@@ -71,6 +72,8 @@ else:
 
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
+            if name in names and home.partition(".")[0] != "support" and not installation.has_firedrake():
+                raise ModuleNotFoundError(installation.NO_FIREDRAKE, name="firedrake")
             if name in names:
                 return getattr(import_module(f"alfire.{home}"), name)
         raise AttributeError(f"module 'alfire' has no attribute {name!r}")

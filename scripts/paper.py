@@ -2,6 +2,7 @@
 
 import argparse
 import shutil
+import sys
 from typing import Any
 
 import numpy as np
@@ -149,6 +150,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="use small meshes")
     parser.add_argument("--output", type=lambda text: ROOT / text)
     arguments = parser.parse_args()
+    del sys.argv[1:]  # or PETSc would take them for its own
     reproduction = Reproduction(arguments.ranks, arguments.quick, arguments.output)
     for example in arguments.examples:
         getattr(reproduction, example)()

@@ -10,14 +10,12 @@ import alfire
 
 
 @pytest.mark.parametrize("case", validate.CASES, ids=lambda case: case.name)
-@pytest.mark.long
 def test_a_published_or_exact_answer_is_met(case):
     passed, row = validate.check(case)
     assert passed, row
 
 
 @pytest.mark.parametrize(("name", "least"), [("mother", 1.8), ("dirac", 0.8)])
-@pytest.mark.long
 def test_smooth_controls_converge_faster_than_jumps(name, least):
     errors = [alfire.solve(validate.from_file(name)(n)).errors["control_l2"] for n in (64, 128)]
     assert order((64, 128), errors) > least
@@ -35,7 +33,6 @@ def test_maurer_and_mittelmann_on_any_number_of_ranks(name):
     [ROOT / "examples" / f"{name}.toml" for name in ("bracket", "plate", "pollutant", "reactor", "wall_heaters")],
     ids=lambda path: path.stem,
 )
-@pytest.mark.long
 def test_a_worked_example_is_sparse_and_meets_its_bound(path):
     solution = alfire.solve(alfire.read_problem(path))
     if solution.gap is not None:

@@ -85,6 +85,7 @@ def parser() -> tuple[Parser, list[str]]:
             sub.add_argument(f"--{flag}", action="store_true", default=None, help=purpose)
     command("plot", "draw the pictures of an output folder again").add_argument("folder", type=Path, metavar="DIR")
     command("new", "write a commented problem file").add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    command("doctor", "check the installation, and say how to mend each fault")
     return top, re.findall(r"--[a-z-]+", place.format_usage())
 
 

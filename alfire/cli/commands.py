@@ -104,7 +104,7 @@ def place(arguments: Namespace) -> int:
     counts, solutions, progress = list(dict.fromkeys(arguments.counts)), {}, Progress(COMM_WORLD)
     with _carrying_out(arguments, progress) as job:
         given = {name: job.options[name] for name in ("radius", "lower", "upper", "spacing") if name in job.options}
-        changes = {name: job.options[name] for name in ("resolution", "beta", "alpha") if name in job.options}
+        changes = {name: value for name, value in job.options.items() if name in ("resolution", "beta", "alpha")}
         for count in counts:
             folder = job.folder / f"count_{count}" if len(counts) > 1 else job.folder
             keywords: dict[str, Any] = job.keywords | {"checkpoint": folder if job.writes("checkpoint") else None}

@@ -13,6 +13,7 @@ from types import ModuleType
 
 from alfire.cli.arguments import parse
 from alfire.support.errors import InputError
+from alfire.support.installation import NO_FIREDRAKE, has_firedrake
 
 BAD_INPUT, INTERRUPTED = 2, 130
 PETSC_OUT_OF_MEMORY = 55
@@ -32,6 +33,10 @@ def main(words: Sequence[str] | None = None) -> int:
             arguments, petsc = parse(sys.argv[1:] if words is None else words)
         if arguments.command == "new":
             return new(arguments.problem) if first else 0
+        if arguments.command == "doctor":
+            from alfire.cli.doctor import doctor
+
+            return doctor(launched=bool(launched)) if first else 0
         sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
         status = getattr(_commands(), arguments.command)(arguments)
     except InputError as error:
@@ -63,6 +68,8 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def _commands() -> ModuleType:
     """Importing them starts PETSc."""
+    if not has_firedrake():
+        raise InputError(NO_FIREDRAKE)
     from petsctools.exceptions import InvalidEnvironmentException
 
     try:

@@ -6,11 +6,15 @@ state is at least any constant, less the response to all that lowers it. Oversho
 """
 
 from contextlib import suppress
+from functools import cached_property
+from typing import cast
 
 import numpy as np
+import ufl
 
 from alfire.discretisation.points import integrate
 from alfire.discretisation.state_equation import StateEquation
+from alfire.model.equation import Operator
 from alfire.support.elements import greatest_at_nodes, own_cells, with_halo
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, spread
@@ -18,6 +22,7 @@ from alfire.support.parallel import Array, anywhere, largest, spread
 # Of the state's range. A state within this of a bound lies on it; wiggles as small as this have no pattern.
 NEAR = 5e-4
 SPARE = 2.0  # a bound that is brought back gives way by so many times the undershoot, since the control will change
+GRAZING = 0.1  # a flow that meets a wall at a smaller angle runs along it
 SIGNS = (1.0, -1.0)  # they turn each bound into a lower one
 
 
@@ -85,18 +90,34 @@ class Undershoots:
         ):
             return floor
         for level, loss in zip(levels, losses):
-            lowering, response = np.maximum(loss - sources, 0)[equation.free] * ~equation.imposed, np.zeros(len(state))
+            lowering, response = np.maximum(loss - sources, 0), np.zeros(len(state))
+            if anywhere(comm, self.inlets):
+                tilted = sign * (self._losses(sign * level) - self._losses(state))
+                lowering = np.maximum(lowering, tilted * self.inlets)
+            lowering = lowering[equation.free] * ~equation.imposed
             with suppress(Breakdown):
                 response[equation.free] = equation.solver.solve(lowering) / self._unit
                 floor = np.maximum(floor, level - self._around(response))
         return floor
+
+    @cached_property
+    def inlets(self) -> Array:
+        """The free vertices of the walls through which the flow enters.
+
+        There the untilted load would set the wall's flux off against sources that the flow carries away at once.
+        """
+        forms, mesh = self.data.forms, self.data.mesh
+        flow = cast(Operator, forms.problem.operator).coefficients(mesh)["convection"]
+        enters = ufl.lt(ufl.dot(flow, ufl.FacetNormal(mesh)), -GRAZING * ufl.sqrt(ufl.dot(flow, flow)))
+        areas = integrate(forms.over_facets("all", ufl.conditional(enters, 1.0, 0.0) * forms.test))
+        return (areas > 1e-11 * largest(self.comm, areas)) & ~self.data.fixed
 
     @property
     def _unit(self) -> float:
         """Of the entries of `K`."""
         return self.equation.row_unit / self.equation.state_unit
 
-    def _losses(self, level: float) -> Array:
+    def _losses(self, level: float | Array) -> Array:
         self.data.forms.state.dat.data_wo[:] = level
         return integrate(self.data.forms.operator)
 

@@ -90,7 +90,7 @@ def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]
         for name, read in readers.items()
         if (value := reader.get(f"{key}.{name}", read, table=table)) is not None
     }
-    rows: list[dict[str, Any]] = [{}]
+    rows: list[dict[str, Any]] = [{"_key": key}]
     if table.file is not None and reader.mesh is not None:
         with reader.mistakes.at(f"{key}.file"):
             if "at" in given:
@@ -98,7 +98,7 @@ def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]
             rows = _rows(reader, key, table)
     elif table.file is None and table.columns is not None:
         reader.mistakes.add(f"{key}.columns", "needs a `file`")
-    devices = [Device(**{"_key": key} | given | row) for row in rows]
+    devices = [Device(**given | row) for row in rows]
     for device in devices if reader.mesh is not None and len(reader.mistakes.found) == before else []:
         with reader.mistakes.at(device.key(0)):
             device.check(reader.mesh)

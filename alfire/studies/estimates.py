@@ -75,8 +75,9 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
 def allowed_uncertainty(run: Run, objective: float, share: float) -> float:
     """That `share` of an objective. One that is as good as 0 to that share of the state may be as uncertain."""
     discrete = run.discrete
-    on_target = discrete.units.objective * discrete.tracked * (min(share, EXACT_FIT) * discrete.asked) ** 2
-    return max(run.allowed_error(objective, share), on_target if objective <= on_target else 0.0)
+    small = min(share, EXACT_FIT)
+    on_target = discrete.units.objective * discrete.tracked * (small * discrete.asked) ** 2
+    return max(share * objective, run.allowed_error(objective, small), on_target if objective <= on_target else 0.0)
 
 
 def _untrusted(cause: str, violation: float, state_range: float) -> str:

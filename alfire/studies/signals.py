@@ -34,6 +34,21 @@ def deferred() -> Iterator[None]:
             _received.clear()
 
 
+@contextmanager
+def set_aside() -> Iterator[None]:
+    """Within the block only a new signal counts, so that a search that was stopped can solve for its best design."""
+    earlier, _received[:] = _received[:], []
+    try:
+        yield
+    finally:
+        _received[:0] = earlier
+
+
+def pending() -> bool:
+    """Whether this rank has recorded a signal. Unlike `received`, it waits for no other."""
+    return bool(_received)
+
+
 def received(comm: MPI.Comm) -> str | None:
     """The name of a signal that any rank has recorded."""
     return next(iter(comm.allreduce(_received[:1])), None)

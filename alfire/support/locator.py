@@ -8,7 +8,8 @@ from mpi4py import MPI
 from alfire.support.parallel import Array
 from alfire.support.simplices import holders, search_tree
 
-NEAREST = 6  # simplices whose centres are nearest are tried first
+NEAREST, NEAR = 6, 48  # so many simplices whose centres are nearest are tried first, and next
+ROUNDING = 1e-12  # of a barycentric coordinate
 
 
 class Locator:
@@ -31,8 +32,10 @@ class Locator:
     def thoroughly(self, points: Array) -> tuple[Array, Array]:
         """Among stretched or graded cells, the one that holds a point need not be near it."""
         simplices, weights = self(points)
-        lost = np.flatnonzero(weights.min(axis=1) < 0)
-        for simplex, point, found in holders(self.corners, points[lost]):
+        if len(lost := np.flatnonzero(weights.min(axis=1) < -ROUNDING)):
+            simplices[lost], weights[lost] = self._among_nearest(points[lost], NEAR)
+        lost = np.flatnonzero(weights.min(axis=1) < -ROUNDING)
+        for simplex, point, found in holders(self.corners, points[lost]) if len(lost) else ():
             depth = weights[lost].min(axis=1)
             np.maximum.at(depth, point, found.min(axis=1))
             best = found.min(axis=1) >= depth[point]

@@ -43,3 +43,28 @@ once() {
     mkdir -p "$STATE/done"
     touch "$STATE/done/$1"
 }
+
+# side_by_side COMMAND...: run each command at once. It fails, when all have ended, if one of them did.
+side_by_side() {
+    local command job jobs=() status=0
+    for command in "$@"; do
+        $command &
+        jobs+=($!)
+    done
+    for job in "${jobs[@]}"; do
+        wait "$job" || status=$?
+    done
+    return "$status"
+}
+
+# nproc obeys OMP_NUM_THREADS, which is 1 wherever alfire runs.
+CORES=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc)
+
+# The name of a file that has setuptools compile extensions side by side.
+parallel_setuptools() {
+    printf '[build_ext]\nparallel = %s\n' "$CORES" >"$STATE/setuptools.cfg"
+    echo "$STATE/setuptools.cfg"
+}
+
+# PyOP2 knows GCC only by these names. Under conda's own it would link without -shared.
+CONDA_COMPILERS=(OMPI_CC=gcc OMPI_CXX=g++ OMPI_FC=gfortran MPICH_CC=gcc MPICH_CXX=g++ MPICH_FC=gfortran)

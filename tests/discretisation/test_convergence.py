@@ -70,7 +70,6 @@ def manufactured(term, n):
         "nonlinearity",
     ],
 )
-@pytest.mark.long
 def test_each_term_and_condition_has_order_two(term):
     resolutions = (6, 12)
     assert order(resolutions, [alfire.solve(manufactured(term, n)).errors["state_l2"] for n in resolutions]) > 1.9
@@ -120,7 +119,6 @@ def with_contact(kind, n):
     "kind",
     ["lower bound", *(pytest.param(kind, marks=pytest.mark.everywhere) for kind in ("semilinear", "neumann control"))],
 )
-@pytest.mark.long
 def test_sparse_problems_with_an_active_state_bound(kind):
     resolutions = (12, 24, 48)
     solutions = [alfire.solve(with_contact(kind, n)) for n in resolutions]

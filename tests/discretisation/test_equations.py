@@ -56,7 +56,6 @@ def manufactured(kind, n):
 
 
 @pytest.mark.parametrize("kind", ["fast flow", "upwind", "slow flow", "insulated", "laws", "revolved"])
-@pytest.mark.long
 def test_the_order_of_convergence(kind):
     (expected, coarse), (_, fine) = (manufactured(kind, n) for n in (16, 32))
     assert order((16, 32), [alfire.solve(problem).errors["state_l2"] for problem in (coarse, fine)]) > expected - 0.15
@@ -262,7 +261,6 @@ def test_the_electrodes_balance_within_their_limit():
     assert currents.argmax() == 2 and solution.prices["budget"] > 0
 
 
-@pytest.mark.long
 def test_the_tumour_is_hot_and_the_tissue_is_not():
     solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "tissue.toml"))
     r, T = np.hypot(*(solution.mesh.coordinates.dat.data_ro / [1, 1.3]).T), solution.state.dat.data_ro

@@ -168,3 +168,17 @@ def test_a_fast_flow_needs_a_condition_where_it_enters(scheme):
     operator = Operator(diffusion=1e-3, convection=[1.0], stabilise=scheme)
     with pytest.raises(alfire.InputError, match=r"a fast flow enters at \(0\)"):
         alfire.solve(Problem(UnitIntervalMesh(10), 1.0, operator=operator, bcs=Dirichlet(2)))
+
+
+def test_a_heated_inlet_above_its_limit_is_no_overshoot():
+    """At the inlet, `flux = state / 2 + diffusion * slope`, and the sink makes the slope 0.2."""
+    problem = alfire.Problem(
+        UnitIntervalMesh(8),
+        2.0,
+        operator=alfire.Operator(diffusion=0.04, convection=[-1.0]),
+        source=-0.2,
+        bcs=alfire.Robin(2, 0.5),
+        devices=[alfire.Device(boundary=2, lower=0)],
+        state_bounds=(None, 1.3),
+    )
+    assert alfire.solve(problem).devices[0].strength == pytest.approx(1.3 / 2 + 0.04 * 0.2, rel=1e-4)

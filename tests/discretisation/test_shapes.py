@@ -43,7 +43,9 @@ def test_a_thin_curved_wall_is_refined_without_folds(folder):
     """The state is a parabola across the wall, as in a flat one."""
     mesh, inner = pipe(folder, SQUARE, 0.99), 0.99
     problem = Problem(mesh, 0.0, beta=1e6, bcs=Robin("all", 1e4), source=1e6)
-    solution = alfire.solve(problem, accuracy=1e-2, max_vertices=20_000)
+    with pytest.raises(alfire.NotConverged, match="limit of 2000 vertices") as caught:
+        alfire.solve(problem, accuracy=1e-3, max_vertices=2000)
+    solution = caught.value.solution
     thickness = 1 - inner
     film, bow = 1e6 * thickness / 2e4, 1e6 * thickness**2 / 8
     exact = np.pi * (1 - inner**2) * (film**2 + 4 / 3 * film * bow + 8 / 15 * bow**2) / 2

@@ -94,13 +94,14 @@ def test_the_middle_of_a_contact_is_not_carried():
 
 
 def test_a_factorisation_that_would_not_fit_ends_the_run(monkeypatch):
+    problem = examples.build("cube", 24)
     monkeypatch.setattr(Multigrid, "iterations", 1)
     monkeypatch.setattr(memory, "SMALL", 0)
     monkeypatch.setattr(memory, "free_memory", lambda: 2e7)
     with pytest.raises(
         alfire.NotConverged, match=r"`multigrid` has failed, and a factorisation needs about .* 0.02 GB"
     ):
-        alfire.solve(examples.build("cube", 24))
+        alfire.solve(problem)
 
 
 @pytest.mark.parametrize(("limit", "free"), [("max", 8_192_000), ("5000000", 4_000_000)])

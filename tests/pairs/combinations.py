@@ -24,6 +24,11 @@ REFUSED = {
 }
 
 
+# What each of these adds to a combination's seconds, roughly. Most of it is compiling.
+COSTS = {"hexahedra": 4, "quadrilaterals": 2, "tetrahedra": 1, "estimate": 4, "accuracy": 6, "place": 2, "sweep": 1}
+COSTS |= {2: 2, 3: 3, "regions": 1}
+
+
 def pairs_of(values):
     return set(map(frozenset, combinations(values, 2)))
 
@@ -34,13 +39,17 @@ def allowed_pairs():
 
 
 def covering():
-    """Greedily: of many random combinations, that with the most pairs that are still missing. None is refused."""
+    """Greedily: of many random combinations, that with the most missing pairs for its cost. None is refused."""
     rng, allowed, found = random.Random(0), allowed_pairs(), []
     missing = set(allowed)
     while missing:
-        wanted = min(missing, key=lambda pair: sorted(map(str, pair)))
+        wanted = min(missing, key=lambda pair: (-cost(pair), sorted(map(str, pair))))
         choices = [[value for value in values if value in wanted] or values for values in FEATURES.values()]
-        drawn = [tuple(map(rng.choice, choices)) for _ in range(300)]
-        found.append(max((c for c in drawn if pairs_of(c) <= allowed), key=lambda c: len(pairs_of(c) & missing)))
+        drawn = (c for c in (tuple(map(rng.choice, choices)) for _ in range(600)) if pairs_of(c) <= allowed)
+        found.append(max(drawn, key=lambda c: sum(map(cost, pairs_of(c) & missing)) / cost(c) ** 2))
         missing -= pairs_of(found[-1])
     return found
+
+
+def cost(values):
+    return 4 + sum(COSTS.get(value, 0) for value in values)

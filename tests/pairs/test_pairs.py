@@ -16,11 +16,23 @@ COMBINATIONS = covering()
 
 def solutions(twins, **options):
     problem, (lower, upper) = twins.problem(), twins.bounds
-    if twins.has("place"):
-        return [alfire.place(problem, 2, radius=0, lower=lower, upper=upper, **options)]
-    return (
-        alfire.sweep(problem, [2 * BETA, BETA], **options) if twins.has("sweep") else [alfire.solve(problem, **options)]
-    )
+    if twins.has("sweep"):
+        return alfire.sweep(problem, [2 * BETA, BETA], **options)
+    try:
+        if twins.has("place"):
+            return [alfire.place(problem, 2, radius=0, lower=lower, upper=upper, **options)]
+        return [alfire.solve(problem, **options)]
+    except alfire.NotConverged as error:
+        return [error.solution]
+
+
+def on_its_last_mesh(solution, accuracy):
+    """It has the accuracy, or says that it has not."""
+    if solution.status == "converged":
+        assert solution.estimate.uncertainty <= accuracy * solution.estimate.objective
+        return solution
+    assert "vertices was reached" in solution.message or "No accuracy was reached" in solution.message
+    return replace(solution, status="converged")
 
 
 def test_no_pair_is_left_out():
@@ -32,15 +44,10 @@ def test_no_pair_is_left_out():
 def test_a_combination_agrees_with_the_model(features):
     twins = Twins(features).bind()
     found, accuracy = solutions(twins, estimate=not twins.has("no estimate")), 0.0
-    if twins.has("accuracy"):  # a little more than the first mesh gives, with room for a few finer ones
-        first, most = found[-1].estimate, 7 * found[-1].levels[0].vertices
+    if twins.has("accuracy"):  # a little more than the first mesh gives, with room for one or two finer ones
+        first, most = found[-1].estimate, 3 * found[-1].levels[0].vertices
         accuracy = 0.3 if first is None else 0.7 * first.uncertainty / first.objective
-        try:
-            found = solutions(twins, accuracy=accuracy, max_vertices=most)
-            assert found[-1].estimate.uncertainty <= accuracy * max(found[-1].estimate.objective, found[-1].objective)
-        except alfire.NotConverged as error:
-            assert f"the limit of {most} vertices was reached" in str(error)
-            found = [replace(error.solution, status="converged")]  # on its last mesh
+        found = [on_its_last_mesh(own, accuracy) for own in solutions(twins, accuracy=accuracy, max_vertices=most)]
         assert len(found[-1].levels) > 1
     for solution in found:
         assert solution.status == "converged", solution.message

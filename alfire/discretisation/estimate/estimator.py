@@ -63,11 +63,11 @@ class Estimator:
         y = model.state(fields["control"], fields["strengths"], fields["state"])
         p = model.adjoint(masses, adjoint, tracking=tracking)
         dy, dp = y - model.prolong(fields["state"]), p - model.prolong(adjoint) * ~model.held
-        undershoots, load = (
-            self.assembled.undershoots,
-            self.assembled.untilted_load(fields["control"], fields["strengths"]),
-        )
-        excesses = self.bounds.excesses(y, fields["state"], undershoots and undershoots.envelope(fields["state"], load))
+        envelope = None
+        if (undershoots := self.assembled.undershoots) is not None:
+            load = self.assembled.untilted_load(fields["control"], fields["strengths"])
+            envelope = undershoots.envelope(fields["state"], load)
+        excesses = self.bounds.excesses(y, fields["state"], envelope)
         price, between = self._prices(masses, excesses)
         prices = dict(zip(self.assembled.extras.totals, fields["prices"]))
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)

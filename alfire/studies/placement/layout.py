@@ -1,10 +1,13 @@
 """Moves the centres and the strengths of a layout together, under the state bounds, by SLSQP."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import minimize
+from scipy.spatial import KDTree
 
 from alfire.studies.placement.board import Ball, Board, Site
 from alfire.support.parallel import Array
@@ -14,6 +17,10 @@ STEP = 1e-6  # of the differences in a centre, as a share of the mesh's extent
 CLEARANCE = 1e-6
 MOST_ITERATIONS, MOST_ROUNDS = 150, 6
 SETTLED = 1e-9  # the change of the objective that ends a descent
+# At a kink, or where the bounds cannot be kept, SLSQP goes on without gain. A round ends when in so many iterations
+# neither the objective nor the violation has fallen by this share.
+PATIENCE, GAIN = 10, 1e-6
+NEIGHBOURS = 8  # each round watches a ball's distance to so many more: the nearest
 FALLEN = 1e-3  # an objective that has fallen to this share of its unit gets another round, in a unit of its own
 # Each round watches more vertices. These are their ranks by nearness to a state bound: the nearest, and some more.
 RANKS = np.append(np.arange(20), np.arange(20, 260, 6))
@@ -49,6 +56,10 @@ class Layout:
         return self.misfit > 0, self.violation * (self.violation > NEARLY), self.value
 
 
+class _Stopped(Exception):
+    """Ends a round before SLSQP would."""
+
+
 class Descent:
     """Each strength keeps its sign. The unknowns are the centres and the strengths, each over its typical size."""
 
@@ -64,10 +75,11 @@ class Descent:
             np.abs(strengths).mean() or 1.0,
         )
         self.x = np.append(centres / self.length, np.abs(strengths) / self.strength)
-        self.pairs, self.watched, self.at = np.triu_indices(len(centres), 1), np.zeros(0, int), np.zeros(0)
+        self.pairs, self.watched, self.at = np.zeros((2, 0), int), np.zeros(0, int), np.zeros(0)
         self.unit = 1.0
 
-    def run(self) -> Layout:
+    def run(self, should_stop: Callable[[], bool]) -> Layout:
+        """`should_stop` is asked at each iteration."""
         ends = np.sort(np.maximum(np.outer(self.signs, self.kind.bounds), 0), axis=1) / self.strength
         box = [(None, None)] * (len(self.x) - len(ends)) + [tuple(pair) for pair in ends]
         constraints = [
@@ -83,23 +95,47 @@ class Descent:
             excess = self.board.excess(self._evaluate(self.x))
             order = np.argsort(-excess, kind="stable")[RANKS[len(excess) > RANKS]]
             self.watched, self.at = np.union1d(self.watched, order[np.isfinite(excess[order])]), np.zeros(0)
-            options = {"maxiter": MOST_ITERATIONS, "ftol": SETTLED}
-            result = minimize(
-                self._objective, self.x, jac=True, method="SLSQP", bounds=box, constraints=constraints, options=options
-            )
-            self.x = result.x if np.isfinite(result.x).all() else self.x
-            prices = getattr(result, "multipliers", np.zeros(len(self.watched)))[len(constraints) - 1 :]
+            self.pairs = np.unique(np.hstack([self.pairs, self._near_pairs()]), axis=1)
+            prices = self._round(box, constraints, should_stop)
             excess = self.board.excess(self._evaluate(self.x)) / self.board.scale
             fallen = self._objective(self.x)[0] < FALLEN
-            if np.delete(excess, self.watched).max(initial=0) <= NEARLY / 10 and not fallen:
+            gaps = self._distances(self._near_pairs()) - self.kind.apart
+            unseen = gaps.min(initial=0) < min(0, self._distances(self.pairs).min(initial=np.inf) - self.kind.apart)
+            if should_stop() or not (fallen or unseen or np.delete(excess, self.watched).max(initial=0) > NEARLY / 10):
                 break
-        gaps = self._distances(self.centres) - self.kind.apart
         misfit = -min(gaps.min(initial=0), (self.site.room(self.centres) - self.kind.ball.radius).min())
         pull = self.pull + sum(price * self.unit * row for price, row in zip(prices, self._rows()[1]))
-        centres = self.site.settled(self.centres)
         return Layout(
-            centres, self.strengths, self._objective(self.x)[0] * self.unit, misfit, excess.max(initial=0), pull
+            self.feet, self.strengths, self._objective(self.x)[0] * self.unit, misfit, excess.max(initial=0), pull
         )
+
+    def _round(self, box: list[Any], constraints: list[dict[str, Any]], should_stop: Callable[[], bool]) -> Array:
+        """It moves `x`, and returns the prices of the watched vertices."""
+        records: list[tuple[float, float]] = []
+
+        def follow(x: Array) -> None:
+            self.x = x.copy() if np.isfinite(x).all() else self.x
+            records.append((self._objective(self.x)[0], -self._constraints(self.x)[0].min(initial=0)))
+            recent = np.array(records[-PATIENCE - 1 :])
+            still = np.ptp(recent, axis=0) <= GAIN * np.abs(recent[-1]) + SETTLED
+            if should_stop() or (len(records) > PATIENCE and still.all()):
+                raise _Stopped
+
+        options = {"maxiter": MOST_ITERATIONS, "ftol": SETTLED}
+        keywords = {"jac": True, "bounds": box, "constraints": constraints, "options": options, "callback": follow}
+        try:
+            result = minimize(self._objective, self.x, method="SLSQP", **keywords)
+        except _Stopped:
+            return np.zeros(len(self.watched))
+        self.x = result.x if np.isfinite(result.x).all() else self.x
+        return getattr(result, "multipliers", np.zeros(len(self.watched)))[len(constraints) - 1 :]
+
+    def _near_pairs(self) -> Array:
+        """Two rows of the balls' numbers. Only these can collide soon."""
+        count = len(self.feet)
+        near = KDTree(self.feet).query(self.feet, list(range(1, min(NEIGHBOURS + 1, count) + 1)))[1]
+        pairs = np.sort([np.repeat(np.arange(count), near.shape[1]), near.ravel()], axis=0)
+        return pairs[:, pairs[0] < pairs[1]]
 
     def _evaluate(self, x: Array) -> Array:
         """The state. `slopes` has the load's derivative in each unknown."""
@@ -107,6 +143,7 @@ class Descent:
             count, d = self.shape
             self.at, self.centres = x.copy(), self.length * x[:-count].reshape(self.shape)
             self.strengths, self.step = self.signs * self.strength * x[-count:], STEP * self.site.extent
+            self.feet = self.site.settled(self.centres)
             self.moved = (self.centres[:, None] + self.step * np.eye(d)).reshape(-1, d)
             like = np.append(np.arange(count), np.repeat(np.arange(count), d))
             loads = self.site.loads(np.vstack([self.centres, self.moved]), self.kind.ball, like)
@@ -137,9 +174,8 @@ class Descent:
         rows = np.reshape([board.response(vertex) for vertex in watched], (len(watched), board.size))
         return board.excess(self.y)[watched] / board.scale, sides[:, None] * rows
 
-    def _distances(self, centres: Array) -> Array:
-        settled = self.site.settled(centres)
-        return np.linalg.norm(settled[self.pairs[0]] - settled[self.pairs[1]], axis=1)
+    def _distances(self, pairs: Array) -> Array:
+        return np.linalg.norm(self.feet[pairs[0]] - self.feet[pairs[1]], axis=1)
 
     def _constraints(self, x: Array) -> tuple[Array, Array]:
         """Values that must be at least 0, and their derivatives: the state, the edge, the neighbours, the budget."""
@@ -150,7 +186,7 @@ class Descent:
             room, moved = np.split(self.site.room(np.vstack([self.centres, self.moved])), [count])
             edge = np.zeros((count, len(x)))
             edge[np.repeat(np.arange(count), d), np.arange(count * d)] = (moved - np.repeat(room, d)) / self.step
-            settled, distances = self.site.settled(self.centres), self._distances(self.centres)
+            settled, distances = self.feet, self._distances(self.pairs)
             ways, apart = (
                 (settled[self.pairs[0]] - settled[self.pairs[1]]) / (distances[:, None] + 1e-300),
                 np.zeros((len(distances), count, d)),

@@ -214,7 +214,7 @@ def _search(
     )
 
     def descend(centres: Array, strengths: Array) -> Layout:
-        return Descent(board, site, kind, centres, strengths).run()
+        return Descent(board, site, kind, centres, strengths).run(signals.pending)
 
     for number in range(count, 0, -1):  # fewer, if so many do not fit
         found: list[tuple[int, Layout]] = []

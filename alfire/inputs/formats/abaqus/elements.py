@@ -69,7 +69,8 @@ class ElementType:
 
     def records(self, card: Card) -> Array:
         """Each element's number and nodes. It goes on in the next row until it has them all; more are passed over."""
-        width, records = 1 + self.nodes, []
+        width = 1 + self.nodes
+        records: list[list[str]] = []
         for row in ([word for word in row if word] for row in card.rows):
             if records and len(records[-1]) < width:
                 records[-1] += row[: width - len(records[-1])]

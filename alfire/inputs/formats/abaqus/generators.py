@@ -112,7 +112,8 @@ class Deck:
 
     def _lines(self, card: Card) -> dict[int, Array]:
         """Evenly between two nodes: along a line, a parabola through a third point, or an arc around it."""
-        made, shape = {}, card.options.get("LINE", "L").upper()[:1]
+        made: dict[int, Array] = {}
+        shape = card.options.get("LINE", "L").upper()[:1]
         for first, last, step, third, *rest in reals(card.rows, 10):
             start, end, count = self._node(first), self._node(last), _count((last - first) / (step or 1))
             share = np.linspace(0, 1, count + 1)[:, None]
@@ -128,7 +129,8 @@ class Deck:
 
     def _fill(self, card: Card) -> dict[int, Array]:
         """Between the nodes of two sets. Each interval is the one before over the bias."""
-        made, bias = {}, float(card.options.get("BIAS") or 1)
+        made: dict[int, Array] = {}
+        bias = float(card.options.get("BIAS") or 1)
         for row in card.rows:
             (count, step), (starts, ends) = (
                 reals([row[2:]], 2)[0],

@@ -18,7 +18,7 @@ install_system_packages() {
 }
 
 if ! command -v dpkg-query >/dev/null; then
-    say "this build needs Debian or Ubuntu. Elsewhere, install Firedrake, activate it and run 'make env' again." >&2
+    say "this build needs Debian or Ubuntu. Elsewhere, put micromamba on the PATH or activate a Firedrake, and run 'make env' again." >&2
     exit 1
 fi
 missing=()
@@ -55,9 +55,6 @@ make_venv() {
     pip install --upgrade pip setuptools wheel numpy cython mpi4py pkgconfig pybind11 rtree
 }
 
-# nproc obeys OMP_NUM_THREADS, which is 1 wherever alfire runs.
-CORES=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc)
-
 # What Firedrake needs and PETSc does not. Firedrake builds without isolation, so its source-only dependencies
 # come first. Checkpoints need h5py built against parallel HDF5. -O1 compiles thin wrappers six times sooner.
 build_dependencies() {
@@ -91,11 +88,9 @@ build_bindings() {
     CFLAGS="-O1 -g0" pip install --no-build-isolation --no-deps --no-cache-dir petsc4py
 }
 
-# setuptools compiles Firedrake's extensions one by one unless a configuration file says otherwise.
 build_firedrake() {
-    export CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" DIST_EXTRA_CONFIG=$STATE/setuptools.cfg
-    printf '[build_ext]\nparallel = %s\n' "$CORES" >"$DIST_EXTRA_CONFIG"
-    pip install --no-build-isolation --no-cache-dir "firedrake[check]"
+    export CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0"
+    DIST_EXTRA_CONFIG=$(parallel_setuptools) pip install --no-build-isolation --no-cache-dir "firedrake[check]"
 }
 
 check() {

@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+# Make the environment $1/env with the installer $2, without root: PETSc, MPI, HDF5 and the compilers come from
+# conda-forge, and Firedrake from PyPI. ALFIRE_MPI is openmpi or mpich.
+set -euo pipefail
+HERE=$(cd "$(dirname "$0")" && pwd)
+STATE=$1 INSTALLER=$2 MPI=${ALFIRE_MPI:-openmpi}
+PREFIX=$STATE/env
+. "$HERE/common.sh"
+mkdir -p "$STATE"
+lock "$STATE/lock"
+
+pinned() { sed -n "s/^$1==/$1=/p" "$HERE/constraints.txt"; }
+
+make_environment() {
+    rm -rf "$PREFIX"
+    "$INSTALLER" create --yes --quiet --prefix "$PREFIX" --override-channels --channel conda-forge \
+        python=3.12 "$(pinned petsc)=*real*" "$(pinned petsc4py)" "$(pinned mpi4py)" "$MPI" "hdf5=*=mpi_$MPI*" \
+        c-compiler cxx-compiler fortran-compiler pkg-config cmake ninja pip
+}
+
+# Python compiles a module when it is first used. Most of these packages' modules never are.
+pip() { "$PREFIX/bin/python" -m pip install --no-compile --constraint "$HERE/constraints.txt" "$@"; }
+
+# The builds need these, and h5py's fails if numpy changes meanwhile.
+install_tools() { pip numpy setuptools wheel cython pkgconfig pybind11 rtree petsctools firedrake-rtree; }
+
+# Checkpoints need h5py built against parallel HDF5. conda-forge's own would hold PETSc at an older version.
+# It only passes calls on, so it is not optimised.
+build_h5py() {
+    CFLAGS="-O0 -g0" CC=mpicc HDF5_MPI=ON HDF5_DIR=$PREFIX \
+        pip --no-build-isolation --no-deps --no-cache-dir --no-binary h5py h5py
+}
+
+# Firedrake builds without isolation, so libsupermesh comes first.
+build_firedrake() {
+    pip --no-cache-dir --no-deps libsupermesh
+    pip --no-build-isolation --no-deps --no-cache-dir firedrake
+}
+
+build() {
+    export CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" DIST_EXTRA_CONFIG=$(parallel_setuptools)
+    side_by_side build_h5py build_firedrake
+}
+
+unset PETSC_ARCH PYTHONPATH PYTHONHOME CC CXX FC
+once conda "[1/3] installing PETSc, $MPI and the compilers from conda-forge into $PREFIX" make_environment
+export PATH=$PREFIX/bin:$PATH PETSC_DIR=$PREFIX "${CONDA_COMPILERS[@]}"
+once tools "[2/3] installing the build tools" install_tools
+once firedrake "[3/3] building Firedrake and h5py (about 90 s on 2 cores)" build
