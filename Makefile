@@ -2,7 +2,9 @@
 NP ?= 1
 QUICK ?=
 IN_ENV = . .venv/bin/activate &&
-PYTEST = $(IN_ENV) python -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
+# The runs on several ranks come last and alone: ranks that share their cores wait for each other's turns.
+tests = $(IN_ENV) python -m pytest -q -m "$(1)" --ignore tests/test_parallel.py \
+	--numprocesses logical --maxprocesses 4 --dist worksteal && python -m pytest -q -m "$(1)" tests/test_parallel.py
 SIZE = $(if $(filter-out 0,$(QUICK)),--quick)
 
 .PHONY: run test test-long lint env example1 example2 example3 paper validate stress benchmark startup scaling meshes
@@ -11,10 +13,10 @@ run: env
 	@$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/run.py --example disk --resolution 60
 
 test: lint
-	$(PYTEST) -m "not long"
+	$(call tests,not long)
 
 test-long: env
-	$(PYTEST) -m long
+	$(call tests,long)
 
 lint: env
 	$(IN_ENV) ruff check . && ruff format --check . && python -m mypy && lint-imports --no-cache

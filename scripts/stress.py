@@ -7,6 +7,7 @@ and cannot refute either, shows as "unconfirmed".
 import argparse
 import sys
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,13 +28,13 @@ class Trial:
     confirmed: bool
 
 
-def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF) -> Trial:
+def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = ()) -> Trial:
     import refute
     from stress_problems import Case
 
     import alfire
 
-    case = Case(seed)
+    case = Case(seed, wanted)
     try:
         with warnings.catch_warnings(action="ignore"):  # a random temperature may look like Celsius
             solution = case.solve(comm)
@@ -70,12 +71,13 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--seeds", type=lambda text: list(map(int, text.split(","))), help="only these")
+    parser.add_argument("--traits", type=lambda text: text.split(","), default=(), help="such as devices,count")
     arguments, world = parser.parse_args(), MPI.COMM_WORLD
     del sys.argv[1:]  # or PETSc would take them for its own
     trials = []
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     for seed in seeds[world.rank :: world.size]:
-        trials.append(t := trial(seed))
+        trials.append(t := trial(seed, wanted=arguments.traits))
         if t.fault or t.status == "not_converged" or t.systems > MOST_SYSTEMS:
             wrong = f"WRONG: {t.fault}. " * bool(t.fault)
             print(f"{seed} ({', '.join(sorted(t.traits))}), {t.systems} systems: {wrong}{t.message}", flush=True)
@@ -85,7 +87,7 @@ def main() -> int:
         rows = [row("all", trials), *(row(trait, [t for t in trials if trait in t.traits]) for trait in traits)]
         header = ["Problems", "Count", "Converged", "Infeasible", "Below 0 K", "No verdict", "Wrong", "Unconfirmed"]
         header += ["Systems, median / most", f"Over {MOST_SYSTEMS}"]
-        standard = seeds == range(1000)
+        standard = seeds == range(1000) and not arguments.traits
         publish("stress", table(header, rows), ROOT / "results", ROOT / "docs" / "validation.md" if standard else None)
     undecided, slow = sum(t.status == "not_converged" for t in trials), sum(t.systems > MOST_SYSTEMS for t in trials)
     return any(t.fault for t in trials) or undecided > 0.003 * len(trials) or slow > 0.01 * len(trials)

@@ -1,5 +1,6 @@
 """Seeded random problems in awkward units, each stated twice: for alfire, and as an independent `Program`."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -39,8 +40,9 @@ def lattice(counts: tuple[int, ...], bricks: bool) -> tuple[Array, Array]:
 class Case:
     """`traits` names what makes it hard. `witness` is the control that keeps the state bounds best, as far as known."""
 
-    def __init__(self, seed: int) -> None:
-        self.seed, self.rng = seed, np.random.default_rng(seed)
+    def __init__(self, seed: int, wanted: Collection[str] = ()) -> None:
+        """It has the `wanted` traits, of those that are drawn by chance."""
+        self.seed, self.rng, self.wanted = seed, np.random.default_rng(seed), wanted
         while not self._draw_body():
             pass
         self._draw_costs()
@@ -48,7 +50,7 @@ class Case:
         self._draw_state_bounds()
 
     def _has(self, trait: str, chance: float) -> bool:
-        if self.rng.random() < chance:
+        if self.rng.random() < chance or trait in self.wanted:
             self.traits.add(trait)
         return trait in self.traits
 

@@ -8,7 +8,6 @@ from pathlib import Path
 del sys.argv[1:]  # or PETSc would take pytest's options for its own
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # ranks share cores with each other and with other tests
-os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")  # from Open MPI 5 on
 # Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
 os.environ.setdefault("ALFIRE_TEST_ENVIRONMENT", " ".join(os.environ))
 gc.set_threshold(100_000)  # generating a kernel makes many small objects, and the tests generate hundreds
@@ -41,10 +40,6 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [
             item for n, item in enumerate(items) if n % 2 == MPI.COMM_WORLD.size % 2 or "ranks" in item.keywords
         ]
-    # Each of two workers starts on one half of the list. The longest tests come first there, so that both end together.
-    for n, item in enumerate([item for item in items if item.path.name == "test_parallel.py"]):
-        items.remove(item)
-        items.insert(n % 2 * (len(items) // 2 + 1), item)
 
 
 @pytest.fixture

@@ -21,7 +21,10 @@ REMEDIES = {
     "compiler": "put the mpicc that built PETSc on the PATH; under conda, also export OMPI_CC=gcc OMPI_CXX=g++",
     "MPI": "put the mpiexec of the MPI that built PETSc first on the PATH. Runs on one rank do not need it",
 }
-RANKS = "from mpi4py import MPI; print(MPI.COMM_WORLD.allreduce(1), *MPI.get_vendor()[:1])"
+RANKS = """from mpi4py import MPI
+count = MPI.COMM_WORLD.allreduce(1)
+if MPI.COMM_WORLD.rank == 0:
+    print(f"{count} {MPI.get_vendor()[0]}\\n", end="")"""
 LAUNCHERS_OWN = ("OMPI_COMM_WORLD", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMIX_", "PMI_")
 Finding = tuple[bool, str]  # whether all is well, and what was found
 

@@ -17,7 +17,7 @@ from alfire.discretisation.points import vertex_points
 from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
 from alfire.studies.estimates import UNKNOWN, WARNING
-from alfire.studies.listener import Beginning, Listener
+from alfire.studies.listener import Beginning, Listener, Standing
 from alfire.studies.messages import NO_USEFUL_GAP
 from alfire.support.kernels import compiling_heard_by
 from alfire.support.parallel import bounding_box
@@ -29,7 +29,7 @@ HEADER = (
 MESH_HEADER = f"{'vertices':>9} {'systems':>7} {'objective':>15} {'estimate':>15} {'uncertainty':>11} {'violation':>9}"
 COMPILING = "compiling kernels for this kind of problem, which takes up to half a minute; later runs reuse them"
 SHOWN_ACTUATORS = 20
-QUIET_SECONDS = 10  # off a terminal, the live line is printed this often
+QUIET_SECONDS = 5  # off a terminal, the live line is printed this often
 
 
 def _is_terminal() -> bool:
@@ -118,8 +118,15 @@ class Progress(Listener):
         self.say(f"{level.vertices:>9} {level.linear_systems:>7} {level.objective:15.9g} {text}{status}")
 
     def pulse(self, counts: dict[str, int]) -> None:
-        text = f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps, "
-        text += f"{perf_counter() - self.solving_since:.0f} s"
+        self._live(f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps")
+
+    def searching(self, standing: Standing) -> None:
+        figures = {"best": standing.best, "bound": standing.bound, "gap": standing.best - standing.bound}
+        known = (f"{name} {value:.6g}" for name, value in figures.items() if np.isfinite(value))
+        self._live(", ".join(["searching", *known, f"{standing.count} {standing.steps}"]))
+
+    def _live(self, text: str) -> None:
+        text += f", {perf_counter() - self.solving_since:.0f} s"
         if self.console.is_terminal:
             self.status.update(text)
         elif perf_counter() > self.last_line + QUIET_SECONDS:

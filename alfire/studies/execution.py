@@ -100,4 +100,5 @@ def _solved(run: Run) -> tuple[Run, Solution]:
         start_from_coarser(run)
         return run, run.solve()
     run, conclude = select(run)
-    return run, conclude(run.solve())
+    with signals.set_aside() if run.interrupted else nullcontext():
+        return run, conclude(run.solve())

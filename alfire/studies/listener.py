@@ -18,6 +18,16 @@ class Beginning:
     adaptive: bool
 
 
+@dataclass(frozen=True)
+class Standing:
+    """Of a search, after `count` of its `steps`. `best` is infinite while it has no design, and `bound` may be too."""
+
+    best: float
+    bound: float
+    count: int
+    steps: str
+
+
 class Listener:
     """A `callback` that hears more than the outer steps. Every rank calls each method.
 
@@ -53,6 +63,9 @@ class Listener:
 
     def pulse(self, counts: dict[str, int]) -> None:
         """Called between inner steps."""
+
+    def searching(self, standing: Standing) -> None:
+        """Called often during a search among devices or layouts. The ranks do not call it in step."""
 
     def refined(self, level: Level, solution: Solution) -> None:
         """Called with each mesh of an adaptive run."""

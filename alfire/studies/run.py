@@ -163,10 +163,13 @@ class Run:
         unit = self.discrete.units.objective
         return unit * allowed_gap(self.discrete, self.loop.verdict().iterate, share, objective / unit)
 
-    def check_signals(self) -> None:
+    def stop_on_signal(self) -> None:
         if name := signals.received(self.comm):
             self.interrupted = True
             raise Interrupted(f"interrupted by {name}")
+
+    def check_signals(self) -> None:
+        self.stop_on_signal()
         self.listener.pulse(self.counts())
 
     def _pulse(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from alfire.result.solution import Solution
 from alfire.solver.verdict import allowed_gap
+from alfire.studies.listener import Standing
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import InputError
 
@@ -36,7 +37,14 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     )
     with petsc_options(run.settings):
         program = Program(discrete, assembled.responses, iterate, tolerance, gap)
-    search = Search(program, count, gap, run.settings.max_nodes, run.check_signals)
+    least = -np.inf if relaxed.lower_bound is None else relaxed.lower_bound
+
+    def pulse() -> None:
+        run.stop_on_signal()
+        best = np.inf if search.best is None else unit * search.best.value
+        run.listener.searching(Standing(best, max(unit * search.bound, least), program.solves, "nodes"))
+
+    search = Search(program, count, gap, run.settings.max_nodes, pulse)
     search.run()
     strengths = np.array([device.strength for device in relaxed.devices])
     kept = np.argsort(-np.abs(strengths) - 1e300 * (assembled.extras.rest != 0))[:count]
@@ -46,7 +54,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     def conclude(solution: Solution) -> Solution:
         subject, bound = (
             f"{count} of the {len(chosen)} devices",
-            max(unit * search.bound, relaxed.lower_bound or -np.inf),
+            max(unit * search.bound, least),
         )
         if solution.status == "infeasible":
             proved = search.bound == np.inf and discrete.equation.linear

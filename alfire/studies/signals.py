@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 _received: list[str] = []
+_aside: list[bool] = []
 _open: list[dict[int, Any]] = []  # for each open block, the handlers to restore: the last to end finds them
 
 
@@ -36,12 +37,12 @@ def deferred() -> Iterator[None]:
 
 @contextmanager
 def set_aside() -> Iterator[None]:
-    """Within the block only a new signal counts, so that a search that was stopped can solve for its best design."""
-    earlier, _received[:] = _received[:], []
+    """Within the block no signal counts, so that a search that was stopped can still solve for its best design."""
+    _aside.append(True)
     try:
         yield
     finally:
-        _received[:0] = earlier
+        _aside.pop()
 
 
 def pending() -> bool:
@@ -51,4 +52,4 @@ def pending() -> bool:
 
 def received(comm: MPI.Comm) -> str | None:
     """The name of a signal that any rank has recorded."""
-    return next(iter(comm.allreduce(_received[:1])), None)
+    return None if _aside else next(iter(comm.allreduce(_received[:1])), None)

@@ -3,8 +3,9 @@
 import ctypes
 import gc
 import re
+import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial, wraps
 from typing import Any
@@ -31,6 +32,7 @@ int MatSetValuesBlockedLocal(Mat, {index}, const {index} *, {index}, const {inde
 """
 # Loopy's checks of code that Firedrake wrote. They change nothing in it.
 SELF_CHECKS = ("pre_schedule_checks", "pre_codegen_checks", "check_implemented_domains")
+SHORTEST_NAP, LONGEST_NAP = 2e-5, 5e-3  # seconds: a cached kernel takes under a millisecond, and a new one hundreds
 
 _listening: ContextVar[Callable[[], None] | None] = ContextVar("alfire compiling", default=None)
 
@@ -53,7 +55,8 @@ def adjust() -> None:
     # UFL would order the terms of a sum by the values of their Constants, so that a new value gave a new kernel.
     sorting._terminal_cmps[Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
     loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
-    global_kernel._generate_code_from_global_kernel = _hurried(global_kernel._generate_code_from_global_kernel)
+    generate = global_kernel._generate_code_from_global_kernel
+    global_kernel._generate_code_from_global_kernel = _hurried(lambda kernel, comm: _root_first(generate, comm, kernel))
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
     if np.dtype(PETSc.ScalarType) == np.float64:
         global_kernel.load = _load_without_petsc
@@ -108,4 +111,16 @@ def _load_without_petsc(
         declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
         code = declarations + code.replace("#include <petsc.h>\n", "")
         ldargs = [flag for flag in ldargs if used or flag != "-lpetsc"]
-    return compilation.load(code, extension, cppargs=cppargs, ldargs=ldargs, comm=comm)
+    return _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
+
+
+def _root_first(make: Callable[..., Any], comm: MPI.Comm, *arguments: Any) -> Any:
+    """Rank 0 fills the cache alone, while the others sleep. In PyOP2 they would spin, perhaps on its core."""
+    if comm.size > 1:
+        if comm.rank == 0:
+            with suppress(Exception):  # it comes again below, where PyOP2 tells all ranks
+                make(*arguments, MPI.COMM_SELF)
+        request, nap = comm.Ibarrier(), SHORTEST_NAP
+        while not request.Test():
+            time.sleep(nap := min(2 * nap, LONGEST_NAP))
+    return make(*arguments, comm)

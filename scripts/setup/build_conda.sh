@@ -18,7 +18,7 @@ make_environment() {
         c-compiler cxx-compiler fortran-compiler pkg-config cmake ninja pip
 }
 
-# Python compiles a module when it is first used. Most of these packages' modules never are.
+# Most of these packages' modules are never used. The others get their bytecode when the kernels are warmed.
 pip() { "$PREFIX/bin/python" -m pip install --no-compile --constraint "$HERE/constraints.txt" "$@"; }
 
 # The builds need these, and h5py's fails if numpy changes meanwhile.
@@ -42,7 +42,7 @@ build() {
     side_by_side build_h5py build_firedrake
 }
 
-unset PETSC_ARCH PYTHONPATH PYTHONHOME CC CXX FC
+unset PYTHONDONTWRITEBYTECODE PETSC_ARCH PYTHONPATH PYTHONHOME CC CXX FC
 once conda "[1/3] installing PETSc, $MPI and the compilers from conda-forge into $PREFIX" make_environment
 export PATH=$PREFIX/bin:$PATH PETSC_DIR=$PREFIX "${CONDA_COMPILERS[@]}"
 once tools "[2/3] installing the build tools" install_tools

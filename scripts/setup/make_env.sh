@@ -116,10 +116,16 @@ warm_shape() {
     sed "s/rectangle/$1/" "$HERE/warm.toml" >"$VENV/warm/$1.toml"
     alfire solve "$VENV/warm/$1.toml" --output "$VENV/warm/$1" "${@:2}"
 }
+warm_modules() {
+    python -c 'import hypothesis.strategies, meshio, netCDF4, pytest, scipy.optimize, xdist'
+    [[ -z $way ]] || python -m compileall -q "$ROOT/alfire"
+}
 warm() {
     . "$VENV/bin/activate"
+    # The cache's packages were installed without bytecode. Without it, every start would take twice as long.
+    [[ -z $way ]] || unset PYTHONDONTWRITEBYTECODE
     mkdir "$VENV/warm"
-    side_by_side "warm_shape rectangle" "warm_shape box --no-plots --no-estimate"
+    side_by_side "warm_shape rectangle" "warm_shape box --no-plots --no-estimate" warm_modules
     rm -r "$VENV/warm"
 }
 

@@ -56,27 +56,14 @@ def test_a_reader_that_leaves_does_not_cost_the_results(tmp_path):
 
 
 def test_a_limit_gives_exit_4_and_infeasibility_exit_3(tmp_path):
-    result = cli(
-        "solve",
-        "--example",
-        "disk",
-        "--resolution",
-        8,
-        "--schedule",
-        "paper",
-        "--max-steps",
-        3,
-        "--output",
-        tmp_path,
-        *BARE,
-        ranks=2,
-    )
+    words = ["--example", "square", "--resolution", 8, "--schedule", "paper", "--max-steps", 3]
+    result = cli("solve", *words, "--output", tmp_path, *BARE, ranks=2)
     assert (result.returncode, summary(tmp_path)["status"]) == (4, "not_converged")
     assert "\x1b" not in result.stdout and result.stdout.count("limit of 3 outer steps") == 1
     (tmp_path / "hot.toml").write_text(
         'mesh.shape = "interval"\nobjective.target = 0\ncontrol.lower = 1\nstate.upper = 0.1'
     )
-    result = cli("solve", tmp_path / "hot.toml", "--output", tmp_path, *BARE, ranks=2)
+    result = cli("solve", tmp_path / "hot.toml", "--output", tmp_path, *BARE, "--no-estimate", ranks=2)
     assert (result.returncode, summary(tmp_path)["status"]) == (3, "infeasible")
     assert "by 0.025, at (0.5)" in result.stdout
 

@@ -52,4 +52,6 @@ def covering():
 
 
 def cost(values):
-    return 4 + sum(COSTS.get(value, 0) for value in values)
+    """On quadrilaterals and hexahedra, the finer model's kernels are huge for all but the plain equation."""
+    kinds = [{"quadrilaterals", "hexahedra"}, {"estimate", "accuracy"}, set(FEATURES["equation"][1:])]
+    return 4 + sum(COSTS.get(value, 0) for value in values) + 30 * all(kind & set(values) for kind in kinds)

@@ -11,7 +11,8 @@ from twins import BETA, Twins
 
 import alfire
 
-COMBINATIONS = covering()
+# One rank runs them all, and so compiles the kernels for the runs on 2 and 3.
+COMBINATIONS = [features for features in covering() if WORLD.size in (1, features[-1])]
 
 
 def solutions(twins, **options):
@@ -40,7 +41,7 @@ def test_no_pair_is_left_out():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("features", [c for c in COMBINATIONS if c[-1] == WORLD.size], ids=lambda c: ", ".join(c[:-1]))
+@pytest.mark.parametrize("features", COMBINATIONS, ids=lambda c: ", ".join(c[:-1]))
 def test_a_combination_agrees_with_the_model(features):
     twins = Twins(features).bind()
     found, accuracy = solutions(twins, estimate=not twins.has("no estimate")), 0.0

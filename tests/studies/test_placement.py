@@ -2,6 +2,8 @@
 
 import csv
 import dataclasses
+import os
+import signal
 
 import numpy as np
 import pytest
@@ -10,7 +12,8 @@ from helpers import ROOT, cli, summary, write
 
 import alfire
 from alfire import Device
-from alfire.studies.placement import place, relaxation
+from alfire.studies.listener import Listener
+from alfire.studies.placement import place, relaxation, starts
 
 
 @pytest.mark.parametrize(
@@ -126,3 +129,57 @@ def test_several_counts_keep_their_spacing(tmp_path):
     with (tmp_path / "counts.csv").open() as file:
         one, three = (float(row["objective"]) for row in csv.DictReader(file))
     assert three < one and np.diff([d["centre"][0] for d in summary(tmp_path / "count_3")["devices"]]).min() >= 0.3
+
+
+def heaters():
+    mesh = UnitSquareMesh(12, 12)
+    x, y = SpatialCoordinate(mesh)
+    return alfire.Problem(mesh, 0.05 * sin(pi * x) * sin(pi * y), beta=1e-5, control_bounds=(0, 50))
+
+
+class Stopping(Listener):
+    """It sends a signal once the search has a design."""
+
+    def searching(self, standing):
+        if standing.best < np.inf and not hasattr(self, "standing"):
+            self.standing = standing
+            os.kill(os.getpid(), signal.SIGTERM)
+
+
+@pytest.mark.everywhere
+def test_a_search_that_is_stopped_keeps_its_best_layout_and_resumes(folder):
+    problem, listener = heaters(), Stopping()
+    with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM. The best layout so far") as caught:
+        alfire.place(problem, 3, radius=0.1, callback=listener, checkpoint=folder)
+    found = caught.value.solution
+    assert listener.standing.bound <= found.objective <= listener.standing.best * (1 + 1e-3)
+    assert alfire.load(folder).objective == found.objective
+    finished = alfire.place(problem, 3, radius=0.1, checkpoint=folder, resume=True)
+    assert finished.objective <= found.objective * (1 + 1e-6)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(starts, "clustered", lambda *_: pytest.fail("it searches again"))
+        again = alfire.place(problem, 3, radius=0.1, checkpoint=folder, resume=True)
+    assert again.objective == pytest.approx(finished.objective, rel=1e-3)
+    with pytest.raises(alfire.InputError, match="differs in its target"):
+        alfire.place(dataclasses.replace(problem, target=1.0), 3, radius=0.1, checkpoint=folder, resume=True)
+
+
+@pytest.mark.everywhere
+def test_a_count_that_is_stopped_keeps_its_best_choice(folder):
+    devices = [Device(at=[0.2 * i + 0.21, 0.2 * j + 0.18], radius=0.05, lower=0) for i, j in np.ndindex(4, 4)]
+    problem, listener = (
+        dataclasses.replace(heaters(), control_bounds=(None, None), devices=devices, count=6),
+        Stopping(),
+    )
+    with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM. These 6 of the 16") as caught:
+        alfire.solve(problem, callback=listener, checkpoint=folder)
+    assert alfire.load(folder).objective == caught.value.solution.objective <= listener.standing.best * (1 + 1e-5)
+    assert caught.value.solution.lower_bound <= alfire.solve(problem).objective <= listener.standing.best * (1 + 1e-5)
+
+
+def test_balls_that_cannot_keep_their_spacing_are_not_searched_for(monkeypatch):
+    counts, clustered = [], starts.clustered
+    monkeypatch.setattr(starts, "clustered", lambda *given: counts.append(given[-2]) or clustered(*given))
+    assert len(alfire.place(heaters(), 3, radius=0.1, spacing=5).devices) == 1 and set(counts) == {1}
+    with pytest.raises(alfire.InputError, match="count: `place` takes at most"):
+        alfire.place(heaters(), 500, radius=0.001)

@@ -17,7 +17,6 @@ from alfire.support.errors import Interrupted
 from alfire.support.parallel import Array
 
 BATCH = 1000  # a branch with at most so many choices left is not split further
-PULSE = 200  # nodes between two looks for a signal
 
 
 @dataclass(frozen=True)
@@ -38,48 +37,50 @@ def _subsets(count: int, size: int) -> Array:
 class Search:
     """It leaves the `best` choice, if it has found one, and a `bound` below which there is none.
 
-    A branch is dropped when it cannot gain more than `gap`. `most` limits the programs that are solved.
+    A branch is dropped when it cannot gain more than `gap`. `most` limits the programs that are solved. `pulse` is
+    called before each of them and each node, and may raise `Interrupted`.
     """
 
     def __init__(self, program: Program, count: int, gap: float, most: int, pulse: Callable[[], None]) -> None:
         self.program, self.count, self.gap, self.most, self.pulse = program, count, gap, most, pulse
         self.best: Optimum | None = None
-        self.bound, self.cause = np.inf, ""
+        self.stack: list[Node] = []
+        self.closed, self.cause = np.inf, ""  # the least bound of the branches that are done
+
+    @property
+    def bound(self) -> float:
+        return min(self.closed, np.inf if self.best is None else self.best.value, *(node.bound for node in self.stack))
 
     @property
     def ceiling(self) -> float:
         return np.inf if self.best is None else self.best.value - self.gap
 
     def run(self) -> None:
-        program, visited = self.program, 0
+        program, stack = self.program, self.stack
         always = (program.lower > 0) | (program.upper < 0)
-        stack = [Node(np.flatnonzero(always), np.flatnonzero(~always), -np.inf)]
+        stack.append(Node(np.flatnonzero(always), np.flatnonzero(~always), -np.inf))
         self.always, polished = stack[0].forced, False
         try:
             while stack and program.solves < self.most:
-                stack += self._visit(stack.pop())
+                self.pulse()
+                stack[-1:] = self._visit(stack[-1])  # it stays open if that is interrupted
                 if self.best is not None and not polished:
                     polished = True
                     self._exchange()
-                if (visited := visited + 1) % PULSE == 0:
-                    self.pulse()
             self.cause = f"the limit of {self.most} nodes was reached" if stack else ""
         except Interrupted as error:
             self.cause = str(error)
-        self.bound = min(
-            [self.bound, *(node.bound for node in stack), np.inf if self.best is None else self.best.value]
-        )
 
     def _visit(self, node: Node) -> list[Node]:
         if node.bound >= self.ceiling:
-            self.bound = min(self.bound, node.bound)
+            self.closed = min(self.closed, node.bound)
             return []
         relaxed = node.relaxed or self._solve(
             np.concatenate([node.forced, node.candidates]), thoroughly=node.bound == -np.inf
         )
         bound, places = node.bound if relaxed is None else max(relaxed.value, node.bound), self.count - len(node.forced)
         if bound >= self.ceiling:
-            self.bound = min(self.bound, bound)
+            self.closed = min(self.closed, bound)
             return []
         places = min(places, len(node.candidates))
         if comb(len(node.candidates), places) <= BATCH:
@@ -95,6 +96,7 @@ class Search:
 
     def _solve(self, chosen: Array, *, thoroughly: bool = False) -> Optimum | None:
         """An optimum that has few enough devices on is checked against all the state bounds, and may be the best."""
+        self.pulse()
         while (found := self.program.solve(chosen)) is not None and found.value < self.ceiling:
             few = np.count_nonzero(found.strengths) <= self.count
             if not (few or thoroughly) or not self.program.learn(found):
@@ -113,7 +115,7 @@ class Search:
                 break
             if (found := self._solve(choices[index])) is not None:
                 bounds[index] = found.value
-        self.bound = min(self.bound, bounds.min()) if proving else self.bound
+        self.closed = min(self.closed, bounds.min()) if proving else self.closed
 
     def _exchange(self) -> None:
         """Swap one device for another while that gains. A good choice early prunes most."""

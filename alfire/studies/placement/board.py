@@ -61,7 +61,7 @@ class Site:
             missing = with_halo(space, integrate(outside * forms.dx))[own_cells(space)[:, 0]]
             self.within = np.concatenate(root.comm.allgather(missing == 0))[root.parents]
             pieces = root.simplices[self.within]
-        self.pieces = pieces
+        self.pieces, self.last_cells = pieces, np.zeros(0, int)
         self.dimension, self.spots = pieces.shape[1] - 1, root.points[pieces].mean(axis=1)
         rim = _rim(pieces) if self.dimension and len(pieces) else []
         self.rim = Surface(root.points[rim]) if len(rim) else None
@@ -110,13 +110,21 @@ class Site:
             )
         points, d = centres[:, None] + ball.offsets, centres.shape[1]
         first, like = np.unique(np.arange(len(centres)) if like is None else like, return_inverse=True)
-        simplices = self.locator.thoroughly(points[first].reshape(-1, d))[0].reshape(len(first), -1)[like].ravel()
+        simplices = self._cells_of(points[first].reshape(-1, d)).reshape(len(first), -1)[like].ravel()
         weights = self.locator.within(simplices, points.reshape(-1, d))
         weights = np.maximum(weights, -JUST_OUTSIDE)
         weights = weights / weights.sum(axis=1)[:, None] + self.tilts[simplices]
         weights *= np.tile(ball.shares, len(centres))[:, None]
         owners = np.repeat(np.arange(len(centres)), len(ball.shares))
         return self._columns(len(centres), owners, self.root.simplices[simplices], weights)
+
+    def _cells_of(self, points: Array) -> Array:
+        """In a descent most points are still in the simplices where they last were."""
+        cells = self.last_cells if len(self.last_cells) == len(points) else np.zeros(len(points), int)
+        if len(moved := np.flatnonzero(self.locator.within(cells, points).min(axis=1) <= 0)):
+            cells[moved] = self.locator.thoroughly(points[moved])[0]
+        self.last_cells = cells
+        return cells
 
     def _columns(self, count: int, owners: Array, vertices: Array, weights: Array) -> sp.csc_matrix:
         starts = np.searchsorted(owners, np.arange(count + 1)) * weights.shape[1]
@@ -170,7 +178,8 @@ class Board:
         """The tracking term without its constant, and its derivative in the load."""
         miss, misses = y - self.target, self.sensors.T @ y - self.readings
         value = (self.observed @ miss**2 + self.weights @ misses**2) / 2
-        return float(value), self.pulled(self.observed * miss + self.sensors @ (self.weights * misses))
+        force = self.observed * miss + self.sensors @ (self.weights * misses)
+        return float(value), self.pulled(force) if force.any() else np.zeros(self.size)
 
     def pulled(self, force: Array) -> Array:
         result = np.zeros(self.size)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear, minimize
 from scipy.spatial import KDTree
 
 from alfire.studies.placement.board import Ball, Board, Site
@@ -18,8 +18,8 @@ CLEARANCE = 1e-6
 MOST_ITERATIONS, MOST_ROUNDS = 150, 6
 SETTLED = 1e-9  # the change of the objective that ends a descent
 # At a kink, or where the bounds cannot be kept, SLSQP goes on without gain. A round ends when in so many iterations
-# neither the objective nor the violation has fallen by this share.
-PATIENCE, GAIN = 10, 1e-6
+# neither the objective nor the violation has changed by a share: ROUGH to compare starts, FINE for the best.
+PATIENCE, ROUGH, FINE = 8, 1e-3, 1e-6
 NEIGHBOURS = 8  # each round watches a ball's distance to so many more: the nearest
 FALLEN = 1e-3  # an objective that has fallen to this share of its unit gets another round, in a unit of its own
 # Each round watches more vertices. These are their ranks by nearness to a state bound: the nearest, and some more.
@@ -78,8 +78,9 @@ class Descent:
         self.pairs, self.watched, self.at = np.zeros((2, 0), int), np.zeros(0, int), np.zeros(0)
         self.unit = 1.0
 
-    def run(self, should_stop: Callable[[], bool]) -> Layout:
-        """`should_stop` is asked at each iteration."""
+    def run(self, gain: float, should_stop: Callable[[], bool]) -> Layout:
+        """`gain` is ROUGH or FINE. `should_stop` is asked at each iteration."""
+        self.gain, self.should_stop = gain, should_stop
         ends = np.sort(np.maximum(np.outer(self.signs, self.kind.bounds), 0), axis=1) / self.strength
         box = [(None, None)] * (len(self.x) - len(ends)) + [tuple(pair) for pair in ends]
         constraints = [
@@ -95,8 +96,9 @@ class Descent:
             excess = self.board.excess(self._evaluate(self.x))
             order = np.argsort(-excess, kind="stable")[RANKS[len(excess) > RANKS]]
             self.watched, self.at = np.union1d(self.watched, order[np.isfinite(excess[order])]), np.zeros(0)
+            self.responses = np.reshape([self.board.response(v) for v in self.watched], (-1, self.board.size)).T.copy()
             self.pairs = np.unique(np.hstack([self.pairs, self._near_pairs()]), axis=1)
-            prices = self._round(box, constraints, should_stop)
+            prices = self._round(box, constraints)
             excess = self.board.excess(self._evaluate(self.x)) / self.board.scale
             fallen = self._objective(self.x)[0] < FALLEN
             gaps = self._distances(self._near_pairs()) - self.kind.apart
@@ -104,21 +106,22 @@ class Descent:
             if should_stop() or not (fallen or unseen or np.delete(excess, self.watched).max(initial=0) > NEARLY / 10):
                 break
         misfit = -min(gaps.min(initial=0), (self.site.room(self.centres) - self.kind.ball.radius).min())
-        pull = self.pull + sum(price * self.unit * row for price, row in zip(prices, self._rows()[1]))
+        pull = self.pull + self.responses @ (self.unit * prices[: len(self.watched)] * self._watched()[1])
         return Layout(
             self.feet, self.strengths, self._objective(self.x)[0] * self.unit, misfit, excess.max(initial=0), pull
         )
 
-    def _round(self, box: list[Any], constraints: list[dict[str, Any]], should_stop: Callable[[], bool]) -> Array:
+    def _round(self, box: list[Any], constraints: list[dict[str, Any]]) -> Array:
         """It moves `x`, and returns the prices of the watched vertices."""
         records: list[tuple[float, float]] = []
 
         def follow(x: Array) -> None:
             self.x = x.copy() if np.isfinite(x).all() else self.x
-            records.append((self._objective(self.x)[0], -self._constraints(self.x)[0].min(initial=0)))
-            recent = np.array(records[-PATIENCE - 1 :])
-            still = np.ptp(recent, axis=0) <= GAIN * np.abs(recent[-1]) + SETTLED
-            if should_stop() or (len(records) > PATIENCE and still.all()):
+            slack = self._constraints(self.x)[0] + CLEARANCE * self.site.extent / self.length / 2
+            slack[: len(self.watched)] += NEARLY / 2
+            records.append((self._objective(self.x)[0], -slack.min(initial=0)))
+            still = np.ptp(records[-PATIENCE - 1 :], axis=0) <= self.gain * np.abs(records[-1]) + SETTLED
+            if self.should_stop() or (len(records) > PATIENCE and still[0] and (still[1] or not records[-1][1])):
                 raise _Stopped
 
         options = {"maxiter": MOST_ITERATIONS, "ftol": SETTLED}
@@ -126,9 +129,17 @@ class Descent:
         try:
             result = minimize(self._objective, self.x, method="SLSQP", **keywords)
         except _Stopped:
-            return np.zeros(len(self.watched))
+            return self._prices()
         self.x = result.x if np.isfinite(result.x).all() else self.x
         return getattr(result, "multipliers", np.zeros(len(self.watched)))[len(constraints) - 1 :]
+
+    def _prices(self) -> Array:
+        """Those with which the constraints that hold `x` best cancel the objective's gradient."""
+        (values, slopes), gradient = self._constraints(self.x), self._objective(self.x)[1]
+        prices, tight = np.zeros(len(values)), values < NEARLY
+        if tight.any():
+            prices[tight] = lsq_linear(slopes[tight].T, gradient, (0, np.inf)).x
+        return prices
 
     def _near_pairs(self) -> Array:
         """Two rows of the balls' numbers. Only these can collide soon."""
@@ -164,15 +175,14 @@ class Descent:
         gradient[-len(sizes) :] += self.strength * (beta + alpha * sizes)
         return (self.cost + (beta + alpha / 2 * sizes) @ sizes) / self.unit, gradient / self.unit
 
-    def _rows(self) -> tuple[Array, Array]:
-        """The watched vertices' excess over the nearer bound, and its derivative in the load."""
+    def _watched(self) -> tuple[Array, Array]:
+        """The watched vertices' excess over the nearer bound, and its derivative in their states."""
         board, watched = self.board, self.watched
         sides = (
             np.where(self.y[watched] - board.ceiling[watched] > board.floor[watched] - self.y[watched], 1, -1)
             / board.scale
         )
-        rows = np.reshape([board.response(vertex) for vertex in watched], (len(watched), board.size))
-        return board.excess(self.y)[watched] / board.scale, sides[:, None] * rows
+        return board.excess(self.y)[watched] / board.scale, sides
 
     def _distances(self, pairs: Array) -> Array:
         return np.linalg.norm(self.feet[pairs[0]] - self.feet[pairs[1]], axis=1)
@@ -182,7 +192,7 @@ class Descent:
         self._evaluate(x)
         if self.limits is None:
             (count, d), kind, clearance = self.shape, self.kind, CLEARANCE * self.site.extent
-            excess, rows = self._rows()
+            excess, sides = self._watched()
             room, moved = np.split(self.site.room(np.vstack([self.centres, self.moved])), [count])
             edge = np.zeros((count, len(x)))
             edge[np.repeat(np.arange(count), d), np.arange(count * d)] = (moved - np.repeat(room, d)) / self.step
@@ -198,7 +208,7 @@ class Descent:
                 (distances - kind.apart - clearance) / self.length,
             ]
             slopes = [
-                -(self.slopes.T @ rows.T).T,
+                -(self.slopes.T @ self.responses * sides).T,
                 edge,
                 np.pad(apart.reshape(len(ways), count * d), ((0, 0), (0, count))),
             ]

@@ -1,6 +1,7 @@
 """`alfire.place`."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -16,25 +17,25 @@ from alfire.model.devices import Device
 from alfire.model.equation import Boundary
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings, check_count, check_range
-from alfire.outputs.checkpoint import amend
+from alfire.outputs.checkpoint import NAME, amend, read
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.studies import signals
 from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping
 from alfire.studies.listener import Listener
-from alfire.studies.placement import relaxation, starts
-from alfire.studies.placement.board import Ball, Board, Site
-from alfire.studies.placement.layout import Descent, Kind, Layout
+from alfire.studies.placement import relaxation
+from alfire.studies.placement.board import Site
+from alfire.studies.placement.search import LayoutSearch
 from alfire.studies.refinement import Refinement
+from alfire.studies.restarts import fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
 from alfire.support import balls
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.parallel import Array, largest, total
+from alfire.support.parallel import Array, largest, on_root, total
 
-STARTS, EXCHANGES = 6, 3
-# For sensors alone, the balls are fitted anew in turn: at most so often, while the objective falls to this share.
-REFITS, WORTH_ANOTHER = 4, 0.9
+# A descent is dense in the centres: at this count, one of its iterations takes seconds.
+MOST_PLACED = 300
 # Without a radius, the balls together can give so many times the convex optimum's effort.
 SPARE_POWER = 1.5
 
@@ -60,27 +61,49 @@ def place(
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
     _check(problem, count, radius, lower, upper, spacing)
     plain = replace(settings, estimate=False, accuracy=None)
-    with keeping(problem.mesh.comm, checkpoint_folder(checkpoint, False)):
+    with keeping(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
         assembled = assemble(problem, plain)
         radius, bounds = _sizes(assembled, count, radius, lower, upper, plain, listener)
+        saved = _saved(folder, assembled, listener) if resume and folder else None
         site = Site(assembled, Root(problem.mesh))
         del assembled
         run, convex = _convex(relaxation.relaxed(problem, count, site.least_size(radius), bounds), plain, listener)
         if convex.status != "converged":
             raise _no_layout(run)
         began = perf_counter()
-        layout = _search(run, site, problem, count, radius, bounds, spacing)
+        search = LayoutSearch(run, site, problem, radius, bounds, spacing, convex)
+        layout = search.best(count) if saved is None else search.resumed(count, saved)
         searched = perf_counter() - began + convex.seconds["solve"]
         placed = _with_devices(problem, layout.centres, radius, bounds)
-        solution = _outcome(placed, callback=listener, checkpoint=checkpoint, **options)
+        stop = signals.received(run.comm)
+        with signals.set_aside() if stop else nullcontext():
+            options |= {"estimate": False, "accuracy": None} if stop else {}
+            solution = _outcome(placed, callback=listener, checkpoint=checkpoint, **options)
         seconds = {"setup": solution.seconds["setup"] - searched, "solve": solution.seconds["solve"] + searched}
         solution = replace(solution, seconds=solution.seconds | seconds)
         solution = _concluded(solution, _bound(run, convex, solution, settings, listener), run)
+        if stop and solution.status == "converged":
+            text = f"not converged: interrupted by {stop}. The best layout so far is {solution.message}"
+            solution = replace(solution, status="not_converged", message=text)
         if checkpoint is not None:
             amend(Path(checkpoint), solution)
     if solution.status != "converged":
         raise NotConverged(solution)
     return solution
+
+
+def _saved(folder: Path, assembled: Discretisation, listener: Listener) -> Solution | None:
+    """The layout in the folder's checkpoint, which must be one for this problem."""
+    path = folder / NAME
+    if not on_root(assembled.comm, path.exists):
+        listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
+        return None
+    saved, extra, _ = read(path, assembled.comm)
+    mine = fingerprint(assembled, assembled.problem.beta)
+    ignored = ["devices", "regions", "control bounds"]  # the balls have replaced those of the field
+    require_same(path, {name: mine[name] for name in mine if name not in ignored}, extra.get("fingerprint", {}))
+    listener.notice(f"resuming from {path}")
+    return saved
 
 
 def _outcome(problem: Problem, **options: Any) -> Solution:
@@ -138,6 +161,10 @@ def _check(
     mistakes = Mistakes()
     with mistakes.at("count"):
         check_count(count, 1)
+        if count > MOST_PLACED:
+            raise InputError(
+                f"`place` takes at most {MOST_PLACED}; so many are as good as the field that `solve` gives"
+            )
     for name, value in [("radius", radius or 0.0), ("spacing", spacing)]:
         with mistakes.at(name):
             check_range(value, 0, closed=True)
@@ -192,56 +219,6 @@ def _sizes(
     if bounds[0] > bounds[1]:
         raise InputError(f"lower, upper: no strength lies between {bounds[0]:g} and {bounds[1]:g}")
     return radius, bounds
-
-
-def _search(
-    run: Run, site: Site, problem: Problem, count: int, radius: float, bounds: tuple[float, float], spacing: float
-) -> Layout:
-    """The ranks share the starts. Then each makes the same exchanges."""
-    board, comm, units = Board(run, site.root), run.comm, run.discrete.units
-    spots = site.spots[site.room(site.spots) >= radius] if len(site.spots) else site.spots
-    if not len(spots):
-        raise InputError(f"radius: a ball of radius {radius:g} fits nowhere in the control region")
-    covered = balls.measure(radius, site.dimension) * len(site.spots) / max(site.dimension, 1) / units.control_volume
-    budget, net = (None if value is None else value / units.effort for value in (problem.budget, problem.net))
-    kind = Kind(
-        Ball.of(site.dimension, radius, covered),
-        2 * radius + spacing,
-        (bounds[0] / units.effort, bounds[1] / units.effort),
-        problem.alpha * units.effort**2 / units.objective,
-        budget,
-        net,
-    )
-
-    def descend(centres: Array, strengths: Array) -> Layout:
-        return Descent(board, site, kind, centres, strengths).run(signals.pending)
-
-    for number in range(count, 0, -1):  # fewer, if so many do not fit
-        found: list[tuple[int, Layout]] = []
-        for first in range(0, STARTS, comm.size):
-            seeds = [seed] if (seed := first + comm.rank) < STARTS else []
-            found += comm.allreduce(
-                [(seed, descend(*starts.clustered(board, site, kind, spots, number, seed))) for seed in seeds]
-            )
-            if signals.received(comm):
-                break
-        best = min(found, key=lambda pair: (pair[1].rank, pair[0]))[1]
-        if best.misfit <= 0 or number == 1:
-            break
-    for rank in range(min(EXCHANGES, number)):
-        if not signals.received(comm):
-            best = comm.bcast(
-                min(best, descend(*starts.exchanged(best, site, kind, spots, rank)), key=lambda layout: layout.rank)
-            )
-    for _ in range(REFITS * (not board.observed.any() and len(board.weights) > 0)):
-        before = best
-        for rank in range(min(EXCHANGES, number)):
-            if not signals.received(comm):
-                tried = [descend(*start) for start in starts.refitted(best, board, site, kind, spots, rank)]
-                best = comm.bcast(min([best, *tried], key=lambda layout: layout.rank))
-        if best.value > WORTH_ANOTHER * before.value:
-            break
-    return best
 
 
 def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution:

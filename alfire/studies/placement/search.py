@@ -1,0 +1,126 @@
+"""The search for the best layout: several starts, then exchanges, then a fine descent from the best."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from alfire.model.problem import Problem
+from alfire.result.solution import Solution
+from alfire.studies import signals
+from alfire.studies.listener import Standing
+from alfire.studies.placement import starts
+from alfire.studies.placement.board import Ball, Board, Site
+from alfire.studies.placement.layout import FINE, NEARLY, ROUGH, Descent, Kind, Layout
+from alfire.studies.run import Run
+from alfire.support import balls
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array
+
+STARTS, EXCHANGES = 6, 3
+# For sensors alone, the balls are fitted anew in turn: at most so often, while the objective falls to this share.
+REFITS, WORTH_ANOTHER = 4, 0.9
+
+
+class LayoutSearch:
+    """`run` has solved the `convex` problem. The ranks share the starts, and then each makes the same exchanges.
+
+    On a signal it returns the best layout so far.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        site: Site,
+        problem: Problem,
+        radius: float,
+        bounds: tuple[float, float],
+        spacing: float,
+        convex: Solution,
+    ) -> None:
+        self.board, self.site, self.comm, self.listener = Board(run, site.root), site, run.comm, run.listener
+        self.spots = site.spots[site.room(site.spots) >= radius] if len(site.spots) else site.spots
+        if not len(self.spots):
+            raise InputError(f"radius: a ball of radius {radius:g} fits nowhere in the control region")
+        units, d = run.discrete.units, site.dimension
+        covered = balls.measure(radius, d) * len(site.spots) / max(d, 1) / units.control_volume
+        budget, net = (None if value is None else value / units.effort for value in (problem.budget, problem.net))
+        self.kind = Kind(
+            Ball.of(d, radius, covered),
+            2 * radius + spacing,
+            (bounds[0] / units.effort, bounds[1] / units.effort),
+            problem.alpha * units.effort**2 / units.objective,
+            budget,
+            net,
+        )
+        self.units, self.constant = units, run.discrete.constant
+        self.least, self.descents = np.inf, 0
+        self.bound = -np.inf if convex.lower_bound is None else convex.lower_bound
+
+    def best(self, count: int, known: Layout | None = None) -> Layout:
+        """Of `count` balls, or fewer if so many do not fit. A `known` layout competes with the starts."""
+        for number in range(self._most_that_fit(count), 0, -1):
+            best = _first([self._started(number), *([known] if known else [])])
+            if best.misfit <= 0 or self._stopped():
+                break
+        for rank in range(min(EXCHANGES, number)):
+            best = self._improved(best, [starts.exchanged(best, self.site, self.kind, self.spots, rank)])
+        for _ in range(REFITS * (not self.board.observed.any() and len(self.board.weights) > 0)):
+            before = best
+            for rank in range(min(EXCHANGES, number)):
+                best = self._improved(best, starts.refitted(best, self.board, self.site, self.kind, self.spots, rank))
+            if best.value > WORTH_ANOTHER * before.value:
+                break
+        best = self._improved(best, [(best.centres, best.strengths)], FINE)
+        if number < count and not self._stopped():
+            self.listener.notice(f"only {number} of the {count} balls fit into the control region so far apart")
+        return best
+
+    def resumed(self, count: int, saved: Solution) -> Layout:
+        """A finished search of the same balls is not made again."""
+        if len(saved.devices) != count or any(device.radius != self.kind.ball.radius for device in saved.devices):
+            return self.best(count)
+        strengths = np.array([device.strength for device in saved.devices]) / self.units.effort
+        centres = np.array([device.centre for device in saved.devices])
+        layout = self.comm.bcast(self._descend(centres, np.clip(strengths, *self.kind.bounds), FINE))
+        return layout if saved.status == "converged" and layout.misfit <= 0 else self.best(count, layout)
+
+    def _most_that_fit(self, count: int) -> int:
+        """A box around the region is cut into cells so small that no two centres lie in one."""
+        sides = np.ptp(self.site.points[self.site.pieces.ravel()], axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cells = np.prod(np.floor(sides * np.sqrt(len(sides)) / self.kind.apart) + 1)
+        return int(cells) if cells < count else count
+
+    def _started(self, count: int) -> Layout:
+        found: list[tuple[int, Layout]] = []
+        for first in range(0, STARTS, self.comm.size):
+            seeds = [seed] if (seed := first + self.comm.rank) < STARTS else []
+            own = [starts.clustered(self.board, self.site, self.kind, self.spots, count, seed) for seed in seeds]
+            found += self.comm.allreduce([(seed, self._descend(*start, ROUGH)) for start in own])
+            if self._stopped():
+                break
+        return _first(layout for _, layout in sorted(found, key=lambda pair: pair[0]))
+
+    def _improved(self, best: Layout, tries: list[tuple[Array, Array]], gain: float = ROUGH) -> Layout:
+        if self._stopped():
+            return best
+        return self.comm.bcast(_first([best, *(self._descend(*start, gain) for start in tries)]))
+
+    def _descend(self, centres: Array, strengths: Array, gain: float) -> Layout:
+        layout = Descent(self.board, self.site, self.kind, centres, strengths).run(gain, self._pulse)
+        self.descents += 1
+        if layout.misfit <= 0 and layout.violation <= NEARLY:
+            self.least = min(self.least, (layout.value + self.constant) * self.units.objective)
+        return layout
+
+    def _pulse(self) -> bool:
+        """Whether to stop. It is this rank's own."""
+        self.listener.searching(Standing(self.least, self.bound, self.descents, "layouts"))
+        return signals.pending()
+
+    def _stopped(self) -> bool:
+        return signals.received(self.comm) is not None
+
+
+def _first(layouts: Iterable[Layout]) -> Layout:
+    return min(layouts, key=lambda layout: layout.rank)
