@@ -27,7 +27,7 @@ HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
 )
 MESH_HEADER = f"{'vertices':>9} {'systems':>7} {'objective':>15} {'estimate':>15} {'uncertainty':>11} {'violation':>9}"
-COMPILING = "compiling kernels for this kind of problem, which takes up to half a minute; later runs reuse them"
+COMPILING = "compiling kernels for this kind of problem, which can take a minute; later runs reuse them"
 SHOWN_ACTUATORS = 20
 QUIET_SECONDS = 5  # off a terminal, the live line is printed this often
 

@@ -6,13 +6,18 @@ import numpy as np
 import pytest
 import refute
 from combinations import FEATURES, REFUSED, allowed_pairs, covering, pairs_of
-from helpers import WORLD
+from helpers import WORLD, long
 from twins import BETA, Twins
 
 import alfire
 
 # One rank runs them all, and so compiles the kernels for the runs on 2 and 3.
 COMBINATIONS = [features for features in covering() if WORLD.size in (1, features[-1])]
+# Their kernels take a minute to compile, so the covering avoids them.
+DEAR = [
+    ("hexahedra", "streamline", "field", "net", "sensors", "regions", "solve", "estimate", 1),
+    ("quadrilaterals", "revolved", "flux", "no total", "sensors", "no regions", "sweep", "accuracy", 1),
+]
 
 
 def solutions(twins, **options):
@@ -41,7 +46,7 @@ def test_no_pair_is_left_out():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("features", COMBINATIONS, ids=lambda c: ", ".join(c[:-1]))
+@pytest.mark.parametrize("features", [*COMBINATIONS, *long(*DEAR)], ids=lambda c: ", ".join(c[:-1]))
 def test_a_combination_agrees_with_the_model(features):
     twins = Twins(features).bind()
     found, accuracy = solutions(twins, estimate=not twins.has("no estimate")), 0.0

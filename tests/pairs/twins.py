@@ -46,8 +46,8 @@ class Twins:
             self.totals = {"budget": (total + effort) / 2 + 1e-3 if program.insulated else 0.8 * effort}
         if self.has("net"):
             self.totals = {"net": float(-program.load.sum()) if program.insulated else 0.4 * total}
-        # A point's state has no limit under refinement.
-        if not (self.has("place") and self.has("accuracy")):
+        # A point's state has no limit under refinement, and two points may not keep the field's bound at its net.
+        if not (self.has("place") and (self.has("accuracy") or self.has("net"))):
             self.upper = 0.93 * program.state(u)[self._bounded(self.elements())].max()
         return self
 
