@@ -37,7 +37,10 @@ class Bordered:
         tail, head = self.tail, np.ascontiguousarray(self.tail.head(right))
         x, ends = self.inner.solve(head, rtol), tail.of(right)
         ends[1] += tail.comm.allreduce(np.tensordot(self.columns, x, 2) - self.nets * head[1].sum())
-        ends = np.linalg.solve(self.matrix, ends.ravel()).reshape(2, -1)
+        try:
+            ends = np.linalg.solve(self.matrix, ends.ravel()).reshape(2, -1)
+        except np.linalg.LinAlgError:  # a budget and a net that both bind on a control of one sign are the same row
+            ends = np.linalg.lstsq(self.matrix, ends.ravel())[0].reshape(2, -1)
         x = x + np.tensordot(ends[1], self.responses, 1)
         x[1] -= self.nets @ ends[1]
         return tail.join(x, ends)

@@ -45,6 +45,7 @@ def points_and_values(problem, use):
     [
         ("Survey of March\n\nlabel,x,y,T\n" + body(), "", ""),
         ("name,x,y,T\n,m,m,K\n# checked\n" + body("#{1}{2},{1},{2},{3}"), "", ""),
+        ('name,x,y,"T\n[K]"\n' + body('"{}\nof two lines",{},{},{}'), "", ""),
         ("name,x,y,T\n" + body() + "total,2,2,26\n", "", "line 6 was left out, as a total"),
         ("name,x,y,T\n" + body() + "#E,0.5,0.5,99\n", "", "line 6 was left out, as a comment"),
         ("name\tx\ty\tT\n" + body("{}\t{}\t{}\t{}") + "Eye\tn/a\tn/a\tn/a\n", "", "lack of a position"),

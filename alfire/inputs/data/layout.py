@@ -21,6 +21,8 @@ NUMBERED = re.compile(r"[#%]\d+[A-Za-z]?")
 SECTION = re.compile(r"\[\w[\w ]*\]")  # of CFX, whose table is its [Data]
 # The first cell of a row in an electrode cap of SimNIBS. The others mark the head's shape.
 ELECTRODES, LANDMARKS = ("electrode", "referenceelectrode"), ("fiducial", "headpoint")
+# A spreadsheet quotes a cell that has line breaks. A quote that is open for more lines than this is a stray one.
+OPEN_CELL, CLOSED_CELL, CELL_LINES = re.compile(r'(?:^|[,;\t])"[^"]*$'), re.compile(r'[^"]*"(?:$|[,;\t])'), 4
 LEAST_PIXELS = 5  # in a row of a matrix. Fewer numbers are coordinates and a value.
 
 
@@ -31,6 +33,17 @@ class Layout:
     header: list[str]
     rows: Rows
     names: bool = True
+
+
+def lines_of(text: str) -> list[str]:
+    """A row whose cell has line breaks is put on its first line. Empty lines keep the numbers of the others."""
+    lines = text.split("\n")
+    for at in (at for at, line in enumerate(lines) if line.count('"') % 2 and OPEN_CELL.search(line)):
+        for end in range(at + 1, min(at + CELL_LINES, len(lines))):
+            if lines[end].count('"') % 2 and CLOSED_CELL.match(lines[end]):
+                lines[at : end + 1] = [" ".join(lines[at : end + 1]), *[""] * (end - at)]
+                break
+    return lines
 
 
 def cells(separator: str, lines: list[str]) -> Rows:

@@ -48,8 +48,10 @@ class Table:
 @contextmanager
 def reading(path: Path) -> Iterator[list[str]]:
     """The file's lines. An error of the block names the file."""
-    lines = read_text(path, MAX_BYTES).split("\n")
+    lines = layout.lines_of(read_text(path, MAX_BYTES))
     try:
+        if not any(map(str.strip, lines)):
+            raise InputError("is empty")
         yield lines
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
