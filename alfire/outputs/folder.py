@@ -115,7 +115,9 @@ def claimed(comm: MPI.Comm, folder: Path, spared: Collection[Path] = ()) -> Iter
             return False
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            _claims[folder.resolve()] = _Claim(folder.resolve(), spared)
+            _claims[folder.resolve()] = own = _Claim(folder.resolve(), spared)
+            if (whole := _claims.get(own.folder.parent)) is not None:  # a part of a sweep is claimed more than once
+                own.mine |= {path for path in whole.mine if path.parent == own.folder}
         except OSError as error:
             cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"the output folder {folder} cannot be written: {cause}") from None

@@ -106,7 +106,7 @@ def _load_without_petsc(
     code: str, extension: str, cppargs: Sequence[str], ldargs: Sequence[str], comm: MPI.Comm
 ) -> ctypes.CDLL:
     used = set(PETSC_NAME.findall(code))
-    if extension == "c" and used <= DECLARED:
+    if extension == "c" and used <= DECLARED and not re.search(r"#include <petsc\w", code):  # as under -log_view
         modes, index = PETSc.InsertMode, f"{np.dtype(PETSc.IntType).name}_t"
         declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
         code = declarations + code.replace("#include <petsc.h>\n", "")

@@ -7,7 +7,7 @@ import os
 
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import WORLD, python, summary, write
+from helpers import WORLD, cli, python, summary, write
 
 import alfire
 from alfire import examples
@@ -141,3 +141,9 @@ assert library(MPI.COMM_WORLD, "linalg/chain.c").factorise and MPI.COMM_WORLD.al
 
 def test_ranks_whose_caches_differ_do_not_wait_for_each_other(tmp_path):
     assert python("-c", MIXED_CACHES, tmp_path / "cache", ranks=2, timeout=120).returncode == 0
+
+
+def test_each_value_of_a_sweep_keeps_its_checkpoint(tmp_path):
+    words = ["--example", "square", "--resolution", 8, "--beta", "1e-4,1e-3", "--no-plots", "--no-estimate"]
+    assert cli("sweep", *words, "--output", tmp_path, "-log_view").returncode == 0
+    assert [alfire.load(folder).beta for folder in sorted(tmp_path.glob("beta_*"))] == [1e-4, 1e-3]
