@@ -90,5 +90,6 @@ def order(resolutions, errors):
 def assert_optimal(solution, tol=1e-6):
     assert solution.status == "converged"
     assert solution.kkt_residual <= tol
-    # The paper's own test is on the residual, and its schedule is promised a gap of 100 times that.
+    assert abs(solution.gap) <= tol * max(1, solution.objective)
+    # A small objective needs a relative check too. The paper's schedule is promised 100 times the tolerance there.
     assert abs(solution.gap) <= (100 if solution.schedule == "paper" else 1) * tol * solution.objective

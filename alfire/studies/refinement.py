@@ -19,7 +19,7 @@ from alfire.studies.level import LOOSE_SHARE, LOOSEST, Finished, Start, solve_le
 from alfire.studies.listener import Listener
 from alfire.studies.marking import growth_for, rate_of
 from alfire.studies.meshes import Meshes
-from alfire.studies.restarts import brought, fingerprint, require_same
+from alfire.studies.restarts import brought, can_resume, fingerprint, require_same
 from alfire.studies.run import extras_of, fields_of
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
@@ -121,8 +121,7 @@ class Refinement:
         """The checkpoint's mesh is solved again from its fields, so that nothing in it has to be believed."""
         assert self.folder is not None
         path = self.folder / checkpoint.NAME
-        if not on_root(self.comm, path.exists):
-            self.listener.notice(f"{self.folder} has no checkpoint yet; starting from the beginning")
+        if not can_resume(self.comm, self.folder, self.listener):
             return Start()
         saved, extra, _ = checkpoint.read(path, self.comm)
         if "fingerprint" not in extra:

@@ -14,6 +14,7 @@ from alfire.discretisation.units import Units
 from alfire.outputs import checkpoint
 from alfire.result.solution import Solution
 from alfire.solver.optimality import residuals
+from alfire.studies.listener import Listener
 from alfire.studies.run import COUNTS, Run, extras_of, petsc_options
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
@@ -37,6 +38,13 @@ class Restart:
     arrays: dict[str, Array]
 
 
+def can_resume(comm: MPI.Comm, folder: Path, listener: Listener) -> bool:
+    """Whether the folder has a checkpoint. If not, the listener hears of it."""
+    if not (found := on_root(comm, (folder / checkpoint.NAME).exists)):
+        listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
+    return found
+
+
 class Checkpointer:
     """With `resume`, the run continues from the folder's checkpoint, if there is one."""
 
@@ -45,11 +53,9 @@ class Checkpointer:
         checkpoint.require_space(folder, run.assembled.problem.mesh)
         self.fingerprint = fingerprint(run.assembled, run.beta)
         self.unchanged = False  # whether the folder's other files are of this very result
-        if resume and on_root(run.comm, (folder / checkpoint.NAME).exists):
+        if resume and can_resume(run.comm, folder, run.listener):
             self.unchanged = self._resume().status == "converged" and run.finished
             run.listener.notice(f"resuming from {folder / checkpoint.NAME}")
-        elif resume:
-            run.listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
         self.due = perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * run.setup_seconds)
         run.on_pulse.append(self._pulse)
 

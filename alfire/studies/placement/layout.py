@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import lsq_linear, minimize
-from scipy.spatial import KDTree
 
 from alfire.studies.placement.board import Ball, Board, Site
 from alfire.support.parallel import Array
+from alfire.support.simplices import search_tree
 
 STEP = 1e-6  # of the differences in a centre, as a share of the mesh's extent
 # Balls keep this share of the extent more distance than they must, since SLSQP meets its constraints only nearly.
@@ -144,7 +144,7 @@ class Descent:
     def _near_pairs(self) -> Array:
         """Two rows of the balls' numbers. Only these can collide soon."""
         count = len(self.feet)
-        near = KDTree(self.feet).query(self.feet, list(range(1, min(NEIGHBOURS + 1, count) + 1)))[1]
+        near = search_tree(self.feet).query(self.feet, list(range(1, min(NEIGHBOURS + 1, count) + 1)))[1]
         pairs = np.sort([np.repeat(np.arange(count), near.shape[1]), near.ravel()], axis=0)
         return pairs[:, pairs[0] < pairs[1]]
 
@@ -196,9 +196,9 @@ class Descent:
             room, moved = np.split(self.site.room(np.vstack([self.centres, self.moved])), [count])
             edge = np.zeros((count, len(x)))
             edge[np.repeat(np.arange(count), d), np.arange(count * d)] = (moved - np.repeat(room, d)) / self.step
-            settled, distances = self.feet, self._distances(self.pairs)
+            distances = self._distances(self.pairs)
             ways, apart = (
-                (settled[self.pairs[0]] - settled[self.pairs[1]]) / (distances[:, None] + 1e-300),
+                (self.feet[self.pairs[0]] - self.feet[self.pairs[1]]) / (distances[:, None] + 1e-300),
                 np.zeros((len(distances), count, d)),
             )
             apart[np.arange(len(ways)), self.pairs[0]], apart[np.arange(len(ways)), self.pairs[1]] = ways, -ways

@@ -27,14 +27,14 @@ from alfire.studies.placement import relaxation
 from alfire.studies.placement.board import Site
 from alfire.studies.placement.search import LayoutSearch
 from alfire.studies.refinement import Refinement
-from alfire.studies.restarts import fingerprint, require_same
+from alfire.studies.restarts import can_resume, fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
 from alfire.support import balls
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.parallel import Array, largest, on_root, total
+from alfire.support.parallel import Array, largest, total
 
-# A descent is dense in the centres: at this count, one of its iterations takes seconds.
+# A descent is dense in the centres, so the work of an iteration grows with the cube of their count.
 MOST_PLACED = 300
 # Without a radius, the balls together can give so many times the convex optimum's effort.
 SPARE_POWER = 1.5
@@ -85,8 +85,8 @@ def place(
         if stop and solution.status == "converged":
             text = f"not converged: interrupted by {stop}. The best layout so far is {solution.message}"
             solution = replace(solution, status="not_converged", message=text)
-        if checkpoint is not None:
-            amend(Path(checkpoint), solution)
+        if folder is not None:
+            amend(folder, solution)
     if solution.status != "converged":
         raise NotConverged(solution)
     return solution
@@ -95,8 +95,7 @@ def place(
 def _saved(folder: Path, assembled: Discretisation, listener: Listener) -> Solution | None:
     """The layout in the folder's checkpoint, which must be one for this problem."""
     path = folder / NAME
-    if not on_root(assembled.comm, path.exists):
-        listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
+    if not can_resume(assembled.comm, folder, listener):
         return None
     saved, extra, _ = read(path, assembled.comm)
     mine = fingerprint(assembled, assembled.problem.beta)
