@@ -17,6 +17,7 @@ from firedrake import Constant, tsfc_interface
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import caching, compilation, global_kernel, mpi
+from pyop2.codegen import loopycompat
 from ufl import sorting
 
 # Parsing `petsc.h` is half of a kernel's compilation. This is all that the kernels of forms use of it.
@@ -55,6 +56,7 @@ def adjust() -> None:
     # UFL would order the terms of a sum by the values of their Constants, so that a new value gave a new kernel.
     sorting._terminal_cmps[Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
     loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
+    loopycompat.simplify_via_aff = cache(loopycompat.simplify_via_aff)  # the same few indices come up in every kernel
     generate = global_kernel._generate_code_from_global_kernel
     global_kernel._generate_code_from_global_kernel = _hurried(lambda kernel, comm: _root_first(generate, comm, kernel))
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
