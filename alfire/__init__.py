@@ -12,12 +12,15 @@ __all__ = [
     "Boundary",
     "Device",
     "Dirichlet",
+    "Goal",
     "Infeasible",
     "InputError",
+    "Limit",
     "Neumann",
     "NotConverged",
     "Operator",
     "PaperParameters",
+    "Probe",
     "Problem",
     "Robin",
     "Sensors",
@@ -29,6 +32,7 @@ __all__ = [
     "read_names",
     "read_problem",
     "save",
+    "simulate",
     "solve",
     "sweep",
 ]
@@ -42,12 +46,14 @@ if TYPE_CHECKING:
     from alfire.model.devices import Device, Sensors
     from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin
     from alfire.model.problem import Problem
+    from alfire.model.quantities import Goal, Limit, Probe
     from alfire.model.settings import PaperParameters
     from alfire.outputs.checkpoint import load
     from alfire.outputs.results import save
     from alfire.result.errors import Infeasible, NotConverged
     from alfire.result.solution import Solution
     from alfire.studies.placement.place import place
+    from alfire.studies.simulate import simulate
     from alfire.studies.solve import solve
     from alfire.studies.sweep import sweep
     from alfire.support.errors import AlfireError, InputError
@@ -60,11 +66,13 @@ else:
         "studies.placement.place": ["place"],
         "model.equation": ["Boundary", "Dirichlet", "Neumann", "Operator", "Robin"],
         "model.problem": ["Problem"],
+        "model.quantities": ["Goal", "Limit", "Probe"],
         "model.settings": ["PaperParameters"],
         "outputs.checkpoint": ["load"],
         "outputs.results": ["save"],
         "result.errors": ["Infeasible", "NotConverged"],
         "result.solution": ["Solution"],
+        "studies.simulate": ["simulate"],
         "studies.solve": ["solve"],
         "studies.sweep": ["sweep"],
         "support.errors": ["AlfireError", "InputError"],

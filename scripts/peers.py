@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from alfire import examples
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
+from alfire.model.equation import coefficient
 from alfire.solver.subproblem import Subproblem
 
 TOLERANCE = 1e-7  # of the gap and the residuals; alfire's answers are as close, or closer
@@ -29,17 +30,17 @@ class Quadratic:
     def __init__(self, problem: Any) -> None:
         self.assembled = Discretisation(problem, "direct")
         self.discrete = d = self.assembled.discrete(problem.beta)
-        self.sub = sub = Subproblem(d)
+        self.sub = sub = Subproblem(d, 0.0)
         n, controls, K = sub.n, sub.controls, d.equation.stencil.rows("K")
         rows = sp.diags(1 / K.diagonal())
-        coupling = [-block.sign * sp.diags(d.coupling).tocsc()[:, block.at] for block in sub.blocks if block.field == 1]
+        coupling = [-part.sign * sp.diags(d.control.weights).tocsc()[:, part.at] for part in sub.parts]
         self.A = sp.csc_matrix(rows @ sp.hstack([K, *coupling]))
-        self.b = rows @ (d.coupling * sub.pinned - d.equation.at_origin)
-        self.P = sp.diags(n * np.concatenate([d.observed, d.alpha * sub.weight[controls]])).tocsc()
+        self.b = rows @ (d.control.weights * sub.pinned - d.equation.at_origin)
+        self.P = sp.diags(n * np.concatenate([d.observed, d.control.alpha * sub.weight[controls]])).tocsc()
         self.P.eliminate_zeros()
-        self.c = n * np.concatenate([-d.observed * d.target, d.beta * sub.weight[controls]])
+        self.c = n * np.concatenate([-d.observed * d.target, d.control.beta * sub.weight[controls]])
         self.lower, self.upper = (
-            np.concatenate([y, z[controls]]) for y, z in zip(d.state_bounds, (sub.lower, sub.upper))
+            np.concatenate([y, z[controls]]) for y, z in zip((d.bounds.lower, d.bounds.upper), (sub.lower, sub.upper))
         )
 
     def judge(self, x: Any) -> dict[str, float]:
@@ -50,11 +51,11 @@ class Quadratic:
 
 
 def judge(discrete: Any, u: Any) -> dict[str, float]:
-    u = np.clip(u, *discrete.control_bounds)
-    y, units = discrete.equation.state_of(discrete.coupling * u, 0 * u), discrete.units
+    u = np.clip(u, *discrete.control.bounds)
+    y, units = discrete.equation.state_of(discrete.load(u), 0 * u), discrete.units
     return {
         "objective": discrete.objective(y, u) * units.objective,
-        "state_violation": np.abs(discrete.excess(y)).max() * units.state,
+        "state_violation": discrete.violation(y, u) * units.state,
     }
 
 
@@ -102,7 +103,7 @@ def tao(problem: Any) -> dict[str, Any]:
     mass = fd.assemble(forms.test * dx).dat.data_ro.copy()
     target, load = (
         fd.Function(space, val=fd.assemble(form).dat.data_ro / mass)
-        for form in (forms.target * forms.test * forms.dx, forms.load)
+        for form in (coefficient(problem.mesh, problem.target) * forms.test * forms.dx, forms.load)
     )
     u, y, rho = fd.Function(space), fd.Function(space), fd.Function(fd.FunctionSpace(problem.mesh, "R", 0))
     pyadjoint.continue_annotation()

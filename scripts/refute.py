@@ -70,7 +70,7 @@ def of_optimum(program: Program, answer: Answer, *, slack: float = 0.0) -> Findi
     # The run says by how much it has let a bound give way.
     given = min(solution.state_violation, UNDERSHOOT * size) * ("undershoot" in solution.message)
     best, rival = least_objective(program, answer.masses)
-    certified = solution.gap is not None and "without a useful gap" not in solution.message
+    certified = solution.gap is not None and solution.cause != "no_useful_gap"
     rounding = np.abs(
         program.observed @ (y - program.target)
     ).sum() * 1e-10 * size + 1e-6 * ALLOWED * program.objective(0 * y, 0 * u)
@@ -85,7 +85,7 @@ def of_optimum(program: Program, answer: Answer, *, slack: float = 0.0) -> Findi
         "the lower bound is above Clarabel's objective": (1 - slack) * (solution.lower_bound or 0)
         > (1 + ALLOWED) * best + rounding,
         "the gap is above the tolerance": certified
-        and "layout" not in solution.message
+        and solution.cause != "placed"
         and abs(solution.gap or 0) > TOL * mine + rounding,
     }
     return Finding.of(faults, abs(best - mine) <= (CONFIRMED + slack) * mine + rounding)

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from report import ROOT, publish, table
 
 MOST_SYSTEMS = 60
+PLAIN, ALL = 1000, 1300  # the seeds between these have goals and limits on other quantities
 
 
 @dataclass(frozen=True)
@@ -31,20 +32,27 @@ class Trial:
 def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = ()) -> Trial:
     import refute
     from stress_problems import Case
+    from stress_quantities import WishCase, of_wishes
 
     import alfire
 
-    case = Case(seed, wanted)
+    case = WishCase(seed, wanted) if seed >= PLAIN or "quantities" in wanted else Case(seed, wanted)
     try:
         with warnings.catch_warnings(action="ignore"):  # a random temperature may look like Celsius
             solution = case.solve(comm)
     except alfire.NotConverged as error:
         solution = error.solution
+    except alfire.InputError as error:
+        if not isinstance(case, WishCase):
+            raise
+        return Trial(seed, frozenset(case.traits), "not_converged", str(error), 0, "", False)
     answer, status = case.answer(solution), solution.status
     program, findings = case.linearised(answer.u, solution), []
-    if "below absolute zero" in solution.message and "cannot be real" in solution.message:
+    if solution.cause == "impossible_state" and case.kind == "radiating":
         status, coldest = "impossible", program.state(answer.u)[case.elements.wall_mass(case.walls).any(axis=1)].min()
         findings.append(refute.Finding.of({"no wall is below absolute zero": coldest > -case.offset}, True))
+    elif isinstance(case, WishCase) and status != "not_converged":
+        findings.append(of_wishes(program, case.wishes, answer) if status == "converged" else case.of_a_conflict())
     elif status == "infeasible":
         findings.append(refute.of_infeasibility(case.linearised(case.witness), answer, case.witness))
     elif status == "converged":
@@ -69,7 +77,7 @@ def row(name: str, trials: list[Trial]) -> list[object]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--count", type=int, default=ALL)
     parser.add_argument("--seeds", type=lambda text: list(map(int, text.split(","))), help="only these")
     parser.add_argument("--traits", type=lambda text: text.split(","), default=(), help="such as devices,count")
     arguments, world = parser.parse_args(), MPI.COMM_WORLD
@@ -87,7 +95,7 @@ def main() -> int:
         rows = [row("all", trials), *(row(trait, [t for t in trials if trait in t.traits]) for trait in traits)]
         header = ["Problems", "Count", "Converged", "Infeasible", "Below 0 K", "No verdict", "Wrong", "Unconfirmed"]
         header += ["Systems, median / most", f"Over {MOST_SYSTEMS}"]
-        standard = seeds == range(1000) and not arguments.traits
+        standard = seeds == range(ALL) and not arguments.traits
         publish("stress", table(header, rows), ROOT / "results", ROOT / "docs" / "validation.md" if standard else None)
     undecided, slow = sum(t.status == "not_converged" for t in trials), sum(t.systems > MOST_SYSTEMS for t in trials)
     return any(t.fault for t in trials) or undecided > 0.003 * len(trials) or slow > 0.01 * len(trials)

@@ -40,9 +40,9 @@ def lattice(counts: tuple[int, ...], bricks: bool) -> tuple[Array, Array]:
 class Case:
     """`traits` names what makes it hard. `witness` is the control that keeps the state bounds best, as far as known."""
 
-    def __init__(self, seed: int, wanted: Collection[str] = ()) -> None:
-        """It has the `wanted` traits, of those that are drawn by chance."""
-        self.seed, self.rng, self.wanted = seed, np.random.default_rng(seed), wanted
+    def __init__(self, seed: int, wanted: Collection[str] = (), unwanted: Collection[str] = ()) -> None:
+        """It has the `wanted` traits and not the `unwanted`, of those that are drawn by chance."""
+        self.seed, self.rng, self.wanted, self.unwanted = seed, np.random.default_rng(seed), wanted, unwanted
         while not self._draw_body():
             pass
         self._draw_costs()
@@ -50,7 +50,7 @@ class Case:
         self._draw_state_bounds()
 
     def _has(self, trait: str, chance: float) -> bool:
-        if self.rng.random() < chance or trait in self.wanted:
+        if (self.rng.random() < chance and trait not in self.unwanted) or trait in self.wanted:
             self.traits.add(trait)
         return trait in self.traits
 
@@ -69,9 +69,10 @@ class Case:
 
     def _draw_body(self) -> bool:
         rng = self.rng
-        self.kind = kind = KINDS.get(self.seed % PERIOD)
+        self.kind = kind = None if (own := KINDS.get(self.seed % PERIOD)) in self.unwanted else own
         self.traits: set[str] = {kind} if kind else set()
         d = 2 if kind == "revolved" else rng.choice([1, 2, 2, 2, 3])
+        d = 2 if "other dimensions" in self.unwanted else d
         self.counts = CELLS[d][rng.integers(len(CELLS[d]))]
         self.bricks = d > 1 and self._has("quadrilaterals" if d == 2 else "hexahedra", 0.2 if d == 2 else 0.5)
         self.unit_points, self.cells = lattice(self.counts, self.bricks)
@@ -250,7 +251,7 @@ class Case:
         return Answer(solution, u, y - self.offset, multiplier * self.elements.mass().sum(axis=1), self.offset)
 
     def problem(self, comm: MPI.Comm = MPI.COMM_SELF) -> alfire.Problem:
-        """It leaves `order`, the Program's number of each own vertex."""
+        """It leaves `order`, the Program's number of each own vertex, and `by_cell`, which makes a Function."""
         mesh, program, d = unit_mesh(self.counts, self.bricks, comm), self.program, len(self.counts)
         points, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, d), mesh.coordinates.cell_node_map()
         self.order = KDTree(self.unit_points).query(points[: mesh.coordinates.dof_dset.size])[1]
@@ -270,6 +271,7 @@ class Case:
         def region(inside: Array | str | None) -> Any:
             return alfire.Boundary() if isinstance(inside, str) else None if inside is None else by_cell(inside) > 0.5
 
+        self.by_cell = by_cell
         walls: Any = alfire.Robin("all", self.film, self.film * self.offset)
         if self.kind == "radiating":
             emission, ambient = fd.Constant(self.film / (4 * self.offset**3)), fd.Constant(self.offset)

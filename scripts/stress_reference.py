@@ -60,7 +60,7 @@ class Program:
             y[self.free] += lu_solve(self.factors, left.T.astype(float))
         return y.astype(float)
 
-    def _tracking(self) -> tuple[sp.csr_matrix, Array]:
+    def tracking(self) -> tuple[sp.csr_matrix, Array]:
         """The tracking term's Hessian, and its slope at 0."""
         hessian, slope = sp.diags(self.observed.sum(axis=1).astype(float)), -(self.observed @ self.target).astype(float)
         if self.sensors is None:
@@ -73,7 +73,7 @@ class Program:
         """An insulated body gets the best constant that the state bounds allow, or that which breaks them least."""
         y = self.solve(self.B @ u.astype(LONG) + self.load)
         if self.insulated:
-            hessian, slope = self._tracking()
+            hessian, slope = self.tracking()
             best = -(hessian @ y + slope).sum() / hessian.sum()
             low, high = (self.state_bounds[0] - y).max(), (self.state_bounds[1] - y).min()
             y += np.clip(best, low, high) if low <= high else (low + high) / 2
@@ -106,7 +106,7 @@ class Program:
         for chosen in combinations(self.acting, self.count):
             yield replace(self, weights=self.weights * np.isin(np.arange(len(self.weights)), chosen))
 
-    def _scaled(self) -> tuple[sp.csr_matrix, sp.csr_matrix, Array, Array]:
+    def scaled(self) -> tuple[sp.csr_matrix, sp.csr_matrix, Array, Array]:
         """`A y - B z = b`, and the control that `z = 1` stands for. One row is the sum of all; a net comes last."""
         weights, widest = self.weights[self.acting], min(np.abs(self.control_bounds).max(), 1e30)
         unit = np.minimum(np.maximum(self.effort / len(weights) / weights, self.effort / weights.sum()), widest)
@@ -121,14 +121,14 @@ class Program:
         rows = (rows / np.abs(rows[:, :-1]).max(axis=1)[:, None]).astype(float)
         return sp.csr_matrix(rows[:, :n]), sp.csr_matrix(rows[:, n:-1]), rows[:, -1], unit
 
-    def _control(self, values: Array) -> Array:
+    def control(self, values: Array) -> Array:
         u = np.zeros(len(self.weights))
         u[self.acting] = np.clip(values, *self.control_bounds)
         return u
 
     def safest(self, most: float) -> Array | None:
         """The control, of at most `most` times the typical effort, that keeps farthest within the state bounds."""
-        A, B, b, unit = self._scaled()
+        A, B, b, unit = self.scaled()
         n, m = A.shape[1], B.shape[1]
         floor, ceiling = self.state_bounds[:, self.free] / self.size
         limits, weights = np.concatenate([-floor, ceiling]), self.weights[self.acting] * unit / self.effort
@@ -146,13 +146,13 @@ class Program:
             [(None, None)] * n + [(a / s, c / s) for a, c in parts for s in unit] + [(-1, None)],
             options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "time_limit": 20},
         )
-        return None if result.x is None else self._control(unit * (result.x[n : n + m] - result.x[n + m : -1]))
+        return None if result.x is None else self.control(unit * (result.x[n : n + m] - result.x[n + m : -1]))
 
     def optimum(self) -> Array:
         """Clarabel's control, with all that have a weight. The unknowns are `y`, `z` and `t >= |z|`."""
-        A, B, b, unit = self._scaled()
+        A, B, b, unit = self.scaled()
         n, m = A.shape[1], B.shape[1]
-        (hessian, slope), weights = self._tracking(), self.weights[self.acting] * unit
+        (hessian, slope), weights = self.tracking(), self.weights[self.acting] * unit
         scale, y, z = n / (hessian.sum() * self.size**2), sp.eye(n), sp.eye(m)
         blocks = [[-y, None, None], [y, None, None], [None, -z, None], [None, z, None], [None, z, -z], [None, -z, -z]]
         rows = sp.bmat([*blocks, [None, None, sp.csr_matrix(weights / self.effort)]])
@@ -174,7 +174,7 @@ class Program:
             [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(int(finite.sum()))],
             settings,
         ).solve()
-        return self._control(np.nan_to_num(unit * result.x[n : n + m]))
+        return self.control(np.nan_to_num(unit * result.x[n : n + m]))
 
 
 def radiating(

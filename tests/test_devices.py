@@ -122,7 +122,7 @@ def test_the_optimum_is_clarabels(seed, devices):
     "seed", [pytest.param(seed, marks=[everywhere] * (seed in (0, 7))) for seed in (0, 1, 2, 4, 6, 7, 13)]
 )
 def test_a_count_agrees_with_enumeration(seed, monkeypatch):
-    monkeypatch.setattr("alfire.solver.choice.search.BATCH", 8)
+    monkeypatch.setattr("alfire.solver.devices.search.BATCH", 8)
     case = Random(seed, 9)
     solution = alfire.solve(case.problem(count=2))
     best = min(case.optimum(list(pair)) for pair in combinations(range(9), 2))
@@ -131,7 +131,7 @@ def test_a_count_agrees_with_enumeration(seed, monkeypatch):
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr("alfire.solver.choice.search.BATCH", 1)
+    monkeypatch.setattr("alfire.solver.devices.search.BATCH", 1)
     case = Random(0, 14)
     with pytest.raises(alfire.NotConverged, match="limit of 5 nodes.*may be better by") as caught:
         alfire.solve(case.problem(count=2), max_nodes=5)

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
+from helpers import ROOT
 from mpi4py import MPI
 
 import alfire
+from alfire.model import refusals
 
 pytestmark = pytest.mark.everywhere
 
@@ -58,3 +60,7 @@ def test_a_bound_that_jumps_holds_on_both_sides():
     upper = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x < 0.5, 1, 2))
     control = alfire.solve(alfire.Problem(mesh, 100.0, control_bounds=(0, upper))).control
     assert assemble(control * dx) == pytest.approx(0.1 * (5 * 1 + 4 * 2))
+
+
+def test_the_manual_lists_what_does_not_combine():
+    assert refusals.table() in (ROOT / "docs" / "combinations.md").read_text()

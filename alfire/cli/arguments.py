@@ -38,10 +38,11 @@ def parser() -> tuple[Parser, list[str]]:
         return commands.add_parser(name, help=purpose, description=purpose, epilog=EPILOG, allow_abbrev=False)
 
     solve = command("solve", "solve a problem file or a built-in example")
+    simulate = command("simulate", "solve the equation for the given strengths, and report the limits and the balance")
     sweep = command("sweep", "solve a problem for several values of beta")
     place = command("place", "put a few discs or balls where they serve best")
     check = command("check", "validate a problem, list its mesh's tags, and test its derivatives")
-    for sub in (solve, sweep, place, check):
+    for sub in (solve, simulate, sweep, place, check):
         sub.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml")
         sub.add_argument("--example", metavar="NAME", help=", ".join(EXAMPLES))
         sub.add_argument("--resolution", type=int, metavar="N", help="cells along the longest side, or the radius")
@@ -57,7 +58,7 @@ def parser() -> tuple[Parser, list[str]]:
     for end in ("lower", "upper"):
         place.add_argument(f"--{end}", type=float, help="bound on a strength (default: the control's, times the size)")
     place.add_argument("--spacing", type=float, metavar="D", help="least gap between two devices (default: 0)")
-    for sub in (solve, sweep, place):
+    for sub in (solve, simulate, sweep, place):
         for name, choices in CHOICES.items():
             sub.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=f"default: {choices[0]}")
         sub.add_argument("--tol", type=float, metavar="T", help="tolerance of the stopping test (default: 1e-6)")
@@ -72,7 +73,7 @@ def parser() -> tuple[Parser, list[str]]:
             help="of the mesh's error (default: up to 200000 vertices)",
         )
         sub.add_argument(
-            "--max-nodes", type=int, metavar="N", help="limit on the search under a count (default: 200000)"
+            "--max-nodes", type=int, metavar="N", help="limit on the search among devices (default: 200000)"
         )
         sub.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
         flags = {

@@ -70,10 +70,19 @@ def _carrying_out(arguments: Namespace, progress: Progress) -> Iterator[Job]:
 
 @_naming_keys
 def solve(arguments: Namespace) -> int:
+    return _once(arguments, alfire.solve)
+
+
+@_naming_keys
+def simulate(arguments: Namespace) -> int:
+    return _once(arguments, alfire.simulate)
+
+
+def _once(arguments: Namespace, study: Callable[..., Solution]) -> int:
     progress = Progress(COMM_WORLD)
     with _carrying_out(arguments, progress) as job:
         try:
-            solution = alfire.solve(job.problem, callback=progress, **job.keywords)
+            solution = study(job.problem, callback=progress, **job.keywords)
         except alfire.NotConverged as error:
             solution = error.solution
         _publish(job, solution, job.folder, progress)
@@ -142,7 +151,13 @@ def check(arguments: Namespace) -> int:
     if assembled.failure:
         progress.say(assembled.failure)
         return EXIT["not_converged"]
-    if assembled.extras.tail.count or assembled.insulated or job.problem.sensors or job.problem.target is None:
+    if (
+        job.problem.devices
+        or assembled.others
+        or assembled.totals
+        or assembled.insulated
+        or not assembled.data.trackings
+    ):
         progress.say("the problem is valid; the Taylor test does not take this kind of problem")
         return 0
     if assembled.equation.added is not None:  # the tape knows only the forms

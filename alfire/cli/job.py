@@ -44,7 +44,13 @@ class Job:
         else:
             from alfire.inputs.problem_file import read_file
 
-            problem, options = read_file(arguments.problem, COMM_WORLD, arguments.resolution, notify)
+            problem, options = read_file(
+                arguments.problem,
+                COMM_WORLD,
+                arguments.resolution,
+                notify,
+                needs_aim=arguments.command not in ("simulate", "check"),
+            )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
         if options.get("resume") and options.get("no_checkpoint"):

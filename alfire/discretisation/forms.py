@@ -13,6 +13,7 @@ from alfire.discretisation.streamline import Streamline
 from alfire.model import tags
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
 from alfire.model.problem import Problem
+from alfire.model.quantities import Quantity
 from alfire.support.aliases import Expression, Tags
 from alfire.support.errors import InputError, Mistakes
 
@@ -51,8 +52,6 @@ class Forms:
         self.state = fd.Function(self.space, name="state")
         self.adjoint_state = fd.Function(self.space, name="adjoint")
         self.dx = self.solvers_dx = Weighted(tags.cells(mesh), self.weight)
-        self.observed = fd.Constant(0.0) if problem.target is None else tags.indicator(mesh, problem.observation_region)
-        self.target = self.inside_observed(coefficient(mesh, 0.0 if problem.target is None else problem.target))
 
         self.operator = problem.operator(self.state, self.test)
         if not isinstance(self.operator, ufl.Form) or self.operator.arguments() != (self.test,):
@@ -125,10 +124,17 @@ class Forms:
         assert self.streamline is not None
         return self.over_control(control * (self.streamline.share * self.test + self.streamline.tilt(self.test)))
 
-    def inside_observed(self, value: Expression) -> Expression:
-        """`value` in the observation region and 0 elsewhere, even where it is not a number."""
-        everywhere = self.problem.observation_region is None and self.problem.target is not None
-        return value if everywhere else ufl.conditional(ufl.gt(self.observed, 0.5), value, 0.0)
+    def inside(self, quantity: Quantity, value: Expression) -> Expression:
+        """A scalar `value` in a quantity's region and 0 elsewhere, even where it is not a number."""
+        if quantity.region is None:
+            return value
+        return ufl.conditional(ufl.gt(tags.indicator(self.problem.mesh, quantity.region), 0.5), value, 0.0)
+
+    def over(self, quantity: Quantity, value: Expression, test: Expression = 1, dx: Weighted | None = None) -> ufl.Form:
+        """The integral of `value * test` over a quantity's region or boundary."""
+        if quantity.boundary is not None:
+            return self.over_facets(quantity.boundary, value * test)
+        return self.inside(quantity, value) * test * (dx or self.dx)
 
     def over_facets(self, on: Tags, integrand: Expression) -> ufl.Form:
         return tags.over_facets(self.problem.mesh, on, integrand * self.weight)

@@ -1,10 +1,16 @@
 """What an insulated piece asks of the control, and what becomes of its free constant. All is in the user's units."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from alfire.discretisation.extras import Extras
-from alfire.discretisation.state_equation import StateEquation
-from alfire.support.parallel import Array, largest, peak_position, total
+from alfire.core.controls import Control, Devices
+from alfire.discretisation.aims import Aim
+from alfire.discretisation.controls import Controls
+from alfire.model.equation import Operator
+from alfire.model.quantities import VECTORS, Goal
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere, gathered, largest, peak_position, total
 
 BALANCED = 1e-9  # totals that differ by less than this share of all the loads are equal
 WHOLE = 1e-6  # a share that is so near to 1 is all, and a miss of this share of the loads is none
@@ -13,90 +19,94 @@ WHOLE = 1e-6  # a share that is so near to 1 is all, and a miss of this share of
 class Insulated:
     """The control's weighted total on each piece must be `needed`. Nothing fixes the constant of the `loose` ones."""
 
-    def __init__(self, equation: StateEquation, extras: Extras) -> None:
+    def __init__(self, controls: Controls, aims: list[Aim]) -> None:
+        equation = self.equation = controls.equation
         assert equation.floating is not None
-        self.equation, self.floating, self.extras = equation, equation.floating, extras
-        self.data, self.free, self.comm = equation.data, equation.free, equation.comm
-        data, free = self.data, self.free
-        self.needed = self.floating.sums(equation.balance * equation.at_origin)
-        self.size = self.floating.sums(np.abs(equation.balance * equation.at_origin))
-        seen = data.observed + abs(data.loads.sensors) @ data.loads.weights
+        self.floating, self.controls, self.problem = equation.floating, controls, controls.problem
+        self.data, self.free, self.comm = data, free, _ = equation.data, equation.free, equation.comm
+        sources = equation.balance * equation(np.full(len(free), 0.0 if equation.linear else data.typical))
+        self.needed, self.size = self.floating.sums(sources), self.floating.sums(np.abs(sources))
+        seen = data.observed + (not equation.linear)
+        for aim in (aim for aim in aims if _sees_a_shift(aim)):
+            seen = seen + np.abs(aim.measure.product(transpose=True)(np.ones(aim.measure.tangent().shape[0])))
         self.loose = self.floating.sums(seen[free]) == 0
         # Then a bound on one side alone only shifts the piece.
         sides = [self.floating.sums(np.isfinite(bound[free]) * 1.0) > 0 for bound in data.state_bounds]
-        self.unbound = self.floating.spread(1.0 * (self.loose & ~(sides[0] & sides[1])), len(free)) > 0
+        self.unbound = self.floating.spread(1.0 * (self.loose & ~(sides[0] & sides[1]))) > 0
 
     def resting(self, right: Array, wished: Array) -> tuple[Array, float]:
         """A state near `wished` for the load `right`, once a uniform control has balanced it; and that effort."""
         floating, equation, mass = self.floating, self.equation, self.data.mass[self.free]
-        left, footprint = equation.at_origin - right, self.data.footprint[self.free]
+        state = floating.spread(floating.means(wished, mass)) * (not equation.linear)
+        left, footprint, balance = equation(state) - right, self.data.footprint[self.free], equation.balance
         spread = footprint + 1e-9 * mass * total(self.comm, footprint) / total(self.comm, mass)
-        control = floating.cancelled(equation.balance * left, equation.balance * spread) / np.where(
-            equation.balance, equation.balance, 1
-        )
-        state = equation.solver.solve(control - left)
-        return state + floating.spread(floating.means(wished - state, mass), len(state)), total(
-            self.comm, np.abs(control)
-        )
+        control = floating.cancelled(balance * left, balance * spread) / np.where(balance, balance, 1)
+        with suppress(Breakdown):
+            state = equation.state_of(right + control, state)
+        shifts = floating.spread(floating.means(wished - state, mass)) * equation.linear
+        return state + shifts, total(self.comm, np.abs(control))
 
-    def conflict(self) -> str:
+    def conflict(self, control: Control) -> str:
         """Why no admissible control balances the sources, if that is so."""
-        floating, balance, data, problem = self.floating, self.equation.balance, self.data, self.data.forms.problem
-        weights, coupling = self.equation.stencil.at_controls(balance), data.coupling[self.free]
-        field = weights * coupling
-        devices = self.comm.allreduce(floating.members.T @ self.extras.loads.multiply(balance[:, None])).toarray()
-        ends = []
-        for sign in (-1, 1):
-            own = [
-                np.where(sign * w > 0, high, np.where(sign * w < 0, low, 0)) * w
-                for w, (low, high) in [
-                    (field, [bound[self.free] for bound in data.control_bounds]),
-                    (devices, self.extras.bounds),
-                ]
-            ]
-            ends.append(floating.sums(own[0]) + own[1].sum(axis=1))
-        slack = BALANCED * self.size
-        for piece in np.flatnonzero((self.needed < ends[0] - slack) | (self.needed > ends[1] + slack)):
-            where = peak_position(
-                self.comm, floating.members[:, [piece]].toarray().ravel() * floating.pins, data.points[self.free]
+        floating, problem, (low, high) = self.floating, self.problem, control.bounds
+        flows = not isinstance(problem.operator, Operator) or problem.operator.convection is not None
+        if flows and not self.equation.linear:  # the weights of the balance change with the state
+            return ""
+        # What each unit of each control's amount gives to each piece.
+        gifts = np.array([control.drive(self.equation.balance * floating.spread(e)) for e in np.eye(floating.count)])
+        gifts, slack = gifts * (control.weights > 0), BALANCED * self.size
+        ends = [
+            self.comm.allreduce(
+                np.where(sign * gifts > 0, high, np.where(sign * gifts < 0, low, 0)) * gifts @ control.weights
             )
+            for sign in (-1, 1)
+        ]
+        for piece in np.flatnonzero((self.needed < ends[0] - slack) | (self.needed > ends[1] + slack)):
+            pin = floating.spread(np.eye(floating.count)[piece]) * floating.pins
+            where = peak_position(self.comm, pin, self.data.points[self.free])
             allowed = f"{ends[0][piece] + 0.0:.4g} to {ends[1][piece] + 0.0:.4g}"
             need = f"needs a total control of {self.needed[piece]:.4g} to balance its sources"
             return f"the insulated body at {where} {need}, but the bounds allow {allowed}"
         # One device may serve several pieces, or take from one what it gives to another.
-        gain = max(largest(self.comm, np.abs(weights[field != 0])), np.abs(devices).sum(axis=0).max(initial=0))
+        gain = largest(self.comm, np.abs(gifts).sum(axis=0))
         if problem.budget is not None and np.abs(self.needed).sum() > gain * problem.budget + slack.sum():
             return f"the budget of {problem.budget:g} is too small to balance the sources of an insulated body"
         # The balance fixes the net only if all of every control goes into the insulated pieces.
-        reaching = weights * floating.spread(np.ones(floating.count), len(weights))
-        shares = np.append(reaching[coupling > 0], devices.sum(axis=0))
-        whole = not largest(self.comm, np.abs(shares - 1)) > WHOLE and "net" in self.extras.totals
-        if whole and abs(self.extras.limits[-1] - self.needed.sum()) > slack.sum() + WHOLE * abs(problem.net or 0):
-            need = f"needs a net of {self.needed.sum() + 0.0:.4g} to balance its sources"
-            return f"an insulated body {need}, not {problem.net:g}"
-        return self._joint_conflict(devices) if problem.devices else ""
+        partly = anywhere(self.comm, np.abs(gifts.sum(axis=0) - 1)[control.weights > 0] > WHOLE)
+        if problem.net is not None and not partly:
+            miss = problem.net - self.controls.sums(None, 1.0, 0.0) - self.needed.sum()
+            if abs(miss) > slack.sum() + WHOLE * abs(problem.net):
+                need = f"needs a net of {self.needed.sum() + 0.0:.4g} to balance its sources"
+                return f"an insulated body {need}, not {problem.net:g}"
+        if not isinstance(control, Devices):
+            return ""
+        return self._joint_conflict(
+            gathered(self.comm, gifts.T).T, gathered(self.comm, (control.weights * [low, high]).T).T
+        )
 
-    def _joint_conflict(self, devices: Array) -> str:
-        """Each piece can be balanced alone. `devices` has what each gives to each, and the totals tie them further."""
+    def _joint_conflict(self, gifts: Array, bounds: Array) -> str:
+        """Each piece can be balanced alone. The devices serve them together, and the totals tie them further."""
         from scipy.optimize import linprog  # slow to import
 
-        extras, unit = self.extras, max(self.size.max(), np.abs(self.extras.limits).max(initial=0))
-        if not unit:
+        limits = {name: value for name in ("budget", "net") if (value := getattr(self.problem, name)) is not None}
+        if not (unit := max([self.size.max(), *map(abs, limits.values())])):
             return ""
-        limits, count = dict(zip(extras.totals, extras.limits / unit)), extras.devices
-        rows, wanted = devices, self.needed / unit
+        rows, wanted, count = gifts, self.needed / unit, gifts.shape[1]
         if "net" in limits:
-            rows, wanted = np.vstack([rows, np.ones(count)]), np.append(wanted, limits["net"])
+            rows, wanted = np.vstack([rows, np.ones(count)]), np.append(wanted, limits["net"] / unit)
         # The least miss of those rows. The unknowns are each strength's two parts, and the miss.
         parts, miss = np.hstack([rows, -rows]), -np.ones((len(rows), 1))
         matrix, right = np.block([[parts, miss], [-parts, miss]]), np.append(wanted, -wanted)
         if "budget" in limits:
-            matrix, right = np.vstack([matrix, np.append(np.ones(2 * count), 0)]), np.append(right, limits["budget"])
-        box = np.maximum(np.hstack([extras.bounds, -extras.bounds[::-1], [[0], [np.inf]]]) / unit, 0)
+            matrix, right = (
+                np.vstack([matrix, np.append(np.ones(2 * count), 0)]),
+                np.append(right, limits["budget"] / unit),
+            )
+        box = np.maximum(np.hstack([bounds, -bounds[::-1], [[0], [np.inf]]]) / unit, 0)
         least = linprog(np.eye(1, 2 * count + 1, 2 * count)[0], matrix, right, bounds=box.T)
         if self.comm.bcast(least.status != 0 or least.fun <= WHOLE):
             return ""
-        totals = " and ".join(f"the {name} of {getattr(self.data.forms.problem, name):g}" for name in extras.totals)
+        totals = " and ".join(f"the {name} of {value:g}" for name, value in limits.items())
         within = f"within their bounds{' and ' * bool(totals)}{totals}"
         return f"no strengths {within} balance the sources of each insulated piece: they miss by {least.fun * unit:.4g}"
 
@@ -108,4 +118,13 @@ class Insulated:
             low, high = ((bound[self.free] - state)[inside] for bound in self.data.state_bounds)
             least, most = largest(self.comm, low, -np.inf), -largest(self.comm, -high, -np.inf)
             shifts[piece] = np.clip(shifts[piece], least, most) if least <= most else 0.0
-        return state + floating.spread(shifts, len(state))
+        return state + floating.spread(shifts)
+
+
+def _sees_a_shift(aim: Aim) -> bool:
+    stated = aim.stated
+    return (
+        stated.of not in VECTORS
+        and stated.take != "spread"
+        and not (isinstance(stated, Goal) and stated.minimise == "spread")
+    )

@@ -1,6 +1,6 @@
-"""What each device puts on the nodes for a strength of 1, and what each sensor reads of them."""
+"""What each device puts on the nodes for a strength of 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import firedrake as fd
@@ -9,17 +9,18 @@ import scipy.sparse as sp
 import ufl
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import integrate, is_broken, vertex_points
+from alfire.discretisation.points import integrate, vertex_points
 from alfire.discretisation.pointwise import Found, Pointwise
 from alfire.model import tags
 from alfire.model.devices import Device, as_points
+from alfire.model.edges import settled
 from alfire.model.equation import coefficient
 from alfire.support import balls
-from alfire.support.aliases import Expression, Mesh
+from alfire.support.aliases import Expression, Mesh, Tags
 from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.locator import Surface
-from alfire.support.parallel import Array, bounding_box
+from alfire.support.parallel import Array, bounding_box, largest
 from alfire.support.patches import patches
 from alfire.support.places import place_text
 from alfire.support.simplices import search_tree
@@ -57,34 +58,65 @@ Rule = tuple[Array, Array]  # points, and their sizes. A point device has the si
 
 
 class Loads:
-    """`devices`, `untilted` and `sensors` have a row for each own node of `forms.space`.
+    """`devices`, `untilted` and `imposing` have a row for each own node of `forms.space`.
+
+    A device that sets the state's value has its column in `imposing`, and 0 in the others. That value is the sum of
+    the columns over the `imposed_weights`.
 
     Points are looked for on the solver's `mesh`.
     """
 
     def __init__(self, forms: Forms, mesh: Mesh) -> None:
         self.forms, self.problem, self.mesh, self.comm = forms, forms.problem, mesh, mesh.comm
+        self.walls: dict[str, Surface] = {}
         mistakes, empty = Mistakes(), sp.csc_matrix((forms.space.dof_dset.size, 0))
-        self.sensors, self.readings, self.weights = empty, np.zeros(0), np.zeros(0)
-        with mistakes.at("sensors"):
-            if self.problem.sensors is not None:
-                self._read_sensors(*self.problem.sensors.arrays(mesh))
+        devices = {n: self._snapped(device) for n, device in enumerate(self.problem.devices, 1)}
         found: dict[int, Load] = {}
-        pointed = {n: device for n, device in enumerate(self.problem.devices, 1) if device.at is not None}
+        pointed = {number: device for number, device in devices.items() if device.at is not None}
         with mistakes.at(""):
             found |= self._pointed(pointed) if pointed else {}
-        for number, device in enumerate(self.problem.devices, 1):
+        for number, device in devices.items():
             with mistakes.at(device.key(number)):
                 found |= {number: self._integrated(device)} if device.at is None else {}
         mistakes.raise_any()
         loads = [found[number] for number in sorted(found)]
         self.untilted, self.shapes = sp.hstack([empty, *(x.untilted for x in loads)], "csc"), [x.shape for x in loads]
         self.devices = sp.hstack([empty, *(x.tested for x in loads)], "csc") if forms.tilts else self.untilted
+        self.imposing, self.imposed_weights = 0 * self.untilted, np.zeros(empty.shape[0])
+        if (imposes := np.array([device.enters == "dirichlet" for device in devices.values()])).any():
+            self._impose(devices, imposes)
+
+    def _snapped(self, device: Device) -> Device:
+        if device.snap is None:
+            return device
+        foot = self._wall(device.snap).nearest(as_points([device.at], self.mesh))[0][0]
+        return replace(device, at=foot.tolist(), boundary=device.snap, snap=None)
+
+    def _wall(self, on: Tags) -> Surface:
+        if str(on) not in self.walls:
+            self.walls[str(on)] = self.pointwise.wall(on)
+        return self.walls[str(on)]
+
+    def _impose(self, devices: dict[int, Device], imposes: Array) -> None:
+        """Where two of them meet, a vertex takes their mean."""
+        forms, columns = self.forms, []
+        for device, load, own in zip(devices.values(), self.untilted.T, imposes):
+            weights = np.zeros(len(self.imposed_weights))
+            if own and forms.problem.mesh is self.mesh and forms.space.ufl_element().degree() == 1:
+                assert device.boundary is not None
+                weights = integrate(forms.over_facets(device.boundary, fd.Constant(1.0) * forms.test))
+                reached = load.toarray()[0] if device.at is not None else weights
+                weights *= np.abs(reached) > ROUNDING * largest(self.comm, np.abs(reached))
+            self.imposed_weights += weights
+            if own and device.profile is not None:
+                profile = settled(forms.problem.mesh, coefficient(forms.problem.mesh, device.profile))
+                weights = np.where(weights, weights * fd.Function(forms.space).interpolate(profile).dat.data_ro, 0.0)
+            columns.append(sp.csc_matrix(weights[:, None]))
+        self.imposing, others = sp.hstack(columns, "csc"), sp.diags(1.0 * ~imposes)
+        self.devices, self.untilted = (sp.csc_matrix(matrix @ others) for matrix in (self.devices, self.untilted))
 
     @cached_property
     def pointwise(self) -> Pointwise:
-        if is_broken(self.mesh):
-            raise InputError("points and balls cannot be placed on a periodic mesh")
         return Pointwise(self.mesh)
 
     @cached_property
@@ -94,12 +126,6 @@ class Loads:
     @property
     def extent(self) -> float:
         return float(np.ptp(self.box, axis=1).max())
-
-    def _read_sensors(self, points: Array, readings: Array, weights: Array) -> None:
-        found = self.pointwise.find(points)
-        self.sensors, self.readings, self.weights = self.pointwise.values(self.forms.space, found), readings, weights
-        if len(outside := points[~found.inside]):
-            raise InputError(f"{len(outside)} lie outside the mesh, the first at {place_text(outside[0], self.extent)}")
 
     def _integrated(self, device: Device) -> Load:
         forms, mesh = self.forms, self.problem.mesh
@@ -173,13 +199,10 @@ class Loads:
 
     def _patch_rules(self, devices: dict[int, Device], centres: dict[int, Array]) -> dict[int, Rule]:
         """Of those that lie on their wall."""
-        walls: dict[str, Surface] = {}
         rules = {}
         for number, device in devices.items():
             assert device.boundary is not None
-            if (key := str(device.boundary)) not in walls:
-                walls[key] = self.pointwise.wall(device.boundary)
-            wall, centre = walls[key], centres[number][None]
+            wall, centre = self._wall(device.boundary), centres[number][None]
             if np.linalg.norm(wall.nearest(centre)[0] - centre) <= max(device.radius, OFF_THE_WALL * self.extent):
                 patch = patches(wall, centre, device.radius)
                 rules[number] = patch.points(wall), patch.weights

@@ -9,6 +9,9 @@ from alfire.model import tags
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, largest
 
+# A basis function leaves its rounding where it is 0. An integral below this share of a usual one is none.
+NO_WEIGHT = 1e-11
+
 
 def integrate(form: ufl.Form) -> Array:
     return fd.assemble(form).dat.data_ro.copy()

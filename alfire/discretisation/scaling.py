@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.discretisation.extras import Extras
+from alfire.core.controls import Control
+from alfire.core.terms import FAR, Term
+from alfire.core.units import Units
+from alfire.discretisation.aims import LEAST_WEIGHT
 from alfire.discretisation.state_equation import StateEquation
-from alfire.discretisation.units import Units
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, bounding_box, largest, total
+from alfire.support.parallel import Array, bounding_box, largest, spread, total
 
 SINGULAR = (
     "operator: is singular, so a control does not determine the state, and more than an insulated body's constant is "
@@ -20,12 +21,6 @@ SINGULAR = (
 SINGULAR_ROUNDING = 0.05
 # A change of less than this share of the resting state is lost in its rounding.
 LEAST_CHANGE = 1e-6
-# A vertex weighs at least this share of the mean. The corners of a uniform mesh are heavier, so it is left alone.
-LEAST_WEIGHT = 1 / 32
-# Units that are wrong by this factor are chosen again. The solver's thresholds bear less.
-FAR_OFF = 100.0
-# An optimum near 0 does not bring the objective's unit below this share of the tracking term's.
-LEAST_OBJECTIVE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,40 +37,42 @@ class Sizes:
     gain: float
     conductance: float
     strongest: float  # the greatest change that the control's bounds allow
-    tracked: float  # the weight of all that is observed
+    tracked: float  # the weight of all squares
+    sloped: float  # and of all other goals
 
 
 def measure(
-    equation: StateEquation, extras: Extras, rest: Array, resting: Array, wished: Array, effort: float
+    equation: StateEquation, control: Control, terms: list[Term], resting: Array, wished: Array, effort: float
 ) -> Sizes:
-    """`rest` is the admissible control nearest to 0, `resting` its state, and `wished` a state near the target.
+    """`resting` is the state of the admissible control nearest to 0, and `wished` a state near the target.
 
-    `effort` is what it takes to balance the sources of an insulated body.
+    `terms` are the goals and limits that do not act on each vertex by itself. `effort` is what it takes to balance the
+    sources of an insulated body.
     """
-    data, free, comm, loads = equation.data, equation.free, equation.comm, equation.data.loads
+    data, free, comm, problem = equation.data, equation.free, equation.comm, equation.forms.problem
     gain, conductance = _gain(equation, [resting] if equation.linear else [resting, wished]), _conductance(equation)
     if equation.floating and conductance:  # there, a uniform control only loads the spring
         gain = total(comm, data.footprint) / conductance
-    state = data.fixed_state.copy()
-    state[free] = resting
-    misses = comm.allreduce(loads.sensors.T @ state) - loads.readings
-    square = total(comm, data.observed[free] * (data.target[free] - resting) ** 2) + loads.weights @ misses**2
-    tracked = total(comm, data.observed) + loads.weights.sum()
+    amounts, (lower, upper) = control.weights * control.rest, (bound[free] for bound in data.state_bounds)
+    values = [(term, term.rows.values(resting, amounts, np.abs(amounts))) for term in terms]
+    square = total(comm, data.observed[free] * (data.target[free] - resting) ** 2)
+    square += 2 * sum(term.cost(q) for term, q in values if not term.slope)
+    tracked = total(comm, data.observed.sum() + sum(np.sum(term.model()[0]) for term in terms))
     miss = (square / tracked) ** 0.5 if tracked else 0.0
-    violation = largest(comm, np.abs(resting - np.clip(resting, *(bound[free] for bound in data.state_bounds))))
-    strongest = max(largest(comm, np.abs(bound - rest)[free]) for bound in data.control_bounds)
-    strongest = np.abs(extras.bounds - extras.rest).max(initial=strongest)
+    excesses = [resting - np.clip(resting, lower, upper), *(term.excess(q) for term, q in values)]
+    strongest = max(largest(comm, np.abs(bound - control.rest)) for bound in control.bounds)
+    reach, footprint = np.inf if equation.floating else gain * strongest, total(comm, data.footprint)
     # A net total that has to be met asks for a change too.
-    net = gain * max(abs(data.forms.problem.net or 0.0), effort) / total(comm, data.footprint)
-    return Sizes(
-        miss,
-        max(miss, violation, net),
-        np.inf if equation.floating else gain * strongest,
-        gain,
-        conductance,
-        strongest,
-        tracked,
+    asked = max(
+        miss, largest(comm, np.abs(np.concatenate(excesses))), gain * max(abs(problem.net or 0.0), effort) / footprint
     )
+    if sloped := sum(term.slope for term in terms):  # such a goal takes what the bounds and the limits leave
+        rooms = np.concatenate([upper - resting, resting - lower])
+        ends = [gain * strongest, gain * (problem.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
+        distances = [term.level(q) for term, q in values if term.slope and term.yields]
+        end = min((end for end in ends if 0 < end < np.inf), default=0.0)
+        asked = max(asked, spread(comm, np.append(resting, data.fixed_values)), *distances or [end]) or end or gain
+    return Sizes(miss, asked, reach, gain, conductance, strongest, tracked, sloped)
 
 
 def _gain(equation: StateEquation, states: list[Array]) -> float:
@@ -113,19 +110,13 @@ def _conductance(equation: StateEquation) -> float:
     return conductance if 0 < conductance < np.inf else 0.0
 
 
-def first_units(equation: StateEquation, sizes: Sizes, resting: Array) -> Units:
+def first_units(equation: StateEquation, sizes: Sizes, resting: Array, control_volume: float) -> Units:
     """The state's unit is the change that is asked for, or that the control can give. The control's unit causes it."""
     data, comm, reach = equation.data, equation.comm, sizes.reach
     least = LEAST_CHANGE * largest(comm, np.abs(resting))
     state = max(min(sizes.asked, reach or np.inf), least) or (reach if 0 < reach < np.inf else sizes.gain)
-    objective = sizes.tracked * state * max(sizes.miss, state)
-    return Units(
-        state,
-        state / sizes.gain,
-        objective,
-        total(comm, data.mass),
-        len(data.loads.shapes) or total(comm, data.coupling),
-    )
+    objective = (sizes.tracked * max(sizes.miss, state) + sizes.sloped) * state
+    return Units(state, state / sizes.gain, objective, total(comm, data.mass), control_volume)
 
 
 def priced(units: Units, sizes: Sizes, beta: float, alpha: float) -> Units:
@@ -149,25 +140,3 @@ def stretch(equation: StateEquation, weights: Array, most: Array | float) -> Arr
     least = LEAST_WEIGHT * total(equation.comm, weights) / max(total(equation.comm, weights > 0), 1)
     wanted = np.divide(least, weights, out=np.ones_like(weights), where=weights > 0)
     return compact(np.maximum(np.minimum(wanted, most), 1.0))
-
-
-def better_units(discrete: Discrete, iterate: Iterate) -> Units | None:
-    """The units in which a nearly optimal iterate has unit size, if the present ones are far from those."""
-    units, state = discrete.units, min(discrete.state_scale(iterate.y), 1.0) or 1.0
-    tracking = discrete.tracked * state**2
-    objective = min(max(discrete.objective(iterate.y, iterate.u), LEAST_OBJECTIVE * tracking), 1.0) or 1.0
-    effort = discrete.effort(iterate.u)
-    # A control that does next to nothing has no size of its own.
-    change, floating = iterate.y - discrete.resting, discrete.equation.floating
-    if floating is not None:  # a constant takes no effort
-        change = change - floating.spread(floating.means(change, discrete.mass), len(change))
-    moved = largest(discrete.comm, np.abs(discrete.extras.head(change)))
-    needed = effort * max(1.0, state / moved) if moved else 0.0
-    if floating is not None:  # its resting state is that of a balancing control already
-        needed = min(needed, max(effort, discrete.stiffness * state))
-    effort = needed or 1.0
-    if not np.isfinite([state, objective, effort]).all() or max(1 / state, 1 / objective, effort, 1 / effort) < FAR_OFF:
-        return None
-    return replace(
-        units, state=units.state * state, control=units.control * effort, objective=units.objective * objective
-    )

@@ -1,6 +1,6 @@
 """The state equation `A(y) = coupling * u` on the vertices without a Dirichlet value."""
 
-from functools import cached_property
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +12,7 @@ from alfire.discretisation.points import integrate
 from alfire.discretisation.upwind import added_diffusion
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.floating import Floating, floating_pieces
-from alfire.linalg.sparse import Map, Stencil, entry_rows, local_rows
+from alfire.linalg.sparse import Map, Stencil, aligned, entry_rows, local_rows
 from alfire.linalg.state import StateSolver
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
@@ -22,7 +22,7 @@ class StateEquation:
     """`A` includes the source. A linear equation is assembled once.
 
     The user's state is `origin + state_unit * y`, and the user's equation is divided by `row_unit`. Where the
-    control is the state's value, the row reads `coupling * y = coupling * u`.
+    control is the state's value, the row reads `y = u`, times a weight.
     """
 
     def __init__(self, data: VertexData, guess: Array, prefix: str, *, iterative: bool) -> None:
@@ -38,25 +38,35 @@ class StateEquation:
         self.added = added_diffusion(data)
         self.diffuse = None if self.added is None else Map(self.added.mult, self.added)
         tilt, self.load = self._tilt() if self.forms.tilts and data.has_field_inside else (None, data.load)
-        self._place(np.zeros(len(self.free)))
+        self.place(np.zeros(len(self.free)))
         self.linearised: Array | float = np.nan
+        self.floating: Floating | None = None
+        problem, self.balanced = self.forms.problem, (-1, np.zeros(0))
         self.stencil = Stencil(
             self.comm,
             data.points[self.free],
             *self._jacobians(),
             constant=self.linear,
-            curved=bool(len(data.loads.readings)),
+            curved=any(aim.ties_vertices for aim in [*problem.all_goals, *problem.all_limits]),
             tilt=() if tilt is None else tuple(map(self._free_rows, (tilt, tilt.transpose(PETSc.Mat())))),
         )
-        self.sensed: sp.csr_matrix | None = None  # the sensors' part of `H`
         if self.linear:
             self.at_origin = self._assemble_residual()
-        self.floating: Floating | None = None
-        if self.linear and (members := floating_pieces(self.stencil, self.imposed)).shape[1]:
+        if (members := self._floating_pieces()).shape[1]:
             self.floating = Floating(self.stencil, members, (data.observed + 1e-6 * data.mass)[self.free])
         self.solver = StateSolver(
             self.floating.grounded if self.floating else self.stencil, prefix, iterative=iterative
         )
+
+    def _floating_pieces(self) -> sp.csc_matrix:
+        """Under a nonlinear equation, those on which the rows do not change with a uniform state, at two of them."""
+        if self.linear:
+            return floating_pieces(self.stencil, self.imposed)
+        found = []
+        for level in (2 * abs(self.data.typical) + 1, self.data.typical):
+            self.linearise(np.full(len(self.free), level) - self.origin)
+            found.append(floating_pieces(self.stencil, self.imposed))
+        return found[0][:, np.flatnonzero(self.comm.allreduce(np.ravel((found[0].T @ found[1]).sum(axis=1))))]
 
     def _tilt(self) -> tuple[PETSc.Mat, Array]:
         """`T`, on all the vertices. And the load, with the part of the controls that rest at Dirichlet vertices."""
@@ -73,11 +83,19 @@ class StateEquation:
         matrix.shift(1.0)
         return matrix, load
 
-    @cached_property
+    @property
     def balance(self) -> Array:
         """On the floating pieces, the weights with which all loads must sum to 0. Without a flow they are 1."""
         assert self.floating is not None
-        return self.solver.solve(self.floating.springs, transpose=True)
+        if self.balanced[0] != self.stencil.version:
+            self.balanced = self.stencil.version, self.solver.solve(self.floating.springs, transpose=True)
+        return self.balanced[1]
+
+    def _cancellable(self, residual: Array) -> Array:
+        """Without what no state can cancel on an insulated piece. That stays at its pin."""
+        if (floating := self.floating) is None:
+            return residual
+        return residual - floating.pins * floating.spread(floating.sums(self.balance * residual))
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Move the origin to the user's state `origin`, and change the units."""
@@ -91,7 +109,9 @@ class StateEquation:
         if self.linear and self.data.mesh.topological_dimension == 1:
             ones = fd.Function(self.forms.space)
             ones.dat.data_wo[self.free] = 1.0
-            sums = np.where(self.data.imposed, self.data.coupling, integrate(fd.action(self.forms.jacobian, ones)))
+            sums = np.where(
+                self.data.imposed, self.data.imposed_weights, integrate(fd.action(self.forms.jacobian, ones))
+            )
             if self.diffuse is not None:
                 sums += self.diffuse(ones.dat.data_ro) * ~self.data.imposed
             self.stencil.correct_sums(sums[self.free] * (state_unit / row_unit))
@@ -103,12 +123,12 @@ class StateEquation:
 
     def assembled(self, y: Array) -> Array:
         """`A(y)` from the form, which takes differences before it divides by a cell's size. It rounds far less."""
-        self._place(y)
+        self.place(y)
         return self._assemble_residual()
 
     def impossibility(self, y: Array) -> str:
         """Why the laws of the material and the walls do not allow this state, if they do not."""
-        self._place(y)
+        self.place(y)
         try:
             self.data.check_laws()
         except InputError as error:
@@ -124,21 +144,21 @@ class StateEquation:
         """Bring `K` and `K^T` to the state `y`."""
         if not self.linear and anywhere(self.comm, y != self.linearised):
             self.linearised = y.copy()
-            self._place(y)
+            self.place(y)
             for name, rows in zip(("K", "KT"), self._jacobians()):
                 self.stencil.refill(name, rows * (self.state_unit / self.row_unit))
+            if self.floating is not None:
+                self.floating.follow(self.stencil)
+                with suppress(Breakdown):
+                    self.floating.mode = self.solver.solve(self.floating.springs)
 
-    def curve(self, y: Array, p: Array) -> None:
-        """Bring `H`, the second derivative of `-p.A(y)`, to this state and adjoint."""
-        if not self.linear and not self.forms.hessian.empty():
-            self._place(y)
-            self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
-            rows = self._matrix(self.forms.hessian) * (-(self.state_unit**2) / self.row_unit)
-            self.stencil.refill("H", rows if self.sensed is None else sp.csr_matrix(rows + self.sensed))
-
-    def sense(self, rows: sp.csr_matrix) -> None:
-        self.sensed = rows
-        self.stencil.refill("H", rows)
+    def curve(self, y: Array, p: Array) -> Array | float:
+        """The second derivative of `-p.A(y)`, on the stencil's pattern."""
+        if self.linear or self.forms.hessian.empty():
+            return 0.0
+        self.place(y)
+        self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
+        return aligned(self._matrix(self.forms.hessian), self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
 
     def state_of(self, right: Array, guess: Array) -> Array:
         """The state with `A(y) = right`, by a damped Newton iteration."""
@@ -146,19 +166,18 @@ class StateEquation:
         if self.linear:
             return y - self.solver.solve(residual)
         for _ in range(60):
-            size = self._norm(residual)
-            if size == 0:
-                return y
-            if not np.isfinite(size):
+            if not np.isfinite(self._norm(residual)):
                 break
             self.linearise(y)
+            if (size := self._norm(residual := self._cancellable(residual))) == 0:
+                return y
             step = self.solver.solve(residual)
             state = self.origin / self.state_unit + y
             if largest(self.comm, np.abs(step)) <= 1e-9 * largest(self.comm, np.abs(state) + np.abs(y)):
                 return y - step
             for length in 0.5 ** np.arange(40):
                 residual = self(y - length * step) - right
-                if self._norm(residual) <= (1 - 1e-4 * length) * size:
+                if self._norm(self._cancellable(residual)) <= (1 - 1e-4 * length) * size:
                     break
             else:
                 break
@@ -169,7 +188,8 @@ class StateEquation:
         with np.errstate(over="ignore"):
             return total(self.comm, residual**2 / self.data.mass[self.free]) ** 0.5
 
-    def _place(self, y: Array) -> None:
+    def place(self, y: Array) -> None:
+        """Put this state into the forms."""
         values = self.forms.state.dat.data_wo
         values[:] = self.data.fixed_state
         values[self.free] = self.origin + self.state_unit * y
@@ -177,7 +197,7 @@ class StateEquation:
     def _assemble_residual(self) -> Array:
         data, state = self.data, self.forms.state.dat.data_ro
         residual = integrate(self.forms.operator) - self.load + (self.diffuse(state) if self.diffuse else 0.0)
-        residual = np.where(data.imposed, data.coupling * state, residual)
+        residual = np.where(data.imposed, data.imposed_weights * state, residual)
         return residual[self.free] / self.row_unit
 
     def _jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
@@ -191,7 +211,7 @@ class StateEquation:
             for rows in (forward, backward):
                 row = entry_rows(rows)
                 diagonal = (rows.indices == first + row) & self.imposed[row]
-                rows.data[diagonal] = self.data.coupling[self.free][row[diagonal]]
+                rows.data[diagonal] = self.data.imposed_weights[self.free][row[diagonal]]
         return forward, backward
 
     def _matrix(self, form: ufl.Form, added: PETSc.Mat | None = None) -> sp.csr_matrix:

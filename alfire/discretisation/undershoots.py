@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 import ufl
 
-from alfire.discretisation.points import integrate
+from alfire.discretisation.points import NO_WEIGHT, integrate
 from alfire.discretisation.state_equation import StateEquation
 from alfire.model.equation import Operator
 from alfire.support.elements import greatest_at_nodes, own_cells, with_halo
@@ -110,7 +110,7 @@ class Undershoots:
         flow = cast(Operator, forms.problem.operator).coefficients(mesh)["convection"]
         enters = ufl.lt(ufl.dot(flow, ufl.FacetNormal(mesh)), -GRAZING * ufl.sqrt(ufl.dot(flow, flow)))
         areas = integrate(forms.over_facets("all", ufl.conditional(enters, 1.0, 0.0) * forms.test))
-        return (areas > 1e-11 * largest(self.comm, areas)) & ~self.data.fixed
+        return (areas > NO_WEIGHT * largest(self.comm, areas)) & ~self.data.fixed
 
     @property
     def _unit(self) -> float:

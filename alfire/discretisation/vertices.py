@@ -1,7 +1,8 @@
 """A problem's data at the vertices, in the user's units, and the checks that need those numbers."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from numbers import Real
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -11,15 +12,19 @@ from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import integrate, integrate_each, vertex_points
+from alfire.discretisation.points import NO_WEIGHT, integrate, integrate_each, vertex_points
+from alfire.discretisation.tracking import Tracking
 from alfire.model import tags
 from alfire.model.edges import has_edges, settled
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state, numbers_of
+from alfire.model.quantities import Goal, Quantity
 from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
 from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, bounding_box, largest, peak_position, total
+
+EMPTY = "is empty: it holds no part of the mesh"
 
 
 class VertexData:
@@ -36,32 +41,25 @@ class VertexData:
         self.mesh, self.comm = problem.mesh, problem.mesh.comm
         self.points = vertex_points(self.mesh)
         self.mass = integrate(fd.Constant(1.0) * test * forms.dx)  # the kernel of every other number too
-        whole = problem.observation_region is None and problem.target is not None
-        self.observed = self.mass if whole else self._weights(forms.observed * test * forms.dx)
         self.coupling = self.mass if problem.control_region is None else self._weights(forms.over_control(test))
         self.coupling = 0 * self.mass if problem.devices else self.coupling
         mistakes = Mistakes()
         with mistakes.at("mesh"):
             self._refuse(~(self.mass > 0), "has a cell of no size")
-        with mistakes.at("target"):
-            self._read_target()
+        self._read_targets(mistakes)
         with mistakes.at("bcs"):
             self._read_dirichlet()
         with mistakes.at("control_bounds"):
             self.control_bounds = self._bounds(problem.control_bounds, self.coupling > 0, (0.0, 0.0))
-        with mistakes.at("state_bounds"):
-            self.bounded = self._closure(problem.state_region)
-            self.state_bounds = self._with_edges(self._bounds(problem.state_bounds, self.bounded, (-np.inf, np.inf)))
+        self._read_limits(mistakes)
         if forms.streamline is not None and not mistakes.found:
             forms.streamline.fit(self.typical)
         with mistakes.at("source"):
             self.load = self._finite(integrate_each(forms.load), "or a boundary flux " * bool(problem.conditions))
         with mistakes.at(""):
             self.loads = Loads(forms, self.mesh)
-        for name, weights in [("control", self.coupling), ("observation", self.observed), ("state", self.bounded)]:
-            absent = {"control": bool(problem.devices), "observation": problem.target is None}.get(name)
-            if not absent and not anywhere(self.comm, weights):
-                mistakes.add(f"{name}_region", "is empty: it holds no part of the mesh")
+        if not (problem.devices or anywhere(self.comm, self.coupling)):
+            mistakes.add("control_region", EMPTY)
         if isinstance(problem.operator, Operator):
             for name, value in problem.operator.coefficients(self.mesh).items():
                 with mistakes.at(name):
@@ -69,6 +67,7 @@ class VertexData:
                         self._check_coefficient(value, positive=name == "diffusion")
         mistakes.raise_any()
         self.free, self.rest = np.flatnonzero(~self.fixed), compact(np.clip(0.0, *self.control_bounds))
+        self._read_imposed()
         if not anywhere(self.comm, ~self.fixed):
             raise InputError("mesh: every vertex has a Dirichlet value; use a finer mesh")
         if not anywhere(self.comm, self.footprint[~self.fixed]):
@@ -78,8 +77,9 @@ class VertexData:
     @cached_property
     def typical(self) -> float:
         """A state of the right size: the mean of the target and the readings, or else of the values that bound it."""
-        sensors = self.forms.problem.sensors
-        _, readings, weights = np.zeros((3, 0)) if sensors is None else sensors.arrays(self.mesh)
+        goals = [goal for goal in self.forms.problem.all_goals if goal.of == "state" and goal.is_listed(goal.target)]
+        readings = np.concatenate([[], *(goal.target for goal in goals)])
+        weights = np.concatenate([[], *(np.broadcast_to(goal.weight, np.shape(goal.target)) for goal in goals)])
         if weight := total(self.comm, self.observed) + weights.sum():
             return (total(self.comm, self.observed * self.target) + weights @ readings) / weight
         values = np.concatenate([self.fixed_values, *(bound[np.abs(bound) < 1e20] for bound in self.state_bounds)])
@@ -94,32 +94,78 @@ class VertexData:
     @property
     def footprint(self) -> Array:
         """The load of a control of 1 everywhere, or of every device at a strength of 1."""
-        return np.ravel(abs(self.loads.untilted).sum(axis=1)) if self.loads.shapes else self.coupling
+        loads = self.loads
+        return np.ravel((abs(loads.untilted) + abs(loads.imposing)).sum(axis=1)) if loads.shapes else self.coupling
 
-    def _read_target(self) -> None:
-        """The lumped tracking term is `1/2 sum(observed (y - target)^2) + remainder`."""
-        load = self._finite(integrate(self.forms.target * self.forms.test * self.forms.dx))
-        self.target = np.divide(load, self.observed, out=np.zeros_like(load), where=self.observed > 0)
+    def _read_targets(self, mistakes: Mistakes) -> None:
+        """All squares of the state over regions and boundaries add up to one tracking term."""
+        self.trackings: dict[str, Tracking] = {}
+        for goal in self.forms.problem.all_goals:
+            if goal.is_at_vertices and goal.is_squares:
+                with mistakes.at(goal._key if goal._key == "target" else f"{goal._key}: target"):
+                    self.trackings[goal._key] = own = self._tracking(goal)
+                    if not anywhere(self.comm, own.observed) and goal.weight:
+                        mistakes.add("observation_region" if goal._key == "target" else goal._key, EMPTY)
+        whole = Tracking.sum(self.comm, list(self.trackings.values()), len(self.mass))
+        self.observed, self.target, self.remainder = whole.observed, whole.target, whole.remainder
+
+    def _tracking(self, goal: Goal) -> Tracking:
+        forms, target, sizes = self.forms, coefficient(self.mesh, goal.target), self.sizes(goal)
+        load = self._finite(integrate(forms.over(goal, target, forms.test)))
+        values = np.divide(load, sizes, out=np.zeros_like(load), where=sizes > 0)
         # Measured from the mean, so that a large offset such as 293 K does not cancel the digits that count.
-        mean = total(self.comm, load) / (total(self.comm, self.observed) or 1.0)
-        spread = self.forms.inside_observed(self.forms.target - fd.Constant(mean))
-        square = 0.0 if isinstance(self.forms.problem.target, Real | None) else fd.assemble(spread**2 * self.forms.dx)
-        self.remainder = 0.5 * (float(square) - total(self.comm, self.observed * (self.target - mean) ** 2))
-        if not np.isfinite(self.remainder + mean * mean):
+        mean = total(self.comm, load) / (total(self.comm, sizes) or 1.0)
+        uniform = isinstance(goal.target, Real)
+        square = 0.0 if uniform else float(fd.assemble(forms.over(goal, (target - fd.Constant(mean)) ** 2)))
+        remainder = 0.5 * (square - total(self.comm, sizes * (values - mean) ** 2))
+        if not np.isfinite(remainder + mean * mean):
             raise InputError("is too large to be squared")
+        weight = cast(float, goal.weight)
+        return Tracking(sizes if weight == 1 else weight * sizes, values, weight * remainder)
+
+    def sizes(self, quantity: Quantity) -> Array:
+        """Each vertex's part of a quantity's region or boundary."""
+        if quantity.region is None and quantity.boundary is None:
+            return self.mass
+        return self._weights(self.forms.over(quantity, fd.Constant(1.0), self.forms.test))
+
+    def vertices_of(self, quantity: Quantity) -> Array:
+        """Which lie in a quantity's region or on its boundary, with the edge."""
+        return self._closure(quantity.region) if quantity.boundary is None else self.sizes(quantity) > 0
+
+    def _read_limits(self, mistakes: Mistakes) -> None:
+        """The tightest limit on the state holds at each vertex. `limited` has each one's vertices and bounds."""
+        self.limited: dict[str, tuple[Array, Array, Array]] = {}
+        for limit in (limit for limit in self.forms.problem.all_limits if limit.is_at_vertices):
+            with mistakes.at(limit._key):
+                where, stated = self.vertices_of(limit), (limit.lower, limit.upper)
+                bounds = self._with_edges(stated, where, self._bounds(stated, where, (-np.inf, np.inf)))
+                self.limited[limit._key] = (where, *bounds)
+                if not anywhere(self.comm, where):
+                    mistakes.add("state_region" if limit._key == "state_bounds" else limit._key, EMPTY)
+        found = list(self.limited.values()) or [(self.mass > 0, self.mass - np.inf, self.mass + np.inf)]
+        places, lower, upper = zip(*found[len(found) > 1 and self.forms.problem.state_bounds == (None, None) :])
+        self.bounded = reduce(np.logical_or, places)
+        self.state_bounds = compact(reduce(np.maximum, lower)), compact(reduce(np.minimum, upper))
+
+    def _read_imposed(self) -> None:
+        """`imposed` vertices have the control's value. Their rows are weighted with `imposed_weights`."""
+        region = self.forms.problem.control_region
+        imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
+        self.imposed_weights = self.coupling if imposes else compact(self.loads.imposed_weights)
+        self.imposed = (self.imposed_weights > 0) & ~self.fixed
 
     def _read_dirichlet(self) -> None:
         problem = self.forms.problem
-        region = problem.control_region
         self.fixed = np.zeros(len(self.mass), bool)
         self.fixed_state = np.zeros(len(self.mass))
         if problem.bcs is None:
-            whole = self._facet_mass("all")
-            walls = self._facet_mass(tags.union(self.mesh, problem.walls)) if problem.walls else 0
+            whole = self.facet_mass("all")
+            walls = self.facet_mass(tags.union(self.mesh, problem.walls)) if problem.walls else 0
             self.fixed = whole - walls > 1e-9 * whole
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet):
-                here = self._facet_mass(condition.on) > 0
+                here = self.facet_mass(condition.on) > 0
                 if problem.axisymmetric and not anywhere(self.comm, here):
                     raise InputError(f"{condition.on!r} lies on the axis, which is no boundary")
                 self.fixed_state[here] = self._finite(np.where(here, self.at_vertices(condition.value), 0))[here]
@@ -129,10 +175,8 @@ class VertexData:
                 if not has_state(film):
                     self._finite(integrate(self.forms.over_facets(condition.on, film * self.forms.test)))
         self.fixed_values, self.fixed_state = self.fixed_state[self.fixed], compact(self.fixed_state)
-        imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
-        self.imposed = (self.coupling > 0) & ~self.fixed & imposes
 
-    def _facet_mass(self, on: Tags) -> Array:
+    def facet_mass(self, on: Tags) -> Array:
         return self._weights(self.forms.over_facets(on, fd.Constant(1.0) * self.forms.test))
 
     def _weights(self, form: ufl.Form) -> Array:
@@ -140,7 +184,7 @@ class VertexData:
         weights = integrate(form)
         d = self.mesh.topological_dimension + self.forms.problem.axisymmetric
         on_facets = form.integrals()[0].integral_type() != "cell"
-        return np.where(weights > 1e-11 * np.abs(self.mass) ** ((d - on_facets) / d), weights, 0.0)
+        return np.where(weights > NO_WEIGHT * np.abs(self.mass) ** ((d - on_facets) / d), weights, 0.0)
 
     def _closure(self, region: Region) -> Array:
         """The vertices of the cells within a region, and those at which its condition holds."""
@@ -204,13 +248,13 @@ class VertexData:
         self._refuse((lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity")
         return compact(lower), compact(upper)
 
-    def _with_edges(self, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def _with_edges(self, stated: Bounds, where: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         """The state is continuous, so on the edge of a condition the tighter bound holds, if that leaves room."""
-        stated, tighter = self.forms.problem.state_bounds, list(bounds)
+        tighter = list(bounds)
         for side, (loosest, choose) in enumerate([(-np.inf, np.fmax), (np.inf, np.fmin)]):
             if stated[side] is not None and has_edges(coefficient(self.mesh, stated[side])):
                 sides = choose(*(self.at_vertices(stated[side], loosest, edge=edge) for edge in (True, False)))
-                tighter[side] = choose(bounds[side], np.where(self.bounded, sides, loosest))
+                tighter[side] = choose(bounds[side], np.where(where, sides, loosest))
         room = tighter[0] <= tighter[1]
         return compact(np.where(room, tighter[0], bounds[0])), compact(np.where(room, tighter[1], bounds[1]))
 
@@ -241,7 +285,9 @@ class VertexData:
 
     @cached_property
     def radiating(self) -> Array:
-        return integrate(self.forms.radiation.places) > 1e-11 * self.mass ** (1 - 1 / self.mesh.topological_dimension)
+        return integrate(self.forms.radiation.places) > NO_WEIGHT * self.mass ** (
+            1 - 1 / self.mesh.topological_dimension
+        )
 
     def _finite(self, values: Array, subject: str = "") -> Array:
         self._refuse(~np.isfinite(values), subject + "is NaN or infinite")

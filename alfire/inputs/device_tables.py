@@ -16,7 +16,8 @@ from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import on_root
 
-DEVICE_COLUMNS = ("radius", "lower", "upper")
+DEVICE_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least")
+DEVICE_WORDS = ("group", "enters", "snap")
 
 
 class Reader(Protocol):
@@ -30,14 +31,16 @@ class Reader(Protocol):
 
     def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any: ...
 
-    def field(self, source: Any) -> Any: ...
+    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None) -> Any: ...
 
     def region(self, source: Any) -> Any: ...
 
     def tagged(self, kind: str, source: Any) -> Any: ...
 
 
-def _table(reader: Reader, stated: schema.DataTable | schema.DeviceTable, roles: Sequence[str]) -> Table:
+def table_of(
+    reader: Reader, stated: schema.DataTable | schema.PlacedTable, roles: Sequence[str], words: Sequence[str] = ()
+) -> Table:
     """It is read on one rank."""
     mesh, notices = cast(Mesh, reader.mesh), list[str]()
     scale = None if stated.scale is None else check_range(reader.scope.number(stated.scale), 0)
@@ -46,7 +49,7 @@ def _table(reader: Reader, stated: schema.DataTable | schema.DeviceTable, roles:
         Source(path, getattr(stated, "field", None), stated.decimal, scale, stated.columns),
         Target.of(mesh),
     )
-    table, notices = on_root(mesh.comm, lambda: (read_table(source, target, roles, notices), notices))
+    table, notices = on_root(mesh.comm, lambda: (read_table(source, target, roles, notices, words), notices))
     for notice in notices:
         reader.notify(f"{path}: {notice}")
     return table
@@ -60,44 +63,57 @@ def sensors(reader: Reader, source: Any) -> Sensors | None:
         raise InputError("extent: a matrix of pixels is a `target`; sensors need a row each")
     if reader.mesh is None:
         return None
-    table = _table(reader, data, [VALUE, "weight"])
+    table = table_of(reader, data, [VALUE, "weight"])
     return Sensors(table.points, table.values[VALUE], np.nan_to_num(table.values.get("weight", 1.0), nan=1.0))
 
 
 def _rows(reader: Reader, key: str, stated: schema.DeviceTable) -> list[dict[str, Any]]:
     """Each row's own keys. An empty cell leaves the entry's value."""
-    table, file, rows = _table(reader, stated, DEVICE_COLUMNS), Path(cast(str, stated.file)), []
+    table, file, rows = table_of(reader, stated, DEVICE_COLUMNS, DEVICE_WORDS), Path(cast(str, stated.file)), []
     for n, (point, name, line) in enumerate(zip(table.points.tolist(), table.names, table.lines)):
         own = {role: float(values[n]) for role, values in table.values.items() if not np.isnan(values[n])}
         own |= {"radius": table.scale * own["radius"]} if "radius" in own else {}
-        named = {"name": name or f"{stated.name or file.stem} {n + 1}", "_key": f"{key}, {file} line {line}"}
+        named = {role: words[n].strip() for role, words in table.texts.items() if words[n].strip()}
+        named |= {"name": name or f"{stated.name or file.stem} {n + 1}", "_key": f"{key}, {file} line {line}"}
         rows.append(own | named | {"at": point})
     return rows
 
 
-def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]:
-    """One, or one for each row of a file."""
-    before, number = len(reader.mistakes.found), reader.scope.number
-    readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_COLUMNS, number) | {
+def keys_of(
+    reader: Reader, key: str, table: schema.PlacedTable, readers: dict[str, Callable[[Any], Any]]
+) -> dict[str, Any]:
+    """The values that an entry gives: its name and its place, and those that `readers` read."""
+    readers = readers | {
         "name": str,
         "region": reader.region,
         "boundary": lambda source: reader.tagged("facet", source),
-        "at": lambda source: [number(x) for x in (source if isinstance(source, list) else [source])],
-        "profile": reader.field,
+        "at": lambda source: numbers(reader, source),
     }
-    given = {
-        name: value
-        for name, read in readers.items()
-        if (value := reader.get(f"{key}.{name}", read, table=table)) is not None
-    }
+    for name in ("columns", "decimal", "scale")[: 1 if isinstance(table, schema.DeviceTable) else 3]:
+        if table.file is None and getattr(table, name) is not None:
+            reader.mistakes.add(f"{key}.{name}", "needs a `file`")
+    if table.file is not None and table.at is not None:
+        reader.mistakes.add(f"{key}.file", "cannot be given together with `at`")
+    found = {name: reader.get(f"{key}.{name}", read, table=table) for name, read in readers.items()}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def numbers(reader: Reader, source: Any) -> list[Any]:
+    """A point or a vector, or a list of them."""
+    items = source if isinstance(source, list) else [source]
+    return [numbers(reader, item) if isinstance(item, list) else reader.scope.number(item) for item in items]
+
+
+def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]:
+    """One, or one for each row of a file."""
+    before = len(reader.mistakes.found)
+    readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_COLUMNS, reader.scope.number)
+    readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
+    given = keys_of(reader, key, table, readers)
     rows: list[dict[str, Any]] = [{"_key": key}]
     if table.file is not None and reader.mesh is not None:
         with reader.mistakes.at(f"{key}.file"):
-            if "at" in given:
-                raise InputError("cannot be given together with `at`")
             rows = _rows(reader, key, table)
-    elif table.file is None and table.columns is not None:
-        reader.mistakes.add(f"{key}.columns", "needs a `file`")
     devices = [Device(**given | row) for row in rows]
     for device in devices if reader.mesh is not None and len(reader.mistakes.found) == before else []:
         with reader.mistakes.at(device.key(0)):

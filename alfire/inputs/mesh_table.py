@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from alfire.inputs.expressions import Scope
@@ -53,7 +54,7 @@ def build_mesh(
     with mistakes.at("mesh.scale"):
         scale = check_range(scope.number(table.scale), 0)
     with mistakes.at("mesh.resolution"):
-        cells = whole_number(scope, DEFAULT_RESOLUTION if resolution is None else resolution, 1)
+        cells = _counts(table, resolution, scope)
     with mistakes.at("mesh.radius"):
         radius = check_range(scope.number(1 if table.radius is None else table.radius), 0)
     if table.shape in DIMENSIONS:
@@ -73,6 +74,17 @@ def build_mesh(
                 return shapes.disk(scale * radius, cells, comm, overlap=overlap)
             return shapes.box([[scale * end for end in side] for side in extent], cells, comm, overlap=overlap)
     return None
+
+
+def _counts(table: MeshTable, resolution: Any, scope: Scope) -> Any:
+    """One number, or one for each axis. A number that overrides such a list scales it."""
+    if not isinstance(listed := resolution if isinstance(resolution, list) else table.resolution, list):
+        return whole_number(scope, DEFAULT_RESOLUTION if resolution is None else resolution, 1)
+    if len(listed) != DIMENSIONS.get(table.shape or ""):
+        axes = f", or a list of {DIMENSIONS[table.shape]}" if table.shape in DIMENSIONS else ""
+        raise InputError(f"must be one count{axes}")
+    counts = np.array([whole_number(scope, count, 1) for count in listed], float)
+    return counts if listed is resolution else counts * whole_number(scope, resolution, 1) / counts.max()
 
 
 def _extent(source: list[list[Any]] | None, dimension: int, scope: Scope) -> list[list[float]]:

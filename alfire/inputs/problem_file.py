@@ -19,6 +19,7 @@ from alfire.discretisation.vertices import VertexData
 from alfire.inputs import device_tables, schema
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
+from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
 from alfire.model import tags
 from alfire.model.equation import SCHEMES, STATE, Boundary, Dirichlet, Neumann, Operator, Robin, coefficient, has_state
@@ -44,7 +45,7 @@ KEYS = {
     "sensors": "objective.sensors",
     "axisymmetric": "mesh.axisymmetric",
     "exact_control": "exact.control",
-    **{name: f"control.{name}" for name in ("budget", "net", "count")},
+    **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing")},
 }
 FLOW_EFFECTS = {
     "streamline": "the flow is stabilised, and the state may undershoot beside a sharp source",
@@ -74,12 +75,23 @@ def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
 
 
 def read_file(
-    path: Path, comm: MPI.Comm, resolution: int | None, notify: Notify, *, overlap: bool = False
+    path: Path,
+    comm: MPI.Comm,
+    resolution: int | None,
+    notify: Notify,
+    *,
+    overlap: bool = False,
+    needs_aim: bool = False,
 ) -> tuple[Problem, dict[str, Any]]:
-    """With `overlap`, a shape is fit for any form that the caller may put into the Problem."""
+    """With `overlap`, a shape is fit for any form that the caller may put into the Problem.
+
+    With `needs_aim`, a file that asks for nothing is a mistake.
+    """
     prepare_firedrake()
     content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
     reader = Reader(content, path.parent, comm, resolution, notify, overlap)
+    if needs_aim:
+        reader.require_aim()
     options, problem = reader.options(), reader.problem()
     reader.mistakes.raise_any()
     assert problem is not None
@@ -153,14 +165,16 @@ class Reader:
         options["paper"] = PaperParameters(**{name: options.pop(name) for name in paper if name in options})
         return options
 
+    def require_aim(self) -> None:
+        document, objective, state = self.document, self.document.objective, self.document.state
+        stated = (objective.target, objective.sensors, state.lower, state.upper, document.control.net)
+        if all(value is None for value in stated) and not (document.goal or document.limit):
+            advice = "`alfire simulate` takes a design that is given"
+            self.mistakes.add("objective.target", f"is required, unless there are goals, limits or sensors; {advice}")
+
     def problem(self) -> Problem | None:
         get, document = self.get, self.document
-        objective, control = document.objective, document.control
-        if all(
-            value is None
-            for value in (objective.target, objective.sensors, document.state.lower, document.state.upper, control.net)
-        ):
-            self.mistakes.add("objective.target", "is required, unless there are sensors or state bounds")
+        objective = document.objective
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
         operator = Operator(
             diffusion=get("equation.diffusion", lambda source: self.field(source, [(), (d, d)], laws=True), 1.0),
@@ -178,6 +192,8 @@ class Reader:
                 for n, table in enumerate(document.device, 1)
                 for device in device_tables.devices(self, f"device[{n}]", table)
             ],
+            **{f"{kind}s": quantities(self, kind, getattr(document, kind)) for kind in ("goal", "limit", "probe")},
+            "spacing": get("control.spacing", self.cost, 0.0),
             "budget": get("control.budget", self.cost),
             "net": get("control.net", self.scope.number),
             "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
@@ -203,7 +219,7 @@ class Reader:
             return None
         problem = None
         if document.device and not arguments["devices"]:
-            arguments["count"] = None  # the devices' own mistakes say why
+            arguments |= {"count": None, "spacing": 0.0}  # the devices' own mistakes say why
         with self.mistakes.at(""), in_file_terms():
             problem = Problem(self.mesh, operator=operator, **arguments)
         if problem is None:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from alfire.support.errors import InputError, Mistakes, suggestion
 
 FORMAT = 1
-LISTS = ("boundary", "device")  # of tables
+LISTS = ("boundary", "device", "goal", "limit", "probe")  # of tables
 
 
 class Table(BaseModel):
@@ -62,21 +62,50 @@ class ControlTable(StateTable):
     budget: Any = None
     net: Any = None
     count: Any = None
+    spacing: Any = None
 
 
-class DeviceTable(Table):
+class PlacedTable(Table):
     name: str | None = None
     region: Any = None
     boundary: Any = None
     at: Any = None
-    radius: Any = None
     file: str | None = None
     decimal: Literal[".", ","] | None = None
     scale: Any = None
     columns: dict[str, Any] | None = None
+
+
+class DeviceTable(PlacedTable):
+    radius: Any = None
     profile: Any = None
     lower: Any = None
     upper: Any = None
+    strength: Any = None
+    cost: Any = None
+    fixed_cost: Any = None
+    least: Any = None
+    group: Any = None
+    enters: Literal["neumann", "dirichlet"] | None = None
+    snap: Any = None
+
+
+class ProbeTable(PlacedTable):
+    of: str | None = None
+    along: Any = None
+    take: str | None = None
+
+
+class LimitTable(ProbeTable):
+    lower: Any = None
+    upper: Any = None
+
+
+class GoalTable(ProbeTable):
+    target: Any = None
+    weight: Any = None
+    minimise: str | None = None
+    maximise: str | None = None
 
 
 class ExactTable(Table):
@@ -128,6 +157,9 @@ class Document(Table):
     equation: EquationTable = EquationTable()
     boundary: list[BoundaryTable] = Field(default_factory=list)
     device: list[DeviceTable] = Field(default_factory=list)
+    goal: list[GoalTable] = Field(default_factory=list)
+    limit: list[LimitTable] = Field(default_factory=list)
+    probe: list[ProbeTable] = Field(default_factory=list)
     objective: ObjectiveTable = ObjectiveTable()
     control: ControlTable = ControlTable()
     state: StateTable = StateTable()

@@ -1,7 +1,7 @@
 """The one linear system behind every Newton and interior step:
 
 [ W + H   -K^T ] [dy]
-[  -K     -D   ] [dp]        with W and D diagonal, and H = 0 for a linear equation without sensors.
+[  -K     -D   ] [dp]        with W and D diagonal, and H from a nonlinear equation or from local rows.
 
 Where a fast flow tilts the controls' loads by `T`, `D` stands for `T D T^T`.
 """
@@ -14,6 +14,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from alfire.linalg.floating import SLACK
 from alfire.linalg.sparse import Map, Stencil, configure, from_rows, hollow
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.heartbeat import beat
@@ -48,14 +49,19 @@ class Factorised(Protocol):
 class Condensed:
     """FGMRES on the condensed system, preconditioned by the first of `backends` that has not failed.
 
-    `weights` are positive sizes of `W` and of `D` in a problem of unit size.
+    `weights` are positive sizes of `W` and of `D` at unit size. `pins` has a vertex of each insulated piece.
     """
 
     def __init__(
-        self, stencil: Stencil, weights: Sequence[Array], backends: list[Callable[[], Backend]], prefix: str
+        self,
+        stencil: Stencil,
+        weights: Sequence[Array],
+        backends: list[Callable[[], Backend]],
+        prefix: str,
+        pins: Array | None = None,
     ) -> None:
         self.stencil, self.weights, self.spares = stencil, weights, list(backends)
-        self.backend = self.spares.pop(0)()
+        self.backend, self.pins = self.spares.pop(0)(), pins
         self.systems = self.iterations = 0
         self.shift, self.trusted = 0.0, False
         size = (2 * stencil.size, None)
@@ -74,6 +80,8 @@ class Condensed:
     @PETSc.Log.EventDecorator("alfire factorise")
     def update(self, W: Array, D: Array) -> None:
         """Take new diagonals. Where `H` makes the model nonconvex, `W` is raised until it is convex."""
+        if self.pins is not None:
+            W, D = W + SLACK * self.pins, D + SLACK * self.pins
         self.W, self.D = W, D
         if self.stencil.constant:
             self._prepare()
@@ -110,6 +118,15 @@ class Condensed:
         except NoRoom as error:
             raise NoRoom(f"the linear solver `{failed}` has failed, and {error}") from None
 
+    def step(self, right: Array, pushes: Array, rtol: float) -> tuple[Array, Array]:
+        """The solution for `right` and the load of the controls' `pushes`, and the adjoint that each control meets.
+
+        It overwrites `right`.
+        """
+        right[1] += self.stencil.tilt(pushes)
+        x = self.solve(right, rtol)
+        return x, self.stencil.at_controls(x[1])
+
     @PETSc.Log.EventDecorator("alfire linear solve")
     def solve(self, right: Array, rtol: float) -> Array:
         """Solve to the relative residual `rtol`, or as near to it as the last back end comes."""
@@ -125,7 +142,12 @@ class Condensed:
         """None if the back ends have come down to one that needs no iteration."""
         while self.backend.iterations:
             # Rows are weighed so that a residual's norm does not follow the few huge entries of W and D.
-            self.scaling = 1 / np.sqrt(np.stack([self.W + self.weights[0], self._own_compliance() + self.weights[1]]))
+            W = (
+                self.W + np.maximum(self.stencil.values["H"][self.stencil.on_diagonal], 0)
+                if self.stencil.curved
+                else self.W
+            )
+            self.scaling = 1 / np.sqrt(np.stack([W + self.weights[0], self._own_compliance() + self.weights[1]]))
             self.right.array_w[:] = (self.scaling * right).ravel()
             self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
             self.ksp.solve(self.right, self.solution)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.linalg.sparse import Stencil, diagonal_rows, entry_rows
+from alfire.linalg.sparse import Stencil, entry_rows
 from alfire.support.parallel import Array, peak_point
 from alfire.support.simplices import components
 
@@ -50,9 +50,20 @@ class Floating:
         numbers = stencil.offset + np.arange(stencil.size)
         for piece in members.T.toarray():
             self.pins |= numbers == peak_point(self.comm, np.where(piece, preference, -np.inf), numbers[:, None])[0]
-        springs = diagonal_rows(self.comm, self.pins * stencil.diagonal)
-        rows = (sp.csr_matrix(stencil.rows(name) + springs) for name in ("K", "KT"))
-        self.grounded = Stencil(self.comm, stencil.points, *rows, constant=True)
+        self.grounded = Stencil(self.comm, stencil.points, *self._sprung(stencil), constant=stencil.constant)
+        self.mode: Array | float = 1.0  # what `K` sends to 0
+
+    def _sprung(self, stencil: Stencil) -> list[sp.csr_matrix]:
+        """On the stencil's own pattern, zeros included."""
+        found = [stencil.rows(name).copy() for name in ("K", "KT")]
+        for rows in found:
+            rows.data[stencil.on_diagonal[self.pins]] *= 2
+        return found
+
+    def follow(self, stencil: Stencil) -> None:
+        """Take the new values of a nonlinear equation's `K`."""
+        for name, rows in zip(("K", "KT"), self._sprung(stencil)):
+            self.grounded.refill(name, rows)
 
     @property
     def springs(self) -> Array:
@@ -60,18 +71,21 @@ class Floating:
 
     def sums(self, values: Array) -> Array:
         """Over each piece."""
-        return self.comm.allreduce(self.members.T @ values[: self.members.shape[0]])
+        return self.comm.allreduce(self.members.T @ values)
 
-    def spread(self, values: Array, size: int) -> Array:
-        """Each piece's value at its vertices, in an array of `size`."""
-        return np.pad(self.members @ values, (0, size - self.members.shape[0]))
+    def spread(self, values: Array) -> Array:
+        """Each piece's value at its vertices."""
+        return self.members @ values
 
     def means(self, values: Array, weights: Array) -> Array:
         return self.sums(values * weights) / self.sums(weights)
 
-    def cancelled(self, values: Array, weights: Array) -> Array:
-        """The multiple of `weights` on each piece that has the same sum as `values`, where the weights have one."""
-        sums = self.sums(weights)
+    def cancelled(self, values: Array, weights: Array, along: Array | float = 1.0) -> Array:
+        """The multiple of `weights` on each piece that has the same sum as `values`, where the weights have one.
+
+        The sums are weighted with `along`.
+        """
+        sums = self.sums(weights * along)
         return weights * self.spread(
-            np.divide(self.sums(values), sums, out=np.zeros(self.count), where=sums != 0), len(values)
+            np.divide(self.sums(values * along), sums, out=np.zeros(self.count), where=sums != 0)
         )

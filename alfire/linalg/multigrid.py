@@ -31,8 +31,8 @@ class Multigrid:
         self.bottom: Frontal | None = None
 
     def prepare(self, W: Array, D: Array) -> None:
-        if self.version != self.stencil.version:
-            self.version, self.smoothers, self.gauges = self.stencil.version, [], []
+        if self.version != self.stencil.revision:
+            self.version, self.smoothers, self.gauges = self.stencil.revision, [], []
             self._drop(0)
         stencil, origin, kind = self.stencil, np.arange(self.stencil.size), None
         for depth, level in enumerate(self.levels):

@@ -35,7 +35,7 @@ class TwoField:
     correctors = 3
 
     def __init__(self, stencil: Stencil, prefix: str) -> None:
-        self.stencil, self.version, self.fits = stencil, stencil.version, False
+        self.stencil, self.version, self.fits = stencil, stencil.revision, False
         self.matrix = from_rows(stencil.comm, _block_rows(stencil))
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -54,8 +54,8 @@ class TwoField:
         if not self.fits:
             require_mumps_room(stencil, stencil.fields)
             self.fits = True
-        if self.version != stencil.version:
-            rows, self.version = _block_rows(stencil), stencil.version
+        if self.version != stencil.revision:
+            rows, self.version = _block_rows(stencil), stencil.revision
             self.matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
             self.matrix.assemble()
         curvature = stencil.values["H"][stencil.on_diagonal] if stencil.curved else 0.0

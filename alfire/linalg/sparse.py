@@ -106,8 +106,9 @@ class Defaults:
 class Stencil:
     """The matrices `K` and `K^T`, and if it is `curved` `H`, on one pattern that never changes.
 
-    `H` comes from a nonlinear equation or from sensors. `points` are the coordinates of this rank's vertices.
-    `version` counts the changes of their values. Where multigrid's levels mix, `tiers` says which each vertex is from.
+    `H` comes from a nonlinear equation or from local rows. `points` are the coordinates of this rank's vertices.
+    `version` counts the changes of `K`, and `revision` those of any.
+    Where multigrid's levels mix, `tiers` says which each vertex is from.
     A `tilt` holds the rows of `T` and `T^T`, where `T` moves the controls' loads along a fast flow.
     """
 
@@ -124,7 +125,7 @@ class Stencil:
         tilt: tuple[sp.csr_matrix, ...] = (),
     ) -> None:
         self.tiers, self.tilted = tiers, bool(tilt)
-        self.comm, self.points, self.constant, self.version = comm, points, constant, 0
+        self.comm, self.points, self.constant, self.version, self.revision = comm, points, constant, 0, 0
         self.size, self.curved = forward.shape[0], curved or not constant
         self.offset = comm.exscan(self.size) or 0
         diagonal = diagonal_rows(comm, np.ones(self.size))
@@ -190,17 +191,31 @@ class Stencil:
         return sp.csr_matrix((self.values[name], self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape)
 
     def refill(self, name: str, rows: sp.csr_matrix) -> None:
-        self.values[name] = aligned(rows, self.pattern)
+        self.assign(name, aligned(rows, self.pattern))
+
+    def assign(self, name: str, values: Array) -> None:
+        self.values[name] = values
         self.matrices[name].setValuesCSR(self.pattern.indptr, self.pattern.indices, self.values[name])
         self.matrices[name].assemble()
-        self.version += 1
+        self.version, self.revision = self.version + (name != "H"), self.revision + 1
+
+    def curve(self, values: Array | float) -> None:
+        """Make these the values of `H`. Whatever was built on the same ones stays."""
+        if self.curved and anywhere(self.comm, values != self.values["H"]):
+            self.assign("H", values + np.zeros(self.pattern.nnz))
+
+    def product_with(self, values: Array) -> Map:
+        """The matrix that has these values on the pattern."""
+        rows = sp.csr_matrix((values, self.pattern.indices, self.pattern.indptr), shape=self.pattern.shape)
+        matrix = from_rows(self.comm, rows)
+        return Map(matrix.mult, matrix)
 
     def scale(self, factor: float) -> None:
         """Multiply `K` and its transpose."""
         for name in ("K",) if self.symmetric else ("K", "KT"):
             self.values[name] *= factor
             self.matrices[name].scale(factor)
-        self.version += 1
+        self.version, self.revision = self.version + 1, self.revision + 1
 
 
 def _pattern(rows: sp.csr_matrix, prune: bool) -> sp.csr_matrix:

@@ -1,14 +1,15 @@
 """Devices, which act in place of a control field, and sensors."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from numbers import Real
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
 
 import numpy as np
 
 from alfire.model import tags
 from alfire.model.equation import coefficient
-from alfire.model.settings import check_range
+from alfire.model.settings import check_choice, check_range
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array
@@ -19,7 +20,12 @@ class Device:
     """A fixed shape with one unknown strength, which is its total.
 
     The shape is a `region`, the facets `boundary`, or the ball of `radius` around `at`. With both `boundary` and
-    `at`, it is the part of those facets within the ball. `profile` is a weight over the shape.
+    `at`, it is the part of those facets within the ball. `profile` is a weight over the shape. With `snap`, `at` moves
+    to the nearest point of those facets, and the device is a patch there. If it `enters` as "dirichlet", the strength
+    is the state's value on its facets, times the profile.
+
+    A `strength` is fixed. `cost` multiplies `beta`. A device that is on pays its `fixed_cost`, and its strength's
+    modulus is at least `least`. Those of one `group` share one strength, and count as one.
     """
 
     name: str | None = None
@@ -30,6 +36,13 @@ class Device:
     profile: Field | None = None
     lower: float | None = None
     upper: float | None = None
+    strength: float | None = None
+    cost: float = 1.0
+    fixed_cost: float = 0.0
+    least: float = 0.0
+    group: str | int | None = None
+    enters: str = "neumann"
+    snap: Tags | None = None
     _key: str = field(default="", repr=False)  # where a problem file states it
 
     def key(self, number: int) -> str:
@@ -37,7 +50,13 @@ class Device:
         return self._key or f"device[{number}]"
 
     @property
+    def wall(self) -> Tags | None:
+        return self.boundary if self.snap is None else self.snap
+
+    @property
     def bounds(self) -> tuple[float, float]:
+        if self.strength is not None:
+            return float(self.strength), float(self.strength)
         return -np.inf if self.lower is None else float(self.lower), np.inf if self.upper is None else float(self.upper)
 
     def check(self, mesh: Mesh) -> None:
@@ -59,11 +78,38 @@ class Device:
         with mistakes.at("profile"):
             if self.profile is not None:
                 coefficient(mesh, self.profile)
+        with mistakes.at("snap"):
+            if self.snap is not None and (self.at is None or self.boundary is not None):
+                raise InputError("needs `at`, and takes the place of `boundary`")
+            if self.snap is not None:
+                tags.resolve(mesh, "facet", self.snap)
+        with mistakes.at("enters"):
+            check_choice(self.enters, ("neumann", "dirichlet"))
+            if self.enters == "dirichlet" and self.wall is None:
+                raise InputError('"dirichlet" needs a `boundary`, on which the strength is the state\'s value')
+        if not isinstance(self.group, str | Integral | None):
+            mistakes.add("group", "must be a text or a whole number")
+        self._check_numbers(mistakes)
+        mistakes.raise_any()
+
+    def _check_numbers(self, mistakes: Mistakes) -> None:
+        before = len(mistakes.found)
+        for name in ("cost", "fixed_cost", "least"):
+            with mistakes.at(name):
+                check_range(getattr(self, name), 0, closed=True)
         if not all(isinstance(bound, Real | None) for bound in (self.lower, self.upper)):
             mistakes.add("lower, upper", "must be numbers")
-        elif not self.bounds[0] <= self.bounds[1] or np.inf in (self.bounds[0], -self.bounds[1]):
-            mistakes.add("lower, upper", f"no strength lies between {self.bounds[0]:g} and {self.bounds[1]:g}")
-        mistakes.raise_any()
+        if self.strength is not None and not (isinstance(self.strength, Real) and math.isfinite(self.strength)):
+            mistakes.add("strength", f"must be a finite number, not {self.strength!r}")
+        if len(mistakes.found) > before:
+            return
+        low, high = replace(self, strength=None).bounds
+        if not low <= high or np.inf in (low, -high):
+            mistakes.add("lower, upper", f"no strength lies between {low:g} and {high:g}")
+        elif self.strength is not None and not low <= self.strength <= high:
+            mistakes.add("strength", f"{self.strength:g} does not lie between {low:g} and {high:g}")
+        elif 0 < (most := max(map(abs, self.bounds))) < self.least:
+            mistakes.add("least", f"is {self.least:g}, but the strength's modulus is at most {most:g}")
 
 
 @dataclass(frozen=True, eq=False)

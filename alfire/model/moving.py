@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from alfire.model.devices import Device
 from alfire.model.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_law
 from alfire.model.problem import Problem
+from alfire.model.quantities import Quantity
 from alfire.support.aliases import Expression, Mesh
 from alfire.support.elements import vertex_space
 from alfire.support.parallel import anywhere
@@ -41,7 +42,7 @@ class Mover:
             return {key: self.value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return type(value)(map(self.value, value))
-        if isinstance(value, Dirichlet | Neumann | Robin | Device):
+        if isinstance(value, Dirichlet | Neumann | Robin | Device | Quantity):
             return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
         return self._expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ import ufl
 from alfire.model import tags
 from alfire.model.devices import Device, Sensors
 from alfire.model.equation import Boundary, Condition, Dirichlet, Operator, coefficient
+from alfire.model.quantities import Goal, Limit, Probe
 from alfire.model.settings import check_count, check_range
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
@@ -31,7 +33,9 @@ class Problem:
     list of these, or a UFL condition; `control_region` may also be a `Boundary`.
 
     With `devices` there is no control field, and at most `count` of them are on. The control's effort is at most
-    `budget`, and its signed total is `net`. Without a target and `sensors`, only its cost counts.
+    `budget`, and its signed total is `net`. Without any goal, only its cost counts.
+    `goals` add to the objective, `limits` must hold, and `probes` are reported. `spacing` is the least distance between
+    the centres of two devices that are on.
     An `axisymmetric` mesh is the section of a body of revolution, and `x` is the radius.
     """
 
@@ -56,6 +60,11 @@ class Problem:
     net: float | None = None
     count: int | None = None
     axisymmetric: bool = False
+    goals: Sequence[Goal] = ()
+    limits: Sequence[Limit] = ()
+    probes: Sequence[Probe] = ()
+    spacing: float = 0.0
+    _simulated: bool = field(default=False, repr=False)  # then the limits are only reported
 
     def __post_init__(self) -> None:
         prepare_firedrake()
@@ -87,20 +96,27 @@ class Problem:
         if self.axisymmetric:
             with mistakes.at("axisymmetric"):
                 _check_section(self.mesh)
-        self._check_extras(mistakes)
+        for name, kind in [("device", Device), ("goal", Goal), ("limit", Limit), ("probe", Probe)]:
+            self._check_list(name, kind, mistakes)
+        self._check_devices_and_totals(mistakes)
         mistakes.raise_any()
-        if self.target is None and self.sensors is None and not (self.beta or self.alpha):
+        if self.target is None and self.sensors is None and not (self.goals or self.beta or self.alpha):
             object.__setattr__(self, "beta", 1.0)  # the least effort
 
-    def _check_extras(self, mistakes: Mistakes) -> None:
-        object.__setattr__(
-            self, "devices", tuple(self.devices if isinstance(self.devices, Iterable) else [self.devices])
-        )
-        for number, device in enumerate(self.devices, 1):
-            with mistakes.at(f"device[{number}]"):
-                if not isinstance(device, Device):
-                    raise InputError(f"must be an alfire.Device, not {type(device).__name__}")
-                device.check(self.mesh)
+    def _check_list(self, name: str, kind: Any, mistakes: Mistakes) -> None:
+        given, entries = getattr(self, f"{name}s"), []
+        for number, entry in enumerate(given if isinstance(given, Iterable) else [given], 1):
+            with mistakes.at(getattr(entry, "_key", "") or f"{name}[{number}]"):
+                if not isinstance(entry, kind):
+                    raise InputError(f"must be an alfire.{kind.__name__}, not {type(entry).__name__}")
+                entries.append(entry)
+                entry.check(self.mesh)
+        object.__setattr__(self, f"{name}s", tuple(entries))
+
+    def _check_devices_and_totals(self, mistakes: Mistakes) -> None:
+        with mistakes.at("spacing"):
+            if check_range(self.spacing, 0, closed=True) and not self.devices:
+                raise InputError("needs devices; `alfire place` has an option `--spacing` of its own")
         given = {"control_region": [self.control_region], "exact_control": [self.exact_control]}
         for name, values in (given | {"control_bounds": self.control_bounds or []}).items():
             if self.devices and any(value is not None for value in values):
@@ -127,7 +143,35 @@ class Problem:
     def walls(self) -> list[Tags]:
         """The facets on which a control acts."""
         own = [self.control_region.on] if isinstance(self.control_region, Boundary) else []
-        return own + [device.boundary for device in self.devices if device.boundary is not None]
+        return own + [device.wall for device in self.devices if device.wall is not None]
+
+    @property
+    def chooses(self) -> bool:
+        """Whether it matters which devices are on, and not only how strongly."""
+        free = [device for device in self.devices if device.bounds[0] <= 0 <= device.bounds[1] and any(device.bounds)]
+        return self.count is not None or self.spacing > 0 or any(device.fixed_cost or device.least for device in free)
+
+    def keyed(self, name: str) -> list[Any]:
+        """The entries of "goal", "limit" or "probe", each with a key and a name."""
+        return [
+            replace(entry, _key=entry._key or f"{name}[{number}]", name=entry.name or f"{name} {number}")
+            for number, entry in enumerate(getattr(self, f"{name}s"), 1)
+        ]
+
+    @cached_property
+    def all_goals(self) -> list[Goal]:
+        """Those that `target` and `sensors` are short for, and then the `goals`."""
+        short = [] if self.target is None else [Goal(target=self.target, region=self.observation_region, _key="target")]
+        if self.sensors is not None:
+            points, readings, weights = self.sensors.arrays(self.mesh)
+            short.append(Goal(at=points, target=readings, weight=weights, _key="sensors"))
+        return short + self.keyed("goal")
+
+    @cached_property
+    def all_limits(self) -> list[Limit]:
+        """That which `state_bounds` is short for, even if there are none, and then the `limits`."""
+        lower, upper = self.state_bounds
+        return [Limit(lower=lower, upper=upper, region=self.state_region, _key="state_bounds"), *self.keyed("limit")]
 
     @property
     def conditions(self) -> list[Condition]:

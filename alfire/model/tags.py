@@ -127,6 +127,11 @@ def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
     return sum(parts)
 
 
+def is_outer(mesh: Mesh, tag: int) -> bool:
+    """Whether some facets with this tag lie on the true boundary."""
+    return anywhere(mesh.comm, _cells_beside(mesh, tag) == 1)
+
+
 def _cells_beside(mesh: Mesh, tag: int) -> np.ndarray:
     """For each of this rank's facets with a tag: 1 on the true boundary, else 2."""
     plex, label = mesh.topology_dm, LABELS["facet"]
@@ -135,7 +140,7 @@ def _cells_beside(mesh: Mesh, tag: int) -> np.ndarray:
     return np.array([1 if plex.getLabelValue("exterior_facets", p) == 1 else 2 for p in points if start <= p < end])
 
 
-def union(mesh: Mesh, selections: Sequence[Tags]) -> Tags:
+def union(mesh: Mesh, selections: Sequence[Tags]) -> str | list[int]:
     """Of several selections of facets."""
     resolved = [resolve(mesh, "facet", selection) for selection in selections]
     return "all" if None in resolved else sorted({tag for found in resolved for tag in found or []})

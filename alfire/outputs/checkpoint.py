@@ -19,8 +19,10 @@ from mpi4py import MPI
 from alfire.discretisation.discretisation import FIELDS
 from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
+from alfire.result.reports import Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.result.solution import Estimate, Level, Solution, Step
 from alfire.support.aliases import Mesh
+from alfire.support.causes import Cause
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root, total
 
@@ -29,6 +31,14 @@ NAME = folders.CHECKPOINT
 # HDF5 crashes on a full disk, so the room is tried first. A file takes at most the first number of bytes, the second
 # for each cell, face, edge and vertex, and the third for each number at a vertex.
 OVERHEAD, TOPOLOGY_BYTES, NUMBER_BYTES = 4e5, 120, 8
+LISTS = {
+    "levels": Level,
+    "limits": SolvedLimit,
+    "goals": SolvedGoal,
+    "probes": Reading,
+    "regions": Reading,
+    "balance": Flow,
+}
 USUAL_COLUMNS = 50  # numbers at a vertex, with the interior iteration's
 
 
@@ -66,7 +76,7 @@ def write(
     columns |= {f"restart_{name}": values for name, values in arrays.items()}
     packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
     packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
-    plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in (*FIELDS, "_control_data")}
+    plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in FIELDS and f.name[0] != "_"}
     record = {"format": FORMAT, "mesh": mesh.name, "solution": plain, "columns": list(columns), "extra": extra}
     text = mesh.comm.bcast(
         json.dumps(record, default=lambda value: vars(value) if is_dataclass(value) else value.item())
@@ -90,7 +100,9 @@ def write(
 
 def amend(folder: Path, solution: Solution) -> None:
     """Give the folder's checkpoint the verdict of `solution`, whose fields it has already."""
-    verdict = {name: getattr(solution, name) for name in ("status", "message", "lower_bound", "gap", "seconds")}
+    verdict = {
+        name: getattr(solution, name) for name in ("status", "message", "cause", "lower_bound", "gap", "seconds")
+    }
 
     def rewrite() -> None:
         record = _record(folder / NAME)
@@ -120,7 +132,8 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
         SolvedDevice(**given | {"centre": tuple(given["centre"]), "extent": tuple(map(tuple, given["extent"]))})
         for given in plain.get("devices", [])
     ]
-    plain["levels"] = [Level(**level) for level in plain.get("levels", [])]
+    plain |= {name: [kind(**entry) for entry in plain.get(name, [])] for name, kind in LISTS.items()}
+    plain["cause"] = Cause(plain["cause"]) if plain.get("cause") else None
     arrays = {name.removeprefix("restart_"): values for name, values in columns.items()}
     return Solution(**functions, **plain, _control_data=control_data), record["extra"], arrays
 

@@ -27,6 +27,7 @@ PLAIN_KEYS = (
     *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
     *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
     *("linear_systems", "linear_iterations", "linear_solver", "support_fraction", "errors"),
+    *("cause", "state_min", "state_max", "conflict"),
 )
 
 
@@ -104,7 +105,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         **{key: getattr(solution, key) for key in PLAIN_KEYS},
         "estimate": solution.estimate and asdict(solution.estimate),
         "estimate_message": solution.estimate_message,
-        "levels": [asdict(level) for level in solution.levels],
+        **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LISTS},
         "vertices": solution.state.function_space().dim(),
         "cells": int(total(comm, mesh.cell_set.size)),
         "ranks": comm.size,

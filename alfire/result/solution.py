@@ -1,15 +1,18 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from alfire.result.actuators import Actuator, SolvedDevice, find_actuators
+from alfire.result.reports import Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.solver.optimality import subgradient
 from alfire.support.aliases import Mesh
-from alfire.support.parallel import Array, total
+from alfire.support.causes import Cause, Ending
+from alfire.support.parallel import Array, largest, total
 
 KINDS = ("successful", "intermediate", "rejected")
 
@@ -33,12 +36,14 @@ class Step:
 class Estimate:
     """The optimum without mesh error, and how far it may be from the truth.
 
-    Under a finer model of the equation, this control breaks a state bound by `state_violation`.
+    Under a finer model of the equation, this control breaks a state bound by `state_violation`, and the state moves
+    by at most `state_error` at a vertex.
     """
 
     objective: float
     uncertainty: float
     state_violation: float
+    state_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Level:
 class Solution:
     """The optimum if `status` is "converged", else the best iterate. All is in the problem's own units.
 
-    Every rank must read `subgradient`, `sets`, `actuators` and `support_fraction` together.
+    Every rank must read `subgradient`, `sets`, `actuators`, `support_fraction` and the state's extremes together.
     """
 
     control: fd.Function
@@ -91,6 +96,16 @@ class Solution:
     estimate: Estimate | None = None
     estimate_message: str = ""  # the estimate in words, or why there is none
     levels: list[Level] = field(default_factory=list)
+    cause: Cause | None = None  # of the status; None in a result of an early release
+    limits: list[SolvedLimit] = field(default_factory=list)
+    goals: list[SolvedGoal] = field(default_factory=list)
+    probes: list[Reading] = field(default_factory=list)
+    regions: list[Reading] = field(default_factory=list)
+    balance: list[Flow] = field(default_factory=list)  # of a simulation
+    conflict: list[str] = field(default_factory=list)  # the limits that make a problem infeasible
+    # The parts of `message`, and the warning that ends `estimate_message`. They are not stored.
+    _ending: Ending = field(default=Ending(Cause.UNFINISHED, ""), repr=False)
+    _estimate_parts: tuple[str, str] = field(default=("", ""), repr=False)
     # The control's lumped mass ("weight") and its bounds ("lower", "upper"). For pictures, the share of each vertex in
     # the regions of the control ("acting"), the target ("observed") and the state bounds ("bounded").
     # In a fast flow, the "adjoint" that each vertex's control meets.
@@ -99,6 +114,20 @@ class Solution:
     @property
     def mesh(self) -> Mesh:
         return self.state.function_space().mesh()
+
+    @property
+    def state_min(self) -> float:
+        return -largest(self.mesh.comm, -self.state.dat.data_ro, -np.inf)
+
+    @property
+    def state_max(self) -> float:
+        return largest(self.mesh.comm, self.state.dat.data_ro, -np.inf)
+
+    def _ended(self, ending: Ending, **changes: Any) -> "Solution":
+        """With this ending's status and message."""
+        return replace(
+            self, status=ending.cause.status, message=ending.message, cause=ending.cause, _ending=ending, **changes
+        )
 
     @property
     def steps(self) -> dict[str, int]:

@@ -1,7 +1,7 @@
-"""Searches for the control that breaks the state bounds least, and the multiplier that proves it.
+"""Searches for the control that breaks the limits least, and the multiplier that proves it.
 
-The main iteration's multiplier also carries the pull of the target and the cost. Against a narrow margin, or an
-infinite control bound, that spoils the proof. So this runs the interior iteration on the bounds alone.
+The main iteration's multiplier also carries the forces of the goals and the cost. Against a narrow margin, or an
+infinite control bound, that spoils the proof. So this runs the interior iteration on the limits alone.
 """
 
 from collections.abc import Callable
@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete
+from alfire.core.discrete import Discrete, Iterate
 from alfire.solver.feasibility import Proof, disprove
 from alfire.solver.interior import Interior
 from alfire.solver.subproblem import Subproblem
 from alfire.support.errors import Breakdown
-from alfire.support.parallel import largest
 
 MOST_STEPS = 40
 # A proof is sharp when it reaches this share of the least violation found. It gets so many steps to become so.
@@ -29,8 +28,11 @@ def is_sharp(discrete: Discrete, proof: Proof) -> bool:
 
 def search(discrete: Discrete, violation: float, least: float, pulse: Callable[[], None]) -> Proof | None:
     """`violation` is that of the best control so far. Only a proof of more than `least` counts."""
-    sub = Subproblem(replace(discrete, observed=0 * discrete.observed, readings=None, alpha=0.0, beta=0.0))
-    interior, limits, zero = Interior(sub), sub.limits, np.zeros(sub.n)
+    kept = discrete.of_limits(np.ones(len(discrete.mass))) > 0
+    limits = tuple(term for term in discrete.others if term.hard)
+    free = replace(discrete.control, alpha=0.0, beta=0.0)
+    sub = Subproblem(replace(discrete, observed=0 * discrete.observed, others=limits, control=free), 0.0)
+    interior, zero = Interior(sub), np.zeros(kept.sum())
     iterate, best, left = discrete.rest(), None, MOST_STEPS
     while left:
         left -= 1
@@ -40,14 +42,16 @@ def search(discrete: Discrete, violation: float, least: float, pulse: Callable[[
             interior.step()
         except Breakdown:
             break
-        iterate = sub.iterate(interior.x, interior.z)
+        found, nu = sub.iterate(interior.x, interior.z), np.zeros(len(kept))
+        nu[kept] = found.nu
+        iterate = Iterate(found.y, found.p, found.u, nu)
         if proof := disprove(discrete, iterate, least):
             if best is None or proof.excess / proof.violation(discrete) > best.excess / best.violation(discrete):
                 best = proof
             if is_sharp(discrete, best):
                 break
             # The penalty spreads the violation. With what is proved taken off, the rest gathers at the worst vertices.
-            sub.limits, left = limits + SHARP * best.excess, min(left, SHARPENING_STEPS)
-        elif interior.nearly_feasible and largest(sub.comm, np.abs(discrete.excess(iterate.y))) <= least:
+            sub.easing, left = SHARP * best.excess, min(left, SHARPENING_STEPS)
+        elif interior.nearly_feasible and discrete.violation(iterate.y, iterate.u) <= least:
             break
     return best

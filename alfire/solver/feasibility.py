@@ -1,7 +1,7 @@
-"""Proves that no admissible control meets the state bounds.
+"""Proves that no admissible control keeps the limits.
 
-Weigh the state's excess over its bounds with any multiplier. For a linear equation one adjoint solve gives the
-control that makes this mean least. If the mean is positive even then, every control exceeds a bound by that much.
+Weigh the limits' excesses with any multipliers. For a linear equation one adjoint solve gives the
+control that makes this mean least. If the mean is positive even then, every control exceeds a limit by that much.
 """
 
 from contextlib import suppress
@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.core.discrete import Discrete, Iterate, joined
+from alfire.linalg.floating import Floating
 from alfire.support.errors import Breakdown
-from alfire.support.parallel import Array, anywhere, largest, total
+from alfire.support.parallel import Array, largest, total
 
 # An infinite control bound counts as this many times the effort that the problem and the iterate suggest.
 CAP = 1e6
@@ -22,18 +23,19 @@ GREATEST_CAP = 1e12
 LEAST_EXCESS = 0.01
 # For a nonlinear equation, the linearised excess must be at least this share of the true one.
 LOCAL_AGREEMENT = 0.3
+UNMOVED = 1e-9  # a row that a shift by 1 moves less, such as a gradient, shows only its rounding
 
 
 @dataclass(frozen=True)
 class Proof:
-    """Every control of at most `effort` exceeds a state bound by `excess` or more. `nearest` exceeds it least."""
+    """Every control of at most `effort` exceeds a limit by `excess` or more. `nearest` exceeds it least."""
 
     excess: float
     effort: float
     nearest: Iterate
 
     def violation(self, discrete: Discrete) -> float:
-        return largest(discrete.comm, np.abs(discrete.excess(self.nearest.y)))
+        return discrete.violation(self.nearest.y, self.nearest.u)
 
 
 def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None:
@@ -45,13 +47,13 @@ def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None
             return None
         candidates = [
             Iterate(equation.state_of(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
-            for u in [np.clip(iterate.u, *discrete.control_bounds), proof.nearest.u][: 1 if equation.floating else 2]
+            for u in [np.clip(iterate.u, *discrete.control.bounds), proof.nearest.u][: 1 if equation.floating else 2]
         ]
-        nearest = min(candidates, key=lambda candidate: largest(comm, np.abs(discrete.excess(candidate.y))))
+        nearest = min(candidates, key=lambda candidate: discrete.violation(candidate.y, candidate.u))
         # The worst vertices alone often give a sharper figure.
-        over = discrete.excess(nearest.y)
-        violation = largest(comm, np.abs(over))
-        worst = np.where(np.abs(over) >= (1 - 1e-9) * violation, np.sign(over), 0)
+        over = discrete.excess(nearest.y, nearest.u)
+        violation = largest(comm, lengths := discrete.lengths(over))
+        worst = np.where(lengths >= (1 - 1e-9) * violation, over, 0)
         proofs = [_weighed(discrete, nearest, weights) for weights in (discrete.mass * iterate.nu, worst)]
         proof = max(proofs, key=lambda proof: proof.excess)
         # A control that does better than the proof allows shows that rounding made it.
@@ -72,34 +74,47 @@ def looks_infeasible(discrete: Discrete, iterate: Iterate, least: float) -> bool
 def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = False) -> Proof:
     """The least weighted mean of the excess, with the equation linearised `at` an iterate, and its control."""
     comm, equation = discrete.comm, discrete.equation
-    limit = np.where(weights > 0, discrete.state_bounds[1], np.where(weights < 0, discrete.state_bounds[0], 0))
-    size = total(comm, np.abs(weights))
-    if not 0 < size < np.inf or anywhere(comm, np.isinf(limit)):
+    values = discrete.values(at.y, at.u)
+    weights = discrete.of_limits(discrete.admitted(values, weights))
+    size = sum(term.weight(weights[part]) for term, part in zip(discrete.terms, discrete.parts))
+    if not 0 < size < np.inf:
         return Proof(0.0, np.inf, at)
-    equation.linearise(at.y)
+    discrete.linearise(at.y)
     weights, scale = weights / size, discrete.state_scale(at.y)
     if equation.floating is None:
-        q = equation.solver.solve(weights, transpose=True)
-    else:
-        # A shift of an insulated piece must not change the mean. Its adjoint's constant comes from the iterate.
-        sizes = np.abs(weights)
-        weights = weights - equation.floating.cancelled(weights, sizes)
-        q = at.p / size
-        q = q + equation.solver.solve(weights - equation.stencil.times["KT"](q), transpose=True)
-    typical = max(discrete.effort(at.u), discrete.stiffness * scale)
-    lower, upper = discrete.control_bounds
-    dearer, shift = discrete.prices(q)
-    drive = discrete.at_controls(q) + shift
-    drive = np.sign(drive) * np.maximum(np.abs(drive) - max(dearer, 0.0), 0)
-    control = np.where(drive > 0, lower, np.where(drive < 0, upper, np.clip(0, lower, upper)))
+        forces = discrete.forces(weights)
+        q = equation.solver.solve(forces.state, transpose=True)
+    else:  # an insulated piece's adjoint has its constant from the iterate
+        weights, q = _balanced(discrete, equation.floating, weights), at.p / size
+        forces = discrete.forces(weights)
+        q = q + equation.solver.solve(forces.state - equation.stencil.times["KT"](q), transpose=True)
+    typical, (lower, upper) = max(discrete.effort(at.u), discrete.stiffness * scale), discrete.control.bounds
+    drive = discrete.control.drive(q) + forces.control
+    drive = np.sign(drive) * np.maximum(np.abs(drive) - np.maximum(forces.effort, 0.0), 0)
+    control = np.where(drive > 0, lower, np.where(drive < 0, upper, discrete.control.rest))
     endless = np.abs(control) > GREATEST_CAP * typical
-    control = np.where(endless, np.clip(0, lower, upper), control)
-    excess = total(comm, weights @ (at.y - limit) + q @ (discrete.load(control) - equation(at.y)))
+    control = np.where(endless, discrete.control.rest, control)
+    terms = zip(discrete.terms, values, discrete.parts)
+    slack = sum(term.gap(rows, weights[part], 1.0).sum() for term, rows, part in terms if term.hard)
+    moved = forces.control * (control - at.u) + forces.effort * (np.abs(control) - np.abs(at.u))
+    excess = total(comm, discrete.control.weights @ moved - slack + q @ (discrete.load(control) - equation(at.y)))
     effort, gain = np.inf, largest(comm, np.abs(drive[endless]))
     if gain and excess > 0:
         effort = 2 * typical if nearby else CAP * typical
         if not nearby and excess > gain * effort:
-            reach = largest(comm, np.abs(equation.solver.solve(np.abs(weights), transpose=True)[endless]))
+            response = equation.solver.solve(np.abs(forces.state), transpose=True)
+            reach = largest(comm, np.abs(discrete.control.drive(response)[endless]))
             effort = float(np.clip(CAP * scale / (reach or 1e-300), effort, GREATEST_CAP * typical))
         excess -= gain * effort
     return Proof(excess, effort, replace(at, u=control))
+
+
+def _balanced(discrete: Discrete, floating: Floating, weights: Array) -> Array:
+    """Weights near these, whose mean no shift of an insulated piece changes."""
+    for piece in np.eye(floating.count):
+        shift = floating.mode * floating.spread(piece)
+        effects = joined([term.rows.change(shift, 0.0, 0.0) for term in discrete.terms])
+        effects[np.abs(effects) < UNMOVED] = 0
+        if size := total(discrete.comm, np.abs(weights) @ effects**2):
+            weights = weights - np.abs(weights) * effects * (total(discrete.comm, weights @ effects) / size)
+    return weights

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from alfire.discretisation.discrete import Iterate
+from alfire.core.discrete import Iterate
 from alfire.solver.optimality import completed
 from alfire.solver.subproblem import Subproblem
 from alfire.support.parallel import Array, total
@@ -32,17 +32,17 @@ class Gradient:
 
     def starts(self, sub: Subproblem, start: Iterate, pulse: Callable[[], None]) -> Iterator[tuple[Iterate, int]]:
         """Ever better starts, each with the steps that it took."""
-        discrete, smooth = sub.discrete, self.smooth
-        alpha = discrete.alpha + sub.tikhonov
+        discrete, smooth, beta = sub.discrete, self.smooth, sub.control.beta
+        alpha = discrete.control.alpha + sub.tikhonov
         z = np.zeros(sub.size)
         z[sub.multipliers] = sub.mu
         smooth.penalise(sub.rho, sub.iterate(np.zeros((2, sub.n)), z).nu)
 
         def dot(a: Array, b: Array) -> float:
-            return total(sub.comm, discrete.coupling @ (a * b))
+            return total(sub.comm, sub.control.weights @ (a * b))
 
         def objective(u: Array) -> float:
-            return smooth.value(u) + discrete.beta * dot(np.sign(u), u) + 0.5 * alpha * dot(u, u)
+            return smooth.value(u) + dot(beta * np.sign(u) + 0.5 * alpha * u, u)
 
         u, length = start.u, 1.0
         value, p = objective(u), smooth.gradient()
@@ -52,10 +52,8 @@ class Gradient:
                 pulse()
                 for _ in range(20):
                     moved = u - length * p
-                    shrunk = (
-                        np.sign(moved) * np.maximum(np.abs(moved) - length * discrete.beta, 0) / (1 + length * alpha)
-                    )
-                    trial = np.clip(shrunk, *discrete.control_bounds)
+                    shrunk = np.sign(moved) * np.maximum(np.abs(moved) - length * beta, 0) / (1 + length * alpha)
+                    trial = np.clip(shrunk, *sub.control.bounds)
                     if (lower := objective(trial)) < value:
                         break
                     length /= 10
@@ -67,5 +65,5 @@ class Gradient:
                 u, value, p, taken = trial, lower, gradient, taken + 1
             y = discrete.equation.state_of(discrete.load(u), start.y)
             x = np.stack([y, start.p])
-            z[sub.multipliers] = sub.updated_multipliers(x)
+            z[sub.multipliers] = sub.updated_multipliers(x, z)
             yield completed(discrete, replace(sub.iterate(x, z), u=u)), taken

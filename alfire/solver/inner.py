@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.core.discrete import Discrete, Iterate
 from alfire.solver import conflict
 from alfire.solver.feasibility import LEAST_EXCESS, disprove, looks_infeasible
 from alfire.solver.gradient import Gradient
@@ -37,7 +37,7 @@ class Inner:
 
     def __init__(self, discrete: Discrete, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
         self.discrete, self.tol, self.pulse = discrete, tol, pulse
-        self.subproblem = Subproblem(discrete)
+        self.subproblem = Subproblem(discrete, tol)
         self.newton = Newton(self.subproblem, prefix, tol, pulse)
         self.interior: Interior | None = None
         self.gradient: Gradient | None = None
@@ -91,7 +91,8 @@ class Inner:
         discrete, linear = self.discrete, self.discrete.equation.linear
         scale = min(discrete.state_scale(iterate.y), 1.0)
         allowed = self.tol * scale
-        violation, multiplier = (largest(discrete.comm, np.abs(v)) for v in (discrete.excess(iterate.y), iterate.nu))
+        violation = discrete.violation(iterate.y, iterate.u)
+        multiplier = largest(discrete.comm, np.abs(discrete.of_limits(iterate.nu)))
         if linear and multiplier > DIVERGING_MULTIPLIER:
             allowed *= LEAST_EXCESS
         if not allowed < violation < np.inf:

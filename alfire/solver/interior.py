@@ -1,13 +1,15 @@
 """A primal-dual interior-point iteration on a subproblem: Mehrotra's, with Gondzio's centrality correctors."""
 
 from ctypes import c_double
+from dataclasses import replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from alfire.discretisation.discrete import Iterate
-from alfire.solver.subproblem import FAR, P, Subproblem, Y, selection
+from alfire.core.discrete import Iterate
+from alfire.core.terms import FAR, selection
+from alfire.solver.subproblem import P, Subproblem, Y
 from alfire.support.errors import Breakdown
 from alfire.support.native import library
 from alfire.support.parallel import Array, largest, total
@@ -55,8 +57,10 @@ class Interior:
         self.weight /= total(self.comm, self.weight) or 1.0
         margin = np.minimum(0.5 * (sub.upper - sub.lower), 1.0)
         # A multiplier's dual is the state's distance from its bound. Far below that, it would block every step.
-        margin[sub.multipliers] = 1 / np.maximum(sub.limits / FAR_BOUND, 1.0)
-        self._place(np.zeros((2, sub.n)), np.clip(0.0, sub.lower + margin, sub.upper - margin))
+        x, z = sub.unknowns(replace(sub.discrete.rest(), y=np.zeros(sub.n)))
+        z[sub.controls], z[sub.levels] = 0.0, z[sub.levels] + 1
+        margin[sub.multipliers] /= np.maximum(-sub.excesses(x, z) / FAR_BOUND, 1.0)
+        self._place(x, np.clip(z, sub.lower + margin, sub.upper - margin))
         self.dual = 1 / self.slack
         self.closing = np.zeros(len(self.slack), bool)
         self.unmet = 1.0  # the share of the equations' first residual that remains
@@ -97,8 +101,11 @@ class Interior:
     @PETSc.Log.EventDecorator("alfire interior")
     def step(self) -> None:
         sub, products = self.sub, self.slack * self.dual
-        barrier, residual = total(self.comm, self.weight @ products), sub.residual(self.x, self.z)
-        sub.condense(self.x, 1 / (sub.curvature() + np.bincount(self.entry, self.dual / self.slack, sub.size)))
+        barrier = total(self.comm, self.weight @ products)
+        for block in sub.curved:
+            block.side.soften(barrier)
+        residual = sub.residual(self.x, self.z)
+        sub.condense(self.x, self.z, 1 / (sub.curvature() + np.bincount(self.entry, self.dual / self.slack, sub.size)))
         step = Direction(len(products))
         step.change[:] = -1
         self._complete(step, residual, sub.slope(self.x, self.z))
@@ -190,11 +197,11 @@ class Interior:
         sub, z = self.sub, self.z.copy()
         z[self.below] = np.where(self.closing[: self.count], sub.lower[self.below], z[self.below])
         z[self.above] = np.where(self.closing[self.count :], sub.upper[self.above], z[self.above])
-        z[sub.multipliers] = sub.updated_multipliers(self.x)
+        z[sub.multipliers] = sub.updated_multipliers(self.x, self.z)
         return sub.iterate(self.x, z)
 
     def memory(self) -> dict[str, Array]:
-        """The iterate as arrays over the vertices, from which `recall` continues on any number of ranks."""
+        """The iterate as arrays over the vertices, the controls and the rows, from which `recall` continues."""
         duals = np.zeros((2, self.sub.size))
         duals[0, self.below], duals[1, self.above] = self.dual[: self.count], self.dual[self.count :]
         arrays = {"y": self.x[Y], "p": self.x[P]}
@@ -204,13 +211,8 @@ class Interior:
 
     def recall(self, arrays: dict[str, Array]) -> None:
         z, lower, upper = (
-            np.concatenate(
-                [
-                    np.zeros(0),
-                    *(arrays.get(f"{name}_{block.name}", 0 * arrays["y"])[block.at] for block in self.sub.blocks),
-                ]
-            )
-            for name in ("z", "lower", "upper")
+            self.sub.from_blocks({key.removeprefix(name): a for key, a in arrays.items() if key.startswith(name)})
+            for name in ("z_", "lower_", "upper_")
         )
         self._place(np.stack([arrays["y"], arrays["p"]]), z)
         self.dual = np.maximum(np.concatenate([lower[self.below], upper[self.above]]), 1e-30)

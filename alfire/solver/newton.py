@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.discrete import Iterate
+from alfire.core.discrete import Iterate
 from alfire.linalg.sparse import configure
 from alfire.solver.subproblem import Subproblem
 from alfire.support.errors import Breakdown, Halt, InputError
@@ -101,7 +101,7 @@ class Newton:
     def _residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         sub, (x, z) = self.subproblem, self._parts(vector)
         rows = out.array_w[: self.split].reshape(2, -1)
-        if self.rows is None or not sub.discrete.equation.linear:
+        if self.rows is None or not sub.linear:
             rows[:] = sub.residual(x, z)
         else:
             # On a fine mesh the rounding of K y, times rho, would keep the sets changing. This way it is made once.
@@ -121,7 +121,7 @@ class Newton:
             cut = total(self.comm, sub.weight @ np.abs(self.z - self._parts(snes.getSolutionUpdate())[1] - z))
             if max(step, cut) <= self.enough * scale:
                 return Reason.CONVERGED_SNORM_RELATIVE
-            exact = sub.discrete.equation.linear or step <= 1e-6 * scale
+            exact = sub.linear or step <= 1e-6 * scale
             if not self.wary:
                 if exact and cut <= NEGLIGIBLE * scale and not anywhere(self.comm, self.held & ~held):
                     return Reason.CONVERGED_FNORM_ABS
@@ -151,7 +151,9 @@ class Newton:
 
     def jacobian_times(self, values: Array) -> Array:
         sub, dx, dz = self.subproblem, values[: self.split].reshape(2, -1), values[self.split :]
-        return np.concatenate([sub.change(dx, dz).ravel(), sub.weight * (self._curvature() * dz + sub.pull(dx))])
+        return np.concatenate(
+            [sub.change(dx, dz).ravel(), sub.weight * (self._curvature() * dz + sub.coupling(dx, dz))]
+        )
 
     def createSubMatrix(self, _: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc.Mat | None) -> PETSc.Mat:
         """The SNES asks for this at each step, with its inactive set. Nothing is extracted."""
@@ -174,7 +176,7 @@ class Newton:
             sub, free = self.subproblem, self.free[self.split :]
             self.damping = self._damping(free[sub.controls]) if self.wary else 0.0
             try:
-                sub.condense(self.x, free / self._curvature())
+                sub.condense(self.x, self.z, free / self._curvature())
             except (Breakdown, Halt) as error:
                 self._break(error)
 
@@ -207,14 +209,19 @@ class Newton:
     def _step(self, residual: Array, free_slopes: Array, dx: Array) -> Array:
         """Eliminating `z` multiplies errors by `rho` or `1 / alpha`, so refine once on the equations themselves."""
         sub = self.subproblem
-        dz = np.zeros(sub.size)
-        dz[self.free[self.split :]] = free_slopes
-        dz /= sub.weight
-        dx[:], dz = sub.step(residual, dz, LINEAR_TOLERANCE)
+        slope, free = np.zeros(sub.size), self.free[self.split :]
+        slope[free] = free_slopes
+        slope /= sub.weight
+        dx[:], dz = sub.step(residual, slope, LINEAR_TOLERANCE)
         left = sub.change(dx, dz)
         left += residual
-        if sub.discrete.system.shift == 0 and total(self.comm, np.abs(left)) > NEGLIGIBLE:
-            more_x, more_z = sub.step(left, 0.0, 1e-3)
+        # The elimination meets the rows of `z` exactly, but for the border's.
+        unmet = free * (slope + self._curvature() * dz + sub.coupling(dx, dz)) if sub.border.count else 0.0
+        if (
+            sub.discrete.system.shift == 0
+            and total(self.comm, np.abs(left).sum() + np.sum(sub.weight * np.abs(unmet))) > NEGLIGIBLE
+        ):
+            more_x, more_z = sub.step(left, unmet, 1e-3)
             dx += more_x
             dz += more_z
         return dz

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.discretisation.units import Units
-from alfire.support.parallel import Array, largest, total
+from alfire.core.discrete import Discrete, Iterate
+from alfire.core.units import Units
+from alfire.support.parallel import Array, total
 
 
 @dataclass(frozen=True)
@@ -33,29 +33,28 @@ def subgradient(u: Array, p: Array, beta: float) -> Array:
 
 def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
     """The test depends on its units: those of the user, or `Units()` for the problem of unit size."""
-    comm, u = discrete.comm, iterate.u
-    dearer, shift = discrete.prices(iterate.p)
-    p, beta = discrete.at_controls(iterate.p) + shift, discrete.beta + max(dearer, 0.0)
-    gradient = p + discrete.alpha * discrete.stretch * u + beta * subgradient(u, p, beta)
-    lower, upper = discrete.control_bounds
+    comm, u, control = discrete.comm, iterate.u, discrete.control
+    values = discrete.values(iterate.y, u)
+    masses = discrete.admitted(values, discrete.mass * iterate.nu)
+    forces = discrete.forces(masses)
+    p, beta = control.drive(iterate.p) + forces.control, control.beta + np.maximum(forces.effort, 0.0)
+    gradient = p + control.alpha * u + np.where(u == 0, np.clip(-p, -beta, beta), beta * np.sign(u))
+    lower, upper = control.bounds
     move = np.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)
-    touched = np.flatnonzero(iterate.nu)
-    nu = iterate.nu[touched]
-    distance = iterate.y[touched] - np.where(
-        nu > 0, discrete.state_bounds[1][touched], discrete.state_bounds[0][touched]
-    )
+    slackness = sum(t.gap(q, masses[part], 1.0).sum() for t, q, part in zip(discrete.terms, values, discrete.parts))
     return Residuals(
-        stationarity=(total(comm, discrete.coupling @ move**2) * units.control_volume) ** 0.5,
-        violation=largest(comm, np.abs(discrete.excess(iterate.y))) * units.state,
-        complementarity=abs(total(comm, discrete.mass[touched] @ (nu * distance))) * units.objective,
+        stationarity=(total(comm, control.weights @ move**2) * units.control_volume) ** 0.5,
+        violation=discrete.violation(iterate.y, u) * units.state,
+        complementarity=abs(total(comm, slackness)) * units.objective,
     )
 
 
 def completed(discrete: Discrete, iterate: Iterate) -> Iterate:
     """The iterate with its control made admissible, and the state and adjoint that belong to it."""
-    equation, u = discrete.equation, np.clip(iterate.u, *discrete.control_bounds)
+    equation, u = discrete.equation, np.clip(iterate.u, *discrete.control.bounds)
     y = equation.state_of(discrete.load(u), iterate.y)
-    equation.linearise(y)
-    force = discrete.pull(y) + discrete.mass * iterate.nu
+    discrete.linearise(y)
+    masses = discrete.admitted(discrete.values(y, u), discrete.mass * iterate.nu)
+    force = discrete.tracking_force(y) + discrete.forces(masses).state
     p = iterate.p + equation.solver.solve(force - equation.stencil.times["KT"](iterate.p), transpose=True)
     return Iterate(y, p, u, iterate.nu)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.core.discrete import Discrete, Iterate
 from alfire.model.settings import Settings
 from alfire.solver.inner import Disproved, Inner
 from alfire.solver.interior import Interior
@@ -15,10 +15,11 @@ from alfire.solver.optimality import Residuals, completed, residuals
 from alfire.solver.schedules.fast import Fast
 from alfire.solver.schedules.paper import Paper
 from alfire.solver.verdict import Verdict, judge, stopping_units
+from alfire.support.causes import Cause, Ending
 from alfire.support.errors import Breakdown, Halt
 from alfire.support.parallel import Array
 
-PARTS = [field.name for field in fields(Iterate)]
+PARTS = ("y", "p", "u", "nu")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class OuterLoop:
         self.units = stopping_units(discrete, settings)
         self.known: Verdict | None = None  # on `best`, if it has been judged
 
-    def run(self) -> str:
+    def run(self) -> Ending | None:
         """Returns why it ended, unless that is the verdict."""
         try:
             try:
@@ -60,14 +61,14 @@ class OuterLoop:
             except Breakdown as error:
                 if (verdict := self.verdict()).status == "not_converged":
                     self.inner.check_feasible(verdict.iterate, stalled=True)
-                return str(error)
+                return Ending(Cause.STALLED, str(error))
         except Halt as error:
-            return str(error)
+            return Ending(error.cause, str(error))
         except Disproved as error:
             self.known = judge(self.discrete, error.iterate, self.settings, exact_zeros=False)
-            return "a proof of infeasibility did not hold"
+            return Ending(Cause.STALLED, "a proof of infeasibility did not hold")
 
-    def _iterate(self) -> str:
+    def _iterate(self) -> Ending | None:
         schedule, inner = self.schedule, self.inner
         while self.steps < self.settings.max_steps:
             before = inner.newton.steps
@@ -80,9 +81,9 @@ class OuterLoop:
             self.steps += 1
             self.report(Report(kind, alpha, rho, inner.newton.steps - before, iterate, measured))
             if verdict is not None and verdict.stationary and content:
-                return ""
+                return None
             inner.check_feasible(iterate, stalled=verdict is not None and verdict.status == "infeasible")
-        return f"the limit of {self.settings.max_steps} outer steps was reached"
+        return Ending(Cause.STEP_LIMIT, f"the limit of {self.settings.max_steps} outer steps was reached")
 
     def _keep_best(self, iterate: Iterate, measured: Residuals, verdict: Verdict | None) -> None:
         """The last one with a verdict either way, or else that with the least residual."""
@@ -103,8 +104,13 @@ class OuterLoop:
             )
         return judge(self.discrete, iterate, self.settings, exact_zeros=False)
 
+    def latest(self) -> Iterate:
+        """That of the interior iteration, if one is under way."""
+        interior = self.inner.interior
+        return self.last if interior is None else interior.sub.iterate(interior.x, interior.z)
+
     def memory(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The numbers, and the arrays over the vertices, from which `recall` continues."""
+        """The numbers, and the arrays, from which `recall` continues."""
         numbers = {name: getattr(self.schedule, name) for name in self.schedule.REMEMBERED}
         arrays = {"mu": self.schedule.mu} | {f"last_{name}": getattr(self.last, name) for name in PARTS}
         if self.inner.interior is not None and isinstance(self.schedule, Fast):
@@ -114,7 +120,7 @@ class OuterLoop:
 
     def recall(self, numbers: dict[str, Any], arrays: dict[str, Array]) -> None:
         for name in self.schedule.REMEMBERED:
-            setattr(self.schedule, name, numbers[name])
+            setattr(self.schedule, name, numbers.get(name, getattr(self.schedule, name)))
         self.schedule.mu = arrays["mu"]
         self.last = Iterate(*(arrays[f"last_{name}"] for name in PARTS))
         if "unmet" in numbers:

@@ -1,235 +1,308 @@
 """The optimality system of one augmented Lagrange subproblem, as a box-constrained complementarity problem.
 
-The free unknowns are `x = (y, p)`. The bounded ones, `z`, are the parts `v` and `w` of `u = v - w` and the
-multipliers of the upper and the lower state bound. Each entry of `z` belongs to one vertex, and meets only that
-vertex's `p` (a control) or `y` (a multiplier), so it can be eliminated there.
+The free unknowns are `x = (y, p)`. The others, `z`, are the parts `v` and `w` of `u = v - w`, the terms' levels, and
+the multipliers of their sides. Most of them meet only `x`, and are eliminated one by one. The rest are the border.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.linalg.bordered import Bordered
-from alfire.linalg.condensed import Condensed
-from alfire.linalg.floating import SLACK
-from alfire.linalg.reduced import Reduced
+from alfire.core.discrete import Discrete, Iterate
+from alfire.core.rows import Curvature, Forces, Index
+from alfire.core.sides import Side
+from alfire.core.terms import selection
+from alfire.linalg.sparse import Map
+from alfire.solver.border import Border
 from alfire.support.memory import compact
-from alfire.support.parallel import Array
+from alfire.support.parallel import Array, anywhere, gathered, roots_share
 
 Y, P = 0, 1
-NAMES = {(P, 1): "v", (P, -1): "w", (Y, 1): "nu_upper", (Y, -1): "nu_lower", (Y, 0): "nu_equal"}
-# A bound this far away, in a problem of unit size, is no bound to the iterations.
-FAR = 1e12
+
+
+@dataclass(frozen=True)
+class Part:
+    """The entries `part` of `z` enter the controls `at` with `sign`."""
+
+    name: str
+    sign: int
+    at: Index
+    part: slice
 
 
 @dataclass(frozen=True)
 class Block:
-    """The entries `part` of `z`. They lie at the vertices `at`, and enter row `field` of `x` with `sign`."""
+    """The entries `part` of `z` are the multipliers of a `side` of the term of this `number`."""
 
-    name: str
-    field: int
-    sign: int
-    at: Array | slice
+    number: int
+    side: Side
     part: slice
-
-
-def selection(mask: Array) -> Array | slice:
-    """An index for `mask`: a slice where that is enough, since a slice copies nothing."""
-    return slice(None) if mask.all() else np.flatnonzero(mask)
 
 
 class Subproblem:
     """`tikhonov`, `rho` and `mu` are the outer loop's parameters; `tikhonov` adds to the problem's own `alpha`.
 
-    The Tikhonov term draws the control towards `centre`.
+    The Tikhonov term draws the control towards `centre`. Each limit is eased by `easing`.
     """
 
-    def __init__(self, discrete: Discrete) -> None:
-        self.discrete, self.comm, self.n = discrete, discrete.comm, len(discrete.mass)
-        self.tilted = discrete.system.stencil.tilted
-        lower, upper = discrete.control_bounds
-        parts = [(1, lower, upper)]
-        if discrete.beta > 0 or "budget" in discrete.totals:
-            parts = [
-                (1, np.maximum(lower, 0), np.maximum(upper, 0)),
-                (-1, np.maximum(-upper, 0), np.maximum(-lower, 0)),
-            ]
-        self.blocks: list[Block] = []
+    def __init__(self, discrete: Discrete, tol: float) -> None:
+        self.discrete, self.comm, self.n, self.control = (
+            discrete,
+            discrete.comm,
+            len(discrete.observed),
+            discrete.control,
+        )
         self.size = 0
-        self.pinned = np.zeros(self.n)  # the share of u that its bounds leave no choice in
-        columns = []
-        for sign, low, high in parts:
-            self.pinned += np.where(low < high, 0.0, sign * low)
-            at = self._add(P, sign, low < high)
-            columns.append((discrete.coupling[at], low[at], high[at]))
-        self.controls, self.multipliers = slice(0, self.size), slice(self.size, None)
-        limits, (floor, ceiling) = [], discrete.state_bounds
-        # Between equal bounds there is one multiplier, of either sign.
-        for side, bound, mask in [
-            (-1, floor, floor < ceiling),
-            (1, ceiling, floor < ceiling),
-            (0, floor, floor == ceiling),
-        ]:
-            at = self._add(Y, side, mask & (side * bound < FAR) if side else mask)
-            limits.append((side or 1) * bound[at])
-            columns.append(
-                (discrete.mass[at], np.full_like(limits[-1], 0 if side else -np.inf), np.full_like(limits[-1], np.inf))
-            )
-        self.weight, *bounds = (np.concatenate(column) for column in zip(*columns))
-        # The bounds of all of (y, p, z), laid out as the SNES reads them.
-        self.box = [
-            np.pad(bound, (2 * self.n, 0), constant_values=far) for bound, far in zip(bounds, (-np.inf, np.inf))
+        self.columns: list[list[Array]] = []  # of each piece of `z`: its weights and its bounds
+        self._split_controls(discrete.aimed_beta(tol))
+        self.levelled = [number for number, term in enumerate(discrete.terms) if term.level_cost is not None]
+        self.level_costs = roots_share(
+            self.comm, np.array([discrete.terms[n].level_cost for n in self.levelled], float)
+        )
+        self.levels = self._add(np.ones(len(self.level_costs)), -np.inf, np.inf)
+        self.blocks = [
+            Block(number, side, self._add(side.mass, *side.box))
+            for number, term in enumerate(discrete.terms)
+            for side in term.sides()
         ]
+        self.multipliers = slice(self.levels.stop, self.size)
+        self.weight, *bounds = (np.concatenate(column) for column in zip(*self.columns))
+        del self.columns
+        # The bounds of all of (y, p, z), laid out as the SNES reads them.
+        self.box = [np.pad(b, (2 * self.n, 0), constant_values=far) for b, far in zip(bounds, (-np.inf, np.inf))]
         self.lower, self.upper = (bound[2 * self.n :] for bound in self.box)
-        self.pinned = compact(self.pinned)
-        self.limits = np.concatenate(limits)
-        self.tikhonov, self.rho, self.mu = 1.0, 1.0, np.zeros(len(self.limits))
+        self.softness = compact(self._by_side([block.side.softness for block in self.blocks]))
+        self.wide = any(term.rows.wide for term in discrete.others)
+        self.curved = [block for block in self.blocks if not block.side.flat]
+        self.linear = discrete.equation.linear and not self.curved and all(t.rows.linear for t in discrete.others)
+        self.border = Border(self)
+        self.bend: Map | None = None  # the state equation's own part of `H`
+        self.tikhonov, self.rho, self.mu, self.easing = 1.0, 1.0, np.zeros(len(self.softness)), 0.0
         self.centre: Array | float = 0.0
-        # What each part of the control adds to each total.
-        signs = np.concatenate(
-            [
-                [],
-                *(np.full(b.part.stop - b.part.start, b.sign) for b in self.blocks if b.field == P and discrete.totals),
-            ]
-        )
-        self.shares = np.reshape(
-            [signs if name == "net" else np.abs(signs) for name in discrete.totals], (len(discrete.totals), len(signs))
-        )
-        self.system: Condensed | Reduced | Bordered = discrete.system
-        if discrete.totals:
-            k, nets = discrete.sums.of(discrete.equation.stencil.diagonal), 1.0 * (np.array(discrete.totals) == "net")
-            self.system = Bordered(discrete.system, discrete.sums, k, nets)
-        self.alpha: Array | float = 0.0
-        if discrete.alpha:
-            curvature = np.broadcast_to(discrete.alpha * discrete.stretch, self.n)
-            self.alpha = np.concatenate([[], *(curvature[block.at] for block in self.blocks if block.field == P)])
 
-    def _add(self, field: int, sign: int, mask: Array) -> Array | slice:
-        at, count = selection(mask), int(mask.sum())
-        if count:
-            self.blocks.append(Block(NAMES[field, sign], field, sign or 1, at, slice(self.size, self.size + count)))
-        self.size += count
-        return at
+    def _add(self, weights: Array, lower: Array | float, upper: Array | float) -> slice:
+        self.columns.append(np.broadcast_arrays(weights, lower, upper))  # type: ignore[arg-type]
+        self.size += len(weights)
+        return slice(self.size - len(weights), self.size)
+
+    def _split_controls(self, beta: Array | float) -> None:
+        control, (lower, upper) = self.control, self.control.bounds
+        signed = {1: (lower, upper)}
+        if anywhere(self.comm, beta) or any(term.rows.on_effort for term in self.discrete.others):
+            signed = {
+                1: (np.maximum(lower, 0), np.maximum(upper, 0)),
+                -1: (np.maximum(-upper, 0), np.maximum(-lower, 0)),
+            }
+        self.parts, pinned = [], np.zeros(len(lower))  # the share of u that its bounds leave no choice in
+        for sign, (low, high) in signed.items():
+            pinned += np.where(low < high, 0.0, sign * low)
+            at = selection(low < high)
+            self.parts.append(
+                Part("v" if sign > 0 else "w", sign, at, self._add(control.weights[at], low[at], high[at]))
+            )
+        self.pinned, self.controls = compact(pinned), slice(0, self.size)
+        self.alpha, self.beta = (
+            np.concatenate([cost[part.at] for part in self.parts]) if isinstance(cost, np.ndarray) else cost
+            for cost in (control.alpha, beta)
+        )
+
+    def _by_side(self, values: list[Array | float]) -> Array:
+        return np.concatenate([[], *(np.broadcast_to(v, len(b.side.mass)) for v, b in zip(values, self.blocks))])
 
     def set(self, tikhonov: float, rho: float, mu: Array, centre: Array | None = None) -> None:
         self.tikhonov, self.rho = tikhonov, rho
-        self.mu = self._split(np.zeros(self.n), mu)[self.multipliers].copy()
-        self.centre = 0.0 if centre is None else self._split(centre, mu)[self.controls].copy()
+        z = self._split(self.pinned if centre is None else centre, mu)
+        self.mu = np.where(self.softness > 0, 0.0, z[self.multipliers])
+        self.centre = 0.0 if centre is None else z[self.controls].copy()
 
     def unknowns(self, iterate: Iterate) -> tuple[Array, Array]:
-        return np.stack([iterate.y, iterate.p]), self._split(iterate.u, iterate.nu)
+        z, levels = self._split(iterate.u, iterate.nu), iterate.levels
+        if len(levels) < len(self.levelled):
+            values = self.discrete.values(iterate.y, iterate.u)
+            levels = np.array([self.discrete.terms[number].level(values[number]) for number in self.levelled])
+        z[self.levels] = roots_share(self.comm, levels)
+        return np.stack([iterate.y, iterate.p]), z
 
     def _split(self, u: Array, nu: Array) -> Array:
-        z = np.empty(self.size)
+        z = np.zeros(self.size)
+        for part in self.parts:
+            z[part.part] = part.sign * u[part.at]
         for block in self.blocks:
-            z[block.part] = block.sign * (u if block.field == P else nu)[block.at]
+            z[block.part] = block.side.along(nu[self.discrete.parts[block.number]])
         return np.clip(z, self.lower, self.upper, out=z)
 
     def iterate(self, x: Array, z: Array) -> Iterate:
-        nu, u = self.spread(z)
-        u += self.pinned
-        return Iterate(x[Y].copy(), x[P].copy(), u, nu)
-
-    def spread(self, values: Array, *, signed: bool = True) -> Array:
-        """Sum entries of `z` into the vertices and the rows of `x` that they belong to."""
-        result = np.zeros((2, self.n))
+        self._linearise(x, z)
+        nu, parts = np.zeros(len(self.discrete.mass)), self.discrete.parts
         for block in self.blocks:
-            if signed and block.sign < 0:
-                result[block.field, block.at] -= values[block.part]
+            block.side.add_multipliers(nu[parts[block.number]], z[block.part])
+        for term, part in zip(self.discrete.terms, parts):
+            if term.fixed_masses is not None:
+                nu[part] = term.fixed_masses / term.mass
+        return Iterate(x[Y].copy(), x[P].copy(), self._summed(z) + self.pinned, nu, self._levels(z).copy())
+
+    def _summed(self, values: Array, *, signed: bool = True) -> Array:
+        """Entries of `z`, summed into the controls that they belong to."""
+        result = np.zeros(len(self.pinned))
+        for part in self.parts:
+            if signed and part.sign < 0:
+                result[part.at] -= values[part.part]
             else:
-                result[block.field, block.at] += values[block.part]
+                result[part.at] += values[part.part]
         return result
 
-    def rows(self, values: Array) -> Array:
-        """What entries of `z`, times their weights, add to the equations."""
-        result = self.spread(values)
-        if self.tilted:
-            result[P] = self.discrete.equation.stencil.tilt(result[P])
-        if self.discrete.totals:
-            self.discrete.sums.add(result[P], self.comm.allreduce(self.shares @ values[self.controls]))
+    def _levels(self, z: Array) -> Array:
+        return gathered(self.comm, z[self.levels]) if self.levelled else z[:0]
+
+    def _forces(self, masses: Array, state: Array, *, fixed: bool = False) -> Forces:
+        """Of the multipliers among weighted entries of `z`. They are added to `state`."""
+        forces = Forces(state)
+        for block in self.blocks:
+            block.side.add_forces(forces, masses[block.part])
+        for term in self.discrete.others if fixed else ():
+            if term.fixed_masses is not None:
+                term.rows.add_forces(forces, term.fixed_masses)
+        return forces
+
+    def _linearise(self, x: Array, z: Array) -> None:
+        if self.curved:
+            self.excesses(x, z)
+
+    def excesses(self, x: Array, z: Array) -> Array:
+        """Of all sides."""
+        amounts = efforts = z
+        if self.wide:
+            amounts = self.control.weights * (self._summed(z) + self.pinned)
+            efforts = self.control.weights * (self._summed(z, signed=False) + np.abs(self.pinned))
+        values = [term.rows.values(x[Y], amounts, efforts) for term in self.discrete.terms]
+        levels = dict(zip(self.levelled, self._levels(z)))
+        return np.concatenate([[], *(b.side.excess(values[b.number], levels.get(b.number, 0.0)) for b in self.blocks)])
+
+    def _driven(self, drive: Array, z: Array | None, *, fixed: bool = False) -> Array:
+        """The slopes that an adjoint's `drive` and the multipliers in `z` give to the controls and the levels."""
+        result, surcharge = np.empty(self.size), 0.0
+        if self.wide and z is not None:
+            forces = self._forces(self.weight * z, np.zeros(self.n), fixed=fixed)
+            drive, surcharge = drive + forces.control, np.sum(forces.effort)
+        for part in self.parts:
+            np.multiply(drive[part.at], part.sign, out=result[part.part])
+        if surcharge:
+            result[self.controls] += surcharge
+        result[self.levels] = 0.0
+        if self.levelled and z is not None:
+            paid = np.zeros(len(self.discrete.terms))
+            np.add.at(
+                paid, [b.number for b in self.blocks], [b.side.lift * b.side.mass @ z[b.part] for b in self.blocks]
+            )
+            result[self.levels] = roots_share(self.comm, -self.comm.allreduce(paid)[self.levelled])
         return result
 
-    def by_block(self, values: Array) -> dict[str, Array]:
-        """Entries of `z` as one array over the vertices for each kind of block, on every rank alike."""
-        arrays = {name: np.zeros(self.n) for name in NAMES.values()}
+    def coupling(self, dx: Array, dz: Array | None, drive: Array | None = None) -> Array:
+        """The derivative of `slope` along a step, but for each entry's own curvature. A `dz` of None is 0."""
+        result = self._driven(self.control.drive(dx[P]) if drive is None else drive, dz)
+        amounts: Array | float = 0.0
+        efforts: Array | float = 0.0
+        if self.wide and dz is not None:
+            amounts, efforts = (self.control.weights * self._summed(dz, signed=signed) for signed in (True, False))
+        changes = [term.rows.change(dx[Y], amounts, efforts) for term in self.discrete.terms]
+        levels = {} if dz is None else dict(zip(self.levelled, self._levels(dz)))
         for block in self.blocks:
-            arrays[block.name][block.at] = values[block.part]
-        return arrays
-
-    def pull(self, x: Array) -> Array:
-        """The term that `x` adds to `slope`."""
-        result, fields = np.empty(self.size), (x[Y], self.discrete.at_controls(x[P]) if self.tilted else x[P])
-        for block in self.blocks:
-            sign = block.sign if block.field == P else -block.sign
-            np.multiply(fields[block.field][block.at], sign, out=result[block.part])
-        if self.discrete.totals:
-            result[self.controls] += self.discrete.sums.of(x[P]) @ self.shares
+            np.negative(block.side.change(changes[block.number], levels.get(block.number, 0.0)), out=result[block.part])
         return result
 
     def curvature(self) -> Array:
-        """The derivative of `slope` in `z`."""
+        """The derivative of each entry's `slope` in itself. A level's only keeps the system regular."""
         result = np.full(self.size, 1 / self.rho)
-        result[self.controls] = self.alpha + self.tikhonov
+        result[self.controls], result[self.levels] = self.alpha + self.tikhonov, self.tikhonov
+        if self.discrete.others:
+            np.copyto(result[self.multipliers], self.softness, where=self.softness > 0)
         return result
 
     def slope(self, x: Array, z: Array) -> Array:
         """The residual of `z` per unit weight: 0 between its bounds, positive on the lower, negative on the upper."""
-        result = self.pull(x)
+        excesses = self.excesses(x, z)
+        result = self._driven(self.control.drive(x[P]), z, fixed=True)
         result[self.controls] += (self.alpha + self.tikhonov) * z[self.controls]
-        result[self.controls] += self.discrete.beta - self.tikhonov * self.centre
-        result[self.multipliers] += (z[self.multipliers] - self.mu) / self.rho + self.limits
+        result[self.controls] += self.beta - self.tikhonov * self.centre
+        result[self.levels] += self.level_costs
+        result[self.multipliers] = (z[self.multipliers] - self.mu) * self._give() + self.easing - excesses
         return result
 
-    def updated_multipliers(self, x: Array) -> Array:
+    def _give(self) -> Array | float:
+        return self.curvature()[self.multipliers] if self.discrete.others else 1 / self.rho
+
+    def updated_multipliers(self, x: Array, z: Array) -> Array:
         """The multipliers that solve their own rows for this state: `max(0, mu + rho (y - psi))`."""
-        return np.maximum(
-            self.lower[self.multipliers], self.mu - self.rho * (self.pull(x)[self.multipliers] + self.limits)
-        )
+        free = self.mu + (self.excesses(x, z) - self.easing) / self._give()
+        return np.clip(free, self.lower[self.multipliers], self.upper[self.multipliers])
 
     def residual(self, x: Array, z: Array) -> Array:
         """The residuals of the adjoint and the state equation."""
-        discrete, equation = self.discrete, self.discrete.equation
-        equation.linearise(x[Y])
-        result = self.rows(self.weight * z)
-        result[Y] += discrete.pull(x[Y]) - equation.stencil.times["KT"](x[P])
-        result[P] += discrete.load(self.pinned) - equation(x[Y])
-        return result
+        discrete, equation, masses = self.discrete, self.discrete.equation, self.weight * z
+        discrete.linearise(x[Y])
+        self._linearise(x, z)
+        adjoint = discrete.tracking_force(x[Y]) - equation.stencil.times["KT"](x[P])
+        load = self.control.load(self._summed(masses) + self.control.weights * self.pinned)
+        return np.stack([self._forces(masses, adjoint, fixed=True).state, load - equation(x[Y])])
 
-    def condense(self, x: Array, compliance: Array) -> None:
-        """Prepare Newton's system at `x`. `compliance` is 1 over the curvature of `z`, and 0 where `z` is held."""
-        self.compliance = compliance
-        self.discrete.equation.linearise(x[Y])
-        self.discrete.equation.curve(x[Y], x[P])
-        W, D = self.spread(self.weight * compliance, signed=False)
-        W += self.discrete.observed
-        if (floating := self.discrete.equation.floating) is not None:
-            for diagonal in (W, D):
-                diagonal[np.flatnonzero(floating.pins)] += SLACK * isinstance(self.discrete.system, Condensed)
-        if not isinstance(self.system, Bordered):
-            return self.system.update(W, D)
-        stencil, sums, nets = self.discrete.equation.stencil, self.discrete.sums, self.system.nets[:, None]
-        ones = sums.join(np.ones(self.n - sums.own), 0.0)
-        shares = self.shares - nets * self.pull(np.stack([0 * ones, ones]))[self.controls]
-        parts = (self.weight * compliance)[self.controls] * shares
-        loads = [stencil.tilt(self.spread(np.pad(part, (0, self.size - len(part))))[P]) for part in parts]
-        columns = np.stack([-nets * stencil.times["KT"](ones), loads], axis=1)
-        self.system.update(W, D, columns, self.comm.allreduce(parts @ shares.T))
+    def change(self, dx: Array, dz: Array) -> Array:
+        """The derivative of `residual` along a step."""
+        stencil, masses = self.discrete.equation.stencil, self.weight * dz
+        forces = self._forces(masses, self.discrete.observed * dx[Y] - stencil.times["KT"](dx[P]))
+        for block in self.curved:
+            block.side.add_bend(forces, dx[Y])
+        if self.bend is not None:
+            forces.state += self.bend(dx[Y])
+        return np.stack([forces.state, self.control.load(self._summed(masses)) - stencil.times["K"](dx[Y])])
+
+    def condense(self, x: Array, z: Array, compliance: Array) -> None:
+        """Prepare Newton's system at `x` and `z`. `compliance` is 1 over the curvature of `z`, or 0 if held."""
+        discrete, stencil = self.discrete, self.discrete.equation.stencil
+        discrete.linearise(x[Y])
+        self._linearise(x, z)
+        bordering, self.compliance = self.border.take(compliance), compliance
+        own, stiffness = discrete.equation.curve(x[Y], x[P]), self.weight * compliance
+        self.bend = stencil.product_with(own) if isinstance(own, np.ndarray) else None
+        curvature = Curvature(discrete.observed.copy(), own)
+        for block in self.blocks:
+            masses = block.side.mass * z[block.part] if self.curved else z
+            block.side.add_curvature(curvature, stiffness[block.part], masses)
+        stencil.curve(curvature.H)
+        discrete.system.update(curvature.W, self._summed(stiffness, signed=False))
+        self.border.prepare(bordering)
 
     def step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
         """The step `(dx, dz)` that cancels `residual` and `slope` in the prepared system."""
-        dx = self.system.solve(self.rows(self.weight * self.compliance * slope) - residual, rtol)
-        dz = self.pull(dx)
+        return self.border.completed(*self.inner_step(residual, slope, rtol), residual, slope)
+
+    def inner_step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
+        """With the border held."""
+        pushes, right = self.weight * self.compliance * slope, np.empty((2, self.n))
+        self._forces(pushes, np.negative(residual, out=right)[Y])
+        dx, drive = self.discrete.system.step(right, self._summed(pushes), rtol)
+        dz = self.coupling(dx, None, drive)
         dz += slope
         dz *= self.compliance
         return dx, np.negative(dz, out=dz)
 
-    def change(self, dx: Array, dz: Array) -> Array:
-        """The derivative of `residual` along a step."""
-        stencil = self.discrete.equation.stencil
-        rows = self.rows(self.weight * dz)
-        rows[Y] += self.discrete.observed * dx[Y] - stencil.times["KT"](dx[P])
-        rows[P] -= stencil.times["K"](dx[Y])
-        if stencil.curved:
-            rows[Y] += stencil.times["H"](dx[Y])
-        return rows
+    def by_block(self, values: Array) -> dict[str, Array]:
+        """Entries of `z` as one array for each name: over the controls, or over all terms' rows."""
+        arrays = {part.name: np.zeros(len(self.pinned)) for part in self.parts}
+        for part in self.parts:
+            arrays[part.name][part.at] = values[part.part]
+        for block in self.blocks:
+            if block.side.flat:
+                whole = arrays.setdefault(block.side.name, np.zeros(len(self.discrete.mass)))
+                whole[self.discrete.parts[block.number]][block.side.at] = values[block.part]
+        arrays |= {f"{block.number}_{block.side.name}": values[block.part] for block in self.curved}
+        return arrays | ({"levels": values[self.levels]} if self.levelled else {})
+
+    def from_blocks(self, arrays: dict[str, Array]) -> Array:
+        """The inverse of `by_block`."""
+        sides = [
+            arrays[b.side.name][self.discrete.parts[b.number]][b.side.at]
+            if b.side.flat
+            else arrays[f"{b.number}_{b.side.name}"]
+            for b in self.blocks
+        ]
+        return np.concatenate([*(arrays[part.name][part.at] for part in self.parts), arrays.get("levels", []), *sides])

@@ -10,7 +10,7 @@ import numpy as np
 import pyadjoint
 import ufl
 
-from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.core.discrete import Discrete, Iterate
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.points import integrate
 from alfire.solver.optimality import completed
@@ -22,7 +22,7 @@ PENALTY = 1e16
 NO_BOUND = 1e100
 
 
-class Reduced:
+class Taped:
     """The tracking term and the augmented Lagrange term. Arguments and results are at unit size."""
 
     def __init__(self, assembled: Discretisation, discrete: Discrete) -> None:
@@ -103,7 +103,7 @@ class Reduced:
         derivative = self.functional.derivative().dat.data_ro[self.assembled.free] * (
             self.units.control / self.units.objective
         )
-        coupling = self.discrete.coupling
+        coupling = self.discrete.control.weights
         return np.divide(derivative, coupling, out=np.zeros_like(coupling), where=coupling > 0)
 
 
@@ -111,17 +111,17 @@ def taylor_orders(assembled: Discretisation) -> dict[str, float]:
     """The orders of pyadjoint's Taylor test with alfire's own gradient and, for a nonlinear equation, its Hessian."""
     discrete = assembled.discrete(assembled.problem.beta)
     equation, comm = discrete.equation, discrete.comm
-    reduced, probe = Reduced(assembled, discrete), assembled.data.probe(3.0)[assembled.free]
+    reduced, probe = Taped(assembled, discrete), assembled.data.probe(3.0)[assembled.free]
     try:
         at = completed(discrete, discrete.rest())
     except Breakdown:  # singular at rest, as an insulated body at 0 that cools by a power law
         y = equation.state_of(discrete.load(probe), np.ones_like(probe))
-        at = completed(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control_bounds), 0 * y))
+        at = completed(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control.bounds), 0 * y))
     direction = 2 * probe
     slope = total(comm, at.p @ discrete.load(direction))
     curvatures = {"gradient": 0.0}
     if not equation.linear:
-        equation.curve(at.y, at.p)
+        equation.stencil.curve(equation.curve(at.y, at.p))
         change = equation.solver.solve(discrete.load(direction))
         curvatures["Hessian"] = total(comm, change @ (discrete.observed * change + equation.stencil.times["H"](change)))
     point, step, scale = (

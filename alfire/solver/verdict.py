@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
-from alfire.discretisation.units import Units
+from alfire.core.discrete import Discrete, Iterate
+from alfire.core.units import Units
 from alfire.model.settings import Settings
 from alfire.solver.certificate import Certificate
 from alfire.solver.feasibility import LEAST_EXCESS, Proof, disprove
@@ -20,6 +20,7 @@ from alfire.support.parallel import Array, anywhere, largest, spread, total
 # No relative tolerance can meet an optimum of 0. The objective counts as at least this share of the tracking term
 # of a state that is off by the whole range of the target.
 OBJECTIVE_FLOOR = 1e-6
+SLOPED_FLOOR = 1e-3  # the same for goals that are no squares
 # The paper's schedule and nonlinear equations end on the paper's test, which units can fool. So their gap must be
 # within this many tolerances too.
 SLACK = 100.0
@@ -31,7 +32,10 @@ NEARBY = 2.0
 
 @dataclass(frozen=True)
 class Check:
-    """`value` may be as large as `allowed`. Both are in the user's units. `where` is largest at the worst vertex."""
+    """`value` may be as large as `allowed`. Both are in the user's units. `where` is largest at the worst row.
+
+    The first rows are the vertices.
+    """
 
     name: str
     value: float
@@ -74,11 +78,24 @@ def stopping_units(discrete: Discrete, settings: Settings) -> Units:
     return discrete.units if settings.schedule == "paper" else Units()
 
 
+def objective_size(discrete: Discrete, iterate: Iterate, objective: float | None = None) -> float:
+    """A goal that is no square may be negative, or have any origin. It counts by at most the state's scale."""
+    objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
+    if not discrete.sloped:
+        return objective
+    terms, whole = zip(discrete.terms, discrete.values(iterate.y, iterate.u)), discrete.state_scale(iterate.y)
+    signed, whole = sum(term.cost(q) for term, q in terms if term.slope), discrete.sloped * whole
+    return abs(objective - signed) + float(np.clip(abs(signed), SLOPED_FLOOR * whole, whole))
+
+
 def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: float | None = None) -> float:
     """The tolerance times the objective. If the state is on target to the tolerance, the objective is as good as 0."""
-    comm, scale = discrete.comm, discrete.state_scale(iterate.y)
-    objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
-    volume, variation = discrete.tracked, min(spread(comm, discrete.wishes()), scale)
+    comm, scale, objective = (
+        discrete.comm,
+        discrete.state_scale(iterate.y),
+        objective_size(discrete, iterate, objective),
+    )
+    volume, variation = discrete.tracked, min(spread(comm, discrete.wishes), scale)
     on_target = volume * np.square(tol * scale)
     return (
         on_target if objective <= on_target else tol * max(objective, OBJECTIVE_FLOOR * volume * np.square(variation))
@@ -93,9 +110,10 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
     scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
     unmet = discrete.equation.assembled(iterate.y) - discrete.load(iterate.u)
     state = _true_state(discrete, iterate, unmet, tol)
-    excess, drift = np.maximum(*(np.abs(discrete.excess(y)) for y in (iterate.y, state))), np.abs(state - iterate.y)
+    excess = np.maximum(*(discrete.lengths(discrete.excess(y, iterate.u)) for y in (state, iterate.y)))
+    drift = np.abs(state - iterate.y)
     shift = total(comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target)))
-    shift += discrete.sensed(state) - discrete.sensed(iterate.y)
+    shift += discrete.goals(state, iterate.u) - discrete.goals(iterate.y, iterate.u)
 
     certificate = Certificate(discrete, iterate, unmet)
     gap = shown = certificate.gap()
@@ -106,12 +124,12 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
         Check("bound", largest(comm, excess) * units.state, slack * tol * scale * units.state, excess),
         Check("equation", largest(comm, drift) * units.state, slack * tol * scale * units.state, drift),
         Check("objective", shift * units.objective, allowed * units.objective, drift),
-        Check("gap", shown.value * units.objective, allowed * units.objective, np.abs(shown.parts)),
+        Check("gap", shown.value * units.objective, allowed * units.objective, shown.parts),
     ]
     if not certified:
         checks.append(Check("residual", residuals(discrete, iterate, stopping_units(discrete, settings)).total, tol))
 
-    admissible = not anywhere(comm, iterate.u != np.clip(iterate.u, *discrete.control_bounds))
+    admissible = not anywhere(comm, iterate.u != np.clip(iterate.u, *discrete.control.bounds))
     converged = exact_zeros and admissible and all(check.passed for check in checks)
     impossibility = "" if discrete.equation.linear else discrete.equation.impossibility(iterate.y)
     if converged and impossibility:
@@ -152,6 +170,6 @@ def _true_state(discrete: Discrete, iterate: Iterate, unmet: Array, tol: float) 
 
 def _is_unbounded(discrete: Discrete, effort: float, allowed: float) -> bool:
     """Whether neither its cost nor its bounds hold the control, so that rounding in the adjoint opens any gap."""
-    free = discrete.beta * effort + discrete.alpha * effort**2 <= allowed
-    widest = max(largest(discrete.comm, np.abs(bound)) for bound in discrete.control_bounds)
-    return free and widest > USELESS_BOUND * effort
+    control = discrete.control
+    free = (control.beta * effort + control.alpha * effort**2 <= allowed) & (control.weights > 0)
+    return anywhere(discrete.comm, free & (np.maximum(*map(np.abs, control.bounds)) > USELESS_BOUND * effort))

@@ -1,7 +1,7 @@
 """Starts a solve from the same problem on coarser meshes.
 
 The interior iteration takes short steps while the edges of its sets move through many cells. On a coarser mesh
-those steps are fewer and cheaper, so each mesh takes over the iterate at which the one before has told all it can.
+those steps are fewer and cheaper, so each mesh takes over the iterate at which the one before has shown all it can.
 That is for 2D only: in 3D a mesh has too few cells across for it to save time.
 """
 
@@ -38,7 +38,7 @@ SHORT_STEP = 0.5
 
 
 @dataclass(frozen=True)
-class Told:
+class Handover:
     """What a coarser mesh has found: its `fields` on the way to the `objective`, which has about this `error`."""
 
     halvings: int
@@ -72,26 +72,26 @@ def start_from_coarser(run: Run) -> None:
     halvings = int(min(np.log2(vertices / FEWEST) / 2, geometry.most_halvings(mesh)))
     if not halvings or is_broken(mesh):
         return
-    told = None
+    handover = None
     while halvings:
-        told = _solve(run, halvings, told)
-        if told is None:
+        handover = _solve(run, halvings, handover)
+        if handover is None:
             return
-        halvings -= 2 if told.systems <= EASY and halvings % 2 == 0 else 1
-    assert told is not None
-    _start(run, told)
-    del told
+        halvings -= 2 if handover.systems <= EASY and halvings % 2 == 0 else 1
+    assert handover is not None
+    _start(run, handover)
+    del handover
     gc.collect()  # meshes refer to themselves
     PETSc.garbage_cleanup(run.comm)
 
 
-def _start(run: Run, told: Told) -> None:
-    values = np.column_stack([told.fields[name] for name in FIELDS])[told.cells]
-    fields = interpolate(run.comm, told.corners, values, run.assembled.data.points)
-    run.start_near(told.fields | dict(zip(FIELDS, fields.T.copy())), told.barrier / NEAR_BARRIER)
+def _start(run: Run, handover: Handover) -> None:
+    values = np.column_stack([handover.fields[name] for name in FIELDS])[handover.cells]
+    fields = interpolate(run.comm, handover.corners, values, run.assembled.data.points)
+    run.start_near(handover.fields | dict(zip(FIELDS, fields.T.copy())), handover.barrier / NEAR_BARRIER)
 
 
-def _solve(finest: Run, halvings: int, before: Told | None) -> Told | None:
+def _solve(finest: Run, halvings: int, before: Handover | None) -> Handover | None:
     assembled = _assemble(finest, halvings)
     if assembled is None:
         return None
@@ -125,7 +125,7 @@ def _solve(finest: Run, halvings: int, before: Told | None) -> Told | None:
     fields |= {name: assembled.function(name, fields[name]).dat.data_ro_with_halos for name in FIELDS}
     corners = vertex_points(assembled.problem.mesh, halo=True)[cells]
     systems = max(solution.linear_systems, before.systems if before else 0)
-    return Told(halvings, solution.objective, error, wanted, systems, corners, cells, fields)
+    return Handover(halvings, solution.objective, error, wanted, systems, corners, cells, fields)
 
 
 def _assemble(finest: Run, halvings: int) -> Discretisation | None:

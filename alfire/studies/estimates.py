@@ -6,10 +6,14 @@ from time import perf_counter
 import numpy as np
 
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
+from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Estimate, Solution
-from alfire.studies.run import Run, fields_of, petsc_options
+from alfire.solver.verdict import objective_size
+from alfire.studies.reports import label, point_names
+from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import spread
+from alfire.support.places import place_text
 
 # An estimate is given only while its uncertainty is below this share of the objective. Beyond it, the finer model
 # does not resolve the problem either.
@@ -22,6 +26,11 @@ SAFE_PROOF = 3.0
 # a state that is off by this share of the change that was asked for.
 EXACT_FIT = 1e-2
 WARNING, UNKNOWN = "WARNING: ", "so the design may break its limits on the real part"
+# A derivative that grows by this share of its greatest within one cell is not resolved there, or has no limit.
+STEEP = 0.15
+SINGULAR = (
+    "At a re-entrant corner, a jump of a condition or a point source it has no limit: round that off, or leave it out"
+)
 REFINE = "Run it with --accuracy 0.01, or on a finer mesh"
 
 
@@ -33,6 +42,7 @@ class Appraisal:
     assessment: Assessment | None
     state_range: float
     doubtful_proof: bool = False
+    breach: float = 0.0  # the greatest share of its own size by which a limit is passed
 
 
 def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -> Appraisal:
@@ -41,67 +51,106 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
     state_range = max(spread(run.comm, solution.state.dat.data_ro), unit * run.discrete.state_scale(verdict.iterate.y))
     if solution.status == "not_converged" or (solution.status == "infeasible" and verdict.proof is None):
         return Appraisal(solution, None, state_range)
-    found, estimate, doubtful = None, None, False
+    found, estimate, doubtful, warning, breaches = None, None, False, "", {}
     try:
         with petsc_options(run.settings), np.errstate(invalid="ignore"):
             estimator = estimator or Estimator(run.assembled)
-            found = estimator.assess(fields_of(solution), run.beta, tracking=verdict.proof is None)
+            found = estimator.assess(run.fields(), run.beta, tracking=verdict.proof is None)
         if not np.isfinite([found.objective, found.uncertainty]).all():
             found = None
             raise Breakdown("the data are not finite between the vertices")
+        breaches = _breaches(run, found, state_range)
+        passed = [text for text, share in breaches.items() if share > max(MATTERS, run.settings.accuracy or 0.0)]
         if verdict.proof is not None:
             doubtful = bool(unit * verdict.proof.excess < SAFE_PROOF * found.drift)
             text = f"the mesh's error in the state there is about {found.drift:.2g}"
             text += ", so a finer mesh may overturn this verdict" * doubtful
-        elif found.uncertainty > max(TRUSTED * found.objective, allowed_uncertainty(run, found.objective, EXACT_FIT)):
-            text = _untrusted("this mesh is too coarse for the problem", found.state_violation, state_range)
+        elif (
+            found.uncertainty > allowed_uncertainty(run, found.objective, TRUSTED)
+            and not run.assembled.problem._simulated
+        ):
+            text, warning = _untrusted("this mesh is too coarse for the problem", passed)
         else:
-            estimate = Estimate(
-                max(found.objective, 0.0), found.uncertainty + abs(verdict.checks["gap"].value), found.state_violation
+            objective, gap = (
+                max(found.objective, -np.inf if run.discrete.sloped else 0.0),
+                abs(verdict.checks["gap"].value),
             )
-            text = _words(estimate, solution, max(MATTERS, run.settings.accuracy or 0.0) * state_range)
+            estimate = Estimate(objective, found.uncertainty + gap, found.state_violation, found.state_error)
+            text = _words(estimate, solution, run.assembled.problem._simulated)
+            if passed and not run.assembled.problem._simulated:
+                warning = f"{WARNING}this design really passes {' and '.join(passed)}. {REFINE}"
+            elif estimate.state_violation > 0:
+                text += f"; this design passes a state bound by {estimate.state_violation:.2g}"
+            solution = replace(solution, limits=_with_margins(run, solution, found))
+        warning += "".join(f"{'. ' if warning else WARNING}{text}" for text in _steep(run, found)[:1])
     except (Breakdown, NoRoom) as error:
-        text, doubtful = _untrusted(str(error), 0.0, state_range), verdict.proof is not None
+        (text, warning), doubtful = _untrusted(str(error), []), verdict.proof is not None
     level = replace(
         solution.levels[-1],
         estimated_objective=estimate.objective if estimate else None,
         uncertainty=estimate.uncertainty if estimate else None,
     )
     seconds = solution.seconds | {"estimate": perf_counter() - began}
-    solution = replace(solution, estimate=estimate, estimate_message=text, levels=[level], seconds=seconds)
-    return Appraisal(solution, found, state_range, doubtful)
+    words = {"estimate_message": "; ".join(filter(None, [text, warning])), "_estimate_parts": (text, warning)}
+    solution = replace(solution, estimate=estimate, levels=[level], seconds=seconds, **words)  # type: ignore[arg-type]
+    return Appraisal(solution, found, state_range, doubtful, max(breaches.values(), default=0.0))
+
+
+def _breaches(run: Run, found: Assessment, state_range: float) -> dict[str, float]:
+    """In words, each limit that the finer model passes, with the share of its own size by which it does."""
+    aims, breaches = run.assembled.aims, {}
+    for key, excess in found.excesses.items():
+        name = "a state bound" if key == "state_bounds" else repr(label(aims[key].stated))
+        size = state_range if aims[key].stated.of == "state" else aims[key].gain * run.assembled.first_units.state
+        breaches[f"{name} by {excess:.2g}"] = excess / (size or 1e-300)
+    return breaches
+
+
+def _with_margins(run: Run, solution: Solution, found: Assessment) -> list[SolvedLimit]:
+    margins = []
+    for limit in run.assembled.problem.keyed("limit"):
+        aim = run.assembled.aims[limit._key]
+        margins += found.findings[aim.key].by_point if point_names(aim) else [found.excesses[aim.key]]
+    return [replace(limit, estimated_margin=0.0 - excess) for limit, excess in zip(solution.limits, margins)]
+
+
+def _steep(run: Run, found: Assessment) -> list[str]:
+    return [
+        f"the {aim.stated.of} of {label(aim.stated)!r} grows by {own.growth:.0%} under a finer model at "
+        f"{place_text(own.point, aim.data.loads.extent)}. {SINGULAR}"
+        for aim in run.assembled.others
+        if aim.key in found.findings and (own := found.findings[aim.key].steepest) and own.growth > STEEP
+    ]
 
 
 def allowed_uncertainty(run: Run, objective: float, share: float) -> float:
     """That `share` of an objective. One that is as good as 0 to that share of the state may be as uncertain."""
     discrete = run.discrete
     small = min(share, EXACT_FIT)
-    on_target = discrete.units.objective * discrete.tracked * (small * discrete.asked) ** 2
-    return max(share * objective, run.allowed_error(objective, small), on_target if objective <= on_target else 0.0)
+    on_target, unit = (
+        discrete.units.objective * discrete.tracked * (small * discrete.asked) ** 2,
+        discrete.units.objective,
+    )
+    size = unit * objective_size(discrete, run.loop.verdict().iterate, objective / unit)
+    return max(share * size, run.allowed_error(objective, small), on_target if size <= on_target else 0.0)
 
 
-def _untrusted(cause: str, violation: float, state_range: float) -> str:
+def _untrusted(cause: str, passed: list[str]) -> tuple[str, str]:
     """A finer model that cannot tell the objective can still show a breach."""
-    breach = f", and under a finer model it passes a state bound by {violation:.2g}"
-    breach = breach if violation > MATTERS * state_range else ""
-    text = f"no estimate of the mesh's error can be trusted: {cause}"
-    return f"{text}; {WARNING}the mesh's error is unknown, {UNKNOWN}{breach}. {REFINE}"
+    breach = f", and under a finer model it passes {' and '.join(passed)}" * bool(passed)
+    warning = f"{WARNING}the mesh's error is unknown, {UNKNOWN}{breach}. {REFINE}"
+    return f"no estimate of the mesh's error can be trusted: {cause}", warning
 
 
-def _words(estimate: Estimate, solution: Solution, harmless: float) -> str:
-    """A violation up to `harmless` gets no warning."""
+def _words(estimate: Estimate, solution: Solution, simulated: bool) -> str:
     digits = (
         int(np.clip(np.log10(abs(estimate.objective) / estimate.uncertainty) + 2, 2, 10))
         if estimate.uncertainty and estimate.objective
         else 6
     )
     shape = " on this polygon, taken as the part" * getattr(solution.mesh, "alfire_polygon", False)
-    text = (
+    if simulated:
+        return f"the mesh's error in the state is about {estimate.state_error:.2g}{shape}"
+    return (
         f"without the mesh's error the optimum is {estimate.objective:.{digits}g} +- {estimate.uncertainty:.2g}{shape}"
     )
-    if estimate.state_violation > harmless:
-        excess = f"{estimate.state_violation:.2g}"
-        return f"{text}; {WARNING}this design really passes a state bound by {excess}. {REFINE}"
-    if estimate.state_violation > 0:
-        return f"{text}; this design passes a state bound by {estimate.state_violation:.2g}"
-    return text

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from alfire.discretisation.discretisation import Discretisation
+from alfire.model import refusals
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
 from alfire.outputs.folder import claimed
@@ -19,7 +20,7 @@ from alfire.studies.cascade import start_from_coarser
 from alfire.studies.estimates import appraise
 from alfire.studies.listener import Beginning
 from alfire.studies.restarts import Checkpointer
-from alfire.studies.run import Run, fields_of, petsc_options
+from alfire.studies.run import Run, petsc_options
 from alfire.studies.selection import select
 from alfire.support.errors import InputError, NoRoom
 
@@ -27,9 +28,14 @@ from alfire.support.errors import InputError, NoRoom
 MOST_SOLVES, MOST_LIFTS = 5, 2
 
 
-def assemble(problem: Problem, settings: Settings) -> Discretisation:
+def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be an alfire.Problem, not {type(problem).__name__}")
+
+
+def assemble(problem: Problem, settings: Settings) -> Discretisation:
+    require_problem(problem)
+    refusals.check(problem, settings)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
     # The paper's parameters and the tape's gradient belong to the mesh's own masses.
     stretched = settings.schedule == "fast" and settings.start == "interior"
@@ -59,7 +65,7 @@ def keeping(comm: MPI.Comm, folder: Path | None, spared: Collection[Path] = ()) 
 def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run, Solution]:
     """Carry out a run, with its checkpoints in `folder`. Without those, a signal has its usual effect.
 
-    Under a `count`, the run that is returned is a second one, with the chosen devices.
+    Under a choice of devices, the run that is returned is a second one, with the chosen ones.
     """
     settings = run.settings
     one_thread = threadpool_limits(1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
@@ -85,8 +91,8 @@ def _past_undershoots(run: Run) -> tuple[Run, Solution]:
         run, solution = _solved(run)
         if assembled.undershoots is None or solution.status == "not_converged" or number == MOST_SOLVES:
             break
-        fields = fields_of(solution)
-        load = assembled.untilted_load(fields["control"], fields["strengths"])
+        fields = run.fields()
+        load = assembled.untilted_load(fields)
         with petsc_options(settings):
             if not assembled.undershoots.review(fields["state"], load, may_lift=number <= MOST_LIFTS):
                 break
@@ -96,7 +102,7 @@ def _past_undershoots(run: Run) -> tuple[Run, Solution]:
 
 
 def _solved(run: Run) -> tuple[Run, Solution]:
-    if run.assembled.problem.count is None:
+    if not run.assembled.problem.chooses:
         start_from_coarser(run)
         return run, run.solve()
     run, conclude = select(run)

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.estimate.aims import Steepest
 from alfire.discretisation.estimate.estimator import Estimator
+from alfire.model.quantities import Limit
 from alfire.model.settings import Settings
 from alfire.result.solution import Solution
 from alfire.studies.estimates import Appraisal, allowed_uncertainty, appraise
 from alfire.studies.execution import execute
 from alfire.studies.listener import Listener
-from alfire.studies.run import Run, fields_of
+from alfire.studies.reports import label
+from alfire.studies.run import Run
 from alfire.support.parallel import Array, total
 
 # A mesh that will not be the last is solved to this share of its uncertainty, and no more loosely than LOOSEST.
@@ -24,6 +27,7 @@ MOST_TIGHTENED = 30.0
 BARELY = 1.1
 # The violation draws at most so many times the refinement that the uncertainty does.
 MOST_WEIGHT = 10.0
+Margins = tuple[Array | float, Array | float]
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Finished:
     errors: Array | None
     safe_proof: bool
     interrupted: bool
+    steepest: dict[str, Steepest]
 
 
 def solve_level(assembled: Discretisation, settings: Settings, listener: Listener, start: Start) -> Finished:
@@ -69,16 +74,23 @@ def solve_level(assembled: Discretisation, settings: Settings, listener: Listene
         done = max(doubt, violation) <= 1 and tol == settings.tol
         remains = 0.0 if done else max(doubt, violation / MOST_TIGHTENED, BARELY)
         safe_proof = found.solution.status == "infeasible" and not found.doubtful_proof
-        best = Finished(
-            found.solution, remains, violation, _errors(run, found, doubt, violation), safe_proof, run.interrupted
-        )
+        findings = found.assessment.findings if found.assessment else {}
+        steepest = {label(assembled.aims[key].stated): own.steepest for key, own in findings.items() if own.steepest}
+        errors = _errors(run, found, doubt, violation)
+        best = Finished(found.solution, remains, violation, errors, safe_proof, run.interrupted, steepest)
         if done or doubt > 1 or violation > MOST_TIGHTENED or found.assessment is None:
             break
-        fields = fields_of(found.solution)
-        price = total(run.comm, assembled.data.mass @ np.abs(fields["multiplier"]))
-        start = Start(fields, price * found.assessment.state_violation, 0.0)
+        fields = run.fields()
+        price = total(run.comm, assembled.data.mass @ np.abs(fields["multiplier"])) * found.assessment.state_violation
+        price += sum(
+            total(run.comm, np.abs(fields[key])) * max(own.excess, 0) for key, own in findings.items() if key in fields
+        )
+        start = Start(fields, price, 0.0)
         if violation > 1:
-            assembled.tighten(*found.assessment.margins)
+            assembled.margins = _widened(assembled.margins, found.assessment.margins, assembled.data.state_bounds)
+            for aim in (aim for aim in assembled.others if isinstance(aim.stated, Limit)):
+                lower = 0 * aim.bounds[1] if aim.stated.is_length or aim.stated.take == "spread" else aim.bounds[0]
+                aim.margins = _widened(aim.margins, findings[aim.key].margins, (lower, aim.bounds[1]))
     assert best is not None
     level = replace(best.solution.levels[-1], linear_systems=systems)
     return replace(best, solution=replace(best.solution, linear_systems=systems, levels=[level], seconds=seconds))
@@ -89,19 +101,29 @@ def _ratios(run: Run, found: Appraisal) -> tuple[float, float]:
     estimate, accuracy = found.solution.estimate, run.settings.accuracy
     if estimate is None or accuracy is None:
         return np.inf, np.inf
-    allowed = allowed_uncertainty(run, estimate.objective, accuracy)
-    return estimate.uncertainty / (allowed or 1e-300), estimate.state_violation / (
-        accuracy * found.state_range or 1e-300
-    )
+    if run.assembled.problem._simulated:
+        return (estimate.state_error or 0.0) / (accuracy * found.state_range or 1e-300), 0.0
+    return estimate.uncertainty / (
+        allowed_uncertainty(run, estimate.objective, accuracy) or 1e-300
+    ), found.breach / accuracy
+
+
+def _widened(margins: Margins, wanted: Margins, bounds: tuple[Array, Array]) -> Margins:
+    """To the `wanted` ones, where that leaves room between the bounds."""
+    lower, upper = (np.maximum(own, more) + np.zeros(len(bounds[0])) for own, more in zip(margins, wanted))
+    room = bounds[1] - bounds[0]
+    share = np.divide(room, 2 * (lower + upper), out=np.ones_like(lower), where=room < 2 * (lower + upper))
+    return share * lower, share * upper
 
 
 def _errors(run: Run, found: Appraisal, doubt: float, violation: float) -> Array | None:
     if found.assessment is None:
         return None
     errors, excess = found.assessment.doubt, found.assessment.excess
+    errors = found.assessment.energies if run.assembled.problem._simulated else errors
     errors = errors / (total(run.comm, errors) or 1.0)
     if doubt < np.inf and violation > 1:
         # While margins can still mend a violation, it draws little refinement.
         weight = min(violation / (MOST_TIGHTENED * doubt if doubt > 1 else 1.0), MOST_WEIGHT)
-        errors = errors + weight * excess**2 / total(run.comm, excess**2)
+        errors = errors + weight * excess**2 / (total(run.comm, excess**2) or 1.0)
     return errors

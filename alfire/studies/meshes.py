@@ -4,13 +4,11 @@ import numpy as np
 
 from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import is_broken
 from alfire.inputs.meshes.refined import Refined, Whole
 from alfire.inputs.meshes.root import Root
 from alfire.model.moving import Mover
 from alfire.model.problem import Problem
 from alfire.studies.marking import halvings
-from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
 # A mesh that comes out too large is tried again with less growth, down to this.
@@ -23,12 +21,12 @@ class Meshes:
     def __init__(self, problem: Problem, forms: Forms) -> None:
         self.first = self.problem = problem
         self.comm, self.dimension = problem.mesh.comm, problem.mesh.topological_dimension
-        if is_broken(problem.mesh):
-            raise InputError("accuracy: a periodic mesh cannot be refined adaptively")
         self.root = Root(problem.mesh)
         self.refined: Refined | None = None
         self.whole = Whole.of(self.root)
         walls = [forms.over_facets(on, forms.test) for on in [*(c.on for c in problem.conditions), *problem.walls]]
+        aims = [*problem.goals, *problem.limits, *problem.probes]
+        walls += [forms.over_facets(aim.boundary, forms.test) for aim in aims if aim.boundary is not None]
         parts = sum(walls, forms.residual + forms.over_control(forms.test)).integrals()
         inner = any(part.integral_type() == "interior_facet" for part in parts)
         self.overlap = self.comm.size > 1 and inner

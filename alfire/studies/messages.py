@@ -4,33 +4,42 @@ import math
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete
+from alfire.core.discrete import Discrete
+from alfire.discretisation.aims import Aim
+from alfire.discretisation.controls import DeviceControls
 from alfire.discretisation.discretisation import Discretisation
 from alfire.solver.verdict import Check, Verdict
-from alfire.support.parallel import Array, largest, peak_position, total
+from alfire.studies.reports import label, point_names, prices_of
+from alfire.support.causes import Cause, Ending
+from alfire.support.parallel import Array, gathered, largest, peak_position, total
 
 FAILURES = {
-    "bound": "the state breaks a bound by {value} at {place}, where {allowed} is allowed",
-    "equation": "the state is {value} from that of its control at {place}, where {allowed} is allowed",
-    "objective": "the control's own state moves the objective by {value}, most at {place}, where {allowed} is allowed",
-    "gap": "the gap is {value}, most of all at {place}, where {allowed} is allowed",
+    "bound": "{subject} by {value}{place}, where {allowed} is allowed",
+    "equation": "the state is {value} from that of its control{place}, where {allowed} is allowed",
+    "objective": "the control's own state moves the objective by {value}, most{place}, where {allowed} is allowed",
+    "gap": "the gap is {value}, most of all{place}, where {allowed} is allowed",
     "residual": "the KKT residual is {value}, where {allowed} is allowed",
 }
-BLAMED = 1e-3  # a total is a cause of infeasibility when it has this share of the proof's weight
-NO_USEFUL_GAP = "without a useful gap"
+ADVICE = {
+    **dict.fromkeys([Cause.INTERRUPTED, Cause.UNFINISHED], "Resume it from its checkpoint"),
+    Cause.NO_ROOM: "Resume it on more machines or a larger one, or use a coarser mesh",
+    Cause.STEP_LIMIT: "Allow more steps, or resume it",
+}
+BLAMED = 1e-3  # a limit or a total is a cause of infeasibility when it has this share of the proof's weight
+NAMED = 6  # of the limits in a conflict, so many are named
 # A looser tolerance is worth advising up to this.
 LOOSEST_ADVICE = 1e-2
 
 
-def message(
-    assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array, cause: str, tol: float
-) -> str:
-    """`excess` is the state's, at all own vertices. `cause` says why the run ended."""
+def conclusion(
+    assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array, ended: Ending | None, tol: float
+) -> tuple[Ending, list[str]]:
+    """With the names of the limits that conflict. `excess` is the state's, at all own vertices."""
     if verdict.status == "infeasible":
-        return "infeasible: " + _infeasible(assembled, discrete, verdict, excess)
+        return _infeasible(assembled, discrete, verdict, excess)
     if verdict.status == "not_converged":
-        return "not converged: " + _undecided(assembled, verdict, cause, tol)
-    remarks, worst = [_converged(assembled, verdict)], largest(assembled.comm, excess)
+        return _undecided(assembled, discrete, verdict, ended, tol), []
+    remarks, worst = [], largest(assembled.comm, excess)
     if assembled.insulated is not None and assembled.insulated.loose.any():
         remarks.append("nothing fixes the state's constant, so its mean is as near to 0 as the bounds allow")
     if assembled.undershoots is not None and worst > 2 * verdict.checks["bound"].allowed:
@@ -39,88 +48,144 @@ def message(
             f"the state passes a bound by {worst:.2g} at {where}. That was let pass as an undershoot of the scheme, "
             "where the mesh does not resolve the flow"
         )
-    return "; ".join(remarks)
+    return Ending(*_converged(assembled, verdict), tuple(remarks)), []
 
 
-def _converged(assembled: Discretisation, verdict: Verdict) -> str:
+def _converged(assembled: Discretisation, verdict: Verdict) -> tuple[Cause, str]:
+    if assembled.problem._simulated:
+        return Cause.SIMULATED, "solved for the given strengths"
     if not assembled.forms.linear:
-        return "converged to a stationary point, which need not be the global optimum"
+        return Cause.STATIONARY, "converged to a stationary point, which need not be the global optimum"
     if verdict.effort < math.inf:
-        return (
-            f"converged {NO_USEFUL_GAP}, since the control has no cost and no bound. Shown instead: no control "
+        return Cause.NO_USEFUL_GAP, (
+            "converged without a useful gap, since the control has no cost and no bound. Shown instead: no control "
             f"with an effort of up to {verdict.effort:.3g} is better by more than "
             f"{max(verdict.checks['gap'].value, 0):.2g}"
         )
-    return "converged"
+    return Cause.OPTIMAL, "converged"
 
 
-def _infeasible(assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array) -> str:
-    comm, points, proof, equation = assembled.comm, assembled.data.points, verdict.proof, assembled.equation
+def unbounded(assembled: Discretisation, ray: Array) -> str:
+    """For controls that gain without end in the direction `ray`."""
+    rising, falling = (largest(assembled.comm, sign * ray) for sign in (1, -1))
+    side, key = "upper" if rising >= falling else "lower", "control"
+    if isinstance(controls := assembled.controls, DeviceControls):
+        number = int(np.flatnonzero(controls.groups == np.abs(gathered(assembled.comm, ray)).argmax())[0])
+        key = assembled.problem.devices[number].key(number + 1)
+    cure = "give that bound, or a budget, a greater beta, or a limit that stops it"
+    return f"{key}.{side}: is missing, and the problem is unbounded: its goals gain without end; {cure}"
+
+
+def _infeasible(
+    assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array
+) -> tuple[Ending, list[str]]:
     if assembled.conflict:
-        return assembled.conflict
-    if proof is None:
-        where = peak_position(comm, assembled.fixed_excess, points)
-        return f"a Dirichlet value breaks a state bound by {verdict.checks['dirichlet'].value:.4g}, at {where}"
-    scope = "every admissible control" + " near the best one found" * (not equation.linear)
-    # The totals that have a part in the proof.
-    weights, problem = discrete.mass * np.abs(verdict.iterate.nu), assembled.problem
-    shares = discrete.sums.of(weights) / total(comm, weights)
-    named = [
-        f"the {name} of {getattr(problem, name):g}" for name, share in zip(discrete.totals, shares) if share > BLAMED
-    ]
-    if named and shares.sum() > 1 - BLAMED:
-        return f"no control within its bounds meets {' and '.join(named)}"
-    if named:
-        fault = "is too small for" if len(named) == 1 and "budget" in named[0] else "cannot be met within"
-        bound = f"{scope} that meets this breaks a state bound by at least {proof.excess * equation.state_unit:.4g}"
-        return (
-            f"{' with '.join(named)} {fault} the state bounds: {bound}, most at {peak_position(comm, excess, points)}"
+        return Ending(Cause.CONFLICT, assembled.conflict), []
+    if verdict.proof is None:
+        return _at_once(assembled, verdict.checks["dirichlet"].value)
+    comm, proof, units, problem = assembled.comm, verdict.proof, discrete.units, assembled.problem
+    fields, where = assembled.fields(discrete, verdict.iterate), peak_position(comm, excess, assembled.data.points)
+    limits = [assembled.aims[limit._key] for limit in problem.all_limits] + assembled.totals
+    weights = {aim: prices_of(assembled, aim, fields) * aim.gain for aim in limits}
+    least = BLAMED * sum(total(comm, own) for own in weights.values())
+    blamed = [aim for aim in limits if total(comm, weights[aim]) > least]
+    totals = [f"the {aim.key} of {getattr(problem, aim.key):g}" for aim in blamed if aim in assembled.totals]
+    scope = "every admissible control" + " near the best one found" * (not discrete.equation.linear)
+    effort = f" with an effort below {proof.effort * units.effort:.2g}" * (proof.effort < math.inf)
+    if any(aim not in [limits[0], *assembled.totals] for aim in blamed):
+        names = [name for aim in blamed if aim not in assembled.totals for name in _names(aim, weights[aim] > least)]
+        easings = [easing for aim in limits for easing in _easings(aim, fields, BLAMED * proof.excess * units.state)]
+        share = min(proof.excess / proof.violation(discrete), 1.0)
+        text = (
+            f"{_listed([*map(repr, names), *totals])} cannot {'all ' * (len(names + totals) > 1)}be kept. It would do "
+            f"to ease {_listed(easings)}; {scope}{effort} needs {share:.0%} of that or more for one of them"
         )
-    if proof.effort < math.inf:
-        scope += f" with an effort below {proof.effort * equation.row_unit:.2g}"
-    return (
-        f"{scope} breaks a state bound by at least {proof.excess * equation.state_unit:.4g}. "
-        f"The best one found breaks it by {largest(comm, excess):.4g}, at {peak_position(comm, excess, points)}"
-    )
+        return Ending(Cause.CONFLICT, text), names
+    broken = f"breaks a state bound by at least {proof.excess * units.state:.4g}"
+    text = f"{scope}{effort} {broken}. The best one found breaks it by {largest(comm, excess):.4g}, at {where}"
+    if totals and limits[0] not in blamed:
+        text = f"no control within its bounds meets {' and '.join(totals)}"
+    elif totals:
+        fault = "is too small for" if [aim.key for aim in blamed[1:]] == ["budget"] else "cannot be met within"
+        text = f"{' with '.join(totals)} {fault} the state bounds: {scope} that meets this {broken}, most at {where}"
+    return Ending(Cause.CONFLICT, text), []
 
 
-def _undecided(assembled: Discretisation, verdict: Verdict, cause: str, tol: float) -> str:
+def _name(aim: Aim) -> str:
+    return "state" if aim.key == "state_bounds" else label(aim.stated)
+
+
+def _names(aim: Aim, chosen: Array) -> list[str]:
+    """Of an entry, or of its `chosen` points."""
+    names = point_names(aim)
+    return [name for name, own in zip(names, gathered(aim.comm, chosen)) if own] if names else [_name(aim)]
+
+
+def _easings(aim: Aim, fields: dict[str, Array], least: float) -> list[str]:
+    """For the rows that are broken by more than `least`, in the state's units."""
+    beyond = aim.beyond(aim.values(fields))
+    names, amounts = point_names(aim), [aim.excess(*beyond)]
+    amounts = gathered(aim.comm, np.maximum(*beyond)).tolist() if names else amounts
+    return [
+        f"{name!r} by {amount:.4g}" for name, amount in zip(names or [_name(aim)], amounts) if amount > least * aim.gain
+    ]
+
+
+def _listed(items: list[str]) -> str:
+    items = items if len(items) <= NAMED + 1 else [*items[:NAMED], f"{len(items) - NAMED} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def _at_once(assembled: Discretisation, worst: float) -> tuple[Ending, list[str]]:
+    """The limits on the state leave no room, between them or at a Dirichlet value."""
+    data, comm, excess = assembled.data, assembled.comm, assembled.fixed_excess
+    there, where = excess == worst, peak_position(comm, excess, data.points)
+    fixed = largest(comm, there & data.fixed)
+    values = data.fixed_state if fixed else sum(data.state_bounds) / 2
+    keys = [
+        key for key, (_, low, high) in data.limited.items() if largest(comm, there & ((values < low) | (values > high)))
+    ]
+    names = [_name(assembled.aims[key]) for key in keys]
+    if not fixed:
+        return Ending(
+            Cause.CONFLICT,
+            f"{_listed(list(map(repr, names)))} overlap: at {where} they would need easing by {2 * worst:.4g}",
+        ), names
+    subject = "a state bound" if keys == ["state_bounds"] else _listed(list(map(repr, names)))
+    text = f"a Dirichlet value breaks {subject} by {worst:.4g}, at {where}"
+    return Ending(Cause.CONFLICT, text), names * (keys != ["state_bounds"])
+
+
+def _undecided(
+    assembled: Discretisation, discrete: Discrete, verdict: Verdict, ended: Ending | None, tol: float
+) -> Ending:
     if assembled.failure:
-        return cause
+        return Ending(Cause.NO_STATE, assembled.failure)
     if verdict.stationary:
         advice = "Check the signs and the units of the sources, or keep the state in range with a bound"
-        return f"the optimum of the equations cannot be real: {verdict.impossibility}. {advice}"
-    failed = [check for check in verdict.checks.values() if not check.passed]
-    texts = {check.name: _failure(assembled, check) for check in failed}
-    broken = [texts.pop("bound")] if "bound" in texts else []
-    return (
-        "; ".join(filter(None, [*broken, verdict.impossibility, cause, *texts.values()]))
-        + ". "
-        + _advice(failed, cause, tol)
-    )
+        text = f"the optimum of the equations cannot be real: {verdict.impossibility}"
+        return Ending(Cause.IMPOSSIBLE_STATE, text, advice=advice)
+    ended, failed = ended or Ending(Cause.STALLED, ""), [check for check in verdict.checks.values() if not check.passed]
+    texts = {check.name: _failure(assembled, discrete, check) for check in failed}
+    parts = [texts.pop("bound", ""), verdict.impossibility, ended.reason, *texts.values()]
+    return Ending(ended.cause, "; ".join(filter(None, parts)), advice=ADVICE.get(ended.cause) or _advice(failed, tol))
 
 
-def _failure(assembled: Discretisation, check: Check) -> str:
-    points = assembled.data.points[assembled.free]
-    place, extras = "", assembled.extras
+def _failure(assembled: Discretisation, discrete: Discrete, check: Check) -> str:
+    comm, subject, place, gain = assembled.comm, "the state breaks a bound", "", 1.0
     if check.where is not None:
         where = np.nan_to_num(check.where)
-        head, ends = extras.tail.head(where), extras.tail.of(where)
-        place = peak_position(assembled.comm, head, points)
-        if ends.max(initial=0) > largest(assembled.comm, head):
-            place = [*(f"device {n + 1}" for n in range(extras.devices)), *(f"the {name}" for name in extras.totals)][
-                ends.argmax()
-            ]
-    return FAILURES[check.name].format(value=f"{check.value:.3g}", allowed=f"{check.allowed:.2g}", place=place)
+        worst = largest(comm, where[discrete.parts[0]])
+        place = " at " + peak_position(comm, where[discrete.parts[0]], assembled.data.points[assembled.free])
+        for aim, parts in assembled.by_aim(discrete, where).items():
+            if (own := largest(comm, np.concatenate(parts))) > worst:
+                worst, place = own, f" in {_name(aim)!r}" * (check.name != "bound")
+                subject, gain = f"{_name(aim)!r} is broken", aim.gain if check.name == "bound" else 1.0
+    value, allowed = f"{check.value * gain:.3g}", f"{check.allowed * gain:.2g}"
+    return FAILURES[check.name].format(subject=subject, value=value, allowed=allowed, place=place)
 
 
-def _advice(failed: list[Check], cause: str, tol: float) -> str:
-    if cause.startswith(("interrupted", "the run had not finished")):
-        return "Resume it from its checkpoint"
-    if "of memory" in cause:
-        return "Resume it on more machines or a larger one, or use a coarser mesh"
-    if cause.startswith("the limit"):
-        return "Allow more steps, or resume it"
+def _advice(failed: list[Check], tol: float) -> str:
     needed = tol * max((abs(check.ratio) for check in failed), default=10.0)
     if needed < LOOSEST_ADVICE:
         return f"Try a tolerance of {10.0 ** math.ceil(math.log10(needed)):g}, which this iterate meets"

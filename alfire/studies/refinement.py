@@ -7,27 +7,33 @@ from time import perf_counter
 import numpy as np
 
 from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.estimate.aims import Steepest
 from alfire.inputs.meshes.refined import Whole
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
 from alfire.outputs import checkpoint
 from alfire.result.solution import Level, Solution
 from alfire.studies import signals
-from alfire.studies.estimates import WARNING
+from alfire.studies.estimates import SINGULAR, STEEP
 from alfire.studies.execution import assemble, keeping
 from alfire.studies.level import LOOSE_SHARE, LOOSEST, Finished, Start, solve_level
 from alfire.studies.listener import Listener
 from alfire.studies.marking import growth_for, rate_of
 from alfire.studies.meshes import Meshes
 from alfire.studies.restarts import brought, can_resume, fingerprint, require_same
-from alfire.studies.run import extras_of, fields_of
+from alfire.studies.run import fields_of
+from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
+from alfire.support.places import place_text
 
 # A proof of infeasibility is final when it stands on two meshes, whose violations differ by less than this share.
 AGREEMENT = 0.25
 # Where the finer model fails, every cell is refined. The run ends when that happens on so many meshes in a row.
 MOST_BLIND = 3
+# A derivative has no limit where, so many cells from an earlier peak, cells so many times smaller still have this share
+# of its growth.
+NEAR, SMALLER, STILL = 3.0, 6.0, 0.6
 
 
 class Refinement:
@@ -43,6 +49,7 @@ class Refinement:
         self.levels: list[Level] = []
         self.seconds = {"solve": 0.0, "estimate": 0.0}
         self.interrupted = False
+        self.steepest: dict[str, list[Steepest]] = {}
 
     def run(self, *, resume: bool) -> Solution:
         if (kind := self.meshes.root.kind) in ("quad", "hexahedron"):
@@ -57,9 +64,12 @@ class Refinement:
             level = self._solve(start)
             solution, mesh = level.solution, self.meshes.arrays()
             if solution.status == "not_converged":
-                cause = f"interrupted by {signals.received(self.comm)}" if self.interrupted else solution.message
-                cause = cause.removeprefix("not converged: ")
-                return self._saved(solution, mesh) if last is None else self._unfinished(*last, cause)
+                text = f"interrupted by {signals.received(self.comm)}" if self.interrupted else solution._ending.text
+                return (
+                    self._saved(solution, mesh)
+                    if last is None
+                    else self._unfinished(*last, solution._ending.cause, text)
+                )
             self.listener.refined(self.levels[-1], solution)
             if level.ratio <= 1 or (
                 level.safe_proof and (level.errors is None or _agree(last[0] if last else None, solution))
@@ -67,16 +77,20 @@ class Refinement:
                 return self._saved(solution, mesh)
             last, blind = (solution, mesh), blind + 1 if level.errors is None else 0
             if blind == MOST_BLIND:
-                return self._unfinished(*last, solution.estimate_message.partition(f"; {WARNING}")[0])
+                return self._unfinished(*last, Cause.NO_ESTIMATE, solution._estimate_parts[0])
+            if text := self._singularity(level.steepest):
+                return self._unfinished(*last, Cause.SINGULAR, text)
             if name := signals.received(self.comm):
                 self.interrupted = True
-                return self._unfinished(*last, f"interrupted by {name}")
-            self._unfinished(*last, "the refinement had not finished")
+                return self._unfinished(*last, Cause.INTERRUPTED, f"interrupted by {name}")
+            self._unfinished(*last, Cause.UNFINISHED, "the refinement had not finished")
             rate = rate_of(self.levels, self.meshes.dimension)
             growth = growth_for(level.ratio, rate)
             fields = self.meshes.refine(level.errors, growth, fields_of(solution), self.settings.max_vertices)
             if fields is None:
-                return self._unfinished(*last, f"the limit of {self.settings.max_vertices} vertices was reached")
+                return self._unfinished(
+                    *last, Cause.VERTEX_LIMIT, f"the limit of {self.settings.max_vertices} vertices was reached"
+                )
             start = self._next_start(level, fields, level.ratio / growth**rate)
 
     def _solve(self, start: Start) -> Finished:
@@ -98,7 +112,7 @@ class Refinement:
         tol = min(LOOSE_SHARE * self.accuracy * expected, LOOSEST) if loosely else 0.0
         return Start(fields, abs(level.solution.objective - estimate.objective) + estimate.uncertainty, tol)
 
-    def _unfinished(self, solution: Solution, mesh: dict[str, Array], cause: str) -> Solution:
+    def _unfinished(self, solution: Solution, mesh: dict[str, Array], cause: Cause, reason: str) -> Solution:
         """A solved mesh that has not reached the accuracy."""
         estimate = solution.estimate
         if solution.status == "infeasible":
@@ -108,8 +122,19 @@ class Refinement:
         else:
             share = estimate.uncertainty / (abs(estimate.objective) or 1.0)
             reached = f"The accuracy reached is {share:.2g}, with a state violation of {estimate.state_violation:.2g}"
-        message = f"not converged: {cause}. The result is that on {solution.levels[-1].vertices} vertices. {reached}"
-        return self._saved(replace(solution, status="not_converged", message=message), mesh)
+        text = f"{reason}. The result is that on {solution.levels[-1].vertices} vertices. {reached}"
+        return self._saved(solution._ended(Ending(cause, text)), mesh)
+
+    def _singularity(self, steepest: dict[str, Steepest]) -> str:
+        """In words, a place where far smaller cells have not resolved a derivative any better."""
+        for name, now in steepest.items():
+            for then in self.steepest.setdefault(name, []):
+                near = np.linalg.norm(np.subtract(now.point, then.point)) < NEAR * then.wide
+                if near and then.wide > SMALLER * now.wide and now.growth > max(STILL * then.growth, STEEP / 2):
+                    where = place_text(now.point, then.wide)
+                    return f"{name!r} keeps growing at {where} as the cells there shrink. {SINGULAR}"
+            self.steepest[name].append(now)
+        return ""
 
     def _saved(self, solution: Solution, mesh: dict[str, Array]) -> Solution:
         if self.folder is not None:
@@ -134,7 +159,7 @@ class Refinement:
             self.assembled = None
         self.levels = saved.levels[:-1]
         distance = saved.estimate.uncertainty if saved.estimate else np.inf
-        return Start(brought(saved, {}, self.meshes.problem.mesh) | extras_of(saved), distance, 0.0)
+        return Start(fields_of(saved) | brought(saved, {}, self.meshes.problem.mesh), distance, 0.0)
 
 
 def _agree(earlier: Solution | None, later: Solution) -> bool:

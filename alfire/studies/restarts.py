@@ -4,21 +4,24 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import perf_counter
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 from mpi4py import MPI
 
+from alfire.core.units import Units
+from alfire.discretisation.aims import Aim
 from alfire.discretisation.discretisation import FIELDS, Discretisation
 from alfire.discretisation.points import centroids, integrate, integrate_each
-from alfire.discretisation.units import Units
+from alfire.model.quantities import Limit
 from alfire.outputs import checkpoint
 from alfire.result.solution import Solution
 from alfire.solver.optimality import residuals
 from alfire.studies.listener import Listener
-from alfire.studies.run import COUNTS, Run, extras_of, petsc_options
+from alfire.studies.run import COUNTS, Run, fields_of, petsc_options
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, anywhere, largest, on_root, total
+from alfire.support.parallel import Array, anywhere, gathered, largest, on_root, roots_share, total
 from alfire.support.simplices import search_tree
 
 # A checkpoint is written when the run has gone on for this many times what the last one cost.
@@ -60,8 +63,8 @@ class Checkpointer:
         run.on_pulse.append(self._pulse)
 
     def _pulse(self, run: Run) -> None:
-        # Under a count, the run that is under way has too many devices on.
-        if run.assembled.problem.count is None and run.comm.bcast(perf_counter() >= self.due):
+        # Under a choice, the run that is under way has too many devices on.
+        if not run.assembled.problem.chooses and run.comm.bcast(perf_counter() >= self.due):
             began = perf_counter()
             self.write(run.solution(), run)
             self.due = perf_counter() + PATIENCE * (perf_counter() - began)
@@ -81,7 +84,7 @@ class Checkpointer:
         require_same(path, self.fingerprint, extra["fingerprint"])
         if saved.schedule != run.settings.schedule:
             raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
-        if run.assembled.problem.count is not None:  # the search keeps nothing, and is made again
+        if run.assembled.problem.chooses:  # the search keeps nothing, and is made again
             return saved
         moved = brought(saved, arrays, run.assembled.problem.mesh)
         _go_on(run, saved, {name: moved.pop(name) for name in FIELDS}, Restart(extra["restart"], moved))
@@ -89,13 +92,24 @@ class Checkpointer:
 
 
 def _restart(run: Run) -> Restart:
+    """The first entries of an array are the vertices'. A few more go among the numbers, as its "extras"."""
     numbers, arrays = run.loop.memory()
-    whole, tail, numbers["extras"] = {}, run.discrete.extras, {}
-    for name, values in (arrays | {"origin": run.discrete.equation.origin}).items():
-        whole[name], numbers["extras"][name] = np.zeros(len(run.assembled.rest)), tail.of(values).tolist()
-        whole[name][run.assembled.free] = tail.head(values)
+    whole, count, numbers["extras"] = {}, len(run.assembled.free), {}
+    for name, values in (arrays | {"origin": run.discrete.equation.origin}).items() if _is_portable(run) else ():
+        whole[name], numbers["extras"][name] = (
+            np.zeros(len(run.assembled.rest)),
+            gathered(run.comm, values[count:]).tolist(),
+        )
+        whole[name][run.assembled.free] = values[:count]
     scaling = {"units": asdict(run.discrete.units), "stretched": run.assembled.stretched}
     return Restart(numbers | scaling | {"tol": run.settings.tol}, whole)
+
+
+def _is_portable(run: Run) -> bool:
+    """Whether the solver's arrays have only vertices and entries of rank 0, which any number of ranks can take up."""
+    few = all(aim.measure.wide or aim.stated.at is not None for aim in run.assembled.others)
+    sub = run.loop.inner.subproblem
+    return few and not (run.assembled.problem.devices or sub.levelled or sub.curved)
 
 
 def _go_on(run: Run, saved: Solution, fields: dict[str, Array], restart: Restart) -> None:
@@ -106,19 +120,27 @@ def _go_on(run: Run, saved: Solution, fields: dict[str, Array], restart: Restart
     run.history = list(saved.history)
     if run.finished:
         return
-    numbers, tail = restart.numbers, run.discrete.extras
-    ends = numbers.get("extras", {})
-    arrays = {
-        name: tail.join(a[run.assembled.free], np.array(ends.get(name, []))) for name, a in restart.arrays.items()
+    numbers, free, more = (
+        restart.numbers,
+        run.assembled.free,
+        int(total(run.comm, len(run.discrete.mass) - len(run.assembled.free))),
+    )
+    ends: dict[str, list[Any]] = {
+        name: numbers.get("extras", {}).get(name, []) if "nu" in name or name == "mu" else [] for name in restart.arrays
     }
+    arrays = {
+        name: np.append(a[free], roots_share(run.comm, np.array(ends[name]))) for name, a in restart.arrays.items()
+    }
+    remembered = _is_portable(run) and len(ends.get("mu", [None] * (more + 1))) == more
     if "units" in numbers:
-        run.reopen(Units(**numbers["units"]), arrays.pop("origin"))
+        origin = arrays.pop("origin", fields["state"][free] if run.history else run.assembled.resting)
+        run.reopen(Units(**numbers["units"]), origin)
     run.earlier = {name: getattr(saved, name) for name in COUNTS}
     loop, units = run.loop, run.discrete.units
-    iterate = run.assembled.iterate(run.discrete, fields | extras_of(saved))
+    iterate = run.assembled.iterate(run.discrete, fields_of(saved) | fields)
     # The first release did not store its units. The parameters, which it stored in both, tell if they are these.
     ratios = [numbers["alpha"] * units.alpha / saved.final_alpha, numbers["rho"] * units.rho / saved.final_rho]
-    if np.allclose(ratios, 1) and numbers.get("stretched", False) == run.assembled.stretched:
+    if remembered and np.allclose(ratios, 1) and numbers.get("stretched", False) == run.assembled.stretched:
         loop.recall(numbers, arrays)
     elif run.history:
         loop.schedule.alpha, loop.schedule.rho = saved.final_alpha / units.alpha, saved.final_rho / units.rho
@@ -150,16 +172,47 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
         "state bounds": [part for bound in data.state_bounds for part in (np.isinf(bound), bound)],
     }
     problem, loads = assembled.problem, data.loads
-    marks = [1 + np.sin(np.arange(count) ** 2.0) ** 2 for count in (len(loads.shapes), len(loads.readings))]
-    parts["devices"] = [loads.untilted @ (marks[0] * np.arctan(part)) for part in (1, *assembled.extras.bounds)]
-    parts["sensors"] = [loads.sensors @ (marks[1] * part) for part in (loads.readings, loads.weights)]
+    bounds = np.reshape([device.bounds for device in problem.devices], (-1, 2)).T
+    parts["devices"] = [
+        (loads.untilted + loads.imposing) @ (_marks(len(loads.shapes)) * np.arctan(part)) for part in (1, *bounds)
+    ]
+    parts["sensors"] = [0 * probe] * 2
+    if (sensors := problem.sensors) is not None:
+        basis = assembled.aims["sensors"].places.basis(forms.space)
+        parts["sensors"] = [basis @ (_marks(len(part)) * part) for part in sensors.arrays(problem.mesh)[1:]]
     found = {"beta": [beta, beta], "alpha": [assembled.problem.alpha] * 2, TRUE_SHAPES: []}
     for name in ("budget", "net", "count"):
         found[name] = [] if (value := getattr(problem, name)) is None else [value, abs(value)]
+    found["goals and limits"] = [x for aim in assembled.others if aim.key != "sensors" for x in _moments(aim)]
+    rules = [
+        [d.cost - 1, d.fixed_cost, d.least, problem.spacing, crc32(str(d.group or "").encode())]
+        for d in problem.devices
+    ]
+    found["devices' rules"] = [
+        x for rule in np.reshape(rules, (-1, 5)).T for x in [float(_marks(len(rule)) @ np.abs(rule))] * 2
+    ]
     for name, arrays in parts.items():
         finite = [np.where(np.isfinite(array), array, 0.0) for array in arrays]
         found[name] = [total(comm, probe @ moment) for array in finite for moment in (array, np.abs(array))]
     return found
+
+
+def _marks(count: int) -> Array:
+    """Weights that tell the entries of a list apart."""
+    return 1 + np.sin(np.arange(count) ** 2.0) ** 2
+
+
+def _moments(aim: Aim) -> list[float]:
+    """Of its kind, and of its values, bounds, target and weights where the state is the probe."""
+    stated, values = aim.stated, aim.measure.values()
+    kind = crc32(repr([getattr(stated, name, None) for name in ("of", "take", "minimise", "maximise")]).encode())
+    data = (
+        aim.bounds
+        if isinstance(stated, Limit)
+        else [aim.target, roots_share(aim.comm, np.ravel(getattr(stated, "weight", 1)))]
+    )
+    parts = [values, *(np.where(np.isfinite(part), part, 0.0) for part in data)]
+    return [kind, 0, *(total(aim.comm, moment) for part in parts for moment in (part, np.abs(part)))]
 
 
 def require_same(path: Path, mine: dict[str, list[float]], theirs: dict[str, list[float]]) -> None:

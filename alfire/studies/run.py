@@ -10,44 +10,45 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.discrete import Iterate
+from alfire.core.discrete import Iterate
+from alfire.core.units import Units
 from alfire.discretisation.discretisation import FIELDS, Discretisation
 from alfire.discretisation.loads import Shape
-from alfire.discretisation.units import Units
 from alfire.linalg.sparse import Defaults
+from alfire.model import refusals
 from alfire.model.devices import Device
 from alfire.model.equation import Boundary, coefficient
 from alfire.model.settings import Settings
 from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import Level, Solution, Step
-from alfire.solver.conversion import converted
 from alfire.solver.gradient import Gradient
-from alfire.solver.optimality import residuals
+from alfire.solver.optimality import completed, residuals
 from alfire.solver.outer import OuterLoop, Report
+from alfire.solver.schedules.rescaling import converted
 from alfire.solver.schedules.routes import Misscaled
-from alfire.solver.verdict import Verdict, allowed_gap, judge_dirichlet
+from alfire.solver.unbounded import endless_ray
+from alfire.solver.verdict import Verdict, allowed_gap, judge, judge_dirichlet
 from alfire.studies import signals
+from alfire.studies.balance import balance
 from alfire.studies.listener import Listener
-from alfire.studies.messages import message
+from alfire.studies.messages import conclusion, unbounded
+from alfire.studies.reports import reports
+from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError, Interrupted
 from alfire.support.heartbeat import heard_by
 from alfire.support.memory import release
-from alfire.support.parallel import Array, largest, total
+from alfire.support.parallel import Array, gathered, largest, roots_share, total
 
 COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", "linear_iterations")
 # A run that changes its units more often than this is chasing an iterate that diverges.
 MOST_RESCALINGS = 4
 
 
-def extras_of(solution: Solution) -> dict[str, Array]:
-    return {
-        "strengths": np.array([d.strength for d in solution.devices]),
-        "prices": np.array([*solution.prices.values()]),
-    }
-
-
 def fields_of(solution: Solution) -> dict[str, Array]:
-    return {name: getattr(solution, name).dat.data_ro for name in FIELDS} | extras_of(solution)
+    """As `Discretisation.fields` gives them, as far as a Solution has them."""
+    comm, strengths = solution.mesh.comm, np.array([device.strength for device in solution.devices])
+    prices = {name: roots_share(comm, np.array([price])) for name, price in solution.prices.items()}
+    return {name: getattr(solution, name).dat.data_ro for name in FIELDS} | prices | {"strengths": strengths}
 
 
 def _solved(devices: Sequence[Device], shapes: list[Shape], strengths: Array) -> list[SolvedDevice]:
@@ -79,21 +80,26 @@ class Run:
         settings: Settings,
         beta: float,
         listener: Listener,
-        switched_off: Array | bool = False,
+        box: Array | None = None,
     ) -> None:
         self.assembled, self.settings, self.beta, self.comm = assembled, settings, beta, assembled.comm
         self.listener, self.interrupted = listener, False
         self.on_pulse: list[Callable[[Run], object]] = []
         self.history: list[Step] = []
-        self.switched_off = switched_off  # which devices are
+        self.box = box  # the bounds of the chosen devices, and 0 for the others
         self.earlier = self.final_counts = dict.fromkeys(COUNTS, 0)
         self._open(None, None)
-        self.cause = assembled.failure or "the run had not finished"
-        self.loop.known = judge_dirichlet(self.discrete, assembled.fixed_excess, settings.tol)
+        self.ending: Ending | None = Ending(Cause.UNFINISHED, "the run had not finished")
+        if not assembled.problem._simulated:
+            self.loop.known = judge_dirichlet(self.discrete, assembled.fixed_excess, settings.tol)
         if assembled.conflict:
             self.loop.known = Verdict("infeasible", self.discrete.rest(), {})
         if assembled.failure and not self.loop.known:
             self.loop.known = Verdict("not_converged", self.discrete.rest(), {})
+        if assembled.problem._simulated and not self.loop.known:
+            with petsc_options(settings):
+                self.loop.known = judge(self.discrete, completed(self.discrete, self.discrete.rest()), settings)
+            self.ending = Ending(Cause.STALLED, "the equation was not solved closely enough")
         self.finished = self.loop.known is not None
         self.began = perf_counter()
         self.setup_seconds = self.began - listener.started
@@ -101,16 +107,15 @@ class Run:
     def _open(self, units: Units | None, origin: Array | None) -> None:
         """Set up the outer loop in these units, by default those that the problem's data suggest."""
         with petsc_options(self.settings):
-            self.discrete = self.assembled.discrete(self.beta, units, origin, self.switched_off)
+            self.discrete = self.assembled.discrete(self.beta, units, origin, self.box)
             self.loop = OuterLoop(self.discrete, self.settings, self.assembled.prefix, self._report, self._pulse)
         if self.settings.start == "gradient":
-            if self.discrete.extras.count or self.discrete.readings or self.assembled.insulated:
-                raise InputError(
-                    "start: the gradient start does not take devices, totals, sensors or an insulated body"
-                )
-            from alfire.solver.tape import Reduced
+            refusals.check(
+                self.assembled.problem, self.settings, *[refusals.INSULATED] * bool(self.assembled.insulated)
+            )
+            from alfire.solver.tape import Taped
 
-            self.loop.inner.gradient = Gradient(Reduced(self.assembled, self.discrete))
+            self.loop.inner.gradient = Gradient(Taped(self.assembled, self.discrete))
         system = self.discrete.system  # a sweep's earlier solves may have used it
         system.systems = system.iterations = 0
 
@@ -122,9 +127,9 @@ class Run:
         self._open(units, origin)
         self.loop.steps = steps
 
-    def successor(self, settings: Settings | None = None, switched_off: Array | bool = False) -> "Run":
+    def successor(self, settings: Settings | None = None, box: Array | None = None) -> "Run":
         """Another solve of the same assembly, which carries on this one's counts and times."""
-        run = Run(self.assembled, settings or self.settings, self.beta, self.listener, switched_off)
+        run = Run(self.assembled, settings or self.settings, self.beta, self.listener, box)
         run.earlier, run.on_pulse, run.interrupted = self.final_counts, self.on_pulse, self.interrupted
         run.began, run.setup_seconds = self.began, self.setup_seconds
         return run
@@ -145,10 +150,11 @@ class Run:
                     np.errstate(over="ignore", invalid="ignore"),
                     heard_by(self.check_signals),
                 ):
-                    self.cause, self.finished = self.loop.run(), True
+                    self.ending, self.finished = self.loop.run(), True
                 break
             except Misscaled as wish:
                 units, origin = wish.units, wish.origin
+            self._require_floor(self.loop.latest())
             memory = converted(*self.loop.memory(), self.discrete.units, units, origin)
             self.reopen(units, self.discrete.equation.origin + origin * self.discrete.units.state)
             self.loop.recall(*memory)
@@ -156,7 +162,18 @@ class Run:
             self.loop.schedule.may_rescale = rescalings < MOST_RESCALINGS
         self.loop.inner.newton.close()
         self.final_counts = self.counts()  # the next run on this assembly resets the linear solver's
+        if self.discrete.sloped and self.loop.verdict().status == "not_converged":
+            self._require_floor(self.loop.latest())
         return self.solution()
+
+    def _require_floor(self, iterate: Iterate) -> None:
+        with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
+            if (ray := endless_ray(self.discrete, iterate)) is not None:
+                raise InputError(unbounded(self.assembled, ray))
+
+    def fields(self) -> dict[str, Array]:
+        """Of the best iterate."""
+        return self.assembled.fields(self.discrete, self.loop.verdict().iterate)
 
     def allowed_error(self, objective: float, share: float) -> float:
         """That `share` of an objective, with the floor that the gap has near 0."""
@@ -195,17 +212,25 @@ class Run:
 
     def _objective(self, iterate: Iterate) -> float:
         """Its constant term may round an exact fit to just below 0."""
-        return max(self.discrete.objective(iterate.y, iterate.u), 0.0) * self.discrete.units.objective
+        least = -np.inf if self.discrete.sloped else 0.0
+        return max(self.discrete.objective(iterate.y, iterate.u), least) * self.discrete.units.objective
 
     def _violation(self, iterate: Iterate) -> float:
-        return largest(self.comm, self._excess(iterate))
+        """Of all limits on the state."""
+        excesses = self.assembled.by_aim(self.discrete, self.discrete.excess(iterate.y, iterate.u))
+        others = [
+            own * self.discrete.units.state
+            for aim, (own, *_) in excesses.items()
+            if aim in self.assembled.others and aim.stated.of == "state"
+        ]
+        return largest(self.comm, np.abs(np.concatenate([self._excess(iterate), *others])))
 
     def _excess(self, iterate: Iterate) -> Array:
         """How far the state is beyond its bounds at each own vertex, those with a Dirichlet value too."""
         assembled, discrete = self.assembled, self.discrete
         excess, free = assembled.fixed_excess.copy(), assembled.free
-        excess[free] = np.abs(discrete.extras.head(discrete.excess(iterate.y))) * discrete.units.state
-        if assembled.undershoots is not None:  # the solver's bounds have given way
+        excess[free] = np.maximum(excess[free], np.abs(discrete.bounds.excess(iterate.y)) * discrete.units.state)
+        if assembled.undershoots is not None or assembled.problem._simulated:  # the solver's bounds have given way
             state = assembled.fields(discrete, iterate)["state"]
             excess = np.abs(state - np.clip(state, *assembled.kept_bounds))
         return excess
@@ -236,8 +261,9 @@ class Run:
         gap = verdict.gap if at is None and verdict.status != "infeasible" else np.inf
         objective = self._objective(iterate)
         fields = assembled.fields(discrete, iterate)
-        square = total(self.comm, data.observed @ (fields["state"] - data.target) ** 2) + 2 * data.remainder
-        square += 2 * discrete.sensed(iterate.y) * units.objective
+        squares = total(self.comm, data.observed @ (fields["state"] - data.target) ** 2) / 2 + data.remainder
+        terms = zip(discrete.terms, discrete.values(iterate.y, iterate.u))
+        squares += units.objective * sum(term.cost(values) for term, values in terms if not term.slope)
         control_data = dict(zip(("weight", "lower", "upper"), (data.coupling, *data.control_bounds)))
         control_data |= {
             "acting": data.coupling / data.mass,
@@ -246,21 +272,29 @@ class Run:
         }
         if assembled.equation.stencil.tilted:
             control_data["adjoint"] = assembled.adjoint_at_controls(fields["adjoint"])
-        problem, extras = assembled.problem, assembled.extras
+        problem, devices = assembled.problem, _solved(assembled.problem.devices, data.loads.shapes, fields["strengths"])
+        ending, conflict = conclusion(
+            assembled, discrete, verdict, self._excess(verdict.iterate), self.ending, self.settings.tol
+        )
         return Solution(
             **{name: assembled.function(name, fields[name]) for name in FIELDS},
-            devices=_solved(problem.devices, data.loads.shapes, fields["strengths"]),
-            prices=dict(zip(extras.totals, fields["prices"].tolist())),
+            devices=devices,
+            **reports(assembled, fields),
+            balance=balance(assembled, fields, [d.name for d in devices]) if problem._simulated else [],
+            conflict=conflict,
+            prices={aim.key: float(gathered(self.comm, fields[aim.key])[0]) for aim in assembled.totals},
             sensors=[] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
             **self.counts(),
             status=verdict.status,
-            message=message(assembled, discrete, verdict, self._excess(verdict.iterate), self.cause, self.settings.tol),
+            message=ending.message,
+            cause=ending.cause,
+            _ending=ending,
             objective=objective,
             lower_bound=objective - gap if np.isfinite(gap) else None,
             gap=gap if np.isfinite(gap) else None,
             kkt_residual=residuals(discrete, iterate, self.loop.units).total,
             state_violation=self._violation(iterate),
-            tracking_error=max(square, 0.0) ** 0.5,
+            tracking_error=max(2 * squares, 0.0) ** 0.5,
             beta=self.beta,
             schedule=self.settings.schedule,
             final_alpha=schedule.alpha * units.alpha,
@@ -284,9 +318,8 @@ class Run:
         iterate = self.assembled.iterate(self.discrete, fields)
         self.loop.schedule.start_near(self.loop.inner, iterate, distance / self.discrete.units.objective)
 
-    def warm_start(self, previous: Solution) -> None:
+    def warm_start(self, fields: dict[str, Array], last: Step) -> None:
         """Try Newton's method from the optimum of a nearby problem before anything else."""
-        units, last = self.discrete.units, previous.history[-1]
-        iterate = self.assembled.iterate(self.discrete, fields_of(previous))
+        units, iterate = self.discrete.units, self.assembled.iterate(self.discrete, fields)
         if self.loop.schedule.warm_start(last.alpha / units.alpha, last.rho / units.rho, iterate.nu):
             self.loop.last = iterate

@@ -1,15 +1,19 @@
-"""A problem with a `count`: the choice of its devices, and then the usual solve with those."""
+"""A problem that chooses among its devices: that choice, and then the usual solve with those."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from alfire.core.controls import Rules
+from alfire.discretisation.controls import DeviceControls
 from alfire.result.solution import Solution
-from alfire.solver.verdict import allowed_gap
 from alfire.studies.listener import Standing
 from alfire.studies.run import Run, petsc_options
+from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError
+from alfire.support.parallel import Array, gathered
 
 # The search and the last solve share the allowed gap.
 SEARCH_SHARE = 0.3
@@ -20,23 +24,20 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
 
     That can only take a verdict of "converged" away.
     """
-    from alfire.solver.choice.program import Program
-    from alfire.solver.choice.search import Search
+    from alfire.solver.devices.program import Program
+    from alfire.solver.devices.search import Search
 
-    assembled, count, tol = run.assembled, run.assembled.problem.count, run.settings.tol
-    assert count is not None
-    if (always := np.count_nonzero(assembled.extras.rest)) > count:
-        raise InputError(f"count: is {count}, but the bounds of {always} devices keep them on")
+    controls, tol = cast(DeviceControls, run.assembled.controls), run.settings.tol
+    _check(controls, controls.rules(run.discrete.units))
     relaxed = run.solve()
-    if relaxed.status != "converged" or len(relaxed.actuators) <= count:
-        return run, lambda solution: solution
     discrete, iterate, unit = run.discrete, run.loop.verdict().iterate, run.discrete.units.objective
-    tolerance, gap = (
-        SEARCH_SHARE * tol * discrete.state_scale(iterate.y),
-        SEARCH_SHARE * allowed_gap(discrete, iterate, tol),
-    )
+    rules, amounts = controls.rules(discrete.units), gathered(run.comm, discrete.control.weights * iterate.u)
+    if relaxed.status != "converged" or (
+        rules.are_kept(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
+    ):
+        return run, lambda solution: solution
     with petsc_options(run.settings):
-        program = Program(discrete, assembled.responses, iterate, tolerance, gap)
+        program = Program(discrete, iterate, tol, SEARCH_SHARE)
     least = -np.inf if relaxed.lower_bound is None else relaxed.lower_bound
 
     def pulse() -> None:
@@ -44,41 +45,54 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         best = np.inf if search.best is None else unit * search.best.value
         run.listener.searching(Standing(best, max(unit * search.bound, least), program.solves, "nodes"))
 
-    search = Search(program, count, gap, run.settings.max_nodes, pulse)
+    search = Search(program, rules, run.settings.max_nodes, pulse)
     search.run()
-    strengths = np.array([device.strength for device in relaxed.devices])
-    kept = np.argsort(-np.abs(strengths) - 1e300 * (assembled.extras.rest != 0))[:count]
-    chosen = np.isin(np.arange(len(strengths)), kept) if search.best is None else search.best.strengths != 0
-    last = run.successor(replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), ~chosen)
+    chosen = (
+        _strongest(amounts, controls.always_on, rules) if search.best is None else search.best.unknowns[: len(amounts)]
+    )
+    last = run.successor(replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), controls.box_of(chosen))
+    subject, bound = (
+        f"{rules.count} of the {len(amounts)} devices" if rules.only_count else "devices",
+        max(unit * search.bound, least),
+    )
 
     def conclude(solution: Solution) -> Solution:
-        subject, bound = (
-            f"{count} of the {len(chosen)} devices",
-            max(unit * search.bound, least),
-        )
+        ending = solution._ending
         if solution.status == "infeasible":
             proved = search.bound == np.inf and discrete.equation.linear
-            lead = (
-                f"infeasible: no {subject} keep the bounds"
-                if proved
-                else f"not converged: no {subject} were found that keep the bounds"
+            which = subject if rules.only_count else "devices that may be on together"
+            text = (
+                f"no {which} {'were found that ' * (not proved)}keep the bounds. With the strongest ones, {ending.text}"
             )
-            detail = f"{lead}. With the strongest ones, {solution.message.removeprefix('infeasible: ')}"
-            return replace(
-                solution, status="infeasible" if proved else "not_converged", message=detail, lower_bound=None, gap=None
+            return solution._ended(
+                Ending(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
             )
         if not discrete.equation.linear:
-            return replace(
-                solution, message=f"{solution.message}; the {subject} were chosen on the linearised equation"
-            )
+            remark = f"the {subject} were chosen on the linearised equation"
+            return solution._ended(replace(ending, remarks=(*ending.remarks, remark)))
         gap = solution.objective - bound
         solution = replace(solution, lower_bound=bound, gap=gap)
         if solution.status != "converged" or abs(gap) <= last.allowed_error(solution.objective, tol):
             return solution
-        cause = search.cause or "some choices could not be solved"
-        text = (
-            f"not converged: {cause}. These {subject} are the best found, and another choice may be better by {gap:.3g}"
-        )
-        return replace(solution, status="not_converged", message=text)
+        ending = search.ending or Ending(Cause.STALLED, "some choices could not be solved")
+        text = f"{ending.reason}. These {subject} are the best found, and another choice may be better by {gap:.3g}"
+        return solution._ended(replace(ending, reason=text))
 
     return last, conclude
+
+
+def _check(controls: DeviceControls, rules: Rules) -> None:
+    always = np.flatnonzero(controls.always_on)
+    if len(always) > rules.count:
+        raise InputError(f"count: is {rules.count}, but the bounds of {len(always)} devices keep them on")
+    if rules.clashes[np.ix_(always, always)].any():
+        raise InputError("spacing: two devices whose bounds keep them on lie closer than that")
+
+
+def _strongest(amounts: Array, always_on: Array, rules: Rules) -> Array:
+    """The signs of a choice that keeps the rules, for want of one that keeps the limits."""
+    chosen = np.zeros(len(amounts))
+    for device in np.argsort(-np.abs(amounts) - 1e300 * always_on):
+        if np.count_nonzero(chosen) < rules.count and not chosen[rules.clashes[device]].any():
+            chosen[device] = np.sign(amounts[device]) or 1.0 * rules.only_count
+    return chosen

@@ -15,6 +15,7 @@ from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
 from alfire.support.errors import Mistakes
+from alfire.support.parallel import Array
 
 
 def sweep(
@@ -42,7 +43,7 @@ def sweep(
     solutions: list[Solution] = []
     assembled = assemble(problem, settings) if settings.accuracy is None else None
     # On one mesh each solve starts from the one before, until such a start fails: that costs a few Newton steps.
-    helps = True
+    helps, fields = True, dict[str, Array]()
     resumed = [beta_folder(folder, beta) for beta in values] if folder and resume else []
     with keeping(problem.mesh.comm, folder, resumed):
         for beta in values:
@@ -53,10 +54,16 @@ def sweep(
                 solutions.append(study.run(resume=resume))
             else:
                 study = Run(assembled, settings, beta, listener)
-                if warm := helps and bool(solutions) and solutions[-1].status == "converged":
-                    study.warm_start(solutions[-1])
+                if (
+                    warm := helps
+                    and bool(solutions)
+                    and solutions[-1].status == "converged"
+                    and bool(solutions[-1].history)
+                ):
+                    study.warm_start(fields, solutions[-1].history[-1])
                 study, solution = execute(study, own, resume=resume)
                 solutions.append(solution)
+                fields = study.fields()
                 helps = helps and not (warm and solutions[-1].interior_steps)
             listener.finished(solutions[-1])
             if study.interrupted:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+from alfire.support.causes import Cause
+
 
 class AlfireError(Exception):
     """The base of alfire's exceptions."""
@@ -29,13 +31,19 @@ class Breakdown(Exception):
 class Halt(Exception):
     """The run must end at once, with its best iterate. It never leaves the package."""
 
+    cause: Cause
+
 
 class Interrupted(Halt):
     """By a signal."""
 
+    cause = Cause.INTERRUPTED
+
 
 class NoRoom(Halt):
     """What comes next would not fit into the memory."""
+
+    cause = Cause.NO_ROOM
 
 
 class Mistakes:

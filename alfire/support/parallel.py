@@ -65,3 +65,13 @@ def on_root(comm: MPI.Comm, work: Callable[[], T], *, share: bool = True) -> T:
     if shared is not None:
         raise failure or shared
     return comm.bcast(result) if share else result
+
+
+def gathered(comm: MPI.Comm, values: Array) -> Array:
+    """All ranks' own entries, on every rank."""
+    return values if comm.size == 1 else np.concatenate(comm.allgather(values))
+
+
+def roots_share(comm: MPI.Comm, values: Array) -> Array:
+    """Of a few values that every rank has and rank 0 owns: this rank's own."""
+    return values if comm.rank == 0 else values[:0]

@@ -88,7 +88,9 @@ def test_multigrid_carries_only_a_shell_of_a_stiff_volume(name):
 def test_the_middle_of_a_contact_is_not_carried():
     discrete = Discretisation(examples.build("contact_volume", 24)).discrete(0.0)
     depth = 0.4 - np.abs(discrete.equation.stencil.points - 0.5).max(axis=1)
-    discrete.system.update(discrete.mass * np.where(depth > 0, 1e8, 1), discrete.mass * (np.abs(depth) < 0.03) * 1e8)
+    discrete.system.update(
+        discrete.bounds.mass * np.where(depth > 0, 1e8, 1), discrete.mass * (np.abs(depth) < 0.03) * 1e8
+    )
     hard = discrete.system.backend.descents[0].hard
     assert peak(hard[depth > 0.1] * 1.0) == 0 and peak(~hard[np.abs(depth) < 0.03] * 1.0) == 0
 

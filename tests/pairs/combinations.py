@@ -10,6 +10,7 @@ FEATURES = {
     "totals": ["no total", "budget", "net"],
     "sensors": ["no sensors", "sensors"],
     "regions": ["no regions", "regions"],
+    "quantity": ["no quantity", "gradient limit", "peak goal", "mean limit"],
     "command": ["solve", "sweep", "place"],
     "error": ["no estimate", "estimate", "accuracy"],
     "ranks": [1, 2, 3],
@@ -17,16 +18,14 @@ FEATURES = {
 # The pairs that alfire refuses, and the words in which it does.
 REFUSED = {
     **{("revolved", cells): "axisymmetric: needs a 2D mesh" for cells in ("intervals", "tetrahedra", "hexahedra")},
-    **{("place", control): "`place` finds the devices itself" for control in ("devices", "count")},
-    ("place", "value"): "`place` puts fluxes on a wall, not Dirichlet values",
-    ("place", "insulated"): "`place` does not take an insulated body",
-    ("place", "revolved"): "`place` does not take a body of revolution",
+    **{("place", control): "`place` does not take devices" for control in ("devices", "count")},
+    ("place", "value"): "`place` does not take Dirichlet values",
 }
 
 
 # What each of these adds to a combination's seconds, roughly. Most of it is compiling.
 COSTS = {"hexahedra": 4, "quadrilaterals": 2, "tetrahedra": 1, "estimate": 4, "accuracy": 6, "place": 2, "sweep": 1}
-COSTS |= {2: 2, 3: 3, "regions": 1}
+COSTS |= {2: 2, 3: 3, "regions": 1, "gradient limit": 2}
 
 
 def pairs_of(values):

@@ -1,13 +1,15 @@
 """Every pair of features either agrees with an independent model, or is refused by name."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import refute
 from combinations import FEATURES, REFUSED, allowed_pairs, covering, pairs_of
 from helpers import WORLD, long
-from twins import BETA, Twins
+from stress_quantities import of_wishes
+from twins import BETA, Twins, best
 
 import alfire
 
@@ -15,8 +17,8 @@ import alfire
 COMBINATIONS = [features for features in covering() if WORLD.size in (1, features[-1])]
 # Their kernels take a minute to compile, so the covering avoids them.
 DEAR = [
-    ("hexahedra", "streamline", "field", "net", "sensors", "regions", "solve", "estimate", 1),
-    ("quadrilaterals", "revolved", "flux", "no total", "sensors", "no regions", "sweep", "accuracy", 1),
+    ("hexahedra", "streamline", "field", "net", "sensors", "regions", "no quantity", "solve", "estimate", 1),
+    ("quadrilaterals", "revolved", "flux", "no total", "sensors", "no regions", "peak goal", "sweep", "accuracy", 1),
 ]
 
 
@@ -61,7 +63,12 @@ def test_a_combination_agrees_with_the_model(features):
         centres = np.array([device.centre for device in solution.devices]) if twins.has("place") else None
         answer = twins.answer(solution, elements)
         program = twins.program(elements, answer.u, beta=solution.beta, centres=centres)
-        assert refute.of_optimum(program, answer, slack=accuracy) == refute.Finding("", confirmed=True)
+        check = (
+            partial(of_wishes, program, wishes)
+            if (wishes := twins.wishes(elements))
+            else partial(refute.of_optimum, program)
+        )
+        assert check(answer, slack=accuracy) == refute.Finding("", confirmed=True)
     if twins.has("place"):
         assert twins.has("radiating") or solution.lower_bound <= solution.objective * (1 + refute.ALLOWED)
     if twins.has("estimate") and solution.estimate is None:
@@ -69,7 +76,8 @@ def test_a_combination_agrees_with_the_model(features):
     elif twins.has("estimate"):
         # The model on a mesh twice as fine is taken to be nearer to the truth than to this mesh.
         finer = twins.program(twins.elements(finer=2), None, centres=centres, scheme="streamline")
-        truth = refute.least_objective(finer, np.zeros(len(finer.load)))[0]
+        wishes = twins.wishes(twins.elements(finer=2))
+        truth = (best(finer, wishes) if wishes else refute.least_objective(finer, np.zeros(len(finer.load))))[0]
         assert abs(solution.estimate.objective - truth) <= solution.estimate.uncertainty + abs(
             truth - solution.objective
         )

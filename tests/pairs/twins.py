@@ -1,11 +1,14 @@
 """One combination of features on a tiny mesh, stated twice: for alfire, and for the independent model."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from reference_elements import Elements
 from refute import Answer
 from stress_problems import lattice, unit_mesh
+from stress_quantities import Wish, field_rows, objective, optimum
 from stress_reference import Program, radiating
 
 import alfire
@@ -18,8 +21,19 @@ COUNTS = {
     "hexahedra": (4, 2, 2),
 }
 AMBIENT, SOURCE, BETA, WALL = 300.0, -0.2, 1e-2, 2
+QUANTITIES = {
+    "gradient limit": {"of": "gradient", "upper": 1e3},
+    "peak goal": {"minimise": "max", "weight": 0.1},
+    "mean limit": {"take": "mean", "upper": 1e3},
+}
 SLABS = 4  # across x, each a device
 SENSORS = np.array([[0.31, 0.62, 0.43], [0.83, 0.21, 0.58]]), np.array([0.9, 1.6]), np.array([0.2, 0.1])
+
+
+def best(program, wishes):
+    """Clarabel's objective, state and control, over every choice of devices."""
+    found = filter(None, (optimum(choice, wishes) for choice in program.choices()))
+    return min(((objective(program, wishes, *own), *own) for own in found), key=lambda own: own[0])
 
 
 class Twins:
@@ -34,6 +48,7 @@ class Twins:
         self.ambient = 0.0 if self.has("value") else AMBIENT
         self.bounds, self.upper, self.totals = (-1.0, 40.0), np.inf, {}
         self.count = 2 if self.has("count") else None
+        self.keys = next((dict(keys, name="w0") for name, keys in QUANTITIES.items() if self.has(name)), None)
 
     def bind(self):
         """Set the totals and the state bound from the model's own optimum without them, so that they bind."""
@@ -49,7 +64,23 @@ class Twins:
         # A point's state has no limit under refinement, and two points may not keep the field's bound at its net.
         if not (self.has("place") and (self.has("accuracy") or self.has("net"))):
             self.upper = 0.93 * program.state(u)[self._bounded(self.elements())].max()
+        if self.keys and "upper" in self.keys and not (self.has("place") and (self.has("accuracy") or self.has("net"))):
+            self._bind_limit()
         return self
+
+    def _bind_limit(self):
+        """Between what the optimum has, and what one has that pays dearly for the quantity."""
+        program, (limit,) = self.program(self.elements(), None), self.wishes(self.elements())
+        goal = replace(limit, keys={"minimise": self.keys.get("take", "max"), "weight": 10.0})
+        free, least = (np.max(limit.at(*best(program, wishes)[1:])) for wishes in ([], [goal]))
+        self.keys["upper"] = float(0.8 * free + 0.2 * least + 1e-3)
+
+    def wishes(self, elements):
+        if self.keys is None:
+            return []
+        kind = self.keys.get("of", "state")
+        rows = field_rows(elements, kind, 1.0, np.zeros(0))
+        return [Wish(self.keys, *rows, kind == "gradient", self.ambient * (kind == "state"))]
 
     def elements(self, finer=1):
         points, cells = lattice(tuple(finer * count for count in self.counts), self.bricks)
@@ -126,6 +157,10 @@ class Twins:
             acting = {"devices": [alfire.Device(**shape, lower=lower, upper=upper) for shape in shapes]}
         if self.has("sensors"):
             acting["sensors"] = alfire.Sensors(SENSORS[0][:, : self.d], SENSORS[1] + ambient, SENSORS[2])
+        if self.keys is not None:
+            acting |= (
+                {"limits": alfire.Limit(**self.keys)} if "upper" in self.keys else {"goals": alfire.Goal(**self.keys)}
+            )
         scheme = "upwind" if self.has("upwind") else "streamline"
         return alfire.Problem(
             mesh,

@@ -1,22 +1,14 @@
 """How the finer model's state keeps its bounds, between the vertices too."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
+from functools import reduce
 
-import firedrake as fd
 import numpy as np
 
 from alfire.discretisation.estimate.finer import FinerModel
-from alfire.model import tags
-from alfire.model.edges import has_edges, settled
-from alfire.model.equation import coefficient
-from alfire.support.aliases import Field
-from alfire.support.elements import basis, broken_space, greatest_at_nodes, own_cells, reference_nodes, with_halo
-from alfire.support.parallel import Array
-
-# Each cell is tried at the nodes of this degree. They find at least 15/16 of a parabola's overshoot.
-LATTICE = 4
+from alfire.discretisation.estimate.lattice import STATE_DEGREE, Lattice
+from alfire.support.elements import greatest_at_nodes, with_halo
+from alfire.support.parallel import Array, largest
 
 
 @dataclass(frozen=True)
@@ -34,34 +26,18 @@ class Excess:
 
 
 class Bounds:
-    def __init__(self, model: FinerModel) -> None:
-        self.model, problem, data = model, model.problem, model.assembled.data
-        self.lattice = broken_space(model.mesh, LATTICE, variant="equispaced")
-        self.weights = basis(model.space, reference_nodes(self.lattice)).T
-        self.corners = own_cells(model.linear_space)
-        self.limits = [
-            None if bound is None else self._sampled(bound, tighter)
-            for bound, tighter in zip(problem.state_bounds, (np.fmax, np.fmin))
-        ]
-        self.inside: Array | bool = True
-        if problem.state_region is not None:
-            inside = self._sampled(tags.indicator(model.mesh, problem.state_region), np.fmax) > 0.5
-            closed = (with_halo(model.linear_space, data.bounded) > 0)[self.corners].all(axis=1)
-            self.inside = inside | (closed & inside.any(axis=1))[:, None]  # a region includes its edge
+    """`limits` has each limit on the state at the vertices by its key: its lower and its upper bound on the lattice."""
 
-    def _sampled(self, field: Field, choose: Callable[[Array, Array], Array]) -> Array:
-        """On the edge of a condition, `choose` takes one of the two values."""
-        if isinstance(field, Real):
-            return np.array([[float(field)]])
-        if isinstance(field, fd.Function) and field.ufl_element().embedded_superdegree == 0 and field.cell_node_map():
-            return field.dat.data_ro_with_halos[own_cells(field.function_space())]
-        mesh = self.model.mesh
-        expression, values = coefficient(mesh, field), fd.Function(self.lattice)
-        sides = [
-            values.interpolate(settled(mesh, expression, edge=edge)).dat.data_ro_with_halos[own_cells(self.lattice)]
-            for edge in (True, False)[: 1 + has_edges(expression)]
-        ]
-        return choose(sides[0], sides[-1])
+    def __init__(self, model: FinerModel) -> None:
+        self.model, limited, self.lattice = model, model.assembled.data.limited, Lattice(model, STATE_DEGREE)
+        self.corners, self.limits = self.lattice.corners, {}
+        for limit in (limit for limit in model.problem.all_limits if limit._key in limited):
+            inside = self.lattice.inside(limit, limited[limit._key][0])
+            self.limits[limit._key] = [
+                np.array([[far]]) if bound is None else np.where(inside, self.lattice.sampled(bound, tighter), far)
+                for bound, tighter, far in [(limit.lower, np.fmax, -np.inf), (limit.upper, np.fmin, np.inf)]
+            ]
+        self.worst: dict[str, float] = {}  # each one's excess at the last state
 
     def excesses(self, finer: Array, state: Array, envelope: tuple[Array, Array] | None) -> list[Excess]:
         """For the lower and the upper bound, from the finer state and that at the vertices.
@@ -69,16 +45,18 @@ class Bounds:
         What lies outside an `envelope` at the vertices is an undershoot of the streamline method, and does not count.
         """
         model, space, found = self.model, self.model.linear_space, []
-        nodal, vertices = with_halo(model.space, finer)[own_cells(model.space)], model.at_vertices(finer)
-        samples = nodal @ self.weights
+        samples, vertices = self.lattice.state(finer), model.at_vertices(finer)
         if envelope is not None:
             floor, ceiling = (with_halo(space, side)[self.corners] for side in envelope)
             samples = np.clip(samples, floor.min(axis=1, keepdims=True), ceiling.max(axis=1, keepdims=True))
             vertices, state = np.clip(vertices, *envelope), np.clip(state, *envelope)
-        for sign, limit, bound in zip((-1, 1), self.limits, model.assembled.data.state_bounds):
-            in_cells = np.full(len(nodal), -np.inf)
-            if limit is not None:
-                in_cells = np.fmax.reduce(np.where(self.inside, sign * (samples - limit), -np.inf), axis=1)
+        by_limit = {
+            key: [np.fmax.reduce(sign * (samples - limit), axis=1) for sign, limit in zip((-1, 1), pair)]
+            for key, pair in self.limits.items()
+        }
+        self.worst = {key: largest(model.comm, np.fmax(*pair), -np.inf) for key, pair in by_limit.items()}
+        for sign, own, bound in zip((-1, 1), zip(*by_limit.values()), model.assembled.data.state_bounds):
+            in_cells = reduce(np.fmax, own)
             on_mesh = with_halo(space, sign * (state - bound))[self.corners].max(axis=1)
             seen = np.isfinite(on_mesh) & np.isfinite(in_cells)
             worse = np.subtract(in_cells, on_mesh, out=np.zeros_like(in_cells), where=seen)

@@ -10,12 +10,15 @@ import ufl
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.estimate.aims import Finding, FinerAim
 from alfire.discretisation.estimate.bounds import Bounds, Excess
 from alfire.discretisation.estimate.finer import FinerModel
+from alfire.discretisation.points import integrate
 from alfire.model.equation import coefficient
+from alfire.model.quantities import Limit
 from alfire.support.aliases import Expression
 from alfire.support.elements import function, own_cells, with_halo
-from alfire.support.parallel import Array, largest, total
+from alfire.support.parallel import Array, gathered, largest, total
 
 # Of a cell's error, the finer model leaves at least this share. It leaves all where the fields bend by 1/BEND of
 # their change across the cell, as a parabola does at its apex, or a field at a singularity.
@@ -31,7 +34,9 @@ class Assessment:
     """In the user's units. `doubt` is each own cell's part of `uncertainty`.
 
     `excess` is each own cell's violation, and `margins` by how much each bound should be tighter at each own vertex.
-    `drift` is how far the state moves under the finer model, at most, where a bound acts.
+    `drift` is how far the state moves under the finer model, at most, where a bound acts, and `state_error` anywhere.
+    `findings` are those of the other goals and limits, `excesses` those of all limits, and `energies` has each cell's
+    part of the state's error.
     """
 
     objective: float
@@ -41,6 +46,10 @@ class Assessment:
     doubt: Array
     excess: Array
     margins: tuple[Array, Array]
+    findings: dict[str, Finding]
+    excesses: dict[str, float]
+    state_error: float
+    energies: Array
 
 
 class Estimator:
@@ -50,6 +59,12 @@ class Estimator:
         began = perf_counter()
         self.model = FinerModel(assembled)
         self.bounds = Bounds(self.model)
+        problem = self.model.problem
+        stated = [*problem.all_goals, *(limit for limit in problem.all_limits if not limit.is_at_vertices)]
+        aims = [
+            FinerAim(self.model, assembled.aims[own._key], own) for own in stated if np.any(getattr(own, "weight", 1))
+        ]
+        self.integrals, self.others = ([aim for aim in aims if aim.is_integral == own] for own in (True, False))
         self.cells = fd.FunctionSpace(self.model.mesh, "DG", 0)
         self.seconds = perf_counter() - began
 
@@ -59,32 +74,33 @@ class Estimator:
         model, data, comm = self.model, self.data, self.comm
         masses, adjoint = data.mass * fields["multiplier"], fields["adjoint"] * ~data.imposed
         if not tracking:
-            adjoint = self._response(masses)
+            adjoint = self._response(masses, fields)
         y = model.state(fields["control"], fields["strengths"], fields["state"])
-        p = model.adjoint(masses, adjoint, tracking=tracking)
+        counting = [aim for aim in self.others if tracking or isinstance(aim.stated, Limit)]
+        force = sum((aim.force(fields) for aim in counting if aim.aim.key in fields), np.zeros(len(y)))
+        for aim in self.integrals if tracking else ():
+            squares = model.forms.over(aim.stated, aim.squares(model.forms.state, aim.target))
+            force += integrate(fd.derivative(squares, model.forms.state))
+        p = model.adjoint(masses, force, adjoint)
         dy, dp = y - model.prolong(fields["state"]), p - model.prolong(adjoint) * ~model.held
         envelope = None
         if (undershoots := self.assembled.undershoots) is not None:
-            load = self.assembled.untilted_load(fields["control"], fields["strengths"])
+            load = self.assembled.untilted_load(fields)
             envelope = undershoots.envelope(fields["state"], load)
         excesses = self.bounds.excesses(y, fields["state"], envelope)
         price, between = self._prices(masses, excesses)
-        prices = dict(zip(self.assembled.extras.totals, fields["prices"]))
+        findings = {aim.aim.key: aim.finding(fields, self.sizes) for aim in counting}
+        price += sum(found.cost for found in findings.values()) + total(comm, adjoint @ model.spilled)
+        between = between + sum(found.between for found in findings.values())
+        prices = {aim.key: gathered(comm, fields[aim.key])[0] for aim in self.assembled.totals}
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
         state_energy, adjoint_energy, shift, cost, gain, rule = self._integrals(fields, *weights, dy, dp, adjoint)
+        shift = shift + sum(found.doubt for found in findings.values())
         # The totals enter by their prices, since a control that changes its sign within a cell uses less of a budget.
-        strengths, loads, problem = fields["strengths"], model.loads, model.problem
-        price += (
-            weights[0] * np.abs(strengths).sum()
-            + weights[1] * strengths.sum()
-            + problem.alpha / 2 * strengths @ strengths
-        )
-        price += loads.weights @ model.misses() ** 2 / 2 - sum(
-            value * getattr(problem, name) for name, value in prices.items()
-        )
-        price += total(comm, adjoint @ model.spilled)
-        moves = comm.allreduce(loads.sensors.T @ dy)
-        shift += self._to_cells(abs(data.loads.sensors) @ (loads.weights * moves**2 / 2))
+        price -= sum(value * getattr(model.problem, name) for name, value in prices.items())
+        for device, s in zip(model.problem.devices, fields["strengths"]):
+            price += (weights[0] + beta * (device.cost - 1)) * abs(s) + (weights[1] + model.problem.alpha / 2 * s) * s
+            price += device.fixed_cost * bool(s)
 
         share = np.clip(self._bend(y, dy) * self._bend(p, dp), LEAST_SHARE, 1.0)
         parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
@@ -96,18 +112,35 @@ class Estimator:
             parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(rule)]
         doubt = sum(parts)
         excess = np.maximum(np.maximum(*(side.in_cells for side in excesses)), 0)
+        aims, moves = self.assembled.aims, np.abs(model.at_vertices(dy))
+        passed = self.bounds.worst | {
+            key: own.excess for key, own in findings.items() if isinstance(aims[key].stated, Limit)
+        }
+        drifts = [self._drift(aim, fields) for aim in counting if isinstance(aim.stated, Limit)]
         return Assessment(
             objective=total(comm, cost - gain + between / 2) + price,
             uncertainty=total(comm, doubt),
-            state_violation=largest(comm, excess),
-            drift=largest(comm, np.abs(model.at_vertices(dy))[masses != 0]),
+            state_violation=max(0.0, *(value for key, value in passed.items() if aims[key].stated.of == "state")),
+            drift=max([largest(comm, moves[masses != 0]), *drifts]),
             doubt=doubt,
-            excess=excess,
+            excess=excess + sum(own.broken / aims[key].gain for key, own in findings.items()),
             margins=(excesses[0].margins, excesses[1].margins),
+            findings=findings,
+            excesses=passed,
+            state_error=largest(comm, moves),
+            energies=np.abs(state_energy),
         )
 
-    def _response(self, masses: Array) -> Array:
+    def _drift(self, finer: FinerAim, fields: dict[str, Array]) -> float:
+        """Of a limit's rows that act, in units that make them as large as a state."""
+        moves = np.abs(finer.aim.values(fields, finer.measure) - finer.aim.values(fields))
+        return largest(self.comm, moves[finer.aim.masses(fields, len(moves)) != 0]) / finer.aim.gain
+
+    def _response(self, masses: Array, fields: dict[str, Array]) -> Array:
+        """To the limits' multipliers alone."""
         equation, adjoint = self.assembled.equation, np.zeros(len(masses))
+        for aim in (aim for aim in self.assembled.others if isinstance(aim.stated, Limit)):
+            masses = masses + aim.measure.product(transpose=True)(fields[aim.key])
         found = equation.solver.solve(masses[equation.free], transpose=True)
         adjoint[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)
         return adjoint
@@ -150,16 +183,24 @@ class Estimator:
         def cost(control: Expression) -> Expression:
             return weights[0] * abs(control) + weights[1] / 2 * control**2 + weights[2] * control
 
-        p, best = self._best_control(self.assembled.adjoint_at_controls(fields["adjoint"]) + net, beta, weights)
-        miss = (forms.inside_observed(forms.state) - forms.target) ** 2 / 2
         form = model.energy(dy, test[0]) + model.energy(dp, test[1])
-        form += (forms.observed * dy**2 / 2 * test[2] + miss * (test[3] + test[5])) * forms.dx
-        form += forms.over_control(cost(u) * test[3] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[4])
-        # The Lagrangian's data terms, with this rule and these samples of measured data, less the solver's.
-        target, source = (coefficient(model.mesh, field) for field in model.as_solved)
-        p = function(model.linear_space, adjoint)
-        form += coefficient(model.mesh, model.problem.source) * p * test[5] * forms.dx
-        form -= (forms.inside_observed(forms.state - target) ** 2 / 2 + source * p) * test[5] * forms.solvers_dx
+        if not model.problem.devices:
+            drive = self.assembled.adjoint_at_controls(fields["adjoint"]) + net
+            p, best = self._best_control(drive + self.assembled.direct_drive(fields), beta, weights)
+            form += forms.over_control(
+                cost(u) * test[3] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[4]
+            )
+        # The Lagrangian's data terms count with this rule and these samples of measured data, less the solver's.
+        targets, source = model.as_solved
+        for aim in self.integrals:
+            stated, solved = aim.stated, aim.aim.key in targets
+            form += forms.over(stated, aim.squares(forms.state, aim.target), test[3] + test[5] * solved)
+            form += forms.over(stated, aim.squares(dy), test[2])
+            if solved:
+                form -= forms.over(stated, aim.squares(forms.state, targets[aim.aim.key]), test[5], forms.solvers_dx)
+        p = function(model.linear_space, adjoint) * test[5]
+        form += coefficient(model.mesh, model.problem.source) * p * forms.dx
+        form -= coefficient(model.mesh, source) * p * forms.solvers_dx
         return fd.assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
 
     def _best_control(

@@ -36,9 +36,11 @@ class FinerModel:
         curved = geometry.true_coordinates(mesh)
         self.mesh = mesh if curved is None else geometry.inherit(fd.Mesh(curved), mesh)
         self.problem = Mover(self.mesh, self._share, degree=2).problem(assembled.problem)
-        # The target and the source, with measured data at the vertices only.
-        target = 0.0 if assembled.problem.target is None else assembled.problem.target
-        self.as_solved = Mover(self.mesh, self._share).value([target, assembled.problem.source])
+        # The goals' targets and the source, with measured data at the vertices only.
+        targets = {
+            goal._key: goal.target for goal in assembled.problem.all_goals if goal._key in assembled.data.trackings
+        }
+        self.as_solved = Mover(self.mesh, self._share).value([targets, assembled.problem.source])
         unresolved = assembled.equation.added is not None or assembled.forms.tilts
         self.forms, self.linear_space = Forms(self.problem, 2, streamlined=unresolved), vertex_space(self.mesh)
         if self.forms.streamline is not None:
@@ -109,6 +111,11 @@ class FinerModel:
                 self.values, fixed = np.where(here, value, self.values), fixed | here
         self.imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
         self.imposed = wall & ~fixed & self.imposes
+        if walls := [
+            device.wall for device in problem.devices if device.enters == "dirichlet" and device.wall is not None
+        ]:
+            among = self.prolong(1.0 * (data.imposed | data.fixed)) > 1 - 1e-9
+            self.imposed = self._on(tags.union(self.mesh, walls)) & among & ~fixed
         self.held = fixed | self.imposed
 
     def state(self, control: Array, strengths: Array, state: Array) -> Array:
@@ -120,9 +127,10 @@ class FinerModel:
             test = forms.test if isinstance(self.problem.control_region, Boundary) else forms.tilted
             right += integrate(forms.over_control(self.control * test))
         y = np.where(self.held & ~self.imposed, self.values, start)
+        springs = self.prolong(self.springs) * self.is_vertex
         for _ in range(MOST_STEPS):
             forms.state.dat.data_wo[:] = y
-            step = self._solve(integrate(forms.operator) - right, transpose=False)
+            step = self._solve(integrate(forms.operator) - right + springs * (y - start), transpose=False)
             y = y - step
             moved, rounding = largest(self.comm, np.abs(y - start)), 1e-12 * largest(self.comm, np.abs(start))
             if forms.linear or largest(self.comm, np.abs(step)) <= SETTLED * moved + rounding:
@@ -137,21 +145,15 @@ class FinerModel:
             return y
         change, shifts = self.at_vertices(y - start), np.zeros(len(mass))
         self.spilled = self.springs * change
+        if not equation.linear:  # a shift would be no solution
+            return y
         means = equation.floating.means(change[equation.free], mass[equation.free])
-        shifts[equation.free] = equation.floating.spread(means, len(equation.free))
+        shifts[equation.free] = equation.floating.spread(means)
         return y - self.prolong(shifts)
 
-    def misses(self) -> Array:
-        """Of the sensors, at the last state."""
-        return self.comm.allreduce(self.loads.sensors.T @ self.forms.state.dat.data_ro) - self.loads.readings
-
-    def adjoint(self, masses: Array, adjoint: Array, *, tracking: bool) -> Array:
-        """At the last state, with the multiplier as point `masses`. `adjoint` is that of degree 1."""
-        forms, start = self.forms, self.prolong(adjoint) * ~self.held
-        force = self.prolong(masses) * self.is_vertex
-        if tracking:
-            force += integrate((forms.inside_observed(forms.state) - forms.target) * forms.test * forms.dx)
-            force += self.loads.sensors @ (self.loads.weights * self.misses())
+    def adjoint(self, masses: Array, force: Array, adjoint: Array) -> Array:
+        """At the last state, for a `force` and for `masses` at the vertices. `adjoint` is that of degree 1."""
+        start, force = self.prolong(adjoint) * ~self.held, force + self.prolong(masses) * self.is_vertex
         assert self.matrix is not None
         force -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
         force += self.prolong(self.springs) * self.is_vertex * start

@@ -43,6 +43,7 @@ class Table:
     names: list[str]
     lines: Array
     numbered: bool  # whether a solver has written it, with the numbers of its nodes
+    texts: dict[str, list[str]]
 
 
 @contextmanager
@@ -57,9 +58,11 @@ def reading(path: Path) -> Iterator[list[str]]:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_table(source: Source, target: Target, roles: Sequence[str], notices: list[str]) -> Table:
-    """`roles` are the columns of numbers that it may have beside the coordinates. A VALUE is required."""
-    chosen, known = dict(source.columns or {}), (*"xyz", "name", *roles)
+def read_table(
+    source: Source, target: Target, roles: Sequence[str], notices: list[str], words: Sequence[str] = ()
+) -> Table:
+    """Beside the coordinates it may have columns of numbers, the `roles`, and of `words`. A VALUE is required."""
+    chosen, known = dict(source.columns or {}), (*"xyz", "name", *roles, *words)
     for role in set(chosen) - set(known):
         raise InputError(f"columns: '{role}' is not one of {', '.join(known)}{suggestion(role, known)}")
     for role in (
@@ -71,26 +74,30 @@ def read_table(source: Source, target: Target, roles: Sequence[str], notices: li
         found = _layout(lines, chosen, target.dimension, VALUE in roles, notices)
         header, rows = found.header, found.rows
         axes = _axes(found, chosen, target.dimension)
-        places = _roles(header, chosen, roles, {i for own in axes.values() for i in own})
-        label = places.pop("name", [])[:1]
+        places = _roles(header, chosen, [*roles, *words], {i for own in axes.values() for i in own})
+        labels = {role: places.pop(role, [])[:1] for role in ("name", *words)}
         places = {
             axis: own for axis, own in axes.items() if _is_filled(rows, own[0]) or len(axes) <= target.dimension
         } | places
         places |= {MASK: [header.index(MASK)]} if MASK in header else {}
-        _tell_unused(header, {*label, *(i for own in places.values() for i in own)}, rows, known, notices)
+        _tell_unused(header, {i for own in (places | labels).values() for i in own}, rows, known, notices)
         values = _numbers(header, rows, places, source.decimal)
         line_numbers, axes_read = np.array([line for line, _ in rows]), [axis for axis in "xyz" if axis in values]
         kept = _complete(header, places, values, axes_read, line_numbers, notices)
         points, scale = target.placed({axis: values.pop(axis)[kept] for axis in axes_read}, source.scale, notices)
-    names = ["".join(row[i] for i in label if i < len(row)) for (_, row), keep in zip(rows, kept) if keep]
+    texts = {
+        role: ["".join(row[i] for i in own if i < len(row)) for (_, row), keep in zip(rows, kept) if keep]
+        for role, own in labels.items()
+    }
     numbered = any(name and columns.BOOKKEEPING.fullmatch(columns.plain(name)) for name in header)
     return Table(
         points,
         scale,
         {role: values[role][kept] for role in roles if role in values},
-        names,
+        texts.pop("name"),
         line_numbers[kept],
         numbered,
+        texts,
     )
 
 
@@ -137,7 +144,10 @@ def _axes(found: layout.Layout, chosen: Chosen, dimension: int) -> dict[str, lis
 def _roles(header: list[str], chosen: Chosen, roles: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
     places = {role: columns.find(header, chosen[role]) for role in ("name", *roles) if role in chosen}
     taken = taken | {i for own in places.values() for i in own}
-    for role, names in {"name": columns.LABELS, **{role: (role,) for role in roles if role != VALUE}}.items():
+    for role, names in {
+        "name": columns.LABELS,
+        **{role: (columns.plain(role),) for role in roles if role != VALUE},
+    }.items():
         own = [[i for i, name in enumerate(header) if columns.plain(name) == one and i not in taken] for one in names]
         if role not in places and any(own):
             places[role] = next(filter(None, own))

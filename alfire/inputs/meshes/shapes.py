@@ -39,12 +39,12 @@ def check_room(comm: MPI.Comm, vertices: float, dimension: int) -> None:
         raise InputError(str(error)) from None
 
 
-def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm, *, overlap: bool = False) -> Mesh:
-    """An interval, rectangle or box with `resolution` cells along its longest side, cut into simplices."""
-    check_size(resolution)
+def box(extent: Sequence[Sequence[float]], resolution: int | Array, comm: MPI.Comm, *, overlap: bool = False) -> Mesh:
+    """An interval, rectangle or box of simplices. `resolution` counts the cells along its longest side, or each."""
+    check_size(np.max(resolution))
     low, high = np.array(extent, float).T
-    dimension = len(low)
-    counts = np.maximum(np.round(resolution * (high - low) / (high - low).max()), 1).astype(int)
+    dimension, shares = len(low), 1.0 if np.ndim(resolution) else (high - low) / (high - low).max()
+    counts = np.maximum(np.round(resolution * shares), 1).astype(int)
     check_room(comm, np.prod(counts + 1.0), dimension)
     parts, rank = MPI.Compute_dims(comm.size, dimension), comm.rank
     splits = np.array(parts)[np.argsort(np.argsort(-counts, kind="stable"))]
@@ -69,7 +69,9 @@ def box(extent: Sequence[Sequence[float]], resolution: int, comm: MPI.Comm, *, o
         return 1 + on.reshape(-1, 2 * dimension).argmax(axis=1)
 
     mesh = _distributed(comm, cells, int(np.prod(counts + 1)), points, side, overlap)
-    mesh.alfire_coarser = lambda factor: box(extent, max(round(resolution / factor), 1), comm, overlap=overlap)
+    mesh.alfire_coarser = lambda factor: box(
+        extent, np.maximum(np.round(resolution / factor), 1), comm, overlap=overlap
+    )
     tags.set_names(mesh, {"facet": {name: tag for tag, name in enumerate(SIDES[dimension], 1)}})
     return mesh
 

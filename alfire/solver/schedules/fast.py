@@ -1,11 +1,11 @@
-"""The fast schedule: it takes one of two routes, and at each step works on the larger of two errors."""
+"""The fast schedule: it takes one of three routes, and at each step works on the larger of two errors."""
 
-from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.core.discrete import Discrete, Iterate
 from alfire.model.settings import Settings
 from alfire.solver.inner import Inner
 from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals
-from alfire.solver.schedules.routes import GREATEST_RHO, LEAST_ALPHA, BoldRoute, Errors, InteriorRoute
+from alfire.solver.schedules.routes import GREATEST_RHO, LEAST_ALPHA, BoldRoute, DenseRoute, Errors, InteriorRoute
 from alfire.solver.schedules.schedule import Schedule
 from alfire.solver.verdict import Verdict
 from alfire.support.errors import Breakdown
@@ -18,14 +18,15 @@ NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-5
 
 
 class Fast(Schedule):
-    """`bold` says which route it is on, and `solved` whether a subproblem has been solved."""
+    """`dense_tries` and `bold` say which route it is on, and `solved` whether a subproblem has been solved."""
 
-    REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved")
+    REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved", "dense_tries")
 
     def __init__(self, discrete: Discrete, settings: Settings) -> None:
         super().__init__(discrete, settings)
-        self.bold_route, self.interior_route = BoldRoute(self), InteriorRoute(self)
-        across = total(discrete.comm, len(discrete.mass)) ** (1 / discrete.dimension)
+        self.bold_route, self.interior_route, self.dense_route = BoldRoute(self), InteriorRoute(self), DenseRoute(self)
+        self.dense_tries, self.exact = DenseRoute.TRIES * self.dense_route.serves(), False
+        across = total(discrete.comm, len(discrete.observed)) ** (1 / discrete.dimension)
         self.bold = (across >= BoldRoute.FINE and not discrete.equation.floating) or settings.start == "gradient"
         self.alpha, self.rho = BoldRoute.START
         self.idle, self.solved = 0, False
@@ -34,6 +35,12 @@ class Fast(Schedule):
         if self.settings.start == "gradient":
             return super().solve(inner, start)
         iterate = None
+        if self.dense_tries:
+            iterate = self.dense_route.solve(inner, start, self.dense_tries < DenseRoute.TRIES)
+            self.dense_tries = self.dense_tries - 1 if iterate else 0
+        self.exact = iterate is not None
+        if iterate is not None:
+            return iterate
         if self.bold:
             iterate = self.bold_route.solve(inner, start, self.solved)
         elif self.solved or self.discrete.asked == 0:  # with nothing to do, only rest itself has no rounding
@@ -44,7 +51,7 @@ class Fast(Schedule):
         return iterate
 
     def warm_start(self, alpha: float, rho: float, mu: Array) -> bool:
-        if not self.bold:
+        if not (self.bold or self.dense_tries):
             self.alpha, self.rho, self.mu, self.solved = alpha, rho, mu, True
         return self.solved
 
@@ -60,9 +67,12 @@ class Fast(Schedule):
             inner.interior.begin_near(iterate, min(max(NEAR_BARRIER * distance, LEAST_NEAR_BARRIER), 1.0))
 
     def wants_verdict(self, residuals: Residuals) -> bool:
-        return not self.bold or (super().wants_verdict(residuals) and not self.bold_route.rough)
+        return self.exact or not self.bold or (super().wants_verdict(residuals) and not self.bold_route.rough)
 
     def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
+        if self.exact:  # any other route starts afresh
+            self.alpha, self.rho = (self.alpha, self.rho) if verdict and verdict.stationary else BoldRoute.START
+            return "successful", True
         self.solved, errors = True, self._errors(residuals, verdict)
         if verdict is not None and verdict.stationary:
             # The schedule asks a little more than the verdict: both tests at unit size, while steps still gain.

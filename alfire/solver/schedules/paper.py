@@ -1,6 +1,6 @@
 """The paper's Algorithm 2 with its intermediate steps, in the user's units."""
 
-from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.core.discrete import Discrete, Iterate
 from alfire.model.settings import Settings
 from alfire.solver.optimality import Residuals
 from alfire.solver.schedules.schedule import Schedule

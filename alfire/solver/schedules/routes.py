@@ -1,16 +1,17 @@
-"""The fast schedule's two ways to a small `alpha_k`."""
+"""The fast schedule's ways to a small `alpha_k`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.discretisation.discrete import Iterate
-from alfire.discretisation.scaling import better_units
-from alfire.discretisation.units import Units
+from alfire.core.controls import Devices
+from alfire.core.discrete import Iterate
+from alfire.core.units import Units
 from alfire.solver.inner import DEEPER, Inner
 from alfire.solver.interior import Interior
+from alfire.solver.schedules.rescaling import better_units
 from alfire.solver.schedules.schedule import Schedule
-from alfire.solver.verdict import allowed_gap
+from alfire.solver.verdict import allowed_gap, objective_size
 from alfire.support.parallel import Array, largest, total
 
 # Beyond these the condensed system is singular to rounding.
@@ -75,6 +76,35 @@ class BoldRoute:
             schedule.alpha = max(self.OMEGA * schedule.alpha, LEAST_ALPHA)
 
 
+class DenseRoute:
+    """For a few devices under a linear equation: their dense program, with no Tikhonov term and no penalty.
+
+    A second try starts from the first answer, and in its units.
+    """
+
+    TRIES = 3
+    MOST_DEVICES = 100  # with more, the program's active sets take longer than the interior iteration
+    SHARE = 0.1  # of the tolerance and of the allowed gap
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.schedule, self.discrete = schedule, schedule.discrete
+
+    def serves(self) -> bool:
+        discrete, control = self.discrete, self.discrete.control
+        linear = discrete.equation.linear and all(term.rows.linear for term in discrete.others)
+        return linear and isinstance(control, Devices) and control.responses.devices.shape[1] <= self.MOST_DEVICES
+
+    def solve(self, inner: Inner, start: Iterate, again: bool) -> Iterate | None:
+        """None if no method solves the program."""
+        from alfire.solver.devices.program import Program
+
+        schedule, discrete = self.schedule, self.discrete
+        if again and schedule.may_rescale and (units := better_units(discrete, start)):
+            raise Misscaled(units, start.y)
+        schedule.alpha, schedule.rho, discrete.system.systems = LEAST_ALPHA, GREATEST_RHO, discrete.system.systems + 1
+        return Program(discrete, start, schedule.tol, self.SHARE).answer(inner.pulse)
+
+
 class InteriorRoute:
     """The interior iteration straight to the last `alpha_k`, and Newton's method from there.
 
@@ -123,7 +153,7 @@ class InteriorRoute:
             wanted = min(allowed_gap(self.discrete, iterate, schedule.tol), schedule.tol)
             if inner.newton.steps == steps:  # after Newton's first try, alpha stays, so that later tries close in
                 share = self.TIKHONOV_SHARE * max(wanted, self.SMALL_OBJECTIVE * schedule.tol)
-                square = total(sub.comm, self.discrete.coupling @ iterate.u**2)
+                square = total(sub.comm, self.discrete.control.weights @ iterate.u**2)
                 schedule.alpha = min(max(share / max(square, 1.0), self.LEAST_FIRST_ALPHA), ceiling)
             rho = max(GREATEST_RHO, self.RHO_OVER_MULTIPLIER * largest(sub.comm, np.abs(iterate.nu)))
             sub.set(schedule.alpha, rho, iterate.nu, iterate.u if self.centred else None)
@@ -139,7 +169,7 @@ class InteriorRoute:
 
     def _check_units(self, interior: Interior, iterate: Iterate) -> None:
         if self.schedule.may_rescale and interior.nearly_feasible:
-            objective = self.discrete.objective(iterate.y, iterate.u)
+            objective = objective_size(self.discrete, iterate)
             telling = interior.barrier <= self.TELLING * max(objective, self.LEAST_TELLING)
             if telling and (units := better_units(self.discrete, iterate)):
                 raise Misscaled(units, iterate.y)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from alfire.discretisation.discrete import Discrete, Iterate
+from alfire.core.discrete import Discrete, Iterate
 from alfire.model.settings import Settings
 from alfire.solver.inner import Inner
 from alfire.solver.optimality import Residuals

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.points import is_broken
 from alfire.inputs.meshes.root import Root
+from alfire.model import refusals
 from alfire.model.devices import Device
 from alfire.model.equation import Boundary
 from alfire.model.problem import Problem
@@ -21,21 +21,20 @@ from alfire.outputs.checkpoint import NAME, amend, read
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.studies import signals
-from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping
+from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping, require_problem
 from alfire.studies.listener import Listener
 from alfire.studies.placement import relaxation
-from alfire.studies.placement.board import Site
 from alfire.studies.placement.search import LayoutSearch
+from alfire.studies.placement.site import Site
 from alfire.studies.refinement import Refinement
 from alfire.studies.restarts import can_resume, fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
 from alfire.support import balls
+from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, largest, total
 
-# A descent is dense in the centres, so the work of an iteration grows with the cube of their count.
-MOST_PLACED = 300
 # Without a radius, the balls together can give so many times the convex optimum's effort.
 SPARE_POWER = 1.5
 
@@ -60,12 +59,13 @@ def place(
     """
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
     _check(problem, count, radius, lower, upper, spacing)
+    refusals.check(problem, settings, refusals.PLACE)
     plain = replace(settings, estimate=False, accuracy=None)
     with keeping(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
         assembled = assemble(problem, plain)
-        radius, bounds = _sizes(assembled, count, radius, lower, upper, plain, listener)
-        saved = _saved(folder, assembled, listener) if resume and folder else None
         site = Site(assembled, Root(problem.mesh))
+        radius, bounds = _sizes(assembled, site.girth, count, radius, lower, upper, plain, listener)
+        saved = _saved(folder, assembled, listener) if resume and folder else None
         del assembled
         run, convex = _convex(relaxation.relaxed(problem, count, site.least_size(radius), bounds), plain, listener)
         if convex.status != "converged":
@@ -83,8 +83,8 @@ def place(
         solution = replace(solution, seconds=solution.seconds | seconds)
         solution = _concluded(solution, _bound(run, convex, solution, settings, listener), run)
         if stop and solution.status == "converged":
-            text = f"not converged: interrupted by {stop}. The best layout so far is {solution.message}"
-            solution = replace(solution, status="not_converged", message=text)
+            text = f"interrupted by {stop}. The best layout so far is {solution.message}"
+            solution = solution._ended(Ending(Cause.INTERRUPTED, text))
         if folder is not None:
             amend(folder, solution)
     if solution.status != "converged":
@@ -98,9 +98,11 @@ def _saved(folder: Path, assembled: Discretisation, listener: Listener) -> Solut
     if not can_resume(assembled.comm, folder, listener):
         return None
     saved, extra, _ = read(path, assembled.comm)
+    if "fingerprint" not in extra:
+        raise InputError(f"{path} holds a result, but does not say of which problem, so it cannot be resumed")
     mine = fingerprint(assembled, assembled.problem.beta)
-    ignored = ["devices", "regions", "control bounds"]  # the balls have replaced those of the field
-    require_same(path, {name: mine[name] for name in mine if name not in ignored}, extra.get("fingerprint", {}))
+    ignored = ["devices", "devices' rules", "regions", "control bounds"]  # the balls have replaced those of the field
+    require_same(path, {name: mine[name] for name in mine if name not in ignored}, extra["fingerprint"])
     listener.notice(f"resuming from {path}")
     return saved
 
@@ -122,9 +124,10 @@ def _convex(relaxed: Problem, settings: Settings, listener: Listener) -> tuple[R
 def _no_layout(run: Run) -> NotConverged:
     """Its Solution has every control off, so that the convex problem's field cannot pass for a layout."""
     solution = run.solution(at=run.discrete.rest())
-    status, _, cause = solution.message.partition(": ")
-    text = f"{status}: there is no layout. In the convex problem, which covers every layout, {cause}"
-    solution = replace(solution, message=text.replace("Resume it from its checkpoint", "Run it again"), prices={})
+    ending = solution._ending
+    text = f"there is no layout. In the convex problem, which covers every layout, {ending.reason}"
+    advice = "Run it again" if ending.cause == Cause.INTERRUPTED else ending.advice
+    solution = solution._ended(replace(ending, reason=text, advice=advice), prices={})
     return (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
 
 
@@ -151,7 +154,7 @@ def _bound(run: Run, convex: Solution, layout: Solution, settings: Settings, lis
         return None
     # The layout's objective has its mesh's error, and the bound has to hold against that too.
     error = max(layout.estimate.objective + layout.estimate.uncertainty - layout.objective, 0.0)
-    return max(estimate.objective - estimate.uncertainty - error, 0.0)
+    return max(estimate.objective - estimate.uncertainty - error, -np.inf if run.discrete.sloped else 0.0)
 
 
 def _check(
@@ -160,26 +163,12 @@ def _check(
     mistakes = Mistakes()
     with mistakes.at("count"):
         check_count(count, 1)
-        if count > MOST_PLACED:
-            raise InputError(
-                f"`place` takes at most {MOST_PLACED}; so many are as good as the field that `solve` gives"
-            )
     for name, value in [("radius", radius or 0.0), ("spacing", spacing)]:
         with mistakes.at(name):
             check_range(value, 0, closed=True)
-    if isinstance(problem, Problem):
-        with mistakes.at(""):
-            Device(at=[0.0] * problem.mesh.geometric_dimension, lower=lower, upper=upper).check(problem.mesh)
-        if problem.devices:
-            mistakes.add("device", "`place` finds the devices itself; to choose among given ones, use `count`")
-        if isinstance(problem.control_region, Boundary) and problem.control_region.enters == "dirichlet":
-            mistakes.add("control.enters", "`place` puts fluxes on a wall, not Dirichlet values")
-        if problem.axisymmetric:
-            mistakes.add(
-                "axisymmetric", "`place` does not take a body of revolution; list rings as devices, with a count"
-            )
-        if is_broken(problem.mesh):
-            mistakes.add("mesh", "`place` does not take a periodic mesh")
+    with mistakes.at(""):
+        require_problem(problem)
+        Device(at=[0.0] * problem.mesh.geometric_dimension, lower=lower, upper=upper).check(problem.mesh)
     mistakes.raise_any()
 
 
@@ -189,6 +178,7 @@ def _dimension(problem: Problem) -> int:
 
 def _sizes(
     assembled: Discretisation,
+    girth: float,
     count: int,
     radius: float | None,
     lower: float | None,
@@ -198,8 +188,6 @@ def _sizes(
 ) -> tuple[float, tuple[float, float]]:
     """The radius and the bounds of a strength, with their defaults from the control's bounds."""
     problem, d = assembled.problem, _dimension(assembled.problem)
-    if assembled.insulated is not None:
-        raise InputError("`place` does not take an insulated body")
     low, high = (bound[assembled.data.coupling > 0] for bound in assembled.data.control_bounds)
     densities = np.array([-largest(assembled.comm, -low, -np.inf), largest(assembled.comm, high, -np.inf)])
     if radius is None:
@@ -209,9 +197,9 @@ def _sizes(
             size = SPARE_POWER * sum(a.effort for a in convex.actuators) / (count * most)
             # The balls have to fit, with room to move.
             size = min(size, total(assembled.comm, assembled.data.coupling) / (4 * count))
-            radius = float(f"{(size / balls.measure(1.0, d)) ** (1 / d):.2g}")
+            radius = float(f"{(size / (girth * balls.measure(1.0, d))) ** (1 / d):.2g}")
             listener.notice(f"the radius is taken as {radius:g}, at which {count} can give the optimum's effort")
-    size = balls.measure(radius, d)
+    size = girth * balls.measure(radius, d)
     defaults = np.sign(densities) * [np.inf if density and not size else abs(density) * size for density in densities]
     defaults = np.where([densities[0] > 0, densities[1] < 0], 0.0, defaults)  # the field is 0 between the balls anyway
     bounds = (float(defaults[0] if lower is None else lower), float(defaults[1] if upper is None else upper))
@@ -222,23 +210,22 @@ def _sizes(
 
 def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution:
     solution, on = replace(solution, lower_bound=None, gap=None), len(solution.actuators)
+    ending, subject = solution._ending, f"{on} device{'s' * (on != 1)}"
     if solution.status == "infeasible":
-        text = "not converged: no layout was found that keeps the bounds, though one may exist. For the best one, "
-        text += solution.message.removeprefix("infeasible: ")
-        return replace(solution, status="not_converged", message=text, prices={})
+        text = f"no layout was found that keeps the bounds, though one may exist. For the best one, {ending.text}"
+        return solution._ended(Ending(Cause.NO_DESIGN, text), prices={})
     if solution.status != "converged":
         return solution
-    subject, remarks = f"{on} device{'s' * (on != 1)}", "".join(solution.message.partition(";")[1:])
     if least is None:
         how = "placed" if convex.assembled.forms.linear else "placed on the linearised equation"
-        return replace(solution, message=f"{subject}, {how}; no bound is known for other layouts{remarks}")
+        return solution._ended(
+            Ending(Cause.PLACED, f"{subject}, {how}; no bound is known for other layouts", ending.remarks)
+        )
     gap, rounding = solution.objective - least, 2 * convex.allowed_error(solution.objective, convex.settings.tol)
     if gap < -rounding:
-        text = (
-            f"the bound for all layouts, {least:.9g}, lies above this layout's objective. That is a fault of alfire's"
-        )
-        return replace(solution, status="not_converged", message=f"not converged: {text}; please report it")
+        text = f"the bound for all layouts, {least:.9g}, lies above this layout's objective"
+        return solution._ended(Ending(Cause.STALLED, text, advice="That is a fault of alfire's; please report it"))
     distance = f"{gap / least * 100:.1f} %" if least > gap / 10 > 0 else f"{gap:.3g}"
-    text = "as good as" if gap <= rounding else f"{distance} above"
-    text = f"{subject}, {text} the best that any layout can reach{remarks}"
-    return replace(solution, message=text, lower_bound=least, gap=gap)
+    standing = "as good as" if gap <= rounding else f"{distance} above"
+    text = f"{subject}, {standing} the best that any layout can reach"
+    return solution._ended(Ending(Cause.PLACED, text, ending.remarks), lower_bound=least, gap=gap)

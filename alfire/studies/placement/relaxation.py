@@ -41,7 +41,10 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
     if convex.lower_bound is None:
         return None
     data, comm = run.assembled.data, run.comm
-    bound = _dual_bound(run, convex, 1.0) if leaks(run) or run.assembled.equation.stencil.tilted else convex.lower_bound
+    tilted, direct = run.assembled.equation.stencil.tilted, anywhere(comm, run.assembled.direct_drive(run.fields()))
+    if tilted and direct:  # the field's share of an outflow says nothing of a ball's
+        return None
+    bound = _dual_bound(run, convex, 1.0) if leaks(run) or tilted or direct else convex.lower_bound
     if layout.mesh is not convex.mesh:
         return bound
     if bound > layout.objective:  # a ball's quadrature may load a vertex a little more densely than the ball does
@@ -51,7 +54,8 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
         if (denser := largest(comm, shares)) > 1:
             bound = _dual_bound(run, convex, denser)
     # A layout that an undershoot takes past a bound gains this much at most.
-    return bound - layout.state_violation * total(comm, data.mass @ np.abs(convex.multiplier.dat.data_ro))
+    bound -= layout.state_violation * total(comm, data.mass @ np.abs(convex.multiplier.dat.data_ro))
+    return bound if np.isfinite(bound) else None
 
 
 def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
@@ -61,26 +65,28 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
     """
     assembled, comm, problem = run.assembled, run.comm, run.assembled.problem
     u, coupling, beta, alpha = convex.control.dat.data_ro, assembled.data.coupling, run.beta, problem.alpha
-    dearer, shift = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)
-    paid = total(comm, coupling @ (u * assembled.adjoint_at_controls(convex.adjoint.dat.data_ro)))
-    paid += dearer * (problem.budget or 0.0) + shift * (problem.net or 0.0)
-    weights, adjoint = _sites(run, convex.adjoint)
+    surcharge, shift = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)
+    whole = convex.adjoint.dat.data_ro + assembled.direct_drive(run.fields())
+    paid = total(comm, coupling @ (u * assembled.adjoint_at_controls(whole)))
+    paid += surcharge * (problem.budget or 0.0) + shift * (problem.net or 0.0)
+    paid -= sum(own.value for own, goal in zip(convex.goals, problem.goals) if not goal.is_squares)
+    weights, adjoint = _sites(run, assembled.function("adjoint", whole))
     low, high = (denser * float(bound) for bound in problem.control_bounds)  # type: ignore[arg-type]
 
     def bound(share: float) -> float:
-        drive, cost = share * (adjoint + shift), beta + share * dearer
-        pull = -np.sign(drive) * np.maximum(np.abs(drive) - cost, 0)
-        best = np.clip(pull / alpha if alpha else np.where(pull == 0, 0.0, np.copysign(np.inf, pull)), low, high)
+        drive, cost = share * (adjoint + shift), beta + share * surcharge
+        excess = -np.sign(drive) * np.maximum(np.abs(drive) - cost, 0)
+        best = np.clip(excess / alpha if alpha else np.where(excess == 0, 0.0, np.copysign(np.inf, excess)), low, high)
         if anywhere(comm, np.isinf(best)):
             return -np.inf
         saved = total(comm, weights @ (drive * best + cost * np.abs(best) + alpha / 2 * best**2))
         return (1 - (1 - share) ** 2) * convex.tracking_error**2 / 2 - share * paid + saved
 
-    left, right = 0.0, 1.0
+    left, right = 0.0 if all(term.yields for term in run.discrete.others) else 1.0, 1.0
     for _ in range(SEARCH_STEPS):  # the bound is concave in the share, and finite at 0
         first, second = (2 * left + right) / 3, (left + 2 * right) / 3
         left, right = (first, right) if bound(first) < bound(second) else (left, second)
-    return max(bound(left) - abs(convex.gap or 0.0), beta * abs(problem.net or 0.0))
+    return max(bound(left) - abs(convex.gap or 0.0), -np.inf if run.discrete.sloped else beta * abs(problem.net or 0.0))
 
 
 def _sites(run: Run, adjoint: fd.Function) -> tuple[Array, Array]:

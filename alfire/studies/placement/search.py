@@ -9,8 +9,9 @@ from alfire.result.solution import Solution
 from alfire.studies import signals
 from alfire.studies.listener import Standing
 from alfire.studies.placement import starts
-from alfire.studies.placement.board import Ball, Board, Site
-from alfire.studies.placement.layout import FINE, NEARLY, ROUGH, Descent, Kind, Layout
+from alfire.studies.placement.layout import FINE, NEARLY, ROUGH, Kind, Layout, descend
+from alfire.studies.placement.site import Ball, Site
+from alfire.studies.placement.surrogate import Surrogate
 from alfire.studies.run import Run
 from alfire.support import balls
 from alfire.support.errors import InputError
@@ -37,12 +38,12 @@ class LayoutSearch:
         spacing: float,
         convex: Solution,
     ) -> None:
-        self.board, self.site, self.comm, self.listener = Board(run, site.root), site, run.comm, run.listener
+        self.surrogate, self.site, self.comm, self.listener = Surrogate(run, site.root), site, run.comm, run.listener
         self.spots = site.spots[site.room(site.spots) >= radius] if len(site.spots) else site.spots
         if not len(self.spots):
             raise InputError(f"radius: a ball of radius {radius:g} fits nowhere in the control region")
         units, d = run.discrete.units, site.dimension
-        covered = balls.measure(radius, d) * len(site.spots) / max(d, 1) / units.control_volume
+        covered = balls.measure(radius, d) * site.girth * len(site.spots) / max(d, 1) / units.control_volume
         budget, net = (None if value is None else value / units.effort for value in (problem.budget, problem.net))
         self.kind = Kind(
             Ball.of(d, radius, covered),
@@ -64,10 +65,12 @@ class LayoutSearch:
                 break
         for rank in range(min(EXCHANGES, number)):
             best = self._improved(best, [starts.exchanged(best, self.site, self.kind, self.spots, rank)])
-        for _ in range(REFITS * (not self.board.observed.any() and len(self.board.weights) > 0)):
+        for _ in range(REFITS * bool(self.surrogate.readings)):
             before = best
             for rank in range(min(EXCHANGES, number)):
-                best = self._improved(best, starts.refitted(best, self.board, self.site, self.kind, self.spots, rank))
+                best = self._improved(
+                    best, starts.refitted(best, self.surrogate, self.site, self.kind, self.spots, rank)
+                )
             if best.value > WORTH_ANOTHER * before.value:
                 break
         best = self._improved(best, [(best.centres, best.strengths)], FINE)
@@ -95,7 +98,7 @@ class LayoutSearch:
         found: list[tuple[int, Layout]] = []
         for first in range(0, STARTS, self.comm.size):
             seeds = [seed] if (seed := first + self.comm.rank) < STARTS else []
-            own = [starts.clustered(self.board, self.site, self.kind, self.spots, count, seed) for seed in seeds]
+            own = [starts.clustered(self.surrogate, self.site, self.kind, self.spots, count, seed) for seed in seeds]
             found += self.comm.allreduce([(seed, self._descend(*start, ROUGH)) for start in own])
             if self._stopped():
                 break
@@ -107,7 +110,7 @@ class LayoutSearch:
         return self.comm.bcast(_first([best, *(self._descend(*start, gain) for start in tries)]))
 
     def _descend(self, centres: Array, strengths: Array, gain: float) -> Layout:
-        layout = Descent(self.board, self.site, self.kind, centres, strengths).run(gain, self._pulse)
+        layout = descend(self.surrogate, self.site, self.kind, (centres, strengths), gain, self._pulse)
         self.descents += 1
         if layout.misfit <= 0 and layout.violation <= NEARLY:
             self.least = min(self.least, (layout.value + self.constant) * self.units.objective)

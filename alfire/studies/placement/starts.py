@@ -3,9 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from alfire.studies.placement.board import Ball, Board, Site
 from alfire.studies.placement.layout import Kind, Layout
+from alfire.studies.placement.site import Ball, Site
+from alfire.studies.placement.surrogate import Surrogate
 from alfire.support.parallel import Array
+from alfire.support.simplices import search_tree
 
 LLOYD_STEPS = 30
 # A ball is tried at so many spots, which lie at least the first share of the mesh's extent apart. The second is the
@@ -13,19 +15,19 @@ LLOYD_STEPS = 30
 SPOTS_TRIED, DISTINCT, SHIFT = 2, 0.08, 1e-3
 
 
-def clustered(board: Board, site: Site, kind: Kind, spots: Array, count: int, seed: int) -> tuple[Array, Array]:
+def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count: int, seed: int) -> tuple[Array, Array]:
     """Weighted k-means on the convex optimum's load, with the two signs kept apart. `spots` are centres that fit."""
-    rng, on = np.random.default_rng(seed), np.flatnonzero(board.load)
-    loads = board.load[on] if len(on) else np.ones(len(spots))
-    places, weights = site.points[board.free[on]] if len(on) else spots, np.abs(loads)
+    rng, on = np.random.default_rng(seed), np.flatnonzero(surrogate.load)
+    loads = surrogate.load[on] if len(on) else np.ones(len(spots))
+    places, weights = site.points[surrogate.free[on]] if len(on) else spots, np.abs(loads)
     features = np.column_stack([places, 2 * site.extent * np.sign(loads)])
     centres, squares = np.zeros((0, features.shape[1])), np.ones(len(on) or len(spots))
     for _ in range(count):
         chances = weights * squares + 1e-300
         centres = np.vstack([centres, features[rng.choice(len(chances), p=chances / chances.sum())]])
-        squares = ((features[:, None] - centres) ** 2).sum(axis=2).min(axis=1)
+        squares = np.minimum(squares if len(centres) > 1 else np.inf, ((features - centres[-1]) ** 2).sum(axis=1))
     for _ in range(LLOYD_STEPS):
-        members = ((features[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1)
+        members = search_tree(centres).query(features)[1]
         sums = np.bincount(members, weights, count)
         moments = np.column_stack([np.bincount(members, weights * x, count) for x in features.T])
         centres = np.where(sums[:, None] > 0, moments / (sums[:, None] + 1e-300), centres)
@@ -42,7 +44,7 @@ def clustered(board: Board, site: Site, kind: Kind, spots: Array, count: int, se
 def exchanged(layout: Layout, site: Site, kind: Kind, spots: Array, rank: int) -> tuple[Array, Array]:
     """With the ball of this `rank`, from the weakest, moved to where a new one would gain most."""
     moved = np.argsort(np.abs(layout.strengths), kind="stable")[rank]
-    slopes = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ layout.pull
+    slopes = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ layout.adjoint
     gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0))
     centres, strengths = layout.centres.copy(), layout.strengths.copy()
     centres[moved] = _best_free(spots, -gains, layout.centres, kind)
@@ -52,7 +54,7 @@ def exchanged(layout: Layout, site: Site, kind: Kind, spots: Array, rank: int) -
 
 
 def refitted(
-    layout: Layout, board: Board, site: Site, kind: Kind, spots: Array, rank: int
+    layout: Layout, surrogate: Surrogate, site: Site, kind: Kind, spots: Array, rank: int
 ) -> list[tuple[Array, Array]]:
     """For sensors alone: with the ball of this `rank` moved to the spots that explain most of what the others cannot.
 
@@ -61,16 +63,19 @@ def refitted(
     """
     moved, d = np.argsort(np.abs(layout.strengths), kind="stable")[rank], spots.shape[1]
     others, strengths = np.delete(layout.centres, moved, axis=0), np.delete(layout.strengths, moved)
-    shapes, misses = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ board.views, board.misses(np.zeros(board.size))
+    shapes, misses = (
+        site.loads(spots, Ball.of(site.dimension, 0.0)).T @ surrogate.views,
+        surrogate.misses(np.zeros(surrogate.size)),
+    )
     if len(others):
         own = site.loads(others, kind.ball)
-        misses = board.misses(own @ strengths)
+        misses = surrogate.misses(own @ strengths)
         shifted = [site.loads(others + way, kind.ball) - own for way in SHIFT * site.extent * np.eye(d)]
-        explained = scipy.linalg.orth(np.hstack([board.views.T @ loads for loads in (own, *shifted)]))
+        explained = scipy.linalg.orth(np.hstack([surrogate.views.T @ loads for loads in (own, *shifted)]))
         shapes, misses = (part - part @ explained @ explained.T for part in (shapes, misses))
     slopes, squares = shapes @ misses, (shapes**2).sum(axis=1) + 1e-300
-    best = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - board.beta, 0) / squares, *kind.bounds)
-    costs, found = best * (slopes + best * squares / 2) + board.beta * np.abs(best), []
+    best = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - surrogate.beta, 0) / squares, *kind.bounds)
+    costs, found = best * (slopes + best * squares / 2) + surrogate.beta * np.abs(best), []
     for _ in range(SPOTS_TRIED):
         place = _best_free(spots, costs, others, kind)
         distances = np.linalg.norm(spots - place, axis=1)
@@ -81,6 +86,6 @@ def refitted(
 
 def _best_free(spots: Array, costs: Array, others: Array, kind: Kind) -> Array:
     """The cheapest spot that keeps its distance from the `others`; if there is none, the farthest from them."""
-    distances = np.linalg.norm(spots[:, None] - others, axis=2).min(axis=1, initial=np.inf)
+    distances = search_tree(others).query(spots)[0] if len(others) else np.full(len(spots), np.inf)
     free = np.flatnonzero(distances > kind.apart)
     return spots[free[costs[free].argmin()] if len(free) else distances.argmax()]

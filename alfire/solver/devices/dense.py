@@ -27,19 +27,22 @@ class Point:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Minimise `x.H x / 2 + g.x` with `x` within the `box` and `rows @ x` within the `limits`.
+    """Minimise `x.H x / 2 + g.x + constant` with `x` within the `box` and `rows @ x` within the `limits`.
 
-    Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`.
+    Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`,
+    and the optimum by the `gap` or by that `relative` share of it.
     """
 
     H: Array
     g: Array
+    constant: float
     box: Array
     rows: Array
     limits: Array
     give: Array
     tolerance: float
     gap: float
+    relative: float
 
     def optimum(self) -> Point | None:
         """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible."""
@@ -68,7 +71,7 @@ class Quadratic:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
-        for size in (1e6 * self.gap, 1.0):
+        for size in (1e6 * self.gap or 1e-6, 1.0):
             hessian = sp.csc_matrix(np.triu(self.H) / size)
             found = clarabel.DefaultSolver(hessian, self.g / size, matrix, right, cones, settings).solve()
             x, prices = np.array(found.x), np.bincount(kept, size * signs * np.array(found.z), len(low))
@@ -105,10 +108,11 @@ class Quadratic:
         room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), reach or 1.0)
         slopes = np.maximum(np.abs(slopes) - rounding, 0)
         fall = slopes @ room + prices @ np.where(prices != 0, end - values, 0.0)
-        return Point(x, float((self.g + self.H @ x / 2) @ x), prices) if abs(fall) <= self.gap else None
+        value = float((self.g + self.H @ x / 2) @ x) + self.constant
+        return Point(x, value, prices) if abs(fall) <= max(self.gap, self.relative * value) else None
 
-    def least_miss(self) -> tuple[float, Array] | None:
-        """By how much the limits must be missed, by HiGHS's simplex method, and prices that should prove it."""
+    def least_miss(self) -> Point | None:
+        """Its value is by how much the limits must be missed, by HiGHS's simplex method. Its prices should prove it."""
         from scipy.optimize import linprog  # slow to import
 
         rows, right = np.vstack([self.rows, -self.rows]), np.append(self.limits[1], -self.limits[0])
@@ -123,7 +127,7 @@ class Quadratic:
         if found.status != 0:
             return None
         prices[kept] = -found.ineqlin.marginals
-        return float(found.fun), np.subtract(*prices.reshape(2, -1))
+        return Point(found.x[:count], float(found.fun), np.subtract(*prices.reshape(2, -1)))
 
     def is_refuted_by(self, prices: Array) -> bool:
         """Whether the sum of the rows with these prices passes its limit everywhere in the box. That is Farkas's."""

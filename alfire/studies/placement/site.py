@@ -1,12 +1,10 @@
-"""The problem whole on every rank, linearised at the convex optimum, for trying many layouts quickly."""
+"""Where balls may lie, and what they load. Every rank has all of it."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.points import integrate
@@ -14,14 +12,12 @@ from alfire.inputs.formats.raw import distinct_rows
 from alfire.inputs.meshes.root import Root
 from alfire.model import tags
 from alfire.model.equation import Boundary
-from alfire.studies.run import Run
 from alfire.support import balls
 from alfire.support.elements import own_cells, with_halo
 from alfire.support.locator import Locator, Surface
 from alfire.support.parallel import Array
 from alfire.support.patches import patches
 
-RESPONSES_KEPT = 400
 SHARPEST = 100  # of a wall's vertices, so many are tried for the smallest patch
 JUST_OUTSIDE = 1e-2  # a point that has moved so little out of its cell keeps that cell's slopes
 
@@ -65,7 +61,13 @@ class Site:
         self.dimension, self.spots = pieces.shape[1] - 1, root.points[pieces].mean(axis=1)
         rim = _rim(pieces) if self.dimension and len(pieces) else []
         self.rim = Surface(root.points[rim]) if len(rim) else None
+        self.revolved = problem.axisymmetric
         self.extent = np.ptp(root.points, axis=0).max()
+
+    @property
+    def girth(self) -> float:
+        """What a usual ball's section is multiplied by in a body of revolution."""
+        return 2 * np.pi * self.spots[:, 0].mean() if self.revolved else 1.0
 
     def settled(self, centres: Array) -> Array:
         return centres if self.wall is None else self.wall.nearest(centres)[0]
@@ -82,8 +84,10 @@ class Site:
         return np.where(self.within[simplices] & (weights.min(axis=1) > -1e-12), distances, -distances)
 
     def least_size(self, radius: float) -> float:
-        """Of a ball or a patch. Only around a pointed corner is a patch smaller than a flat one."""
+        """Of a ball, a ring or a patch. Only around a pointed corner is a patch smaller than a flat one."""
         size = balls.measure(radius, self.dimension)
+        if self.revolved:
+            return size * 2 * np.pi * (self.points[self.pieces, 0].min() + radius * (self.wall is None))
         if self.wall is None or self.dimension < 2 or not radius:
             return size
         corners = self.wall.corners
@@ -104,7 +108,8 @@ class Site:
         """
         if self.wall is not None:
             found = patches(self.wall, centres, ball.radius)
-            shares = found.weights / np.bincount(found.owners, found.weights)[found.owners]
+            shares = found.weights * (found.points(self.wall)[:, 0] if self.revolved and ball.radius else 1.0)
+            shares = shares / np.bincount(found.owners, shares)[found.owners]
             return self._columns(
                 len(centres), found.owners, self.pieces[found.facets], found.coordinates * shares[:, None]
             )
@@ -114,7 +119,8 @@ class Site:
         weights = self.locator.within(simplices, points.reshape(-1, d))
         weights = np.maximum(weights, -JUST_OUTSIDE)
         weights = weights / weights.sum(axis=1)[:, None] + self.tilts[simplices]
-        weights *= np.tile(ball.shares, len(centres))[:, None]
+        shares = ball.shares * (np.maximum(points[..., 0], 1e-300) if self.revolved else np.ones(points.shape[:2]))
+        weights *= (shares / shares.sum(axis=1, keepdims=True)).reshape(-1, 1)
         owners = np.repeat(np.arange(len(centres)), len(ball.shares))
         return self._columns(len(centres), owners, self.root.simplices[simplices], weights)
 
@@ -136,67 +142,3 @@ def _rim(simplices: Array) -> Array:
     sides = np.concatenate([np.delete(simplices, corner, axis=1) for corner in range(simplices.shape[1])])
     first, _, counts = distinct_rows(sides)
     return sides[first[counts == 1]]
-
-
-class Board:
-    """The state and the objective for a load on the vertices, at the solver's unit size."""
-
-    def __init__(self, run: Run, root: Root) -> None:
-        assembled, discrete, iterate, comm = run.assembled, run.discrete, run.loop.verdict().iterate, run.comm
-        head, self.units, self.size = discrete.extras.head, discrete.units, len(root.points)
-        discrete.equation.linearise(iterate.y)
-        numbers = np.concatenate(comm.allgather(root.numbers[assembled.free]))
-        order = np.argsort(numbers)
-
-        def whole(values: Array) -> Array:
-            return np.concatenate(comm.allgather(head(values)))[order]
-
-        def stacked(rows: sp.csr_matrix) -> sp.csr_matrix:
-            return sp.vstack(comm.allgather(rows), "csr")[order]
-
-        self.free = numbers[order]
-        self.factors = splu(
-            stacked(assembled.equation.stencil.rows("K"))[:, order].tocsc(),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.1,
-        )
-        self.load, self.adjoint = whole(discrete.coupling * iterate.u), whole(iterate.p)
-        self.idle = whole(iterate.y) - self.factors.solve(whole(discrete.load(iterate.u)))
-        self.observed, self.target, self.floor, self.ceiling = map(
-            whole, (discrete.observed, discrete.target, *discrete.state_bounds)
-        )
-        self.sensors, self.readings, self.weights = sp.csr_matrix((len(order), 0)), np.zeros(0), np.zeros(0)
-        if (readings := discrete.readings) is not None:
-            self.sensors, self.readings, self.weights = stacked(readings.matrix), readings.values, readings.weights
-        self.beta, self.scale = discrete.beta, discrete.state_scale(iterate.y)
-        self.response = lru_cache(RESPONSES_KEPT)(self._response)
-
-    def state(self, load: Array) -> Array:
-        return self.idle + self.factors.solve(load[self.free])
-
-    def cost(self, y: Array) -> tuple[float, Array]:
-        """The tracking term without its constant, and its derivative in the load."""
-        miss, misses = y - self.target, self.sensors.T @ y - self.readings
-        value = (self.observed @ miss**2 + self.weights @ misses**2) / 2
-        force = self.observed * miss + self.sensors @ (self.weights * misses)
-        return float(value), self.pulled(force) if force.any() else np.zeros(self.size)
-
-    def pulled(self, force: Array) -> Array:
-        result = np.zeros(self.size)
-        result[self.free] = self.factors.solve(force, trans="T")
-        return result
-
-    def _response(self, vertex: int) -> Array:
-        """The derivative of the state at a free vertex in the load."""
-        return self.pulled(1.0 * (np.arange(len(self.free)) == vertex))
-
-    @cached_property
-    def views(self) -> Array:
-        """The derivatives of the sensors' weighted misses in the load, a column each."""
-        return np.transpose([self.pulled(column) for column in self.sensors.T.toarray()]) * np.sqrt(self.weights)
-
-    def misses(self, load: Array) -> Array:
-        return (self.sensors.T @ self.state(load) - self.readings) * np.sqrt(self.weights)
-
-    def excess(self, y: Array) -> Array:
-        return np.maximum(self.floor - y, y - self.ceiling)

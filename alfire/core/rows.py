@@ -1,0 +1,198 @@
+"""A quantity as rows, `q = C y + E u + offset`, in the three shapes that the linear algebra tells apart.
+
+Each rank owns some rows. Those of a vector come one component after the other.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from alfire.linalg.products import Products
+from alfire.linalg.sparse import Map, Stencil, from_rows
+from alfire.support.parallel import Array, anywhere, gathered, roots_share
+
+Index = Array | slice
+Linearisation = Callable[[Array], tuple[sp.csr_matrix, Array]]
+
+
+@dataclass
+class Forces:
+    """Derivatives in the state; and, for each unit of a control's weight, in the control and in its modulus."""
+
+    state: Array
+    control: Array | float = 0.0
+    effort: Array | float = 0.0
+
+
+@dataclass
+class Curvature:
+    """A second derivative in the state: the diagonal `W`, and the values of `H` on the stencil's pattern."""
+
+    W: Array
+    H: Array | float = 0.0
+
+
+class Rows(ABC):
+    """`size` counts this rank's. Rows that are `wide` tie many vertices, so they border the linear system."""
+
+    comm: MPI.Comm
+    size: int
+    offset: Array | float = 0.0
+    wide, linear = False, True
+    on_control: Array | float = 0.0  # `E` for each unit of a control's weight
+    on_effort = 0.0  # the same for the control's modulus
+
+    def values(self, y: Array, amounts: Array, efforts: Array) -> Array:
+        """For controls of these amounts, and these moduli of them."""
+        self.linearise(y)
+        return self.change(y, amounts, efforts) + self.offset
+
+    def linearise(self, y: Array) -> None:
+        """Bring `C` and `offset` to this state."""
+        return
+
+    @abstractmethod
+    def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
+        """Without the offset."""
+
+    @abstractmethod
+    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
+        """Add the derivatives of `masses @ q[at]`."""
+
+    @abstractmethod
+    def add_curvature(self, curvature: Curvature, weights: Array) -> None:
+        """Add `C^T weights C`. A vector has a matrix of weights: the last axis is its places."""
+
+    @abstractmethod
+    def matrix(self) -> sp.csr_matrix:
+        """This rank's rows of `C`, with global column numbers."""
+
+    def scattered(self, masses: Array, at: Index) -> Array:
+        whole = np.zeros(self.size)
+        whole[at] = masses
+        return whole
+
+
+class Diagonal(Rows):
+    """The rows `moving` are the state at the vertices `at`. The others, at Dirichlet vertices, have only an offset."""
+
+    def __init__(self, stencil: Stencil, at: Array, moving: Array, offset: Array) -> None:
+        self.stencil, self.comm, self.size = stencil, stencil.comm, len(offset)
+        self.at, self.moving, self.offset = at, moving, offset
+
+    def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
+        return self.scattered(y[self.at], self.moving)
+
+    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
+        forces.state[self.at] += self.scattered(masses, at)[self.moving]
+
+    def add_curvature(self, curvature: Curvature, weights: Array) -> None:
+        curvature.W[self.at] += weights[self.moving]
+
+    def matrix(self) -> sp.csr_matrix:
+        entries = np.ones(len(self.at)), (self.moving, self.stencil.offset + self.at)
+        return sp.csr_matrix(entries, (self.size, self.stencil.pattern.shape[1]))
+
+
+class Vertices(Rows):
+    """The state itself, as in the paper's problem. Nothing is copied."""
+
+    def __init__(self, stencil: Stencil) -> None:
+        self.stencil, self.comm, self.size = stencil, stencil.comm, stencil.size
+
+    def values(self, y: Array, amounts: Array, efforts: Array) -> Array:
+        return y
+
+    def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
+        return y
+
+    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
+        forces.state[at] += masses
+
+    def add_curvature(self, curvature: Curvature, weights: Array) -> None:
+        curvature.W += weights
+
+    def matrix(self) -> sp.csr_matrix:
+        return sp.eye(self.size, self.stencil.pattern.shape[1], self.stencil.offset, format="csr")
+
+
+class Tangent(Rows):
+    """`tangent` gives `C` and the rows' values at a state. Unless they are `linear`, it is asked at each state."""
+
+    def __init__(self, stencil: Stencil, tangent: Linearisation, linear: bool, y: Array) -> None:
+        self.stencil, self.comm, self.tangent, self.linear = stencil, stencil.comm, tangent, linear
+        self._move(y)
+
+    def linearise(self, y: Array) -> None:
+        if not self.linear and anywhere(self.comm, y != self.state):
+            self._move(y)
+
+    def _move(self, y: Array) -> None:
+        self.state, (self.rows, values) = y.copy(), self.tangent(y)
+        self.size = len(values)
+        self._prepare()
+        self.offset = values - self.change(y, 0.0, 0.0)
+
+    @abstractmethod
+    def _prepare(self) -> None: ...
+
+    def matrix(self) -> sp.csr_matrix:
+        return self.rows
+
+
+class Local(Tangent):
+    """Each row ties the vertices of one cell, so `C^T W C` has the pattern of `K`."""
+
+    def _prepare(self) -> None:
+        matrix = from_rows(self.comm, self.rows, self.stencil.size)
+        self.times, self.transposed = Map(matrix.mult, matrix), Map(matrix.multTranspose, matrix, transpose=True)
+        self.products: Products | None = None
+
+    def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
+        return self.times(y)
+
+    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
+        forces.state += self.transposed(self.scattered(masses, at))
+
+    def add_curvature(self, curvature: Curvature, weights: Array) -> None:
+        weights = weights[None, None] if weights.ndim == 1 else weights
+        self.products = self.products or Products(self.stencil, self.rows, len(weights))
+        curvature.H = curvature.H + self.products(weights)
+
+
+class Wide(Tangent):
+    """One row, which rank 0 owns."""
+
+    wide = True
+
+    def __init__(
+        self,
+        stencil: Stencil,
+        tangent: Linearisation,
+        linear: bool,
+        y: Array,
+        on_control: Array | float = 0.0,
+        on_effort: float = 0.0,
+    ) -> None:
+        self.on_control, self.on_effort = on_control, on_effort
+        super().__init__(stencil, tangent, linear, y)
+
+    def _prepare(self) -> None:
+        self.own = self.comm.bcast(self.rows)[:, self.stencil.offset : self.stencil.offset + self.stencil.size]
+
+    def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
+        own = self.own @ y + np.sum(self.on_control * amounts) + self.on_effort * np.sum(efforts)
+        return roots_share(self.comm, self.comm.allreduce(own))
+
+    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
+        (mass,) = gathered(self.comm, self.scattered(masses, at))
+        forces.state[self.own.indices] += mass * self.own.data
+        forces.control = forces.control + mass * self.on_control
+        forces.effort = forces.effort + mass * self.on_effort
+
+    def add_curvature(self, curvature: Curvature, weights: Array) -> None:
+        """The border has it."""

@@ -1,0 +1,192 @@
+"""The scalar inequalities into which a term is taken apart. Each has a multiplier at each of its places."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.core.rows import Curvature, Forces, Index, Rows
+from alfire.support.parallel import Array, largest, roots_share, total
+
+# A length is rounded off within this share of its bound, where it cannot bind, so that it has a derivative at 0.
+ROUNDED, LEAST_ROUNDED = 0.5, 1e-9
+
+
+@dataclass
+class Side:
+    """`sign q[at] <= bound + lift level`. The multiplier lies in the `box`, and has the weight `mass`.
+
+    With a `softness`, the side gives way by so much for each unit of the multiplier.
+    """
+
+    name: str
+    rows: Rows
+    sign: int
+    at: Index
+    bound: Array
+    mass: Array
+    box: tuple[Array | float, Array | float] = (0.0, np.inf)
+    lift: float = 0.0
+    softness: Array | float = 0.0
+    flat = True
+
+    @property
+    def wide(self) -> bool:
+        """Whether it is one inequality that ties many vertices."""
+        return self.rows.wide
+
+    def soften(self, barrier: float) -> None:
+        """Round a kink off as far as suits an interior iterate with this barrier."""
+        return
+
+    def excess(self, q: Array, level: float) -> Array:
+        result = self.change(q, level)
+        result -= self.bound
+        return result
+
+    def change(self, q: Array, level: float) -> Array:
+        """The derivative of `excess`, where that was last taken."""
+        result = self.sign * q[self.at]
+        if self.lift:
+            result -= self.lift * level
+        return result
+
+    def along(self, values: Array) -> Array:
+        """The multipliers of this side among a term's, if they are positive."""
+        return self.sign * values[self.at]
+
+    def add_multipliers(self, whole: Array, values: Array) -> None:
+        whole[self.at] += self.sign * values
+
+    def add_forces(self, forces: Forces, masses: Array) -> None:
+        self.rows.add_forces(forces, masses if self.sign > 0 else -masses, self.at)
+
+    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
+        """Of `stiffness excess^2 / 2`, and the side's own bend under multipliers of these `masses`."""
+        self.rows.add_curvature(curvature, self.rows.scattered(stiffness, self.at))
+
+    def add_bend(self, forces: Forces, y: Array) -> None:
+        """That bend, times a change of the state."""
+        return
+
+    def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
+        """For some places, linear inequalities `matrix @ q <= bounds + lift level` that follow from this side."""
+        entries = (
+            np.full(len(places), self.sign),
+            np.arange(self.rows.size)[self.at][places],
+            np.arange(len(places) + 1),
+        )
+        return sp.csr_matrix(entries, (len(places), self.rows.size), float), self.bound[places]
+
+
+@dataclass
+class Round(Side):
+    """`|q - centre| <= bound + lift level`, for vectors. `centre` has a row for each component."""
+
+    centre: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    flat = False
+
+    def excess(self, q: Array, level: float) -> Array:
+        vectors, radius = q.reshape(self.centre.shape) - self.centre, self.bound + self.lift * level
+        lengths = np.linalg.norm(vectors, axis=0)
+        self.reach = np.maximum(lengths, np.maximum(ROUNDED * radius, LEAST_ROUNDED))
+        self.normals, self.outer = vectors / self.reach, lengths >= self.reach
+        return (lengths**2 / self.reach + self.reach) / 2 - radius
+
+    def change(self, q: Array, level: float) -> Array:
+        return np.einsum("cp,cp->p", self.normals, q.reshape(self.centre.shape)) - self.lift * level
+
+    def along(self, values: Array) -> Array:
+        return np.linalg.norm(values.reshape(self.centre.shape), axis=0)
+
+    def add_multipliers(self, whole: Array, values: Array) -> None:
+        whole += (self.normals * values).ravel()
+
+    def add_forces(self, forces: Forces, masses: Array) -> None:
+        self.rows.add_forces(forces, (self.normals * masses).ravel())
+
+    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
+        self.bend = masses / self.reach
+        weights = self.normals[:, None] * self.normals * (stiffness - self.bend * self.outer)
+        self.rows.add_curvature(curvature, weights + np.eye(len(weights))[:, :, None] * self.bend)
+
+    def add_bend(self, forces: Forces, y: Array) -> None:
+        q = self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)
+        self.rows.add_forces(forces, (self.bend * (q - self.normals * (self.outer * self.change(q, 0.0)))).ravel())
+
+    def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
+        """The tangents where `excess` was last taken."""
+        normals, (width, count) = self.normals[:, places], self.centre.shape
+        entries = (
+            normals.T.ravel(),
+            (places[:, None] + count * np.arange(width)).ravel(),
+            width * np.arange(len(places) + 1),
+        )
+        bounds = self.bound[places] + np.einsum("cp,cp->p", normals, self.centre[:, places])
+        return sp.csr_matrix(entries, (len(places), self.rows.size)), bounds
+
+
+@dataclass
+class Summed(Round):
+    """`shares @ |q - centre| <= bound + lift level`: one inequality, which rank 0 owns. `row_mass` is the rows' own.
+
+    Its lengths are rounded off within `rounding`. Newton's method bears that only if the bend follows a lagging
+    estimate of each length's direction, as Chan, Golub and Mulet found for the total variation.
+    """
+
+    shares: Array = field(default_factory=lambda: np.zeros(0))
+    row_mass: Array = field(default_factory=lambda: np.zeros(0))
+    rounding = LEAST_ROUNDED
+    lagging: tuple[Array, Array, Array] | None = None  # the vectors, their reach and their directions at the last bend
+
+    @property
+    def wide(self) -> bool:
+        return True
+
+    def soften(self, barrier: float) -> None:
+        self.rounding = max(barrier, LEAST_ROUNDED)
+
+    def _own(self, parts: Array) -> Array:
+        return roots_share(self.rows.comm, np.array([total(self.rows.comm, self.shares @ parts)]))
+
+    def excess(self, q: Array, level: float) -> Array:
+        self.vectors = q.reshape(self.centre.shape) - self.centre
+        self.reach = np.hypot(np.linalg.norm(self.vectors, axis=0), self.rounding)
+        self.normals = self.vectors / self.reach
+        return self._own(self.reach) - self.bound - self.lift * level
+
+    def change(self, q: Array, level: float) -> Array:
+        return self._own(super().change(q, 0.0)) - self.lift * level
+
+    def along(self, values: Array) -> Array:
+        masses = super().along(values * self.row_mass)
+        return largest(self.rows.comm, masses / self.shares) / self.mass
+
+    def add_multipliers(self, whole: Array, values: Array) -> None:
+        whole += (self.normals * self.shares).ravel() * total(self.rows.comm, self.mass * values) / self.row_mass
+
+    def add_forces(self, forces: Forces, masses: Array) -> None:
+        super().add_forces(forces, self.shares * total(self.rows.comm, masses))
+
+    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
+        directions = np.zeros_like(self.normals)
+        if self.lagging is not None:
+            before, reach, directions = self.lagging
+            directions = (
+                self.vectors - directions * np.einsum("cp,cp->p", before / reach, self.vectors - before)
+            ) / reach
+            directions /= np.maximum(np.linalg.norm(directions, axis=0), 1.0)
+        self.lagging, crossed = (self.vectors, self.reach, directions), directions[:, None] * self.normals
+        self.bend = np.eye(len(crossed))[:, :, None] - (crossed + crossed.transpose(1, 0, 2)) / 2
+        self.bend *= self.shares * total(self.rows.comm, masses) / self.reach
+        self.rows.add_curvature(curvature, self.bend if len(crossed) > 1 else self.bend[0, 0])
+
+    def add_bend(self, forces: Forces, y: Array) -> None:
+        q = self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)
+        self.rows.add_forces(forces, np.einsum("cdp,dp->cp", self.bend, q).ravel())
+
+    def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
+        """One row on every rank, with its own part of it; or none."""
+        row = (self.normals * self.shares).reshape(1, -1)
+        bounds = self.bound + total(self.rows.comm, row @ self.centre.ravel())
+        return sp.csr_matrix(row[: int(total(self.rows.comm, len(places)))]), bounds[places]

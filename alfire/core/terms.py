@@ -1,0 +1,369 @@
+"""Goals and limits: convex functions of a quantity's rows.
+
+A term's multipliers times its `mass` are its `masses`: the derivative of the objective in its rows.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from alfire.core.rows import Index, Rows
+from alfire.core.sides import Round, Side, Summed
+from alfire.support.parallel import Array, anywhere, largest, roots_share, total
+
+# A bound this far away, in a problem of unit size, is no bound to the iterations.
+FAR = 1e12
+WIDE_WEIGHT = 0.25  # of a wide side's multiplier, where all the rows of another term together weigh 1
+
+
+def selection(mask: Array) -> Index:
+    """An index for `mask`: a slice where that is enough, since a slice copies nothing."""
+    return slice(None) if mask.all() else np.flatnonzero(mask)
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """A goal adds its `cost` to the objective. A limit is `hard`, and has an `excess` instead.
+
+    A term with a `level_cost` has one more unknown, its level, which lifts its sides and costs so much.
+    """
+
+    rows: Rows
+    mass: Array
+    _: KW_ONLY
+    level_cost: float | None = None
+    width: int = 1  # the components of its vectors
+
+    @property
+    def hard(self) -> bool:
+        return False
+
+    @property
+    def slope(self) -> float:
+        """What the cost changes by if all rows move by 1, for a goal that is not a square."""
+        return 0.0
+
+    @property
+    def yields(self) -> bool:
+        """Whether a share of its multipliers still gives a lower bound."""
+        return True
+
+    @property
+    def fixed_masses(self) -> Array | None:
+        """Those of a term without sides."""
+        return None
+
+    @abstractmethod
+    def sides(self) -> list[Side]: ...
+
+    @abstractmethod
+    def admitted(self, q: Array, masses: Array) -> Array:
+        """Masses near these for which the term's dual is finite."""
+
+    @abstractmethod
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        """Each row's part of the cost above the dual's bound, for a `share` of admitted masses."""
+
+    def cost(self, q: Array) -> float:
+        """On every rank."""
+        return 0.0
+
+    def level(self, q: Array) -> float:
+        """The best for these rows."""
+        return 0.0
+
+    def excess(self, q: Array) -> Array:
+        """The step from the nearest rows that keep a limit."""
+        return np.zeros_like(q)
+
+    def model(self) -> tuple[Array | float, Array | float]:
+        """The weights `w` and the slopes `g` of a smooth goal, whose cost is `w q^2 / 2 + g q` but for a constant."""
+        return 0.0, 0.0
+
+    def weight(self, masses: Array) -> float:
+        """What a limit's masses gain if it is eased by 1."""
+        return total(self.rows.comm, self.lengths(masses)) / self.width
+
+    def lengths(self, values: Array) -> Array:
+        """For each row, the modulus of the vector that it belongs to."""
+        if self.width == 1:
+            return np.abs(values)
+        return np.tile(np.linalg.norm(values.reshape(self.width, -1), axis=0), self.width)
+
+
+@dataclass(frozen=True)
+class Squares(Term):
+    """`sum(weights (q - target)^2) / 2`, with weights above 0."""
+
+    weights: Array
+    target: Array
+
+    def sides(self) -> list[Side]:
+        free = (-np.inf, np.inf)
+        return [Side("nu_equal", self.rows, 1, slice(None), self.target, self.mass, free, 0, self.mass / self.weights)]
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        return self.weights * (q - self.target)
+
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        return (1 - share) ** 2 * masses**2 / (2 * self.weights)
+
+    def cost(self, q: Array) -> float:
+        return total(self.rows.comm, self.weights @ (q - self.target) ** 2) / 2
+
+    def model(self) -> tuple[Array, Array]:
+        return self.weights, -self.weights * self.target
+
+
+@dataclass(frozen=True)
+class Linear(Term):
+    """`weights @ q`."""
+
+    weights: Array
+
+    @property
+    def slope(self) -> float:
+        return total(self.rows.comm, np.abs(self.weights))
+
+    @property
+    def yields(self) -> bool:
+        return False
+
+    @property
+    def fixed_masses(self) -> Array:
+        return self.weights
+
+    def sides(self) -> list[Side]:
+        return []
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        return self.weights
+
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        return np.full(len(q), 0.0 if share == 1 else np.inf)
+
+    def cost(self, q: Array) -> float:
+        return total(self.rows.comm, self.weights @ q)
+
+    def model(self) -> tuple[float, Array]:
+        return 0.0, self.weights
+
+
+@dataclass(frozen=True)
+class Interval(Term):
+    """The limit `lower <= q <= upper`."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def hard(self) -> bool:
+        return True
+
+    def sides(self) -> list[Side]:
+        """Between equal bounds there is one multiplier, of either sign."""
+        apart = self.lower < self.upper
+        return [
+            *_two_sides(self, np.where(apart, self.lower, -np.inf), np.where(apart, self.upper, np.inf), (0, 0)),
+            *_side(self, "nu_equal", 1, self.upper, ~apart, box=(-np.inf, np.inf)),
+        ]
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        return masses
+
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        return _slackness(q, share * masses, self.lower, self.upper)
+
+    def excess(self, q: Array) -> Array:
+        return q - np.clip(q, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Peak(Term):
+    """`level_cost` times the most by which `q` lies above `upper` or below `lower`, which may be negative."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def slope(self) -> float:
+        return self.level_cost or 0.0
+
+    @property
+    def yields(self) -> bool:
+        return self._floor > -np.inf
+
+    @property
+    def _floor(self) -> float:
+        """Of the level."""
+        return largest(self.rows.comm, (self.lower - self.upper) / 2, -np.inf)
+
+    def sides(self) -> list[Side]:
+        return _two_sides(self, self.lower, self.upper, (1, 1))
+
+    def level(self, q: Array) -> float:
+        return largest(self.rows.comm, np.maximum(q - self.upper, self.lower - q), -np.inf)
+
+    def cost(self, q: Array) -> float:
+        return self.slope * self.level(q)
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        """They sum to the level's cost. If there are none, they go to the peak."""
+        if not anywhere(self.rows.comm, masses):
+            masses = (q - self.upper == (level := self.level(q))) * 1.0 - (self.lower - q == level)
+        found = total(self.rows.comm, np.abs(masses))
+        return masses * (min(self.slope / (found or 1.0), 1.0) if self.yields else self.slope / (found or np.nan))
+
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        level, comm = self.level(q), self.rows.comm
+        parts = _slackness(q, share * masses, self.lower - level, self.upper + level)
+        unpaid = self.slope - share * total(comm, np.abs(masses)) if self.yields else self.slope * (1 - share)
+        return parts + (unpaid * (level - self._floor) / total(comm, len(q)) if unpaid > 0 else 0.0)
+
+
+@dataclass(frozen=True)
+class Spread(Term):
+    """The limit `max(q) - min(q) <= most`. Its level is the middle of a band of that width, and costs nothing."""
+
+    most: float
+
+    @property
+    def hard(self) -> bool:
+        return True
+
+    def sides(self) -> list[Side]:
+        half = np.full(self.rows.size, self.most / 2)
+        return _two_sides(self, -half, half, (-1, 1))
+
+    def level(self, q: Array) -> float:
+        return (largest(self.rows.comm, q, -np.inf) - largest(self.rows.comm, -q, -np.inf)) / 2
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        """They sum to 0."""
+        up, down = (total(self.rows.comm, np.maximum(sign * masses, 0)) for sign in (1, -1))
+        return masses * min(up, down) / np.where(masses > 0, up or 1.0, down or 1.0)
+
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        return _slackness(q - self.level(q), share * masses, -self.most / 2, self.most / 2)
+
+    def excess(self, q: Array) -> Array:
+        centred = q - self.level(q)
+        return centred - np.clip(centred, -self.most / 2, self.most / 2)
+
+
+@dataclass(frozen=True)
+class Ball(Term):
+    """The limit `|q - centre| <= radius` on vectors. With a `level_cost`, the goal of their greatest excess."""
+
+    centre: Array
+    radius: Array
+
+    @property
+    def hard(self) -> bool:
+        return self.level_cost is None
+
+    @property
+    def slope(self) -> float:
+        return self.level_cost or 0.0
+
+    def sides(self) -> list[Side]:
+        own, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
+        return [Round("nu_upper", self.rows, 1, own, self.radius, self.mass[own], lift=not self.hard, centre=centre)]
+
+    def _beyond(self, q: Array) -> Array:
+        return self.lengths(q - self.centre) - np.tile(self.radius, self.width)
+
+    def level(self, q: Array) -> float:
+        return 0.0 if self.hard else largest(self.rows.comm, self._beyond(q))
+
+    def cost(self, q: Array) -> float:
+        return self.slope * self.level(q)
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        return masses if self.hard else masses * min(self.slope / (self.weight(masses) or 1.0), 1.0)
+
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        level = self.level(q)
+        reach = (np.tile(self.radius, self.width) + level) / self.width
+        unpaid = 0.0 if self.hard else (self.slope - share * self.weight(masses)) / total(self.rows.comm, len(q))
+        return share * (self.lengths(masses) * reach - masses * (q - self.centre)) + unpaid * level
+
+    def excess(self, q: Array) -> Array:
+        beyond = np.maximum(self._beyond(q), 0) * self.hard
+        return (q - self.centre) * beyond / np.maximum(self.lengths(q - self.centre), 1e-300)
+
+
+@dataclass(frozen=True)
+class Deviation(Term):
+    """The limit `shares @ |q - centre| <= most`, on numbers or vectors. With a `level_cost`, the goal of that sum."""
+
+    centre: Array
+    shares: Array
+    most: float
+
+    @property
+    def hard(self) -> bool:
+        return self.level_cost is None
+
+    @property
+    def slope(self) -> float:
+        return self.level_cost or 0.0
+
+    def sides(self) -> list[Side]:
+        bound, mass = roots_share(self.rows.comm, np.array([[self.most, WIDE_WEIGHT]])).T
+        more = {"centre": self.centre.reshape(self.width, -1), "shares": self.shares, "row_mass": self.mass}
+        return [Summed("nu_upper", self.rows, 1, slice(None), bound, mass, lift=not self.hard, **more)]  # type: ignore[arg-type]
+
+    @property
+    def _row_shares(self) -> Array:
+        return np.tile(self.shares, self.width)
+
+    def _sum(self, q: Array) -> float:
+        return total(self.rows.comm, self._row_shares @ self.lengths(q - self.centre)) / self.width
+
+    def level(self, q: Array) -> float:
+        return 0.0 if self.hard else self._sum(q)
+
+    def cost(self, q: Array) -> float:
+        return self.slope * self.level(q)
+
+    def price(self, masses: Array) -> float:
+        """Of the sum."""
+        return largest(self.rows.comm, self.lengths(masses) / self._row_shares)
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        return masses if self.hard else masses * min(self.slope / (self.price(masses) or 1.0), 1.0)
+
+    def gap(self, q: Array, masses: Array, share: float) -> Array:
+        price, each = share * self.price(masses) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
+        parts = price * self._row_shares * self.lengths(q - self.centre) / self.width - share * masses * (
+            q - self.centre
+        )
+        return parts + price * (self.most - self._sum(q)) * each * self.hard
+
+    def weight(self, masses: Array) -> float:
+        return self.price(masses)
+
+    def excess(self, q: Array) -> Array:
+        """Its greatest length is the sum's excess."""
+        beyond = max(self._sum(q) - self.most, 0.0) * self.hard
+        return (q - self.centre) * beyond / (largest(self.rows.comm, self.lengths(q - self.centre)) or 1.0)
+
+
+def _side(term: Term, name: str, sign: int, bound: Array, mask: Array, **more: object) -> list[Side]:
+    """If any rank has a place for it."""
+    at = selection(mask)
+    side = Side(name, term.rows, sign, at, sign * bound[at], term.mass[at], **more)  # type: ignore[arg-type]
+    return [side] * anywhere(term.rows.comm, mask)
+
+
+def _two_sides(term: Term, lower: Array, upper: Array, lifts: tuple[float, float]) -> list[Side]:
+    return [
+        *_side(term, "nu_lower", -1, lower, lower > -FAR, lift=lifts[0]),
+        *_side(term, "nu_upper", 1, upper, upper < FAR, lift=lifts[1]),
+    ]
+
+
+def _slackness(q: Array, masses: Array, lower: Array | float, upper: Array | float) -> Array:
+    return masses * (np.where(masses > 0, upper, np.where(masses < 0, lower, q)) - q)

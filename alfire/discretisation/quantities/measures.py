@@ -1,0 +1,117 @@
+"""A quantity's values and their derivatives, in the user's units, at the state in `forms.state`."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.points import integrate
+from alfire.discretisation.quantities.places import Places
+from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
+from alfire.model.edges import settled
+from alfire.support.aliases import Expression
+from alfire.support.parallel import Array, gathered, roots_share
+
+
+class Measure(ABC):
+    """Each rank owns some rows, one component after the other. A `wide` measure is one number, which rank 0 owns.
+
+    That may depend on the control too: by `on_control` times each vertex's or device's amount, and `on_effort` times
+    their moduli.
+    """
+
+    forms: Forms
+    width, wide, linear = 1, False, True
+    on_control: Array | float = 0.0
+    on_effort = 0.0
+
+    @abstractmethod
+    def values(self) -> Array:
+        """Without the control's part."""
+
+    @abstractmethod
+    def _derivative(self) -> sp.csr_matrix: ...
+
+    def tangent(self) -> sp.csr_matrix:
+        """Its columns are all ranks' nodes."""
+        return self._constant_tangent if self.linear else self._derivative()
+
+    @cached_property
+    def _constant_tangent(self) -> sp.csr_matrix:
+        return self._derivative()
+
+    def product(self, *, transpose: bool = False) -> Map:
+        """With the tangent."""
+        matrix = from_rows(self.forms.problem.mesh.comm, self.tangent(), self.forms.space.dof_dset.size)
+        return Map(matrix.multTranspose if transpose else matrix.mult, matrix, transpose=transpose)
+
+
+class Sampled(Measure):
+    """Scalar expressions of the state, at some places."""
+
+    def __init__(self, forms: Forms, parts: list[Expression], places: Places) -> None:
+        self.forms, self.places, self.width, self.space = forms, places, len(parts), places.space(forms)
+        self.parts = [settled(forms.problem.mesh, part) for part in parts]
+        trial = fd.TrialFunction(forms.space)
+        self.slopes = [expand_derivatives(ufl.derivative(part, forms.state, trial)) for part in self.parts]
+        self.linear = forms.state not in extract_coefficients(self.slopes[0])
+        self.is_state = parts[0] is forms.state and self.space == forms.space
+
+    def values(self) -> Array:
+        fields = [self.forms.state] if self.is_state else [fd.Function(self.space).interpolate(p) for p in self.parts]
+        return np.concatenate([self.places.pick(self.space, field.dat.data_ro) for field in fields])
+
+    def _derivative(self) -> sp.csr_matrix:
+        if self.is_state:
+            return self.places.pick(self.space, diagonal_rows(self.places.comm, np.ones(self.space.dof_dset.size)))
+        matrices = (fd.assemble(fd.interpolate(slope, self.space)).petscmat for slope in self.slopes)
+        return sp.vstack([self.places.pick(self.space, local_rows(matrix)) for matrix in matrices], "csr")
+
+
+class Averaged(Measure):
+    """A weighted sum over points, which rank 0 owns."""
+
+    wide = True
+
+    def __init__(self, sampled: Sampled, weights: Array) -> None:
+        self.forms, self.sampled, self.linear = sampled.forms, sampled, sampled.linear
+        self.weights = sp.csr_matrix(roots_share(sampled.places.comm, weights[None]))
+
+    def values(self) -> Array:
+        return self.weights @ self.sampled.values()
+
+    def _derivative(self) -> sp.csr_matrix:
+        return self.weights @ self.sampled.tangent()
+
+
+class Integral(Measure):
+    """A form of the state, plus its product with some `weights` at the own nodes."""
+
+    wide = True
+
+    def __init__(self, forms: Forms, form: ufl.Form | None, weights: Array | float = 0.0) -> None:
+        self.forms, self.comm, self.form, self.weights = forms, forms.problem.mesh.comm, form, weights
+        self.slope = None if form is None else expand_derivatives(fd.derivative(form, forms.state))
+        self.slope = None if self.slope is None or self.slope.empty() else self.slope
+        self.linear = self.slope is None or forms.state not in extract_coefficients(self.slope)
+
+    def values(self) -> Array:
+        value = self.comm.allreduce(np.sum(self.weights * self.forms.state.dat.data_ro))
+        return roots_share(self.comm, np.array([value + (0.0 if self.form is None else fd.assemble(self.form))]))
+
+    def _derivative(self) -> sp.csr_matrix:
+        own = np.zeros(self.forms.space.dof_dset.size) if self.slope is None else integrate(self.slope)
+        return sp.csr_matrix(roots_share(self.comm, gathered(self.comm, own + self.weights)[None]))
+
+
+class Total(Integral):
+    """Of the control alone."""
+
+    def __init__(self, forms: Forms, on_control: float, on_effort: float) -> None:
+        super().__init__(forms, None)
+        self.on_control, self.on_effort = on_control, on_effort

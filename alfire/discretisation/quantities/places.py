@@ -1,0 +1,106 @@
+"""Where a quantity is taken: at vertices, in cells, or at given points."""
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.points import NO_WEIGHT, integrate
+from alfire.discretisation.vertices import EMPTY, VertexData
+from alfire.model.edges import settled
+from alfire.model.equation import coefficient
+from alfire.model.quantities import VECTORS, Quantity
+from alfire.support.aliases import Field, Space
+from alfire.support.elements import broken_space, vertex_space
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, anywhere, largest, roots_share
+from alfire.support.places import place_text
+
+
+class Places:
+    """Each of a rank's own stands for one of the `sizes`. Given points are rank 0's, and have the size 1.
+
+    A derivative is taken once in each simplex, where it is constant, and in each corner of another cell.
+    """
+
+    def __init__(self, data: VertexData, quantity: Quantity) -> None:
+        self.data, self.quantity, self.comm, self.mesh = data, quantity, data.comm, data.mesh
+        self.in_cells, self.found = quantity.of in VECTORS, None
+        if quantity.at is not None:
+            points = quantity.points(self.mesh)
+            self.found = data.loads.pointwise.find(points)
+            if len(outside := points[~self.found.inside]):
+                first = place_text(outside[0], data.loads.extent)
+                raise InputError(f"{len(outside)} lie outside the mesh, the first at {first}")
+            self.sizes = roots_share(self.comm, np.ones(len(points)))
+            return
+        if self.in_cells:
+            sizes = integrate(data.forms.over(quantity, fd.Constant(1.0), fd.TestFunction(self.space(data.forms))))
+            chosen = sizes > NO_WEIGHT * largest(self.comm, sizes) * (self.degree > 0)
+        else:
+            sizes, chosen = data.sizes(quantity), data.vertices_of(quantity)
+        if not anywhere(self.comm, sizes):
+            raise InputError(EMPTY)
+        self.chosen, self.sizes = np.flatnonzero(chosen), sizes[chosen]
+
+    @property
+    def degree(self) -> int:
+        """Of a derivative in a cell."""
+        return int(not self.mesh.ufl_cell().is_simplex)
+
+    @property
+    def shares(self) -> Array:
+        """A goal's weight at each place, over its greatest."""
+        weights = np.asarray(getattr(self.quantity, "weight", 1.0), float)
+        return self.values_of(weights / (weights.max() or 1.0)) if weights.ndim else np.ones(len(self.sizes))
+
+    def space(self, forms: Forms) -> Space:
+        """That whose nodes carry the quantity for the state of `forms`. But for points, those are the places."""
+        mesh, more = forms.problem.mesh, 0 if self.found is None else forms.space.ufl_element().degree() - 1
+        if not self.in_cells:
+            return vertex_space(mesh) if self.found is None else forms.space
+        return broken_space(mesh, self.degree + more, **({"variant": "equispaced"} if self.degree else {}))
+
+    def pick(self, space: Space, rows: Any) -> Any:
+        """From a row of an array or of a sparse matrix for each own node of `space`, one for each own place."""
+        if self.found is None:
+            return rows[self.chosen]
+        whole = self.comm.allreduce(self.basis(space).T @ rows)
+        return (whole.tocsr() if sp.issparse(whole) else whole)[: len(self.sizes)]
+
+    def basis(self, space: Space) -> sp.csc_matrix:
+        """At the given points, a column each."""
+        assert self.found is not None
+        return self.data.loads.pointwise.values(space, self.found)
+
+    @cached_property
+    def points(self) -> Array:
+        if self.found is not None:
+            return roots_share(self.comm, self.quantity.points(self.mesh))
+        if not self.in_cells:
+            return self.data.points[self.chosen]
+        axes = np.eye(self.mesh.geometric_dimension)
+        return np.column_stack([self.values_of(fd.dot(fd.SpatialCoordinate(self.mesh), fd.Constant(a))) for a in axes])
+
+    def values_of(self, field: Field, loosest: float = np.inf) -> Array:
+        """Of a scalar, or of a list for the points. `loosest` is that of `VertexData.at_vertices`."""
+        if isinstance(field, Real):
+            return np.full(len(self.sizes), float(field))
+        if self.quantity.is_listed(field):
+            return roots_share(self.comm, np.asarray(field, float))
+        if self.found is None and not self.in_cells:
+            return self.data.at_vertices(field, loosest)[self.chosen]
+        space = self.space(self.data.forms) if self.found is None else broken_space(self.mesh, 2)
+        function = fd.Function(space).interpolate(settled(self.mesh, coefficient(self.mesh, field)))
+        return self.pick(space, function.dat.data_ro)
+
+    def vectors_of(self, field: Field) -> Array:
+        """One component after the other."""
+        if self.quantity.is_listed(field, 1):
+            return roots_share(self.comm, np.asarray(field, float)).T.ravel()
+        vector = coefficient(self.mesh, field, [(self.mesh.geometric_dimension,)])
+        return np.concatenate([self.values_of(component) for component in vector])

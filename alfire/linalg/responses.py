@@ -1,0 +1,93 @@
+"""The states of the devices' loads."""
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from alfire.linalg.floating import Floating
+from alfire.linalg.sparse import Stencil
+from alfire.linalg.state import StateSolver
+from alfire.support.memory import require_room
+from alfire.support.parallel import Array
+
+ROWS, COLUMNS = 1024, 16  # of the responses at a time, which then stay in the cache
+PARALLEL = 1e-4  # two states are nearly one if the square of their angle is below this
+MANY = 80  # devices; in 1D and 2D, a pass over more responses costs more than a solve with the factors of K
+SQUARES = 6  # dense matrices with a row and a column for each device are held at once
+
+
+def require_response_room(comm: MPI.Comm, vertices: int, devices: int) -> None:
+    """For a rank with so many `vertices`. The responses are held twice while they are mixed."""
+    require_room(comm, 8.0 * devices * (2 * vertices + SQUARES * devices), f"a problem with {devices} devices")
+
+
+class Responses:
+    """`Z` has a column for each device: the state of its load. It is kept while `K` stays the same.
+
+    An insulated piece adds a column, its constant. In a nearly insulated body all the states are nearly one, and that
+    gets a column instead, since products of such states would lose what tells them apart. Each added column has a
+    row of `balances`, which ties it to the devices. `mixing` makes strengths of the `loads` from the columns' weights.
+    """
+
+    def __init__(self, stencil: Stencil, solver: StateSolver, loads: sp.csc_matrix, floating: Floating | None) -> None:
+        self.stencil, self.solver, self.devices, self.version = stencil, solver, loads, -1
+        self.floating, self.comm = floating, stencil.comm
+
+    def refresh(self) -> None:
+        if self.version == self.stencil.version:
+            return
+        self.loads, self.weights = self.devices, np.zeros((self.stencil.size, 0))
+        if self.floating is not None:
+            springs = sp.csc_matrix(self.floating.members.multiply(self.floating.springs[:, None]))
+            self.loads = sp.hstack([self.devices, springs], "csc")
+            self.weights = np.transpose(
+                [self.solver.solve(spring, transpose=True) for spring in springs.T.toarray(order="C")]
+            )
+        balances = self.comm.allreduce((self.devices.T @ self.weights).T)
+        self.balances, self.mixing = np.pad(balances, ((0, 0), (0, len(balances)))), sp.identity(self.loads.shape[1])
+        self.Z, self.version = np.empty(self.loads.shape), self.stencil.version
+        for start in range(0, self.loads.shape[1], COLUMNS):
+            loads = self.loads[:, start : start + COLUMNS].T.toarray(order="C")
+            self.Z[:, start : start + COLUMNS] = np.transpose([self.solver.solve(load) for load in loads])
+        if self.floating is None and self.stencil.constant and self.Z.shape[1] > 1:
+            self._set_apart()
+
+    def _set_apart(self) -> None:
+        comm, count = self.comm, self.Z.shape[1]
+        squares = comm.allreduce(np.einsum("vd,vd->d", self.Z, self.Z))
+        lead = np.eye(count)[squares.argmax()]
+        shares = comm.allreduce((self.Z @ lead) @ self.Z) / (squares.max() or 1.0)
+        if ((shares**2 * squares.max() > (1 - PARALLEL) * squares).sum()) > 1:
+            self.mixing = np.column_stack([np.eye(count) - np.outer(lead, shares), lead * (squares.max() ** -0.5)])
+            self.Z, self.balances = self.Z @ self.mixing, np.append(shares, -(squares.max() ** -0.5))[None]
+            self.weights = np.zeros((self.stencil.size, 1))
+
+    def times(self, strengths: Array) -> Array:
+        return self.solver.solve(self.loads @ (self.mixing @ strengths)) if self._solves else self.Z @ strengths
+
+    def transposed(self, force: Array) -> Array:
+        if not self._solves:
+            return self.comm.allreduce(force @ self.Z)
+        return self.mixing.T @ self.comm.allreduce(self.loads.T @ self.solver.solve(force, transpose=True))
+
+    @property
+    def _solves(self) -> bool:
+        return self.loads.shape[1] > MANY and self.stencil.points.shape[1] < 3
+
+    def weighed(self, weights: Array) -> Array:
+        """`Z^T diag(weights) Z`."""
+        result = np.zeros((self.Z.shape[1],) * 2)
+        for sign in (1, -1):
+            chosen = np.flatnonzero(sign * weights > 0)
+            for start in range(0, len(chosen), ROWS):
+                rows = chosen[start : start + ROWS]
+                part = self.Z[rows]
+                part *= np.sqrt(sign * weights[rows, None])
+                result += sign * (part.T @ part)
+        return self.comm.allreduce(result)
+
+    def curvature(self) -> Array | float:
+        """`Z^T H Z`."""
+        if not self.stencil.curved:
+            return 0.0
+        return self.comm.allreduce(np.array([self.stencil.times["H"](column) @ self.Z for column in self.Z.T]))

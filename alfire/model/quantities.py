@@ -1,0 +1,234 @@
+"""Goals, limits and probes. Each names a quantity, where it is taken, and how."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from alfire.model import tags
+from alfire.model.devices import as_points
+from alfire.model.equation import coefficient
+from alfire.model.settings import check_choice, check_range
+from alfire.support.aliases import Field, Mesh, Region, Tags
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.parallel import Array
+
+VECTORS, TOTALS = ("gradient", "flux"), ("outflow",)
+KINDS, TAKES = ("state", *VECTORS, *TOTALS), ("each", "mean", "spread")
+NOT_CONVEX = "is not convex, so no optimum could be proved"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Quantity:
+    """`of` is the "state", its "gradient", the "flux" `-diffusion grad s`, or the "outflow" through a `boundary`.
+
+    `along` takes a vector's component; without it, a vector counts by its length. The place is a `region`, the facets
+    `boundary`, a point or a list of points `at`, or else the whole mesh. `take` is "each" point, their "mean", or their
+    "spread". With a list of points, `name` may be a list too.
+    """
+
+    name: str | Sequence[str] | None = None
+    of: str = "state"
+    along: Sequence[float] | None = None
+    region: Region = None
+    boundary: Tags | None = None
+    at: Sequence[float] | Sequence[Sequence[float]] | Array | None = None
+    take: str = "each"
+    _key: str = field(default="", repr=False)  # how errors name it
+
+    @property
+    def is_length(self) -> bool:
+        return self.of in VECTORS and self.along is None
+
+    @property
+    def is_one_number(self) -> bool:
+        """Whether it is linear in the places' values: a mean or a total."""
+        return self.of in TOTALS or (self.take == "mean" and not self.is_length)
+
+    @property
+    def is_mean_modulus(self) -> bool:
+        """Whether it is the mean of lengths, or of distances from a target."""
+        return self.take == "mean" and self.is_length
+
+    @property
+    def is_at_vertices(self) -> bool:
+        return self.of == "state" and self.take == "each" and self.at is None
+
+    @property
+    def ties_vertices(self) -> bool:
+        """Whether each of its values depends on all the vertices of a cell."""
+        return (self.of in VECTORS or self.at is not None) and not self.is_one_number
+
+    def points(self, mesh: Mesh) -> Array:
+        listed = isinstance(self.at, Sequence | np.ndarray) and len(self.at) and not isinstance(self.at[0], Real)
+        return as_points(self.at if listed or (mesh.geometric_dimension == 1 and np.ndim(self.at)) else [self.at], mesh)
+
+    def is_listed(self, value: Any, rank: int = 0) -> bool:
+        """Whether a value, a scalar or of this `rank`, is a list with an entry for each point."""
+        numbers = isinstance(value, list | tuple | np.ndarray) and np.asarray(value, object).ndim == rank + 1
+        return self.at is not None and numbers
+
+    def check(self, mesh: Mesh) -> None:
+        mistakes = Mistakes()
+        for name, choices in [("of", KINDS), ("take", TAKES)]:
+            with mistakes.at(name):
+                check_choice(getattr(self, name), choices)
+        with mistakes.at("along"):
+            if self.along is not None and self.of not in VECTORS:
+                raise InputError(f"is for a {' or a '.join(VECTORS)}")
+            if self.along is not None and not _direction(self.along, mesh).any():
+                raise InputError("must not be 0")
+        self._check_place(mesh, mistakes)
+        mistakes.raise_any()
+        self._check_use(mesh, mistakes)
+        mistakes.raise_any()
+
+    def direction(self, mesh: Mesh) -> Array:
+        along = _direction(self.along, mesh)
+        return along / np.linalg.norm(along)
+
+    def _check_place(self, mesh: Mesh, mistakes: Mistakes) -> None:
+        given = [name for name in ("region", "boundary", "at") if getattr(self, name) is not None]
+        if len(given) > 1:
+            mistakes.add(", ".join(given), "only one of them can be given")
+        if self.of in TOTALS and given != ["boundary"]:
+            mistakes.add("boundary", f"an {self.of} needs the boundary through which it leaves")
+        if self.of in TOTALS and self.take != "each":
+            mistakes.add("take", f"an {self.of} is one number, so it has no {self.take}")
+        with mistakes.at("region"):
+            if self.region is not None and not tags.is_condition(self.region):
+                tags.resolve(mesh, "cell", self.region)
+        with mistakes.at("boundary"):
+            if self.boundary is not None:
+                tags.resolve(mesh, "facet", self.boundary)
+        with mistakes.at("at"):
+            count = 1 if self.at is None else len(self.points(mesh))
+            names = [self.name] * count if isinstance(self.name, str | None) else self.name
+            if not isinstance(names, Sequence) or len(names) != count:
+                mistakes.add("name", "must be a text, or a list with one for each point")
+
+    def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
+        return
+
+    def _check_value(self, mesh: Mesh, value: Any, *, vector: bool = False) -> None:
+        """A bound or a target."""
+        shape = (mesh.geometric_dimension,) * vector
+        if self.take != "each" or self.of in TOTALS:
+            if not isinstance(value, Real) or np.isnan(float(value)):
+                raise InputError(f"must be a number, since the {self.of if self.of in TOTALS else self.take} is one")
+        elif self.is_listed(value, vector):
+            if np.shape(value) != (len(self.points(mesh)), *shape) or np.isnan(np.asarray(value, float)).any():
+                raise InputError("needs a number for each point")
+        else:
+            coefficient(mesh, value, [shape])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Probe(Quantity):
+    """A quantity that is only reported."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Limit(Quantity):
+    """The quantity lies between `lower` and `upper`. For "each" point they may be fields, or lists over the points."""
+
+    lower: Field | None = None
+    upper: Field | None = None
+
+    def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
+        if self.lower is None and self.upper is None:
+            mistakes.add("", "needs `lower` or `upper`")
+        for name in ("lower", "upper"):
+            with mistakes.at(name):
+                if getattr(self, name) is not None:
+                    self._check_value(mesh, getattr(self, name))
+        if self.take == "spread" and self.is_length:
+            mistakes.add("take", f"the spread of a vector's length {NOT_CONVEX}; give `along`")
+        # That a length or a spread is at least 0 goes without saying.
+        if (self.take == "spread" or self.is_length) and not (self.lower is None or _at_most_0(self.lower)):
+            mistakes.add("lower", f"a lower limit on a {'length' if self.is_length else 'spread'} {NOT_CONVEX}")
+        if isinstance(self.lower, Real) and isinstance(self.upper, Real) and float(self.lower) > float(self.upper):
+            mistakes.add("lower, upper", "the lower bound is above the upper bound")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Goal(Quantity):
+    """With a `target` alone, it adds `weight/2` times the integral of `|q - target|^2`; over points, the sum.
+
+    `minimise` adds `weight` times the "mean", the "max" or the "spread" of the quantity, or of `|q - target|`.
+    `maximise` subtracts `weight` times its "mean" or its "min".
+    """
+
+    target: Field | None = None
+    weight: float | Sequence[float] | Array = 1.0
+    minimise: str | None = None
+    maximise: str | None = None
+
+    @property
+    def is_squares(self) -> bool:
+        return self.minimise is None and self.maximise is None
+
+    @property
+    def is_mean_modulus(self) -> bool:
+        modulus = self.is_length or self.target is not None
+        return super().is_mean_modulus or (modulus and self.minimise == "mean" and not self.is_one_number)
+
+    def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
+        with mistakes.at("minimise"):
+            if self.minimise is not None:
+                check_choice(self.minimise, ("mean", "max", "spread"))
+        with mistakes.at("maximise"):
+            if self.maximise in ("max", "spread"):
+                raise InputError(f"to maximise the {self.maximise} {NOT_CONVEX}")
+            if self.maximise is not None:
+                check_choice(self.maximise, ("mean", "min"))
+        if self.minimise and self.maximise:
+            mistakes.add("minimise, maximise", "only one of them can be given")
+        if self.is_squares and self.target is None:
+            mistakes.add("", "needs a `target`, `minimise` or `maximise`")
+        with mistakes.at("target"):
+            if self.target is not None:
+                self._check_value(mesh, self.target, vector=self.is_length)
+        with mistakes.at("weight"):
+            self._check_weight(mesh)
+        self._check_convex(mistakes)
+
+    def _check_weight(self, mesh: Mesh) -> None:
+        listed = self.is_listed(self.weight)
+        weights = [check_range(w, 0, closed=True) for w in (self.weight if listed else [self.weight])]  # type: ignore[union-attr]
+        if listed and len(weights) != len(self.points(mesh)):
+            raise InputError("needs a number for each point")
+        if np.ptp(weights) and not (
+            self.take == "each" and (self.is_squares or self.minimise == "mean" or self.maximise == "mean")
+        ):
+            raise InputError("can differ between the points only in a sum of squares, or where their mean is the goal")
+
+    def _check_convex(self, mistakes: Mistakes) -> None:
+        modulus = (
+            "a vector's length" if self.is_length else "a distance from a target" if self.target is not None else ""
+        )
+        spread = "spread" in (self.take, self.minimise)
+        if self.maximise and (modulus or spread):
+            mistakes.add("maximise", f"to maximise {modulus or 'a spread'} {NOT_CONVEX}")
+        elif self.take == "spread" and self.target is not None:
+            mistakes.add("target", f'a target for a spread {NOT_CONVEX}; use minimise = "spread", or a limit')
+        elif spread and modulus:
+            mistakes.add("minimise", f"the spread of {modulus} {NOT_CONVEX}")
+        elif self.is_length and self.take == "mean" and self.target is not None:
+            mistakes.add("target", f"a target for a mean length {NOT_CONVEX}; give `along`")
+        elif self.minimise == "spread" and (self.take != "each" or self.of in TOTALS):
+            mistakes.add("minimise", "one number has no spread")
+
+
+def _direction(along: object, mesh: Mesh) -> Array:
+    try:
+        return as_points([along], mesh)[0]
+    except InputError:
+        raise InputError(f"must be a vector of {mesh.geometric_dimension} finite number(s)") from None
+
+
+def _at_most_0(value: Any) -> bool:
+    numbers = np.ravel(np.asarray(value, object)) if isinstance(value, Real | list | tuple | np.ndarray) else [None]
+    return all(isinstance(number, Real) and number <= 0 for number in numbers)

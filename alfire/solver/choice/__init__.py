@@ -1,1 +1,0 @@
-"""The best few of many devices."""

@@ -1,0 +1,180 @@
+"""The problem in the devices' amounts alone: a small dense quadratic program."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import cast
+
+import numpy as np
+
+from alfire.core.controls import Devices
+from alfire.core.discrete import Discrete, Iterate
+from alfire.solver.devices.cuts import SPREAD_OUT, WORST, Cuts
+from alfire.solver.devices.dense import CAP, Point, Quadratic
+from alfire.solver.verdict import allowed_gap
+from alfire.support.parallel import Array, gathered, roots_share
+
+PROOFS_KEPT = 8  # of infeasibility. One often holds for the next choices too.
+MOST_ROUNDS = 300  # of adding rows. A length takes some ten, and a limit on the state seldom more.
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`value` is infinite if there is no solution. `prices` are those of the rows that existed then."""
+
+    value: float
+    unknowns: Array
+    prices: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Program:
+    """Minimise `s.Q s / 2 + g.s + beta |s| + constant`, the same on every rank. A nonlinear problem is linearised.
+
+    Of the limits it knows only the `cuts`. After the `count` amounts come the constants of insulated pieces, with a row
+    each for their balance, and the terms' levels. Rows and objective are met to a `share` of what `tol` allows.
+    """
+
+    def __init__(self, discrete: Discrete, at: Iterate, tol: float, share: float) -> None:
+        self.discrete, self.comm, self.control = discrete, discrete.comm, cast(Devices, discrete.control)
+        self.tolerance = share * tol * discrete.state_scale(at.y)
+        self.gap, self.relative = share * allowed_gap(discrete, at, tol), share * tol * (not discrete.sloped)
+        discrete.linearise(at.y)
+        responses, control = self.control.responses, self.control
+        responses.refresh()
+        self.Z, self.count, self.pieces = responses.Z, responses.devices.shape[1], len(responses.balances)
+        levelled = [number for number, term in enumerate(discrete.terms) if term.level_cost is not None]
+        self.size = self.Z.shape[1] + len(levelled)
+        self.weights = gathered(self.comm, control.weights)
+        self.box = np.array([self._each(b * control.weights, far) for b, far in zip(control.bounds, (-np.inf, np.inf))])
+        self.beta, known = self._each(discrete.aimed_beta(tol)), self._each(control.weights * at.u)
+        unmet = discrete.equation.assembled(at.y) - discrete.load(at.u)
+        # The state and the terms' values with every unknown at 0.
+        self.idle = at.y - discrete.equation.solver.solve(unmet) - self.Z @ known[: self.Z.shape[1]]
+        self.idle_values = self._values(self.idle, 0 * known)
+        self._model(levelled)
+        self.cuts = Cuts(discrete, self.Z, self.count, self.idle_values, levelled)
+        self._balance(known, self.comm.allreduce(unmet @ responses.weights))
+        self.cuts.begin()
+        self.proofs, self.solves = deque[Array](maxlen=PROOFS_KEPT), 0
+
+    def _each(self, values: Array | float, others: float = 0.0) -> Array:
+        """For each unknown, from the devices' own values."""
+        own = gathered(self.comm, np.broadcast_to(values, len(self.control.weights)))
+        return np.pad(own, (0, self.size - self.count), constant_values=others)
+
+    def _values(self, y: Array, unknowns: Array) -> list[Array]:
+        amounts = roots_share(self.comm, unknowns[: self.count])
+        return [term.rows.change(y, amounts, np.abs(amounts)) + term.rows.offset for term in self.discrete.terms]
+
+    def _model(self, levelled: list[int]) -> None:
+        """The smooth part of the objective."""
+        discrete, comm, shapes = self.discrete, self.comm, self.Z.shape[1]
+        Q, g = (
+            self.control.responses.weighed(discrete.observed),
+            comm.allreduce(discrete.tracking_force(self.idle) @ self.Z),
+        )
+        self.constant = comm.allreduce(discrete.observed @ (self.idle - discrete.target) ** 2 / 2) + discrete.constant
+        for term, q in zip(discrete.terms, self.idle_values):
+            if not term.hard and term.level_cost is None:
+                units, (weights, slopes) = (roots_share(comm, e[: self.count]) for e in np.eye(shapes)), term.model()
+                seen = np.array([term.rows.change(z, unit, 0.0) for z, unit in zip(self.Z.T, units)])
+                Q, g = Q + comm.allreduce(seen * weights @ seen.T), g + comm.allreduce(seen @ (weights * q + slopes))
+                self.constant += term.cost(q)
+        self.Q = np.pad(Q, (0, len(levelled))) + np.diag(self._each(self.control.alpha / self.control.weights))
+        self.g = np.append(g, [discrete.terms[number].level_cost or 0.0 for number in levelled])
+
+    def _balance(self, known: Array, unmet: Array) -> None:
+        balances = np.pad(self.control.responses.balances, ((0, 0), (0, self.size - self.Z.shape[1])))
+        self.norms = np.abs(balances).max(axis=1) + 1e-300
+        balances, needed = balances / self.norms[:, None], (balances @ known + unmet) / self.norms
+        # A nearly insulated body's constant follows its balance, and would magnify any miss of it.
+        self.cuts.add(balances, np.tile(needed, (2, 1)), 1.0 * ~balances[:, self.count :].any(axis=1))
+        # The square of a balance's miss is 0 wherever it counts, and makes the Hessian regular.
+        weight = np.diag(self.Q).max()
+        self.Q, self.g = self.Q + weight * balances.T @ balances, self.g - weight * needed @ balances
+        self.constant += weight * needed @ needed / 2
+
+    def answer(self, pulse: Callable[[], None]) -> Iterate | None:
+        """The optimum of all devices, or else the strengths that break the limits least. None if no method holds."""
+        for _ in range(MOST_ROUNDS):
+            pulse()
+            if (found := self.solve(self.box)) is None or found.value == np.inf:
+                break
+            if not self.learn(found, SPREAD_OUT):
+                return self._iterate(found, goals=True)
+        for _ in range(MOST_ROUNDS if found and found.value == np.inf else 0):
+            pulse()
+            program, index, signs = self._quadratic(self.box, self.beta)
+            least = replace(program, give=program.give * (np.arange(len(program.give)) >= self.pieces)).least_miss()
+            if least is None:
+                break
+            found = Optimum(np.inf, np.bincount(index, signs * least.x, self.size), least.prices)
+            if not self.learn(found, SPREAD_OUT, least.value):
+                return self._iterate(found, goals=False)
+        return None
+
+    def _iterate(self, optimum: Optimum, *, goals: bool) -> Iterate:
+        """Without the `goals`, its multipliers are those of a conflict."""
+        discrete, control, amounts = self.discrete, self.control, optimum.unknowns[: self.count]
+        y, masses = self._state(optimum), self.cuts.masses(optimum.prices)
+        u = np.clip(roots_share(self.comm, amounts / self.weights), *control.bounds)
+        for bound, end in zip(control.bounds, self.box):
+            u = np.where(roots_share(self.comm, amounts == end[: self.count]), bound, u)
+        masses = discrete.admitted(discrete.values(y, u), masses) if goals else discrete.of_limits(masses)
+        force = discrete.forces(masses).state + goals * discrete.tracking_force(y)
+        constants = control.responses.weights @ (optimum.prices[: self.pieces] / self.norms)
+        return Iterate(y, discrete.equation.solver.solve(force, transpose=True) + constants, u, masses / discrete.mass)
+
+    def _state(self, optimum: Optimum) -> Array:
+        return self.idle + self.Z @ optimum.unknowns[: self.Z.shape[1]]
+
+    def learn(self, optimum: Optimum, ranks: Array = WORST, miss: float = 0.0) -> bool:
+        """Add rows that an optimum breaks. Returns whether there were any. Collective."""
+        values = self._values(self._state(optimum), optimum.unknowns)
+        return self.cuts.learn(values, optimum.unknowns, self.tolerance, ranks, miss)
+
+    def _quadratic(self, box: Array, beta: Array) -> tuple[Quadratic, Array, Array]:
+        """An amount is the difference of two parts that are at least 0. With each part's unknown and sign."""
+        cuts, (up, down) = self.cuts, (np.flatnonzero(on[: self.count]) for on in (box[1] > 0, box[0] < 0))
+        index = np.concatenate([up, down, np.arange(self.count, self.size)])
+        signs = np.repeat([1.0, -1.0, 1.0], [len(up), len(down), self.size - self.count])
+        ends = np.sort(signs * box[:, index], axis=0)
+        # A goal that is no square may have no floor until the limits' rows are known.
+        ends = np.clip(ends, -CAP, np.maximum(ends[0], CAP)) if self.discrete.sloped else ends
+        program = Quadratic(
+            self.Q[np.ix_(index, index)] * np.outer(signs, signs),
+            signs * self.g[index] + beta[index],
+            self.constant,
+            np.where(index < self.count, np.maximum(ends, 0), ends),
+            cuts.rows[:, index] * signs + cuts.efforts[:, index],
+            cuts.limits,
+            cuts.give,
+            self.tolerance,
+            self.gap,
+            self.relative,
+        )
+        return program, index, signs
+
+    def solve(self, box: Array, surcharge: Array | float = 0.0) -> Optimum | None:
+        """Within a `box`, under the rows known so far. None if no method finds an answer that holds."""
+        self.solves += 1
+        program, index, signs = self._quadratic(box, self.beta + surcharge)
+        found = self._checked(program)
+        if not isinstance(found, Point):
+            return Optimum(np.inf, np.zeros(self.size)) if found else None
+        x, reach = found.x, np.abs(np.vstack([program.rows, program.H, program.g])).max(axis=0, initial=1.0)
+        for end in program.box:  # what is on a bound but for rounding
+            x = np.where(np.abs(x - end) <= 1e-3 * self.tolerance / reach, end, x)
+        return Optimum(found.value, np.bincount(index, signs * x, self.size), found.prices)
+
+    def _checked(self, program: Quadratic) -> Point | bool:
+        """The optimum, or whether the program was proved to have none."""
+        if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
+            return True
+        if found := program.optimum():
+            return found
+        least = program.least_miss()
+        if least and program.is_refuted_by(least.prices):
+            self.proofs.appendleft(least.prices)
+            return True
+        return program.careful_optimum(2 * least.value if least else 0.0) or False

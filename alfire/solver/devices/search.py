@@ -1,0 +1,166 @@
+"""Branch and bound over the sets of devices that are on.
+
+A general solver of mixed-integer programs needs finite bounds, and its relaxation is as weak as this one. What makes
+the search fast under a count is that the last few places of a choice are bounded for all candidates at once.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from alfire.core.controls import Rules
+from alfire.solver.devices.bounds import lower_bounds
+from alfire.solver.devices.program import MOST_ROUNDS, Optimum, Program
+from alfire.support.causes import Cause, Ending
+from alfire.support.errors import Interrupted
+from alfire.support.parallel import Array
+
+BATCH = 1000  # a branch with at most so many choices left is not split further
+
+
+@dataclass(frozen=True)
+class Node:
+    """The devices `forced` count as on, and of the others only `candidates` may be. No such choice is below `bound`.
+
+    The amounts lie in the `box`.
+    """
+
+    forced: Array
+    candidates: Array
+    box: Array
+    bound: float
+    relaxed: Optimum | None = None
+
+
+@lru_cache(maxsize=256)
+def _subsets(count: int, size: int) -> Array:
+    return np.array(list(combinations(range(count), size)), int).reshape(comb(count, size), size)
+
+
+class Search:
+    """It leaves the `best` choice under the `rules`, if it has found one, and a `bound` below which there is none.
+
+    A branch is dropped when it cannot gain more than the program's gap. `most` limits the programs that are solved.
+    `pulse` is called before each of them and each node, and may raise `Interrupted`.
+    """
+
+    def __init__(self, program: Program, rules: Rules, most: int, pulse: Callable[[], None]) -> None:
+        self.program, self.rules, self.most, self.pulse = program, rules, most, pulse
+        self.best: Optimum | None = None
+        self.ending: Ending | None = None
+        self.closed = np.inf  # the least bound of the branches that are done
+        lower, upper = program.box[:, : program.count]
+        self.always = np.flatnonzero((lower > 0) | (upper < 0))
+        free = (lower <= 0) & (upper >= 0) & ~rules.clashes[self.always].any(axis=0)
+        self.stack = [Node(self.always, np.flatnonzero(free), program.box, -np.inf)]
+
+    @property
+    def bound(self) -> float:
+        return min(self.closed, np.inf if self.best is None else self.best.value, *(node.bound for node in self.stack))
+
+    @property
+    def ceiling(self) -> float:
+        if self.best is None:
+            return np.inf
+        return self.best.value - max(self.program.gap, self.program.relative * self.best.value)
+
+    def run(self) -> None:
+        stack, polished = self.stack, not self.rules.only_count
+        try:
+            while stack and self.program.solves < self.most:
+                self.pulse()
+                stack[-1:] = self._visit(stack[-1])  # it stays open if that is interrupted
+                if self.best is not None and not polished:
+                    polished = True
+                    self._exchange()
+            if stack:
+                self.ending = Ending(Cause.NODE_LIMIT, f"the limit of {self.most} nodes was reached")
+        except Interrupted as error:
+            self.ending = Ending(error.cause, str(error))
+
+    def _visit(self, node: Node) -> list[Node]:
+        relaxed, places = node.relaxed, min(self.rules.count - len(node.forced), len(node.candidates))
+        if relaxed is None and node.bound < self.ceiling:
+            candidates = node.candidates if places else node.candidates[:0]
+            relaxed = self._solve(node.forced, candidates, node.box, thoroughly=node.bound == -np.inf)
+        bound = node.bound if relaxed is None else max(relaxed.value, node.bound)
+        if bound >= self.ceiling or not places:
+            self.closed = min(self.closed, bound)
+            return []
+        if self.rules.only_count and comb(len(node.candidates), places) <= BATCH:
+            rest = node.candidates[_subsets(len(node.candidates), places)]
+            self._try(np.hstack([np.tile(node.forced, (len(rest), 1)), rest]), relaxed, bound, proving=True)
+            return []
+        return self._branches(replace(node, bound=bound), relaxed)
+
+    def _branches(self, node: Node, relaxed: Optimum | None) -> list[Node]:
+        """With the strongest candidate off, and on. One with a least strength is on with either sign."""
+        amounts = np.zeros(self.program.size) if relaxed is None else relaxed.unknowns
+        device = node.candidates[np.abs(amounts[node.candidates] * self.rules.binding[node.candidates]).argmax()]
+        others = node.candidates[node.candidates != device]
+        on = Node(np.append(node.forced, device), others[~self.rules.clashes[device, others]], node.box, node.bound)
+        found = [Node(node.forced, others, node.box, node.bound)]
+        if not (least := self.rules.least[device]):
+            same = self.rules.only_count and len(on.forced) < self.rules.count
+            return [*found, replace(on, relaxed=relaxed if same else None)]
+        for ends in [(-np.inf, -least), (least, np.inf)][:: 1 if amounts[device] > 0 else -1]:
+            box = node.box.copy()
+            box[:, device] = max(box[0, device], ends[0]), min(box[1, device], ends[1])
+            found += [replace(on, box=box)] * bool(box[0, device] <= box[1, device])
+        return found
+
+    def _solve(self, forced: Array, candidates: Array, box: Array, *, thoroughly: bool = False) -> Optimum | None:
+        """An optimum that keeps the rules is checked against all the limits, and may be the best.
+
+        A candidate pays the share of its fixed cost that its amount has of its greatest.
+        """
+        program, fixed, allowed = self.program, self.rules.fixed_costs, np.ones(self.program.size, bool)
+        allowed[: program.count] = np.isin(np.arange(program.count), [*forced, *candidates])
+        box, surcharge = np.where(allowed, box, 0.0), np.zeros(program.size)
+        surcharge[candidates] = fixed[candidates] / np.maximum(np.abs(box[:, candidates]).max(axis=0), 1e-300)
+        paid = fixed[forced].sum() - fixed[self.always].sum()  # the program's constant has those
+        for _ in range(MOST_ROUNDS):
+            self.pulse()
+            if (found := program.solve(box, surcharge)) is None:
+                return None
+            amounts, relaxed = found.unknowns[: program.count], replace(found, value=found.value + paid)
+            kept = self.rules.are_kept(amounts)
+            if relaxed.value >= self.ceiling or not (kept or thoroughly):
+                break
+            if not program.learn(found):
+                value = (
+                    found.value - surcharge @ np.abs(found.unknowns) + fixed @ (amounts != 0) - fixed[self.always].sum()
+                )
+                self.best = replace(found, value=value) if kept and value < self.ceiling else self.best
+                break
+        return relaxed
+
+    def _try(self, choices: Array, near: Optimum | None, least: float, *, proving: bool) -> None:
+        """Solve for those of `choices` that no bound rules out, the most promising first."""
+        bounds = np.full(len(choices), least)
+        for prices in [known.prices for known in (self.best, near) if known] + [np.zeros(0)] * bool(near):
+            if len(alive := np.flatnonzero(bounds < self.ceiling)):
+                bounds[alive] = np.fmax(bounds[alive], lower_bounds(self.program, choices[alive], prices, self.ceiling))
+        for index in np.argsort(bounds, kind="stable"):
+            if bounds[index] >= self.ceiling:
+                break
+            if (found := self._solve(choices[index], choices[index][:0], self.program.box)) is not None:
+                bounds[index] = found.value
+        self.closed = min(self.closed, bounds.min()) if proving else self.closed
+
+    def _exchange(self) -> None:
+        """Swap one device for another while that gains. A good choice early prunes most."""
+        before, count = None, self.program.count
+        while self.best is not before and self.best is not None and self.program.solves < self.most:
+            before = self.best
+            on = np.union1d(np.flatnonzero(before.unknowns[:count]), self.always)
+            off, spare = np.setdiff1d(np.arange(count), on), np.flatnonzero(~np.isin(on, self.always))
+            stays = [on] if len(on) < self.rules.count else [np.delete(on, i) for i in spare]
+            if stays and len(off):
+                self._try(
+                    np.array([np.append(kept, new) for kept in stays for new in off]), None, -np.inf, proving=False
+                )

@@ -1,0 +1,56 @@
+"""Every pair of a quantity and a use, against Clarabel. And the limits' prices, against finite differences."""
+
+from dataclasses import replace
+
+import pytest
+import refute
+from helpers import WORLD
+from stress_quantities import PAIRS, WishCase, of_wishes
+
+import alfire
+
+# One kind of cell, so that the pairs share their kernels; and bodies that Clarabel can solve.
+AWKWARD = {"other dimensions", "quadrilaterals", "revolved", "thin", "graded", "contrast", "nearly insulated", "count"}
+
+
+def case_of(number, devices):
+    return WishCase(number, ["devices"] * devices, AWKWARD | (set() if devices else {"devices"}))
+
+
+def marks(number, devices):
+    """Each pair is tried with one kind of control, and in the long tests with the other."""
+    return [pytest.mark.long] * (number % 2 != devices) + [pytest.mark.everywhere] * (number % 9 == 0)
+
+
+CASES = [
+    pytest.param(n, devices, marks=marks(n, devices), id=f"{kind}, {use}, {'devices' if devices else 'field'}")
+    for n, (kind, use) in enumerate(PAIRS)
+    for devices in (False, True)
+]
+
+
+@pytest.mark.parametrize(("number", "devices"), CASES)
+def test_a_pair_agrees_with_clarabel(number, devices):
+    case = case_of(number, devices)
+    solution = case.solve(WORLD)
+    assert of_wishes(case.program, case.wishes, case.answer(solution)) == refute.Finding("", confirmed=True)
+    assert solution.cause != "optimal" or solution.lower_bound <= solution.objective + 1e-6 * abs(solution.objective)
+
+
+@pytest.mark.parametrize("devices", [False, True])
+@pytest.mark.parametrize("number", [n for n, (kind, use) in enumerate(PAIRS) if "limit" in use and "flux" not in kind])
+def test_a_price_is_the_objectives_slope(number, devices):
+    """The objective is convex in the easing, so the price lies between the slopes on its two sides."""
+    case = case_of(number, devices)
+    problem, step = case.problem(WORLD), 1e-4 * case.wishes[0].unit
+    first, *others = problem.limits
+
+    def eased(by):
+        limit = replace(first, upper=first.upper + by, lower=None if first.lower is None else first.lower - by)
+        return alfire.solve(replace(problem, limits=[limit, *others]), tol=1e-8)
+
+    tighter, solution, looser = map(eased, (-step, 0, step))
+    price = sum(limit.price for limit in solution.limits if limit.name.startswith("w0"))
+    rounding = 3e-8 * (abs(solution.objective) + abs(solution.lower_bound or 0)) / step
+    assert (solution.objective - looser.objective) / step - rounding <= price * (1 + 1e-3)
+    assert price <= (1 + 1e-3) * (tighter.objective - solution.objective) / step + rounding

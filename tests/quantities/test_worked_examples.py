@@ -1,0 +1,53 @@
+"""The worked examples of goals and limits. Each design is simulated again, and beats an obvious one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import alfire
+
+
+def designed(name):
+    problem = alfire.read_problem(ROOT / "examples" / f"{name}.toml")
+    solution = alfire.solve(problem)
+    assert solution.cause == "optimal" and abs(solution.gap) <= 1e-5 * abs(solution.objective)
+    return problem, solution, np.array([device.strength for device in solution.devices])
+
+
+def simulated(problem, strengths):
+    return alfire.simulate(
+        replace(problem, devices=[replace(d, strength=s) for d, s in zip(problem.devices, strengths)])
+    )
+
+
+def test_ring_heaters_make_a_chucks_face_uniform():
+    problem, solution, strengths = designed("chuck")
+    again, even = simulated(problem, strengths), simulated(problem, np.full(7, strengths.mean()))
+    assert again.limits[0].min == pytest.approx(450) and again.objective == pytest.approx(solution.objective, rel=1e-5)
+    assert solution.objective < even.objective / 5
+    assert sum(flow.inflow for flow in again.balance) == pytest.approx(0, abs=1e-6)
+
+
+def test_a_budget_of_cooling_lowers_a_batterys_peak():
+    problem, solution, _ = designed("battery")
+    even = -60 / alfire.simulate(replace(problem, control_bounds=(1, 1))).balance[1].inflow
+    assert sum(actuator.effort for actuator in solution.actuators) == pytest.approx(60)
+    assert solution.goals[0].max < alfire.simulate(replace(problem, control_bounds=(even, even))).goals[0].max - 2
+    assert solution.support_fraction < 0.3
+
+
+def test_five_electrodes_direct_a_field_into_a_layered_head():
+    problem, solution, currents = designed("head")
+    assert np.count_nonzero(currents) <= 5 and currents.sum() == pytest.approx(0, abs=1e-12)
+    assert simulated(problem, currents).limits[0].max == pytest.approx(0.2, rel=1e-5)
+    ring = simulated(problem, 2e-3 * np.array([1] + [-1 / 6] * 6 + [0] * 8))
+    assert solution.goals[0].mean > ring.goals[0].mean * min(0.2 / ring.limits[0].max, 1) > 0
+
+
+def test_wells_hold_a_plume():
+    problem, solution, rates = designed("plume")
+    assert min(limit.margin for limit in simulated(problem, rates).limits) > -1e-9
+    assert solution.objective == pytest.approx(20000 * np.count_nonzero(rates) - 50 * rates.sum())
+    assert (np.abs(rates[rates != 0]) >= 100).all() and 0 < np.count_nonzero(rates) < 5
