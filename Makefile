@@ -38,6 +38,7 @@ stress: env
 
 benchmark: env
 	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python scripts/benchmark.py $(SIZE) $(ARGS)
+	$(if $(ARGS),,$(IN_ENV) python scripts/benchmark_designs.py $(SIZE))
 
 startup: env
 	$(IN_ENV) python scripts/startup.py

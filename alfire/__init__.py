@@ -10,6 +10,7 @@ __version__ = VERSION
 __all__ = [
     "AlfireError",
     "Boundary",
+    "Case",
     "Device",
     "Dirichlet",
     "Goal",
@@ -25,6 +26,7 @@ __all__ = [
     "Robin",
     "Sensors",
     "Solution",
+    "Time",
     "load",
     "place",
     "read_data",
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
     from alfire.model.problem import Problem
     from alfire.model.quantities import Goal, Limit, Probe
     from alfire.model.settings import PaperParameters
+    from alfire.model.stages import Case, Time
     from alfire.outputs.checkpoint import load
     from alfire.outputs.results import save
     from alfire.result.errors import Infeasible, NotConverged
@@ -68,6 +71,7 @@ else:
         "model.problem": ["Problem"],
         "model.quantities": ["Goal", "Limit", "Probe"],
         "model.settings": ["PaperParameters"],
+        "model.stages": ["Case", "Time"],
         "outputs.checkpoint": ["load"],
         "outputs.results": ["save"],
         "result.errors": ["Infeasible", "NotConverged"],

@@ -4,7 +4,6 @@ Each measurement is kept in results/benchmark, and is not repeated until that fo
 """
 
 import argparse
-import cmath
 import json
 import re
 import shutil
@@ -170,32 +169,6 @@ class Benchmark:
         axes.grid(alpha=0.3)
         figure.savefig((ROOT / "docs" / "figures" if self.page else self.folder) / "accuracy.png", dpi=90)
 
-    def devices(self) -> None:
-        """Discs on a sunflower's spiral, against the control field on the same mesh."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        head = f'mesh = {{ shape = "rectangle", resolution = {40 if self.quick else 316} }}\nstate.upper = 0.04\n'
-        head += 'objective = { target = "x * sin(pi*x) * sin(pi*y) / 10", beta = 1e-4 }\n'
-        rows = []
-        for name, count, control in [
-            ("warm", 2, "count = 1"),
-            ("a control field", 0, "lower = 0, upper = 20"),
-            ("200 devices", 200, ""),
-            ("the best 5 of 40", 40, "count = 5"),
-        ]:
-            turns = [cmath.rect(0.45 * ((n + 0.5) / count) ** 0.5, 2.39996 * n) for n in range(count)]
-            discs = "".join(
-                f"[[device]]\nat = [{0.5 + z.real}, {0.5 + z.imag}]\nradius = 0.015\nlower = 0\nupper = 1\n"
-                for z in turns
-            )
-            (path := self.folder / "devices.toml").write_text(f"{head}control = {{ {control} }}\n{discs}")
-            run = solve(self.folder / f"devices-{count}", path, "--no-checkpoint")
-            seconds = [f"{run['seconds'][part]:.1f}" for part in ("setup", "solve")]
-            rows.append(
-                [name, run["vertices"], *seconds, run["linear_systems"], f"{run['objective']:.6g}", run["status"]]
-            )
-        header = ["Control", "Vertices", "Set-up seconds", "Solve seconds", "Linear systems", "Objective", "Status"]
-        publish("devices", table(header, rows[1:]), self.folder, self.page)
-
     def startup(self) -> None:
         """The least of five runs, so the caches are warm."""
         small = [
@@ -252,7 +225,7 @@ def cells(result: dict[str, Any]) -> list[str]:
 
 
 def main() -> None:
-    parts = ["peers", "sizes", "counts", "ranks", "accuracy", "devices", "startup"]
+    parts = ["peers", "sizes", "counts", "ranks", "accuracy", "startup"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--limit", type=float, default=500, help="seconds allowed to each peer")

@@ -15,7 +15,10 @@ from mpi4py import MPI
 from report import ROOT, publish, table
 
 MOST_SYSTEMS = 60
-PLAIN, ALL = 1000, 1300  # the seeds between these have goals and limits on other quantities
+# The shares of the plain problems that may end without a verdict, or take more systems; and the first, of the others.
+UNDECIDED, SLOW, MORE_UNDECIDED = 0.003, 0.01, 0.02
+# From the first on, the seeds have goals and limits on other quantities, and from the second on cases or time.
+PLAIN, STEADY, ALL = 1000, 1300, 1600
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = (
 
     import alfire
 
+    if seed >= STEADY:
+        return staged_trial(seed, comm, wanted)
     case = WishCase(seed, wanted) if seed >= PLAIN or "quantities" in wanted else Case(seed, wanted)
     try:
         with warnings.catch_warnings(action="ignore"):  # a random temperature may look like Celsius
@@ -61,6 +66,22 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = (
             findings.append(refute.of_bound(program, answer, case.layouts()))
     fault, confirmed = "; ".join(f.fault for f in findings if f.fault), all(f.confirmed for f in findings)
     return Trial(seed, frozenset(case.traits), status, solution.message, solution.linear_systems, fault, confirmed)
+
+
+def staged_trial(seed: int, comm: MPI.Comm, wanted: Collection[str] = (), unwanted: Collection[str] = ()) -> Trial:
+    import refute
+    from stress_stages import StageCase
+
+    import alfire
+
+    case = StageCase(seed, wanted, unwanted)
+    try:
+        solution = alfire.solve(case.problem(comm))
+    except alfire.NotConverged as error:
+        solution = error.solution
+    found = refute.Finding("", False) if solution.status == "not_converged" else case.finding(solution)
+    words = solution.status, solution.message, solution.linear_systems
+    return Trial(seed, frozenset(case.traits), *words, found.fault, found.confirmed)
 
 
 def row(name: str, trials: list[Trial]) -> list[object]:
@@ -97,8 +118,10 @@ def main() -> int:
         header += ["Systems, median / most", f"Over {MOST_SYSTEMS}"]
         standard = seeds == range(ALL) and not arguments.traits
         publish("stress", table(header, rows), ROOT / "results", ROOT / "docs" / "validation.md" if standard else None)
-    undecided, slow = sum(t.status == "not_converged" for t in trials), sum(t.systems > MOST_SYSTEMS for t in trials)
-    return any(t.fault for t in trials) or undecided > 0.003 * len(trials) or slow > 0.01 * len(trials)
+    plain, more = ([t for t in trials if (t.seed < PLAIN) == own] for own in (True, False))
+    undecided, slow = sum(t.status == "not_converged" for t in plain), sum(t.systems > MOST_SYSTEMS for t in plain)
+    worse = sum(t.status == "not_converged" for t in more) > MORE_UNDECIDED * len(more)
+    return any(t.fault for t in trials) or undecided > UNDECIDED * len(plain) or slow > SLOW * len(plain) or worse
 
 
 if __name__ == "__main__":

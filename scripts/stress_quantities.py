@@ -134,10 +134,9 @@ def optimum(program: Program, wishes: list[Wish]) -> tuple[Array, Array] | None:
     costs = [size**2 / 2 * cp.quad_form(y, cp.psd_wrap(hessian[free][:, free])) + size * slope[free] @ y]
     costs.append(program.beta * weights @ cp.abs(z) + program.alpha / 2 * (weights * unit) @ cp.square(z))
     scale = hessian.sum() * size**2 + program.beta * program.effort
-    rules = [
-        A @ y - B @ z == b,
-        weights / program.effort @ cp.abs(z) <= (program.budget or 1e6 * program.effort) / program.effort,
-    ]
+    rules = [A @ y - B @ z == b]
+    if program.budget is not None:
+        rules.append(weights / program.effort @ cp.abs(z) <= program.budget / program.effort)
     ends = [(z, np.outer(program.control_bounds, 1 / unit)), (y, program.state_bounds[:, free] / size)]
     for wish in wishes:
         direct = (np.broadcast_to(wish.on_control, len(program.weights))[program.acting] * unit / wish.unit) @ z
@@ -151,13 +150,21 @@ def optimum(program: Program, wishes: list[Wish]) -> tuple[Array, Array] | None:
             costs.append(wish.keys["weight"] * wish.unit * own)
     for x, pair in ends:
         rules += [sign * x[at] <= sign * end[at] for sign, end in zip((-1, 1), pair) if (at := np.isfinite(end)).any()]
-    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
-    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        cp.Problem(cp.Minimize(sum(costs) / scale), rules).solve("CLARABEL", max_threads=1, **tolerances)
-    if z.value is None:
+    if not solved(cp.Problem(cp.Minimize(sum(costs) / scale), rules)):
         return None
     u = program.control(unit * z.value)
     return state_like(program, u, size * y.value), u
+
+
+def solved(problem: Any) -> bool:
+    """By Clarabel, to the closest tolerance that it reaches."""
+    import cvxpy as cp
+
+    for tol in (1e-11, 1e-9, 1e-8):
+        with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            problem.solve("CLARABEL", max_threads=1, **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol))
+            return problem.status in cp.settings.SOLUTION_PRESENT
+    return False
 
 
 def state_like(program: Program, u: Array, y: Array) -> Array:

@@ -55,7 +55,14 @@ def _publish(
     progress.result(solution)
     progress.say(f"\nresults in {folder}")
     if plots:
-        progress.say(f"pictures: {folder / 'solution.png'} {folder / 'convergence.png'}")
+        progress.say(_pictures(solution, folder))
+
+
+def _pictures(solution: Solution, folder: Path) -> str:
+    from alfire.outputs.plots import has_schedule
+
+    names = ["solution.png", "convergence.png", *["schedule.png"] * has_schedule(solution)]
+    return f"pictures: {' '.join(str(folder / name) for name in names)}"
 
 
 @contextmanager
@@ -156,6 +163,7 @@ def check(arguments: Namespace) -> int:
         or assembled.others
         or assembled.totals
         or assembled.insulated
+        or job.problem.has_stages
         or not assembled.data.trackings
     ):
         progress.say("the problem is valid; the Taylor test does not take this kind of problem")
@@ -178,5 +186,5 @@ def plot(arguments: Namespace) -> int:
     folder = folder.parent if on_root(COMM_WORLD, folder.is_file) else folder
     with staged(COMM_WORLD, folder, supersedes=False) as scratch:
         write_plots(solution, scratch)
-    Progress(COMM_WORLD).say(f"pictures: {folder / 'solution.png'} {folder / 'convergence.png'}")
+    Progress(COMM_WORLD).say(_pictures(solution, folder))
     return 0

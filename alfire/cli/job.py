@@ -55,7 +55,8 @@ class Job:
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
-        small = vertex_space(problem.mesh).dim() <= ESTIMATED_VERTICES
+        stages = (len(problem.cases) or 1) * (problem.time.counts[0] if problem.time else 1)
+        small = vertex_space(problem.mesh).dim() * stages <= ESTIMATED_VERTICES
         return cls(problem, {"estimate": small} | options, not (small or {"estimate", "accuracy"} & set(options)))
 
     @property

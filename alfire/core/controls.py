@@ -65,30 +65,46 @@ class Field(Control):
 
 
 @dataclass(frozen=True)
+class TiedField(Field):
+    """An entry serves several stages, whose vertices have its number among the `leads`. The others have no weight."""
+
+    leads: Array
+
+    def adjoint_of(self, drive: Array) -> Array:
+        return drive[self.leads]
+
+
+@dataclass(frozen=True)
 class Devices(Control):
     """A few entries, which rank 0 owns. Each has a column of loads, and its response."""
 
     responses: Responses
 
     def load(self, amounts: Array) -> Array:
-        return self.responses.devices @ gathered(self.responses.comm, amounts)
+        return self.responses.load(gathered(self.responses.comm, amounts))
 
     def drive(self, p: Array) -> Array:
-        comm = self.responses.comm
-        return roots_share(comm, comm.allreduce(self.responses.devices.T @ p))
+        return roots_share(self.responses.comm, self.responses.drive(p))
 
 
 @dataclass(frozen=True)
 class Rules:
     """Of a choice among devices: at most `count` are on, and no two that `clashes` marks.
 
-    One that is on pays its fixed cost, and its amount is at least its `least`.
+    One that is on pays its fixed cost, and its amount is at least its `least`. It has an entry of the control in each
+    of the `slots`, which come one after the other.
     """
 
     count: int
     fixed_costs: Array
     least: Array
     clashes: Array
+    slots: int = 1
+
+    def amounts(self, entries: Array) -> Array:
+        """Of each device, from the first `entries`: in several slots, the sum of their moduli."""
+        own = entries[: self.slots * len(self.least)]
+        return own if self.slots == 1 else np.abs(own).reshape(self.slots, -1).sum(axis=0)
 
     @property
     def only_count(self) -> bool:

@@ -46,7 +46,7 @@ class Discrete:
 
     `resting` is the state of the admissible control nearest to 0, and `asked` is how far the goals and the limits want
     it moved. `stiffness` is the effort that typically moves the state by 1. `wishes` are the states that the goals
-    name, and `fixed` the Dirichlet values, both counted from the user's 0.
+    name, and `fixed` the Dirichlet values, both counted from the user's 0. The state may be that of several `stages`.
     """
 
     equation: StateSystem
@@ -64,6 +64,7 @@ class Discrete:
     stiffness: float
     wishes: Array
     fixed: Array
+    stages: int = 1
 
     @property
     def comm(self) -> MPI.Comm:
@@ -77,6 +78,16 @@ class Discrete:
     def parts(self) -> list[slice]:
         """Each term's among the multipliers."""
         return [slice(*ends) for ends in pairwise(accumulate((term.rows.size for term in self.terms), initial=0))]
+
+    @cached_property
+    def levels(self) -> dict[int, slice]:
+        """Among all levels, those of each term that has some, by its number."""
+        ends = pairwise(accumulate((len(term.level_costs) for term in self.terms), initial=0))
+        return {number: slice(first, last) for number, (first, last) in enumerate(ends) if last > first}
+
+    @property
+    def level_costs(self) -> Array:
+        return np.array([cost for term in self.terms for cost in term.level_costs], float)
 
     @cached_property
     def mass(self) -> Array:

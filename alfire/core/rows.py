@@ -6,6 +6,7 @@ Each rank owns some rows. Those of a vector come one component after the other.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,7 @@ from mpi4py import MPI
 
 from alfire.linalg.products import Products
 from alfire.linalg.sparse import Map, Stencil, from_rows
-from alfire.support.parallel import Array, anywhere, gathered, roots_share
+from alfire.support.parallel import Array, anywhere, gathered, largest, roots_share
 
 Index = Array | slice
 Linearisation = Callable[[Array], tuple[sp.csr_matrix, Array]]
@@ -71,6 +72,16 @@ class Rows(ABC):
     def matrix(self) -> sp.csr_matrix:
         """This rank's rows of `C`, with global column numbers."""
 
+    def combined(self, weights: sp.csr_matrix) -> sp.csr_matrix:
+        """`weights @ matrix()`."""
+        return weights @ self.matrix()
+
+    def on_devices(self, count: int) -> tuple[Any, Any]:
+        """This rank's rows of `E` for so many devices, and the same for their moduli. Only wide rows have them."""
+        return np.full((self.size, count), self.on_control if self.size else 0.0), np.full(
+            (self.size, count), self.on_effort
+        )
+
     def scattered(self, masses: Array, at: Index) -> Array:
         whole = np.zeros(self.size)
         whole[at] = masses
@@ -95,7 +106,7 @@ class Diagonal(Rows):
 
     def matrix(self) -> sp.csr_matrix:
         entries = np.ones(len(self.at)), (self.moving, self.stencil.offset + self.at)
-        return sp.csr_matrix(entries, (self.size, self.stencil.pattern.shape[1]))
+        return sp.csr_matrix(entries, (self.size, self.stencil.columns))
 
 
 class Vertices(Rows):
@@ -117,7 +128,11 @@ class Vertices(Rows):
         curvature.W += weights
 
     def matrix(self) -> sp.csr_matrix:
-        return sp.eye(self.size, self.stencil.pattern.shape[1], self.stencil.offset, format="csr")
+        return sp.eye(self.size, self.stencil.columns, self.stencil.offset, format="csr")
+
+    def combined(self, weights: sp.csr_matrix) -> sp.csr_matrix:
+        entries = weights.data, weights.indices.astype(np.int64) + self.stencil.offset, weights.indptr
+        return sp.csr_matrix(entries, (weights.shape[0], self.stencil.columns))
 
 
 class Tangent(Rows):
@@ -196,3 +211,30 @@ class Wide(Tangent):
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         """The border has it."""
+
+
+class Several(Wide):
+    """Some rows, which rank 0 owns. `E`, and `F` for the moduli, have all of them, and a column for each own control.
+
+    A price on all the rows is at least `on_effort` times that on each control's modulus.
+    """
+
+    def __init__(
+        self, stencil: Stencil, tangent: Linearisation, linear: bool, y: Array, E: sp.csr_matrix, F: sp.csr_matrix
+    ) -> None:
+        self.E, self.F = E, F
+        least = -largest(stencil.comm, -F.data[F.data > 0], -np.inf)
+        super().__init__(stencil, tangent, linear, y, 0.0, least if least < np.inf else 0.0)
+
+    def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
+        amounts, efforts = (np.broadcast_to(values, self.E.shape[1]) for values in (amounts, efforts))
+        return roots_share(self.comm, self.comm.allreduce(self.own @ y + self.E @ amounts + self.F @ efforts))
+
+    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
+        masses = gathered(self.comm, self.scattered(masses, at))
+        if self.own.nnz:
+            forces.state += masses @ self.own
+        forces.control, forces.effort = forces.control + masses @ self.E, forces.effort + masses @ self.F
+
+    def on_devices(self, count: int) -> tuple[Any, Any]:
+        return (self.E, self.F) if self.size else super().on_devices(count)

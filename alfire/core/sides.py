@@ -10,6 +10,9 @@ from alfire.support.parallel import Array, largest, roots_share, total
 
 # A length is rounded off within this share of its bound, where it cannot bind, so that it has a derivative at 0.
 ROUNDED, LEAST_ROUNDED = 0.5, 1e-9
+# In one interior step a kink's rounding falls at most to the first share. The second is well within the usual gap.
+SHARPENING, LEAST_SOFT = 0.3, 3e-8
+Level = Array | float  # a term's levels, or 0
 
 
 @dataclass
@@ -39,17 +42,25 @@ class Side:
         """Round a kink off as far as suits an interior iterate with this barrier."""
         return
 
-    def excess(self, q: Array, level: float) -> Array:
+    def excess(self, q: Array, level: Level) -> Array:
         result = self.change(q, level)
         result -= self.bound
         return result
 
-    def change(self, q: Array, level: float) -> Array:
+    def change(self, q: Array, level: Level) -> Array:
         """The derivative of `excess`, where that was last taken."""
         result = self.sign * q[self.at]
         if self.lift:
             result -= self.lift * level
         return result
+
+    def lifts(self, places: Array, count: int) -> Array:
+        """By how much each of the term's `count` levels lifts the side at some places."""
+        return np.full((len(places), count), self.lift, float)
+
+    def paid(self, masses: Array, count: int) -> Array | float:
+        """The product of `masses` with all its `lifts`."""
+        return self.lift * masses.sum()
 
     def along(self, values: Array) -> Array:
         """The multipliers of this side among a term's, if they are positive."""
@@ -80,20 +91,38 @@ class Side:
 
 
 @dataclass
+class Banded(Side):
+    """`sign (q - levels[middles]) <= bound + lift levels[0]`: each place has the middle of its own band."""
+
+    middles: Array = field(default_factory=lambda: np.zeros(0, int))
+
+    def change(self, q: Array, level: Level) -> Array:
+        if not isinstance(level, np.ndarray):
+            return self.sign * q
+        return self.sign * (q - level[self.middles]) - self.lift * level[0]
+
+    def lifts(self, places: Array, count: int) -> Array:
+        return self.sign * np.eye(count)[self.middles[places]] + self.lift * np.eye(1, count)
+
+    def paid(self, masses: Array, count: int) -> Array:
+        return self.sign * np.bincount(self.middles, masses, count) + self.lift * masses.sum() * np.eye(1, count)[0]
+
+
+@dataclass
 class Round(Side):
     """`|q - centre| <= bound + lift level`, for vectors. `centre` has a row for each component."""
 
     centre: Array = field(default_factory=lambda: np.zeros((0, 0)))
     flat = False
 
-    def excess(self, q: Array, level: float) -> Array:
+    def excess(self, q: Array, level: Level) -> Array:
         vectors, radius = q.reshape(self.centre.shape) - self.centre, self.bound + self.lift * level
         lengths = np.linalg.norm(vectors, axis=0)
         self.reach = np.maximum(lengths, np.maximum(ROUNDED * radius, LEAST_ROUNDED))
         self.normals, self.outer = vectors / self.reach, lengths >= self.reach
         return (lengths**2 / self.reach + self.reach) / 2 - radius
 
-    def change(self, q: Array, level: float) -> Array:
+    def change(self, q: Array, level: Level) -> Array:
         return np.einsum("cp,cp->p", self.normals, q.reshape(self.centre.shape)) - self.lift * level
 
     def along(self, values: Array) -> Array:
@@ -127,35 +156,68 @@ class Round(Side):
 
 
 @dataclass
-class Summed(Round):
-    """`shares @ |q - centre| <= bound + lift level`: one inequality, which rank 0 owns. `row_mass` is the rows' own.
+class Cone(Round):
+    """A Round whose level may fall to 0, so that its optimum lies at the kink.
 
     Its lengths are rounded off within `rounding`. Newton's method bears that only if the bend follows a lagging
     estimate of each length's direction, as Chan, Golub and Mulet found for the total variation.
     """
 
-    shares: Array = field(default_factory=lambda: np.zeros(0))
-    row_mass: Array = field(default_factory=lambda: np.zeros(0))
     rounding = LEAST_ROUNDED
     lagging: tuple[Array, Array, Array] | None = None  # the vectors, their reach and their directions at the last bend
+
+    def soften(self, barrier: float) -> None:
+        if self.lagging is not None:  # a rounding that rose with the barrier would feed it
+            barrier = min(self.rounding, max(barrier, SHARPENING * self.rounding))
+        self.rounding = max(barrier, LEAST_SOFT)
+
+    def excess(self, q: Array, level: Level) -> Array:
+        return self._rounded(q) - self.bound - self.lift * level
+
+    def _rounded(self, q: Array) -> Array:
+        self.vectors = q.reshape(self.centre.shape) - self.centre
+        self.reach = np.hypot(np.linalg.norm(self.vectors, axis=0), self.rounding)
+        self.normals = self.vectors / self.reach
+        return self.reach
+
+    def _bent(self, masses: Array) -> Array:
+        directions = np.zeros_like(self.normals)
+        if self.lagging is not None:
+            before, reach, directions = self.lagging
+            along = np.einsum("cp,cp->p", before / reach, self.vectors - before)
+            directions = (self.vectors - directions * along) / reach
+            directions /= np.maximum(np.linalg.norm(directions, axis=0), 1.0)
+        self.lagging, crossed = (self.vectors, self.reach, directions), directions[:, None] * self.normals
+        self.bend = np.eye(len(crossed))[:, :, None] - (crossed + crossed.transpose(1, 0, 2)) / 2
+        self.bend *= masses / self.reach
+        return self.bend
+
+    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
+        self.rows.add_curvature(curvature, self._bent(masses) + self.normals[:, None] * self.normals * stiffness)
+
+    def add_bend(self, forces: Forces, y: Array) -> None:
+        q = self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)
+        self.rows.add_forces(forces, np.einsum("cdp,dp->cp", self.bend, q).ravel())
+
+
+@dataclass
+class Summed(Cone):
+    """`shares @ |q - centre| <= bound + lift level`: one inequality, which rank 0 owns. `row_mass` is the rows' own."""
+
+    shares: Array = field(default_factory=lambda: np.zeros(0))
+    row_mass: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def wide(self) -> bool:
         return True
 
-    def soften(self, barrier: float) -> None:
-        self.rounding = max(barrier, LEAST_ROUNDED)
-
     def _own(self, parts: Array) -> Array:
         return roots_share(self.rows.comm, np.array([total(self.rows.comm, self.shares @ parts)]))
 
-    def excess(self, q: Array, level: float) -> Array:
-        self.vectors = q.reshape(self.centre.shape) - self.centre
-        self.reach = np.hypot(np.linalg.norm(self.vectors, axis=0), self.rounding)
-        self.normals = self.vectors / self.reach
-        return self._own(self.reach) - self.bound - self.lift * level
+    def excess(self, q: Array, level: Level) -> Array:
+        return self._own(self._rounded(q)) - self.bound - self.lift * level
 
-    def change(self, q: Array, level: float) -> Array:
+    def change(self, q: Array, level: Level) -> Array:
         return self._own(super().change(q, 0.0)) - self.lift * level
 
     def along(self, values: Array) -> Array:
@@ -169,21 +231,8 @@ class Summed(Round):
         super().add_forces(forces, self.shares * total(self.rows.comm, masses))
 
     def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
-        directions = np.zeros_like(self.normals)
-        if self.lagging is not None:
-            before, reach, directions = self.lagging
-            directions = (
-                self.vectors - directions * np.einsum("cp,cp->p", before / reach, self.vectors - before)
-            ) / reach
-            directions /= np.maximum(np.linalg.norm(directions, axis=0), 1.0)
-        self.lagging, crossed = (self.vectors, self.reach, directions), directions[:, None] * self.normals
-        self.bend = np.eye(len(crossed))[:, :, None] - (crossed + crossed.transpose(1, 0, 2)) / 2
-        self.bend *= self.shares * total(self.rows.comm, masses) / self.reach
-        self.rows.add_curvature(curvature, self.bend if len(crossed) > 1 else self.bend[0, 0])
-
-    def add_bend(self, forces: Forces, y: Array) -> None:
-        q = self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)
-        self.rows.add_forces(forces, np.einsum("cdp,dp->cp", self.bend, q).ravel())
+        bend = self._bent(self.shares * total(self.rows.comm, masses))
+        self.rows.add_curvature(curvature, bend if len(bend) > 1 else bend[0, 0])
 
     def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
         """One row on every rank, with its own part of it; or none."""

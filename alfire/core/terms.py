@@ -9,7 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from alfire.core.rows import Index, Rows
-from alfire.core.sides import Round, Side, Summed
+from alfire.core.sides import Cone, Round, Side, Summed
 from alfire.support.parallel import Array, anywhere, largest, roots_share, total
 
 # A bound this far away, in a problem of unit size, is no bound to the iterations.
@@ -38,6 +38,11 @@ class Term(ABC):
     @property
     def hard(self) -> bool:
         return False
+
+    @property
+    def level_costs(self) -> list[float]:
+        """Of each of its levels."""
+        return [] if self.level_cost is None else [self.level_cost]
 
     @property
     def slope(self) -> float:
@@ -72,6 +77,9 @@ class Term(ABC):
     def level(self, q: Array) -> float:
         """The best for these rows."""
         return 0.0
+
+    def levels(self, q: Array) -> Array:
+        return np.array([self.level(q)] * len(self.level_costs))
 
     def excess(self, q: Array) -> Array:
         """The step from the nearest rows that keep a limit."""
@@ -173,7 +181,7 @@ class Interval(Term):
         return masses
 
     def gap(self, q: Array, masses: Array, share: float) -> Array:
-        return _slackness(q, share * masses, self.lower, self.upper)
+        return slackness(q, share * masses, self.lower, self.upper)
 
     def excess(self, q: Array) -> Array:
         return q - np.clip(q, self.lower, self.upper)
@@ -217,7 +225,7 @@ class Peak(Term):
 
     def gap(self, q: Array, masses: Array, share: float) -> Array:
         level, comm = self.level(q), self.rows.comm
-        parts = _slackness(q, share * masses, self.lower - level, self.upper + level)
+        parts = slackness(q, share * masses, self.lower - level, self.upper + level)
         unpaid = self.slope - share * total(comm, np.abs(masses)) if self.yields else self.slope * (1 - share)
         return parts + (unpaid * (level - self._floor) / total(comm, len(q)) if unpaid > 0 else 0.0)
 
@@ -245,7 +253,7 @@ class Spread(Term):
         return masses * min(up, down) / np.where(masses > 0, up or 1.0, down or 1.0)
 
     def gap(self, q: Array, masses: Array, share: float) -> Array:
-        return _slackness(q - self.level(q), share * masses, -self.most / 2, self.most / 2)
+        return slackness(q - self.level(q), share * masses, -self.most / 2, self.most / 2)
 
     def excess(self, q: Array) -> Array:
         centred = q - self.level(q)
@@ -269,7 +277,8 @@ class Ball(Term):
 
     def sides(self) -> list[Side]:
         own, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
-        return [Round("nu_upper", self.rows, 1, own, self.radius, self.mass[own], lift=not self.hard, centre=centre)]
+        kind = Round if self.hard else Cone
+        return [kind("nu_upper", self.rows, 1, own, self.radius, self.mass[own], lift=not self.hard, centre=centre)]
 
     def _beyond(self, q: Array) -> Array:
         return self.lengths(q - self.centre) - np.tile(self.radius, self.width)
@@ -365,5 +374,5 @@ def _two_sides(term: Term, lower: Array, upper: Array, lifts: tuple[float, float
     ]
 
 
-def _slackness(q: Array, masses: Array, lower: Array | float, upper: Array | float) -> Array:
+def slackness(q: Array, masses: Array, lower: Array | float, upper: Array | float) -> Array:
     return masses * (np.where(masses > 0, upper, np.where(masses < 0, lower, q)) - q)

@@ -76,9 +76,31 @@ class Aim:
             measure, self.data.forms.state.dat.data_wo[:] = self.measure, fields["state"]
         return measure.values() + self.controls.sums(fields, measure.on_control, measure.on_effort)
 
-    def _at_rows(self, field: object, missing: float) -> Array:
+    @property
+    def width(self) -> int:
+        return self.measure.width
+
+    @property
+    def sizes(self) -> Array:
+        """Of its places."""
+        return self.places.sizes
+
+    @property
+    def squared(self) -> Array:
+        """Each place's weight in a sum of squares, over the goal's own."""
+        return (
+            roots_share(self.comm, np.ones(1))
+            if self.measure.wide
+            else self.sizes * np.maximum(self.places.shares, NO_SQUARE)
+        )
+
+    def touched(self) -> Array:
+        """It is above 0 at the own vertices whose shift the quantity sees."""
+        return np.abs(self.measure.product(transpose=True)(np.ones(self.measure.tangent().shape[0])))
+
+    def _at_rows(self, field: Any, missing: float) -> Array:
         if self.measure.wide:
-            return roots_share(self.comm, np.array([missing if field is None else field], float))
+            return roots_share(self.comm, np.array([missing if field is None else float(field)]))
         return self.places.values_of(missing if field is None else field, missing or np.inf)
 
     @cached_property
@@ -181,11 +203,7 @@ class Aim:
     def terms(self, units: Units, y: Array) -> list[Term]:
         """For an equation that is in these units, linearised at `y`."""
         rows, unit = self.rows(units, y), self.gain * units.state
-        mass = np.full(rows.size, WIDE_WEIGHT)
-        if not rows.wide:
-            sizes = self.places.sizes
-            sizes = np.maximum(sizes, LEAST_WEIGHT * total(self.comm, sizes) / total(self.comm, len(sizes)))
-            mass = np.tile(sizes / total(self.comm, sizes), self.measure.width)
+        mass = self._mass(rows)
         if isinstance(self.stated, Goal):
             return self._goals(rows, mass, unit, float(np.max(self.stated.weight)) * unit / units.objective)
         lower, upper = (self.bounds[0] + self.margins[0]) / unit, (self.bounds[1] - self.margins[1]) / unit
@@ -198,16 +216,30 @@ class Aim:
             return [Ball(rows, mass, np.zeros(rows.size), np.minimum(upper, FAR), width=self.measure.width)]
         return [Interval(rows, mass, -upper if self.stated.is_length else lower, upper)]
 
+    @property
+    def _is_averaged(self) -> bool:
+        """Whether a goal is the sum of its rows times `_averaging`, or of their distances from a target."""
+        return self.measure.wide
+
+    @property
+    def _averaging(self) -> Array:
+        return roots_share(self.comm, np.ones(1))
+
+    def _mass(self, rows: Rows) -> Array:
+        if rows.wide:
+            return np.full(rows.size, WIDE_WEIGHT / max(rows.size, 1))
+        sizes = np.maximum(self.sizes, LEAST_WEIGHT * total(self.comm, self.sizes) / total(self.comm, len(self.sizes)))
+        return np.tile(sizes / total(self.comm, sizes), self.width)
+
     def _goals(self, rows: Rows, mass: Array, unit: float, weight: float) -> list[Term]:
         goal, width, target = cast(Goal, self.stated), self.measure.width, self.target / unit
         ones, modulus = np.ones(rows.size), goal.target is not None or goal.is_length
         if goal.is_squares:
-            sizes = ones if rows.wide else np.tile(self.places.sizes * np.maximum(self.places.shares, NO_SQUARE), width)
-            return [Squares(rows, mass, weight * unit * sizes, target)]
+            return [Squares(rows, mass, weight * unit * np.tile(self.squared, width), target)]
         if goal.is_mean_modulus:
             return [Deviation(rows, mass, target, self.shares, 0.0, level_cost=weight, width=width)]
-        if rows.wide and not modulus:
-            return [Linear(rows, mass, ones * (-weight if goal.maximise else weight))]
+        if self._is_averaged and not modulus:
+            return [Linear(rows, mass, self._averaging * (-weight if goal.maximise else weight))]
         if width > 1:
             return [Ball(rows, mass, target, np.zeros(rows.size // width), level_cost=weight, width=width)]
         if modulus:

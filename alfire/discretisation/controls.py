@@ -19,15 +19,18 @@ SAME_DISTANCE = 1e-9  # two centres that lie the spacing apart but for this shar
 class Controls(ABC):
     """The user's entries are a rank's own vertices, or all the devices. The solver's are the free ones, or the groups.
 
-    `volume` is the sum of the entries' weights.
+    `volume` is the sum of the entries' weights. Over all of them, the effort is at most `budget`, and the total `net`.
+    A price on the greatest strength is about as if `sizing` were added to `beta`.
     """
 
     volume: float
     stretch: Array | float = 1.0
+    sizing = 0.0
 
     def __init__(self, equation: StateEquation) -> None:
         self.equation, self.data, self.comm, self.free = equation, equation.data, equation.comm, equation.free
-        self.problem = equation.forms.problem
+        self.problem = problem = equation.forms.problem
+        self.budget, self.net = (None if value is None else float(value) for value in (problem.budget, problem.net))
 
     @abstractmethod
     def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
@@ -60,12 +63,11 @@ class FieldControls(Controls):
     def __init__(self, equation: StateEquation) -> None:
         super().__init__(equation)
         self.volume, self.idle = total(self.comm, self.data.coupling), self.data.rest * self.data.fixed
+        self.weights, self.bounds = self.data.coupling, self.data.control_bounds
 
     def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
-        lower, upper = (
-            compact(bound[self.free] / (self.stretch * units.control)) for bound in self.data.control_bounds
-        )
-        weights = self.data.coupling[self.free] * self.stretch / units.control_volume
+        lower, upper = (compact(bound[self.free] / (self.stretch * units.control)) for bound in self.bounds)
+        weights = self.weights[self.free] * self.stretch / units.control_volume
         alpha = self.problem.alpha and self.problem.alpha / units.alpha * self.stretch
         return Field(weights, (lower, upper), beta / units.adjoint, alpha, self.equation.stencil)
 
@@ -98,20 +100,13 @@ class DeviceControls(Controls):
         devices, loads = self.problem.devices, self.data.loads
         names = [("alone", n) if device.group is None else str(device.group) for n, device in enumerate(devices)]
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+        self.names = list(numbers)
         self.groups, self.volume = np.array([numbers[name] for name in names]), len(devices)
         self.counts = np.bincount(self.groups)
         self.means = sp.csc_matrix((1 / self.counts[self.groups], (np.arange(len(devices)), self.groups)))
         self.fixed_costs = np.bincount(self.groups, [device.fixed_cost for device in devices])
         self.least = self._greatest([device.least for device in devices])
-        lower, upper = np.transpose([device.bounds for device in devices])
-        lower, upper = self._greatest(lower), -self._greatest(-upper)
-        lower, upper = (
-            np.where(lower > 0, np.maximum(lower, self.least), lower),
-            np.where(upper < 0, np.minimum(upper, -self.least), upper),
-        )
-        self.box = np.array([lower, upper])
-        for group in np.flatnonzero(lower > upper):
-            raise InputError(f"device: no strength lies within the bounds of all in the group '{[*numbers][group]}'")
+        self.box = self.present_box()
         columns = sp.diags(1.0 * ~self.data.imposed) @ loads.devices + loads.imposing
         self.responses = Responses(
             equation.stencil,
@@ -120,6 +115,18 @@ class DeviceControls(Controls):
             equation.floating,
         )
         self.current = self.box
+
+    def present_box(self) -> Array:
+        """At the present time."""
+        lower, upper = np.transpose([device.bounds for device in self.problem.devices])
+        lower, upper = self._greatest(lower), -self._greatest(-upper)
+        lower, upper = (
+            np.where(lower > 0, np.maximum(lower, self.least), lower),
+            np.where(upper < 0, np.minimum(upper, -self.least), upper),
+        )
+        for group in np.flatnonzero(~(lower <= upper)):
+            raise InputError(f"device: no strength lies within the bounds of all in the group '{self.names[group]}'")
+        return np.array([lower, upper])
 
     def _greatest(self, values: list[float] | Array) -> Array:
         """In each group."""
@@ -172,11 +179,18 @@ class DeviceControls(Controls):
 
     def to_user(self, control: Control, u: Array, units: Units) -> dict[str, Array]:
         """The control is the devices' density."""
+        return self.user_fields(self.strengths(u, units)[self.groups])
+
+    def strengths(self, u: Array, units: Units) -> Array:
+        """Of all the solver's entries."""
         u = gathered(self.comm, u)
         strengths = np.clip(u * units.control, *self.current)
         for bound in self.current:
             strengths = np.where(u == bound / units.control, bound, strengths)
-        strengths, loads = strengths[self.groups], self.data.loads
+        return strengths
+
+    def user_fields(self, strengths: Array) -> dict[str, Array]:
+        loads = self.data.loads
         values = loads.imposing @ strengths / np.where(self.data.imposed, self.data.imposed_weights, np.inf)
         return {"control": loads.untilted @ strengths / self.data.mass + values, "strengths": strengths}
 

@@ -12,100 +12,73 @@ from alfire.core.rows import Vertices
 from alfire.core.terms import Interval
 from alfire.core.units import Units
 from alfire.discretisation import scaling
-from alfire.discretisation.aims import Aim, TotalAim
-from alfire.discretisation.controls import Controls, DeviceControls, FieldControls
-from alfire.discretisation.forms import Forms
+from alfire.discretisation.aims import Aim
+from alfire.discretisation.assembly import Assembly
+from alfire.discretisation.controls import FieldControls
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
-from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.undershoots import Undershoots
-from alfire.discretisation.vertices import VertexData
-from alfire.linalg.choice import backends, wants_multigrid
+from alfire.linalg.choice import backends
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
-from alfire.linalg.responses import require_response_room
 from alfire.model.problem import Problem
-from alfire.support.errors import Breakdown, InputError, Mistakes
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, anywhere, largest, total
+from alfire.support.parallel import Array, anywhere, total
 
 FIELDS = ("control", "state", "adjoint", "multiplier")
 
 
-class Discretisation:
-    """A Problem assembled once. `failure` says why the starting control has no state, if it has none.
+class Discretisation(Assembly):
+    """A Problem assembled once, and measured.
 
-    `aims` has all goals, limits and probes by their keys. Of those, the `others` and the `totals` give the solver
-    terms of their own. With `stretched`, the tiny cells of a graded mesh get larger units for the control and the
-    multiplier.
+    With `stretched`, the tiny cells of a graded mesh get larger units for the control and the multiplier.
     """
+
+    stage_count = 1
 
     @PETSc.Log.EventDecorator("alfire assemble")
     def __init__(
         self, problem: Problem, linear_solver: str = "auto", prefix: str = "", *, stretched: bool = False
     ) -> None:
-        self.problem, self.comm = problem, problem.mesh.comm
-        self.linear_solver, self.prefix = linear_solver, prefix
-        self.forms = Forms(problem)
-        if problem.devices:
-            require_response_room(self.comm, self.forms.space.dof_dset.size, len(problem.devices))
-        self.data = data = VertexData(self.forms)
-        self.free, self.rest = data.free, data.rest
-        self.iterative = wants_multigrid(linear_solver, problem.mesh.topological_dimension, self.forms.space.dim())
-        self.equation = StateEquation(data, np.zeros(len(self.free)), prefix, iterative=self.iterative)
-        if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
-            raise InputError("operator: a coefficient is NaN or infinite")
-        self.controls: Controls = (DeviceControls if problem.devices else FieldControls)(self.equation)
-        self._read_aims()
-        self.failure, self.notices = "", self.forms.radiation.notices(data.typical)
+        super().__init__(problem, linear_solver, prefix)
+        self.notices = self.forms.radiation.notices(self.data.typical)
         if getattr(problem.mesh, "alfire_revolved", False) and not problem.axisymmetric:
             self.notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
             )
         self._measure(self.controls.scaled(Units(), problem.beta))
         self.stretch: Array | float = 1.0  # the multiplier's unit at each vertex, over the common one
-        self.stretched = stretched and self._stretch()
+        self.stretched = stretched and not problem.has_stages and self._stretch()
         self.scaled: tuple[float, float, Array] | None = None
         self.condensed: Condensed | None = None
         # By how much the lower and the upper state bound are kept tighter than the problem states them.
         self.margins: tuple[Array | float, Array | float] = (0.0, 0.0)
 
-    def _read_aims(self) -> None:
-        problem, mistakes = self.problem, Mistakes()
-        stated = [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
-        self.aims = {quantity._key: Aim(self.controls, quantity) for quantity in stated}
-        self.totals = [
-            TotalAim(self.controls, name) for name in ("budget", "net") if getattr(problem, name) is not None
-        ]
-        self.others: list[Aim] = []
-        for key, aim in self.aims.items():
-            if key not in self.data.trackings and key not in self.data.limited:
-                with mistakes.at(key):
-                    aim.check()
-                self.others += [aim] * aim.gives_terms
-        mistakes.raise_any()
-
     def _measure(self, control: Control) -> None:
         """Find the resting state and the problem's sizes, from the `control` in the user's units."""
-        data, free, equation = self.data, self.free, self.equation
+        data, free, equation, problem = self.data, self.free, self.equation, self.problem
         self.insulated = Insulated(self.controls, self.others) if equation.floating else None
         self.conflict = self.insulated.conflict(control) if self.insulated else ""
-        wished = np.clip(np.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[free]
+        wished = self.wished()
         right = control.load(control.weights * control.rest)
         self.resting, effort = (
-            self.insulated.resting(right, wished) if self.insulated else (self._starting_state(right, wished), 0.0)
+            self.insulated.resting(right, wished) if self.insulated else (self.starting_state(right, wished), 0.0)
         )
         state = data.fixed_state.copy()
         state[free] = self.resting
         terms = [term for aim in self.others for term in aim.terms(Units(), self.resting)]
-        self.sizes = scaling.measure(equation, control, terms, self.resting, wished, effort)
+        self.sizes = scaling.measure(self.controls, control, terms, self.resting, wished, effort)
         self.first_units = units = scaling.first_units(equation, self.sizes, self.resting, self.controls.volume)
         self.stiffness = max(units.control_volume / self.sizes.gain, self.sizes.conductance)
         for aim in self.others + self.totals:
             aim.fit(units.state, self.stiffness, units.effort)
         self.undershoots: Undershoots | None = None
         bounded = any(anywhere(self.comm, np.isfinite(bound)) for bound in data.state_bounds)
-        if self.forms.tilts and bounded and not (self.insulated or self.failure or self.problem._simulated):
+        if (
+            self.forms.tilts
+            and bounded
+            and not (self.insulated or self.failure or problem._simulated or problem.has_stages)
+        ):
             load = self.untilted_load(self.controls.to_user(control, control.rest, Units()))
             self.undershoots = Undershoots(equation, state, load, self.sizes.asked)
 
@@ -149,19 +122,6 @@ class Discretisation:
         """The state bounds with their margins."""
         return self.data.state_bounds[0] + self.margins[0], self.data.state_bounds[1] - self.margins[1]
 
-    def _starting_state(self, right: Array, wished: Array) -> Array:
-        """The state of the admissible control nearest to 0, whose load is `right`."""
-        guesses = [np.zeros_like(wished), wished, np.abs(wished) + largest(self.comm, np.abs(wished), 1.0)]
-        # A law for temperatures in kelvin means nothing near 0.
-        for guess in guesses[1 + (not anywhere(self.comm, wished)) :] + guesses[:1] if self.forms.has_laws else guesses:
-            try:
-                return self.equation.state_of(right, guess)
-            except Breakdown:
-                if self.forms.linear:
-                    raise InputError(scaling.SINGULAR) from None
-        self.failure = "the state equation has no solution for the starting control, or Newton's method cannot find it"
-        return np.zeros_like(wished)
-
     def _rescale(self, units: Units, origin: Array) -> None:
         """Bring the equation to these units. The factors are kept while their matrix stays the same."""
         before = self.scaled
@@ -177,9 +137,7 @@ class Discretisation:
             levels = prolongations(self.forms.space, self.free) if self.iterative else None
             # Multigrid's sweeps may diverge under the streamline method, whose matrix has positive entries.
             falls_back = self.linear_solver == "auto" or self.forms.tilts
-            chain = backends(
-                stencil, self.problem.mesh.topological_dimension, levels, self.prefix, falls_back=falls_back
-            )
+            chain = backends(stencil, stencil.dimension, levels, self.prefix, falls_back=falls_back)
             weights = mass, np.maximum(mass, control.weights) if (control.weights > mass).any() else mass
             self.condensed = Condensed(stencil, weights, chain, self.prefix, floating and floating.pins)
         return self.condensed
@@ -209,7 +167,7 @@ class Discretisation:
         A `box` takes the place of the devices' bounds.
         """
         data, free = self.data, self.free
-        units = units or scaling.priced(self.first_units, self.sizes, beta, self.problem.alpha)
+        units = units or scaling.priced(self.first_units, self.sizes, beta + self.controls.sizing, self.problem.alpha)
         origin = self.resting if origin is None else origin
         self._rescale(units, origin)
         control, bounds = self.controls.scaled(units, beta, box), self._bounds(units, origin)
@@ -226,7 +184,7 @@ class Discretisation:
             equation=self.equation,
             system=self._system(control, observed, bounds.mass),
             units=units,
-            dimension=self.problem.mesh.topological_dimension,
+            dimension=self.equation.stencil.dimension,
             control=control,
             observed=observed,
             target=(data.target[free] - origin) / units.state,
@@ -238,6 +196,7 @@ class Discretisation:
             stiffness=self.stiffness * units.state / units.effort,
             wishes=extremes(np.concatenate([data.target[free][observed > 0], *wishes])) / units.state,
             fixed=extremes(data.fixed_values) / units.state,
+            stages=self.stage_count,
         )
 
     def function(self, name: str, values: Array) -> fd.Function:

@@ -28,7 +28,7 @@ class Insulated:
         self.needed, self.size = self.floating.sums(sources), self.floating.sums(np.abs(sources))
         seen = data.observed + (not equation.linear)
         for aim in (aim for aim in aims if _sees_a_shift(aim)):
-            seen = seen + np.abs(aim.measure.product(transpose=True)(np.ones(aim.measure.tangent().shape[0])))
+            seen = seen + aim.touched()
         self.loose = self.floating.sums(seen[free]) == 0
         # Then a bound on one side alone only shifts the piece.
         sides = [self.floating.sums(np.isfinite(bound[free]) * 1.0) > 0 for bound in data.state_bounds]
@@ -54,7 +54,8 @@ class Insulated:
             return ""
         # What each unit of each control's amount gives to each piece.
         gifts = np.array([control.drive(self.equation.balance * floating.spread(e)) for e in np.eye(floating.count)])
-        gifts, slack = gifts * (control.weights > 0), BALANCED * self.size
+        gifts = gifts * (control.weights > 0)
+        slack = BALANCED * (self.size + self.comm.allreduce(np.abs(gifts) @ np.abs(control.weights * control.rest)))
         ends = [
             self.comm.allreduce(
                 np.where(sign * gifts > 0, high, np.where(sign * gifts < 0, low, 0)) * gifts @ control.weights
@@ -69,15 +70,15 @@ class Insulated:
             return f"the insulated body at {where} {need}, but the bounds allow {allowed}"
         # One device may serve several pieces, or take from one what it gives to another.
         gain = largest(self.comm, np.abs(gifts).sum(axis=0))
-        if problem.budget is not None and np.abs(self.needed).sum() > gain * problem.budget + slack.sum():
-            return f"the budget of {problem.budget:g} is too small to balance the sources of an insulated body"
+        if self.controls.budget is not None and np.abs(self.needed).sum() > gain * self.controls.budget + slack.sum():
+            return f"the budget of {self.controls.budget:g} is too small to balance the sources of an insulated body"
         # The balance fixes the net only if all of every control goes into the insulated pieces.
         partly = anywhere(self.comm, np.abs(gifts.sum(axis=0) - 1)[control.weights > 0] > WHOLE)
-        if problem.net is not None and not partly:
-            miss = problem.net - self.controls.sums(None, 1.0, 0.0) - self.needed.sum()
-            if abs(miss) > slack.sum() + WHOLE * abs(problem.net):
+        if self.controls.net is not None and not partly:
+            miss = self.controls.net - self.controls.sums(None, 1.0, 0.0) - self.needed.sum()
+            if abs(miss) > slack.sum() + WHOLE * abs(self.controls.net):
                 need = f"needs a net of {self.needed.sum() + 0.0:.4g} to balance its sources"
-                return f"an insulated body {need}, not {problem.net:g}"
+                return f"an insulated body {need}, not {self.controls.net:g}"
         if not isinstance(control, Devices):
             return ""
         return self._joint_conflict(
@@ -88,7 +89,7 @@ class Insulated:
         """Each piece can be balanced alone. The devices serve them together, and the totals tie them further."""
         from scipy.optimize import linprog  # slow to import
 
-        limits = {name: value for name in ("budget", "net") if (value := getattr(self.problem, name)) is not None}
+        limits = {name: value for name in ("budget", "net") if (value := getattr(self.controls, name)) is not None}
         if not (unit := max([self.size.max(), *map(abs, limits.values())])):
             return ""
         rows, wanted, count = gifts, self.needed / unit, gifts.shape[1]

@@ -8,6 +8,7 @@ from alfire.core.controls import Control
 from alfire.core.terms import FAR, Term
 from alfire.core.units import Units
 from alfire.discretisation.aims import LEAST_WEIGHT
+from alfire.discretisation.controls import Controls
 from alfire.discretisation.state_equation import StateEquation
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
@@ -42,14 +43,14 @@ class Sizes:
 
 
 def measure(
-    equation: StateEquation, control: Control, terms: list[Term], resting: Array, wished: Array, effort: float
+    controls: Controls, control: Control, terms: list[Term], resting: Array, wished: Array, effort: float
 ) -> Sizes:
     """`resting` is the state of the admissible control nearest to 0, and `wished` a state near the target.
 
     `terms` are the goals and limits that do not act on each vertex by itself. `effort` is what it takes to balance the
     sources of an insulated body.
     """
-    data, free, comm, problem = equation.data, equation.free, equation.comm, equation.forms.problem
+    equation, data, free, comm = controls.equation, controls.data, controls.free, controls.comm
     gain, conductance = _gain(equation, [resting] if equation.linear else [resting, wished]), _conductance(equation)
     if equation.floating and conductance:  # there, a uniform control only loads the spring
         gain = total(comm, data.footprint) / conductance
@@ -64,11 +65,11 @@ def measure(
     reach, footprint = np.inf if equation.floating else gain * strongest, total(comm, data.footprint)
     # A net total that has to be met asks for a change too.
     asked = max(
-        miss, largest(comm, np.abs(np.concatenate(excesses))), gain * max(abs(problem.net or 0.0), effort) / footprint
+        miss, largest(comm, np.abs(np.concatenate(excesses))), gain * max(abs(controls.net or 0.0), effort) / footprint
     )
     if sloped := sum(term.slope for term in terms):  # such a goal takes what the bounds and the limits leave
         rooms = np.concatenate([upper - resting, resting - lower])
-        ends = [gain * strongest, gain * (problem.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
+        ends = [gain * strongest, gain * (controls.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
         distances = [term.level(q) for term, q in values if term.slope and term.yields]
         end = min((end for end in ends if 0 < end < np.inf), default=0.0)
         asked = max(asked, spread(comm, np.append(resting, data.fixed_values)), *distances or [end]) or end or gain

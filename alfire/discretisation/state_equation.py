@@ -45,13 +45,18 @@ class StateEquation:
         self.stencil = Stencil(
             self.comm,
             data.points[self.free],
-            *self._jacobians(),
+            *self.jacobians(),
             constant=self.linear,
             curved=any(aim.ties_vertices for aim in [*problem.all_goals, *problem.all_limits]),
-            tilt=() if tilt is None else tuple(map(self._free_rows, (tilt, tilt.transpose(PETSc.Mat())))),
+            tilt=() if tilt is None else tuple(map(self.free_rows, (tilt, tilt.transpose(PETSc.Mat())))),
         )
         if self.linear:
             self.at_origin = self._assemble_residual()
+        self._ground(prefix, iterative=iterative)
+
+    def _ground(self, prefix: str, *, iterative: bool) -> None:
+        """Find the insulated pieces, and make the solver."""
+        data = self.data
         if (members := self._floating_pieces()).shape[1]:
             self.floating = Floating(self.stencil, members, (data.observed + 1e-6 * data.mass)[self.free])
         self.solver = StateSolver(
@@ -106,6 +111,9 @@ class StateEquation:
         if self.linear:
             self.at_origin = self.assembled(np.zeros_like(origin))
         self.solver.forget()
+        self._correct_sums()
+
+    def _correct_sums(self) -> None:
         if self.linear and self.data.mesh.topological_dimension == 1:
             ones = fd.Function(self.forms.space)
             ones.dat.data_wo[self.free] = 1.0
@@ -114,7 +122,7 @@ class StateEquation:
             )
             if self.diffuse is not None:
                 sums += self.diffuse(ones.dat.data_ro) * ~self.data.imposed
-            self.stencil.correct_sums(sums[self.free] * (state_unit / row_unit))
+            self.stencil.correct_sums(sums[self.free] * (self.state_unit / self.row_unit))
 
     def __call__(self, y: Array) -> Array:
         if self.linear:
@@ -145,7 +153,7 @@ class StateEquation:
         if not self.linear and anywhere(self.comm, y != self.linearised):
             self.linearised = y.copy()
             self.place(y)
-            for name, rows in zip(("K", "KT"), self._jacobians()):
+            for name, rows in zip(("K", "KT"), self.jacobians()):
                 self.stencil.refill(name, rows * (self.state_unit / self.row_unit))
             if self.floating is not None:
                 self.floating.follow(self.stencil)
@@ -200,7 +208,7 @@ class StateEquation:
         residual = np.where(data.imposed, data.imposed_weights * state, residual)
         return residual[self.free] / self.row_unit
 
-    def _jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+    def jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         forward = self._matrix(self.forms.jacobian, self.added)
         backward = forward.copy() if self.forms.is_self_adjoint else self._matrix(self.forms.adjoint, self.added)
         if self.has_imposed:
@@ -218,9 +226,9 @@ class StateEquation:
         whole = fd.assemble(form, mat_type="aij").petscmat
         if added is not None:
             whole.axpy(1.0, added)
-        return self._free_rows(whole)
+        return self.free_rows(whole)
 
-    def _free_rows(self, whole: PETSc.Mat) -> sp.csr_matrix:
+    def free_rows(self, whole: PETSc.Mat) -> sp.csr_matrix:
         """It destroys the matrix."""
         part = whole.createSubMatrix(self.free_set, self.free_set)
         rows = local_rows(part)

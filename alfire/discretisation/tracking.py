@@ -19,6 +19,9 @@ class Tracking:
     def cost(self, comm: MPI.Comm, state: Array) -> float:
         return total(comm, self.observed @ (state - self.target) ** 2) / 2 + self.remainder
 
+    def times(self, weight: float) -> "Tracking":
+        return Tracking(weight * self.observed, self.target, weight * self.remainder)
+
     @classmethod
     def sum(cls, comm: MPI.Comm, parts: list["Tracking"], size: int) -> "Tracking":
         if len(parts) == 1:

@@ -1,5 +1,6 @@
 """A problem's data at the vertices, in the user's units, and the checks that need those numbers."""
 
+from collections.abc import Callable
 from functools import cached_property, reduce
 from numbers import Real
 from typing import cast
@@ -15,6 +16,7 @@ from alfire.discretisation.loads import Loads
 from alfire.discretisation.points import NO_WEIGHT, integrate, integrate_each, vertex_points
 from alfire.discretisation.tracking import Tracking
 from alfire.model import tags
+from alfire.model.clock import varies
 from alfire.model.edges import has_edges, settled
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state, numbers_of
 from alfire.model.quantities import Goal, Quantity
@@ -45,26 +47,19 @@ class VertexData:
         self.coupling = 0 * self.mass if problem.devices else self.coupling
         mistakes = Mistakes()
         with mistakes.at("mesh"):
-            self._refuse(~(self.mass > 0), "has a cell of no size")
+            self.refuse(~(self.mass > 0), "has a cell of no size")
         self._read_targets(mistakes)
-        with mistakes.at("bcs"):
-            self._read_dirichlet()
+        self._read_conditions(mistakes)
         with mistakes.at("control_bounds"):
-            self.control_bounds = self._bounds(problem.control_bounds, self.coupling > 0, (0.0, 0.0))
+            self.control_bounds = self.present_control_bounds()
         self._read_limits(mistakes)
         if forms.streamline is not None and not mistakes.found:
             forms.streamline.fit(self.typical)
-        with mistakes.at("source"):
-            self.load = self._finite(integrate_each(forms.load), "or a boundary flux " * bool(problem.conditions))
-        with mistakes.at(""):
-            self.loads = Loads(forms, self.mesh)
+        self._read_load(mistakes)
+        self._read_devices(mistakes)
         if not (problem.devices or anywhere(self.comm, self.coupling)):
             mistakes.add("control_region", EMPTY)
-        if isinstance(problem.operator, Operator):
-            for name, value in problem.operator.coefficients(self.mesh).items():
-                with mistakes.at(name):
-                    if not has_state(value):  # a law is checked at the state that the run ends with
-                        self._check_coefficient(value, positive=name == "diffusion")
+        self._check_coefficients(mistakes)
         mistakes.raise_any()
         self.free, self.rest = np.flatnonzero(~self.fixed), compact(np.clip(0.0, *self.control_bounds))
         self._read_imposed()
@@ -73,6 +68,43 @@ class VertexData:
         if not anywhere(self.comm, self.footprint[~self.fixed]):
             subject = "device: all lie" if problem.devices else "control_region: lies"
             raise InputError(f"{subject} wholly where a Dirichlet condition fixes the state")
+
+    def readers(self) -> dict[str, Callable[["VertexData", Mistakes], None]]:
+        """For each part that varies in time, what reads it again into a copy of these data."""
+        problem, kind = self.forms.problem, VertexData
+        parts = {
+            "targets": ([goal.target for goal in problem.all_goals], kind._read_targets),
+            "conditions": ([own for own in problem.conditions if isinstance(own, Dirichlet)], kind._read_conditions),
+            "load": (self.forms.load, kind._read_load),
+            "devices": ([device.profile for device in problem.devices], kind._read_devices),
+            "operator": (self.forms.jacobian, kind._check_coefficients),
+            "limits": (problem.all_limits, kind._read_limits),
+        }
+        return {name: read for name, (stated, read) in parts.items() if varies(stated)}
+
+    def present_control_bounds(self) -> tuple[Array, Array]:
+        return self._bounds(self.forms.problem.control_bounds, self.coupling > 0, (0.0, 0.0))
+
+    def _read_conditions(self, mistakes: Mistakes) -> None:
+        with mistakes.at("bcs"):
+            self._read_dirichlet()
+
+    def _read_load(self, mistakes: Mistakes) -> None:
+        with mistakes.at("source"):
+            subject = "or a boundary flux " * bool(self.forms.problem.conditions)
+            self.load = self._finite(integrate_each(self.forms.load), subject)
+
+    def _read_devices(self, mistakes: Mistakes) -> None:
+        with mistakes.at(""):
+            self.loads = Loads(self.forms, self.mesh)
+
+    def _check_coefficients(self, mistakes: Mistakes) -> None:
+        """A law is checked at the state that the run ends with."""
+        operator = self.forms.problem.operator
+        for name, value in operator.coefficients(self.mesh).items() if isinstance(operator, Operator) else ():
+            with mistakes.at(name):
+                if not has_state(value):
+                    self._check_coefficient(value, positive=name == "diffusion")
 
     @cached_property
     def typical(self) -> float:
@@ -243,9 +275,9 @@ class VertexData:
             np.where(where, infinite if bound is None else self.at_vertices(bound, infinite), other)
             for bound, infinite, other in zip(pair, (-np.inf, np.inf), elsewhere)
         )
-        self._refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN")
-        self._refuse(lower > upper, "the lower bound is above the upper bound")
-        self._refuse((lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity")
+        self.refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN")
+        self.refuse(lower > upper, "the lower bound is above the upper bound")
+        self.refuse((lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity")
         return compact(lower), compact(upper)
 
     def _with_edges(self, stated: Bounds, where: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -265,7 +297,7 @@ class VertexData:
         size = integrate(ufl.inner(value, value) * test * dx)
         self._finite(size)
         if positive:
-            self._refuse(
+            self.refuse(
                 integrate(_indefinite(value) * test * dx) > 0, "is not positive" + " definite" * bool(value.ufl_shape)
             )
 
@@ -290,10 +322,10 @@ class VertexData:
         )
 
     def _finite(self, values: Array, subject: str = "") -> Array:
-        self._refuse(~np.isfinite(values), subject + "is NaN or infinite")
+        self.refuse(~np.isfinite(values), subject + "is NaN or infinite")
         return values
 
-    def _refuse(self, bad: Array, text: str) -> None:
+    def refuse(self, bad: Array, text: str) -> None:
         if anywhere(self.comm, bad):
             raise InputError(f"{text} near {peak_position(self.comm, bad, self.points)}")
 

@@ -16,7 +16,7 @@ from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import on_root
 
-DEVICE_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least")
+DEVICE_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp")
 DEVICE_WORDS = ("group", "enters", "snap")
 
 
@@ -32,6 +32,8 @@ class Reader(Protocol):
     def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any: ...
 
     def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None) -> Any: ...
+
+    def course(self, source: Any) -> Any: ...
 
     def region(self, source: Any) -> Any: ...
 
@@ -108,6 +110,7 @@ def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]
     """One, or one for each row of a file."""
     before = len(reader.mistakes.found)
     readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_COLUMNS, reader.scope.number)
+    readers |= dict.fromkeys(("lower", "upper", "strength"), reader.course)
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)
     rows: list[dict[str, Any]] = [{"_key": key}]

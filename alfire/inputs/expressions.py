@@ -13,6 +13,7 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from alfire.model.clock import TIME, is_number
 from alfire.model.tags import is_condition
 from alfire.support.errors import InputError, suggestion
 
@@ -41,14 +42,15 @@ RESERVED = {*FUNCTIONS, *CONSTANTS, "where", "x", "y", "z", "state"}
 class Scope:
     """The names that expressions may use. An expression without coordinates becomes a plain number."""
 
-    def __init__(self, coordinates: list[Any]) -> None:
-        self.values: dict[str, Any] = CONSTANTS | dict(zip("xyz", coordinates))
+    def __init__(self, coordinates: list[Any], *, in_time: bool = False) -> None:
+        self.values: dict[str, Any] = CONSTANTS | dict(zip("xyz", coordinates)) | ({"t": TIME} if in_time else {})
+        self.reserved = RESERVED | set(self.values)
         self.extents: dict[str, tuple[int, int]] = {}
 
     def define(self, name: str, source: Any) -> None:
-        if name in RESERVED or not name.isidentifier():
+        if name in self.reserved or not name.isidentifier():
             raise InputError(
-                "this name is taken" if name in RESERVED else "a name has only letters, digits and underscores"
+                "this name is taken" if name in self.reserved else "a name has only letters, digits and underscores"
             )
         try:
             tree = self._parse(source)
@@ -62,7 +64,7 @@ class Scope:
     def number(self, source: Any) -> float:
         value = self.scalar(source)
         if not isinstance(value, float):
-            raise InputError("must not depend on the coordinates")
+            raise InputError(f"must not depend on {'t' if is_number(value) else 'the coordinates'}")
         return value
 
     def condition(self, source: Any) -> Any:
@@ -124,7 +126,8 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
         case ast.Name(id=name) if name in names:
             return names[name]
         case ast.Name(id=name):
-            why = {"state": ": only the nonlinearity, the diffusion, `neumann` and `robin` may use it"} | dict.fromkeys(
+            why = {"state": ": only the nonlinearity, the diffusion, `neumann` and `robin` may use it"}
+            why |= {"t": ": it is the time only with a [time] table"} | dict.fromkeys(
                 "xyz", ": there is no such coordinate here"
             )
             raise InputError(f"unknown name '{name}'{why.get(name) or suggestion(name, names)}")

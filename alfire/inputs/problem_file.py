@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import fields
 from functools import partial
 from os import PathLike
@@ -10,21 +11,25 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import ufl
 from mpi4py import MPI
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.streamline import RESOLVED
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.discretisation.vertices import VertexData
-from alfire.inputs import device_tables, schema
+from alfire.inputs import device_tables, schema, stage_tables
+from alfire.inputs.data.tables import Source
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
 from alfire.model import tags
+from alfire.model.clock import is_number, set_time, varies
 from alfire.model.equation import SCHEMES, STATE, Boundary, Dirichlet, Neumann, Operator, Robin, coefficient, has_state
 from alfire.model.problem import Problem
 from alfire.model.settings import PaperParameters, Settings, check_choice, check_range
+from alfire.model.stages import CHANGEABLE, Case
 from alfire.support.aliases import Notify
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.native import prepare_firedrake
@@ -33,7 +38,7 @@ from alfire.support.parallel import largest, on_root
 MAX_BYTES = 1_000_000
 # The file's keys for the names that the Python interface uses in its errors.
 KEYS = {
-    **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source", "stabilise")},
+    **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source", "stabilise", "capacity")},
     "operator": "equation",
     "target": "objective.target",
     "bcs": "boundary",
@@ -45,7 +50,8 @@ KEYS = {
     "sensors": "objective.sensors",
     "axisymmetric": "mesh.axisymmetric",
     "exact_control": "exact.control",
-    **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing")},
+    **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing", "energy", "per_case")},
+    "sizing": "objective.sizing",
 }
 FLOW_EFFECTS = {
     "streamline": "the flow is stabilised, and the state may undershoot beside a sharp source",
@@ -58,6 +64,11 @@ def _stabilisation(source: Any) -> bool | str:
     if not isinstance(source, bool):
         check_choice(source, SCHEMES)
     return source
+
+
+def _is_same(mine: Any, theirs: Any) -> bool:
+    """Two readings of a number or a name. A region of the control is compared once it is on the mesh."""
+    return isinstance(mine, ufl.core.expr.Expr) or bool(mine == theirs)
 
 
 @contextmanager
@@ -123,10 +134,19 @@ class Reader:
         ):
             cells = document.solver.resolution if resolution is None else resolution
             self.mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, self.mistakes, overlap)
-        self.scope = Scope([fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh)))
-        for name, source in document.parameters.items():
+        self.data: dict[str, Any] = {}  # what has been read from files, for the next case
+        self.define(document.parameters)
+
+    def define(self, parameters: dict[str, Any]) -> None:
+        set_time(0.0)
+        coordinates = [fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh))
+        self.scope = Scope(coordinates, in_time=stage_tables.is_in_time(self.document))
+        for name, source in parameters.items():
             with self.mistakes.at(f"parameters.{name}"):
-                self.scope.define(name, source)
+                measured = isinstance(source, dict) and "file" in source
+                self.scope.define(name, 1 if measured else source)
+                if measured and self.mesh is not None:
+                    self.scope.values[name] = self._measured(schema.data_table(source))
 
     def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any:
         """The value of a key as `read` makes it, or `default` if it is missing or faulty."""
@@ -172,7 +192,8 @@ class Reader:
             advice = "`alfire simulate` takes a design that is given"
             self.mistakes.add("objective.target", f"is required, unless there are goals, limits or sensors; {advice}")
 
-    def problem(self) -> Problem | None:
+    def arguments(self) -> dict[str, Any]:
+        """Of the Problem, but for its cases."""
         get, document = self.get, self.document
         objective = document.objective
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
@@ -183,7 +204,13 @@ class Reader:
             nonlinearity=get("equation.nonlinearity", self.nonlinearity),
             stabilise=get("equation.stabilise", _stabilisation, True),
         )
-        arguments = {
+        return {
+            "operator": operator,
+            "capacity": get("equation.capacity", self.field, None if document.equation.capacity is None else 1.0),
+            "time": stage_tables.time_of(self, document),
+            "energy": get("control.energy", self.cost),
+            "sizing": get("objective.sizing", self.cost, 0.0),
+            "per_case": document.control.per_case,
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
             "axisymmetric": document.mesh.axisymmetric,
             "sensors": get("objective.sensors", partial(device_tables.sensors, self)),
@@ -194,8 +221,10 @@ class Reader:
             ],
             **{f"{kind}s": quantities(self, kind, getattr(document, kind)) for kind in ("goal", "limit", "probe")},
             "spacing": get("control.spacing", self.cost, 0.0),
-            "budget": get("control.budget", self.cost),
-            "net": get("control.net", self.scope.number),
+            "budget": get(
+                "control.budget", lambda source: own if varies(own := self.course(source)) else self.cost(source)
+            ),
+            "net": get("control.net", self.course),
             "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
             "source": get("equation.source", self.field, 0.0),
             **{
@@ -215,13 +244,37 @@ class Reader:
             "observation_region": get("objective.region", self.region),
             "state_region": get("state.region", self.region),
         }
+
+    def cases(self, usual: dict[str, Any]) -> list[Case]:
+        """The file is read again with each one's parameters. A mistake that all have is told once."""
+        found, mistakes = [], self.mistakes
+        for number, table in enumerate(self.document.case, 1):
+            key = f"case[{number}]"
+            weight = self.get(f"{key}.weight", lambda source: check_range(self.scope.number(source), 0), 1.0, table)
+            parameters = stage_tables.parameters_of(self.document, key, table, mistakes)
+            reader = copy(self)
+            reader.mistakes, reader.notify = Mistakes(), lambda _: None
+            reader.define(parameters)
+            own = reader.arguments()
+            for name in (name for name in own if name not in CHANGEABLE and not _is_same(own[name], usual[name])):
+                reader.mistakes.add(KEYS.get(name, name), "must be the same in all cases")
+            for text in (text for text in reader.mistakes.found if text not in mistakes.found):
+                mistakes.add(key, text)
+            found.append(
+                Case(table.name, {} if reader.mistakes.found else {name: own[name] for name in CHANGEABLE}, weight)
+            )
+        return found
+
+    def problem(self) -> Problem | None:
+        document, arguments = self.document, self.arguments()
+        operator, arguments["cases"] = arguments["operator"], self.cases(arguments)
         if self.mesh is None:
             return None
         problem = None
         if document.device and not arguments["devices"]:
             arguments |= {"count": None, "spacing": 0.0}  # the devices' own mistakes say why
         with self.mistakes.at(""), in_file_terms():
-            problem = Problem(self.mesh, operator=operator, **arguments)
+            problem = Problem(self.mesh, **arguments)
         if problem is None:
             return None
         if self.mistakes.found:  # the checks that need numbers, which a solve would make only after these are mended
@@ -245,13 +298,7 @@ class Reader:
 
     def _field(self, source: Any, depth: int, names: dict[str, Any]) -> Any:
         if isinstance(source, dict) and {"file", "field"} & set(source):
-            from alfire.inputs.data.fields import read_data
-
-            data = schema.data_table(source)
-            options: dict[str, Any] = {"decimal": data.decimal, "columns": data.columns, "notify": self.notify}
-            options["scale"] = None if data.scale is None else self.scope.number(data.scale)
-            options["extent"] = data.extent and [list(map(self.scope.number, side)) for side in data.extent]
-            return self.mesh and read_data(self.folder / data.file, self.mesh, data.field, **options)
+            return self.mesh and self._measured(schema.data_table(source))
         if not isinstance(source, dict | list) or depth > 2:
             return self.scope.scalar(source, **names)
         mistakes, parts = Mistakes(), {}
@@ -260,6 +307,30 @@ class Reader:
                 parts[name] = self._field(part, depth + 1, names)
         mistakes.raise_any()
         return parts if isinstance(source, dict) else list(parts.values())
+
+    def _measured(self, data: schema.DataTable) -> Any:
+        from alfire.inputs.data.fields import read_data
+        from alfire.inputs.data.records import read_record
+
+        path, scale = self.folder / data.file, None if data.scale is None else self.scope.number(data.scale)
+        extent = data.extent and [list(map(self.scope.number, side)) for side in data.extent]
+        if (key := repr((data, scale, extent))) not in self.data:
+            found, source = None, Source(path, data.field, data.decimal, scale, data.columns)
+            if stage_tables.is_in_time(self.document) and extent is None:
+                found = read_record(source, self.mesh, self.notify)
+            if found is None:
+                options = {"decimal": data.decimal, "columns": data.columns, "scale": scale, "extent": extent}
+                found = read_data(path, self.mesh, data.field, notify=self.notify, **options)  # type: ignore[arg-type]
+            self.data[key] = found
+        return self.data[key]
+
+    def course(self, source: Any) -> Any:
+        """A number, which may vary in time."""
+        in_time = stage_tables.is_in_time(self.document) and self.mesh is not None
+        value = self._field(source, 0, {}) if in_time and not isinstance(source, list) else self.scope.number(source)
+        if not is_number(value):
+            raise InputError("must not depend on the coordinates")
+        return value
 
     def nonlinearity(self, source: Any) -> Callable[[Any], Any]:
         self.scope.scalar(source, state=fd.Constant(1.0))

@@ -30,6 +30,8 @@ def _quantity(reader: Reader, kind: str, key: str, table: schema.ProbeTable) -> 
         **dict.fromkeys(("lower", "upper"), reader.field),
         "target": lambda source: reader.field(source, vector),
         "weight": reader.scope.number,
+        "when": lambda source: source if isinstance(source, str) else numbers(reader, source),
+        "cases": lambda source: [source] if isinstance(source, str) else source,
         "along": lambda source: numbers(reader, source),
     }
     given = keys_of(reader, key, table, {name: read for name, read in readers.items() if hasattr(table, name)})

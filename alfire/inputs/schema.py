@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from alfire.support.errors import InputError, Mistakes, suggestion
 
 FORMAT = 1
-LISTS = ("boundary", "device", "goal", "limit", "probe")  # of tables
+LISTS = ("boundary", "device", "goal", "limit", "probe", "case")  # of tables
 
 
 class Table(BaseModel):
@@ -33,6 +33,7 @@ class EquationTable(Table):
     source: Any = None
     nonlinearity: Any = None
     stabilise: Any = True
+    capacity: Any = None
 
 
 class BoundaryTable(Table):
@@ -48,6 +49,7 @@ class ObjectiveTable(Table):
     alpha: Any = None
     region: Any = None
     sensors: Any = None
+    sizing: Any = None
 
 
 class StateTable(Table):
@@ -63,6 +65,8 @@ class ControlTable(StateTable):
     net: Any = None
     count: Any = None
     spacing: Any = None
+    per_case: bool = False
+    energy: Any = None
 
 
 class PlacedTable(Table):
@@ -88,12 +92,15 @@ class DeviceTable(PlacedTable):
     group: Any = None
     enters: Literal["neumann", "dirichlet"] | None = None
     snap: Any = None
+    ramp: Any = None
 
 
 class ProbeTable(PlacedTable):
     of: str | None = None
     along: Any = None
     take: str | None = None
+    when: Any = None
+    cases: Any = None
 
 
 class LimitTable(ProbeTable):
@@ -106,6 +113,20 @@ class GoalTable(ProbeTable):
     weight: Any = None
     minimise: str | None = None
     maximise: str | None = None
+
+
+class TimeTable(Table):
+    end: Any = None
+    steps: Any = None
+    intervals: Any = None
+    initial: Any = None
+    shortest: bool = False
+
+
+class CaseTable(Table):
+    name: str | None = None
+    weight: Any = None
+    parameters: dict[str, Any] = Field(default_factory=dict)
 
 
 class ExactTable(Table):
@@ -160,6 +181,8 @@ class Document(Table):
     goal: list[GoalTable] = Field(default_factory=list)
     limit: list[LimitTable] = Field(default_factory=list)
     probe: list[ProbeTable] = Field(default_factory=list)
+    case: list[CaseTable] = Field(default_factory=list)
+    time: TimeTable = TimeTable()
     objective: ObjectiveTable = ObjectiveTable()
     control: ControlTable = ControlTable()
     state: StateTable = StateTable()

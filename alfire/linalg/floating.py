@@ -16,6 +16,10 @@ SLACK = 1e-11
 def pieces_of(stencil: Stencil) -> tuple[int, Array]:
     """The number of connected pieces, and each own vertex's piece."""
     comm, rows, columns = stencil.comm, entry_rows(stencil.pattern), stencil.pattern.indices - stencil.offset
+    indices = stencil.pattern.indices
+    if stencil.tilted:  # a control that several cases share does not join their states
+        joined = (stencil.values["K"] != 0) | (stencil.values["KT"] != 0)
+        rows, columns, indices = rows[joined], columns[joined], indices[joined]
     own = (columns >= 0) & (columns < stencil.size)
     count, local = components(stencil.size, np.column_stack([rows, columns])[own & (rows < columns)])
     if comm.size == 1:
@@ -23,7 +27,7 @@ def pieces_of(stencil: Stencil) -> tuple[int, Array]:
     local = local + (comm.exscan(count) or 0)
     border = np.unique(rows[~own])
     vertices, labels = map(np.concatenate, zip(*comm.allgather((border + stencil.offset, local[border]))))
-    links = np.column_stack([local[rows[~own]], labels[np.searchsorted(vertices, stencil.pattern.indices[~own])]])
+    links = np.column_stack([local[rows[~own]], labels[np.searchsorted(vertices, indices[~own])]])
     count, whole = components(comm.allreduce(count), np.concatenate(comm.allgather(np.unique(links, axis=0))))
     return count, whole[local]
 

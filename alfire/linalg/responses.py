@@ -31,7 +31,26 @@ class Responses:
 
     def __init__(self, stencil: Stencil, solver: StateSolver, loads: sp.csc_matrix, floating: Floating | None) -> None:
         self.stencil, self.solver, self.devices, self.version = stencil, solver, loads, -1
-        self.floating, self.comm = floating, stencil.comm
+        self.floating, self.comm, self.count = floating, stencil.comm, loads.shape[1]
+
+    def load(self, amounts: Array) -> Array:
+        return self.devices @ amounts
+
+    def drive(self, p: Array) -> Array:
+        return self.comm.allreduce(self.devices.T @ p)
+
+    @property
+    def width(self) -> int:
+        """The columns of `Z`."""
+        return self.Z.shape[1]
+
+    def state(self, unknowns: Array) -> Array:
+        """`Z unknowns`, with the same rounding as `seen`."""
+        return self.Z @ unknowns
+
+    def seen(self, rows: sp.csr_matrix) -> Array:
+        """`rows Z`, for all rows and this rank's columns."""
+        return self.comm.allreduce(rows @ self.Z)
 
     def refresh(self) -> None:
         if self.version == self.stencil.version:
@@ -72,7 +91,7 @@ class Responses:
 
     @property
     def _solves(self) -> bool:
-        return self.loads.shape[1] > MANY and self.stencil.points.shape[1] < 3
+        return self.loads.shape[1] > MANY and self.stencil.dimension < 3
 
     def weighed(self, weights: Array) -> Array:
         """`Z^T diag(weights) Z`."""

@@ -131,6 +131,7 @@ class Stencil:
         diagonal = diagonal_rows(comm, np.ones(self.size))
         self.pattern = sum((_pattern(rows, not self.curved) for rows in (forward, backward, *tilt)), diagonal).tocsr()
         self.pattern.sort_indices()
+        self.columns, self.dimension = self.pattern.shape[1], points.shape[1]
         self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
         self.on_diagonal = self.on_diagonal.astype(self.pattern.indptr.dtype)
         self.values = {"K": aligned(forward, self.pattern), "KT": aligned(backward, self.pattern)}

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 
 from alfire.model import tags
+from alfire.model.clock import is_number
 from alfire.model.equation import coefficient
 from alfire.model.settings import check_choice, check_range
 from alfire.support.aliases import Field, Mesh, Region, Tags
@@ -26,6 +27,8 @@ class Device:
 
     A `strength` is fixed. `cost` multiplies `beta`. A device that is on pays its `fixed_cost`, and its strength's
     modulus is at least `least`. Those of one `group` share one strength, and count as one.
+
+    In time, the bounds and the strength may depend on `Time.t`, and the strength changes by at most `ramp` in a unit.
     """
 
     name: str | None = None
@@ -43,6 +46,7 @@ class Device:
     group: str | int | None = None
     enters: str = "neumann"
     snap: Tags | None = None
+    ramp: float | None = None
     _key: str = field(default="", repr=False)  # where a problem file states it
 
     def key(self, number: int) -> str:
@@ -94,20 +98,20 @@ class Device:
 
     def _check_numbers(self, mistakes: Mistakes) -> None:
         before = len(mistakes.found)
-        for name in ("cost", "fixed_cost", "least"):
+        for name in ("cost", "fixed_cost", "least", *["ramp"] * (self.ramp is not None)):
             with mistakes.at(name):
                 check_range(getattr(self, name), 0, closed=True)
-        if not all(isinstance(bound, Real | None) for bound in (self.lower, self.upper)):
+        if not all(bound is None or is_number(bound) for bound in (self.lower, self.upper)):
             mistakes.add("lower, upper", "must be numbers")
-        if self.strength is not None and not (isinstance(self.strength, Real) and math.isfinite(self.strength)):
+        if self.strength is not None and not (is_number(self.strength) and math.isfinite(float(self.strength))):
             mistakes.add("strength", f"must be a finite number, not {self.strength!r}")
         if len(mistakes.found) > before:
             return
         low, high = replace(self, strength=None).bounds
         if not low <= high or np.inf in (low, -high):
             mistakes.add("lower, upper", f"no strength lies between {low:g} and {high:g}")
-        elif self.strength is not None and not low <= self.strength <= high:
-            mistakes.add("strength", f"{self.strength:g} does not lie between {low:g} and {high:g}")
+        elif self.strength is not None and not low <= float(self.strength) <= high:
+            mistakes.add("strength", f"{float(self.strength):g} does not lie between {low:g} and {high:g}")
         elif 0 < (most := max(map(abs, self.bounds))) < self.least:
             mistakes.add("least", f"is {self.least:g}, but the strength's modulus is at most {most:g}")
 

@@ -13,6 +13,7 @@ from alfire.model.devices import Device
 from alfire.model.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_law
 from alfire.model.problem import Problem
 from alfire.model.quantities import Quantity
+from alfire.model.stages import Time
 from alfire.support.aliases import Expression, Mesh
 from alfire.support.elements import vertex_space
 from alfire.support.parallel import anywhere
@@ -26,6 +27,9 @@ class Mover:
         self.moved: dict[fd.Function, fd.Function] = {}
 
     def problem(self, problem: Problem) -> Problem:
+        return problem.in_each_case(self._case)
+
+    def _case(self, problem: Problem) -> Problem:
         plain = [part.name for part in fields(problem) if part.name not in ("mesh", "operator", "bcs")]
         return Problem(
             self.mesh,
@@ -42,7 +46,7 @@ class Mover:
             return {key: self.value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return type(value)(map(self.value, value))
-        if isinstance(value, Dirichlet | Neumann | Robin | Device | Quantity):
+        if isinstance(value, Dirichlet | Neumann | Robin | Device | Quantity | Time):
             return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
         return self._expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
 
@@ -59,7 +63,9 @@ class Mover:
                 self.moved[function] = function
             elif function.ufl_element().family() == "Real":
                 self.moved[function] = fd.Constant(function.dat.data_ro.reshape(function.ufl_shape))
-            elif source is not None and not anywhere(self.mesh.comm, function.dat.data_ro != values):
+            elif source is not None and (
+                values is None or not anywhere(self.mesh.comm, function.dat.data_ro != values)
+            ):
                 self.moved[function] = source(self.mesh, self.degree)
             else:
                 self.moved[function] = self.carry(function)

@@ -4,17 +4,19 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import firedrake as fd
 import ufl
 
 from alfire.model import tags
+from alfire.model.clock import is_number, set_time, varies
 from alfire.model.devices import Device, Sensors
 from alfire.model.equation import Boundary, Condition, Dirichlet, Operator, coefficient
 from alfire.model.quantities import Goal, Limit, Probe
 from alfire.model.settings import check_count, check_range
+from alfire.model.stage_checks import check_stages
+from alfire.model.stages import CHANGEABLE, Case, Time
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.native import prepare_firedrake
@@ -37,6 +39,9 @@ class Problem:
     `goals` add to the objective, `limits` must hold, and `probes` are reported. `spacing` is the least distance between
     the centres of two devices that are on.
     An `axisymmetric` mesh is the section of a body of revolution, and `x` is the radius.
+
+    In `time`, `capacity dy/dt` joins the equation, and the time integral of the effort is at most `energy`. One control
+    serves all the `cases`, or with `per_case` each has its own. `sizing` is a price on each device's greatest strength.
     """
 
     mesh: Mesh
@@ -64,11 +69,19 @@ class Problem:
     limits: Sequence[Limit] = ()
     probes: Sequence[Probe] = ()
     spacing: float = 0.0
+    capacity: Field | None = None
+    time: Time | None = None
+    energy: float | None = None
+    cases: Sequence[Case] = ()
+    per_case: bool = False
+    sizing: float = 0.0
+    _is_case: bool = field(default=False, repr=False)  # of another problem, whose cases its limits may name
     _simulated: bool = field(default=False, repr=False)  # then the limits are only reported
 
     def __post_init__(self) -> None:
         prepare_firedrake()
         _check_mesh(self.mesh)
+        set_time(0.0)
         mistakes = Mistakes()
         for name in ("beta", "alpha"):
             value = getattr(self, name)
@@ -96,11 +109,13 @@ class Problem:
         if self.axisymmetric:
             with mistakes.at("axisymmetric"):
                 _check_section(self.mesh)
-        for name, kind in [("device", Device), ("goal", Goal), ("limit", Limit), ("probe", Probe)]:
+        for name, kind in [("device", Device), ("goal", Goal), ("limit", Limit), ("probe", Probe), ("case", Case)]:
             self._check_list(name, kind, mistakes)
         self._check_devices_and_totals(mistakes)
         mistakes.raise_any()
-        if self.target is None and self.sensors is None and not (self.goals or self.beta or self.alpha):
+        check_stages(self, mistakes)
+        mistakes.raise_any()
+        if self.target is None and self.sensors is None and not (self.goals or self.beta or self.alpha or self.sizing):
             object.__setattr__(self, "beta", 1.0)  # the least effort
 
     def _check_list(self, name: str, kind: Any, mistakes: Mistakes) -> None:
@@ -130,14 +145,41 @@ class Problem:
             mistakes.add("observation_region", "needs a target")
         with mistakes.at("budget"):
             if self.budget is not None:
-                check_range(self.budget, 0, closed=True)
-        if self.net is not None and not (isinstance(self.net, Real) and math.isfinite(self.net)):
+                check_range(
+                    float(self.budget) if varies(self.budget) and is_number(self.budget) else self.budget,
+                    0,
+                    closed=True,
+                )
+        if self.net is not None and not (is_number(self.net) and math.isfinite(float(self.net))):
             mistakes.add("net", f"must be a finite number, not {self.net!r}")
         with mistakes.at("count"):
             if self.count is not None:
                 check_count(self.count, 1)
                 if not self.devices:
                     raise InputError("needs devices to choose from; `alfire place` finds their places itself")
+
+    @property
+    def has_stages(self) -> bool:
+        """Whether it has a state for each case or each moment. A price on sizing alone makes one such."""
+        return bool(self.time or self.cases or self.sizing)
+
+    @property
+    def case_names(self) -> list[str]:
+        return [case.name or f"case {number}" for number, case in enumerate(self.cases, 1)]
+
+    def of_case(self, number: int) -> "Problem":
+        return replace(self, cases=(), _is_case=True, **self.cases[number].changes)
+
+    def in_each_case(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
+        """After a `change` that takes a problem without cases."""
+        if not self.cases:
+            return change(self)
+        changed = [change(self.of_case(number)) for number in range(len(self.cases))]
+        cases = [
+            replace(case, changes={name: getattr(own, name) for name in CHANGEABLE})
+            for case, own in zip(self.cases, changed)
+        ]
+        return replace(change(replace(self, cases=(), _is_case=True)), cases=cases, _is_case=False)
 
     @property
     def walls(self) -> list[Tags]:

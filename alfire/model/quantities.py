@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from alfire.model import tags
+from alfire.model.clock import is_number
 from alfire.model.devices import as_points
 from alfire.model.equation import coefficient
 from alfire.model.settings import check_choice, check_range
@@ -16,7 +17,7 @@ from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array
 
 VECTORS, TOTALS = ("gradient", "flux"), ("outflow",)
-KINDS, TAKES = ("state", *VECTORS, *TOTALS), ("each", "mean", "spread")
+KINDS, TAKES = ("state", *VECTORS, *TOTALS, "rate"), ("each", "mean", "spread")
 NOT_CONVEX = "is not convex, so no optimum could be proved"
 
 
@@ -27,6 +28,8 @@ class Quantity:
     `along` takes a vector's component; without it, a vector counts by its length. The place is a `region`, the facets
     `boundary`, a point or a list of points `at`, or else the whole mesh. `take` is "each" point, their "mean", or their
     "spread". With a list of points, `name` may be a list too.
+
+    In time, `of` may be the state's "rate", and `when` is "end" or a span `(a, b)`. It counts in the named `cases`.
     """
 
     name: str | Sequence[str] | None = None
@@ -36,6 +39,8 @@ class Quantity:
     boundary: Tags | None = None
     at: Sequence[float] | Sequence[Sequence[float]] | Array | None = None
     take: str = "each"
+    when: str | Sequence[float] | None = None
+    cases: Sequence[str] | None = None
     _key: str = field(default="", repr=False)  # how errors name it
 
     @property
@@ -59,7 +64,7 @@ class Quantity:
     @property
     def ties_vertices(self) -> bool:
         """Whether each of its values depends on all the vertices of a cell."""
-        return (self.of in VECTORS or self.at is not None) and not self.is_one_number
+        return (self.of != "state" or self.at is not None) and not self.is_one_number
 
     def points(self, mesh: Mesh) -> Array:
         listed = isinstance(self.at, Sequence | np.ndarray) and len(self.at) and not isinstance(self.at[0], Real)
@@ -81,6 +86,7 @@ class Quantity:
             if self.along is not None and not _direction(self.along, mesh).any():
                 raise InputError("must not be 0")
         self._check_place(mesh, mistakes)
+        self._check_stages(mistakes)
         mistakes.raise_any()
         self._check_use(mesh, mistakes)
         mistakes.raise_any()
@@ -109,6 +115,16 @@ class Quantity:
             if not isinstance(names, Sequence) or len(names) != count:
                 mistakes.add("name", "must be a text, or a list with one for each point")
 
+    def _check_stages(self, mistakes: Mistakes) -> None:
+        when, cases = self.when, self.cases
+        pair = isinstance(when, list | tuple) and len(when) == 2 and all(isinstance(time, Real) for time in when)
+        if not (when is None or (isinstance(when, str) and when == "end") or (pair and 0 <= when[0] <= when[1])):  # type: ignore[operator]
+            mistakes.add("when", f'must be "end" or a span [a, b] with 0 <= a <= b, not {when!r}')
+        if cases is not None and not (
+            isinstance(cases, list | tuple) and cases and all(isinstance(c, str) for c in cases)
+        ):
+            mistakes.add("cases", "must be a list of names")
+
     def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
         return
 
@@ -116,7 +132,7 @@ class Quantity:
         """A bound or a target."""
         shape = (mesh.geometric_dimension,) * vector
         if self.take != "each" or self.of in TOTALS:
-            if not isinstance(value, Real) or np.isnan(float(value)):
+            if not is_number(value) or np.isnan(float(value)):
                 raise InputError(f"must be a number, since the {self.of if self.of in TOTALS else self.take} is one")
         elif self.is_listed(value, vector):
             if np.shape(value) != (len(self.points(mesh)), *shape) or np.isnan(np.asarray(value, float)).any():

@@ -33,21 +33,26 @@ def _has_points(problem: Problem) -> bool:
 def _has_more_than_the_paper(problem: Problem) -> bool:
     aims, totals = [*problem.all_goals, *problem.all_limits], (problem.budget, problem.net)
     plain = all(aim.is_at_vertices and getattr(aim, "is_squares", True) for aim in aims)
-    return bool(problem.devices) or totals != (None, None) or not plain
+    return bool(problem.devices) or problem.has_stages or totals != (None, None) or not plain
 
 
 PLACE, PERIODIC, GRADIENT = "`place`", "a periodic mesh", "the gradient start"
-INSULATED = "an insulated body"
+INSULATED, STAGES, SEVERAL = "an insulated body", "cases, time or sizing", "a control for each case or interval"
+MORE = "devices, totals, sensors, other quantities, cases or time"
 FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
     GRADIENT: lambda problem, settings: settings.start == "gradient",
     "an accuracy": lambda problem, settings: settings.accuracy is not None,
     PERIODIC: lambda problem, settings: _is_periodic(problem),
     "points or balls": lambda problem, settings: _has_points(problem),
+    STAGES: lambda problem, settings: problem.has_stages,
+    SEVERAL: lambda problem, settings: problem.per_case or bool(problem.time and problem.time.counts[1] > 1),
+    "`least`": lambda problem, settings: any(device.least for device in problem.devices),
+    "`sizing` of a field": lambda problem, settings: bool(problem.sizing and not problem.devices),
     "devices": lambda problem, settings: bool(problem.devices),
     "Dirichlet values as the control": lambda problem, settings: (
         isinstance(problem.control_region, Boundary) and problem.control_region.enters == "dirichlet"
     ),
-    "devices, totals, sensors or other quantities": lambda problem, settings: _has_more_than_the_paper(problem),
+    MORE: lambda problem, settings: _has_more_than_the_paper(problem),
 }
 REFUSALS = [
     Refusal(PLACE, "devices", "device", "it finds the devices itself; to choose among given ones, use `count`"),
@@ -64,10 +69,17 @@ REFUSALS = [
     ),
     Refusal(
         GRADIENT,
-        "devices, totals, sensors or other quantities",
+        MORE,
         "start",
         "it is the paper's, whose steps act on each vertex by itself",
     ),
+    Refusal(
+        PLACE, STAGES, "time, case", "its search moves balls in one steady state; list candidates, and use `count`"
+    ),
+    Refusal(
+        SEVERAL, "`least`", "least", "being off or on would be a choice in each of them, which no search could prove"
+    ),
+    Refusal(SEVERAL, "`sizing` of a field", "sizing", "each vertex's greatest value would be one more dense unknown"),
     Refusal(GRADIENT, INSULATED, "start", "a control that does not balance the sources has no state, and no gradient"),
 ]
 

@@ -19,7 +19,7 @@ from mpi4py import MPI
 from alfire.discretisation.discretisation import FIELDS
 from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
-from alfire.result.reports import Flow, Reading, SolvedGoal, SolvedLimit
+from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.result.solution import Estimate, Level, Solution, Step
 from alfire.support.aliases import Mesh
 from alfire.support.causes import Cause
@@ -38,6 +38,7 @@ LISTS = {
     "probes": Reading,
     "regions": Reading,
     "balance": Flow,
+    "courses": Course,
 }
 USUAL_COLUMNS = 50  # numbers at a vertex, with the interior iteration's
 
@@ -74,6 +75,7 @@ def write(
     mesh = solution.mesh
     columns = {f"control_{name}": function.dat.data_ro for name, function in solution._control_data.items()}
     columns |= {f"restart_{name}": values for name, values in arrays.items()}
+    columns |= {f"frame_{name}_{n}": own for name, frames in solution._frames.items() for n, own in enumerate(frames)}
     packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
     packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
     plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in FIELDS and f.name[0] != "_"}
@@ -129,11 +131,22 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
     plain = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
     plain["estimate"] = Estimate(**plain["estimate"]) if plain.get("estimate") else None
     plain["devices"] = [
-        SolvedDevice(**given | {"centre": tuple(given["centre"]), "extent": tuple(map(tuple, given["extent"]))})
+        SolvedDevice(
+            **given
+            | {
+                "schedule": tuple(given.get("schedule", ())),
+                "centre": tuple(given["centre"]),
+                "extent": tuple(map(tuple, given["extent"])),
+            }
+        )
         for given in plain.get("devices", [])
     ]
     plain |= {name: [kind(**entry) for entry in plain.get(name, [])] for name, kind in LISTS.items()}
     plain["cause"] = Cause(plain["cause"]) if plain.get("cause") else None
+    frames: dict[str, list[Array]] = {}
+    for name in [name for name in columns if name.startswith("frame_")]:
+        frames.setdefault(name.split("_")[1], []).append(columns.pop(name))
+    plain["_frames"] = {name: np.array(own) for name, own in frames.items()}
     arrays = {name.removeprefix("restart_"): values for name, values in columns.items()}
     return Solution(**functions, **plain, _control_data=control_data), record["extra"], arrays
 

@@ -10,7 +10,7 @@ from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.points import is_broken, vertex_points
 from alfire.result.solution import Solution
 from alfire.support.aliases import Space
-from alfire.support.elements import CELL_TYPES, broken_space
+from alfire.support.elements import CELL_TYPES, broken_space, with_halo
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
@@ -34,32 +34,42 @@ def local_cells(space: Space) -> tuple[Array, str, Array, Array | slice]:
 
 
 def write_fields(solution: Solution, path: Path) -> None:
-    comm = solution.mesh.comm
-    points, name, cells, vertices = local_cells(solution.state.function_space())
-    values = {field: getattr(solution, field).dat.data_ro_with_halos[vertices] for field in FIELDS}
-    pieces = [f"{path.stem}_0{f'_{rank}' if comm.size > 1 else ''}.vtu" for rank in range(comm.size)]
-    failure = []
-    try:
-        if len(cells):
-            path.with_name(pieces[comm.rank]).write_text(_piece(points, name, cells, values))
-    except OSError as error:
-        failure = [f"{path} cannot be written: {error.strerror}"]
+    """In time it is a series. Steady cases are its frames too; in time, each after the first has a file of its own."""
+    comm, space = solution.mesh.comm, solution.state.function_space()
+    points, name, cells, vertices = local_cells(space)
+    ranks = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
+    frames = solution._frames or {field: [getattr(solution, field).dat.data_ro] for field in FIELDS}
+    wholes, failure = [], []
+    for number, own in enumerate(zip(*frames.values())):
+        values = {field: with_halo(space, mine)[vertices] for field, mine in zip(frames, own)}
+        pieces = [f"{path.stem}_{number}{f'_{rank}' if comm.size > 1 else ''}.vtu" for rank in range(comm.size)]
+        wholes.append(f"{path.stem}_{number}.pvtu" if comm.size > 1 else pieces[0])
+        try:
+            if len(cells):
+                path.with_name(pieces[comm.rank]).write_text(_piece(points, name, cells, values))
+            if comm.size > 1 and comm.rank == 0:
+                path.with_name(wholes[-1]).write_text(_tied(list(frames), [pieces[rank] for rank in ranks]))
+        except OSError as error:
+            failure = [f"{path} cannot be written: {error.strerror}"]
     if failure := comm.allreduce(failure):
         raise InputError(failure[0])
-    pieces = [piece for piece, count in zip(pieces, comm.allgather(len(cells))) if count]
 
     def tie() -> None:
-        whole = pieces[0]
-        if comm.size > 1:
-            whole = f"{path.stem}_0.pvtu"
-            arrays = "".join(f'<PDataArray type="Float64" Name="{field}"/>' for field in FIELDS)
-            body = f"<PPointData>{arrays}</PPointData>\n"
-            body += '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>'
-            body += "".join(f'\n<Piece Source="{piece}"/>' for piece in pieces)
-            path.with_name(whole).write_text(_vtk_file("PUnstructuredGrid", body))
-        path.write_text(_vtk_file("Collection", f'<DataSet timestep="0" file="{whole}"/>'))
+        times = solution.step_times or list(range(len(wholes)))
+        for case, first in enumerate(range(0, len(wholes), len(times)), 1):
+            sets = "\n".join(
+                f'<DataSet timestep="{t:.12g}" file="{whole}"/>' for t, whole in zip(times, wholes[first:])
+            )
+            (path.with_stem(f"{path.stem}_case_{case}") if first else path).write_text(_vtk_file("Collection", sets))
 
     on_root(comm, tie)
+
+
+def _tied(fields: list[str], pieces: list[str]) -> str:
+    arrays = "".join(f'<PDataArray type="Float64" Name="{field}"/>' for field in fields)
+    body = f"<PPointData>{arrays}</PPointData>\n"
+    body += '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>'
+    return _vtk_file("PUnstructuredGrid", body + "".join(f'\n<Piece Source="{piece}"/>' for piece in pieces))
 
 
 def _piece(points: Array, kind: str, cells: Array, values: dict[str, Array]) -> str:

@@ -23,7 +23,8 @@ EARLIER, UNFINISHED, SCRATCH, LOCK = "earlier.run", "unfinished.run", ".partial"
 # All that a run may write, in the folder itself or in one for a value of a sweep or for a count.
 RESULTS = (
     *(CHECKPOINT, "summary.json", "history.csv", "actuators.csv", "solution.png", "convergence.png", "placed.toml"),
-    *("solution.pvd", "solution_0.vtu", "solution_0_[0-9]*.vtu", "solution_0.pvtu"),
+    *("solution.pvd", "solution_[0-9]*.vtu", "solution_[0-9]*.pvtu"),
+    *("schedule.csv", "courses.csv", "schedule.png", "solution_case_[0-9]*.pvd"),
     *("sweep.csv", "controls.png", "tradeoff.png", "counts.csv", "counts.png"),
 )
 PARTS = ("", "beta_[0-9]*/", "count_[0-9]*/")

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from alfire.discretisation.discretisation import FIELDS
 from alfire.outputs.refinement import MeshView, draw_levels
+from alfire.outputs.schedules import schedule_figure
 from alfire.outputs.view import View
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, on_root
@@ -33,7 +34,10 @@ def solution_figure(view: View) -> Figure:
     for cut in range(len(view.cuts)):
         for index, name in enumerate(FIELDS):
             view.draw(figure, (rows, columns, 4 * cut + index + 1), name, cut)
-    figure.suptitle(headline(view.solution))
+    solution = view.solution
+    where = f"the case {solution.cases[0]!r}" if solution.cases else ""
+    where = " ".join(filter(None, [where, f"at t = {solution.end:.5g}" if solution.end else ""]))
+    figure.suptitle(headline(solution) + f"; {where}, and the strongest control" * bool(where), parse_math=False)
     figure.text(0.5, 0.005, view.key(), ha="center", va="bottom", fontsize=8)
     return figure
 
@@ -80,6 +84,14 @@ def write_plots(solution: Solution, folder: Path) -> None:
     view, mesh = View(solution), MeshView(solution.mesh) if len(solution.levels) > 1 else None
     on_root(solution.mesh.comm, lambda: solution_figure(view).savefig(folder / "solution.png"))
     on_root(solution.mesh.comm, lambda: convergence_figure(solution, mesh).savefig(folder / "convergence.png"))
+    if has_schedule(solution):
+        on_root(
+            solution.mesh.comm, lambda: schedule_figure(solution, headline(solution)).savefig(folder / "schedule.png")
+        )
+
+
+def has_schedule(solution: Solution) -> bool:
+    return bool((solution.times or solution.cases) and (solution.devices or solution.courses))
 
 
 def sweep_figures(views: list[View]) -> dict[str, Figure]:

@@ -7,6 +7,7 @@ import resource
 from dataclasses import asdict, astuple
 from dataclasses import fields as dataclass_fields
 from importlib.metadata import version
+from itertools import pairwise, product, zip_longest
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -27,7 +28,7 @@ PLAIN_KEYS = (
     *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
     *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
     *("linear_systems", "linear_iterations", "linear_solver", "support_fraction", "errors"),
-    *("cause", "state_min", "state_max", "conflict"),
+    *("cause", "state_min", "state_max", "conflict", "cases", "end", "times"),
 )
 
 
@@ -63,6 +64,10 @@ def write_results(
             (scratch / "summary.json").write_text(json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
             write_csv(scratch / "history.csv", [f.name for f in dataclass_fields(Step)], map(astuple, solution.history))
             write_csv(scratch / "actuators.csv", *actuator_table(solution))
+            if solution.devices and solution._frames:
+                write_csv(scratch / "schedule.csv", *schedule_table(solution))
+            if solution.courses:
+                write_csv(scratch / "courses.csv", *course_table(solution))
             for name, text in (texts or {}).items():
                 (scratch / name).write_text(text, "utf-8")
 
@@ -91,6 +96,23 @@ def actuator_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
     ]
 
 
+def schedule_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
+    """A row for each interval, and for each case that has strengths of its own."""
+    spans: list[tuple[float, ...]] = list(pairwise(solution.times)) or [()]
+    strengths = list(zip(*(device.schedule for device in solution.devices)))
+    cases = [(name,) for name in solution.cases] if len(strengths) > len(spans) else [()]
+    header = ["case"] * len(cases[0]) + ["from", "to"] * bool(solution.times) + [d.name for d in solution.devices]
+    return header, [[*case, *span, *own] for (case, span), own in zip(product(cases, spans), strengths)]
+
+
+def course_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
+    return ["kind", "name", "case", "t", "min", "mean", "max", "margin"], [
+        [own.kind, own.name, own.case, *row]
+        for own in solution.courses
+        for row in zip_longest(own.times if solution.times else [], own.min, own.mean, own.max, own.margin or [])
+    ]
+
+
 def write_csv(path: Path, header: list[str], rows: Any) -> None:
     """A spreadsheet would run a text that begins like a formula, so that gets an apostrophe before it."""
     cells = ([f"'{x}" if isinstance(x, str) and x.lstrip().startswith(FORMULA) else x for x in row] for row in rows)
@@ -112,7 +134,10 @@ def summary(solution: Solution) -> dict[str, Any]:
         "seconds": dict(solution.seconds),
         "peak_memory_mb": total(comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
         "actuators": [asdict(actuator) for actuator in solution.actuators],
-        "devices": [{"name": d.name, "centre": d.centre, "strength": d.strength} for d in solution.devices],
+        "devices": [
+            {"name": d.name, "centre": d.centre, "strength": d.strength, "schedule": d.schedule}
+            for d in solution.devices
+        ],
         "prices": {} if solution.status == "infeasible" else solution.prices,
         "versions": {
             "alfire": VERSION,

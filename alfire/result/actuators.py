@@ -41,6 +41,8 @@ class Actuator:
 
 @dataclass(frozen=True)
 class SolvedDevice:
+    """The `schedule` has a strength for each case and interval. `strength` is then that of the greatest modulus."""
+
     name: str
     centre: tuple[float, ...]
     strength: float
@@ -49,6 +51,7 @@ class SolvedDevice:
     radius: float = 0.0
     lower: float | None = None
     upper: float | None = None
+    schedule: tuple[float, ...] = ()
 
     def actuator(self) -> Actuator:
         """A point's peak is its strength."""

@@ -29,7 +29,7 @@ class SolvedLimit:
     """`margin` is the least distance from a bound, and negative where one is broken.
 
     `price` is what the objective gains if the limit is eased by one unit. `estimated_margin` is that without the
-    mesh's error, if there is an estimate.
+    mesh's error, if there is an estimate. The margin is least in the `case` and at the `time`.
     """
 
     name: str
@@ -38,12 +38,32 @@ class SolvedLimit:
     margin: float
     price: float
     estimated_margin: float | None = None
+    case: str | None = None
+    time: float | None = None
+
+
+@dataclass(frozen=True)
+class Course:
+    """Of a "limit", a "goal" or a "probe" in one case: its quantity at each of the `times`, and a limit's margin."""
+
+    name: str
+    kind: str
+    case: str | None
+    times: list[float]
+    min: list[float]
+    mean: list[float]
+    max: list[float]
+    margin: list[float] | None = None
 
 
 @dataclass(frozen=True)
 class Flow:
-    """A row of the balance: what a "source", "device", "control", "boundary" or "reaction" puts in, or takes out."""
+    """A row of the balance: what a "source", "device", "control", "boundary" or "reaction" puts in, or takes out.
+
+    In time it is that of the whole span, and what is "stored" counts as taken out.
+    """
 
     name: str
     kind: str
     inflow: float
+    case: str | None = None

@@ -8,10 +8,11 @@ import firedrake as fd
 import numpy as np
 
 from alfire.result.actuators import Actuator, SolvedDevice, find_actuators
-from alfire.result.reports import Flow, Reading, SolvedGoal, SolvedLimit
+from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.solver.optimality import subgradient
 from alfire.support.aliases import Mesh
 from alfire.support.causes import Cause, Ending
+from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array, largest, total
 
 KINDS = ("successful", "intermediate", "rejected")
@@ -61,6 +62,9 @@ class Level:
 class Solution:
     """The optimum if `status` is "converged", else the best iterate. All is in the problem's own units.
 
+    With cases or in time, `control` has the value of the greatest modulus at each vertex, and the other fields are
+    those of the first case at the end.
+
     Every rank must read `subgradient`, `sets`, `actuators`, `support_fraction` and the state's extremes together.
     """
 
@@ -103,6 +107,13 @@ class Solution:
     regions: list[Reading] = field(default_factory=list)
     balance: list[Flow] = field(default_factory=list)  # of a simulation
     conflict: list[str] = field(default_factory=list)  # the limits that make a problem infeasible
+    cases: list[str] = field(default_factory=list)
+    end: float | None = None
+    times: list[float] = field(default_factory=list)  # the edges of the control's intervals
+    step_times: list[float] = field(default_factory=list, repr=False)  # 0, and the end of each step
+    courses: list[Course] = field(default_factory=list, repr=False)
+    # The "state" and a field's "control" at the own vertices, with a row for each case and each of the `step_times`.
+    _frames: dict[str, Array] = field(default_factory=dict, repr=False)
     # The parts of `message`, and the warning that ends `estimate_message`. They are not stored.
     _ending: Ending = field(default=Ending(Cause.UNFINISHED, ""), repr=False)
     _estimate_parts: tuple[str, str] = field(default=("", ""), repr=False)
@@ -117,11 +128,35 @@ class Solution:
 
     @property
     def state_min(self) -> float:
-        return -largest(self.mesh.comm, -self.state.dat.data_ro, -np.inf)
+        return -largest(self.mesh.comm, -self._frames.get("state", self.state.dat.data_ro), -np.inf)
 
     @property
     def state_max(self) -> float:
-        return largest(self.mesh.comm, self.state.dat.data_ro, -np.inf)
+        return largest(self.mesh.comm, self._frames.get("state", self.state.dat.data_ro), -np.inf)
+
+    def state_at(self, time: float | None = None, case: str | None = None) -> fd.Function:
+        """Linear between the steps. By default at the end, and in the first case."""
+        return self._frame("state", time, case)
+
+    def control_at(self, time: float | None = None, case: str | None = None) -> fd.Function:
+        """Of a control field. At the edge between two intervals it is that of the earlier."""
+        if self.devices and self._frames:
+            raise InputError("control_at: is for a control field; each device has its `schedule`")
+        return self._frame("control", time, case)
+
+    def _frame(self, name: str, time: float | None, case: str | None) -> fd.Function:
+        times = self.step_times or [0.0]
+        if case is not None and case not in self.cases:
+            raise InputError(f"case: none is named {case!r}{suggestion(case, self.cases)}")
+        if time is not None and not 0 <= time <= times[-1]:
+            raise InputError(f"time: must lie between 0 and {times[-1]:g}, not {time!r}")
+        if not self._frames:
+            return getattr(self, name)
+        frames = self._frames[name][len(times) * (self.cases.index(case) if case else 0) :]
+        place = round(float(np.interp(times[-1] if time is None else time, times, np.arange(len(times)))), 9)
+        before, after = int(np.floor(place)), int(np.ceil(place))
+        share = (after - place) * (name == "state")
+        return self._function(name, frames[after] + share * (frames[before] - frames[after]))
 
     def _ended(self, ending: Ending, **changes: Any) -> "Solution":
         """With this ending's status and message."""

@@ -22,10 +22,11 @@ class Border:
         self.sub = sub = weakref.proxy(subproblem)
         wide, numbers = [block for block in sub.blocks if block.side.wide], np.arange(sub.size)
         self.entries = np.concatenate([numbers[part] for part in (sub.levels, *(block.part for block in wide))])
-        self.count, self.shifts = len(sub.levelled) + len(wide), [0.0] * len(sub.levelled)
+        self.shifts = [0.0] * sub.level_count
         for side in (block.side for block in wide):
             alike = 0.0 if isinstance(side.rows.on_control, np.ndarray) else side.rows.on_control
-            self.shifts.append(-side.sign * gathered(sub.comm, side.mass)[0] * alike)
+            self.shifts += list(-side.sign * gathered(sub.comm, side.mass) * alike)
+        self.count = len(self.shifts)
         if self.count:  # with these weights, the subproblem's Jacobian is symmetric
             self.weights = sub.weight * np.where(numbers < sub.multipliers.start, 1, -1)
         self.free = np.zeros(0, int)

@@ -21,6 +21,7 @@ ROW_ROUNDING = 16 * np.finfo(float).eps
 # An adjoint is brought back by this share more than it must, against rounding. It is a share of the adjoint's own size:
 # beside a net's price, which cancels most of it, that is far more than `beta`.
 ROOM = 1e-14
+CHUNK = 16384  # vertices at a time, whose temporaries then stay in the cache
 
 
 @dataclass(frozen=True)
@@ -57,21 +58,28 @@ class Certificate:
     def _duals(self, masses: Array) -> Iterator[Dual]:
         """With the iterate's own adjoint, and with that which solves the adjoint equation."""
         discrete, iterate, p = self.discrete, self.iterate, self.iterate.p
-        tracking, bounding = discrete.tracking_force(iterate.y), masses[discrete.parts[0]]
-        whole, takers = tracking + discrete.forces(masses).state, discrete.observed + np.abs(bounding)
+        bounding, floating = masses[discrete.parts[0]], discrete.equation.floating
+        takers = discrete.observed + np.abs(bounding) if floating else bounding
+        left = self._left(masses, takers)
+        # Where the state is not observed, the adjoint equation has to hold, or the minimum is not finite.
+        for everywhere in [False, True] if anywhere(self.comm, (discrete.observed > 0) & (left != 0)) else [True]:
+            mended = self._solvable(left if everywhere else np.where(discrete.observed > 0, 0.0, left), takers)
+            with suppress(Breakdown):
+                own = p + discrete.equation.solver.solve(mended, transpose=True) if anywhere(self.comm, mended) else p
+                yield Dual(own, discrete.tracking_force(iterate.y) + bounding - (left - mended), masses)
+
+    def _left(self, masses: Array, takers: Array) -> Array:
+        """The adjoint equation's residual."""
+        discrete, p = self.discrete, self.iterate.p
+        whole = discrete.tracking_force(self.iterate.y) + discrete.forces(masses).state
         left = whole - self.times(p)
         # Over a tiny cell's mass, or in a nearly insulated body, mere rounding would outgrow the gap.
-        rounding = ROW_ROUNDING * np.abs(discrete.equation.stencil.diagonal) * largest(self.comm, np.abs(p))
-        left[np.abs(left) <= rounding] = 0
+        left[
+            np.abs(left) <= np.abs(discrete.equation.stencil.diagonal) * (ROW_ROUNDING * largest(self.comm, np.abs(p)))
+        ] = 0
         if (floating := discrete.equation.floating) is not None:  # there `K^T p` sums to 0, however it rounds
             left += floating.cancelled(whole - left, takers, floating.mode)
-        # Where the state is not observed, the adjoint equation has to hold, or the minimum is not finite.
-        unobserved = np.where(discrete.observed > 0, 0.0, left)
-        for mended in [unobserved, left] if anywhere(self.comm, left != unobserved) else [left]:
-            mended = self._solvable(mended, takers)
-            with suppress(Breakdown):
-                change = discrete.equation.solver.solve(mended, transpose=True) if anywhere(self.comm, mended) else 0.0
-                yield Dual(p + change, tracking + bounding - (left - mended), masses)
+        return left
 
     def _solvable(self, mended: Array, takers: Array) -> Array:
         """On an insulated piece `K^T p` sums to 0. What is over goes to where the target or a bound can take it."""
@@ -136,13 +144,13 @@ class Certificate:
             controls = np.nan_to_num(self._control_gap(dual, price), nan=np.inf, posinf=np.inf, neginf=-np.inf)
             others = zip(discrete.others, self.values[1:], discrete.parts[1:])
             parts = joined(
-                [self._state_gap(share * dual.force), *(t.gap(q, dual.masses[part], share) for t, q, part in others)]
+                [self._state_gap(dual.force, share), *(t.gap(q, dual.masses[part], share) for t, q, part in others)]
             )
         parts[np.isnan(parts)] = np.inf
         value = total(self.comm, parts.sum() + controls.sum() + share * dual.p @ self.unmet) + share * self.spilled
         if (at_vertices := self.control.adjoint_of(controls)) is not None:
             parts[discrete.parts[0]] += at_vertices
-        return Gap(value, np.abs(parts))
+        return Gap(value, np.abs(parts, out=parts))
 
     def _control_gap(self, dual: Dual, price: float) -> Array:
         control, u, forces = self.control, self.iterate.u, self.discrete.forces(dual.masses)
@@ -151,9 +159,13 @@ class Certificate:
         saving = control.cost(u) - control.cost(best) + drive * (u - best)
         return control.weights * (saving + surcharge * np.abs(u) - (surcharge + price) * np.abs(best))
 
-    def _state_gap(self, force: Array) -> Array:
-        discrete, y, observed = self.discrete, self.iterate.y, self.discrete.observed
-        endless = np.where(force == 0, y, np.copysign(np.inf, force))
-        free = discrete.target + force / np.where(observed > 0, observed, 1)
-        best = np.clip(np.where(observed > 0, free, endless), discrete.bounds.lower, discrete.bounds.upper)
-        return (y - best) * (observed * (0.5 * (y + best) - discrete.target) - force)
+    def _state_gap(self, force: Array, share: float) -> Array:
+        discrete, found = self.discrete, np.empty(len(force))
+        arrays = self.iterate.y, discrete.observed, discrete.target, discrete.bounds.lower, discrete.bounds.upper
+        for part in (slice(first, first + CHUNK) for first in range(0, len(force), CHUNK)):
+            (y, observed, target, lower, upper), own = (array[part] for array in arrays), share * force[part]
+            endless = np.where(own == 0, y, np.copysign(np.inf, own))
+            free = target + own / np.where(observed > 0, observed, 1)
+            best = np.clip(np.where(observed > 0, free, endless), lower, upper)
+            found[part] = (y - best) * (observed * (0.5 * (y + best) - target) - own)
+        return found

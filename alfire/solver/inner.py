@@ -1,6 +1,7 @@
 """Solves one subproblem: by Newton's method, from a start that is good enough for it."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from alfire.solver import conflict
 from alfire.solver.feasibility import LEAST_EXCESS, disprove, looks_infeasible
 from alfire.solver.gradient import Gradient
 from alfire.solver.interior import Interior
-from alfire.solver.newton import Newton
+from alfire.solver.newton import Newton, check_options
 from alfire.solver.subproblem import Subproblem
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import largest
@@ -37,12 +38,29 @@ class Inner:
 
     def __init__(self, discrete: Discrete, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
         self.discrete, self.tol, self.pulse = discrete, tol, pulse
-        self.subproblem = Subproblem(discrete, tol)
-        self.newton = Newton(self.subproblem, prefix, tol, pulse)
+        self.prefix = prefix
+        check_options(prefix)
         self.interior: Interior | None = None
         self.gradient: Gradient | None = None
         self.interior_steps = self.gradient_steps = 0
         self.searched = False  # for a conflict of the bounds, which is done once
+
+    @cached_property
+    def subproblem(self) -> Subproblem:
+        """The devices' own engine needs none, and in time it would be most of the memory."""
+        return Subproblem(self.discrete, self.tol)
+
+    @cached_property
+    def newton(self) -> Newton:
+        return Newton(self.subproblem, self.prefix, self.tol, self.pulse)
+
+    @property
+    def newton_steps(self) -> int:
+        return self.newton.steps if "newton" in vars(self) else 0
+
+    def close(self) -> None:
+        if "newton" in vars(self):
+            self.newton.close()
 
     def solve(self, start: Iterate) -> Iterate:
         """Newton from `start`. If it does not settle, again from projected gradients or an interior iterate."""

@@ -32,7 +32,7 @@ NEGLIGIBLE = 1e-9
 DAMPING = (0.4, 0.3)
 
 
-def _refuse_other_types(prefix: str) -> None:
+def check_options(prefix: str) -> None:
     database = PETSc.Options(prefix or None)
     for name, (own, advice) in FIXED.items():
         if database.getString(name, own) != own:
@@ -60,7 +60,6 @@ class Newton:
         self.snes.setJacobian(lambda *_: None, jacobian)
         self.snes.ksp.pc.setType("python")
         self.snes.ksp.pc.setPythonContext(self)
-        _refuse_other_types(prefix)
         configure(self.snes, prefix, OPTIONS)
         self.snes.setVariableBounds(*bounds)
         self.snes.setConvergenceTest(self._settled)

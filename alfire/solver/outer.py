@@ -71,7 +71,7 @@ class OuterLoop:
     def _iterate(self) -> Ending | None:
         schedule, inner = self.schedule, self.inner
         while self.steps < self.settings.max_steps:
-            before = inner.newton.steps
+            before = inner.newton_steps
             self.last = iterate = schedule.solve(inner, self.last)
             measured = residuals(self.discrete, iterate, self.units)
             verdict = judge(self.discrete, iterate, self.settings) if schedule.wants_verdict(measured) else None
@@ -79,7 +79,7 @@ class OuterLoop:
             alpha, rho = schedule.alpha, schedule.rho
             kind, content = schedule.update(iterate, measured, verdict)
             self.steps += 1
-            self.report(Report(kind, alpha, rho, inner.newton.steps - before, iterate, measured))
+            self.report(Report(kind, alpha, rho, inner.newton_steps - before, iterate, measured))
             if verdict is not None and verdict.stationary and content:
                 return None
             inner.check_feasible(iterate, stalled=verdict is not None and verdict.status == "infeasible")

@@ -55,10 +55,8 @@ class Subproblem:
         self.size = 0
         self.columns: list[list[Array]] = []  # of each piece of `z`: its weights and its bounds
         self._split_controls(discrete.aimed_beta(tol))
-        self.levelled = [number for number, term in enumerate(discrete.terms) if term.level_cost is not None]
-        self.level_costs = roots_share(
-            self.comm, np.array([discrete.terms[n].level_cost for n in self.levelled], float)
-        )
+        self.levelled, self.level_count = discrete.levels, len(discrete.level_costs)
+        self.level_costs = roots_share(self.comm, discrete.level_costs)
         self.levels = self._add(np.ones(len(self.level_costs)), -np.inf, np.inf)
         self.blocks = [
             Block(number, side, self._add(side.mass, *side.box))
@@ -117,9 +115,9 @@ class Subproblem:
 
     def unknowns(self, iterate: Iterate) -> tuple[Array, Array]:
         z, levels = self._split(iterate.u, iterate.nu), iterate.levels
-        if len(levels) < len(self.levelled):
+        if len(levels) < self.level_count:
             values = self.discrete.values(iterate.y, iterate.u)
-            levels = np.array([self.discrete.terms[number].level(values[number]) for number in self.levelled])
+            levels = np.concatenate([self.discrete.terms[number].levels(values[number]) for number in self.levelled])
         z[self.levels] = roots_share(self.comm, levels)
         return np.stack([iterate.y, iterate.p]), z
 
@@ -154,6 +152,10 @@ class Subproblem:
     def _levels(self, z: Array) -> Array:
         return gathered(self.comm, z[self.levels]) if self.levelled else z[:0]
 
+    def _levels_by_term(self, z: Array) -> dict[int, Array]:
+        levels = self._levels(z)
+        return {number: levels[own] for number, own in self.levelled.items()}
+
     def _forces(self, masses: Array, state: Array, *, fixed: bool = False) -> Forces:
         """Of the multipliers among weighted entries of `z`. They are added to `state`."""
         forces = Forces(state)
@@ -175,26 +177,26 @@ class Subproblem:
             amounts = self.control.weights * (self._summed(z) + self.pinned)
             efforts = self.control.weights * (self._summed(z, signed=False) + np.abs(self.pinned))
         values = [term.rows.values(x[Y], amounts, efforts) for term in self.discrete.terms]
-        levels = dict(zip(self.levelled, self._levels(z)))
+        levels = self._levels_by_term(z)
         return np.concatenate([[], *(b.side.excess(values[b.number], levels.get(b.number, 0.0)) for b in self.blocks)])
 
     def _driven(self, drive: Array, z: Array | None, *, fixed: bool = False) -> Array:
         """The slopes that an adjoint's `drive` and the multipliers in `z` give to the controls and the levels."""
-        result, surcharge = np.empty(self.size), 0.0
+        result, surcharge = np.empty(self.size), np.zeros(0)
         if self.wide and z is not None:
             forces = self._forces(self.weight * z, np.zeros(self.n), fixed=fixed)
-            drive, surcharge = drive + forces.control, np.sum(forces.effort)
+            drive, surcharge = drive + forces.control, np.broadcast_to(forces.effort, len(drive))
         for part in self.parts:
             np.multiply(drive[part.at], part.sign, out=result[part.part])
-        if surcharge:
-            result[self.controls] += surcharge
+            if len(surcharge):
+                result[part.part] += surcharge[part.at]
         result[self.levels] = 0.0
         if self.levelled and z is not None:
-            paid = np.zeros(len(self.discrete.terms))
-            np.add.at(
-                paid, [b.number for b in self.blocks], [b.side.lift * b.side.mass @ z[b.part] for b in self.blocks]
-            )
-            result[self.levels] = roots_share(self.comm, -self.comm.allreduce(paid)[self.levelled])
+            paid = np.zeros(self.level_count)
+            for block in (block for block in self.blocks if block.number in self.levelled):
+                own = paid[self.levelled[block.number]]
+                own += block.side.paid(block.side.mass * z[block.part], len(own))
+            result[self.levels] = roots_share(self.comm, -self.comm.allreduce(paid))
         return result
 
     def coupling(self, dx: Array, dz: Array | None, drive: Array | None = None) -> Array:
@@ -205,7 +207,7 @@ class Subproblem:
         if self.wide and dz is not None:
             amounts, efforts = (self.control.weights * self._summed(dz, signed=signed) for signed in (True, False))
         changes = [term.rows.change(dx[Y], amounts, efforts) for term in self.discrete.terms]
-        levels = {} if dz is None else dict(zip(self.levelled, self._levels(dz)))
+        levels = {} if dz is None else self._levels_by_term(dz)
         for block in self.blocks:
             np.negative(block.side.change(changes[block.number], levels.get(block.number, 0.0)), out=result[block.part])
         return result

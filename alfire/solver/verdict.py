@@ -4,7 +4,7 @@ Each test compares two quantities of one kind, so the solver's units drop out. A
 verdict is "converged", but it has no way to bring that verdict about.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -109,17 +109,17 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
     slack = 1.0 if certified else SLACK
     scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
     unmet = discrete.equation.assembled(iterate.y) - discrete.load(iterate.u)
-    state = _true_state(discrete, iterate, unmet, tol)
-    excess = np.maximum(*(discrete.lengths(discrete.excess(y, iterate.u)) for y in (state, iterate.y)))
-    drift = np.abs(state - iterate.y)
-    shift = total(comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target)))
-    shift += discrete.goals(state, iterate.u) - discrete.goals(iterate.y, iterate.u)
-
     certificate = Certificate(discrete, iterate, unmet)
     gap = shown = certificate.gap()
     effort = NEARBY * max(discrete.effort(iterate.u), discrete.stiffness * scale)
     if abs(gap.value) > allowed and _is_unbounded(discrete, effort, allowed):
         shown = certificate.gap_within(effort)
+    del certificate
+    state = _true_state(discrete, iterate, unmet, tol)
+    excess = np.maximum(*(discrete.lengths(discrete.excess(y, iterate.u)) for y in (state, iterate.y)))
+    drift = np.abs(state - iterate.y)
+    shift = total(comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target)))
+    shift += discrete.goals(state, iterate.u) - discrete.goals(iterate.y, iterate.u)
     checks = [
         Check("bound", largest(comm, excess) * units.state, slack * tol * scale * units.state, excess),
         Check("equation", largest(comm, drift) * units.state, slack * tol * scale * units.state, drift),
@@ -137,6 +137,7 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
     proof = None if converged or not checks[0].value else disprove(discrete, iterate, LEAST_EXCESS * tol * scale)
     if proof and iterate is not proof.nearest:
         iterate, gap = proof.nearest, Certificate(discrete, proof.nearest, 0 * unmet).gap()
+    checks = [replace(check, where=None) for check in checks] if converged else checks  # only a failure is located
     return Verdict(
         "converged" if converged else "infeasible" if proof else "not_converged",
         iterate,

@@ -17,7 +17,7 @@ from alfire.discretisation.points import is_broken, vertex_points
 from alfire.model import geometry
 from alfire.model.moving import Mover
 from alfire.solver.schedules.fast import LEAST_NEAR_BARRIER, NEAR_BARRIER
-from alfire.studies.listener import Listener
+from alfire.studies.listener import Quiet
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import InputError, NoRoom
 from alfire.support.locator import interpolate
@@ -51,21 +51,12 @@ class Handover:
     fields: dict[str, Array]
 
 
-class _Pulse(Listener):
-    """Keeps the finest run's listener informed that work goes on."""
-
-    def __init__(self, run: Run) -> None:
-        super().__init__()
-        self.run = run
-
-    def pulse(self, counts: dict[str, int]) -> None:
-        self.run.listener.pulse(self.run.counts())
-
-
 @PETSc.Log.EventDecorator("alfire coarse start")
 def start_from_coarser(run: Run) -> None:
     """It does nothing if the run has a start already, if there is no coarser mesh, or if one is not solved."""
     problem = run.assembled.problem
+    if problem.has_stages:
+        return
     vertices, mesh = run.assembled.forms.space.dim(), problem.mesh
     if vertices < WORTHWHILE or not run.starts_cold or problem.devices or mesh.ufl_cell().cellname != "triangle":
         return
@@ -95,7 +86,12 @@ def _solve(finest: Run, halvings: int, before: Handover | None) -> Handover | No
     assembled = _assemble(finest, halvings)
     if assembled is None:
         return None
-    run = Run(assembled, replace(finest.settings, estimate=False, accuracy=None), finest.beta, _Pulse(finest))
+    run = Run(
+        assembled,
+        replace(finest.settings, estimate=False, accuracy=None),
+        finest.beta,
+        Quiet(finest.listener, finest.counts),
+    )
     if before is not None:
         _start(run, before)
     path: dict[float, dict[str, Array]] = {}

@@ -9,7 +9,7 @@ from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
-from alfire.studies.reports import label, point_names
+from alfire.studies.reporting.reports import label, point_names
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import spread

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.stages.staged import Staged
 from alfire.model import refusals
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
@@ -41,6 +42,10 @@ def assemble(problem: Problem, settings: Settings) -> Discretisation:
     stretched = settings.schedule == "fast" and settings.start == "interior"
     try:
         with petsc_options(settings):
+            if problem.has_stages:
+                return Staged(
+                    problem, settings.linear_solver, settings.prefix, needs_matrix=settings.schedule != "fast"
+                )
             return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=stretched)
     except NoRoom as error:
         raise InputError(f"the problem is too large for this machine: {error}") from None

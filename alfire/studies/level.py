@@ -13,7 +13,7 @@ from alfire.result.solution import Solution
 from alfire.studies.estimates import Appraisal, allowed_uncertainty, appraise
 from alfire.studies.execution import execute
 from alfire.studies.listener import Listener
-from alfire.studies.reports import label
+from alfire.studies.reporting.reports import label
 from alfire.studies.run import Run
 from alfire.support.parallel import Array, total
 

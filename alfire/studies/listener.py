@@ -72,3 +72,20 @@ class Listener:
 
     def finished(self, solution: Solution) -> None:
         """Called with each Solution of a sweep, as soon as it exists."""
+
+
+class Quiet(Listener):
+    """For a solve that only serves another. It keeps that one's listener informed that work goes on."""
+
+    def __init__(self, other: Listener, counts: Callable[[], dict[str, int]] | None = None) -> None:
+        super().__init__()
+        self.other, self.counts = other, counts
+
+    def warn(self, text: str) -> None:
+        self.other.caution(text)
+
+    def pulse(self, counts: dict[str, int]) -> None:
+        self.other.pulse(self.counts() if self.counts else counts)
+
+    def searching(self, standing: Standing) -> None:
+        self.other.searching(standing)

@@ -67,6 +67,18 @@ class Meshes:
         numbers = self.comm.gather(self.adopt(found and found[0]).numbers)
         return fields | dict(zip(FIELDS, self.comm.scatter(found and [found[1][own] for own in numbers]).T.copy()))
 
+    def halve(self, most: int) -> Refined | None:
+        """Go on to the mesh whose cells all have half the size, if that has at most `most` vertices."""
+
+        def finer() -> Whole | None:
+            whole = self.whole.refined(
+                np.full(len(self.whole.cells), self.dimension), np.zeros((len(self.whole.flat), 1))
+            )
+            return whole[0].unfolded(self.root, whole[1])[0] if len(whole[0].flat) <= most else None
+
+        found = on_root(self.comm, finer, share=False)
+        return None if self.comm.bcast(found is None) else self.adopt(found)
+
     def adopt(self, whole: Whole | None) -> Refined:
         """Go on to rank 0's `whole`."""
         self.whole = whole or self.whole

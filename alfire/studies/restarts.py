@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from alfire.core.units import Units
 from alfire.discretisation.aims import Aim
-from alfire.discretisation.discretisation import FIELDS, Discretisation
+from alfire.discretisation.assembly import Assembly
+from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.points import centroids, integrate, integrate_each
 from alfire.model.quantities import Limit
 from alfire.outputs import checkpoint
@@ -154,7 +155,7 @@ def _go_on(run: Run, saved: Solution, fields: dict[str, Array], restart: Restart
             loop.least, loop.known = np.inf, None
 
 
-def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]]:
+def fingerprint(assembled: Assembly, beta: float) -> dict[str, list[float]]:
     """For each part of a problem, a moment of its data and that moment's size. No numbering enters them."""
     data, forms, comm = assembled.data, assembled.forms, assembled.comm
     probe = data.probe(3.0)
@@ -182,7 +183,7 @@ def fingerprint(assembled: Discretisation, beta: float) -> dict[str, list[float]
         parts["sensors"] = [basis @ (_marks(len(part)) * part) for part in sensors.arrays(problem.mesh)[1:]]
     found = {"beta": [beta, beta], "alpha": [assembled.problem.alpha] * 2, TRUE_SHAPES: []}
     for name in ("budget", "net", "count"):
-        found[name] = [] if (value := getattr(problem, name)) is None else [value, abs(value)]
+        found[name] = [] if (value := getattr(problem, name)) is None else [float(value), abs(float(value))]
     found["goals and limits"] = [x for aim in assembled.others if aim.key != "sensors" for x in _moments(aim)]
     rules = [
         [d.cost - 1, d.fixed_cost, d.least, problem.spacing, crc32(str(d.group or "").encode())]

@@ -1,6 +1,6 @@
 """One solve of an assembled problem, seen in the user's units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -13,13 +13,11 @@ from firedrake.petsc import PETSc
 from alfire.core.discrete import Iterate
 from alfire.core.units import Units
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.loads import Shape
+from alfire.discretisation.stages.staged import Staged
 from alfire.linalg.sparse import Defaults
 from alfire.model import refusals
-from alfire.model.devices import Device
 from alfire.model.equation import Boundary, coefficient
 from alfire.model.settings import Settings
-from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import Level, Solution, Step
 from alfire.solver.gradient import Gradient
 from alfire.solver.optimality import completed, residuals
@@ -29,15 +27,15 @@ from alfire.solver.schedules.routes import Misscaled
 from alfire.solver.unbounded import endless_ray
 from alfire.solver.verdict import Verdict, allowed_gap, judge, judge_dirichlet
 from alfire.studies import signals
-from alfire.studies.balance import balance
 from alfire.studies.listener import Listener
-from alfire.studies.messages import conclusion, unbounded
-from alfire.studies.reports import reports
+from alfire.studies.reporting import stage_conflicts
+from alfire.studies.reporting.description import described
+from alfire.studies.reporting.messages import conclusion, unbounded
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError, Interrupted
 from alfire.support.heartbeat import heard_by
 from alfire.support.memory import release
-from alfire.support.parallel import Array, gathered, largest, roots_share, total
+from alfire.support.parallel import Array, largest, roots_share, total
 
 COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", "linear_iterations")
 # A run that changes its units more often than this is chasing an iterate that diverges.
@@ -49,21 +47,6 @@ def fields_of(solution: Solution) -> dict[str, Array]:
     comm, strengths = solution.mesh.comm, np.array([device.strength for device in solution.devices])
     prices = {name: roots_share(comm, np.array([price])) for name, price in solution.prices.items()}
     return {name: getattr(solution, name).dat.data_ro for name in FIELDS} | prices | {"strengths": strengths}
-
-
-def _solved(devices: Sequence[Device], shapes: list[Shape], strengths: Array) -> list[SolvedDevice]:
-    return [
-        SolvedDevice(
-            device.name or f"device {number}",
-            tuple(shape.centre.tolist()),
-            float(strength),
-            float(shape.size),
-            tuple(map(tuple, shape.extent.tolist())),
-            float(device.radius),
-            *(bound if np.isfinite(bound) else None for bound in device.bounds),
-        )
-        for number, (device, shape, strength) in enumerate(zip(devices, shapes, strengths), 1)
-    ]
 
 
 def petsc_options(settings: Settings) -> Defaults:
@@ -122,7 +105,7 @@ class Run:
     def reopen(self, units: Units, origin: Array) -> None:
         """Start the outer loop anew in other units, with the state counted from `origin`. The counts go on."""
         self.earlier, steps = self.counts(), self.loop.steps
-        self.loop.inner.newton.close()
+        self.loop.inner.close()
         del self.loop, self.discrete  # and with them the factors
         self._open(units, origin)
         self.loop.steps = steps
@@ -136,7 +119,7 @@ class Run:
 
     def counts(self) -> dict[str, Any]:
         inner, system = self.loop.inner, self.discrete.system
-        now = (inner.newton.steps, inner.interior_steps, inner.gradient_steps, system.systems, system.iterations)
+        now = (inner.newton_steps, inner.interior_steps, inner.gradient_steps, system.systems, system.iterations)
         return {name: self.earlier[name] + count for name, count in zip(COUNTS, now)}
 
     @PETSc.Log.EventDecorator("alfire solve")
@@ -160,7 +143,7 @@ class Run:
             self.loop.recall(*memory)
             rescalings += 1
             self.loop.schedule.may_rescale = rescalings < MOST_RESCALINGS
-        self.loop.inner.newton.close()
+        self.loop.inner.close()
         self.final_counts = self.counts()  # the next run on this assembly resets the linear solver's
         if self.discrete.sloped and self.loop.verdict().status == "not_converged":
             self._require_floor(self.loop.latest())
@@ -259,31 +242,21 @@ class Run:
             verdict = self.loop.verdict()
         data, iterate = assembled.data, verdict.iterate if at is None else at
         gap = verdict.gap if at is None and verdict.status != "infeasible" else np.inf
-        objective = self._objective(iterate)
+        objective, violation = self._objective(iterate), self._violation(iterate)
+        residual = residuals(discrete, iterate, self.loop.units).total
+        if isinstance(assembled, Staged) and verdict.status == "infeasible":
+            ending, conflict = stage_conflicts.conflict(assembled, discrete, verdict)
+        else:
+            ending, conflict = conclusion(
+                assembled, discrete, verdict, self._excess(verdict.iterate), self.ending, self.settings.tol
+            )
         fields = assembled.fields(discrete, iterate)
         squares = total(self.comm, data.observed @ (fields["state"] - data.target) ** 2) / 2 + data.remainder
         terms = zip(discrete.terms, discrete.values(iterate.y, iterate.u))
         squares += units.objective * sum(term.cost(values) for term, values in terms if not term.slope)
-        control_data = dict(zip(("weight", "lower", "upper"), (data.coupling, *data.control_bounds)))
-        control_data |= {
-            "acting": data.coupling / data.mass,
-            "observed": data.observed / data.mass,
-            "bounded": data.bounded,
-        }
-        if assembled.equation.stencil.tilted:
-            control_data["adjoint"] = assembled.adjoint_at_controls(fields["adjoint"])
-        problem, devices = assembled.problem, _solved(assembled.problem.devices, data.loads.shapes, fields["strengths"])
-        ending, conflict = conclusion(
-            assembled, discrete, verdict, self._excess(verdict.iterate), self.ending, self.settings.tol
-        )
         return Solution(
-            **{name: assembled.function(name, fields[name]) for name in FIELDS},
-            devices=devices,
-            **reports(assembled, fields),
-            balance=balance(assembled, fields, [d.name for d in devices]) if problem._simulated else [],
+            **described(assembled, fields),
             conflict=conflict,
-            prices={aim.key: float(gathered(self.comm, fields[aim.key])[0]) for aim in assembled.totals},
-            sensors=[] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
             **self.counts(),
             status=verdict.status,
             message=ending.message,
@@ -292,8 +265,8 @@ class Run:
             objective=objective,
             lower_bound=objective - gap if np.isfinite(gap) else None,
             gap=gap if np.isfinite(gap) else None,
-            kkt_residual=residuals(discrete, iterate, self.loop.units).total,
-            state_violation=self._violation(iterate),
+            kkt_residual=residual,
+            state_violation=violation,
             tracking_error=max(2 * squares, 0.0) ** 0.5,
             beta=self.beta,
             schedule=self.settings.schedule,
@@ -305,7 +278,6 @@ class Run:
             seconds={"setup": self.setup_seconds, "solve": perf_counter() - self.began, "estimate": 0.0},
             levels=[Level(assembled.forms.space.dim(), objective, None, self.counts()["linear_systems"], None)],
             on_boundary=isinstance(assembled.problem.control_region, Boundary),
-            _control_data={name: assembled.function(name, values) for name, values in control_data.items()},
         )
 
     @property

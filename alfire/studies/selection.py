@@ -31,7 +31,8 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     _check(controls, controls.rules(run.discrete.units))
     relaxed = run.solve()
     discrete, iterate, unit = run.discrete, run.loop.verdict().iterate, run.discrete.units.objective
-    rules, amounts = controls.rules(discrete.units), gathered(run.comm, discrete.control.weights * iterate.u)
+    rules = controls.rules(discrete.units)
+    amounts = rules.amounts(gathered(run.comm, discrete.control.weights * iterate.u))
     if relaxed.status != "converged" or (
         rules.are_kept(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
     ):
@@ -48,7 +49,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     search = Search(program, rules, run.settings.max_nodes, pulse)
     search.run()
     chosen = (
-        _strongest(amounts, controls.always_on, rules) if search.best is None else search.best.unknowns[: len(amounts)]
+        _strongest(amounts, controls.always_on, rules) if search.best is None else rules.amounts(search.best.unknowns)
     )
     last = run.successor(replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), controls.box_of(chosen))
     subject, bound = (

@@ -5,6 +5,8 @@ from typing import Any
 
 import ufl
 
+from alfire.model.clock import varies
+from alfire.model.devices import Device
 from alfire.model.equation import coefficient
 from alfire.model.problem import Problem
 from alfire.result.solution import Solution
@@ -18,18 +20,20 @@ def simulate(problem: Problem, **options: Any) -> Solution:
     The limits are reported and not kept: one that is broken has a negative margin. The Solution has a `balance`.
     """
     require_problem(problem)
-    given: dict[Any, float] = {
-        d.group: d.bounds[0] for d in problem.devices if d.bounds[0] == d.bounds[1] and d.group is not None
-    }
+    return solve(replace(problem.in_each_case(_given), per_case=bool(problem.cases)), **options)
+
+
+def _strength(device: Device) -> Any:
+    """If it is given. It may vary in time."""
+    equal = device.bounds[0] == device.bounds[1] and not varies([device.lower, device.upper])
+    return device.strength if device.strength is not None else device.bounds[0] if equal else None
+
+
+def _given(problem: Problem) -> Problem:
+    shared = {d.group: _strength(d) for d in problem.devices if _strength(d) is not None and d.group is not None}
+    free: dict[str, Any] = {"lower": None, "upper": None, "least": 0.0, "group": None, "ramp": None}
     devices = [
-        replace(
-            d,
-            strength=d.bounds[0] if d.bounds[0] == d.bounds[1] else given.get(d.group, 0.0),
-            lower=None,
-            upper=None,
-            least=0.0,
-            group=None,
-        )
+        replace(d, strength=shared.get(d.group, 0.0) if _strength(d) is None else _strength(d), **free)  # type: ignore[arg-type]
         for d in problem.devices
     ]
     bounds: tuple[Any, Any] = (None, None)
@@ -38,7 +42,8 @@ def simulate(problem: Problem, **options: Any) -> Solution:
         if all(bound is not None for bound in problem.control_bounds):  # equal bounds give the field
             lower, upper = (coefficient(problem.mesh, bound) for bound in problem.control_bounds)
             bounds = (ufl.conditional(ufl.eq(lower, upper), lower, 0.0),) * 2
-    fixed = replace(
-        problem, devices=devices, control_bounds=bounds, budget=None, net=None, count=None, spacing=0.0, _simulated=True
+    totals: dict[str, Any] = dict.fromkeys(("budget", "net", "energy", "count"))
+    sizing = problem.sizing * bool(devices)
+    return replace(
+        problem, devices=devices, control_bounds=bounds, spacing=0.0, sizing=sizing, _simulated=True, **totals
     )
-    return solve(fixed, **options)

@@ -8,10 +8,11 @@ from alfire.model.problem import Problem
 from alfire.model.settings import PaperParameters, Settings
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
-from alfire.studies.execution import assemble, checkpoint_folder, execute
+from alfire.studies.execution import assemble, checkpoint_folder, execute, require_problem
 from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
+from alfire.studies.stages.study import StagedStudy
 
 
 def solve(
@@ -54,7 +55,10 @@ def solve(
         max_vertices=Settings.max_vertices if max_vertices is None else max_vertices,
     )
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
-    if accuracy is None:
+    require_problem(problem)
+    if problem.has_stages:
+        solution = StagedStudy(problem, settings, listener, folder).run(resume=resume)
+    elif accuracy is None:
         _, solution = execute(Run(assemble(problem, settings), settings, problem.beta, listener), folder, resume=resume)
     else:
         solution = Refinement(problem, settings, listener, folder).run(resume=resume)

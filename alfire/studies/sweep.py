@@ -10,10 +10,11 @@ from typing import Any
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings, check_range
 from alfire.result.solution import Solution, Step
-from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping
+from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping, require_problem
 from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
+from alfire.studies.stages.study import StagedStudy
 from alfire.support.errors import Mistakes
 from alfire.support.parallel import Array
 
@@ -40,17 +41,20 @@ def sweep(
         with mistakes.at("beta"):
             values.append(check_range(beta, 0, closed=True))
     mistakes.raise_any()
+    require_problem(problem)
     solutions: list[Solution] = []
-    assembled = assemble(problem, settings) if settings.accuracy is None else None
+    assembled = assemble(problem, settings) if settings.accuracy is None and not problem.has_stages else None
     # On one mesh each solve starts from the one before, until such a start fails: that costs a few Newton steps.
     helps, fields = True, dict[str, Array]()
     resumed = [beta_folder(folder, beta) for beta in values] if folder and resume else []
     with keeping(problem.mesh.comm, folder, resumed):
         for beta in values:
             own = folder and beta_folder(folder, beta)
-            study: Run | Refinement
+            study: Run | Refinement | StagedStudy
             if assembled is None:
-                study = Refinement(replace(problem, beta=beta), settings, listener, own)
+                study = (StagedStudy if problem.has_stages else Refinement)(
+                    replace(problem, beta=beta), settings, listener, own
+                )
                 solutions.append(study.run(resume=resume))
             else:
                 study = Run(assembled, settings, beta, listener)

@@ -142,8 +142,9 @@ def test_each_piece_has_its_own_balance_and_constant(folder):
     solution = alfire.solve(problem)
     assert solution.objective == pytest.approx((1 + 4) / 2) and "nothing fixes the state's constant" in solution.message
     assert peak(solution.state.dat.data_ro - np.where(mesh.coordinates.dat.data_ro[:, 0] < 1.5, 7, 3)) < 1e-5
-    with pytest.raises(alfire.InputError, match="insulated body is supported only with a linear equation"):
-        alfire.solve(dataclasses.replace(problem, operator=Operator(diffusion=lambda s: 1 + s**2)))
+    # The control cancels each source where it is, so the state is uniform whatever the law.
+    nonlinear = alfire.solve(dataclasses.replace(problem, operator=Operator(diffusion=lambda s: 1 + s**2)))
+    assert nonlinear.objective == pytest.approx((1 + 4) / 2, rel=1e-4)
 
 
 @everywhere

@@ -6,10 +6,11 @@ from firedrake import *  # noqa: F403
 from helpers import WORLD, from_cells, peak, solve_text
 
 import alfire
-from alfire import Device, Problem, Robin, Sensors
+from alfire import Device, Problem, Robin
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
+from alfire.discretisation.pointwise import Pointwise
 from alfire.support.locator import Surface
 from alfire.support.patches import patches
 
@@ -52,10 +53,15 @@ def test_a_thin_curved_wall_is_refined_without_folds(folder):
     assert len(solution.levels) > 1 and solution.estimate.objective == pytest.approx(exact, rel=1e-2)
 
 
+def basis_at(mesh, points):
+    pointwise = Pointwise(mesh)
+    return pointwise.values(FunctionSpace(mesh, "CG", 1), pointwise.find(points))
+
+
 def test_a_sensor_in_a_thin_curved_wall_has_its_true_depth(folder):
     mesh, angle = pipe(folder, SQUARE), np.pi / SECTORS
     points = np.outer([0.973, 0.997], [np.cos(angle), np.sin(angle)])
-    sensors = Loads(Forms(Problem(mesh, sensors=Sensors(points, 0.0))), mesh).sensors
+    sensors = basis_at(mesh, points)
     radii = np.linalg.norm(mesh.coordinates.dat.data_ro, axis=1)
     assert WORLD.allreduce(sensors.T @ radii) == pytest.approx([0.973, 0.997])
 
@@ -65,7 +71,7 @@ def test_every_point_is_found_in_warped_hexahedra():
     corners = mesh.coordinates.dat.data
     corners += 0.09 * np.sin(corners @ [[17, 5, 29], [7, 31, 3], [23, 11, 19]]) * (np.abs(corners - 0.5) < 0.4)
     points = np.random.default_rng(0).random((2000, 3))
-    sensors = Loads(Forms(Problem(mesh, sensors=Sensors(points, 0.0))), mesh).sensors
+    sensors = basis_at(mesh, points)
     assert np.abs(WORLD.allreduce(sensors.T @ mesh.coordinates.dat.data_ro) - points).max() < 1e-9
     assert sensors.data.min(initial=0) > -1e-8
 

@@ -11,6 +11,7 @@ FEATURES = {
     "sensors": ["no sensors", "sensors"],
     "regions": ["no regions", "regions"],
     "quantity": ["no quantity", "gradient limit", "peak goal", "mean limit"],
+    "stages": ["steady", "cases", "time"],
     "command": ["solve", "sweep", "place"],
     "error": ["no estimate", "estimate", "accuracy"],
     "ranks": [1, 2, 3],
@@ -20,7 +21,10 @@ REFUSED = {
     **{("revolved", cells): "axisymmetric: needs a 2D mesh" for cells in ("intervals", "tetrahedra", "hexahedra")},
     **{("place", control): "`place` does not take devices" for control in ("devices", "count")},
     ("place", "value"): "`place` does not take Dirichlet values",
+    **{("place", stages): "`place` does not take cases, time or sizing" for stages in ("cases", "time")},
 }
+# The twins' time is a period, which an insulated body does not have. tests/stages has it from a given start.
+ELSEWHERE = [("time", "insulated")]
 
 
 # What each of these adds to a combination's seconds, roughly. Most of it is compiling.
@@ -34,7 +38,7 @@ def pairs_of(values):
 
 def allowed_pairs():
     every = {frozenset((a, b)) for one, other in combinations(FEATURES.values(), 2) for a in one for b in other}
-    return every - set(map(frozenset, REFUSED))
+    return every - set(map(frozenset, [*REFUSED, *ELSEWHERE]))
 
 
 def covering():

@@ -17,8 +17,20 @@ import alfire
 COMBINATIONS = [features for features in covering() if WORLD.size in (1, features[-1])]
 # Their kernels take a minute to compile, so the covering avoids them.
 DEAR = [
-    ("hexahedra", "streamline", "field", "net", "sensors", "regions", "no quantity", "solve", "estimate", 1),
-    ("quadrilaterals", "revolved", "flux", "no total", "sensors", "no regions", "peak goal", "sweep", "accuracy", 1),
+    ("hexahedra", "streamline", "field", "net", "sensors", "regions", "no quantity", "steady", "solve", "estimate", 1),
+    (
+        "quadrilaterals",
+        "revolved",
+        "flux",
+        "no total",
+        "sensors",
+        "no regions",
+        "peak goal",
+        "steady",
+        "sweep",
+        "accuracy",
+        1,
+    ),
 ]
 
 
@@ -39,7 +51,7 @@ def on_its_last_mesh(solution, accuracy):
     if solution.status == "converged":
         assert solution.estimate.uncertainty <= accuracy * solution.estimate.objective
         return solution
-    assert "vertices was reached" in solution.message or "No accuracy was reached" in solution.message
+    assert "vertices was reached" in solution.message or "accuracy" in solution.message
     return replace(solution, status="converged")
 
 
@@ -54,6 +66,7 @@ def test_a_combination_agrees_with_the_model(features):
     found, accuracy = solutions(twins, estimate=not twins.has("no estimate")), 0.0
     if twins.has("accuracy"):  # a little more than the first mesh gives, with room for one or two finer ones
         first, most = found[-1].estimate, 3 * found[-1].levels[0].vertices
+        most = most if twins.has("steady") else 4**twins.d * most // 3  # there, all cells are halved
         accuracy = 0.3 if first is None else 0.7 * first.uncertainty / first.objective
         found = [on_its_last_mesh(own, accuracy) for own in solutions(twins, accuracy=accuracy, max_vertices=most)]
         assert len(found[-1].levels) > 1

@@ -161,6 +161,11 @@ class Twins:
             acting |= (
                 {"limits": alfire.Limit(**self.keys)} if "upper" in self.keys else {"goals": alfire.Goal(**self.keys)}
             )
+        # Equal cases, and a period under data and a control that do not vary, have the steady optimum.
+        if self.has("cases"):
+            acting["cases"] = [alfire.Case(weight=1), alfire.Case(weight=3)]
+        if self.has("time"):
+            acting |= {"capacity": 2.0, "time": alfire.Time(1.0, steps=2, intervals=1, initial="periodic")}
         scheme = "upwind" if self.has("upwind") else "streamline"
         return alfire.Problem(
             mesh,

@@ -154,13 +154,23 @@ limit = [{ of = "gradient", upper = 1 }]
     assert abs(solution.estimate.objective + 1 / 6) <= solution.estimate.uncertainty <= 1e-2 / 6
 
 
+@everywhere
+def test_a_limit_on_the_slope_alone_holds_a_free_control(folder):
+    """The cone of the slope 1 over the unit disk has the mean 1/3."""
+    text = 'goal = [{ maximise = "mean" }]\nlimit = [{ of = "gradient", upper = 1 }]'
+    solution = solve_text(folder, 'mesh = { shape = "disk", resolution = 12 }\n' + text)
+    assert solution.objective == pytest.approx(-1 / 3, rel=0.02) and solution.linear_systems < 30
+
+
 def test_a_gradient_at_a_reentrant_corner_ends_the_refinement(folder):
     text = f'''
-mesh.file = "{ROOT}/meshes/l_shape.msh"
+mesh = {{ file = "{ROOT}/meshes/l_shape.msh", refine = 2 }}
 device = [{{ region = "all" }}]
 goal = [{{ maximise = "mean" }}]
 limit = [{{ name = "steep", of = "gradient", upper = 1 }}]
 '''
-    with pytest.raises(alfire.NotConverged, match=r"'steep' keeps growing at \(0, 0\).*re-entrant") as caught:
+    with pytest.raises(
+        alfire.NotConverged, match=r"'steep' keeps growing at \(-?0(\.00\d*)?, -?0(\.00\d*)?\).*re-entrant"
+    ) as caught:
         solve_text(folder, text, accuracy=1e-2, max_vertices=20_000)
     assert caught.value.solution.cause == "singular"

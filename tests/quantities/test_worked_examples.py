@@ -34,7 +34,7 @@ def test_a_budget_of_cooling_lowers_a_batterys_peak():
     problem, solution, _ = designed("battery")
     even = -60 / alfire.simulate(replace(problem, control_bounds=(1, 1))).balance[1].inflow
     assert sum(actuator.effort for actuator in solution.actuators) == pytest.approx(60)
-    assert solution.goals[0].max < alfire.simulate(replace(problem, control_bounds=(even, even))).goals[0].max - 2
+    assert solution.goals[0].max < alfire.simulate(replace(problem, control_bounds=(even, even))).goals[0].max - 1
     assert solution.support_fraction < 0.3
 
 

@@ -212,8 +212,6 @@ def test_the_command_line(tmp_path):
     result = cli("sweep", *words, "--beta", 0, "--accuracy", "1e-4", "--max-vertices", 200)
     content = summary(tmp_path / "beta_0")
     assert result.returncode == 4 and "uncertainty" in result.stdout and "without the mesh's error" in result.stdout
-    assert (
-        set(content["estimate"]) == {"objective", "uncertainty", "state_violation"}
-        and content["seconds"]["estimate"] > 0
-    )
+    assert set(content["estimate"]) == {"objective", "uncertainty", "state_violation", "state_error"}
+    assert content["seconds"]["estimate"] > 0
     assert content["levels"][-1]["vertices"] == content["vertices"] > content["levels"][0]["vertices"] == 61

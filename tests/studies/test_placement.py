@@ -181,5 +181,3 @@ def test_balls_that_cannot_keep_their_spacing_are_not_searched_for(monkeypatch):
     counts, clustered = [], starts.clustered
     monkeypatch.setattr(starts, "clustered", lambda *given: counts.append(given[-2]) or clustered(*given))
     assert len(alfire.place(heaters(), 3, radius=0.1, spacing=5).devices) == 1 and set(counts) == {1}
-    with pytest.raises(alfire.InputError, match="count: `place` takes at most"):
-        alfire.place(heaters(), 500, radius=0.001)

@@ -21,6 +21,7 @@ FIELDS: dict[str, Callable[[Forms, Expression], Expression]] = {
     "state": lambda forms, state: state,
     "gradient": lambda forms, state: ufl.grad(state),
     "flux": flux,
+    "rate": lambda forms, state: state,  # it is given the state's rate in its place
 }
 INTEGRALS: dict[str, Callable[[Forms, VertexData, Quantity], Integral]] = {"outflow": outflow}
 

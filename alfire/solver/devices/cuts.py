@@ -7,10 +7,12 @@ import scipy.sparse as sp
 
 from alfire.core.discrete import Discrete
 from alfire.core.sides import Side
+from alfire.linalg.responses import Responses
 from alfire.support.parallel import Array, gathered
 
 # Broken places are taken by their ranks, from the worst. Its neighbours come next, so most ranks are skipped.
 WORST, SPREAD_OUT = np.arange(3), np.unique(np.append(0, 1.6 ** np.arange(40)).astype(int))
+STRIDE = 6  # of those ranks, each of many stages takes one in so many
 
 
 @dataclass(frozen=True)
@@ -25,14 +27,15 @@ class Batch:
 class Cuts:
     """The same on every rank: `limits[0] <= rows @ s + efforts @ |s| <= limits[1]`, each within its `give`.
 
-    The first unknowns `s` weigh the responses `Z`, the first `count` of which are the devices'. The last are the levels
-    of the terms in `levelled`. `idle` has the terms' values where `s` is 0.
+    The first unknowns `s` weigh the `responses`, the first of which are the devices'. The last are the terms' levels.
+    `idle` has the terms' values where `s` is 0.
     """
 
-    def __init__(self, discrete: Discrete, Z: Array, count: int, idle: list[Array], levelled: list[int]) -> None:
-        self.discrete, self.comm, self.Z, self.count, self.idle = discrete, discrete.comm, Z, count, idle
-        self.columns = {number: Z.shape[1] + own for own, number in enumerate(levelled)}
-        self.rows, self.efforts = np.zeros((2, 0, Z.shape[1] + len(levelled)))
+    def __init__(self, discrete: Discrete, responses: Responses, idle: list[Array]) -> None:
+        self.discrete, self.comm, self.responses, self.idle = discrete, discrete.comm, responses, idle
+        width = responses.width
+        self.columns = {number: slice(width + own.start, width + own.stop) for number, own in discrete.levels.items()}
+        self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.level_costs)))
         self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
         self.sides = [
             (number, side, np.zeros(len(side.mass), bool))
@@ -40,7 +43,6 @@ class Cuts:
             if term.hard or term.level_cost is not None
             for side in term.sides()
         ]
-        self.matrices = {number: side.rows.matrix() for number, side, _ in self.sides}
 
     def add(self, rows: Array, limits: Array, give: Array | float = 1.0, efforts: Array | float = 0.0) -> None:
         self.rows, self.limits = np.vstack([self.rows, rows]), np.hstack([self.limits, limits])
@@ -51,21 +53,39 @@ class Cuts:
         """With the wide rows, and the worst under each level, which would else have no floor."""
         for number, side, known in self.sides:
             if side.wide or side.lift:
-                excess = side.excess(self.idle[number], self.discrete.terms[number].level(self.idle[number]))
-                self._cut(number, side, known, np.argsort(-excess)[:1])
+                excess = side.excess(self.idle[number], self._levels(number, None))
+                self._cut(number, side, known, np.array([excess.argmax()] if len(excess) else [], int))
+
+    def _levels(self, number: int, unknowns: Array | None) -> Array | float:
+        """Of a term, by default the best for its `idle` values."""
+        if number not in self.columns:
+            return 0.0
+        return (
+            self.discrete.terms[number].levels(self.idle[number])
+            if unknowns is None
+            else unknowns[self.columns[number]]
+        )
 
     def learn(self, values: list[Array], unknowns: Array, tolerance: float, ranks: Array, miss: float = 0.0) -> bool:
         """Add rows that the terms' `values` break by more than a known `miss`. Returns whether there were any."""
         before = len(self.rows)
         for number, side, known in self.sides:
-            excess = side.excess(values[number], unknowns[self.columns[number]] if side.lift else 0.0)
+            excess = side.excess(values[number], self._levels(number, unknowns))
             excess = np.abs(excess) if np.all(side.box[0] < 0) else excess
             broken = np.flatnonzero((excess > tolerance + miss) & ~known)
-            self._cut(number, side, known, broken[np.argsort(-excess[broken])[ranks[ranks < len(broken)]]])
+            self._cut(number, side, known, broken if side.wide else self._chosen(excess, broken, ranks))
         return len(self.rows) > before
 
+    def _chosen(self, excess: Array, broken: Array, ranks: Array) -> Array:
+        """Each stage has about an equal part of the places, and gets a few rows of its own."""
+        stages, found = self.discrete.stages, []
+        ranks = ranks if stages == 1 else ranks[:: min(stages, STRIDE)]
+        for own in np.split(broken, np.searchsorted(broken, np.arange(1, stages) * len(excess) / stages)):
+            found.append(own[np.argsort(-excess[own])[ranks[ranks < len(own)]]])
+        return np.concatenate(found)
+
     def _cut(self, number: int, side: Side, known: Array, places: Array) -> None:
-        counts, comm, first = self.comm.allgather(len(places)), self.comm, self.discrete.equation.stencil.offset
+        counts, comm, stencil = self.comm.allgather(len(places)), self.comm, self.discrete.equation.stencil
         if not sum(counts):
             return
         known[places] = side.flat
@@ -74,14 +94,13 @@ class Cuts:
         before = 0 if side.wide else sum(counts[: comm.rank])
         self.batches.append(Batch(number, len(self.rows) + before, matrix))
         placed = sp.eye(sum(counts), matrix.shape[0], -before, format="csr") @ matrix
-        on_state = comm.allreduce(placed @ self.matrices[number])[:, first : first + len(self.Z)]
+        on_state = comm.allreduce(side.rows.combined(placed))[:, stencil.offset : stencil.offset + stencil.size]
         rows, efforts = np.zeros((2, sum(counts), self.rows.shape[1]))
-        rows[:, : self.Z.shape[1]] = comm.allreduce(on_state @ self.Z)
-        if side.rows.wide:
-            rows[:, : self.count] += side.sign * comm.bcast(side.rows.on_control)
-            efforts[:, : self.count] = side.sign * side.rows.on_effort
-        if side.lift:
-            rows[:, self.columns[number]] = -side.lift
+        rows[:, : self.responses.width], count = self.responses.seen(on_state), self.responses.count
+        for whole, own in zip((rows, efforts), side.rows.on_devices(count)) if side.rows.wide else ():
+            whole[:, :count] += comm.allreduce(placed @ own)
+        if own := self.columns.get(number):
+            rows[:, own] = -gathered(comm, side.lifts(places, own.stop - own.start))
         upper = gathered(comm, bounds) - comm.allreduce(placed @ self.idle[number])
         self.add(rows, np.array([np.where(side.box[0] < 0, upper, -np.inf), upper]), efforts=efforts)
 

@@ -6,15 +6,19 @@ from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate
+from alfire.core.rows import Forces, Rows
 from alfire.solver.devices.cuts import SPREAD_OUT, WORST, Cuts
 from alfire.solver.devices.dense import CAP, Point, Quadratic
 from alfire.solver.verdict import allowed_gap
-from alfire.support.parallel import Array, gathered, roots_share
+from alfire.support.parallel import Array, anywhere, gathered, roots_share
 
 PROOFS_KEPT = 8  # of infeasibility. One often holds for the next choices too.
+ROWS = 8192  # of a goal at a time, whose responses are then a small dense block
+FIRST_SCALE = 0.03  # of the change that is asked for. If the state turns out smaller, a second try follows.
 MOST_ROUNDS = 300  # of adding rows. A length takes some ten, and a limit on the state seldom more.
 
 
@@ -38,21 +42,23 @@ class Program:
         self.discrete, self.comm, self.control = discrete, discrete.comm, cast(Devices, discrete.control)
         self.tolerance = share * tol * discrete.state_scale(at.y)
         self.gap, self.relative = share * allowed_gap(discrete, at, tol), share * tol * (not discrete.sloped)
+        if discrete.sloped and not anywhere(self.comm, at.y != discrete.resting):  # such a state tells no scale yet
+            self.tolerance = max(self.tolerance, share * tol * FIRST_SCALE * discrete.asked)
+            self.gap = max(self.gap, discrete.sloped * self.tolerance)
         discrete.linearise(at.y)
         responses, control = self.control.responses, self.control
         responses.refresh()
-        self.Z, self.count, self.pieces = responses.Z, responses.devices.shape[1], len(responses.balances)
-        levelled = [number for number, term in enumerate(discrete.terms) if term.level_cost is not None]
-        self.size = self.Z.shape[1] + len(levelled)
+        self.width, self.count, self.pieces = responses.width, responses.count, len(responses.balances)
+        self.size = self.width + len(discrete.level_costs)
         self.weights = gathered(self.comm, control.weights)
         self.box = np.array([self._each(b * control.weights, far) for b, far in zip(control.bounds, (-np.inf, np.inf))])
         self.beta, known = self._each(discrete.aimed_beta(tol)), self._each(control.weights * at.u)
         unmet = discrete.equation.assembled(at.y) - discrete.load(at.u)
         # The state and the terms' values with every unknown at 0.
-        self.idle = at.y - discrete.equation.solver.solve(unmet) - self.Z @ known[: self.Z.shape[1]]
+        self.idle = at.y - discrete.equation.solver.solve(unmet) - responses.state(known[: self.width])
         self.idle_values = self._values(self.idle, 0 * known)
-        self._model(levelled)
-        self.cuts = Cuts(discrete, self.Z, self.count, self.idle_values, levelled)
+        self._model()
+        self.cuts = Cuts(discrete, responses, self.idle_values)
         self._balance(known, self.comm.allreduce(unmet @ responses.weights))
         self.cuts.begin()
         self.proofs, self.solves = deque[Array](maxlen=PROOFS_KEPT), 0
@@ -66,25 +72,38 @@ class Program:
         amounts = roots_share(self.comm, unknowns[: self.count])
         return [term.rows.change(y, amounts, np.abs(amounts)) + term.rows.offset for term in self.discrete.terms]
 
-    def _model(self, levelled: list[int]) -> None:
+    def _model(self) -> None:
         """The smooth part of the objective."""
-        discrete, comm, shapes = self.discrete, self.comm, self.Z.shape[1]
-        Q, g = (
-            self.control.responses.weighed(discrete.observed),
-            comm.allreduce(discrete.tracking_force(self.idle) @ self.Z),
-        )
+        discrete, comm, responses = self.discrete, self.comm, self.control.responses
+        Q, forces = responses.weighed(discrete.observed), Forces(discrete.tracking_force(self.idle))
         self.constant = comm.allreduce(discrete.observed @ (self.idle - discrete.target) ** 2 / 2) + discrete.constant
         for term, q in zip(discrete.terms, self.idle_values):
             if not term.hard and term.level_cost is None:
-                units, (weights, slopes) = (roots_share(comm, e[: self.count]) for e in np.eye(shapes)), term.model()
-                seen = np.array([term.rows.change(z, unit, 0.0) for z, unit in zip(self.Z.T, units)])
-                Q, g = Q + comm.allreduce(seen * weights @ seen.T), g + comm.allreduce(seen @ (weights * q + slopes))
+                weights, slopes = term.model()
+                term.rows.add_forces(forces, weights * q + slopes)
+                Q = Q + self._squares(term.rows, weights) if isinstance(weights, np.ndarray) else Q
                 self.constant += term.cost(q)
-        self.Q = np.pad(Q, (0, len(levelled))) + np.diag(self._each(self.control.alpha / self.control.weights))
-        self.g = np.append(g, [discrete.terms[number].level_cost or 0.0 for number in levelled])
+        self.Q = np.pad(Q, (0, self.size - self.width)) + np.diag(self._each(self.control.alpha / self.control.weights))
+        self.g = np.append(responses.transposed(forces.state), discrete.level_costs) + self._each(forces.control)
+
+    def _squares(self, rows: Rows, weights: Array) -> Array:
+        """The Hessian of `weights @ rows^2 / 2`."""
+        comm, stencil, Q = self.comm, self.discrete.equation.stencil, np.zeros((self.width,) * 2)
+        matrix = sp.vstack(comm.allgather(rows.matrix()), "csr")[:, stencil.offset : stencil.offset + stencil.size]
+        direct, roots = (
+            comm.bcast(rows.on_devices(self.count)[0]) if rows.wide else None,
+            gathered(comm, weights) ** 0.5,
+        )
+        for own in (slice(first, first + ROWS) for first in range(0, len(roots), ROWS)):
+            seen = self.control.responses.seen(matrix[own])
+            if direct is not None:
+                seen[:, : self.count] += direct[own]
+            seen *= roots[own, None]
+            Q += seen.T @ seen
+        return Q
 
     def _balance(self, known: Array, unmet: Array) -> None:
-        balances = np.pad(self.control.responses.balances, ((0, 0), (0, self.size - self.Z.shape[1])))
+        balances = np.pad(self.control.responses.balances, ((0, 0), (0, self.size - self.width)))
         self.norms = np.abs(balances).max(axis=1) + 1e-300
         balances, needed = balances / self.norms[:, None], (balances @ known + unmet) / self.norms
         # A nearly insulated body's constant follows its balance, and would magnify any miss of it.
@@ -126,7 +145,7 @@ class Program:
         return Iterate(y, discrete.equation.solver.solve(force, transpose=True) + constants, u, masses / discrete.mass)
 
     def _state(self, optimum: Optimum) -> Array:
-        return self.idle + self.Z @ optimum.unknowns[: self.Z.shape[1]]
+        return self.idle + self.control.responses.state(optimum.unknowns[: self.width])
 
     def learn(self, optimum: Optimum, ranks: Array = WORST, miss: float = 0.0) -> bool:
         """Add rows that an optimum breaks. Returns whether there were any. Collective."""

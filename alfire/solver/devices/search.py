@@ -17,6 +17,7 @@ from alfire.solver.devices.bounds import lower_bounds
 from alfire.solver.devices.program import MOST_ROUNDS, Optimum, Program
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import Interrupted
+from alfire.support.native import library
 from alfire.support.parallel import Array
 
 BATCH = 1000  # a branch with at most so many choices left is not split further
@@ -50,12 +51,13 @@ class Search:
 
     def __init__(self, program: Program, rules: Rules, most: int, pulse: Callable[[], None]) -> None:
         self.program, self.rules, self.most, self.pulse = program, rules, most, pulse
+        self.kernels = library(program.comm, "solver/devices/bounds.c")
         self.best: Optimum | None = None
         self.ending: Ending | None = None
         self.closed = np.inf  # the least bound of the branches that are done
-        lower, upper = program.box[:, : program.count]
-        self.always = np.flatnonzero((lower > 0) | (upper < 0))
-        free = (lower <= 0) & (upper >= 0) & ~rules.clashes[self.always].any(axis=0)
+        on = rules.amounts((program.box[0] > 0) | (program.box[1] < 0)) > 0
+        self.always, self.batched = np.flatnonzero(on), rules.only_count and rules.slots == 1
+        free = ~on & ~rules.clashes[self.always].any(axis=0)
         self.stack = [Node(self.always, np.flatnonzero(free), program.box, -np.inf)]
 
     @property
@@ -69,7 +71,7 @@ class Search:
         return self.best.value - max(self.program.gap, self.program.relative * self.best.value)
 
     def run(self) -> None:
-        stack, polished = self.stack, not self.rules.only_count
+        stack, polished = self.stack, not self.batched
         try:
             while stack and self.program.solves < self.most:
                 self.pulse()
@@ -91,7 +93,7 @@ class Search:
         if bound >= self.ceiling or not places:
             self.closed = min(self.closed, bound)
             return []
-        if self.rules.only_count and comb(len(node.candidates), places) <= BATCH:
+        if self.batched and comb(len(node.candidates), places) <= BATCH:
             rest = node.candidates[_subsets(len(node.candidates), places)]
             self._try(np.hstack([np.tile(node.forced, (len(rest), 1)), rest]), relaxed, bound, proving=True)
             return []
@@ -99,7 +101,7 @@ class Search:
 
     def _branches(self, node: Node, relaxed: Optimum | None) -> list[Node]:
         """With the strongest candidate off, and on. One with a least strength is on with either sign."""
-        amounts = np.zeros(self.program.size) if relaxed is None else relaxed.unknowns
+        amounts = self.rules.amounts(np.zeros(self.program.size) if relaxed is None else relaxed.unknowns)
         device = node.candidates[np.abs(amounts[node.candidates] * self.rules.binding[node.candidates]).argmax()]
         others = node.candidates[node.candidates != device]
         on = Node(np.append(node.forced, device), others[~self.rules.clashes[device, others]], node.box, node.bound)
@@ -118,16 +120,18 @@ class Search:
 
         A candidate pays the share of its fixed cost that its amount has of its greatest.
         """
-        program, fixed, allowed = self.program, self.rules.fixed_costs, np.ones(self.program.size, bool)
-        allowed[: program.count] = np.isin(np.arange(program.count), [*forced, *candidates])
-        box, surcharge = np.where(allowed, box, 0.0), np.zeros(program.size)
-        surcharge[candidates] = fixed[candidates] / np.maximum(np.abs(box[:, candidates]).max(axis=0), 1e-300)
+        program, rules, fixed = self.program, self.rules, self.rules.fixed_costs
+        allowed, shares = np.isin(np.arange(len(fixed)), [*forced, *candidates]), np.zeros(len(fixed))
+        shares[candidates] = (fixed / np.maximum(rules.amounts(np.abs(box).max(axis=0)), 1e-300))[candidates]
+        more = (0, program.size - program.count)
+        box = np.where(np.pad(np.tile(allowed, rules.slots), more, constant_values=True), box, 0.0)
+        surcharge = np.pad(np.tile(shares, rules.slots), more)
         paid = fixed[forced].sum() - fixed[self.always].sum()  # the program's constant has those
         for _ in range(MOST_ROUNDS):
             self.pulse()
             if (found := program.solve(box, surcharge)) is None:
                 return None
-            amounts, relaxed = found.unknowns[: program.count], replace(found, value=found.value + paid)
+            amounts, relaxed = rules.amounts(found.unknowns), replace(found, value=found.value + paid)
             kept = self.rules.are_kept(amounts)
             if relaxed.value >= self.ceiling or not (kept or thoroughly):
                 break
@@ -144,7 +148,9 @@ class Search:
         bounds = np.full(len(choices), least)
         for prices in [known.prices for known in (self.best, near) if known] + [np.zeros(0)] * bool(near):
             if len(alive := np.flatnonzero(bounds < self.ceiling)):
-                bounds[alive] = np.fmax(bounds[alive], lower_bounds(self.program, choices[alive], prices, self.ceiling))
+                bounds[alive] = np.fmax(
+                    bounds[alive], lower_bounds(self.kernels, self.program, choices[alive], prices, self.ceiling)
+                )
         for index in np.argsort(bounds, kind="stable"):
             if bounds[index] >= self.ceiling:
                 break

@@ -92,7 +92,11 @@ class DenseRoute:
     def serves(self) -> bool:
         discrete, control = self.discrete, self.discrete.control
         linear = discrete.equation.linear and all(term.rows.linear for term in discrete.others)
-        return linear and isinstance(control, Devices) and control.responses.devices.shape[1] <= self.MOST_DEVICES
+        return (
+            linear
+            and isinstance(control, Devices)
+            and (control.responses.count <= self.MOST_DEVICES or discrete.stages > 1)
+        )
 
     def solve(self, inner: Inner, start: Iterate, again: bool) -> Iterate | None:
         """None if no method solves the program."""

@@ -124,7 +124,7 @@ class Descent:
         self.gain, self.should_stop, surrogate = gain, should_stop, self.surrogate
         box: list[Any] = [(None, None)] * len(self.x)
         box[self.sizes] = np.sort(np.maximum(np.outer(self.signs, self.kind.bounds), 0), axis=1) / self.strength
-        excess = self._levelled()
+        excess, start = self._levelled(), self.x.copy()
         for _ in range(MOST_ROUNDS):
             self.unit = self._size() or 1.0
             order = np.argsort(-excess, kind="stable")[RANKS[len(excess) > RANKS]]
@@ -141,11 +141,17 @@ class Descent:
             prices, excess = self._prices(), self._levelled()
             if should_stop() or not (fallen or unseen or unwatched > NEARLY / 10):
                 break
-        gaps = self._distances(self._near_pairs(np.arange(len(self.feet)))) - self.kind.apart
-        misfit = -min(gaps.min(initial=0), (self.site.room(self.feet) - self.kind.ball.radius).min())
+        if should_stop() and self._misfit() > 0:  # SLSQP passes through layouts that do not fit
+            self.x = start
+            excess = self._levelled()
+        misfit = self._misfit()
         violation = max(excess.max(initial=0), np.abs(self._balances(self.x)[0]).max(initial=0))
         value, constants = self._objective(self.x)[0] * self.unit, self.x[self.sizes.stop : self.levels.start]
         return Layout(self.feet, self.all_strengths, value, misfit, violation, self.adjoint + prices, constants)
+
+    def _misfit(self) -> float:
+        gaps = self._distances(self._near_pairs(np.arange(len(self.feet)))) - self.kind.apart
+        return -min(gaps.min(initial=0), (self.site.room(self.feet) - self.kind.ball.radius).min())
 
     def _levelled(self) -> Array:
         """Put the levels at their best, and return the excesses."""

@@ -67,10 +67,13 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
     u, coupling, beta, alpha = convex.control.dat.data_ro, assembled.data.coupling, run.beta, problem.alpha
     surcharge, shift = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)
     whole = convex.adjoint.dat.data_ro + assembled.direct_drive(run.fields())
+    weights, adjoint = _sites(run, assembled.function("adjoint", whole))
+    yields = all(term.yields for term in run.discrete.others)
+    if not (yields or alpha) and problem.budget is not None and np.isinf(problem.control_bounds).any():  # type: ignore[call-overload]
+        surcharge = max(surcharge, largest(comm, np.abs(adjoint + shift)) * (1 + 1e-12) - beta)
     paid = total(comm, coupling @ (u * assembled.adjoint_at_controls(whole)))
     paid += surcharge * (problem.budget or 0.0) + shift * (problem.net or 0.0)
     paid -= sum(own.value for own, goal in zip(convex.goals, problem.goals) if not goal.is_squares)
-    weights, adjoint = _sites(run, assembled.function("adjoint", whole))
     low, high = (denser * float(bound) for bound in problem.control_bounds)  # type: ignore[arg-type]
 
     def bound(share: float) -> float:
@@ -82,7 +85,7 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
         saved = total(comm, weights @ (drive * best + cost * np.abs(best) + alpha / 2 * best**2))
         return (1 - (1 - share) ** 2) * convex.tracking_error**2 / 2 - share * paid + saved
 
-    left, right = 0.0 if all(term.yields for term in run.discrete.others) else 1.0, 1.0
+    left, right = 0.0 if yields else 1.0, 1.0
     for _ in range(SEARCH_STEPS):  # the bound is concave in the share, and finite at 0
         first, second = (2 * left + right) / 3, (left + 2 * right) / 3
         left, right = (first, right) if bound(first) < bound(second) else (left, second)

@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.assembly import Assembly
 from alfire.discretisation.points import integrate
 from alfire.discretisation.quantities.outflow import outflow
 from alfire.model import tags
@@ -17,7 +17,7 @@ from alfire.support.parallel import Array, total
 NOTHING = 1e-11  # a flow of less than this share of the greatest is rounding
 
 
-def balance(assembled: Discretisation, fields: dict[str, Array], names: list[str]) -> list[Flow]:
+def balance(assembled: Assembly, fields: dict[str, Array], names: list[str]) -> list[Flow]:
     """`names` are the devices'. Each row is found by itself, so their sum shows how well the equation holds."""
     problem, forms, data, comm = assembled.problem, assembled.forms, assembled.data, assembled.comm
     forms.state.dat.data_wo[:] = fields["state"]

@@ -9,7 +9,7 @@ from alfire.discretisation.aims import Aim
 from alfire.discretisation.controls import DeviceControls
 from alfire.discretisation.discretisation import Discretisation
 from alfire.solver.verdict import Check, Verdict
-from alfire.studies.reports import label, point_names, prices_of
+from alfire.studies.reporting.reports import label, point_names, prices_of
 from alfire.support.causes import Cause, Ending
 from alfire.support.parallel import Array, gathered, largest, peak_position, total
 
@@ -70,7 +70,9 @@ def unbounded(assembled: Discretisation, ray: Array) -> str:
     rising, falling = (largest(assembled.comm, sign * ray) for sign in (1, -1))
     side, key = "upper" if rising >= falling else "lower", "control"
     if isinstance(controls := assembled.controls, DeviceControls):
-        number = int(np.flatnonzero(controls.groups == np.abs(gathered(assembled.comm, ray)).argmax())[0])
+        number = int(
+            np.flatnonzero(controls.groups == np.abs(gathered(assembled.comm, ray)).argmax() % len(controls.counts))[0]
+        )
         key = assembled.problem.devices[number].key(number + 1)
     cure = "give that bound, or a budget, a greater beta, or a limit that stops it"
     return f"{key}.{side}: is missing, and the problem is unbounded: its goals gain without end; {cure}"
@@ -97,8 +99,8 @@ def _infeasible(
         easings = [easing for aim in limits for easing in _easings(aim, fields, BLAMED * proof.excess * units.state)]
         share = min(proof.excess / proof.violation(discrete), 1.0)
         text = (
-            f"{_listed([*map(repr, names), *totals])} cannot {'all ' * (len(names + totals) > 1)}be kept. It would do "
-            f"to ease {_listed(easings)}; {scope}{effort} needs {share:.0%} of that or more for one of them"
+            f"{listed([*map(repr, names), *totals])} cannot {'all ' * (len(names + totals) > 1)}be kept. It would do "
+            f"to ease {listed(easings)}; {scope}{effort} needs {share:.0%} of that or more for one of them"
         )
         return Ending(Cause.CONFLICT, text), names
     broken = f"breaks a state bound by at least {proof.excess * units.state:.4g}"
@@ -131,7 +133,7 @@ def _easings(aim: Aim, fields: dict[str, Array], least: float) -> list[str]:
     ]
 
 
-def _listed(items: list[str]) -> str:
+def listed(items: list[str]) -> str:
     items = items if len(items) <= NAMED + 1 else [*items[:NAMED], f"{len(items) - NAMED} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
@@ -149,9 +151,9 @@ def _at_once(assembled: Discretisation, worst: float) -> tuple[Ending, list[str]
     if not fixed:
         return Ending(
             Cause.CONFLICT,
-            f"{_listed(list(map(repr, names)))} overlap: at {where} they would need easing by {2 * worst:.4g}",
+            f"{listed(list(map(repr, names)))} overlap: at {where} they would need easing by {2 * worst:.4g}",
         ), names
-    subject = "a state bound" if keys == ["state_bounds"] else _listed(list(map(repr, names)))
+    subject = "a state bound" if keys == ["state_bounds"] else listed(list(map(repr, names)))
     text = f"a Dirichlet value breaks {subject} by {worst:.4g}, at {where}"
     return Ending(Cause.CONFLICT, text), names * (keys != ["state_bounds"])
 

@@ -8,6 +8,7 @@ import numpy as np
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.quantities.kinds import measure_of
+from alfire.discretisation.vertices import VertexData
 from alfire.model import tags
 from alfire.model.quantities import Probe, Quantity
 from alfire.result.reports import Reading, SolvedGoal, SolvedLimit
@@ -18,14 +19,13 @@ def reports(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, An
     """By their names in a Solution."""
     problem, aims = assembled.problem, assembled.aims
     goals, limits, probes = ([aims[own._key] for own in problem.keyed(kind)] for kind in ("goal", "limit", "probe"))
-    regions = [
-        _region(assembled, name, tag, fields["state"]) for name, tag in tags.names_of(problem.mesh, "cell").items()
-    ]
     return {
-        "limits": [row for aim in limits for row in _limits(assembled, aim, fields)],
-        "goals": [SolvedGoal(label(aim.stated), _value(assembled, aim, fields), *_range(aim, fields)) for aim in goals],
-        "probes": [row for aim in probes for row in _readings(aim, fields)],
-        "regions": [region for region in regions if region is not None],
+        "limits": [row for aim in limits for row in limit_rows(aim, fields, prices_of(assembled, aim, fields))],
+        "goals": [
+            SolvedGoal(label(aim.stated), _value(assembled, aim, fields), *range_of(aim, fields)) for aim in goals
+        ],
+        "probes": [row for aim in probes for row in readings(aim, fields)],
+        "regions": region_readings(assembled.data, fields["state"][None], np.ones(1)),
     }
 
 
@@ -45,7 +45,7 @@ def point_names(aim: Aim) -> list[str]:
     return [f"{stated.name} {number}" for number in range(1, count + 1)] if count > 1 else [stated.name]
 
 
-def _range(aim: Aim, fields: dict[str, Array]) -> tuple[float, float, float]:
+def range_of(aim: Aim, fields: dict[str, Array]) -> tuple[float, float, float]:
     """The least value, the mean and the greatest."""
     comm, stated = aim.comm, aim.stated
     each = measure_of(aim.data.forms, aim.places, stated) if aim.is_mean and stated.take == "each" else aim.measure
@@ -61,9 +61,9 @@ def _range(aim: Aim, fields: dict[str, Array]) -> tuple[float, float, float]:
     return (mean,) * 3 if stated.take == "mean" else (low, mean, high)
 
 
-def _readings(aim: Aim, fields: dict[str, Array]) -> Iterator[Reading]:
+def readings(aim: Aim, fields: dict[str, Array]) -> Iterator[Reading]:
     if not (names := point_names(aim)):
-        yield Reading(label(aim.stated), *_range(aim, fields))
+        yield Reading(label(aim.stated), *range_of(aim, fields))
     for name, value in zip(names, gathered(aim.comm, aim.sizes_of(aim.values(fields))).tolist() if names else ()):
         yield Reading(name, value, value, value)
 
@@ -77,34 +77,40 @@ def _value(assembled: Discretisation, aim: Aim, fields: dict[str, Array]) -> flo
 def prices_of(assembled: Discretisation, aim: Aim, fields: dict[str, Array]) -> Array:
     """Of a limit, at each of its own places. Where two on the state are equally tight, the first one pays."""
     if not aim.stated.is_at_vertices:
-        lower, upper = aim.pressures(aim.masses(fields, len(aim.values(fields))))
-        return upper if aim.stated.take == "spread" else lower + upper
-    data, masses = assembled.data, assembled.data.mass * fields["multiplier"]
-    for key, (_, *bounds) in data.limited.items():
-        holding = np.where(masses < 0, *(own == whole for own, whole in zip(bounds, data.state_bounds)))
+        return row_prices(aim, aim.masses(fields, len(aim.values(fields))))
+    data = assembled.data
+    return vertex_prices(aim, data.mass * fields["multiplier"], data.limited, data.state_bounds)
+
+
+def row_prices(aim: Aim, masses: Array) -> Array:
+    lower, upper = aim.pressures(masses)
+    return upper if aim.stated.take == "spread" else lower + upper
+
+
+def vertex_prices(aim: Aim, masses: Array, limited: dict[str, Any], tightest: tuple[Array, Array]) -> Array:
+    for key, (_, *bounds) in limited.items():
+        holding = np.where(masses < 0, *(own == whole for own, whole in zip(bounds, tightest)))
         if key == aim.key:
             break
         masses = masses * ~holding
     return np.abs(masses * holding)[aim.places.chosen]
 
 
-def _limits(assembled: Discretisation, aim: Aim, fields: dict[str, Array]) -> Iterator[SolvedLimit]:
-    beyond, prices = aim.beyond(aim.values(fields)), prices_of(assembled, aim, fields)
-    margins, prices = (
-        [0.0 - aim.excess(*beyond)],
-        gathered(aim.comm, prices) if point_names(aim) else [total(aim.comm, prices)],
-    )
+def limit_rows(aim: Aim, fields: dict[str, Array], own_prices: Array) -> Iterator[SolvedLimit]:
+    beyond = aim.beyond(aim.values(fields))
+    margins = [0.0 - aim.excess(*beyond)]
+    prices = gathered(aim.comm, own_prices) if point_names(aim) else [total(aim.comm, own_prices)]
     margins = gathered(aim.comm, 0.0 - np.maximum(*beyond)) if point_names(aim) else margins
-    for reading, margin, price in zip(list(_readings(aim, fields)), margins, prices):
+    for reading, margin, price in zip(list(readings(aim, fields)), margins, prices):
         yield SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price))
 
 
-def _region(assembled: Discretisation, name: str, tag: int, state: Array) -> Reading | None:
-    """None for a name that no cell has."""
-    comm = assembled.comm
-    if tag not in tags.tags_of(assembled.problem.mesh, "cell"):
-        return None
-    sizes = assembled.data.sizes(Probe(region=tag))
-    own = state[sizes > 0]
-    mean = total(comm, sizes @ state) / total(comm, sizes)
-    return Reading(name, -largest(comm, -own, -np.inf), mean, largest(comm, own, -np.inf))
+def region_readings(data: VertexData, states: Array, shares: Array) -> list[Reading]:
+    """Over several `states`, whose means count by their `shares`. A name that no cell has is left out."""
+    comm, found = data.comm, []
+    for name, tag in tags.names_of(data.mesh, "cell").items():
+        if tag in tags.tags_of(data.mesh, "cell"):
+            sizes = data.sizes(Probe(region=tag))
+            own, mean = states[:, sizes > 0], total(comm, shares @ states @ sizes) / total(comm, sizes)
+            found.append(Reading(name, -largest(comm, -own, -np.inf), mean, largest(comm, own, -np.inf)))
+    return found

@@ -1,0 +1,191 @@
+"""A control with a slot for each interval, or for each case."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.core.controls import Control, Devices, Field, Rules, TiedField
+from alfire.core.units import Units
+from alfire.discretisation.controls import Controls, DeviceControls, FieldControls
+from alfire.discretisation.stages.data import in_slots
+from alfire.discretisation.stages.equation import StagedEquation
+from alfire.linalg.pulses import Pulses
+from alfire.linalg.responses import Responses, require_response_room
+from alfire.model.problem import Problem
+from alfire.support.errors import InputError
+from alfire.support.memory import compact
+from alfire.support.parallel import Array, roots_share
+
+MOST_STRENGTHS = 6000  # their program is dense: this many take 2 GB, and minutes
+
+
+class Slotted(Controls):
+    """`totals` has the "budget" and the "net" of each slot, if there are any.
+
+    In one slot a price on the greatest strength is one on the effort, and joins `beta`.
+    """
+
+    equation: StagedEquation
+
+    def _read_slots(self, whole: Problem) -> None:
+        self.plan, self.moments = plan, moments = self.equation.plan, self.equation.moments
+        self.totals, self.sizing = {}, whole.sizing / plan.duration
+        for name in (name for name in ("budget", "net") if getattr(whole, name) is not None):
+            ends = np.full((2, plan.slots), np.inf)
+            for slot, moment in in_slots(plan, moments):
+                ends[:, slot] = np.minimum(ends[:, slot], float(getattr(moment.problem, name)) * np.array([1, -1]))
+            if not np.isfinite(ends).all() or (name == "budget" and ends[0].min() < 0):
+                raise InputError(f"{name}: must be finite{' and at least 0' * (name == 'budget')} at all times")
+            if name == "net" and (ends[0] != -ends[1]).any():
+                raise InputError("net: differs between the cases, which one control cannot meet; set `per_case`")
+            self.totals[name] = ends[0]
+            setattr(self, name, float(plan.slot_weight @ ends[0]))
+
+    @property
+    def joined(self) -> float:
+        return self.sizing * (self.plan.slots == 1)
+
+    @abstractmethod
+    def entries(self, slot: int) -> Array:
+        """A slot's among this rank's own, in the order of one stage's."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of this rank's own entries."""
+
+    def on_slots(self, slots: Array, shares: list[Array | float]) -> sp.csr_matrix:
+        """A row for each of the `slots`, with its `shares` of one stage's amounts."""
+        columns = [self.entries(slot) for slot in slots]
+        values = [
+            own / self.plan.slot_weight[slot] + np.zeros(len(at)) for own, slot, at in zip(shares, slots, columns)
+        ]
+        starts = np.cumsum([0, *map(len, columns)])
+        rows = sp.csr_matrix((np.concatenate(values), np.concatenate(columns), starts), (len(slots), self.size))
+        rows.eliminate_zeros()
+        return rows
+
+
+class SlottedField(Slotted, FieldControls):
+    """The user's control has its slot's value in every stage, and the solver's only in the first."""
+
+    def __init__(self, equation: StagedEquation, whole: Problem) -> None:
+        super().__init__(equation)
+        self._read_slots(whole)
+        plan, coupling = self.plan, equation.data.first.coupling
+        leading = np.isin(np.arange(plan.count), plan.leads)
+        self.weights = np.kron(leading * plan.slot_weight[plan.slot], coupling)
+        lower, upper = (compact(np.where(np.repeat(leading, len(coupling)), bound, 0.0)) for bound in self.bounds)
+        self.bounds = lower, upper
+        self.leads = np.concatenate([self.entries(slot) for slot in plan.slot])
+
+    def entries(self, slot: int) -> Array:
+        return self.plan.leads[slot] * len(self.equation.own) + np.arange(len(self.equation.own))
+
+    @property
+    def size(self) -> int:
+        return len(self.free)
+
+    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
+        return TiedField(**vars(cast(Field, super().scaled(units, beta + self.joined))), leads=self.leads)
+
+    def fixed_cost(self, beta: float, box: Array | None) -> float:
+        return super().fixed_cost(beta + self.joined, box)
+
+    def to_user(self, control: Control, u: Array, units: Units) -> dict[str, Array]:
+        bounds = control.bounds[0][self.leads], control.bounds[1][self.leads]
+        return super().to_user(replace(control, bounds=bounds), u[self.leads], units)
+
+
+class SlottedDevices(Slotted, DeviceControls):
+    """The solver's entries are the groups of one slot after the other. The user's "strengths" are the devices so."""
+
+    def __init__(self, equation: StagedEquation, whole: Problem) -> None:
+        Controls.__init__(self, equation)
+        self._read_slots(whole)
+        plan, first = self.plan, cast(DeviceControls, self.moments[0].controls)
+        self.groups, self.counts, self.means, self.least = first.groups, first.counts, first.means, first.least
+        self.fixed_costs, self.volume, self.each = first.fixed_costs, first.volume * plan.duration, len(first.counts)
+        if plan.slots * self.each > MOST_STRENGTHS:
+            text = f"{self.each} devices in {plan.slots} intervals or cases are more than the limit of {MOST_STRENGTHS}"
+            raise InputError(f"time.intervals: {text} strengths; take fewer intervals, which need not be the steps")
+        box = np.repeat([[-np.inf], [np.inf]], plan.slots * self.each, axis=1).reshape(2, plan.slots, -1)
+        for slot, moment in in_slots(plan, self.moments):
+            lower, upper = cast(DeviceControls, moment.controls).present_box()
+            box[:, slot] = np.maximum(box[0, slot], lower), np.minimum(box[1, slot], upper)
+        for group in np.flatnonzero((box[0] > box[1]).any(axis=0)):
+            number = int(np.flatnonzero(self.groups == group)[0])
+            text = "no one strength lies within its bounds in all cases; `per_case` gives each its own"
+            raise InputError(f"{self.problem.devices[number].key(number + 1)}: {text}")
+        self.current = self.box = box.reshape(2, -1)
+        self.responses = self._responses()
+
+    def _responses(self) -> Responses:
+        plan, equation = self.plan, self.equation
+        loads = [cast(DeviceControls, moment.controls).responses.devices for moment in self.moments]
+        shares = plan.weight / plan.slot_weight[plan.slot]
+        if equation.is_invariant and all(own is loads[stage - plan.within[stage]] for stage, own in enumerate(loads)):
+            return Pulses(equation.stencil, equation.solver, loads, shares, plan.slot, *self._sources())
+        require_response_room(self.comm, len(self.free), plan.slots * self.each)
+        rows = [sp.kron(share * sp.eye(1, plan.slots, slot), own) for share, slot, own in zip(shares, plan.slot, loads)]
+        return Responses(equation.stencil, equation.solver, sp.vstack(rows, "csc"), equation.floating)
+
+    def _sources(self) -> tuple[Array, Array]:
+        """As `Pulses` takes them."""
+        plan, slots = self.plan, np.arange(self.plan.slots)
+        earlier = plan.within[:, None] - slots % plan.intervals * (plan.each // plan.intervals)
+        earlier = earlier % plan.each if plan.periodic else earlier
+        mine = plan.slot[:, None] // plan.intervals == slots // plan.intervals
+        sources = np.where(mine & (earlier >= 0), earlier + (plan.case * plan.each)[:, None], -1)
+        return sources, 1.0 * (slots % plan.intervals == 0)
+
+    def entries(self, slot: int) -> Array:
+        return roots_share(self.comm, slot * self.each + np.arange(self.each))
+
+    @property
+    def size(self) -> int:
+        return self.box.shape[1] * (self.comm.rank == 0)
+
+    def _in_any_slot(self, flags: Array) -> Array:
+        return flags.reshape(-1, self.each).any(axis=0)
+
+    @property
+    def always_on(self) -> Array:
+        return self._in_any_slot((self.box[0] > 0) | (self.box[1] < 0))
+
+    def box_of(self, signs: Array) -> Array:
+        return (
+            super().box_of(signs)
+            if self.plan.slots == 1
+            else np.where(np.tile(signs != 0, self.plan.slots), self.box, 0.0)
+        )
+
+    def rules(self, units: Units) -> Rules:
+        rules = super().rules(units)
+        return replace(rules, least=rules.least * self.plan.duration, slots=self.plan.slots)
+
+    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
+        self.current = self.box if box is None else box
+        costs = np.array([device.cost for device in self.problem.devices]) @ self.means
+        weights, lower, upper, betas = (
+            roots_share(self.comm, values)
+            for values in (
+                np.kron(self.plan.slot_weight, self.counts) / units.control_volume,
+                *self.current / units.control,
+                np.tile(costs * beta + self.joined, self.plan.slots) / units.adjoint,
+            )
+        )
+        return Devices(weights, (lower, upper), betas, self.problem.alpha / units.alpha, self.responses)
+
+    def fixed_cost(self, beta: float, box: Array | None) -> float:
+        return float(self.fixed_costs @ (self.always_on if box is None else self._in_any_slot(box.any(axis=0))))
+
+    def to_user(self, control: Control, u: Array, units: Units) -> dict[str, Array]:
+        """Without a "control": that of each stage would be as large as the state."""
+        return {"strengths": self.strengths(u, units).reshape(-1, self.each)[:, self.groups].ravel()}
+
+    def from_user(self, fields: dict[str, Array]) -> Array:
+        return roots_share(self.comm, (fields["strengths"].reshape(self.plan.slots, -1) @ self.means).ravel())

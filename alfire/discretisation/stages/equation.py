@@ -1,0 +1,226 @@
+"""The state equation of all stages. Each stage's rows have its weight."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+from alfire.discretisation.stages.data import StagedData
+from alfire.discretisation.stages.moments import Moment
+from alfire.discretisation.stages.plan import GAMMA
+from alfire.discretisation.state_equation import StateEquation
+from alfire.linalg.marching import Block, March, Marching
+from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, from_rows, local_rows
+from alfire.support.errors import Breakdown
+from alfire.support.parallel import Array, anywhere, bounding_box
+
+# Devices under a linear equation need the matrix of all stages only if their own engine fails. It is made up to so many
+# unknowns.
+WITH_MATRIX = 30_000
+BRIEF = 4  # an operator that serves fewer stages in time than this gets no plan of its own
+STAGE_SPACING = 0.5  # the stages lie so many cells apart, for the cuts of a factorisation
+
+
+class StagedEquation(StateEquation):
+    """`initial` has each case's state at the time 0, at all own vertices. `states` has that of each stage."""
+
+    data: StagedData
+
+    def __init__(self, data: StagedData, firsts: list[Moment], prefix: str, *, needs_matrix: bool) -> None:
+        self.data, self.forms, self.comm, self.free = data, data.forms, data.comm, data.free
+        self.plan, self.moments, self.prefix, self.own = data.plan, data.moments, prefix, data.first.free
+        self.linear, self.imposed = all(first.forms.linear for first in firsts), data.imposed[self.free]
+        self.initial = np.array([first.initial_state() for first in firsts]) if self.plan.in_time else np.zeros((0, 0))
+        self.origin, self.state_unit, self.row_unit = np.zeros(len(self.free)), 1.0, 1.0
+        self.floating, self.added, self.diffuse, self.linearised, self.balanced = (
+            None,
+            None,
+            None,
+            np.nan,
+            (-1, np.zeros(0)),
+        )
+        insulated = not self.plan.in_time and any(first.equation.floating for first in firsts)
+        self.place(self.first_guess())
+        self.blocks = self._blocks()
+        self.solver: Any = Marching(self._marches(), self.plan.weight)
+        self.stencil: Any = self.solver
+        if needs_matrix or insulated or not self.linear or self.solver.columns <= WITH_MATRIX:
+            curved = any(first.equation.stencil.curved for first in firsts)
+            self.stencil = Stencil(
+                self.comm, self._points(), *self._rows(), constant=self.linear, curved=curved, tilt=self._tilts()
+            )
+        if insulated:
+            self._ground(prefix, iterative=False)
+        if self.linear:
+            self.at_origin = self.assembled(self.origin)
+
+    def first_guess(self) -> Array:
+        if not self.plan.in_time:
+            return np.zeros(len(self.free))
+        return self.initial[self.plan.case][:, self.own].ravel()
+
+    def place(self, y: Array) -> None:
+        self.states = self.data.by_stage(self.data.fixed_state.copy())
+        self.states[:, self.own] = self.data.by_stage(self.origin + self.state_unit * y)
+
+    def entered(self) -> Iterator[tuple[int, Moment]]:
+        """Each stage, while its forms have its time and its state."""
+        for stage, moment in enumerate(self.moments):
+            moment.enter()
+            moment.forms.state.dat.data_wo[:] = self.states[stage]
+            yield stage, moment
+
+    def before(self, states: Array, stage: int) -> Array:
+        """The state at the beginning of a stage's step."""
+        plan = self.plan
+        first = stage - plan.within[stage]
+        if plan.number[stage] or plan.periodic:
+            return states[first + (2 * plan.number[stage] - 1) % plan.each]
+        return self.initial[plan.case[stage]]
+
+    def rate(self, states: Array, stage: int) -> Array:
+        """From differences, so that a large offset such as 293 K rounds nothing."""
+        plan, before = self.plan, self.before(states, stage)
+        rate = plan.lead * (states[stage] - before)
+        return rate - plan.lead * (1 - GAMMA) / GAMMA * (states[stage - 1] - before) if plan.ends[stage] else rate
+
+    def _assemble_residual(self) -> Array:
+        """Stages with the same linear equation differ by `K` times their states' difference, which rounds little."""
+        found, known = np.empty((self.plan.count, len(self.own))), None
+        for stage, moment in enumerate(self.moments):
+            state = self.states[stage, self.own]
+            if known is None or known[0] is not moment or not moment.forms.linear:
+                moment.enter()
+                known = moment, state, moment.equation.assembled(state)
+            found[stage] = known[2] + moment.equation.stencil.times["K"](state - known[1])
+            if self.plan.in_time:
+                found[stage] += (
+                    moment.capacity.times(self.rate(self.states, stage))[self.own] * ~moment.equation.imposed
+                )
+        found *= self.plan.weight[:, None] / self.row_unit
+        del self.states
+        return found.ravel()
+
+    def _blocks(self) -> list[sp.csr_matrix]:
+        """The derivative of each stage's steady rows, in the user's units. Equal ones are one object."""
+        found: list[sp.csr_matrix] = []
+        for stage, moment in enumerate(self.moments) if self.linear else self.entered():
+            rows = moment.jacobian if moment.forms.linear else moment.equation.jacobians()[0]
+            if self.linear and stage % self.plan.each == 0:
+                rows = next((other for other in found[:: self.plan.each] if self._equal(rows, other)), rows)
+            found.append(
+                found[-1] if self.linear and stage and moment.jacobian is self.moments[stage - 1].jacobian else rows
+            )
+        return found
+
+    def _equal(self, mine: sp.csr_matrix, theirs: sp.csr_matrix) -> bool:
+        return not anywhere(self.comm, (mine != theirs).nnz)
+
+    def _marches(self) -> list[March]:
+        """Stages and cases with the same matrices share their factors."""
+        plan, points, first = self.plan, self.data.first.points[self.own], self.moments[0]
+        masses = [moment.capacity.rows for moment in self.moments] if plan.in_time else []
+        for stage in range(0, len(masses), plan.each):
+            same = next(other for other in masses[:: plan.each] if self._equal(masses[stage], other))
+            masses = [same if rows is masses[stage] else rows for rows in masses]
+        keys = [(id(rows), id(masses[stage]) if masses else 0) for stage, rows in enumerate(self.blocks)]
+        uses, made = Counter(keys), dict[object, Block]()
+
+        def block(key: object, rows: Callable[[], sp.csr_matrix], brief: bool = False) -> Block:
+            if key not in made:
+                made[key] = Block(self.comm, rows(), points, self.prefix, brief=brief, iterative=first.iterative)
+            return made[key]
+
+        def whole(stage: int) -> sp.csr_matrix:
+            return self.blocks[stage] + plan.lead * masses[stage] if masses else self.blocks[stage]
+
+        found = []
+        for stages in np.arange(plan.count).reshape(-1, plan.each):
+            blocks = [block(keys[s], partial(whole, s), plan.in_time and uses[keys[s]] < BRIEF) for s in stages]
+            capacities = [block(keys[s][1], masses[s].copy) for s in stages] if masses else []
+            steady = block(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if plan.periodic else None
+            found.append(March(blocks, capacities, plan.lags, steady, plan.duration))
+        return found
+
+    @property
+    def is_invariant(self) -> bool:
+        """Whether a later pulse has an earlier one's response."""
+        marches = self.solver.marches if self.plan.in_time and self.linear else []
+        return bool(marches) and all(len(set(march.blocks)) == 1 for march in marches)
+
+    def _rows(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        plan, size, parts = self.plan, len(self.own), []
+        for stage, (rows, moment) in enumerate(zip(self.blocks, self.moments)):
+            weight, first, lags = plan.weight[stage], stage - plan.within[stage], plan.lags[plan.within[stage]]
+            parts.append((stage * size, stage, weight, rows))
+            for other, share in [(stage, plan.lead), *zip(first + lags.indices, lags.data)] if plan.in_time else ():
+                parts.append((stage * size, other, weight * share, moment.capacity.rows))
+        return self._with_transpose(self.data.matrix(len(self.free), parts))
+
+    def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        matrix = from_rows(self.comm, rows)
+        found = rows, local_rows(turned := matrix.transpose(PETSc.Mat()))
+        matrix.destroy()
+        turned.destroy()
+        return found
+
+    def _tilts(self) -> tuple[sp.csr_matrix, ...]:
+        """A slot's control field lies at its first stage, and loads all its stages."""
+        plan, size, stencils = self.plan, len(self.own), [moment.equation.stencil for moment in self.moments]
+        if self.forms.problem.devices or (plan.slots == plan.count and not any(own.tilted for own in stencils)):
+            return ()
+        identity, shares = diagonal_rows(self.comm, np.ones(size)), plan.weight / plan.slot_weight[plan.slot]
+        parts = [
+            (stage * size, plan.leads[plan.slot[stage]], shares[stage], own.rows("T") if own.tilted else identity)
+            for stage, own in enumerate(stencils)
+        ]
+        return self._with_transpose(self.data.matrix(len(self.free), parts))
+
+    def _points(self) -> Array:
+        """With the stage as one more coordinate."""
+        points = self.data.first.points
+        cell = np.ptp(bounding_box(self.comm, points), axis=1).max() / self.forms.space.dim() ** (1 / points.shape[1])
+        stages = np.repeat(np.arange(self.plan.count), len(self.own))
+        return np.column_stack([np.tile(points[self.own], (self.plan.count, 1)), STAGE_SPACING * cell * stages])
+
+    def jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """At the state that was placed. The marches follow."""
+        self.blocks = self._blocks()
+        if isinstance(self.solver, Marching):
+            self.solver.marches = self._marches()
+        return self._rows()
+
+    def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
+        if isinstance(self.solver, Marching) and self.solver is not self.stencil:
+            self.solver.factor = state_unit / row_unit
+        super().rescale(origin, state_unit, row_unit)
+
+    def _correct_sums(self) -> None:
+        """That is for a million cells along a line."""
+
+    def impossibility(self, y: Array) -> str:
+        self.place(y)
+        for stage, moment in self.entered():
+            if text := moment.equation.impossibility(self.states[stage, self.own]):
+                return text + self.plan.words(stage)
+        return ""
+
+    def curve(self, y: Array, p: Array) -> Array | float:
+        if self.stencil is self.solver:
+            raise Breakdown("the devices' program was not solved, and the other methods do not take so many stages")
+        if self.linear:
+            return 0.0
+        self.place(y)
+        parts, size = [], len(self.own)
+        for (stage, moment), adjoint in zip(self.entered(), self.data.by_stage(p)):
+            pattern, values = (
+                moment.equation.stencil.pattern,
+                moment.equation.curve(self.states[stage, self.own], adjoint),
+            )
+            rows = sp.csr_matrix((values + np.zeros(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+            parts.append((stage * size, stage, self.plan.weight[stage] * self.state_unit**2 / self.row_unit, rows))
+        return aligned(self.data.matrix(len(self.free), parts), self.stencil.pattern)

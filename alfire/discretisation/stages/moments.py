@@ -1,0 +1,162 @@
+"""One case at one time: a steady assembly, and copies of it with the parts that vary read again."""
+
+from collections.abc import Collection
+from copy import copy
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+
+from alfire.core.units import Units
+from alfire.discretisation.aims import Aim
+from alfire.discretisation.assembly import Assembly
+from alfire.discretisation.controls import DeviceControls
+from alfire.discretisation.points import integrate
+from alfire.discretisation.streamline import RESOLVED
+from alfire.discretisation.upwind import peclet_numbers
+from alfire.linalg.sparse import Map, diagonal_rows, entry_rows, from_rows
+from alfire.model.clock import set_time, varies
+from alfire.model.equation import Operator, coefficient
+from alfire.model.quantities import Limit
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.parallel import Array, anywhere, largest
+
+# The equation is read this share of its time early, so that data which jump at a step's end belong to the next step.
+EARLY = 1e-12
+
+
+class Capacity:
+    """Lumped, and in a fast flow tested as the rest of the equation is. `rows` are those of the free vertices."""
+
+    def __init__(self, moment: "Moment") -> None:
+        forms, data = moment.forms, moment.data
+        capacity = coefficient(data.mesh, moment.problem.capacity)
+        self.lumped = integrate(capacity * forms.test * forms.dx)
+        mistakes = Mistakes()
+        with mistakes.at("capacity"):
+            data.refuse(~(np.isfinite(self.lumped) & (self.lumped >= 0)), "is negative, NaN or infinite")
+        mistakes.raise_any()
+        if forms.streamline is not None and forms.tilts:
+            tilted = capacity * fd.TrialFunction(forms.space) * forms.streamline.tilt(forms.test) * forms.dx
+            whole = fd.assemble(tilted, mat_type="aij").petscmat
+        else:
+            whole = from_rows(data.comm, diagonal_rows(data.comm, 0 * self.lumped))
+        vector = whole.createVecLeft()
+        vector.array_w[:] = self.lumped
+        whole.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+        self.times, self.rows = Map(whole.mult, whole), moment.equation.free_rows(whole.copy())
+        self.rows.data[moment.equation.imposed[entry_rows(self.rows)]] = 0
+
+
+class Moment(Assembly):
+    """Its equation stays in the user's units. Call `enter` before anything evaluates its forms."""
+
+    time = 0.0
+
+    def enter(self) -> None:
+        set_time(self.time * (1 - EARLY))
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        self.enter()
+        return Capacity(self)
+
+    @cached_property
+    def jacobian(self) -> sp.csr_matrix:
+        """Of a linear equation."""
+        return self.equation.stencil.rows("K")
+
+    def at(self, times: Array) -> list["Moment"]:
+        """Of this one, which is at the time 0."""
+        problem, readers = self.problem, self.data.readers()
+        aims = [
+            key
+            for key, aim in self.aims.items()
+            if varies(aim.stated) or (aim.stated.of in ("flux", "outflow") and readers)
+        ]
+        if problem.time is None or not (readers or aims or varies([self.forms.operator, problem.capacity])):
+            return [self] * len(times)
+        found = []
+        for time in times:
+            other, mistakes = copy(self), Mistakes()
+            other.time, other.data, other.equation = float(time), copy(self.data), copy(self.equation)
+            for name, read in readers.items():
+                set_time(other.time) if name == "limits" else other.enter()
+                read(other.data, mistakes)
+            if mistakes.found:
+                raise InputError(*(f"{text}, at t = {time:.6g}" for text in mistakes.found))
+            other._follow(self, readers, aims)
+            found.append(other)
+        return found
+
+    def _follow(self, first: "Moment", parts: Collection[str], aims: list[str]) -> None:
+        """Bring all else to its data, of which these `parts` differ from those of the `first`."""
+        usual = first.capacity  # which is read at its own time
+        self.enter()
+        self.equation.data = self.data
+        if "load" in parts:
+            self.equation.load = self.data.load + (first.equation.load - first.data.load)
+        if "devices" in parts:
+            self.controls = DeviceControls(self.equation)
+        self.capacity = Capacity(self) if varies(self.problem.capacity) else usual
+        self.jacobian = self.equation.jacobians()[0] if "operator" in parts and self.forms.linear else first.jacobian
+        self._check_flow()
+        self.aims = first.aims | {key: self._aim(first.aims[key]) for key in aims}
+
+    def _aim(self, first: Aim) -> Aim:
+        aim = Aim(self.controls, first.stated)
+        aim.data, aim.places = self.data, first.places
+        if first.stated.of not in ("flux", "outflow"):
+            aim.measure = first.measure
+        set_time(self.time) if isinstance(aim.stated, Limit) else self.enter()
+        if aim.key not in self.data.trackings and aim.key not in self.data.limited:
+            mistakes = Mistakes()
+            with mistakes.at(f"{aim.key}, at t = {self.time:.6g}"):
+                aim.check()
+            mistakes.raise_any()
+        return aim
+
+    def _check_flow(self) -> None:
+        operator = self.problem.operator
+        varying = isinstance(operator, Operator) and operator.scheme and varies(operator.convection)
+        if varying and (
+            largest(self.comm, peclet_numbers(self.problem, self.data.typical)) > RESOLVED or self.forms.tilts
+        ):
+            raise InputError(
+                "convection: varies in time, and the cells do not resolve it. The stabilisation is fitted once, so "
+                "use a finer mesh, or stabilise = false"
+            )
+
+    def initial_state(self) -> Array:
+        """At all own vertices. A periodic course has none, and gets a first guess."""
+        time, data, equation = self.problem.time, self.data, self.equation
+        assert time is not None
+        self.enter()
+        state, mistakes = data.fixed_state.copy(), Mistakes()
+        with mistakes.at("time.initial"):
+            if not isinstance(time.initial, str):
+                state[data.free] = data.at_vertices(time.initial)[data.free]
+                data.refuse(~np.isfinite(state), "is NaN or infinite")
+            elif equation.floating is not None:
+                raise InputError(f'an insulated body has no one "{time.initial}" state; give the field')
+            elif time.starts("periodic"):
+                state[data.free] = self.wished() * (not equation.linear)
+            else:
+                control = self.controls.scaled(Units(), 0.0)
+                state[data.free] = self.starting_state(control.load(control.weights * control.rest), self.wished())
+                if self.failure:
+                    raise InputError("no steady state was found for the data at t = 0")
+        mistakes.raise_any()
+        return state
+
+
+def require_alike(moments: list[Moment], names: list[str]) -> None:
+    """The cases share the places of their Dirichlet values and of their control."""
+    first = moments[0].data
+    for moment, name in zip(moments[1:], names[1:]):
+        data = moment.data
+        differ = (data.fixed != first.fixed) | (data.imposed != first.imposed) | (data.coupling != first.coupling)
+        if anywhere(data.comm, differ):
+            raise InputError(f"case {name!r}: its Dirichlet conditions and its control must lie where the others' do")

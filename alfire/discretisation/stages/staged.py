@@ -1,0 +1,116 @@
+"""Assembles a Problem with cases or in time."""
+
+from contextlib import suppress
+from typing import cast
+
+import numpy as np
+
+from alfire.core.controls import Control
+from alfire.discretisation.aims import Aim
+from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.stages.aims import StagedAim
+from alfire.discretisation.stages.controls import Slotted, SlottedDevices, SlottedField
+from alfire.discretisation.stages.data import StagedData
+from alfire.discretisation.stages.equation import StagedEquation
+from alfire.discretisation.stages.moments import Moment, require_alike
+from alfire.discretisation.stages.plan import Plan
+from alfire.discretisation.stages.totals import control_rows
+from alfire.model.clock import set_time
+from alfire.model.problem import Problem
+from alfire.model.quantities import Limit
+from alfire.support.elements import vertex_space
+from alfire.support.errors import Breakdown, InputError, Mistakes
+from alfire.support.memory import require_room
+from alfire.support.parallel import Array
+
+# A control field is factorised with all its stages. By the mesh's dimension: the most vertices times steps and cases
+# in time, and times the square of the cases' number in a steady problem whose cases share it.
+MOST_IN_TIME, MOST_SHARED = {1: 200_000, 2: 40_000, 3: 15_000}, {1: 20_000_000, 2: 4_000_000, 3: 300_000}
+COPIES = 30  # of the state of all stages, which are held at once
+AT_START = 1e-6  # a start may break a limit by this share of the change that is asked for
+
+
+class Staged(Discretisation):
+    """`firsts` has each case at the time 0. With `needs_matrix` any schedule can solve it, not only the fast one."""
+
+    data: StagedData
+    equation: StagedEquation
+    controls: Slotted
+
+    def __init__(self, problem: Problem, linear_solver: str, prefix: str, *, needs_matrix: bool) -> None:
+        self.plan, self.needs_matrix = Plan(problem), needs_matrix
+        self.stage_count = self.plan.count
+        super().__init__(problem, linear_solver, prefix)
+
+    def _read(self) -> None:
+        problem, plan = self.problem, self.plan
+        self._require_room()
+        self.firsts, self.moments, mistakes = list[Moment](), list[Moment](), Mistakes()
+        for number, name in enumerate(plan.names):
+            with mistakes.at(f"case {name!r}" * bool(name)):
+                set_time(0.0)
+                first = Moment(problem.of_case(number) if name else problem, self.linear_solver, self.prefix)
+                self.moments += first.at(plan.time[: plan.each])
+                self.firsts.append(first)
+        mistakes.raise_any()
+        require_alike(self.firsts, plan.names)
+        self.forms = min((first.forms for first in self.firsts), key=lambda forms: forms.linear)
+        self.data, self.iterative = StagedData(plan, self.moments), False
+        curved = any(not aim.measure.linear for first in self.firsts for aim in first.others)
+        needs_matrix = (self.needs_matrix or curved or not problem.devices) and not problem._simulated
+        self.equation = StagedEquation(self.data, self.firsts, self.prefix, needs_matrix=needs_matrix)
+        self.controls = (SlottedDevices if problem.devices else SlottedField)(self.equation, problem)
+        self.aims: dict[str, Aim] = {}
+        for key, aim in self.firsts[0].aims.items():
+            with mistakes.at(key):
+                self.aims[key] = StagedAim(self.controls, aim.stated)
+        mistakes.raise_any()
+        self.totals = control_rows(self.controls, problem)
+        self._check_aims()
+
+    def _require_room(self) -> None:
+        problem, plan, space = self.problem, self.plan, vertex_space(self.problem.mesh)
+        cases, d = len(plan.names), problem.mesh.topological_dimension
+        size = space.dim() * (plan.steps * cases if plan.in_time else cases ** (2 - problem.per_case))
+        most = (MOST_IN_TIME if plan.in_time else MOST_SHARED)[d]
+        if size > most and not (problem.devices or problem._simulated):
+            what = "steps times cases" if plan.in_time else "cases" + " squared" * (not problem.per_case)
+            raise InputError(
+                f"{'time' if plan.in_time else 'case'}: a control field in {d}D takes at most {most} vertices times "
+                f"{what}, and this has {size}. Use fewer, or devices, which have no such limit"
+            )
+        require_room(self.comm, 8.0 * COPIES * plan.count * space.dof_dset.size, f"a problem of {plan.count} stages")
+
+    def starting_state(self, right: Array, wished: Array) -> Array:
+        if self.plan.in_time and not self.equation.linear:
+            with suppress(Breakdown):
+                return self.equation.state_of(right, self.equation.first_guess())
+        return super().starting_state(right, wished)
+
+    def _measure(self, control: Control) -> None:
+        super()._measure(control)
+        self.conflict = self.conflict or ("" if self.problem._simulated else self._broken_start())
+
+    def _broken_start(self) -> str:
+        """In words, a limit that the initial state breaks. A rate and an outflow have no value there."""
+        limits = [
+            aim
+            for aim in self.aims.values()
+            if isinstance(aim.stated, Limit) and aim.stated.of not in ("rate", "outflow")
+        ]
+        for aim in limits:
+            for case in np.flatnonzero(self.plan.holds_start(aim.stated)):
+                own, name = self.firsts[case].aims[aim.key], self.plan.names[case]
+                self.firsts[case].enter()
+                fields = {"state": self.equation.initial[case], "control": own.data.rest, "strengths": np.zeros(0)}
+                if (
+                    excess := own.excess(*own.beyond(own.values(fields)))
+                ) > AT_START * aim.gain * self.first_units.state:
+                    subject = "a state bound" if aim.key == "state_bounds" else repr(aim.stated.name)
+                    where = f" in the case {name!r}" * bool(name)
+                    advice = "`when` can let a limit begin later"
+                    return f"the initial state already breaks {subject} by {excess:.4g}{where}; {advice}"
+        return ""
+
+    def aim(self, key: str) -> StagedAim:
+        return cast(StagedAim, self.aims[key])

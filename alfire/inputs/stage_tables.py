@@ -1,0 +1,55 @@
+"""The span of time and the cases of a problem file."""
+
+import re
+from typing import Any
+
+from alfire.inputs import schema
+from alfire.inputs.device_tables import Reader
+from alfire.inputs.mesh_table import whole_number
+from alfire.model.settings import check_range
+from alfire.model.stages import Time
+from alfire.support.errors import Mistakes, suggestion
+
+STARTS = ("steady", "periodic")
+
+
+def is_in_time(document: schema.Document) -> bool:
+    return "time" in document.model_fields_set
+
+
+def time_of(reader: Reader, document: schema.Document) -> Time | None:
+    """A faulty end counts as 1, so that the rest can be checked."""
+    if not is_in_time(document):
+        return None
+    if document.time.end is None:
+        reader.mistakes.add("time.end", "is required")
+    counts = {
+        name: reader.get(f"time.{name}", lambda source: whole_number(reader.scope, source, 1))
+        for name in ("steps", "intervals")
+    }
+    return Time(
+        reader.get("time.end", lambda source: check_range(reader.scope.number(source), 0), 1.0),
+        initial=reader.get("time.initial", lambda source: source if source in STARTS else reader.field(source), 0.0),
+        shortest=document.time.shortest,
+        **counts,
+    )
+
+
+def parameters_of(document: schema.Document, key: str, table: schema.CaseTable, mistakes: Mistakes) -> dict[str, Any]:
+    """The file's, in their own order, with those of a case in their place."""
+    known, meshing = document.parameters, _names_in(document.mesh.model_dump(exclude={"file", "facet_file", "shape"}))
+    for name in reversed(known):
+        meshing |= _names_in(known[name]) if name in meshing else set()
+    for name in table.parameters:
+        if name not in known:
+            hint = suggestion(name, known) or "; give it a usual value in [parameters]"
+            mistakes.add(f"{key}.parameters.{name}", f"is no parameter of this file{hint}")
+        elif name in meshing:
+            mistakes.add(f"{key}.parameters.{name}", "shapes the mesh, which all cases share")
+    return {name: table.parameters.get(name, source) for name, source in known.items()}
+
+
+def _names_in(source: Any) -> set[str]:
+    if isinstance(source, dict | list):
+        return set().union(*map(_names_in, source.values() if isinstance(source, dict) else source))
+    return set(re.findall(r"[^\W\d]\w*", source)) if isinstance(source, str) else set()

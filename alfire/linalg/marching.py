@@ -1,0 +1,176 @@
+"""A state system of many stages, each of which needs only those before it, but for a period's wrap-around.
+
+The rows of stage `s` are `weights[s] ((K_s + lead M_s) y_s + M_s (lags y)_s)`. Arrays have a rank's own entries of one
+stage after the other.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.sparse.linalg import splu
+
+from alfire.linalg.sparse import Map, Stencil, from_rows, local_rows
+from alfire.linalg.state import StateSolver
+from alfire.support.errors import Breakdown
+from alfire.support.heartbeat import beat
+from alfire.support.parallel import Array, gathered, largest, total
+
+SMALL = 3000  # vertices. With fewer, each rank factorises the whole matrix: a distributed solve is all overhead.
+# A period closes to this share of the miss of a cold start, within so many sweeps.
+CLOSED, MOST_SWEEPS = 1e-13, 80
+
+
+class Block:
+    """This rank's `rows` of a square matrix. One that serves few stages is `brief`, and no plan for it would pay."""
+
+    def __init__(
+        self, comm: MPI.Comm, rows: sp.csr_matrix, points: Array, prefix: str, *, brief: bool, iterative: bool
+    ) -> None:
+        self.comm, self.rows, self.points, self.prefix = comm, rows, points, prefix
+        self.iterative, self.whole = iterative, not iterative and (brief or rows.shape[1] < SMALL)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return from_rows(self.comm, self.rows)
+
+    @cached_property
+    def times(self) -> list[Callable[[Array], Array]]:
+        """With the matrix, and with its transpose."""
+        if self.comm.size == 1:
+            return [self.rows.dot, self.rows.T.dot]
+        return [Map(self.matrix.mult, self.matrix), Map(self.matrix.multTranspose, self.matrix)]
+
+    @cached_property
+    def solve(self) -> Callable[[Array, bool], Array]:
+        comm, rows = self.comm, self.rows
+        if not self.whole:
+            stencil = Stencil(comm, self.points, rows, local_rows(self.matrix.transpose(PETSc.Mat())), constant=True)
+            solver = StateSolver(stencil, self.prefix, iterative=self.iterative)
+            return lambda right, transpose: solver.solve(right, transpose=transpose)
+        own = slice(first := comm.exscan(rows.shape[0]) or 0, first + rows.shape[0])
+        try:
+            factors = splu(sp.vstack(comm.allgather(rows), "csc"), permc_spec="MMD_AT_PLUS_A")
+        except RuntimeError:
+            raise Breakdown("the operator is singular") from None
+        return lambda right, transpose: factors.solve(gathered(comm, right), "T" if transpose else "N")[own]
+
+
+class March:
+    """The stages of one case. `lags` above the diagonal close a period, whose slow modes the `steady` block has."""
+
+    def __init__(
+        self, blocks: list[Block], masses: list[Block], lags: sp.csr_matrix, steady: Block | None, period: float
+    ) -> None:
+        self.blocks, self.masses, self.lags, self.steady, self.period = blocks, masses, lags, steady, period
+        self.comm, parts = blocks[0].comm, (slice(*ends) for ends in zip(lags.indptr, lags.indptr[1:]))
+        self.needs = [list(zip(lags.indices[part], lags.data[part])) for part in parts]
+
+    def times(self, values: Array, transpose: bool) -> Array:
+        found = np.array([block.times[transpose](own) for block, own in zip(self.blocks, values)])
+        for stage, needs in enumerate(self.needs if self.masses else ()):
+            if transpose:
+                self._hand_back(found, stage, values[stage], 1.0)
+            elif needs:
+                found[stage] += self.masses[stage].times[0](sum(share * values[other] for other, share in needs))
+        return found
+
+    def _hand_back(self, into: Array, stage: int, adjoint: Array, sign: float) -> None:
+        force = self.masses[stage].times[1](adjoint)
+        for other, share in self.needs[stage]:
+            into[other] += sign * share * force
+
+    def solve(self, right: Array, transpose: bool) -> Array:
+        wrapped = np.zeros(right.shape[1])
+        found, miss = self._sweep(right, wrapped, transpose)
+        return found if self.steady is None else self._sweep(right, self._closing(miss, transpose), transpose)[0]
+
+    def _sweep(self, right: Array, wrapped: Array, transpose: bool) -> tuple[Array, Array]:
+        """With what the wrap-around carries into the sweep, and what it would have to carry."""
+        beat()
+        found = right.copy()
+        if transpose:
+            last = found[-1] = self.blocks[-1].solve(found[-1] + wrapped, True)
+            for stage in reversed(range(len(found))):
+                if stage < len(found) - 1:
+                    found[stage] = self.blocks[stage].solve(found[stage], True)
+                if self.needs[stage]:
+                    self._hand_back(found, stage, found[stage].copy(), -1.0)
+            miss, found[-1] = found[-1] - last, last
+            return found, miss
+        for stage, needs in enumerate(self.needs):
+            if needs:
+                earlier = sum(share * (found[other] if other < stage else wrapped) for other, share in needs)
+                found[stage] -= self.masses[stage].times[0](earlier)
+            found[stage] = self.blocks[stage].solve(found[stage], False)
+        return found, found[-1]
+
+    def _closing(self, miss: Array, transpose: bool) -> Array:
+        """By the generalised conjugate residual method. A mode that decays by `exp(-z)` needs about `1 + 1/z`."""
+        assert self.steady is not None
+        comm, mass, none = self.comm, self.masses[-1].times[transpose], np.zeros((len(self.blocks), len(miss)))
+        wrapped, pairs, size = 0 * miss, list[tuple[Array, Array]](), total(comm, miss @ miss)
+        for _ in range(MOST_SWEEPS):
+            if not total(comm, miss @ miss) > CLOSED**2 * size:
+                return wrapped
+            slow = mass(self.steady.solve(miss, True)) if transpose else self.steady.solve(mass(miss), False)
+            step = miss + slow / self.period
+            change = step - self._sweep(none, step, transpose)[1]
+            for earlier, its in pairs:
+                share = total(comm, change @ its)
+                step, change = step - share * earlier, change - share * its
+            length = total(comm, change @ change) ** 0.5
+            pairs.append((step / length, change / length))
+            share = total(comm, miss @ pairs[-1][1])
+            wrapped, miss = wrapped + share * pairs[-1][0], miss - share * pairs[-1][1]
+        raise Breakdown("no periodic state was found")
+
+
+class Marching:
+    """It solves with all the cases' `marches`, times `factor`. It also stands for a stencil, as far as devices ask."""
+
+    constant, curved, tilted, revision = True, False, False, 0
+
+    def __init__(self, marches: list[March], weights: Array) -> None:
+        self.marches, self.weights, first = marches, weights.reshape(len(marches), -1, 1), marches[0].blocks[0]
+        self.comm, self.factor, self.version, self.dimension = first.comm, 1.0, 0, first.points.shape[1]
+        self.size, self.columns = (len(weights) * count for count in first.rows.shape)
+        self.offset = self.comm.exscan(self.size) or 0
+        self.times = {
+            "K": lambda y: self._each(March.times, y, False),
+            "KT": lambda p: self._each(March.times, p, True),
+        }
+
+    def _each(self, work: Callable[[March, Array, bool], Array], values: Array, transpose: bool) -> Array:
+        values = values.reshape(*self.weights.shape[:2], self.size // self.weights.size)
+        solving = work is March.solve
+        factors = (self.factor * self.weights) ** (-1 if solving else 1)
+        first = transpose != solving  # whether the weights act before the matrix
+        found = [
+            work(march, own * factor if first else own, transpose)
+            for march, own, factor in zip(self.marches, values, factors)
+        ]
+        for own, factor in () if first else zip(found, factors):
+            own *= factor
+        return (found[0] if len(found) == 1 else np.array(found)).ravel()
+
+    def solve(self, right: Array, *, transpose: bool = False) -> Array:
+        found = self._each(March.solve, right, transpose)
+        if largest(self.comm, [found.max(initial=0), -found.min(initial=0)]) == np.inf:
+            raise Breakdown("the operator is singular")
+        return found
+
+    def forget(self) -> None:
+        """The blocks keep their own units."""
+
+    def scale(self, factor: float) -> None:
+        self.factor, self.version = self.factor * factor, self.version + 1
+
+    @property
+    def diagonal(self) -> Array:
+        first, blocks = self.offset // self.weights.size, [block for march in self.marches for block in march.blocks]
+        own = {block: block.rows.diagonal(first) if block.rows.shape[0] else np.zeros(0) for block in set(blocks)}
+        return np.concatenate([self.factor * weight * own[block] for weight, block in zip(self.weights.flat, blocks)])

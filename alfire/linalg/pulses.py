@@ -1,0 +1,137 @@
+"""The responses of devices in time, where the equation is linear and stays the same.
+
+Each device's response to its first pulse gives that to every other, shifted. It is kept in a basis of the few states
+that span it, so the memory is not that of vertices times steps times devices.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from scipy.linalg.blas import dger
+
+from alfire.linalg.responses import Responses
+from alfire.linalg.sparse import Stencil
+from alfire.linalg.state import StateSolver
+from alfire.support.parallel import Array, total
+
+KEPT = 1e-11  # a response is kept to this share of its greatest state, which is about the rounding of a march
+ALIKE = 1e-13  # two stages' weights are multiples of each other if they differ by less than this share
+
+
+class Pulses(Responses):
+    """`loads` has the devices' columns in each stage, of which stage `s` takes `shares[s]` of the slot `slots[s]`.
+
+    The unknowns are the devices of one slot after the other. In stage `s`, slot `k` causes what the first slots cause
+    in the stage `sources[s, k]`, or nothing for -1.
+    """
+
+    def __init__(
+        self,
+        stencil: Stencil,
+        solver: StateSolver,
+        loads: list[sp.csr_matrix],
+        shares: Array,
+        slots: Array,
+        sources: Array,
+        first: Array,
+    ) -> None:
+        self.stencil, self.solver, self.comm, self.floating, self.version = stencil, solver, stencil.comm, None, -1
+        self.columns, self.shares, self.slots, self.sources, self.first = loads, shares, slots, sources, first
+        self.vertices, self.each = loads[0].shape
+        self.size = 0.0  # of `K`, when the responses were last scaled
+        self.count = self.each * sources.shape[1]
+        self.balances, self.weights = np.zeros((0, self.count)), np.zeros((stencil.size, 0))
+
+    def load(self, amounts: Array) -> Array:
+        amounts = amounts.reshape(-1, self.each)[self.slots] * self.shares[:, None]
+        return np.concatenate([columns @ own for columns, own in zip(self.columns, amounts)])
+
+    def drive(self, p: Array) -> Array:
+        found = np.zeros((self.sources.shape[1], self.each))
+        for slot, share, columns, own in zip(self.slots, self.shares, self.columns, self._by_stage(p)):
+            found[slot] += share * (own @ columns)
+        return self.comm.allreduce(found.ravel())
+
+    def _by_stage(self, values: Array) -> Array:
+        return values.reshape(len(self.slots), self.vertices)
+
+    @property
+    def width(self) -> int:
+        return self.count
+
+    def refresh(self) -> None:
+        """A linear equation changes only by its units."""
+        if self.version < 0:
+            pulses = (self.solver.solve(self.load(np.outer(self.first, unit))) for unit in np.eye(self.each))
+            bases, courses = zip(*(_spanned(self.comm, self._by_stage(pulse)) for pulse in pulses))
+            self.basis, self.courses = np.vstack(bases), np.pad(np.hstack(courses), ((0, 1), (0, 0)))
+            self.owners = np.eye(self.each)[np.repeat(np.arange(self.each), list(map(len, bases)))]
+        if self.version != self.stencil.version:
+            size = total(self.comm, np.abs(self.stencil.diagonal))
+            self.courses *= (self.size or size) / size
+            self.version, self.size = self.stencil.version, size
+
+    def state(self, unknowns: Array) -> Array:
+        spread = unknowns.reshape(-1, self.each) @ self.owners.T
+        return (
+            np.array([np.einsum("kb,kb->b", self.courses[own], spread) for own in self.sources]) @ self.basis
+        ).ravel()
+
+    def times(self, strengths: Array) -> Array:
+        return self.state(strengths)
+
+    def transposed(self, force: Array) -> Array:
+        forces = self.comm.allreduce(self._by_stage(force) @ self.basis.T)
+        return (sum(self.courses[own] * mine for own, mine in zip(self.sources, forces)) @ self.owners).ravel()
+
+    def _block(self, stage: int) -> tuple[slice, Array]:
+        """The unknowns that reach a stage, and the weights of the basis that each gives there."""
+        reaching = np.flatnonzero(self.sources[stage] >= 0)
+        courses = self.courses[self.sources[stage, reaching[0] : reaching[-1] + 1]]
+        own = slice(self.each * reaching[0], self.each * (reaching[-1] + 1))
+        return own, (courses.T[:, :, None] * self.owners[:, None]).reshape(len(self.basis), -1)
+
+    def seen(self, rows: sp.csr_matrix) -> Array:
+        found, entries = np.zeros((rows.shape[0], self.count)), rows.tocoo()
+        stages, vertices = np.divmod(entries.col, max(self.vertices, 1))
+        for stage in np.unique(stages):
+            mine, (own, block) = stages == stage, self._block(stage)
+            (chosen, row), (used, column) = (np.unique(at[mine], return_inverse=True) for at in (entries.row, vertices))
+            found[chosen, own] += sp.csr_matrix((entries.data[mine], (row, column))) @ self.basis[:, used].T @ block
+        return self.comm.allreduce(found)
+
+    def weighed(self, weights: Array) -> Array:
+        found, usual, root = np.zeros((self.count,) * 2), np.zeros(self.vertices), np.zeros((0, len(self.basis)))
+        if total(self.comm, weights < 0):
+            return self.weighed(np.maximum(weights, 0)) - self.weighed(np.maximum(-weights, 0))
+        for stage, own in enumerate(self._by_stage(weights)):
+            if not (size := total(self.comm, own)):
+                continue
+            if total(self.comm, np.abs(own / size - usual)) > ALIKE:
+                usual = own / size
+                part = self.basis[:, usual > 0] * usual[usual > 0] ** 0.5
+                values, vectors = np.linalg.eigh(self.comm.allreduce(part @ part.T))
+                root = (vectors * np.maximum(values, 0) ** 0.5).T[values > np.finfo(float).eps * values.max(initial=0)]
+            reached, block = self._block(stage)
+            block = size**0.5 * root @ block
+            found[reached, reached] += block.T @ block
+        return found
+
+    def curvature(self) -> Array | float:
+        if not self.stencil.curved:
+            return 0.0
+        return np.array([self.transposed(self.stencil.times["H"](self.state(unit))) for unit in np.eye(self.count)])
+
+
+def _spanned(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
+    """A basis of the rows and each one's weights, by Gram and Schmidt's method with pivoting. It overwrites them."""
+    basis, weights, least = list[Array](), list[Array](), None
+    while True:
+        squares = comm.allreduce(np.einsum("sv,sv->s", states, states))
+        least = KEPT**2 * squares.max() if least is None else least
+        if not squares.max() > least:
+            return np.reshape(basis, (len(basis), states.shape[1])), np.reshape(weights, (len(basis), len(states))).T
+        basis.append(states[squares.argmax()] / squares.max() ** 0.5)
+        weights.append(comm.allreduce(states @ basis[-1]))
+        if states.size:
+            dger(-1.0, basis[-1], weights[-1], a=states.T, overwrite_a=True)

@@ -1,0 +1,1 @@
+"""A result in the user's terms: its readings, its balance, and its verdict in words."""

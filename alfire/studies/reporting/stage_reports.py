@@ -1,0 +1,183 @@
+"""A result of many stages in the user's terms: each stage is read as a steady case is, and the readings are joined."""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, cast
+
+import numpy as np
+
+from alfire.discretisation.controls import DeviceControls
+from alfire.discretisation.stages.aims import StagedAim
+from alfire.discretisation.stages.staged import Staged
+from alfire.model.quantities import Probe
+from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
+from alfire.studies.reporting.balance import balance
+from alfire.studies.reporting.reports import (
+    label,
+    limit_rows,
+    range_of,
+    readings,
+    region_readings,
+    row_prices,
+    vertex_prices,
+)
+from alfire.support.parallel import Array, total
+
+# Margins within this share of the limit's usual size are as tight, and the one with the greatest price counts.
+TIED = 1e-6
+
+
+def reports(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
+    """By their names in a Solution."""
+    problem, plan, found = assembled.problem, assembled.plan, defaultdict[str, list[Any]](list)
+    for stated in problem.keyed("limit"):
+        aim = assembled.aim(stated._key)
+        for rows in zip(*limit_stages(assembled, aim, fields)):
+            found["limits"].append(joined_limit(assembled, aim, rows))
+            found["courses"] += _courses(aim, "limit", rows)
+    for stated in problem.keyed("goal"):
+        aim = assembled.aim(stated._key)
+        each = [
+            Reading(label(stated), *range_of(own, aim.fields_at(fields, s))) for s, own in zip(aim.stages, aim.aims)
+        ]
+        whole = _joined(aim, each)
+        found["goals"].append(SolvedGoal(whole.name, _value(assembled, aim, fields), whole.min, whole.mean, whole.max))
+        found["courses"] += _courses(aim, "goal", each)
+    for stated in problem.keyed("probe"):
+        aim = assembled.aim(stated._key)
+        for rows in zip(*(list(readings(own, aim.fields_at(fields, s))) for s, own in zip(aim.stages, aim.aims))):
+            found["probes"].append(_joined(aim, rows))
+            found["courses"] += _courses(aim, "probe", rows)
+    if problem.state_bounds != (None, None):
+        aim = assembled.aim("state_bounds")
+        found["courses"] += _courses(aim, "limit", [rows[0] for rows in limit_stages(assembled, aim, fields)])
+    states, shares = assembled.data.by_stage(fields["state"])[plan.ends], plan.shares[plan.case[plan.ends]] / plan.steps
+    return {**found, "regions": region_readings(assembled.data.first, states, shares)}
+
+
+def limit_stages(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) -> list[list[SolvedLimit]]:
+    """For each of its stages, its rows."""
+    data, plan, found = assembled.data, assembled.plan, []
+    if aim.stated.is_at_vertices:
+        holds = {key: plan.moments(assembled.aims[key].stated) for key in data.limited}
+        multipliers, lower, upper = map(data.by_stage, (fields["multiplier"], *data.state_bounds))
+    else:
+        masses = aim.masses_by_stage(fields)
+    for number, (stage, own) in enumerate(zip(aim.stages, aim.aims)):
+        if aim.stated.is_at_vertices:
+            limited = {
+                key: bounds for key, bounds in assembled.moments[stage].data.limited.items() if holds[key][stage]
+            }
+            weighed = plan.weight[stage] * data.first.mass * multipliers[stage]
+            prices = vertex_prices(own, weighed, limited, (lower[stage], upper[stage]))
+        else:
+            prices = row_prices(own, masses[number])
+        rows = limit_rows(own, aim.fields_at(fields, stage), prices)
+        found.append([replace(row, name="state") if aim.key == "state_bounds" else row for row in rows])
+    return found
+
+
+def joined_limit(assembled: Staged, aim: StagedAim, rows: tuple[SolvedLimit, ...]) -> SolvedLimit:
+    plan, (margins, prices) = aim.plan, np.transpose([(row.margin, row.price) for row in rows])
+    tight = margins <= margins.min() + TIED * aim.gain * assembled.first_units.state
+    stage = aim.stages[np.where(tight, prices, -1.0).argmax()]
+    return SolvedLimit(
+        rows[0].name,
+        min(row.min for row in rows),
+        max(row.max for row in rows),
+        float(margins.min()),
+        float(prices.sum()),
+        case=plan.names[plan.case[stage]] or None,
+        time=float(plan.time[stage]) if plan.in_time else None,
+    )
+
+
+def _joined(aim: StagedAim, each: Any) -> Reading:
+    weights = aim.weights if aim.is_integrated else aim.plan.shares[aim.plan.case[aim.stages]]
+    mean = float(np.average([own.mean for own in each], weights=weights))
+    return Reading(each[0].name, min(own.min for own in each), mean, max(own.max for own in each))
+
+
+def _courses(aim: StagedAim, kind: str, each: Any) -> list[Course]:
+    """At the ends of the steps. A limit's mean is not known, and is left out."""
+    plan, found = aim.plan, []
+    for case in np.unique(plan.case[aim.stages]):
+        chosen = np.flatnonzero((plan.case[aim.stages] == case) & plan.ends[aim.stages])
+        names = ("min", "max", "margin" if kind == "limit" else "mean")
+        columns: dict[str, Any] = {"mean": []} | {
+            name: [float(getattr(each[n], name)) for n in chosen] for name in names
+        }
+        found.append(
+            Course(each[0].name, kind, plan.names[case] or None, plan.time[aim.stages[chosen]].tolist(), **columns)
+        )
+    return found
+
+
+def _value(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) -> float:
+    if aim.key not in assembled.data.trackings:
+        return assembled.cost_of(aim, aim.values(fields))
+    states = assembled.data.by_stage(fields["state"])
+    costs = [assembled.moments[stage].data.trackings[aim.key].cost(aim.comm, states[stage]) for stage in aim.stages]
+    return max(float(aim.weights @ costs), 0.0)
+
+
+def balances(assembled: Staged, fields: dict[str, Array], names: list[str]) -> list[Flow]:
+    """Of each case, over the whole span. Stages with the same linear equation are taken at their mean."""
+    plan, equation, sums = assembled.plan, assembled.equation, defaultdict[tuple[int, str, str], float](float)
+    whole, states = StagedAim(assembled.controls, Probe(_key="state_bounds")), assembled.data.by_stage(fields["state"])
+    for _, group in groupby(range(plan.count), lambda s: id(assembled.moments[s]) if equation.linear else s):
+        stages, mean = list(group), defaultdict[str, Any](float)
+        moment, length = assembled.moments[stages[0]], plan.length[stages].sum()
+        for stage in stages:
+            own = whole.fields_at(fields, stage) | ({"rate": equation.rate(states, stage)} if plan.in_time else {})
+            for name, values in own.items():
+                mean[name] += plan.length[stage] / length * values
+        flows = balance(moment, mean, names)
+        if plan.in_time:
+            stored = moment.capacity.times(mean["rate"]) @ ~(moment.data.fixed | moment.data.imposed)
+            flows.append(Flow("stored", "stored", -total(assembled.comm, stored)))
+        for flow in flows:
+            sums[plan.case[stages[0]], flow.name, flow.kind] += float(length * flow.inflow)
+    return [Flow(name, kind, inflow, plan.names[case] or None) for (case, name, kind), inflow in sums.items()]
+
+
+def schedules(assembled: Staged, fields: dict[str, Array]) -> Array:
+    """A row for each device."""
+    return fields["strengths"].reshape(assembled.plan.slots, -1).T
+
+
+def strongest(values: Array) -> Array:
+    """In each row, the entry of the greatest modulus."""
+    return np.take_along_axis(values, np.abs(values).argmax(axis=1)[:, None], 1)[:, 0]
+
+
+def shown(assembled: Staged, fields: dict[str, Array]) -> dict[str, Array]:
+    """The fields of one stage that stand for all: the first case's at the end, and the strongest control."""
+    data, last = assembled.data, assembled.plan.each - 1
+    found = {name: data.by_stage(fields[name])[last] for name in ("state", "adjoint", "multiplier")}
+    if not assembled.problem.devices:
+        return found | {"control": strongest(data.by_stage(fields["control"]).T), "strengths": fields["strengths"]}
+    return found | cast(DeviceControls, assembled.firsts[0].controls).user_fields(
+        strongest(schedules(assembled, fields))
+    )
+
+
+def frames(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
+    """What a Solution says of its cases and its times."""
+    plan, found = assembled.plan, {}
+    for name in (name for name in ("state", "control") if name in fields):
+        ends = assembled.data.by_stage(fields[name])[plan.ends].reshape(
+            len(plan.names), plan.steps, len(assembled.data.first.mass)
+        )
+        if plan.in_time:
+            first = ends[:, 0] if name == "control" else ends[:, -1] if plan.periodic else assembled.equation.initial
+            ends = np.concatenate([first[:, None], ends], axis=1)
+        found[name] = np.concatenate(ends)
+    times = {"end": plan.duration, "step_times": np.linspace(0, plan.duration, plan.steps + 1).tolist()}
+    return {
+        "cases": assembled.problem.case_names,
+        "times": plan.edges.tolist(),
+        "_frames": found,
+        **(times if plan.in_time else {}),
+    }

@@ -1,0 +1,157 @@
+"""The errors of the mesh and of the time step, from the same problem on a finer mesh and with half the step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
+
+import firedrake as fd
+import numpy as np
+
+from alfire.core.discrete import Iterate
+from alfire.discretisation.stages.staged import Staged
+from alfire.result.solution import Estimate, Solution
+from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty
+from alfire.studies.reporting.messages import listed
+from alfire.studies.reporting.reports import point_names
+from alfire.studies.reporting.stage_reports import limit_stages
+from alfire.studies.run import Run, petsc_options
+from alfire.studies.stages.shortest import CLOSE
+from alfire.support.parallel import Array, largest
+
+RICHARDSON = 4 / 3  # the whole error over the part that halving removes, at the second order
+Carry = Callable[[fd.Function], fd.Function]
+COMPARED = 8  # the state's error is taken at so many times in each case
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a finer `run` changes. Its optimum is `objective` greater, and its shortest time `end` longer.
+
+    Under the coarser design, each limit's margin is `margins` greater, and the state moves by at most `state`.
+    """
+
+    run: Run
+    solution: Solution
+    objective: float
+    end: float
+    margins: Array
+    state: float
+
+
+def margins_of(run: Run, fields: dict[str, Array]) -> tuple[list[str], Array, Array]:
+    """Of each row of each limit, the first of which is that of `state_bounds`: its name, its margin, and its size."""
+    assembled, found = cast(Staged, run.assembled), []
+    for aim in (assembled.aim(limit._key) for limit in assembled.problem.all_limits):
+        size = run.discrete.units.state * run.discrete.state_scale(run.loop.verdict().iterate.y)
+        size = size if aim.stated.of == "state" else aim.gain * assembled.first_units.state
+        found += [
+            (rows[0].name, min(row.margin for row in rows), size) for rows in zip(*limit_stages(assembled, aim, fields))
+        ]
+    names, margins, sizes = zip(*found)
+    return list(names), np.minimum(margins, 1e300), np.array(sizes)
+
+
+def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run, carry: Carry) -> Change:
+    """`tried` is the finer problem with the coarser one's end, and `carry` brings a Function to its mesh."""
+    (run, solution), assembled, discrete = coarse, cast(Staged, tried.assembled), tried.discrete
+    plan, fields = cast(Staged, run.assembled).plan, run.fields()
+    repeats = assembled.plan.slots // plan.slots
+    if solution.devices:
+        given = {"strengths": np.repeat(fields["strengths"].reshape(plan.slots, -1), repeats, axis=0).ravel()}
+    else:
+        controls = fields["control"].reshape(plan.count, len(fields["control"]) // plan.count)[plan.leads]
+        moved = np.array([carry(run.assembled.function("control", own)).dat.data_ro for own in controls])
+        given = {"control": moved[assembled.plan.slot // repeats].ravel()}
+    with petsc_options(run.settings):
+        u = np.clip(assembled.controls.from_user(given) / discrete.units.control, *discrete.control.bounds)
+        near = tried.loop.verdict().iterate
+        y = discrete.equation.state_of(discrete.load(u), near.y)
+    there = assembled.fields(discrete, Iterate(y, 0 * y, u, 0 * near.nu))
+    margins = margins_of(tried, there)[1] - margins_of(run, fields)[1]
+    states = assembled.data.by_stage(there["state"])[assembled.plan.ends]
+    ratio, moves = assembled.plan.steps // plan.steps, []
+    mine = cast(Staged, run.assembled).data.by_stage(fields["state"])[plan.ends]
+    for case in range(len(plan.names)):
+        for step in np.unique(np.linspace(0, plan.steps - 1, COMPARED).astype(int)):
+            own = run.assembled.function("state", mine[case * plan.steps + step])
+            finer = states[(case * plan.steps + step + 1) * ratio - 1]
+            moves.append(largest(run.comm, np.abs(finer - carry(own).dat.data_ro)))
+    return Change(
+        *fine, fine[1].objective - solution.objective, (fine[1].end or 0.0) - (solution.end or 0.0), margins, max(moves)
+    )
+
+
+def same(function: fd.Function) -> fd.Function:
+    return function
+
+
+def breaches(run: Run, changes: dict[str, Change]) -> Array:
+    """By what share of its size each limit is really passed."""
+    _, margins, sizes = margins_of(run, run.fields())
+    return -(margins + RICHARDSON * sum(own.margins for own in changes.values())) / np.maximum(sizes, 1e-300)
+
+
+def doubt(run: Run, solution: Solution, own: Change, share: float) -> float:
+    """A change, over what an accuracy of this `share` allows of all together."""
+    problem = run.assembled.problem
+    if problem._simulated:
+        return RICHARDSON * own.state / (share * (solution.state_max - solution.state_min) or 1e-300)
+    if problem.time is not None and problem.time.shortest:
+        return abs(own.end) / (share * cast(float, solution.end))
+    return abs(own.objective) / (allowed_uncertainty(run, solution.objective, share) or 1e-300)
+
+
+def unknown(solution: Solution, cause: str) -> Solution:
+    text, warning = (
+        f"no estimate of the error can be trusted: {cause}",
+        f"{WARNING}the error is unknown, {UNKNOWN}. {REFINE}",
+    )
+    return worded(solution, text, warning)
+
+
+def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solution:
+    """`changes` are those of the "mesh", and in time of the "step"."""
+    problem = run.assembled.problem
+    if sum(doubt(run, solution, own, TRUSTED) for own in changes.values()) > 1:
+        return unknown(solution, "this mesh or this step is too coarse for the problem")
+    whole = {
+        name: [getattr(own, name) for own in changes.values()] for name in ("objective", "end", "margins", "state")
+    }
+    names, margins, sizes = margins_of(run, run.fields())
+    margins = margins + RICHARDSON * sum(whole["margins"])
+    aims = cast(Staged, run.assembled).firsts[0].aims
+    on_state = [limit.of == "state" for limit in problem.all_limits for _ in point_names(aims[limit._key]) or [""]]
+    estimate = Estimate(
+        max(solution.objective + RICHARDSON * sum(whole["objective"]), -np.inf if run.discrete.sloped else 0.0),
+        sum(map(abs, whole["objective"])) + abs(solution.gap or 0.0),
+        float(max(0.0, -margins[on_state].min())),
+        RICHARDSON * sum(whole["state"]),
+    )
+    subject = f"the error{'s' * (len(changes) > 1)} of the {' and the '.join(changes)}"
+    parts = ", ".join(
+        f"the {name}'s is {RICHARDSON * (own.state if problem._simulated else abs(own.objective)):.2g}"
+        for name, own in changes.items()
+    )
+    text = f"without {subject} the optimum is {estimate.objective:.6g} +- {estimate.uncertainty:.2g}"
+    text = (
+        f"the state is within about {estimate.state_error:.2g} of that without {subject}"
+        if problem._simulated
+        else text
+    )
+    text += f" ({parts})" * (len(changes) > 1)
+    if problem.time is not None and problem.time.shortest:
+        end = cast(float, solution.end)
+        doubtful = sum(map(abs, whole["end"])) + CLOSE * end
+        text += f", and the shortest time {end + RICHARDSON * sum(whole['end']):.5g} +- {doubtful:.2g}"
+    least = max(MATTERS, run.settings.accuracy or 0.0)
+    passed = [
+        f"{name!r} by {-margin:.2g}" for name, margin, size in zip(names, margins, sizes) if -margin > least * size
+    ]
+    warning = f"{WARNING}this design really passes {listed(passed)}. {REFINE}" * bool(passed and not problem._simulated)
+    limits = [replace(limit, estimated_margin=float(margin)) for limit, margin in zip(solution.limits, margins[1:])]
+    level = replace(solution.levels[-1], estimated_objective=estimate.objective, uncertainty=estimate.uncertainty)
+    return worded(replace(solution, estimate=estimate, limits=limits, levels=[level]), text, warning)
+
+
+def worded(solution: Solution, text: str, warning: str) -> Solution:
+    return replace(solution, estimate_message="; ".join(filter(None, [text, warning])), _estimate_parts=(text, warning))

@@ -1,0 +1,211 @@
+"""Solves a problem with cases or in time, and halves the step or the cells while the error asks for that."""
+
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+from typing import cast
+
+import numpy as np
+
+from alfire.discretisation.stages.staged import Staged
+from alfire.model.problem import Problem
+from alfire.model.settings import Settings
+from alfire.model.stages import MOST_STEPS, Time
+from alfire.outputs import checkpoint
+from alfire.result.solution import Level, Solution
+from alfire.studies.execution import assemble, execute, keeping
+from alfire.studies.level import LOOSE_SHARE
+from alfire.studies.listener import Beginning, Listener, Quiet
+from alfire.studies.meshes import Meshes
+from alfire.studies.restarts import can_resume, fingerprint, require_same
+from alfire.studies.run import Run
+from alfire.studies.stages import errors
+from alfire.studies.stages.errors import Change
+from alfire.studies.stages.shortest import Outcome, shortest, with_time
+from alfire.support.causes import Cause, Ending
+from alfire.support.errors import Breakdown, InputError
+from alfire.support.parallel import total
+
+# Without a given number, the steps are doubled until that changes the answer by less than this share, up to so many.
+USUAL_ACCURACY, MOST_USUAL_STEPS = 5e-3, 320
+
+
+class NoFiner(Exception):
+    """A finer problem was not solved."""
+
+    def __init__(self, cause: Cause, reason: str) -> None:
+        self.cause, self.reason = cause, reason
+
+
+class StagedStudy:
+    """`problem` is that on the present mesh and with the present steps."""
+
+    def __init__(self, problem: Problem, settings: Settings, listener: Listener, folder: Path | None) -> None:
+        self.problem, self.listener, self.folder, self.comm = problem, listener, folder, problem.mesh.comm
+        self.accuracy, self.wants_estimate = settings.accuracy, settings.estimate or settings.accuracy is not None
+        tol = settings.tol if self.accuracy is None else min(settings.tol, LOOSE_SHARE * self.accuracy)
+        self.settings, self.interrupted = replace(settings, tol=tol, estimate=False), False
+        self.assembled: Staged | None = cast(Staged, assemble(problem, self.settings))
+        self.fingerprint = {} if folder is None else staged_fingerprint(self.assembled)
+        self.levels, self.vertices = list[Level](), self.assembled.forms.space.dim()
+
+    def run(self, *, resume: bool) -> Solution:
+        with keeping(self.comm, self.folder):
+            if resume and self.folder is not None:
+                self._resume(self.folder)
+            began = perf_counter()
+            solution = self._solution()
+            setup = began - self.listener.started
+            seconds = {"setup": setup, "solve": self.solved - began, "estimate": perf_counter() - self.solved}
+            solution = replace(solution, seconds=seconds, levels=[*self.levels, *solution.levels[-1:]])
+            if self.folder is not None:
+                checkpoint.write(self.folder, solution, {"fingerprint": self.fingerprint}, {})
+        return solution
+
+    def _resume(self, folder: Path) -> None:
+        """A checkpoint holds the result, and nothing from which the solver could go on."""
+        if can_resume(self.comm, folder, self.listener):
+            path = folder / checkpoint.NAME
+            theirs = checkpoint.read(path, self.comm)[1].get("fingerprint", {})
+            require_same(path, self.fingerprint, {"stages": []} | theirs)
+            self.listener.notice(f"{path} is of this problem; with cases or in time, it is solved again")
+
+    def _once(self, problem: Problem, listener: Listener) -> Outcome:
+        first, self.assembled = self.assembled if self.assembled and self.assembled.problem is problem else None, None
+        run, solution = execute(
+            Run(first or assemble(problem, self.settings), self.settings, problem.beta, listener), None
+        )
+        self.interrupted |= run.interrupted
+        return run, solution
+
+    def _solve(self, problem: Problem, listener: Listener, near: float | None = None) -> Outcome:
+        if problem.time is not None and problem.time.shortest and not problem._simulated:
+            return shortest(problem, lambda own: self._once(own, Quiet(self.listener)), near)
+        return self._once(problem, listener)
+
+    def _solution(self) -> Solution:
+        time, quiet = self.problem.time, Quiet(self.listener)
+        adaptive = self.accuracy is not None or (time is not None and (time.steps is None or time.shortest))
+        if adaptive:
+            self.listener.began(
+                Beginning(self.vertices, self.problem.beta, self.settings.schedule, self.accuracy is not None)
+            )
+        outcome = self._solve(self.problem, quiet if adaptive else self.listener)
+        if time is not None and time.steps is None:
+            outcome = self._with_usual_steps(outcome)
+        self.solved = perf_counter()
+        if not self.wants_estimate or outcome[1].status == "not_converged":
+            return outcome[1]
+        return self._appraised(outcome)
+
+    def _with_usual_steps(self, outcome: Outcome) -> Outcome:
+        while outcome[1].status != "not_converged" and 2 * _steps(self.problem) <= MOST_USUAL_STEPS:
+            try:
+                problem, own = self._finer("step", outcome)
+            except NoFiner as error:
+                if error.cause == Cause.INTERRUPTED:
+                    return outcome[0], outcome[1]._ended(Ending(error.cause, error.reason))
+                break
+            enough = outcome[1].status == own.solution.status and (
+                own.solution.status == "infeasible" or errors.doubt(*outcome, own, USUAL_ACCURACY) <= 1
+            )
+            self.problem, outcome = problem, (own.run, own.solution)
+            if enough:
+                break
+        self.listener.notice(f"the time is taken in {_steps(self.problem)} steps")
+        return outcome
+
+    def _finer(self, kind: str, outcome: Outcome) -> tuple[Problem, Change]:
+        """With half the "step", or half the cells' size in the "mesh". A verdict of infeasible counts as an answer."""
+        problem, quiet = self.problem, Quiet(self.listener)
+        carry: errors.Carry = errors.same
+        try:
+            if kind == "mesh":
+                meshes = Meshes(problem, cast(Staged, outcome[0].assembled).forms)
+                if (refined := meshes.halve(self.settings.max_vertices)) is None:
+                    raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {self.settings.max_vertices} vertices was reached")
+                problem, carry = meshes.problem, refined.carry
+            elif 2 * _steps(problem) > MOST_STEPS:
+                raise NoFiner(Cause.STEP_LIMIT, f"the limit of {MOST_STEPS} steps in time was reached")
+            else:
+                problem = with_time(problem, steps=2 * _steps(problem))
+            finer = self._solve(problem, quiet, outcome[1].end)
+            if finer[1].status == "not_converged":
+                raise NoFiner(finer[1]._ending.cause, f"with a finer {kind}, {finer[1]._ending.reason}")
+            if outcome[1].status != "converged":
+                return problem, Change(*finer, 0.0, 0.0, np.zeros(0), 0.0)
+            tried = finer[0]
+            if finer[1].end != outcome[1].end:
+                same_end = with_time(problem, end=outcome[1].end)
+                tried = Run(assemble(same_end, self.settings), self.settings, problem.beta, quiet)
+            return problem, errors.change(outcome, finer, tried, carry)
+        except (InputError, Breakdown) as error:
+            raise NoFiner(Cause.NO_ESTIMATE, f"with a finer {kind}, {error}") from None
+
+    def _appraised(self, outcome: Outcome) -> Solution:
+        kinds = ["mesh", *["step"] * (self.problem.time is not None)]
+        while True:
+            run, solution = outcome
+            if solution.status == "infeasible" and run.assembled.conflict:
+                return solution
+            try:
+                finer = {kind: self._finer(kind, outcome) for kind in kinds}
+            except NoFiner as error:
+                return self._unfinished(errors.unknown(solution, error.reason), error)
+            changes = {kind: own for kind, (_, own) in finer.items()}
+            solution, worst = self._judged(run, solution, changes)
+            if self.accuracy is not None:
+                self.listener.refined(solution.levels[-1], solution)
+            if self.accuracy is None or worst is None:
+                return solution
+            self.levels.append(solution.levels[-1])
+            self.problem, outcome = finer[worst][0], (changes[worst].run, changes[worst].solution)
+            self.solved = perf_counter()
+
+    def _judged(self, run: Run, solution: Solution, changes: dict[str, Change]) -> tuple[Solution, str | None]:
+        """With its estimate; and what has to be finer for the accuracy, if anything."""
+        other = next((kind for kind, own in changes.items() if own.solution.status != solution.status), None)
+        if solution.status == "infeasible":
+            text = f"a finer {other} overturns this verdict" if other else f"a finer {' or '.join(changes)} confirms it"
+            return errors.worded(solution, text, ""), other
+        if other is not None:
+            return errors.unknown(solution, f"with a finer {other}, the problem is infeasible"), other
+        solution, accuracy = errors.estimated(run, solution, changes), self.accuracy or 1.0
+        doubts = {kind: errors.doubt(run, solution, own, accuracy) for kind, own in changes.items()}
+        if sum(doubts.values()) > 1 or solution.estimate is None:
+            return solution, max(doubts, key=doubts.__getitem__)
+        breaches = errors.breaches(run, changes)
+        if breaches.max() <= accuracy or run.assembled.problem._simulated:
+            return solution, None
+        return solution, min(changes, key=lambda kind: changes[kind].margins[breaches.argmax()])
+
+    def _unfinished(self, solution: Solution, error: NoFiner) -> Solution:
+        """An accuracy that was asked for has not been shown."""
+        if self.accuracy is None:
+            return solution
+        grid = f"{solution.levels[-1].vertices} vertices" + f" and {len(solution.step_times) - 1} steps" * bool(
+            solution.end
+        )
+        return solution._ended(
+            Ending(error.cause, f"{error.reason}. The result is that on {grid}, whose accuracy is not known")
+        )
+
+
+def _steps(problem: Problem) -> int:
+    return cast(Time, problem.time).counts[0]
+
+
+def staged_fingerprint(assembled: Staged) -> dict[str, list[float]]:
+    """Each case's own at the time 0, and what the stages add."""
+    found: dict[str, list[float]] = {}
+    for first in assembled.firsts:
+        first.enter()
+        for name, moments in fingerprint(first, assembled.problem.beta).items():
+            found.setdefault(name, []).extend(moments)
+    plan, problem, data = assembled.plan, assembled.problem, assembled.data
+    probe = np.kron(1 + np.sin(np.arange(plan.count)) ** 2, data.first.probe(3.0))
+    parts = [data.observed * data.target, *data.state_bounds, *data.control_bounds, data.mass]
+    numbers = [plan.count, plan.slots, plan.duration, problem.sizing, problem.energy or 0.0]
+    numbers += [total(data.comm, probe @ np.abs(np.where(np.isfinite(part), part, 0.0))) for part in parts]
+    numbers.append(total(data.comm, probe[data.free] @ np.abs(assembled.resting)))
+    return found | {"stages": [x for number in numbers for x in (float(number), abs(number))]}

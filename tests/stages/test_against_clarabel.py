@@ -1,0 +1,40 @@
+"""Seeded random problems with cases and in time. Each pair of a quantity and a use has one."""
+
+import numpy as np
+import pytest
+from helpers import WORLD
+from stress import staged_trial
+from stress_stages import PAIRS, StageCase
+
+from alfire.discretisation.stages import equation
+from alfire.model.settings import Settings
+from alfire.studies.execution import assemble
+
+SHARED = {"other dimensions"}  # one kind of cell, so that the problems share their kernels
+
+
+def marks(seed):
+    return [pytest.mark.everywhere] * (seed % 6 == 0) + [pytest.mark.long] * (seed % 2)
+
+
+@pytest.mark.parametrize("seed", [pytest.param(n, marks=marks(n), id=", ".join(pair)) for n, pair in enumerate(PAIRS)])
+def test_a_random_problem_agrees_with_clarabel(seed, monkeypatch):
+    if seed % 4 == 0:  # as in a large problem
+        monkeypatch.setattr(equation, "WITH_MATRIX", 0)
+    found = staged_trial(seed, WORLD, unwanted=SHARED)
+    assert (found.fault, found.confirmed) == ("", True), found.message
+
+
+@pytest.mark.everywhere
+@pytest.mark.parametrize("with_matrix", [0, 10_000])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_matrix_the_marches_and_the_forms_agree(seed, with_matrix, monkeypatch):
+    """The certificate rests on that."""
+    monkeypatch.setattr(equation, "WITH_MATRIX", with_matrix)
+    case = StageCase(seed, ["time", "cases", "devices", *["varying coefficient"] * (seed % 2)], SHARED | {"fast flow"})
+    system = assemble(case.problem(WORLD), Settings()).discrete(1.0).equation
+    (y, p), times = np.random.default_rng(WORLD.rank).random((2, system.stencil.size)), system.stencil.times
+    assert np.allclose(system.assembled(y) - system.assembled(0 * y), times["K"](y), rtol=1e-9, atol=1e-11)
+    assert WORLD.allreduce(p @ times["K"](y)) == pytest.approx(WORLD.allreduce(y @ times["KT"](p)), rel=1e-10)
+    assert np.allclose(system.solver.solve(times["K"](y)), y)
+    assert np.allclose(system.solver.solve(times["KT"](p), transpose=True), p)
