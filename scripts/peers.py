@@ -1,5 +1,7 @@
 """Solve a built-in example with another solver, and print the result as JSON: `peers.py PEER EXAMPLE RESOLUTION`.
 
+In place of the last two it takes a problem file.
+
 The QP solvers get alfire's own discrete problem at unit size. Their time is their one thread's processor time,
 and leaves out the assembly.
 """
@@ -14,9 +16,10 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
-from alfire import examples
+from alfire import examples, read_problem
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.stages.staged import Staged
 from alfire.model.equation import coefficient
 from alfire.solver.subproblem import Subproblem
 
@@ -28,17 +31,23 @@ class Quadratic:
     """Minimise `x.P x / 2 + c.x` with `A x = b` and bounds, in `x = (y, v, w)`. Weights and rows are of size 1."""
 
     def __init__(self, problem: Any) -> None:
-        self.assembled = Discretisation(problem, "direct")
+        staged = problem.has_stages
+        self.assembled = (
+            Staged(problem, "direct", "", needs_matrix=True) if staged else Discretisation(problem, "direct")
+        )
         self.discrete = d = self.assembled.discrete(problem.beta)
         self.sub = sub = Subproblem(d, 0.0)
         n, controls, K = sub.n, sub.controls, d.equation.stencil.rows("K")
         rows = sp.diags(1 / K.diagonal())
-        coupling = [-part.sign * sp.diags(d.control.weights).tocsc()[:, part.at] for part in sub.parts]
+        loads = sp.diags(d.control.weights).tocsc()
+        if problem.devices:
+            loads = sp.hstack([sp.csc_matrix(d.load(unit)[:, None]) for unit in np.eye(len(sub.pinned))], "csc")
+        coupling = [-part.sign * loads[:, part.at] for part in sub.parts]
         self.A = sp.csc_matrix(rows @ sp.hstack([K, *coupling]))
-        self.b = rows @ (d.control.weights * sub.pinned - d.equation.at_origin)
-        self.P = sp.diags(n * np.concatenate([d.observed, d.control.alpha * sub.weight[controls]])).tocsc()
+        self.b = rows @ (d.load(sub.pinned) - d.equation.at_origin)
+        self.P = sp.diags(n * np.concatenate([d.observed, sub.alpha * sub.weight[controls]])).tocsc()
         self.P.eliminate_zeros()
-        self.c = n * np.concatenate([-d.observed * d.target, d.control.beta * sub.weight[controls]])
+        self.c = n * np.concatenate([-d.observed * d.target, sub.beta * sub.weight[controls]])
         self.lower, self.upper = (
             np.concatenate([y, z[controls]]) for y, z in zip((d.bounds.lower, d.bounds.upper), (sub.lower, sub.upper))
         )
@@ -52,7 +61,7 @@ class Quadratic:
 
 def judge(discrete: Any, u: Any) -> dict[str, float]:
     u = np.clip(u, *discrete.control.bounds)
-    y, units = discrete.equation.state_of(discrete.load(u), 0 * u), discrete.units
+    y, units = discrete.equation.state_of(discrete.load(u), 0 * discrete.observed), discrete.units
     return {
         "objective": discrete.objective(y, u) * units.objective,
         "state_violation": discrete.violation(y, u) * units.state,
@@ -172,5 +181,5 @@ def memory() -> float:
 
 if __name__ == "__main__":
     peer = {"clarabel": clarabel, "piqp": piqp, "tao": tao, "floor": floor}[sys.argv[1]]
-    result = peer(examples.build(sys.argv[2], int(sys.argv[3])))
+    result = peer(examples.build(sys.argv[2], int(sys.argv[3])) if len(sys.argv) > 3 else read_problem(sys.argv[2]))
     print(json.dumps({"memory": memory()} | result))

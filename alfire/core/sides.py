@@ -1,6 +1,6 @@
 """The scalar inequalities into which a term is taken apart. Each has a multiplier at each of its places."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from alfire.core.rows import Curvature, Forces, Index, Rows
 from alfire.support.parallel import Array, largest, roots_share, total
 
-# A length is rounded off within this share of its bound, where it cannot bind, so that it has a derivative at 0.
-ROUNDED, LEAST_ROUNDED = 0.5, 1e-9
-# In one interior step a kink's rounding falls at most to the first share. The second is well within the usual gap.
-SHARPENING, LEAST_SOFT = 0.3, 3e-8
+LEAST_ROUNDED = 1e-9  # a length is rounded off within this at least, so that it has a derivative at 0
+# A vector whose normal is shorter than the first lies at its kink. A spring then gives the second for a normal of 1.
+AT_KINK, SPRING = 0.99, 1e-5
+SHARPENING = 0.2  # in one interior step, a kink's rounding falls at most to this share
 Level = Array | float  # a term's levels, or 0
 
 
@@ -31,15 +31,23 @@ class Side:
     box: tuple[Array | float, Array | float] = (0.0, np.inf)
     lift: float = 0.0
     softness: Array | float = 0.0
-    flat = True
+    flat, rounding = True, 0.0
 
     @property
     def wide(self) -> bool:
         """Whether it is one inequality that ties many vertices."""
         return self.rows.wide
 
-    def soften(self, barrier: float) -> None:
+    def measured(self) -> "Side":
+        """The same inequality, with an excess that is a distance, as `cuts` needs."""
+        return self
+
+    def soften(self, barrier: float, least: float) -> None:
         """Round a kink off as far as suits an interior iterate with this barrier."""
+        return
+
+    def hold_kinks(self) -> None:
+        """Prepare for Newton's method from where `excess` was last taken."""
         return
 
     def excess(self, q: Array, level: Level) -> Array:
@@ -110,17 +118,20 @@ class Banded(Side):
 
 @dataclass
 class Round(Side):
-    """`|q - centre| <= bound + lift level`, for vectors. `centre` has a row for each component."""
+    """`|q - centre| <= bound`, for vectors and a bound above 0. `centre` has a row for each component.
+
+    It is taken in squares. A length is straight along its own direction, so Newton's steps would leap through 0.
+    """
 
     centre: Array = field(default_factory=lambda: np.zeros((0, 0)))
     flat = False
 
     def excess(self, q: Array, level: Level) -> Array:
-        vectors, radius = q.reshape(self.centre.shape) - self.centre, self.bound + self.lift * level
-        lengths = np.linalg.norm(vectors, axis=0)
-        self.reach = np.maximum(lengths, np.maximum(ROUNDED * radius, LEAST_ROUNDED))
-        self.normals, self.outer = vectors / self.reach, lengths >= self.reach
-        return (lengths**2 / self.reach + self.reach) / 2 - radius
+        self.normals = (q.reshape(self.centre.shape) - self.centre) / self.bound
+        return self.bound * (np.einsum("cp,cp->p", self.normals, self.normals) - 1) / 2
+
+    def measured(self) -> Side:
+        return Cone(**{part.name: getattr(self, part.name) for part in fields(Round)})
 
     def change(self, q: Array, level: Level) -> Array:
         return np.einsum("cp,cp->p", self.normals, q.reshape(self.centre.shape)) - self.lift * level
@@ -135,13 +146,12 @@ class Round(Side):
         self.rows.add_forces(forces, (self.normals * masses).ravel())
 
     def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
-        self.bend = masses / self.reach
-        weights = self.normals[:, None] * self.normals * (stiffness - self.bend * self.outer)
+        self.bend = masses / self.bound
+        weights = self.normals[:, None] * self.normals * stiffness
         self.rows.add_curvature(curvature, weights + np.eye(len(weights))[:, :, None] * self.bend)
 
     def add_bend(self, forces: Forces, y: Array) -> None:
-        q = self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)
-        self.rows.add_forces(forces, (self.bend * (q - self.normals * (self.outer * self.change(q, 0.0)))).ravel())
+        self.rows.add_forces(forces, (self.bend * self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)).ravel())
 
     def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
         """The tangents where `excess` was last taken."""
@@ -157,28 +167,51 @@ class Round(Side):
 
 @dataclass
 class Cone(Round):
-    """A Round whose level may fall to 0, so that its optimum lies at the kink.
+    """`|q - centre| <= bound + lift level`, which may fall to 0, so that the optimum lies at the kink.
 
     Its lengths are rounded off within `rounding`. Newton's method bears that only if the bend follows a lagging
     estimate of each length's direction, as Chan, Golub and Mulet found for the total variation.
     """
 
     rounding = LEAST_ROUNDED
+    held: Array | None = None
     lagging: tuple[Array, Array, Array] | None = None  # the vectors, their reach and their directions at the last bend
 
-    def soften(self, barrier: float) -> None:
+    def hold_kinks(self) -> None:
+        """Newton's method cannot follow a rounding as fine as the gap asks for.
+
+        So a vector that lies at its kink is held there by a spring, which is stretched by its last direction. That is
+        the augmented Lagrange method for the equation `q = centre`.
+        """
+        if self.lagging is not None:
+            self.held, self.stretch = np.linalg.norm(self.normals, axis=0) < AT_KINK, self.normals
+
+    def soften(self, barrier: float, least: float) -> None:
+        self.held = None
         if self.lagging is not None:  # a rounding that rose with the barrier would feed it
             barrier = min(self.rounding, max(barrier, SHARPENING * self.rounding))
-        self.rounding = max(barrier, LEAST_SOFT)
+        self.rounding = max(barrier, least, LEAST_ROUNDED)
 
     def excess(self, q: Array, level: Level) -> Array:
         return self._rounded(q) - self.bound - self.lift * level
+
+    def measured(self) -> Side:
+        return self
+
+    def along(self, values: Array) -> Array:
+        """Within the rounding, a vector of multipliers is shorter than the side's own, as its normal is."""
+        if self.lagging is None:
+            return super().along(values)
+        return super().along(values) / np.maximum(np.linalg.norm(self.normals, axis=0), LEAST_ROUNDED)
 
     def _rounded(self, q: Array) -> Array:
         self.vectors = q.reshape(self.centre.shape) - self.centre
         self.reach = np.hypot(np.linalg.norm(self.vectors, axis=0), self.rounding)
         self.normals = self.vectors / self.reach
-        return self.reach
+        if self.held is None:
+            return self.reach
+        self.normals = np.where(self.held, self.stretch + self.vectors / SPRING, self.normals)
+        return np.where(self.held, np.einsum("cp,cp->p", self.vectors, self.stretch + self.normals) / 2, self.reach)
 
     def _bent(self, masses: Array) -> Array:
         directions = np.zeros_like(self.normals)
@@ -190,6 +223,8 @@ class Cone(Round):
         self.lagging, crossed = (self.vectors, self.reach, directions), directions[:, None] * self.normals
         self.bend = np.eye(len(crossed))[:, :, None] - (crossed + crossed.transpose(1, 0, 2)) / 2
         self.bend *= masses / self.reach
+        if self.held is not None:
+            self.bend = np.where(self.held, np.eye(len(crossed))[:, :, None] * masses / SPRING, self.bend)
         return self.bend
 
     def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
@@ -221,7 +256,7 @@ class Summed(Cone):
         return self._own(super().change(q, 0.0)) - self.lift * level
 
     def along(self, values: Array) -> Array:
-        masses = super().along(values * self.row_mass)
+        masses = Round.along(self, values * self.row_mass)
         return largest(self.rows.comm, masses / self.shares) / self.mass
 
     def add_multipliers(self, whole: Array, values: Array) -> None:

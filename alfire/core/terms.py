@@ -14,6 +14,7 @@ from alfire.support.parallel import Array, anywhere, largest, roots_share, total
 
 # A bound this far away, in a problem of unit size, is no bound to the iterations.
 FAR = 1e12
+LEAST_RADIUS = 1e-6  # a limit on a length that is below this is as good as a kink
 WIDE_WEIGHT = 0.25  # of a wide side's multiplier, where all the rows of another term together weigh 1
 
 
@@ -277,7 +278,7 @@ class Ball(Term):
 
     def sides(self) -> list[Side]:
         own, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
-        kind = Round if self.hard else Cone
+        kind = Round if self.hard and not anywhere(self.rows.comm, self.radius < LEAST_RADIUS) else Cone
         return [kind("nu_upper", self.rows, 1, own, self.radius, self.mass[own], lift=not self.hard, centre=centre)]
 
     def _beyond(self, q: Array) -> Array:

@@ -86,13 +86,14 @@ class Inner:
         interior = self.interior = self.interior or Interior(self.subproblem)
         ceiling, tries = np.inf, 0
         for _ in range(INTERIOR_LIMIT):
-            goal = min(aim(interior), ceiling)
+            goal = min(wanted := aim(interior), ceiling)
             self.pulse()
-            interior.step()
+            interior.step(wanted)
             self.interior_steps += 1
             self.check_feasible(self.subproblem.iterate(interior.x, interior.z))
             # While its steps are long, one more of them saves several of Newton's.
-            if interior.barrier <= (goal if interior.length < LONG_STEP else goal / WAIT) and interior.nearly_feasible:
+            near = interior.barrier <= (goal if interior.length < LONG_STEP else goal / WAIT)
+            if near and interior.nearly_feasible and interior.is_sharp(wanted):
                 hand_over(interior)
                 if solved := self.newton.solve(interior.guess(), wary=True):
                     return solved

@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.core.discrete import Iterate
+from alfire.core.sides import LEAST_ROUNDED
 from alfire.core.terms import FAR, selection
 from alfire.solver.subproblem import P, Subproblem, Y
 from alfire.support.errors import Breakdown
@@ -24,7 +25,6 @@ TO_BOUNDARY = 0.97
 FAR_BOUND = 10.0  # at unit size. The multiplier of a state bound that is farther away starts smaller.
 # A first step that is shorter than this shows a start to be too near the bounds. Its barrier then grows by the second.
 BLOCKED, RETREAT = 0.005, 8.0
-UNFORESEEN = 0.5  # at unit size, a step may break a curved side by this much more than its tangent does
 NEARLY_FEASIBLE = 1e-3  # with this share of the first residual left, the iterate is a fair picture of the solution
 
 
@@ -95,16 +95,21 @@ class Interior:
     def barrier(self) -> float:
         return total(self.comm, self.weight @ (self.slack * self.dual))
 
+    def is_sharp(self, goal: float) -> bool:
+        """Whether the kinks' rounding has come down to that barrier."""
+        return all(block.side.rounding <= 2 * max(goal, LEAST_ROUNDED) for block in self.sub.curved)
+
     @property
     def nearly_feasible(self) -> bool:
         return self.unmet <= NEARLY_FEASIBLE
 
     @PETSc.Log.EventDecorator("alfire interior")
-    def step(self) -> None:
+    def step(self, goal: float = 0.0) -> None:
+        """No kink is made sharper than suits the barrier `goal`."""
         sub, products = self.sub, self.slack * self.dual
         barrier = total(self.comm, self.weight @ products)
         for block in sub.curved:
-            block.side.soften(barrier)
+            block.side.soften(barrier, goal)
         residual = sub.residual(self.x, self.z)
         sub.condense(self.x, self.z, 1 / (sub.curvature() + np.bincount(self.entry, self.dual / self.slack, sub.size)))
         step = Direction(len(products))
@@ -113,7 +118,7 @@ class Interior:
         reach = 1 / largest(self.comm, -step.shares.min(initial=0), 0.1)
         if barrier > 0:
             reach = self._centre(step, min(reach, 1.0), products, barrier)
-        length = self._damp(step, self._near_tangents(step, min(1.0, TO_BOUNDARY * reach)), residual[P])
+        length = self._damp(step, min(1.0, TO_BOUNDARY * reach), residual[P])
         near, self.near = self.near, None
         if near is not None and length < BLOCKED:
             return self.begin_near(near, min(RETREAT * barrier, 1.0))
@@ -173,26 +178,6 @@ class Interior:
         for mine, more in [(step.x, fix.x), (step.z, fix.z), (step.shares, fix.shares)]:
             mine += more if best == 1 else np.multiply(more, best, out=more)
         return reach
-
-    def _near_tangents(self, step: Direction, length: float) -> float:
-        """Shorten a step that would break a curved side far more than its tangent shows.
-
-        A length is straight along its own direction, so nothing else keeps a step from leaping through 0.
-        """
-        sub = self.sub
-        if not sub.curved:
-            return length
-        here = sub.excesses(self.x, self.z)
-        change, allowed = (
-            -sub.coupling(step.x, step.z)[sub.multipliers],
-            max(UNFORESEEN, 0.5 * largest(self.comm, here)),
-        )
-        for _ in range(30):
-            there = sub.excesses(self.x + length * step.x, self.z + length * step.z)
-            if largest(self.comm, there - np.maximum(here + length * change, 0)) <= allowed:
-                break
-            length *= 0.7
-        return length
 
     def _damp(self, step: Direction, length: float, residual: Array) -> float:
         """Shorten a step until a nonlinear equation stays near its linearisation."""

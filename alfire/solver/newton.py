@@ -77,6 +77,8 @@ class Newton:
         """
         self.wary, self.enough, self.cuts = wary, max(enough, NEGLIGIBLE), []
         np.concatenate(self.subproblem.unknowns(start), axis=None, out=self.vector.array_w)
+        for block in self.subproblem.curved:
+            block.side.hold_kinks()
         self.snes.solve(None, self.vector)
         self._forget()
         if self.error is not None:

@@ -38,7 +38,7 @@ class Cuts:
         self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.level_costs)))
         self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
         self.sides = [
-            (number, side, np.zeros(len(side.mass), bool))
+            (number, side.measured(), np.zeros(len(side.mass), bool))
             for number, term in enumerate(discrete.terms)
             if term.hard or term.level_cost is not None
             for side in term.sides()

@@ -78,7 +78,10 @@ class Surrogate:
         self.levelled = [number for number, term in enumerate(self.terms) if term.level_cost is not None]
         self.level_costs = np.array([self.terms[number].level_cost for number in self.levelled], float)
         self.sides = [
-            (n, side) for n, term in enumerate(self.terms) if term.hard or n in self.levelled for side in term.sides()
+            (n, side.measured())
+            for n, term in enumerate(self.terms)
+            if term.hard or n in self.levelled
+            for side in term.sides()
         ]
         self.starts = np.cumsum([0, *(len(side.mass) for _, side in self.sides)])
         self.beta, self.scale = float(discrete.control.beta), discrete.state_scale(iterate.y)
