@@ -7,7 +7,7 @@ tests = $(IN_ENV) python -m pytest -q -m "$(1)" --ignore tests/test_parallel.py 
 	--numprocesses logical --maxprocesses 4 --dist worksteal && python -m pytest -q -m "$(1)" tests/test_parallel.py
 SIZE = $(if $(filter-out 0,$(QUICK)),--quick)
 
-.PHONY: run test test-long lint env example1 example2 example3 paper validate stress benchmark startup scaling meshes
+.PHONY: run test test-long lint docs docs-check env example1 example2 example3 paper validate stress benchmark startup scaling meshes
 
 run: env
 	@$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/run.py --example disk --resolution 60
@@ -23,6 +23,12 @@ lint: env
 
 env:
 	@scripts/setup/make_env.sh
+
+docs: env
+	$(IN_ENV) pip install --quiet --editable '.[docs]' && zensical build --strict && echo "the site is build/site/index.html"
+
+docs-check: docs
+	$(IN_ENV) python scripts/manual.py $(ARGS)
 
 example1 example2 example3: env
 	$(IN_ENV) python scripts/paper.py $@ --ranks $(NP) $(SIZE)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -78,14 +79,18 @@ def parser() -> tuple[Parser, list[str]]:
         sub.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
         flags = {
             "resume": "continue from the checkpoint in the output folder",
-            "no-plots": "draw no pictures",
+            "no-plots": "draw no pictures, and write no report",
             "no-fields": "write no solution.pvd",
             "no-checkpoint": "write no checkpoint.h5",
         }
         for flag, purpose in flags.items():
             sub.add_argument(f"--{flag}", action="store_true", default=None, help=purpose)
     command("plot", "draw the pictures of an output folder again").add_argument("folder", type=Path, metavar="DIR")
-    command("new", "write a commented problem file").add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    new = command("new", "write a commented problem file, or copy a worked example with its mesh and data")
+    either = new.add_mutually_exclusive_group(required=True)
+    either.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml | NAME")
+    either.add_argument("--list", action="store_true", help="the worked examples")
+    command("schema", "print the JSON Schema of a problem file, for an editor")
     command("doctor", "check the installation, and say how to mend each fault")
     return top, re.findall(r"--[a-z-]+", place.format_usage())
 
@@ -115,4 +120,5 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         raise InputError(f"unknown argument {unknown[0]}{suggestion(unknown[0], known)}")
     if "example" in arguments and (arguments.problem is None) == (arguments.example is None):
         raise InputError("give either a problem file or --example NAME")
+    arguments.typed = shlex.join(["alfire", *map(str, words)])
     return arguments, petsc

@@ -51,17 +51,19 @@ def _publish(
     job: Job, solution: Solution, folder: Path, progress: Progress, texts: dict[str, str] | None = None
 ) -> None:
     plots, since = job.writes("plots"), progress.started + sum(solution.seconds.values())
-    write_results(solution, folder, plots=plots, fields=job.writes("fields"), since=since, texts=texts)
+    write_results(
+        solution, folder, plots=plots, fields=job.writes("fields"), since=since, texts=texts, statement=job.statement
+    )
     progress.result(solution)
     progress.say(f"\nresults in {folder}")
     if plots:
-        progress.say(_pictures(solution, folder))
+        progress.say(f"{_pictures(solution, folder)}\nreport: {folder / 'report.html'}")
 
 
 def _pictures(solution: Solution, folder: Path) -> str:
     from alfire.outputs.plots import has_schedule
 
-    names = ["solution.png", "convergence.png", *["schedule.png"] * has_schedule(solution)]
+    names = ["design.png", "solution.png", "convergence.png", *["schedule.png"] * has_schedule(solution)]
     return f"pictures: {' '.join(str(folder / name) for name in names)}"
 
 

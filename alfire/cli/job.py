@@ -1,18 +1,20 @@
 """A problem with its options: those of the command line, over those of the file."""
 
 from argparse import Namespace
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from firedrake import COMM_WORLD
 
 from alfire import examples
+from alfire.inputs.text import read_text
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings, check_count, check_range
 from alfire.support.aliases import Notify
 from alfire.support.elements import vertex_space
 from alfire.support.errors import InputError, Mistakes
+from alfire.support.parallel import on_root
 
 ESTIMATED_VERTICES = 200_000  # beyond this the estimate's memory may be unwelcome, so it has to be asked for
 
@@ -22,6 +24,7 @@ class Job:
     problem: Problem
     options: dict[str, Any]
     too_large_to_estimate: bool = False
+    statement: dict[str, str] = field(default_factory=dict)  # the texts that state it, by their titles
 
     @classmethod
     def of(cls, arguments: Namespace, notify: Notify) -> "Job":
@@ -57,7 +60,11 @@ class Job:
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
         stages = (len(problem.cases) or 1) * (problem.time.counts[0] if problem.time else 1)
         small = vertex_space(problem.mesh).dim() * stages <= ESTIMATED_VERTICES
-        return cls(problem, {"estimate": small} | options, not (small or {"estimate", "accuracy"} & set(options)))
+        statement = {"The command": arguments.typed}
+        if (path := arguments.problem) is not None:
+            statement[path.name] = on_root(COMM_WORLD, lambda: read_text(path, path.stat().st_size))
+        unasked = not (small or {"estimate", "accuracy"} & set(options))
+        return cls(problem, {"estimate": small} | options, unasked, statement)
 
     @property
     def folder(self) -> Path:

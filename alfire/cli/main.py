@@ -7,8 +7,6 @@ import signal
 import sys
 import traceback
 from collections.abc import Sequence
-from importlib.resources import files
-from pathlib import Path
 from types import ModuleType
 
 from alfire.cli.arguments import parse
@@ -31,8 +29,10 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         with contextlib.nullcontext() if first else contextlib.redirect_stdout(io.StringIO()):
             arguments, petsc = parse(sys.argv[1:] if words is None else words)
-        if arguments.command == "new":
-            return new(arguments.problem) if first else 0
+        if arguments.command in ("new", "schema"):
+            from alfire.cli import starting
+
+            return getattr(starting, arguments.command)(arguments) if first else 0
         if arguments.command == "doctor":
             from alfire.cli.doctor import doctor
 
@@ -80,14 +80,3 @@ def _commands() -> ModuleType:
         ) from None
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # or PETSc would abort when a reader such as `head` has had enough
     return commands
-
-
-def new(path: Path) -> int:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("x") as file:
-            file.write(files("alfire.inputs").joinpath("template.toml").read_text())
-    except OSError as error:
-        raise InputError(f"{path} was not written: {error.strerror}") from None
-    print(f"wrote {path}; solve it with: alfire solve {path}")
-    return 0

@@ -180,7 +180,9 @@ class Progress(Listener):
                     if len(entries) > SHOWN_ROWS
                     else entries
                 )
-                names = [name for name, value in vars(shown[0]).items() if value is not None]
+                names = [
+                    name for name in vars(shown[0]) if name != "at" and any(vars(e)[name] is not None for e in shown)
+                ]
                 self.say()
                 self.table(
                     [kind, *(name.replace("_", " ") for name in names[1:])],
@@ -216,7 +218,10 @@ class Progress(Listener):
             self.say(f"and {len(pieces) - len(rows)} weaker ones in actuators.csv")
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-        cells = [[f"{x:.7g}" if isinstance(x, float) else str(x) for x in row] for row in [header, *rows]]
+        cells = [
+            [f"{x:.7g}" if isinstance(x, float) else "" if x is None else str(x) for x in row]
+            for row in [header, *rows]
+        ]
         widths = [max(map(len, column)) for column in zip(*cells)]
         for row in cells:
             self.say("  ".join(cell.rjust(width) for cell, width in zip(row, widths)))

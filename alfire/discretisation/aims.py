@@ -165,12 +165,16 @@ class Aim:
 
     @cached_property
     def gain(self) -> float:
-        """What the quantity changes by where the state rises by 1, all over or across the body."""
+        """What the quantity changes by where the state rises by 1, all over, across the body or towards its middle.
+
+        An outflow through opposite walls sees only the last.
+        """
         if self.stated.of == "state":
             return 1.0
         box, times = bounding_box(self.comm, self.data.points), self.measure.product()
         ramps = (self.data.points - box[:, 0]).T / np.ptp(box, axis=1).max()
-        return max(largest(self.comm, np.abs(times(state))) for state in [*ramps, np.ones(len(self.data.mass))]) or 1.0
+        states = [np.ones(len(self.data.mass)), *ramps, *(ramps * (1 - ramps))]
+        return max(largest(self.comm, np.abs(times(state))) for state in states) or 1.0
 
     def fit(self, state: float, stiffness: float, uniform: float) -> None:
         """To a problem whose state changes by about `state`, for `stiffness` times that or a `uniform` effort."""

@@ -8,7 +8,8 @@ from alfire.core.controls import Control, Devices
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.controls import Controls
 from alfire.model.equation import Operator
-from alfire.model.quantities import VECTORS, Goal
+from alfire.model.quantities import Goal
+from alfire.model.words import VECTORS
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, gathered, largest, peak_position, total
 

@@ -4,6 +4,7 @@ from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from alfire.model.words import WORDS
 from alfire.support.errors import InputError, Mistakes, suggestion
 
 FORMAT = 1
@@ -11,155 +12,258 @@ LISTS = ("boundary", "device", "goal", "limit", "probe", "case")  # of tables
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
+    model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
 
 
 class MeshTable(Table):
     shape: Literal["interval", "rectangle", "box", "disk"] | None = None
+    """A built-in shape, in place of a file."""
     extent: list[list[Any]] | None = None
+    """The least and the greatest coordinate along each axis, such as [[0, 2], [0, 1]]."""
     radius: Any = None
+    """Of a disk around the origin."""
     resolution: Any = None
+    """Cells along the longest side, or the radius; or a count for each axis."""
     file: str | None = None
+    """A mesh file: Gmsh, VTK, XDMF, Exodus, MED, Medit or Abaqus."""
     facet_file: str | None = None
+    """The XDMF or VTK file with the facet tags, if they are apart."""
     refine: Any = 0
+    """How often every edge is halved."""
     axisymmetric: bool = False
+    """The 2D mesh is the section of a body of revolution, and x is the radius."""
     scale: Any = 1
+    """Multiplies the coordinates: 0.001 for a mesh in mm."""
 
 
 class EquationTable(Table):
     diffusion: Any = None
+    """A positive scalar or matrix, such as a conductivity. It may use `state`."""
     convection: Any = None
+    """The flow's velocity, times the capacity if the state is a temperature."""
     reaction: Any = None
+    """What is lost for each unit of the state."""
     source: Any = None
+    """What is put in, beside the control."""
     nonlinearity: Any = None
+    """A further loss, as an expression in `state`."""
     stabilise: Any = True
+    """Where the mesh does not resolve the flow: true or "streamline", "upwind", or false."""
     capacity: Any = None
+    """Multiplies the state's rate, in time: density times specific heat, or storativity."""
 
 
 class BoundaryTable(Table):
     on: Any = None
+    """"all", a facet tag, a name, or a list of those."""
     dirichlet: Any = None
+    """The state's value there."""
     neumann: Any = None
+    """The flux that enters: g in (diffusion grad s).n + c s = g."""
     robin: Any = None
+    """The film coefficient: c in (diffusion grad s).n + c s = g."""
 
 
 class ObjectiveTable(Table):
     target: Any = None
+    """The state that is wished for."""
     beta: Any = None
+    """The price of a unit of effort. The higher, the fewer the actuators."""
     alpha: Any = None
+    """The weight of half the control's square."""
     region: Any = None
+    """Where the target counts: a tag, a name, or a condition."""
     sensors: Any = None
+    """A table of readings: { file = "readings.csv" }."""
     sizing: Any = None
+    """The price of each device's greatest strength over the cases and over time."""
 
 
 class StateTable(Table):
     lower: Any = None
+    """The least value that is allowed."""
     upper: Any = None
+    """The greatest value that is allowed."""
     region: Any = None
+    """Where this holds: a tag, a name, or a condition."""
 
 
 class ControlTable(StateTable):
     boundary: Any = None
+    """The facets on which the control acts, in place of a region."""
     enters: Literal["neumann", "dirichlet"] | None = None
+    """There it adds to the flux ("neumann"), or is the state's value ("dirichlet")."""
     budget: Any = None
+    """The most effort: the integral of |u|, or the sum of |strength|."""
     net: Any = None
+    """The signed total that the control must have."""
     count: Any = None
+    """At most so many devices are on."""
     spacing: Any = None
+    """The least distance between the centres of two devices that are on."""
     per_case: bool = False
+    """Each case has a control of its own."""
     energy: Any = None
+    """The most that the effort's time integral may be."""
 
 
 class PlacedTable(Table):
     name: str | None = None
+    """How the results name it."""
     region: Any = None
+    """Cells: a tag, a name, or a condition."""
     boundary: Any = None
+    """Facets: "all", a tag, a name, or a list."""
     at: Any = None
+    """A point; for a goal, a limit or a probe also a list of points."""
     file: str | None = None
+    """A table of points, whose columns override this entry's keys."""
     decimal: Literal[".", ","] | None = None
+    """That table's decimal sign, if it cannot be told."""
     scale: Any = None
+    """Multiplies that table's coordinates."""
     columns: dict[str, Any] | None = None
+    """Which of its columns holds what, such as { x = "East" }."""
 
 
 class DeviceTable(PlacedTable):
     radius: Any = None
+    """Of the ball or the patch around `at`; 0 is a point."""
     profile: Any = None
+    """A weight over its shape."""
     lower: Any = None
+    """The least strength, which is its total."""
     upper: Any = None
+    """The greatest strength."""
     strength: Any = None
+    """A fixed strength."""
     cost: Any = None
+    """Multiplies beta for this device."""
     fixed_cost: Any = None
+    """What is paid if it is on."""
     least: Any = None
+    """It is off, or its strength's modulus is at least this."""
     group: Any = None
+    """Devices of one group share one strength, and count as one."""
     enters: Literal["neumann", "dirichlet"] | None = None
+    """With "dirichlet", the strength is the state's value on its facets."""
     snap: Any = None
+    """The facets onto which its point is moved."""
     ramp: Any = None
+    """The most by which its strength changes in a unit of time."""
 
 
 class ProbeTable(PlacedTable):
     of: str | None = None
+    """"state", "gradient", "flux", "outflow", or in time "rate"."""
     along: Any = None
+    """The direction of a gradient's or a flux's component. Without it, the length counts."""
     take: str | None = None
+    """"each" point, their "mean", or their "spread"."""
     when: Any = None
+    """In time: "end", or a span [a, b]."""
     cases: Any = None
+    """The names of the cases in which it counts."""
 
 
 class LimitTable(ProbeTable):
     lower: Any = None
+    """The quantity's least value."""
     upper: Any = None
+    """The quantity's greatest value."""
 
 
 class GoalTable(ProbeTable):
     target: Any = None
+    """The value that is wished for. Alone, half the square of the miss counts."""
     weight: Any = None
+    """Multiplies this goal."""
     minimise: str | None = None
+    """The "mean", the "max" or the "spread"."""
     maximise: str | None = None
+    """The "mean" or the "min"."""
 
 
 class TimeTable(Table):
     end: Any = None
+    """The time runs from 0 to this."""
     steps: Any = None
+    """Of the equation. By default they are doubled until the answer settles."""
     intervals: Any = None
+    """The control is constant on each. By default there is one for each step."""
     initial: Any = None
+    """The state at 0: a field, "steady" or "periodic"."""
     shortest: bool = False
+    """Find the least end, up to `end`, at which all limits can be kept."""
 
 
 class CaseTable(Table):
     name: str | None = None
+    """How the results name it."""
     weight: Any = None
+    """Its share in the mean of the goals."""
     parameters: dict[str, Any] = Field(default_factory=dict)
+    """Its own values of some of the file's parameters."""
 
 
 class ExactTable(Table):
     control: Any = None
+    """The control against which an error is reported."""
     state: Any = None
+    """The state against which an error is reported."""
 
 
 class SolverTable(Table):
     schedule: str | None = None
+    """"fast", or the "paper" one."""
     start: str | None = None
+    """"interior", or the paper's "gradient"."""
     linear_solver: str | None = None
+    """"auto", "direct" or "multigrid"."""
     tol: Any = None
+    """The relative gap and violation that are allowed."""
     max_steps: Any = None
+    """The most outer steps."""
     accuracy: Any = None
+    """Refine until the relative error is below this."""
     max_vertices: Any = None
+    """The most vertices of that refinement."""
     max_nodes: Any = None
+    """The most programs that a search among devices solves."""
     estimate: bool | None = None
+    """Whether to estimate the mesh's error."""
     no_estimate: bool | None = None
+    """Make no estimate."""
     output: str | None = None
+    """The folder of the results."""
     resume: bool | None = None
+    """Go on from the checkpoint there."""
     no_plots: bool | None = None
+    """Draw no pictures, and write no report."""
     no_fields: bool | None = None
+    """Write no solution.pvd."""
     no_checkpoint: bool | None = None
+    """Write no checkpoint.h5."""
     resolution: Any = None
+    """Takes the place of mesh.resolution."""
     beta: Any = None
+    """Takes the place of objective.beta."""
     alpha: Any = None
+    """Takes the place of objective.alpha."""
     alpha0: Any = None
+    """The paper schedule's first Tikhonov parameter."""
     rho0: Any = None
+    """Its first penalty parameter."""
     omega: Any = None
+    """The factor by which it lowers the Tikhonov parameter."""
     theta: Any = None
+    """The factor by which it raises the penalty."""
     tau: Any = None
+    """The fall of the residual that makes a step successful."""
     eps_i: Any = None
+    """The residual below which a step is intermediate."""
     petsc: dict[str, Any] = Field(default_factory=dict)
+    """PETSc's options, without their dash."""
 
 
 class DataTable(Table):
@@ -173,21 +277,37 @@ class DataTable(Table):
 
 class Document(Table):
     format: int = FORMAT
+    """The version of this format."""
     mesh: MeshTable = MeshTable()
+    """The part: a built-in shape, or a mesh file."""
     parameters: dict[str, Any] = Field(default_factory=dict)
+    """Names for expressions, for use in later ones."""
     equation: EquationTable = EquationTable()
+    """The coefficients of -div(diffusion grad s) + convection.grad s + reaction s = u + source."""
     boundary: list[BoundaryTable] = Field(default_factory=list)
+    """The boundary conditions. With none, the state is 0 there; with some, the rest is insulated."""
     device: list[DeviceTable] = Field(default_factory=list)
+    """Fixed shapes with one strength each, in place of a control field."""
     goal: list[GoalTable] = Field(default_factory=list)
+    """What adds to the objective."""
     limit: list[LimitTable] = Field(default_factory=list)
+    """What must hold."""
     probe: list[ProbeTable] = Field(default_factory=list)
+    """What is only reported."""
     case: list[CaseTable] = Field(default_factory=list)
+    """Conditions in each of which the design must hold."""
     time: TimeTable = TimeTable()
+    """The span of time, for a problem that is not steady."""
     objective: ObjectiveTable = ObjectiveTable()
+    """The target, and the control's cost."""
     control: ControlTable = ControlTable()
+    """Where the control acts, its bounds, and its totals."""
     state: StateTable = StateTable()
+    """Bounds on the state."""
     exact: ExactTable = ExactTable()
+    """A known solution."""
     solver: SolverTable = SolverTable()
+    """The command line's long options, with underscores."""
 
 
 def validate(content: dict[str, Any], mistakes: Mistakes) -> Document:
@@ -211,6 +331,24 @@ def validate(content: dict[str, Any], mistakes: Mistakes) -> Document:
             else:
                 del table[path[-1]]
     return Document.model_validate(content)
+
+
+def json_schema() -> dict[str, Any]:
+    """For editors. It knows the keys; whether a value is right shows only on the mesh."""
+    found = Document.model_json_schema()
+    for name in LISTS:  # one table may stand for a list
+        own = found["properties"][name]
+        found["properties"][name] = {"description": own.pop("description"), "anyOf": [own, own["items"]]}
+    for name in ("GoalTable", "LimitTable", "ProbeTable"):
+        keys = found["$defs"][name]["properties"]
+        for key in set(keys) & set(WORDS):
+            keys[key] = {"description": keys[key]["description"], "enum": WORDS[key]}
+    for table in [found, *found["$defs"].values()]:
+        for key in table["properties"].values():
+            key.pop("title", None)
+            if not isinstance(key.get("default"), int):
+                key.pop("default", None)
+    return found | {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "An alfire problem file"}
 
 
 def data_table(content: dict[str, Any]) -> DataTable:

@@ -12,12 +12,11 @@ from alfire.model.clock import is_number
 from alfire.model.devices import as_points
 from alfire.model.equation import coefficient
 from alfire.model.settings import check_choice, check_range
+from alfire.model.words import TOTALS, VECTORS, WORDS
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array
 
-VECTORS, TOTALS = ("gradient", "flux"), ("outflow",)
-KINDS, TAKES = ("state", *VECTORS, *TOTALS, "rate"), ("each", "mean", "spread")
 NOT_CONVEX = "is not convex, so no optimum could be proved"
 
 
@@ -77,9 +76,9 @@ class Quantity:
 
     def check(self, mesh: Mesh) -> None:
         mistakes = Mistakes()
-        for name, choices in [("of", KINDS), ("take", TAKES)]:
+        for name in ("of", "take"):
             with mistakes.at(name):
-                check_choice(getattr(self, name), choices)
+                check_choice(getattr(self, name), WORDS[name])
         with mistakes.at("along"):
             if self.along is not None and self.of not in VECTORS:
                 raise InputError(f"is for a {' or a '.join(VECTORS)}")
@@ -194,12 +193,12 @@ class Goal(Quantity):
     def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
         with mistakes.at("minimise"):
             if self.minimise is not None:
-                check_choice(self.minimise, ("mean", "max", "spread"))
+                check_choice(self.minimise, WORDS["minimise"])
         with mistakes.at("maximise"):
             if self.maximise in ("max", "spread"):
                 raise InputError(f"to maximise the {self.maximise} {NOT_CONVEX}")
             if self.maximise is not None:
-                check_choice(self.maximise, ("mean", "min"))
+                check_choice(self.maximise, WORDS["maximise"])
         if self.minimise and self.maximise:
             mistakes.add("minimise, maximise", "only one of them can be given")
         if self.is_squares and self.target is None:

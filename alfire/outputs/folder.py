@@ -24,7 +24,7 @@ EARLIER, UNFINISHED, SCRATCH, LOCK = "earlier.run", "unfinished.run", ".partial"
 RESULTS = (
     *(CHECKPOINT, "summary.json", "history.csv", "actuators.csv", "solution.png", "convergence.png", "placed.toml"),
     *("solution.pvd", "solution_[0-9]*.vtu", "solution_[0-9]*.pvtu"),
-    *("schedule.csv", "courses.csv", "schedule.png", "solution_case_[0-9]*.pvd"),
+    *("schedule.csv", "courses.csv", "schedule.png", "design.png", "report.html", "solution_case_[0-9]*.pvd"),
     *("sweep.csv", "controls.png", "tradeoff.png", "counts.csv", "counts.png"),
 )
 PARTS = ("", "beta_[0-9]*/", "count_[0-9]*/")

@@ -15,12 +15,23 @@ from alfire.support.parallel import Array, on_root
 MARKERS = {"successful": ("s", "tab:green"), "intermediate": ("^", "tab:orange"), "rejected": ("x", "tab:red")}
 
 
-def new_figure(rows: int, columns: int, height: float = 3.6) -> Figure:
-    """Margins are fixed: a layout engine would draw everything twice."""
-    figure = Figure(figsize=(4.7 * columns, height * rows + 0.5), dpi=100)
-    side, top = 0.8 / figure.get_figwidth(), 0.75 / figure.get_figheight()
-    figure.subplots_adjust(left=side, right=1 - side / 2, bottom=0.85 * top, top=1 - top, wspace=0.36, hspace=0.34)
+WIDE = 0.5  # a part whose height is below this share of its width gets one panel in each row
+
+
+def new_figure(rows: int, columns: int, height: float = 3.6, width: float = 4.7) -> Figure:
+    """Margins are fixed, in inches: a layout engine would draw everything twice."""
+    figure = Figure(figsize=(width * columns, height * rows + 0.5), dpi=100)
+    wide, high = figure.get_size_inches()
+    gaps = {"wspace": 1.6 / (width - 1.6), "hspace": 0.85 / (height - 0.85)}
+    figure.subplots_adjust(left=0.75 / wide, right=1 - 0.85 / wide, bottom=0.7 / high, top=1 - 0.65 / high, **gaps)
     return figure
+
+
+def fitted_figure(view: View, panels: int, columns: int = 2) -> tuple[Figure, int, int]:
+    """With its rows and columns, for panels that the part fills."""
+    columns, width = (1, 8.4) if view.ratio < WIDE and len(view.cuts) == 1 else (columns, 5.0 if columns < 4 else 4.2)
+    rows = -(-panels // columns)
+    return new_figure(rows, columns, max((width - 1.6) * view.ratio, 0.9) + 0.85, width), rows, columns
 
 
 def headline(solution: Solution) -> str:
@@ -29,16 +40,30 @@ def headline(solution: Solution) -> str:
 
 
 def solution_figure(view: View) -> Figure:
-    rows, columns = (3, 4) if len(view.cuts) > 1 else (2, 2)
-    figure = new_figure(rows, columns)
+    figure, rows, columns = fitted_figure(view, 4 * len(view.cuts), 4 if len(view.cuts) > 1 else 2)
     for cut in range(len(view.cuts)):
         for index, name in enumerate(FIELDS):
             view.draw(figure, (rows, columns, 4 * cut + index + 1), name, cut)
+    return _titled(figure, view)
+
+
+def design_figure(view: View) -> Figure:
+    """The control and the state. In 3D they are shown on the part."""
+    figure, rows, columns = (new_figure(1, 2, 4.2, 5.4), 1, 2) if view.solid else fitted_figure(view, 2)
+    if view.solid:
+        figure.subplots_adjust(left=0.02, right=0.98, bottom=0.06, top=0.9, wspace=0.05)
+    for index, name in enumerate(("control", "state"), 1):
+        (view.draw_part if view.solid else view.draw)(figure, (rows, columns, index), name)
+    return _titled(figure, view, keyed=not view.solid)
+
+
+def _titled(figure: Figure, view: View, *, keyed: bool = True) -> Figure:
     solution = view.solution
     where = f"the case {solution.cases[0]!r}" if solution.cases else ""
     where = " ".join(filter(None, [where, f"at t = {solution.end:.5g}" if solution.end else ""]))
-    figure.suptitle(headline(solution) + f"; {where}, and the strongest control" * bool(where), parse_math=False)
-    figure.text(0.5, 0.005, view.key(), ha="center", va="bottom", fontsize=8)
+    title = headline(solution) + f"; {where}, and the strongest control" * bool(where)
+    figure.suptitle(title, y=1 - 0.08 / figure.get_figheight(), fontsize=11, parse_math=False)
+    figure.text(0.5, 0.005, view.key() * keyed, ha="center", va="bottom", fontsize=8)
     return figure
 
 
@@ -80,14 +105,18 @@ def convergence_figure(solution: Solution, mesh: MeshView | None = None) -> Figu
     return figure
 
 
-def write_plots(solution: Solution, folder: Path) -> None:
+def write_plots(solution: Solution, folder: Path) -> View:
     view, mesh = View(solution), MeshView(solution.mesh) if len(solution.levels) > 1 else None
-    on_root(solution.mesh.comm, lambda: solution_figure(view).savefig(folder / "solution.png"))
-    on_root(solution.mesh.comm, lambda: convergence_figure(solution, mesh).savefig(folder / "convergence.png"))
-    if has_schedule(solution):
-        on_root(
-            solution.mesh.comm, lambda: schedule_figure(solution, headline(solution)).savefig(folder / "schedule.png")
-        )
+
+    def write() -> None:
+        design_figure(view).savefig(folder / "design.png")
+        solution_figure(view).savefig(folder / "solution.png")
+        convergence_figure(solution, mesh).savefig(folder / "convergence.png")
+        if has_schedule(solution):
+            schedule_figure(solution, headline(solution)).savefig(folder / "schedule.png")
+
+    on_root(solution.mesh.comm, write)
+    return view
 
 
 def has_schedule(solution: Solution) -> bool:
@@ -97,8 +126,7 @@ def has_schedule(solution: Solution) -> bool:
 def sweep_figures(views: list[View]) -> dict[str, Figure]:
     """A panel of the controls, and the tracking error against the actuated size."""
     columns = min(len(views), 2 if len(views) == 4 else 3)
-    rows = -(-len(views) // columns)
-    panel, curve = new_figure(rows, columns), new_figure(1, 1, 4.0)
+    (panel, rows, columns), curve = fitted_figure(views[0], len(views), columns), new_figure(1, 1, 4.0, 5.6)
     axes, points = curve.subplots(), []
     for index, view in enumerate(views):
         view.draw(panel, (rows, columns, index + 1), "control").set_title(headline(view.solution), fontsize=10)
@@ -115,7 +143,7 @@ def sweep_figures(views: list[View]) -> dict[str, Figure]:
 
 def counts_figure(solutions: dict[int, Solution]) -> Figure:
     """The objective of each count of devices, over the bound for all its layouts."""
-    figure = new_figure(1, 1, 4.0)
+    figure = new_figure(1, 1, 4.0, 5.6)
     rows = [(count, s.objective, s.lower_bound) for count, s in sorted(solutions.items()) if s.status == "converged"]
     axes, (counts, objectives, bounds) = figure.subplots(), np.array(rows, float).reshape(-1, 3).T
     axes.plot(counts, objectives, "o-", label="the layout found")

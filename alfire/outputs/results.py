@@ -47,17 +47,20 @@ def write_results(
     fields: bool,
     since: float | None = None,
     texts: dict[str, str] | None = None,
+    statement: dict[str, str] | None = None,
 ) -> None:
-    """Replace the results in `folder`. `texts` are further files, by name."""
+    """Replace the results in `folder`. `texts` are further files, by name. The report shows the `statement`."""
     comm, since = solution.mesh.comm, since or perf_counter()
     with staged(comm, folder, last="summary.json") as scratch:
         if fields:
             write_fields(solution, scratch / "solution.pvd")
+        content = summary(solution)
         if plots:
             from alfire.outputs.plots import write_plots
+            from alfire.outputs.report import write_report
 
-            write_plots(solution, scratch)
-        content = summary(solution)
+            view = write_plots(solution, scratch)
+            on_root(comm, lambda: write_report(view, content, statement or {}, scratch))
         content["seconds"]["output"] = perf_counter() - since
 
         def write_tables() -> None:

@@ -29,7 +29,7 @@ class SolvedLimit:
     """`margin` is the least distance from a bound, and negative where one is broken.
 
     `price` is what the objective gains if the limit is eased by one unit. `estimated_margin` is that without the
-    mesh's error, if there is an estimate. The margin is least in the `case` and at the `time`.
+    mesh's error, if there is an estimate. The margin is least in the `case`, at the `time` and `at` that place.
     """
 
     name: str
@@ -40,6 +40,7 @@ class SolvedLimit:
     estimated_margin: float | None = None
     case: str | None = None
     time: float | None = None
+    at: list[float] | None = None
 
 
 @dataclass(frozen=True)

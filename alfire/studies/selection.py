@@ -62,9 +62,8 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         if solution.status == "infeasible":
             proved = search.bound == np.inf and discrete.equation.linear
             which = subject if rules.only_count else "devices that may be on together"
-            text = (
-                f"no {which} {'were found that ' * (not proved)}keep the bounds. With the strongest ones, {ending.text}"
-            )
+            text = f"no {which} {'were found that ' * (not proved)}keep the bounds"
+            text += f". If only the strongest ones may be on, which need not be those that come closest, {ending.text}"
             return solution._ended(
                 Ending(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
             )

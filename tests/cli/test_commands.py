@@ -168,7 +168,12 @@ def test_the_quick_paper_reproduction(tmp_path):
 @pytest.mark.long
 def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
     subprocess.run(
-        ["cp", "-r", *(ROOT / name for name in ("alfire", "setup.cfg", "pyproject.toml", "README.md")), tmp_path],
+        [
+            "cp",
+            "-r",
+            *(ROOT / name for name in ("alfire", "examples", "meshes", "setup.cfg", "pyproject.toml", "README.md")),
+            tmp_path,
+        ],
         check=True,
     )
     assert (
@@ -178,10 +183,10 @@ def test_a_built_wheel_runs_outside_the_checkout(tmp_path):
         == 0
     )
     site = tmp_path / "site"
-    assert python("-m", "alfire", "new", "a.toml", cwd=site).returncode == 0
+    assert python("-m", "alfire", "new", "plate", cwd=site).returncode == 0
     result = python(
         "-c",
-        "import alfire.cli.main as m; print(m.__file__); exit(m.main(['solve', 'a.toml', '--resolution', '8']))",
+        "import alfire.cli.main as m; print(m.__file__); exit(m.main(['solve', 'plate.toml']))",
         cwd=site,
     )
     assert result.returncode == 0 and result.stdout.startswith(str(site))

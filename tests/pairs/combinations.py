@@ -30,6 +30,12 @@ ELSEWHERE = [("time", "insulated")]
 # What each of these adds to a combination's seconds, roughly. Most of it is compiling.
 COSTS = {"hexahedra": 4, "quadrilaterals": 2, "tetrahedra": 1, "estimate": 4, "accuracy": 6, "place": 2, "sweep": 1}
 COSTS |= {2: 2, 3: 3, "regions": 1, "gradient limit": 2}
+# Three features that are slow together, though each pair of them is not.
+SLOW = [
+    [{"quadrilaterals", "hexahedra"}, {"estimate", "accuracy"}, set(FEATURES["equation"][1:])],  # huge kernels
+    [{"tetrahedra", "hexahedra"}, {"estimate", "accuracy"}, {"cases", "time"}],  # a finer model in every stage
+    [{"radiating"}, {"estimate", "accuracy"}, {"time"}],  # and new factors in each
+]
 
 
 def pairs_of(values):
@@ -55,6 +61,5 @@ def covering():
 
 
 def cost(values):
-    """On quadrilaterals and hexahedra, the finer model's kernels are huge for all but the plain equation."""
-    kinds = [{"quadrilaterals", "hexahedra"}, {"estimate", "accuracy"}, set(FEATURES["equation"][1:])]
-    return 4 + sum(COSTS.get(value, 0) for value in values) + 30 * all(kind & set(values) for kind in kinds)
+    slow = sum(all(kind & set(values) for kind in kinds) for kinds in SLOW)
+    return 4 + sum(COSTS.get(value, 0) for value in values) + 30 * slow

@@ -174,3 +174,16 @@ limit = [{{ name = "steep", of = "gradient", upper = 1 }}]
     ) as caught:
         solve_text(folder, text, accuracy=1e-2, max_vertices=20_000)
     assert caught.value.solution.cause == "singular"
+
+
+@pytest.mark.parametrize("control", ["device = [{ at = [0.1, 0.3], radius = 0.05, lower = 0 }]", "control.lower = 0"])
+def test_an_outflow_through_opposite_walls(folder, control):
+    """No ramp of the state changes it. All that is put in leaves there, so it is the least effort."""
+    text = """
+mesh = { shape = "rectangle", extent = [[0, 0.3], [0, 0.7]], resolution = 7 }
+boundary = [{ on = ["left", "right"], dirichlet = 0 }, { on = ["bottom", "top"], neumann = 0 }]
+limit = [{ of = "outflow", boundary = ["left", "right"], lower = 1.3, upper = 1.4 }]
+objective.beta = 1
+"""
+    solution = solve_text(folder, text + control)
+    assert solution.objective == pytest.approx(1.3) and solution.limits[0].price == pytest.approx(1, rel=1e-4)

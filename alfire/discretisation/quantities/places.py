@@ -13,7 +13,8 @@ from alfire.discretisation.points import NO_WEIGHT, integrate
 from alfire.discretisation.vertices import EMPTY, VertexData
 from alfire.model.edges import settled
 from alfire.model.equation import coefficient
-from alfire.model.quantities import VECTORS, Quantity
+from alfire.model.quantities import Quantity
+from alfire.model.words import VECTORS
 from alfire.support.aliases import Field, Space
 from alfire.support.elements import broken_space, vertex_space
 from alfire.support.errors import InputError

@@ -12,7 +12,7 @@ from alfire.discretisation.vertices import VertexData
 from alfire.model import tags
 from alfire.model.quantities import Probe, Quantity
 from alfire.result.reports import Reading, SolvedGoal, SolvedLimit
-from alfire.support.parallel import Array, gathered, largest, total
+from alfire.support.parallel import Array, gathered, largest, peak_point, total
 
 
 def reports(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, Any]:
@@ -101,8 +101,13 @@ def limit_rows(aim: Aim, fields: dict[str, Array], own_prices: Array) -> Iterato
     margins = [0.0 - aim.excess(*beyond)]
     prices = gathered(aim.comm, own_prices) if point_names(aim) else [total(aim.comm, own_prices)]
     margins = gathered(aim.comm, 0.0 - np.maximum(*beyond)) if point_names(aim) else margins
-    for reading, margin, price in zip(list(readings(aim, fields)), margins, prices):
-        yield SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price))
+    places: list[Any] = [None]
+    if point_names(aim):
+        places = aim.stated.points(aim.data.mesh).tolist()
+    elif aim.stated.take == "each" and not aim.measure.wide:
+        places = [list(map(float, peak_point(aim.comm, np.maximum(*beyond), aim.places.points)))]
+    for reading, margin, price, place in zip(list(readings(aim, fields)), margins, prices, places):
+        yield SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price), at=place)
 
 
 def region_readings(data: VertexData, states: Array, shares: Array) -> list[Reading]:

@@ -81,7 +81,7 @@ def limit_stages(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) ->
 def joined_limit(assembled: Staged, aim: StagedAim, rows: tuple[SolvedLimit, ...]) -> SolvedLimit:
     plan, (margins, prices) = aim.plan, np.transpose([(row.margin, row.price) for row in rows])
     tight = margins <= margins.min() + TIED * aim.gain * assembled.first_units.state
-    stage = aim.stages[np.where(tight, prices, -1.0).argmax()]
+    stage = aim.stages[tightest := int(np.where(tight, prices, -1.0).argmax())]
     return SolvedLimit(
         rows[0].name,
         min(row.min for row in rows),
@@ -90,6 +90,7 @@ def joined_limit(assembled: Staged, aim: StagedAim, rows: tuple[SolvedLimit, ...
         float(prices.sum()),
         case=plan.names[plan.case[stage]] or None,
         time=float(plan.time[stage]) if plan.in_time else None,
+        at=rows[tightest].at,
     )
 
 

@@ -1,0 +1,48 @@
+"""`report.html`. `make docs-check` opens the reports in a browser."""
+
+import numpy as np
+import pytest
+from firedrake import BoxMesh, UnitIntervalMesh
+from lxml import html
+
+import alfire
+from alfire.outputs import solid
+
+NAME = '<script>alert("$a^")</script>'
+
+
+def report(folder, solution):
+    alfire.save(solution, folder, fields=False)
+    return html.parse(folder / "report.html").getroot()
+
+
+def rod(**more):
+    limit = alfire.Limit(name=NAME, at=[0.5], lower=1)
+    return alfire.Problem(UnitIntervalMesh(4), devices=alfire.Device(name=NAME, at=[0.5], **more), limits=limit)
+
+
+@pytest.mark.everywhere
+def test_it_opens_with_the_answer_and_keeps_names_as_text(folder):
+    page = report(folder, alfire.solve(rod()))
+    assert page.findtext(".//h1").startswith("The best design has 1 of the 1 devices on. Its objective is 4,")
+    assert "That is proved" in page.find(".//header").text_content() and not page.findall(".//script")
+    assert [cell.text for cell in page.findall(".//td")].count(NAME) == 2
+    assert all(link.startswith("data:") for _, _, link, _ in page.iterlinks())
+
+
+def test_no_answer_looks_like_one(folder):
+    with pytest.raises(alfire.Infeasible) as caught:
+        alfire.solve(rod(upper=1))
+    page = report(folder, caught.value.solution)
+    assert page.findtext(".//h1") == "No design keeps all the limits." and "no answer" in page.findtext(".//h2")
+    assert page.find_class("bad") and "proved" not in page.text_content()
+
+
+@pytest.mark.everywhere
+@pytest.mark.parametrize("most", [10_000, 200])
+def test_a_part_is_drawn_whole_at_a_bounded_size(monkeypatch, most):
+    monkeypatch.setattr(solid, "MOST_VERTICES", most)
+    part = solid.Solid.of(alfire.simulate(alfire.Problem(BoxMesh(16, 8, 8, 2, 1, 1), source=1.0)))
+    corners = part.points[part.faces(np.ones(len(part.cells), bool))]
+    area = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1).sum() / 2
+    assert len(part.points) <= 2 * most and area == pytest.approx(10, rel=0.2 if part.coarsened else 1e-9)
