@@ -44,7 +44,7 @@ class Quadratic:
             loads = sp.hstack([sp.csc_matrix(d.load(unit)[:, None]) for unit in np.eye(len(sub.pinned))], "csc")
         coupling = [-part.sign * loads[:, part.at] for part in sub.parts]
         self.A = sp.csc_matrix(rows @ sp.hstack([K, *coupling]))
-        self.b = rows @ (d.load(sub.pinned) - d.equation.at_origin)
+        self.b = rows @ (d.load(sub.pinned) - d.equation.assembled(np.zeros(n)))
         self.P = sp.diags(n * np.concatenate([d.observed, sub.alpha * sub.weight[controls]])).tocsc()
         self.P.eliminate_zeros()
         self.c = n * np.concatenate([-d.observed * d.target, sub.beta * sub.weight[controls]])

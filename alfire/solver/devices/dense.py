@@ -18,11 +18,15 @@ LEAST_MISS = 0.03  # a proof counts from this share of the tolerance on
 
 @dataclass(frozen=True)
 class Point:
-    """No admissible point is below `value` by more than the program's `gap`. `prices` are those of the rows."""
+    """No admissible point is below `value` by more than the program's `gap`. `prices` are those of the rows.
+
+    If active sets found it, it has `duals`: the box's prices, and then the rows'.
+    """
 
     x: Array
     value: float
     prices: Array
+    duals: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,20 @@ class Quadratic:
     gap: float
     relative: float
 
-    def optimum(self) -> Point | None:
-        """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible."""
+    def optimum(self, duals: Array | None = None) -> Point | None:
+        """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible.
+
+        They first start from the `duals` of this program with fewer rows, which saves most of their steps.
+        """
         ends = np.clip(np.hstack([self.box, self.limits]), -ENDLESS, ENDLESS)
         kinds = np.where(ends[0] == ends[1], EQUALITY, 0).astype(np.intc)
         options = {"eps_prox": -1e-6, "primal_tol": 0.1 * self.tolerance, "eta_prox": 1e-9}
         arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, ends[1], ends[0]))  # DAQP ignores strides
-        x, _, status, info = daqp.solve(*arrays, kinds, **options)
-        return self._checked(x, info["lam"][len(x) :]) if status == SOLVED else None
+        start = None if duals is None else np.pad(duals, (0, len(kinds) - len(duals)))
+        x, _, status, info = daqp.solve(*arrays, kinds, dual_start=start, **options)
+        if status == SOLVED and (found := self._checked(x, info["lam"][len(x) :])):
+            return replace(found, duals=np.array(info["lam"]))
+        return None if duals is None else self.optimum()
 
     def careful_optimum(self, miss: float) -> Point | None:
         """By Clarabel's interior points, for limits that can be kept but for a `miss`."""

@@ -62,6 +62,7 @@ class Program:
         self._balance(known, self.comm.allreduce(unmet @ responses.weights))
         self.cuts.begin()
         self.proofs, self.solves = deque[Array](maxlen=PROOFS_KEPT), 0
+        self.last: tuple[Array, Array | None] = self.box, None  # the last optimum's box, and its duals
 
     def _each(self, values: Array | float, others: float = 0.0) -> Array:
         """For each unknown, from the devices' own values."""
@@ -178,19 +179,20 @@ class Program:
         """Within a `box`, under the rows known so far. None if no method finds an answer that holds."""
         self.solves += 1
         program, index, signs = self._quadratic(box, self.beta + surcharge)
-        found = self._checked(program)
+        found = self._checked(program, self.last[1] if np.array_equal(box, self.last[0]) else None)
         if not isinstance(found, Point):
             return Optimum(np.inf, np.zeros(self.size)) if found else None
+        self.last = box, found.duals
         x, reach = found.x, np.abs(np.vstack([program.rows, program.H, program.g])).max(axis=0, initial=1.0)
         for end in program.box:  # what is on a bound but for rounding
             x = np.where(np.abs(x - end) <= 1e-3 * self.tolerance / reach, end, x)
         return Optimum(found.value, np.bincount(index, signs * x, self.size), found.prices)
 
-    def _checked(self, program: Quadratic) -> Point | bool:
+    def _checked(self, program: Quadratic, duals: Array | None) -> Point | bool:
         """The optimum, or whether the program was proved to have none."""
         if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
             return True
-        if found := program.optimum():
+        if found := program.optimum(duals):
             return found
         least = program.least_miss()
         if least and program.is_refuted_by(least.prices):
