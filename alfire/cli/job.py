@@ -1,7 +1,7 @@
 """A problem with its options: those of the command line, over those of the file."""
 
 from argparse import Namespace
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,7 @@ class Job:
                 needs_aim=arguments.command not in ("simulate", "check"),
             )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
+        problem = replace(problem, _balanced=True) if given.get("balance") else problem
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")

@@ -77,6 +77,7 @@ class Problem:
     sizing: float = 0.0
     _is_case: bool = field(default=False, repr=False)  # of another problem, whose cases its limits may name
     _simulated: bool = field(default=False, repr=False)  # then the limits are only reported
+    _balanced: bool = field(default=False, repr=False)  # then its Solution has a balance, which takes more kernels
 
     def __post_init__(self) -> None:
         prepare_firedrake()

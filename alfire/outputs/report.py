@@ -13,11 +13,13 @@ from markupsafe import Markup
 
 from alfire.outputs.solid import Solid
 from alfire.outputs.view import View
+from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.support.causes import Cause
 
 MOST_ROWS = 200  # of a table; summary.json has all
 BROKEN = 1e-5  # a limit is shown as broken if its margin is below minus this share of its values
+ROUNDING = 1e-10  # and a margin within this share is shown as 0
 PICTURES = ("design", "solution", "schedule", "convergence")
 
 
@@ -30,6 +32,7 @@ def write_report(view: View, summary: dict[str, Any], statement: dict[str, str],
         s=summary,
         answer=answer(solution, summary),
         trust=trust(solution),
+        limits=[row | {"margin": _rounded(own)} for row, own in zip(summary["limits"], solution.limits, strict=True)],
         broken=_broken(solution),
         actuators=view.actuators,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in paths.items() if path.exists()},
@@ -46,6 +49,10 @@ def number(value: Any, digits: int = 5) -> str:
         size = max(map(abs, value), default=0)
         return f"({', '.join(number(x * (abs(x) > 1e-9 * size) + 0.0, 4) for x in value)})"
     return "" if value is None else f"{value:.{digits}g}".replace("-", "\u2212")
+
+
+def _rounded(limit: SolvedLimit) -> float:
+    return limit.margin if abs(limit.margin) > ROUNDING * max(abs(limit.min), abs(limit.max)) else 0.0
 
 
 def _broken(solution: Solution) -> list[str]:

@@ -105,7 +105,7 @@ class Solution:
     goals: list[SolvedGoal] = field(default_factory=list)
     probes: list[Reading] = field(default_factory=list)
     regions: list[Reading] = field(default_factory=list)
-    balance: list[Flow] = field(default_factory=list)  # of a simulation
+    balance: list[Flow] = field(default_factory=list)  # of a simulation, or with --balance
     conflict: list[str] = field(default_factory=list)  # the limits that make a problem infeasible
     cases: list[str] = field(default_factory=list)
     end: float | None = None

@@ -45,5 +45,12 @@ def _given(problem: Problem) -> Problem:
     totals: dict[str, Any] = dict.fromkeys(("budget", "net", "energy", "count"))
     sizing = problem.sizing * bool(devices)
     return replace(
-        problem, devices=devices, control_bounds=bounds, spacing=0.0, sizing=sizing, _simulated=True, **totals
+        problem,
+        devices=devices,
+        control_bounds=bounds,
+        spacing=0.0,
+        sizing=sizing,
+        _simulated=True,
+        _balanced=True,
+        **totals,
     )

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from firedrake import BoxMesh, UnitIntervalMesh
+from helpers import summary, write
 from lxml import html
 
 import alfire
+from alfire.cli.main import main
 from alfire.outputs import solid
 
 NAME = '<script>alert("$a^")</script>'
@@ -46,3 +48,14 @@ def test_a_part_is_drawn_whole_at_a_bounded_size(monkeypatch, most):
     corners = part.points[part.faces(np.ones(len(part.cells), bool))]
     area = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1).sum() / 2
     assert len(part.points) <= 2 * most and area == pytest.approx(10, rel=0.2 if part.coarsened else 1e-9)
+
+
+@pytest.mark.parametrize("command", [["solve", "--accuracy", "0.1"], ["place", "--count", "1", "--radius", "0.1"]])
+def test_it_has_a_designs_balance_when_asked(folder, command):
+    """The least heat that lifts the middle by 1 lies there, and half of it leaves at each end."""
+    text = 'mesh = { shape = "interval", resolution = 20 }\nobjective.beta = 1\nlimit = [{ at = 0.5, lower = 1 }]'
+    write(folder / "rod.toml", text)
+    assert main([command[0], str(folder / "rod.toml"), *command[1:], "--balance", "--output", str(folder / "out")]) == 0
+    heat, *ends = (flow["inflow"] for flow in summary(folder / "out")["balance"])
+    assert heat == pytest.approx(4, rel=0.2) and ends == pytest.approx([-heat / 2] * 2, rel=1e-3)
+    assert "Puts in" in html.parse(folder / "out" / "report.html").getroot().text_content()

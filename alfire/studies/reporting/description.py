@@ -25,7 +25,7 @@ def described(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, 
     }
     if isinstance(assembled, Staged):
         found |= staged.reports(assembled, fields) | staged.frames(assembled, fields)
-        found["balance"] = staged.balances(assembled, fields, names) if problem._simulated else []
+        found["balance"] = staged.balances(assembled, fields, names) if problem._balanced else []
         data, schedules, fields = (
             assembled.data.first,
             staged.schedules(assembled, fields),
@@ -34,7 +34,7 @@ def described(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, 
         assembled.firsts[0].enter()
     else:
         found |= reports(assembled, fields) | {
-            "balance": balance(assembled, fields, names) if problem._simulated else []
+            "balance": balance(assembled, fields, names) if problem._balanced else []
         }
         data, schedules = assembled.data, np.zeros((len(names), 0))
     found["devices"] = [
