@@ -157,15 +157,14 @@ class DeviceControls(Controls):
     def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
         self.current = self.box if box is None else box
         costs = np.array([device.cost for device in self.problem.devices]) @ self.means
-        weights, lower, upper, betas = (
-            roots_share(self.comm, values)
-            for values in (
-                self.counts / units.control_volume,
-                *self.current / units.control,
-                costs * beta / units.adjoint,
-            )
-        )
+        counts, prices = self._weighed(costs * beta)
+        parts = counts / units.control_volume, *self.current / units.control, prices / units.adjoint
+        weights, lower, upper, betas = (roots_share(self.comm, values) for values in parts)
         return Devices(weights, (lower, upper), betas, self.problem.alpha / units.alpha, self.responses)
+
+    def _weighed(self, prices: Array) -> tuple[Array, Array]:
+        """Each unknown's weight and price, from the `prices` of the groups of devices."""
+        return self.counts, prices
 
     def fixed_cost(self, beta: float, box: Array | None) -> float:
         return float(self.fixed_costs @ (self.always_on if box is None else box.any(axis=0)))

@@ -67,12 +67,7 @@ class Device:
         mistakes = Mistakes()
         if (self.region is None) == (self.boundary is None and self.at is None):
             mistakes.add("", "needs either a `region`, or `boundary` and/or `at`")
-        with mistakes.at("region"):
-            if self.region is not None and not tags.is_condition(self.region):
-                tags.resolve(mesh, "cell", self.region)
-        with mistakes.at("boundary"):
-            if self.boundary is not None:
-                tags.resolve(mesh, "facet", self.boundary)
+        tags.check_place(mesh, self.region, self.boundary, mistakes)
         with mistakes.at("at"):
             if self.at is not None:
                 as_points([self.at], mesh)

@@ -102,12 +102,7 @@ class Quantity:
             mistakes.add("boundary", f"an {self.of} needs the boundary through which it leaves")
         if self.of in TOTALS and self.take != "each":
             mistakes.add("take", f"an {self.of} is one number, so it has no {self.take}")
-        with mistakes.at("region"):
-            if self.region is not None and not tags.is_condition(self.region):
-                tags.resolve(mesh, "cell", self.region)
-        with mistakes.at("boundary"):
-            if self.boundary is not None:
-                tags.resolve(mesh, "facet", self.boundary)
+        tags.check_place(mesh, self.region, self.boundary, mistakes)
         with mistakes.at("at"):
             count = 1 if self.at is None else len(self.points(mesh))
             names = [self.name] * count if isinstance(self.name, str | None) else self.name

@@ -9,7 +9,7 @@ import ufl
 
 from alfire.model.edges import settled
 from alfire.support.aliases import Expression, Mesh, Region, Tags
-from alfire.support.errors import InputError, suggestion
+from alfire.support.errors import InputError, Mistakes, suggestion
 from alfire.support.parallel import anywhere
 
 LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
@@ -76,6 +76,15 @@ def _why_not(mesh: Mesh, kind: str, item: str) -> str:
     hint = "" if reasons else suggestion(item, [*names_of(mesh, kind), "all"])
     reasons += [remarks[key] for key in ("", f"any {kind}") if key in remarks]
     return hint or (f" ({'; '.join(reasons)})" if reasons else "")
+
+
+def check_place(mesh: Mesh, region: Region, boundary: Tags | None, mistakes: Mistakes) -> None:
+    with mistakes.at("region"):
+        if region is not None and not is_condition(region):
+            resolve(mesh, "cell", region)
+    with mistakes.at("boundary"):
+        if boundary is not None:
+            resolve(mesh, "facet", boundary)
 
 
 def check_measures(mesh: Mesh, form: ufl.Form) -> None:

@@ -8,7 +8,7 @@ import pytest
 import refute
 from combinations import FEATURES, REFUSED, allowed_pairs, covering, pairs_of
 from helpers import WORLD, long
-from stress_quantities import of_wishes
+from stress_quantities import of_wishes, optimum
 from twins import BETA, Twins, best
 
 import alfire
@@ -82,14 +82,20 @@ def test_a_combination_agrees_with_the_model(features):
             else partial(refute.of_optimum, program)
         )
         assert check(answer, slack=accuracy) == refute.Finding("", confirmed=True)
-    if twins.has("place"):
-        assert twins.has("radiating") or solution.lower_bound <= solution.objective * (1 + refute.ALLOWED)
+    if twins.has("place") and solution.lower_bound is None:
+        # With an accuracy, the bound is the part's, and so few vertices may not give the convex problem an estimate.
+        assert twins.has("radiating") or (twins.has("accuracy") and "no bound is known" in solution.message)
+    elif twins.has("place"):
+        assert solution.lower_bound <= solution.objective * (1 + refute.ALLOWED)
     if twins.has("estimate") and solution.estimate is None:
         assert "WARNING" in solution.estimate_message
     elif twins.has("estimate"):
         # The model on a mesh twice as fine is taken to be nearer to the truth than to this mesh.
         finer = twins.program(twins.elements(finer=2), None, centres=centres, scheme="streamline")
         wishes = twins.wishes(twins.elements(finer=2))
+        if wishes and not any(optimum(choice, wishes) for choice in finer.choices()):  # no design keeps the limit there
+            assert "WARNING: this design really passes 'w0'" in solution.estimate_message
+            return
         truth = (best(finer, wishes) if wishes else refute.least_objective(finer, np.zeros(len(finer.load))))[0]
         assert abs(solution.estimate.objective - truth) <= solution.estimate.uncertainty + abs(
             truth - solution.objective

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.controls import Control, Devices, Field, Rules, TiedField
+from alfire.core.controls import Control, Field, Rules, TiedField
 from alfire.core.units import Units
 from alfire.discretisation.controls import Controls, DeviceControls, FieldControls
 from alfire.discretisation.stages.data import in_slots
@@ -167,18 +167,8 @@ class SlottedDevices(Slotted, DeviceControls):
         rules = super().rules(units)
         return replace(rules, least=rules.least * self.plan.duration, slots=self.plan.slots)
 
-    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
-        self.current = self.box if box is None else box
-        costs = np.array([device.cost for device in self.problem.devices]) @ self.means
-        weights, lower, upper, betas = (
-            roots_share(self.comm, values)
-            for values in (
-                np.kron(self.plan.slot_weight, self.counts) / units.control_volume,
-                *self.current / units.control,
-                np.tile(costs * beta + self.joined, self.plan.slots) / units.adjoint,
-            )
-        )
-        return Devices(weights, (lower, upper), betas, self.problem.alpha / units.alpha, self.responses)
+    def _weighed(self, prices: Array) -> tuple[Array, Array]:
+        return np.kron(self.plan.slot_weight, self.counts), np.tile(prices + self.joined, self.plan.slots)
 
     def fixed_cost(self, beta: float, box: Array | None) -> float:
         return float(self.fixed_costs @ (self.always_on if box is None else self._in_any_slot(box.any(axis=0))))
