@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import refute
 from helpers import WORLD
-from stress_quantities import PAIRS, WishCase, of_wishes
+from stress_quantities import PAIRS, WishCase, of_wishes, optimum
 
 import alfire
 
@@ -15,6 +15,16 @@ AWKWARD = {"other dimensions", "quadrilaterals", "revolved", "thin", "graded", "
 
 def case_of(number, devices):
     return WishCase(number, ["devices"] * devices, AWKWARD | (set() if devices else {"devices"}))
+
+
+def solved(number, devices):
+    """A seed whose problem has no solution must have none for Clarabel either. The pair's next seed then stands in."""
+    case = case_of(number, devices)
+    try:
+        return case, case.solve(WORLD)
+    except alfire.Infeasible:
+        assert not any(optimum(choice, case.wishes) for choice in case.program.choices())
+        return solved(number + len(PAIRS), devices)
 
 
 def marks(number, devices):
@@ -31,8 +41,7 @@ CASES = [
 
 @pytest.mark.parametrize(("number", "devices"), CASES)
 def test_a_pair_agrees_with_clarabel(number, devices):
-    case = case_of(number, devices)
-    solution = case.solve(WORLD)
+    case, solution = solved(number, devices)
     assert of_wishes(case.program, case.wishes, case.answer(solution)) == refute.Finding("", confirmed=True)
     assert solution.cause != "optimal" or solution.lower_bound <= solution.objective + 1e-6 * abs(solution.objective)
 
