@@ -189,15 +189,30 @@ class Interval(Term):
 
 
 @dataclass(frozen=True)
-class Peak(Term):
-    """`level_cost` times the most by which `q` lies above `upper` or below `lower`, which may be negative."""
+class Levelled(Term):
+    """With a `level_cost`, a goal that costs so much times its level. Without one, a limit."""
 
-    lower: Array
-    upper: Array
+    @property
+    def hard(self) -> bool:
+        return self.level_cost is None
 
     @property
     def slope(self) -> float:
         return self.level_cost or 0.0
+
+    def cost(self, q: Array) -> float:
+        return self.slope * self.level(q)
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        return masses if self.hard else masses * min(self.slope / (self.weight(masses) or 1.0), 1.0)
+
+
+@dataclass(frozen=True)
+class Peak(Levelled):
+    """`level_cost` times the most by which `q` lies above `upper` or below `lower`, which may be negative."""
+
+    lower: Array
+    upper: Array
 
     @property
     def yields(self) -> bool:
@@ -213,9 +228,6 @@ class Peak(Term):
 
     def level(self, q: Array) -> float:
         return largest(self.rows.comm, np.maximum(q - self.upper, self.lower - q), -np.inf)
-
-    def cost(self, q: Array) -> float:
-        return self.slope * self.level(q)
 
     def admitted(self, q: Array, masses: Array) -> Array:
         """They sum to the level's cost. If there are none, they go to the peak."""
@@ -262,19 +274,11 @@ class Spread(Term):
 
 
 @dataclass(frozen=True)
-class Ball(Term):
+class Ball(Levelled):
     """The limit `|q - centre| <= radius` on vectors. With a `level_cost`, the goal of their greatest excess."""
 
     centre: Array
     radius: Array
-
-    @property
-    def hard(self) -> bool:
-        return self.level_cost is None
-
-    @property
-    def slope(self) -> float:
-        return self.level_cost or 0.0
 
     def sides(self) -> list[Side]:
         own, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
@@ -286,12 +290,6 @@ class Ball(Term):
 
     def level(self, q: Array) -> float:
         return 0.0 if self.hard else largest(self.rows.comm, self._beyond(q))
-
-    def cost(self, q: Array) -> float:
-        return self.slope * self.level(q)
-
-    def admitted(self, q: Array, masses: Array) -> Array:
-        return masses if self.hard else masses * min(self.slope / (self.weight(masses) or 1.0), 1.0)
 
     def gap(self, q: Array, masses: Array, share: float) -> Array:
         level = self.level(q)
@@ -305,20 +303,12 @@ class Ball(Term):
 
 
 @dataclass(frozen=True)
-class Deviation(Term):
+class Deviation(Levelled):
     """The limit `shares @ |q - centre| <= most`, on numbers or vectors. With a `level_cost`, the goal of that sum."""
 
     centre: Array
     shares: Array
     most: float
-
-    @property
-    def hard(self) -> bool:
-        return self.level_cost is None
-
-    @property
-    def slope(self) -> float:
-        return self.level_cost or 0.0
 
     def sides(self) -> list[Side]:
         bound, mass = roots_share(self.rows.comm, np.array([[self.most, WIDE_WEIGHT]])).T
@@ -335,25 +325,16 @@ class Deviation(Term):
     def level(self, q: Array) -> float:
         return 0.0 if self.hard else self._sum(q)
 
-    def cost(self, q: Array) -> float:
-        return self.slope * self.level(q)
-
-    def price(self, masses: Array) -> float:
-        """Of the sum."""
+    def weight(self, masses: Array) -> float:
+        """The price of the sum."""
         return largest(self.rows.comm, self.lengths(masses) / self._row_shares)
 
-    def admitted(self, q: Array, masses: Array) -> Array:
-        return masses if self.hard else masses * min(self.slope / (self.price(masses) or 1.0), 1.0)
-
     def gap(self, q: Array, masses: Array, share: float) -> Array:
-        price, each = share * self.price(masses) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
+        price, each = share * self.weight(masses) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
         parts = price * self._row_shares * self.lengths(q - self.centre) / self.width - share * masses * (
             q - self.centre
         )
         return parts + price * (self.most - self._sum(q)) * each * self.hard
-
-    def weight(self, masses: Array) -> float:
-        return self.price(masses)
 
     def excess(self, q: Array) -> Array:
         """Its greatest length is the sum's excess."""

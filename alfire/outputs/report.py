@@ -107,7 +107,7 @@ def _part(solid: Solid) -> dict[str, Any]:
     script = files("alfire.outputs").joinpath("part.js").read_text("utf-8")
     numbers = json.dumps(data | {"cells": solid.cells.ravel().tolist()}, separators=(",", ":"))
     return {
-        "library": Markup(library),
+        "plotly": Markup(library),
         "script": Markup(f"const PART = {numbers};\n{script}"),
         "coarsened": solid.coarsened,
     }
