@@ -11,7 +11,7 @@ from alfire.support.parallel import Array, largest, roots_share, total
 LEAST_ROUNDED = 1e-9  # a length is rounded off within this at least, so that it has a derivative at 0
 # A vector whose normal is shorter than the first lies at its kink. A spring then gives the second for a normal of 1.
 AT_KINK, SPRING = 0.99, 1e-5
-SHARPENING = 0.2  # in one interior step, a kink's rounding falls at most to this share
+SHARPENING = 0.2  # in a full interior step, a kink's rounding falls at most to this share
 Level = Array | float  # a term's levels, or 0
 
 
@@ -42,8 +42,8 @@ class Side:
         """The same inequality, with an excess that is a distance, as `cuts` needs."""
         return self
 
-    def soften(self, barrier: float, least: float) -> None:
-        """Round a kink off as far as suits an interior iterate with this barrier."""
+    def soften(self, barrier: float, least: float, length: float) -> None:
+        """Round a kink off as far as suits an interior iterate with this barrier, after a step of this length."""
         return
 
     def hold_kinks(self) -> None:
@@ -186,10 +186,10 @@ class Cone(Round):
         if self.lagging is not None:
             self.held, self.stretch = np.linalg.norm(self.normals, axis=0) < AT_KINK, self.normals
 
-    def soften(self, barrier: float, least: float) -> None:
+    def soften(self, barrier: float, least: float, length: float) -> None:
         self.held = None
         if self.lagging is not None:  # a rounding that rose with the barrier would feed it
-            barrier = min(self.rounding, max(barrier, SHARPENING * self.rounding))
+            barrier = min(self.rounding, max(barrier, SHARPENING**length * self.rounding))
         self.rounding = max(barrier, least, LEAST_ROUNDED)
 
     def excess(self, q: Array, level: Level) -> Array:
@@ -250,7 +250,8 @@ class Summed(Cone):
         return roots_share(self.rows.comm, np.array([total(self.rows.comm, self.shares @ parts)]))
 
     def excess(self, q: Array, level: Level) -> Array:
-        return self._own(self._rounded(q)) - self.bound - self.lift * level
+        # A rounded length is too long. Less its rounding it is too short, so that a limit which can be kept stays so.
+        return self._own(self._rounded(q) - self.rounding) - self.bound - self.lift * level
 
     def change(self, q: Array, level: Level) -> Array:
         return self._own(super().change(q, 0.0)) - self.lift * level

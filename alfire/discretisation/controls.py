@@ -113,6 +113,7 @@ class DeviceControls(Controls):
             equation.solver,
             sp.csc_matrix((columns @ self.means).tocsr()[self.free]),
             equation.floating,
+            equation.closely if equation.linear and equation.floating is None else None,
         )
         self.current = self.box
 

@@ -17,6 +17,8 @@ from alfire.linalg.state import StateSolver
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
+DWARFING = 2.0**200
+
 
 class StateEquation:
     """`A` includes the source. A linear equation is assembled once.
@@ -133,6 +135,10 @@ class StateEquation:
         """`A(y)` from the form, which takes differences before it divides by a cell's size. It rounds far less."""
         self.place(y)
         return self._assemble_residual()
+
+    def closely(self, y: Array) -> Array:
+        """`K y` of a linear equation, with the rounding of `assembled`. In so great a state the data are lost."""
+        return self.assembled(DWARFING * y) / DWARFING
 
     def impossibility(self, y: Array) -> str:
         """Why the laws of the material and the walls do not allow this state, if they do not."""

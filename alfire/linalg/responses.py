@@ -1,5 +1,7 @@
 """The states of the devices' loads."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
@@ -8,10 +10,12 @@ from alfire.linalg.floating import Floating
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.support.memory import require_room
-from alfire.support.parallel import Array
+from alfire.support.parallel import Array, largest
 
 ROWS, COLUMNS = 1024, 16  # of the responses at a time, which then stay in the cache
-PARALLEL = 1e-4  # two states are nearly one if the square of their angle is below this
+# Two states are nearly one if the square of their angle is below this: for the greatest state, and for any other.
+PARALLEL = (1e-4, 1e-8)
+EXACT = 1e-8  # responses that are off by more than this share are solved for once more
 MANY = 80  # devices; in 1D and 2D, a pass over more responses costs more than a solve with the factors of K
 SQUARES = 6  # dense matrices with a row and a column for each device are held at once
 
@@ -24,12 +28,21 @@ def require_response_room(comm: MPI.Comm, vertices: int, devices: int) -> None:
 class Responses:
     """`Z` has a column for each device: the state of its load. It is kept while `K` stays the same.
 
-    An insulated piece adds a column, its constant. In a nearly insulated body all the states are nearly one, and that
-    gets a column instead, since products of such states would lose what tells them apart. Each added column has a
-    row of `balances`, which ties it to the devices. `mixing` makes strengths of the `loads` from the columns' weights.
+    An insulated piece adds a column, its constant. In a nearly insulated body or part the states are nearly one,
+    and that gets a column instead, since products of such states would lose what tells them apart. Each added column
+    has a row of `balances`, which ties it to the devices. `mixing` makes strengths of the `loads` from the columns'
+    weights. `closely` is a product with `K` that rounds less than its entries do.
     """
 
-    def __init__(self, stencil: Stencil, solver: StateSolver, loads: sp.csc_matrix, floating: Floating | None) -> None:
+    def __init__(
+        self,
+        stencil: Stencil,
+        solver: StateSolver,
+        loads: sp.csc_matrix,
+        floating: Floating | None,
+        closely: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.closely = closely
         self.stencil, self.solver, self.devices, self.version = stencil, solver, loads, -1
         self.floating, self.comm, self.count = floating, stencil.comm, loads.shape[1]
 
@@ -68,18 +81,37 @@ class Responses:
         for start in range(0, self.loads.shape[1], COLUMNS):
             loads = self.loads[:, start : start + COLUMNS].T.toarray(order="C")
             self.Z[:, start : start + COLUMNS] = np.transpose([self.solver.solve(load) for load in loads])
+        if self.closely is not None:
+            self._refine(self.closely)
         if self.floating is None and self.stencil.constant and self.Z.shape[1] > 1:
             self._set_apart()
 
+    def _refine(self, closely: Callable[[Array], Array]) -> None:
+        """A choice of devices is proved on the responses alone, so they must be as exact as the tolerance."""
+
+        def correction(strengths: Array) -> Array:
+            return self.solver.solve(self.loads @ strengths - closely(self.Z @ strengths))
+
+        count = self.Z.shape[1]
+        if largest(self.comm, np.abs(correction(np.ones(count)))) > EXACT * largest(self.comm, np.abs(self.Z.sum(1))):
+            for column in range(count):
+                self.Z[:, column] += correction(np.eye(1, count, column)[0])
+
     def _set_apart(self) -> None:
-        comm, count = self.comm, self.Z.shape[1]
-        squares = comm.allreduce(np.einsum("vd,vd->d", self.Z, self.Z))
-        lead = np.eye(count)[squares.argmax()]
-        shares = comm.allreduce((self.Z @ lead) @ self.Z) / (squares.max() or 1.0)
-        if ((shares**2 * squares.max() > (1 - PARALLEL) * squares).sum()) > 1:
-            self.mixing = np.column_stack([np.eye(count) - np.outer(lead, shares), lead * (squares.max() ** -0.5)])
-            self.Z, self.balances = self.Z @ self.mixing, np.append(shares, -(squares.max() ** -0.5))[None]
-            self.weights = np.zeros((self.stencil.size, 1))
+        products = self.comm.allreduce(self.Z.T @ self.Z)
+        norms, count = np.diag(products) ** 0.5 + 1e-150, len(products)
+        angles, leads, taken = 1 - (products / norms / norms[:, None]) ** 2, list[int](), np.zeros(count, bool)
+        for place, device in enumerate(np.argsort(-norms)):
+            if (near := (angles[device] < PARALLEL[place > 0]) & ~taken).sum() > 1 and not taken[device]:
+                leads.append(device)
+                taken |= near
+        if leads:
+            shares = products[leads] / norms[leads, None] ** 2
+            shares *= np.arange(len(leads))[:, None] == angles[leads].argmin(axis=0)
+            chosen = np.eye(count)[:, leads]
+            self.mixing = np.hstack([np.eye(count) - chosen @ shares, chosen / norms[leads]])
+            self.Z, self.balances = self.Z @ self.mixing, np.hstack([shares, -np.diag(1 / norms[leads])])
+            self.weights = np.zeros((self.stencil.size, len(leads)))
 
     def times(self, strengths: Array) -> Array:
         return self.solver.solve(self.loads @ (self.mixing @ strengths)) if self._solves else self.Z @ strengths

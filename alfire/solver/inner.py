@@ -43,6 +43,7 @@ class Inner:
         self.interior: Interior | None = None
         self.gradient: Gradient | None = None
         self.interior_steps = self.gradient_steps = 0
+        self.failed = False  # whether Newton's method has not brought an interior iterate to the end
         self.searched = False  # for a conflict of the bounds, which is done once
 
     @cached_property
@@ -77,11 +78,17 @@ class Inner:
             self.interior = None
         return solved
 
-    def through_interior(self, aim: Callable[[Interior], float], hand_over: Callable[[Interior], None]) -> Iterate:
+    def through_interior(
+        self,
+        aim: Callable[[Interior], float],
+        hand_over: Callable[[Interior], None],
+        proven: Callable[[Interior], Iterate | None] = lambda _: None,
+    ) -> Iterate:
         """Go on with the interior iteration until Newton settles from its iterate.
 
         Before each step `aim` gives the barrier at which to try that, and before each try `hand_over` is called.
-        Both may change the subproblem's parameters.
+        Both may change the subproblem's parameters. Where the optimum is far from unique, Newton's sets never settle.
+        So once it has failed, an answer that is `proven` without it will do.
         """
         interior = self.interior = self.interior or Interior(self.subproblem)
         ceiling, tries = np.inf, 0
@@ -94,9 +101,12 @@ class Inner:
             # While its steps are long, one more of them saves several of Newton's.
             near = interior.barrier <= (goal if interior.length < LONG_STEP else goal / WAIT)
             if near and interior.nearly_feasible and interior.is_sharp(wanted):
-                hand_over(interior)
-                if solved := self.newton.solve(interior.guess(), wary=True):
+                if self.failed and (solved := proven(interior)):
                     return solved
+                hand_over(interior)
+                if solved := self.newton.solve(interior.guess(), wary=True) or (not self.failed and proven(interior)):
+                    return solved
+                self.failed = True
                 ceiling, tries = interior.barrier / DEEPER, tries + 1
                 if tries == MOST_TRIES:
                     break

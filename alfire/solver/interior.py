@@ -109,7 +109,7 @@ class Interior:
         sub, products = self.sub, self.slack * self.dual
         barrier = total(self.comm, self.weight @ products)
         for block in sub.curved:
-            block.side.soften(barrier, goal)
+            block.side.soften(barrier, goal, self.length)
         residual = sub.residual(self.x, self.z)
         sub.condense(self.x, self.z, 1 / (sub.curvature() + np.bincount(self.entry, self.dual / self.slack, sub.size)))
         step = Direction(len(products))
@@ -200,11 +200,26 @@ class Interior:
 
         A control goes onto each bound whose slack fell faster than its dual. The multiplier is the subproblem's.
         """
+        z = self._on_bounds(self.closing)
+        z[self.sub.multipliers] = self.sub.updated_multipliers(self.x, self.z)
+        return self.sub.iterate(self.x, z)
+
+    def rounded(self) -> Iterate:
+        """The iterate with exact zeros: each control goes onto a bound that is nearer than its dual is to 0.
+
+        It has the state of that control, under a linear equation.
+        """
+        sub, z = self.sub, self._on_bounds(self.slack < self.dual)
+        z[sub.multipliers] = self.z[sub.multipliers]
+        iterate, discrete = sub.iterate(self.x, z), sub.discrete
+        u = np.clip(iterate.u, *discrete.control.bounds)
+        return replace(iterate, u=u, y=discrete.equation.state_of(discrete.load(u), iterate.y))
+
+    def _on_bounds(self, chosen: Array) -> Array:
         sub, z = self.sub, self.z.copy()
-        z[self.below] = np.where(self.closing[: self.count], sub.lower[self.below], z[self.below])
-        z[self.above] = np.where(self.closing[self.count :], sub.upper[self.above], z[self.above])
-        z[sub.multipliers] = sub.updated_multipliers(self.x, self.z)
-        return sub.iterate(self.x, z)
+        z[self.below] = np.where(chosen[: self.count], sub.lower[self.below], z[self.below])
+        z[self.above] = np.where(chosen[self.count :], sub.upper[self.above], z[self.above])
+        return z
 
     def memory(self) -> dict[str, Array]:
         """The iterate as arrays over the vertices, the controls and the rows, from which `recall` continues."""

@@ -16,6 +16,10 @@ ROUNDING = 64 * np.finfo(float).eps  # of a sum, over the sum of its terms' modu
 LEAST_MISS = 0.03  # a proof counts from this share of the tolerance on
 
 
+def capped(box: Array) -> Array:
+    return np.clip(box, np.minimum(box[1], -CAP), np.maximum(box[0], CAP))
+
+
 @dataclass(frozen=True)
 class Point:
     """No admissible point is below `value` by more than the program's `gap`. `prices` are those of the rows.
@@ -34,7 +38,8 @@ class Quadratic:
     """Minimise `x.H x / 2 + g.x + constant` with `x` within the `box` and `rows @ x` within the `limits`.
 
     Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`,
-    and the optimum by the `gap` or by that `relative` share of it.
+    and the optimum by the `gap` or by that `relative` share of it. Each column of `twins` names two unknowns that
+    are the positive and the negative part of one amount.
     """
 
     H: Array
@@ -47,21 +52,47 @@ class Quadratic:
     tolerance: float
     gap: float
     relative: float
+    twins: Array
 
     def optimum(self, duals: Array | None = None) -> Point | None:
         """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible.
 
         They first start from the `duals` of this program with fewer rows, which saves most of their steps.
         """
+        x, prices, solved = self._active_sets(duals)
+        if solved and (found := self._checked(x, prices[len(x) :])):
+            return replace(found, duals=prices)
+        return None if duals is None else self.optimum()
+
+    def _active_sets(self, duals: Array | None = None) -> tuple[Array, Array, bool]:
         ends = np.clip(np.hstack([self.box, self.limits]), -ENDLESS, ENDLESS)
         kinds = np.where(ends[0] == ends[1], EQUALITY, 0).astype(np.intc)
         options = {"eps_prox": -1e-6, "primal_tol": 0.1 * self.tolerance, "eta_prox": 1e-9}
         arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, ends[1], ends[0]))  # DAQP ignores strides
         start = None if duals is None else np.pad(duals, (0, len(kinds) - len(duals)))
         x, _, status, info = daqp.solve(*arrays, kinds, dual_start=start, **options)
-        if status == SOLVED and (found := self._checked(x, info["lam"][len(x) :])):
-            return replace(found, duals=np.array(info["lam"]))
-        return None if duals is None else self.optimum()
+        return x, np.array(info["lam"]), status == SOLVED
+
+    def one_sided_optimum(self, near: Array) -> Point | None:
+        """With one of each pair of twins held at 0, at first the lesser in the admissible point `near`.
+
+        Twins make `H` singular, and what DAQP adds to mend that can drown the rest of it.
+        """
+        pairs, held = np.arange(self.twins.shape[1]), near[self.twins].argmin(axis=0)
+        for _ in range(2 * len(pairs) + 1):
+            own = np.delete(np.arange(len(near)), self.twins[held, pairs])
+            H, x = self.H[np.ix_(own, own)], np.zeros(len(near))
+            units = np.where(np.diag(H) > 0, np.diag(H), 1.0) ** -0.5
+            parts = {"g": self.g[own] * units, "box": self.box[:, own] / units, "rows": self.rows[:, own] * units}
+            scaled, prices, solved = replace(self, H=H * np.outer(units, units), **parts)._active_sets()
+            x[own], prices = scaled * units, prices[len(own) :]
+            if not solved or (found := self._checked(x, prices)):
+                return found if solved else None
+            slopes = (self.H @ x + self.g + prices @ self.rows)[self.twins[held, pairs]]
+            if not (turned := slopes < 0).any():
+                return None
+            held = np.where(turned, 1 - held, held)
+        return None
 
     def careful_optimum(self, miss: float) -> Point | None:
         """By Clarabel's interior points, for limits that can be kept but for a `miss`."""
@@ -107,7 +138,9 @@ class Quadratic:
 
     def _checked(self, x: Array, prices: Array) -> Point | None:
         """If `x` is admissible, and the Lagrangian of these prices cannot fall by the gap near it."""
-        x = np.clip(x, *self.box)
+        x = x.copy()
+        x[self.twins] -= x[self.twins].min(axis=0)  # where they cost next to nothing, no method tells them apart
+        x = self._balanced(np.clip(x, *self.box))
         values, allowed = self.rows @ x, self.tolerance * self.give + ROUNDING * (np.abs(self.rows) @ np.abs(x))
         if not (np.abs(values - np.clip(values, *self.limits)) <= allowed).all():
             return None
@@ -120,6 +153,13 @@ class Quadratic:
         fall = slopes @ room + prices @ np.where(prices != 0, end - values, 0.0)
         value = float((self.g + self.H @ x / 2) @ x) + self.constant
         return Point(x, value, prices) if abs(fall) <= max(self.gap, self.relative * value) else None
+
+    def _balanced(self, x: Array) -> Array:
+        """With the equalities that have no give met to rounding, by the unknowns that are on no bound."""
+        exact, free = self.give == 0, (self.box[0] < x) & (x < self.box[1])
+        if exact.any() and free.any():
+            x[free] += np.linalg.lstsq(self.rows[np.ix_(exact, free)], self.limits[1, exact] - self.rows[exact] @ x)[0]
+        return np.clip(x, *self.box)
 
     def least_miss(self) -> Point | None:
         """Its value is by how much the limits must be missed, by HiGHS's simplex method. Its prices should prove it."""
@@ -144,5 +184,5 @@ class Quadratic:
         end = np.where(prices > 0, self.limits[1], np.where(prices < 0, self.limits[0], 0.0))
         slopes = prices @ self.rows
         slopes[np.abs(slopes) <= ROUNDING * (np.abs(prices) @ np.abs(self.rows))] = 0
-        least = slopes @ np.clip(np.where(slopes > 0, *self.box), -CAP, CAP)
+        least = slopes @ np.where(slopes > 0, *capped(self.box))
         return bool(least - prices @ end > LEAST_MISS * self.tolerance * (np.abs(prices) @ self.give))

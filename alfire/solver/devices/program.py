@@ -12,7 +12,7 @@ from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.rows import Forces, Rows
 from alfire.solver.devices.cuts import SPREAD_OUT, WORST, Cuts
-from alfire.solver.devices.dense import CAP, Point, Quadratic
+from alfire.solver.devices.dense import Point, Quadratic, capped
 from alfire.solver.verdict import allowed_gap
 from alfire.support.parallel import Array, anywhere, gathered, roots_share
 
@@ -122,7 +122,8 @@ class Program:
                 break
             if not self.learn(found, SPREAD_OUT):
                 return self._iterate(found, goals=True)
-        for _ in range(MOST_ROUNDS if found and found.value == np.inf else 0):
+        # Rows that only a huge effort keeps are as hard to solve for. More of them may show the conflict.
+        for _ in range(MOST_ROUNDS if not found or found.value == np.inf else 0):
             pulse()
             program, index, signs = self._quadratic(self.box, self.beta)
             least = replace(program, give=program.give * (np.arange(len(program.give)) >= self.pieces)).least_miss()
@@ -130,7 +131,7 @@ class Program:
                 break
             found = Optimum(np.inf, np.bincount(index, signs * least.x, self.size), least.prices)
             if not self.learn(found, SPREAD_OUT, least.value):
-                return self._iterate(found, goals=False)
+                return self._iterate(found, goals=False) if least.value > 0 else None
         return None
 
     def _iterate(self, optimum: Optimum, *, goals: bool) -> Iterate:
@@ -160,7 +161,7 @@ class Program:
         signs = np.repeat([1.0, -1.0, 1.0], [len(up), len(down), self.size - self.count])
         ends = np.sort(signs * box[:, index], axis=0)
         # A goal that is no square may have no floor until the limits' rows are known.
-        ends = np.clip(ends, -CAP, np.maximum(ends[0], CAP)) if self.discrete.sloped else ends
+        ends = capped(ends) if self.discrete.sloped else ends
         program = Quadratic(
             self.Q[np.ix_(index, index)] * np.outer(signs, signs),
             signs * self.g[index] + beta[index],
@@ -172,6 +173,7 @@ class Program:
             self.tolerance,
             self.gap,
             self.relative,
+            np.array(np.intersect1d(up, down, return_indices=True)[1:]) + [[0], [len(up)]],
         )
         return program, index, signs
 
@@ -198,4 +200,5 @@ class Program:
         if least and program.is_refuted_by(least.prices):
             self.proofs.appendleft(least.prices)
             return True
-        return program.careful_optimum(2 * least.value if least else 0.0) or False
+        found = program.careful_optimum(2 * least.value if least else 0.0)
+        return found or (least and program.one_sided_optimum(least.x)) or False

@@ -13,6 +13,7 @@ from alfire.support.parallel import Array, total
 
 # A step is idle unless it brings the error below this share. The run ends after so many idle steps in a row.
 PROGRESS, MOST_IDLE = 0.9, 8
+RESUMED_IDLE = 2  # after so many, the interior iteration goes deeper instead
 # A start near the optimum gets a barrier of so many times its distance, and at least this. With less, steps are short.
 NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-5
 
@@ -43,7 +44,9 @@ class Fast(Schedule):
             return iterate
         if self.bold:
             iterate = self.bold_route.solve(inner, start, self.solved)
-        elif self.solved or self.discrete.asked == 0:  # with nothing to do, only rest itself has no rounding
+        elif (
+            self.solved and self.idle < RESUMED_IDLE
+        ) or self.discrete.asked == 0:  # with nothing to do, only rest itself has no rounding
             iterate = self.interior_route.resume(inner, start)
         if iterate is None:
             rescue, self.bold = self.solved and not self.bold, False
@@ -75,6 +78,8 @@ class Fast(Schedule):
             return "successful", True
         self.solved, errors = True, self._errors(residuals, verdict)
         if verdict is not None and verdict.stationary:
+            if self.interior_route.proven:
+                return "successful", True
             # The schedule asks a little more than the verdict: both tests at unit size, while steps still gain.
             gap = abs(verdict.checks["gap"].value) / self.discrete.units.objective
             if (residuals.total <= self.tol and (gap <= self.tol or not self.discrete.equation.linear)) or self.idle:

@@ -11,7 +11,7 @@ from alfire.solver.inner import DEEPER, Inner
 from alfire.solver.interior import Interior
 from alfire.solver.schedules.rescaling import better_units
 from alfire.solver.schedules.schedule import Schedule
-from alfire.solver.verdict import allowed_gap, objective_size
+from alfire.solver.verdict import allowed_gap, judge, objective_size
 from alfire.support.parallel import Array, largest, total
 
 # Beyond these the condensed system is singular to rounding.
@@ -134,7 +134,7 @@ class InteriorRoute:
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
-        self.centred, self.closeness = False, 1.0
+        self.centred, self.proven, self.closeness = False, False, 1.0
 
     def resume(self, inner: Inner, start: Iterate) -> Iterate | None:
         """Newton's method from the last outer step."""
@@ -169,7 +169,16 @@ class InteriorRoute:
             schedule.mu = iterate.nu
             sub.set(schedule.alpha, schedule.rho, schedule.mu, iterate.u if self.centred else None)
 
-        return inner.through_interior(aim, hand_over)
+        inner.failed |= rescue
+        return inner.through_interior(aim, hand_over, self._proven)
+
+    def _proven(self, interior: Interior) -> Iterate | None:
+        """The gap is a proof, whatever found the iterate."""
+        if not self.discrete.equation.linear:
+            return None
+        iterate = interior.rounded()
+        self.proven = judge(self.discrete, iterate, self.schedule.settings).status == "converged"
+        return iterate if self.proven else None
 
     def _check_units(self, interior: Interior, iterate: Iterate) -> None:
         if self.schedule.may_rescale and interior.nearly_feasible:
