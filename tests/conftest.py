@@ -42,6 +42,10 @@ def pytest_collection_modifyitems(config, items):
         ]
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage would look through all the modules
+
+
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""

@@ -1,8 +1,13 @@
 import json
 import os
+import runpy
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from io import StringIO
 from pathlib import Path
+from unittest.mock import patch
 
 import meshio
 import numpy as np
@@ -10,6 +15,7 @@ import pytest
 from mpi4py import MPI
 
 import alfire
+from alfire.cli.main import main
 from alfire.inputs.data.fields import distinct
 from alfire.inputs.data.placing import Target
 from alfire.inputs.data.tables import VALUE, Source, read_table
@@ -47,6 +53,19 @@ def python(*words, ranks=1, cwd=ROOT, timeout=300):
 
 def cli(*words, **options):
     return python("-m", "alfire", *words, **options)
+
+
+def in_process(*words, cwd=ROOT):
+    """As `cli`, on this process's ranks. That saves Firedrake's import, but PETSc has read its options already."""
+    with chdir(cwd), redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as errors:
+        status = main(list(map(str, words)))
+    return subprocess.CompletedProcess(words, status, *WORLD.bcast((out.getvalue(), errors.getvalue())))
+
+
+def run_program(path, *words):
+    """In this process. The program has its own assertions."""
+    with patch.object(sys, "argv", list(map(str, [path, *words]))), warnings.catch_warnings():
+        runpy.run_path(str(path), run_name="__main__")
 
 
 def summary(folder):

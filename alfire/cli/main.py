@@ -1,12 +1,13 @@
 """The `alfire` command: one message and one exit status, on any number of ranks."""
 
 import contextlib
+import gc
 import io
 import os
 import signal
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 from alfire.cli.arguments import parse
@@ -66,6 +67,20 @@ def main(words: Sequence[str] | None = None) -> int:
     return status
 
 
+@contextlib.contextmanager
+def _lasting() -> Iterator[None]:
+    """Modules live as long as the process, so no collection of garbage need look through them, then or later."""
+    if "alfire.cli.commands" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _commands() -> ModuleType:
     """Importing them starts PETSc."""
     if not has_firedrake():
@@ -73,7 +88,8 @@ def _commands() -> ModuleType:
     from petsctools.exceptions import InvalidEnvironmentException
 
     try:
-        from alfire.cli import commands
+        with _lasting():
+            from alfire.cli import commands
     except InvalidEnvironmentException:
         raise InputError(
             "PETSC_DIR or PETSC_ARCH names another PETSc than Firedrake's; unset PETSC_DIR PETSC_ARCH"

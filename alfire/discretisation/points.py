@@ -1,5 +1,7 @@
 """A mesh's vertices as arrays."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -13,8 +15,14 @@ from alfire.support.parallel import Array, largest
 NO_WEIGHT = 1e-11
 
 
+def assemble(form: ufl.Form, **options: Any) -> Any:
+    """As `firedrake.assemble`, which would expand the form at each call. The form compiler does that anyway."""
+    plain = isinstance(form, ufl.Form) and not form.base_form_operators()
+    return fd.assemble(form, is_base_form_preprocessed=plain, **options)
+
+
 def integrate(form: ufl.Form) -> Array:
-    return fd.assemble(form).dat.data_ro.copy()
+    return assemble(form).dat.data_ro.copy()
 
 
 def integrate_each(form: ufl.Form) -> Array:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.points import integrate
+from alfire.discretisation.points import assemble, integrate
 from alfire.discretisation.upwind import added_diffusion
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.floating import Floating, floating_pieces
@@ -78,7 +78,7 @@ class StateEquation:
     def _tilt(self) -> tuple[PETSc.Mat, Array]:
         """`T`, on all the vertices. And the load, with the part of the controls that rest at Dirichlet vertices."""
         data, control = self.data, fd.TrialFunction(self.forms.space)
-        matrix = fd.assemble(self.forms.control_tilt(control), mat_type="aij").petscmat
+        matrix = assemble(self.forms.control_tilt(control), mat_type="aij").petscmat
         vector, ones = matrix.createVecs()
         ones.set(1.0)
         matrix.multTranspose(ones, vector)
@@ -229,7 +229,7 @@ class StateEquation:
         return forward, backward
 
     def _matrix(self, form: ufl.Form, added: PETSc.Mat | None = None) -> sp.csr_matrix:
-        whole = fd.assemble(form, mat_type="aij").petscmat
+        whole = assemble(form, mat_type="aij").petscmat
         if added is not None:
             whole.axpy(1.0, added)
         return self.free_rows(whole)

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from alfire.discretisation.points import assemble
 from alfire.discretisation.streamline import RESOLVED, ROUNDING
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
@@ -46,7 +47,7 @@ def added_diffusion(data: VertexData) -> PETSc.Mat | None:
     near = greatest_at_nodes(forms.space, own_cells(forms.space)[coarse], 1.0) > 0
     linear = forms.jacobian if forms.linear else ufl.replace(forms.jacobian, {forms.state: fd.Constant(data.typical)})
     with forms.untilted():
-        matrix = fd.assemble(linear, mat_type="aij").petscmat
+        matrix = assemble(linear, mat_type="aij").petscmat
     rows, everywhere = local_rows(matrix), np.concatenate(comm.allgather(near))
     row = entry_rows(rows)
     diagonal = rows.indices == row + matrix.getOwnershipRange()[0]

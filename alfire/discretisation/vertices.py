@@ -13,7 +13,7 @@ from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import NO_WEIGHT, integrate, integrate_each, vertex_points
+from alfire.discretisation.points import NO_WEIGHT, assemble, integrate, integrate_each, vertex_points
 from alfire.discretisation.tracking import Tracking
 from alfire.model import tags
 from alfire.model.clock import varies
@@ -148,7 +148,7 @@ class VertexData:
         # Measured from the mean, so that a large offset such as 293 K does not cancel the digits that count.
         mean = total(self.comm, load) / (total(self.comm, sizes) or 1.0)
         uniform = isinstance(goal.target, Real)
-        square = 0.0 if uniform else float(fd.assemble(forms.over(goal, (target - fd.Constant(mean)) ** 2)))
+        square = 0.0 if uniform else float(assemble(forms.over(goal, (target - fd.Constant(mean)) ** 2)))
         remainder = 0.5 * (square - total(self.comm, sizes * (values - mean) ** 2))
         if not np.isfinite(remainder + mean * mean):
             raise InputError("is too large to be squared")

@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from alfire.core.discrete import Iterate
 from alfire.core.units import Units
 from alfire.discretisation.discretisation import FIELDS, Discretisation
+from alfire.discretisation.points import assemble
 from alfire.discretisation.stages.staged import Staged
 from alfire.linalg.sparse import Defaults
 from alfire.model import refusals
@@ -233,7 +234,7 @@ class Run:
             return None
         function, form = self._error_forms[name]
         function.dat.data_wo[:] = self.assembled.fields(self.discrete, iterate)[name]
-        return float(fd.assemble(form)) ** 0.5
+        return float(assemble(form)) ** 0.5
 
     def solution(self, at: Iterate | None = None) -> Solution:
         """The result, or while the run goes on, its best iterate so far. With `at`, the fields are that iterate's."""

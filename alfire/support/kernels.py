@@ -7,11 +7,13 @@ import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache, partial, wraps
 from typing import Any
 
 import loopy
 import loopy.check
+import loopy.codegen.control
 import numpy as np
 from firedrake import Constant, tsfc_interface
 from firedrake.petsc import PETSc
@@ -55,13 +57,30 @@ def adjust() -> None:
     compilation.sniff_compiler = _cached_on_comm(compilation.sniff_compiler)
     # UFL would order the terms of a sum by the values of their Constants, so that a new value gave a new kernel.
     sorting._terminal_cmps[Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
-    loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
-    loopycompat.simplify_via_aff = cache(loopycompat.simplify_via_aff)  # the same few indices come up in every kernel
+    _spare_loopy()
     generate = global_kernel._generate_code_from_global_kernel
     global_kernel._generate_code_from_global_kernel = _hurried(lambda kernel, comm: _root_first(generate, comm, kernel))
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
     if np.dtype(PETSc.ScalarType) == np.float64:
         global_kernel.load = _load_without_petsc
+
+
+def _spare_loopy() -> None:
+    """From work that it would repeat for each kernel, loop or index."""
+    loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
+    loopycompat.simplify_via_aff = cache(loopycompat.simplify_via_aff)
+    simplify, classes = loopy.symbolic.simplify_using_aff, dict[str, type]()
+    loopy.symbolic.simplify_using_aff = lambda kernel, index: (
+        index if isinstance(index, (int, np.integer)) or type(index).__name__ == "Variable" else simplify(kernel, index)
+    )
+    loopy.LoopKernel.__hash__ = lambda kernel: hash((kernel.name, len(kernel.instructions)))  # for a digest of it all
+
+    def once(kind: type, **options: bool) -> type:
+        if kind.__qualname__ not in classes:
+            classes[kind.__qualname__] = dataclass(kind, **options)
+        return classes[kind.__qualname__]
+
+    loopy.codegen.control.dataclass = lambda **options: partial(once, **options)  # it defines one at every loop
 
 
 def _cached_on_comm(sniff: Callable[[str, MPI.Comm], Any]) -> Callable[[str, MPI.Comm], Any]:

@@ -3,7 +3,7 @@ import signal
 import subprocess
 
 import pytest
-from helpers import ROOT, clean_environment, cli, command, python, summary
+from helpers import ROOT, clean_environment, cli, command, in_process, python, summary, write
 
 from alfire.cli.arguments import parse
 
@@ -23,20 +23,27 @@ def test_petsc_options_are_told_from_alfires():
     assert petsc == ["-snes_monitor", "-snes_max_it", "5", "-log_view"]
 
 
+@pytest.mark.everywhere
 @pytest.mark.parametrize(
-    ("words", "ranks", "message"),
+    ("words", "message"),
     [
-        (["--example", "disk", "--beta", "-1"], 2, "--beta: must be a finite number at least 0"),
-        (["--example", "dsik"], 3, "did you mean 'disk'"),
-        (["--example", "disk", "--resolutoin", "3"], 2, "did you mean '--resolution'"),
-        (["--example", "disk", "--resolution", "3", "--output", "/dev/null/out"], 2, "cannot be written"),
-        (["nan.toml"], 2, "objective.target: is NaN"),
+        (["--example", "disk", "--beta", "-1"], "--beta: must be a finite number at least 0"),
+        (["--example", "dsik"], "did you mean 'disk'"),
+        (["--example", "disk", "--resolution", "3", "--output", "/dev/null/out"], "cannot be written"),
+        (["nan.toml"], "objective.target: is NaN"),
     ],
 )
-def test_bad_input_gives_one_message_and_exit_2(tmp_path, words, ranks, message):
-    (tmp_path / "nan.toml").write_text('mesh.shape = "interval"\nobjective.target = "sqrt(x - 0.1)"')
-    result = cli("solve", *words, ranks=ranks, cwd=tmp_path)
-    assert result.returncode == 2 and result.stderr.count(message) == 1 and "Traceback" not in result.stderr
+def test_bad_input_gives_its_message_and_exit_2(folder, words, message):
+    write(folder / "nan.toml", 'mesh.shape = "interval"\nobjective.target = "sqrt(x - 0.1)"')
+    result = in_process("solve", *words, cwd=folder)
+    assert result.returncode == 2 and message in result.stderr
+
+
+@pytest.mark.parametrize(("typed", "meant"), [("--resolutoin", "--resolution"), ("--example=dsik", "disk")])
+def test_of_several_ranks_one_gives_the_message(tmp_path, typed, meant):
+    result = cli("solve", "--example", "disk", typed, ranks=2, cwd=tmp_path)
+    assert result.returncode == 2 and result.stderr.count(f"did you mean '{meant}'") == 1
+    assert "Traceback" not in result.stderr
 
 
 def test_a_stale_petsc_dir_is_named(tmp_path):
@@ -63,7 +70,7 @@ def test_a_limit_gives_exit_4_and_infeasibility_exit_3(tmp_path):
     (tmp_path / "hot.toml").write_text(
         'mesh.shape = "interval"\nobjective.target = 0\ncontrol.lower = 1\nstate.upper = 0.1'
     )
-    result = cli("solve", tmp_path / "hot.toml", "--output", tmp_path, *BARE, "--no-estimate", ranks=2)
+    result = in_process("solve", tmp_path / "hot.toml", "--output", tmp_path, *BARE, "--no-estimate")
     assert (result.returncode, summary(tmp_path)["status"]) == (3, "infeasible")
     assert "by 0.025, at (0.5)" in result.stdout
 

@@ -33,6 +33,7 @@ COSTS |= {2: 2, 3: 3, "regions": 1, "gradient limit": 2}
 # Three features that are slow together, though each pair of them is not.
 SLOW = [
     [{"quadrilaterals", "hexahedra"}, {"estimate", "accuracy"}, set(FEATURES["equation"][1:])],  # huge kernels
+    [{"hexahedra"}, {"estimate", "accuracy"}, {"devices", "count", "flux"}],  # and many of them
     [{"tetrahedra", "hexahedra"}, {"estimate", "accuracy"}, {"cases", "time"}],  # a finer model in every stage
     [{"radiating"}, {"estimate", "accuracy"}, {"time"}],  # and new factors in each
 ]

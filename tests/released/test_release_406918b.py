@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import cli, python, summary, write
+from helpers import in_process, run_program, summary, write
 
 import alfire
 
@@ -14,8 +14,7 @@ RELEASED = json.loads((HERE / "converged" / "summary.json").read_text())
 
 
 def test_a_released_program_runs(tmp_path):
-    result = python(HERE / "program_406918b.py", tmp_path)
-    assert result.returncode == 0, result.stderr
+    run_program(HERE / "program_406918b.py", tmp_path)
 
 
 def test_a_released_result_opens_whole():
@@ -48,7 +47,7 @@ def test_a_released_command_line_gives_every_released_key(tmp_path):
     shutil.copytree(HERE / "interrupted", tmp_path / "out")
     words = ["--beta", "1e-3", "--alpha", 0, "--schedule", "fast", "--start", "interior", "--linear-solver", "auto"]
     words += ["--tol", "1e-6", "--max-steps", 9, "--output", tmp_path / "out", "--resume", "--no-plots", "--no-fields"]
-    result = cli("solve", HERE / "problem_406918b.toml", *words)
+    result = in_process("solve", HERE / "problem_406918b.toml", *words)
     assert result.returncode == 0, result.stderr
     today = summary(tmp_path / "out")
     for key, value in RELEASED.items():

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import cli, python, summary, write
+from helpers import in_process, run_program, summary, write
 
 import alfire
 from alfire.outputs.results import summary as summary_of
@@ -15,8 +15,7 @@ OF_THE_RUN = {"ranks", "seconds", "peak_memory_mb", "versions"}
 
 
 def test_a_released_program_runs(tmp_path):
-    result = python(HERE.parent / "program_bd48da8.py", tmp_path)
-    assert result.returncode == 0, result.stderr
+    run_program(HERE.parent / "program_bd48da8.py", tmp_path)
 
 
 def assert_holds(today, released):
@@ -56,6 +55,8 @@ def test_the_upwind_scheme_is_the_released_one(tmp_path):
 def test_a_released_command_line_of_place(tmp_path):
     shutil.copy(HERE / "flow.toml", tmp_path)
     words = ["--count", "1,2", "--radius", 0.1, "--lower", 0, "--upper", 1, "--spacing", 0.01, "--max-nodes", 10]
-    result = cli("place", "flow.toml", *words, "--no-estimate", "--max-vertices", 100, "--output", "out", cwd=tmp_path)
+    result = in_process(
+        "place", "flow.toml", *words, "--no-estimate", "--max-vertices", 100, "--output", "out", cwd=tmp_path
+    )
     assert result.returncode == 0, result.stderr
     assert (tmp_path / "out" / "counts.csv").exists() and (tmp_path / "out" / "count_2" / "placed.toml").exists()

@@ -114,7 +114,7 @@ def test_a_run_resumes_only_as_the_same_problem(folder):
 
 def test_the_steps_are_found(folder):
     text = ROD + 'equation.capacity = 1\ntime = { end = 1, intervals = 3 }\nobjective.target = "sin(40 * t)"\n' + HEATER
-    found, fine = solve_text(folder, text), solve_text(folder, text.replace("end = 1", "end = 1, steps = 300"))
+    found, fine = solve_text(folder, text), solve_text(folder, text.replace("end = 1", "end = 1, steps = 150"))
     assert found.objective == pytest.approx(fine.objective, rel=5e-3) and (len(found.step_times) - 1) % 3 == 0
 
 

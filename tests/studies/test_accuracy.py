@@ -9,7 +9,7 @@ import pytest
 import validate
 import validate_estimates
 from firedrake import *  # noqa: F403
-from helpers import ROOT, WORLD, cli, long, peak, summary, write
+from helpers import ROOT, WORLD, in_process, long, peak, summary, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull, Delaunay
@@ -209,7 +209,7 @@ def test_tags_and_names_follow_the_refinement():
 
 def test_the_command_line(tmp_path):
     words = [ROOT / "examples" / "validation" / "dirac.toml", "--resolution", 4, "--no-fields", "--output", tmp_path]
-    result = cli("sweep", *words, "--beta", 0, "--accuracy", "1e-4", "--max-vertices", 200)
+    result = in_process("sweep", *words, "--beta", 0, "--accuracy", "1e-4", "--max-vertices", 200)
     content = summary(tmp_path / "beta_0")
     assert result.returncode == 4 and "uncertainty" in result.stdout and "without the mesh's error" in result.stdout
     assert set(content["estimate"]) == {"objective", "uncertainty", "state_violation", "state_error"}

@@ -17,7 +17,13 @@ def refined(folder, name, was, now):
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("square", 128), ("square", 256), ("disk", 80), ("plate", 2), ("pollutant", 320)],
+    [
+        ("square", 128),
+        ("disk", 80),
+        ("plate", 2),
+        ("pollutant", 320),
+        pytest.param("square", 256, marks=pytest.mark.long),
+    ],
 )
 def test_the_systems_do_not_grow_with_the_mesh(folder, name, size):
     if name == "plate":

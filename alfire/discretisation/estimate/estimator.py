@@ -13,7 +13,7 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.estimate.aims import Finding, FinerAim
 from alfire.discretisation.estimate.bounds import Bounds, Excess
 from alfire.discretisation.estimate.finer import FinerModel
-from alfire.discretisation.points import integrate
+from alfire.discretisation.points import assemble, integrate
 from alfire.model.equation import coefficient
 from alfire.model.quantities import Limit
 from alfire.support.aliases import Expression
@@ -160,7 +160,7 @@ class Estimator:
 
     @cached_property
     def sizes(self) -> Array:
-        return fd.assemble(fd.TestFunction(self.cells) * self.model.forms.dx(degree=2)).dat.data_ro_with_halos[
+        return assemble(fd.TestFunction(self.cells) * self.model.forms.dx(degree=2)).dat.data_ro_with_halos[
             own_cells(self.cells)[:, 0]
         ]
 
@@ -201,7 +201,7 @@ class Estimator:
         p = function(model.linear_space, adjoint) * test[5]
         form += coefficient(model.mesh, model.problem.source) * p * forms.dx
         form -= coefficient(model.mesh, source) * p * forms.solvers_dx
-        return fd.assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
+        return assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
 
     def _best_control(
         self, adjoint: Array, beta: float, weights: tuple[Expression, ...]

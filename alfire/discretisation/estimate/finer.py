@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import integrate
+from alfire.discretisation.points import assemble, integrate
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.model import geometry, tags
@@ -163,7 +163,7 @@ class FinerModel:
         if anywhere(self.comm, ~np.isfinite(right * ~self.held)):
             raise Breakdown("the data are not finite between the vertices")
         if self.matrix is None or not (self.forms.linear or transpose):
-            self.matrix = fd.assemble(self.forms.jacobian, mat_type="aij").petscmat
+            self.matrix = assemble(self.forms.jacobian, mat_type="aij").petscmat
             rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.held)
             self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
             if self.assembled.insulated is not None:

@@ -10,7 +10,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import integrate
+from alfire.discretisation.points import assemble, integrate
 from alfire.discretisation.quantities.places import Places
 from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
 from alfire.model.edges import settled
@@ -102,7 +102,7 @@ class Integral(Measure):
 
     def values(self) -> Array:
         value = self.comm.allreduce(np.sum(self.weights * self.forms.state.dat.data_ro))
-        return roots_share(self.comm, np.array([value + (0.0 if self.form is None else fd.assemble(self.form))]))
+        return roots_share(self.comm, np.array([value + (0.0 if self.form is None else assemble(self.form))]))
 
     def _derivative(self) -> sp.csr_matrix:
         own = np.zeros(self.forms.space.dof_dset.size) if self.slope is None else integrate(self.slope)

@@ -5,6 +5,7 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.points import assemble
 from alfire.discretisation.quantities.flux import flux
 from alfire.discretisation.quantities.measures import Integral
 from alfire.discretisation.upwind import added_diffusion
@@ -113,7 +114,7 @@ def _on_control(data: VertexData, chosen: list[int] | None, shares: Array) -> Ar
         return (shares - entering(region.on)) * (region.enters != "dirichlet")
     if not forms.tilts:
         return shares
-    tilt = fd.assemble(forms.control_tilt(fd.TrialFunction(forms.space)), mat_type="aij").petscmat
+    tilt = assemble(forms.control_tilt(fd.TrialFunction(forms.space)), mat_type="aij").petscmat
     moved = Map(tilt.multTranspose, tilt)
     return shares + (moved(shares) - shares * moved(np.ones(len(shares)))) / np.where(
         data.coupling, data.coupling, np.inf

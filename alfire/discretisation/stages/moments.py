@@ -13,7 +13,7 @@ from alfire.core.units import Units
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.assembly import Assembly
 from alfire.discretisation.controls import DeviceControls
-from alfire.discretisation.points import integrate
+from alfire.discretisation.points import assemble, integrate
 from alfire.discretisation.streamline import RESOLVED
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.linalg.sparse import Map, diagonal_rows, entry_rows, from_rows
@@ -40,7 +40,7 @@ class Capacity:
         mistakes.raise_any()
         if forms.streamline is not None and forms.tilts:
             tilted = capacity * fd.TrialFunction(forms.space) * forms.streamline.tilt(forms.test) * forms.dx
-            whole = fd.assemble(tilted, mat_type="aij").petscmat
+            whole = assemble(tilted, mat_type="aij").petscmat
         else:
             whole = from_rows(data.comm, diagonal_rows(data.comm, 0 * self.lumped))
         vector = whole.createVecLeft()
