@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from alfire.inputs.formats.reading import guarded, read_raw
 from alfire.inputs.meshes.curves import refined
+from alfire.inputs.meshes.numbering import quick_numbering
 from alfire.inputs.meshes.plex import label, orient
 from alfire.inputs.meshes.repair import CleanMesh, repair
 from alfire.inputs.meshes.shapes import check_room, check_size
@@ -62,7 +63,8 @@ def read_mesh(
         plex.createLabel(name)
     on_root(comm, lambda: label(plex, clean.cell_tags, clean.facet_tags))
     bulges = comm.bcast(clean and clean.bulges)
-    mesh = refined(fd.Mesh(plex, comm=comm), refine, bulges)
+    with quick_numbering(dimension, comm.bcast(clean and clean.cells.shape[1])):
+        mesh = refined(fd.Mesh(plex, comm=comm), refine, bulges)
     tags.set_names(mesh, names, remarks)
     mesh.alfire_frame, mesh.alfire_polygon = frame, bulges is None and dimension > 1
     mesh.alfire_revolved, mesh.alfire_scale = comm.bcast(clean and clean.revolved), scale

@@ -7,6 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from alfire.inputs.meshes.numbering import quick_numbering
 from alfire.model.tags import LABELS
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array
@@ -18,10 +19,17 @@ def orient(cells: Array, corners: Array) -> Array:
     tensor = count > dimension + 1
     edges = corners[:, [1, 3, 4][:dimension] if tensor else slice(1, None)] - corners[:, :1]
     mirror = [0, 3, 2, 1, 4, 7, 6, 5][:count] if tensor else [1, 0, *range(2, count)]
-    cells = np.where((np.linalg.det(edges) < 0)[:, None], cells[:, mirror], cells)
+    cells = np.where((_determinants(edges) < 0)[:, None], cells[:, mirror], cells)
     if dimension < 3:
         return cells
     return cells[:, [0, 3, 2, 1, 4, 5, 6, 7] if tensor else [1, 0, 2, 3]]
+
+
+def _determinants(rows: Array) -> Array:
+    """LAPACK's take ten times as long for such small matrices."""
+    if rows.shape[1] == 3:
+        return np.einsum("cx,cx->c", rows[:, 0], np.cross(rows[:, 1], rows[:, 2]))
+    return rows[:, 0, 0] * rows[:, 1, 1] - rows[:, 0, 1] * rows[:, 1, 0] if rows.shape[1] == 2 else rows[:, 0, 0]
 
 
 def facet_vertices(plex: PETSc.DMPlex, label: str, count: int) -> tuple[Array, Array]:
@@ -53,9 +61,11 @@ def parallel_plex(comm: MPI.Comm, cells: Array, count: int, slab: Array) -> PETS
 
 
 def firedrake_mesh(plex: PETSc.DMPlex, comm: MPI.Comm, *, overlap: bool) -> Mesh:
-    """With the ranks' cells as they are. Only integrals over inner facets need an `overlap`, which takes time."""
+    """With the ranks' simplices as they are. Only integrals over inner facets need an `overlap`, which takes time."""
     kind = (fd.DistributedMeshOverlapType.FACET, 1) if overlap else (fd.DistributedMeshOverlapType.NONE, 0)
-    return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters={"partition": False, "overlap_type": kind})
+    with quick_numbering(plex.getDimension(), plex.getDimension() + 1):
+        parameters = {"partition": False, "overlap_type": kind}
+        return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=parameters)
 
 
 def label(plex: PETSc.DMPlex, cells: dict[int, Array], facets: dict[int, Array]) -> None:

@@ -122,8 +122,9 @@ def _distributed(
 ) -> Mesh:
     """A mesh of `count` vertices from each rank's own simplices. `points` and `side` take vertex numbers."""
     dimension = cells.shape[1] - 1
-    vertices, local = np.unique(cells, return_inverse=True)
-    cells = orient(cells, points(vertices)[local.reshape(cells.shape)])
+    used = np.bincount(cells.ravel(), minlength=count) > 0
+    vertices = np.flatnonzero(used)
+    cells = orient(cells, points(vertices)[(np.cumsum(used) - 1)[cells]])
     slab = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
     plex = parallel_plex(comm, cells, count, points(slab))
     plex.markBoundaryFaces("outside")
