@@ -25,6 +25,8 @@ REFUSED = {
 }
 # The twins' time is a period, which an insulated body does not have. tests/stages has it from a given start.
 ELSEWHERE = [("time", "insulated")]
+# It needs the kernels of two kinds of cell and two degrees, which take most of a minute. It is among the long tests.
+ELSEWHERE += [("hexahedra", "accuracy")]
 
 
 # What each of these adds to a combination's seconds, roughly. Most of it is compiling.

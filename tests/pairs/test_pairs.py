@@ -17,6 +17,7 @@ import alfire
 COMBINATIONS = [features for features in covering() if WORLD.size in (1, features[-1])]
 # Their kernels take a minute to compile, so the covering avoids them.
 DEAR = [
+    ("hexahedra", "plain", "value", "net", "no sensors", "regions", "peak goal", "steady", "sweep", "accuracy", 1),
     ("hexahedra", "streamline", "field", "net", "sensors", "regions", "no quantity", "steady", "solve", "estimate", 1),
     (
         "quadrilaterals",
@@ -84,7 +85,8 @@ def test_a_combination_agrees_with_the_model(features):
         assert check(answer, slack=accuracy) == refute.Finding("", confirmed=True)
     if twins.has("place") and solution.lower_bound is None:
         # With an accuracy, the bound is the part's, and so few vertices may not give the convex problem an estimate.
-        assert twins.has("radiating") or (twins.has("accuracy") and "no bound is known" in solution.message)
+        told = "no bound is known" in solution.message or "vertices was reached" in solution.message
+        assert twins.has("radiating") or (twins.has("accuracy") and told)
     elif twins.has("place"):
         assert solution.lower_bound <= solution.objective * (1 + refute.ALLOWED)
     if twins.has("estimate") and solution.estimate is None:

@@ -55,7 +55,7 @@ def test_a_sparse_field_with_an_active_limit():
 @pytest.mark.parametrize("initial", ["given", "periodic"])
 def test_the_error_falls_with_the_square_of_the_step(initial):
     """The uniform state sin(2 pi t), under a capacity and a reaction that vary too."""
-    t, mesh, sizes = Time.t, UnitIntervalMesh(3), [16, 32]
+    t, mesh, sizes = Time.t, UnitIntervalMesh(3), [24, 48]
     capacity, reaction, state = 2 + cos(2 * pi * t), 3 + sin(2 * pi * t), sin(2 * pi * t)
     source = capacity * 2 * pi * cos(2 * pi * t) + reaction * state
     problem = Problem(
