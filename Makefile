@@ -2,10 +2,10 @@
 NP ?= 1
 QUICK ?=
 IN_ENV = . .venv/bin/activate &&
-# The runs on several ranks come last, side by side: beside a test that never waits, a rank would seldom get its turn.
+# The runs on several ranks come last, one at a time: a rank that waits for its turn keeps the others waiting.
 tests = $(IN_ENV) python -m pytest -q -m "$(1)" --ignore tests/test_parallel.py \
 	--numprocesses logical --maxprocesses 4 --dist worksteal && \
-	python -m pytest -q -m "$(1)" --numprocesses 2 tests/test_parallel.py
+	python -m pytest -q -m "$(1)" tests/test_parallel.py
 SIZE = $(if $(filter-out 0,$(QUICK)),--quick)
 
 .PHONY: run test test-long lint docs docs-check env example1 example2 example3 paper validate stress benchmark startup scaling meshes

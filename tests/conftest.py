@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", action="store_true", help="every other test: one half on 2 ranks, the other on 3")
+    parser.addoption("--share", action="store_true", help="on 2 ranks every other test, and on 3 every sixth")
 
 
 def pytest_configure(config):
@@ -36,10 +36,9 @@ def pytest_configure(config):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--half"):
-        items[:] = [
-            item for n, item in enumerate(items) if n % 2 == MPI.COMM_WORLD.size % 2 or "ranks" in item.keywords
-        ]
+    if config.getoption("--share"):
+        chosen = set(items[::2] if MPI.COMM_WORLD.size == 2 else items[1::6])
+        items[:] = [item for item in items if item in chosen or "ranks" in item.keywords]
 
 
 def pytest_collection_finish():

@@ -6,7 +6,7 @@ from helpers import python
 @pytest.mark.parametrize(
     "choice",
     [
-        pytest.param(["-m", "(everywhere or ranks) and not long", "--half"], id="half"),
+        pytest.param(["-m", "(everywhere or ranks) and not long", "--share"], id="share"),
         pytest.param(["-m", "everywhere or ranks"], id="all", marks=pytest.mark.long),
     ],
 )

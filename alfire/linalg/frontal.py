@@ -70,7 +70,7 @@ class Factors:
         """The number of the matrix's negative eigenvalues."""
         blocks, count = self.inverse, 0
         if self.fields == 3:
-            last = blocks[:, 2:, 2:]
+            last = np.where(blocks[:, 2:, 2:], blocks[:, 2:, 2:], 1.0)  # it is 0 for the joints of other ranks
             blocks, count = blocks[:, :2, :2] - blocks[:, :2, 2:] * blocks[:, 2:, :2] / last, np.sum(last < 0)
         first = blocks[:, 0, 0] < 0
         if self.fields == 1:
