@@ -172,7 +172,8 @@ class Interval(Term):
 
     def sides(self) -> list[Side]:
         """Between equal bounds there is one multiplier, of either sign."""
-        apart = self.lower < self.upper
+        if not anywhere(self.rows.comm, ~(apart := self.lower < self.upper)):
+            return _two_sides(self, self.lower, self.upper, (0, 0))
         return [
             *_two_sides(self, np.where(apart, self.lower, -np.inf), np.where(apart, self.upper, np.inf), (0, 0)),
             *_side(self, "nu_equal", 1, self.upper, ~apart, box=(-np.inf, np.inf)),
@@ -345,7 +346,7 @@ class Deviation(Levelled):
 def _side(term: Term, name: str, sign: int, bound: Array, mask: Array, **more: object) -> list[Side]:
     """If any rank has a place for it."""
     at = selection(mask)
-    side = Side(name, term.rows, sign, at, sign * bound[at], term.mass[at], **more)  # type: ignore[arg-type]
+    side = Side(name, term.rows, sign, at, bound[at] if sign > 0 else -bound[at], term.mass[at], **more)  # type: ignore[arg-type]
     return [side] * anywhere(term.rows.comm, mask)
 
 

@@ -95,7 +95,7 @@ static void eliminate_narrow(double *restrict front, double *restrict panel, int
     }
 }
 
-static void eliminate(Gemm *gemm, double *front, double *panel, int n, int from, int to, double *inverse)
+void eliminate(Gemm *gemm, double *front, double *panel, int n, int from, int to, double *inverse)
 {
     if (to - from <= NARROW) {
         eliminate_narrow(front, panel, n, from, to, inverse);
@@ -147,49 +147,67 @@ static void add_update(double *restrict front, int64_t n, const double *restrict
         }
 }
 
-void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm *gemm, int begin, int end)
+static int64_t height(const Plan *plan, int f)
+{
+    return F * (plan->pivots[f] + plan->border_start[f + 1] - plan->border_start[f]);
+}
+
+/* Fill the front with the matrix's rows and the children's updates. */
+void gather(const Plan *plan, const Factors *factors, const Work *work, int f)
 {
     int32_t *place = factors->place, *at = (int32_t *)factors->dense;
     double *front = work->front;
-    for (int f = begin; f < end; f++) {
-        const int32_t *border = plan->border + plan->border_start[f];
-        int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f];
-        int64_t n = p + F * count;
-        for (int i = 0; i < plan->pivots[f]; i++)
-            place[plan->first[f] + i] = F * i;
-        for (int i = 0; i < count; i++)
-            place[border[i]] = p + F * i;
-        if (n < SMALL)
-            memset(front, 0, n * n * sizeof(double));
-        else
-            for (int j = 0; j < n; j++) {
-                int top = j / F * F;
-                memset(front + top + j * n, 0, (n - top) * sizeof(double));
-            }
-        for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
-            add_row(plan, work, place, n, plan->rows[r]);
-        for (int c = 0; c < 2; c++) {
-            int child = plan->children[f][c], size = 0;
-            if (child < 0)
-                continue;
-            for (int64_t i = plan->border_start[child]; i < plan->border_start[child + 1]; i++)
-                at[size++] = place[plan->border[i]];
-            add_update(front, n, work->stack + factors->update_start[child], at, size);
-        }
-
-        eliminate(gemm, front, work->panel, n, 0, p, factors->inverse + (int64_t)F * F * plan->first[f]);
-        subtract(gemm, front, work->panel, n, 0, p, p, n, n);
-
-        double *restrict lower = factors->lower + factors->lower_start[f];
-        for (int j = 0; j < p; j++)
-            for (int i = j / F * F + F; i < n; i++)
-                *lower++ = front[i + j * n];
-        double *update = work->stack + factors->update_start[f];
-        for (int j = p; j < n; j++) {
+    const int32_t *border = plan->border + plan->border_start[f];
+    int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f];
+    int64_t n = height(plan, f);
+    for (int i = 0; i < plan->pivots[f]; i++)
+        place[plan->first[f] + i] = F * i;
+    for (int i = 0; i < count; i++)
+        place[border[i]] = p + F * i;
+    if (n < SMALL)
+        memset(front, 0, n * n * sizeof(double));
+    else
+        for (int j = 0; j < n; j++) {
             int top = j / F * F;
-            memcpy(update, front + top + j * n, (n - top) * sizeof(double));
-            update += n - top;
+            memset(front + top + j * n, 0, (n - top) * sizeof(double));
         }
+    for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
+        add_row(plan, work, place, n, plan->rows[r]);
+    for (int c = 0; c < 2; c++) {
+        int child = plan->children[f][c], size = 0;
+        if (child < 0)
+            continue;
+        for (int64_t i = plan->border_start[child]; i < plan->border_start[child + 1]; i++)
+            at[size++] = place[plan->border[i]];
+        add_update(front, n, work->stack + factors->update_start[child], at, size);
+    }
+}
+
+/* Store the columns and the update of an eliminated front. */
+void keep(const Plan *plan, const Factors *factors, const Work *work, int f)
+{
+    int64_t n = height(plan, f), p = F * plan->pivots[f];
+    const double *front = work->front;
+    double *restrict lower = factors->lower + factors->lower_start[f];
+    for (int j = 0; j < p; j++)
+        for (int i = j / F * F + F; i < n; i++)
+            *lower++ = front[i + j * n];
+    double *update = work->stack + factors->update_start[f];
+    for (int j = p; j < n; j++) {
+        int top = j / F * F;
+        memcpy(update, front + top + j * n, (n - top) * sizeof(double));
+        update += n - top;
+    }
+}
+
+void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm *gemm, int begin, int end)
+{
+    for (int f = begin; f < end; f++) {
+        int n = height(plan, f), p = F * plan->pivots[f];
+        gather(plan, factors, work, f);
+        eliminate(gemm, work->front, work->panel, n, 0, p, factors->inverse + (int64_t)F * F * plan->first[f]);
+        subtract(gemm, work->front, work->panel, n, 0, p, p, n, n);
+        keep(plan, factors, work, f);
     }
 }
 

@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from scipy.linalg import cython_blas
 
 from alfire.linalg.fronts import TAG, Room
+from alfire.linalg.mergers import Merger, groups_of
 from alfire.linalg.sparse import Stencil
 from alfire.support.errors import Breakdown
 from alfire.support.heartbeat import beat
@@ -36,6 +37,7 @@ class Factors:
         self.stints = list(pairwise([0, *np.searchsorted(done, shares * done[-1]).tolist(), fronts.own]))
         # Each partner, and the number of the front that stands for its last one.
         self.mergers = [(partner, fronts.own + 2 * i) for i, partner in enumerate(fronts.partners)]
+        self.shared = [Merger(group, fields, *sizes) for group, sizes in zip(groups_of(self.comm), fronts.merged)]
         self.work: list[Array] = []
 
     def _allocate(self) -> None:
@@ -57,14 +59,31 @@ class Factors:
             if number:
                 beat()
             self.kernels.factorise(*arguments, *stint)
-        for partner, front in self.mergers:
+        for (partner, front), merger in zip(self.mergers, self.shared):
             self.comm.Recv(stack[self.sent[front - fronts.own + 1]], partner, TAG)
-            self.kernels.factorise(*arguments, front + 1, front + 2)
+            if merger.is_shared:
+                self._lead(merger, work, front + 1)
+            else:
+                self.kernels.factorise(*arguments, front + 1, front + 2)
         if fronts.leader is not None:
             self.comm.Send(stack[self.sent[-1]], fronts.leader, TAG)
+        for merger in self.shared[len(self.mergers) :]:
+            if merger.is_shared:
+                merger.finish()
         PETSc.Log.logFlops(self.flops[0])
         if anywhere(self.comm, not np.isfinite(self.inverse.sum())):
             raise Breakdown("a sparse factorisation met a singular pivot")
+
+    def _lead(self, merger: Merger, work: Record, number: int) -> None:
+        arguments, first = (self.fronts.record, self.record, work, number), self.fronts.first[number]
+        columns, height = self.fields * merger.pivots, self.fields * (merger.pivots + merger.border)
+        front, inverses = self.work[1][: height**2].reshape(height, height).T, self.inverse[first:][: merger.pivots]
+        self.kernels.gather(*arguments)
+        block = np.array(front[:columns, :columns], order="F")
+        self.kernels.eliminate(_dgemm(), block.ctypes, self.work[2].ctypes, columns, 0, columns, inverses.ctypes)
+        front[:columns, :columns] = block
+        merger.finish(front, inverses)
+        self.kernels.keep(*arguments)
 
     def negatives(self) -> int:
         """The number of the matrix's negative eigenvalues."""

@@ -21,7 +21,8 @@ class Fronts:
 
     A front eliminates `pivots` nodes from `first` on, and leaves an update on its `border`. The first `own` fronts
     need no other rank. Two more follow for each of `partners`: one that stands for its last front, and the merger.
-    The last update goes to the rank `leader`.
+    The last update goes to the rank `leader`. `merged` has the sizes of the pivots and the border in which this rank's
+    pair merges, its four, and so on.
     """
 
     def __init__(self, comm: MPI.Comm, pattern: sp.csr_matrix, points: Array, tiers: Array | None = None) -> None:
@@ -54,6 +55,7 @@ class Fronts:
         self.partners: list[int] = []
         self.leader: int | None = None
         self._merge()
+        self.merged = self._merged()
 
         row_start = np.pad(self.first[: self.own], (0, 1 + 2 * len(self.partners)), constant_values=len(rows))
         children = np.full((len(self.parent), 2), -1)
@@ -64,6 +66,11 @@ class Fronts:
 
     def border_of(self, front: int) -> Array:
         return self.border[self.border_start[front] : self.border_start[front + 1]]
+
+    def _merged(self) -> list[tuple[int, int]]:
+        comm, mergers = self.comm, range(self.own + 1, len(self.parent), 2)
+        led = comm.allgather({n: (int(self.pivots[f]), len(self.border_of(f))) for n, f in enumerate(mergers)})
+        return [led[comm.rank - comm.rank % (2 << n)].get(n, (0, 0)) for n in range((comm.size - 1).bit_length())]
 
     def _levels(self, pattern: sp.csr_matrix, tiers: Array | None) -> Array:
         """For each own vertex, the last round in which this rank merges with one that makes it a joint."""

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from helpers import WORLD, peak
 from scipy.spatial import Delaunay
 
+from alfire.linalg import mergers
 from alfire.linalg.chain import Chain
 from alfire.linalg.dissection import dissect
 from alfire.linalg.frontal import Factors, Frontal
@@ -49,6 +50,12 @@ def system(kind, seed=0, *, symmetric=False, constant=True):
 
 
 KINDS = ["plane", "solid", "islands", "one place", "pair", "line", "ring"]
+
+
+@pytest.fixture(autouse=True)
+def shared_mergers(monkeypatch):
+    """On 3 ranks the first two share theirs, however small."""
+    monkeypatch.setattr(mergers, "WORTHWHILE", 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -142,9 +142,11 @@ class Program:
         for bound, end in zip(control.bounds, self.box):
             u = np.where(roots_share(self.comm, amounts == end[: self.count]), bound, u)
         masses = discrete.admitted(discrete.values(y, u), masses) if goals else discrete.of_limits(masses)
-        force = discrete.forces(masses).state + goals * discrete.tracking_force(y)
-        constants = control.responses.weights @ (optimum.prices[: self.pieces] / self.norms)
-        return Iterate(y, discrete.equation.solver.solve(force, transpose=True) + constants, u, masses / discrete.mass)
+        p = discrete.forces(masses).state + goals * discrete.tracking_force(y)
+        p = discrete.equation.solver.solve(p, transpose=True)  # in time, each such array is much of the memory
+        p += control.responses.weights @ (optimum.prices[: self.pieces] / self.norms)
+        masses /= discrete.mass
+        return Iterate(y, p, u, masses)
 
     def _state(self, optimum: Optimum) -> Array:
         return self.idle + self.control.responses.state(optimum.unknowns[: self.width])
