@@ -2,7 +2,7 @@
 
 In place of the last two it takes a problem file.
 
-The QP solvers get alfire's own discrete problem at unit size. Their time is their one thread's processor time,
+Clarabel and SCIP get alfire's own discrete problem at unit size. Their time is their one thread's processor time,
 and leaves out the assembly.
 """
 
@@ -21,6 +21,7 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.stages.staged import Staged
 from alfire.model.equation import coefficient
+from alfire.solver.devices.program import Program
 from alfire.solver.subproblem import Subproblem
 
 TOLERANCE = 1e-7  # of the gap and the residuals; alfire's answers are as close, or closer
@@ -87,18 +88,33 @@ def clarabel(problem: Any) -> dict[str, Any]:
     } | qp.judge(result.x)
 
 
-def piqp(problem: Any) -> dict[str, Any]:
-    import piqp
+def scip(problem: Any) -> dict[str, Any]:
+    """The choice of `count` devices of one sign, on their responses. Each vertex's upper bound is a row."""
+    import pyscipopt
 
-    qp, solver = Quadratic(problem), piqp.SparseSolver()
-    settings = solver.settings
-    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = TOLERANCE
-    began = process_time()
-    solver.setup(qp.P, qp.c, qp.A, qp.b, x_l=qp.lower, x_u=qp.upper)
-    status = solver.solve().name
-    return {"seconds": process_time() - began, "linear_systems": solver.result.info.iter, "status": status} | qp.judge(
-        solver.result.x
+    discrete = Discretisation(problem, "direct").discrete(problem.beta)
+    program, model = Program(discrete, discrete.rest(), TOLERANCE, 1.0), pyscipopt.Model()
+    responses, room = program.control.responses.Z, discrete.bounds.upper - program.idle
+    amounts = model.addMatrixVar(program.count, ub=program.box[1])
+    on, parts, cost = (
+        model.addMatrixVar(program.count, vtype="B"),
+        model.addMatrixVar(program.count, lb=None),
+        model.addVar(lb=None),
     )
+    model.addMatrixCons(
+        amounts <= np.minimum(program.box[1], (room[:, None] / responses.clip(1e-300)).min(axis=0)) * on
+    )
+    model.addCons(on.sum() <= problem.count)
+    for row, most in zip(responses, room):
+        model.addCons(pyscipopt.quicksum(row[k] * amounts[k] for k in range(len(row))) <= most, initial=False)
+    model.addMatrixCons(np.linalg.cholesky(program.Q).T @ amounts == parts)
+    model.addCons((parts * parts).sum() / 2 + (amounts * (program.g + program.beta)).sum() + program.constant <= cost)
+    model.setObjective(cost)
+    model.setParams({"limits/gap": 10 * TOLERANCE, "numerics/feastol": TOLERANCE, "display/verblevel": 0})
+    began = process_time()
+    model.optimize()
+    found = {"seconds": process_time() - began, "status": model.getStatus()}
+    return found | judge(discrete, np.array(model.getVal(amounts), float) / program.weights)
 
 
 def tao(problem: Any) -> dict[str, Any]:
@@ -180,6 +196,6 @@ def memory() -> float:
 
 
 if __name__ == "__main__":
-    peer = {"clarabel": clarabel, "piqp": piqp, "tao": tao, "floor": floor}[sys.argv[1]]
+    peer = {"clarabel": clarabel, "scip": scip, "tao": tao, "floor": floor}[sys.argv[1]]
     result = peer(examples.build(sys.argv[2], int(sys.argv[3])) if len(sys.argv) > 3 else read_problem(sys.argv[2]))
     print(json.dumps({"memory": memory()} | result))

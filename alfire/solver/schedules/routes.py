@@ -130,6 +130,7 @@ class InteriorRoute:
     THETA = 10.0
     # Newton stops at a share of the tolerance, which each step divides by its error, down to this.
     CLOSEST = 1e-3
+    CREEPING = 8  # Newton steps. On a fine mesh, the edge of a set may move by one cell in each.
     GREATEST_FALL = 1000.0  # of `alpha_k` in one step
 
     def __init__(self, schedule: Schedule) -> None:
@@ -137,8 +138,10 @@ class InteriorRoute:
         self.centred, self.proven, self.closeness = False, False, 1.0
 
     def resume(self, inner: Inner, start: Iterate) -> Iterate | None:
-        """Newton's method from the last outer step."""
-        schedule = self.schedule
+        """Newton's method from the last outer step; or the interior iterate, if that is proven and Newton creeps."""
+        schedule, interior = self.schedule, inner.interior
+        if interior and inner.newton.steps >= self.CREEPING and (iterate := self._proven(interior)):
+            return iterate
         self.discrete.equation.anchor(start.y)
         inner.newton.tol = schedule.tol * self.closeness
         inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu, start.u if self.centred else None)
