@@ -9,13 +9,26 @@ import re
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from importlib.util import find_spec
 from time import perf_counter
 from typing import Any
 
+from benchmark_designs import HOT_PLATE, PADS, SQUARE, discs
 from report import ROOT, launch, publish, solve, table
 
-PEERS = {"Clarabel": "clarabel", "PIQP": "piqp", "pyadjoint and TAO": "tao", "state equation alone": "floor"}
+# By the problem's title: its name, its resolution, a quick one, and the peers.
+PEERS = {
+    "a field in 2D": ("square", 400, 40, ["clarabel", "tao", "floor"]),
+    "a field in 3D": ("contact_volume", 26, 8, ["clarabel"]),
+    "the best 5 of 40 devices": ("choice", 100, 12, ["scip"]),
+    "12 heaters over 40 steps": ("schedule", 40, 8, ["clarabel"]),
+}
+NAMES = {"clarabel": "Clarabel", "scip": "SCIP", "tao": "pyadjoint and TAO", "floor": "state equation alone"}
+STATED = {
+    "choice": lambda size: SQUARE.format(size) + "control.count = 5\n" + discs(40),
+    "schedule": lambda size: HOT_PLATE.format(size, 40, 40) + PADS,
+}
+# A peer is stopped when it has taken so many times alfire's seconds, and so many seconds more for its matrices.
+LEAD, ASSEMBLY = 100, 15
 # An example, its resolution, and a quick one. The plate's is how often its mesh is refined.
 SIZES = [
     ("square", 400, 40),
@@ -23,7 +36,6 @@ SIZES = [
     ("cube", 58, 8),
     ("contact_volume", 58, 8),
     ("cube", 100, 12),
-    ("contact_volume", 100, 12),
 ]
 RANKS = [("square", 400, 40), ("disk", 245, 24), ("plate", 3, 0), ("pollutant", 640, 40), ("contact_volume", 40, 8)]
 COUNTS = {
@@ -38,17 +50,19 @@ COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation
 
 
 class Benchmark:
-    def __init__(self, quick: bool, limit: float) -> None:
-        self.quick, self.limit = quick, limit
+    def __init__(self, quick: bool) -> None:
+        self.quick = quick
         self.folder = ROOT / "results" / ("benchmark-quick" if quick else "benchmark")
         self.page = None if quick else ROOT / "docs" / "performance.md"
 
     def source(self, example: str, resolution: int) -> list[object]:
-        """The options that state a built-in example, or one of the files in examples/."""
-        path = ROOT / "examples" / f"{example}.toml"
-        if not path.exists():
+        """The options that state a built-in example, one of STATED, or one of the files in examples/."""
+        if example in STATED:
+            text = STATED[example](resolution)
+        elif (path := ROOT / "examples" / f"{example}.toml").exists():
+            text = re.sub(r"(?m)^(refine|resolution) = \d+", rf"\1 = {resolution}", path.read_text())
+        else:
             return ["--example", example, "--resolution", resolution]
-        text = re.sub(r"(?m)^(refine|resolution) = \d+", rf"\1 = {resolution}", path.read_text())
         self.folder.mkdir(parents=True, exist_ok=True)
         (copy := self.folder / f"{example}-{resolution}.toml").write_text(text.replace('"../', f'"{ROOT}/'))
         return [copy]
@@ -69,34 +83,39 @@ class Benchmark:
 
     def alfire(self, example: str, resolution: int, *options: object, ranks: int = 1) -> dict[str, Any]:
         if not self.quick:  # compile its kernels first
-            self.once("warm" + "".join(map(str, options[1:])), example, 0 if example == "plate" else 24, *options)
+            self.once("warm" + "".join(map(str, options[1:])), example, 0 if example == "plate" else 12, *options)
         runs: list[dict[str, Any]] = []
         while not runs or (len(runs) < 3 and runs[0]["seconds"] < REPEATED and not self.quick):
             name = "-".join(map(str, [ranks, *options[1:], len(runs)]))
             runs.append(self.once(name, example, resolution, *options, ranks=ranks))
         return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
-    def peer(self, peer: str, example: str, resolution: int) -> dict[str, Any]:
+    def peer(self, peer: str, example: str, resolution: int, limit: float) -> dict[str, Any]:
         path = self.folder / f"{example}-{resolution}-{peer}.json"
-        if peer in ("clarabel", "piqp") and not find_spec(peer):
-            return {"status": "not installed"}
         if not path.exists():
-            print(f"{peer} on {example}, at most {self.limit:g} s", flush=True)
-            words = [*launch(1), str(ROOT / "scripts" / "peers.py"), peer, example, str(resolution)]
+            print(f"{peer} on {example}, at most {limit:.0f} s", flush=True)
+            stated = self.source(example, resolution) if example in STATED else [example, resolution]
+            words = [*launch(1), *map(str, [ROOT / "scripts" / "peers.py", peer, *stated])]
             try:
-                output = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=self.limit).stdout
+                output = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=limit).stdout
             except subprocess.TimeoutExpired:
-                output = json.dumps({"status": f"stopped at {self.limit:g} s", "limit": self.limit})
+                output = json.dumps({"status": f"stopped at {limit:.0f} s", "limit": limit - ASSEMBLY})
             path.write_text(output.splitlines()[-1])
         return json.loads(path.read_text())
 
     def peers(self) -> None:
-        resolution = 40 if self.quick else 400
-        results = {"alfire": self.alfire("square", resolution)}
-        results |= {name: self.peer(peer, "square", resolution) for name, peer in PEERS.items()}
-        rows = [[name, *cells(result)] for name, result in results.items()]
-        publish("peers", table(["Solver", *COLUMNS], rows), self.folder, self.page)
-        self.plot(results)
+        rows, bars = [], {}
+        for title, (example, full, quick, peers) in PEERS.items():
+            ours = self.alfire(example, resolution := quick if self.quick else full)
+            rows.append([f"{title}, {ours['vertices']:,} vertices", "alfire", "1", *cells(ours)])
+            for peer in peers:
+                theirs = self.peer(peer, example, resolution, LEAD * ours["seconds"] + ASSEMBLY)
+                ratio = theirs.get("seconds", theirs.get("limit")) / ours["seconds"]
+                words = "over " * ("limit" in theirs or theirs["status"] == "time limit") + f"{ratio:.3g}"
+                rows.append(["", NAMES[peer], words, *cells(theirs)])
+                bars |= {f"{title}: {NAMES[peer]}": (ratio, words)} if peer == peers[0] else {}
+        publish("peers", table(["Problem", "Solver", "Over alfire", *COLUMNS], rows), self.folder, self.page)
+        self.plot(bars)
 
     def sizes(self) -> None:
         rows = []
@@ -196,16 +215,13 @@ class Benchmark:
             rows.append([name, f"{min(times):.1f}"])
         publish("startup", table(["Whole process", "Seconds"], rows), self.folder, self.page)
 
-    def plot(self, runs: dict[str, dict[str, Any]]) -> None:
+    def plot(self, ratios: dict[str, tuple[float, str]]) -> None:
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(7, 2.6), layout="constrained")
-        axes, seconds = figure.subplots(), [run.get("seconds", run.get("limit", 0)) for run in runs.values()]
-        bars = axes.barh(list(runs), seconds, color=["tab:red" if name == "alfire" else "tab:grey" for name in runs])
-        labels = [f" {run['seconds']:.1f}" if "seconds" in run else f" {run['status']}" for run in runs.values()]
-        labels = [text + ", unfinished" * (run["status"] == "time limit") for text, run in zip(labels, runs.values())]
-        axes.bar_label(bars, labels, fontsize=8)
-        axes.set(title="square", xlabel="seconds on one rank", xlim=(0, 1.35 * max(seconds)))
+        figure = Figure(figsize=(7, 2.2), layout="constrained")
+        axes, (lengths, labels) = figure.subplots(), zip(*ratios.values())
+        axes.bar_label(axes.barh(list(ratios), lengths, color="tab:grey"), labels, padding=3)
+        axes.set(xlabel="times alfire's seconds, on one rank", xlim=(0, 1.25 * max(lengths)))
         axes.invert_yaxis()
         figure.savefig(self.folder / "benchmark.png", dpi=90)
         if self.page:
@@ -228,10 +244,9 @@ def main() -> None:
     parts = ["peers", "sizes", "counts", "ranks", "accuracy", "startup"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--limit", type=float, default=500, help="seconds allowed to each peer")
     parser.add_argument("--quick", action="store_true", help="use small meshes")
     arguments = parser.parse_args()
-    benchmark = Benchmark(arguments.quick, arguments.limit)
+    benchmark = Benchmark(arguments.quick)
     for part in arguments.only:
         getattr(benchmark, part)()
 

@@ -40,7 +40,6 @@ PADS = "".join(
     f'[[device]]\nregion = "abs(x - {x}) < 0.015 and abs(y - {y}) < 0.02"\nlower = 0\nupper = 600\n'
     for x, y in product((0.045, 0.12, 0.18, 0.255), (0.04, 0.1, 0.16))
 )
-LEAD, ASSEMBLY = 100, 15  # the second is the seconds that a peer gets for its start and its matrices
 COLUMNS = ["Vertices", "Set-up seconds", "Solve seconds", "Peak MB", "Linear systems", "Objective", "Status"]
 
 
@@ -73,23 +72,6 @@ class Designs:
         print(name, *seconds, *figures, flush=True)
         return [name, run["vertices"], *seconds, *figures]
 
-    def clarabel(self, name: str, ours: list[Any]) -> list[object]:
-        """On all the steps at once. It is stopped when it has lost by the factor LEAD."""
-        path, limit = self.folder / f"{name}-clarabel.json", LEAD * (float(ours[2]) + float(ours[3])) + ASSEMBLY
-        if not path.exists():
-            words = [*launch(1), str(ROOT / "scripts" / "peers.py"), "clarabel", str(self.folder / f"{name}.toml")]
-            try:
-                path.write_text(
-                    subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=limit).stdout
-                )
-            except subprocess.TimeoutExpired:
-                path.write_text(json.dumps({"status": f"stopped at {limit:.0f} s"}))
-        run = json.loads(path.read_text())
-        figures = [
-            f"{run[key]:.6g}" if key in run else "" for key in ("seconds", "memory", "linear_systems", "objective")
-        ]
-        return [f"{ours[0]}, by Clarabel", ours[1], "", *figures, run["status"]]
-
     def publish(self, name: str, rows: list[list[object]]) -> None:
         page = None if self.quick else ROOT / "docs" / "performance.md"
         publish(name, table(["Problem", *COLUMNS], rows), self.folder, page)
@@ -112,9 +94,7 @@ class Designs:
         def row(name: str, *sizes: int, command: str = "solve") -> list[object]:
             return self.row(name, HOT_PLATE.format(10, 4, 4) + PADS, HOT_PLATE.format(*sizes) + PADS, command)
 
-        rows = [row("40 steps", 40, 40, 40)]
-        rows += [] if self.quick else [self.clarabel("40-steps", rows[0])]
-        rows.append(row("100 steps", 140, 100, 100))
+        rows = [row("100 steps", 140, 100, 100)]
         rows.append(row("100 steps, simulated", 140, 100, 100, command="simulate"))
         self.publish("time", rows + [row(f"{steps} steps in 20 intervals", 60, steps, 20) for steps in (100, 1000)])
 

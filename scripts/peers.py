@@ -95,26 +95,26 @@ def scip(problem: Any) -> dict[str, Any]:
     discrete = Discretisation(problem, "direct").discrete(problem.beta)
     program, model = Program(discrete, discrete.rest(), TOLERANCE, 1.0), pyscipopt.Model()
     responses, room = program.control.responses.Z, discrete.bounds.upper - program.idle
-    amounts = model.addMatrixVar(program.count, ub=program.box[1])
-    on, parts, cost = (
-        model.addMatrixVar(program.count, vtype="B"),
-        model.addMatrixVar(program.count, lb=None),
-        model.addVar(lb=None),
-    )
-    model.addMatrixCons(
-        amounts <= np.minimum(program.box[1], (room[:, None] / responses.clip(1e-300)).min(axis=0)) * on
-    )
-    model.addCons(on.sum() <= problem.count)
+    greatest = np.minimum(program.box[1], (room[:, None] / responses.clip(1e-300)).min(axis=0))
+    amounts = [model.addVar(ub=most) for most in greatest]
+    on, parts = [model.addVar(vtype="B") for _ in amounts], [model.addVar(lb=None) for _ in amounts]
+
+    def times(row: Any) -> Any:
+        return pyscipopt.quicksum(float(entry) * amount for entry, amount in zip(row, amounts))
+
+    model.addCons(pyscipopt.quicksum(on) <= problem.count)
+    for amount, most, switch, part, row in zip(amounts, greatest, on, parts, np.linalg.cholesky(program.Q).T):
+        model.addConss([amount <= float(most) * switch, times(row) == part])
     for row, most in zip(responses, room):
-        model.addCons(pyscipopt.quicksum(row[k] * amounts[k] for k in range(len(row))) <= most, initial=False)
-    model.addMatrixCons(np.linalg.cholesky(program.Q).T @ amounts == parts)
-    model.addCons((parts * parts).sum() / 2 + (amounts * (program.g + program.beta)).sum() + program.constant <= cost)
+        model.addCons(times(row) <= most, initial=False)
+    squares, cost = pyscipopt.quicksum(part * part for part in parts), model.addVar(lb=None)
+    model.addCons(squares / 2 + times(program.g + program.beta) + program.constant <= cost)
     model.setObjective(cost)
     model.setParams({"limits/gap": 10 * TOLERANCE, "numerics/feastol": TOLERANCE, "display/verblevel": 0})
     began = process_time()
     model.optimize()
     found = {"seconds": process_time() - began, "status": model.getStatus()}
-    return found | judge(discrete, np.array(model.getVal(amounts), float) / program.weights)
+    return found | judge(discrete, np.array([model.getVal(amount) for amount in amounts]) / program.weights)
 
 
 def tao(problem: Any) -> dict[str, Any]:

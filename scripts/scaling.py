@@ -4,9 +4,11 @@ Each run is kept in results/scaling, and is not repeated until that folder is re
 """
 
 import argparse
+import json
 import re
+import subprocess
 
-from report import ROOT, publish, solve, table
+from report import ROOT, launch, publish, solve, table
 
 HEADER = [
     "Example",
@@ -23,12 +25,13 @@ HEADER = [
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--examples", nargs="+", default=["disk:100", "cube:30"], metavar="NAME:RESOLUTION")
+    parser.add_argument("--paths", nargs="*", default=["disk:245"], help="examples whose longest path is counted")
     parser.add_argument("--ranks", nargs="+", type=int, default=[4, 8, 16])
     parser.add_argument(
         "--docs", action="store_true", help="put the table, without its times, into docs/performance.md"
     )
     arguments = parser.parse_args()
-    folder, rows = ROOT / "results" / "scaling", []
+    folder, rows, paths = ROOT / "results" / "scaling", [], []
     for example in arguments.examples:
         name, resolution = example.split(":")
         for ranks in arguments.ranks:
@@ -60,6 +63,13 @@ def main() -> None:
                     *traffic,
                 ]
             )
+    for example in arguments.paths:
+        words = [*launch(max(arguments.ranks)), str(ROOT / "scripts" / "longest_path.py"), *example.split(":")]
+        found = json.loads(subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True).stdout)
+        shares = [f"1 / {found['work'] / found[name]:.1f}" for name in ("shared", "unshared")]
+        paths.append([example.replace(":", " at resolution "), max(arguments.ranks), f"{found['work']:.3g}", *shares])
+    header = ["Example", "Ranks", "Operations", "Along the longest path", "If no merger were shared"]
+    publish("paths", table(header, paths), folder, ROOT / "docs" / "performance.md" if arguments.docs else None)
     publish("times", table(HEADER, rows), folder, None)
     if arguments.docs:
         header, *rows = ([*row[:2], *row[3:]] for row in [HEADER, *rows])
