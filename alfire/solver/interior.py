@@ -205,13 +205,11 @@ class Interior:
         return self.sub.iterate(self.x, z)
 
     def rounded(self) -> Iterate:
-        """The iterate with exact zeros: each control goes onto a bound that is nearer than its dual is to 0.
+        """With exact zeros: a control or a multiplier goes onto a bound that is nearer than its dual is to 0.
 
         It has the state of that control, under a linear equation.
         """
-        sub, z = self.sub, self._on_bounds(self.slack < self.dual)
-        z[sub.multipliers] = self.z[sub.multipliers]
-        iterate, discrete = sub.iterate(self.x, z), sub.discrete
+        iterate, discrete = self.sub.iterate(self.x, self._on_bounds(self.slack < self.dual)), self.sub.discrete
         u = np.clip(iterate.u, *discrete.control.bounds)
         return replace(iterate, u=u, y=discrete.equation.state_of(discrete.load(u), iterate.y))
 
