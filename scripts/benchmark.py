@@ -104,7 +104,7 @@ class Benchmark:
         return json.loads(path.read_text())
 
     def peers(self) -> None:
-        rows, bars = [], {}
+        rows, bars = [], dict[str, tuple[float, str]]()
         for title, (example, full, quick, peers) in PEERS.items():
             ours = self.alfire(example, resolution := quick if self.quick else full)
             rows.append([f"{title}, {ours['vertices']:,} vertices", "alfire", "1", *cells(ours)])

@@ -79,7 +79,7 @@ def parser() -> tuple[Parser, list[str]]:
         sub.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
         flags = {
             "resume": "continue from the checkpoint in the output folder",
-            "balance": "also report what each source, device and boundary puts in or takes out",
+            "balance": "report what each source, device and boundary puts in or takes out, even with --no-plots",
             "no-plots": "draw no pictures, and write no report",
             "no-fields": "write no solution.pvd",
             "no-checkpoint": "write no checkpoint.h5",

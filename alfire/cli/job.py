@@ -55,8 +55,8 @@ class Job:
                 needs_aim=arguments.command not in ("simulate", "check"),
             )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
-        problem = replace(problem, _balanced=True) if given.get("balance") else problem
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
+        problem = replace(problem, _balanced=bool(options.get("balance")) or not options.get("no_plots"))
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
         stages = (len(problem.cases) or 1) * (problem.time.counts[0] if problem.time else 1)

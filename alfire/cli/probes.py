@@ -10,7 +10,10 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-PACKAGES = "clarabel daqp lxml matplotlib netCDF4 pydantic rich scipy threadpoolctl tomli_w vtkmodules.vtkIOXML"
+PACKAGES = [
+    *("clarabel", "daqp", "jinja2", "lxml", "matplotlib", "netCDF4", "plotly", "pydantic", "rich", "scipy"),
+    *("threadpoolctl", "tomli_w", "vtkmodules.vtkIOXML"),
+]
 LEAST_ROOM = 50e6  # bytes. The kernels of one kind of problem take about a tenth of that.
 
 
@@ -40,7 +43,7 @@ def hdf5() -> str:
 
 
 def packages() -> str:
-    for name in PACKAGES.split():
+    for name in PACKAGES:
         import_module(name)
     return "all load"
 

@@ -1,4 +1,4 @@
-"""What a run prints: a line for each outer step, a live line on a terminal, and the closing tables."""
+"""What a run prints: a line for each outer step, and a live line on a terminal."""
 
 import os
 import sys
@@ -7,28 +7,24 @@ from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from time import perf_counter
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from mpi4py import MPI
 from rich.console import Console
 
-from alfire.discretisation.points import vertex_points
+from alfire.cli.tables import described, table
 from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
 from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.listener import Beginning, Listener, Standing
-from alfire.support.causes import Cause
 from alfire.support.kernels import compiling_heard_by
-from alfire.support.parallel import bounding_box
-from alfire.support.places import place_texts
 
 HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
 )
 MESH_HEADER = f"{'vertices':>9} {'systems':>7} {'objective':>15} {'estimate':>15} {'uncertainty':>11} {'violation':>9}"
 COMPILING = "compiling kernels for this kind of problem, which can take a minute; later runs reuse them"
-SHOWN_ROWS = 20
 QUIET_SECONDS = 5  # off a terminal, the live line is printed this often
 
 
@@ -144,84 +140,8 @@ class Progress(Listener):
     def result(self, solution: Solution) -> None:
         self.status.stop()
         self.adaptive = False
-        infeasible, certified = solution.status == "infeasible", solution.cause != Cause.NO_USEFUL_GAP
-        gap = f"gap {solution.gap:.2g}, " if solution.gap is not None and certified else "no certificate, "
-        self.say(f"\n{solution.message}")
-        gap = "" if infeasible or solution.cause == Cause.SIMULATED else gap
-        self.say(f"objective {solution.objective:.9g}, {gap}state violation {solution.state_violation:.2g}")
-        estimate, warning = solution._estimate_parts
-        if estimate:
-            self.say(estimate)
-        self.doubts += [warning] * bool(warning)
-        seconds = solution.seconds
-        self.say(
-            f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s"
-            + (f", estimate {seconds['estimate']:.1f} s" if seconds.get("estimate") else "")
-        )
-        for name, price in () if infeasible else solution.prices.items():
-            self.say(
-                f"price of the {name}: {price:.4g}; one more unit of it changes the objective by {-price + 0.0:.4g}"
-            )
-        self._reports(solution)
-        self._actuators(solution)
-
-    def _reports(self, solution: Solution) -> None:
-        self.say(f"the state lies between {solution.state_min:.6g} and {solution.state_max:.6g}")
-        kinds: dict[str, list[Any]] = {
-            "limit": solution.limits,
-            "goal": solution.goals,
-            "probe": solution.probes,
-            "region": solution.regions,
-        }
-        for kind, entries in (kinds | {"balance": solution.balance}).items():
-            if entries:
-                shown = (
-                    sorted(entries, key=lambda e: getattr(e, "margin", 0))[:SHOWN_ROWS]
-                    if len(entries) > SHOWN_ROWS
-                    else entries
-                )
-                names = [
-                    name for name in vars(shown[0]) if name != "at" and any(vars(e)[name] is not None for e in shown)
-                ]
-                self.say()
-                self.table(
-                    [kind, *(name.replace("_", " ") for name in names[1:])],
-                    [[getattr(e, n) for n in names] for e in shown],
-                )
-            if len(entries) > SHOWN_ROWS:
-                self.say(f"and {len(entries) - SHOWN_ROWS} more in summary.json")
-
-    def _actuators(self, solution: Solution) -> None:
-        pieces = solution.actuators
-        if solution.devices:
-            self.say(f"\n{len(pieces)} of {len(solution.devices)} device(s) are on")
-        else:
-            self.say(f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region")
-        extent = np.ptp(bounding_box(solution.mesh.comm, vertex_points(solution.mesh)), axis=1).max()
-        places = place_texts([a.place for a in pieces[:SHOWN_ROWS]], extent)
-        rows = [
-            (
-                f"{number} {a.name}" if a.name else number,
-                place + "*" * a.hollow,
-                " x ".join(f"{(high - low) * (high - low > 1e-12 * extent):.3g}" for low, high in a.extent),
-                f"{a.size:.4g}",
-                f"{a.sign:+d}",
-                f"{a.effort:.4g}",
-            )
-            for number, (a, place) in enumerate(zip(pieces, places), 1)
-        ]
-        if rows:
-            self.table(["actuator", "centre", "extent", "size", "sign", "effort"], rows)
-        if any(a.hollow for a in pieces[:SHOWN_ROWS]):
-            self.say("* a ring or an arc, listed by its strongest point; `alfire place` turns it into a few devices")
-        if len(pieces) > len(rows):
-            self.say(f"and {len(pieces) - len(rows)} weaker ones in actuators.csv")
+        self.say("\n".join(described(solution)))
+        self.doubts += filter(None, solution._estimate_parts[1:])
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-        cells = [
-            [f"{x:.7g}" if isinstance(x, float) else "" if x is None else str(x) for x in row]
-            for row in [header, *rows]
-        ]
-        widths = [max(map(len, column)) for column in zip(*cells)]
-        for row in cells:
-            self.say("  ".join(cell.rjust(width) for cell, width in zip(row, widths)))
+        self.say("\n".join(table(header, rows)))

@@ -22,6 +22,7 @@ from alfire.linalg.choice import backends
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
 from alfire.model.problem import Problem
+from alfire.support import elements
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, total
 
@@ -200,9 +201,7 @@ class Discretisation(Assembly):
         )
 
     def function(self, name: str, values: Array) -> fd.Function:
-        function = fd.Function(self.forms.space, name=name)
-        function.dat.data_wo[:] = values
-        return function
+        return elements.function(self.forms.space, values, name)
 
     def by_aim(self, discrete: Discrete, values: Array) -> dict[Aim, list[Array]]:
         """Of values for all terms' rows, those of each aim's terms."""

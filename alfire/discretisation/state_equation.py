@@ -17,6 +17,7 @@ from alfire.linalg.state import StateSolver
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
+# A power of 2, so that it scales without rounding. A state so many times greater leaves no digit of the data.
 DWARFING = 2.0**200
 
 

@@ -23,6 +23,7 @@ from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.result.solution import Estimate, Level, Solution, Step
 from alfire.support.aliases import Mesh
 from alfire.support.causes import Cause
+from alfire.support.elements import function
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root, total
 
@@ -31,6 +32,7 @@ NAME = folders.CHECKPOINT
 # HDF5 crashes on a full disk, so the room is tried first. A file takes at most the first number of bytes, the second
 # for each cell, face, edge and vertex, and the third for each number at a vertex.
 OVERHEAD, TOPOLOGY_BYTES, NUMBER_BYTES = 4e5, 120, 8
+SINGLES = {"estimate": Estimate, "state_limit": SolvedLimit}
 LISTS = {
     "levels": Level,
     "limits": SolvedLimit,
@@ -73,7 +75,7 @@ def write(
 ) -> None:
     """`tables` are rank 0's, and go into the group "/alfire" as they are. `supersedes` is that of `staged`."""
     mesh = solution.mesh
-    columns = {f"control_{name}": function.dat.data_ro for name, function in solution._control_data.items()}
+    columns = {f"control_{name}": own.dat.data_ro for name, own in solution._control_data.items()}
     columns |= {f"restart_{name}": values for name, values in arrays.items()}
     columns |= {f"frame_{name}_{n}": own for name, frames in solution._frames.items() for n, own in enumerate(frames)}
     packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
@@ -126,10 +128,9 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
         columns = dict(zip(record["columns"], file.load_function(mesh, "fields").dat.data_ro.T.copy()))
     control_data = {}
     for name in [name.removeprefix("control_") for name in columns if name.startswith("control_")]:
-        control_data[name] = fd.Function(functions["state"].function_space(), name=name)
-        control_data[name].dat.data_wo[:] = columns.pop(f"control_{name}")
+        control_data[name] = function(functions["state"].function_space(), columns.pop(f"control_{name}"), name)
     plain = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
-    plain["estimate"] = Estimate(**plain["estimate"]) if plain.get("estimate") else None
+    plain |= {name: kind(**plain[name]) if plain.get(name) else None for name, kind in SINGLES.items()}
     plain["devices"] = [
         SolvedDevice(
             **given

@@ -32,7 +32,7 @@ def write_report(view: View, summary: dict[str, Any], statement: dict[str, str],
         s=summary,
         answer=answer(solution, summary),
         trust=trust(solution),
-        limits=[row | {"margin": _rounded(own)} for row, own in zip(summary["limits"], solution.limits, strict=True)],
+        limits=[vars(own) | {"margin": _rounded(own)} for own in solution._all_limits],
         broken=_broken(solution),
         actuators=view.actuators,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in paths.items() if path.exists()},
@@ -56,7 +56,7 @@ def _rounded(limit: SolvedLimit) -> float:
 
 
 def _broken(solution: Solution) -> list[str]:
-    return [own.name for own in solution.limits if own.margin < -BROKEN * max(abs(own.min), abs(own.max))]
+    return [own.name for own in solution._all_limits if own.margin < -BROKEN * max(abs(own.min), abs(own.max))]
 
 
 def answer(solution: Solution, summary: dict[str, Any]) -> str:
@@ -66,9 +66,8 @@ def answer(solution: Solution, summary: dict[str, Any]) -> str:
         return "This run did not converge, so what follows is no answer."
     span = f"the state lies between {number(summary['state_min'])} and {number(summary['state_max'])}"
     if solution.cause == Cause.SIMULATED:
-        broken = f", and {len(_broken(solution))} of the {len(solution.limits)} limits are broken" * bool(
-            solution.limits
-        )
+        limits = len(solution._all_limits)
+        broken = f", and {len(_broken(solution))} of the {limits} limits are broken" * bool(limits)
         return f"With the given strengths {span}{broken}."
     count = len(summary["actuators"])
     design = (

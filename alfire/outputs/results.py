@@ -128,7 +128,7 @@ def summary(solution: Solution) -> dict[str, Any]:
     return {
         "format": FORMAT,
         **{key: getattr(solution, key) for key in PLAIN_KEYS},
-        "estimate": solution.estimate and asdict(solution.estimate),
+        **{name: (own := getattr(solution, name)) and asdict(own) for name in checkpoint.SINGLES},
         "estimate_message": solution.estimate_message,
         **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LISTS},
         "vertices": solution.state.function_space().dim(),

@@ -1,8 +1,9 @@
 """What a solve returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,7 @@ from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.solver.optimality import subgradient
 from alfire.support.aliases import Mesh
 from alfire.support.causes import Cause, Ending
+from alfire.support.elements import function
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array, largest, total
 
@@ -102,10 +104,11 @@ class Solution:
     levels: list[Level] = field(default_factory=list)
     cause: Cause | None = None  # of the status; None in a result of an early release
     limits: list[SolvedLimit] = field(default_factory=list)
+    state_limit: SolvedLimit | None = None  # that which the `state_bounds` are short for
     goals: list[SolvedGoal] = field(default_factory=list)
     probes: list[Reading] = field(default_factory=list)
     regions: list[Reading] = field(default_factory=list)
-    balance: list[Flow] = field(default_factory=list)  # of a simulation, or with --balance
+    balance: list[Flow] = field(default_factory=list)  # of a simulation, or of a command that writes a report
     conflict: list[str] = field(default_factory=list)  # the limits that make a problem infeasible
     cases: list[str] = field(default_factory=list)
     end: float | None = None
@@ -164,6 +167,23 @@ class Solution:
             self, status=ending.cause.status, message=ending.message, cause=ending.cause, _ending=ending, **changes
         )
 
+    def _estimated(self, text: str, warning: str, **changes: Any) -> "Solution":
+        """With these words on its error."""
+        message = "; ".join(filter(None, [text, warning]))
+        return replace(self, estimate_message=message, _estimate_parts=(text, warning), **changes)
+
+    @property
+    def _all_limits(self) -> list[SolvedLimit]:
+        return self.limits if self.state_limit is None else [self.state_limit, *self.limits]
+
+    def _with_margins(self, margins: Sequence[float]) -> "Solution":
+        """The estimated ones: that of the state bounds, even if there are none, and then those of the `limits`."""
+        first, *others = (
+            row and replace(row, estimated_margin=float(margin))
+            for row, margin in zip([self.state_limit, *self.limits], margins, strict=True)
+        )
+        return replace(self, state_limit=first, limits=cast(list[SolvedLimit], others))
+
     @property
     def steps(self) -> dict[str, int]:
         """The number of outer steps of each kind."""
@@ -203,6 +223,4 @@ class Solution:
         return total(comm, weight[self.control.dat.data_ro != 0]) / total(comm, weight)
 
     def _function(self, name: str, values: Array) -> fd.Function:
-        function = fd.Function(self.state.function_space(), name=name)
-        function.dat.data_wo[:] = np.asarray(values, float)
-        return function
+        return function(self.state.function_space(), np.asarray(values, float), name)

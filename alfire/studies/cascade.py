@@ -136,7 +136,9 @@ def _assemble(finest: Run, halvings: int) -> Discretisation | None:
         return fd.Function(fd.FunctionSpace(mesh, source.ufl_element())).interpolate(source, allow_missing_dofs=True)
 
     try:
-        problem = Mover(mesh, carry).problem(replace(fine.problem, exact_control=None, exact_state=None))
+        problem = Mover(mesh, carry).problem(
+            replace(fine.problem, exact_control=None, exact_state=None, _balanced=False)
+        )
         with petsc_options(settings):
             return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=True)
     except (InputError, NoRoom, NotImplementedError):

@@ -6,7 +6,6 @@ from time import perf_counter
 import numpy as np
 
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
-from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
 from alfire.studies.reporting.reports import label, point_names
@@ -81,7 +80,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
                 warning = f"{WARNING}this design really passes {' and '.join(passed)}. {REFINE}"
             elif estimate.state_violation > 0:
                 text += f"; this design passes a state bound by {estimate.state_violation:.2g}"
-            solution = replace(solution, limits=_with_margins(run, solution, found))
+            solution = solution._with_margins(_margins(run, found))
         warning += "".join(f"{'. ' if warning else WARNING}{text}" for text in _steep(run, found)[:1])
     except (Breakdown, NoRoom) as error:
         (text, warning), doubtful = _untrusted(str(error), []), verdict.proof is not None
@@ -91,8 +90,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
         uncertainty=estimate.uncertainty if estimate else None,
     )
     seconds = solution.seconds | {"estimate": perf_counter() - began}
-    words = {"estimate_message": "; ".join(filter(None, [text, warning])), "_estimate_parts": (text, warning)}
-    solution = replace(solution, estimate=estimate, levels=[level], seconds=seconds, **words)  # type: ignore[arg-type]
+    solution = solution._estimated(text, warning, estimate=estimate, levels=[level], seconds=seconds)
     return Appraisal(solution, found, state_range, doubtful, max(breaches.values(), default=0.0))
 
 
@@ -106,12 +104,11 @@ def _breaches(run: Run, found: Assessment, state_range: float) -> dict[str, floa
     return breaches
 
 
-def _with_margins(run: Run, solution: Solution, found: Assessment) -> list[SolvedLimit]:
-    margins = []
-    for limit in run.assembled.problem.keyed("limit"):
-        aim = run.assembled.aims[limit._key]
-        margins += found.findings[aim.key].by_point if point_names(aim) else [found.excesses[aim.key]]
-    return [replace(limit, estimated_margin=0.0 - excess) for limit, excess in zip(solution.limits, margins)]
+def _margins(run: Run, found: Assessment) -> list[float]:
+    excesses: list[float] = []
+    for aim in (run.assembled.aims[limit._key] for limit in run.assembled.problem.all_limits):
+        excesses += found.findings[aim.key].by_point if point_names(aim) else [found.excesses.get(aim.key, -np.inf)]
+    return [0.0 - excess for excess in excesses]
 
 
 def _steep(run: Run, found: Assessment) -> list[str]:

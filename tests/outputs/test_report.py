@@ -51,11 +51,25 @@ def test_a_part_is_drawn_whole_at_a_bounded_size(monkeypatch, most):
 
 
 @pytest.mark.parametrize("command", [["solve", "--accuracy", "0.1"], ["place", "--count", "1", "--radius", "0.1"]])
-def test_it_has_a_designs_balance_when_asked(folder, command):
+def test_it_has_a_designs_balance(folder, command):
     """The least heat that lifts the middle by 1 lies there, and half of it leaves at each end."""
     text = 'mesh = { shape = "interval", resolution = 20 }\nobjective.beta = 1\nlimit = [{ at = 0.5, lower = 1 }]'
     write(folder / "rod.toml", text)
-    assert main([command[0], str(folder / "rod.toml"), *command[1:], "--balance", "--output", str(folder / "out")]) == 0
+    assert main([command[0], str(folder / "rod.toml"), *command[1:], "--output", str(folder / "out")]) == 0
     heat, *ends = (flow["inflow"] for flow in summary(folder / "out")["balance"])
     assert heat == pytest.approx(4, rel=0.2) and ends == pytest.approx([-heat / 2] * 2, rel=1e-3)
     assert "Puts in" in html.parse(folder / "out" / "report.html").getroot().text_content()
+
+
+@pytest.mark.parametrize("cases", ["", 'case = [{ name = "a" }, { name = "b" }]'])
+def test_it_has_the_state_bounds_as_a_limit(folder, cases):
+    """A source of 8 lifts the middle to 1. The least cooling that holds it at `b` is 8 (1 - sqrt b)."""
+    text = 'mesh = { shape = "interval", resolution = 40 }\nequation.source = 8\nobjective.beta = 1\nstate.upper = 0.25'
+    write(folder / "rod.toml", f"{text}\n{cases}")
+    assert main(["solve", str(folder / "rod.toml"), "--output", str(folder / "out")]) == 0
+    found = summary(folder / "out")
+    row = found["state_limit"]
+    assert found["limits"] == [] and vars(alfire.load(folder / "out").state_limit) == row
+    assert [row["max"], row["margin"], row["estimated_margin"]] == pytest.approx([0.25, 0, 0], abs=2e-3)
+    assert row["price"] == pytest.approx(4 / 0.25**0.5, rel=0.06)
+    assert "Real margin" in html.parse(folder / "out" / "report.html").getroot().text_content()

@@ -8,6 +8,7 @@ from alfire.core.discrete import Discrete
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.controls import DeviceControls
 from alfire.discretisation.discretisation import Discretisation
+from alfire.solver.feasibility import Proof
 from alfire.solver.verdict import Check, Verdict
 from alfire.studies.reporting.reports import label, point_names, prices_of
 from alfire.support.causes import Cause, Ending
@@ -92,17 +93,11 @@ def _infeasible(
     least = BLAMED * sum(total(comm, own) for own in weights.values())
     blamed = [aim for aim in limits if total(comm, weights[aim]) > least]
     totals = [f"the {aim.key} of {getattr(problem, aim.key):g}" for aim in blamed if aim in assembled.totals]
-    scope = "every admissible control" + " near the best one found" * (not discrete.equation.linear)
-    effort = f" with an effort below {proof.effort * units.effort:.2g}" * (proof.effort < math.inf)
+    scope, effort = _scope(discrete, proof)
     if any(aim not in [limits[0], *assembled.totals] for aim in blamed):
         names = [name for aim in blamed if aim not in assembled.totals for name in _names(aim, weights[aim] > least)]
         easings = [easing for aim in limits for easing in _easings(aim, fields, BLAMED * proof.excess * units.state)]
-        share = min(proof.excess / proof.violation(discrete), 1.0)
-        text = (
-            f"{listed([*map(repr, names), *totals])} cannot {'all ' * (len(names + totals) > 1)}be kept. It would do "
-            f"to ease {listed(easings)}; {scope}{effort} needs {share:.0%} of that or more for one of them"
-        )
-        return Ending(Cause.CONFLICT, text), names
+        return unkept([*map(repr, names), *totals], easings, discrete, proof), names
     broken = f"breaks a state bound by at least {proof.excess * units.state:.4g}"
     text = f"{scope}{effort} {broken}. The best one found breaks it by {largest(comm, excess):.4g}, at {where}"
     if totals and limits[0] not in blamed:
@@ -113,14 +108,28 @@ def _infeasible(
     return Ending(Cause.CONFLICT, text), []
 
 
-def _name(aim: Aim) -> str:
-    return "state" if aim.key == "state_bounds" else label(aim.stated)
+def unkept(subjects: list[str], easings: list[str], discrete: Discrete, proof: Proof) -> Ending:
+    """The limits and totals that conflict, and the easing that the best iterate needs."""
+    share = min(proof.excess / proof.violation(discrete), 1.0)
+    return Ending(
+        Cause.CONFLICT,
+        f"{listed(subjects)} cannot {'all ' * (len(subjects) > 1)}be kept. It would do to ease {listed(easings)}; "
+        f"{''.join(_scope(discrete, proof))} needs {share:.0%} of that or more for one of them",
+    )
+
+
+def _scope(discrete: Discrete, proof: Proof) -> tuple[str, str]:
+    """The controls that a proof speaks of, and the effort up to which it does."""
+    return (
+        "every admissible control" + " near the best one found" * (not discrete.equation.linear),
+        f" with an effort below {proof.effort * discrete.units.effort:.2g}" * (proof.effort < math.inf),
+    )
 
 
 def _names(aim: Aim, chosen: Array) -> list[str]:
     """Of an entry, or of its `chosen` points."""
     names = point_names(aim)
-    return [name for name, own in zip(names, gathered(aim.comm, chosen)) if own] if names else [_name(aim)]
+    return [name for name, own in zip(names, gathered(aim.comm, chosen)) if own] if names else [label(aim.stated)]
 
 
 def _easings(aim: Aim, fields: dict[str, Array], least: float) -> list[str]:
@@ -129,7 +138,9 @@ def _easings(aim: Aim, fields: dict[str, Array], least: float) -> list[str]:
     names, amounts = point_names(aim), [aim.excess(*beyond)]
     amounts = gathered(aim.comm, np.maximum(*beyond)).tolist() if names else amounts
     return [
-        f"{name!r} by {amount:.4g}" for name, amount in zip(names or [_name(aim)], amounts) if amount > least * aim.gain
+        f"{name!r} by {amount:.4g}"
+        for name, amount in zip(names or [label(aim.stated)], amounts)
+        if amount > least * aim.gain
     ]
 
 
@@ -147,7 +158,7 @@ def _at_once(assembled: Discretisation, worst: float) -> tuple[Ending, list[str]
     keys = [
         key for key, (_, low, high) in data.limited.items() if largest(comm, there & ((values < low) | (values > high)))
     ]
-    names = [_name(assembled.aims[key]) for key in keys]
+    names = [label(assembled.aims[key].stated) for key in keys]
     if not fixed:
         return Ending(
             Cause.CONFLICT,
@@ -181,8 +192,8 @@ def _failure(assembled: Discretisation, discrete: Discrete, check: Check) -> str
         place = " at " + peak_position(comm, where[discrete.parts[0]], assembled.data.points[assembled.free])
         for aim, parts in assembled.by_aim(discrete, where).items():
             if (own := largest(comm, np.concatenate(parts))) > worst:
-                worst, place = own, f" in {_name(aim)!r}" * (check.name != "bound")
-                subject, gain = f"{_name(aim)!r} is broken", aim.gain if check.name == "bound" else 1.0
+                worst, place = own, f" in {label(aim.stated)!r}" * (check.name != "bound")
+                subject, gain = f"{label(aim.stated)!r} is broken", aim.gain if check.name == "bound" else 1.0
     value, allowed = f"{check.value * gain:.3g}", f"{check.allowed * gain:.2g}"
     return FAILURES[check.name].format(subject=subject, value=value, allowed=allowed, place=place)
 

@@ -19,8 +19,13 @@ def reports(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, An
     """By their names in a Solution."""
     problem, aims = assembled.problem, assembled.aims
     goals, limits, probes = ([aims[own._key] for own in problem.keyed(kind)] for kind in ("goal", "limit", "probe"))
+
+    def rows(aim: Aim) -> Iterator[SolvedLimit]:
+        return limit_rows(aim, fields, prices_of(assembled, aim, fields))
+
     return {
-        "limits": [row for aim in limits for row in limit_rows(aim, fields, prices_of(assembled, aim, fields))],
+        "limits": [row for aim in limits for row in rows(aim)],
+        "state_limit": None if problem.state_bounds == (None, None) else next(rows(aims["state_bounds"])),
         "goals": [
             SolvedGoal(label(aim.stated), _value(assembled, aim, fields), *range_of(aim, fields)) for aim in goals
         ],
@@ -31,6 +36,8 @@ def reports(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, An
 
 def label(stated: Quantity) -> str:
     """One name for an entry, even if its points have their own."""
+    if stated._key == "state_bounds":
+        return "state"
     return stated.name if isinstance(stated.name, str) else stated._key.replace("[", " ").removesuffix("]")
 
 

@@ -1,7 +1,5 @@
 """Why a problem of many stages is infeasible, in words."""
 
-import math
-
 import numpy as np
 
 from alfire.core.discrete import Discrete
@@ -9,7 +7,7 @@ from alfire.discretisation.stages.staged import Staged
 from alfire.discretisation.stages.totals import ControlRows, Sizing
 from alfire.result.reports import SolvedLimit
 from alfire.solver.verdict import Verdict
-from alfire.studies.reporting.messages import BLAMED, listed
+from alfire.studies.reporting.messages import BLAMED, unkept
 from alfire.studies.reporting.stage_reports import joined_limit, limit_stages
 from alfire.support.causes import Cause, Ending
 from alfire.support.parallel import largest, peak_position, total
@@ -45,14 +43,8 @@ def conflict(assembled: Staged, discrete: Discrete, verdict: Verdict) -> tuple[E
         for row, gain in rows
         if -row.margin > BLAMED * proof.excess * units.state * gain
     ]
-    scope = "every admissible control" + " near the best one found" * (not discrete.equation.linear)
-    scope += f" with an effort below {proof.effort * units.effort:.2g}" * (proof.effort < math.inf)
     subjects = [repr(name) if is_limit else f"the {name}" for is_limit, name in blamed]
-    text = (
-        f"{listed(subjects)} cannot {'all ' * (len(subjects) > 1)}be kept. It would do to ease {listed(easings)}; "
-        f"{scope} needs {min(proof.excess / proof.violation(discrete), 1.0):.0%} of that or more for one of them"
-    )
-    return Ending(Cause.CONFLICT, text), [name for is_limit, name in blamed if is_limit]
+    return unkept(subjects, easings, discrete, proof), [name for is_limit, name in blamed if is_limit]
 
 
 def _where(row: SolvedLimit) -> str:

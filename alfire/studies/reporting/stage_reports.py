@@ -1,7 +1,6 @@
 """A result of many stages in the user's terms: each stage is read as a steady case is, and the readings are joined."""
 
 from collections import defaultdict
-from dataclasses import replace
 from itertools import groupby
 from typing import Any, cast
 
@@ -49,11 +48,14 @@ def reports(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
         for rows in zip(*(list(readings(own, aim.fields_at(fields, s))) for s, own in zip(aim.stages, aim.aims))):
             found["probes"].append(_joined(aim, rows))
             found["courses"] += _courses(aim, "probe", rows)
+    state_limit = None
     if problem.state_bounds != (None, None):
         aim = assembled.aim("state_bounds")
-        found["courses"] += _courses(aim, "limit", [rows[0] for rows in limit_stages(assembled, aim, fields)])
+        (rows,) = zip(*limit_stages(assembled, aim, fields))
+        state_limit = joined_limit(assembled, aim, rows)
+        found["courses"] += _courses(aim, "limit", rows)
     states, shares = assembled.data.by_stage(fields["state"])[plan.ends], plan.shares[plan.case[plan.ends]] / plan.steps
-    return {**found, "regions": region_readings(assembled.data.first, states, shares)}
+    return {**found, "state_limit": state_limit, "regions": region_readings(assembled.data.first, states, shares)}
 
 
 def limit_stages(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) -> list[list[SolvedLimit]]:
@@ -73,8 +75,7 @@ def limit_stages(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) ->
             prices = vertex_prices(own, weighed, limited, (lower[stage], upper[stage]))
         else:
             prices = row_prices(own, masses[number])
-        rows = limit_rows(own, aim.fields_at(fields, stage), prices)
-        found.append([replace(row, name="state") if aim.key == "state_bounds" else row for row in rows])
+        found.append(list(limit_rows(own, aim.fields_at(fields, stage), prices)))
     return found
 
 

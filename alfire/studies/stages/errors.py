@@ -106,7 +106,7 @@ def unknown(solution: Solution, cause: str) -> Solution:
         f"no estimate of the error can be trusted: {cause}",
         f"{WARNING}the error is unknown, {UNKNOWN}. {REFINE}",
     )
-    return worded(solution, text, warning)
+    return solution._estimated(text, warning)
 
 
 def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solution:
@@ -148,10 +148,5 @@ def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solut
         f"{name!r} by {-margin:.2g}" for name, margin, size in zip(names, margins, sizes) if -margin > least * size
     ]
     warning = f"{WARNING}this design really passes {listed(passed)}. {REFINE}" * bool(passed and not problem._simulated)
-    limits = [replace(limit, estimated_margin=float(margin)) for limit, margin in zip(solution.limits, margins[1:])]
     level = replace(solution.levels[-1], estimated_objective=estimate.objective, uncertainty=estimate.uncertainty)
-    return worded(replace(solution, estimate=estimate, limits=limits, levels=[level]), text, warning)
-
-
-def worded(solution: Solution, text: str, warning: str) -> Solution:
-    return replace(solution, estimate_message="; ".join(filter(None, [text, warning])), _estimate_parts=(text, warning))
+    return solution._with_margins(margins.tolist())._estimated(text, warning, estimate=estimate, levels=[level])

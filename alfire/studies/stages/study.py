@@ -167,7 +167,7 @@ class StagedStudy:
         other = next((kind for kind, own in changes.items() if own.solution.status != solution.status), None)
         if solution.status == "infeasible":
             text = f"a finer {other} overturns this verdict" if other else f"a finer {' or '.join(changes)} confirms it"
-            return errors.worded(solution, text, ""), other
+            return solution._estimated(text, ""), other
         if other is not None:
             return errors.unknown(solution, f"with a finer {other}, the problem is infeasible"), other
         solution, accuracy = errors.estimated(run, solution, changes), self.accuracy or 1.0
