@@ -19,6 +19,8 @@ CAP = 1e6
 # At most this many times that, where the control hardly reaches the vertices in question. A bound that allows so
 # much counts as infinite.
 GREATEST_CAP = 1e12
+# At least this many times, where the adjoint is 0 but for its rounding, which is the second number's share of its size.
+LEAST_CAP, ROUNDING = 100.0, 64 * np.finfo(float).eps
 # A proof of infeasibility counts from this share of the tolerance on. Less may be rounding.
 LEAST_EXCESS = 0.01
 # For a nonlinear equation, the linearised excess must be at least this share of the true one.
@@ -101,10 +103,12 @@ def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = 
     effort, gain = np.inf, largest(comm, np.abs(drive[endless]))
     if gain and excess > 0:
         effort = 2 * typical if nearby else CAP * typical
-        if not nearby and excess > gain * effort:
+        if not nearby and excess > 2 * gain * LEAST_CAP * typical:
             response = equation.solver.solve(np.abs(forces.state), transpose=True)
             reach = largest(comm, np.abs(discrete.control.drive(response)[endless]))
             effort = float(np.clip(CAP * scale / (reach or 1e-300), effort, GREATEST_CAP * typical))
+            if gain < ROUNDING * reach:
+                effort = min(effort, excess / (2 * gain))
         excess -= gain * effort
     return Proof(excess, effort, replace(at, u=control))
 

@@ -195,7 +195,16 @@ def test_a_bound_that_is_nan_in_one_region_is_refused():
             alfire.solve(problem)
 
 
-@pytest.mark.parametrize("seed", range(4, 12))
-def test_a_random_problem_in_awkward_units(seed):
-    trial = stress.trial(seed, WORLD)
+CHOICE = ("devices", "count")
+RANDOM = {
+    **{str(seed): (seed, ()) for seed in range(4, 12)},
+    "newton's sets creep": (505, ()),
+    "responses that are nearly one": (253, CHOICE),
+    "a conflict's adjoint is 0 but for rounding": (277, CHOICE),
+}
+
+
+@pytest.mark.parametrize("name", RANDOM)
+def test_a_random_problem_in_awkward_units(name):
+    trial = stress.trial(RANDOM[name][0], WORLD, RANDOM[name][1])
     assert trial.status != "not_converged" and not trial.fault and trial.systems <= stress.MOST_SYSTEMS

@@ -167,17 +167,18 @@ class Quadratic:
 
         rows, right = np.vstack([self.rows, -self.rows]), np.append(self.limits[1], -self.limits[0])
         kept, prices, count = np.isfinite(right), np.zeros(len(right)), len(self.g)
-        found = linprog(
-            np.eye(1, count + 1, count)[0],
-            np.column_stack([rows, -np.tile(self.give, 2)])[kept],
-            right[kept],
-            bounds=np.column_stack([self.box, [0, np.inf]]).T,
-            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-        )
-        if found.status != 0:
-            return None
-        prices[kept] = -found.ineqlin.marginals
-        return Point(found.x[:count], float(found.fun), np.subtract(*prices.reshape(2, -1)))
+        for box in (self.box, capped(self.box)):  # it may take nearly equal columns without bounds for a ray
+            found = linprog(
+                np.eye(1, count + 1, count)[0],
+                np.column_stack([rows, -np.tile(self.give, 2)])[kept],
+                right[kept],
+                bounds=np.column_stack([box, [0, np.inf]]).T,
+                options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+            )
+            if found.status == 0:
+                prices[kept] = -found.ineqlin.marginals
+                return Point(found.x[:count], float(found.fun), np.subtract(*prices.reshape(2, -1)))
+        return None
 
     def is_refuted_by(self, prices: Array) -> bool:
         """Whether the sum of the rows with these prices passes its limit everywhere in the box. That is Farkas's."""
