@@ -20,7 +20,7 @@ CAP = 1e6
 # much counts as infinite.
 GREATEST_CAP = 1e12
 # At least this many times, where the adjoint is 0 but for its rounding, which is the second number's share of its size.
-LEAST_CAP, ROUNDING = 100.0, 64 * np.finfo(float).eps
+LEAST_CAP, ROUNDING = 100.0, 1e-12
 # A proof of infeasibility counts from this share of the tolerance on. Less may be rounding.
 LEAST_EXCESS = 0.01
 # For a nonlinear equation, the linearised excess must be at least this share of the true one.
