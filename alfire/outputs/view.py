@@ -124,7 +124,7 @@ class View:
                 if low < 0
                 else {"cmap": "Reds", "norm": Normalize(0, high or 1)}
             )
-        return {"cmap": "coolwarm", "norm": CenteredNorm(0, max(-low, high) or 1)}
+        return {"cmap": "RdBu_r", "norm": CenteredNorm(0, max(-low, high) or 1)}
 
     def draw(self, figure: Figure, place: tuple[int, int, int], name: str, cut: int = -1) -> Any:
         """Draw a field into a subplot, and return its axes."""
