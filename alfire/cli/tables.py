@@ -52,10 +52,13 @@ def _reports(solution: Solution) -> Iterator[str]:
         "region": solution.regions,
         "balance": solution.balance,
     }
+    untold = ["at", *["price"] * (solution.status == "infeasible")]  # there is no objective to gain
     for kind, entries in kinds.items():
         hidden = max(len(entries) - SHOWN_ROWS, 0)
         if shown := sorted(entries, key=lambda e: getattr(e, "margin", 0))[:SHOWN_ROWS] if hidden else entries:
-            names = [name for name in vars(shown[0]) if name != "at" and any(vars(e)[name] is not None for e in shown)]
+            names = [
+                name for name in vars(shown[0]) if name not in untold and any(vars(e)[name] is not None for e in shown)
+            ]
             yield ""
             yield from table(
                 [kind, *(name.replace("_", " ") for name in names[1:])], [[getattr(e, n) for n in names] for e in shown]

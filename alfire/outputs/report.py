@@ -28,11 +28,12 @@ def write_report(view: View, summary: dict[str, Any], statement: dict[str, str],
     solution, paths = view.solution, {name: folder / f"{name}.png" for name in PICTURES}
     pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     pages.filters["number"] = number
+    unpriced = {"price": None} if solution.status == "infeasible" else {}
     text = pages.from_string(files("alfire.outputs").joinpath("report.html.jinja").read_text("utf-8")).render(
         s=summary,
         answer=answer(solution, summary),
         trust=trust(solution),
-        limits=[vars(own) | {"margin": _rounded(own)} for own in solution._all_limits],
+        limits=[vars(own) | {"margin": _rounded(own)} | unpriced for own in solution._all_limits],
         broken=_broken(solution),
         actuators=view.actuators,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in paths.items() if path.exists()},

@@ -93,12 +93,14 @@ def test_a_combination_agrees_with_the_model(features):
         assert "WARNING" in solution.estimate_message
     elif twins.has("estimate"):
         # The model on a mesh twice as fine is taken to be nearer to the truth than to this mesh.
-        finer = twins.program(twins.elements(finer=2), None, centres=centres, scheme="streamline")
-        wishes = twins.wishes(twins.elements(finer=2))
+        model = partial(twins.program, twins.elements(finer=2), centres=centres, scheme="streamline")
+        finer, wishes = model(None), twins.wishes(twins.elements(finer=2))
         if wishes and not any(optimum(choice, wishes) for choice in finer.choices()):  # no design keeps the limit there
             assert "WARNING: this design really passes 'w0'" in solution.estimate_message
             return
-        truth = (best(finer, wishes) if wishes else refute.least_objective(finer, np.zeros(len(finer.load))))[0]
+        for _ in range(3 if twins.has("radiating") else 1):  # it is linearised again at its own optimum
+            truth, *_, u = best(finer, wishes) if wishes else refute.least_objective(finer, np.zeros(len(finer.load)))
+            finer = model(u)
         assert abs(solution.estimate.objective - truth) <= solution.estimate.uncertainty + abs(
             truth - solution.objective
         )
