@@ -83,9 +83,10 @@ def objective_size(discrete: Discrete, iterate: Iterate, objective: float | None
     objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
     if not discrete.sloped:
         return objective
-    terms, whole = zip(discrete.terms, discrete.values(iterate.y, iterate.u)), discrete.state_scale(iterate.y)
-    signed, whole = sum(term.cost(q) for term, q in terms if term.slope), discrete.sloped * whole
-    return abs(objective - signed) + float(np.clip(abs(signed), SLOPED_FLOOR * whole, whole))
+    terms, scale = zip(discrete.terms, discrete.values(iterate.y, iterate.u)), discrete.state_scale(iterate.y)
+    costs, wholes = np.transpose([(term.cost(q), term.slope * scale) for term, q in terms if term.slope])
+    most = np.clip(np.abs(costs), SLOPED_FLOOR * wholes, wholes).sum()  # so that one's origin lends no other its scale
+    return float(abs(objective - costs.sum()) + np.clip(abs(costs.sum()), SLOPED_FLOOR * wholes.sum(), most))
 
 
 def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: float | None = None) -> float:

@@ -199,6 +199,7 @@ CHOICE = ("devices", "count")
 RANDOM = {
     **{str(seed): (seed, ()) for seed in range(4, 12)},
     "newton's sets creep": (505, ()),
+    "a goal with an offset beside a small one": (1050, ()),
     "responses that are nearly one": (253, CHOICE),
     "a conflict's adjoint is 0 but for rounding": (277, CHOICE),
 }
