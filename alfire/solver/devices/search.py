@@ -20,7 +20,7 @@ from alfire.support.errors import Interrupted
 from alfire.support.native import library
 from alfire.support.parallel import Array
 
-BATCH = 1000  # a branch with at most so many choices left is not split further
+BATCH = 5000  # a branch with at most so many choices left is not split further; their bounds cost about ten programs
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,9 @@ class Search:
         self.best: Optimum | None = None
         self.ending: Ending | None = None
         self.closed = np.inf  # the least bound of the branches that are done
+        self.ruled_out = np.zeros(
+            3, int
+        )  # choices, by each kind of starting prices; the most useful goes first
         on = rules.amounts((program.box[0] > 0) | (program.box[1] < 0)) > 0
         self.always, self.batched = np.flatnonzero(on), rules.only_count and rules.slots == 1
         free = ~on & ~rules.clashes[self.always].any(axis=0)
@@ -146,11 +149,12 @@ class Search:
     def _try(self, choices: Array, near: Optimum | None, least: float, *, proving: bool) -> None:
         """Solve for those of `choices` that no bound rules out, the most promising first."""
         bounds = np.full(len(choices), least)
-        for prices in [known.prices for known in (self.best, near) if known] + [np.zeros(0)] * bool(near):
-            if len(alive := np.flatnonzero(bounds < self.ceiling)):
-                bounds[alive] = np.fmax(
-                    bounds[alive], lower_bounds(self.kernels, self.program, choices[alive], prices, self.ceiling)
-                )
+        starts = [np.zeros(0) if near else None, near and near.prices, self.best and self.best.prices]
+        for kind in np.argsort(-self.ruled_out, kind="stable"):
+            if (prices := starts[kind]) is not None and len(alive := np.flatnonzero(bounds < self.ceiling)):
+                found = lower_bounds(self.kernels, self.program, choices[alive], prices, self.ceiling)
+                bounds[alive] = np.fmax(bounds[alive], found)
+                self.ruled_out[kind] += np.count_nonzero(found >= self.ceiling)
         for index in np.argsort(bounds, kind="stable"):
             if bounds[index] >= self.ceiling:
                 break
