@@ -111,6 +111,7 @@ def scip(problem: Any) -> dict[str, Any]:
     model.addCons(squares / 2 + times(program.g + program.beta) + program.constant <= cost)
     model.setObjective(cost)
     model.setParams({"limits/gap": 10 * TOLERANCE, "numerics/feastol": TOLERANCE, "display/verblevel": 0})
+    model.setParam("nlp/disable", True)  # its heuristics call Ipopt, which crashes here
     began = process_time()
     model.optimize()
     found = {"seconds": process_time() - began, "status": model.getStatus()}
