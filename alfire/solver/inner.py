@@ -104,9 +104,8 @@ class Inner:
                 if self.failed and (solved := proven(interior)):
                     return solved
                 hand_over(interior)
-                if solved := self.newton.solve(interior.guess(), wary=True) or (
-                    None if self.failed else proven(interior)
-                ):
+                solved = self.newton.solve(interior.guess(), wary=True)
+                if solved := solved or (None if self.failed else proven(interior)):
                     return solved
                 self.failed = True
                 ceiling, tries = interior.barrier / DEEPER, tries + 1

@@ -55,9 +55,8 @@ class Search:
         self.best: Optimum | None = None
         self.ending: Ending | None = None
         self.closed = np.inf  # the least bound of the branches that are done
-        self.ruled_out = np.zeros(
-            3, int
-        )  # choices, by each kind of starting prices; the most useful goes first
+        # The choices that each kind of starting prices has ruled out. The most useful kind is tried first.
+        self.ruled_out = np.zeros(3, int)
         on = rules.amounts((program.box[0] > 0) | (program.box[1] < 0)) > 0
         self.always, self.batched = np.flatnonzero(on), rules.only_count and rules.slots == 1
         free = ~on & ~rules.clashes[self.always].any(axis=0)

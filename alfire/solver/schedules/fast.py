@@ -44,9 +44,8 @@ class Fast(Schedule):
             return iterate
         if self.bold:
             iterate = self.bold_route.solve(inner, start, self.solved)
-        elif (
-            self.solved and self.idle < RESUMED_IDLE
-        ) or self.discrete.asked == 0:  # with nothing to do, only rest itself has no rounding
+        # With nothing to do, only rest itself has no rounding.
+        elif (self.solved and self.idle < RESUMED_IDLE) or self.discrete.asked == 0:
             iterate = self.interior_route.resume(inner, start)
         if iterate is None:
             rescue, self.bold = self.solved and not self.bold, False
