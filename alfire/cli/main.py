@@ -8,6 +8,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from types import ModuleType
 
 from alfire.cli.arguments import parse
@@ -52,16 +53,16 @@ def main(words: Sequence[str] | None = None) -> int:
         short = isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_OUT_OF_MEMORY
         if short:
             print(f"alfire: error: {OUT_OF_MEMORY}", file=sys.stderr, flush=True)
-        if not launched:
+        # A child of an MPI program inherits the launcher's variables, though it has no other ranks.
+        if not launched or (world := import_module("mpi4py.MPI").COMM_WORLD).size == 1:
             if short:
                 return BAD_INPUT
             raise
-        from mpi4py import MPI
 
         # This may have happened on one rank alone, and the others would wait for it for ever.
         if not short:
             traceback.print_exc()
-        MPI.COMM_WORLD.Abort(BAD_INPUT if short else 1)
+        world.Abort(BAD_INPUT if short else 1)
     if launched and status and "alfire.cli.commands" not in sys.modules and not first:
         return 0  # mpiexec ends all ranks when one fails, perhaps before the first has said why
     return status

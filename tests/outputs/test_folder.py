@@ -108,6 +108,7 @@ def test_too_little_memory_is_found_before_it_is_taken(folder, monkeypatch, caps
 
 def test_a_memory_error_is_one_line(folder, monkeypatch, capsys):
     monkeypatch.setattr(results, "summary", lambda _: bytearray(2**60))
+    monkeypatch.setenv("PMIX_RANK", "0")  # as in a child of an MPI program
     assert run(folder, "solve", FIELD) == 2
     assert capsys.readouterr().err.startswith("alfire: error: there is too little memory")
 
