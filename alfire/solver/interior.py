@@ -204,12 +204,14 @@ class Interior:
         z[self.sub.multipliers] = self.sub.updated_multipliers(self.x, self.z)
         return self.sub.iterate(self.x, z)
 
-    def rounded(self) -> Iterate:
+    def rounded(self, reach: float = 1.0) -> Iterate:
         """With exact zeros: a control or a multiplier goes onto a bound that is nearer than its dual is to 0.
 
-        It has the state of that control, under a linear equation.
+        One that is closing in on its bound does so from `reach` times as far. The state is that control's, under a
+        linear equation.
         """
-        iterate, discrete = self.sub.iterate(self.x, self._on_bounds(self.slack < self.dual)), self.sub.discrete
+        near = self.slack < np.where(self.closing, reach, 1.0) * self.dual
+        iterate, discrete = self.sub.iterate(self.x, self._on_bounds(near)), self.sub.discrete
         u = np.clip(iterate.u, *discrete.control.bounds)
         return replace(iterate, u=u, y=discrete.equation.state_of(discrete.load(u), iterate.y))
 

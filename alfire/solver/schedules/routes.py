@@ -131,6 +131,8 @@ class InteriorRoute:
     # Newton stops at a share of the tolerance, which each step divides by its error, down to this.
     CLOSEST = 1e-3
     CREEPING = 8  # Newton steps. On a fine mesh, the edge of a set may move by one cell in each.
+    # A proven interior iterate keeps faint controls. It is rounded as far as the proof allows, tried in this order.
+    REACHES = (1e6, 1e4, 1e3, 1e2, 1e1)
     GREATEST_FALL = 1000.0  # of `alpha_k` in one step
 
     def __init__(self, schedule: Schedule) -> None:
@@ -179,9 +181,12 @@ class InteriorRoute:
         """The gap is a proof, whatever found the iterate."""
         if not self.discrete.equation.linear:
             return None
-        iterate = interior.rounded()
-        self.proven = judge(self.discrete, iterate, self.schedule.settings).status == "converged"
-        return iterate if self.proven else None
+
+        def holds(iterate: Iterate) -> bool:
+            return judge(self.discrete, iterate, self.schedule.settings).status == "converged"
+
+        self.proven = holds(plain := interior.rounded())
+        return next(filter(holds, map(interior.rounded, self.REACHES)), plain) if self.proven else None
 
     def _check_units(self, interior: Interior, iterate: Iterate) -> None:
         if self.schedule.may_rescale and interior.nearly_feasible:
