@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import assert_optimal, peak
+from helpers import ROOT, assert_optimal, peak
 
 import alfire
 from alfire import examples
+from alfire.solver.newton import Newton
 
 
 @pytest.mark.parametrize(
@@ -144,3 +145,10 @@ def test_a_nonconvex_problem_reaches_its_minimum():
     solution = alfire.solve(problem)
     y = np.linspace(-1, 2, 300001)
     assert solution.objective == pytest.approx(np.min((y - 3) ** 2 / 2 + 0.5 * (y - 1.5 * y**2 + y**3) ** 2), rel=1e-6)
+
+
+def test_an_answer_without_newtons_method_has_no_faint_controls(monkeypatch):
+    problem = alfire.read_problem(ROOT / "examples" / "plate.toml")
+    by_active_sets = alfire.solve(problem)
+    monkeypatch.setattr(Newton, "solve", lambda *_, **__: None)
+    assert alfire.solve(problem).support_fraction == pytest.approx(by_active_sets.support_fraction, rel=0.03)

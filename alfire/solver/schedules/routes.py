@@ -133,11 +133,14 @@ class InteriorRoute:
     CREEPING = 8  # Newton steps. On a fine mesh, the edge of a set may move by one cell in each.
     # A proven interior iterate keeps faint controls. It is rounded as far as the proof allows, tried in this order.
     REACHES = (1e6, 1e4, 1e3, 1e2, 1e1)
+    # One whose support is then still so many times that of the farthest rounding is passed over, at most so often.
+    BLUR, MOST_BLURRED = 1.02, 4
     GREATEST_FALL = 1000.0  # of `alpha_k` in one step
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
         self.centred, self.proven, self.closeness = False, False, 1.0
+        self.blurred = 0
 
     def resume(self, inner: Inner, start: Iterate) -> Iterate | None:
         """Newton's method from the last outer step; or the interior iterate, if that is proven and Newton creeps."""
@@ -185,8 +188,16 @@ class InteriorRoute:
         def holds(iterate: Iterate) -> bool:
             return judge(self.discrete, iterate, self.schedule.settings).status == "converged"
 
-        self.proven = holds(plain := interior.rounded())
-        return next(filter(holds, map(interior.rounded, self.REACHES)), plain) if self.proven else None
+        def support(iterate: Iterate) -> float:
+            return total(interior.comm, self.discrete.control.weights @ (iterate.u != 0))
+
+        if not holds(plain := interior.rounded()):
+            self.proven = False
+            return None
+        iterate = next(filter(holds, map(interior.rounded, self.REACHES)), plain)
+        self.blurred += (blurred := support(iterate) > self.BLUR * support(interior.rounded(self.REACHES[0])))
+        self.proven = not blurred or self.blurred > self.MOST_BLURRED
+        return iterate if self.proven else None
 
     def _check_units(self, interior: Interior, iterate: Iterate) -> None:
         if self.schedule.may_rescale and interior.nearly_feasible:
