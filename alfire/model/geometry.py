@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
 
 from alfire.support.aliases import Mesh
 from alfire.support.elements import basis, reference_nodes, vertex_space
@@ -32,18 +31,6 @@ class Circle:
 def inherit(mesh: Mesh, source: Mesh) -> Mesh:
     vars(mesh).update({name: getattr(source, name) for name in NOTES if hasattr(source, name)})
     return mesh
-
-
-def most_halvings(mesh: Mesh) -> float:
-    """How often `coarser` can halve the resolution: a built-in shape is made anew, and a hierarchy has its levels."""
-    return np.inf if hasattr(mesh, "alfire_coarser") else int(get_level(mesh)[1] or 0)
-
-
-def coarser(mesh: Mesh, halvings: int) -> Mesh:
-    if hasattr(mesh, "alfire_coarser"):
-        return mesh.alfire_coarser(2**halvings)
-    hierarchy, level = get_level(mesh)
-    return inherit(hierarchy[level - halvings], mesh)
 
 
 def circle_of(mesh: Mesh) -> Circle | None:

@@ -121,6 +121,7 @@ def indicator(mesh: Mesh, region: Region) -> Expression:
     inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     for tag in tags:
         inside.dat.data_wo_with_halos[inside.cell_node_map().values_with_halo[mesh.cell_subset(tag).indices]] = 1.0
+    inside.alfire_source = (lambda other, _: indicator(other, tags)), inside.dat.data_ro.copy()  # see `Mover`
     return inside
 
 
@@ -153,6 +154,13 @@ def union(mesh: Mesh, selections: Sequence[Tags]) -> str | list[int]:
     """Of several selections of facets."""
     resolved = [resolve(mesh, "facet", selection) for selection in selections]
     return "all" if None in resolved else sorted({tag for found in resolved for tag in found or []})
+
+
+def members(mesh: Mesh, tag: int) -> np.ndarray:
+    """Which of this rank's own cells have a tag."""
+    inside = np.zeros(mesh.cell_set.total_size, bool)
+    inside[mesh.cell_subset(tag).indices] = True
+    return inside[: mesh.cell_set.size]
 
 
 def facet_vertices(mesh: Mesh, tag: int | None) -> np.ndarray:

@@ -14,11 +14,14 @@ from firedrake.petsc import PETSc
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
 from alfire.discretisation.points import is_broken, vertex_points
-from alfire.model import geometry
+from alfire.inputs.meshes.coarser import Coarser
 from alfire.model.moving import Mover
-from alfire.solver.schedules.fast import LEAST_NEAR_BARRIER, NEAR_BARRIER
+from alfire.solver.schedules.fast import NEAR_BARRIER
 from alfire.studies.listener import Quiet
 from alfire.studies.run import Run, petsc_options
+from alfire.studies.trail import Trail
+from alfire.support.aliases import Mesh
+from alfire.support.elements import vertex_space
 from alfire.support.errors import InputError, NoRoom
 from alfire.support.locator import interpolate
 from alfire.support.parallel import Array, bounding_box
@@ -26,15 +29,19 @@ from alfire.support.parallel import Array, bounding_box
 # On a smaller mesh than the first, setting up the others costs more than they save. None has fewer than the second.
 WORTHWHILE, FEWEST = 15_000, 500
 # While no mesh has taken more systems than this, the next is four times as fine, not twice.
-EASY = 13
+EASY = 8
 # The objective's error is taken to fall with this power of the cells' size, and to be this share on the first mesh.
 ORDER, FIRST_ERROR = 1.5, 1e-3
 # Meshes whose extents differ by more than this share are not of the same part: someone has moved the finest.
 SAME_PART = 0.05
 # An iterate is taken over with so many times its own barrier, which hides the interpolation's error.
 SOFTER = 2.0
-# The next mesh starts where this one's error begins to tell, or amid its steps that were shorter than this.
-SHORT_STEP = 0.5
+DEEP_ENOUGH = 0.05  # at a barrier of this share of its error, a coarser mesh has shown all it can
+
+
+@dataclass
+class Enough(Exception):
+    objective: float
 
 
 @dataclass(frozen=True)
@@ -60,18 +67,18 @@ def start_from_coarser(run: Run) -> None:
     vertices, mesh = run.assembled.forms.space.dim(), problem.mesh
     if vertices < WORTHWHILE or not run.starts_cold or problem.devices or mesh.ufl_cell().cellname != "triangle":
         return
-    halvings = int(min(np.log2(vertices / FEWEST) / 2, geometry.most_halvings(mesh)))
+    halvings = int(np.log2(vertices / FEWEST) / 2)
     if not halvings or is_broken(mesh):
         return
-    handover = None
+    handover, coarser = None, Coarser(mesh, halvings)
     while halvings:
-        handover = _solve(run, halvings, handover)
+        handover = _solve(run, coarser(halvings), halvings, handover)
         if handover is None:
             return
         halvings -= 2 if handover.systems <= EASY and halvings % 2 == 0 else 1
     assert handover is not None
     _start(run, handover)
-    del handover
+    del handover, coarser
     gc.collect()  # meshes refer to themselves
     PETSc.garbage_cleanup(run.comm)
 
@@ -82,8 +89,10 @@ def _start(run: Run, handover: Handover) -> None:
     run.start_near(handover.fields | dict(zip(FIELDS, fields.T.copy())), handover.barrier / NEAR_BARRIER)
 
 
-def _solve(finest: Run, halvings: int, before: Handover | None) -> Handover | None:
-    assembled = _assemble(finest, halvings)
+def _solve(finest: Run, mesh: Mesh, halvings: int, before: Handover | None) -> Handover | None:
+    # A mesh that is mostly corners and tags' edges keeps too many of its vertices.
+    smaller = vertex_space(mesh).dim() * 2**halvings <= finest.assembled.forms.space.dim()
+    assembled = _assemble(finest, mesh) if smaller else None
     if assembled is None:
         return None
     run = Run(
@@ -94,40 +103,43 @@ def _solve(finest: Run, halvings: int, before: Handover | None) -> Handover | No
     )
     if before is not None:
         _start(run, before)
-    path: dict[float, dict[str, Array]] = {}
-    slow: list[float] = []  # the barriers after short steps
 
-    def remember(run: Run) -> None:
-        if (interior := run.loop.inner.interior) is not None:
-            barrier = interior.barrier * run.discrete.units.objective
-            if interior.length < SHORT_STEP:
-                slow.append(barrier)
-            if barrier < min(path, default=np.inf) / SOFTER:
-                path[barrier] = assembled.fields(run.discrete, interior.sub.iterate(interior.x, interior.z))
-
-    run.on_pulse.append(remember)
-    solution = run.solve()
-    if solution.status != "converged" or not path:
-        return None
-    error = FIRST_ERROR * abs(solution.objective)
-    if before is not None:
+    def error_of(objective: float) -> float:
+        if before is None:
+            return FIRST_ERROR * abs(objective)
         gain = 2 ** (ORDER * (before.halvings - halvings))
         # Two objectives can agree by chance.
-        error = max(abs(solution.objective - before.objective) / (gain - 1), before.error / gain**2)
-    wanted = np.clip(np.median(slow or [np.inf]), error, NEAR_BARRIER * error)
-    wanted = max(wanted, LEAST_NEAR_BARRIER * run.discrete.units.objective)
-    fields = path[max((barrier for barrier in path if barrier * SOFTER <= wanted), default=min(path))]
+        return max(abs(objective - before.objective) / (gain - 1), before.error / gain**2)
+
+    def end_when_deep(run: Run) -> None:
+        if (interior := run.loop.inner.interior) is not None and interior.nearly_feasible:
+            unit, iterate = run.discrete.units.objective, run.loop.latest()
+            objective = run.discrete.objective(iterate.y, iterate.u) * unit
+            if interior.barrier * unit < DEEP_ENOUGH * error_of(objective):
+                raise Enough(objective)
+
+    trail = Trail(lambda run: assembled.fields(run.discrete, run.loop.latest()), SOFTER)
+    run.on_pulse += [trail, end_when_deep]
+    try:
+        solution = run.solve()
+        if solution.status != "converged" or not trail.kept:
+            return None
+        objective = solution.objective
+    except Enough as enough:
+        objective = enough.objective
+        run.loop.inner.close()
+    error = error_of(objective)
+    fields = trail.below((barrier := trail.barrier_for(error)) / SOFTER)
     cells = assembled.forms.space.cell_node_map().values
     fields |= {name: assembled.function(name, fields[name]).dat.data_ro_with_halos for name in FIELDS}
     corners = vertex_points(assembled.problem.mesh, halo=True)[cells]
-    systems = max(solution.linear_systems, before.systems if before else 0)
-    return Handover(halvings, solution.objective, error, wanted, systems, corners, cells, fields)
+    systems = max(run.counts()["linear_systems"], before.systems if before else 0)
+    return Handover(halvings, objective, error, barrier, systems, corners, cells, fields)
 
 
-def _assemble(finest: Run, halvings: int) -> Discretisation | None:
+def _assemble(finest: Run, mesh: Mesh) -> Discretisation | None:
     """None if the problem cannot be stated on that mesh, as when a region holds none of its cells."""
     fine, settings = finest.assembled, finest.settings
-    mesh = geometry.coarser(fine.problem.mesh, halvings)
     mine, theirs = (bounding_box(fine.comm, m.coordinates.dat.data_ro) for m in (mesh, fine.problem.mesh))
     if (np.abs(mine - theirs) > SAME_PART * np.ptp(theirs, axis=1)[:, None]).any():
         return None

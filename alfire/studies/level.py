@@ -14,7 +14,8 @@ from alfire.studies.estimates import Appraisal, allowed_uncertainty, appraise
 from alfire.studies.execution import execute
 from alfire.studies.listener import Listener
 from alfire.studies.reporting.reports import label
-from alfire.studies.run import Run
+from alfire.studies.run import Inside, Run
+from alfire.studies.trail import Trail
 from alfire.support.parallel import Array, total
 
 # A mesh that will not be the last is solved to this share of its uncertainty, and no more loosely than LOOSEST.
@@ -27,16 +28,21 @@ MOST_TIGHTENED = 30.0
 BARELY = 1.1
 # The violation draws at most so many times the refinement that the uncertainty does.
 MOST_WEIGHT = 10.0
+KEPT_FALL = 4.0  # of the barrier, between the iterates that are kept for the next solve
 Margins = tuple[Array | float, Array | float]
 
 
 @dataclass(frozen=True)
 class Start:
-    """`fields` have an objective about `distance` from the optimum. `tol` is enough for a first solve."""
+    """`fields` have an objective about `distance` from the optimum. `tol` is enough for a first solve.
+
+    On the same mesh, a run rather goes on from `inside` the one before.
+    """
 
     fields: dict[str, Array] | None = None
     distance: float = np.inf
     tol: float = LOOSEST
+    inside: Inside | None = None
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,12 @@ def solve_level(assembled: Discretisation, settings: Settings, listener: Listene
         # The paper's tolerance is in the user's units, so no share of the error can be taken for it.
         tol = max(start.tol, settings.tol) if settings.schedule == "fast" else settings.tol
         run = Run(assembled, replace(settings, tol=tol), assembled.problem.beta, listener)
-        if start.fields is not None and start.distance < np.inf:
+        if start.inside is not None:
+            run.start_inside(start.inside)
+        elif start.fields is not None and start.distance < np.inf:
             run.start_near(start.fields, start.distance)
+        trail = Trail(Run.inside, KEPT_FALL)
+        run.on_pulse += [trail] * (settings.schedule == "fast" and settings.start == "interior")
         run, solution = execute(run, None)
         found = appraise(run, solution, estimator)
         seconds = {name: before + found.solution.seconds[name] for name, before in seconds.items()}
@@ -85,7 +95,7 @@ def solve_level(assembled: Discretisation, settings: Settings, listener: Listene
         price += sum(
             total(run.comm, np.abs(fields[key])) * max(own.excess, 0) for key, own in findings.items() if key in fields
         )
-        start = Start(fields, price, 0.0)
+        start = Start(fields, price, 0.0, trail.below(trail.barrier_for(price)) if trail.kept else None)
         if violation > 1:
             assembled.margins = _widened(assembled.margins, found.assessment.margins, assembled.data.state_bounds)
             for aim in (aim for aim in assembled.others if isinstance(aim.stated, Limit)):

@@ -1,6 +1,7 @@
 """One solve of an assembled problem, seen in the user's units."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -41,6 +42,15 @@ from alfire.support.parallel import Array, largest, roots_share, total
 COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", "linear_iterations")
 # A run that changes its units more often than this is chasing an iterate that diverges.
 MOST_RESCALINGS = 4
+
+
+@dataclass(frozen=True)
+class Inside:
+    """An interior iterate's `arrays`, in these `units` and with the state counted from `origin`."""
+
+    units: Units
+    origin: Array
+    arrays: dict[str, Array]
 
 
 def fields_of(solution: Solution) -> dict[str, Array]:
@@ -290,6 +300,17 @@ class Run:
         """Begin the interior iteration at fields whose objective is about `distance` from the optimum."""
         iterate = self.assembled.iterate(self.discrete, fields)
         self.loop.schedule.start_near(self.loop.inner, iterate, distance / self.discrete.units.objective)
+
+    def inside(self) -> Inside:
+        """Where the interior iteration stands."""
+        assert self.loop.inner.interior is not None
+        arrays = {name: values.copy() for name, values in self.loop.inner.interior.memory().items()}
+        return Inside(self.discrete.units, self.discrete.equation.origin, arrays)
+
+    def start_inside(self, inside: Inside) -> None:
+        """Go on from where an earlier run of this assembly stood, whose bounds were a little different."""
+        self.reopen(inside.units, inside.origin)
+        self.loop.schedule.start_inside(self.loop.inner, inside.arrays)
 
     def warm_start(self, fields: dict[str, Array], last: Step) -> None:
         """Try Newton's method from the optimum of a nearby problem before anything else."""

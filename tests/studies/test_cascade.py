@@ -1,12 +1,20 @@
 import dataclasses
+from unittest.mock import patch
 
+import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
 from helpers import ROOT
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import Delaunay
 
 import alfire
 from alfire import examples
+from alfire.inputs.meshes.coarser import Coarser
+from alfire.model import tags
 from alfire.studies import cascade
+from alfire.support.collapse import Collapse
 
 
 def refined(folder, name, was, now):
@@ -45,6 +53,11 @@ def small(monkeypatch):
     return starts
 
 
+def cold(problem):
+    with patch.object(cascade, "WORTHWHILE", np.inf):
+        return alfire.solve(problem)
+
+
 def on(mesh, **more):
     x, y = SpatialCoordinate(mesh)
     target = Function(FunctionSpace(mesh, "CG", 2)).interpolate(sin(pi * x) * sin(pi * y) / 6)
@@ -58,24 +71,66 @@ def on(mesh, **more):
     ids=["plain", "budget", "nonlinear", "insulated"],
 )
 def test_a_coarse_start_keeps_the_answer(small, more):
-    cold = alfire.solve(on(UnitSquareMesh(32, 32), **more))
+    known = cold(on(UnitSquareMesh(32, 32), **more)).objective
     assert not small
-    warm = alfire.solve(on(MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1], **more))
-    assert small and warm.objective == pytest.approx(cold.objective, rel=2e-6)
+    for mesh in (MeshHierarchy(UnitSquareMesh(16, 16), 1)[-1], UnitSquareMesh(32, 32)):
+        small.clear()
+        assert alfire.solve(on(mesh, **more)).objective == pytest.approx(known, rel=2e-6)
+        assert small
+
+
+@pytest.mark.everywhere
+def test_a_mesh_file_starts_coarse_without_refine(small, folder):
+    problem = refined(folder, "plate.toml", "refine = 1", "")
+    assert alfire.solve(problem).objective == pytest.approx(cold(problem).objective, rel=2e-6)
+    assert small
+
+
+@pytest.mark.everywhere
+def test_a_collapsed_mesh_is_the_same_part():
+    """Only the plate's round holes lose some of their size."""
+    fine = alfire.read_mesh(ROOT / "meshes" / "plate.msh")
+    coarse, one = Coarser(fine, 1)(1), Constant(1)
+    assert FunctionSpace(coarse, "CG", 1).dim() < 0.4 * FunctionSpace(fine, "CG", 1).dim()
+    for kind, measure in [("cell", dx), ("facet", ds)]:
+        for tag in ["everywhere", *tags.tags_of(fine, kind)]:
+            sizes = [assemble(one * measure(tag, domain=mesh)) for mesh in (fine, coarse)]
+            assert sizes[1] == pytest.approx(sizes[0], rel=0.03)
+
+
+@given(seed=st.integers(0, 10_000), stretch=st.sampled_from([1.0, 100.0]))
+@settings(max_examples=15)
+def test_collapsing_folds_no_cell_and_keeps_the_size_of_each_tag(seed, stretch):
+    rng, side = np.random.default_rng(seed), np.linspace(0, 1, 21)
+    halves = []
+    for left in (0, 1):  # two squares of random, graded points, which share a side
+        rim = [(x, y) for x in side for y in side if x in (0, 1) or y in (0, 1)]
+        points = np.vstack([rim, 0.02 + 0.96 * rng.random((300, 2)) ** 2])
+        halves.append(points[Delaunay(points).simplices] + [left, 0])
+    points, cells = np.unique(np.concatenate(halves).reshape(-1, 2), axis=0, return_inverse=True)
+    kinds = np.repeat([0, 1], list(map(len, halves)))
+    line = np.flatnonzero((points[:, 0] == 1) & (points[:, 1] <= side[7]))  # a tag on a part of that side
+    collapse = Collapse(points * [stretch, 1], cells.reshape(-1, 3), kinds, {5: np.column_stack([line[:-1], line[1:]])})
+    for _ in range(3):
+        collapse.halve()
+        areas = np.linalg.det(points[collapse.cells[:, 1:]] - points[collapse.cells[:, :1]]) / 2
+        assert areas.min() > 0 and np.bincount(kinds[collapse.origins], areas) == pytest.approx([1, 1])
+        assert np.ptp(points[collapse.facets[5], 1], axis=1).sum() == pytest.approx(side[7])
+    assert len(collapse.cells) < len(kinds) / 5
 
 
 @pytest.mark.everywhere
 @pytest.mark.parametrize(("family", "degree"), [("DG", 0), ("RT", 1), ("Quadrature", 5)])
 @pytest.mark.long
 def test_data_in_any_space_do_not_stop_a_run_that_could_start_coarse(small, family, degree):
-    def solved(mesh):
+    def solved(mesh, solve):
         x, y = SpatialCoordinate(mesh)
         element = FiniteElement(family, triangle, degree, quad_scheme="default" if family == "Quadrature" else None)
         data = Function(FunctionSpace(mesh, element)).interpolate(as_vector([y, -x]) if family == "RT" else x * y)
-        return alfire.solve(on(mesh, operator=alfire.Operator(reaction=20 * inner(data, data)))).objective
+        return solve(on(mesh, operator=alfire.Operator(reaction=20 * inner(data, data)))).objective
 
-    cold = solved(UnitSquareMesh(32, 32))
-    assert solved(MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1]) == pytest.approx(cold, rel=2e-6)
+    known = solved(UnitSquareMesh(32, 32), cold)
+    assert solved(UnitSquareMesh(32, 32), alfire.solve) == pytest.approx(known, rel=2e-6)
 
 
 @pytest.mark.everywhere
@@ -102,4 +157,10 @@ def test_a_mesh_that_was_moved_starts_cold(small):
     mesh = MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1]
     mesh.coordinates.dat.data[:] *= 2
     alfire.solve(on(mesh))
+    assert not small
+
+
+def test_a_mesh_that_cannot_be_coarsened_starts_cold(small, monkeypatch):
+    monkeypatch.setattr(Collapse, "halve", lambda self: None)
+    alfire.solve(on(UnitSquareMesh(32, 32)))
     assert not small

@@ -4,14 +4,12 @@ import warnings
 from os import PathLike
 from pathlib import Path
 
-import firedrake as fd
-from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
 from alfire.inputs.formats.reading import guarded, read_raw
 from alfire.inputs.meshes.curves import refined
 from alfire.inputs.meshes.numbering import quick_numbering
-from alfire.inputs.meshes.plex import label, orient
+from alfire.inputs.meshes.plex import Lists, dealt_mesh
 from alfire.inputs.meshes.repair import CleanMesh, repair
 from alfire.inputs.meshes.shapes import check_room, check_size
 from alfire.model import tags
@@ -57,14 +55,10 @@ def read_mesh(
         notify(f"{path}: {notice}")
     dimension = len(frame.axes)
     check_room(comm, comm.bcast(clean and len(clean.points)) * 2.0 ** (dimension * refine), dimension)
-    cells, points = (orient(clean.cells, clean.points[clean.cells]), clean.points) if clean else (None, None)
-    plex = plex_from_cell_list(dimension, cells, points, comm)
-    for name in tags.LABELS.values():
-        plex.createLabel(name)
-    on_root(comm, lambda: label(plex, clean.cell_tags, clean.facet_tags))
+    mesh = dealt_mesh(comm, Lists(clean.points, clean.cells, clean.cell_tags, clean.facet_tags) if clean else None)
     bulges = comm.bcast(clean and clean.bulges)
     with quick_numbering(dimension, comm.bcast(clean and clean.cells.shape[1])):
-        mesh = refined(fd.Mesh(plex, comm=comm), refine, bulges)
+        mesh = refined(mesh, refine, bulges)
     tags.set_names(mesh, names, remarks)
     mesh.alfire_frame, mesh.alfire_polygon = frame, bulges is None and dimension > 1
     mesh.alfire_revolved, mesh.alfire_scale = comm.bcast(clean and clean.revolved), scale

@@ -1,16 +1,18 @@
 """Between lists of cells and PETSc's DMPlex."""
 
 import ctypes
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.inputs.meshes.numbering import quick_numbering
 from alfire.model.tags import LABELS
 from alfire.support.aliases import Mesh
-from alfire.support.parallel import Array
+from alfire.support.parallel import Array, on_root
 
 
 def orient(cells: Array, corners: Array) -> Array:
@@ -58,6 +60,28 @@ def parallel_plex(comm: MPI.Comm, cells: Array, count: int, slab: Array) -> PETS
         raise RuntimeError("PETSc could not build the mesh")
     plex.interpolate()
     return plex
+
+
+@dataclass(frozen=True)
+class Lists:
+    """A whole mesh. `cell_tags` holds the numbers of each tag's cells, and `facet_tags` its facets' vertices."""
+
+    points: Array
+    cells: Array
+    cell_tags: dict[int, Array]
+    facet_tags: dict[int, Array]
+
+
+def dealt_mesh(comm: MPI.Comm, lists: Lists | None) -> Mesh:
+    """From rank 0's `lists`. PETSc deals the cells out."""
+    dimension, corners = comm.bcast(lists and (lists.points.shape[1], lists.cells.shape[1]))
+    cells = lists and orient(lists.cells, lists.points[lists.cells])
+    plex = plex_from_cell_list(dimension, cells, lists and lists.points, comm)
+    for name in LABELS.values():
+        plex.createLabel(name)
+    on_root(comm, lambda: label(plex, lists.cell_tags, lists.facet_tags) if lists else None)
+    with quick_numbering(dimension, corners):
+        return fd.Mesh(plex, comm=comm)
 
 
 def firedrake_mesh(plex: PETSc.DMPlex, comm: MPI.Comm, *, overlap: bool) -> Mesh:

@@ -37,7 +37,7 @@ class Root:
         self.simplices, self.parents = simplices[order], parents[order]
         places = (cells[self.parents][:, None, :] == self.simplices[:, :, None]).argmax(axis=2)
         self.reference_corners = reference_nodes(space)[places]
-        self.cell_tags = {tag: self._members(tag)[self.parents] for tag in tags.tags_of(mesh, "cell")}
+        self.cell_tags = {tag: self._whole(tags.members(mesh, tag))[self.parents] for tag in tags.tags_of(mesh, "cell")}
         self.facets = {tag: self._facets(tag, numbers) for tag in tags.tags_of(mesh, "facet")}
         self.circle = geometry.circle_of(mesh)
         self.coordinates = mesh.coordinates
@@ -59,11 +59,6 @@ class Root:
 
     def _whole(self, values: Array) -> Array:
         return np.concatenate(self.comm.allgather(values))
-
-    def _members(self, tag: int) -> Array:
-        inside = np.zeros(self.mesh.cell_set.total_size, bool)
-        inside[self.mesh.cell_subset(tag).indices] = True
-        return self._whole(inside[: self.mesh.cell_set.size])
 
     def _facets(self, tag: int, numbers: Array) -> Array:
         rows = tags.facet_vertices(self.mesh, tag)

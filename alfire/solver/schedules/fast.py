@@ -68,6 +68,11 @@ class Fast(Schedule):
             inner.interior = Interior(inner.subproblem)
             inner.interior.begin_near(iterate, min(max(NEAR_BARRIER * distance, LEAST_NEAR_BARRIER), 1.0))
 
+    def start_inside(self, inner: Inner, arrays: dict[str, Array]) -> None:
+        self.bold, inner.interior = False, Interior(inner.subproblem)
+        inner.interior.recall(arrays)
+        inner.interior.unmet = inner.interior.barrier**0.5
+
     def wants_verdict(self, residuals: Residuals) -> bool:
         return self.exact or not self.bold or (super().wants_verdict(residuals) and not self.bold_route.rough)
 

@@ -43,6 +43,10 @@ class Schedule(ABC):
         """Begin at an iterate whose objective is about `distance` from the optimum, if this schedule can."""
         return
 
+    def start_inside(self, inner: Inner, arrays: dict[str, Array]) -> None:
+        """Go on from an interior iterate's `memory`, if this schedule can."""
+        return
+
     def wants_verdict(self, residuals: Residuals) -> bool:
         """A verdict costs a few solves with `K`, so it is asked for only near the end."""
         return residuals.total <= self.tol

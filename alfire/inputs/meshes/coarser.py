@@ -1,0 +1,64 @@
+"""Coarser meshes of the same part, for a mesh of triangles."""
+
+import numpy as np
+from firedrake.mg.utils import get_level
+
+from alfire.discretisation.points import vertex_points
+from alfire.inputs.meshes.plex import Lists, dealt_mesh
+from alfire.model import geometry, tags
+from alfire.support.aliases import Mesh
+from alfire.support.collapse import Collapse
+from alfire.support.elements import own_cells, vertex_space
+from alfire.support.parallel import Array, on_root
+
+
+class Coarser:
+    """Up to `most` halvings of the resolution.
+
+    A built-in shape is made anew, and a hierarchy has its levels. Any other mesh, or its first level, is collapsed.
+    """
+
+    def __init__(self, mesh: Mesh, most: int) -> None:
+        self.mesh, self.most = mesh, most
+        hierarchy, level = get_level(mesh)
+        self.levels = [mesh, *(hierarchy[own] for own in reversed(range(int(level or 0))))]
+        self.collapsed: list[Lists] | None = None
+
+    def __call__(self, halvings: int) -> Mesh:
+        if hasattr(self.mesh, "alfire_coarser"):
+            return self.mesh.alfire_coarser(2**halvings)
+        comm, given = self.mesh.comm, len(self.levels)
+        if halvings < given:
+            return geometry.inherit(self.levels[halvings], self.mesh)
+        if self.collapsed is None:
+            self.collapsed = _collapsed(self.levels[-1], self.most + 1 - given)
+        return geometry.inherit(dealt_mesh(comm, None if comm.rank else self.collapsed[halvings - given]), self.mesh)
+
+
+def _collapsed(mesh: Mesh, count: int) -> list[Lists]:
+    """So many, each from the one before. Only rank 0 gets them."""
+    comm, space = mesh.comm, vertex_space(mesh)
+    numbers = space.dof_dset.lgmap.indices.astype(int)
+
+    def whole(own: Array) -> Array:
+        return np.concatenate(comm.gather(own) or [own])
+
+    points, cells = whole(vertex_points(mesh)), whole(numbers[own_cells(space)])
+    members = {tag: whole(tags.members(mesh, tag)) for tag in tags.tags_of(mesh, "cell")}
+    facets = {tag: whole(numbers[tags.facet_vertices(mesh, tag)]) for tag in tags.tags_of(mesh, "facet")}
+
+    def work() -> list[Lists]:
+        kinds, found = np.zeros(len(cells), int), []
+        for number, inside in enumerate(members.values(), 1):
+            kinds[inside] = number * len(cells) + np.unique(kinds[inside], return_inverse=True)[1]
+        collapse = Collapse(points, cells, kinds, facets)
+        for _ in range(count):
+            collapse.halve()
+            used = np.bincount(collapse.cells.ravel(), minlength=len(points)) > 0
+            new = np.cumsum(used) - 1
+            cell_tags = {tag: np.flatnonzero(inside[collapse.origins]) for tag, inside in members.items()}
+            facet_tags = {tag: new[rows] for tag, rows in collapse.facets.items()}
+            found.append(Lists(points[used], new[collapse.cells], cell_tags, facet_tags))
+        return found
+
+    return on_root(comm, work, share=False) or []
