@@ -5,6 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
+from pyadjoint import stop_annotating
 from pyop2 import op2
 
 from alfire.model import tags
@@ -16,9 +18,10 @@ NO_WEIGHT = 1e-11
 
 
 def assemble(form: ufl.Form, **options: Any) -> Any:
-    """As `firedrake.assemble`, which would expand the form at each call. The form compiler does that anyway."""
+    """As `firedrake.assemble`, but never taped. That would expand the form at each call, as the form compiler does."""
     plain = isinstance(form, ufl.Form) and not form.base_form_operators()
-    return fd.assemble(form, is_base_form_preprocessed=plain, **options)
+    with stop_annotating():
+        return get_assembler(form, is_base_form_preprocessed=plain, **options).assemble()
 
 
 def integrate(form: ufl.Form) -> Array:

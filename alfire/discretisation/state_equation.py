@@ -12,7 +12,7 @@ from alfire.discretisation.points import assemble, integrate
 from alfire.discretisation.upwind import added_diffusion
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.floating import Floating, floating_pieces
-from alfire.linalg.sparse import Map, Stencil, aligned, entry_rows, local_rows
+from alfire.linalg.sparse import Map, Stencil, aligned, entry_rows, local_rows, transposed
 from alfire.linalg.state import StateSolver
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
@@ -215,19 +215,19 @@ class StateEquation:
         residual = np.where(data.imposed, data.imposed_weights * state, residual)
         return residual[self.free] / self.row_unit
 
-    def jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        forward = self._matrix(self.forms.jacobian, self.added)
-        backward = forward.copy() if self.forms.is_self_adjoint else self._matrix(self.forms.adjoint, self.added)
+    def jacobian(self) -> sp.csr_matrix:
+        """At the state that was placed."""
+        rows = self._matrix(self.forms.jacobian, self.added)
         if self.has_imposed:
-            first = self.comm.exscan(len(self.free)) or 0
-            imposed = np.concatenate(self.comm.allgather(first + np.flatnonzero(self.imposed)))
-            forward.data[self.imposed[entry_rows(forward)]] = 0
-            backward.data[np.isin(backward.indices, imposed)] = 0
-            for rows in (forward, backward):
-                row = entry_rows(rows)
-                diagonal = (rows.indices == first + row) & self.imposed[row]
-                rows.data[diagonal] = self.data.imposed_weights[self.free][row[diagonal]]
-        return forward, backward
+            first, row = self.comm.exscan(len(self.free)) or 0, entry_rows(rows)
+            weights = self.data.imposed_weights[self.free][row] * (rows.indices == first + row)
+            rows.data = np.where(self.imposed[row], weights, rows.data)
+        return rows
+
+    def jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """With its transpose, which is the matrix of `forms.adjoint` without a second assembly."""
+        rows = self.jacobian()
+        return rows, rows.copy() if self.forms.is_self_adjoint and not self.has_imposed else transposed(self.comm, rows)
 
     def _matrix(self, form: ufl.Form, added: PETSc.Mat | None = None) -> sp.csr_matrix:
         whole = assemble(form, mat_type="aij").petscmat

@@ -13,7 +13,7 @@ from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import NO_WEIGHT, assemble, integrate, integrate_each, vertex_points
+from alfire.discretisation.points import NO_WEIGHT, integrate, integrate_each, vertex_points
 from alfire.discretisation.tracking import Tracking
 from alfire.model import tags
 from alfire.model.clock import varies
@@ -143,12 +143,17 @@ class VertexData:
 
     def _tracking(self, goal: Goal) -> Tracking:
         forms, target, sizes = self.forms, coefficient(self.mesh, goal.target), self.sizes(goal)
-        load = self._finite(integrate(forms.over(goal, target, forms.test)))
+        uniform = isinstance(goal.target, Real)
+        # One kernel gives both the target's load and its squares.
+        centre, squared = fd.Constant(0.0), fd.Constant(0.0)
+        moments = forms.over(goal, (target - centre) * (1 - squared + squared * (target - centre)), forms.test)
+        load = self._finite(integrate(forms.over(goal, target, forms.test) if uniform else moments))
         values = np.divide(load, sizes, out=np.zeros_like(load), where=sizes > 0)
         # Measured from the mean, so that a large offset such as 293 K does not cancel the digits that count.
         mean = total(self.comm, load) / (total(self.comm, sizes) or 1.0)
-        uniform = isinstance(goal.target, Real)
-        square = 0.0 if uniform else float(assemble(forms.over(goal, (target - fd.Constant(mean)) ** 2)))
+        centre.assign(mean)
+        squared.assign(1.0)
+        square = 0.0 if uniform else total(self.comm, integrate(moments))
         remainder = 0.5 * (square - total(self.comm, sizes * (values - mean) ** 2))
         if not np.isfinite(remainder + mean * mean):
             raise InputError("is too large to be squared")
@@ -294,12 +299,13 @@ class VertexData:
         numbers, test, dx = numbers_of(value), self.forms.test, self.forms.dx
         if numbers and np.isfinite(numbers).all() and (min(numbers) > 0 or not positive):
             return
-        size = integrate(ufl.inner(value, value) * test * dx)
-        self._finite(size)
+        # One kernel finds both faults: the first integral is not finite, or the second is not 0.
+        second = fd.Constant(0.0)
+        faults = ufl.conditional(ufl.gt(second, 0), _indefinite(value) if positive else 0.0, ufl.inner(value, value))
+        self._finite(integrate(form := faults * test * dx))
         if positive:
-            self.refuse(
-                integrate(_indefinite(value) * test * dx) > 0, "is not positive" + " definite" * bool(value.ufl_shape)
-            )
+            second.assign(1.0)
+            self.refuse(integrate(form) > 0, "is not positive" + " definite" * bool(value.ufl_shape))
 
     def check_laws(self) -> None:
         """At the state in `forms.state`."""

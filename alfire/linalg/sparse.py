@@ -28,6 +28,17 @@ def from_rows(comm: MPI.Comm, rows: sp.csr_matrix, local_columns: int | None = N
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, rows.shape[1])), csr=csr, comm=comm)
 
 
+def transposed(comm: MPI.Comm, rows: sp.csr_matrix) -> sp.csr_matrix:
+    """Of a square matrix. Zeros are kept."""
+    if comm.size == 1:
+        return rows.T.tocsr()
+    matrix = from_rows(comm, rows)
+    found = local_rows(turned := matrix.transpose(PETSc.Mat()))
+    matrix.destroy()
+    turned.destroy()
+    return found
+
+
 def entry_rows(rows: sp.csr_matrix) -> Array:
     """The local row of each stored entry."""
     return np.repeat(np.arange(rows.shape[0], dtype=rows.indptr.dtype), np.diff(rows.indptr))

@@ -28,6 +28,7 @@ from alfire.support.parallel import Array, bounding_box
 
 # On a smaller mesh than the first, setting up the others costs more than they save. None has fewer than the second.
 WORTHWHILE, FEWEST = 15_000, 500
+HEAVY = 100_000  # vertices, from which the coarser meshes' memory is worth a collection of garbage
 # While no mesh has taken more systems than this, the next is four times as fine, not twice.
 EASY = 8
 # The objective's error is taken to fall with this power of the cells' size, and to be this share on the first mesh.
@@ -79,8 +80,9 @@ def start_from_coarser(run: Run) -> None:
     assert handover is not None
     _start(run, handover)
     del handover, coarser
-    gc.collect()  # meshes refer to themselves
-    PETSc.garbage_cleanup(run.comm)
+    if vertices >= HEAVY:
+        gc.collect()  # meshes refer to themselves
+        PETSc.garbage_cleanup(run.comm)
 
 
 def _start(run: Run, handover: Handover) -> None:

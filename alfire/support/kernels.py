@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import re
+import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -132,6 +133,7 @@ def _load_without_petsc(
         declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
         code = declarations + code.replace("#include <petsc.h>\n", "")
         ldargs = [flag for flag in ldargs if used or flag != "-lpetsc"]
+        ldargs += ["-nostdlib", "-lgcc"] * (sys.platform == "linux")  # the C library is loaded already
     return _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
 
 

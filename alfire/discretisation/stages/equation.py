@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from firedrake.petsc import PETSc
 
 from alfire.discretisation.stages.data import StagedData
 from alfire.discretisation.stages.moments import Moment
 from alfire.discretisation.stages.plan import GAMMA
 from alfire.discretisation.state_equation import StateEquation
 from alfire.linalg.marching import Block, March, Marching
-from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, from_rows, local_rows
+from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, transposed
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, bounding_box
 
@@ -109,7 +108,7 @@ class StagedEquation(StateEquation):
         """The derivative of each stage's steady rows, in the user's units. Equal ones are one object."""
         found: list[sp.csr_matrix] = []
         for stage, moment in enumerate(self.moments) if self.linear else self.entered():
-            rows = moment.jacobian if moment.forms.linear else moment.equation.jacobians()[0]
+            rows = moment.jacobian if moment.forms.linear else moment.equation.jacobian()
             if self.linear and stage % self.plan.each == 0:
                 rows = next((other for other in found[:: self.plan.each] if self._equal(rows, other)), rows)
             found.append(
@@ -162,11 +161,7 @@ class StagedEquation(StateEquation):
         return self._with_transpose(self.data.matrix(len(self.free), parts))
 
     def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        matrix = from_rows(self.comm, rows)
-        found = rows, local_rows(turned := matrix.transpose(PETSc.Mat()))
-        matrix.destroy()
-        turned.destroy()
-        return found
+        return rows, transposed(self.comm, rows)
 
     def _tilts(self) -> tuple[sp.csr_matrix, ...]:
         """A slot's control field lies at its first stage, and loads all its stages."""

@@ -101,7 +101,7 @@ class Moment(Assembly):
         if "devices" in parts:
             self.controls = DeviceControls(self.equation)
         self.capacity = Capacity(self) if varies(self.problem.capacity) else usual
-        self.jacobian = self.equation.jacobians()[0] if "operator" in parts and self.forms.linear else first.jacobian
+        self.jacobian = self.equation.jacobian() if "operator" in parts and self.forms.linear else first.jacobian
         self._check_flow()
         self.aims = first.aims | {key: self._aim(first.aims[key]) for key in aims}
 
