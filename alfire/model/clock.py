@@ -34,7 +34,7 @@ def following(value: Expression, record: Record) -> Expression:
 
 
 def set_time(time: float) -> None:
-    if time != float(TIME):
+    if time != TIME.dat.data_ro[0]:  # `float` would evaluate it as an expression, which is slow
         TIME.assign(time)
         for value in list(_followers.values()):
             value.alfire_record.show(value, time)
