@@ -40,6 +40,18 @@ PADS = "".join(
     f'[[device]]\nregion = "abs(x - {x}) < 0.015 and abs(y - {y}) < 0.02"\nlower = 0\nupper = 600\n'
     for x, y in product((0.045, 0.12, 0.18, 0.255), (0.04, 0.1, 0.16))
 )
+BLOCK = """
+mesh = {{ shape = "box", extent = [[0, 0.1], [0, 0.1], [0, 0.1]], resolution = {0} }}
+equation = {{ diffusion = 40, capacity = 3.6e6 }}
+boundary = [{{ on = "all", robin = 200 }}]
+time = {{ end = 600, steps = {1}, intervals = {2} }}
+objective = {{ target = 100, region = "z > 0.07", beta = 1e-7 }}
+state.upper = 130
+"""
+CARTRIDGES = "".join(
+    f"[[device]]\nat = [{x}, {y}, 0.05]\nradius = 0.008\nlower = 0\nupper = 200\n"
+    for x, y in product((0.01, 0.03, 0.05, 0.07, 0.09), (0.02, 0.04, 0.06, 0.08))
+)
 COLUMNS = ["Vertices", "Set-up seconds", "Solve seconds", "Peak MB", "Linear systems", "Objective", "Status"]
 
 
