@@ -4,17 +4,19 @@ Each device's response to its first pulse gives that to every other, shifted. It
 that span it, so the memory is not that of vertices times steps times devices.
 """
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
-from scipy.linalg.blas import dger
+from scipy.linalg import block_diag
 
+from alfire.linalg.courses import marched, spanned
+from alfire.linalg.marching import Marching
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.support.parallel import Array, total
 
-KEPT = 1e-11  # a response is kept to this share of its greatest state, which is about the rounding of a march
 ALIKE = 1e-13  # two stages' weights are multiples of each other if they differ by less than this share
 
 
@@ -62,14 +64,30 @@ class Pulses(Responses):
     def refresh(self) -> None:
         """A linear equation changes only by its units."""
         if self.version < 0:
-            pulses = (self.solver.solve(self.load(np.outer(self.first, unit))) for unit in np.eye(self.each))
-            bases, courses = zip(*(_spanned(self.comm, self._by_stage(pulse)) for pulse in pulses))
+            bases, courses = zip(*map(self._first_pulse, range(self.each)))
             self.basis, self.courses = np.vstack(bases), np.pad(np.hstack(courses), ((0, 1), (0, 0)))
             self.owners = np.eye(self.each)[np.repeat(np.arange(self.each), list(map(len, bases)))]
         if self.version != self.stencil.version:
             size = total(self.comm, np.abs(self.stencil.diagonal))
             self.courses *= (self.size or size) / size
             self.version, self.size = self.stencil.version, size
+
+    def _first_pulse(self, device: int) -> tuple[Array, Array]:
+        """A basis of its response, and each stage's weights."""
+        solver = cast(Marching, self.solver)
+        if solver.marches[0].steady is not None:  # a period has no first stage
+            load = self.load(np.outer(self.first, np.eye(self.each)[device]))
+            return spanned(self.comm, self._by_stage(solver.solve(load)))
+        amounts = (self.first[self.slots] * self.shares).reshape(len(solver.marches), -1)
+        amounts = amounts / (solver.factor * solver.weights[..., 0])
+        loads = (columns[:, [device]].toarray().ravel() for columns in self.columns[:: amounts.shape[1]])
+        bases, courses = zip(*map(marched, solver.marches, loads, amounts))
+        if len(bases) == 1:
+            return bases[0], courses[0]
+        # Cases are mostly alike, and then so are their bases.
+        sizes = np.abs(whole := block_diag(*courses)).max(axis=0)
+        basis, weights = spanned(self.comm, np.vstack(bases) * sizes[:, None])
+        return basis, whole / sizes @ weights
 
     def state(self, unknowns: Array) -> Array:
         spread = unknowns.reshape(-1, self.each) @ self.owners.T
@@ -121,17 +139,3 @@ class Pulses(Responses):
         if not self.stencil.curved:
             return 0.0
         return np.array([self.transposed(self.stencil.times["H"](self.state(unit))) for unit in np.eye(self.count)])
-
-
-def _spanned(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
-    """A basis of the rows and each one's weights, by Gram and Schmidt's method with pivoting. It overwrites them."""
-    basis, weights, least = list[Array](), list[Array](), None
-    while True:
-        squares = comm.allreduce(np.einsum("sv,sv->s", states, states))
-        least = KEPT**2 * squares.max() if least is None else least
-        if not squares.max() > least:
-            return np.reshape(basis, (len(basis), states.shape[1])), np.reshape(weights, (len(basis), len(states))).T
-        basis.append(states[squares.argmax()] / squares.max() ** 0.5)
-        weights.append(comm.allreduce(states @ basis[-1]))
-        if states.size:
-            dger(-1.0, basis[-1], weights[-1], a=states.T, overwrite_a=True)

@@ -20,17 +20,19 @@ GROUPS = [("/sys/fs/cgroup", "memory.max", "anon"), ("/sys/fs/cgroup/memory", "m
 
 def require_room(comm: MPI.Comm, needed: float, purpose: str) -> None:
     """Raise NoRoom on every rank unless each machine has room for the bytes that its ranks need."""
+    if short := shortage(comm, needed):
+        raise NoRoom(f"{purpose} needs about {short[0] / 1e9:.2g} GB of memory, and {short[1] / 1e9:.2g} GB are free")
+
+
+def shortage(comm: MPI.Comm, needed: float) -> tuple[float, float] | None:
+    """The bytes that are needed and those that are free, on a machine that has too few."""
     if largest(comm, np.array([needed])) < SMALL:
-        return
+        return None
     release()
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     wishes = [(machine.allreduce(needed), free_memory()), (needed, _free_addresses())]
     machine.Free()
-    short = comm.allreduce([(need, free) for need, free in wishes if need > USABLE * free])
-    if short:
-        raise NoRoom(
-            f"{purpose} needs about {short[0][0] / 1e9:.2g} GB of memory, and {short[0][1] / 1e9:.2g} GB are free"
-        )
+    return next(iter(comm.allreduce([(need, free) for need, free in wishes if need > USABLE * free])), None)
 
 
 def free_memory() -> float:

@@ -12,9 +12,11 @@ lock "$STATE/lock"
 pinned() { sed -n "s/^$1==/$1=/p" "$HERE/constraints.txt"; }
 
 make_environment() {
+    local bindings=
+    [[ $MPI == mpich ]] || bindings=$(pinned petsc4py)
     rm -rf "$PREFIX"
-    "$INSTALLER" create --yes --quiet --prefix "$PREFIX" --override-channels --channel conda-forge \
-        python=3.12 "$(pinned petsc)=*real*" "$(pinned petsc4py)" "$(pinned mpi4py)" "$MPI" "hdf5=*=mpi_$MPI*" \
+    "$INSTALLER" create --yes --prefix "$PREFIX" --override-channels --channel conda-forge \
+        python=3.12 "$(pinned petsc)=*real*" $bindings "$(pinned mpi4py)" "$MPI" "hdf5=*=mpi_$MPI*" \
         c-compiler cxx-compiler fortran-compiler pkg-config cmake ninja pip
 }
 
@@ -31,8 +33,9 @@ build_h5py() {
         pip --no-build-isolation --no-deps --no-cache-dir --no-binary h5py h5py
 }
 
-# Firedrake builds without isolation, so libsupermesh comes first.
+# Firedrake builds without isolation, so what it needs comes first. conda-forge's petsc4py may be for Open MPI only.
 build_firedrake() {
+    [[ $MPI != mpich ]] || pip --no-build-isolation --no-deps --no-cache-dir petsc4py
     pip --no-cache-dir --no-deps libsupermesh
     pip --no-build-isolation --no-deps --no-cache-dir firedrake
 }

@@ -15,12 +15,17 @@ from alfire.discretisation.state_equation import StateEquation
 from alfire.linalg.marching import Block, March, Marching
 from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, transposed
 from alfire.support.errors import Breakdown
+from alfire.support.memory import shortage
 from alfire.support.parallel import Array, anywhere, bounding_box
 
 # Devices under a linear equation need the matrix of all stages only if their own engine fails. It is made up to so many
 # unknowns.
 WITH_MATRIX = 30_000
 BRIEF = 4  # an operator that serves fewer stages in time than this gets no plan of its own
+LASTING = 20  # one that serves so many is factorised even in 3D: its solves are then several times quicker
+# Those factors' entries at a vertex, over the cube root of the vertices, by whether they are symmetric.
+FILL = {True: 15, False: 50}
+COPIES = 30  # of the state of all stages, which are held at once
 STAGE_SPACING = 0.5  # the stages lie so many cells apart, for the cuts of a factorisation
 
 
@@ -129,9 +134,14 @@ class StagedEquation(StateEquation):
         keys = [(id(rows), id(masses[stage]) if masses else 0) for stage, rows in enumerate(self.blocks)]
         uses, made = Counter(keys), dict[object, Block]()
 
+        factorised = {key for key, count in uses.items() if count >= LASTING}
+        if first.linear_solver == "multigrid" or (first.iterative and self._lacks_room(len(factorised))):
+            factorised = set()
+
         def block(key: object, rows: Callable[[], sp.csr_matrix], brief: bool = False) -> Block:
             if key not in made:
-                made[key] = Block(self.comm, rows(), points, self.prefix, brief=brief, iterative=first.iterative)
+                iterative = first.iterative and key not in factorised
+                made[key] = Block(self.comm, rows(), points, self.prefix, brief=brief, iterative=iterative)
             return made[key]
 
         def whole(stage: int) -> sp.csr_matrix:
@@ -144,6 +154,11 @@ class StagedEquation(StateEquation):
             steady = block(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if plan.periodic else None
             found.append(March(blocks, capacities, plan.lags, steady, plan.duration))
         return found
+
+    def _lacks_room(self, count: int) -> bool:
+        """For so many factorisations in 3D, beside the states."""
+        each = FILL[self.forms.is_self_adjoint] * self.forms.space.dim() ** (1 / 3)
+        return shortage(self.comm, 8.0 * len(self.own) * (count * each + COPIES * self.plan.count)) is not None
 
     @property
     def is_invariant(self) -> bool:

@@ -11,7 +11,7 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.aims import StagedAim
 from alfire.discretisation.stages.controls import Slotted, SlottedDevices, SlottedField
 from alfire.discretisation.stages.data import StagedData
-from alfire.discretisation.stages.equation import StagedEquation
+from alfire.discretisation.stages.equation import COPIES, StagedEquation
 from alfire.discretisation.stages.moments import Moment, require_alike
 from alfire.discretisation.stages.plan import Plan
 from alfire.discretisation.stages.totals import control_rows
@@ -26,7 +26,6 @@ from alfire.support.parallel import Array
 # A control field is factorised with all its stages. By the mesh's dimension: the most vertices times steps and cases
 # in time, and times the square of the cases' number in a steady problem whose cases share it.
 MOST_IN_TIME, MOST_SHARED = {1: 200_000, 2: 40_000, 3: 15_000}, {1: 20_000_000, 2: 4_000_000, 3: 300_000}
-COPIES = 30  # of the state of all stages, which are held at once
 AT_START = 1e-6  # a start may break a limit by this share of the change that is asked for
 
 
