@@ -108,7 +108,9 @@ class Designs:
 
         rows = [row("100 steps", 140, 100, 100)]
         rows.append(row("100 steps, simulated", 140, 100, 100, command="simulate"))
-        self.publish("time", rows + [row(f"{steps} steps in 20 intervals", 60, steps, 20) for steps in (100, 1000)])
+        rows += [row(f"{steps} steps in 20 intervals", 60, steps, 20) for steps in (100, 1000)]
+        blocks = [BLOCK.format(*sizes) + CARTRIDGES for sizes in [(6, 4, 4), (30, 100, 20)]]
+        self.publish("time", [*rows, self.row("a block in 3D, 100 steps", *blocks)])
 
 
 def main() -> None:
