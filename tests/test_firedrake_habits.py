@@ -113,3 +113,10 @@ def test_results_read_back_as_data_and_as_a_mesh(folder, cells):
     assert peak(state.dat.data_ro - solution.state.dat.data_ro) < 1e-12
     again = alfire.read_mesh(folder / "solution.pvd", notify=pytest.fail)
     assert FunctionSpace(again, "CG", 1).dim() == state.function_space().dim() and WORLD.size == again.comm.size
+
+
+def test_an_operator_that_leaves_out_half_of_the_mesh_is_called_singular():
+    mesh = UnitSquareMesh(8, 8)
+    left = dx(subdomain_data=SubDomainData(lt(SpatialCoordinate(mesh)[0], 0.5)))
+    with pytest.raises(alfire.InputError, match="operator: is singular"):
+        alfire.solve(alfire.Problem(mesh, 1.0, beta=1.0, operator=lambda s, v: inner(grad(s), grad(v)) * left))

@@ -23,6 +23,7 @@ from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
 from alfire.model.problem import Problem
 from alfire.support import elements
+from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, total
 
@@ -58,7 +59,10 @@ class Discretisation(Assembly):
     def _measure(self, control: Control) -> None:
         """Find the resting state and the problem's sizes, from the `control` in the user's units."""
         data, free, equation, problem = self.data, self.free, self.equation, self.problem
-        self.insulated = Insulated(self.controls, self.others) if equation.floating else None
+        try:
+            self.insulated = Insulated(self.controls, self.others) if equation.floating else None
+        except Breakdown:
+            raise InputError(scaling.SINGULAR) from None
         self.conflict = self.insulated.conflict(control) if self.insulated else ""
         wished = self.wished()
         right = control.load(control.weights * control.rest)

@@ -60,7 +60,11 @@ class Forms:
         with mistakes.at("operator"):
             tags.check_measures(mesh, self.operator)
         mistakes.raise_any()
-        self.operator, self.tilted, self.streamline = self.weighted(self.operator), self.test, None
+        self.operator, self.tilted, self.streamline = (
+            self.weighted(tags.without_subsets(self.operator)),
+            self.test,
+            None,
+        )
         if isinstance(problem.operator, Operator) and (
             problem.operator.scheme == "streamline" if streamlined is None else streamlined
         ):

@@ -145,14 +145,14 @@ class VertexData:
         forms, target, sizes = self.forms, coefficient(self.mesh, goal.target), self.sizes(goal)
         uniform = isinstance(goal.target, Real)
         # One kernel gives both the target's load and its squares.
-        centre, squared = fd.Constant(0.0), fd.Constant(0.0)
-        moments = forms.over(goal, (target - centre) * (1 - squared + squared * (target - centre)), forms.test)
+        centre, plain, squared = map(fd.Constant, (0.0, 1.0, 0.0))
+        moments = forms.over(goal, (target - centre) * (plain + squared * (target - centre)), forms.test)
         load = self._finite(integrate(forms.over(goal, target, forms.test) if uniform else moments))
         values = np.divide(load, sizes, out=np.zeros_like(load), where=sizes > 0)
         # Measured from the mean, so that a large offset such as 293 K does not cancel the digits that count.
         mean = total(self.comm, load) / (total(self.comm, sizes) or 1.0)
-        centre.assign(mean)
-        squared.assign(1.0)
+        for constant, value in [(centre, mean), (plain, 0.0), (squared, 1.0)]:
+            constant.assign(value)
         square = 0.0 if uniform else total(self.comm, integrate(moments))
         remainder = 0.5 * (square - total(self.comm, sizes * (values - mean) ** 2))
         if not np.isfinite(remainder + mean * mean):

@@ -89,13 +89,14 @@ class Responses:
     def _refine(self, closely: Callable[[Array], Array]) -> None:
         """A choice of devices is proved on the responses alone, so they must be as exact as the tolerance."""
 
-        def correction(strengths: Array) -> Array:
-            return self.solver.solve(self.loads @ strengths - closely(self.Z @ strengths))
+        def correction(load: Array, state: Array) -> Array:
+            return self.solver.solve(load - closely(state))
 
-        count = self.Z.shape[1]
-        if largest(self.comm, np.abs(correction(np.ones(count)))) > EXACT * largest(self.comm, np.abs(self.Z.sum(1))):
-            for column in range(count):
-                self.Z[:, column] += correction(np.eye(1, count, column)[0])
+        whole = self.Z.sum(axis=1)
+        miss = correction(self.loads @ np.ones(self.width), whole)
+        if largest(self.comm, np.abs(miss)) > EXACT * largest(self.comm, np.abs(whole)):
+            for column, state in enumerate(self.Z.T):
+                state += correction(self.loads[:, [column]].toarray().ravel(), state)
 
     def _set_apart(self) -> None:
         products = self.comm.allreduce(self.Z.T @ self.Z)

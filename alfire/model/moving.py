@@ -9,6 +9,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from alfire.model import tags
 from alfire.model.devices import Device
 from alfire.model.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_law
 from alfire.model.problem import Problem
@@ -79,7 +80,7 @@ class Mover:
             parts = {name: self.value(item) for name, item in vars(operator).items() if name != "nonlinearity"}
             parts["nonlinearity"] = None if term is None else lambda s: self._expression(term, {old: s})
             return replace(operator, **parts)
-        integrals = ufl.algorithms.expand_derivatives(operator(old, old_test)).integrals()
+        integrals = ufl.algorithms.expand_derivatives(tags.without_subsets(operator(old, old_test))).integrals()
 
         def moved(state: Expression, test: Expression) -> ufl.Form:
             return ufl.Form(

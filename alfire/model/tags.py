@@ -99,6 +99,22 @@ def check_measures(mesh: Mesh, form: ufl.Form) -> None:
             raise InputError("an integral over inner facets needs a mesh with overlap between the ranks")
 
 
+def without_subsets(form: ufl.Form) -> ufl.Form:
+    """Each measure's `subdomain_data` becomes a factor of 0 or 1.
+
+    Firedrake would restrict all the form's cell integrals to it, and it numbers the cells of one mesh only.
+    """
+
+    def plain(part: ufl.Integral) -> ufl.Integral:
+        if (subset := part.subdomain_data()) is None:
+            return part
+        mesh = part.ufl_domain()
+        integrand = cell_indicator(mesh, [subset.indices]) * part.integrand()
+        return ufl.Integral(integrand, part.integral_type(), mesh, part.subdomain_id(), part.metadata(), None)
+
+    return ufl.Form(list(map(plain, form.integrals())))
+
+
 def has_overlap(mesh: Mesh) -> bool:
     return anywhere(mesh.comm, mesh.cell_set.total_size > mesh.cell_set.size)
 
@@ -118,10 +134,16 @@ def indicator(mesh: Mesh, region: Region) -> Expression:
     tags = None if region is None else resolve(mesh, "cell", region)
     if tags is None:
         return ufl.as_ufl(1.0)
-    inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    for tag in tags:
-        inside.dat.data_wo_with_halos[inside.cell_node_map().values_with_halo[mesh.cell_subset(tag).indices]] = 1.0
+    inside = cell_indicator(mesh, [mesh.cell_subset(tag).indices for tag in tags])
     inside.alfire_source = (lambda other, _: indicator(other, tags)), inside.dat.data_ro.copy()  # see `Mover`
+    return inside
+
+
+def cell_indicator(mesh: Mesh, groups: Sequence[np.ndarray]) -> fd.Function:
+    """1 in these groups of this rank's cells."""
+    inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    for cells in groups:
+        inside.dat.data_wo_with_halos[inside.cell_node_map().values_with_halo[cells]] = 1.0
     return inside
 
 

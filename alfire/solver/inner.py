@@ -83,15 +83,17 @@ class Inner:
         aim: Callable[[Interior], float],
         hand_over: Callable[[Interior], None],
         proven: Callable[[Interior], Iterate | None] = lambda _: None,
+        *,
+        rescue: bool = False,
     ) -> Iterate:
         """Go on with the interior iteration until Newton settles from its iterate.
 
         Before each step `aim` gives the barrier at which to try that, and before each try `hand_over` is called.
         Both may change the subproblem's parameters. Where the optimum is far from unique, Newton's sets never settle.
-        So once it has failed, an answer that is `proven` without it will do.
+        So once it has failed, as before a `rescue`, an answer that is `proven` without it will do.
         """
         interior = self.interior = self.interior or Interior(self.subproblem)
-        ceiling, tries = np.inf, 0
+        ceiling, tries, self.failed = np.inf, 0, self.failed or rescue
         for _ in range(INTERIOR_LIMIT):
             goal = min(wanted := aim(interior), ceiling)
             self.pulse()

@@ -22,7 +22,6 @@ from alfire.studies.run import Run, petsc_options
 from alfire.studies.trail import Trail
 from alfire.support.aliases import Mesh
 from alfire.support.elements import vertex_space
-from alfire.support.errors import InputError, NoRoom
 from alfire.support.locator import interpolate
 from alfire.support.parallel import Array, bounding_box
 
@@ -61,7 +60,7 @@ class Handover:
 
 @PETSc.Log.EventDecorator("alfire coarse start")
 def start_from_coarser(run: Run) -> None:
-    """It does nothing if the run has a start already, if there is no coarser mesh, or if one is not solved."""
+    """It does nothing if the run has a start already, or if no coarser mesh takes the problem, or one fails."""
     problem = run.assembled.problem
     if problem.has_stages:
         return
@@ -69,17 +68,19 @@ def start_from_coarser(run: Run) -> None:
     if vertices < WORTHWHILE or not run.starts_cold or problem.devices or mesh.ufl_cell().cellname != "triangle":
         return
     halvings = int(np.log2(vertices / FEWEST) / 2)
-    if not halvings or is_broken(mesh):
+    if halvings <= 0 or is_broken(mesh):
         return
     handover, coarser = None, Coarser(mesh, halvings)
-    while halvings:
-        handover = _solve(run, coarser(halvings), halvings, handover)
-        if handover is None:
+    while halvings > 0:
+        if (assembled := _assemble(run, coarser(halvings), halvings)) is None:
+            halvings -= 1
+        elif handover := _solve(run, assembled, halvings, handover):
+            halvings -= 2 if handover.systems <= EASY and halvings % 2 == 0 else 1
+        else:
             return
-        halvings -= 2 if handover.systems <= EASY and halvings % 2 == 0 else 1
-    assert handover is not None
-    _start(run, handover)
-    del handover, coarser
+    if handover is not None:
+        _start(run, handover)
+    del handover, coarser, assembled
     if vertices >= HEAVY:
         gc.collect()  # meshes refer to themselves
         PETSc.garbage_cleanup(run.comm)
@@ -91,12 +92,7 @@ def _start(run: Run, handover: Handover) -> None:
     run.start_near(handover.fields | dict(zip(FIELDS, fields.T.copy())), handover.barrier / NEAR_BARRIER)
 
 
-def _solve(finest: Run, mesh: Mesh, halvings: int, before: Handover | None) -> Handover | None:
-    # A mesh that is mostly corners and tags' edges keeps too many of its vertices.
-    smaller = vertex_space(mesh).dim() * 2**halvings <= finest.assembled.forms.space.dim()
-    assembled = _assemble(finest, mesh) if smaller else None
-    if assembled is None:
-        return None
+def _solve(finest: Run, assembled: Discretisation, halvings: int, before: Handover | None) -> Handover | None:
     run = Run(
         assembled,
         replace(finest.settings, estimate=False, accuracy=None),
@@ -139,9 +135,11 @@ def _solve(finest: Run, mesh: Mesh, halvings: int, before: Handover | None) -> H
     return Handover(halvings, objective, error, barrier, systems, corners, cells, fields)
 
 
-def _assemble(finest: Run, mesh: Mesh) -> Discretisation | None:
+def _assemble(finest: Run, mesh: Mesh, halvings: int) -> Discretisation | None:
     """None if the problem cannot be stated on that mesh, as when a region holds none of its cells."""
     fine, settings = finest.assembled, finest.settings
+    if vertex_space(mesh).dim() * 2**halvings > fine.forms.space.dim():  # it is mostly corners and tags' edges
+        return None
     mine, theirs = (bounding_box(fine.comm, m.coordinates.dat.data_ro) for m in (mesh, fine.problem.mesh))
     if (np.abs(mine - theirs) > SAME_PART * np.ptp(theirs, axis=1)[:, None]).any():
         return None
@@ -155,5 +153,5 @@ def _assemble(finest: Run, mesh: Mesh) -> Discretisation | None:
         )
         with petsc_options(settings):
             return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=True)
-    except (InputError, NoRoom, NotImplementedError):
+    except Exception:  # the user's own form may hold anything, and a start is not worth a failed run
         return None

@@ -64,6 +64,9 @@ class Finished:
 def solve_level(assembled: Discretisation, settings: Settings, listener: Listener, start: Start) -> Finished:
     estimator, best = Estimator(assembled), None
     seconds, systems = {"solve": 0.0, "estimate": estimator.seconds}, 0
+    # A choice of devices and an undershoot each take several runs, whose bounds differ by more than margins.
+    several = assembled.problem.chooses or assembled.undershoots is not None
+    goes_on = settings.schedule == "fast" and settings.start == "interior" and not several
     for _ in range(1 + MOST_ROUNDS):
         # The paper's tolerance is in the user's units, so no share of the error can be taken for it.
         tol = max(start.tol, settings.tol) if settings.schedule == "fast" else settings.tol
@@ -73,7 +76,8 @@ def solve_level(assembled: Discretisation, settings: Settings, listener: Listene
         elif start.fields is not None and start.distance < np.inf:
             run.start_near(start.fields, start.distance)
         trail = Trail(Run.inside, KEPT_FALL)
-        run.on_pulse += [trail] * (settings.schedule == "fast" and settings.start == "interior")
+        if goes_on:
+            run.on_pulse.append(trail)
         run, solution = execute(run, None)
         found = appraise(run, solution, estimator)
         seconds = {name: before + found.solution.seconds[name] for name, before in seconds.items()}

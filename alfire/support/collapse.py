@@ -31,8 +31,9 @@ class Collapse:
         same = (keys[1:] == keys[:-1]) & (sides[1:] == sides[:-1])
         borders = _ends(keys[~(np.r_[same, False] | np.r_[False, same])])
         self.lines = _distinct(np.concatenate([borders, *facets.values()]))
-        ends = [np.bincount(rows.ravel(), minlength=len(points)) for rows in (self.lines, *facets.values())]
-        self.corners = ~np.isin(ends, (0, 2)).all(axis=0)  # where lines meet, or a tag ends
+        self.corners = np.zeros(len(points), bool)  # where lines meet, or a tag ends
+        for vertices, counts in (np.unique(rows, return_counts=True) for rows in (self.lines, *facets.values())):
+            self.corners[vertices[counts != 2]] = True
 
     def halve(self) -> None:
         """Keep vertices of which no two are neighbours, which are about a quarter."""

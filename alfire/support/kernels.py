@@ -3,7 +3,6 @@
 import ctypes
 import gc
 import re
-import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,6 +15,7 @@ import loopy
 import loopy.check
 import loopy.codegen.control
 import numpy as np
+import petsctools
 from firedrake import Constant, tsfc_interface
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -133,8 +133,13 @@ def _load_without_petsc(
         declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
         code = declarations + code.replace("#include <petsc.h>\n", "")
         ldargs = [flag for flag in ldargs if used or flag != "-lpetsc"]
-        ldargs += ["-nostdlib", "-lgcc"] * (sys.platform == "linux")  # the C library is loaded already
+        ldargs += ["-nostdlib", "-lgcc"] * _is_gcc_on_linux(comm)  # the C library is loaded already
     return _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
+
+
+def _is_gcc_on_linux(comm: MPI.Comm) -> bool:
+    compiler = compilation._compiler or compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], comm)
+    return isinstance(compiler(), compilation.LinuxGnuCompiler)
 
 
 def _root_first(make: Callable[..., Any], comm: MPI.Comm, *arguments: Any) -> Any:

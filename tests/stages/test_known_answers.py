@@ -9,7 +9,9 @@ from helpers import ROOT, WORLD, order, peak, solve_text, write
 
 import alfire
 from alfire import Case, Device, Goal, Limit, Probe, Problem, Time
+from alfire.discretisation.stages import equation
 from alfire.inputs.problem_file import read_file
+from alfire.linalg import choice
 
 everywhere = pytest.mark.everywhere
 # An insulated rod that is heated evenly stays uniform: 2 dy/dt = u.
@@ -188,3 +190,20 @@ def test_a_nonlinear_field_in_time():
         Problem(UnitIntervalMesh(4), target, bcs=[], operator=operator, capacity=1, time=time, beta=0.1)
     )
     assert not solution.actuators and peak(solution.state.dat.data_ro - 0.5) < 1e-3
+
+
+@everywhere
+def test_in_3d_an_operator_that_lasts_is_factorised(folder, monkeypatch):
+    """Multigrid, which is asked for by name, gives the same design."""
+    text = """
+    mesh = { shape = "box", resolution = 4 }
+    equation.capacity = 1
+    time = { end = 0.1, steps = 10, intervals = 2 }
+    objective = { target = 1, beta = 1e-4 }
+    device = [{ at = [0.4, 0.5, 0.6], lower = 0, upper = 10 }]
+    """
+    monkeypatch.setitem(choice.MULTIGRID_FROM, 3, 1)
+    kinds, usual = [], equation.Block
+    monkeypatch.setattr(equation, "Block", lambda *a, **k: kinds.append(k["iterative"]) or usual(*a, **k))
+    factorised, iterated = (solve_text(folder, text, linear_solver=name) for name in ("auto", "multigrid"))
+    assert kinds[::2] == [False, True] and factorised.objective == pytest.approx(iterated.objective, rel=1e-6)

@@ -164,3 +164,20 @@ def test_a_mesh_that_cannot_be_coarsened_starts_cold(small, monkeypatch):
     monkeypatch.setattr(Collapse, "halve", lambda self: None)
     alfire.solve(on(UnitSquareMesh(32, 32)))
     assert not small
+
+
+@pytest.mark.everywhere
+def test_a_subset_of_cells_follows_to_other_meshes(small):
+    """With `subdomain_data`, the left half reacts. A condition on the coordinates says the same."""
+    mesh = UnitSquareMesh(16, 16)
+    left = lt(SpatialCoordinate(mesh)[0], 0.5)
+    subset = dx(subdomain_data=SubDomainData(left))
+
+    def solved(reaction):
+        return alfire.solve(
+            on(mesh, operator=lambda s, v: inner(grad(s), grad(v)) * dx + reaction(s * v)), accuracy=1e-4
+        )
+
+    found, known = solved(lambda term: 50 * term * subset), solved(lambda term: conditional(left, 50, 0) * term * dx)
+    assert small and len(found.levels) > 1
+    assert found.estimate.objective == pytest.approx(known.estimate.objective, rel=1e-5)

@@ -44,7 +44,7 @@ def _collapsed(mesh: Mesh, count: int) -> list[Lists]:
         return np.concatenate(comm.gather(own) or [own])
 
     points, cells = whole(vertex_points(mesh)), whole(numbers[own_cells(space)])
-    members = {tag: whole(tags.members(mesh, tag)) for tag in tags.tags_of(mesh, "cell")}
+    members = {tag: np.flatnonzero(whole(tags.members(mesh, tag))) for tag in tags.tags_of(mesh, "cell")}
     facets = {tag: whole(numbers[tags.facet_vertices(mesh, tag)]) for tag in tags.tags_of(mesh, "facet")}
 
     def work() -> list[Lists]:
@@ -55,8 +55,9 @@ def _collapsed(mesh: Mesh, count: int) -> list[Lists]:
         for _ in range(count):
             collapse.halve()
             used = np.bincount(collapse.cells.ravel(), minlength=len(points)) > 0
-            new = np.cumsum(used) - 1
-            cell_tags = {tag: np.flatnonzero(inside[collapse.origins]) for tag, inside in members.items()}
+            new, kept = np.cumsum(used) - 1, np.full(len(cells), -1)
+            kept[collapse.origins] = np.arange(len(collapse.origins))
+            cell_tags = {tag: kept[inside][kept[inside] >= 0] for tag, inside in members.items()}
             facet_tags = {tag: new[rows] for tag, rows in collapse.facets.items()}
             found.append(Lists(points[used], new[collapse.cells], cell_tags, facet_tags))
         return found

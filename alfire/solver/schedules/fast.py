@@ -82,7 +82,7 @@ class Fast(Schedule):
             return "successful", True
         self.solved, errors = True, self._errors(residuals, verdict)
         if verdict is not None and verdict.stationary:
-            if self.interior_route.proven:
+            if iterate is self.interior_route.proven:
                 return "successful", True
             # The schedule asks a little more than the verdict: both tests at unit size, while steps still gain.
             gap = abs(verdict.checks["gap"].value) / self.discrete.units.objective

@@ -1,6 +1,7 @@
 """The fast schedule's ways to a small `alpha_k`."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -139,8 +140,8 @@ class InteriorRoute:
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
-        self.centred, self.proven, self.closeness = False, False, 1.0
-        self.blurred = 0
+        self.centred, self.closeness, self.blurred = False, 1.0, 0
+        self.proven: Iterate | None = None  # the last answer that only its gap has proved
 
     def resume(self, inner: Inner, start: Iterate) -> Iterate | None:
         """Newton's method from the last outer step; or the interior iterate, if that is proven and Newton creeps."""
@@ -177,8 +178,7 @@ class InteriorRoute:
             schedule.mu = iterate.nu
             sub.set(schedule.alpha, schedule.rho, schedule.mu, iterate.u if self.centred else None)
 
-        inner.failed |= rescue
-        return inner.through_interior(aim, hand_over, self._proven)
+        return inner.through_interior(aim, hand_over, self._proven, rescue=rescue)
 
     def _proven(self, interior: Interior) -> Iterate | None:
         """The gap is a proof, whatever found the iterate."""
@@ -192,12 +192,12 @@ class InteriorRoute:
             return total(interior.comm, self.discrete.control.weights @ (iterate.u != 0))
 
         if not holds(plain := interior.rounded()):
-            self.proven = False
             return None
-        iterate = next(filter(holds, map(interior.rounded, self.REACHES)), plain)
-        self.blurred += (blurred := support(iterate) > self.BLUR * support(interior.rounded(self.REACHES[0])))
-        self.proven = not blurred or self.blurred > self.MOST_BLURRED
-        return iterate if self.proven else None
+        farthest = interior.rounded(self.REACHES[0])
+        iterate = next(filter(holds, chain([farthest], map(interior.rounded, self.REACHES[1:]))), plain)
+        self.blurred += (blurred := support(iterate) > self.BLUR * support(farthest))
+        self.proven = iterate if not blurred or self.blurred > self.MOST_BLURRED else None
+        return self.proven
 
     def _check_units(self, interior: Interior, iterate: Iterate) -> None:
         if self.schedule.may_rescale and interior.nearly_feasible:
