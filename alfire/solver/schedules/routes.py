@@ -136,6 +136,7 @@ class InteriorRoute:
     REACHES = (1e6, 1e4, 1e3, 1e2, 1e1)
     # One whose support is then still so many times that of the farthest rounding is passed over, at most so often.
     BLUR, MOST_BLURRED = 1.02, 4
+    SPENT = 1e-20  # an interior iterate with a smaller barrier cannot move any more, so a rescue starts afresh
     GREATEST_FALL = 1000.0  # of `alpha_k` in one step
 
     def __init__(self, schedule: Schedule) -> None:
@@ -156,6 +157,8 @@ class InteriorRoute:
     def solve(self, inner: Inner, rescue: bool) -> Iterate:
         """A `rescue` goes on from the last interior iterate, and keeps what the outer steps have gained."""
         schedule, sub, steps = self.schedule, inner.subproblem, inner.newton.steps
+        if rescue and inner.interior and inner.interior.barrier < self.SPENT:
+            inner.interior, rescue = None, False
         ceiling = schedule.alpha if rescue else np.inf
         depth = inner.interior.barrier / DEEPER if rescue and inner.interior else np.inf
 
