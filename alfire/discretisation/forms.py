@@ -60,11 +60,8 @@ class Forms:
         with mistakes.at("operator"):
             tags.check_measures(mesh, self.operator)
         mistakes.raise_any()
-        self.operator, self.tilted, self.streamline = (
-            self.weighted(tags.without_subsets(self.operator)),
-            self.test,
-            None,
-        )
+        self.operator = self.weighted(tags.without_subsets(self.operator))
+        self.tilted, self.streamline = self.test, None
         if isinstance(problem.operator, Operator) and (
             problem.operator.scheme == "streamline" if streamlined is None else streamlined
         ):

@@ -9,6 +9,15 @@ from alfire.support.parallel import Array
 SHIFT = 32  # an edge's key holds its two vertices' numbers
 
 
+def edge_keys(first: Array, second: Array) -> Array:
+    """Of the edges between these vertices, in either order."""
+    return np.minimum(first, second) << SHIFT | np.maximum(first, second)
+
+
+def edge_ends(keys: Array) -> Array:
+    return np.column_stack([keys >> SHIFT, keys & (1 << SHIFT) - 1])
+
+
 class Bisection:
     """The first `dimension` columns of `points` are coordinates. Further ones are interpolated along with them."""
 
@@ -45,8 +54,7 @@ class Bisection:
 
     def _edges(self, cells: Array) -> tuple[Array, Array]:
         pairs = np.array(list(combinations(range(cells.shape[1]), 2)))
-        first, second = cells[:, pairs[:, 0]], cells[:, pairs[:, 1]]
-        return pairs, np.minimum(first, second) << SHIFT | np.maximum(first, second)
+        return pairs, edge_keys(cells[:, pairs[:, 0]], cells[:, pairs[:, 1]])
 
     def _longest(self, cells: Array) -> tuple[Array, Array]:
         """Each cell's two corners and the key. Among edges that are equal to seven digits, the oldest is taken."""
@@ -65,7 +73,7 @@ class Bisection:
     def _add_middles(self, keys: Array) -> Array:
         """Returns which vertices are ends of the edges that had none."""
         new = np.unique(keys[self._middle(keys) < 0])
-        ends, places = np.column_stack([new >> SHIFT, new & (1 << SHIFT) - 1]), np.searchsorted(self.keys, new)
+        ends, places = edge_ends(new), np.searchsorted(self.keys, new)
         self.keys = np.insert(self.keys, places, new)
         self.middles = np.insert(self.middles, places, len(self.points) + np.arange(len(new)))
         self.points = np.concatenate([self.points, self.points[ends].mean(axis=1)])

@@ -3,12 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
+from alfire.support.bisection import edge_ends, edge_keys
 from alfire.support.parallel import Array
 
-SHIFT = 32  # an edge's key holds its two vertices' numbers
-STRAIGHT = np.cos(
-    np.pi / 6
-)  # a line that turns by more than 30 degrees has a corner, so a circle keeps 6 sides or more
+# A line that turns by more than 30 degrees has a corner, so a circle keeps 6 sides or more.
+STRAIGHT = np.cos(np.pi / 6)
 # A move may leave a triangle of the first quality, where an equilateral one has 1, or that share of the worst before.
 FAIR, WORSE = 0.3, 0.7
 ROUNDS = 10  # a third of the vertices that are to go can move in one
@@ -25,11 +24,11 @@ class Collapse:
         self.facets = facets = {tag: _distinct(rows) for tag, rows in facets.items()}
         self.cells = np.where((self._quality(*cells.T) < 0)[:, None], cells[:, ::-1], cells)
         self.rng = np.random.default_rng(0)
-        keys = _keys(_edges(self.cells))
+        keys = edge_keys(*_edges(self.cells).T)
         order = np.argsort(keys)
         keys, sides = keys[order], np.repeat(kinds, 3)[order]
         same = (keys[1:] == keys[:-1]) & (sides[1:] == sides[:-1])
-        borders = _ends(keys[~(np.r_[same, False] | np.r_[False, same])])
+        borders = edge_ends(keys[~(np.r_[same, False] | np.r_[False, same])])
         self.lines = _distinct(np.concatenate([borders, *facets.values()]))
         self.corners = np.zeros(len(points), bool)  # where lines meet, or a tag ends
         for vertices, counts in (np.unique(rows, return_counts=True) for rows in (self.lines, *facets.values())):
@@ -104,10 +103,6 @@ def _edges(cells: Array) -> Array:
     return cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
 
 
-def _keys(edges: Array) -> Array:
-    return np.minimum(*edges.T) << SHIFT | np.maximum(*edges.T)
-
-
 def _any(flags: Array) -> Array:
     """Of three in a row. NumPy's own is slow along so short an axis."""
     return flags[:, 0] | flags[:, 1] | flags[:, 2]
@@ -119,8 +114,4 @@ def _moved(edges: Array, onto: Array) -> Array:
 
 
 def _distinct(edges: Array) -> Array:
-    return _ends(np.unique(_keys(edges)))
-
-
-def _ends(keys: Array) -> Array:
-    return np.column_stack([keys >> SHIFT, keys & (1 << SHIFT) - 1])
+    return edge_ends(np.unique(edge_keys(*edges.T)))
