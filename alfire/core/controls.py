@@ -1,6 +1,7 @@
 """The controls: what they load, their box and their cost."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,7 +36,7 @@ class Control(ABC):
     @property
     def rest(self) -> Array:
         """The admissible control nearest to 0."""
-        return np.clip(np.zeros(len(self.weights)), *self.bounds)
+        return np.clip(np.zeros_like(self.weights), *self.bounds)
 
     def cost(self, u: Array) -> Array:
         """For each unit of weight."""
@@ -66,12 +67,12 @@ class Field(Control):
 
 @dataclass(frozen=True)
 class TiedField(Field):
-    """An entry serves several stages, whose vertices have its number among the `leads`. The others have no weight."""
+    """An entry serves several stages, and `repeated` gives them its value. Their own entries have no weight."""
 
-    leads: Array
+    repeated: Callable[[Array], Array]
 
     def adjoint_of(self, drive: Array) -> Array:
-        return drive[self.leads]
+        return self.repeated(drive)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from alfire.core.units import Units
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
 from alfire.support.parallel import Array, anywhere, largest, spread, total
+from alfire.support.streams import Stream
 
 # A state's scale is at least this share of its size. The usual tolerance then asks for ten digits.
 STATE_ROUNDING = 1e-4
@@ -71,6 +72,11 @@ class Discrete:
         return self.equation.comm
 
     @property
+    def streams(self) -> bool:
+        """Whether its vectors are too long to be held, so that it has no matrix either."""
+        return isinstance(self.observed, Stream)
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         return self.bounds, *self.others
 
@@ -115,7 +121,7 @@ class Discrete:
 
     def rest(self) -> Iterate:
         """The admissible control nearest to 0."""
-        return Iterate(self.resting, np.zeros(len(self.observed)), self.control.rest, np.zeros(len(self.mass)))
+        return Iterate(self.resting, np.zeros_like(self.observed), self.control.rest, np.zeros_like(self.mass))
 
     def linearise(self, y: Array) -> None:
         self.equation.linearise(y)
@@ -164,7 +170,7 @@ class Discrete:
 
     def forces(self, masses: Array) -> Forces:
         """Of all terms."""
-        forces = Forces(np.zeros(len(self.observed)))
+        forces = Forces(np.zeros_like(self.observed))
         for term, part in zip(self.terms, self.parts):
             term.rows.add_forces(forces, masses[part])
         return forces

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from alfire.linalg.products import Products
 from alfire.linalg.sparse import Map, Stencil, from_rows
 from alfire.support.parallel import Array, anywhere, gathered, largest, roots_share
+from alfire.support.streams import product
 
 Index = Array | slice
 Linearisation = Callable[[Array], tuple[sp.csr_matrix, Array]]
@@ -200,7 +201,7 @@ class Wide(Tangent):
         self.own = self.comm.bcast(self.rows)[:, self.stencil.offset : self.stencil.offset + self.stencil.size]
 
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
-        own = self.own @ y + np.sum(self.on_control * amounts) + self.on_effort * np.sum(efforts)
+        own = product(self.own, y) + np.sum(self.on_control * amounts) + self.on_effort * np.sum(efforts)
         return roots_share(self.comm, self.comm.allreduce(own))
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
@@ -228,7 +229,7 @@ class Several(Wide):
 
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         amounts, efforts = (np.broadcast_to(values, self.E.shape[1]) for values in (amounts, efforts))
-        return roots_share(self.comm, self.comm.allreduce(self.own @ y + self.E @ amounts + self.F @ efforts))
+        return roots_share(self.comm, self.comm.allreduce(product(self.own, y) + self.E @ amounts + self.F @ efforts))
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
         masses = gathered(self.comm, self.scattered(masses, at))

@@ -90,11 +90,8 @@ class Side:
 
     def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
         """For some places, linear inequalities `matrix @ q <= bounds + lift level` that follow from this side."""
-        entries = (
-            np.full(len(places), self.sign),
-            np.arange(self.rows.size)[self.at][places],
-            np.arange(len(places) + 1),
-        )
+        columns = places if isinstance(self.at, slice) else self.at[places]
+        entries = np.full(len(places), self.sign), columns, np.arange(len(places) + 1)
         return sp.csr_matrix(entries, (len(places), self.rows.size), float), self.bound[places]
 
 

@@ -225,7 +225,7 @@ class Discretisation(Assembly):
         Those are the objective's derivatives in its values.
         """
         units, free, state = discrete.units, self.free, self.data.fixed_state.copy()
-        adjoint, multiplier = np.zeros((2, len(state)))
+        adjoint, multiplier = np.zeros_like(state), np.zeros_like(state)
         state[free] = self.equation.origin + iterate.y * units.state
         if self.insulated is not None:
             state[free] = self.insulated.levelled(state[free])

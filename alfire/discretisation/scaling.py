@@ -12,7 +12,7 @@ from alfire.discretisation.controls import Controls
 from alfire.discretisation.state_equation import StateEquation
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, bounding_box, largest, spread, total
+from alfire.support.parallel import Array, largest, spread, total
 
 SINGULAR = (
     "operator: is singular, so a control does not determine the state, and more than an insulated body's constant is "
@@ -101,13 +101,14 @@ def _conductance(equation: StateEquation) -> float:
     A uniform control says nothing of this in a nearly insulated body, where it only moves the state's constant.
     """
     data, free, comm, times = equation.data, equation.free, equation.comm, equation.stencil.times["K"]
-    box, acts = bounding_box(comm, data.points), data.footprint[free] > 0
-    slopes = (data.points[free] - box.mean(axis=1)).T / np.ptp(box, axis=1).max()
-    sums = times(np.ones(len(free)))
+    axes, acts = data.axes, data.footprint[free] > 0
+    box = np.array([[-largest(comm, -x, -np.inf), largest(comm, x, -np.inf)] for x in axes])
+    slopes = [(x[free] - ends.mean()) / np.ptp(box, axis=1).max() for x, ends in zip(axes, box)]
+    sums = times(np.zeros_like(slopes[0]) + 1)
     # For each vertex, half the sum of -K[i, j] (x[j] - x[i])^2 over its neighbours.
-    energy = np.mean([x * times(x) - 0.5 * (times(x * x) + x * x * sums) for x in slopes], axis=0)
+    energies = (x * times(x) - 0.5 * (times(x * x) + x * x * sums) for x in slopes)
     share = total(comm, data.mass[free][acts]) / total(comm, data.mass)
-    conductance = total(comm, energy[acts]) / share
+    conductance = sum(total(comm, energy[acts]) for energy in energies) / (len(axes) * share)
     return conductance if 0 < conductance < np.inf else 0.0
 
 

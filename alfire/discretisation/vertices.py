@@ -124,6 +124,11 @@ class VertexData:
         return not problem.devices and not isinstance(problem.control_region, Boundary)
 
     @property
+    def axes(self) -> list[Array]:
+        """Each coordinate of the vertices."""
+        return list(self.points.T)
+
+    @property
     def footprint(self) -> Array:
         """The load of a control of 1 everywhere, or of every device at a strength of 1."""
         loads = self.loads

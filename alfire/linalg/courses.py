@@ -5,11 +5,14 @@ from mpi4py import MPI
 from scipy.linalg.blas import dger
 
 from alfire.linalg.marching import March
+from alfire.linalg.stack import Stack
 from alfire.support.heartbeat import beat
-from alfire.support.parallel import Array, total
+from alfire.support.parallel import Array, largest, total
+from alfire.support.streams import Stream
 
 KEPT = 1e-11  # a course is kept to this share of its greatest state, which is about the rounding of a march
 SKIPPED = 1e-13  # a part of the earlier states that is below this share of it gets no solve
+THIN = 0.3  # a basis is small if it has so many rows for each stage
 NOTHING = 1e-15  # what is left of a vector when a basis holds all of it
 
 
@@ -36,10 +39,10 @@ class Span:
             self.store = np.vstack([self.store, np.empty_like(self.store)])
         self.store[self.count], self.count = row, self.count + 1
 
-    def weights(self, vector: Array) -> Array:
-        """The rows grow to hold it."""
+    def weights(self, vector: Array, least: float = 0.0) -> Array:
+        """The rows grow to hold it, but for a rest of the length `least`."""
         weights, rest, length = self.split(vector)
-        if not length > NOTHING * np.linalg.norm(weights):
+        if not length > max(least, NOTHING * np.linalg.norm(weights)):
             return weights
         self.append(rest / length)
         return np.append(weights, length)
@@ -74,6 +77,22 @@ def marched(march: March, load: Array, amounts: Array) -> tuple[Array, Array]:
     courses = np.array([_sum([own], [1.0], states.count) for own in found])
     directions, weights = spanned(MPI.COMM_SELF, courses)
     return directions @ states.rows, weights
+
+
+def thinned(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
+    """A long stream in a basis, if that is small. It is kept as a course is, whose entries may be of this `size`."""
+    if not isinstance(states, Stream):
+        return states
+    stack = Stack(len(states.sizes), int(total(comm, states.sizes[0])), streams=True)
+    if stack.is_small:
+        return states
+    least = KEPT * max(size, largest(comm, np.abs(states))) * stack.vertices**0.5
+    span, weights = Span(comm, states.sizes[0]), list[Array]()
+    for state in states.blocks():
+        weights.append(span.weights(state, least))
+        if span.count > THIN * stack.count:
+            return states
+    return stack.combining(np.array([_sum([own], [1.0], span.count) for own in weights]), span.rows.copy())
 
 
 def _sum(vectors: list[Array], factors: list[float], size: int) -> Array:

@@ -4,8 +4,9 @@ The rows of stage `s` are `weights[s] ((K_s + lead M_s) y_s + M_s (lags y)_s)`. 
 stage after the other.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,14 +15,17 @@ from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
 from alfire.linalg.sparse import Map, Stencil, from_rows, local_rows
+from alfire.linalg.stack import Stack
 from alfire.linalg.state import StateSolver
 from alfire.support.errors import Breakdown
 from alfire.support.heartbeat import beat
 from alfire.support.parallel import Array, gathered, largest, total
+from alfire.support.streams import Source
 
 SMALL = 3000  # vertices. With fewer, each rank factorises the whole matrix: a distributed solve is all overhead.
 # A period closes to this share of the miss of a cold start, within so many sweeps.
 CLOSED, MOST_SWEEPS = 1e-13, 80
+Tilt = tuple[float, Stencil, int]
 
 
 class Block:
@@ -69,56 +73,61 @@ class March:
         self.comm, parts = blocks[0].comm, (slice(*ends) for ends in zip(lags.indptr, lags.indptr[1:]))
         self.needs = [list(zip(lags.indices[part], lags.data[part])) for part in parts]
 
-    def times(self, values: Array, transpose: bool) -> Array:
-        found = np.array([block.times[transpose](own) for block, own in zip(self.blocks, values)])
-        for stage, needs in enumerate(self.needs if self.masses else ()):
-            if transpose:
-                self._hand_back(found, stage, values[stage], 1.0)
-            elif needs:
-                found[stage] += self.masses[stage].times[0](sum(share * values[other] for other, share in needs))
+    @cached_property
+    def needed_by(self) -> list[list[tuple[int, float]]]:
+        return [list(zip(column.indices, column.data)) for column in self.lags.T.tocsr()]
+
+    def times(self, values: Source, stage: int, transpose: bool) -> Array:
+        """One stage's rows of the product."""
+        found = self.blocks[stage].times[transpose](values(stage))
+        if transpose:
+            return found + sum(share * self.masses[s].times[1](values(s)) for s, share in self.needed_by[stage])
+        if needs := self.needs[stage]:
+            found += self.masses[stage].times[0](sum(share * values(other) for other, share in needs))
         return found
 
-    def _hand_back(self, into: Array, stage: int, adjoint: Array, sign: float) -> None:
-        force = self.masses[stage].times[1](adjoint)
+    def _hand_back(self, into: Array, stage: int) -> None:
+        force = self.masses[stage].times[1](into[stage])
         for other, share in self.needs[stage]:
-            into[other] += sign * share * force
+            into[other] -= share * force
 
-    def solve(self, right: Array, transpose: bool) -> Array:
-        wrapped = np.zeros(right.shape[1])
-        found, miss = self._sweep(right, wrapped, transpose)
-        return found if self.steady is None else self._sweep(right, self._closing(miss, transpose), transpose)[0]
+    def solve(self, found: Array, transpose: bool) -> None:
+        """In place of the right-hand side."""
+        wrapped = np.zeros(found.shape[1])
+        if self.steady is not None:
+            wrapped = self._closing(self._sweep(found.copy(), wrapped, transpose), transpose)
+        self._sweep(found, wrapped, transpose)
 
-    def _sweep(self, right: Array, wrapped: Array, transpose: bool) -> tuple[Array, Array]:
-        """With what the wrap-around carries into the sweep, and what it would have to carry."""
+    def _sweep(self, found: Array, wrapped: Array, transpose: bool) -> Array:
+        """In place, with what the wrap-around carries into the sweep. Returns what it would have to carry."""
         beat()
-        found = right.copy()
         if transpose:
             last = found[-1] = self.blocks[-1].solve(found[-1] + wrapped, True)
             for stage in reversed(range(len(found))):
                 if stage < len(found) - 1:
                     found[stage] = self.blocks[stage].solve(found[stage], True)
                 if self.needs[stage]:
-                    self._hand_back(found, stage, found[stage].copy(), -1.0)
+                    self._hand_back(found, stage)
             miss, found[-1] = found[-1] - last, last
-            return found, miss
+            return miss
         for stage, needs in enumerate(self.needs):
             if needs:
                 earlier = sum(share * (found[other] if other < stage else wrapped) for other, share in needs)
                 found[stage] -= self.masses[stage].times[0](earlier)
             found[stage] = self.blocks[stage].solve(found[stage], False)
-        return found, found[-1]
+        return found[-1].copy()
 
     def _closing(self, miss: Array, transpose: bool) -> Array:
         """By the generalised conjugate residual method. A mode that decays by `exp(-z)` needs about `1 + 1/z`."""
         assert self.steady is not None
-        comm, mass, none = self.comm, self.masses[-1].times[transpose], np.zeros((len(self.blocks), len(miss)))
+        comm, mass = self.comm, self.masses[-1].times[transpose]
         wrapped, pairs, size = 0 * miss, list[tuple[Array, Array]](), total(comm, miss @ miss)
         for _ in range(MOST_SWEEPS):
             if not total(comm, miss @ miss) > CLOSED**2 * size:
                 return wrapped
             slow = mass(self.steady.solve(miss, True)) if transpose else self.steady.solve(mass(miss), False)
             step = miss + slow / self.period
-            change = step - self._sweep(none, step, transpose)[1]
+            change = step - self._sweep(np.zeros((len(self.blocks), len(miss))), step, transpose)
             for earlier, its in pairs:
                 share = total(comm, change @ its)
                 step, change = step - share * earlier, change - share * its
@@ -130,38 +139,64 @@ class March:
 
 
 class Marching:
-    """It solves with all the cases' `marches`, times `factor`. It also stands for a stencil, as far as devices ask."""
+    """It solves with all the cases' `marches`, times `factor`, and stands for a stencil that is too large to be made.
+
+    `tilts` has each stage's share of a control field's load, its stencil, and the stage that holds it.
+    """
 
     constant, curved, tilted, revision = True, False, False, 0
 
-    def __init__(self, marches: list[March], weights: Array) -> None:
-        self.marches, self.weights, first = marches, weights.reshape(len(marches), -1, 1), marches[0].blocks[0]
+    def __init__(self, marches: list[March], weights: Array, stack: Stack, tilts: list[Tilt]) -> None:
+        self.marches, self.weights, self.stack, first = marches, weights, stack, marches[0].blocks[0]
         self.comm, self.factor, self.version, self.dimension = first.comm, 1.0, 0, first.points.shape[1]
+        self.vertices, self.each, self.tilts = first.rows.shape[0], len(marches[0].blocks), tilts
         self.size, self.columns = (len(weights) * count for count in first.rows.shape)
         self.offset = self.comm.exscan(self.size) or 0
-        self.times = {
-            "K": lambda y: self._each(March.times, y, False),
-            "KT": lambda p: self._each(March.times, p, True),
-        }
+        self.times = {"K": partial(self._times, transpose=False), "KT": partial(self._times, transpose=True)}
 
-    def _each(self, work: Callable[[March, Array, bool], Array], values: Array, transpose: bool) -> Array:
-        values = values.reshape(*self.weights.shape[:2], self.size // self.weights.size)
-        solving = work is March.solve
-        factors = (self.factor * self.weights) ** (-1 if solving else 1)
-        first = transpose != solving  # whether the weights act before the matrix
-        found = [
-            work(march, own * factor if first else own, transpose)
-            for march, own, factor in zip(self.marches, values, factors)
-        ]
-        for own, factor in () if first else zip(found, factors):
-            own *= factor
-        return (found[0] if len(found) == 1 else np.array(found)).ravel()
+    def _times(self, values: Array, transpose: bool) -> Array:
+        rows, marches, factors = self.stack.rows(values), self.marches, self.factor * self.weights
+
+        def product(stage: int) -> Array:
+            case, within = divmod(stage, self.each)
+            first = stage - within
+            if transpose:
+                return marches[case].times(lambda s: factors[first + s] * rows[first + s], within, True)
+            return factors[stage] * marches[case].times(lambda s: rows[first + s], within, False)
+
+        return self.stack.of(self.vertices, product, costly=True)
 
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
-        found = self._each(March.solve, right, transpose)
+        found, factors = np.array(right, float).reshape(len(self.weights), self.vertices), self.factor * self.weights
+        if not transpose:
+            found /= factors[:, None]
+        for march, own in zip(self.marches, np.split(found, len(self.marches))):
+            march.solve(own, transpose)
+        if transpose:
+            found /= factors[:, None]
         if largest(self.comm, [found.max(initial=0), -found.min(initial=0)]) == np.inf:
             raise Breakdown("the operator is singular")
-        return found
+        return self.stack.holding(found)
+
+    def tilt(self, load: Array) -> Array:
+        rows = self.stack.rows(load)
+
+        def own(stage: int) -> Array:
+            share, stencil, source = self.tilts[stage]
+            return share * stencil.tilt(rows[source])
+
+        return self.stack.of(self.vertices, own, costly=True)
+
+    def at_controls(self, adjoint: Array) -> Array:
+        rows, served = self.stack.rows(adjoint), defaultdict[int, list[int]](list)
+        for stage, (_, _, source) in enumerate(self.tilts):
+            served[source].append(stage)
+
+        def own(source: int) -> Array:
+            parts = (self.tilts[s][0] * self.tilts[s][1].at_controls(rows[s]) for s in served[source])
+            return sum(parts, np.zeros(self.vertices))
+
+        return self.stack.of(self.vertices, own, costly=True)
 
     def forget(self) -> None:
         """The blocks keep their own units."""
@@ -173,4 +208,5 @@ class Marching:
     def diagonal(self) -> Array:
         first, blocks = self.offset // self.weights.size, [block for march in self.marches for block in march.blocks]
         own = {block: block.rows.diagonal(first) if block.rows.shape[0] else np.zeros(0) for block in set(blocks)}
-        return np.concatenate([self.factor * weight * own[block] for weight, block in zip(self.weights.flat, blocks)])
+        factors = self.factor * self.weights
+        return self.stack.of(self.vertices, lambda stage: factors[stage] * own[blocks[stage]])

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from alfire.linalg.courses import marched, spanned
 from alfire.linalg.marching import Marching
-from alfire.linalg.responses import Responses
+from alfire.linalg.responses import Responses, weighed_products
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.support.parallel import Array, total
@@ -39,23 +39,20 @@ class Pulses(Responses):
     ) -> None:
         self.stencil, self.solver, self.comm, self.floating, self.version = stencil, solver, stencil.comm, None, -1
         self.columns, self.shares, self.slots, self.sources, self.first = loads, shares, slots, sources, first
-        self.vertices, self.each = loads[0].shape
+        self.stack, (self.vertices, self.each) = cast(Marching, solver).stack, loads[0].shape
         self.size = 0.0  # of `K`, when the responses were last scaled
         self.count = self.each * sources.shape[1]
         self.balances, self.weights = np.zeros((0, self.count)), np.zeros((stencil.size, 0))
 
     def load(self, amounts: Array) -> Array:
         amounts = amounts.reshape(-1, self.each)[self.slots] * self.shares[:, None]
-        return np.concatenate([columns @ own for columns, own in zip(self.columns, amounts)])
+        return self.stack.of(self.vertices, lambda stage: self.columns[stage] @ amounts[stage])
 
     def drive(self, p: Array) -> Array:
         found = np.zeros((self.sources.shape[1], self.each))
-        for slot, share, columns, own in zip(self.slots, self.shares, self.columns, self._by_stage(p)):
+        for slot, share, columns, own in zip(self.slots, self.shares, self.columns, self.stack.rows(p)):
             found[slot] += share * (own @ columns)
         return self.comm.allreduce(found.ravel())
-
-    def _by_stage(self, values: Array) -> Array:
-        return values.reshape(len(self.slots), self.vertices)
 
     @property
     def width(self) -> int:
@@ -64,9 +61,13 @@ class Pulses(Responses):
     def refresh(self) -> None:
         """A linear equation changes only by its units."""
         if self.version < 0:
-            bases, courses = zip(*map(self._first_pulse, range(self.each)))
-            self.basis, self.courses = np.vstack(bases), np.pad(np.hstack(courses), ((0, 1), (0, 0)))
-            self.owners = np.eye(self.each)[np.repeat(np.arange(self.each), list(map(len, bases)))]
+            self.basis, courses = np.zeros((0, self.vertices)), []
+            for basis, own in map(self._first_pulse, range(self.each)):
+                self.basis.resize(len(self.basis) + len(basis), self.vertices, refcheck=False)  # without a second copy
+                self.basis[len(self.basis) - len(basis) :] = basis
+                courses.append(own)
+            self.courses = np.pad(np.hstack(courses), ((0, 1), (0, 0)))
+            self.owners = np.eye(self.each)[np.repeat(np.arange(self.each), [own.shape[1] for own in courses])]
         if self.version != self.stencil.version:
             size = total(self.comm, np.abs(self.stencil.diagonal))
             self.courses *= (self.size or size) / size
@@ -77,9 +78,9 @@ class Pulses(Responses):
         solver = cast(Marching, self.solver)
         if solver.marches[0].steady is not None:  # a period has no first stage
             load = self.load(np.outer(self.first, np.eye(self.each)[device]))
-            return spanned(self.comm, self._by_stage(solver.solve(load)))
-        amounts = (self.first[self.slots] * self.shares).reshape(len(solver.marches), -1)
-        amounts = amounts / (solver.factor * solver.weights[..., 0])
+            return spanned(self.comm, np.array(solver.solve(load)).reshape(len(self.slots), self.vertices))
+        amounts = self.first[self.slots] * self.shares / (solver.factor * solver.weights)
+        amounts = amounts.reshape(len(solver.marches), -1)
         loads = (columns[:, [device]].toarray().ravel() for columns in self.columns[:: amounts.shape[1]])
         bases, courses = zip(*map(marched, solver.marches, loads, amounts))
         if len(bases) == 1:
@@ -91,15 +92,14 @@ class Pulses(Responses):
 
     def state(self, unknowns: Array) -> Array:
         spread = unknowns.reshape(-1, self.each) @ self.owners.T
-        return (
-            np.array([np.einsum("kb,kb->b", self.courses[own], spread) for own in self.sources]) @ self.basis
-        ).ravel()
+        weights = np.array([np.einsum("kb,kb->b", self.courses[own], spread) for own in self.sources])
+        return self.stack.combining(weights, self.basis)
 
     def times(self, strengths: Array) -> Array:
         return self.state(strengths)
 
     def transposed(self, force: Array) -> Array:
-        forces = self.comm.allreduce(self._by_stage(force) @ self.basis.T)
+        forces = self.comm.allreduce(self.stack.against(force, self.basis))
         return (sum(self.courses[own] * mine for own, mine in zip(self.sources, forces)) @ self.owners).ravel()
 
     def _block(self, stage: int) -> tuple[slice, Array]:
@@ -122,13 +122,12 @@ class Pulses(Responses):
         found, usual, root = np.zeros((self.count,) * 2), np.zeros(self.vertices), np.zeros((0, len(self.basis)))
         if total(self.comm, weights < 0):
             return self.weighed(np.maximum(weights, 0)) - self.weighed(np.maximum(-weights, 0))
-        for stage, own in enumerate(self._by_stage(weights)):
+        for stage, own in enumerate(self.stack.rows(weights)):
             if not (size := total(self.comm, own)):
                 continue
             if total(self.comm, np.abs(own / size - usual)) > ALIKE:
                 usual = own / size
-                part = self.basis[:, usual > 0] * usual[usual > 0] ** 0.5
-                values, vectors = np.linalg.eigh(self.comm.allreduce(part @ part.T))
+                values, vectors = np.linalg.eigh(self.comm.allreduce(weighed_products(self.basis.T, usual)))
                 root = (vectors * np.maximum(values, 0) ** 0.5).T[values > np.finfo(float).eps * values.max(initial=0)]
             reached, block = self._block(stage)
             block = size**0.5 * root @ block

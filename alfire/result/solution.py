@@ -131,7 +131,8 @@ class Solution:
 
     @property
     def state_min(self) -> float:
-        return -largest(self.mesh.comm, -self._frames.get("state", self.state.dat.data_ro), -np.inf)
+        least = self._frames.get("state", self.state.dat.data_ro).min(initial=np.inf)
+        return -largest(self.mesh.comm, -least, -np.inf)
 
     @property
     def state_max(self) -> float:

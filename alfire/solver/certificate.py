@@ -15,13 +15,13 @@ from alfire.core.discrete import Discrete, Iterate, joined
 from alfire.core.rows import Forces
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, total
+from alfire.support.streams import pointwise
 
 # The rounding of a row of `K^T p`, over its diagonal entry times the greatest `p`.
 ROW_ROUNDING = 16 * np.finfo(float).eps
 # An adjoint is brought back by this share more than it must, against rounding. It is a share of the adjoint's own size:
 # beside a net's price, which cancels most of it, that is far more than `beta`.
 ROOM = 1e-14
-CHUNK = 16384  # vertices at a time, whose temporaries then stay in the cache
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,14 @@ class Gap:
 
 @dataclass(frozen=True)
 class Dual:
-    """A point of the dual problem: a `share` of the adjoint `p` and of the terms' `masses`.
+    """A point of the dual problem: a `share` of an adjoint `p` and of the terms' `masses`.
 
-    `force` is what is left of `K^T p` for the target and the bounds at the vertices.
+    Of `p` it has the controls' `drive`, its product `paired` with this rank's residual, and the `force`: what is left
+    of `K^T p` for the target and the bounds at the vertices.
     """
 
-    p: Array
+    drive: Array
+    paired: float
     force: Array
     masses: Array
     share: float = 1.0
@@ -57,7 +59,7 @@ class Certificate:
 
     def _duals(self, masses: Array) -> Iterator[Dual]:
         """With the iterate's own adjoint, and with that which solves the adjoint equation."""
-        discrete, iterate, p = self.discrete, self.iterate, self.iterate.p
+        discrete, iterate = self.discrete, self.iterate
         bounding, floating = masses[discrete.parts[0]], discrete.equation.floating
         takers = discrete.observed + np.abs(bounding) if floating else bounding
         left = self._left(masses, takers)
@@ -65,8 +67,15 @@ class Certificate:
         for everywhere in [False, True] if anywhere(self.comm, (discrete.observed > 0) & (left != 0)) else [True]:
             mended = self._solvable(left if everywhere else np.where(discrete.observed > 0, 0.0, left), takers)
             with suppress(Breakdown):
-                own = p + discrete.equation.solver.solve(mended, transpose=True) if anywhere(self.comm, mended) else p
-                yield Dual(own, discrete.tracking_force(iterate.y) + bounding - (left - mended), masses)
+                force = discrete.tracking_force(iterate.y) + bounding - (left - mended)
+                yield Dual(*self._seen(self._adjoint(mended)), force, masses)
+
+    def _adjoint(self, mended: Array) -> Array:
+        p = self.iterate.p
+        return p + self.discrete.equation.solver.solve(mended, transpose=True) if anywhere(self.comm, mended) else p
+
+    def _seen(self, p: Array) -> tuple[Array, float]:
+        return self.control.drive(p), float(p @ self.unmet)
 
     def _left(self, masses: Array, takers: Array) -> Array:
         """The adjoint equation's residual."""
@@ -93,8 +102,8 @@ class Certificate:
 
     def gap(self) -> Gap:
         """Among all admissible controls."""
-        zero = np.zeros_like(self.iterate.p)
-        nothing = Dual(zero, zero, np.zeros(len(self.iterate.nu)), 0.0)
+        u, p, nu = map(np.zeros_like, (self.iterate.u, self.iterate.p, self.iterate.nu))
+        nothing = Dual(u, 0.0, p, nu, 0.0)
         trials = [replace(dual, share=0.0) for dual in self.duals[:1]] or [nothing]
         trials += [trial for dual in self.duals for trial in self._brought_back(dual)]
         return min(map(self._gap, trials), key=lambda gap: gap.value)
@@ -112,7 +121,7 @@ class Certificate:
     def _drives(self, dual: Dual) -> tuple[Array, Forces]:
         """That of each control which is not on the bound that it is driven to; and the terms' forces."""
         (lower, upper), u, forces = self.control.bounds, self.iterate.u, self.discrete.forces(dual.masses)
-        drives = self.control.drive(dual.p) + forces.control
+        drives = dual.drive + forces.control
         far = (self.control.weights > 0) & (np.where(drives > 0, u - lower, upper - u) > 0)
         return np.where(far, drives, 0.0), forces
 
@@ -131,7 +140,8 @@ class Certificate:
             yield replace(dual, share=1 / largest(self.comm, ((over + room) / beta)[over > beta]))
         limit = np.maximum(beta + forces.effort - room, 0.0)
         if (change := self.control.adjoint_of(np.clip(drives, -limit, limit) - drives)) is not None:
-            yield Dual(dual.p + change, dual.force + self.times(change), dual.masses)
+            drive, paired = self._seen(change)
+            yield Dual(dual.drive + drive, dual.paired + paired, dual.force + self.times(change), dual.masses)
         for term, part in zip(discrete.terms, discrete.parts):
             if term.rows.on_effort:
                 masses = dual.masses.copy()
@@ -147,25 +157,25 @@ class Certificate:
                 [self._state_gap(dual.force, share), *(t.gap(q, dual.masses[part], share) for t, q, part in others)]
             )
         parts[np.isnan(parts)] = np.inf
-        value = total(self.comm, parts.sum() + controls.sum() + share * dual.p @ self.unmet) + share * self.spilled
+        value = total(self.comm, parts.sum() + controls.sum() + share * dual.paired) + share * self.spilled
         if (at_vertices := self.control.adjoint_of(controls)) is not None:
             parts[discrete.parts[0]] += at_vertices
         return Gap(value, np.abs(parts, out=parts))
 
     def _control_gap(self, dual: Dual, price: float) -> Array:
         control, u, forces = self.control, self.iterate.u, self.discrete.forces(dual.masses)
-        drive, surcharge = dual.share * (control.drive(dual.p) + forces.control), dual.share * forces.effort
+        drive, surcharge = dual.share * (dual.drive + forces.control), dual.share * forces.effort
         best = control.best(drive, surcharge + price)
         saving = control.cost(u) - control.cost(best) + drive * (u - best)
         return control.weights * (saving + surcharge * np.abs(u) - (surcharge + price) * np.abs(best))
 
     def _state_gap(self, force: Array, share: float) -> Array:
-        discrete, found = self.discrete, np.empty(len(force))
-        arrays = self.iterate.y, discrete.observed, discrete.target, discrete.bounds.lower, discrete.bounds.upper
-        for part in (slice(first, first + CHUNK) for first in range(0, len(force), CHUNK)):
-            (y, observed, target, lower, upper), own = (array[part] for array in arrays), share * force[part]
+        def gap(y: Array, observed: Array, target: Array, lower: Array, upper: Array, force: Array) -> Array:
+            own = share * force
             endless = np.where(own == 0, y, np.copysign(np.inf, own))
             free = target + own / np.where(observed > 0, observed, 1)
             best = np.clip(np.where(observed > 0, free, endless), lower, upper)
-            found[part] = (y - best) * (observed * (0.5 * (y + best) - target) - own)
-        return found
+            return (y - best) * (observed * (0.5 * (y + best) - target) - own)
+
+        discrete, bounds = self.discrete, self.discrete.bounds
+        return pointwise(gap, self.iterate.y, discrete.observed, discrete.target, bounds.lower, bounds.upper, force)

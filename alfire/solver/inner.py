@@ -48,7 +48,9 @@ class Inner:
 
     @cached_property
     def subproblem(self) -> Subproblem:
-        """The devices' own engine needs none, and in time it would be most of the memory."""
+        """The devices' own engine needs none."""
+        if self.discrete.streams:
+            raise Breakdown("the devices' program was not solved, and the other methods do not take so many stages")
         return Subproblem(self.discrete, self.tol)
 
     @cached_property
@@ -133,7 +135,8 @@ class Inner:
         if not stalled and not (large and looks_infeasible(discrete, iterate, allowed)):
             return
         proof = disprove(discrete, iterate, allowed)
-        if linear and not self.searched and not (proof and conflict.is_sharp(discrete, proof)):
+        may_search = linear and not self.searched and not discrete.streams
+        if may_search and not (proof and conflict.is_sharp(discrete, proof)):
             self.searched = True
             proof = conflict.search(discrete, violation, LEAST_EXCESS * self.tol * scale, self._search_pulse) or proof
         if proof:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from alfire.support.errors import NoRoom
 from alfire.support.parallel import Array, largest
+from alfire.support.streams import Stream, stream
 
 # Less than this, in bytes, is not worth asking the system about.
 SMALL = 1e8
@@ -68,7 +69,10 @@ def _number(path: Path, key: str, default: float = np.inf) -> float:
 
 
 def compact(values: Array) -> Array:
-    """`values`, as a read-only view of one number if they are all the same."""
+    """`values`, held as one number if they are all the same."""
+    if isinstance(values, Stream):
+        first = values[0] if len(values) else 0.0
+        return stream(values.sizes, lambda _: first) if np.all(values == first) else values
     return np.broadcast_to(values[0], values.shape) if len(values) and (values == values[0]).all() else values
 
 

@@ -153,7 +153,8 @@ class StagedAim(Aim):
         chosen = np.concatenate([stage * size + aim.places.chosen for stage, aim in zip(self.stages, self.aims)])
         self.staged.place(np.zeros(len(y)))
         moving = np.flatnonzero(~self.data.fixed[chosen])
-        at = np.searchsorted(self.data.free, chosen[moving])
+        stages, vertices = np.divmod(chosen[moving], size)
+        at = stages * len(self.staged.own) + np.searchsorted(self.staged.own, vertices)
         return Diagonal(stencil, at, moving, self.staged.states.ravel()[chosen] / unit)
 
     def terms(self, units: Units, y: Array) -> list[Term]:

@@ -75,12 +75,17 @@ class SlottedField(Slotted, FieldControls):
     def __init__(self, equation: StagedEquation, whole: Problem) -> None:
         super().__init__(equation)
         self._read_slots(whole)
-        plan, coupling = self.plan, equation.data.first.coupling
+        plan, data = self.plan, equation.data
         leading = np.isin(np.arange(plan.count), plan.leads)
-        self.weights = np.kron(leading * plan.slot_weight[plan.slot], coupling)
-        lower, upper = (compact(np.where(np.repeat(leading, len(coupling)), bound, 0.0)) for bound in self.bounds)
+        self.weights = data.weighted(data.first.coupling, leading * plan.slot_weight[plan.slot])
+        where = data.stack.of(len(data.first.mass), leading.__getitem__)
+        lower, upper = (compact(np.where(where, bound, 0.0)) for bound in self.bounds)
         self.bounds = lower, upper
-        self.leads = np.concatenate([self.entries(slot) for slot in plan.slot])
+
+    def _repeated(self, values: Array) -> Array:
+        stack, sources = self.equation.data.stack, self.plan.leads[self.plan.slot]
+        rows = stack.rows(values)
+        return stack.of(len(self.equation.own), lambda stage: rows[sources[stage]])
 
     def entries(self, slot: int) -> Array:
         return self.plan.leads[slot] * len(self.equation.own) + np.arange(len(self.equation.own))
@@ -90,14 +95,14 @@ class SlottedField(Slotted, FieldControls):
         return len(self.free)
 
     def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
-        return TiedField(**vars(cast(Field, super().scaled(units, beta + self.joined))), leads=self.leads)
+        return TiedField(**vars(cast(Field, super().scaled(units, beta + self.joined))), repeated=self._repeated)
 
     def fixed_cost(self, beta: float, box: Array | None) -> float:
         return super().fixed_cost(beta + self.joined, box)
 
     def to_user(self, control: Control, u: Array, units: Units) -> dict[str, Array]:
-        bounds = control.bounds[0][self.leads], control.bounds[1][self.leads]
-        return super().to_user(replace(control, bounds=bounds), u[self.leads], units)
+        lower, upper = map(self._repeated, control.bounds)
+        return super().to_user(replace(control, bounds=(lower, upper)), self._repeated(u), units)
 
 
 class SlottedDevices(Slotted, DeviceControls):

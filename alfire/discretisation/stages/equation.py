@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,37 @@ import scipy.sparse as sp
 
 from alfire.discretisation.stages.data import StagedData
 from alfire.discretisation.stages.moments import Moment
-from alfire.discretisation.stages.plan import GAMMA
+from alfire.discretisation.stages.plan import GAMMA, Plan
 from alfire.discretisation.state_equation import StateEquation
-from alfire.linalg.marching import Block, March, Marching
+from alfire.linalg.marching import Block, March, Marching, Tilt
 from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, transposed
-from alfire.support.errors import Breakdown
+from alfire.linalg.stack import Stack
 from alfire.support.memory import shortage
 from alfire.support.parallel import Array, anywhere, bounding_box
 
 # Devices under a linear equation need the matrix of all stages only if their own engine fails. It is made up to so many
-# unknowns.
+# unknowns. Without it, the vectors of all stages are streams.
 WITH_MATRIX = 30_000
 BRIEF = 4  # an operator that serves fewer stages in time than this gets no plan of its own
 LASTING = 20  # one that serves so many is factorised even in 3D: its solves are then several times quicker
 # Those factors' entries at a vertex, over the cube root of the vertices, by whether they are symmetric.
 FILL = {True: 15, False: 50}
-COPIES = 30  # of the state of all stages, which are held at once
+# Of the state of all stages, so many are held at once: by whether it is a stream.
+COPIES = {True: 3, False: 30}
 STAGE_SPACING = 0.5  # the stages lie so many cells apart, for the cuts of a factorisation
+
+
+def _floats(plan: Plan, firsts: list[Moment]) -> bool:
+    return not plan.in_time and any(first.equation.floating for first in firsts)
+
+
+def stack_for(plan: Plan, firsts: list[Moment], *, needs_matrix: bool) -> Stack:
+    """It streams if the matrix of all stages is not made."""
+    counts = firsts[0].comm.allgather(len(firsts[0].free))
+    needs_matrix = needs_matrix or _floats(plan, firsts) or not all(first.forms.linear for first in firsts)
+    # A rank without a vertex could not tell the stages of a stream apart.
+    streams = not needs_matrix and plan.count * sum(counts) > WITH_MATRIX and min(counts) > 0
+    return Stack(plan.count, sum(counts), streams)
 
 
 class StagedEquation(StateEquation):
@@ -34,12 +49,12 @@ class StagedEquation(StateEquation):
 
     data: StagedData
 
-    def __init__(self, data: StagedData, firsts: list[Moment], prefix: str, *, needs_matrix: bool) -> None:
+    def __init__(self, data: StagedData, firsts: list[Moment], prefix: str) -> None:
         self.data, self.forms, self.comm, self.free = data, data.forms, data.comm, data.free
         self.plan, self.moments, self.prefix, self.own = data.plan, data.moments, prefix, data.first.free
         self.linear, self.imposed = all(first.forms.linear for first in firsts), data.imposed[self.free]
         self.initial = np.array([first.initial_state() for first in firsts]) if self.plan.in_time else np.zeros((0, 0))
-        self.origin, self.state_unit, self.row_unit = np.zeros(len(self.free)), 1.0, 1.0
+        self.origin, self.state_unit, self.row_unit = np.zeros_like(self.free, float), 1.0, 1.0
         self.floating, self.added, self.diffuse, self.linearised, self.balanced = (
             None,
             None,
@@ -47,29 +62,30 @@ class StagedEquation(StateEquation):
             np.nan,
             (-1, np.zeros(0)),
         )
-        insulated = not self.plan.in_time and any(first.equation.floating for first in firsts)
         self.place(self.first_guess())
         self.blocks = self._blocks()
-        self.solver: Any = Marching(self._marches(), self.plan.weight)
+        self.solver: Any = Marching(self._marches(), self.plan.weight, data.stack, self._tilts())
         self.stencil: Any = self.solver
-        if needs_matrix or insulated or not self.linear or self.solver.columns <= WITH_MATRIX:
+        if not data.stack.streams:
             curved = any(first.equation.stencil.curved for first in firsts)
             self.stencil = Stencil(
-                self.comm, self._points(), *self._rows(), constant=self.linear, curved=curved, tilt=self._tilts()
+                self.comm, self._points(), *self._rows(), constant=self.linear, curved=curved, tilt=self._tilt_rows()
             )
-        if insulated:
+        if _floats(self.plan, firsts):
             self._ground(prefix, iterative=False)
         if self.linear:
             self.at_origin = self.assembled(self.origin)
 
     def first_guess(self) -> Array:
         if not self.plan.in_time:
-            return np.zeros(len(self.free))
-        return self.initial[self.plan.case][:, self.own].ravel()
+            return np.zeros_like(self.free, float)
+        initial, cases = self.initial[:, self.own], self.plan.case
+        return self.data.stack.of(len(self.own), lambda stage: initial[cases[stage]])
 
     def place(self, y: Array) -> None:
-        self.states = self.data.by_stage(self.data.fixed_state.copy())
-        self.states[:, self.own] = self.data.by_stage(self.origin + self.state_unit * y)
+        states = self.data.fixed_state.copy()
+        states[self.free] = self.origin + self.state_unit * y
+        self.states = self.data.by_stage(states)
 
     def entered(self) -> Iterator[tuple[int, Moment]]:
         """Each stage, while its forms have its time and its state."""
@@ -94,20 +110,24 @@ class StagedEquation(StateEquation):
 
     def _assemble_residual(self) -> Array:
         """Stages with the same linear equation differ by `K` times their states' difference, which rounds little."""
-        found, known = np.empty((self.plan.count, len(self.own))), None
-        for stage, moment in enumerate(self.moments):
-            state = self.states[stage, self.own]
-            if known is None or known[0] is not moment or not moment.forms.linear:
-                moment.enter()
-                known = moment, state, moment.equation.assembled(state)
-            found[stage] = known[2] + moment.equation.stencil.times["K"](state - known[1])
+        states, own, factors, bases = self.states, self.own, self.plan.weight / self.row_unit, [0]
+        for stage, (before, moment) in enumerate(pairwise(self.moments), 1):
+            bases.append(bases[-1] if moment is before and moment.forms.linear else stage)
+
+        @lru_cache(1)
+        def base(stage: int) -> tuple[Array, Array]:
+            self.moments[stage].enter()
+            return states[stage][own], self.moments[stage].equation.assembled(states[stage][own])
+
+        def rows(stage: int) -> Array:
+            moment, (state, residual) = self.moments[stage], base(bases[stage])
+            found = residual + moment.equation.stencil.times["K"](states[stage][own] - state)
             if self.plan.in_time:
-                found[stage] += (
-                    moment.capacity.times(self.rate(self.states, stage))[self.own] * ~moment.equation.imposed
-                )
-        found *= self.plan.weight[:, None] / self.row_unit
+                found += moment.capacity.times(self.rate(states, stage))[own] * ~moment.equation.imposed
+            return factors[stage] * found
+
         del self.states
-        return found.ravel()
+        return self.data.stack.of(len(own), rows, costly=True)
 
     def _blocks(self) -> list[sp.csr_matrix]:
         """The derivative of each stage's steady rows, in the user's units. Equal ones are one object."""
@@ -158,7 +178,8 @@ class StagedEquation(StateEquation):
     def _lacks_room(self, count: int) -> bool:
         """For so many factorisations in 3D, beside the states."""
         each = FILL[self.forms.is_self_adjoint] * self.forms.space.dim() ** (1 / 3)
-        return shortage(self.comm, 8.0 * len(self.own) * (count * each + COPIES * self.plan.count)) is not None
+        states = COPIES[self.data.stack.streams] * self.plan.count
+        return shortage(self.comm, 8.0 * len(self.own) * (count * each + states)) is not None
 
     @property
     def is_invariant(self) -> bool:
@@ -178,15 +199,19 @@ class StagedEquation(StateEquation):
     def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         return rows, transposed(self.comm, rows)
 
-    def _tilts(self) -> tuple[sp.csr_matrix, ...]:
+    def _tilts(self) -> list[Tilt]:
         """A slot's control field lies at its first stage, and loads all its stages."""
-        plan, size, stencils = self.plan, len(self.own), [moment.equation.stencil for moment in self.moments]
-        if self.forms.problem.devices or (plan.slots == plan.count and not any(own.tilted for own in stencils)):
+        plan, stencils = self.plan, [moment.equation.stencil for moment in self.moments]
+        return list(zip(plan.weight / plan.slot_weight[plan.slot], stencils, plan.leads[plan.slot].tolist()))
+
+    def _tilt_rows(self) -> tuple[sp.csr_matrix, ...]:
+        plan, size, tilts = self.plan, len(self.own), self._tilts()
+        if self.forms.problem.devices or (plan.slots == plan.count and not any(own.tilted for _, own, _ in tilts)):
             return ()
-        identity, shares = diagonal_rows(self.comm, np.ones(size)), plan.weight / plan.slot_weight[plan.slot]
+        identity = diagonal_rows(self.comm, np.ones(size))
         parts = [
-            (stage * size, plan.leads[plan.slot[stage]], shares[stage], own.rows("T") if own.tilted else identity)
-            for stage, own in enumerate(stencils)
+            (stage * size, source, share, own.rows("T") if own.tilted else identity)
+            for stage, (share, own, source) in enumerate(tilts)
         ]
         return self._with_transpose(self.data.matrix(len(self.free), parts))
 
@@ -220,8 +245,6 @@ class StagedEquation(StateEquation):
         return ""
 
     def curve(self, y: Array, p: Array) -> Array | float:
-        if self.stencil is self.solver:
-            raise Breakdown("the devices' program was not solved, and the other methods do not take so many stages")
         if self.linear:
             return 0.0
         self.place(y)

@@ -11,10 +11,14 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.aims import StagedAim
 from alfire.discretisation.stages.controls import Slotted, SlottedDevices, SlottedField
 from alfire.discretisation.stages.data import StagedData
-from alfire.discretisation.stages.equation import COPIES, StagedEquation
+from alfire.discretisation.stages.equation import COPIES, StagedEquation, stack_for
 from alfire.discretisation.stages.moments import Moment, require_alike
 from alfire.discretisation.stages.plan import Plan
 from alfire.discretisation.stages.totals import control_rows
+from alfire.linalg.condensed import Condensed
+from alfire.linalg.courses import thinned
+from alfire.linalg.reduced import Reduced
+from alfire.linalg.stack import Stack
 from alfire.model.clock import set_time
 from alfire.model.problem import Problem
 from alfire.model.quantities import Limit
@@ -26,7 +30,15 @@ from alfire.support.parallel import Array
 # A control field is factorised with all its stages. By the mesh's dimension: the most vertices times steps and cases
 # in time, and times the square of the cases' number in a steady problem whose cases share it.
 MOST_IN_TIME, MOST_SHARED = {1: 200_000, 2: 40_000, 3: 15_000}, {1: 20_000_000, 2: 4_000_000, 3: 300_000}
+VARYING, PER_ENTRY = 3, 8  # numbers that a stage holds: at a vertex for data that vary, and for an entry of a row
 AT_START = 1e-6  # a start may break a limit by this share of the change that is asked for
+
+
+class _NoSystem:
+    """That of a simulation without a matrix, which only marches."""
+
+    name, systems, iterations = "marching", 0, 0
+    backend = property(lambda self: self)
 
 
 class Staged(Discretisation):
@@ -43,21 +55,26 @@ class Staged(Discretisation):
 
     def _read(self) -> None:
         problem, plan = self.problem, self.plan
-        self._require_room()
+        self._require_small_field()
         self.firsts, self.moments, mistakes = list[Moment](), list[Moment](), Mistakes()
         for number, name in enumerate(plan.names):
             with mistakes.at(f"case {name!r}" * bool(name)):
                 set_time(0.0)
                 first = Moment(problem.of_case(number) if name else problem, self.linear_solver, self.prefix)
-                self.moments += first.at(plan.time[: plan.each])
                 self.firsts.append(first)
         mistakes.raise_any()
         require_alike(self.firsts, plan.names)
-        self.forms = min((first.forms for first in self.firsts), key=lambda forms: forms.linear)
-        self.data, self.iterative = StagedData(plan, self.moments), False
         curved = any(not aim.measure.linear for first in self.firsts for aim in first.others)
         needs_matrix = (self.needs_matrix or curved or not problem.devices) and not problem._simulated
-        self.equation = StagedEquation(self.data, self.firsts, self.prefix, needs_matrix=needs_matrix)
+        stack = stack_for(plan, self.firsts, needs_matrix=needs_matrix)
+        self._require_room(stack)
+        for name, first in zip(plan.names, self.firsts):
+            with mistakes.at(f"case {name!r}" * bool(name)):
+                self.moments += first.at(plan.time[: plan.each])
+        mistakes.raise_any()
+        self.forms = min((first.forms for first in self.firsts), key=lambda forms: forms.linear)
+        self.data, self.iterative = StagedData(plan, self.moments, stack), False
+        self.equation = StagedEquation(self.data, self.firsts, self.prefix)
         self.controls = (SlottedDevices if problem.devices else SlottedField)(self.equation, problem)
         self.aims: dict[str, Aim] = {}
         for key, aim in self.firsts[0].aims.items():
@@ -67,7 +84,7 @@ class Staged(Discretisation):
         self.totals = control_rows(self.controls, problem)
         self._check_aims()
 
-    def _require_room(self) -> None:
+    def _require_small_field(self) -> None:
         problem, plan, space = self.problem, self.plan, vertex_space(self.problem.mesh)
         cases, d = len(plan.names), problem.mesh.topological_dimension
         size = space.dim() * (plan.steps * cases if plan.in_time else cases ** (2 - problem.per_case))
@@ -78,13 +95,26 @@ class Staged(Discretisation):
                 f"{'time' if plan.in_time else 'case'}: a control field in {d}D takes at most {most} vertices times "
                 f"{what}, and this has {size}. Use fewer, or devices, which have no such limit"
             )
-        require_room(self.comm, 8.0 * COPIES * plan.count * space.dof_dset.size, f"a problem of {plan.count} stages")
+
+    def _require_room(self, stack: Stack) -> None:
+        """Beside a stream, the rows of other quantities, and data that vary, are held for every stage."""
+        first = self.firsts[0]
+        numbers = COPIES[stack.streams] * len(first.data.mass)
+        if stack.streams:
+            numbers += VARYING * len(first.data.readers()) * len(first.data.mass)
+            numbers += PER_ENTRY * sum(aim.measure.tangent().nnz for aim in first.others)
+        require_room(self.comm, 8.0 * numbers * stack.count, f"a problem of {stack.count} stages")
 
     def starting_state(self, right: Array, wished: Array) -> Array:
         if self.plan.in_time and not self.equation.linear:
             with suppress(Breakdown):
                 return self.equation.state_of(right, self.equation.first_guess())
-        return super().starting_state(right, wished)
+        return thinned(self.comm, super().starting_state(right, wished))
+
+    def _system(self, control: Control, observed: Array, mass: Array) -> Condensed | Reduced:
+        if self.data.stack.streams and not self.problem.devices:
+            return cast(Condensed, _NoSystem())
+        return super()._system(control, observed, mass)
 
     def _measure(self, control: Control) -> None:
         super()._measure(control)

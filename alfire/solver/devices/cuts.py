@@ -1,6 +1,7 @@
 """The rows of the devices' program: those of a term's sides that some strengths have broken."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +9,9 @@ import scipy.sparse as sp
 from alfire.core.discrete import Discrete
 from alfire.core.sides import Side
 from alfire.linalg.responses import Responses
+from alfire.linalg.sparse import entry_rows
 from alfire.support.parallel import Array, gathered
+from alfire.support.streams import product
 
 # Broken places are taken by their ranks, from the worst. Its neighbours come next, so most ranks are skipped.
 WORST, SPREAD_OUT = np.arange(3), np.unique(np.append(0, 1.6 ** np.arange(40)).astype(int))
@@ -38,7 +41,7 @@ class Cuts:
         self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.level_costs)))
         self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
         self.sides = [
-            (number, side.measured(), np.zeros(len(side.mass), bool))
+            (number, side.measured(), np.zeros_like(side.mass, bool))
             for number, term in enumerate(discrete.terms)
             if term.hard or term.level_cost is not None
             for side in term.sides()
@@ -68,20 +71,23 @@ class Cuts:
 
     def learn(self, values: list[Array], unknowns: Array, tolerance: float, ranks: Array, miss: float = 0.0) -> bool:
         """Add rows that the terms' `values` break by more than a known `miss`. Returns whether there were any."""
-        before = len(self.rows)
+        before, least = len(self.rows), tolerance + miss
         for number, side, known in self.sides:
             excess = side.excess(values[number], self._levels(number, unknowns))
             excess = np.abs(excess) if np.all(side.box[0] < 0) else excess
-            broken = np.flatnonzero((excess > tolerance + miss) & ~known)
-            self._cut(number, side, known, broken if side.wide else self._chosen(excess, broken, ranks))
+            excess = np.where(known, -np.inf, excess)
+            chosen = np.flatnonzero(excess > least) if side.wide else self._chosen(excess, least, ranks)
+            self._cut(number, side, known, chosen)
         return len(self.rows) > before
 
-    def _chosen(self, excess: Array, broken: Array, ranks: Array) -> Array:
+    def _chosen(self, excess: Array, least: float, ranks: Array) -> Array:
         """Each stage has about an equal part of the places, and gets a few rows of its own."""
         stages, found = self.discrete.stages, []
         ranks = ranks if stages == 1 else ranks[:: min(stages, STRIDE)]
-        for own in np.split(broken, np.searchsorted(broken, np.arange(1, stages) * len(excess) / stages)):
-            found.append(own[np.argsort(-excess[own])[ranks[ranks < len(own)]]])
+        for first, last in pairwise(-(-np.arange(stages + 1) * len(excess) // stages)):
+            own = np.asarray(excess[first:last])
+            broken = np.flatnonzero(own > least)
+            found.append(first + broken[np.argsort(-own[broken])[ranks[ranks < len(broken)]]])
         return np.concatenate(found)
 
     def _cut(self, number: int, side: Side, known: Array, places: Array) -> None:
@@ -93,7 +99,8 @@ class Cuts:
         # Each rank has its own cuts, or its own part of a wide one.
         before = 0 if side.wide else sum(counts[: comm.rank])
         self.batches.append(Batch(number, len(self.rows) + before, matrix))
-        placed = sp.eye(sum(counts), matrix.shape[0], -before, format="csr") @ matrix
+        starts = np.pad(matrix.indptr, (before, sum(counts) - before - matrix.shape[0]), "edge")
+        placed = sp.csr_matrix((matrix.data, matrix.indices, starts), (sum(counts), matrix.shape[1]))
         on_state = comm.allreduce(side.rows.combined(placed))[:, stencil.offset : stencil.offset + stencil.size]
         rows, efforts = np.zeros((2, sum(counts), self.rows.shape[1]))
         rows[:, : self.responses.width], count = self.responses.seen(on_state), self.responses.count
@@ -101,12 +108,15 @@ class Cuts:
             whole[:, :count] += comm.allreduce(placed @ own)
         if own := self.columns.get(number):
             rows[:, own] = -gathered(comm, side.lifts(places, own.stop - own.start))
-        upper = gathered(comm, bounds) - comm.allreduce(placed @ self.idle[number])
+        upper = gathered(comm, bounds) - comm.allreduce(product(placed, self.idle[number]))
         self.add(rows, np.array([np.where(side.box[0] < 0, upper, -np.inf), upper]), efforts=efforts)
 
     def masses(self, prices: Array) -> Array:
         """Those of all terms' rows, for the prices of the first rows here."""
-        masses, prices = np.zeros(len(self.discrete.mass)), np.pad(prices, (0, len(self.rows) - len(prices)))
+        prices, places, parts = np.pad(prices, (0, len(self.rows) - len(prices))), [np.zeros(0, int)], [np.zeros(0)]
         for batch in self.batches:
-            masses[self.discrete.parts[batch.number]] += prices[batch.first :][: batch.matrix.shape[0]] @ batch.matrix
+            places.append(self.discrete.parts[batch.number].start + batch.matrix.indices.astype(int))
+            parts.append(prices[batch.first + entry_rows(batch.matrix)] * batch.matrix.data)
+        masses, (met, index) = np.zeros_like(self.discrete.mass), np.unique(np.concatenate(places), return_inverse=True)
+        masses[met] = np.bincount(index, np.concatenate(parts))
         return masses

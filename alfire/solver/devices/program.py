@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.rows import Forces, Rows
+from alfire.linalg.courses import thinned
 from alfire.solver.devices.cuts import SPREAD_OUT, WORST, Cuts
 from alfire.solver.devices.dense import Point, Quadratic, capped
 from alfire.solver.verdict import allowed_gap
@@ -56,10 +57,11 @@ class Program:
         unmet = discrete.equation.assembled(at.y) - discrete.load(at.u)
         # The state and the terms' values with every unknown at 0.
         self.idle = at.y - discrete.equation.solver.solve(unmet) - responses.state(known[: self.width])
+        self.idle = thinned(self.comm, self.idle, discrete.asked)
         self.idle_values = self._values(self.idle, 0 * known)
         self._model()
         self.cuts = Cuts(discrete, responses, self.idle_values)
-        self._balance(known, self.comm.allreduce(unmet @ responses.weights))
+        self._balance(known, self.comm.allreduce(unmet @ responses.weights) if self.pieces else np.zeros(0))
         self.cuts.begin()
         self.proofs, self.solves = deque[Array](maxlen=PROOFS_KEPT), 0
         self.last: tuple[Array, Array | None] = self.box, None  # the last optimum's box, and its duals
@@ -143,8 +145,9 @@ class Program:
             u = np.where(roots_share(self.comm, amounts == end[: self.count]), bound, u)
         masses = discrete.admitted(discrete.values(y, u), masses) if goals else discrete.of_limits(masses)
         p = discrete.forces(masses).state + goals * discrete.tracking_force(y)
-        p = discrete.equation.solver.solve(p, transpose=True)  # in time, each such array is much of the memory
-        p += control.responses.weights @ (optimum.prices[: self.pieces] / self.norms)
+        p = discrete.equation.solver.solve(p, transpose=True)
+        if self.pieces:
+            p += control.responses.weights @ (optimum.prices[: self.pieces] / self.norms)
         masses /= discrete.mass
         return Iterate(y, p, u, masses)
 

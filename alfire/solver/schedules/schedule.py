@@ -23,7 +23,7 @@ class Schedule(ABC):
 
     def __init__(self, discrete: Discrete, settings: Settings) -> None:
         self.discrete, self.settings, self.tol = discrete, settings, settings.tol
-        self.mu = np.zeros(len(discrete.mass))
+        self.mu = np.zeros_like(discrete.mass)
         self.reference, self.may_rescale = NO_REFERENCE, True
 
     def solve(self, inner: Inner, start: Iterate) -> Iterate:

@@ -123,6 +123,7 @@ def region_readings(data: VertexData, states: Array, shares: Array) -> list[Read
     for name, tag in tags.names_of(data.mesh, "cell").items():
         if tag in tags.tags_of(data.mesh, "cell"):
             sizes = data.sizes(Probe(region=tag))
-            own, mean = states[:, sizes > 0], total(comm, shares @ states @ sizes) / total(comm, sizes)
+            own = np.array([states.min(axis=0), states.max(axis=0)])[:, sizes > 0]
+            mean = total(comm, shares @ states @ sizes) / total(comm, sizes)
             found.append(Reading(name, -largest(comm, -own, -np.inf), mean, largest(comm, own, -np.inf)))
     return found

@@ -20,7 +20,7 @@ def conflict(assembled: Staged, discrete: Discrete, verdict: Verdict) -> tuple[E
         return Ending(Cause.CONFLICT, assembled.conflict), []
     if proof is None:
         excess, worst = assembled.fixed_excess, verdict.checks["dirichlet"].value
-        stage = largest(comm, np.flatnonzero((assembled.data.by_stage(excess) == worst).any(axis=1)))
+        stage = largest(comm, np.flatnonzero([worst in own for own in assembled.data.by_stage(excess)]))
         where = peak_position(comm, assembled.data.by_stage(excess)[int(stage)], assembled.data.first.points)
         cause = (
             "a Dirichlet value breaks a limit"

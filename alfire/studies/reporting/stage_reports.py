@@ -54,8 +54,19 @@ def reports(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
         (rows,) = zip(*limit_stages(assembled, aim, fields))
         state_limit = joined_limit(assembled, aim, rows)
         found["courses"] += _courses(aim, "limit", rows)
-    states, shares = assembled.data.by_stage(fields["state"])[plan.ends], plan.shares[plan.case[plan.ends]] / plan.steps
+    states, shares = at_ends(assembled, fields["state"]), plan.shares[plan.case[plan.ends]] / plan.steps
     return {**found, "state_limit": state_limit, "regions": region_readings(assembled.data.first, states, shares)}
+
+
+def at_ends(assembled: Staged, values: Array, starts: Array | None = None) -> Array:
+    """A row for the end of each step. Each case's rows may have one of the `starts` before them."""
+    plan, rows, first = assembled.plan, assembled.data.by_stage(values), int(starts is not None)
+    found = np.empty((len(plan.names), first + plan.steps, len(assembled.data.first.mass)))
+    if starts is not None:
+        found[:, 0] = starts
+    for stage in np.flatnonzero(plan.ends):
+        found[plan.case[stage], first + plan.number[stage]] = rows[stage]
+    return found.reshape(len(found) * found.shape[1], found.shape[2])
 
 
 def limit_stages(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) -> list[list[SolvedLimit]]:
@@ -159,7 +170,10 @@ def shown(assembled: Staged, fields: dict[str, Array]) -> dict[str, Array]:
     data, last = assembled.data, assembled.plan.each - 1
     found = {name: data.by_stage(fields[name])[last] for name in ("state", "adjoint", "multiplier")}
     if not assembled.problem.devices:
-        return found | {"control": strongest(data.by_stage(fields["control"]).T), "strengths": fields["strengths"]}
+        return found | {
+            "control": strongest(data.by_stage(np.asarray(fields["control"])).T),
+            "strengths": fields["strengths"],
+        }
     return found | cast(DeviceControls, assembled.firsts[0].controls).user_fields(
         strongest(schedules(assembled, fields))
     )
@@ -169,13 +183,11 @@ def frames(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
     """What a Solution says of its cases and its times."""
     plan, found = assembled.plan, {}
     for name in (name for name in ("state", "control") if name in fields):
-        ends = assembled.data.by_stage(fields[name])[plan.ends].reshape(
-            len(plan.names), plan.steps, len(assembled.data.first.mass)
-        )
-        if plan.in_time:
-            first = ends[:, 0] if name == "control" else ends[:, -1] if plan.periodic else assembled.equation.initial
-            ends = np.concatenate([first[:, None], ends], axis=1)
-        found[name] = np.concatenate(ends)
+        starts = assembled.equation.initial if plan.in_time else None
+        if plan.in_time and (name == "control" or plan.periodic):
+            rows, first = assembled.data.by_stage(fields[name]), 0 if name == "control" else plan.each - 1
+            starts = np.array([rows[stage] for stage in range(first, plan.count, plan.each)])
+        found[name] = at_ends(assembled, fields[name], starts)
     times = {"end": plan.duration, "step_times": np.linspace(0, plan.duration, plan.steps + 1).tolist()}
     return {
         "cases": assembled.problem.case_names,

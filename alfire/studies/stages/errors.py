@@ -13,7 +13,7 @@ from alfire.result.solution import Estimate, Solution
 from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty
 from alfire.studies.reporting.messages import listed
 from alfire.studies.reporting.reports import point_names
-from alfire.studies.reporting.stage_reports import limit_stages
+from alfire.studies.reporting.stage_reports import at_ends, limit_stages
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.stages.shortest import CLOSE
 from alfire.support.parallel import Array, largest
@@ -68,9 +68,9 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run,
         y = discrete.equation.state_of(discrete.load(u), near.y)
     there = assembled.fields(discrete, Iterate(y, 0 * y, u, 0 * near.nu))
     margins = margins_of(tried, there)[1] - margins_of(run, fields)[1]
-    states = assembled.data.by_stage(there["state"])[assembled.plan.ends]
+    states = at_ends(assembled, there["state"])
     ratio, moves = assembled.plan.steps // plan.steps, []
-    mine = cast(Staged, run.assembled).data.by_stage(fields["state"])[plan.ends]
+    mine = at_ends(cast(Staged, run.assembled), fields["state"])
     for case in range(len(plan.names)):
         for step in np.unique(np.linspace(0, plan.steps - 1, COMPARED).astype(int)):
             own = run.assembled.function("state", mine[case * plan.steps + step])

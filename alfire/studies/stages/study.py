@@ -203,7 +203,7 @@ def staged_fingerprint(assembled: Staged) -> dict[str, list[float]]:
         for name, moments in fingerprint(first, assembled.problem.beta).items():
             found.setdefault(name, []).extend(moments)
     plan, problem, data = assembled.plan, assembled.problem, assembled.data
-    probe = np.kron(1 + np.sin(np.arange(plan.count)) ** 2, data.first.probe(3.0))
+    probe = data.weighted(data.first.probe(3.0), 1 + np.sin(np.arange(plan.count)) ** 2)
     parts = [data.observed * data.target, *data.state_bounds, *data.control_bounds, data.mass]
     numbers = [plan.count, plan.slots, plan.duration, problem.sizing, problem.energy or 0.0]
     numbers += [total(data.comm, probe @ np.abs(np.where(np.isfinite(part), part, 0.0))) for part in parts]

@@ -1,0 +1,71 @@
+"""Vectors that hold one stage after the other."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import cast
+
+import numpy as np
+
+from alfire.support.parallel import Array
+from alfire.support.streams import Source, Stream, stream
+
+SMALL = 1.6e7  # entries on all ranks. So many are kept, if they are costly to compute.
+GROUP = 24  # stages that one pass over a basis makes. With fewer, the pass waits for the memory.
+NEIGHBOURS = 3  # a stage's rate needs so many states
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Of `count` stages, each with so many `vertices` on all ranks. If it `streams`, its vectors are Streams."""
+
+    count: int
+    vertices: int
+    streams: bool
+
+    @property
+    def is_small(self) -> bool:
+        return self.count * self.vertices <= SMALL
+
+    def of(self, size: int, source: Source, *, costly: bool = False) -> Array:
+        """From each stage's `size` entries, or the one number that they all are."""
+        lazy = stream([size] * self.count, source)
+        if self.streams and not (costly and self.is_small):
+            return lazy
+        return self.holding(np.array(lazy).reshape(self.count, size))
+
+    def holding(self, rows: Array) -> Array:
+        """From a row for each stage, which nobody may change afterwards."""
+        return stream([rows.shape[1]] * self.count, rows.__getitem__) if self.streams else rows.ravel()
+
+    def combining(self, weights: Array, basis: Array) -> Array:
+        """From the rows of `weights @ basis`."""
+        if self.is_small or not self.streams:
+            return self.holding(weights @ basis)
+        group = lru_cache(1)(lambda number: weights[number * GROUP : (number + 1) * GROUP] @ basis)
+        return self.of(basis.shape[1], lambda stage: group(stage // GROUP)[stage % GROUP] if len(basis) else 0.0)
+
+    def against(self, values: Array, basis: Array) -> Array:
+        """Each stage's products with the rows of a `basis`."""
+        rows, groups = self.rows(values), np.split(np.arange(self.count), range(GROUP, self.count, GROUP))
+        return np.vstack([np.array([rows[stage] for stage in group]) @ basis.T for group in groups])
+
+    def rows(self, values: Array) -> Array:
+        """One for each stage. Those of a stream can only be read, and one by one."""
+        if isinstance(values, Stream):
+            return cast(Array, _Rows(values.copy()))
+        return values.reshape(self.count, len(values) // self.count)
+
+
+class _Rows:
+    def __init__(self, values: Stream) -> None:
+        self.values, self.row = values, lru_cache(NEIGHBOURS)(values.block)
+
+    def __getitem__(self, stage: int) -> Array:
+        return self.row(int(stage))
+
+    def __iter__(self) -> Iterator[Array]:
+        return self.values.blocks()
+
+    def ravel(self) -> Stream:
+        return self.values
