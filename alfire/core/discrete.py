@@ -15,7 +15,7 @@ from alfire.core.units import Units
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
 from alfire.support.parallel import Array, anywhere, largest, spread, total
-from alfire.support.streams import Stream
+from alfire.support.streams import Stream, extremes
 
 # A state's scale is at least this share of its size. The usual tolerance then asks for ten digits.
 STATE_ROUNDING = 1e-4
@@ -183,7 +183,7 @@ class Discrete:
 
         It is the range of the state and the target, or the change that is asked for if that is less.
         """
-        state = self.equation.origin / self.units.state + y
+        state = extremes(self.equation.origin / self.units.state + y)
         size = max(largest(self.comm, np.abs(state)), STATE_CANCELLATION * self.asked)
         whole = spread(self.comm, np.concatenate([state, self.wishes, self.fixed]))
         return max(min(whole, self.asked), STATE_ROUNDING * size)

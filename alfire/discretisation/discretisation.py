@@ -26,6 +26,7 @@ from alfire.support import elements
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, total
+from alfire.support.streams import extremes
 
 FIELDS = ("control", "state", "adjoint", "multiplier")
 
@@ -48,6 +49,7 @@ class Discretisation(Assembly):
             self.notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
             )
+        self.data.loads.forget_search()
         self._measure(self.controls.scaled(Units(), problem.beta))
         self.stretch: Array | float = 1.0  # the multiplier's unit at each vertex, over the common one
         self.stretched = stretched and not problem.has_stages and self._stretch()
@@ -248,7 +250,3 @@ class Discretisation(Assembly):
             masses.append(given * (aim.gain * units.state / units.objective) if fits else np.zeros(size))
         nu = discrete.admitted(discrete.values(y, u), joined(masses)) / discrete.mass
         return Iterate(y, fields["adjoint"][free] / units.adjoint, u, nu)
-
-
-def extremes(values: Array) -> Array:
-    return np.array([values.min(), values.max()]) if len(values) else values

@@ -1,7 +1,8 @@
 """What each device puts on the nodes for a strength of 1."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -63,11 +64,12 @@ class Loads:
     A device that sets the state's value has its column in `imposing`, and 0 in the others. That value is the sum of
     the columns over the `imposed_weights`.
 
-    Points are looked for on the solver's `mesh`.
+    Points are looked for on the solver's `mesh`, by the search of the `earlier` loads if there are any.
     """
 
-    def __init__(self, forms: Forms, mesh: Mesh) -> None:
+    def __init__(self, forms: Forms, mesh: Mesh, earlier: "Loads | None" = None) -> None:
         self.forms, self.problem, self.mesh, self.comm = forms, forms.problem, mesh, mesh.comm
+        self.search: Callable[[], Pointwise] = earlier.search if earlier else cache(partial(Pointwise, mesh))
         self.walls: dict[str, Surface] = {}
         mistakes, empty = Mistakes(), sp.csc_matrix((forms.space.dof_dset.size, 0))
         devices = {n: self._snapped(device) for n, device in enumerate(self.problem.devices, 1)}
@@ -115,9 +117,13 @@ class Loads:
         self.imposing, others = sp.hstack(columns, "csc"), sp.diags(1.0 * ~imposes)
         self.devices, self.untilted = (sp.csc_matrix(matrix @ others) for matrix in (self.devices, self.untilted))
 
-    @cached_property
+    @property
     def pointwise(self) -> Pointwise:
-        return Pointwise(self.mesh)
+        return self.search()
+
+    def forget_search(self) -> None:
+        """In 3D it takes 1,500 bytes for each vertex. It is made again if it is asked for."""
+        self.search.cache_clear()  # type: ignore[attr-defined]
 
     @cached_property
     def box(self) -> Array:

@@ -96,7 +96,7 @@ class VertexData:
 
     def _read_devices(self, mistakes: Mistakes) -> None:
         with mistakes.at(""):
-            self.loads = Loads(self.forms, self.mesh)
+            self.loads = Loads(self.forms, self.mesh, getattr(self, "loads", None))
 
     def _check_coefficients(self, mistakes: Mistakes) -> None:
         """A law is checked at the state that the run ends with."""

@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg.blas import dger
 
+from alfire.linalg.basis import Basis
 from alfire.linalg.marching import March
 from alfire.linalg.stack import Stack
 from alfire.support.heartbeat import beat
@@ -12,6 +13,7 @@ from alfire.support.streams import Stream
 
 KEPT = 1e-11  # a course is kept to this share of its greatest state, which is about the rounding of a march
 SKIPPED = 1e-13  # a part of the earlier states that is below this share of it gets no solve
+MORE = 16  # rows by which a basis grows
 THIN = 0.3  # a basis is small if it has so many rows for each stage
 NOTHING = 1e-15  # what is left of a vector when a basis holds all of it
 
@@ -20,7 +22,7 @@ class Span:
     """Orthonormal `rows`, of which each rank has `size` entries."""
 
     def __init__(self, comm: MPI.Comm, size: int) -> None:
-        self.comm, self.store, self.count = comm, np.empty((16, size)), 0
+        self.comm, self.store, self.count = comm, np.empty((MORE, size)), 0
 
     @property
     def rows(self) -> Array:
@@ -36,7 +38,7 @@ class Span:
 
     def append(self, row: Array) -> None:
         if self.count == len(self.store):
-            self.store = np.vstack([self.store, np.empty_like(self.store)])
+            self.store.resize(self.count + MORE, self.store.shape[1], refcheck=False)  # without a second copy
         self.store[self.count], self.count = row, self.count + 1
 
     def weights(self, vector: Array, least: float = 0.0) -> Array:
@@ -84,7 +86,7 @@ def thinned(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
     if not isinstance(states, Stream):
         return states
     stack = Stack(len(states.sizes), int(total(comm, states.sizes[0])), streams=True)
-    if stack.is_small:
+    if not stack.is_long:
         return states
     least = KEPT * max(size, largest(comm, np.abs(states))) * stack.vertices**0.5
     span, weights = Span(comm, states.sizes[0]), list[Array]()
@@ -92,7 +94,15 @@ def thinned(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
         weights.append(span.weights(state, least))
         if span.count > THIN * stack.count:
             return states
-    return stack.combining(np.array([_sum([own], [1.0], span.count) for own in weights]), span.rows.copy())
+    basis, courses = Basis(states.sizes[0]), np.array([_sum([own], [1.0], span.count) for own in weights])
+    basis.extend(span.rows, faint(courses))
+    return stack.combining(courses, basis)
+
+
+def faint(weights: Array) -> Array:
+    """The rows of a basis that weigh so little in every stage that single precision keeps the course."""
+    sizes = np.abs(weights).max(axis=0)
+    return sizes * np.finfo(np.float32).eps / 2 < KEPT * sizes.max(initial=0)
 
 
 def _sum(vectors: list[Array], factors: list[float], size: int) -> Array:

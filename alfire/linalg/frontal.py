@@ -39,18 +39,19 @@ class Factors:
         self.mergers = [(partner, fronts.own + 2 * i) for i, partner in enumerate(fronts.partners)]
         self.shared = [Merger(group, fields, *sizes) for group, sizes in zip(groups_of(self.comm), fronts.merged)]
         self.work: list[Array] = []
+        self.record: Record | None = None
 
     def _allocate(self) -> None:
         room, nodes, fields = self.room, self.fronts.nodes, self.fields
         require_room(self.comm, room.bytes, "a factorisation")
-        self.work = [np.zeros(size) for size in room.work]
         self.inverse, self.x = np.zeros((nodes, fields, fields)), np.zeros((nodes, fields))
         lower, dense, place = np.empty(room.lower_start[-1]), np.empty(room.height), np.empty(nodes, np.int32)
         self.record = Record(room.bottoms, room.lower_start, lower, self.inverse, self.x, dense, place)
 
     def update(self, W: Array | None = None, D: Array | None = None) -> None:
-        if not self.work:
+        if self.record is None:
             self._allocate()
+        self.work = self.work or [np.zeros(size) for size in self.room.work]
         fronts, values, stack = self.fronts, self.stencil.values, self.work[0]
         H, last = (None, None) if D is None else (values.get("H"), self.stencil.last_diagonal(D))
         work = Record(values["K"], values["KT"], H, W, last, values.get("T"), values.get("TT"), *self.work)
@@ -73,6 +74,10 @@ class Factors:
         PETSc.Log.logFlops(self.flops[0])
         if anywhere(self.comm, not np.isfinite(self.inverse.sum())):
             raise Breakdown("a sparse factorisation met a singular pivot")
+
+    def drop_work(self) -> None:
+        """The solves need none of it, and in 3D it is half as large as the factors."""
+        self.work = []
 
     def _lead(self, merger: Merger, work: Record, number: int) -> None:
         arguments, first = (self.fronts.record, self.record, work, number), self.fronts.first[number]

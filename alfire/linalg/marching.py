@@ -166,8 +166,13 @@ class Marching:
 
         return self.stack.of(self.vertices, product, costly=True)
 
-    def solve(self, right: Array, *, transpose: bool = False) -> Array:
-        found, factors = np.array(right, float).reshape(len(self.weights), self.vertices), self.factor * self.weights
+    def correction(self, residual: Array, *, transpose: bool = False) -> Array:
+        """A long one is held in single precision, unless a period has to close."""
+        short = self.stack.is_long and self.marches[0].steady is None
+        return self.solve(residual, transpose=transpose, kind=np.float32 if short else float)
+
+    def solve(self, right: Array, *, transpose: bool = False, kind: type = float) -> Array:
+        found, factors = np.array(right, kind).reshape(len(self.weights), self.vertices), self.factor * self.weights
         if not transpose:
             found /= factors[:, None]
         for march, own in zip(self.marches, np.split(found, len(self.marches))):

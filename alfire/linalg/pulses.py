@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from alfire.linalg.courses import marched, spanned
+from alfire.linalg.basis import Basis
+from alfire.linalg.courses import faint, marched, spanned
 from alfire.linalg.marching import Marching
-from alfire.linalg.responses import Responses, weighed_products
+from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.support.parallel import Array, total
@@ -61,10 +62,9 @@ class Pulses(Responses):
     def refresh(self) -> None:
         """A linear equation changes only by its units."""
         if self.version < 0:
-            self.basis, courses = np.zeros((0, self.vertices)), []
+            self.basis, courses = Basis(self.vertices), []
             for basis, own in map(self._first_pulse, range(self.each)):
-                self.basis.resize(len(self.basis) + len(basis), self.vertices, refcheck=False)  # without a second copy
-                self.basis[len(self.basis) - len(basis) :] = basis
+                self.basis.extend(basis, faint(own) & self.stack.is_long)
                 courses.append(own)
             self.courses = np.pad(np.hstack(courses), ((0, 1), (0, 0)))
             self.owners = np.eye(self.each)[np.repeat(np.arange(self.each), [own.shape[1] for own in courses])]
@@ -115,7 +115,9 @@ class Pulses(Responses):
         for stage in np.unique(stages):
             mine, (own, block) = stages == stage, self._block(stage)
             (chosen, row), (used, column) = (np.unique(at[mine], return_inverse=True) for at in (entries.row, vertices))
-            found[chosen, own] += sp.csr_matrix((entries.data[mine], (row, column))) @ self.basis[:, used].T @ block
+            found[chosen, own] += (
+                sp.csr_matrix((entries.data[mine], (row, column))) @ self.basis.columns(used).T @ block
+            )
         return self.comm.allreduce(found)
 
     def weighed(self, weights: Array) -> Array:
@@ -127,7 +129,7 @@ class Pulses(Responses):
                 continue
             if total(self.comm, np.abs(own / size - usual)) > ALIKE:
                 usual = own / size
-                values, vectors = np.linalg.eigh(self.comm.allreduce(weighed_products(self.basis.T, usual)))
+                values, vectors = np.linalg.eigh(self.comm.allreduce(self.basis.weighed(usual)))
                 root = (vectors * np.maximum(values, 0) ** 0.5).T[values > np.finfo(float).eps * values.max(initial=0)]
             reached, block = self._block(stage)
             block = size**0.5 * root @ block

@@ -25,19 +25,6 @@ def require_response_room(comm: MPI.Comm, vertices: int, devices: int) -> None:
     require_room(comm, 8.0 * devices * (2 * vertices + SQUARES * devices), f"a problem with {devices} devices")
 
 
-def weighed_products(columns: Array, weights: Array) -> Array:
-    """`columns^T diag(weights) columns`."""
-    result = np.zeros((columns.shape[1],) * 2)
-    for sign in (1, -1):
-        chosen = np.flatnonzero(sign * weights > 0)
-        for start in range(0, len(chosen), ROWS):
-            rows = chosen[start : start + ROWS]
-            part = columns[rows]
-            part *= np.sqrt(sign * weights[rows, None])
-            result += sign * (part.T @ part)
-    return result
-
-
 class Responses:
     """`Z` has a column for each device: the state of its load. It is kept while `K` stays the same.
 
@@ -141,7 +128,15 @@ class Responses:
 
     def weighed(self, weights: Array) -> Array:
         """`Z^T diag(weights) Z`."""
-        return self.comm.allreduce(weighed_products(self.Z, np.asarray(weights)))
+        result, weights = np.zeros((self.Z.shape[1],) * 2), np.asarray(weights)
+        for sign in (1, -1):
+            chosen = np.flatnonzero(sign * weights > 0)
+            for start in range(0, len(chosen), ROWS):
+                rows = chosen[start : start + ROWS]
+                part = self.Z[rows]
+                part *= np.sqrt(sign * weights[rows, None])
+                result += sign * (part.T @ part)
+        return self.comm.allreduce(result)
 
     def curvature(self) -> Array | float:
         """`Z^T H Z`."""

@@ -7,10 +7,11 @@ from typing import cast
 
 import numpy as np
 
+from alfire.linalg.basis import Basis
 from alfire.support.parallel import Array
 from alfire.support.streams import Source, Stream, stream
 
-SMALL = 1.6e7  # entries on all ranks. So many are kept, if they are costly to compute.
+LONG = 1.6e7  # entries on all ranks. Up to so many are kept whole and in double precision, if they are costly.
 GROUP = 24  # stages that one pass over a basis makes. With fewer, the pass waits for the memory.
 NEIGHBOURS = 3  # a stage's rate needs so many states
 
@@ -24,31 +25,32 @@ class Stack:
     streams: bool
 
     @property
-    def is_small(self) -> bool:
-        return self.count * self.vertices <= SMALL
+    def is_long(self) -> bool:
+        """Whether memory counts for more than time."""
+        return self.streams and self.count * self.vertices > LONG
 
     def of(self, size: int, source: Source, *, costly: bool = False) -> Array:
         """From each stage's `size` entries, or the one number that they all are."""
         lazy = stream([size] * self.count, source)
-        if self.streams and not (costly and self.is_small):
+        if self.is_long or (self.streams and not costly):
             return lazy
         return self.holding(np.array(lazy).reshape(self.count, size))
 
     def holding(self, rows: Array) -> Array:
         """From a row for each stage, which nobody may change afterwards."""
-        return stream([rows.shape[1]] * self.count, rows.__getitem__) if self.streams else rows.ravel()
+        return self.of(rows.shape[1], lambda stage: np.asarray(rows[stage], float)) if self.streams else rows.ravel()
 
-    def combining(self, weights: Array, basis: Array) -> Array:
-        """From the rows of `weights @ basis`."""
-        if self.is_small or not self.streams:
-            return self.holding(weights @ basis)
-        group = lru_cache(1)(lambda number: weights[number * GROUP : (number + 1) * GROUP] @ basis)
-        return self.of(basis.shape[1], lambda stage: group(stage // GROUP)[stage % GROUP] if len(basis) else 0.0)
+    def combining(self, weights: Array, basis: Basis) -> Array:
+        """From each stage's `weights` of a basis."""
+        if not self.is_long:
+            return self.holding(basis.combined(weights))
+        group = lru_cache(1)(lambda number: basis.combined(weights[number * GROUP :][:GROUP]))
+        return self.of(basis.size, lambda stage: group(stage // GROUP)[stage % GROUP] if len(basis) else 0.0)
 
-    def against(self, values: Array, basis: Array) -> Array:
+    def against(self, values: Array, basis: Basis) -> Array:
         """Each stage's products with the rows of a `basis`."""
         rows, groups = self.rows(values), np.split(np.arange(self.count), range(GROUP, self.count, GROUP))
-        return np.vstack([np.array([rows[stage] for stage in group]) @ basis.T for group in groups])
+        return np.vstack([basis.against(np.array([rows[stage] for stage in group])) for group in groups])
 
     def rows(self, values: Array) -> Array:
         """One for each stage. Those of a stream can only be read, and one by one."""

@@ -45,6 +45,10 @@ class StateSolver:
             return self.solve(right, transpose=transpose)
         return self.current.cycle(right, transpose)
 
+    def correction(self, residual: Array, *, transpose: bool = False) -> Array:
+        """As `solve`, where the first digits are enough."""
+        return self.solve(residual, transpose=transpose)
+
     def solve(self, right: Array, *, transpose: bool = False) -> Array:
         while True:
             try:
@@ -93,6 +97,8 @@ class _Definite:
         if self.version != self.stencil.version:
             self.factors.update()
             self.version = self.stencil.version
+            if self.stencil.constant:
+                self.factors.drop_work()
             if self.factors.negatives():
                 raise Breakdown("an indefinite matrix needs pivoting")
         return self.factors.solve(right)

@@ -72,7 +72,9 @@ class Certificate:
 
     def _adjoint(self, mended: Array) -> Array:
         p = self.iterate.p
-        return p + self.discrete.equation.solver.solve(mended, transpose=True) if anywhere(self.comm, mended) else p
+        return (
+            p + self.discrete.equation.solver.correction(mended, transpose=True) if anywhere(self.comm, mended) else p
+        )
 
     def _seen(self, p: Array) -> tuple[Array, float]:
         return self.control.drive(p), float(p @ self.unmet)

@@ -162,7 +162,7 @@ def _true_state(discrete: Discrete, iterate: Iterate, unmet: Array, tol: float) 
     equation = discrete.equation
     try:
         if equation.linear:
-            return iterate.y - equation.solver.solve(unmet)
+            return iterate.y - equation.solver.correction(unmet)
         return equation.state_of(discrete.load(iterate.u), iterate.y)
     except Breakdown:
         # A nonlinear equation may be singular at its solution. Then only its residual can speak.

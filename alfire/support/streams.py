@@ -289,3 +289,10 @@ def product(rows: sp.csr_matrix, vector: Array) -> Array:
         return rows @ vector
     terms = rows.data * vector[rows.indices]
     return np.bincount(np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), terms, rows.shape[0]).astype(float)
+
+
+def extremes(values: Array) -> Array:
+    """The least and the greatest, in one pass. None of an empty vector."""
+    parts = values.blocks() if isinstance(values, Stream) else [values]
+    ends = np.array([(own.min(), own.max()) for own in parts if len(own)])
+    return np.array([ends.min(), ends.max()]) if len(ends) else ends

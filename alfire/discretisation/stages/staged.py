@@ -83,6 +83,8 @@ class Staged(Discretisation):
         mistakes.raise_any()
         self.totals = control_rows(self.controls, problem)
         self._check_aims()
+        for first in self.firsts:
+            first.data.loads.forget_search()
 
     def _require_small_field(self) -> None:
         problem, plan, space = self.problem, self.plan, vertex_space(self.problem.mesh)

@@ -56,7 +56,7 @@ class Program:
         self.beta, known = self._each(discrete.aimed_beta(tol)), self._each(control.weights * at.u)
         unmet = discrete.equation.assembled(at.y) - discrete.load(at.u)
         # The state and the terms' values with every unknown at 0.
-        self.idle = at.y - discrete.equation.solver.solve(unmet) - responses.state(known[: self.width])
+        self.idle = at.y - discrete.equation.solver.correction(unmet) - responses.state(known[: self.width])
         self.idle = thinned(self.comm, self.idle, discrete.asked)
         self.idle_values = self._values(self.idle, 0 * known)
         self._model()
