@@ -23,16 +23,21 @@ from pyop2 import caching, compilation, global_kernel, mpi
 from pyop2.codegen import loopycompat
 from ufl import sorting
 
-# Parsing `petsc.h` is half of a kernel's compilation. This is all that the kernels of forms use of it.
+from alfire.support import wrappers
+
+# Parsing `petsc.h` and linking PETSc are most of a kernel's compilation. This is all that the kernels of forms use.
 PETSC_NAME = re.compile(r"\b(?:Petsc|PETSC_|Mat|Vec|MPI_)\w*|\b[A-Z]+_VALUES\b")
-DECLARED = {"Mat", "MatSetValuesLocal", "MatSetValuesBlockedLocal", "INSERT_VALUES", "ADD_VALUES"}
+INSERTIONS = ("MatSetValuesLocal", "MatSetValuesBlockedLocal")
+DECLARED = {"Mat", *INSERTIONS, "INSERT_VALUES", "ADD_VALUES"}
 DECLARATIONS = """#include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
 typedef struct _p_Mat *Mat;
 enum {{ INSERT_VALUES = {insert}, ADD_VALUES = {add} }};
-int MatSetValuesLocal(Mat, {index}, const {index} *, {index}, const {index} *, const double *, int);
-int MatSetValuesBlockedLocal(Mat, {index}, const {index} *, {index}, const {index} *, const double *, int);
+typedef int Insertion(Mat, {index}, const {index} *, {index}, const {index} *, const double *, int);
+Insertion *to_MatSetValuesLocal, *to_MatSetValuesBlockedLocal;
+#define MatSetValuesLocal to_MatSetValuesLocal
+#define MatSetValuesBlockedLocal to_MatSetValuesBlockedLocal
 """
 # Loopy's checks of code that Firedrake wrote. They change nothing in it.
 SELF_CHECKS = ("pre_schedule_checks", "pre_codegen_checks", "check_implemented_domains")
@@ -59,11 +64,21 @@ def adjust() -> None:
     # UFL would order the terms of a sum by the values of their Constants, so that a new value gave a new kernel.
     sorting._terminal_cmps[Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
     _spare_loopy()
-    generate = global_kernel._generate_code_from_global_kernel
-    global_kernel._generate_code_from_global_kernel = _hurried(lambda kernel, comm: _root_first(generate, comm, kernel))
+    global_kernel._generate_code_from_global_kernel = _hurried(
+        partial(_code, global_kernel._generate_code_from_global_kernel)
+    )
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
     if np.dtype(PETSc.ScalarType) == np.float64:
         global_kernel.load = _load_without_petsc
+
+
+def _code(usual: Callable[..., str], kernel: global_kernel.GlobalKernel, comm: MPI.Comm) -> str:
+    return _root_first(_own_code if wrappers.covers(kernel) else usual, comm, kernel)
+
+
+@caching.disk_only_cache(hashkey=lambda kernel, _: (wrappers.REVISION, kernel.cache_key), bcast=True)
+def _own_code(kernel: global_kernel.GlobalKernel, comm: MPI.Comm) -> str:
+    return wrappers.code_of(kernel)
 
 
 def _spare_loopy() -> None:
@@ -128,13 +143,18 @@ def _load_without_petsc(
     code: str, extension: str, cppargs: Sequence[str], ldargs: Sequence[str], comm: MPI.Comm
 ) -> ctypes.CDLL:
     used = set(PETSC_NAME.findall(code))
-    if extension == "c" and used <= DECLARED and not re.search(r"#include <petsc\w", code):  # as under -log_view
-        modes, index = PETSc.InsertMode, f"{np.dtype(PETSc.IntType).name}_t"
-        declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
-        code = declarations + code.replace("#include <petsc.h>\n", "")
-        ldargs = [flag for flag in ldargs if used or flag != "-lpetsc"]
-        ldargs += ["-nostdlib", "-lgcc"] * _is_gcc_on_linux(comm)  # the C library is loaded already
-    return _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
+    if extension != "c" or not used <= DECLARED or re.search(r"#include <petsc\w", code):  # as under -log_view
+        return _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
+    modes, index = PETSc.InsertMode, f"{np.dtype(PETSc.IntType).name}_t"
+    declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
+    code, ldargs = declarations + code.replace("#include <petsc.h>\n", ""), [f for f in ldargs if f != "-lpetsc"]
+    if _is_gcc_on_linux(comm):  # the C library is loaded already
+        ldargs += ["-nostdlib", "-lgcc", "-pipe", "-fno-use-linker-plugin"]
+    library = _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
+    for name in INSERTIONS:
+        address = ctypes.cast(getattr(ctypes.CDLL(PETSc.__file__), name), ctypes.c_void_p)
+        ctypes.c_void_p.in_dll(library, f"to_{name}").value = address.value
+    return library
 
 
 def _is_gcc_on_linux(comm: MPI.Comm) -> bool:

@@ -7,6 +7,7 @@ from stress import staged_trial
 from stress_stages import PAIRS, StageCase
 
 from alfire.discretisation.stages import equation
+from alfire.linalg import stack
 from alfire.model.settings import Settings
 from alfire.studies.execution import assemble
 
@@ -21,6 +22,7 @@ def marks(seed):
 def test_a_random_problem_agrees_with_clarabel(seed, monkeypatch):
     if seed % 4 == 0:  # as in a large problem
         monkeypatch.setattr(equation, "WITH_MATRIX", 0)
+        monkeypatch.setattr(stack, "LONG", 0)
     found = staged_trial(seed, WORLD, unwanted=SHARED)
     assert (found.fault, found.confirmed) == ("", True), found.message
 

@@ -1,0 +1,82 @@
+"""The loop over cells or facets around a form's kernel, in C. Through Loopy it takes twice as long as the kernel.
+
+It covers what forms on a plain mesh need, and leaves all else to PyOP2. Its arguments are in PyOP2's order.
+"""
+
+import re
+from math import prod
+from typing import Any
+
+import loopy
+import numpy as np
+from firedrake.petsc import PETSc
+from pyop2.global_kernel import DatKernelArg, GlobalKernel, GlobalKernelArg, MapKernelArg, MatKernelArg
+from pyop2.types import INC, READ, WRITE
+
+REVISION = 1  # of this code, for the cache
+OF_A_FORM = re.compile(r"form\d*_\w+_integral\w*|expression_kernel")
+TYPES = {np.dtype(name): f"{name}_t" for name in ("int8", "uint8", "int32", "uint32", "int64")}
+TYPES[np.dtype(float)] = "double"
+
+
+def covers(kernel: GlobalKernel) -> bool:
+    local = kernel.local_kernel
+    plain = OF_A_FORM.fullmatch(local.name) and isinstance(local.code, loopy.TranslationUnit) and not local.cpp
+    if not (plain and local.requires_zeroed_output_arguments) or kernel._extruded or PETSc.Log.isActive():
+        return False
+    return all(_is_plain(own, whole) for own, whole in kernel.zipped_arguments)
+
+
+def _is_plain(own: Any, whole: Any) -> bool:
+    if _type(own) not in TYPES or any(type(nodes) is not MapKernelArg for nodes in whole.maps):
+        return False
+    if type(whole) is GlobalKernelArg:
+        return own.access in (READ, INC) and not whole.double
+    if type(whole) is DatKernelArg:
+        return whole.index is None and own.access in ((READ, INC, WRITE) if whole.maps else (READ,))
+    return type(whole) is MatKernelArg and own.access in (INC, WRITE) and not whole.unroll
+
+
+def _type(own: Any) -> np.dtype:
+    return np.dtype(getattr(own.dtype, "numpy_dtype", own.dtype))
+
+
+def code_of(kernel: GlobalKernel) -> str:
+    local, index = kernel.local_kernel, TYPES[np.dtype(PETSc.IntType)]
+    maps = {nodes: f"map{n}" for n, nodes in enumerate(dict.fromkeys(m for a in kernel.arguments for m in a.maps))}
+    parameters = [f"{index} start", f"{index} end", *[f"const {index} *restrict subset"] * kernel._subset]
+    before, passed, after = [], [], []
+    for number, (own, whole) in enumerate(kernel.zipped_arguments):
+        kind, name, part, adds = TYPES[_type(own)], f"whole{number}", f"part{number}", own.access is INC
+        nodes = [f"({maps[one]} + {one.arity} * n)" for one in whole.maps]
+        if type(whole) is MatKernelArg:
+            (rows, columns), mode = (one.arity for one in whole.maps), "ADD_VALUES" if adds else "INSERT_VALUES"
+            parameters.append(f"Mat {name}")
+            before.append(f"{kind} {part}[{rows * columns * prod(whole.dims[0][0])}] = {{0}};")
+            after.append(
+                f"MatSetValuesBlockedLocal({name}, {rows}, {nodes[0]}, {columns}, {nodes[1]}, {part}, {mode});"
+            )
+            passed.append(part)
+            continue
+        parameters.append(f"{'const ' * (own.access is READ)}{kind} *restrict {name}")
+        width, count = int(prod(whole.dim)), whole.maps[0].arity if nodes else 1
+        if own.access is READ and not nodes:
+            passed.append(f"{name} + {width} * n" if type(whole) is DatKernelArg else name)
+            continue
+        each = f"for (int i = 0; i < {count}; ++i) for (int j = 0; j < {width}; ++j)"
+        here, there = f"{part}[{width} * i + j]", f"{name}[{width} * {nodes[0]}[i] + j]" if nodes else f"{name}[j]"
+        if own.access is READ:
+            before += [f"{kind} {part}[{count * width}];", f"{each} {here} = {there};"]
+        else:
+            before.append(f"{kind} {part}[{count * width}] = {{0}};")
+            after.append(f"{each} {there} {'+' * adds}= {here};")
+        passed.append(part)
+    parameters += [f"const {index} *restrict {name}" for name in maps.values()]
+    body = [f"const {index} n = {'subset[k]' if kernel._subset else 'k'};", *before]
+    body += [f"{local.name}({', '.join(passed)});", *after]
+    inner = (
+        loopy.generate_code_v2(local.code).device_code().replace(f"void {local.name}(", f"static void {local.name}(")
+    )
+    loop = f"for ({index} k = start; k < end; ++k) {{\n" + "\n".join(body) + "\n}"
+    head = "".join(f"{line}\n" for line in ["#include <math.h>", "#include <petsc.h>", *local.headers])
+    return f"{head}{inner}\n\nvoid {kernel.name}({', '.join(parameters)}) {{\n{loop}\n}}\n"
