@@ -24,6 +24,7 @@ from alfire.studies.restarts import Checkpointer
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.selection import select
 from alfire.support.errors import InputError, NoRoom
+from alfire.support.native import hold_communicator
 
 # In a fast flow a problem is solved at most so often. Only after the first solves are more bounds lifted.
 MOST_SOLVES, MOST_LIFTS = 5, 2
@@ -37,6 +38,7 @@ def require_problem(problem: object) -> None:
 def assemble(problem: Problem, settings: Settings) -> Discretisation:
     require_problem(problem)
     refusals.check(problem, settings)
+    hold_communicator(problem.mesh.comm)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
     # The paper's parameters and the tape's gradient belong to the mesh's own masses.
     stretched = settings.schedule == "fast" and settings.start == "interior"

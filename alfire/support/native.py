@@ -24,6 +24,16 @@ def prepare_firedrake() -> None:
         )
 
 
+def hold_communicator(comm: MPI.Comm) -> None:
+    """Keep PETSc's copy of the world's communicator until the program ends.
+
+    PETSc's last clean-up is collective, but a rank that holds no object any more would skip it, and the others wait for
+    ever. Python's collector decides when a rank lets go of its objects.
+    """
+    if comm.size > 1 and comm == MPI.COMM_WORLD:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.COMM_WORLD.duplicate()))
+
+
 def library(comm: MPI.Comm, name: str, **macros: object) -> ctypes.CDLL:
     """Compile the package's file `name`. Collective."""
     prepare_firedrake()
