@@ -3,7 +3,8 @@ NP ?= 1
 QUICK ?=
 IN_ENV = . .venv/bin/activate &&
 # The runs on several ranks come last, one at a time: a rank that waits for its turn keeps the others waiting.
-tests = $(IN_ENV) python -m pytest -q -m "$(1)" --ignore tests/test_parallel.py \
+# The tests start some 30 interpreters, each of which would else translate all the code again.
+tests = $(IN_ENV) unset PYTHONDONTWRITEBYTECODE && python -m pytest -q -m "$(1)" --ignore tests/test_parallel.py \
 	--numprocesses logical --maxprocesses 4 --dist worksteal && \
 	python -m pytest -q -m "$(1)" tests/test_parallel.py
 SIZE = $(if $(filter-out 0,$(QUICK)),--quick)

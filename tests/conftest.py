@@ -45,6 +45,10 @@ def pytest_collection_finish():
     gc.freeze()  # or each collection of garbage would look through all the modules
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest and PyOP2 would each look through all the kernels, several times
+
+
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
 from os import PathLike
 from pathlib import Path
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.staged import Staged
@@ -28,6 +29,12 @@ from alfire.support.native import hold_communicator
 
 # In a fast flow a problem is solved at most so often. Only after the first solves are more bounds lifted.
 MOST_SOLVES, MOST_LIFTS = 5, 2
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Looking for them takes longer than a small solve."""
+    return ThreadpoolController()
 
 
 def require_problem(problem: object) -> None:
@@ -75,7 +82,7 @@ def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run
     Under a choice of devices, the run that is returned is a second one, with the chosen ones.
     """
     settings = run.settings
-    one_thread = threadpool_limits(1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
+    one_thread = _thread_pools().limit(limits=1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
     with one_thread, keeping(run.comm, folder):
         checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
         for text in run.assembled.notices:

@@ -1,6 +1,7 @@
 """A short list of combinations of features in which every pair of them occurs."""
 
 import random
+from functools import cache
 from itertools import combinations
 
 FEATURES = {
@@ -35,7 +36,11 @@ COSTS |= {2: 2, 3: 3, "regions": 1, "gradient limit": 2}
 # Three features that are slow together, though each pair of them is not.
 SLOW = [
     [{"quadrilaterals", "hexahedra"}, {"estimate", "accuracy"}, set(FEATURES["equation"][1:])],  # huge kernels
-    [{"hexahedra"}, {"estimate", "accuracy"}, {"devices", "count", "flux"}],  # and many of them
+    [
+        {"hexahedra"},
+        {"estimate", "accuracy"},
+        {"devices", "count", "flux", *FEATURES["quantity"][1:]},
+    ],  # and many of them
     [{"tetrahedra", "hexahedra"}, {"estimate", "accuracy"}, {"cases", "time"}],  # a finer model in every stage
     [{"radiating"}, {"estimate", "accuracy"}, {"time"}],  # and new factors in each
 ]
@@ -63,6 +68,7 @@ def covering():
     return found
 
 
+@cache
 def cost(values):
     slow = sum(all(kind & set(values) for kind in kinds) for kinds in SLOW)
     return 4 + sum(COSTS.get(value, 0) for value in values) + 30 * slow
