@@ -43,8 +43,8 @@ PADS = "".join(
 BLOCK = """
 mesh = {{ shape = "box", extent = [[0, 0.1], [0, 0.1], [0, 0.1]], resolution = {0} }}
 equation = {{ diffusion = 40, capacity = 3.6e6 }}
-boundary = [{{ on = "all", robin = 200 }}]
-time = {{ end = 600, steps = {1}, intervals = {2} }}
+boundary = [{{ on = "all", robin = 200, neumann = 4000 }}]
+time = {{ end = 600, steps = {1}, intervals = {2}, initial = 30 }}
 objective = {{ target = 100, region = "z > 0.07", beta = 1e-7 }}
 state.upper = 130
 """
@@ -109,8 +109,10 @@ class Designs:
         rows = [row("100 steps", 140, 100, 100)]
         rows.append(row("100 steps, simulated", 140, 100, 100, command="simulate"))
         rows += [row(f"{steps} steps in 20 intervals", 60, steps, 20) for steps in (100, 1000)]
-        blocks = [BLOCK.format(*sizes) + CARTRIDGES for sizes in [(6, 4, 4), (30, 100, 20)]]
-        self.publish("time", [*rows, self.row("a block in 3D, 100 steps", *blocks)])
+        for resolution, steps in [(30, 100), (58, 200)]:
+            blocks = [BLOCK.format(*sizes) + CARTRIDGES for sizes in [(6, 4, 4), (resolution, steps, 20)]]
+            rows.append(self.row(f"a block in 3D, {steps} steps", *blocks))
+        self.publish("time", rows)
 
 
 def main() -> None:

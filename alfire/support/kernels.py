@@ -3,6 +3,8 @@
 import ctypes
 import gc
 import re
+import shutil
+import subprocess
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,6 +23,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import caching, compilation, global_kernel, mpi
 from pyop2.codegen import loopycompat
+from pyop2.configuration import configuration
 from ufl import sorting
 
 from alfire.support import wrappers
@@ -148,18 +151,30 @@ def _load_without_petsc(
     modes, index = PETSc.InsertMode, f"{np.dtype(PETSc.IntType).name}_t"
     declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
     code, ldargs = declarations + code.replace("#include <petsc.h>\n", ""), [f for f in ldargs if f != "-lpetsc"]
-    if _is_gcc_on_linux(comm):  # the C library is loaded already
-        ldargs += ["-nostdlib", "-lgcc", "-pipe", "-fno-use-linker-plugin"]
-    library = _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
+    library = _root_first(_plain_load, comm, code, tuple(cppargs), tuple(ldargs))
     for name in INSERTIONS:
         address = ctypes.cast(getattr(ctypes.CDLL(PETSc.__file__), name), ctypes.c_void_p)
         ctypes.c_void_p.in_dll(library, f"to_{name}").value = address.value
     return library
 
 
-def _is_gcc_on_linux(comm: MPI.Comm) -> bool:
-    compiler = compilation._compiler or compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], comm)
-    return isinstance(compiler(), compilation.LinuxGnuCompiler)
+def _plain_load(code: str, cppargs: tuple[str, ...], ldargs: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDLL:
+    """GCC on Linux links nothing that is loaded already: neither the C library nor MPI."""
+    kind = compilation._compiler or compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], comm)
+    if not isinstance(kind(), compilation.LinuxGnuCompiler) or configuration["debug"]:
+        return compilation.load(code, "c", cppargs, ldargs, comm)
+    compiler = kind(cppargs, (*ldargs, "-nostdlib", "-lgcc", "-pipe", "-fno-use-linker-plugin"))
+    compiler._cc = _behind(compiler.cc)
+    return ctypes.CDLL(compilation.make_so(compiler, code, "c", comm))
+
+
+@cache
+def _behind(wrapper: str) -> str:
+    """The compiler that MPI's wrapper calls, if it tells."""
+    with suppress(OSError, subprocess.CalledProcessError, IndexError):
+        words = subprocess.run([wrapper, "-show"], capture_output=True, text=True, check=True).stdout.split()
+        return words[0] if words[1].startswith("-") and shutil.which(words[0]) else wrapper
+    return wrapper
 
 
 def _root_first(make: Callable[..., Any], comm: MPI.Comm, *arguments: Any) -> Any:

@@ -43,6 +43,9 @@ SLOW = [
     ],  # and many of them
     [{"tetrahedra", "hexahedra"}, {"estimate", "accuracy"}, {"cases", "time"}],  # a finer model in every stage
     [{"radiating"}, {"estimate", "accuracy"}, {"time"}],  # and new factors in each
+    [{"place"}, {"quadrilaterals", "hexahedra"}, {"peak goal", "gradient limit"}],  # many rows in each of many layouts
+    [{"hexahedra"}, {"radiating"}, {"gradient limit"}],
+    [{3}, {"place", "accuracy"}, {"radiating", "peak goal", "cases", "time"}],  # many solves, on more ranks than cores
 ]
 
 

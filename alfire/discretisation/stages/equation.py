@@ -24,10 +24,9 @@ from alfire.support.parallel import Array, anywhere, bounding_box
 WITH_MATRIX = 30_000
 BRIEF = 4  # an operator that serves fewer stages in time than this gets no plan of its own
 LASTING = 20  # one that serves so many is factorised even in 3D: its solves are then several times quicker
-# Those factors' entries at a vertex, over the cube root of the vertices, by whether they are symmetric.
-FILL = {True: 15, False: 50}
-# Of the state of all stages, so many are held at once: by whether it is a stream.
-COPIES = {True: 3, False: 30}
+# Those factors' entries at a vertex, over the cube root of the vertices, by whether they are symmetric. A cube's
+# Cholesky factors take 8 with their work space. MUMPS's LU is a guess.
+FILL = {True: 10, False: 50}
 STAGE_SPACING = 0.5  # the stages lie so many cells apart, for the cuts of a factorisation
 
 
@@ -45,11 +44,15 @@ def stack_for(plan: Plan, firsts: list[Moment], *, needs_matrix: bool) -> Stack:
 
 
 class StagedEquation(StateEquation):
-    """`initial` has each case's state at the time 0, at all own vertices. `states` has that of each stage."""
+    """`initial` has each case's state at the time 0, at all own vertices. `states` has that of each stage.
+
+    So many bytes are `reserved` for the stages, beside any factors.
+    """
 
     data: StagedData
 
-    def __init__(self, data: StagedData, firsts: list[Moment], prefix: str) -> None:
+    def __init__(self, data: StagedData, firsts: list[Moment], prefix: str, reserved: float) -> None:
+        self.reserved = reserved
         self.data, self.forms, self.comm, self.free = data, data.forms, data.comm, data.free
         self.plan, self.moments, self.prefix, self.own = data.plan, data.moments, prefix, data.first.free
         self.linear, self.imposed = all(first.forms.linear for first in firsts), data.imposed[self.free]
@@ -176,10 +179,9 @@ class StagedEquation(StateEquation):
         return found
 
     def _lacks_room(self, count: int) -> bool:
-        """For so many factorisations in 3D, beside the states."""
+        """For so many factorisations in 3D."""
         each = FILL[self.forms.is_self_adjoint] * self.forms.space.dim() ** (1 / 3)
-        states = COPIES[self.data.stack.streams] * self.plan.count
-        return shortage(self.comm, 8.0 * len(self.own) * (count * each + states)) is not None
+        return shortage(self.comm, 8.0 * len(self.own) * count * each + self.reserved) is not None
 
     @property
     def is_invariant(self) -> bool:

@@ -11,7 +11,7 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.aims import StagedAim
 from alfire.discretisation.stages.controls import Slotted, SlottedDevices, SlottedField
 from alfire.discretisation.stages.data import StagedData
-from alfire.discretisation.stages.equation import COPIES, StagedEquation, stack_for
+from alfire.discretisation.stages.equation import StagedEquation, stack_for
 from alfire.discretisation.stages.moments import Moment, require_alike
 from alfire.discretisation.stages.plan import Plan
 from alfire.discretisation.stages.totals import control_rows
@@ -30,7 +30,9 @@ from alfire.support.parallel import Array
 # A control field is factorised with all its stages. By the mesh's dimension: the most vertices times steps and cases
 # in time, and times the square of the cases' number in a steady problem whose cases share it.
 MOST_IN_TIME, MOST_SHARED = {1: 200_000, 2: 40_000, 3: 15_000}, {1: 20_000_000, 2: 4_000_000, 3: 300_000}
-VARYING, PER_ENTRY = 3, 8  # numbers that a stage holds: at a vertex for data that vary, and for an entry of a row
+# Numbers that are held for each vertex and stage: usually, with streams, and for each part of the data that varies.
+COPIES, STREAMED_COPIES, VARYING = 30, 2, 3
+PER_ENTRY, BASIS = 8, 21  # the same for each entry of a quantity's rows and stage, and for each vertex and device
 AT_START = 1e-6  # a start may break a limit by this share of the change that is asked for
 
 
@@ -67,14 +69,15 @@ class Staged(Discretisation):
         curved = any(not aim.measure.linear for first in self.firsts for aim in first.others)
         needs_matrix = (self.needs_matrix or curved or not problem.devices) and not problem._simulated
         stack = stack_for(plan, self.firsts, needs_matrix=needs_matrix)
-        self._require_room(stack)
+        require_room(self.comm, reserved := self._bytes(stack), f"a problem of {plan.count} stages")
         for name, first in zip(plan.names, self.firsts):
             with mistakes.at(f"case {name!r}" * bool(name)):
                 self.moments += first.at(plan.time[: plan.each])
+            first.data.loads.forget_search()
         mistakes.raise_any()
         self.forms = min((first.forms for first in self.firsts), key=lambda forms: forms.linear)
         self.data, self.iterative = StagedData(plan, self.moments, stack), False
-        self.equation = StagedEquation(self.data, self.firsts, self.prefix)
+        self.equation = StagedEquation(self.data, self.firsts, self.prefix, reserved)
         self.controls = (SlottedDevices if problem.devices else SlottedField)(self.equation, problem)
         self.aims: dict[str, Aim] = {}
         for key, aim in self.firsts[0].aims.items():
@@ -83,8 +86,6 @@ class Staged(Discretisation):
         mistakes.raise_any()
         self.totals = control_rows(self.controls, problem)
         self._check_aims()
-        for first in self.firsts:
-            first.data.loads.forget_search()
 
     def _require_small_field(self) -> None:
         problem, plan, space = self.problem, self.plan, vertex_space(self.problem.mesh)
@@ -98,14 +99,14 @@ class Staged(Discretisation):
                 f"{what}, and this has {size}. Use fewer, or devices, which have no such limit"
             )
 
-    def _require_room(self, stack: Stack) -> None:
-        """Beside a stream, the rows of other quantities, and data that vary, are held for every stage."""
-        first = self.firsts[0]
-        numbers = COPIES[stack.streams] * len(first.data.mass)
-        if stack.streams:
-            numbers += VARYING * len(first.data.readers()) * len(first.data.mass)
-            numbers += PER_ENTRY * sum(aim.measure.tangent().nnz for aim in first.others)
-        require_room(self.comm, 8.0 * numbers * stack.count, f"a problem of {stack.count} stages")
+    def _bytes(self, stack: Stack) -> float:
+        """About what this rank holds for the stages. Data that vary and other quantities' rows are no streams."""
+        first, vertices = self.firsts[0], len(self.firsts[0].data.mass)
+        if not stack.streams:
+            return 8.0 * COPIES * stack.count * vertices
+        each = (STREAMED_COPIES + VARYING * len(first.data.readers())) * vertices
+        each += PER_ENTRY * sum(aim.measure.tangent().nnz for aim in first.others)
+        return 8.0 * (each * stack.count + min(BASIS, stack.count) * len(self.problem.devices) * vertices)
 
     def starting_state(self, right: Array, wished: Array) -> Array:
         if self.plan.in_time and not self.equation.linear:

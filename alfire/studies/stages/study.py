@@ -1,5 +1,6 @@
 """Solves a problem with cases or in time, and halves the step or the cells while the error asks for that."""
 
+import gc
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
@@ -24,6 +25,7 @@ from alfire.studies.stages.errors import Change
 from alfire.studies.stages.shortest import Outcome, shortest, with_time
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import Breakdown, InputError
+from alfire.support.memory import SMALL
 from alfire.support.parallel import total
 
 # Without a given number, the steps are doubled until that changes the answer by less than this share, up to so many.
@@ -58,6 +60,8 @@ class StagedStudy:
             setup = began - self.listener.started
             seconds = {"setup": setup, "solve": self.solved - began, "estimate": perf_counter() - self.solved}
             solution = replace(solution, seconds=seconds, levels=[*self.levels, *solution.levels[-1:]])
+            if sum(frames.nbytes for frames in solution._frames.values()) > SMALL:
+                gc.collect()  # a run refers to itself, and the results need its room
             if self.folder is not None:
                 checkpoint.write(self.folder, solution, {"fingerprint": self.fingerprint}, {})
         return solution
