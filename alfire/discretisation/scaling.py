@@ -12,7 +12,7 @@ from alfire.discretisation.controls import Controls
 from alfire.discretisation.state_equation import StateEquation
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, largest, spread, total
+from alfire.support.parallel import Array, ends, largest, spread, total
 
 SINGULAR = (
     "operator: is singular, so a control does not determine the state, and more than an insulated body's constant is "
@@ -102,8 +102,8 @@ def _conductance(equation: StateEquation) -> float:
     """
     data, free, comm, times = equation.data, equation.free, equation.comm, equation.stencil.times["K"]
     axes, acts = data.axes, data.footprint[free] > 0
-    box = np.array([[-largest(comm, -x, -np.inf), largest(comm, x, -np.inf)] for x in axes])
-    slopes = [(x[free] - ends.mean()) / np.ptp(box, axis=1).max() for x, ends in zip(axes, box)]
+    box = np.array([ends(comm, x) for x in axes])
+    slopes = [(x[free] - own.mean()) / np.ptp(box, axis=1).max() for x, own in zip(axes, box)]
     sums = times(np.zeros_like(slopes[0]) + 1)
     # For each vertex, half the sum of -K[i, j] (x[j] - x[i])^2 over its neighbours.
     energies = (x * times(x) - 0.5 * (times(x * x) + x * x * sums) for x in slopes)

@@ -32,9 +32,14 @@ def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
 
 
+def ends(comm: MPI.Comm, values: Array) -> Array:
+    """The least and the greatest on any rank."""
+    return np.array([-largest(comm, -values, -np.inf), largest(comm, values, -np.inf)])
+
+
 def bounding_box(comm: MPI.Comm, points: Array) -> Array:
     """The least and the greatest of each coordinate, a row each."""
-    return np.array([[-largest(comm, -x, -np.inf), largest(comm, x, -np.inf)] for x in points.T])
+    return np.array([ends(comm, x) for x in points.T])
 
 
 def peak_point(comm: MPI.Comm, values: Array, points: Array) -> tuple[float, ...]:

@@ -151,7 +151,7 @@ class StagedAim(Aim):
             return Local(stencil, tangent, linear, y)
         size = len(self.staged.data.first.mass)
         chosen = np.concatenate([stage * size + aim.places.chosen for stage, aim in zip(self.stages, self.aims)])
-        self.staged.place(np.zeros(len(y)))
+        self.staged.place(np.zeros_like(y))
         moving = np.flatnonzero(~self.data.fixed[chosen])
         stages, vertices = np.divmod(chosen[moving], size)
         at = stages * len(self.staged.own) + np.searchsorted(self.staged.own, vertices)

@@ -38,8 +38,8 @@ def stack_for(plan: Plan, firsts: list[Moment], *, needs_matrix: bool) -> Stack:
     """It streams if the matrix of all stages is not made."""
     counts = firsts[0].comm.allgather(len(firsts[0].free))
     needs_matrix = needs_matrix or _floats(plan, firsts) or not all(first.forms.linear for first in firsts)
-    # A rank without a vertex could not tell the stages of a stream apart.
-    streams = not needs_matrix and plan.count * sum(counts) > WITH_MATRIX and min(counts) > 0
+    # One stage is a steady problem. A rank without a vertex could not tell the stages of a stream apart.
+    streams = not needs_matrix and plan.count > 1 and plan.count * sum(counts) > WITH_MATRIX and min(counts) > 0
     return Stack(plan.count, sum(counts), streams)
 
 
