@@ -133,7 +133,8 @@ def _hurried(generate: Callable[..., Any]) -> Callable[..., Any]:
         vars(loopy.check).update(dict.fromkeys(checks, lambda *_: True))
         gc.disable()
         try:
-            return generate(*arguments, **keywords)
+            with np.errstate(over="ignore"):  # Loopy negates a hexahedron's unsigned orientation, and then plays safe
+                return generate(*arguments, **keywords)
         finally:
             vars(loopy.check).update(checks)
             if collects:

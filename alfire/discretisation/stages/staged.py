@@ -31,8 +31,8 @@ from alfire.support.parallel import Array
 # in time, and times the square of the cases' number in a steady problem whose cases share it.
 MOST_IN_TIME, MOST_SHARED = {1: 200_000, 2: 40_000, 3: 15_000}, {1: 20_000_000, 2: 4_000_000, 3: 300_000}
 # Numbers that are held for each vertex and stage: usually, with streams, and for each part of the data that varies.
-COPIES, STREAMED_COPIES, VARYING = 30, 2, 3
-PER_ENTRY, BASIS = 8, 21  # the same for each entry of a quantity's rows and stage, and for each vertex and device
+COPIES, STREAMED_COPIES, VARYING = 30, 2, 4
+PER_ENTRY, BASIS = 7, 21  # the same for each row or entry of a quantity and stage, and for each vertex and device
 AT_START = 1e-6  # a start may break a limit by this share of the change that is asked for
 
 
@@ -105,7 +105,7 @@ class Staged(Discretisation):
         if not stack.streams:
             return 8.0 * COPIES * stack.count * vertices
         each = (STREAMED_COPIES + VARYING * len(first.data.readers())) * vertices
-        each += PER_ENTRY * sum(aim.measure.tangent().nnz for aim in first.others)
+        each += PER_ENTRY * sum(rows.nnz + rows.shape[0] for rows in (aim.measure.tangent() for aim in first.others))
         return 8.0 * (each * stack.count + min(BASIS, stack.count) * len(self.problem.devices) * vertices)
 
     def starting_state(self, right: Array, wished: Array) -> Array:
