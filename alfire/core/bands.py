@@ -1,11 +1,11 @@
 """The spread of a quantity in each of several cases or moments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from alfire.core.sides import Banded, Side
-from alfire.core.terms import Term, slackness
+from alfire.core.terms import ON_EVERY_RANK, Term, slackness
 from alfire.support.parallel import Array, total
 
 
@@ -17,7 +17,7 @@ class Bands(Term):
     """
 
     groups: Array
-    most: Array
+    most: Array = field(metadata=ON_EVERY_RANK)
 
     @property
     def hard(self) -> bool:

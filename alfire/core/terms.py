@@ -16,6 +16,7 @@ from alfire.support.parallel import Array, anywhere, largest, roots_share, total
 FAR = 1e12
 LEAST_RADIUS = 1e-6  # a limit on a length that is below this is as good as a kink
 WIDE_WEIGHT = 0.25  # of a wide side's multiplier, where all the rows of another term together weigh 1
+ON_EVERY_RANK = {"whole": True}  # the metadata of a term's array that is not shared out among the ranks
 
 
 def selection(mask: Array) -> Index:

@@ -29,7 +29,7 @@ def placed_text(source: Path, folder: Path, devices: list[dict[str, Any]], solve
     content.pop("exact", None)
     kept = {name: value for name, value in content.get("solver", {}).items() if name not in ("output", "resume")}
     content |= {
-        "control": {name: control[name] for name in ("budget", "net") if name in control},
+        "control": {name: control[name] for name in ("budget", "net", "energy", "per_case") if name in control},
         "solver": kept | solver,
     }
     content["device"] = [

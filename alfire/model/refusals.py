@@ -37,14 +37,14 @@ def _has_more_than_the_paper(problem: Problem) -> bool:
 
 
 PLACE, PERIODIC, GRADIENT = "`place`", "a periodic mesh", "the gradient start"
-INSULATED, STAGES, SEVERAL = "an insulated body", "cases, time or sizing", "a control for each case or interval"
+INSULATED, SHORTEST, SEVERAL = "an insulated body", "the shortest time", "a control for each case or interval"
 MORE = "devices, totals, sensors, other quantities, cases or time"
 FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
     GRADIENT: lambda problem, settings: settings.start == "gradient",
     "an accuracy": lambda problem, settings: settings.accuracy is not None,
     PERIODIC: lambda problem, settings: _is_periodic(problem),
     "points or balls": lambda problem, settings: _has_points(problem),
-    STAGES: lambda problem, settings: problem.has_stages,
+    SHORTEST: lambda problem, settings: bool(problem.time and problem.time.shortest),
     SEVERAL: lambda problem, settings: problem.per_case or bool(problem.time and problem.time.counts[1] > 1),
     "`least`": lambda problem, settings: any(device.least for device in problem.devices),
     "`sizing` of a field": lambda problem, settings: bool(problem.sizing and not problem.devices),
@@ -74,7 +74,10 @@ REFUSALS = [
         "it is the paper's, whose steps act on each vertex by itself",
     ),
     Refusal(
-        PLACE, STAGES, "time, case", "its search moves balls in one steady state; list candidates, and use `count`"
+        PLACE,
+        SHORTEST,
+        "time.shortest",
+        "its bisection needs a proof that no layout is quick enough, and a local search gives none",
     ),
     Refusal(
         SEVERAL, "`least`", "least", "being off or on would be a choice in each of them, which no search could prove"

@@ -22,7 +22,6 @@ REFUSED = {
     **{("revolved", cells): "axisymmetric: needs a 2D mesh" for cells in ("intervals", "tetrahedra", "hexahedra")},
     **{("place", control): "`place` does not take devices" for control in ("devices", "count")},
     ("place", "value"): "`place` does not take Dirichlet values",
-    **{("place", stages): "`place` does not take cases, time or sizing" for stages in ("cases", "time")},
 }
 # The twins' time is a period, which an insulated body does not have. tests/stages has it from a given start.
 ELSEWHERE = [("time", "insulated")]

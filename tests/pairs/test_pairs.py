@@ -86,7 +86,8 @@ def test_a_combination_agrees_with_the_model(features):
     if twins.has("place") and solution.lower_bound is None:
         # With an accuracy, the bound is the part's, and so few vertices may not give the convex problem an estimate.
         told = "no bound is known" in solution.message or "vertices was reached" in solution.message
-        assert twins.has("radiating") or (twins.has("accuracy") and told)
+        tilted = twins.has("streamline") and not twins.has("steady")
+        assert twins.has("radiating") or ((twins.has("accuracy") or tilted) and told)
     elif twins.has("place"):
         assert solution.lower_bound <= solution.objective * (1 + refute.ALLOWED)
     if twins.has("estimate") and solution.estimate is None:

@@ -1,6 +1,6 @@
 """`alfire.place`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.stages.controls import MOST_STRENGTHS
+from alfire.discretisation.stages.plan import Plan
+from alfire.discretisation.stages.staged import Staged
 from alfire.inputs.meshes.root import Root
 from alfire.model import refusals
 from alfire.model.devices import Device
@@ -24,16 +27,18 @@ from alfire.studies import signals
 from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping, require_problem
 from alfire.studies.listener import Listener
 from alfire.studies.placement import relaxation
+from alfire.studies.placement.descent import MOST_MOVING_STRENGTHS
 from alfire.studies.placement.search import LayoutSearch
 from alfire.studies.placement.site import Site
-from alfire.studies.refinement import Refinement
+from alfire.studies.placement.slots import Slots
 from alfire.studies.restarts import can_resume, fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
+from alfire.studies.stages.study import staged_fingerprint
 from alfire.support import balls
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.parallel import Array, largest, total
+from alfire.support.parallel import Array, largest
 
 # Without a radius, the balls together can give so many times the convex optimum's effort.
 SPARE_POWER = 1.5
@@ -59,29 +64,32 @@ def place(
     """
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
     _check(problem, count, radius, lower, upper, spacing)
-    refusals.check(problem, settings, refusals.PLACE)
+    field = relaxation.unsized(problem)
+    refusals.check(field, settings, refusals.PLACE)
     plain = replace(settings, estimate=False, accuracy=None)
     with keeping(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
-        assembled = assemble(problem, plain)
-        site = Site(assembled, Root(problem.mesh))
+        assembled = assemble(field, plain)
+        site, slots = Site(assembled, Root(problem.mesh)), Slots.of(assembled)
         radius, bounds = _sizes(assembled, site.girth, count, radius, lower, upper, plain, listener)
-        saved = _saved(folder, assembled, listener) if resume and folder else None
         del assembled
-        run, convex = _convex(relaxation.relaxed(problem, count, site.least_size(radius), bounds), plain, listener)
+        saved = _saved(folder, problem, plain, listener) if resume and folder else None
+        run, convex = relaxation.solved(
+            relaxation.relaxed(field, count, site.least_size(radius), bounds), plain, listener
+        )
         if convex.status != "converged":
             raise _no_layout(run)
         began = perf_counter()
-        search = LayoutSearch(run, site, problem, radius, bounds, spacing, convex)
+        search = LayoutSearch(run, site, slots, problem, radius, bounds, spacing, convex)
         layout = search.best(count) if saved is None else search.resumed(count, saved)
         searched = perf_counter() - began + convex.seconds["solve"]
-        placed = _with_devices(problem, layout.centres, radius, bounds)
+        placed = _with_devices(problem, [_ball(problem, at, radius, *bounds) for at in _ordered(layout.centres)])
         stop = signals.received(run.comm)
         with signals.set_aside() if stop else nullcontext():
             options |= {"estimate": False, "accuracy": None} if stop else {}
             solution = _outcome(placed, callback=listener, checkpoint=checkpoint, **options)
         seconds = {"setup": solution.seconds["setup"] - searched, "solve": solution.seconds["solve"] + searched}
         solution = replace(solution, seconds=solution.seconds | seconds)
-        solution = _concluded(solution, _bound(run, convex, solution, settings, listener), run)
+        solution = _concluded(solution, relaxation.bound_for(run, convex, solution, settings, listener), run)
         if stop and solution.status == "converged":
             text = f"interrupted by {stop}. The best layout so far is {solution.message}"
             solution = solution._ended(Ending(Cause.INTERRUPTED, text))
@@ -92,17 +100,25 @@ def place(
     return solution
 
 
-def _saved(folder: Path, assembled: Discretisation, listener: Listener) -> Solution | None:
+def _saved(folder: Path, problem: Problem, settings: Settings, listener: Listener) -> Solution | None:
     """The layout in the folder's checkpoint, which must be one for this problem."""
     path = folder / NAME
-    if not can_resume(assembled.comm, folder, listener):
+    if not can_resume(problem.mesh.comm, folder, listener):
         return None
-    saved, extra, _ = read(path, assembled.comm)
+    saved, extra, _ = read(path, problem.mesh.comm)
     if "fingerprint" not in extra:
         raise InputError(f"{path} holds a result, but does not say of which problem, so it cannot be resumed")
-    mine = fingerprint(assembled, assembled.problem.beta)
+    theirs = [_ball(problem, own.centre, own.radius, own.lower, own.upper) for own in saved.devices]
+    try:
+        assembled = assemble(_with_devices(problem, theirs) if theirs else relaxation.unsized(problem), settings)
+    except InputError as error:
+        raise InputError(f"{path} belongs to a different problem: {error}") from None
+    mine = staged_fingerprint(assembled) if isinstance(assembled, Staged) else fingerprint(assembled, problem.beta)
     ignored = ["devices", "devices' rules", "regions", "control bounds"]  # the balls have replaced those of the field
-    require_same(path, {name: mine[name] for name in mine if name not in ignored}, extra["fingerprint"])
+    steady: dict[str, list[float]] = {"stages": []}
+    require_same(
+        path, steady | {name: mine[name] for name in mine if name not in ignored}, steady | extra["fingerprint"]
+    )
     listener.notice(f"resuming from {path}")
     return saved
 
@@ -112,13 +128,6 @@ def _outcome(problem: Problem, **options: Any) -> Solution:
         return solve(problem, **options)
     except NotConverged as error:
         return error.solution
-
-
-def _convex(relaxed: Problem, settings: Settings, listener: Listener) -> tuple[Run, Solution]:
-    run, convex = execute(Run(assemble(relaxed, settings), settings, relaxed.beta, listener), None)
-    if convex.status == "infeasible" and relaxation.leaks(run):  # that proves nothing of the balls
-        return _convex(replace(relaxed, net=None), settings, listener)
-    return run, convex
 
 
 def _no_layout(run: Run) -> NotConverged:
@@ -131,30 +140,18 @@ def _no_layout(run: Run) -> NotConverged:
     return (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
 
 
-def _with_devices(problem: Problem, centres: Array, radius: float, bounds: tuple[float, float]) -> Problem:
+def _ordered(centres: Array) -> list[list[float]]:
+    return centres[np.lexsort(np.round(centres / np.abs(centres).max(initial=1e-300), 4).T[::-1])].tolist()
+
+
+def _ball(problem: Problem, centre: Sequence[float], radius: float, lower: float | None, upper: float | None) -> Device:
     wall = problem.control_region.on if isinstance(problem.control_region, Boundary) else None
-    order = np.lexsort(np.round(centres / np.abs(centres).max(initial=1e-300), 4).T[::-1])
-    devices = [
-        Device(at=centre.tolist(), radius=radius, boundary=wall, lower=bounds[0], upper=bounds[1])
-        for centre in centres[order]
-    ]
-    return replace(
-        problem, devices=devices, control_region=None, control_bounds=(None, None), exact_control=None, exact_state=None
-    )
+    return Device(at=centre, radius=radius, boundary=wall, lower=lower, upper=upper)
 
 
-def _bound(run: Run, convex: Solution, layout: Solution, settings: Settings, listener: Listener) -> float | None:
-    """With an accuracy it is that of the part: the convex problem is refined too, as far as that goes."""
-    if settings.accuracy is None or layout.estimate is None or layout.status != "converged" or convex.gap is None:
-        return relaxation.lower_bound(run, convex, layout) if layout.mesh is convex.mesh else None
-    problem = run.assembled.problem
-    problem = replace(problem, net=None) if relaxation.leaks(run) else problem
-    estimate = Refinement(problem, settings, listener, None).run(resume=False).estimate
-    if estimate is None:
-        return None
-    # The layout's objective has its mesh's error, and the bound has to hold against that too.
-    error = max(layout.estimate.objective + layout.estimate.uncertainty - layout.objective, 0.0)
-    return max(estimate.objective - estimate.uncertainty - error, -np.inf if run.discrete.sloped else 0.0)
+def _with_devices(problem: Problem, devices: list[Device]) -> Problem:
+    cleared: dict[str, Any] = dict.fromkeys(["control_region", "exact_control", "exact_state"])
+    return problem.in_each_case(lambda case: replace(case, devices=devices, control_bounds=(None, None), **cleared))
 
 
 def _check(
@@ -170,6 +167,11 @@ def _check(
         require_problem(problem)
         Device(at=[0.0] * problem.mesh.geometric_dimension, lower=lower, upper=upper).check(problem.mesh)
     mistakes.raise_any()
+    if (slots := Plan(problem).slots) > (most := min(MOST_MOVING_STRENGTHS, MOST_STRENGTHS // count)) and slots > 1:
+        raise InputError(
+            f"time.intervals: the search for {count} balls takes at most {most} intervals and cases of their own, and "
+            f"this has {slots}. Place them with fewer, and then solve the layout with all"
+        )
 
 
 def _dimension(problem: Problem) -> int:
@@ -196,7 +198,7 @@ def _sizes(
             convex = execute(Run(assembled, settings, problem.beta, listener), None)[1]
             size = SPARE_POWER * sum(a.effort for a in convex.actuators) / (count * most)
             # The balls have to fit, with room to move.
-            size = min(size, total(assembled.comm, assembled.data.coupling) / (4 * count))
+            size = min(size, assembled.controls.volume / Plan(problem).duration / (4 * count))
             radius = float(f"{(size / (girth * balls.measure(1.0, d))) ** (1 / d):.2g}")
             listener.notice(f"the radius is taken as {radius:g}, at which {count} can give the optimum's effort")
     size = girth * balls.measure(radius, d)

@@ -4,30 +4,50 @@ from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from alfire.discretisation.points import integrate
+from alfire.discretisation.stages.staged import Staged
+from alfire.model.clock import varies
 from alfire.model.problem import Problem
+from alfire.model.settings import Settings
 from alfire.result.solution import Solution
+from alfire.studies.execution import assemble, execute
+from alfire.studies.listener import Listener, Quiet
+from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
+from alfire.studies.stages.shortest import with_time
+from alfire.studies.stages.study import StagedStudy
 from alfire.support.elements import broken_space
+from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
 SEARCH_STEPS = 60  # of a search along an interval, which then has ten digits
+
+
+def unsized(problem: Problem) -> Problem:
+    """With the price of sizing on the mean strengths, which are at most the greatest. In one slot they are the same."""
+    if not problem.sizing:
+        return problem
+    return replace(problem, sizing=0.0, beta=problem.beta + problem.sizing / (problem.time.end if problem.time else 1))
 
 
 def relaxed(problem: Problem, count: int, size: float, bounds: tuple[float, float]) -> Problem:
     """For balls of at least this `size`. The field may be as dense as one at full strength."""
     most, ends = count * max(map(abs, bounds)), (min(bounds[0], 0.0), max(bounds[1], 0.0))
     low, high = (end / size if size else end * np.inf if end else 0.0 for end in ends)
-    budget = min(most, np.inf if problem.budget is None else problem.budget)
-    return replace(
-        problem,
-        control_bounds=(low, high),
-        alpha=problem.alpha * size,
-        budget=budget if budget < np.inf else None,
-        exact_control=None,
-        exact_state=None,
-    )
+
+    def in_case(case: Problem) -> Problem:
+        budget = case.budget
+        if most < np.inf:
+            budget = most if budget is None else (ufl.min_value if varies(budget) else min)(budget, most)
+        return replace(case, control_bounds=(low, high), budget=budget)
+
+    return replace(problem.in_each_case(in_case), alpha=problem.alpha * size, exact_control=None, exact_state=None)
+
+
+def without_net(problem: Problem) -> Problem:
+    return problem.in_each_case(lambda case: replace(case, net=None))
 
 
 def leaks(run: Run) -> bool:
@@ -36,17 +56,51 @@ def leaks(run: Run) -> bool:
     return data.forms.problem.net is not None and anywhere(run.comm, data.coupling[data.fixed])
 
 
+def solved(relaxed: Problem, settings: Settings, listener: Listener) -> tuple[Run, Solution]:
+    run, convex = execute(Run(assemble(relaxed, settings), settings, relaxed.beta, listener), None)
+    if convex.status == "infeasible" and leaks(run):  # that proves nothing of the balls
+        return solved(without_net(relaxed), settings, listener)
+    return run, convex
+
+
+def bound_for(run: Run, convex: Solution, layout: Solution, settings: Settings, listener: Listener) -> float | None:
+    """With an accuracy it is that of the part: the convex problem is refined too, as far as that goes."""
+    problem = run.assembled.problem
+    if layout.status != "converged" or convex.gap is None:
+        return None
+    if settings.accuracy is None or layout.estimate is None:
+        if layout.mesh is not convex.mesh:
+            return None
+        if layout.step_times != convex.step_times:
+            try:
+                run, convex = solved(
+                    with_time(problem, steps=len(layout.step_times) - 1), run.settings, Quiet(listener)
+                )
+            except InputError:  # a field may be too large for so many steps
+                return None
+        return lower_bound(run, convex, layout)
+    problem = without_net(problem) if leaks(run) else problem
+    study = StagedStudy if problem.has_stages else Refinement
+    estimate = study(problem, settings, listener, None).run(resume=False).estimate
+    if estimate is None:
+        return None
+    # The layout's objective has its mesh's error, and the bound has to hold against that too.
+    error = max(layout.estimate.objective + layout.estimate.uncertainty - layout.objective, 0.0)
+    return max(estimate.objective - estimate.uncertainty - error, -np.inf if run.discrete.sloped else 0.0)
+
+
 def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
     """Of every layout on the run's mesh. None for a nonlinear equation."""
     if convex.lower_bound is None:
         return None
-    data, comm = run.assembled.data, run.comm
-    tilted, direct = run.assembled.equation.stencil.tilted, anywhere(comm, run.assembled.direct_drive(run.fields()))
+    assembled, comm, fields = run.assembled, run.comm, run.fields()
+    cases = assembled.firsts if isinstance(assembled, Staged) else [assembled]
+    data, tilted = cases[0].data, any(case.equation.stencil.tilted for case in cases)
+    outflows = [aim for aim in assembled.others if anywhere(comm, aim.measure.on_control)]
+    direct = any(anywhere(comm, fields[aim.key]) for aim in outflows)
     if tilted and direct:  # the field's share of an outflow says nothing of a ball's
         return None
     bound = _dual_bound(run, convex, 1.0) if leaks(run) or tilted or direct else convex.lower_bound
-    if layout.mesh is not convex.mesh:
-        return bound
     if bound > layout.objective:  # a ball's quadrature may load a vertex a little more densely than the ball does
         density = layout.control.dat.data_ro * data.mass / np.where(data.coupling > 0, data.coupling, np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -54,7 +108,7 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
         if (denser := largest(comm, shares)) > 1:
             bound = _dual_bound(run, convex, denser)
     # A layout that an undershoot takes past a bound gains this much at most.
-    bound -= layout.state_violation * total(comm, data.mass @ np.abs(convex.multiplier.dat.data_ro))
+    bound -= layout.state_violation * total(comm, assembled.data.mass @ np.abs(fields["multiplier"]))
     return bound if np.isfinite(bound) else None
 
 
@@ -62,7 +116,10 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
     """The Lagrangian's minimum over the balls' own loads, for the best share of the field's multipliers.
 
     Those loads are not all the field's: they reach Dirichlet vertices, and a fast flow tilts them cell by cell.
+    It is known for one steady state.
     """
+    if run.assembled.problem.has_stages:
+        return -np.inf
     assembled, comm, problem = run.assembled, run.comm, run.assembled.problem
     u, coupling, beta, alpha = convex.control.dat.data_ro, assembled.data.coupling, run.beta, problem.alpha
     surcharge, shift = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)

@@ -8,9 +8,11 @@ from alfire.model.problem import Problem
 from alfire.result.solution import Solution
 from alfire.studies import signals
 from alfire.studies.listener import Standing
-from alfire.studies.placement import starts
-from alfire.studies.placement.layout import FINE, NEARLY, ROUGH, Kind, Layout, descend
+from alfire.studies.placement import relaxation, starts
+from alfire.studies.placement.descent import FINE, ROUGH, descend
+from alfire.studies.placement.layout import NEARLY, Kind, Layout
 from alfire.studies.placement.site import Ball, Site
+from alfire.studies.placement.slots import Slots
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.studies.run import Run
 from alfire.support import balls
@@ -32,26 +34,30 @@ class LayoutSearch:
         self,
         run: Run,
         site: Site,
+        slots: Slots,
         problem: Problem,
         radius: float,
         bounds: tuple[float, float],
         spacing: float,
         convex: Solution,
     ) -> None:
-        self.surrogate, self.site, self.comm, self.listener = Surrogate(run, site.root), site, run.comm, run.listener
+        self.surrogate = Surrogate(run, site.root, slots)
+        self.site, self.comm, self.listener = site, run.comm, run.listener
         self.spots = site.spots[site.room(site.spots) >= radius] if len(site.spots) else site.spots
         if not len(self.spots):
             raise InputError(f"radius: a ball of radius {radius:g} fits nowhere in the control region")
-        units, d = run.discrete.units, site.dimension
-        covered = balls.measure(radius, d) * site.girth * len(site.spots) / max(d, 1) / units.control_volume
-        budget, net = (None if value is None else value / units.effort for value in (problem.budget, problem.net))
+        units, d, duration = run.discrete.units, site.dimension, slots.weights.sum()
+        covered = balls.measure(radius, d) * site.girth * len(site.spots) * duration / max(d, 1) / units.control_volume
+        priced = relaxation.unsized(problem) if len(slots.weights) == 1 else problem
         self.kind = Kind(
             Ball.of(d, radius, covered),
             2 * radius + spacing,
             (bounds[0] / units.effort, bounds[1] / units.effort),
+            priced.beta / units.adjoint,
             problem.alpha * units.effort**2 / units.objective,
-            budget,
-            net,
+            priced.sizing / units.adjoint,
+            slots,
+            units.effort,
         )
         self.units, self.constant = units, run.discrete.constant
         self.least, self.descents = np.inf, 0
@@ -64,7 +70,9 @@ class LayoutSearch:
             if best.misfit <= 0 or self._stopped():
                 break
         for rank in range(min(EXCHANGES, number)):
-            best = self._improved(best, [starts.exchanged(best, self.site, self.kind, self.spots, rank)])
+            best = self._improved(
+                best, [starts.exchanged(best, self.surrogate, self.site, self.kind, self.spots, rank)]
+            )
         for _ in range(REFITS * bool(self.surrogate.readings)):
             before = best
             for rank in range(min(EXCHANGES, number)):
@@ -82,7 +90,9 @@ class LayoutSearch:
         """A finished search of the same balls is not made again."""
         if len(saved.devices) != count or any(device.radius != self.kind.ball.radius for device in saved.devices):
             return self.best(count)
-        strengths = np.array([device.strength for device in saved.devices]) / self.units.effort
+        strengths = np.transpose([device.schedule or [device.strength] for device in saved.devices]) / self.units.effort
+        slots = len(self.kind.slots.weights)
+        strengths = strengths[np.arange(slots) * len(strengths) // slots]  # the last solve may have halved the steps
         centres = np.array([device.centre for device in saved.devices])
         layout = self.comm.bcast(self._descend(centres, np.clip(strengths, *self.kind.bounds), FINE))
         return layout if saved.status == "converged" and layout.misfit <= 0 else self.best(count, layout)

@@ -17,10 +17,10 @@ SPOTS_TRIED, DISTINCT, SHIFT = 2, 0.08, 1e-3
 
 def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count: int, seed: int) -> tuple[Array, Array]:
     """Weighted k-means on the convex optimum's load, with the two signs kept apart. `spots` are centres that fit."""
-    rng, on = np.random.default_rng(seed), np.flatnonzero(surrogate.load)
-    loads = surrogate.load[on] if len(on) else np.ones(len(spots))
-    places, weights = site.points[surrogate.free[on]] if len(on) else spots, np.abs(loads)
-    features = np.column_stack([places, 2 * site.extent * np.sign(loads)])
+    rng, on = np.random.default_rng(seed), np.flatnonzero(surrogate.convex_load.any(axis=0))
+    loads = surrogate.convex_load[:, on] if len(on) else np.ones((surrogate.shape[0], len(spots)))
+    places, weights = site.points[on] if len(on) else spots, np.abs(loads).sum(axis=0)
+    features = np.column_stack([places, 2 * site.extent * np.sign(loads.sum(axis=0))])
     centres, squares = np.zeros((0, features.shape[1])), np.ones(len(on) or len(spots))
     for _ in range(count):
         chances = weights * squares + 1e-300
@@ -31,25 +31,28 @@ def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count:
         sums = np.bincount(members, weights, count)
         moments = np.column_stack([np.bincount(members, weights * x, count) for x in features.T])
         centres = np.where(sums[:, None] > 0, moments / (sums[:, None] + 1e-300), centres)
-    strengths, placed = np.sign(centres[:, -1]) * sums * bool(len(on)), np.zeros((0, places.shape[1]))
+    amounts = [np.sign(np.bincount(members, own, count)) * np.bincount(members, np.abs(own), count) for own in loads]
+    strengths, placed = amounts / kind.slots.weights[:, None] * bool(len(on)), np.zeros((0, places.shape[1]))
     order = np.argsort(-sums, kind="stable")
     for wanted in centres[order, :-1]:
         candidates = np.vstack(
             [spots, site.settled(wanted[None])] if site.room(wanted[None])[0] >= kind.ball.radius else [spots]
         )
         placed = np.vstack([placed, _best_free(candidates, np.linalg.norm(candidates - wanted, axis=1), placed, kind)])
-    return placed, np.clip(strengths[order], *kind.bounds)
+    return placed, np.clip(strengths[:, order], *kind.bounds)
 
 
-def exchanged(layout: Layout, site: Site, kind: Kind, spots: Array, rank: int) -> tuple[Array, Array]:
+def exchanged(
+    layout: Layout, surrogate: Surrogate, site: Site, kind: Kind, spots: Array, rank: int
+) -> tuple[Array, Array]:
     """With the ball of this `rank`, from the weakest, moved to where a new one would gain most."""
-    moved = np.argsort(np.abs(layout.strengths), kind="stable")[rank]
-    slopes = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ layout.adjoint
-    gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0))
+    moved = np.argsort(kind.slots.weights @ np.abs(layout.strengths), kind="stable")[rank]
+    slopes = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ surrogate.in_slots(layout.adjoint).T
+    gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0)) @ kind.slots.weights
     centres, strengths = layout.centres.copy(), layout.strengths.copy()
     centres[moved] = _best_free(spots, -gains, layout.centres, kind)
-    sign = -np.sign(slopes[np.linalg.norm(spots - centres[moved], axis=1).argmin()])
-    strengths[moved] = np.clip(sign * np.abs(strengths).mean() / 2, *kind.bounds)
+    signs = -np.sign(slopes[np.linalg.norm(spots - centres[moved], axis=1).argmin()])
+    strengths[:, moved] = np.clip(signs * np.abs(strengths).mean() / 2, *kind.bounds)
     return centres, strengths
 
 
@@ -61,25 +64,26 @@ def refitted(
     A weak source is lost in the least error of a strong one's place. So the others may move and change too, to first
     order, and a spot counts by the shape of its readings and not by their size.
     """
-    moved, d = np.argsort(np.abs(layout.strengths), kind="stable")[rank], spots.shape[1]
+    (weight,), d = kind.slots.weights, spots.shape[1]
+    moved = np.argsort(np.abs(layout.strengths[0]), kind="stable")[rank]
     others, strengths = np.delete(layout.centres, moved, axis=0), np.delete(layout.strengths, moved)
     shapes, misses = (
         site.loads(spots, Ball.of(site.dimension, 0.0)).T @ surrogate.views,
-        surrogate.misses(np.zeros(surrogate.size)),
+        surrogate.misses(np.zeros(len(site.points))),
     )
     if len(others):
         own = site.loads(others, kind.ball)
-        misses = surrogate.misses(own @ strengths)
+        misses = surrogate.misses(own @ strengths * weight)
         shifted = [site.loads(others + way, kind.ball) - own for way in SHIFT * site.extent * np.eye(d)]
         explained = scipy.linalg.orth(np.hstack([surrogate.views.T @ loads for loads in (own, *shifted)]))
         shapes, misses = (part - part @ explained @ explained.T for part in (shapes, misses))
-    slopes, squares = shapes @ misses, (shapes**2).sum(axis=1) + 1e-300
-    best = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - surrogate.beta, 0) / squares, *kind.bounds)
-    costs, found = best * (slopes + best * squares / 2) + surrogate.beta * np.abs(best), []
+    slopes, squares = shapes @ misses, weight * (shapes**2).sum(axis=1) + 1e-300
+    best = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - kind.beta, 0) / squares, *kind.bounds)
+    costs, found = best * (slopes + best * squares / 2) + kind.beta * np.abs(best), []
     for _ in range(SPOTS_TRIED):
         place = _best_free(spots, costs, others, kind)
         distances = np.linalg.norm(spots - place, axis=1)
-        found.append((np.vstack([others, place]), np.append(strengths, best[distances.argmin()])))
+        found.append((np.vstack([others, place]), np.append(strengths, best[distances.argmin()])[None]))
         costs = np.where(distances < DISTINCT * site.extent, np.inf, costs)
     return found
 

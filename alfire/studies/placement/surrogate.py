@@ -4,38 +4,40 @@ from dataclasses import fields, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.sparse.linalg import splu
 
 from alfire.core.rows import Curvature, Forces, Index, Rows
-from alfire.core.terms import Squares, Term
+from alfire.core.terms import ON_EVERY_RANK, Squares, Term
+from alfire.discretisation.aims import Aim
+from alfire.discretisation.stages.aims import StagedAim
+from alfire.discretisation.stages.plan import Plan
 from alfire.inputs.meshes.root import Root
+from alfire.linalg.sparse import entry_rows
+from alfire.linalg.whole import WholeFactors
+from alfire.studies.placement.slots import Slots
 from alfire.studies.run import Run
 from alfire.support.parallel import Array, gathered
 
 RESPONSES_KEPT = 400
 MOST_READINGS = 2000  # each takes a solve, and a number for each vertex
+INDEPENDENT = 1e-5  # a balance that lies within this angle of the others' span follows from them
 
 
 class WholeRows(Rows):
-    """All ranks' rows. The amounts are the loads on the mesh's vertices."""
+    """All ranks' rows. The amounts are the surrogate's load, on which `direct` has their rows."""
 
-    def __init__(self, rows: sp.csr_matrix, offset: Array, on_loads: Array | float) -> None:
-        self.comm, self.size, self.rows, self.offset, self.on_control = (
-            MPI.COMM_SELF,
-            len(offset),
-            rows,
-            offset,
-            on_loads,
-        )
+    def __init__(self, rows: sp.csr_matrix, offset: Array, direct: sp.csr_matrix | None) -> None:
+        self.comm, self.size, self.rows, self.offset, self.direct = MPI.COMM_SELF, len(offset), rows, offset, direct
 
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
-        return self.rows @ y + (self.on_control @ amounts if isinstance(self.on_control, np.ndarray) else 0.0)
+        return self.rows @ y + (0.0 if self.direct is None else self.direct @ amounts)
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        forces.state += self.scattered(masses, at) @ self.rows
-        forces.control = forces.control + masses.sum() * self.on_control
+        masses = self.scattered(masses, at)
+        forces.state += masses @ self.rows
+        forces.control = forces.control + (0.0 if self.direct is None else masses @ self.direct)
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         """A descent takes no second derivatives."""
@@ -45,65 +47,96 @@ class WholeRows(Rows):
 
 
 class Surrogate:
-    """The state and the terms for a load on the vertices, at the solver's unit size. The totals are left out.
+    """The state and the terms for a load, at the solver's unit size. Bounds on the efforts are left out.
 
-    An insulated piece's constant is the weight of one of the `springs`, and `balances @ load` must be `needed`.
+    A load has the amounts at the mesh's vertices in one slot after the other, and then the constant of each of the
+    insulated `pieces`. `balances @ load` must be `needed`, for those pieces and for the slots' nets.
     """
 
-    def __init__(self, run: Run, root: Root) -> None:
+    def __init__(self, run: Run, root: Root, slots: Slots) -> None:
         assembled, discrete, iterate, comm = run.assembled, run.discrete, run.loop.verdict().iterate, run.comm
-        self.units, self.size, self.comm, equation = discrete.units, len(root.points), comm, assembled.equation
+        self.units, self.comm, self.root, self.plan = discrete.units, comm, root, Plan(assembled.problem)
+        self.shape, equation, floating = (
+            (self.plan.slots, len(root.points)),
+            assembled.equation,
+            assembled.equation.floating,
+        )
         discrete.linearise(iterate.y)
-        numbers = gathered(comm, root.numbers[assembled.free])
-        self.order = order = np.argsort(numbers)
-        self.free, floating = numbers[order], equation.floating
+        numbers = (self.shape[1] * np.arange(self.plan.count)[:, None] + root.numbers).ravel()[assembled.free]
+        self.order = order = np.argsort(gathered(comm, numbers))
+        self.stage, vertex = np.divmod(self._whole(numbers), self.shape[1])
         rows = (equation.stencil if floating is None else floating.grounded).rows("K")
-        matrix = sp.vstack(comm.allgather(rows), "csr")[order][:, order].tocsc()
-        self.factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
-        self.load, load = self._whole(discrete.control.weights * iterate.u), self._whole(discrete.load(iterate.u))
+        self.factors = WholeFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.plan.count)
+        self.pieces = 0 if floating is None else floating.count
+        springs = [self._whole(floating.springs * floating.spread(one)) for one in np.eye(self.pieces) if floating]
+        entries = self.plan.slot[self.stage] * self.shape[1] + vertex
+        shares = (self.plan.weight / self.plan.slot_weight[self.plan.slot])[self.stage]
+        spread = sp.csr_matrix((shares, entries, np.arange(len(entries) + 1)), (len(entries), np.prod(self.shape)))
+        self.loading = sp.hstack([spread, np.reshape(springs, (-1, len(entries))).T], "csr")
+        self.size, load = self.loading.shape[1], self._whole(discrete.load(iterate.u))
+        amounts = self._whole(discrete.control.weights * iterate.u)
+        self.convex_load = np.bincount(entries, amounts, spread.shape[1]).reshape(self.shape)
         self.idle = self._whole(iterate.y) - self.factors.solve(load)
         self.observed, self.target = self._whole(discrete.observed), self._whole(discrete.target)
-        self.springs, self.balances = np.zeros((2, 0 if floating is None else floating.count, self.size))
-        for piece, unit in enumerate(np.eye(len(self.springs))) if floating else ():
-            assert floating is not None
-            self.springs[piece, self.free] = self._whole(floating.springs * floating.spread(unit))
-            self.balances[piece] = self.adjoint(self.springs[piece, self.free])
-        self.needed = self.balances[:, self.free] @ load
-        self.terms = [self._gathered(discrete.bounds, 0.0)]
-        for aim, term in ((aim, term) for aim, term in assembled.owners if aim in assembled.others):
-            on_loads = aim.measure.on_control
-            if isinstance(on_loads, np.ndarray):
-                on_loads = gathered(comm, on_loads)[np.argsort(gathered(comm, root.numbers))]
-            self.terms.append(self._gathered(term, on_loads * self.units.effort / (aim.gain * self.units.state)))
-        self.levelled = [number for number, term in enumerate(self.terms) if term.level_cost is not None]
-        self.level_costs = np.array([self.terms[number].level_cost for number in self.levelled], float)
+        self._read_balances([self.factors.solve_transposed(spring) for spring in springs], load, slots)
+        self.terms = [self._gathered(discrete.bounds, None)]
+        self.terms += [
+            self._gathered(term, self._direct(aim)) for aim, term in assembled.owners if aim in assembled.others
+        ]
+        self.level_costs = np.array([cost for term in self.terms for cost in term.level_costs], float)
+        self.levels_of = np.split(np.arange(len(self.level_costs)), np.cumsum([len(t.level_costs) for t in self.terms]))
         self.sides = [
-            (n, side.measured())
-            for n, term in enumerate(self.terms)
-            if term.hard or n in self.levelled
+            (number, side.measured())
+            for number, term in enumerate(self.terms)
+            if term.hard or term.level_costs
             for side in term.sides()
         ]
         self.starts = np.cumsum([0, *(len(side.mass) for _, side in self.sides)])
-        self.beta, self.scale = float(discrete.control.beta), discrete.state_scale(iterate.y)
+        self.scale = discrete.state_scale(iterate.y)
         self.response = lru_cache(RESPONSES_KEPT)(self._response)
 
     def _whole(self, values: Array) -> Array:
         return gathered(self.comm, values)[self.order]
 
-    def _gathered(self, term: Term, on_loads: Array | float) -> Term:
+    def _read_balances(self, modes: list[Array], load: Array, slots: Slots) -> None:
+        """Only independent ones, as SLSQP needs: a net may be a piece's balance, and cases may have the same."""
+        rows = np.zeros((len(modes) + len(slots.nets), self.size))
+        each = [*(mode @ self.loading for mode in modes), *np.repeat(np.eye(len(slots.nets)), self.shape[1], axis=1)]
+        for row, values in zip(rows, each):
+            row[: self.size - self.pieces] = values[: self.size - self.pieces]
+        nets = slots.nets * slots.weights[: len(slots.nets)] / self.units.effort
+        triangle, order = scipy.linalg.qr(rows.T / np.linalg.norm(rows, axis=1), mode="r", pivoting=True)
+        kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > INDEPENDENT)])
+        self.balances, self.needed = rows[kept], np.append([mode @ load for mode in modes], nets)[kept]
+
+    def _direct(self, aim: Aim) -> sp.csr_matrix | None:
+        """What a load adds to its rows without moving the state, as to an outflow."""
+        if not isinstance(aim.measure.on_control, np.ndarray):
+            return None
+        order, rows = np.argsort(gathered(self.comm, self.root.numbers)), []
+        for stage, own in zip(aim.stages, aim.aims) if isinstance(aim, StagedAim) else [(0, aim)]:
+            slot, shares = self.plan.slot[stage], gathered(self.comm, own.measure.on_control)[order]
+            rows.append(sp.kron(sp.eye(1, self.plan.slots, slot), shares / self.plan.slot_weight[slot], "csr"))
+        rows = sp.hstack([sp.vstack(rows), sp.csr_matrix((len(rows), self.pieces))], "csr")
+        return rows * (self.units.effort / (aim.gain * self.units.state))
+
+    def _gathered(self, term: Term, direct: sp.csr_matrix | None) -> Term:
         """A vector's rows still come one component after the other."""
         components = gathered(self.comm, np.repeat(np.arange(term.width), term.rows.size // term.width))
         order = np.argsort(components, kind="stable")
         matrix = sp.vstack(self.comm.allgather(term.rows.matrix()), "csr")[order][:, self.order]
         offset = gathered(self.comm, np.broadcast_to(term.rows.offset, term.rows.size))[order]
-        arrays = {
-            f.name: gathered(self.comm, v) for f in fields(term) if isinstance(v := getattr(term, f.name), np.ndarray)
-        }
+        own = {part.name: getattr(term, part.name) for part in fields(term) if part.metadata != ON_EVERY_RANK}
+        arrays = {name: gathered(self.comm, values) for name, values in own.items() if isinstance(values, np.ndarray)}
         arrays = {name: values[order] if len(values) == len(order) else values for name, values in arrays.items()}
-        return replace(term, rows=WholeRows(matrix, offset, on_loads), **arrays)
+        return replace(term, rows=WholeRows(matrix, offset, direct), **arrays)
+
+    def in_slots(self, values: Array) -> Array:
+        """Of a load, or of a derivative in it: a row for each slot."""
+        return values[: self.size - self.pieces].reshape(self.shape)
 
     def state(self, load: Array) -> Array:
-        return self.idle + self.factors.solve(load[self.free])
+        return self.idle + self.factors.solve(self.loading @ load)
 
     def values(self, y: Array, load: Array) -> list[Array]:
         return [term.rows.values(y, load, load) for term in self.terms]
@@ -113,60 +146,82 @@ class Surrogate:
         miss = y - self.target
         value, forces = float(self.observed @ miss**2 / 2), Forces(self.observed * miss)
         for term, q in zip(self.terms, values):
-            if not term.hard and term.level_cost is None:
+            if not (term.hard or term.level_costs):
                 term.rows.add_forces(forces, term.admitted(q, q))
                 value += term.cost(q)
-        return value, (self.adjoint(forces.state) if forces.state.any() else np.zeros(self.size)) + forces.control
+        return value, self._on_load(forces)
 
     def levels(self, values: list[Array]) -> Array:
-        return np.array([self.terms[number].level(values[number]) for number in self.levelled], float)
+        return np.concatenate([[], *(term.levels(q) for term, q in zip(self.terms, values) if term.level_costs)])
 
     def excess(self, values: list[Array], levels: Array) -> Array:
         """Of all sides' places, over the state's scale. That of an equality has either sign."""
-        own = dict(zip(self.levelled, levels))
-        return np.concatenate([[], *(side.excess(values[n], own.get(n, 0.0)) for n, side in self.sides)]) / self.scale
+        own = [levels[numbers] if len(numbers) else 0.0 for numbers in self.levels_of]
+        return np.concatenate([[], *(side.excess(values[n], own[n]) for n, side in self.sides)]) / self.scale
 
     @cached_property
     def is_equality(self) -> Array:
         return np.repeat([np.all(side.box[0] < 0) for _, side in self.sides], np.diff(self.starts)).astype(bool)
 
+    def worst_of_each_stage(self, excess: Array) -> Array:
+        """The places, for the last `excess`."""
+        order = np.argsort(-excess, kind="stable")
+        return order[np.unique(self._place_stages[order], return_index=True)[1]]
+
+    @cached_property
+    def _place_stages(self) -> Array:
+        """The last on whose state each depends."""
+        found = [np.zeros(0, int)]
+        for number, side in self.sides:
+            cuts, rows = side.cuts(np.arange(len(side.mass)))[0], self.terms[number].rows.matrix()
+            found.append(_greatest(cuts, _greatest(rows, self.stage)))
+        return np.concatenate(found)
+
     def tangents(self, watched: Array) -> tuple[list[tuple[int, int]], sp.csr_matrix, Array]:
         """Of the last `excess` at some places: the rows that it needs, and its slopes in those and in the levels."""
-        needed, blocks, lifts = [], [sp.csr_matrix((0, 0))], [np.zeros((0, len(self.levelled)))]
+        needed, blocks, lifts = [], [sp.csr_matrix((0, 0))], [np.zeros((0, len(self.level_costs)))]
         for (number, side), first, last in zip(self.sides, self.starts, self.starts[1:]):
-            matrix = side.cuts(watched[(first <= watched) & (watched < last)] - first)[0]
+            places, own = watched[(first <= watched) & (watched < last)] - first, self.levels_of[number]
+            matrix = side.cuts(places)[0]
             needed += [(number, row) for row in matrix.indices]
             blocks.append(
                 sp.csr_matrix((matrix.data, np.arange(matrix.nnz), matrix.indptr), (matrix.shape[0], matrix.nnz))
             )
-            lifts.append(np.tile(-side.lift * (np.array(self.levelled) == number), (matrix.shape[0], 1)))
+            lifts.append(np.zeros((len(places), len(self.level_costs))))
+            lifts[-1][:, own] = -side.lifts(places, len(own))
         return needed, sp.block_diag(blocks, "csr") / self.scale, np.vstack(lifts) / self.scale
 
-    def adjoint(self, force: Array) -> Array:
-        """At all the mesh's vertices."""
-        result = np.zeros(self.size)
-        result[self.free] = self.factors.solve(force, trans="T")
-        return result
+    def _on_load(self, forces: Forces) -> Array:
+        adjoint = self.factors.solve_transposed(forces.state) if forces.state.any() else forces.state
+        return self.loading.T @ adjoint + forces.control
 
     def _response(self, number: int, row: int) -> Array:
         """The derivative of a term's row in the load."""
-        rows = self.terms[number].rows
-        return self.adjoint(rows.matrix()[[row]].toarray()[0]) + rows.on_control
+        forces = Forces(np.zeros(len(self.idle)))
+        self.terms[number].rows.add_forces(forces, np.ones(1), np.array([row]))
+        return self._on_load(forces)
 
     @cached_property
     def readings(self) -> list[tuple[int, Squares]]:
-        """The terms of a problem whose only goals are squares at a few points. For any other it is empty."""
+        """The terms of a problem with one slot, whose only goals are squares at a few points. Else it is empty."""
         found = [(number, term) for number, term in enumerate(self.terms) if isinstance(term, Squares)]
-        few = sum(term.rows.size for _, term in found) <= MOST_READINGS
+        few = sum(term.rows.size for _, term in found) <= MOST_READINGS and self.plan.slots == 1
         return found * (few and not self.observed.any() and not any(term.slope for term in self.terms))
 
     @cached_property
     def views(self) -> Array:
-        """The derivatives of their weighted misses in the load, a column each."""
-        return np.transpose(
-            [self._response(n, row) * w**0.5 for n, t in self.readings for row, w in enumerate(t.weights)]
-        )
+        """The derivatives of their weighted misses in the amounts at the vertices, a column each."""
+        rows = [self._response(n, row) * w**0.5 for n, t in self.readings for row, w in enumerate(t.weights)]
+        return np.transpose(rows)[: self.shape[1]]
 
-    def misses(self, load: Array) -> Array:
+    def misses(self, amounts: Array) -> Array:
+        load = np.pad(amounts, (0, self.pieces))
         values = self.values(self.state(load), load)
         return np.concatenate([(values[number] - term.target) * term.weights**0.5 for number, term in self.readings])
+
+
+def _greatest(rows: sp.csr_matrix, values: Array) -> Array:
+    """Of the `values` at each row's columns, or 0."""
+    found = np.zeros(rows.shape[0], int)
+    np.maximum.at(found, entry_rows(rows), values[rows.indices])
+    return found
