@@ -8,6 +8,7 @@ from pathlib import Path
 del sys.argv[1:]  # or PETSc would take pytest's options for its own
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # ranks share cores with each other and with other tests
+os.environ.setdefault("OMPI_MCA_btl", "^ofi")  # all ranks are on this machine, and looking for a fabric takes a second
 # Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
 os.environ.setdefault("ALFIRE_TEST_ENVIRONMENT", " ".join(os.environ))
 gc.set_threshold(100_000)  # generating a kernel makes many small objects, and the tests generate hundreds

@@ -1,6 +1,7 @@
 """What is compiled, and when."""
 
 import firedrake as fd
+import loopy
 import numpy as np
 import pytest
 from helpers import WORLD, cli, solve_text, write
@@ -42,12 +43,37 @@ def test_our_loops_give_what_pyop2s_do(monkeypatch):
         mesh = fd.UnitSquareMesh(3, 3, comm=WORLD.Dup())
         space, x, facets = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.dS
         u, v, field = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space).interpolate(x * x[0])
-        matrix = fd.assemble(fd.dot(u("+"), field("-")) * v("-")[0] * facets).petscmat
+        nested = fd.inner(fd.grad(u), fd.grad(v)) + field[0] * fd.dot(u, v)
+        matrix = fd.assemble(fd.dot(u("+"), field("-")) * v("-")[0] * facets + nested * fd.dx).petscmat
         load, number = fd.assemble(fd.dot(fd.Constant([2, 3]), v) * field[0] * fd.ds(2)), fd.assemble(field[1] * fd.dx)
-        return np.concatenate([matrix.getValuesCSR()[2], load.dat.data_ro.ravel(), [number]])
+        return np.concatenate([matrix.getValuesCSR()[2], load.dat.data_ro.ravel(), [number, fd.assemble(odd(x))]])
+
+    def odd(x):
+        """Each operation that we write ourselves."""
+        smooth = [
+            fd.sqrt,
+            fd.exp,
+            fd.ln,
+            fd.erf,
+            fd.sin,
+            fd.cos,
+            fd.tan,
+            fd.sinh,
+            fd.cosh,
+            fd.tanh,
+            fd.asin,
+            fd.acos,
+            fd.atan,
+        ]
+        value = sum((n + 1) * function(0.1 + x[0] / 2) for n, function in enumerate(smooth)) + fd.atan2(x[0], 1 + x[1])
+        chosen = fd.Or(fd.And(x[0] < 0.4, fd.Not(x[1] >= 0.7)), x[0] > 0.9)
+        other = fd.min_value(x[0], 0.3) - 2 * fd.max_value(x[1], 0.6) + abs(x[0] - 0.5) ** 1.5
+        return fd.conditional(chosen, value, other / (2 + x[1])) * fd.dx(degree=3)
 
     covered, covers = [], wrappers.covers
     monkeypatch.setattr(wrappers, "covers", lambda kernel: covered.append(covers(kernel)) or covered[-1])
-    ours = assembled()
+    with monkeypatch.context() as patch:
+        patch.setattr(loopy, "generate_code_v2", lambda _: pytest.fail("it is left to Loopy"))
+        ours = assembled()
     monkeypatch.setattr(wrappers, "covers", lambda kernel: covered.append(False))
-    assert np.allclose(ours, assembled(), rtol=1e-13, atol=1e-15) and covered == [True] * 4 + [False] * 4
+    assert np.allclose(ours, assembled(), rtol=1e-13, atol=1e-15) and covered == [True] * 6 + [False] * 6

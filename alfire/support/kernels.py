@@ -34,7 +34,6 @@ INSERTIONS = ("MatSetValuesLocal", "MatSetValuesBlockedLocal")
 DECLARED = {"Mat", *INSERTIONS, "INSERT_VALUES", "ADD_VALUES"}
 DECLARATIONS = """#include <stdbool.h>
 #include <stdint.h>
-#include <stdlib.h>
 typedef struct _p_Mat *Mat;
 enum {{ INSERT_VALUES = {insert}, ADD_VALUES = {add} }};
 typedef int Insertion(Mat, {index}, const {index} *, {index}, const {index} *, const double *, int);
@@ -151,7 +150,7 @@ def _load_without_petsc(
         return _root_first(compilation.load, comm, code, extension, cppargs, ldargs)
     modes, index = PETSc.InsertMode, f"{np.dtype(PETSc.IntType).name}_t"
     declarations = DECLARATIONS.format(insert=int(modes.INSERT_VALUES), add=int(modes.ADD_VALUES), index=index)
-    code, ldargs = declarations + code.replace("#include <petsc.h>\n", ""), [f for f in ldargs if f != "-lpetsc"]
+    code, ldargs = declarations + code.replace("<petsc.h>", "<stdlib.h>"), [f for f in ldargs if f != "-lpetsc"]
     library = _root_first(_plain_load, comm, code, tuple(cppargs), tuple(ldargs))
     for name in INSERTIONS:
         address = ctypes.cast(getattr(ctypes.CDLL(PETSc.__file__), name), ctypes.c_void_p)

@@ -4,6 +4,7 @@ It covers what forms on a plain mesh need, and leaves all else to PyOP2. Its arg
 """
 
 import re
+from contextlib import suppress
 from math import prod
 from typing import Any
 
@@ -13,10 +14,10 @@ from firedrake.petsc import PETSc
 from pyop2.global_kernel import DatKernelArg, GlobalKernel, GlobalKernelArg, MapKernelArg, MatKernelArg
 from pyop2.types import INC, READ, WRITE
 
-REVISION = 1  # of this code, for the cache
+from alfire.support.statements import TYPES, NotCovered, function_of
+
+REVISION = 2  # of this code and of `statements`, for the cache
 OF_A_FORM = re.compile(r"form\d*_\w+_integral\w*|expression_kernel")
-TYPES = {np.dtype(name): f"{name}_t" for name in ("int8", "uint8", "int32", "uint32", "int64")}
-TYPES[np.dtype(float)] = "double"
 
 
 def covers(kernel: GlobalKernel) -> bool:
@@ -74,9 +75,13 @@ def code_of(kernel: GlobalKernel) -> str:
     parameters += [f"const {index} *restrict {name}" for name in maps.values()]
     body = [f"const {index} n = {'subset[k]' if kernel._subset else 'k'};", *before]
     body += [f"{local.name}({', '.join(passed)});", *after]
-    inner = (
-        loopy.generate_code_v2(local.code).device_code().replace(f"void {local.name}(", f"static void {local.name}(")
-    )
     loop = f"for ({index} k = start; k < end; ++k) {{\n" + "\n".join(body) + "\n}"
-    head = "".join(f"{line}\n" for line in ["#include <math.h>", "#include <petsc.h>", *local.headers])
-    return f"{head}{inner}\n\nvoid {kernel.name}({', '.join(parameters)}) {{\n{loop}\n}}\n"
+    return f"{_inner(local)}\n\nvoid {kernel.name}({', '.join(parameters)}) {{\n{loop}\n}}\n"
+
+
+def _inner(local: Any) -> str:
+    """`kernels.py` declares what it needs of PETSc."""
+    with suppress(NotCovered):
+        return function_of(local.code[local.name])
+    code = loopy.generate_code_v2(local.code).device_code().replace(f"void {local.name}(", f"static void {local.name}(")
+    return "\n".join(["#include <math.h>", "#include <petsc.h>", *local.headers, code])
