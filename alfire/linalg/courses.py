@@ -118,8 +118,8 @@ def spanned(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
     basis, weights, least = list[Array](), list[Array](), None
     while True:
         squares = comm.allreduce(np.einsum("sv,sv->s", states, states))
-        least = KEPT**2 * squares.max() if least is None else least
-        if not squares.max() > least:
+        least = KEPT**2 * squares.max(initial=0) if least is None else least
+        if not squares.max(initial=0) > least:
             return np.reshape(basis, (len(basis), states.shape[1])), np.reshape(weights, (len(basis), len(states))).T
         basis.append(states[squares.argmax()] / squares.max() ** 0.5)
         weights.append(comm.allreduce(states @ basis[-1]))

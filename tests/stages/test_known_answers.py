@@ -207,3 +207,13 @@ def test_in_3d_an_operator_that_lasts_is_factorised(folder, monkeypatch):
     monkeypatch.setattr(equation, "Block", lambda *a, **k: kinds.append(k["iterative"]) or usual(*a, **k))
     factorised, iterated = (solve_text(folder, text, linear_solver=name) for name in ("auto", "multigrid"))
     assert kinds[::2] == [False, True] and factorised.objective == pytest.approx(iterated.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("initial", [0.0, "periodic"])
+@pytest.mark.parametrize("cases", [[], [Case(), Case(changes={"source": 1.0})]], ids=["one case", "two"])
+def test_a_device_on_a_dirichlet_wall_changes_nothing(cases, initial):
+    time = Time(1, steps=2, initial=initial)
+    problem = Problem(UnitIntervalMesh(4), 1.0, beta=1e-2, devices=Device(at=[0.5]), capacity=1, time=time, cases=cases)
+    found = alfire.solve(replace(problem, devices=[*problem.devices, Device(at=[0.0])]))
+    assert found.objective == pytest.approx(alfire.solve(problem).objective, rel=1e-6)
+    assert not any(found.devices[1].schedule)
