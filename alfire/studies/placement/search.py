@@ -1,6 +1,7 @@
 """The search for the best layout: several starts, then exchanges, then a fine descent from the best."""
 
 from collections.abc import Iterable
+from operator import itemgetter
 
 import numpy as np
 
@@ -99,20 +100,23 @@ class LayoutSearch:
 
     def _most_that_fit(self, count: int) -> int:
         """A box around the region is cut into cells so small that no two centres lie in one."""
-        sides = np.ptp(self.site.points[self.site.pieces.ravel()], axis=0)
+        sides = np.ptp(self.site.box, axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             cells = np.prod(np.floor(sides * np.sqrt(len(sides)) / self.kind.apart) + 1)
         return int(cells) if cells < count else count
 
     def _started(self, count: int) -> Layout:
-        found: list[tuple[int, Layout]] = []
-        for first in range(0, STARTS, self.comm.size):
-            seeds = [seed] if (seed := first + self.comm.rank) < STARTS else []
-            own = [starts.clustered(self.surrogate, self.site, self.kind, self.spots, count, seed) for seed in seeds]
-            found += self.comm.allreduce([(seed, self._descend(*start, ROUGH)) for start in own])
+        """Seeds often lead to the same clusters, which are tried once."""
+        size, rank, found = self.comm.size, self.comm.rank, list[Layout]()
+        given = self.surrogate, self.site, self.kind, self.spots, count
+        drawn = self.comm.allreduce([(seed, starts.clustered(*given, seed)) for seed in range(rank, STARTS, size)])
+        by_centres = {frozenset(map(tuple, start[0])): start for _, start in sorted(drawn, key=itemgetter(0))}
+        for first in range(0, len(by_centres), size):
+            own = list(by_centres.values())[first + rank :][:1]
+            found += self.comm.allreduce([self._descend(centres, strengths, ROUGH) for centres, strengths in own])
             if self._stopped():
                 break
-        return _first(layout for _, layout in sorted(found, key=lambda pair: pair[0]))
+        return _first(found)
 
     def _improved(self, best: Layout, tries: list[tuple[Array, Array]], gain: float = ROUGH) -> Layout:
         if self._stopped():

@@ -1,6 +1,7 @@
 """Where balls may lie, and what they load. Every rank has all of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -63,6 +64,12 @@ class Site:
         self.rim = Surface(root.points[rim]) if len(rim) else None
         self.revolved = problem.axisymmetric
         self.extent = np.ptp(root.points, axis=0).max()
+
+    @cached_property
+    def box(self) -> Array:
+        """The least and the greatest coordinates of the region."""
+        corners = self.points[self.pieces.ravel()]
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     @property
     def girth(self) -> float:

@@ -65,6 +65,7 @@ class Surrogate:
         numbers = (self.shape[1] * np.arange(self.plan.count)[:, None] + root.numbers).ravel()[assembled.free]
         self.order = order = np.argsort(gathered(comm, numbers))
         self.stage, vertex = np.divmod(self._whole(numbers), self.shape[1])
+        self.free = np.unique(vertex)
         rows = (equation.stencil if floating is None else floating.grounded).rows("K")
         self.factors = WholeFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.plan.count)
         self.pieces = 0 if floating is None else floating.count
@@ -73,6 +74,7 @@ class Surrogate:
         shares = (self.plan.weight / self.plan.slot_weight[self.plan.slot])[self.stage]
         spread = sp.csr_matrix((shares, entries, np.arange(len(entries) + 1)), (len(entries), np.prod(self.shape)))
         self.loading = sp.hstack([spread, np.reshape(springs, (-1, len(entries))).T], "csr")
+        self.unloading = self.loading.T
         self.size, load = self.loading.shape[1], self._whole(discrete.load(iterate.u))
         amounts = self._whole(discrete.control.weights * iterate.u)
         self.convex_load = np.bincount(entries, amounts, spread.shape[1]).reshape(self.shape)
@@ -141,15 +143,15 @@ class Surrogate:
     def values(self, y: Array, load: Array) -> list[Array]:
         return [term.rows.values(y, load, load) for term in self.terms]
 
-    def cost(self, y: Array, values: list[Array]) -> tuple[float, Array]:
-        """The smooth goals without their constant, and their derivative in the load."""
+    def cost(self, y: Array, values: list[Array]) -> tuple[float, Forces]:
+        """The smooth goals without their constant, and their derivatives."""
         miss = y - self.target
         value, forces = float(self.observed @ miss**2 / 2), Forces(self.observed * miss)
         for term, q in zip(self.terms, values):
             if not (term.hard or term.level_costs):
                 term.rows.add_forces(forces, term.admitted(q, q))
                 value += term.cost(q)
-        return value, self._on_load(forces)
+        return value, forces
 
     def levels(self, values: list[Array]) -> Array:
         return np.concatenate([[], *(term.levels(q) for term, q in zip(self.terms, values) if term.level_costs)])
@@ -191,15 +193,16 @@ class Surrogate:
             lifts[-1][:, own] = -side.lifts(places, len(own))
         return needed, sp.block_diag(blocks, "csr") / self.scale, np.vstack(lifts) / self.scale
 
-    def _on_load(self, forces: Forces) -> Array:
+    def on_load(self, forces: Forces) -> Array:
+        """The derivative in the load that these amount to."""
         adjoint = self.factors.solve_transposed(forces.state) if forces.state.any() else forces.state
-        return self.loading.T @ adjoint + forces.control
+        return self.unloading @ adjoint + forces.control
 
     def _response(self, number: int, row: int) -> Array:
         """The derivative of a term's row in the load."""
         forces = Forces(np.zeros(len(self.idle)))
         self.terms[number].rows.add_forces(forces, np.ones(1), np.array([row]))
-        return self._on_load(forces)
+        return self.on_load(forces)
 
     @cached_property
     def readings(self) -> list[tuple[int, Squares]]:
