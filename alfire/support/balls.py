@@ -17,11 +17,10 @@ def measure(radius: float, dimension: int) -> float:
 @cache
 def unit_rule(dimension: int, rings: int) -> tuple[Array, Array]:
     """Points in the unit ball, and weights that sum to 1: Gauss's along the radius, and even ones around."""
-    nodes, weights = np.polynomial.legendre.leggauss(rings)
-    radii = (nodes + 1) / 2
     if dimension == 1:
         return np.linspace(-1, 1, 4 * rings + 1)[1::2, None], np.full(2 * rings, 0.5 / rings)
-    shells = []
+    nodes, weights = np.polynomial.legendre.leggauss(rings)
+    radii, shells = (nodes + 1) / 2, []
     for radius, weight in zip(radii, weights * radii ** (dimension - 1)):
         around = 4 * int(np.ceil(rings * radius)) + 4
         angles = 2 * np.pi * (np.arange(around) + 0.5) / around

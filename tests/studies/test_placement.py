@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import os
 import signal
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from helpers import ROOT, cli, summary, write
 import alfire
 from alfire import Device
 from alfire.studies.listener import Listener
-from alfire.studies.placement import relaxation, starts
+from alfire.studies.placement import relaxation, search, starts
 
 
 @pytest.mark.parametrize(
@@ -181,3 +182,23 @@ def test_balls_that_cannot_keep_their_spacing_are_not_searched_for(monkeypatch):
     counts, clustered = [], starts.clustered
     monkeypatch.setattr(starts, "clustered", lambda *given: counts.append(given[-2]) or clustered(*given))
     assert len(alfire.place(heaters(), 3, radius=0.1, spacing=5).devices) == 1 and set(counts) == {1}
+
+
+def test_a_search_allocates_nothing_of_the_square_of_the_vertices(monkeypatch):
+    cells, peaks = 3000, []
+    problem = alfire.Problem(UnitIntervalMesh(cells), 1.0, beta=1e-3, control_bounds=(0, 50))
+
+    def traced(*given, make=search.Surrogate):
+        tracemalloc.start()
+        return make(*given)
+
+    def ended(*given, run=search.LayoutSearch.best):
+        layout = run(*given)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        return layout
+
+    monkeypatch.setattr(search, "Surrogate", traced)
+    monkeypatch.setattr(search.LayoutSearch, "best", ended)
+    alfire.place(problem, 1, radius=0.1)
+    assert 0 < peaks[0] < 4 * cells**2

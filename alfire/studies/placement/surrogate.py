@@ -107,7 +107,8 @@ class Surrogate:
         for row, values in zip(rows, each):
             row[: self.size - self.pieces] = values[: self.size - self.pieces]
         nets = slots.nets * slots.weights[: len(slots.nets)] / self.units.effort
-        triangle, order = scipy.linalg.qr(rows.T / np.linalg.norm(rows, axis=1), mode="r", pivoting=True)
+        # For no rows at all, any other mode would make a square matrix of the load's size.
+        _, triangle, order = scipy.linalg.qr(rows.T / np.linalg.norm(rows, axis=1), mode="economic", pivoting=True)
         kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > INDEPENDENT)])
         self.balances, self.needed = rows[kept], np.append([mode @ load for mode in modes], nets)[kept]
 
