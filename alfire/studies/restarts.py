@@ -1,5 +1,6 @@
 """Keeps a run's checkpoint up to date, and continues it later."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import perf_counter
@@ -49,6 +50,19 @@ def can_resume(comm: MPI.Comm, folder: Path, listener: Listener) -> bool:
     return found
 
 
+class Cadence:
+    """Says when the next checkpoint is due, after a set-up of so many `seconds`."""
+
+    def __init__(self, comm: MPI.Comm, seconds: float) -> None:
+        self.comm, self.due = comm, perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * seconds)
+
+    def __call__(self, write: Callable[[], None]) -> None:
+        if self.comm.bcast(perf_counter() >= self.due):
+            began = perf_counter()
+            write()
+            self.due = perf_counter() + PATIENCE * (perf_counter() - began)
+
+
 class Checkpointer:
     """With `resume`, the run continues from the folder's checkpoint, if there is one."""
 
@@ -60,15 +74,13 @@ class Checkpointer:
         if resume and can_resume(run.comm, folder, run.listener):
             self.unchanged = self._resume().status == "converged" and run.finished
             run.listener.notice(f"resuming from {folder / checkpoint.NAME}")
-        self.due = perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * run.setup_seconds)
+        self.cadence = Cadence(run.comm, run.setup_seconds)
         run.on_pulse.append(self._pulse)
 
     def _pulse(self, run: Run) -> None:
         # Under a choice, the run that is under way has too many devices on.
-        if not run.assembled.problem.chooses and run.comm.bcast(perf_counter() >= self.due):
-            began = perf_counter()
-            self.write(run.solution(), run)
-            self.due = perf_counter() + PATIENCE * (perf_counter() - began)
+        if not run.assembled.problem.chooses:
+            self.cadence(lambda: self.write(run.solution(), run))
 
     def write(self, solution: Solution, run: Run) -> None:
         restart = _restart(run)

@@ -34,7 +34,7 @@ from alfire.studies.placement.slots import Slots
 from alfire.studies.restarts import can_resume, fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
-from alfire.studies.stages.study import staged_fingerprint
+from alfire.studies.stages.keeper import staged_fingerprint
 from alfire.support import balls
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError, Mistakes

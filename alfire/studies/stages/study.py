@@ -1,6 +1,7 @@
 """Solves a problem with cases or in time, and halves the step or the cells while the error asks for that."""
 
 import gc
+import sys
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
@@ -12,21 +13,19 @@ from alfire.discretisation.stages.staged import Staged
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
 from alfire.model.stages import MOST_STEPS, Time
-from alfire.outputs import checkpoint
 from alfire.result.solution import Level, Solution
 from alfire.studies.execution import assemble, execute, keeping
 from alfire.studies.level import LOOSE_SHARE
 from alfire.studies.listener import Beginning, Listener, Quiet
 from alfire.studies.meshes import Meshes
-from alfire.studies.restarts import can_resume, fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.stages import errors
 from alfire.studies.stages.errors import Change
+from alfire.studies.stages.keeper import Keeper, Progress
 from alfire.studies.stages.shortest import Outcome, shortest, with_time
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import SMALL
-from alfire.support.parallel import total
 
 # Without a given number, the steps are doubled until that changes the answer by less than this share, up to so many.
 USUAL_ACCURACY, MOST_USUAL_STEPS = 5e-3, 320
@@ -48,37 +47,69 @@ class StagedStudy:
         tol = settings.tol if self.accuracy is None else min(settings.tol, LOOSE_SHARE * self.accuracy)
         self.settings, self.interrupted = replace(settings, tol=tol, estimate=False), False
         self.assembled: Staged | None = cast(Staged, assemble(problem, self.settings))
-        self.fingerprint = {} if folder is None else staged_fingerprint(self.assembled)
+        self.keeper = None if folder is None else Keeper(folder, self.assembled, perf_counter() - listener.started)
+        self.progress = Progress(finds_steps=problem.time is not None and problem.time.steps is None)
+        # After a restart: the result whose iterate the first solve goes on from, and its end.
+        self.saved: Solution | None = None
+        self.near: float | None = None
         self.levels, self.vertices = list[Level](), self.assembled.forms.space.dim()
 
     def run(self, *, resume: bool) -> Solution:
         with keeping(self.comm, self.folder):
-            if resume and self.folder is not None:
-                self._resume(self.folder)
+            if resume and self.keeper is not None:
+                self._resume(self.keeper)
             began = perf_counter()
             solution = self._solution()
             setup = began - self.listener.started
             seconds = {"setup": setup, "solve": self.solved - began, "estimate": perf_counter() - self.solved}
-            solution = replace(solution, seconds=seconds, levels=[*self.levels, *solution.levels[-1:]])
+            solution = replace(self._with_levels(solution), seconds=seconds)
             if sum(frames.nbytes for frames in solution._frames.values()) > SMALL:
                 gc.collect()  # a run refers to itself, and the results need its room
-            if self.folder is not None:
-                checkpoint.write(self.folder, solution, {"fingerprint": self.fingerprint}, {})
+            if self.keeper is not None:
+                self.keeper.write(solution, self.progress)
         return solution
 
-    def _resume(self, folder: Path) -> None:
-        """A checkpoint holds the result, and nothing from which the solver could go on."""
-        if can_resume(self.comm, folder, self.listener):
-            path = folder / checkpoint.NAME
-            theirs = checkpoint.read(path, self.comm)[1].get("fingerprint", {})
-            require_same(path, self.fingerprint, {"stages": []} | theirs)
-            self.listener.notice(f"{path} is of this problem; with cases or in time, it is solved again")
+    def _resume(self, keeper: Keeper) -> None:
+        """On the mesh and with the steps that had been reached."""
+        if (found := keeper.read(self.listener)) is None:
+            return
+        saved, self.progress = found
+        if len(saved.levels) > 1 and self.accuracy is None:
+            raise InputError(f"{keeper.path} holds a refined result; resume it with an accuracy")
+        for _ in range(self.progress.halvings):
+            meshes = Meshes(self.problem, (self.assembled or assemble(self.problem, self.settings)).forms)
+            meshes.halve(sys.maxsize)
+            self.problem, self.assembled = meshes.problem, None
+        if saved.end is not None and (steps := len(saved.step_times) - 1) != _steps(self.problem):
+            self.problem, self.assembled = with_time(self.problem, steps=steps), None
+        self.saved, self.near = None if self.progress.barrier is None else saved, saved.end
+        self.levels, self.vertices = saved.levels[:-1], saved.levels[-1].vertices
+
+    def _reached(self, problem: Problem, outcome: Outcome) -> Outcome:
+        """The first grid or a finer one, from which a restart would go on."""
+        self.problem = problem
+        if self.keeper is not None and outcome[0].assembled.problem is problem:  # the shortest time has another end
+            self.progress = self.progress.at(outcome[0])
+        return outcome
+
+    def _keep(self, solution: Solution) -> None:
+        """Before finer solves, which take longer and need more memory."""
+        if self.keeper is not None:
+            self.keeper.write_if_due(lambda: (self._with_levels(solution), self.progress))
+
+    def _with_levels(self, solution: Solution) -> Solution:
+        return replace(solution, levels=[*self.levels, *solution.levels[-1:]])
 
     def _once(self, problem: Problem, listener: Listener) -> Outcome:
         first, self.assembled = self.assembled if self.assembled and self.assembled.problem is problem else None, None
-        run, solution = execute(
-            Run(first or assemble(problem, self.settings), self.settings, problem.beta, listener), None
-        )
+        run = Run(first or assemble(problem, self.settings), self.settings, problem.beta, listener)
+        if (keeper := self.keeper) is not None and problem is self.problem and not problem.devices:
+            if self.saved is not None:
+                self.progress.start(run, self.saved)
+            run.on_pulse.append(
+                lambda run: keeper.write_if_due(lambda: (self._with_levels(run.solution()), self.progress.at(run)))
+            )
+        run, solution = execute(run, None)
         self.interrupted |= run.interrupted
         return run, solution
 
@@ -89,13 +120,14 @@ class StagedStudy:
 
     def _solution(self) -> Solution:
         time, quiet = self.problem.time, Quiet(self.listener)
-        adaptive = self.accuracy is not None or (time is not None and (time.steps is None or time.shortest))
+        adaptive = self.accuracy is not None or self.progress.finds_steps or (time is not None and time.shortest)
         if adaptive:
             self.listener.began(
                 Beginning(self.vertices, self.problem.beta, self.settings.schedule, self.accuracy is not None)
             )
-        outcome = self._solve(self.problem, quiet if adaptive else self.listener)
-        if time is not None and time.steps is None:
+        outcome = self._solve(self.problem, quiet if adaptive else self.listener, self.near)
+        outcome, self.saved = self._reached(self.problem, outcome), None
+        if self.progress.finds_steps:
             outcome = self._with_usual_steps(outcome)
         self.solved = perf_counter()
         if not self.wants_estimate or outcome[1].status == "not_converged":
@@ -104,6 +136,7 @@ class StagedStudy:
 
     def _with_usual_steps(self, outcome: Outcome) -> Outcome:
         while outcome[1].status != "not_converged" and 2 * _steps(self.problem) <= MOST_USUAL_STEPS:
+            self._keep(outcome[1])
             try:
                 problem, own = self._finer("step", outcome)
             except NoFiner as error:
@@ -113,9 +146,10 @@ class StagedStudy:
             enough = outcome[1].status == own.solution.status and (
                 own.solution.status == "infeasible" or errors.doubt(*outcome, own, USUAL_ACCURACY) <= 1
             )
-            self.problem, outcome = problem, (own.run, own.solution)
+            outcome = self._reached(problem, (own.run, own.solution))
             if enough:
                 break
+        self.progress = replace(self.progress, finds_steps=outcome[1].status == "not_converged")
         self.listener.notice(f"the time is taken in {_steps(self.problem)} steps")
         return outcome
 
@@ -152,6 +186,7 @@ class StagedStudy:
             run, solution = outcome
             if solution.status == "infeasible" and run.assembled.conflict:
                 return solution
+            self._keep(solution)
             try:
                 finer = {kind: self._finer(kind, outcome) for kind in kinds}
             except NoFiner as error:
@@ -163,7 +198,8 @@ class StagedStudy:
             if self.accuracy is None or worst is None:
                 return solution
             self.levels.append(solution.levels[-1])
-            self.problem, outcome = finer[worst][0], (changes[worst].run, changes[worst].solution)
+            self.progress = replace(self.progress, halvings=self.progress.halvings + (worst == "mesh"))
+            outcome = self._reached(finer[worst][0], (changes[worst].run, changes[worst].solution))
             self.solved = perf_counter()
 
     def _judged(self, run: Run, solution: Solution, changes: dict[str, Change]) -> tuple[Solution, str | None]:
@@ -197,19 +233,3 @@ class StagedStudy:
 
 def _steps(problem: Problem) -> int:
     return cast(Time, problem.time).counts[0]
-
-
-def staged_fingerprint(assembled: Staged) -> dict[str, list[float]]:
-    """Each case's own at the time 0, and what the stages add."""
-    found: dict[str, list[float]] = {}
-    for first in assembled.firsts:
-        first.enter()
-        for name, moments in fingerprint(first, assembled.problem.beta).items():
-            found.setdefault(name, []).extend(moments)
-    plan, problem, data = assembled.plan, assembled.problem, assembled.data
-    probe = data.weighted(data.first.probe(3.0), 1 + np.sin(np.arange(plan.count)) ** 2)
-    parts = [data.observed * data.target, *data.state_bounds, *data.control_bounds, data.mass]
-    numbers = [plan.count, plan.slots, plan.duration, problem.sizing, problem.energy or 0.0]
-    numbers += [total(data.comm, probe @ np.abs(np.where(np.isfinite(part), part, 0.0))) for part in parts]
-    numbers.append(total(data.comm, probe[data.free] @ np.abs(assembled.resting)))
-    return found | {"stages": [x for number in numbers for x in (float(number), abs(number))]}
