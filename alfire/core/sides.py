@@ -181,7 +181,8 @@ class Cone(Round):
         the augmented Lagrange method for the equation `q = centre`.
         """
         if self.lagging is not None:
-            self.held, self.stretch = np.linalg.norm(self.normals, axis=0) < AT_KINK, self.normals
+            self.stretch = self._pointing()
+            self.held = np.linalg.norm(self.stretch, axis=0) < AT_KINK
 
     def soften(self, barrier: float, least: float, length: float) -> None:
         self.held = None
@@ -196,10 +197,31 @@ class Cone(Round):
         return self
 
     def along(self, values: Array) -> Array:
-        """Within the rounding, a vector of multipliers is shorter than the side's own, as its normal is."""
+        """Within the rounding, a vector of multipliers is shorter than the side's own, as its direction is."""
         if self.lagging is None:
             return super().along(values)
-        return super().along(values) / np.maximum(np.linalg.norm(self.normals, axis=0), LEAST_ROUNDED)
+        return super().along(values) / np.maximum(np.linalg.norm(self._pointing(), axis=0), LEAST_ROUNDED)
+
+    def add_multipliers(self, whole: Array, values: Array) -> None:
+        whole += (self._pointing() * values).ravel()
+
+    def _pointing(self) -> Array:
+        """The directions of the vectors of multipliers.
+
+        Near a kink, the least error of an interior iterate turns a normal round. The lagging directions are those with
+        which the last step met the adjoint equation.
+        """
+        return self.normals if self.lagging is None or self.held is not None else self._directions()
+
+    def _directions(self) -> Array:
+        """The normals, as the last bend foretells them."""
+        if self.lagging is None:
+            return np.zeros_like(self.normals)
+        before, reach, directions = self.lagging
+        normals, change = before / reach, self.vectors - before
+        crossed = sum(a * np.einsum("cp,cp->p", b, change) for a, b in [(directions, normals), (normals, directions)])
+        directions = (self.vectors - crossed / 2) / reach
+        return directions / np.maximum(np.linalg.norm(directions, axis=0), 1.0)
 
     def _rounded(self, q: Array) -> Array:
         self.vectors = q.reshape(self.centre.shape) - self.centre
@@ -211,12 +233,7 @@ class Cone(Round):
         return np.where(self.held, np.einsum("cp,cp->p", self.vectors, self.stretch + self.normals) / 2, self.reach)
 
     def _bent(self, masses: Array) -> Array:
-        directions = np.zeros_like(self.normals)
-        if self.lagging is not None:
-            before, reach, directions = self.lagging
-            along = np.einsum("cp,cp->p", before / reach, self.vectors - before)
-            directions = (self.vectors - directions * along) / reach
-            directions /= np.maximum(np.linalg.norm(directions, axis=0), 1.0)
+        directions = self._directions()
         self.lagging, crossed = (self.vectors, self.reach, directions), directions[:, None] * self.normals
         self.bend = np.eye(len(crossed))[:, :, None] - (crossed + crossed.transpose(1, 0, 2)) / 2
         self.bend *= masses / self.reach
@@ -258,7 +275,7 @@ class Summed(Cone):
         return largest(self.rows.comm, masses / self.shares) / self.mass
 
     def add_multipliers(self, whole: Array, values: Array) -> None:
-        whole += (self.normals * self.shares).ravel() * total(self.rows.comm, self.mass * values) / self.row_mass
+        whole += (self._pointing() * self.shares).ravel() * total(self.rows.comm, self.mass * values) / self.row_mass
 
     def add_forces(self, forces: Forces, masses: Array) -> None:
         super().add_forces(forces, self.shares * total(self.rows.comm, masses))

@@ -46,6 +46,14 @@ def test_a_pair_agrees_with_clarabel(number, devices):
     assert solution.cause != "optimal" or solution.lower_bound <= solution.objective + 1e-6 * abs(solution.objective)
 
 
+@pytest.mark.parametrize("number", [pytest.param(15, marks=pytest.mark.everywhere), 696, 1557, 2016, 2160, 2346])
+def test_an_optimum_on_the_kinks_of_lengths_is_reached(number):
+    """The normals of their interior iterates point anywhere, so they cannot serve as multipliers."""
+    case, solution = solved(number, False)
+    assert of_wishes(case.program, case.wishes, case.answer(solution)) == refute.Finding("", confirmed=True)
+    assert solution.linear_systems <= 60
+
+
 @pytest.mark.parametrize("devices", [False, True])
 @pytest.mark.parametrize("number", [n for n, (kind, use) in enumerate(PAIRS) if "limit" in use and "flux" not in kind])
 def test_a_price_is_the_objectives_slope(number, devices):
