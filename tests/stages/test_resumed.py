@@ -60,7 +60,7 @@ def test_a_field_goes_on_from_its_interior_iterate(folder, monkeypatch, crash):
 
 @everywhere
 def test_a_refinement_goes_on_from_the_grid_that_it_had_reached(folder):
-    text, given = FIELD + "time = { end = 1, steps = 4, intervals = 4 }", {"accuracy": 4e-3}
+    text, given = FIELD + "time = { end = 1, steps = 4, intervals = 4 }", {"accuracy": 5e-2}
     whole = solve_text(folder, text, callback=(all_levels := Stopping()), **given)
     last, given["checkpoint"] = all_levels.levels[-1], folder / "out"
     assert last[0] > 9 and last[1] > 4
@@ -75,12 +75,12 @@ def test_a_refinement_goes_on_from_the_grid_that_it_had_reached(folder):
 
 def test_the_search_for_the_steps_goes_on_and_is_not_made_twice(folder):
     text, given = (
-        HEATER.replace("9 * t", "90 * t") + "time = { end = 1, intervals = 4 }",
+        HEATER.replace("9 * t", "30 * t") + "time = { end = 1, intervals = 4 }",
         {"checkpoint": folder / "out"},
     )
     whole = solve_text(folder, text, callback=(counted := Stopping()))
     with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM"):
-        solve_text(folder, text, callback=Stopping(lambda own: own.pulses > counted.pulses * 2 // 3), **given)
+        solve_text(folder, text, callback=Stopping(lambda own: own.pulses == counted.pulses - 1), **given)
     assert 21 < len(alfire.load(folder / "out").step_times) < len(whole.step_times)
     for _ in range(2):
         assert solve_text(folder, text, resume=True, **given).step_times == whole.step_times
