@@ -88,7 +88,7 @@ class StagedStudy:
     def _reached(self, problem: Problem, outcome: Outcome) -> Outcome:
         """The first grid or a finer one, from which a restart would go on."""
         self.problem = problem
-        if self.keeper is not None and outcome[0].assembled.problem is problem:  # the shortest time has another end
+        if self.keeper is not None and not (problem.time and problem.time.shortest):  # whose next solve has another end
             self.progress = self.progress.at(outcome[0])
         return outcome
 
