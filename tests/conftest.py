@@ -11,7 +11,7 @@ os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # ranks share cores 
 os.environ.setdefault("OMPI_MCA_btl", "^ofi")  # all ranks are on this machine, and looking for a fabric takes a second
 # Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
 os.environ.setdefault("ALFIRE_TEST_ENVIRONMENT", " ".join(os.environ))
-gc.set_threshold(100_000)  # generating a kernel makes many small objects, and the tests generate hundreds
+gc.set_threshold(5000, 50, 100)  # forms leave many small cycles: collect them while the processor's cache has them
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402

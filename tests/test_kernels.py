@@ -7,7 +7,7 @@ import pytest
 from helpers import WORLD, cli, solve_text, write
 from pyop2 import global_kernel
 
-from alfire.support import wrappers
+from alfire.support import generation, statements, wrappers
 
 PROBLEM = """
 mesh = {{ shape = "rectangle", resolution = 4 }}
@@ -70,10 +70,41 @@ def test_our_loops_give_what_pyop2s_do(monkeypatch):
         other = fd.min_value(x[0], 0.3) - 2 * fd.max_value(x[1], 0.6) + abs(x[0] - 0.5) ** 1.5
         return fd.conditional(chosen, value, other / (2 + x[1])) * fd.dx(degree=3)
 
-    covered, covers = [], wrappers.covers
-    monkeypatch.setattr(wrappers, "covers", lambda kernel: covered.append(covers(kernel)) or covered[-1])
+    assert np.allclose(*ours_and_loopys(monkeypatch, assembled), rtol=1e-13, atol=1e-15)
+
+
+def test_hexahedra_meet_as_in_loopys_kernels(monkeypatch):
+    """The points on a facet follow its orientation, by whole-number arithmetic."""
+
+    def assembled():
+        mesh = fd.UnitCubeMesh(2, 2, 1, hexahedral=True, comm=WORLD.Dup())
+        x = fd.SpatialCoordinate(mesh)
+        weight = (x[0] + 2 * x[1] ** 2 + x[2] ** 3)("+") * fd.exp(x[1] - x[2])("-")
+        return fd.assemble(weight * fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))("+") * fd.dS(degree=2)).dat.data_ro
+
+    assert np.allclose(*ours_and_loopys(monkeypatch, assembled), rtol=1e-13, atol=1e-15)
+
+
+def ours_and_loopys(monkeypatch, assembled):
+    def not_covered(*_):
+        raise statements.NotCovered
+
     with monkeypatch.context() as patch:
+        patch.setattr(loopy, "make_kernel", lambda *_, **__: pytest.fail("it is left to Loopy"))
         patch.setattr(loopy, "generate_code_v2", lambda _: pytest.fail("it is left to Loopy"))
         ours = assembled()
-    monkeypatch.setattr(wrappers, "covers", lambda kernel: covered.append(False))
-    assert np.allclose(ours, assembled(), rtol=1e-13, atol=1e-15) and covered == [True] * 6 + [False] * 6
+    monkeypatch.setattr(generation, "function_of", not_covered)
+    monkeypatch.setattr(generation, "REVISION", "none")
+    monkeypatch.setattr(wrappers, "code_of", lambda _: pytest.fail("it is not left to Loopy"))
+    return ours, assembled()
+
+
+def test_a_callers_own_uses_of_firedrake_are_as_they_were():
+    mesh = fd.UnitIntervalMesh(2)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    with pytest.raises(ValueError, match="dtypes"):
+        fd.Function(space).interpolate(2 * fd.Function(space, dtype=np.int32))
+    form = fd.TestFunction(space) * fd.dx
+    assert isinstance(fd.tsfc_interface.compile_form(form, "form")[0].kinfo.kernel.code, loopy.TranslationUnit)
+    # PyOP2's own loop holds our kernel here.
+    assert fd.assemble(fd.SpatialCoordinate(fd.ExtrudedMesh(mesh, 2))[1] ** 2 * fd.dx) == pytest.approx(1 / 3)

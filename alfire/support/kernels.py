@@ -26,7 +26,7 @@ from pyop2.codegen import loopycompat
 from pyop2.configuration import configuration
 from ufl import sorting
 
-from alfire.support import wrappers
+from alfire.support import generation, wrappers
 
 # Parsing `petsc.h` and linking PETSc are most of a kernel's compilation. This is all that the kernels of forms use.
 PETSC_NAME = re.compile(r"\b(?:Petsc|PETSC_|Mat|Vec|MPI_)\w*|\b[A-Z]+_VALUES\b")
@@ -71,16 +71,12 @@ def adjust() -> None:
     )
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
     if np.dtype(PETSc.ScalarType) == np.float64:
+        generation.write_kernels_in_c()
         global_kernel.load = _load_without_petsc
 
 
 def _code(usual: Callable[..., str], kernel: global_kernel.GlobalKernel, comm: MPI.Comm) -> str:
-    return _root_first(_own_code if wrappers.covers(kernel) else usual, comm, kernel)
-
-
-@caching.disk_only_cache(hashkey=lambda kernel, _: (wrappers.REVISION, kernel.cache_key), bcast=True)
-def _own_code(kernel: global_kernel.GlobalKernel, comm: MPI.Comm) -> str:
-    return wrappers.code_of(kernel)
+    return wrappers.code_of(kernel) if wrappers.covers(kernel) else _root_first(usual, comm, kernel)
 
 
 def _spare_loopy() -> None:

@@ -1,122 +1,157 @@
-"""A form's kernel in C. The form compiler has put its statements in order, which Loopy would take long to find again.
+"""A form's kernel in C, from the form compiler's ordered statements. Loopy would take long to order them again.
 
 It covers real arithmetic in plain loops, and leaves all else to Loopy.
 """
 
-from collections import Counter
+from collections.abc import Iterator, Sequence
 from math import isfinite, prod
 from typing import Any
 
-import loopy
 import numpy as np
-from pymbolic import primitives as nodes
+from gem import gem, impero
 
-TYPES = {np.dtype(name): f"{name}_t" for name in ("int8", "uint8", "int32", "uint32", "int64")}
-TYPES[np.dtype(float)] = "double"
-JOINTS = {nodes.Sum: " + ", nodes.Product: " * ", nodes.LogicalAnd: " && ", nodes.LogicalOr: " || "}
+TYPES = {np.dtype(name): f"{name}_t" for name in ("int32", "uint32", "int64")} | {np.dtype(float): "double"}
+JOINTS = {gem.Sum: "+", gem.Product: "*", gem.Division: "/", gem.LogicalAnd: "&&", gem.LogicalOr: "||"}
+WHOLE_JOINTS = {gem.FloorDiv: "/", gem.Remainder: "%"}
 # As the compiler's built-in functions they need no `math.h`, which takes longer to parse than a kernel.
-FUNCTIONS = {"abs": "fabs", "min": "fmin", "max": "fmax"}
-FUNCTIONS |= {name: name for name in ("pow", "sqrt", "exp", "log", "erf", "atan2")}
+OF_TWO = {gem.Power: "pow", gem.MinValue: "fmin", gem.MaxValue: "fmax"}
+FUNCTIONS = {"abs": "fabs", "ln": "log"} | {name: name for name in ("sqrt", "exp", "erf", "atan2")}
 FUNCTIONS |= {name: name for own in ("sin", "cos", "tan") for name in (own, f"a{own}", f"{own}h")}
+TABLES_ROUNDING = 1e-15  # as in the form compiler, a number so near a tenth is that tenth: a basis function's 1 is 1
 
 
 class NotCovered(Exception):
     """The kernel has something that only Loopy can write."""
 
 
-def function_of(kernel: loopy.LoopKernel) -> str:
-    """As a static function."""
-    writer, written = _Writer(kernel), kernel.get_written_variables()
-    parameters = [f"{'const ' * (own.name not in written)}{_type(own)} *restrict {own.name}" for own in kernel.args]
-    lines = [*map(writer.declaration, kernel.temporary_variables.values()), *writer.loops()]
-    return "\n".join([f"static void {kernel.name}({', '.join(parameters)}) {{", *lines, "}"])
+class Source(str):
+    """A kernel's text. `dtypes` are those of its arguments."""
+
+    __slots__ = ("dtypes",)
+    dtypes: tuple[np.dtype, ...]
 
 
-def _type(variable: Any) -> str:
-    kind = getattr(variable.dtype, "numpy_dtype", None)
-    if kind == np.dtype(bool):
-        return "int8_t"
-    if kind not in TYPES:
+def function_of(statements: Any, arguments: Sequence[Any], name: str) -> Source:
+    """A static function, which adds to its first argument."""
+    dtypes = tuple(own.dtype.numpy_dtype for own in arguments)
+    if not TYPES.keys() >= set(dtypes):
         raise NotCovered
-    return TYPES[kind]
+    writer = _Writer(statements, [own.name for own in arguments])
+    parameters = [f"{'const ' * bool(n)}{TYPES[dtype]} *restrict a{n}" for n, dtype in enumerate(dtypes)]
+    lines = [*map(writer.declaration, statements.temporaries), *writer.lines(statements.tree)]
+    source = Source("\n".join([f"static void {name}({', '.join(parameters)}) {{", *lines, "}"]))
+    source.dtypes = dtypes
+    return source
 
 
 def _number(value: Any) -> str:
-    if not isinstance(value, int | float | np.integer | np.floating | np.bool_) or not isfinite(value):
+    if isinstance(value, complex) or not isfinite(value):
         raise NotCovered
     return repr(float(value))
+
+
+def _position(indices: Sequence[str], shape: Sequence[int]) -> str:
+    """In an array whose last index varies fastest."""
+    if len(indices) != len(shape):
+        raise NotCovered
+    return " + ".join(f"{prod(shape[axis + 1 :])} * {own}" for axis, own in enumerate(indices)) or "0"
 
 
 class _Writer:
     """All values are doubles, and only indices are integers."""
 
-    def __init__(self, kernel: loopy.LoopKernel) -> None:
-        self.kernel, self.variables = kernel, kernel.arg_dict | dict(kernel.temporary_variables)
-        self.last = {
-            name: domain.to_set().dim_max_val(position).to_python()
-            for domain in kernel.domains
-            for name, (_, position) in domain.get_var_dict().items()
-        }
+    def __init__(self, statements: Any, arguments: list[str]) -> None:
+        self.arguments = {name: f"a{n}" for n, name in enumerate(arguments)}
+        self.temporaries = {node: f"t{n}" for n, node in enumerate(statements.temporaries)}
+        self.varies_with, self.loops = statements.indices, dict[gem.Index, str]()
 
-    def declaration(self, variable: Any) -> str:
-        declared = f"{_type(variable)} {variable.name}[{prod(variable.shape)}]"
-        if variable.initializer is None:
-            return f"{declared};" if variable.shape else f"{_type(variable)} {variable.name};"
-        if not variable.shape:
-            raise NotCovered
-        return f"static const {declared} = {{{', '.join(map(_number, variable.initializer.ravel().tolist()))}}};"
+    def shape(self, temporary: gem.Node) -> tuple[int, ...]:
+        """It has an axis for each loop that it outlives."""
+        return (*(index.extent for index in self.varies_with[temporary]), *temporary.shape)
 
-    def loops(self) -> list[str]:
-        """A loop holds one run of statements, so of two loops around a statement the outer one holds more."""
-        statements = [own for own in self.kernel.instructions if getattr(own, "code", None) != ""]
-        held = Counter(name for statement in statements for name in statement.within_inames)
-        lines, entered, left = list[str](), list[str](), set[str]()
-        for statement in statements:
-            nest = sorted((name for name in self.last if name in statement.within_inames), key=lambda name: -held[name])
-            while entered != nest[: len(entered)]:
-                left.add(entered.pop())
-                lines.append("}")
-            if type(statement) is not loopy.Assignment or statement.predicates or left.intersection(nest):
+    def declaration(self, node: gem.Node) -> str:
+        name, shape = self.temporaries[node], self.shape(node)
+        declared = f"double {name}[{prod(shape)}]" if shape else f"double {name}"
+        if isinstance(node, gem.Constant):
+            return f"static const {declared} = {{{', '.join(map(_number, np.ravel(node.array).tolist()))}}};"
+        return f"{declared};"
+
+    def lines(self, statement: Any) -> Iterator[str]:
+        match statement:
+            case impero.Block():
+                for child in statement.children:
+                    yield from self.lines(child)
+            case impero.For(index=index):
+                self.loops[index] = name = f"i{len(self.loops)}"
+                yield f"for (int {name} = 0; {name} < {index.extent}; ++{name}) {{"
+                yield from self.lines(statement.children[0])
+                yield "}"
+                del self.loops[index]
+            case impero.Initialise(indexsum=total):
+                yield f"{self.entry(total)} = 0;"
+            case impero.Accumulate(indexsum=total):
+                yield f"{self.entry(total)} += {self.value(total.children[0])};"
+            case impero.Return():
+                yield f"{self.element(statement.variable)} += {self.value(statement.expression)};"
+            case impero.ReturnAccumulate(indexsum=total):
+                yield f"{self.element(statement.variable)} += {self.value(total.children[0])};"
+            case impero.Evaluate(expression=gem.ListTensor() as node):
+                for where, value in np.ndenumerate(node.array):
+                    yield f"{self.entry(node, *map(str, where))} = {self.value(value)};"
+            case impero.Evaluate(expression=node):
+                if not isinstance(node, gem.Constant):
+                    yield f"{self.entry(node)} = {self.formula(node)};"
+            case _:
                 raise NotCovered
-            lines += [f"for (int {own} = 0; {own} <= {self.last[own]}; ++{own}) {{" for own in nest[len(entered) :]]
-            lines.append(f"{self.entry(statement.assignee)} = {self.value(statement.expression)};")
-            entered = nest
-        return lines + ["}"] * len(entered)
 
-    def entry(self, node: Any) -> str:
-        """Of a variable, whose last index varies fastest."""
-        name, indices = (node.aggregate.name, node.index_tuple) if type(node) is nodes.Subscript else (node.name, ())
-        shape = getattr(self.variables.get(name), "shape", None)
-        if not isinstance(shape, tuple) or len(shape) != len(indices):
+    def entry(self, node: gem.Node, *indices: str) -> str:
+        """Of an argument or a temporary."""
+        if isinstance(node, gem.Variable) and node.name in self.arguments:
+            return f"{self.arguments[node.name]}[{_position(indices, node.shape)}]"
+        if node not in self.temporaries:
             raise NotCovered
-        if not shape and name in self.kernel.temporary_variables:
-            return name
-        terms = [f"{prod(shape[axis + 1 :])} * {self.index(own)}" for axis, own in enumerate(indices)]
-        return f"{name}[{' + '.join(terms) or 0}]"
+        name, shape = self.temporaries[node], self.shape(node)
+        return f"{name}[{_position([*map(self.index, self.varies_with[node]), *indices], shape)}]" if shape else name
 
-    def index(self, node: Any) -> str:
-        if isinstance(node, int | np.integer):
-            return str(node)
-        if type(node) in (nodes.Sum, nodes.Product):
-            return f"({JOINTS[type(node)].join(map(self.index, node.children))})"
-        if type(node) is nodes.Variable and node.name in self.last:
-            return node.name
-        return f"(int) {self.value(node)}"
+    def element(self, node: gem.Node) -> str:
+        if isinstance(node, gem.Indexed):
+            return self.entry(node.children[0], *map(self.index, node.multiindex))
+        if not isinstance(node, gem.FlexiblyIndexed):
+            return self.entry(node)
+        sums = [
+            " + ".join([self.index(offset), *(f"{self.index(own)} * {self.index(stride)}" for own, stride in steps)])
+            for offset, steps in node.dim2idxs
+        ]
+        return self.entry(node.children[0], *(f"({own})" for own in sums))
 
-    def value(self, node: Any) -> str:
+    def index(self, index: Any) -> str:
+        if isinstance(index, int | np.integer):
+            return str(index)
+        if isinstance(index, gem.Index):
+            return self.loops[index]
+        return f"(int) {self.value(index.expression if isinstance(index, gem.VariableIndex) else index)}"
+
+    def value(self, node: gem.Node) -> str:
+        return self.entry(node) if node in self.temporaries else self.formula(node)
+
+    def formula(self, node: gem.Node) -> str:
         kind = type(node)
-        if kind in (nodes.Subscript, nodes.Variable):
-            return f"(double) {self.entry(node)}"
-        if kind in JOINTS:
-            return f"({JOINTS[kind].join(map(self.value, node.children))})"
-        if kind is nodes.Quotient:
-            return f"({self.value(node.numerator)} / (double) {self.value(node.denominator)})"
-        if kind is nodes.Comparison:
-            return f"({self.value(node.left)} {node.operator} {self.value(node.right)})"
-        if kind is nodes.LogicalNot:
-            return f"(!{self.value(node.child)})"
-        if kind is nodes.If:
-            return f"({self.value(node.condition)} ? {self.value(node.then)} : {self.value(node.else_)})"
-        if kind is nodes.Call and node.function.name in FUNCTIONS:
-            return f"__builtin_{FUNCTIONS[node.function.name]}({', '.join(map(self.value, node.parameters))})"
-        return _number(node)
+        if kind in (gem.Indexed, gem.FlexiblyIndexed, gem.Variable):
+            return f"(double) {self.element(node)}"
+        if isinstance(node, gem.Constant) and not node.shape:
+            tenth = np.round(node.value, 1)
+            return _number(tenth if tenth and abs(node.value - tenth) < TABLES_ROUNDING else node.value)
+        if node.shape:
+            raise NotCovered
+        parts = [self.value(child) for child in node.children]
+        if joint := node.operator if kind is gem.Comparison else JOINTS.get(kind):
+            return f"({parts[0]} {joint} (double) {parts[1]})"
+        if kind in WHOLE_JOINTS:
+            return f"(double) ((int) {parts[0]} {WHOLE_JOINTS[kind]} (int) {parts[1]})"
+        if kind is gem.LogicalNot:
+            return f"(!{parts[0]})"
+        if kind is gem.Conditional:
+            return "({} ? {} : {})".format(*parts)
+        if function := FUNCTIONS.get(node.name) if kind is gem.MathFunction else OF_TWO.get(kind):
+            return f"__builtin_{function}({', '.join(parts)})"
+        raise NotCovered

@@ -3,33 +3,26 @@
 It covers what forms on a plain mesh need, and leaves all else to PyOP2. Its arguments are in PyOP2's order.
 """
 
-import re
-from contextlib import suppress
 from math import prod
 from typing import Any
 
-import loopy
 import numpy as np
 from firedrake.petsc import PETSc
 from pyop2.global_kernel import DatKernelArg, GlobalKernel, GlobalKernelArg, MapKernelArg, MatKernelArg
 from pyop2.types import INC, READ, WRITE
 
-from alfire.support.statements import TYPES, NotCovered, function_of
-
-REVISION = 2  # of this code and of `statements`, for the cache
-OF_A_FORM = re.compile(r"form\d*_\w+_integral\w*|expression_kernel")
+from alfire.support.statements import TYPES, Source
 
 
 def covers(kernel: GlobalKernel) -> bool:
     local = kernel.local_kernel
-    plain = OF_A_FORM.fullmatch(local.name) and isinstance(local.code, loopy.TranslationUnit) and not local.cpp
-    if not (plain and local.requires_zeroed_output_arguments) or kernel._extruded or PETSc.Log.isActive():
+    if not (isinstance(local.code, Source) and local.requires_zeroed_output_arguments) or kernel._extruded:
         return False
     return all(_is_plain(own, whole) for own, whole in kernel.zipped_arguments)
 
 
 def _is_plain(own: Any, whole: Any) -> bool:
-    if _type(own) not in TYPES or any(type(nodes) is not MapKernelArg for nodes in whole.maps):
+    if any(type(nodes) is not MapKernelArg for nodes in whole.maps):
         return False
     if type(whole) is GlobalKernelArg:
         return own.access in (READ, INC) and not whole.double
@@ -38,17 +31,14 @@ def _is_plain(own: Any, whole: Any) -> bool:
     return type(whole) is MatKernelArg and own.access in (INC, WRITE) and not whole.unroll
 
 
-def _type(own: Any) -> np.dtype:
-    return np.dtype(getattr(own.dtype, "numpy_dtype", own.dtype))
-
-
 def code_of(kernel: GlobalKernel) -> str:
+    """`kernels.py` declares what it needs of PETSc."""
     local, index = kernel.local_kernel, TYPES[np.dtype(PETSc.IntType)]
     maps = {nodes: f"map{n}" for n, nodes in enumerate(dict.fromkeys(m for a in kernel.arguments for m in a.maps))}
     parameters = [f"{index} start", f"{index} end", *[f"const {index} *restrict subset"] * kernel._subset]
     before, passed, after = [], [], []
     for number, (own, whole) in enumerate(kernel.zipped_arguments):
-        kind, name, part, adds = TYPES[_type(own)], f"whole{number}", f"part{number}", own.access is INC
+        kind, name, part, adds = TYPES[own.dtype], f"whole{number}", f"part{number}", own.access is INC
         nodes = [f"({maps[one]} + {one.arity} * n)" for one in whole.maps]
         if type(whole) is MatKernelArg:
             (rows, columns), mode = (one.arity for one in whole.maps), "ADD_VALUES" if adds else "INSERT_VALUES"
@@ -76,12 +66,4 @@ def code_of(kernel: GlobalKernel) -> str:
     body = [f"const {index} n = {'subset[k]' if kernel._subset else 'k'};", *before]
     body += [f"{local.name}({', '.join(passed)});", *after]
     loop = f"for ({index} k = start; k < end; ++k) {{\n" + "\n".join(body) + "\n}"
-    return f"{_inner(local)}\n\nvoid {kernel.name}({', '.join(parameters)}) {{\n{loop}\n}}\n"
-
-
-def _inner(local: Any) -> str:
-    """`kernels.py` declares what it needs of PETSc."""
-    with suppress(NotCovered):
-        return function_of(local.code[local.name])
-    code = loopy.generate_code_v2(local.code).device_code().replace(f"void {local.name}(", f"static void {local.name}(")
-    return "\n".join(["#include <math.h>", "#include <petsc.h>", *local.headers, code])
+    return f"{local.code}\n\nvoid {kernel.name}({', '.join(parameters)}) {{\n{loop}\n}}\n"
