@@ -4,6 +4,7 @@ import firedrake as fd
 import loopy
 import numpy as np
 import pytest
+from firedrake.assemble import get_assembler
 from helpers import WORLD, cli, solve_text, write
 from pyop2 import global_kernel
 
@@ -20,9 +21,22 @@ control = {{ lower = 0, upper = {} }}
 
 def test_an_edited_number_needs_no_new_kernel(folder, monkeypatch):
     first = solve_text(folder, PROBLEM.format(*range(1, 11)), estimate=True)
-    monkeypatch.setattr(global_kernel, "_generate_code_from_global_kernel", lambda *_: pytest.fail("a new kernel"))
+    for module, maker in [(wrappers, "loop_of"), (global_kernel, "_generate_code_from_global_kernel")]:
+        monkeypatch.setattr(module, maker, lambda *_: pytest.fail("a new kernel"))
     second = solve_text(folder, PROBLEM.format(*range(11, 1, -1)), estimate=True)
     assert second.objective != pytest.approx(first.objective)
+
+
+def test_an_integral_has_one_kernel_in_every_form():
+    mesh = fd.UnitIntervalMesh(4)
+    x, test = fd.SpatialCoordinate(mesh)[0], fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
+    before, own, after = map(fd.Constant, (2, 3, 5))
+    inside, loops = own * x * test * fd.dx, []
+    for form, total in [(inside, 1.5), (inside + before * after * test * fd.ds, 21.5)]:
+        assembler = get_assembler(form)
+        assert (result := assembler.assemble()).dat.data_ro.sum() == pytest.approx(total)
+        loops.append(wrappers.loop_of(assembler.parloops(result)[0].global_kernel))
+    assert loops[0][0] == loops[1][0] and loops[0][1] != loops[1][1]
 
 
 def test_a_run_says_once_that_it_compiles(folder, monkeypatch):
@@ -95,7 +109,7 @@ def ours_and_loopys(monkeypatch, assembled):
         ours = assembled()
     monkeypatch.setattr(generation, "function_of", not_covered)
     monkeypatch.setattr(generation, "REVISION", "none")
-    monkeypatch.setattr(wrappers, "code_of", lambda _: pytest.fail("it is not left to Loopy"))
+    monkeypatch.setattr(wrappers, "loop_of", lambda _: pytest.fail("it is not left to Loopy"))
     return ours, assembled()
 
 

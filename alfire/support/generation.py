@@ -13,7 +13,7 @@ from tsfc.kernel_interface import firedrake_loopy
 
 from alfire.support.statements import NotCovered, Source, function_of
 
-REVISION = 3  # of `statements.py`, for the caches
+REVISION = 4  # of `statements.py`, for the caches
 
 
 def write_kernels_in_c() -> None:

@@ -24,6 +24,7 @@ from mpi4py import MPI
 from pyop2 import caching, compilation, global_kernel, mpi
 from pyop2.codegen import loopycompat
 from pyop2.configuration import configuration
+from pyop2.datatypes import as_ctypes
 from ufl import sorting
 
 from alfire.support import generation, wrappers
@@ -66,17 +67,24 @@ def adjust() -> None:
     # UFL would order the terms of a sum by the values of their Constants, so that a new value gave a new kernel.
     sorting._terminal_cmps[Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
     _spare_loopy()
-    global_kernel._generate_code_from_global_kernel = _hurried(
-        partial(_code, global_kernel._generate_code_from_global_kernel)
-    )
+    generate = global_kernel._generate_code_from_global_kernel
+    global_kernel._generate_code_from_global_kernel = _hurried(lambda kernel, comm: _root_first(generate, comm, kernel))
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
     if np.dtype(PETSc.ScalarType) == np.float64:
         generation.write_kernels_in_c()
+        global_kernel.compile_global_kernel = partial(_compiled, global_kernel.compile_global_kernel)
         global_kernel.load = _load_without_petsc
 
 
-def _code(usual: Callable[..., str], kernel: global_kernel.GlobalKernel, comm: MPI.Comm) -> str:
-    return wrappers.code_of(kernel) if wrappers.covers(kernel) else _root_first(usual, comm, kernel)
+@caching.memory_cache(hashkey=lambda usual, kernel, comm: kernel.cache_key)
+def _compiled(usual: Callable[..., Any], kernel: global_kernel.GlobalKernel, comm: MPI.Comm) -> Callable[..., None]:
+    """A function of PyOP2's arguments."""
+    if not wrappers.covers(kernel):
+        return usual(kernel, comm)
+    code, taken = wrappers.loop_of(kernel)
+    loop = _load_without_petsc(code, "c", kernel._cppargs, kernel._ldargs, comm).loop
+    loop.argtypes, loop.restype = [as_ctypes(PETSc.IntType)] * 2 + [ctypes.c_void_p] * (len(taken) - 2), None
+    return lambda *arguments: loop(*[None if n is None else arguments[n] for n in taken])
 
 
 def _spare_loopy() -> None:

@@ -25,10 +25,15 @@ class NotCovered(Exception):
 
 
 class Source(str):
-    """A kernel's text. `dtypes` are those of its arguments."""
+    """A kernel's text. `dtypes` are those of its arguments.
 
-    __slots__ = ("dtypes",)
+    It calls `core`, which takes only the arguments `used`. A kernel is handed the constants of all the form's other
+    integrals too, but its core is the same in every form.
+    """
+
     dtypes: tuple[np.dtype, ...]
+    core: str
+    used: tuple[int, ...]
 
 
 def function_of(statements: Any, arguments: Sequence[Any], name: str) -> Source:
@@ -37,11 +42,16 @@ def function_of(statements: Any, arguments: Sequence[Any], name: str) -> Source:
     if not TYPES.keys() >= set(dtypes):
         raise NotCovered
     writer = _Writer(statements, [own.name for own in arguments])
-    parameters = [f"{'const ' * bool(n)}{TYPES[dtype]} *restrict a{n}" for n, dtype in enumerate(dtypes)]
     lines = [*map(writer.declaration, statements.temporaries), *writer.lines(statements.tree)]
-    source = Source("\n".join([f"static void {name}({', '.join(parameters)}) {{", *lines, "}"]))
-    source.dtypes = dtypes
+    core = _function("core", [dtypes[n] for n in writer.used], lines)
+    source = Source(core + _function(name, dtypes, [f"core({', '.join(f'a{n}' for n in writer.used)});"]))
+    source.dtypes, source.core, source.used = dtypes, core, tuple(writer.used)
     return source
+
+
+def _function(name: str, dtypes: Sequence[np.dtype], lines: list[str]) -> str:
+    parameters = [f"{'const ' * bool(n)}{TYPES[dtype]} *restrict a{n}" for n, dtype in enumerate(dtypes)]
+    return "\n".join([f"static void {name}({', '.join(parameters)}) {{", *lines, "}\n"])
 
 
 def _number(value: Any) -> str:
@@ -61,7 +71,7 @@ class _Writer:
     """All values are doubles, and only indices are integers."""
 
     def __init__(self, statements: Any, arguments: list[str]) -> None:
-        self.arguments = {name: f"a{n}" for n, name in enumerate(arguments)}
+        self.arguments, self.used = {name: n for n, name in enumerate(arguments)}, {0: "a0"}
         self.temporaries = {node: f"t{n}" for n, node in enumerate(statements.temporaries)}
         self.varies_with, self.loops = statements.indices, dict[gem.Index, str]()
 
@@ -107,7 +117,8 @@ class _Writer:
     def entry(self, node: gem.Node, *indices: str) -> str:
         """Of an argument or a temporary."""
         if isinstance(node, gem.Variable) and node.name in self.arguments:
-            return f"{self.arguments[node.name]}[{_position(indices, node.shape)}]"
+            name = self.used.setdefault(self.arguments[node.name], f"a{len(self.used)}")
+            return f"{name}[{_position(indices, node.shape)}]"
         if node not in self.temporaries:
             raise NotCovered
         name, shape = self.temporaries[node], self.shape(node)

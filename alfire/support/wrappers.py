@@ -1,6 +1,6 @@
 """The loop over cells or facets around a form's kernel, in C. Through Loopy it takes twice as long as the kernel.
 
-It covers what forms on a plain mesh need, and leaves all else to PyOP2. Its arguments are in PyOP2's order.
+It covers what forms on a plain mesh need, and leaves all else to PyOP2.
 """
 
 from math import prod
@@ -31,13 +31,20 @@ def _is_plain(own: Any, whole: Any) -> bool:
     return type(whole) is MatKernelArg and own.access in (INC, WRITE) and not whole.unroll
 
 
-def code_of(kernel: GlobalKernel) -> str:
-    """`kernels.py` declares what it needs of PETSc."""
-    local, index = kernel.local_kernel, TYPES[np.dtype(PETSc.IntType)]
-    maps = {nodes: f"map{n}" for n, nodes in enumerate(dict.fromkeys(m for a in kernel.arguments for m in a.maps))}
-    parameters = [f"{index} start", f"{index} end", *[f"const {index} *restrict subset"] * kernel._subset]
+def loop_of(kernel: GlobalKernel) -> tuple[str, list[int | None]]:
+    """The function `loop`, and where its arguments stand among PyOP2's. `kernels.py` declares what it needs of PETSc.
+
+    PyOP2's are the first and last entity, a subset if there is one, the data and then their maps.
+    """
+    source, index, first = kernel.local_kernel.code, TYPES[np.dtype(PETSc.IntType)], 2 + kernel._subset
+    used = [kernel.zipped_arguments[n] for n in source.used]
+    maps = {nodes: f"map{n}" for n, nodes in enumerate(dict.fromkeys(m for _, whole in used for m in whole.maps))}
+    all_maps = list(dict.fromkeys(nodes for whole in kernel.arguments for nodes in whole.maps))
+    taken = [0, 1, 2 if kernel._subset else None, *(first + n for n in source.used)]
+    taken += [first + len(kernel.arguments) + all_maps.index(nodes) for nodes in maps]
+    parameters = [f"{index} start", f"{index} end", f"const {index} *restrict subset"]
     before, passed, after = [], [], []
-    for number, (own, whole) in enumerate(kernel.zipped_arguments):
+    for number, (own, whole) in enumerate(used):
         kind, name, part, adds = TYPES[own.dtype], f"whole{number}", f"part{number}", own.access is INC
         nodes = [f"({maps[one]} + {one.arity} * n)" for one in whole.maps]
         if type(whole) is MatKernelArg:
@@ -63,7 +70,6 @@ def code_of(kernel: GlobalKernel) -> str:
             after.append(f"{each} {there} {'+' * adds}= {here};")
         passed.append(part)
     parameters += [f"const {index} *restrict {name}" for name in maps.values()]
-    body = [f"const {index} n = {'subset[k]' if kernel._subset else 'k'};", *before]
-    body += [f"{local.name}({', '.join(passed)});", *after]
+    body = [f"const {index} n = subset ? subset[k] : k;", *before, f"core({', '.join(passed)});", *after]
     loop = f"for ({index} k = start; k < end; ++k) {{\n" + "\n".join(body) + "\n}"
-    return f"{local.code}\n\nvoid {kernel.name}({', '.join(parameters)}) {{\n{loop}\n}}\n"
+    return f"{source.core}\nvoid loop({', '.join(parameters)}) {{\n{loop}\n}}\n", taken
