@@ -112,9 +112,9 @@ class Random:
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[everywhere] * (seed in (3, 7, 8))) for seed in range(18)])
 def test_the_optimum_is_clarabels(seed, devices):
     case = Random(seed, devices)
-    solution = alfire.solve(case.problem())
-    assert solution.message == "converged" and solution.objective == pytest.approx(case.optimum(), rel=2e-6)
-    assert solution.lower_bound <= case.optimum() * (1 + 1e-8)
+    solution, optimum = alfire.solve(case.problem()), case.optimum()
+    assert solution.message == "converged" and solution.objective == pytest.approx(optimum, rel=2e-6)
+    assert solution.lower_bound <= optimum * (1 + 1e-8)
     assert solution.prices == pytest.approx(case.prices, rel=1e-3, abs=1e-6)
 
 

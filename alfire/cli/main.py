@@ -39,6 +39,8 @@ def main(words: Sequence[str] | None = None) -> int:
             from alfire.cli.doctor import doctor
 
             return doctor(launched=bool(launched)) if first else 0
+        if not launched:
+            os.environ.setdefault("OMPI_MCA_btl", "^ofi")  # Open MPI would look for a network for a second
         sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
         status = getattr(_commands(), arguments.command)(arguments)
     except InputError as error:
