@@ -9,20 +9,16 @@ import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import cache, partial, wraps
 from typing import Any
 
 import loopy
-import loopy.check
-import loopy.codegen.control
 import numpy as np
 import petsctools
 from firedrake import Constant, tsfc_interface
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import caching, compilation, global_kernel, mpi
-from pyop2.codegen import loopycompat
 from pyop2.configuration import configuration
 from pyop2.datatypes import as_ctypes
 from ufl import sorting
@@ -42,8 +38,6 @@ Insertion *to_MatSetValuesLocal, *to_MatSetValuesBlockedLocal;
 #define MatSetValuesLocal to_MatSetValuesLocal
 #define MatSetValuesBlockedLocal to_MatSetValuesBlockedLocal
 """
-# Loopy's checks of code that Firedrake wrote. They change nothing in it.
-SELF_CHECKS = ("pre_schedule_checks", "pre_codegen_checks", "check_implemented_domains")
 SHORTEST_NAP, LONGEST_NAP = 2e-5, 5e-3  # seconds: a cached kernel takes under a millisecond, and a new one hundreds
 
 _listening: ContextVar[Callable[[], None] | None] = ContextVar("alfire compiling", default=None)
@@ -66,7 +60,7 @@ def adjust() -> None:
     compilation.sniff_compiler = _cached_on_comm(compilation.sniff_compiler)
     # UFL would order the terms of a sum by the values of their Constants, so that a new value gave a new kernel.
     sorting._terminal_cmps[Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
-    _spare_loopy()
+    loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
     generate = global_kernel._generate_code_from_global_kernel
     global_kernel._generate_code_from_global_kernel = _hurried(lambda kernel, comm: _root_first(generate, comm, kernel))
     tsfc_interface.tsfc_compile_form = _hurried(tsfc_interface.tsfc_compile_form)
@@ -85,24 +79,6 @@ def _compiled(usual: Callable[..., Any], kernel: global_kernel.GlobalKernel, com
     loop = _load_without_petsc(code, "c", kernel._cppargs, kernel._ldargs, comm).loop
     loop.argtypes, loop.restype = [as_ctypes(PETSc.IntType)] * 2 + [ctypes.c_void_p] * (len(taken) - 2), None
     return lambda *arguments: loop(*[None if n is None else arguments[n] for n in taken])
-
-
-def _spare_loopy() -> None:
-    """From work that it would repeat for each kernel, loop or index."""
-    loopy.set_caching_enabled(False)  # PyOP2 keeps the finished kernels anyway
-    loopycompat.simplify_via_aff = cache(loopycompat.simplify_via_aff)
-    simplify, classes = loopy.symbolic.simplify_using_aff, dict[str, type]()
-    loopy.symbolic.simplify_using_aff = lambda kernel, index: (
-        index if isinstance(index, (int, np.integer)) or type(index).__name__ == "Variable" else simplify(kernel, index)
-    )
-    loopy.LoopKernel.__hash__ = lambda kernel: hash((kernel.name, len(kernel.instructions)))  # for a digest of it all
-
-    def once(kind: type, **options: bool) -> type:
-        if kind.__qualname__ not in classes:
-            classes[kind.__qualname__] = dataclass(kind, **options)
-        return classes[kind.__qualname__]
-
-    loopy.codegen.control.dataclass = lambda **options: partial(once, **options)  # it defines one at every loop
 
 
 def _cached_on_comm(sniff: Callable[[str, MPI.Comm], Any]) -> Callable[[str, MPI.Comm], Any]:
@@ -128,18 +104,16 @@ def _agreed_entry(look_up: Callable[..., Any], comm: MPI.Comm, store: Any, key: 
 
 
 def _hurried(generate: Callable[..., Any]) -> Callable[..., Any]:
-    """Without SELF_CHECKS, and without collecting garbage among the many small objects that it makes."""
+    """Without collecting garbage among the many small objects that it makes."""
 
     @wraps(generate)
     def hurried(*arguments: Any, **keywords: Any) -> Any:
-        checks, collects = {name: getattr(loopy.check, name) for name in SELF_CHECKS}, gc.isenabled()
-        vars(loopy.check).update(dict.fromkeys(checks, lambda *_: True))
+        collects = gc.isenabled()
         gc.disable()
         try:
             with np.errstate(over="ignore"):  # Loopy negates a hexahedron's unsigned orientation, and then plays safe
                 return generate(*arguments, **keywords)
         finally:
-            vars(loopy.check).update(checks)
             if collects:
                 gc.enable()
 
