@@ -3,12 +3,14 @@ import os
 import shutil
 import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 del sys.argv[1:]  # or PETSc would take pytest's options for its own
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # ranks share cores with each other and with other tests
 os.environ.setdefault("OMPI_MCA_btl", "^ofi")  # all ranks are on this machine, and looking for a fabric takes a second
+os.environ.setdefault("UCX_MEM_EVENTS", "no")
 # Starting mpiexec from a process that has initialised MPI fails, so keep the environment from before that.
 os.environ.setdefault("ALFIRE_TEST_ENVIRONMENT", " ".join(os.environ))
 gc.set_threshold(5000, 50, 100)  # forms leave many small cycles: collect them while the processor's cache has them
@@ -16,10 +18,6 @@ gc.set_threshold(5000, 50, 100)  # forms leave many small cycles: collect them w
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from mpi4py import MPI  # noqa: E402
-
-from alfire.support.native import prepare_firedrake  # noqa: E402
-
-prepare_firedrake()  # for the tests' own forms too
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -43,6 +41,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_collection_finish():
+    if "firedrake" in sys.modules:  # not where the tests only start other processes
+        import_module("alfire.support.native").prepare_firedrake()  # for the tests' own forms too
     gc.freeze()  # or each collection of garbage would look through all the modules
 
 

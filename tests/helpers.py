@@ -1,18 +1,17 @@
 import json
-import os
 import runpy
 import subprocess
 import sys
 import warnings
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from io import StringIO
-from pathlib import Path
 from unittest.mock import patch
 
 import meshio
 import numpy as np
 import pytest
 from mpi4py import MPI
+from processes import ROOT
 
 import alfire
 from alfire.cli.main import main
@@ -21,38 +20,12 @@ from alfire.inputs.data.placing import Target
 from alfire.inputs.data.tables import VALUE, Source, read_table
 from alfire.support.parallel import largest, on_root
 
-ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
 
 
 def long(*cases):
     """Cases of a parametrised test that only `make test-long` runs."""
     return [pytest.param(case, marks=pytest.mark.long) for case in cases]
-
-
-def command(*words, ranks=1):
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    return [*launcher, sys.executable, *map(str, words)]
-
-
-def clean_environment():
-    return {name: os.environ[name] for name in os.environ["ALFIRE_TEST_ENVIRONMENT"].split() if name in os.environ}
-
-
-def python(*words, ranks=1, cwd=ROOT, timeout=300):
-    return subprocess.run(
-        command(*words, ranks=ranks),
-        env=clean_environment(),
-        cwd=cwd,
-        timeout=timeout,
-        capture_output=True,
-        text=True,
-        stdin=subprocess.DEVNULL,
-    )
-
-
-def cli(*words, **options):
-    return python("-m", "alfire", *words, **options)
 
 
 def in_process(*words, cwd=ROOT):

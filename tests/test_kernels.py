@@ -5,7 +5,8 @@ import loopy
 import numpy as np
 import pytest
 from firedrake.assemble import get_assembler
-from helpers import WORLD, cli, solve_text, write
+from helpers import WORLD, solve_text, write
+from processes import cli
 from pyop2 import global_kernel
 
 from alfire.support import generation, statements, wrappers

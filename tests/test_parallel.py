@@ -1,5 +1,5 @@
 import pytest
-from helpers import python
+from processes import python
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

@@ -19,6 +19,8 @@ BAD_INPUT, INTERRUPTED = 2, 130
 PETSC_OUT_OF_MEMORY = 55
 OUT_OF_MEMORY = "there is too little memory for this problem; use a coarser mesh, fewer devices, or a larger machine"
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+# One rank needs no network. Open MPI would look for one, and UCX prepare for it, for over a second.
+NO_NETWORK = {"OMPI_MCA_btl": "^ofi", "UCX_MEM_EVENTS": "no"}
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -40,7 +42,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
             return doctor(launched=bool(launched)) if first else 0
         if not launched:
-            os.environ.setdefault("OMPI_MCA_btl", "^ofi")  # Open MPI would look for a network for a second
+            os.environ.update(NO_NETWORK | dict(os.environ))
         sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
         status = getattr(_commands(), arguments.command)(arguments)
     except InputError as error:

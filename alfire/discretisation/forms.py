@@ -98,10 +98,13 @@ class Forms:
         self.jacobian = expand_derivatives(fd.derivative(self.operator, self.state))
         if self.jacobian.empty():
             raise InputError("operator: does not depend on the state")
-        self.adjoint = fd.adjoint(self.jacobian)
         self.linear = self.state not in extract_coefficients(self.jacobian)
         if not self.linear:
             self.hessian = expand_derivatives(fd.derivative(fd.action(self.adjoint, self.adjoint_state), self.state))
+
+    @cached_property
+    def adjoint(self) -> ufl.Form:
+        return fd.adjoint(self.jacobian)
 
     @cached_property
     def is_self_adjoint(self) -> bool:

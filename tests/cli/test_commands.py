@@ -3,7 +3,8 @@ import signal
 import subprocess
 
 import pytest
-from helpers import ROOT, clean_environment, cli, command, in_process, python, summary, write
+from helpers import ROOT, in_process, summary, write
+from processes import clean_environment, cli, command, python
 
 from alfire.cli.arguments import parse
 

@@ -3,7 +3,7 @@
 import os
 import subprocess
 
-from helpers import clean_environment, cli, command, python
+from processes import clean_environment, cli, command, python
 
 NO_FIREDRAKE = "import sys; sys.modules['firedrake'] = sys.modules['mpi4py'] = sys.modules['ufl'] = None\n"
 

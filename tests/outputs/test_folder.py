@@ -7,7 +7,8 @@ import os
 
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import WORLD, cli, python, summary, write
+from helpers import WORLD, summary, write
+from processes import cli, python
 
 import alfire
 from alfire import examples

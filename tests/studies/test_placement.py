@@ -9,7 +9,8 @@ import tracemalloc
 import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import ROOT, cli, summary, write
+from helpers import ROOT, summary, write
+from processes import cli
 
 import alfire
 from alfire import Device
