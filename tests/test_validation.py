@@ -8,17 +8,19 @@ from helpers import ROOT, assert_optimal, order
 
 import alfire
 
+SMALLER = {"`cube`": (8, 20), "`disk`, beta 0": (15, 50)}  # than in `make validate`: the error falls there already
+
 
 @pytest.mark.parametrize("case", validate.CASES, ids=lambda case: case.name)
 def test_a_published_or_exact_answer_is_met(case):
-    passed, row = validate.check(case)
+    passed, row = validate.check(dataclasses.replace(case, resolutions=SMALLER.get(case.name, case.resolutions)))
     assert passed, row
 
 
 @pytest.mark.parametrize(("name", "least"), [("mother", 1.8), ("dirac", 0.8)])
 def test_smooth_controls_converge_faster_than_jumps(name, least):
-    errors = [alfire.solve(validate.from_file(name)(n)).errors["control_l2"] for n in (64, 128)]
-    assert order((64, 128), errors) > least
+    errors = [alfire.solve(validate.from_file(name)(n)).errors["control_l2"] for n in (32, 64)]
+    assert order((32, 64), errors) > least
 
 
 @pytest.mark.everywhere
