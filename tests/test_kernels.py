@@ -55,7 +55,8 @@ def test_our_loops_give_what_pyop2s_do(monkeypatch):
     """Each has a communicator of its own, on which the compiled kernels are kept."""
 
     def assembled():
-        mesh = fd.UnitSquareMesh(3, 3, comm=WORLD.Dup())
+        alike = {"partitioner_type": "simple"}  # another partitioner may deal out the cells differently each time
+        mesh = fd.UnitSquareMesh(3, 3, comm=WORLD.Dup(), distribution_parameters=alike)
         space, x, facets = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.dS
         u, v, field = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space).interpolate(x * x[0])
         nested = fd.inner(fd.grad(u), fd.grad(v)) + field[0] * fd.dot(u, v)

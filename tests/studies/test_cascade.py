@@ -4,7 +4,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import ROOT
+from helpers import ROOT, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
@@ -19,8 +19,7 @@ from alfire.support.collapse import Collapse
 
 def refined(folder, name, was, now):
     text = (ROOT / "examples" / name).read_text().replace('"../', f'"{ROOT}/').replace(was, now)
-    (folder / name).write_text(text)
-    return alfire.read_problem(folder / name)
+    return alfire.read_problem(write(folder / name, text))
 
 
 @pytest.mark.parametrize(
