@@ -48,6 +48,18 @@ def summary(folder):
     return json.loads((folder / "summary.json").read_text(), parse_constant=refuse)
 
 
+def assert_holds_released(today, released):
+    """Assert that a summary has every entry of a released one, but for those that describe the run itself."""
+    if isinstance(released, dict):
+        for key in released.keys() - {"ranks", "seconds", "peak_memory_mb", "versions"}:
+            assert_holds_released(today[key], released[key])
+    elif isinstance(released, list):
+        for mine, theirs in zip(today, released, strict=True):
+            assert_holds_released(mine, theirs)
+    else:
+        assert today == pytest.approx(released)
+
+
 def write(path, content):
     on_root(WORLD, lambda: path.write_bytes(content if isinstance(content, bytes) else content.encode()))
     return path

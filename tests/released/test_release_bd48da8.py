@@ -5,32 +5,21 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import in_process, run_program, summary, write
+from helpers import assert_holds_released, in_process, run_program, summary, write
 
 import alfire
 from alfire.outputs.results import summary as summary_of
 
 HERE = Path(__file__).parent / "bd48da8"
-OF_THE_RUN = {"ranks", "seconds", "peak_memory_mb", "versions"}
 
 
 def test_a_released_program_runs(tmp_path):
     run_program(HERE.parent / "program_bd48da8.py", tmp_path)
 
 
-def assert_holds(today, released):
-    if isinstance(released, dict | list):
-        assert isinstance(released, dict) or len(today) == len(released)
-        for key in released if isinstance(released, dict) else range(len(released)):
-            assert_holds(today[key], released[key])
-    else:
-        assert today == pytest.approx(released)
-
-
 @pytest.mark.parametrize("name", ["devices", "flow", "refined"])
 def test_a_released_result_opens_whole(name):
-    released = {key: value for key, value in summary(HERE / name).items() if key not in OF_THE_RUN}
-    assert_holds(json.loads(json.dumps(summary_of(alfire.load(HERE / name)))), released)
+    assert_holds_released(json.loads(json.dumps(summary_of(alfire.load(HERE / name)))), summary(HERE / name))
 
 
 @pytest.mark.everywhere
