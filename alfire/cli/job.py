@@ -11,6 +11,8 @@ from alfire import examples
 from alfire.inputs.text import read_text
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings, check_count, check_range
+from alfire.model.time_grid import step_count
+from alfire.studies.stages.steps import with_steps_for_data
 from alfire.support.aliases import Notify
 from alfire.support.elements import vertex_space
 from alfire.support.errors import InputError, Mistakes
@@ -59,7 +61,8 @@ class Job:
         problem = replace(problem, _balanced=bool(options.get("balance")) or not options.get("no_plots"))
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
-        stages = (len(problem.cases) or 1) * (problem.time.counts[0] if problem.time else 1)
+        first = with_steps_for_data(replace(problem, _simulated=arguments.command == "simulate")).time
+        stages = (len(problem.cases) or 1) * (step_count(first) if first else 1)
         small = vertex_space(problem.mesh).dim() * stages <= ESTIMATED_VERTICES
         statement = {"The command": arguments.typed}
         if (path := arguments.problem) is not None:

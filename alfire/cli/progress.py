@@ -80,6 +80,9 @@ class Progress(Listener):
     def warn(self, text: str) -> None:
         self.notice(text)
 
+    def doubt(self, text: str) -> None:
+        """Leave it to the last lines."""
+
     def warnings(self, *, unestimated: bool) -> None:
         """The last lines of a command, so that no table pushes them out of sight."""
         if unestimated:
@@ -141,7 +144,7 @@ class Progress(Listener):
         self.status.stop()
         self.adaptive = False
         self.say("\n".join(described(solution)))
-        self.doubts += filter(None, solution._estimate_parts[1:])
+        self.doubts += filter(None, [*solution._estimate_parts[1:], *solution.warnings])
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         self.say("\n".join(table(header, rows)))

@@ -15,6 +15,7 @@ from alfire.discretisation.quantities.kinds import measure_of
 from alfire.discretisation.quantities.measures import Measure, Total
 from alfire.discretisation.quantities.places import Places
 from alfire.model.quantities import Goal, Limit, Quantity
+from alfire.model.time_functions import present_value
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, bounding_box, gathered, largest, roots_share, total
 
@@ -44,8 +45,14 @@ class Aim:
     def gives_terms(self) -> bool:
         stated = self.stated
         if isinstance(stated, Limit):
-            return not self.controls.problem._simulated
-        return isinstance(stated, Goal) and bool(np.any(stated.weight))
+            is_empty = stated.take == "spread" and stated.upper is None  # no spread is below 0
+            return not (self.controls.problem._simulated or is_empty)
+        return isinstance(stated, Goal) and self.weight > 0
+
+    @property
+    def weight(self) -> float:
+        """A goal's weight, or the greatest of its points' weights."""
+        return float(np.max(cast(Goal, self.stated).weight))
 
     def check(self) -> None:
         """Read all that needs numbers."""
@@ -74,7 +81,10 @@ class Aim:
         """In the user's units. Another `measure` has its state already."""
         if measure is None:
             measure, self.data.forms.state.dat.data_wo[:] = self.measure, fields["state"]
-        return measure.values() + self.controls.sums(fields, measure.on_control, measure.on_effort)
+        values = measure.values() + self.controls.sums(fields, measure.on_control, measure.on_effort)
+        if measure.on_storage is not None and "storage" in fields:
+            values += total(self.comm, measure.on_storage @ fields["storage"])
+        return values
 
     @property
     def width(self) -> int:
@@ -100,7 +110,7 @@ class Aim:
 
     def _at_rows(self, field: Any, missing: float) -> Array:
         if self.measure.wide:
-            return roots_share(self.comm, np.array([missing if field is None else float(field)]))
+            return roots_share(self.comm, np.array([missing if field is None else present_value(field)]))
         return self.places.values_of(missing if field is None else field, missing or np.inf)
 
     @cached_property
@@ -147,7 +157,12 @@ class Aim:
         if self.stated.is_mean_modulus:
             return total(self.comm, self.shares @ above)
         ends = [largest(self.comm, side, -np.inf) for side in (below, above)]
-        return sum(ends) - float(cast(Any, self.stated).upper) if self.stated.take == "spread" else max(ends)
+        return sum(ends) - self.least_upper_bound if self.stated.take == "spread" else max(ends)
+
+    @property
+    def least_upper_bound(self) -> float:
+        """That of a limit, over all its places."""
+        return -largest(self.comm, -self.bounds[1], -np.inf)
 
     def pressures(self, masses: Array) -> tuple[Array, Array]:
         """What it gains to move each place's lower bound down, and its upper one up."""
@@ -209,7 +224,7 @@ class Aim:
         rows, unit = self.rows(units, y), self.gain * units.state
         mass = self._mass(rows)
         if isinstance(self.stated, Goal):
-            return self._goals(rows, mass, unit, float(np.max(self.stated.weight)) * unit / units.objective)
+            return self._goals(rows, mass, unit, self.weight * unit / units.objective)
         lower, upper = (self.bounds[0] + self.margins[0]) / unit, (self.bounds[1] - self.margins[1]) / unit
         if self.stated.take == "spread":
             return [Spread(rows, mass, -largest(self.comm, -upper, -np.inf), level_cost=0.0)]

@@ -1,5 +1,6 @@
 """A mesh's vertices as arrays."""
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -31,6 +32,26 @@ def integrate(form: ufl.Form) -> Array:
 def integrate_each(form: ufl.Form) -> Array:
     """Each integral on its own, so that it shares its kernel with every other form that has it."""
     return sum(integrate(ufl.Form([part])) for part in form.integrals())
+
+
+class Assembler:
+    """Assembles a number or a vector again and again, for the values that the form's coefficients have then.
+
+    It looks its kernels up only once. On a small mesh that look-up is most of an assembly.
+    """
+
+    def __init__(self, form: ufl.Form) -> None:
+        self.form = form
+
+    @cached_property
+    def assembler(self) -> Any:
+        return get_assembler(self.form, is_base_form_preprocessed=not self.form.base_form_operators())
+
+    def __call__(self) -> Any:
+        """Return the number, or the vector's entries at this rank's own nodes."""
+        with stop_annotating():
+            result = self.assembler.assemble()
+        return result.dat.data_ro.copy() if self.form.arguments() else result
 
 
 def is_broken(mesh: Mesh) -> bool:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.points import assemble, integrate
+from alfire.discretisation.points import Assembler, assemble, integrate
 from alfire.discretisation.upwind import added_diffusion
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.floating import Floating, floating_pieces
@@ -31,7 +31,7 @@ class StateEquation:
     def __init__(self, data: VertexData, guess: Array, prefix: str, *, iterative: bool) -> None:
         self.data, self.forms, self.comm = data, data.forms, data.comm
         self.linear = self.forms.linear
-        self.free = data.free
+        self.free, self.assemble_operator = data.free, Assembler(self.forms.operator)
         self.origin = guess
         self.state_unit = self.row_unit = 1.0
         self.imposed = data.imposed[self.free]
@@ -211,7 +211,7 @@ class StateEquation:
 
     def _assemble_residual(self) -> Array:
         data, state = self.data, self.forms.state.dat.data_ro
-        residual = integrate(self.forms.operator) - self.load + (self.diffuse(state) if self.diffuse else 0.0)
+        residual = self.assemble_operator() - self.load + (self.diffuse(state) if self.diffuse else 0.0)
         residual = np.where(data.imposed, data.imposed_weights * state, residual)
         return residual[self.free] / self.row_unit
 

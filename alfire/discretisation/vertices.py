@@ -7,19 +7,21 @@ from typing import cast
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from pyop2 import op2
 from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import NO_WEIGHT, integrate, integrate_each, vertex_points
+from alfire.discretisation.points import NO_WEIGHT, Assembler, integrate, integrate_each, vertex_points
 from alfire.discretisation.tracking import Tracking
 from alfire.model import tags
-from alfire.model.clock import varies
+from alfire.model.clock import is_number, varies
 from alfire.model.edges import has_edges, settled
 from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state, numbers_of
 from alfire.model.quantities import Goal, Quantity
+from alfire.model.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
 from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
@@ -42,6 +44,11 @@ class VertexData:
         problem, test = forms.problem, forms.test
         self.mesh, self.comm = problem.mesh, problem.mesh.comm
         self.points = vertex_points(self.mesh)
+        # Copies of these data at other times share them.
+        self.varying_loads = [
+            Assembler(ufl.Form([part])) for part in forms.load.integrals() if varies(part.integrand())
+        ]
+        self.facet_masses, self.closures = dict[str, sp.csr_matrix](), dict[str, Array]()
         self.mass = integrate(fd.Constant(1.0) * test * forms.dx)  # the kernel of every other number too
         self.coupling = self.mass if problem.control_region is None else self._weights(forms.over_control(test))
         self.coupling = 0 * self.mass if problem.devices else self.coupling
@@ -92,7 +99,13 @@ class VertexData:
     def _read_load(self, mistakes: Mistakes) -> None:
         with mistakes.at("source"):
             subject = "or a boundary flux " * bool(self.forms.problem.conditions)
-            self.load = self._finite(integrate_each(self.forms.load), subject)
+            self.load = self._finite(sum((part() for part in self.varying_loads), self.steady_load), subject)
+
+    @cached_property
+    def steady_load(self) -> Array:
+        """The part of the load that does not vary in time."""
+        steady = [part for part in self.forms.load.integrals() if not varies(part.integrand())]
+        return integrate_each(ufl.Form(steady)) + np.zeros(len(self.mass))
 
     def _read_devices(self, mistakes: Mistakes) -> None:
         with mistakes.at(""):
@@ -105,6 +118,11 @@ class VertexData:
             with mistakes.at(name):
                 if not has_state(value):
                     self._check_coefficient(value, positive=name == "diffusion")
+        for condition in (own for own in self.forms.problem.conditions if isinstance(own, Robin)):
+            film = coefficient(self.mesh, condition.coefficient, laws=True)
+            if not has_state(film) and not (is_number(film) and np.isfinite(present_value(film))):
+                with mistakes.at("bcs"):
+                    self._finite(integrate(self.forms.over_facets(condition.on, film * self.forms.test)))
 
     @cached_property
     def typical(self) -> float:
@@ -180,7 +198,9 @@ class VertexData:
         self.limited: dict[str, tuple[Array, Array, Array]] = {}
         for limit in (limit for limit in self.forms.problem.all_limits if limit.is_at_vertices):
             with mistakes.at(limit._key):
-                where, stated = self.vertices_of(limit), (limit.lower, limit.upper)
+                if limit._key not in self.closures:
+                    self.closures[limit._key] = self.vertices_of(limit)
+                where, stated = self.closures[limit._key], (limit.lower, limit.upper)
                 bounds = self._with_edges(stated, where, self._bounds(stated, where, (-np.inf, np.inf)))
                 self.limited[limit._key] = (where, *bounds)
                 if not anywhere(self.comm, where):
@@ -212,14 +232,14 @@ class VertexData:
                     raise InputError(f"{condition.on!r} lies on the axis, which is no boundary")
                 self.fixed_state[here] = self._finite(np.where(here, self.at_vertices(condition.value), 0))[here]
                 self.fixed |= here
-            elif isinstance(condition, Robin):
-                film = coefficient(self.mesh, condition.coefficient, laws=True)
-                if not has_state(film):
-                    self._finite(integrate(self.forms.over_facets(condition.on, film * self.forms.test)))
         self.fixed_values, self.fixed_state = self.fixed_state[self.fixed], compact(self.fixed_state)
 
     def facet_mass(self, on: Tags) -> Array:
-        return self._weights(self.forms.over_facets(on, fd.Constant(1.0) * self.forms.test))
+        """Return each own vertex's part of some facets."""
+        if str(on) not in self.facet_masses:
+            weights = self._weights(self.forms.over_facets(on, fd.Constant(1.0) * self.forms.test))
+            self.facet_masses[str(on)] = sp.csr_matrix(weights)
+        return self.facet_masses[str(on)].toarray()[0]
 
     def _weights(self, form: ufl.Form) -> Array:
         """A lumped mass, without the rounding that a basis function leaves on a facet where it is 0."""
@@ -247,8 +267,8 @@ class VertexData:
 
     def at_vertices(self, value: Field, loosest: float = np.inf, *, edge: bool | None = None) -> Array:
         """Where a value jumps between cells, a vertex takes the one farthest from `loosest`. `edge` is `settled`'s."""
-        if isinstance(value, Real):
-            return np.full(len(self.mass), float(value))
+        if is_number(value):
+            return np.full(len(self.mass), present_value(value))
         if not (isinstance(value, fd.Function) and value.function_space() == self.forms.space):
             expression, value = (
                 settled(self.mesh, coefficient(self.mesh, value), edge=edge),

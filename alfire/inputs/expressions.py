@@ -59,7 +59,9 @@ class Scope:
             self.values.setdefault(name, 1.0)  # so that one mistake is not reported again at each use
 
     def scalar(self, source: Any, **more: Any) -> Any:
-        return _as_number(self._evaluate(self._parse(source), self.values | more))
+        """Return an expression's value: a float, or UFL. One that UFL has simplified, such as `0 * x`, is a float."""
+        value = _as_number(self._evaluate(self._parse(source), self.values | more))
+        return float(value) if isinstance(value, ufl.classes.Zero | ufl.classes.ScalarValue) else value
 
     def number(self, source: Any) -> float:
         value = self.scalar(source)

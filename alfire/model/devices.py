@@ -11,6 +11,7 @@ from alfire.model import tags
 from alfire.model.clock import is_number
 from alfire.model.equation import coefficient
 from alfire.model.settings import check_choice, check_range
+from alfire.model.time_functions import present_value
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array
@@ -59,9 +60,11 @@ class Device:
 
     @property
     def bounds(self) -> tuple[float, float]:
+        """The least and the greatest strength at the present time."""
         if self.strength is not None:
-            return float(self.strength), float(self.strength)
-        return -np.inf if self.lower is None else float(self.lower), np.inf if self.upper is None else float(self.upper)
+            return present_value(self.strength), present_value(self.strength)
+        lower, upper = -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
+        return present_value(lower), present_value(upper)
 
     def check(self, mesh: Mesh) -> None:
         mistakes = Mistakes()
@@ -98,15 +101,15 @@ class Device:
                 check_range(getattr(self, name), 0, closed=True)
         if not all(bound is None or is_number(bound) for bound in (self.lower, self.upper)):
             mistakes.add("lower, upper", "must be numbers")
-        if self.strength is not None and not (is_number(self.strength) and math.isfinite(float(self.strength))):
+        if self.strength is not None and not (is_number(self.strength) and math.isfinite(present_value(self.strength))):
             mistakes.add("strength", f"must be a finite number, not {self.strength!r}")
         if len(mistakes.found) > before:
             return
         low, high = replace(self, strength=None).bounds
         if not low <= high or np.inf in (low, -high):
             mistakes.add("lower, upper", f"no strength lies between {low:g} and {high:g}")
-        elif self.strength is not None and not low <= float(self.strength) <= high:
-            mistakes.add("strength", f"{float(self.strength):g} does not lie between {low:g} and {high:g}")
+        elif self.strength is not None and not low <= self.bounds[0] <= high:
+            mistakes.add("strength", f"{self.bounds[0]:g} does not lie between {low:g} and {high:g}")
         elif 0 < (most := max(map(abs, self.bounds))) < self.least:
             mistakes.add("least", f"is {self.least:g}, but the strength's modulus is at most {most:g}")
 

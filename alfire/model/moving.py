@@ -1,5 +1,6 @@
-"""States a problem again on another mesh of the same part."""
+"""States a problem again with other expressions: on another mesh of the same part, for one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from typing import Any
@@ -20,11 +21,56 @@ from alfire.support.elements import vertex_space
 from alfire.support.parallel import anywhere
 
 
-class Mover:
+class Rewriter(ABC):
+    """Applies `expression` to all the expressions in the parts of a problem, which then lie on `mesh`."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+
+    @abstractmethod
+    def expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
+        """Return an expression rewritten. `given` has the replacements for the state and the test function."""
+
+    def value(self, value: Any) -> Any:
+        """Return a field, a region, a condition, or a collection of those, rewritten."""
+        if is_law(value):
+            return self.value(value(STATE))
+        if isinstance(value, Mapping):
+            return {key: self.value(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return type(value)(map(self.value, value))
+        if isinstance(value, Dirichlet | Neumann | Robin | Device | Quantity | Time):
+            return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
+        return self.expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
+
+    def operator(self, problem: Problem) -> Callable[[Expression, Expression], ufl.Form]:
+        """Return a problem's operator, rewritten."""
+        operator, space = problem.operator, vertex_space(problem.mesh)
+        old, old_test = fd.Function(space), fd.TestFunction(space)
+        if type(operator) is Operator:
+            term = operator.nonlinearity and ufl.as_ufl(operator.nonlinearity(old))
+            parts = {name: self.value(item) for name, item in vars(operator).items() if name != "nonlinearity"}
+            parts["nonlinearity"] = None if term is None else lambda s: self.expression(term, {old: s})
+            return replace(operator, **parts)
+        integrals = ufl.algorithms.expand_derivatives(tags.without_subsets(operator(old, old_test))).integrals()
+
+        def rewritten(state: Expression, test: Expression) -> ufl.Form:
+            return ufl.Form(
+                [
+                    part.reconstruct(self.expression(part.integrand(), {old: state, old_test: test}), domain=self.mesh)
+                    for part in integrals
+                ]
+            )
+
+        return rewritten
+
+
+class Mover(Rewriter):
     """`carry` brings a Function to `mesh`. Measured data are taken anew from their source, with this `degree`."""
 
     def __init__(self, mesh: Mesh, carry: Callable[[fd.Function], fd.Function], degree: int = 1) -> None:
-        self.mesh, self.carry, self.degree = mesh, carry, degree
+        super().__init__(mesh)
+        self.carry, self.degree = carry, degree
         self.moved: dict[fd.Function, fd.Function] = {}
 
     def problem(self, problem: Problem) -> Problem:
@@ -34,25 +80,12 @@ class Mover:
         plain = [part.name for part in fields(problem) if part.name not in ("mesh", "operator", "bcs")]
         return Problem(
             self.mesh,
-            operator=self._operator(problem),
+            operator=self.operator(problem),
             bcs=None if problem.bcs is None else self.value(problem.conditions),
             **{name: self.value(getattr(problem, name)) for name in plain},
         )
 
-    def value(self, value: Any) -> Any:
-        """A field, a region, a condition, or a collection of those."""
-        if is_law(value):
-            return self.value(value(STATE))
-        if isinstance(value, Mapping):
-            return {key: self.value(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return type(value)(map(self.value, value))
-        if isinstance(value, Dirichlet | Neumann | Robin | Device | Quantity | Time):
-            return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
-        return self._expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
-
-    def _expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
-        """`given` holds the replacements for what is no data."""
+    def expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
         mapping = {item: type(item)(self.mesh) for item in extract_type(expression, ufl.classes.GeometricQuantity)}
         mapping |= {item: self._function(item) for item in extract_coefficients(expression) if item not in given}
         return ufl.replace(expression, mapping | given) if mapping or given else expression
@@ -71,23 +104,3 @@ class Mover:
             else:
                 self.moved[function] = self.carry(function)
         return self.moved[function]
-
-    def _operator(self, problem: Problem) -> Callable[[Expression, Expression], ufl.Form]:
-        operator, space = problem.operator, vertex_space(problem.mesh)
-        old, old_test = fd.Function(space), fd.TestFunction(space)
-        if type(operator) is Operator:
-            term = operator.nonlinearity and ufl.as_ufl(operator.nonlinearity(old))
-            parts = {name: self.value(item) for name, item in vars(operator).items() if name != "nonlinearity"}
-            parts["nonlinearity"] = None if term is None else lambda s: self._expression(term, {old: s})
-            return replace(operator, **parts)
-        integrals = ufl.algorithms.expand_derivatives(tags.without_subsets(operator(old, old_test))).integrals()
-
-        def moved(state: Expression, test: Expression) -> ufl.Form:
-            return ufl.Form(
-                [
-                    part.reconstruct(self._expression(part.integrand(), {old: state, old_test: test}), domain=self.mesh)
-                    for part in integrals
-                ]
-            )
-
-        return moved

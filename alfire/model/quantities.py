@@ -12,6 +12,7 @@ from alfire.model.clock import is_number
 from alfire.model.devices import as_points
 from alfire.model.equation import coefficient
 from alfire.model.settings import check_choice, check_range
+from alfire.model.time_functions import present_value
 from alfire.model.words import TOTALS, VECTORS, WORDS
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
@@ -126,7 +127,7 @@ class Quantity:
         """A bound or a target."""
         shape = (mesh.geometric_dimension,) * vector
         if self.take != "each" or self.of in TOTALS:
-            if not is_number(value) or np.isnan(float(value)):
+            if not is_number(value) or np.isnan(present_value(value)):
                 raise InputError(f"must be a number, since the {self.of if self.of in TOTALS else self.take} is one")
         elif self.is_listed(value, vector):
             if np.shape(value) != (len(self.points(mesh)), *shape) or np.isnan(np.asarray(value, float)).any():
@@ -179,6 +180,11 @@ class Goal(Quantity):
     @property
     def is_squares(self) -> bool:
         return self.minimise is None and self.maximise is None
+
+    @property
+    def is_integrated(self) -> bool:
+        """Whether it is summed over time and averaged over the cases. Any other goal takes the worst of them."""
+        return self.take != "spread" and (self.is_squares or "mean" in (self.minimise, self.maximise))
 
     @property
     def is_mean_modulus(self) -> bool:

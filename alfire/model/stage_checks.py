@@ -1,15 +1,22 @@
 """What a problem with cases or in time must keep to, and what only such a problem may have."""
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
-from alfire.model.clock import terminals, varies
+import numpy as np
+
+from alfire.model.clock import record_of, terminals, varies
+from alfire.model.devices import Device
 from alfire.model.equation import STATE, Operator, coefficient, is_law
 from alfire.model.quantities import Goal
 from alfire.model.settings import check_range
 from alfire.model.stages import MOST_CASES, Time
+from alfire.model.time_functions import breakpoints, evaluate
 from alfire.support.errors import InputError, Mistakes, suggestion
 
 SHORT = 1e-9  # data that fall short of the span by this share of it cover it
+ROUNDING = 1e-12  # a strength may pass its bound by this share of its size
 
 
 def check_stages(problem: Any, mistakes: Mistakes) -> None:
@@ -36,8 +43,8 @@ def _entries(problem: Any) -> list[Any]:
     return [entry for kind in ("goal", "limit", "probe") for entry in problem.keyed(kind)]
 
 
-def _data(problem: Any) -> dict[str, Any]:
-    """By their keys, with each law written out."""
+def stated_data(problem: Any) -> dict[str, Any]:
+    """Return the data of a problem by their keys, with each law written out."""
     found = {name: value for name, value in vars(problem).items() if name not in ("mesh", "cases", "bcs", "operator")}
     found |= {"bcs": [vars(condition) for condition in problem.conditions]}
     if isinstance(problem.operator, Operator):
@@ -56,7 +63,7 @@ def _refuse_what_needs_time(problem: Any, mistakes: Mistakes) -> None:
     keys += [f"{device.key(n)}: ramp" for n, device in enumerate(problem.devices, 1) if device.ramp is not None]
     keys += [f"{entry._key}: when" for entry in _entries(problem) if entry.when is not None]
     keys += [f"{entry._key}: a rate" for entry in _entries(problem) if entry.of == "rate"]
-    keys += [f"{name}: t" for name, value in _data(problem).items() if varies(value)]
+    keys += [f"{name}: t" for name, value in stated_data(problem).items() if varies(value)]
     for key in keys:
         mistakes.add("", f"{key} needs a span of `time`" if ":" in key else f"{key}: needs a span of `time`")
 
@@ -70,19 +77,43 @@ def _check_in_time(problem: Any, mistakes: Mistakes) -> None:
     with mistakes.at("energy"):
         if problem.energy is not None:
             check_range(problem.energy, 0, closed=True)
-    for name, value in _data(problem).items():
-        for record in {own.alfire_record for own in terminals(value) if hasattr(own, "alfire_record")}:
-            if record.first > SHORT * end or record.last < (1 - SHORT) * end:
-                known = f"from t = {record.first:g} to {record.last:g}"
+    for name, value in stated_data(problem).items():
+        for record in filter(None, dict.fromkeys(map(record_of, terminals(value)))):
+            if record.times[0] > SHORT * end or record.times[-1] < (1 - SHORT) * end:
+                known = f"from t = {record.times[0]:g} to {record.times[-1]:g}"
                 mistakes.add(name, f"{record.source} has data {known}, but the time runs from 0 to {end:g}")
     regions = {name: getattr(problem, name) for name in ("control_region", "observation_region", "state_region")}
     regions |= {f"{entry._key}: region": entry.region for entry in _entries(problem)}
     regions |= {f"{device.key(n)}: region": device.region for n, device in enumerate(problem.devices, 1)}
     for key in (key for key, region in regions.items() if varies(region)):
         mistakes.add(key, "must not depend on t; let a bound, a target or a profile vary instead")
+    for number, device in enumerate(problem.devices, 1):
+        with mistakes.at(f"{device.key(number)}: strength"):
+            _check_strength(device, end)
     for entry in _entries(problem):
         if entry.when not in (None, "end") and entry.when[0] > end:
             mistakes.add(f"{entry._key}: when", f"begins after the end, which is {end:g}")
+
+
+def _check_strength(device: Device, end: float) -> None:
+    """Raise an InputError unless a given strength is finite and within its bounds at all times."""
+    stated = [
+        device.strength,
+        -np.inf if device.lower is None else device.lower,
+        np.inf if device.upper is None else device.upper,
+    ]
+    if device.strength is None or not varies(stated):
+        return
+    breaks = reduce(np.union1d, [breakpoints(value, end) for value in stated if varies(value)])
+    # Just within each piece, so that a strength and a bound may switch at the same time.
+    times = (breaks[:-1, None] + np.diff(breaks)[:, None] * [1e-3, 1 - 1e-3])[np.diff(breaks) > SHORT * end].ravel()
+    strengths, lower, upper = (evaluate(value, times) if varies(value) else value + 0 * times for value in stated)
+    for time in times[~np.isfinite(strengths)][:1]:
+        raise InputError(f"is NaN or infinite at t = {time:.6g}")
+    excess = np.maximum(lower - strengths, strengths - upper)
+    if not excess[worst := excess.argmax()] <= ROUNDING * np.abs(strengths).max():
+        between = f"between {lower[worst]:g} and {upper[worst]:g}"
+        raise InputError(f"{strengths[worst]:g} does not lie {between}, at t = {times[worst]:.6g}")
 
 
 def _check_cases(problem: Any, mistakes: Mistakes) -> None:
@@ -103,6 +134,18 @@ def _check_cases(problem: Any, mistakes: Mistakes) -> None:
         for number, name in enumerate(names):
             with mistakes.at(f"case {name!r}"):
                 _require_alike(problem, problem.of_case(number))
+    for number, goal in enumerate(problem.keyed("goal") if not mistakes.found else ()):
+        counting = [case for case, name in zip(problem.cases, names) if name in (goal.cases or names)]
+        weights = {np.max(_listed(case.changes.get("goals", problem.goals))[number].weight) for case in counting}
+        if len(weights) > 1 and not goal.is_integrated:
+            text = (
+                "differs between the cases, but this goal takes the worst of them; give each case a goal with `cases`"
+            )
+            mistakes.add(f"{goal._key}: weight", text)
+
+
+def _listed(entries: Any) -> list[Any]:
+    return list(entries) if isinstance(entries, Iterable) else [entries]
 
 
 def _require_alike(problem: Any, case: Any) -> None:
@@ -110,11 +153,15 @@ def _require_alike(problem: Any, case: Any) -> None:
 
     def shape(own: Any) -> dict[str, Any]:
         time, kinds = own.time, ("_key", "of", "take", "minimise", "maximise", "cases", "when")
+        optional = ("target", "along", "at")
         aims = [*own.all_goals, *own.all_limits, *own.keyed("probe")]
         return {
             "time, but for its initial state": time and (time.end, time.counts, time.shortest, time.starts("periodic")),
             "devices' groups, costs and ramps": [(d.group, d.cost, d.fixed_cost, d.least, d.ramp) for d in own.devices],
-            "goals, limits and probes": [[getattr(aim, kind, None) for kind in kinds] for aim in aims],
+            "goals, limits and probes": [
+                [getattr(aim, kind, None) for kind in kinds] + [getattr(aim, key, None) is None for key in optional]
+                for aim in aims
+            ],
             "totals": (own.budget is None, own.net is None),
         }
 

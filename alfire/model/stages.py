@@ -12,7 +12,7 @@ from alfire.support.errors import InputError, Mistakes, suggestion
 
 # Each step holds a few copies of the state, and each case an assembly of its own.
 MOST_STEPS, MOST_CASES = 10_000, 100
-FIRST_STEPS = 20  # without a given number, the steps are doubled from so many on
+FIRST_STEPS = 20  # without a given number, a span has at least so many
 # The arguments of a Problem in which its cases may differ.
 CHANGEABLE = (
     *("operator", "source", "bcs", "capacity", "time", "devices", "control_bounds", "budget", "net"),
@@ -35,10 +35,15 @@ class Time:
     initial: Field | str = 0.0
     shortest: bool = False
     t: ClassVar[Expression] = TIME
+    # A study sets these, and `time_grid.py` makes the steps from them: the times at which steps must end, beside the
+    # even ones; how often all steps are then halved; and the count at which the intervals stop following them.
+    _knots: tuple[float, ...] = field(default=(), repr=False)
+    _halvings: int = field(default=0, repr=False)
+    _most_intervals: int | None = field(default=None, repr=False)
 
     @property
     def counts(self) -> tuple[int, int]:
-        """The steps, raised to a multiple of the intervals; and those."""
+        """The number of even steps, raised to a multiple of the intervals; and that of the intervals."""
         steps = self.steps or FIRST_STEPS
         intervals = self.intervals or steps
         return -(-steps // intervals) * intervals, intervals

@@ -115,6 +115,8 @@ class Solution:
     times: list[float] = field(default_factory=list)  # the edges of the control's intervals
     step_times: list[float] = field(default_factory=list, repr=False)  # 0, and the end of each step
     courses: list[Course] = field(default_factory=list, repr=False)
+    # The lines that begin with WARNING and end a command, beside that of the estimate.
+    warnings: list[str] = field(default_factory=list)
     # The "state" and a field's "control" at the own vertices, with a row for each case and each of the `step_times`.
     _frames: dict[str, Array] = field(default_factory=dict, repr=False)
     # The parts of `message`, and the warning that ends `estimate_message`. They are not stored.

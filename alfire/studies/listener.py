@@ -61,6 +61,10 @@ class Listener:
     def warn(self, text: str) -> None:
         warnings.warn(text, stacklevel=2)
 
+    def doubt(self, text: str) -> None:
+        """Hear a WARNING on the time steps, which the Solution will have among its `warnings`."""
+        self.caution(text)
+
     def pulse(self, counts: dict[str, int]) -> None:
         """Called between inner steps."""
 

@@ -17,7 +17,8 @@ from alfire.studies.solve import solve
 def simulate(problem: Problem, **options: Any) -> Solution:
     """Solve the equation for the given strengths, with 0 where none is given. `options` are those of `solve`.
 
-    The limits are reported and not kept: one that is broken has a negative margin. The Solution has a `balance`.
+    The limits are reported and not kept: one that is broken has a negative margin, and a line in the Solution's
+    `warnings`. The Solution has a `balance`.
     """
     require_problem(problem)
     return solve(replace(problem.in_each_case(_given), per_case=bool(problem.cases)), **options)

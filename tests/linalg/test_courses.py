@@ -22,7 +22,7 @@ def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
     plan = Plan(SimpleNamespace(time=alfire.Time(0.01, steps=STEPS), case_names=[], cases=[], per_case=False))
     mass = np.diag(np.geomspace(1, 1e-3, SIZE))
     below, same, above = (np.eye(SIZE, k=k) for k in (-1, 0, 1))
-    matrix = SIZE**2 * (2 * same - below - above) + speed * SIZE * (same - below) + plan.lead * mass
+    matrix = SIZE**2 * (2 * same - below - above) + speed * SIZE * (same - below) + plan.lead[0] * mass
     load, amounts = same[10], 1.0 * (np.arange(plan.count) < 20)
     states = np.zeros((plan.count, SIZE))
     for stage, lags in enumerate(plan.lags.toarray()):

@@ -14,7 +14,6 @@ from alfire.discretisation.quantities.places import Places
 from alfire.discretisation.vertices import VertexData
 from alfire.model.quantities import Quantity
 from alfire.support.aliases import Expression
-from alfire.support.parallel import total
 
 # A field has a value at each point, for a state in UFL. An integral is one number.
 FIELDS: dict[str, Callable[[Forms, Expression], Expression]] = {
@@ -44,5 +43,4 @@ def measure_of(forms: Forms, places: Places, quantity: Quantity, *, mean: bool =
         return Sampled(forms, parts, places)
     if quantity.at is not None:
         return Averaged(Sampled(forms, parts, places), places.shares / len(quantity.points(forms.problem.mesh)))
-    size = fd.Constant(total(places.comm, places.sizes))
-    return Integral(forms, forms.over(quantity, parts[0] / size))
+    return Integral(forms, forms.over(quantity, parts[0] / fd.Constant(places.volume)))

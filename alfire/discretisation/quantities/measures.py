@@ -10,9 +10,10 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import assemble, integrate
+from alfire.discretisation.points import Assembler, integrate
 from alfire.discretisation.quantities.places import Places
 from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
+from alfire.model.clock import varies
 from alfire.model.edges import settled
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array, gathered, roots_share
@@ -22,11 +23,14 @@ class Measure(ABC):
     """Each rank owns some rows, one component after the other. A `wide` measure is one number, which rank 0 owns.
 
     That may depend on the control too: by `on_control` times each vertex's or device's amount, and `on_effort` times
-    their moduli.
+    their moduli. In time it may depend on what each own vertex stores, by `on_storage` times that.
+
+    Its derivative is `constant` if that depends neither on the state nor on the time.
     """
 
     forms: Forms
-    width, wide, linear = 1, False, True
+    width, wide, linear, constant = 1, False, True, True
+    on_storage: Array | None = None
     on_control: Array | float = 0.0
     on_effort = 0.0
 
@@ -39,7 +43,7 @@ class Measure(ABC):
 
     def tangent(self) -> sp.csr_matrix:
         """Its columns are all ranks' nodes."""
-        return self._constant_tangent if self.linear else self._derivative()
+        return self._constant_tangent if self.constant else self._derivative()
 
     @cached_property
     def _constant_tangent(self) -> sp.csr_matrix:
@@ -60,6 +64,7 @@ class Sampled(Measure):
         trial = fd.TrialFunction(forms.space)
         self.slopes = [expand_derivatives(ufl.derivative(part, forms.state, trial)) for part in self.parts]
         self.linear = forms.state not in extract_coefficients(self.slopes[0])
+        self.constant = self.linear and not varies(self.slopes)
         self.is_state = parts[0] is forms.state and self.space == forms.space
 
     def values(self) -> Array:
@@ -79,7 +84,7 @@ class Averaged(Measure):
     wide = True
 
     def __init__(self, sampled: Sampled, weights: Array) -> None:
-        self.forms, self.sampled, self.linear = sampled.forms, sampled, sampled.linear
+        self.forms, self.sampled, self.linear, self.constant = sampled.forms, sampled, sampled.linear, sampled.constant
         self.weights = sp.csr_matrix(roots_share(sampled.places.comm, weights[None]))
 
     def values(self) -> Array:
@@ -95,14 +100,16 @@ class Integral(Measure):
     wide = True
 
     def __init__(self, forms: Forms, form: ufl.Form | None, weights: Array | float = 0.0) -> None:
-        self.forms, self.comm, self.form, self.weights = forms, forms.problem.mesh.comm, form, weights
+        self.forms, self.comm, self.weights = forms, forms.problem.mesh.comm, weights
+        self.assembler = None if form is None else Assembler(form)
         self.slope = None if form is None else expand_derivatives(fd.derivative(form, forms.state))
         self.slope = None if self.slope is None or self.slope.empty() else self.slope
         self.linear = self.slope is None or forms.state not in extract_coefficients(self.slope)
+        self.constant = self.linear and not varies(self.slope)
 
     def values(self) -> Array:
         value = self.comm.allreduce(np.sum(self.weights * self.forms.state.dat.data_ro))
-        return roots_share(self.comm, np.array([value + (0.0 if self.form is None else assemble(self.form))]))
+        return roots_share(self.comm, np.array([value + (0.0 if self.assembler is None else self.assembler())]))
 
     def _derivative(self) -> sp.csr_matrix:
         own = np.zeros(self.forms.space.dof_dset.size) if self.slope is None else integrate(self.slope)

@@ -1,5 +1,7 @@
 """The total that leaves through a boundary, from the equation's own residual, so that all flows balance."""
 
+from copy import copy
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -20,9 +22,34 @@ from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 
 WHOLE = 1e-9  # a share of a vertex's facets that is so near to 0 or to 1 is that
+Walls = list[int] | None  # facet tags, or None for the whole boundary
 
 
-def outflow(forms: Forms, data: VertexData, quantity: Quantity, *, net: bool = True) -> Integral:
+class Outflow(Integral):
+    """An outflow that is net of what the controls put in through the walls `netted`."""
+
+    def __init__(
+        self,
+        data: VertexData,
+        forms: Forms,
+        form: ufl.Form | None,
+        weights: Array | float,
+        shares: Array,
+        netted: Walls,
+    ) -> None:
+        """`shares` has the part of each own vertex's residual that leaves through the boundary."""
+        super().__init__(forms, form, weights)
+        self.shares, self.on_storage, self.netted = shares, -shares, netted
+        self.on_control = _on_control(data, netted, shares)
+
+    def with_loads_of(self, data: VertexData) -> "Outflow":
+        """Return this outflow for the devices' loads of another time."""
+        other = copy(self)
+        other.on_control = _on_control(data, self.netted, self.shares)
+        return other
+
+
+def outflow(forms: Forms, data: VertexData, quantity: Quantity, *, net: bool = True) -> Outflow:
     """Under a Dirichlet value it is what the vertices' rows leave over. Elsewhere the condition states it.
 
     It is `net` of what a control puts in through that boundary.
@@ -53,12 +80,10 @@ def outflow(forms: Forms, data: VertexData, quantity: Quantity, *, net: bool = T
                 parts += [forms.over_facets(own, leaving * weight) for own in [_outer(mesh, on)] if own != []]
     if chosen is not None and _outer(mesh, chosen) == [] and not parts and not forms.problem.walls:
         raise InputError("boundary: lies inside the mesh, where nothing leaves; take the mean flux along its normal")
-    measure = Integral(forms, sum(parts) if parts else None, weights)
-    measure.on_control = _on_control(data, chosen if net else [], shares)
-    return measure
+    return Outflow(data, forms, sum(parts) if parts else None, weights, shares, chosen if net else [])
 
 
-def _holding(data: VertexData) -> list[int] | None:
+def _holding(data: VertexData) -> Walls:
     """The tags of the facets with a Dirichlet value, or None for the whole boundary."""
     problem, region = data.forms.problem, data.forms.problem.control_region
     walls = [condition.on for condition in problem.conditions if isinstance(condition, Dirichlet)]
@@ -72,16 +97,16 @@ def _holding(data: VertexData) -> list[int] | None:
     return None if isinstance(found, str) else found
 
 
-def _common(one: list[int] | None, other: list[int] | None) -> list[int] | None:
+def _common(one: Walls, other: Walls) -> Walls:
     return other if one is None else one if other is None else sorted(set(one) & set(other))
 
 
-def _outer(mesh: fd.MeshGeometry, chosen: list[int] | None) -> Tags:
+def _outer(mesh: fd.MeshGeometry, chosen: Walls) -> Tags:
     """Those on the true boundary."""
     return "all" if chosen is None else [tag for tag in chosen if tags.is_outer(mesh, tag)]
 
 
-def _shares(data: VertexData, chosen: list[int] | None, wall: list[int] | None) -> Array:
+def _shares(data: VertexData, chosen: Walls, wall: Walls) -> Array:
     """Of each vertex's facets on a `wall`, the part that is `chosen`."""
     part, whole = (
         np.zeros(len(data.mass)) if on == [] else data.facet_mass(on or "all") for on in (_common(chosen, wall), wall)
@@ -89,7 +114,7 @@ def _shares(data: VertexData, chosen: list[int] | None, wall: list[int] | None) 
     return np.minimum(part / np.where(whole > 0, whole, np.inf), 1.0)
 
 
-def _within(part: ufl.Integral, chosen: list[int] | None) -> list[ufl.Integral]:
+def _within(part: ufl.Integral, chosen: Walls) -> list[ufl.Integral]:
     """An integral over facets, cut down to the `chosen` ones."""
     own, outer = part.subdomain_id(), part.integral_type() == "exterior_facet"
     if chosen is None:
@@ -100,7 +125,7 @@ def _within(part: ufl.Integral, chosen: list[int] | None) -> list[ufl.Integral]:
     ]
 
 
-def _on_control(data: VertexData, chosen: list[int] | None, shares: Array) -> Array:
+def _on_control(data: VertexData, chosen: Walls, shares: Array) -> Array:
     """What a control loads on a held vertex leaves at once. What it puts through the boundary itself enters."""
     problem, forms, mesh = data.forms.problem, data.forms, data.mesh
 

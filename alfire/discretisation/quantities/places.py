@@ -1,7 +1,6 @@
 """Where a quantity is taken: at vertices, in cells, or at given points."""
 
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -11,26 +10,30 @@ import scipy.sparse as sp
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.points import NO_WEIGHT, integrate
 from alfire.discretisation.vertices import EMPTY, VertexData
+from alfire.model.clock import is_number
 from alfire.model.edges import settled
 from alfire.model.equation import coefficient
-from alfire.model.quantities import Quantity
+from alfire.model.quantities import Limit, Probe, Quantity
+from alfire.model.time_functions import present_value
 from alfire.model.words import VECTORS
 from alfire.support.aliases import Field, Space
 from alfire.support.elements import broken_space, vertex_space
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, anywhere, largest, roots_share
+from alfire.support.parallel import Array, anywhere, largest, roots_share, total
 from alfire.support.places import place_text
 
 
 class Places:
     """Each of a rank's own stands for one of the `sizes`. Given points are rank 0's, and have the size 1.
 
+    `volume` is the size of a region or a boundary. It is more than the sum of the sizes where a region cuts cells.
     A derivative is taken once in each simplex, where it is constant, and in each corner of another cell.
     """
 
     def __init__(self, data: VertexData, quantity: Quantity) -> None:
         self.data, self.quantity, self.comm, self.mesh = data, quantity, data.comm, data.mesh
         self.in_cells, self.found = quantity.of in VECTORS, None
+        self.bases: dict[Space, sp.csc_matrix] = {}
         if quantity.at is not None:
             points = quantity.points(self.mesh)
             self.found = data.loads.pointwise.find(points)
@@ -44,6 +47,9 @@ class Places:
             chosen = sizes > NO_WEIGHT * largest(self.comm, sizes) * (self.degree > 0)
         else:
             sizes, chosen = data.sizes(quantity), data.vertices_of(quantity)
+        self.volume = total(self.comm, sizes)
+        if not anywhere(self.comm, sizes[chosen]) and quantity.take == "each" and isinstance(quantity, Limit | Probe):
+            sizes = 1.0 * chosen  # single vertices count as points do
         if not anywhere(self.comm, sizes):
             raise InputError(EMPTY)
         self.chosen, self.sizes = np.flatnonzero(chosen), sizes[chosen]
@@ -76,7 +82,9 @@ class Places:
     def basis(self, space: Space) -> sp.csc_matrix:
         """At the given points, a column each."""
         assert self.found is not None
-        return self.data.loads.pointwise.values(space, self.found)
+        if space not in self.bases:
+            self.bases[space] = self.data.loads.pointwise.values(space, self.found)
+        return self.bases[space]
 
     @cached_property
     def points(self) -> Array:
@@ -89,8 +97,8 @@ class Places:
 
     def values_of(self, field: Field, loosest: float = np.inf) -> Array:
         """Of a scalar, or of a list for the points. `loosest` is that of `VertexData.at_vertices`."""
-        if isinstance(field, Real):
-            return np.full(len(self.sizes), float(field))
+        if is_number(field):
+            return np.full(len(self.sizes), present_value(field))
         if self.quantity.is_listed(field):
             return roots_share(self.comm, np.asarray(field, float))
         if self.found is None and not self.in_cells:

@@ -1,6 +1,5 @@
 """A goal, a limit or a probe in all the stages in which it counts."""
 
-from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import cast
 
@@ -9,14 +8,13 @@ import scipy.sparse as sp
 
 from alfire.core.bands import Bands
 from alfire.core.rows import Diagonal, Local, Rows, Several
-from alfire.core.terms import Deviation, Term
+from alfire.core.terms import FAR, Deviation, Term
 from alfire.core.units import Units
-from alfire.discretisation.aims import Aim
+from alfire.discretisation.aims import NO_SQUARE, Aim
 from alfire.discretisation.quantities.measures import Measure
-from alfire.discretisation.stages.controls import Slotted
-from alfire.discretisation.stages.moments import Moment
+from alfire.discretisation.stages.controls import Slotted, SlottedField
 from alfire.model.quantities import Goal, Limit, Quantity
-from alfire.support.parallel import Array, gathered, largest, roots_share, total
+from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
 
 
 class StagedAim(Aim):
@@ -30,12 +28,23 @@ class StagedAim(Aim):
     def __init__(self, controls: Slotted, stated: Quantity, stages: Array | None = None) -> None:
         super().__init__(controls, stated)
         self.plan, self.staged = controls.plan, controls.equation
-        goal = stated if isinstance(stated, Goal) and stated.take != "spread" else None
-        self.is_integrated = goal is not None and (goal.is_squares or "mean" in (goal.minimise, goal.maximise))
+        self.is_integrated = isinstance(stated, Goal) and stated.is_integrated
         weights = self.plan.weights(stated) if self.is_integrated else 1.0 * self.plan.moments(stated)
         self.stages = np.flatnonzero(weights) if stages is None else stages
         self.weights = weights[self.stages]
         self.aims = [controls.moments[stage].aims[self.key] for stage in self.stages]
+
+    @cached_property
+    def weight(self) -> float:
+        """A goal's greatest weight in any case."""
+        return max(aim.weight for aim in self.aims)
+
+    @cached_property
+    def goal_shares(self) -> Array:
+        """Each stage's entry of `weights`, times its case's share of a goal's `weight`."""
+        if not isinstance(self.stated, Goal) or not self.weight:
+            return self.weights
+        return self.weights * np.maximum([aim.weight / self.weight for aim in self.aims], NO_SQUARE)
 
     @cached_property
     def measure(self) -> Measure:
@@ -51,10 +60,13 @@ class StagedAim(Aim):
     def fields_at(self, fields: dict[str, Array], stage: int) -> dict[str, Array]:
         """As a steady case has them, with the forms at that stage's time."""
         states, strengths = self.staged.data.by_stage(fields["state"]), fields["strengths"]
-        found = {"state": states[stage], "strengths": strengths.reshape(self.plan.slots, -1)[self.plan.slot[stage]]}
+        strengths = strengths.reshape(self.plan.slots, -1)[self.plan.slot[stage]] + self.staged.strength_shifts(stage)
+        found = {"state": states[stage], "strengths": strengths}
         found |= {"control": self.staged.data.by_stage(fields["control"])[stage]} if "control" in fields else {}
         if self.stated.of == "rate":
-            found["state"] = (states[stage] - self.staged.before(states, stage)) / self.plan.step
+            found["state"] = (states[stage] - self.staged.before(states, stage)) / self.plan.step[stage]
+        if self.plan.in_time and self.measure.on_storage is not None:
+            found["storage"] = self.staged.storage(states, stage)
         self.controls.moments[stage].enter()
         return found
 
@@ -76,20 +88,20 @@ class StagedAim(Aim):
     def target(self) -> Array:
         return self._joined([aim.target for aim in self.aims], self.width)
 
-    def _weighted(self, name: str) -> Array:
-        return np.concatenate([weight * getattr(aim, name) for weight, aim in zip(self.weights, self.aims)])
+    def _weighted(self, name: str, weights: Array) -> Array:
+        return np.concatenate([weight * getattr(aim, name) for weight, aim in zip(weights, self.aims)])
 
     @property
     def sizes(self) -> Array:
-        return self._weighted("sizes")
+        return self._weighted("sizes", self.weights)
 
     @property
     def squared(self) -> Array:
-        return self._weighted("squared")
+        return self._weighted("squared", self.goal_shares)
 
     @cached_property
     def shares(self) -> Array:
-        return self._averaging if self.measure.wide else self._weighted("shares") / self.weights.sum()
+        return self._averaging if self.measure.wide else self._weighted("shares", self.goal_shares) / self.weights.sum()
 
     @property
     def _is_averaged(self) -> bool:
@@ -97,10 +109,11 @@ class StagedAim(Aim):
 
     @property
     def _averaging(self) -> Array:
-        return roots_share(self.comm, self.weights / self.weights.sum())
+        return roots_share(self.comm, self.goal_shares / self.weights.sum())
 
     @cached_property
     def gain(self) -> float:
+        self.controls.moments[self.stages[0]].enter()
         return self.aims[0].gain / (self.plan.duration if self.stated.of == "rate" else 1.0)
 
     def touched(self) -> Array:
@@ -108,32 +121,49 @@ class StagedAim(Aim):
         found[self.stages] = [aim.touched() for aim in self.aims]
         return found.ravel()
 
-    def _entered(self, y: Array) -> Iterator[tuple[int, Aim, Moment]]:
-        """Each of its stages, while the forms have what its measure is taken of."""
-        self.staged.place(y)
-        fields = {"state": self.staged.states.ravel(), "strengths": np.zeros((self.plan.slots, 0))}
-        for stage, aim in zip(self.stages, self.aims):
-            aim.data.forms.state.dat.data_wo[:] = self.fields_at(fields, stage)["state"]
-            yield stage, aim, self.controls.moments[stage]
-
     def _tangent(self, y: Array, unit: float) -> tuple[sp.csr_matrix, Array]:
-        plan, free, values = self.plan, gathered(self.comm, ~self.staged.data.first.fixed), []
-        parts, known, firsts, height = [], dict[object, sp.csr_matrix](), np.cumsum([0, *self.counts]), sum(self.counts)
-        for (stage, aim, moment), first, count in zip(self._entered(y), firsts, self.counts):
-            measure = aim.measure
-            if not measure.linear or measure not in known:
-                known[measure] = measure.tangent()[:, free]
-            values.append(measure.values() + moment.controls.sums(None, measure.on_control, 0.0))
-            shares = {stage: 1.0}
-            if self.stated.of == "rate":
-                shares = {stage: 1 / plan.step}
-                if plan.number[stage] or plan.periodic:
-                    before = stage - plan.within[stage] + (plan.within[stage] - 2) % plan.each
-                    shares[before] = shares.get(before, 0.0) - 1 / plan.step
+        """Return the rows' derivative in the solver's state, and their values there with the solver's controls at 0."""
+        self.staged.place(y)
+        free, firsts, height = (
+            gathered(self.comm, ~self.staged.data.first.fixed),
+            np.cumsum([0, *self.counts]),
+            sum(self.counts),
+        )
+        fields, devices = {"state": self.staged.states.ravel()}, self.controls.problem.devices
+        fields["strengths"] = np.zeros(self.plan.slots * len(devices))
+        fields |= {} if devices else {"control": cast(SlottedField, self.controls).idle}
+        values, parts, tangents = [], [], dict[Measure, sp.csr_matrix]()
+        for stage, aim, first, count in zip(self.stages, self.aims, firsts, self.counts):
+            measure, idle = aim.measure, self.fields_at(fields, stage)
+            values.append(aim.values(idle))
+            if not measure.constant or measure not in tangents:
+                tangents[measure] = measure.tangent()[:, free]
             for component in range(self.width):
-                rows = known[measure][component * count : (component + 1) * count] if self.width > 1 else known[measure]
-                parts += [(component * height + first, own, share / self.gain, rows) for own, share in shares.items()]
+                rows = (
+                    tangents[measure][component * count : (component + 1) * count]
+                    if self.width > 1
+                    else tangents[measure]
+                )
+                parts += [
+                    (component * height + first, other, share / self.gain, rows)
+                    for other, share in self._state_shares(stage)
+                ]
+            if "storage" in idle and anywhere(self.comm, measure.on_storage):
+                on_rates = gathered(self.comm, self.controls.moments[stage].capacity.transposed(measure.on_storage))
+                rows = sp.csr_matrix(roots_share(self.comm, on_rates[None, free]))
+                parts += [(first, other, share / self.gain, rows) for other, share in self.plan.rate_shares(stage)]
         return self.staged.data.matrix(self.width * height, parts), self._joined(values, self.width) / unit
+
+    def _state_shares(self, stage: int) -> list[tuple[int, float]]:
+        """Return the stages whose states make the quantity's argument at a stage, each with its factor."""
+        plan = self.plan
+        if self.stated.of != "rate":
+            return [(stage, 1.0)]
+        before = stage - plan.within[stage] + (plan.within[stage] - 2) % plan.each
+        return [
+            (stage, 1 / plan.step[stage]),
+            *[(before, -1 / plan.step[stage])] * bool(plan.number[stage] or plan.periodic),
+        ]
 
     def rows(self, units: Units, y: Array) -> Rows:
         stated, stencil, unit = self.stated, self.staged.stencil, self.gain * units.state
@@ -168,9 +198,9 @@ class StagedAim(Aim):
             return super().terms(units, y)
         rows, groups = self.rows(units, y), np.repeat(np.arange(len(self.stages)), self.counts)
         if isinstance(stated, Goal):
-            cost = float(np.max(stated.weight)) * unit / units.objective
+            cost = self.weight * unit / units.objective
             return [Bands(rows, self._mass(rows), groups, np.zeros(len(self.stages)), level_cost=cost)]
-        most = np.array([-largest(self.comm, -aim.bounds[1], -np.inf) for aim in self.aims]) / unit
+        most = np.minimum(np.array([aim.least_upper_bound for aim in self.aims]) / unit, FAR)
         return [Bands(rows, self._mass(rows), groups, most, level_cost=0.0)]
 
     def _goals(self, rows: Rows, mass: Array, unit: float, weight: float) -> list[Term]:

@@ -12,14 +12,27 @@ from alfire.core.units import Units
 from alfire.discretisation.controls import Controls, DeviceControls, FieldControls
 from alfire.discretisation.stages.data import in_slots
 from alfire.discretisation.stages.equation import StagedEquation
+from alfire.discretisation.stages.moments import Moment
+from alfire.discretisation.stages.plan import Plan
 from alfire.linalg.pulses import Pulses
 from alfire.linalg.responses import Responses, require_response_room
+from alfire.model.clock import varies
 from alfire.model.problem import Problem
+from alfire.model.time_functions import evaluate, is_piecewise, means
+from alfire.support.aliases import Expression
 from alfire.support.errors import InputError
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, roots_share
 
 MOST_STRENGTHS = 6000  # their program is dense: this many take 2 GB, and minutes
+
+
+def require_few_strengths(problem: Problem, plan: Plan) -> None:
+    """Raise an InputError if the devices have more than MOST_STRENGTHS unknowns."""
+    groups = {n if device.group is None else str(device.group) for n, device in enumerate(problem.devices)}
+    if plan.slots * len(groups) > MOST_STRENGTHS:
+        text = f"{len(groups)} devices in {plan.slots} intervals or cases are more than the limit of {MOST_STRENGTHS}"
+        raise InputError(f"time.intervals: {text} strengths; take fewer intervals, which need not be the steps")
 
 
 class Slotted(Controls):
@@ -35,8 +48,10 @@ class Slotted(Controls):
         self.totals, self.sizing = {}, whole.sizing / plan.duration
         for name in (name for name in ("budget", "net") if getattr(whole, name) is not None):
             ends = np.full((2, plan.slots), np.inf)
-            for slot, moment in in_slots(plan, moments):
-                ends[:, slot] = np.minimum(ends[:, slot], float(getattr(moment.problem, name)) * np.array([1, -1]))
+            for first in range(0, plan.count, plan.each):
+                values = _by_interval(plan, getattr(moments[first].problem, name), integrated=name == "net")
+                slots = slice(plan.slot[first], plan.slot[first] + plan.intervals)
+                ends[:, slots] = np.minimum(ends[:, slots], [values, -values])
             if not np.isfinite(ends).all() or (name == "budget" and ends[0].min() < 0):
                 raise InputError(f"{name}: must be finite{' and at least 0' * (name == 'budget')} at all times")
             if name == "net" and (ends[0] != -ends[1]).any():
@@ -67,6 +82,15 @@ class Slotted(Controls):
         rows = sp.csr_matrix((np.concatenate(values), np.concatenate(columns), starts), (len(slots), self.size))
         rows.eliminate_zeros()
         return rows
+
+
+def _by_interval(plan: Plan, total: Expression | float, *, integrated: bool) -> Array:
+    """Return a total in the middle of each interval. If it is `integrated`, a table or a switch gives its means."""
+    if not varies(total):
+        return np.full(plan.intervals, float(total))
+    if integrated and is_piecewise(total):
+        return means(total, plan.interval_edges)
+    return evaluate(total, (plan.interval_edges[:-1] + plan.interval_edges[1:]) / 2)
 
 
 class SlottedField(Slotted, FieldControls):
@@ -114,12 +138,9 @@ class SlottedDevices(Slotted, DeviceControls):
         plan, first = self.plan, cast(DeviceControls, self.moments[0].controls)
         self.groups, self.counts, self.means, self.least = first.groups, first.counts, first.means, first.least
         self.fixed_costs, self.volume, self.each = first.fixed_costs, first.volume * plan.duration, len(first.counts)
-        if plan.slots * self.each > MOST_STRENGTHS:
-            text = f"{self.each} devices in {plan.slots} intervals or cases are more than the limit of {MOST_STRENGTHS}"
-            raise InputError(f"time.intervals: {text} strengths; take fewer intervals, which need not be the steps")
         box = np.repeat([[-np.inf], [np.inf]], plan.slots * self.each, axis=1).reshape(2, plan.slots, -1)
         for slot, moment in in_slots(plan, self.moments):
-            lower, upper = cast(DeviceControls, moment.controls).present_box()
+            lower, upper = self._box_in(slot, moment)
             box[:, slot] = np.maximum(box[0, slot], lower), np.minimum(box[1, slot], upper)
         for group in np.flatnonzero((box[0] > box[1]).any(axis=0)):
             number = int(np.flatnonzero(self.groups == group)[0])
@@ -128,15 +149,28 @@ class SlottedDevices(Slotted, DeviceControls):
         self.current = self.box = box.reshape(2, -1)
         self.responses = self._responses()
 
+    def _box_in(self, slot: int, moment: Moment) -> Array:
+        """Return the bounds of each group in a slot and in the case of a `moment`, at the present time."""
+        for number, device in enumerate(moment.problem.devices, 1):
+            if not (bounds := device.bounds)[0] <= bounds[1]:
+                text = f"no strength lies between {bounds[0]:g} and {bounds[1]:g}, at t = {self.plan.middle(slot):.6g}"
+                raise InputError(f"{device.key(number)}: lower, upper: {text}")
+        box = cast(DeviceControls, moment.controls).present_box()
+        for number, strengths in moment.stage_data.mean_strengths.items():
+            box[:, self.groups[number]] = strengths[slot % self.plan.intervals]
+        return box
+
     def _responses(self) -> Responses:
         plan, equation = self.plan, self.equation
         loads = [cast(DeviceControls, moment.controls).responses.devices for moment in self.moments]
         shares = plan.weight / plan.slot_weight[plan.slot]
         if equation.is_invariant and all(own is loads[stage - plan.within[stage]] for stage, own in enumerate(loads)):
             return Pulses(equation.stencil, equation.solver, loads, shares, plan.slot, *self._sources())
-        require_response_room(self.comm, len(self.free), plan.slots * self.each)
-        rows = [sp.kron(share * sp.eye(1, plan.slots, slot), own) for share, slot, own in zip(shares, plan.slot, loads)]
-        return Responses(equation.stencil, equation.solver, sp.vstack(rows, "csc"), equation.floating)
+        if not self.problem._simulated:  # which never solves for them
+            require_response_room(self.comm, len(self.free), plan.slots * self.each)
+        in_slot = sp.kron(sp.csr_matrix((shares, plan.slot, np.arange(plan.count + 1))), sp.eye(self.each))
+        columns = sp.csc_matrix(sp.block_diag(loads, "csr") @ in_slot)
+        return Responses(equation.stencil, equation.solver, columns, equation.floating)
 
     def _sources(self) -> tuple[Array, Array]:
         """As `Pulses` takes them."""

@@ -146,6 +146,6 @@ class StagedData(VertexData):
 
 def in_slots(plan: Plan, moments: list[Moment]) -> Iterable[tuple[int, Moment]]:
     """Each slot with each of its cases, while the time is that of its middle."""
-    for stage in range(0, plan.count, plan.each // plan.intervals):
+    for stage in np.flatnonzero(np.diff(plan.interval + plan.intervals * plan.case, prepend=-1)):
         set_time(plan.middle(plan.slot[stage]))
         yield plan.slot[stage], moments[stage]

@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
+from alfire.discretisation.controls import DeviceControls
 from alfire.discretisation.stages.data import StagedData
 from alfire.discretisation.stages.moments import Moment
 from alfire.discretisation.stages.plan import GAMMA, Plan
@@ -22,6 +22,9 @@ from alfire.support.parallel import Array, anywhere, bounding_box
 # Devices under a linear equation need the matrix of all stages only if their own engine fails. It is made up to so many
 # unknowns. Without it, the vectors of all stages are streams.
 WITH_MATRIX = 30_000
+# A stream costs milliseconds for each stage, however small. So stages of up to the first number of vertices get the
+# matrix up to so many times more unknowns.
+SMALL_STAGE, MORE_IF_SMALL = 300, 50
 BRIEF = 4  # an operator that serves fewer stages in time than this gets no plan of its own
 LASTING = 20  # one that serves so many is factorised even in 3D: its solves are then several times quicker
 # Those factors' entries at a vertex, over the cube root of the vertices, by whether they are symmetric. A cube's
@@ -39,7 +42,8 @@ def stack_for(plan: Plan, firsts: list[Moment], *, needs_matrix: bool) -> Stack:
     counts = firsts[0].comm.allgather(len(firsts[0].free))
     needs_matrix = needs_matrix or _floats(plan, firsts) or not all(first.forms.linear for first in firsts)
     # One stage is a steady problem. A rank without a vertex could not tell the stages of a stream apart.
-    streams = not needs_matrix and plan.count > 1 and plan.count * sum(counts) > WITH_MATRIX and min(counts) > 0
+    most = WITH_MATRIX * (MORE_IF_SMALL if sum(counts) <= SMALL_STAGE else 1)
+    streams = not needs_matrix and plan.count > 1 and plan.count * sum(counts) > most and min(counts) > 0
     return Stack(plan.count, sum(counts), streams)
 
 
@@ -108,14 +112,24 @@ class StagedEquation(StateEquation):
     def rate(self, states: Array, stage: int) -> Array:
         """From differences, so that a large offset such as 293 K rounds nothing."""
         plan, before = self.plan, self.before(states, stage)
-        rate = plan.lead * (states[stage] - before)
-        return rate - plan.lead * (1 - GAMMA) / GAMMA * (states[stage - 1] - before) if plan.ends[stage] else rate
+        change = states[stage] - before
+        if plan.ends[stage]:
+            change -= (1 - GAMMA) / GAMMA * (states[stage - 1] - before)
+        return plan.lead[stage] * change
+
+    def storage(self, states: Array, stage: int) -> Array:
+        """Return what each own vertex stores in a unit of time, at a stage."""
+        return self.moments[stage].capacity.times(self.rate(states, stage))
+
+    def strength_shifts(self, stage: int) -> Array:
+        """Return by how much the given strengths at a stage differ from their means over its interval."""
+        return self.moments[stage].stage_data.strength_shifts[self.plan.within[stage]]
 
     def _assemble_residual(self) -> Array:
-        """Stages with the same linear equation differ by `K` times their states' difference, which rounds little."""
+        """Stages with the same linear operator differ by their loads, and by `K` times their states' difference."""
         states, own, factors, bases = self.states, self.own, self.plan.weight / self.row_unit, [0]
-        for stage, (before, moment) in enumerate(pairwise(self.moments), 1):
-            bases.append(bases[-1] if moment is before and moment.forms.linear else stage)
+        for stage, moment in enumerate(self.moments[1:], 1):
+            bases.append(bases[-1] if self.plan.within[stage] and moment.only_loads_vary else stage)
 
         @lru_cache(1)
         def base(stage: int) -> tuple[Array, Array]:
@@ -125,8 +139,13 @@ class StagedEquation(StateEquation):
         def rows(stage: int) -> Array:
             moment, (state, residual) = self.moments[stage], base(bases[stage])
             found = residual + moment.equation.stencil.times["K"](states[stage][own] - state)
+            if (first := self.moments[bases[stage]]) is not moment:
+                found -= (moment.equation.load - first.equation.load)[own] * ~moment.equation.imposed
             if self.plan.in_time:
-                found += moment.capacity.times(self.rate(states, stage))[own] * ~moment.equation.imposed
+                found += self.storage(states, stage)[own] * ~moment.equation.imposed
+            if moment.stage_data.mean_strengths:
+                devices = cast(DeviceControls, moment.controls)
+                found -= devices.responses.load(np.bincount(devices.groups, self.strength_shifts(stage)))
             return factors[stage] * found
 
         del self.states
@@ -154,7 +173,7 @@ class StagedEquation(StateEquation):
         for stage in range(0, len(masses), plan.each):
             same = next(other for other in masses[:: plan.each] if self._equal(masses[stage], other))
             masses = [same if rows is masses[stage] else rows for rows in masses]
-        keys = [(id(rows), id(masses[stage]) if masses else 0) for stage, rows in enumerate(self.blocks)]
+        keys = [(id(rows), id(masses[s]) if masses else 0, plan.lead[s]) for s, rows in enumerate(self.blocks)]
         uses, made = Counter(keys), dict[object, Block]()
 
         factorised = {key for key, count in uses.items() if count >= LASTING}
@@ -168,7 +187,7 @@ class StagedEquation(StateEquation):
             return made[key]
 
         def whole(stage: int) -> sp.csr_matrix:
-            return self.blocks[stage] + plan.lead * masses[stage] if masses else self.blocks[stage]
+            return self.blocks[stage] + plan.lead[stage] * masses[stage] if masses else self.blocks[stage]
 
         found = []
         for stages in np.arange(plan.count).reshape(-1, plan.each):
@@ -192,10 +211,9 @@ class StagedEquation(StateEquation):
     def _rows(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         plan, size, parts = self.plan, len(self.own), []
         for stage, (rows, moment) in enumerate(zip(self.blocks, self.moments)):
-            weight, first, lags = plan.weight[stage], stage - plan.within[stage], plan.lags[plan.within[stage]]
-            parts.append((stage * size, stage, weight, rows))
-            for other, share in [(stage, plan.lead), *zip(first + lags.indices, lags.data)] if plan.in_time else ():
-                parts.append((stage * size, other, weight * share, moment.capacity.rows))
+            parts.append((stage * size, stage, plan.weight[stage], rows))
+            for other, share in plan.rate_shares(stage):
+                parts.append((stage * size, other, plan.weight[stage] * share, moment.capacity.rows))
         return self._with_transpose(self.data.matrix(len(self.free), parts))
 
     def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:

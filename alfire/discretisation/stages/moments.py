@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from copy import copy
 from functools import cached_property
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -14,17 +15,16 @@ from alfire.discretisation.aims import Aim
 from alfire.discretisation.assembly import Assembly
 from alfire.discretisation.controls import DeviceControls
 from alfire.discretisation.points import assemble, integrate
+from alfire.discretisation.quantities.outflow import Outflow
+from alfire.discretisation.stages.averages import AT_START, StageData
 from alfire.discretisation.streamline import RESOLVED
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.linalg.sparse import Map, diagonal_rows, entry_rows, from_rows
 from alfire.model.clock import set_time, varies
-from alfire.model.equation import Operator, coefficient
+from alfire.model.equation import Dirichlet, Operator, coefficient
 from alfire.model.quantities import Limit
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, anywhere, largest
-
-# The equation is read this share of its time early, so that data which jump at a step's end belong to the next step.
-EARLY = 1e-12
 
 
 class Capacity:
@@ -46,17 +46,27 @@ class Capacity:
         vector = whole.createVecLeft()
         vector.array_w[:] = self.lumped
         whole.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-        self.times, self.rows = Map(whole.mult, whole), moment.equation.free_rows(whole.copy())
+        self.times, self.transposed = Map(whole.mult, whole), Map(whole.multTranspose, whole)
+        self.rows = moment.equation.free_rows(whole.copy())
         self.rows.data[moment.equation.imposed[entry_rows(self.rows)]] = 0
 
 
 class Moment(Assembly):
-    """Its equation stays in the user's units. Call `enter` before anything evaluates its forms."""
+    """A case at its `stage`, or at the start. Its equation stays in the user's units.
 
-    time = 0.0
+    Call `enter` before anything evaluates its forms.
+    """
+
+    def __init__(self, stage_data: StageData, linear_solver: str, prefix: str) -> None:
+        self.stage_data, self.stage, self.time = stage_data, AT_START, 0.0
+        self.enter()
+        super().__init__(stage_data.problem, linear_solver, prefix)
+        fixed = [own for own in self.problem.conditions if isinstance(own, Dirichlet)]
+        profiles = [device.profile for device in self.problem.devices]
+        self.only_loads_vary = self.forms.linear and not varies([self.forms.operator, fixed, profiles])
 
     def enter(self) -> None:
-        set_time(self.time * (1 - EARLY))
+        self.stage_data.show(self.stage)
 
     @cached_property
     def capacity(self) -> Capacity:
@@ -68,26 +78,28 @@ class Moment(Assembly):
         """Of a linear equation."""
         return self.equation.stencil.rows("K")
 
-    def at(self, times: Array) -> list["Moment"]:
-        """Of this one, which is at the time 0."""
+    def at_stages(self) -> list["Moment"]:
+        """Return this case, which is at the start, at each of its stages."""
+        times = self.stage_data.plan.time[: self.stage_data.plan.each]
         problem, readers = self.problem, self.data.readers()
         aims = [
             key
             for key, aim in self.aims.items()
-            if varies(aim.stated) or (aim.stated.of in ("flux", "outflow") and readers)
+            if varies(aim.stated) or (aim.stated.of == "outflow" and "devices" in readers)
         ]
         if problem.time is None or not (readers or aims or varies([self.forms.operator, problem.capacity])):
             return [self] * len(times)
-        found = []
-        for time in times:
+        found, parts = [], [*readers, *["capacity"] * varies(problem.capacity)]
+        for stage, time in enumerate(times):
             other, mistakes = copy(self), Mistakes()
-            other.time, other.data, other.equation = float(time), copy(self.data), copy(self.equation)
+            other.stage, other.time = stage, float(time)
+            other.data, other.equation = copy(self.data), copy(self.equation)
             for name, read in readers.items():
                 set_time(other.time) if name == "limits" else other.enter()
                 read(other.data, mistakes)
             if mistakes.found:
                 raise InputError(*(f"{text}, at t = {time:.6g}" for text in mistakes.found))
-            other._follow(self, readers, aims)
+            other._follow(self, parts, aims)
             found.append(other)
         return found
 
@@ -100,16 +112,17 @@ class Moment(Assembly):
             self.equation.load = self.data.load + (first.equation.load - first.data.load)
         if "devices" in parts:
             self.controls = DeviceControls(self.equation)
-        self.capacity = Capacity(self) if varies(self.problem.capacity) else usual
+        self.capacity = Capacity(self) if "capacity" in parts else usual
         self.jacobian = self.equation.jacobian() if "operator" in parts and self.forms.linear else first.jacobian
-        self._check_flow()
+        if "operator" in parts:
+            self._check_flow()
         self.aims = first.aims | {key: self._aim(first.aims[key]) for key in aims}
 
     def _aim(self, first: Aim) -> Aim:
         aim = Aim(self.controls, first.stated)
-        aim.data, aim.places = self.data, first.places
-        if first.stated.of not in ("flux", "outflow"):
-            aim.measure = first.measure
+        aim.data, aim.places, aim.measure = self.data, first.places, first.measure
+        if aim.stated.of == "outflow" and self.controls is not first.controls:  # the devices' loads have changed
+            aim.measure = cast(Outflow, first.measure).with_loads_of(self.data)
         set_time(self.time) if isinstance(aim.stated, Limit) else self.enter()
         if aim.key not in self.data.trackings and aim.key not in self.data.limited:
             mistakes = Mistakes()

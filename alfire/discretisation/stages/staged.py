@@ -9,7 +9,8 @@ from alfire.core.controls import Control
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.aims import StagedAim
-from alfire.discretisation.stages.controls import Slotted, SlottedDevices, SlottedField
+from alfire.discretisation.stages.averages import StageData
+from alfire.discretisation.stages.controls import Slotted, SlottedDevices, SlottedField, require_few_strengths
 from alfire.discretisation.stages.data import StagedData
 from alfire.discretisation.stages.equation import StagedEquation, stack_for
 from alfire.discretisation.stages.moments import Moment, require_alike
@@ -19,7 +20,6 @@ from alfire.linalg.condensed import Condensed
 from alfire.linalg.courses import thinned
 from alfire.linalg.reduced import Reduced
 from alfire.linalg.stack import Stack
-from alfire.model.clock import set_time
 from alfire.model.problem import Problem
 from alfire.model.quantities import Limit
 from alfire.support.elements import vertex_space
@@ -58,12 +58,12 @@ class Staged(Discretisation):
     def _read(self) -> None:
         problem, plan = self.problem, self.plan
         self._require_small_field()
+        require_few_strengths(problem, plan)
         self.firsts, self.moments, mistakes = list[Moment](), list[Moment](), Mistakes()
         for number, name in enumerate(plan.names):
             with mistakes.at(f"case {name!r}" * bool(name)):
-                set_time(0.0)
-                first = Moment(problem.of_case(number) if name else problem, self.linear_solver, self.prefix)
-                self.firsts.append(first)
+                stage_data = StageData(problem.of_case(number) if name else problem, plan)
+                self.firsts.append(Moment(stage_data, self.linear_solver, self.prefix))
         mistakes.raise_any()
         require_alike(self.firsts, plan.names)
         curved = any(not aim.measure.linear for first in self.firsts for aim in first.others)
@@ -72,7 +72,7 @@ class Staged(Discretisation):
         require_room(self.comm, reserved := self._bytes(stack), f"a problem of {plan.count} stages")
         for name, first in zip(plan.names, self.firsts):
             with mistakes.at(f"case {name!r}" * bool(name)):
-                self.moments += first.at(plan.time[: plan.each])
+                self.moments += first.at_stages()
             first.data.loads.forget_search()
         mistakes.raise_any()
         self.forms = min((first.forms for first in self.firsts), key=lambda forms: forms.linear)
@@ -105,6 +105,7 @@ class Staged(Discretisation):
         if not stack.streams:
             return 8.0 * COPIES * stack.count * vertices
         each = (STREAMED_COPIES + VARYING * len(first.data.readers())) * vertices
+        first.enter()
         each += PER_ENTRY * sum(rows.nnz + rows.shape[0] for rows in (aim.measure.tangent() for aim in first.others))
         return 8.0 * (each * stack.count + min(BASIS, stack.count) * len(self.problem.devices) * vertices)
 

@@ -79,10 +79,7 @@ def control_rows(controls: Slotted, problem: Problem) -> list[Aim]:
         rows = (sums, none, np.array([left, left])) if name == "net" else (none, sums, np.array([left - np.inf, left]))
         found.append(ControlRows(controls, name, *rows, usual))
     if problem.energy is not None:
-        F = (
-            sp.kron(sp.eye(plan.slots // plan.intervals), np.full((1, plan.intervals), plan.duration / plan.intervals))
-            @ sums
-        )
+        F = sp.kron(sp.eye(plan.slots // plan.intervals), plan.interval_lengths[None]) @ sums
         bounds = np.tile([[-np.inf], [problem.energy - plan.duration * idle["budget"]]], F.shape[0])
         found.append(ControlRows(controls, "energy", sp.csr_matrix(F.shape), sp.csr_matrix(F), bounds, 1.0))
     if isinstance(controls, SlottedDevices):
@@ -92,7 +89,7 @@ def control_rows(controls: Slotted, problem: Problem) -> list[Aim]:
 
 
 def _ramps(controls: SlottedDevices, problem: Problem) -> list[Aim]:
-    """A period's last interval is followed by its first."""
+    """Return the limits on each change between the middles of two intervals. A period's first follows its last."""
     plan, ramps = controls.plan, np.full(controls.each, np.inf)
     np.minimum.at(
         ramps, controls.groups, [np.inf if device.ramp is None else device.ramp for device in problem.devices]
@@ -102,6 +99,7 @@ def _ramps(controls: SlottedDevices, problem: Problem) -> list[Aim]:
     before, after = entries[:, :pairs].ravel(), np.roll(entries, -1, axis=1)[:, :pairs].ravel()
     if not len(before):
         return []
-    strengths, most = _strengths(controls), ramps[before % controls.each] * plan.duration / plan.intervals
+    lengths = [plan.interval_lengths[entry // controls.each % plan.intervals] for entry in (before, after)]
+    strengths, most = _strengths(controls), ramps[before % controls.each] * np.mean(lengths, axis=0)
     E = strengths[after] - strengths[before]
     return [ControlRows(controls, "ramp", E, sp.csr_matrix(E.shape), np.array([-most, most]), 1 / controls.volume)]

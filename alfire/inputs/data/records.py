@@ -30,24 +30,16 @@ def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None
         notify(f"{source.path}: {notice}")
     if isinstance(values, list):
         return _field(source.path.name, times, values, mesh, 1)
-
-    def show(constant: fd.Constant, time: float) -> None:
-        constant.assign(np.interp(time, times, values))
-
-    return following(fd.Constant(0.0), Record(source.path.name, times[0], times[-1], show))
+    return following(fd.Constant(0.0), Record(source.path.name, times, values, values[:, None]))
 
 
 def _field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: int) -> fd.Function:
-    frames = [interpolate(own, mesh, degree)[0] for own in samples]
-
-    def show(function: fd.Function, time: float) -> None:
-        before, share = divmod(float(np.interp(time, times, np.arange(len(times)))), 1)
-        first, second = (frames[min(int(before) + step, len(frames) - 1)].dat.data_ro for step in (0, 1))
-        function.dat.data_wo[:] = first + share * (second - first)
-
+    """Return a Function on a mesh that follows the `samples` in time."""
+    frames = [interpolate(frame, mesh, degree)[0] for frame in samples]
+    outline = np.array([[frame.values.min(), frame.values.mean(), frame.values.max()] for frame in samples])
     function = fd.Function(frames[0].function_space())
     function.alfire_source = partial(_field, name, times, samples), None
-    return following(function, Record(name, times[0], times[-1], show))
+    return following(function, Record(name, times, np.array([frame.dat.data_ro for frame in frames]), outline))
 
 
 def _read(source: Source, target: Target) -> tuple[Array, Array | list[Samples], list[str]] | None:

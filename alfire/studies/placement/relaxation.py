@@ -16,7 +16,7 @@ from alfire.studies.execution import assemble, execute
 from alfire.studies.listener import Listener, Quiet
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
-from alfire.studies.stages.shortest import with_time
+from alfire.studies.stages.steps import with_time
 from alfire.studies.stages.study import StagedStudy
 from alfire.support.elements import broken_space
 from alfire.support.errors import InputError

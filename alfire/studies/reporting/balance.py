@@ -4,8 +4,8 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.assembly import Assembly
-from alfire.discretisation.points import integrate
-from alfire.discretisation.quantities.outflow import outflow
+from alfire.discretisation.points import Assembler
+from alfire.discretisation.quantities.outflow import Outflow, outflow
 from alfire.model import tags
 from alfire.model.equation import Operator
 from alfire.model.quantities import Probe
@@ -17,40 +17,61 @@ from alfire.support.parallel import Array, total
 NOTHING = 1e-11  # a flow of less than this share of the greatest is rounding
 
 
-def balance(assembled: Assembly, fields: dict[str, Array], names: list[str]) -> list[Flow]:
-    """`names` are the devices'. Each row is found by itself, so their sum shows how well the equation holds."""
-    problem, forms, data, comm = assembled.problem, assembled.forms, assembled.data, assembled.comm
-    forms.state.dat.data_wo[:] = fields["state"]
+class Balance:
+    """The rows of one case's balance. Each is found by itself, so their sum shows how well the equation holds."""
 
-    def inside(form: ufl.Form) -> float:
-        return total(comm, integrate(ufl.Form(form.integrals_by_type("cell"))))
+    def __init__(self, assembled: Assembly, names: list[str]) -> None:
+        """`names` are the devices'."""
+        self.names, self.loads = names, assembled.data.loads
+        problem, forms, mesh = assembled.problem, assembled.forms, assembled.problem.mesh
+        self.sources, self.losses = (
+            Assembler(ufl.Form(form.integrals_by_type("cell"))) for form in (forms.load, forms.operator)
+        )
+        named = {tag: name for name, tag in tags.names_of(mesh, "facet").items()}
+        self.walls = [
+            (named.get(tag, f"boundary {tag}"), _outflow(assembled, tag), tags.is_outer(mesh, tag))
+            for tag in tags.tags_of(mesh, "facet")
+        ]
+        self.whole_boundary, self.carried = _outflow(assembled, "all"), None
+        if isinstance(problem.operator, Operator) and problem.operator.convection is not None:
+            flow = ufl.dot(problem.operator.coefficients(mesh)["convection"], ufl.FacetNormal(mesh))
+            self.carried = Assembler(forms.over_facets("all", flow * forms.state * forms.test))
 
-    def leaving(on: Tags) -> float:
-        """Without what the controls put in there."""
-        try:
-            measure = outflow(forms, data, Probe(of="outflow", boundary=on), net=False)
-        except InputError:  # facets within the mesh that carry no condition
-            return 0.0
-        return total(comm, measure.values()) + assembled.controls.sums(fields, measure.on_control, 0.0)
+    def flows(self, assembled: Assembly, fields: dict[str, Array]) -> list[Flow]:
+        """Return the rows for some `fields`, with the data that the case has in `assembled`."""
+        problem, data, comm = assembled.problem, assembled.data, assembled.comm
+        assembled.forms.state.dat.data_wo[:] = fields["state"]
 
-    flows = [Flow("source", "source", inside(forms.load))]
-    loads = comm.allreduce(np.ravel(data.loads.devices.sum(axis=0))) * fields["strengths"]
-    flows += [
-        Flow(name, "device", float(load))
-        for name, load, d in zip(names, loads, problem.devices)
-        if d.enters != "dirichlet"
-    ]
-    if not problem.devices:
-        flows.append(Flow("control", "control", total(comm, (data.coupling * ~data.imposed) @ fields["control"])))
-    named, rest = {tag: name for name, tag in tags.names_of(problem.mesh, "facet").items()}, leaving("all")
-    for tag in tags.tags_of(problem.mesh, "facet"):
-        flows.append(Flow(named.get(tag, f"boundary {tag}"), "boundary", -leaving(tag)))
-        rest += flows[-1].inflow * tags.is_outer(problem.mesh, tag)
-    flows.append(Flow("other boundaries", "boundary", -rest))
-    carried = 0.0
-    if isinstance(problem.operator, Operator) and problem.operator.convection is not None:
-        flow = ufl.dot(problem.operator.coefficients(problem.mesh)["convection"], ufl.FacetNormal(problem.mesh))
-        carried = total(comm, integrate(forms.over_facets("all", flow * forms.state * forms.test)))
-    flows.append(Flow("reaction", "reaction", carried - inside(forms.operator)))
-    most = max(abs(flow.inflow) for flow in flows)
-    return [flow for flow in flows if flow.kind == "device" or abs(flow.inflow) > NOTHING * most]
+        def leaving(measure: Outflow | None) -> float:
+            if measure is None:
+                return 0.0
+            measure = measure if data.loads is self.loads else measure.with_loads_of(data)
+            stored = total(comm, measure.shares * fields.get("storage", 0.0))
+            return total(comm, measure.values()) + assembled.controls.sums(fields, measure.on_control, 0.0) - stored
+
+        flows = [Flow("source", "source", total(comm, self.sources()))]
+        loads = comm.allreduce(np.ravel(data.loads.devices.sum(axis=0))) * fields["strengths"]
+        flows += [
+            Flow(name, "device", float(load))
+            for name, load, device in zip(self.names, loads, problem.devices)
+            if device.enters != "dirichlet"
+        ]
+        if not problem.devices:
+            flows.append(Flow("control", "control", total(comm, (data.coupling * ~data.imposed) @ fields["control"])))
+        rest = leaving(self.whole_boundary)
+        for name, measure, is_outer in self.walls:
+            flows.append(Flow(name, "boundary", -leaving(measure)))
+            rest += flows[-1].inflow * is_outer
+        flows.append(Flow("other boundaries", "boundary", -rest))
+        carried = 0.0 if self.carried is None else total(comm, self.carried())
+        flows.append(Flow("reaction", "reaction", carried - total(comm, self.losses())))
+        most = max(abs(flow.inflow) for flow in flows)
+        return [flow for flow in flows if flow.kind == "device" or abs(flow.inflow) > NOTHING * most]
+
+
+def _outflow(assembled: Assembly, on: Tags) -> Outflow | None:
+    """Return the outflow without what the controls put in there. None for inner facets that carry no condition."""
+    try:
+        return outflow(assembled.forms, assembled.data, Probe(of="outflow", boundary=on), net=False)
+    except InputError:
+        return None

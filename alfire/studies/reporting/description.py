@@ -8,8 +8,8 @@ from alfire.discretisation.discretisation import FIELDS, Discretisation
 from alfire.discretisation.stages.staged import Staged
 from alfire.result.actuators import SolvedDevice
 from alfire.studies.reporting import stage_reports as staged
-from alfire.studies.reporting.balance import balance
-from alfire.studies.reporting.reports import reports
+from alfire.studies.reporting.balance import Balance
+from alfire.studies.reporting.reports import device_names, reports
 from alfire.support.parallel import Array, total
 
 PRICED = ("budget", "net", "energy")
@@ -18,14 +18,13 @@ PRICED = ("budget", "net", "energy")
 def described(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, Any]:
     """By their names in a Solution."""
     problem = assembled.problem
-    names = [device.name or f"device {number}" for number, device in enumerate(problem.devices, 1)]
+    names = device_names(problem)
     found: dict[str, Any] = {
         "prices": {aim.key: total(assembled.comm, fields[aim.key]) for aim in assembled.totals if aim.key in PRICED},
         "sensors": [] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
     }
     if isinstance(assembled, Staged):
         found |= staged.reports(assembled, fields) | staged.frames(assembled, fields)
-        found["balance"] = staged.balances(assembled, fields, names) if problem._balanced else []
         data, schedules, fields = (
             assembled.data.first,
             staged.schedules(assembled, fields),
@@ -34,7 +33,7 @@ def described(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, 
         assembled.firsts[0].enter()
     else:
         found |= reports(assembled, fields) | {
-            "balance": balance(assembled, fields, names) if problem._balanced else []
+            "balance": Balance(assembled, names).flows(assembled, fields) if problem._balanced else []
         }
         data, schedules = assembled.data, np.zeros((len(names), 0))
     found["devices"] = [

@@ -10,6 +10,7 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.quantities.kinds import measure_of
 from alfire.discretisation.vertices import VertexData
 from alfire.model import tags
+from alfire.model.problem import Problem
 from alfire.model.quantities import Probe, Quantity
 from alfire.result.reports import Reading, SolvedGoal, SolvedLimit
 from alfire.support.parallel import Array, gathered, largest, peak_point, total
@@ -32,6 +33,10 @@ def reports(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, An
         "probes": [row for aim in probes for row in readings(aim, fields)],
         "regions": region_readings(assembled.data, fields["state"][None], np.ones(1)),
     }
+
+
+def device_names(problem: Problem) -> list[str]:
+    return [device.name or f"device {number}" for number, device in enumerate(problem.devices, 1)]
 
 
 def label(stated: Quantity) -> str:

@@ -1,7 +1,6 @@
 """A result of many stages in the user's terms: each stage is read as a steady case is, and the readings are joined."""
 
 from collections import defaultdict
-from itertools import groupby
 from typing import Any, cast
 
 import numpy as np
@@ -11,8 +10,9 @@ from alfire.discretisation.stages.aims import StagedAim
 from alfire.discretisation.stages.staged import Staged
 from alfire.model.quantities import Probe
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
-from alfire.studies.reporting.balance import balance
+from alfire.studies.reporting.balance import Balance
 from alfire.studies.reporting.reports import (
+    device_names,
     label,
     limit_rows,
     range_of,
@@ -54,7 +54,10 @@ def reports(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
         (rows,) = zip(*limit_stages(assembled, aim, fields))
         state_limit = joined_limit(assembled, aim, rows)
         found["courses"] += _courses(aim, "limit", rows)
-    states, shares = at_ends(assembled, fields["state"]), plan.shares[plan.case[plan.ends]] / plan.steps
+    states, shares = (
+        at_ends(assembled, fields["state"]),
+        (plan.shares[plan.case] * plan.step / plan.duration)[plan.ends],
+    )
     return {**found, "state_limit": state_limit, "regions": region_readings(assembled.data.first, states, shares)}
 
 
@@ -107,7 +110,7 @@ def joined_limit(assembled: Staged, aim: StagedAim, rows: tuple[SolvedLimit, ...
 
 
 def _joined(aim: StagedAim, each: Any) -> Reading:
-    weights = aim.weights if aim.is_integrated else aim.plan.shares[aim.plan.case[aim.stages]]
+    weights = aim.weights if aim.is_integrated else (aim.plan.shares[aim.plan.case] * aim.plan.step)[aim.stages]
     mean = float(np.average([own.mean for own in each], weights=weights))
     return Reading(each[0].name, min(own.min for own in each), mean, max(own.max for own in each))
 
@@ -135,23 +138,27 @@ def _value(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) -> float
     return max(float(aim.weights @ costs), 0.0)
 
 
-def balances(assembled: Staged, fields: dict[str, Array], names: list[str]) -> list[Flow]:
-    """Of each case, over the whole span. Stages with the same linear equation are taken at their mean."""
+def balances(assembled: Staged, fields: dict[str, Array]) -> list[Flow]:
+    """Return the balance of each case, over the whole span.
+
+    Where each row is linear in the state and in the data's time factors, it is taken once, at their means.
+    """
     plan, equation, sums = assembled.plan, assembled.equation, defaultdict[tuple[int, str, str], float](float)
     whole, states = StagedAim(assembled.controls, Probe(_key="state_bounds")), assembled.data.by_stage(fields["state"])
-    for _, group in groupby(range(plan.count), lambda s: id(assembled.moments[s]) if equation.linear else s):
-        stages, mean = list(group), defaultdict[str, Any](float)
-        moment, length = assembled.moments[stages[0]], plan.length[stages].sum()
-        for stage in stages:
-            own = whole.fields_at(fields, stage) | ({"rate": equation.rate(states, stage)} if plan.in_time else {})
-            for name, values in own.items():
-                mean[name] += plan.length[stage] / length * values
-        flows = balance(moment, mean, names)
-        if plan.in_time:
-            stored = moment.capacity.times(mean["rate"]) @ ~(moment.data.fixed | moment.data.imposed)
-            flows.append(Flow("stored", "stored", -total(assembled.comm, stored)))
-        for flow in flows:
-            sums[plan.case[stages[0]], flow.name, flow.kind] += float(length * flow.inflow)
+    for case, first in enumerate(assembled.firsts):
+        first.enter()
+        balance, stages = Balance(first, device_names(first.problem)), np.flatnonzero(plan.case == case)
+        for group in [stages] if first.only_loads_vary and first.stage_data.separates else stages[:, None]:
+            mean, length = defaultdict[str, Any](float), plan.length[group].sum()
+            for stage in group:
+                storage = {"storage": equation.storage(states, stage)} if plan.in_time else {}
+                for name, values in (whole.fields_at(fields, stage) | storage).items():
+                    mean[name] += plan.length[stage] / length * values
+            first.stage_data.show_mean(plan.within[group])
+            flows = balance.flows(assembled.moments[group[0]], mean)
+            flows += [Flow("stored", "stored", -total(assembled.comm, mean["storage"]))] if plan.in_time else []
+            for flow in flows:
+                sums[case, flow.name, flow.kind] += float(length * flow.inflow)
     return [Flow(name, kind, inflow, plan.names[case] or None) for (case, name, kind), inflow in sums.items()]
 
 
@@ -188,10 +195,10 @@ def frames(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
             rows, first = assembled.data.by_stage(fields[name]), 0 if name == "control" else plan.each - 1
             starts = np.array([rows[stage] for stage in range(first, plan.count, plan.each)])
         found[name] = at_ends(assembled, fields[name], starts)
-    times = {"end": plan.duration, "step_times": np.linspace(0, plan.duration, plan.steps + 1).tolist()}
+    times = {"end": plan.duration, "step_times": plan.step_edges.tolist()}
     return {
         "cases": assembled.problem.case_names,
-        "times": plan.edges.tolist(),
+        "times": plan.interval_edges.tolist() * plan.in_time,
         "_frames": found,
         **(times if plan.in_time else {}),
     }

@@ -6,8 +6,10 @@ from typing import cast
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from alfire.core.discrete import Iterate
+from alfire.discretisation.stages.plan import Plan
 from alfire.discretisation.stages.staged import Staged
 from alfire.result.solution import Estimate, Solution
 from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty
@@ -20,7 +22,7 @@ from alfire.support.parallel import Array, largest
 
 RICHARDSON = 4 / 3  # the whole error over the part that halving removes, at the second order
 Carry = Callable[[fd.Function], fd.Function]
-COMPARED = 8  # the state's error is taken at so many times in each case
+COMPARED = 8  # carrying a state to another mesh is slow, so the mesh's error is taken at only so many even times
 
 
 @dataclass(frozen=True)
@@ -55,30 +57,37 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run,
     """`tried` is the finer problem with the coarser one's end, and `carry` brings a Function to its mesh."""
     (run, solution), assembled, discrete = coarse, cast(Staged, tried.assembled), tried.discrete
     plan, fields = cast(Staged, run.assembled).plan, run.fields()
-    repeats = assembled.plan.slots // plan.slots
+    slots = np.arange(assembled.plan.slots) // (assembled.plan.slots // plan.slots)  # the coarser ones that hold them
     if solution.devices:
-        given = {"strengths": np.repeat(fields["strengths"].reshape(plan.slots, -1), repeats, axis=0).ravel()}
+        given = {"strengths": fields["strengths"].reshape(plan.slots, -1)[slots].ravel()}
     else:
         controls = fields["control"].reshape(plan.count, len(fields["control"]) // plan.count)[plan.leads]
         moved = np.array([carry(run.assembled.function("control", own)).dat.data_ro for own in controls])
-        given = {"control": moved[assembled.plan.slot // repeats].ravel()}
+        given = {"control": moved[slots[assembled.plan.slot]].ravel()}
     with petsc_options(run.settings):
         u = np.clip(assembled.controls.from_user(given) / discrete.units.control, *discrete.control.bounds)
         near = tried.loop.verdict().iterate
         y = discrete.equation.state_of(discrete.load(u), near.y)
     there = assembled.fields(discrete, Iterate(y, 0 * y, u, 0 * near.nu))
     margins = margins_of(tried, there)[1] - margins_of(run, fields)[1]
-    states = at_ends(assembled, there["state"])
-    ratio, moves = assembled.plan.steps // plan.steps, []
-    mine = at_ends(cast(Staged, run.assembled), fields["state"])
-    for case in range(len(plan.names)):
-        for step in np.unique(np.linspace(0, plan.steps - 1, COMPARED).astype(int)):
-            own = run.assembled.function("state", mine[case * plan.steps + step])
-            finer = states[(case * plan.steps + step + 1) * ratio - 1]
-            moves.append(largest(run.comm, np.abs(finer - carry(own).dat.data_ro)))
+    ratio = assembled.plan.steps // plan.steps
+    mine, finer = at_ends(cast(Staged, run.assembled), fields["state"]), at_ends(assembled, there["state"])
+    finer = finer[ratio - 1 :: ratio]
+    if carry is same:
+        moves = [largest(run.comm, np.abs(theirs - own)) for own, theirs in zip(mine, finer)]
+    else:
+        carried = ((carry(run.assembled.function("state", mine[n])), finer[n]) for n in _compared(run.comm, plan, mine))
+        moves = [largest(run.comm, np.abs(theirs - own.dat.data_ro)) for own, theirs in carried]
     return Change(
         *fine, fine[1].objective - solution.objective, (fine[1].end or 0.0) - (solution.end or 0.0), margins, max(moves)
     )
+
+
+def _compared(comm: MPI.Comm, plan: Plan, states: Array) -> Array:
+    """Return which of the `states` at the steps' ends are compared: COMPARED, and the extremes, in each case."""
+    extremes = comm.allreduce(np.array([states.max(1, initial=-np.inf), -states.min(1, initial=np.inf)]), op=np.maximum)
+    steps = [*np.linspace(0, plan.steps - 1, COMPARED).astype(int), *extremes.reshape(2, -1, plan.steps).argmax(axis=2)]
+    return np.unique([plan.steps * np.arange(len(plan.names)) + step for step in steps])
 
 
 def same(function: fd.Function) -> fd.Function:

@@ -13,22 +13,26 @@ from alfire.discretisation.stages.staged import Staged
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
 from alfire.model.stages import MOST_STEPS, Time
+from alfire.model.time_grid import step_count
 from alfire.result.solution import Level, Solution
 from alfire.studies.execution import assemble, execute, keeping
 from alfire.studies.level import LOOSE_SHARE
 from alfire.studies.listener import Beginning, Listener, Quiet
 from alfire.studies.meshes import Meshes
+from alfire.studies.reporting.stage_reports import balances
 from alfire.studies.run import Run
 from alfire.studies.stages import errors
 from alfire.studies.stages.errors import Change
 from alfire.studies.stages.keeper import Keeper, Progress
-from alfire.studies.stages.shortest import Outcome, shortest, with_time
+from alfire.studies.stages.shortest import Outcome, shortest
+from alfire.studies.stages.steps import is_affordable, step_warnings, with_halved_steps, with_steps_for_data, with_time
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import SMALL
 
-# Without a given number, the steps are doubled until that changes the answer by less than this share, up to so many.
-USUAL_ACCURACY, MOST_USUAL_STEPS = 5e-3, 320
+# Without a given number, the steps are halved until that changes the answer by less than this share. They may be halved
+# so often, which leaves 1/256 of a second-order error, and up to so many, which take some seconds on any mesh.
+USUAL_ACCURACY, MOST_HALVINGS, MOST_HALVED_STEPS = 5e-3, 4, 1500
 
 
 class NoFiner(Exception):
@@ -42,16 +46,19 @@ class StagedStudy:
     """`problem` is that on the present mesh and with the present steps."""
 
     def __init__(self, problem: Problem, settings: Settings, listener: Listener, folder: Path | None) -> None:
+        self.chooses_steps = problem.time is not None and problem.time.steps is None
+        problem = with_steps_for_data(problem)
         self.problem, self.listener, self.folder, self.comm = problem, listener, folder, problem.mesh.comm
         self.accuracy, self.wants_estimate = settings.accuracy, settings.estimate or settings.accuracy is not None
         tol = settings.tol if self.accuracy is None else min(settings.tol, LOOSE_SHARE * self.accuracy)
         self.settings, self.interrupted = replace(settings, tol=tol, estimate=False), False
         self.assembled: Staged | None = cast(Staged, assemble(problem, self.settings))
         self.keeper = None if folder is None else Keeper(folder, self.assembled, perf_counter() - listener.started)
-        self.progress = Progress(finds_steps=problem.time is not None and problem.time.steps is None)
+        self.progress = Progress(finds_steps=self.chooses_steps)
         # After a restart: the result whose iterate the first solve goes on from, and its end.
         self.saved: Solution | None = None
         self.near: float | None = None
+        self.last: Run | None = None  # that of the present mesh and steps
         self.levels, self.vertices = list[Level](), self.assembled.forms.space.dim()
 
     def run(self, *, resume: bool) -> Solution:
@@ -60,9 +67,12 @@ class StagedStudy:
                 self._resume(self.keeper)
             began = perf_counter()
             solution = self._solution()
+            if self.problem._balanced and self.last is not None:
+                solution = replace(solution, balance=balances(cast(Staged, self.last.assembled), self.last.fields()))
+            self.last = None
             setup = began - self.listener.started
             seconds = {"setup": setup, "solve": self.solved - began, "estimate": perf_counter() - self.solved}
-            solution = replace(self._with_levels(solution), seconds=seconds)
+            solution = replace(self._with_levels(self._with_warnings(solution)), seconds=seconds)
             if sum(frames.nbytes for frames in solution._frames.values()) > SMALL:
                 gc.collect()  # a run refers to itself, and the results need its room
             if self.keeper is not None:
@@ -80,14 +90,16 @@ class StagedStudy:
             meshes = Meshes(self.problem, (self.assembled or assemble(self.problem, self.settings)).forms)
             meshes.halve(sys.maxsize)
             self.problem, self.assembled = meshes.problem, None
-        if saved.end is not None and (steps := len(saved.step_times) - 1) != _steps(self.problem):
-            self.problem, self.assembled = with_time(self.problem, steps=steps), None
-        self.saved, self.near = None if self.progress.barrier is None else saved, saved.end
+        steps = len(saved.step_times) - 1
+        while saved.end is not None and _steps(self.problem, saved.end) < steps:
+            self.problem, self.assembled = with_halved_steps(self.problem), None
+        same_steps = saved.end is None or _steps(self.problem, saved.end) == steps  # an earlier release chose others
+        self.saved, self.near = saved if same_steps and self.progress.barrier is not None else None, saved.end
         self.levels, self.vertices = saved.levels[:-1], saved.levels[-1].vertices
 
     def _reached(self, problem: Problem, outcome: Outcome) -> Outcome:
         """The first grid or a finer one, from which a restart would go on."""
-        self.problem = problem
+        self.problem, self.last = problem, outcome[0]
         if self.keeper is not None and not (problem.time and problem.time.shortest):  # whose next solve has another end
             self.progress = self.progress.at(outcome[0])
         return outcome
@@ -99,6 +111,15 @@ class StagedStudy:
 
     def _with_levels(self, solution: Solution) -> Solution:
         return replace(solution, levels=[*self.levels, *solution.levels[-1:]])
+
+    def _with_warnings(self, solution: Solution) -> Solution:
+        """Return the solution with a WARNING for data that its steps or its intervals are too long for."""
+        if solution.end is None:
+            return solution
+        texts = step_warnings(with_time(self.problem, end=solution.end), automatic=self.chooses_steps)
+        for text in texts:
+            self.listener.doubt(text)
+        return replace(solution, warnings=[*solution.warnings, *texts])
 
     def _once(self, problem: Problem, listener: Listener) -> Outcome:
         first, self.assembled = self.assembled if self.assembled and self.assembled.problem is problem else None, None
@@ -135,7 +156,8 @@ class StagedStudy:
         return self._appraised(outcome)
 
     def _with_usual_steps(self, outcome: Outcome) -> Outcome:
-        while outcome[1].status != "not_converged" and 2 * _steps(self.problem) <= MOST_USUAL_STEPS:
+        """Halve the steps until that hardly changes the answer."""
+        while outcome[1].status != "not_converged" and self._may_halve_unasked():
             self._keep(outcome[1])
             try:
                 problem, own = self._finer("step", outcome)
@@ -150,8 +172,14 @@ class StagedStudy:
             if enough:
                 break
         self.progress = replace(self.progress, finds_steps=outcome[1].status == "not_converged")
-        self.listener.notice(f"the time is taken in {_steps(self.problem)} steps")
+        steps, unequal = len(outcome[1].step_times) - 1, bool(cast(Time, self.problem.time)._knots)
+        self.listener.notice(f"the time is taken in {steps} steps{' of unequal length' * unequal}")
         return outcome
+
+    def _may_halve_unasked(self) -> bool:
+        halved = with_halved_steps(self.problem)
+        few = cast(Time, halved.time)._halvings <= MOST_HALVINGS and _steps(halved) <= MOST_HALVED_STEPS
+        return few and is_affordable(halved)
 
     def _finer(self, kind: str, outcome: Outcome) -> tuple[Problem, Change]:
         """With half the "step", or half the cells' size in the "mesh". A verdict of infeasible counts as an answer."""
@@ -163,10 +191,10 @@ class StagedStudy:
                 if (refined := meshes.halve(self.settings.max_vertices)) is None:
                     raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {self.settings.max_vertices} vertices was reached")
                 problem, carry = meshes.problem, refined.carry
-            elif 2 * _steps(problem) > MOST_STEPS:
+            elif _steps(problem) > MOST_STEPS:  # so that the most that can be given still get an estimate
                 raise NoFiner(Cause.STEP_LIMIT, f"the limit of {MOST_STEPS} steps in time was reached")
             else:
-                problem = with_time(problem, steps=2 * _steps(problem))
+                problem = with_halved_steps(problem)
             finer = self._solve(problem, quiet, outcome[1].end)
             if finer[1].status == "not_converged":
                 raise NoFiner(finer[1]._ending.cause, f"with a finer {kind}, {finer[1]._ending.reason}")
@@ -231,5 +259,7 @@ class StagedStudy:
         )
 
 
-def _steps(problem: Problem) -> int:
-    return cast(Time, problem.time).counts[0]
+def _steps(problem: Problem, end: float | None = None) -> int:
+    """Return the number of steps up to the problem's own end, or up to another."""
+    time = cast(Time, problem.time)
+    return step_count(replace(time, end=end or time.end))

@@ -1,0 +1,193 @@
+"""The equation's data at each stage, such that every step puts in their exact integral over time.
+
+A step of the length `h` puts in `h ((1 - GAMMA) f1 + GAMMA f2)`, from the data `f1` and `f2` of its two stages. So the
+second stage takes the data at the step's end, and the first takes what the step's mean `m` then asks for:
+
+    f2 = f(end)        f1 = m - GAMMA / (1 - GAMMA) (f2 - m)
+
+For linear data that is their value at the stage's time, so the method keeps its order. A mode with the decay rate `k`
+gains `h (m + GAMMA^2 h k f2) / (1 + GAMMA h k)^2`: a load that is never negative never lowers it, even if `f1` is.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+
+from alfire.discretisation.stages.plan import EARLY, GAMMA, Plan
+from alfire.model.clock import Record, marked_as_varying, record_of, set_time, terminals, varies
+from alfire.model.equation import STATE, Robin
+from alfire.model.moving import Rewriter
+from alfire.model.problem import Problem
+from alfire.model.separation import Separator, TimeFactor
+from alfire.model.time_functions import breakpoints, evaluate, is_piecewise, mean_rule, means
+from alfire.support.aliases import Expression
+from alfire.support.elements import vertex_space
+from alfire.support.parallel import Array
+
+RATIO = GAMMA / (1 - GAMMA)
+# A smooth formula is simply taken at the stages' times, unless they miss a step's mean by this share of its range. That
+# happens with fewer than three steps in a period.
+SAMPLING_ERROR = 0.05
+# A coefficient's first stage may pass its range over the step by this share, and so keeps its sign. Where it would pass
+# it by more, both stages of all data move towards their means.
+LEEWAY = 0.1
+AT_START = -1  # stands for the time 0 among the stages
+
+
+class _Averaged(Rewriter):
+    """Puts a Constant or a Function in the place of each time factor. `holders` has those, by their factors."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.mesh)
+        self.holders: dict[TimeFactor, Expression] = {}
+        self.separator = Separator(self._holder)
+
+    def expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
+        return ufl.replace(self.separator(expression), given) if given else self.separator(expression)
+
+    def _holder(self, factor: TimeFactor) -> Expression:
+        if factor not in self.holders:
+            holder = fd.Constant(0.0) if factor.table is None else fd.Function(factor.table.function_space())
+            self.holders[factor] = marked_as_varying(holder)
+        return self.holders[factor]
+
+
+class StageData:
+    """One case's data in time. `show` gives them their values for a stage of that case.
+
+    `problem` is the case as it has to be assembled: its equation has a placeholder for each time factor. Unless they
+    are `integrated`, those simply have their values at the stages' times. If it `separates`, the equation is linear in
+    the placeholders, and depends on the time through them alone.
+
+    A given strength counts with its mean over each interval, which `mean_strengths` has by the device's number.
+    Each stage's strengths differ from those of its interval by its row of `strength_shifts`.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.problem, self.plan, self.integrated, self.separates = problem, plan, False, True
+        self.values: list[tuple[Expression, Callable[[int], Array]]] = []
+        self.mean_strengths: dict[int, Array] = {}
+        self.strength_shifts = np.zeros((plan.each, len(problem.devices)))
+        self.shown: int | None = None
+        if plan.in_time:
+            self._average_strengths(self._average_equation())
+        self.show(AT_START)
+
+    def show(self, stage: int) -> None:
+        """Set the time and the placeholders to a stage within the case, or to AT_START."""
+        set_time(0.0 if stage == AT_START else self.plan.time[stage] * (1 - EARLY))
+        if stage != self.shown:
+            for holder, values in self.values:
+                holder.dat.data_wo[:] = values(stage)
+        self.shown = stage
+
+    def show_mean(self, stages: Array) -> None:
+        """Set the placeholders to their means over some stages within the case."""
+        lengths, self.shown = self.plan.length[stages], None
+        for holder, values in self.values:
+            holder.dat.data_wo[:] = (
+                sum(length * values(stage) for stage, length in zip(stages, lengths)) / lengths.sum()
+            )
+
+    def _average_equation(self) -> Array:
+        """Put placeholders into the equation. Returns the `slopes` of `_stage_rule` that it takes."""
+        rewriter = _Averaged(self.problem)
+        changes, coefficients = _equation_of(self.problem, rewriter)
+        factors, self.separates = list(rewriter.holders), rewriter.separator.is_complete
+        breaks = {factor: _breakpoints_of(factor, self.plan.duration) for factor in factors}
+        self.integrated = any(self._needs_integral(factor, breaks[factor]) for factor in factors)
+        self.problem, slopes = replace(self.problem, **changes) if factors else self.problem, np.ones(self.plan.steps)
+        if not self.integrated:
+            times = np.append(self.plan.time[: self.plan.each], 0.0)
+            self.values = [(rewriter.holders[f], evaluate(f.function, times).__getitem__) for f in factors]
+            return slopes
+        for factor in (factor for factor in factors if rewriter.holders[factor] in coefficients):
+            slopes = np.fmin(slopes, self._safe_slopes(factor, breaks[factor]))
+        self.values = [(rewriter.holders[f], self._stage_values(f, breaks[f], slopes)) for f in factors]
+        return slopes
+
+    def _average_strengths(self, slopes: Array) -> None:
+        plan = self.plan
+        for number, device in enumerate(self.problem.devices):
+            if varies(device.strength):
+                self.mean_strengths[number] = means(device.strength, plan.interval_edges)
+                times, rule = _stage_rule(plan, breakpoints(device.strength, plan.duration), slopes)
+                values = (rule @ evaluate(device.strength, times))[:AT_START]
+                self.strength_shifts[:, number] = values - self.mean_strengths[number][plan.interval[: plan.each]]
+
+    def _needs_integral(self, factor: TimeFactor, breaks: Array) -> bool:
+        if factor.table is not None or is_piecewise(factor.function):
+            return True
+        plan, (nodes, mean) = self.plan, mean_rule(breaks, self.plan.step_edges)
+        values, sampled = (evaluate(factor.function, times) for times in (nodes, plan.time[: plan.each]))
+        misses = sampled.reshape(-1, 2) @ [1 - GAMMA, GAMMA] - mean @ values
+        return bool(np.abs(misses).max() > SAMPLING_ERROR * np.ptp(values) > 0)
+
+    def _safe_slopes(self, factor: TimeFactor, breaks: Array) -> Array:
+        """Return for each step the greatest slope, up to 1, with which a coefficient stays within its LEEWAY."""
+        edges = self.plan.step_edges
+        nodes, mean = mean_rule(breaks, edges)
+        values, last = evaluate(factor.function, nodes), evaluate(factor.function, edges[1:] * (1 - EARLY))
+        low, high = (extreme.reduceat(values, mean.indptr[:-1]) for extreme in (np.minimum, np.maximum))
+        middle = mean @ values
+        room = np.where(last > middle, middle - low + LEEWAY * np.abs(low), high - middle + LEEWAY * np.abs(high))
+        needed = RATIO * np.abs(last - middle)
+        slopes = np.divide(room, needed, out=np.ones(len(room)), where=needed > np.maximum(room, 0))
+        if (record := record_of(factor.table)) is not None:  # a field may do anything in a step with rows inside it
+            slopes[np.searchsorted(record.times, edges[1:] * (1 - EARLY)) > _rows_up_to(record, edges[:-1])] = 0
+        return np.maximum(slopes, 0)
+
+    def _stage_values(self, factor: TimeFactor, breaks: Array, slopes: Array) -> Callable[[int], Array]:
+        """Return what gives a placeholder's values at a stage."""
+        times, rule = _stage_rule(self.plan, breaks, slopes)
+        values = evaluate(factor.function, times)
+        if (record := record_of(factor.table)) is None:
+            return (rule @ values).__getitem__
+        weights = sp.csr_matrix(rule @ sp.diags(values) @ record.interpolation(times))
+        return lambda stage: (weights[stage] @ record.values)[0]
+
+
+def _equation_of(problem: Problem, rewriter: _Averaged) -> tuple[dict[str, Any], set[Expression]]:
+    """Return the Problem's arguments that state its equation, rewritten; and the leaves of all that is no mere load."""
+    operator, space = rewriter.operator(problem), vertex_space(problem.mesh)
+    conditions, capacity = rewriter.value(problem.conditions), rewriter.value(problem.capacity)
+    devices = [replace(device, profile=rewriter.value(device.profile)) for device in problem.devices]
+    changes = {
+        "operator": operator,
+        "capacity": capacity,
+        "source": rewriter.value(problem.source),
+        "bcs": None if problem.bcs is None else conditions,
+        "devices": devices,
+    }
+    films = [condition.coefficient for condition in conditions if isinstance(condition, Robin)]
+    fluxes = [getattr(condition, "flux", None) for condition in conditions]
+    laws = [flux for flux in fluxes if any(leaf is STATE for leaf in terminals(flux))]
+    form = operator(fd.Function(space), fd.TestFunction(space))
+    return changes, set(terminals([form, capacity, films, laws, [device.profile for device in devices]]))
+
+
+def _breakpoints_of(factor: TimeFactor, end: float) -> Array:
+    record = record_of(factor.table)
+    return np.union1d(breakpoints(factor.function, end), [] if record is None else np.clip(record.times, 0, end))
+
+
+def _rows_up_to(record: Record, times: Array) -> Array:
+    return np.searchsorted(record.times, times * (1 + EARLY), "right")
+
+
+def _stage_rule(plan: Plan, breaks: Array, slopes: Array) -> tuple[Array, sp.csr_matrix]:
+    """Return times, and the matrix that makes a case's stage values from a function's values at those times.
+
+    Its last row is for the time 0. In a step with the slope 1 it is the rule of this module, and with the slope 0 both
+    stages take the mean. The integral is exact for any slope.
+    """
+    nodes, mean = mean_rule(breaks, plan.step_edges)
+    shares = np.column_stack([-RATIO * slopes, slopes]).ravel()  # of the value at the step's end
+    of_step = sp.kron(sp.eye(plan.steps), np.ones((2, 1)))
+    stages = sp.hstack([sp.diags(1 - shares) @ of_step @ mean, sp.diags(shares) @ of_step])
+    return np.concatenate([nodes, plan.step_edges[1:] * (1 - EARLY), [0.0]]), sp.block_diag([stages, [[1.0]]], "csr")
