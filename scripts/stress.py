@@ -5,6 +5,7 @@ and cannot refute either, shows as "unconfirmed".
 """
 
 import argparse
+import random
 import sys
 import warnings
 from collections.abc import Collection
@@ -15,10 +16,10 @@ from mpi4py import MPI
 from report import ROOT, publish, table
 
 MOST_SYSTEMS = 60
-# The shares of the plain problems that may end without a verdict, or take more systems; and the first, of the others.
-UNDECIDED, SLOW, MORE_UNDECIDED = 0.003, 0.01, 0.02
+# The share of the problems that may end without a verdict, and that of the plain ones that may take more systems.
+UNDECIDED, SLOW = 0.002, 0.01
 # From the first on, the seeds have goals and limits on other quantities, and from the second on cases or time.
-PLAIN, STEADY, ALL = 1000, 1300, 1600
+PLAIN, STEADY, ALL = 1000, 1300, 2000
 
 
 @dataclass(frozen=True)
@@ -64,24 +65,29 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = (
         findings.append(refute.of_optimum(program, answer))
         if "place" in case.traits:
             findings.append(refute.of_bound(program, answer, case.layouts()))
+    if solution.cause == "internal_error":
+        findings.append(refute.Finding(solution.message, False))
     fault, confirmed = "; ".join(f.fault for f in findings if f.fault), all(f.confirmed for f in findings)
     return Trial(seed, frozenset(case.traits), status, solution.message, solution.linear_systems, fault, confirmed)
 
 
-def staged_trial(seed: int, comm: MPI.Comm, wanted: Collection[str] = (), unwanted: Collection[str] = ()) -> Trial:
+def staged_trial(
+    seed: int, comm: MPI.Comm, wanted: Collection[str] = (), unwanted: Collection[str] = (), *, restated: bool = True
+) -> Trial:
+    """If it is `restated`, the problem is solved in a second way too, which the seed picks."""
     import refute
+    from stress_metamorphic import VARIANTS, disagreement, outcome
     from stress_stages import StageCase
 
-    import alfire
-
-    case = StageCase(seed, wanted, unwanted)
-    try:
-        solution = alfire.solve(case.problem(comm))
-    except alfire.NotConverged as error:
-        solution = error.solution
-    found = refute.Finding("", False) if solution.status == "not_converged" else case.finding(solution)
+    case, variant = StageCase(seed, wanted, unwanted), random.Random(seed).choice(list(VARIANTS))
+    with warnings.catch_warnings(action="ignore"):  # the steps are too long for most of these data
+        solution = outcome(case.problem(comm))
+        undecided = refute.Finding(solution.message * (solution.cause == "internal_error"), False)
+        found = undecided if solution.status == "not_converged" else case.finding(solution)
+        differs = disagreement(case, solution, variant, comm) if restated else None
     words = solution.status, solution.message, solution.linear_systems
-    return Trial(seed, frozenset(case.traits), *words, found.fault, found.confirmed)
+    traits = case.traits if differs is None else case.traits | {variant}
+    return Trial(seed, frozenset(traits), *words, found.fault or differs or "", found.confirmed)
 
 
 def row(name: str, trials: list[Trial]) -> list[object]:
@@ -99,12 +105,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=ALL)
+    parser.add_argument("--every", type=int, default=1, help="take one seed in so many")
     parser.add_argument("--seeds", type=lambda text: list(map(int, text.split(","))), help="only these")
     parser.add_argument("--traits", type=lambda text: text.split(","), default=(), help="such as devices,count")
     arguments, world = parser.parse_args(), MPI.COMM_WORLD
     del sys.argv[1:]  # or PETSc would take them for its own
     trials = []
-    seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
+    seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count, arguments.every)
     for seed in seeds[world.rank :: world.size]:
         trials.append(t := trial(seed, wanted=arguments.traits))
         if t.fault or t.status == "not_converged" or t.systems > MOST_SYSTEMS:
@@ -118,10 +125,9 @@ def main() -> int:
         header += ["Systems, median / most", f"Over {MOST_SYSTEMS}"]
         standard = seeds == range(ALL) and not arguments.traits
         publish("stress", table(header, rows), ROOT / "results", ROOT / "docs" / "validation.md" if standard else None)
-    plain, more = ([t for t in trials if (t.seed < PLAIN) == own] for own in (True, False))
-    undecided, slow = sum(t.status == "not_converged" for t in plain), sum(t.systems > MOST_SYSTEMS for t in plain)
-    worse = sum(t.status == "not_converged" for t in more) > MORE_UNDECIDED * len(more)
-    return any(t.fault for t in trials) or undecided > UNDECIDED * len(plain) or slow > SLOW * len(plain) or worse
+    plain, undecided = [t for t in trials if t.seed < PLAIN], sum(t.status == "not_converged" for t in trials)
+    slow = sum(t.systems > MOST_SYSTEMS for t in plain)
+    return any(t.fault for t in trials) or undecided > UNDECIDED * len(trials) or slow > SLOW * len(plain)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Seeded random problems with cases or in time, stated for alfire and, from the Butcher table, for Clarabel."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
 
@@ -9,36 +10,54 @@ import numpy as np
 from mpi4py import MPI
 from reference_elements import Array, Elements
 from refute import ALLOWED, CONFIRMED, Finding
+from scipy.linalg import block_diag
 from scipy.spatial import KDTree
+from stress_data import GAMMA, SHAPES, Datum, Shape, StageRule
 from stress_problems import lattice, unit_mesh
 from stress_quantities import USES, Wish, field_rows, solved
 
 import alfire
 
-GAMMA = 1 - 0.5**0.5
 BUTCHER = np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]])
 DEVICES = 4
-KINDS = ("state", "gradient", "gradient along", "rate")
+KINDS = ("state", "gradient", "gradient along", "rate", "flux along", "outflow")
 MORE_USES = USES | {"worst mean": ({"take": "mean", "minimise": "max"}, False, False)}
 PAIRS = [
-    (kind, use) for kind, (use, (_, lengths, _)) in product(KINDS, MORE_USES.items()) if lengths or kind != "gradient"
+    (kind, use)
+    for kind, (use, (_, lengths, numbers)) in product(KINDS, MORE_USES.items())
+    if (lengths or kind != "gradient") and (numbers or kind != "outflow" or use in ("least max", "least mean distance"))
 ]
+COEFFICIENTS = ("diffusion", "reaction", "capacity", "film")
+CHANGE = 0.02  # a target or a bound moves by this share of its quantity's unit, times its datum
+
+
+def _is_averaged(keys: dict[str, Any]) -> bool:
+    """Return whether a goal is summed over time and averaged over the cases."""
+    return (keys.get("minimise") or keys.get("maximise") or ("mean" if "target" in keys else "")) == "mean"
 
 
 class StageCase:
-    """The state is counted from `offset`. That of stage `s` in case `c` is `Z[c][s] @ u + idle[c][s]`."""
+    """The state is counted from `offset`. That of stage `s` in case `c` is `Z[c][s] @ [*u, 1]`.
 
-    def __init__(self, seed: int, wanted: Collection[str] = (), unwanted: Collection[str] = ()) -> None:
+    `data` has what multiplies each coefficient, load and bound. With other `units` of the state, the time and the
+    conductivity, a seed gives the same problem.
+    """
+
+    def __init__(
+        self, seed: int, wanted: Collection[str] = (), unwanted: Collection[str] = (), units: Array | float = 1.0
+    ) -> None:
         self.rng, self.wanted, self.unwanted, self.traits = np.random.default_rng(seed), wanted, unwanted, {"stages"}
-        kind, use = PAIRS[seed % len(PAIRS)]
+        self.seed, (kind, use) = seed, PAIRS[seed % len(PAIRS)]
         self.in_time = self._has("time", 1.0 if kind == "rate" else 0.7)
         self.shares = self.rng.uniform(
             0.5, 2, self.rng.integers(2, 4) if self._has("cases", 0.4 if self.in_time else 1) else 1
         )
-        self._draw_body()
+        self.size, self.end, self.k = 10 ** self.rng.uniform(-2, 3, 3) * units
+        self._draw_body(300.0 * np.ravel(units)[0])
         self._draw_control()
-        self.Z, self.idle, self.initial = zip(*map(self._states, range(len(self.shares))))
-        self.wishes: list[tuple[Wish, dict[str, Any]]] = []
+        self._draw_box()
+        self.Z, self.outflows, self.initial, self.diffusions = zip(*map(self._states, range(len(self.shares))))
+        self.wishes: list[tuple[Wish, dict[str, Any], Datum, Datum]] = []
         self.plain = self.optimum(np.ones(self.slots * self.each, bool))
         self._wish("state", "limit")
         self._wish(kind, use)
@@ -48,27 +67,47 @@ class StageCase:
             self.traits.add(trait)
         return trait in self.traits
 
-    def _draw_body(self) -> None:
+    def _datum(self, *, zero: bool = True, cases: bool = True, time: bool = True) -> Datum:
+        """Draw a factor near 1. It may be `zero`, differ between the `cases`, and vary in `time`."""
+        rng, count = self.rng, len(self.shares)
+        kinds = ["constants"] * 3 + ["zeros"] * zero + ["data by case"] * 2 * (cases and count > 1)
+        kinds = [kind for kind in kinds + list(SHAPES) * (time and self.in_time) if kind not in self.unwanted]
+        kind = kinds[rng.integers(len(kinds))]
+        self.traits |= {kind} - {"constants"}
+        factors = np.full(count, float(kind != "zeros"))
+        if kind == "data by case" or (kind in SHAPES and cases and count > 1 and rng.random() < 0.3):
+            factors = rng.uniform(0.5, 1.5, count) * (rng.random(count) > 0.2 * zero)
+        return Datum(factors, SHAPES[kind](rng, self.end) if kind in SHAPES else Shape())
+
+    def _draw_body(self, offset: float) -> None:
         rng, cases = self.rng, len(self.shares)
         self.counts = (12,) if self._has("other dimensions", 0.4) else (4, 4)
         self.points, cells = lattice(self.counts, False)
         self.elements, d = Elements(self.points, cells), len(self.counts)
-        self.size, self.end, self.k = 10 ** rng.uniform(-2, 3, 3)
-        self.offset, self.end = 300.0 * self._has("offset", 0.5), self.end if self.in_time else 1.0
+        self.offset, self.end = offset * self._has("offset", 0.5), self.end if self.in_time else 1.0
         self.intervals = int(rng.integers(1, 5)) if self.in_time else 1
         self.steps = self.intervals * int(rng.integers(1, 3)) if self.in_time else 1
-        self.capacity = self.k * self.end * 10 ** rng.uniform(-1, 1)
-        self.start = str(rng.choice(["given", "given", "steady", "periodic"])) if self.in_time else "steady"
+        starts = [start for start in ("given", "given", "steady", "periodic") if f"{start} start" not in self.unwanted]
+        self.start = str(rng.choice(starts)) if self.in_time else "steady"
         self.traits |= {f"{self.start} start"} if self.in_time else set()
         insulated = self.start == "given" and self._has("insulated", 0.2)
         self.flow = self.k * np.array([40.0, 10.0])[:d] * (not insulated and self._has("fast flow", 0.15))
-        self.cold = self.flow.any() or (not insulated and rng.random() < 0.5)
+        self.cold = bool(self.flow.any() or (not insulated and rng.random() < 0.5))
         self.fixed = (self.points[:, 0] == 0) & self.cold
-        self.film = self.k * 10 ** rng.uniform(-1, 1) * (not insulated)
-        differ = cases > 1 and not self.flow.any() and self._has("operators differ", 0.5)
-        self.diffusions = self.k * (rng.uniform(0.5, 2, cases) if differ else np.ones(cases))
-        self.growth = 1.0 * (self.in_time and not self.flow.any() and self._has("varying coefficient", 0.2))
-        self.swing = 1.0 * (self.in_time and self._has("varying data", 0.6))
+        self.sizes = {
+            "diffusion": self.k,
+            "reaction": self.k * 10 ** rng.uniform(-1, 1) * (not insulated and self._has("reaction", 0.4)),
+            "capacity": self.k * self.end * 10 ** rng.uniform(-1, 1),
+            "film": self.k * 10 ** rng.uniform(-1, 1) * (not insulated),
+            **dict(zip(("ambient", "wall"), self.size * rng.uniform(-0.5, 0.5, 2))),
+        }
+        still = not self.flow.any()  # the streamline method is fitted to one diffusion
+        self.data = {
+            "diffusion": self._datum(zero=False, cases=still, time=still),
+            "capacity": self._datum(zero=self.cold),
+            "film": self._datum(zero=self.cold and still),
+            **{name: self._datum() for name in ("reaction", "source", "ambient", "wall", "target")},
+        }
         self.sources, self.targets, self.starts = (
             scale * np.sin(rng.uniform(-4, 4, (cases, d)) @ self.points.T + rng.uniform(0, 7, (cases, 1)))
             for scale in (self.k * self.size, self.size, 0.3 * self.size)
@@ -89,14 +128,36 @@ class StageCase:
         self.bounds = [(0, 5 * effort), (-3 * effort, 5 * effort), (-np.inf, np.inf)][rng.integers(3)]
         self.beta = self.size**2 / effort * 10 ** rng.uniform(-4, -1.5)
         devices = self.spots is not None
+        self.given = self._has("given strength", 0.3 * devices)  # that of the last device
         chances = {"budget": 0.2, "net": 0.1, "energy": 0.2 * self.in_time, "ramp": 0.3 * self.in_time * devices}
+        chances |= dict.fromkeys(("budget", "net", "energy") * self.given, 0.0)
         usual = {"budget": effort, "net": 0.0, "energy": effort * self.end, "ramp": 3 * effort / self.end}
         self.rules = {name: usual[name] * rng.uniform(0.1, 1) for name, own in chances.items() if self._has(name, own)}
         self.sizing = 3 * self.beta * self.end * self._has("sizing", 0.3 * (devices or self.slots == 1))
-        self.count = int(rng.integers(1, 3)) if self._has("count", 0.25 * devices) else None
+        self.count = int(rng.integers(1, 3)) + self.given if self._has("count", 0.25 * devices) else None
+        self.fixed_costs = rng.uniform(0, 3, self.each) * self.beta * effort * self.end
+        self.fixed_costs *= self._has("fixed costs", 0.1 * devices)
+        self.data |= {name: self._datum() for name in ("lower", "upper", "budget")}
+        self.data["strength"] = self._datum(cases=self.per_case)
 
-    def _wave(self, t: Any, sin: Any = np.sin) -> Any:
-        return 1 + self.swing * sin(t * (2 * np.pi / self.end))
+    def _by_slot(self, datum: Datum) -> Array:
+        """Return a bound's factor in the middle of each slot. Of cases that share a control, the least holds."""
+        middles = (np.arange(self.intervals) + 0.5) * self.end / self.intervals
+        values = np.array([datum.at(case, middles) for case in range(len(self.shares))])
+        return values.ravel() if self.per_case else values.min(axis=0)
+
+    def _draw_box(self) -> None:
+        """Set `box`, the bounds of each entry of the control."""
+        ends = [
+            np.full(self.slots, bound) if np.isinf(bound) else bound * self._by_slot(self.data[name])
+            for name, bound in zip(("lower", "upper"), self.bounds)
+        ]
+        box = np.repeat(np.array(ends)[..., None], self.each, axis=2)
+        if self.given:
+            strength, edges = self.data["strength"], np.linspace(0, self.end, self.intervals + 1)
+            factors = strength.factors if self.per_case else strength.factors[:1]
+            box[..., -1] = self.unit * np.outer(factors, strength.shape.means(edges)).ravel()
+        self.box = box.reshape(2, -1)
 
     @property
     def times(self) -> Array:
@@ -106,80 +167,135 @@ class StageCase:
             else np.zeros(1)
         )
 
-    def _steady(self, case: int, t: float) -> tuple[Array, Array]:
-        elements, walls = self.elements, list(range(1, 2 * len(self.counts) + 1))
-        diffusion = np.full(len(elements.cells), self.diffusions[case] * (1 + self.growth * t / self.end))
-        K = elements.transport(diffusion, self.flow, self.drifts) + self.film * elements.wall_mass(walls)
-        return K.astype(float), (elements.mass(1.0, self.drifts) @ self.sources[case]).astype(float) * self._wave(t)
+    def _stage_data(self, case: int) -> dict[str, Array]:
+        """Return the equation's numbers at each stage, and last at the time 0."""
+        data, sizes = self.data, self.sizes | {"source": 1.0, "strength": self.unit * self.given}
+        factors = {name: size * data[name].factors[case] for name, size in sizes.items()}
+        factors["wall"] *= self.cold
+        shapes = {name: data[name].shape if factor else Shape() for name, factor in factors.items()}
+        factors["ambient"] *= factors["film"]  # the wall's load is the product
+        shapes["ambient"] = shapes["ambient"] * shapes["film"] if factors["ambient"] else Shape()
+        if not self.in_time:
+            return {name: np.full(2, factor) for name, factor in factors.items()}
+        # alfire is given the wall's load with the offset, and decides from that whether to integrate.
+        size, film = self.sizes["ambient"], data["film"].shape
+        load = replace(shapes["ambient"], at=lambda t: film.at(t) * (self.offset + size * data["ambient"].at(case, t)))
+        loads = [shapes["source"], shapes["wall"], *[load] * bool(factors["film"])]
+        rule = StageRule(np.linspace(0, self.end, self.steps + 1), [shapes[name] for name in COEFFICIENTS], loads)
+        return {
+            name: factors[name] * np.append(rule.values(shape, integrated=name == "strength"), shape.at(0.0))
+            for name, shape in shapes.items()
+        }
 
-    def _states(self, case: int) -> tuple[Array, Array, Array]:
-        free, n, stages = ~self.fixed, int((~self.fixed).sum()), len(self.times)
-        parts = [self._steady(case, t) for t in self.times]
-        K, loads = [own[np.ix_(free, free)] for own, _ in parts], np.zeros((stages, n, self.slots * self.each + 1))
-        for stage, (_, load) in enumerate(parts):
-            slot = stage * self.intervals // stages + self.per_case * case * self.intervals
-            loads[stage, :, slot * self.each : (slot + 1) * self.each], loads[stage, :, -1] = self.B[free], load[free]
-        first, load = self._steady(case, 0.0)
-        initial = self.starts[case] * free
+    def _states(self, case: int) -> tuple[Array, dict[int, Array], Array, Array]:
+        """Return a case's `Z`, the like for its outflows through the walls 1 and 2, its start, and its diffusions."""
+        elements, data, fixed, stages = self.elements, self._stage_data(case), self.fixed, len(self.times)
+        n, ones = len(fixed), np.ones(len(elements.cells))
+        plain, tilted = elements.mass().astype(float), elements.mass(1.0, self.drifts).astype(float)
+        walls = {tag: elements.wall_mass([tag]).astype(float) for tag in range(1, 2 * len(self.counts) + 1)}
+        wall = sum(walls.values())
+        K = [
+            (elements.transport(diffusion * ones, self.flow, self.drifts) + reaction * tilted + film * wall).astype(
+                float
+            )
+            for diffusion, reaction, film in zip(data["diffusion"], data["reaction"], data["film"])
+        ]
+        loads = np.zeros((stages + 1, n, self.slots * self.each + 1))
+        loads[..., -1] = np.outer(data["source"], tilted @ self.sources[case]) + np.outer(data["ambient"], wall.sum(1))
+        for stage in range(stages):
+            first = (stage * self.intervals // stages + self.per_case * case * self.intervals) * self.each
+            loads[stage, :, first : first + self.each - self.given] = self.B[:, : self.each - self.given]
+        loads[..., -1] += np.outer(data["strength"], self.B[:, -1])
+        initial = np.where(fixed, data["wall"][-1], self.starts[case])
         if self.start == "steady":
-            initial[free] = np.linalg.solve(first[np.ix_(free, free)], load[free])
-        matrix, right = K[0], loads[0]
+            initial = np.linalg.solve(
+                np.where(fixed[:, None], np.eye(n), K[-1]), np.where(fixed, initial, loads[-1, :, -1])
+            )
+        matrix, right = block_diag(*K[:-1]), loads[:-1].reshape(stages * n, -1)
         if self.in_time:
-            plain, tilted = self.elements.mass(), self.elements.mass(1.0, self.drifts)
-            M = self.capacity * (np.diag(plain.sum(axis=1)) + tilted - plain).astype(float)[np.ix_(free, free)]
-            table, back = np.kron(np.eye(self.steps), BUTCHER) * self.end / self.steps, np.zeros((stages, stages))
+            # The stages are the step's start plus the Butcher table times the rates, so the rates follow from them.
+            inverse, back = (
+                np.linalg.inv(np.kron(np.eye(self.steps), BUTCHER) * self.end / self.steps),
+                np.zeros((stages,) * 2),
+            )
             back[np.arange(stages), np.arange(stages) // 2 * 2 - 1] = 1  # to the end of the step before
             back[:2] *= self.start == "periodic"
-            matrix = np.kron(np.eye(stages) - back, M) + np.block(
-                [[a * own for a, own in zip(row, K)] for row in table]
+            M, capacities = np.diag(plain.sum(axis=1)) + tilted - plain, data["capacity"][:-1, None]
+            matrix = matrix + np.kron(capacities * inverse @ (np.eye(stages) - back), M)
+            right[:, -1] += np.outer(capacities * inverse[:, :2] @ [1, 1], M @ initial).ravel() * (
+                self.start != "periodic"
             )
-            right = np.tensordot(table, loads, 1)
-            right[:2, :, -1] += M @ initial[free] * (self.start != "periodic")
-        found = np.zeros((stages, len(free), loads.shape[2]))
-        found[:, free] = np.linalg.solve(matrix, right.reshape(stages * n, -1)).reshape(stages, n, -1)
-        return found[..., :-1], found[..., -1], initial
+        held, values = np.tile(fixed, stages)[:, None], np.zeros(right.shape)
+        values[:, -1] = np.repeat(data["wall"][:-1], n)
+        Z = np.linalg.solve(np.where(held, np.eye(len(held)), matrix), np.where(held, values, right))
+        left_over = fixed @ (right - matrix @ Z).reshape(stages, n, -1)
+        Z, outflows = Z.reshape(stages, n, -1), {}
+        for tag in (1, 2):
+            sizes, speed = walls[tag].sum(axis=1), self.flow[0] * (-1) ** tag
+            outflows[tag] = (data["film"][:-1, None] + speed) * (sizes @ Z) + left_over * (tag == 1)
+            outflows[tag][:, -1] += (speed * self.offset - data["ambient"][:-1]) * sizes.sum()
+        return Z, outflows, initial, data["diffusion"]
 
     def _wish(self, kind: str, use: str) -> None:
         rng, of, d = self.rng, kind.split()[0], len(self.counts)
         self.traits |= {of, use}
         keys: dict[str, Any] = {"name": f"w{len(self.wishes)}", "of": of} | MORE_USES[use][0]
         scope: dict[str, Any] = {}
-        place = rng.uniform(0.05, 0.95, (3, d)) if rng.random() < 0.3 else 1.0
+        place = rng.uniform(0.05, 0.95, (3, d)) if rng.random() < 0.3 and of != "outflow" else 1.0
         keys |= {"at": place} if np.ndim(place) else {}
-        matrix, sizes = field_rows(self.elements, "gradient" if of == "gradient" else "state", place, np.zeros(0))
+        matrix, sizes = field_rows(
+            self.elements, "gradient" if of in ("gradient", "flux") else "state", place, np.zeros(0)
+        )
         if kind.endswith("along"):
             along = rng.normal(size=d)
             keys["along"], matrix = along.tolist(), np.tensordot(along / np.linalg.norm(along), matrix, 1)[None]
+        if of == "outflow":
+            keys["boundary"], sizes = int(rng.integers(1, 3)), np.ones(1)
         if self.in_time and self._has("when", 0.4):
             scope["when"] = ["end", (self.end * (self.steps // 2) / self.steps, self.end)][rng.integers(2)]
         if len(self.shares) > 1 and self._has("some cases", 0.3):
             scope["cases"] = [f"case {n + 1}" for n in rng.permutation(len(self.shares))[:-1]]
-        unit = self.size / (self.end if of == "rate" else 1)
-        wish = Wish(keys, matrix, sizes, kind == "gradient", self.offset * (of == "state"), unit=unit)
+        unit = self.size * {"rate": 1 / self.end, "flux": self.k, "outflow": self.k + self.flow[0]}.get(of, 1)
+        carried = self.offset * self.flow[0] * (-1) ** keys.get("boundary", 0)
+        offset = {"state": self.offset, "outflow": carried}.get(of, 0.0)
+        wish, weight = (
+            Wish(keys, matrix, sizes, kind == "gradient", offset, unit=unit),
+            Datum(np.ones(len(self.shares))),
+        )
+        change = self._datum(time=not wish.is_length or wish.is_limit)  # of the target, or of the bounds outwards
         if not wish.is_limit:
             if "target" in keys:
-                target = wish.offset + unit * rng.uniform(-0.5, 0.5, d if wish.is_length else None)
-                keys["target"] = target.tolist() if wish.is_length else float(target)
+                keys["target"] = wish.offset + unit * rng.uniform(-0.5, 0.5, d if wish.is_length else None)
             squares = not {"minimise", "maximise"} & set(keys)
             span = self.end if not squares or scope.get("when") == "end" else 1
             keys["weight"] = float(self.size**2 * span / unit ** (1 + squares) * 10 ** rng.uniform(-2, -0.5))
-            self.bounds = (-3 * self.unit, 5 * self.unit) if np.isinf(self.bounds[1]) and not squares else self.bounds
+            weight = self._datum(time=False, cases=_is_averaged(keys))
+            if np.isinf(self.bounds[1]) and not squares:
+                self.bounds = (-3 * self.unit, 5 * self.unit)
+                self._draw_box()
         else:
             self._set_limit(wish, scope)
-        self.wishes.append((wish, scope))
+        self.wishes.append((wish, scope, change, weight))
 
     def _set_limit(self, wish: Wish, scope: dict[str, Any]) -> None:
         """Between what no control gives and what the plain optimum does. A conflict asks far more at the end."""
         import cvxpy as cp
 
         safe, best = (
-            np.hstack([np.ravel(own.value) for own in self._taken(cp, wish, scope, cp.Constant(u / self.unit))[0]])
+            np.hstack([np.ravel(own.value) for own, *_ in self._taken(cp, wish, scope, cp.Constant(u / self.unit))])
             * wish.unit
             for u in (0 * self.plain, self.plain)
         )
-        when = scope.get("when", (0, 0))
-        if self.start != "periodic" and self.in_time and when != "end" and when[0] == 0 and wish.keys["of"] != "rate":
-            safe = np.hstack([safe, *(np.ravel(wish.at(own, 0 * self.plain)) for own in self.initial)])
+        when, of = scope.get("when", (0, 0)), wish.keys["of"]
+        if (
+            self.start != "periodic"
+            and self.in_time
+            and when != "end"
+            and when[0] == 0
+            and of not in ("rate", "outflow")
+        ):
+            starts = (y * (-own[-1] if of == "flux" else 1) for y, own in zip(self.initial, self.diffusions))
+            safe = np.hstack([safe, *(np.ravel(wish.at(start, 0 * self.plain)) for start in starts)])
         share = self.rng.uniform(0.2, 0.8)
         wish.keys["upper"] = float(safe.max() + max(1e-3 * wish.unit, share * (best.max() - safe.max())))
         if not wish.is_length and wish.keys.get("take") != "spread":
@@ -187,10 +303,12 @@ class StageCase:
             if when == "end" and self._has("may conflict", 0.3):
                 wish.keys["lower"] = wish.keys["upper"] - 0.3 * (wish.keys["upper"] - wish.keys["lower"])
 
-    def _taken(self, cp: Any, wish: Wish, scope: dict[str, Any], z: Any) -> tuple[list[Any], Array]:
-        """`Wish.taken` in each stage that counts, and those stages' weights."""
+    def _taken(
+        self, cp: Any, wish: Wish, scope: dict[str, Any], z: Any, change: Datum | None = None
+    ) -> list[tuple[Any, float, int, float]]:
+        """Return `Wish.taken` in each stage that counts, with the stage's weight, its case, and the `change` there."""
         keys, when, step = wish.keys, scope.get("when", (0, self.end)), self.end / self.steps
-        averaged = (keys.get("minimise") or keys.get("maximise") or ("mean" if "target" in keys else "")) == "mean"
+        averaged = _is_averaged(keys)
         ends = (np.arange(len(self.times)) % 2 == 1) | (not self.in_time)
         weights = np.where(ends, GAMMA, 1 - GAMMA) * step if self.in_time else np.ones(1)
         weights = ends * step if keys["of"] == "rate" or not averaged else weights
@@ -199,22 +317,34 @@ class StageCase:
         elif self.in_time:
             weights = weights * (self.times > when[0] + (1e-9 if averaged else -1e-9) * step)
         cases = [int(name.split()[1]) - 1 for name in scope.get("cases", [])] or range(len(self.shares))
-        found, shares = [], []
+        found = []
         for case, stage in product(cases, np.flatnonzero(weights)):
-            Z, idle = self.Z[case][stage], self.idle[case][stage]
-            if keys["of"] == "rate":
-                given = stage == 1 and self.start != "periodic"
-                Z = (Z - self.Z[case][stage - 2] * (not given)) / step
-                idle = (idle - (self.initial[case] if given else self.idle[case][stage - 2])) / step
-            parts = [
-                (rows @ Z * self.unit / wish.unit) @ z + (rows @ idle + wish.offset) / wish.unit for rows in wish.matrix
-            ]
-            found.append(wish.taken(cp, parts))
-            shares.append(weights[stage] * self.shares[case] / self.shares[list(cases)].sum())
-        return found, np.array(shares) * averaged
+            moved = 0.0 if change is None else CHANGE * float(change.at(case, self.times[stage]))
+            here = (
+                replace(wish, keys=keys | {"target": keys["target"] + moved * wish.unit}) if "target" in keys else wish
+            )
+            rows = self._rows(wish, case, stage) / wish.unit
+            parts = [(own[:, :-1] * self.unit) @ z + own[:, -1] for own in rows]
+            share = weights[stage] * self.shares[case] / self.shares[list(cases)].sum()
+            found.append((here.taken(cp, parts), share * averaged, case, moved))
+        return found
+
+    def _rows(self, wish: Wish, case: int, stage: int) -> Array:
+        """Return what gives a quantity from `[*u, 1]`, by component and place."""
+        of, Z, constant = wish.keys["of"], self.Z[case][stage], np.eye(self.slots * self.each + 1)[-1]
+        if of == "outflow":
+            return self.outflows[case][wish.keys["boundary"]][None, None, stage]
+        if of == "rate":
+            given = stage == 1 and self.start != "periodic"
+            Z = (
+                (Z - (np.outer(self.initial[case], constant) if given else self.Z[case][stage - 2]))
+                / self.end
+                * self.steps
+            )
+        return wish.matrix @ Z * (-self.diffusions[case][stage] if of == "flux" else 1) + wish.offset * constant
 
     def _model(self, cp: Any, z: Any) -> tuple[Any, list[Any]]:
-        """The objective over `size^2 end`, and the rules, for the control `unit z`."""
+        """The objective over `size^2 end` without the fixed costs, and the rules, for the control `unit z`."""
         mass, shares, scale = (
             self.elements.mass().astype(float),
             self.shares / self.shares.sum(),
@@ -223,43 +353,43 @@ class StageCase:
         lengths = np.tile(BUTCHER[1], self.steps) * self.end / self.steps if self.in_time else np.ones(1)
         costs, lumped = [], mass.sum(axis=1)
         for case, (stage, t) in product(range(len(shares)), enumerate(self.times)):
-            y, target = (
-                self.Z[case][stage] * (self.unit / self.size) @ z + self.idle[case][stage] / self.size,
-                self.targets[case] * self._wave(t) / self.size,
+            Z, target = (
+                self.Z[case][stage] / self.size,
+                self.targets[case] * self.data["target"].at(case, t) / self.size,
             )
+            y = (Z[:, :-1] * self.unit) @ z + Z[:, -1]
             squares = lumped @ cp.square(y) - 2 * (mass @ target) @ y + target @ mass @ target
             costs.append(shares[case] * lengths[stage] / self.end * squares / 2)
         slots = cp.reshape(z, (self.slots, self.each), order="C")
         efforts, length = cp.abs(slots) @ self.weights, self.end / self.intervals
-        costs.append(
-            self.beta
-            * self.unit
-            * length
-            / scale
-            * np.repeat(shares if self.per_case else 1.0, self.intervals)
-            @ efforts
-        )
+        slot_shares = np.repeat(shares if self.per_case else 1.0, self.intervals)
+        costs.append(self.beta * self.unit * length / scale * slot_shares @ efforts)
         costs.append(self.sizing * self.unit / scale * self.weights @ cp.max(cp.abs(slots), axis=0))
-        rules = [sign * z <= sign * end / self.unit for sign, end in zip((-1, 1), self.bounds) if np.isfinite(end)]
+        rules = [
+            sign * z[at] <= sign * end[at] / self.unit
+            for sign, end in zip((-1, 1), self.box)
+            if (at := np.isfinite(end)).any()
+        ]
         given = {name: value / self.unit for name, value in self.rules.items()}
-        rules += [efforts <= given["budget"]] if "budget" in given else []
+        rules += [efforts <= given["budget"] * self._by_slot(self.data["budget"])] if "budget" in given else []
         rules += [slots @ self.weights == given["net"]] if "net" in given else []
         for first in range(0, self.slots, self.intervals):
-            own = first + np.arange(self.intervals)
+            own, free = first + np.arange(self.intervals), slots[:, : self.each - self.given]
             rules += [cp.sum(efforts[own]) / self.intervals <= given["energy"] / self.end] if "energy" in given else []
             pairs = list(zip(own, np.roll(own, -1)))[: self.intervals - (self.start != "periodic")]
-            rules += [cp.abs(slots[a] - slots[b]) <= given["ramp"] * length for a, b in pairs if "ramp" in given]
-        for wish, scope in self.wishes:
-            each, weights = self._taken(cp, wish, scope, z)
+            rules += [cp.abs(free[a] - free[b]) <= given["ramp"] * length for a, b in pairs if "ramp" in given]
+        for wish, scope, change, weight in self.wishes:
+            each, weights, cases, moves = zip(*self._taken(cp, wish, scope, z, change))
             if wish.is_limit:
-                rules += [own <= wish.keys["upper"] / wish.unit for own in each]
-                rules += [own >= wish.keys["lower"] / wish.unit for own in each if "lower" in wish.keys]
+                rules += [own <= wish.keys["upper"] / wish.unit + moved for own, moved in zip(each, moves)]
+                lower = wish.keys.get("lower")
+                rules += [own >= lower / wish.unit - moved for own, moved in zip(each, moves) if lower is not None]
                 continue
-            squares = not {"minimise", "maximise"} & set(wish.keys)
+            squares, factors = not {"minimise", "maximise"} & set(wish.keys), weight.factors[list(cases)]
             whole = (
-                weights / (1 if squares else weights.sum()) @ cp.hstack(each)
-                if weights.any()
-                else cp.max(cp.hstack(each))
+                factors * weights / (1 if squares else sum(weights)) @ cp.hstack(each)
+                if any(weights)
+                else factors[0] * cp.max(cp.hstack(each))
             )
             costs.append(wish.keys["weight"] * wish.unit / scale * whole)
         return sum(costs), rules
@@ -272,19 +402,22 @@ class StageCase:
         cost, rules = self._model(cp, z)
         off = ~allowed | (np.tile(self.weights, self.slots) == 0)
         found = solved(cp.Problem(cp.Minimize(cost), rules + ([z[off] == 0] if off.any() else [])))
-        return self.unit * z.value * ~off if found else np.full(len(allowed), np.nan)
+        return np.clip(self.unit * z.value * ~off, *self.box) if found else np.full(len(allowed), np.nan)
 
     def judged(self, u: Array) -> tuple[float, float]:
         """The objective, and the most by which a rule is broken at unit size."""
         import cvxpy as cp
 
         cost, rules = self._model(cp, cp.Constant(u / self.unit))
-        return float(cost.value) * self.size**2 * self.end, max(
-            (float(np.max(rule.violation())) for rule in rules), default=0
+        objective = float(cost.value) * self.size**2 * self.end + self.fixed_costs @ u.reshape(self.slots, -1).any(
+            axis=0
         )
+        return objective, max((float(np.max(rule.violation())) for rule in rules), default=0)
 
     def finding(self, solution: alfire.Solution) -> Finding:
-        choices = combinations(range(self.each), self.count) if self.count else [range(self.each)]
+        most = self.count or self.each
+        counts = range(most + 1) if self.fixed_costs.any() else [most]
+        choices = [chosen for count in counts for chosen in combinations(range(self.each), count)]
         rivals = [self.optimum(np.tile(np.isin(np.arange(self.each), own), self.slots)) for own in choices]
         judged = [self.judged(u) for u in rivals if not np.isnan(u).any()]
         best = min((value for value, excess in judged if excess < 1e-8), default=np.inf)
@@ -313,7 +446,7 @@ class StageCase:
         return solution.mesh.comm.allreduce(found).ravel()
 
     def problem(self, comm: MPI.Comm) -> alfire.Problem:
-        mesh, t, c = unit_mesh(self.counts, False, comm), alfire.Time.t, fd.Constant
+        mesh, c = unit_mesh(self.counts, False, comm), fd.Constant
         self.order = KDTree(self.points).query(mesh.coordinates.dat.data_ro.reshape(-1, len(self.counts)))[1]
 
         def nodal(values: Array) -> fd.Function:
@@ -321,38 +454,61 @@ class StageCase:
             function.dat.data_wo[:] = values[self.order]
             return function
 
-        def data(case: int) -> dict[str, Any]:
-            wave = 1 + fd.sin(c(2 * np.pi / self.end) * t) if self.swing else c(1.0)
-            diffusion = c(self.diffusions[case]) * (1 + t / c(self.end)) if self.growth else self.diffusions[case]
-            initial = nodal(self.starts[case] + self.offset) if self.start == "given" else self.start
+        def datum(name: str, case: int, size: float | None = None, offset: float = 0.0) -> Any:
+            return self.data[name].stated(case, self.sizes[name] if size is None else size, offset)
+
+        def equation(case: int) -> dict[str, Any]:
+            film, reaction = datum("film", case), datum("reaction", case)
+            walls = [alfire.Robin("all", film, film * datum("ambient", case, offset=self.offset))]
+            flow = c(self.flow) if self.flow.any() else None
             return {
-                "operator": alfire.Operator(diffusion=diffusion, convection=c(self.flow) if self.flow.any() else None),
-                "source": nodal(self.sources[case]) * wave,
-                "target": nodal(self.targets[case]) * wave + c(self.offset),
-                "time": alfire.Time(self.end, steps=self.steps, intervals=self.intervals, initial=initial)
-                if self.in_time
-                else None,
+                "operator": alfire.Operator(diffusion=datum("diffusion", case), reaction=reaction, convection=flow),
+                "source": nodal(self.sources[case]) * _as_ufl(datum("source", case, 1.0))
+                + _as_ufl(reaction) * c(self.offset),
+                "bcs": walls + [alfire.Dirichlet(1, datum("wall", case, offset=self.offset))] * bool(self.cold),
+                "capacity": datum("capacity", case),
             }
 
-        rules, (lower, upper) = dict(self.rules), self.bounds
-        ramp, stated = rules.pop("ramp", None), dict[bool, list[Any]]({True: [], False: []})
-        acting: dict[str, Any] = {"control_bounds": self.bounds}
-        if self.spots is not None:
-            acting = {"devices": [alfire.Device(at=at, lower=lower, upper=upper, ramp=ramp) for at in self.spots]}
-        for wish, scope in self.wishes:
-            stated[wish.is_limit].append((alfire.Limit if wish.is_limit else alfire.Goal)(**wish.keys | scope))
-        cases = [alfire.Case(None, data(n), share) for n, share in enumerate(self.shares)] * (len(self.shares) > 1)
-        walls = [
-            alfire.Robin("all", self.film, self.film * self.offset),
-            *[alfire.Dirichlet(1, self.offset)] * bool(self.cold),
-        ]
-        more = {"capacity": self.capacity, "per_case": self.per_case, "sizing": self.sizing, "count": self.count}
-        return alfire.Problem(
-            mesh,
-            bcs=walls,
-            beta=self.beta,
-            limits=stated[True],
-            goals=stated[False],
-            cases=cases,
-            **data(0) | rules | acting | more,
-        )
+        def control(case: int) -> dict[str, Any]:
+            names = zip(("lower", "upper"), self.bounds)
+            lower, upper = (bound if np.isinf(bound) else datum(name, case, bound) for name, bound in names)
+            totals = {"budget": datum("budget", case, self.rules["budget"])} if "budget" in self.rules else {}
+            if self.spots is None:
+                return totals | {"control_bounds": (lower, upper)}
+            kinds = [{"lower": lower, "upper": upper, "ramp": self.rules.get("ramp")}] * DEVICES
+            kinds[-1] = {"strength": datum("strength", case, self.unit)} if self.given else kinds[-1]
+            stated = zip(self.spots, self.fixed_costs, kinds)
+            return totals | {"devices": [alfire.Device(at=at, fixed_cost=cost, **keys) for at, cost, keys in stated]}
+
+        def case_of(case: int) -> dict[str, Any]:
+            initial = nodal(self.starts[case] + self.offset) if self.start == "given" else self.start
+            time = alfire.Time(self.end, steps=self.steps, intervals=self.intervals, initial=initial)
+            target = nodal(self.targets[case]) * _as_ufl(datum("target", case, 1.0)) + c(self.offset)
+            stated = [_stated(case, *wish) for wish in self.wishes]
+            return {
+                **equation(case) | control(case) | {"target": target, "time": time if self.in_time else None},
+                "limits": [own for own in stated if isinstance(own, alfire.Limit)],
+                "goals": [own for own in stated if isinstance(own, alfire.Goal)],
+            }
+
+        cases = [alfire.Case(f"case {n + 1}", case_of(n), share) for n, share in enumerate(self.shares)]
+        totals = {name: self.rules[name] for name in ("net", "energy") if name in self.rules}
+        more = {"per_case": self.per_case, "sizing": self.sizing, "count": self.count}
+        return alfire.Problem(mesh, beta=self.beta, cases=cases * (len(cases) > 1), **case_of(0) | totals | more)
+
+
+def _as_ufl(value: Any) -> Any:
+    """Return a number as a Constant, so that it compiles nothing. A 0 stays, and UFL drops its term."""
+    return fd.Constant(value) if isinstance(value, float) and value else value
+
+
+def _stated(case: int, wish: Wish, scope: dict[str, Any], change: Datum, weight: Datum) -> Any:
+    """Return a goal or a limit as alfire takes it in one case."""
+    keys, step = wish.keys | scope, CHANGE * wish.unit
+    for name, sign in (("lower", -1), ("upper", 1), ("target", 1)):
+        if name in keys:
+            values = [change.stated(case, sign * step, float(value)) for value in np.ravel(keys[name])]
+            keys[name] = values if np.ndim(keys[name]) else values[0]
+    return (
+        alfire.Limit(**keys) if wish.is_limit else alfire.Goal(**keys | {"weight": weight.stated(case, keys["weight"])})
+    )

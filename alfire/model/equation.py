@@ -154,6 +154,8 @@ def coefficient(
             expression = ufl.as_ufl(value)
     except (ValueError, TypeError, IndexError):
         expression = None
+    if isinstance(expression, ufl.classes.Zero):  # a form with this factor would lose its test function
+        expression = fd.Constant(np.zeros(expression.ufl_shape))
     if shapes == [(1,)] and expression is not None and expression.ufl_shape == ():
         expression = ufl.as_vector([expression])
     if expression is None or expression.ufl_shape not in shapes or tags.is_condition(expression):

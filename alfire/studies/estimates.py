@@ -76,7 +76,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
             )
             estimate = Estimate(objective, found.uncertainty + gap, found.state_violation, found.state_error)
             text = _words(estimate, solution, run.assembled.problem._simulated)
-            if passed and not run.assembled.problem._simulated:
+            if passed:
                 warning = f"{WARNING}this design really passes {' and '.join(passed)}. {REFINE}"
             elif estimate.state_violation > 0:
                 text += f"; this design passes a state bound by {estimate.state_violation:.2g}"

@@ -19,6 +19,7 @@ from alfire.outputs.folder import claimed
 from alfire.result.solution import Solution
 from alfire.studies import signals
 from alfire.studies.cascade import start_from_coarser
+from alfire.studies.cross_check import cross_checked
 from alfire.studies.estimates import appraise
 from alfire.studies.listener import Beginning
 from alfire.studies.restarts import Checkpointer
@@ -91,6 +92,7 @@ def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run
             Beginning(run.assembled.forms.space.dim(), run.beta, settings.schedule, settings.accuracy is not None)
         )
         run, solution = _past_undershoots(run)
+        solution = cross_checked(run, solution)
         if settings.estimate and settings.accuracy is None:
             solution = appraise(run, solution).solution
         if checkpointer is not None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+OWN_FAULT = "That is a fault of alfire's; please report it"
+
 
 class Cause(StrEnum):
     """Each belongs to one status."""
@@ -26,6 +28,7 @@ class Cause(StrEnum):
     NO_ESTIMATE = "no_estimate"
     SINGULAR = "singular"
     NO_DESIGN = "no_design"
+    INTERNAL_ERROR = "internal_error"
 
     @property
     def status(self) -> str:

@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 from helpers import WORLD
 from stress import staged_trial
+from stress_metamorphic import VARIANTS, disagreement
 from stress_stages import PAIRS, StageCase
 
+import alfire
 from alfire.discretisation.stages import equation
 from alfire.linalg import stack
 from alfire.model.settings import Settings
 from alfire.studies.execution import assemble
 
+pytestmark = pytest.mark.filterwarnings("ignore:WARNING")  # the steps are too long for most of these data
 SHARED = {"other dimensions"}  # one kind of cell, so that the problems share their kernels
 
 
@@ -23,8 +26,15 @@ def test_a_random_problem_agrees_with_clarabel(seed, monkeypatch):
     if seed % 4 == 0:  # as in a large problem
         monkeypatch.setattr(equation, "WITH_MATRIX", 0)
         monkeypatch.setattr(stack, "LONG", 0)
-    found = staged_trial(seed, WORLD, unwanted=SHARED)
+    found = staged_trial(seed, WORLD, unwanted=SHARED, restated=False)
     assert (found.fault, found.confirmed) == ("", True), found.message
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("seed", [pytest.param(100, marks=pytest.mark.everywhere), 101, 102])
+def test_another_statement_of_a_problem_has_the_same_answer(seed, name):
+    case = StageCase(seed, ["cases", "devices"], SHARED | {"steady start"})
+    assert disagreement(case, alfire.solve(case.problem(WORLD)), name, WORLD) == ""
 
 
 @pytest.mark.everywhere
@@ -33,7 +43,7 @@ def test_a_random_problem_agrees_with_clarabel(seed, monkeypatch):
 def test_the_matrix_the_marches_and_the_forms_agree(seed, with_matrix, monkeypatch):
     """The certificate rests on that."""
     monkeypatch.setattr(equation, "WITH_MATRIX", with_matrix)
-    case = StageCase(seed, ["time", "cases", "devices", *["varying coefficient"] * (seed % 2)], SHARED | {"fast flow"})
+    case = StageCase(seed, ["time", "cases", "devices", *["given strength"] * (seed % 2)], SHARED | {"fast flow"})
     system = assemble(case.problem(WORLD), Settings()).discrete(1.0).equation
     (y, p), times = np.random.default_rng(WORLD.rank).random((2, system.stencil.size)), system.stencil.times
     assert np.allclose(system.assembled(y) - system.assembled(0 * y), times["K"](y), rtol=1e-9, atol=1e-11)

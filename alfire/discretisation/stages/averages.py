@@ -19,7 +19,7 @@ import scipy.sparse as sp
 import ufl
 
 from alfire.discretisation.stages.plan import EARLY, GAMMA, Plan
-from alfire.model.clock import Record, marked_as_varying, record_of, set_time, terminals, varies
+from alfire.model.clock import marked_as_varying, record_of, set_time, terminals, varies
 from alfire.model.equation import STATE, Robin
 from alfire.model.moving import Rewriter
 from alfire.model.problem import Problem
@@ -33,8 +33,8 @@ RATIO = GAMMA / (1 - GAMMA)
 # A smooth formula is simply taken at the stages' times, unless they miss a step's mean by this share of its range. That
 # happens with fewer than three steps in a period.
 SAMPLING_ERROR = 0.05
-# A coefficient's first stage may pass its range over the step by this share, and so keeps its sign. Where it would pass
-# it by more, both stages of all data move towards their means.
+# A coefficient's first stage may pass its range over the step by this share, and so keeps its sign. In a step where it
+# would pass it by more, both stages of all data take their means.
 LEEWAY = 0.1
 AT_START = -1  # stands for the time 0 among the stages
 
@@ -60,9 +60,9 @@ class _Averaged(Rewriter):
 class StageData:
     """One case's data in time. `show` gives them their values for a stage of that case.
 
-    `problem` is the case as it has to be assembled: its equation has a placeholder for each time factor. Unless they
-    are `integrated`, those simply have their values at the stages' times. If it `separates`, the equation is linear in
-    the placeholders, and depends on the time through them alone.
+    `problem` is the case as it has to be assembled: its equation has a placeholder for each time factor. Smooth
+    data are not `integrated`, and those simply have their values at the stages' times. If the equation `separates`, it
+    is linear in the placeholders, and depends on the time through them alone.
 
     A given strength counts with its mean over each interval, which `mean_strengths` has by the device's number.
     Each stage's strengths differ from those of its interval by its row of `strength_shifts`.
@@ -95,32 +95,33 @@ class StageData:
             )
 
     def _average_equation(self) -> Array:
-        """Put placeholders into the equation. Returns the `slopes` of `_stage_rule` that it takes."""
-        rewriter = _Averaged(self.problem)
+        """Put placeholders into the equation. Returns for each step whether both its stages take the data's means."""
+        rewriter, plain = _Averaged(self.problem), np.zeros(self.plan.steps, bool)
         changes, coefficients = _equation_of(self.problem, rewriter)
-        factors, self.separates = list(rewriter.holders), rewriter.separator.is_complete
-        breaks = {factor: _breakpoints_of(factor, self.plan.duration) for factor in factors}
-        self.integrated = any(self._needs_integral(factor, breaks[factor]) for factor in factors)
-        self.problem, slopes = replace(self.problem, **changes) if factors else self.problem, np.ones(self.plan.steps)
+        holders, self.separates = rewriter.holders, rewriter.separator.is_complete
+        self.problem = replace(self.problem, **changes) if holders else self.problem
+        breaks = {factor: _breakpoints_of(factor, self.plan.duration) for factor in holders}
+        self.integrated = any(self._needs_integral(factor, breaks[factor]) for factor in holders)
         if not self.integrated:
             times = np.append(self.plan.time[: self.plan.each], 0.0)
-            self.values = [(rewriter.holders[f], evaluate(f.function, times).__getitem__) for f in factors]
-            return slopes
-        for factor in (factor for factor in factors if rewriter.holders[factor] in coefficients):
-            slopes = np.fmin(slopes, self._safe_slopes(factor, breaks[factor]))
-        self.values = [(rewriter.holders[f], self._stage_values(f, breaks[f], slopes)) for f in factors]
-        return slopes
+            self.values = [(holder, evaluate(factor.function, times).__getitem__) for factor, holder in holders.items()]
+            return plain
+        for factor in (factor for factor, holder in holders.items() if holder in coefficients):
+            plain |= self._leaves_range(factor, breaks[factor])
+        self.values = [(holder, self._stage_values(f, breaks[f], plain)) for f, holder in holders.items()]
+        return plain
 
-    def _average_strengths(self, slopes: Array) -> None:
+    def _average_strengths(self, plain: Array) -> None:
         plan = self.plan
         for number, device in enumerate(self.problem.devices):
             if varies(device.strength):
                 self.mean_strengths[number] = means(device.strength, plan.interval_edges)
-                times, rule = _stage_rule(plan, breakpoints(device.strength, plan.duration), slopes)
+                times, rule = _stage_rule(plan, breakpoints(device.strength, plan.duration), plain)
                 values = (rule @ evaluate(device.strength, times))[:AT_START]
                 self.strength_shifts[:, number] = values - self.mean_strengths[number][plan.interval[: plan.each]]
 
     def _needs_integral(self, factor: TimeFactor, breaks: Array) -> bool:
+        """Return whether a factor is a table, switches, or is missed by the stages by more than SAMPLING_ERROR."""
         if factor.table is not None or is_piecewise(factor.function):
             return True
         plan, (nodes, mean) = self.plan, mean_rule(breaks, self.plan.step_edges)
@@ -128,23 +129,23 @@ class StageData:
         misses = sampled.reshape(-1, 2) @ [1 - GAMMA, GAMMA] - mean @ values
         return bool(np.abs(misses).max() > SAMPLING_ERROR * np.ptp(values) > 0)
 
-    def _safe_slopes(self, factor: TimeFactor, breaks: Array) -> Array:
-        """Return for each step the greatest slope, up to 1, with which a coefficient stays within its LEEWAY."""
+    def _leaves_range(self, factor: TimeFactor, breaks: Array) -> Array:
+        """Return for each step whether a coefficient's first stage would pass its range by more than LEEWAY."""
         edges = self.plan.step_edges
         nodes, mean = mean_rule(breaks, edges)
         values, last = evaluate(factor.function, nodes), evaluate(factor.function, edges[1:] * (1 - EARLY))
         low, high = (extreme.reduceat(values, mean.indptr[:-1]) for extreme in (np.minimum, np.maximum))
-        middle = mean @ values
-        room = np.where(last > middle, middle - low + LEEWAY * np.abs(low), high - middle + LEEWAY * np.abs(high))
-        needed = RATIO * np.abs(last - middle)
-        slopes = np.divide(room, needed, out=np.ones(len(room)), where=needed > np.maximum(room, 0))
-        if (record := record_of(factor.table)) is not None:  # a field may do anything in a step with rows inside it
-            slopes[np.searchsorted(record.times, edges[1:] * (1 - EARLY)) > _rows_up_to(record, edges[:-1])] = 0
-        return np.maximum(slopes, 0)
+        first = (1 + RATIO) * (mean @ values) - RATIO * last
+        leaves = (first < low - LEEWAY * np.abs(low)) | (first > high + LEEWAY * np.abs(high))
+        if (record := record_of(factor.table)) is None:
+            return leaves
+        # A field may do anything in a step that has rows of its table inside it.
+        rows = np.searchsorted(record.times, [edges[:-1] + EARLY * edges[-1], edges[1:] * (1 - EARLY)])
+        return leaves | (rows[1] > rows[0])
 
-    def _stage_values(self, factor: TimeFactor, breaks: Array, slopes: Array) -> Callable[[int], Array]:
+    def _stage_values(self, factor: TimeFactor, breaks: Array, plain: Array) -> Callable[[int], Array]:
         """Return what gives a placeholder's values at a stage."""
-        times, rule = _stage_rule(self.plan, breaks, slopes)
+        times, rule = _stage_rule(self.plan, breaks, plain)
         values = evaluate(factor.function, times)
         if (record := record_of(factor.table)) is None:
             return (rule @ values).__getitem__
@@ -176,18 +177,13 @@ def _breakpoints_of(factor: TimeFactor, end: float) -> Array:
     return np.union1d(breakpoints(factor.function, end), [] if record is None else np.clip(record.times, 0, end))
 
 
-def _rows_up_to(record: Record, times: Array) -> Array:
-    return np.searchsorted(record.times, times * (1 + EARLY), "right")
-
-
-def _stage_rule(plan: Plan, breaks: Array, slopes: Array) -> tuple[Array, sp.csr_matrix]:
+def _stage_rule(plan: Plan, breaks: Array, plain: Array) -> tuple[Array, sp.csr_matrix]:
     """Return times, and the matrix that makes a case's stage values from a function's values at those times.
 
-    Its last row is for the time 0. In a step with the slope 1 it is the rule of this module, and with the slope 0 both
-    stages take the mean. The integral is exact for any slope.
+    Its last row is for the time 0. In the `plain` steps both stages take the mean.
     """
     nodes, mean = mean_rule(breaks, plan.step_edges)
-    shares = np.column_stack([-RATIO * slopes, slopes]).ravel()  # of the value at the step's end
+    shares = np.outer(~plain, [-RATIO, 1.0]).ravel()  # of the value at the step's end
     of_step = sp.kron(sp.eye(plan.steps), np.ones((2, 1)))
     stages = sp.hstack([sp.diags(1 - shares) @ of_step @ mean, sp.diags(shares) @ of_step])
     return np.concatenate([nodes, plan.step_edges[1:] * (1 - EARLY), [0.0]]), sp.block_diag([stages, [[1.0]]], "csr")

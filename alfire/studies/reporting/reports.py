@@ -13,6 +13,7 @@ from alfire.model import tags
 from alfire.model.problem import Problem
 from alfire.model.quantities import Probe, Quantity
 from alfire.result.reports import Reading, SolvedGoal, SolvedLimit
+from alfire.studies.reporting.goals import goal_value
 from alfire.support.parallel import Array, gathered, largest, peak_point, total
 
 
@@ -27,9 +28,7 @@ def reports(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, An
     return {
         "limits": [row for aim in limits for row in rows(aim)],
         "state_limit": None if problem.state_bounds == (None, None) else next(rows(aims["state_bounds"])),
-        "goals": [
-            SolvedGoal(label(aim.stated), _value(assembled, aim, fields), *range_of(aim, fields)) for aim in goals
-        ],
+        "goals": [SolvedGoal(label(aim.stated), goal_value(aim, fields), *range_of(aim, fields)) for aim in goals],
         "probes": [row for aim in probes for row in readings(aim, fields)],
         "regions": region_readings(assembled.data, fields["state"][None], np.ones(1)),
     }
@@ -57,6 +56,11 @@ def point_names(aim: Aim) -> list[str]:
     return [f"{stated.name} {number}" for number in range(1, count + 1)] if count > 1 else [stated.name]
 
 
+def point_count(aim: Aim) -> int:
+    """Return the number of an entry's rows in a result."""
+    return len(point_names(aim)) or 1
+
+
 def range_of(aim: Aim, fields: dict[str, Array]) -> tuple[float, float, float]:
     """The least value, the mean and the greatest."""
     comm, stated = aim.comm, aim.stated
@@ -78,12 +82,6 @@ def readings(aim: Aim, fields: dict[str, Array]) -> Iterator[Reading]:
         yield Reading(label(aim.stated), *range_of(aim, fields))
     for name, value in zip(names, gathered(aim.comm, aim.sizes_of(aim.values(fields))).tolist() if names else ()):
         yield Reading(name, value, value, value)
-
-
-def _value(assembled: Discretisation, aim: Aim, fields: dict[str, Array]) -> float:
-    if (tracking := assembled.data.trackings.get(aim.key)) is not None:
-        return max(tracking.cost(aim.comm, fields["state"]), 0.0)
-    return assembled.cost_of(aim, aim.values(fields))
 
 
 def prices_of(assembled: Discretisation, aim: Aim, fields: dict[str, Array]) -> Array:

@@ -11,6 +11,7 @@ from alfire.discretisation.stages.staged import Staged
 from alfire.model.quantities import Probe
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.studies.reporting.balance import Balance
+from alfire.studies.reporting.goals import goal_value
 from alfire.studies.reporting.reports import (
     device_names,
     label,
@@ -41,7 +42,7 @@ def reports(assembled: Staged, fields: dict[str, Array]) -> dict[str, Any]:
             Reading(label(stated), *range_of(own, aim.fields_at(fields, s))) for s, own in zip(aim.stages, aim.aims)
         ]
         whole = _joined(aim, each)
-        found["goals"].append(SolvedGoal(whole.name, _value(assembled, aim, fields), whole.min, whole.mean, whole.max))
+        found["goals"].append(SolvedGoal(whole.name, goal_value(aim, fields), whole.min, whole.mean, whole.max))
         found["courses"] += _courses(aim, "goal", each)
     for stated in problem.keyed("probe"):
         aim = assembled.aim(stated._key)
@@ -128,14 +129,6 @@ def _courses(aim: StagedAim, kind: str, each: Any) -> list[Course]:
             Course(each[0].name, kind, plan.names[case] or None, plan.time[aim.stages[chosen]].tolist(), **columns)
         )
     return found
-
-
-def _value(assembled: Staged, aim: StagedAim, fields: dict[str, Array]) -> float:
-    if aim.key not in assembled.data.trackings:
-        return assembled.cost_of(aim, aim.values(fields))
-    states = assembled.data.by_stage(fields["state"])
-    costs = [assembled.moments[stage].data.trackings[aim.key].cost(aim.comm, states[stage]) for stage in aim.stages]
-    return max(float(aim.weights @ costs), 0.0)
 
 
 def balances(assembled: Staged, fields: dict[str, Array]) -> list[Flow]:

@@ -156,6 +156,6 @@ def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solut
     passed = [
         f"{name!r} by {-margin:.2g}" for name, margin, size in zip(names, margins, sizes) if -margin > least * size
     ]
-    warning = f"{WARNING}this design really passes {listed(passed)}. {REFINE}" * bool(passed and not problem._simulated)
+    warning = f"{WARNING}this design really passes {listed(passed)}. {REFINE}" * bool(passed)
     level = replace(solution.levels[-1], estimated_objective=estimate.objective, uncertainty=estimate.uncertainty)
     return solution._with_margins(margins.tolist())._estimated(text, warning, estimate=estimate, levels=[level])

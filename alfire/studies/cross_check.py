@@ -1,0 +1,62 @@
+"""Holds a converged Solution to the problem as it was stated, by a route that shares no rows with the solver's."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+from alfire.discretisation.aims import Aim
+from alfire.result.reports import SolvedLimit
+from alfire.result.solution import Solution
+from alfire.studies.estimates import WARNING
+from alfire.studies.reporting.goals import control_cost, goal_value
+from alfire.studies.reporting.reports import point_count
+from alfire.studies.run import Run
+from alfire.support.causes import OWN_FAULT, Cause, Ending
+
+# The two routes round differently, so they may differ by so many times what the verdict allows.
+ALLOWANCE = 10.0
+ROUNDING = 1e-10  # and by this share of the objective's parts, which may cancel
+
+
+def cross_checked(run: Run, solution: Solution) -> Solution:
+    """Return a run's Solution, which is no longer "converged" if it breaks a limit or has another objective.
+
+    A simulation may break its limits, and gets a WARNING for each that it does.
+    """
+    if solution.status != "converged":
+        return solution
+    broken, faults = list(_broken_limits(run, solution)), []
+    if run.assembled.problem._simulated:
+        solution = replace(solution, warnings=[f"{WARNING}this design breaks {text}" for text in broken])
+    else:
+        faults = [f"it breaks {text}" for text in broken]
+    fields, aims = run.fields(), run.assembled.aims
+    implied = [goal for goal in run.assembled.problem.all_goals if goal._key in ("target", "sensors")]
+    parts = [goal.value for goal in solution.goals] + [goal_value(aims[goal._key], fields) for goal in implied]
+    parts.append(control_cost(run.assembled, fields, run.beta))
+    allowed = ALLOWANCE * run.loop.verdict().checks["gap"].allowed + ROUNDING * sum(map(abs, parts))
+    if not abs(sum(parts) - solution.objective) <= allowed:
+        faults.append(f"its objective is {sum(parts):.9g}, not {solution.objective:.9g}")
+    if not faults:
+        return solution
+    text = f"internal error: the solver took this design for the optimum, but as the problem is stated, {faults[0]}"
+    return solution._ended(Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None)
+
+
+def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
+    """Yield, in words, each limit that is broken by more than the tolerance."""
+    assembled, rows = run.assembled, iter(solution.limits)
+    for limit in assembled.problem.all_limits:
+        aim: Aim = assembled.aims[limit._key]
+        own = [solution.state_limit] if limit._key == "state_bounds" else islice(rows, point_count(aim))
+        allowed = ALLOWANCE * run.loop.verdict().checks["bound"].allowed * aim.gain
+        if broken := [row for row in own if row is not None and not row.margin >= -allowed]:
+            yield _in_words(min(broken, key=lambda row: row.margin), len(broken) - 1)
+
+
+def _in_words(row: SolvedLimit, others: int) -> str:
+    case, time = (
+        f" in the case {row.case!r}" * (row.case is not None),
+        "" if row.time is None else f" at t = {row.time:.6g}",
+    )
+    return f"{row.name!r} by {-row.margin:.4g}{case}{time}" + f", and at {others} more of its points" * bool(others)
