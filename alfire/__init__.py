@@ -1,9 +1,10 @@
 """Sparse optimal control of elliptic equations under pointwise state bounds."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from alfire.support import installation
+from alfire.support import caches, errors, installation
 from alfire.support.version import VERSION
 
 __version__ = VERSION
@@ -84,8 +85,11 @@ else:
 
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
-            if name in names and home.partition(".")[0] != "support" and not installation.has_firedrake():
-                raise ModuleNotFoundError(installation.NO_FIREDRAKE, name="firedrake")
+            if name in names and home.partition(".")[0] != "support":
+                if not installation.has_firedrake():
+                    raise ModuleNotFoundError(installation.NO_FIREDRAKE, name="firedrake")
+                if "firedrake" not in sys.modules and (fault := caches.cache_fault()):
+                    raise errors.InputError(fault)
             if name in names:
                 return getattr(import_module(f"alfire.{home}"), name)
         raise AttributeError(f"module 'alfire' has no attribute {name!r}")

@@ -7,11 +7,12 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import import_module
 from types import ModuleType
 
 from alfire.cli.arguments import parse
+from alfire.support.caches import cache_fault
 from alfire.support.errors import InputError
 from alfire.support.installation import NO_FIREDRAKE, has_firedrake
 
@@ -21,6 +22,22 @@ OUT_OF_MEMORY = "there is too little memory for this problem; use a coarser mesh
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 # One rank needs no network. Open MPI would look for one, and UCX prepare for it, for over a second.
 NO_NETWORK = {"OMPI_MCA_btl": "^ofi", "UCX_MEM_EVENTS": "no"}
+# Ranks on one node talk through shared memory, but Open MPI still asks the kernel (by netlink) for a TCP route between
+# each pair, and prints an error where there is none. This turns off only that question. Setting `btl` here would
+# override the transports that a cluster chose in its parameter files.
+NO_ROUTE_LOOKUP = {"OMPI_MCA_reachable": "^netlink"}
+
+
+def mpi_defaults(environment: Mapping[str, str]) -> dict[str, str]:
+    """Return the variables to add to `environment` before MPI starts. A job on several nodes gets none."""
+    size = environment.get("OMPI_COMM_WORLD_SIZE")
+    if not any(name in environment for name in RANK_VARIABLES):
+        defaults = NO_NETWORK
+    elif size is not None and size == environment.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        defaults = NO_ROUTE_LOOKUP
+    else:
+        defaults = {}
+    return {name: value for name, value in defaults.items() if name not in environment}
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -41,8 +58,7 @@ def main(words: Sequence[str] | None = None) -> int:
             from alfire.cli.doctor import doctor
 
             return doctor(launched=bool(launched)) if first else 0
-        if not launched:
-            os.environ.update(NO_NETWORK | dict(os.environ))
+        os.environ.update(mpi_defaults(os.environ))
         sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
         status = getattr(_commands(), arguments.command)(arguments)
     except InputError as error:
@@ -86,6 +102,16 @@ def _lasting() -> Iterator[None]:
         gc.enable()
 
 
+def _require_caches() -> None:
+    """Raise an InputError on every rank if any rank cannot write to a kernel cache. Nodes may have different disks."""
+    import mpi4py
+
+    mpi4py.rc.thread_level = "funneled"  # the next line starts MPI; this is the level that PETSc would ask for
+    faults = import_module("mpi4py.MPI").COMM_WORLD.allgather(cache_fault())
+    if any(faults):
+        raise InputError(next(filter(None, faults)))
+
+
 def _commands() -> ModuleType:
     """Importing them starts PETSc."""
     if not has_firedrake():
@@ -94,6 +120,7 @@ def _commands() -> ModuleType:
 
     try:
         with _lasting():
+            _require_caches()
             from alfire.cli import commands
     except InvalidEnvironmentException:
         raise InputError(
