@@ -5,9 +5,15 @@ import numpy as np
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 from alfire.support.places import place_text
-from alfire.support.simplices import as_simplices, components, holders
+from alfire.support.simplices import as_simplices, barycentric, components, holders, near_pairs
 
 FRAGMENT = "in Gmsh, join them with BooleanFragments"
+NOT_JOINED = (
+    "the sides of the cells there count as boundary, as if the part were cut. If it is not, export a conforming mesh"
+)
+# A point lies on a facet if it is within this share of the cell's size of it. That allows for coordinates that were
+# written with few digits. A real gap is seldom so much narrower than the cells beside it.
+ON_A_FACET = 0.01
 
 
 def sizes(corners: Array) -> None:
@@ -41,6 +47,52 @@ def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
     return notices or [
         f"the mesh has {count} separate pieces that share no vertex; if they should touch, then {FRAGMENT}"
     ]
+
+
+def conformity(points: Array, facets: Array, cells: Array) -> list[str]:
+    """Return a notice if cells touch without sharing a whole facet, so that a cut through the part acts as a boundary.
+
+    `facets` are those with a cell on one side only, and `cells` has the vertices of that cell for each. Only these are
+    searched, so the work grows with the boundary and not with the volume.
+    """
+    dimension, centres = points.shape[1], points[cells].mean(axis=1)
+    if dimension == 1:
+        return []
+    if facets.shape[1] == 4:
+        facets, centres = as_simplices("quad", facets), np.repeat(centres, 2, axis=0)
+    vertices = np.unique(facets)
+    hanging = vertices[_on_facets(points[facets], centres, points[vertices], np.eye(dimension))]
+    if len(hanging):
+        nodes = f"{len(hanging)} hanging node{'s' * (len(hanging) > 1)}"
+        return [f"the mesh has {nodes}, {_whereabouts(points[hanging], points)}; {NOT_JOINED}"]
+    if cells.shape[1] == 4 and dimension == 3:  # two sides may split a quadrilateral along different diagonals
+        middles = points[facets].mean(axis=1)
+        crossed = _on_facets(points[facets], centres, middles, np.full((1, 3), 1 / 3))
+        if len(crossed):
+            where = _whereabouts(middles[crossed], points)
+            return [f"{len(crossed)} faces lie on others that they do not match, {where}; {NOT_JOINED}"]
+    return []
+
+
+def _on_facets(corners: Array, centres: Array, candidates: Array, expected: Array) -> Array:
+    """Return the numbers of the `candidates` that lie on a facet, but not at one of the `expected` places on it.
+
+    `corners` has each facet's points, and `centres` the centre of its cell. `expected` has barycentric coordinates.
+    Distances are measured in the simplex of a facet and that centre, so thin cells are judged like round ones.
+    """
+    simplices, found = np.concatenate([corners, centres[:, None]], axis=1), [np.zeros(0, int)]
+    for facet, point in near_pairs(simplices, candidates, ON_A_FACET):
+        weights = barycentric(simplices[facet], candidates[point])
+        on_facet = (np.abs(weights[:, -1]) < ON_A_FACET) & (weights.min(axis=1) > -ON_A_FACET)
+        offsets = np.abs(weights[on_facet, None, :-1] - expected).max(axis=2)
+        found.append(point[on_facet][offsets.min(axis=1) > ON_A_FACET])
+    return np.unique(np.concatenate(found))
+
+
+def _whereabouts(places: Array, points: Array) -> str:
+    """Return words for the first and the last of some `places` in the mesh of `points`."""
+    first, last = (place_text(place, np.ptp(points, axis=0).max()) for place in places[[0, -1]])
+    return f"at {first}" if len(places) == 1 else f"the first at {first} and the last at {last}"
 
 
 def _place(vertices: Array, points: Array) -> str:

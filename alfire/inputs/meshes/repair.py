@@ -79,6 +79,8 @@ def repair(raw: RawMesh) -> CleanMesh:
     first, _, counts = distinct_rows(sides)
     checks.manifold(points, sides[first], counts)
     notices += checks.connection(points, kind, clean.cells, twins=len(points) - 1 - places.max())
+    outer = first[counts == 1]
+    notices += checks.conformity(points, sides[outer], clean.cells[outer % len(clean.cells)])
     _tag_facets(clean, facets, sides[first])
     _tag_node_sets(clean, raw, number, sides[first], counts == 1)
     _remark_on_names(clean, raw)
