@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import pyadjoint
 import pytest
 from firedrake import *  # noqa: F403
 from helpers import WORLD, peak, write
@@ -120,3 +121,84 @@ def test_an_operator_that_leaves_out_half_of_the_mesh_is_called_singular():
     left = dx(subdomain_data=SubDomainData(lt(SpatialCoordinate(mesh)[0], 0.5)))
     with pytest.raises(alfire.InputError, match="operator: is singular"):
         alfire.solve(alfire.Problem(mesh, 1.0, beta=1.0, operator=lambda s, v: inner(grad(s), grad(v)) * left))
+
+
+def test_no_public_function_leaves_a_block_on_the_callers_tape(folder):
+    mesh = UnitSquareMesh(6, 6)
+    bc = DirichletBC(FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0] / 10, "on_boundary")
+    text = 'mesh.file = "solution.pvd"\nobjective.target = { file = "solution.pvd", field = "state" }'
+    with pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        try:
+            problem = alfire.Problem(mesh, 1.0, beta=1e-2, control_bounds=(0, 5), bcs=bc)
+            alfire.save(alfire.solve(problem, estimate=True), folder, plots=False)
+            alfire.simulate(problem)
+            alfire.sweep(problem, [1e-2])
+            alfire.place(problem, 1, radius=0.2)
+            loaded = alfire.load(folder)
+            assert loaded.actuators and loaded.sets and loaded.subgradient is not None and loaded.support_fraction
+            alfire.read_mesh(folder / "solution.pvd", refine=1)
+            alfire.read_data(folder / "solution.pvd", mesh, "state")
+            alfire.read_problem(write(folder / "a.toml", text))
+            assert pyadjoint.annotate_tape()
+        finally:
+            pyadjoint.pause_annotation()
+    assert tape.get_blocks() == []
+
+
+def test_a_condition_on_a_vector_is_refused():
+    mesh = UnitSquareMesh(3, 3)
+    vectors, scalars = VectorFunctionSpace(mesh, "CG", 2), FunctionSpace(mesh, "CG", 1)
+    for space in (vectors, vectors.sub(0), (vectors * scalars).sub(0), TensorFunctionSpace(mesh, "CG", 1)):
+        with pytest.raises(alfire.InputError, match="bcs: .* the state is one scalar of degree 1"):
+            alfire.Problem(mesh, 1.0, bcs=DirichletBC(space, 0, "on_boundary"))
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        lambda u, v: inner(sym(grad(u)), sym(grad(v))) * dx,
+        lambda u, v: div(u) * div(v) * dx,
+        lambda u, v: u[0] * v[1] * dx,
+        lambda u, v: inner(dot(grad(u), u), v) * dx,
+        lambda u, v: inner(grad(u), TestFunction(VectorFunctionSpace(u.function_space().mesh(), "CG", 1))) * dx,
+    ],
+    ids=["strain", "divergence", "components", "advection", "own test function"],
+)
+def test_a_vector_form_is_refused(operator):
+    with pytest.raises(alfire.InputError, match="operator: .* the state is one scalar of degree 1"):
+        alfire.solve(alfire.Problem(UnitSquareMesh(3, 3), 1.0, beta=1.0, operator=operator))
+
+
+def test_a_condition_with_nodes_of_its_own_is_refused_unless_they_are_its_facets():
+    """-y'' = 1 with y(0) = 0 and y'(1) = 0 has y(1) = 1/2."""
+    mesh = UnitIntervalMesh(20)
+    space, origin = FunctionSpace(mesh, "CG", 1), np.flatnonzero(mesh.coordinates.dat.data_ro < 1e-9)
+
+    class AtOrigin(DirichletBC):
+        nodes = origin
+
+    assigned = DirichletBC(space, 0, "on_boundary")
+    assigned.nodes = origin
+    for bc in (assigned, AtOrigin(space, 0, "on_boundary")):
+        with pytest.raises(alfire.InputError, match="nodes are not the nodes of its sub_domain, on_boundary"):
+            alfire.Problem(mesh, bcs=bc)
+    used = DirichletBC(space, 0, 1)
+    used.apply(Function(space))  # Firedrake now has stored its nodes
+    for bc in (used, AtOrigin(space, 0, 1)):
+        problem = alfire.Problem(mesh, bcs=bc, source=1.0, control_bounds=(0, 0))
+        assert alfire.simulate(problem).state_max == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("value", ["t", "expression", "homogenized"])
+def test_a_firedrake_condition_follows_the_time(value):
+    """y_t = y_xx with y(0, t) = t and y_x(1, t) = 0 has y(1, 1) = 1/2 + 16 / pi^3 exp(-pi^2 / 4), to ten digits."""
+    mesh, t = UnitIntervalMesh(20), alfire.Time.t
+    bc = DirichletBC(FunctionSpace(mesh, "CG", 1), t if value == "t" else t * (1 + SpatialCoordinate(mesh)[0]), 1)
+    exact = 0.5 + 16 / np.pi**3 * np.exp(-(np.pi**2) / 4)
+    if value == "homogenized":
+        bc.homogenize()
+        exact = 0.0
+    stated = {"capacity": 1.0, "time": alfire.Time(1.0, steps=20), "probes": [alfire.Probe(at=(1.0,), when="end")]}
+    solution = alfire.simulate(alfire.Problem(mesh, bcs=bc, control_bounds=(0, 0), **stated))
+    assert solution.probes[0].mean == pytest.approx(exact, abs=2.5e-3)  # the square of the step, and of the cell

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from alfire.discretisation.radiation import Radiation
 from alfire.discretisation.streamline import Streamline
 from alfire.model import tags
-from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
+from alfire.model.equation import SCALAR_STATE, Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
 from alfire.model.problem import Problem
 from alfire.model.quantities import Quantity
 from alfire.support.aliases import Expression, Tags
@@ -53,9 +53,7 @@ class Forms:
         self.adjoint_state = fd.Function(self.space, name="adjoint")
         self.dx = self.solvers_dx = Weighted(tags.cells(mesh), self.weight)
 
-        self.operator = problem.operator(self.state, self.test)
-        if not isinstance(self.operator, ufl.Form) or self.operator.arguments() != (self.test,):
-            raise InputError("operator: must return a UFL form that is linear in the test function")
+        self.operator = _operator_form(problem, self.state, self.test)
         mistakes = Mistakes()
         with mistakes.at("operator"):
             tags.check_measures(mesh, self.operator)
@@ -162,6 +160,21 @@ class Forms:
         if isinstance(region, Boundary):
             return self.over_facets(region.on, integrand)
         return tags.indicator(mesh, region) * integrand * self.dx
+
+
+def _operator_form(problem: Problem, state: fd.Function, test: Expression) -> ufl.Form:
+    """Return the user's operator at `state`. Raise an InputError unless it is a linear form in the scalar `test`."""
+    try:
+        form = problem.operator(state, test)
+        if isinstance(form, ufl.Form) and not isinstance(problem.operator, Operator):
+            expand_derivatives(form)  # UFL finds some wrong shapes only here, such as the divergence of a scalar
+    except InputError:
+        raise
+    except (ValueError, IndexError) as error:  # UFL raises these for an operand of the wrong shape
+        raise InputError(f"operator: cannot be evaluated ({error}); {SCALAR_STATE}") from error
+    if not isinstance(form, ufl.Form) or form.arguments() != (test,):
+        raise InputError(f"operator: must return a UFL form that is linear in the given test function; {SCALAR_STATE}")
+    return form
 
 
 def _finer(form: ufl.Form) -> ufl.Form:

@@ -31,6 +31,7 @@ from alfire.model.problem import Problem
 from alfire.model.settings import PaperParameters, Settings, check_choice, check_range
 from alfire.model.stages import CHANGEABLE, Case
 from alfire.support.aliases import Notify
+from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import largest, on_root
@@ -80,6 +81,7 @@ def in_file_terms() -> Iterator[None]:
         raise InputError(*(KEYS.get(name, name) + colon + rest for name, colon, rest in parts)) from None
 
 
+@untaped
 def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
     """The Problem of a problem file. Its `[solver]` table is for the command line."""
     return read_file(Path(path), comm, None, warnings.warn, overlap=True)[0]

@@ -18,6 +18,7 @@ from alfire.support.parallel import anywhere
 
 Law: TypeAlias = Callable[[Expression], Field]  # a material or a wall, as a function of the state
 SCHEMES = ("streamline", "upwind")
+SCALAR_STATE = "the state is one scalar of degree 1"  # the reason for refusing a vector form or condition
 STATE = fd.Constant(1.0, name="state")  # it stands for the state in a law, until the forms are made
 
 

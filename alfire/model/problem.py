@@ -7,20 +7,22 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from alfire.model import tags
 from alfire.model.clock import is_number, set_time, varies
 from alfire.model.devices import Device, Sensors
-from alfire.model.equation import Boundary, Condition, Dirichlet, Operator, coefficient
+from alfire.model.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Operator, coefficient
 from alfire.model.quantities import Goal, Limit, Probe
 from alfire.model.settings import check_count, check_range
 from alfire.model.stage_checks import check_stages
 from alfire.model.stages import CHANGEABLE, Case, Time
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
+from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.native import prepare_firedrake
-from alfire.support.parallel import bounding_box
+from alfire.support.parallel import anywhere, bounding_box
 
 ON_THE_AXIS = 1e-9  # a radius below this share of the greatest is 0
 
@@ -79,6 +81,7 @@ class Problem:
     _simulated: bool = field(default=False, repr=False)  # then the limits are only reported
     _balanced: bool = field(default=False, repr=False)  # then its Solution has a balance, which takes more kernels
 
+    @untaped
     def __post_init__(self) -> None:
         prepare_firedrake()
         _check_mesh(self.mesh)
@@ -99,7 +102,7 @@ class Problem:
         for name in ("control_region", "observation_region", "state_region"):
             with mistakes.at(name):
                 _check_region(self.mesh, getattr(self, name), facets=name == "control_region")
-        for condition in self.conditions:
+        for condition in self._given_conditions:
             with mistakes.at("bcs"):
                 _check_condition(self.mesh, condition)
         if isinstance(self.operator, Operator):
@@ -217,10 +220,26 @@ class Problem:
         return [Limit(lower=lower, upper=upper, region=self.state_region, _key="state_bounds"), *self.keyed("limit")]
 
     @property
+    def _given_conditions(self) -> Sequence[Condition | fd.DirichletBC]:
+        return self.bcs if isinstance(self.bcs, Sequence) else [] if self.bcs is None else [self.bcs]
+
+    @property
     def conditions(self) -> list[Condition]:
-        """The boundary conditions that were given, with Firedrake's in alfire's form."""
-        given = self.bcs if isinstance(self.bcs, Sequence) else [] if self.bcs is None else [self.bcs]
-        return [Dirichlet(bc.sub_domain, bc.function_arg) if isinstance(bc, fd.DirichletBC) else bc for bc in given]
+        """Return the boundary conditions that were given, with each Firedrake DirichletBC as a `Dirichlet`."""
+        return [_as_dirichlet(bc) if isinstance(bc, fd.DirichletBC) else bc for bc in self._given_conditions]
+
+
+@untaped
+def _as_dirichlet(bc: fd.DirichletBC) -> Dirichlet:
+    """Return the `Dirichlet` that holds the same facets at the same value.
+
+    Firedrake's `function_arg` is an expression's interpolant at the present time. So a value that depends on the time
+    is taken as the user wrote it, unless `homogenize` has since replaced it by 0.
+    """
+    value = bc.function_arg
+    if isinstance(value, fd.Function) and varies(bc._original_arg):
+        value = bc._original_arg
+    return Dirichlet(bc.sub_domain, value)
 
 
 def _check_mesh(mesh: Mesh) -> None:
@@ -257,7 +276,26 @@ def _check_region(mesh: Mesh, region: Region | Boundary, *, facets: bool) -> Non
         tags.resolve(mesh, "cell", region)
 
 
+def _check_firedrake_condition(bc: fd.DirichletBC) -> None:
+    """Raise an InputError unless `bc` holds a scalar on exactly the facets of its `sub_domain`."""
+    space = bc.function_space()
+    if space.value_shape or space.component is not None:
+        raise InputError(f"a DirichletBC is on a vector or mixed space, or on a component of one, but {SCALAR_STATE}")
+    # Firedrake derives `nodes` from `sub_domain` and stores them on first use. A user may have set or overridden them.
+    if anywhere(space.comm, "nodes" in vars(bc) or type(bc).nodes is not fd.DirichletBC.nodes):
+        facets = tags.resolve(space.mesh(), "facet", bc.sub_domain) or "on_boundary"
+        differing = np.setxor1d(bc.nodes, space.boundary_nodes(facets))
+        if anywhere(space.comm, differing < space.dof_dset.size):  # a user's list need not have other ranks' nodes
+            raise InputError(
+                f"{type(bc).__name__}.nodes are not the nodes of its sub_domain, {', '.join(map(str, bc.sub_domain))}. "
+                "alfire holds the state only on whole facets, so give those facets a tag of their own"
+            )
+
+
 def _check_condition(mesh: Mesh, condition: Any) -> None:
+    if isinstance(condition, fd.DirichletBC):
+        _check_firedrake_condition(condition)
+        condition = _as_dirichlet(condition)
     if not isinstance(condition, Condition):
         raise InputError(f"must hold DirichletBC, Dirichlet, Neumann or Robin conditions, not {condition!r}")
     tags.resolve(mesh, "facet", condition.on)

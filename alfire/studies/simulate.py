@@ -12,8 +12,10 @@ from alfire.model.problem import Problem
 from alfire.result.solution import Solution
 from alfire.studies.execution import require_problem
 from alfire.studies.solve import solve
+from alfire.support.annotation import untaped
 
 
+@untaped
 def simulate(problem: Problem, **options: Any) -> Solution:
     """Solve the equation for the given strengths, with 0 where none is given. `options` are those of `solve`.
 

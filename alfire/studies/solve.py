@@ -13,8 +13,10 @@ from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
 from alfire.studies.stages.study import StagedStudy
+from alfire.support.annotation import untaped
 
 
+@untaped
 def solve(
     problem: Problem,
     *,

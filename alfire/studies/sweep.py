@@ -15,10 +15,12 @@ from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
 from alfire.studies.stages.study import StagedStudy
+from alfire.support.annotation import untaped
 from alfire.support.errors import Mistakes
 from alfire.support.parallel import Array
 
 
+@untaped
 def sweep(
     problem: Problem,
     betas: Iterable[float],

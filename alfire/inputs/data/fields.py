@@ -19,6 +19,7 @@ from alfire.inputs.data.tables import VALUE, Source, Table, read_table
 from alfire.inputs.formats.reading import GRID_READERS, ending, guarded, read_grids
 from alfire.model.settings import check_range
 from alfire.support.aliases import Mesh, Notify
+from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, on_root, total
 
@@ -29,6 +30,7 @@ TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat")
 SAME_VALUE, NEAR_VALUE = 1e-9, 0.02
 
 
+@untaped
 def read_data(
     path: str | PathLike[str],
     mesh: Mesh,

@@ -15,11 +15,13 @@ from alfire.inputs.meshes.shapes import check_room, check_size
 from alfire.model import tags
 from alfire.model.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
+from alfire.support.annotation import untaped
 from alfire.support.errors import Mistakes
 from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import on_root
 
 
+@untaped
 def read_mesh(
     path: str | PathLike[str],
     *,

@@ -36,6 +36,7 @@ from alfire.studies.run import Run
 from alfire.studies.solve import solve
 from alfire.studies.stages.keeper import staged_fingerprint
 from alfire.support import balls
+from alfire.support.annotation import untaped
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, largest
@@ -44,6 +45,7 @@ from alfire.support.parallel import Array, largest
 SPARE_POWER = 1.5
 
 
+@untaped
 def place(
     problem: Problem,
     count: int,
