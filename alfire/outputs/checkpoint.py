@@ -2,6 +2,9 @@
 
 It holds the mesh, one vector Function "fields", and the JSON attribute "record" of the group "/alfire",
 whose "columns" name that Function's components. The four main fields are also there under their own names.
+
+HDF5's file locks are never taken, since some network file systems have none. They are not needed: a checkpoint is
+written in a scratch folder, and does not change once it has been moved into place.
 """
 
 import json
@@ -17,11 +20,13 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS
+from alfire.model.tags import has_overlap
 from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.result.solution import Estimate, Level, Solution, Step
 from alfire.support.aliases import Mesh
+from alfire.support.annotation import untaped
 from alfire.support.causes import Cause
 from alfire.support.elements import function
 from alfire.support.errors import InputError
@@ -82,6 +87,7 @@ def write(
     packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
     plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in FIELDS and f.name[0] != "_"}
     record = {"format": FORMAT, "mesh": mesh.name, "solution": plain, "columns": list(columns), "extra": extra}
+    record["overlap"] = has_overlap(mesh)
     text = mesh.comm.bcast(
         json.dumps(record, default=lambda value: vars(value) if is_dataclass(value) else value.item())
     )
@@ -94,7 +100,7 @@ def write(
             file.save_function(packed)
 
         def finish() -> None:
-            with h5py.File(scratch / NAME, "a") as file:
+            with h5py.File(scratch / NAME, "a", locking=False) as file:
                 file.create_group("alfire").attrs["record"] = text
                 file["alfire"].update(tables or {})
 
@@ -112,7 +118,7 @@ def amend(folder: Path, solution: Solution) -> None:
         record = _record(folder / NAME)
         record["solution"] |= verdict
         shutil.copyfile(folder / NAME, scratch / NAME)
-        with h5py.File(scratch / NAME, "a") as file:
+        with h5py.File(scratch / NAME, "a", locking=False) as file:
             file["alfire"].attrs["record"] = json.dumps(record)
 
     with folders.staged(solution.mesh.comm, folder) as scratch:
@@ -120,10 +126,13 @@ def amend(folder: Path, solution: Solution) -> None:
 
 
 def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str, Array]]:
-    """The Solution on a mesh of its own, and the `extra` and `arrays` that were written with it."""
+    """Return the Solution on a new mesh with overlap, and the `extra` and `arrays` that were written with it."""
     record = on_root(comm, lambda: _record(path))
+    # With None, the number of ranks that wrote the file gets the stored partition, which may lack overlap. With {},
+    # Firedrake partitions the mesh again, with its defaults.
+    distribution: dict[str, Any] | None = None if comm.size == 1 or record.get("overlap") else {}
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-        mesh = file.load_mesh(record["mesh"])
+        mesh = file.load_mesh(record["mesh"], distribution_parameters=distribution)
         functions = {name: file.load_function(mesh, name) for name in FIELDS}
         columns = dict(zip(record["columns"], file.load_function(mesh, "fields").dat.data_ro.T.copy()))
     control_data = {}
@@ -153,24 +162,27 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
 
 
 def read_tables(path: Path) -> dict[str, Array]:
-    """On one rank."""
-    with h5py.File(path, "r") as file:
+    """Return the `tables` that were written with a checkpoint. Call it on one rank."""
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
         return {name: table[:] for name, table in file["alfire"].items()}
 
 
 def _record(path: Path) -> dict[str, Any]:
+    """Return a checkpoint's record. Python opens the file, so a failure to open it is an OSError with its own cause."""
     if not path.is_file():
         raise InputError(f"there is no checkpoint at {path}")
-    try:
-        with h5py.File(path, "r") as file:
-            record = json.loads(file["alfire"].attrs["record"])
-    except (OSError, KeyError, ValueError):
-        raise InputError(f"{path} is not an alfire checkpoint, or is damaged") from None
+    with path.open("rb") as stream:
+        try:
+            with h5py.File(stream, "r") as file:
+                record = json.loads(file["alfire"].attrs["record"])
+        except (OSError, KeyError, ValueError, OverflowError):
+            raise InputError(f"{path} is not an alfire checkpoint, or is damaged") from None
     if record["format"] > FORMAT:
         raise InputError(f"{path} has format {record['format']}, which needs a newer alfire")
     return record
 
 
+@untaped
 def load(folder: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
     """Read back the Solution in an output folder, or in a checkpoint file, on any number of ranks."""
     path = Path(folder)

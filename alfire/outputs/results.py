@@ -19,6 +19,7 @@ from alfire.outputs import checkpoint
 from alfire.outputs.fields import write_fields
 from alfire.outputs.folder import claimed, staged
 from alfire.result.solution import Solution, Step
+from alfire.support.annotation import untaped
 from alfire.support.parallel import on_root, total
 from alfire.support.version import VERSION
 
@@ -32,6 +33,7 @@ PLAIN_KEYS = (
 )
 
 
+@untaped
 def save(solution: Solution, folder: str | PathLike[str], *, plots: bool = True, fields: bool = True) -> None:
     """Write the files that `alfire solve` writes. Only a checkpoint from `solve(checkpoint=)` can be resumed."""
     with claimed(solution.mesh.comm, Path(folder)):
@@ -117,10 +119,14 @@ def course_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
 
 
 def write_csv(path: Path, header: list[str], rows: Any) -> None:
-    """A spreadsheet would run a text that begins like a formula, so that gets an apostrophe before it."""
-    cells = ([f"'{x}" if isinstance(x, str) and x.lstrip().startswith(FORMULA) else x for x in row] for row in rows)
+    """Write a table whose names stay text in a spreadsheet, in the header as in the rows."""
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows([header, *cells])
+        csv.writer(file, lineterminator="\n").writerows(map(_not_a_formula, row) for row in [header, *rows])
+
+
+def _not_a_formula(cell: object) -> object:
+    """Return the cell, after an apostrophe if it is a text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(FORMULA) else cell
 
 
 def summary(solution: Solution) -> dict[str, Any]:

@@ -29,7 +29,8 @@ class Meshes:
         walls += [forms.over_facets(aim.boundary, forms.test) for aim in aims if aim.boundary is not None]
         parts = sum(walls, forms.residual + forms.over_control(forms.test)).integrals()
         inner = any(part.integral_type() == "interior_facet" for part in parts)
-        self.overlap = self.comm.size > 1 and inner
+        # The last mesh reaches the caller, who may integrate over its inner facets. Only the command can do without.
+        self.overlap = inner or not getattr(problem.mesh, "alfire_without_overlap", False)
 
     def arrays(self) -> dict[str, Array]:
         """What a checkpoint needs to make the present mesh again."""

@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import errno
 import re
 
 import meshio
@@ -142,6 +143,32 @@ def test_a_damaged_checkpoint_is_named(folder):
     write(folder / "checkpoint.h5", b"\x89HDF\r\n")
     with pytest.raises(alfire.InputError, match="damaged"):
         alfire.load(folder)
+
+
+def test_a_checkpoint_that_cannot_be_opened_is_not_called_damaged(folder, monkeypatch):
+    def refuse(path, *_):
+        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+
+    write(folder / "checkpoint.h5", (ROOT / "tests" / "data" / "checkpoint_format1.h5").read_bytes())
+    monkeypatch.setattr(type(folder), "open", refuse)  # the tests may run as root, whom no file mode stops
+    with pytest.raises(alfire.InputError, match=r"checkpoint.h5: Permission denied$"):
+        alfire.load(folder)
+
+
+def test_names_stay_text_in_every_table(folder):
+    problem = alfire.Problem(
+        UnitIntervalMesh(8),
+        1.0,
+        devices=[alfire.Device(name="=1+1", at=[0.5], lower=0, upper=10)],
+        probes=[alfire.Probe(name="@middle", at=[0.5])],
+        cases=[alfire.Case(name="-5 degrees", changes={"source": -5.0}), alfire.Case(name="+5 degrees")],
+        per_case=True,
+    )
+    alfire.save(alfire.solve(problem), folder, plots=False, fields=False)
+    cells = {path.name: set(re.split("[,\n]", path.read_text())) for path in folder.glob("*.csv")}
+    assert {"'=1+1", "'-5 degrees", "'+5 degrees"} <= cells["schedule.csv"]
+    assert "'=1+1" in cells["actuators.csv"] and "'@middle" in cells["courses.csv"]
+    assert not {"=1+1", "@middle", "-5 degrees", "+5 degrees"} & set().union(*cells.values())
 
 
 def test_format_1_opens_and_resumes(folder):

@@ -25,7 +25,8 @@ FACES = 2  # a shell's first sides are its two faces
 
 
 def read(path: Path) -> RawMesh:
-    with netCDF4.Dataset(path) as file:
+    # Given only the path, HDF5 would lock a netCDF-4 file, and some network file systems have no locks.
+    with netCDF4.Dataset(path, memory=path.read_bytes()) as file:
         file.set_auto_mask(False)
         file.set_auto_chartostring(False)
         variables = file.variables

@@ -21,7 +21,7 @@ NAME_BYTES = 80
 
 
 def read(path: Path) -> RawMesh:
-    with h5py.File(path, "r") as file:
+    with h5py.File(path, "r", locking=False) as file:
         file.visititems(lambda _, item: require_plausible(path, getattr(item, "size", 0) or 0, "numbers", packed=True))
         meshes = list(file.get("ENS_MAA", []))
         if len(meshes) != 1:

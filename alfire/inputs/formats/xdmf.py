@@ -214,7 +214,7 @@ class Document:
         name, _, dataset = text.rpartition(":") if form == "hdf" else (text, "", "")
         require_file(path := self.folders[item.getroottree().getroot()] / name.strip())
         if form == "hdf":
-            with h5py.File(path, "r") as file:
+            with h5py.File(path, "r", locking=False) as file:
                 require_plausible(path, file[dataset.strip()].size, "numbers", packed=True)
                 return np.asarray(file[dataset.strip()])
         order, size = (

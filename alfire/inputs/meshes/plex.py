@@ -85,11 +85,17 @@ def dealt_mesh(comm: MPI.Comm, lists: Lists | None) -> Mesh:
 
 
 def firedrake_mesh(plex: PETSc.DMPlex, comm: MPI.Comm, *, overlap: bool) -> Mesh:
-    """With the ranks' simplices as they are. Only integrals over inner facets need an `overlap`, which takes time."""
+    """Return a mesh in which each rank keeps the simplices that it has in `plex`.
+
+    An `overlap` takes time, and only integrals over inner facets need it. So the command's own shapes go without, and
+    are marked by `alfire_without_overlap`. Any mesh that a Python program may get must have it.
+    """
     kind = (fd.DistributedMeshOverlapType.FACET, 1) if overlap else (fd.DistributedMeshOverlapType.NONE, 0)
     with quick_numbering(plex.getDimension(), plex.getDimension() + 1):
         parameters = {"partition": False, "overlap_type": kind}
-        return fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=parameters)
+        mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=parameters)
+    mesh.alfire_without_overlap = not overlap
+    return mesh
 
 
 def label(plex: PETSc.DMPlex, cells: dict[int, Array], facets: dict[int, Array]) -> None:
