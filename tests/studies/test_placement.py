@@ -50,6 +50,18 @@ def test_the_bound_holds_for_a_net_that_leaves_through_a_cold_wall():
     assert alfire.place(problem, 1, radius=0.02).lower_bound <= alfire.solve(corner).objective
 
 
+@pytest.mark.everywhere
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_net_that_only_a_cold_wall_can_take_up_is_placed_beside_it(count):
+    """No control field keeps the bound, but a disc in a corner does."""
+    problem = alfire.Problem(UnitSquareMesh(16, 16), 0.0, control_bounds=(0, None), net=1.0, state_bounds=(None, 0.005))
+    corner = dataclasses.replace(problem, control_bounds=(None, None), devices=Device(at=[0.02, 0.02], radius=0.02))
+    placed = alfire.place(problem, count, radius=0.02)
+    assert placed.state_max <= 0.005 and sum(device.strength for device in placed.devices) == pytest.approx(1)
+    assert placed.objective <= 1.01 * alfire.solve(corner).objective  # the search keeps a little clear of the wall
+
+
 @pytest.mark.parametrize("d", [2, 3])
 def test_the_bound_holds_for_a_patch_on_a_corner(d):
     """Nothing warms the corner as a patch right on it does."""

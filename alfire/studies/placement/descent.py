@@ -169,7 +169,8 @@ class Descent:
         prices, least = np.zeros(len(slacks) + len(balances)), np.repeat([0, -np.inf], [len(tight), len(balances)])
         if len(least):
             slopes = np.vstack([trial.slack_slopes(watch)[tight], balances])
-            found = lsq_linear(slopes.T, trial.gradient() / unit, (least, np.inf))
+            with np.errstate(invalid="ignore"):  # SciPy tries, and rejects, an infinite step along an unbounded price
+                found = lsq_linear(slopes.T, trial.gradient() / unit, (least, np.inf))
             prices[np.append(tight, len(slacks) + np.arange(len(balances)))] = unit * found.x
         masses = prices[: len(watch.places)] * trial.sides[watch.places] @ self.surrogate.tangents(watch.places)[1]
         return watch.responses @ masses - prices[len(slacks) :] @ self.surrogate.balances / self.unknowns.amount

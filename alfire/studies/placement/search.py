@@ -61,6 +61,8 @@ class LayoutSearch:
             units.effort,
         )
         self.units, self.constant = units, run.discrete.constant
+        # The convex problem drops a net that only a Dirichlet wall can take up. Its optimum is then a poor guide.
+        self.net_was_dropped = len(slots.nets) > 0 and run.assembled.problem.net is None
         self.least, self.descents = np.inf, 0
         self.bound = -np.inf if convex.lower_bound is None else convex.lower_bound
 
@@ -110,6 +112,8 @@ class LayoutSearch:
         size, rank, found = self.comm.size, self.comm.rank, list[Layout]()
         given = self.surrogate, self.site, self.kind, self.spots, count
         drawn = self.comm.allreduce([(seed, starts.clustered(*given, seed)) for seed in range(rank, STARTS, size)])
+        if self.net_was_dropped:
+            drawn.append((STARTS, starts.beside_cold_walls(*given)))
         by_centres = {frozenset(map(tuple, start[0])): start for _, start in sorted(drawn, key=itemgetter(0))}
         for first in range(0, len(by_centres), size):
             own = list(by_centres.values())[first + rank :][:1]

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from alfire.core.rows import Forces
 from alfire.studies.placement.layout import Kind, Layout
 from alfire.studies.placement.site import Ball, Site
 from alfire.studies.placement.surrogate import Surrogate
@@ -10,6 +11,7 @@ from alfire.support.parallel import Array
 from alfire.support.simplices import search_tree
 
 LLOYD_STEPS = 30
+NO_EFFECT = 1e-12  # of the greatest effect of a load; less is the rounding of a basis function that is 0
 # A ball is tried at so many spots, which lie at least the first share of the mesh's extent apart. The second is the
 # step of a difference.
 SPOTS_TRIED, DISTINCT, SHIFT = 2, 0.08, 1e-3
@@ -40,6 +42,20 @@ def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count:
         )
         placed = np.vstack([placed, _best_free(candidates, np.linalg.norm(candidates - wanted, axis=1), placed, kind)])
     return placed, np.clip(strengths[:, order], *kind.bounds)
+
+
+def beside_cold_walls(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count: int) -> tuple[Array, Array]:
+    """Return centres and strengths that share the net equally among the spots where a load moves the state least.
+
+    Those lie beside Dirichlet walls, which take up most of the load. A spot that does not move it at all is no device.
+    """
+    adjoint = surrogate.in_slots(surrogate.on_load(Forces(np.ones(len(surrogate.idle)))))
+    effects = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ np.abs(adjoint).sum(axis=0)
+    costs, centres = np.where(effects > NO_EFFECT * effects.max(), effects, np.inf), spots[:0]
+    for _ in range(count):
+        centres = np.vstack([centres, _best_free(spots, costs, centres, kind)])
+    strengths = np.outer(kind.slots.nets / (count * kind.effort), np.ones(count))
+    return centres, np.clip(strengths, *kind.bounds)
 
 
 def exchanged(

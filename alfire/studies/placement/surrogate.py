@@ -94,7 +94,8 @@ class Surrogate:
             for side in term.sides()
         ]
         self.starts = np.cumsum([0, *(len(side.mass) for _, side in self.sides)])
-        self.scale = discrete.state_scale(iterate.y)
+        # The convex optimum's state may be 0 where its net was dropped. A layout has to meet the net, and has a state.
+        self.scale = discrete.state_scale(iterate.y) or 1.0
         self.response = lru_cache(RESPONSES_KEPT)(self._response)
 
     def _whole(self, values: Array) -> Array:
