@@ -113,7 +113,7 @@ class LayoutSearch:
         given = self.surrogate, self.site, self.kind, self.spots, count
         drawn = self.comm.allreduce([(seed, starts.clustered(*given, seed)) for seed in range(rank, STARTS, size)])
         if self.net_was_dropped:
-            drawn.append((STARTS, starts.beside_cold_walls(*given)))
+            drawn += enumerate(starts.beside_cold_walls(*given), STARTS)
         by_centres = {frozenset(map(tuple, start[0])): start for _, start in sorted(drawn, key=itemgetter(0))}
         for first in range(0, len(by_centres), size):
             own = list(by_centres.values())[first + rank :][:1]

@@ -11,6 +11,7 @@ from alfire.support.parallel import Array
 from alfire.support.simplices import search_tree
 
 LLOYD_STEPS = 30
+WALL_STARTS = 4  # a rectangle's corners rank alike, but their cells may differ, so each gets a start
 NO_EFFECT = 1e-12  # of the greatest effect of a load; less is the rounding of a basis function that is 0
 # A ball is tried at so many spots, which lie at least the first share of the mesh's extent apart. The second is the
 # step of a difference.
@@ -44,18 +45,28 @@ def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count:
     return placed, np.clip(strengths[:, order], *kind.bounds)
 
 
-def beside_cold_walls(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count: int) -> tuple[Array, Array]:
-    """Return centres and strengths that share the net equally among the spots where a load moves the state least.
+def beside_cold_walls(
+    surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count: int
+) -> list[tuple[Array, Array]]:
+    """Return layouts (centres and strengths) that share the net equally among spots where it moves the state least.
 
-    Those lie beside Dirichlet walls, which take up most of the load. A spot that does not move it at all is no device.
+    Those lie beside Dirichlet walls, which take up most of the load. Each layout avoids the spots of the earlier ones.
     """
-    adjoint = surrogate.in_slots(surrogate.on_load(Forces(np.ones(len(surrogate.idle)))))
-    effects = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ np.abs(adjoint).sum(axis=0)
-    costs, centres = np.where(effects > NO_EFFECT * effects.max(), effects, np.inf), spots[:0]
-    for _ in range(count):
-        centres = np.vstack([centres, _best_free(spots, costs, centres, kind)])
-    strengths = np.outer(kind.slots.nets / (count * kind.effort), np.ones(count))
-    return centres, np.clip(strengths, *kind.bounds)
+    adjoint = np.abs(surrogate.in_slots(surrogate.on_load(Forces(np.ones(len(surrogate.idle)))))).sum(axis=0)
+    effects = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ adjoint
+    # In a cell with only Dirichlet vertices, a ball acts by the part of it that reaches out. With none it is no device.
+    least = NO_EFFECT * effects.max()
+    if (idle := effects <= least).any():
+        effects[idle] = site.loads(spots[idle], kind.ball).T @ adjoint
+    costs, layouts = np.where(effects > least, effects, np.inf), []
+    strengths = np.clip(np.outer(kind.slots.nets / (count * kind.effort), np.ones(count)), *kind.bounds)
+    for _ in range(WALL_STARTS):
+        centres = spots[:0]
+        for _ in range(count):
+            centres = np.vstack([centres, _best_free(spots, costs, centres, kind)])
+        layouts.append((centres, strengths))
+        costs[search_tree(centres).query(spots)[0] < DISTINCT * site.extent] = np.inf
+    return layouts
 
 
 def exchanged(
