@@ -3,6 +3,7 @@ import os
 import shutil
 import sys
 import tempfile
+import zlib
 from importlib import import_module
 from pathlib import Path
 
@@ -24,7 +25,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--share", action="store_true", help="on 2 ranks every other test, and on 3 every sixth")
+    parser.addoption("--share", action="store_true", help="run half of the tests on 2 ranks, and another sixth on 3")
 
 
 def pytest_configure(config):
@@ -35,9 +36,12 @@ def pytest_configure(config):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
+    """With --share, choose tests by a checksum of their ids, so that adding a test does not change which others run."""
     if config.getoption("--share"):
-        chosen = set(items[::2] if MPI.COMM_WORLD.size == 2 else items[1::6])
-        items[:] = [item for item in items if item in chosen or "ranks" in item.keywords]
+        remainders = (0, 2, 4) if MPI.COMM_WORLD.size == 2 else (1,)
+        items[:] = [
+            item for item in items if zlib.crc32(item.nodeid.encode()) % 6 in remainders or "ranks" in item.keywords
+        ]
 
 
 def pytest_collection_finish():

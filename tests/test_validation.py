@@ -37,7 +37,10 @@ def test_maurer_and_mittelmann_on_any_number_of_ranks(name):
 )
 def test_a_worked_example_is_sparse_and_meets_its_bound(path):
     solution = alfire.solve(alfire.read_problem(path))
-    if solution.gap is not None:
+    if path.stem in ("reactor", "wall_heaters"):  # their equations are nonlinear, so there is no lower bound
+        assert (solution.status, solution.cause, solution.gap) == ("converged", "stationary", None)
+        assert solution.kkt_residual <= 1e-6
+    else:
         assert_optimal(solution)
     assert solution.actuators and 0 < solution.support_fraction < 0.6
     assert solution.multiplier.dat.data_ro.max() > 0

@@ -1,12 +1,12 @@
 """Every pair of features either agrees with an independent model, or is refused by name."""
 
-from dataclasses import replace
 from functools import partial
+from itertools import combinations, product
 
 import numpy as np
 import pytest
 import refute
-from combinations import FEATURES, REFUSED, allowed_pairs, covering, pairs_of
+from combinations import FEATURES, REFUSED, covering
 from helpers import WORLD, long
 from stress_quantities import of_wishes, optimum
 from twins import BETA, Twins, best
@@ -47,32 +47,45 @@ def solutions(twins, **options):
         return [error.solution]
 
 
-def on_its_last_mesh(solution, accuracy):
-    """It has the accuracy, or says that it has not."""
-    if solution.status == "converged":
-        assert solution.estimate.uncertainty <= accuracy * solution.estimate.objective
-        return solution
-    assert "vertices was reached" in solution.message or "accuracy" in solution.message
-    return replace(solution, status="converged")
+def assert_ends_as_it_should(solution, accuracy, most_vertices):
+    """Assert that it converged, with the accuracy if one was asked for, or else used up its vertices and says so."""
+    if accuracy and solution.cause == "vertex_limit":
+        assert solution.status == "not_converged"
+        assert f"the limit of {most_vertices} vertices was reached" in solution.message
+    else:
+        assert solution.status == "converged", solution.message
+        assert not accuracy or solution.estimate.uncertainty <= accuracy * solution.estimate.objective
 
 
 def test_no_pair_is_left_out():
-    assert set().union(*map(pairs_of, COMBINATIONS)) == allowed_pairs()
+    """The exceptions are written out here, so that a pair cannot be dropped by editing the generator's lists alone."""
+    columns = list(FEATURES.values())
+    left_out = {
+        pair
+        for first, second in combinations(range(len(columns)), 2)
+        for pair in product(columns[first], columns[second])
+        if not any((row[first], row[second]) == pair for row in COMBINATIONS)
+    }
+    refused = {(cells, "revolved") for cells in ("intervals", "tetrahedra", "hexahedra")}
+    refused |= {(control, "place") for control in ("value", "devices", "count")}
+    assert left_out == refused | {("insulated", "time"), ("hexahedra", "accuracy")}
+    assert set(map(frozenset, refused)) == set(map(frozenset, REFUSED))  # each has its refusal tested below
+    assert any({"hexahedra", "accuracy"} <= set(row) for row in DEAR)
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("features", [*COMBINATIONS, *long(*DEAR)], ids=lambda c: ", ".join(c[:-1]))
 def test_a_combination_agrees_with_the_model(features):
     twins = Twins(features).bind()
-    found, accuracy = solutions(twins, estimate=not twins.has("no estimate")), 0.0
+    found, accuracy, most = solutions(twins, estimate=not twins.has("no estimate")), 0.0, None
     if twins.has("accuracy"):  # a little more than the first mesh gives, with room for one or two finer ones
         first, most = found[-1].estimate, 3 * found[-1].levels[0].vertices
         most = most if twins.has("steady") else 4**twins.d * most // 3  # there, all cells are halved
         accuracy = 0.3 if first is None else 0.7 * first.uncertainty / first.objective
-        found = [on_its_last_mesh(own, accuracy) for own in solutions(twins, accuracy=accuracy, max_vertices=most)]
+        found = solutions(twins, accuracy=accuracy, max_vertices=most)
         assert len(found[-1].levels) > 1
     for solution in found:
-        assert solution.status == "converged", solution.message
+        assert_ends_as_it_should(solution, accuracy, most)
         elements = twins.elements_of(solution)
         centres = np.array([device.centre for device in solution.devices]) if twins.has("place") else None
         answer = twins.answer(solution, elements)
