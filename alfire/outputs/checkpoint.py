@@ -163,20 +163,28 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
 
 def read_tables(path: Path) -> dict[str, Array]:
     """Return the `tables` that were written with a checkpoint. Call it on one rank."""
-    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+    with _for_reading(path) as file:
         return {name: table[:] for name, table in file["alfire"].items()}
 
 
+def _for_reading(path: Path) -> h5py.File:
+    """Open a checkpoint without a lock.
+
+    HDF5 refuses that if the caller has the same file open with a lock, unless the two use different drivers.
+    """
+    return h5py.File(path, "r", driver="stdio", locking=False)
+
+
 def _record(path: Path) -> dict[str, Any]:
-    """Return a checkpoint's record. Python opens the file, so a failure to open it is an OSError with its own cause."""
+    """Return a checkpoint's record. Raise an OSError if the file cannot be opened, and an InputError if it is bad."""
     if not path.is_file():
         raise InputError(f"there is no checkpoint at {path}")
-    with path.open("rb") as stream:
-        try:
-            with h5py.File(stream, "r") as file:
-                record = json.loads(file["alfire"].attrs["record"])
-        except (OSError, KeyError, ValueError, OverflowError):
-            raise InputError(f"{path} is not an alfire checkpoint, or is damaged") from None
+    path.open("rb").close()
+    try:
+        with _for_reading(path) as file:
+            record = json.loads(file["alfire"].attrs["record"])
+    except (OSError, KeyError, ValueError):
+        raise InputError(f"{path} is not an alfire checkpoint, or is damaged") from None
     if record["format"] > FORMAT:
         raise InputError(f"{path} has format {record['format']}, which needs a newer alfire")
     return record

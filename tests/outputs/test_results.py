@@ -3,6 +3,7 @@ import dataclasses
 import errno
 import re
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -153,6 +154,12 @@ def test_a_checkpoint_that_cannot_be_opened_is_not_called_damaged(folder, monkey
     monkeypatch.setattr(type(folder), "open", refuse)  # the tests may run as root, whom no file mode stops
     with pytest.raises(alfire.InputError, match=r"checkpoint.h5: Permission denied$"):
         alfire.load(folder)
+
+
+def test_a_checkpoint_loads_while_the_caller_has_it_open(folder):
+    path = write(folder / "checkpoint.h5", (ROOT / "tests" / "data" / "checkpoint_format1.h5").read_bytes())
+    with h5py.File(path, "r"):
+        assert len(alfire.load(folder).history) == 5
 
 
 def test_names_stay_text_in_every_table(folder):
