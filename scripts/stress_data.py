@@ -38,9 +38,12 @@ class Shape:
 
         return np.array([integral(start, end) / (end - start) for start, end in pairwise(edges)])
 
-    def extremes(self, start: float, end: float) -> tuple[float, float]:
+    def is_crooked(self, start: float, end: float) -> bool:
+        """Return whether it leaves the line through its mean and its last value by a tenth of its size."""
         times = np.union1d(np.linspace(start, end, 500), self.breaks[(start < self.breaks) & (self.breaks < end)])
-        return self.at(times).min(), self.at(times).max()
+        (mean,), values = self.means(np.array([start, end])), self.at(times)
+        line = mean + (values[-1] - mean) * (2 * (times - start) / (end - start) - 1)
+        return bool(np.abs(values - line).max() > 0.1 * np.abs(values).max())
 
 
 def smooth(rng: np.random.Generator, end: float) -> Shape:
@@ -98,19 +101,17 @@ class StageRule:
         self.times = (edges[:-1, None] + np.outer(np.diff(edges), [GAMMA, 1])).ravel()
         self.integrates = any(len(shape.breaks) or self._is_missed(shape) for shape in coefficients + loads)
         for shape in coefficients if self.integrates else ():
-            low, high = np.transpose([shape.extremes(*step) for step in pairwise(edges)])
-            first = self._integrated(shape, np.zeros(len(low), bool))[::2]
-            self.plain |= (first < 0.9 * low) | (first > 1.1 * high)
+            self.plain |= [shape.is_crooked(*step) for step in pairwise(edges)]
 
     def _is_missed(self, shape: Shape) -> bool:
         misses = shape.at(self.times).reshape(-1, 2) @ [1 - GAMMA, GAMMA] - shape.means(self.edges)
-        return bool(np.abs(misses).max() > 0.05 * np.ptp(shape.extremes(0, self.edges[-1])) + 1e-12)
-
-    def _integrated(self, shape: Shape, plain: Array) -> Array:
-        means = shape.means(self.edges)
-        last = np.where(plain, means, shape.at(self.edges[1:]))
-        return np.column_stack([(means - GAMMA * last) / (1 - GAMMA), last]).ravel()
+        values = shape.at((np.arange(4000) + 0.5) / 4000 * self.edges[-1])
+        return bool(np.abs(misses).mean() > 0.05 * np.abs(values - values.mean()).mean() + 1e-12)
 
     def values(self, shape: Shape, *, integrated: bool = False) -> Array:
         """Return a shape's value at each stage. A given strength is always `integrated`."""
-        return self._integrated(shape, self.plain) if integrated or self.integrates else shape.at(self.times)
+        if not (integrated or self.integrates):
+            return shape.at(self.times)
+        means = shape.means(self.edges)
+        last = np.where(self.plain, means, shape.at(self.edges[1:]))
+        return np.column_stack([(means - GAMMA * last) / (1 - GAMMA), last]).ravel()

@@ -193,7 +193,7 @@ class StageCase:
         n, ones = len(fixed), np.ones(len(elements.cells))
         plain, tilted = elements.mass().astype(float), elements.mass(1.0, self.drifts).astype(float)
         walls = {tag: elements.wall_mass([tag]).astype(float) for tag in range(1, 2 * len(self.counts) + 1)}
-        wall = sum(walls.values())
+        wall = np.sum(list(walls.values()), axis=0)
         K = [
             (elements.transport(diffusion * ones, self.flow, self.drifts) + reaction * tilted + film * wall).astype(
                 float

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 
 from alfire.model import tags
-from alfire.model.clock import is_number
+from alfire.model.clock import is_number, varies
 from alfire.model.equation import coefficient
 from alfire.model.settings import check_choice, check_range
 from alfire.model.time_functions import present_value
@@ -65,6 +65,13 @@ class Device:
             return present_value(self.strength), present_value(self.strength)
         lower, upper = -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
         return present_value(lower), present_value(upper)
+
+    @property
+    def is_optional(self) -> bool:
+        """Whether it may be that its bounds allow it to be off, and also to be on."""
+        if self.strength is not None:
+            return False
+        return varies([self.lower, self.upper]) or (self.bounds[0] <= 0 <= self.bounds[1] and any(self.bounds))
 
     def check(self, mesh: Mesh) -> None:
         mistakes = Mistakes()

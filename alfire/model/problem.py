@@ -18,6 +18,7 @@ from alfire.model.quantities import Goal, Limit, Probe
 from alfire.model.settings import check_count, check_range
 from alfire.model.stage_checks import check_stages
 from alfire.model.stages import CHANGEABLE, Case, Time
+from alfire.model.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes
@@ -149,12 +150,8 @@ class Problem:
             mistakes.add("observation_region", "needs a target")
         with mistakes.at("budget"):
             if self.budget is not None:
-                check_range(
-                    float(self.budget) if varies(self.budget) and is_number(self.budget) else self.budget,
-                    0,
-                    closed=True,
-                )
-        if self.net is not None and not (is_number(self.net) and math.isfinite(float(self.net))):
+                check_range(present_value(self.budget) if is_number(self.budget) else self.budget, 0, closed=True)
+        if self.net is not None and not (is_number(self.net) and math.isfinite(present_value(self.net))):
             mistakes.add("net", f"must be a finite number, not {self.net!r}")
         with mistakes.at("count"):
             if self.count is not None:
@@ -194,8 +191,10 @@ class Problem:
     @property
     def chooses(self) -> bool:
         """Whether it matters which devices are on, and not only how strongly."""
-        free = [device for device in self.devices if device.bounds[0] <= 0 <= device.bounds[1] and any(device.bounds)]
-        return self.count is not None or self.spacing > 0 or any(device.fixed_cost or device.least for device in free)
+        cases = [case.changes.get("devices", self.devices) for case in self.cases] or [self.devices]
+        devices = [device for given in cases for device in (given if isinstance(given, Iterable) else [given])]
+        priced = any(device.is_optional and (device.fixed_cost or device.least) for device in devices)
+        return self.count is not None or self.spacing > 0 or priced
 
     def keyed(self, name: str) -> list[Any]:
         """The entries of "goal", "limit" or "probe", each with a key and a name."""

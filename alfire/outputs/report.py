@@ -94,6 +94,7 @@ def trust(solution: Solution) -> list[str]:
         else ["the mesh's error was not estimated"]
     )
     found += [f"warning: {text}" for text in solution.estimate_message.split("; WARNING: ")[1:]]
+    found += [f"warning: {text.removeprefix('WARNING: ')}" for text in solution.warnings]
     return [text[:1].upper() + text[1:] + "." for text in found]
 
 

@@ -136,6 +136,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         **{key: getattr(solution, key) for key in PLAIN_KEYS},
         **{name: (own := getattr(solution, name)) and asdict(own) for name in checkpoint.SINGLES},
         "estimate_message": solution.estimate_message,
+        "warnings": solution.warnings,
         **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LISTS},
         "vertices": solution.state.function_space().dim(),
         "cells": int(total(comm, mesh.cell_set.size)),

@@ -33,6 +33,8 @@ FIRST_WAIT = (1.0, 2.0)
 # Two problems are the same if their moments agree to the first share. A fingerprint without the key TRUE_SHAPES was
 # made with a rougher rule for patches, and on straight cells, so its devices and sensors get the second.
 EXACTLY, ROUGHLY, TRUE_SHAPES = 1e-8, 1e-2, "true shapes"
+# A fingerprint has this key if its data vary in time. An earlier release has not: it sampled them, on other steps.
+DATA_IN_TIME = "data in time"
 
 
 @dataclass(frozen=True)
@@ -218,6 +220,8 @@ def _marks(count: int) -> Array:
 def _moments(aim: Aim) -> list[float]:
     """Of its kind, and of its values, bounds, target and weights where the state is the probe."""
     stated, values = aim.stated, aim.measure.values()
+    if aim.is_mean and stated.region is not None:  # stored fingerprints divide by the size that the places stand for
+        values = values * aim.places.volume / (total(aim.comm, aim.places.sizes) or 1.0)
     kind = crc32(repr([getattr(stated, name, None) for name in ("of", "take", "minimise", "maximise")]).encode())
     data = (
         aim.bounds
@@ -230,10 +234,13 @@ def _moments(aim: Aim) -> list[float]:
 
 def require_same(path: Path, mine: dict[str, list[float]], theirs: dict[str, list[float]]) -> None:
     roughly = () if TRUE_SHAPES in theirs else ("devices", "sensors")
+    ignored = ["stages"] if DATA_IN_TIME in mine and DATA_IN_TIME not in theirs else []
     changed = [
         name
         for name in mine
-        if name in theirs and not _same(mine[name], theirs[name], ROUGHLY if name in roughly else EXACTLY)
+        if name in theirs
+        and name not in ignored
+        and not _same(mine[name], theirs[name], ROUGHLY if name in roughly else EXACTLY)
     ]
     if changed:
         what = "mesh" if "mesh" in changed else ", ".join(changed)

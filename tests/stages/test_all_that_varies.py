@@ -66,7 +66,7 @@ def test_the_worst_of_the_cases_has_one_weight(folder):
 
 @everywhere
 def test_the_shortest_time_is_found_though_the_longest_is_infeasible(folder):
-    """A cooled lump, `y' = u - y`, must reach 1. The last of four intervals is the cheapest way, and it needs the energy
+    """A cooled lump, `y' = u - y`, must reach 1. The last of four intervals is the cheapest way, and needs the energy
     `h / (1 - exp(-h))`: too much at the end 10. At the full strength 10 the time is `-log(0.9)`.
     """
     text = """mesh = { shape = "interval", resolution = 4 }

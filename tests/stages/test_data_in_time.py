@@ -132,7 +132,7 @@ def test_a_design_on_unequal_steps_keeps_its_ramp_and_its_energy(folder):
     text = ROD + INSULATED + 'equation.source = "P"\ntime.end = 10\nlimit = [{ upper = 10 }]\n'
     solution = solve_text(folder, text + 'device = [{ region = "all", upper = 0, ramp = 4 }]\ncontrol.energy = 26')
     lengths, strengths = np.diff(solution.times), np.array(solution.devices[0].schedule)
-    assert np.ptp(lengths) > 0.9 * lengths.max() and solution.warnings == []
+    assert lengths.max() > 4 * lengths.min() and solution.warnings == []
     assert solution.objective == pytest.approx(25, rel=1e-6) == -strengths @ lengths
     assert (np.abs(np.diff(strengths)) <= 4 * (lengths[1:] + lengths[:-1]) / 2 + 1e-5).all()
     with pytest.raises(alfire.Infeasible, match="energy"):

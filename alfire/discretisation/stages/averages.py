@@ -19,6 +19,7 @@ import scipy.sparse as sp
 import ufl
 
 from alfire.discretisation.stages.plan import EARLY, GAMMA, Plan
+from alfire.linalg.sparse import entry_rows
 from alfire.model.clock import marked_as_varying, record_of, set_time, terminals, varies
 from alfire.model.equation import STATE, Robin
 from alfire.model.moving import Rewriter
@@ -30,12 +31,12 @@ from alfire.support.elements import vertex_space
 from alfire.support.parallel import Array
 
 RATIO = GAMMA / (1 - GAMMA)
-# A smooth formula is simply taken at the stages' times, unless they miss a step's mean by this share of its range. That
-# happens with fewer than three steps in a period.
+# A smooth formula is simply taken at the stages' times, unless they miss the steps' integrals by this share of that of
+# its distance from its mean. That happens with fewer than three steps in a period, or beside a narrow peak.
 SAMPLING_ERROR = 0.05
-# A coefficient's first stage may pass its range over the step by this share, and so keeps its sign. In a step where it
-# would pass it by more, both stages of all data take their means.
-LEEWAY = 0.1
+# If a coefficient leaves the straight line in a step by this share of its size, both stages of all data take their
+# means there. Else its first stage might be negative, or so far above its second that the step would not damp.
+CROOKED = 0.1
 AT_START = -1  # stands for the time 0 among the stages
 
 
@@ -107,7 +108,7 @@ class StageData:
             self.values = [(holder, evaluate(factor.function, times).__getitem__) for factor, holder in holders.items()]
             return plain
         for factor in (factor for factor, holder in holders.items() if holder in coefficients):
-            plain |= self._leaves_range(factor, breaks[factor])
+            plain |= self._is_crooked(factor, breaks[factor])
         self.values = [(holder, self._stage_values(f, breaks[f], plain)) for f, holder in holders.items()]
         return plain
 
@@ -126,22 +127,25 @@ class StageData:
             return True
         plan, (nodes, mean) = self.plan, mean_rule(breaks, self.plan.step_edges)
         values, sampled = (evaluate(factor.function, times) for times in (nodes, plan.time[: plan.each]))
-        misses = sampled.reshape(-1, 2) @ [1 - GAMMA, GAMMA] - mean @ values
-        return bool(np.abs(misses).max() > SAMPLING_ERROR * np.ptp(values) > 0)
+        lengths, step_means = np.diff(plan.step_edges), mean @ values
+        misses = np.abs(sampled.reshape(-1, 2) @ [1 - GAMMA, GAMMA] - step_means)
+        distances = mean @ np.abs(values - np.average(step_means, weights=lengths))
+        return bool(lengths @ misses > SAMPLING_ERROR * (lengths @ distances) > 0)
 
-    def _leaves_range(self, factor: TimeFactor, breaks: Array) -> Array:
-        """Return for each step whether a coefficient's first stage would pass its range by more than LEEWAY."""
+    def _is_crooked(self, factor: TimeFactor, breaks: Array) -> Array:
+        """Return for each step whether a coefficient is CROOKED, beside the line through its two stages' values."""
         edges = self.plan.step_edges
         nodes, mean = mean_rule(breaks, edges)
         values, last = evaluate(factor.function, nodes), evaluate(factor.function, edges[1:] * (1 - EARLY))
-        low, high = (extreme.reduceat(values, mean.indptr[:-1]) for extreme in (np.minimum, np.maximum))
-        first = (1 + RATIO) * (mean @ values) - RATIO * last
-        leaves = (first < low - LEEWAY * np.abs(low)) | (first > high + LEEWAY * np.abs(high))
+        step, slopes = entry_rows(mean), 2 * (last - mean @ values) / np.diff(edges)
+        lines = last[step] + slopes[step] * (nodes - edges[1:][step])
+        misses, sizes = (np.maximum.reduceat(np.abs(part), mean.indptr[:-1]) for part in (values - lines, values))
+        crooked = misses > CROOKED * sizes
         if (record := record_of(factor.table)) is None:
-            return leaves
+            return crooked
         # A field may do anything in a step that has rows of its table inside it.
         rows = np.searchsorted(record.times, [edges[:-1] + EARLY * edges[-1], edges[1:] * (1 - EARLY)])
-        return leaves | (rows[1] > rows[0])
+        return crooked | (rows[1] > rows[0])
 
     def _stage_values(self, factor: TimeFactor, breaks: Array, plain: Array) -> Callable[[int], Array]:
         """Return what gives a placeholder's values at a stage."""

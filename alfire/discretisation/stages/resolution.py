@@ -129,6 +129,7 @@ class DataInTime:
                     if (per_interval, part) not in seen:
                         seen.add((per_interval, part))
                         self._add(key, part, self.of_the_control if per_interval else self.signals)
+        self.varies = bool(seen)
 
     def _add(self, key: str, part: Expression, signals: list[Signal]) -> None:
         record = record_of(part)

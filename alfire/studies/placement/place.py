@@ -37,7 +37,7 @@ from alfire.studies.solve import solve
 from alfire.studies.stages.keeper import staged_fingerprint
 from alfire.support import balls
 from alfire.support.annotation import untaped
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import OWN_FAULT, Cause, Ending
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, largest
 
@@ -228,7 +228,7 @@ def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution
     gap, rounding = solution.objective - least, 2 * convex.allowed_error(solution.objective, convex.settings.tol)
     if gap < -rounding:
         text = f"the bound for all layouts, {least:.9g}, lies above this layout's objective"
-        return solution._ended(Ending(Cause.STALLED, text, advice="That is a fault of alfire's; please report it"))
+        return solution._ended(Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
     distance = f"{gap / least * 100:.1f} %" if least > gap / 10 > 0 else f"{gap:.3g}"
     standing = "as good as" if gap <= rounding else f"{distance} above"
     text = f"{subject}, {standing} the best that any layout can reach"

@@ -16,7 +16,7 @@ from alfire.studies.execution import assemble, execute
 from alfire.studies.listener import Listener, Quiet
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
-from alfire.studies.stages.steps import with_time
+from alfire.studies.stages.steps import with_steps_of
 from alfire.studies.stages.study import StagedStudy
 from alfire.support.elements import broken_space
 from alfire.support.errors import InputError
@@ -73,9 +73,7 @@ def bound_for(run: Run, convex: Solution, layout: Solution, settings: Settings, 
             return None
         if layout.step_times != convex.step_times:
             try:
-                run, convex = solved(
-                    with_time(problem, steps=len(layout.step_times) - 1), run.settings, Quiet(listener)
-                )
+                run, convex = solved(with_steps_of(problem, layout), run.settings, Quiet(listener))
             except InputError:  # a field may be too large for so many steps
                 return None
         return lower_bound(run, convex, layout)

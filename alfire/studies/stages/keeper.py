@@ -8,12 +8,13 @@ from typing import cast
 import numpy as np
 
 from alfire.discretisation.discretisation import FIELDS
+from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.staged import Staged
 from alfire.outputs import checkpoint
 from alfire.result.solution import Solution
 from alfire.solver.schedules.fast import NEAR_BARRIER
 from alfire.studies.listener import Listener
-from alfire.studies.restarts import Cadence, brought, can_resume, fingerprint, require_same
+from alfire.studies.restarts import DATA_IN_TIME, Cadence, brought, can_resume, fingerprint, require_same
 from alfire.studies.run import COUNTS, Run
 from alfire.support.causes import Cause, Ending
 from alfire.support.parallel import Array, total
@@ -99,4 +100,5 @@ def staged_fingerprint(assembled: Staged) -> dict[str, list[float]]:
     numbers = [plan.count, plan.slots, plan.duration, problem.sizing, problem.energy or 0.0]
     numbers += [total(data.comm, probe @ np.abs(np.where(np.isfinite(part), part, 0.0))) for part in parts]
     numbers.append(total(data.comm, probe[data.free] @ np.abs(assembled.resting)))
+    found |= {DATA_IN_TIME: []} if plan.in_time and DataInTime(problem).varies else {}
     return found | {"stages": [x for number in numbers for x in (float(number), abs(number))]}

@@ -11,7 +11,8 @@ from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.staged import MOST_IN_TIME
 from alfire.model.problem import Problem
 from alfire.model.stages import MOST_STEPS, Time
-from alfire.model.time_grid import SAME_TIME, interval_edges, step_count, step_edges
+from alfire.model.time_grid import SAME_TIME, interval_edges, step_count, step_edges, step_lengths
+from alfire.result.solution import Solution
 from alfire.studies.estimates import WARNING
 from alfire.support.elements import vertex_space
 from alfire.support.parallel import Array
@@ -38,6 +39,15 @@ def with_time(problem: Problem, **changes: Any) -> Problem:
 
 def with_halved_steps(problem: Problem) -> Problem:
     return with_time(problem, _halvings=cast(Time, problem.time)._halvings + 1)
+
+
+def with_steps_of(problem: Problem, solution: Solution) -> Problem:
+    """Return the problem with the steps and the intervals of a Solution for the same span."""
+    steps, intervals = len(solution.step_times) - 1, len(solution.times) - 1
+    if np.ptp(step_lengths(np.array(solution.times))) == 0:
+        return with_time(problem, steps=intervals, intervals=intervals, _knots=tuple(solution.step_times))
+    halvings = (steps // intervals).bit_length() - 1
+    return with_time(problem, steps=1, _knots=tuple(solution.times), _halvings=halvings, _most_intervals=intervals)
 
 
 def with_steps_for_data(problem: Problem) -> Problem:
