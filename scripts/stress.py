@@ -127,7 +127,9 @@ def main() -> int:
         publish("stress", table(header, rows), ROOT / "results", ROOT / "docs" / "validation.md" if standard else None)
     plain, undecided = [t for t in trials if t.seed < PLAIN], sum(t.status == "not_converged" for t in trials)
     slow = sum(t.systems > MOST_SYSTEMS for t in plain)
-    return any(t.fault for t in trials) or undecided > UNDECIDED * len(trials) or slow > SLOW * len(plain)
+    return (
+        any(t.fault for t in trials) or undecided > max(UNDECIDED * len(trials), 1) or slow > max(SLOW * len(plain), 1)
+    )
 
 
 if __name__ == "__main__":

@@ -46,7 +46,8 @@ SWITCHES = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, cl
 # A function is first looked at in so many pieces. A smooth peak that is far narrower can be missed, unless it lies
 # where the argument of a power or of `abs` is 0, as that of a Gaussian does.
 FIRST_PIECES = 2048
-# A piece is split while the function leaves its chord by this share of its range. Gauss's rule then gives nine digits.
+# A piece is split while the function leaves its chord by this share of its range. Gauss's rule is then exact for a
+# table, good to rounding for most formulas, and to five digits for a narrow peak, whose far tails it passes over.
 STRAIGHT = 1e-3
 MOST_PIECES, MOST_SPLITS = 300_000, 40  # they bound the work on a function that is noisy or singular
 # Where a piece is probed: just within its ends, and at the golden section, with which no period can keep in step.

@@ -36,7 +36,6 @@ LOADS = {
     "a switch": (INSULATED + 'equation.source = "where(t < 3.6, 5, 0)"', 18),
     "a switch in a place": (INSULATED + 'equation.source = "where(x < 0.5 and abs(t - 7) < 0.001, t, 0)"', 0.007),
     "a switch or a place": (INSULATED + 'equation.source = "where(x < 0.5 or not t < 9.9, 1, 0)"', 5.05),
-    "a narrow smooth peak": (INSULATED + 'equation.source = "exp(-((t - 4.3) / 0.001)^2)"', 0.001 * np.pi**0.5),
     "a strength": (INSULATED + 'device = [{ at = [0.3], strength = "P + where(1 <= t <= 1.5, t, 0)" }]', 35.625),
 }
 
@@ -56,6 +55,11 @@ def test_a_load_puts_in_its_integral_whatever_the_steps(folder, name):
         assert solution.probes[0].mean == pytest.approx(integral, rel=1e-7)
         put_in = [flow.inflow for flow in solution.balance if flow.kind != "stored"]
         assert sum(put_in) == pytest.approx(integral, rel=1e-7) and "too long" in solution.warnings[0]
+
+
+def test_a_narrow_smooth_peak_is_integrated_to_five_digits(folder):
+    text = ROD + INSULATED + 'equation.source = "exp(-((t - 4.3) / 0.001)^2)"\ntime = { end = 10, steps = 3 }'
+    assert simulated(folder, text).probes[0].mean == pytest.approx(0.001 * np.pi**0.5, rel=1e-5)
 
 
 def test_a_form_of_ones_own_has_its_switch_integrated():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from firedrake import Constant, Function, FunctionSpace, UnitIntervalMesh, UnitSquareMesh
+from firedrake import Constant, Function, FunctionSpace, UnitIntervalMesh, UnitSquareMesh, conditional
 from helpers import WORLD, in_process, summary, write
 
 import alfire
@@ -17,9 +17,7 @@ HIDDEN = {(0.27, 0.33): [1.0, -2.0, 0.0], (0.71, 0.58): [2.0, 0.5, -1.0]}
 
 def test_hidden_discs_and_their_schedules_are_found_again():
     mesh, t = UnitSquareMesh(10, 10), Time.t
-    courses = [
-        a + (b - a) * (t - 0.05) * 10 + (a - 2 * b + c) * (t - 0.05) * (t - 0.15) * 50 for a, b, c in HIDDEN.values()
-    ]
+    courses = [conditional(t < 0.1, a, conditional(t < 0.2, b, c)) for a, b, c in HIDDEN.values()]
     devices = [Device(at=at, radius=0.1, strength=course) for at, course in zip(HIDDEN, courses)]
     problem = Problem(mesh, beta=1e-8, capacity=1.0, time=Time(0.3, steps=3))
     truth = alfire.simulate(replace(problem, devices=devices))
