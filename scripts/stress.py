@@ -127,9 +127,8 @@ def main() -> int:
         publish("stress", table(header, rows), ROOT / "results", ROOT / "docs" / "validation.md" if standard else None)
     plain, undecided = [t for t in trials if t.seed < PLAIN], sum(t.status == "not_converged" for t in trials)
     slow = sum(t.systems > MOST_SYSTEMS for t in plain)
-    return (
-        any(t.fault for t in trials) or undecided > max(UNDECIDED * len(trials), 1) or slow > max(SLOW * len(plain), 1)
-    )
+    too_many = undecided > max(UNDECIDED * len(trials), 1) or slow > max(SLOW * len(plain), 1)
+    return any(t.fault for t in trials) or too_many
 
 
 if __name__ == "__main__":
