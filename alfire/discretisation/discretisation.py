@@ -1,6 +1,8 @@
 """Assembles a Problem, and moves between the user's units and unit size."""
 
+from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +11,7 @@ from firedrake.petsc import PETSc
 from alfire.core.controls import Control, Devices
 from alfire.core.discrete import Discrete, Iterate, joined
 from alfire.core.rows import Vertices
-from alfire.core.terms import Interval
+from alfire.core.terms import Interval, Term
 from alfire.core.units import Units
 from alfire.discretisation import scaling
 from alfire.discretisation.aims import Aim
@@ -57,10 +59,12 @@ class Discretisation(Assembly):
         self.condensed: Condensed | None = None
         # By how much the lower and the upper state bound are kept tighter than the problem states them.
         self.margins: tuple[Array | float, Array | float] = (0.0, 0.0)
+        self.undershoots: Undershoots | None = None
+        self.monotone: Discretisation | None = None
 
     def _measure(self, control: Control) -> None:
         """Find the resting state and the problem's sizes, from the `control` in the user's units."""
-        data, free, equation, problem = self.data, self.free, self.equation, self.problem
+        equation = self.equation
         try:
             self.insulated = Insulated(self.controls, self.others) if equation.floating else None
         except Breakdown:
@@ -71,23 +75,28 @@ class Discretisation(Assembly):
         self.resting, effort = (
             self.insulated.resting(right, wished) if self.insulated else (self.starting_state(right, wished), 0.0)
         )
-        state = data.fixed_state.copy()
-        state[free] = self.resting
         terms = [term for aim in self.others for term in aim.terms(Units(), self.resting)]
         self.sizes = scaling.measure(self.controls, control, terms, self.resting, wished, effort)
         self.first_units = units = scaling.first_units(equation, self.sizes, self.resting, self.controls.volume)
         self.stiffness = max(units.control_volume / self.sizes.gain, self.sizes.conductance)
         for aim in self.others + self.totals:
             aim.fit(units.state, self.stiffness, units.effort)
-        self.undershoots: Undershoots | None = None
-        bounded = any(anywhere(self.comm, np.isfinite(bound)) for bound in data.state_bounds)
-        if (
-            self.forms.tilts
-            and bounded
-            and not (self.insulated or self.failure or problem._simulated or problem.has_stages)
-        ):
-            load = self.untilted_load(self.controls.to_user(control, control.rest, Units()))
-            self.undershoots = Undershoots(equation, state, load, self.sizes.asked)
+
+    def allow_undershoots(self, monotone: "Discretisation") -> None:
+        """Let the limits on the state give way to undershoots. `monotone` is this problem under the upwind scheme."""
+        self.monotone, resting_states = monotone, (self.resting, monotone.resting)
+        self.undershoots = Undershoots(
+            self, monotone, resting_states, lambda: self.kept_bounds, self.stage_count, self.sizes.asked
+        )
+
+    @property
+    def greatest_allowance(self) -> float:
+        """Return the most by which a limit on the state's values may give way to an undershoot, or 0 if none may.
+
+        It is in the user's units, and covers vertices and points in all stages. During a solve it is what the solver
+        may use. After `execute` it is what the accepted design uses. All ranks must ask for it together.
+        """
+        return 0.0 if self.undershoots is None else self.undershoots.greatest
 
     def _stretch(self) -> bool:
         """Returns whether any unit is stretched."""
@@ -108,10 +117,6 @@ class Discretisation(Assembly):
         data, (lower, upper) = self.data, self.data.state_bounds
         excess = np.maximum(data.fixed_state - upper, lower - data.fixed_state)
         return compact(np.maximum(np.where(data.fixed, excess, (lower - upper) / 2), 0.0))
-
-    def untilted_load(self, fields: dict[str, Array]) -> Array:
-        """At all own vertices. With devices, the "control" does not count."""
-        return self.data.coupling * fields["control"] + self.data.loads.untilted @ fields["strengths"]
 
     def adjoint_at_controls(self, adjoint: Array) -> Array:
         """At all own vertices."""
@@ -150,13 +155,15 @@ class Discretisation(Assembly):
         return self.condensed
 
     def _bounds(self, units: Units, origin: Array) -> Interval:
-        free, tighter, unbound = self.free, self.kept_bounds, self.insulated.unbound if self.insulated else False
+        free, unbound = self.free, self.insulated.unbound if self.insulated else False
         unbound = unbound | self.problem._simulated
+        lower, upper = (bound[free] for bound in self.kept_bounds)
         if self.undershoots is not None:
-            tighter = tighter[0] - self.undershoots.allowances[0], tighter[1] + self.undershoots.allowances[1]
+            below, above = self.undershoots.at_vertices()
+            lower, upper = lower - below, upper + above
         floor, ceiling = (
-            compact((np.where(unbound, far, bound[free]) - origin) / units.state)
-            for bound, far in zip(tighter, (-np.inf, np.inf))
+            compact((np.where(unbound, far, bound) - origin) / units.state)
+            for bound, far in [(lower, -np.inf), (upper, np.inf)]
         )
         mass = self.data.mass[free] * self.stretch / units.volume
         return Interval(
@@ -165,6 +172,14 @@ class Discretisation(Assembly):
             np.minimum(floor, ceiling) if (floor > ceiling).any() else floor,
             ceiling,
         )
+
+    def _terms(self, aim: Aim, units: Units, y: Array) -> list[Term]:
+        """Return the terms of a goal or a limit, with the allowances for undershoots at its points."""
+        terms, allowances = aim.terms(units, y), self.undershoots.at_points() if self.undershoots else {}
+        if aim not in allowances:
+            return terms
+        interval, (below, above) = cast(Interval, terms[0]), allowances[aim] / (aim.gain * units.state)
+        return [replace(interval, lower=interval.lower - below, upper=interval.upper + above)]
 
     def discrete(
         self, beta: float, units: Units | None = None, origin: Array | None = None, box: Array | None = None
@@ -181,7 +196,7 @@ class Discretisation(Assembly):
         observed = data.observed[free] * (units.state**2 / units.objective)
         tracking = total(self.comm, (0.5 * data.observed * (data.fixed_state - data.target) ** 2)[data.fixed])
         self.units = units
-        self.owners = [(aim, term) for aim in self.others + self.totals for term in aim.terms(units, 0 * origin)]
+        self.owners = [(aim, term) for aim in self.others + self.totals for term in self._terms(aim, units, 0 * origin)]
         wishes = [
             aim.target
             for aim in self.others

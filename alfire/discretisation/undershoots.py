@@ -1,131 +1,329 @@
-"""Keeps the streamline method's undershoots from deciding a design.
+"""Measures the undershoots of SUPG, and lets the limits on the state give way by that much.
 
-Beside a sharp source the discrete state dips below its surroundings, and the true one does not. A bound at that level
-would then be "infeasible", or would keep a heater off. The maximum principle tells such a dip from a true one: the
-state is at least any constant, less the response to all that lowers it. Overshoots are the mirror image.
+By the maximum principle, a load that heats lowers the true state nowhere. Under SUPG the state dips beside a sharp
+load all the same. The part of each load's response that has the wrong sign is therefore an error of the scheme, and
+the *corrected state* is the discrete one without those parts. A limit counts as kept where the discrete or the
+corrected state keeps it. Overshoots are the mirror image, and the word "undershoot" stands for both.
 """
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 import ufl
 
+from alfire.core.controls import Control
+from alfire.core.units import Units
+from alfire.discretisation.aims import Aim
+from alfire.discretisation.assembly import Assembly
+from alfire.discretisation.controls import DeviceControls
 from alfire.discretisation.points import NO_WEIGHT, integrate
-from alfire.discretisation.state_equation import StateEquation
 from alfire.model.equation import Operator
+from alfire.model.quantities import Limit
 from alfire.support.elements import greatest_at_nodes, own_cells, with_halo
 from alfire.support.errors import Breakdown
-from alfire.support.parallel import Array, anywhere, largest, spread
+from alfire.support.parallel import Array, anywhere, largest
 
-# Of the state's range. A state within this of a bound lies on it; wiggles as small as this have no pattern.
-NEAR = 5e-4
-SPARE = 2.0  # a bound that is brought back gives way by so many times the undershoot, since the control will change
-GRAZING = 0.1  # a flow that meets a wall at a smaller angle runs along it
-SIGNS = (1.0, -1.0)  # they turn each bound into a lower one
+# An undershoot is known only for the design of the last solve, so it is matched to this share of the state's scale.
+# That is a tenth of the violation from which the estimate warns.
+MATCH = 1e-4
+# A bound first gives way by so many times a trial design's undershoot, since the next design may be stronger.
+HEADROOM = 2.0
+# The response to the data's sinks counts so many times, to cover its own discretisation error.
+SINK_SAFETY = 2.0
+# SUPG's wiggles alternate in sign from one cell to the next, so each lies within so many cells of a dip. With fewer,
+# a plume in clean water leaves its control so little room that the solver stalls.
+REACH = 3
+GRAZING = 0.1  # the sine of the angle below which a flow runs along a wall, and does not enter through it
+ROUNDING = 1e-9  # a load's entries below this share of its greatest have no sign
+SIGNS = np.array([[1.0], [-1.0]])  # they turn the lower and the upper side into lower ones
+Fields = dict[str, Array]
+
+
+def limits_at_points(assembled: Assembly) -> list[Aim]:
+    """Return the limits on the state's value at given points."""
+    limits = [aim for aim in assembled.others if isinstance(aim.stated, Limit) and aim.stated.at is not None]
+    return [aim for aim in limits if aim.stated.of == "state" and aim.stated.take == "each"]
 
 
 class Undershoots:
-    """Each bound gives way by its `allowances`, at this rank's own vertices and in the user's units.
+    """The allowances by which the limits on the state give way, in the user's units.
 
-    At first it is lifted wherever the `resting` state lies on it. `asked` is the change that the problem asks for.
+    A *row* is a local free vertex, or a point of a limit. Arrays of shape (2, rows) have the lower and the upper side.
+    An allowance starts as the undershoot that the data cause. `loosen` adds that of a trial design, `tighten` takes
+    back what a solved design does not bear out, and `settle` what the accepted one does not use.
+
+    Where the resting state lies on a bound, the control must not lower it at all. But a control that cools leaves
+    ripples of both signs in its surroundings, and only those that warm are known to be errors. So such a row may also
+    give way by the size of those nearby, as far as the data undershoot nearby too. That is its `ripple_room`.
+
+    Args:
+        assembled: the problem under SUPG.
+        monotone: the same problem under the upwind scheme.
+        resting_states: their states at the free vertices, under the admissible control nearest to 0.
+        state_bounds: returns the present state bounds at all local vertices.
+        stage_count: the number of stages that the arrays hold one after the other.
+        scale: the change of the state that the problem asks for.
     """
 
-    def __init__(self, equation: StateEquation, resting: Array, load: Array, asked: float) -> None:
-        self.equation, self.data, self.comm, self.asked = equation, equation.data, equation.comm, asked
-        self.resting, self.allowances = resting, [np.zeros_like(resting) for _ in SIGNS]
-        near = self._near(resting)
-        for side, (bound, state, true) in enumerate(self._sides(resting, load)):
-            broken = self._around(1.0 * (true < bound - near)) > 0
-            self.allowances[side][(state <= bound + near) & ~broken] = np.inf
+    def __init__(
+        self,
+        assembled: Assembly,
+        monotone: Assembly,
+        resting_states: tuple[Array, Array],
+        state_bounds: Callable[[], tuple[Array, Array]],
+        stage_count: int,
+        scale: float,
+    ) -> None:
+        self.assembled, self.comm, self.free = assembled, assembled.comm, np.asarray(assembled.free)
+        self.state_bounds, self.stage_count, self.points = state_bounds, stage_count, limits_at_points(assembled)
+        self.control = assembled.controls.scaled(Units(), 0.0)
+        self.rest_fields = assembled.controls.to_user(self.control, self.control.rest, Units())
+        resting, monotone_resting = map(np.asarray, resting_states)
+        # The true resting state lies between the first row and minus the second.
+        self.floors = np.full((2, len(resting)), -np.inf)
+        self.load_signs: dict[int, float] = {}
+        with suppress(Breakdown):
+            if _has_maximum_principle(monotone):
+                self.load_signs = self._load_signs(monotone.controls.scaled(Units(), 0.0))
+                self.floors = np.array([self._floor(side, monotone, monotone_resting) for side in (0, 1)])
+        self.data_correction = np.clip(resting, *(SIGNS * self.floors)) - resting
+        corrected = self._rows(resting + self.data_correction, assembled.data.fixed_state)
+        self.slack = SIGNS * corrected - self._bounds()  # of the corrected resting state; negative beyond a bound
+        self.data_undershoot = np.maximum(SIGNS * self._rows(self.data_correction), 0.0)
+        self.ripple_room = self._nearby(self.data_correction) - np.abs(self.slack)
+        # No design truly breaks a limit that holds at rest, and from which the control can only move the state away.
+        unbreakable = (self.slack > -MATCH * scale) & ~self._can_approach()[:, None]
+        first = np.maximum(np.maximum(self.data_undershoot, self.ripple_room), HEADROOM * scale * unbreakable)
+        self.first_allowances: Array = first * np.isfinite(self._bounds())
+        self.allowances: Array = self.first_allowances
+        self.caps: Array = np.full_like(first, np.inf)  # a row that was tightened is not loosened again
 
-    def review(self, state: Array, load: Array, *, may_lift: bool) -> bool:
-        """Adapt the allowances to a result, whose control has this `load`. Returns whether it must be solved again.
+    @property
+    def greatest(self) -> float:
+        """Return the greatest allowance on all ranks."""
+        return largest(self.comm, self.allowances.ravel())
 
-        A bound that is held against an undershoot is lifted. One that is truly broken where it was lifted comes back.
+    def at_vertices(self) -> Array:
+        """Return the allowances of the state bounds at the free vertices."""
+        return self.allowances[:, : len(self.free)]
+
+    def at_points(self) -> dict[Aim, Array]:
+        """Return the allowances of each limit at points."""
+        return dict(zip(self.points, self._by_limit(self.allowances)))
+
+    def is_binding(self, fields: Fields) -> bool:
+        """Return whether a limit that can give way has a multiplier in these fields."""
+        multipliers = [fields["multiplier"], *(fields[aim.key] for aim in self.points)]
+        return anywhere(self.comm, [bool((values != 0).any()) for values in multipliers])
+
+    def tighten(self, fields: Fields, scale: float) -> bool:
+        """Lower the allowances where a solved design passes a limit by more than its own undershoot.
+
+        `scale` is the state's scale. Returns whether there is such a row, so that the design must not be accepted.
         """
-        near, changed = self._near(state), False
-        for side, (bound, found, true) in enumerate(self._sides(state, load)):
-            allowance, dip = self.allowances[side], true - found
-            held = (found <= bound - allowance + near) & (dip > near)
-            if anywhere(self.comm, (allowance > 0) & (true < bound - SPARE * near)):
-                room = np.where(allowance > 0, bound - SIGNS[side] * self.resting + near, 0.0)
-                self.allowances[side] = np.maximum(SPARE * self._around(dip), room) * (allowance > 0)
-            elif may_lift and anywhere(self.comm, held):
-                allowance[dip > 0] = np.inf
-            else:
-                continue
-            changed = True
-        return changed
+        violation = self._violation(fields)
+        if not anywhere(self.comm, (np.minimum(violation, self.allowances) > MATCH * scale).ravel()):
+            return False
+        correction = self._control_correction(fields)
+        ripples = np.minimum(self.ripple_room, self.data_undershoot + self._nearby(correction)[::-1])
+        undershoot = np.maximum(self._undershoot(correction), ripples)
+        unexplained = np.minimum(violation, self.allowances) - undershoot
+        if not anywhere(self.comm, (unexplained > MATCH * scale).ravel()):
+            return False
+        # A row that fails again has an undershoot that shrinks with its allowance. Going beyond it ends that chase.
+        lowered = np.maximum(undershoot - np.where(np.isfinite(self.caps), unexplained, 0.0), 0.0)
+        self.caps = np.where(unexplained > MATCH * scale / HEADROOM, lowered, self.caps)
+        self.allowances = np.minimum(self.allowances, self.caps)
+        return True
 
-    def envelope(self, state: Array, load: Array) -> tuple[Array, Array]:
-        """The true state of a control's untilted `load` lies between these."""
-        return self._floor(0, state, load), -self._floor(1, state, load)
+    def loosen(self, fields: Fields, trial: Fields, scale: float, *, everywhere: bool) -> bool:
+        """Raise the allowances to suit a `trial` design, if it has an undershoot where `fields` lie on a limit.
 
-    def _sides(self, state: Array, load: Array) -> list[tuple[Array, Array, Array]]:
-        """Each bound as a lower one, with the state, and the state without its undershoots."""
-        return [
-            (sign * bound, sign * state, np.maximum(sign * state, self._floor(side, state, load)))
-            for side, (sign, bound) in enumerate(zip(SIGNS, self.data.state_bounds))
-        ]
-
-    def _floor(self, side: int, state: Array, load: Array) -> Array:
-        """Of the state times the side's sign: the best from two constants, the bound's and the greatest that serves."""
-        equation, data, comm, sign = self.equation, self.data, self.comm, SIGNS[side]
-        bound, floor = sign * data.state_bounds[side], np.full(len(state), -np.inf)
-        if not anywhere(comm, np.isfinite(bound)):
-            return floor
-        highest = min(
-            largest(comm, sign * state, -np.inf), -largest(comm, -sign * state[data.fixed | data.imposed], -np.inf)
-        )
-        levels = sorted({min(-largest(comm, -bound[np.isfinite(bound)], -np.inf), highest), highest})
-        with data.forms.untilted():
-            sources = sign * (integrate(data.forms.load) + load)
-            losses = [sign * self._losses(sign * level) for level in (*levels, highest + self._near(state) / NEAR)]
-            growth = losses[-1] - losses[0]
-        # A body that gains more as it gets hotter has no maximum principle.
-        if anywhere(
-            comm, growth < -1e-9 * largest(comm, np.abs(equation.stencil.diagonal)) * self._unit * self._near(state)
-        ):
-            return floor
-        for level, loss in zip(levels, losses):
-            lowering, response = np.maximum(loss - sources, 0), np.zeros(len(state))
-            if anywhere(comm, self.inlets):
-                tilted = sign * (self._losses(sign * level) - self._losses(state))
-                lowering = np.maximum(lowering, tilted * self.inlets)
-            lowering = lowering[equation.free] * ~equation.imposed
-            with suppress(Breakdown):
-                response[equation.free] = equation.solver.solve(lowering) / self._unit
-                floor = np.maximum(floor, level - self._around(response))
-        return floor
-
-    @cached_property
-    def inlets(self) -> Array:
-        """The free vertices of the walls through which the flow enters.
-
-        There the untilted load would set the wall's flux off against sources that the flow carries away at once.
+        `scale` is the state's scale. Unless it is `everywhere`, rows that the resting state breaks are left alone: the
+        control has to work there anyway, and its wiggles only make the design a little safer. Returns whether the
+        allowances were raised.
         """
-        forms, mesh = self.data.forms, self.data.mesh
+        correction = self._control_correction(trial)
+        wanted = np.maximum(self._undershoot(correction), self._undershoot(HEADROOM * correction))
+        wanted = np.minimum(wanted, self.caps) * np.isfinite(self._bounds())
+        if not everywhere:
+            wanted = wanted * (self.slack > -MATCH * scale)
+        on_limit = self._violation(fields) > self.allowances - MATCH * scale
+        if not anywhere(self.comm, (on_limit & (wanted > self.allowances + HEADROOM * MATCH * scale)).ravel()):
+            return False
+        self.allowances = np.maximum(self.allowances, wanted)
+        return True
+
+    def settle(self, fields: Fields) -> None:
+        """Take back the part of the allowances that an accepted design does not use."""
+        self.allowances = np.clip(self._violation(fields), 0.0, self.allowances)
+
+    def reset(self) -> None:
+        """Forget the undershoots of earlier designs, before another solve of the same assembly."""
+        self.allowances, self.caps = self.first_allowances, np.full_like(self.caps, np.inf)
+
+    def passed(self, fields: Fields) -> list[float]:
+        """Return by how much the fields use the allowances of each limit at `points`."""
+        used = np.minimum(self._violation(fields), self.allowances)
+        return [largest(self.comm, part.ravel()) for part in self._by_limit(used)]
+
+    def envelope(self, fields: Fields) -> tuple[Array, Array]:
+        """Return a floor and a ceiling for the true state of a design, at all local vertices."""
+        floors = self.floors.copy()
+        for sign, response in self._responses(fields):
+            floors[int(sign > 0)] -= SINK_SAFETY * np.abs(response)
+        envelope = np.tile(fields["state"], (2, 1))
+        envelope[:, self.free] = SIGNS * floors
+        return envelope[0], envelope[1]
+
+    def _by_limit(self, values: Array) -> list[Array]:
+        """Return the columns of each limit at `points`, from an array with one for each row."""
+        ends = np.cumsum([len(self.free), *(len(aim.bounds[0]) for aim in self.points)])
+        return np.split(values, ends, axis=1)[1:-1]
+
+    def _rows(self, state: Array, fixed: Array | float = 0.0) -> Array:
+        """Return the rows' values for a state that is given at the free vertices, and is `fixed` at the others."""
+        return self._values(self.rest_fields | {"state": self._at_all_vertices(state, fixed)})
+
+    def _at_all_vertices(self, state: Array, fixed: Array | float = 0.0) -> Array:
+        """Return values at the free vertices, filled up with `fixed` at the others."""
+        whole = np.zeros(len(self.assembled.data.mass)) + np.asarray(fixed)
+        whole[self.free] = state
+        return whole
+
+    def _values(self, fields: Fields) -> Array:
+        """Return the rows' values in these fields."""
+        return np.concatenate([np.asarray(fields["state"])[self.free], *(aim.values(fields) for aim in self.points)])
+
+    def _bounds(self) -> Array:
+        """Return the rows' bounds with their margins, each side as a lower one."""
+        vertices = [np.asarray(bound)[self.free] for bound in self.state_bounds()]
+        points = [(aim.bounds[0] + aim.margins[0], aim.bounds[1] - aim.margins[1]) for aim in self.points]
+        return SIGNS * np.hstack([vertices, *points])
+
+    def _violation(self, fields: Fields) -> Array:
+        """Return how far each row lies beyond its bounds. It is negative within them."""
+        return self._bounds() - SIGNS * self._values(fields)
+
+    def _undershoot(self, control_correction: Array) -> Array:
+        """Return how far each row lies below, and above, that of the corrected state."""
+        return np.maximum(SIGNS * self._rows(self.data_correction + control_correction), 0.0)
+
+    def _nearby(self, correction: Array) -> Array:
+        """Return the greatest undershoot and overshoot within `REACH` cells of each row."""
+        sides = SIGNS * correction
+        for _ in range(REACH):
+            sides = np.array([self._greatest_around(side) for side in sides])
+        return np.array([self._rows(side) for side in sides])
+
+    def _greatest_around(self, values: Array) -> Array:
+        """Return at each free vertex the greatest value in the cells around it, in its stage, and at least 0."""
+        space = self.assembled.forms.space
+        cells, stages = own_cells(space), np.split(self._at_all_vertices(values), self.stage_count)
+        in_cells = (with_halo(space, stage)[cells].max(axis=1, keepdims=True) for stage in stages)
+        return np.concatenate([greatest_at_nodes(space, cells, greatest) for greatest in in_cells])[self.free]
+
+    def _control_correction(self, fields: Fields) -> Array:
+        """Return what must be added to the state, so that no part of the control has a response of the wrong sign."""
+        correction = np.zeros(len(self.free))
+        for sign, response in self._responses(fields):
+            correction += sign * np.maximum(-sign * response, 0.0)
+        return correction
+
+    def _responses(self, fields: Fields) -> Iterator[tuple[float, Array]]:
+        """Yield the sign and the SUPG response of the heating and the cooling part of each device, or of the field."""
+        change = np.asarray(self.assembled.controls.from_user(fields) - self.control.rest)
+        for part, load_sign in self.load_signs.items():
+            for sign in (1.0, -1.0):
+                strengths = np.where((self._parts() == part) & (sign * change > 0), change, 0.0)
+                if anywhere(self.comm, strengths):
+                    with suppress(Breakdown):
+                        yield sign * load_sign, _response(self.assembled, _load(self.control, strengths))
+
+    def _parts(self) -> Array:
+        """Return the group of devices to which each local entry of the control belongs. A field is one group."""
+        return np.arange(len(self.control.weights)) % self._part_count
+
+    @property
+    def _part_count(self) -> int:
+        """Return the number of groups of devices, or 1 for a field."""
+        controls = self.assembled.controls
+        return len(controls.counts) if isinstance(controls, DeviceControls) else 1
+
+    def _load_signs(self, control: Control) -> dict[int, float]:
+        """Return the sign of each group's load. A device whose profile has both signs is left out."""
+        signs = {}
+        for part in range(self._part_count):
+            load = _load(control, 1.0 * (self._parts() == part))
+            heating, cooling = (largest(self.comm, sign * load) for sign in (1, -1))
+            if min(heating, cooling) <= ROUNDING * max(heating, cooling):
+                signs[part] = 1.0 if heating > cooling else -1.0
+        return signs
+
+    def _can_approach(self) -> Array:
+        """Return whether some admissible control may truly lower the resting state, and whether one may raise it."""
+        if len(self.load_signs) < self._part_count:
+            return np.array([True, True])
+        signs = np.array(list(self.load_signs.values()))[self._parts()]
+        changes = np.array([signs * np.asarray(bound - self.control.rest) for bound in self.control.bounds])
+        return np.array([anywhere(self.comm, side.ravel()) for side in (changes < 0, changes > 0)])
+
+    def _floor(self, side: int, monotone: Assembly, monotone_resting: Array) -> Array:
+        """Return a lower bound on the true resting state times the side's sign.
+
+        For any constant `c`, the state is at least `c` less the response to `max(A(c) - load, 0)`, which holds all
+        that draws it below `c`. The constants tried are the extreme bounds and the least monotone state.
+        """
+        comm, sign, bounds = self.comm, SIGNS[side, 0], self._bounds()[side]
+        floor, bounds = np.full(len(self.free), -np.inf), bounds[np.isfinite(bounds)]
+        if not anywhere(comm, len(bounds) > 0):
+            return floor
+        levels = {largest(comm, bounds, -np.inf)}
+        levels |= {-largest(comm, -values, -np.inf) for values in (bounds, sign * monotone_resting)}
+        inlets = self._inlets()
+        for level in sorted(levels):
+            sinks = np.maximum(sign * _residual(monotone, sign * level), 0.0)
+            if anywhere(comm, inlets):
+                sinks = np.maximum(sinks, inlets * sign * _residual(self.assembled, sign * level))
+            # The monotone response has the right sign but is smeared. That of SUPG has the right peaks.
+            response = np.maximum(*(np.abs(_response(scheme, sinks)) for scheme in (monotone, self.assembled)))
+            floor = np.maximum(floor, level - SINK_SAFETY * response)
+        return floor if monotone.equation.linear else np.minimum(floor, sign * monotone_resting)
+
+    def _inlets(self) -> Array:
+        """Return which free vertices lie on a wall through which the flow enters.
+
+        There the monotone scheme sets the wall's flux off against sources that the flow carries away at once.
+        """
+        forms, mesh = self.assembled.forms, self.assembled.problem.mesh
         flow = cast(Operator, forms.problem.operator).coefficients(mesh)["convection"]
         enters = ufl.lt(ufl.dot(flow, ufl.FacetNormal(mesh)), -GRAZING * ufl.sqrt(ufl.dot(flow, flow)))
         areas = integrate(forms.over_facets("all", ufl.conditional(enters, 1.0, 0.0) * forms.test))
-        return (areas > NO_WEIGHT * largest(self.comm, areas)) & ~self.data.fixed
+        return (areas > NO_WEIGHT * largest(self.comm, areas))[self.free % max(len(areas), 1)]
 
-    @property
-    def _unit(self) -> float:
-        """Of the entries of `K`."""
-        return self.equation.row_unit / self.equation.state_unit
 
-    def _losses(self, level: float | Array) -> Array:
-        self.data.forms.state.dat.data_wo[:] = level
-        return integrate(self.data.forms.operator)
+def _load(control: Control, strengths: Array) -> Array:
+    """Return the control's load on the free vertices."""
+    return np.asarray(control.load(control.weights * strengths))
 
-    def _near(self, state: Array) -> float:
-        return NEAR * max(spread(self.comm, state), self.asked)
 
-    def _around(self, values: Array) -> Array:
-        """The greatest in the cells at each vertex, and at least 0."""
-        space = self.data.forms.space
-        cells = own_cells(space)
-        return greatest_at_nodes(space, cells, with_halo(space, values)[cells].max(axis=1, keepdims=True))
+def _response(assembled: Assembly, load: Array) -> Array:
+    """Return `K^-1 load` in the user's units."""
+    equation = assembled.equation
+    return np.asarray(equation.solver.solve(load)) * (equation.state_unit / equation.row_unit)
+
+
+def _residual(assembled: Assembly, level: float) -> Array:
+    """Return `A(level)` less the resting control's load, for a constant state and in the user's units."""
+    equation, control = assembled.equation, assembled.controls.scaled(Units(), 0.0)
+    residual = equation.assembled((level - equation.origin) / equation.state_unit) * equation.row_unit
+    return np.asarray(residual) - _load(control, control.rest)
+
+
+def _has_maximum_principle(monotone: Assembly) -> bool:
+    """Return whether heating everywhere raises the state everywhere, which makes the upwind `K` an M-matrix."""
+    if monotone.failure or monotone.equation.floating is not None:
+        return False
+    return not anywhere(monotone.comm, _response(monotone, np.asarray(monotone.data.mass[monotone.free])) <= 0)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.stages.staged import Staged
+from alfire.discretisation.undershoots import Undershoots
 from alfire.model import refusals
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
@@ -21,15 +21,20 @@ from alfire.studies import signals
 from alfire.studies.cascade import start_from_coarser
 from alfire.studies.cross_check import cross_checked
 from alfire.studies.estimates import appraise
-from alfire.studies.listener import Beginning
+from alfire.studies.listener import Beginning, Quiet
+from alfire.studies.reporting.messages import schemes_disagree, undershoots_unsettled
 from alfire.studies.restarts import Checkpointer
 from alfire.studies.run import Run, petsc_options
+from alfire.studies.schemes import discretise
 from alfire.studies.selection import select
+from alfire.support.causes import Cause
 from alfire.support.errors import InputError, NoRoom
 from alfire.support.native import hold_communicator
 
-# In a fast flow a problem is solved at most so often. Only after the first solves are more bounds lifted.
-MOST_SOLVES, MOST_LIFTS = 5, 2
+# The allowances for undershoots settle within a few solves. So many are the sign of a cycle.
+MOST_SOLVES = 10
+# No allowance mends a solve that has ended for one of these causes.
+UNFINISHED = (Cause.STEP_LIMIT, Cause.NODE_LIMIT, Cause.NO_ROOM)
 
 
 @cache
@@ -48,15 +53,9 @@ def assemble(problem: Problem, settings: Settings) -> Discretisation:
     refusals.check(problem, settings)
     hold_communicator(problem.mesh.comm)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
-    # The paper's parameters and the tape's gradient belong to the mesh's own masses.
-    stretched = settings.schedule == "fast" and settings.start == "interior"
     try:
         with petsc_options(settings):
-            if problem.has_stages:
-                return Staged(
-                    problem, settings.linear_solver, settings.prefix, needs_matrix=settings.schedule != "fast"
-                )
-            return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=stretched)
+            return discretise(problem, settings)
     except NoRoom as error:
         raise InputError(f"the problem is too large for this machine: {error}") from None
 
@@ -91,7 +90,11 @@ def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run
         run.listener.began(
             Beginning(run.assembled.forms.space.dim(), run.beta, settings.schedule, settings.accuracy is not None)
         )
-        run, solution = _past_undershoots(run)
+        if (undershoots := run.assembled.undershoots) is None:
+            run, solution = _solved(run)
+        else:
+            run, solution = _solved_with_undershoots(run, undershoots)
+            undershoots.settle(run.fields())
         solution = cross_checked(run, solution)
         if settings.estimate and settings.accuracy is None:
             solution = appraise(run, solution).solution
@@ -100,21 +103,57 @@ def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run
     return run, solution
 
 
-def _past_undershoots(run: Run) -> tuple[Run, Solution]:
-    """Solve again while an undershoot holds a bound, or a bound that gave way to one is truly broken."""
-    assembled, settings = run.assembled, run.settings
+def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, Solution]:
+    """Solve until the limits give way to the design's own undershoots, and to nothing else.
+
+    A design that an undershoot holds back cannot show that itself: a heater that is off makes no dip. So where a limit
+    binds, the optimum under the monotone scheme serves as a trial design. It also has to confirm "infeasible".
+    """
+    settings = run.settings
+    trial: Run | None = None
     for number in range(1, MOST_SOLVES + 1):
         run, solution = _solved(run)
-        if assembled.undershoots is None or solution.status == "not_converged" or number == MOST_SOLVES:
-            break
-        fields = run.fields()
-        load = assembled.untilted_load(fields)
+        verdict = run.loop.verdict()
+        if run.interrupted or (verdict.status == "infeasible" and verdict.proof is None):
+            return run, solution
+        fields, scale = run.fields(), run.discrete.units.state * run.discrete.state_scale(verdict.iterate.y)
         with petsc_options(settings):
-            if not assembled.undershoots.review(fields["state"], load, may_lift=number <= MOST_LIFTS):
-                break
+            if verdict.status == "converged" and undershoots.tighten(fields, scale):
+                if number == MOST_SOLVES:
+                    return run, solution._ended(undershoots_unsettled(number))
+            elif solution.cause in UNFINISHED or not (undershoots.is_binding(fields) or run.assembled.problem.chooses):
+                return run, solution
+            else:
+                if trial is None:
+                    trial, trial_solution = _solved_monotone(run)
+                if trial.interrupted:
+                    run.note_interruption()
+                    return run, solution._ended(trial_solution._ending)
+                designs = [trial.fields(), fields] if number <= MOST_SOLVES // 2 else []
+                if not any(
+                    undershoots.loosen(fields, design, scale, everywhere=solution.status != "converged")
+                    for design in designs
+                ):
+                    return run, _confirmed(run, solution, trial_solution)
         history, run = run.history, run.successor(settings)
         run.history = history
-    return run, solution
+    raise AssertionError("the last solve returns")
+
+
+def _solved_monotone(run: Run) -> tuple[Run, Solution]:
+    """Solve a run's problem under the upwind scheme, without reporting the steps."""
+    assert run.assembled.monotone is not None
+    return _solved(Run(run.assembled.monotone, run.settings, run.beta, Quiet(run.listener, run.counts)))
+
+
+def _confirmed(run: Run, solution: Solution, monotone: Solution) -> Solution:
+    """Return a Solution, without its verdict of "infeasible" if the `monotone` one contradicts that."""
+    if solution.status != "infeasible" or monotone.status != "converged":
+        return solution
+    time = run.assembled.problem.time
+    if run.settings.accuracy is not None or (time is not None and time.shortest):
+        return solution._ended(schemes_disagree(solution._ending, keeps_verdict=True))
+    return solution._ended(schemes_disagree(solution._ending, keeps_verdict=False), conflict=[])
 
 
 def _solved(run: Run) -> tuple[Run, Solution]:

@@ -14,7 +14,8 @@ from alfire.studies.estimates import Appraisal, allowed_uncertainty, appraise
 from alfire.studies.execution import execute
 from alfire.studies.listener import Listener
 from alfire.studies.reporting.reports import label
-from alfire.studies.run import Inside, Run
+from alfire.studies.run import Inside, Run, petsc_options
+from alfire.studies.schemes import prepare_for_undershoots
 from alfire.studies.trail import Trail
 from alfire.support.parallel import Array, total
 
@@ -65,11 +66,15 @@ def solve_level(assembled: Discretisation, settings: Settings, listener: Listene
     estimator, best = Estimator(assembled), None
     seconds, systems = {"solve": 0.0, "estimate": estimator.seconds}, 0
     # A choice of devices and an undershoot each take several runs, whose bounds differ by more than margins.
+    with petsc_options(settings):
+        prepare_for_undershoots(assembled, settings)
     several = assembled.problem.chooses or assembled.undershoots is not None
     goes_on = settings.schedule == "fast" and settings.start == "interior" and not several
     for _ in range(1 + MOST_ROUNDS):
         # The paper's tolerance is in the user's units, so no share of the error can be taken for it.
         tol = max(start.tol, settings.tol) if settings.schedule == "fast" else settings.tol
+        if assembled.undershoots is not None:
+            assembled.undershoots.reset()
         run = Run(assembled, replace(settings, tol=tol), assembled.problem.beta, listener)
         if start.inside is not None:
             run.start_inside(start.inside)

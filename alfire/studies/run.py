@@ -33,6 +33,7 @@ from alfire.studies.listener import Listener
 from alfire.studies.reporting import stage_conflicts
 from alfire.studies.reporting.description import described
 from alfire.studies.reporting.messages import conclusion, unbounded
+from alfire.studies.schemes import prepare_for_undershoots
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError, Interrupted
 from alfire.support.heartbeat import heard_by
@@ -82,6 +83,8 @@ class Run:
         self.history: list[Step] = []
         self.box = box  # the bounds of the chosen devices, and 0 for the others
         self.earlier = self.final_counts = dict.fromkeys(COUNTS, 0)
+        with petsc_options(settings):
+            prepare_for_undershoots(assembled, settings)
         self._open(None, None)
         self.ending: Ending | None = Ending(Cause.UNFINISHED, "the run had not finished")
         if not assembled.problem._simulated:
@@ -179,6 +182,10 @@ class Run:
             self.interrupted = True
             raise Interrupted(f"interrupted by {name}")
 
+    def note_interruption(self) -> None:
+        """Record that a signal has stopped a solve which served this run."""
+        self.interrupted = True
+
     def check_signals(self) -> None:
         self.stop_on_signal()
         self.listener.pulse(self.counts())
@@ -217,6 +224,8 @@ class Run:
             for aim, (own, *_) in excesses.items()
             if aim in self.assembled.others and aim.stated.of == "state"
         ]
+        if (undershoots := self.assembled.undershoots) is not None and undershoots.points:
+            others.append(np.array(undershoots.passed(self.assembled.fields(self.discrete, iterate))))
         return largest(self.comm, np.abs(np.concatenate([self._excess(iterate), *others])))
 
     def _excess(self, iterate: Iterate) -> Array:

@@ -59,6 +59,8 @@ def sweep(
                 )
                 solutions.append(study.run(resume=resume))
             else:
+                if assembled.undershoots is not None:
+                    assembled.undershoots.reset()
                 study = Run(assembled, settings, beta, listener)
                 if (
                     warm := helps

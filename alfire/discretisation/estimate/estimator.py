@@ -83,10 +83,7 @@ class Estimator:
             force += integrate(fd.derivative(squares, model.forms.state))
         p = model.adjoint(masses, force, adjoint)
         dy, dp = y - model.prolong(fields["state"]), p - model.prolong(adjoint) * ~model.held
-        envelope = None
-        if (undershoots := self.assembled.undershoots) is not None:
-            load = self.assembled.untilted_load(fields)
-            envelope = undershoots.envelope(fields["state"], load)
+        envelope = self.assembled.undershoots.envelope(fields) if self.assembled.undershoots else None
         excesses = self.bounds.excesses(y, fields["state"], envelope)
         price, between = self._prices(masses, excesses)
         findings = {aim.aim.key: aim.finding(fields, self.sizes) for aim in counting}

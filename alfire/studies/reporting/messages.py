@@ -1,6 +1,7 @@
 """A verdict in words."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,7 @@ ADVICE = {
     Cause.NO_ROOM: "Resume it on more machines or a larger one, or use a coarser mesh",
     Cause.STEP_LIMIT: "Allow more steps, or resume it",
 }
+UNRESOLVED_FLOW = 'Use a finer mesh, or set equation.stabilise = "upwind"'
 BLAMED = 1e-3  # a limit or a total is a cause of infeasibility when it has this share of the proof's weight
 NAMED = 6  # of the limits in a conflict, so many are named
 # A looser tolerance is worth advising up to this.
@@ -40,16 +42,46 @@ def conclusion(
         return _infeasible(assembled, discrete, verdict, excess)
     if verdict.status == "not_converged":
         return _undecided(assembled, discrete, verdict, ended, tol), []
-    remarks, worst = [], largest(assembled.comm, excess)
+    remarks = []
     if assembled.insulated is not None and assembled.insulated.loose.any():
         remarks.append("nothing fixes the state's constant, so its mean is as near to 0 as the bounds allow")
-    if assembled.undershoots is not None and worst > 2 * verdict.checks["bound"].allowed:
-        where = peak_position(assembled.comm, excess, assembled.data.points)
-        remarks.append(
-            f"the state passes a bound by {worst:.2g} at {where}. That was let pass as an undershoot of the scheme, "
-            "where the mesh does not resolve the flow"
-        )
+    if assembled.undershoots is not None:
+        remarks += _undershoot_remarks(assembled, discrete, verdict, excess)
     return Ending(*_converged(assembled, verdict), tuple(remarks)), []
+
+
+def _undershoot_remarks(assembled: Discretisation, discrete: Discrete, verdict: Verdict, excess: Array) -> list[str]:
+    """Return a remark on the limits that gave way by clearly more than the tolerance, if any did."""
+    assert assembled.undershoots is not None
+    passed, least = [], 2 * verdict.checks["bound"].allowed
+    if (worst := largest(assembled.comm, excess)) > least:
+        where = peak_position(assembled.comm, np.asarray(excess), assembled.data.points)
+        passed.append(f"a bound by {worst:.2g} at {where}")
+    amounts = assembled.undershoots.passed(assembled.fields(discrete, verdict.iterate))
+    for aim, amount in zip(assembled.undershoots.points, amounts):
+        passed += [f"{label(aim.stated)!r} by {amount:.2g}"] * (amount > least)
+    reason = "That was let pass as an undershoot of the scheme, where the mesh does not resolve the flow"
+    return [f"the state passes {listed(passed)}. {reason}"] if passed else []
+
+
+def schemes_disagree(conflict: Ending, *, keeps_verdict: bool) -> Ending:
+    """Return the ending of a problem that has this `conflict` under SUPG, but a design under the upwind scheme.
+
+    With `keeps_verdict` it stays infeasible, for a search that goes on from that verdict.
+    """
+    if keeps_verdict:
+        return replace(conflict, remarks=(*conflict.remarks, "the upwind scheme finds a design on this mesh"))
+    reason = (
+        "this mesh does not decide whether the limits can be kept in so fast a flow. The upwind scheme, which smears "
+        f"peaks, finds a design. Under the streamline scheme, which may undershoot, {conflict.text}"
+    )
+    return Ending(Cause.NO_DESIGN, reason, advice=UNRESOLVED_FLOW)
+
+
+def undershoots_unsettled(solves: int) -> Ending:
+    """Return the ending of a problem whose design still changed with its undershoots after so many solves."""
+    reason = f"after {solves} solves the design still passes a limit by more than the scheme's undershoot there"
+    return Ending(Cause.STALLED, reason, advice=UNRESOLVED_FLOW)
 
 
 def _converged(assembled: Discretisation, verdict: Verdict) -> tuple[Cause, str]:
