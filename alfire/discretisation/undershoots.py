@@ -35,6 +35,12 @@ SINK_SAFETY = 2.0
 # SUPG's wiggles alternate in sign from one cell to the next, so each lies within so many cells of a dip. With fewer,
 # a plume in clean water leaves its control so little room that the solver stalls.
 REACH = 3
+# Upwinding smears a response, so it reaches farther than the true one and has lower peaks. Where SUPG's is so many
+# times greater, the load has not truly arrived.
+UNREACHED = 20.0
+# Far from a dip, wiggles leave a control field almost no room at a bound, and the interior iteration stalls. Such rows
+# give way by this share of the state's scale, or by the data's greatest undershoot if that is less.
+LEAST_ROOM = 1e-5
 GRAZING = 0.1  # the sine of the angle below which a flow runs along a wall, and does not enter through it
 ROUNDING = 1e-9  # a load's entries below this share of its greatest have no sign
 SIGNS = np.array([[1.0], [-1.0]])  # they turn the lower and the upper side into lower ones
@@ -78,7 +84,9 @@ class Undershoots:
     ) -> None:
         self.assembled, self.comm, self.free = assembled, assembled.comm, np.asarray(assembled.free)
         self.state_bounds, self.stage_count, self.points = state_bounds, stage_count, limits_at_points(assembled)
+        self.monotone, self.monotone_control = monotone, monotone.controls.scaled(Units(), 0.0)
         self.control = assembled.controls.scaled(Units(), 0.0)
+        self.weights = np.asarray(self.control.weights)
         self.rest_fields = assembled.controls.to_user(self.control, self.control.rest, Units())
         resting, monotone_resting = map(np.asarray, resting_states)
         # The true resting state lies between the first row and minus the second.
@@ -86,8 +94,8 @@ class Undershoots:
         self.load_signs: dict[int, float] = {}
         with suppress(Breakdown):
             if _has_maximum_principle(monotone):
-                self.load_signs = self._load_signs(monotone.controls.scaled(Units(), 0.0))
-                self.floors = np.array([self._floor(side, monotone, monotone_resting) for side in (0, 1)])
+                self.load_signs = self._load_signs()
+                self.floors = np.array([self._floor(side, monotone_resting) for side in (0, 1)])
         self.data_correction = np.clip(resting, *(SIGNS * self.floors)) - resting
         corrected = self._rows(resting + self.data_correction, assembled.data.fixed_state)
         self.slack = SIGNS * corrected - self._bounds()  # of the corrected resting state; negative beyond a bound
@@ -96,6 +104,9 @@ class Undershoots:
         # No design truly breaks a limit that holds at rest, and from which the control can only move the state away.
         unbreakable = (self.slack > -MATCH * scale) & ~self._can_approach()[:, None]
         first = np.maximum(np.maximum(self.data_undershoot, self.ripple_room), HEADROOM * scale * unbreakable)
+        if not isinstance(assembled.controls, DeviceControls):
+            least = [[min(LEAST_ROOM * scale, largest(self.comm, side))] for side in self.data_undershoot]
+            first = np.maximum(first, least * (self.ripple_room > -MATCH * scale))
         self.first_allowances: Array = first * np.isfinite(self._bounds())
         self.allowances: Array = self.first_allowances
         self.caps: Array = np.full_like(first, np.inf)  # a row that was tightened is not loosened again
@@ -113,10 +124,10 @@ class Undershoots:
         """Return the allowances of each limit at points."""
         return dict(zip(self.points, self._by_limit(self.allowances)))
 
-    def is_binding(self, fields: Fields) -> bool:
-        """Return whether a limit that can give way has a multiplier in these fields."""
-        multipliers = [fields["multiplier"], *(fields[aim.key] for aim in self.points)]
-        return anywhere(self.comm, [bool((values != 0).any()) for values in multipliers])
+    def prices(self, fields: Fields) -> Array:
+        """Return what the objective gains if a row's bound gives way by 1."""
+        at_vertices = np.asarray(self.assembled.data.mass * fields["multiplier"])[self.free]
+        return np.maximum(-SIGNS * np.concatenate([at_vertices, *(fields[aim.key] for aim in self.points)]), 0.0)
 
     def tighten(self, fields: Fields, scale: float) -> bool:
         """Lower the allowances where a solved design passes a limit by more than its own undershoot.
@@ -138,23 +149,20 @@ class Undershoots:
         self.allowances = np.minimum(self.allowances, self.caps)
         return True
 
-    def loosen(self, fields: Fields, trial: Fields, scale: float, *, everywhere: bool) -> bool:
-        """Raise the allowances to suit a `trial` design, if it has an undershoot where `fields` lie on a limit.
+    def shortfall(self, trial: Fields, scale: float, *, everywhere: bool) -> Array:
+        """Return by how much the allowances would have to grow to suit a `trial` design.
 
         `scale` is the state's scale. Unless it is `everywhere`, rows that the resting state breaks are left alone: the
-        control has to work there anyway, and its wiggles only make the design a little safer. Returns whether the
-        allowances were raised.
+        control has to work there anyway, and its wiggles only make the design a little safer.
         """
         correction = self._control_correction(trial)
         wanted = np.maximum(self._undershoot(correction), self._undershoot(HEADROOM * correction))
-        wanted = np.minimum(wanted, self.caps) * np.isfinite(self._bounds())
-        if not everywhere:
-            wanted = wanted * (self.slack > -MATCH * scale)
-        on_limit = self._violation(fields) > self.allowances - MATCH * scale
-        if not anywhere(self.comm, (on_limit & (wanted > self.allowances + HEADROOM * MATCH * scale)).ravel()):
-            return False
-        self.allowances = np.maximum(self.allowances, wanted)
-        return True
+        eligible = np.isfinite(self._bounds()) & (everywhere | (self.slack > -MATCH * scale))
+        return np.maximum(np.minimum(wanted, self.caps) - self.allowances, 0.0) * eligible
+
+    def loosen(self, shortfall: Array) -> None:
+        """Raise the allowances by a `shortfall`."""
+        self.allowances = self.allowances + shortfall
 
     def settle(self, fields: Fields) -> None:
         """Take back the part of the allowances that an accepted design does not use."""
@@ -172,7 +180,7 @@ class Undershoots:
     def envelope(self, fields: Fields) -> tuple[Array, Array]:
         """Return a floor and a ceiling for the true state of a design, at all local vertices."""
         floors = self.floors.copy()
-        for sign, response in self._responses(fields):
+        for sign, response, _ in self._responses(fields):
             floors[int(sign > 0)] -= SINK_SAFETY * np.abs(response)
         envelope = np.tile(fields["state"], (2, 1))
         envelope[:, self.free] = SIGNS * floors
@@ -213,38 +221,45 @@ class Undershoots:
 
     def _nearby(self, correction: Array) -> Array:
         """Return the greatest undershoot and overshoot within `REACH` cells of each row."""
-        sides = SIGNS * correction
-        for _ in range(REACH):
-            sides = np.array([self._greatest_around(side) for side in sides])
-        return np.array([self._rows(side) for side in sides])
+        return np.array([self._rows(self._greatest_nearby(side)) for side in SIGNS * correction])
 
-    def _greatest_around(self, values: Array) -> Array:
-        """Return at each free vertex the greatest value in the cells around it, in its stage, and at least 0."""
+    def _greatest_nearby(self, values: Array) -> Array:
+        """Return at each free vertex the greatest value within `REACH` cells, and at least 0.
+
+        It is the greatest of all stages, since wiggles alternate in time too.
+        """
         space = self.assembled.forms.space
-        cells, stages = own_cells(space), np.split(self._at_all_vertices(values), self.stage_count)
-        in_cells = (with_halo(space, stage)[cells].max(axis=1, keepdims=True) for stage in stages)
-        return np.concatenate([greatest_at_nodes(space, cells, greatest) for greatest in in_cells])[self.free]
+        cells, greatest = own_cells(space), np.max(np.split(self._at_all_vertices(values), self.stage_count), axis=0)
+        for _ in range(REACH):
+            greatest = greatest_at_nodes(space, cells, with_halo(space, greatest)[cells].max(axis=1, keepdims=True))
+        return np.tile(greatest, self.stage_count)[self.free]
 
     def _control_correction(self, fields: Fields) -> Array:
-        """Return what must be added to the state, so that no part of the control has a response of the wrong sign."""
+        """Return what must be added to the state to remove the wiggles of each part of the control.
+
+        A wiggle has the wrong sign, or it lies where the load does not reach and is no greater than such a dip nearby.
+        """
         correction = np.zeros(len(self.free))
-        for sign, response in self._responses(fields):
-            correction += sign * np.maximum(-sign * response, 0.0)
+        for sign, response, smeared in self._responses(fields):
+            dips = np.maximum(-sign * response, 0.0)
+            ripples = np.clip(sign * response - UNREACHED * np.abs(smeared), 0.0, self._greatest_nearby(dips))
+            correction += sign * (dips - ripples)
         return correction
 
-    def _responses(self, fields: Fields) -> Iterator[tuple[float, Array]]:
-        """Yield the sign and the SUPG response of the heating and the cooling part of each device, or of the field."""
+    def _responses(self, fields: Fields) -> Iterator[tuple[float, Array, Array]]:
+        """Yield the sign, the SUPG response and the monotone one of each device's heating and cooling, or the field's."""
         change = np.asarray(self.assembled.controls.from_user(fields) - self.control.rest)
         for part, load_sign in self.load_signs.items():
             for sign in (1.0, -1.0):
-                strengths = np.where((self._parts() == part) & (sign * change > 0), change, 0.0)
-                if anywhere(self.comm, strengths):
+                amounts = np.where((self._parts() == part) & (sign * change > 0), change, 0.0) * self.weights
+                if anywhere(self.comm, amounts):
                     with suppress(Breakdown):
-                        yield sign * load_sign, _response(self.assembled, _load(self.control, strengths))
+                        sharp = _response(self.assembled, self.control.load(amounts))
+                        yield sign * load_sign, sharp, _response(self.monotone, self.monotone_control.load(amounts))
 
     def _parts(self) -> Array:
         """Return the group of devices to which each local entry of the control belongs. A field is one group."""
-        return np.arange(len(self.control.weights)) % self._part_count
+        return np.arange(len(self.weights)) % self._part_count
 
     @property
     def _part_count(self) -> int:
@@ -252,11 +267,11 @@ class Undershoots:
         controls = self.assembled.controls
         return len(controls.counts) if isinstance(controls, DeviceControls) else 1
 
-    def _load_signs(self, control: Control) -> dict[int, float]:
+    def _load_signs(self) -> dict[int, float]:
         """Return the sign of each group's load. A device whose profile has both signs is left out."""
         signs = {}
         for part in range(self._part_count):
-            load = _load(control, 1.0 * (self._parts() == part))
+            load = np.asarray(self.monotone_control.load(self.weights * (self._parts() == part)))
             heating, cooling = (largest(self.comm, sign * load) for sign in (1, -1))
             if min(heating, cooling) <= ROUNDING * max(heating, cooling):
                 signs[part] = 1.0 if heating > cooling else -1.0
@@ -270,13 +285,13 @@ class Undershoots:
         changes = np.array([signs * np.asarray(bound - self.control.rest) for bound in self.control.bounds])
         return np.array([anywhere(self.comm, side.ravel()) for side in (changes < 0, changes > 0)])
 
-    def _floor(self, side: int, monotone: Assembly, monotone_resting: Array) -> Array:
+    def _floor(self, side: int, monotone_resting: Array) -> Array:
         """Return a lower bound on the true resting state times the side's sign.
 
         For any constant `c`, the state is at least `c` less the response to `max(A(c) - load, 0)`, which holds all
         that draws it below `c`. The constants tried are the extreme bounds and the least monotone state.
         """
-        comm, sign, bounds = self.comm, SIGNS[side, 0], self._bounds()[side]
+        comm, monotone, sign, bounds = self.comm, self.monotone, SIGNS[side, 0], self._bounds()[side]
         floor, bounds = np.full(len(self.free), -np.inf), bounds[np.isfinite(bounds)]
         if not anywhere(comm, len(bounds) > 0):
             return floor
@@ -304,22 +319,17 @@ class Undershoots:
         return (areas > NO_WEIGHT * largest(self.comm, areas))[self.free % max(len(areas), 1)]
 
 
-def _load(control: Control, strengths: Array) -> Array:
-    """Return the control's load on the free vertices."""
-    return np.asarray(control.load(control.weights * strengths))
-
-
 def _response(assembled: Assembly, load: Array) -> Array:
     """Return `K^-1 load` in the user's units."""
     equation = assembled.equation
-    return np.asarray(equation.solver.solve(load)) * (equation.state_unit / equation.row_unit)
+    return np.asarray(equation.solver.solve(np.asarray(load))) * (equation.state_unit / equation.row_unit)
 
 
 def _residual(assembled: Assembly, level: float) -> Array:
     """Return `A(level)` less the resting control's load, for a constant state and in the user's units."""
     equation, control = assembled.equation, assembled.controls.scaled(Units(), 0.0)
     residual = equation.assembled((level - equation.origin) / equation.state_unit) * equation.row_unit
-    return np.asarray(residual) - _load(control, control.rest)
+    return np.asarray(residual - control.load(control.weights * control.rest))
 
 
 def _has_maximum_principle(monotone: Assembly) -> bool:

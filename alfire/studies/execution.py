@@ -2,7 +2,9 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from functools import cache
+from itertools import count
 from os import PathLike
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.undershoots import Undershoots
+from alfire.discretisation.undershoots import MATCH, Undershoots
 from alfire.model import refusals
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
@@ -30,9 +32,13 @@ from alfire.studies.selection import select
 from alfire.support.causes import Cause
 from alfire.support.errors import InputError, NoRoom
 from alfire.support.native import hold_communicator
+from alfire.support.parallel import Array, anywhere, largest, total
 
-# The allowances for undershoots settle within a few solves. So many are the sign of a cycle.
-MOST_SOLVES = 10
+# The allowances for undershoots usually settle within three solves. A design that is not accepted after so many is
+# returned as not converged.
+MOST_SOLVES = 12
+MOST_LOOSENED = 5  # after so many solves the allowances only shrink, which ends any cycle
+TRIAL_TOL = 1e-3  # a trial design only has to be within a factor of 2, but its limits must still act
 # No allowance mends a solve that has ended for one of these causes.
 UNFINISHED = (Cause.STEP_LIMIT, Cause.NODE_LIMIT, Cause.NO_ROOM)
 
@@ -109,41 +115,61 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
     A design that an undershoot holds back cannot show that itself: a heater that is off makes no dip. So where a limit
     binds, the optimum under the monotone scheme serves as a trial design. It also has to confirm "infeasible".
     """
-    settings = run.settings
-    trial: Run | None = None
-    for number in range(1, MOST_SOLVES + 1):
+    settings, monotone = run.settings, None
+    for number in count(1):
         run, solution = _solved(run)
-        verdict = run.loop.verdict()
+        verdict, fields = run.loop.verdict(), run.fields()
         if run.interrupted or (verdict.status == "infeasible" and verdict.proof is None):
-            return run, solution
-        fields, scale = run.fields(), run.discrete.units.state * run.discrete.state_scale(verdict.iterate.y)
+            break
         with petsc_options(settings):
-            if verdict.status == "converged" and undershoots.tighten(fields, scale):
-                if number == MOST_SOLVES:
+            if verdict.status == "converged" and undershoots.tighten(fields, _state_scale(run)):
+                if number >= MOST_SOLVES:
                     return run, solution._ended(undershoots_unsettled(number))
-            elif solution.cause in UNFINISHED or not (undershoots.is_binding(fields) or run.assembled.problem.chooses):
-                return run, solution
             else:
-                if trial is None:
-                    trial, trial_solution = _solved_monotone(run)
+                binds = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.assembled.problem.chooses
+                if not binds or solution.cause in UNFINISHED:
+                    break
+                trial, trial_solution = monotone = monotone or _solved_monotone(
+                    run, roughly=solution.status == "converged"
+                )
                 if trial.interrupted:
                     run.note_interruption()
                     return run, solution._ended(trial_solution._ending)
-                designs = [trial.fields(), fields] if number <= MOST_SOLVES // 2 else []
-                if not any(
-                    undershoots.loosen(fields, design, scale, everywhere=solution.status != "converged")
-                    for design in designs
-                ):
+                if number > MOST_LOOSENED or not _loosened(run, solution, undershoots, [trial.fields(), fields]):
                     return run, _confirmed(run, solution, trial_solution)
         history, run = run.history, run.successor(settings)
         run.history = history
-    raise AssertionError("the last solve returns")
+    return run, solution
 
 
-def _solved_monotone(run: Run) -> tuple[Run, Solution]:
-    """Solve a run's problem under the upwind scheme, without reporting the steps."""
+def _state_scale(run: Run) -> float:
+    """Return the size against which errors of a run's state are measured, in the user's units."""
+    return run.discrete.units.state * run.discrete.state_scale(run.loop.verdict().iterate.y)
+
+
+def _loosened(run: Run, solution: Solution, undershoots: Undershoots, designs: list[dict[str, Array]]) -> bool:
+    """Raise the allowances to suit the first of these `designs` for which that matters. Return whether one does.
+
+    By convexity, an optimum gains at most its prices times the easing. A conflict and a choice have no such bound.
+    """
+    scale, solved = _state_scale(run), solution.status == "converged"
+    for design in designs:
+        shortfall = undershoots.shortfall(design, scale, everywhere=not solved)
+        matters = largest(run.comm, shortfall.ravel()) > MATCH * scale
+        if matters and solved and not run.assembled.problem.chooses:
+            gain = total(run.comm, (undershoots.prices(run.fields()) * shortfall).ravel())
+            matters = gain > run.allowed_error(solution.objective, MATCH)
+        if matters:
+            undershoots.loosen(shortfall)
+            return True
+    return False
+
+
+def _solved_monotone(run: Run, *, roughly: bool) -> tuple[Run, Solution]:
+    """Solve a run's problem under the upwind scheme, without reporting the steps. A trial design may be rough."""
     assert run.assembled.monotone is not None
-    return _solved(Run(run.assembled.monotone, run.settings, run.beta, Quiet(run.listener, run.counts)))
+    settings = replace(run.settings, tol=max(run.settings.tol, TRIAL_TOL)) if roughly else run.settings
+    return _solved(Run(run.assembled.monotone, settings, run.beta, Quiet(run.listener, run.counts)))
 
 
 def _confirmed(run: Run, solution: Solution, monotone: Solution) -> Solution:

@@ -19,6 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:the cell Peclet")
 HEATER = 0.445  # near the downstream end of its cell, so that the vertex before it dips by about a tenth of the rise
 
 
+def sharp_source(x, start):
+    """Return a source of 10 in all, which grows as a cube across the cell that begins at `start`."""
+    return conditional(And(x > start, x < start + 0.05), 800 * ((x - start) / 0.05) ** 3, 0)
+
+
 def stream(inlet=20.0, **given):
     """Return a flow along a line. A load of 1 warms it by 1, and the state beyond 0.7 is observed.
 
@@ -65,7 +70,7 @@ def test_a_dip_nearby_does_not_let_the_inlet_be_cooled(dips):
     """The limit's point lies two cells before the dip, and has the inlet's value."""
     inlet = Device(boundary=1, enters="dirichlet", lower=-100, upper=100)
     given = {
-        "source": {"source": lambda x: conditional(And(x > 0.425, x < 0.45), 400, 0), "devices": [inlet]},
+        "source": {"source": lambda x: sharp_source(x, 0.4), "devices": [inlet]},
         "heater": {"devices": [inlet, Device(at=[HEATER], lower=0, upper=10)]},
     }[dips]
     goals = [Goal(at=[0.1], target=-50.0), Goal(at=[0.9], target=10.0)]
@@ -142,14 +147,12 @@ def test_a_sources_dip_is_no_conflict(stages):
     }[stages]
     when = {"when": "end"} if stages == "time" else {}
     problem = stream(
-        source=lambda x: conditional(And(x > 0.225, x < 0.25), 400, 0),
+        source=lambda x: sharp_source(x, 0.2),
         devices=[Device(at=[0.6], upper=0)],
         limits=lambda x: [Limit(region=x < 0.5, lower=20), Limit(boundary=2, upper=24, **when)],
         **given,
     )
-    warmed = alfire.simulate(problem).limits[1].margin  # the rule does not integrate the source's jump exactly
-    assert np.ravel(alfire.solve(problem).devices[0].strength) == pytest.approx(warmed, rel=1e-3)
-    assert warmed == pytest.approx(-6, rel=0.5)
+    assert np.ravel(alfire.solve(problem).devices[0].strength) == pytest.approx(-6, rel=1e-3)
 
 
 def test_a_limit_that_needs_the_heater_is_no_conflict():
@@ -164,9 +167,9 @@ def test_a_limit_that_needs_the_heater_is_no_conflict():
 def test_a_conflict_that_the_monotone_scheme_denies_is_no_verdict():
     """The second source's dip lies on the first one's plateau, where no maximum principle shows it."""
     problem = stream(
-        source=lambda x: conditional(x < 0.1, 50, 0) + conditional(And(x > 0.425, x < 0.45), 400, 0),
+        source=lambda x: conditional(And(x > 0.05, x < 0.15), 50, 0) + sharp_source(x, 0.4),
         devices=[Device(at=[0.8], upper=0)],
-        limits=lambda x: [Limit(region=x > 0.2, lower=24.99)],
+        limits=lambda x: [Limit(region=x > 0.25, lower=24.9)],
     )
     with pytest.raises(alfire.NotConverged, match="this mesh does not decide") as caught:
         alfire.solve(problem)
@@ -177,7 +180,7 @@ def test_a_design_that_is_not_borne_out_is_not_converged(monkeypatch):
     monkeypatch.setattr(execution, "MOST_SOLVES", 1)
     problem = stream(
         None,
-        source=lambda x: conditional(And(x > 0.425, x < 0.45), 400, 0),
+        source=lambda x: sharp_source(x, 0.4),
         devices=[Device(boundary=1, enters="dirichlet", lower=-100, upper=100)],
         limits=[Limit(at=[0.3], lower=0)],
         goals=[Goal(minimise="mean")],
