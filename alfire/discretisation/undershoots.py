@@ -13,7 +13,6 @@ from typing import cast
 import numpy as np
 import ufl
 
-from alfire.core.controls import Control
 from alfire.core.units import Units
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.assembly import Assembly
@@ -38,8 +37,8 @@ REACH = 3
 # Upwinding smears a response, so it reaches farther than the true one and has lower peaks. Where SUPG's is so many
 # times greater, the load has not truly arrived.
 UNREACHED = 20.0
-# Far from a dip, wiggles leave a control field almost no room at a bound, and the interior iteration stalls. Such rows
-# give way by this share of the state's scale, or by the data's greatest undershoot if that is less.
+# Far from a dip, wiggles leave a control field almost no room at a bound, and the interior iteration stalls. So if
+# there is an undershoot at all, such rows give way by this share of the state's scale.
 LEAST_ROOM = 1e-5
 GRAZING = 0.1  # the sine of the angle below which a flow runs along a wall, and does not enter through it
 ROUNDING = 1e-9  # a load's entries below this share of its greatest have no sign
@@ -104,12 +103,13 @@ class Undershoots:
         # No design truly breaks a limit that holds at rest, and from which the control can only move the state away.
         unbreakable = (self.slack > -MATCH * scale) & ~self._can_approach()[:, None]
         first = np.maximum(np.maximum(self.data_undershoot, self.ripple_room), HEADROOM * scale * unbreakable)
-        if not isinstance(assembled.controls, DeviceControls):
-            least = [[min(LEAST_ROOM * scale, largest(self.comm, side))] for side in self.data_undershoot]
-            first = np.maximum(first, least * (self.ripple_room > -MATCH * scale))
+        is_field = not isinstance(assembled.controls, DeviceControls)
+        self.least_room = LEAST_ROOM * scale * (is_field & (self.ripple_room > -MATCH * scale))
+        greatest = [[largest(self.comm, side)] for side in self.data_undershoot]
+        first = np.maximum(first, np.minimum(self.least_room, greatest))
         self.first_allowances: Array = first * np.isfinite(self._bounds())
         self.allowances: Array = self.first_allowances
-        self.caps: Array = np.full_like(first, np.inf)  # a row that was tightened is not loosened again
+        self.measured = False  # whether no allowance exceeds the undershoot of the last design in its own row
 
     @property
     def greatest(self) -> float:
@@ -130,23 +130,24 @@ class Undershoots:
         return np.maximum(-SIGNS * np.concatenate([at_vertices, *(fields[aim.key] for aim in self.points)]), 0.0)
 
     def tighten(self, fields: Fields, scale: float) -> bool:
-        """Lower the allowances where a solved design passes a limit by more than its own undershoot.
+        """Check a solved design against its own undershoots, and if it fails, lower the allowances to those.
 
-        `scale` is the state's scale. Returns whether there is such a row, so that the design must not be accepted.
+        The next design has slightly different undershoots again. It passes if what it uses of each allowance is at
+        most one of its undershoots nearby. `scale` is the state's scale. Returns whether the design has failed.
         """
-        violation = self._violation(fields)
-        if not anywhere(self.comm, (np.minimum(violation, self.allowances) > MATCH * scale).ravel()):
+        used = np.minimum(self._violation(fields), self.allowances)
+        if not anywhere(self.comm, (used > MATCH * scale).ravel()):
             return False
         correction = self._control_correction(fields)
         ripples = np.minimum(self.ripple_room, self.data_undershoot + self._nearby(correction)[::-1])
         undershoot = np.maximum(self._undershoot(correction), ripples)
-        unexplained = np.minimum(violation, self.allowances) - undershoot
+        accepted = np.maximum(undershoot, self._nearby(self.data_correction + correction) * self.measured)
+        unexplained = np.maximum(used - accepted, 0.0)
         if not anywhere(self.comm, (unexplained > MATCH * scale).ravel()):
             return False
         # A row that fails again has an undershoot that shrinks with its allowance. Going beyond it ends that chase.
-        lowered = np.maximum(undershoot - np.where(np.isfinite(self.caps), unexplained, 0.0), 0.0)
-        self.caps = np.where(unexplained > MATCH * scale / HEADROOM, lowered, self.caps)
-        self.allowances = np.minimum(self.allowances, self.caps)
+        lowered = np.maximum(undershoot - unexplained * self.measured, self.least_room)
+        self.allowances, self.measured = np.minimum(self.allowances, lowered), True
         return True
 
     def shortfall(self, trial: Fields, scale: float, *, everywhere: bool) -> Array:
@@ -158,19 +159,20 @@ class Undershoots:
         correction = self._control_correction(trial)
         wanted = np.maximum(self._undershoot(correction), self._undershoot(HEADROOM * correction))
         eligible = np.isfinite(self._bounds()) & (everywhere | (self.slack > -MATCH * scale))
-        return np.maximum(np.minimum(wanted, self.caps) - self.allowances, 0.0) * eligible
+        return np.maximum(wanted - self.allowances, 0.0) * eligible
 
     def loosen(self, shortfall: Array) -> None:
         """Raise the allowances by a `shortfall`."""
-        self.allowances = self.allowances + shortfall
+        self.allowances, self.measured = np.maximum(self.allowances + shortfall, self.least_room), False
 
     def settle(self, fields: Fields) -> None:
         """Take back the part of the allowances that an accepted design does not use."""
         self.allowances = np.clip(self._violation(fields), 0.0, self.allowances)
 
-    def reset(self) -> None:
-        """Forget the undershoots of earlier designs, before another solve of the same assembly."""
-        self.allowances, self.caps = self.first_allowances, np.full_like(self.caps, np.inf)
+    def reset(self, allowances: Array | None = None) -> None:
+        """Go back to earlier `allowances`, by default the first, before another solve of the same assembly."""
+        self.allowances = self.first_allowances if allowances is None else allowances
+        self.measured = allowances is not None
 
     def passed(self, fields: Fields) -> list[float]:
         """Return by how much the fields use the allowances of each limit at `points`."""
@@ -247,7 +249,7 @@ class Undershoots:
         return correction
 
     def _responses(self, fields: Fields) -> Iterator[tuple[float, Array, Array]]:
-        """Yield the sign, the SUPG response and the monotone one of each device's heating and cooling, or the field's."""
+        """Yield the sign, the SUPG response and the monotone one, of the heating and the cooling of each group."""
         change = np.asarray(self.assembled.controls.from_user(fields) - self.control.rest)
         for part, load_sign in self.load_signs.items():
             for sign in (1.0, -1.0):

@@ -24,7 +24,7 @@ from alfire.studies.cascade import start_from_coarser
 from alfire.studies.cross_check import cross_checked
 from alfire.studies.estimates import appraise
 from alfire.studies.listener import Beginning, Quiet
-from alfire.studies.reporting.messages import schemes_disagree, undershoots_unsettled
+from alfire.studies.reporting.messages import held_by_undershoots, schemes_disagree, undershoots_unsettled
 from alfire.studies.restarts import Checkpointer
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import discretise
@@ -34,9 +34,8 @@ from alfire.support.errors import InputError, NoRoom
 from alfire.support.native import hold_communicator
 from alfire.support.parallel import Array, anywhere, largest, total
 
-# The allowances for undershoots usually settle within three solves. A design that is not accepted after so many is
-# returned as not converged.
-MOST_SOLVES = 12
+# The allowances for undershoots usually settle within three solves. After so many, the search for them ends.
+MOST_SOLVES = 10
 MOST_LOOSENED = 5  # after so many solves the allowances only shrink, which ends any cycle
 TRIAL_TOL = 1e-3  # a trial design only has to be within a factor of 2, but its limits must still act
 # No allowance mends a solve that has ended for one of these causes.
@@ -114,32 +113,56 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
 
     A design that an undershoot holds back cannot show that itself: a heater that is off makes no dip. So where a limit
     binds, the optimum under the monotone scheme serves as a trial design. It also has to confirm "infeasible".
+    If the solves with more room lead to no result, the last design that passed its check is found again.
     """
-    settings, monotone = run.settings, None
+    monotone: tuple[Run, Solution] | None = None
+    accepted: Array | None = None  # the allowances of the last design that passed its check
     for number in count(1):
         run, solution = _solved(run)
         verdict, fields = run.loop.verdict(), run.fields()
         if run.interrupted or (verdict.status == "infeasible" and verdict.proof is None):
-            break
-        with petsc_options(settings):
-            if verdict.status == "converged" and undershoots.tighten(fields, _state_scale(run)):
-                if number >= MOST_SOLVES:
-                    return run, solution._ended(undershoots_unsettled(number))
-            else:
-                binds = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.assembled.problem.chooses
-                if not binds or solution.cause in UNFINISHED:
-                    break
-                trial, trial_solution = monotone = monotone or _solved_monotone(
-                    run, roughly=solution.status == "converged"
-                )
-                if trial.interrupted:
+            return run, solution
+        if verdict.status == "converged" and _tightened(run, undershoots):
+            if number >= MOST_SOLVES:
+                solution = solution._ended(undershoots_unsettled(number))
+                break
+        else:
+            accepted = undershoots.allowances if solution.status == "converged" else accepted
+            binds = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.assembled.problem.chooses
+            if not binds or solution.cause in UNFINISHED:
+                break
+            # The run's own design may ask for more room too, unless it has just been cut back to its undershoots.
+            designs = [] if undershoots.measured or number > MOST_LOOSENED else [fields]
+            if monotone is None:
+                monotone = _solved_monotone(run, roughly=solution.status == "converged")
+                if monotone[0].interrupted:
                     run.note_interruption()
-                    return run, solution._ended(trial_solution._ending)
-                if number > MOST_LOOSENED or not _loosened(run, solution, undershoots, [trial.fields(), fields]):
-                    return run, _confirmed(run, solution, trial_solution)
-        history, run = run.history, run.successor(settings)
-        run.history = history
-    return run, solution
+                    return run, solution._ended(monotone[1]._ending)
+                designs.insert(0, monotone[0].fields())
+            if not _loosened(run, solution, undershoots, designs):
+                solution = _confirmed(run, solution, monotone[1])
+                break
+        run = _next_run(run)
+    if solution.status == "converged" or accepted is None:
+        return run, solution
+    undershoots.reset(accepted)
+    run, solution = _solved(_next_run(run))
+    if solution.status == "converged" and _tightened(run, undershoots):
+        return run, solution._ended(undershoots_unsettled(number + 1))
+    return run, solution._ended(held_by_undershoots(solution._ending))
+
+
+def _next_run(run: Run) -> Run:
+    """Return a new solve of the same assembly, which continues the history of `run`."""
+    successor = run.successor()
+    successor.continue_history(run.history)
+    return successor
+
+
+def _tightened(run: Run, undershoots: Undershoots) -> bool:
+    """Return whether a run's design passes a limit by more than its undershoot, and if so lower the allowances."""
+    with petsc_options(run.settings):
+        return undershoots.tighten(run.fields(), _state_scale(run))
 
 
 def _state_scale(run: Run) -> float:
@@ -154,7 +177,8 @@ def _loosened(run: Run, solution: Solution, undershoots: Undershoots, designs: l
     """
     scale, solved = _state_scale(run), solution.status == "converged"
     for design in designs:
-        shortfall = undershoots.shortfall(design, scale, everywhere=not solved)
+        with petsc_options(run.settings):
+            shortfall = undershoots.shortfall(design, scale, everywhere=not solved)
         matters = largest(run.comm, shortfall.ravel()) > MATCH * scale
         if matters and solved and not run.assembled.problem.chooses:
             gain = total(run.comm, (undershoots.prices(run.fields()) * shortfall).ravel())

@@ -182,6 +182,10 @@ class Run:
             self.interrupted = True
             raise Interrupted(f"interrupted by {name}")
 
+    def continue_history(self, steps: list[Step]) -> None:
+        """Number this run's steps on from those of earlier solves."""
+        self.history = list(steps)
+
     def note_interruption(self) -> None:
         """Record that a signal has stopped a solve which served this run."""
         self.interrupted = True

@@ -78,6 +78,12 @@ def schemes_disagree(conflict: Ending, *, keeps_verdict: bool) -> Ending:
     return Ending(Cause.NO_DESIGN, reason, advice=UNRESOLVED_FLOW)
 
 
+def held_by_undershoots(ending: Ending) -> Ending:
+    """Return the ending of a design that keeps its limits, but for which they could not give way as far as wanted."""
+    remark = "the scheme's undershoots may hold this design back, so a finer mesh may give a better one"
+    return replace(ending, remarks=(*ending.remarks, remark))
+
+
 def undershoots_unsettled(solves: int) -> Ending:
     """Return the ending of a problem whose design still changed with its undershoots after so many solves."""
     reason = f"after {solves} solves the design still passes a limit by more than the scheme's undershoot there"
