@@ -25,8 +25,9 @@ from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 
 # An undershoot is known only for the design of the last solve, so it is matched to this share of the state's scale.
-# That is a tenth of the violation from which the estimate warns.
-MATCH = 1e-4
+# Once every allowance is a true undershoot of the design before, the second share is enough: small dips wander from
+# solve to solve, and it is the violation from which the estimate warns.
+MATCH, LOOSE_MATCH = 1e-4, 1e-3
 # A bound first gives way by so many times a trial design's undershoot, since the next design may be stronger.
 HEADROOM = 2.0
 # The response to the data's sinks counts so many times, to cover its own discretisation error.
@@ -143,7 +144,7 @@ class Undershoots:
         undershoot = np.maximum(self._undershoot(correction), ripples)
         accepted = np.maximum(undershoot, self._nearby(self.data_correction + correction) * self.measured)
         unexplained = np.maximum(used - accepted, 0.0)
-        if not anywhere(self.comm, (unexplained > MATCH * scale).ravel()):
+        if not anywhere(self.comm, (unexplained > (LOOSE_MATCH if self.measured else MATCH) * scale).ravel()):
             return False
         # A row that fails again has an undershoot that shrinks with its allowance. Going beyond it ends that chase.
         lowered = np.maximum(undershoot - unexplained * self.measured, self.least_room)
