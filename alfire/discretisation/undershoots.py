@@ -2,8 +2,8 @@
 
 By the maximum principle, a load that heats lowers the true state nowhere. Under SUPG the state dips beside a sharp
 load all the same. The part of each load's response that has the wrong sign is therefore an error of the scheme, and
-the *corrected state* is the discrete one without those parts. A limit counts as kept where the discrete or the
-corrected state keeps it. Overshoots are the mirror image, and the word "undershoot" stands for both.
+the *corrected state* is the discrete one without those parts. A limit may give way by the difference
+between the two. Overshoots are the mirror image, and the word "undershoot" stands for both.
 """
 
 from collections.abc import Callable, Iterator

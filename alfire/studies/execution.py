@@ -30,7 +30,7 @@ from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import discretise
 from alfire.studies.selection import select
 from alfire.support.causes import Cause
-from alfire.support.errors import InputError, NoRoom
+from alfire.support.errors import InputError
 from alfire.support.native import hold_communicator
 from alfire.support.parallel import Array, anywhere, largest, total
 
@@ -58,11 +58,8 @@ def assemble(problem: Problem, settings: Settings) -> Discretisation:
     refusals.check(problem, settings)
     hold_communicator(problem.mesh.comm)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
-    try:
-        with petsc_options(settings):
-            return discretise(problem, settings)
-    except NoRoom as error:
-        raise InputError(f"the problem is too large for this machine: {error}") from None
+    with petsc_options(settings):
+        return discretise(problem, settings)
 
 
 def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> Path | None:

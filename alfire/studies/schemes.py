@@ -10,16 +10,20 @@ from alfire.discretisation.undershoots import limits_at_points
 from alfire.model.equation import Operator
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
+from alfire.support.errors import InputError, NoRoom
 from alfire.support.parallel import anywhere
 
 
 def discretise(problem: Problem, settings: Settings) -> Discretisation:
-    """Return the assembled problem, with its stages if it has cases or time."""
-    if problem.has_stages:
-        return Staged(problem, settings.linear_solver, settings.prefix, needs_matrix=settings.schedule != "fast")
+    """Return the assembled problem, with its stages if it has any. Raises InputError if the memory is too small."""
     # The paper's parameters and the tape's gradient belong to the mesh's own masses.
     stretched = settings.schedule == "fast" and settings.start == "interior"
-    return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=stretched)
+    try:
+        if problem.has_stages:
+            return Staged(problem, settings.linear_solver, settings.prefix, needs_matrix=settings.schedule != "fast")
+        return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=stretched)
+    except NoRoom as error:
+        raise InputError(f"the problem is too large for this machine: {error}") from None
 
 
 def prepare_for_undershoots(assembled: Discretisation, settings: Settings) -> None:
