@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alfire.core.controls import Control
-from alfire.core.terms import FAR, Term
+from alfire.core.controls import Control, Devices
+from alfire.core.terms import FAR, Interval, Term
 from alfire.core.units import Units
 from alfire.discretisation.aims import LEAST_WEIGHT
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.state_equation import StateEquation
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, ends, largest, spread, total
+from alfire.support.parallel import Array, anywhere, ends, largest, spread, total
 
 SINGULAR = (
     "operator: is singular, so a control does not determine the state, and more than an insulated body's constant is "
@@ -22,6 +22,8 @@ SINGULAR = (
 SINGULAR_ROUNDING = 0.05
 # A change of less than this share of the resting state is lost in its rounding.
 LEAST_CHANGE = 1e-6
+# Devices whose ranges differ by more than this factor may differ in kind, so that one gain does not serve them all.
+UNLIKE_RANGES = 10.0
 
 
 @dataclass(frozen=True)
@@ -62,18 +64,42 @@ def measure(
     miss = (square / tracked) ** 0.5 if tracked else 0.0
     excesses = [resting - np.clip(resting, lower, upper), *(term.excess(q) for term, q in values)]
     strongest = max(largest(comm, np.abs(bound - control.rest)) for bound in control.bounds)
-    reach, footprint = np.inf if equation.floating else gain * strongest, total(comm, data.footprint)
+    widest = _widest_change(equation, control, strongest, gain)
+    reach, footprint = np.inf if equation.floating else widest, total(comm, data.footprint)
     # A net total that has to be met asks for a change too.
     asked = max(
         miss, largest(comm, np.abs(np.concatenate(excesses))), gain * max(abs(controls.net or 0.0), effort) / footprint
     )
     if sloped := sum(term.slope for term in terms):  # such a goal takes what the bounds and the limits leave
         rooms = np.concatenate([upper - resting, resting - lower])
-        ends = [gain * strongest, gain * (controls.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
+        ends = [widest, gain * (controls.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
         distances = [term.level(q) for term, q in values if term.slope and term.yields]
-        end = min((end for end in ends if 0 < end < np.inf), default=0.0)
+        end = min((end for end in ends if 0 < end < np.inf), default=0.0) or _widest_room(values)
         asked = max(asked, spread(comm, np.append(resting, data.fixed_values)), *distances or [end]) or end or gain
     return Sizes(miss, asked, reach, gain, conductance, strongest, tracked, sloped)
+
+
+def _widest_change(equation: StateEquation, control: Control, strongest: float, gain: float) -> float:
+    """Return how far the control can move the state within its bounds, the widest of which is `strongest` from rest.
+
+    The range of a set temperature, times the gain of a heat flow beside it, would be wrong by any factor.
+    """
+    if not isinstance(control, Devices) or strongest == np.inf or equation.floating or not equation.linear:
+        return gain * strongest
+    ranges = np.maximum(*(np.abs(bound - control.rest) for bound in control.bounds))
+    if not anywhere(equation.comm, UNLIKE_RANGES * ranges < strongest):
+        return gain * strongest
+    return largest(equation.comm, np.abs(equation.solver.solve(np.abs(control.load(control.weights * ranges)))))
+
+
+def _widest_room(values: list[tuple[Term, Array]]) -> float:
+    """Return the greatest distance from the terms' values to an end of a limit's interval, or 0 if there is none."""
+    widest = 0.0
+    for term, q in values:
+        if isinstance(term, Interval):
+            for room in (term.upper - q, q - term.lower):
+                widest = max(widest, largest(term.rows.comm, np.where(room < FAR, room, 0.0)))
+    return widest
 
 
 def _gain(equation: StateEquation, states: list[Array]) -> float:

@@ -31,7 +31,7 @@ class Cuts:
     """The same on every rank: `limits[0] <= rows @ s + efforts @ |s| <= limits[1]`, each within its `give`.
 
     The first unknowns `s` weigh the `responses`, the first of which are the devices'. The last are the terms' levels.
-    `idle` has the terms' values where `s` is 0.
+    `idle` has the terms' values where `s` is 0. `effects` has the most that each response moves a row through the state.
     """
 
     def __init__(self, discrete: Discrete, responses: Responses, idle: list[Array]) -> None:
@@ -40,6 +40,7 @@ class Cuts:
         self.columns = {number: slice(width + own.start, width + own.stop) for number, own in discrete.levels.items()}
         self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.level_costs)))
         self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
+        self.effects = np.zeros(width)
         self.sides = [
             (number, side.measured(), np.zeros_like(side.mass, bool))
             for number, term in enumerate(discrete.terms)
@@ -104,6 +105,7 @@ class Cuts:
         on_state = comm.allreduce(side.rows.combined(placed))[:, stencil.offset : stencil.offset + stencil.size]
         rows, efforts = np.zeros((2, sum(counts), self.rows.shape[1]))
         rows[:, : self.responses.width], count = self.responses.seen(on_state), self.responses.count
+        self.effects = np.maximum(self.effects, np.abs(rows[:, : self.responses.width]).max(axis=0))
         for whole, own in zip((rows, efforts), side.rows.on_devices(count)) if side.rows.wide else ():
             whole[:, :count] += comm.allreduce(placed @ own)
         if own := self.columns.get(number):

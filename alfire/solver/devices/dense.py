@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import daqp
 import numpy as np
@@ -10,14 +11,24 @@ import scipy.sparse as sp
 from alfire.support.parallel import Array
 
 ENDLESS, EQUALITY, SOLVED = 1e30, 5, 1  # DAQP's infinity, its mark of an equality, and its status
-# In a proof of infeasibility, an unknown without a bound counts as at most this, at unit size.
+# In a proof of infeasibility, an unknown without a bound counts as at most this many times its typical size.
 CAP = 1e6
+# A bound beyond this many typical sizes counts as none there, since the rounding of a row would outweigh the proof.
+FARTHEST_BOUND = 1e12
 ROUNDING = 64 * np.finfo(float).eps  # of a sum, over the sum of its terms' moduli
 LEAST_MISS = 0.03  # a proof counts from this share of the tolerance on
+HIGHS_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}  # its tightest
 
 
-def capped(box: Array) -> Array:
-    return np.clip(box, np.minimum(box[1], -CAP), np.maximum(box[0], CAP))
+def capped(box: Array, typical: Array, beyond: float = CAP) -> Array:
+    """Return the box with each bound that is `beyond` so many `typical` sizes replaced by CAP of them."""
+    near = np.clip(box, np.minimum(box[1], -CAP * typical), np.maximum(box[0], CAP * typical))
+    return np.where(np.abs(box) > beyond * typical, near, box)
+
+
+def power_of_two(values: Array | float) -> Array:
+    """Return the nearest powers of two, by which scaling is exact. Zero gives 1."""
+    return 2.0 ** np.round(np.log2(np.where(np.greater(values, 0), values, 1.0)))
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,7 @@ class Quadratic:
 
     Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`,
     and the optimum by the `gap` or by that `relative` share of it. Each column of `twins` names two unknowns that
-    are the positive and the negative part of one amount.
+    are the positive and the negative part of one amount. An unknown of its `typical` size moves the state by about 1.
     """
 
     H: Array
@@ -53,6 +64,7 @@ class Quadratic:
     gap: float
     relative: float
     twins: Array
+    typical: Array
 
     def optimum(self, duals: Array | None = None) -> Point | None:
         """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible.
@@ -67,7 +79,8 @@ class Quadratic:
     def _active_sets(self, duals: Array | None = None) -> tuple[Array, Array, bool]:
         ends = np.clip(np.hstack([self.box, self.limits]), -ENDLESS, ENDLESS)
         kinds = np.where(ends[0] == ends[1], EQUALITY, 0).astype(np.intc)
-        options = {"eps_prox": -1e-6, "primal_tol": 0.1 * self.tolerance, "eta_prox": 1e-9}
+        tolerance = max(0.1 * self.tolerance * self.give[self.give > 0].min(initial=1.0), ROUNDING)
+        options = {"eps_prox": -1e-6, "primal_tol": tolerance, "eta_prox": 1e-9}
         arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, ends[1], ends[0]))  # DAQP ignores strides
         start = None if duals is None else np.pad(duals, (0, len(kinds) - len(duals)))
         x, _, status, info = daqp.solve(*arrays, kinds, dual_start=start, **options)
@@ -95,9 +108,22 @@ class Quadratic:
         return None
 
     def careful_optimum(self, miss: float) -> Point | None:
-        """By Clarabel's interior points, for limits that can be kept but for a `miss`."""
+        """Return the optimum by the slower methods, or None. The limits can be kept but for a `miss`.
+
+        A linear program goes to HiGHS's simplex method, whose vertex has exact zeros, and any program to Clarabel.
+        """
         eased = replace(self, limits=self.limits + np.outer([-1, 1], miss * self.give))
-        return next(filter(None, (self._checked(*found) for found in eased._interior_optima())), None)
+        candidates = chain([] if self.H.any() else eased._simplex_optima(), eased._interior_optima())
+        return next(filter(None, (self._checked(*found) for found in candidates)), None)
+
+    def _simplex_optima(self) -> Iterator[tuple[Array, Array]]:
+        """Yield HiGHS's optimum and the rows' prices, and then the same refined on their active set."""
+        for size in (1e6 * self.gap or 1e-6, np.abs(self.g).max(initial=0) or 1.0):
+            if found := _simplex(self.g / size, self.box, self.rows, self.limits):
+                x, prices = found[0], size * found[1]
+                yield x, prices
+                on_bound = (x == self.box[0]) | (x == self.box[1])
+                yield from self._polished(x, np.append(-(self.g + prices @ self.rows) * on_bound, prices), size)
 
     def _interior_optima(self) -> Iterator[tuple[Array, Array]]:
         """With the objective at the size that its gap suggests, and then at unit size."""
@@ -145,10 +171,10 @@ class Quadratic:
         if not (np.abs(values - np.clip(values, *self.limits)) <= allowed).all():
             return None
         end = np.where(prices > 0, self.limits[1], self.limits[0])
-        prices, reach = prices * np.isfinite(end), 2 * np.abs(x).max(initial=0)
+        prices, reach = prices * np.isfinite(end), 2 * (np.abs(x) / self.typical).max(initial=0)
         slopes = self.H @ x + self.g + prices @ self.rows
         rounding = ROUNDING * (np.abs(self.H) @ np.abs(x) + np.abs(self.g) + np.abs(prices) @ np.abs(self.rows))
-        room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), reach or 1.0)
+        room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), max(reach, 1.0) * self.typical)
         slopes = np.maximum(np.abs(slopes) - rounding, 0)
         fall = slopes @ room + prices @ np.where(prices != 0, end - values, 0.0)
         value = float((self.g + self.H @ x / 2) @ x) + self.constant
@@ -163,27 +189,96 @@ class Quadratic:
 
     def least_miss(self) -> Point | None:
         """Its value is by how much the limits must be missed, by HiGHS's simplex method. Its prices should prove it."""
-        from scipy.optimize import linprog  # slow to import
-
-        rows, right = np.vstack([self.rows, -self.rows]), np.append(self.limits[1], -self.limits[0])
-        kept, prices, count = np.isfinite(right), np.zeros(len(right)), len(self.g)
-        for box in (self.box, capped(self.box)):  # it may take nearly equal columns without bounds for a ray
-            found = linprog(
-                np.eye(1, count + 1, count)[0],
-                np.column_stack([rows, -np.tile(self.give, 2)])[kept],
-                right[kept],
-                bounds=np.column_stack([box, [0, np.inf]]).T,
-                options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-            )
-            if found.status == 0:
-                prices[kept] = -found.ineqlin.marginals
-                return Point(found.x[:count], float(found.fun), np.subtract(*prices.reshape(2, -1)))
+        count, none = len(self.g), np.full(len(self.give), np.inf)
+        unit = self.give.max(initial=0) or 1.0  # of the miss, so that HiGHS drops no entry of its column as negligible
+        give = self.give[:, None] / unit
+        rows = np.block([[self.rows, -give], [self.rows, give]])
+        limits = np.block([[-none, self.limits[0]], [self.limits[1], none]])
+        # HiGHS may take nearly equal columns without bounds for a ray.
+        for box in (self.box, capped(self.box, self.typical)):
+            if found := _simplex(np.eye(1, count + 1, count)[0], np.column_stack([box, [0, np.inf]]), rows, limits):
+                x, prices = found
+                return Point(x[:count], float(x[count] / unit), prices.reshape(2, -1).sum(axis=0) / unit)
         return None
 
     def is_refuted_by(self, prices: Array) -> bool:
         """Whether the sum of the rows with these prices passes its limit everywhere in the box. That is Farkas's."""
+        # Rounding may leave a tiny price of the wrong sign, which would meet an infinite limit.
+        prices = prices * np.isfinite(np.where(prices > 0, self.limits[1], self.limits[0]))
         end = np.where(prices > 0, self.limits[1], np.where(prices < 0, self.limits[0], 0.0))
         slopes = prices @ self.rows
         slopes[np.abs(slopes) <= ROUNDING * (np.abs(prices) @ np.abs(self.rows))] = 0
-        least = slopes @ np.where(slopes > 0, *capped(self.box))
+        least = slopes @ np.where(slopes > 0, *capped(self.box, self.typical, FARTHEST_BOUND))
         return bool(least - prices @ end > LEAST_MISS * self.tolerance * (np.abs(prices) @ self.give))
+
+
+def _simplex(costs: Array, box: Array, rows: Array, limits: Array) -> tuple[Array, Array] | None:
+    """Return HiGHS's optimum of a linear program and the rows' prices, or None if it reports no optimum."""
+    from scipy.optimize import linprog  # slow to import
+
+    right = np.append(limits[1], -limits[0])
+    kept, prices = np.isfinite(right), np.zeros(len(right))
+    found = linprog(costs, np.vstack([rows, -rows])[kept], right[kept], bounds=box.T, options=HIGHS_TOLERANCES)
+    if found.status != 0:
+        return None
+    prices[kept] = -found.ineqlin.marginals
+    return found.x, np.subtract(*prices.reshape(2, -1))
+
+
+class Equilibrated:
+    """Solves a program with its unknowns, rows and objective scaled to unit size. Points are in the original's units.
+
+    The libraries' tolerances are absolute. They fail where the unknowns differ by decades, as a set temperature does
+    from a heat flow.
+    """
+
+    def __init__(self, program: Quadratic) -> None:
+        widest = np.abs(program.box).max(axis=0)
+        self.columns = columns = power_of_two(np.minimum(program.typical, widest))
+        columns[program.twins] = columns[program.twins].max(axis=0)  # twins are subtracted from each other
+        rows, H, g = program.rows * columns, program.H * np.outer(columns, columns), program.g * columns
+        # A row that the unknowns hardly reach is not scaled up until its limit overflows.
+        nearest_limit = np.minimum(np.abs(program.limits).min(axis=0), 1.0)
+        self.rows = power_of_two(np.maximum(np.abs(rows).max(axis=1, initial=0), nearest_limit + program.tolerance))
+        self.objective = objective = float(power_of_two(np.diag(H).max(initial=0) or np.abs(g).max(initial=0)))
+        self.program = replace(
+            program,
+            H=H / objective,
+            g=g / objective,
+            constant=program.constant / objective,
+            gap=program.gap / objective,
+            box=program.box / columns,
+            typical=program.typical / columns,
+            rows=rows / self.rows[:, None],
+            limits=program.limits / self.rows,
+            give=program.give / self.rows,
+        )
+
+    def optimum(self, duals: Array | None = None) -> Point | None:
+        """Return `Quadratic.optimum` of the scaled program."""
+        return self._unscaled(self.program.optimum(None if duals is None else duals / self._dual_units[: len(duals)]))
+
+    def one_sided_optimum(self, near: Array) -> Point | None:
+        """Return `Quadratic.one_sided_optimum` of the scaled program."""
+        return self._unscaled(self.program.one_sided_optimum(near / self.columns))
+
+    def careful_optimum(self, miss: float) -> Point | None:
+        """Return `Quadratic.careful_optimum` of the scaled program."""
+        return self._unscaled(self.program.careful_optimum(miss))
+
+    def least_miss(self) -> Point | None:
+        """Return `Quadratic.least_miss` of the scaled program."""
+        found = self.program.least_miss()
+        return found and Point(found.x * self.columns, found.value, found.prices / self.rows)
+
+    @property
+    def _dual_units(self) -> Array:
+        return self.objective / np.append(self.columns, self.rows)
+
+    def _unscaled(self, point: Point | None) -> Point | None:
+        if point is None:
+            return None
+        duals = None if point.duals is None else point.duals * self._dual_units
+        return Point(
+            point.x * self.columns, point.value * self.objective, point.prices * self.objective / self.rows, duals
+        )

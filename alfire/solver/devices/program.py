@@ -1,7 +1,7 @@
 """The problem in the devices' amounts alone: a small dense quadratic program."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -13,14 +13,18 @@ from alfire.core.discrete import Discrete, Iterate
 from alfire.core.rows import Forces, Rows
 from alfire.linalg.courses import thinned
 from alfire.solver.devices.cuts import SPREAD_OUT, WORST, Cuts
-from alfire.solver.devices.dense import Point, Quadratic, capped
+from alfire.solver.devices.dense import ROUNDING, Equilibrated, Point, Quadratic, capped
 from alfire.solver.verdict import allowed_gap
-from alfire.support.parallel import Array, anywhere, gathered, roots_share
+from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
 
 PROOFS_KEPT = 8  # of infeasibility. One often holds for the next choices too.
 ROWS = 8192  # of a goal at a time, whose responses are then a small dense block
 FIRST_SCALE = 0.03  # of the change that is asked for. If the state turns out smaller, a second try follows.
 MOST_ROUNDS = 300  # of adding rows. A length takes some ten, and a limit on the state seldom more.
+# The solver's own units serve a program whose unknowns' sizes are all within this factor of 1. Any other is
+# equilibrated first.
+WELL_SCALED = 1e3
+NEGLIGIBLE = 1e-3  # of the tolerance and of the gap: an unknown whose move onto a bound changes less is put there
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Program:
 
     def __init__(self, discrete: Discrete, at: Iterate, tol: float, share: float) -> None:
         self.discrete, self.comm, self.control = discrete, discrete.comm, cast(Devices, discrete.control)
+        self.tol, self.share = tol, share
         self.tolerance = share * tol * discrete.state_scale(at.y)
         self.gap, self.relative = share * allowed_gap(discrete, at, tol), share * tol * (not discrete.sloped)
         if discrete.sloped and not anywhere(self.comm, at.y != discrete.resting):  # such a state tells no scale yet
@@ -86,8 +91,34 @@ class Program:
                 term.rows.add_forces(forces, weights * q + slopes)
                 Q = Q + self._squares(term.rows, weights) if isinstance(weights, np.ndarray) else Q
                 self.constant += term.cost(q)
+        slopes = responses.transposed(forces.state)
+        self.effects = self._effects(Q, slopes)
         self.Q = np.pad(Q, (0, self.size - self.width)) + np.diag(self._each(self.control.alpha / self.control.weights))
-        self.g = np.append(responses.transposed(forces.state), discrete.level_costs) + self._each(forces.control)
+        self.g = np.append(slopes, discrete.level_costs) + self._each(forces.control)
+
+    def _effects(self, Q: Array, slopes: Array) -> Array:
+        """Estimate how far each response moves the state, from its mean and from the goals' Hessian and slopes."""
+        discrete, ones = self.discrete, np.zeros_like(self.discrete.observed) + 1
+        means = self.control.responses.transposed(ones) / max(total(self.comm, len(ones)), 1)
+        by_squares = np.sqrt(np.abs(np.diag(Q)) / (discrete.tracked or 1.0))
+        by_slopes = np.abs(slopes) / (discrete.sloped + discrete.tracked or 1.0)
+        return np.max([np.abs(means), by_squares, by_slopes], axis=0)
+
+    def _typical_sizes(self) -> Array:
+        """Return the size of each unknown at which it moves the state by about 1. A level follows its rows."""
+        count, width, cuts = self.count, self.width, self.cuts
+        effects, balances = np.maximum(self.effects, cuts.effects), np.abs(self.control.responses.balances)
+        # What nearly equal responses have in common is a column of its own, which a balance ties to their devices.
+        if self.pieces and (ties := np.diag(balances[:, count:])).all():
+            effects[:count] += (effects[count:] / ties) @ balances[:, :count]
+        sizes = np.ones(self.size)
+        np.divide(1.0, effects, out=sizes[:width], where=effects > ROUNDING**2 * effects.max())
+        if self.size > width:
+            reached = np.minimum(sizes, np.abs(self.box).max(axis=0))[:width]
+            moves = (np.abs(cuts.rows[:, :width]) + np.abs(cuts.efforts[:, :width])) @ reached
+            levels = ((cuts.rows[:, width:] != 0) * moves[:, None]).max(axis=0, initial=0)
+            sizes[width:] = np.where(levels > 0, levels, 1.0)
+        return sizes
 
     def _squares(self, rows: Rows, weights: Array) -> Array:
         """The Hessian of `weights @ rows^2 / 2`."""
@@ -128,7 +159,8 @@ class Program:
         for _ in range(MOST_ROUNDS if not found or found.value == np.inf else 0):
             pulse()
             program, index, signs = self._quadratic(self.box, self.beta)
-            least = replace(program, give=program.give * (np.arange(len(program.give)) >= self.pieces)).least_miss()
+            program = replace(program, give=program.give * (np.arange(len(program.give)) >= self.pieces))
+            least = next(filter(None, (form.least_miss() for form in _forms(program))), None)
             if least is None:
                 break
             found = Optimum(np.inf, np.bincount(index, signs * least.x, self.size), least.prices)
@@ -157,16 +189,38 @@ class Program:
     def learn(self, optimum: Optimum, ranks: Array = WORST, miss: float = 0.0) -> bool:
         """Add rows that an optimum breaks. Returns whether there were any. Collective."""
         values = self._values(self._state(optimum), optimum.unknowns)
-        return self.cuts.learn(values, optimum.unknowns, self.tolerance, ranks, miss)
+        return self.cuts.learn(values, optimum.unknowns, self._tolerance_at(optimum), ranks, miss)
+
+    def _tolerance_at(self, optimum: Optimum) -> float:
+        """Return by how much a row may be broken: the tolerance, or less if that would be worth more than the gap."""
+        price = np.abs(optimum.prices[self.pieces :]).sum()
+        if optimum.value == np.inf or not price:
+            return self.tolerance
+        worth = max(self.gap, self.relative * optimum.value) / price
+        return float(np.clip(worth, NEGLIGIBLE * self.tolerance, self.tolerance))
+
+    def measure_at(self, optimum: Optimum, fixed_costs: float) -> bool:
+        """Take the gap and the tolerance that the verdict will ask of a design with these further fixed costs.
+
+        Returns whether they are much tighter than before, so that the design should be solved for again. Collective.
+        """
+        discrete, y, share = self.discrete, self._state(optimum), self.share
+        u = roots_share(self.comm, optimum.unknowns[: self.count] / self.weights)
+        at, objective = replace(discrete.rest(), y=y, u=u), discrete.objective(y, u) + fixed_costs
+        gap = share * allowed_gap(discrete, at, self.tol, objective)
+        tolerance = share * self.tol * discrete.state_scale(y)
+        tighter = (2 * gap < self.gap) or (2 * tolerance < self.tolerance)
+        self.gap, self.tolerance = gap, min(tolerance, self.tolerance)
+        return tighter
 
     def _quadratic(self, box: Array, beta: Array) -> tuple[Quadratic, Array, Array]:
         """An amount is the difference of two parts that are at least 0. With each part's unknown and sign."""
         cuts, (up, down) = self.cuts, (np.flatnonzero(on[: self.count]) for on in (box[1] > 0, box[0] < 0))
         index = np.concatenate([up, down, np.arange(self.count, self.size)])
         signs = np.repeat([1.0, -1.0, 1.0], [len(up), len(down), self.size - self.count])
-        ends = np.sort(signs * box[:, index], axis=0)
+        ends, typical = np.sort(signs * box[:, index], axis=0), self._typical_sizes()[index]
         # A goal that is no square may have no floor until the limits' rows are known.
-        ends = capped(ends) if self.discrete.sloped else ends
+        ends = capped(ends, typical) if self.discrete.sloped else ends
         program = Quadratic(
             self.Q[np.ix_(index, index)] * np.outer(signs, signs),
             signs * self.g[index] + beta[index],
@@ -179,6 +233,7 @@ class Program:
             self.gap,
             self.relative,
             np.array(np.intersect1d(up, down, return_indices=True)[1:]) + [[0], [len(up)]],
+            typical,
         )
         return program, index, signs
 
@@ -190,20 +245,41 @@ class Program:
         if not isinstance(found, Point):
             return Optimum(np.inf, np.zeros(self.size)) if found else None
         self.last = box, found.duals
-        x, reach = found.x, np.abs(np.vstack([program.rows, program.H, program.g])).max(axis=0, initial=1.0)
-        for end in program.box:  # what is on a bound but for rounding
-            x = np.where(np.abs(x - end) <= 1e-3 * self.tolerance / reach, end, x)
-        return Optimum(found.value, np.bincount(index, signs * x, self.size), found.prices)
+        return Optimum(found.value, np.bincount(index, signs * _snapped(program, found), self.size), found.prices)
 
     def _checked(self, program: Quadratic, duals: Array | None) -> Point | bool:
         """The optimum, or whether the program was proved to have none."""
         if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
             return True
-        if found := program.optimum(duals):
-            return found
-        least = program.least_miss()
-        if least and program.is_refuted_by(least.prices):
-            self.proofs.appendleft(least.prices)
-            return True
-        found = program.careful_optimum(2 * least.value if least else 0.0)
-        return found or (least and program.one_sided_optimum(least.x)) or False
+        for form in _forms(program):
+            if found := form.optimum(duals):
+                return found
+            least = form.least_miss()
+            if least and program.is_refuted_by(least.prices):
+                self.proofs.appendleft(least.prices)
+                return True
+            found = form.careful_optimum(2 * least.value if least else 0.0)
+            if found := found or (least and form.one_sided_optimum(least.x)):
+                return found
+        return False
+
+
+def _forms(program: Quadratic) -> Iterator[Quadratic | Equilibrated]:
+    """Yield the program as it is and equilibrated, first the form that is more likely to be solved."""
+    sizes = np.minimum(program.typical, np.abs(program.box).max(axis=0))
+    well_scaled = ((1 / WELL_SCALED < sizes) & (sizes < WELL_SCALED)).all()
+    if well_scaled:
+        yield program
+    yield Equilibrated(program)
+    if not well_scaled:
+        yield program
+
+
+def _snapped(program: Quadratic, point: Point) -> Array:
+    """Return the point's unknowns, with those that are on a bound but for rounding put exactly there."""
+    x, (lower, upper) = point.x, program.box
+    nearest = np.where(x - lower <= upper - x, lower, upper)
+    moves = np.maximum(np.abs(program.rows).max(axis=0, initial=0), 1 / program.typical)
+    close = np.abs(x - nearest) * moves <= NEGLIGIBLE * program.tolerance
+    cost = np.where(close, nearest - x, 0.0) * (program.H @ x + program.g)
+    return np.where(close & (cost <= NEGLIGIBLE * max(program.gap, program.relative * point.value)), nearest, x)

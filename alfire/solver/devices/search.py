@@ -137,11 +137,14 @@ class Search:
             kept = self.rules.are_kept(amounts)
             if relaxed.value >= self.ceiling or not (kept or thoroughly):
                 break
-            if not program.learn(found):
-                value = (
-                    found.value - surcharge @ np.abs(found.unknowns) + fixed @ (amounts != 0) - fixed[self.always].sum()
-                )
-                self.best = replace(found, value=value) if kept and value < self.ceiling else self.best
+            if program.learn(found):
+                continue
+            owed = fixed @ (amounts != 0) - fixed[self.always].sum()
+            value = found.value - surcharge @ np.abs(found.unknowns) + owed
+            if not (kept and value < self.ceiling):
+                break
+            if not program.measure_at(found, owed):
+                self.best = replace(found, value=value)
                 break
         return relaxed
 
