@@ -114,6 +114,11 @@ class Responses:
             self.Z, self.balances = self.Z @ self.mixing, np.hstack([shares, -np.diag(1 / norms[leads])])
             self.weights = np.zeros((self.stencil.size, len(leads)))
 
+    def of_devices(self) -> Array:
+        """Return the weights of the columns of `Z` in each device's own state, for a body that is not insulated."""
+        shares, ties = self.balances[:, : self.count], np.diag(self.balances[:, self.count :])
+        return np.vstack([np.eye(self.count), -shares / ties[:, None]])
+
     def times(self, strengths: Array) -> Array:
         return self.solver.solve(self.loads @ (self.mixing @ strengths)) if self._solves else self.Z @ strengths
 

@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate, joined
 from alfire.core.rows import Forces
+from alfire.solver.devices.correction import Change, Correction
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, total
 from alfire.support.streams import pointwise
@@ -22,6 +24,11 @@ ROW_ROUNDING = 16 * np.finfo(float).eps
 # An adjoint is brought back by this share more than it must, against rounding. It is a share of the adjoint's own size:
 # beside a net's price, which cancels most of it, that is far more than `beta`.
 ROOM = 1e-14
+# A corrected reduced cost counts as 0 within this share of the sum of its terms' moduli, which is that sum's rounding.
+SUM_ROUNDING = 64 * np.finfo(float).eps
+# Each correction gains the digits that the condition number leaves, or adds the rows that stop one flat direction.
+MOST_CORRECTIONS = 8
+MOST_CORRECTED = 2000  # strengths; the correction's dense eigenvalue problem takes about a second for so many
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Dual:
     """A point of the dual problem: a `share` of an adjoint `p` and of the terms' `masses`.
 
     Of `p` it has the controls' `drive`, its product `paired` with this rank's residual, and the `force`: what is left
-    of `K^T p` for the target and the bounds at the vertices.
+    of `K^T p` for the target and the bounds at the vertices. Each control's drive is known but for its `rounding`.
     """
 
     drive: Array
@@ -45,6 +52,7 @@ class Dual:
     force: Array
     masses: Array
     share: float = 1.0
+    rounding: Array | float = 0.0
 
 
 class Certificate:
@@ -110,6 +118,43 @@ class Certificate:
         trials += [trial for dual in self.duals for trial in self._brought_back(dual)]
         return min(map(self._gap, trials), key=lambda gap: gap.value)
 
+    def corrected_gap(self, enough: float) -> Gap | None:
+        """Return the gap among all admissible controls, with the devices' reduced costs corrected to rounding.
+
+        Returns None if that does not bring it down to `enough`, or if the controls are not devices.
+        """
+        control, discrete = self.control, self.discrete
+        if not (isinstance(control, Devices) and self.duals and control.responses.count <= MOST_CORRECTED):
+            return None
+        dual, u, (lower, upper) = self.duals[-1], self.iterate.u, control.bounds
+        correction, mismatch = Correction(discrete, control, self.iterate, self.values, dual.masses), 0.0
+        # A device's drive is a sum over its load, and rounds as if the adjoint were at its greatest throughout.
+        p, free = self.iterate.p, np.zeros(len(u), bool)
+        moduli = np.abs(control.drive(np.zeros_like(p) + largest(self.comm, np.abs(p))))
+        with suppress(Breakdown, np.linalg.LinAlgError):
+            for _ in range(MOST_CORRECTIONS):
+                forces = discrete.forces(dual.masses)
+                drive, price = dual.drive + forces.control + control.alpha * u, control.beta + forces.effort
+                reduced = drive + np.where(u != 0, price * np.sign(u), np.clip(-drive, -price, price))
+                free |= np.where(reduced > 0, u > lower, u < upper) & (reduced != 0)
+                free |= (lower < u) & (u < upper) & ((u != 0) | (price == 0))
+                rounding = SUM_ROUNDING * (moduli + correction.sum_of_moduli() + np.abs(forces.control) + price)
+                change = correction.change(reduced, free, rounding)
+                dual = self._changed(dual, change, change.mismatch - mismatch)
+                gap, mismatch = self._gap(replace(dual, rounding=rounding)), change.mismatch
+                if abs(gap.value) <= enough:
+                    return gap
+        return None
+
+    def _changed(self, dual: Dual, change: Change, added_gap: float) -> Dual:
+        """Return the dual point after a change of its multipliers, with the adjoint that belongs to them."""
+        discrete, masses, vertices = self.discrete, change.masses - dual.masses, self.discrete.parts[0]
+        load = change.tracking + discrete.forces(masses).state
+        solvable = self._solvable(load, discrete.observed + np.abs(change.masses[vertices]))
+        drive, paired = self._seen(discrete.equation.solver.solve(solvable, transpose=True) + change.adjoint)
+        force = dual.force + change.tracking + masses[vertices] - (load - solvable)
+        return Dual(dual.drive + drive, dual.paired + paired + added_gap, force, change.masses)
+
     def gap_within(self, effort: float) -> Gap:
         """Among the admissible controls of at most this effort. The multiplier of that limit adds to `beta`."""
         gaps = [self.gap()]
@@ -167,7 +212,7 @@ class Certificate:
     def _control_gap(self, dual: Dual, price: float) -> Array:
         control, u, forces = self.control, self.iterate.u, self.discrete.forces(dual.masses)
         drive, surcharge = dual.share * (dual.drive + forces.control), dual.share * forces.effort
-        best = control.best(drive, surcharge + price)
+        best = control.best(drive, surcharge + price + dual.rounding)
         saving = control.cost(u) - control.cost(best) + drive * (u - best)
         return control.weights * (saving + surcharge * np.abs(u) - (surcharge + price) * np.abs(best))
 

@@ -111,7 +111,10 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
     scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
     unmet = discrete.equation.assembled(iterate.y) - discrete.load(iterate.u)
     certificate = Certificate(discrete, iterate, unmet)
-    gap = shown = certificate.gap()
+    gap = certificate.gap()
+    if gap.value > allowed and exact_zeros and discrete.equation.linear:
+        gap = certificate.corrected_gap(allowed) or gap
+    shown = gap
     effort = NEARBY * max(discrete.effort(iterate.u), discrete.stiffness * scale)
     if abs(gap.value) > allowed and _is_unbounded(discrete, effort, allowed):
         shown = certificate.gap_within(effort)

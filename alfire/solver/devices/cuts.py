@@ -1,5 +1,6 @@
 """The rows of the devices' program: those of a term's sides that some strengths have broken."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -31,7 +32,7 @@ class Cuts:
     """The same on every rank: `limits[0] <= rows @ s + efforts @ |s| <= limits[1]`, each within its `give`.
 
     The first unknowns `s` weigh the `responses`, the first of which are the devices'. The last are the terms' levels.
-    `idle` has the terms' values where `s` is 0. `effects` has the most that each response moves a row through the state.
+    `idle` has the terms' values where `s` is 0. `effects` has the most that each response moves a row.
     """
 
     def __init__(self, discrete: Discrete, responses: Responses, idle: list[Array]) -> None:
@@ -60,6 +61,24 @@ class Cuts:
                 excess = side.excess(self.idle[number], self._levels(number, None))
                 self._cut(number, side, known, np.array([excess.argmax()] if len(excess) else [], int))
 
+    def add_active(self, masses: Array) -> Array:
+        """Add the rows on which the terms' `masses` act, as tangents at the `idle` values. Returns their prices."""
+        discrete, prices = self.discrete, [np.zeros(0)]
+        for number, side, known in self.sides:
+            side.excess(self.idle[number], self._levels(number, None))  # a curved side takes its normals here
+            along = side.along(masses[discrete.parts[number]] / discrete.terms[number].mass) * side.mass
+            active = np.abs(along) > 0 if np.all(side.box[0] < 0) else along > 0
+            places = np.concatenate([first + np.flatnonzero(part) for first, part in self._by_stage(active)])
+            self._cut(number, side, known, places)
+            prices.append(gathered(self.comm, np.asarray(along[places])))
+        return np.concatenate(prices)
+
+    def _by_stage(self, values: Array) -> Iterator[tuple[int, Array]]:
+        """Yield about an equal part of the values for each stage, with the index of its first."""
+        stages = self.discrete.stages
+        for first, last in pairwise(-(-np.arange(stages + 1) * len(values) // stages)):
+            yield first, np.asarray(values[first:last])
+
     def _levels(self, number: int, unknowns: Array | None) -> Array | float:
         """Of a term, by default the best for its `idle` values."""
         if number not in self.columns:
@@ -85,8 +104,7 @@ class Cuts:
         """Each stage has about an equal part of the places, and gets a few rows of its own."""
         stages, found = self.discrete.stages, []
         ranks = ranks if stages == 1 else ranks[:: min(stages, STRIDE)]
-        for first, last in pairwise(-(-np.arange(stages + 1) * len(excess) // stages)):
-            own = np.asarray(excess[first:last])
+        for first, own in self._by_stage(excess):
             broken = np.flatnonzero(own > least)
             found.append(first + broken[np.argsort(-own[broken])[ranks[ranks < len(broken)]]])
         return np.concatenate(found)

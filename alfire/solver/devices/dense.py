@@ -202,14 +202,23 @@ class Quadratic:
         return None
 
     def is_refuted_by(self, prices: Array) -> bool:
-        """Whether the sum of the rows with these prices passes its limit everywhere in the box. That is Farkas's."""
+        """Return whether the sum of the rows with these prices passes its limit everywhere in the box (Farkas)."""
+        least, limit = self.priced_sum(prices)
+        return bool(least.sum() - limit > self.least_proof(prices))
+
+    def least_proof(self, prices: Array) -> float:
+        """Return by how much the sum of the rows with these prices must pass its limit to prove infeasibility."""
+        return float(LEAST_MISS * self.tolerance * (np.abs(prices) @ self.give))
+
+    def priced_sum(self, prices: Array, costs: Array | float = 0.0) -> tuple[Array, float]:
+        """Return each unknown's least part of `(costs + prices @ rows) @ x` in the box, and the limits' priced sum."""
         # Rounding may leave a tiny price of the wrong sign, which would meet an infinite limit.
         prices = prices * np.isfinite(np.where(prices > 0, self.limits[1], self.limits[0]))
         end = np.where(prices > 0, self.limits[1], np.where(prices < 0, self.limits[0], 0.0))
-        slopes = prices @ self.rows
+        slopes = costs + prices @ self.rows
         slopes[np.abs(slopes) <= ROUNDING * (np.abs(prices) @ np.abs(self.rows))] = 0
-        least = slopes @ np.where(slopes > 0, *capped(self.box, self.typical, FARTHEST_BOUND))
-        return bool(least - prices @ end > LEAST_MISS * self.tolerance * (np.abs(prices) @ self.give))
+        least = slopes * np.where(slopes > 0, *capped(self.box, self.typical, FARTHEST_BOUND))
+        return least, float(prices @ end)
 
 
 def _simplex(costs: Array, box: Array, rows: Array, limits: Array) -> tuple[Array, Array] | None:

@@ -6,19 +6,18 @@ from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
-import scipy.sparse as sp
 
 from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate
-from alfire.core.rows import Forces, Rows
+from alfire.core.rows import Forces
 from alfire.linalg.courses import thinned
 from alfire.solver.devices.cuts import SPREAD_OUT, WORST, Cuts
 from alfire.solver.devices.dense import ROUNDING, Equilibrated, Point, Quadratic, capped
+from alfire.solver.devices.squares import hessian
 from alfire.solver.verdict import allowed_gap
 from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
 
 PROOFS_KEPT = 8  # of infeasibility. One often holds for the next choices too.
-ROWS = 8192  # of a goal at a time, whose responses are then a small dense block
 FIRST_SCALE = 0.03  # of the change that is asked for. If the state turns out smaller, a second try follows.
 MOST_ROUNDS = 300  # of adding rows. A length takes some ten, and a limit on the state seldom more.
 # The solver's own units serve a program whose unknowns' sizes are all within this factor of 1. Any other is
@@ -68,6 +67,7 @@ class Program:
         self.cuts = Cuts(discrete, responses, self.idle_values)
         self._balance(known, self.comm.allreduce(unmet @ responses.weights) if self.pieces else np.zeros(0))
         self.cuts.begin()
+        self.typical = self._typical_sizes()
         self.proofs, self.solves = deque[Array](maxlen=PROOFS_KEPT), 0
         self.last: tuple[Array, Array | None] = self.box, None  # the last optimum's box, and its duals
 
@@ -83,13 +83,12 @@ class Program:
     def _model(self) -> None:
         """The smooth part of the objective."""
         discrete, comm, responses = self.discrete, self.comm, self.control.responses
-        Q, forces = responses.weighed(discrete.observed), Forces(discrete.tracking_force(self.idle))
+        Q, forces = hessian(discrete, responses), Forces(discrete.tracking_force(self.idle))
         self.constant = comm.allreduce(discrete.observed @ (self.idle - discrete.target) ** 2 / 2) + discrete.constant
         for term, q in zip(discrete.terms, self.idle_values):
             if not term.hard and term.level_cost is None:
                 weights, slopes = term.model()
                 term.rows.add_forces(forces, weights * q + slopes)
-                Q = Q + self._squares(term.rows, weights) if isinstance(weights, np.ndarray) else Q
                 self.constant += term.cost(q)
         slopes = responses.transposed(forces.state)
         self.effects = self._effects(Q, slopes)
@@ -107,10 +106,9 @@ class Program:
     def _typical_sizes(self) -> Array:
         """Return the size of each unknown at which it moves the state by about 1. A level follows its rows."""
         count, width, cuts = self.count, self.width, self.cuts
-        effects, balances = np.maximum(self.effects, cuts.effects), np.abs(self.control.responses.balances)
-        # What nearly equal responses have in common is a column of its own, which a balance ties to their devices.
-        if self.pieces and (ties := np.diag(balances[:, count:])).all():
-            effects[:count] += (effects[count:] / ties) @ balances[:, :count]
+        effects, responses = np.maximum(self.effects, cuts.effects), self.control.responses
+        if self.pieces and responses.floating is None:
+            effects[:count] = effects @ np.abs(responses.of_devices())
         sizes = np.ones(self.size)
         np.divide(1.0, effects, out=sizes[:width], where=effects > ROUNDING**2 * effects.max())
         if self.size > width:
@@ -119,22 +117,6 @@ class Program:
             levels = ((cuts.rows[:, width:] != 0) * moves[:, None]).max(axis=0, initial=0)
             sizes[width:] = np.where(levels > 0, levels, 1.0)
         return sizes
-
-    def _squares(self, rows: Rows, weights: Array) -> Array:
-        """The Hessian of `weights @ rows^2 / 2`."""
-        comm, stencil, Q = self.comm, self.discrete.equation.stencil, np.zeros((self.width,) * 2)
-        matrix = sp.vstack(comm.allgather(rows.matrix()), "csr")[:, stencil.offset : stencil.offset + stencil.size]
-        direct, roots = (
-            comm.bcast(rows.on_devices(self.count)[0]) if rows.wide else None,
-            gathered(comm, weights) ** 0.5,
-        )
-        for own in (slice(first, first + ROWS) for first in range(0, len(roots), ROWS)):
-            seen = self.control.responses.seen(matrix[own])
-            if direct is not None:
-                seen[:, : self.count] += direct[own]
-            seen *= roots[own, None]
-            Q += seen.T @ seen
-        return Q
 
     def _balance(self, known: Array, unmet: Array) -> None:
         balances = np.pad(self.control.responses.balances, ((0, 0), (0, self.size - self.width)))
@@ -189,7 +171,9 @@ class Program:
     def learn(self, optimum: Optimum, ranks: Array = WORST, miss: float = 0.0) -> bool:
         """Add rows that an optimum breaks. Returns whether there were any. Collective."""
         values = self._values(self._state(optimum), optimum.unknowns)
-        return self.cuts.learn(values, optimum.unknowns, self._tolerance_at(optimum), ranks, miss)
+        if added := self.cuts.learn(values, optimum.unknowns, self._tolerance_at(optimum), ranks, miss):
+            self.typical = self._typical_sizes()
+        return added
 
     def _tolerance_at(self, optimum: Optimum) -> float:
         """Return by how much a row may be broken: the tolerance, or less if that would be worth more than the gap."""
@@ -218,7 +202,7 @@ class Program:
         cuts, (up, down) = self.cuts, (np.flatnonzero(on[: self.count]) for on in (box[1] > 0, box[0] < 0))
         index = np.concatenate([up, down, np.arange(self.count, self.size)])
         signs = np.repeat([1.0, -1.0, 1.0], [len(up), len(down), self.size - self.count])
-        ends, typical = np.sort(signs * box[:, index], axis=0), self._typical_sizes()[index]
+        ends, typical = np.sort(signs * box[:, index], axis=0), self.typical[index]
         # A goal that is no square may have no floor until the limits' rows are known.
         ends = capped(ends, typical) if self.discrete.sloped else ends
         program = Quadratic(
@@ -247,6 +231,19 @@ class Program:
         self.last = box, found.duals
         return Optimum(found.value, np.bincount(index, signs * _snapped(program, found), self.size), found.prices)
 
+    def priced_bounds(self, choices: Array, prices: Array, *, with_objective: bool) -> Array:
+        """Return for each row of `choices` the least priced excess of the rows, when only those devices are on.
+
+        If it is positive, the choice is infeasible. `with_objective` adds the objective's linear part, which makes it a
+        lower bound on the choice's optimum.
+        """
+        program, index, _ = self._quadratic(self.box, self.beta)
+        prices = np.pad(prices, (0, len(program.rows) - len(prices)))
+        least, limit = program.priced_sum(prices, program.g if with_objective else 0.0)
+        least = np.bincount(index, least, self.size)
+        offset = self.constant if with_objective else -program.least_proof(prices)
+        return least[choices].sum(axis=1) + least[self.count :].sum() - limit + offset
+
     def _checked(self, program: Quadratic, duals: Array | None) -> Point | bool:
         """The optimum, or whether the program was proved to have none."""
         if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
@@ -267,7 +264,7 @@ class Program:
 def _forms(program: Quadratic) -> Iterator[Quadratic | Equilibrated]:
     """Yield the program as it is and equilibrated, first the form that is more likely to be solved."""
     sizes = np.minimum(program.typical, np.abs(program.box).max(axis=0))
-    well_scaled = ((1 / WELL_SCALED < sizes) & (sizes < WELL_SCALED)).all()
+    well_scaled = ((sizes > 1 / WELL_SCALED) & (sizes < WELL_SCALED)).all()
     if well_scaled:
         yield program
     yield Equilibrated(program)

@@ -157,10 +157,18 @@ class Search:
                 found = lower_bounds(self.kernels, self.program, choices[alive], prices, self.ceiling)
                 bounds[alive] = np.fmax(bounds[alive], found)
                 self.ruled_out[kind] += np.count_nonzero(found >= self.ceiling)
-        for index in np.argsort(bounds, kind="stable"):
+        program, last_used, linear = self.program, None, not self.program.Q.any()
+        for index in np.argsort(bounds, kind="stable")[: np.count_nonzero(bounds < self.ceiling)]:
+            # One proof of infeasibility often holds for most choices.
+            if program.proofs and program.proofs[0] is not last_used:
+                last_used = program.proofs[0]
+                bounds[program.priced_bounds(choices, last_used, with_objective=False) > 0] = np.inf
             if bounds[index] >= self.ceiling:
-                break
-            if (found := self._solve(choices[index], choices[index][:0], self.program.box)) is not None:
+                continue
+            if (found := self._solve(choices[index], choices[index][:0], program.box)) is not None:
+                # The ascent above needs a Hessian. Without one, each optimum's prices bound the other choices.
+                if linear and found.value < np.inf:
+                    bounds = np.fmax(bounds, program.priced_bounds(choices, found.prices, with_objective=True))
                 bounds[index] = found.value
         self.closed = min(self.closed, bounds.min()) if proving else self.closed
 
