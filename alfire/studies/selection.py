@@ -17,6 +17,8 @@ from alfire.support.parallel import Array, gathered
 
 # The search and the last solve share the allowed gap.
 SEARCH_SHARE = 0.3
+# The search's bound may lie above an objective of 0 by its own rounding: this share of the objective's unit.
+BOUND_ROUNDING = 1e-12
 
 
 def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
@@ -72,7 +74,10 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
             return solution._ended(replace(ending, remarks=(*ending.remarks, remark)))
         gap = solution.objective - bound
         solution = replace(solution, lower_bound=bound, gap=gap)
-        if solution.status != "converged" or abs(gap) <= last.allowed_error(solution.objective, tol):
+        if solution.status != "converged":
+            return solution
+        allowed = last.allowed_error(solution.objective, tol)
+        if -max(allowed, BOUND_ROUNDING * unit) <= gap <= allowed:
             return solution
         ending = search.ending or Ending(Cause.STALLED, "some choices could not be solved")
         text = f"{ending.reason}. These {subject} are the best found, and another choice may be better by {gap:.3g}"

@@ -167,7 +167,8 @@ class Quadratic:
         x = x.copy()
         x[self.twins] -= x[self.twins].min(axis=0)  # where they cost next to nothing, no method tells them apart
         x = self._balanced(np.clip(x, *self.box))
-        values, allowed = self.rows @ x, self.tolerance * self.give + ROUNDING * (np.abs(self.rows) @ np.abs(x))
+        values, row_rounding = self.rows @ x, ROUNDING * (np.abs(self.rows) @ np.abs(x))
+        allowed = self.tolerance * self.give + row_rounding
         if not (np.abs(values - np.clip(values, *self.limits)) <= allowed).all():
             return None
         end = np.where(prices > 0, self.limits[1], self.limits[0])
@@ -176,7 +177,8 @@ class Quadratic:
         rounding = ROUNDING * (np.abs(self.H) @ np.abs(x) + np.abs(self.g) + np.abs(prices) @ np.abs(self.rows))
         room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), max(reach, 1.0) * self.typical)
         slopes = np.maximum(np.abs(slopes) - rounding, 0)
-        fall = slopes @ room + prices @ np.where(prices != 0, end - values, 0.0)
+        slack = np.where((prices != 0) & (np.abs(end - values) > row_rounding), end - values, 0.0)
+        fall = slopes @ room + prices @ slack
         value = float((self.g + self.H @ x / 2) @ x) + self.constant
         return Point(x, value, prices) if abs(fall) <= max(self.gap, self.relative * value) else None
 

@@ -23,6 +23,7 @@ MOST_ROUNDS = 300  # of adding rows. A length takes some ten, and a limit on the
 # The solver's own units serve a program whose unknowns' sizes are all within this factor of 1. Any other is
 # equilibrated first.
 WELL_SCALED = 1e3
+MUCH_TIGHTER = 0.5  # a design that was solved for with twice its own gap or tolerance could miss the verdict's
 NEGLIGIBLE = 1e-3  # of the tolerance and of the gap: an unknown whose move onto a bound changes less is put there
 
 
@@ -45,11 +46,13 @@ class Program:
     def __init__(self, discrete: Discrete, at: Iterate, tol: float, share: float) -> None:
         self.discrete, self.comm, self.control = discrete, discrete.comm, cast(Devices, discrete.control)
         self.tol, self.share = tol, share
+        self.linear = discrete.equation.linear and all(term.rows.linear for term in discrete.others)
         self.tolerance = share * tol * discrete.state_scale(at.y)
         self.gap, self.relative = share * allowed_gap(discrete, at, tol), share * tol * (not discrete.sloped)
         if discrete.sloped and not anywhere(self.comm, at.y != discrete.resting):  # such a state tells no scale yet
             self.tolerance = max(self.tolerance, share * tol * FIRST_SCALE * discrete.asked)
             self.gap = max(self.gap, discrete.sloped * self.tolerance)
+        self.first_tolerance = self.tolerance
         discrete.linearise(at.y)
         responses, control = self.control.responses, self.control
         responses.refresh()
@@ -183,19 +186,24 @@ class Program:
         worth = max(self.gap, self.relative * optimum.value) / price
         return float(np.clip(worth, NEGLIGIBLE * self.tolerance, self.tolerance))
 
-    def measure_at(self, optimum: Optimum, fixed_costs: float) -> bool:
-        """Take the gap and the tolerance that the verdict will ask of a design with these further fixed costs.
+    def measured(self, optimum: Optimum, fixed_costs: float) -> float | None:
+        """Return an optimum's value anew from its own state, with further `fixed_costs`. Collective.
 
-        Returns whether they are much tighter than before, so that the design should be solved for again. Collective.
+        The Hessian's form rounds more, where large strengths cancel. From now on the gap and the tolerance are those
+        that the verdict will ask of this design. If they are much tighter than before, it must be solved for again,
+        and None is returned.
         """
-        discrete, y, share = self.discrete, self._state(optimum), self.share
+        discrete, y = self.discrete, self._state(optimum)
         u = roots_share(self.comm, optimum.unknowns[: self.count] / self.weights)
-        at, objective = replace(discrete.rest(), y=y, u=u), discrete.objective(y, u) + fixed_costs
-        gap = share * allowed_gap(discrete, at, self.tol, objective)
-        tolerance = share * self.tol * discrete.state_scale(y)
-        tighter = (2 * gap < self.gap) or (2 * tolerance < self.tolerance)
-        self.gap, self.tolerance = gap, min(tolerance, self.tolerance)
-        return tighter
+        objective = discrete.objective(y, u) + fixed_costs
+        gap = self.share * allowed_gap(discrete, replace(discrete.rest(), y=y, u=u), self.tol, objective)
+        tolerance = self.share * self.tol * discrete.state_scale(y)
+        tighter = gap < MUCH_TIGHTER * self.gap or tolerance < MUCH_TIGHTER * self.tolerance
+        self.gap, self.tolerance = gap, min(tolerance, self.first_tolerance)
+        # The known rows only bound a goal with a level from below, and the value must stay a lower bound.
+        terms = zip(discrete.terms, discrete.values(y, u))
+        levelled = sum(term.cost(q) for term, q in terms if term.level_cost is not None)
+        return None if tighter else objective - levelled + float(discrete.level_costs @ optimum.unknowns[self.width :])
 
     def _quadratic(self, box: Array, beta: Array) -> tuple[Quadratic, Array, Array]:
         """An amount is the difference of two parts that are at least 0. With each part's unknown and sign."""

@@ -143,9 +143,9 @@ class Search:
             value = found.value - surcharge @ np.abs(found.unknowns) + owed
             if not (kept and value < self.ceiling):
                 break
-            if not program.measure_at(found, owed):
-                self.best = replace(found, value=value)
-                break
+            if (measured := program.measured(found, owed) if program.linear else value) is not None:
+                self.best = replace(found, value=measured) if measured < self.ceiling else self.best
+                return replace(relaxed, value=relaxed.value + (measured - value))
         return relaxed
 
     def _try(self, choices: Array, near: Optimum | None, least: float, *, proving: bool) -> None:
