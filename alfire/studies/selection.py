@@ -17,8 +17,9 @@ from alfire.support.parallel import Array, gathered
 
 # The search and the last solve share the allowed gap.
 SEARCH_SHARE = 0.3
-# The search's bound may lie above an objective of 0 by its own rounding: this share of the objective's unit.
-BOUND_ROUNDING = 1e-12
+# The search and the last solve round differently, by up to this share of the objective's unit. That shows where the
+# optimum is exactly 0 and allows no gap. It is the ten digits that the verdict asks of a state at most.
+SEARCH_ROUNDING = 1e-10
 
 
 def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
@@ -77,7 +78,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         if solution.status != "converged":
             return solution
         allowed = last.allowed_error(solution.objective, tol)
-        if -max(allowed, BOUND_ROUNDING * unit) <= gap <= allowed:
+        if abs(gap) <= max(allowed, SEARCH_ROUNDING * unit * search.proved):
             return solution
         ending = search.ending or Ending(Cause.STALLED, "some choices could not be solved")
         text = f"{ending.reason}. These {subject} are the best found, and another choice may be better by {gap:.3g}"

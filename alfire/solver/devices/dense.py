@@ -33,15 +33,16 @@ def power_of_two(values: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Point:
-    """No admissible point is below `value` by more than the program's `gap`. `prices` are those of the rows.
+    """No admissible point is below `value` by more than `fall`, which is within the program's `gap`.
 
-    If active sets found it, it has `duals`: the box's prices, and then the rows'.
+    `prices` are those of the rows. If active sets found it, it has `duals`: the box's prices, and then the rows'.
     """
 
     x: Array
     value: float
     prices: Array
     duals: Array | None = None
+    fall: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -180,7 +181,9 @@ class Quadratic:
         slack = np.where((prices != 0) & (np.abs(end - values) > row_rounding), end - values, 0.0)
         fall = slopes @ room + prices @ slack
         value = float((self.g + self.H @ x / 2) @ x) + self.constant
-        return Point(x, value, prices) if abs(fall) <= max(self.gap, self.relative * value) else None
+        if not abs(fall) <= max(self.gap, self.relative * value):
+            return None
+        return Point(x, value, prices, fall=max(float(fall), 0.0))
 
     def _balanced(self, x: Array) -> Array:
         """With the equalities that have no give met to rounding, by the unknowns that are on no bound."""
@@ -290,6 +293,5 @@ class Equilibrated:
         if point is None:
             return None
         duals = None if point.duals is None else point.duals * self._dual_units
-        return Point(
-            point.x * self.columns, point.value * self.objective, point.prices * self.objective / self.rows, duals
-        )
+        x, prices = point.x * self.columns, point.prices * self.objective / self.rows
+        return Point(x, point.value * self.objective, prices, duals, point.fall * self.objective)

@@ -29,11 +29,15 @@ NEGLIGIBLE = 1e-3  # of the tolerance and of the gap: an unknown whose move onto
 
 @dataclass(frozen=True)
 class Optimum:
-    """`value` is infinite if there is no solution. `prices` are those of the rows that existed then."""
+    """`value` is infinite if there is no solution. The true optimum may be lower by `fall`.
+
+    `prices` are those of the rows that existed then.
+    """
 
     value: float
     unknowns: Array
     prices: Array = field(default_factory=lambda: np.zeros(0))
+    fall: float = 0.0
 
 
 class Program:
@@ -237,7 +241,8 @@ class Program:
         if not isinstance(found, Point):
             return Optimum(np.inf, np.zeros(self.size)) if found else None
         self.last = box, found.duals
-        return Optimum(found.value, np.bincount(index, signs * _snapped(program, found), self.size), found.prices)
+        unknowns = np.bincount(index, signs * _snapped(program, found), self.size)
+        return Optimum(found.value, unknowns, found.prices, found.fall)
 
     def priced_bounds(self, choices: Array, prices: Array, *, with_objective: bool) -> Array:
         """Return for each row of `choices` the least priced excess of the rows, when only those devices are on.

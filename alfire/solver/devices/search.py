@@ -72,6 +72,11 @@ class Search:
             return np.inf
         return self.best.value - max(self.program.gap, self.program.relative * self.best.value)
 
+    @property
+    def proved(self) -> bool:
+        """Whether no choice is left that could gain more than the program's gap on the best."""
+        return self.best is not None and self.bound >= self.ceiling
+
     def run(self) -> None:
         stack, polished = self.stack, not self.batched
         try:
@@ -133,7 +138,7 @@ class Search:
             self.pulse()
             if (found := program.solve(box, surcharge)) is None:
                 return None
-            amounts, relaxed = rules.amounts(found.unknowns), replace(found, value=found.value + paid)
+            amounts, relaxed = rules.amounts(found.unknowns), replace(found, value=found.value - found.fall + paid)
             kept = self.rules.are_kept(amounts)
             if relaxed.value >= self.ceiling or not (kept or thoroughly):
                 break
