@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from alfire.core.discrete import Discrete, Iterate
+from alfire.core.terms import Term
 from alfire.core.units import Units
 from alfire.model.settings import Settings
 from alfire.solver.certificate import Certificate
@@ -79,14 +80,24 @@ def stopping_units(discrete: Discrete, settings: Settings) -> Units:
 
 
 def objective_size(discrete: Discrete, iterate: Iterate, objective: float | None = None) -> float:
-    """A goal that is no square may be negative, or have any origin. It counts by at most the state's scale."""
+    """Return the size against which errors of the objective are measured.
+
+    A goal that is no square may be negative, or have any origin. It counts by at most the state's scale. A price on the
+    greatest strength counts in full, as `beta` does.
+    """
     objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
     if not discrete.sloped:
         return objective
     terms, scale = zip(discrete.terms, discrete.values(iterate.y, iterate.u)), discrete.state_scale(iterate.y)
-    costs, wholes = np.transpose([(term.cost(q), term.slope * scale) for term, q in terms if term.slope])
+    goals = [(term.cost(q) * _sees_state(term), term.slope * scale) for term, q in terms if term.slope]
+    costs, wholes = np.transpose(goals)
     most = np.clip(np.abs(costs), SLOPED_FLOOR * wholes, wholes).sum()  # so that one's origin lends no other its scale
     return float(abs(objective - costs.sum()) + np.clip(abs(costs.sum()), SLOPED_FLOOR * wholes.sum(), most))
+
+
+def _sees_state(term: Term) -> bool:
+    """Return whether a term's rows depend on the state, and not on the controls alone."""
+    return not term.rows.wide or anywhere(term.rows.comm, term.rows.matrix().nnz > 0)
 
 
 def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: float | None = None) -> float:

@@ -52,6 +52,7 @@ class Quadratic:
     Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`,
     and the optimum by the `gap` or by that `relative` share of it. Each column of `twins` names two unknowns that
     are the positive and the negative part of one amount. An unknown of its `typical` size moves the state by about 1.
+    It takes its `bending` size, which is no smaller, to do so where another unknown cancels most of its response.
     """
 
     H: Array
@@ -66,6 +67,7 @@ class Quadratic:
     relative: float
     twins: Array
     typical: Array
+    bending: Array
 
     def optimum(self, duals: Array | None = None) -> Point | None:
         """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible.
@@ -173,10 +175,10 @@ class Quadratic:
         if not (np.abs(values - np.clip(values, *self.limits)) <= allowed).all():
             return None
         end = np.where(prices > 0, self.limits[1], self.limits[0])
-        prices, reach = prices * np.isfinite(end), 2 * (np.abs(x) / self.typical).max(initial=0)
+        prices, reach = prices * np.isfinite(end), self.bending * (2 * np.abs(x) / self.bending).max(initial=1.0)
         slopes = self.H @ x + self.g + prices @ self.rows
         rounding = ROUNDING * (np.abs(self.H) @ np.abs(x) + np.abs(self.g) + np.abs(prices) @ np.abs(self.rows))
-        room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), max(reach, 1.0) * self.typical)
+        room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), reach)
         slopes = np.maximum(np.abs(slopes) - rounding, 0)
         slack = np.where((prices != 0) & (np.abs(end - values) > row_rounding), end - values, 0.0)
         fall = slopes @ room + prices @ slack
@@ -200,7 +202,7 @@ class Quadratic:
         rows = np.block([[self.rows, -give], [self.rows, give]])
         limits = np.block([[-none, self.limits[0]], [self.limits[1], none]])
         # HiGHS may take nearly equal columns without bounds for a ray.
-        for box in (self.box, capped(self.box, self.typical)):
+        for box in (self.box, capped(self.box, self.bending)):
             if found := _simplex(np.eye(1, count + 1, count)[0], np.column_stack([box, [0, np.inf]]), rows, limits):
                 x, prices = found
                 return Point(x[:count], float(x[count] / unit), prices.reshape(2, -1).sum(axis=0) / unit)
@@ -222,7 +224,7 @@ class Quadratic:
         end = np.where(prices > 0, self.limits[1], np.where(prices < 0, self.limits[0], 0.0))
         slopes = costs + prices @ self.rows
         slopes[np.abs(slopes) <= ROUNDING * (np.abs(prices) @ np.abs(self.rows))] = 0
-        least = slopes * np.where(slopes > 0, *capped(self.box, self.typical, FARTHEST_BOUND))
+        least = slopes * np.where(slopes > 0, *capped(self.box, self.bending, FARTHEST_BOUND))
         return least, float(prices @ end)
 
 
@@ -263,6 +265,7 @@ class Equilibrated:
             gap=program.gap / objective,
             box=program.box / columns,
             typical=program.typical / columns,
+            bending=program.bending / columns,
             rows=rows / self.rows[:, None],
             limits=program.limits / self.rows,
             give=program.give / self.rows,

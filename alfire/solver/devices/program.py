@@ -23,6 +23,9 @@ MOST_ROUNDS = 300  # of adding rows. A length takes some ten, and a limit on the
 # The solver's own units serve a program whose unknowns' sizes are all within this factor of 1. Any other is
 # equilibrated first.
 WELL_SCALED = 1e3
+# If no method comes within the gap, an answer within so many times that is taken. Its bound is lower by as much,
+# which is enough to rule out most choices, and the verdict judges a design by itself.
+ROUGH = 1e3
 MUCH_TIGHTER = 0.5  # a design that was solved for with twice its own gap or tolerance could miss the verdict's
 NEGLIGIBLE = 1e-3  # of the tolerance and of the gap: an unknown whose move onto a bound changes less is put there
 
@@ -74,7 +77,7 @@ class Program:
         self.cuts = Cuts(discrete, responses, self.idle_values)
         self._balance(known, self.comm.allreduce(unmet @ responses.weights) if self.pieces else np.zeros(0))
         self.cuts.begin()
-        self.typical = self._typical_sizes()
+        self.typical, self.bending = self._sizes()
         self.proofs, self.solves = deque[Array](maxlen=PROOFS_KEPT), 0
         self.last: tuple[Array, Array | None] = self.box, None  # the last optimum's box, and its duals
 
@@ -110,20 +113,24 @@ class Program:
         by_slopes = np.abs(slopes) / (discrete.sloped + discrete.tracked or 1.0)
         return np.max([np.abs(means), by_squares, by_slopes], axis=0)
 
-    def _typical_sizes(self) -> Array:
-        """Return the size of each unknown at which it moves the state by about 1. A level follows its rows."""
-        count, width, cuts = self.count, self.width, self.cuts
-        effects, responses = np.maximum(self.effects, cuts.effects), self.control.responses
-        if self.pieces and responses.floating is None:
-            effects[:count] = effects @ np.abs(responses.of_devices())
-        sizes = np.ones(self.size)
-        np.divide(1.0, effects, out=sizes[:width], where=effects > ROUNDING**2 * effects.max())
-        if self.size > width:
+    def _sizes(self) -> tuple[Array, Array]:
+        """Return each unknown's `typical` and `bending` size, as `Quadratic` defines them. A level follows its rows."""
+        count, width, cuts, responses = self.count, self.width, self.cuts, self.control.responses
+        effects = np.maximum(self.effects, cuts.effects)
+        whole = effects.copy()
+        if self.pieces and responses.floating is None:  # what nearly equal responses share is a column of its own
+            whole[:count] = effects @ np.abs(responses.of_devices())
+        typical = np.ones(self.size)
+        np.divide(1.0, whole, out=typical[:width], where=whole > ROUNDING**2 * whole.max())
+        # Between duplicates nothing is left of a response, so the effort that bends the state caps that size.
+        bending = typical.copy()
+        bending[:width] = np.maximum(1 / np.maximum(effects, 1 / self.discrete.stiffness), typical[:width])
+        for sizes in (typical, bending) if self.size > width else ():
             reached = np.minimum(sizes, np.abs(self.box).max(axis=0))[:width]
             moves = (np.abs(cuts.rows[:, :width]) + np.abs(cuts.efforts[:, :width])) @ reached
             levels = ((cuts.rows[:, width:] != 0) * moves[:, None]).max(axis=0, initial=0)
             sizes[width:] = np.where(levels > 0, levels, 1.0)
-        return sizes
+        return typical, bending
 
     def _balance(self, known: Array, unmet: Array) -> None:
         balances = np.pad(self.control.responses.balances, ((0, 0), (0, self.size - self.width)))
@@ -138,6 +145,8 @@ class Program:
 
     def answer(self, pulse: Callable[[], None]) -> Iterate | None:
         """The optimum of all devices, or else the strengths that break the limits least. None if no method holds."""
+        if self.discrete.asked == 0:  # with nothing to do no gap is allowed, and only rest itself has no rounding
+            return self.discrete.rest()
         for _ in range(MOST_ROUNDS):
             pulse()
             if (found := self.solve(self.box)) is None or found.value == np.inf:
@@ -179,7 +188,7 @@ class Program:
         """Add rows that an optimum breaks. Returns whether there were any. Collective."""
         values = self._values(self._state(optimum), optimum.unknowns)
         if added := self.cuts.learn(values, optimum.unknowns, self._tolerance_at(optimum), ranks, miss):
-            self.typical = self._typical_sizes()
+            self.typical, self.bending = self._sizes()
         return added
 
     def _tolerance_at(self, optimum: Optimum) -> float:
@@ -214,9 +223,9 @@ class Program:
         cuts, (up, down) = self.cuts, (np.flatnonzero(on[: self.count]) for on in (box[1] > 0, box[0] < 0))
         index = np.concatenate([up, down, np.arange(self.count, self.size)])
         signs = np.repeat([1.0, -1.0, 1.0], [len(up), len(down), self.size - self.count])
-        ends, typical = np.sort(signs * box[:, index], axis=0), self.typical[index]
+        ends = np.sort(signs * box[:, index], axis=0)
         # A goal that is no square may have no floor until the limits' rows are known.
-        ends = capped(ends, typical) if self.discrete.sloped else ends
+        ends = capped(ends, self.bending[index]) if self.discrete.sloped else ends
         program = Quadratic(
             self.Q[np.ix_(index, index)] * np.outer(signs, signs),
             signs * self.g[index] + beta[index],
@@ -229,7 +238,8 @@ class Program:
             self.gap,
             self.relative,
             np.array(np.intersect1d(up, down, return_indices=True)[1:]) + [[0], [len(up)]],
-            typical,
+            self.typical[index],
+            self.bending[index],
         )
         return program, index, signs
 
@@ -261,7 +271,7 @@ class Program:
         """The optimum, or whether the program was proved to have none."""
         if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
             return True
-        for form in _forms(program):
+        for form in _forms_and_rough_ones(program):
             if found := form.optimum(duals):
                 return found
             least = form.least_miss()
@@ -276,13 +286,19 @@ class Program:
 
 def _forms(program: Quadratic) -> Iterator[Quadratic | Equilibrated]:
     """Yield the program as it is and equilibrated, first the form that is more likely to be solved."""
-    sizes = np.minimum(program.typical, np.abs(program.box).max(axis=0))
+    sizes = np.minimum(program.bending, np.abs(program.box).max(axis=0))
     well_scaled = ((sizes > 1 / WELL_SCALED) & (sizes < WELL_SCALED)).all()
     if well_scaled:
         yield program
     yield Equilibrated(program)
     if not well_scaled:
         yield program
+
+
+def _forms_and_rough_ones(program: Quadratic) -> Iterator[Quadratic | Equilibrated]:
+    """Yield the program's `_forms`, and then those of the program with a wider gap."""
+    yield from _forms(program)
+    yield from _forms(replace(program, gap=ROUGH * program.gap, relative=ROUGH * program.relative))
 
 
 def _snapped(program: Quadratic, point: Point) -> Array:
