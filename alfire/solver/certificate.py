@@ -14,7 +14,7 @@ import numpy as np
 from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate, joined
 from alfire.core.rows import Forces
-from alfire.solver.devices.correction import Change, Correction
+from alfire.solver.strengths.correction import Change, Correction
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, total
 from alfire.support.streams import pointwise

@@ -11,9 +11,9 @@ from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.rows import Forces
 from alfire.linalg.courses import thinned
-from alfire.solver.devices.cuts import SPREAD_OUT, WORST, Cuts
 from alfire.solver.devices.dense import ROUNDING, Equilibrated, Point, Quadratic, capped
-from alfire.solver.devices.squares import hessian
+from alfire.solver.strengths.cuts import SPREAD_OUT, WORST, Cuts
+from alfire.solver.strengths.squares import hessian
 from alfire.solver.verdict import allowed_gap
 from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
 

@@ -16,8 +16,8 @@ import numpy as np
 from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate, joined
 from alfire.core.terms import Squares
-from alfire.solver.devices.cuts import WORST, Cuts
-from alfire.solver.devices.squares import hessian
+from alfire.solver.strengths.cuts import WORST, Cuts
+from alfire.solver.strengths.squares import hessian
 from alfire.support.parallel import Array, gathered, largest, roots_share
 
 EPSILON = float(np.finfo(float).eps)
