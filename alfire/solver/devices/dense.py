@@ -183,7 +183,7 @@ class Quadratic:
         slack = np.where((prices != 0) & (np.abs(end - values) > row_rounding), end - values, 0.0)
         fall = slopes @ room + prices @ slack
         value = float((self.g + self.H @ x / 2) @ x) + self.constant
-        if not abs(fall) <= max(self.gap, self.relative * value):
+        if not abs(fall) <= max(self.gap, self.relative * abs(value)):
             return None
         return Point(x, value, prices, fall=max(float(fall), 0.0))
 

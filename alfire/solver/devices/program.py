@@ -271,7 +271,7 @@ class Program:
         """The optimum, or whether the program was proved to have none."""
         if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
             return True
-        for form in _forms_and_rough_ones(program):
+        for form in _forms_and_rough_ones(program, self.share * self.tol):
             if found := form.optimum(duals):
                 return found
             least = form.least_miss()
@@ -295,10 +295,10 @@ def _forms(program: Quadratic) -> Iterator[Quadratic | Equilibrated]:
         yield program
 
 
-def _forms_and_rough_ones(program: Quadratic) -> Iterator[Quadratic | Equilibrated]:
-    """Yield the program's `_forms`, and then those of the program with a wider gap."""
+def _forms_and_rough_ones(program: Quadratic, relative: float) -> Iterator[Quadratic | Equilibrated]:
+    """Yield the program's `_forms`, and then those with a wider gap, which also grows `relative` to the value."""
     yield from _forms(program)
-    yield from _forms(replace(program, gap=ROUGH * program.gap, relative=ROUGH * program.relative))
+    yield from _forms(replace(program, gap=ROUGH * program.gap, relative=ROUGH * relative))
 
 
 def _snapped(program: Quadratic, point: Point) -> Array:
