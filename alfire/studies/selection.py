@@ -13,13 +13,16 @@ from alfire.studies.listener import Standing
 from alfire.studies.run import Run, petsc_options
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, gathered
+from alfire.support.parallel import Array, gathered, largest
 
 # The search and the last solve share the allowed gap.
 SEARCH_SHARE = 0.3
 # The search and the last solve round differently, by up to this share of the objective's unit. That shows where the
 # optimum is exactly 0 and allows no gap. It is the ten digits that the verdict asks of a state at most.
 SEARCH_ROUNDING = 1e-10
+# All the devices together may move the state by so many times what the problem asks for. A choice that is counted
+# from their optimum would then be lost in its rounding, and is counted from rest instead.
+FAR_FROM_REST = 100.0
 
 
 def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
@@ -27,7 +30,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
 
     That can only take a verdict of "converged" away.
     """
-    from alfire.solver.devices.program import Program
+    from alfire.solver.devices.program import Program, is_linear
     from alfire.solver.devices.search import Search
 
     controls, tol = cast(DeviceControls, run.assembled.controls), run.settings.tol
@@ -40,8 +43,10 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         rules.are_kept(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
     ):
         return run, lambda solution: solution
+    moved = largest(run.comm, np.abs(iterate.y - discrete.resting))
+    far = is_linear(discrete) and moved > FAR_FROM_REST * discrete.asked
     with petsc_options(run.settings):
-        program = Program(discrete, iterate, tol, SEARCH_SHARE)
+        program = Program(discrete, iterate, tol, SEARCH_SHARE, discrete.rest() if far else None)
     least = -np.inf if relaxed.lower_bound is None else relaxed.lower_bound
 
     def pulse() -> None:

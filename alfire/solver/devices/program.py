@@ -47,30 +47,32 @@ class Program:
     """Minimise `s.Q s / 2 + g.s + beta |s| + constant`, the same on every rank. A nonlinear problem is linearised.
 
     Of the limits it knows only the `cuts`. After the `count` amounts come the constants of insulated pieces, with a row
-    each for their balance, and the terms' levels. Rows and objective are met to a `share` of what `tol` allows.
+    each for their balance, and the terms' levels. Rows and objective are met to a `share` of what `tol` allows
+    `at` an iterate. The responses are added to the state of `base`, which by default is that iterate.
     """
 
-    def __init__(self, discrete: Discrete, at: Iterate, tol: float, share: float) -> None:
+    def __init__(self, discrete: Discrete, at: Iterate, tol: float, share: float, base: Iterate | None = None) -> None:
         self.discrete, self.comm, self.control = discrete, discrete.comm, cast(Devices, discrete.control)
         self.tol, self.share = tol, share
-        self.linear = discrete.equation.linear and all(term.rows.linear for term in discrete.others)
+        self.linear = is_linear(discrete)
         self.tolerance = share * tol * discrete.state_scale(at.y)
         self.gap, self.relative = share * allowed_gap(discrete, at, tol), share * tol * (not discrete.sloped)
         if discrete.sloped and not anywhere(self.comm, at.y != discrete.resting):  # such a state tells no scale yet
             self.tolerance = max(self.tolerance, share * tol * FIRST_SCALE * discrete.asked)
             self.gap = max(self.gap, discrete.sloped * self.tolerance)
         self.first_tolerance = self.tolerance
-        discrete.linearise(at.y)
+        base = base or at
+        discrete.linearise(base.y)
         responses, control = self.control.responses, self.control
         responses.refresh()
         self.width, self.count, self.pieces = responses.width, responses.count, len(responses.balances)
         self.size = self.width + len(discrete.level_costs)
         self.weights = gathered(self.comm, control.weights)
         self.box = np.array([self._each(b * control.weights, far) for b, far in zip(control.bounds, (-np.inf, np.inf))])
-        self.beta, known = self._each(discrete.aimed_beta(tol)), self._each(control.weights * at.u)
-        unmet = discrete.equation.assembled(at.y) - discrete.load(at.u)
+        self.beta, known = self._each(discrete.aimed_beta(tol)), self._each(control.weights * base.u)
+        unmet = discrete.equation.assembled(base.y) - discrete.load(base.u)
         # The state and the terms' values with every unknown at 0.
-        self.idle = at.y - discrete.equation.solver.correction(unmet) - responses.state(known[: self.width])
+        self.idle = base.y - discrete.equation.solver.correction(unmet) - responses.state(known[: self.width])
         self.idle = thinned(self.comm, self.idle, discrete.asked)
         self.idle_values = self._values(self.idle, 0 * known)
         self._model()
@@ -282,6 +284,11 @@ class Program:
             if found := found or (least and form.one_sided_optimum(least.x)):
                 return found
         return False
+
+
+def is_linear(discrete: Discrete) -> bool:
+    """Return whether the equation and all rows are linear, so that the program is the problem itself."""
+    return discrete.equation.linear and all(term.rows.linear for term in discrete.others)
 
 
 def _forms(program: Quadratic) -> Iterator[Quadratic | Equilibrated]:
