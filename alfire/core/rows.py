@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from alfire.linalg.products import Products
-from alfire.linalg.sparse import Map, Stencil, from_rows
+from alfire.linalg.sparse import Map, Stencil, entry_rows, from_rows
 from alfire.support.parallel import Array, anywhere, gathered, largest, roots_share
 from alfire.support.streams import product
 
@@ -72,6 +72,10 @@ class Rows(ABC):
     @abstractmethod
     def matrix(self) -> sp.csr_matrix:
         """This rank's rows of `C`, with global column numbers."""
+
+    def squared_norms(self) -> Array | None:
+        """Return `|C_i|^2` for each row if `add_curvature` assembles the rows into `H`, and else None."""
+        return None
 
     def combined(self, weights: sp.csr_matrix) -> sp.csr_matrix:
         """`weights @ matrix()`."""
@@ -178,6 +182,9 @@ class Local(Tangent):
         weights = weights[None, None] if weights.ndim == 1 else weights
         self.products = self.products or Products(self.stencil, self.rows, len(weights))
         curvature.H = curvature.H + self.products(weights)
+
+    def squared_norms(self) -> Array:
+        return np.bincount(entry_rows(self.rows), self.rows.data**2, self.size)
 
 
 class Wide(Tangent):

@@ -9,11 +9,12 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from alfire.core.rows import Index, Rows
-from alfire.core.sides import Cone, Round, Side, Summed
+from alfire.core.sides import ConePrice, ConeVector, Length, MeanLength, Round, Side
 from alfire.support.parallel import Array, anywhere, largest, roots_share, total
 
 # A bound this far away, in a problem of unit size, is no bound to the iterations.
 FAR = 1e12
+FREE = (-np.inf, np.inf)  # the box of a multiplier of either sign
 LEAST_RADIUS = 1e-6  # a limit on a length that is below this is as good as a kink
 WIDE_WEIGHT = 0.25  # of a wide side's multiplier, where all the rows of another term together weigh 1
 ON_EVERY_RANK = {"whole": True}  # the metadata of a term's array that is not shared out among the ranks
@@ -64,6 +65,10 @@ class Term(ABC):
     @abstractmethod
     def sides(self) -> list[Side]: ...
 
+    def smooth_sides(self) -> list[Side]:
+        """Return the form that the subproblem solves: the same term, stated without a kink."""
+        return self.sides()
+
     @abstractmethod
     def admitted(self, q: Array, masses: Array) -> Array:
         """Masses near these for which the term's dual is finite."""
@@ -110,8 +115,7 @@ class Squares(Term):
     target: Array
 
     def sides(self) -> list[Side]:
-        free = (-np.inf, np.inf)
-        return [Side("nu_equal", self.rows, 1, slice(None), self.target, self.mass, free, 0, self.mass / self.weights)]
+        return [Side("nu_equal", self.rows, 1, slice(None), self.target, self.mass, FREE, 0, self.mass / self.weights)]
 
     def admitted(self, q: Array, masses: Array) -> Array:
         return self.weights * (q - self.target)
@@ -177,7 +181,7 @@ class Interval(Term):
             return _two_sides(self, self.lower, self.upper, (0, 0))
         return [
             *_two_sides(self, np.where(apart, self.lower, -np.inf), np.where(apart, self.upper, np.inf), (0, 0)),
-            *_side(self, "nu_equal", 1, self.upper, ~apart, box=(-np.inf, np.inf)),
+            *_side(self, "nu_equal", 1, self.upper, ~apart, box=FREE),
         ]
 
     def admitted(self, q: Array, masses: Array) -> Array:
@@ -284,8 +288,22 @@ class Ball(Levelled):
 
     def sides(self) -> list[Side]:
         own, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
-        kind = Round if self.hard and not anywhere(self.rows.comm, self.radius < LEAST_RADIUS) else Cone
+        kind = Round if self._is_smooth else Length
         return [kind("nu_upper", self.rows, 1, own, self.radius, self.mass[own], lift=not self.hard, centre=centre)]
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether every bound stays above 0, so that no active place lies at the kink of its length."""
+        return self.hard and not anywhere(self.rows.comm, self.radius < LEAST_RADIUS)
+
+    def smooth_sides(self) -> list[Side]:
+        if self._is_smooth:
+            return self.sides()
+        radii, mass = np.ones(len(self.radius)), self.mass[: len(self.radius)]
+        price = ConePrice(
+            "nu_upper", self.rows, 1, slice(None), self.radius, mass, FREE, not self.hard, radii=radii, width=self.width
+        )
+        return [price, _cone_vector(self, self.centre, radii, price)]
 
     def _beyond(self, q: Array) -> Array:
         return self.lengths(q - self.centre) - np.tile(self.radius, self.width)
@@ -313,9 +331,37 @@ class Deviation(Levelled):
     most: float
 
     def sides(self) -> list[Side]:
-        bound, mass = roots_share(self.rows.comm, np.array([[self.most, WIDE_WEIGHT]])).T
-        more = {"centre": self.centre.reshape(self.width, -1), "shares": self.shares, "row_mass": self.mass}
-        return [Summed("nu_upper", self.rows, 1, slice(None), bound, mass, lift=not self.hard, **more)]  # type: ignore[arg-type]
+        (bound, mass), centre = self._bound_and_mass(), self.centre.reshape(self.width, -1)
+        lift, shares = not self.hard, self.shares
+        return [MeanLength("nu_upper", self.rows, 1, slice(None), bound, mass, lift=lift, centre=centre, shares=shares)]
+
+    def _bound_and_mass(self) -> Array:
+        """Return the bound on the sum and the weight of its multiplier, as arrays that are empty except on rank 0."""
+        return roots_share(self.rows.comm, np.array([[self.most, WIDE_WEIGHT]])).T
+
+    def smooth_sides(self) -> list[Side]:
+        """Write `price shares_i |v_i|` as the greatest `mass_i nu_i . v_i` with `|nu_i| <= price shares_i / mass_i`.
+
+        A goal's price is its cost, so it needs no level, and for numbers the bound on `nu_i` is a plain box.
+        """
+        density = self.shares / self.mass[: len(self.shares)]
+        if self.hard:
+            (bound, mass), radii = self._bound_and_mass(), WIDE_WEIGHT * density
+            price = ConePrice(
+                "nu_upper", self.rows, 1, slice(None), bound, mass, FREE, radii=radii, width=self.width, shared=True
+            )
+            return [price, _cone_vector(self, self.centre, radii, price)]
+        radii = self.slope * density
+        if self.width > 1:
+            return [_cone_vector(self, self.centre, radii, None)]
+        return [Side("nu_equal", self.rows, 1, slice(None), self.centre, self.mass, (-radii, radii))]
+
+    def admitted(self, q: Array, masses: Array) -> Array:
+        """Project each of a goal's vectors onto its own ball, whose radius is the cost times its share."""
+        if self.hard:
+            return masses
+        radii = self.slope * self._row_shares
+        return masses * (radii / np.maximum(self.lengths(masses), np.maximum(radii, 1e-300)))
 
     @property
     def _row_shares(self) -> Array:
@@ -349,6 +395,13 @@ def _side(term: Term, name: str, sign: int, bound: Array, mask: Array, **more: o
     at = selection(mask)
     side = Side(name, term.rows, sign, at, bound[at] if sign > 0 else -bound[at], term.mass[at], **more)  # type: ignore[arg-type]
     return [side] * anywhere(term.rows.comm, mask)
+
+
+def _cone_vector(term: Term, centre: Array, radii: Array, price: ConePrice | None) -> ConeVector:
+    """Return the multipliers of a term's vectors `q - centre`, whose lengths are at most `radii` times the `price`."""
+    return ConeVector(
+        "nu_equal", term.rows, 1, slice(None), centre, term.mass, FREE, radii=radii, width=term.width, price=price
+    )
 
 
 def _two_sides(term: Term, lower: Array, upper: Array, lifts: tuple[float, float]) -> list[Side]:

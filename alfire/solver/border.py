@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from alfire.core.sides import ConePrice
+from alfire.solver.cones import Cones
 from alfire.support.parallel import Array, gathered
 
 # The border's Schur complement is a difference of large numbers, so its columns are solved for to rounding.
@@ -15,7 +17,8 @@ class Border:
     """Its `entries` of `z` are rank 0's. Each has a direction: its own unit vector, and a shift of the adjoint.
 
     In a nearly insulated body a net total is nearly the sum of the state equation's rows, and its Schur complement
-    would be all rounding. The shift takes that sum off first.
+    would be all rounding. The shift takes that sum off first. For the same reason, the direction of a price that cones
+    share includes the change of their vectors that balances it.
     """
 
     def __init__(self, subproblem: Any) -> None:
@@ -23,7 +26,11 @@ class Border:
         wide, numbers = [block for block in sub.blocks if block.side.wide], np.arange(sub.size)
         self.entries = np.concatenate([numbers[part] for part in (sub.levels, *(block.part for block in wide))])
         self.shifts = [0.0] * sub.level_count
-        for side in (block.side for block in wide):
+        self.priced: dict[int, Cones] = {}  # the cones whose shared price is an entry, by that entry's number
+        for block in wide:
+            side = block.side
+            if isinstance(side, ConePrice):
+                self.priced[len(self.shifts)] = sub.cones[block.number]
             alike = 0.0 if isinstance(side.rows.on_control, np.ndarray) else side.rows.on_control
             self.shifts += list(-side.sign * gathered(sub.comm, side.mass) * alike)
         self.count = len(self.shifts)
@@ -45,6 +52,8 @@ class Border:
         for number, column, response in zip(self.free, self.columns, self.responses):
             dx, dz = np.zeros((2, sub.n)), np.zeros(sub.size)
             dx[1], dz[self.entries[number : number + 1]] = self.shifts[number], 1.0
+            if cones := self.priced.get(number):
+                dz[cones.vectors] = cones.following
             rows, slopes = sub.change(dx, dz), sub.coupling(dx, dz)
             more_x, more_z = sub.inner_step(rows, slopes, TOLERANCE)
             column[:], response[:] = np.append(rows, self.weights * slopes), np.append(dx + more_x, dz + more_z)
@@ -58,6 +67,10 @@ class Border:
         comm, step = self.sub.comm, np.append(dx, dz)
         own = gathered(comm, self.weights[self.entries] * np.broadcast_to(slope, len(dz))[self.entries])[self.free]
         shifted = np.take(self.shifts, self.free) * np.broadcast_to(residual, dx.shape)[1].sum()
+        for position, number in enumerate(self.free):
+            if cones := self.priced.get(number):
+                weighted = (self.weights * slope)[cones.vectors]
+                shifted[position] += cones.following @ weighted
         right = -own - comm.allreduce(self.columns @ step + shifted)
         try:
             amounts = np.linalg.solve(self.matrix, right)

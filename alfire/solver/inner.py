@@ -16,6 +16,10 @@ from alfire.support.errors import Breakdown
 from alfire.support.parallel import largest
 
 INTERIOR_LIMIT = 250
+# Where cones rule Newton's method out, a subproblem counts as solved at this barrier, which is just above rounding.
+EXACT_BARRIER = 1e-13
+# The next one begins at this barrier, which leaves its sets room to change.
+WARM_BARRIER = 1e-4
 # An interior step of this length is long. While they are, Newton waits for a barrier so many times smaller.
 LONG_STEP, WAIT = 0.6, 5.0
 # After a try of Newton's method fails, the next waits for a barrier so many times smaller. There are so many tries.
@@ -76,9 +80,19 @@ class Inner:
                     break
         if solved is None:
             self.interior = None
-            solved = self.through_interior(lambda _: 0.1 * self.tol, lambda _: None)
+            if self.subproblem.cones:
+                solved = self._solve_in_cones(start)
+            else:
+                solved = self.through_interior(lambda _: 0.1 * self.tol, lambda _: None)
             self.interior = None
         return solved
+
+    def _solve_in_cones(self, start: Iterate) -> Iterate:
+        """Return the solution by the interior iteration alone, which begins near `start` after the first subproblem."""
+        self.interior = Interior(self.subproblem)
+        if self.interior_steps:
+            self.interior.begin_near(start, WARM_BARRIER)
+        return self.through_interior(lambda _: EXACT_BARRIER, lambda _: None, Interior.rounded)
 
     def through_interior(
         self,
@@ -92,19 +106,20 @@ class Inner:
 
         Before each step `aim` gives the barrier at which to try that, and before each try `hand_over` is called.
         Both may change the subproblem's parameters. Where the optimum is far from unique, Newton's sets never settle.
-        So once it has failed, as before a `rescue`, an answer that is `proven` without it will do.
+        So once it has failed, as before a `rescue`, an answer that is `proven` without it will do. With cones,
+        Newton's method gives up at once, and that is the only way to an answer.
         """
         interior = self.interior = self.interior or Interior(self.subproblem)
         ceiling, tries, self.failed = np.inf, 0, self.failed or rescue
         for _ in range(INTERIOR_LIMIT):
-            goal = min(wanted := aim(interior), ceiling)
+            goal = min(aim(interior), ceiling)
             self.pulse()
-            interior.step(wanted)
+            interior.step()
             self.interior_steps += 1
             self.check_feasible(self.subproblem.iterate(interior.x, interior.z))
             # While its steps are long, one more of them saves several of Newton's.
             near = interior.barrier <= (goal if interior.length < LONG_STEP else goal / WAIT)
-            if near and interior.nearly_feasible and interior.is_sharp(wanted):
+            if near and interior.nearly_feasible:
                 if self.failed and (solved := proven(interior)):
                     return solved
                 hand_over(interior)
@@ -115,10 +130,13 @@ class Inner:
                 ceiling, tries = interior.barrier / DEEPER, tries + 1
                 if tries == MOST_TRIES:
                     break
+        what = "Newton's method does not settle, even from an interior start"
+        if interior.cones:
+            what = "the interior iteration does not reach the tolerance"
         nonlinear = (
             "" if self.discrete.equation.linear else "; the state equation may have no solution near this iterate"
         )
-        raise Breakdown(f"Newton's method does not settle, even from an interior start{nonlinear}")
+        raise Breakdown(what + nonlinear)
 
     def check_feasible(self, iterate: Iterate, *, stalled: bool = False) -> None:
         """Try for a proof of infeasibility when a bound is broken although the multiplier is large."""
@@ -127,15 +145,16 @@ class Inner:
         allowed = self.tol * scale
         violation = discrete.violation(iterate.y, iterate.u)
         multiplier = largest(discrete.comm, np.abs(discrete.of_limits(iterate.nu)))
-        if linear and multiplier > DIVERGING_MULTIPLIER:
+        if diverging := linear and multiplier > DIVERGING_MULTIPLIER:
             allowed *= LEAST_EXCESS
         if not allowed < violation < np.inf:
             return
         large = multiplier > (LARGE_MULTIPLIER if linear else LARGE_LOCAL_MULTIPLIER)
-        if not stalled and not (large and looks_infeasible(discrete, iterate, allowed)):
+        may_search = linear and not self.searched and not discrete.streams
+        # The steps of a diverging iteration are too short to improve its multiplier, so the search does not wait.
+        if not (stalled or (diverging and may_search) or (large and looks_infeasible(discrete, iterate, allowed))):
             return
         proof = disprove(discrete, iterate, allowed)
-        may_search = linear and not self.searched and not discrete.streams
         if may_search and not (proof and conflict.is_sharp(discrete, proof)):
             self.searched = True
             proof = conflict.search(discrete, violation, LEAST_EXCESS * self.tol * scale, self._search_pulse) or proof

@@ -75,10 +75,10 @@ class Newton:
         A `wary` solve starts near the solution, so it damps its steps and gives up as soon as they grow. A step
         that is smaller than `enough` ends the solve.
         """
+        if self.subproblem.cones:  # its active sets are those of boxes
+            return None
         self.wary, self.enough, self.cuts = wary, max(enough, NEGLIGIBLE), []
         np.concatenate(self.subproblem.unknowns(start), axis=None, out=self.vector.array_w)
-        for block in self.subproblem.curved:
-            block.side.hold_kinks()
         self.snes.solve(None, self.vector)
         self._forget()
         if self.error is not None:

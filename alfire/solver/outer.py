@@ -61,6 +61,9 @@ class OuterLoop:
             except Breakdown as error:
                 if (verdict := self.verdict()).status == "not_converged":
                     self.inner.check_feasible(verdict.iterate, stalled=True)
+                    # An interior iteration that has run into rounding ends far from the best point that it has passed.
+                    if self.least == np.inf and isinstance(self.schedule, Fast):
+                        self.known = self.schedule.interior_route.rounding.nearest
                 return Ending(Cause.STALLED, str(error))
         except Halt as error:
             return Ending(error.cause, str(error))

@@ -5,19 +5,24 @@ the multipliers of their sides. Most of them meet only `x`, and are eliminated o
 """
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.rows import Curvature, Forces, Index
-from alfire.core.sides import Side
+from alfire.core.sides import ConeVector, Side
 from alfire.core.terms import selection
 from alfire.linalg.sparse import Map
 from alfire.solver.border import Border
+from alfire.solver.cones import Cones
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, gathered, roots_share
 
 Y, P = 0, 1
+# The stiffness that rounding may add to the condensed system through one row, where the goals' own is about 1.
+# Iterative refinement removes such an error at two digits a round. With less, multipliers would move too slowly.
+SPURIOUS_STIFFNESS = 1e-2
 
 
 @dataclass(frozen=True)
@@ -55,14 +60,17 @@ class Subproblem:
         self.size = 0
         self.columns: list[list[Array]] = []  # of each piece of `z`: its weights and its bounds
         self._split_controls(discrete.aimed_beta(tol))
-        self.levelled, self.level_count = discrete.levels, len(discrete.level_costs)
-        self.level_costs = roots_share(self.comm, discrete.level_costs)
-        self.levels = self._add(np.ones(len(self.level_costs)), -np.inf, np.inf)
+        sides = [term.smooth_sides() for term in discrete.terms]
+        self._add_levels([number for number in discrete.levels if any(side.has_level for side in sides[number])])
         self.blocks = [
-            Block(number, side, self._add(side.mass, *side.box))
-            for number, term in enumerate(discrete.terms)
-            for side in term.sides()
+            Block(number, side, self._add(side.mass, *side.box)) for number, own in enumerate(sides) for side in own
         ]
+        parts = {id(block.side): block.part for block in self.blocks}
+        self.cones = {
+            block.number: Cones(block.side, block.part, parts.get(id(block.side.price)))
+            for block in self.blocks
+            if isinstance(block.side, ConeVector)
+        }
         self.multipliers = slice(self.levels.stop, self.size)
         self.weight, *bounds = (np.concatenate(column) for column in zip(*self.columns))
         del self.columns
@@ -82,6 +90,15 @@ class Subproblem:
         self.columns.append(np.broadcast_arrays(weights, lower, upper))  # type: ignore[arg-type]
         self.size += len(weights)
         return slice(self.size - len(weights), self.size)
+
+    def _add_levels(self, numbers: list[int]) -> None:
+        """Add the levels of the terms with these numbers to `z`."""
+        costs = [self.discrete.terms[number].level_costs for number in numbers]
+        ends = pairwise(accumulate(map(len, costs), initial=0))
+        self.levelled = {number: slice(*own) for number, own in zip(numbers, ends)}
+        self.level_count = sum(map(len, costs))
+        self.level_costs = roots_share(self.comm, np.concatenate([[], *costs]))
+        self.levels = self._add(np.ones(len(self.level_costs)), -np.inf, np.inf)
 
     def _split_controls(self, beta: Array | float) -> None:
         control, (lower, upper) = self.control, self.control.bounds
@@ -115,9 +132,9 @@ class Subproblem:
 
     def unknowns(self, iterate: Iterate) -> tuple[Array, Array]:
         z, levels = self._split(iterate.u, iterate.nu), iterate.levels
-        if len(levels) < self.level_count:
-            values = self.discrete.values(iterate.y, iterate.u)
-            levels = np.concatenate([self.discrete.terms[number].levels(values[number]) for number in self.levelled])
+        if len(levels) != self.level_count:
+            terms, values = self.discrete.terms, self.discrete.values(iterate.y, iterate.u)
+            levels = np.concatenate([[], *(terms[number].levels(values[number]) for number in self.levelled)])
         z[self.levels] = roots_share(self.comm, levels)
         return np.stack([iterate.y, iterate.p]), z
 
@@ -220,6 +237,20 @@ class Subproblem:
             np.copyto(result[self.multipliers], self.softness, where=self.softness > 0)
         return result
 
+    def safe_curvature(self) -> Array:
+        """Return `curvature`, raised where eliminating a multiplier would drown the condensed system in rounding.
+
+        A row `C_i` with the stiffness `k` adds `k C_i^T C_i` to `H`, with an error of `eps k |C_i|^2`. That acts as a
+        spring to the ground, and the gradient in a tiny cell has a huge `|C_i|`. The raised curvature is a proximal
+        term on the multiplier: it shortens that multiplier's steps, and leaves the solution where it is.
+        """
+        result = self.curvature()
+        for block in self.blocks:
+            if (norms := block.side.rows.squared_norms()) is not None:
+                least = np.finfo(float).eps / SPURIOUS_STIFFNESS * block.side.mass * block.side.summed(norms)
+                np.maximum(result[block.part], least, out=result[block.part])
+        return result
+
     def slope(self, x: Array, z: Array) -> Array:
         """The residual of `z` per unit weight: 0 between its bounds, positive on the lower, negative on the upper."""
         excesses = self.excesses(x, z)
@@ -228,6 +259,8 @@ class Subproblem:
         result[self.controls] += self.beta - self.tikhonov * self.centre
         result[self.levels] += self.level_costs
         result[self.multipliers] = (z[self.multipliers] - self.mu) * self._give() + self.easing - excesses
+        for cones in self.cones.values():  # only their prices belong to a bound that can be eased
+            result[cones.vectors] -= self.easing
         return result
 
     def _give(self) -> Array | float:
@@ -258,17 +291,24 @@ class Subproblem:
         return np.stack([forces.state, self.control.load(self._summed(masses)) - stencil.times["K"](dx[Y])])
 
     def condense(self, x: Array, z: Array, compliance: Array) -> None:
-        """Prepare Newton's system at `x` and `z`. `compliance` is 1 over the curvature of `z`, or 0 if held."""
+        """Prepare Newton's system at `x` and `z`. `compliance` is 1 over the curvature of `z`, or 0 if held.
+
+        The multipliers in cones have a matrix instead, which `Cones.factorise` must have prepared.
+        """
         discrete, stencil = self.discrete, self.discrete.equation.stencil
         discrete.linearise(x[Y])
         self._linearise(x, z)
+        for cones in self.cones.values():
+            cones.stiffen_price(compliance)
         bordering, self.compliance = self.border.take(compliance), compliance
         own, stiffness = discrete.equation.curve(x[Y], x[P]), self.weight * compliance
         self.bend = stencil.product_with(own) if isinstance(own, np.ndarray) else None
         curvature = Curvature(discrete.observed.copy(), own)
         for block in self.blocks:
             masses = block.side.mass * z[block.part] if self.curved else z
-            block.side.add_curvature(curvature, stiffness[block.part], masses)
+            in_cones = isinstance(block.side, ConeVector)
+            weights = self.cones[block.number].stiffness() if in_cones else stiffness[block.part]
+            block.side.add_curvature(curvature, weights, masses)
         stencil.curve(curvature.H)
         discrete.system.update(curvature.W, self._summed(stiffness, signed=False))
         self.border.prepare(bordering)
@@ -279,13 +319,20 @@ class Subproblem:
 
     def inner_step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
         """With the border held."""
-        pushes, right = self.weight * self.compliance * slope, np.empty((2, self.n))
+        pushes, right = self.weight * self._complied(slope), np.empty((2, self.n))
         self._forces(pushes, np.negative(residual, out=right)[Y])
         dx, drive = self.discrete.system.step(right, self._summed(pushes), rtol)
         dz = self.coupling(dx, None, drive)
         dz += slope
-        dz *= self.compliance
+        dz = self._complied(dz)
         return dx, np.negative(dz, out=dz)
+
+    def _complied(self, slope: Array | float) -> Array:
+        """Return the inverse curvature of `z` times `slope`, with the border held."""
+        result = self.compliance * slope
+        for cones in self.cones.values():
+            cones.solve(np.broadcast_to(slope, self.size), result)
+        return result
 
     def by_block(self, values: Array) -> dict[str, Array]:
         """Entries of `z` as one array for each name: over the controls, or over all terms' rows."""

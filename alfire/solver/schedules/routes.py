@@ -1,7 +1,6 @@
 """The fast schedule's ways to a small `alpha_k`."""
 
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -10,9 +9,11 @@ from alfire.core.discrete import Iterate
 from alfire.core.units import Units
 from alfire.solver.inner import DEEPER, Inner
 from alfire.solver.interior import Interior
+from alfire.solver.rounding import Rounding
 from alfire.solver.schedules.rescaling import better_units
 from alfire.solver.schedules.schedule import Schedule
-from alfire.solver.verdict import allowed_gap, judge, objective_size
+from alfire.solver.verdict import allowed_gap, objective_size
+from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
 
 # Beyond these the condensed system is singular to rounding.
@@ -132,16 +133,16 @@ class InteriorRoute:
     # Newton stops at a share of the tolerance, which each step divides by its error, down to this.
     CLOSEST = 1e-3
     CREEPING = 8  # Newton steps. On a fine mesh, the edge of a set may move by one cell in each.
-    # A proven interior iterate keeps faint controls. It is rounded as far as the proof allows, tried in this order.
-    REACHES = (1e6, 1e4, 1e3, 1e2, 1e1)
-    # One whose support is then still so many times that of the farthest rounding is passed over, at most so often.
-    BLUR, MOST_BLURRED = 1.02, 4
+    # A centred Tikhonov term slows the control down where the objective is nearly flat. So the interior iteration
+    # weakens it by this factor for each rounding that was not proved, about as fast as the barrier falls.
+    LOOSER = 0.1
     SPENT = 1e-20  # an interior iterate with a smaller barrier cannot move any more, so a rescue starts afresh
     GREATEST_FALL = 1000.0  # of `alpha_k` in one step
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
-        self.centred, self.closeness, self.blurred = False, 1.0, 0
+        self.centred, self.closeness = False, 1.0
+        self.rounding = Rounding(self.discrete, schedule.settings)
         self.proven: Iterate | None = None  # the last answer that only its gap has proved
 
     def resume(self, inner: Inner, start: Iterate) -> Iterate | None:
@@ -172,7 +173,11 @@ class InteriorRoute:
                 square = total(sub.comm, self.discrete.control.weights @ iterate.u**2)
                 schedule.alpha = min(max(share / max(square, 1.0), self.LEAST_FIRST_ALPHA), ceiling)
             rho = max(GREATEST_RHO, self.RHO_OVER_MULTIPLIER * largest(sub.comm, np.abs(iterate.nu)))
-            sub.set(schedule.alpha, rho, iterate.nu, iterate.u if self.centred else None)
+            # Without Newton's outer steps, only centring takes the Tikhonov term's error out of the gap.
+            failures = self.rounding.failures if sub.cones else max(self.rounding.failures - 1, 0)
+            self.centred = self.centred or failures > 0 or (bool(sub.cones) and interior.nearly_feasible)
+            alpha = max(schedule.alpha * self.LOOSER**failures, min(schedule.alpha, self.LEAST_FIRST_ALPHA))
+            sub.set(alpha, rho, iterate.nu, iterate.u if self.centred else None)
             return max(min(self.BARRIER_SHARE * wanted, depth), self.LEAST_BARRIER)
 
         def hand_over(interior: Interior) -> None:
@@ -181,25 +186,17 @@ class InteriorRoute:
             schedule.mu = iterate.nu
             sub.set(schedule.alpha, schedule.rho, schedule.mu, iterate.u if self.centred else None)
 
-        return inner.through_interior(aim, hand_over, self._proven, rescue=rescue)
+        try:
+            return inner.through_interior(aim, hand_over, self._proven, rescue=rescue)
+        except Breakdown:
+            if self.rounding.best is None:
+                raise
+            self.proven = self.rounding.best  # faint controls are better than no answer
+            return self.proven
 
     def _proven(self, interior: Interior) -> Iterate | None:
-        """The gap is a proof, whatever found the iterate."""
-        if not self.discrete.equation.linear:
-            return None
-
-        def holds(iterate: Iterate) -> bool:
-            return judge(self.discrete, iterate, self.schedule.settings).status == "converged"
-
-        def support(iterate: Iterate) -> float:
-            return total(interior.comm, self.discrete.control.weights @ (iterate.u != 0))
-
-        if not holds(plain := interior.rounded()):
-            return None
-        farthest = interior.rounded(self.REACHES[0])
-        iterate = next(filter(holds, chain([farthest], map(interior.rounded, self.REACHES[1:]))), plain)
-        self.blurred += (blurred := support(iterate) > self.BLUR * support(farthest))
-        self.proven = iterate if not blurred or self.blurred > self.MOST_BLURRED else None
+        """Return a rounding of the interior iterate that the verdict proves, if there is one."""
+        self.proven = self.rounding.answer(interior)
         return self.proven
 
     def _check_units(self, interior: Interior, iterate: Iterate) -> None:
