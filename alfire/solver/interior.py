@@ -149,7 +149,7 @@ class Interior:
 
     def _condense(self, z: Array, free: Array | float = 1.0) -> None:
         """Prepare the barrier's Newton system at `z`. Only the entries that are `free` will move."""
-        sub, curvature = self.sub, self.sub.safe_curvature()
+        sub, curvature = self.sub, self.sub.interior_curvature(z)
         if sub.discrete.others and self.nearly_feasible:
             sub.discrete.equation.anchor(self.x[Y])  # a gradient or an outflow magnifies the rounding of `K y`
         for pair in self.cones:
@@ -288,6 +288,8 @@ class Interior:
             x, z[sub.multipliers] = np.stack([x[Y], self.x[P]]), self.z[sub.multipliers]
         iterate = sub.iterate(x, z)
         u = np.clip(iterate.u, *discrete.control.bounds)
+        if projected and discrete.equation.linear:  # another solve would only add rounding that the adjoint magnifies
+            return replace(iterate, u=u)
         return replace(iterate, u=u, y=discrete.equation.state_of(discrete.load(u), iterate.y))
 
     def _projected(self, z: Array, held: Array) -> tuple[Array, Array]:

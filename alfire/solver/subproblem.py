@@ -237,14 +237,15 @@ class Subproblem:
             np.copyto(result[self.multipliers], self.softness, where=self.softness > 0)
         return result
 
-    def safe_curvature(self) -> Array:
-        """Return `curvature`, raised where eliminating a multiplier would drown the condensed system in rounding.
+    def interior_curvature(self, z: Array) -> Array:
+        """Return `curvature` for an interior step from `z`. Its changes shape the step, and leave the solution alone.
 
         A row `C_i` with the stiffness `k` adds `k C_i^T C_i` to `H`, with an error of `eps k |C_i|^2`. That acts as a
-        spring to the ground, and the gradient in a tiny cell has a huge `|C_i|`. The raised curvature is a proximal
-        term on the multiplier: it shortens that multiplier's steps, and leaves the solution where it is.
+        spring to the ground, and the gradient in a tiny cell has a huge `|C_i|`. So that multiplier's curvature is
+        raised, which is a proximal term. A level's curvature is taken relative to its size, or a large one would creep.
         """
         result = self.curvature()
+        result[self.levels] /= np.maximum(z[self.levels] ** 2, 1.0)
         for block in self.blocks:
             if (norms := block.side.rows.squared_norms()) is not None:
                 least = np.finfo(float).eps / SPURIOUS_STIFFNESS * block.side.mass * block.side.summed(norms)

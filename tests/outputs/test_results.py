@@ -91,10 +91,10 @@ def test_a_resumed_run_equals_an_unbroken_one(folder):
 def test_the_interior_iteration_resumes_where_it_stopped(folder, monkeypatch):
     unbroken, step = alfire.solve(examples.build("square", 12)), Interior.step
 
-    def stop_half_way(self, goal):
+    def stop_half_way(self):
         if self.barrier < 1e-4:
             raise Breakdown("stopped")
-        step(self, goal)
+        step(self)
 
     with monkeypatch.context() as patch, pytest.raises(alfire.NotConverged) as caught:
         patch.setattr(Interior, "step", stop_half_way)

@@ -109,6 +109,8 @@ def test_the_mean_distance_of_an_outflow_across_cases_is_least_at_the_median(fol
     "seed",
     [
         pytest.param(1201, id="a mean distance that is 0 in most cells"),
+        pytest.param(1173, id="a peak that is far larger than the state"),
+        pytest.param(1245, id="a nearly insulated body, whose adjoint magnifies the rounding of the state"),
         pytest.param(5037, id="a limit on a mean beside a goal on one", marks=pytest.mark.everywhere),
         pytest.param(5097, id="gradients in tiny cells, whose stiffness would drown the system in rounding"),
         pytest.param(5149, id="a nearly flat objective, where the Tikhonov term opens the gap"),
