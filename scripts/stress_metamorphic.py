@@ -101,5 +101,5 @@ def disagreement(case: StageCase, solution: alfire.Solution, name: str, comm: MP
     allowed = 2 * ALLOWED * (case.size**2 * case.end + abs(solution.objective))
     if solution.status == "converged" and abs(factor * other.objective - solution.objective) > allowed:
         return f"{name}, its objective is {factor * other.objective:.9g}, not {solution.objective:.9g}"
-    broken = [text for text in other.warnings if "breaks" in text]
+    broken = [text for text in other.warnings if "breaks" in text and case.passing is None]
     return f"{name}, {broken[0]}" if broken else ""

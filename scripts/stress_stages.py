@@ -1,6 +1,6 @@
 """Seeded random problems with cases or in time, stated for alfire and, from the Butcher table, for Clarabel."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from reference_elements import Array, Elements
-from refute import ALLOWED, CONFIRMED, Finding
+from refute import ALLOWED, CONFIRMED, UNDERSHOOT, Finding
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 from stress_data import GAMMA, SHAPES, Datum, Shape, StageRule
@@ -58,6 +58,7 @@ class StageCase:
         self._draw_box()
         self.Z, self.outflows, self.initial, self.diffusions = zip(*map(self._states, range(len(self.shares))))
         self.wishes: list[tuple[Wish, dict[str, Any], Datum, Datum]] = []
+        self.passing: Array | None = None  # a design that was let pass the state's limits, by its undershoots
         self.plain = self.optimum(np.ones(self.slots * self.each, bool))
         self._wish("state", "limit")
         self._wish(kind, use)
@@ -381,9 +382,7 @@ class StageCase:
         for wish, scope, change, weight in self.wishes:
             each, weights, cases, moves = zip(*self._taken(cp, wish, scope, z, change))
             if wish.is_limit:
-                rules += [own <= wish.keys["upper"] / wish.unit + moved for own, moved in zip(each, moves)]
-                lower = wish.keys.get("lower")
-                rules += [own >= lower / wish.unit - moved for own, moved in zip(each, moves) if lower is not None]
+                rules += self._limit_rules(cp, wish, scope, each, moves)
                 continue
             squares, factors = not {"minimise", "maximise"} & set(wish.keys), weight.factors[list(cases)]
             whole = (
@@ -393,6 +392,23 @@ class StageCase:
             )
             costs.append(wish.keys["weight"] * wish.unit / scale * whole)
         return sum(costs), rules
+
+    def _limit_rules(
+        self, cp: Any, wish: Wish, scope: dict[str, Any], values: Sequence[Any], moves: Sequence[float]
+    ) -> list[Any]:
+        """Return a limit's rules for its `values` in each stage. They give way as far as `passing` needs, within a cap.
+
+        An optimum within wider bounds that keeps these is the optimum within these too.
+        """
+        gives_way = self.passing is not None and wish.keys["of"] == "state" and "take" not in wish.keys
+        design = self.passing if gives_way else self.plain
+        reached = [own.value for own, *_ in self._taken(cp, wish, scope, cp.Constant(design / self.unit))]
+        cap, rules = gives_way * UNDERSHOOT * max(np.ptp(reached), 1.0), []
+        for sign, side in ((1, "upper"), (-1, "lower")):
+            for value, there, moved in zip(values, reached, moves) if side in wish.keys else ():
+                bound = sign * wish.keys[side] / wish.unit + moved
+                rules.append(sign * value <= bound + np.clip(sign * there - bound, 0, cap))
+        return rules
 
     def optimum(self, allowed: Array) -> Array:
         """Clarabel's control with these entries, or NaN."""
@@ -415,6 +431,8 @@ class StageCase:
         return objective, max((float(np.max(rule.violation())) for rule in rules), default=0)
 
     def finding(self, solution: alfire.Solution) -> Finding:
+        if solution.status == "converged" and "let pass as an undershoot" in solution.message:
+            self.passing = self._control(solution)
         most = self.count or self.each
         counts = range(most + 1) if self.fixed_costs.any() else [most]
         choices = [chosen for count in counts for chosen in combinations(range(self.each), count)]

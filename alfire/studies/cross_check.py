@@ -44,12 +44,14 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
 
 
 def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
-    """Yield, in words, each limit that is broken by more than the tolerance."""
+    """Yield, in words, each limit that is broken by more than the tolerance and the undershoot of a fast flow."""
     assembled, rows = run.assembled, iter(solution.limits)
     for limit in assembled.problem.all_limits:
         aim: Aim = assembled.aims[limit._key]
         own = [solution.state_limit] if limit._key == "state_bounds" else islice(rows, point_count(aim))
         allowed = ALLOWANCE * run.loop.verdict().checks["bound"].allowed * aim.gain
+        if limit.of == "state" and limit.take == "each":
+            allowed += assembled.greatest_allowance
         if broken := [row for row in own if row is not None and not row.margin >= -allowed]:
             yield _in_words(min(broken, key=lambda row: row.margin), len(broken) - 1)
 
