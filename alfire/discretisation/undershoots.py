@@ -154,11 +154,13 @@ class Undershoots:
     def shortfall(self, trial: Fields, scale: float, *, everywhere: bool) -> Array:
         """Return by how much the allowances would have to grow to suit a `trial` design.
 
-        `scale` is the state's scale. Unless it is `everywhere`, rows that the resting state breaks are left alone: the
-        control has to work there anyway, and its wiggles only make the design a little safer.
+        `scale` is the state's scale. Unless it is `everywhere`, a control field gets no room in rows that the resting
+        state breaks: it has to work there anyway, and its wiggles only make the design a little safer. Devices always
+        do, since one may stand where the others have just brought the state up to its bound.
         """
         correction = self._control_correction(trial)
         wanted = np.maximum(self._undershoot(correction), self._undershoot(HEADROOM * correction))
+        everywhere = everywhere or isinstance(self.assembled.controls, DeviceControls)
         eligible = np.isfinite(self._bounds()) & (everywhere | (self.slack > -MATCH * scale))
         return np.maximum(wanted - self.allowances, 0.0) * eligible
 

@@ -8,6 +8,7 @@ import numpy as np
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
+from alfire.studies.reporting.messages import listed
 from alfire.studies.reporting.reports import label, point_names
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
@@ -77,7 +78,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
             estimate = Estimate(objective, found.uncertainty + gap, found.state_violation, found.state_error)
             text = _words(estimate, solution, run.assembled.problem._simulated)
             if passed:
-                warning = f"{WARNING}this design really passes {' and '.join(passed)}. {REFINE}"
+                warning = breach_warning(passed, simulated=run.assembled.problem._simulated)
             elif estimate.state_violation > 0:
                 text += f"; this design passes a state bound by {estimate.state_violation:.2g}"
             solution = solution._with_margins(_margins(run, found))
@@ -92,6 +93,16 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
     seconds = solution.seconds | {"estimate": perf_counter() - began}
     solution = solution._estimated(text, warning, estimate=estimate, levels=[level], seconds=seconds)
     return Appraisal(solution, found, state_range, doubtful, max(breaches.values(), default=0.0))
+
+
+def breach_warning(breaches: list[str], *, simulated: bool) -> str:
+    """Return the WARNING on these `breaches` of limits under a finer model, or "" if there are none.
+
+    A finer mesh mends a solved design, but not one that was given.
+    """
+    if not breaches:
+        return ""
+    return f"{WARNING}by the estimate, the real part breaks {listed(breaches)}" + f". {REFINE}" * (not simulated)
 
 
 def _breaches(run: Run, found: Assessment, state_range: float) -> dict[str, float]:

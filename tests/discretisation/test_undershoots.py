@@ -211,3 +211,20 @@ def test_a_placed_heater_is_not_held_by_its_dip():
     )
     solution = alfire.place(problem, 1, radius=0.02, upper=20)
     assert solution.devices[0].strength == pytest.approx(9, rel=1e-3) and solution.gap < 1e-4
+
+
+def test_a_station_is_chosen_where_the_last_ones_dose_has_just_decayed():
+    """A dose decays as `exp(-3 x)`. It is cheapest to top it up as late as possible, and then after half of the rest."""
+    least = 0.38
+    problem = Problem(
+        UnitIntervalMesh(200),
+        operator=Operator(diffusion=1e-5, convection=[1.0], reaction=3.0),
+        bcs=Dirichlet(1, 1.0),
+        devices=[Device(at=[x], lower=0, upper=5, name=str(x)) for x in (0.15, 0.3, 0.45, 0.6, 0.65, 0.8)],
+        count=2,
+        beta=1.0,
+        state_bounds=(least, None),
+    )
+    needed = least * np.exp(3 * 0.35)
+    strengths = {device.name: device.strength for device in alfire.solve(problem).devices if device.strength}
+    assert strengths == pytest.approx({"0.3": needed - np.exp(-0.9), "0.65": needed - least}, rel=0.03)

@@ -110,7 +110,7 @@ def test_a_combination_agrees_with_the_model(features):
         model = partial(twins.program, twins.elements(finer=2), centres=centres, scheme="streamline")
         finer, wishes = model(None), twins.wishes(twins.elements(finer=2))
         if wishes and not any(optimum(choice, wishes) for choice in finer.choices()):  # no design keeps the limit there
-            assert "WARNING: this design really passes 'w0'" in solution.estimate_message
+            assert "WARNING: by the estimate, the real part breaks 'w0'" in solution.estimate_message
             return
         for _ in range(3 if twins.has("radiating") else 1):  # it is linearised again at its own optimum
             truth, *_, u = best(finer, wishes) if wishes else refute.least_objective(finer, np.zeros(len(finer.load)))

@@ -70,7 +70,7 @@ def test_a_simulation_warns_of_a_limit_that_only_the_estimate_sees_broken(folder
     )
     solution = alfire.simulate(alfire.read_problem(write(folder / "a.toml", text + STAGES[stages])), estimate=True)
     assert solution.limits[0].margin > 0 and solution.warnings == []
-    assert "WARNING: this design really passes 'lid'" in solution.estimate_message
+    assert "WARNING: by the estimate, the real part breaks 'lid'" in solution.estimate_message
 
 
 @everywhere

@@ -12,8 +12,7 @@ from alfire.core.discrete import Iterate
 from alfire.discretisation.stages.plan import Plan
 from alfire.discretisation.stages.staged import Staged
 from alfire.result.solution import Estimate, Solution
-from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty
-from alfire.studies.reporting.messages import listed
+from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty, breach_warning
 from alfire.studies.reporting.reports import point_names
 from alfire.studies.reporting.stage_reports import at_ends, limit_stages
 from alfire.studies.run import Run, petsc_options
@@ -50,7 +49,7 @@ def margins_of(run: Run, fields: dict[str, Array]) -> tuple[list[str], Array, Ar
             (rows[0].name, min(row.margin for row in rows), size) for rows in zip(*limit_stages(assembled, aim, fields))
         ]
     names, margins, sizes = zip(*found)
-    return list(names), np.minimum(margins, 1e300), np.array(sizes)
+    return list(names), np.array(margins), np.array(sizes)
 
 
 def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run, carry: Carry) -> Change:
@@ -69,7 +68,8 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run,
         near = tried.loop.verdict().iterate
         y = discrete.equation.state_of(discrete.load(u), near.y)
     there = assembled.fields(discrete, Iterate(y, 0 * y, u, 0 * near.nu))
-    margins = margins_of(tried, there)[1] - margins_of(run, fields)[1]
+    before = margins_of(run, fields)[1]
+    margins = margins_of(tried, there)[1] - np.where(np.isfinite(before), before, 0.0)
     ratio = assembled.plan.steps // plan.steps
     mine, finer = at_ends(cast(Staged, run.assembled), fields["state"]), at_ends(assembled, there["state"])
     finer = finer[ratio - 1 :: ratio]
@@ -156,6 +156,6 @@ def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solut
     passed = [
         f"{name!r} by {-margin:.2g}" for name, margin, size in zip(names, margins, sizes) if -margin > least * size
     ]
-    warning = f"{WARNING}this design really passes {listed(passed)}. {REFINE}" * bool(passed)
+    warning = breach_warning(passed, simulated=problem._simulated)
     level = replace(solution.levels[-1], estimated_objective=estimate.objective, uncertainty=estimate.uncertainty)
     return solution._with_margins(margins.tolist())._estimated(text, warning, estimate=estimate, levels=[level])
