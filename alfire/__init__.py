@@ -4,7 +4,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from alfire.support import caches, errors, installation
+from alfire.compat import caches, releases
+from alfire.support import errors
 from alfire.support.version import VERSION
 
 __version__ = VERSION
@@ -86,8 +87,8 @@ else:
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
             if name in names and home.partition(".")[0] != "support":
-                if not installation.has_firedrake():
-                    raise ModuleNotFoundError(installation.NO_FIREDRAKE, name="firedrake")
+                if not releases.has_firedrake():
+                    raise ModuleNotFoundError(releases.NO_FIREDRAKE, name="firedrake")
                 if "firedrake" not in sys.modules and (fault := caches.cache_fault()):
                     raise errors.InputError(fault)
             if name in names:

@@ -46,7 +46,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_collection_finish():
     if "firedrake" in sys.modules:  # not where the tests only start other processes
-        import_module("alfire.support.native").prepare_firedrake()  # for the tests' own forms too
+        import_module("alfire.compat.patches").prepare_firedrake()  # for the tests' own forms too
     gc.freeze()  # or each collection of garbage would look through all the modules
 
 

@@ -6,13 +6,14 @@ import shutil
 import subprocess
 import sys
 
-from alfire.support.installation import NO_FIREDRAKE, has_firedrake
+from alfire.compat.releases import NO_FIREDRAKE, has_firedrake
 
 PATIENCE = 120  # seconds. A sound installation needs five, and a busy file server ten times that.
 FAULTY = 1
 # Each check, in their order, and how to mend it.
 REMEDIES = {
     "Firedrake": "unset PETSC_DIR, PETSC_ARCH and PYTHONPATH; if it still fails, run `make env` in alfire's checkout",
+    "release": "run `ALFIRE_SETUP=conda make env` in alfire's checkout, which builds a supported Firedrake",
     "PETSc": "use a PETSc for real numbers in double precision, with MUMPS and HDF5, as `make env` makes it",
     "HDF5": "CC=mpicc HDF5_MPI=ON pip install --force-reinstall --no-deps --no-binary h5py h5py",
     "packages": "run `pip install .` in alfire's checkout",

@@ -4,17 +4,19 @@ import contextlib
 import gc
 import io
 import os
+import re
 import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import import_module
 from types import ModuleType
 
 from alfire.cli.arguments import parse
-from alfire.support.caches import cache_fault
+from alfire.compat.caches import cache_fault
+from alfire.compat.releases import NO_FIREDRAKE, has_firedrake, untested_release
 from alfire.support.errors import InputError
-from alfire.support.installation import NO_FIREDRAKE, has_firedrake
 
 BAD_INPUT, INTERRUPTED = 2, 130
 PETSC_OUT_OF_MEMORY = 55
@@ -60,7 +62,7 @@ def main(words: Sequence[str] | None = None) -> int:
             return doctor(launched=bool(launched)) if first else 0
         os.environ.update(mpi_defaults(os.environ))
         sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
-        status = getattr(_commands(), arguments.command)(arguments)
+        status = getattr(_commands(announces=first), arguments.command)(arguments)
     except InputError as error:
         if first:
             print(f"alfire: error: {error}", file=sys.stderr, flush=True)
@@ -112,10 +114,14 @@ def _require_caches() -> None:
         raise InputError(next(filter(None, faults)))
 
 
-def _commands() -> ModuleType:
-    """Importing them starts PETSc."""
+def _commands(*, announces: bool) -> ModuleType:
+    """Import the commands, which starts PETSc. The rank that `announces` first names an untested Firedrake."""
     if not has_firedrake():
         raise InputError(NO_FIREDRAKE)
+    if text := untested_release():
+        warnings.filterwarnings("ignore", re.escape(text))
+        if announces:
+            print(f"notice: {text}", flush=True)
     from petsctools.exceptions import InvalidEnvironmentException
 
     try:

@@ -9,6 +9,9 @@ from collections.abc import Callable
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from typing import get_args
+
+from alfire.compat.releases import Patch, applies, untested_release
 
 PACKAGES = [
     *("clarabel", "daqp", "jinja2", "lxml", "matplotlib", "netCDF4", "plotly", "pydantic", "rich", "scipy"),
@@ -19,7 +22,14 @@ LEAST_ROOM = 50e6  # bytes. The kernels of one kind of problem take about a tent
 
 def firedrake() -> str:
     import_module("firedrake")
-    return f"{version('firedrake')}, in Python {sys.version.split()[0]} at {sys.prefix}"
+    return f"in Python {sys.version.split()[0]} at {sys.prefix}"
+
+
+def release() -> str:
+    if text := untested_release():
+        raise RuntimeError(text)
+    patches = [patch for patch in get_args(Patch) if applies(patch)]
+    return f"{version('firedrake')}, with {'the patches ' + ', '.join(patches) if patches else 'no patches'}"
 
 
 def petsc() -> str:
@@ -72,21 +82,22 @@ def compiler() -> str:
     """In a cache of its own, so that it really compiles."""
     from mpi4py import MPI
     from petsctools import get_petscvariables
-    from pyop2.compilation import load
-    from pyop2.configuration import configuration
+
+    from alfire.compat.internals import compile_c, use_kernel_cache
 
     program = get_petscvariables()["CC"]
     if shutil.which(program) is None:
         raise RuntimeError(f"{program} is not there")
     with tempfile.TemporaryDirectory() as folder:
-        configuration["cache_dir"] = folder
-        if load("int twice(int n) { return 2 * n; }", "c", comm=MPI.COMM_SELF).twice(21) != 42:
+        use_kernel_cache(folder)
+        if compile_c("int twice(int n) { return 2 * n; }", MPI.COMM_SELF).twice(21) != 42:
             raise RuntimeError(f"{program} builds a kernel that gives a wrong result")
     return f"{shutil.which(program)} builds a kernel that runs"
 
 
 CHECKS: dict[str, Callable[[], str]] = {
     "Firedrake": firedrake,
+    "release": release,
     "PETSc": petsc,
     "HDF5": hdf5,
     "packages": packages,

@@ -14,11 +14,11 @@ from mpi4py import MPI
 from rich.console import Console
 
 from alfire.cli.tables import described, table
+from alfire.compat.patches import before_compiling
 from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
 from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.listener import Beginning, Listener, Standing
-from alfire.support.kernels import compiling_heard_by
 
 HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
@@ -64,7 +64,7 @@ class Progress(Listener):
         self.doubts: list[str] = []
 
     def __enter__(self) -> Self:
-        self.stack.enter_context(compiling_heard_by(cache(lambda: self.say(COMPILING))))
+        self.stack.enter_context(before_compiling(cache(lambda: self.say(COMPILING))))
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from pyadjoint import stop_annotating
 from pyop2 import op2
 
+from alfire.compat.internals import form_assembler
 from alfire.model import tags
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, largest
@@ -19,10 +19,9 @@ NO_WEIGHT = 1e-11
 
 
 def assemble(form: ufl.Form, **options: Any) -> Any:
-    """As `firedrake.assemble`, but never taped. That would expand the form at each call, as the form compiler does."""
-    plain = isinstance(form, ufl.Form) and not form.base_form_operators()
+    """Assemble a form as `firedrake.assemble` does, but never on pyadjoint's tape."""
     with stop_annotating():
-        return get_assembler(form, is_base_form_preprocessed=plain, **options).assemble()
+        return form_assembler(form, **options).assemble()
 
 
 def integrate(form: ufl.Form) -> Array:
@@ -45,7 +44,7 @@ class Assembler:
 
     @cached_property
     def assembler(self) -> Any:
-        return get_assembler(self.form, is_base_form_preprocessed=not self.form.base_form_operators())
+        return form_assembler(self.form)
 
     def __call__(self) -> Any:
         """Return the number, or the vector's entries at this rank's own nodes."""

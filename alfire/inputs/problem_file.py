@@ -14,6 +14,7 @@ import firedrake as fd
 import ufl
 from mpi4py import MPI
 
+from alfire.compat.patches import prepare_firedrake
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.streamline import RESOLVED
 from alfire.discretisation.upwind import peclet_numbers
@@ -33,7 +34,6 @@ from alfire.model.stages import CHANGEABLE, Case
 from alfire.support.aliases import Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import largest, on_root
 
 MAX_BYTES = 1_000_000

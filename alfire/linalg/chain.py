@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, lu_solve
 
+from alfire.linalg.native import Record, doubles, library
 from alfire.linalg.sparse import Stencil, entry_rows
 from alfire.support.errors import Breakdown
-from alfire.support.native import Record, doubles, library
 from alfire.support.parallel import Array, anywhere
 
 

@@ -9,11 +9,11 @@ from scipy.linalg import cython_blas
 
 from alfire.linalg.fronts import TAG, Room
 from alfire.linalg.mergers import Merger, groups_of
+from alfire.linalg.native import Record, doubles, library
 from alfire.linalg.sparse import Stencil
 from alfire.support.errors import Breakdown
 from alfire.support.heartbeat import beat
 from alfire.support.memory import require_room
-from alfire.support.native import Record, doubles, library
 from alfire.support.parallel import Array, anywhere, largest, total
 
 STINT = 2e10  # operations between two heartbeats: about a second's

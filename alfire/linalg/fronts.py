@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from alfire.linalg.dissection import Tree, dissect
-from alfire.support.native import Record
+from alfire.linalg.native import Record
 from alfire.support.parallel import Array
 
 TAG = 29517  # keeps these messages apart from the user's own on the mesh's communicator

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from alfire.linalg.native import Record, doubles, library
 from alfire.linalg.sparse import Map, Stencil, from_rows
-from alfire.support.native import Record, doubles, library
 from alfire.support.parallel import Array
 
 

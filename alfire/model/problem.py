@@ -10,6 +10,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from alfire.compat.internals import stated_value
+from alfire.compat.patches import prepare_firedrake
 from alfire.model import tags
 from alfire.model.clock import is_number, set_time, varies
 from alfire.model.devices import Device, Sensors
@@ -22,7 +24,6 @@ from alfire.model.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import anywhere, bounding_box
 
 ON_THE_AXIS = 1e-9  # a radius below this share of the greatest is 0
@@ -236,8 +237,8 @@ def _as_dirichlet(bc: fd.DirichletBC) -> Dirichlet:
     is taken as the user wrote it, unless `homogenize` has since replaced it by 0.
     """
     value = bc.function_arg
-    if isinstance(value, fd.Function) and varies(bc._original_arg):
-        value = bc._original_arg
+    if isinstance(value, fd.Function) and varies(stated_value(bc)):
+        value = stated_value(bc)
     return Dirichlet(bc.sub_domain, value)
 
 

@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 from alfire.core.discrete import Iterate
 from alfire.core.terms import FAR, selection
+from alfire.linalg.native import library
 from alfire.solver.cones import ConePair
 from alfire.solver.subproblem import P, Subproblem, Y
 from alfire.support.errors import Breakdown
-from alfire.support.native import library
 from alfire.support.parallel import Array, largest, total
 
 LINEAR_TOLERANCE = 1e-3

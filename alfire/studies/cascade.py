@@ -22,6 +22,7 @@ from alfire.studies.run import Run, petsc_options
 from alfire.studies.trail import Trail
 from alfire.support.aliases import Mesh
 from alfire.support.elements import vertex_space
+from alfire.support.errors import InputError
 from alfire.support.locator import interpolate
 from alfire.support.parallel import Array, bounding_box
 
@@ -153,5 +154,5 @@ def _assemble(finest: Run, mesh: Mesh, halvings: int) -> Discretisation | None:
         )
         with petsc_options(settings):
             return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=True)
-    except Exception:  # the user's own form may hold anything, and a start is not worth a failed run
+    except (InputError, NotImplementedError):  # the second: Firedrake cannot interpolate every element between meshes
         return None

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
+from alfire.compat.patches import hold_communicator
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.undershoots import MATCH, Undershoots
 from alfire.model import refusals
@@ -31,7 +32,6 @@ from alfire.studies.schemes import discretise
 from alfire.studies.selection import select
 from alfire.support.causes import Cause
 from alfire.support.errors import InputError
-from alfire.support.native import hold_communicator
 from alfire.support.parallel import Array, anywhere, largest, total
 
 # The allowances for undershoots usually settle within three solves. After so many, the search for them ends.

@@ -82,7 +82,7 @@ for name, module in list(sys.modules.items()):
         "$VENV/bin/python" -m pip install --no-deps --no-build-isolation --editable "$ROOT"
         echo "$way $ALFIRE_MPI" >"$VENV/way"
     else
-        "$VENV/bin/python" -m pip install --editable "$ROOT[firedrake,test]"
+        "$VENV/bin/python" -m pip install --editable "$ROOT[test]" # pip must not replace the user's own Firedrake
     fi
     for tool in pip pytest mypy; do
         printf '#!/bin/sh\nexec "%s" -m %s "$@"\n' "$VENV/bin/python" "$tool" >"$VENV/bin/$tool"
@@ -132,6 +132,8 @@ warm() {
 rm -rf "$VENV"
 STATE=$VENV
 run checkout "linking this checkout into .venv" link_checkout
+untested=$("$VENV/bin/python" -c 'from alfire.compat.releases import untested_release; print(untested_release() or "")')
+[[ -z $untested ]] || say "$untested"
 run kernels "compiling the kernels that every run needs" warm
 echo "$wanted" >"$VENV/ready"
 say "ready. Activate it with: . .venv/bin/activate"

@@ -10,7 +10,7 @@ NO_FIREDRAKE = "import sys; sys.modules['firedrake'] = sys.modules['mpi4py'] = s
 
 def test_a_sound_installation_passes():
     result = cli("doctor")
-    assert result.returncode == 0 and [line.split()[0] for line in result.stdout.splitlines()] == ["ok"] * 8
+    assert result.returncode == 0 and [line.split()[0] for line in result.stdout.splitlines()] == ["ok"] * 9
 
 
 def test_each_fault_is_found_and_has_a_remedy(tmp_path):

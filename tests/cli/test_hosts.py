@@ -8,7 +8,7 @@ import pytest
 from processes import ROOT, clean_environment, command
 
 from alfire.cli.main import mpi_defaults
-from alfire.support.caches import cache_fault
+from alfire.compat.caches import cache_fault
 
 SOLVE = ("-m", "alfire", "solve", "--example", "disk", "--resolution", 4, "--no-plots", "--no-estimate")
 CACHE_VARIABLES = ["XDG_CACHE_HOME", "FIREDRAKE_CACHE_DIR", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"]

@@ -134,7 +134,7 @@ MIXED_CACHES = """
 import os, sys
 os.environ["PYOP2_CACHE_DIR"] = sys.argv.pop() + os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK"))
 from mpi4py import MPI
-from alfire.support.native import library
+from alfire.linalg.native import library
 if MPI.COMM_WORLD.rank == 0:
     library(MPI.COMM_SELF, "linalg/chain.c")
 assert library(MPI.COMM_WORLD, "linalg/chain.c").factorise and MPI.COMM_WORLD.allreduce(1) == 2

@@ -132,6 +132,13 @@ def test_data_in_any_space_do_not_stop_a_run_that_could_start_coarse(small, fami
     assert solved(UnitSquareMesh(32, 32), alfire.solve) == pytest.approx(known, rel=2e-6)
 
 
+def test_a_conductivity_by_cell_keeps_the_coarse_start(small):
+    mesh = UnitSquareMesh(32, 32)
+    conductivity = Function(FunctionSpace(mesh, "DG", 0)).interpolate(1 + SpatialCoordinate(mesh)[0])
+    alfire.solve(on(mesh, operator=alfire.Operator(diffusion=conductivity)))
+    assert small
+
+
 @pytest.mark.everywhere
 def test_data_at_other_quadrature_points_are_refused():
     mesh = UnitSquareMesh(4, 4)

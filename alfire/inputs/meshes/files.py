@@ -6,9 +6,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from alfire.compat.numbering import quick_numbering
+from alfire.compat.patches import prepare_firedrake
 from alfire.inputs.formats.reading import guarded, read_raw
 from alfire.inputs.meshes.curves import refined
-from alfire.inputs.meshes.numbering import quick_numbering
 from alfire.inputs.meshes.plex import Lists, dealt_mesh
 from alfire.inputs.meshes.repair import CleanMesh, repair
 from alfire.inputs.meshes.shapes import check_room, check_size
@@ -17,7 +18,6 @@ from alfire.model.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import Mistakes
-from alfire.support.native import prepare_firedrake
 from alfire.support.parallel import on_root
 
 

@@ -1,6 +1,5 @@
 """Between lists of cells and PETSc's DMPlex."""
 
-import ctypes
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -9,7 +8,7 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from alfire.inputs.meshes.numbering import quick_numbering
+from alfire.compat.numbering import quick_numbering
 from alfire.model.tags import LABELS
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, on_root
@@ -42,24 +41,6 @@ def facet_vertices(plex: PETSc.DMPlex, label: str, count: int) -> tuple[Array, A
     return facets, np.array([plex.getTransitiveClosure(facet)[0][-count:] for facet in facets], int).reshape(
         -1, count
     ) - start
-
-
-def parallel_plex(comm: MPI.Comm, cells: Array, count: int, slab: Array) -> PETSc.DMPlex:
-    """petsc4py builds a mesh from rank 0's cells only, so PETSc's parallel builder is called directly."""
-    library, integer = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    cells, slab = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(slab, PETSc.RealType)
-    plex = PETSc.DMPlex().create(comm)
-    plex.setDimension(slab.shape[1])
-    handle, links = ctypes.c_void_p(plex.handle), ctypes.c_void_p()
-    sizes = map(integer, (len(cells), len(slab), count, cells.shape[1]))
-    if (
-        library.DMPlexBuildFromCellListParallel(handle, *sizes, cells.ctypes, ctypes.byref(links), None)
-        or library.DMPlexBuildCoordinatesFromCellListParallel(handle, integer(slab.shape[1]), links, slab.ctypes)
-        or library.PetscSFDestroy(ctypes.byref(links))
-    ):
-        raise RuntimeError("PETSc could not build the mesh")
-    plex.interpolate()
-    return plex
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 
+from alfire.compat.internals import distributed_plex
 from alfire.discretisation.points import vertex_points
-from alfire.inputs.meshes.plex import firedrake_mesh, label, orient, parallel_plex
+from alfire.inputs.meshes.plex import firedrake_mesh, label, orient
 from alfire.inputs.meshes.root import Root
 from alfire.model import geometry, tags
 from alfire.support.aliases import Space
@@ -119,7 +120,7 @@ class Refined:
         self.root, comm = root, root.comm
         share: _Share = comm.scatter(on_root(comm, lambda: whole and _shares(root, whole, comm.size), share=False))
         corners = share.points[share.cells]
-        plex = parallel_plex(comm, share.vertices[orient(share.cells, corners)], share.count, share.slab)
+        plex = distributed_plex(comm, share.vertices[orient(share.cells, corners)], share.count, share.slab)
         for name in tags.LABELS.values():
             plex.createLabel(name)
         label(plex, {tag: np.flatnonzero(inside[share.roots]) for tag, inside in root.cell_tags.items()}, share.facets)

@@ -6,7 +6,8 @@ from itertools import permutations
 import numpy as np
 from mpi4py import MPI
 
-from alfire.inputs.meshes.plex import facet_vertices, firedrake_mesh, orient, parallel_plex
+from alfire.compat.internals import distributed_plex
+from alfire.inputs.meshes.plex import facet_vertices, firedrake_mesh, orient
 from alfire.model import tags
 from alfire.model.geometry import Circle
 from alfire.support.aliases import Mesh
@@ -126,7 +127,7 @@ def _distributed(
     vertices = np.flatnonzero(used)
     cells = orient(cells, points(vertices)[(np.cumsum(used) - 1)[cells]])
     slab = np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-    plex = parallel_plex(comm, cells, count, points(slab))
+    plex = distributed_plex(comm, cells, count, points(slab))
     plex.markBoundaryFaces("outside")
     plex.createLabel(tags.LABELS["facet"])
     facets, corners = facet_vertices(plex, "outside", dimension)

@@ -13,11 +13,11 @@ from math import comb
 import numpy as np
 
 from alfire.core.controls import Rules
+from alfire.linalg.native import library
 from alfire.solver.devices.bounds import lower_bounds
 from alfire.solver.devices.program import MOST_ROUNDS, Optimum, Program
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import Interrupted
-from alfire.support.native import library
 from alfire.support.parallel import Array
 
 BATCH = 5000  # a branch with at most so many choices left is not split further; their bounds cost about ten programs

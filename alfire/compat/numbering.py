@@ -1,6 +1,10 @@
-"""Firedrake's passes over a new mesh, on whole arrays.
+"""The patch "mesh_numbering": NumPy versions of the functions with which Firedrake numbers and labels a new mesh.
 
-Its own walk the closure of each cell half a dozen times, which in 3D takes longer than the optimisation.
+Firedrake's own walk the closure of each cell half a dozen times, which in 3D takes longer than the optimisation.
+These give the same results. They stand in only while alfire builds a mesh of its own.
+
+In PETSc's terms, a *point* is any vertex, edge, face or cell. Its *cone* lists the points that bound it, one dimension
+lower, and its *closure* all the points that lie in it.
 """
 
 import ctypes
@@ -11,17 +15,26 @@ from math import factorial
 from typing import Any
 
 import numpy as np
-from firedrake.cython import dmcommon
 from firedrake.petsc import PETSc
 
+from alfire.compat.releases import applies
 from alfire.support.parallel import Array
 
+# PyOP2 sorts a rank's points into those far from other ranks, those next to them, and other ranks' own.
 CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
 
 
 @contextmanager
 def quick_numbering(dimension: int, corners: int) -> Iterator[None]:
-    """For meshes whose cells have so many `corners`, and whose vertices all lie in a cell."""
+    """Within the block, let Firedrake number a new mesh with the functions of this module.
+
+    Its cells have so many `corners` in this `dimension`. Each of its vertices must lie in a cell.
+    """
+    if not applies("mesh_numbering"):
+        yield
+        return
+    from firedrake.cython import dmcommon
+
     passes: dict[str, Callable[..., Any]] = {"get_entity_classes": _class_sizes}
     if corners == dimension + 1 > 2:
         passes |= {
@@ -42,29 +55,31 @@ def quick_numbering(dimension: int, corners: int) -> Iterator[None]:
 
 
 def _strata(plex: PETSc.DMPlex) -> list[slice]:
-    """The points of each dimension."""
+    """Return the range of points of each dimension."""
     return [slice(*plex.getDepthStratum(depth)) for depth in range(plex.getDimension() + 1)]
 
 
 def _cones(plex: PETSc.DMPlex) -> list[tuple[slice, Array]]:
-    """From the edges up: the points of a dimension, and a row of sides for each."""
+    """Return, for each dimension from the edges up, its range of points and their cones, a row each."""
     pointer = ctypes.POINTER(np.ctypeslib.as_ctypes_type(PETSc.IntType))()
     if ctypes.CDLL(PETSc.__file__).DMPlexGetCones(ctypes.c_void_p(plex.handle), ctypes.byref(pointer)):
         raise RuntimeError("PETSc did not give the mesh's cones")
     strata, found = _strata(plex), []
-    sizes = [(own.stop - own.start) * (depth + 1) * (depth > 0) for depth, own in enumerate(strata)]
+    sizes = [(stratum.stop - stratum.start) * (depth + 1) * (depth > 0) for depth, stratum in enumerate(strata)]
     whole = np.ctypeslib.as_array(pointer, (sum(sizes),)) if sum(sizes) else np.zeros(0, PETSc.IntType)
-    for depth, own in list(enumerate(strata))[1:]:
-        first = sum(size for size, other in zip(sizes, strata) if other.start < own.start)
-        found.append((own, whole[first : first + sizes[depth]].reshape(-1, depth + 1)))
+    for depth, stratum in list(enumerate(strata))[1:]:
+        first = sum(size for size, other in zip(sizes, strata) if other.start < stratum.start)
+        found.append((stratum, whole[first : first + sizes[depth]].reshape(-1, depth + 1)))
     return found
 
 
 def _members(plex: PETSc.DMPlex, label: str) -> Array:
+    """Return the points that have the value 1 in a label."""
     return plex.getStratumIS(label, 1).indices if plex.getStratumSize(label, 1) else np.zeros(0, int)
 
 
 def _set_members(plex: PETSc.DMPlex, label: str, marked: Array) -> None:
+    """Create a label that has the value 1 at the `marked` points."""
     plex.createLabel(label)
     if marked.any():
         members = PETSc.IS().createGeneral(np.flatnonzero(marked).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
@@ -72,7 +87,7 @@ def _set_members(plex: PETSc.DMPlex, label: str, marked: Array) -> None:
 
 
 def _label_facets(plex: PETSc.DMPlex) -> None:
-    """Nothing asks for the edges and vertices of the inner facets."""
+    """Label the exterior and the interior facets. The closures of the latter are left out, since nothing reads them."""
     for label in ("exterior_facets", "interior_facets"):
         plex.removeLabel(label)
     plex.createLabel("exterior_facets")
@@ -81,60 +96,62 @@ def _label_facets(plex: PETSc.DMPlex) -> None:
     inner[_strata(plex)[-2]] = True
     inner[_members(plex, "exterior_facets")] = False
     _set_members(plex, "interior_facets", inner)
-    for label in filter(plex.hasLabel, (dmcommon.FACE_SETS_LABEL, "exterior_facets")):
+    for label in filter(plex.hasLabel, ("Face Sets", "exterior_facets")):
         plex.labelComplete(plex.getLabel(label))
 
 
 def _mark_classes(plex: PETSc.DMPlex) -> None:
-    """A ghost is another rank's. The other points of the cells that have one are "owned", and the rest are the core."""
+    """Label each point with one of the `CLASSES`. It is "owned" if it shares a cell with another rank's point."""
     if plex.hasLabel(CLASSES[0]):
         return
     ghost, near = np.zeros((2, plex.getChart()[1]), bool)
     if plex.comm.size > 1:
         ghost[plex.getPointSF().getGraph()[1]] = True
         cones, touched = _cones(plex), ghost.copy()
-        for own, sides in cones:
-            touched[own] |= touched[sides].any(axis=1)
+        for stratum, sides in cones:
+            touched[stratum] |= touched[sides].any(axis=1)
         near[cones[-1][0]] = touched[cones[-1][0]]
-        for own, sides in reversed(cones):
-            near[sides[near[own]]] = True
+        for stratum, sides in reversed(cones):
+            near[sides[near[stratum]]] = True
     for label, marked in zip(CLASSES, (~near & ~ghost, near & ~ghost, ghost)):
         _set_members(plex, label, marked)
 
 
 def _class_sizes(plex: PETSc.DMPlex) -> Array:
-    ends = [[own.start, own.stop] for own in _strata(plex)]
+    """Return the cumulative numbers of points in the `CLASSES`, a row for each dimension."""
+    ends = [[stratum.start, stratum.stop] for stratum in _strata(plex)]
     counts = [np.diff(np.searchsorted(_members(plex, label), ends)) for label in CLASSES]
     return np.hstack(counts).cumsum(axis=1).astype(PETSc.IntType)
 
 
 def _order(plex: PETSc.DMPlex, _: Array, sequence: Array | None) -> PETSc.IS:
-    """By their classes, and then by the first cell that they lie in. The cells come as in `sequence`."""
+    """Order the points by their class, then by the first cell that they lie in. The cells come as in `sequence`."""
     cones, size = _cones(plex), plex.getChart()[1]
     cells, first = cones[-1][0], np.full(size, size, PETSc.IntType)
     points = np.arange(size) if sequence is None else sequence
     first[points[(cells.start <= points) & (points < cells.stop)]] = np.arange(cells.stop - cells.start)
-    for own, sides in reversed(cones):
+    for stratum, sides in reversed(cones):
         for side in sides.T:
-            np.minimum.at(first, side, first[own])
+            np.minimum.at(first, side, first[stratum])
     for number, label in list(enumerate(CLASSES))[1:]:
         first[_members(plex, label)] += number * (cells.stop - cells.start)
     return PETSc.IS().createGeneral(np.argsort(first, kind="stable").astype(PETSc.IntType), comm=plex.comm)
 
 
 def _closures(plex: PETSc.DMPlex, vertex_numbers: PETSc.Section, cell_numbers: PETSc.Section, _: Array) -> Array:
-    """Each cell's vertices by their global numbers, its edges and facets by the vertices that they lack, and itself.
+    """Return each cell's closure in FIAT's order: its vertices, edges and facets, and last the cell itself.
 
-    A point is known by the sum of its vertices, so what a side lacks is the difference of two sums.
+    The vertices are sorted by their global numbers, and the edges and facets by the vertices that they lack. Each point
+    is given the sum of its vertices, so the vertex that a side lacks is the difference of two sums.
     """
     cones, vertices, sums = _cones(plex), _strata(plex)[0], np.arange(plex.getChart()[1])
-    for depth, (own, sides) in enumerate(cones, 1):
-        sums[own] = sum(sums[side] for side in sides.T) // depth
+    for depth, (stratum, sides) in enumerate(cones, 1):
+        sums[stratum] = sum(sums[side] for side in sides.T) // depth
     numbers = np.fromiter(map(vertex_numbers.getOffset, range(vertices.start, vertices.stop)), int)
     numbers = np.where(numbers < 0, ~numbers, numbers)
-    (own, facets), order = cones[-1], cell_numbers.getPermutation().indices
-    cells = order[(own.start <= order) & (order < own.stop)]
-    facets = facets[cells - own.start]
+    (stratum, facets), order = cones[-1], cell_numbers.getPermutation().indices
+    cells = order[(stratum.start <= order) & (order < stratum.stop)]
+    facets = facets[cells - stratum.start]
     corners = sums[cells, None] - sums[facets]
     ascending = np.argsort(numbers[corners - vertices.start], axis=1)
     corners, facets = (np.take_along_axis(points, ascending, 1).T for points in (corners, facets))
@@ -148,13 +165,13 @@ def _closures(plex: PETSc.DMPlex, vertex_numbers: PETSc.Section, cell_numbers: P
 
 
 def _orientations(plex: PETSc.DMPlex, closures: Array) -> Array:
-    """For each point of each cell, the rank of its sides' order there among the permutations of their own order."""
+    """Return the orientation of each point in each closure: the index of the permutation that its cone has there."""
     cones, columns = _cones(plex), np.ascontiguousarray(closures.T)
     corners, found = range(len(cones) + 1), np.zeros_like(columns)
     parts = [part for size in corners for part in list(combinations(corners, size + 1))[:: -1 if size else 1]]
     for column, part in list(enumerate(parts))[len(corners) :]:
-        own, sides = cones[len(part) - 2]
-        theirs = sides[columns[column] - own.start].T
+        stratum, sides = cones[len(part) - 2]
+        theirs = sides[columns[column] - stratum.start].T
         mine = [columns[side] for side in sorted(map(parts.index, combinations(part, len(part) - 1)))]
         places = [sum(np.int8(k) * (side == theirs[k]) for k in range(1, len(part))) for side in mine]
         for i, j in combinations(range(len(part)), 2):

@@ -6,8 +6,8 @@ from firedrake.cython import dmcommon
 from helpers import ROOT, WORLD
 
 import alfire
+from alfire.compat.numbering import CLASSES
 from alfire.inputs.meshes import shapes
-from alfire.inputs.meshes.numbering import CLASSES
 
 MESHES = {
     "disk": lambda: shapes.disk(1.0, 4, WORLD),

@@ -1,0 +1,66 @@
+"""Calls the parts of Firedrake and PETSc that are not in their public interfaces. It changes none of them."""
+
+import ctypes
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2 import compilation
+from pyop2.configuration import configuration
+
+from alfire.compat.patches import prepare_firedrake
+from alfire.support.parallel import Array
+
+
+def compile_c(source: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """Return the library that Firedrake's compiler builds from C `source`, or has cached. Collective on `comm`."""
+    prepare_firedrake()
+    return compilation.load(source, "c", comm=comm)
+
+
+def use_kernel_cache(folder: str) -> None:
+    """Keep the kernels that are compiled from now on in this `folder`."""
+    configuration["cache_dir"] = folder
+
+
+def form_assembler(form: ufl.BaseForm, **options: Any) -> Any:
+    """Return the object whose `assemble()` does the work of `firedrake.assemble(form, **options)`.
+
+    It keeps its kernels between calls. A plain form is passed on as it is, since the form compiler expands it anyway.
+    """
+    is_plain = isinstance(form, ufl.Form) and not form.base_form_operators()
+    return get_assembler(form, is_base_form_preprocessed=is_plain, **options)
+
+
+def stated_value(condition: fd.DirichletBC) -> Any:
+    """Return the value that a DirichletBC was given. Its public `function_arg` is only the present interpolant."""
+    return condition._original_arg
+
+
+def distributed_plex(comm: MPI.Comm, cells: Array, vertex_count: int, coordinates: Array) -> PETSc.DMPlex:
+    """Build a mesh from each rank's own cells, which petsc4py cannot do.
+
+    Args:
+        comm: the mesh's communicator.
+        cells: this rank's cells, as rows of global vertex numbers in PETSc's order.
+        vertex_count: the number of vertices on all ranks.
+        coordinates: those of a consecutive range of the vertices. The ranges follow each other in the ranks' order.
+    """
+    library, integer = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    cells, coordinates = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(coordinates, PETSc.RealType)
+    plex, dimension = PETSc.DMPlex().create(comm), coordinates.shape[1]
+    plex.setDimension(dimension)
+    handle, owners = ctypes.c_void_p(plex.handle), ctypes.c_void_p()  # a PetscSF from the vertices to their owners
+    sizes = map(integer, (len(cells), len(coordinates), vertex_count, cells.shape[1]))
+    if (
+        library.DMPlexBuildFromCellListParallel(handle, *sizes, cells.ctypes, ctypes.byref(owners), None)
+        or library.DMPlexBuildCoordinatesFromCellListParallel(handle, integer(dimension), owners, coordinates.ctypes)
+        or library.PetscSFDestroy(ctypes.byref(owners))
+    ):
+        raise RuntimeError("PETSc could not build the mesh")
+    plex.interpolate()
+    return plex
