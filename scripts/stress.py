@@ -7,6 +7,7 @@ and cannot refute either, shows as "unconfirmed".
 import argparse
 import random
 import sys
+import traceback
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -113,7 +114,10 @@ def main() -> int:
     trials = []
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count, arguments.every)
     for seed in seeds[world.rank :: world.size]:
-        trials.append(t := trial(seed, wanted=arguments.traits))
+        try:
+            trials.append(t := trial(seed, wanted=arguments.traits))
+        except Exception:  # any traceback is a fault, and the other seeds still count
+            trials.append(t := Trial(seed, frozenset(), "traceback", "", 0, traceback.format_exc(), False))
         if t.fault or t.status == "not_converged" or t.systems > MOST_SYSTEMS:
             wrong = f"WRONG: {t.fault}. " * bool(t.fault)
             print(f"{seed} ({', '.join(sorted(t.traits))}), {t.systems} systems: {wrong}{t.message}", flush=True)

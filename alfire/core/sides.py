@@ -69,6 +69,10 @@ class Side:
         """The multipliers of this side among a term's, if they are positive."""
         return self.sign * values[self.at]
 
+    def prices(self, masses: Array) -> Array:
+        """Return the dual variable of each of this side's inequalities, from those of its term's rows."""
+        return self.sign * masses[self.at]
+
     def summed(self, values: Array) -> Array:
         """Return, for each multiplier, the sum of `values` over the rows of its place."""
         return values[self.at]
@@ -130,6 +134,9 @@ class Length(Side):
     def excess(self, q: Array, level: Level) -> Array:
         return self._lengths(q) - self.bound - self.lift * level
 
+    def prices(self, masses: Array) -> Array:
+        return np.linalg.norm(masses.reshape(self.centre.shape), axis=0)
+
     def summed(self, values: Array) -> Array:
         return values.reshape(self.centre.shape).sum(axis=0)
 
@@ -166,6 +173,11 @@ class MeanLength(Length):
         # Taking `LEAST_LENGTH` off again errs on the short side, so that a limit which can be kept stays so.
         mean = total(self.rows.comm, self.shares @ (self._lengths(q) - LEAST_LENGTH))
         return roots_share(self.rows.comm, np.array([mean])) - self.bound - self.lift * level
+
+    def prices(self, masses: Array) -> Array:
+        """Return the one dual variable: a place's rows carry it times their share, or less at a kink."""
+        comm = self.rows.comm
+        return roots_share(comm, np.array([largest(comm, super().prices(masses) / self.shares)]))
 
     def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
         """Return this rank's part of the one tangent, or no row if no rank asks for it."""

@@ -89,15 +89,6 @@ class Discretisation(Assembly):
             self, monotone, resting_states, lambda: self.kept_bounds, self.stage_count, self.sizes.asked
         )
 
-    @property
-    def greatest_allowance(self) -> float:
-        """Return the most by which a limit on the state's values may give way to an undershoot, or 0 if none may.
-
-        It is in the user's units, and covers vertices and points in all stages. During a solve it is what the solver
-        may use. After `execute` it is what the accepted design uses. All ranks must ask for it together.
-        """
-        return 0.0 if self.undershoots is None else self.undershoots.greatest
-
     def _stretch(self) -> bool:
         """Returns whether any unit is stretched."""
         data, free = self.data, self.free

@@ -112,10 +112,13 @@ class Undershoots:
         self.allowances: Array = self.first_allowances
         self.measured = False  # whether no allowance exceeds the undershoot of the last design in its own row
 
-    @property
-    def greatest(self) -> float:
-        """Return the greatest allowance on all ranks."""
-        return largest(self.comm, self.allowances.ravel())
+    def greatest_for(self, aim: Aim) -> float:
+        """Return the greatest allowance of one limit, over its places on all ranks. It is 0 if that never gives way."""
+        if aim in self.points:
+            return largest(self.comm, self.at_points()[aim].ravel())
+        if not aim.stated.is_at_vertices:
+            return 0.0
+        return largest(self.comm, self.at_vertices()[:, aim.touched()[self.free] > 0].ravel())
 
     def at_vertices(self) -> Array:
         """Return the allowances of the state bounds at the free vertices."""

@@ -143,6 +143,13 @@ class Sensors:
         return points, readings, weights
 
 
+def group_of(devices: Sequence[Device], number: int) -> list[int]:
+    """Return the indices of all devices that share their strength with `devices[number]`, itself included."""
+    if (group := devices[number].group) is None:
+        return [number]
+    return [index for index, other in enumerate(devices) if other.group is not None and str(other.group) == str(group)]
+
+
 def as_points(values: object, mesh: Mesh) -> Array:
     d = mesh.geometric_dimension
     try:

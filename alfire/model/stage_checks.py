@@ -1,13 +1,14 @@
 """What a problem with cases or in time must keep to, and what only such a problem may have."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from alfire.model.clock import record_of, terminals, varies
-from alfire.model.devices import Device
+from alfire.model.devices import Device, group_of
 from alfire.model.equation import STATE, Operator, coefficient, is_law
 from alfire.model.quantities import Goal
 from alfire.model.settings import check_range
@@ -17,6 +18,9 @@ from alfire.support.errors import InputError, Mistakes, suggestion
 
 SHORT = 1e-9  # data that fall short of the span by this share of it cover it
 ROUNDING = 1e-12  # a strength may pass its bound by this share of its size
+
+# A strength is compared with its bounds this share of a piece inside its ends, so that both may switch at one time.
+JUST_INSIDE = 1e-3
 
 
 def check_stages(problem: Any, mistakes: Mistakes) -> None:
@@ -88,8 +92,9 @@ def _check_in_time(problem: Any, mistakes: Mistakes) -> None:
     for key in (key for key, region in regions.items() if varies(region)):
         mistakes.add(key, "must not depend on t; let a bound, a target or a profile vary instead")
     for number, device in enumerate(problem.devices, 1):
-        with mistakes.at(f"{device.key(number)}: strength"):
-            _check_strength(device, end)
+        for index in group_of(problem.devices, number - 1) if device.strength is not None else ():
+            with mistakes.at(f"{problem.devices[index].key(index + 1)}: strength"):
+                _check_strength(replace(problem.devices[index], strength=device.strength), end)
     for entry in _entries(problem):
         if entry.when not in (None, "end") and entry.when[0] > end:
             mistakes.add(f"{entry._key}: when", f"begins after the end, which is {end:g}")
@@ -105,8 +110,9 @@ def _check_strength(device: Device, end: float) -> None:
     if device.strength is None or not varies(stated):
         return
     breaks = reduce(np.union1d, [breakpoints(value, end) for value in stated if varies(value)])
-    # Just within each piece, so that a strength and a bound may switch at the same time.
-    times = (breaks[:-1, None] + np.diff(breaks)[:, None] * [1e-3, 1 - 1e-3])[np.diff(breaks) > SHORT * end].ravel()
+    times = (breaks[:-1, None] + np.diff(breaks)[:, None] * [JUST_INSIDE, 1 - JUST_INSIDE])[
+        np.diff(breaks) > SHORT * end
+    ].ravel()
     strengths, lower, upper = (evaluate(value, times) if varies(value) else value + 0 * times for value in stated)
     for time in times[~np.isfinite(strengths)][:1]:
         raise InputError(f"is NaN or infinite at t = {time:.6g}")

@@ -50,8 +50,8 @@ def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
         aim: Aim = assembled.aims[limit._key]
         own = [solution.state_limit] if limit._key == "state_bounds" else islice(rows, point_count(aim))
         allowed = ALLOWANCE * run.loop.verdict().checks["bound"].allowed * aim.gain
-        if limit.of == "state" and limit.take == "each":
-            allowed += assembled.greatest_allowance
+        if assembled.undershoots is not None:
+            allowed += assembled.undershoots.greatest_for(aim)
         if broken := [row for row in own if row is not None and not row.margin >= -allowed]:
             yield _in_words(min(broken, key=lambda row: row.margin), len(broken) - 1)
 

@@ -144,7 +144,9 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
         return run, solution
     undershoots.reset(accepted)
     run, solution = _solved(_next_run(run))
-    if solution.status == "converged" and _tightened(run, undershoots):
+    if solution.status != "converged":
+        return run, solution
+    if _tightened(run, undershoots):
         return run, solution._ended(undershoots_unsettled(number + 1))
     return run, solution._ended(held_by_undershoots(solution._ending))
 

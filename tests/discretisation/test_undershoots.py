@@ -19,6 +19,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:the cell Peclet")
 HEATER = 0.445  # near the downstream end of its cell, so that the vertex before it dips by about a tenth of the rise
 
 
+def greatest_allowance(assembled):
+    return max(map(assembled.undershoots.greatest_for, assembled.aims.values()))
+
+
 def sharp_source(x, start):
     """Return a source of 10 in all, which grows as a cube across the cell that begins at `start`."""
     return conditional(And(x > start, x < start + 0.05), 800 * ((x - start) / 0.05) ** 3, 0)
@@ -61,7 +65,7 @@ def test_a_limit_at_the_outlet_is_not_given_away():
     )
     assembled, solution = executed(problem)
     assert [device.strength for device in solution.devices] == pytest.approx([5, 0], abs=1e-4)
-    assert solution.objective == pytest.approx(5.005, rel=1e-6) and assembled.greatest_allowance < 1e-6
+    assert solution.objective == pytest.approx(5.005, rel=1e-6) and greatest_allowance(assembled) < 1e-6
 
 
 @everywhere
@@ -117,7 +121,7 @@ def test_a_dip_keeps_no_device_off(kind, least):
     }[kind]
     assembled, solution = executed(stream(**given))
     assert abs(solution.devices[0].strength) == pytest.approx(10, rel=1e-3) and "undershoot" in solution.message
-    assert assembled.greatest_allowance == pytest.approx(solution.state_violation) and solution.state_violation > 0.1
+    assert greatest_allowance(assembled) == pytest.approx(solution.state_violation) and solution.state_violation > 0.1
 
 
 @everywhere
@@ -214,7 +218,7 @@ def test_a_placed_heater_is_not_held_by_its_dip():
 
 
 def test_a_station_is_chosen_where_the_last_ones_dose_has_just_decayed():
-    """A dose decays as `exp(-3 x)`. It is cheapest to top it up as late as possible, and then after half of the rest."""
+    """A dose decays as `exp(-3 x)`. It is cheapest to top it up as late as possible, and then halfway to the end."""
     least = 0.38
     problem = Problem(
         UnitIntervalMesh(200),

@@ -5,7 +5,20 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
-from firedrake import Constant, SpatialCoordinate, UnitIntervalMesh, conditional, dx, exp, grad, inner, lt, sqrt
+from firedrake import (
+    Constant,
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    UnitIntervalMesh,
+    conditional,
+    dx,
+    exp,
+    grad,
+    inner,
+    lt,
+    sqrt,
+)
 from helpers import in_process, solve_text, summary, write
 
 import alfire
@@ -193,3 +206,33 @@ def test_automatic_steps_follow_a_source_that_moves_quickly():
     source = exp(-(((Time.t - 0.41 - 0.1 * SpatialCoordinate(mesh)[0]) / 0.004) ** 2))
     problem = alfire.Problem(mesh, source=source, bcs=[], capacity=1, time=Time(1), probes=alfire.Probe(take="mean"))
     assert alfire.simulate(problem).probes[0].max == pytest.approx(0.004 * np.pi**0.5, rel=5e-3)
+
+
+def test_a_pulse_that_a_function_times_is_seen():
+    """It lasts 0.02 of the span, a little later at each place, and puts in 1 in all."""
+    mesh = UnitIntervalMesh(4)
+    delay = Function(FunctionSpace(mesh, "CG", 1)).interpolate(0.33 + 0.002 * SpatialCoordinate(mesh)[0])
+    source = conditional(lt(abs(Time.t - delay), 0.01), 50.0, 0.0)
+    stated = {"source": source, "bcs": [], "capacity": 1, "probes": alfire.Probe(take="mean")}
+    assert "too long" in alfire.simulate(alfire.Problem(mesh, time=Time(1, steps=5), **stated)).warnings[0]
+    assert alfire.simulate(alfire.Problem(mesh, time=Time(1), **stated)).probes[0].max == pytest.approx(1, rel=0.25)
+
+
+@everywhere
+def test_a_peak_that_moves_gets_a_warning_as_a_quotient_and_as_a_table(folder):
+    rows = [(t / 4, x / 40, 1.0 * (x == t)) for t in range(41) for x in range(41)]
+    write(folder / "spot.csv", "t,x,q\n" + "".join(f"{t},{x},{q}\n" for t, x, q in rows))
+    for source in ('"1 / (1e-4 + (x - t / 10)^2)"', '{ file = "spot.csv" }'):
+        text = f"{ROD}{INSULATED}equation.source = {source}\ntime = {{ end = 10, steps = 4 }}"
+        assert "too long for the source" in simulated(folder, text).warnings[0]
+
+
+@everywhere
+def test_a_group_shares_the_pulse_that_one_of_its_devices_is_given(folder):
+    write(folder / "pulse.csv", PULSE)
+    write(folder / "field.csv", FIELD)
+    text = ROD.replace('when = "end"', "when = [0, 4]") + INSULATED + "time = { end = 10, steps = 5, intervals = 1 }\n"
+    text += 'device = [{ at = [0.3], group = "a", strength = "where(t < 4, 6, 0)" }, { at = [0.7], group = "a"%s }]'
+    assert solve_text(folder, text % "").probes[0].max == pytest.approx(2 * 6 * 4)
+    with pytest.raises(alfire.InputError, match=r"device\[2\]: strength: 6 does not lie between -inf and 5"):
+        solve_text(folder, text % ", upper = 5")

@@ -21,6 +21,7 @@ import ufl
 from alfire.discretisation.stages.plan import EARLY, GAMMA, Plan
 from alfire.linalg.sparse import entry_rows
 from alfire.model.clock import marked_as_varying, record_of, set_time, terminals, varies
+from alfire.model.devices import group_of
 from alfire.model.equation import STATE, Robin
 from alfire.model.moving import Rewriter
 from alfire.model.problem import Problem
@@ -119,7 +120,8 @@ class StageData:
                 self.mean_strengths[number] = means(device.strength, plan.interval_edges)
                 times, rule = _stage_rule(plan, breakpoints(device.strength, plan.duration), plain)
                 values = (rule @ evaluate(device.strength, times))[:AT_START]
-                self.strength_shifts[:, number] = values - self.mean_strengths[number][plan.interval[: plan.each]]
+                shifts = values - self.mean_strengths[number][plan.interval[: plan.each]]
+                self.strength_shifts[:, group_of(self.problem.devices, number)] = shifts[:, None]
 
     def _needs_integral(self, factor: TimeFactor, breaks: Array) -> bool:
         """Return whether a factor is a table, switches, or is missed by the stages by more than SAMPLING_ERROR."""

@@ -7,7 +7,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl import classes
+from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.points import vertex_points
 from alfire.discretisation.stages.plan import GAMMA
@@ -19,7 +21,7 @@ from alfire.model.stage_checks import stated_data
 from alfire.model.time_functions import breakpoints, evaluate, is_time_function, is_uniform
 from alfire.support.aliases import Expression
 from alfire.support.elements import vertex_space
-from alfire.support.parallel import Array, bounding_box
+from alfire.support.parallel import Array, bounding_box, peak_point
 
 INSIDE = 1e-11  # a one-sided limit is taken this share of the span to its side, which is beyond a switch's rounding
 # Steps are too long for data that leave the straight line between their ends by this share of their range.
@@ -34,7 +36,6 @@ SKIPPED = 0.25
 SEPARABLE = (
     *LINEAR,
     classes.Product,
-    classes.Division,
     classes.AndCondition,
     classes.OrCondition,
     classes.NotCondition,
@@ -94,10 +95,13 @@ class Signal:
 
 @dataclass(frozen=True)
 class Wave:
-    """An expression in the data `key` that does not separate into place and time, at a few `points`."""
+    """A formula in the data `key` that does not separate into place and time, at a few `points`.
+
+    `formulas` has it once for each point, with every Function replaced by its value there.
+    """
 
     key: str
-    expression: Expression
+    formulas: list[Expression]
     points: Array
 
     def is_skipped(self, edges: Array) -> bool:
@@ -106,7 +110,8 @@ class Wave:
         if len(lengths) >= DENSE_TIMES / 2:
             return False
         times = np.concatenate([dense, edges[:-1] + GAMMA * lengths, edges[1:]])
-        values = np.nan_to_num([evaluate(self.expression, times, point) for point in self.points], posinf=0, neginf=0)
+        series = [evaluate(formula, times, point) for formula, point in zip(self.formulas, self.points)]
+        values = np.nan_to_num(series, posinf=0, neginf=0)
         true, sampled = values[:, :DENSE_TIMES], values[:, DENSE_TIMES:]
         misses = sampled @ np.kron([1 - GAMMA, GAMMA], lengths / edges[-1]) - true.mean(axis=1)
         changes = np.abs(true - np.median(true, axis=1, keepdims=True)).mean(axis=1)
@@ -140,10 +145,22 @@ class DataInTime:
             outlines = (Record(record.source, record.times, column, record.outline) for column in record.outline.T)
             signals += [Signal(key, outline.at, rows) for outline in outlines]
         else:
-            low, high = bounding_box(self.mesh.comm, vertex_points(self.mesh)).T
-            # Multiples of irrational numbers spread evenly, and line up with no grid.
-            shares = np.outer(np.arange(PLACES) + 0.5, np.sqrt([2, 3, 5][: len(low)])) % 1
-            self.waves.append(Wave(key, part, low + shares * (high - low)))
+            self.waves.append(Wave(key, *self._at_sample_points(part)))
+
+    def _at_sample_points(self, formula: Expression) -> tuple[list[Expression], Array]:
+        """Return a `Wave`'s formulas and points. If the formula holds Functions, the points are vertices."""
+        comm, vertices = self.mesh.comm, vertex_points(self.mesh)
+        low, high = bounding_box(comm, vertices).T
+        # Multiples of irrational numbers spread evenly, and line up with no grid.
+        points = low + np.outer(np.arange(PLACES) + 0.5, np.sqrt([2, 3, 5][: len(low)])) % 1 * (high - low)
+        if not (functions := extract_coefficients(formula)):
+            return [formula] * PLACES, points
+        nodal = [fd.Function(vertex_space(self.mesh)).interpolate(function).dat.data_ro for function in functions]
+        table = np.column_stack([vertices, *nodal])
+        nearest = np.array([peak_point(comm, -np.linalg.norm(vertices - point, axis=1), table) for point in points])
+        values = nearest[:, len(low) :]
+        formulas = [ufl.replace(formula, dict(zip(functions, map(fd.Constant, row)))) for row in values]
+        return formulas, nearest[:, : len(low)]
 
     def deviation(self, edges: Array) -> float:
         """Return the most by which any signal leaves its chord in a step, over its range."""
@@ -192,10 +209,22 @@ def _varying_parts(node: Expression) -> Iterator[Expression]:
     if is_time_function(node) or record_of(node) is not None:
         yield node
         return
-    formula = all(is_uniform(leaf) or isinstance(leaf, classes.SpatialCoordinate) for leaf in terminals(node))
     is_scalar = isinstance(node, classes.Condition) or not (node.ufl_shape or node.ufl_free_indices)
-    if formula and is_scalar and not isinstance(node, SEPARABLE):
+    if is_scalar and not _separates(node) and all(map(_can_be_sampled, terminals(node))):
         yield node
         yield from (part for operand in node.ufl_operands for part in _varying_parts(operand) if is_time_function(part))
     else:
         yield from (part for operand in node.ufl_operands for part in _varying_parts(operand))
+
+
+def _separates(node: Expression) -> bool:
+    """Return whether an operation separates into place and time wherever its operands do."""
+    if isinstance(node, classes.Division):
+        return is_time_function(node.ufl_operands[1]) or not varies(node.ufl_operands[1])
+    return isinstance(node, SEPARABLE)
+
+
+def _can_be_sampled(terminal: Expression) -> bool:
+    """Return whether a terminal has known values at a point: it is uniform, a coordinate, or a steady scalar field."""
+    is_steady_field = isinstance(terminal, fd.Function) and not (terminal.ufl_shape or varies(terminal))
+    return is_uniform(terminal) or isinstance(terminal, classes.SpatialCoordinate) or is_steady_field

@@ -18,6 +18,7 @@ from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
 NAMES = ("t", "time")
+WATCHED_POINTS = 8  # a field is followed in time at so many points, each of which costs a search for its corners
 
 
 def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None:
@@ -36,10 +37,23 @@ def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None
 def _field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: int) -> fd.Function:
     """Return a Function on a mesh that follows the `samples` in time."""
     frames = [interpolate(frame, mesh, degree)[0] for frame in samples]
-    outline = np.array([[frame.values.min(), frame.values.mean(), frame.values.max()] for frame in samples])
     function = fd.Function(frames[0].function_space())
     function.alfire_source = partial(_field, name, times, samples), None
-    return following(function, Record(name, times, np.array([frame.dat.data_ro for frame in frames]), outline))
+    return following(
+        function, Record(name, times, np.array([frame.dat.data_ro for frame in frames]), _outline(samples))
+    )
+
+
+def _outline(samples: list[Samples]) -> Array:
+    """Return for each frame its least, mean and greatest value, and its values where a few of the frames stand out.
+
+    The last ones show a peak that moves and keeps its shape.
+    """
+    chosen = [samples[number] for number in np.unique(np.linspace(0, len(samples) - 1, WATCHED_POINTS).astype(int))]
+    peaks = np.unique([frame.points[np.abs(frame.values - frame.values.mean()).argmax()] for frame in chosen], axis=0)
+    return np.array(
+        [[frame.values.min(), frame.values.mean(), frame.values.max(), *frame.at(peaks)[0]] for frame in samples]
+    )
 
 
 def _read(source: Source, target: Target) -> tuple[Array, Array | list[Samples], list[str]] | None:

@@ -66,7 +66,7 @@ class Cuts:
         discrete, prices = self.discrete, [np.zeros(0)]
         for number, side, known in self.sides:
             side.excess(self.idle[number], self._levels(number, None))  # a curved side takes its normals here
-            along = side.along(masses[discrete.parts[number]] / discrete.terms[number].mass) * side.mass
+            along = side.prices(masses[discrete.parts[number]])
             active = np.abs(along) > 0 if np.all(side.box[0] < 0) else along > 0
             places = np.concatenate([first + np.flatnonzero(part) for first, part in self._by_stage(active)])
             self._cut(number, side, known, places)

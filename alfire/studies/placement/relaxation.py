@@ -8,6 +8,7 @@ import ufl
 
 from alfire.discretisation.points import integrate
 from alfire.discretisation.stages.staged import Staged
+from alfire.discretisation.undershoots import limits_at_points
 from alfire.model.clock import varies
 from alfire.model.problem import Problem
 from alfire.model.settings import Settings
@@ -106,7 +107,9 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
         if (denser := largest(comm, shares)) > 1:
             bound = _dual_bound(run, convex, denser)
     # A layout that an undershoot takes past a bound gains this much at most.
-    bound -= layout.state_violation * total(comm, assembled.data.mass @ np.abs(fields["multiplier"]))
+    prices = [assembled.data.mass @ np.abs(fields["multiplier"])]
+    prices += [np.abs(fields[aim.key]).sum() for aim in limits_at_points(assembled)]
+    bound -= layout.state_violation * total(comm, sum(prices))
     return bound if np.isfinite(bound) else None
 
 

@@ -28,7 +28,8 @@ COMPARED = 8  # carrying a state to another mesh is slow, so the mesh's error is
 class Change:
     """What a finer `run` changes. Its optimum is `objective` greater, and its shortest time `end` longer.
 
-    Under the coarser design, each limit's margin is `margins` greater, and the state moves by at most `state`.
+    Under the coarser design, each limit's margin is `margins` greater, at `finer_margins`, and
+    the state moves by at most `state`.
     """
 
     run: Run
@@ -36,6 +37,7 @@ class Change:
     objective: float
     end: float
     margins: Array
+    finer_margins: Array
     state: float
 
 
@@ -69,7 +71,9 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run,
         y = discrete.equation.state_of(discrete.load(u), near.y)
     there = assembled.fields(discrete, Iterate(y, 0 * y, u, 0 * near.nu))
     before = margins_of(run, fields)[1]
-    margins = margins_of(tried, there)[1] - np.where(np.isfinite(before), before, 0.0)
+    after = margins_of(tried, there)[1]
+    # A bound that only the finer steps meet has no change to extrapolate.
+    margins = np.subtract(after, before, out=np.zeros(len(after)), where=np.isfinite(before))
     ratio = assembled.plan.steps // plan.steps
     mine, finer = at_ends(cast(Staged, run.assembled), fields["state"]), at_ends(assembled, there["state"])
     finer = finer[ratio - 1 :: ratio]
@@ -79,7 +83,12 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run,
         carried = ((carry(run.assembled.function("state", mine[n])), finer[n]) for n in _compared(run.comm, plan, mine))
         moves = [largest(run.comm, np.abs(theirs - own.dat.data_ro)) for own, theirs in carried]
     return Change(
-        *fine, fine[1].objective - solution.objective, (fine[1].end or 0.0) - (solution.end or 0.0), margins, max(moves)
+        *fine,
+        fine[1].objective - solution.objective,
+        (fine[1].end or 0.0) - (solution.end or 0.0),
+        margins,
+        after,
+        max(moves),
     )
 
 
@@ -97,7 +106,15 @@ def same(function: fd.Function) -> fd.Function:
 def breaches(run: Run, changes: dict[str, Change]) -> Array:
     """By what share of its size each limit is really passed."""
     _, margins, sizes = margins_of(run, run.fields())
-    return -(margins + RICHARDSON * sum(own.margins for own in changes.values())) / np.maximum(sizes, 1e-300)
+    return -_extrapolated(margins, changes) / np.maximum(sizes, 1e-300)
+
+
+def _extrapolated(margins: Array, changes: dict[str, Change]) -> Array:
+    """Return the limits' margins without the errors of the mesh and the step."""
+    extrapolated = margins + RICHARDSON * sum(change.margins for change in changes.values())
+    return np.where(
+        np.isfinite(margins), extrapolated, np.min([change.finer_margins for change in changes.values()], axis=0)
+    )
 
 
 def doubt(run: Run, solution: Solution, own: Change, share: float) -> float:
@@ -123,11 +140,9 @@ def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solut
     problem = run.assembled.problem
     if sum(doubt(run, solution, own, TRUSTED) for own in changes.values()) > 1:
         return unknown(solution, "this mesh or this step is too coarse for the problem")
-    whole = {
-        name: [getattr(own, name) for own in changes.values()] for name in ("objective", "end", "margins", "state")
-    }
+    whole = {name: [getattr(own, name) for own in changes.values()] for name in ("objective", "end", "state")}
     names, margins, sizes = margins_of(run, run.fields())
-    margins = margins + RICHARDSON * sum(whole["margins"])
+    margins = _extrapolated(margins, changes)
     aims = cast(Staged, run.assembled).firsts[0].aims
     on_state = [limit.of == "state" for limit in problem.all_limits for _ in point_names(aims[limit._key]) or [""]]
     estimate = Estimate(

@@ -9,6 +9,7 @@ from alfire.model.stages import Time
 from alfire.result.solution import Solution
 from alfire.studies.run import Run
 from alfire.studies.stages.steps import with_time
+from alfire.support.causes import Cause
 from alfire.support.errors import InputError
 
 Outcome = tuple[Run, Solution]
@@ -58,7 +59,8 @@ class _Search:
         nearest, least, undecided = None, float("inf"), None
         for end in self._candidates(near):
             run, solution = outcome = self._tried(end)
-            if solution.status == "converged" or run.interrupted or run.assembled.conflict:  # no end mends the start
+            is_final = run.interrupted or run.assembled.conflict or solution.cause == Cause.INTERNAL_ERROR
+            if solution.status == "converged" or is_final:
                 return outcome
             if solution.status != "infeasible":
                 undecided = undecided or outcome
@@ -100,6 +102,8 @@ class _Search:
             elif run.interrupted:
                 best[0].interrupted, reason = True, f"{solution._ending.reason}; {_bracket(low, high)}"
                 return best[0], best[1]._ended(replace(solution._ending, reason=reason))
+            elif solution.cause == Cause.INTERNAL_ERROR:
+                return outcome
             elif solution.status == "infeasible":
                 low, misses = end, 0
             else:

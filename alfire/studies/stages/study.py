@@ -162,7 +162,7 @@ class StagedStudy:
             try:
                 problem, own = self._finer("step", outcome)
             except NoFiner as error:
-                if error.cause == Cause.INTERRUPTED:
+                if error.cause in (Cause.INTERRUPTED, Cause.INTERNAL_ERROR):
                     return outcome[0], outcome[1]._ended(Ending(error.cause, error.reason))
                 break
             enough = outcome[1].status == own.solution.status and (
@@ -192,14 +192,14 @@ class StagedStudy:
                     raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {self.settings.max_vertices} vertices was reached")
                 problem, carry = meshes.problem, refined.carry
             elif _steps(problem) > MOST_STEPS:  # so that the most that can be given still get an estimate
-                raise NoFiner(Cause.STEP_LIMIT, f"the limit of {MOST_STEPS} steps in time was reached")
+                raise NoFiner(Cause.STEP_LIMIT, f"the steps in time are above the limit of {MOST_STEPS}")
             else:
                 problem = with_halved_steps(problem)
             finer = self._solve(problem, quiet, outcome[1].end)
             if finer[1].status == "not_converged":
                 raise NoFiner(finer[1]._ending.cause, f"with a finer {kind}, {finer[1]._ending.reason}")
             if outcome[1].status != "converged":
-                return problem, Change(*finer, 0.0, 0.0, np.zeros(0), 0.0)
+                return problem, Change(*finer, 0.0, 0.0, np.zeros(0), np.zeros(0), 0.0)
             tried = finer[0]
             if finer[1].end != outcome[1].end:
                 same_end = with_time(problem, end=outcome[1].end)
@@ -249,7 +249,7 @@ class StagedStudy:
 
     def _unfinished(self, solution: Solution, error: NoFiner) -> Solution:
         """An accuracy that was asked for has not been shown."""
-        if self.accuracy is None:
+        if self.accuracy is None and error.cause != Cause.INTERNAL_ERROR:
             return solution
         grid = f"{solution.levels[-1].vertices} vertices" + f" and {len(solution.step_times) - 1} steps" * bool(
             solution.end
