@@ -47,16 +47,16 @@ if TYPE_CHECKING:
     from alfire.inputs.data.fields import read_data
     from alfire.inputs.meshes.files import read_mesh, read_names
     from alfire.inputs.problem_file import read_problem
-    from alfire.model.devices import Device, Sensors
-    from alfire.model.equation import Boundary, Dirichlet, Neumann, Operator, Robin
-    from alfire.model.problem import Problem
-    from alfire.model.quantities import Goal, Limit, Probe
-    from alfire.model.settings import PaperParameters
-    from alfire.model.stages import Case, Time
     from alfire.outputs.checkpoint import load
     from alfire.outputs.results import save
     from alfire.result.errors import Infeasible, NotConverged
     from alfire.result.solution import Solution
+    from alfire.statement.devices import Device, Sensors
+    from alfire.statement.equation import Boundary, Dirichlet, Neumann, Operator, Robin
+    from alfire.statement.problem import Problem
+    from alfire.statement.quantities import Goal, Limit, Probe
+    from alfire.statement.settings import PaperParameters
+    from alfire.statement.stages import Case, Time
     from alfire.studies.placement.place import place
     from alfire.studies.simulate import simulate
     from alfire.studies.solve import solve
@@ -67,13 +67,13 @@ else:
         "inputs.data.fields": ["read_data"],
         "inputs.meshes.files": ["read_mesh", "read_names"],
         "inputs.problem_file": ["read_problem"],
-        "model.devices": ["Device", "Sensors"],
+        "statement.devices": ["Device", "Sensors"],
         "studies.placement.place": ["place"],
-        "model.equation": ["Boundary", "Dirichlet", "Neumann", "Operator", "Robin"],
-        "model.problem": ["Problem"],
-        "model.quantities": ["Goal", "Limit", "Probe"],
-        "model.settings": ["PaperParameters"],
-        "model.stages": ["Case", "Time"],
+        "statement.equation": ["Boundary", "Dirichlet", "Neumann", "Operator", "Robin"],
+        "statement.problem": ["Problem"],
+        "statement.quantities": ["Goal", "Limit", "Probe"],
+        "statement.settings": ["PaperParameters"],
+        "statement.stages": ["Case", "Time"],
         "outputs.checkpoint": ["load"],
         "outputs.results": ["save"],
         "result.errors": ["Infeasible", "NotConverged"],

@@ -20,9 +20,9 @@ from alfire import examples, read_problem
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.stages.staged import Staged
-from alfire.model.equation import coefficient
 from alfire.solver.devices.program import Program
 from alfire.solver.subproblem import Subproblem
+from alfire.statement.equation import coefficient
 
 TOLERANCE = 1e-7  # of the gap and the residuals; alfire's answers are as close, or closer
 TAO_SECONDS = 100

@@ -14,7 +14,7 @@ from reference_elements import Array
 from scipy.integrate import quad
 
 import alfire
-from alfire.model.clock import Record, following
+from alfire.statement.clock import Record, following
 
 GAMMA = 1 - 0.5**0.5
 TABLE_ROWS = 6

@@ -16,7 +16,7 @@ from validate import casas_mateos, example, from_file
 
 import alfire
 from alfire.examples import paper
-from alfire.model.geometry import true_coordinates
+from alfire.mesh.geometry import true_coordinates
 
 
 def refined(path: Path, times: int) -> alfire.Problem:

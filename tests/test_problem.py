@@ -5,7 +5,7 @@ from helpers import ROOT
 from mpi4py import MPI
 
 import alfire
-from alfire.model import refusals
+from alfire.statement import refusals
 
 pytestmark = pytest.mark.everywhere
 

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import alfire
 from alfire.examples import EXAMPLES
-from alfire.model.settings import CHOICES
+from alfire.statement.settings import CHOICES
 from alfire.support.errors import InputError, suggestion
 
 EPILOG = """Options with one dash go to PETSc: -snes_monitor, -log_view.

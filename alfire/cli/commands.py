@@ -14,13 +14,13 @@ from firedrake import COMM_WORLD
 import alfire
 from alfire.cli.job import Job
 from alfire.cli.progress import Progress
-from alfire.model import tags
-from alfire.model.equation import Operator
-from alfire.model.settings import Settings
+from alfire.mesh import tags
 from alfire.outputs.folder import claimed, staged
 from alfire.outputs.results import write_results
 from alfire.outputs.sweep import COLUMNS, COUNT_COLUMNS, write_counts, write_sweep
 from alfire.result.solution import Solution
+from alfire.statement.equation import Operator
+from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.execution import assemble
 from alfire.studies.sweep import beta_folder

@@ -9,12 +9,12 @@ from firedrake import COMM_WORLD
 
 from alfire import examples
 from alfire.inputs.text import read_text
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings, check_count, check_range
-from alfire.model.time_grid import step_count
+from alfire.mesh.elements import vertex_space
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings, check_count, check_range
+from alfire.statement.time_grid import step_count
 from alfire.studies.stages.steps import with_steps_for_data
 from alfire.support.aliases import Notify
-from alfire.support.elements import vertex_space
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import on_root
 

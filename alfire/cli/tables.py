@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from alfire.discretisation.points import vertex_points
+from alfire.mesh.vertices import vertex_points
 from alfire.result.solution import Solution
 from alfire.support.causes import Cause
 from alfire.support.parallel import bounding_box

@@ -14,8 +14,8 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.quantities.kinds import measure_of
 from alfire.discretisation.quantities.measures import Measure, Total
 from alfire.discretisation.quantities.places import Places
-from alfire.model.quantities import Goal, Limit, Quantity
-from alfire.model.time_functions import present_value
+from alfire.statement.quantities import Goal, Limit, Quantity
+from alfire.statement.time_functions import present_value
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, bounding_box, gathered, largest, roots_share, total
 

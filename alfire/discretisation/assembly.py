@@ -10,7 +10,7 @@ from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.choice import wants_multigrid
 from alfire.linalg.responses import require_response_room
-from alfire.model.problem import Problem
+from alfire.statement.problem import Problem
 from alfire.support.errors import Breakdown, InputError, Mistakes
 from alfire.support.parallel import Array, anywhere, largest
 

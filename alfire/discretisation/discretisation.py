@@ -23,8 +23,9 @@ from alfire.discretisation.undershoots import Undershoots
 from alfire.linalg.choice import backends
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
-from alfire.model.problem import Problem
-from alfire.support import elements
+from alfire.mesh import elements
+from alfire.mesh.record import mesh_record
+from alfire.statement.problem import Problem
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, total
@@ -47,7 +48,7 @@ class Discretisation(Assembly):
     ) -> None:
         super().__init__(problem, linear_solver, prefix)
         self.notices = self.forms.radiation.notices(self.data.typical)
-        if getattr(problem.mesh, "alfire_revolved", False) and not problem.axisymmetric:
+        if mesh_record(problem.mesh).is_revolved and not problem.axisymmetric:
             self.notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
             )

@@ -10,10 +10,19 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.discretisation.radiation import Radiation
 from alfire.discretisation.streamline import Streamline
-from alfire.model import tags
-from alfire.model.equation import SCALAR_STATE, Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state
-from alfire.model.problem import Problem
-from alfire.model.quantities import Quantity
+from alfire.mesh import tags
+from alfire.statement.equation import (
+    SCALAR_STATE,
+    Boundary,
+    Dirichlet,
+    Operator,
+    Robin,
+    at_state,
+    coefficient,
+    has_state,
+)
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Expression, Tags
 from alfire.support.errors import InputError, Mistakes
 

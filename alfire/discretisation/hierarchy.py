@@ -7,11 +7,11 @@ from firedrake.petsc import PETSc
 
 from alfire.linalg.coarsening import COARSEST
 from alfire.linalg.sparse import from_rows, local_rows
-from alfire.support.aliases import Space
+from alfire.support.aliases import FunctionSpace
 from alfire.support.parallel import Array
 
 
-def prolongations(space: Space, free: Array) -> list[PETSc.Mat]:
+def prolongations(space: FunctionSpace, free: Array) -> list[PETSc.Mat]:
     """Finest first; none if the mesh was not made by refinement."""
     hierarchy, level = get_level(space.mesh())
     comm, found = space.mesh().comm, []

@@ -7,9 +7,9 @@ import numpy as np
 from alfire.core.controls import Control, Devices
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.controls import Controls
-from alfire.model.equation import Operator
-from alfire.model.quantities import Goal
-from alfire.model.words import VECTORS
+from alfire.statement.equation import Operator
+from alfire.statement.quantities import Goal
+from alfire.statement.words import VECTORS
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, gathered, largest, peak_position, total
 

@@ -10,21 +10,21 @@ import scipy.sparse as sp
 import ufl
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import integrate, vertex_points
-from alfire.discretisation.pointwise import Found, Pointwise
-from alfire.model import tags
-from alfire.model.devices import Device, as_points
-from alfire.model.edges import settled
-from alfire.model.equation import coefficient
-from alfire.support import balls
+from alfire.mesh import balls, tags
+from alfire.mesh.edges import settled
+from alfire.mesh.elements import broken_space
+from alfire.mesh.integrals import integrate
+from alfire.mesh.locator import Surface
+from alfire.mesh.pointwise import Found, Pointwise
+from alfire.mesh.simplices import search_tree
+from alfire.mesh.vertices import vertex_points
+from alfire.mesh.wall_patches import patches
+from alfire.statement.devices import Device, as_points
+from alfire.statement.equation import coefficient
 from alfire.support.aliases import Expression, Mesh, Tags
-from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.locator import Surface
 from alfire.support.parallel import Array, bounding_box, largest
-from alfire.support.patches import patches
 from alfire.support.places import place_text
-from alfire.support.simplices import search_tree
 
 # A patch's centre may lie off its wall by its radius, or by this share of the mesh's extent.
 OFF_THE_WALL = 1e-2

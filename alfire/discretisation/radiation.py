@@ -9,8 +9,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Power, ScalarValue, Sum
 from ufl.corealg.traversal import unique_pre_traversal
 
-from alfire.model import tags
-from alfire.model.equation import STATE, Condition, Dirichlet, Robin, coefficient, has_state
+from alfire.mesh import tags
+from alfire.statement.equation import STATE, Condition, Dirichlet, Robin, coefficient, has_state
 from alfire.support.aliases import Expression, Mesh
 
 # Temperatures between these are rare in kelvin, and common in Celsius. Less is space, or a problem without units.

@@ -8,12 +8,12 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.points import Assembler, assemble, integrate
 from alfire.discretisation.upwind import added_diffusion
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.floating import Floating, floating_pieces
 from alfire.linalg.sparse import Map, Stencil, aligned, entry_rows, local_rows, transposed
 from alfire.linalg.state import StateSolver
+from alfire.mesh.integrals import Assembler, assemble, integrate
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 

@@ -11,9 +11,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.model.equation import Operator, at_state
+from alfire.mesh.elements import own_cells
+from alfire.statement.equation import Operator, at_state
 from alfire.support.aliases import Expression, Mesh
-from alfire.support.elements import own_cells
 from alfire.support.parallel import Array, anywhere
 
 RESOLVED = 1.0  # the cell Peclet number up to which plain elements make no wiggles

@@ -17,10 +17,10 @@ from alfire.core.units import Units
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.assembly import Assembly
 from alfire.discretisation.controls import DeviceControls
-from alfire.discretisation.points import NO_WEIGHT, integrate
-from alfire.model.equation import Operator
-from alfire.model.quantities import Limit
-from alfire.support.elements import greatest_at_nodes, own_cells, with_halo
+from alfire.mesh.elements import greatest_at_nodes, own_cells, with_halo
+from alfire.mesh.integrals import NO_WEIGHT, integrate
+from alfire.statement.equation import Operator
+from alfire.statement.quantities import Limit
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 

@@ -9,13 +9,13 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.points import assemble
 from alfire.discretisation.streamline import RESOLVED, ROUNDING
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
-from alfire.model.equation import Operator
-from alfire.model.problem import Problem
-from alfire.support.elements import greatest_at_nodes, own_cells
+from alfire.mesh.elements import greatest_at_nodes, own_cells
+from alfire.mesh.integrals import assemble
+from alfire.statement.equation import Operator
+from alfire.statement.problem import Problem
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, peak_position
 

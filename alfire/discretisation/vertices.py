@@ -14,16 +14,17 @@ from ufl.algorithms import extract_coefficients
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import NO_WEIGHT, Assembler, integrate, integrate_each, vertex_points
 from alfire.discretisation.tracking import Tracking
-from alfire.model import tags
-from alfire.model.clock import is_number, varies
-from alfire.model.edges import has_edges, settled
-from alfire.model.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state, numbers_of
-from alfire.model.quantities import Goal, Quantity
-from alfire.model.time_functions import present_value
+from alfire.mesh import tags
+from alfire.mesh.edges import has_edges, settled
+from alfire.mesh.elements import broken_space
+from alfire.mesh.integrals import NO_WEIGHT, Assembler, integrate, integrate_each
+from alfire.mesh.vertices import vertex_points
+from alfire.statement.clock import is_number, varies
+from alfire.statement.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state, numbers_of
+from alfire.statement.quantities import Goal, Quantity
+from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression, Field, Region, Tags
-from alfire.support.elements import broken_space
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, bounding_box, largest, peak_position, total

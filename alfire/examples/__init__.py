@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from alfire.model.settings import PaperParameters
+from alfire.statement.settings import PaperParameters
 from alfire.support.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from alfire.model.problem import Problem
+    from alfire.statement.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def find(name: str) -> Example:
 def build(name: str, resolution: int | None = None, beta: float | None = None, comm: Any = None) -> Problem:
     from mpi4py import MPI
 
-    from alfire.inputs.meshes import shapes
+    from alfire.mesh import shapes
 
     example = find(name)
     shape = shapes.disk if name == "disk" else shapes.box

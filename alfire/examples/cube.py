@@ -2,7 +2,7 @@
 
 from firedrake import SpatialCoordinate, conditional, div, grad, max_value, pi, sin, sqrt
 
-from alfire.model.problem import Problem
+from alfire.statement.problem import Problem
 from alfire.support.aliases import Mesh
 
 

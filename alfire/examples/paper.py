@@ -4,7 +4,7 @@ from typing import Any
 
 from firedrake import SpatialCoordinate, conditional, cos, div, exp, grad, pi, sign, sin, sqrt
 
-from alfire.model.problem import Problem
+from alfire.statement.problem import Problem
 from alfire.support.aliases import Mesh
 
 

@@ -10,8 +10,8 @@ from alfire.inputs import schema
 from alfire.inputs.data.placing import Target
 from alfire.inputs.data.tables import VALUE, Source, Table, read_table
 from alfire.inputs.expressions import Scope
-from alfire.model.devices import Device, Sensors
-from alfire.model.settings import check_range
+from alfire.statement.devices import Device, Sensors
+from alfire.statement.settings import check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import on_root

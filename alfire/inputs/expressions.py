@@ -13,8 +13,8 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from alfire.model.clock import TIME, is_number
-from alfire.model.tags import is_condition
+from alfire.mesh.tags import is_condition
+from alfire.statement.clock import TIME, is_number
 from alfire.support.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_BRACKETS = 20_000, 60

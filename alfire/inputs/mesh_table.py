@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.inputs.expressions import Scope
-from alfire.inputs.meshes import shapes
 from alfire.inputs.schema import MeshTable
-from alfire.model.settings import check_count, check_range
+from alfire.mesh import shapes
+from alfire.statement.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import InputError, Mistakes
 

@@ -25,12 +25,22 @@ from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
-from alfire.model import tags
-from alfire.model.clock import is_number, set_time, varies
-from alfire.model.equation import SCHEMES, STATE, Boundary, Dirichlet, Neumann, Operator, Robin, coefficient, has_state
-from alfire.model.problem import Problem
-from alfire.model.settings import PaperParameters, Settings, check_choice, check_range
-from alfire.model.stages import CHANGEABLE, Case
+from alfire.mesh import tags
+from alfire.statement.clock import is_number, set_time, varies
+from alfire.statement.equation import (
+    SCHEMES,
+    STATE,
+    Boundary,
+    Dirichlet,
+    Neumann,
+    Operator,
+    Robin,
+    coefficient,
+    has_state,
+)
+from alfire.statement.problem import Problem
+from alfire.statement.settings import PaperParameters, Settings, check_choice, check_range
+from alfire.statement.stages import CHANGEABLE, Case
 from alfire.support.aliases import Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes

@@ -8,8 +8,8 @@ import numpy as np
 
 from alfire.inputs import schema
 from alfire.inputs.device_tables import Reader, keys_of, numbers, table_of
-from alfire.model.quantities import Goal, Limit, Probe, Quantity
-from alfire.model.words import VECTORS
+from alfire.statement.quantities import Goal, Limit, Probe, Quantity
+from alfire.statement.words import VECTORS
 from alfire.support.errors import InputError
 
 KINDS: dict[str, type[Quantity]] = {"goal": Goal, "limit": Limit, "probe": Probe}

@@ -4,7 +4,7 @@ from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from alfire.model.words import WORDS
+from alfire.statement.words import WORDS
 from alfire.support.errors import InputError, Mistakes, suggestion
 
 FORMAT = 1

@@ -6,8 +6,8 @@ from typing import Any
 from alfire.inputs import schema
 from alfire.inputs.device_tables import Reader
 from alfire.inputs.mesh_table import whole_number
-from alfire.model.settings import check_range
-from alfire.model.stages import Time
+from alfire.statement.settings import check_range
+from alfire.statement.stages import Time
 from alfire.support.errors import Mistakes, suggestion
 
 STARTS = ("steady", "periodic")

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire.linalg.sparse import Stencil, entry_rows
+from alfire.mesh.simplices import components
 from alfire.support.parallel import Array, peak_point
-from alfire.support.simplices import components
 
 # A piece floats if the sums of its rows are within this share of its diagonal, which is their rounding.
 ROUNDING = 16 * np.finfo(float).eps

@@ -20,7 +20,8 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.discretisation.discretisation import FIELDS
-from alfire.model.tags import has_overlap
+from alfire.mesh.elements import function
+from alfire.mesh.tags import has_overlap
 from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
@@ -28,7 +29,6 @@ from alfire.result.solution import Estimate, Level, Solution, Step
 from alfire.support.aliases import Mesh
 from alfire.support.annotation import untaped
 from alfire.support.causes import Cause
-from alfire.support.elements import function
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root, total
 

@@ -7,17 +7,17 @@ import firedrake as fd
 import numpy as np
 
 from alfire.discretisation.discretisation import FIELDS
-from alfire.discretisation.points import is_broken, vertex_points
+from alfire.mesh.elements import CELL_TYPES, broken_space, with_halo
+from alfire.mesh.vertices import is_broken, vertex_points
 from alfire.result.solution import Solution
-from alfire.support.aliases import Space
-from alfire.support.elements import CELL_TYPES, broken_space, with_halo
+from alfire.support.aliases import FunctionSpace
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
 VTK_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 
 
-def local_cells(space: Space) -> tuple[Array, str, Array, Array | slice]:
+def local_cells(space: FunctionSpace) -> tuple[Array, str, Array, Array | slice]:
     """This rank's own cells: their points, their kind, and their corners among the points.
 
     Last comes each point's vertex, among the own and halo ones. On a periodic mesh a vertex has several points.

@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from alfire.mesh.simplices import as_simplices, barycentric
 from alfire.outputs.fields import local_cells
 from alfire.support.parallel import Array, bounding_box
-from alfire.support.simplices import as_simplices, barycentric
 
 PIXELS = {1: 3000, 2: 360, 3: 220}
 

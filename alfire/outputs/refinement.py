@@ -5,13 +5,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from alfire.discretisation.points import integrate, vertex_points
-from alfire.model import tags
+from alfire.mesh import tags
+from alfire.mesh.elements import function, vertex_space
+from alfire.mesh.integrals import integrate
+from alfire.mesh.vertices import vertex_points
 from alfire.outputs.fields import local_cells
 from alfire.outputs.raster import rasterise
 from alfire.result.solution import Level
 from alfire.support.aliases import Mesh
-from alfire.support.elements import function, vertex_space
 from alfire.support.parallel import peak_point
 
 MOST_DRAWN = 8000  # vertices; beyond this, edges run together and the cells' size is shown instead

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
+from alfire.mesh.simplices import as_simplices
 from alfire.outputs.fields import local_cells
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, bounding_box, total
-from alfire.support.simplices import as_simplices
 
 MOST_VERTICES = 12_000  # beyond so many, the vertices in each box of a grid become one
 LEAST_BOXES = 4  # along each axis, so that a thin part keeps its thickness

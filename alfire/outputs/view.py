@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from alfire.discretisation.discretisation import FIELDS
-from alfire.discretisation.points import vertex_points
+from alfire.mesh.vertices import vertex_points
 from alfire.outputs.raster import Raster, rasterise
 from alfire.outputs.solid import Solid
 from alfire.result.actuators import Actuator

@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from alfire.discretisation.points import periods, vertex_points
+from alfire.mesh.simplices import components
+from alfire.mesh.vertices import periods, vertex_points
 from alfire.support.parallel import Array, bounding_box, largest
-from alfire.support.simplices import components
 
 TIE = 1e-6  # values and distances within this share are equal
 HOLLOW = 0.02  # a hole of less than this share of a piece's width is none

@@ -8,12 +8,12 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 
+from alfire.mesh.elements import function
 from alfire.result.actuators import Actuator, SolvedDevice, find_actuators
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.solver.optimality import subgradient
 from alfire.support.aliases import Mesh
 from alfire.support.causes import Cause, Ending
-from alfire.support.elements import function
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array, largest, total
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from alfire.core.discrete import Discrete, Iterate
-from alfire.model.settings import Settings
 from alfire.solver.inner import Disproved, Inner
 from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals, completed, residuals
 from alfire.solver.schedules.fast import Fast
 from alfire.solver.schedules.paper import Paper
 from alfire.solver.verdict import Verdict, judge, stopping_units
+from alfire.statement.settings import Settings
 from alfire.support.causes import Cause, Ending
 from alfire.support.errors import Breakdown, Halt
 from alfire.support.parallel import Array

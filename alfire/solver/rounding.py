@@ -5,9 +5,9 @@ from contextlib import suppress
 from functools import partial
 
 from alfire.core.discrete import Discrete, Iterate
-from alfire.model.settings import Settings
 from alfire.solver.interior import Interior
 from alfire.solver.verdict import Verdict, judge
+from alfire.statement.settings import Settings
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import total
 

@@ -12,7 +12,7 @@ import ufl
 
 from alfire.core.discrete import Discrete, Iterate
 from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.points import integrate
+from alfire.mesh.integrals import integrate
 from alfire.solver.optimality import completed
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total

@@ -11,10 +11,10 @@ import numpy as np
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.terms import Term
 from alfire.core.units import Units
-from alfire.model.settings import Settings
 from alfire.solver.certificate import Certificate
 from alfire.solver.feasibility import LEAST_EXCESS, Proof, disprove
 from alfire.solver.optimality import residuals
+from alfire.statement.settings import Settings
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, spread, total
 

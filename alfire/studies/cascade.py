@@ -13,17 +13,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.points import is_broken, vertex_points
-from alfire.inputs.meshes.coarser import Coarser
-from alfire.model.moving import Mover
+from alfire.mesh.coarser import Coarser
+from alfire.mesh.elements import vertex_space
+from alfire.mesh.locator import interpolate
+from alfire.mesh.vertices import is_broken, vertex_points
 from alfire.solver.schedules.fast import NEAR_BARRIER
+from alfire.statement.moving import Mover
 from alfire.studies.listener import Quiet
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.trail import Trail
 from alfire.support.aliases import Mesh
-from alfire.support.elements import vertex_space
 from alfire.support.errors import InputError
-from alfire.support.locator import interpolate
 from alfire.support.parallel import Array, bounding_box
 
 # On a smaller mesh than the first, setting up the others costs more than they save. None has fewer than the second.

@@ -6,6 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
+from alfire.mesh.record import mesh_record
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
 from alfire.studies.reporting.messages import listed
@@ -156,7 +157,7 @@ def _words(estimate: Estimate, solution: Solution, simulated: bool) -> str:
         if estimate.uncertainty and estimate.objective
         else 6
     )
-    shape = " on this polygon, taken as the part" * getattr(solution.mesh, "alfire_polygon", False)
+    shape = " on this polygon, taken as the part" * mesh_record(solution.mesh).has_flat_faces
     if simulated:
         return f"the mesh's error in the state is about {estimate.state_error:.2g}{shape}"
     return (

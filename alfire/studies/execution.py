@@ -15,11 +15,11 @@ from threadpoolctl import ThreadpoolController
 from alfire.compat.patches import hold_communicator
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.undershoots import MATCH, Undershoots
-from alfire.model import refusals
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings
 from alfire.outputs.folder import claimed
 from alfire.result.solution import Solution
+from alfire.statement import refusals
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.cascade import start_from_coarser
 from alfire.studies.cross_check import cross_checked

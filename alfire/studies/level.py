@@ -7,9 +7,9 @@ import numpy as np
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.estimate.aims import Steepest
 from alfire.discretisation.estimate.estimator import Estimator
-from alfire.model.quantities import Limit
-from alfire.model.settings import Settings
 from alfire.result.solution import Solution
+from alfire.statement.quantities import Limit
+from alfire.statement.settings import Settings
 from alfire.studies.estimates import Appraisal, allowed_uncertainty, appraise
 from alfire.studies.execution import execute
 from alfire.studies.listener import Listener

@@ -4,10 +4,11 @@ import numpy as np
 
 from alfire.discretisation.discretisation import FIELDS
 from alfire.discretisation.forms import Forms
-from alfire.inputs.meshes.refined import Refined, Whole
-from alfire.inputs.meshes.root import Root
-from alfire.model.moving import Mover
-from alfire.model.problem import Problem
+from alfire.mesh.record import mesh_record
+from alfire.mesh.refined import Refined, Whole
+from alfire.mesh.root import Root
+from alfire.statement.moving import Mover
+from alfire.statement.problem import Problem
 from alfire.studies.marking import halvings
 from alfire.support.parallel import Array, on_root
 
@@ -30,7 +31,7 @@ class Meshes:
         parts = sum(walls, forms.residual + forms.over_control(forms.test)).integrals()
         inner = any(part.integral_type() == "interior_facet" for part in parts)
         # The last mesh reaches the caller, who may integrate over its inner facets. Only the command can do without.
-        self.overlap = inner or not getattr(problem.mesh, "alfire_without_overlap", False)
+        self.overlap = inner or not mesh_record(problem.mesh).lacks_overlap
 
     def arrays(self) -> dict[str, Array]:
         """What a checkpoint needs to make the present mesh again."""

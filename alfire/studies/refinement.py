@@ -8,11 +8,11 @@ import numpy as np
 
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.estimate.aims import Steepest
-from alfire.inputs.meshes.refined import Whole
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings
+from alfire.mesh.refined import Whole
 from alfire.outputs import checkpoint
 from alfire.result.solution import Level, Solution
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.estimates import SINGULAR, STEEP
 from alfire.studies.execution import assemble, keeping

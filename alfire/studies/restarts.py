@@ -14,17 +14,18 @@ from alfire.core.units import Units
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.assembly import Assembly
 from alfire.discretisation.discretisation import FIELDS
-from alfire.discretisation.points import centroids, integrate, integrate_each
-from alfire.model.quantities import Limit
+from alfire.mesh.integrals import integrate, integrate_each
+from alfire.mesh.simplices import search_tree
+from alfire.mesh.vertices import centroids
 from alfire.outputs import checkpoint
 from alfire.result.solution import Solution
 from alfire.solver.optimality import residuals
+from alfire.statement.quantities import Limit
 from alfire.studies.listener import Listener
 from alfire.studies.run import COUNTS, Run, fields_of, petsc_options
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, gathered, largest, on_root, roots_share, total
-from alfire.support.simplices import search_tree
 
 # A checkpoint is written when the run has gone on for this many times what the last one cost.
 PATIENCE = 10

@@ -14,12 +14,9 @@ from firedrake.petsc import PETSc
 from alfire.core.discrete import Iterate
 from alfire.core.units import Units
 from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.points import assemble
 from alfire.discretisation.stages.staged import Staged
 from alfire.linalg.sparse import Defaults
-from alfire.model import refusals
-from alfire.model.equation import Boundary, coefficient
-from alfire.model.settings import Settings
+from alfire.mesh.integrals import assemble
 from alfire.result.solution import Level, Solution, Step
 from alfire.solver.gradient import Gradient
 from alfire.solver.optimality import completed, residuals
@@ -28,6 +25,9 @@ from alfire.solver.schedules.rescaling import converted
 from alfire.solver.schedules.routes import Misscaled
 from alfire.solver.unbounded import endless_ray
 from alfire.solver.verdict import Verdict, allowed_gap, judge, judge_dirichlet
+from alfire.statement import refusals
+from alfire.statement.equation import Boundary, coefficient
+from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.listener import Listener
 from alfire.studies.reporting import stage_conflicts

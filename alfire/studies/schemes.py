@@ -7,9 +7,9 @@ import numpy as np
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.staged import Staged
 from alfire.discretisation.undershoots import limits_at_points
-from alfire.model.equation import Operator
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings
+from alfire.statement.equation import Operator
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings
 from alfire.support.errors import InputError, NoRoom
 from alfire.support.parallel import anywhere
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import ufl
 
-from alfire.model.clock import varies
-from alfire.model.devices import Device
-from alfire.model.equation import coefficient
-from alfire.model.problem import Problem
 from alfire.result.solution import Solution
+from alfire.statement.clock import varies
+from alfire.statement.devices import Device
+from alfire.statement.equation import coefficient
+from alfire.statement.problem import Problem
 from alfire.studies.execution import require_problem
 from alfire.studies.solve import solve
 from alfire.support.annotation import untaped

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
 
-from alfire.model.problem import Problem
-from alfire.model.settings import PaperParameters, Settings
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
+from alfire.statement.problem import Problem
+from alfire.statement.settings import PaperParameters, Settings
 from alfire.studies.execution import assemble, checkpoint_folder, execute, require_problem
 from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement

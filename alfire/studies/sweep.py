@@ -7,9 +7,9 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings, check_range
 from alfire.result.solution import Solution, Step
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings, check_range
 from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping, require_problem
 from alfire.studies.listener import Listener
 from alfire.studies.refinement import Refinement

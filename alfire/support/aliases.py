@@ -7,7 +7,7 @@ import firedrake as fd
 import ufl
 
 Mesh: TypeAlias = fd.MeshGeometry
-Space: TypeAlias = fd.functionspaceimpl.WithGeometry
+FunctionSpace: TypeAlias = fd.functionspaceimpl.WithGeometry
 Expression: TypeAlias = ufl.core.expr.Expr  # a Function and a Constant are ones too
 Tags: TypeAlias = int | str | Sequence[int | str]
 Region: TypeAlias = Tags | ufl.classes.Condition | None  # None is the whole mesh

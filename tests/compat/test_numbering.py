@@ -7,7 +7,7 @@ from helpers import ROOT, WORLD
 
 import alfire
 from alfire.compat.numbering import CLASSES
-from alfire.inputs.meshes import shapes
+from alfire.mesh import shapes
 
 MESHES = {
     "disk": lambda: shapes.disk(1.0, 4, WORLD),

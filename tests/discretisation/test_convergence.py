@@ -6,7 +6,7 @@ from helpers import order
 
 import alfire
 from alfire import examples
-from alfire.inputs.meshes import shapes
+from alfire.mesh import shapes
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ from alfire import Device, Problem, Robin
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.pointwise import Pointwise
-from alfire.support.locator import Surface
-from alfire.support.patches import patches
+from alfire.mesh.locator import Surface
+from alfire.mesh.pointwise import Pointwise
+from alfire.mesh.wall_patches import patches
 
 pytestmark = pytest.mark.everywhere
 INNER, SECTORS = 0.97, 16

@@ -8,7 +8,7 @@ from helpers import WORLD, solve_text
 import alfire
 from alfire import Case, Device, Dirichlet, Goal, Limit, Operator, Problem, Time
 from alfire.discretisation.stages import equation
-from alfire.model.settings import Settings
+from alfire.statement.settings import Settings
 from alfire.studies import execution
 from alfire.studies.listener import Listener
 from alfire.studies.run import Run

@@ -11,7 +11,7 @@ from vtkmodules.vtkIOParallelXML import vtkXMLPImageDataWriter
 
 import alfire
 from alfire.inputs.problem_file import read_file
-from alfire.model import tags
+from alfire.mesh import tags
 
 CASES, WRITTEN = Path(__file__).parent / "cases", Path(__file__).parent / "written"
 

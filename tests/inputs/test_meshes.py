@@ -5,8 +5,7 @@ from firedrake import *  # noqa: F403
 from helpers import ROOT, WORLD, solve_text, write
 
 import alfire
-from alfire.inputs.meshes import shapes
-from alfire.model import tags
+from alfire.mesh import shapes, tags
 from alfire.support.parallel import on_root
 
 pytestmark = pytest.mark.everywhere

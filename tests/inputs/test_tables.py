@@ -6,8 +6,8 @@ from firedrake import RectangleMesh, UnitSquareMesh
 from helpers import WORLD, peak, samples, write
 
 import alfire
-from alfire.discretisation.points import vertex_points
 from alfire.inputs.problem_file import read_file
+from alfire.mesh.vertices import vertex_points
 
 SQUARE = 'mesh = { shape = "rectangle", resolution = 2 }\n'
 ROWS = [("A", 0, 0, 5), ("B", 1, 0, 6), ("C", 0, 1, 7), ("D", 1, 1, 8)]  # the values are 5 + x + 2 y

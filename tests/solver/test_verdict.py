@@ -12,9 +12,9 @@ from helpers import WORLD
 
 import alfire
 from alfire import examples
-from alfire.model.settings import Settings
 from alfire.outputs import checkpoint
 from alfire.solver.verdict import judge
+from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble as discretise
 from alfire.studies.run import FIELDS, Run
 from alfire.support.parallel import on_root

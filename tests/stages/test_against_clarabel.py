@@ -10,7 +10,7 @@ from stress_stages import PAIRS, StageCase
 import alfire
 from alfire.discretisation.stages import equation
 from alfire.linalg import stack
-from alfire.model.settings import Settings
+from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble
 
 pytestmark = pytest.mark.filterwarnings("ignore:WARNING")  # the steps are too long for most of these data

@@ -23,7 +23,7 @@ from helpers import in_process, solve_text, summary, write
 
 import alfire
 from alfire import Time
-from alfire.model.time_functions import breakpoints, means
+from alfire.statement.time_functions import breakpoints, means
 
 everywhere = pytest.mark.everywhere
 pytestmark = pytest.mark.filterwarnings("ignore:WARNING")

@@ -16,10 +16,10 @@ from scipy.spatial import ConvexHull, Delaunay
 
 import alfire
 from alfire.cli.main import main
-from alfire.inputs.formats.raw import distinct_rows, sides_of
-from alfire.model import tags
+from alfire.mesh import tags
+from alfire.mesh.bisection import Bisection
+from alfire.mesh.cell_kinds import distinct_rows, sides_of
 from alfire.studies.listener import Listener
-from alfire.support.bisection import Bisection
 from alfire.support.parallel import on_root
 
 everywhere = pytest.mark.everywhere

@@ -11,10 +11,10 @@ from scipy.spatial import Delaunay
 
 import alfire
 from alfire import examples
-from alfire.inputs.meshes.coarser import Coarser
-from alfire.model import tags
+from alfire.mesh import tags
+from alfire.mesh.coarser import Coarser
+from alfire.mesh.collapse import Collapse
 from alfire.studies import cascade
-from alfire.support.collapse import Collapse
 
 
 def refined(folder, name, was, now):

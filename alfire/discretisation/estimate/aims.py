@@ -10,10 +10,10 @@ from alfire.discretisation.aims import Aim
 from alfire.discretisation.estimate.finer import FinerModel
 from alfire.discretisation.estimate.lattice import STATE_DEGREE, Lattice
 from alfire.discretisation.quantities.kinds import components
-from alfire.model.equation import coefficient
-from alfire.model.quantities import Goal, Limit, Quantity
+from alfire.mesh.elements import greatest_at_nodes, own_cells, with_halo
+from alfire.statement.equation import coefficient
+from alfire.statement.quantities import Goal, Limit, Quantity
 from alfire.support.aliases import Expression
-from alfire.support.elements import greatest_at_nodes, own_cells, with_halo
 from alfire.support.parallel import Array, gathered, largest, peak_point, total
 
 Pair = tuple[Array, Array]  # for the lower and the upper side

@@ -7,7 +7,7 @@ import numpy as np
 
 from alfire.discretisation.estimate.finer import FinerModel
 from alfire.discretisation.estimate.lattice import STATE_DEGREE, Lattice
-from alfire.support.elements import greatest_at_nodes, with_halo
+from alfire.mesh.elements import greatest_at_nodes, with_halo
 from alfire.support.parallel import Array, largest
 
 

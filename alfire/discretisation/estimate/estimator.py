@@ -13,11 +13,11 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.estimate.aims import Finding, FinerAim
 from alfire.discretisation.estimate.bounds import Bounds, Excess
 from alfire.discretisation.estimate.finer import FinerModel
-from alfire.discretisation.points import assemble, integrate
-from alfire.model.equation import coefficient
-from alfire.model.quantities import Limit
+from alfire.mesh.elements import function, own_cells, with_halo
+from alfire.mesh.integrals import assemble, integrate
+from alfire.statement.equation import coefficient
+from alfire.statement.quantities import Limit
 from alfire.support.aliases import Expression
-from alfire.support.elements import function, own_cells, with_halo
 from alfire.support.parallel import Array, gathered, largest, total
 
 # Of a cell's error, the finer model leaves at least this share. It leaves all where the fields bend by 1/BEND of

@@ -11,16 +11,17 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
-from alfire.discretisation.points import assemble, integrate
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
-from alfire.model import geometry, tags
-from alfire.model.edges import settled
-from alfire.model.equation import Boundary, Dirichlet, coefficient
-from alfire.model.moving import Mover
-from alfire.model.problem import ON_THE_AXIS
+from alfire.mesh import geometry, tags
+from alfire.mesh.edges import settled
+from alfire.mesh.elements import basis, function, greatest_at_nodes, reference_nodes, vertex_space
+from alfire.mesh.integrals import assemble, integrate
+from alfire.mesh.record import inherit
+from alfire.statement.equation import Boundary, Dirichlet, coefficient
+from alfire.statement.moving import Mover
+from alfire.statement.problem import ON_THE_AXIS
 from alfire.support.aliases import Tags
-from alfire.support.elements import basis, function, greatest_at_nodes, reference_nodes, vertex_space
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 
@@ -34,7 +35,7 @@ class FinerModel:
     def __init__(self, assembled: Discretisation) -> None:
         self.assembled, self.comm, mesh = assembled, assembled.comm, assembled.problem.mesh
         curved = geometry.true_coordinates(mesh)
-        self.mesh = mesh if curved is None else geometry.inherit(fd.Mesh(curved), mesh)
+        self.mesh = mesh if curved is None else inherit(fd.Mesh(curved), mesh)
         self.problem = Mover(self.mesh, self._share, degree=2).problem(assembled.problem)
         # The goals' targets and the source, with measured data at the vertices only.
         targets = {

@@ -7,13 +7,13 @@ import firedrake as fd
 import numpy as np
 
 from alfire.discretisation.estimate.finer import FinerModel
-from alfire.discretisation.points import NO_WEIGHT, integrate
-from alfire.model import tags
-from alfire.model.edges import has_edges, settled
-from alfire.model.equation import coefficient
-from alfire.model.quantities import Quantity
+from alfire.mesh import tags
+from alfire.mesh.edges import has_edges, settled
+from alfire.mesh.elements import basis, broken_space, own_cells, reference_nodes, with_halo
+from alfire.mesh.integrals import NO_WEIGHT, integrate
+from alfire.statement.equation import coefficient
+from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Field
-from alfire.support.elements import basis, broken_space, own_cells, reference_nodes, with_halo
 from alfire.support.parallel import Array
 
 # The state is tried at the nodes of this degree. They find at least 15/16 of a parabola's overshoot.

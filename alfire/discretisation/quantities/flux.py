@@ -3,7 +3,7 @@
 import ufl
 
 from alfire.discretisation.forms import Forms
-from alfire.model.equation import Operator, at_state
+from alfire.statement.equation import Operator, at_state
 from alfire.support.aliases import Expression
 from alfire.support.errors import InputError
 

@@ -12,7 +12,7 @@ from alfire.discretisation.quantities.measures import Averaged, Integral, Measur
 from alfire.discretisation.quantities.outflow import outflow
 from alfire.discretisation.quantities.places import Places
 from alfire.discretisation.vertices import VertexData
-from alfire.model.quantities import Quantity
+from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Expression
 
 # A field has a value at each point, for a state in UFL. An integral is one number.

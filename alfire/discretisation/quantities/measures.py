@@ -10,11 +10,11 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import Assembler, integrate
 from alfire.discretisation.quantities.places import Places
 from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
-from alfire.model.clock import varies
-from alfire.model.edges import settled
+from alfire.mesh.edges import settled
+from alfire.mesh.integrals import Assembler, integrate
+from alfire.statement.clock import varies
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array, gathered, roots_share
 

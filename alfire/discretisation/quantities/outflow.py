@@ -7,17 +7,17 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import assemble
 from alfire.discretisation.quantities.flux import flux
 from alfire.discretisation.quantities.measures import Integral
 from alfire.discretisation.upwind import added_diffusion
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import Map
-from alfire.model import tags
-from alfire.model.equation import Boundary, Dirichlet, Operator
-from alfire.model.quantities import Quantity
+from alfire.mesh import tags
+from alfire.mesh.elements import function, vertex_space
+from alfire.mesh.integrals import assemble
+from alfire.statement.equation import Boundary, Dirichlet, Operator
+from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Tags
-from alfire.support.elements import function, vertex_space
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 

@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.points import NO_WEIGHT, integrate
 from alfire.discretisation.vertices import EMPTY, VertexData
-from alfire.model.clock import is_number
-from alfire.model.edges import settled
-from alfire.model.equation import coefficient
-from alfire.model.quantities import Limit, Probe, Quantity
-from alfire.model.time_functions import present_value
-from alfire.model.words import VECTORS
-from alfire.support.aliases import Field, Space
-from alfire.support.elements import broken_space, vertex_space
+from alfire.mesh.edges import settled
+from alfire.mesh.elements import broken_space, vertex_space
+from alfire.mesh.integrals import NO_WEIGHT, integrate
+from alfire.statement.clock import is_number
+from alfire.statement.equation import coefficient
+from alfire.statement.quantities import Limit, Probe, Quantity
+from alfire.statement.time_functions import present_value
+from alfire.statement.words import VECTORS
+from alfire.support.aliases import Field, FunctionSpace
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, roots_share, total
 from alfire.support.places import place_text
@@ -33,7 +33,7 @@ class Places:
     def __init__(self, data: VertexData, quantity: Quantity) -> None:
         self.data, self.quantity, self.comm, self.mesh = data, quantity, data.comm, data.mesh
         self.in_cells, self.found = quantity.of in VECTORS, None
-        self.bases: dict[Space, sp.csc_matrix] = {}
+        self.bases: dict[FunctionSpace, sp.csc_matrix] = {}
         if quantity.at is not None:
             points = quantity.points(self.mesh)
             self.found = data.loads.pointwise.find(points)
@@ -65,21 +65,21 @@ class Places:
         weights = np.asarray(getattr(self.quantity, "weight", 1.0), float)
         return self.values_of(weights / (weights.max() or 1.0)) if weights.ndim else np.ones(len(self.sizes))
 
-    def space(self, forms: Forms) -> Space:
+    def space(self, forms: Forms) -> FunctionSpace:
         """That whose nodes carry the quantity for the state of `forms`. But for points, those are the places."""
         mesh, more = forms.problem.mesh, 0 if self.found is None else forms.space.ufl_element().degree() - 1
         if not self.in_cells:
             return vertex_space(mesh) if self.found is None else forms.space
         return broken_space(mesh, self.degree + more, **({"variant": "equispaced"} if self.degree else {}))
 
-    def pick(self, space: Space, rows: Any) -> Any:
+    def pick(self, space: FunctionSpace, rows: Any) -> Any:
         """From a row of an array or of a sparse matrix for each own node of `space`, one for each own place."""
         if self.found is None:
             return rows[self.chosen]
         whole = self.comm.allreduce(self.basis(space).T @ rows)
         return (whole.tocsr() if sp.issparse(whole) else whole)[: len(self.sizes)]
 
-    def basis(self, space: Space) -> sp.csc_matrix:
+    def basis(self, space: FunctionSpace) -> sp.csc_matrix:
         """At the given points, a column each."""
         assert self.found is not None
         if space not in self.bases:

@@ -13,7 +13,7 @@ from alfire.core.units import Units
 from alfire.discretisation.aims import NO_SQUARE, Aim
 from alfire.discretisation.quantities.measures import Measure
 from alfire.discretisation.stages.controls import Slotted, SlottedField
-from alfire.model.quantities import Goal, Limit, Quantity
+from alfire.statement.quantities import Goal, Limit, Quantity
 from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
 
 

@@ -20,15 +20,15 @@ import ufl
 
 from alfire.discretisation.stages.plan import EARLY, GAMMA, Plan
 from alfire.linalg.sparse import entry_rows
-from alfire.model.clock import marked_as_varying, record_of, set_time, terminals, varies
-from alfire.model.devices import group_of
-from alfire.model.equation import STATE, Robin
-from alfire.model.moving import Rewriter
-from alfire.model.problem import Problem
-from alfire.model.separation import Separator, TimeFactor
-from alfire.model.time_functions import breakpoints, evaluate, is_piecewise, mean_rule, means
+from alfire.mesh.elements import vertex_space
+from alfire.statement.clock import marked_as_varying, record_of, set_time, terminals, varies
+from alfire.statement.devices import group_of
+from alfire.statement.equation import STATE, Robin
+from alfire.statement.moving import Rewriter
+from alfire.statement.problem import Problem
+from alfire.statement.separation import Separator, TimeFactor
+from alfire.statement.time_functions import breakpoints, evaluate, is_piecewise, mean_rule, means
 from alfire.support.aliases import Expression
-from alfire.support.elements import vertex_space
 from alfire.support.parallel import Array
 
 RATIO = GAMMA / (1 - GAMMA)

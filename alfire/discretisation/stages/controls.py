@@ -16,9 +16,9 @@ from alfire.discretisation.stages.moments import Moment
 from alfire.discretisation.stages.plan import Plan
 from alfire.linalg.pulses import Pulses
 from alfire.linalg.responses import Responses, require_response_room
-from alfire.model.clock import varies
-from alfire.model.problem import Problem
-from alfire.model.time_functions import evaluate, is_piecewise, means
+from alfire.statement.clock import varies
+from alfire.statement.problem import Problem
+from alfire.statement.time_functions import evaluate, is_piecewise, means
 from alfire.support.aliases import Expression
 from alfire.support.errors import InputError
 from alfire.support.memory import compact

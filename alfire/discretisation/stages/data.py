@@ -11,7 +11,7 @@ from alfire.discretisation.tracking import Tracking
 from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import entry_rows
 from alfire.linalg.stack import Stack
-from alfire.model.clock import set_time, varies
+from alfire.statement.clock import set_time, varies
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere

@@ -14,15 +14,15 @@ from alfire.core.units import Units
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.assembly import Assembly
 from alfire.discretisation.controls import DeviceControls
-from alfire.discretisation.points import assemble, integrate
 from alfire.discretisation.quantities.outflow import Outflow
 from alfire.discretisation.stages.averages import AT_START, StageData
 from alfire.discretisation.streamline import RESOLVED
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.linalg.sparse import Map, diagonal_rows, entry_rows, from_rows
-from alfire.model.clock import set_time, varies
-from alfire.model.equation import Dirichlet, Operator, coefficient
-from alfire.model.quantities import Limit
+from alfire.mesh.integrals import assemble, integrate
+from alfire.statement.clock import set_time, varies
+from alfire.statement.equation import Dirichlet, Operator, coefficient
+from alfire.statement.quantities import Limit
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, anywhere, largest
 

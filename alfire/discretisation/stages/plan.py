@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.model import time_grid
-from alfire.model.problem import Problem
-from alfire.model.quantities import Quantity
+from alfire.statement import time_grid
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Quantity
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

@@ -11,16 +11,16 @@ import ufl
 from ufl import classes
 from ufl.algorithms import extract_coefficients
 
-from alfire.discretisation.points import vertex_points
 from alfire.discretisation.stages.plan import GAMMA
-from alfire.model.clock import Record, expressions, record_of, terminals, varies
-from alfire.model.equation import Operator
-from alfire.model.problem import Problem
-from alfire.model.separation import LINEAR
-from alfire.model.stage_checks import stated_data
-from alfire.model.time_functions import breakpoints, evaluate, is_time_function, is_uniform
+from alfire.mesh.elements import vertex_space
+from alfire.mesh.vertices import vertex_points
+from alfire.statement.clock import Record, expressions, record_of, terminals, varies
+from alfire.statement.equation import Operator
+from alfire.statement.problem import Problem
+from alfire.statement.separation import LINEAR
+from alfire.statement.stage_checks import stated_data
+from alfire.statement.time_functions import breakpoints, evaluate, is_time_function, is_uniform
 from alfire.support.aliases import Expression
-from alfire.support.elements import vertex_space
 from alfire.support.parallel import Array, bounding_box, peak_point
 
 INSIDE = 1e-11  # a one-sided limit is taken this share of the span to its side, which is beyond a switch's rounding

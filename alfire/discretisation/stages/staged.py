@@ -20,9 +20,9 @@ from alfire.linalg.condensed import Condensed
 from alfire.linalg.courses import thinned
 from alfire.linalg.reduced import Reduced
 from alfire.linalg.stack import Stack
-from alfire.model.problem import Problem
-from alfire.model.quantities import Limit
-from alfire.support.elements import vertex_space
+from alfire.mesh.elements import vertex_space
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Limit
 from alfire.support.errors import Breakdown, InputError, Mistakes
 from alfire.support.memory import require_room
 from alfire.support.parallel import Array

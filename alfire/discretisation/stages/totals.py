@@ -8,8 +8,8 @@ from alfire.core.terms import WIDE_WEIGHT, Interval, Peak, Term
 from alfire.core.units import Units
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.stages.controls import Slotted, SlottedDevices
-from alfire.model.problem import Problem
-from alfire.model.quantities import Limit
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Limit
 from alfire.support.parallel import Array, roots_share
 
 LEAST_SIZE = 1e-3  # a total's tolerance is a share of its bound, but of no less than this share of its usual size

@@ -9,7 +9,6 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from alfire.discretisation.points import vertex_points
 from alfire.inputs.data.columns import Chosen
 from alfire.inputs.data.gridded import samples_of
 from alfire.inputs.data.pixels import read_pixels
@@ -17,7 +16,8 @@ from alfire.inputs.data.placing import SUSPICIOUS, Target
 from alfire.inputs.data.samples import Samples, scattered
 from alfire.inputs.data.tables import VALUE, Source, Table, read_table
 from alfire.inputs.formats.reading import GRID_READERS, ending, guarded, read_grids
-from alfire.model.settings import check_range
+from alfire.mesh.vertices import vertex_points
+from alfire.statement.settings import check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes

@@ -4,11 +4,11 @@ import numpy as np
 
 from alfire.inputs.data.samples import Samples, scattered
 from alfire.inputs.formats.grids import Grid, Grids
-from alfire.inputs.formats.raw import KINDS
-from alfire.inputs.meshes.frames import frame_of
+from alfire.mesh.cell_kinds import KINDS
+from alfire.mesh.frames import frame_of
+from alfire.mesh.simplices import as_simplices
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
-from alfire.support.simplices import as_simplices
 
 MASK = "vtkValidPointMask"  # ParaView's, where it has resampled beyond the data
 

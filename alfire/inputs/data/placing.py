@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.discretisation.points import vertex_points
-from alfire.inputs.meshes.frames import Frame, constant_axes, frame_of
+from alfire.mesh.frames import Frame, constant_axes, frame_of
+from alfire.mesh.record import mesh_record
+from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, bounding_box
 
@@ -30,7 +31,7 @@ class Target:
     @classmethod
     def of(cls, mesh: Mesh, *, fill: bool = False) -> "Target":
         box = bounding_box(mesh.comm, vertex_points(mesh))
-        return cls(box, getattr(mesh, "alfire_frame", None), getattr(mesh, "alfire_scale", 1.0), fill)
+        return cls(box, mesh_record(mesh).frame, mesh_record(mesh).scale, fill)
 
     @property
     def dimension(self) -> int:

@@ -12,7 +12,7 @@ from alfire.inputs.data.placing import Target
 from alfire.inputs.data.samples import Samples, scattered
 from alfire.inputs.data.tables import VALUE, Source, read_table, reading
 from alfire.inputs.formats.reading import ending, guarded
-from alfire.model.clock import Record, following
+from alfire.statement.clock import Record, following
 from alfire.support.aliases import Expression, Mesh, Notify
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
+from alfire.mesh.simplices import holders, search_tree
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
-from alfire.support.simplices import holders, search_tree
 
 # A point counts as within a simplex while no barycentric coordinate is below this. Files in single precision need it.
 EDGE = -1e-5

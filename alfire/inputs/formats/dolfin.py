@@ -7,7 +7,8 @@ import numpy as np
 
 from alfire.inputs.formats.grids import GREATEST_TAG
 from alfire.inputs.formats.markup import parse
-from alfire.inputs.formats.raw import KINDS, NO_TAG, SIDE_KINDS, RawMesh, distinct_rows
+from alfire.inputs.formats.raw import NO_TAG, RawMesh
+from alfire.mesh.cell_kinds import KINDS, SIDE_KINDS, distinct_rows
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

@@ -9,8 +9,9 @@ import netCDF4
 import numpy as np
 
 from alfire.inputs.formats.claims import require_plausible
-from alfire.inputs.formats.raw import KINDS, SIDE_KINDS, SIDES, NodeSet, RawMesh, by_value, distinct_rows, sides_of
+from alfire.inputs.formats.raw import NodeSet, RawMesh, by_value
 from alfire.inputs.text import decode
+from alfire.mesh.cell_kinds import KINDS, SIDE_KINDS, SIDES, distinct_rows, sides_of
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from alfire.inputs.formats.raw import KINDS, NO_TAG, Numbering, RawMesh
+from alfire.inputs.formats.raw import NO_TAG, Numbering, RawMesh
 from alfire.inputs.text import decode
+from alfire.mesh.cell_kinds import KINDS
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from alfire.inputs.formats.raw import KINDS, NO_TAG, RawMesh, distinct_rows
+from alfire.inputs.formats.raw import NO_TAG, RawMesh
+from alfire.mesh.cell_kinds import KINDS, distinct_rows
+from alfire.mesh.simplices import position_numbers
 from alfire.support.parallel import Array
-from alfire.support.simplices import position_numbers
 
 # Cell arrays that hold tags, in the order of preference.
 TAG_ARRAYS = (

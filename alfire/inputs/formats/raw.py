@@ -4,32 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from alfire.mesh.cell_kinds import KINDS
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
-# The dimension and the corners of each kind of cell.
-KINDS = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "hexahedron": (3, 8),
-    "wedge": (3, 6),
-    "pyramid": (3, 5),
-}
-# The sides of each, in Exodus's order.
-SIDES = {
-    "line": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
-    "hexahedron": [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
-    "wedge": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1], [3, 4, 5]],
-    "pyramid": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [0, 4, 3], [0, 3, 2, 1]],
-}
-# A side's kind, by its number of corners.
-SIDE_KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 NO_TAG = -1
 
 
@@ -109,17 +87,3 @@ class Numbering:
         if len(missing := numbers[self.sorted[places] != numbers] if len(self.sorted) else numbers.ravel()):
             raise InputError(f"refers to the {self.what} {int(missing[0])}, which it does not have")
         return self.order[places]
-
-
-def sides_of(kind: str, cells: Array) -> list[Array]:
-    return [cells[:, corners] for corners in SIDES[kind]]
-
-
-def distinct_rows(rows: Array) -> tuple[Array, Array, Array]:
-    """Of rows taken as sets: the first place of each distinct one, each row's number among those, and their counts."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T[::-1])
-    new = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))[: len(rows)]
-    numbers = np.empty(len(rows), int)
-    numbers[order] = np.cumsum(new) - 1
-    return order[new], numbers, np.bincount(numbers)

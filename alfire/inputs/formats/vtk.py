@@ -16,8 +16,9 @@ from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from alfire.inputs.formats.claims import require_plausible
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.inputs.formats.markup import parse
-from alfire.inputs.formats.raw import KINDS, by_value
+from alfire.inputs.formats.raw import by_value
 from alfire.inputs.text import require_file
+from alfire.mesh.cell_kinds import KINDS
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

@@ -13,8 +13,8 @@ from lxml import etree
 from alfire.inputs.formats.claims import require_plausible
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.inputs.formats.markup import parse
-from alfire.inputs.formats.raw import KINDS
 from alfire.inputs.text import require_file
+from alfire.mesh.cell_kinds import KINDS
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

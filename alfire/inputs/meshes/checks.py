@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from alfire.mesh.simplices import as_simplices, barycentric, components, holders, near_pairs
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 from alfire.support.places import place_text
-from alfire.support.simplices import as_simplices, barycentric, components, holders, near_pairs
 
 FRAGMENT = "in Gmsh, join them with BooleanFragments"
 NOT_JOINED = (

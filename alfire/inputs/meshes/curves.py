@@ -3,12 +3,14 @@
 import firedrake as fd
 import numpy as np
 
-from alfire.inputs.formats.raw import KINDS, SIDES, RawMesh
-from alfire.inputs.meshes.frames import Frame
-from alfire.model.geometry import quadratic_coordinates
+from alfire.inputs.formats.raw import RawMesh
+from alfire.mesh.cell_kinds import KINDS, SIDES
+from alfire.mesh.frames import Frame
+from alfire.mesh.geometry import quadratic_coordinates
+from alfire.mesh.record import update_record
+from alfire.mesh.simplices import search_tree
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array
-from alfire.support.simplices import search_tree
 
 # The numbers of nodes of the cells of order 2.
 QUADRATIC = {
@@ -72,5 +74,5 @@ def refined(mesh: Mesh, times: int, bulges: tuple[Array, Array] | None) -> Mesh:
     if times:
         curved = fd.prolong(curved, fd.Function(fd.VectorFunctionSpace(hierarchy[-1], "CG", 2)))
         mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(hierarchy[-1], "CG", 1)).interpolate(curved))
-    mesh.alfire_bulge = curved.dat.data_ro - quadratic_coordinates(mesh).dat.data_ro
+    update_record(mesh, bulge=curved.dat.data_ro - quadratic_coordinates(mesh).dat.data_ro)
     return mesh

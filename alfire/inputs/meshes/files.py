@@ -10,11 +10,11 @@ from alfire.compat.numbering import quick_numbering
 from alfire.compat.patches import prepare_firedrake
 from alfire.inputs.formats.reading import guarded, read_raw
 from alfire.inputs.meshes.curves import refined
-from alfire.inputs.meshes.plex import Lists, dealt_mesh
 from alfire.inputs.meshes.repair import CleanMesh, repair
-from alfire.inputs.meshes.shapes import check_room, check_size
-from alfire.model import tags
-from alfire.model.settings import check_count, check_range
+from alfire.mesh.plex import Lists, dealt_mesh
+from alfire.mesh.record import update_record
+from alfire.mesh.shapes import check_room, check_size
+from alfire.statement.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import Mistakes
@@ -61,13 +61,19 @@ def read_mesh(
     bulges = comm.bcast(clean and clean.bulges)
     with quick_numbering(dimension, comm.bcast(clean and clean.cells.shape[1])):
         mesh = refined(mesh, refine, bulges)
-    tags.set_names(mesh, names, remarks)
-    mesh.alfire_frame, mesh.alfire_polygon = frame, bulges is None and dimension > 1
-    mesh.alfire_revolved, mesh.alfire_scale = comm.bcast(clean and clean.revolved), scale
+    update_record(
+        mesh,
+        names=names,
+        remarks=remarks,
+        frame=frame,
+        scale=scale,
+        has_flat_faces=bulges is None and dimension > 1,
+        is_revolved=comm.bcast(clean and clean.revolved),
+    )
     return mesh
 
 
 def read_names(path: str | PathLike[str], mesh: Mesh) -> None:
     """Give a mesh that Firedrake itself read from `path` the names of its tags, which Firedrake drops."""
     names, top = on_root(mesh.comm, lambda: read_raw(Path(path)).names), mesh.topological_dimension
-    tags.set_names(mesh, {"cell": names.get(top, {}), "facet": names.get(top - 1, {})})
+    update_record(mesh, names={"cell": names.get(top, {}), "facet": names.get(top - 1, {})})

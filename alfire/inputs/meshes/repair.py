@@ -4,14 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from alfire.inputs.formats.raw import KINDS, SIDES, Group, RawMesh, distinct_rows, sides_of
+from alfire.inputs.formats.raw import Group, RawMesh
 from alfire.inputs.meshes import checks
 from alfire.inputs.meshes.curves import bulges_of
-from alfire.inputs.meshes.frames import Frame, frame_of
 from alfire.inputs.meshes.splitting import halve, misshapen, pull, without_collapsed
+from alfire.mesh.cell_kinds import KINDS, SIDES, distinct_rows, sides_of
+from alfire.mesh.frames import Frame, frame_of
+from alfire.mesh.simplices import components, position_numbers
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
-from alfire.support.simplices import components, position_numbers
 
 ENTITIES = ["point", "curve", "surface", "volume"]
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from alfire.inputs.formats.raw import SIDES, Group
+from alfire.inputs.formats.raw import Group
+from alfire.mesh.cell_kinds import pulled
 from alfire.support.parallel import Array
 
 
@@ -44,20 +45,3 @@ def _corner_areas(corners: Array) -> Array:
         np.stack([np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners], axis=2)
     )
     return areas * np.sign(areas.sum(axis=1, keepdims=True))
-
-
-def pulled(kind: str, cells: Array) -> tuple[Array, Array]:
-    """Simplices, and the cell of each. Every face and every cell is split from its lowest-numbered vertex."""
-    numbers = np.arange(len(cells))
-    if kind == "quad":
-        turned = np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
-        return np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]]), np.tile(numbers, 2)
-    if kind not in ("hexahedron", "wedge", "pyramid"):
-        return cells, numbers
-    apex, pieces, parents = cells.min(axis=1), [], []
-    for side in SIDES[kind]:
-        away = numbers[(cells[:, side] != apex[:, None]).all(axis=1)]
-        triangles, faces = pulled("quad" if len(side) == 4 else "triangle", cells[away][:, side])
-        pieces.append(np.column_stack([triangles, apex[away[faces]]]))
-        parents.append(away[faces])
-    return np.concatenate(pieces), np.concatenate(parents)

@@ -1,13 +1,13 @@
 """The fast schedule: it takes one of three routes, and at each step works on the larger of two errors."""
 
 from alfire.core.discrete import Discrete, Iterate
-from alfire.model.settings import Settings
 from alfire.solver.inner import Inner
 from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals
 from alfire.solver.schedules.routes import GREATEST_RHO, LEAST_ALPHA, BoldRoute, DenseRoute, Errors, InteriorRoute
 from alfire.solver.schedules.schedule import Schedule
 from alfire.solver.verdict import Verdict
+from alfire.statement.settings import Settings
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, total
 

@@ -1,10 +1,10 @@
 """The paper's Algorithm 2 with its intermediate steps, in the user's units."""
 
 from alfire.core.discrete import Discrete, Iterate
-from alfire.model.settings import Settings
 from alfire.solver.optimality import Residuals
 from alfire.solver.schedules.schedule import Schedule
 from alfire.solver.verdict import Verdict
+from alfire.statement.settings import Settings
 
 
 class Paper(Schedule):

@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from alfire.core.discrete import Discrete, Iterate
-from alfire.model.settings import Settings
 from alfire.solver.inner import Inner
 from alfire.solver.optimality import Residuals
 from alfire.solver.verdict import Verdict
+from alfire.statement.settings import Settings
 from alfire.support.parallel import Array
 
 NO_REFERENCE = 1e300  # JSON has no infinity

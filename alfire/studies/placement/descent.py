@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import lsq_linear, minimize
 
+from alfire.mesh.simplices import search_tree
 from alfire.studies.placement.layout import NEARLY, Kind, Layout
 from alfire.studies.placement.site import Site
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.studies.placement.unknowns import CLEARANCE, Trial, Unknowns, Watch
 from alfire.support.parallel import Array
-from alfire.support.simplices import search_tree
 
 MOST_ITERATIONS, MOST_ROUNDS = 150, 6
 SETTLED = 1e-9  # the change of the objective that ends a descent

@@ -14,15 +14,16 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.controls import MOST_STRENGTHS
 from alfire.discretisation.stages.plan import Plan
 from alfire.discretisation.stages.staged import Staged
-from alfire.inputs.meshes.root import Root
-from alfire.model import refusals
-from alfire.model.devices import Device
-from alfire.model.equation import Boundary
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings, check_count, check_range
+from alfire.mesh import balls
+from alfire.mesh.root import Root
 from alfire.outputs.checkpoint import NAME, amend, read
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
+from alfire.statement import refusals
+from alfire.statement.devices import Device
+from alfire.statement.equation import Boundary
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings, check_count, check_range
 from alfire.studies import signals
 from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping, require_problem
 from alfire.studies.listener import Listener
@@ -35,7 +36,6 @@ from alfire.studies.restarts import can_resume, fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
 from alfire.studies.stages.keeper import staged_fingerprint
-from alfire.support import balls
 from alfire.support.annotation import untaped
 from alfire.support.causes import OWN_FAULT, Cause, Ending
 from alfire.support.errors import InputError, Mistakes

@@ -6,20 +6,20 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.discretisation.points import integrate
 from alfire.discretisation.stages.staged import Staged
 from alfire.discretisation.undershoots import limits_at_points
-from alfire.model.clock import varies
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings
+from alfire.mesh.elements import broken_space
+from alfire.mesh.integrals import integrate
 from alfire.result.solution import Solution
+from alfire.statement.clock import varies
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble, execute
 from alfire.studies.listener import Listener, Quiet
 from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
 from alfire.studies.stages.steps import with_steps_of
 from alfire.studies.stages.study import StagedStudy
-from alfire.support.elements import broken_space
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 

@@ -5,8 +5,9 @@ from operator import itemgetter
 
 import numpy as np
 
-from alfire.model.problem import Problem
+from alfire.mesh import balls
 from alfire.result.solution import Solution
+from alfire.statement.problem import Problem
 from alfire.studies import signals
 from alfire.studies.listener import Standing
 from alfire.studies.placement import relaxation, starts
@@ -16,7 +17,6 @@ from alfire.studies.placement.site import Ball, Site
 from alfire.studies.placement.slots import Slots
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.studies.run import Run
-from alfire.support import balls
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

@@ -8,16 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.points import integrate
-from alfire.inputs.formats.raw import distinct_rows
-from alfire.inputs.meshes.root import Root
-from alfire.model import tags
-from alfire.model.equation import Boundary
-from alfire.support import balls
-from alfire.support.elements import own_cells, with_halo
-from alfire.support.locator import Locator, Surface
+from alfire.mesh import balls, tags
+from alfire.mesh.cell_kinds import distinct_rows
+from alfire.mesh.elements import own_cells, with_halo
+from alfire.mesh.integrals import integrate
+from alfire.mesh.locator import Locator, Surface
+from alfire.mesh.root import Root
+from alfire.mesh.wall_patches import patches
+from alfire.statement.equation import Boundary
 from alfire.support.parallel import Array
-from alfire.support.patches import patches
 
 SHARPEST = 100  # of a wall's vertices, so many are tried for the smallest patch
 JUST_OUTSIDE = 1e-2  # a point that has moved so little out of its cell keeps that cell's slopes

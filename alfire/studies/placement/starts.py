@@ -4,11 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from alfire.core.rows import Forces
+from alfire.mesh.simplices import search_tree
 from alfire.studies.placement.layout import Kind, Layout
 from alfire.studies.placement.site import Ball, Site
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.support.parallel import Array
-from alfire.support.simplices import search_tree
 
 LLOYD_STEPS = 30
 WALL_STARTS = 4  # a rectangle's corners rank alike, but their cells may differ, so each gets a start

@@ -13,9 +13,9 @@ from alfire.core.terms import ON_EVERY_RANK, Squares, Term
 from alfire.discretisation.aims import Aim
 from alfire.discretisation.stages.aims import StagedAim
 from alfire.discretisation.stages.plan import Plan
-from alfire.inputs.meshes.root import Root
 from alfire.linalg.sparse import entry_rows
 from alfire.linalg.whole import WholeFactors
+from alfire.mesh.root import Root
 from alfire.studies.placement.slots import Slots
 from alfire.studies.run import Run
 from alfire.support.parallel import Array, gathered

@@ -4,12 +4,12 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.assembly import Assembly
-from alfire.discretisation.points import Assembler
 from alfire.discretisation.quantities.outflow import Outflow, outflow
-from alfire.model import tags
-from alfire.model.equation import Operator
-from alfire.model.quantities import Probe
+from alfire.mesh import tags
+from alfire.mesh.integrals import Assembler
 from alfire.result.reports import Flow
+from alfire.statement.equation import Operator
+from alfire.statement.quantities import Probe
 from alfire.support.aliases import Tags
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, total

@@ -12,7 +12,7 @@ from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.stages.aims import StagedAim
 from alfire.discretisation.stages.plan import Plan
 from alfire.discretisation.stages.staged import Staged
-from alfire.model.quantities import Goal
+from alfire.statement.quantities import Goal
 from alfire.support.parallel import Array, ends, total
 
 

@@ -9,10 +9,10 @@ from alfire.discretisation.aims import Aim
 from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.quantities.kinds import measure_of
 from alfire.discretisation.vertices import VertexData
-from alfire.model import tags
-from alfire.model.problem import Problem
-from alfire.model.quantities import Probe, Quantity
+from alfire.mesh import tags
 from alfire.result.reports import Reading, SolvedGoal, SolvedLimit
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Probe, Quantity
 from alfire.studies.reporting.goals import goal_value
 from alfire.support.parallel import Array, gathered, largest, peak_point, total
 

@@ -8,8 +8,8 @@ import numpy as np
 from alfire.discretisation.controls import DeviceControls
 from alfire.discretisation.stages.aims import StagedAim
 from alfire.discretisation.stages.staged import Staged
-from alfire.model.quantities import Probe
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
+from alfire.statement.quantities import Probe
 from alfire.studies.reporting.balance import Balance
 from alfire.studies.reporting.goals import goal_value
 from alfire.studies.reporting.reports import (

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import cast
 
-from alfire.model.problem import Problem
-from alfire.model.stages import Time
 from alfire.result.solution import Solution
+from alfire.statement.problem import Problem
+from alfire.statement.stages import Time
 from alfire.studies.run import Run
 from alfire.studies.stages.steps import with_time
 from alfire.support.causes import Cause

@@ -9,12 +9,12 @@ import numpy as np
 
 from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.staged import MOST_IN_TIME
-from alfire.model.problem import Problem
-from alfire.model.stages import MOST_STEPS, Time
-from alfire.model.time_grid import SAME_TIME, interval_edges, step_count, step_edges, step_lengths
+from alfire.mesh.elements import vertex_space
 from alfire.result.solution import Solution
+from alfire.statement.problem import Problem
+from alfire.statement.stages import MOST_STEPS, Time
+from alfire.statement.time_grid import SAME_TIME, interval_edges, step_count, step_edges, step_lengths
 from alfire.studies.estimates import WARNING
-from alfire.support.elements import vertex_space
 from alfire.support.parallel import Array
 
 RESOLVED = 0.01  # automatic steps follow the data to this share of their range

@@ -10,11 +10,11 @@ from typing import cast
 import numpy as np
 
 from alfire.discretisation.stages.staged import Staged
-from alfire.model.problem import Problem
-from alfire.model.settings import Settings
-from alfire.model.stages import MOST_STEPS, Time
-from alfire.model.time_grid import step_count
 from alfire.result.solution import Level, Solution
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings
+from alfire.statement.stages import MOST_STEPS, Time
+from alfire.statement.time_grid import step_count
 from alfire.studies.execution import assemble, execute, keeping
 from alfire.studies.level import LOOSE_SHARE
 from alfire.studies.listener import Beginning, Listener, Quiet

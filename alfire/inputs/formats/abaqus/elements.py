@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from alfire.inputs.formats.abaqus.cards import Card
-from alfire.inputs.formats.raw import KINDS, SIDES
+from alfire.mesh.cell_kinds import KINDS, SIDES
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

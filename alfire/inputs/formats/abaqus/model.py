@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from alfire.inputs.formats.abaqus.cards import Card, generated, reals
 from alfire.inputs.formats.abaqus.elements import FACE, FACES, ElementType
-from alfire.inputs.formats.raw import KINDS, SIDE_KINDS, NodeSet, Numbering, RawMesh, by_value, distinct_rows
+from alfire.inputs.formats.raw import NodeSet, Numbering, RawMesh, by_value
+from alfire.mesh.cell_kinds import KINDS, SIDE_KINDS, distinct_rows
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 

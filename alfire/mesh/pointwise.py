@@ -6,14 +6,14 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.discretisation.points import vertex_points
-from alfire.model import geometry, tags
-from alfire.support.aliases import Mesh, Space, Tags
-from alfire.support.cells import Cells
-from alfire.support.elements import basis, basis_slopes, own_cells, vertex_space
-from alfire.support.locator import Surface
+from alfire.mesh import geometry, tags
+from alfire.mesh.cells import Cells
+from alfire.mesh.elements import basis, basis_slopes, own_cells, vertex_space
+from alfire.mesh.locator import Surface
+from alfire.mesh.simplices import as_simplices
+from alfire.mesh.vertices import vertex_points
+from alfire.support.aliases import FunctionSpace, Mesh, Tags
 from alfire.support.parallel import Array
-from alfire.support.simplices import as_simplices
 
 # A point may lie this far outside a cell, as a share of it. A curve of degree 2 only comes near the true one.
 OUTSIDE, OUTSIDE_A_CURVE = 1e-6, 0.1
@@ -59,7 +59,7 @@ class Pointwise:
         mine = np.flatnonzero(inside & (ranks == comm.rank))
         return Found(inside, mine, cells[mine], reference[mine], maps.jacobians(cells[mine], reference[mine]))
 
-    def values(self, space: Space, found: Found, drifts: Array | None = None) -> sp.csc_matrix:
+    def values(self, space: FunctionSpace, found: Found, drifts: Array | None = None) -> sp.csc_matrix:
         """A row for each own node of a scalar space, and a column for each point.
 
         With `drifts` for the own cells, each basis function is tilted by its derivative along those.

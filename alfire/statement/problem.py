@@ -12,15 +12,15 @@ import ufl
 
 from alfire.compat.internals import stated_value
 from alfire.compat.patches import prepare_firedrake
-from alfire.model import tags
-from alfire.model.clock import is_number, set_time, varies
-from alfire.model.devices import Device, Sensors
-from alfire.model.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Operator, coefficient
-from alfire.model.quantities import Goal, Limit, Probe
-from alfire.model.settings import check_count, check_range
-from alfire.model.stage_checks import check_stages
-from alfire.model.stages import CHANGEABLE, Case, Time
-from alfire.model.time_functions import present_value
+from alfire.mesh import tags
+from alfire.statement.clock import is_number, set_time, varies
+from alfire.statement.devices import Device, Sensors
+from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Operator, coefficient
+from alfire.statement.quantities import Goal, Limit, Probe
+from alfire.statement.settings import check_count, check_range
+from alfire.statement.stage_checks import check_stages
+from alfire.statement.stages import CHANGEABLE, Case, Time
+from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.annotation import untaped
 from alfire.support.errors import InputError, Mistakes

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
-from alfire.model.clock import TIME
-from alfire.model.equation import coefficient
-from alfire.model.settings import check_choice, check_count, check_range
+from alfire.statement.clock import TIME
+from alfire.statement.equation import coefficient
+from alfire.statement.settings import check_choice, check_count, check_range
 from alfire.support.aliases import Expression, Field, Mesh
 from alfire.support.errors import InputError, Mistakes, suggestion
 

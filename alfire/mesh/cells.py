@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from alfire.support.aliases import Space
-from alfire.support.elements import CELL_TYPES, basis, basis_slopes, reference_nodes
-from alfire.support.locator import Locator
+from alfire.mesh.elements import CELL_TYPES, basis, basis_slopes, reference_nodes
+from alfire.mesh.locator import Locator
+from alfire.mesh.simplices import SPLITS, near_pairs
+from alfire.support.aliases import FunctionSpace
 from alfire.support.parallel import Array
-from alfire.support.simplices import SPLITS, near_pairs
 
 NEWTON_STEPS = 8  # on a cell's map
 FOUND = 1e-7  # of a cell's size: a point that Newton's method misses by more is not in that cell
@@ -20,7 +20,7 @@ class Cells:
     A point's depth is its least distance from a side of the reference cell, and is negative outside.
     """
 
-    def __init__(self, linear: Space, corners: Array, space: Space, nodes: Array) -> None:
+    def __init__(self, linear: FunctionSpace, corners: Array, space: FunctionSpace, nodes: Array) -> None:
         self.space, self.nodes, d = space, nodes, corners.shape[2]
         kind, order = CELL_TYPES[d, corners.shape[1]]
         pieces = np.array(order)[SPLITS.get(kind, [list(range(len(order)))])]

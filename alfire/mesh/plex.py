@@ -9,7 +9,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.compat.numbering import quick_numbering
-from alfire.model.tags import LABELS
+from alfire.mesh.record import update_record
+from alfire.mesh.tags import LABELS
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, on_root
 
@@ -69,13 +70,13 @@ def firedrake_mesh(plex: PETSc.DMPlex, comm: MPI.Comm, *, overlap: bool) -> Mesh
     """Return a mesh in which each rank keeps the simplices that it has in `plex`.
 
     An `overlap` takes time, and only integrals over inner facets need it. So the command's own shapes go without, and
-    are marked by `alfire_without_overlap`. Any mesh that a Python program may get must have it.
+    their record says so. Any mesh that a Python program may get must have it.
     """
     kind = (fd.DistributedMeshOverlapType.FACET, 1) if overlap else (fd.DistributedMeshOverlapType.NONE, 0)
     with quick_numbering(plex.getDimension(), plex.getDimension() + 1):
         parameters = {"partition": False, "overlap_type": kind}
         mesh = fd.Mesh(plex, comm=comm, reorder=False, distribution_parameters=parameters)
-    mesh.alfire_without_overlap = not overlap
+    update_record(mesh, lacks_overlap=not overlap)
     return mesh
 
 

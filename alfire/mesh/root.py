@@ -4,14 +4,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.discretisation.points import centroids, vertex_points
-from alfire.inputs.formats.raw import SIDE_KINDS, SIDES
-from alfire.inputs.meshes.splitting import pulled
-from alfire.model import geometry, tags
-from alfire.support.aliases import Mesh, Space
-from alfire.support.elements import CELL_TYPES, basis, own_cells, reference_nodes, vertex_space
+from alfire.mesh import geometry, tags
+from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, pulled
+from alfire.mesh.elements import CELL_TYPES, basis, own_cells, reference_nodes, vertex_space
+from alfire.mesh.simplices import barycentric, position_numbers
+from alfire.mesh.vertices import centroids, vertex_points
+from alfire.support.aliases import FunctionSpace, Mesh
 from alfire.support.parallel import Array
-from alfire.support.simplices import barycentric, position_numbers
 
 FLAT = 1e-6  # a face whose corners are out of one plane by no greater angle
 
@@ -47,7 +46,7 @@ class Root:
         self.curved = (
             bool(self.circle) or self.coordinates.ufl_element().embedded_superdegree > 1 or self._warped(cells)
         )
-        self.tables: dict[fd.Function, tuple[Space, Array]] = {}
+        self.tables: dict[fd.Function, tuple[FunctionSpace, Array]] = {}
         self._table(self.coordinates)
 
     def _warped(self, cells: Array) -> bool:
@@ -65,7 +64,7 @@ class Root:
         facets, _ = pulled(SIDE_KINDS[rows.shape[1]], self._whole(numbers[rows]))
         return np.unique(np.sort(facets, axis=1), axis=0)
 
-    def _table(self, function: fd.Function) -> tuple[Space, Array]:
+    def _table(self, function: fd.Function) -> tuple[FunctionSpace, Array]:
         """A Function's scalar space, and its values in each cell. Collective at the first call."""
         if function not in self.tables:
             source, element = function, function.ufl_element()

@@ -3,12 +3,13 @@
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from alfire.discretisation.points import vertex_points
-from alfire.inputs.meshes.plex import Lists, dealt_mesh
-from alfire.model import geometry, tags
+from alfire.mesh import tags
+from alfire.mesh.collapse import Collapse
+from alfire.mesh.elements import own_cells, vertex_space
+from alfire.mesh.plex import Lists, dealt_mesh
+from alfire.mesh.record import inherit, mesh_record
+from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import Mesh
-from alfire.support.collapse import Collapse
-from alfire.support.elements import own_cells, vertex_space
 from alfire.support.parallel import Array, on_root
 
 
@@ -25,14 +26,14 @@ class Coarser:
         self.collapsed: list[Lists] | None = None
 
     def __call__(self, halvings: int) -> Mesh:
-        if hasattr(self.mesh, "alfire_coarser"):
-            return self.mesh.alfire_coarser(2**halvings)
+        if (coarser := mesh_record(self.mesh).coarser) is not None:
+            return coarser(2**halvings)
         comm, given = self.mesh.comm, len(self.levels)
         if halvings < given:
-            return geometry.inherit(self.levels[halvings], self.mesh)
+            return inherit(self.levels[halvings], self.mesh)
         if self.collapsed is None:
             self.collapsed = _collapsed(self.levels[-1], self.most + 1 - given)
-        return geometry.inherit(dealt_mesh(comm, None if comm.rank else self.collapsed[halvings - given]), self.mesh)
+        return inherit(dealt_mesh(comm, None if comm.rank else self.collapsed[halvings - given]), self.mesh)
 
 
 def _collapsed(mesh: Mesh, count: int) -> list[Lists]:

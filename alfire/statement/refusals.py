@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from alfire.model.devices import Device
-from alfire.model.equation import Boundary
-from alfire.model.problem import Problem
-from alfire.model.quantities import Quantity
-from alfire.model.settings import Settings
+from alfire.statement.devices import Device
+from alfire.statement.equation import Boundary
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Quantity
+from alfire.statement.settings import Settings
 from alfire.support.errors import Mistakes
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from alfire.model.clock import record_of, terminals, varies
-from alfire.model.devices import Device, group_of
-from alfire.model.equation import STATE, Operator, coefficient, is_law
-from alfire.model.quantities import Goal
-from alfire.model.settings import check_range
-from alfire.model.stages import MOST_CASES, Time
-from alfire.model.time_functions import breakpoints, evaluate
+from alfire.statement.clock import record_of, terminals, varies
+from alfire.statement.devices import Device, group_of
+from alfire.statement.equation import STATE, Operator, coefficient, is_law
+from alfire.statement.quantities import Goal
+from alfire.statement.settings import check_range
+from alfire.statement.stages import MOST_CASES, Time
+from alfire.statement.time_functions import breakpoints, evaluate
 from alfire.support.errors import InputError, Mistakes, suggestion
 
 SHORT = 1e-9  # data that fall short of the span by this share of it cover it

@@ -7,11 +7,11 @@ from numbers import Integral
 
 import numpy as np
 
-from alfire.model import tags
-from alfire.model.clock import is_number, varies
-from alfire.model.equation import coefficient
-from alfire.model.settings import check_choice, check_range
-from alfire.model.time_functions import present_value
+from alfire.mesh import tags
+from alfire.statement.clock import is_number, varies
+from alfire.statement.equation import coefficient
+from alfire.statement.settings import check_choice, check_range
+from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array

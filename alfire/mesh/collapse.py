@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.support.bisection import edge_ends, edge_keys
+from alfire.mesh.bisection import edge_ends, edge_keys
 from alfire.support.parallel import Array
 
 # A line that turns by more than 30 degrees has a corner, so a circle keeps 6 sides or more.

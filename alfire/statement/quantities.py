@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from alfire.model import tags
-from alfire.model.clock import is_number
-from alfire.model.devices import as_points
-from alfire.model.equation import coefficient
-from alfire.model.settings import check_choice, check_range
-from alfire.model.time_functions import present_value
-from alfire.model.words import TOTALS, VECTORS, WORDS
+from alfire.mesh import tags
+from alfire.statement.clock import is_number
+from alfire.statement.devices import as_points
+from alfire.statement.equation import coefficient
+from alfire.statement.settings import check_choice, check_range
+from alfire.statement.time_functions import present_value
+from alfire.statement.words import TOTALS, VECTORS, WORDS
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array

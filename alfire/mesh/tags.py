@@ -7,7 +7,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.model.edges import settled
+from alfire.mesh.edges import settled
+from alfire.mesh.record import mesh_record
 from alfire.support.aliases import Expression, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes, suggestion
 from alfire.support.parallel import anywhere
@@ -18,13 +19,8 @@ LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
 QUADRATURE_DEGREE = 5
 
 
-def set_names(mesh: Mesh, names: Mapping[str, Mapping[str, int]], remarks: Mapping[str, str] | None = None) -> None:
-    """`names["cell"]` and `names["facet"]` map a name to its tag. `remarks` says why something else is no tag."""
-    mesh.alfire_names, mesh.alfire_remarks = names, remarks or {}
-
-
 def names_of(mesh: Mesh, kind: str) -> Mapping[str, int]:
-    return getattr(mesh, "alfire_names", {}).get(kind, {})
+    return (mesh_record(mesh).names or {}).get(kind, {})
 
 
 def tags_of(mesh: Mesh, kind: str) -> list[int]:
@@ -67,8 +63,8 @@ def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
 
 
 def _why_not(mesh: Mesh, kind: str, item: str) -> str:
-    other, remarks = "cell" if kind == "facet" else "facet", getattr(mesh, "alfire_remarks", {})
-    if not hasattr(mesh, "alfire_names") and not item.isdecimal():
+    other, remarks = "cell" if kind == "facet" else "facet", mesh_record(mesh).remarks
+    if mesh_record(mesh).names is None and not item.isdecimal():
         return " (Firedrake keeps no names: call alfire.read_names(path, mesh), or use alfire.read_mesh)"
     reasons = (
         [f"that is a {other} tag"] if item in names_of(mesh, other) else [remarks[item]] if item in remarks else []

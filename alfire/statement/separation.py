@@ -10,8 +10,8 @@ from itertools import product
 import ufl
 from ufl import classes
 
-from alfire.model.clock import record_of, varies
-from alfire.model.time_functions import is_time_function
+from alfire.statement.clock import record_of, varies
+from alfire.statement.time_functions import is_time_function
 from alfire.support.aliases import Expression
 
 ONE = ufl.as_ufl(1)

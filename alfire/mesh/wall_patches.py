@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.support.locator import Surface
+from alfire.mesh.locator import Surface
 from alfire.support.parallel import Array
 
 SLICES = 8  # of Gauss's rule on each smooth stretch of a triangle's part, which then has its area to eight digits

@@ -10,14 +10,14 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
-from alfire.model import tags
-from alfire.model.devices import Device
-from alfire.model.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_law
-from alfire.model.problem import Problem
-from alfire.model.quantities import Quantity
-from alfire.model.stages import Time
+from alfire.mesh import tags
+from alfire.mesh.elements import vertex_space
+from alfire.statement.devices import Device
+from alfire.statement.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_law
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Quantity
+from alfire.statement.stages import Time
 from alfire.support.aliases import Expression, Mesh
-from alfire.support.elements import vertex_space
 from alfire.support.parallel import anywhere
 
 

@@ -11,8 +11,8 @@ import scipy.special
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from alfire.model.clock import TIME, record_of, set_time, terminals, varies
-from alfire.model.equation import STATE
+from alfire.statement.clock import TIME, record_of, set_time, terminals, varies
+from alfire.statement.equation import STATE
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array
 

@@ -7,9 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.compat.internals import distributed_plex
-from alfire.inputs.meshes.plex import facet_vertices, firedrake_mesh, orient
-from alfire.model import tags
-from alfire.model.geometry import Circle
+from alfire.mesh import tags
+from alfire.mesh.plex import facet_vertices, firedrake_mesh, orient
+from alfire.mesh.record import Circle, update_record
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError, NoRoom
 from alfire.support.memory import require_room
@@ -70,10 +70,11 @@ def box(extent: Sequence[Sequence[float]], resolution: int | Array, comm: MPI.Co
         return 1 + on.reshape(-1, 2 * dimension).argmax(axis=1)
 
     mesh = _distributed(comm, cells, int(np.prod(counts + 1)), points, side, overlap)
-    mesh.alfire_coarser = lambda factor: box(
-        extent, np.maximum(np.round(resolution / factor), 1), comm, overlap=overlap
+    update_record(
+        mesh,
+        names={"facet": {name: tag for tag, name in enumerate(SIDES[dimension], 1)}},
+        coarser=lambda factor: box(extent, np.maximum(np.round(resolution / factor), 1), comm, overlap=overlap),
     )
-    tags.set_names(mesh, {"facet": {name: tag for tag, name in enumerate(SIDES[dimension], 1)}})
     return mesh
 
 
@@ -107,9 +108,12 @@ def disk(radius: float, resolution: int, comm: MPI.Comm, *, overlap: bool = Fals
         lambda facets: np.ones(len(facets), int),
         overlap,
     )
-    tags.set_names(mesh, {})
-    mesh.alfire_coarser = lambda factor: disk(radius, max(round(resolution / factor), 1), comm, overlap=overlap)
-    mesh.alfire_circle = Circle(radius, resolution)
+    update_record(
+        mesh,
+        names={},
+        circle=Circle(radius, resolution),
+        coarser=lambda factor: disk(radius, max(round(resolution / factor), 1), comm, overlap=overlap),
+    )
     return mesh
 
 

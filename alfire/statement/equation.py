@@ -10,8 +10,8 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from alfire.model import tags
-from alfire.model.settings import check_choice
+from alfire.mesh import tags
+from alfire.statement.settings import check_choice
 from alfire.support.aliases import Expression, Field, Mesh, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import anywhere

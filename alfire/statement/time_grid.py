@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alfire.model.stages import Time
+from alfire.statement.stages import Time
 from alfire.support.parallel import Array
 
 SAME_TIME = 1e-10  # two times that differ by this share of the span are one

@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 from mpi4py import MPI
 
+from alfire.mesh.simplices import holders, search_tree
 from alfire.support.parallel import Array
-from alfire.support.simplices import holders, search_tree
 
 NEAREST, NEAR = 6, 48  # so many simplices whose centres are nearest are tried first, and next
 ROUNDING = 1e-12  # of a barycentric coordinate

@@ -8,15 +8,16 @@ import firedrake as fd
 import numpy as np
 
 from alfire.compat.internals import distributed_plex
-from alfire.discretisation.points import vertex_points
-from alfire.inputs.meshes.plex import firedrake_mesh, label, orient
-from alfire.inputs.meshes.root import Root
-from alfire.model import geometry, tags
-from alfire.support.aliases import Space
-from alfire.support.bisection import Bisection
-from alfire.support.elements import basis, function, own_cells, reference_nodes, vertex_space
+from alfire.mesh import geometry, tags
+from alfire.mesh.bisection import Bisection
+from alfire.mesh.elements import basis, function, own_cells, reference_nodes, vertex_space
+from alfire.mesh.plex import firedrake_mesh, label, orient
+from alfire.mesh.record import inherit, update_record
+from alfire.mesh.root import Root
+from alfire.mesh.simplices import search_tree
+from alfire.mesh.vertices import vertex_points
+from alfire.support.aliases import FunctionSpace
 from alfire.support.parallel import Array, on_root
-from alfire.support.simplices import search_tree
 
 # A cell that the curves leave less than this share of its size is halved again, at most so many times.
 SQUASHED, MOST_UNFOLDINGS = 0.3, 12
@@ -124,7 +125,7 @@ class Refined:
         for name in tags.LABELS.values():
             plex.createLabel(name)
         label(plex, {tag: np.flatnonzero(inside[share.roots]) for tag, inside in root.cell_tags.items()}, share.facets)
-        self.mesh = mesh = geometry.inherit(firedrake_mesh(plex, comm, overlap=overlap), root.mesh)
+        self.mesh = mesh = inherit(firedrake_mesh(plex, comm, overlap=overlap), root.mesh)
 
         # Firedrake numbers cells and corners in its own way, so they are known again by their places.
         space = vertex_space(mesh)
@@ -136,15 +137,15 @@ class Refined:
         self.numbers = self._at_nodes(space, share.vertices[local]).astype(int).ravel()
         if root.curved:
             true = self._nodal(fd.FunctionSpace(mesh, "CG", 2), root.positions)
-            mesh.alfire_bulge = true - geometry.quadratic_coordinates(mesh).dat.data_ro.reshape(true.shape)
+            update_record(mesh, bulge=true - geometry.quadratic_coordinates(mesh).dat.data_ro.reshape(true.shape))
 
-    def _at_nodes(self, space: Space, by_cell: Array) -> Array:
+    def _at_nodes(self, space: FunctionSpace, by_cell: Array) -> Array:
         cells = own_cells(space)
         values = np.zeros((space.dof_dset.total_size, by_cell.shape[2] if by_cell.ndim > 2 else 1))
         values[cells] = by_cell.reshape(*cells.shape, values.shape[1])
         return values[: space.dof_dset.size]
 
-    def _nodal(self, space: Space, evaluate: Callable[[Array, Array], Array]) -> Array:
+    def _nodal(self, space: FunctionSpace, evaluate: Callable[[Array, Array], Array]) -> Array:
         """`evaluate` at the own nodes of a scalar space, each taken in one of its cells."""
         cells = own_cells(space)
         holder = self._at_nodes(space, np.arange(cells.size).reshape(cells.shape)).astype(int).ravel()

@@ -1,0 +1,1 @@
+"""Meshes and their geometry: tags, cells, point location, quadrature, refinement and coarsening."""

@@ -1,0 +1,75 @@
+"""What alfire knows about a mesh beyond its cells and tags."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from alfire.mesh.frames import Frame
+from alfire.support.aliases import Mesh
+from alfire.support.parallel import Array
+
+
+@dataclass(frozen=True)
+class Circle:
+    """The boundary of the built-in disk, which has `rings` rings."""
+
+    radius: float
+    rings: int
+
+    def bend(self, points: Array) -> Array:
+        """From the polygon to the disk. Only the outer half of the last ring moves."""
+        half = np.pi / (6 * self.rings)
+        polygon = self.radius * np.cos(half) / np.cos(np.arctan2(points[:, 1], points[:, 0]) % (2 * half) - half)
+        share = np.clip(1 + 2 * self.rings * (np.linalg.norm(points, axis=1) / polygon - 1), 0, 1)
+        return points * (1 + share * (self.radius / polygon - 1))[:, None]
+
+
+@dataclass(frozen=True)
+class MeshRecord:
+    """Facts about a mesh that Firedrake does not keep. A mesh that alfire did not make has the defaults.
+
+    Attributes:
+        names: for "cell" and for "facet", the tag of each name. None if the names were never read.
+        remarks: for a name in the mesh file that is no tag, the reason why not.
+        frame: the line or plane of the file's space in which a flat mesh lies.
+        scale: the factor by which the file's coordinates were multiplied.
+        has_flat_faces: whether the mesh came from a file that says nothing of curves.
+        is_revolved: whether the file's elements are axisymmetric.
+        circle: the true boundary of the built-in disk.
+        bulge: for each local node of degree 2, its offset from the straight cell to the curved one.
+        coarser: returns the same built-in shape with cells that are a given factor larger.
+        lacks_overlap: whether the mesh was distributed without a layer of ghost cells.
+    """
+
+    names: Mapping[str, Mapping[str, int]] | None = None
+    remarks: Mapping[str, str] = field(default_factory=dict)
+    frame: Frame | None = None
+    scale: float = 1.0
+    has_flat_faces: bool = False
+    is_revolved: bool = False
+    circle: Circle | None = None
+    bulge: Array | None = None
+    coarser: Callable[[float], Mesh] | None = None
+    lacks_overlap: bool = False
+
+
+# These fields describe the part. The others describe one mesh of it.
+_OF_THE_PART = ("names", "remarks", "frame", "scale", "has_flat_faces", "is_revolved")
+
+
+def mesh_record(mesh: Mesh | None) -> MeshRecord:
+    """Return the record of a mesh."""
+    return getattr(mesh, "alfire_record", MeshRecord())
+
+
+def update_record(mesh: Mesh, **changes: Any) -> None:
+    """Set some fields of a mesh's record."""
+    mesh.alfire_record = replace(mesh_record(mesh), **changes)
+
+
+def inherit(mesh: Mesh, source: Mesh) -> Mesh:
+    """Give `mesh` what `source` knows about the part that both stand for, and return it."""
+    update_record(mesh, **{name: getattr(mesh_record(source), name) for name in _OF_THE_PART})
+    return mesh
