@@ -9,8 +9,9 @@ import sys
 import numpy as np
 
 from alfire import examples
-from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.model import Model
 from alfire.linalg.frontal import Factors
+from alfire.statement.settings import Settings
 
 
 def counted(factors: Factors, *, sharing: bool) -> float:
@@ -25,7 +26,7 @@ def counted(factors: Factors, *, sharing: bool) -> float:
 
 
 if __name__ == "__main__":
-    stencil = Discretisation(examples.build(sys.argv[1], int(sys.argv[2])), "direct").equation.stencil
+    stencil = Model(examples.build(sys.argv[1], int(sys.argv[2])), Settings(linear_solver="direct")).equation.stencil
     factors = Factors(stencil, 2)
     found = {name: counted(factors, sharing=name == "shared") for name in ("shared", "unshared")}
     found["work"] = stencil.comm.allreduce(factors.room.flops.sum())

@@ -17,26 +17,27 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire import examples, read_problem
-from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.stages.staged import Staged
+from alfire.discretisation.formulation import Formulation
+from alfire.discretisation.model import Model
+from alfire.discretisation.space import Space
 from alfire.solver.devices.program import Program
 from alfire.solver.subproblem import Subproblem
 from alfire.statement.equation import coefficient
+from alfire.statement.settings import Settings
 
 TOLERANCE = 1e-7  # of the gap and the residuals; alfire's answers are as close, or closer
 TAO_SECONDS = 100
+# These settings give the matrix of all stages, and the same scale for all vertices.
+PLAIN = Settings(linear_solver="direct", schedule="paper")
 
 
 class Quadratic:
     """Minimise `x.P x / 2 + c.x` with `A x = b` and bounds, in `x = (y, v, w)`. Weights and rows are of size 1."""
 
     def __init__(self, problem: Any) -> None:
-        staged = problem.has_stages
-        self.assembled = (
-            Staged(problem, "direct", "", needs_matrix=True) if staged else Discretisation(problem, "direct")
-        )
-        self.discrete = d = self.assembled.discrete(problem.beta)
+        self.model = Model(problem, PLAIN)
+        self.discrete = d = Formulation(self.model).discrete
         self.sub = sub = Subproblem(d, 0.0)
         n, controls, K = sub.n, sub.controls, d.equation.stencil.rows("K")
         rows = sp.diags(1 / K.diagonal())
@@ -92,7 +93,7 @@ def scip(problem: Any) -> dict[str, Any]:
     """The choice of `count` devices of one sign, on their responses. Each vertex's upper bound is a row."""
     import pyscipopt
 
-    discrete = Discretisation(problem, "direct").discrete(problem.beta)
+    discrete = Formulation(Model(problem, PLAIN)).discrete
     program, model = Program(discrete, discrete.rest(), TOLERANCE, 1.0), pyscipopt.Model()
     responses, room = program.control.responses.Z, discrete.bounds.upper - program.idle
     greatest = np.minimum(program.box[1], (room[:, None] / responses.clip(1e-300)).min(axis=0))
@@ -124,8 +125,8 @@ def tao(problem: Any) -> dict[str, Any]:
     import pyadjoint
     from firedrake.petsc import PETSc
 
-    began, forms = perf_counter(), Forms(problem)
-    space, dx = forms.space, fd.dx(domain=problem.mesh, scheme="KMV", degree=1)
+    began, forms = perf_counter(), Forms(problem, Space(problem.mesh))
+    space, dx = forms.space.function_space, fd.dx(domain=problem.mesh, scheme="KMV", degree=1)
     mass = fd.assemble(forms.test * dx).dat.data_ro.copy()
     target, load = (
         fd.Function(space, val=fd.assemble(form).dat.data_ro / mass)
@@ -172,21 +173,21 @@ def tao(problem: Any) -> dict[str, Any]:
         "status": "time limit",
         "memory": memory(),
     }
-    assembled = Discretisation(problem, "direct")
-    discrete, (v, w) = assembled.discrete(problem.beta), x.array_r.reshape(2, -1) / root
-    return result | judge(discrete, (v - w)[assembled.free] / discrete.units.control)
+    assembled = Model(problem, PLAIN)
+    discrete, (v, w) = Formulation(assembled).discrete, x.array_r.reshape(2, -1) / root
+    return result | judge(discrete, (v - w)[assembled.data.free] / discrete.units.control)
 
 
 def floor(problem: Any) -> dict[str, Any]:
     """One assembly, factorisation and solve of the state equation."""
-    forms = Forms(problem)
+    forms = Forms(problem, Space(problem.mesh))
     options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     for _ in range(2):  # the first pass compiles the kernels
         began = perf_counter()
         fd.solve(
             forms.jacobian == forms.load,
             forms.state,
-            fd.DirichletBC(forms.space, 0, "on_boundary"),
+            fd.DirichletBC(forms.space.function_space, 0, "on_boundary"),
             solver_parameters=options,
         )
     return {"seconds": perf_counter() - began, "linear_systems": 1, "status": "state equation only"}

@@ -10,9 +10,10 @@ from helpers import WORLD, peak, write
 
 import alfire
 from alfire import examples
+from alfire.compat import patches
 from alfire.inputs.formats.reading import read_raw
 from alfire.inputs.meshes.repair import repair
-from alfire.support import native, processor
+from alfire.support import processor
 
 pytestmark = pytest.mark.everywhere
 
@@ -71,7 +72,7 @@ def test_inner_facets_on_a_shape(folder):
 
 def test_a_complex_petsc_is_refused(monkeypatch):
     mesh = UnitIntervalMesh(4)
-    monkeypatch.setattr(native.PETSc, "ScalarType", np.complex128)
+    monkeypatch.setattr(patches.PETSc, "ScalarType", np.complex128)
     with pytest.raises(alfire.InputError, match="real numbers in double precision; this one has complex128"):
         alfire.Problem(mesh, 1.0)
 

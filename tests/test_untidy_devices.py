@@ -84,7 +84,7 @@ def test_the_correction_proves_nothing_of_a_poor_design(monkeypatch):
     monkeypatch.setattr(Run, "solve", lambda run: runs.append(run) or solve(run))
     goal = Goal(of="state", at=[[0.1], [0.9]], maximise="mean")
     alfire.solve(rod([Device(at=at) for at in (0.2, 0.45, 0.8)], goals=[goal], state_bounds=(None, 1.0)))
-    discrete, best = runs[-1].discrete, runs[-1].loop.verdict().iterate
+    discrete, best = runs[-1].discrete, runs[-1].verdict().iterate
     poor = replace(best, y=(best.y + discrete.resting) / 2, u=best.u / 2)
     certificate = Certificate(discrete, poor, discrete.equation.assembled(poor.y) - discrete.load(poor.u))
     unit = discrete.units.objective

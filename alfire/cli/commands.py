@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, wraps
 from pathlib import Path
-from time import perf_counter
 from typing import Any, cast
 
 from firedrake import COMM_WORLD
@@ -135,7 +134,8 @@ def place(arguments: Namespace) -> int:
             ]
             text = on_root(COMM_WORLD, partial(placed_text, arguments.problem, folder, devices, changes))
             _publish(job, solution, folder, progress, {"placed.toml": text} if devices else None)
-            solutions[count], progress.started = solution, perf_counter()
+            solutions[count] = solution
+            progress.restart_clock()
             progress.say(f"\n{solution.message}\n" if solution.status == "converged" else "")
             if signals.received(COMM_WORLD):
                 break
@@ -152,28 +152,28 @@ def check(arguments: Namespace) -> int:
     job = Job.of(arguments, progress.notice)
     mesh = job.problem.mesh
     progress.say(f"cell tags: {tags.describe(mesh, 'cell')}\nfacet tags: {tags.describe(mesh, 'facet')}")
-    assembled = assemble(job.problem, Settings(**job.settings))
-    for text in assembled.notices:
+    model = assemble(job.problem, Settings(**job.settings))
+    for text in model.notices:
         progress.notice(text)
-    kind = "linear" if assembled.forms.linear else "nonlinear"
-    progress.say(f"{assembled.forms.space.dim()} vertices in {mesh.topological_dimension}D; the equation is {kind}")
-    if assembled.failure:
-        progress.say(assembled.failure)
+    kind = "linear" if model.equation.linear else "nonlinear"
+    progress.say(f"{model.space.size} vertices in {mesh.topological_dimension}D; the equation is {kind}")
+    if model.failure:
+        progress.say(model.failure)
         return EXIT["not_converged"]
     if (
         job.problem.devices
-        or assembled.others
-        or assembled.totals
-        or assembled.insulated
+        or model.with_terms
+        or model.totals
+        or model.insulated
         or job.problem.has_stages
-        or not assembled.data.trackings
+        or not model.first.data.trackings
     ):
         progress.say("the problem is valid; the Taylor test does not take this kind of problem")
         return 0
-    if assembled.equation.added is not None:  # the tape knows only the forms
+    if model.first.equation.added is not None:  # the tape knows only the forms
         plain = replace(job.problem, operator=replace(cast(Operator, job.problem.operator), stabilise=False))
-        assembled = assemble(plain, Settings(**job.settings))
-    orders = taylor_orders(assembled)
+        model = assemble(plain, Settings(**job.settings))
+    orders = taylor_orders(model)
     for name, order in orders.items():
         progress.say(f"Taylor test with the {name}: order {order:.2f}")
     passed = orders["gradient"] > LEAST_ORDER

@@ -13,7 +13,7 @@ from alfire.mesh.elements import vertex_space
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings, check_count, check_range
 from alfire.statement.time_grid import step_count
-from alfire.studies.stages.steps import with_steps_for_data
+from alfire.studies.time_steps import with_steps_for_data
 from alfire.support.aliases import Notify
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import on_root
@@ -58,10 +58,10 @@ class Job:
             )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
-        problem = replace(problem, _balanced=bool(options.get("balance")) or not options.get("no_plots"))
+        problem = replace(problem, wants_balance=bool(options.get("balance")) or not options.get("no_plots"))
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
-        first = with_steps_for_data(replace(problem, _simulated=arguments.command == "simulate")).time
+        first = with_steps_for_data(replace(problem, is_simulation=arguments.command == "simulate")).time
         stages = (len(problem.cases) or 1) * (step_count(first) if first else 1)
         small = vertex_space(problem.mesh).dim() * stages <= ESTIMATED_VERTICES
         statement = {"The command": arguments.typed}

@@ -144,7 +144,7 @@ class Progress(Listener):
         self.status.stop()
         self.adaptive = False
         self.say("\n".join(described(solution)))
-        self.doubts += filter(None, [*solution._estimate_parts[1:], *solution.warnings])
+        self.doubts += filter(None, [solution.internal.estimate_warning, *solution.warnings])
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         self.say("\n".join(table(header, rows)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from alfire.mesh.vertices import vertex_points
+from alfire.result.amendments import all_limits
 from alfire.result.solution import Solution
 from alfire.support.causes import Cause
 from alfire.support.parallel import bounding_box
@@ -33,7 +34,7 @@ def _verdict(solution: Solution) -> Iterator[str]:
     gap = "" if infeasible or solution.cause == Cause.SIMULATED else gap
     yield f"\n{solution.message}"
     yield f"objective {solution.objective:.9g}, {gap}state violation {solution.state_violation:.2g}"
-    yield from filter(None, solution._estimate_parts[:1])
+    yield from filter(None, [solution.internal.estimate_text])
     seconds = solution.seconds
     yield (
         f"{solution.linear_systems} linear systems; set-up {seconds['setup']:.1f} s, solve {seconds['solve']:.1f} s"
@@ -46,7 +47,7 @@ def _verdict(solution: Solution) -> Iterator[str]:
 def _reports(solution: Solution) -> Iterator[str]:
     yield f"the state lies between {solution.state_min:.6g} and {solution.state_max:.6g}"
     kinds: dict[str, list[Any]] = {
-        "limit": solution._all_limits,
+        "limit": all_limits(solution),
         "goal": solution.goals,
         "probe": solution.probes,
         "region": solution.regions,

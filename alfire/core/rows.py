@@ -45,8 +45,8 @@ class Rows(ABC):
     size: int
     offset: Array | float = 0.0
     wide, linear = False, True
-    on_control: Array | float = 0.0  # `E` for each unit of a control's weight
-    on_effort = 0.0  # the same for the control's modulus
+    on_control = 0.0  # the entry of `E`, if that is the same for every control
+    on_effort = 0.0  # a price on all the rows is at least so many times that on each control's modulus
 
     def values(self, y: Array, amounts: Array, efforts: Array) -> Array:
         """For controls of these amounts, and these moduli of them."""
@@ -83,9 +83,7 @@ class Rows(ABC):
 
     def on_devices(self, count: int) -> tuple[Any, Any]:
         """This rank's rows of `E` for so many devices, and the same for their moduli. Only wide rows have them."""
-        return np.full((self.size, count), self.on_control if self.size else 0.0), np.full(
-            (self.size, count), self.on_effort
-        )
+        return np.zeros((self.size, count)), np.zeros((self.size, count))
 
     def scattered(self, masses: Array, at: Index) -> Array:
         whole = np.zeros(self.size)
@@ -93,24 +91,27 @@ class Rows(ABC):
         return whole
 
 
-class Diagonal(Rows):
-    """The rows `moving` are the state at the vertices `at`. The others, at Dirichlet vertices, have only an offset."""
+class SelectionRows(Rows):
+    """Each of the rows `moving` is its entry of `factors` times the state at one of the distinct unknowns `at`.
 
-    def __init__(self, stencil: Stencil, at: Array, moving: Array, offset: Array) -> None:
+    The other rows lie at Dirichlet nodes, and have only their offset.
+    """
+
+    def __init__(self, stencil: Stencil, at: Array, moving: Array, factors: Array, offset: Array) -> None:
         self.stencil, self.comm, self.size = stencil, stencil.comm, len(offset)
-        self.at, self.moving, self.offset = at, moving, offset
+        self.at, self.moving, self.factors, self.offset = at, moving, factors, offset
 
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
-        return self.scattered(y[self.at], self.moving)
+        return self.scattered(self.factors * y[self.at], self.moving)
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        forces.state[self.at] += self.scattered(masses, at)[self.moving]
+        forces.state[self.at] += self.factors * self.scattered(masses, at)[self.moving]
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
-        curvature.W[self.at] += weights[self.moving]
+        curvature.W[self.at] += self.factors**2 * weights[self.moving]
 
     def matrix(self) -> sp.csr_matrix:
-        entries = np.ones(len(self.at)), (self.moving, self.stencil.offset + self.at)
+        entries = np.array(self.factors), (self.moving, self.stencil.offset + self.at)
         return sp.csr_matrix(entries, (self.size, self.stencil.columns))
 
 
@@ -164,7 +165,7 @@ class Tangent(Rows):
         return self.rows
 
 
-class Local(Tangent):
+class SparseRows(Tangent):
     """Each row ties the vertices of one cell, so `C^T W C` has the pattern of `K`."""
 
     def _prepare(self) -> None:
@@ -187,8 +188,14 @@ class Local(Tangent):
         return np.bincount(entry_rows(self.rows), self.rows.data**2, self.size)
 
 
-class Wide(Tangent):
-    """One row, which rank 0 owns."""
+class DenseRows(Tangent):
+    """A few rows that each depend on many unknowns. Rank 0 owns them, and they enter through a Schur complement.
+
+    Args:
+        E: the derivative of all the rows in the amounts of the local controls.
+        F: the same for the moduli of those amounts.
+        uniform: the value of `E`, if that is one row with the same entry for every control. Else 0.
+    """
 
     wide = True
 
@@ -198,51 +205,32 @@ class Wide(Tangent):
         tangent: Linearisation,
         linear: bool,
         y: Array,
-        on_control: Array | float = 0.0,
-        on_effort: float = 0.0,
+        E: sp.csr_matrix,
+        F: sp.csr_matrix,
+        uniform: float = 0.0,
     ) -> None:
-        self.on_control, self.on_effort = on_control, on_effort
+        self.E, self.F, self.on_control = E, F, uniform
+        least = -largest(stencil.comm, -F.data[F.data > 0], -np.inf)
+        self.on_effort = least if least < np.inf else 0.0
         super().__init__(stencil, tangent, linear, y)
 
     def _prepare(self) -> None:
-        self.own = self.comm.bcast(self.rows)[:, self.stencil.offset : self.stencil.offset + self.stencil.size]
-
-    def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
-        own = product(self.own, y) + np.sum(self.on_control * amounts) + self.on_effort * np.sum(efforts)
-        return roots_share(self.comm, self.comm.allreduce(own))
-
-    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        (mass,) = gathered(self.comm, self.scattered(masses, at))
-        forces.state[self.own.indices] += mass * self.own.data
-        forces.control = forces.control + mass * self.on_control
-        forces.effort = forces.effort + mass * self.on_effort
-
-    def add_curvature(self, curvature: Curvature, weights: Array) -> None:
-        """The border has it."""
-
-
-class Several(Wide):
-    """Some rows, which rank 0 owns. `E`, and `F` for the moduli, have all of them, and a column for each own control.
-
-    A price on all the rows is at least `on_effort` times that on each control's modulus.
-    """
-
-    def __init__(
-        self, stencil: Stencil, tangent: Linearisation, linear: bool, y: Array, E: sp.csr_matrix, F: sp.csr_matrix
-    ) -> None:
-        self.E, self.F = E, F
-        least = -largest(stencil.comm, -F.data[F.data > 0], -np.inf)
-        super().__init__(stencil, tangent, linear, y, 0.0, least if least < np.inf else 0.0)
+        columns = slice(self.stencil.offset, self.stencil.offset + self.stencil.size)
+        self.local_columns = self.comm.bcast(self.rows)[:, columns]
 
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         amounts, efforts = (np.broadcast_to(values, self.E.shape[1]) for values in (amounts, efforts))
-        return roots_share(self.comm, self.comm.allreduce(product(self.own, y) + self.E @ amounts + self.F @ efforts))
+        local = product(self.local_columns, y) + self.E @ amounts + self.F @ efforts
+        return roots_share(self.comm, self.comm.allreduce(local))
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
         masses = gathered(self.comm, self.scattered(masses, at))
-        if self.own.nnz:
-            forces.state += masses @ self.own
+        if self.local_columns.nnz:
+            forces.state += masses @ self.local_columns
         forces.control, forces.effort = forces.control + masses @ self.E, forces.effort + masses @ self.F
+
+    def add_curvature(self, curvature: Curvature, weights: Array) -> None:
+        """Add nothing: dense rows enter through the Schur complement in `solver/border.py`."""
 
     def on_devices(self, count: int) -> tuple[Any, Any]:
         return (self.E, self.F) if self.size else super().on_devices(count)

@@ -250,36 +250,6 @@ class Peak(Levelled):
 
 
 @dataclass(frozen=True)
-class Spread(Term):
-    """The limit `max(q) - min(q) <= most`. Its level is the middle of a band of that width, and costs nothing."""
-
-    most: float
-
-    @property
-    def hard(self) -> bool:
-        return True
-
-    def sides(self) -> list[Side]:
-        half = np.full(self.rows.size, self.most / 2)
-        return _two_sides(self, -half, half, (-1, 1))
-
-    def level(self, q: Array) -> float:
-        return (largest(self.rows.comm, q, -np.inf) - largest(self.rows.comm, -q, -np.inf)) / 2
-
-    def admitted(self, q: Array, masses: Array) -> Array:
-        """They sum to 0."""
-        up, down = (total(self.rows.comm, np.maximum(sign * masses, 0)) for sign in (1, -1))
-        return masses * min(up, down) / np.where(masses > 0, up or 1.0, down or 1.0)
-
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
-        return slackness(q - self.level(q), share * masses, -self.most / 2, self.most / 2)
-
-    def excess(self, q: Array) -> Array:
-        centred = q - self.level(q)
-        return centred - np.clip(centred, -self.most / 2, self.most / 2)
-
-
-@dataclass(frozen=True)
 class Ball(Levelled):
     """The limit `|q - centre| <= radius` on vectors. With a `level_cost`, the goal of their greatest excess."""
 

@@ -1,198 +1,189 @@
-"""A control field or a set of devices, in the user's units, and the way to unit size and back."""
+"""A control field or a set of devices: the map between the user's control and the solver's unknowns."""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.controls import Control, Devices, Field, Rules
+from alfire.core.controls import Control, Field, TiedField
 from alfire.core.units import Units
+from alfire.discretisation.stages.data import StackedData
+from alfire.discretisation.stages.grid import StageGrid
 from alfire.discretisation.state_equation import StateEquation
-from alfire.linalg.responses import Responses
+from alfire.statement import refusals
+from alfire.statement.clock import varies
+from alfire.statement.time_functions import evaluate, is_piecewise, means
+from alfire.support.aliases import Expression
 from alfire.support.errors import InputError
 from alfire.support.memory import compact
-from alfire.support.parallel import Array, gathered, roots_share, total
-
-SAME_DISTANCE = 1e-9  # two centres that lie the spacing apart but for this share of it keep it
+from alfire.support.parallel import Array, total
 
 
 class Controls(ABC):
-    """The user's entries are a rank's own vertices, or all the devices. The solver's are the free ones, or the groups.
+    """The solver has one set of unknowns for each control interval. An unknown's *amount* is its value times its weight.
 
-    `volume` is the sum of the entries' weights. Over all of them, the effort is at most `budget`, and the total `net`.
-    A price on the greatest strength is about as if `sizing` were added to `beta`.
+    Attributes:
+        volume: the sum of the unknowns' weights.
+        size: the number of local unknowns.
+        totals: the "budget" and the "net" in each control interval, if the problem has them.
+        budget, net: their integrals over all intervals, or None.
+        sizing: the price on the greatest strength, as the equivalent price on the effort of a constant control.
     """
 
     volume: float
-    stretch: Array | float = 1.0
-    sizing = 0.0
+    size: int
 
-    def __init__(self, equation: StateEquation) -> None:
-        self.equation, self.data, self.comm, self.free = equation, equation.data, equation.comm, equation.free
-        self.problem = problem = equation.forms.problem
-        self.budget, self.net = (None if value is None else float(value) for value in (problem.budget, problem.net))
+    def __init__(self, data: StackedData, equation: StateEquation) -> None:
+        self.data, self.equation, self.comm, self.free = data, equation, data.comm, data.free
+        self.stages, self.grid, self.problem = data.stages, data.grid, data.stages.first.problem
+        self.sizing = self.stages.problem.sizing / self.grid.duration
+        names = [name for name in ("budget", "net") if getattr(self.stages.problem, name) is not None]
+        self.totals = {name: self._total_by_interval(name) for name in names}
+        integrals = {name: float(self.grid.interval_weight @ values) for name, values in self.totals.items()}
+        self.budget, self.net = integrals.get("budget"), integrals.get("net")
+
+    def _total_by_interval(self, name: str) -> Array:
+        """Return the "budget" or the "net" in each control interval. Of cases that share one, the least budget holds."""
+        grid = self.grid
+        least, greatest = np.full(grid.interval_count, np.inf), np.full(grid.interval_count, -np.inf)
+        for case, first in zip(self.stages.cases, grid.interval[:: grid.stages_per_case]):
+            values = _in_intervals(grid, getattr(case.problem, name), integrated=name == "net")
+            part = slice(first, first + grid.intervals_per_case)
+            least[part], greatest[part] = np.minimum(least[part], values), np.maximum(greatest[part], values)
+        if not np.isfinite([least, greatest]).all() or (name == "budget" and least.min() < 0):
+            raise InputError(f"{name}: must be finite{' and at least 0' * (name == 'budget')} at all times")
+        if name == "net" and (least != greatest).any():
+            refusals.refuse(refusals.SHARED_CONTROL, refusals.NET_BY_CASE)
+        return least
+
+    @property
+    def sizing_as_price(self) -> float:
+        """What `sizing` adds to `beta`. That is all of it with one control interval, and else it has its own terms."""
+        return self.sizing * (self.grid.interval_count == 1)
 
     @abstractmethod
     def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
-        """A `box` takes the place of the devices' bounds."""
+        """Return the solver's control in some scaling. A `box` replaces the devices' bounds."""
 
     @abstractmethod
     def fixed_cost(self, beta: float, box: Array | None) -> float:
-        """What the objective pays whatever the solver does."""
+        """Return the part of the control's cost that no unknown changes."""
 
     @abstractmethod
-    def restricted(self, values: Array) -> Array:
-        """From a value for each unit of the user's amounts, one for the solver's."""
-
-    @abstractmethod
-    def sums(self, fields: dict[str, Array] | None, on_control: Array | float, on_effort: float) -> float:
-        """Of the user's amounts and their moduli. Without `fields`, of those that the solver does not see."""
-
-    @abstractmethod
-    def to_user(self, control: Control, u: Array, units: Units) -> dict[str, Array]:
-        """The "control" and the "strengths". One that is on a bound has that bound's very value."""
+    def to_user(self, control: Control, u: Array, units: Units, box: Array | None = None) -> dict[str, Array]:
+        """Return the "control" and the "strengths" for the solver's `u`. One on a bound has exactly that bound's value."""
 
     @abstractmethod
     def from_user(self, fields: dict[str, Array]) -> Array:
-        """The solver's entries, in the user's units."""
+        """Return the solver's local unknowns for the user's fields, still in the user's units."""
+
+    @abstractmethod
+    def restricted(self, factors: Array | float) -> Array | float:
+        """Return a factor for each unknown of one control interval, from one for each node or each device."""
+
+    @abstractmethod
+    def unknowns_of(self, interval: int) -> Array:
+        """Return the positions of a control interval's unknowns among the local ones."""
+
+    def idle_totals(self, name: str) -> Array:
+        """Return what the controls that are no unknowns use of the "budget" or the "net", in each control interval."""
+        return np.zeros(self.grid.interval_count)
+
+    def idle_fields(self, y: Array) -> dict[str, Array]:
+        """Return the user's fields for the solver's state `y`, with all its unknown controls at 0."""
+        strengths = np.zeros(self.grid.interval_count * len(self.problem.devices))
+        return {"state": self.equation.user_state(y), "strengths": strengths}
+
+    def interval_sums(self, intervals: Array, factors: list[Array | float]) -> sp.csr_matrix:
+        """Return a row for each of the `intervals`, which sums its `factors` times the control at one time in it.
+
+        The columns are the amounts of the local unknowns.
+        """
+        columns = [self.unknowns_of(interval) for interval in intervals]
+        values = [
+            factor / self.grid.interval_weight[interval] + np.zeros(len(unknowns))
+            for factor, interval, unknowns in zip(factors, intervals, columns)
+        ]
+        starts = np.cumsum([0, *map(len, columns)])
+        rows = sp.csr_matrix((np.concatenate(values), np.concatenate(columns), starts), (len(intervals), self.size))
+        rows.eliminate_zeros()
+        return rows
+
+
+def _in_intervals(grid: StageGrid, value: Expression | float, *, integrated: bool) -> Array:
+    """Return a value in the middle of each interval of one case. If `integrated`, a table or switch gives its means."""
+    if not varies(value):
+        return np.full(grid.intervals_per_case, float(value))
+    if integrated and is_piecewise(value):
+        return means(value, grid.interval_edges)
+    return evaluate(value, (grid.interval_edges[:-1] + grid.interval_edges[1:]) / 2)
 
 
 class FieldControls(Controls):
-    """A control at a Dirichlet vertex moves nothing, and rests. `stretch` is a free one's unit over the common one."""
+    """A control field, with an unknown at each free node of each stage.
 
-    def __init__(self, equation: StateEquation) -> None:
-        super().__init__(equation)
-        self.volume, self.idle = total(self.comm, self.data.coupling), self.data.rest * self.data.fixed
-        self.weights, self.bounds = self.data.coupling, self.data.control_bounds
+    Only the first stage of a control interval holds its control. The unknowns of its other stages have no weight.
+    At a Dirichlet node the control moves nothing, so it stays `idle`: at the admissible value nearest to 0.
+    """
+
+    def __init__(self, data: StackedData, equation: StateEquation) -> None:
+        super().__init__(data, equation)
+        grid, first = self.grid, data.first
+        self.volume, self.size, self.idle = total(self.comm, data.coupling), len(self.free), data.rest * data.fixed
+        self.weights, self.bounds = data.coupling, data.control_bounds
+        self.stretch: Array | float = 1.0
+        self._is_tied = grid.interval_count < grid.count
+        if self._is_tied:
+            is_first = np.isin(np.arange(grid.count), grid.first_stages)
+            self.weights = data.weighted(first.coupling, is_first * grid.interval_weight[grid.interval])
+            holds = data.stack.of(len(first.mass), is_first.__getitem__)
+            lower, upper = (compact(np.where(holds, bound, 0.0)) for bound in self.bounds)
+            self.bounds = lower, upper
+
+    def set_stretch(self, stretch: Array) -> None:
+        """Give each unknown a scale that is so many times the common one."""
+        self.stretch = stretch
 
     def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
         lower, upper = (compact(bound[self.free] / (self.stretch * units.control)) for bound in self.bounds)
         weights = self.weights[self.free] * self.stretch / units.control_volume
         alpha = self.problem.alpha and self.problem.alpha / units.alpha * self.stretch
-        return Field(weights, (lower, upper), beta / units.adjoint, alpha, self.equation.stencil)
+        arguments = weights, (lower, upper), (beta + self.sizing_as_price) / units.adjoint, alpha, self.equation.stencil
+        return TiedField(*arguments, self._repeated) if self._is_tied else Field(*arguments)
+
+    def _repeated(self, values: Array) -> Array:
+        """Return a vector in which each stage has the values of the first stage of its control interval."""
+        if not self._is_tied:
+            return values
+        rows, sources = self.stages.split(values), self.grid.first_stages[self.grid.interval]
+        return self.data.stack.of(len(self.data.first.free), lambda stage: rows[sources[stage]])
 
     def fixed_cost(self, beta: float, box: Array | None) -> float:
-        return total(self.comm, self.data.coupling @ (beta * np.abs(self.idle) + self.problem.alpha / 2 * self.idle**2))
+        costs = (beta + self.sizing_as_price) * np.abs(self.idle) + self.problem.alpha / 2 * self.idle**2
+        return total(self.comm, self.data.coupling @ costs)
 
-    def restricted(self, values: Array) -> Array:
-        return values[self.free]
-
-    def sums(self, fields: dict[str, Array] | None, on_control: Array | float, on_effort: float) -> float:
-        u = self.idle if fields is None else fields["control"]
-        return total(self.comm, self.data.coupling @ (on_control * u + on_effort * np.abs(u)))
-
-    def to_user(self, control: Control, u: Array, units: Units) -> dict[str, Array]:
+    def to_user(self, control: Control, u: Array, units: Units, box: Array | None = None) -> dict[str, Array]:
+        u, bounds = self._repeated(u), self.data.control_bounds
+        at_free = u * (units.control * self.stretch)
+        for scaled, bound in zip(control.bounds, bounds):
+            at_free = np.where(u == self._repeated(scaled), bound[self.free], at_free)
         values = self.data.rest.copy()
-        values[self.free] = u * (units.control * self.stretch)
-        for scaled, bound in zip(control.bounds, self.data.control_bounds):
-            values[self.free[u == scaled]] = bound[self.free[u == scaled]]
-        return {"control": np.clip(values, *self.data.control_bounds), "strengths": np.zeros(0)}
+        values[self.free] = at_free
+        return {"control": np.clip(values, *bounds), "strengths": np.zeros(0)}
 
     def from_user(self, fields: dict[str, Array]) -> Array:
         return fields["control"][self.free] / self.stretch
 
+    def restricted(self, factors: Array | float) -> Array | float:
+        return factors[self.data.first.free] if isinstance(factors, np.ndarray) else factors
 
-class DeviceControls(Controls):
-    """A device without a group is one by itself. `groups` has each device's, and `box` their strengths' bounds."""
+    def unknowns_of(self, interval: int) -> Array:
+        count = len(self.data.first.free)
+        return self.grid.first_stages[interval] * count + np.arange(count)
 
-    def __init__(self, equation: StateEquation) -> None:
-        super().__init__(equation)
-        devices, loads = self.problem.devices, self.data.loads
-        names = [("alone", n) if device.group is None else str(device.group) for n, device in enumerate(devices)]
-        numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
-        self.names = list(numbers)
-        self.groups, self.volume = np.array([numbers[name] for name in names]), len(devices)
-        self.counts = np.bincount(self.groups)
-        self.means = sp.csc_matrix((1 / self.counts[self.groups], (np.arange(len(devices)), self.groups)))
-        self.fixed_costs = np.bincount(self.groups, [device.fixed_cost for device in devices])
-        self.least = self._greatest([device.least for device in devices])
-        self.box = self.present_box()
-        columns = sp.diags(1.0 * ~self.data.imposed) @ loads.devices + loads.imposing
-        self.responses = Responses(
-            equation.stencil,
-            equation.solver,
-            sp.csc_matrix((columns @ self.means).tocsr()[self.free]),
-            equation.floating,
-            equation.closely if equation.linear and equation.floating is None else None,
-        )
-        self.current = self.box
+    def idle_totals(self, name: str) -> Array:
+        idle = self.stages.split(np.abs(self.idle) if name == "budget" else self.idle)
+        return self.comm.allreduce(np.array([self.data.first.coupling @ idle[s] for s in self.grid.first_stages]))
 
-    def present_box(self) -> Array:
-        """At the present time."""
-        lower, upper = np.transpose([device.bounds for device in self.problem.devices])
-        lower, upper = self._greatest(lower), -self._greatest(-upper)
-        lower, upper = (
-            np.where(lower > 0, np.maximum(lower, self.least), lower),
-            np.where(upper < 0, np.minimum(upper, -self.least), upper),
-        )
-        for group in np.flatnonzero(~(lower <= upper)):
-            raise InputError(f"device: no strength lies within the bounds of all in the group '{self.names[group]}'")
-        return np.array([lower, upper])
-
-    def _greatest(self, values: list[float] | Array) -> Array:
-        """In each group."""
-        found = np.full(len(self.counts), -np.inf)
-        np.maximum.at(found, self.groups, values)
-        return found
-
-    @property
-    def always_on(self) -> Array:
-        return (self.box[0] > 0) | (self.box[1] < 0)
-
-    def box_of(self, signs: Array) -> Array:
-        """For a choice in which those with a sign are on."""
-        lower = np.where((signs > 0) & (self.least > 0), np.maximum(self.box[0], self.least), self.box[0])
-        upper = np.where((signs < 0) & (self.least > 0), np.minimum(self.box[1], -self.least), self.box[1])
-        return np.where((signs != 0) & (lower <= upper), [lower, upper], 0.0)
-
-    def rules(self, units: Units) -> Rules:
-        """Those of one group may lie as close as they like."""
-        centres, members = np.array([shape.centre for shape in self.data.loads.shapes]), self.means.T
-        clashes = np.zeros((len(self.counts),) * 2, bool)
-        if spacing := self.problem.spacing:
-            near = np.linalg.norm(centres[:, None] - centres, axis=2) < spacing * (1 - SAME_DISTANCE)
-            clashes = (members @ (members @ near).T > 0) & ~np.eye(len(clashes), dtype=bool)
-        least = self.least * self.counts / units.effort
-        return Rules(self.problem.count or len(self.counts), self.fixed_costs / units.objective, least, clashes)
-
-    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
-        self.current = self.box if box is None else box
-        costs = np.array([device.cost for device in self.problem.devices]) @ self.means
-        counts, prices = self._weighed(costs * beta)
-        parts = counts / units.control_volume, *self.current / units.control, prices / units.adjoint
-        weights, lower, upper, betas = (roots_share(self.comm, values) for values in parts)
-        return Devices(weights, (lower, upper), betas, self.problem.alpha / units.alpha, self.responses)
-
-    def _weighed(self, prices: Array) -> tuple[Array, Array]:
-        """Each unknown's weight and price, from the `prices` of the groups of devices."""
-        return self.counts, prices
-
-    def fixed_cost(self, beta: float, box: Array | None) -> float:
-        return float(self.fixed_costs @ (self.always_on if box is None else box.any(axis=0)))
-
-    def restricted(self, values: Array) -> Array:
-        return roots_share(self.comm, values @ self.means)
-
-    def sums(self, fields: dict[str, Array] | None, on_control: Array | float, on_effort: float) -> float:
-        strengths = 0.0 if fields is None else fields["strengths"]
-        return float(np.sum(on_control * strengths + on_effort * np.abs(strengths)))
-
-    def to_user(self, control: Control, u: Array, units: Units) -> dict[str, Array]:
-        """The control is the devices' density."""
-        return self.user_fields(self.strengths(u, units)[self.groups])
-
-    def strengths(self, u: Array, units: Units) -> Array:
-        """Of all the solver's entries."""
-        u = gathered(self.comm, u)
-        strengths = np.clip(u * units.control, *self.current)
-        for bound in self.current:
-            strengths = np.where(u == bound / units.control, bound, strengths)
-        return strengths
-
-    def user_fields(self, strengths: Array) -> dict[str, Array]:
-        loads = self.data.loads
-        values = loads.imposing @ strengths / np.where(self.data.imposed, self.data.imposed_weights, np.inf)
-        return {"control": loads.untilted @ strengths / self.data.mass + values, "strengths": strengths}
-
-    def from_user(self, fields: dict[str, Array]) -> Array:
-        return self.restricted(fields["strengths"])
+    def idle_fields(self, y: Array) -> dict[str, Array]:
+        return super().idle_fields(y) | {"control": self.idle}

@@ -1,7 +1,6 @@
 """The problem in UFL. Every derivative is taken by UFL."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from functools import cached_property
 
 import firedrake as fd
@@ -9,6 +8,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.discretisation.radiation import Radiation
+from alfire.discretisation.space import Space, Weighted
 from alfire.discretisation.streamline import Streamline
 from alfire.mesh import tags
 from alfire.statement.equation import (
@@ -31,36 +31,23 @@ from alfire.support.errors import InputError, Mistakes
 FINER_RULE = {1: 15, 2: 8, 3: 6}
 
 
-@dataclass(frozen=True)
-class Weighted:
-    """A measure times a weight. It is used as a measure is."""
-
-    measure: ufl.Measure
-    weight: Expression
-
-    def __rmul__(self, integrand: Expression) -> ufl.Form:
-        return integrand * self.weight * self.measure
-
-    def __call__(self, *, degree: int) -> "Weighted":
-        return Weighted(self.measure(degree=degree), self.weight)
-
-
 class Forms:
-    """`residual` is the state equation without the control, at the Function `state`.
+    """The weak form of one case's state equation, on a `Space`.
 
-    In a body of revolution every integral has the circumference as its `weight`.
+    Attributes:
+        state, adjoint_state: the Functions at which the forms are evaluated.
+        operator, load, residual: `A(state)`, the sources, and their difference. The control is not among them.
+        jacobian: the derivative of `operator` in the state.
+        hessian: for a nonlinear equation, the second derivative of `operator`, tested with `adjoint_state`.
     """
 
-    def __init__(self, problem: Problem, degree: int = 1, *, streamlined: bool | None = None) -> None:
-        """`streamlined` overrides the operator's own choice of that method."""
-        self.problem = problem
-        mesh = problem.mesh
-        self.weight = 2 * ufl.pi * fd.SpatialCoordinate(mesh)[0] if problem.axisymmetric else ufl.as_ufl(1)
-        self.space = fd.FunctionSpace(mesh, "CG", degree)
-        self.test = fd.TestFunction(self.space)
-        self.state = fd.Function(self.space, name="state")
-        self.adjoint_state = fd.Function(self.space, name="adjoint")
-        self.dx = self.solvers_dx = Weighted(tags.cells(mesh), self.weight)
+    def __init__(self, problem: Problem, space: Space, *, streamlined: bool | None = None) -> None:
+        """Build the forms. `streamlined` overrides the operator's own choice of SUPG."""
+        self.problem, self.space, self.test, self.weight = problem, space, space.test, space.weight
+        mesh, degree = problem.mesh, space.degree
+        self.state = fd.Function(space.function_space, name="state")
+        self.adjoint_state = fd.Function(space.function_space, name="adjoint")
+        self.dx = space.dx
 
         self.operator = _operator_form(problem, self.state, self.test)
         mistakes = Mistakes()
@@ -148,7 +135,14 @@ class Forms:
         return self.inside(quantity, value) * test * (dx or self.dx)
 
     def over_facets(self, on: Tags, integrand: Expression) -> ufl.Form:
-        return tags.over_facets(self.problem.mesh, on, integrand * self.weight)
+        return self.space.over_facets(on, integrand)
+
+    def diffusion(self, state: Expression) -> Expression:
+        """Return the diffusion coefficient at a state. Raise an InputError for an operator that names none."""
+        operator = self.problem.operator
+        if not isinstance(operator, Operator):
+            raise InputError("a flux needs an alfire.Operator, since a form of your own names no diffusion")
+        return at_state(operator.coefficients(self.problem.mesh)["diffusion"], state)
 
     def weighted(self, form: ufl.Form) -> ufl.Form:
         if not self.problem.axisymmetric:

@@ -5,11 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from alfire.core.controls import Control, Devices
-from alfire.discretisation.aims import Aim
 from alfire.discretisation.controls import Controls
+from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.statement.equation import Operator
-from alfire.statement.quantities import Goal
-from alfire.statement.words import VECTORS
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, gathered, largest, peak_position, total
 
@@ -20,16 +18,16 @@ WHOLE = 1e-6  # a share that is so near to 1 is all, and a miss of this share of
 class Insulated:
     """The control's weighted total on each piece must be `needed`. Nothing fixes the constant of the `loose` ones."""
 
-    def __init__(self, controls: Controls, aims: list[Aim]) -> None:
+    def __init__(self, controls: Controls, quantities: list[ModelQuantity]) -> None:
         equation = self.equation = controls.equation
         assert equation.floating is not None
         self.floating, self.controls, self.problem = equation.floating, controls, controls.problem
-        self.data, self.free, self.comm = data, free, _ = equation.data, equation.free, equation.comm
+        self.data, self.free, self.comm = data, free, _ = controls.data, equation.free, equation.comm
         sources = equation.balance * equation(np.full(len(free), 0.0 if equation.linear else data.typical))
         self.needed, self.size = self.floating.sums(sources), self.floating.sums(np.abs(sources))
         seen = data.observed + (not equation.linear)
-        for aim in (aim for aim in aims if _sees_a_shift(aim)):
-            seen = seen + aim.touched()
+        for quantity in (quantity for quantity in quantities if quantity.responds_to_shift):
+            seen = seen + quantity.support()
         self.loose = self.floating.sums(seen[free]) == 0
         # Then a bound on one side alone only shifts the piece.
         sides = [self.floating.sums(np.isfinite(bound[free]) * 1.0) > 0 for bound in data.state_bounds]
@@ -76,7 +74,8 @@ class Insulated:
         # The balance fixes the net only if all of every control goes into the insulated pieces.
         partly = anywhere(self.comm, np.abs(gifts.sum(axis=0) - 1)[control.weights > 0] > WHOLE)
         if self.controls.net is not None and not partly:
-            miss = self.controls.net - self.controls.sums(None, 1.0, 0.0) - self.needed.sum()
+            idle = self.controls.grid.interval_weight @ self.controls.idle_totals("net")
+            miss = self.controls.net - idle - self.needed.sum()
             if abs(miss) > slack.sum() + WHOLE * abs(self.controls.net):
                 need = f"needs a net of {self.needed.sum() + 0.0:.4g} to balance its sources"
                 return f"an insulated body {need}, not {self.controls.net:g}"
@@ -121,12 +120,3 @@ class Insulated:
             least, most = largest(self.comm, low, -np.inf), -largest(self.comm, -high, -np.inf)
             shifts[piece] = np.clip(shifts[piece], least, most) if least <= most else 0.0
         return state + floating.spread(shifts)
-
-
-def _sees_a_shift(aim: Aim) -> bool:
-    stated = aim.stated
-    return (
-        stated.of not in VECTORS
-        and stated.take != "spread"
-        and not (isinstance(stated, Goal) and stated.minimise == "spread")
-    )

@@ -1,8 +1,6 @@
 """What each device puts on the nodes for a strength of 1."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -10,18 +8,18 @@ import scipy.sparse as sp
 import ufl
 
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.space import Space
 from alfire.mesh import balls, tags
 from alfire.mesh.edges import settled
 from alfire.mesh.elements import broken_space
 from alfire.mesh.integrals import integrate
 from alfire.mesh.locator import Surface
-from alfire.mesh.pointwise import Found, Pointwise
+from alfire.mesh.pointwise import Found
 from alfire.mesh.simplices import search_tree
-from alfire.mesh.vertices import vertex_points
 from alfire.mesh.wall_patches import patches
 from alfire.statement.devices import Device, as_points
 from alfire.statement.equation import coefficient
-from alfire.support.aliases import Expression, Mesh, Tags
+from alfire.support.aliases import Expression, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array, bounding_box, largest
 from alfire.support.places import place_text
@@ -59,19 +57,18 @@ Rule = tuple[Array, Array]  # points, and their sizes. A point device has the si
 
 
 class Loads:
-    """`devices`, `untilted` and `imposing` have a row for each own node of `forms.space`.
+    """`devices`, `untilted` and `imposing` have a row for each own node of `forms.space.function_space`.
 
     A device that sets the state's value has its column in `imposing`, and 0 in the others. That value is the sum of
     the columns over the `imposed_weights`.
 
-    Points are looked for on the solver's `mesh`, by the search of the `earlier` loads if there are any.
+    Points are looked for in the solver's `space`, which `forms` may enrich.
     """
 
-    def __init__(self, forms: Forms, mesh: Mesh, earlier: "Loads | None" = None) -> None:
-        self.forms, self.problem, self.mesh, self.comm = forms, forms.problem, mesh, mesh.comm
-        self.search: Callable[[], Pointwise] = earlier.search if earlier else cache(partial(Pointwise, mesh))
+    def __init__(self, forms: Forms, space: Space) -> None:
+        self.forms, self.problem, self.space, self.mesh, self.comm = forms, forms.problem, space, space.mesh, space.comm
         self.walls: dict[str, Surface] = {}
-        mistakes, empty = Mistakes(), sp.csc_matrix((forms.space.dof_dset.size, 0))
+        mistakes, empty = Mistakes(), sp.csc_matrix((forms.space.local_size, 0))
         devices = {n: self._snapped(device) for n, device in enumerate(self.problem.devices, 1)}
         found: dict[int, Load] = {}
         pointed = {number: device for number, device in devices.items() if device.at is not None}
@@ -96,7 +93,7 @@ class Loads:
 
     def _wall(self, on: Tags) -> Surface:
         if str(on) not in self.walls:
-            self.walls[str(on)] = self.pointwise.wall(on)
+            self.walls[str(on)] = self.space.pointwise.wall(on)
         return self.walls[str(on)]
 
     def _impose(self, devices: dict[int, Device], imposes: Array) -> None:
@@ -104,7 +101,7 @@ class Loads:
         forms, columns = self.forms, []
         for device, load, own in zip(devices.values(), self.untilted.T, imposes):
             weights = np.zeros(len(self.imposed_weights))
-            if own and forms.problem.mesh is self.mesh and forms.space.ufl_element().degree() == 1:
+            if own and forms.space is self.space:
                 assert device.boundary is not None
                 weights = integrate(forms.over_facets(device.boundary, fd.Constant(1.0) * forms.test))
                 reached = load.toarray()[0] if device.at is not None else weights
@@ -112,26 +109,12 @@ class Loads:
             self.imposed_weights += weights
             if own and device.profile is not None:
                 profile = settled(forms.problem.mesh, coefficient(forms.problem.mesh, device.profile))
-                weights = np.where(weights, weights * fd.Function(forms.space).interpolate(profile).dat.data_ro, 0.0)
+                weights = np.where(
+                    weights, weights * fd.Function(forms.space.function_space).interpolate(profile).dat.data_ro, 0.0
+                )
             columns.append(sp.csc_matrix(weights[:, None]))
         self.imposing, others = sp.hstack(columns, "csc"), sp.diags(1.0 * ~imposes)
         self.devices, self.untilted = (sp.csc_matrix(matrix @ others) for matrix in (self.devices, self.untilted))
-
-    @property
-    def pointwise(self) -> Pointwise:
-        return self.search()
-
-    def forget_search(self) -> None:
-        """In 3D it takes 1,500 bytes for each vertex. It is made again if it is asked for."""
-        self.search.cache_clear()  # type: ignore[attr-defined]
-
-    @cached_property
-    def box(self) -> Array:
-        return bounding_box(self.comm, vertex_points(self.mesh))
-
-    @property
-    def extent(self) -> float:
-        return float(np.ptp(self.box, axis=1).max())
 
     def _integrated(self, device: Device) -> Load:
         forms, mesh = self.forms, self.problem.mesh
@@ -150,7 +133,7 @@ class Loads:
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=3))
         acting = ufl.conditional(ufl.gt(abs(profile), 0), test[1], 0 * test[1])
         shape, support, modulus = integrate(over(test[0] + acting + abs(profile) * test[2])).T
-        points = vertex_points(self.mesh)
+        points = self.space.points
         sums = np.array([shape.sum(), support.sum(), modulus.sum(), *(modulus @ points)])
         held, size, whole, *moment = self.comm.allreduce(sums)
         if not 0 < whole < np.inf:
@@ -168,16 +151,20 @@ class Loads:
         centres = {number: as_points([device.at], self.mesh)[0] for number, device in devices.items()}
         inner = {number: device for number, device in devices.items() if device.boundary is None}
         patch_rules = self._patch_rules({n: device for n, device in devices.items() if n not in inner}, centres)
-        inside = self.pointwise.find(np.reshape([centres[n] for n in inner], (-1, len(self.box)))).inside
+        inside = self.space.pointwise.find(np.reshape([centres[n] for n in inner], (-1, len(self.space.box)))).inside
         self._refuse_misplaced(devices, centres, {*np.array(list(inner), int)[inside], *patch_rules})
         mistakes, found = Mistakes(), {}
         for rules, on_wall in [(self._ball_rules(inner, centres), False), (patch_rules, True)]:
             if not rules:
                 continue
-            located = self.pointwise.find(np.concatenate([points for points, _ in rules.values()]), on_wall=on_wall)
-            values = tested = self.pointwise.values(self.forms.space, located)
+            located = self.space.pointwise.find(
+                np.concatenate([points for points, _ in rules.values()]), on_wall=on_wall
+            )
+            values = tested = self.space.pointwise.values(self.forms.space.function_space, located)
             if self.forms.streamline is not None and self.forms.tilts and not on_wall:
-                tested = self.pointwise.values(self.forms.space, located, self.forms.streamline.drifts())
+                tested = self.space.pointwise.values(
+                    self.forms.space.function_space, located, self.forms.streamline.drifts()
+                )
             profiles, start = self._profiles([devices[number] for number in rules], located), 0
             for (number, (points, sizes)), profile in zip(rules.items(), profiles):
                 own, start = slice(start, start + len(points)), start + len(points)
@@ -191,15 +178,17 @@ class Loads:
     def _refuse_misplaced(self, devices: dict[int, Device], centres: dict[int, Array], placed: set[int]) -> None:
         mistakes, outside = Mistakes(), [number for number in devices if number not in placed]
         for number in outside[:NAMED]:
-            device, where = devices[number], place_text(centres[number], self.extent)
+            device, where = devices[number], place_text(centres[number], self.space.extent)
             place = "outside the mesh" if device.boundary is None else "off its boundary"
             mistakes.add(device.key(number), f"{repr(device.name) + ' at ' if device.name else ''}{where} lies {place}")
         if len(outside) > NAMED:
-            span = " to ".join(place_text(corner, self.extent) for corner in self.box.T)
+            span = " to ".join(place_text(corner, self.space.extent) for corner in self.space.box.T)
             advice = f"The mesh reaches from {span}; if a table's unit of length differs, set its `scale`"
             mistakes.add("device", f"so do {len(outside) - NAMED} more. {advice}")
-        for number in [n for n, device in devices.items() if device.radius > LARGEST_BALL * self.extent][:NAMED]:
-            sizes = f"{devices[number].radius:g} is far larger than the whole mesh, which is {self.extent:.4g} across"
+        for number in [n for n, device in devices.items() if device.radius > LARGEST_BALL * self.space.extent][:NAMED]:
+            sizes = (
+                f"{devices[number].radius:g} is far larger than the whole mesh, which is {self.space.extent:.4g} across"
+            )
             mistakes.add(devices[number].key(number), f"its radius of {sizes}; is it in another unit?")
         mistakes.raise_any()
 
@@ -209,7 +198,7 @@ class Loads:
         for number, device in devices.items():
             assert device.boundary is not None
             wall, centre = self._wall(device.boundary), centres[number][None]
-            if np.linalg.norm(wall.nearest(centre)[0] - centre) <= max(device.radius, OFF_THE_WALL * self.extent):
+            if np.linalg.norm(wall.nearest(centre)[0] - centre) <= max(device.radius, OFF_THE_WALL * self.space.extent):
                 patch = patches(wall, centre, device.radius)
                 rules[number] = patch.points(wall), patch.weights
         return rules
@@ -218,11 +207,11 @@ class Loads:
         if not devices:
             return {}
         middles, radii = np.array([centres[n] for n in devices]), np.array([d.radius for d in devices.values()], float)
-        vertices, d = vertex_points(self.mesh), len(self.box)
+        vertices, d = self.space.points, len(self.space.box)
         covered = self.comm.allreduce(search_tree(vertices).query_ball_point(middles, radii, return_length=True))
         rules = [balls.rule_for(d, radius, count) for radius, count in zip(radii, covered)]
         rules = [(middle + offsets, shares) for middle, (offsets, shares) in zip(middles, rules)]
-        inside = self.pointwise.find(np.concatenate([points for points, _ in rules])).inside
+        inside = self.space.pointwise.find(np.concatenate([points for points, _ in rules])).inside
         found = {}
         for number, radius, rule, own in zip(
             devices, radii, rules, np.split(inside, np.cumsum([len(s) for _, s in rules]))
@@ -234,8 +223,8 @@ class Loads:
     def _grid_rule(self, centre: Array, radius: float) -> Rule:
         cuts = int(np.ceil(2 * GRID_POINTS ** (1 / len(centre))))
         while True:
-            points, shares = balls.grid_rule(centre, radius, self.box, cuts)
-            inside, cuts = self.pointwise.find(points).inside, 2 * cuts
+            points, shares = balls.grid_rule(centre, radius, self.space.box, cuts)
+            inside, cuts = self.space.pointwise.find(points).inside, 2 * cuts
             if inside.sum() >= GRID_POINTS or cuts ** len(centre) > MOST_GRID_POINTS:
                 return points[inside], shares[inside]
 
@@ -245,7 +234,7 @@ class Loads:
         for profile in (device.profile for device in devices if id(device.profile) not in known):
             space = broken_space(self.problem.mesh, 2)
             nodal = fd.Function(space).interpolate(coefficient(self.problem.mesh, profile)).dat.data_ro
-            known[id(profile)] = self.comm.allreduce(self.pointwise.values(space, found).T @ nodal)
+            known[id(profile)] = self.comm.allreduce(self.space.pointwise.values(space, found).T @ nodal)
         return [known[id(device.profile)] for device in devices]
 
     def _shares(self, device: Device, centre: Array, rule: Rule, profile: Array) -> tuple[sp.csc_matrix, Shape]:

@@ -8,19 +8,19 @@ between the two. Overshoots are the mirror image, and the word "undershoot" stan
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 import ufl
 
 from alfire.core.units import Units
-from alfire.discretisation.aims import Aim
-from alfire.discretisation.assembly import Assembly
-from alfire.discretisation.controls import DeviceControls
+from alfire.discretisation.controls import Controls
+from alfire.discretisation.device_controls import DeviceControls
+from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.mesh.elements import greatest_at_nodes, own_cells, with_halo
 from alfire.mesh.integrals import NO_WEIGHT, integrate
 from alfire.statement.equation import Operator
-from alfire.statement.quantities import Limit
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 
@@ -47,10 +47,13 @@ SIGNS = np.array([[1.0], [-1.0]])  # they turn the lower and the upper side into
 Fields = dict[str, Array]
 
 
-def limits_at_points(assembled: Assembly) -> list[Aim]:
-    """Return the limits on the state's value at given points."""
-    limits = [aim for aim in assembled.others if isinstance(aim.stated, Limit) and aim.stated.at is not None]
-    return [aim for aim in limits if aim.stated.of == "state" and aim.stated.take == "each"]
+@dataclass(frozen=True)
+class Scheme:
+    """A problem under one scheme for the flow. `resting` is its state under the admissible control nearest to 0."""
+
+    controls: Controls
+    resting: Array
+    has_no_state: bool
 
 
 class Undershoots:
@@ -65,46 +68,44 @@ class Undershoots:
     give way by the size of those nearby, as far as the data undershoot nearby too. That is its `ripple_room`.
 
     Args:
-        assembled: the problem under SUPG.
-        monotone: the same problem under the upwind scheme.
-        resting_states: their states at the free vertices, under the admissible control nearest to 0.
+        supg: the problem under SUPG.
+        upwind: the same problem under the upwind scheme, which is monotone.
+        points: the limits on the state at given points.
         state_bounds: returns the present state bounds at all local vertices.
-        stage_count: the number of stages that the arrays hold one after the other.
         scale: the change of the state that the problem asks for.
     """
 
     def __init__(
         self,
-        assembled: Assembly,
-        monotone: Assembly,
-        resting_states: tuple[Array, Array],
+        supg: Scheme,
+        upwind: Scheme,
+        points: list[ModelQuantity],
         state_bounds: Callable[[], tuple[Array, Array]],
-        stage_count: int,
         scale: float,
     ) -> None:
-        self.assembled, self.comm, self.free = assembled, assembled.comm, np.asarray(assembled.free)
-        self.state_bounds, self.stage_count, self.points = state_bounds, stage_count, limits_at_points(assembled)
-        self.monotone, self.monotone_control = monotone, monotone.controls.scaled(Units(), 0.0)
-        self.control = assembled.controls.scaled(Units(), 0.0)
+        self.controls, self.monotone, self.data = supg.controls, upwind.controls, supg.controls.data
+        self.comm, self.free = self.data.comm, np.asarray(self.data.free)
+        self.state_bounds, self.stage_count, self.points = state_bounds, self.data.grid.count, points
+        self.control, self.monotone_control = (side.scaled(Units(), 0.0) for side in (self.controls, self.monotone))
         self.weights = np.asarray(self.control.weights)
-        self.rest_fields = assembled.controls.to_user(self.control, self.control.rest, Units())
-        resting, monotone_resting = map(np.asarray, resting_states)
+        self.rest_fields = self.controls.to_user(self.control, self.control.rest, Units())
+        resting, monotone_resting = np.asarray(supg.resting), np.asarray(upwind.resting)
         # The true resting state lies between the first row and minus the second.
         self.floors = np.full((2, len(resting)), -np.inf)
         self.load_signs: dict[int, float] = {}
         with suppress(Breakdown):
-            if _has_maximum_principle(monotone):
+            if not upwind.has_no_state and _has_maximum_principle(self.monotone):
                 self.load_signs = self._load_signs()
                 self.floors = np.array([self._floor(side, monotone_resting) for side in (0, 1)])
         self.data_correction = np.clip(resting, *(SIGNS * self.floors)) - resting
-        corrected = self._rows(resting + self.data_correction, assembled.data.fixed_state)
+        corrected = self._rows(resting + self.data_correction, self.data.fixed_state)
         self.slack = SIGNS * corrected - self._bounds()  # of the corrected resting state; negative beyond a bound
         self.data_undershoot = np.maximum(SIGNS * self._rows(self.data_correction), 0.0)
         self.ripple_room = self._nearby(self.data_correction) - np.abs(self.slack)
         # No design truly breaks a limit that holds at rest, and from which the control can only move the state away.
         unbreakable = (self.slack > -MATCH * scale) & ~self._can_approach()[:, None]
         first = np.maximum(np.maximum(self.data_undershoot, self.ripple_room), HEADROOM * scale * unbreakable)
-        is_field = not isinstance(assembled.controls, DeviceControls)
+        is_field = not isinstance(self.controls, DeviceControls)
         self.least_room = LEAST_ROOM * scale * (is_field & (self.ripple_room > -MATCH * scale))
         greatest = [[largest(self.comm, side)] for side in self.data_undershoot]
         first = np.maximum(first, np.minimum(self.least_room, greatest))
@@ -112,26 +113,26 @@ class Undershoots:
         self.allowances: Array = self.first_allowances
         self.measured = False  # whether no allowance exceeds the undershoot of the last design in its own row
 
-    def greatest_for(self, aim: Aim) -> float:
+    def greatest_for(self, limit: ModelQuantity) -> float:
         """Return the greatest allowance of one limit, over its places on all ranks. It is 0 if that never gives way."""
-        if aim in self.points:
-            return largest(self.comm, self.at_points()[aim].ravel())
-        if not aim.stated.is_at_vertices:
+        if limit in self.points:
+            return largest(self.comm, self.at_points()[limit].ravel())
+        if not limit.stated.is_at_vertices:
             return 0.0
-        return largest(self.comm, self.at_vertices()[:, aim.touched()[self.free] > 0].ravel())
+        return largest(self.comm, self.at_vertices()[:, limit.support()[self.free] > 0].ravel())
 
     def at_vertices(self) -> Array:
         """Return the allowances of the state bounds at the free vertices."""
         return self.allowances[:, : len(self.free)]
 
-    def at_points(self) -> dict[Aim, Array]:
+    def at_points(self) -> dict[ModelQuantity, Array]:
         """Return the allowances of each limit at points."""
         return dict(zip(self.points, self._by_limit(self.allowances)))
 
     def prices(self, fields: Fields) -> Array:
         """Return what the objective gains if a row's bound gives way by 1."""
-        at_vertices = np.asarray(self.assembled.data.mass * fields["multiplier"])[self.free]
-        return np.maximum(-SIGNS * np.concatenate([at_vertices, *(fields[aim.key] for aim in self.points)]), 0.0)
+        at_vertices = np.asarray(self.data.mass * fields["multiplier"])[self.free]
+        return np.maximum(-SIGNS * np.concatenate([at_vertices, *(fields[limit.key] for limit in self.points)]), 0.0)
 
     def tighten(self, fields: Fields, scale: float) -> bool:
         """Check a solved design against its own undershoots, and if it fails, lower the allowances to those.
@@ -163,7 +164,7 @@ class Undershoots:
         """
         correction = self._control_correction(trial)
         wanted = np.maximum(self._undershoot(correction), self._undershoot(HEADROOM * correction))
-        everywhere = everywhere or isinstance(self.assembled.controls, DeviceControls)
+        everywhere = everywhere or isinstance(self.controls, DeviceControls)
         eligible = np.isfinite(self._bounds()) & (everywhere | (self.slack > -MATCH * scale))
         return np.maximum(wanted - self.allowances, 0.0) * eligible
 
@@ -196,7 +197,7 @@ class Undershoots:
 
     def _by_limit(self, values: Array) -> list[Array]:
         """Return the columns of each limit at `points`, from an array with one for each row."""
-        ends = np.cumsum([len(self.free), *(len(aim.bounds[0]) for aim in self.points)])
+        ends = np.cumsum([len(self.free), *(len(limit.bounds[0]) for limit in self.points)])
         return np.split(values, ends, axis=1)[1:-1]
 
     def _rows(self, state: Array, fixed: Array | float = 0.0) -> Array:
@@ -205,18 +206,20 @@ class Undershoots:
 
     def _at_all_vertices(self, state: Array, fixed: Array | float = 0.0) -> Array:
         """Return values at the free vertices, filled up with `fixed` at the others."""
-        whole = np.zeros(len(self.assembled.data.mass)) + np.asarray(fixed)
+        whole = np.zeros(len(self.data.mass)) + np.asarray(fixed)
         whole[self.free] = state
         return whole
 
     def _values(self, fields: Fields) -> Array:
         """Return the rows' values in these fields."""
-        return np.concatenate([np.asarray(fields["state"])[self.free], *(aim.values(fields) for aim in self.points)])
+        return np.concatenate(
+            [np.asarray(fields["state"])[self.free], *(limit.values(fields) for limit in self.points)]
+        )
 
     def _bounds(self) -> Array:
         """Return the rows' bounds with their margins, each side as a lower one."""
         vertices = [np.asarray(bound)[self.free] for bound in self.state_bounds()]
-        points = [(aim.bounds[0] + aim.margins[0], aim.bounds[1] - aim.margins[1]) for aim in self.points]
+        points = [limit.kept_bounds for limit in self.points]
         return SIGNS * np.hstack([vertices, *points])
 
     def _violation(self, fields: Fields) -> Array:
@@ -236,7 +239,7 @@ class Undershoots:
 
         It is the greatest of all stages, since wiggles alternate in time too.
         """
-        space = self.assembled.forms.space
+        space = self.data.first.space.function_space
         cells, greatest = own_cells(space), np.max(np.split(self._at_all_vertices(values), self.stage_count), axis=0)
         for _ in range(REACH):
             greatest = greatest_at_nodes(space, cells, with_halo(space, greatest)[cells].max(axis=1, keepdims=True))
@@ -256,13 +259,13 @@ class Undershoots:
 
     def _responses(self, fields: Fields) -> Iterator[tuple[float, Array, Array]]:
         """Yield the sign, the SUPG response and the monotone one, of the heating and the cooling of each group."""
-        change = np.asarray(self.assembled.controls.from_user(fields) - self.control.rest)
+        change = np.asarray(self.controls.from_user(fields) - self.control.rest)
         for part, load_sign in self.load_signs.items():
             for sign in (1.0, -1.0):
                 amounts = np.where((self._parts() == part) & (sign * change > 0), change, 0.0) * self.weights
                 if anywhere(self.comm, amounts):
                     with suppress(Breakdown):
-                        sharp = _response(self.assembled, self.control.load(amounts))
+                        sharp = _response(self.controls, self.control.load(amounts))
                         yield sign * load_sign, sharp, _response(self.monotone, self.monotone_control.load(amounts))
 
     def _parts(self) -> Array:
@@ -272,8 +275,8 @@ class Undershoots:
     @property
     def _part_count(self) -> int:
         """Return the number of groups of devices, or 1 for a field."""
-        controls = self.assembled.controls
-        return len(controls.counts) if isinstance(controls, DeviceControls) else 1
+        controls = self.controls
+        return controls.groups.count if isinstance(controls, DeviceControls) else 1
 
     def _load_signs(self) -> dict[int, float]:
         """Return the sign of each group's load. A device whose profile has both signs is left out."""
@@ -309,9 +312,9 @@ class Undershoots:
         for level in sorted(levels):
             sinks = np.maximum(sign * _residual(monotone, sign * level), 0.0)
             if anywhere(comm, inlets):
-                sinks = np.maximum(sinks, inlets * sign * _residual(self.assembled, sign * level))
+                sinks = np.maximum(sinks, inlets * sign * _residual(self.controls, sign * level))
             # The monotone response has the right sign but is smeared. That of SUPG has the right peaks.
-            response = np.maximum(*(np.abs(_response(scheme, sinks)) for scheme in (monotone, self.assembled)))
+            response = np.maximum(*(np.abs(_response(scheme, sinks)) for scheme in (monotone, self.controls)))
             floor = np.maximum(floor, level - SINK_SAFETY * response)
         return floor if monotone.equation.linear else np.minimum(floor, sign * monotone_resting)
 
@@ -320,28 +323,28 @@ class Undershoots:
 
         There the monotone scheme sets the wall's flux off against sources that the flow carries away at once.
         """
-        forms, mesh = self.assembled.forms, self.assembled.problem.mesh
+        forms, mesh = self.data.first.forms, self.data.first.mesh
         flow = cast(Operator, forms.problem.operator).coefficients(mesh)["convection"]
         enters = ufl.lt(ufl.dot(flow, ufl.FacetNormal(mesh)), -GRAZING * ufl.sqrt(ufl.dot(flow, flow)))
         areas = integrate(forms.over_facets("all", ufl.conditional(enters, 1.0, 0.0) * forms.test))
         return (areas > NO_WEIGHT * largest(self.comm, areas))[self.free % max(len(areas), 1)]
 
 
-def _response(assembled: Assembly, load: Array) -> Array:
+def _response(controls: Controls, load: Array) -> Array:
     """Return `K^-1 load` in the user's units."""
-    equation = assembled.equation
+    equation = controls.equation
     return np.asarray(equation.solver.solve(np.asarray(load))) * (equation.state_unit / equation.row_unit)
 
 
-def _residual(assembled: Assembly, level: float) -> Array:
+def _residual(controls: Controls, level: float) -> Array:
     """Return `A(level)` less the resting control's load, for a constant state and in the user's units."""
-    equation, control = assembled.equation, assembled.controls.scaled(Units(), 0.0)
+    equation, control = controls.equation, controls.scaled(Units(), 0.0)
     residual = equation.assembled((level - equation.origin) / equation.state_unit) * equation.row_unit
     return np.asarray(residual - control.load(control.weights * control.rest))
 
 
-def _has_maximum_principle(monotone: Assembly) -> bool:
+def _has_maximum_principle(monotone: Controls) -> bool:
     """Return whether heating everywhere raises the state everywhere, which makes the upwind `K` an M-matrix."""
-    if monotone.failure or monotone.equation.floating is not None:
+    if monotone.equation.floating is not None:
         return False
     return not anywhere(monotone.comm, _response(monotone, np.asarray(monotone.data.mass[monotone.free])) <= 0)

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.streamline import RESOLVED, ROUNDING
-from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
 from alfire.mesh.elements import greatest_at_nodes, own_cells
 from alfire.mesh.integrals import assemble
@@ -32,7 +32,7 @@ def peclet_numbers(problem: Problem, typical: float) -> Array:
     return np.nan_to_num(numbers[own_cells(space)[:, 0]], posinf=0.0)
 
 
-def added_diffusion(data: VertexData) -> PETSc.Mat | None:
+def added_diffusion(data: NodalData) -> PETSc.Mat | None:
     """On all the vertices, and symmetric. None if every cell resolves the flow.
 
     Under either scheme this finds a flow that enters through a wall without a condition.
@@ -44,7 +44,7 @@ def added_diffusion(data: VertexData) -> PETSc.Mat | None:
     coarse = peclet_numbers(problem, data.typical) > RESOLVED * (1 + ROUNDING)
     if not anywhere(comm, coarse):
         return None
-    near = greatest_at_nodes(forms.space, own_cells(forms.space)[coarse], 1.0) > 0
+    near = greatest_at_nodes(forms.space.function_space, own_cells(forms.space.function_space)[coarse], 1.0) > 0
     linear = forms.jacobian if forms.linear else ufl.replace(forms.jacobian, {forms.state: fd.Constant(data.typical)})
     with forms.untilted():
         matrix = assemble(linear, mat_type="aij").petscmat

@@ -76,7 +76,7 @@ def _rows(reader: Reader, key: str, stated: schema.DeviceTable) -> list[dict[str
         own = {role: float(values[n]) for role, values in table.values.items() if not np.isnan(values[n])}
         own |= {"radius": table.scale * own["radius"]} if "radius" in own else {}
         named = {role: words[n].strip() for role, words in table.texts.items() if words[n].strip()}
-        named |= {"name": name or f"{stated.name or file.stem} {n + 1}", "_key": f"{key}, {file} line {line}"}
+        named |= {"name": name or f"{stated.name or file.stem} {n + 1}", "source_key": f"{key}, {file} line {line}"}
         rows.append(own | named | {"at": point})
     return rows
 
@@ -113,7 +113,7 @@ def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]
     readers |= dict.fromkeys(("lower", "upper", "strength"), reader.course)
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)
-    rows: list[dict[str, Any]] = [{"_key": key}]
+    rows: list[dict[str, Any]] = [{"source_key": key}]
     if table.file is not None and reader.mesh is not None:
         with reader.mistakes.at(f"{key}.file"):
             rows = _rows(reader, key, table)

@@ -4,7 +4,7 @@ import ast
 import math
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import accumulate
 from typing import Any
@@ -15,6 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from alfire.mesh.tags import is_condition
 from alfire.statement.clock import TIME, is_number
+from alfire.statement.parameters import Formula, following_formula, formula_of
 from alfire.support.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_BRACKETS = 20_000, 60
@@ -39,10 +40,28 @@ CONSTANTS = {"pi": math.pi, "inf": math.inf}
 RESERVED = {*FUNCTIONS, *CONSTANTS, "where", "x", "y", "z", "state"}
 
 
-class Scope:
-    """The names that expressions may use. An expression without coordinates becomes a plain number."""
+class Computed(float):
+    """A number that was computed from parameters, with the `formula` that computes it again."""
 
-    def __init__(self, coordinates: list[Any], *, in_time: bool = False) -> None:
+    formula: Formula
+
+    def __new__(cls, value: float, formula: Formula) -> "Computed":
+        number = super().__new__(cls, value)
+        number.formula = formula
+        return number
+
+
+class Scope:
+    """The names that expressions may use. An expression without coordinates becomes a plain number.
+
+    Args:
+        coordinates: the values of `x`, `y` and `z`.
+        in_time: whether `t` is the time.
+        frozen: it collects the parameters that go into anything but a Constant, and so cannot get a new value.
+    """
+
+    def __init__(self, coordinates: list[Any], *, in_time: bool = False, frozen: set[str] | None = None) -> None:
+        self.frozen = set() if frozen is None else frozen
         self.values: dict[str, Any] = CONSTANTS | dict(zip("xyz", coordinates)) | ({"t": TIME} if in_time else {})
         self.reserved = RESERVED | set(self.values)
         self.extents: dict[str, tuple[int, int]] = {}
@@ -54,13 +73,24 @@ class Scope:
             )
         try:
             tree = self._parse(source)
-            self.values[name], self.extents[name] = self._evaluate(tree, self.values), self._extent(tree)
+            value, self.extents[name] = self._evaluate(tree, self.values), self._extent(tree)
+            self.values[name] = self._parameter(name, value) if isinstance(value, float) else value
         finally:
             self.values.setdefault(name, 1.0)  # so that one mistake is not reported again at each use
 
-    def scalar(self, source: Any, **more: Any) -> Any:
-        """Return an expression's value: a float, or UFL. One that UFL has simplified, such as `0 * x`, is a float."""
+    def _parameter(self, name: str, value: float) -> Computed:
+        """Return a parameter's number, whose formula takes a new value for it, or for those that it follows from."""
+        names = value.formula.names if isinstance(value, Computed) else frozenset[str]()
+        return Computed(value, Formula(names | {name}, lambda new: new.get(name, _recomputed(value, new)), self.frozen))
+
+    def scalar(self, source: Any, *, follows: bool = False, **more: Any) -> Any:
+        """Return an expression's value: a float, or UFL. One that UFL has simplified, such as `0 * x`, is a float.
+
+        If it `follows` its parameters, a number that was computed from them is returned as a Constant.
+        """
         value = _as_number(self._evaluate(self._parse(source), self.values | more))
+        if isinstance(value, Computed):
+            return _as_ufl(value) if follows else _frozen(value)
         return float(value) if isinstance(value, ufl.classes.Zero | ufl.classes.ScalarValue) else value
 
     def number(self, source: Any) -> float:
@@ -135,7 +165,7 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
             raise InputError(f"unknown name '{name}'{why.get(name) or suggestion(name, names)}")
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             value = _as_number(_value(operand, names))
-            return -value if isinstance(sign, ast.USub) else value
+            return _apply(operator.neg, operator.neg, value) if isinstance(sign, ast.USub) else value
         case ast.UnaryOp(op=ast.Not(), operand=operand):
             return _logic(operator.not_, ufl.Not, _value(operand, names))
         case ast.BinOp(left=left, op=ast.Pow(), right=right):
@@ -180,7 +210,25 @@ def _apply(on_numbers: Callable[..., Any], on_fields: Callable[..., Any], *argum
     result = on_numbers(*values)
     if math.isnan(result):
         raise ValueError("it is NaN")
-    return result if isinstance(result, bool) else float(result)
+    if not (formulas := [value.formula for value in values if isinstance(value, Computed)]):
+        return result if isinstance(result, bool) else float(result)
+    names = frozenset[str]().union(*(formula.names for formula in formulas))
+    formula = Formula(names, lambda new: on_numbers(*(_recomputed(value, new) for value in values)), formulas[0].frozen)
+    if isinstance(result, bool):  # it will choose between two expressions
+        formula.freeze()
+    return result if isinstance(result, bool) else Computed(result, formula)
+
+
+def _recomputed(value: float, new: Mapping[str, float]) -> float:
+    """Return a number for some `new` values of the parameters."""
+    return value.formula.evaluate(new) if isinstance(value, Computed) else value
+
+
+def _frozen(value: Any) -> float:
+    """Return a number or a Constant as a plain float, which no longer follows its parameters."""
+    if formula := value.formula if isinstance(value, Computed) else formula_of(value):
+        formula.freeze()
+    return float(value)
 
 
 def _logic(on_truths: Callable[..., Any], on_conditions: Callable[..., Any], *arguments: Any) -> Any:
@@ -194,7 +242,7 @@ def _logic(on_truths: Callable[..., Any], on_conditions: Callable[..., Any], *ar
 def _power(base: Any, exponent: Any) -> Any:
     """A whole exponent stays whole, so that a negative base has a power and a derivative."""
     if isinstance(exponent, fd.Constant) and exponent.name == NUMBER:
-        number = float(exponent)
+        number = _frozen(exponent)
         exponent = int(number) if number.is_integer() and abs(number) < 1000 else exponent
     return base**exponent
 
@@ -208,11 +256,16 @@ def _as_number(value: Any) -> Any:
 
 def _as_ufl(value: Any) -> Any:
     """A number is an argument of the kernels, so that editing it compiles nothing. Only 0 stays, and drops its term."""
-    return fd.Constant(value, name=NUMBER) if isinstance(value, float) and value else value
+    if not isinstance(value, float):
+        return value
+    if not value:
+        return _frozen(value)
+    constant = fd.Constant(float(value), name=NUMBER)
+    return following_formula(constant, value.formula) if isinstance(value, Computed) else constant
 
 
 def _with_few_constants(value: Any) -> Any:
     """Infinity stays a Constant, since a kernel's source code has no word for it."""
     terminals = traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else ()
     numbers = [t for t in terminals if isinstance(t, fd.Constant) and t.name == NUMBER and math.isfinite(float(t))]
-    return ufl.replace(value, {t: float(t) for t in numbers}) if len(numbers) > MOST_CONSTANTS else value
+    return ufl.replace(value, {t: _frozen(t) for t in numbers}) if len(numbers) > MOST_CONSTANTS else value

@@ -16,9 +16,10 @@ from mpi4py import MPI
 
 from alfire.compat.patches import prepare_firedrake
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.space import Space
 from alfire.discretisation.streamline import RESOLVED
 from alfire.discretisation.upwind import peclet_numbers
-from alfire.discretisation.vertices import VertexData
 from alfire.inputs import device_tables, schema, stage_tables
 from alfire.inputs.data.tables import Source
 from alfire.inputs.expressions import Scope
@@ -135,7 +136,8 @@ class Reader:
     ) -> None:
         self.folder, self.notify, self.mistakes = folder, notify, Mistakes()
         self.document = document = schema.validate(content, self.mistakes)
-        constants = Scope([])
+        self.frozen: set[str] = set()
+        constants = Scope([], frozen=self.frozen)
         for name, source in document.parameters.items():
             with suppress(InputError):
                 constants.scalar(source)
@@ -152,7 +154,7 @@ class Reader:
     def define(self, parameters: dict[str, Any]) -> None:
         set_time(0.0)
         coordinates = [fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh))
-        self.scope = Scope(coordinates, in_time=stage_tables.is_in_time(self.document))
+        self.scope = Scope(coordinates, in_time=stage_tables.is_in_time(self.document), frozen=self.frozen)
         for name, source in parameters.items():
             with self.mistakes.at(f"parameters.{name}"):
                 measured = isinstance(source, dict) and "file" in source
@@ -210,15 +212,15 @@ class Reader:
         objective = document.objective
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
         operator = Operator(
-            diffusion=get("equation.diffusion", lambda source: self.field(source, [(), (d, d)], laws=True), 1.0),
-            convection=get("equation.convection", lambda source: self.field(source, [(d,)])),
-            reaction=get("equation.reaction", self.field),
+            diffusion=get("equation.diffusion", lambda source: self.coefficient(source, [(), (d, d)], laws=True), 1.0),
+            convection=get("equation.convection", lambda source: self.coefficient(source, [(d,)])),
+            reaction=get("equation.reaction", self.coefficient),
             nonlinearity=get("equation.nonlinearity", self.nonlinearity),
             stabilise=get("equation.stabilise", _stabilisation, True),
         )
         return {
             "operator": operator,
-            "capacity": get("equation.capacity", self.field, None if document.equation.capacity is None else 1.0),
+            "capacity": get("equation.capacity", self.coefficient, None if document.equation.capacity is None else 1.0),
             "time": stage_tables.time_of(self, document),
             "energy": get("control.energy", self.cost),
             "sizing": get("objective.sizing", self.cost, 0.0),
@@ -238,7 +240,7 @@ class Reader:
             ),
             "net": get("control.net", self.course),
             "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
-            "source": get("equation.source", self.field, 0.0),
+            "source": get("equation.source", self.coefficient, 0.0),
             **{
                 name: get(f"solver.{name}", self.cost, get(f"objective.{name}", self.cost, 0.0))
                 for name in ("beta", "alpha")
@@ -291,7 +293,7 @@ class Reader:
             return None
         if self.mistakes.found:  # the checks that need numbers, which a solve would make only after these are mended
             with self.mistakes.at(""), in_file_terms():
-                VertexData(Forms(problem))
+                NodalData(Forms(problem, Space(self.mesh, axisymmetric=problem.axisymmetric)))
         elif operator.convection is not None and not has_state(operator.coefficients(self.mesh)["diffusion"]):
             peclet = largest(self.mesh.comm, peclet_numbers(problem, 0.0))
             if peclet > RESOLVED:
@@ -299,9 +301,16 @@ class Reader:
                 self.notify(f"the cell Peclet number reaches {peclet:.3g}; where it is above 1, {effect}")
         return problem
 
-    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False) -> Any:
-        """An expression, a list of them, measured data, or a table of these by region. `laws` may use the state."""
-        value = self._field(source, 0, {"state": STATE} if laws else {})
+    def coefficient(self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False) -> Any:
+        """Return a `field` of the equation, which follows new values of its parameters. `laws` may use the state."""
+        return self.field(source, shapes, follows=True, **({"state": STATE} if laws else {}))
+
+    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None, **options: Any) -> Any:
+        """Return an expression, a list of them, measured data, or a table of these by region.
+
+        The `options` are those of `Scope.scalar`.
+        """
+        value = self._field(source, 0, options)
         if self.mesh is not None and not isinstance(value, float):
             return coefficient(self.mesh, value, shapes)
         if self.mesh is not None:
@@ -377,7 +386,7 @@ class Reader:
     def condition(self, key: str, table: schema.BoundaryTable) -> Any:
         on = self.get(f"{key}.on", lambda source: self.tagged("facet", source), table=table)
         value, flux, robin = (
-            self.get(f"{key}.{name}", partial(self.field, laws=name != "dirichlet"), 0.0, table)
+            self.get(f"{key}.{name}", partial(self.coefficient, laws=name != "dirichlet"), 0.0, table)
             for name in ("dirichlet", "neumann", "robin")
         )
         natural = table.neumann is not None or table.robin is not None

@@ -8,8 +8,8 @@ import numpy as np
 
 from alfire.inputs import schema
 from alfire.inputs.device_tables import Reader, keys_of, numbers, table_of
+from alfire.statement.observables import OBSERVABLES
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
-from alfire.statement.words import VECTORS
 from alfire.support.errors import InputError
 
 KINDS: dict[str, type[Quantity]] = {"goal": Goal, "limit": Limit, "probe": Probe}
@@ -25,7 +25,8 @@ def quantities(reader: Reader, kind: str, tables: list[Any]) -> list[Quantity]:
 
 def _quantity(reader: Reader, kind: str, key: str, table: schema.ProbeTable) -> Quantity | None:
     before, mesh = len(reader.mistakes.found), reader.mesh
-    vector: Any = [(mesh.geometric_dimension,)] if mesh and table.of in VECTORS and table.along is None else None
+    is_length = table.of in OBSERVABLES and OBSERVABLES[table.of].is_vector and table.along is None
+    vector: Any = [(mesh.geometric_dimension,)] if mesh and is_length else None
     readers: dict[str, Callable[[Any], Any]] = {
         **dict.fromkeys(("of", "take", "minimise", "maximise"), str),
         **dict.fromkeys(("lower", "upper"), reader.field),
@@ -41,7 +42,7 @@ def _quantity(reader: Reader, kind: str, key: str, table: schema.ProbeTable) -> 
     with reader.mistakes.at(key):
         if table.file is not None:
             given |= _rows(reader, kind, table, given)
-        quantity = KINDS[kind](**given, _key=key)
+        quantity = KINDS[kind](**given, key=key)
         quantity.check(mesh)
         return quantity
     return None

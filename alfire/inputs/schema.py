@@ -342,7 +342,7 @@ def json_schema() -> dict[str, Any]:
     for name in ("GoalTable", "LimitTable", "ProbeTable"):
         keys = found["$defs"][name]["properties"]
         for key in set(keys) & set(WORDS):
-            keys[key] = {"description": keys[key]["description"], "enum": WORDS[key]}
+            keys[key] = {"description": keys[key]["description"], "enum": list(WORDS[key])}
     for table in [found, *found["$defs"].values()]:
         for key in table["properties"].values():
             key.pop("title", None)

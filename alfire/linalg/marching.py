@@ -154,6 +154,14 @@ class Marching:
         self.offset = self.comm.exscan(self.size) or 0
         self.times = {"K": partial(self._times, transpose=False), "KT": partial(self._times, transpose=True)}
 
+    def replace_marches(self, marches: list[March]) -> None:
+        """Take the time stepping of a new linearisation."""
+        self.marches = marches
+
+    def set_factor(self, factor: float) -> None:
+        """Set the factor by which the equation's scaling multiplies the marches' matrices."""
+        self.factor = factor
+
     def _times(self, values: Array, transpose: bool) -> Array:
         rows, marches, factors = self.stack.rows(values), self.marches, self.factor * self.weights
 

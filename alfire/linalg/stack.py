@@ -31,6 +31,8 @@ class Stack:
 
     def of(self, size: int, source: Source, *, costly: bool = False) -> Array:
         """From each stage's `size` entries, or the one number that they all are."""
+        if self.count == 1 and np.ndim(block := source(0)):
+            return block
         lazy = stream([size] * self.count, source)
         if self.is_long or (self.streams and not costly):
             return lazy

@@ -19,13 +19,13 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from alfire.discretisation.discretisation import FIELDS
+from alfire.discretisation.formulation import FIELDS
 from alfire.mesh.elements import function
 from alfire.mesh.tags import has_overlap
 from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
-from alfire.result.solution import Estimate, Level, Solution, Step
+from alfire.result.solution import Estimate, Internal, Level, Solution, Step
 from alfire.support.aliases import Mesh
 from alfire.support.annotation import untaped
 from alfire.support.causes import Cause
@@ -80,12 +80,14 @@ def write(
 ) -> None:
     """`tables` are rank 0's, and go into the group "/alfire" as they are. `supersedes` is that of `staged`."""
     mesh = solution.mesh
-    columns = {f"control_{name}": own.dat.data_ro for name, own in solution._control_data.items()}
+    columns = {f"control_{name}": own.dat.data_ro for name, own in solution.internal.control_data.items()}
     columns |= {f"restart_{name}": values for name, values in arrays.items()}
-    columns |= {f"frame_{name}_{n}": own for name, frames in solution._frames.items() for n, own in enumerate(frames)}
+    columns |= {
+        f"frame_{name}_{n}": own for name, frames in solution.internal.frames.items() for n, own in enumerate(frames)
+    }
     packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
     packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
-    plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in FIELDS and f.name[0] != "_"}
+    plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in (*FIELDS, "internal")}
     record = {"format": FORMAT, "mesh": mesh.name, "solution": plain, "columns": list(columns), "extra": extra}
     record["overlap"] = has_overlap(mesh)
     text = mesh.comm.bcast(
@@ -156,9 +158,9 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
     frames: dict[str, list[Array]] = {}
     for name in [name for name in columns if name.startswith("frame_")]:
         frames.setdefault(name.split("_")[1], []).append(columns.pop(name))
-    plain["_frames"] = {name: np.array(own) for name, own in frames.items()}
+    internal = Internal(control_data=control_data, frames={name: np.array(rows) for name, rows in frames.items()})
     arrays = {name.removeprefix("restart_"): values for name, values in columns.items()}
-    return Solution(**functions, **plain, _control_data=control_data), record["extra"], arrays
+    return Solution(**functions, **plain, internal=internal), record["extra"], arrays
 
 
 def read_tables(path: Path) -> dict[str, Array]:

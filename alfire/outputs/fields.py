@@ -6,7 +6,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from alfire.discretisation.discretisation import FIELDS
+from alfire.discretisation.formulation import FIELDS
 from alfire.mesh.elements import CELL_TYPES, broken_space, with_halo
 from alfire.mesh.vertices import is_broken, vertex_points
 from alfire.result.solution import Solution
@@ -38,7 +38,7 @@ def write_fields(solution: Solution, path: Path) -> None:
     comm, space = solution.mesh.comm, solution.state.function_space()
     points, name, cells, vertices = local_cells(space)
     ranks = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
-    frames = solution._frames or {field: [getattr(solution, field).dat.data_ro] for field in FIELDS}
+    frames = solution.internal.frames or {field: [getattr(solution, field).dat.data_ro] for field in FIELDS}
     wholes, failure = [], []
     for number, own in enumerate(zip(*frames.values())):
         values = {field: with_halo(space, mine)[vertices] for field, mine in zip(frames, own)}

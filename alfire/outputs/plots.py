@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from alfire.discretisation.discretisation import FIELDS
+from alfire.discretisation.formulation import FIELDS
 from alfire.outputs.refinement import MeshView, draw_levels
 from alfire.outputs.schedules import schedule_figure
 from alfire.outputs.view import View

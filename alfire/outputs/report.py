@@ -13,6 +13,7 @@ from markupsafe import Markup
 
 from alfire.outputs.solid import Solid
 from alfire.outputs.view import View
+from alfire.result.amendments import all_limits
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.support.causes import Cause
@@ -33,7 +34,7 @@ def write_report(view: View, summary: dict[str, Any], statement: dict[str, str],
         s=summary,
         answer=answer(solution, summary),
         trust=trust(solution),
-        limits=[vars(own) | {"margin": _rounded(own)} | unpriced for own in solution._all_limits],
+        limits=[vars(own) | {"margin": _rounded(own)} | unpriced for own in all_limits(solution)],
         broken=_broken(solution),
         actuators=view.actuators,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in paths.items() if path.exists()},
@@ -57,7 +58,7 @@ def _rounded(limit: SolvedLimit) -> float:
 
 
 def _broken(solution: Solution) -> list[str]:
-    return [own.name for own in solution._all_limits if own.margin < -BROKEN * max(abs(own.min), abs(own.max))]
+    return [own.name for own in all_limits(solution) if own.margin < -BROKEN * max(abs(own.min), abs(own.max))]
 
 
 def answer(solution: Solution, summary: dict[str, Any]) -> str:
@@ -67,7 +68,7 @@ def answer(solution: Solution, summary: dict[str, Any]) -> str:
         return "This run did not converge, so what follows is no answer."
     span = f"the state lies between {number(summary['state_min'])} and {number(summary['state_max'])}"
     if solution.cause == Cause.SIMULATED:
-        limits = len(solution._all_limits)
+        limits = len(all_limits(solution))
         broken = f", and {len(_broken(solution))} of the {limits} limits are broken" * bool(limits)
         return f"With the given strengths {span}{broken}."
     count = len(summary["actuators"])

@@ -69,7 +69,7 @@ def write_results(
             (scratch / "summary.json").write_text(json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
             write_csv(scratch / "history.csv", [f.name for f in dataclass_fields(Step)], map(astuple, solution.history))
             write_csv(scratch / "actuators.csv", *actuator_table(solution))
-            if solution.devices and solution._frames:
+            if solution.devices and solution.internal.frames:
                 write_csv(scratch / "schedule.csv", *schedule_table(solution))
             if solution.courses:
                 write_csv(scratch / "courses.csv", *course_table(solution))

@@ -10,7 +10,7 @@ from matplotlib.patches import Circle
 from matplotlib.patheffects import withStroke
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from alfire.discretisation.discretisation import FIELDS
+from alfire.discretisation.formulation import FIELDS
 from alfire.mesh.vertices import vertex_points
 from alfire.outputs.raster import Raster, rasterise
 from alfire.outputs.solid import Solid
@@ -42,7 +42,7 @@ class View:
     def __init__(self, solution: Solution) -> None:
         self.solution, comm, self.actuators = solution, solution.mesh.comm, solution.actuators
         functions = {name: getattr(solution, name) for name in FIELDS} | {"active": solution.sets["state_active"]}
-        functions |= {name: f for name, f in solution._control_data.items() if name in REGIONS}
+        functions |= {name: f for name, f in solution.internal.control_data.items() if name in REGIONS}
         points = vertex_points(solution.mesh)
         self.dimension, box = points.shape[1], bounding_box(comm, points)
         self.ranges = {name: bounding_box(comm, f.dat.data_ro[:, None])[0] for name, f in functions.items()}
@@ -65,7 +65,7 @@ class View:
         self.binding = [limit for limit in solution.limits if limit.at is not None and limit.price > 0][:NUMBERED]
         self.wall: Array | None = None
         if solution.on_boundary and not thin:
-            on = solution._control_data["weight"].dat.data_ro > 0
+            on = solution.internal.control_data["weight"].dat.data_ro > 0
             self.wall = np.concatenate(comm.allgather(np.column_stack([points, solution.control.dat.data_ro])[on]))
         on = solution.multiplier.dat.data_ro != 0
         # A bound that acts at a few vertices would be lost among the pixels.

@@ -1,9 +1,7 @@
 """What a solve returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -58,6 +56,27 @@ class Level:
     estimated_objective: float | None
     linear_systems: int
     uncertainty: float | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Internal:
+    """What alfire's own modules need of a result, beyond its interface.
+
+    Attributes:
+        control_data: the control's lumped mass ("weight") and its bounds ("lower", "upper"). For pictures, the fraction
+            of each vertex in the regions of the control ("acting"), the target ("observed") and the state bounds
+            ("bounded"). Under SUPG, the "adjoint" that each vertex's control meets.
+        frames: with cases or in time, the "state" and a field's "control" at the local vertices, with a row for each
+            case and each of the `step_times`.
+        ending: the parts of the result's `message`. It is not stored.
+        estimate_text, estimate_warning: the two parts of its `estimate_message`. They are not stored.
+    """
+
+    control_data: dict[str, fd.Function]
+    frames: dict[str, Array] = field(default_factory=dict)
+    ending: Ending = Ending(Cause.UNFINISHED, "")
+    estimate_text: str = ""
+    estimate_warning: str = ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -117,15 +136,7 @@ class Solution:
     courses: list[Course] = field(default_factory=list, repr=False)
     # The lines that begin with WARNING and end a command, beside that of the estimate.
     warnings: list[str] = field(default_factory=list)
-    # The "state" and a field's "control" at the own vertices, with a row for each case and each of the `step_times`.
-    _frames: dict[str, Array] = field(default_factory=dict, repr=False)
-    # The parts of `message`, and the warning that ends `estimate_message`. They are not stored.
-    _ending: Ending = field(default=Ending(Cause.UNFINISHED, ""), repr=False)
-    _estimate_parts: tuple[str, str] = field(default=("", ""), repr=False)
-    # The control's lumped mass ("weight") and its bounds ("lower", "upper"). For pictures, the share of each vertex in
-    # the regions of the control ("acting"), the target ("observed") and the state bounds ("bounded").
-    # In a fast flow, the "adjoint" that each vertex's control meets.
-    _control_data: dict[str, fd.Function] = field(repr=False)
+    internal: Internal = field(repr=False)  # not part of the interface
 
     @property
     def mesh(self) -> Mesh:
@@ -133,12 +144,12 @@ class Solution:
 
     @property
     def state_min(self) -> float:
-        least = self._frames.get("state", self.state.dat.data_ro).min(initial=np.inf)
+        least = self.internal.frames.get("state", self.state.dat.data_ro).min(initial=np.inf)
         return -largest(self.mesh.comm, -least, -np.inf)
 
     @property
     def state_max(self) -> float:
-        return largest(self.mesh.comm, self._frames.get("state", self.state.dat.data_ro), -np.inf)
+        return largest(self.mesh.comm, self.internal.frames.get("state", self.state.dat.data_ro), -np.inf)
 
     def state_at(self, time: float | None = None, case: str | None = None) -> fd.Function:
         """Linear between the steps. By default at the end, and in the first case."""
@@ -146,7 +157,7 @@ class Solution:
 
     def control_at(self, time: float | None = None, case: str | None = None) -> fd.Function:
         """Of a control field. At the edge between two intervals it is that of the earlier."""
-        if self.devices and self._frames:
+        if self.devices and self.internal.frames:
             raise InputError("control_at: is for a control field; each device has its `schedule`")
         return self._frame("control", time, case)
 
@@ -156,36 +167,13 @@ class Solution:
             raise InputError(f"case: none is named {case!r}{suggestion(case, self.cases)}")
         if time is not None and not 0 <= time <= times[-1]:
             raise InputError(f"time: must lie between 0 and {times[-1]:g}, not {time!r}")
-        if not self._frames:
+        if not self.internal.frames:
             return getattr(self, name)
-        frames = self._frames[name][len(times) * (self.cases.index(case) if case else 0) :]
+        frames = self.internal.frames[name][len(times) * (self.cases.index(case) if case else 0) :]
         place = round(float(np.interp(times[-1] if time is None else time, times, np.arange(len(times)))), 9)
         before, after = int(np.floor(place)), int(np.ceil(place))
         share = (after - place) * (name == "state")
         return self._function(name, frames[after] + share * (frames[before] - frames[after]))
-
-    def _ended(self, ending: Ending, **changes: Any) -> "Solution":
-        """With this ending's status and message."""
-        return replace(
-            self, status=ending.cause.status, message=ending.message, cause=ending.cause, _ending=ending, **changes
-        )
-
-    def _estimated(self, text: str, warning: str, **changes: Any) -> "Solution":
-        """With these words on its error."""
-        message = "; ".join(filter(None, [text, warning]))
-        return replace(self, estimate_message=message, _estimate_parts=(text, warning), **changes)
-
-    @property
-    def _all_limits(self) -> list[SolvedLimit]:
-        return self.limits if self.state_limit is None else [self.state_limit, *self.limits]
-
-    def _with_margins(self, margins: Sequence[float]) -> "Solution":
-        """The estimated ones: that of the state bounds, even if there are none, and then those of the `limits`."""
-        first, *others = (
-            row and replace(row, estimated_margin=float(margin))
-            for row, margin in zip([self.state_limit, *self.limits], margins, strict=True)
-        )
-        return replace(self, state_limit=first, limits=cast(list[SolvedLimit], others))
 
     @property
     def steps(self) -> dict[str, int]:
@@ -195,7 +183,7 @@ class Solution:
     @cached_property
     def subgradient(self) -> fd.Function:
         """The paper's `lambda`, in [-1, 1]: the control's sign, and `-adjoint / beta` where the control is 0."""
-        adjoint = self._control_data.get("adjoint", self.adjoint)
+        adjoint = self.internal.control_data.get("adjoint", self.adjoint)
         p, beta = adjoint.dat.data_ro + self.prices.get("net", 0.0), self.beta + self.prices.get("budget", 0.0)
         return self._function("subgradient", subgradient(self.control.dat.data_ro, p, beta))
 
@@ -203,8 +191,8 @@ class Solution:
     def sets(self) -> dict[str, fd.Function]:
         """Indicators of the paper's seven sets. The first five divide the vertices, and so do the last two."""
         u, active = self.control.dat.data_ro, self.multiplier.dat.data_ro != 0
-        lower = (u == self._control_data["lower"].dat.data_ro) & (u != 0)
-        upper = (u == self._control_data["upper"].dat.data_ro) & (u != 0) & ~lower
+        lower = (u == self.internal.control_data["lower"].dat.data_ro) & (u != 0)
+        upper = (u == self.internal.control_data["upper"].dat.data_ro) & (u != 0) & ~lower
         free = ~lower & ~upper
         masks = {"lower": lower, "negative": free & (u < 0), "zero": u == 0, "positive": free & (u > 0), "upper": upper}
         masks |= {"state_active": active, "state_inactive": ~active}
@@ -215,14 +203,14 @@ class Solution:
         """The connected pieces of the control's support, or the devices that are on, by falling effort."""
         if self.devices:
             return sorted((d.actuator() for d in self.devices if d.strength), key=lambda actuator: -actuator.effort)
-        return find_actuators(self.control, self._control_data["weight"])
+        return find_actuators(self.control, self.internal.control_data["weight"])
 
     @cached_property
     def support_fraction(self) -> float:
         """The share of the control region where the control is not exactly 0, or of the devices that are on."""
         if self.devices:
             return len(self.actuators) / len(self.devices)
-        weight, comm = self._control_data["weight"].dat.data_ro, self.mesh.comm
+        weight, comm = self.internal.control_data["weight"].dat.data_ro, self.mesh.comm
         return total(comm, weight[self.control.dat.data_ro != 0]) / total(comm, weight)
 
     def _function(self, name: str, values: Array) -> fd.Function:

@@ -31,8 +31,7 @@ class Border:
             side = block.side
             if isinstance(side, ConePrice):
                 self.priced[len(self.shifts)] = sub.cones[block.number]
-            alike = 0.0 if isinstance(side.rows.on_control, np.ndarray) else side.rows.on_control
-            self.shifts += list(-side.sign * gathered(sub.comm, side.mass) * alike)
+            self.shifts += list(-side.sign * gathered(sub.comm, side.mass) * side.rows.on_control)
         self.count = len(self.shifts)
         if self.count:  # with these weights, the subproblem's Jacobian is symmetric
             self.weights = sub.weight * np.where(numbers < sub.multipliers.start, 1, -1)

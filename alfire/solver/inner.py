@@ -24,6 +24,9 @@ WARM_BARRIER = 1e-4
 LONG_STEP, WAIT = 0.6, 5.0
 # After a try of Newton's method fails, the next waits for a barrier so many times smaller. There are so many tries.
 DEEPER, MOST_TRIES = 8.0, 16
+# The interior iteration has stalled at its rounding if so many steps have not halved its least barrier. If that is
+# within STALLED_NEAR of its aim, each further iterate is offered to the verdict, since they scatter about the optimum.
+STALLED_STEPS, STALLED_NEAR = 10, 100.0
 # At unit size a multiplier above this suggests a conflict. A nonlinear problem has only a local proof, so it waits.
 LARGE_MULTIPLIER, LARGE_LOCAL_MULTIPLIER = 1e2, 1e6
 # Above this, even a conflict within the tolerance keeps the iteration from converging.
@@ -40,12 +43,14 @@ class Disproved(Exception):
 class Inner:
     """The solvers of `subproblem`, and their counts. `pulse` is called between their steps."""
 
-    def __init__(self, discrete: Discrete, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
+    def __init__(
+        self, discrete: Discrete, prefix: str, tol: float, pulse: Callable[[], None], gradient: Gradient | None = None
+    ) -> None:
         self.discrete, self.tol, self.pulse = discrete, tol, pulse
         self.prefix = prefix
         check_options(prefix)
         self.interior: Interior | None = None
-        self.gradient: Gradient | None = None
+        self.gradient = gradient
         self.interior_steps = self.gradient_steps = 0
         self.failed = False  # whether Newton's method has not brought an interior iterate to the end
         self.searched = False  # for a conflict of the bounds, which is done once
@@ -64,6 +69,15 @@ class Inner:
     @property
     def newton_steps(self) -> int:
         return self.newton.steps if "newton" in vars(self) else 0
+
+    def new_interior(self) -> Interior:
+        """Begin a new interior iteration, and return it."""
+        self.interior = Interior(self.subproblem)
+        return self.interior
+
+    def drop_interior(self) -> None:
+        """Let the next interior iteration begin from nothing."""
+        self.interior = None
 
     def close(self) -> None:
         if "newton" in vars(self):
@@ -111,8 +125,9 @@ class Inner:
         """
         interior = self.interior = self.interior or Interior(self.subproblem)
         ceiling, tries, self.failed = np.inf, 0, self.failed or rescue
+        least, idle = np.inf, 0
         for _ in range(INTERIOR_LIMIT):
-            goal = min(aim(interior), ceiling)
+            goal = min(wanted := aim(interior), ceiling)
             self.pulse()
             interior.step()
             self.interior_steps += 1
@@ -130,6 +145,10 @@ class Inner:
                 ceiling, tries = interior.barrier / DEEPER, tries + 1
                 if tries == MOST_TRIES:
                     break
+            least, idle = (interior.barrier, 0) if interior.barrier < least / 2 else (least, idle + 1)
+            stalled = idle >= STALLED_STEPS and interior.nearly_feasible and interior.barrier <= STALLED_NEAR * wanted
+            if stalled and (solved := proven(interior)):
+                return solved
         what = "Newton's method does not settle, even from an interior start"
         if interior.cones:
             what = "the interior iteration does not reach the tolerance"

@@ -325,7 +325,8 @@ class Interior:
             arrays |= {f"{name}_{key}": array for key, array in self.sub.by_block(values).items()}
         return arrays
 
-    def recall(self, arrays: dict[str, Array]) -> None:
+    def recall(self, arrays: dict[str, Array], unmet: float | None = None) -> None:
+        """Continue from a `memory`. By default, the residual that remains is taken to suit its barrier."""
         z, lower, upper = (
             self.sub.from_blocks({key.removeprefix(name): a for key, a in arrays.items() if key.startswith(name)})
             for name in ("z_", "lower_", "upper_")
@@ -334,3 +335,4 @@ class Interior:
         self.dual = np.maximum(np.concatenate([lower[self.below], upper[self.above]]), 1e-30)
         for number, pair in zip(self.sub.cones, self.cones):
             pair.place(z, arrays[f"lower_{number}_cone_upper"])
+        self.unmet = self.barrier**0.5 if unmet is None else unmet

@@ -1,15 +1,14 @@
 """The outer loop: Karl and Pörner's joint Tikhonov and augmented Lagrange iteration."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from alfire.core.discrete import Discrete, Iterate
+from alfire.solver.gradient import Gradient
 from alfire.solver.inner import Disproved, Inner
-from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals, completed, residuals
 from alfire.solver.schedules.fast import Fast
 from alfire.solver.schedules.paper import Paper
@@ -34,22 +33,38 @@ class Report:
     residuals: Residuals
 
 
+class Monitor(Protocol):
+    """Follows a solve. An exception from either method ends it."""
+
+    def after_outer_step(self, report: Report) -> None: ...
+
+    def between_inner_steps(self) -> None: ...
+
+
 class OuterLoop:
-    """`report` is called after each outer step, and `pulse` between inner steps."""
+    """Solves subproblems with falling `alpha_k` and rising `rho`, as the schedule says, until there is a verdict.
+
+    Args:
+        gradient: the projected-gradient start, if the settings ask for it.
+        steps: the outer steps that were taken in earlier scalings.
+        may_rescale: whether the schedule may raise `Misscaled`.
+    """
 
     def __init__(
         self,
         discrete: Discrete,
         settings: Settings,
-        prefix: str,
-        report: Callable[[Report], None],
-        pulse: Callable[[], None],
+        monitor: Monitor,
+        gradient: Gradient | None,
+        steps: int,
+        *,
+        may_rescale: bool,
     ) -> None:
-        self.discrete, self.settings, self.report = discrete, settings, report
-        self.schedule = (Paper if settings.schedule == "paper" else Fast)(discrete, settings)
-        self.inner = Inner(discrete, prefix, settings.tol, pulse)
+        self.discrete, self.settings, self.report = discrete, settings, monitor.after_outer_step
+        self.schedule = (Paper if settings.schedule == "paper" else Fast)(discrete, settings, may_rescale=may_rescale)
+        self.inner = Inner(discrete, settings.prefix, settings.tol, monitor.between_inner_steps, gradient)
         self.last = self.best = discrete.rest()
-        self.least, self.steps = np.inf, 0
+        self.least, self.steps = np.inf, steps
         self.units = stopping_units(discrete, settings)
         self.known: Verdict | None = None  # on `best`, if it has been judged
 
@@ -113,20 +128,40 @@ class OuterLoop:
         return self.last if interior is None else interior.sub.iterate(interior.x, interior.z)
 
     def memory(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The numbers, and the arrays, from which `recall` continues."""
+        """Return the numbers and the arrays from which `recall` continues. Later steps do not change them."""
         numbers = {name: getattr(self.schedule, name) for name in self.schedule.REMEMBERED}
         arrays = {"mu": self.schedule.mu} | {f"last_{name}": getattr(self.last, name) for name in PARTS}
         if self.inner.interior is not None and isinstance(self.schedule, Fast):
             numbers["unmet"] = self.inner.interior.unmet
-            arrays |= {f"interior_{name}": values for name, values in self.inner.interior.memory().items()}
+            arrays |= {f"interior_{name}": values.copy() for name, values in self.inner.interior.memory().items()}
         return numbers, arrays
 
     def recall(self, numbers: dict[str, Any], arrays: dict[str, Array]) -> None:
-        for name in self.schedule.REMEMBERED:
-            setattr(self.schedule, name, numbers.get(name, getattr(self.schedule, name)))
-        self.schedule.mu = arrays["mu"]
+        """Continue from an earlier `memory`."""
+        self.schedule.recall(numbers, arrays["mu"])
         self.last = Iterate(*(arrays[f"last_{name}"] for name in PARTS))
         if "unmet" in numbers:
-            self.inner.interior = interior = Interior(self.inner.subproblem)
-            interior.recall({name.removeprefix("interior_"): values for name, values in arrays.items()})
-            interior.unmet = numbers["unmet"]
+            self.inner.new_interior().recall(interior_arrays(arrays), numbers["unmet"])
+
+    def continue_from(self, iterate: Iterate, alpha: float, rho: float) -> None:
+        """Continue from the solution of a subproblem with these parameters."""
+        self.schedule.recall({"alpha": alpha, "rho": rho}, iterate.nu)
+        self.last = iterate
+
+    def warm_start(self, iterate: Iterate, alpha: float, rho: float) -> None:
+        """Try Newton's method from the optimum of a nearby problem first, if the schedule can."""
+        if self.schedule.warm_start(alpha, rho, iterate.nu):
+            self.last = iterate
+
+    def take_as_best(self, iterate: Iterate) -> Verdict:
+        """Judge an iterate from a checkpoint, and keep it as the best so far if it solves the state equation."""
+        self.best, self.least = iterate, residuals(self.discrete, iterate, self.units).total
+        verdict = self.verdict()
+        if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
+            self.least, self.known = np.inf, None
+        return verdict
+
+
+def interior_arrays(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return the interior iteration's part of the arrays of `OuterLoop.memory`."""
+    return {name.removeprefix("interior_"): values for name, values in arrays.items() if name.startswith("interior_")}

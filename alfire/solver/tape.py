@@ -10,8 +10,9 @@ import numpy as np
 import pyadjoint
 import ufl
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.discretisation.discretisation import Discretisation
+from alfire.core.discrete import Iterate
+from alfire.discretisation.formulation import Formulation
+from alfire.discretisation.model import Model
 from alfire.mesh.integrals import integrate
 from alfire.solver.optimality import completed
 from alfire.support.errors import Breakdown
@@ -25,22 +26,23 @@ NO_BOUND = 1e100
 class Taped:
     """The tracking term and the augmented Lagrange term. Arguments and results are at unit size."""
 
-    def __init__(self, assembled: Discretisation, discrete: Discrete) -> None:
-        self.assembled, self.discrete, self.units = assembled, discrete, discrete.units
-        data, forms = assembled.data, assembled.forms
+    def __init__(self, formulation: Formulation) -> None:
+        model, discrete = formulation.model, formulation.discrete
+        self.discrete, self.units, self.data = discrete, discrete.units, model.first.data
+        data, forms = self.data, model.first.forms
         # Lumping is the quadrature at the vertices. With these densities it gives any lumped mass.
         dx = fd.dx(domain=data.mesh, scheme="KMV", degree=1)
         unit = integrate(forms.test * dx)
 
         def field(values: Array) -> fd.Function:
-            return assembled.function("", values)
+            return data.space.function(values)
 
-        stencil = assembled.equation.stencil
-        stiffness = largest(data.comm, np.abs(stencil.values["K"])) * assembled.equation.row_unit / self.units.state
-        self.control, self.mu = field(assembled.rest), field(0 * unit)
+        stencil = model.equation.stencil
+        stiffness = largest(data.comm, np.abs(stencil.values["K"])) * model.equation.row_unit / self.units.state
+        self.control, self.mu = field(data.rest), field(0 * unit)
         self.rho = fd.Function(fd.FunctionSpace(data.mesh, "DG", 0)).assign(1.0)
         self.weight = field(0 * unit)
-        state = field(assembled.fields(discrete, discrete.rest())["state"])
+        state = field(formulation.fields(discrete.rest())["state"])
         given = field(data.fixed_state) + field(data.imposed) * self.control
         pinned = field(PENALTY * (stiffness or 1.0) * (data.fixed | data.imposed) / unit) * (state - given)
         residual = ufl.replace(forms.residual, {forms.state: state})
@@ -81,37 +83,38 @@ class Taped:
 
     def penalise(self, rho: float, mu: Array) -> None:
         """Switch the augmented Lagrange term on, with these parameters."""
-        self.mu.dat.data_wo[self.assembled.free] = mu * self.units.multiplier
+        self.mu.dat.data_wo[self.data.free] = mu * self.units.multiplier
         self.rho.assign(rho * self.units.rho)
         self.weight.dat.data_wo[:] = self.density
         for parameter, function in zip(self.parameters, (self.mu, self.rho, self.weight)):
             parameter.update(function)
 
     def as_control(self, u: Array, rest: Array | float) -> fd.Function:
-        values = np.zeros(len(self.assembled.rest)) + rest
-        values[self.assembled.free] = u * self.units.control
-        return self.assembled.function("control", values)
+        values = np.zeros(len(self.data.rest)) + rest
+        values[self.data.free] = u * self.units.control
+        return self.data.space.function(values, "control")
 
     def value(self, u: Array) -> float:
         try:
-            return float(self.functional(self.as_control(u, self.assembled.rest))) / self.units.objective
+            return float(self.functional(self.as_control(u, self.data.rest))) / self.units.objective
         except fd.ConvergenceError:
             return np.inf
 
     def gradient(self) -> Array:
         """At the last control given to `value`, per unit of the control's mass. That is the adjoint state."""
-        derivative = self.functional.derivative().dat.data_ro[self.assembled.free] * (
+        derivative = self.functional.derivative().dat.data_ro[self.data.free] * (
             self.units.control / self.units.objective
         )
         coupling = self.discrete.control.weights
         return np.divide(derivative, coupling, out=np.zeros_like(coupling), where=coupling > 0)
 
 
-def taylor_orders(assembled: Discretisation) -> dict[str, float]:
+def taylor_orders(model: Model) -> dict[str, float]:
     """The orders of pyadjoint's Taylor test with alfire's own gradient and, for a nonlinear equation, its Hessian."""
-    discrete = assembled.discrete(assembled.problem.beta)
+    formulation, data = Formulation(model), model.first.data
+    discrete = formulation.discrete
     equation, comm = discrete.equation, discrete.comm
-    reduced, probe = Taped(assembled, discrete), assembled.data.probe(3.0)[assembled.free]
+    reduced, probe = Taped(formulation), data.space.generic_field(3.0)[data.free]
     try:
         at = completed(discrete, discrete.rest())
     except Breakdown:  # singular at rest, as an insulated body at 0 that cools by a power law
@@ -125,7 +128,7 @@ def taylor_orders(assembled: Discretisation) -> dict[str, float]:
         change = equation.solver.solve(discrete.load(direction))
         curvatures["Hessian"] = total(comm, change @ (discrete.observed * change + equation.stencil.times["H"](change)))
     point, step, scale = (
-        reduced.as_control(at.u, assembled.rest),
+        reduced.as_control(at.u, data.rest),
         reduced.as_control(direction, 0.0),
         discrete.units.objective,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.terms import Term
 from alfire.core.units import Units
-from alfire.solver.certificate import Certificate
+from alfire.solver.certificate import Certificate, Gap
 from alfire.solver.feasibility import LEAST_EXCESS, Proof, disprove
 from alfire.solver.optimality import residuals
 from alfire.statement.settings import Settings
@@ -114,22 +114,30 @@ def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: flo
     )
 
 
-def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zeros: bool = True) -> Verdict:
-    """An iterate without `exact_zeros` comes from the interior iteration, and is no answer however good it is."""
+def judge(
+    discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zeros: bool = True, given_control: bool = False
+) -> Verdict:
+    """Return the verdict on an iterate.
+
+    One without `exact_zeros` comes from the interior iteration, and is no answer however good it is. A `given_control`
+    is the only admissible one, so it has no gap, and only its state is judged.
+    """
     comm, units, tol = discrete.comm, discrete.units, settings.tol
     certified = discrete.equation.linear and settings.schedule == "fast"
     slack = 1.0 if certified else SLACK
     scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
     unmet = discrete.equation.assembled(iterate.y) - discrete.load(iterate.u)
-    certificate = Certificate(discrete, iterate, unmet)
-    gap = certificate.gap()
-    if gap.value > allowed and exact_zeros and discrete.equation.linear:
-        gap = certificate.corrected_gap(allowed) or gap
-    shown = gap
     effort = NEARBY * max(discrete.effort(iterate.u), discrete.stiffness * scale)
-    if abs(gap.value) > allowed and _is_unbounded(discrete, effort, allowed):
-        shown = certificate.gap_within(effort)
-    del certificate
+    gap = shown = Gap(0.0, np.zeros(0))
+    if not given_control:
+        certificate = Certificate(discrete, iterate, unmet)
+        gap = certificate.gap()
+        if gap.value > allowed and exact_zeros and discrete.equation.linear:
+            gap = certificate.corrected_gap(allowed) or gap
+        shown = gap
+        if abs(gap.value) > allowed and _is_unbounded(discrete, effort, allowed):
+            shown = certificate.gap_within(effort)
+        del certificate
     state = _true_state(discrete, iterate, unmet, tol)
     excess = np.maximum(*(discrete.lengths(discrete.excess(y, iterate.u)) for y in (state, iterate.y)))
     drift = np.abs(state - iterate.y)
@@ -141,7 +149,7 @@ def judge(discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zer
         Check("objective", shift * units.objective, allowed * units.objective, drift),
         Check("gap", shown.value * units.objective, allowed * units.objective, shown.parts),
     ]
-    if not certified:
+    if not (certified or given_control):
         checks.append(Check("residual", residuals(discrete, iterate, stopping_units(discrete, settings)).total, tol))
 
     admissible = not anywhere(comm, iterate.u != np.clip(iterate.u, *discrete.control.bounds))

@@ -48,11 +48,11 @@ class Device:
     enters: str = "neumann"
     snap: Tags | None = None
     ramp: float | None = None
-    _key: str = field(default="", repr=False)  # where a problem file states it
+    source_key: str = field(default="", repr=False)  # where a problem file states it
 
     def key(self, number: int) -> str:
         """How an error names it, if it is the problem's device of this `number`."""
-        return self._key or f"device[{number}]"
+        return self.source_key or f"device[{number}]"
 
     @property
     def wall(self) -> Tags | None:

@@ -108,7 +108,8 @@ class Operator:
             integrand += given["reaction"] * state * test
         if self.nonlinearity is not None:
             integrand += self.nonlinearity(state) * test
-        uniform = isinstance(self.diffusion, Real) and len(given) == 1 and self.nonlinearity is None
+        is_number = isinstance(given["diffusion"], fd.Constant) and given["diffusion"] is not STATE
+        uniform = is_number and len(given) == 1 and self.nonlinearity is None
         return integrand * (fd.dx(domain=mesh) if uniform and mesh.ufl_cell().is_simplex else tags.cells(mesh))
 
     def peclet(self, mesh: Mesh, state: float) -> Expression:

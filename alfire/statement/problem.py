@@ -79,9 +79,9 @@ class Problem:
     cases: Sequence[Case] = ()
     per_case: bool = False
     sizing: float = 0.0
-    _is_case: bool = field(default=False, repr=False)  # of another problem, whose cases its limits may name
-    _simulated: bool = field(default=False, repr=False)  # then the limits are only reported
-    _balanced: bool = field(default=False, repr=False)  # then its Solution has a balance, which takes more kernels
+    is_case: bool = field(default=False, repr=False)  # of another problem, whose cases its limits may name
+    is_simulation: bool = field(default=False, repr=False)  # then the limits are only reported
+    wants_balance: bool = field(default=False, repr=False)  # then its Solution has a balance, which takes more kernels
 
     @untaped
     def __post_init__(self) -> None:
@@ -127,7 +127,7 @@ class Problem:
     def _check_list(self, name: str, kind: Any, mistakes: Mistakes) -> None:
         given, entries = getattr(self, f"{name}s"), []
         for number, entry in enumerate(given if isinstance(given, Iterable) else [given], 1):
-            with mistakes.at(getattr(entry, "_key", "") or f"{name}[{number}]"):
+            with mistakes.at(getattr(entry, "source_key" if kind is Device else "key", "") or f"{name}[{number}]"):
                 if not isinstance(entry, kind):
                     raise InputError(f"must be an alfire.{kind.__name__}, not {type(entry).__name__}")
                 entries.append(entry)
@@ -169,8 +169,13 @@ class Problem:
     def case_names(self) -> list[str]:
         return [case.name or f"case {number}" for number, case in enumerate(self.cases, 1)]
 
+    @property
+    def device_names(self) -> list[str]:
+        """The devices' names in a result."""
+        return [device.name or f"device {number}" for number, device in enumerate(self.devices, 1)]
+
     def of_case(self, number: int) -> "Problem":
-        return replace(self, cases=(), _is_case=True, **self.cases[number].changes)
+        return replace(self, cases=(), is_case=True, **self.cases[number].changes)
 
     def in_each_case(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
         """After a `change` that takes a problem without cases."""
@@ -181,7 +186,7 @@ class Problem:
             replace(case, changes={name: getattr(own, name) for name in CHANGEABLE})
             for case, own in zip(self.cases, changed)
         ]
-        return replace(change(replace(self, cases=(), _is_case=True)), cases=cases, _is_case=False)
+        return replace(change(replace(self, cases=(), is_case=True)), cases=cases, is_case=False)
 
     @property
     def walls(self) -> list[Tags]:
@@ -200,24 +205,24 @@ class Problem:
     def keyed(self, name: str) -> list[Any]:
         """The entries of "goal", "limit" or "probe", each with a key and a name."""
         return [
-            replace(entry, _key=entry._key or f"{name}[{number}]", name=entry.name or f"{name} {number}")
+            replace(entry, key=entry.key or f"{name}[{number}]", name=entry.name or f"{name} {number}")
             for number, entry in enumerate(getattr(self, f"{name}s"), 1)
         ]
 
     @cached_property
     def all_goals(self) -> list[Goal]:
         """Those that `target` and `sensors` are short for, and then the `goals`."""
-        short = [] if self.target is None else [Goal(target=self.target, region=self.observation_region, _key="target")]
+        short = [] if self.target is None else [Goal(target=self.target, region=self.observation_region, key="target")]
         if self.sensors is not None:
             points, readings, weights = self.sensors.arrays(self.mesh)
-            short.append(Goal(at=points, target=readings, weight=weights, _key="sensors"))
+            short.append(Goal(at=points, target=readings, weight=weights, key="sensors"))
         return short + self.keyed("goal")
 
     @cached_property
     def all_limits(self) -> list[Limit]:
         """That which `state_bounds` is short for, even if there are none, and then the `limits`."""
         lower, upper = self.state_bounds
-        return [Limit(lower=lower, upper=upper, region=self.state_region, _key="state_bounds"), *self.keyed("limit")]
+        return [Limit(lower=lower, upper=upper, region=self.state_region, key="state_bounds"), *self.keyed("limit")]
 
     @property
     def _given_conditions(self) -> Sequence[Condition | fd.DirichletBC]:

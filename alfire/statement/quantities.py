@@ -11,9 +11,10 @@ from alfire.mesh import tags
 from alfire.statement.clock import is_number
 from alfire.statement.devices import as_points
 from alfire.statement.equation import coefficient
+from alfire.statement.observables import OBSERVABLES, Observable, State
 from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
-from alfire.statement.words import TOTALS, VECTORS, WORDS
+from alfire.statement.words import WORDS
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import InputError, Mistakes
 from alfire.support.parallel import Array
@@ -41,16 +42,33 @@ class Quantity:
     take: str = "each"
     when: str | Sequence[float] | None = None
     cases: Sequence[str] | None = None
-    _key: str = field(default="", repr=False)  # how errors name it
+    key: str = field(default="", repr=False)  # how errors name it
+
+    @property
+    def observable(self) -> Observable:
+        """The kind of quantity that `of` names."""
+        return OBSERVABLES[self.of]
+
+    @property
+    def label(self) -> str:
+        """One name for the entry in results and messages, even if its points have their own."""
+        if self.key == "state_bounds":
+            return "state"
+        return self.name if isinstance(self.name, str) else self.key.replace("[", " ").removesuffix("]")
+
+    @property
+    def is_state(self) -> bool:
+        """Whether it is the state itself, and so has the state's unit."""
+        return isinstance(self.observable, State)
 
     @property
     def is_length(self) -> bool:
-        return self.of in VECTORS and self.along is None
+        return self.observable.is_vector and self.along is None
 
     @property
     def is_one_number(self) -> bool:
         """Whether it is linear in the places' values: a mean or a total."""
-        return self.of in TOTALS or (self.take == "mean" and not self.is_length)
+        return self.observable.is_total or (self.take == "mean" and not self.is_length)
 
     @property
     def is_mean_modulus(self) -> bool:
@@ -59,12 +77,12 @@ class Quantity:
 
     @property
     def is_at_vertices(self) -> bool:
-        return self.of == "state" and self.take == "each" and self.at is None
+        return self.is_state and self.take == "each" and self.at is None
 
     @property
     def ties_vertices(self) -> bool:
         """Whether each of its values depends on all the vertices of a cell."""
-        return (self.of != "state" or self.at is not None) and not self.is_one_number
+        return (not self.is_state or self.at is not None) and not self.is_one_number
 
     def points(self, mesh: Mesh) -> Array:
         listed = isinstance(self.at, Sequence | np.ndarray) and len(self.at) and not isinstance(self.at[0], Real)
@@ -79,10 +97,13 @@ class Quantity:
         mistakes = Mistakes()
         for name in ("of", "take"):
             with mistakes.at(name):
-                check_choice(getattr(self, name), WORDS[name])
+                check_choice(getattr(self, name), tuple(WORDS[name]))
+        if not (isinstance(self.of, str) and self.of in OBSERVABLES):  # the other checks depend on the kind
+            mistakes.raise_any()
         with mistakes.at("along"):
-            if self.along is not None and self.of not in VECTORS:
-                raise InputError(f"is for a {' or a '.join(VECTORS)}")
+            if self.along is not None and not self.observable.is_vector:
+                vectors = [name for name, observable in OBSERVABLES.items() if observable.is_vector]
+                raise InputError(f"is for a {' or a '.join(vectors)}")
             if self.along is not None and not _direction(self.along, mesh).any():
                 raise InputError("must not be 0")
         self._check_place(mesh, mistakes)
@@ -99,10 +120,10 @@ class Quantity:
         given = [name for name in ("region", "boundary", "at") if getattr(self, name) is not None]
         if len(given) > 1:
             mistakes.add(", ".join(given), "only one of them can be given")
-        if self.of in TOTALS and given != ["boundary"]:
-            mistakes.add("boundary", f"an {self.of} needs the boundary through which it leaves")
-        if self.of in TOTALS and self.take != "each":
-            mistakes.add("take", f"an {self.of} is one number, so it has no {self.take}")
+        if self.observable.is_total and given != ["boundary"]:
+            mistakes.add("boundary", f"the {self.of} needs the boundary through which it leaves")
+        if self.observable.is_total and self.take != "each":
+            mistakes.add("take", f"the {self.of} is one number, so it has no {self.take}")
         tags.check_place(mesh, self.region, self.boundary, mistakes)
         with mistakes.at("at"):
             count = 1 if self.at is None else len(self.points(mesh))
@@ -126,9 +147,11 @@ class Quantity:
     def _check_value(self, mesh: Mesh, value: Any, *, vector: bool = False) -> None:
         """A bound or a target."""
         shape = (mesh.geometric_dimension,) * vector
-        if self.take != "each" or self.of in TOTALS:
+        if self.take != "each" or self.observable.is_total:
             if not is_number(value) or np.isnan(present_value(value)):
-                raise InputError(f"must be a number, since the {self.of if self.of in TOTALS else self.take} is one")
+                raise InputError(
+                    f"must be a number, since the {self.of if self.observable.is_total else self.take} is one"
+                )
         elif self.is_listed(value, vector):
             if np.shape(value) != (len(self.points(mesh)), *shape) or np.isnan(np.asarray(value, float)).any():
                 raise InputError("needs a number for each point")
@@ -194,12 +217,12 @@ class Goal(Quantity):
     def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
         with mistakes.at("minimise"):
             if self.minimise is not None:
-                check_choice(self.minimise, WORDS["minimise"])
+                check_choice(self.minimise, tuple(WORDS["minimise"]))
         with mistakes.at("maximise"):
             if self.maximise in ("max", "spread"):
                 raise InputError(f"to maximise the {self.maximise} {NOT_CONVEX}")
             if self.maximise is not None:
-                check_choice(self.maximise, WORDS["maximise"])
+                check_choice(self.maximise, tuple(WORDS["maximise"]))
         if self.minimise and self.maximise:
             mistakes.add("minimise, maximise", "only one of them can be given")
         if self.is_squares and self.target is None:
@@ -234,7 +257,7 @@ class Goal(Quantity):
             mistakes.add("minimise", f"the spread of {modulus} {NOT_CONVEX}")
         elif self.is_length and self.take == "mean" and self.target is not None:
             mistakes.add("target", f"a target for a mean length {NOT_CONVEX}; give `along`")
-        elif self.minimise == "spread" and (self.take != "each" or self.of in TOTALS):
+        elif self.minimise == "spread" and (self.take != "each" or self.observable.is_total):
             mistakes.add("minimise", "one number has no spread")
 
 

@@ -1,101 +1,119 @@
-"""The features that do not combine, and why. The table in `docs/combinations.md` is made from this one."""
+"""The pairs of features that do not combine, and why. The table in `docs/combinations.md` is made from this one.
 
-from collections.abc import Callable
+`features.py` finds the pairs that a problem and its settings show. Code that finds another pair calls `refuse`.
+"""
+
 from dataclasses import dataclass
+from typing import NoReturn
 
-from alfire.statement.devices import Device
-from alfire.statement.equation import Boundary
-from alfire.statement.problem import Problem
-from alfire.statement.quantities import Quantity
-from alfire.statement.settings import Settings
-from alfire.support.errors import Mistakes
+from alfire.support.errors import InputError
+
+ACCURACY = "an accuracy"
+BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"
+COMPUTED_START = 'a "steady" or "periodic" initial state'
+DEVICES = "devices"
+DIRICHLET_CONTROL = "Dirichlet values as the control"
+EXACT = "an exact solution to compare with"
+FIELD_SIZING = "`sizing` of a field"
+GRADIENT = "the gradient start"
+INSULATED = "an insulated body"
+LATE_SPAN = "a span of `when` that begins after 0"
+LEAST = "`least`"
+NET_BY_CASE = "a `net` that differs between the cases"
+PERIODIC_MESH = "a periodic mesh"
+PERIODIC_TIME = 'a "periodic" initial state'
+PLACE = "`place`"
+POINTS = "points or balls"
+REGION = "a region"
+SEVERAL_CONTROLS = "a control for each case or interval"
+SHARED_CONTROL = "one control for all cases"
+SHORTEST = "the shortest time"
+STABILISATION = "cells that do not resolve it"
+STAGES = "a problem with cases or in time"
+TIME_DEPENDENCE = "a condition that depends on t"
+VARYING_FLOW = "a flow that varies in time"
+WEIGHT_BY_CASE = "a weight that differs between the cases"
+WORST_CASE_GOAL = "a goal that takes the worst case"
+WORST_MEAN_LENGTH = "a goal on the greatest mean length"
 
 
 @dataclass(frozen=True)
 class Refusal:
-    """`first` does not take `second`. The error names the `key`."""
+    """The feature `first` does not take `second`, for a `reason`. The error names the argument `key`."""
 
     first: str
     second: str
     key: str
     reason: str
 
-
-def _is_periodic(problem: Problem) -> bool:
-    return problem.mesh.coordinates.ufl_element().sobolev_space.name != "H1"
-
-
-def _has_points(problem: Problem) -> bool:
-    placed: list[Device | Quantity] = [*problem.devices, *problem.goals, *problem.limits, *problem.probes]
-    return problem.sensors is not None or any(entry.at is not None for entry in placed)
+    def message(self, key: str | None = None) -> str:
+        """Return the error's text, which may name another `key`."""
+        return f"{key or self.key}: {self.first} does not take {self.second}: {self.reason}"
 
 
-def _has_more_than_the_paper(problem: Problem) -> bool:
-    aims, totals = [*problem.all_goals, *problem.all_limits], (problem.budget, problem.net)
-    plain = all(aim.is_at_vertices and getattr(aim, "is_squares", True) for aim in aims)
-    return bool(problem.devices) or problem.has_stages or totals != (None, None) or not plain
-
-
-PLACE, PERIODIC, GRADIENT = "`place`", "a periodic mesh", "the gradient start"
-INSULATED, SHORTEST, SEVERAL = "an insulated body", "the shortest time", "a control for each case or interval"
-MORE = "devices, totals, sensors, other quantities, cases or time"
-FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
-    GRADIENT: lambda problem, settings: settings.start == "gradient",
-    "an accuracy": lambda problem, settings: settings.accuracy is not None,
-    PERIODIC: lambda problem, settings: _is_periodic(problem),
-    "points or balls": lambda problem, settings: _has_points(problem),
-    SHORTEST: lambda problem, settings: bool(problem.time and problem.time.shortest),
-    SEVERAL: lambda problem, settings: problem.per_case or bool(problem.time and problem.time.counts[1] > 1),
-    "`least`": lambda problem, settings: any(device.least for device in problem.devices),
-    "`sizing` of a field": lambda problem, settings: bool(problem.sizing and not problem.devices),
-    "devices": lambda problem, settings: bool(problem.devices),
-    "Dirichlet values as the control": lambda problem, settings: (
-        isinstance(problem.control_region, Boundary) and problem.control_region.enters == "dirichlet"
-    ),
-    MORE: lambda problem, settings: _has_more_than_the_paper(problem),
-}
 REFUSALS = [
-    Refusal(PLACE, "devices", "device", "it finds the devices itself; to choose among given ones, use `count`"),
+    Refusal(PLACE, DEVICES, "device", "it finds the devices itself; to choose among given ones, use `count`"),
     Refusal(
         PLACE,
-        "Dirichlet values as the control",
+        DIRICHLET_CONTROL,
         "control.enters",
         "a patch with a set value changes the operator as it moves, so no convex problem covers all layouts",
     ),
-    Refusal(PLACE, PERIODIC, "mesh", "the cells at its seam have no one position, so a ball there has none"),
-    Refusal(PERIODIC, "points or balls", "mesh", "the cells at its seam have no one position"),
-    Refusal(
-        PERIODIC, "an accuracy", "accuracy", "the two sides of its seam cannot be told apart when a cell is halved"
-    ),
-    Refusal(
-        GRADIENT,
-        MORE,
-        "start",
-        "it is the paper's, whose steps act on each vertex by itself",
-    ),
+    Refusal(PLACE, PERIODIC_MESH, "mesh", "the cells at its seam have no one position, so a ball there has none"),
     Refusal(
         PLACE,
         SHORTEST,
         "time.shortest",
         "its bisection needs a proof that no layout is quick enough, and a local search gives none",
     ),
+    Refusal(PERIODIC_MESH, POINTS, "mesh", "the cells at its seam have no one position"),
     Refusal(
-        SEVERAL, "`least`", "least", "being off or on would be a choice in each of them, which no search could prove"
+        PERIODIC_MESH, ACCURACY, "accuracy", "the two sides of its seam cannot be told apart when a cell is halved"
     ),
-    Refusal(SEVERAL, "`sizing` of a field", "sizing", "each vertex's greatest value would be one more dense unknown"),
+    Refusal(GRADIENT, BEYOND_THE_PAPER, "start", "it is the paper's, whose steps act on each vertex by itself"),
     Refusal(GRADIENT, INSULATED, "start", "a control that does not balance the sources has no state, and no gradient"),
+    Refusal(
+        SEVERAL_CONTROLS,
+        LEAST,
+        "least",
+        "being off or on would be a choice in each of them, which no search could prove",
+    ),
+    Refusal(SEVERAL_CONTROLS, FIELD_SIZING, "sizing", "each vertex's greatest value would be one more dense unknown"),
+    Refusal(SHARED_CONTROL, NET_BY_CASE, "net", "it cannot have two totals; set `per_case`"),
+    Refusal(SHORTEST, PERIODIC_TIME, "time.shortest", "a very short period is simply a steady state"),
+    Refusal(
+        SHORTEST, LATE_SPAN, "time.shortest", 'the end is not known beforehand; begin the span at 0, or take "end"'
+    ),
+    Refusal(INSULATED, COMPUTED_START, "time.initial", "it has no one such state; give the field"),
+    Refusal(
+        VARYING_FLOW,
+        STABILISATION,
+        "convection",
+        "the stabilisation is fitted only once; use a finer mesh, or stabilise = false",
+    ),
+    Refusal(
+        REGION, TIME_DEPENDENCE, "region", "its nodes are found only once; let a bound, a target or a profile vary"
+    ),
+    Refusal(STAGES, EXACT, "exact_state", "errors are reported only for one steady case"),
+    Refusal(
+        STAGES,
+        WORST_MEAN_LENGTH,
+        "minimise",
+        'the solver has no term for the worst of several; take "mean", or a limit',
+    ),
+    Refusal(
+        WORST_CASE_GOAL, WEIGHT_BY_CASE, "weight", "the cases are compared unweighted; give each a goal with `cases`"
+    ),
 ]
 
 
-def check(problem: Problem, settings: Settings, *known: str) -> None:
-    """`known` are the features that a problem does not show by itself."""
-    present, mistakes = {*known, *(name for name, has in FEATURES.items() if has(problem, settings))}, Mistakes()
-    for refusal in REFUSALS:
-        if {refusal.first, refusal.second} <= present:
-            mistakes.add(refusal.key, f"{refusal.first} does not take {refusal.second}: {refusal.reason}")
-    mistakes.raise_any()
+def refuse(first: str, second: str, key: str | None = None) -> NoReturn:
+    """Raise the InputError for a pair in REFUSALS. It may name another `key` than the usual one."""
+    (refusal,) = (refusal for refusal in REFUSALS if (refusal.first, refusal.second) == (first, second))
+    raise InputError(refusal.message(key))
 
 
 def table() -> str:
+    """Return REFUSALS as a Markdown table."""
     rows = [f"| {refusal.first} | {refusal.second} | {refusal.reason} |" for refusal in REFUSALS]
     return "\n".join(["| This | does not take | because |", "|---|---|---|", *rows])

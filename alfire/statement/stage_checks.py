@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from alfire.statement import refusals
 from alfire.statement.clock import record_of, terminals, varies
 from alfire.statement.devices import Device, group_of
 from alfire.statement.equation import STATE, Operator, coefficient, is_law
@@ -36,11 +37,12 @@ def check_stages(problem: Any, mistakes: Mistakes) -> None:
         with mistakes.at(""):
             time.check(problem.mesh)
             _check_in_time(problem, mistakes)
-    if not problem._is_case:
+    if not problem.is_case:
         _check_cases(problem, mistakes)
     for name in ("exact_control", "exact_state") if time is not None or problem.cases else ():
         if getattr(problem, name) is not None:
-            mistakes.add(name, "is compared only with one steady case")
+            with mistakes.at(""):
+                refusals.refuse(refusals.STAGES, refusals.EXACT, name)
 
 
 def _entries(problem: Any) -> list[Any]:
@@ -65,8 +67,8 @@ def stated_data(problem: Any) -> dict[str, Any]:
 def _refuse_what_needs_time(problem: Any, mistakes: Mistakes) -> None:
     keys = ["energy"] * (problem.energy is not None)
     keys += [f"{device.key(n)}: ramp" for n, device in enumerate(problem.devices, 1) if device.ramp is not None]
-    keys += [f"{entry._key}: when" for entry in _entries(problem) if entry.when is not None]
-    keys += [f"{entry._key}: a rate" for entry in _entries(problem) if entry.of == "rate"]
+    keys += [f"{entry.key}: when" for entry in _entries(problem) if entry.when is not None]
+    keys += [f"{entry.key}: a rate" for entry in _entries(problem) if entry.observable.of_rate]
     keys += [f"{name}: t" for name, value in stated_data(problem).items() if varies(value)]
     for key in keys:
         mistakes.add("", f"{key} needs a span of `time`" if ":" in key else f"{key}: needs a span of `time`")
@@ -87,17 +89,18 @@ def _check_in_time(problem: Any, mistakes: Mistakes) -> None:
                 known = f"from t = {record.times[0]:g} to {record.times[-1]:g}"
                 mistakes.add(name, f"{record.source} has data {known}, but the time runs from 0 to {end:g}")
     regions = {name: getattr(problem, name) for name in ("control_region", "observation_region", "state_region")}
-    regions |= {f"{entry._key}: region": entry.region for entry in _entries(problem)}
+    regions |= {f"{entry.key}: region": entry.region for entry in _entries(problem)}
     regions |= {f"{device.key(n)}: region": device.region for n, device in enumerate(problem.devices, 1)}
     for key in (key for key, region in regions.items() if varies(region)):
-        mistakes.add(key, "must not depend on t; let a bound, a target or a profile vary instead")
+        with mistakes.at(""):
+            refusals.refuse(refusals.REGION, refusals.TIME_DEPENDENCE, key)
     for number, device in enumerate(problem.devices, 1):
         for index in group_of(problem.devices, number - 1) if device.strength is not None else ():
             with mistakes.at(f"{problem.devices[index].key(index + 1)}: strength"):
                 _check_strength(replace(problem.devices[index], strength=device.strength), end)
     for entry in _entries(problem):
         if entry.when not in (None, "end") and entry.when[0] > end:
-            mistakes.add(f"{entry._key}: when", f"begins after the end, which is {end:g}")
+            mistakes.add(f"{entry.key}: when", f"begins after the end, which is {end:g}")
 
 
 def _check_strength(device: Device, end: float) -> None:
@@ -132,10 +135,11 @@ def _check_cases(problem: Any, mistakes: Mistakes) -> None:
         mistakes.add("per_case", "needs cases")
     for entry in _entries(problem):
         for name in (name for name in entry.cases or () if name not in names):
-            mistakes.add(f"{entry._key}: cases", f"no case is named {name!r}{suggestion(name, names)}")
+            mistakes.add(f"{entry.key}: cases", f"no case is named {name!r}{suggestion(name, names)}")
         worst = isinstance(entry, Goal) and entry.is_length and entry.take == "mean" and entry.minimise == "max"
         if worst and problem.has_stages:
-            mistakes.add(f"{entry._key}: minimise", 'the worst mean length is no goal yet; take "mean", or a limit')
+            with mistakes.at(entry.key):
+                refusals.refuse(refusals.STAGES, refusals.WORST_MEAN_LENGTH)
     if not mistakes.found:
         for number, name in enumerate(names):
             with mistakes.at(f"case {name!r}"):
@@ -144,10 +148,8 @@ def _check_cases(problem: Any, mistakes: Mistakes) -> None:
         counting = [case for case, name in zip(problem.cases, names) if name in (goal.cases or names)]
         weights = {np.max(_listed(case.changes.get("goals", problem.goals))[number].weight) for case in counting}
         if len(weights) > 1 and not goal.is_integrated:
-            text = (
-                "differs between the cases, but this goal takes the worst of them; give each case a goal with `cases`"
-            )
-            mistakes.add(f"{goal._key}: weight", text)
+            with mistakes.at(goal.key):
+                refusals.refuse(refusals.WORST_CASE_GOAL, refusals.WEIGHT_BY_CASE)
 
 
 def _listed(entries: Any) -> list[Any]:
@@ -158,15 +160,16 @@ def _require_alike(problem: Any, case: Any) -> None:
     """Only the data may differ."""
 
     def shape(own: Any) -> dict[str, Any]:
-        time, kinds = own.time, ("_key", "of", "take", "minimise", "maximise", "cases", "when")
+        time, kinds = own.time, ("key", "of", "take", "minimise", "maximise", "cases", "when")
         optional = ("target", "along", "at")
-        aims = [*own.all_goals, *own.all_limits, *own.keyed("probe")]
+        quantities = [*own.all_goals, *own.all_limits, *own.keyed("probe")]
         return {
             "time, but for its initial state": time and (time.end, time.counts, time.shortest, time.starts("periodic")),
             "devices' groups, costs and ramps": [(d.group, d.cost, d.fixed_cost, d.least, d.ramp) for d in own.devices],
             "goals, limits and probes": [
-                [getattr(aim, kind, None) for kind in kinds] + [getattr(aim, key, None) is None for key in optional]
-                for aim in aims
+                [getattr(quantity, kind, None) for kind in kinds]
+                + [getattr(quantity, key, None) is None for key in optional]
+                for quantity in quantities
             ],
             "totals": (own.budget is None, own.net is None),
         }

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
+from alfire.statement import refusals
 from alfire.statement.clock import TIME
 from alfire.statement.equation import coefficient
 from alfire.statement.settings import check_choice, check_count, check_range
@@ -37,9 +38,9 @@ class Time:
     t: ClassVar[Expression] = TIME
     # A study sets these, and `time_grid.py` makes the steps from them: the times at which steps must end, beside the
     # even ones; how often all steps are then halved; and the count at which the intervals stop following them.
-    _knots: tuple[float, ...] = field(default=(), repr=False)
-    _halvings: int = field(default=0, repr=False)
-    _most_intervals: int | None = field(default=None, repr=False)
+    knots: tuple[float, ...] = field(default=(), repr=False)
+    halvings: int = field(default=0, repr=False)
+    most_intervals: int | None = field(default=None, repr=False)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -65,7 +66,8 @@ class Time:
             else:
                 coefficient(mesh, self.initial)
         if self.shortest and self.starts("periodic"):
-            mistakes.add("time.shortest", "a periodic course has no shortest time: a brief period is a steady state")
+            with mistakes.at(""):
+                refusals.refuse(refusals.SHORTEST, refusals.PERIODIC_TIME)
         mistakes.raise_any()
 
 

@@ -15,15 +15,15 @@ MOST_GROWTH = 4.0
 
 def step_edges(time: Time) -> Array:
     """Return 0 and the end of each step."""
-    return _halved(_first_edges(time), time._halvings)
+    return _halved(_first_edges(time), time.halvings)
 
 
 def interval_edges(time: Time) -> Array:
     """Return 0 and the end of each interval of the control. Each is the end of a step too."""
     if time.intervals is not None:
         return np.linspace(0, time.end, time.intervals + 1)
-    edges, halvings = _first_edges(time), time._halvings
-    while halvings and (len(edges) - 1) << halvings > (time._most_intervals or np.inf):
+    edges, halvings = _first_edges(time), time.halvings
+    while halvings and (len(edges) - 1) << halvings > (time.most_intervals or np.inf):
         halvings -= 1
     return _halved(edges, halvings)
 
@@ -45,7 +45,7 @@ def _first_edges(time: Time) -> Array:
     """Return the edges before any halving: even ones, with the knots among them."""
     steps, intervals = time.counts
     even, slack = np.linspace(0, time.end, steps + 1), SAME_TIME * time.end
-    knots = np.array([knot for knot in time._knots if slack < knot < time.end - slack])
+    knots = np.array([knot for knot in time.knots if slack < knot < time.end - slack])
     if not len(knots):
         return even
     required = even[:: steps // intervals] if time.intervals is not None else even[[0, -1]]

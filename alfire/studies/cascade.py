@@ -12,7 +12,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.discretisation import FIELDS, Discretisation
+from alfire.discretisation.formulation import FIELDS
+from alfire.discretisation.model import Model
 from alfire.mesh.coarser import Coarser
 from alfire.mesh.elements import vertex_space
 from alfire.mesh.locator import interpolate
@@ -62,26 +63,31 @@ class Handover:
 @PETSc.Log.EventDecorator("alfire coarse start")
 def start_from_coarser(run: Run) -> None:
     """It does nothing if the run has a start already, or if no coarser mesh takes the problem, or one fails."""
-    problem = run.assembled.problem
-    if problem.has_stages:
+    problem = run.model.problem
+    if run.model.grid.count > 1:
         return
-    vertices, mesh = run.assembled.forms.space.dim(), problem.mesh
-    if vertices < WORTHWHILE or not run.starts_cold or problem.devices or mesh.ufl_cell().cellname != "triangle":
+    vertices, mesh = run.model.space.size, problem.mesh
+    if (
+        vertices < WORTHWHILE
+        or not run.optimiser.starts_cold
+        or problem.devices
+        or mesh.ufl_cell().cellname != "triangle"
+    ):
         return
     halvings = int(np.log2(vertices / FEWEST) / 2)
     if halvings <= 0 or is_broken(mesh):
         return
     handover, coarser = None, Coarser(mesh, halvings)
     while halvings > 0:
-        if (assembled := _assemble(run, coarser(halvings), halvings)) is None:
+        if (model := _assemble(run, coarser(halvings), halvings)) is None:
             halvings -= 1
-        elif handover := _solve(run, assembled, halvings, handover):
+        elif handover := _solve(run, model, halvings, handover):
             halvings -= 2 if handover.systems <= EASY and halvings % 2 == 0 else 1
         else:
             return
     if handover is not None:
         _start(run, handover)
-    del handover, coarser, assembled
+    del handover, coarser, model
     if vertices >= HEAVY:
         gc.collect()  # meshes refer to themselves
         PETSc.garbage_cleanup(run.comm)
@@ -89,16 +95,15 @@ def start_from_coarser(run: Run) -> None:
 
 def _start(run: Run, handover: Handover) -> None:
     values = np.column_stack([handover.fields[name] for name in FIELDS])[handover.cells]
-    fields = interpolate(run.comm, handover.corners, values, run.assembled.data.points)
+    fields = interpolate(run.comm, handover.corners, values, run.model.data.points)
     run.start_near(handover.fields | dict(zip(FIELDS, fields.T.copy())), handover.barrier / NEAR_BARRIER)
 
 
-def _solve(finest: Run, assembled: Discretisation, halvings: int, before: Handover | None) -> Handover | None:
+def _solve(finest: Run, model: Model, halvings: int, before: Handover | None) -> Handover | None:
     run = Run(
-        assembled,
+        model,
         replace(finest.settings, estimate=False, accuracy=None),
-        finest.beta,
-        Quiet(finest.listener, finest.counts),
+        Quiet(finest.listener, finest.optimiser.counts),
     )
     if before is not None:
         _start(run, before)
@@ -111,14 +116,15 @@ def _solve(finest: Run, assembled: Discretisation, halvings: int, before: Handov
         return max(abs(objective - before.objective) / (gain - 1), before.error / gain**2)
 
     def end_when_deep(run: Run) -> None:
-        if (interior := run.loop.inner.interior) is not None and interior.nearly_feasible:
-            unit, iterate = run.discrete.units.objective, run.loop.latest()
+        if (interior := run.optimiser.interior_progress()) is not None and interior.nearly_feasible:
+            unit, iterate = run.discrete.units.objective, run.optimiser.latest()
             objective = run.discrete.objective(iterate.y, iterate.u) * unit
-            if interior.barrier * unit < DEEP_ENOUGH * error_of(objective):
+            if interior.barrier < DEEP_ENOUGH * error_of(objective):
                 raise Enough(objective)
 
-    trail = Trail(lambda run: assembled.fields(run.discrete, run.loop.latest()), SOFTER)
-    run.on_pulse += [trail, end_when_deep]
+    trail = Trail(lambda run: run.formulation.fields(run.optimiser.latest()), SOFTER)
+    run.add_monitor(trail)
+    run.add_monitor(end_when_deep)
     try:
         solution = run.solve()
         if solution.status != "converged" or not trail.kept:
@@ -126,20 +132,20 @@ def _solve(finest: Run, assembled: Discretisation, halvings: int, before: Handov
         objective = solution.objective
     except Enough as enough:
         objective = enough.objective
-        run.loop.inner.close()
+        run.optimiser.close()
     error = error_of(objective)
     fields = trail.below((barrier := trail.barrier_for(error)) / SOFTER)
-    cells = assembled.forms.space.cell_node_map().values
-    fields |= {name: assembled.function(name, fields[name]).dat.data_ro_with_halos for name in FIELDS}
-    corners = vertex_points(assembled.problem.mesh, halo=True)[cells]
-    systems = max(run.counts()["linear_systems"], before.systems if before else 0)
+    cells = model.space.function_space.cell_node_map().values
+    fields |= {name: model.space.function(fields[name], name).dat.data_ro_with_halos for name in FIELDS}
+    corners = vertex_points(model.problem.mesh, halo=True)[cells]
+    systems = max(run.optimiser.counts()["linear_systems"], before.systems if before else 0)
     return Handover(halvings, objective, error, barrier, systems, corners, cells, fields)
 
 
-def _assemble(finest: Run, mesh: Mesh, halvings: int) -> Discretisation | None:
+def _assemble(finest: Run, mesh: Mesh, halvings: int) -> Model | None:
     """None if the problem cannot be stated on that mesh, as when a region holds none of its cells."""
-    fine, settings = finest.assembled, finest.settings
-    if vertex_space(mesh).dim() * 2**halvings > fine.forms.space.dim():  # it is mostly corners and tags' edges
+    fine, settings = finest.model, finest.settings
+    if vertex_space(mesh).dim() * 2**halvings > fine.space.size:  # it is mostly corners and tags' edges
         return None
     mine, theirs = (bounding_box(fine.comm, m.coordinates.dat.data_ro) for m in (mesh, fine.problem.mesh))
     if (np.abs(mine - theirs) > SAME_PART * np.ptp(theirs, axis=1)[:, None]).any():
@@ -149,10 +155,8 @@ def _assemble(finest: Run, mesh: Mesh, halvings: int) -> Discretisation | None:
         return fd.Function(fd.FunctionSpace(mesh, source.ufl_element())).interpolate(source, allow_missing_dofs=True)
 
     try:
-        problem = Mover(mesh, carry).problem(
-            replace(fine.problem, exact_control=None, exact_state=None, _balanced=False)
-        )
+        problem = Mover(mesh, carry).problem(replace(fine.problem, exact_control=None, exact_state=None))
         with petsc_options(settings):
-            return Discretisation(problem, settings.linear_solver, settings.prefix, stretched=True)
+            return Model(problem, settings).at(beta=fine.beta)
     except (InputError, NotImplementedError):  # the second: Firedrake cannot interpolate every element between meshes
         return None

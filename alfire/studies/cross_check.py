@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
-from alfire.discretisation.aims import Aim
+from alfire.result.amendments import ended
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.studies.estimates import WARNING
 from alfire.studies.reporting.goals import control_cost, goal_value
-from alfire.studies.reporting.reports import point_count
+from alfire.studies.reporting.readings import point_count
 from alfire.studies.run import Run
 from alfire.support.causes import OWN_FAULT, Cause, Ending
 
@@ -26,32 +26,32 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     if solution.status != "converged":
         return solution
     broken, faults = list(_broken_limits(run, solution)), []
-    if run.assembled.problem._simulated:
+    if run.model.problem.is_simulation:
         solution = replace(solution, warnings=[f"{WARNING}this design breaks {text}" for text in broken])
     else:
         faults = [f"it breaks {text}" for text in broken]
-    fields, aims = run.fields(), run.assembled.aims
-    implied = [goal for goal in run.assembled.problem.all_goals if goal._key in ("target", "sensors")]
-    parts = [goal.value for goal in solution.goals] + [goal_value(aims[goal._key], fields) for goal in implied]
-    parts.append(control_cost(run.assembled, fields, run.beta))
-    allowed = ALLOWANCE * run.loop.verdict().checks["gap"].allowed + ROUNDING * sum(map(abs, parts))
+    fields, quantities = run.fields(), run.model.quantities
+    implied = [goal for goal in run.model.problem.all_goals if goal.key in ("target", "sensors")]
+    parts = [goal.value for goal in solution.goals] + [goal_value(quantities[goal.key], fields) for goal in implied]
+    parts.append(control_cost(run.model, fields))
+    allowed = ALLOWANCE * run.verdict().checks["gap"].allowed + ROUNDING * sum(map(abs, parts))
     if not abs(sum(parts) - solution.objective) <= allowed:
         faults.append(f"its objective is {sum(parts):.9g}, not {solution.objective:.9g}")
     if not faults:
         return solution
     text = f"internal error: the solver took this design for the optimum, but as the problem is stated, {faults[0]}"
-    return solution._ended(Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None)
+    return ended(solution, Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None)
 
 
 def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
     """Yield, in words, each limit that is broken by more than the tolerance and the undershoot of a fast flow."""
-    assembled, rows = run.assembled, iter(solution.limits)
-    for limit in assembled.problem.all_limits:
-        aim: Aim = assembled.aims[limit._key]
-        own = [solution.state_limit] if limit._key == "state_bounds" else islice(rows, point_count(aim))
-        allowed = ALLOWANCE * run.loop.verdict().checks["bound"].allowed * aim.gain
-        if assembled.undershoots is not None:
-            allowed += assembled.undershoots.greatest_for(aim)
+    model, rows = run.model, iter(solution.limits)
+    for limit in model.problem.all_limits:
+        quantity = model.quantities[limit.key]
+        own = [solution.state_limit] if limit.key == "state_bounds" else islice(rows, point_count(quantity.first))
+        allowed = ALLOWANCE * run.verdict().checks["bound"].allowed * quantity.gain
+        if model.undershoots is not None:
+            allowed += model.undershoots.greatest_for(quantity)
         if broken := [row for row in own if row is not None and not row.margin >= -allowed]:
             yield _in_words(min(broken, key=lambda row: row.margin), len(broken) - 1)
 

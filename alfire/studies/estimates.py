@@ -7,14 +7,15 @@ import numpy as np
 
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.mesh.record import mesh_record
+from alfire.result.amendments import with_estimate, with_estimated_margins
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
-from alfire.studies.reporting.messages import listed
-from alfire.studies.reporting.reports import label, point_names
+from alfire.studies.reporting.readings import point_names
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import spread
 from alfire.support.places import place_text
+from alfire.support.wording import listed
 
 # An estimate is given only while its uncertainty is below this share of the objective. Beyond it, the finer model
 # does not resolve the problem either.
@@ -48,15 +49,15 @@ class Appraisal:
 
 def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -> Appraisal:
     """`estimator` is one that was made for this mesh before."""
-    began, verdict, unit = perf_counter(), run.loop.verdict(), run.discrete.units.state
-    state_range = max(spread(run.comm, solution.state.dat.data_ro), unit * run.discrete.state_scale(verdict.iterate.y))
+    began, verdict, unit = perf_counter(), run.verdict(), run.discrete.units.state
+    state_range = max(spread(run.comm, solution.state.dat.data_ro), run.state_scale())
     if solution.status == "not_converged" or (solution.status == "infeasible" and verdict.proof is None):
         return Appraisal(solution, None, state_range)
     found, estimate, doubtful, warning, breaches = None, None, False, "", {}
     try:
         with petsc_options(run.settings), np.errstate(invalid="ignore"):
-            estimator = estimator or Estimator(run.assembled)
-            found = estimator.assess(run.fields(), run.beta, tracking=verdict.proof is None)
+            estimator = estimator or Estimator(run.model)
+            found = estimator.assess(run.formulation, run.fields(), tracking=verdict.proof is None)
         if not np.isfinite([found.objective, found.uncertainty]).all():
             found = None
             raise Breakdown("the data are not finite between the vertices")
@@ -68,7 +69,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
             text += ", so a finer mesh may overturn this verdict" * doubtful
         elif (
             found.uncertainty > allowed_uncertainty(run, found.objective, TRUSTED)
-            and not run.assembled.problem._simulated
+            and not run.model.problem.is_simulation
         ):
             text, warning = _untrusted("this mesh is too coarse for the problem", passed)
         else:
@@ -77,12 +78,12 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
                 abs(verdict.checks["gap"].value),
             )
             estimate = Estimate(objective, found.uncertainty + gap, found.state_violation, found.state_error)
-            text = _words(estimate, solution, run.assembled.problem._simulated)
+            text = _words(estimate, solution, run.model.problem.is_simulation)
             if passed:
-                warning = breach_warning(passed, simulated=run.assembled.problem._simulated)
+                warning = breach_warning(passed, simulated=run.model.problem.is_simulation)
             elif estimate.state_violation > 0:
                 text += f"; this design passes a state bound by {estimate.state_violation:.2g}"
-            solution = solution._with_margins(_margins(run, found))
+            solution = with_estimated_margins(solution, _margins(run, found))
         warning += "".join(f"{'. ' if warning else WARNING}{text}" for text in _steep(run, found)[:1])
     except (Breakdown, NoRoom) as error:
         (text, warning), doubtful = _untrusted(str(error), []), verdict.proof is not None
@@ -92,7 +93,7 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
         uncertainty=estimate.uncertainty if estimate else None,
     )
     seconds = solution.seconds | {"estimate": perf_counter() - began}
-    solution = solution._estimated(text, warning, estimate=estimate, levels=[level], seconds=seconds)
+    solution = with_estimate(solution, text, warning, estimate=estimate, levels=[level], seconds=seconds)
     return Appraisal(solution, found, state_range, doubtful, max(breaches.values(), default=0.0))
 
 
@@ -108,27 +109,31 @@ def breach_warning(breaches: list[str], *, simulated: bool) -> str:
 
 def _breaches(run: Run, found: Assessment, state_range: float) -> dict[str, float]:
     """In words, each limit that the finer model passes, with the share of its own size by which it does."""
-    aims, breaches = run.assembled.aims, {}
+    quantities, breaches = run.model.quantities, {}
     for key, excess in found.excesses.items():
-        name = "a state bound" if key == "state_bounds" else repr(label(aims[key].stated))
-        size = state_range if aims[key].stated.of == "state" else aims[key].gain * run.assembled.first_units.state
+        name = "a state bound" if key == "state_bounds" else repr(quantities[key].label)
+        size = state_range if quantities[key].stated.is_state else quantities[key].gain * run.model.first_units.state
         breaches[f"{name} by {excess:.2g}"] = excess / (size or 1e-300)
     return breaches
 
 
 def _margins(run: Run, found: Assessment) -> list[float]:
     excesses: list[float] = []
-    for aim in (run.assembled.aims[limit._key] for limit in run.assembled.problem.all_limits):
-        excesses += found.findings[aim.key].by_point if point_names(aim) else [found.excesses.get(aim.key, -np.inf)]
+    for quantity in (run.model.quantities[limit.key] for limit in run.model.problem.all_limits):
+        excesses += (
+            found.findings[quantity.key].by_point
+            if point_names(quantity.first)
+            else [found.excesses.get(quantity.key, -np.inf)]
+        )
     return [0.0 - excess for excess in excesses]
 
 
 def _steep(run: Run, found: Assessment) -> list[str]:
     return [
-        f"the {aim.stated.of} of {label(aim.stated)!r} grows by {own.growth:.0%} under a finer model at "
-        f"{place_text(own.point, aim.data.loads.extent)}. {SINGULAR}"
-        for aim in run.assembled.others
-        if aim.key in found.findings and (own := found.findings[aim.key].steepest) and own.growth > STEEP
+        f"the {quantity.stated.of} of {quantity.label!r} grows by {own.growth:.0%} under a finer model at "
+        f"{place_text(own.point, run.model.space.extent)}. {SINGULAR}"
+        for quantity in run.model.with_terms
+        if quantity.key in found.findings and (own := found.findings[quantity.key].steepest) and own.growth > STEEP
     ]
 
 
@@ -140,7 +145,7 @@ def allowed_uncertainty(run: Run, objective: float, share: float) -> float:
         discrete.units.objective * discrete.tracked * (small * discrete.asked) ** 2,
         discrete.units.objective,
     )
-    size = unit * objective_size(discrete, run.loop.verdict().iterate, objective / unit)
+    size = unit * objective_size(discrete, run.verdict().iterate, objective / unit)
     return max(share * size, run.allowed_error(objective, small), on_target if size <= on_target else 0.0)
 
 

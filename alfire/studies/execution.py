@@ -1,23 +1,19 @@
 """The one path from a Problem to a Solution, which every study takes."""
 
-from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 from itertools import count
-from os import PathLike
-from pathlib import Path
 
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 from alfire.compat.patches import hold_communicator
-from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.model import Model
 from alfire.discretisation.undershoots import MATCH, Undershoots
-from alfire.outputs.folder import claimed
+from alfire.result.amendments import ended
 from alfire.result.solution import Solution
-from alfire.statement import refusals
+from alfire.statement.features import check_features
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
@@ -25,8 +21,8 @@ from alfire.studies.cascade import start_from_coarser
 from alfire.studies.cross_check import cross_checked
 from alfire.studies.estimates import appraise
 from alfire.studies.listener import Beginning, Quiet
+from alfire.studies.reporting.balance import balances
 from alfire.studies.reporting.messages import held_by_undershoots, schemes_disagree, undershoots_unsettled
-from alfire.studies.restarts import Checkpointer
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import discretise
 from alfire.studies.selection import select
@@ -53,46 +49,29 @@ def require_problem(problem: object) -> None:
         raise InputError(f"problem: must be an alfire.Problem, not {type(problem).__name__}")
 
 
-def assemble(problem: Problem, settings: Settings) -> Discretisation:
+def assemble(problem: Problem, settings: Settings) -> Model:
     require_problem(problem)
-    refusals.check(problem, settings)
+    check_features(problem, settings)
     hold_communicator(problem.mesh.comm)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
     with petsc_options(settings):
         return discretise(problem, settings)
 
 
-def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> Path | None:
-    if resume and checkpoint is None:
-        raise InputError("resume: needs the `checkpoint` folder to continue from")
-    return None if checkpoint is None else Path(checkpoint)
-
-
-@contextmanager
-def keeping(comm: MPI.Comm, folder: Path | None, spared: Collection[Path] = ()) -> Iterator[None]:
-    """A study that keeps checkpoints has their `folder` to itself, and ends in order on a signal."""
-    with ExitStack() as stack:
-        if folder is not None:
-            stack.enter_context(claimed(comm, folder, spared))
-            stack.enter_context(signals.deferred())
-        yield
-
-
-def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run, Solution]:
-    """Carry out a run, with its checkpoints in `folder`. Without those, a signal has its usual effect.
+def execute(run: Run) -> tuple[Run, Solution]:
+    """Carry out a run, check its result by a second route, and add the estimate if the settings ask for one alone.
 
     Under a choice of devices, the run that is returned is a second one, with the chosen ones.
     """
     settings = run.settings
     one_thread = _thread_pools().limit(limits=1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
-    with one_thread, keeping(run.comm, folder):
-        checkpointer = None if folder is None else Checkpointer(run, folder, resume=resume)
-        for text in run.assembled.notices:
+    with one_thread:
+        for text in run.model.notices:
             run.listener.caution(text)
         run.listener.began(
-            Beginning(run.assembled.forms.space.dim(), run.beta, settings.schedule, settings.accuracy is not None)
+            Beginning(run.model.space.size, run.model.beta, settings.schedule, settings.accuracy is not None)
         )
-        if (undershoots := run.assembled.undershoots) is None:
+        if (undershoots := run.model.undershoots) is None:
             run, solution = _solved(run)
         else:
             run, solution = _solved_with_undershoots(run, undershoots)
@@ -100,8 +79,6 @@ def execute(run: Run, folder: Path | None, *, resume: bool = False) -> tuple[Run
         solution = cross_checked(run, solution)
         if settings.estimate and settings.accuracy is None:
             solution = appraise(run, solution).solution
-        if checkpointer is not None:
-            checkpointer.write(solution, run)
     return run, solution
 
 
@@ -116,16 +93,16 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
     accepted: Array | None = None  # the allowances of the last design that passed its check
     for number in count(1):
         run, solution = _solved(run)
-        verdict, fields = run.loop.verdict(), run.fields()
+        verdict, fields = run.verdict(), run.fields()
         if run.interrupted or (verdict.status == "infeasible" and verdict.proof is None):
             return run, solution
         if verdict.status == "converged" and _tightened(run, undershoots):
             if number >= MOST_SOLVES:
-                solution = solution._ended(undershoots_unsettled(number))
+                solution = ended(solution, undershoots_unsettled(number))
                 break
         else:
             accepted = undershoots.allowances if solution.status == "converged" else accepted
-            binds = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.assembled.problem.chooses
+            binds = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.model.problem.chooses
             if not binds or solution.cause in UNFINISHED:
                 break
             # The run's own design may ask for more room too, unless it has just been cut back to its undershoots.
@@ -134,7 +111,7 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
                 monotone = _solved_monotone(run, roughly=solution.status == "converged")
                 if monotone[0].interrupted:
                     run.note_interruption()
-                    return run, solution._ended(monotone[1]._ending)
+                    return run, ended(solution, monotone[1].internal.ending)
                 designs.insert(0, monotone[0].fields())
             if not _loosened(run, solution, undershoots, designs):
                 solution = _confirmed(run, solution, monotone[1])
@@ -147,13 +124,13 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
     if solution.status != "converged":
         return run, solution
     if _tightened(run, undershoots):
-        return run, solution._ended(undershoots_unsettled(number + 1))
-    return run, solution._ended(held_by_undershoots(solution._ending))
+        return run, ended(solution, undershoots_unsettled(number + 1))
+    return run, ended(solution, held_by_undershoots(solution.internal.ending))
 
 
 def _next_run(run: Run) -> Run:
     """Return a new solve of the same assembly, which continues the history of `run`."""
-    successor = run.successor()
+    successor = Run(run.model, run.settings, run.listener, after=run)
     successor.continue_history(run.history)
     return successor
 
@@ -161,12 +138,7 @@ def _next_run(run: Run) -> Run:
 def _tightened(run: Run, undershoots: Undershoots) -> bool:
     """Return whether a run's design passes a limit by more than its undershoot, and if so lower the allowances."""
     with petsc_options(run.settings):
-        return undershoots.tighten(run.fields(), _state_scale(run))
-
-
-def _state_scale(run: Run) -> float:
-    """Return the size against which errors of a run's state are measured, in the user's units."""
-    return run.discrete.units.state * run.discrete.state_scale(run.loop.verdict().iterate.y)
+        return undershoots.tighten(run.fields(), run.state_scale())
 
 
 def _loosened(run: Run, solution: Solution, undershoots: Undershoots, designs: list[dict[str, Array]]) -> bool:
@@ -174,12 +146,12 @@ def _loosened(run: Run, solution: Solution, undershoots: Undershoots, designs: l
 
     By convexity, an optimum gains at most its prices times the easing. A conflict and a choice have no such bound.
     """
-    scale, solved = _state_scale(run), solution.status == "converged"
+    scale, solved = run.state_scale(), solution.status == "converged"
     for design in designs:
         with petsc_options(run.settings):
             shortfall = undershoots.shortfall(design, scale, everywhere=not solved)
         matters = largest(run.comm, shortfall.ravel()) > MATCH * scale
-        if matters and solved and not run.assembled.problem.chooses:
+        if matters and solved and not run.model.problem.chooses:
             gain = total(run.comm, (undershoots.prices(run.fields()) * shortfall).ravel())
             matters = gain > run.allowed_error(solution.objective, MATCH)
         if matters:
@@ -190,23 +162,28 @@ def _loosened(run: Run, solution: Solution, undershoots: Undershoots, designs: l
 
 def _solved_monotone(run: Run, *, roughly: bool) -> tuple[Run, Solution]:
     """Solve a run's problem under the upwind scheme, without reporting the steps. A trial design may be rough."""
-    assert run.assembled.monotone is not None
+    assert run.model.monotone is not None
     settings = replace(run.settings, tol=max(run.settings.tol, TRIAL_TOL)) if roughly else run.settings
-    return _solved(Run(run.assembled.monotone, settings, run.beta, Quiet(run.listener, run.counts)))
+    return _solved(Run(run.model.monotone.at(beta=run.model.beta), settings, Quiet(run.listener, run.optimiser.counts)))
 
 
 def _confirmed(run: Run, solution: Solution, monotone: Solution) -> Solution:
     """Return a Solution, without its verdict of "infeasible" if the `monotone` one contradicts that."""
     if solution.status != "infeasible" or monotone.status != "converged":
         return solution
-    time = run.assembled.problem.time
+    time = run.model.problem.time
     if run.settings.accuracy is not None or (time is not None and time.shortest):
-        return solution._ended(schemes_disagree(solution._ending, keeps_verdict=True))
-    return solution._ended(schemes_disagree(solution._ending, keeps_verdict=False), conflict=[])
+        return ended(solution, schemes_disagree(solution.internal.ending, keeps_verdict=True))
+    return ended(solution, schemes_disagree(solution.internal.ending, keeps_verdict=False), conflict=[])
+
+
+def with_balance(run: Run, solution: Solution) -> Solution:
+    """Return a run's Solution with its balance, if the problem asks for one."""
+    return replace(solution, balance=balances(run.model, run.fields())) if run.model.problem.wants_balance else solution
 
 
 def _solved(run: Run) -> tuple[Run, Solution]:
-    if not run.assembled.problem.chooses:
+    if not run.model.problem.chooses:
         start_from_coarser(run)
         return run, run.solve()
     run, conclude = select(run)

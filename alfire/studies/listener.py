@@ -46,6 +46,10 @@ class Listener:
         if self.callback is not None:
             self.callback(step)
 
+    def restart_clock(self) -> None:
+        """Count the next set-up's time from now."""
+        self.started = perf_counter()
+
     def began(self, beginning: Beginning) -> None:
         pass
 

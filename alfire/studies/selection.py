@@ -7,7 +7,8 @@ from typing import cast
 import numpy as np
 
 from alfire.core.controls import Rules
-from alfire.discretisation.controls import DeviceControls
+from alfire.discretisation.device_controls import DeviceControls
+from alfire.result.amendments import ended
 from alfire.result.solution import Solution
 from alfire.studies.listener import Standing
 from alfire.studies.run import Run, petsc_options
@@ -33,10 +34,10 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     from alfire.solver.devices.program import Program, is_linear
     from alfire.solver.devices.search import Search
 
-    controls, tol = cast(DeviceControls, run.assembled.controls), run.settings.tol
+    controls, tol = cast(DeviceControls, run.model.controls), run.settings.tol
     _check(controls, controls.rules(run.discrete.units))
     relaxed = run.solve()
-    discrete, iterate, unit = run.discrete, run.loop.verdict().iterate, run.discrete.units.objective
+    discrete, iterate, unit = run.discrete, run.verdict().iterate, run.discrete.units.objective
     rules = controls.rules(discrete.units)
     amounts = rules.amounts(gathered(run.comm, discrete.control.weights * iterate.u))
     if relaxed.status != "converged" or (
@@ -59,25 +60,27 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     chosen = (
         _strongest(amounts, controls.always_on, rules) if search.best is None else rules.amounts(search.best.unknowns)
     )
-    last = run.successor(replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), controls.box_of(chosen))
+    last = Run(
+        run.model, replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), run.listener, controls.box_of(chosen), run
+    )
     subject, bound = (
         f"{rules.count} of the {len(amounts)} devices" if rules.only_count else "devices",
         max(unit * search.bound, least),
     )
 
     def conclude(solution: Solution) -> Solution:
-        ending = solution._ending
+        ending = solution.internal.ending
         if solution.status == "infeasible":
             proved = search.bound == np.inf and discrete.equation.linear
             which = subject if rules.only_count else "devices that may be on together"
             text = f"no {which} {'were found that ' * (not proved)}keep the bounds"
             text += f". If only the strongest ones may be on, which need not be those that come closest, {ending.text}"
-            return solution._ended(
-                Ending(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
+            return ended(
+                solution, Ending(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
             )
         if not discrete.equation.linear:
             remark = f"the {subject} were chosen on the linearised equation"
-            return solution._ended(replace(ending, remarks=(*ending.remarks, remark)))
+            return ended(solution, replace(ending, remarks=(*ending.remarks, remark)))
         gap = solution.objective - bound
         solution = replace(solution, lower_bound=bound, gap=gap)
         if solution.status != "converged":
@@ -87,7 +90,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
             return solution
         ending = search.ending or Ending(Cause.STALLED, "some choices could not be solved")
         text = f"{ending.reason}. These {subject} are the best found, and another choice may be better by {gap:.3g}"
-        return solution._ended(replace(ending, reason=text))
+        return ended(solution, replace(ending, reason=text))
 
     return last, conclude
 

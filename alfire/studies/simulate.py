@@ -53,7 +53,7 @@ def _given(problem: Problem) -> Problem:
         control_bounds=bounds,
         spacing=0.0,
         sizing=sizing,
-        _simulated=True,
-        _balanced=True,
+        is_simulation=True,
+        wants_balance=True,
         **totals,
     )

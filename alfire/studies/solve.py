@@ -8,11 +8,10 @@ from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.statement.problem import Problem
 from alfire.statement.settings import PaperParameters, Settings
-from alfire.studies.execution import assemble, checkpoint_folder, execute, require_problem
+from alfire.studies.checkpointer import checkpoint_folder
+from alfire.studies.execution import require_problem
 from alfire.studies.listener import Listener
-from alfire.studies.refinement import Refinement
-from alfire.studies.run import Run
-from alfire.studies.stages.study import StagedStudy
+from alfire.studies.study import Study
 from alfire.support.annotation import untaped
 
 
@@ -58,12 +57,7 @@ def solve(
     )
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
     require_problem(problem)
-    if problem.has_stages:
-        solution = StagedStudy(problem, settings, listener, folder).run(resume=resume)
-    elif accuracy is None:
-        _, solution = execute(Run(assemble(problem, settings), settings, problem.beta, listener), folder, resume=resume)
-    else:
-        solution = Refinement(problem, settings, listener, folder).run(resume=resume)
+    solution = Study.of(problem, settings, listener, folder).run(resume=resume)
     if solution.status != "converged":
         raise (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
     return solution

@@ -1,20 +1,19 @@
 """`alfire.sweep`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 from alfire.result.solution import Solution, Step
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings, check_range
-from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping, require_problem
+from alfire.studies.checkpointer import checkpoint_folder, keeping
+from alfire.studies.execution import assemble, require_problem
 from alfire.studies.listener import Listener
-from alfire.studies.refinement import Refinement
-from alfire.studies.run import Run
-from alfire.studies.stages.study import StagedStudy
+from alfire.studies.refinement.one_mesh import OneMesh
+from alfire.studies.study import Study
 from alfire.support.annotation import untaped
 from alfire.support.errors import Mistakes
 from alfire.support.parallel import Array
@@ -45,39 +44,49 @@ def sweep(
     mistakes.raise_any()
     require_problem(problem)
     solutions: list[Solution] = []
-    assembled = assemble(problem, settings) if settings.accuracy is None and not problem.has_stages else None
-    # On one mesh each solve starts from the one before, until such a start fails: that costs a few Newton steps.
-    helps, fields = True, dict[str, Array]()
     resumed = [beta_folder(folder, beta) for beta in values] if folder and resume else []
+    studies = _on_one_mesh if settings.accuracy is None and not problem.has_stages else _one_by_one
     with keeping(problem.mesh.comm, folder, resumed):
-        for beta in values:
-            own = folder and beta_folder(folder, beta)
-            study: Run | Refinement | StagedStudy
-            if assembled is None:
-                study = (StagedStudy if problem.has_stages else Refinement)(
-                    replace(problem, beta=beta), settings, listener, own
-                )
-                solutions.append(study.run(resume=resume))
-            else:
-                if assembled.undershoots is not None:
-                    assembled.undershoots.reset()
-                study = Run(assembled, settings, beta, listener)
-                if (
-                    warm := helps
-                    and bool(solutions)
-                    and solutions[-1].status == "converged"
-                    and bool(solutions[-1].history)
-                ):
-                    study.warm_start(fields, solutions[-1].history[-1])
-                study, solution = execute(study, own, resume=resume)
-                solutions.append(solution)
-                fields = study.fields()
-                helps = helps and not (warm and solutions[-1].interior_steps)
+        for study in studies(problem, values, settings, listener, folder, solutions):
+            solutions.append(study.run(resume=resume))
             listener.finished(solutions[-1])
             if study.interrupted:
                 break
-            listener.started = perf_counter()
+            listener.restart_clock()
     return solutions
+
+
+def _one_by_one(
+    problem: Problem, betas: list[float], settings: Settings, listener: Listener, folder: Path | None, _: list[Solution]
+) -> Iterator[Study]:
+    """Yield a study for each beta. Each may end on a mesh and with steps of its own, so they share nothing."""
+    for beta in betas:
+        yield Study.of(replace(problem, beta=beta), settings, listener, folder and beta_folder(folder, beta))
+
+
+def _on_one_mesh(
+    problem: Problem,
+    betas: list[float],
+    settings: Settings,
+    listener: Listener,
+    folder: Path | None,
+    solutions: list[Solution],
+) -> Iterator[Study]:
+    """Yield a study for each beta, all on one model. The caller adds each one's result to `solutions`.
+
+    Each starts from the one before, until such a start fails once: that costs a few Newton steps.
+    """
+    model, helps, fields = assemble(problem, settings), True, dict[str, Array]()
+    for beta in betas:
+        model = model.at(beta=beta)
+        if model.undershoots is not None:
+            model.undershoots.reset()
+        method = OneMesh(model, listener)
+        is_warm = helps and bool(solutions) and solutions[-1].status == "converged" and bool(solutions[-1].history)
+        if is_warm:
+            method.warm_start(fields, solutions[-1].history[-1])
+        yield Study(model, method, listener, folder and beta_folder(folder, beta))
+        fields, helps = method.run.fields(), helps and not (is_warm and solutions[-1].interior_steps)
 
 
 def beta_folder(folder: Path, beta: float) -> Path:

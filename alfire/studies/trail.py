@@ -25,11 +25,11 @@ class Trail(Generic[T]):
         self.least = 0.0  # at which a start is made
 
     def __call__(self, run: Run) -> None:
-        if (interior := run.loop.inner.interior) is None:
+        if (interior := run.optimiser.interior_progress()) is None:
             return
         unit = run.discrete.units.objective
-        barrier, last, self.least = interior.barrier * unit, min(self.kept, default=np.inf), LEAST_NEAR_BARRIER * unit
-        if interior.length < SHORT_STEP:
+        barrier, last, self.least = interior.barrier, min(self.kept, default=np.inf), LEAST_NEAR_BARRIER * unit
+        if interior.step_length < SHORT_STEP:
             self.slow.append(barrier)
         if barrier < last / self.fall and last * self.fall > self.least:
             self.kept[barrier] = self.take(run)

@@ -119,7 +119,7 @@ def test_new_check_sweep_and_plot(tmp_path):
 # The command, with a checkpoint before each inner step. It sends itself a signal at the nth call of a function.
 SIGNALLED = """
 import itertools, os, pkgutil, sys
-import alfire.studies.restarts
+import alfire.studies.checkpointer
 from alfire.cli.main import main
 
 owner, name, nth, number, *words = sys.argv[1:]
@@ -132,7 +132,7 @@ def signalling(*arguments, **keywords):
     return original(*arguments, **keywords)
 
 setattr(owner, name, signalling)
-alfire.studies.restarts.FIRST_WAIT, alfire.studies.restarts.PATIENCE = (0, 0), 0
+alfire.studies.checkpointer.FIRST_WAIT, alfire.studies.checkpointer.PATIENCE = (0, 0), 0
 sys.exit(main(words))
 """
 
@@ -151,7 +151,7 @@ def test_killed_runs_resume_on_other_rank_counts(tmp_path):
     # The kill comes when a checkpoint is written but not yet in its place.
     for owner, name, number, status in [
         ("os", "fsync", signal.SIGKILL, -9),
-        ("alfire.studies.run:Run", "_pulse", signal.SIGTERM, 4),
+        ("alfire.studies.run:Run", "between_inner_steps", signal.SIGTERM, 4),
     ]:
         assert python("-c", SIGNALLED, owner, name, rng.randint(6, 12), int(number), *words).returncode == status
         assert (tmp_path / "checkpoint.h5").exists()

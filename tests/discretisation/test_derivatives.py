@@ -2,16 +2,13 @@ import pytest
 from firedrake import *  # noqa: F403
 
 import alfire
-from alfire.discretisation.discretisation import Discretisation
 from alfire.solver.tape import taylor_orders
 
 
 def orders(**arguments):
     mesh = UnitSquareMesh(8, 8)
     x, y = SpatialCoordinate(mesh)
-    return taylor_orders(
-        Discretisation(alfire.Problem(mesh, 1 + x * y, source=3.0, observation_region=x > 0.25, **arguments))
-    )
+    return taylor_orders(Model(alfire.Problem(mesh, 1 + x * y, source=3.0, observation_region=x > 0.25, **arguments)))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from scipy.spatial import Delaunay
 
 import alfire
 from alfire import Device, Dirichlet, Operator, Problem
-from alfire.discretisation.discretisation import Discretisation
 from alfire.solver.tape import taylor_orders
 from alfire.support.parallel import largest
 
@@ -115,7 +114,7 @@ def test_the_adjoint_is_the_exact_transpose():
     problem = Problem(
         mesh, 1.0, operator=operator, bcs=Dirichlet([1, 3], 0.5), control_region=SpatialCoordinate(mesh)[0] < 0.6
     )
-    orders = taylor_orders(Discretisation(problem))
+    orders = taylor_orders(Model(problem))
     assert orders["gradient"] > 1.9 and orders["Hessian"] > 2.9
 
 

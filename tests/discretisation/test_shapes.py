@@ -7,9 +7,9 @@ from helpers import WORLD, from_cells, peak, solve_text
 
 import alfire
 from alfire import Device, Problem, Robin
-from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.loads import Loads
+from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.space import Space
 from alfire.mesh.locator import Surface
 from alfire.mesh.pointwise import Pointwise
 from alfire.mesh.wall_patches import patches
@@ -78,7 +78,7 @@ def test_every_point_is_found_in_warped_hexahedra():
 
 def test_a_ball_in_a_thin_plate_is_a_disc():
     mesh = BoxMesh(10, 10, 1, 1, 1, 0.002)
-    loads = Loads(Forms(Problem(mesh, devices=Device(at=[0.5, 0.5, 0.002], radius=0.3))), mesh)
+    loads = NodalData(Forms(Problem(mesh, devices=Device(at=[0.5, 0.5, 0.002], radius=0.3)), Space(mesh))).loads
     x = mesh.coordinates.dat.data_ro[:, 0] - 0.5
     assert loads.shapes[0].size == pytest.approx(np.pi * 0.09 * 0.002, rel=0.01)
     # Each hat function adds h^2 / 6 to the variance.
@@ -88,7 +88,7 @@ def test_a_ball_in_a_thin_plate_is_a_disc():
 @pytest.mark.parametrize("at", [[0.0, 0.0], [0.05, 0.0], [0.5, 0.0]])
 def test_a_patch_follows_the_wall_around_a_corner(at):
     mesh = UnitSquareMesh(16, 16)
-    loads = Loads(Forms(Problem(mesh, devices=Device(boundary="all", at=at, radius=0.25))), mesh)
+    loads = NodalData(Forms(Problem(mesh, devices=Device(boundary="all", at=at, radius=0.25)), Space(mesh))).loads
     along, up = (at[0] + 0.25, np.sqrt(0.25**2 - at[0] ** 2)) if at[0] < 0.25 else (0.5, 0.0)
     assert loads.shapes[0].size == pytest.approx(along + up)
     assert WORLD.allreduce(loads.devices.T @ mesh.coordinates.dat.data_ro[:, 1])[0] == pytest.approx(
@@ -114,9 +114,9 @@ def test_the_edge_of_a_condition_survives_rounding(sign, shift):
     x, edge = SpatialCoordinate(mesh)[0], np.abs(mesh.coordinates.dat.data_ro.ravel() - 80) < 1
     beyond = x > 80 if sign == ">" else x >= 80
     step = conditional(beyond, 1.0, 2.0)
-    data = Discretisation(Problem(mesh, 0.0, state_bounds=(None, step), control_bounds=(0, step))).data
+    data = Model(Problem(mesh, 0.0, state_bounds=(None, step), control_bounds=(0, step))).data
     assert (data.state_bounds[1][edge] == 1).all() and (data.control_bounds[1][edge] == (2 if sign == ">" else 1)).all()
-    assert Discretisation(Problem(mesh, 0.0, state_bounds=(None, 1), state_region=beyond)).data.bounded[edge].all()
+    assert Model(Problem(mesh, 0.0, state_bounds=(None, 1), state_region=beyond)).first.data.bounded[edge].all()
 
 
 def test_a_wall_on_the_edge_of_a_condition(folder):

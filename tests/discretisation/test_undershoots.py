@@ -7,7 +7,7 @@ from helpers import WORLD, solve_text
 
 import alfire
 from alfire import Case, Device, Dirichlet, Goal, Limit, Operator, Problem, Time
-from alfire.discretisation.stages import equation
+from alfire.discretisation.stages import sizes
 from alfire.statement.settings import Settings
 from alfire.studies import execution
 from alfire.studies.listener import Listener
@@ -20,7 +20,7 @@ HEATER = 0.445  # near the downstream end of its cell, so that the vertex before
 
 
 def greatest_allowance(assembled):
-    return max(map(assembled.undershoots.greatest_for, assembled.aims.values()))
+    return max(map(assembled.undershoots.greatest_for, assembled.quantities.values()))
 
 
 def sharp_source(x, start):
@@ -44,10 +44,8 @@ def stream(inlet=20.0, **given):
 def executed(problem):
     """Return the assembled problem after its solve, and the Solution."""
     settings = Settings()
-    run, solution = execution.execute(
-        Run(execution.assemble(problem, settings), settings, problem.beta, Listener()), None
-    )
-    return run.assembled, solution
+    run, solution = execution.execute(Run(execution.assemble(problem, settings), settings, Listener()))
+    return run.model, solution
 
 
 @everywhere
@@ -128,7 +126,7 @@ def test_a_dip_keeps_no_device_off(kind, least):
 @pytest.mark.parametrize("streams", [False, True])
 def test_a_dip_in_time_keeps_no_heater_off(monkeypatch, streams):
     """By the end, the water has passed through the pipe four times."""
-    monkeypatch.setattr(equation, "WITH_MATRIX", 0 if streams else equation.WITH_MATRIX)
+    monkeypatch.setattr(sizes, "WITH_MATRIX", 0 if streams else sizes.WITH_MATRIX)
     problem = stream(
         devices=[Device(at=[HEATER])],
         goals=[Goal(at=[0.9], target=30.0, when="end")],

@@ -9,7 +9,7 @@ from helpers import WORLD, peak
 
 import alfire
 from alfire import examples
-from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.formulation import Formulation
 from alfire.linalg import condensed, frontal
 from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Condensed
@@ -30,7 +30,7 @@ def test_each_back_end_recovers_a_chosen_solution(name, speed):
     """The greater speed tilts the controls' loads."""
     mesh = UnitIntervalMesh(300) if name == "chain" else UnitSquareMesh(40, 40)
     operator = alfire.Operator(convection=[speed] * mesh.geometric_dimension)
-    problem = Discretisation(alfire.Problem(mesh, 1.0, operator=operator)).discrete(0.0)
+    problem = Formulation(Model(alfire.Problem(mesh, 1.0, operator=operator))).discrete
     stencil, rng = problem.equation.stencil, np.random.default_rng(WORLD.rank)
     W, D = problem.mass * np.where(rng.random((2, stencil.size)) < 0.05, 1e6, [[1.0], [0.0]])
     dy, dp = chosen = rng.normal(size=(2, stencil.size))
@@ -86,7 +86,7 @@ def test_multigrid_carries_only_a_shell_of_a_stiff_volume(name):
 
 
 def test_the_middle_of_a_contact_is_not_carried():
-    discrete = Discretisation(examples.build("contact_volume", 24)).discrete(0.0)
+    discrete = Formulation(Model(examples.build("contact_volume", 24)).at(beta=0.0)).discrete
     depth = 0.4 - np.abs(discrete.equation.stencil.points - 0.5).max(axis=1)
     discrete.system.update(
         discrete.bounds.mass * np.where(depth > 0, 1e8, 1), discrete.mass * (np.abs(depth) < 0.03) * 1e8

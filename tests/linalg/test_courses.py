@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from helpers import WORLD
 
 import alfire
-from alfire.discretisation.stages.plan import Plan
+from alfire.discretisation.stages.grid import StageGrid
 from alfire.linalg.courses import marched
 from alfire.linalg.marching import Block, March
 
@@ -19,13 +19,13 @@ SIZE, STEPS = 150, 200
 @pytest.mark.parametrize(("speed", "most_solves"), [(0.0, 60), (200.0, SIZE + 1)], ids=["conduction", "flow"])
 def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
     """A rod whose capacity varies a thousandfold."""
-    plan = Plan(SimpleNamespace(time=alfire.Time(0.01, steps=STEPS), case_names=[], cases=[], per_case=False))
+    grid = StageGrid(SimpleNamespace(time=alfire.Time(0.01, steps=STEPS), case_names=[], cases=[], per_case=False))
     mass = np.diag(np.geomspace(1, 1e-3, SIZE))
     below, same, above = (np.eye(SIZE, k=k) for k in (-1, 0, 1))
-    matrix = SIZE**2 * (2 * same - below - above) + speed * SIZE * (same - below) + plan.lead[0] * mass
-    load, amounts = same[10], 1.0 * (np.arange(plan.count) < 20)
-    states = np.zeros((plan.count, SIZE))
-    for stage, lags in enumerate(plan.lags.toarray()):
+    matrix = SIZE**2 * (2 * same - below - above) + speed * SIZE * (same - below) + grid.rate_diagonal[0] * mass
+    load, amounts = same[10], 1.0 * (np.arange(grid.count) < 20)
+    states = np.zeros((grid.count, SIZE))
+    for stage, lags in enumerate(grid.rate_lags.toarray()):
         states[stage] = np.linalg.solve(matrix, amounts[stage] * load - mass @ (lags @ states))
 
     own, solves = np.array_split(np.arange(SIZE), WORLD.size)[WORLD.rank], []
@@ -34,7 +34,7 @@ def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
     )
     solve = block.solve
     block.solve = lambda *arguments: solves.append(1) or solve(*arguments)
-    march = March([block] * plan.count, [masses] * plan.count, plan.lags, None, 1.0)
+    march = March([block] * grid.count, [masses] * grid.count, grid.rate_lags, None, 1.0)
     basis, weights = marched(march, load[own], amounts)
     assert np.abs(weights @ basis - states[:, own]).max() <= 1e-10 * states.max()
     assert len(basis) <= len(solves) <= most_solves
@@ -42,8 +42,8 @@ def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
 
 @pytest.mark.everywhere
 def test_a_load_of_nothing_has_an_empty_basis():
-    plan = Plan(SimpleNamespace(time=alfire.Time(1.0, steps=2), case_names=[], cases=[], per_case=False))
+    grid = StageGrid(SimpleNamespace(time=alfire.Time(1.0, steps=2), case_names=[], cases=[], per_case=False))
     rows = sp.eye(1, WORLD.size, WORLD.rank, format="csr")
-    blocks = [Block(WORLD, rows, np.zeros((1, 1)), "", brief=True, iterative=False)] * plan.count
-    basis, weights = marched(March(blocks, blocks, plan.lags, None, 1.0), np.zeros(1), np.ones(plan.count))
-    assert (basis.shape, weights.shape) == ((0, 1), (plan.count, 0))
+    blocks = [Block(WORLD, rows, np.zeros((1, 1)), "", brief=True, iterative=False)] * grid.count
+    basis, weights = marched(March(blocks, blocks, grid.rate_lags, None, 1.0), np.zeros(1), np.ones(grid.count))
+    assert (basis.shape, weights.shape) == ((0, 1), (grid.count, 0))

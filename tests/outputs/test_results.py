@@ -16,7 +16,7 @@ from alfire import examples
 from alfire.outputs.raster import rasterise
 from alfire.result.actuators import find_actuators
 from alfire.solver.interior import Interior
-from alfire.studies import restarts
+from alfire.studies import checkpointer
 from alfire.support.errors import Breakdown
 
 pytestmark = pytest.mark.everywhere
@@ -133,7 +133,7 @@ def test_a_run_under_way_keeps_the_earlier_checkpoint(folder, monkeypatch):
     def crash(step):
         raise KeyError
 
-    monkeypatch.setattr(restarts, "FIRST_WAIT", (0, 0))
+    monkeypatch.setattr(checkpointer, "FIRST_WAIT", (0, 0))
     with pytest.raises(KeyError):
         alfire.solve(examples.build("disk", 4), checkpoint=folder, callback=crash)
     assert alfire.load(folder).status == "not_converged"

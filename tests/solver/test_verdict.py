@@ -12,11 +12,12 @@ from helpers import WORLD
 
 import alfire
 from alfire import examples
+from alfire.discretisation.formulation import FIELDS, Formulation
 from alfire.outputs import checkpoint
+from alfire.solver.optimiser import Optimiser
 from alfire.solver.verdict import judge
 from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble as discretise
-from alfire.studies.run import FIELDS, Run
 from alfire.support.parallel import on_root
 
 pytestmark = pytest.mark.everywhere
@@ -51,8 +52,10 @@ def test_a_nearly_insulated_block_is_no_harder_than_a_cooled_one():
 
 def test_units_that_are_far_off_are_chosen_again(monkeypatch):
     """Left alone, 10 W/m would heat the block by 50,000 K. The control takes them out, so 1 K is the true scale."""
-    chosen, reopen = [], Run.reopen
-    monkeypatch.setattr(Run, "reopen", lambda run, units, origin: (chosen.append(units), reopen(run, units, origin)))
+    chosen, reopen = [], Optimiser.rescale
+    monkeypatch.setattr(
+        Optimiser, "rescale", lambda run, units, origin: (chosen.append(units), reopen(run, units, origin))
+    )
     solution = alfire.solve(peltier(0.005, source=1e5))
     assert_certified(solution)
     assert 0.5 < chosen[-1].state < 100
@@ -141,15 +144,15 @@ def test_no_choice_of_units_changes_a_verdict(factor):
     }
     assembled = discretise(problem, Settings())
     units = assembled.first_units
-    discrete = assembled.discrete(
-        problem.beta,
+    formulation = Formulation(
+        assembled,
         dataclasses.replace(
             units, state=units.state * factor, control=units.control / factor, objective=units.objective * factor**3
         ),
     )
     for status, solution in solutions.items():
-        iterate = assembled.iterate(discrete, {name: getattr(solution, name).dat.data_ro for name in FIELDS})
-        assert judge(discrete, iterate, Settings()).status == status
+        iterate = formulation.iterate({name: getattr(solution, name).dat.data_ro for name in FIELDS})
+        assert judge(formulation.discrete, iterate, Settings()).status == status
 
 
 def test_small_units_do_not_fool_the_paper_schedule():

@@ -8,7 +8,8 @@ from stress_metamorphic import VARIANTS, disagreement
 from stress_stages import PAIRS, StageCase
 
 import alfire
-from alfire.discretisation.stages import equation
+from alfire.discretisation.formulation import Formulation
+from alfire.discretisation.stages import sizes
 from alfire.linalg import stack
 from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble
@@ -24,7 +25,7 @@ def marks(seed):
 @pytest.mark.parametrize("seed", [pytest.param(n, marks=marks(n), id=", ".join(pair)) for n, pair in enumerate(PAIRS)])
 def test_a_random_problem_agrees_with_clarabel(seed, monkeypatch):
     if seed % 4 == 0:  # as in a large problem
-        monkeypatch.setattr(equation, "WITH_MATRIX", 0)
+        monkeypatch.setattr(sizes, "WITH_MATRIX", 0)
         monkeypatch.setattr(stack, "LONG", 0)
     found = staged_trial(seed, WORLD, unwanted=SHARED, restated=False)
     assert (found.fault, found.confirmed) == ("", True), found.message
@@ -42,9 +43,9 @@ def test_another_statement_of_a_problem_has_the_same_answer(seed, name):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_matrix_the_marches_and_the_forms_agree(seed, with_matrix, monkeypatch):
     """The certificate rests on that."""
-    monkeypatch.setattr(equation, "WITH_MATRIX", with_matrix)
+    monkeypatch.setattr(sizes, "WITH_MATRIX", with_matrix)
     case = StageCase(seed, ["time", "cases", "devices", *["given strength"] * (seed % 2)], SHARED | {"fast flow"})
-    system = assemble(case.problem(WORLD), Settings()).discrete(1.0).equation
+    system = Formulation(assemble(case.problem(WORLD), Settings())).discrete.equation
     (y, p), times = np.random.default_rng(WORLD.rank).random((2, system.stencil.size)), system.stencil.times
     assert np.allclose(system.assembled(y) - system.assembled(0 * y), times["K"](y), rtol=1e-9, atol=1e-11)
     assert WORLD.allreduce(p @ times["K"](y)) == pytest.approx(WORLD.allreduce(y @ times["KT"](p)), rel=1e-10)

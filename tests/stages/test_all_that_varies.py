@@ -5,7 +5,7 @@ import pytest
 from helpers import in_process, solve_text, write
 
 import alfire
-from alfire.discretisation.stages import staged
+from alfire.discretisation.stages import stages
 
 everywhere = pytest.mark.everywhere
 pytestmark = pytest.mark.filterwarnings("ignore:WARNING")
@@ -135,7 +135,7 @@ def test_a_device_that_is_shut_at_first_still_pays_its_fixed_cost(folder):
 
 
 def test_too_many_strengths_are_refused_before_any_assembly(folder, monkeypatch):
-    monkeypatch.setattr(staged, "Moment", None)
+    monkeypatch.setattr(stages, "Stage", None)
     text = ROD + "equation.capacity = 1\ntime = { end = 1, steps = 10000 }\ndevice = [{ at = [0.3] }, { at = [0.6] }]\n"
     result = in_process("solve", write(folder / "a.toml", text + "objective.target = 1"), cwd=folder)
     assert result.returncode == 2 and "more than the limit of 6000" in result.stderr

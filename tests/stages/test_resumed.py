@@ -7,7 +7,7 @@ import pytest
 from helpers import solve_text
 
 import alfire
-from alfire.studies import restarts
+from alfire.studies import checkpointer
 from alfire.studies.listener import Listener
 
 everywhere = pytest.mark.everywhere
@@ -48,8 +48,8 @@ def kill():
 def test_a_field_goes_on_from_its_interior_iterate(folder, monkeypatch, crash):
     text, out = FIELD + CASES + "time = { end = 1, steps = 4 }", folder / "out"
     whole = solve_text(folder, text)
-    monkeypatch.setattr(restarts, "FIRST_WAIT", (0, 0) if crash else (1e9, 0))
-    monkeypatch.setattr(restarts, "PATIENCE", 0)
+    monkeypatch.setattr(checkpointer, "FIRST_WAIT", (0, 0) if crash else (1e9, 0))
+    monkeypatch.setattr(checkpointer, "PATIENCE", 0)
     listener = Stopping(lambda own: own.counts["interior_steps"] >= whole.interior_steps - 2, *[kill] * crash)
     with pytest.raises(Killed if crash else alfire.NotConverged):
         solve_text(folder, text, checkpoint=out, callback=listener)

@@ -9,7 +9,7 @@ from helpers import peak
 
 import alfire
 from alfire import Device, Goal, Problem, Time
-from alfire.discretisation.stages import equation
+from alfire.discretisation.stages import sizes
 from alfire.linalg import stack
 from alfire.support.streams import Stream
 
@@ -19,15 +19,15 @@ pytestmark = pytest.mark.everywhere
 @pytest.fixture
 def made_whole(monkeypatch):
     """The sizes of the streams that were, but for a march, which asks for its own copy."""
-    sizes, whole = [], Stream.__array__
-    monkeypatch.setattr(equation, "WITH_MATRIX", 0)
+    lengths, whole = [], Stream.__array__
+    monkeypatch.setattr(sizes, "WITH_MATRIX", 0)
     monkeypatch.setattr(stack, "LONG", 0)
     monkeypatch.setattr(
         Stream,
         "__array__",
-        lambda own, dtype=None, copy=None: sizes.extend([len(own)] * (not copy)) or whole(own, dtype, copy),
+        lambda own, dtype=None, copy=None: lengths.extend([len(own)] * (not copy)) or whole(own, dtype, copy),
     )
-    return sizes
+    return lengths
 
 
 def rod(**more):

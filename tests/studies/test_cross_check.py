@@ -6,7 +6,7 @@ import pytest
 from helpers import in_process, solve_text, summary, write
 
 import alfire
-from alfire.discretisation.aims import Aim
+from alfire.discretisation import formulation
 
 everywhere = pytest.mark.everywhere
 ROD = 'mesh = { shape = "interval", resolution = 8 }\n'
@@ -25,12 +25,12 @@ STAGES = {"steady": "", "cases": "case = [{}, {}]", "time": "equation.capacity =
 )
 def test_a_fault_in_the_solvers_rows_is_no_convergence(folder, monkeypatch, stages, aim, words):
     """The solver is given half the bound, or half the target."""
-    usual = Aim.terms
+    usual = formulation.terms_of
 
     def halved(term):
         return replace(term, **{name: getattr(term, name) / 2 for name in ("lower", "target") if hasattr(term, name)})
 
-    monkeypatch.setattr(Aim, "terms", lambda *arguments: list(map(halved, usual(*arguments))))
+    monkeypatch.setattr(formulation, "terms_of", lambda *arguments: list(map(halved, usual(*arguments))))
     aim = aim.replace(" }]", ', when = "end" }]') if stages == "time" else aim
     write(folder / "a.toml", f"{HEATED}{aim}\n{STAGES[stages]}")
     result = in_process("solve", "a.toml", "--no-plots", "--no-fields", "--output", "out", cwd=folder)

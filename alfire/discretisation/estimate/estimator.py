@@ -9,10 +9,11 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.estimate.aims import Finding, FinerAim
 from alfire.discretisation.estimate.bounds import Bounds, Excess
 from alfire.discretisation.estimate.finer import FinerModel
+from alfire.discretisation.estimate.quantities import Finding, FinerQuantity
+from alfire.discretisation.formulation import Formulation
+from alfire.discretisation.model import Model
 from alfire.mesh.elements import function, own_cells, with_halo
 from alfire.mesh.integrals import assemble, integrate
 from alfire.statement.equation import coefficient
@@ -54,54 +55,60 @@ class Assessment:
 
 class Estimator:
     @PETSc.Log.EventDecorator("alfire estimate")
-    def __init__(self, assembled: Discretisation) -> None:
-        self.assembled, self.data, self.comm = assembled, assembled.data, assembled.comm
+    def __init__(self, model: Model) -> None:
+        self.model, self.data, self.comm = model, model.first.data, model.comm
         began = perf_counter()
-        self.model = FinerModel(assembled)
-        self.bounds = Bounds(self.model)
-        problem = self.model.problem
+        self.finer = FinerModel(model)
+        self.bounds = Bounds(self.finer)
+        problem = self.finer.problem
         stated = [*problem.all_goals, *(limit for limit in problem.all_limits if not limit.is_at_vertices)]
-        aims = [
-            FinerAim(self.model, assembled.aims[own._key], own) for own in stated if np.any(getattr(own, "weight", 1))
+        quantities = [
+            FinerQuantity(self.finer, model.quantities[own.key], own)
+            for own in stated
+            if np.any(getattr(own, "weight", 1))
         ]
-        self.integrals, self.others = ([aim for aim in aims if aim.is_integral == own] for own in (True, False))
-        self.cells = fd.FunctionSpace(self.model.mesh, "DG", 0)
+        self.integrals, self.others = (
+            [quantity for quantity in quantities if quantity.is_integral == own] for own in (True, False)
+        )
+        self.cells = fd.FunctionSpace(self.finer.mesh, "DG", 0)
         self.seconds = perf_counter() - began
 
     @PETSc.Log.EventDecorator("alfire estimate")
-    def assess(self, fields: dict[str, Array], beta: float, *, tracking: bool = True) -> Assessment:
+    def assess(self, formulation: Formulation, fields: dict[str, Array], *, tracking: bool = True) -> Assessment:
         """Without `tracking`, only the multiplier drives the adjoint, as in a proof of infeasibility."""
-        model, data, comm = self.model, self.data, self.comm
+        finer, data, comm, beta = self.finer, self.data, self.comm, formulation.model.beta
         masses, adjoint = data.mass * fields["multiplier"], fields["adjoint"] * ~data.imposed
         if not tracking:
             adjoint = self._response(masses, fields)
-        y = model.state(fields["control"], fields["strengths"], fields["state"])
-        counting = [aim for aim in self.others if tracking or isinstance(aim.stated, Limit)]
-        force = sum((aim.force(fields) for aim in counting if aim.aim.key in fields), np.zeros(len(y)))
-        for aim in self.integrals if tracking else ():
-            squares = model.forms.over(aim.stated, aim.squares(model.forms.state, aim.target))
-            force += integrate(fd.derivative(squares, model.forms.state))
-        p = model.adjoint(masses, force, adjoint)
-        dy, dp = y - model.prolong(fields["state"]), p - model.prolong(adjoint) * ~model.held
-        envelope = self.assembled.undershoots.envelope(fields) if self.assembled.undershoots else None
+        y = finer.state(fields["control"], fields["strengths"], fields["state"])
+        counting = [quantity for quantity in self.others if tracking or isinstance(quantity.stated, Limit)]
+        force = sum(
+            (quantity.force(fields) for quantity in counting if quantity.stated.key in fields), np.zeros(len(y))
+        )
+        for quantity in self.integrals if tracking else ():
+            squares = finer.forms.over(quantity.stated, quantity.squares(finer.forms.state, quantity.target))
+            force += integrate(fd.derivative(squares, finer.forms.state))
+        p = finer.adjoint(masses, force, adjoint)
+        dy, dp = y - finer.prolong(fields["state"]), p - finer.prolong(adjoint) * ~finer.held
+        envelope = self.model.undershoots.envelope(fields) if self.model.undershoots else None
         excesses = self.bounds.excesses(y, fields["state"], envelope)
         price, between = self._prices(masses, excesses)
-        findings = {aim.aim.key: aim.finding(fields, self.sizes) for aim in counting}
-        price += sum(found.cost for found in findings.values()) + total(comm, adjoint @ model.spilled)
+        findings = {quantity.stated.key: quantity.finding(formulation, fields, self.sizes) for quantity in counting}
+        price += sum(found.cost for found in findings.values()) + total(comm, adjoint @ finer.spilled)
         between = between + sum(found.between for found in findings.values())
-        prices = {aim.key: gathered(comm, fields[aim.key])[0] for aim in self.assembled.totals}
+        prices = {quantity.key: gathered(comm, fields[quantity.key])[0] for quantity in self.model.totals}
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
         state_energy, adjoint_energy, shift, cost, gain, rule = self._integrals(fields, *weights, dy, dp, adjoint)
         shift = shift + sum(found.doubt for found in findings.values())
         # The totals enter by their prices, since a control that changes its sign within a cell uses less of a budget.
-        price -= sum(value * getattr(model.problem, name) for name, value in prices.items())
-        for device, s in zip(model.problem.devices, fields["strengths"]):
-            price += (weights[0] + beta * (device.cost - 1)) * abs(s) + (weights[1] + model.problem.alpha / 2 * s) * s
+        price -= sum(value * getattr(finer.problem, name) for name, value in prices.items())
+        for device, s in zip(finer.problem.devices, fields["strengths"]):
+            price += (weights[0] + beta * (device.cost - 1)) * abs(s) + (weights[1] + finer.problem.alpha / 2 * s) * s
             price += device.fixed_cost * bool(s)
 
         share = np.clip(self._bend(y, dy) * self._bend(p, dp), LEAST_SHARE, 1.0)
         parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
-        if (diffuse := self.assembled.equation.diffuse) is not None:
+        if (diffuse := self.model.first.equation.diffuse) is not None:
             state = fields["state"] - self.data.typical
             work = state * diffuse(adjoint) + adjoint * diffuse(state) - diffuse(state * adjoint)
             parts.append(UPWIND_SHARE * self._to_cells(np.abs(work) / 2))
@@ -109,18 +116,18 @@ class Estimator:
             parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(rule)]
         doubt = sum(parts)
         excess = np.maximum(np.maximum(*(side.in_cells for side in excesses)), 0)
-        aims, moves = self.assembled.aims, np.abs(model.at_vertices(dy))
+        quantities, moves = self.model.quantities, np.abs(finer.at_vertices(dy))
         passed = self.bounds.worst | {
-            key: own.excess for key, own in findings.items() if isinstance(aims[key].stated, Limit)
+            key: own.excess for key, own in findings.items() if isinstance(quantities[key].stated, Limit)
         }
-        drifts = [self._drift(aim, fields) for aim in counting if isinstance(aim.stated, Limit)]
+        drifts = [self._drift(quantity, fields) for quantity in counting if isinstance(quantity.stated, Limit)]
         return Assessment(
             objective=total(comm, cost - gain + between / 2) + price,
             uncertainty=total(comm, doubt),
-            state_violation=max(0.0, *(value for key, value in passed.items() if aims[key].stated.of == "state")),
+            state_violation=max(0.0, *(value for key, value in passed.items() if quantities[key].stated.is_state)),
             drift=max([largest(comm, moves[masses != 0]), *drifts]),
             doubt=doubt,
-            excess=excess + sum(own.broken / aims[key].gain for key, own in findings.items()),
+            excess=excess + sum(own.broken / quantities[key].gain for key, own in findings.items()),
             margins=(excesses[0].margins, excesses[1].margins),
             findings=findings,
             excesses=passed,
@@ -128,16 +135,16 @@ class Estimator:
             energies=np.abs(state_energy),
         )
 
-    def _drift(self, finer: FinerAim, fields: dict[str, Array]) -> float:
+    def _drift(self, limit: FinerQuantity, fields: dict[str, Array]) -> float:
         """Of a limit's rows that act, in units that make them as large as a state."""
-        moves = np.abs(finer.aim.values(fields, finer.measure) - finer.aim.values(fields))
-        return largest(self.comm, moves[finer.aim.masses(fields, len(moves)) != 0]) / finer.aim.gain
+        moves = np.abs(limit.part.values(fields, limit.functional) - limit.part.values(fields))
+        return largest(self.comm, moves[limit.quantity.duals(fields) != 0]) / limit.quantity.gain
 
     def _response(self, masses: Array, fields: dict[str, Array]) -> Array:
         """To the limits' multipliers alone."""
-        equation, adjoint = self.assembled.equation, np.zeros(len(masses))
-        for aim in (aim for aim in self.assembled.others if isinstance(aim.stated, Limit)):
-            masses = masses + aim.measure.product(transpose=True)(fields[aim.key])
+        equation, adjoint = self.model.equation, np.zeros(len(masses))
+        for quantity in (quantity for quantity in self.model.with_terms if isinstance(quantity.stated, Limit)):
+            masses = masses + quantity.first.functional.product(transpose=True)(fields[quantity.key])
         found = equation.solver.solve(masses[equation.free], transpose=True)
         adjoint[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)
         return adjoint
@@ -152,59 +159,61 @@ class Estimator:
 
     def _to_cells(self, parts: Array) -> Array:
         """Each vertex's part goes to its cells, by their sizes."""
-        space = self.model.linear_space
+        space = self.finer.linear_space
         return self.sizes * with_halo(space, parts / self.data.mass)[own_cells(space)].mean(axis=1)
 
     @cached_property
     def sizes(self) -> Array:
-        return assemble(fd.TestFunction(self.cells) * self.model.forms.dx(degree=2)).dat.data_ro_with_halos[
+        return assemble(fd.TestFunction(self.cells) * self.finer.forms.dx(degree=2)).dat.data_ro_with_halos[
             own_cells(self.cells)[:, 0]
         ]
 
     def _bend(self, values: Array, errors: Array) -> Array:
         """For each cell, from 0 where a field is straight to 1 where the mesh does not resolve it."""
-        model = self.model
-        bubbles = errors - model.prolong(model.at_vertices(errors))
-        field, bubble = (with_halo(model.space, part)[own_cells(model.space)] for part in (values, bubbles))
+        finer = self.finer
+        bubbles = errors - finer.prolong(finer.at_vertices(errors))
+        field, bubble = (with_halo(finer.space, part)[own_cells(finer.space)] for part in (values, bubbles))
         return np.minimum(BEND * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
 
     def _integrals(
         self, fields: dict[str, Array], beta: float, net: float, dy: Array, dp: Array, adjoint: Array
     ) -> Array:
         """By cell: the two errors' energies, the state's shift, the objective, the control's gain, the rule's error."""
-        model, forms = self.model, self.model.forms
-        space = fd.VectorFunctionSpace(model.mesh, "DG", 0, dim=6)
-        test, u, dy, dp = fd.TestFunction(space), model.control, model.function(dy), model.function(dp)
-        weights = fd.Constant(beta), fd.Constant(model.problem.alpha), fd.Constant(net)
+        finer, forms = self.finer, self.finer.forms
+        space = fd.VectorFunctionSpace(finer.mesh, "DG", 0, dim=6)
+        test, u, dy, dp = fd.TestFunction(space), finer.control, finer.function(dy), finer.function(dp)
+        weights = fd.Constant(beta), fd.Constant(finer.problem.alpha), fd.Constant(net)
 
         def cost(control: Expression) -> Expression:
             return weights[0] * abs(control) + weights[1] / 2 * control**2 + weights[2] * control
 
-        form = model.energy(dy, test[0]) + model.energy(dp, test[1])
-        if not model.problem.devices:
-            drive = self.assembled.adjoint_at_controls(fields["adjoint"]) + net
-            p, best = self._best_control(drive + self.assembled.direct_drive(fields), beta, weights)
+        form = finer.energy(dy, test[0]) + finer.energy(dp, test[1])
+        if not finer.problem.devices:
+            drive = self.model.adjoint_at_controls(fields["adjoint"]) + net
+            p, best = self._best_control(drive + self.model.direct_drive(fields), beta, weights)
             form += forms.over_control(
                 cost(u) * test[3] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[4]
             )
         # The Lagrangian's data terms count with this rule and these samples of measured data, less the solver's.
-        targets, source = model.as_solved
-        for aim in self.integrals:
-            stated, solved = aim.stated, aim.aim.key in targets
-            form += forms.over(stated, aim.squares(forms.state, aim.target), test[3] + test[5] * solved)
-            form += forms.over(stated, aim.squares(dy), test[2])
+        targets, source = finer.as_solved
+        for quantity in self.integrals:
+            stated, solved = quantity.stated, quantity.stated.key in targets
+            form += forms.over(stated, quantity.squares(forms.state, quantity.target), test[3] + test[5] * solved)
+            form += forms.over(stated, quantity.squares_of_change(dy), test[2])
             if solved:
-                form -= forms.over(stated, aim.squares(forms.state, targets[aim.aim.key]), test[5], forms.solvers_dx)
-        p = function(model.linear_space, adjoint) * test[5]
-        form += coefficient(model.mesh, model.problem.source) * p * forms.dx
-        form -= coefficient(model.mesh, source) * p * forms.solvers_dx
+                form -= forms.over(
+                    stated, quantity.squares(forms.state, targets[quantity.stated.key]), test[5], forms.space.dx
+                )
+        p = function(finer.linear_space, adjoint) * test[5]
+        form += coefficient(finer.mesh, finer.problem.source) * p * forms.dx
+        form -= coefficient(finer.mesh, source) * p * forms.space.dx
         return assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
 
     def _best_control(
         self, adjoint: Array, beta: float, weights: tuple[Expression, ...]
     ) -> tuple[Expression, Expression]:
         """The adjoint, and the control that suits it at every point, and not only at the vertices."""
-        space, alpha, u = self.model.linear_space, self.model.problem.alpha, self.model.control.dat.data_ro
+        space, alpha, u = self.finer.linear_space, self.finer.problem.alpha, self.finer.control.dat.data_ro
         lower, upper = self.data.control_bounds
         # The solver's tolerance is taken out, or far bounds would multiply it.
         least = np.where(u == upper, -np.inf, -alpha * u - beta * np.where(u < 0, -1, 1))

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from alfire.discretisation.discretisation import Discretisation
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
+from alfire.discretisation.model import Model
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.mesh import geometry, tags
@@ -32,31 +32,32 @@ SETTLED, MOST_STEPS = 1e-3, 12
 class FinerModel:
     """It is made once for a mesh. Arrays run over this rank's own nodes, in the user's units."""
 
-    def __init__(self, assembled: Discretisation) -> None:
-        self.assembled, self.comm, mesh = assembled, assembled.comm, assembled.problem.mesh
+    def __init__(self, model: Model) -> None:
+        self.model, self.comm, mesh = model, model.comm, model.problem.mesh
         curved = geometry.true_coordinates(mesh)
         self.mesh = mesh if curved is None else inherit(fd.Mesh(curved), mesh)
-        self.problem = Mover(self.mesh, self._share, degree=2).problem(assembled.problem)
+        self.problem = Mover(self.mesh, self._share, degree=2).problem(model.problem)
         # The goals' targets and the source, with measured data at the vertices only.
-        targets = {
-            goal._key: goal.target for goal in assembled.problem.all_goals if goal._key in assembled.data.trackings
-        }
-        self.as_solved = Mover(self.mesh, self._share).value([targets, assembled.problem.source])
-        unresolved = assembled.equation.added is not None or assembled.forms.tilts
-        self.forms, self.linear_space = Forms(self.problem, 2, streamlined=unresolved), vertex_space(self.mesh)
+        targets = {goal.key: goal.target for goal in model.problem.all_goals if goal.key in model.first.data.trackings}
+        self.as_solved = Mover(self.mesh, self._share).value([targets, model.problem.source])
+        unresolved = model.first.equation.added is not None or model.first.forms.tilts
+        self.forms, self.linear_space = (
+            Forms(self.problem, model.space.enriched(self.mesh), streamlined=unresolved),
+            vertex_space(self.mesh),
+        )
         if self.forms.streamline is not None:
-            self.forms.streamline.fit(assembled.data.typical)
-        self.space, self.control = self.forms.space, fd.Function(self.linear_space)
+            self.forms.streamline.fit(model.first.data.typical)
+        self.space, self.control = self.forms.space.function_space, fd.Function(self.linear_space)
         self._connect()
         self._read_dirichlet()
-        self.load, self.loads = integrate(self.forms.load), Loads(self.forms, mesh)
+        self.load, self.loads = integrate(self.forms.load), Loads(self.forms, model.space)
         self.matrix: PETSc.Mat | None = None
-        equation, (self.springs, self.spilled) = assembled.equation, np.zeros((2, len(assembled.rest)))
+        equation, (self.springs, self.spilled) = model.equation, np.zeros((2, model.space.local_size))
         if equation.floating is not None:
             self.springs[equation.free] = equation.floating.springs * (equation.row_unit / equation.state_unit)
 
     def _share(self, source: fd.Function) -> fd.Function:
-        same = self.mesh is self.assembled.problem.mesh
+        same = self.mesh is self.model.problem.mesh
         return source if same else fd.Function(fd.FunctionSpace(self.mesh, source.ufl_element()), val=source.dat)
 
     def _connect(self) -> None:
@@ -85,7 +86,7 @@ class FinerModel:
         parts = [self.space.boundary_nodes(tag) for tag in chosen or []] or [self.space.boundary_nodes("on_boundary")]
         found = greatest_at_nodes(self.space, np.concatenate(parts), 1.0) > 0
         if self.problem.axisymmetric:  # the axis is no boundary, except where another one ends on it
-            data = self.assembled.data
+            data = self.model.first.data
             radii, ends = (
                 self.prolong(data.points[:, 0]),
                 self.prolong(1.0 * (data.fixed | data.imposed)) * self.is_vertex,
@@ -95,7 +96,7 @@ class FinerModel:
 
     def _read_dirichlet(self) -> None:
         """`held` nodes have a Dirichlet value, which is the control's where `imposed`."""
-        problem, data, region = self.problem, self.assembled.data, self.problem.control_region
+        problem, data, region = self.problem, self.model.first.data, self.problem.control_region
         fixed, self.values = np.zeros(len(self.is_vertex), bool), np.zeros(len(self.is_vertex))
         wall = self._on(tags.union(self.mesh, problem.walls)) if problem.walls else fixed.copy()
         if problem.bcs is None:
@@ -141,7 +142,7 @@ class FinerModel:
 
     def _levelled(self, y: Array, start: Array) -> Array:
         """An insulated piece keeps its mean. `spilled` is what the springs took: the loads no longer balance quite."""
-        equation, mass = self.assembled.equation, self.assembled.data.mass
+        equation, mass = self.model.equation, self.model.first.data.mass
         if equation.floating is None:
             return y
         change, shifts = self.at_vertices(y - start), np.zeros(len(mass))
@@ -167,16 +168,16 @@ class FinerModel:
             self.matrix = assemble(self.forms.jacobian, mat_type="aij").petscmat
             rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.held)
             self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-            if self.assembled.insulated is not None:
+            if self.model.insulated is not None:
                 springs = self.matrix.createVecLeft()
                 springs.array_w[:] = self.prolong(self.springs) * self.is_vertex
                 self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
-        turned = transpose and not self.assembled.equation.stencil.symmetric
+        turned = transpose and not self.model.equation.stencil.symmetric
         matrix = self.matrix.transpose(PETSc.Mat()) if turned else self.matrix
         return TwoLevel(matrix, partial(self._coarse, transpose)).solve(np.where(self.held, 0.0, right))
 
     def _coarse(self, transpose: bool, residual: Array) -> Array:
-        equation, correction = self.assembled.equation, np.zeros(len(self.assembled.rest))
+        equation, correction = self.model.equation, np.zeros(self.model.space.local_size)
         right = self.restrict(residual * ~self.held)[equation.free] * ~equation.imposed
         found = equation.solver.approximate(right, transpose=transpose)
         correction[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)

@@ -23,12 +23,12 @@ STATE_DEGREE = 4
 class Lattice:
     """The nodes of a `degree`. Arrays have a row for each own cell, or one row for all."""
 
-    def __init__(self, model: FinerModel, degree: int) -> None:
-        self.model, self.space = model, broken_space(model.mesh, degree, variant="equispaced")
-        self.corners = own_cells(model.linear_space)
+    def __init__(self, finer: FinerModel, degree: int) -> None:
+        self.finer, self.space = finer, broken_space(finer.mesh, degree, variant="equispaced")
+        self.corners = own_cells(finer.linear_space)
 
     def state(self, finer: Array) -> Array:
-        space = self.model.space
+        space = self.finer.space
         return with_halo(space, finer)[own_cells(space)] @ basis(space, reference_nodes(self.space)).T
 
     def sampled(self, field: Field, choose: Callable[[Array, Array], Array] = np.fmax) -> Array:
@@ -37,7 +37,7 @@ class Lattice:
             return np.array([[float(field)]])
         if isinstance(field, fd.Function) and field.ufl_element().embedded_superdegree == 0 and field.cell_node_map():
             return field.dat.data_ro_with_halos[own_cells(field.function_space())]
-        mesh = self.model.mesh
+        mesh = self.finer.mesh
         expression, values = coefficient(mesh, field), fd.Function(self.space)
         sides = [
             values.interpolate(settled(mesh, expression, edge=edge)).dat.data_ro_with_halos[own_cells(self.space)]
@@ -48,13 +48,13 @@ class Lattice:
     def inside(self, quantity: Quantity, vertices: Array | None = None) -> Array | bool:
         """Which nodes lie in a quantity's place. With its `vertices`, a region includes its edge."""
         if quantity.boundary is not None:
-            sizes = integrate(self.model.forms.over(quantity, fd.Constant(1.0), fd.TestFunction(self.space)))
+            sizes = integrate(self.finer.forms.over(quantity, fd.Constant(1.0), fd.TestFunction(self.space)))
             sizes = np.abs(with_halo(self.space, sizes)[own_cells(self.space)])
             return sizes > NO_WEIGHT**0.5 * sizes.max(axis=1, keepdims=True)
         if quantity.region is None:
             return True
-        inside = self.sampled(tags.indicator(self.model.mesh, quantity.region)) > 0.5
+        inside = self.sampled(tags.indicator(self.finer.mesh, quantity.region)) > 0.5
         if vertices is None:
             return inside
-        closed = (with_halo(self.model.linear_space, vertices) > 0)[self.corners].all(axis=1)
+        closed = (with_halo(self.finer.linear_space, vertices) > 0)[self.corners].all(axis=1)
         return inside | (closed & inside.any(axis=1))[:, None]

@@ -1,1 +1,1 @@
-"""Quantities on a mesh. Each kind has a file, and an entry in `FIELDS` or in `INTEGRALS` of `kinds.py`."""
+"""Goals, limits and probes in one stage: their places, their values and their derivatives."""

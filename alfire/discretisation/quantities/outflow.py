@@ -7,10 +7,9 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.quantities.flux import flux
-from alfire.discretisation.quantities.measures import Integral
+from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.quantities.functionals import Integral
 from alfire.discretisation.upwind import added_diffusion
-from alfire.discretisation.vertices import VertexData
 from alfire.linalg.sparse import Map
 from alfire.mesh import tags
 from alfire.mesh.elements import function, vertex_space
@@ -30,7 +29,7 @@ class Outflow(Integral):
 
     def __init__(
         self,
-        data: VertexData,
+        data: NodalData,
         forms: Forms,
         form: ufl.Form | None,
         weights: Array | float,
@@ -40,16 +39,20 @@ class Outflow(Integral):
         """`shares` has the part of each own vertex's residual that leaves through the boundary."""
         super().__init__(forms, form, weights)
         self.shares, self.on_storage, self.netted = shares, -shares, netted
-        self.on_control = _on_control(data, netted, shares)
+        self.on_control, self._loads = _on_control(data, netted, shares), data.loads
 
-    def with_loads_of(self, data: VertexData) -> "Outflow":
-        """Return this outflow for the devices' loads of another time."""
+    def with_loads_of(self, data: NodalData) -> "Outflow":
+        if data.loads is self._loads:
+            return self
         other = copy(self)
-        other.on_control = _on_control(data, self.netted, self.shares)
+        other._follow(data)
         return other
 
+    def _follow(self, data: NodalData) -> None:
+        self.on_control, self._loads = _on_control(data, self.netted, self.shares), data.loads
 
-def outflow(forms: Forms, data: VertexData, quantity: Quantity, *, net: bool = True) -> Outflow:
+
+def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = True) -> Outflow:
     """Under a Dirichlet value it is what the vertices' rows leave over. Elsewhere the condition states it.
 
     It is `net` of what a control puts in through that boundary.
@@ -75,7 +78,7 @@ def outflow(forms: Forms, data: VertexData, quantity: Quantity, *, net: bool = T
             )
         # A vertex where two walls meet gives each what its own cells see. Only the rest is shared by size.
         if anywhere(data.comm, (shares > WHOLE) & (shares < 1 - WHOLE)):
-            leaving = ufl.dot(flux(forms, forms.state), normal)
+            leaving = quantity.observable.expression(forms, forms.state)
             for on, weight in [(_common(chosen, holding), function(vertex_space(mesh), 1.0 * held)), (holding, -test)]:
                 parts += [forms.over_facets(own, leaving * weight) for own in [_outer(mesh, on)] if own != []]
     if chosen is not None and _outer(mesh, chosen) == [] and not parts and not forms.problem.walls:
@@ -83,7 +86,7 @@ def outflow(forms: Forms, data: VertexData, quantity: Quantity, *, net: bool = T
     return Outflow(data, forms, sum(parts) if parts else None, weights, shares, chosen if net else [])
 
 
-def _holding(data: VertexData) -> Walls:
+def _holding(data: NodalData) -> Walls:
     """The tags of the facets with a Dirichlet value, or None for the whole boundary."""
     problem, region = data.forms.problem, data.forms.problem.control_region
     walls = [condition.on for condition in problem.conditions if isinstance(condition, Dirichlet)]
@@ -106,10 +109,11 @@ def _outer(mesh: fd.MeshGeometry, chosen: Walls) -> Tags:
     return "all" if chosen is None else [tag for tag in chosen if tags.is_outer(mesh, tag)]
 
 
-def _shares(data: VertexData, chosen: Walls, wall: Walls) -> Array:
+def _shares(data: NodalData, chosen: Walls, wall: Walls) -> Array:
     """Of each vertex's facets on a `wall`, the part that is `chosen`."""
     part, whole = (
-        np.zeros(len(data.mass)) if on == [] else data.facet_mass(on or "all") for on in (_common(chosen, wall), wall)
+        np.zeros(len(data.mass)) if on == [] else data.space.facet_mass(on or "all")
+        for on in (_common(chosen, wall), wall)
     )
     return np.minimum(part / np.where(whole > 0, whole, np.inf), 1.0)
 
@@ -125,7 +129,7 @@ def _within(part: ufl.Integral, chosen: Walls) -> list[ufl.Integral]:
     ]
 
 
-def _on_control(data: VertexData, chosen: Walls, shares: Array) -> Array:
+def _on_control(data: NodalData, chosen: Walls, shares: Array) -> Array:
     """What a control loads on a held vertex leaves at once. What it puts through the boundary itself enters."""
     problem, forms, mesh = data.forms.problem, data.forms, data.mesh
 
@@ -139,7 +143,7 @@ def _on_control(data: VertexData, chosen: Walls, shares: Array) -> Array:
         return (shares - entering(region.on)) * (region.enters != "dirichlet")
     if not forms.tilts:
         return shares
-    tilt = assemble(forms.control_tilt(fd.TrialFunction(forms.space)), mat_type="aij").petscmat
+    tilt = assemble(forms.control_tilt(fd.TrialFunction(forms.space.function_space)), mat_type="aij").petscmat
     moved = Map(tilt.multTranspose, tilt)
     return shares + (moved(shares) - shares * moved(np.ones(len(shares)))) / np.where(
         data.coupling, data.coupling, np.inf

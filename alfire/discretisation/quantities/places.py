@@ -6,9 +6,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
+import ufl
+from ufl.algorithms.analysis import has_type
 
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.vertices import EMPTY, VertexData
+from alfire.discretisation.nodal_data import EMPTY, NodalData
+from alfire.discretisation.quantities.expressions import components
+from alfire.discretisation.space import is_continuous
 from alfire.mesh.edges import settled
 from alfire.mesh.elements import broken_space, vertex_space
 from alfire.mesh.integrals import NO_WEIGHT, integrate
@@ -16,7 +20,6 @@ from alfire.statement.clock import is_number
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Limit, Probe, Quantity
 from alfire.statement.time_functions import present_value
-from alfire.statement.words import VECTORS
 from alfire.support.aliases import Field, FunctionSpace
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, roots_share, total
@@ -27,18 +30,21 @@ class Places:
     """Each of a rank's own stands for one of the `sizes`. Given points are rank 0's, and have the size 1.
 
     `volume` is the size of a region or a boundary. It is more than the sum of the sizes where a region cuts cells.
-    A derivative is taken once in each simplex, where it is constant, and in each corner of another cell.
+    A derivative is taken once in each simplex, where it is constant, and in each corner of another cell. Any other
+    quantity that jumps between cells is taken in their corners.
     """
 
-    def __init__(self, data: VertexData, quantity: Quantity) -> None:
+    def __init__(self, data: NodalData, quantity: Quantity) -> None:
         self.data, self.quantity, self.comm, self.mesh = data, quantity, data.comm, data.mesh
-        self.in_cells, self.found = quantity.of in VECTORS, None
+        sampled = [] if quantity.observable.is_total else components(data.forms, quantity, data.forms.state)
+        self.has_derivative = any(has_type(part, ufl.classes.Derivative) for part in sampled)
+        self.in_cells, self.found = self.has_derivative or not all(map(is_continuous, sampled)), None
         self.bases: dict[FunctionSpace, sp.csc_matrix] = {}
         if quantity.at is not None:
             points = quantity.points(self.mesh)
-            self.found = data.loads.pointwise.find(points)
+            self.found = data.space.pointwise.find(points)
             if len(outside := points[~self.found.inside]):
-                first = place_text(outside[0], data.loads.extent)
+                first = place_text(outside[0], data.space.extent)
                 raise InputError(f"{len(outside)} lie outside the mesh, the first at {first}")
             self.sizes = roots_share(self.comm, np.ones(len(points)))
             return
@@ -56,8 +62,8 @@ class Places:
 
     @property
     def degree(self) -> int:
-        """Of a derivative in a cell."""
-        return int(not self.mesh.ufl_cell().is_simplex)
+        """The degree of the places in a cell: 0 for its centre alone, and 1 for its corners."""
+        return int(not (self.has_derivative and self.mesh.ufl_cell().is_simplex))
 
     @property
     def shares(self) -> Array:
@@ -67,9 +73,9 @@ class Places:
 
     def space(self, forms: Forms) -> FunctionSpace:
         """That whose nodes carry the quantity for the state of `forms`. But for points, those are the places."""
-        mesh, more = forms.problem.mesh, 0 if self.found is None else forms.space.ufl_element().degree() - 1
+        mesh, more = forms.problem.mesh, 0 if self.found is None else forms.space.degree - 1
         if not self.in_cells:
-            return vertex_space(mesh) if self.found is None else forms.space
+            return vertex_space(mesh) if self.found is None else forms.space.function_space
         return broken_space(mesh, self.degree + more, **({"variant": "equispaced"} if self.degree else {}))
 
     def pick(self, space: FunctionSpace, rows: Any) -> Any:
@@ -83,7 +89,7 @@ class Places:
         """At the given points, a column each."""
         assert self.found is not None
         if space not in self.bases:
-            self.bases[space] = self.data.loads.pointwise.values(space, self.found)
+            self.bases[space] = self.data.space.pointwise.values(space, self.found)
         return self.bases[space]
 
     @cached_property
@@ -96,13 +102,13 @@ class Places:
         return np.column_stack([self.values_of(fd.dot(fd.SpatialCoordinate(self.mesh), fd.Constant(a))) for a in axes])
 
     def values_of(self, field: Field, loosest: float = np.inf) -> Array:
-        """Of a scalar, or of a list for the points. `loosest` is that of `VertexData.at_vertices`."""
+        """Of a scalar, or of a list for the points. `loosest` is that of `NodalData.at_vertices`."""
         if is_number(field):
             return np.full(len(self.sizes), present_value(field))
         if self.quantity.is_listed(field):
             return roots_share(self.comm, np.asarray(field, float))
         if self.found is None and not self.in_cells:
-            return self.data.at_vertices(field, loosest)[self.chosen]
+            return self.data.space.interpolate(field, loosest)[self.chosen]
         space = self.space(self.data.forms) if self.found is None else broken_space(self.mesh, 2)
         function = fd.Function(space).interpolate(settled(self.mesh, coefficient(self.mesh, field)))
         return self.pick(space, function.dat.data_ro)

@@ -1,1 +1,1 @@
-"""Cases and time as one state system, with a steady case's rows for each of its stages."""
+"""A problem as a sequence of stages: one for each steady case, or two for each time step."""

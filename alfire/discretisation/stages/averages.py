@@ -18,13 +18,14 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 
-from alfire.discretisation.stages.plan import EARLY, GAMMA, Plan
+from alfire.discretisation.stages.grid import EARLY, GAMMA, StageGrid
 from alfire.linalg.sparse import entry_rows
 from alfire.mesh.elements import vertex_space
 from alfire.statement.clock import marked_as_varying, record_of, set_time, terminals, varies
 from alfire.statement.devices import group_of
 from alfire.statement.equation import STATE, Robin
 from alfire.statement.moving import Rewriter
+from alfire.statement.parameters import parameters_in
 from alfire.statement.problem import Problem
 from alfire.statement.separation import Separator, TimeFactor
 from alfire.statement.time_functions import breakpoints, evaluate, is_piecewise, mean_rule, means
@@ -59,7 +60,7 @@ class _Averaged(Rewriter):
         return self.holders[factor]
 
 
-class StageData:
+class TimeAverages:
     """One case's data in time. `show` gives them their values for a stage of that case.
 
     `problem` is the case as it has to be assembled: its equation has a placeholder for each time factor. Smooth
@@ -70,19 +71,24 @@ class StageData:
     Each stage's strengths differ from those of its interval by its row of `strength_shifts`.
     """
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.problem, self.plan, self.integrated, self.separates = problem, plan, False, True
+    def __init__(self, problem: Problem, grid: StageGrid) -> None:
+        self.problem, self.grid, self.integrated, self.separates = problem, grid, False, True
+        self.stated, self.parameters = problem, frozenset[str]()
         self.values: list[tuple[Expression, Callable[[int], Array]]] = []
         self.mean_strengths: dict[int, Array] = {}
-        self.strength_shifts = np.zeros((plan.each, len(problem.devices)))
+        self.strength_shifts = np.zeros((grid.stages_per_case, len(problem.devices)))
         self.shown: int | None = None
-        if plan.in_time:
+        if grid.in_time:
             self._average_strengths(self._average_equation())
         self.show(AT_START)
 
+    def renewed(self) -> "TimeAverages":
+        """Return the averages for the present values of the problem's parameters."""
+        return TimeAverages(self.stated, self.grid)
+
     def show(self, stage: int) -> None:
         """Set the time and the placeholders to a stage within the case, or to AT_START."""
-        set_time(0.0 if stage == AT_START else self.plan.time[stage] * (1 - EARLY))
+        set_time(0.0 if stage == AT_START else self.grid.time[stage] * (1 - EARLY))
         if stage != self.shown:
             for holder, values in self.values:
                 holder.dat.data_wo[:] = values(stage)
@@ -90,7 +96,7 @@ class StageData:
 
     def show_mean(self, stages: Array) -> None:
         """Set the placeholders to their means over some stages within the case."""
-        lengths, self.shown = self.plan.length[stages], None
+        lengths, self.shown = self.grid.length[stages], None
         for holder, values in self.values:
             holder.dat.data_wo[:] = (
                 sum(length * values(stage) for stage, length in zip(stages, lengths)) / lengths.sum()
@@ -98,14 +104,15 @@ class StageData:
 
     def _average_equation(self) -> Array:
         """Put placeholders into the equation. Returns for each step whether both its stages take the data's means."""
-        rewriter, plain = _Averaged(self.problem), np.zeros(self.plan.steps, bool)
+        rewriter, plain = _Averaged(self.problem), np.zeros(self.grid.steps, bool)
         changes, coefficients = _equation_of(self.problem, rewriter)
         holders, self.separates = rewriter.holders, rewriter.separator.is_complete
         self.problem = replace(self.problem, **changes) if holders else self.problem
-        breaks = {factor: _breakpoints_of(factor, self.plan.duration) for factor in holders}
+        self.parameters = parameters_in([factor.function for factor in holders])
+        breaks = {factor: _breakpoints_of(factor, self.grid.duration) for factor in holders}
         self.integrated = any(self._needs_integral(factor, breaks[factor]) for factor in holders)
         if not self.integrated:
-            times = np.append(self.plan.time[: self.plan.each], 0.0)
+            times = np.append(self.grid.time[: self.grid.stages_per_case], 0.0)
             self.values = [(holder, evaluate(factor.function, times).__getitem__) for factor, holder in holders.items()]
             return plain
         for factor in (factor for factor, holder in holders.items() if holder in coefficients):
@@ -114,29 +121,29 @@ class StageData:
         return plain
 
     def _average_strengths(self, plain: Array) -> None:
-        plan = self.plan
+        grid = self.grid
         for number, device in enumerate(self.problem.devices):
             if varies(device.strength):
-                self.mean_strengths[number] = means(device.strength, plan.interval_edges)
-                times, rule = _stage_rule(plan, breakpoints(device.strength, plan.duration), plain)
+                self.mean_strengths[number] = means(device.strength, grid.interval_edges)
+                times, rule = _stage_rule(grid, breakpoints(device.strength, grid.duration), plain)
                 values = (rule @ evaluate(device.strength, times))[:AT_START]
-                shifts = values - self.mean_strengths[number][plan.interval[: plan.each]]
+                shifts = values - self.mean_strengths[number][grid.interval_in_case[: grid.stages_per_case]]
                 self.strength_shifts[:, group_of(self.problem.devices, number)] = shifts[:, None]
 
     def _needs_integral(self, factor: TimeFactor, breaks: Array) -> bool:
         """Return whether a factor is a table, switches, or is missed by the stages by more than SAMPLING_ERROR."""
         if factor.table is not None or is_piecewise(factor.function):
             return True
-        plan, (nodes, mean) = self.plan, mean_rule(breaks, self.plan.step_edges)
-        values, sampled = (evaluate(factor.function, times) for times in (nodes, plan.time[: plan.each]))
-        lengths, step_means = np.diff(plan.step_edges), mean @ values
+        grid, (nodes, mean) = self.grid, mean_rule(breaks, self.grid.step_edges)
+        values, sampled = (evaluate(factor.function, times) for times in (nodes, grid.time[: grid.stages_per_case]))
+        lengths, step_means = np.diff(grid.step_edges), mean @ values
         misses = np.abs(sampled.reshape(-1, 2) @ [1 - GAMMA, GAMMA] - step_means)
         distances = mean @ np.abs(values - np.average(step_means, weights=lengths))
         return bool(lengths @ misses > SAMPLING_ERROR * (lengths @ distances) > 0)
 
     def _is_crooked(self, factor: TimeFactor, breaks: Array) -> Array:
         """Return for each step whether a coefficient is CROOKED, beside the line through its two stages' values."""
-        edges = self.plan.step_edges
+        edges = self.grid.step_edges
         nodes, mean = mean_rule(breaks, edges)
         values, last = evaluate(factor.function, nodes), evaluate(factor.function, edges[1:] * (1 - EARLY))
         step, slopes = entry_rows(mean), 2 * (last - mean @ values) / np.diff(edges)
@@ -151,7 +158,7 @@ class StageData:
 
     def _stage_values(self, factor: TimeFactor, breaks: Array, plain: Array) -> Callable[[int], Array]:
         """Return what gives a placeholder's values at a stage."""
-        times, rule = _stage_rule(self.plan, breaks, plain)
+        times, rule = _stage_rule(self.grid, breaks, plain)
         values = evaluate(factor.function, times)
         if (record := record_of(factor.table)) is None:
             return (rule @ values).__getitem__
@@ -183,13 +190,13 @@ def _breakpoints_of(factor: TimeFactor, end: float) -> Array:
     return np.union1d(breakpoints(factor.function, end), [] if record is None else np.clip(record.times, 0, end))
 
 
-def _stage_rule(plan: Plan, breaks: Array, plain: Array) -> tuple[Array, sp.csr_matrix]:
+def _stage_rule(grid: StageGrid, breaks: Array, plain: Array) -> tuple[Array, sp.csr_matrix]:
     """Return times, and the matrix that makes a case's stage values from a function's values at those times.
 
     Its last row is for the time 0. In the `plain` steps both stages take the mean.
     """
-    nodes, mean = mean_rule(breaks, plan.step_edges)
+    nodes, mean = mean_rule(breaks, grid.step_edges)
     shares = np.outer(~plain, [-RATIO, 1.0]).ravel()  # of the value at the step's end
-    of_step = sp.kron(sp.eye(plan.steps), np.ones((2, 1)))
+    of_step = sp.kron(sp.eye(grid.steps), np.ones((2, 1)))
     stages = sp.hstack([sp.diags(1 - shares) @ of_step @ mean, sp.diags(shares) @ of_step])
-    return np.concatenate([nodes, plan.step_edges[1:] * (1 - EARLY), [0.0]]), sp.block_diag([stages, [[1.0]]], "csr")
+    return np.concatenate([nodes, grid.step_edges[1:] * (1 - EARLY), [0.0]]), sp.block_diag([stages, [[1.0]]], "csr")

@@ -1,30 +1,24 @@
-"""The state equation of all stages. Each stage's rows have its weight."""
+"""The state equation of several stages. Each stage's rows are multiplied by its weight."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
-from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.discretisation.controls import DeviceControls
-from alfire.discretisation.stages.data import StagedData
-from alfire.discretisation.stages.moments import Moment
-from alfire.discretisation.stages.plan import GAMMA, Plan
+from alfire.discretisation.stages.data import StackedData
+from alfire.discretisation.stages.stage import Stage
 from alfire.discretisation.state_equation import StateEquation
+from alfire.linalg.courses import thinned
 from alfire.linalg.marching import Block, March, Marching, Tilt
 from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, transposed
-from alfire.linalg.stack import Stack
+from alfire.statement.settings import Settings
+from alfire.support.errors import Breakdown
 from alfire.support.memory import shortage
-from alfire.support.parallel import Array, anywhere, bounding_box
+from alfire.support.parallel import Array, anywhere
 
-# Devices under a linear equation need the matrix of all stages only if their own engine fails. It is made up to so many
-# unknowns. Without it, the vectors of all stages are streams.
-WITH_MATRIX = 30_000
-# A stream costs milliseconds for each stage, however small. So stages of up to the first number of vertices get the
-# matrix up to so many times more unknowns.
-SMALL_STAGE, MORE_IF_SMALL = 300, 50
 BRIEF = 4  # an operator that serves fewer stages in time than this gets no plan of its own
 LASTING = 20  # one that serves so many is factorised even in 3D: its solves are then several times quicker
 # Those factors' entries at a vertex, over the cube root of the vertices, by whether they are symmetric. A cube's
@@ -33,134 +27,91 @@ FILL = {True: 10, False: 50}
 STAGE_SPACING = 0.5  # the stages lie so many cells apart, for the cuts of a factorisation
 
 
-def _floats(plan: Plan, firsts: list[Moment]) -> bool:
-    return not plan.in_time and any(first.equation.floating for first in firsts)
+class StackedEquation(StateEquation):
+    """Couples the stages' steady equations through the time derivative. It is solved by time stepping in each case.
 
-
-def stack_for(plan: Plan, firsts: list[Moment], *, needs_matrix: bool) -> Stack:
-    """It streams if the matrix of all stages is not made."""
-    counts = firsts[0].comm.allgather(len(firsts[0].free))
-    needs_matrix = needs_matrix or _floats(plan, firsts) or not all(first.forms.linear for first in firsts)
-    # One stage is a steady problem. A rank without a vertex could not tell the stages of a stream apart.
-    most = WITH_MATRIX * (MORE_IF_SMALL if sum(counts) <= SMALL_STAGE else 1)
-    streams = not needs_matrix and plan.count > 1 and plan.count * sum(counts) > most and min(counts) > 0
-    return Stack(plan.count, sum(counts), streams)
-
-
-class StagedEquation(StateEquation):
-    """`initial` has each case's state at the time 0, at all own vertices. `states` has that of each stage.
-
-    So many bytes are `reserved` for the stages, beside any factors.
+    With block vectors there is no matrix of all stages, and the `solver` serves as the `stencil` too.
     """
 
-    data: StagedData
+    data: StackedData
 
-    def __init__(self, data: StagedData, firsts: list[Moment], prefix: str, reserved: float) -> None:
-        self.reserved = reserved
-        self.data, self.forms, self.comm, self.free = data, data.forms, data.comm, data.free
-        self.plan, self.moments, self.prefix, self.own = data.plan, data.moments, prefix, data.first.free
-        self.linear, self.imposed = all(first.forms.linear for first in firsts), data.imposed[self.free]
-        self.initial = np.array([first.initial_state() for first in firsts]) if self.plan.in_time else np.zeros((0, 0))
-        self.origin, self.state_unit, self.row_unit = np.zeros_like(self.free, float), 1.0, 1.0
-        self.floating, self.added, self.diffuse, self.linearised, self.balanced = (
-            None,
-            None,
-            None,
-            np.nan,
-            (-1, np.zeros(0)),
-        )
-        self.place(self.first_guess())
-        self.blocks = self._blocks()
-        self.solver: Any = Marching(self._marches(), self.plan.weight, data.stack, self._tilts())
-        self.stencil: Any = self.solver
+    def __init__(self, data: StackedData, settings: Settings) -> None:
+        self.stages, self.grid, self.settings, self.stage_free = data.stages, data.grid, settings, data.first.free
+        cases = self.stages.cases
+        linear, has_laws = all(case.forms.linear for case in cases), any(case.forms.has_laws for case in cases)
+        super().__init__(data, linear=linear, has_laws=has_laws)
+        self.blocks = self._blocks(self._initial_guess())
+        self.stencil = self.solver = Marching(self._marches(), self.grid.weight, data.stack, self._tilts())
         if not data.stack.streams:
-            curved = any(first.equation.stencil.curved for first in firsts)
+            curved = any(case.equation.stencil.curved for case in cases)
             self.stencil = Stencil(
-                self.comm, self._points(), *self._rows(), constant=self.linear, curved=curved, tilt=self._tilt_rows()
+                self.comm, self._points(), *self._rows(), constant=linear, curved=curved, tilt=self._tilt_rows()
             )
-        if _floats(self.plan, firsts):
-            self._ground(prefix, iterative=False)
-        if self.linear:
+        if not self.grid.in_time and any(case.equation.floating for case in cases):
+            self._make_solver(settings.prefix, iterative=False)
+        if linear:
             self.at_origin = self.assembled(self.origin)
 
-    def first_guess(self) -> Array:
-        if not self.plan.in_time:
+    def _initial_guess(self) -> Array:
+        """Return each case's initial state in all its stages, or 0 for steady cases."""
+        if not self.grid.in_time:
             return np.zeros_like(self.free, float)
-        initial, cases = self.initial[:, self.own], self.plan.case
-        return self.data.stack.of(len(self.own), lambda stage: initial[cases[stage]])
+        initial, cases = self.stages.initial[:, self.stage_free], self.grid.case
+        return self.data.stack.of(len(self.stage_free), lambda stage: initial[cases[stage]])
 
-    def place(self, y: Array) -> None:
-        states = self.data.fixed_state.copy()
-        states[self.free] = self.origin + self.state_unit * y
-        self.states = self.data.by_stage(states)
+    def first_state(self, load: Array) -> Array | None:
+        if self.grid.in_time and not self.linear:
+            with suppress(Breakdown):
+                return self.state_of(load, self._initial_guess())
+        state = super().first_state(load)
+        return None if state is None else thinned(self.comm, state)
 
-    def entered(self) -> Iterator[tuple[int, Moment]]:
-        """Each stage, while its forms have its time and its state."""
-        for stage, moment in enumerate(self.moments):
-            moment.enter()
-            moment.forms.state.dat.data_wo[:] = self.states[stage]
-            yield stage, moment
+    def _entered(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
+        """Yield each stage's number, the stage, and its state at the free nodes. Meanwhile its forms have that state."""
+        for number, (stage, state) in enumerate(zip(self.stages, self.stages.split(self.user_state(y)))):
+            stage.enter()
+            stage.forms.state.dat.data_wo[:] = state
+            yield number, stage, state[self.stage_free]
 
-    def before(self, states: Array, stage: int) -> Array:
-        """The state at the beginning of a stage's step."""
-        plan = self.plan
-        first = stage - plan.within[stage]
-        if plan.number[stage] or plan.periodic:
-            return states[first + (2 * plan.number[stage] - 1) % plan.each]
-        return self.initial[plan.case[stage]]
+    def assembled(self, y: Array) -> Array:
+        """Assemble only the first of each run of stages that share a linear operator.
 
-    def rate(self, states: Array, stage: int) -> Array:
-        """From differences, so that a large offset such as 293 K rounds nothing."""
-        plan, before = self.plan, self.before(states, stage)
-        change = states[stage] - before
-        if plan.ends[stage]:
-            change -= (1 - GAMMA) / GAMMA * (states[stage - 1] - before)
-        return plan.lead[stage] * change
-
-    def storage(self, states: Array, stage: int) -> Array:
-        """Return what each own vertex stores in a unit of time, at a stage."""
-        return self.moments[stage].capacity.times(self.rate(states, stage))
-
-    def strength_shifts(self, stage: int) -> Array:
-        """Return by how much the given strengths at a stage differ from their means over its interval."""
-        return self.moments[stage].stage_data.strength_shifts[self.plan.within[stage]]
-
-    def _assemble_residual(self) -> Array:
-        """Stages with the same linear operator differ by their loads, and by `K` times their states' difference."""
-        states, own, factors, bases = self.states, self.own, self.plan.weight / self.row_unit, [0]
-        for stage, moment in enumerate(self.moments[1:], 1):
-            bases.append(bases[-1] if self.plan.within[stage] and moment.only_loads_vary else stage)
+        The others differ from it by their loads, and by `K` times the difference of their states.
+        """
+        stages, states, free = self.stages, self.stages.split(self.user_state(y)), self.stage_free
+        factors, bases = self.grid.weight / self.row_unit, list[int]()
+        for number, stage in enumerate(stages):
+            bases.append(bases[-1] if self.grid.index_in_case[number] and stage.only_loads_vary else number)
 
         @lru_cache(1)
-        def base(stage: int) -> tuple[Array, Array]:
-            self.moments[stage].enter()
-            return states[stage][own], self.moments[stage].equation.assembled(states[stage][own])
+        def state_and_residual(number: int) -> tuple[Array, Array]:
+            stages[number].enter()
+            return states[number][free], stages[number].equation.assembled(states[number][free])
 
-        def rows(stage: int) -> Array:
-            moment, (state, residual) = self.moments[stage], base(bases[stage])
-            found = residual + moment.equation.stencil.times["K"](states[stage][own] - state)
-            if (first := self.moments[bases[stage]]) is not moment:
-                found -= (moment.equation.load - first.equation.load)[own] * ~moment.equation.imposed
-            if self.plan.in_time:
-                found += self.storage(states, stage)[own] * ~moment.equation.imposed
-            if moment.stage_data.mean_strengths:
-                devices = cast(DeviceControls, moment.controls)
-                found -= devices.responses.load(np.bincount(devices.groups, self.strength_shifts(stage)))
-            return factors[stage] * found
+        def rows(number: int) -> Array:
+            stage, base, (state, residual) = stages[number], stages[bases[number]], state_and_residual(bases[number])
+            found = residual + stage.equation.stencil.times["K"](states[number][free] - state)
+            if base is not stage:
+                found -= (stage.equation.load - base.equation.load)[free] * ~stage.equation.imposed
+            if self.grid.in_time:
+                found += stages.storage(states, number)[free] * ~stage.equation.imposed
+            if stage.averages.mean_strengths:
+                found -= stage.device_loads @ np.bincount(stage.groups.of_device, stages.strength_shifts(number))
+            return factors[number] * found
 
-        del self.states
-        return self.data.stack.of(len(own), rows, costly=True)
+        return self.data.stack.of(len(free), rows, costly=True)
 
-    def _blocks(self) -> list[sp.csr_matrix]:
-        """The derivative of each stage's steady rows, in the user's units. Equal ones are one object."""
+    def _blocks(self, y: Array) -> list[sp.csr_matrix]:
+        """Return the Jacobian of each stage's steady rows, in the user's units. Equal matrices are one object."""
+        if not self.linear:
+            return [s.jacobian if s.forms.linear else s.equation.jacobian() for _, s, _ in self._entered(y)]
         found: list[sp.csr_matrix] = []
-        for stage, moment in enumerate(self.moments) if self.linear else self.entered():
-            rows = moment.jacobian if moment.forms.linear else moment.equation.jacobian()
-            if self.linear and stage % self.plan.each == 0:
-                rows = next((other for other in found[:: self.plan.each] if self._equal(rows, other)), rows)
-            found.append(
-                found[-1] if self.linear and stage and moment.jacobian is self.moments[stage - 1].jacobian else rows
-            )
+        for number, stage in enumerate(self.stages):
+            rows = stage.jacobian
+            if self.grid.index_in_case[number] == 0:
+                earlier_cases = found[:: self.grid.stages_per_case]
+                rows = next((other for other in earlier_cases if self._equal(rows, other)), rows)
+            found.append(found[-1] if number and stage.jacobian is self.stages[number - 1].jacobian else rows)
         return found
 
     def _equal(self, mine: sp.csr_matrix, theirs: sp.csr_matrix) -> bool:
@@ -168,112 +119,109 @@ class StagedEquation(StateEquation):
 
     def _marches(self) -> list[March]:
         """Stages and cases with the same matrices share their factors."""
-        plan, points, first = self.plan, self.data.first.points[self.own], self.moments[0]
-        masses = [moment.capacity.rows for moment in self.moments] if plan.in_time else []
-        for stage in range(0, len(masses), plan.each):
-            same = next(other for other in masses[:: plan.each] if self._equal(masses[stage], other))
+        grid, points, first = self.grid, self.data.first.points[self.stage_free], self.stages[0]
+        masses = [moment.capacity.rows for moment in self.stages] if grid.in_time else []
+        for stage in range(0, len(masses), grid.stages_per_case):
+            same = next(other for other in masses[:: grid.stages_per_case] if self._equal(masses[stage], other))
             masses = [same if rows is masses[stage] else rows for rows in masses]
-        keys = [(id(rows), id(masses[s]) if masses else 0, plan.lead[s]) for s, rows in enumerate(self.blocks)]
+        keys = [(id(rows), id(masses[s]) if masses else 0, grid.rate_diagonal[s]) for s, rows in enumerate(self.blocks)]
         uses, made = Counter(keys), dict[object, Block]()
 
         factorised = {key for key, count in uses.items() if count >= LASTING}
-        if first.linear_solver == "multigrid" or (first.iterative and self._lacks_room(len(factorised))):
+        if self.settings.linear_solver == "multigrid" or (first.iterative and self._lacks_room(len(factorised))):
             factorised = set()
 
         def block(key: object, rows: Callable[[], sp.csr_matrix], brief: bool = False) -> Block:
             if key not in made:
                 iterative = first.iterative and key not in factorised
-                made[key] = Block(self.comm, rows(), points, self.prefix, brief=brief, iterative=iterative)
+                made[key] = Block(self.comm, rows(), points, self.settings.prefix, brief=brief, iterative=iterative)
             return made[key]
 
         def whole(stage: int) -> sp.csr_matrix:
-            return self.blocks[stage] + plan.lead[stage] * masses[stage] if masses else self.blocks[stage]
+            return self.blocks[stage] + grid.rate_diagonal[stage] * masses[stage] if masses else self.blocks[stage]
 
         found = []
-        for stages in np.arange(plan.count).reshape(-1, plan.each):
-            blocks = [block(keys[s], partial(whole, s), plan.in_time and uses[keys[s]] < BRIEF) for s in stages]
+        for stages in np.arange(grid.count).reshape(-1, grid.stages_per_case):
+            blocks = [block(keys[s], partial(whole, s), grid.in_time and uses[keys[s]] < BRIEF) for s in stages]
             capacities = [block(keys[s][1], masses[s].copy) for s in stages] if masses else []
-            steady = block(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if plan.periodic else None
-            found.append(March(blocks, capacities, plan.lags, steady, plan.duration))
+            steady = block(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if grid.periodic else None
+            found.append(March(blocks, capacities, grid.rate_lags, steady, grid.duration))
         return found
 
     def _lacks_room(self, count: int) -> bool:
         """For so many factorisations in 3D."""
-        each = FILL[self.forms.is_self_adjoint] * self.forms.space.dim() ** (1 / 3)
-        return shortage(self.comm, 8.0 * len(self.own) * count * each + self.reserved) is not None
+        each = FILL[all(case.forms.is_self_adjoint for case in self.stages.cases)] * self.stages.space.size ** (1 / 3)
+        return shortage(self.comm, 8.0 * len(self.stage_free) * count * each + self.stages.reserved) is not None
 
     @property
     def is_invariant(self) -> bool:
         """Whether a later pulse has an earlier one's response."""
-        marches = self.solver.marches if self.plan.in_time and self.linear else []
+        marches = self.solver.marches if self.grid.in_time and self.linear else []
         return bool(marches) and all(len(set(march.blocks)) == 1 for march in marches)
 
     def _rows(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        plan, size, parts = self.plan, len(self.own), []
-        for stage, (rows, moment) in enumerate(zip(self.blocks, self.moments)):
-            parts.append((stage * size, stage, plan.weight[stage], rows))
-            for other, share in plan.rate_shares(stage):
-                parts.append((stage * size, other, plan.weight[stage] * share, moment.capacity.rows))
-        return self._with_transpose(self.data.matrix(len(self.free), parts))
+        grid, size, parts = self.grid, len(self.stage_free), []
+        for stage, (rows, moment) in enumerate(zip(self.blocks, self.stages)):
+            parts.append((stage * size, stage, grid.weight[stage], rows))
+            for other, share in grid.rate_stencil(stage):
+                parts.append((stage * size, other, grid.weight[stage] * share, moment.capacity.rows))
+        return self._with_transpose(self.stages.matrix(len(self.free), parts))
 
     def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         return rows, transposed(self.comm, rows)
 
     def _tilts(self) -> list[Tilt]:
         """A slot's control field lies at its first stage, and loads all its stages."""
-        plan, stencils = self.plan, [moment.equation.stencil for moment in self.moments]
-        return list(zip(plan.weight / plan.slot_weight[plan.slot], stencils, plan.leads[plan.slot].tolist()))
+        grid, stencils = self.grid, [moment.equation.stencil for moment in self.stages]
+        return list(
+            zip(grid.weight / grid.interval_weight[grid.interval], stencils, grid.first_stages[grid.interval].tolist())
+        )
 
     def _tilt_rows(self) -> tuple[sp.csr_matrix, ...]:
-        plan, size, tilts = self.plan, len(self.own), self._tilts()
-        if self.forms.problem.devices or (plan.slots == plan.count and not any(own.tilted for _, own, _ in tilts)):
+        grid, size, tilts = self.grid, len(self.stage_free), self._tilts()
+        if self.stages.problem.devices or (
+            grid.interval_count == grid.count and not any(own.tilted for _, own, _ in tilts)
+        ):
             return ()
         identity = diagonal_rows(self.comm, np.ones(size))
         parts = [
             (stage * size, source, share, own.rows("T") if own.tilted else identity)
             for stage, (share, own, source) in enumerate(tilts)
         ]
-        return self._with_transpose(self.data.matrix(len(self.free), parts))
+        return self._with_transpose(self.stages.matrix(len(self.free), parts))
 
     def _points(self) -> Array:
         """With the stage as one more coordinate."""
         points = self.data.first.points
-        cell = np.ptp(bounding_box(self.comm, points), axis=1).max() / self.forms.space.dim() ** (1 / points.shape[1])
-        stages = np.repeat(np.arange(self.plan.count), len(self.own))
-        return np.column_stack([np.tile(points[self.own], (self.plan.count, 1)), STAGE_SPACING * cell * stages])
+        cell = self.stages.space.extent / self.stages.space.size ** (1 / points.shape[1])
+        stages = np.repeat(np.arange(self.grid.count), len(self.stage_free))
+        return np.column_stack([np.tile(points[self.stage_free], (self.grid.count, 1)), STAGE_SPACING * cell * stages])
 
-    def jacobians(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        """At the state that was placed. The marches follow."""
-        self.blocks = self._blocks()
+    def jacobians(self, y: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """Also bring the time stepping to that state."""
+        self.blocks = self._blocks(y)
         if isinstance(self.solver, Marching):
-            self.solver.marches = self._marches()
+            self.solver.replace_marches(self._marches())
         return self._rows()
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         if isinstance(self.solver, Marching) and self.solver is not self.stencil:
-            self.solver.factor = state_unit / row_unit
+            self.solver.set_factor(state_unit / row_unit)
         super().rescale(origin, state_unit, row_unit)
 
-    def _correct_sums(self) -> None:
-        """That is for a million cells along a line."""
-
     def impossibility(self, y: Array) -> str:
-        self.place(y)
-        for stage, moment in self.entered():
-            if text := moment.equation.impossibility(self.states[stage, self.own]):
-                return text + self.plan.words(stage)
+        for number, stage, state in self._entered(y):
+            if text := stage.equation.impossibility(state):
+                return text + self.grid.where(number)
         return ""
 
     def curve(self, y: Array, p: Array) -> Array | float:
         if self.linear:
             return 0.0
-        self.place(y)
-        parts, size = [], len(self.own)
-        for (stage, moment), adjoint in zip(self.entered(), self.data.by_stage(p)):
-            pattern, values = (
-                moment.equation.stencil.pattern,
-                moment.equation.curve(self.states[stage, self.own], adjoint),
-            )
-            rows = sp.csr_matrix((values + np.zeros(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
-            parts.append((stage * size, stage, self.plan.weight[stage] * self.state_unit**2 / self.row_unit, rows))
-        return aligned(self.data.matrix(len(self.free), parts), self.stencil.pattern)
+        blocks, factors = [], self.grid.weight * self.state_unit**2 / self.row_unit
+        for (number, stage, state), adjoint in zip(self._entered(y), self.stages.split(p)):
+            pattern = stage.equation.stencil.pattern
+            values = stage.equation.curve(state, adjoint) + np.zeros(pattern.nnz)
+            rows = sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
+            blocks.append((number * len(state), number, factors[number], rows))
+        return aligned(self.stages.matrix(len(self.free), blocks), self.stencil.pattern)

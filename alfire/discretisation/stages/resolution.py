@@ -11,7 +11,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import extract_coefficients
 
-from alfire.discretisation.stages.plan import GAMMA
+from alfire.discretisation.stages.grid import GAMMA
 from alfire.mesh.elements import vertex_space
 from alfire.mesh.vertices import vertex_points
 from alfire.statement.clock import Record, expressions, record_of, terminals, varies
@@ -196,7 +196,7 @@ def _keyed_data(problem: Problem) -> Iterator[tuple[str, Any, bool]]:
     for number, device in enumerate(problem.devices, 1):
         yield device.key(number), replace(device, lower=None, upper=None), False
         yield device.key(number), [device.lower, device.upper] * (device.strength is None), True
-    yield from ((entry._key, entry, False) for kind in ("goal", "limit") for entry in problem.keyed(kind))
+    yield from ((entry.key, entry, False) for kind in ("goal", "limit") for entry in problem.keyed(kind))
     if not isinstance(problem.operator, Operator):
         space = vertex_space(problem.mesh)
         yield "operator", problem.operator(fd.Function(space), fd.TestFunction(space)), False

@@ -11,7 +11,7 @@ from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.rows import Forces
 from alfire.linalg.courses import thinned
-from alfire.solver.devices.dense import ROUNDING, Equilibrated, Point, Quadratic, capped
+from alfire.solver.devices.dense import CAP, ROUNDING, Equilibrated, Point, Quadratic, capped
 from alfire.solver.strengths.cuts import SPREAD_OUT, WORST, Cuts
 from alfire.solver.strengths.squares import hessian
 from alfire.solver.verdict import allowed_gap
@@ -130,6 +130,8 @@ class Program:
         for sizes in (typical, bending) if self.size > width else ():
             reached = np.minimum(sizes, np.abs(self.box).max(axis=0))[:width]
             moves = (np.abs(cuts.rows[:, :width]) + np.abs(cuts.efforts[:, :width])) @ reached
+            at_rest = np.abs(np.nan_to_num(cuts.limits[1], posinf=0.0))
+            moves = np.maximum(moves, at_rest / CAP**0.5)  # or a level that the devices hardly move is capped short
             levels = ((cuts.rows[:, width:] != 0) * moves[:, None]).max(axis=0, initial=0)
             sizes[width:] = np.where(levels > 0, levels, 1.0)
         return typical, bending

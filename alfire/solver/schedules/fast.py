@@ -2,7 +2,6 @@
 
 from alfire.core.discrete import Discrete, Iterate
 from alfire.solver.inner import Inner
-from alfire.solver.interior import Interior
 from alfire.solver.optimality import Residuals
 from alfire.solver.schedules.routes import GREATEST_RHO, LEAST_ALPHA, BoldRoute, DenseRoute, Errors, InteriorRoute
 from alfire.solver.schedules.schedule import Schedule
@@ -23,8 +22,8 @@ class Fast(Schedule):
 
     REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved", "dense_tries")
 
-    def __init__(self, discrete: Discrete, settings: Settings) -> None:
-        super().__init__(discrete, settings)
+    def __init__(self, discrete: Discrete, settings: Settings, *, may_rescale: bool) -> None:
+        super().__init__(discrete, settings, may_rescale=may_rescale)
         self.bold_route, self.interior_route, self.dense_route = BoldRoute(self), InteriorRoute(self), DenseRoute(self)
         self.dense_tries, self.exact = DenseRoute.TRIES * self.dense_route.serves(), False
         across = total(discrete.comm, len(discrete.observed)) ** (1 / discrete.dimension)
@@ -65,13 +64,11 @@ class Fast(Schedule):
         if self.settings.start == "interior":
             self.bold = False
             inner.subproblem.set(LEAST_ALPHA, GREATEST_RHO, iterate.nu)
-            inner.interior = Interior(inner.subproblem)
-            inner.interior.begin_near(iterate, min(max(NEAR_BARRIER * distance, LEAST_NEAR_BARRIER), 1.0))
+            inner.new_interior().begin_near(iterate, min(max(NEAR_BARRIER * distance, LEAST_NEAR_BARRIER), 1.0))
 
     def start_inside(self, inner: Inner, arrays: dict[str, Array]) -> None:
-        self.bold, inner.interior = False, Interior(inner.subproblem)
-        inner.interior.recall(arrays)
-        inner.interior.unmet = inner.interior.barrier**0.5
+        self.bold = False
+        inner.new_interior().recall(arrays)
 
     def wants_verdict(self, residuals: Residuals) -> bool:
         return self.exact or not self.bold or (super().wants_verdict(residuals) and not self.bold_route.rough)

@@ -8,8 +8,8 @@ from alfire.statement.settings import Settings
 
 
 class Paper(Schedule):
-    def __init__(self, discrete: Discrete, settings: Settings) -> None:
-        super().__init__(discrete, settings)
+    def __init__(self, discrete: Discrete, settings: Settings, *, may_rescale: bool) -> None:
+        super().__init__(discrete, settings, may_rescale=may_rescale)
         self.alpha, self.rho = settings.paper.alpha0 / discrete.units.alpha, settings.paper.rho0 / discrete.units.rho
 
     def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:

@@ -159,7 +159,8 @@ class InteriorRoute:
         """A `rescue` goes on from the last interior iterate, and keeps what the outer steps have gained."""
         schedule, sub, steps = self.schedule, inner.subproblem, inner.newton.steps
         if rescue and inner.interior and inner.interior.barrier < self.SPENT:
-            inner.interior, rescue = None, False
+            inner.drop_interior()
+            rescue = False
         ceiling = schedule.alpha if rescue else np.inf
         depth = inner.interior.barrier / DEEPER if rescue and inner.interior else np.inf
 

@@ -1,6 +1,7 @@
 """What the outer loop asks of a schedule."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,16 @@ class Schedule(ABC):
     alpha: float
     rho: float
 
-    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+    def __init__(self, discrete: Discrete, settings: Settings, *, may_rescale: bool) -> None:
         self.discrete, self.settings, self.tol = discrete, settings, settings.tol
         self.mu = np.zeros_like(discrete.mass)
-        self.reference, self.may_rescale = NO_REFERENCE, True
+        self.reference, self.may_rescale = NO_REFERENCE, may_rescale
+
+    def recall(self, numbers: dict[str, Any], mu: Array) -> None:
+        """Take those of the REMEMBERED values that `numbers` has, and the multiplier estimate `mu`."""
+        for name in self.REMEMBERED:
+            setattr(self, name, numbers.get(name, getattr(self, name)))
+        self.mu = mu
 
     def solve(self, inner: Inner, start: Iterate) -> Iterate:
         inner.subproblem.set(self.alpha, self.rho, self.mu)

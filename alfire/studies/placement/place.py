@@ -10,32 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.stages.controls import MOST_STRENGTHS
-from alfire.discretisation.stages.plan import Plan
-from alfire.discretisation.stages.staged import Staged
+from alfire.discretisation.model import Model
+from alfire.discretisation.stages.grid import StageGrid
+from alfire.discretisation.stages.sizes import MOST_STRENGTHS
 from alfire.mesh import balls
 from alfire.mesh.root import Root
 from alfire.outputs.checkpoint import NAME, amend, read
+from alfire.result.amendments import ended
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.statement import refusals
 from alfire.statement.devices import Device
 from alfire.statement.equation import Boundary
+from alfire.statement.features import check_features
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings, check_count, check_range
 from alfire.studies import signals
-from alfire.studies.execution import assemble, checkpoint_folder, execute, keeping, require_problem
+from alfire.studies.checkpointer import can_resume, checkpoint_folder, keeping
+from alfire.studies.execution import assemble, execute, require_problem
+from alfire.studies.fingerprint import fingerprint, require_same
 from alfire.studies.listener import Listener
 from alfire.studies.placement import relaxation
 from alfire.studies.placement.descent import MOST_MOVING_STRENGTHS
 from alfire.studies.placement.search import LayoutSearch
 from alfire.studies.placement.site import Site
 from alfire.studies.placement.slots import Slots
-from alfire.studies.restarts import can_resume, fingerprint, require_same
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
-from alfire.studies.stages.keeper import staged_fingerprint
 from alfire.support.annotation import untaped
 from alfire.support.causes import OWN_FAULT, Cause, Ending
 from alfire.support.errors import InputError, Mistakes
@@ -67,13 +68,13 @@ def place(
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
     _check(problem, count, radius, lower, upper, spacing)
     field = relaxation.unsized(problem)
-    refusals.check(field, settings, refusals.PLACE)
+    check_features(field, settings, refusals.PLACE)
     plain = replace(settings, estimate=False, accuracy=None)
     with keeping(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
-        assembled = assemble(field, plain)
-        site, slots = Site(assembled, Root(problem.mesh)), Slots.of(assembled)
-        radius, bounds = _sizes(assembled, site.girth, count, radius, lower, upper, plain, listener)
-        del assembled
+        model = assemble(field, plain)
+        site, slots = Site(model, Root(problem.mesh)), Slots.of(model)
+        radius, bounds = _sizes(model, site.girth, count, radius, lower, upper, plain, listener)
+        del model
         saved = _saved(folder, problem, plain, listener) if resume and folder else None
         run, convex = relaxation.solved(
             relaxation.relaxed(field, count, site.least_size(radius), bounds), plain, listener
@@ -94,7 +95,7 @@ def place(
         solution = _concluded(solution, relaxation.bound_for(run, convex, solution, settings, listener), run)
         if stop and solution.status == "converged":
             text = f"interrupted by {stop}. The best layout so far is {solution.message}"
-            solution = solution._ended(Ending(Cause.INTERRUPTED, text))
+            solution = ended(solution, Ending(Cause.INTERRUPTED, text))
         if folder is not None:
             amend(folder, solution)
     if solution.status != "converged":
@@ -112,15 +113,12 @@ def _saved(folder: Path, problem: Problem, settings: Settings, listener: Listene
         raise InputError(f"{path} holds a result, but does not say of which problem, so it cannot be resumed")
     theirs = [_ball(problem, own.centre, own.radius, own.lower, own.upper) for own in saved.devices]
     try:
-        assembled = assemble(_with_devices(problem, theirs) if theirs else relaxation.unsized(problem), settings)
+        model = assemble(_with_devices(problem, theirs) if theirs else relaxation.unsized(problem), settings)
     except InputError as error:
         raise InputError(f"{path} belongs to a different problem: {error}") from None
-    mine = staged_fingerprint(assembled) if isinstance(assembled, Staged) else fingerprint(assembled, problem.beta)
+    mine = fingerprint(model)
     ignored = ["devices", "devices' rules", "regions", "control bounds"]  # the balls have replaced those of the field
-    steady: dict[str, list[float]] = {"stages": []}
-    require_same(
-        path, steady | {name: mine[name] for name in mine if name not in ignored}, steady | extra["fingerprint"]
-    )
+    require_same(path, {name: mine[name] for name in mine if name not in ignored}, extra["fingerprint"])
     listener.notice(f"resuming from {path}")
     return saved
 
@@ -135,10 +133,10 @@ def _outcome(problem: Problem, **options: Any) -> Solution:
 def _no_layout(run: Run) -> NotConverged:
     """Its Solution has every control off, so that the convex problem's field cannot pass for a layout."""
     solution = run.solution(at=run.discrete.rest())
-    ending = solution._ending
+    ending = solution.internal.ending
     text = f"there is no layout. In the convex problem, which covers every layout, {ending.reason}"
     advice = "Run it again" if ending.cause == Cause.INTERRUPTED else ending.advice
-    solution = solution._ended(replace(ending, reason=text, advice=advice), prices={})
+    solution = ended(solution, replace(ending, reason=text, advice=advice), prices={})
     return (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
 
 
@@ -169,7 +167,9 @@ def _check(
         require_problem(problem)
         Device(at=[0.0] * problem.mesh.geometric_dimension, lower=lower, upper=upper).check(problem.mesh)
     mistakes.raise_any()
-    if (slots := Plan(problem).slots) > (most := min(MOST_MOVING_STRENGTHS, MOST_STRENGTHS // count)) and slots > 1:
+    if (slots := StageGrid(problem).interval_count) > (
+        most := min(MOST_MOVING_STRENGTHS, MOST_STRENGTHS // count)
+    ) and slots > 1:
         raise InputError(
             f"time.intervals: the search for {count} balls takes at most {most} intervals and cases of their own, and "
             f"this has {slots}. Place them with fewer, and then solve the layout with all"
@@ -181,7 +181,7 @@ def _dimension(problem: Problem) -> int:
 
 
 def _sizes(
-    assembled: Discretisation,
+    model: Model,
     girth: float,
     count: int,
     radius: float | None,
@@ -191,16 +191,16 @@ def _sizes(
     listener: Listener,
 ) -> tuple[float, tuple[float, float]]:
     """The radius and the bounds of a strength, with their defaults from the control's bounds."""
-    problem, d = assembled.problem, _dimension(assembled.problem)
-    low, high = (bound[assembled.data.coupling > 0] for bound in assembled.data.control_bounds)
-    densities = np.array([-largest(assembled.comm, -low, -np.inf), largest(assembled.comm, high, -np.inf)])
+    problem, d = model.problem, _dimension(model.problem)
+    low, high = (bound[model.data.coupling > 0] for bound in model.data.control_bounds)
+    densities = np.array([-largest(model.comm, -low, -np.inf), largest(model.comm, high, -np.inf)])
     if radius is None:
         radius = 0.0
         if d and 0 < (most := np.abs(densities).max()) < np.inf:
-            convex = execute(Run(assembled, settings, problem.beta, listener), None)[1]
+            convex = execute(Run(model, settings, listener))[1]
             size = SPARE_POWER * sum(a.effort for a in convex.actuators) / (count * most)
             # The balls have to fit, with room to move.
-            size = min(size, assembled.controls.volume / Plan(problem).duration / (4 * count))
+            size = min(size, model.controls.volume / StageGrid(problem).duration / (4 * count))
             radius = float(f"{(size / (girth * balls.measure(1.0, d))) ** (1 / d):.2g}")
             listener.notice(f"the radius is taken as {radius:g}, at which {count} can give the optimum's effort")
     size = girth * balls.measure(radius, d)
@@ -214,22 +214,22 @@ def _sizes(
 
 def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution:
     solution, on = replace(solution, lower_bound=None, gap=None), len(solution.actuators)
-    ending, subject = solution._ending, f"{on} device{'s' * (on != 1)}"
+    ending, subject = solution.internal.ending, f"{on} device{'s' * (on != 1)}"
     if solution.status == "infeasible":
         text = f"no layout was found that keeps the bounds, though one may exist. For the best one, {ending.text}"
-        return solution._ended(Ending(Cause.NO_DESIGN, text), prices={})
+        return ended(solution, Ending(Cause.NO_DESIGN, text), prices={})
     if solution.status != "converged":
         return solution
     if least is None:
-        how = "placed" if convex.assembled.forms.linear else "placed on the linearised equation"
-        return solution._ended(
-            Ending(Cause.PLACED, f"{subject}, {how}; no bound is known for other layouts", ending.remarks)
+        how = "placed" if convex.model.equation.linear else "placed on the linearised equation"
+        return ended(
+            solution, Ending(Cause.PLACED, f"{subject}, {how}; no bound is known for other layouts", ending.remarks)
         )
     gap, rounding = solution.objective - least, 2 * convex.allowed_error(solution.objective, convex.settings.tol)
     if gap < -rounding:
         text = f"the bound for all layouts, {least:.9g}, lies above this layout's objective"
-        return solution._ended(Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
+        return ended(solution, Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
     distance = f"{gap / least * 100:.1f} %" if least > gap / 10 > 0 else f"{gap:.3g}"
     standing = "as good as" if gap <= rounding else f"{distance} above"
     text = f"{subject}, {standing} the best that any layout can reach"
-    return solution._ended(Ending(Cause.PLACED, text, ending.remarks), lower_bound=least, gap=gap)
+    return ended(solution, Ending(Cause.PLACED, text, ending.remarks), lower_bound=least, gap=gap)

@@ -6,8 +6,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.discretisation.stages.staged import Staged
-from alfire.discretisation.undershoots import limits_at_points
 from alfire.mesh.elements import broken_space
 from alfire.mesh.integrals import integrate
 from alfire.result.solution import Solution
@@ -16,10 +14,9 @@ from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble, execute
 from alfire.studies.listener import Listener, Quiet
-from alfire.studies.refinement import Refinement
 from alfire.studies.run import Run
-from alfire.studies.stages.steps import with_steps_of
-from alfire.studies.stages.study import StagedStudy
+from alfire.studies.study import Study
+from alfire.studies.time_steps import with_steps_of
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
@@ -53,12 +50,12 @@ def without_net(problem: Problem) -> Problem:
 
 def leaks(run: Run) -> bool:
     """Whether a ball can spend a net total on a Dirichlet boundary, where the field's controls only rest."""
-    data = run.assembled.data
-    return data.forms.problem.net is not None and anywhere(run.comm, data.coupling[data.fixed])
+    data = run.model.data
+    return run.model.problem.net is not None and anywhere(run.comm, data.coupling[data.fixed])
 
 
 def solved(relaxed: Problem, settings: Settings, listener: Listener) -> tuple[Run, Solution]:
-    run, convex = execute(Run(assemble(relaxed, settings), settings, relaxed.beta, listener), None)
+    run, convex = execute(Run(assemble(relaxed, settings), settings, listener))
     if convex.status == "infeasible" and leaks(run):  # that proves nothing of the balls
         return solved(without_net(relaxed), settings, listener)
     return run, convex
@@ -66,7 +63,7 @@ def solved(relaxed: Problem, settings: Settings, listener: Listener) -> tuple[Ru
 
 def bound_for(run: Run, convex: Solution, layout: Solution, settings: Settings, listener: Listener) -> float | None:
     """With an accuracy it is that of the part: the convex problem is refined too, as far as that goes."""
-    problem = run.assembled.problem
+    problem = run.model.problem
     if layout.status != "converged" or convex.gap is None:
         return None
     if settings.accuracy is None or layout.estimate is None:
@@ -79,8 +76,7 @@ def bound_for(run: Run, convex: Solution, layout: Solution, settings: Settings, 
                 return None
         return lower_bound(run, convex, layout)
     problem = without_net(problem) if leaks(run) else problem
-    study = StagedStudy if problem.has_stages else Refinement
-    estimate = study(problem, settings, listener, None).run(resume=False).estimate
+    estimate = Study.of(problem, settings, listener, None).run(resume=False).estimate
     if estimate is None:
         return None
     # The layout's objective has its mesh's error, and the bound has to hold against that too.
@@ -92,11 +88,11 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
     """Of every layout on the run's mesh. None for a nonlinear equation."""
     if convex.lower_bound is None:
         return None
-    assembled, comm, fields = run.assembled, run.comm, run.fields()
-    cases = assembled.firsts if isinstance(assembled, Staged) else [assembled]
+    model, comm, fields = run.model, run.comm, run.fields()
+    cases = model.stages.cases
     data, tilted = cases[0].data, any(case.equation.stencil.tilted for case in cases)
-    outflows = [aim for aim in assembled.others if anywhere(comm, aim.measure.on_control)]
-    direct = any(anywhere(comm, fields[aim.key]) for aim in outflows)
+    outflows = [quantity for quantity in model.with_terms if anywhere(comm, quantity.first.functional.on_control)]
+    direct = any(anywhere(comm, fields[quantity.key]) for quantity in outflows)
     if tilted and direct:  # the field's share of an outflow says nothing of a ball's
         return None
     bound = _dual_bound(run, convex, 1.0) if leaks(run) or tilted or direct else convex.lower_bound
@@ -107,8 +103,8 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
         if (denser := largest(comm, shares)) > 1:
             bound = _dual_bound(run, convex, denser)
     # A layout that an undershoot takes past a bound gains this much at most.
-    prices = [assembled.data.mass @ np.abs(fields["multiplier"])]
-    prices += [np.abs(fields[aim.key]).sum() for aim in limits_at_points(assembled)]
+    prices = [model.data.mass @ np.abs(fields["multiplier"])]
+    prices += [np.abs(fields[quantity.key]).sum() for quantity in model.point_limits]
     bound -= layout.state_violation * total(comm, sum(prices))
     return bound if np.isfinite(bound) else None
 
@@ -119,17 +115,17 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
     Those loads are not all the field's: they reach Dirichlet vertices, and a fast flow tilts them cell by cell.
     It is known for one steady state.
     """
-    if run.assembled.problem.has_stages:
+    if run.model.problem.has_stages:
         return -np.inf
-    assembled, comm, problem = run.assembled, run.comm, run.assembled.problem
-    u, coupling, beta, alpha = convex.control.dat.data_ro, assembled.data.coupling, run.beta, problem.alpha
+    model, comm, problem = run.model, run.comm, run.model.problem
+    u, coupling, beta, alpha = convex.control.dat.data_ro, model.data.coupling, run.model.beta, problem.alpha
     surcharge, shift = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)
-    whole = convex.adjoint.dat.data_ro + assembled.direct_drive(run.fields())
-    weights, adjoint = _sites(run, assembled.function("adjoint", whole))
+    whole = convex.adjoint.dat.data_ro + model.direct_drive(run.fields())
+    weights, adjoint = _sites(run, model.space.function(whole, "adjoint"))
     yields = all(term.yields for term in run.discrete.others)
     if not (yields or alpha) and problem.budget is not None and np.isinf(problem.control_bounds).any():  # type: ignore[call-overload]
         surcharge = max(surcharge, largest(comm, np.abs(adjoint + shift)) * (1 + 1e-12) - beta)
-    paid = total(comm, coupling @ (u * assembled.adjoint_at_controls(whole)))
+    paid = total(comm, coupling @ (u * model.adjoint_at_controls(whole)))
     paid += surcharge * (problem.budget or 0.0) + shift * (problem.net or 0.0)
     paid -= sum(own.value for own, goal in zip(convex.goals, problem.goals) if not goal.is_squares)
     low, high = (denser * float(bound) for bound in problem.control_bounds)  # type: ignore[arg-type]
@@ -152,8 +148,8 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
 
 def _sites(run: Run, adjoint: fd.Function) -> tuple[Array, Array]:
     """The sizes of the control region's pieces, and the adjoint that a load there meets."""
-    forms, weights, values = run.assembled.forms, run.assembled.data.coupling, adjoint.dat.data_ro
-    if forms.streamline is not None and run.assembled.equation.stencil.tilted:
+    forms, weights, values = run.model.first.forms, run.model.data.coupling, adjoint.dat.data_ro
+    if forms.streamline is not None and run.model.equation.stencil.tilted:
         corners = broken_space(forms.problem.mesh, 1, variant="equispaced")
         weights = integrate(forms.over_control(fd.TestFunction(corners)))
         values = fd.Function(corners).interpolate(adjoint + forms.streamline.tilt(adjoint)).dat.data_ro

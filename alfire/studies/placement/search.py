@@ -62,7 +62,7 @@ class LayoutSearch:
         )
         self.units, self.constant = units, run.discrete.constant
         # The convex problem drops a net that only a Dirichlet wall can take up. Its optimum is then a poor guide.
-        self.net_was_dropped = len(slots.nets) > 0 and run.assembled.problem.net is None
+        self.net_was_dropped = len(slots.nets) > 0 and run.model.problem.net is None
         self.least, self.descents = np.inf, 0
         self.bound = -np.inf if convex.lower_bound is None else convex.lower_bound
 

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.discretisation.discretisation import Discretisation
+from alfire.discretisation.model import Model
 from alfire.mesh import balls, tags
 from alfire.mesh.cell_kinds import distinct_rows
 from alfire.mesh.elements import own_cells, with_halo
@@ -38,8 +38,8 @@ class Ball:
 class Site:
     """Where the centres may lie, and what a ball puts on the vertices. Those are numbered as `Root` numbers them."""
 
-    def __init__(self, assembled: Discretisation, root: Root) -> None:
-        problem, forms, self.root, self.points = assembled.problem, assembled.forms, root, root.points
+    def __init__(self, model: Model, root: Root) -> None:
+        problem, forms, self.root, self.points = model.problem, model.first.forms, root, root.points
         self.locator, self.wall = Locator(root.points[root.simplices]), None
         self.tilts = np.zeros(root.simplices.shape)  # what a fast flow adds to each simplex's basis functions
         if forms.streamline is not None:

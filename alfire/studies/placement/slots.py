@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.stages.controls import Slotted
-from alfire.discretisation.stages.plan import Plan
+from alfire.discretisation.model import Model
 from alfire.support.parallel import Array
 
 
@@ -24,15 +22,16 @@ class Slots:
     nets: Array
 
     @classmethod
-    def of(cls, assembled: Discretisation) -> "Slots":
-        plan, controls, energy = Plan(assembled.problem), assembled.controls, assembled.problem.energy
-        steady = {name: [value] for name in ("budget", "net") if (value := getattr(controls, name)) is not None}
-        totals = controls.totals if isinstance(controls, Slotted) else steady
+    def of(cls, model: Model) -> "Slots":
+        grid, totals, energy = model.grid, model.controls.totals, model.problem.energy
         most = np.array(totals.get("budget", []))
-        sums = np.eye(len(most), plan.slots)
+        sums = np.eye(len(most), grid.interval_count)
         if energy is not None:  # as a bound on each case's mean effort
             means = scipy.linalg.block_diag(
-                *np.full((plan.slots // plan.intervals, plan.intervals), 1 / plan.intervals)
+                *np.full(
+                    (grid.interval_count // grid.intervals_per_case, grid.intervals_per_case),
+                    1 / grid.intervals_per_case,
+                )
             )
-            sums, most = np.vstack([sums, means]), np.append(most, [energy / plan.duration] * len(means))
-        return cls(plan.slot_weight, sums, most, np.array(totals.get("net", [])))
+            sums, most = np.vstack([sums, means]), np.append(most, [energy / grid.duration] * len(means))
+        return cls(grid.interval_weight, sums, most, np.array(totals.get("net", [])))

@@ -10,9 +10,7 @@ from mpi4py import MPI
 
 from alfire.core.rows import Curvature, Forces, Index, Rows
 from alfire.core.terms import ON_EVERY_RANK, Squares, Term
-from alfire.discretisation.aims import Aim
-from alfire.discretisation.stages.aims import StagedAim
-from alfire.discretisation.stages.plan import Plan
+from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.linalg.sparse import entry_rows
 from alfire.linalg.whole import WholeFactors
 from alfire.mesh.root import Root
@@ -54,24 +52,24 @@ class Surrogate:
     """
 
     def __init__(self, run: Run, root: Root, slots: Slots) -> None:
-        assembled, discrete, iterate, comm = run.assembled, run.discrete, run.loop.verdict().iterate, run.comm
-        self.units, self.comm, self.root, self.plan = discrete.units, comm, root, Plan(assembled.problem)
+        model, discrete, iterate, comm = run.model, run.discrete, run.verdict().iterate, run.comm
+        self.units, self.comm, self.root, self.grid = discrete.units, comm, root, model.grid
         self.shape, equation, floating = (
-            (self.plan.slots, len(root.points)),
-            assembled.equation,
-            assembled.equation.floating,
+            (self.grid.interval_count, len(root.points)),
+            model.equation,
+            model.equation.floating,
         )
         discrete.linearise(iterate.y)
-        numbers = (self.shape[1] * np.arange(self.plan.count)[:, None] + root.numbers).ravel()[assembled.free]
+        numbers = (self.shape[1] * np.arange(self.grid.count)[:, None] + root.numbers).ravel()[model.data.free]
         self.order = order = np.argsort(gathered(comm, numbers))
         self.stage, vertex = np.divmod(self._whole(numbers), self.shape[1])
         self.free = np.unique(vertex)
         rows = (equation.stencil if floating is None else floating.grounded).rows("K")
-        self.factors = WholeFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.plan.count)
+        self.factors = WholeFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.grid.count)
         self.pieces = 0 if floating is None else floating.count
         springs = [self._whole(floating.springs * floating.spread(one)) for one in np.eye(self.pieces) if floating]
-        entries = self.plan.slot[self.stage] * self.shape[1] + vertex
-        shares = (self.plan.weight / self.plan.slot_weight[self.plan.slot])[self.stage]
+        entries = self.grid.interval[self.stage] * self.shape[1] + vertex
+        shares = (self.grid.weight / self.grid.interval_weight[self.grid.interval])[self.stage]
         spread = sp.csr_matrix((shares, entries, np.arange(len(entries) + 1)), (len(entries), np.prod(self.shape)))
         self.loading = sp.hstack([spread, np.reshape(springs, (-1, len(entries))).T], "csr")
         self.unloading = self.loading.T
@@ -83,7 +81,9 @@ class Surrogate:
         self._read_balances([self.factors.solve_transposed(spring) for spring in springs], load, slots)
         self.terms = [self._gathered(discrete.bounds, None)]
         self.terms += [
-            self._gathered(term, self._direct(aim)) for aim, term in assembled.owners if aim in assembled.others
+            self._gathered(term, self._direct(quantity))
+            for quantity, term in run.formulation.owners
+            if isinstance(quantity, ModelQuantity)
         ]
         self.level_costs = np.array([cost for term in self.terms for cost in term.level_costs], float)
         self.levels_of = np.split(np.arange(len(self.level_costs)), np.cumsum([len(t.level_costs) for t in self.terms]))
@@ -113,16 +113,18 @@ class Surrogate:
         kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > INDEPENDENT)])
         self.balances, self.needed = rows[kept], np.append([mode @ load for mode in modes], nets)[kept]
 
-    def _direct(self, aim: Aim) -> sp.csr_matrix | None:
+    def _direct(self, quantity: ModelQuantity) -> sp.csr_matrix | None:
         """What a load adds to its rows without moving the state, as to an outflow."""
-        if not isinstance(aim.measure.on_control, np.ndarray):
+        if not quantity.first.sees_control:
             return None
         order, rows = np.argsort(gathered(self.comm, self.root.numbers)), []
-        for stage, own in zip(aim.stages, aim.aims) if isinstance(aim, StagedAim) else [(0, aim)]:
-            slot, shares = self.plan.slot[stage], gathered(self.comm, own.measure.on_control)[order]
-            rows.append(sp.kron(sp.eye(1, self.plan.slots, slot), shares / self.plan.slot_weight[slot], "csr"))
+        for stage, own in zip(quantity.numbers, quantity.parts):
+            slot, shares = self.grid.interval[stage], gathered(self.comm, own.functional.on_control)[order]
+            rows.append(
+                sp.kron(sp.eye(1, self.grid.interval_count, slot), shares / self.grid.interval_weight[slot], "csr")
+            )
         rows = sp.hstack([sp.vstack(rows), sp.csr_matrix((len(rows), self.pieces))], "csr")
-        return rows * (self.units.effort / (aim.gain * self.units.state))
+        return rows * (self.units.effort / (quantity.gain * self.units.state))
 
     def _gathered(self, term: Term, direct: sp.csr_matrix | None) -> Term:
         """A vector's rows still come one component after the other."""
@@ -210,7 +212,7 @@ class Surrogate:
     def readings(self) -> list[tuple[int, Squares]]:
         """The terms of a problem with one slot, whose only goals are squares at a few points. Else it is empty."""
         found = [(number, term) for number, term in enumerate(self.terms) if isinstance(term, Squares)]
-        few = sum(term.rows.size for _, term in found) <= MOST_READINGS and self.plan.slots == 1
+        few = sum(term.rows.size for _, term in found) <= MOST_READINGS and self.grid.interval_count == 1
         return found * (few and not self.observed.any() and not any(term.slope for term in self.terms))
 
     @cached_property

@@ -1,10 +1,14 @@
 """What each source, device and boundary puts into a body, or takes out of it."""
 
+from collections import Counter, defaultdict
+from typing import Any
+
 import numpy as np
 import ufl
 
-from alfire.discretisation.assembly import Assembly
+from alfire.discretisation.model import Model
 from alfire.discretisation.quantities.outflow import Outflow, outflow
+from alfire.discretisation.stages.stage import Stage
 from alfire.mesh import tags
 from alfire.mesh.integrals import Assembler
 from alfire.result.reports import Flow
@@ -17,43 +21,64 @@ from alfire.support.parallel import Array, total
 NOTHING = 1e-11  # a flow of less than this share of the greatest is rounding
 
 
+def balances(model: Model, fields: dict[str, Array]) -> list[Flow]:
+    """Return the balance of each case. In time, its flows are integrated over the whole span.
+
+    Where each flow is linear in the state and in the data's time factors, it is evaluated once, at their means.
+    """
+    grid, sums = model.grid, defaultdict[tuple[int, str, str, int], float](float)
+    for number, case in enumerate(model.stages.cases):
+        case.enter()
+        balance, stages = Balance(case), np.flatnonzero(grid.case == number)
+        for group in [stages] if case.only_loads_vary and case.averages.separates else stages[:, None]:
+            mean, length = defaultdict[str, Any](float), grid.length[group].sum()
+            for stage in group:
+                for name, values in model.stages.fields_at(fields, stage, storage=True).items():
+                    mean[name] += grid.length[stage] / length * values
+            case.averages.show_mean(grid.index_in_case[group])
+            flows, seen = balance.flows(model.stages[group[0]], mean), Counter[str]()
+            flows += [Flow("stored", "stored", -total(model.comm, mean["storage"]))] if grid.in_time else []
+            for flow in flows:
+                seen[flow.name] += flow.kind == "device"  # two devices may have one name
+                sums[number, flow.name, flow.kind, seen[flow.name]] += float(length * flow.inflow)
+    return [Flow(name, kind, inflow, grid.case_names[case] or None) for (case, name, kind, _), inflow in sums.items()]
+
+
 class Balance:
     """The rows of one case's balance. Each is found by itself, so their sum shows how well the equation holds."""
 
-    def __init__(self, assembled: Assembly, names: list[str]) -> None:
-        """`names` are the devices'."""
-        self.names, self.loads = names, assembled.data.loads
-        problem, forms, mesh = assembled.problem, assembled.forms, assembled.problem.mesh
+    def __init__(self, stage: Stage) -> None:
+        problem, forms, mesh = stage.problem, stage.forms, stage.problem.mesh
         self.sources, self.losses = (
             Assembler(ufl.Form(form.integrals_by_type("cell"))) for form in (forms.load, forms.operator)
         )
         named = {tag: name for name, tag in tags.names_of(mesh, "facet").items()}
         self.walls = [
-            (named.get(tag, f"boundary {tag}"), _outflow(assembled, tag), tags.is_outer(mesh, tag))
+            (named.get(tag, f"boundary {tag}"), _outflow(stage, tag), tags.is_outer(mesh, tag))
             for tag in tags.tags_of(mesh, "facet")
         ]
-        self.whole_boundary, self.carried = _outflow(assembled, "all"), None
+        self.whole_boundary, self.carried = _outflow(stage, "all"), None
         if isinstance(problem.operator, Operator) and problem.operator.convection is not None:
             flow = ufl.dot(problem.operator.coefficients(mesh)["convection"], ufl.FacetNormal(mesh))
             self.carried = Assembler(forms.over_facets("all", flow * forms.state * forms.test))
 
-    def flows(self, assembled: Assembly, fields: dict[str, Array]) -> list[Flow]:
-        """Return the rows for some `fields`, with the data that the case has in `assembled`."""
-        problem, data, comm = assembled.problem, assembled.data, assembled.comm
-        assembled.forms.state.dat.data_wo[:] = fields["state"]
+    def flows(self, stage: Stage, fields: dict[str, Array]) -> list[Flow]:
+        """Return the rows for some `fields`, with the data that the case has in `stage`."""
+        problem, data, comm = stage.problem, stage.data, stage.comm
+        stage.forms.state.dat.data_wo[:] = fields["state"]
 
         def leaving(measure: Outflow | None) -> float:
             if measure is None:
                 return 0.0
-            measure = measure if data.loads is self.loads else measure.with_loads_of(data)
+            measure = measure.with_loads_of(data)
             stored = total(comm, measure.shares * fields.get("storage", 0.0))
-            return total(comm, measure.values()) + assembled.controls.sums(fields, measure.on_control, 0.0) - stored
+            return total(comm, measure.values()) + data.control_sum(fields, measure.on_control) - stored
 
         flows = [Flow("source", "source", total(comm, self.sources()))]
         loads = comm.allreduce(np.ravel(data.loads.devices.sum(axis=0))) * fields["strengths"]
         flows += [
             Flow(name, "device", float(load))
-            for name, load, device in zip(self.names, loads, problem.devices)
+            for name, load, device in zip(problem.device_names, loads, problem.devices)
             if device.enters != "dirichlet"
         ]
         if not problem.devices:
@@ -69,9 +94,9 @@ class Balance:
         return [flow for flow in flows if flow.kind == "device" or abs(flow.inflow) > NOTHING * most]
 
 
-def _outflow(assembled: Assembly, on: Tags) -> Outflow | None:
+def _outflow(stage: Stage, on: Tags) -> Outflow | None:
     """Return the outflow without what the controls put in there. None for inner facets that carry no condition."""
     try:
-        return outflow(assembled.forms, assembled.data, Probe(of="outflow", boundary=on), net=False)
+        return outflow(stage.forms, stage.data, Probe(of="outflow", boundary=on), net=False)
     except InputError:
         return None

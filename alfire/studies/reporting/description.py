@@ -4,39 +4,40 @@ from typing import Any
 
 import numpy as np
 
-from alfire.discretisation.discretisation import FIELDS, Discretisation
-from alfire.discretisation.stages.staged import Staged
+from alfire.discretisation.formulation import FIELDS
+from alfire.discretisation.model import Model
 from alfire.result.actuators import SolvedDevice
-from alfire.studies.reporting import stage_reports as staged
-from alfire.studies.reporting.balance import Balance
-from alfire.studies.reporting.reports import device_names, reports
+from alfire.result.solution import Internal
+from alfire.statement.equation import Boundary
+from alfire.studies.reporting.frames import cases_and_times, frames, representative, schedules
+from alfire.studies.reporting.reports import reports
+from alfire.support.causes import Ending
 from alfire.support.parallel import Array, total
 
-PRICED = ("budget", "net", "energy")
+PRICED = ("budget", "net", "energy")  # the totals whose prices a Solution has
 
 
-def described(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, Any]:
-    """By their names in a Solution."""
-    problem = assembled.problem
-    names = device_names(problem)
-    found: dict[str, Any] = {
-        "prices": {aim.key: total(assembled.comm, fields[aim.key]) for aim in assembled.totals if aim.key in PRICED},
+def described(model: Model, fields: dict[str, Array], ending: Ending) -> dict[str, Any]:
+    """Return the arguments of a Solution that follow from a design's fields and from the run's `ending`."""
+    problem, shown = model.problem, representative(model, fields)
+    found = reports(model, fields) | cases_and_times(model)
+    model.first.enter()
+    control_data = {name: model.space.function(values, name) for name, values in _control_data(model, shown).items()}
+    return found | {
+        **{name: model.space.function(shown[name], name) for name in FIELDS},
+        "prices": {entry.key: total(model.comm, fields[entry.key]) for entry in model.totals if entry.key in PRICED},
         "sensors": [] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
+        "devices": _devices(model, shown["strengths"], schedules(model, fields)),
+        "on_boundary": isinstance(problem.control_region, Boundary),
+        "message": ending.message,
+        "cause": ending.cause,
+        "internal": Internal(control_data=control_data, frames=frames(model, fields), ending=ending),
     }
-    if isinstance(assembled, Staged):
-        found |= staged.reports(assembled, fields) | staged.frames(assembled, fields)
-        data, schedules, fields = (
-            assembled.data.first,
-            staged.schedules(assembled, fields),
-            staged.shown(assembled, fields),
-        )
-        assembled.firsts[0].enter()
-    else:
-        found |= reports(assembled, fields) | {
-            "balance": Balance(assembled, names).flows(assembled, fields) if problem._balanced else []
-        }
-        data, schedules = assembled.data, np.zeros((len(names), 0))
-    found["devices"] = [
+
+
+def _devices(model: Model, strengths: Array, by_interval: Array) -> list[SolvedDevice]:
+    problem, shapes = model.problem, model.first.data.loads.shapes
+    return [
         SolvedDevice(
             name,
             tuple(shape.centre.tolist()),
@@ -46,19 +47,25 @@ def described(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, 
             float(device.radius),
             lower=device.bounds[0] if np.isfinite(device.bounds[0]) else None,
             upper=device.bounds[1] if np.isfinite(device.bounds[1]) else None,
-            schedule=tuple(schedule.tolist()),
+            schedule=tuple(schedule.tolist()) if problem.has_stages else (),
         )
         for name, device, shape, strength, schedule in zip(
-            names, problem.devices, data.loads.shapes, fields["strengths"], schedules
+            problem.device_names, problem.devices, shapes, strengths, by_interval
         )
     ]
-    control_data = dict(zip(("weight", "lower", "upper"), (data.coupling, *data.control_bounds)))
-    control_data |= {
+
+
+def _control_data(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
+    """Return the arrays of `Internal.control_data`."""
+    data = model.first.data
+    found = {
+        "weight": data.coupling,
+        "lower": data.control_bounds[0],
+        "upper": data.control_bounds[1],
         "acting": data.coupling / data.mass,
         "observed": data.observed / data.mass,
         "bounded": data.bounded,
     }
-    if assembled.equation.stencil.tilted and not problem.has_stages:
-        control_data["adjoint"] = assembled.adjoint_at_controls(fields["adjoint"])
-    found["_control_data"] = {name: assembled.function(name, values) for name, values in control_data.items()}
-    return found | {name: assembled.function(name, fields[name]) for name in FIELDS}
+    if model.equation.stencil.tilted and model.grid.count == 1:
+        found["adjoint"] = model.adjoint_at_controls(fields["adjoint"])
+    return found

@@ -1,132 +1,105 @@
-"""Each limit, goal, probe and region of a result, in the user's units."""
+"""Each limit, goal, probe and region of a result: its readings in all its stages, joined into one row."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from alfire.discretisation.aims import Aim
-from alfire.discretisation.discretisation import Discretisation
-from alfire.discretisation.quantities.kinds import measure_of
-from alfire.discretisation.vertices import VertexData
-from alfire.mesh import tags
-from alfire.result.reports import Reading, SolvedGoal, SolvedLimit
-from alfire.statement.problem import Problem
-from alfire.statement.quantities import Probe, Quantity
+from alfire.discretisation.model import Model
+from alfire.discretisation.model_quantity import ModelQuantity
+from alfire.result.reports import Course, Reading, SolvedGoal, SolvedLimit
+from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.reporting.goals import goal_value
-from alfire.support.parallel import Array, gathered, largest, peak_point, total
+from alfire.studies.reporting.readings import limit_rows, range_of, readings, region_readings, row_prices, vertex_prices
+from alfire.support.parallel import Array
+
+# Stages whose margins differ by less than this fraction of the limit's usual size, which is the solver's usual
+# tolerance, are equally tight. The one with the greatest price is then reported.
+TIED = 1e-6
 
 
-def reports(assembled: Discretisation, fields: dict[str, Array]) -> dict[str, Any]:
-    """By their names in a Solution."""
-    problem, aims = assembled.problem, assembled.aims
-    goals, limits, probes = ([aims[own._key] for own in problem.keyed(kind)] for kind in ("goal", "limit", "probe"))
-
-    def rows(aim: Aim) -> Iterator[SolvedLimit]:
-        return limit_rows(aim, fields, prices_of(assembled, aim, fields))
-
-    return {
-        "limits": [row for aim in limits for row in rows(aim)],
-        "state_limit": None if problem.state_bounds == (None, None) else next(rows(aims["state_bounds"])),
-        "goals": [SolvedGoal(label(aim.stated), goal_value(aim, fields), *range_of(aim, fields)) for aim in goals],
-        "probes": [row for aim in probes for row in readings(aim, fields)],
-        "regions": region_readings(assembled.data, fields["state"][None], np.ones(1)),
-    }
-
-
-def device_names(problem: Problem) -> list[str]:
-    return [device.name or f"device {number}" for number, device in enumerate(problem.devices, 1)]
-
-
-def label(stated: Quantity) -> str:
-    """One name for an entry, even if its points have their own."""
-    if stated._key == "state_bounds":
-        return "state"
-    return stated.name if isinstance(stated.name, str) else stated._key.replace("[", " ").removesuffix("]")
-
-
-def point_names(aim: Aim) -> list[str]:
-    """For an entry that is reported point by point. Else it is empty."""
-    stated = aim.stated
-    if stated.at is None or stated.take != "each":
-        return []
-    count = len(stated.points(aim.data.mesh))
-    if not isinstance(stated.name, str):
-        return list(stated.name or ())
-    return [f"{stated.name} {number}" for number in range(1, count + 1)] if count > 1 else [stated.name]
+def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
+    """Return the "limits", "state_limit", "goals", "probes", "courses" and "regions" of a Solution."""
+    problem, grid, found = model.problem, model.grid, defaultdict[str, list[Any]](list)
+    state_bounds, *limits = model.limits
+    for limit in limits:
+        for rows in limit_rows_by_stage(model, limit, fields):
+            found["limits"].append(joined_limit(model, limit, rows))
+            found["courses"] += _courses(limit, "limit", rows)
+    for goal in (model.quantities[stated.key] for stated in problem.keyed("goal")):
+        by_stage = [Reading(goal.label, *range_of(*stage)) for stage in goal.in_stages(fields)]
+        whole = _joined_reading(goal, by_stage)
+        found["goals"].append(SolvedGoal(whole.name, goal_value(goal, fields), whole.min, whole.mean, whole.max))
+        found["courses"] += _courses(goal, "goal", by_stage)
+    for probe in (model.quantities[stated.key] for stated in problem.keyed("probe")):
+        for series in zip(*(list(readings(*stage)) for stage in probe.in_stages(fields))):
+            found["probes"].append(_joined_reading(probe, series))
+            found["courses"] += _courses(probe, "probe", series)
+    state_limit = None
+    if problem.state_bounds != (None, None):
+        (rows,) = limit_rows_by_stage(model, state_bounds, fields)
+        state_limit = joined_limit(model, state_bounds, rows)
+        found["courses"] += _courses(state_bounds, "limit", rows)
+    weights = (grid.case_weights[grid.case] * grid.step_length / grid.duration)[grid.ends_step]
+    regions = region_readings(model.first.data, at_step_ends(model, fields["state"]), weights)
+    return {**found, "state_limit": state_limit, "regions": regions}
 
 
-def point_count(aim: Aim) -> int:
-    """Return the number of an entry's rows in a result."""
-    return len(point_names(aim)) or 1
+def limit_rows_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array]) -> list[Sequence[SolvedLimit]]:
+    """Return, for each row that a limit has in a result, its values in each of the limit's stages."""
+    prices = _prices_by_stage(model, limit, fields)
+    return list(zip(*(list(limit_rows(part, found, next(prices))) for part, found in limit.in_stages(fields))))
 
 
-def range_of(aim: Aim, fields: dict[str, Array]) -> tuple[float, float, float]:
-    """The least value, the mean and the greatest."""
-    comm, stated = aim.comm, aim.stated
-    each = measure_of(aim.data.forms, aim.places, stated) if aim.is_mean and stated.take == "each" else aim.measure
-    aim.data.forms.state.dat.data_wo[:] = fields["state"]
-    values = aim.values(fields, each)
-    values = (
-        values if each.wide else np.linalg.norm(values.reshape(each.width, -1), axis=0) if stated.is_length else values
+def _prices_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array]) -> Iterator[Array]:
+    """Yield a limit's price at each of its local places, stage by stage."""
+    if not limit.stated.is_at_vertices:
+        yield from map(row_prices, limit.parts, limit.duals_by_stage(fields))
+        return
+    holds = {key: model.grid.step_ends_of(model.quantities[key].stated) for key in model.first.data.limited}
+    multipliers, lower, upper = map(model.stages.split, (fields["multiplier"], *model.data.state_bounds))
+    for stage, part in zip(limit.numbers, limit.parts):
+        limited = {key: bounds for key, bounds in model.stages[stage].data.limited.items() if holds[key][stage]}
+        duals = model.grid.weight[stage] * model.space.mass * multipliers[stage]
+        yield vertex_prices(part, duals, limited, (lower[stage], upper[stage]))
+
+
+def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]) -> SolvedLimit:
+    """Return one row for all stages: with the least margin, the summed price, and the tightest stage's place."""
+    grid, (margins, prices) = model.grid, np.transpose([(row.margin, row.price) for row in rows])
+    is_tight = margins <= margins.min() + TIED * limit.gain * model.first_units.state
+    tightest = int(np.where(is_tight, prices, -1.0).argmax())
+    stage = limit.numbers[tightest]
+    return SolvedLimit(
+        rows[0].name,
+        min(row.min for row in rows),
+        max(row.max for row in rows),
+        float(margins.min()),
+        float(prices.sum()),
+        case=grid.case_names[grid.case[stage]] or None,
+        time=float(grid.time[stage]) if grid.in_time else None,
+        at=rows[tightest].at,
     )
-    low, high = -largest(comm, -values, -np.inf), largest(comm, values, -np.inf)
-    if stated.take == "spread":
-        return (high - low,) * 3
-    mean = high if each.wide else total(comm, aim.places.sizes @ values) / total(comm, aim.places.sizes)
-    return (mean,) * 3 if stated.take == "mean" else (low, mean, high)
 
 
-def readings(aim: Aim, fields: dict[str, Array]) -> Iterator[Reading]:
-    if not (names := point_names(aim)):
-        yield Reading(label(aim.stated), *range_of(aim, fields))
-    for name, value in zip(names, gathered(aim.comm, aim.sizes_of(aim.values(fields))).tolist() if names else ()):
-        yield Reading(name, value, value, value)
+def _joined_reading(quantity: ModelQuantity, by_stage: Sequence[Reading]) -> Reading:
+    """Return the least value, the mean and the greatest, over a quantity's stages."""
+    grid, weights = quantity.grid, quantity.weights
+    if not quantity.is_integrated:
+        weights = (grid.case_weights[grid.case] * grid.step_length)[quantity.numbers]
+    mean = float(np.average([reading.mean for reading in by_stage], weights=weights))
+    return Reading(by_stage[0].name, min(r.min for r in by_stage), mean, max(r.max for r in by_stage))
 
 
-def prices_of(assembled: Discretisation, aim: Aim, fields: dict[str, Array]) -> Array:
-    """Of a limit, at each of its own places. Where two on the state are equally tight, the first one pays."""
-    if not aim.stated.is_at_vertices:
-        return row_prices(aim, aim.masses(fields, len(aim.values(fields))))
-    data = assembled.data
-    return vertex_prices(aim, data.mass * fields["multiplier"], data.limited, data.state_bounds)
-
-
-def row_prices(aim: Aim, masses: Array) -> Array:
-    lower, upper = aim.pressures(masses)
-    return upper if aim.stated.take == "spread" else lower + upper
-
-
-def vertex_prices(aim: Aim, masses: Array, limited: dict[str, Any], tightest: tuple[Array, Array]) -> Array:
-    for key, (_, *bounds) in limited.items():
-        holding = np.where(masses < 0, *(own == whole for own, whole in zip(bounds, tightest)))
-        if key == aim.key:
-            break
-        masses = masses * ~holding
-    return np.abs(masses * holding)[aim.places.chosen]
-
-
-def limit_rows(aim: Aim, fields: dict[str, Array], own_prices: Array) -> Iterator[SolvedLimit]:
-    beyond = aim.beyond(aim.values(fields))
-    margins = [0.0 - aim.excess(*beyond)]
-    prices = gathered(aim.comm, own_prices) if point_names(aim) else [total(aim.comm, own_prices)]
-    margins = gathered(aim.comm, 0.0 - np.maximum(*beyond)) if point_names(aim) else margins
-    places: list[Any] = [None]
-    if point_names(aim):
-        places = aim.stated.points(aim.data.mesh).tolist()
-    elif aim.stated.take == "each" and not aim.measure.wide:
-        places = [list(map(float, peak_point(aim.comm, np.maximum(*beyond), aim.places.points)))]
-    for reading, margin, price, place in zip(list(readings(aim, fields)), margins, prices, places):
-        yield SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price), at=place)
-
-
-def region_readings(data: VertexData, states: Array, shares: Array) -> list[Reading]:
-    """Over several `states`, whose means count by their `shares`. A name that no cell has is left out."""
-    comm, found = data.comm, []
-    for name, tag in tags.names_of(data.mesh, "cell").items():
-        if tag in tags.tags_of(data.mesh, "cell"):
-            sizes = data.sizes(Probe(region=tag))
-            own = np.array([states.min(axis=0), states.max(axis=0)])[:, sizes > 0]
-            mean = total(comm, shares @ states @ sizes) / total(comm, sizes)
-            found.append(Reading(name, -largest(comm, -own, -np.inf), mean, largest(comm, own, -np.inf)))
+def _courses(quantity: ModelQuantity, kind: str, by_stage: Sequence[Reading | SolvedLimit]) -> list[Course]:
+    """Return a quantity's values at the ends of the steps, for each case. A limit has its margin in place of a mean."""
+    grid, stages, found = quantity.grid, quantity.numbers, []
+    for case in np.unique(grid.case[stages]) if quantity.stages.problem.has_stages else ():
+        chosen = np.flatnonzero((grid.case[stages] == case) & grid.ends_step[stages])
+        columns: dict[str, Any] = {"mean": []}
+        for name in ("min", "max", "margin" if kind == "limit" else "mean"):
+            columns[name] = [float(getattr(by_stage[position], name)) for position in chosen]
+        times = grid.time[stages[chosen]].tolist()
+        found.append(Course(by_stage[0].name, kind, grid.case_names[case] or None, times, **columns))
     return found

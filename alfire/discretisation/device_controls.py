@@ -1,0 +1,158 @@
+"""Devices as the control: their bounds, their costs, their responses, and the rules for choosing among them."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.core.controls import Control, Devices, Rules
+from alfire.core.units import Units
+from alfire.discretisation.controls import Controls
+from alfire.discretisation.stages.data import StackedData
+from alfire.discretisation.stages.equation import StackedEquation
+from alfire.discretisation.stages.stage import Stage
+from alfire.discretisation.state_equation import StateEquation
+from alfire.discretisation.steady_equation import SteadyEquation
+from alfire.linalg.pulses import Pulses
+from alfire.linalg.responses import Responses, require_response_room
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, gathered, roots_share
+
+SAME_DISTANCE = 1e-9  # two centres keep the spacing if they fall short of it by no more than this fraction
+
+
+class DeviceControls(Controls):
+    """Each group of devices has one unknown strength in each control interval. Rank 0 owns them all.
+
+    The unknowns come interval by interval, and so do the user's "strengths", which have an entry for each device.
+
+    Attributes:
+        box: the lower and the upper bound of each unknown, as two rows.
+        responses: the state that each unknown causes.
+    """
+
+    def __init__(self, data: StackedData, equation: StateEquation) -> None:
+        super().__init__(data, equation)
+        self.groups, self.volume = self.stages.first.groups, len(self.problem.devices) * self.grid.duration
+        self.box = self._common_bounds()
+        self.size = self.box.shape[1] * (self.comm.rank == 0)
+        self.responses = self._responses()
+
+    def _common_bounds(self) -> Array:
+        """Return the bounds of the unknowns: those in the middle of each interval, and of several cases the tightest."""
+        lower = np.full((self.grid.interval_count, self.groups.count), -np.inf)
+        upper = -lower
+        for interval, stage in self.stages.in_intervals():
+            low, high = self._bounds_in(interval, stage)
+            lower[interval], upper[interval] = np.maximum(lower[interval], low), np.minimum(upper[interval], high)
+        for group in np.flatnonzero((lower > upper).any(axis=0)):
+            text = "no one strength lies within its bounds in all cases; `per_case` gives each its own"
+            raise InputError(f"{self.groups.key(group)}: {text}")
+        return np.array([lower.ravel(), upper.ravel()])
+
+    def _bounds_in(self, interval: int, stage: Stage) -> Array:
+        """Return each group's bounds in a control interval and in the case of a stage, at the present time."""
+        for number, device in enumerate(stage.problem.devices, 1):
+            lower, upper = device.bounds
+            if not lower <= upper:
+                text = f"no strength lies between {lower:g} and {upper:g}, at t = {self.grid.middle(interval):.6g}"
+                raise InputError(f"{device.key(number)}: lower, upper: {text}")
+        bounds = stage.groups.present_bounds()
+        for number, strengths in stage.averages.mean_strengths.items():
+            bounds[:, self.groups.of_device[number]] = strengths[interval % self.grid.intervals_per_case]
+        return bounds
+
+    def _responses(self) -> Responses:
+        grid, equation, loads = self.grid, self.equation, [stage.device_loads for stage in self.stages]
+        if isinstance(equation, SteadyEquation):
+            accurate_product = equation.closely if equation.linear and equation.floating is None else None
+            return Responses(equation.stencil, equation.solver, loads[0], equation.floating, accurate_product)
+        shares = grid.weight / grid.interval_weight[grid.interval]
+        same_loads = all(load is loads[stage - grid.index_in_case[stage]] for stage, load in enumerate(loads))
+        if isinstance(equation, StackedEquation) and equation.is_invariant and same_loads:
+            return Pulses(equation.stencil, equation.solver, loads, shares, grid.interval, *self._shifted_stages())
+        if not self.problem.is_simulation:  # a simulation never computes the responses
+            require_response_room(self.comm, len(self.free), self.box.shape[1])
+        in_interval = sp.csr_matrix((shares, grid.interval, np.arange(grid.count + 1)))
+        columns = sp.csc_matrix(sp.block_diag(loads, "csr") @ sp.kron(in_interval, sp.eye(self.groups.count)))
+        return Responses(equation.stencil, equation.solver, columns, equation.floating)
+
+    def _shifted_stages(self) -> tuple[Array, Array]:
+        """Return how each interval's response follows from that of its case's first interval, by a shift in time.
+
+        The first array has, for each stage and interval, the stage of the first interval's response to take, or -1.
+        The second is 1 for the intervals that are the first of a case.
+        """
+        grid, intervals = self.grid, np.arange(self.grid.interval_count)
+        per_case, stages_per_interval = grid.intervals_per_case, grid.stages_per_case // grid.intervals_per_case
+        earlier = grid.index_in_case[:, None] - intervals % per_case * stages_per_interval
+        earlier = earlier % grid.stages_per_case if grid.periodic else earlier
+        same_case = grid.interval[:, None] // per_case == intervals // per_case
+        sources = np.where(same_case & (earlier >= 0), earlier + (grid.case * grid.stages_per_case)[:, None], -1)
+        return sources, 1.0 * (intervals % per_case == 0)
+
+    @property
+    def weights(self) -> Array:
+        """Each unknown's weight, in the user's units."""
+        return np.kron(self.grid.interval_weight, self.groups.counts)
+
+    def _in_any_interval(self, flags: Array) -> Array:
+        return flags.reshape(-1, self.groups.count).any(axis=0)
+
+    @property
+    def always_on(self) -> Array:
+        """For each group, whether its bounds keep it from being off throughout."""
+        return self._in_any_interval((self.box[0] > 0) | (self.box[1] < 0))
+
+    def box_of(self, signs: Array) -> Array:
+        """Return the bounds for a choice in which only the groups with a sign other than 0 are on."""
+        signs, least = (np.tile(values, self.grid.interval_count) for values in (signs, self.groups.least))
+        lower = np.where((signs > 0) & (least > 0), np.maximum(self.box[0], least), self.box[0])
+        upper = np.where((signs < 0) & (least > 0), np.minimum(self.box[1], -least), self.box[1])
+        return np.where((signs != 0) & (lower <= upper), [lower, upper], 0.0)
+
+    def rules(self, units: Units) -> Rules:
+        """Return the rules for choosing among the groups. The devices of one group need not keep the spacing."""
+        groups, centres = self.groups, np.array([shape.centre for shape in self.data.first.loads.shapes])
+        clashes, members = np.zeros((groups.count, groups.count), bool), groups.means.T
+        if spacing := self.problem.spacing:
+            near = np.linalg.norm(centres[:, None] - centres, axis=2) < spacing * (1 - SAME_DISTANCE)
+            clashes = (members @ (members @ near).T > 0) & ~np.eye(groups.count, dtype=bool)
+        least = groups.least * groups.counts / units.effort * self.grid.duration
+        fixed_costs = groups.fixed_costs / units.objective
+        return Rules(self.problem.count or groups.count, fixed_costs, least, clashes, self.grid.interval_count)
+
+    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
+        costs = np.array([device.cost for device in self.problem.devices]) @ self.groups.means
+        prices = np.tile(costs * beta + self.sizing_as_price, self.grid.interval_count)
+        bounds = (self.box if box is None else box) / units.control
+        arrays = self.weights / units.control_volume, *bounds, prices / units.adjoint
+        weights, lower, upper, betas = (roots_share(self.comm, values) for values in arrays)
+        return Devices(weights, (lower, upper), betas, self.problem.alpha / units.alpha, self.responses)
+
+    def fixed_cost(self, beta: float, box: Array | None) -> float:
+        is_on = self.always_on if box is None else self._in_any_interval(box.any(axis=0))
+        return float(self.groups.fixed_costs @ is_on)
+
+    def to_user(self, control: Control, u: Array, units: Units, box: Array | None = None) -> dict[str, Array]:
+        """The "control" is the devices' `density`. With several stages it is left out, to save memory."""
+        u, box = gathered(self.comm, u), self.box if box is None else box
+        strengths = np.clip(u * units.control, *box)
+        for bound in box:
+            strengths = np.where(u == bound / units.control, bound, strengths)
+        strengths = strengths.reshape(-1, self.groups.count)[:, self.groups.of_device].ravel()
+        return {"strengths": strengths} | ({"control": self.density(strengths)} if self.grid.count == 1 else {})
+
+    def density(self, strengths: Array) -> Array:
+        """Return the control field that has the load of the devices at these strengths, at the time 0."""
+        data, loads = self.data.first, self.data.first.loads
+        imposed = loads.imposing @ strengths / np.where(data.imposed, data.imposed_weights, np.inf)
+        return loads.untilted @ strengths / data.mass + imposed
+
+    def from_user(self, fields: dict[str, Array]) -> Array:
+        by_interval = fields["strengths"].reshape(self.grid.interval_count, -1)
+        return roots_share(self.comm, (by_interval @ self.groups.means).ravel())
+
+    def restricted(self, factors: Array | float) -> Array | float:
+        return roots_share(self.comm, factors @ self.groups.means) if isinstance(factors, np.ndarray) else factors
+
+    def unknowns_of(self, interval: int) -> Array:
+        return roots_share(self.comm, interval * self.groups.count + np.arange(self.groups.count))

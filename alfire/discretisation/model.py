@@ -1,0 +1,266 @@
+"""A Problem assembled on its mesh and in all its stages."""
+
+from copy import copy
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from alfire.core.controls import Control, Devices
+from alfire.core.units import Units
+from alfire.discretisation import scales
+from alfire.discretisation.controls import Controls, FieldControls
+from alfire.discretisation.device_controls import DeviceControls
+from alfire.discretisation.hierarchy import prolongations
+from alfire.discretisation.insulated import Insulated
+from alfire.discretisation.model_quantity import Margins, ModelQuantity
+from alfire.discretisation.stages.data import StackedData
+from alfire.discretisation.stages.equation import StackedEquation
+from alfire.discretisation.stages.grid import StageGrid
+from alfire.discretisation.stages.stage import Stage
+from alfire.discretisation.stages.stages import Stages, assemble_cases
+from alfire.discretisation.state_equation import SINGULAR, StateEquation
+from alfire.discretisation.terms import terms_of
+from alfire.discretisation.totals import totals_of
+from alfire.discretisation.undershoots import Scheme, Undershoots
+from alfire.linalg.choice import backends
+from alfire.linalg.condensed import Condensed
+from alfire.linalg.reduced import Reduced
+from alfire.mesh.record import mesh_record
+from alfire.statement.parameters import Parameters
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Limit
+from alfire.statement.settings import Settings
+from alfire.statement.stage_checks import stated_data
+from alfire.support.errors import Breakdown, InputError, Mistakes
+from alfire.support.memory import compact
+from alfire.support.parallel import Array, anywhere, total
+
+# An initial state may break a limit by this fraction of the state's scale, which is the solver's usual tolerance.
+INITIAL_TOLERANCE = 1e-6
+NO_STATE = "the state equation has no solution for the starting control, or Newton's method cannot find it"
+
+
+class _NoSystem:
+    """Stands for the linear solver where a field is only simulated, by time stepping. It has a name, and counts 0."""
+
+    name, systems, iterations = "marching", 0, 0
+    backend = property(lambda self: self)
+
+
+class Model:
+    """Everything that a solve needs, in the user's units. A steady problem without cases is a model of one stage.
+
+    `Formulation` turns it into the solver's problem.
+
+    Attributes:
+        stages, data, equation, controls: the stages, and what they make together.
+        first: the first case at the time 0.
+        quantities: every goal, limit and probe, by its key.
+        with_terms: those that are neither probes nor part of the tracking term and the state bounds.
+        totals: the limits and costs on the control alone.
+        resting: the state under the admissible control nearest to 0, at the free nodes.
+        failure: why that state does not exist, or "".
+        conflict: why the problem is infeasible, if that is plain without a solve, or "".
+        margins: by how much the solver keeps the lower and the upper state bound tighter than they are stated.
+
+    Raises:
+        InputError: for a mistake that shows only on the mesh.
+        NoRoom: if the memory is too small.
+    """
+
+    @PETSc.Log.EventDecorator("alfire assemble")
+    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+        self.problem, self.settings, self.comm = problem, settings or Settings(), problem.mesh.comm
+        self.grid = StageGrid(problem)
+        cases = assemble_cases(problem, self.grid, self.settings)
+        self.parameters = Parameters(problem.beta, [stated_data(case.averages.stated) for case in cases])
+        self._join(cases)
+
+    def at(self, **values: float) -> "Model":
+        """Return the model for new values of `beta` or of other parameters. This model is outdated by that.
+
+        Only what depends on them is assembled again. A new `beta` assembles nothing, and keeps the factors.
+        """
+        model = copy(self)
+        model._assign(values)
+        return model
+
+    def _assign(self, values: dict[str, float]) -> None:
+        self.parameters = self.parameters.assigned(values)
+        if names := values.keys() - {"beta"}:
+            vars(self).pop("fixed_excess", None)
+            self._join([case.with_parameters(names, self.settings) for case in self.stages.cases])
+
+    def _join(self, cases: list[Stage]) -> None:
+        """Build all stages from the cases at the time 0, and measure the problem that they make."""
+        self.stages = stages = Stages(self.problem, self.grid, cases, self.settings)
+        self.first, self.space = stages.first, stages.space
+        self.space.release_search()
+        self.data = StackedData(stages)
+        is_single = self.grid.count == 1
+        self.equation: StateEquation = self.first.equation if is_single else StackedEquation(self.data, self.settings)
+        self.controls: Controls = (DeviceControls if self.problem.devices else FieldControls)(self.data, self.equation)
+        self.quantities, mistakes = dict[str, ModelQuantity](), Mistakes()
+        for key, quantity in self.first.quantities.items():
+            with mistakes.at(key):
+                self.quantities[key] = ModelQuantity(stages, quantity.stated)
+        mistakes.raise_any()
+        self.with_terms = [quantity for quantity in self.quantities.values() if quantity.gives_terms]
+        self._measure()
+        # The paper's parameters and the tape's gradient are defined for the mesh's own masses.
+        may_stretch = is_single and self.settings.schedule == "fast" and self.settings.start == "interior"
+        self.stretch: Array | float = 1.0  # the multiplier's scale at each node, relative to the common one
+        self.stretched = may_stretch and self._stretch()
+        self.margins: Margins = (0.0, 0.0)
+        self.undershoots: Undershoots | None = None
+        self.monotone: Model | None = None
+        self._scaled_to: tuple[float, float, Array] | None = None
+        self._condensed: Condensed | None = None
+
+    @property
+    def beta(self) -> float:
+        """The present price of the control's effort."""
+        return self.parameters.beta
+
+    @property
+    def limits(self) -> list[ModelQuantity]:
+        """All limits. The first is that of the `state_bounds`, even if there are none."""
+        return [self.quantities[limit.key] for limit in self.problem.all_limits]
+
+    @property
+    def notices(self) -> list[str]:
+        """Doubts about the problem as it is stated."""
+        found = [text for case in self.stages.cases for text in case.forms.radiation.notices(case.data.typical)][:1]
+        if mesh_record(self.problem.mesh).is_revolved and not self.problem.axisymmetric:
+            found.append(
+                "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
+            )
+        return found
+
+    def _measure(self) -> None:
+        """Find the resting state, the problem's scales, and any conflict that needs no solve."""
+        equation, controls, control = self.equation, self.controls, self.controls.scaled(Units(), self.beta)
+        try:
+            self.insulated = Insulated(controls, self.with_terms) if equation.floating else None
+        except Breakdown:
+            raise InputError(SINGULAR) from None
+        self.conflict = self.insulated.conflict(control) if self.insulated else ""
+        near_target, load = equation.near_target(), control.load(control.weights * control.rest)
+        resting, effort = (
+            self.insulated.resting(load, near_target) if self.insulated else (equation.first_state(load), 0.0)
+        )
+        self.failure = NO_STATE if resting is None else ""
+        self.resting = np.zeros_like(near_target) if resting is None else resting
+        terms = [term for quantity in self.with_terms for term in terms_of(quantity, controls, Units(), self.resting)]
+        self.sizes = scales.measure(controls, control, terms, self.resting, near_target, effort)
+        self.first_units = units = scales.first_units(controls, self.sizes, self.resting)
+        self.stiffness = max(units.control_volume / self.sizes.gain, self.sizes.conductance)
+        for quantity in self.with_terms:
+            quantity.fit_gain(units.state)
+        self.totals = totals_of(controls, units.state, min(self.stiffness * units.state, units.effort))
+        if not (self.conflict or self.problem.is_simulation):
+            self.conflict = self._initial_conflict()
+
+    def _initial_conflict(self) -> str:
+        """Return in words a limit that an initial state breaks, or ""."""
+        for limit in (limit for limit in self.limits if limit.stated.observable.has_initial_value):
+            for number in np.flatnonzero(self.grid.holds_start(limit.stated)):
+                case, name = self.stages.cases[number], self.grid.case_names[number]
+                case.enter()
+                fields = {"state": self.stages.initial[number], "control": case.data.rest, "strengths": np.zeros(0)}
+                part = case.quantities[limit.key]
+                violation = part.violation(*part.beyond(part.values(fields)))
+                if violation > INITIAL_TOLERANCE * limit.gain * self.first_units.state:
+                    subject = "a state bound" if limit.key == "state_bounds" else repr(limit.stated.name)
+                    where = f" in the case {name!r}" * bool(name)
+                    advice = "`when` can let a limit begin later"
+                    return f"the initial state already breaks {subject} by {violation:.4g}{where}; {advice}"
+        return ""
+
+    def _stretch(self) -> bool:
+        """Give the tiny cells of a graded mesh larger scales for the multiplier and the control. Return if any got one."""
+        data, free = self.data, self.data.free
+        factors = [scales.stretch(self.comm, data.mass[free], np.inf)]
+        if isinstance(self.controls, FieldControls):
+            widest = np.maximum(*map(np.abs, data.control_bounds))[free]
+            widest = widest / scales.priced(self.first_units, self.sizes, 0, 0).control
+            factors.append(scales.stretch(self.comm, data.coupling[free], widest))
+        if not anywhere(self.comm, [np.any(factor != 1) for factor in factors]):
+            return False
+        self.stretch = factors[0]
+        if isinstance(self.controls, FieldControls):
+            self.controls.set_stretch(factors[1])
+        return True
+
+    @property
+    def default_units(self) -> Units:
+        """The scaling that the problem's data suggest."""
+        return scales.priced(self.first_units, self.sizes, self.beta + self.controls.sizing, self.problem.alpha)
+
+    @cached_property
+    def fixed_excess(self) -> Array:
+        """By how much the Dirichlet values break the state bounds at each node, or half the overlap of two limits."""
+        data, (lower, upper) = self.data, self.data.state_bounds
+        excess = np.maximum(data.fixed_state - upper, lower - data.fixed_state)
+        return compact(np.maximum(np.where(data.fixed, excess, (lower - upper) / 2), 0.0))
+
+    @property
+    def kept_bounds(self) -> tuple[Array, Array]:
+        """The state bounds, tightened by the `margins`."""
+        return self.data.state_bounds[0] + self.margins[0], self.data.state_bounds[1] - self.margins[1]
+
+    def set_margins(self, margins: Margins) -> None:
+        """Keep the state bounds tighter by these amounts in later solves."""
+        self.margins = margins
+
+    @property
+    def point_limits(self) -> list[ModelQuantity]:
+        """The limits on the state's value at given points."""
+        stated = ((quantity, quantity.stated) for quantity in self.with_terms)
+        return [q for q, s in stated if isinstance(s, Limit) and s.is_state and s.at is not None and s.take == "each"]
+
+    def allow_undershoots(self, monotone: "Model") -> None:
+        """Let the limits on the state give way to SUPG's undershoots. `monotone` is this problem with upwinding."""
+        supg, upwind = (Scheme(model.controls, model.resting, bool(model.failure)) for model in (self, monotone))
+        self.monotone = monotone
+        self.undershoots = Undershoots(supg, upwind, self.point_limits, lambda: self.kept_bounds, self.sizes.asked)
+
+    def adjoint_at_controls(self, adjoint: Array) -> Array:
+        """Return `B^T adjoint` at all local nodes. It differs from the adjoint only under SUPG."""
+        result = adjoint.copy()
+        result[self.data.free] = self.equation.stencil.at_controls(adjoint[self.data.free])
+        return result
+
+    def direct_drive(self, fields: dict[str, Array]) -> Array | float:
+        """Return what a unit of control adds to the Lagrangian without moving the state, as through an outflow.
+
+        It is for a model of one stage.
+        """
+        direct = [quantity for quantity in self.with_terms if quantity.first.sees_control]
+        return sum(total(self.comm, fields[q.key]) * q.first.functional.on_control for q in direct)
+
+    def rescale(self, units: Units, origin: Array) -> None:
+        """Bring the equation to a scaling, with the state counted from `origin`. Factors stay if nothing changes."""
+        before = self._scaled_to
+        if before is None or before[:2] != (units.state, units.effort) or anywhere(self.comm, before[2] != origin):
+            self._condensed, self._scaled_to = None, (units.state, units.effort, origin)
+            self.equation.rescale(origin, units.state, units.effort)
+
+    def linear_system(self, control: Control, observed: Array, mass: Array) -> Condensed | Reduced:
+        """Return the solver of the subproblems' linear systems."""
+        if isinstance(control, Devices):
+            return Reduced(control.responses, observed)
+        if self.stages.stack.streams:
+            return cast(Condensed, _NoSystem())
+        if self._condensed is None:
+            stencil, floating, prefix = self.equation.stencil, self.equation.floating, self.settings.prefix
+            iterative = self.first.iterative and self.grid.count == 1
+            levels = prolongations(self.space.function_space, self.data.free) if iterative else None
+            # Multigrid's sweeps may diverge under SUPG, whose matrix has positive entries off the diagonal.
+            falls_back = self.settings.linear_solver == "auto" or self.first.forms.tilts
+            chain = backends(stencil, stencil.dimension, levels, prefix, falls_back=falls_back)
+            weights = mass, np.maximum(mass, control.weights) if (control.weights > mass).any() else mass
+            self._condensed = Condensed(stencil, weights, chain, prefix, floating and floating.pins)
+        return self._condensed

@@ -1,0 +1,181 @@
+"""A goal, a limit or a probe over all the stages in which it counts."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from alfire.discretisation.quantities.stage_quantity import LEAST_GOAL_WEIGHT, Fields, StageQuantity
+from alfire.discretisation.stages.stages import Stages
+from alfire.statement.quantities import Goal, Limit, Quantity
+from alfire.support.parallel import Array, anywhere, largest, roots_share
+
+# A limit's tolerance is a fraction of its bound, as long as that lies within this factor of the quantity's usual size.
+BOUND_AS_SCALE = 1e3
+CANCELLED = 1e-9  # a row whose entries sum to this fraction of their moduli does not respond to a constant state
+Margins = tuple[Array | float, Array | float]
+
+
+class ModelQuantity:
+    """Joins the `StageQuantity` of each stage. Rows come component by component, and within that stage by stage.
+
+    Args:
+        stages: all stages of the problem.
+        stated: the quantity as the user stated it.
+        numbers: the stages to take, by default all in which the quantity counts.
+        gain: the value of `gain`, if it is known.
+
+    Attributes:
+        parts: the quantity in each of the stages `numbers`.
+        weights: those stages' weights in an integral over time and a mean over cases. All are 1 in a worst case.
+        margins: by how much the solver keeps a limit's lower and upper bound tighter than they are stated.
+    """
+
+    def __init__(
+        self, stages: Stages, stated: Quantity, numbers: Array | None = None, gain: float | None = None
+    ) -> None:
+        self.stages, self.grid, self.comm, self.stated, self.key = stages, stages.grid, stages.comm, stated, stated.key
+        self.is_integrated = isinstance(stated, Goal) and stated.is_integrated
+        weights = self.grid.weights_of(stated) if self.is_integrated else 1.0 * self.grid.step_ends_of(stated)
+        self.numbers = np.flatnonzero(weights) if numbers is None else numbers
+        self.weights = weights[self.numbers]
+        self.parts = [stages[number].quantities[self.key] for number in self.numbers]
+        self.margins: Margins = (0.0, 0.0)
+        self._gain = gain
+
+    @property
+    def first(self) -> StageQuantity:
+        """The quantity in its first stage. All stages agree on whether it is dense, and on its components."""
+        return self.parts[0]
+
+    @property
+    def label(self) -> str:
+        """Its name in a message."""
+        return self.stated.label
+
+    @property
+    def width(self) -> int:
+        """The number of its components."""
+        return self.first.functional.width
+
+    @property
+    def gives_terms(self) -> bool:
+        """Whether it needs terms of its own in the discrete problem."""
+        return any(part.gives_terms for part in self.parts)
+
+    def by_stage(self) -> list["ModelQuantity"]:
+        """Return it as a quantity of its own in each of its stages, with the same `gain`."""
+        if len(self.numbers) == 1:
+            return [self]
+        return [ModelQuantity(self.stages, self.stated, number, self.gain) for number in self.numbers[:, None]]
+
+    def in_stages(self, fields: Fields) -> Iterator[tuple[StageQuantity, Fields]]:
+        """Yield each part with its own fields, taken from those of all stages. Meanwhile its forms have its time."""
+        for number, part in zip(self.numbers, self.parts):
+            found = self.stages.fields_at(fields, number, storage=part.functional.on_storage is not None)
+            if self.stated.observable.of_rate:
+                found["state"] = self.stages.mean_rate(self.stages.split(fields["state"]), number)
+            yield part, found
+
+    def values(self, fields: Fields) -> Array:
+        """Return its rows for the fields of all stages, in the user's units."""
+        return self.joined([part.values(found) for part, found in self.in_stages(fields)])
+
+    def joined(self, by_stage: list[Array]) -> Array:
+        """Return one array over all rows, from one for each stage."""
+        return np.hstack([rows.reshape(self.width, len(rows) // self.width) for rows in by_stage]).ravel()
+
+    @cached_property
+    def counts(self) -> list[int]:
+        """The number of local places in each stage."""
+        return [len(part.square_weights) for part in self.parts]
+
+    def duals(self, fields: Fields) -> Array:
+        """Return the derivative of the objective in each row, which is 0 if the quantity gives no terms."""
+        return fields.get(self.key, np.zeros(self.width * sum(self.counts)))
+
+    def duals_by_stage(self, fields: Fields) -> list[Array]:
+        """Return a limit's `duals` for each stage."""
+        duals, ends = self.duals(fields), np.cumsum(self.counts)[:-1]
+        if self.stated.is_mean_modulus:  # each stage has a term of its own
+            return np.split(duals, self.width * ends)
+        return [part.ravel() for part in np.split(duals.reshape(self.width, sum(self.counts)), ends, axis=1)]
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """A limit's lower and upper bound at each place, as they are stated."""
+        lower, upper = (np.concatenate(side) for side in zip(*(part.bounds for part in self.parts)))
+        return lower, upper
+
+    @property
+    def kept_bounds(self) -> tuple[Array, Array]:
+        """A limit's `bounds`, tightened by its `margins`."""
+        return self.bounds[0] + self.margins[0], self.bounds[1] - self.margins[1]
+
+    def set_margins(self, margins: Margins) -> None:
+        """Keep a limit's bounds tighter by these amounts in later solves."""
+        self.margins = margins
+
+    @cached_property
+    def target(self) -> Array:
+        """A goal's target in each row."""
+        return self.joined([part.target for part in self.parts])
+
+    @cached_property
+    def weight(self) -> float:
+        """A goal's greatest weight in any case."""
+        return max(part.weight for part in self.parts)
+
+    @cached_property
+    def _goal_weights(self) -> Array:
+        """The stages' `weights`, times each case's weight of the goal relative to the greatest."""
+        if not isinstance(self.stated, Goal) or not self.weight:
+            return self.weights
+        return self.weights * np.maximum([part.weight / self.weight for part in self.parts], LEAST_GOAL_WEIGHT)
+
+    @property
+    def sizes(self) -> Array:
+        """The size of each place, times its stage's weight."""
+        return np.concatenate([weight * part.places.sizes for weight, part in zip(self.weights, self.parts)])
+
+    @property
+    def square_weights(self) -> Array:
+        """Each place's weight in a sum of squares, relative to the goal's `weight`."""
+        return np.concatenate([weight * part.square_weights for weight, part in zip(self._goal_weights, self.parts)])
+
+    @cached_property
+    def mean_weights(self) -> Array:
+        """Each place's weight in a mean over places and stages, relative to the goal's `weight`."""
+        weights = self._goal_weights / self.weights.sum()
+        if self.first.functional.wide:
+            return roots_share(self.comm, weights)
+        return np.concatenate([weight * part.mean_weights for weight, part in zip(weights, self.parts)])
+
+    @property
+    def gain(self) -> float:
+        """The quantity's size for a state of size 1. The solver's rows are the quantity divided by this."""
+        if self._gain is None:
+            self.stages[self.numbers[0]].enter()
+            self._gain = self.first.response() / (self.grid.duration if self.stated.observable.of_rate else 1.0)
+        return self._gain
+
+    def fit_gain(self, state_scale: float) -> None:
+        """Take a limit's `gain` from its bounds, so that the solver's tolerance becomes a fraction of them."""
+        if isinstance(self.stated, Limit) and not self.stated.is_state:
+            size = max(largest(self.comm, np.abs(bound[np.isfinite(bound)])) for bound in self.bounds) / state_scale
+            if size:
+                self._gain = float(np.clip(size, self.gain / BOUND_AS_SCALE, self.gain * BOUND_AS_SCALE))
+
+    def support(self) -> Array:
+        """Return an array over the local nodes of all stages that is above 0 where the quantity depends on the state."""
+        found = np.zeros((self.grid.count, self.stages.space.local_size))
+        found[self.numbers] = [part.support() for part in self.parts]
+        return found.ravel()
+
+    @property
+    def responds_to_shift(self) -> bool:
+        """Whether its value, and so its cost or its limit, changes when a constant is added to the state."""
+        if "spread" in (self.stated.take, getattr(self.stated, "minimise", None)):
+            return False
+        jacobian = self.first.functional.tangent()
+        return anywhere(self.comm, np.abs(jacobian.sum(axis=1)) > CANCELLED * abs(jacobian).sum(axis=1))

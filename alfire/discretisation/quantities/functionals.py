@@ -1,0 +1,123 @@
+"""A quantity's values and their derivatives, in the user's units, at the state in `forms.state`."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.quantities.places import Places
+from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
+from alfire.mesh.edges import settled
+from alfire.mesh.integrals import Assembler, integrate
+from alfire.statement.parameters import parameters_in
+from alfire.support.aliases import Expression
+from alfire.support.parallel import Array, gathered, roots_share
+
+
+class Functional(ABC):
+    """A quantity's rows as a function of the state. Each rank owns some rows, one component after the other.
+
+    Attributes:
+        width: the number of components.
+        wide: whether it is one number that depends on many nodes. Rank 0 owns that row.
+        linear: whether it is affine in the state.
+        constant: whether its Jacobian depends neither on the state nor on a parameter.
+        on_control: its derivative in the amount of control at each node, or in the strength of each device.
+        on_storage: in time, its derivative in the rate at which each node stores, if it has one.
+    """
+
+    forms: Forms
+    width, wide, linear, constant = 1, False, True, True
+    on_storage: Array | None = None
+    on_control: Array | float = 0.0
+
+    def with_loads_of(self, data: NodalData) -> "Functional":
+        """Return this functional for the devices' loads in other `data`."""
+        return self
+
+    @abstractmethod
+    def values(self) -> Array:
+        """Without the control's part."""
+
+    @abstractmethod
+    def _derivative(self) -> sp.csr_matrix: ...
+
+    def tangent(self) -> sp.csr_matrix:
+        """Its columns are all ranks' nodes."""
+        return self._constant_tangent if self.constant else self._derivative()
+
+    @cached_property
+    def _constant_tangent(self) -> sp.csr_matrix:
+        return self._derivative()
+
+    def product(self, *, transpose: bool = False) -> Map:
+        """With the tangent."""
+        matrix = from_rows(self.forms.problem.mesh.comm, self.tangent(), self.forms.space.local_size)
+        return Map(matrix.multTranspose if transpose else matrix.mult, matrix, transpose=transpose)
+
+
+class Sampled(Functional):
+    """Scalar expressions of the state, at some places."""
+
+    def __init__(self, forms: Forms, parts: list[Expression], places: Places) -> None:
+        self.forms, self.places, self.width, self.space = forms, places, len(parts), places.space(forms)
+        self.parts = [settled(forms.problem.mesh, part) for part in parts]
+        trial = fd.TrialFunction(forms.space.function_space)
+        self.slopes = [expand_derivatives(ufl.derivative(part, forms.state, trial)) for part in self.parts]
+        self.linear = forms.state not in extract_coefficients(self.slopes[0])
+        self.constant = self.linear and not parameters_in(self.slopes)
+        self.is_state = parts[0] is forms.state and self.space == forms.space.function_space
+
+    def values(self) -> Array:
+        fields = [self.forms.state] if self.is_state else [fd.Function(self.space).interpolate(p) for p in self.parts]
+        return np.concatenate([self.places.pick(self.space, field.dat.data_ro) for field in fields])
+
+    def _derivative(self) -> sp.csr_matrix:
+        if self.is_state:
+            return self.places.pick(self.space, diagonal_rows(self.places.comm, np.ones(self.space.dof_dset.size)))
+        matrices = (fd.assemble(fd.interpolate(slope, self.space)).petscmat for slope in self.slopes)
+        return sp.vstack([self.places.pick(self.space, local_rows(matrix)) for matrix in matrices], "csr")
+
+
+class Averaged(Functional):
+    """A weighted sum over points, which rank 0 owns."""
+
+    wide = True
+
+    def __init__(self, sampled: Sampled, weights: Array) -> None:
+        self.forms, self.sampled, self.linear, self.constant = sampled.forms, sampled, sampled.linear, sampled.constant
+        self.weights = sp.csr_matrix(roots_share(sampled.places.comm, weights[None]))
+
+    def values(self) -> Array:
+        return self.weights @ self.sampled.values()
+
+    def _derivative(self) -> sp.csr_matrix:
+        return self.weights @ self.sampled.tangent()
+
+
+class Integral(Functional):
+    """A form of the state, plus its product with some `weights` at the own nodes."""
+
+    wide = True
+
+    def __init__(self, forms: Forms, form: ufl.Form | None, weights: Array | float = 0.0) -> None:
+        self.forms, self.comm, self.weights = forms, forms.problem.mesh.comm, weights
+        self.assembler = None if form is None else Assembler(form)
+        self.slope = None if form is None else expand_derivatives(fd.derivative(form, forms.state))
+        self.slope = None if self.slope is None or self.slope.empty() else self.slope
+        self.linear = self.slope is None or forms.state not in extract_coefficients(self.slope)
+        self.constant = self.linear and not parameters_in(self.slope)
+
+    def values(self) -> Array:
+        value = self.comm.allreduce(np.sum(self.weights * self.forms.state.dat.data_ro))
+        return roots_share(self.comm, np.array([value + (0.0 if self.assembler is None else self.assembler())]))
+
+    def _derivative(self) -> sp.csr_matrix:
+        own = np.zeros(self.forms.space.local_size) if self.slope is None else integrate(self.slope)
+        return sp.csr_matrix(roots_share(self.comm, gathered(self.comm, own + self.weights)[None]))

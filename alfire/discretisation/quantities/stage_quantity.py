@@ -1,0 +1,205 @@
+"""A goal, a limit or a probe in one stage, in the user's units."""
+
+from functools import cached_property
+from typing import Any, cast
+
+import firedrake as fd
+import numpy as np
+
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.quantities.expressions import components
+from alfire.discretisation.quantities.functionals import Averaged, Functional, Integral, Sampled
+from alfire.discretisation.quantities.outflow import outflow
+from alfire.discretisation.quantities.places import Places
+from alfire.statement.quantities import Goal, Limit, Quantity
+from alfire.statement.time_functions import present_value
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, anywhere, largest, roots_share, total
+
+LEAST_GOAL_WEIGHT = 1e-30  # this fraction of a goal's greatest weight stands for 0, by which the solver would divide
+Fields = dict[str, Array]
+
+
+class StageQuantity:
+    """Evaluates a quantity, its bounds and its target at its places in one stage.
+
+    Arrays run over this rank's places, and for a vector over one component after the other.
+
+    Args:
+        data: the stage's data.
+        stated: the quantity as the user stated it.
+        earlier: the same quantity for other parameter values, whose places and forms are then shared.
+    """
+
+    def __init__(self, data: NodalData, stated: Quantity, earlier: "StageQuantity | None" = None) -> None:
+        self.data, self.stated, self.key, self.comm, self._earlier = data, stated, stated.key, data.comm, earlier
+
+    @cached_property
+    def places(self) -> Places:
+        """Where it is taken."""
+        return Places(self.data, self.stated) if self._earlier is None else self._earlier.places
+
+    @cached_property
+    def functional(self) -> Functional:
+        """The rows that the solver sees."""
+        if self._earlier is not None:
+            return self._earlier.functional.with_loads_of(self.data)
+        return self.functional_on(self.data.forms, mean=self.is_mean)
+
+    def functional_on(self, forms: Forms, *, mean: bool) -> Functional:
+        """Return its value at each place, or their `mean`, for the state of some `forms`, which may be enriched."""
+        stated, places = self.stated, self.places
+        if stated.observable.from_residual:
+            return outflow(forms, self.data, stated)
+        parts = components(forms, stated, forms.state)
+        if stated.observable.is_total:
+            return Integral(forms, forms.over(stated, parts[0]))
+        if not mean:
+            return Sampled(forms, parts, places)
+        if stated.at is not None:
+            return Averaged(Sampled(forms, parts, places), places.shares / len(stated.points(forms.problem.mesh)))
+        return Integral(forms, forms.over(stated, parts[0] / fd.Constant(places.volume)))
+
+    @property
+    def is_nodal_data(self) -> bool:
+        """Whether the stage's data hold it already, as part of the tracking term or of the state bounds."""
+        return self.key in self.data.trackings or self.key in self.data.limited
+
+    @property
+    def gives_terms(self) -> bool:
+        """Whether it needs terms of its own in the discrete problem."""
+        stated = self.stated
+        if self.is_nodal_data:
+            return False
+        if isinstance(stated, Limit):
+            always_holds = stated.take == "spread" and stated.upper is None  # no spread is below 0
+            return not (self.data.forms.problem.is_simulation or always_holds)
+        return isinstance(stated, Goal) and self.weight > 0
+
+    @property
+    def sees_control(self) -> bool:
+        """Whether it depends on the control directly, and not only through the state."""
+        return not self.is_nodal_data and isinstance(self.functional.on_control, np.ndarray)
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether the solver needs only the mean over its places."""
+        stated = self.stated
+        linear = isinstance(stated, Goal) and "mean" in (stated.minimise, stated.maximise) and stated.take == "each"
+        return (stated.take == "mean" or linear) and not stated.is_mean_modulus
+
+    @property
+    def weight(self) -> float:
+        """A goal's weight, or the greatest of its points' weights."""
+        return float(np.max(cast(Goal, self.stated).weight))
+
+    def check(self) -> None:
+        """Assemble the rows, the bounds and the target now. Raise an InputError if they make no sense."""
+        if self.is_nodal_data:
+            return
+        stated = self.stated
+        given = self.bounds if isinstance(stated, Limit) else [self.target] if isinstance(stated, Goal) else []
+        if self.functional and anywhere(self.comm, [np.isnan(values).any() for values in given]):
+            raise InputError("a bound or a target is NaN")
+        if isinstance(stated, Limit) and anywhere(self.comm, self.bounds[0] > self.bounds[1]):
+            raise InputError("the lower bound is above the upper bound")
+
+    def values(self, fields: Fields, functional: Functional | None = None) -> Array:
+        """Return its rows for one stage's fields. Another `functional` is evaluated at the state that its forms have."""
+        if functional is None:
+            functional, self.data.forms.state.dat.data_wo[:] = self.functional, fields["state"]
+        values = functional.values() + self.data.control_sum(fields, functional.on_control)
+        if functional.on_storage is not None and "storage" in fields:
+            values += total(self.comm, functional.on_storage @ fields["storage"])
+        return values
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """A limit's lower and upper bound at each place."""
+        stated = cast(Limit, self.stated)
+        if stated.is_at_vertices:
+            _, lower, upper = self.data.limited[self.key]
+            return lower[self.places.chosen], upper[self.places.chosen]
+        return self._at_places(stated.lower, -np.inf), self._at_places(stated.upper, np.inf)
+
+    @property
+    def least_upper_bound(self) -> float:
+        """The least of a limit's upper bounds over all its places."""
+        return -largest(self.comm, -self.bounds[1], -np.inf)
+
+    @cached_property
+    def target(self) -> Array:
+        """A goal's target in each row, which is 0 if it has none."""
+        target = cast(Goal, self.stated).target
+        if not self.stated.is_length:
+            return self._at_places(target, 0.0)
+        if target is None:
+            return np.zeros(self.functional.width * len(self.places.sizes))
+        return self.places.vectors_of(target)
+
+    def _at_places(self, field: Any, default: float) -> Array:
+        if self.functional.wide:
+            return roots_share(self.comm, np.array([default if field is None else present_value(field)]))
+        return self.places.values_of(default if field is None else field, default or np.inf)
+
+    @property
+    def square_weights(self) -> Array:
+        """Each place's weight in a sum of squares, relative to the goal's `weight`."""
+        if self.functional.wide:
+            return roots_share(self.comm, np.ones(1))
+        return self.places.sizes * np.maximum(self.places.shares, LEAST_GOAL_WEIGHT)
+
+    @cached_property
+    def mean_weights(self) -> Array:
+        """Each place's weight in a mean, relative to the goal's `weight`."""
+        sizes = self.places.sizes / total(self.comm, self.places.sizes)
+        return np.maximum(sizes * self.places.shares, LEAST_GOAL_WEIGHT)
+
+    def by_place(self, values: Array) -> Array:
+        """Return one number for each place from the rows' values: for a vector its length."""
+        if not self.stated.is_length:
+            return values
+        return np.linalg.norm(values.reshape(self.functional.width, -1), axis=0)
+
+    def beyond(self, values: Array) -> tuple[Array, Array]:
+        """Return how far each place lies below its lower bound, and above its upper one. A goal's target is both."""
+        stated = self.stated
+        if stated.take == "spread" or not isinstance(stated, Limit):
+            found = self.by_place(values - self.target if isinstance(stated, Goal) else values)
+            lower = upper = np.zeros(len(found))
+        else:
+            found, (lower, upper) = self.by_place(values), self.bounds
+        return lower - found - (np.inf if stated.is_length else 0.0), found - upper
+
+    def violation(self, below: Array, above: Array) -> float:
+        """Return by how much a limit is broken if its places lie so far `beyond`. It is negative if there is room."""
+        if self.stated.is_mean_modulus:
+            return total(self.comm, self.mean_weights @ above)
+        extremes = [largest(self.comm, side, -np.inf) for side in (below, above)]
+        return sum(extremes) - self.least_upper_bound if self.stated.take == "spread" else max(extremes)
+
+    def side_prices(self, duals: Array) -> tuple[Array, Array]:
+        """Return what the objective gains at each place if the lower bound, or the upper one, is eased by 1."""
+        if not self.stated.is_length:
+            return np.maximum(-duals, 0), np.maximum(duals, 0)
+        lengths = self.by_place(duals)
+        if self.stated.is_mean_modulus:
+            lengths = self.mean_weights * largest(self.comm, lengths / self.mean_weights)
+        return 0 * lengths, lengths
+
+    def support(self) -> Array:
+        """Return an array over the local nodes that is above 0 where the rows, summed, depend on the state."""
+        return np.abs(self.functional.product(transpose=True)(np.ones(self.functional.tangent().shape[0])))
+
+    def response(self) -> float:
+        """Return by how much the quantity changes if the state rises by 1: all over, across the body, or in its middle.
+
+        An outflow through two opposite walls responds only to the last.
+        """
+        if self.stated.is_state:
+            return 1.0
+        space, times_jacobian = self.data.space, self.functional.product()
+        ramps = (space.points - space.box[:, 0]).T / space.extent
+        states = [np.ones(space.local_size), *ramps, *(ramps * (1 - ramps))]
+        return max(largest(self.comm, np.abs(times_jacobian(state))) for state in states) or 1.0

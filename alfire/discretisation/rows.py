@@ -1,0 +1,100 @@
+"""A quantity as the solver's rows `q = C y + E u + offset`. Their shape is read from the quantity's Jacobian."""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.core.rows import DenseRows, Rows, SelectionRows, SparseRows
+from alfire.core.units import Units
+from alfire.discretisation.controls import Controls
+from alfire.discretisation.model_quantity import ModelQuantity
+from alfire.discretisation.quantities.functionals import Functional
+from alfire.linalg.sparse import entry_rows
+from alfire.support.memory import compact
+from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
+
+
+def rows_of(quantity: ModelQuantity, controls: Controls, units: Units, y: Array) -> Rows:
+    """Return a quantity's rows in the solver's scaling, which the equation must have, linearised at the state `y`."""
+    stencil, unit, stated = controls.equation.stencil, quantity.gain * units.state, quantity.stated
+    linearisation = partial(_linearised, quantity, controls, unit)
+    linear = all(part.functional.linear for part in quantity.parts)
+    # A rate at a point couples a cell's nodes across two stages, which the pattern of the equation's matrix does not.
+    if quantity.first.functional.wide or (stated.observable.of_rate and stated.at is not None):
+        on_control = _on_control(quantity, controls) * (units.effort / unit)
+        return DenseRows(stencil, linearisation, linear, y, on_control, sp.csr_matrix(on_control.shape))
+    if linear and not stated.observable.of_rate and (rows := _selection(quantity, controls, unit)) is not None:
+        return rows
+    return SparseRows(stencil, linearisation, linear, y)
+
+
+def _on_control(quantity: ModelQuantity, controls: Controls) -> sp.csr_matrix:
+    """Return `E`: what the control adds to the rows without moving the state, as it does to an outflow."""
+    if not quantity.first.functional.wide:
+        return sp.csr_matrix((int(total(quantity.comm, quantity.counts)), controls.size))
+    factors = [controls.restricted(part.functional.on_control) for part in quantity.parts]
+    return controls.interval_sums(quantity.grid.interval[quantity.numbers], factors)
+
+
+def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> SelectionRows | None:
+    """Return the rows if each is a multiple of the state at a local node that no other row has. Else return None."""
+    data, comm = quantity.stages.first.data, quantity.comm
+    offset = comm.exscan(len(data.mass)) or 0
+    known: dict[Functional, tuple[Array, Array, Array]] = {}
+    positions, rows, factors = [], [], []
+    for number, part, first_row in zip(quantity.numbers, quantity.parts, np.cumsum([0, *quantity.counts])):
+        functional = part.functional
+        if not functional.constant or functional not in known:
+            quantity.stages[number].enter()
+            jacobian = functional.tangent()
+            row, node, value = (
+                entries[jacobian.data != 0]
+                for entries in (entry_rows(jacobian), jacobian.indices - offset, jacobian.data)
+            )
+            are_local = ((node >= 0) & (node < len(data.mass))).all()
+            selects = are_local and (np.diff(row) > 0).all() and (np.diff(node) > 0).all() and functional.width == 1
+            if anywhere(comm, not selects) or part.stated.at is not None:
+                return None
+            free = ~data.fixed[node]
+            known[functional] = np.searchsorted(data.free, node[free]), row[free], compact(value[free] / quantity.gain)
+        positions.append(number * len(data.free) + known[functional][0])
+        rows.append(first_row + known[functional][1])
+        factors.append(known[functional][2])
+    at_origin = quantity.values(controls.idle_fields(np.zeros_like(controls.equation.origin))) / unit
+    stencil = controls.equation.stencil
+    return SelectionRows(
+        stencil, np.concatenate(positions), np.concatenate(rows), compact(np.concatenate(factors)), at_origin
+    )
+
+
+def _linearised(quantity: ModelQuantity, controls: Controls, unit: float, y: Array) -> tuple[sp.csr_matrix, Array]:
+    """Return `C` at the solver's state `y`, and the rows' values there while the solver's controls are 0."""
+    comm, grid, stages = quantity.comm, quantity.grid, quantity.stages
+    free, height = gathered(comm, ~stages.first.data.fixed), sum(quantity.counts)
+    jacobians: dict[Functional, sp.csr_matrix] = {}
+    values, blocks = [], []
+    layout = zip(quantity.numbers, np.cumsum([0, *quantity.counts]), quantity.counts)
+    for (number, first_row, count), (part, fields) in zip(layout, quantity.in_stages(controls.idle_fields(y))):
+        functional = part.functional
+        values.append(part.values(fields))
+        if not functional.constant or functional not in jacobians:
+            jacobians[functional] = functional.tangent()[:, free]
+        for component in range(quantity.width):
+            rows = jacobians[functional]
+            rows = rows[component * count : (component + 1) * count] if quantity.width > 1 else rows
+            for stage, factor in _argument_stencil(quantity, number):
+                blocks.append((component * height + first_row, stage, factor / quantity.gain, rows))
+        if "storage" in fields and anywhere(comm, functional.on_storage):
+            on_rates = gathered(comm, stages[number].capacity.transposed(functional.on_storage))
+            rows = sp.csr_matrix(roots_share(comm, on_rates[None, free]))
+            blocks += [(first_row, stage, factor / quantity.gain, rows) for stage, factor in grid.rate_stencil(number)]
+    return stages.matrix(quantity.width * height, blocks), quantity.joined(values) / unit
+
+
+def _argument_stencil(quantity: ModelQuantity, stage: int) -> list[tuple[int, float]]:
+    """Return the stages whose states make the observable's argument at a stage, each with its factor."""
+    if not quantity.stated.observable.of_rate:
+        return [(stage, 1.0)]
+    start, step = quantity.grid.step_start(stage), quantity.grid.step_length[stage]
+    return [(stage, 1 / step)] if start is None else [(stage, 1 / step), (start, -1 / step)]

@@ -1,0 +1,188 @@
+"""One case at one time, assembled in the user's units."""
+
+from collections.abc import Set
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.discretisation.device_groups import DeviceGroups
+from alfire.discretisation.forms import Forms
+from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.quantities.stage_quantity import StageQuantity
+from alfire.discretisation.space import Space
+from alfire.discretisation.stages.averages import AT_START, TimeAverages
+from alfire.discretisation.stages.capacity import Capacity
+from alfire.discretisation.steady_equation import SteadyEquation
+from alfire.discretisation.streamline import RESOLVED
+from alfire.discretisation.upwind import peclet_numbers
+from alfire.linalg.choice import wants_multigrid
+from alfire.linalg.responses import require_response_room
+from alfire.statement import refusals
+from alfire.statement.clock import set_time, varies
+from alfire.statement.equation import Dirichlet, Operator
+from alfire.statement.parameters import parameters_in
+from alfire.statement.quantities import Limit
+from alfire.statement.settings import Settings
+from alfire.statement.stage_checks import stated_data
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.parallel import Array, anywhere, largest
+
+# A new value of a parameter leaves the equation's matrix as it is, if only these arguments of the Problem use it.
+RIGHT_HAND_SIDE = ("source", "bcs", "target", "state_bounds")
+
+
+class Stage:
+    """The data, the steady part of the equation, and the quantities of one case at one time.
+
+    The constructor assembles a case at the time 0. The stages of its time steps share all that does not vary.
+    Their forms are shared too, so call `enter` before anything evaluates those.
+
+    Attributes:
+        problem: the case, with the placeholders of its `averages` in its equation.
+        index: the stage's position within its case, or AT_START.
+        quantities: every goal, limit and probe, by its key.
+        iterative: whether solves with the equation's matrix use multigrid.
+        only_loads_vary: whether the equation is linear, and the same at all times but for its sources.
+    """
+
+    def __init__(self, averages: TimeAverages, space: Space, settings: Settings) -> None:
+        self.averages, self.problem, self.index, self.time = averages, averages.problem, AT_START, 0.0
+        problem, self.comm = self.problem, space.comm
+        self.enter()
+        self.forms, self.groups = Forms(problem, space), DeviceGroups(problem)
+        if problem.devices:
+            require_response_room(self.comm, space.local_size, len(problem.devices))
+        self.data = NodalData(self.forms)
+        self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, space.size)
+        self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative)
+        if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
+            raise InputError("operator: a coefficient is NaN or infinite")
+        mistakes, entries = Mistakes(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
+        self.quantities = {stated.key: StageQuantity(self.data, stated) for stated in entries}
+        for key, quantity in self.quantities.items():
+            with mistakes.at(key):
+                quantity.check()
+        mistakes.raise_any()
+        fixed = [condition for condition in problem.conditions if isinstance(condition, Dirichlet)]
+        profiles = [device.profile for device in problem.devices]
+        self.only_loads_vary = self.forms.linear and not varies([self.forms.operator, fixed, profiles])
+
+    def enter(self) -> None:
+        """Give the time, and all data that follow it, their values at this stage."""
+        self.averages.show(self.index)
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        """The matrix of the time derivative."""
+        self.enter()
+        return Capacity(self.equation)
+
+    @cached_property
+    def jacobian(self) -> sp.csr_matrix:
+        """The local rows of a linear equation's matrix."""
+        return self.equation.stencil.rows("K")
+
+    @cached_property
+    def device_loads(self) -> sp.csc_matrix:
+        """The load at the free nodes for each group of devices, if their strengths sum to 1."""
+        data = self.data
+        columns = sp.diags(1.0 * ~data.imposed) @ data.loads.devices + data.loads.imposing
+        return sp.csc_matrix((columns @ self.groups.means).tocsr()[data.free])
+
+    def in_time(self) -> list["Stage"]:
+        """Return all stages of this case. Only the parts that depend on the time are assembled again."""
+        grid, changing = self.averages.grid, self._parts_using({"t"})
+        if not grid.in_time or not (changing or varies(self.forms.operator)):
+            return [self] * grid.stages_per_case
+        return [self._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
+
+    def with_parameters(self, names: Set[str], settings: Settings) -> "Stage":
+        """Return this case at the time 0, after some parameters got new values. This stage is outdated by that."""
+        elsewhere = [value for key, value in stated_data(self.problem).items() if key not in RIGHT_HAND_SIDE]
+        if names & (parameters_in([elsewhere, self.forms.operator]) | self.averages.parameters):
+            return Stage(self.averages.renewed(), self.forms.space, settings)
+        stage = self._updated(self._parts_using(names), AT_START, 0.0)
+        stage.equation.rescale(np.zeros(len(self.data.free)), 1.0, 1.0)
+        return stage
+
+    def _parts_using(self, names: Set[str]) -> set[str]:
+        """Return the parts of the data that depend on some parameters, and the keys of the quantities that do."""
+        stated = {key: quantity.stated for key, quantity in self.quantities.items()}
+        others = {"capacity": self.problem.capacity} | stated
+        return self.data.parts_using(names) | {key for key, value in others.items() if parameters_in(value) & names}
+
+    def _updated(self, parts: Set[str], index: int, time: float) -> "Stage":
+        """Return a copy for the stage `index`, in which the `parts` are assembled again."""
+        stage = copy(self)
+        stage._assemble_again(self, parts, index, time)
+        return stage
+
+    def _assemble_again(self, first: "Stage", parts: Set[str], index: int, time: float) -> None:
+        """Turn a copy of the `first` stage into another. Limits are read at the exact time, the rest just before it."""
+        self.index, self.time, at_time = index, time, f", at t = {time:.6g}" * (index != AT_START)
+        if self.problem.time is not None and "capacity" not in parts:
+            self.capacity = first.capacity
+        try:
+            self.enter()
+            self.data = self.data.updated(parts - {"limits"})
+            set_time(time)
+            self.data = self.data.updated(parts & {"limits"})
+        except InputError as error:
+            raise InputError(*(text + at_time for text in error.mistakes)) from None
+        self.enter()
+        self.equation = first.equation.with_data(self.data)
+        if "capacity" in parts:
+            self.capacity = Capacity(self.equation)
+        if "devices" in parts:
+            vars(self).pop("device_loads", None)
+        elif self.problem.devices:
+            self.device_loads = first.device_loads
+        if "operator" in parts:
+            self._check_flow()
+        if self.problem.time is not None:
+            self.jacobian = self.equation.jacobian() if "operator" in parts and self.forms.linear else first.jacobian
+        self.quantities = dict(first.quantities)
+        for key, earlier in first.quantities.items():
+            if key in parts or earlier.is_nodal_data or ("devices" in parts and earlier.sees_control):
+                set_time(time) if isinstance(earlier.stated, Limit) else self.enter()
+                self.quantities[key], mistakes = StageQuantity(self.data, earlier.stated, earlier), Mistakes()
+                with mistakes.at(key + at_time):
+                    self.quantities[key].check()
+                mistakes.raise_any()
+
+    def _check_flow(self) -> None:
+        """Refuse a flow that varies in time and needs stabilising."""
+        operator = self.problem.operator
+        if not (isinstance(operator, Operator) and operator.scheme and varies(operator.convection)):
+            return
+        if largest(self.comm, peclet_numbers(self.problem, self.data.typical)) > RESOLVED or self.forms.tilts:
+            refusals.refuse(refusals.VARYING_FLOW, refusals.STABILISATION)
+
+    def initial_state(self) -> Array:
+        """Return the state at the time 0 at all local nodes. For a periodic problem it is only a first guess."""
+        time, data, equation = self.problem.time, self.data, self.equation
+        assert time is not None
+        if isinstance(time.initial, str) and equation.floating is not None:
+            refusals.refuse(refusals.INSULATED, refusals.COMPUTED_START)
+        self.enter()
+        state, mistakes = data.fixed_state.copy(), Mistakes()
+        with mistakes.at("time.initial"):
+            if not isinstance(time.initial, str):
+                state[data.free] = data.space.interpolate(time.initial)[data.free]
+                data.space.refuse(~np.isfinite(state), "is NaN or infinite")
+            elif time.starts("periodic"):
+                state[data.free] = equation.near_target() * (not equation.linear)
+            elif (steady := equation.first_state(self._resting_load())) is not None:
+                state[data.free] = steady
+            else:
+                raise InputError("no steady state was found for the data at t = 0")
+        mistakes.raise_any()
+        return state
+
+    def _resting_load(self) -> Array:
+        """Return the load of the admissible control nearest to 0, at the present time."""
+        if self.problem.devices:
+            return self.device_loads @ (self.groups.counts * np.clip(0.0, *self.groups.present_bounds()))
+        return self.equation.stencil.tilt((self.data.coupling * self.data.rest)[self.data.free])

@@ -1,0 +1,141 @@
+"""All stages of a problem, and the vectors that hold one stage after the other."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from alfire.discretisation.space import Space
+from alfire.discretisation.stages import sizes
+from alfire.discretisation.stages.averages import TimeAverages
+from alfire.discretisation.stages.grid import GAMMA, StageGrid
+from alfire.discretisation.stages.stage import Stage
+from alfire.linalg.sparse import entry_rows
+from alfire.statement.clock import set_time
+from alfire.statement.problem import Problem
+from alfire.statement.settings import Settings
+from alfire.support.errors import InputError, Mistakes
+from alfire.support.memory import require_room
+from alfire.support.parallel import Array, anywhere
+
+
+def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> list[Stage]:
+    """Return each case at the time 0. Raise an InputError with the mistakes of all of them."""
+    space = Space(problem.mesh, axisymmetric=problem.axisymmetric)
+    if problem.has_stages:
+        sizes.require_small_enough(problem, grid, space)
+    cases, mistakes = [], Mistakes()
+    for number, name in enumerate(grid.case_names):
+        with mistakes.at(f"case {name!r}" * bool(name)):
+            cases.append(Stage(TimeAverages(problem.of_case(number) if name else problem, grid), space, settings))
+    mistakes.raise_any()
+    first = cases[0].data
+    for case, name in zip(cases[1:], grid.case_names[1:]):
+        data = case.data
+        differ = (data.fixed != first.fixed) | (data.imposed != first.imposed) | (data.coupling != first.coupling)
+        if anywhere(space.comm, differ):
+            raise InputError(f"case {name!r}: its Dirichlet conditions and its control must lie where the others' do")
+    return cases
+
+
+class Stages:
+    """The sequence of a problem's stages, in the order of its `grid`.
+
+    Attributes:
+        cases: each case at the time 0. `first` is the first of them.
+        stack: the layout of the vectors of all stages.
+        initial: in time, each case's state at the time 0, at all local nodes.
+        reserved: the bytes that this rank will need for the stages.
+    """
+
+    def __init__(self, problem: Problem, grid: StageGrid, cases: list[Stage], settings: Settings) -> None:
+        self.problem, self.grid, self.cases, self.first = problem, grid, cases, cases[0]
+        self.space, self.comm = self.first.forms.space, self.first.comm
+        self.stack = sizes.choose_stack(grid, cases, needs_matrix=settings.schedule != "fast")
+        self.reserved = sizes.bytes_needed(self.first, self.stack) * (grid.count > 1)
+        require_room(self.comm, self.reserved, f"a problem of {grid.count} stages")
+        self._stages, mistakes = list[Stage](), Mistakes()
+        for name, case in zip(grid.case_names, cases):
+            with mistakes.at(f"case {name!r}" * bool(name)):
+                self._stages += case.in_time()
+        mistakes.raise_any()
+        self.initial = np.array([case.initial_state() for case in cases]) if grid.in_time else np.zeros((0, 0))
+
+    def __getitem__(self, number: int) -> Stage:
+        return self._stages[number]
+
+    def __iter__(self) -> Iterator[Stage]:
+        return iter(self._stages)
+
+    def in_intervals(self) -> Iterator[tuple[int, Stage]]:
+        """Yield each control interval with one stage of each of its cases. Meanwhile the time is that of its middle."""
+        grid = self.grid
+        for number in np.flatnonzero(np.diff(grid.interval_in_case + grid.intervals_per_case * grid.case, prepend=-1)):
+            set_time(grid.middle(grid.interval[number]))
+            yield grid.interval[number], self[number]
+
+    def split(self, values: Array) -> Array:
+        """Return a vector of all stages with a row for each stage."""
+        return self.stack.rows(values)
+
+    def fields_at(self, fields: dict[str, Array], number: int, *, storage: bool = False) -> dict[str, Array]:
+        """Return one stage's state and control from the fields of all stages, and enter that stage.
+
+        With `storage`, a problem in time also gets the rate at which each node stores.
+        """
+        states, strengths = self.split(fields["state"]), fields["strengths"].reshape(self.grid.interval_count, -1)
+        found = {
+            "state": states[number],
+            "strengths": strengths[self.grid.interval[number]] + self.strength_shifts(number),
+        }
+        if "control" in fields:
+            found["control"] = self.split(fields["control"])[number]
+        if storage and self.grid.in_time:
+            found["storage"] = self.storage(states, number)
+        self[number].enter()
+        return found
+
+    def strength_shifts(self, number: int) -> Array:
+        """Return by how much the given strengths at a stage differ from their means over its control interval."""
+        return self[number].averages.strength_shifts[self.grid.index_in_case[number]]
+
+    def _step_start(self, states: Array, number: int) -> Array:
+        """Return the state at the beginning of a stage's time step. `states` has a row for each stage."""
+        start = self.grid.step_start(number)
+        return self.initial[self.grid.case[number]] if start is None else states[start]
+
+    def mean_rate(self, states: Array, number: int) -> Array:
+        """Return the change of the state over the time step that a stage ends, divided by the step's length."""
+        return (states[number] - self._step_start(states, number)) / self.grid.step_length[number]
+
+    def storage(self, states: Array, number: int) -> Array:
+        """Return the capacity times the scheme's time derivative at a stage.
+
+        It is computed from differences of states, so that a large offset such as 293 K causes no rounding.
+        """
+        start = self._step_start(states, number)
+        change = states[number] - start
+        if self.grid.ends_step[number]:
+            change -= (1 - GAMMA) / GAMMA * (states[number - 1] - start)
+        return self[number].capacity.times(self.grid.rate_diagonal[number] * change)
+
+    def matrix(self, height: int, blocks: Iterable[tuple[int, int, float, sp.csr_matrix]]) -> sp.csr_matrix:
+        """Return local rows whose columns are the free nodes of all stages. Entries that are 0 stay in the pattern.
+
+        Each of the `blocks` has its first row, its stage, a factor, and rows on the free nodes of one stage.
+        """
+        columns, strides = self._numbering
+        entries = [
+            (factor * rows.data, first + entry_rows(rows), columns[rows.indices] + stage * strides[rows.indices])
+            for first, stage, factor, rows in blocks
+        ]
+        values, *positions = (np.concatenate(part) for part in zip(*entries))
+        return sp.csr_matrix((values, positions), (height, self.grid.count * len(columns)))
+
+    @cached_property
+    def _numbering(self) -> tuple[Array, Array]:
+        """Each free node's global number in the first stage, and what each further stage adds to it."""
+        counts = np.array(self.comm.allgather(len(self.first.data.free)))
+        starts = np.repeat(np.cumsum(counts) - counts, counts)
+        return np.arange(counts.sum()) + (self.grid.count - 1) * starts, np.repeat(counts, counts)

@@ -1,0 +1,203 @@
+"""Solves a discrete problem, in better scalings as its size becomes known. This is the solver's whole interface."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from alfire.core.discrete import Discrete, Iterate
+from alfire.core.units import Units
+from alfire.solver.gradient import Gradient
+from alfire.solver.optimality import residuals
+from alfire.solver.outer import Monitor, OuterLoop, interior_arrays
+from alfire.solver.schedules.rescaling import converted
+from alfire.solver.schedules.routes import Misscaled
+from alfire.solver.unbounded import endless_ray
+from alfire.solver.verdict import Verdict
+from alfire.statement.settings import Settings
+from alfire.support.causes import Cause, Ending
+from alfire.support.memory import release
+from alfire.support.parallel import Array
+
+COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", "linear_iterations")
+# A solve that changes its scaling more often than this is chasing an iterate that diverges.
+MOST_RESCALINGS = 4
+# Given a scaling and an origin of the state, or None for the defaults, it returns the problem and its gradient start.
+Formulate = Callable[[Units | None, Array | None], tuple[Discrete, Gradient | None]]
+
+
+@dataclass(frozen=True)
+class SolverState:
+    """All that a solve needs to continue.
+
+    Attributes:
+        units, origin: the scaling, and the user's state from which the solver's is counted.
+        numbers: the schedule's parameters, by name.
+        arrays: the multiplier estimate "mu", the last outer iterate as "last_*", and any interior one as "interior_*".
+    """
+
+    units: Units
+    origin: Array
+    numbers: dict[str, Any]
+    arrays: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class InteriorProgress:
+    """Where the interior iteration stands. The `barrier` parameter is in the user's units of the objective."""
+
+    barrier: float
+    step_length: float
+    nearly_feasible: bool
+
+
+@dataclass
+class Unbounded(Exception):
+    """The objective falls without end as the control moves along `ray`."""
+
+    ray: Array
+
+
+class Optimiser:
+    """One solve. Choose a start with one of the methods for that, or none, and then call `optimise`.
+
+    The other methods only read, and a monitor may call them while the solve goes on.
+
+    Attributes:
+        discrete: the problem in the present scaling.
+        finished: whether `optimise` has nothing left to do.
+        ending: why the iteration has ended, unless the verdict says that.
+    """
+
+    def __init__(self, formulate: Formulate, settings: Settings, monitor: Monitor) -> None:
+        self._formulate, self._settings, self._monitor = formulate, settings, monitor
+        self._earlier_counts, self._rescalings = dict.fromkeys(COUNTS, 0), 0
+        self._final_counts: dict[str, int] | None = None
+        self._accepted: Verdict | None = None
+        self.finished = False
+        self.ending: Ending | None = Ending(Cause.UNFINISHED, "the run had not finished")
+        self._open(None, None, 0)
+
+    def _open(self, units: Units | None, origin: Array | None, steps: int) -> None:
+        self.discrete, gradient = self._formulate(units, origin)
+        may_rescale = self._rescalings < MOST_RESCALINGS
+        self._loop = OuterLoop(self.discrete, self._settings, self._monitor, gradient, steps, may_rescale=may_rescale)
+        self._counts_at_opening = self._loop_counts()  # earlier solves may have used the same linear solver
+
+    def rescale(self, units: Units, origin: Array) -> None:
+        """Start anew in another scaling, with the state counted from `origin`. The counts go on."""
+        self._earlier_counts, steps = self.counts(), self._loop.steps
+        self._loop.inner.close()
+        del self._loop, self.discrete  # this frees the factors before new ones are made
+        self._open(units, origin, steps)
+
+    def accept(self, verdict: Verdict, ending: Ending | None = None) -> None:
+        """Take a verdict that needs no iteration as the result."""
+        self._accepted, self.finished, self.ending = verdict, True, ending or self.ending
+
+    def add_counts(self, counts: dict[str, int]) -> None:
+        """Count the work of earlier solves too."""
+        self._earlier_counts = {name: count + counts[name] for name, count in self._earlier_counts.items()}
+
+    def restore(self, state: SolverState) -> None:
+        """Start from the `state` of an earlier solve of the same problem."""
+        self.rescale(state.units, state.origin)
+        self._loop.recall(state.numbers, state.arrays)
+
+    def restore_interior(self, state: SolverState) -> None:
+        """Start from the interior iterate in the `state` of an earlier solve, whose bounds were a little different."""
+        self.rescale(state.units, state.origin)
+        self._loop.schedule.start_inside(self._loop.inner, interior_arrays(state.arrays))
+
+    def start_near(self, iterate: Iterate, distance: float) -> None:
+        """Start the interior iteration at an iterate whose objective is about `distance` from the optimum."""
+        self._loop.schedule.start_near(self._loop.inner, iterate, distance / self.discrete.units.objective)
+
+    def warm_start(self, iterate: Iterate, alpha: float, rho: float) -> None:
+        """Try Newton's method first, from the optimum of a nearby problem and its last `alpha` and `rho`."""
+        self._loop.warm_start(iterate, alpha / self.discrete.units.alpha, rho / self.discrete.units.rho)
+
+    def continue_from(self, iterate: Iterate, alpha: float, rho: float) -> None:
+        """Start from the solution of a subproblem with this `alpha` and this `rho`."""
+        self._loop.continue_from(iterate, alpha / self.discrete.units.alpha, rho / self.discrete.units.rho)
+
+    def rejudge(self, iterate: Iterate, *, had_converged: bool) -> None:
+        """Take a stored iterate as the best so far. The solve is `finished` if a new verdict on it is final."""
+        status = self._loop.take_as_best(iterate).status
+        self.finished = status == "infeasible" or (status == "converged" and had_converged)
+
+    def optimise(self) -> None:
+        """Iterate until there is a verdict, or until the iteration gives up. Raise Unbounded if the problem is."""
+        while not self.finished:
+            release()
+            try:
+                self.ending, self.finished = self._loop.run(), True
+                break
+            except Misscaled as request:  # its traceback holds the factors, so the rest waits until it is gone
+                units, shift = request.units, request.origin
+            self._require_bounded()
+            self._rescalings += 1
+            old = self.discrete.units
+            origin = self.discrete.equation.origin + shift * old.state
+            self.restore(SolverState(units, origin, *converted(*self._loop.memory(), old, units, shift)))
+        self._loop.inner.close()
+        self._final_counts = self.counts()
+        if self.discrete.sloped and self.verdict().status == "not_converged":
+            self._require_bounded()
+
+    def _require_bounded(self) -> None:
+        if (ray := endless_ray(self.discrete, self.latest())) is not None:
+            raise Unbounded(ray)
+
+    def verdict(self) -> Verdict:
+        """Return the verdict on the best iterate so far."""
+        return self._accepted or self._loop.verdict()
+
+    def latest(self) -> Iterate:
+        """Return the last iterate, which is the interior iteration's if one is under way."""
+        return self._loop.latest()
+
+    def state(self) -> SolverState:
+        """Return what `restore` needs to continue from here."""
+        return SolverState(self.discrete.units, self.discrete.equation.origin, *self._loop.memory())
+
+    @property
+    def has_extra_unknowns(self) -> bool:
+        """Whether its `state` has epigraph variables, or multipliers of curved constraints."""
+        subproblem = self._loop.inner.subproblem
+        return bool(subproblem.levelled or subproblem.curved)
+
+    @property
+    def starts_cold(self) -> bool:
+        """Whether the interior iteration is about to begin from nothing."""
+        return not self.finished and self._loop.inner.interior is None and self._loop.schedule.begins_inside
+
+    def interior_progress(self) -> InteriorProgress | None:
+        """Return where the interior iteration stands, or None if there is none."""
+        if (interior := self._loop.inner.interior) is None:
+            return None
+        barrier = interior.barrier * self.discrete.units.objective
+        return InteriorProgress(barrier, interior.length, interior.nearly_feasible)
+
+    def parameters(self) -> tuple[float, float]:
+        """Return the present Tikhonov parameter `alpha_k` and penalty parameter `rho`, in the user's units."""
+        schedule, units = self._loop.schedule, self.discrete.units
+        return schedule.alpha * units.alpha, schedule.rho * units.rho
+
+    def kkt_residual(self, iterate: Iterate) -> float:
+        """Return an iterate's residual in the optimality conditions, in the scaling of the stopping test."""
+        return residuals(self.discrete, iterate, self._loop.units).total
+
+    def counts(self) -> dict[str, Any]:
+        """Return the work so far, by the names in COUNTS."""
+        if self._final_counts is not None:
+            return self._final_counts
+        changes = zip(COUNTS, self._loop_counts(), self._counts_at_opening)
+        return {name: self._earlier_counts[name] + now - before for name, now, before in changes}
+
+    def _loop_counts(self) -> tuple[int, ...]:
+        inner, system = self._loop.inner, self.discrete.system
+        return inner.newton_steps, inner.interior_steps, inner.gradient_steps, system.systems, system.iterations
+
+    def close(self) -> None:
+        """Free PETSc's solver, after a monitor has ended the solve with an exception of its own."""
+        self._loop.inner.close()

@@ -1,0 +1,57 @@
+"""Finds the features of a problem and its settings, and refuses the pairs of them that do not combine."""
+
+from collections.abc import Callable
+
+from alfire.mesh.vertices import is_broken
+from alfire.statement import refusals
+from alfire.statement.devices import Device
+from alfire.statement.equation import Boundary
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Quantity
+from alfire.statement.settings import Settings
+from alfire.support.errors import InputError
+
+
+def _has_points(problem: Problem) -> bool:
+    placed: list[Device | Quantity] = [*problem.devices, *problem.goals, *problem.limits, *problem.probes]
+    return problem.sensors is not None or any(entry.at is not None for entry in placed)
+
+
+def _has_more_than_the_paper(problem: Problem) -> bool:
+    quantities, totals = [*problem.all_goals, *problem.all_limits], (problem.budget, problem.net)
+    plain = all(quantity.is_at_vertices and getattr(quantity, "is_squares", True) for quantity in quantities)
+    return bool(problem.devices) or problem.has_stages or totals != (None, None) or not plain
+
+
+def _has_late_span(problem: Problem) -> bool:
+    spans = [entry.when for entry in (*problem.goals, *problem.limits, *problem.probes)]
+    return any(span[0] for span in spans if span is not None and not isinstance(span, str))
+
+
+FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
+    refusals.GRADIENT: lambda problem, settings: settings.start == "gradient",
+    refusals.ACCURACY: lambda problem, settings: settings.accuracy is not None,
+    refusals.PERIODIC_MESH: lambda problem, settings: is_broken(problem.mesh),
+    refusals.POINTS: lambda problem, settings: _has_points(problem),
+    refusals.SHORTEST: lambda problem, settings: bool(
+        problem.time and problem.time.shortest and not problem.is_simulation
+    ),
+    refusals.LATE_SPAN: lambda problem, settings: _has_late_span(problem),
+    refusals.SEVERAL_CONTROLS: lambda problem, settings: (
+        problem.per_case or bool(problem.time and problem.time.counts[1] > 1)
+    ),
+    refusals.LEAST: lambda problem, settings: any(device.least for device in problem.devices),
+    refusals.FIELD_SIZING: lambda problem, settings: bool(problem.sizing and not problem.devices),
+    refusals.DEVICES: lambda problem, settings: bool(problem.devices),
+    refusals.DIRICHLET_CONTROL: lambda problem, settings: (
+        isinstance(problem.control_region, Boundary) and problem.control_region.enters == "dirichlet"
+    ),
+    refusals.BEYOND_THE_PAPER: lambda problem, settings: _has_more_than_the_paper(problem),
+}
+
+
+def check_features(problem: Problem, settings: Settings, *known: str) -> None:
+    """Raise an InputError with each refused pair of features. `known` are those that a problem does not show itself."""
+    present = {*known, *(name for name, has in FEATURES.items() if has(problem, settings))}
+    if refused := [refusal for refusal in refusals.REFUSALS if {refusal.first, refusal.second} <= present]:
+        raise InputError(*(refusal.message() for refusal in refused))

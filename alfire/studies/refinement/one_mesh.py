@@ -1,0 +1,107 @@
+"""A steady problem on the mesh that it was given. Its checkpoint holds the solver's whole state."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from alfire.core.units import Units
+from alfire.discretisation.formulation import FIELDS
+from alfire.discretisation.model import Model
+from alfire.result.solution import Solution, Step
+from alfire.solver.optimiser import COUNTS, SolverState
+from alfire.studies.checkpointer import Restart, brought
+from alfire.studies.execution import execute, with_balance
+from alfire.studies.listener import Listener
+from alfire.studies.refinement.method import Keep, LevelResult, Refinement
+from alfire.studies.run import Run, fields_of
+from alfire.support.errors import InputError
+from alfire.support.parallel import Array, gathered, roots_share, total
+
+
+class OneMesh(Refinement):
+    """One solve, whose result is always final. `run` is that solve, or under a choice of devices the last of several."""
+
+    def __init__(self, model: Model, listener: Listener) -> None:
+        self.model, self.run = model, Run(model, model.settings, listener)
+        self._is_unchanged = False  # whether a checkpoint had this very result already
+
+    def warm_start(self, fields: dict[str, Array], last: Step) -> None:
+        """Start from the optimum of a nearby problem, which ended with the outer step `last`."""
+        self.run.optimiser.warm_start(self.run.formulation.iterate(fields), last.alpha, last.rho)
+
+    def solve(self, keep: Keep | None) -> LevelResult:
+        # Under a choice of devices, the solve that is under way has too many of them on.
+        if keep is not None and not self.model.problem.chooses:
+            self.run.add_monitor(lambda run: keep(lambda: (run.solution(), self._restart(run))))
+        self.run, solution = execute(self.run)
+        restart = Restart({}) if keep is None else self._restart(self.run)
+        return LevelResult(with_balance(self.run, solution), restart, True, self.run.interrupted)
+
+    def _restart(self, run: Run) -> Restart:
+        """Return the solver's state. An array's first entries belong to the free nodes, and any others are "extras"."""
+        state, free = run.optimiser.state(), self.model.data.free
+        arrays, extras = {}, {}
+        for name, values in (state.arrays | {"origin": state.origin}).items() if self._is_portable(run) else ():
+            arrays[name], extras[name] = np.zeros(self.model.space.local_size), gathered(run.comm, values[len(free) :])
+            arrays[name][free] = values[: len(free)]
+        numbers = state.numbers | {
+            "extras": {name: values.tolist() for name, values in extras.items()},
+            "units": asdict(state.units),
+            "stretched": self.model.stretched,
+            "tol": run.settings.tol,
+        }
+        return Restart({"restart": numbers}, arrays, supersedes=not self._is_unchanged)
+
+    def _is_portable(self, run: Run) -> bool:
+        """Return whether any number of ranks can take up the solver's arrays: they hold only nodes and rank 0's rows."""
+        few_rows = all(q.first.functional.wide or q.stated.at is not None for q in self.model.with_terms)
+        return few_rows and not (self.model.problem.devices or run.optimiser.has_extra_unknowns)
+
+    def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
+        """The stored status is not believed: the stored fields are judged again."""
+        run = self.run
+        if "refinement" in restart.record:
+            raise InputError(f"{path} holds a refined mesh; resume it with an accuracy")
+        if "restart" not in restart.record:
+            raise InputError(f"{path} holds a result, but not the solver's state, so it cannot be resumed")
+        if saved.schedule != run.settings.schedule:
+            raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
+        if not self.model.problem.chooses:  # a search among devices keeps nothing, and is made again
+            run.continue_history(saved.history)
+            if not run.optimiser.finished:
+                arrays = brought(saved, restart.arrays, self.model.problem.mesh)
+                fields = fields_of(saved) | {name: arrays.pop(name) for name in FIELDS}
+                with run.computing():
+                    self._continue(saved, fields, restart.record["restart"], arrays)
+        self._is_unchanged = saved.status == "converged" and run.optimiser.finished
+
+    def _continue(
+        self, saved: Solution, fields: dict[str, Array], numbers: dict[str, Any], arrays: dict[str, Array]
+    ) -> None:
+        """Bring the optimiser to a checkpoint, whose `fields` and `arrays` lie on this run's vertices."""
+        run, optimiser, free = self.run, self.run.optimiser, self.model.data.free
+        extras: dict[str, list[float]] = {
+            name: numbers.get("extras", {}).get(name, []) if "nu" in name or name == "mu" else [] for name in arrays
+        }
+        arrays = {name: np.append(a[free], roots_share(run.comm, np.array(extras[name]))) for name, a in arrays.items()}
+        units, origin = run.discrete.units, run.formulation.origin
+        if "units" in numbers:
+            units, origin = Units(**numbers["units"]), fields["state"][free] if saved.history else self.model.resting
+            origin = arrays.pop("origin", origin)
+        # The first release did not store its scaling. It stored the parameters both scaled and unscaled, which tells.
+        ratios = [numbers["alpha"] * units.alpha / saved.final_alpha, numbers["rho"] * units.rho / saved.final_rho]
+        same_scaling = np.allclose(ratios, 1) and numbers.get("stretched", False) == self.model.stretched
+        extra_rows = int(total(run.comm, len(run.discrete.mass) - len(free)))
+        is_complete = self._is_portable(run) and "mu" in extras and len(extras["mu"]) == extra_rows
+        if is_complete and same_scaling:
+            optimiser.restore(SolverState(units, origin, numbers, arrays))
+        else:
+            optimiser.rescale(units, origin)
+        optimiser.add_counts({name: getattr(saved, name) for name in COUNTS})
+        if saved.history:
+            iterate = run.formulation.iterate(fields)
+            if not (is_complete and same_scaling):
+                optimiser.continue_from(iterate, saved.final_alpha, saved.final_rho)
+            optimiser.rejudge(iterate, had_converged=saved.status == "converged")

@@ -1,0 +1,69 @@
+"""How good an iterate is, in the user's units: its objective, its violation, and its distance from an exact solution."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from alfire.core.discrete import Discrete, Iterate
+from alfire.discretisation.formulation import Formulation
+from alfire.discretisation.model import Model
+from alfire.mesh.integrals import assemble
+from alfire.statement.equation import coefficient
+from alfire.support.parallel import Array, largest, total
+
+
+def objective_of(discrete: Discrete, iterate: Iterate) -> float:
+    """Return the objective. Rounding in its constant term does not bring a sum of squares below 0."""
+    least = -np.inf if discrete.sloped else 0.0
+    return max(discrete.objective(iterate.y, iterate.u), least) * discrete.units.objective
+
+
+def tracking_error(formulation: Formulation, iterate: Iterate, state: Array) -> float:
+    """Return the square root of twice the cost of all goals that are sums of squares. `state` is the iterate's."""
+    data, discrete = formulation.model.data, formulation.discrete
+    squares = total(data.comm, data.observed @ (state - data.target) ** 2) / 2 + data.remainder
+    terms = zip(discrete.terms, discrete.values(iterate.y, iterate.u))
+    squares += discrete.units.objective * sum(term.cost(values) for term, values in terms if not term.slope)
+    return max(2 * squares, 0.0) ** 0.5
+
+
+def state_excess(formulation: Formulation, iterate: Iterate) -> Array:
+    """Return how far the state lies beyond its bounds at each local node, with or without a Dirichlet value."""
+    model, discrete = formulation.model, formulation.discrete
+    if model.undershoots is not None or model.problem.is_simulation:  # the solver's bounds have given way
+        state = formulation.fields(iterate)["state"]
+        return np.abs(state - np.clip(state, *model.kept_bounds))
+    excess, free = model.fixed_excess.copy(), model.data.free
+    excess[free] = np.maximum(excess[free], np.abs(discrete.bounds.excess(iterate.y)) * discrete.units.state)
+    return excess
+
+
+def state_violation(formulation: Formulation, iterate: Iterate) -> float:
+    """Return the most by which any limit on the state itself is broken."""
+    model, discrete = formulation.model, formulation.discrete
+    excesses = formulation.by_owner(discrete.excess(iterate.y, iterate.u))
+    others = [excesses[q] * discrete.units.state for q in model.with_terms if q.stated.is_state]
+    if model.undershoots is not None and model.undershoots.points:
+        others.append(np.array(model.undershoots.passed(formulation.fields(iterate))))
+    return largest(model.comm, np.abs(np.concatenate([state_excess(formulation, iterate), *others])))
+
+
+class ExactErrors:
+    """The L2 distances from a problem's `exact_control` and `exact_state`."""
+
+    def __init__(self, model: Model) -> None:
+        problem, forms = model.problem, model.first.forms
+        self._squares: dict[str, tuple[fd.Function, ufl.Form]] = {}
+        for name, exact in [("control", problem.exact_control), ("state", problem.exact_state)]:
+            if exact is not None:
+                function = fd.Function(model.space.function_space)
+                square = (function - coefficient(problem.mesh, exact)) ** 2
+                self._squares[name] = function, forms.over_control(square) if name == "control" else square * forms.dx
+
+    def of(self, name: str, formulation: Formulation, iterate: Iterate) -> float | None:
+        """Return the error of an iterate's "control" or "state", or None if the problem states no exact one."""
+        if name not in self._squares:
+            return None
+        function, form = self._squares[name]
+        function.dat.data_wo[:] = formulation.fields(iterate)[name]
+        return float(assemble(form)) ** 0.5

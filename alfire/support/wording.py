@@ -1,0 +1,9 @@
+"""Lists as words."""
+
+NAMED = 6  # a longer list ends with the number of the others, so that it fits a line or two
+
+
+def listed(items: list[str]) -> str:
+    """Return the items as in "a, b and c"."""
+    items = items if len(items) <= NAMED + 1 else [*items[:NAMED], f"{len(items) - NAMED} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
