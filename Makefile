@@ -30,29 +30,29 @@ docs: env
 	$(IN_ENV) pip install --quiet --editable '.[docs]' && zensical build --strict && echo "the site is build/site/index.html"
 
 docs-check: docs
-	$(IN_ENV) python scripts/manual.py $(ARGS)
+	$(IN_ENV) python -m scripts.manual.check $(ARGS)
 
 example1 example2 example3: env
-	$(IN_ENV) python scripts/paper.py $@ --ranks $(NP) $(SIZE)
+	$(IN_ENV) python -m scripts.validation.paper $@ --ranks $(NP) $(SIZE)
 
 paper: env
-	$(IN_ENV) python scripts/paper.py example1 example2 example3 --ranks $(NP) $(SIZE)
+	$(IN_ENV) python -m scripts.validation.paper example1 example2 example3 --ranks $(NP) $(SIZE)
 
 validate: env
-	$(IN_ENV) python scripts/validate.py && python scripts/validate_estimates.py
+	$(IN_ENV) python -m scripts.validation.answers && python -m scripts.validation.estimates
 
 stress: env
-	$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python scripts/stress.py $(ARGS)
+	$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python -m scripts.stress.trials $(ARGS)
 
 benchmark: env
-	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python scripts/benchmark.py $(SIZE) $(ARGS)
-	$(if $(ARGS),,$(IN_ENV) python scripts/benchmark_designs.py $(SIZE))
+	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python -m scripts.benchmarks.solvers $(SIZE) $(ARGS)
+	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.designs $(SIZE))
 
 startup: env
-	$(IN_ENV) python scripts/startup.py
+	$(IN_ENV) python -m scripts.benchmarks.startup
 
 scaling: env
-	$(IN_ENV) python scripts/scaling.py $(ARGS)
+	$(IN_ENV) python -m scripts.benchmarks.scaling $(ARGS)
 
 meshes: env
-	$(IN_ENV) pip install --quiet --editable '.[meshes]' && python scripts/make_meshes.py
+	$(IN_ENV) pip install --quiet --editable '.[meshes]' && python -m scripts.manual.make_meshes

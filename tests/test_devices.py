@@ -11,10 +11,10 @@ import pytest
 import scipy.sparse as sp
 from firedrake import *  # noqa: F403
 from helpers import ROOT, WORLD, solve_text, summary, write
-from reference_elements import Elements
 
 import alfire
 from alfire import Device, Sensors
+from scripts.reference.elements import Elements
 
 everywhere = pytest.mark.everywhere
 N = 10

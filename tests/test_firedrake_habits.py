@@ -73,6 +73,7 @@ def test_inner_facets_on_a_shape(folder):
 def test_a_complex_petsc_is_refused(monkeypatch):
     mesh = UnitIntervalMesh(4)
     monkeypatch.setattr(patches.PETSc, "ScalarType", np.complex128)
+    monkeypatch.setattr("alfire.statement.problem.prepare_firedrake", patches.prepare_firedrake.__wrapped__)
     with pytest.raises(alfire.InputError, match="real numbers in double precision; this one has complex128"):
         alfire.Problem(mesh, 1.0)
 

@@ -9,7 +9,6 @@ from itertools import combinations
 import numpy as np
 import pytest
 from firedrake import Constant, UnitIntervalMesh
-from reference_elements import Elements
 from scipy.optimize import linprog
 
 import alfire
@@ -17,6 +16,7 @@ from alfire import Device, Goal, Limit
 from alfire.solver.certificate import Certificate
 from alfire.solver.devices.dense import Quadratic
 from alfire.studies.run import Run
+from scripts.reference.elements import Elements
 
 everywhere = pytest.mark.everywhere
 CELLS = 20

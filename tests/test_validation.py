@@ -3,10 +3,10 @@
 import dataclasses
 
 import pytest
-import validate
 from helpers import ROOT, assert_optimal, order
 
 import alfire
+from scripts.validation import answers as validate
 
 SMALLER = {"`cube`": (8, 20), "`disk`, beta 0": (15, 50)}  # than in `make validate`: the error falls there already
 

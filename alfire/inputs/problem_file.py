@@ -140,7 +140,7 @@ class Reader:
         constants = Scope([], frozen=self.frozen)
         for name, source in document.parameters.items():
             with suppress(InputError):
-                constants.scalar(source)
+                constants.scalar(source, follows=True)
                 constants.define(name, source)
         self.mesh = None
         if not any(

@@ -166,7 +166,15 @@ def test_killed_runs_resume_on_other_rank_counts(tmp_path):
 @pytest.mark.long
 def test_the_quick_paper_reproduction(tmp_path):
     result = python(
-        ROOT / "scripts" / "paper.py", "example1", "example2", "example3", "--quick", "--output", tmp_path, timeout=900
+        "-m",
+        "scripts.validation.paper",
+        "example1",
+        "example2",
+        "example3",
+        "--quick",
+        "--output",
+        tmp_path,
+        timeout=900,
     )
     assert result.returncode == 0, result.stderr
     assert len(list(tmp_path.glob("example*.png"))) == 4

@@ -96,6 +96,6 @@ sys.exit(main())"""
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_a_slice_of_the_tests_passes_with_every_patch_off(ranks):
-    chosen = ["tests/released", "tests/compat/test_numbering.py", "-m", "everywhere and not long"]
+    chosen = ["tests/released", "tests/stages/test_one_stage.py", "-m", "everywhere and not long"]
     result = run_with({"ALFIRE_SKIP_PATCHES": "all"}, "-m", "pytest", "-q", "-x", *chosen, ranks=ranks)
     assert result.returncode == 0, result.stdout[-3000:]

@@ -2,6 +2,7 @@ import pytest
 from firedrake import *  # noqa: F403
 
 import alfire
+from alfire.discretisation.model import Model
 from alfire.solver.tape import taylor_orders
 
 

@@ -8,6 +8,7 @@ from scipy.spatial import Delaunay
 
 import alfire
 from alfire import Device, Dirichlet, Operator, Problem
+from alfire.discretisation.model import Model
 from alfire.solver.tape import taylor_orders
 from alfire.support.parallel import largest
 

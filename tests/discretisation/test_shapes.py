@@ -8,7 +8,8 @@ from helpers import WORLD, from_cells, peak, solve_text
 import alfire
 from alfire import Device, Problem, Robin
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.loads import Loads
+from alfire.discretisation.model import Model
 from alfire.discretisation.space import Space
 from alfire.mesh.locator import Surface
 from alfire.mesh.pointwise import Pointwise
@@ -76,9 +77,14 @@ def test_every_point_is_found_in_warped_hexahedra():
     assert sensors.data.min(initial=0) > -1e-8
 
 
+def loads_of(problem):
+    space = Space(problem.mesh)
+    return Loads(Forms(problem, space), space)
+
+
 def test_a_ball_in_a_thin_plate_is_a_disc():
     mesh = BoxMesh(10, 10, 1, 1, 1, 0.002)
-    loads = NodalData(Forms(Problem(mesh, devices=Device(at=[0.5, 0.5, 0.002], radius=0.3)), Space(mesh))).loads
+    loads = loads_of(Problem(mesh, devices=Device(at=[0.5, 0.5, 0.002], radius=0.3)))
     x = mesh.coordinates.dat.data_ro[:, 0] - 0.5
     assert loads.shapes[0].size == pytest.approx(np.pi * 0.09 * 0.002, rel=0.01)
     # Each hat function adds h^2 / 6 to the variance.
@@ -88,7 +94,7 @@ def test_a_ball_in_a_thin_plate_is_a_disc():
 @pytest.mark.parametrize("at", [[0.0, 0.0], [0.05, 0.0], [0.5, 0.0]])
 def test_a_patch_follows_the_wall_around_a_corner(at):
     mesh = UnitSquareMesh(16, 16)
-    loads = NodalData(Forms(Problem(mesh, devices=Device(boundary="all", at=at, radius=0.25)), Space(mesh))).loads
+    loads = loads_of(Problem(mesh, devices=Device(boundary="all", at=at, radius=0.25)))
     along, up = (at[0] + 0.25, np.sqrt(0.25**2 - at[0] ** 2)) if at[0] < 0.25 else (0.5, 0.0)
     assert loads.shapes[0].size == pytest.approx(along + up)
     assert WORLD.allreduce(loads.devices.T @ mesh.coordinates.dat.data_ro[:, 1])[0] == pytest.approx(

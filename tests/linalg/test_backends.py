@@ -10,6 +10,7 @@ from helpers import WORLD, peak
 import alfire
 from alfire import examples
 from alfire.discretisation.formulation import Formulation
+from alfire.discretisation.model import Model
 from alfire.linalg import condensed, frontal
 from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Condensed

@@ -5,13 +5,13 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
-import refute
 from combinations import FEATURES, REFUSED, covering
 from helpers import WORLD, long
-from stress_quantities import of_wishes, optimum
 from twins import BETA, Twins, best
 
 import alfire
+from scripts.reference import refute
+from scripts.stress.quantities import of_wishes, optimum
 
 # One rank runs them all, and so compiles the kernels for the runs on 2 and 3.
 COMBINATIONS = [features for features in covering() if WORLD.size in (1, features[-1])]

@@ -5,13 +5,13 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from reference_elements import Elements
-from refute import Answer
-from stress_problems import lattice, unit_mesh
-from stress_quantities import Wish, field_rows, objective, optimum
-from stress_reference import Program, radiating
 
 import alfire
+from scripts.reference.elements import Elements
+from scripts.reference.program import Program, radiating
+from scripts.reference.refute import Answer
+from scripts.stress.problems import lattice, unit_mesh
+from scripts.stress.quantities import Wish, field_rows, objective, optimum
 
 COUNTS = {
     "intervals": (8,),

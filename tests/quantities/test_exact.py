@@ -76,7 +76,7 @@ def test_a_conflict_names_its_limits_and_an_easing_that_does(folder, control):
         ('limit = [{ region = "x > 2", upper = 1 }]', r"limit\[1\]: is empty"),
         ('goal = [{ of = "gradient", region = "x > 2", minimise = "max" }]', r"goal\[1\]: is empty"),
         ("limit = [{ at = 2, upper = 1 }]", r"limit\[1\]: 1 lie outside the mesh"),
-        ('limit = [{ of = "outflow", upper = 1 }]', r"limit\[1\]: boundary: an outflow needs"),
+        ('limit = [{ of = "outflow", upper = 1 }]', r"limit\[1\]: boundary: the outflow needs"),
         ('limit = [{ of = "gradient", lower = 1 }]', "lower: a lower limit on a length is not convex"),
         ('limit = [{ take = "spread", lower = 1 }]', "lower: a lower limit on a spread is not convex"),
         ('goal = [{ of = "flux", maximise = "mean" }]', "maximise: to maximise a vector's length is not convex"),

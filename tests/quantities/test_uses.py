@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import pytest
-import refute
 from helpers import WORLD
-from stress_quantities import PAIRS, WishCase, of_wishes, optimum
 
 import alfire
+from scripts.reference import refute
+from scripts.stress.quantities import PAIRS, WishCase, of_wishes, optimum
 
 # One kind of cell, so that the pairs share their kernels; and bodies that Clarabel can solve.
 AWKWARD = {"other dimensions", "quadrilaterals", "revolved", "thin", "graded", "contrast", "nearly insulated", "count"}

@@ -4,12 +4,12 @@ import cvxpy as cp
 import firedrake as fd
 import numpy as np
 import pytest
-import refute
 from helpers import WORLD, solve_text
-from stress_quantities import WishCase, of_wishes
 
 import alfire
 from alfire.solver import cones
+from scripts.reference import refute
+from scripts.stress.quantities import WishCase, of_wishes
 
 CELLS, BETA, BOUND = 6, 1e-3, 30.0
 

@@ -6,7 +6,6 @@ import re
 import meshio
 import numpy as np
 import pytest
-import stress
 from firedrake import *  # noqa: F403
 from helpers import WORLD
 
@@ -19,6 +18,7 @@ from alfire.solver.verdict import judge
 from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble as discretise
 from alfire.support.parallel import on_root
+from scripts.stress import trials as stress
 
 pytestmark = pytest.mark.everywhere
 

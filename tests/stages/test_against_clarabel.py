@@ -3,9 +3,6 @@
 import numpy as np
 import pytest
 from helpers import WORLD
-from stress import staged_trial
-from stress_metamorphic import VARIANTS, disagreement
-from stress_stages import PAIRS, StageCase
 
 import alfire
 from alfire.discretisation.formulation import Formulation
@@ -13,6 +10,9 @@ from alfire.discretisation.stages import sizes
 from alfire.linalg import stack
 from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble
+from scripts.stress.metamorphic import VARIANTS, disagreement
+from scripts.stress.stages import PAIRS, StageCase
+from scripts.stress.trials import staged_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:WARNING")  # the steps are too long for most of these data
 SHARED = {"other dimensions"}  # one kind of cell, so that the problems share their kernels

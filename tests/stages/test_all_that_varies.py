@@ -60,7 +60,7 @@ def test_a_goal_has_the_weight_of_each_case(folder, goal, strength, weights):
 
 def test_the_worst_of_the_cases_has_one_weight(folder):
     text = WEIGHED + 'goal = [{ minimise = "max", weight = "w" }]\ncase = [{}, { parameters.w = 2 }]'
-    with pytest.raises(alfire.InputError, match=r"goal\[1\]: weight: differs between the cases"):
+    with pytest.raises(alfire.InputError, match=r"goal\[1\]: weight: .* differs between the cases"):
         solve_text(folder, text)
 
 

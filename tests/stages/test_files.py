@@ -26,7 +26,10 @@ HEATER = "device = [{ at = 0.5, lower = 0 }]\n"
         ("equation.capacity = 1\ntime = { end = 1, steps = 20000 }", "time.steps: is above the limit of 10000"),
         ('equation.source = "t"', "unknown name 't': it is the time only with a .time. table"),
         (TIME + 'equation.source = { file = "short.csv" }', "equation.source: short.csv has data from t = 0 to 1.5"),
-        (TIME + 'state = { upper = 1, region = "x < t" }', "state.region: must not depend on t"),
+        (
+            TIME + 'state = { upper = 1, region = "x < t" }',
+            "state.region: .* does not take a condition that depends on t",
+        ),
         (TIME + 'objective.beta = "t"', "objective.beta: must not depend on t"),
         (TIME + 'equation.diffusion = "1 - t"', "diffusion: is not positive near .*, at t = 1"),
         (TIME + "limit = [{ upper = 1, when = [0.6, 0.7] }]", r"limit\[1\]: when: holds no step"),
@@ -44,7 +47,7 @@ HEATER = "device = [{ at = 0.5, lower = 0 }]\n"
         ("control.per_case = true", "per_case: needs cases"),
         (
             TIME.replace("steps = 4", 'initial = "steady"') + 'boundary = [{ on = "all", neumann = 0 }]',
-            "no one .steady",
+            "time.initial: an insulated body does not take",
         ),
     ],
 )
@@ -65,10 +68,10 @@ def test_a_field_past_its_size_is_refused_at_once(folder):
     ("text", "message"),
     [
         ('limit = [{ name = "warm", lower = 1 }]', "the initial state already breaks 'warm' by 1"),
-        ('limit = [{ lower = 1, when = "end" }]', "a Dirichlet value breaks a limit by 1, at .* at t = 2"),
+        ('limit = [{ lower = 1, when = "end" }]', "a Dirichlet value breaks 'limit 1' by 1, at .* at t = 2"),
         (
             'control.energy = 1\nlimit = [{ name = "hot", at = 0.5, lower = 9, when = "end" }]',
-            r"'hot' and the energy cannot all be kept. It would do to ease 'hot' by .* .most at t = 2.",
+            r"'hot' and the energy of 1 cannot all be kept. It would do to ease 'hot' by .* .most at t = 2.",
         ),
     ],
 )

@@ -26,7 +26,7 @@ def plate(control):
         state_bounds=(None, 0.4),
         budget=3.0,
         goals=Goal(minimise="spread", region=abs(y - 0.5) < 0.2, weight=0.01),
-        limits=Limit(of="outflow", boundary=2, upper=1.0),
+        limits=Limit(of="outflow", boundary=2, upper=0.7),
         probes=Probe(at=[0.4, 0.4]),
         **CONTROLS[control],
     )

@@ -6,8 +6,6 @@ import signal
 import meshio
 import numpy as np
 import pytest
-import validate
-import validate_estimates
 from firedrake import *  # noqa: F403
 from helpers import ROOT, WORLD, in_process, long, peak, summary, write
 from hypothesis import given, settings
@@ -21,6 +19,8 @@ from alfire.mesh.bisection import Bisection
 from alfire.mesh.cell_kinds import distinct_rows, sides_of
 from alfire.studies.listener import Listener
 from alfire.support.parallel import on_root
+from scripts.validation import answers as validate
+from scripts.validation import estimates as validate_estimates
 
 everywhere = pytest.mark.everywhere
 

@@ -86,9 +86,11 @@ def test_a_bound_above_the_objective_is_a_fault(monkeypatch):
 
 def test_the_layout_outlives_a_bound_that_is_not_refined_in_full(monkeypatch):
     """The convex problem's refinement gets no room."""
-    refinement, mesh = relaxation.Refinement, UnitIntervalMesh(10)
+    refinement, mesh = relaxation.Study.of, UnitIntervalMesh(10)
     monkeypatch.setattr(
-        relaxation, "Refinement", lambda p, s, *more: refinement(p, dataclasses.replace(s, max_vertices=1), *more)
+        relaxation.Study,
+        "of",
+        lambda p, s, *more: refinement(p, s if p.devices else dataclasses.replace(s, max_vertices=1), *more),
     )
     solution = alfire.place(alfire.Problem(mesh, 1.0, beta=1e-3, control_bounds=(0, 50)), 1, radius=0.1, accuracy=1e-3)
     assert len(solution.devices) == 1 and "1 device" in solution.message

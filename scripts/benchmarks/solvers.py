@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 from typing import Any
 
-from benchmark_designs import HOT_PLATE, PADS, SQUARE, discs
-from report import ROOT, launch, publish, solve, table
+from scripts.benchmarks.designs import HOT_PLATE, PADS, SQUARE, discs
+from scripts.report import ROOT, launch, publish, solve, table
 
 # By the problem's title: its name, its resolution, a quick one, and the peers.
 PEERS = {
@@ -95,7 +95,7 @@ class Benchmark:
         if not path.exists():
             print(f"{peer} on {example}, at most {limit:.0f} s", flush=True)
             stated = self.source(example, resolution) if example in STATED else [example, resolution]
-            words = [*launch(1), *map(str, [ROOT / "scripts" / "peers.py", peer, *stated])]
+            words = [*launch(1), *map(str, [ROOT / "scripts" / "benchmarks" / "peers.py", peer, *stated])]
             try:
                 output = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, timeout=limit).stdout
             except subprocess.TimeoutExpired:

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 from time import perf_counter
 
-from report import ROOT, publish, table
+from scripts.report import ROOT, publish, table
 
 REPEATS = 3
 EDITS = {"target = 80": "target = 78.5", "steel = 15": "steel = 17", "robin = 25": "robin = 30"}

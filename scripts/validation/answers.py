@@ -8,11 +8,11 @@ from typing import Any
 
 import firedrake as fd
 from firedrake import COMM_WORLD
-from report import ROOT, publish, table
 
 import alfire
 from alfire import examples
 from alfire.inputs.problem_file import read_file
+from scripts.report import ROOT, publish, table
 
 
 def from_file(name: str, **changes: Any) -> Callable[[int], Any]:

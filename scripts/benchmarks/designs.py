@@ -10,7 +10,7 @@ import subprocess
 from itertools import product
 from typing import Any
 
-from report import ROOT, launch, publish, table
+from scripts.report import ROOT, launch, publish, table
 
 SQUARE = """
 mesh = {{ shape = "rectangle", resolution = {} }}

@@ -6,8 +6,9 @@ import sys
 from typing import Any
 
 import numpy as np
-import published
-from report import ROOT, publish, solve, table
+
+from scripts.report import ROOT, publish, solve, table
+from scripts.validation import published
 
 SIZES = {"interval": (1_000_000, 2000), "disk": (245, 12), "square": (400, 16)}
 COMPARISON = ["Run", "", "Successful", "Intermediate", "Rejected", "Final alpha", "Final rho", "Mean inner steps"]

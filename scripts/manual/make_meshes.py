@@ -4,7 +4,7 @@ from pathlib import Path
 
 import gmsh
 
-for source in sorted((Path(__file__).parents[1] / "meshes").glob("*.geo")):
+for source in sorted((Path(__file__).parents[2] / "meshes").glob("*.geo")):
     gmsh.initialize()
     gmsh.option.setNumber("General.Verbosity", 2)
     gmsh.open(str(source))

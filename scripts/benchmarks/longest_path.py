@@ -1,6 +1,6 @@
 """Count the operations of one factorisation, and those along its longest path, and print them as JSON.
 
-mpiexec -n 16 python scripts/longest_path.py disk 245
+mpiexec -n 16 python -m scripts.benchmarks.longest_path disk 245
 """
 
 import json

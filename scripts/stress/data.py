@@ -10,11 +10,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from reference_elements import Array
 from scipy.integrate import quad
 
 import alfire
 from alfire.statement.clock import Record, following
+from scripts.reference.elements import Array
 
 GAMMA = 1 - 0.5**0.5
 TABLE_ROWS = 6

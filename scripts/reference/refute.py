@@ -7,10 +7,10 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-from reference_elements import Array
-from stress_reference import Program
 
 import alfire
+from scripts.reference.elements import Array
+from scripts.reference.program import Program
 
 TOL = 1e-6
 # alfire's tolerance, and as much again for the rounding of two different assemblies.

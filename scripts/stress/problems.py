@@ -8,12 +8,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from reference_elements import Array, Elements
-from refute import Answer
 from scipy.spatial import KDTree
-from stress_reference import Program, radiating
 
 import alfire
+from scripts.reference.elements import Array, Elements
+from scripts.reference.program import Program, radiating
+from scripts.reference.refute import Answer
 
 CELLS: dict[int, list[tuple[int, ...]]] = {1: [(60,), (150,)], 2: [(12, 12), (18, 14)], 3: [(6, 5, 5)]}
 # Beyond this condition number, double precision does not hold a state to six digits. Such a body is drawn again.

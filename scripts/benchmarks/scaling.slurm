@@ -1,5 +1,5 @@
 #!/bin/bash
-# Strong scaling on a cluster. Run `make env` once, then from the checkout: sbatch scripts/scaling.slurm
+# Strong scaling on a cluster. Run `make env` once, then from the checkout: sbatch scripts/benchmarks/scaling.slurm
 #SBATCH --job-name=alfire-scaling
 #SBATCH --ntasks=128
 #SBATCH --cpus-per-task=1

@@ -1,4 +1,4 @@
-"""Seeded random goals and limits on the bodies of `stress_problems`, stated for alfire and for Clarabel."""
+"""Seeded random goals and limits on the bodies of `problems.py`, stated for alfire and for Clarabel."""
 
 import warnings
 from collections.abc import Collection
@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from reference_elements import Array, Elements
-from refute import ALLOWED, CONFIRMED, TOL, Answer, Finding
-from stress_problems import Case
-from stress_reference import Program
 
 import alfire
+from scripts.reference.elements import Array, Elements
+from scripts.reference.program import Program
+from scripts.reference.refute import ALLOWED, CONFIRMED, TOL, Answer, Finding
+from scripts.stress.problems import Case
 
 KINDS = ("state", "gradient", "gradient along", "flux", "flux along", "outflow")
 PLACES = ("everywhere", "region", "boundary", "points")

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from report import ROOT, publish, table
+
+from scripts.report import ROOT, publish, table
 
 MOST_SYSTEMS = 60
 # The share of the problems that may end without a verdict, and that of the plain ones that may take more systems.
@@ -35,11 +36,10 @@ class Trial:
 
 
 def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = ()) -> Trial:
-    import refute
-    from stress_problems import Case
-    from stress_quantities import WishCase, of_wishes
-
     import alfire
+    from scripts.reference import refute
+    from scripts.stress.problems import Case
+    from scripts.stress.quantities import WishCase, of_wishes
 
     if seed >= STEADY:
         return staged_trial(seed, comm, wanted)
@@ -76,9 +76,9 @@ def staged_trial(
     seed: int, comm: MPI.Comm, wanted: Collection[str] = (), unwanted: Collection[str] = (), *, restated: bool = True
 ) -> Trial:
     """If it is `restated`, the problem is solved in a second way too, which the seed picks."""
-    import refute
-    from stress_metamorphic import VARIANTS, disagreement, outcome
-    from stress_stages import StageCase
+    from scripts.reference import refute
+    from scripts.stress.metamorphic import VARIANTS, disagreement, outcome
+    from scripts.stress.stages import StageCase
 
     case, variant = StageCase(seed, wanted, unwanted), random.Random(seed).choice(list(VARIANTS))
     with warnings.catch_warnings(action="ignore"):  # the steps are too long for most of these data

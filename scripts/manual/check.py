@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from html import unescape
 from pathlib import Path
 
-from report import ROOT, publish
+from scripts.report import ROOT, publish
 
 FOLDER = ROOT / "results" / "manual"
 WIDTHS = {"laptop": 1366, "phone": 390}

@@ -8,7 +8,7 @@ import json
 import re
 import subprocess
 
-from report import ROOT, launch, publish, solve, table
+from scripts.report import ROOT, launch, publish, solve, table
 
 HEADER = [
     "Example",
@@ -64,7 +64,11 @@ def main() -> None:
                 ]
             )
     for example in arguments.paths:
-        words = [*launch(max(arguments.ranks)), str(ROOT / "scripts" / "longest_path.py"), *example.split(":")]
+        words = [
+            *launch(max(arguments.ranks)),
+            str(ROOT / "scripts" / "benchmarks" / "longest_path.py"),
+            *example.split(":"),
+        ]
         found = json.loads(subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True).stdout)
         shares = [f"1 / {found['work'] / found[name]:.1f}" for name in ("shared", "unshared")]
         paths.append([example.replace(":", " at resolution "), max(arguments.ranks), f"{found['work']:.3g}", *shares])

@@ -10,13 +10,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from report import ROOT, publish, table
 from ufl.algorithms import extract_coefficients
-from validate import casas_mateos, example, from_file
 
 import alfire
 from alfire.examples import paper
 from alfire.mesh.geometry import true_coordinates
+from scripts.report import ROOT, publish, table
+from scripts.validation.answers import casas_mateos, example, from_file
 
 
 def refined(path: Path, times: int) -> alfire.Problem:

@@ -8,15 +8,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from reference_elements import Array, Elements
-from refute import ALLOWED, CONFIRMED, UNDERSHOOT, Finding
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
-from stress_data import GAMMA, SHAPES, Datum, Shape, StageRule
-from stress_problems import lattice, unit_mesh
-from stress_quantities import USES, Wish, field_rows, solved
 
 import alfire
+from scripts.reference.elements import Array, Elements
+from scripts.reference.refute import ALLOWED, CONFIRMED, UNDERSHOOT, Finding
+from scripts.stress.data import GAMMA, SHAPES, Datum, Shape, StageRule
+from scripts.stress.problems import lattice, unit_mesh
+from scripts.stress.quantities import USES, Wish, field_rows, solved
 
 BUTCHER = np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]])
 DEVICES = 4

@@ -7,9 +7,10 @@ from itertools import combinations
 import clarabel
 import numpy as np
 import scipy.sparse as sp
-from reference_elements import LONG, Array, Elements
 from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import linprog
+
+from scripts.reference.elements import LONG, Array, Elements
 
 BALANCED = 1e-8  # of an insulated body's loads, or of a total, the share that may be left over
 # For the state of a radiating body, from the temperature of its surroundings: the most steps, and a last one's share.

@@ -7,10 +7,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from refute import ALLOWED
-from stress_stages import StageCase
 
 import alfire
+from scripts.reference.refute import ALLOWED
+from scripts.stress.stages import StageCase
 
 UNITS = np.array([1e3, 1 / 3600, 0.3048])  # of the state, the time and the conductivity
 Variant = Callable[[StageCase, alfire.Solution, MPI.Comm], tuple[alfire.Solution, float] | None]

@@ -1,0 +1,1 @@
+"""Checks of the manual, and the meshes that its examples use."""

@@ -1,0 +1,1 @@
+"""An independent model of the discrete problem, which uses neither Firedrake nor alfire."""

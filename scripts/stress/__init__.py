@@ -1,0 +1,1 @@
+"""Seeded random problems, each held against the independent model."""

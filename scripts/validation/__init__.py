@@ -1,0 +1,1 @@
+"""The paper's examples, and problems with published or exact answers."""
