@@ -9,6 +9,7 @@ import numpy as np
 
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
+from alfire.support import vectors
 from alfire.support.parallel import Array, gathered, roots_share
 
 
@@ -36,7 +37,7 @@ class Control(ABC):
     @property
     def rest(self) -> Array:
         """The admissible control nearest to 0."""
-        return np.clip(np.zeros_like(self.weights), *self.bounds)
+        return vectors.clip(vectors.zeros_like(self.weights), *self.bounds)
 
     def cost(self, u: Array) -> Array:
         """For each unit of weight."""
@@ -46,7 +47,7 @@ class Control(ABC):
         """The admissible control with the least `cost(u) + drive u + surcharge |u|`. It may be infinite."""
         excess = -np.sign(drive) * np.maximum(np.abs(drive) - np.maximum(self.beta + surcharge, 0.0), 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.clip(np.where(excess == 0, 0.0, excess / self.alpha), *self.bounds)
+            return vectors.clip(vectors.where(excess == 0, 0.0, excess / self.alpha), *self.bounds)
 
 
 @dataclass(frozen=True)

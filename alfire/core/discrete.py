@@ -14,8 +14,8 @@ from alfire.core.terms import Interval, Term
 from alfire.core.units import Units
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
+from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, largest, spread, total
-from alfire.support.streams import Stream, extremes
 
 # A state's scale is at least this share of its size. The usual tolerance then asks for ten digits.
 STATE_ROUNDING = 1e-4
@@ -74,7 +74,7 @@ class Discrete:
     @property
     def streams(self) -> bool:
         """Whether its vectors are too long to be held, so that it has no matrix either."""
-        return isinstance(self.observed, Stream)
+        return isinstance(self.observed, vectors.BlockVector)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -121,7 +121,9 @@ class Discrete:
 
     def rest(self) -> Iterate:
         """The admissible control nearest to 0."""
-        return Iterate(self.resting, np.zeros_like(self.observed), self.control.rest, np.zeros_like(self.mass))
+        return Iterate(
+            self.resting, vectors.zeros_like(self.observed), self.control.rest, vectors.zeros_like(self.mass)
+        )
 
     def linearise(self, y: Array) -> None:
         self.equation.linearise(y)
@@ -170,7 +172,7 @@ class Discrete:
 
     def forces(self, masses: Array) -> Forces:
         """Of all terms."""
-        forces = Forces(np.zeros_like(self.observed))
+        forces = Forces(vectors.zeros_like(self.observed))
         for term, part in zip(self.terms, self.parts):
             term.rows.add_forces(forces, masses[part])
         return forces
@@ -183,11 +185,11 @@ class Discrete:
 
         It is the range of the state and the target, or the change that is asked for if that is less.
         """
-        state = extremes(self.equation.origin / self.units.state + y)
+        state = vectors.extremes(self.equation.origin / self.units.state + y)
         size = max(largest(self.comm, np.abs(state)), STATE_CANCELLATION * self.asked)
-        whole = spread(self.comm, np.concatenate([state, self.wishes, self.fixed]))
+        whole = spread(self.comm, vectors.concatenate([state, self.wishes, self.fixed]))
         return max(min(whole, self.asked), STATE_ROUNDING * size)
 
 
 def joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return parts[0] if len(parts) == 1 else vectors.concatenate(parts)

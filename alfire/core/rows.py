@@ -14,8 +14,8 @@ from mpi4py import MPI
 
 from alfire.linalg.products import Products
 from alfire.linalg.sparse import Map, Stencil, entry_rows, from_rows
+from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, gathered, largest, roots_share
-from alfire.support.streams import product
 
 Index = Array | slice
 Linearisation = Callable[[Array], tuple[sp.csr_matrix, Array]]
@@ -86,9 +86,7 @@ class Rows(ABC):
         return np.zeros((self.size, count)), np.zeros((self.size, count))
 
     def scattered(self, masses: Array, at: Index) -> Array:
-        whole = np.zeros(self.size)
-        whole[at] = masses
-        return whole
+        return vectors.put(np.zeros(self.size), at, masses)
 
 
 class SelectionRows(Rows):
@@ -105,7 +103,7 @@ class SelectionRows(Rows):
         return self.scattered(self.factors * y[self.at], self.moving)
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        forces.state[self.at] += self.factors * self.scattered(masses, at)[self.moving]
+        forces.state = vectors.add_at(forces.state, self.at, self.factors * self.scattered(masses, at)[self.moving])
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         curvature.W[self.at] += self.factors**2 * weights[self.moving]
@@ -128,7 +126,7 @@ class Vertices(Rows):
         return y
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        forces.state[at] += masses
+        forces.state = vectors.add_at(forces.state, at, masses)
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         curvature.W += weights
@@ -153,7 +151,7 @@ class Tangent(Rows):
             self._move(y)
 
     def _move(self, y: Array) -> None:
-        self.state, (self.rows, values) = y.copy(), self.tangent(y)
+        self.state, (self.rows, values) = vectors.copy_of(y), self.tangent(y)
         self.size = len(values)
         self._prepare()
         self.offset = values - self.change(y, 0.0, 0.0)
@@ -220,7 +218,7 @@ class DenseRows(Tangent):
 
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         amounts, efforts = (np.broadcast_to(values, self.E.shape[1]) for values in (amounts, efforts))
-        local = product(self.local_columns, y) + self.E @ amounts + self.F @ efforts
+        local = vectors.product(self.local_columns, y) + self.E @ amounts + self.F @ efforts
         return roots_share(self.comm, self.comm.allreduce(local))
 
     def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:

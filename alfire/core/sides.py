@@ -13,7 +13,7 @@ LEAST_LENGTH = 1e-9
 Level = Array | float  # a term's levels, or 0
 
 
-@dataclass
+@dataclass(eq=False)
 class Side:
     """`sign q[at] <= bound + lift level`. The multiplier lies in the `box`, and has the weight `mass`.
 
@@ -98,7 +98,7 @@ class Side:
         return sp.csr_matrix(entries, (len(places), self.rows.size), float), self.bound[places]
 
 
-@dataclass
+@dataclass(eq=False)
 class Banded(Side):
     """`sign (q - levels[middles]) <= bound + lift levels[0]`: each place has the middle of its own band."""
 
@@ -120,7 +120,7 @@ class Banded(Side):
         return self.sign * np.bincount(self.middles, masses, count) + self.lift * masses.sum() * np.eye(1, count)[0]
 
 
-@dataclass
+@dataclass(eq=False)
 class Length(Side):
     """`|q - centre| <= bound + lift level` for a vector at each place. `centre` has a row for each component.
 
@@ -159,7 +159,7 @@ class Length(Side):
         return sp.csr_matrix(entries, (len(places), self.rows.size)), bounds
 
 
-@dataclass
+@dataclass(eq=False)
 class MeanLength(Length):
     """`shares @ |q - centre| <= bound + lift level`: one inequality, which rank 0 owns."""
 
@@ -186,7 +186,7 @@ class MeanLength(Length):
         return sp.csr_matrix(row[: int(total(self.rows.comm, len(places)))]), bounds[places]
 
 
-@dataclass
+@dataclass(eq=False)
 class Round(Length):
     """`|q - centre| <= bound` for a bound above 0, written as `(|q - centre|^2 - bound^2) / (2 bound) <= 0`.
 
@@ -221,7 +221,7 @@ class Round(Length):
         self.rows.add_forces(forces, (self.bend * self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)).ravel())
 
 
-@dataclass
+@dataclass(eq=False)
 class ConeVector(Side):
     """The multipliers `nu_i` of the vectors `q_i - bound_i`, which lie in second-order cones: `|nu_i| <= head_i`.
 
@@ -242,7 +242,7 @@ class ConeVector(Side):
         self.rows.add_curvature(curvature, stiffness if self.width > 1 else stiffness[0, 0])
 
 
-@dataclass
+@dataclass(eq=False)
 class ConePrice(Side):
     """The multiplier of the bound `bound + lift level` on lengths. It acts on the state only through a `ConeVector`.
 

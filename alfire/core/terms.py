@@ -10,6 +10,7 @@ import numpy as np
 
 from alfire.core.rows import Index, Rows
 from alfire.core.sides import ConePrice, ConeVector, Length, MeanLength, Round, Side
+from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, largest, roots_share, total
 
 # A bound this far away, in a problem of unit size, is no bound to the iterations.
@@ -22,7 +23,7 @@ ON_EVERY_RANK = {"whole": True}  # the metadata of a term's array that is not sh
 
 def selection(mask: Array) -> Index:
     """An index for `mask`: a slice where that is enough, since a slice copies nothing."""
-    return slice(None) if mask.all() else np.flatnonzero(mask)
+    return slice(None) if mask.all() else vectors.flatnonzero(mask)
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Term(ABC):
 
     def excess(self, q: Array) -> Array:
         """The step from the nearest rows that keep a limit."""
-        return np.zeros_like(q)
+        return vectors.zeros_like(q)
 
     def model(self) -> tuple[Array | float, Array | float]:
         """The weights `w` and the slopes `g` of a smooth goal, whose cost is `w q^2 / 2 + g q` but for a constant."""
@@ -180,7 +181,9 @@ class Interval(Term):
         if not anywhere(self.rows.comm, ~(apart := self.lower < self.upper)):
             return _two_sides(self, self.lower, self.upper, (0, 0))
         return [
-            *_two_sides(self, np.where(apart, self.lower, -np.inf), np.where(apart, self.upper, np.inf), (0, 0)),
+            *_two_sides(
+                self, vectors.where(apart, self.lower, -np.inf), vectors.where(apart, self.upper, np.inf), (0, 0)
+            ),
             *_side(self, "nu_equal", 1, self.upper, ~apart, box=FREE),
         ]
 
@@ -191,7 +194,7 @@ class Interval(Term):
         return slackness(q, share * masses, self.lower, self.upper)
 
     def excess(self, q: Array) -> Array:
-        return q - np.clip(q, self.lower, self.upper)
+        return q - vectors.clip(q, self.lower, self.upper)
 
 
 @dataclass(frozen=True)
@@ -382,4 +385,4 @@ def _two_sides(term: Term, lower: Array, upper: Array, lifts: tuple[float, float
 
 
 def slackness(q: Array, masses: Array, lower: Array | float, upper: Array | float) -> Array:
-    return masses * (np.where(masses > 0, upper, np.where(masses < 0, lower, q)) - q)
+    return masses * (vectors.where(masses > 0, upper, vectors.where(masses < 0, lower, q)) - q)

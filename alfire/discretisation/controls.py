@@ -13,9 +13,9 @@ from alfire.discretisation.state_equation import StateEquation
 from alfire.statement import refusals
 from alfire.statement.clock import varies
 from alfire.statement.time_functions import evaluate, is_piecewise, means
+from alfire.support import vectors
 from alfire.support.aliases import Expression
 from alfire.support.errors import InputError
-from alfire.support.memory import compact
 from alfire.support.parallel import Array, total
 
 
@@ -137,7 +137,7 @@ class FieldControls(Controls):
             is_first = np.isin(np.arange(grid.count), grid.first_stages)
             self.weights = data.weighted(first.coupling, is_first * grid.interval_weight[grid.interval])
             holds = data.stack.of(len(first.mass), is_first.__getitem__)
-            lower, upper = (compact(np.where(holds, bound, 0.0)) for bound in self.bounds)
+            lower, upper = (vectors.compact(vectors.where(holds, bound, 0.0)) for bound in self.bounds)
             self.bounds = lower, upper
 
     def set_stretch(self, stretch: Array) -> None:
@@ -145,7 +145,7 @@ class FieldControls(Controls):
         self.stretch = stretch
 
     def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
-        lower, upper = (compact(bound[self.free] / (self.stretch * units.control)) for bound in self.bounds)
+        lower, upper = (vectors.compact(bound[self.free] / (self.stretch * units.control)) for bound in self.bounds)
         weights = self.weights[self.free] * self.stretch / units.control_volume
         alpha = self.problem.alpha and self.problem.alpha / units.alpha * self.stretch
         arguments = weights, (lower, upper), (beta + self.sizing_as_price) / units.adjoint, alpha, self.equation.stencil
@@ -166,10 +166,9 @@ class FieldControls(Controls):
         u, bounds = self._repeated(u), self.data.control_bounds
         at_free = u * (units.control * self.stretch)
         for scaled, bound in zip(control.bounds, bounds):
-            at_free = np.where(u == self._repeated(scaled), bound[self.free], at_free)
-        values = self.data.rest.copy()
-        values[self.free] = at_free
-        return {"control": np.clip(values, *bounds), "strengths": np.zeros(0)}
+            at_free = vectors.where(u == self._repeated(scaled), bound[self.free], at_free)
+        values = vectors.put(vectors.copy_of(self.data.rest), self.free, at_free)
+        return {"control": vectors.clip(values, *bounds), "strengths": np.zeros(0)}
 
     def from_user(self, fields: dict[str, Array]) -> Array:
         return fields["control"][self.free] / self.stretch

@@ -13,9 +13,9 @@ from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.terms import terms_of
 from alfire.discretisation.totals import Total
-from alfire.support.memory import compact
+from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, total
-from alfire.support.streams import extremes
+from alfire.support.vectors import extremes
 
 FIELDS = ("control", "state", "adjoint", "multiplier")
 Owner = ModelQuantity | Total
@@ -60,10 +60,10 @@ class Formulation:
             bounds=bounds,
             others=tuple(term for _, term in self.owners),
             constant=(data.remainder + at_fixed_nodes + controls.fixed_cost(model.beta, box)) / units.objective,
-            resting=compact((model.resting - origin) / units.state),
+            resting=vectors.compact((model.resting - origin) / units.state),
             asked=model.sizes.asked / units.state,
             stiffness=model.stiffness * units.state / units.effort,
-            wishes=extremes(np.concatenate(targets)) / units.state,
+            wishes=extremes(vectors.concatenate(targets)) / units.state,
             fixed=extremes(data.fixed_values) / units.state,
             stages=model.grid.count,
         )
@@ -77,7 +77,7 @@ class Formulation:
             below, above = model.undershoots.at_vertices()
             lower, upper = lower - below, upper + above
         floor, ceiling = (
-            compact((np.where(unbounded, infinite, bound) - self.origin) / units.state)
+            vectors.compact((vectors.where(unbounded, infinite, bound) - self.origin) / units.state)
             for bound, infinite in [(lower, -np.inf), (upper, np.inf)]
         )
         floor = np.minimum(floor, ceiling) if (floor > ceiling).any() else floor
@@ -113,11 +113,10 @@ class Formulation:
         """
         model, discrete, units, free = self.model, self.discrete, self.units, self.model.data.free
         at_free = self.origin + iterate.y * units.state
-        state = model.data.fixed_state.copy()
-        adjoint, multiplier = np.zeros_like(state), np.zeros_like(state)
-        state[free] = at_free if model.insulated is None else model.insulated.levelled(at_free)
-        adjoint[free] = iterate.p * units.adjoint
-        multiplier[free] = iterate.nu[discrete.parts[0]] * (units.multiplier * model.stretch)
+        fixed, nothing = vectors.copy_of(model.data.fixed_state), vectors.zeros_like(model.data.fixed_state)
+        state = vectors.put(fixed, free, at_free if model.insulated is None else model.insulated.levelled(at_free))
+        adjoint = vectors.put(vectors.copy_of(nothing), free, iterate.p * units.adjoint)
+        multiplier = vectors.put(nothing, free, iterate.nu[discrete.parts[0]] * (units.multiplier * model.stretch))
         duals = self.by_owner(discrete.mass * iterate.nu * (units.objective / units.state))
         found = {owner.key: values / owner.gain for owner, values in duals.items()}
         found |= {"state": state, "adjoint": adjoint, "multiplier": multiplier}
@@ -127,7 +126,7 @@ class Formulation:
         """Return the iterate that has these `fields`. Dual variables that are missing, or of another mesh, start anew."""
         model, discrete, units, free = self.model, self.discrete, self.units, self.model.data.free
         y = (fields["state"][free] - self.origin) / units.state
-        u = np.clip(model.controls.from_user(fields) / units.control, *discrete.control.bounds)
+        u = vectors.clip(model.controls.from_user(fields) / units.control, *discrete.control.bounds)
         duals = [discrete.bounds.mass * fields["multiplier"][free] / (units.multiplier * model.stretch)]
         for owner, weights in self.by_owner(discrete.mass).items():
             given = fields.get(owner.key, np.zeros(0))
@@ -139,6 +138,6 @@ class Formulation:
     def fields_of_control(self, given: dict[str, Array], near: Iterate) -> dict[str, Array]:
         """Return the fields for the "control" or the "strengths" that are `given`, from a solve that starts `near`."""
         discrete = self.discrete
-        u = np.clip(self.model.controls.from_user(given) / self.units.control, *discrete.control.bounds)
+        u = vectors.clip(self.model.controls.from_user(given) / self.units.control, *discrete.control.bounds)
         y = discrete.equation.state_of(discrete.load(u), near.y)
         return self.fields(Iterate(y, 0 * y, u, 0 * near.nu))

@@ -33,8 +33,8 @@ from alfire.statement.problem import Problem
 from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
+from alfire.support import vectors
 from alfire.support.errors import Breakdown, InputError, Mistakes
-from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, total
 
 # An initial state may break a limit by this fraction of the state's scale, which is the solver's usual tolerance.
@@ -204,7 +204,7 @@ class Model:
         """By how much the Dirichlet values break the state bounds at each node, or half the overlap of two limits."""
         data, (lower, upper) = self.data, self.data.state_bounds
         excess = np.maximum(data.fixed_state - upper, lower - data.fixed_state)
-        return compact(np.maximum(np.where(data.fixed, excess, (lower - upper) / 2), 0.0))
+        return vectors.compact(np.maximum(vectors.where(data.fixed, excess, (lower - upper) / 2), 0.0))
 
     @property
     def kept_bounds(self) -> tuple[Array, Array]:
@@ -229,9 +229,8 @@ class Model:
 
     def adjoint_at_controls(self, adjoint: Array) -> Array:
         """Return `B^T adjoint` at all local nodes. It differs from the adjoint only under SUPG."""
-        result = adjoint.copy()
-        result[self.data.free] = self.equation.stencil.at_controls(adjoint[self.data.free])
-        return result
+        free = self.data.free
+        return vectors.put(vectors.copy_of(adjoint), free, self.equation.stencil.at_controls(adjoint[free]))
 
     def direct_drive(self, fields: dict[str, Array]) -> Array | float:
         """Return what a unit of control adds to the Lagrangian without moving the state, as through an outflow.

@@ -23,8 +23,8 @@ from alfire.statement.quantities import Goal, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, largest, peak_position, total
+from alfire.support.vectors import compact
 
 EMPTY = "is empty: it holds no part of the mesh"
 

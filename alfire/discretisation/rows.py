@@ -11,7 +11,7 @@ from alfire.discretisation.controls import Controls
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.quantities.functionals import Functional
 from alfire.linalg.sparse import entry_rows
-from alfire.support.memory import compact
+from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
 
 
@@ -57,14 +57,18 @@ def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> Sele
             if anywhere(comm, not selects) or part.stated.at is not None:
                 return None
             free = ~data.fixed[node]
-            known[functional] = np.searchsorted(data.free, node[free]), row[free], compact(value[free] / quantity.gain)
+            known[functional] = (
+                np.searchsorted(data.free, node[free]),
+                row[free],
+                vectors.compact(value[free] / quantity.gain),
+            )
         positions.append(number * len(data.free) + known[functional][0])
         rows.append(first_row + known[functional][1])
         factors.append(known[functional][2])
-    at_origin = quantity.values(controls.idle_fields(np.zeros_like(controls.equation.origin))) / unit
+    at_origin = quantity.values(controls.idle_fields(vectors.zeros_like(controls.equation.origin))) / unit
     stencil = controls.equation.stencil
     return SelectionRows(
-        stencil, np.concatenate(positions), np.concatenate(rows), compact(np.concatenate(factors)), at_origin
+        stencil, np.concatenate(positions), np.concatenate(rows), vectors.compact(np.concatenate(factors)), at_origin
     )
 
 

@@ -11,8 +11,8 @@ from alfire.core.units import Units
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.state_equation import SINGULAR, StateEquation
 from alfire.discretisation.terms import LEAST_WEIGHT
+from alfire.support import vectors
 from alfire.support.errors import Breakdown, InputError
-from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, ends, largest, spread, total
 
 # A singular matrix rarely gives a zero pivot. It gives a response whose rounding is more than this share of its cause.
@@ -59,20 +59,26 @@ def measure(
     square += 2 * sum(term.cost(q) for term, q in values if not term.slope)
     tracked = total(comm, data.observed.sum() + sum(np.sum(term.model()[0]) for term in terms))
     miss = (square / tracked) ** 0.5 if tracked else 0.0
-    excesses = [resting - np.clip(resting, lower, upper), *(term.excess(q) for term, q in values)]
+    excesses = [resting - vectors.clip(resting, lower, upper), *(term.excess(q) for term, q in values)]
     strongest = max(largest(comm, np.abs(bound - control.rest)) for bound in control.bounds)
     widest = _widest_change(equation, control, strongest, gain)
     reach, footprint = np.inf if equation.floating else widest, total(comm, data.footprint)
     # A net total that has to be met asks for a change too.
     asked = max(
-        miss, largest(comm, np.abs(np.concatenate(excesses))), gain * max(abs(controls.net or 0.0), effort) / footprint
+        miss,
+        largest(comm, np.abs(vectors.concatenate(excesses))),
+        gain * max(abs(controls.net or 0.0), effort) / footprint,
     )
     if sloped := sum(term.slope for term in terms):  # such a goal takes what the bounds and the limits leave
-        rooms = np.concatenate([upper - resting, resting - lower])
+        rooms = vectors.concatenate([upper - resting, resting - lower])
         ends = [widest, gain * (controls.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
         distances = [term.level(q) for term, q in values if term.slope and term.yields]
         end = min((end for end in ends if 0 < end < np.inf), default=0.0) or _widest_room(values)
-        asked = max(asked, spread(comm, np.append(resting, data.fixed_values)), *distances or [end]) or end or gain
+        asked = (
+            max(asked, spread(comm, vectors.concatenate([resting, data.fixed_values])), *distances or [end])
+            or end
+            or gain
+        )
     return Sizes(miss, asked, reach, gain, conductance, strongest, tracked, sloped)
 
 
@@ -128,7 +134,7 @@ def _conductance(controls: Controls) -> float:
     axes, acts = data.axes, data.footprint[free] > 0
     box = np.array([ends(comm, x) for x in axes])
     slopes = [(x[free] - own.mean()) / np.ptp(box, axis=1).max() for x, own in zip(axes, box)]
-    sums = times(np.zeros_like(slopes[0]) + 1)
+    sums = times(vectors.zeros_like(slopes[0]) + 1)
     # For each vertex, half the sum of -K[i, j] (x[j] - x[i])^2 over its neighbours.
     energies = (x * times(x) - 0.5 * (times(x * x) + x * x * sums) for x in slopes)
     share = total(comm, data.mass[free][acts]) / total(comm, data.mass)
@@ -165,4 +171,4 @@ def stretch(comm: MPI.Comm, weights: Array, most: Array | float) -> Array:
     """
     least = LEAST_WEIGHT * total(comm, weights) / max(total(comm, weights > 0), 1)
     wanted = np.divide(least, weights, out=np.ones_like(weights), where=weights > 0)
-    return compact(np.maximum(np.minimum(wanted, most), 1.0))
+    return vectors.compact(np.maximum(np.minimum(wanted, most), 1.0))

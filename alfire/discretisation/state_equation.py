@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from alfire.linalg.floating import Floating, floating_pieces
 from alfire.linalg.state import StateSolver
+from alfire.support import vectors
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
@@ -60,7 +61,7 @@ class StateEquation(ABC):
     def __init__(self, data: StateData, *, linear: bool, has_laws: bool) -> None:
         self.data, self.comm, self.free, self.linear, self.has_laws = data, data.comm, data.free, linear, has_laws
         self.imposed = data.imposed[self.free]
-        self.origin, self.state_unit, self.row_unit = np.zeros_like(self.free, float), 1.0, 1.0
+        self.origin, self.state_unit, self.row_unit = vectors.zeros_like(self.free, float), 1.0, 1.0
         self.floating: Floating | None = None
         self._linearised_at: Array | float = np.nan
         self._balance = (-1, np.zeros(0))  # with the version of the stencil that it belongs to
@@ -87,9 +88,7 @@ class StateEquation(ABC):
 
     def user_state(self, y: Array) -> Array:
         """Return the state at all local nodes in the user's units, for the solver's state `y`."""
-        state = self.data.fixed_state.copy()
-        state[self.free] = self.origin + self.state_unit * y
-        return state
+        return vectors.put(vectors.copy_of(self.data.fixed_state), self.free, self.origin + self.state_unit * y)
 
     def _make_solver(self, prefix: str, *, iterative: bool) -> None:
         """Find the pure Neumann components, and make the solver."""
@@ -130,7 +129,7 @@ class StateEquation(ABC):
         self.origin, self._linearised_at = origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
         if self.linear:
-            self.at_origin = self.assembled(np.zeros_like(origin))
+            self.at_origin = self.assembled(vectors.zeros_like(origin))
         self.solver.forget()
 
     def anchor(self, y: Array) -> None:
@@ -141,7 +140,7 @@ class StateEquation(ABC):
     def linearise(self, y: Array) -> None:
         """Bring `K` and `K^T` to the state `y`."""
         if not self.linear and anywhere(self.comm, y != self._linearised_at):
-            self._linearised_at = y.copy()
+            self._linearised_at = vectors.copy_of(y)
             for name, rows in zip(("K", "KT"), self.jacobians(y)):
                 self.stencil.refill(name, rows * (self.state_unit / self.row_unit))
             if self.floating is not None:
@@ -176,7 +175,7 @@ class StateEquation(ABC):
     def near_target(self) -> Array:
         """Return a state at the free nodes that is near the target and within the bounds, in the user's units."""
         data = self.data
-        return np.clip(np.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[self.free]
+        return vectors.clip(vectors.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[self.free]
 
     def first_state(self, load: Array) -> Array | None:
         """Return the state for a load, from several first guesses, or None if Newton's method finds none.
@@ -187,7 +186,7 @@ class StateEquation(ABC):
             InputError: if a linear equation is singular.
         """
         near = self.near_target()
-        zero, positive = np.zeros_like(near), np.abs(near) + largest(self.comm, np.abs(near), 1.0)
+        zero, positive = vectors.zeros_like(near), np.abs(near) + largest(self.comm, np.abs(near), 1.0)
         guesses = [zero, near, positive]
         if self.has_laws:  # a law for temperatures in kelvin means nothing near 0
             guesses = [near, positive, zero] if anywhere(self.comm, near) else [positive, zero]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
 
@@ -27,5 +28,5 @@ class Tracking:
         if len(parts) == 1:
             return parts[0]
         observed = sum((part.observed for part in parts), np.zeros(size))
-        target = sum(part.observed * part.target for part in parts) / np.where(observed > 0, observed, 1.0)
+        target = sum(part.observed * part.target for part in parts) / vectors.where(observed > 0, observed, 1.0)
         return cls(observed, target, sum(part.cost(comm, target) for part in parts))

@@ -21,6 +21,7 @@ from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.mesh.elements import greatest_at_nodes, own_cells, with_halo
 from alfire.mesh.integrals import NO_WEIGHT, integrate
 from alfire.statement.equation import Operator
+from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 
@@ -84,12 +85,12 @@ class Undershoots:
         scale: float,
     ) -> None:
         self.controls, self.monotone, self.data = supg.controls, upwind.controls, supg.controls.data
-        self.comm, self.free = self.data.comm, np.asarray(self.data.free)
+        self.comm, self.free = self.data.comm, vectors.dense(self.data.free)
         self.state_bounds, self.stage_count, self.points = state_bounds, self.data.grid.count, points
         self.control, self.monotone_control = (side.scaled(Units(), 0.0) for side in (self.controls, self.monotone))
-        self.weights = np.asarray(self.control.weights)
+        self.weights = vectors.dense(self.control.weights)
         self.rest_fields = self.controls.to_user(self.control, self.control.rest, Units())
-        resting, monotone_resting = np.asarray(supg.resting), np.asarray(upwind.resting)
+        resting, monotone_resting = vectors.dense(supg.resting), vectors.dense(upwind.resting)
         # The true resting state lies between the first row and minus the second.
         self.floors = np.full((2, len(resting)), -np.inf)
         self.load_signs: dict[int, float] = {}
@@ -131,7 +132,7 @@ class Undershoots:
 
     def prices(self, fields: Fields) -> Array:
         """Return what the objective gains if a row's bound gives way by 1."""
-        at_vertices = np.asarray(self.data.mass * fields["multiplier"])[self.free]
+        at_vertices = vectors.dense(self.data.mass * fields["multiplier"])[self.free]
         return np.maximum(-SIGNS * np.concatenate([at_vertices, *(fields[limit.key] for limit in self.points)]), 0.0)
 
     def tighten(self, fields: Fields, scale: float) -> bool:
@@ -206,19 +207,19 @@ class Undershoots:
 
     def _at_all_vertices(self, state: Array, fixed: Array | float = 0.0) -> Array:
         """Return values at the free vertices, filled up with `fixed` at the others."""
-        whole = np.zeros(len(self.data.mass)) + np.asarray(fixed)
+        whole = np.zeros(len(self.data.mass)) + vectors.dense(fixed)
         whole[self.free] = state
         return whole
 
     def _values(self, fields: Fields) -> Array:
         """Return the rows' values in these fields."""
         return np.concatenate(
-            [np.asarray(fields["state"])[self.free], *(limit.values(fields) for limit in self.points)]
+            [vectors.dense(fields["state"])[self.free], *(limit.values(fields) for limit in self.points)]
         )
 
     def _bounds(self) -> Array:
         """Return the rows' bounds with their margins, each side as a lower one."""
-        vertices = [np.asarray(bound)[self.free] for bound in self.state_bounds()]
+        vertices = [vectors.dense(bound)[self.free] for bound in self.state_bounds()]
         points = [limit.kept_bounds for limit in self.points]
         return SIGNS * np.hstack([vertices, *points])
 
@@ -259,7 +260,7 @@ class Undershoots:
 
     def _responses(self, fields: Fields) -> Iterator[tuple[float, Array, Array]]:
         """Yield the sign, the SUPG response and the monotone one, of the heating and the cooling of each group."""
-        change = np.asarray(self.controls.from_user(fields) - self.control.rest)
+        change = vectors.dense(self.controls.from_user(fields) - self.control.rest)
         for part, load_sign in self.load_signs.items():
             for sign in (1.0, -1.0):
                 amounts = np.where((self._parts() == part) & (sign * change > 0), change, 0.0) * self.weights
@@ -282,7 +283,7 @@ class Undershoots:
         """Return the sign of each group's load. A device whose profile has both signs is left out."""
         signs = {}
         for part in range(self._part_count):
-            load = np.asarray(self.monotone_control.load(self.weights * (self._parts() == part)))
+            load = vectors.dense(self.monotone_control.load(self.weights * (self._parts() == part)))
             heating, cooling = (largest(self.comm, sign * load) for sign in (1, -1))
             if min(heating, cooling) <= ROUNDING * max(heating, cooling):
                 signs[part] = 1.0 if heating > cooling else -1.0
@@ -293,7 +294,7 @@ class Undershoots:
         if len(self.load_signs) < self._part_count:
             return np.array([True, True])
         signs = np.array(list(self.load_signs.values()))[self._parts()]
-        changes = np.array([signs * np.asarray(bound - self.control.rest) for bound in self.control.bounds])
+        changes = np.array([signs * vectors.dense(bound - self.control.rest) for bound in self.control.bounds])
         return np.array([anywhere(self.comm, side.ravel()) for side in (changes < 0, changes > 0)])
 
     def _floor(self, side: int, monotone_resting: Array) -> Array:
@@ -333,18 +334,18 @@ class Undershoots:
 def _response(controls: Controls, load: Array) -> Array:
     """Return `K^-1 load` in the user's units."""
     equation = controls.equation
-    return np.asarray(equation.solver.solve(np.asarray(load))) * (equation.state_unit / equation.row_unit)
+    return vectors.dense(equation.solver.solve(vectors.dense(load))) * (equation.state_unit / equation.row_unit)
 
 
 def _residual(controls: Controls, level: float) -> Array:
     """Return `A(level)` less the resting control's load, for a constant state and in the user's units."""
     equation, control = controls.equation, controls.scaled(Units(), 0.0)
     residual = equation.assembled((level - equation.origin) / equation.state_unit) * equation.row_unit
-    return np.asarray(residual - control.load(control.weights * control.rest))
+    return vectors.dense(residual - control.load(control.weights * control.rest))
 
 
 def _has_maximum_principle(monotone: Controls) -> bool:
     """Return whether heating everywhere raises the state everywhere, which makes the upwind `K` an M-matrix."""
     if monotone.equation.floating is not None:
         return False
-    return not anywhere(monotone.comm, _response(monotone, np.asarray(monotone.data.mass[monotone.free])) <= 0)
+    return not anywhere(monotone.comm, _response(monotone, vectors.dense(monotone.data.mass[monotone.free])) <= 0)

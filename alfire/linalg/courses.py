@@ -9,7 +9,7 @@ from alfire.linalg.marching import March
 from alfire.linalg.stack import Stack
 from alfire.support.heartbeat import beat
 from alfire.support.parallel import Array, largest, total
-from alfire.support.streams import Stream
+from alfire.support.vectors import BlockVector
 
 KEPT = 1e-11  # a course is kept to this share of its greatest state, which is about the rounding of a march
 SKIPPED = 1e-13  # a part of the earlier states that is below this share of it gets no solve
@@ -83,7 +83,7 @@ def marched(march: March, load: Array, amounts: Array) -> tuple[Array, Array]:
 
 def thinned(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
     """A long stream in a basis, if that is small. It is kept as a course is, whose entries may be of this `size`."""
-    if not isinstance(states, Stream):
+    if not isinstance(states, BlockVector):
         return states
     stack = Stack(len(states.sizes), int(total(comm, states.sizes[0])), streams=True)
     if not stack.is_long:

@@ -17,10 +17,10 @@ from scipy.sparse.linalg import splu
 from alfire.linalg.sparse import Map, Stencil, from_rows, local_rows
 from alfire.linalg.stack import Stack
 from alfire.linalg.state import StateSolver
+from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.heartbeat import beat
 from alfire.support.parallel import Array, gathered, largest, total
-from alfire.support.streams import Source
 
 SMALL = 3000  # vertices. With fewer, each rank factorises the whole matrix: a distributed solve is all overhead.
 # A period closes to this share of the miss of a cold start, within so many sweeps.
@@ -77,7 +77,7 @@ class March:
     def needed_by(self) -> list[list[tuple[int, float]]]:
         return [list(zip(column.indices, column.data)) for column in self.lags.T.tocsr()]
 
-    def times(self, values: Source, stage: int, transpose: bool) -> Array:
+    def times(self, values: vectors.Source, stage: int, transpose: bool) -> Array:
         """One stage's rows of the product."""
         found = self.blocks[stage].times[transpose](values(stage))
         if transpose:
@@ -180,7 +180,10 @@ class Marching:
         return self.solve(residual, transpose=transpose, kind=np.float32 if short else float)
 
     def solve(self, right: Array, *, transpose: bool = False, kind: type = float) -> Array:
-        found, factors = np.array(right, kind).reshape(len(self.weights), self.vertices), self.factor * self.weights
+        found, factors = (
+            vectors.dense(right, kind, copy=True).reshape(len(self.weights), self.vertices),
+            self.factor * self.weights,
+        )
         if not transpose:
             found /= factors[:, None]
         for march, own in zip(self.marches, np.split(found, len(self.marches))):

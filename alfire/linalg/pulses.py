@@ -16,6 +16,7 @@ from alfire.linalg.marching import Marching
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
+from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
 ALIKE = 1e-13  # two stages' weights are multiples of each other if they differ by less than this share
@@ -78,7 +79,9 @@ class Pulses(Responses):
         solver = cast(Marching, self.solver)
         if solver.marches[0].steady is not None:  # a period has no first stage
             load = self.load(np.outer(self.first, np.eye(self.each)[device]))
-            return spanned(self.comm, np.array(solver.solve(load)).reshape(len(self.slots), self.vertices))
+            return spanned(
+                self.comm, vectors.dense(solver.solve(load), copy=True).reshape(len(self.slots), self.vertices)
+            )
         amounts = self.first[self.slots] * self.shares / (solver.factor * solver.weights)
         amounts = amounts.reshape(len(solver.marches), -1)
         loads = (columns[:, [device]].toarray().ravel() for columns in self.columns[:: amounts.shape[1]])

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from alfire.linalg.floating import Floating
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
+from alfire.support import vectors
 from alfire.support.memory import require_room
 from alfire.support.parallel import Array, largest
 
@@ -50,7 +51,7 @@ class Responses:
         return self.devices @ amounts
 
     def drive(self, p: Array) -> Array:
-        return self.comm.allreduce(self.devices.T @ p)
+        return self.comm.allreduce(self.devices.T @ vectors.dense(p))
 
     @property
     def width(self) -> int:
@@ -80,7 +81,9 @@ class Responses:
         self.Z, self.version = np.empty(self.loads.shape), self.stencil.version
         for start in range(0, self.loads.shape[1], COLUMNS):
             loads = self.loads[:, start : start + COLUMNS].T.toarray(order="C")
-            self.Z[:, start : start + COLUMNS] = np.transpose([self.solver.solve(load) for load in loads])
+            self.Z[:, start : start + COLUMNS] = np.transpose(
+                [vectors.dense(self.solver.solve(load)) for load in loads]
+            )
         if self.closely is not None:
             self._refine(self.closely)
         if self.floating is None and self.stencil.constant and self.Z.shape[1] > 1:
@@ -124,7 +127,7 @@ class Responses:
 
     def transposed(self, force: Array) -> Array:
         if not self._solves:
-            return self.comm.allreduce(force @ self.Z)
+            return self.comm.allreduce(vectors.dense(force) @ self.Z)
         return self.mixing.T @ self.comm.allreduce(self.loads.T @ self.solver.solve(force, transpose=True))
 
     @property
@@ -133,7 +136,7 @@ class Responses:
 
     def weighed(self, weights: Array) -> Array:
         """`Z^T diag(weights) Z`."""
-        result, weights = np.zeros((self.Z.shape[1],) * 2), np.asarray(weights)
+        result, weights = np.zeros((self.Z.shape[1],) * 2), vectors.dense(weights)
         for sign in (1, -1):
             chosen = np.flatnonzero(sign * weights > 0)
             for start in range(0, len(chosen), ROWS):

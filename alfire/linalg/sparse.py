@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.linalg.fronts import Fronts
+from alfire.support import vectors
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 
@@ -75,7 +76,7 @@ class Map:
 
     def __call__(self, values: Array) -> Array:
         result = np.empty(self.result.getLocalSize())
-        self.source.placeArray(np.require(values, float, ["C", "W"]))
+        self.source.placeArray(np.require(vectors.dense(values), float, ["C", "W"]))
         self.result.placeArray(result)
         try:
             self.operation(self.source, self.result)

@@ -9,7 +9,7 @@ import numpy as np
 
 from alfire.linalg.basis import Basis
 from alfire.support.parallel import Array
-from alfire.support.streams import Source, Stream, stream
+from alfire.support.vectors import BlockVector, Source, dense
 
 LONG = 1.6e7  # entries on all ranks. Up to so many are kept whole and in double precision, if they are costly.
 GROUP = 24  # stages that one pass over a basis makes. With fewer, the pass waits for the memory.
@@ -33,10 +33,10 @@ class Stack:
         """From each stage's `size` entries, or the one number that they all are."""
         if self.count == 1 and np.ndim(block := source(0)):
             return block
-        lazy = stream([size] * self.count, source)
+        lazy = BlockVector([size] * self.count, source)
         if self.is_long or (self.streams and not costly):
-            return lazy
-        return self.holding(np.array(lazy).reshape(self.count, size))
+            return cast(Array, lazy)
+        return self.holding(dense(lazy).reshape(self.count, size))
 
     def holding(self, rows: Array) -> Array:
         """From a row for each stage, which nobody may change afterwards."""
@@ -56,13 +56,13 @@ class Stack:
 
     def rows(self, values: Array) -> Array:
         """One for each stage. Those of a stream can only be read, and one by one."""
-        if isinstance(values, Stream):
-            return cast(Array, _Rows(values.copy()))
+        if isinstance(values, BlockVector):
+            return cast(Array, _Rows(values))
         return values.reshape(self.count, len(values) // self.count)
 
 
 class _Rows:
-    def __init__(self, values: Stream) -> None:
+    def __init__(self, values: BlockVector) -> None:
         self.values, self.row = values, lru_cache(NEIGHBOURS)(values.block)
 
     def __getitem__(self, stage: int) -> Array:
@@ -71,5 +71,5 @@ class _Rows:
     def __iter__(self) -> Iterator[Array]:
         return self.values.blocks()
 
-    def ravel(self) -> Stream:
+    def ravel(self) -> BlockVector:
         return self.values

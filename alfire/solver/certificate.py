@@ -15,9 +15,9 @@ from alfire.core.controls import Devices
 from alfire.core.discrete import Discrete, Iterate, joined
 from alfire.core.rows import Forces
 from alfire.solver.strengths.correction import Change, Correction
+from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, total
-from alfire.support.streams import pointwise
 
 # The rounding of a row of `K^T p`, over its diagonal entry times the greatest `p`.
 ROW_ROUNDING = 16 * np.finfo(float).eps
@@ -73,7 +73,7 @@ class Certificate:
         left = self._left(masses, takers)
         # Where the state is not observed, the adjoint equation has to hold, or the minimum is not finite.
         for everywhere in [False, True] if anywhere(self.comm, (discrete.observed > 0) & (left != 0)) else [True]:
-            mended = self._solvable(left if everywhere else np.where(discrete.observed > 0, 0.0, left), takers)
+            mended = self._solvable(left if everywhere else vectors.where(discrete.observed > 0, 0.0, left), takers)
             with suppress(Breakdown):
                 force = discrete.tracking_force(iterate.y) + bounding - (left - mended)
                 yield Dual(*self._seen(self._adjoint(mended)), force, masses)
@@ -93,9 +93,8 @@ class Certificate:
         whole = discrete.tracking_force(self.iterate.y) + discrete.forces(masses).state
         left = whole - self.times(p)
         # Over a tiny cell's mass, or in a nearly insulated body, mere rounding would outgrow the gap.
-        left[
-            np.abs(left) <= np.abs(discrete.equation.stencil.diagonal) * (ROW_ROUNDING * largest(self.comm, np.abs(p)))
-        ] = 0
+        rounding = np.abs(discrete.equation.stencil.diagonal) * (ROW_ROUNDING * largest(self.comm, np.abs(p)))
+        left = vectors.put(left, np.abs(left) <= rounding, 0.0)
         if (floating := discrete.equation.floating) is not None:  # there `K^T p` sums to 0, however it rounds
             left += floating.cancelled(whole - left, takers, floating.mode)
         return left
@@ -112,7 +111,7 @@ class Certificate:
 
     def gap(self) -> Gap:
         """Among all admissible controls."""
-        u, p, nu = map(np.zeros_like, (self.iterate.u, self.iterate.p, self.iterate.nu))
+        u, p, nu = map(vectors.zeros_like, (self.iterate.u, self.iterate.p, self.iterate.nu))
         nothing = Dual(u, 0.0, p, nu, 0.0)
         trials = [replace(dual, share=0.0) for dual in self.duals[:1]] or [nothing]
         trials += [trial for dual in self.duals for trial in self._brought_back(dual)]
@@ -130,7 +129,7 @@ class Certificate:
         correction, mismatch = Correction(discrete, control, self.iterate, self.values, dual.masses), 0.0
         # A device's drive is a sum over its load, and rounds as if the adjoint were at its greatest throughout.
         p, free = self.iterate.p, np.zeros(len(u), bool)
-        moduli = np.abs(control.drive(np.zeros_like(p) + largest(self.comm, np.abs(p))))
+        moduli = np.abs(control.drive(vectors.zeros_like(p) + largest(self.comm, np.abs(p))))
         with suppress(Breakdown, np.linalg.LinAlgError):
             for _ in range(MOST_CORRECTIONS):
                 forces = discrete.forces(dual.masses)
@@ -169,8 +168,8 @@ class Certificate:
         """That of each control which is not on the bound that it is driven to; and the terms' forces."""
         (lower, upper), u, forces = self.control.bounds, self.iterate.u, self.discrete.forces(dual.masses)
         drives = dual.drive + forces.control
-        far = (self.control.weights > 0) & (np.where(drives > 0, u - lower, upper - u) > 0)
-        return np.where(far, drives, 0.0), forces
+        far = (self.control.weights > 0) & (vectors.where(drives > 0, u - lower, upper - u) > 0)
+        return vectors.where(far, drives, 0.0), forces
 
     def _brought_back(self, dual: Dual) -> Iterator[Dual]:
         """Where a drive exceeds `beta` and the bound is far, the minimum is far below.
@@ -191,8 +190,7 @@ class Certificate:
             yield Dual(dual.drive + drive, dual.paired + paired, dual.force + self.times(change), dual.masses)
         for term, part in zip(discrete.terms, discrete.parts):
             if term.rows.on_effort:
-                masses = dual.masses.copy()
-                masses[part] += (excess + room) / term.rows.on_effort
+                masses = vectors.add_at(vectors.copy_of(dual.masses), part, (excess + room) / term.rows.on_effort)
                 yield replace(dual, masses=masses)
 
     def _gap(self, dual: Dual, price: float = 0.0) -> Gap:
@@ -203,11 +201,11 @@ class Certificate:
             parts = joined(
                 [self._state_gap(dual.force, share), *(t.gap(q, dual.masses[part], share) for t, q, part in others)]
             )
-        parts[np.isnan(parts)] = np.inf
+        parts = vectors.put(parts, np.isnan(parts), np.inf)
         value = total(self.comm, parts.sum() + controls.sum() + share * dual.paired) + share * self.spilled
         if (at_vertices := self.control.adjoint_of(controls)) is not None:
-            parts[discrete.parts[0]] += at_vertices
-        return Gap(value, np.abs(parts, out=parts))
+            parts = vectors.add_at(parts, discrete.parts[0], at_vertices)
+        return Gap(value, np.abs(parts))
 
     def _control_gap(self, dual: Dual, price: float) -> Array:
         control, u, forces = self.control, self.iterate.u, self.discrete.forces(dual.masses)
@@ -225,4 +223,6 @@ class Certificate:
             return (y - best) * (observed * (0.5 * (y + best) - target) - own)
 
         discrete, bounds = self.discrete, self.discrete.bounds
-        return pointwise(gap, self.iterate.y, discrete.observed, discrete.target, bounds.lower, bounds.upper, force)
+        return vectors.elementwise(
+            gap, self.iterate.y, discrete.observed, discrete.target, bounds.lower, bounds.upper, force
+        )

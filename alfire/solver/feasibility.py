@@ -11,6 +11,7 @@ import numpy as np
 
 from alfire.core.discrete import Discrete, Iterate, joined
 from alfire.linalg.floating import Floating
+from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
 
@@ -49,13 +50,15 @@ def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None
             return None
         candidates = [
             Iterate(equation.state_of(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
-            for u in [np.clip(iterate.u, *discrete.control.bounds), proof.nearest.u][: 1 if equation.floating else 2]
+            for u in [vectors.clip(iterate.u, *discrete.control.bounds), proof.nearest.u][
+                : 1 if equation.floating else 2
+            ]
         ]
         nearest = min(candidates, key=lambda candidate: discrete.violation(candidate.y, candidate.u))
         # The worst vertices alone often give a sharper figure.
         over = discrete.excess(nearest.y, nearest.u)
         violation = largest(comm, lengths := discrete.lengths(over))
-        worst = np.where(lengths >= (1 - 1e-9) * violation, over, 0)
+        worst = vectors.where(lengths >= (1 - 1e-9) * violation, over, 0)
         proofs = [_weighed(discrete, nearest, weights) for weights in (discrete.mass * iterate.nu, worst)]
         proof = max(proofs, key=lambda proof: proof.excess)
         # A control that does better than the proof allows shows that rounding made it.
@@ -93,9 +96,9 @@ def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = 
     typical, (lower, upper) = max(discrete.effort(at.u), discrete.stiffness * scale), discrete.control.bounds
     drive = discrete.control.drive(q) + forces.control
     drive = np.sign(drive) * np.maximum(np.abs(drive) - np.maximum(forces.effort, 0.0), 0)
-    control = np.where(drive > 0, lower, np.where(drive < 0, upper, discrete.control.rest))
+    control = vectors.where(drive > 0, lower, vectors.where(drive < 0, upper, discrete.control.rest))
     endless = np.abs(control) > GREATEST_CAP * typical
-    control = np.where(endless, discrete.control.rest, control)
+    control = vectors.where(endless, discrete.control.rest, control)
     terms = zip(discrete.terms, values, discrete.parts)
     slack = sum(term.gap(rows, weights[part], 1.0).sum() for term, rows, part in terms if term.hard)
     moved = forces.control * (control - at.u) + forces.effort * (np.abs(control) - np.abs(at.u))

@@ -6,6 +6,7 @@ import numpy as np
 
 from alfire.core.discrete import Discrete, Iterate
 from alfire.core.units import Units
+from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
 
@@ -28,7 +29,7 @@ class Residuals:
 
 def subgradient(u: Array, p: Array, beta: float) -> Array:
     """The paper's `lambda`: the element of the subdifferential of `|u|` that best balances `p`."""
-    return np.where(u == 0, np.clip(-p / beta, -1, 1) if beta else -np.sign(p), np.sign(u))
+    return vectors.where(u == 0, vectors.clip(-p / beta, -1, 1) if beta else -np.sign(p), np.sign(u))
 
 
 def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
@@ -38,9 +39,9 @@ def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
     masses = discrete.admitted(values, discrete.mass * iterate.nu)
     forces = discrete.forces(masses)
     p, beta = control.drive(iterate.p) + forces.control, control.beta + np.maximum(forces.effort, 0.0)
-    gradient = p + control.alpha * u + np.where(u == 0, np.clip(-p, -beta, beta), beta * np.sign(u))
+    gradient = p + control.alpha * u + vectors.where(u == 0, vectors.clip(-p, -beta, beta), beta * np.sign(u))
     lower, upper = control.bounds
-    move = np.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)
+    move = vectors.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)
     slackness = sum(t.gap(q, masses[part], 1.0).sum() for t, q, part in zip(discrete.terms, values, discrete.parts))
     return Residuals(
         stationarity=(total(comm, control.weights @ move**2) * units.control_volume) ** 0.5,
@@ -51,7 +52,7 @@ def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
 
 def completed(discrete: Discrete, iterate: Iterate) -> Iterate:
     """The iterate with its control made admissible, and the state and adjoint that belong to it."""
-    equation, u = discrete.equation, np.clip(iterate.u, *discrete.control.bounds)
+    equation, u = discrete.equation, vectors.clip(iterate.u, *discrete.control.bounds)
     y = equation.state_of(discrete.load(u), iterate.y)
     discrete.linearise(y)
     masses = discrete.admitted(discrete.values(y, u), discrete.mass * iterate.nu)

@@ -16,8 +16,8 @@ from alfire.core.terms import selection
 from alfire.linalg.sparse import Map
 from alfire.solver.border import Border
 from alfire.solver.cones import Cones
-from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere, gathered, roots_share
+from alfire.support.vectors import compact
 
 Y, P = 0, 1
 # The stiffness that rounding may add to the condensed system through one row, where the goals' own is about 1.

@@ -15,6 +15,7 @@ from alfire.solver.certificate import Certificate, Gap
 from alfire.solver.feasibility import LEAST_EXCESS, Proof, disprove
 from alfire.solver.optimality import residuals
 from alfire.statement.settings import Settings
+from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, spread, total
 
@@ -152,7 +153,7 @@ def judge(
     if not (certified or given_control):
         checks.append(Check("residual", residuals(discrete, iterate, stopping_units(discrete, settings)).total, tol))
 
-    admissible = not anywhere(comm, iterate.u != np.clip(iterate.u, *discrete.control.bounds))
+    admissible = not anywhere(comm, iterate.u != vectors.clip(iterate.u, *discrete.control.bounds))
     converged = exact_zeros and admissible and all(check.passed for check in checks)
     impossibility = "" if discrete.equation.linear else discrete.equation.impossibility(iterate.y)
     if converged and impossibility:

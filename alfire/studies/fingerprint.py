@@ -11,6 +11,7 @@ from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.stage import Stage
 from alfire.mesh.integrals import integrate, integrate_each
 from alfire.statement.quantities import Limit
+from alfire.support import vectors
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, roots_share, total
 
@@ -38,7 +39,7 @@ def _of_stages(model: Model) -> Fingerprint:
     probe = data.weighted(model.space.generic_field(3.0), 1 + np.sin(np.arange(grid.count)) ** 2)
     parts = [data.observed * data.target, *data.state_bounds, *data.control_bounds, data.mass]
     numbers = [grid.count, grid.interval_count, grid.duration, problem.sizing, problem.energy or 0.0]
-    numbers += [total(data.comm, probe @ np.abs(np.where(np.isfinite(part), part, 0.0))) for part in parts]
+    numbers += [total(data.comm, probe @ np.abs(vectors.where(np.isfinite(part), part, 0.0))) for part in parts]
     numbers.append(total(data.comm, probe[data.free] @ np.abs(model.resting)))
     found = {"stages": [x for number in numbers for x in (float(number), abs(number))]}
     return found | ({DATA_IN_TIME: []} if grid.in_time and DataInTime(problem).varies else {})

@@ -8,8 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.support.errors import NoRoom
-from alfire.support.parallel import Array, largest
-from alfire.support.streams import Stream, stream
+from alfire.support.parallel import largest
 
 # Less than this, in bytes, is not worth asking the system about.
 SMALL = 1e8
@@ -66,14 +65,6 @@ def _text(path: Path) -> str:
 def _number(path: Path, key: str, default: float = np.inf) -> float:
     words = _text(path).split()
     return float(words[words.index(key) + 1]) if key in words else default
-
-
-def compact(values: Array) -> Array:
-    """`values`, held as one number if they are all the same."""
-    if isinstance(values, Stream):
-        first = values[0] if len(values) else 0.0
-        return stream(values.sizes, lambda _: first) if np.all(values == first) else values
-    return np.broadcast_to(values[0], values.shape) if len(values) and (values == values[0]).all() else values
 
 
 def release() -> None:

@@ -8,18 +8,23 @@ from mpi4py import MPI
 
 from alfire.support.errors import InputError
 from alfire.support.places import place_text
+from alfire.support.vectors import BlockVector
 
 Array: TypeAlias = np.ndarray
 T = TypeVar("T")
 
 
+def _vector(values: Any) -> Any:
+    return values if isinstance(values, BlockVector) else np.asarray(values)
+
+
 def total(comm: MPI.Comm, values: Any) -> float:
-    return float(comm.allreduce(float(np.sum(values))))
+    return float(comm.allreduce(float(_vector(values).sum())))
 
 
 def largest(comm: MPI.Comm, values: Any, at_least: float = 0.0) -> float:
     """The largest value on any rank. NaN counts as infinite."""
-    local = float(np.max(values, initial=at_least))
+    local = float(_vector(values).max(initial=at_least))
     return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
 
 
@@ -29,7 +34,7 @@ def spread(comm: MPI.Comm, values: Array) -> float:
 
 
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
-    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+    return bool(comm.allreduce(bool(_vector(flags).any()), op=MPI.LOR))
 
 
 def ends(comm: MPI.Comm, values: Array) -> Array:
@@ -44,7 +49,7 @@ def bounding_box(comm: MPI.Comm, points: Array) -> Array:
 
 def peak_point(comm: MPI.Comm, values: Array, points: Array) -> tuple[float, ...]:
     """The point at which `values` is largest."""
-    candidates = [(float(values[i]), tuple(points[i])) for i in ([np.argmax(values)] if len(values) else [])]
+    candidates = [(float(values[i]), tuple(points[i])) for i in ([values.argmax()] if len(values) else [])]
     return max(comm.allreduce(candidates))[1]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from alfire.discretisation.stages.stages import Stages
 from alfire.discretisation.tracking import Tracking
 from alfire.statement.clock import varies
+from alfire.support import vectors
 from alfire.support.errors import InputError, Mistakes
-from alfire.support.memory import compact
 from alfire.support.parallel import Array, anywhere
 
 Bounds = tuple[Array, Array]
@@ -36,12 +36,12 @@ class StackedData:
         """A part that serves several stages is held once."""
         distinct = {id(own): own for own in parts}
         short = {key: own[0] if len(own) and (own == own[0]).all() else own for key, own in distinct.items()}
-        return compact(self.stack.of(len(self.first.mass), [short[id(own)] for own in parts].__getitem__))
+        return vectors.compact(self.stack.of(len(self.first.mass), [short[id(own)] for own in parts].__getitem__))
 
     def weighted(self, values: Array, weights: Array | None = None) -> Array:
         """One stage's `values` times each stage's weight, by default its own."""
         weights = self.grid.weight if weights is None else weights
-        return compact(self.stack.of(len(values), lambda stage: weights[stage] * values))
+        return vectors.compact(self.stack.of(len(values), lambda stage: weights[stage] * values))
 
     @property
     def points(self) -> Array:
@@ -83,7 +83,7 @@ class StackedData:
                 lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
                 for low, high in group:
                     lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-                known[alike] = compact(lower), compact(upper)
+                known[alike] = vectors.compact(lower), vectors.compact(upper)
             found.append(known[alike])
         return found
 
@@ -109,4 +109,4 @@ class StackedData:
         self.control_bounds = self._stacked_bounds([bounds[slot] for slot in self.grid.interval])
         if anywhere(self.comm, self.control_bounds[0] > self.control_bounds[1]):
             raise InputError("no one control lies within those of all cases; `per_case` gives each its own")
-        self.rest = compact(np.clip(0.0, *self.control_bounds))
+        self.rest = vectors.compact(vectors.clip(0.0, *self.control_bounds))

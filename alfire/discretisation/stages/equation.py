@@ -15,6 +15,7 @@ from alfire.linalg.courses import thinned
 from alfire.linalg.marching import Block, March, Marching, Tilt
 from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, transposed
 from alfire.statement.settings import Settings
+from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.memory import shortage
 from alfire.support.parallel import Array, anywhere
@@ -55,7 +56,7 @@ class StackedEquation(StateEquation):
     def _initial_guess(self) -> Array:
         """Return each case's initial state in all its stages, or 0 for steady cases."""
         if not self.grid.in_time:
-            return np.zeros_like(self.free, float)
+            return vectors.zeros_like(self.free, float)
         initial, cases = self.stages.initial[:, self.stage_free], self.grid.case
         return self.data.stack.of(len(self.stage_free), lambda stage: initial[cases[stage]])
 

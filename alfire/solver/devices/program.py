@@ -15,6 +15,7 @@ from alfire.solver.devices.dense import CAP, ROUNDING, Equilibrated, Point, Quad
 from alfire.solver.strengths.cuts import SPREAD_OUT, WORST, Cuts
 from alfire.solver.strengths.squares import hessian
 from alfire.solver.verdict import allowed_gap
+from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
 
 PROOFS_KEPT = 8  # of infeasibility. One often holds for the next choices too.
@@ -109,7 +110,7 @@ class Program:
 
     def _effects(self, Q: Array, slopes: Array) -> Array:
         """Estimate how far each response moves the state, from its mean and from the goals' Hessian and slopes."""
-        discrete, ones = self.discrete, np.zeros_like(self.discrete.observed) + 1
+        discrete, ones = self.discrete, vectors.zeros_like(self.discrete.observed) + 1
         means = self.control.responses.transposed(ones) / max(total(self.comm, len(ones)), 1)
         by_squares = np.sqrt(np.abs(np.diag(Q)) / (discrete.tracked or 1.0))
         by_slopes = np.abs(slopes) / (discrete.sloped + discrete.tracked or 1.0)

@@ -3,13 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import numpy as np
-
 from alfire.core.discrete import Discrete, Iterate
 from alfire.solver.inner import Inner
 from alfire.solver.optimality import Residuals
 from alfire.solver.verdict import Verdict
 from alfire.statement.settings import Settings
+from alfire.support import vectors
 from alfire.support.parallel import Array
 
 NO_REFERENCE = 1e300  # JSON has no infinity
@@ -24,7 +23,7 @@ class Schedule(ABC):
 
     def __init__(self, discrete: Discrete, settings: Settings, *, may_rescale: bool) -> None:
         self.discrete, self.settings, self.tol = discrete, settings, settings.tol
-        self.mu = np.zeros_like(discrete.mass)
+        self.mu = vectors.zeros_like(discrete.mass)
         self.reference, self.may_rescale = NO_REFERENCE, may_rescale
 
     def recall(self, numbers: dict[str, Any], mu: Array) -> None:

@@ -11,8 +11,8 @@ from alfire.core.discrete import Discrete
 from alfire.core.sides import Side
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import entry_rows
+from alfire.support import vectors
 from alfire.support.parallel import Array, gathered
-from alfire.support.streams import product
 
 # Broken places are taken by their ranks, from the worst. Its neighbours come next, so most ranks are skipped.
 WORST, SPREAD_OUT = np.arange(3), np.unique(np.append(0, 1.6 ** np.arange(40)).astype(int))
@@ -43,11 +43,12 @@ class Cuts:
         self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
         self.effects = np.zeros(width)
         self.sides = [
-            (number, side.measured(), np.zeros_like(side.mass, bool))
+            (number, side.measured())
             for number, term in enumerate(discrete.terms)
             if term.hard or term.level_cost is not None
             for side in term.sides()
         ]
+        self.known = {side: vectors.zeros_like(side.mass, bool) for _, side in self.sides}  # the rows that are in
 
     def add(self, rows: Array, limits: Array, give: Array | float = 1.0, efforts: Array | float = 0.0) -> None:
         self.rows, self.limits = np.vstack([self.rows, rows]), np.hstack([self.limits, limits])
@@ -56,28 +57,28 @@ class Cuts:
 
     def begin(self) -> None:
         """With the wide rows, and the worst under each level, which would else have no floor."""
-        for number, side, known in self.sides:
+        for number, side in self.sides:
             if side.wide or side.lift:
                 excess = side.excess(self.idle[number], self._levels(number, None))
-                self._cut(number, side, known, np.array([excess.argmax()] if len(excess) else [], int))
+                self._cut(number, side, np.array([excess.argmax()] if len(excess) else [], int))
 
     def add_active(self, masses: Array) -> Array:
         """Add the rows on which the terms' `masses` act, as tangents at the `idle` values. Returns their prices."""
         discrete, prices = self.discrete, [np.zeros(0)]
-        for number, side, known in self.sides:
+        for number, side in self.sides:
             side.excess(self.idle[number], self._levels(number, None))  # a curved side takes its normals here
             along = side.prices(masses[discrete.parts[number]])
             active = np.abs(along) > 0 if np.all(side.box[0] < 0) else along > 0
             places = np.concatenate([first + np.flatnonzero(part) for first, part in self._by_stage(active)])
-            self._cut(number, side, known, places)
-            prices.append(gathered(self.comm, np.asarray(along[places])))
+            self._cut(number, side, places)
+            prices.append(gathered(self.comm, vectors.dense(along[places])))
         return np.concatenate(prices)
 
     def _by_stage(self, values: Array) -> Iterator[tuple[int, Array]]:
         """Yield about an equal part of the values for each stage, with the index of its first."""
         stages = self.discrete.stages
         for first, last in pairwise(-(-np.arange(stages + 1) * len(values) // stages)):
-            yield first, np.asarray(values[first:last])
+            yield first, vectors.dense(values[first:last])
 
     def _levels(self, number: int, unknowns: Array | None) -> Array | float:
         """Of a term, by default the best for its `idle` values."""
@@ -92,12 +93,12 @@ class Cuts:
     def learn(self, values: list[Array], unknowns: Array, tolerance: float, ranks: Array, miss: float = 0.0) -> bool:
         """Add rows that the terms' `values` break by more than a known `miss`. Returns whether there were any."""
         before, least = len(self.rows), tolerance + miss
-        for number, side, known in self.sides:
+        for number, side in self.sides:
             excess = side.excess(values[number], self._levels(number, unknowns))
             excess = np.abs(excess) if np.all(side.box[0] < 0) else excess
-            excess = np.where(known, -np.inf, excess)
+            excess = vectors.where(self.known[side], -np.inf, excess)
             chosen = np.flatnonzero(excess > least) if side.wide else self._chosen(excess, least, ranks)
-            self._cut(number, side, known, chosen)
+            self._cut(number, side, chosen)
         return len(self.rows) > before
 
     def _chosen(self, excess: Array, least: float, ranks: Array) -> Array:
@@ -109,11 +110,11 @@ class Cuts:
             found.append(first + broken[np.argsort(-own[broken])[ranks[ranks < len(broken)]]])
         return np.concatenate(found)
 
-    def _cut(self, number: int, side: Side, known: Array, places: Array) -> None:
+    def _cut(self, number: int, side: Side, places: Array) -> None:
         counts, comm, stencil = self.comm.allgather(len(places)), self.comm, self.discrete.equation.stencil
         if not sum(counts):
             return
-        known[places] = side.flat
+        self.known[side] = vectors.put(self.known[side], places, side.flat)
         matrix, bounds = side.cuts(places)
         # Each rank has its own cuts, or its own part of a wide one.
         before = 0 if side.wide else sum(counts[: comm.rank])
@@ -128,7 +129,7 @@ class Cuts:
             whole[:, :count] += comm.allreduce(placed @ own)
         if own := self.columns.get(number):
             rows[:, own] = -gathered(comm, side.lifts(places, own.stop - own.start))
-        upper = gathered(comm, bounds) - comm.allreduce(product(placed, self.idle[number]))
+        upper = gathered(comm, bounds) - comm.allreduce(vectors.product(placed, self.idle[number]))
         self.add(rows, np.array([np.where(side.box[0] < 0, upper, -np.inf), upper]), efforts=efforts)
 
     def masses(self, prices: Array) -> Array:
@@ -137,6 +138,5 @@ class Cuts:
         for batch in self.batches:
             places.append(self.discrete.parts[batch.number].start + batch.matrix.indices.astype(int))
             parts.append(prices[batch.first + entry_rows(batch.matrix)] * batch.matrix.data)
-        masses, (met, index) = np.zeros_like(self.discrete.mass), np.unique(np.concatenate(places), return_inverse=True)
-        masses[met] = np.bincount(index, np.concatenate(parts))
-        return masses
+        met, index = np.unique(np.concatenate(places), return_inverse=True)
+        return vectors.put(vectors.zeros_like(self.discrete.mass), met, np.bincount(index, np.concatenate(parts)))

@@ -17,6 +17,7 @@ from alfire.studies.reporting.readings import point_count
 from alfire.studies.reporting.reports import limit_rows_by_stage
 from alfire.studies.run import Run
 from alfire.studies.shortest import CLOSE
+from alfire.support import vectors
 from alfire.support.parallel import Array, largest
 
 RICHARDSON = 4 / 3  # the whole error over the part that halving removes, at the second order
@@ -62,7 +63,9 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run,
     if solution.devices:
         given = {"strengths": fields["strengths"].reshape(grid.interval_count, -1)[slots].ravel()}
     else:
-        controls = fields["control"].reshape(grid.count, len(fields["control"]) // grid.count)[grid.first_stages]
+        controls = vectors.dense(fields["control"]).reshape(grid.count, len(fields["control"]) // grid.count)[
+            grid.first_stages
+        ]
         moved = np.array([carry(run.model.space.function(own, "control")).dat.data_ro for own in controls])
         given = {"control": moved[slots[model.grid.interval]].ravel()}
     with tried.computing():

@@ -6,6 +6,7 @@ import numpy as np
 
 from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.model import Model
+from alfire.support import vectors
 from alfire.support.parallel import Array
 
 
@@ -32,7 +33,7 @@ def representative(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
     if isinstance(model.controls, DeviceControls):
         strengths = _strongest(schedules(model, fields))
         return found | {"control": model.controls.density(strengths), "strengths": strengths}
-    controls = model.stages.split(np.asarray(fields["control"]))
+    controls = model.stages.split(vectors.dense(fields["control"]))
     return found | {"control": _strongest(controls.T), "strengths": fields["strengths"]}
 
 

@@ -9,6 +9,7 @@ from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.mesh.integrals import assemble
 from alfire.statement.equation import coefficient
+from alfire.support import vectors
 from alfire.support.parallel import Array, largest, total
 
 
@@ -32,10 +33,11 @@ def state_excess(formulation: Formulation, iterate: Iterate) -> Array:
     model, discrete = formulation.model, formulation.discrete
     if model.undershoots is not None or model.problem.is_simulation:  # the solver's bounds have given way
         state = formulation.fields(iterate)["state"]
-        return np.abs(state - np.clip(state, *model.kept_bounds))
-    excess, free = model.fixed_excess.copy(), model.data.free
-    excess[free] = np.maximum(excess[free], np.abs(discrete.bounds.excess(iterate.y)) * discrete.units.state)
-    return excess
+        return np.abs(state - vectors.clip(state, *model.kept_bounds))
+    excess, free = vectors.copy_of(model.fixed_excess), model.data.free
+    return vectors.put(
+        excess, free, np.maximum(excess[free], np.abs(discrete.bounds.excess(iterate.y)) * discrete.units.state)
+    )
 
 
 def state_violation(formulation: Formulation, iterate: Iterate) -> float:
@@ -45,7 +47,7 @@ def state_violation(formulation: Formulation, iterate: Iterate) -> float:
     others = [excesses[q] * discrete.units.state for q in model.with_terms if q.stated.is_state]
     if model.undershoots is not None and model.undershoots.points:
         others.append(np.array(model.undershoots.passed(formulation.fields(iterate))))
-    return largest(model.comm, np.abs(np.concatenate([state_excess(formulation, iterate), *others])))
+    return largest(model.comm, np.abs(vectors.concatenate([state_excess(formulation, iterate), *others])))
 
 
 class ExactErrors:

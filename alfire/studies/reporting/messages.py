@@ -11,6 +11,7 @@ from alfire.discretisation.model import Model
 from alfire.solver.verdict import Check, Verdict
 from alfire.studies.reporting.conflicts import conflict
 from alfire.studies.reporting.measures import state_excess
+from alfire.support import vectors
 from alfire.support.causes import Cause, Ending
 from alfire.support.parallel import Array, gathered, largest, peak_position
 from alfire.support.wording import listed
@@ -55,7 +56,7 @@ def _undershoot_remarks(formulation: Formulation, verdict: Verdict) -> list[str]
     assert model.undershoots is not None
     passed, least = [], 2 * verdict.checks["bound"].allowed
     if (worst := largest(model.comm, excess)) > least:
-        where = peak_position(model.comm, np.asarray(excess), model.data.points)
+        where = peak_position(model.comm, vectors.dense(excess), model.data.points)
         passed.append(f"a bound by {worst:.2g} at {where}")
     amounts = model.undershoots.passed(formulation.fields(verdict.iterate))
     for quantity, amount in zip(model.undershoots.points, amounts):
@@ -132,7 +133,7 @@ def _failure(formulation: Formulation, check: Check) -> str:
     model, discrete = formulation.model, formulation.discrete
     comm, subject, place, gain = model.comm, "the state breaks a bound", "", 1.0
     if check.where is not None:
-        where = np.nan_to_num(check.where)
+        where = np.nan_to_num(vectors.dense(check.where))
         worst = largest(comm, where[discrete.parts[0]])
         place = " at " + peak_position(comm, where[discrete.parts[0]], model.data.points[model.data.free])
         for quantity, values in formulation.by_owner(where).items():

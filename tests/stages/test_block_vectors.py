@@ -1,4 +1,4 @@
-"""Problems with too many stages for their matrix. Their vectors are streams."""
+"""Problems with too many stages for their matrix. They use block vectors."""
 
 from dataclasses import replace
 
@@ -11,22 +11,24 @@ import alfire
 from alfire import Device, Goal, Problem, Time
 from alfire.discretisation.stages import sizes
 from alfire.linalg import stack
-from alfire.support.streams import Stream
+from alfire.support import vectors
 
 pytestmark = pytest.mark.everywhere
 
 
 @pytest.fixture
 def made_whole(monkeypatch):
-    """The sizes of the streams that were, but for a march, which asks for its own copy."""
-    lengths, whole = [], Stream.__array__
+    """The sizes of the block vectors that were made dense, but for time stepping, which asks for its own copy."""
+    lengths, dense = [], vectors.dense
+
+    def spy(vector, dtype=None, *, copy=False):
+        if isinstance(vector, vectors.BlockVector) and not copy:
+            lengths.append(len(vector))
+        return dense(vector, dtype, copy=copy)
+
     monkeypatch.setattr(sizes, "WITH_MATRIX", 0)
     monkeypatch.setattr(stack, "LONG", 0)
-    monkeypatch.setattr(
-        Stream,
-        "__array__",
-        lambda own, dtype=None, copy=None: lengths.extend([len(own)] * (not copy)) or whole(own, dtype, copy),
-    )
+    monkeypatch.setattr(vectors, "dense", spy)
     return lengths
 
 
