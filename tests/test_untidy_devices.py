@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 import alfire
 from alfire import Device, Goal, Limit
 from alfire.solver.certificate import Certificate
-from alfire.solver.devices.dense import Quadratic
+from alfire.solver.devices.dense import QuadraticProgram
 from alfire.studies.run import Run
 from scripts.reference.elements import Elements
 
@@ -85,9 +85,9 @@ def test_the_correction_proves_nothing_of_a_poor_design(monkeypatch):
     goal = Goal(of="state", at=[[0.1], [0.9]], maximise="mean")
     alfire.solve(rod([Device(at=at) for at in (0.2, 0.45, 0.8)], goals=[goal], state_bounds=(None, 1.0)))
     discrete, best = runs[-1].discrete, runs[-1].verdict().iterate
-    poor = replace(best, y=(best.y + discrete.resting) / 2, u=best.u / 2)
+    poor = replace(best, y=(best.y + discrete.uncontrolled_state) / 2, u=best.u / 2)
     certificate = Certificate(discrete, poor, discrete.equation.assembled(poor.y) - discrete.load(poor.u))
-    unit = discrete.units.objective
+    unit = discrete.scaling.objective
     assert certificate.corrected_gap(0.24 / unit) is None
     assert certificate.corrected_gap(0.26 / unit).value * unit == pytest.approx(0.25)
 
@@ -168,7 +168,7 @@ def test_a_proof_of_infeasibility_bears_a_rounded_price_of_the_wrong_sign():
     rows, limits = np.array([[1.0], [-1.0], [1.0]]), np.array([[-np.inf] * 3, [-1.0, -1.0, 5.0]])
     box, ones, no_twins = np.array([[-9.0], [9.0]]), np.ones(1), np.zeros((2, 0), int)
     sizes = {"tolerance": 1e-7, "gap": 1e-7, "relative": 0.0, "typical": ones, "bending": ones}
-    program = Quadratic(np.zeros((1, 1)), ones, 0.0, box, rows, limits, np.ones(3), twins=no_twins, **sizes)
+    program = QuadraticProgram(np.zeros((1, 1)), ones, 0.0, box, rows, limits, np.ones(3), twins=no_twins, **sizes)
     assert program.is_refuted_by(np.array([0.5, 0.5, -1e-14]))
 
 

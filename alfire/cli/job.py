@@ -15,7 +15,7 @@ from alfire.statement.settings import Settings, check_count, check_range
 from alfire.statement.time_grid import step_count
 from alfire.studies.time_steps import with_steps_for_data
 from alfire.support.aliases import Notify
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
 
 ESTIMATED_VERTICES = 200_000  # beyond this the estimate's memory may be unwelcome, so it has to be asked for
@@ -31,7 +31,7 @@ class Job:
     @classmethod
     def of(cls, arguments: Namespace, notify: Notify) -> "Job":
         given = {name: value for name, value in vars(arguments).items() if value is not None}
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         for name, value in [*given.items(), *(("beta", beta) for beta in given.get("betas", []))]:
             with mistakes.at(f"--{name.replace('counts', 'count')}"):
                 if name in ("beta", "alpha"):

@@ -18,7 +18,7 @@ from alfire.compat.patches import before_compiling
 from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
 from alfire.studies.estimates import UNKNOWN, WARNING
-from alfire.studies.listener import Beginning, Listener, Standing
+from alfire.studies.listener import Listener, SearchProgress, StudyStart
 
 HEADER = (
     f"{'step':>4}  {'kind':<12} {'alpha':>9} {'rho':>9} {'newton':>6} {'objective':>15} {'kkt':>9} {'violation':>9}"
@@ -80,7 +80,7 @@ class Progress(Listener):
     def warn(self, text: str) -> None:
         self.notice(text)
 
-    def doubt(self, text: str) -> None:
+    def warn_of_estimate(self, text: str) -> None:
         """Leave it to the last lines."""
 
     def warnings(self, *, unestimated: bool) -> None:
@@ -92,7 +92,7 @@ class Progress(Listener):
         for text in dict.fromkeys(self.doubts):
             self.say(f"\n{text}")
 
-    def began(self, beginning: Beginning) -> None:
+    def began(self, beginning: StudyStart) -> None:
         self.stack.enter_context(signals.deferred())
         self.solving_since = self.last_line = perf_counter()
         if self.console.is_terminal:
@@ -116,10 +116,10 @@ class Progress(Listener):
         status = "" if solution.status == "converged" else "  " + solution.status.replace("_", " ")
         self.say(f"{level.vertices:>9} {level.linear_systems:>7} {level.objective:15.9g} {text}{status}")
 
-    def pulse(self, counts: dict[str, int]) -> None:
+    def report_progress(self, counts: dict[str, int]) -> None:
         self._live(f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps")
 
-    def searching(self, standing: Standing) -> None:
+    def searching(self, standing: SearchProgress) -> None:
         figures = {"best": standing.best, "bound": standing.bound, "gap": standing.best - standing.bound}
         known = (f"{name} {value:.6g}" for name, value in figures.items() if np.isfinite(value))
         self._live(", ".join(["searching", *known, f"{standing.count} {standing.steps}"]))

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from alfire.core.sides import Banded, Side
+from alfire.core.sides import BandSide, Side
 from alfire.core.terms import ON_EVERY_RANK, Term, slackness
 from alfire.support.parallel import Array, total
 
 
 @dataclass(frozen=True)
 class Bands(Term):
-    """The limit `max(q) - min(q) <= most` in each of the rows' `groups`. With a `level_cost`, the goal of the worst.
+    """The limit `max(q) - min(q) <= most` in each of the rows' `groups`. With a `epigraph_cost`, the goal of the worst.
 
     Its levels are that worst spread, if it is a goal, and the middle of each group's band.
     """
@@ -21,20 +21,33 @@ class Bands(Term):
 
     @property
     def hard(self) -> bool:
-        return not self.level_cost
+        return not self.epigraph_cost
 
     @property
     def slope(self) -> float:
-        return self.level_cost or 0.0
+        return self.epigraph_cost or 0.0
 
     @property
-    def level_costs(self) -> list[float]:
+    def epigraph_costs(self) -> list[float]:
         return [self.slope] * (not self.hard) + [0.0] * len(self.most)
 
     def sides(self) -> list[Side]:
-        half, lift, middles = self.most[self.groups] / 2, 0.5 * (not self.hard), self.groups + (not self.hard)
+        half, epigraph_coefficient, middles = (
+            self.most[self.groups] / 2,
+            0.5 * (not self.hard),
+            self.groups + (not self.hard),
+        )
         return [
-            Banded(name, self.rows, sign, slice(None), half, self.mass, lift=lift, middles=middles)
+            BandSide(
+                name,
+                self.rows,
+                sign,
+                slice(None),
+                half,
+                self.mass,
+                epigraph_coefficient=epigraph_coefficient,
+                middles=middles,
+            )
             for name, sign in [("nu_lower", -1), ("nu_upper", 1)]
         ]
 
@@ -45,30 +58,32 @@ class Bands(Term):
             np.maximum.at(own, self.groups, sign * q)
         return self.rows.comm.allreduce(found, op=np.maximum) * [[-1], [1]]
 
-    def level(self, q: Array) -> float:
+    def epigraph(self, q: Array) -> float:
         return 0.0 if self.hard else float(np.diff(self._ends(q), axis=0).max())
 
-    def levels(self, q: Array) -> Array:
-        return np.append([self.level(q)] * (not self.hard), self._ends(q).mean(axis=0))
+    def epigraphs(self, q: Array) -> Array:
+        return np.append([self.epigraph(q)] * (not self.hard), self._ends(q).mean(axis=0))
 
     def cost(self, q: Array) -> float:
-        return self.slope * self.level(q)
+        return self.slope * self.epigraph(q)
 
-    def admitted(self, q: Array, masses: Array) -> Array:
+    def project_duals(self, q: Array, duals: Array) -> Array:
         """They sum to 0 in each group. A goal's positive ones sum to at most its cost."""
-        parts = [np.bincount(self.groups, np.maximum(sign * masses, 0), len(self.most)) for sign in (1, -1)]
+        parts = [np.bincount(self.groups, np.maximum(sign * duals, 0), len(self.most)) for sign in (1, -1)]
         up, down = self.rows.comm.allreduce(np.array(parts))
         kept = np.minimum(up, down)
         kept *= 1.0 if self.hard else min(self.slope / (kept.sum() or 1.0), 1.0)
-        return masses * np.where(masses > 0, *((kept / np.maximum(own, 1e-300))[self.groups] for own in (up, down)))
+        return duals * np.where(duals > 0, *((kept / np.maximum(own, 1e-300))[self.groups] for own in (up, down)))
 
     def _centred(self, q: Array) -> Array:
         return q - self._ends(q).mean(axis=0)[self.groups]
 
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
-        level = self.level(q)
-        half, unpaid = (self.most[self.groups] + level) / 2, self.slope - share * self.weight(masses) / 2
-        return slackness(self._centred(q), share * masses, -half, half) + unpaid * level / total(self.rows.comm, len(q))
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
+        epigraph = self.epigraph(q)
+        half, unpaid = (self.most[self.groups] + epigraph) / 2, self.slope - share * self.weight(duals) / 2
+        return slackness(self._centred(q), share * duals, -half, half) + unpaid * epigraph / total(
+            self.rows.comm, len(q)
+        )
 
     def excess(self, q: Array) -> Array:
         centred, half = self._centred(q), self.most[self.groups] / 2

@@ -10,7 +10,7 @@ import numpy as np
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.support import vectors
-from alfire.support.parallel import Array, gathered, roots_share
+from alfire.support.parallel import Array, gathered, owned_by_root
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,15 @@ class Control(ABC):
         """`B amounts`. An entry's amount is its weight times `u`."""
 
     @abstractmethod
-    def drive(self, p: Array) -> Array:
+    def switching(self, p: Array) -> Array:
         """`B^T p`: the adjoint that each entry meets."""
 
-    def adjoint_of(self, drive: Array) -> Array | None:
+    def adjoint_of(self, switching: Array) -> Array | None:
         """An adjoint that has about this drive, if one is at hand."""
         return None
 
     @property
-    def rest(self) -> Array:
+    def baseline(self) -> Array:
         """The admissible control nearest to 0."""
         return vectors.clip(vectors.zeros_like(self.weights), *self.bounds)
 
@@ -43,41 +43,41 @@ class Control(ABC):
         """For each unit of weight."""
         return self.beta * np.abs(u) + 0.5 * self.alpha * u**2
 
-    def best(self, drive: Array, surcharge: Array | float) -> Array:
-        """The admissible control with the least `cost(u) + drive u + surcharge |u|`. It may be infinite."""
-        excess = -np.sign(drive) * np.maximum(np.abs(drive) - np.maximum(self.beta + surcharge, 0.0), 0)
+    def best(self, switching: Array, surcharge: Array | float) -> Array:
+        """The admissible control with the least `cost(u) + switching u + surcharge |u|`. It may be infinite."""
+        excess = -np.sign(switching) * np.maximum(np.abs(switching) - np.maximum(self.beta + surcharge, 0.0), 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             return vectors.clip(vectors.where(excess == 0, 0.0, excess / self.alpha), *self.bounds)
 
 
 @dataclass(frozen=True)
-class Field(Control):
+class FieldControl(Control):
     """An entry at each vertex. In a fast flow the `stencil` tilts its load."""
 
     stencil: Stencil
 
     def load(self, amounts: Array) -> Array:
-        return self.stencil.tilt(amounts)
+        return self.stencil.supg_term(amounts)
 
-    def drive(self, p: Array) -> Array:
+    def switching(self, p: Array) -> Array:
         return self.stencil.at_controls(p)
 
-    def adjoint_of(self, drive: Array) -> Array:
-        return drive
+    def adjoint_of(self, switching: Array) -> Array:
+        return switching
 
 
 @dataclass(frozen=True)
-class TiedField(Field):
+class TiedFieldControl(FieldControl):
     """An entry serves several stages, and `repeated` gives them its value. Their own entries have no weight."""
 
     repeated: Callable[[Array], Array]
 
-    def adjoint_of(self, drive: Array) -> Array:
-        return self.repeated(drive)
+    def adjoint_of(self, switching: Array) -> Array:
+        return self.repeated(switching)
 
 
 @dataclass(frozen=True)
-class Devices(Control):
+class DeviceControl(Control):
     """A few entries, which rank 0 owns. Each has a column of loads, and its response."""
 
     responses: Responses
@@ -85,8 +85,8 @@ class Devices(Control):
     def load(self, amounts: Array) -> Array:
         return self.responses.load(gathered(self.responses.comm, amounts))
 
-    def drive(self, p: Array) -> Array:
-        return roots_share(self.responses.comm, self.responses.drive(p))
+    def switching(self, p: Array) -> Array:
+        return owned_by_root(self.responses.comm, self.responses.switching(p))
 
 
 @dataclass(frozen=True)
@@ -94,19 +94,19 @@ class Rules:
     """Of a choice among devices: at most `count` are on, and no two that `clashes` marks.
 
     One that is on pays its fixed cost, and its amount is at least its `least`. It has an entry of the control in each
-    of the `slots`, which come one after the other.
+    of the `control_intervals`, which come one after the other.
     """
 
     count: int
     fixed_costs: Array
     least: Array
     clashes: Array
-    slots: int = 1
+    control_intervals: int = 1
 
     def amounts(self, entries: Array) -> Array:
         """Of each device, from the first `entries`: in several slots, the sum of their moduli."""
-        own = entries[: self.slots * len(self.least)]
-        return own if self.slots == 1 else np.abs(own).reshape(self.slots, -1).sum(axis=0)
+        own = entries[: self.control_intervals * len(self.least)]
+        return own if self.control_intervals == 1 else np.abs(own).reshape(self.control_intervals, -1).sum(axis=0)
 
     @property
     def only_count(self) -> bool:

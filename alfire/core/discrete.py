@@ -8,10 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.core.controls import Control
-from alfire.core.rows import Forces
+from alfire.core.rows import ConstraintGradients
+from alfire.core.scaling import Scaling
 from alfire.core.system import StateSystem
 from alfire.core.terms import Interval, Term
-from alfire.core.units import Units
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.reduced import Reduced
 from alfire.support import vectors
@@ -28,31 +28,31 @@ INSIDE = 0.1  # of the tolerance, and so of the allowed gap
 class Iterate:
     """A point of the discrete problem. `nu` has the multipliers of one term after the other.
 
-    A multiplier is negative at a lower bound. Every rank has the terms' `levels`, if they are known.
+    A multiplier is negative at a lower bound. Every rank has the terms' `epigraphs`, if they are known.
     """
 
     y: Array
     p: Array
     u: Array
     nu: Array
-    levels: Array = field(default_factory=lambda: np.zeros(0))
+    epigraphs: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
-class Discrete:
+class DiscreteProblem:
     """Minimise `sum(observed (y - target)^2) / 2`, the goals and the control's cost, under the equation and the limits.
 
     The target and the `bounds` act on each vertex by itself, as in the paper. All else is among the `others`. Their
     rows are in units that make them as large as a state, so that one tolerance serves all.
 
-    `resting` is the state of the admissible control nearest to 0, and `asked` is how far the goals and the limits want
-    it moved. `stiffness` is the effort that typically moves the state by 1. `wishes` are the states that the goals
+    `uncontrolled_state` is the state of the admissible control nearest to 0, and `demanded_change` is how far the goals and the limits want
+    it moved. `stiffness` is the effort that typically moves the state by 1. `target_range` are the states that the goals
     name, and `fixed` the Dirichlet values, both counted from the user's 0. The state may be that of several `stages`.
     """
 
     equation: StateSystem
     system: Condensed | Reduced
-    units: Units
+    scaling: Scaling
     dimension: int
     control: Control
     observed: Array
@@ -60,10 +60,10 @@ class Discrete:
     bounds: Interval
     others: tuple[Term, ...]
     constant: float
-    resting: Array
-    asked: float
+    uncontrolled_state: Array
+    demanded_change: float
     stiffness: float
-    wishes: Array
+    target_range: Array
     fixed: Array
     stages: int = 1
 
@@ -72,7 +72,7 @@ class Discrete:
         return self.equation.comm
 
     @property
-    def streams(self) -> bool:
+    def uses_blocks(self) -> bool:
         """Whether its vectors are too long to be held, so that it has no matrix either."""
         return isinstance(self.observed, vectors.BlockVector)
 
@@ -86,14 +86,14 @@ class Discrete:
         return [slice(*ends) for ends in pairwise(accumulate((term.rows.size for term in self.terms), initial=0))]
 
     @cached_property
-    def levels(self) -> dict[int, slice]:
+    def epigraphs(self) -> dict[int, slice]:
         """Among all levels, those of each term that has some, by its number."""
-        ends = pairwise(accumulate((len(term.level_costs) for term in self.terms), initial=0))
+        ends = pairwise(accumulate((len(term.epigraph_costs) for term in self.terms), initial=0))
         return {number: slice(first, last) for number, (first, last) in enumerate(ends) if last > first}
 
     @property
-    def level_costs(self) -> Array:
-        return np.array([cost for term in self.terms for cost in term.level_costs], float)
+    def epigraph_costs(self) -> Array:
+        return np.array([cost for term in self.terms for cost in term.epigraph_costs], float)
 
     @cached_property
     def mass(self) -> Array:
@@ -101,28 +101,31 @@ class Discrete:
         return joined([term.mass for term in self.terms])
 
     @cached_property
-    def tracked(self) -> float:
+    def quadratic_weight(self) -> float:
         """The weight of all squares."""
         return total(self.comm, self.observed.sum() + sum(np.sum(term.model()[0]) for term in self.others))
 
     @cached_property
-    def sloped(self) -> float:
+    def linear_weight(self) -> float:
         """The weight of all other goals."""
         return sum(term.slope for term in self.others)
 
-    def aimed_beta(self, tol: float) -> Array | float:
+    def tightened_beta(self, tol: float) -> Array | float:
         """Where a control is unbounded, only an adjoint within `beta` gives a lower bound.
 
         Some goals keep the certificate from scaling it back. Then the iterations aim a little inside.
         """
         unbounded = any(anywhere(self.comm, np.isinf(bound)) for bound in self.control.bounds)
-        inside = unbounded and not all(term.yields for term in self.others)
+        inside = unbounded and not all(term.dual_is_scalable for term in self.others)
         return self.control.beta * (1 - INSIDE * tol * inside)
 
-    def rest(self) -> Iterate:
+    def baseline(self) -> Iterate:
         """The admissible control nearest to 0."""
         return Iterate(
-            self.resting, vectors.zeros_like(self.observed), self.control.rest, vectors.zeros_like(self.mass)
+            self.uncontrolled_state,
+            vectors.zeros_like(self.observed),
+            self.control.baseline,
+            vectors.zeros_like(self.mass),
         )
 
     def linearise(self, y: Array) -> None:
@@ -166,18 +169,18 @@ class Discrete:
             return values
         return joined([values[part] * term.hard for term, part in zip(self.terms, self.parts)])
 
-    def admitted(self, values: list[Array], masses: Array) -> Array:
+    def project_duals(self, values: list[Array], duals: Array) -> Array:
         """Masses near these that give a lower bound, where the terms have these `values`."""
-        return joined([term.admitted(q, masses[part]) for term, q, part in zip(self.terms, values, self.parts)])
+        return joined([term.project_duals(q, duals[part]) for term, q, part in zip(self.terms, values, self.parts)])
 
-    def forces(self, masses: Array) -> Forces:
+    def constraint_gradients(self, duals: Array) -> ConstraintGradients:
         """Of all terms."""
-        forces = Forces(vectors.zeros_like(self.observed))
+        gradients = ConstraintGradients(vectors.zeros_like(self.observed))
         for term, part in zip(self.terms, self.parts):
-            term.rows.add_forces(forces, masses[part])
-        return forces
+            term.rows.add_gradients(gradients, duals[part])
+        return gradients
 
-    def tracking_force(self, y: Array) -> Array:
+    def tracking_gradient(self, y: Array) -> Array:
         return self.observed * (y - self.target)
 
     def state_scale(self, y: Array) -> float:
@@ -185,10 +188,10 @@ class Discrete:
 
         It is the range of the state and the target, or the change that is asked for if that is less.
         """
-        state = vectors.extremes(self.equation.origin / self.units.state + y)
-        size = max(largest(self.comm, np.abs(state)), STATE_CANCELLATION * self.asked)
-        whole = spread(self.comm, vectors.concatenate([state, self.wishes, self.fixed]))
-        return max(min(whole, self.asked), STATE_ROUNDING * size)
+        state = vectors.extremes(self.equation.origin / self.scaling.state + y)
+        size = max(largest(self.comm, np.abs(state)), STATE_CANCELLATION * self.demanded_change)
+        whole = spread(self.comm, vectors.concatenate([state, self.target_range, self.fixed]))
+        return max(min(whole, self.demanded_change), STATE_ROUNDING * size)
 
 
 def joined(parts: list[Array]) -> Array:

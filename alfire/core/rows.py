@@ -15,14 +15,14 @@ from mpi4py import MPI
 from alfire.linalg.products import Products
 from alfire.linalg.sparse import Map, Stencil, entry_rows, from_rows
 from alfire.support import vectors
-from alfire.support.parallel import Array, anywhere, gathered, largest, roots_share
+from alfire.support.parallel import Array, anywhere, gathered, largest, owned_by_root
 
 Index = Array | slice
 Linearisation = Callable[[Array], tuple[sp.csr_matrix, Array]]
 
 
 @dataclass
-class Forces:
+class ConstraintGradients:
     """Derivatives in the state; and, for each unit of a control's weight, in the control and in its modulus."""
 
     state: Array
@@ -39,12 +39,12 @@ class Curvature:
 
 
 class Rows(ABC):
-    """`size` counts this rank's. Rows that are `wide` tie many vertices, so they border the linear system."""
+    """`size` counts this rank's. Rows that are `is_dense` tie many vertices, so they border the linear system."""
 
     comm: MPI.Comm
     size: int
     offset: Array | float = 0.0
-    wide, linear = False, True
+    is_dense, linear = False, True
     on_control = 0.0  # the entry of `E`, if that is the same for every control
     on_effort = 0.0  # a price on all the rows is at least so many times that on each control's modulus
 
@@ -62,8 +62,8 @@ class Rows(ABC):
         """Without the offset."""
 
     @abstractmethod
-    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        """Add the derivatives of `masses @ q[at]`."""
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array, at: Index = slice(None)) -> None:
+        """Add the derivatives of `duals @ q[at]`."""
 
     @abstractmethod
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
@@ -85,8 +85,8 @@ class Rows(ABC):
         """This rank's rows of `E` for so many devices, and the same for their moduli. Only wide rows have them."""
         return np.zeros((self.size, count)), np.zeros((self.size, count))
 
-    def scattered(self, masses: Array, at: Index) -> Array:
-        return vectors.put(np.zeros(self.size), at, masses)
+    def scattered(self, duals: Array, at: Index) -> Array:
+        return vectors.put(np.zeros(self.size), at, duals)
 
 
 class SelectionRows(Rows):
@@ -102,8 +102,10 @@ class SelectionRows(Rows):
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         return self.scattered(self.factors * y[self.at], self.moving)
 
-    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        forces.state = vectors.add_at(forces.state, self.at, self.factors * self.scattered(masses, at)[self.moving])
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array, at: Index = slice(None)) -> None:
+        gradients.state = vectors.add_at(
+            gradients.state, self.at, self.factors * self.scattered(duals, at)[self.moving]
+        )
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         curvature.W[self.at] += self.factors**2 * weights[self.moving]
@@ -113,7 +115,7 @@ class SelectionRows(Rows):
         return sp.csr_matrix(entries, (self.size, self.stencil.columns))
 
 
-class Vertices(Rows):
+class IdentityRows(Rows):
     """The state itself, as in the paper's problem. Nothing is copied."""
 
     def __init__(self, stencil: Stencil) -> None:
@@ -125,8 +127,8 @@ class Vertices(Rows):
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         return y
 
-    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        forces.state = vectors.add_at(forces.state, at, masses)
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array, at: Index = slice(None)) -> None:
+        gradients.state = vectors.add_at(gradients.state, at, duals)
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         curvature.W += weights
@@ -139,7 +141,7 @@ class Vertices(Rows):
         return sp.csr_matrix(entries, (weights.shape[0], self.stencil.columns))
 
 
-class Tangent(Rows):
+class LinearisedRows(Rows):
     """`tangent` gives `C` and the rows' values at a state. Unless they are `linear`, it is asked at each state."""
 
     def __init__(self, stencil: Stencil, tangent: Linearisation, linear: bool, y: Array) -> None:
@@ -163,7 +165,7 @@ class Tangent(Rows):
         return self.rows
 
 
-class SparseRows(Tangent):
+class SparseRows(LinearisedRows):
     """Each row ties the vertices of one cell, so `C^T W C` has the pattern of `K`."""
 
     def _prepare(self) -> None:
@@ -174,8 +176,8 @@ class SparseRows(Tangent):
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         return self.times(y)
 
-    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        forces.state += self.transposed(self.scattered(masses, at))
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array, at: Index = slice(None)) -> None:
+        gradients.state += self.transposed(self.scattered(duals, at))
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         weights = weights[None, None] if weights.ndim == 1 else weights
@@ -186,7 +188,7 @@ class SparseRows(Tangent):
         return np.bincount(entry_rows(self.rows), self.rows.data**2, self.size)
 
 
-class DenseRows(Tangent):
+class DenseRows(LinearisedRows):
     """A few rows that each depend on many unknowns. Rank 0 owns them, and they enter through a Schur complement.
 
     Args:
@@ -195,7 +197,7 @@ class DenseRows(Tangent):
         uniform: the value of `E`, if that is one row with the same entry for every control. Else 0.
     """
 
-    wide = True
+    is_dense = True
 
     def __init__(
         self,
@@ -219,13 +221,13 @@ class DenseRows(Tangent):
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         amounts, efforts = (np.broadcast_to(values, self.E.shape[1]) for values in (amounts, efforts))
         local = vectors.product(self.local_columns, y) + self.E @ amounts + self.F @ efforts
-        return roots_share(self.comm, self.comm.allreduce(local))
+        return owned_by_root(self.comm, self.comm.allreduce(local))
 
-    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        masses = gathered(self.comm, self.scattered(masses, at))
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array, at: Index = slice(None)) -> None:
+        duals = gathered(self.comm, self.scattered(duals, at))
         if self.local_columns.nnz:
-            forces.state += masses @ self.local_columns
-        forces.control, forces.effort = forces.control + masses @ self.E, forces.effort + masses @ self.F
+            gradients.state += duals @ self.local_columns
+        gradients.control, gradients.effort = gradients.control + duals @ self.E, gradients.effort + duals @ self.F
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         """Add nothing: dense rows enter through the Schur complement in `solver/border.py`."""

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.rows import Curvature, Forces, Index, Rows
-from alfire.support.parallel import Array, largest, roots_share, total
+from alfire.core.rows import ConstraintGradients, Curvature, Index, Rows
+from alfire.support.parallel import Array, largest, owned_by_root, total
 
 # The tangent to a length takes the length as at least this, so that it is defined at 0 too.
 LEAST_LENGTH = 1e-9
-Level = Array | float  # a term's levels, or 0
+Epigraph = Array | float  # a term's levels, or 0
 
 
 @dataclass(eq=False)
 class Side:
-    """`sign q[at] <= bound + lift level`. The multiplier lies in the `box`, and has the weight `mass`.
+    """`sign q[at] <= bound + epigraph_coefficient epigraph`. The multiplier lies in the `box`, and has the weight `mass`.
 
     With a `softness`, the side gives way by so much for each unit of the multiplier.
     """
@@ -27,51 +27,51 @@ class Side:
     bound: Array
     mass: Array
     box: tuple[Array | float, Array | float] = (0.0, np.inf)
-    lift: float = 0.0
+    epigraph_coefficient: float = 0.0
     softness: Array | float = 0.0
     flat = True
 
     @property
-    def wide(self) -> bool:
+    def is_dense(self) -> bool:
         """Whether it is one inequality that ties many vertices."""
-        return self.rows.wide
+        return self.rows.is_dense
 
     @property
-    def has_level(self) -> bool:
+    def has_epigraph(self) -> bool:
         """Whether a level of its term enters the inequality."""
-        return bool(self.lift)
+        return bool(self.epigraph_coefficient)
 
     def measured(self) -> "Side":
         """The same inequality, with an excess that is a distance, as `cuts` needs."""
         return self
 
-    def excess(self, q: Array, level: Level) -> Array:
-        result = self.change(q, level)
+    def excess(self, q: Array, epigraph: Epigraph) -> Array:
+        result = self.change(q, epigraph)
         result -= self.bound
         return result
 
-    def change(self, q: Array, level: Level) -> Array:
+    def change(self, q: Array, epigraph: Epigraph) -> Array:
         """The derivative of `excess`, where that was last taken."""
         result = self.sign * q[self.at]
-        if self.lift:
-            result -= self.lift * level
+        if self.epigraph_coefficient:
+            result -= self.epigraph_coefficient * epigraph
         return result
 
-    def lifts(self, places: Array, count: int) -> Array:
+    def epigraph_coefficients(self, places: Array, count: int) -> Array:
         """By how much each of the term's `count` levels lifts the side at some places."""
-        return np.full((len(places), count), self.lift, float)
+        return np.full((len(places), count), self.epigraph_coefficient, float)
 
-    def paid(self, masses: Array, count: int) -> Array | float:
-        """The product of `masses` with all its `lifts`."""
-        return self.lift * masses.sum()
+    def paid(self, duals: Array, count: int) -> Array | float:
+        """The product of `duals` with all its `epigraph_coefficients`."""
+        return self.epigraph_coefficient * duals.sum()
 
     def along(self, values: Array) -> Array:
         """The multipliers of this side among a term's, if they are positive."""
         return self.sign * values[self.at]
 
-    def prices(self, masses: Array) -> Array:
+    def prices(self, duals: Array) -> Array:
         """Return the dual variable of each of this side's inequalities, from those of its term's rows."""
-        return self.sign * masses[self.at]
+        return self.sign * duals[self.at]
 
     def summed(self, values: Array) -> Array:
         """Return, for each multiplier, the sum of `values` over the rows of its place."""
@@ -80,62 +80,65 @@ class Side:
     def add_multipliers(self, whole: Array, values: Array) -> None:
         whole[self.at] += self.sign * values
 
-    def add_forces(self, forces: Forces, masses: Array) -> None:
-        self.rows.add_forces(forces, masses if self.sign > 0 else -masses, self.at)
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array) -> None:
+        self.rows.add_gradients(gradients, duals if self.sign > 0 else -duals, self.at)
 
-    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
-        """Of `stiffness excess^2 / 2`, and the side's own bend under multipliers of these `masses`."""
+    def add_curvature(self, curvature: Curvature, stiffness: Array, duals: Array) -> None:
+        """Of `stiffness excess^2 / 2`, and the side's own bend under multipliers of these `duals`."""
         self.rows.add_curvature(curvature, self.rows.scattered(stiffness, self.at))
 
-    def add_bend(self, forces: Forces, y: Array) -> None:
+    def add_bend(self, gradients: ConstraintGradients, y: Array) -> None:
         """That bend, times a change of the state."""
         return
 
     def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
-        """For some places, linear inequalities `matrix @ q <= bounds + lift level` that follow from this side."""
+        """For some places, linear inequalities `matrix @ q <= bounds + epigraph_coefficient epigraph` that follow from this side."""
         columns = places if isinstance(self.at, slice) else self.at[places]
         entries = np.full(len(places), self.sign), columns, np.arange(len(places) + 1)
         return sp.csr_matrix(entries, (len(places), self.rows.size), float), self.bound[places]
 
 
 @dataclass(eq=False)
-class Banded(Side):
-    """`sign (q - levels[middles]) <= bound + lift levels[0]`: each place has the middle of its own band."""
+class BandSide(Side):
+    """`sign (q - epigraphs[middles]) <= bound + epigraph_coefficient epigraphs[0]`: each place has the middle of its own band."""
 
     middles: Array = field(default_factory=lambda: np.zeros(0, int))
 
     @property
-    def has_level(self) -> bool:
+    def has_epigraph(self) -> bool:
         return True
 
-    def change(self, q: Array, level: Level) -> Array:
-        if not isinstance(level, np.ndarray):
+    def change(self, q: Array, epigraph: Epigraph) -> Array:
+        if not isinstance(epigraph, np.ndarray):
             return self.sign * q
-        return self.sign * (q - level[self.middles]) - self.lift * level[0]
+        return self.sign * (q - epigraph[self.middles]) - self.epigraph_coefficient * epigraph[0]
 
-    def lifts(self, places: Array, count: int) -> Array:
-        return self.sign * np.eye(count)[self.middles[places]] + self.lift * np.eye(1, count)
+    def epigraph_coefficients(self, places: Array, count: int) -> Array:
+        return self.sign * np.eye(count)[self.middles[places]] + self.epigraph_coefficient * np.eye(1, count)
 
-    def paid(self, masses: Array, count: int) -> Array:
-        return self.sign * np.bincount(self.middles, masses, count) + self.lift * masses.sum() * np.eye(1, count)[0]
+    def paid(self, duals: Array, count: int) -> Array:
+        return (
+            self.sign * np.bincount(self.middles, duals, count)
+            + self.epigraph_coefficient * duals.sum() * np.eye(1, count)[0]
+        )
 
 
 @dataclass(eq=False)
-class Length(Side):
-    """`|q - centre| <= bound + lift level` for a vector at each place. `centre` has a row for each component.
+class NormSide(Side):
+    """`|q - centre| <= bound + epigraph_coefficient epigraph` for a vector at each place. `centre` has a row for each component.
 
-    It serves the methods that work with tangents, through `excess` and `cuts`. The subproblem takes a `Round`, or the
+    It serves the methods that work with tangents, through `excess` and `cuts`. The subproblem takes a `SmoothNormSide`, or the
     conic form that `ConeVector` describes.
     """
 
     centre: Array = field(default_factory=lambda: np.zeros((0, 0)))
     flat = False
 
-    def excess(self, q: Array, level: Level) -> Array:
-        return self._lengths(q) - self.bound - self.lift * level
+    def excess(self, q: Array, epigraph: Epigraph) -> Array:
+        return self._lengths(q) - self.bound - self.epigraph_coefficient * epigraph
 
-    def prices(self, masses: Array) -> Array:
-        return np.linalg.norm(masses.reshape(self.centre.shape), axis=0)
+    def prices(self, duals: Array) -> Array:
+        return np.linalg.norm(duals.reshape(self.centre.shape), axis=0)
 
     def summed(self, values: Array) -> Array:
         return values.reshape(self.centre.shape).sum(axis=0)
@@ -160,24 +163,24 @@ class Length(Side):
 
 
 @dataclass(eq=False)
-class MeanLength(Length):
-    """`shares @ |q - centre| <= bound + lift level`: one inequality, which rank 0 owns."""
+class MeanNormSide(NormSide):
+    """`shares @ |q - centre| <= bound + epigraph_coefficient epigraph`: one inequality, which rank 0 owns."""
 
     shares: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
-    def wide(self) -> bool:
+    def is_dense(self) -> bool:
         return True
 
-    def excess(self, q: Array, level: Level) -> Array:
+    def excess(self, q: Array, epigraph: Epigraph) -> Array:
         # Taking `LEAST_LENGTH` off again errs on the short side, so that a limit which can be kept stays so.
         mean = total(self.rows.comm, self.shares @ (self._lengths(q) - LEAST_LENGTH))
-        return roots_share(self.rows.comm, np.array([mean])) - self.bound - self.lift * level
+        return owned_by_root(self.rows.comm, np.array([mean])) - self.bound - self.epigraph_coefficient * epigraph
 
-    def prices(self, masses: Array) -> Array:
+    def prices(self, duals: Array) -> Array:
         """Return the one dual variable: a place's rows carry it times their share, or less at a kink."""
         comm = self.rows.comm
-        return roots_share(comm, np.array([largest(comm, super().prices(masses) / self.shares)]))
+        return owned_by_root(comm, np.array([largest(comm, super().prices(duals) / self.shares)]))
 
     def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
         """Return this rank's part of the one tangent, or no row if no rank asks for it."""
@@ -187,20 +190,20 @@ class MeanLength(Length):
 
 
 @dataclass(eq=False)
-class Round(Length):
+class SmoothNormSide(NormSide):
     """`|q - centre| <= bound` for a bound above 0, written as `(|q - centre|^2 - bound^2) / (2 bound) <= 0`.
 
     That form is smooth, so Newton's method can take it.
     """
 
-    def excess(self, q: Array, level: Level) -> Array:
+    def excess(self, q: Array, epigraph: Epigraph) -> Array:
         self.normals = (q.reshape(self.centre.shape) - self.centre) / self.bound
         return self.bound * (np.einsum("cp,cp->p", self.normals, self.normals) - 1) / 2
 
     def measured(self) -> Side:
-        return Length(**{part.name: getattr(self, part.name) for part in fields(Length)})
+        return NormSide(**{part.name: getattr(self, part.name) for part in fields(NormSide)})
 
-    def change(self, q: Array, level: Level) -> Array:
+    def change(self, q: Array, epigraph: Epigraph) -> Array:
         return np.einsum("cp,cp->p", self.normals, q.reshape(self.centre.shape))
 
     def along(self, values: Array) -> Array:
@@ -209,16 +212,18 @@ class Round(Length):
     def add_multipliers(self, whole: Array, values: Array) -> None:
         whole += (self.normals * values).ravel()
 
-    def add_forces(self, forces: Forces, masses: Array) -> None:
-        self.rows.add_forces(forces, (self.normals * masses).ravel())
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array) -> None:
+        self.rows.add_gradients(gradients, (self.normals * duals).ravel())
 
-    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
-        self.bend = masses / self.bound
+    def add_curvature(self, curvature: Curvature, stiffness: Array, duals: Array) -> None:
+        self.bend = duals / self.bound
         weights = self.normals[:, None] * self.normals * stiffness
         self.rows.add_curvature(curvature, weights + np.eye(len(weights))[:, :, None] * self.bend)
 
-    def add_bend(self, forces: Forces, y: Array) -> None:
-        self.rows.add_forces(forces, (self.bend * self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)).ravel())
+    def add_bend(self, gradients: ConstraintGradients, y: Array) -> None:
+        self.rows.add_gradients(
+            gradients, (self.bend * self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)).ravel()
+        )
 
 
 @dataclass(eq=False)
@@ -237,14 +242,14 @@ class ConeVector(Side):
     def summed(self, values: Array) -> Array:
         return np.tile(values.reshape(self.width, -1).sum(axis=0), self.width)
 
-    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
+    def add_curvature(self, curvature: Curvature, stiffness: Array, duals: Array) -> None:
         """Add `C^T stiffness C`, where `stiffness` has a matrix for each place along its last axis."""
         self.rows.add_curvature(curvature, stiffness if self.width > 1 else stiffness[0, 0])
 
 
 @dataclass(eq=False)
 class ConePrice(Side):
-    """The multiplier of the bound `bound + lift level` on lengths. It acts on the state only through a `ConeVector`.
+    """The multiplier of the bound `bound + epigraph_coefficient epigraph` on lengths. It acts on the state only through a `ConeVector`.
 
     Each place has its own price, unless one price is `shared` by a mean of all the lengths. Rank 0 owns that one.
     `radii` and `width` are those of the `ConeVector`.
@@ -256,11 +261,11 @@ class ConePrice(Side):
     flat = False
 
     @property
-    def wide(self) -> bool:
+    def is_dense(self) -> bool:
         return self.shared
 
-    def change(self, q: Array, level: Level) -> Array:
-        return np.zeros(len(self.mass)) - self.lift * level
+    def change(self, q: Array, epigraph: Epigraph) -> Array:
+        return np.zeros(len(self.mass)) - self.epigraph_coefficient * epigraph
 
     def summed(self, values: Array) -> Array:
         return np.zeros(len(self.mass))
@@ -273,8 +278,8 @@ class ConePrice(Side):
     def add_multipliers(self, whole: Array, values: Array) -> None:
         return
 
-    def add_forces(self, forces: Forces, masses: Array) -> None:
+    def add_gradients(self, gradients: ConstraintGradients, duals: Array) -> None:
         return
 
-    def add_curvature(self, curvature: Curvature, stiffness: Array, masses: Array) -> None:
+    def add_curvature(self, curvature: Curvature, stiffness: Array, duals: Array) -> None:
         return

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from mpi4py import MPI
 
-from alfire.linalg.floating import Floating
+from alfire.linalg.null_space import NullSpace
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.support.parallel import Array
@@ -13,14 +13,14 @@ from alfire.support.parallel import Array
 class StateSystem(Protocol):
     """`A(y) = load`. The `stencil` multiplies with its derivative `K`, and the `solver` solves with it.
 
-    `floating` has the null space of `K`, if it has one. The user's state is `origin` where `y` is 0.
+    `null_space` has the null space of `K`, if it has one. The user's state is `origin` where `y` is 0.
     """
 
     comm: MPI.Comm
     linear: bool
     stencil: Stencil
     solver: StateSolver
-    floating: Floating | None
+    null_space: NullSpace | None
     origin: Array
 
     def __call__(self, y: Array) -> Array: ...

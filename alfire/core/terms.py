@@ -1,6 +1,6 @@
 """Goals and limits: convex functions of a quantity's rows.
 
-A term's multipliers times its `mass` are its `masses`: the derivative of the objective in its rows.
+A term's multipliers times its `mass` are its `duals`: the derivative of the objective in its rows.
 """
 
 from abc import ABC, abstractmethod
@@ -9,15 +9,15 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from alfire.core.rows import Index, Rows
-from alfire.core.sides import ConePrice, ConeVector, Length, MeanLength, Round, Side
+from alfire.core.sides import ConePrice, ConeVector, MeanNormSide, NormSide, Side, SmoothNormSide
 from alfire.support import vectors
-from alfire.support.parallel import Array, anywhere, largest, roots_share, total
+from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 
 # A bound this far away, in a problem of unit size, is no bound to the iterations.
 FAR = 1e12
 FREE = (-np.inf, np.inf)  # the box of a multiplier of either sign
 LEAST_RADIUS = 1e-6  # a limit on a length that is below this is as good as a kink
-WIDE_WEIGHT = 0.25  # of a wide side's multiplier, where all the rows of another term together weigh 1
+DENSE_WEIGHT = 0.25  # of a wide side's multiplier, where all the rows of another term together weigh 1
 ON_EVERY_RANK = {"whole": True}  # the metadata of a term's array that is not shared out among the ranks
 
 
@@ -30,13 +30,13 @@ def selection(mask: Array) -> Index:
 class Term(ABC):
     """A goal adds its `cost` to the objective. A limit is `hard`, and has an `excess` instead.
 
-    A term with a `level_cost` has one more unknown, its level, which lifts its sides and costs so much.
+    A term with a `epigraph_cost` has one more unknown, its level, which lifts its sides and costs so much.
     """
 
     rows: Rows
     mass: Array
     _: KW_ONLY
-    level_cost: float | None = None
+    epigraph_cost: float | None = None
     width: int = 1  # the components of its vectors
 
     @property
@@ -44,9 +44,9 @@ class Term(ABC):
         return False
 
     @property
-    def level_costs(self) -> list[float]:
+    def epigraph_costs(self) -> list[float]:
         """Of each of its levels."""
-        return [] if self.level_cost is None else [self.level_cost]
+        return [] if self.epigraph_cost is None else [self.epigraph_cost]
 
     @property
     def slope(self) -> float:
@@ -54,12 +54,12 @@ class Term(ABC):
         return 0.0
 
     @property
-    def yields(self) -> bool:
+    def dual_is_scalable(self) -> bool:
         """Whether a share of its multipliers still gives a lower bound."""
         return True
 
     @property
-    def fixed_masses(self) -> Array | None:
+    def fixed_duals(self) -> Array | None:
         """Those of a term without sides."""
         return None
 
@@ -71,23 +71,23 @@ class Term(ABC):
         return self.sides()
 
     @abstractmethod
-    def admitted(self, q: Array, masses: Array) -> Array:
+    def project_duals(self, q: Array, duals: Array) -> Array:
         """Masses near these for which the term's dual is finite."""
 
     @abstractmethod
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
         """Each row's part of the cost above the dual's bound, for a `share` of admitted masses."""
 
     def cost(self, q: Array) -> float:
         """On every rank."""
         return 0.0
 
-    def level(self, q: Array) -> float:
+    def epigraph(self, q: Array) -> float:
         """The best for these rows."""
         return 0.0
 
-    def levels(self, q: Array) -> Array:
-        return np.array([self.level(q)] * len(self.level_costs))
+    def epigraphs(self, q: Array) -> Array:
+        return np.array([self.epigraph(q)] * len(self.epigraph_costs))
 
     def excess(self, q: Array) -> Array:
         """The step from the nearest rows that keep a limit."""
@@ -97,9 +97,9 @@ class Term(ABC):
         """The weights `w` and the slopes `g` of a smooth goal, whose cost is `w q^2 / 2 + g q` but for a constant."""
         return 0.0, 0.0
 
-    def weight(self, masses: Array) -> float:
+    def weight(self, duals: Array) -> float:
         """What a limit's masses gain if it is eased by 1."""
-        return total(self.rows.comm, self.lengths(masses)) / self.width
+        return total(self.rows.comm, self.lengths(duals)) / self.width
 
     def lengths(self, values: Array) -> Array:
         """For each row, the modulus of the vector that it belongs to."""
@@ -118,11 +118,11 @@ class Squares(Term):
     def sides(self) -> list[Side]:
         return [Side("nu_equal", self.rows, 1, slice(None), self.target, self.mass, FREE, 0, self.mass / self.weights)]
 
-    def admitted(self, q: Array, masses: Array) -> Array:
+    def project_duals(self, q: Array, duals: Array) -> Array:
         return self.weights * (q - self.target)
 
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
-        return (1 - share) ** 2 * masses**2 / (2 * self.weights)
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
+        return (1 - share) ** 2 * duals**2 / (2 * self.weights)
 
     def cost(self, q: Array) -> float:
         return total(self.rows.comm, self.weights @ (q - self.target) ** 2) / 2
@@ -142,20 +142,20 @@ class Linear(Term):
         return total(self.rows.comm, np.abs(self.weights))
 
     @property
-    def yields(self) -> bool:
+    def dual_is_scalable(self) -> bool:
         return False
 
     @property
-    def fixed_masses(self) -> Array:
+    def fixed_duals(self) -> Array:
         return self.weights
 
     def sides(self) -> list[Side]:
         return []
 
-    def admitted(self, q: Array, masses: Array) -> Array:
+    def project_duals(self, q: Array, duals: Array) -> Array:
         return self.weights
 
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
         return np.full(len(q), 0.0 if share == 1 else np.inf)
 
     def cost(self, q: Array) -> float:
@@ -187,44 +187,44 @@ class Interval(Term):
             *_side(self, "nu_equal", 1, self.upper, ~apart, box=FREE),
         ]
 
-    def admitted(self, q: Array, masses: Array) -> Array:
-        return masses
+    def project_duals(self, q: Array, duals: Array) -> Array:
+        return duals
 
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
-        return slackness(q, share * masses, self.lower, self.upper)
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
+        return slackness(q, share * duals, self.lower, self.upper)
 
     def excess(self, q: Array) -> Array:
         return q - vectors.clip(q, self.lower, self.upper)
 
 
 @dataclass(frozen=True)
-class Levelled(Term):
-    """With a `level_cost`, a goal that costs so much times its level. Without one, a limit."""
+class EpigraphTerm(Term):
+    """With a `epigraph_cost`, a goal that costs so much times its level. Without one, a limit."""
 
     @property
     def hard(self) -> bool:
-        return self.level_cost is None
+        return self.epigraph_cost is None
 
     @property
     def slope(self) -> float:
-        return self.level_cost or 0.0
+        return self.epigraph_cost or 0.0
 
     def cost(self, q: Array) -> float:
-        return self.slope * self.level(q)
+        return self.slope * self.epigraph(q)
 
-    def admitted(self, q: Array, masses: Array) -> Array:
-        return masses if self.hard else masses * min(self.slope / (self.weight(masses) or 1.0), 1.0)
+    def project_duals(self, q: Array, duals: Array) -> Array:
+        return duals if self.hard else duals * min(self.slope / (self.weight(duals) or 1.0), 1.0)
 
 
 @dataclass(frozen=True)
-class Peak(Levelled):
-    """`level_cost` times the most by which `q` lies above `upper` or below `lower`, which may be negative."""
+class Peak(EpigraphTerm):
+    """`epigraph_cost` times the most by which `q` lies above `upper` or below `lower`, which may be negative."""
 
     lower: Array
     upper: Array
 
     @property
-    def yields(self) -> bool:
+    def dual_is_scalable(self) -> bool:
         return self._floor > -np.inf
 
     @property
@@ -235,34 +235,47 @@ class Peak(Levelled):
     def sides(self) -> list[Side]:
         return _two_sides(self, self.lower, self.upper, (1, 1))
 
-    def level(self, q: Array) -> float:
+    def epigraph(self, q: Array) -> float:
         return largest(self.rows.comm, np.maximum(q - self.upper, self.lower - q), -np.inf)
 
-    def admitted(self, q: Array, masses: Array) -> Array:
+    def project_duals(self, q: Array, duals: Array) -> Array:
         """They sum to the level's cost. If there are none, they go to the peak."""
-        if not anywhere(self.rows.comm, masses):
-            masses = (q - self.upper == (level := self.level(q))) * 1.0 - (self.lower - q == level)
-        found = total(self.rows.comm, np.abs(masses))
-        return masses * (min(self.slope / (found or 1.0), 1.0) if self.yields else self.slope / (found or np.nan))
+        if not anywhere(self.rows.comm, duals):
+            duals = (q - self.upper == (epigraph := self.epigraph(q))) * 1.0 - (self.lower - q == epigraph)
+        found = total(self.rows.comm, np.abs(duals))
+        return duals * (
+            min(self.slope / (found or 1.0), 1.0) if self.dual_is_scalable else self.slope / (found or np.nan)
+        )
 
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
-        level, comm = self.level(q), self.rows.comm
-        parts = slackness(q, share * masses, self.lower - level, self.upper + level)
-        unpaid = self.slope - share * total(comm, np.abs(masses)) if self.yields else self.slope * (1 - share)
-        return parts + (unpaid * (level - self._floor) / total(comm, len(q)) if unpaid > 0 else 0.0)
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
+        epigraph, comm = self.epigraph(q), self.rows.comm
+        parts = slackness(q, share * duals, self.lower - epigraph, self.upper + epigraph)
+        unpaid = self.slope - share * total(comm, np.abs(duals)) if self.dual_is_scalable else self.slope * (1 - share)
+        return parts + (unpaid * (epigraph - self._floor) / total(comm, len(q)) if unpaid > 0 else 0.0)
 
 
 @dataclass(frozen=True)
-class Ball(Levelled):
-    """The limit `|q - centre| <= radius` on vectors. With a `level_cost`, the goal of their greatest excess."""
+class Ball(EpigraphTerm):
+    """The limit `|q - centre| <= radius` on vectors. With a `epigraph_cost`, the goal of their greatest excess."""
 
     centre: Array
     radius: Array
 
     def sides(self) -> list[Side]:
         own, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
-        kind = Round if self._is_smooth else Length
-        return [kind("nu_upper", self.rows, 1, own, self.radius, self.mass[own], lift=not self.hard, centre=centre)]
+        kind = SmoothNormSide if self._is_smooth else NormSide
+        return [
+            kind(
+                "nu_upper",
+                self.rows,
+                1,
+                own,
+                self.radius,
+                self.mass[own],
+                epigraph_coefficient=not self.hard,
+                centre=centre,
+            )
+        ]
 
     @property
     def _is_smooth(self) -> bool:
@@ -281,14 +294,14 @@ class Ball(Levelled):
     def _beyond(self, q: Array) -> Array:
         return self.lengths(q - self.centre) - np.tile(self.radius, self.width)
 
-    def level(self, q: Array) -> float:
+    def epigraph(self, q: Array) -> float:
         return 0.0 if self.hard else largest(self.rows.comm, self._beyond(q))
 
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
-        level = self.level(q)
-        reach = (np.tile(self.radius, self.width) + level) / self.width
-        unpaid = 0.0 if self.hard else (self.slope - share * self.weight(masses)) / total(self.rows.comm, len(q))
-        return share * (self.lengths(masses) * reach - masses * (q - self.centre)) + unpaid * level
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
+        epigraph = self.epigraph(q)
+        reach = (np.tile(self.radius, self.width) + epigraph) / self.width
+        unpaid = 0.0 if self.hard else (self.slope - share * self.weight(duals)) / total(self.rows.comm, len(q))
+        return share * (self.lengths(duals) * reach - duals * (q - self.centre)) + unpaid * epigraph
 
     def excess(self, q: Array) -> Array:
         beyond = np.maximum(self._beyond(q), 0) * self.hard
@@ -296,8 +309,8 @@ class Ball(Levelled):
 
 
 @dataclass(frozen=True)
-class Deviation(Levelled):
-    """The limit `shares @ |q - centre| <= most`, on numbers or vectors. With a `level_cost`, the goal of that sum."""
+class Deviation(EpigraphTerm):
+    """The limit `shares @ |q - centre| <= most`, on numbers or vectors. With a `epigraph_cost`, the goal of that sum."""
 
     centre: Array
     shares: Array
@@ -305,12 +318,24 @@ class Deviation(Levelled):
 
     def sides(self) -> list[Side]:
         (bound, mass), centre = self._bound_and_mass(), self.centre.reshape(self.width, -1)
-        lift, shares = not self.hard, self.shares
-        return [MeanLength("nu_upper", self.rows, 1, slice(None), bound, mass, lift=lift, centre=centre, shares=shares)]
+        epigraph_coefficient, shares = not self.hard, self.shares
+        return [
+            MeanNormSide(
+                "nu_upper",
+                self.rows,
+                1,
+                slice(None),
+                bound,
+                mass,
+                epigraph_coefficient=epigraph_coefficient,
+                centre=centre,
+                shares=shares,
+            )
+        ]
 
     def _bound_and_mass(self) -> Array:
         """Return the bound on the sum and the weight of its multiplier, as arrays that are empty except on rank 0."""
-        return roots_share(self.rows.comm, np.array([[self.most, WIDE_WEIGHT]])).T
+        return owned_by_root(self.rows.comm, np.array([[self.most, DENSE_WEIGHT]])).T
 
     def smooth_sides(self) -> list[Side]:
         """Write `price shares_i |v_i|` as the greatest `mass_i nu_i . v_i` with `|nu_i| <= price shares_i / mass_i`.
@@ -319,7 +344,7 @@ class Deviation(Levelled):
         """
         density = self.shares / self.mass[: len(self.shares)]
         if self.hard:
-            (bound, mass), radii = self._bound_and_mass(), WIDE_WEIGHT * density
+            (bound, mass), radii = self._bound_and_mass(), DENSE_WEIGHT * density
             price = ConePrice(
                 "nu_upper", self.rows, 1, slice(None), bound, mass, FREE, radii=radii, width=self.width, shared=True
             )
@@ -329,12 +354,12 @@ class Deviation(Levelled):
             return [_cone_vector(self, self.centre, radii, None)]
         return [Side("nu_equal", self.rows, 1, slice(None), self.centre, self.mass, (-radii, radii))]
 
-    def admitted(self, q: Array, masses: Array) -> Array:
+    def project_duals(self, q: Array, duals: Array) -> Array:
         """Project each of a goal's vectors onto its own ball, whose radius is the cost times its share."""
         if self.hard:
-            return masses
+            return duals
         radii = self.slope * self._row_shares
-        return masses * (radii / np.maximum(self.lengths(masses), np.maximum(radii, 1e-300)))
+        return duals * (radii / np.maximum(self.lengths(duals), np.maximum(radii, 1e-300)))
 
     @property
     def _row_shares(self) -> Array:
@@ -343,16 +368,16 @@ class Deviation(Levelled):
     def _sum(self, q: Array) -> float:
         return total(self.rows.comm, self._row_shares @ self.lengths(q - self.centre)) / self.width
 
-    def level(self, q: Array) -> float:
+    def epigraph(self, q: Array) -> float:
         return 0.0 if self.hard else self._sum(q)
 
-    def weight(self, masses: Array) -> float:
+    def weight(self, duals: Array) -> float:
         """The price of the sum."""
-        return largest(self.rows.comm, self.lengths(masses) / self._row_shares)
+        return largest(self.rows.comm, self.lengths(duals) / self._row_shares)
 
-    def gap(self, q: Array, masses: Array, share: float) -> Array:
-        price, each = share * self.weight(masses) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
-        parts = price * self._row_shares * self.lengths(q - self.centre) / self.width - share * masses * (
+    def gap(self, q: Array, duals: Array, share: float) -> Array:
+        price, each = share * self.weight(duals) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
+        parts = price * self._row_shares * self.lengths(q - self.centre) / self.width - share * duals * (
             q - self.centre
         )
         return parts + price * (self.most - self._sum(q)) * each * self.hard
@@ -377,12 +402,12 @@ def _cone_vector(term: Term, centre: Array, radii: Array, price: ConePrice | Non
     )
 
 
-def _two_sides(term: Term, lower: Array, upper: Array, lifts: tuple[float, float]) -> list[Side]:
+def _two_sides(term: Term, lower: Array, upper: Array, epigraph_coefficients: tuple[float, float]) -> list[Side]:
     return [
-        *_side(term, "nu_lower", -1, lower, lower > -FAR, lift=lifts[0]),
-        *_side(term, "nu_upper", 1, upper, upper < FAR, lift=lifts[1]),
+        *_side(term, "nu_lower", -1, lower, lower > -FAR, epigraph_coefficient=epigraph_coefficients[0]),
+        *_side(term, "nu_upper", 1, upper, upper < FAR, epigraph_coefficient=epigraph_coefficients[1]),
     ]
 
 
-def slackness(q: Array, masses: Array, lower: Array | float, upper: Array | float) -> Array:
-    return masses * (vectors.where(masses > 0, upper, vectors.where(masses < 0, lower, q)) - q)
+def slackness(q: Array, duals: Array, lower: Array | float, upper: Array | float) -> Array:
+    return duals * (vectors.where(duals > 0, upper, vectors.where(duals < 0, lower, q)) - q)

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.controls import Control, Field, TiedField
-from alfire.core.units import Units
+from alfire.core.controls import Control, FieldControl, TiedFieldControl
+from alfire.core.scaling import Scaling
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.discretisation.state_equation import StateEquation
@@ -62,7 +62,7 @@ class Controls(ABC):
         return self.sizing * (self.grid.interval_count == 1)
 
     @abstractmethod
-    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
+    def scaled(self, scaling: Scaling, beta: float, box: Array | None = None) -> Control:
         """Return the solver's control in some scaling. A `box` replaces the devices' bounds."""
 
     @abstractmethod
@@ -70,7 +70,7 @@ class Controls(ABC):
         """Return the part of the control's cost that no unknown changes."""
 
     @abstractmethod
-    def to_user(self, control: Control, u: Array, units: Units, box: Array | None = None) -> dict[str, Array]:
+    def to_user(self, control: Control, u: Array, scaling: Scaling, box: Array | None = None) -> dict[str, Array]:
         """Return the "control" and the "strengths" for the solver's `u`. One on a bound has exactly that bound's value."""
 
     @abstractmethod
@@ -129,9 +129,9 @@ class FieldControls(Controls):
     def __init__(self, data: StackedData, equation: StateEquation) -> None:
         super().__init__(data, equation)
         grid, first = self.grid, data.first
-        self.volume, self.size, self.idle = total(self.comm, data.coupling), len(self.free), data.rest * data.fixed
+        self.volume, self.size, self.idle = total(self.comm, data.coupling), len(self.free), data.baseline * data.fixed
         self.weights, self.bounds = data.coupling, data.control_bounds
-        self.stretch: Array | float = 1.0
+        self.diagonal_scaling: Array | float = 1.0
         self._is_tied = grid.interval_count < grid.count
         if self._is_tied:
             is_first = np.isin(np.arange(grid.count), grid.first_stages)
@@ -140,16 +140,24 @@ class FieldControls(Controls):
             lower, upper = (vectors.compact(vectors.where(holds, bound, 0.0)) for bound in self.bounds)
             self.bounds = lower, upper
 
-    def set_stretch(self, stretch: Array) -> None:
+    def set_diagonal_scaling(self, diagonal_scaling: Array) -> None:
         """Give each unknown a scale that is so many times the common one."""
-        self.stretch = stretch
+        self.diagonal_scaling = diagonal_scaling
 
-    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
-        lower, upper = (vectors.compact(bound[self.free] / (self.stretch * units.control)) for bound in self.bounds)
-        weights = self.weights[self.free] * self.stretch / units.control_volume
-        alpha = self.problem.alpha and self.problem.alpha / units.alpha * self.stretch
-        arguments = weights, (lower, upper), (beta + self.sizing_as_price) / units.adjoint, alpha, self.equation.stencil
-        return TiedField(*arguments, self._repeated) if self._is_tied else Field(*arguments)
+    def scaled(self, scaling: Scaling, beta: float, box: Array | None = None) -> Control:
+        lower, upper = (
+            vectors.compact(bound[self.free] / (self.diagonal_scaling * scaling.control)) for bound in self.bounds
+        )
+        weights = self.weights[self.free] * self.diagonal_scaling / scaling.control_volume
+        alpha = self.problem.alpha and self.problem.alpha / scaling.alpha * self.diagonal_scaling
+        arguments = (
+            weights,
+            (lower, upper),
+            (beta + self.sizing_as_price) / scaling.adjoint,
+            alpha,
+            self.equation.stencil,
+        )
+        return TiedFieldControl(*arguments, self._repeated) if self._is_tied else FieldControl(*arguments)
 
     def _repeated(self, values: Array) -> Array:
         """Return a vector in which each stage has the values of the first stage of its control interval."""
@@ -162,16 +170,16 @@ class FieldControls(Controls):
         costs = (beta + self.sizing_as_price) * np.abs(self.idle) + self.problem.alpha / 2 * self.idle**2
         return total(self.comm, self.data.coupling @ costs)
 
-    def to_user(self, control: Control, u: Array, units: Units, box: Array | None = None) -> dict[str, Array]:
+    def to_user(self, control: Control, u: Array, scaling: Scaling, box: Array | None = None) -> dict[str, Array]:
         u, bounds = self._repeated(u), self.data.control_bounds
-        at_free = u * (units.control * self.stretch)
+        at_free = u * (scaling.control * self.diagonal_scaling)
         for scaled, bound in zip(control.bounds, bounds):
             at_free = vectors.where(u == self._repeated(scaled), bound[self.free], at_free)
-        values = vectors.put(vectors.copy_of(self.data.rest), self.free, at_free)
+        values = vectors.put(vectors.copy_of(self.data.baseline), self.free, at_free)
         return {"control": vectors.clip(values, *bounds), "strengths": np.zeros(0)}
 
     def from_user(self, fields: dict[str, Array]) -> Array:
-        return fields["control"][self.free] / self.stretch
+        return fields["control"][self.free] / self.diagonal_scaling
 
     def restricted(self, factors: Array | float) -> Array | float:
         return factors[self.data.first.free] if isinstance(factors, np.ndarray) else factors

@@ -3,18 +3,18 @@
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.controls import Control, Devices, Rules
-from alfire.core.units import Units
+from alfire.core.controls import Control, DeviceControl, Rules
+from alfire.core.scaling import Scaling
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.equation import StackedEquation
 from alfire.discretisation.stages.stage import Stage
 from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.steady_equation import SteadyEquation
-from alfire.linalg.pulses import Pulses
+from alfire.linalg.impulse_responses import ImpulseResponses
 from alfire.linalg.responses import Responses, require_response_room
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, gathered, roots_share
+from alfire.support.parallel import Array, gathered, owned_by_root
 
 SAME_DISTANCE = 1e-9  # two centres keep the spacing if they fall short of it by no more than this fraction
 
@@ -63,17 +63,19 @@ class DeviceControls(Controls):
     def _responses(self) -> Responses:
         grid, equation, loads = self.grid, self.equation, [stage.device_loads for stage in self.stages]
         if isinstance(equation, SteadyEquation):
-            accurate_product = equation.closely if equation.linear and equation.floating is None else None
-            return Responses(equation.stencil, equation.solver, loads[0], equation.floating, accurate_product)
+            accurate_product = equation.closely if equation.linear and equation.null_space is None else None
+            return Responses(equation.stencil, equation.solver, loads[0], equation.null_space, accurate_product)
         shares = grid.weight / grid.interval_weight[grid.interval]
         same_loads = all(load is loads[stage - grid.index_in_case[stage]] for stage, load in enumerate(loads))
         if isinstance(equation, StackedEquation) and equation.is_invariant and same_loads:
-            return Pulses(equation.stencil, equation.solver, loads, shares, grid.interval, *self._shifted_stages())
+            return ImpulseResponses(
+                equation.stencil, equation.solver, loads, shares, grid.interval, *self._shifted_stages()
+            )
         if not self.problem.is_simulation:  # a simulation never computes the responses
             require_response_room(self.comm, len(self.free), self.box.shape[1])
         in_interval = sp.csr_matrix((shares, grid.interval, np.arange(grid.count + 1)))
         columns = sp.csc_matrix(sp.block_diag(loads, "csr") @ sp.kron(in_interval, sp.eye(self.groups.count)))
-        return Responses(equation.stencil, equation.solver, columns, equation.floating)
+        return Responses(equation.stencil, equation.solver, columns, equation.null_space)
 
     def _shifted_stages(self) -> tuple[Array, Array]:
         """Return how each interval's response follows from that of its case's first interval, by a shift in time.
@@ -109,35 +111,35 @@ class DeviceControls(Controls):
         upper = np.where((signs < 0) & (least > 0), np.minimum(self.box[1], -least), self.box[1])
         return np.where((signs != 0) & (lower <= upper), [lower, upper], 0.0)
 
-    def rules(self, units: Units) -> Rules:
+    def rules(self, scaling: Scaling) -> Rules:
         """Return the rules for choosing among the groups. The devices of one group need not keep the spacing."""
         groups, centres = self.groups, np.array([shape.centre for shape in self.data.first.loads.shapes])
         clashes, members = np.zeros((groups.count, groups.count), bool), groups.means.T
         if spacing := self.problem.spacing:
             near = np.linalg.norm(centres[:, None] - centres, axis=2) < spacing * (1 - SAME_DISTANCE)
             clashes = (members @ (members @ near).T > 0) & ~np.eye(groups.count, dtype=bool)
-        least = groups.least * groups.counts / units.effort * self.grid.duration
-        fixed_costs = groups.fixed_costs / units.objective
+        least = groups.least * groups.counts / scaling.effort * self.grid.duration
+        fixed_costs = groups.fixed_costs / scaling.objective
         return Rules(self.problem.count or groups.count, fixed_costs, least, clashes, self.grid.interval_count)
 
-    def scaled(self, units: Units, beta: float, box: Array | None = None) -> Control:
+    def scaled(self, scaling: Scaling, beta: float, box: Array | None = None) -> Control:
         costs = np.array([device.cost for device in self.problem.devices]) @ self.groups.means
         prices = np.tile(costs * beta + self.sizing_as_price, self.grid.interval_count)
-        bounds = (self.box if box is None else box) / units.control
-        arrays = self.weights / units.control_volume, *bounds, prices / units.adjoint
-        weights, lower, upper, betas = (roots_share(self.comm, values) for values in arrays)
-        return Devices(weights, (lower, upper), betas, self.problem.alpha / units.alpha, self.responses)
+        bounds = (self.box if box is None else box) / scaling.control
+        arrays = self.weights / scaling.control_volume, *bounds, prices / scaling.adjoint
+        weights, lower, upper, betas = (owned_by_root(self.comm, values) for values in arrays)
+        return DeviceControl(weights, (lower, upper), betas, self.problem.alpha / scaling.alpha, self.responses)
 
     def fixed_cost(self, beta: float, box: Array | None) -> float:
         is_on = self.always_on if box is None else self._in_any_interval(box.any(axis=0))
         return float(self.groups.fixed_costs @ is_on)
 
-    def to_user(self, control: Control, u: Array, units: Units, box: Array | None = None) -> dict[str, Array]:
+    def to_user(self, control: Control, u: Array, scaling: Scaling, box: Array | None = None) -> dict[str, Array]:
         """The "control" is the devices' `density`. With several stages it is left out, to save memory."""
         u, box = gathered(self.comm, u), self.box if box is None else box
-        strengths = np.clip(u * units.control, *box)
+        strengths = np.clip(u * scaling.control, *box)
         for bound in box:
-            strengths = np.where(u == bound / units.control, bound, strengths)
+            strengths = np.where(u == bound / scaling.control, bound, strengths)
         strengths = strengths.reshape(-1, self.groups.count)[:, self.groups.of_device].ravel()
         return {"strengths": strengths} | ({"control": self.density(strengths)} if self.grid.count == 1 else {})
 
@@ -145,14 +147,14 @@ class DeviceControls(Controls):
         """Return the control field that has the load of the devices at these strengths, at the time 0."""
         data, loads = self.data.first, self.data.first.loads
         imposed = loads.imposing @ strengths / np.where(data.imposed, data.imposed_weights, np.inf)
-        return loads.untilted @ strengths / data.mass + imposed
+        return loads.without_supg @ strengths / data.mass + imposed
 
     def from_user(self, fields: dict[str, Array]) -> Array:
         by_interval = fields["strengths"].reshape(self.grid.interval_count, -1)
-        return roots_share(self.comm, (by_interval @ self.groups.means).ravel())
+        return owned_by_root(self.comm, (by_interval @ self.groups.means).ravel())
 
     def restricted(self, factors: Array | float) -> Array | float:
-        return roots_share(self.comm, factors @ self.groups.means) if isinstance(factors, np.ndarray) else factors
+        return owned_by_root(self.comm, factors @ self.groups.means) if isinstance(factors, np.ndarray) else factors
 
     def unknowns_of(self, interval: int) -> Array:
-        return roots_share(self.comm, interval * self.groups.count + np.arange(self.groups.count))
+        return owned_by_root(self.comm, interval * self.groups.count + np.arange(self.groups.count))

@@ -24,7 +24,7 @@ from alfire.statement.equation import (
 from alfire.statement.problem import Problem
 from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Expression, Tags
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 
 # The degree of the rule for data under elements of degree 2, by dimension. It differs from the solver's, so that
 # the estimate sees that rule's error too.
@@ -50,20 +50,20 @@ class Forms:
         self.dx = space.dx
 
         self.operator = _operator_form(problem, self.state, self.test)
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         with mistakes.at("operator"):
             tags.check_measures(mesh, self.operator)
         mistakes.raise_any()
         self.operator = self.weighted(tags.without_subsets(self.operator))
-        self.tilted, self.streamline = self.test, None
+        self.supg_test, self.streamline = self.test, None
         if isinstance(problem.operator, Operator) and (
             problem.operator.scheme == "streamline" if streamlined is None else streamlined
         ):
             self.streamline = Streamline(problem.operator, mesh, degree)
-            tilt = self.streamline.tilt(self.test)
-            self.operator += self.streamline.strong_form(self.state, self.weight) * tilt * self.dx
-            self.tilted = self.test + tilt
-        self.load = coefficient(mesh, problem.source) * self.tilted * self.dx
+            supg_term = self.streamline.supg_term(self.test)
+            self.operator += self.streamline.strong_form(self.state, self.weight) * supg_term * self.dx
+            self.supg_test = self.test + supg_term
+        self.load = coefficient(mesh, problem.source) * self.supg_test * self.dx
         self.has_laws = isinstance(problem.operator, Operator) and has_state(
             problem.operator.coefficients(mesh)["diffusion"]
         )
@@ -110,17 +110,17 @@ class Forms:
         return not diffusion.ufl_shape and not has_state(diffusion) and operator.nonlinearity is None
 
     @property
-    def tilts(self) -> bool:
+    def has_supg(self) -> bool:
         """Whether the streamline method acts in any cell."""
         return self.streamline is not None and self.streamline.acts
 
-    def untilted(self) -> AbstractContextManager[None]:
+    def without_supg(self) -> AbstractContextManager[None]:
         return nullcontext() if self.streamline is None else self.streamline.suspended()
 
-    def control_tilt(self, control: Expression) -> ufl.Form:
+    def control_supg_term(self, control: Expression) -> ufl.Form:
         """What a control field loads in a fast flow, less a share of its lumped load: it acts as a source would."""
         assert self.streamline is not None
-        return self.over_control(control * (self.streamline.share * self.test + self.streamline.tilt(self.test)))
+        return self.over_control(control * (self.streamline.share * self.test + self.streamline.supg_term(self.test)))
 
     def inside(self, quantity: Quantity, value: Expression) -> Expression:
         """A scalar `value` in a quantity's region and 0 elsewhere, even where it is not a number."""

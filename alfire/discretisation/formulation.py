@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate, joined
-from alfire.core.rows import Vertices
+from alfire.core.discrete import DiscreteProblem, Iterate, joined
+from alfire.core.rows import IdentityRows
+from alfire.core.scaling import Scaling
 from alfire.core.terms import Interval, Term
-from alfire.core.units import Units
 from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.terms import terms_of
@@ -35,62 +35,62 @@ class Formulation:
     """
 
     def __init__(
-        self, model: Model, units: Units | None = None, origin: Array | None = None, box: Array | None = None
+        self, model: Model, scaling: Scaling | None = None, origin: Array | None = None, box: Array | None = None
     ) -> None:
         self.model, self.comm, self.box = model, model.comm, box
-        self.units = units = units or model.default_units
-        self.origin = origin = model.resting if origin is None else origin
-        model.rescale(units, origin)
+        self.scaling = scaling = scaling or model.default_scaling
+        self.origin = origin = model.uncontrolled_state if origin is None else origin
+        model.rescale(scaling, origin)
         data, free, controls = model.data, model.data.free, model.controls
-        control, bounds = controls.scaled(units, model.beta, box), self._state_bounds()
+        control, bounds = controls.scaled(scaling, model.beta, box), self._state_bounds()
         self.owners: list[tuple[Owner, Term]] = [(q, term) for q in model.with_terms for term in self._terms(q)]
-        self.owners += [(entry, term) for entry in model.totals for term in entry.terms(units, 0 * origin)]
-        observed = data.observed[free] * (units.state**2 / units.objective)
+        self.owners += [(entry, term) for entry in model.totals for term in entry.terms(scaling, 0 * origin)]
+        observed = data.observed[free] * (scaling.state**2 / scaling.objective)
         at_fixed_nodes = total(self.comm, (0.5 * data.observed * (data.fixed_state - data.target) ** 2)[data.fixed])
         with_target = [q for q in model.with_terms if getattr(q.stated, "target", None) is not None]
         targets = [data.target[free][observed > 0], *(q.target for q in with_target if q.stated.is_state)]
-        self.discrete = Discrete(
+        self.discrete = DiscreteProblem(
             equation=model.equation,
             system=model.linear_system(control, observed, bounds.mass),
-            units=units,
+            scaling=scaling,
             dimension=model.equation.stencil.dimension,
             control=control,
             observed=observed,
-            target=(data.target[free] - origin) / units.state,
+            target=(data.target[free] - origin) / scaling.state,
             bounds=bounds,
             others=tuple(term for _, term in self.owners),
-            constant=(data.remainder + at_fixed_nodes + controls.fixed_cost(model.beta, box)) / units.objective,
-            resting=vectors.compact((model.resting - origin) / units.state),
-            asked=model.sizes.asked / units.state,
-            stiffness=model.stiffness * units.state / units.effort,
-            wishes=extremes(vectors.concatenate(targets)) / units.state,
-            fixed=extremes(data.fixed_values) / units.state,
+            constant=(data.remainder + at_fixed_nodes + controls.fixed_cost(model.beta, box)) / scaling.objective,
+            uncontrolled_state=vectors.compact((model.uncontrolled_state - origin) / scaling.state),
+            demanded_change=model.sizes.demanded_change / scaling.state,
+            stiffness=model.stiffness * scaling.state / scaling.effort,
+            target_range=extremes(vectors.concatenate(targets)) / scaling.state,
+            fixed=extremes(data.fixed_values) / scaling.state,
             stages=model.grid.count,
         )
 
     def _state_bounds(self) -> Interval:
         """Return the term of the state bounds at the free nodes, with their margins and allowances."""
-        model, free, units = self.model, self.model.data.free, self.units
+        model, free, scaling = self.model, self.model.data.free, self.scaling
         unbounded = (model.insulated.unbound if model.insulated else False) | model.problem.is_simulation
         lower, upper = (bound[free] for bound in model.kept_bounds)
         if model.undershoots is not None:
             below, above = model.undershoots.at_vertices()
             lower, upper = lower - below, upper + above
         floor, ceiling = (
-            vectors.compact((vectors.where(unbounded, infinite, bound) - self.origin) / units.state)
+            vectors.compact((vectors.where(unbounded, infinite, bound) - self.origin) / scaling.state)
             for bound, infinite in [(lower, -np.inf), (upper, np.inf)]
         )
         floor = np.minimum(floor, ceiling) if (floor > ceiling).any() else floor
-        mass = model.data.mass[free] * model.stretch / units.volume
-        return Interval(Vertices(model.equation.stencil), mass, floor, ceiling)
+        mass = model.data.mass[free] * model.diagonal_scaling / scaling.volume
+        return Interval(IdentityRows(model.equation.stencil), mass, floor, ceiling)
 
     def _terms(self, quantity: ModelQuantity) -> list[Term]:
         """Return the terms of a goal or a limit, with the allowances for undershoots at its points."""
-        terms = terms_of(quantity, self.model.controls, self.units, 0 * self.origin)
+        terms = terms_of(quantity, self.model.controls, self.scaling, 0 * self.origin)
         allowances = self.model.undershoots.at_points() if self.model.undershoots else {}
         if quantity not in allowances:
             return terms
-        interval, (below, above) = cast(Interval, terms[0]), allowances[quantity] / (quantity.gain * self.units.state)
+        interval, (below, above) = cast(Interval, terms[0]), allowances[quantity] / (quantity.gain * self.scaling.state)
         return [replace(interval, lower=interval.lower - below, upper=interval.upper + above)]
 
     def by_owner(self, values: Array) -> dict[Owner, Array]:
@@ -102,8 +102,8 @@ class Formulation:
 
     def cost_of(self, quantity: ModelQuantity, values: Array) -> float:
         """Return a goal's part of the objective if its rows have these values, in the user's units."""
-        scaled = values / (quantity.gain * self.units.state)
-        return self.units.objective * sum(term.cost(scaled) for owner, term in self.owners if owner is quantity)
+        scaled = values / (quantity.gain * self.scaling.state)
+        return self.scaling.objective * sum(term.cost(scaled) for owner, term in self.owners if owner is quantity)
 
     def fields(self, iterate: Iterate) -> dict[str, Array]:
         """Return an iterate in the user's units.
@@ -111,33 +111,35 @@ class Formulation:
         The result has the FIELDS at the local nodes of all stages, and the devices' "strengths". Under the key of each
         quantity and total it has their dual variables: the objective's derivatives in their rows.
         """
-        model, discrete, units, free = self.model, self.discrete, self.units, self.model.data.free
-        at_free = self.origin + iterate.y * units.state
+        model, discrete, scaling, free = self.model, self.discrete, self.scaling, self.model.data.free
+        at_free = self.origin + iterate.y * scaling.state
         fixed, nothing = vectors.copy_of(model.data.fixed_state), vectors.zeros_like(model.data.fixed_state)
         state = vectors.put(fixed, free, at_free if model.insulated is None else model.insulated.levelled(at_free))
-        adjoint = vectors.put(vectors.copy_of(nothing), free, iterate.p * units.adjoint)
-        multiplier = vectors.put(nothing, free, iterate.nu[discrete.parts[0]] * (units.multiplier * model.stretch))
-        duals = self.by_owner(discrete.mass * iterate.nu * (units.objective / units.state))
+        adjoint = vectors.put(vectors.copy_of(nothing), free, iterate.p * scaling.adjoint)
+        multiplier = vectors.put(
+            nothing, free, iterate.nu[discrete.parts[0]] * (scaling.multiplier * model.diagonal_scaling)
+        )
+        duals = self.by_owner(discrete.mass * iterate.nu * (scaling.objective / scaling.state))
         found = {owner.key: values / owner.gain for owner, values in duals.items()}
         found |= {"state": state, "adjoint": adjoint, "multiplier": multiplier}
-        return found | model.controls.to_user(discrete.control, iterate.u, units, self.box)
+        return found | model.controls.to_user(discrete.control, iterate.u, scaling, self.box)
 
     def iterate(self, fields: dict[str, Array]) -> Iterate:
         """Return the iterate that has these `fields`. Dual variables that are missing, or of another mesh, start anew."""
-        model, discrete, units, free = self.model, self.discrete, self.units, self.model.data.free
-        y = (fields["state"][free] - self.origin) / units.state
-        u = vectors.clip(model.controls.from_user(fields) / units.control, *discrete.control.bounds)
-        duals = [discrete.bounds.mass * fields["multiplier"][free] / (units.multiplier * model.stretch)]
+        model, discrete, scaling, free = self.model, self.discrete, self.scaling, self.model.data.free
+        y = (fields["state"][free] - self.origin) / scaling.state
+        u = vectors.clip(model.controls.from_user(fields) / scaling.control, *discrete.control.bounds)
+        duals = [discrete.bounds.mass * fields["multiplier"][free] / (scaling.multiplier * model.diagonal_scaling)]
         for owner, weights in self.by_owner(discrete.mass).items():
             given = fields.get(owner.key, np.zeros(0))
             fits = not anywhere(self.comm, len(given) != len(weights))
-            duals.append(given * (owner.gain * units.state / units.objective) if fits else np.zeros(len(weights)))
-        nu = discrete.admitted(discrete.values(y, u), joined(duals)) / discrete.mass
-        return Iterate(y, fields["adjoint"][free] / units.adjoint, u, nu)
+            duals.append(given * (owner.gain * scaling.state / scaling.objective) if fits else np.zeros(len(weights)))
+        nu = discrete.project_duals(discrete.values(y, u), joined(duals)) / discrete.mass
+        return Iterate(y, fields["adjoint"][free] / scaling.adjoint, u, nu)
 
     def fields_of_control(self, given: dict[str, Array], near: Iterate) -> dict[str, Array]:
         """Return the fields for the "control" or the "strengths" that are `given`, from a solve that starts `near`."""
         discrete = self.discrete
-        u = vectors.clip(self.model.controls.from_user(given) / self.units.control, *discrete.control.bounds)
+        u = vectors.clip(self.model.controls.from_user(given) / self.scaling.control, *discrete.control.bounds)
         y = discrete.equation.state_of(discrete.load(u), near.y)
         return self.fields(Iterate(y, 0 * y, u, 0 * near.nu))

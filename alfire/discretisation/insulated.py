@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from alfire.core.controls import Control, Devices
+from alfire.core.controls import Control, DeviceControl
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.statement.equation import Operator
@@ -20,41 +20,43 @@ class Insulated:
 
     def __init__(self, controls: Controls, quantities: list[ModelQuantity]) -> None:
         equation = self.equation = controls.equation
-        assert equation.floating is not None
-        self.floating, self.controls, self.problem = equation.floating, controls, controls.problem
+        assert equation.null_space is not None
+        self.null_space, self.controls, self.problem = equation.null_space, controls, controls.problem
         self.data, self.free, self.comm = data, free, _ = controls.data, equation.free, equation.comm
         sources = equation.balance * equation(np.full(len(free), 0.0 if equation.linear else data.typical))
-        self.needed, self.size = self.floating.sums(sources), self.floating.sums(np.abs(sources))
+        self.needed, self.size = self.null_space.sums(sources), self.null_space.sums(np.abs(sources))
         seen = data.observed + (not equation.linear)
         for quantity in (quantity for quantity in quantities if quantity.responds_to_shift):
             seen = seen + quantity.support()
-        self.loose = self.floating.sums(seen[free]) == 0
+        self.loose = self.null_space.sums(seen[free]) == 0
         # Then a bound on one side alone only shifts the piece.
-        sides = [self.floating.sums(np.isfinite(bound[free]) * 1.0) > 0 for bound in data.state_bounds]
-        self.unbound = self.floating.spread(1.0 * (self.loose & ~(sides[0] & sides[1]))) > 0
+        sides = [self.null_space.sums(np.isfinite(bound[free]) * 1.0) > 0 for bound in data.state_bounds]
+        self.unbound = self.null_space.spread(1.0 * (self.loose & ~(sides[0] & sides[1]))) > 0
 
-    def resting(self, right: Array, wished: Array) -> tuple[Array, float]:
+    def uncontrolled_state(self, right: Array, wished: Array) -> tuple[Array, float]:
         """A state near `wished` for the load `right`, once a uniform control has balanced it; and that effort."""
-        floating, equation, mass = self.floating, self.equation, self.data.mass[self.free]
-        state = floating.spread(floating.means(wished, mass)) * (not equation.linear)
+        null_space, equation, mass = self.null_space, self.equation, self.data.mass[self.free]
+        state = null_space.spread(null_space.means(wished, mass)) * (not equation.linear)
         left, footprint, balance = equation(state) - right, self.data.footprint[self.free], equation.balance
         spread = footprint + 1e-9 * mass * total(self.comm, footprint) / total(self.comm, mass)
-        control = floating.cancelled(balance * left, balance * spread) / np.where(balance, balance, 1)
+        control = null_space.cancelled(balance * left, balance * spread) / np.where(balance, balance, 1)
         with suppress(Breakdown):
             state = equation.state_of(right + control, state)
-        shifts = floating.spread(floating.means(wished - state, mass)) * equation.linear
+        shifts = null_space.spread(null_space.means(wished - state, mass)) * equation.linear
         return state + shifts, total(self.comm, np.abs(control))
 
     def conflict(self, control: Control) -> str:
         """Why no admissible control balances the sources, if that is so."""
-        floating, problem, (low, high) = self.floating, self.problem, control.bounds
+        null_space, problem, (low, high) = self.null_space, self.problem, control.bounds
         flows = not isinstance(problem.operator, Operator) or problem.operator.convection is not None
         if flows and not self.equation.linear:  # the weights of the balance change with the state
             return ""
         # What each unit of each control's amount gives to each piece.
-        gifts = np.array([control.drive(self.equation.balance * floating.spread(e)) for e in np.eye(floating.count)])
+        gifts = np.array(
+            [control.switching(self.equation.balance * null_space.spread(e)) for e in np.eye(null_space.count)]
+        )
         gifts = gifts * (control.weights > 0)
-        slack = BALANCED * (self.size + self.comm.allreduce(np.abs(gifts) @ np.abs(control.weights * control.rest)))
+        slack = BALANCED * (self.size + self.comm.allreduce(np.abs(gifts) @ np.abs(control.weights * control.baseline)))
         ends = [
             self.comm.allreduce(
                 np.where(sign * gifts > 0, high, np.where(sign * gifts < 0, low, 0)) * gifts @ control.weights
@@ -62,7 +64,7 @@ class Insulated:
             for sign in (-1, 1)
         ]
         for piece in np.flatnonzero((self.needed < ends[0] - slack) | (self.needed > ends[1] + slack)):
-            pin = floating.spread(np.eye(floating.count)[piece]) * floating.pins
+            pin = null_space.spread(np.eye(null_space.count)[piece]) * null_space.pinned_nodes
             where = peak_position(self.comm, pin, self.data.points[self.free])
             allowed = f"{ends[0][piece] + 0.0:.4g} to {ends[1][piece] + 0.0:.4g}"
             need = f"needs a total control of {self.needed[piece]:.4g} to balance its sources"
@@ -79,7 +81,7 @@ class Insulated:
             if abs(miss) > slack.sum() + WHOLE * abs(self.controls.net):
                 need = f"needs a net of {self.needed.sum() + 0.0:.4g} to balance its sources"
                 return f"an insulated body {need}, not {self.controls.net:g}"
-        if not isinstance(control, Devices):
+        if not isinstance(control, DeviceControl):
             return ""
         return self._joint_conflict(
             gathered(self.comm, gifts.T).T, gathered(self.comm, (control.weights * [low, high]).T).T
@@ -113,10 +115,10 @@ class Insulated:
 
     def levelled(self, state: Array) -> Array:
         """With the mean of each loose piece as near to 0 as the bounds allow."""
-        floating, shifts = self.floating, -self.floating.means(state, self.data.mass[self.free]) * self.loose
+        null_space, shifts = self.null_space, -self.null_space.means(state, self.data.mass[self.free]) * self.loose
         for piece in np.flatnonzero(self.loose):
-            inside = floating.members[:, [piece]].indices
+            inside = null_space.members[:, [piece]].indices
             low, high = ((bound[self.free] - state)[inside] for bound in self.data.state_bounds)
             least, most = largest(self.comm, low, -np.inf), -largest(self.comm, -high, -np.inf)
             shifts[piece] = np.clip(shifts[piece], least, most) if least <= most else 0.0
-        return state + floating.spread(shifts)
+        return state + null_space.spread(shifts)

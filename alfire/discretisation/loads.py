@@ -14,13 +14,13 @@ from alfire.mesh.edges import settled
 from alfire.mesh.elements import broken_space
 from alfire.mesh.integrals import integrate
 from alfire.mesh.locator import Surface
-from alfire.mesh.pointwise import Found
+from alfire.mesh.pointwise import LocatedPoints
 from alfire.mesh.simplices import search_tree
 from alfire.mesh.wall_patches import patches
 from alfire.statement.devices import Device, as_points
 from alfire.statement.equation import coefficient
 from alfire.support.aliases import Expression, Tags
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, bounding_box, largest
 from alfire.support.places import place_text
 
@@ -46,10 +46,10 @@ class Shape:
 
 @dataclass(frozen=True)
 class Load:
-    """A device's column: as the equation tests it, and `untilted`, without a fast flow's tilt."""
+    """A device's column: as the equation tests it, and `without_supg`, without a fast flow's tilt."""
 
     tested: sp.csc_matrix
-    untilted: sp.csc_matrix
+    without_supg: sp.csc_matrix
     shape: Shape
 
 
@@ -57,7 +57,7 @@ Rule = tuple[Array, Array]  # points, and their sizes. A point device has the si
 
 
 class Loads:
-    """`devices`, `untilted` and `imposing` have a row for each own node of `forms.space.function_space`.
+    """`devices`, `without_supg` and `imposing` have a row for each own node of `forms.space.function_space`.
 
     A device that sets the state's value has its column in `imposing`, and 0 in the others. That value is the sum of
     the columns over the `imposed_weights`.
@@ -68,7 +68,7 @@ class Loads:
     def __init__(self, forms: Forms, space: Space) -> None:
         self.forms, self.problem, self.space, self.mesh, self.comm = forms, forms.problem, space, space.mesh, space.comm
         self.walls: dict[str, Surface] = {}
-        mistakes, empty = Mistakes(), sp.csc_matrix((forms.space.local_size, 0))
+        mistakes, empty = ErrorCollector(), sp.csc_matrix((forms.space.local_size, 0))
         devices = {n: self._snapped(device) for n, device in enumerate(self.problem.devices, 1)}
         found: dict[int, Load] = {}
         pointed = {number: device for number, device in devices.items() if device.at is not None}
@@ -79,9 +79,12 @@ class Loads:
                 found |= {number: self._integrated(device)} if device.at is None else {}
         mistakes.raise_any()
         loads = [found[number] for number in sorted(found)]
-        self.untilted, self.shapes = sp.hstack([empty, *(x.untilted for x in loads)], "csc"), [x.shape for x in loads]
-        self.devices = sp.hstack([empty, *(x.tested for x in loads)], "csc") if forms.tilts else self.untilted
-        self.imposing, self.imposed_weights = 0 * self.untilted, np.zeros(empty.shape[0])
+        self.without_supg, self.shapes = (
+            sp.hstack([empty, *(x.without_supg for x in loads)], "csc"),
+            [x.shape for x in loads],
+        )
+        self.devices = sp.hstack([empty, *(x.tested for x in loads)], "csc") if forms.has_supg else self.without_supg
+        self.imposing, self.imposed_weights = 0 * self.without_supg, np.zeros(empty.shape[0])
         if (imposes := np.array([device.enters == "dirichlet" for device in devices.values()])).any():
             self._impose(devices, imposes)
 
@@ -99,7 +102,7 @@ class Loads:
     def _impose(self, devices: dict[int, Device], imposes: Array) -> None:
         """Where two of them meet, a vertex takes their mean."""
         forms, columns = self.forms, []
-        for device, load, own in zip(devices.values(), self.untilted.T, imposes):
+        for device, load, own in zip(devices.values(), self.without_supg.T, imposes):
             weights = np.zeros(len(self.imposed_weights))
             if own and forms.space is self.space:
                 assert device.boundary is not None
@@ -114,7 +117,9 @@ class Loads:
                 )
             columns.append(sp.csc_matrix(weights[:, None]))
         self.imposing, others = sp.hstack(columns, "csc"), sp.diags(1.0 * ~imposes)
-        self.devices, self.untilted = (sp.csc_matrix(matrix @ others) for matrix in (self.devices, self.untilted))
+        self.devices, self.without_supg = (
+            sp.csc_matrix(matrix @ others) for matrix in (self.devices, self.without_supg)
+        )
 
     def _integrated(self, device: Device) -> Load:
         forms, mesh = self.forms, self.problem.mesh
@@ -138,13 +143,13 @@ class Loads:
         held, size, whole, *moment = self.comm.allreduce(sums)
         if not 0 < whole < np.inf:
             raise InputError(NO_PROFILE if held > 0 else "holds no part of the mesh")
-        form = over(profile * (forms.tilted if device.boundary is None else forms.test))
-        tested = untilted = column(form)
-        if forms.tilts:
-            with forms.untilted():
-                untilted = column(form)
+        form = over(profile * (forms.supg_test if device.boundary is None else forms.test))
+        tested = without_supg = column(form)
+        if forms.has_supg:
+            with forms.without_supg():
+                without_supg = column(form)
         extent = bounding_box(self.comm, points[support > ROUNDING * size])
-        return Load(tested, untilted, Shape(np.array(moment) / whole, size, extent))
+        return Load(tested, without_supg, Shape(np.array(moment) / whole, size, extent))
 
     def _pointed(self, devices: dict[int, Device]) -> dict[int, Load]:
         """Points, balls and patches. A ball that reaches out of the mesh keeps its whole total within."""
@@ -153,7 +158,7 @@ class Loads:
         patch_rules = self._patch_rules({n: device for n, device in devices.items() if n not in inner}, centres)
         inside = self.space.pointwise.find(np.reshape([centres[n] for n in inner], (-1, len(self.space.box)))).inside
         self._refuse_misplaced(devices, centres, {*np.array(list(inner), int)[inside], *patch_rules})
-        mistakes, found = Mistakes(), {}
+        mistakes, found = ErrorCollector(), {}
         for rules, on_wall in [(self._ball_rules(inner, centres), False), (patch_rules, True)]:
             if not rules:
                 continue
@@ -161,9 +166,9 @@ class Loads:
                 np.concatenate([points for points, _ in rules.values()]), on_wall=on_wall
             )
             values = tested = self.space.pointwise.values(self.forms.space.function_space, located)
-            if self.forms.streamline is not None and self.forms.tilts and not on_wall:
+            if self.forms.streamline is not None and self.forms.has_supg and not on_wall:
                 tested = self.space.pointwise.values(
-                    self.forms.space.function_space, located, self.forms.streamline.drifts()
+                    self.forms.space.function_space, located, self.forms.streamline.tau_velocities()
                 )
             profiles, start = self._profiles([devices[number] for number in rules], located), 0
             for (number, (points, sizes)), profile in zip(rules.items(), profiles):
@@ -176,7 +181,7 @@ class Loads:
         return found
 
     def _refuse_misplaced(self, devices: dict[int, Device], centres: dict[int, Array], placed: set[int]) -> None:
-        mistakes, outside = Mistakes(), [number for number in devices if number not in placed]
+        mistakes, outside = ErrorCollector(), [number for number in devices if number not in placed]
         for number in outside[:NAMED]:
             device, where = devices[number], place_text(centres[number], self.space.extent)
             place = "outside the mesh" if device.boundary is None else "off its boundary"
@@ -228,7 +233,7 @@ class Loads:
             if inside.sum() >= GRID_POINTS or cuts ** len(centre) > MOST_GRID_POINTS:
                 return points[inside], shares[inside]
 
-    def _profiles(self, devices: list[Device], found: Found) -> list[Array]:
+    def _profiles(self, devices: list[Device], found: LocatedPoints) -> list[Array]:
         """Each one's at all the points, through its interpolant of degree 2 in each cell."""
         known = {id(None): np.ones(len(found.inside))}
         for profile in (device.profile for device in devices if id(device.profile) not in known):

@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.core.controls import Control, Devices
-from alfire.core.units import Units
+from alfire.core.controls import Control, DeviceControl
+from alfire.core.scaling import Scaling
 from alfire.discretisation import scales
 from alfire.discretisation.controls import Controls, FieldControls
 from alfire.discretisation.device_controls import DeviceControls
@@ -34,7 +34,7 @@ from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
 from alfire.support import vectors
-from alfire.support.errors import Breakdown, InputError, Mistakes
+from alfire.support.errors import Breakdown, ErrorCollector, InputError
 from alfire.support.parallel import Array, anywhere, total
 
 # An initial state may break a limit by this fraction of the state's scale, which is the solver's usual tolerance.
@@ -102,7 +102,7 @@ class Model:
         is_single = self.grid.count == 1
         self.equation: StateEquation = self.first.equation if is_single else StackedEquation(self.data, self.settings)
         self.controls: Controls = (DeviceControls if self.problem.devices else FieldControls)(self.data, self.equation)
-        self.quantities, mistakes = dict[str, ModelQuantity](), Mistakes()
+        self.quantities, mistakes = dict[str, ModelQuantity](), ErrorCollector()
         for key, quantity in self.first.quantities.items():
             with mistakes.at(key):
                 self.quantities[key] = ModelQuantity(stages, quantity.stated)
@@ -111,8 +111,8 @@ class Model:
         self._measure()
         # The paper's parameters and the tape's gradient are defined for the mesh's own masses.
         may_stretch = is_single and self.settings.schedule == "fast" and self.settings.start == "interior"
-        self.stretch: Array | float = 1.0  # the multiplier's scale at each node, relative to the common one
-        self.stretched = may_stretch and self._stretch()
+        self.diagonal_scaling: Array | float = 1.0  # the multiplier's scale at each node, relative to the common one
+        self.is_diagonally_scaled = may_stretch and self._stretch()
         self.margins: Margins = (0.0, 0.0)
         self.undershoots: Undershoots | None = None
         self.monotone: Model | None = None
@@ -141,25 +141,31 @@ class Model:
 
     def _measure(self) -> None:
         """Find the resting state, the problem's scales, and any conflict that needs no solve."""
-        equation, controls, control = self.equation, self.controls, self.controls.scaled(Units(), self.beta)
+        equation, controls, control = self.equation, self.controls, self.controls.scaled(Scaling(), self.beta)
         try:
-            self.insulated = Insulated(controls, self.with_terms) if equation.floating else None
+            self.insulated = Insulated(controls, self.with_terms) if equation.null_space else None
         except Breakdown:
             raise InputError(SINGULAR) from None
         self.conflict = self.insulated.conflict(control) if self.insulated else ""
-        near_target, load = equation.near_target(), control.load(control.weights * control.rest)
-        resting, effort = (
-            self.insulated.resting(load, near_target) if self.insulated else (equation.first_state(load), 0.0)
+        near_target, load = equation.near_target(), control.load(control.weights * control.baseline)
+        uncontrolled_state, effort = (
+            self.insulated.uncontrolled_state(load, near_target)
+            if self.insulated
+            else (equation.first_state(load), 0.0)
         )
-        self.failure = NO_STATE if resting is None else ""
-        self.resting = np.zeros_like(near_target) if resting is None else resting
-        terms = [term for quantity in self.with_terms for term in terms_of(quantity, controls, Units(), self.resting)]
-        self.sizes = scales.measure(controls, control, terms, self.resting, near_target, effort)
-        self.first_units = units = scales.first_units(controls, self.sizes, self.resting)
-        self.stiffness = max(units.control_volume / self.sizes.gain, self.sizes.conductance)
+        self.failure = NO_STATE if uncontrolled_state is None else ""
+        self.uncontrolled_state = np.zeros_like(near_target) if uncontrolled_state is None else uncontrolled_state
+        terms = [
+            term
+            for quantity in self.with_terms
+            for term in terms_of(quantity, controls, Scaling(), self.uncontrolled_state)
+        ]
+        self.sizes = scales.measure(controls, control, terms, self.uncontrolled_state, near_target, effort)
+        self.initial_scaling = scaling = scales.initial_scaling(controls, self.sizes, self.uncontrolled_state)
+        self.stiffness = max(scaling.control_volume / self.sizes.gain, self.sizes.conductance)
         for quantity in self.with_terms:
-            quantity.fit_gain(units.state)
-        self.totals = totals_of(controls, units.state, min(self.stiffness * units.state, units.effort))
+            quantity.fit_gain(scaling.state)
+        self.totals = totals_of(controls, scaling.state, min(self.stiffness * scaling.state, scaling.effort))
         if not (self.conflict or self.problem.is_simulation):
             self.conflict = self._initial_conflict()
 
@@ -169,10 +175,10 @@ class Model:
             for number in np.flatnonzero(self.grid.holds_start(limit.stated)):
                 case, name = self.stages.cases[number], self.grid.case_names[number]
                 case.enter()
-                fields = {"state": self.stages.initial[number], "control": case.data.rest, "strengths": np.zeros(0)}
+                fields = {"state": self.stages.initial[number], "control": case.data.baseline, "strengths": np.zeros(0)}
                 part = case.quantities[limit.key]
                 violation = part.violation(*part.beyond(part.values(fields)))
-                if violation > INITIAL_TOLERANCE * limit.gain * self.first_units.state:
+                if violation > INITIAL_TOLERANCE * limit.gain * self.initial_scaling.state:
                     subject = "a state bound" if limit.key == "state_bounds" else repr(limit.stated.name)
                     where = f" in the case {name!r}" * bool(name)
                     advice = "`when` can let a limit begin later"
@@ -182,22 +188,22 @@ class Model:
     def _stretch(self) -> bool:
         """Give the tiny cells of a graded mesh larger scales for the multiplier and the control. Return if any got one."""
         data, free = self.data, self.data.free
-        factors = [scales.stretch(self.comm, data.mass[free], np.inf)]
+        factors = [scales.diagonal_scaling(self.comm, data.mass[free], np.inf)]
         if isinstance(self.controls, FieldControls):
             widest = np.maximum(*map(np.abs, data.control_bounds))[free]
-            widest = widest / scales.priced(self.first_units, self.sizes, 0, 0).control
-            factors.append(scales.stretch(self.comm, data.coupling[free], widest))
+            widest = widest / scales.priced(self.initial_scaling, self.sizes, 0, 0).control
+            factors.append(scales.diagonal_scaling(self.comm, data.coupling[free], widest))
         if not anywhere(self.comm, [np.any(factor != 1) for factor in factors]):
             return False
-        self.stretch = factors[0]
+        self.diagonal_scaling = factors[0]
         if isinstance(self.controls, FieldControls):
-            self.controls.set_stretch(factors[1])
+            self.controls.set_diagonal_scaling(factors[1])
         return True
 
     @property
-    def default_units(self) -> Units:
+    def default_scaling(self) -> Scaling:
         """The scaling that the problem's data suggest."""
-        return scales.priced(self.first_units, self.sizes, self.beta + self.controls.sizing, self.problem.alpha)
+        return scales.priced(self.initial_scaling, self.sizes, self.beta + self.controls.sizing, self.problem.alpha)
 
     @cached_property
     def fixed_excess(self) -> Array:
@@ -223,16 +229,20 @@ class Model:
 
     def allow_undershoots(self, monotone: "Model") -> None:
         """Let the limits on the state give way to SUPG's undershoots. `monotone` is this problem with upwinding."""
-        supg, upwind = (Scheme(model.controls, model.resting, bool(model.failure)) for model in (self, monotone))
+        supg, upwind = (
+            Scheme(model.controls, model.uncontrolled_state, bool(model.failure)) for model in (self, monotone)
+        )
         self.monotone = monotone
-        self.undershoots = Undershoots(supg, upwind, self.point_limits, lambda: self.kept_bounds, self.sizes.asked)
+        self.undershoots = Undershoots(
+            supg, upwind, self.point_limits, lambda: self.kept_bounds, self.sizes.demanded_change
+        )
 
     def adjoint_at_controls(self, adjoint: Array) -> Array:
         """Return `B^T adjoint` at all local nodes. It differs from the adjoint only under SUPG."""
         free = self.data.free
         return vectors.put(vectors.copy_of(adjoint), free, self.equation.stencil.at_controls(adjoint[free]))
 
-    def direct_drive(self, fields: dict[str, Array]) -> Array | float:
+    def direct_switching(self, fields: dict[str, Array]) -> Array | float:
         """Return what a unit of control adds to the Lagrangian without moving the state, as through an outflow.
 
         It is for a model of one stage.
@@ -240,26 +250,26 @@ class Model:
         direct = [quantity for quantity in self.with_terms if quantity.first.sees_control]
         return sum(total(self.comm, fields[q.key]) * q.first.functional.on_control for q in direct)
 
-    def rescale(self, units: Units, origin: Array) -> None:
+    def rescale(self, scaling: Scaling, origin: Array) -> None:
         """Bring the equation to a scaling, with the state counted from `origin`. Factors stay if nothing changes."""
         before = self._scaled_to
-        if before is None or before[:2] != (units.state, units.effort) or anywhere(self.comm, before[2] != origin):
-            self._condensed, self._scaled_to = None, (units.state, units.effort, origin)
-            self.equation.rescale(origin, units.state, units.effort)
+        if before is None or before[:2] != (scaling.state, scaling.effort) or anywhere(self.comm, before[2] != origin):
+            self._condensed, self._scaled_to = None, (scaling.state, scaling.effort, origin)
+            self.equation.rescale(origin, scaling.state, scaling.effort)
 
     def linear_system(self, control: Control, observed: Array, mass: Array) -> Condensed | Reduced:
         """Return the solver of the subproblems' linear systems."""
-        if isinstance(control, Devices):
+        if isinstance(control, DeviceControl):
             return Reduced(control.responses, observed)
-        if self.stages.stack.streams:
+        if self.stages.stack.uses_blocks:
             return cast(Condensed, _NoSystem())
         if self._condensed is None:
-            stencil, floating, prefix = self.equation.stencil, self.equation.floating, self.settings.prefix
+            stencil, null_space, prefix = self.equation.stencil, self.equation.null_space, self.settings.prefix
             iterative = self.first.iterative and self.grid.count == 1
             levels = prolongations(self.space.function_space, self.data.free) if iterative else None
             # Multigrid's sweeps may diverge under SUPG, whose matrix has positive entries off the diagonal.
-            falls_back = self.settings.linear_solver == "auto" or self.first.forms.tilts
+            falls_back = self.settings.linear_solver == "auto" or self.first.forms.has_supg
             chain = backends(stencil, stencil.dimension, levels, prefix, falls_back=falls_back)
             weights = mass, np.maximum(mass, control.weights) if (control.weights > mass).any() else mass
-            self._condensed = Condensed(stencil, weights, chain, prefix, floating and floating.pins)
+            self._condensed = Condensed(stencil, weights, chain, prefix, null_space and null_space.pinned_nodes)
         return self._condensed

@@ -8,7 +8,7 @@ import numpy as np
 from alfire.discretisation.quantities.stage_quantity import LEAST_GOAL_WEIGHT, Fields, StageQuantity
 from alfire.discretisation.stages.stages import Stages
 from alfire.statement.quantities import Goal, Limit, Quantity
-from alfire.support.parallel import Array, anywhere, largest, roots_share
+from alfire.support.parallel import Array, anywhere, largest, owned_by_root
 
 # A limit's tolerance is a fraction of its bound, as long as that lies within this factor of the quantity's usual size.
 BOUND_AS_SCALE = 1e3
@@ -147,8 +147,8 @@ class ModelQuantity:
     def mean_weights(self) -> Array:
         """Each place's weight in a mean over places and stages, relative to the goal's `weight`."""
         weights = self._goal_weights / self.weights.sum()
-        if self.first.functional.wide:
-            return roots_share(self.comm, weights)
+        if self.first.functional.is_dense:
+            return owned_by_root(self.comm, weights)
         return np.concatenate([weight * part.mean_weights for weight, part in zip(weights, self.parts)])
 
     @property

@@ -22,7 +22,7 @@ from alfire.statement.parameters import parameters_in
 from alfire.statement.quantities import Goal, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, anywhere, largest, peak_position, total
 from alfire.support.vectors import compact
 
@@ -58,7 +58,7 @@ class NodalData:
         self._limit_nodes: dict[str, Array] = {}
         self.coupling = self.mass if problem.control_region is None else self.space.lumped(forms.over_control(test))
         self.coupling = 0 * self.mass if problem.devices else self.coupling
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         with mistakes.at("mesh"):
             self.space.refuse(~(self.mass > 0), "has a cell of no size")
         self._read_targets(mistakes)
@@ -74,7 +74,7 @@ class NodalData:
             mistakes.add("control_region", EMPTY)
         self._check_coefficients(mistakes)
         mistakes.raise_any()
-        self.free, self.rest = np.flatnonzero(~self.fixed), compact(np.clip(0.0, *self.control_bounds))
+        self.free, self.baseline = np.flatnonzero(~self.fixed), compact(np.clip(0.0, *self.control_bounds))
         self._read_imposed()
         if not anywhere(self.comm, ~self.fixed):
             raise InputError("mesh: every vertex has a Dirichlet value; use a finer mesh")
@@ -102,7 +102,7 @@ class NodalData:
         return other
 
     def _read_again(self, parts: Set[str]) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         readers = {
             "targets": self._read_targets,
             "conditions": self._read_conditions,
@@ -119,11 +119,11 @@ class NodalData:
     def present_control_bounds(self) -> tuple[Array, Array]:
         return self._bounds(self.forms.problem.control_bounds, self.coupling > 0, (0.0, 0.0))
 
-    def _read_conditions(self, mistakes: Mistakes) -> None:
+    def _read_conditions(self, mistakes: ErrorCollector) -> None:
         with mistakes.at("bcs"):
             self._read_dirichlet()
 
-    def _read_load(self, mistakes: Mistakes) -> None:
+    def _read_load(self, mistakes: ErrorCollector) -> None:
         with mistakes.at("source"):
             subject = "or a boundary flux " * bool(self.forms.problem.conditions)
             self.load = self._finite(sum((part() for part in self._load_parts), self._constant_load), subject)
@@ -134,11 +134,11 @@ class NodalData:
         parts = [part for part in self.forms.load.integrals() if not parameters_in(part.integrand())]
         return integrate_each(ufl.Form(parts)) + np.zeros(len(self.mass))
 
-    def _read_devices(self, mistakes: Mistakes) -> None:
+    def _read_devices(self, mistakes: ErrorCollector) -> None:
         with mistakes.at(""):
             self.loads = Loads(self.forms, self.space)
 
-    def _check_coefficients(self, mistakes: Mistakes) -> None:
+    def _check_coefficients(self, mistakes: ErrorCollector) -> None:
         """A law is checked at the state that the run ends with."""
         operator = self.forms.problem.operator
         for name, value in operator.coefficients(self.mesh).items() if isinstance(operator, Operator) else ():
@@ -178,9 +178,9 @@ class NodalData:
     def footprint(self) -> Array:
         """The load of a control of 1 everywhere, or of every device at a strength of 1."""
         loads = self.loads
-        return np.ravel((abs(loads.untilted) + abs(loads.imposing)).sum(axis=1)) if loads.shapes else self.coupling
+        return np.ravel((abs(loads.without_supg) + abs(loads.imposing)).sum(axis=1)) if loads.shapes else self.coupling
 
-    def _read_targets(self, mistakes: Mistakes) -> None:
+    def _read_targets(self, mistakes: ErrorCollector) -> None:
         """All squares of the state over regions and boundaries add up to one tracking term."""
         self.trackings: dict[str, Tracking] = {}
         for goal in self.forms.problem.all_goals:
@@ -221,7 +221,7 @@ class NodalData:
         """Which lie in a quantity's region or on its boundary, with the edge."""
         return self.space.nodes_in(quantity.region) if quantity.boundary is None else self.sizes(quantity) > 0
 
-    def _read_limits(self, mistakes: Mistakes) -> None:
+    def _read_limits(self, mistakes: ErrorCollector) -> None:
         """The tightest limit on the state holds at each vertex. `limited` has each one's vertices and bounds."""
         self.limited: dict[str, tuple[Array, Array, Array]] = {}
         for limit in (limit for limit in self.forms.problem.all_limits if limit.is_at_vertices):

@@ -6,23 +6,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire.core.rows import DenseRows, Rows, SelectionRows, SparseRows
-from alfire.core.units import Units
+from alfire.core.scaling import Scaling
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.quantities.functionals import Functional
 from alfire.linalg.sparse import entry_rows
 from alfire.support import vectors
-from alfire.support.parallel import Array, anywhere, gathered, roots_share, total
+from alfire.support.parallel import Array, anywhere, gathered, owned_by_root, total
 
 
-def rows_of(quantity: ModelQuantity, controls: Controls, units: Units, y: Array) -> Rows:
+def rows_of(quantity: ModelQuantity, controls: Controls, scaling: Scaling, y: Array) -> Rows:
     """Return a quantity's rows in the solver's scaling, which the equation must have, linearised at the state `y`."""
-    stencil, unit, stated = controls.equation.stencil, quantity.gain * units.state, quantity.stated
+    stencil, unit, stated = controls.equation.stencil, quantity.gain * scaling.state, quantity.stated
     linearisation = partial(_linearised, quantity, controls, unit)
     linear = all(part.functional.linear for part in quantity.parts)
     # A rate at a point couples a cell's nodes across two stages, which the pattern of the equation's matrix does not.
-    if quantity.first.functional.wide or (stated.observable.of_rate and stated.at is not None):
-        on_control = _on_control(quantity, controls) * (units.effort / unit)
+    if quantity.first.functional.is_dense or (stated.observable.of_rate and stated.at is not None):
+        on_control = _on_control(quantity, controls) * (scaling.effort / unit)
         return DenseRows(stencil, linearisation, linear, y, on_control, sp.csr_matrix(on_control.shape))
     if linear and not stated.observable.of_rate and (rows := _selection(quantity, controls, unit)) is not None:
         return rows
@@ -31,7 +31,7 @@ def rows_of(quantity: ModelQuantity, controls: Controls, units: Units, y: Array)
 
 def _on_control(quantity: ModelQuantity, controls: Controls) -> sp.csr_matrix:
     """Return `E`: what the control adds to the rows without moving the state, as it does to an outflow."""
-    if not quantity.first.functional.wide:
+    if not quantity.first.functional.is_dense:
         return sp.csr_matrix((int(total(quantity.comm, quantity.counts)), controls.size))
     factors = [controls.restricted(part.functional.on_control) for part in quantity.parts]
     return controls.interval_sums(quantity.grid.interval[quantity.numbers], factors)
@@ -91,7 +91,7 @@ def _linearised(quantity: ModelQuantity, controls: Controls, unit: float, y: Arr
                 blocks.append((component * height + first_row, stage, factor / quantity.gain, rows))
         if "storage" in fields and anywhere(comm, functional.on_storage):
             on_rates = gathered(comm, stages[number].capacity.transposed(functional.on_storage))
-            rows = sp.csr_matrix(roots_share(comm, on_rates[None, free]))
+            rows = sp.csr_matrix(owned_by_root(comm, on_rates[None, free]))
             blocks += [(first_row, stage, factor / quantity.gain, rows) for stage, factor in grid.rate_stencil(number)]
     return stages.matrix(quantity.width * height, blocks), quantity.joined(values) / unit
 

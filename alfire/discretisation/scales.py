@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from alfire.core.controls import Control, Devices
+from alfire.core.controls import Control, DeviceControl
+from alfire.core.scaling import Scaling
 from alfire.core.terms import FAR, Interval, Term
-from alfire.core.units import Units
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.state_equation import SINGULAR, StateEquation
 from alfire.discretisation.terms import LEAST_WEIGHT
@@ -24,62 +24,72 @@ UNLIKE_RANGES = 10.0
 
 
 @dataclass(frozen=True)
-class Sizes:
+class TypicalSizes:
     """In the user's units.
 
-    At rest, the state misses the target by `miss` in the mean, and should move by `asked`. The control can move it
+    At rest, the state misses the target by `miss` in the mean, and should move by `demanded_change`. The control can move it
     by `reach`. A uniform control of 1 moves it by `gain`. `conductance` is the effort that bends it by 1.
     """
 
     miss: float
-    asked: float
+    demanded_change: float
     reach: float
     gain: float
     conductance: float
     strongest: float  # the greatest change that the control's bounds allow
-    tracked: float  # the weight of all squares
-    sloped: float  # and of all other goals
+    quadratic_weight: float  # the weight of all squares
+    linear_weight: float  # and of all other goals
 
 
 def measure(
-    controls: Controls, control: Control, terms: list[Term], resting: Array, wished: Array, effort: float
-) -> Sizes:
-    """`resting` is the state of the admissible control nearest to 0, and `wished` a state near the target.
+    controls: Controls, control: Control, terms: list[Term], uncontrolled_state: Array, wished: Array, effort: float
+) -> TypicalSizes:
+    """`uncontrolled_state` is the state of the admissible control nearest to 0, and `wished` a state near the target.
 
     `terms` are the goals and limits that do not act on each vertex by itself. `effort` is what it takes to balance the
     sources of an insulated body.
     """
     equation, data, free, comm = controls.equation, controls.data, controls.free, controls.comm
-    gain, conductance = _gain(controls, [resting] if equation.linear else [resting, wished]), _conductance(controls)
-    if equation.floating and conductance:  # there, a uniform control only loads the spring
+    gain, conductance = (
+        _gain(controls, [uncontrolled_state] if equation.linear else [uncontrolled_state, wished]),
+        _conductance(controls),
+    )
+    if equation.null_space and conductance:  # there, a uniform control only loads the spring
         gain = total(comm, data.footprint) / conductance
-    amounts, (lower, upper) = control.weights * control.rest, (bound[free] for bound in data.state_bounds)
-    values = [(term, term.rows.values(resting, amounts, np.abs(amounts))) for term in terms]
-    square = total(comm, data.observed[free] * (data.target[free] - resting) ** 2)
+    amounts, (lower, upper) = control.weights * control.baseline, (bound[free] for bound in data.state_bounds)
+    values = [(term, term.rows.values(uncontrolled_state, amounts, np.abs(amounts))) for term in terms]
+    square = total(comm, data.observed[free] * (data.target[free] - uncontrolled_state) ** 2)
     square += 2 * sum(term.cost(q) for term, q in values if not term.slope)
-    tracked = total(comm, data.observed.sum() + sum(np.sum(term.model()[0]) for term in terms))
-    miss = (square / tracked) ** 0.5 if tracked else 0.0
-    excesses = [resting - vectors.clip(resting, lower, upper), *(term.excess(q) for term, q in values)]
-    strongest = max(largest(comm, np.abs(bound - control.rest)) for bound in control.bounds)
+    quadratic_weight = total(comm, data.observed.sum() + sum(np.sum(term.model()[0]) for term in terms))
+    miss = (square / quadratic_weight) ** 0.5 if quadratic_weight else 0.0
+    excesses = [
+        uncontrolled_state - vectors.clip(uncontrolled_state, lower, upper),
+        *(term.excess(q) for term, q in values),
+    ]
+    strongest = max(largest(comm, np.abs(bound - control.baseline)) for bound in control.bounds)
     widest = _widest_change(equation, control, strongest, gain)
-    reach, footprint = np.inf if equation.floating else widest, total(comm, data.footprint)
+    reach, footprint = np.inf if equation.null_space else widest, total(comm, data.footprint)
     # A net total that has to be met asks for a change too.
-    asked = max(
+    demanded_change = max(
         miss,
         largest(comm, np.abs(vectors.concatenate(excesses))),
         gain * max(abs(controls.net or 0.0), effort) / footprint,
     )
-    if sloped := sum(term.slope for term in terms):  # such a goal takes what the bounds and the limits leave
-        rooms = vectors.concatenate([upper - resting, resting - lower])
+    if linear_weight := sum(term.slope for term in terms):  # such a goal takes what the bounds and the limits leave
+        rooms = vectors.concatenate([upper - uncontrolled_state, uncontrolled_state - lower])
         ends = [widest, gain * (controls.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
-        distances = [term.level(q) for term, q in values if term.slope and term.yields]
+        distances = [term.epigraph(q) for term, q in values if term.slope and term.dual_is_scalable]
         end = min((end for end in ends if 0 < end < np.inf), default=0.0) or _widest_room(values)
-        asked = (
-            max(asked, spread(comm, vectors.concatenate([resting, data.fixed_values])), *distances or [end])
+        demanded_change = (
+            max(
+                demanded_change,
+                spread(comm, vectors.concatenate([uncontrolled_state, data.fixed_values])),
+                *distances or [end],
+            )
             or end
             or gain
         )
-    return Sizes(miss, asked, reach, gain, conductance, strongest, tracked, sloped)
+    return TypicalSizes(miss, demanded_change, reach, gain, conductance, strongest, quadratic_weight, linear_weight)
 
 
 def _widest_change(equation: StateEquation, control: Control, strongest: float, gain: float) -> float:
@@ -87,9 +97,9 @@ def _widest_change(equation: StateEquation, control: Control, strongest: float, 
 
     The range of a set temperature, times the gain of a heat flow beside it, would be wrong by any factor.
     """
-    if not isinstance(control, Devices) or strongest == np.inf or equation.floating or not equation.linear:
+    if not isinstance(control, DeviceControl) or strongest == np.inf or equation.null_space or not equation.linear:
         return gain * strongest
-    ranges = np.maximum(*(np.abs(bound - control.rest) for bound in control.bounds))
+    ranges = np.maximum(*(np.abs(bound - control.baseline) for bound in control.bounds))
     if not anywhere(equation.comm, UNLIKE_RANGES * ranges < strongest):
         return gain * strongest
     return largest(equation.comm, np.abs(equation.solver.solve(np.abs(control.load(control.weights * ranges)))))
@@ -142,28 +152,28 @@ def _conductance(controls: Controls) -> float:
     return conductance if 0 < conductance < np.inf else 0.0
 
 
-def first_units(controls: Controls, sizes: Sizes, resting: Array) -> Units:
+def initial_scaling(controls: Controls, sizes: TypicalSizes, uncontrolled_state: Array) -> Scaling:
     """The state's unit is the change that is asked for, or that the control can give. The control's unit causes it."""
     data, comm, reach = controls.data, controls.comm, sizes.reach
-    least = LEAST_CHANGE * largest(comm, np.abs(resting))
-    state = max(min(sizes.asked, reach or np.inf), least) or (reach if 0 < reach < np.inf else sizes.gain)
-    objective = (sizes.tracked * max(sizes.miss, state) + sizes.sloped) * state
-    return Units(state, state / sizes.gain, objective, total(comm, data.mass), controls.volume)
+    least = LEAST_CHANGE * largest(comm, np.abs(uncontrolled_state))
+    state = max(min(sizes.demanded_change, reach or np.inf), least) or (reach if 0 < reach < np.inf else sizes.gain)
+    objective = (sizes.quadratic_weight * max(sizes.miss, state) + sizes.linear_weight) * state
+    return Scaling(state, state / sizes.gain, objective, total(comm, data.mass), controls.volume)
 
 
-def priced(units: Units, sizes: Sizes, beta: float, alpha: float) -> Units:
+def priced(scaling: Scaling, sizes: TypicalSizes, beta: float, alpha: float) -> Scaling:
     """With the control's unit raised to what bends the state, as far as its bounds and its cost allow."""
-    bending = min(sizes.conductance * units.state / units.control_volume, sizes.strongest)
-    if beta and units.objective:
-        bending = min(bending, units.objective / (beta * units.control_volume))
-    if alpha and units.objective:
-        bending = min(bending, (units.objective / (alpha * units.control_volume)) ** 0.5)
-    control = max(units.control, bending)
-    cost = control * units.control_volume * max(beta, alpha * control)
-    return replace(units, control=control, objective=max(units.objective, cost) or 1.0)
+    bending = min(sizes.conductance * scaling.state / scaling.control_volume, sizes.strongest)
+    if beta and scaling.objective:
+        bending = min(bending, scaling.objective / (beta * scaling.control_volume))
+    if alpha and scaling.objective:
+        bending = min(bending, (scaling.objective / (alpha * scaling.control_volume)) ** 0.5)
+    control = max(scaling.control, bending)
+    cost = control * scaling.control_volume * max(beta, alpha * control)
+    return replace(scaling, control=control, objective=max(scaling.objective, cost) or 1.0)
 
 
-def stretch(comm: MPI.Comm, weights: Array, most: Array | float) -> Array:
+def diagonal_scaling(comm: MPI.Comm, weights: Array, most: Array | float) -> Array:
     """By how much a vertex's own unit exceeds the common one, up to `most`.
 
     A control or a multiplier that gathers in a point has a density of one over the vertex's mass. On a graded mesh

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from alfire.linalg.floating import Floating, floating_pieces
+from alfire.linalg.null_space import NullSpace, neumann_components
 from alfire.linalg.state import StateSolver
 from alfire.support import vectors
 from alfire.support.errors import Breakdown, InputError
@@ -62,7 +62,7 @@ class StateEquation(ABC):
         self.data, self.comm, self.free, self.linear, self.has_laws = data, data.comm, data.free, linear, has_laws
         self.imposed = data.imposed[self.free]
         self.origin, self.state_unit, self.row_unit = vectors.zeros_like(self.free, float), 1.0, 1.0
-        self.floating: Floating | None = None
+        self.null_space: NullSpace | None = None
         self._linearised_at: Array | float = np.nan
         self._balance = (-1, np.zeros(0))  # with the version of the stencil that it belongs to
 
@@ -94,37 +94,37 @@ class StateEquation(ABC):
         """Find the pure Neumann components, and make the solver."""
         data = self.data
         if (members := self._floating_pieces()).shape[1]:
-            self.floating = Floating(self.stencil, members, (data.observed + UNOBSERVED * data.mass)[self.free])
-        regular = self.floating.grounded if self.floating else self.stencil
+            self.null_space = NullSpace(self.stencil, members, (data.observed + UNOBSERVED * data.mass)[self.free])
+        regular = self.null_space.grounded if self.null_space else self.stencil
         self.solver = StateSolver(regular, prefix, iterative=iterative)
 
     def _floating_pieces(self) -> sp.csc_matrix:
         """Under a nonlinear equation, those on which the rows do not change with a uniform state, at two of them."""
         if self.linear:
-            return floating_pieces(self.stencil, self.imposed)
+            return neumann_components(self.stencil, self.imposed)
         found = []
         for level in (2 * abs(self.data.typical) + 1, self.data.typical):
             self.linearise(np.full(len(self.free), level) - self.origin)
-            found.append(floating_pieces(self.stencil, self.imposed))
+            found.append(neumann_components(self.stencil, self.imposed))
         return found[0][:, np.flatnonzero(self.comm.allreduce(np.ravel((found[0].T @ found[1]).sum(axis=1))))]
 
     @property
     def balance(self) -> Array:
         """On the floating pieces, the weights with which all loads must sum to 0. Without a flow they are 1."""
-        assert self.floating is not None
+        assert self.null_space is not None
         if self._balance[0] != self.stencil.version:
-            self._balance = self.stencil.version, self.solver.solve(self.floating.springs, transpose=True)
+            self._balance = self.stencil.version, self.solver.solve(self.null_space.springs, transpose=True)
         return self._balance[1]
 
     def _cancellable(self, residual: Array) -> Array:
         """Without what no state can cancel on an insulated piece. That stays at its pin."""
-        if (floating := self.floating) is None:
+        if (null_space := self.null_space) is None:
             return residual
-        return residual - floating.pins * floating.spread(floating.sums(self.balance * residual))
+        return residual - null_space.pinned_nodes * null_space.spread(null_space.sums(self.balance * residual))
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Move the origin to the user's state `origin`, and change the units."""
-        for stencil in [self.stencil, *([self.floating.grounded] if self.floating else [])]:
+        for stencil in [self.stencil, *([self.null_space.grounded] if self.null_space else [])]:
             stencil.scale((state_unit / row_unit) / (self.state_unit / self.row_unit))
         self.origin, self._linearised_at = origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
@@ -143,10 +143,10 @@ class StateEquation(ABC):
             self._linearised_at = vectors.copy_of(y)
             for name, rows in zip(("K", "KT"), self.jacobians(y)):
                 self.stencil.refill(name, rows * (self.state_unit / self.row_unit))
-            if self.floating is not None:
-                self.floating.follow(self.stencil)
+            if self.null_space is not None:
+                self.null_space.follow(self.stencil)
                 with suppress(Breakdown):
-                    self.floating.mode = self.solver.solve(self.floating.springs)
+                    self.null_space.set_mode(self.solver.solve(self.null_space.springs))
 
     def state_of(self, right: Array, guess: Array) -> Array:
         """The state with `A(y) = right`, by a damped Newton iteration."""

@@ -39,14 +39,16 @@ class SteadyEquation(StateEquation):
         self._free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
         self.added = added_diffusion(data)
         self.diffuse = None if self.added is None else Map(self.added.mult, self.added)
-        tilt, self.load = self._tilt() if forms.tilts and data.has_field_inside else (None, data.load)
+        supg_term, self.load = self._tilt() if forms.has_supg and data.has_field_inside else (None, data.load)
         self.stencil = Stencil(
             self.comm,
             data.points[self.free],
             *self.jacobians(self.origin),
             constant=self.linear,
             curved=any(stated.ties_vertices for stated in [*forms.problem.all_goals, *forms.problem.all_limits]),
-            tilt=() if tilt is None else tuple(map(self.free_rows, (tilt, tilt.transpose(PETSc.Mat())))),
+            supg_term=()
+            if supg_term is None
+            else tuple(map(self.free_rows, (supg_term, supg_term.transpose(PETSc.Mat())))),
         )
         if self.linear:
             self.at_origin = self.assembled(self.origin)
@@ -69,13 +71,13 @@ class SteadyEquation(StateEquation):
     def _tilt(self) -> tuple[PETSc.Mat, Array]:
         """`T`, on all the vertices. And the load, with the part of the controls that rest at Dirichlet vertices."""
         data, control = self.data, fd.TrialFunction(self.forms.space.function_space)
-        matrix = assemble(self.forms.control_tilt(control), mat_type="aij").petscmat
+        matrix = assemble(self.forms.control_supg_term(control), mat_type="aij").petscmat
         vector, ones = matrix.createVecs()
         ones.set(1.0)
         matrix.multTranspose(ones, vector)
         vector.scale(-1)
         matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-        load = data.load + Map(matrix.mult, matrix)(data.rest * data.fixed)
+        load = data.load + Map(matrix.mult, matrix)(data.baseline * data.fixed)
         vector.array_w[:] = np.divide(1, data.coupling, out=np.zeros(len(data.mass)), where=data.coupling > 0)
         matrix.diagonalScale(R=vector)
         matrix.shift(1.0)

@@ -1,6 +1,6 @@
 """Fast flow by the streamline upwind Petrov-Galerkin method (SUPG).
 
-In a cell that does not resolve the flow, each test function `v` becomes `v + drift.grad v`. The whole equation is
+In a cell that does not resolve the flow, each test function `v` becomes `v + tau_velocity.grad v`. The whole equation is
 tested so, its loads too. The method thus keeps the elements' order, and adds no diffusion across the flow.
 """
 
@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.mesh.elements import own_cells
+from alfire.mesh.elements import owned_cells
 from alfire.statement.equation import Operator, at_state
 from alfire.support.aliases import Expression, Mesh
 from alfire.support.parallel import Array, anywhere
@@ -22,7 +22,7 @@ TINY = 1e-300  # against a division by 0 where nothing flows
 
 
 class Streamline:
-    """For elements of one `degree`. Each cell has a `drift`, and the `share` of the full one that it needs.
+    """For elements of one `degree`. Each cell has a `tau_velocity`, and the `share` of the full one that it needs.
 
     Both are 0 until they are `fit`. A plain test function and a tilted one therefore use the same kernels.
     """
@@ -30,7 +30,7 @@ class Streamline:
     def __init__(self, operator: Operator, mesh: Mesh, degree: int) -> None:
         self.operator, self.mesh, self.degree, d = operator, mesh, degree, mesh.geometric_dimension
         self.by_cell = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=d + 1))
-        self.drift, self.share = ufl.as_vector([self.by_cell[axis] for axis in range(d)]), self.by_cell[d]
+        self.tau_velocity, self.share = ufl.as_vector([self.by_cell[axis] for axis in range(d)]), self.by_cell[d]
         self.acts = False  # in any cell
 
     def fit(self, typical: float) -> None:
@@ -47,8 +47,8 @@ class Streamline:
         values[unresolved] *= 1 - RESOLVED / numbers[unresolved, None]
         self.acts = anywhere(self.mesh.comm, unresolved)
 
-    def tilt(self, test: Expression) -> Expression:
-        return ufl.dot(self.drift, ufl.grad(test))
+    def supg_term(self, test: Expression) -> Expression:
+        return ufl.dot(self.tau_velocity, ufl.grad(test))
 
     def strong_form(self, state: Expression, weight: Expression) -> Expression:
         """The operator at a point. Elements of degree 1 have no second derivatives, so their diffusion is left out."""
@@ -58,9 +58,9 @@ class Streamline:
             strong -= ufl.div(weight * at_state(given["diffusion"], state) * ufl.grad(state)) / weight
         return strong if operator.nonlinearity is None else strong + operator.nonlinearity(state)
 
-    def drifts(self) -> Array:
+    def tau_velocities(self) -> Array:
         """Of this rank's own cells."""
-        return self.by_cell.dat.data_ro_with_halos[own_cells(self.by_cell.function_space())[:, 0], :-1]
+        return self.by_cell.dat.data_ro_with_halos[owned_cells(self.by_cell.function_space())[:, 0], :-1]
 
     @contextmanager
     def suspended(self) -> Iterator[None]:

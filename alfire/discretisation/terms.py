@@ -6,8 +6,8 @@ import numpy as np
 
 from alfire.core.bands import Bands
 from alfire.core.rows import Rows
-from alfire.core.terms import FAR, WIDE_WEIGHT, Ball, Deviation, Interval, Linear, Peak, Squares, Term
-from alfire.core.units import Units
+from alfire.core.scaling import Scaling
+from alfire.core.terms import DENSE_WEIGHT, FAR, Ball, Deviation, Interval, Linear, Peak, Squares, Term
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.rows import rows_of
@@ -18,14 +18,16 @@ from alfire.support.parallel import Array, largest, total
 LEAST_WEIGHT = 1 / 32
 
 
-def terms_of(quantity: ModelQuantity, controls: Controls, units: Units, y: Array) -> list[Term]:
+def terms_of(quantity: ModelQuantity, controls: Controls, scaling: Scaling, y: Array) -> list[Term]:
     """Return the terms of a goal or a limit in the solver's scaling, linearised at the state `y`."""
-    stated, unit = quantity.stated, quantity.gain * units.state
+    stated, unit = quantity.stated, quantity.gain * scaling.state
     if isinstance(stated, Goal):
-        return [_goal(quantity, rows_of(quantity, controls, units, y), unit, quantity.weight * unit / units.objective)]
+        return [
+            _goal(quantity, rows_of(quantity, controls, scaling, y), unit, quantity.weight * unit / scaling.objective)
+        ]
     # A mean of lengths is limited in each stage by itself.
     parts = quantity.by_stage() if stated.is_mean_modulus else [quantity]
-    return [_limit(part, rows_of(part, controls, units, y), unit) for part in parts]
+    return [_limit(part, rows_of(part, controls, scaling, y), unit) for part in parts]
 
 
 def _limit(quantity: ModelQuantity, rows: Rows, unit: float) -> Term:
@@ -35,7 +37,7 @@ def _limit(quantity: ModelQuantity, rows: Rows, unit: float) -> Term:
     if stated.take == "spread":
         by_stage = np.split(upper, np.cumsum(quantity.counts)[:-1])
         widths = np.array([-largest(quantity.comm, -bounds, -FAR) for bounds in by_stage])
-        return Bands(rows, mass, _stage_of_each_row(quantity), widths, level_cost=0.0)
+        return Bands(rows, mass, _stage_of_each_row(quantity), widths, epigraph_cost=0.0)
     if stated.is_mean_modulus:
         most = -largest(quantity.comm, -upper, -np.inf)
         return Deviation(rows, mass, np.zeros(rows.size), quantity.mean_weights, most, width=width)
@@ -48,22 +50,22 @@ def _goal(quantity: ModelQuantity, rows: Rows, unit: float, weight: float) -> Te
     """Return a goal's term. A row of 1 stands for `unit` in the user's units, and costs `weight`."""
     goal, mass, width = cast(Goal, quantity.stated), _multiplier_weights(quantity, rows), quantity.width
     target, is_distance = quantity.target / unit, goal.target is not None or goal.is_length
-    is_one_number, in_one_stage = quantity.first.functional.wide, len(quantity.numbers) == 1
+    is_one_number, in_one_stage = quantity.first.functional.is_dense, len(quantity.numbers) == 1
     if "spread" in (goal.take, goal.minimise):
-        return Bands(rows, mass, _stage_of_each_row(quantity), np.zeros(len(quantity.numbers)), level_cost=weight)
+        return Bands(rows, mass, _stage_of_each_row(quantity), np.zeros(len(quantity.numbers)), epigraph_cost=weight)
     if goal.is_squares:
         return Squares(rows, mass, weight * unit * np.tile(quantity.square_weights, width), target)
     if goal.is_mean_modulus or (is_one_number and is_distance and goal.is_integrated and not in_one_stage):
-        return Deviation(rows, mass, target, quantity.mean_weights, 0.0, level_cost=weight, width=width)
+        return Deviation(rows, mass, target, quantity.mean_weights, 0.0, epigraph_cost=weight, width=width)
     if is_one_number and not is_distance and (goal.is_integrated or in_one_stage):
         return Linear(rows, mass, quantity.mean_weights * (-weight if goal.maximise else weight))
     if width > 1:
-        return Ball(rows, mass, target, np.zeros(rows.size // width), level_cost=weight, width=width)
+        return Ball(rows, mass, target, np.zeros(rows.size // width), epigraph_cost=weight, width=width)
     if is_distance:
-        return Peak(rows, mass, target, target, level_cost=weight)
+        return Peak(rows, mass, target, target, epigraph_cost=weight)
     zero, infinite = np.zeros(rows.size), np.full(rows.size, np.inf)
     lower, upper = (zero, infinite) if goal.maximise else (-infinite, zero)
-    return Peak(rows, mass, lower, upper, level_cost=weight)
+    return Peak(rows, mass, lower, upper, epigraph_cost=weight)
 
 
 def _stage_of_each_row(quantity: ModelQuantity) -> Array:
@@ -72,8 +74,8 @@ def _stage_of_each_row(quantity: ModelQuantity) -> Array:
 
 def _multiplier_weights(quantity: ModelQuantity, rows: Rows) -> Array:
     """Return the weight of each row's multiplier in the solver's inner product."""
-    if rows.wide:
-        return np.full(rows.size, WIDE_WEIGHT / max(rows.size, 1))
+    if rows.is_dense:
+        return np.full(rows.size, DENSE_WEIGHT / max(rows.size, 1))
     comm, sizes = quantity.comm, quantity.sizes
     sizes = np.maximum(sizes, LEAST_WEIGHT * total(comm, sizes) / total(comm, len(sizes)))
     return np.tile(sizes / total(comm, sizes), quantity.width)

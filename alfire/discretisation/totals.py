@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire.core.rows import DenseRows
-from alfire.core.terms import WIDE_WEIGHT, Interval, Peak, Term
-from alfire.core.units import Units
+from alfire.core.scaling import Scaling
+from alfire.core.terms import DENSE_WEIGHT, Interval, Peak, Term
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.device_controls import DeviceControls
-from alfire.support.parallel import Array, roots_share
+from alfire.support.parallel import Array, owned_by_root
 
 # The tolerance of the energy and of a ramp is a fraction of its bound, but of at least this fraction of its usual size.
 LEAST_SIZE = 1e-3
@@ -39,19 +39,19 @@ class Total:
         """Its name in a message."""
         return self.key
 
-    def _rows(self, units: Units, y: Array, chosen: slice = slice(None)) -> tuple[DenseRows, Array]:
+    def _rows(self, scaling: Scaling, y: Array, chosen: slice = slice(None)) -> tuple[DenseRows, Array]:
         """Return some of its rows in the solver's scaling, and the weights of their multipliers."""
-        stencil, factor = self.controls.equation.stencil, units.effort / (self.gain * units.state)
+        stencil, factor = self.controls.equation.stencil, scaling.effort / (self.gain * scaling.state)
         E, F = factor * self.E[chosen], factor * self.F[chosen]
-        zero = roots_share(self.controls.comm, np.zeros(E.shape[0]))
+        zero = owned_by_root(self.controls.comm, np.zeros(E.shape[0]))
         on_state = sp.csr_matrix((len(zero), stencil.columns))
         rows = DenseRows(stencil, lambda _: (on_state, zero), True, y, E, F, factor * self.uniform)
-        return rows, zero + WIDE_WEIGHT / E.shape[0]
+        return rows, zero + DENSE_WEIGHT / E.shape[0]
 
-    def terms(self, units: Units, y: Array) -> list[Term]:
+    def terms(self, scaling: Scaling, y: Array) -> list[Term]:
         """Return its terms in the solver's scaling."""
-        bounds = roots_share(self.controls.comm, self.bounds.T).T / (self.gain * units.state)
-        return [Interval(*self._rows(units, y), *bounds)]
+        bounds = owned_by_root(self.controls.comm, self.bounds.T).T / (self.gain * scaling.state)
+        return [Interval(*self._rows(scaling, y), *bounds)]
 
     def violation(self, amounts: Array) -> float:
         """Return by how much the local controls' `amounts` break it. It is negative if there is room."""
@@ -65,12 +65,12 @@ class Sizing(Total):
 
     prices: Array
 
-    def terms(self, units: Units, y: Array) -> list[Term]:
+    def terms(self, scaling: Scaling, y: Array) -> list[Term]:
         found: list[Term] = []
         for group, price in enumerate(self.prices):
-            rows, mass = self._rows(units, y, slice(group, None, len(self.prices)))
-            cost = price * self.gain * units.state / units.objective
-            found.append(Peak(rows, mass, 0 * mass, 0 * mass, level_cost=cost))
+            rows, mass = self._rows(scaling, y, slice(group, None, len(self.prices)))
+            cost = price * self.gain * scaling.state / scaling.objective
+            found.append(Peak(rows, mass, 0 * mass, 0 * mass, epigraph_cost=cost))
         return found
 
 

@@ -14,11 +14,11 @@ from typing import cast
 import numpy as np
 import ufl
 
-from alfire.core.units import Units
+from alfire.core.scaling import Scaling
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.model_quantity import ModelQuantity
-from alfire.mesh.elements import greatest_at_nodes, own_cells, with_halo
+from alfire.mesh.elements import greatest_at_nodes, owned_cells, with_halo
 from alfire.mesh.integrals import NO_WEIGHT, integrate
 from alfire.statement.equation import Operator
 from alfire.support import vectors
@@ -50,10 +50,10 @@ Fields = dict[str, Array]
 
 @dataclass(frozen=True)
 class Scheme:
-    """A problem under one scheme for the flow. `resting` is its state under the admissible control nearest to 0."""
+    """A problem under one scheme for the flow. `uncontrolled_state` is its state under the admissible control nearest to 0."""
 
     controls: Controls
-    resting: Array
+    uncontrolled_state: Array
     has_no_state: bool
 
 
@@ -87,19 +87,22 @@ class Undershoots:
         self.controls, self.monotone, self.data = supg.controls, upwind.controls, supg.controls.data
         self.comm, self.free = self.data.comm, vectors.dense(self.data.free)
         self.state_bounds, self.stage_count, self.points = state_bounds, self.data.grid.count, points
-        self.control, self.monotone_control = (side.scaled(Units(), 0.0) for side in (self.controls, self.monotone))
+        self.control, self.monotone_control = (side.scaled(Scaling(), 0.0) for side in (self.controls, self.monotone))
         self.weights = vectors.dense(self.control.weights)
-        self.rest_fields = self.controls.to_user(self.control, self.control.rest, Units())
-        resting, monotone_resting = vectors.dense(supg.resting), vectors.dense(upwind.resting)
+        self.rest_fields = self.controls.to_user(self.control, self.control.baseline, Scaling())
+        uncontrolled_state, monotone_resting = (
+            vectors.dense(supg.uncontrolled_state),
+            vectors.dense(upwind.uncontrolled_state),
+        )
         # The true resting state lies between the first row and minus the second.
-        self.floors = np.full((2, len(resting)), -np.inf)
+        self.floors = np.full((2, len(uncontrolled_state)), -np.inf)
         self.load_signs: dict[int, float] = {}
         with suppress(Breakdown):
             if not upwind.has_no_state and _has_maximum_principle(self.monotone):
                 self.load_signs = self._load_signs()
                 self.floors = np.array([self._floor(side, monotone_resting) for side in (0, 1)])
-        self.data_correction = np.clip(resting, *(SIGNS * self.floors)) - resting
-        corrected = self._rows(resting + self.data_correction, self.data.fixed_state)
+        self.data_correction = np.clip(uncontrolled_state, *(SIGNS * self.floors)) - uncontrolled_state
+        corrected = self._rows(uncontrolled_state + self.data_correction, self.data.fixed_state)
         self.slack = SIGNS * corrected - self._bounds()  # of the corrected resting state; negative beyond a bound
         self.data_undershoot = np.maximum(SIGNS * self._rows(self.data_correction), 0.0)
         self.ripple_room = self._nearby(self.data_correction) - np.abs(self.slack)
@@ -241,7 +244,7 @@ class Undershoots:
         It is the greatest of all stages, since wiggles alternate in time too.
         """
         space = self.data.first.space.function_space
-        cells, greatest = own_cells(space), np.max(np.split(self._at_all_vertices(values), self.stage_count), axis=0)
+        cells, greatest = owned_cells(space), np.max(np.split(self._at_all_vertices(values), self.stage_count), axis=0)
         for _ in range(REACH):
             greatest = greatest_at_nodes(space, cells, with_halo(space, greatest)[cells].max(axis=1, keepdims=True))
         return np.tile(greatest, self.stage_count)[self.free]
@@ -260,7 +263,7 @@ class Undershoots:
 
     def _responses(self, fields: Fields) -> Iterator[tuple[float, Array, Array]]:
         """Yield the sign, the SUPG response and the monotone one, of the heating and the cooling of each group."""
-        change = vectors.dense(self.controls.from_user(fields) - self.control.rest)
+        change = vectors.dense(self.controls.from_user(fields) - self.control.baseline)
         for part, load_sign in self.load_signs.items():
             for sign in (1.0, -1.0):
                 amounts = np.where((self._parts() == part) & (sign * change > 0), change, 0.0) * self.weights
@@ -294,7 +297,7 @@ class Undershoots:
         if len(self.load_signs) < self._part_count:
             return np.array([True, True])
         signs = np.array(list(self.load_signs.values()))[self._parts()]
-        changes = np.array([signs * vectors.dense(bound - self.control.rest) for bound in self.control.bounds])
+        changes = np.array([signs * vectors.dense(bound - self.control.baseline) for bound in self.control.bounds])
         return np.array([anywhere(self.comm, side.ravel()) for side in (changes < 0, changes > 0)])
 
     def _floor(self, side: int, monotone_resting: Array) -> Array:
@@ -339,13 +342,13 @@ def _response(controls: Controls, load: Array) -> Array:
 
 def _residual(controls: Controls, level: float) -> Array:
     """Return `A(level)` less the resting control's load, for a constant state and in the user's units."""
-    equation, control = controls.equation, controls.scaled(Units(), 0.0)
+    equation, control = controls.equation, controls.scaled(Scaling(), 0.0)
     residual = equation.assembled((level - equation.origin) / equation.state_unit) * equation.row_unit
-    return vectors.dense(residual - control.load(control.weights * control.rest))
+    return vectors.dense(residual - control.load(control.weights * control.baseline))
 
 
 def _has_maximum_principle(monotone: Controls) -> bool:
     """Return whether heating everywhere raises the state everywhere, which makes the upwind `K` an M-matrix."""
-    if monotone.equation.floating is not None:
+    if monotone.equation.null_space is not None:
         return False
     return not anywhere(monotone.comm, _response(monotone, vectors.dense(monotone.data.mass[monotone.free])) <= 0)

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.streamline import RESOLVED, ROUNDING
 from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
-from alfire.mesh.elements import greatest_at_nodes, own_cells
+from alfire.mesh.elements import greatest_at_nodes, owned_cells
 from alfire.mesh.integrals import assemble
 from alfire.statement.equation import Operator
 from alfire.statement.problem import Problem
@@ -29,7 +29,7 @@ def peclet_numbers(problem: Problem, typical: float) -> Array:
         return np.zeros(0)
     space = fd.FunctionSpace(mesh, "DG", 0)
     numbers = fd.Function(space).interpolate(operator.peclet(mesh, typical)).dat.data_ro_with_halos
-    return np.nan_to_num(numbers[own_cells(space)[:, 0]], posinf=0.0)
+    return np.nan_to_num(numbers[owned_cells(space)[:, 0]], posinf=0.0)
 
 
 def added_diffusion(data: NodalData) -> PETSc.Mat | None:
@@ -44,9 +44,9 @@ def added_diffusion(data: NodalData) -> PETSc.Mat | None:
     coarse = peclet_numbers(problem, data.typical) > RESOLVED * (1 + ROUNDING)
     if not anywhere(comm, coarse):
         return None
-    near = greatest_at_nodes(forms.space.function_space, own_cells(forms.space.function_space)[coarse], 1.0) > 0
+    near = greatest_at_nodes(forms.space.function_space, owned_cells(forms.space.function_space)[coarse], 1.0) > 0
     linear = forms.jacobian if forms.linear else ufl.replace(forms.jacobian, {forms.state: fd.Constant(data.typical)})
-    with forms.untilted():
+    with forms.without_supg():
         matrix = assemble(linear, mat_type="aij").petscmat
     rows, everywhere = local_rows(matrix), np.concatenate(comm.allgather(near))
     row = entry_rows(rows)

@@ -8,32 +8,32 @@ import numpy as np
 
 from alfire.inputs import schema
 from alfire.inputs.data.placing import Target
-from alfire.inputs.data.tables import VALUE, Source, Table, read_table
+from alfire.inputs.data.tables import VALUE, NumberTable, Source, read_table
 from alfire.inputs.expressions import Scope
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.settings import check_range
 from alfire.support.aliases import Mesh, Notify
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
 
 DEVICE_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp")
 DEVICE_WORDS = ("group", "enters", "snap")
 
 
-class Reader(Protocol):
+class TableContext(Protocol):
     """What is needed of the problem file's reader."""
 
     mesh: Mesh | None
     folder: Path
     scope: Scope
-    mistakes: Mistakes
+    mistakes: ErrorCollector
     notify: Notify
 
     def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any: ...
 
     def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None) -> Any: ...
 
-    def course(self, source: Any) -> Any: ...
+    def time_series(self, source: Any) -> Any: ...
 
     def region(self, source: Any) -> Any: ...
 
@@ -41,8 +41,8 @@ class Reader(Protocol):
 
 
 def table_of(
-    reader: Reader, stated: schema.DataTable | schema.PlacedTable, roles: Sequence[str], words: Sequence[str] = ()
-) -> Table:
+    reader: TableContext, stated: schema.DataTable | schema.PlacedTable, roles: Sequence[str], words: Sequence[str] = ()
+) -> NumberTable:
     """It is read on one rank."""
     mesh, notices = cast(Mesh, reader.mesh), list[str]()
     scale = None if stated.scale is None else check_range(reader.scope.number(stated.scale), 0)
@@ -57,7 +57,7 @@ def table_of(
     return table
 
 
-def sensors(reader: Reader, source: Any) -> Sensors | None:
+def sensors(reader: TableContext, source: Any) -> Sensors | None:
     if not isinstance(source, dict):
         raise InputError('must be a table such as { file = "readings.csv" }')
     data = schema.data_table(source)
@@ -69,7 +69,7 @@ def sensors(reader: Reader, source: Any) -> Sensors | None:
     return Sensors(table.points, table.values[VALUE], np.nan_to_num(table.values.get("weight", 1.0), nan=1.0))
 
 
-def _rows(reader: Reader, key: str, stated: schema.DeviceTable) -> list[dict[str, Any]]:
+def _rows(reader: TableContext, key: str, stated: schema.DeviceTable) -> list[dict[str, Any]]:
     """Each row's own keys. An empty cell leaves the entry's value."""
     table, file, rows = table_of(reader, stated, DEVICE_COLUMNS, DEVICE_WORDS), Path(cast(str, stated.file)), []
     for n, (point, name, line) in enumerate(zip(table.points.tolist(), table.names, table.lines)):
@@ -82,7 +82,7 @@ def _rows(reader: Reader, key: str, stated: schema.DeviceTable) -> list[dict[str
 
 
 def keys_of(
-    reader: Reader, key: str, table: schema.PlacedTable, readers: dict[str, Callable[[Any], Any]]
+    reader: TableContext, key: str, table: schema.PlacedTable, readers: dict[str, Callable[[Any], Any]]
 ) -> dict[str, Any]:
     """The values that an entry gives: its name and its place, and those that `readers` read."""
     readers = readers | {
@@ -100,17 +100,17 @@ def keys_of(
     return {name: value for name, value in found.items() if value is not None}
 
 
-def numbers(reader: Reader, source: Any) -> list[Any]:
+def numbers(reader: TableContext, source: Any) -> list[Any]:
     """A point or a vector, or a list of them."""
     items = source if isinstance(source, list) else [source]
     return [numbers(reader, item) if isinstance(item, list) else reader.scope.number(item) for item in items]
 
 
-def devices(reader: Reader, key: str, table: schema.DeviceTable) -> list[Device]:
+def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[Device]:
     """One, or one for each row of a file."""
     before = len(reader.mistakes.found)
     readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_COLUMNS, reader.scope.number)
-    readers |= dict.fromkeys(("lower", "upper", "strength"), reader.course)
+    readers |= dict.fromkeys(("lower", "upper", "strength"), reader.time_series)
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)
     rows: list[dict[str, Any]] = [{"source_key": key}]

@@ -12,7 +12,7 @@ from alfire.inputs.schema import MeshTable
 from alfire.mesh import shapes
 from alfire.statement.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 
 DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 DEFAULT_RESOLUTION = 32
@@ -30,7 +30,7 @@ def build_mesh(
     folder: Path,
     comm: MPI.Comm,
     notify: Notify,
-    mistakes: Mistakes,
+    mistakes: ErrorCollector,
     overlap: bool,
 ) -> Mesh | None:
     """The mesh, or None if `mistakes` has gained the reasons. A `resolution` overrides the table's."""

@@ -44,7 +44,7 @@ from alfire.statement.settings import PaperParameters, Settings, check_choice, c
 from alfire.statement.stages import CHANGEABLE, Case
 from alfire.support.aliases import Notify
 from alfire.support.annotation import untaped
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import largest, on_root
 
 MAX_BYTES = 1_000_000
@@ -134,7 +134,7 @@ class Reader:
         notify: Notify,
         overlap: bool,
     ) -> None:
-        self.folder, self.notify, self.mistakes = folder, notify, Mistakes()
+        self.folder, self.notify, self.mistakes = folder, notify, ErrorCollector()
         self.document = document = schema.validate(content, self.mistakes)
         self.frozen: set[str] = set()
         constants = Scope([], frozen=self.frozen)
@@ -236,9 +236,9 @@ class Reader:
             **{f"{kind}s": quantities(self, kind, getattr(document, kind)) for kind in ("goal", "limit", "probe")},
             "spacing": get("control.spacing", self.cost, 0.0),
             "budget": get(
-                "control.budget", lambda source: own if varies(own := self.course(source)) else self.cost(source)
+                "control.budget", lambda source: own if varies(own := self.time_series(source)) else self.cost(source)
             ),
-            "net": get("control.net", self.course),
+            "net": get("control.net", self.time_series),
             "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
             "source": get("equation.source", self.coefficient, 0.0),
             **{
@@ -267,7 +267,7 @@ class Reader:
             weight = self.get(f"{key}.weight", lambda source: check_range(self.scope.number(source), 0), 1.0, table)
             parameters = stage_tables.parameters_of(self.document, key, table, mistakes)
             reader = copy(self)
-            reader.mistakes, reader.notify = Mistakes(), lambda _: None
+            reader.mistakes, reader.notify = ErrorCollector(), lambda _: None
             reader.define(parameters)
             own = reader.arguments()
             for name in (name for name in own if name not in CHANGEABLE and not _is_same(own[name], usual[name])):
@@ -322,7 +322,7 @@ class Reader:
             return self.mesh and self._measured(schema.data_table(source))
         if not isinstance(source, dict | list) or depth > 2:
             return self.scope.scalar(source, **names)
-        mistakes, parts = Mistakes(), {}
+        mistakes, parts = ErrorCollector(), {}
         for name, part in source.items() if isinstance(source, dict) else enumerate(source):
             with mistakes.at(name if isinstance(name, str) else ""):
                 parts[name] = self._field(part, depth + 1, names)
@@ -345,7 +345,7 @@ class Reader:
             self.data[key] = found
         return self.data[key]
 
-    def course(self, source: Any) -> Any:
+    def time_series(self, source: Any) -> Any:
         """A number, which may vary in time."""
         in_time = stage_tables.is_in_time(self.document) and self.mesh is not None
         value = self._field(source, 0, {}) if in_time and not isinstance(source, list) else self.scope.number(source)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from alfire.inputs import schema
-from alfire.inputs.device_tables import Reader, keys_of, numbers, table_of
+from alfire.inputs.device_tables import TableContext, keys_of, numbers, table_of
 from alfire.statement.observables import OBSERVABLES
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.support.errors import InputError
@@ -17,13 +17,13 @@ KINDS: dict[str, type[Quantity]] = {"goal": Goal, "limit": Limit, "probe": Probe
 COLUMNS = {"goal": {"target": np.nan, "weight": 1.0}, "limit": {"lower": -np.inf, "upper": np.inf}, "probe": {}}
 
 
-def quantities(reader: Reader, kind: str, tables: list[Any]) -> list[Quantity]:
+def quantities(reader: TableContext, kind: str, tables: list[Any]) -> list[Quantity]:
     """Those of one `kind` that have no mistake."""
     found = (_quantity(reader, kind, f"{kind}[{number}]", table) for number, table in enumerate(tables, 1))
     return [quantity for quantity in found if quantity is not None]
 
 
-def _quantity(reader: Reader, kind: str, key: str, table: schema.ProbeTable) -> Quantity | None:
+def _quantity(reader: TableContext, kind: str, key: str, table: schema.ProbeTable) -> Quantity | None:
     before, mesh = len(reader.mistakes.found), reader.mesh
     is_length = table.of in OBSERVABLES and OBSERVABLES[table.of].is_vector and table.along is None
     vector: Any = [(mesh.geometric_dimension,)] if mesh and is_length else None
@@ -48,7 +48,7 @@ def _quantity(reader: Reader, kind: str, key: str, table: schema.ProbeTable) -> 
     return None
 
 
-def _rows(reader: Reader, kind: str, stated: schema.ProbeTable, given: dict[str, Any]) -> dict[str, Any]:
+def _rows(reader: TableContext, kind: str, stated: schema.ProbeTable, given: dict[str, Any]) -> dict[str, Any]:
     """A list for each key that has a column. An empty cell leaves the entry's value."""
     table, file = table_of(reader, stated, list(COLUMNS[kind])), Path(cast(str, stated.file))
     found: dict[str, Any] = {"at": table.points}

@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from alfire.statement.words import WORDS
-from alfire.support.errors import InputError, Mistakes, suggestion
+from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 FORMAT = 1
 LISTS = ("boundary", "device", "goal", "limit", "probe", "case")  # of tables
@@ -310,7 +310,7 @@ class Document(Table):
     """The command line's long options, with underscores."""
 
 
-def validate(content: dict[str, Any], mistakes: Mistakes) -> Document:
+def validate(content: dict[str, Any], mistakes: ErrorCollector) -> Document:
     """The document without its faulty keys, which are added to `mistakes`, so that the rest can be checked too."""
     for name in LISTS:
         if isinstance(content.get(name), dict):

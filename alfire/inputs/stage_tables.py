@@ -4,11 +4,11 @@ import re
 from typing import Any
 
 from alfire.inputs import schema
-from alfire.inputs.device_tables import Reader
+from alfire.inputs.device_tables import TableContext
 from alfire.inputs.mesh_table import whole_number
 from alfire.statement.settings import check_range
 from alfire.statement.stages import Time
-from alfire.support.errors import Mistakes, suggestion
+from alfire.support.errors import ErrorCollector, suggestion
 
 STARTS = ("steady", "periodic")
 
@@ -17,7 +17,7 @@ def is_in_time(document: schema.Document) -> bool:
     return "time" in document.model_fields_set
 
 
-def time_of(reader: Reader, document: schema.Document) -> Time | None:
+def time_of(reader: TableContext, document: schema.Document) -> Time | None:
     """A faulty end counts as 1, so that the rest can be checked."""
     if not is_in_time(document):
         return None
@@ -35,7 +35,9 @@ def time_of(reader: Reader, document: schema.Document) -> Time | None:
     )
 
 
-def parameters_of(document: schema.Document, key: str, table: schema.CaseTable, mistakes: Mistakes) -> dict[str, Any]:
+def parameters_of(
+    document: schema.Document, key: str, table: schema.CaseTable, mistakes: ErrorCollector
+) -> dict[str, Any]:
     """The file's, in their own order, with those of a case in their place."""
     known, meshing = document.parameters, _names_in(document.mesh.model_dump(exclude={"file", "facet_file", "shape"}))
     for name in reversed(known):

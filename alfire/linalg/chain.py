@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack, lu_solve
 
-from alfire.linalg.native import Record, doubles, library
+from alfire.linalg.native import KernelArguments, doubles, library
 from alfire.linalg.sparse import Stencil, entry_rows
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere
@@ -33,7 +33,7 @@ class Chain:
         self.all_joints = np.concatenate(self.comm.allgather(self.joints + stencil.offset))
         self.link, self.inverse = np.zeros((2, stencil.size, 3))
         self.reduced: list[Array] = []  # the joints' LU factors and pivots, if there are joints
-        self.line = Record(self.order, self.joint, self.link, self.inverse)
+        self.line = KernelArguments(self.order, self.joint, self.link, self.inverse)
 
     def _offsets(self) -> tuple[Array, Array]:
         """For each entry of the pattern, its row's place along the line, and how far its column is from that."""

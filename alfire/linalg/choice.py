@@ -23,7 +23,7 @@ def backends(
     stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str, *, falls_back: bool
 ) -> list[Callable[[], Backend]]:
     """`levels` is None for no multigrid, else the prolongations that the mesh offers."""
-    fast = Chain if dimension == 1 and not (stencil.curved or stencil.tilted) else Frontal
+    fast = Chain if dimension == 1 and not (stencil.curved or stencil.has_supg) else Frontal
     found: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: TwoField(stencil, prefix)]
     if levels is None:
         return found

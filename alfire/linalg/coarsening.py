@@ -12,7 +12,7 @@ COARSEST = 1000  # vertices; a factorisation of so many costs less than a sweep 
 
 
 @dataclass(frozen=True)
-class Level:
+class CoarseLevel:
     """This rank's `rows` of a prolongation, the ranks' `ranges` of its columns, and their `diagonal` of `K`."""
 
     rows: sp.csr_matrix
@@ -20,7 +20,7 @@ class Level:
     diagonal: Array
 
 
-def levels(stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> list[Level]:
+def levels(stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> list[CoarseLevel]:
     """The given `prolongations`, finest first, and below them those of smoothed aggregation on `K + K^T`."""
     matrix, found = stencil.matrices["K"], []
     if not stencil.symmetric:
@@ -29,7 +29,7 @@ def levels(stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> lis
         for prolongation in prolongations if stage == "geometric" else _aggregate(matrix, prefix):
             coarse = matrix.ptap(prolongation)
             found.append(
-                Level(
+                CoarseLevel(
                     local_rows(prolongation), prolongation.getOwnershipRangesColumn(), coarse.getDiagonal().array.copy()
                 )
             )

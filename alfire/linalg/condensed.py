@@ -14,10 +14,10 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from alfire.linalg.floating import SLACK
+from alfire.linalg.null_space import SLACK
 from alfire.linalg.sparse import Map, Stencil, configure, from_rows, hollow
 from alfire.support.errors import Breakdown, NoRoom
-from alfire.support.heartbeat import beat
+from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, largest
 
 # Factors that have solved one system to the first of these at once are not checked again where the second is enough.
@@ -49,7 +49,7 @@ class Factorised(Protocol):
 class Condensed:
     """FGMRES on the condensed system, preconditioned by the first of `backends` that has not failed.
 
-    `weights` are positive sizes of `W` and of `D` at unit size. `pins` has a vertex of each insulated piece.
+    `weights` are positive sizes of `W` and of `D` at unit size. `pinned_nodes` has a vertex of each insulated piece.
     """
 
     def __init__(
@@ -58,10 +58,10 @@ class Condensed:
         weights: Sequence[Array],
         backends: list[Callable[[], Backend]],
         prefix: str,
-        pins: Array | None = None,
+        pinned_nodes: Array | None = None,
     ) -> None:
         self.stencil, self.weights, self.spares = stencil, weights, list(backends)
-        self.backend, self.pins = self.spares.pop(0)(), pins
+        self.backend, self.pinned_nodes = self.spares.pop(0)(), pinned_nodes
         self.systems = self.iterations = 0
         self.shift, self.trusted = 0.0, False
         size = (2 * stencil.size, None)
@@ -78,10 +78,18 @@ class Condensed:
         self.error: Exception | None = None
 
     @PETSc.Log.EventDecorator("alfire factorise")
+    def count_system(self) -> None:
+        """Count one linear system that was solved without this object."""
+        self.systems += 1
+
+    def defer(self, error: Exception) -> None:
+        """Keep an exception from inside a PETSc callback, to raise it when the Krylov solve has returned."""
+        self.error = error
+
     def update(self, W: Array, D: Array) -> None:
         """Take new diagonals. Where `H` makes the model nonconvex, `W` is raised until it is convex."""
-        if self.pins is not None:
-            W, D = W + SLACK * self.pins, D + SLACK * self.pins
+        if self.pinned_nodes is not None:
+            W, D = W + SLACK * self.pinned_nodes, D + SLACK * self.pinned_nodes
         self.W, self.D = W, D
         if self.stencil.constant:
             self._prepare()
@@ -123,7 +131,7 @@ class Condensed:
 
         It overwrites `right`.
         """
-        right[1] += self.stencil.tilt(pushes)
+        right[1] += self.stencil.supg_term(pushes)
         x = self.solve(right, rtol)
         return x, self.stencil.at_controls(x[1])
 
@@ -147,8 +155,8 @@ class Condensed:
                 if self.stencil.curved
                 else self.W
             )
-            self.scaling = 1 / np.sqrt(np.stack([W + self.weights[0], self._own_compliance() + self.weights[1]]))
-            self.right.array_w[:] = (self.scaling * right).ravel()
+            self.equilibration = 1 / np.sqrt(np.stack([W + self.weights[0], self._own_compliance() + self.weights[1]]))
+            self.right.array_w[:] = (self.equilibration * right).ravel()
             self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
             self.ksp.solve(self.right, self.solution)
             self.iterations += self.ksp.getIterationNumber()
@@ -161,13 +169,13 @@ class Condensed:
                 and self.ksp.getIterationNumber() == 1
             )
             if not self.spares or self.ksp.getResidualNorm() <= max(rtol, STALLED) * self.right.norm():
-                return self.scaling * self.solution.array_r.reshape(2, -1)
+                return self.equilibration * self.solution.array_r.reshape(2, -1)
             self._fall_back()
         return None
 
     def _own_compliance(self) -> Array:
         """The diagonal of `T D T^T`."""
-        return self._squared_tilt(self.D) if self.stencil.tilted else self.D
+        return self._squared_tilt(self.D) if self.stencil.has_supg else self.D
 
     @cached_property
     def _squared_tilt(self) -> Map:
@@ -176,17 +184,17 @@ class Condensed:
 
     def multiply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         times = self.stencil.times
-        dy, dp = self.scaling * x.array_r.reshape(2, -1)
+        dy, dp = self.equilibration * x.array_r.reshape(2, -1)
         first, second = result = out.array_w.reshape(2, -1)
         np.subtract(self.W * dy, times["KT"](dp), out=first)
-        np.subtract(self.stencil.tilt(-self.D * self.stencil.at_controls(dp)), times["K"](dy), out=second)
+        np.subtract(self.stencil.supg_term(-self.D * self.stencil.at_controls(dp)), times["K"](dy), out=second)
         if self.stencil.curved:
             first += times["H"](dy)
-        result *= self.scaling
+        result *= self.equilibration
 
     def precondition(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        correction = self.backend.apply(x.array_r.reshape(2, -1) / self.scaling)
-        np.divide(correction, self.scaling, out=out.array_w.reshape(2, -1))
+        correction = self.backend.apply(x.array_r.reshape(2, -1) / self.equilibration)
+        np.divide(correction, self.equilibration, out=out.array_w.reshape(2, -1))
 
 
 class _Context:
@@ -197,9 +205,9 @@ class _Context:
 
     def interrupt(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
         try:
-            beat()
+            call_monitor()
         except Exception as error:  # raised again outside PETSc, which would print a trace
-            self.system.error = error
+            self.system.defer(error)
             return PETSc.KSP.ConvergedReason.DIVERGED_NULL
         return PETSc.KSP.ConvergedReason.ITERATING
 

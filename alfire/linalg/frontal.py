@@ -9,11 +9,11 @@ from scipy.linalg import cython_blas
 
 from alfire.linalg.fronts import TAG, Room
 from alfire.linalg.mergers import Merger, groups_of
-from alfire.linalg.native import Record, doubles, library
+from alfire.linalg.native import KernelArguments, doubles, library
 from alfire.linalg.sparse import Stencil
 from alfire.support.errors import Breakdown
-from alfire.support.heartbeat import beat
 from alfire.support.memory import require_room
+from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, anywhere, largest, total
 
 STINT = 2e10  # operations between two heartbeats: about a second's
@@ -39,14 +39,14 @@ class Factors:
         self.mergers = [(partner, fronts.own + 2 * i) for i, partner in enumerate(fronts.partners)]
         self.shared = [Merger(group, fields, *sizes) for group, sizes in zip(groups_of(self.comm), fronts.merged)]
         self.work: list[Array] = []
-        self.record: Record | None = None
+        self.record: KernelArguments | None = None
 
     def _allocate(self) -> None:
         room, nodes, fields = self.room, self.fronts.nodes, self.fields
         require_room(self.comm, room.bytes, "a factorisation")
         self.inverse, self.x = np.zeros((nodes, fields, fields)), np.zeros((nodes, fields))
         lower, dense, place = np.empty(room.lower_start[-1]), np.empty(room.height), np.empty(nodes, np.int32)
-        self.record = Record(room.bottoms, room.lower_start, lower, self.inverse, self.x, dense, place)
+        self.record = KernelArguments(room.bottoms, room.lower_start, lower, self.inverse, self.x, dense, place)
 
     def update(self, W: Array | None = None, D: Array | None = None) -> None:
         if self.record is None:
@@ -54,11 +54,11 @@ class Factors:
         self.work = self.work or [np.zeros(size) for size in self.room.work]
         fronts, values, stack = self.fronts, self.stencil.values, self.work[0]
         H, last = (None, None) if D is None else (values.get("H"), self.stencil.last_diagonal(D))
-        work = Record(values["K"], values["KT"], H, W, last, values.get("T"), values.get("TT"), *self.work)
+        work = KernelArguments(values["K"], values["KT"], H, W, last, values.get("T"), values.get("TT"), *self.work)
         arguments = (fronts.record, self.record, work, _dgemm())
         for number, stint in enumerate(self.stints):
             if number:
-                beat()
+                call_monitor()
             self.kernels.factorise(*arguments, *stint)
         for (partner, front), merger in zip(self.mergers, self.shared):
             self.comm.Recv(stack[self.sent[front - fronts.own + 1]], partner, TAG)
@@ -79,7 +79,7 @@ class Factors:
         """The solves need none of it, and in 3D it is half as large as the factors."""
         self.work = []
 
-    def _lead(self, merger: Merger, work: Record, number: int) -> None:
+    def _lead(self, merger: Merger, work: KernelArguments, number: int) -> None:
         arguments, first = (self.fronts.record, self.record, work, number), self.fronts.first[number]
         columns, height = self.fields * merger.pivots, self.fields * (merger.pivots + merger.border)
         front, inverses = self.work[1][: height**2].reshape(height, height).T, self.inverse[first:][: merger.pivots]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from alfire.linalg.dissection import Tree, dissect
-from alfire.linalg.native import Record
+from alfire.linalg.native import KernelArguments
 from alfire.support.parallel import Array
 
 TAG = 29517  # keeps these messages apart from the user's own on the mesh's communicator
@@ -62,7 +62,7 @@ class Fronts:
         below = np.arange(len(self.parent) - 1)
         children[self.parent[below], (self.parent[below] == below + 1).astype(int)] = below
         plan = (self.first, self.pivots, children, row_start, rows, node, pattern.indptr, column, self.border)
-        self.record = Record(self.border_start, *(array.astype(np.int32, copy=False) for array in plan))
+        self.record = KernelArguments(self.border_start, *(array.astype(np.int32, copy=False) for array in plan))
 
     def border_of(self, front: int) -> Array:
         return self.border[self.border_start[front] : self.border_start[front + 1]]

@@ -4,9 +4,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.linalg import coarsening
-from alfire.linalg.descent import Descent
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.hardness import Gauge, kinds, misfits
+from alfire.linalg.level_transfer import LevelTransfer
 from alfire.linalg.smoother import Smoother
 from alfire.linalg.sparse import Stencil
 from alfire.support.parallel import Array, anywhere, total
@@ -25,7 +25,7 @@ class Multigrid:
     def __init__(self, stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> None:
         self.stencil, self.comm, self.version = stencil, stencil.comm, -1
         self.levels = coarsening.levels(stencil, prolongations, prefix)
-        self.descents: list[Descent] = []
+        self.descents: list[LevelTransfer] = []
         self.smoothers: list[Smoother] = []
         self.gauges: list[Gauge] = []
         self.bottom: Frontal | None = None
@@ -44,7 +44,7 @@ class Multigrid:
             if depth == len(self.descents) or not self._fits(self.descents[depth], hardness, None if depth else sizes):
                 self._drop(depth)
                 kind = kinds(sizes) if kind is None else kind
-                self.descents.append(Descent(level, stencil, origin, kind, hardness > MARGIN, depth))
+                self.descents.append(LevelTransfer(level, stencil, origin, kind, hardness > MARGIN, depth))
             descent = self.descents[depth]
             self.smoothers[depth].prepare(W, D, descent.frozen)
             stencil, origin, kind, (W, D) = (
@@ -56,7 +56,7 @@ class Multigrid:
         self.bottom = self.bottom or Frontal(stencil)
         self.bottom.prepare(W, D)
 
-    def _fits(self, descent: Descent, hardness: Array, sizes: Array | None) -> bool:
+    def _fits(self, descent: LevelTransfer, hardness: Array, sizes: Array | None) -> bool:
         """Whether an earlier choice holds every hard vertex, and not far too many others, and has the kinds right."""
         wrong = hardness > 1 if sizes is None else (hardness > 1) | misfits(descent.kind, sizes)
         surplus = total(self.comm, descent.hard.sum() - 2 * (hardness > MARGIN).sum())

@@ -83,7 +83,7 @@ def _block_rows(stencil: Stencil) -> sp.csr_matrix:
     blocks[:, 0, 0] = stencil.values.get("H", 0.0)
     blocks[:, 0, 1] = -stencil.values["KT"]
     blocks[:, 1, 0] = -stencil.values["K"]
-    if stencil.tilted:
+    if stencil.has_supg:
         blocks[:, 1, 2], blocks[:, 2, 1] = stencil.values["T"], stencil.values["TT"]
     shape = (fields * pattern.shape[0], fields * pattern.shape[1])
     return sp.bsr_matrix((blocks, pattern.indices, pattern.indptr), shape=shape).tocsr()

@@ -19,7 +19,7 @@ def library(comm: MPI.Comm, name: str, **macros: object) -> ctypes.CDLL:
     return compile_c(definitions + files("alfire").joinpath(name).read_text(), comm)
 
 
-class Record:
+class KernelArguments:
     """A C struct whose members are all pointers to arrays, in the order given. None is a null pointer."""
 
     def __init__(self, *arrays: Array | None) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.linalg
 from firedrake.petsc import PETSc
 
-from alfire.linalg.floating import SLACK
+from alfire.linalg.null_space import SLACK
 from alfire.linalg.responses import Responses
 from alfire.support.errors import Breakdown
-from alfire.support.parallel import Array, anywhere, gathered, roots_share
+from alfire.support.parallel import Array, anywhere, gathered, owned_by_root
 
 
 class Reduced:
@@ -32,6 +32,10 @@ class Reduced:
         self.shift, self.version, self.revision = 0.0, -1, -1
 
     @PETSc.Log.EventDecorator("alfire factorise")
+    def count_system(self) -> None:
+        """Count one linear system that was solved without this object."""
+        self.systems += 1
+
     def update(self, W: Array, D: Array) -> None:
         responses, self.systems = self.responses, self.systems + 1
         responses.refresh()
@@ -47,11 +51,11 @@ class Reduced:
         self.A += self.shift * np.eye(len(self.A))
         # The unknowns are the strengths, and each insulated piece's constant and the price of its balance.
         count, pieces = len(self.D), len(responses.balances)
-        border, slack = responses.balances, SLACK * (responses.floating is not None)
+        border, slack = responses.balances, SLACK * (responses.null_space is not None)
         self.rows = np.block([[self.A, border.T], [border, np.zeros((pieces, pieces))]])
-        self.scaling = 1 / (1 + self.D * np.abs(np.diag(self.A)[:count]))
+        self.equilibration = 1 / (1 + self.D * np.abs(np.diag(self.A)[:count]))
         matrix = self.rows + np.diag(np.repeat([0, slack, -slack], [count, pieces, pieces]))
-        matrix[:count] = self.scaling[:, None] * (np.eye(count, len(matrix)) + self.D[:, None] * matrix[:count])
+        matrix[:count] = self.equilibration[:, None] * (np.eye(count, len(matrix)) + self.D[:, None] * matrix[:count])
         if not np.isfinite(matrix).all():
             raise Breakdown("a linear system has no finite solution")
         self.factors = scipy.linalg.lu_factor(matrix)
@@ -70,18 +74,22 @@ class Reduced:
         (first, second), pushes, comm = right, gathered(self.comm, pushes), self.comm
         solver, count, weights = self.responses.solver, len(self.D), self.responses.weights
         unloaded = solver.solve(second) if anywhere(comm, second) else second
-        drive = self.responses.transposed(self._weigh(unloaded) + first)
-        wanted = [self.scaling * (self.D * drive[:count] - pushes), drive[count:], comm.allreduce(second @ weights)]
+        switching = self.responses.transposed(self._weigh(unloaded) + first)
+        wanted = [
+            self.equilibration * (self.D * switching[:count] - pushes),
+            switching[count:],
+            comm.allreduce(second @ weights),
+        ]
         found = scipy.linalg.lu_solve(self.factors, np.concatenate(wanted), check_finite=False)
         if not np.isfinite(found).all():
             raise Breakdown("a linear system has no finite solution")
         # Two rows give the devices' adjoint. The one with the larger coefficient rounds less.
         by_amounts = -(found[:count] + pushes) / np.maximum(self.D, 1e-300)
-        q = np.where(self.scaling < 0.5, by_amounts, self.rows[:count] @ found - drive[:count])
-        y = self.responses.times(found[: len(drive)]) - unloaded
-        p = solver.solve(self._weigh(y) - first, transpose=True) + weights @ found[len(drive) :]
+        q = np.where(self.equilibration < 0.5, by_amounts, self.rows[:count] @ found - switching[:count])
+        y = self.responses.times(found[: len(switching)]) - unloaded
+        p = solver.solve(self._weigh(y) - first, transpose=True) + weights @ found[len(switching) :]
         self.iterations += 1
-        return np.stack([y, p]), roots_share(comm, q)
+        return np.stack([y, p]), owned_by_root(comm, q)
 
     def _weigh(self, y: Array) -> Array:
         return self.W * y + (self.stencil.times["H"](y) if self.stencil.curved else 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from alfire.linalg.floating import Floating
+from alfire.linalg.null_space import NullSpace
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.support import vectors
@@ -40,17 +40,17 @@ class Responses:
         stencil: Stencil,
         solver: StateSolver,
         loads: sp.csc_matrix,
-        floating: Floating | None,
+        null_space: NullSpace | None,
         closely: Callable[[Array], Array] | None = None,
     ) -> None:
         self.closely = closely
         self.stencil, self.solver, self.devices, self.version = stencil, solver, loads, -1
-        self.floating, self.comm, self.count = floating, stencil.comm, loads.shape[1]
+        self.null_space, self.comm, self.count = null_space, stencil.comm, loads.shape[1]
 
     def load(self, amounts: Array) -> Array:
         return self.devices @ amounts
 
-    def drive(self, p: Array) -> Array:
+    def switching(self, p: Array) -> Array:
         return self.comm.allreduce(self.devices.T @ vectors.dense(p))
 
     @property
@@ -70,8 +70,8 @@ class Responses:
         if self.version == self.stencil.version:
             return
         self.loads, self.weights = self.devices, np.zeros((self.stencil.size, 0))
-        if self.floating is not None:
-            springs = sp.csc_matrix(self.floating.members.multiply(self.floating.springs[:, None]))
+        if self.null_space is not None:
+            springs = sp.csc_matrix(self.null_space.members.multiply(self.null_space.springs[:, None]))
             self.loads = sp.hstack([self.devices, springs], "csc")
             self.weights = np.transpose(
                 [self.solver.solve(spring, transpose=True) for spring in springs.T.toarray(order="C")]
@@ -86,7 +86,7 @@ class Responses:
             )
         if self.closely is not None:
             self._refine(self.closely)
-        if self.floating is None and self.stencil.constant and self.Z.shape[1] > 1:
+        if self.null_space is None and self.stencil.constant and self.Z.shape[1] > 1:
             self._set_apart()
 
     def _refine(self, closely: Callable[[Array], Array]) -> None:

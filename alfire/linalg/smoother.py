@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from alfire.linalg.native import Record, doubles, library
+from alfire.linalg.native import KernelArguments, doubles, library
 from alfire.linalg.sparse import Map, Stencil, from_rows
 from alfire.support.parallel import Array
 
@@ -34,7 +34,7 @@ class Smoother:
         values, diagonal = self.stencil.values, self.stencil.on_diagonal
         k, w = values["K"][diagonal], W + values["H"][diagonal] if "H" in values else W
         scale = np.divide(1, w * D + k**2, out=np.zeros(len(k)), where=~frozen)
-        self.rows = Record(*self.inner, W, D, np.column_stack([scale * D, -scale * k, -scale * w]))
+        self.rows = KernelArguments(*self.inner, W, D, np.column_stack([scale * D, -scale * k, -scale * w]))
 
     def sweep(self, right: Array, x: Array | None = None) -> Array:
         """Improve `x` in place, or start from 0."""

@@ -121,7 +121,7 @@ class Stencil:
     `H` comes from a nonlinear equation or from local rows. `points` are the coordinates of this rank's vertices.
     `version` counts the changes of `K`, and `revision` those of any.
     Where multigrid's levels mix, `tiers` says which each vertex is from.
-    A `tilt` holds the rows of `T` and `T^T`, where `T` moves the controls' loads along a fast flow.
+    A `supg_term` holds the rows of `T` and `T^T`, where `T` moves the controls' loads along a fast flow.
     """
 
     def __init__(
@@ -134,14 +134,16 @@ class Stencil:
         constant: bool,
         curved: bool = False,
         tiers: Array | None = None,
-        tilt: tuple[sp.csr_matrix, ...] = (),
+        supg_term: tuple[sp.csr_matrix, ...] = (),
     ) -> None:
-        self.tiers, self.tilted = tiers, bool(tilt)
+        self.tiers, self.has_supg = tiers, bool(supg_term)
         self.comm, self.points, self.constant, self.version, self.revision = comm, points, constant, 0, 0
         self.size, self.curved = forward.shape[0], curved or not constant
         self.offset = comm.exscan(self.size) or 0
         diagonal = diagonal_rows(comm, np.ones(self.size))
-        self.pattern = sum((_pattern(rows, not self.curved) for rows in (forward, backward, *tilt)), diagonal).tocsr()
+        self.pattern = sum(
+            (_pattern(rows, not self.curved) for rows in (forward, backward, *supg_term)), diagonal
+        ).tocsr()
         self.pattern.sort_indices()
         self.columns, self.dimension = self.pattern.shape[1], points.shape[1]
         self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
@@ -149,7 +151,7 @@ class Stencil:
         self.values = {"K": aligned(forward, self.pattern), "KT": aligned(backward, self.pattern)}
         size = np.abs(self.values["K"][self.on_diagonal])[entry_rows(self.pattern)]
         self.symmetric = constant and not anywhere(comm, np.abs(self.values["K"] - self.values["KT"]) > 1e-13 * size)
-        self.values |= {name: aligned(rows, self.pattern) for name, rows in zip(("T", "TT"), tilt)}
+        self.values |= {name: aligned(rows, self.pattern) for name, rows in zip(("T", "TT"), supg_term)}
         if self.curved:
             self.values["H"] = np.zeros(self.pattern.nnz)
         if self.symmetric:
@@ -173,21 +175,21 @@ class Stencil:
     @property
     def fields(self) -> int:
         """The unknowns of a vertex in a factorisation. `T D T^T` would widen the pattern, so it gets a third."""
-        return 2 + self.tilted
+        return 2 + self.has_supg
 
     def last_diagonal(self, D: Array) -> Array:
         """That of the last of those fields."""
-        return 1 / np.maximum(D, NO_COMPLIANCE) if self.tilted else -D
+        return 1 / np.maximum(D, NO_COMPLIANCE) if self.has_supg else -D
 
     def padded(self, right: Array) -> Array:
-        return np.pad(right, ((0, 1), (0, 0))) if self.tilted else right
+        return np.pad(right, ((0, 1), (0, 0))) if self.has_supg else right
 
-    def tilt(self, load: Array) -> Array:
-        return self.times["T"](load) if self.tilted else load
+    def supg_term(self, load: Array) -> Array:
+        return self.times["T"](load) if self.has_supg else load
 
     def at_controls(self, adjoint: Array) -> Array:
         """With the transpose: the adjoint that the control at each vertex meets."""
-        return self.times["TT"](adjoint) if self.tilted else adjoint
+        return self.times["TT"](adjoint) if self.has_supg else adjoint
 
     def correct_sums(self, sums: Array) -> None:
         """Make products with `K` and `K^T` act as if `K` had exactly these row sums.

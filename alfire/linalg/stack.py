@@ -18,29 +18,31 @@ NEIGHBOURS = 3  # a stage's rate needs so many states
 
 @dataclass(frozen=True)
 class Stack:
-    """Of `count` stages, each with so many `vertices` on all ranks. If it `streams`, its vectors are Streams."""
+    """Of `count` stages, each with so many `vertices` on all ranks. If it `uses_blocks`, its vectors are Streams."""
 
     count: int
     vertices: int
-    streams: bool
+    uses_blocks: bool
 
     @property
     def is_long(self) -> bool:
         """Whether memory counts for more than time."""
-        return self.streams and self.count * self.vertices > LONG
+        return self.uses_blocks and self.count * self.vertices > LONG
 
     def of(self, size: int, source: Source, *, costly: bool = False) -> Array:
         """From each stage's `size` entries, or the one number that they all are."""
         if self.count == 1 and np.ndim(block := source(0)):
             return block
         lazy = BlockVector([size] * self.count, source)
-        if self.is_long or (self.streams and not costly):
+        if self.is_long or (self.uses_blocks and not costly):
             return cast(Array, lazy)
         return self.holding(dense(lazy).reshape(self.count, size))
 
     def holding(self, rows: Array) -> Array:
         """From a row for each stage, which nobody may change afterwards."""
-        return self.of(rows.shape[1], lambda stage: np.asarray(rows[stage], float)) if self.streams else rows.ravel()
+        return (
+            self.of(rows.shape[1], lambda stage: np.asarray(rows[stage], float)) if self.uses_blocks else rows.ravel()
+        )
 
     def combining(self, weights: Array, basis: Basis) -> Array:
         """From each stage's `weights` of a basis."""

@@ -61,7 +61,7 @@ def vertex_space(mesh: Mesh) -> FunctionSpace:
     return fd.FunctionSpace(mesh, "CG", 1)
 
 
-def own_cells(space: FunctionSpace) -> Array:
+def owned_cells(space: FunctionSpace) -> Array:
     """The nodes of each of this rank's own cells, among its own and halo nodes."""
     return space.cell_node_map().values
 

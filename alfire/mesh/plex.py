@@ -45,7 +45,7 @@ def facet_vertices(plex: PETSc.DMPlex, label: str, count: int) -> tuple[Array, A
 
 
 @dataclass(frozen=True)
-class Lists:
+class MeshArrays:
     """A whole mesh. `cell_tags` holds the numbers of each tag's cells, and `facet_tags` its facets' vertices."""
 
     points: Array
@@ -54,7 +54,7 @@ class Lists:
     facet_tags: dict[int, Array]
 
 
-def dealt_mesh(comm: MPI.Comm, lists: Lists | None) -> Mesh:
+def distributed_mesh(comm: MPI.Comm, lists: MeshArrays | None) -> Mesh:
     """From rank 0's `lists`. PETSc deals the cells out."""
     dimension, corners = comm.bcast(lists and (lists.points.shape[1], lists.cells.shape[1]))
     cells = lists and orient(lists.cells, lists.points[lists.cells])

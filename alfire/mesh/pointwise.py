@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from alfire.mesh import geometry, tags
 from alfire.mesh.cells import Cells
-from alfire.mesh.elements import basis, basis_slopes, own_cells, vertex_space
+from alfire.mesh.elements import basis, basis_slopes, owned_cells, vertex_space
 from alfire.mesh.locator import Surface
 from alfire.mesh.simplices import as_simplices
 from alfire.mesh.vertices import vertex_points
@@ -20,7 +20,7 @@ OUTSIDE, OUTSIDE_A_CURVE = 1e-6, 0.1
 
 
 @dataclass(frozen=True)
-class Found:
+class LocatedPoints:
     """Of some points: which are `inside` the mesh. For those that are `mine`: cell, place and the cell's Jacobian."""
 
     inside: Array
@@ -36,14 +36,14 @@ class Pointwise:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, space = mesh, vertex_space(mesh)
         self.points = vertex_points(mesh, halo=True)
-        corners = self.points[own_cells(space)]
+        corners = self.points[owned_cells(space)]
         self.straight, self.curved = Cells(space, corners, space, corners), None
         if (true := geometry.true_coordinates(mesh)) is not None:
             quadratic = fd.FunctionSpace(mesh, "CG", 2)
-            nodes = true.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[own_cells(quadratic)]
+            nodes = true.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[owned_cells(quadratic)]
             self.curved = Cells(space, corners, quadratic, nodes)
 
-    def find(self, points: Array, *, on_wall: bool = False) -> Found:
+    def find(self, points: Array, *, on_wall: bool = False) -> LocatedPoints:
         """In the true cells, since a thin curved one may lie wholly beside its straight one.
 
         Points `on_wall` lie on the flat pieces that `wall` gives, and count as inside.
@@ -57,18 +57,18 @@ class Pointwise:
         ranks = comm.allreduce(np.where(depth == deepest, comm.rank, comm.size), op=np.minimum)
         inside = deepest > (-np.inf if on_wall else -OUTSIDE if self.curved is None else -OUTSIDE_A_CURVE)
         mine = np.flatnonzero(inside & (ranks == comm.rank))
-        return Found(inside, mine, cells[mine], reference[mine], maps.jacobians(cells[mine], reference[mine]))
+        return LocatedPoints(inside, mine, cells[mine], reference[mine], maps.jacobians(cells[mine], reference[mine]))
 
-    def values(self, space: FunctionSpace, found: Found, drifts: Array | None = None) -> sp.csc_matrix:
+    def values(self, space: FunctionSpace, found: LocatedPoints, tau_velocities: Array | None = None) -> sp.csc_matrix:
         """A row for each own node of a scalar space, and a column for each point.
 
-        With `drifts` for the own cells, each basis function is tilted by its derivative along those.
+        With `tau_velocities` for the own cells, each basis function is tilted by its derivative along those.
         """
         comm, entries = self.mesh.comm, basis(space, found.reference)
-        if drifts is not None:
-            along = np.linalg.solve(found.jacobians, drifts[found.cells][..., None])
+        if tau_velocities is not None:
+            along = np.linalg.solve(found.jacobians, tau_velocities[found.cells][..., None])
             entries += (basis_slopes(space, found.reference) @ along)[..., 0]
-        nodes = space.dof_dset.lgmap.indices[own_cells(space)[found.cells]]
+        nodes = space.dof_dset.lgmap.indices[owned_cells(space)[found.cells]]
         triples = (entries.ravel(), nodes.ravel(), np.repeat(found.mine, nodes.shape[1]))
         entries, nodes, columns = map(np.concatenate, zip(*comm.allgather(triples)))
         size = space.dof_dset.size

@@ -10,10 +10,10 @@ import numpy as np
 from alfire.compat.internals import distributed_plex
 from alfire.mesh import geometry, tags
 from alfire.mesh.bisection import Bisection
-from alfire.mesh.elements import basis, function, own_cells, reference_nodes, vertex_space
+from alfire.mesh.elements import basis, function, owned_cells, reference_nodes, vertex_space
 from alfire.mesh.plex import firedrake_mesh, label, orient
 from alfire.mesh.record import inherit, update_record
-from alfire.mesh.root import Root
+from alfire.mesh.root import RootMesh
 from alfire.mesh.simplices import search_tree
 from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import FunctionSpace
@@ -24,7 +24,7 @@ SQUASHED, MOST_UNFOLDINGS = 0.3, 12
 
 
 @dataclass(frozen=True)
-class Whole:
+class GatheredMesh:
     """`flat` holds the vertices' flat places, and `roots` each cell's simplex of the first mesh."""
 
     flat: Array
@@ -33,10 +33,10 @@ class Whole:
     facets: dict[int, Array]
 
     @classmethod
-    def of(cls, root: Root) -> "Whole":
+    def of(cls, root: RootMesh) -> "GatheredMesh":
         return cls(root.points, root.simplices, np.arange(len(root.simplices)), root.facets)
 
-    def refined(self, times: Array, values: Array) -> tuple["Whole", Array]:
+    def refined(self, times: Array, values: Array) -> tuple["GatheredMesh", Array]:
         """With each cell halved so many `times`. `values` at the vertices are interpolated."""
         dimension = self.flat.shape[1]
         bisection = Bisection(np.hstack([self.flat, values]), dimension)
@@ -44,14 +44,14 @@ class Whole:
         order = np.argsort(ancestors, kind="stable")  # neighbours stay near each other in memory
         facets = {tag: bisection.follow(rows) for tag, rows in self.facets.items()}
         flat, values = np.split(bisection.points, [dimension], axis=1)
-        return Whole(flat.copy(), cells[order], self.roots[ancestors[order]], facets), values
+        return GatheredMesh(flat.copy(), cells[order], self.roots[ancestors[order]], facets), values
 
-    def positions(self, root: Root) -> Array:
+    def positions(self, root: RootMesh) -> Array:
         holders = np.zeros(len(self.flat), int)
         holders[self.cells] = self.roots[:, None]
         return root.positions(holders, self.flat)
 
-    def unfolded(self, root: Root, values: Array) -> tuple["Whole", Array]:
+    def unfolded(self, root: RootMesh, values: Array) -> tuple["GatheredMesh", Array]:
         """In a thin curved wall, a new vertex may lie beyond the chord of its cell. Such cells are halved further."""
         whole = self
         for _ in range(MOST_UNFOLDINGS if root.curved else 0):
@@ -67,7 +67,7 @@ class Whole:
         return {"flat": self.flat, "cells": self.cells, "roots": self.roots} | named
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Array]) -> "Whole":
+    def from_arrays(cls, arrays: dict[str, Array]) -> "GatheredMesh":
         facets = {
             int(name.removeprefix("facets_")): rows for name, rows in arrays.items() if name.startswith("facets_")
         }
@@ -99,7 +99,7 @@ def _deal(centres: Array, numbers: Array, parts: int) -> list[Array]:
     return _deal(centres, left, first) + _deal(centres, right, parts - first)
 
 
-def _shares(root: Root, whole: Whole, ranks: int) -> list[_Share]:
+def _shares(root: RootMesh, whole: GatheredMesh, ranks: int) -> list[_Share]:
     count, points, shares = len(whole.flat), whole.positions(root), []
     for rank, numbers in enumerate(_deal(whole.flat[whole.cells].mean(axis=1), np.arange(len(whole.cells)), ranks)):
         vertices, local = np.flatnonzero(np.bincount(whole.cells[numbers].ravel(), minlength=count)), np.full(count, -1)
@@ -117,7 +117,7 @@ class Refined:
     `numbers` holds the number in the whole of each own vertex, and `cell_numbers` that of each own cell.
     """
 
-    def __init__(self, root: Root, whole: Whole | None, *, overlap: bool) -> None:
+    def __init__(self, root: RootMesh, whole: GatheredMesh | None, *, overlap: bool) -> None:
         self.root, comm = root, root.comm
         share: _Share = comm.scatter(on_root(comm, lambda: whole and _shares(root, whole, comm.size), share=False))
         corners = share.points[share.cells]
@@ -129,7 +129,7 @@ class Refined:
 
         # Firedrake numbers cells and corners in its own way, so they are known again by their places.
         space = vertex_space(mesh)
-        theirs = vertex_points(mesh, halo=True)[own_cells(space)]
+        theirs = vertex_points(mesh, halo=True)[owned_cells(space)]
         cells = search_tree(corners.mean(axis=1)).query(theirs.mean(axis=1))[1]
         same = (theirs[:, :, None] == corners[cells][:, None]).all(axis=3).argmax(axis=2)
         local = np.take_along_axis(share.cells[cells], same, axis=1)
@@ -140,14 +140,14 @@ class Refined:
             update_record(mesh, bulge=true - geometry.quadratic_coordinates(mesh).dat.data_ro.reshape(true.shape))
 
     def _at_nodes(self, space: FunctionSpace, by_cell: Array) -> Array:
-        cells = own_cells(space)
+        cells = owned_cells(space)
         values = np.zeros((space.dof_dset.total_size, by_cell.shape[2] if by_cell.ndim > 2 else 1))
         values[cells] = by_cell.reshape(*cells.shape, values.shape[1])
         return values[: space.dof_dset.size]
 
     def _nodal(self, space: FunctionSpace, evaluate: Callable[[Array, Array], Array]) -> Array:
         """`evaluate` at the own nodes of a scalar space, each taken in one of its cells."""
-        cells = own_cells(space)
+        cells = owned_cells(space)
         holder = self._at_nodes(space, np.arange(cells.size).reshape(cells.shape)).astype(int).ravel()
         cell, node = np.divmod(holder, cells.shape[1])
         weights = basis(vertex_space(self.mesh), reference_nodes(space))[node]

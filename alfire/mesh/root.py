@@ -6,7 +6,7 @@ import ufl
 
 from alfire.mesh import geometry, tags
 from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, pulled
-from alfire.mesh.elements import CELL_TYPES, basis, own_cells, reference_nodes, vertex_space
+from alfire.mesh.elements import CELL_TYPES, basis, owned_cells, reference_nodes, vertex_space
 from alfire.mesh.simplices import barycentric, position_numbers
 from alfire.mesh.vertices import centroids, vertex_points
 from alfire.support.aliases import FunctionSpace, Mesh
@@ -15,7 +15,7 @@ from alfire.support.parallel import Array
 FLAT = 1e-6  # a face whose corners are out of one plane by no greater angle
 
 
-class Root:
+class RootMesh:
     """Its cells are split into `simplices`, each within the cell `parents` of the ranks' cells laid end to end.
 
     A later point is known by its simplex and its flat place, which is where it lies before the curves are applied.
@@ -28,7 +28,7 @@ class Root:
         order = np.lexsort([position_numbers(self._whole(centroids(mesh))), position_numbers(points)])
         numbers = np.argsort(order)[space.dof_dset.lgmap.indices]
         self.points, self.numbers = points[order], numbers[: space.dof_dset.size]
-        cells = self._whole(numbers[own_cells(space)])
+        cells = self._whole(numbers[owned_cells(space)])
         self.kind, corners = CELL_TYPES[points.shape[1], cells.shape[1]]
         simplices, parents = pulled(self.kind, cells[:, corners])
         simplices.sort(axis=1)
@@ -77,7 +77,7 @@ class Root:
                 )
             space = source.function_space()
             values = source.dat.data_ro_with_halos
-            table = self._whole(values.reshape(len(values), space.value_size)[own_cells(space)])
+            table = self._whole(values.reshape(len(values), space.value_size)[owned_cells(space)])
             scalar = fd.FunctionSpace(self.mesh, (space.ufl_element().sub_elements or [space.ufl_element()])[0])
             self.tables[function] = scalar, table
         return self.tables[function]

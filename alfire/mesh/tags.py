@@ -10,7 +10,7 @@ import ufl
 from alfire.mesh.edges import settled
 from alfire.mesh.record import mesh_record
 from alfire.support.aliases import Expression, Mesh, Region, Tags
-from alfire.support.errors import InputError, Mistakes, suggestion
+from alfire.support.errors import ErrorCollector, InputError, suggestion
 from alfire.support.parallel import anywhere
 
 LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
@@ -74,7 +74,7 @@ def _why_not(mesh: Mesh, kind: str, item: str) -> str:
     return hint or (f" ({'; '.join(reasons)})" if reasons else "")
 
 
-def check_place(mesh: Mesh, region: Region, boundary: Tags | None, mistakes: Mistakes) -> None:
+def check_place(mesh: Mesh, region: Region, boundary: Tags | None, mistakes: ErrorCollector) -> None:
     with mistakes.at("region"):
         if region is not None and not is_condition(region):
             resolve(mesh, "cell", region)

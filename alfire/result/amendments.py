@@ -6,13 +6,15 @@ from typing import Any, cast
 
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
-from alfire.support.causes import Ending
+from alfire.support.causes import Termination
 
 
-def ended(solution: Solution, ending: Ending, **changes: Any) -> Solution:
-    """Return the Solution with the status and the message of another `ending`, and with any other `changes`."""
-    internal, cause = replace(solution.internal, ending=ending), ending.cause
-    return replace(solution, status=cause.status, message=ending.message, cause=cause, internal=internal, **changes)
+def ended(solution: Solution, termination: Termination, **changes: Any) -> Solution:
+    """Return the Solution with the status and the message of another `termination`, and with any other `changes`."""
+    internal, cause = replace(solution.internal, termination=termination), termination.cause
+    return replace(
+        solution, status=cause.status, message=termination.message, cause=cause, internal=internal, **changes
+    )
 
 
 def with_estimate(solution: Solution, text: str, warning: str, **changes: Any) -> Solution:

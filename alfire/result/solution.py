@@ -11,7 +11,7 @@ from alfire.result.actuators import Actuator, SolvedDevice, find_actuators
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.solver.optimality import subgradient
 from alfire.support.aliases import Mesh
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array, largest, total
 
@@ -74,7 +74,7 @@ class Internal:
 
     control_data: dict[str, fd.Function]
     frames: dict[str, Array] = field(default_factory=dict)
-    ending: Ending = Ending(Cause.UNFINISHED, "")
+    termination: Termination = Termination(Cause.UNFINISHED, "")
     estimate_text: str = ""
     estimate_warning: str = ""
 

@@ -23,11 +23,11 @@ class Border:
 
     def __init__(self, subproblem: Any) -> None:
         self.sub = sub = weakref.proxy(subproblem)
-        wide, numbers = [block for block in sub.blocks if block.side.wide], np.arange(sub.size)
-        self.entries = np.concatenate([numbers[part] for part in (sub.levels, *(block.part for block in wide))])
-        self.shifts = [0.0] * sub.level_count
+        is_dense, numbers = [block for block in sub.blocks if block.side.is_dense], np.arange(sub.size)
+        self.entries = np.concatenate([numbers[part] for part in (sub.epigraphs, *(block.part for block in is_dense))])
+        self.shifts = [0.0] * sub.epigraph_count
         self.priced: dict[int, Cones] = {}  # the cones whose shared price is an entry, by that entry's number
-        for block in wide:
+        for block in is_dense:
             side = block.side
             if isinstance(side, ConePrice):
                 self.priced[len(self.shifts)] = sub.cones[block.number]

@@ -53,7 +53,7 @@ def boost(w: Array, x: Array, sign: int = 1) -> Array:
 
 
 @dataclass(frozen=True)
-class Scaling:
+class NesterovToddScaling:
     """The matrix `H = kappa (2 w w^T - J)` at each place, for which `H s = u`. It is `dual / slack` for a cone."""
 
     kappa: Array
@@ -92,7 +92,7 @@ class Cones:
             heads = self.side.radii * duals[0]
             slope[self.prices] -= total(self.comm, self.mass @ heads) / self.price_mass if self.shared else heads
 
-    def factorise(self, scaling: Scaling, curvature: Array) -> None:
+    def factorise(self, scaling: NesterovToddScaling, curvature: Array) -> None:
         """Diagonalise `G^T H G + curvature` at each place, where `curvature` is that of all of `z`.
 
         Across the direction `n` of `w_1`, the eigenvalue of `H` is `kappa`. If each place has its own price, the
@@ -103,8 +103,8 @@ class Cones:
         length, self.normals = polar(scaling.w[1:])
         self.across = 1 / (kappa + own)
         if self.local_prices:
-            stretch = (head + length) ** 2
-            self.inverses = 1 / (kappa * np.stack([stretch, 1 / stretch]) + own)
+            diagonal_scaling = (head + length) ** 2
+            self.inverses = 1 / (kappa * np.stack([diagonal_scaling, 1 / diagonal_scaling]) + own)
             self.along = self.inverses.mean(axis=0)
             return
         radial = kappa * (1 + 2 * length**2)
@@ -193,7 +193,7 @@ class ConePair:
         roots = np.sqrt(self.determinants)
         s, u, self.scaled_determinant = self.point / roots[0], self.dual / roots[1], roots[0] * roots[1]
         gamma = np.sqrt((1 + self.products() / self.scaled_determinant) / 2)
-        self.scaling = Scaling(roots[1] / roots[0], np.vstack([u[0] + s[0], u[1:] - s[1:]]) / (2 * gamma))
+        self.scaling = NesterovToddScaling(roots[1] / roots[0], np.vstack([u[0] + s[0], u[1:] - s[1:]]) / (2 * gamma))
         self.unit = np.vstack([gamma, ((gamma + u[0]) * s[1:] + (gamma + s[0]) * u[1:]) / (s[0] + u[0] + 2 * gamma)])
         self.scaled = np.sqrt(self.scaled_determinant) * self.unit
         self.cones.factorise(self.scaling, curvature)

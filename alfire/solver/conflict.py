@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
+from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.feasibility import Proof, disprove
 from alfire.solver.interior import Interior
 from alfire.solver.subproblem import Subproblem
@@ -22,21 +22,23 @@ SHARP, SHARPENING_STEPS = 0.9, 10
 TIKHONOV = 1e-10
 
 
-def is_sharp(discrete: Discrete, proof: Proof) -> bool:
+def is_sharp(discrete: DiscreteProblem, proof: Proof) -> bool:
     return proof.excess >= SHARP * proof.violation(discrete)
 
 
-def search(discrete: Discrete, violation: float, least: float, pulse: Callable[[], None]) -> Proof | None:
+def search(
+    discrete: DiscreteProblem, violation: float, least: float, report_progress: Callable[[], None]
+) -> Proof | None:
     """`violation` is that of the best control so far. Only a proof of more than `least` counts."""
     kept = discrete.of_limits(np.ones(len(discrete.mass))) > 0
     limits = tuple(term for term in discrete.others if term.hard)
     free = replace(discrete.control, alpha=0.0, beta=0.0)
     sub = Subproblem(replace(discrete, observed=0 * discrete.observed, others=limits, control=free), 0.0)
     interior, zero = Interior(sub), np.zeros(kept.sum())
-    iterate, best, left = discrete.rest(), None, MOST_STEPS
+    iterate, best, left = discrete.baseline(), None, MOST_STEPS
     while left:
         left -= 1
-        pulse()
+        report_progress()
         sub.set(TIKHONOV, 1 / violation**2, zero, iterate.u)
         try:
             interior.step()
@@ -51,7 +53,8 @@ def search(discrete: Discrete, violation: float, least: float, pulse: Callable[[
             if is_sharp(discrete, best):
                 break
             # The penalty spreads the violation. With what is proved taken off, the rest gathers at the worst vertices.
-            sub.easing, left = SHARP * best.excess, min(left, SHARPENING_STEPS)
+            sub.ease(SHARP * best.excess)
+            left = min(left, SHARPENING_STEPS)
         elif interior.nearly_feasible and discrete.violation(iterate.y, iterate.u) <= least:
             break
     return best

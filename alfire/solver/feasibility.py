@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate, joined
-from alfire.linalg.floating import Floating
+from alfire.core.discrete import DiscreteProblem, Iterate, joined
+from alfire.linalg.null_space import NullSpace
 from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
@@ -37,11 +37,11 @@ class Proof:
     effort: float
     nearest: Iterate
 
-    def violation(self, discrete: Discrete) -> float:
+    def violation(self, discrete: DiscreteProblem) -> float:
         return discrete.violation(self.nearest.y, self.nearest.u)
 
 
-def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None:
+def disprove(discrete: DiscreteProblem, iterate: Iterate, least: float) -> Proof | None:
     """A proof of more than `least` from an iterate's multiplier, if any. For a nonlinear equation it is local."""
     comm, equation = discrete.comm, discrete.equation
     with suppress(Breakdown):
@@ -51,7 +51,7 @@ def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None
         candidates = [
             Iterate(equation.state_of(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
             for u in [vectors.clip(iterate.u, *discrete.control.bounds), proof.nearest.u][
-                : 1 if equation.floating else 2
+                : 1 if equation.null_space else 2
             ]
         ]
         nearest = min(candidates, key=lambda candidate: discrete.violation(candidate.y, candidate.u))
@@ -69,46 +69,46 @@ def disprove(discrete: Discrete, iterate: Iterate, least: float) -> Proof | None
     return None
 
 
-def looks_infeasible(discrete: Discrete, iterate: Iterate, least: float) -> bool:
+def looks_infeasible(discrete: DiscreteProblem, iterate: Iterate, least: float) -> bool:
     """Whether the iterate's multiplier rules out at least the controls of its own size."""
     with suppress(Breakdown):
         return _weighed(discrete, iterate, discrete.mass * iterate.nu, nearby=True).excess > least
     return False
 
 
-def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = False) -> Proof:
+def _weighed(discrete: DiscreteProblem, at: Iterate, weights: Array, *, nearby: bool = False) -> Proof:
     """The least weighted mean of the excess, with the equation linearised `at` an iterate, and its control."""
     comm, equation = discrete.comm, discrete.equation
     values = discrete.values(at.y, at.u)
-    weights = discrete.of_limits(discrete.admitted(values, weights))
+    weights = discrete.of_limits(discrete.project_duals(values, weights))
     size = sum(term.weight(weights[part]) for term, part in zip(discrete.terms, discrete.parts))
     if not 0 < size < np.inf:
         return Proof(0.0, np.inf, at)
     discrete.linearise(at.y)
     weights, scale = weights / size, discrete.state_scale(at.y)
-    if equation.floating is None:
-        forces = discrete.forces(weights)
-        q = equation.solver.solve(forces.state, transpose=True)
+    if equation.null_space is None:
+        gradients = discrete.constraint_gradients(weights)
+        q = equation.solver.solve(gradients.state, transpose=True)
     else:  # an insulated piece's adjoint has its constant from the iterate
-        weights, q = _balanced(discrete, equation.floating, weights), at.p / size
-        forces = discrete.forces(weights)
-        q = q + equation.solver.solve(forces.state - equation.stencil.times["KT"](q), transpose=True)
+        weights, q = _balanced(discrete, equation.null_space, weights), at.p / size
+        gradients = discrete.constraint_gradients(weights)
+        q = q + equation.solver.solve(gradients.state - equation.stencil.times["KT"](q), transpose=True)
     typical, (lower, upper) = max(discrete.effort(at.u), discrete.stiffness * scale), discrete.control.bounds
-    drive = discrete.control.drive(q) + forces.control
-    drive = np.sign(drive) * np.maximum(np.abs(drive) - np.maximum(forces.effort, 0.0), 0)
-    control = vectors.where(drive > 0, lower, vectors.where(drive < 0, upper, discrete.control.rest))
+    switching = discrete.control.switching(q) + gradients.control
+    switching = np.sign(switching) * np.maximum(np.abs(switching) - np.maximum(gradients.effort, 0.0), 0)
+    control = vectors.where(switching > 0, lower, vectors.where(switching < 0, upper, discrete.control.baseline))
     endless = np.abs(control) > GREATEST_CAP * typical
-    control = vectors.where(endless, discrete.control.rest, control)
+    control = vectors.where(endless, discrete.control.baseline, control)
     terms = zip(discrete.terms, values, discrete.parts)
     slack = sum(term.gap(rows, weights[part], 1.0).sum() for term, rows, part in terms if term.hard)
-    moved = forces.control * (control - at.u) + forces.effort * (np.abs(control) - np.abs(at.u))
+    moved = gradients.control * (control - at.u) + gradients.effort * (np.abs(control) - np.abs(at.u))
     excess = total(comm, discrete.control.weights @ moved - slack + q @ (discrete.load(control) - equation(at.y)))
-    effort, gain = np.inf, largest(comm, np.abs(drive[endless]))
+    effort, gain = np.inf, largest(comm, np.abs(switching[endless]))
     if gain and excess > 0:
         effort = 2 * typical if nearby else CAP * typical
         if not nearby and excess > 2 * gain * LEAST_CAP * typical:
-            response = equation.solver.solve(np.abs(forces.state), transpose=True)
-            reach = largest(comm, np.abs(discrete.control.drive(response)[endless]))
+            response = equation.solver.solve(np.abs(gradients.state), transpose=True)
+            reach = largest(comm, np.abs(discrete.control.switching(response)[endless]))
             effort = float(np.clip(CAP * scale / (reach or 1e-300), effort, GREATEST_CAP * typical))
             if gain < ROUNDING * reach:
                 effort = min(effort, excess / (2 * gain))
@@ -116,10 +116,10 @@ def _weighed(discrete: Discrete, at: Iterate, weights: Array, *, nearby: bool = 
     return Proof(excess, effort, replace(at, u=control))
 
 
-def _balanced(discrete: Discrete, floating: Floating, weights: Array) -> Array:
+def _balanced(discrete: DiscreteProblem, null_space: NullSpace, weights: Array) -> Array:
     """Weights near these, whose mean no shift of an insulated piece changes."""
-    for piece in np.eye(floating.count):
-        shift = floating.mode * floating.spread(piece)
+    for piece in np.eye(null_space.count):
+        shift = null_space.mode * null_space.spread(piece)
         effects = joined([term.rows.change(shift, 0.0, 0.0) for term in discrete.terms])
         effects[np.abs(effects) < UNMOVED] = 0
         if size := total(discrete.comm, np.abs(weights) @ effects**2):

@@ -24,13 +24,15 @@ class Smooth(Protocol):
     def gradient(self) -> Array: ...
 
 
-class Gradient:
+class ProximalGradient:
     """Step lengths are Barzilai and Borwein's, shortened until the objective falls."""
 
     def __init__(self, smooth: Smooth) -> None:
         self.smooth = smooth
 
-    def starts(self, sub: Subproblem, start: Iterate, pulse: Callable[[], None]) -> Iterator[tuple[Iterate, int]]:
+    def starts(
+        self, sub: Subproblem, start: Iterate, report_progress: Callable[[], None]
+    ) -> Iterator[tuple[Iterate, int]]:
         """Ever better starts, each with the steps that it took."""
         discrete, smooth, beta = sub.discrete, self.smooth, sub.control.beta
         alpha = discrete.control.alpha + sub.tikhonov
@@ -49,7 +51,7 @@ class Gradient:
         for steps in ROUNDS:
             taken = 0
             for _ in range(steps):
-                pulse()
+                report_progress()
                 for _ in range(20):
                     moved = u - length * p
                     shrunk = np.sign(moved) * np.maximum(np.abs(moved) - length * beta, 0) / (1 + length * alpha)

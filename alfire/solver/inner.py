@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
+from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver import conflict
 from alfire.solver.feasibility import LEAST_EXCESS, disprove, looks_infeasible
-from alfire.solver.gradient import Gradient
+from alfire.solver.gradient import ProximalGradient
 from alfire.solver.interior import Interior
 from alfire.solver.newton import Newton, check_options
 from alfire.solver.subproblem import Subproblem
@@ -40,13 +40,18 @@ class Disproved(Exception):
         self.iterate = iterate
 
 
-class Inner:
-    """The solvers of `subproblem`, and their counts. `pulse` is called between their steps."""
+class InnerSolver:
+    """The solvers of `subproblem`, and their counts. `report_progress` is called between their steps."""
 
     def __init__(
-        self, discrete: Discrete, prefix: str, tol: float, pulse: Callable[[], None], gradient: Gradient | None = None
+        self,
+        discrete: DiscreteProblem,
+        prefix: str,
+        tol: float,
+        report_progress: Callable[[], None],
+        gradient: ProximalGradient | None = None,
     ) -> None:
-        self.discrete, self.tol, self.pulse = discrete, tol, pulse
+        self.discrete, self.tol, self.report_progress = discrete, tol, report_progress
         self.prefix = prefix
         check_options(prefix)
         self.interior: Interior | None = None
@@ -58,13 +63,13 @@ class Inner:
     @cached_property
     def subproblem(self) -> Subproblem:
         """The devices' own engine needs none."""
-        if self.discrete.streams:
+        if self.discrete.uses_blocks:
             raise Breakdown("the devices' program was not solved, and the other methods do not take so many stages")
         return Subproblem(self.discrete, self.tol)
 
     @cached_property
     def newton(self) -> Newton:
-        return Newton(self.subproblem, self.prefix, self.tol, self.pulse)
+        return Newton(self.subproblem, self.prefix, self.tol, self.report_progress)
 
     @property
     def newton_steps(self) -> int:
@@ -88,7 +93,7 @@ class Inner:
         cold = self.gradient is not None and self.newton.steps == 0
         solved = None if cold else self.newton.solve(start)
         if solved is None and self.gradient is not None:
-            for guess, steps in self.gradient.starts(self.subproblem, start, self.pulse):
+            for guess, steps in self.gradient.starts(self.subproblem, start, self.report_progress):
                 self.gradient_steps += steps
                 if solved := self.newton.solve(guess):
                     break
@@ -128,7 +133,7 @@ class Inner:
         least, idle = np.inf, 0
         for _ in range(INTERIOR_LIMIT):
             goal = min(wanted := aim(interior), ceiling)
-            self.pulse()
+            self.report_progress()
             interior.step()
             self.interior_steps += 1
             self.check_feasible(self.subproblem.iterate(interior.x, interior.z))
@@ -169,7 +174,7 @@ class Inner:
         if not allowed < violation < np.inf:
             return
         large = multiplier > (LARGE_MULTIPLIER if linear else LARGE_LOCAL_MULTIPLIER)
-        may_search = linear and not self.searched and not discrete.streams
+        may_search = linear and not self.searched and not discrete.uses_blocks
         # The steps of a diverging iteration are too short to improve its multiplier, so the search does not wait.
         if not (stalled or (diverging and may_search) or (large and looks_infeasible(discrete, iterate, allowed))):
             return
@@ -181,5 +186,5 @@ class Inner:
             raise Disproved(proof.nearest)
 
     def _search_pulse(self) -> None:
-        self.pulse()
+        self.report_progress()
         self.interior_steps += 1

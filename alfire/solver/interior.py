@@ -68,8 +68,8 @@ class Interior:
         self.cones = [ConePair(cones, cones.mass / whole) for cones in sub.cones.values()]
         margin = np.minimum(0.5 * (sub.upper - sub.lower), 1.0)
         # A multiplier's dual is the state's distance from its bound. Far below that, it would block every step.
-        x, z = sub.unknowns(replace(sub.discrete.rest(), y=np.zeros(sub.n)))
-        z[sub.controls], z[sub.levels] = 0.0, z[sub.levels] + 1
+        x, z = sub.unknowns(replace(sub.discrete.baseline(), y=np.zeros(sub.n)))
+        z[sub.controls], z[sub.epigraphs] = 0.0, z[sub.epigraphs] + 1
         margin[sub.multipliers] /= np.maximum(-sub.excesses(x, z) / FAR_BOUND, 1.0)
         z = np.clip(z, sub.lower + margin, sub.upper - margin)
         for pair in self.cones:

@@ -42,11 +42,11 @@ def check_options(prefix: str) -> None:
 class Newton:
     """A SNES on the vector `(y, p, z)`. This object is also its matrix-free Jacobian and its preconditioner.
 
-    `pulse` is called before each step. What it raises ends the solve.
+    `report_progress` is called before each step. What it raises ends the solve.
     """
 
-    def __init__(self, subproblem: Subproblem, prefix: str, tol: float, pulse: Callable[[], None]) -> None:
-        self.subproblem, self.comm, self.pulse = subproblem, subproblem.comm, pulse
+    def __init__(self, subproblem: Subproblem, prefix: str, tol: float, report_progress: Callable[[], None]) -> None:
+        self.subproblem, self.comm, self.report_progress = subproblem, subproblem.comm, report_progress
         self.tol, self.steps = tol, 0
         self.error: Exception | None = None
         self.split = 2 * subproblem.n
@@ -69,6 +69,10 @@ class Newton:
         self.broken = False
 
     @PETSc.Log.EventDecorator("alfire newton")
+    def set_tolerance(self, tol: float) -> None:
+        """Change the tolerance of all later solves."""
+        self.tol = tol
+
     def solve(self, start: Iterate, *, wary: bool = False, enough: float = 0) -> Iterate | None:
         """The subproblem's solution, or None if the iteration does not settle.
 
@@ -138,7 +142,7 @@ class Newton:
         if iteration >= snes.getTolerances()[3]:
             return Reason.DIVERGED_MAX_IT
         try:
-            self.pulse()
+            self.report_progress()
         except Exception as error:  # raised again outside PETSc, which would print a trace
             self.error = error
             return Reason.DIVERGED_MAX_IT

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.core.units import Units
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.core.scaling import Scaling
 from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
@@ -32,30 +32,30 @@ def subgradient(u: Array, p: Array, beta: float) -> Array:
     return vectors.where(u == 0, vectors.clip(-p / beta, -1, 1) if beta else -np.sign(p), np.sign(u))
 
 
-def residuals(discrete: Discrete, iterate: Iterate, units: Units) -> Residuals:
-    """The test depends on its units: those of the user, or `Units()` for the problem of unit size."""
+def residuals(discrete: DiscreteProblem, iterate: Iterate, scaling: Scaling) -> Residuals:
+    """The test depends on its units: those of the user, or `Scaling()` for the problem of unit size."""
     comm, u, control = discrete.comm, iterate.u, discrete.control
     values = discrete.values(iterate.y, u)
-    masses = discrete.admitted(values, discrete.mass * iterate.nu)
-    forces = discrete.forces(masses)
-    p, beta = control.drive(iterate.p) + forces.control, control.beta + np.maximum(forces.effort, 0.0)
+    duals = discrete.project_duals(values, discrete.mass * iterate.nu)
+    gradients = discrete.constraint_gradients(duals)
+    p, beta = control.switching(iterate.p) + gradients.control, control.beta + np.maximum(gradients.effort, 0.0)
     gradient = p + control.alpha * u + vectors.where(u == 0, vectors.clip(-p, -beta, beta), beta * np.sign(u))
     lower, upper = control.bounds
-    move = vectors.clip(gradient * units.adjoint, (u - upper) * units.control, (u - lower) * units.control)
-    slackness = sum(t.gap(q, masses[part], 1.0).sum() for t, q, part in zip(discrete.terms, values, discrete.parts))
+    move = vectors.clip(gradient * scaling.adjoint, (u - upper) * scaling.control, (u - lower) * scaling.control)
+    slackness = sum(t.gap(q, duals[part], 1.0).sum() for t, q, part in zip(discrete.terms, values, discrete.parts))
     return Residuals(
-        stationarity=(total(comm, control.weights @ move**2) * units.control_volume) ** 0.5,
-        violation=discrete.violation(iterate.y, u) * units.state,
-        complementarity=abs(total(comm, slackness)) * units.objective,
+        stationarity=(total(comm, control.weights @ move**2) * scaling.control_volume) ** 0.5,
+        violation=discrete.violation(iterate.y, u) * scaling.state,
+        complementarity=abs(total(comm, slackness)) * scaling.objective,
     )
 
 
-def completed(discrete: Discrete, iterate: Iterate) -> Iterate:
+def completed(discrete: DiscreteProblem, iterate: Iterate) -> Iterate:
     """The iterate with its control made admissible, and the state and adjoint that belong to it."""
     equation, u = discrete.equation, vectors.clip(iterate.u, *discrete.control.bounds)
     y = equation.state_of(discrete.load(u), iterate.y)
     discrete.linearise(y)
-    masses = discrete.admitted(discrete.values(y, u), discrete.mass * iterate.nu)
-    force = discrete.tracking_force(y) + discrete.forces(masses).state
+    duals = discrete.project_duals(discrete.values(y, u), discrete.mass * iterate.nu)
+    force = discrete.tracking_gradient(y) + discrete.constraint_gradients(duals).state
     p = iterate.p + equation.solver.solve(force - equation.stencil.times["KT"](iterate.p), transpose=True)
     return Iterate(y, p, u, iterate.nu)

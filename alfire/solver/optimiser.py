@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.core.units import Units
-from alfire.solver.gradient import Gradient
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.core.scaling import Scaling
+from alfire.solver.gradient import ProximalGradient
 from alfire.solver.optimality import residuals
 from alfire.solver.outer import Monitor, OuterLoop, interior_arrays
 from alfire.solver.schedules.rescaling import converted
-from alfire.solver.schedules.routes import Misscaled
+from alfire.solver.schedules.strategies import Misscaled
 from alfire.solver.unbounded import endless_ray
 from alfire.solver.verdict import Verdict
 from alfire.statement.settings import Settings
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.memory import release
 from alfire.support.parallel import Array
 
@@ -22,7 +22,7 @@ COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", 
 # A solve that changes its scaling more often than this is chasing an iterate that diverges.
 MOST_RESCALINGS = 4
 # Given a scaling and an origin of the state, or None for the defaults, it returns the problem and its gradient start.
-Formulate = Callable[[Units | None, Array | None], tuple[Discrete, Gradient | None]]
+Formulate = Callable[[Scaling | None, Array | None], tuple[DiscreteProblem, ProximalGradient | None]]
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class SolverState:
         arrays: the multiplier estimate "mu", the last outer iterate as "last_*", and any interior one as "interior_*".
     """
 
-    units: Units
+    scaling: Scaling
     origin: Array
     numbers: dict[str, Any]
     arrays: dict[str, Array]
@@ -74,25 +74,25 @@ class Optimiser:
         self._final_counts: dict[str, int] | None = None
         self._accepted: Verdict | None = None
         self.finished = False
-        self.ending: Ending | None = Ending(Cause.UNFINISHED, "the run had not finished")
+        self.termination: Termination | None = Termination(Cause.UNFINISHED, "the run had not finished")
         self._open(None, None, 0)
 
-    def _open(self, units: Units | None, origin: Array | None, steps: int) -> None:
-        self.discrete, gradient = self._formulate(units, origin)
+    def _open(self, scaling: Scaling | None, origin: Array | None, steps: int) -> None:
+        self.discrete, gradient = self._formulate(scaling, origin)
         may_rescale = self._rescalings < MOST_RESCALINGS
         self._loop = OuterLoop(self.discrete, self._settings, self._monitor, gradient, steps, may_rescale=may_rescale)
         self._counts_at_opening = self._loop_counts()  # earlier solves may have used the same linear solver
 
-    def rescale(self, units: Units, origin: Array) -> None:
+    def rescale(self, scaling: Scaling, origin: Array) -> None:
         """Start anew in another scaling, with the state counted from `origin`. The counts go on."""
         self._earlier_counts, steps = self.counts(), self._loop.steps
         self._loop.inner.close()
         del self._loop, self.discrete  # this frees the factors before new ones are made
-        self._open(units, origin, steps)
+        self._open(scaling, origin, steps)
 
-    def accept(self, verdict: Verdict, ending: Ending | None = None) -> None:
+    def accept(self, verdict: Verdict, termination: Termination | None = None) -> None:
         """Take a verdict that needs no iteration as the result."""
-        self._accepted, self.finished, self.ending = verdict, True, ending or self.ending
+        self._accepted, self.finished, self.termination = verdict, True, termination or self.termination
 
     def add_counts(self, counts: dict[str, int]) -> None:
         """Count the work of earlier solves too."""
@@ -100,25 +100,25 @@ class Optimiser:
 
     def restore(self, state: SolverState) -> None:
         """Start from the `state` of an earlier solve of the same problem."""
-        self.rescale(state.units, state.origin)
+        self.rescale(state.scaling, state.origin)
         self._loop.recall(state.numbers, state.arrays)
 
     def restore_interior(self, state: SolverState) -> None:
         """Start from the interior iterate in the `state` of an earlier solve, whose bounds were a little different."""
-        self.rescale(state.units, state.origin)
+        self.rescale(state.scaling, state.origin)
         self._loop.schedule.start_inside(self._loop.inner, interior_arrays(state.arrays))
 
     def start_near(self, iterate: Iterate, distance: float) -> None:
         """Start the interior iteration at an iterate whose objective is about `distance` from the optimum."""
-        self._loop.schedule.start_near(self._loop.inner, iterate, distance / self.discrete.units.objective)
+        self._loop.schedule.start_near(self._loop.inner, iterate, distance / self.discrete.scaling.objective)
 
     def warm_start(self, iterate: Iterate, alpha: float, rho: float) -> None:
         """Try Newton's method first, from the optimum of a nearby problem and its last `alpha` and `rho`."""
-        self._loop.warm_start(iterate, alpha / self.discrete.units.alpha, rho / self.discrete.units.rho)
+        self._loop.warm_start(iterate, alpha / self.discrete.scaling.alpha, rho / self.discrete.scaling.rho)
 
     def continue_from(self, iterate: Iterate, alpha: float, rho: float) -> None:
         """Start from the solution of a subproblem with this `alpha` and this `rho`."""
-        self._loop.continue_from(iterate, alpha / self.discrete.units.alpha, rho / self.discrete.units.rho)
+        self._loop.continue_from(iterate, alpha / self.discrete.scaling.alpha, rho / self.discrete.scaling.rho)
 
     def rejudge(self, iterate: Iterate, *, had_converged: bool) -> None:
         """Take a stored iterate as the best so far. The solve is `finished` if a new verdict on it is final."""
@@ -130,18 +130,18 @@ class Optimiser:
         while not self.finished:
             release()
             try:
-                self.ending, self.finished = self._loop.run(), True
+                self.termination, self.finished = self._loop.run(), True
                 break
             except Misscaled as request:  # its traceback holds the factors, so the rest waits until it is gone
-                units, shift = request.units, request.origin
+                scaling, shift = request.scaling, request.origin
             self._require_bounded()
             self._rescalings += 1
-            old = self.discrete.units
+            old = self.discrete.scaling
             origin = self.discrete.equation.origin + shift * old.state
-            self.restore(SolverState(units, origin, *converted(*self._loop.memory(), old, units, shift)))
+            self.restore(SolverState(scaling, origin, *converted(*self._loop.memory(), old, scaling, shift)))
         self._loop.inner.close()
         self._final_counts = self.counts()
-        if self.discrete.sloped and self.verdict().status == "not_converged":
+        if self.discrete.linear_weight and self.verdict().status == "not_converged":
             self._require_bounded()
 
     def _require_bounded(self) -> None:
@@ -158,13 +158,13 @@ class Optimiser:
 
     def state(self) -> SolverState:
         """Return what `restore` needs to continue from here."""
-        return SolverState(self.discrete.units, self.discrete.equation.origin, *self._loop.memory())
+        return SolverState(self.discrete.scaling, self.discrete.equation.origin, *self._loop.memory())
 
     @property
     def has_extra_unknowns(self) -> bool:
         """Whether its `state` has epigraph variables, or multipliers of curved constraints."""
         subproblem = self._loop.inner.subproblem
-        return bool(subproblem.levelled or subproblem.curved)
+        return bool(subproblem.with_epigraph or subproblem.curved)
 
     @property
     def starts_cold(self) -> bool:
@@ -175,17 +175,17 @@ class Optimiser:
         """Return where the interior iteration stands, or None if there is none."""
         if (interior := self._loop.inner.interior) is None:
             return None
-        barrier = interior.barrier * self.discrete.units.objective
+        barrier = interior.barrier * self.discrete.scaling.objective
         return InteriorProgress(barrier, interior.length, interior.nearly_feasible)
 
     def parameters(self) -> tuple[float, float]:
         """Return the present Tikhonov parameter `alpha_k` and penalty parameter `rho`, in the user's units."""
-        schedule, units = self._loop.schedule, self.discrete.units
-        return schedule.alpha * units.alpha, schedule.rho * units.rho
+        schedule, scaling = self._loop.schedule, self.discrete.scaling
+        return schedule.alpha * scaling.alpha, schedule.rho * scaling.rho
 
     def kkt_residual(self, iterate: Iterate) -> float:
         """Return an iterate's residual in the optimality conditions, in the scaling of the stopping test."""
-        return residuals(self.discrete, iterate, self._loop.units).total
+        return residuals(self.discrete, iterate, self._loop.scaling).total
 
     def counts(self) -> dict[str, Any]:
         """Return the work so far, by the names in COUNTS."""

@@ -6,15 +6,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.solver.gradient import Gradient
-from alfire.solver.inner import Disproved, Inner
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.solver.gradient import ProximalGradient
+from alfire.solver.inner import Disproved, InnerSolver
 from alfire.solver.optimality import Residuals, completed, residuals
 from alfire.solver.schedules.fast import Fast
 from alfire.solver.schedules.paper import Paper
-from alfire.solver.verdict import Verdict, judge, stopping_units
+from alfire.solver.verdict import Verdict, judge, stopping_scaling
 from alfire.statement.settings import Settings
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Breakdown, Halt
 from alfire.support.parallel import Array
 
@@ -52,23 +52,23 @@ class OuterLoop:
 
     def __init__(
         self,
-        discrete: Discrete,
+        discrete: DiscreteProblem,
         settings: Settings,
         monitor: Monitor,
-        gradient: Gradient | None,
+        gradient: ProximalGradient | None,
         steps: int,
         *,
         may_rescale: bool,
     ) -> None:
         self.discrete, self.settings, self.report = discrete, settings, monitor.after_outer_step
         self.schedule = (Paper if settings.schedule == "paper" else Fast)(discrete, settings, may_rescale=may_rescale)
-        self.inner = Inner(discrete, settings.prefix, settings.tol, monitor.between_inner_steps, gradient)
-        self.last = self.best = discrete.rest()
+        self.inner = InnerSolver(discrete, settings.prefix, settings.tol, monitor.between_inner_steps, gradient)
+        self.last = self.best = discrete.baseline()
         self.least, self.steps = np.inf, steps
-        self.units = stopping_units(discrete, settings)
+        self.scaling = stopping_scaling(discrete, settings)
         self.known: Verdict | None = None  # on `best`, if it has been judged
 
-    def run(self) -> Ending | None:
+    def run(self) -> Termination | None:
         """Returns why it ended, unless that is the verdict."""
         try:
             try:
@@ -78,20 +78,20 @@ class OuterLoop:
                     self.inner.check_feasible(verdict.iterate, stalled=True)
                     # An interior iteration that has run into rounding ends far from the best point that it has passed.
                     if self.least == np.inf and isinstance(self.schedule, Fast):
-                        self.known = self.schedule.interior_route.rounding.nearest
-                return Ending(Cause.STALLED, str(error))
+                        self.known = self.schedule.interior_strategy.rounding.nearest
+                return Termination(Cause.STALLED, str(error))
         except Halt as error:
-            return Ending(error.cause, str(error))
+            return Termination(error.cause, str(error))
         except Disproved as error:
             self.known = judge(self.discrete, error.iterate, self.settings, exact_zeros=False)
-            return Ending(Cause.STALLED, "a proof of infeasibility did not hold")
+            return Termination(Cause.STALLED, "a proof of infeasibility did not hold")
 
-    def _iterate(self) -> Ending | None:
+    def _iterate(self) -> Termination | None:
         schedule, inner = self.schedule, self.inner
         while self.steps < self.settings.max_steps:
             before = inner.newton_steps
             self.last = iterate = schedule.solve(inner, self.last)
-            measured = residuals(self.discrete, iterate, self.units)
+            measured = residuals(self.discrete, iterate, self.scaling)
             verdict = judge(self.discrete, iterate, self.settings) if schedule.wants_verdict(measured) else None
             self._keep_best(iterate, measured, verdict)
             alpha, rho = schedule.alpha, schedule.rho
@@ -101,7 +101,7 @@ class OuterLoop:
             if verdict is not None and verdict.stationary and content:
                 return None
             inner.check_feasible(iterate, stalled=verdict is not None and verdict.status == "infeasible")
-        return Ending(Cause.STEP_LIMIT, f"the limit of {self.settings.max_steps} outer steps was reached")
+        return Termination(Cause.STEP_LIMIT, f"the limit of {self.settings.max_steps} outer steps was reached")
 
     def _keep_best(self, iterate: Iterate, measured: Residuals, verdict: Verdict | None) -> None:
         """The last one with a verdict either way, or else that with the least residual."""
@@ -155,7 +155,7 @@ class OuterLoop:
 
     def take_as_best(self, iterate: Iterate) -> Verdict:
         """Judge an iterate from a checkpoint, and keep it as the best so far if it solves the state equation."""
-        self.best, self.least = iterate, residuals(self.discrete, iterate, self.units).total
+        self.best, self.least = iterate, residuals(self.discrete, iterate, self.scaling).total
         verdict = self.verdict()
         if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
             self.least, self.known = np.inf, None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
-from alfire.core.discrete import Discrete, Iterate
+from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.interior import Interior
 from alfire.solver.verdict import Verdict, judge
 from alfire.statement.settings import Settings
@@ -26,7 +26,7 @@ class Rounding:
     was passed over for its faint controls. `nearest` is the failed verdict that has come nearest to passing.
     """
 
-    def __init__(self, discrete: Discrete, settings: Settings) -> None:
+    def __init__(self, discrete: DiscreteProblem, settings: Settings) -> None:
         self.discrete, self.settings = discrete, settings
         self.blurred = self.failures = 0
         self.failed_barrier = 0.0

@@ -9,14 +9,14 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.core.rows import Curvature, Forces, Index
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.core.rows import ConstraintGradients, Curvature, Index
 from alfire.core.sides import ConeVector, Side
 from alfire.core.terms import selection
 from alfire.linalg.sparse import Map
 from alfire.solver.border import Border
 from alfire.solver.cones import Cones
-from alfire.support.parallel import Array, anywhere, gathered, roots_share
+from alfire.support.parallel import Array, anywhere, gathered, owned_by_root
 from alfire.support.vectors import compact
 
 Y, P = 0, 1
@@ -50,7 +50,7 @@ class Subproblem:
     The Tikhonov term draws the control towards `centre`. Each limit is eased by `easing`.
     """
 
-    def __init__(self, discrete: Discrete, tol: float) -> None:
+    def __init__(self, discrete: DiscreteProblem, tol: float) -> None:
         self.discrete, self.comm, self.n, self.control = (
             discrete,
             discrete.comm,
@@ -59,9 +59,9 @@ class Subproblem:
         )
         self.size = 0
         self.columns: list[list[Array]] = []  # of each piece of `z`: its weights and its bounds
-        self._split_controls(discrete.aimed_beta(tol))
+        self._split_controls(discrete.tightened_beta(tol))
         sides = [term.smooth_sides() for term in discrete.terms]
-        self._add_levels([number for number in discrete.levels if any(side.has_level for side in sides[number])])
+        self._add_levels([number for number in discrete.epigraphs if any(side.has_epigraph for side in sides[number])])
         self.blocks = [
             Block(number, side, self._add(side.mass, *side.box)) for number, own in enumerate(sides) for side in own
         ]
@@ -71,14 +71,14 @@ class Subproblem:
             for block in self.blocks
             if isinstance(block.side, ConeVector)
         }
-        self.multipliers = slice(self.levels.stop, self.size)
+        self.multipliers = slice(self.epigraphs.stop, self.size)
         self.weight, *bounds = (np.concatenate(column) for column in zip(*self.columns))
         del self.columns
         # The bounds of all of (y, p, z), laid out as the SNES reads them.
         self.box = [np.pad(b, (2 * self.n, 0), constant_values=far) for b, far in zip(bounds, (-np.inf, np.inf))]
         self.lower, self.upper = (bound[2 * self.n :] for bound in self.box)
         self.softness = compact(self._by_side([block.side.softness for block in self.blocks]))
-        self.wide = any(term.rows.wide for term in discrete.others)
+        self.is_dense = any(term.rows.is_dense for term in discrete.others)
         self.curved = [block for block in self.blocks if not block.side.flat]
         self.linear = discrete.equation.linear and not self.curved and all(t.rows.linear for t in discrete.others)
         self.border = Border(self)
@@ -93,12 +93,12 @@ class Subproblem:
 
     def _add_levels(self, numbers: list[int]) -> None:
         """Add the levels of the terms with these numbers to `z`."""
-        costs = [self.discrete.terms[number].level_costs for number in numbers]
+        costs = [self.discrete.terms[number].epigraph_costs for number in numbers]
         ends = pairwise(accumulate(map(len, costs), initial=0))
-        self.levelled = {number: slice(*own) for number, own in zip(numbers, ends)}
-        self.level_count = sum(map(len, costs))
-        self.level_costs = roots_share(self.comm, np.concatenate([[], *costs]))
-        self.levels = self._add(np.ones(len(self.level_costs)), -np.inf, np.inf)
+        self.with_epigraph = {number: slice(*own) for number, own in zip(numbers, ends)}
+        self.epigraph_count = sum(map(len, costs))
+        self.epigraph_costs = owned_by_root(self.comm, np.concatenate([[], *costs]))
+        self.epigraphs = self._add(np.ones(len(self.epigraph_costs)), -np.inf, np.inf)
 
     def _split_controls(self, beta: Array | float) -> None:
         control, (lower, upper) = self.control, self.control.bounds
@@ -124,6 +124,10 @@ class Subproblem:
     def _by_side(self, values: list[Array | float]) -> Array:
         return np.concatenate([[], *(np.broadcast_to(v, len(b.side.mass)) for v, b in zip(values, self.blocks))])
 
+    def ease(self, easing: float) -> None:
+        """Relax every limit by this much."""
+        self.easing = easing
+
     def set(self, tikhonov: float, rho: float, mu: Array, centre: Array | None = None) -> None:
         self.tikhonov, self.rho = tikhonov, rho
         z = self._split(self.pinned if centre is None else centre, mu)
@@ -131,11 +135,13 @@ class Subproblem:
         self.centre = 0.0 if centre is None else z[self.controls].copy()
 
     def unknowns(self, iterate: Iterate) -> tuple[Array, Array]:
-        z, levels = self._split(iterate.u, iterate.nu), iterate.levels
-        if len(levels) != self.level_count:
+        z, epigraphs = self._split(iterate.u, iterate.nu), iterate.epigraphs
+        if len(epigraphs) != self.epigraph_count:
             terms, values = self.discrete.terms, self.discrete.values(iterate.y, iterate.u)
-            levels = np.concatenate([[], *(terms[number].levels(values[number]) for number in self.levelled)])
-        z[self.levels] = roots_share(self.comm, levels)
+            epigraphs = np.concatenate(
+                [[], *(terms[number].epigraphs(values[number]) for number in self.with_epigraph)]
+            )
+        z[self.epigraphs] = owned_by_root(self.comm, epigraphs)
         return np.stack([iterate.y, iterate.p]), z
 
     def _split(self, u: Array, nu: Array) -> Array:
@@ -152,9 +158,9 @@ class Subproblem:
         for block in self.blocks:
             block.side.add_multipliers(nu[parts[block.number]], z[block.part])
         for term, part in zip(self.discrete.terms, parts):
-            if term.fixed_masses is not None:
-                nu[part] = term.fixed_masses / term.mass
-        return Iterate(x[Y].copy(), x[P].copy(), self._summed(z) + self.pinned, nu, self._levels(z).copy())
+            if term.fixed_duals is not None:
+                nu[part] = term.fixed_duals / term.mass
+        return Iterate(x[Y].copy(), x[P].copy(), self._summed(z) + self.pinned, nu, self._epigraphs(z).copy())
 
     def _summed(self, values: Array, *, signed: bool = True) -> Array:
         """Entries of `z`, summed into the controls that they belong to."""
@@ -166,22 +172,22 @@ class Subproblem:
                 result[part.at] += values[part.part]
         return result
 
-    def _levels(self, z: Array) -> Array:
-        return gathered(self.comm, z[self.levels]) if self.levelled else z[:0]
+    def _epigraphs(self, z: Array) -> Array:
+        return gathered(self.comm, z[self.epigraphs]) if self.with_epigraph else z[:0]
 
     def _levels_by_term(self, z: Array) -> dict[int, Array]:
-        levels = self._levels(z)
-        return {number: levels[own] for number, own in self.levelled.items()}
+        epigraphs = self._epigraphs(z)
+        return {number: epigraphs[own] for number, own in self.with_epigraph.items()}
 
-    def _forces(self, masses: Array, state: Array, *, fixed: bool = False) -> Forces:
+    def _forces(self, duals: Array, state: Array, *, fixed: bool = False) -> ConstraintGradients:
         """Of the multipliers among weighted entries of `z`. They are added to `state`."""
-        forces = Forces(state)
+        gradients = ConstraintGradients(state)
         for block in self.blocks:
-            block.side.add_forces(forces, masses[block.part])
+            block.side.add_gradients(gradients, duals[block.part])
         for term in self.discrete.others if fixed else ():
-            if term.fixed_masses is not None:
-                term.rows.add_forces(forces, term.fixed_masses)
-        return forces
+            if term.fixed_duals is not None:
+                term.rows.add_gradients(gradients, term.fixed_duals)
+        return gradients
 
     def _linearise(self, x: Array, z: Array) -> None:
         if self.curved:
@@ -190,49 +196,53 @@ class Subproblem:
     def excesses(self, x: Array, z: Array) -> Array:
         """Of all sides."""
         amounts = efforts = z
-        if self.wide:
+        if self.is_dense:
             amounts = self.control.weights * (self._summed(z) + self.pinned)
             efforts = self.control.weights * (self._summed(z, signed=False) + np.abs(self.pinned))
         values = [term.rows.values(x[Y], amounts, efforts) for term in self.discrete.terms]
-        levels = self._levels_by_term(z)
-        return np.concatenate([[], *(b.side.excess(values[b.number], levels.get(b.number, 0.0)) for b in self.blocks)])
+        epigraphs = self._levels_by_term(z)
+        return np.concatenate(
+            [[], *(b.side.excess(values[b.number], epigraphs.get(b.number, 0.0)) for b in self.blocks)]
+        )
 
-    def _driven(self, drive: Array, z: Array | None, *, fixed: bool = False) -> Array:
-        """The slopes that an adjoint's `drive` and the multipliers in `z` give to the controls and the levels."""
+    def _driven(self, switching: Array, z: Array | None, *, fixed: bool = False) -> Array:
+        """The slopes that an adjoint's `switching` and the multipliers in `z` give to the controls and the levels."""
         result, surcharge = np.empty(self.size), np.zeros(0)
-        if self.wide and z is not None:
-            forces = self._forces(self.weight * z, np.zeros(self.n), fixed=fixed)
-            drive, surcharge = drive + forces.control, np.broadcast_to(forces.effort, len(drive))
+        if self.is_dense and z is not None:
+            gradients = self._forces(self.weight * z, np.zeros(self.n), fixed=fixed)
+            switching, surcharge = switching + gradients.control, np.broadcast_to(gradients.effort, len(switching))
         for part in self.parts:
-            np.multiply(drive[part.at], part.sign, out=result[part.part])
+            np.multiply(switching[part.at], part.sign, out=result[part.part])
             if len(surcharge):
                 result[part.part] += surcharge[part.at]
-        result[self.levels] = 0.0
-        if self.levelled and z is not None:
-            paid = np.zeros(self.level_count)
-            for block in (block for block in self.blocks if block.number in self.levelled):
-                own = paid[self.levelled[block.number]]
+        result[self.epigraphs] = 0.0
+        if self.with_epigraph and z is not None:
+            paid = np.zeros(self.epigraph_count)
+            for block in (block for block in self.blocks if block.number in self.with_epigraph):
+                own = paid[self.with_epigraph[block.number]]
                 own += block.side.paid(block.side.mass * z[block.part], len(own))
-            result[self.levels] = roots_share(self.comm, -self.comm.allreduce(paid))
+            result[self.epigraphs] = owned_by_root(self.comm, -self.comm.allreduce(paid))
         return result
 
-    def coupling(self, dx: Array, dz: Array | None, drive: Array | None = None) -> Array:
+    def coupling(self, dx: Array, dz: Array | None, switching: Array | None = None) -> Array:
         """The derivative of `slope` along a step, but for each entry's own curvature. A `dz` of None is 0."""
-        result = self._driven(self.control.drive(dx[P]) if drive is None else drive, dz)
+        result = self._driven(self.control.switching(dx[P]) if switching is None else switching, dz)
         amounts: Array | float = 0.0
         efforts: Array | float = 0.0
-        if self.wide and dz is not None:
+        if self.is_dense and dz is not None:
             amounts, efforts = (self.control.weights * self._summed(dz, signed=signed) for signed in (True, False))
         changes = [term.rows.change(dx[Y], amounts, efforts) for term in self.discrete.terms]
-        levels = {} if dz is None else self._levels_by_term(dz)
+        epigraphs = {} if dz is None else self._levels_by_term(dz)
         for block in self.blocks:
-            np.negative(block.side.change(changes[block.number], levels.get(block.number, 0.0)), out=result[block.part])
+            np.negative(
+                block.side.change(changes[block.number], epigraphs.get(block.number, 0.0)), out=result[block.part]
+            )
         return result
 
     def curvature(self) -> Array:
         """The derivative of each entry's `slope` in itself. A level's only keeps the system regular."""
         result = np.full(self.size, 1 / self.rho)
-        result[self.controls], result[self.levels] = self.alpha + self.tikhonov, self.tikhonov
+        result[self.controls], result[self.epigraphs] = self.alpha + self.tikhonov, self.tikhonov
         if self.discrete.others:
             np.copyto(result[self.multipliers], self.softness, where=self.softness > 0)
         return result
@@ -245,7 +255,7 @@ class Subproblem:
         raised, which is a proximal term. A level's curvature is taken relative to its size, or a large one would creep.
         """
         result = self.curvature()
-        result[self.levels] /= np.maximum(z[self.levels] ** 2, 1.0)
+        result[self.epigraphs] /= np.maximum(z[self.epigraphs] ** 2, 1.0)
         for block in self.blocks:
             if (norms := block.side.rows.squared_norms()) is not None:
                 least = np.finfo(float).eps / SPURIOUS_STIFFNESS * block.side.mass * block.side.summed(norms)
@@ -255,10 +265,10 @@ class Subproblem:
     def slope(self, x: Array, z: Array) -> Array:
         """The residual of `z` per unit weight: 0 between its bounds, positive on the lower, negative on the upper."""
         excesses = self.excesses(x, z)
-        result = self._driven(self.control.drive(x[P]), z, fixed=True)
+        result = self._driven(self.control.switching(x[P]), z, fixed=True)
         result[self.controls] += (self.alpha + self.tikhonov) * z[self.controls]
         result[self.controls] += self.beta - self.tikhonov * self.centre
-        result[self.levels] += self.level_costs
+        result[self.epigraphs] += self.epigraph_costs
         result[self.multipliers] = (z[self.multipliers] - self.mu) * self._give() + self.easing - excesses
         for cones in self.cones.values():  # only their prices belong to a bound that can be eased
             result[cones.vectors] -= self.easing
@@ -274,22 +284,22 @@ class Subproblem:
 
     def residual(self, x: Array, z: Array) -> Array:
         """The residuals of the adjoint and the state equation."""
-        discrete, equation, masses = self.discrete, self.discrete.equation, self.weight * z
+        discrete, equation, duals = self.discrete, self.discrete.equation, self.weight * z
         discrete.linearise(x[Y])
         self._linearise(x, z)
-        adjoint = discrete.tracking_force(x[Y]) - equation.stencil.times["KT"](x[P])
-        load = self.control.load(self._summed(masses) + self.control.weights * self.pinned)
-        return np.stack([self._forces(masses, adjoint, fixed=True).state, load - equation(x[Y])])
+        adjoint = discrete.tracking_gradient(x[Y]) - equation.stencil.times["KT"](x[P])
+        load = self.control.load(self._summed(duals) + self.control.weights * self.pinned)
+        return np.stack([self._forces(duals, adjoint, fixed=True).state, load - equation(x[Y])])
 
     def change(self, dx: Array, dz: Array) -> Array:
         """The derivative of `residual` along a step."""
-        stencil, masses = self.discrete.equation.stencil, self.weight * dz
-        forces = self._forces(masses, self.discrete.observed * dx[Y] - stencil.times["KT"](dx[P]))
+        stencil, duals = self.discrete.equation.stencil, self.weight * dz
+        gradients = self._forces(duals, self.discrete.observed * dx[Y] - stencil.times["KT"](dx[P]))
         for block in self.curved:
-            block.side.add_bend(forces, dx[Y])
+            block.side.add_bend(gradients, dx[Y])
         if self.bend is not None:
-            forces.state += self.bend(dx[Y])
-        return np.stack([forces.state, self.control.load(self._summed(masses)) - stencil.times["K"](dx[Y])])
+            gradients.state += self.bend(dx[Y])
+        return np.stack([gradients.state, self.control.load(self._summed(duals)) - stencil.times["K"](dx[Y])])
 
     def condense(self, x: Array, z: Array, compliance: Array) -> None:
         """Prepare Newton's system at `x` and `z`. `compliance` is 1 over the curvature of `z`, or 0 if held.
@@ -306,10 +316,10 @@ class Subproblem:
         self.bend = stencil.product_with(own) if isinstance(own, np.ndarray) else None
         curvature = Curvature(discrete.observed.copy(), own)
         for block in self.blocks:
-            masses = block.side.mass * z[block.part] if self.curved else z
+            duals = block.side.mass * z[block.part] if self.curved else z
             in_cones = isinstance(block.side, ConeVector)
             weights = self.cones[block.number].stiffness() if in_cones else stiffness[block.part]
-            block.side.add_curvature(curvature, weights, masses)
+            block.side.add_curvature(curvature, weights, duals)
         stencil.curve(curvature.H)
         discrete.system.update(curvature.W, self._summed(stiffness, signed=False))
         self.border.prepare(bordering)
@@ -322,8 +332,8 @@ class Subproblem:
         """With the border held."""
         pushes, right = self.weight * self._complied(slope), np.empty((2, self.n))
         self._forces(pushes, np.negative(residual, out=right)[Y])
-        dx, drive = self.discrete.system.step(right, self._summed(pushes), rtol)
-        dz = self.coupling(dx, None, drive)
+        dx, switching = self.discrete.system.step(right, self._summed(pushes), rtol)
+        dz = self.coupling(dx, None, switching)
         dz += slope
         dz = self._complied(dz)
         return dx, np.negative(dz, out=dz)
@@ -345,7 +355,7 @@ class Subproblem:
                 whole = arrays.setdefault(block.side.name, np.zeros(len(self.discrete.mass)))
                 whole[self.discrete.parts[block.number]][block.side.at] = values[block.part]
         arrays |= {f"{block.number}_{block.side.name}": values[block.part] for block in self.curved}
-        return arrays | ({"levels": values[self.levels]} if self.levelled else {})
+        return arrays | ({"levels": values[self.epigraphs]} if self.with_epigraph else {})
 
     def from_blocks(self, arrays: dict[str, Array]) -> Array:
         """The inverse of `by_block`."""

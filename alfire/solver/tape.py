@@ -28,7 +28,7 @@ class Taped:
 
     def __init__(self, formulation: Formulation) -> None:
         model, discrete = formulation.model, formulation.discrete
-        self.discrete, self.units, self.data = discrete, discrete.units, model.first.data
+        self.discrete, self.scaling, self.data = discrete, discrete.scaling, model.first.data
         data, forms = self.data, model.first.forms
         # Lumping is the quadrature at the vertices. With these densities it gives any lumped mass.
         dx = fd.dx(domain=data.mesh, scheme="KMV", degree=1)
@@ -38,18 +38,18 @@ class Taped:
             return data.space.function(values)
 
         stencil = model.equation.stencil
-        stiffness = largest(data.comm, np.abs(stencil.values["K"])) * model.equation.row_unit / self.units.state
-        self.control, self.mu = field(data.rest), field(0 * unit)
+        stiffness = largest(data.comm, np.abs(stencil.values["K"])) * model.equation.row_unit / self.scaling.state
+        self.control, self.mu = field(data.baseline), field(0 * unit)
         self.rho = fd.Function(fd.FunctionSpace(data.mesh, "DG", 0)).assign(1.0)
         self.weight = field(0 * unit)
-        state = field(formulation.fields(discrete.rest())["state"])
+        state = field(formulation.fields(discrete.baseline())["state"])
         given = field(data.fixed_state) + field(data.imposed) * self.control
         pinned = field(PENALTY * (stiffness or 1.0) * (data.fixed | data.imposed) / unit) * (state - given)
         residual = ufl.replace(forms.residual, {forms.state: state})
         residual += (pinned - field(data.coupling * ~data.imposed / unit) * self.control) * forms.test * dx
-        if forms.streamline is not None and stencil.tilted:
+        if forms.streamline is not None and stencil.has_supg:
             lumped = field(integrate(forms.over_control(forms.streamline.share * forms.test)) / unit)
-            residual += lumped * self.control * forms.test * dx - forms.control_tilt(self.control)
+            residual += lumped * self.control * forms.test * dx - forms.control_supg_term(self.control)
         lower, upper = (field(np.clip(bound, -NO_BOUND, NO_BOUND)) for bound in data.state_bounds)
         above = ufl.max_value(ufl.max_value(self.mu, 0) + self.rho * (state - upper), 0)
         below = ufl.max_value(ufl.max_value(-self.mu, 0) + self.rho * (lower - state), 0)
@@ -83,27 +83,27 @@ class Taped:
 
     def penalise(self, rho: float, mu: Array) -> None:
         """Switch the augmented Lagrange term on, with these parameters."""
-        self.mu.dat.data_wo[self.data.free] = mu * self.units.multiplier
-        self.rho.assign(rho * self.units.rho)
+        self.mu.dat.data_wo[self.data.free] = mu * self.scaling.multiplier
+        self.rho.assign(rho * self.scaling.rho)
         self.weight.dat.data_wo[:] = self.density
         for parameter, function in zip(self.parameters, (self.mu, self.rho, self.weight)):
             parameter.update(function)
 
     def as_control(self, u: Array, rest: Array | float) -> fd.Function:
-        values = np.zeros(len(self.data.rest)) + rest
-        values[self.data.free] = u * self.units.control
+        values = np.zeros(len(self.data.baseline)) + rest
+        values[self.data.free] = u * self.scaling.control
         return self.data.space.function(values, "control")
 
     def value(self, u: Array) -> float:
         try:
-            return float(self.functional(self.as_control(u, self.data.rest))) / self.units.objective
+            return float(self.functional(self.as_control(u, self.data.baseline))) / self.scaling.objective
         except fd.ConvergenceError:
             return np.inf
 
     def gradient(self) -> Array:
         """At the last control given to `value`, per unit of the control's mass. That is the adjoint state."""
         derivative = self.functional.derivative().dat.data_ro[self.data.free] * (
-            self.units.control / self.units.objective
+            self.scaling.control / self.scaling.objective
         )
         coupling = self.discrete.control.weights
         return np.divide(derivative, coupling, out=np.zeros_like(coupling), where=coupling > 0)
@@ -116,7 +116,7 @@ def taylor_orders(model: Model) -> dict[str, float]:
     equation, comm = discrete.equation, discrete.comm
     reduced, probe = Taped(formulation), data.space.generic_field(3.0)[data.free]
     try:
-        at = completed(discrete, discrete.rest())
+        at = completed(discrete, discrete.baseline())
     except Breakdown:  # singular at rest, as an insulated body at 0 that cools by a power law
         y = equation.state_of(discrete.load(probe), np.ones_like(probe))
         at = completed(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control.bounds), 0 * y))
@@ -128,9 +128,9 @@ def taylor_orders(model: Model) -> dict[str, float]:
         change = equation.solver.solve(discrete.load(direction))
         curvatures["Hessian"] = total(comm, change @ (discrete.observed * change + equation.stencil.times["H"](change)))
     point, step, scale = (
-        reduced.as_control(at.u, data.rest),
+        reduced.as_control(at.u, data.baseline),
         reduced.as_control(direction, 0.0),
-        discrete.units.objective,
+        discrete.scaling.objective,
     )
     with redirect_stdout(io.StringIO()):
         return {

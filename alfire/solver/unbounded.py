@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
+from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest
 
@@ -13,12 +13,12 @@ STRAIGHT = 0.5  # the objective falls all along it, by at least this share of it
 ROUNDING = 1e-9  # a limit holds along it if it is broken by less than this share of the state's change
 
 
-def endless_ray(discrete: Discrete, iterate: Iterate) -> Array | None:
+def endless_ray(discrete: DiscreteProblem, iterate: Iterate) -> Array | None:
     """A direction of the controls in which the objective falls and nothing stops them, if the iterate shows one."""
     (lower, upper), equation = discrete.control.bounds, discrete.equation
-    ray = iterate.u - discrete.control.rest
+    ray = iterate.u - discrete.control.baseline
     ray *= np.isinf(np.where(ray > 0, upper, lower))
-    if not (discrete.sloped and equation.linear and 0 < largest(discrete.comm, np.abs(ray)) < np.inf):
+    if not (discrete.linear_weight and equation.linear and 0 < largest(discrete.comm, np.abs(ray)) < np.inf):
         return None
     with suppress(Breakdown):
         change = equation.solver.solve(discrete.load(ray))

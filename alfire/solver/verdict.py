@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.core.scaling import Scaling
 from alfire.core.terms import Term
-from alfire.core.units import Units
 from alfire.solver.certificate import Certificate, Gap
 from alfire.solver.feasibility import LEAST_EXCESS, Proof, disprove
 from alfire.solver.optimality import residuals
@@ -75,19 +75,19 @@ class Verdict:
         return self.status == "converged" or (bool(self.impossibility) and passed)
 
 
-def stopping_units(discrete: Discrete, settings: Settings) -> Units:
+def stopping_scaling(discrete: DiscreteProblem, settings: Settings) -> Scaling:
     """The paper's test is taken in the user's units under the paper's schedule, and else at unit size."""
-    return discrete.units if settings.schedule == "paper" else Units()
+    return discrete.scaling if settings.schedule == "paper" else Scaling()
 
 
-def objective_size(discrete: Discrete, iterate: Iterate, objective: float | None = None) -> float:
+def objective_size(discrete: DiscreteProblem, iterate: Iterate, objective: float | None = None) -> float:
     """Return the size against which errors of the objective are measured.
 
     A goal that is no square may be negative, or have any origin. It counts by at most the state's scale. A price on the
     greatest strength counts in full, as `beta` does.
     """
     objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
-    if not discrete.sloped:
+    if not discrete.linear_weight:
         return objective
     terms, scale = zip(discrete.terms, discrete.values(iterate.y, iterate.u)), discrete.state_scale(iterate.y)
     goals = [(term.cost(q) * _sees_state(term), term.slope * scale) for term, q in terms if term.slope]
@@ -98,17 +98,17 @@ def objective_size(discrete: Discrete, iterate: Iterate, objective: float | None
 
 def _sees_state(term: Term) -> bool:
     """Return whether a term's rows depend on the state, and not on the controls alone."""
-    return not term.rows.wide or anywhere(term.rows.comm, term.rows.matrix().nnz > 0)
+    return not term.rows.is_dense or anywhere(term.rows.comm, term.rows.matrix().nnz > 0)
 
 
-def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: float | None = None) -> float:
+def allowed_gap(discrete: DiscreteProblem, iterate: Iterate, tol: float, objective: float | None = None) -> float:
     """The tolerance times the objective. If the state is on target to the tolerance, the objective is as good as 0."""
     comm, scale, objective = (
         discrete.comm,
         discrete.state_scale(iterate.y),
         objective_size(discrete, iterate, objective),
     )
-    volume, variation = discrete.tracked, min(spread(comm, discrete.wishes), scale)
+    volume, variation = discrete.quadratic_weight, min(spread(comm, discrete.target_range), scale)
     on_target = volume * np.square(tol * scale)
     return (
         on_target if objective <= on_target else tol * max(objective, OBJECTIVE_FLOOR * volume * np.square(variation))
@@ -116,14 +116,19 @@ def allowed_gap(discrete: Discrete, iterate: Iterate, tol: float, objective: flo
 
 
 def judge(
-    discrete: Discrete, iterate: Iterate, settings: Settings, *, exact_zeros: bool = True, given_control: bool = False
+    discrete: DiscreteProblem,
+    iterate: Iterate,
+    settings: Settings,
+    *,
+    exact_zeros: bool = True,
+    given_control: bool = False,
 ) -> Verdict:
     """Return the verdict on an iterate.
 
     One without `exact_zeros` comes from the interior iteration, and is no answer however good it is. A `given_control`
     is the only admissible one, so it has no gap, and only its state is judged.
     """
-    comm, units, tol = discrete.comm, discrete.units, settings.tol
+    comm, scaling, tol = discrete.comm, discrete.scaling, settings.tol
     certified = discrete.equation.linear and settings.schedule == "fast"
     slack = 1.0 if certified else SLACK
     scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
@@ -141,17 +146,19 @@ def judge(
         del certificate
     state = _true_state(discrete, iterate, unmet, tol)
     excess = np.maximum(*(discrete.lengths(discrete.excess(y, iterate.u)) for y in (state, iterate.y)))
-    drift = np.abs(state - iterate.y)
+    tau_velocity = np.abs(state - iterate.y)
     shift = total(comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target)))
     shift += discrete.goals(state, iterate.u) - discrete.goals(iterate.y, iterate.u)
     checks = [
-        Check("bound", largest(comm, excess) * units.state, slack * tol * scale * units.state, excess),
-        Check("equation", largest(comm, drift) * units.state, slack * tol * scale * units.state, drift),
-        Check("objective", shift * units.objective, allowed * units.objective, drift),
-        Check("gap", shown.value * units.objective, allowed * units.objective, shown.parts),
+        Check("bound", largest(comm, excess) * scaling.state, slack * tol * scale * scaling.state, excess),
+        Check(
+            "equation", largest(comm, tau_velocity) * scaling.state, slack * tol * scale * scaling.state, tau_velocity
+        ),
+        Check("objective", shift * scaling.objective, allowed * scaling.objective, tau_velocity),
+        Check("gap", shown.value * scaling.objective, allowed * scaling.objective, shown.parts),
     ]
     if not (certified or given_control):
-        checks.append(Check("residual", residuals(discrete, iterate, stopping_units(discrete, settings)).total, tol))
+        checks.append(Check("residual", residuals(discrete, iterate, stopping_scaling(discrete, settings)).total, tol))
 
     admissible = not anywhere(comm, iterate.u != vectors.clip(iterate.u, *discrete.control.bounds))
     converged = exact_zeros and admissible and all(check.passed for check in checks)
@@ -166,21 +173,21 @@ def judge(
         "converged" if converged else "infeasible" if proof else "not_converged",
         iterate,
         {check.name: check for check in checks},
-        gap.value * units.objective if discrete.equation.linear else np.inf,
-        np.inf if shown is gap or proof else effort * units.effort,
+        gap.value * scaling.objective if discrete.equation.linear else np.inf,
+        np.inf if shown is gap or proof else effort * scaling.effort,
         proof,
         impossibility,
     )
 
 
-def judge_dirichlet(discrete: Discrete, excess: Array, tol: float) -> Verdict | None:
+def judge_dirichlet(discrete: DiscreteProblem, excess: Array, tol: float) -> Verdict | None:
     """Infeasible at once, if the Dirichlet values exceed the state bounds by `excess`."""
-    rest, worst = discrete.rest(), largest(discrete.comm, excess)
-    check = Check("dirichlet", worst, tol * min(discrete.state_scale(rest.y), 1.0) * discrete.units.state, excess)
+    rest, worst = discrete.baseline(), largest(discrete.comm, excess)
+    check = Check("dirichlet", worst, tol * min(discrete.state_scale(rest.y), 1.0) * discrete.scaling.state, excess)
     return None if check.passed else Verdict("infeasible", rest, {check.name: check})
 
 
-def _true_state(discrete: Discrete, iterate: Iterate, unmet: Array, tol: float) -> Array:
+def _true_state(discrete: DiscreteProblem, iterate: Iterate, unmet: Array, tol: float) -> Array:
     """The state of the iterate's control, by a solve of its own."""
     equation = discrete.equation
     try:
@@ -193,7 +200,7 @@ def _true_state(discrete: Discrete, iterate: Iterate, unmet: Array, tol: float) 
         return iterate.y + (0.0 if met and not equation.linear else np.inf)
 
 
-def _is_unbounded(discrete: Discrete, effort: float, allowed: float) -> bool:
+def _is_unbounded(discrete: DiscreteProblem, effort: float, allowed: float) -> bool:
     """Whether neither its cost nor its bounds hold the control, so that rounding in the adjoint opens any gap."""
     control = discrete.control
     free = (control.beta * effort + control.alpha * effort**2 <= allowed) & (control.weights > 0)

@@ -20,7 +20,7 @@ _followers: "WeakValueDictionary[int, Expression]" = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class TimeSeries:
     """A table in time from the file `source`. It is linear between its `times`, and two equal times make a jump.
 
     For each time, `values` has a number, or a field's values at this rank's nodes. `outline` has a few numbers for each
@@ -52,7 +52,7 @@ class Record:
         return before, after, np.clip(share, 0, 1)
 
 
-def following(value: Expression, record: Record) -> Expression:
+def following(value: Expression, record: TimeSeries) -> Expression:
     """Make a Constant or a Function hold a table's value at the time `t` from now on, and return it."""
     value.alfire_record, _followers[id(value)] = record, value
     value.dat.data_wo[:] = record.at(TIME.dat.data_ro)[0]
@@ -65,7 +65,7 @@ def marked_as_varying(value: Expression) -> Expression:
     return value
 
 
-def record_of(value: Expression) -> Record | None:
+def record_of(value: Expression) -> TimeSeries | None:
     """Return the table that a Constant or a Function follows, if any."""
     return getattr(value, "alfire_record", None)
 

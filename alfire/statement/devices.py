@@ -13,7 +13,7 @@ from alfire.statement.equation import coefficient
 from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Field, Mesh, Region, Tags
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array
 
 
@@ -74,7 +74,7 @@ class Device:
         return varies([self.lower, self.upper]) or (self.bounds[0] <= 0 <= self.bounds[1] and any(self.bounds))
 
     def check(self, mesh: Mesh) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         if (self.region is None) == (self.boundary is None and self.at is None):
             mistakes.add("", "needs either a `region`, or `boundary` and/or `at`")
         tags.check_place(mesh, self.region, self.boundary, mistakes)
@@ -101,7 +101,7 @@ class Device:
         self._check_numbers(mistakes)
         mistakes.raise_any()
 
-    def _check_numbers(self, mistakes: Mistakes) -> None:
+    def _check_numbers(self, mistakes: ErrorCollector) -> None:
         before = len(mistakes.found)
         for name in ("cost", "fixed_cost", "least", *["ramp"] * (self.ramp is not None)):
             with mistakes.at(name):

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from alfire.mesh import tags
 from alfire.statement.settings import check_choice
 from alfire.support.aliases import Expression, Field, Mesh, Tags
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import anywhere
 
 Law: TypeAlias = Callable[[Expression], Field]  # a material or a wall, as a function of the state
@@ -70,7 +70,7 @@ class Boundary:
     enters: str = "neumann"
 
     def __post_init__(self) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         with mistakes.at("enters"):
             check_choice(self.enters, ("neumann", "dirichlet"))
         mistakes.raise_any()
@@ -123,7 +123,7 @@ class Operator:
         """The coefficients that were given, in UFL."""
         d = mesh.geometric_dimension
         shapes = {"diffusion": [(), (d, d)], "convection": [(d,)], "reaction": [()]}
-        mistakes, found = Mistakes(), {}
+        mistakes, found = ErrorCollector(), {}
         for name, allowed in shapes.items():
             if getattr(self, name) is not None or name == "diffusion":
                 with mistakes.at(name):
@@ -172,7 +172,7 @@ def coefficient(
 
 
 def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple[int, ...]], laws: bool) -> Expression:
-    mistakes, pieces = Mistakes(), []
+    mistakes, pieces = ErrorCollector(), []
     for region, value in values.items():
         with mistakes.at(""):
             pieces.append((tags.indicator(mesh, region), coefficient(mesh, value, shapes, laws=laws)))

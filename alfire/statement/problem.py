@@ -23,7 +23,7 @@ from alfire.statement.stages import CHANGEABLE, Case, Time
 from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.annotation import untaped
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import anywhere, bounding_box
 
 ON_THE_AXIS = 1e-9  # a radius below this share of the greatest is 0
@@ -88,7 +88,7 @@ class Problem:
         prepare_firedrake()
         _check_mesh(self.mesh)
         set_time(0.0)
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         for name in ("beta", "alpha"):
             value = getattr(self, name)
             with mistakes.at(name):
@@ -124,7 +124,7 @@ class Problem:
         if self.target is None and self.sensors is None and not (self.goals or self.beta or self.alpha or self.sizing):
             object.__setattr__(self, "beta", 1.0)  # the least effort
 
-    def _check_list(self, name: str, kind: Any, mistakes: Mistakes) -> None:
+    def _check_list(self, name: str, kind: Any, mistakes: ErrorCollector) -> None:
         given, entries = getattr(self, f"{name}s"), []
         for number, entry in enumerate(given if isinstance(given, Iterable) else [given], 1):
             with mistakes.at(getattr(entry, "source_key" if kind is Device else "key", "") or f"{name}[{number}]"):
@@ -134,7 +134,7 @@ class Problem:
                 entry.check(self.mesh)
         object.__setattr__(self, f"{name}s", tuple(entries))
 
-    def _check_devices_and_totals(self, mistakes: Mistakes) -> None:
+    def _check_devices_and_totals(self, mistakes: ErrorCollector) -> None:
         with mistakes.at("spacing"):
             if check_range(self.spacing, 0, closed=True) and not self.devices:
                 raise InputError("needs devices; `alfire place` has an option `--spacing` of its own")

@@ -16,7 +16,7 @@ from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
 from alfire.statement.words import WORDS
 from alfire.support.aliases import Field, Mesh, Region, Tags
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array
 
 NOT_CONVEX = "is not convex, so no optimum could be proved"
@@ -94,7 +94,7 @@ class Quantity:
         return self.at is not None and numbers
 
     def check(self, mesh: Mesh) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         for name in ("of", "take"):
             with mistakes.at(name):
                 check_choice(getattr(self, name), tuple(WORDS[name]))
@@ -116,7 +116,7 @@ class Quantity:
         along = _direction(self.along, mesh)
         return along / np.linalg.norm(along)
 
-    def _check_place(self, mesh: Mesh, mistakes: Mistakes) -> None:
+    def _check_place(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         given = [name for name in ("region", "boundary", "at") if getattr(self, name) is not None]
         if len(given) > 1:
             mistakes.add(", ".join(given), "only one of them can be given")
@@ -131,7 +131,7 @@ class Quantity:
             if not isinstance(names, Sequence) or len(names) != count:
                 mistakes.add("name", "must be a text, or a list with one for each point")
 
-    def _check_stages(self, mistakes: Mistakes) -> None:
+    def _check_stages(self, mistakes: ErrorCollector) -> None:
         when, cases = self.when, self.cases
         pair = isinstance(when, list | tuple) and len(when) == 2 and all(isinstance(time, Real) for time in when)
         if not (when is None or (isinstance(when, str) and when == "end") or (pair and 0 <= when[0] <= when[1])):  # type: ignore[operator]
@@ -141,7 +141,7 @@ class Quantity:
         ):
             mistakes.add("cases", "must be a list of names")
 
-    def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
+    def _check_use(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         return
 
     def _check_value(self, mesh: Mesh, value: Any, *, vector: bool = False) -> None:
@@ -171,7 +171,7 @@ class Limit(Quantity):
     lower: Field | None = None
     upper: Field | None = None
 
-    def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
+    def _check_use(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         if self.lower is None and self.upper is None:
             mistakes.add("", "needs `lower` or `upper`")
         for name in ("lower", "upper"):
@@ -214,7 +214,7 @@ class Goal(Quantity):
         modulus = self.is_length or self.target is not None
         return super().is_mean_modulus or (modulus and self.minimise == "mean" and not self.is_one_number)
 
-    def _check_use(self, mesh: Mesh, mistakes: Mistakes) -> None:
+    def _check_use(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         with mistakes.at("minimise"):
             if self.minimise is not None:
                 check_choice(self.minimise, tuple(WORDS["minimise"]))
@@ -244,7 +244,7 @@ class Goal(Quantity):
         ):
             raise InputError("can differ between the points only in a sum of squares, or where their mean is the goal")
 
-    def _check_convex(self, mistakes: Mistakes) -> None:
+    def _check_convex(self, mistakes: ErrorCollector) -> None:
         modulus = (
             "a vector's length" if self.is_length else "a distance from a target" if self.target is not None else ""
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-from alfire.support.errors import InputError, Mistakes, suggestion
+from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 CHOICES = {
     "schedule": ("fast", "paper"),
@@ -52,7 +52,7 @@ class PaperParameters:
     eps_i: float | None = None
 
     def __post_init__(self) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         ranges = {
             "alpha0": (0, math.inf),
             "rho0": (0, math.inf),
@@ -86,7 +86,7 @@ class Settings:
     max_nodes: int = 200_000
 
     def __post_init__(self) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         for name, choices in CHOICES.items():
             with mistakes.at(name):
                 check_choice(getattr(self, name), choices)

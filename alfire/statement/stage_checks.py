@@ -15,7 +15,7 @@ from alfire.statement.quantities import Goal
 from alfire.statement.settings import check_range
 from alfire.statement.stages import MOST_CASES, Time
 from alfire.statement.time_functions import breakpoints, evaluate
-from alfire.support.errors import InputError, Mistakes, suggestion
+from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 SHORT = 1e-9  # data that fall short of the span by this share of it cover it
 ROUNDING = 1e-12  # a strength may pass its bound by this share of its size
@@ -24,7 +24,7 @@ ROUNDING = 1e-12  # a strength may pass its bound by this share of its size
 JUST_INSIDE = 1e-3
 
 
-def check_stages(problem: Any, mistakes: Mistakes) -> None:
+def check_stages(problem: Any, mistakes: ErrorCollector) -> None:
     """Of a Problem whose other arguments have no mistake."""
     time = problem.time
     if time is not None and not isinstance(time, Time):
@@ -64,7 +64,7 @@ def stated_data(problem: Any) -> dict[str, Any]:
     return {name: written(value) for name, value in found.items()}
 
 
-def _refuse_what_needs_time(problem: Any, mistakes: Mistakes) -> None:
+def _refuse_what_needs_time(problem: Any, mistakes: ErrorCollector) -> None:
     keys = ["energy"] * (problem.energy is not None)
     keys += [f"{device.key(n)}: ramp" for n, device in enumerate(problem.devices, 1) if device.ramp is not None]
     keys += [f"{entry.key}: when" for entry in _entries(problem) if entry.when is not None]
@@ -74,7 +74,7 @@ def _refuse_what_needs_time(problem: Any, mistakes: Mistakes) -> None:
         mistakes.add("", f"{key} needs a span of `time`" if ":" in key else f"{key}: needs a span of `time`")
 
 
-def _check_in_time(problem: Any, mistakes: Mistakes) -> None:
+def _check_in_time(problem: Any, mistakes: ErrorCollector) -> None:
     end = problem.time.end
     with mistakes.at("capacity"):
         if problem.capacity is None:
@@ -125,7 +125,7 @@ def _check_strength(device: Device, end: float) -> None:
         raise InputError(f"{strengths[worst]:g} does not lie {between}, at t = {times[worst]:.6g}")
 
 
-def _check_cases(problem: Any, mistakes: Mistakes) -> None:
+def _check_cases(problem: Any, mistakes: ErrorCollector) -> None:
     names = problem.case_names
     if len(names) > MOST_CASES:
         mistakes.add("case", f"there are {len(names)}, and the limit is {MOST_CASES}")

@@ -9,7 +9,7 @@ from alfire.statement.clock import TIME
 from alfire.statement.equation import coefficient
 from alfire.statement.settings import check_choice, check_count, check_range
 from alfire.support.aliases import Expression, Field, Mesh
-from alfire.support.errors import InputError, Mistakes, suggestion
+from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 # Each step holds a few copies of the state, and each case an assembly of its own.
 MOST_STEPS, MOST_CASES = 10_000, 100
@@ -53,7 +53,7 @@ class Time:
         return isinstance(self.initial, str) and self.initial == how
 
     def check(self, mesh: Mesh) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         with mistakes.at("time.end"):
             check_range(self.end, 0)
         for name in ("steps", "intervals"):
@@ -80,7 +80,7 @@ class Case:
     weight: float = 1.0
 
     def check(self, mesh: Mesh) -> None:
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         if not isinstance(self.name, str | None):
             mistakes.add("name", "must be a text")
         with mistakes.at("weight"):

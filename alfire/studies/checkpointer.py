@@ -111,7 +111,7 @@ class Checkpointer:
             self._due = perf_counter() + PATIENCE * (perf_counter() - began)
 
 
-def brought(saved: Solution, arrays: dict[str, Array], mesh: Mesh) -> dict[str, Array]:
+def redistributed(saved: Solution, arrays: dict[str, Array], mesh: Mesh) -> dict[str, Array]:
     """A loaded Solution's fields, and more `arrays` on its mesh, at the vertices of that same `mesh` made anew."""
     arrays = arrays | {name: getattr(saved, name).dat.data_ro for name in FIELDS}
     moved = _move(mesh.comm, centroids(saved.mesh), np.column_stack(list(arrays.values())), centroids(mesh))

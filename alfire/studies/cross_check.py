@@ -11,7 +11,7 @@ from alfire.studies.estimates import WARNING
 from alfire.studies.reporting.goals import control_cost, goal_value
 from alfire.studies.reporting.readings import point_count
 from alfire.studies.run import Run
-from alfire.support.causes import OWN_FAULT, Cause, Ending
+from alfire.support.causes import OWN_FAULT, Cause, Termination
 
 # The two routes round differently, so they may differ by so many times what the verdict allows.
 ALLOWANCE = 10.0
@@ -40,7 +40,7 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     if not faults:
         return solution
     text = f"internal error: the solver took this design for the optimum, but as the problem is stated, {faults[0]}"
-    return ended(solution, Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None)
+    return ended(solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None)
 
 
 def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:

@@ -37,23 +37,23 @@ REFINE = "Run it with --accuracy 0.01, or on a finer mesh"
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class EstimatedSolution:
     """`solution` has its estimate. `assessment` is there even when it is not trusted, unless it failed."""
 
     solution: Solution
     assessment: Assessment | None
     state_range: float
     doubtful_proof: bool = False
-    breach: float = 0.0  # the greatest share of its own size by which a limit is passed
+    true_violation: float = 0.0  # the greatest share of its own size by which a limit is passed
 
 
-def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -> Appraisal:
+def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = None) -> EstimatedSolution:
     """`estimator` is one that was made for this mesh before."""
-    began, verdict, unit = perf_counter(), run.verdict(), run.discrete.units.state
+    began, verdict, unit = perf_counter(), run.verdict(), run.discrete.scaling.state
     state_range = max(spread(run.comm, solution.state.dat.data_ro), run.state_scale())
     if solution.status == "not_converged" or (solution.status == "infeasible" and verdict.proof is None):
-        return Appraisal(solution, None, state_range)
-    found, estimate, doubtful, warning, breaches = None, None, False, "", {}
+        return EstimatedSolution(solution, None, state_range)
+    found, estimate, doubtful, warning, true_violations = None, None, False, "", {}
     try:
         with petsc_options(run.settings), np.errstate(invalid="ignore"):
             estimator = estimator or Estimator(run.model)
@@ -61,11 +61,11 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
         if not np.isfinite([found.objective, found.uncertainty]).all():
             found = None
             raise Breakdown("the data are not finite between the vertices")
-        breaches = _breaches(run, found, state_range)
-        passed = [text for text, share in breaches.items() if share > max(MATTERS, run.settings.accuracy or 0.0)]
+        true_violations = _breaches(run, found, state_range)
+        passed = [text for text, share in true_violations.items() if share > max(MATTERS, run.settings.accuracy or 0.0)]
         if verdict.proof is not None:
-            doubtful = bool(unit * verdict.proof.excess < SAFE_PROOF * found.drift)
-            text = f"the mesh's error in the state there is about {found.drift:.2g}"
+            doubtful = bool(unit * verdict.proof.excess < SAFE_PROOF * found.state_shift)
+            text = f"the mesh's error in the state there is about {found.state_shift:.2g}"
             text += ", so a finer mesh may overturn this verdict" * doubtful
         elif (
             found.uncertainty > allowed_uncertainty(run, found.objective, TRUSTED)
@@ -74,15 +74,15 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
             text, warning = _untrusted("this mesh is too coarse for the problem", passed)
         else:
             objective, gap = (
-                max(found.objective, -np.inf if run.discrete.sloped else 0.0),
+                max(found.objective, -np.inf if run.discrete.linear_weight else 0.0),
                 abs(verdict.checks["gap"].value),
             )
             estimate = Estimate(objective, found.uncertainty + gap, found.state_violation, found.state_error)
             text = _words(estimate, solution, run.model.problem.is_simulation)
             if passed:
-                warning = breach_warning(passed, simulated=run.model.problem.is_simulation)
+                warning = violation_warning(passed, simulated=run.model.problem.is_simulation)
             elif estimate.state_violation > 0:
-                text += f"; this design passes a state bound by {estimate.state_violation:.2g}"
+                text += f"; this design breaks a state bound by {estimate.state_violation:.2g}"
             solution = with_estimated_margins(solution, _margins(run, found))
         warning += "".join(f"{'. ' if warning else WARNING}{text}" for text in _steep(run, found)[:1])
     except (Breakdown, NoRoom) as error:
@@ -94,27 +94,29 @@ def appraise(run: Run, solution: Solution, estimator: Estimator | None = None) -
     )
     seconds = solution.seconds | {"estimate": perf_counter() - began}
     solution = with_estimate(solution, text, warning, estimate=estimate, levels=[level], seconds=seconds)
-    return Appraisal(solution, found, state_range, doubtful, max(breaches.values(), default=0.0))
+    return EstimatedSolution(solution, found, state_range, doubtful, max(true_violations.values(), default=0.0))
 
 
-def breach_warning(breaches: list[str], *, simulated: bool) -> str:
-    """Return the WARNING on these `breaches` of limits under a finer model, or "" if there are none.
+def violation_warning(true_violations: list[str], *, simulated: bool) -> str:
+    """Return the WARNING on these `true_violations` of limits under a finer model, or "" if there are none.
 
     A finer mesh mends a solved design, but not one that was given.
     """
-    if not breaches:
+    if not true_violations:
         return ""
-    return f"{WARNING}by the estimate, the real part breaks {listed(breaches)}" + f". {REFINE}" * (not simulated)
+    return f"{WARNING}by the estimate, the real part breaks {listed(true_violations)}" + f". {REFINE}" * (not simulated)
 
 
 def _breaches(run: Run, found: Assessment, state_range: float) -> dict[str, float]:
     """In words, each limit that the finer model passes, with the share of its own size by which it does."""
-    quantities, breaches = run.model.quantities, {}
+    quantities, true_violations = run.model.quantities, {}
     for key, excess in found.excesses.items():
         name = "a state bound" if key == "state_bounds" else repr(quantities[key].label)
-        size = state_range if quantities[key].stated.is_state else quantities[key].gain * run.model.first_units.state
-        breaches[f"{name} by {excess:.2g}"] = excess / (size or 1e-300)
-    return breaches
+        size = (
+            state_range if quantities[key].stated.is_state else quantities[key].gain * run.model.initial_scaling.state
+        )
+        true_violations[f"{name} by {excess:.2g}"] = excess / (size or 1e-300)
+    return true_violations
 
 
 def _margins(run: Run, found: Assessment) -> list[float]:
@@ -142,8 +144,8 @@ def allowed_uncertainty(run: Run, objective: float, share: float) -> float:
     discrete = run.discrete
     small = min(share, EXACT_FIT)
     on_target, unit = (
-        discrete.units.objective * discrete.tracked * (small * discrete.asked) ** 2,
-        discrete.units.objective,
+        discrete.scaling.objective * discrete.quadratic_weight * (small * discrete.demanded_change) ** 2,
+        discrete.scaling.objective,
     )
     size = unit * objective_size(discrete, run.verdict().iterate, objective / unit)
     return max(share * size, run.allowed_error(objective, small), on_target if size <= on_target else 0.0)
@@ -151,8 +153,8 @@ def allowed_uncertainty(run: Run, objective: float, share: float) -> float:
 
 def _untrusted(cause: str, passed: list[str]) -> tuple[str, str]:
     """A finer model that cannot tell the objective can still show a breach."""
-    breach = f", and under a finer model it passes {' and '.join(passed)}" * bool(passed)
-    warning = f"{WARNING}the mesh's error is unknown, {UNKNOWN}{breach}. {REFINE}"
+    true_violation = f", and under a finer model it breaks {' and '.join(passed)}" * bool(passed)
+    warning = f"{WARNING}the mesh's error is unknown, {UNKNOWN}{true_violation}. {REFINE}"
     return f"no estimate of the mesh's error can be trusted: {cause}", warning
 
 
@@ -162,7 +164,7 @@ def _words(estimate: Estimate, solution: Solution, simulated: bool) -> str:
         if estimate.uncertainty and estimate.objective
         else 6
     )
-    shape = " on this polygon, taken as the part" * mesh_record(solution.mesh).has_flat_faces
+    shape = ", assuming that the mesh's flat faces are the true shape" * mesh_record(solution.mesh).has_flat_faces
     if simulated:
         return f"the mesh's error in the state is about {estimate.state_error:.2g}{shape}"
     return (

@@ -17,10 +17,10 @@ from alfire.statement.features import check_features
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
-from alfire.studies.cascade import start_from_coarser
 from alfire.studies.cross_check import cross_checked
-from alfire.studies.estimates import appraise
-from alfire.studies.listener import Beginning, Quiet
+from alfire.studies.estimates import estimate_errors
+from alfire.studies.listener import Quiet, StudyStart
+from alfire.studies.nested_iteration import start_from_coarser
 from alfire.studies.reporting.balance import balances
 from alfire.studies.reporting.messages import held_by_undershoots, schemes_disagree, undershoots_unsettled
 from alfire.studies.run import Run, petsc_options
@@ -69,7 +69,7 @@ def execute(run: Run) -> tuple[Run, Solution]:
         for text in run.model.notices:
             run.listener.caution(text)
         run.listener.began(
-            Beginning(run.model.space.size, run.model.beta, settings.schedule, settings.accuracy is not None)
+            StudyStart(run.model.space.size, run.model.beta, settings.schedule, settings.accuracy is not None)
         )
         if (undershoots := run.model.undershoots) is None:
             run, solution = _solved(run)
@@ -78,7 +78,7 @@ def execute(run: Run) -> tuple[Run, Solution]:
             undershoots.settle(run.fields())
         solution = cross_checked(run, solution)
         if settings.estimate and settings.accuracy is None:
-            solution = appraise(run, solution).solution
+            solution = estimate_errors(run, solution).solution
     return run, solution
 
 
@@ -111,7 +111,7 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
                 monotone = _solved_monotone(run, roughly=solution.status == "converged")
                 if monotone[0].interrupted:
                     run.note_interruption()
-                    return run, ended(solution, monotone[1].internal.ending)
+                    return run, ended(solution, monotone[1].internal.termination)
                 designs.insert(0, monotone[0].fields())
             if not _loosened(run, solution, undershoots, designs):
                 solution = _confirmed(run, solution, monotone[1])
@@ -125,7 +125,7 @@ def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, S
         return run, solution
     if _tightened(run, undershoots):
         return run, ended(solution, undershoots_unsettled(number + 1))
-    return run, ended(solution, held_by_undershoots(solution.internal.ending))
+    return run, ended(solution, held_by_undershoots(solution.internal.termination))
 
 
 def _next_run(run: Run) -> Run:
@@ -173,8 +173,8 @@ def _confirmed(run: Run, solution: Solution, monotone: Solution) -> Solution:
         return solution
     time = run.model.problem.time
     if run.settings.accuracy is not None or (time is not None and time.shortest):
-        return ended(solution, schemes_disagree(solution.internal.ending, keeps_verdict=True))
-    return ended(solution, schemes_disagree(solution.internal.ending, keeps_verdict=False), conflict=[])
+        return ended(solution, schemes_disagree(solution.internal.termination, keeps_verdict=True))
+    return ended(solution, schemes_disagree(solution.internal.termination, keeps_verdict=False), conflict=[])
 
 
 def with_balance(run: Run, solution: Solution) -> Solution:

@@ -13,7 +13,7 @@ from alfire.mesh.integrals import integrate, integrate_each
 from alfire.statement.quantities import Limit
 from alfire.support import vectors
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, roots_share, total
+from alfire.support.parallel import Array, owned_by_root, total
 
 # Two problems are the same if their moments agree to the first share. A fingerprint without the key TRUE_SHAPES was
 # made with a rougher rule for patches, and on straight cells, so its devices and sensors get the second.
@@ -40,7 +40,7 @@ def _of_stages(model: Model) -> Fingerprint:
     parts = [data.observed * data.target, *data.state_bounds, *data.control_bounds, data.mass]
     numbers = [grid.count, grid.interval_count, grid.duration, problem.sizing, problem.energy or 0.0]
     numbers += [total(data.comm, probe @ np.abs(vectors.where(np.isfinite(part), part, 0.0))) for part in parts]
-    numbers.append(total(data.comm, probe[data.free] @ np.abs(model.resting)))
+    numbers.append(total(data.comm, probe[data.free] @ np.abs(model.uncontrolled_state)))
     found = {"stages": [x for number in numbers for x in (float(number), abs(number))]}
     return found | ({DATA_IN_TIME: []} if grid.in_time and DataInTime(problem).varies else {})
 
@@ -50,7 +50,7 @@ def _of_case(case: Stage, beta: float) -> Fingerprint:
     data, forms, comm = case.data, case.forms, case.comm
     probe = data.space.generic_field(3.0)
     forms.state.dat.data_wo[:] = data.space.generic_field(2.0)
-    with forms.untilted():  # the scheme is no part of the problem
+    with forms.without_supg():  # the scheme is no part of the problem
         source, operator = integrate_each(forms.load), integrate(forms.operator)
     parts = {
         "mesh": [data.mass, np.ones_like(probe), *data.points.T],
@@ -65,7 +65,7 @@ def _of_case(case: Stage, beta: float) -> Fingerprint:
     problem, loads = case.problem, data.loads
     bounds = np.reshape([device.bounds for device in problem.devices], (-1, 2)).T
     parts["devices"] = [
-        (loads.untilted + loads.imposing) @ (_marks(len(loads.shapes)) * np.arctan(part)) for part in (1, *bounds)
+        (loads.without_supg + loads.imposing) @ (_marks(len(loads.shapes)) * np.arctan(part)) for part in (1, *bounds)
     ]
     parts["sensors"] = [0 * probe] * 2
     if (sensors := problem.sensors) is not None:
@@ -107,7 +107,7 @@ def _moments(quantity: StageQuantity) -> list[float]:
     data = (
         quantity.bounds
         if isinstance(stated, Limit)
-        else [quantity.target, roots_share(quantity.comm, np.ravel(getattr(stated, "weight", 1)))]
+        else [quantity.target, owned_by_root(quantity.comm, np.ravel(getattr(stated, "weight", 1)))]
     )
     parts = [values, *(np.where(np.isfinite(part), part, 0.0) for part in data)]
     return [kind, 0, *(total(quantity.comm, moment) for part in parts for moment in (part, np.abs(part)))]

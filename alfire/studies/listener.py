@@ -9,7 +9,7 @@ from alfire.result.solution import Level, Solution, Step
 
 
 @dataclass(frozen=True)
-class Beginning:
+class StudyStart:
     """A solve that is assembled, and about to take its first step."""
 
     vertices: int
@@ -19,7 +19,7 @@ class Beginning:
 
 
 @dataclass(frozen=True)
-class Standing:
+class SearchProgress:
     """Of a search, after `count` of its `steps`. `best` is infinite while it has no design, and `bound` may be too."""
 
     best: float
@@ -50,7 +50,7 @@ class Listener:
         """Count the next set-up's time from now."""
         self.started = perf_counter()
 
-    def began(self, beginning: Beginning) -> None:
+    def began(self, beginning: StudyStart) -> None:
         pass
 
     def notice(self, text: str) -> None:
@@ -65,14 +65,14 @@ class Listener:
     def warn(self, text: str) -> None:
         warnings.warn(text, stacklevel=2)
 
-    def doubt(self, text: str) -> None:
+    def warn_of_estimate(self, text: str) -> None:
         """Hear a WARNING on the time steps, which the Solution will have among its `warnings`."""
         self.caution(text)
 
-    def pulse(self, counts: dict[str, int]) -> None:
+    def report_progress(self, counts: dict[str, int]) -> None:
         """Called between inner steps."""
 
-    def searching(self, standing: Standing) -> None:
+    def searching(self, standing: SearchProgress) -> None:
         """Called often during a search among devices or layouts. The ranks do not call it in step."""
 
     def refined(self, level: Level, solution: Solution) -> None:
@@ -92,8 +92,8 @@ class Quiet(Listener):
     def warn(self, text: str) -> None:
         self.other.caution(text)
 
-    def pulse(self, counts: dict[str, int]) -> None:
-        self.other.pulse(self.counts() if self.counts else counts)
+    def report_progress(self, counts: dict[str, int]) -> None:
+        self.other.report_progress(self.counts() if self.counts else counts)
 
-    def searching(self, standing: Standing) -> None:
+    def searching(self, standing: SearchProgress) -> None:
         self.other.searching(standing)

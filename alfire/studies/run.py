@@ -8,13 +8,13 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.core.units import Units
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.core.scaling import Scaling
 from alfire.discretisation.formulation import FIELDS, Formulation
 from alfire.discretisation.model import Model
 from alfire.linalg.sparse import Defaults
 from alfire.result.solution import Level, Solution, Step
-from alfire.solver.gradient import Gradient
+from alfire.solver.gradient import ProximalGradient
 from alfire.solver.optimality import completed
 from alfire.solver.optimiser import Optimiser, Unbounded
 from alfire.solver.outer import Report
@@ -27,16 +27,16 @@ from alfire.studies.reporting.description import described
 from alfire.studies.reporting.measures import ExactErrors, objective_of, state_violation, tracking_error
 from alfire.studies.reporting.messages import conclusion, unbounded
 from alfire.studies.schemes import prepare_for_undershoots
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError, Interrupted
-from alfire.support.heartbeat import heard_by
-from alfire.support.parallel import Array, roots_share
+from alfire.support.monitoring import monitored_by
+from alfire.support.parallel import Array, owned_by_root
 
 
 def fields_of(solution: Solution) -> dict[str, Array]:
     """Return a steady Solution's fields as `Formulation.fields` gives them, as far as it has them."""
     comm, strengths = solution.mesh.comm, np.array([device.strength for device in solution.devices])
-    prices = {name: roots_share(comm, np.array([price])) for name, price in solution.prices.items()}
+    prices = {name: owned_by_root(comm, np.array([price])) for name, price in solution.prices.items()}
     return {name: getattr(solution, name).dat.data_ro for name in FIELDS} | prices | {"strengths": strengths}
 
 
@@ -77,31 +77,33 @@ class Run:
         if after is not None:
             self.optimiser.add_counts(after.optimiser.counts())
 
-    def _formulate(self, units: Units | None, origin: Array | None) -> tuple[Discrete, Gradient | None]:
+    def _formulate(
+        self, scaling: Scaling | None, origin: Array | None
+    ) -> tuple[DiscreteProblem, ProximalGradient | None]:
         vars(self).pop("formulation", None)  # this frees the old factors first
         with petsc_options(self.settings):
-            self.formulation = Formulation(self.model, units, origin, self.box)
+            self.formulation = Formulation(self.model, scaling, origin, self.box)
         if self.settings.start != "gradient":
             return self.discrete, None
         from alfire.solver.tape import Taped  # pyadjoint's blocks are slow to import
 
-        return self.discrete, Gradient(Taped(self.formulation))
+        return self.discrete, ProximalGradient(Taped(self.formulation))
 
     def _judge_without_iterating(self) -> None:
         """Give the optimiser the verdict on a problem that is plainly infeasible, has no state, or is a simulation."""
         model, discrete, tol = self.model, self.discrete, self.settings.tol
         if model.conflict:
-            self.optimiser.accept(Verdict("infeasible", discrete.rest(), {}))
+            self.optimiser.accept(Verdict("infeasible", discrete.baseline(), {}))
         elif not model.problem.is_simulation and (verdict := judge_dirichlet(discrete, model.fixed_excess, tol)):
             self.optimiser.accept(verdict)
         elif model.failure:
-            self.optimiser.accept(Verdict("not_converged", discrete.rest(), {}))
+            self.optimiser.accept(Verdict("not_converged", discrete.baseline(), {}))
         elif model.problem.is_simulation:
-            verdict = judge(discrete, completed(discrete, discrete.rest()), self.settings, given_control=True)
-            self.optimiser.accept(verdict, Ending(Cause.STALLED, "the equation was not solved closely enough"))
+            verdict = judge(discrete, completed(discrete, discrete.baseline()), self.settings, given_control=True)
+            self.optimiser.accept(verdict, Termination(Cause.STALLED, "the equation was not solved closely enough"))
 
     @property
-    def discrete(self) -> Discrete:
+    def discrete(self) -> DiscreteProblem:
         """The problem that the optimiser sees."""
         return self.formulation.discrete
 
@@ -127,7 +129,7 @@ class Run:
     def solve(self) -> Solution:
         """Optimise, and return the result whatever its status. Raise an InputError if the problem is unbounded."""
         try:
-            with self.computing(), heard_by(self.check_signals):
+            with self.computing(), monitored_by(self.check_signals):
                 self.optimiser.optimise()
         except Unbounded as error:
             raise InputError(unbounded(self.model, error.ray)) from None
@@ -144,11 +146,11 @@ class Run:
 
     def state_scale(self) -> float:
         """Return the size against which errors of the state are measured, in the user's units."""
-        return self.discrete.units.state * self.discrete.state_scale(self.verdict().iterate.y)
+        return self.discrete.scaling.state * self.discrete.state_scale(self.verdict().iterate.y)
 
     def allowed_error(self, objective: float, share: float) -> float:
         """Return that `share` of an objective, but at least the floor that the gap has near 0."""
-        unit = self.discrete.units.objective
+        unit = self.discrete.scaling.objective
         return unit * allowed_gap(self.discrete, self.verdict().iterate, share, objective / unit)
 
     def stop_on_signal(self) -> None:
@@ -164,7 +166,7 @@ class Run:
     def check_signals(self) -> None:
         """Stop on a signal, and else tell the listener that work goes on."""
         self.stop_on_signal()
-        self.listener.pulse(self.optimiser.counts())
+        self.listener.report_progress(self.optimiser.counts())
 
     def between_inner_steps(self) -> None:
         """Check for signals, and call the monitors."""
@@ -174,12 +176,12 @@ class Run:
 
     def after_outer_step(self, report: Report) -> None:
         """Add an outer step to the history, and tell the listener."""
-        units, iterate = self.discrete.units, report.iterate
+        scaling, iterate = self.discrete.scaling, report.iterate
         step = Step(
             step=len(self.history) + 1,
             kind=report.kind,
-            alpha=report.alpha * units.alpha,
-            rho=report.rho * units.rho,
+            alpha=report.alpha * scaling.alpha,
+            rho=report.rho * scaling.rho,
             newton_steps=report.newton_steps,
             objective=objective_of(self.discrete, iterate),
             kkt_residual=report.residuals.total,
@@ -199,10 +201,10 @@ class Run:
             formulation.fields(iterate),
             optimiser.counts(),
         )
-        ending, conflict = conclusion(formulation, verdict, optimiser.ending, self.settings.tol)
+        termination, conflict = conclusion(formulation, verdict, optimiser.termination, self.settings.tol)
         alpha, rho = optimiser.parameters()
         return Solution(
-            **described(self.model, fields, ending),
+            **described(self.model, fields, termination),
             **counts,
             conflict=conflict,
             status=verdict.status,

@@ -22,7 +22,7 @@ def discretise(problem: Problem, settings: Settings) -> Model:
 
 def prepare_for_undershoots(model: Model) -> None:
     """Give a model its monotone counterpart, once, if SUPG acts and the state's values are limited."""
-    if model.undershoots is not None or not any(case.forms.tilts for case in model.stages.cases):
+    if model.undershoots is not None or not any(case.forms.has_supg for case in model.stages.cases):
         return
     if model.problem.is_simulation or model.failure or model.conflict:
         return

@@ -10,9 +10,9 @@ from alfire.core.controls import Rules
 from alfire.discretisation.device_controls import DeviceControls
 from alfire.result.amendments import ended
 from alfire.result.solution import Solution
-from alfire.studies.listener import Standing
+from alfire.studies.listener import SearchProgress
 from alfire.studies.run import Run, petsc_options
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, gathered, largest
 
@@ -31,31 +31,31 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
 
     That can only take a verdict of "converged" away.
     """
-    from alfire.solver.devices.program import Program, is_linear
+    from alfire.solver.devices.program import DeviceProgram, is_linear
     from alfire.solver.devices.search import Search
 
     controls, tol = cast(DeviceControls, run.model.controls), run.settings.tol
-    _check(controls, controls.rules(run.discrete.units))
+    _check(controls, controls.rules(run.discrete.scaling))
     relaxed = run.solve()
-    discrete, iterate, unit = run.discrete, run.verdict().iterate, run.discrete.units.objective
-    rules = controls.rules(discrete.units)
+    discrete, iterate, unit = run.discrete, run.verdict().iterate, run.discrete.scaling.objective
+    rules = controls.rules(discrete.scaling)
     amounts = rules.amounts(gathered(run.comm, discrete.control.weights * iterate.u))
     if relaxed.status != "converged" or (
         rules.are_kept(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
     ):
         return run, lambda solution: solution
-    moved = largest(run.comm, np.abs(iterate.y - discrete.resting))
-    far = is_linear(discrete) and moved > FAR_FROM_REST * discrete.asked
+    moved = largest(run.comm, np.abs(iterate.y - discrete.uncontrolled_state))
+    far = is_linear(discrete) and moved > FAR_FROM_REST * discrete.demanded_change
     with petsc_options(run.settings):
-        program = Program(discrete, iterate, tol, SEARCH_SHARE, discrete.rest() if far else None)
+        program = DeviceProgram(discrete, iterate, tol, SEARCH_SHARE, discrete.baseline() if far else None)
     least = -np.inf if relaxed.lower_bound is None else relaxed.lower_bound
 
-    def pulse() -> None:
+    def report_progress() -> None:
         run.stop_on_signal()
         best = np.inf if search.best is None else unit * search.best.value
-        run.listener.searching(Standing(best, max(unit * search.bound, least), program.solves, "nodes"))
+        run.listener.searching(SearchProgress(best, max(unit * search.bound, least), program.solves, "nodes"))
 
-    search = Search(program, rules, run.settings.max_nodes, pulse)
+    search = Search(program, rules, run.settings.max_nodes, report_progress)
     search.run()
     chosen = (
         _strongest(amounts, controls.always_on, rules) if search.best is None else rules.amounts(search.best.unknowns)
@@ -69,18 +69,20 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     )
 
     def conclude(solution: Solution) -> Solution:
-        ending = solution.internal.ending
+        termination = solution.internal.termination
         if solution.status == "infeasible":
             proved = search.bound == np.inf and discrete.equation.linear
             which = subject if rules.only_count else "devices that may be on together"
             text = f"no {which} {'were found that ' * (not proved)}keep the bounds"
-            text += f". If only the strongest ones may be on, which need not be those that come closest, {ending.text}"
+            text += (
+                f". If only the strongest ones may be on, which need not be those that come closest, {termination.text}"
+            )
             return ended(
-                solution, Ending(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
+                solution, Termination(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
             )
         if not discrete.equation.linear:
             remark = f"the {subject} were chosen on the linearised equation"
-            return ended(solution, replace(ending, remarks=(*ending.remarks, remark)))
+            return ended(solution, replace(termination, remarks=(*termination.remarks, remark)))
         gap = solution.objective - bound
         solution = replace(solution, lower_bound=bound, gap=gap)
         if solution.status != "converged":
@@ -88,9 +90,11 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         allowed = last.allowed_error(solution.objective, tol)
         if abs(gap) <= max(allowed, SEARCH_ROUNDING * unit * search.proved):
             return solution
-        ending = search.ending or Ending(Cause.STALLED, "some choices could not be solved")
-        text = f"{ending.reason}. These {subject} are the best found, and another choice may be better by {gap:.3g}"
-        return ended(solution, replace(ending, reason=text))
+        termination = search.termination or Termination(Cause.STALLED, "some choices could not be solved")
+        text = (
+            f"{termination.reason}. These {subject} are the best found, and another choice may be better by {gap:.3g}"
+        )
+        return ended(solution, replace(termination, reason=text))
 
     return last, conclude
 

@@ -46,7 +46,7 @@ class _Search:
         run, solution = self.solve(with_time(self.problem, end=end))
         if solution.status == "infeasible":
             proof, excess = run.verdict().proof, solution.state_violation
-            self.violations[end] = proof.violation(run.discrete) * run.discrete.units.state if proof else excess
+            self.violations[end] = proof.violation(run.discrete) * run.discrete.scaling.state if proof else excess
         return run, solution
 
     def first_feasible(self, near: float | None) -> Outcome:
@@ -67,7 +67,7 @@ class _Search:
         tried = f"{len(ends)} that were tried from {ends[0]:.3g} to {ends[-1]:.5g}"
         text = f"that is for the end {solution.end:.5g}, which comes closest of the {tried}"
         return run, ended(
-            solution, replace(solution.internal.ending, remarks=(*solution.internal.ending.remarks, text))
+            solution, replace(solution.internal.termination, remarks=(*solution.internal.termination.remarks, text))
         )
 
     def _candidates(self, near: float | None) -> Iterator[float]:
@@ -98,16 +98,16 @@ class _Search:
                 best, high, misses = outcome, end, 0
             elif run.interrupted:
                 best[0].note_interruption()
-                reason = f"{solution.internal.ending.reason}; {_bracket(low, high)}"
-                return best[0], ended(best[1], replace(solution.internal.ending, reason=reason))
+                reason = f"{solution.internal.termination.reason}; {_bracket(low, high)}"
+                return best[0], ended(best[1], replace(solution.internal.termination, reason=reason))
             elif solution.cause == Cause.INTERNAL_ERROR:
                 return outcome
             elif solution.status == "infeasible":
                 low, misses = end, 0
             else:
                 misses += 1
-        ending = best[1].internal.ending
-        return best[0], ended(best[1], replace(ending, remarks=(_bracket(low, high), *ending.remarks)))
+        termination = best[1].internal.termination
+        return best[0], ended(best[1], replace(termination, remarks=(_bracket(low, high), *termination.remarks)))
 
 
 def _bracket(low: float, high: float) -> str:

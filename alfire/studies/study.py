@@ -20,7 +20,7 @@ from alfire.studies.refinement.halving import UniformHalving
 from alfire.studies.refinement.method import LevelResult, NoFiner, Refinement
 from alfire.studies.refinement.one_mesh import OneMesh
 from alfire.studies.time_steps import with_steps_for_data
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.memory import SMALL
 
 
@@ -77,9 +77,9 @@ class Study:
             if level.solution.status == "not_converged":
                 if last is None:
                     return level.solution, level.restart
-                ending, name = level.solution.internal.ending, signals.received(self.comm)
-                reason = f"interrupted by {name}" if level.interrupted else ending.text
-                return _unfinished(last.solution, ending.cause, reason), last.restart
+                termination, name = level.solution.internal.termination, signals.received(self.comm)
+                reason = f"interrupted by {name}" if level.interrupted else termination.text
+                return _unfinished(last.solution, termination.cause, reason), last.restart
             if self.has_accuracy:
                 self.listener.refined(self._levels[-1], level.solution)
             if level.is_final:
@@ -111,7 +111,7 @@ class Study:
         def unfinished() -> tuple[Solution, Restart]:
             solution, restart = snapshot()
             if solution.status != "not_converged":
-                solution = ended(solution, Ending(Cause.UNFINISHED, "the run had not finished"))
+                solution = ended(solution, Termination(Cause.UNFINISHED, "the run had not finished"))
             return replace(solution, levels=[*self._levels, *solution.levels[-1:]]), restart
 
         assert self._checkpointer is not None
@@ -135,4 +135,4 @@ def _unfinished(solution: Solution, cause: Cause, reason: str) -> Solution:
     level = f"{solution.levels[-1].vertices} vertices" + f" and {len(solution.step_times) - 1} steps" * bool(
         solution.end
     )
-    return ended(solution, Ending(cause, f"{reason}. The result is that on {level}. {reached}"))
+    return ended(solution, Termination(cause, f"{reason}. The result is that on {level}. {reached}"))

@@ -15,7 +15,7 @@ from alfire.studies.listener import Listener
 from alfire.studies.refinement.one_mesh import OneMesh
 from alfire.studies.study import Study
 from alfire.support.annotation import untaped
-from alfire.support.errors import Mistakes
+from alfire.support.errors import ErrorCollector
 from alfire.support.parallel import Array
 
 
@@ -37,7 +37,7 @@ def sweep(
     """
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
     settings = Settings(**{name: value for name, value in options.items() if value is not None})
-    mistakes, values = Mistakes(), []
+    mistakes, values = ErrorCollector(), []
     for beta in betas:
         with mistakes.at("beta"):
             values.append(check_range(beta, 0, closed=True))

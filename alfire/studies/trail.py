@@ -27,7 +27,7 @@ class Trail(Generic[T]):
     def __call__(self, run: Run) -> None:
         if (interior := run.optimiser.interior_progress()) is None:
             return
-        unit = run.discrete.units.objective
+        unit = run.discrete.scaling.objective
         barrier, last, self.least = interior.barrier, min(self.kept, default=np.inf), LEAST_NEAR_BARRIER * unit
         if interior.step_length < SHORT_STEP:
             self.slow.append(barrier)

@@ -38,7 +38,7 @@ class Cause(StrEnum):
 
 
 @dataclass(frozen=True)
-class Ending:
+class Termination:
     """A cause, and the words from which a message is made."""
 
     cause: Cause

@@ -46,7 +46,7 @@ class NoRoom(Halt):
     cause = Cause.NO_ROOM
 
 
-class Mistakes:
+class ErrorCollector:
     """Collects input errors, so that all are reported at once."""
 
     def __init__(self) -> None:

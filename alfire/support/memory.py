@@ -30,9 +30,9 @@ def shortage(comm: MPI.Comm, needed: float) -> tuple[float, float] | None:
         return None
     release()
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    wishes = [(machine.allreduce(needed), free_memory()), (needed, _free_addresses())]
+    target_range = [(machine.allreduce(needed), free_memory()), (needed, _free_addresses())]
     machine.Free()
-    return next(iter(comm.allreduce([(need, free) for need, free in wishes if need > USABLE * free])), None)
+    return next(iter(comm.allreduce([(need, free) for need, free in target_range if need > USABLE * free])), None)
 
 
 def free_memory() -> float:

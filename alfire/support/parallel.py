@@ -82,6 +82,6 @@ def gathered(comm: MPI.Comm, values: Array) -> Array:
     return values if comm.size == 1 else np.concatenate(comm.allgather(values))
 
 
-def roots_share(comm: MPI.Comm, values: Array) -> Array:
+def owned_by_root(comm: MPI.Comm, values: Array) -> Array:
     """Of a few values that every rank has and rank 0 owns: this rank's own."""
     return values if comm.rank == 0 else values[:0]

@@ -21,7 +21,7 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.discretisation.space import Space
-from alfire.solver.devices.program import Program
+from alfire.solver.devices.program import DeviceProgram
 from alfire.solver.subproblem import Subproblem
 from alfire.statement.equation import coefficient
 from alfire.statement.settings import Settings
@@ -63,7 +63,7 @@ class Quadratic:
 
 def judge(discrete: Any, u: Any) -> dict[str, float]:
     u = np.clip(u, *discrete.control.bounds)
-    y, units = discrete.equation.state_of(discrete.load(u), 0 * discrete.observed), discrete.units
+    y, units = discrete.equation.state_of(discrete.load(u), 0 * discrete.observed), discrete.scaling
     return {
         "objective": discrete.objective(y, u) * units.objective,
         "state_violation": discrete.violation(y, u) * units.state,
@@ -94,7 +94,7 @@ def scip(problem: Any) -> dict[str, Any]:
     import pyscipopt
 
     discrete = Formulation(Model(problem, PLAIN)).discrete
-    program, model = Program(discrete, discrete.rest(), TOLERANCE, 1.0), pyscipopt.Model()
+    program, model = DeviceProgram(discrete, discrete.baseline(), TOLERANCE, 1.0), pyscipopt.Model()
     responses, room = program.control.responses.Z, discrete.bounds.upper - program.idle
     greatest = np.minimum(program.box[1], (room[:, None] / responses.clip(1e-300)).min(axis=0))
     amounts = [model.addVar(ub=most) for most in greatest]
@@ -175,7 +175,7 @@ def tao(problem: Any) -> dict[str, Any]:
     }
     assembled = Model(problem, PLAIN)
     discrete, (v, w) = Formulation(assembled).discrete, x.array_r.reshape(2, -1) / root
-    return result | judge(discrete, (v - w)[assembled.data.free] / discrete.units.control)
+    return result | judge(discrete, (v - w)[assembled.data.free] / discrete.scaling.control)
 
 
 def floor(problem: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.integrate import quad
 
 import alfire
-from alfire.statement.clock import Record, following
+from alfire.statement.clock import TimeSeries, following
 from scripts.reference.elements import Array
 
 GAMMA = 1 - 0.5**0.5
@@ -68,7 +68,7 @@ def switching(rng: np.random.Generator, end: float) -> Shape:
 def tabulated(rng: np.random.Generator, end: float) -> Shape:
     times = end * np.concatenate([[0], np.sort(rng.uniform(0, 1, TABLE_ROWS - 2)), [1]])
     values = rng.uniform(0.5, 1.5, TABLE_ROWS)
-    record = Record("a table", times, values, values[:, None])
+    record = TimeSeries("a table", times, values, values[:, None])
     return Shape(lambda t: np.interp(t, times, values), lambda: following(fd.Constant(0.0), record), times)
 
 

@@ -120,11 +120,11 @@ def field_rows(elements: Elements, kind: str, place: Any, diffusion: Array) -> t
     return matrix[:, inside].reshape(d, -1, len(elements.points)), sizes[inside].ravel().astype(float)
 
 
-def objective(program: Program, wishes: list[Wish], y: Array, u: Array) -> float:
-    return program.objective(y, u) + sum(w.keys["weight"] * float(w.at(y, u)) for w in wishes if not w.is_limit)
+def objective(program: Program, requirements: list[Wish], y: Array, u: Array) -> float:
+    return program.objective(y, u) + sum(w.keys["weight"] * float(w.at(y, u)) for w in requirements if not w.is_limit)
 
 
-def optimum(program: Program, wishes: list[Wish]) -> tuple[Array, Array] | None:
+def optimum(program: Program, requirements: list[Wish]) -> tuple[Array, Array] | None:
     """Clarabel's state and control. The state is solved for anew."""
     import cvxpy as cp
 
@@ -138,7 +138,7 @@ def optimum(program: Program, wishes: list[Wish]) -> tuple[Array, Array] | None:
     if program.budget is not None:
         rules.append(weights / program.effort @ cp.abs(z) <= program.budget / program.effort)
     ends = [(z, np.outer(program.control_bounds, 1 / unit)), (y, program.state_bounds[:, free] / size)]
-    for wish in wishes:
+    for wish in requirements:
         direct = (np.broadcast_to(wish.on_control, len(program.weights))[program.acting] * unit / wish.unit) @ z
         own = wish.taken(
             cp, [rows[:, free] * (size / wish.unit) @ y + direct + wish.offset / wish.unit for rows in wish.matrix]
@@ -173,22 +173,24 @@ def state_like(program: Program, u: Array, y: Array) -> Array:
     return state + (y - state[program.free]).mean() * program.insulated
 
 
-def of_wishes(program: Program, wishes: list[Wish], answer: Answer, *, slack: float = 0.0) -> Finding:
+def of_wishes(program: Program, requirements: list[Wish], answer: Answer, *, slack: float = 0.0) -> Finding:
     """Of a converged answer. What a rival gains by breaking the limits is at most their prices times its excess."""
-    solution, u, limits = answer.solution, answer.u, [wish for wish in wishes if wish.is_limit]
+    solution, u, limits = answer.solution, answer.u, [wish for wish in requirements if wish.is_limit]
     y = state_like(program, u, answer.y[program.free])
     # The points of a limit are reported one by one.
     prices = [sum(own.price for own in solution.limits if own.name.split()[0] == w.keys["name"]) for w in limits]
-    mine, best, spread = objective(program, wishes, y, u), np.inf, max(np.ptp(y), program.size)
-    for rival in filter(None, (optimum(choice, wishes) for choice in program.choices())):
+    mine, best, spread = objective(program, requirements, y, u), np.inf, max(np.ptp(y), program.size)
+    for rival in filter(None, (optimum(choice, requirements) for choice in program.choices())):
         excesses = [max(wish.excess(*rival), 0) for wish in limits]
         kept = (
             all(excess <= TOL * wish.unit for excess, wish in zip(excesses, limits))
             and program.excess(rival[0]).max() <= TOL * spread
         )
         penalty = np.dot(prices, excesses) + np.abs(answer.masses) @ program.excess(rival[0])
-        best = min(best, objective(program, wishes, *rival) + penalty) if kept and program.admits(rival[1]) else best
-    size = program.objective(y, u) + sum(wish.size(y, u) for wish in wishes if not wish.is_limit)
+        best = (
+            min(best, objective(program, requirements, *rival) + penalty) if kept and program.admits(rival[1]) else best
+        )
+    size = program.objective(y, u) + sum(wish.size(y, u) for wish in requirements if not wish.is_limit)
     allowed = ALLOWED * (size + 1e-6 * program.objective(0 * y, 0 * u))
     faults = {
         "the state is not that of its control": np.abs(y - answer.y).max() > 100 * ALLOWED * spread,
@@ -215,7 +217,7 @@ class WishCase(Case):
             program.budget = 10 * program.effort + abs(float(program.load.sum())) + abs(program.net or 0)
         self.plain = min((c.optimum() for c in program.choices()), key=lambda u: program.objective(program.state(u), u))
         pairs = [PAIRS[seed % len(PAIRS)], *[PAIRS[rng.integers(len(PAIRS))]] * (rng.random() < 0.3)]
-        self.wishes = [self._draw(f"w{number}", *pair) for number, pair in enumerate(pairs)]
+        self.requirements = [self._draw(f"w{number}", *pair) for number, pair in enumerate(pairs)]
 
     def _draw(self, name: str, kind: str, use: str) -> Wish:
         rng, program, d = self.rng, self.program, len(self.counts)
@@ -278,7 +280,7 @@ class WishCase(Case):
 
     def problem(self, comm: MPI.Comm = MPI.COMM_SELF) -> alfire.Problem:
         problem, stated = super().problem(comm), dict[bool, list[Any]]({True: [], False: []})
-        for wish in self.wishes:
+        for wish in self.requirements:
             keys = wish.keys | ({"region": self.by_cell(wish.keys["region"]) > 0.5} if "region" in wish.keys else {})
             stated[wish.is_limit].append((alfire.Limit if wish.is_limit else alfire.Goal)(**keys))
         return replace(problem, limits=stated[True], goals=stated[False])

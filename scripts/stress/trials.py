@@ -59,7 +59,9 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = (
         status, coldest = "impossible", program.state(answer.u)[case.elements.wall_mass(case.walls).any(axis=1)].min()
         findings.append(refute.Finding.of({"no wall is below absolute zero": coldest > -case.offset}, True))
     elif isinstance(case, WishCase) and status != "not_converged":
-        findings.append(of_wishes(program, case.wishes, answer) if status == "converged" else case.of_a_conflict())
+        findings.append(
+            of_wishes(program, case.requirements, answer) if status == "converged" else case.of_a_conflict()
+        )
     elif status == "infeasible":
         findings.append(refute.of_infeasibility(case.linearised(case.witness), answer, case.witness))
     elif status == "converged":

@@ -18,7 +18,7 @@ from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
 from alfire.linalg.mumps import TwoField
 from alfire.linalg.sparse import Stencil
-from alfire.support import heartbeat, memory
+from alfire.support import memory, monitoring
 from alfire.support.errors import Breakdown
 
 pytestmark = pytest.mark.everywhere
@@ -43,9 +43,9 @@ def test_each_back_end_recovers_a_chosen_solution(name, speed):
     }[name]
     system = Condensed(stencil, np.stack([problem.mass] * 2), [lambda: backend(stencil)], "")
     system.update(W, D)
-    second = -stencil.times["K"](dy) - stencil.tilt(D * stencil.at_controls(dp))
+    second = -stencil.times["K"](dy) - stencil.supg_term(D * stencil.at_controls(dp))
     found = system.solve(np.stack([W * dy - stencil.times["KT"](dp), second]), 1e-13)
-    assert stencil.tilted == (speed == 300) and peak(found - chosen) < 1e-6
+    assert stencil.has_supg == (speed == 300) and peak(found - chosen) < 1e-6
     assert name in ("chain", "multigrid") or (system.backend.convex() and system.iterations <= 3)
 
 
@@ -124,14 +124,14 @@ def test_the_free_memory_is_the_least_that_the_machine_and_its_groups_leave(monk
 def test_a_signal_is_answered_within_a_linear_solve(monkeypatch, folder, solver):
     module, heard = {"multigrid": condensed, "direct": frontal}[solver], []
 
-    def beat():
-        if heartbeat._listening.get():
+    def call_monitor():
+        if monitoring._listening.get():
             heard.append(solver)
             signal.raise_signal(signal.SIGTERM)
-        heartbeat.beat()
+        monitoring.call_monitor()
 
     monkeypatch.setattr(frontal, "STINT", 1e4)
-    monkeypatch.setattr(module, "beat", beat)
+    monkeypatch.setattr(module, "call_monitor", call_monitor)
     with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM") as caught:
         alfire.solve(examples.build("square", 40), linear_solver=solver, checkpoint=folder)
     assert len(heard) == 1 and caught.value.solution.interior_steps == 0

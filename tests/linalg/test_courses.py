@@ -9,8 +9,8 @@ from helpers import WORLD
 
 import alfire
 from alfire.discretisation.stages.grid import StageGrid
-from alfire.linalg.courses import marched
-from alfire.linalg.marching import Block, March
+from alfire.linalg.time_stepping import StageSystem, TimeStepper
+from alfire.linalg.trajectories import stepped_trajectory
 
 SIZE, STEPS = 150, 200
 
@@ -30,12 +30,13 @@ def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
 
     own, solves = np.array_split(np.arange(SIZE), WORLD.size)[WORLD.rank], []
     block, masses = (
-        Block(WORLD, sp.csr_matrix(rows[own]), own[:, None], "", brief=True, iterative=False) for rows in (matrix, mass)
+        StageSystem(WORLD, sp.csr_matrix(rows[own]), own[:, None], "", brief=True, iterative=False)
+        for rows in (matrix, mass)
     )
     solve = block.solve
     block.solve = lambda *arguments: solves.append(1) or solve(*arguments)
-    march = March([block] * grid.count, [masses] * grid.count, grid.rate_lags, None, 1.0)
-    basis, weights = marched(march, load[own], amounts)
+    march = TimeStepper([block] * grid.count, [masses] * grid.count, grid.rate_lags, None, 1.0)
+    basis, weights = stepped_trajectory(march, load[own], amounts)
     assert np.abs(weights @ basis - states[:, own]).max() <= 1e-10 * states.max()
     assert len(basis) <= len(solves) <= most_solves
 
@@ -44,6 +45,8 @@ def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
 def test_a_load_of_nothing_has_an_empty_basis():
     grid = StageGrid(SimpleNamespace(time=alfire.Time(1.0, steps=2), case_names=[], cases=[], per_case=False))
     rows = sp.eye(1, WORLD.size, WORLD.rank, format="csr")
-    blocks = [Block(WORLD, rows, np.zeros((1, 1)), "", brief=True, iterative=False)] * grid.count
-    basis, weights = marched(March(blocks, blocks, grid.rate_lags, None, 1.0), np.zeros(1), np.ones(grid.count))
+    blocks = [StageSystem(WORLD, rows, np.zeros((1, 1)), "", brief=True, iterative=False)] * grid.count
+    basis, weights = stepped_trajectory(
+        TimeStepper(blocks, blocks, grid.rate_lags, None, 1.0), np.zeros(1), np.ones(grid.count)
+    )
     assert (basis.shape, weights.shape) == ((0, 1), (grid.count, 0))

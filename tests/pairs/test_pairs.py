@@ -91,8 +91,8 @@ def test_a_combination_agrees_with_the_model(features):
         answer = twins.answer(solution, elements)
         program = twins.program(elements, answer.u, beta=solution.beta, centres=centres)
         check = (
-            partial(of_wishes, program, wishes)
-            if (wishes := twins.wishes(elements))
+            partial(of_wishes, program, requirements)
+            if (requirements := twins.requirements(elements))
             else partial(refute.of_optimum, program)
         )
         assert check(answer, slack=accuracy) == refute.Finding("", confirmed=True)
@@ -108,12 +108,16 @@ def test_a_combination_agrees_with_the_model(features):
     elif twins.has("estimate"):
         # The model on a mesh twice as fine is taken to be nearer to the truth than to this mesh.
         model = partial(twins.program, twins.elements(finer=2), centres=centres, scheme="streamline")
-        finer, wishes = model(None), twins.wishes(twins.elements(finer=2))
-        if wishes and not any(optimum(choice, wishes) for choice in finer.choices()):  # no design keeps the limit there
+        finer, requirements = model(None), twins.requirements(twins.elements(finer=2))
+        if requirements and not any(
+            optimum(choice, requirements) for choice in finer.choices()
+        ):  # no design keeps the limit there
             assert "WARNING: by the estimate, the real part breaks 'w0'" in solution.estimate_message
             return
         for _ in range(3 if twins.has("radiating") else 1):  # it is linearised again at its own optimum
-            truth, *_, u = best(finer, wishes) if wishes else refute.least_objective(finer, np.zeros(len(finer.load)))
+            truth, *_, u = (
+                best(finer, requirements) if requirements else refute.least_objective(finer, np.zeros(len(finer.load)))
+            )
             finer = model(u)
         assert abs(solution.estimate.objective - truth) <= solution.estimate.uncertainty + abs(
             truth - solution.objective

@@ -30,10 +30,10 @@ SLABS = 4  # across x, each a device
 SENSORS = np.array([[0.31, 0.62, 0.43], [0.83, 0.21, 0.58]]), np.array([0.9, 1.6]), np.array([0.2, 0.1])
 
 
-def best(program, wishes):
+def best(program, requirements):
     """Clarabel's objective, state and control, over every choice of devices."""
-    found = filter(None, (optimum(choice, wishes) for choice in program.choices()))
-    return min(((objective(program, wishes, *own), *own) for own in found), key=lambda own: own[0])
+    found = filter(None, (optimum(choice, requirements) for choice in program.choices()))
+    return min(((objective(program, requirements, *own), *own) for own in found), key=lambda own: own[0])
 
 
 class Twins:
@@ -70,12 +70,12 @@ class Twins:
 
     def _bind_limit(self):
         """Between what the optimum has, and what one has that pays dearly for the quantity."""
-        program, (limit,) = self.program(self.elements(), None), self.wishes(self.elements())
+        program, (limit,) = self.program(self.elements(), None), self.requirements(self.elements())
         goal = replace(limit, keys={"minimise": self.keys.get("take", "max"), "weight": 10.0})
-        free, least = (np.max(limit.at(*best(program, wishes)[1:])) for wishes in ([], [goal]))
+        free, least = (np.max(limit.at(*best(program, requirements)[1:])) for requirements in ([], [goal]))
         self.keys["upper"] = float(0.8 * free + 0.2 * least + 1e-3)
 
-    def wishes(self, elements):
+    def requirements(self, elements):
         if self.keys is None:
             return []
         kind = self.keys.get("of", "state")

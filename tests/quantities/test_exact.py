@@ -56,7 +56,9 @@ def test_a_conflict_names_its_limits_and_an_easing_that_does(folder, control):
         limits = [f'name = "warm", at = 0.5, lower = {warm}', f'name = "steep", of = "gradient", upper = {steep}']
         return f"{ROD}{control}\nlimit = [{{ {limits[0]} }}, {{ {limits[1]} }}, {{ name = 'idle', upper = 9 }}]"
 
-    with pytest.raises(alfire.Infeasible, match="'warm' and 'steep' cannot all be kept. It would do to ease") as caught:
+    with pytest.raises(
+        alfire.Infeasible, match="'warm' and 'steep' cannot all be kept. It would be enough to ease"
+    ) as caught:
         solve_text(folder, text())
     solution = caught.value.solution
     warm, steep, _ = (max(-limit.margin, 0) for limit in solution.limits)

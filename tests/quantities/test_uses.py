@@ -23,7 +23,7 @@ def solved(number, devices):
     try:
         return case, case.solve(WORLD)
     except alfire.Infeasible:
-        assert not any(optimum(choice, case.wishes) for choice in case.program.choices())
+        assert not any(optimum(choice, case.requirements) for choice in case.program.choices())
         return solved(number + len(PAIRS), devices)
 
 
@@ -42,7 +42,7 @@ CASES = [
 @pytest.mark.parametrize(("number", "devices"), CASES)
 def test_a_pair_agrees_with_clarabel(number, devices):
     case, solution = solved(number, devices)
-    assert of_wishes(case.program, case.wishes, case.answer(solution)) == refute.Finding("", confirmed=True)
+    assert of_wishes(case.program, case.requirements, case.answer(solution)) == refute.Finding("", confirmed=True)
     assert solution.cause != "optimal" or solution.lower_bound <= solution.objective + 1e-6 * abs(solution.objective)
 
 
@@ -50,7 +50,7 @@ def test_a_pair_agrees_with_clarabel(number, devices):
 def test_an_optimum_on_the_kinks_of_lengths_is_reached(number):
     """The normals of their interior iterates point anywhere, so they cannot serve as multipliers."""
     case, solution = solved(number, False)
-    assert of_wishes(case.program, case.wishes, case.answer(solution)) == refute.Finding("", confirmed=True)
+    assert of_wishes(case.program, case.requirements, case.answer(solution)) == refute.Finding("", confirmed=True)
     assert solution.linear_systems <= 60
 
 
@@ -59,7 +59,7 @@ def test_an_optimum_on_the_kinks_of_lengths_is_reached(number):
 def test_a_price_is_the_objectives_slope(number, devices):
     """The objective is convex in the easing, so the price lies between the slopes on its two sides."""
     case = case_of(number, devices)
-    problem, step = case.problem(WORLD), 1e-4 * case.wishes[0].unit
+    problem, step = case.problem(WORLD), 1e-4 * case.requirements[0].unit
     first, *others = problem.limits
 
     def eased(by):

@@ -118,7 +118,7 @@ def test_the_mean_distance_of_an_outflow_across_cases_is_least_at_the_median(fol
 )
 def test_a_hard_random_problem_gets_a_verdict(seed):
     case = WishCase(seed, (), ("devices", "count") if seed > 2000 else ())
-    finding = of_wishes(case.program, case.wishes, case.answer(case.solve(WORLD)))
+    finding = of_wishes(case.program, case.requirements, case.answer(case.solve(WORLD)))
     assert finding == refute.Finding("", finding.confirmed)
 
 

@@ -143,7 +143,7 @@ def test_no_choice_of_units_changes_a_verdict(factor):
         "not_converged": alfire.solve(dataclasses.replace(problem, beta=1.1e-3)),
     }
     assembled = discretise(problem, Settings())
-    units = assembled.first_units
+    units = assembled.initial_scaling
     formulation = Formulation(
         assembled,
         dataclasses.replace(
@@ -205,6 +205,9 @@ RANDOM = {
     "a goal with an offset beside a small one": (1050, ()),
     "responses that are nearly one": (253, CHOICE),
     "a conflict's adjoint is 0 but for rounding": (277, CHOICE),
+    "a stalled interior iterate is good enough": (1096, ()),
+    "a simulation with goals has no gap to meet": (1308, ()),
+    "an epigraph variable far from unit size": (1629, ()),
 }
 
 

@@ -10,6 +10,7 @@ from alfire.discretisation.stages import sizes
 from alfire.linalg import stack
 from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble
+from alfire.support.vectors import dense
 from scripts.stress.metamorphic import VARIANTS, disagreement
 from scripts.stress.stages import PAIRS, StageCase
 from scripts.stress.trials import staged_trial
@@ -41,13 +42,15 @@ def test_another_statement_of_a_problem_has_the_same_answer(seed, name):
 @pytest.mark.everywhere
 @pytest.mark.parametrize("with_matrix", [0, 10_000])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_matrix_the_marches_and_the_forms_agree(seed, with_matrix, monkeypatch):
+def test_the_matrix_time_stepping_and_the_forms_agree(seed, with_matrix, monkeypatch):
     """The certificate rests on that."""
     monkeypatch.setattr(sizes, "WITH_MATRIX", with_matrix)
     case = StageCase(seed, ["time", "cases", "devices", *["given strength"] * (seed % 2)], SHARED | {"fast flow"})
     system = Formulation(assemble(case.problem(WORLD), Settings())).discrete.equation
     (y, p), times = np.random.default_rng(WORLD.rank).random((2, system.stencil.size)), system.stencil.times
-    assert np.allclose(system.assembled(y) - system.assembled(0 * y), times["K"](y), rtol=1e-9, atol=1e-11)
+    assert np.allclose(
+        dense(system.assembled(y) - system.assembled(0 * y)), dense(times["K"](y)), rtol=1e-9, atol=1e-11
+    )
     assert WORLD.allreduce(p @ times["K"](y)) == pytest.approx(WORLD.allreduce(y @ times["KT"](p)), rel=1e-10)
-    assert np.allclose(system.solver.solve(times["K"](y)), y)
-    assert np.allclose(system.solver.solve(times["KT"](p), transpose=True), p)
+    assert np.allclose(dense(system.solver.solve(times["K"](y))), y)
+    assert np.allclose(dense(system.solver.solve(times["KT"](p), transpose=True)), p)

@@ -71,7 +71,7 @@ def test_a_field_past_its_size_is_refused_at_once(folder):
         ('limit = [{ lower = 1, when = "end" }]', "a Dirichlet value breaks 'limit 1' by 1, at .* at t = 2"),
         (
             'control.energy = 1\nlimit = [{ name = "hot", at = 0.5, lower = 9, when = "end" }]',
-            r"'hot' and the energy of 1 cannot all be kept. It would do to ease 'hot' by .* .most at t = 2.",
+            r"'hot' and the energy of 1 cannot all be kept. It would be enough to ease 'hot' by .* .most at t = 2.",
         ),
     ],
 )

@@ -176,8 +176,8 @@ def test_one_pair_of_electrodes_serves_two_insulated_bodies():
     """The current s gives the slope s / k."""
     cases = [Case(changes={"operator": alfire.Operator(diffusion=k)}) for k in (1.0, 4.0)]
     devices = [Device(boundary=tag, lower=-9, upper=9) for tag in (1, 2)]
-    wishes = {"goals": Goal(of="gradient", along=[1], maximise="min"), "limits": Limit(of="gradient", upper=2)}
-    solution = alfire.solve(Problem(UnitIntervalMesh(4), bcs=[], devices=devices, cases=cases, **wishes))
+    requirements = {"goals": Goal(of="gradient", along=[1], maximise="min"), "limits": Limit(of="gradient", upper=2)}
+    solution = alfire.solve(Problem(UnitIntervalMesh(4), bcs=[], devices=devices, cases=cases, **requirements))
     assert solution.objective == pytest.approx(-0.5) and solution.limits[0].case == "case 1"
 
 
@@ -203,8 +203,8 @@ def test_in_3d_an_operator_that_lasts_is_factorised(folder, monkeypatch):
     device = [{ at = [0.4, 0.5, 0.6], lower = 0, upper = 10 }]
     """
     monkeypatch.setitem(choice.MULTIGRID_FROM, 3, 1)
-    kinds, usual = [], equation.Block
-    monkeypatch.setattr(equation, "Block", lambda *a, **k: kinds.append(k["iterative"]) or usual(*a, **k))
+    kinds, usual = [], equation.StageSystem
+    monkeypatch.setattr(equation, "StageSystem", lambda *a, **k: kinds.append(k["iterative"]) or usual(*a, **k))
     factorised, iterated = (solve_text(folder, text, linear_solver=name) for name in ("auto", "multigrid"))
     assert kinds[::2] == [False, True] and factorised.objective == pytest.approx(iterated.objective, rel=1e-6)
 

@@ -32,7 +32,7 @@ class Stopping(Listener):
     def refined(self, level, solution):
         self.levels.append((level.vertices, len(solution.step_times) - 1))
 
-    def pulse(self, counts):
+    def report_progress(self, counts):
         self.pulses, self.counts = self.pulses + 1, counts
         if self.when(self):
             self.when = lambda _: False

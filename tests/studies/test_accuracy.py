@@ -76,7 +76,7 @@ def test_a_breach_is_told_even_without_an_estimate(tmp_path, capsys):
     write(tmp_path / "a.csv", "x,T\n0.5,0.8888")
     assert main(["solve", str(write(tmp_path / "a.toml", text)), "--no-plots", "--output", str(tmp_path)]) == 0
     last = capsys.readouterr().out.splitlines()[-1]
-    assert last.startswith("WARNING") and "may break its limits" in last and "passes a state bound by 0.1." in last
+    assert last.startswith("WARNING") and "may break its limits" in last and "breaks a state bound by 0.1." in last
 
 
 @everywhere
@@ -156,7 +156,7 @@ def test_a_file_of_order_two_keeps_its_curve(folder, order):
     assert assemble(1 * dx(domain=mesh)) == pytest.approx(1 + (order - 1) * (1 - 1 / 16) / 6)
     solution = alfire.solve(alfire.Problem(mesh, 1.0, beta=10.0), accuracy=1e-3)
     assert solution.estimate.objective == pytest.approx((1 + (order - 1) / 6) / 2)
-    assert ("polygon" in solution.estimate_message) == (order == 1)
+    assert ("flat faces" in solution.estimate_message) == (order == 1)
 
 
 def test_a_conflict_that_a_finer_mesh_resolves_is_not_final():

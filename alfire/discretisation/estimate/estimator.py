@@ -11,10 +11,10 @@ from firedrake.petsc import PETSc
 
 from alfire.discretisation.estimate.bounds import Bounds, Excess
 from alfire.discretisation.estimate.finer import FinerModel
-from alfire.discretisation.estimate.quantities import Finding, FinerQuantity
+from alfire.discretisation.estimate.quantities import FinerQuantity, QuantityEstimate
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
-from alfire.mesh.elements import function, own_cells, with_halo
+from alfire.mesh.elements import function, owned_cells, with_halo
 from alfire.mesh.integrals import assemble, integrate
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Limit
@@ -32,10 +32,10 @@ UPWIND_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Assessment:
-    """In the user's units. `doubt` is each own cell's part of `uncertainty`.
+    """In the user's units. `error_indicator` is each own cell's part of `uncertainty`.
 
     `excess` is each own cell's violation, and `margins` by how much each bound should be tighter at each own vertex.
-    `drift` is how far the state moves under the finer model, at most, where a bound acts, and `state_error` anywhere.
+    `state_shift` is how far the state moves under the finer model, at most, where a bound acts, and `state_error` anywhere.
     `findings` are those of the other goals and limits, `excesses` those of all limits, and `energies` has each cell's
     part of the state's error.
     """
@@ -43,11 +43,11 @@ class Assessment:
     objective: float
     uncertainty: float
     state_violation: float
-    drift: float
-    doubt: Array
+    state_shift: float
+    error_indicator: Array
     excess: Array
     margins: tuple[Array, Array]
-    findings: dict[str, Finding]
+    findings: dict[str, QuantityEstimate]
     excesses: dict[str, float]
     state_error: float
     energies: Array
@@ -77,9 +77,9 @@ class Estimator:
     def assess(self, formulation: Formulation, fields: dict[str, Array], *, tracking: bool = True) -> Assessment:
         """Without `tracking`, only the multiplier drives the adjoint, as in a proof of infeasibility."""
         finer, data, comm, beta = self.finer, self.data, self.comm, formulation.model.beta
-        masses, adjoint = data.mass * fields["multiplier"], fields["adjoint"] * ~data.imposed
+        duals, adjoint = data.mass * fields["multiplier"], fields["adjoint"] * ~data.imposed
         if not tracking:
-            adjoint = self._response(masses, fields)
+            adjoint = self._response(duals, fields)
         y = finer.state(fields["control"], fields["strengths"], fields["state"])
         counting = [quantity for quantity in self.others if tracking or isinstance(quantity.stated, Limit)]
         force = sum(
@@ -88,18 +88,18 @@ class Estimator:
         for quantity in self.integrals if tracking else ():
             squares = finer.forms.over(quantity.stated, quantity.squares(finer.forms.state, quantity.target))
             force += integrate(fd.derivative(squares, finer.forms.state))
-        p = finer.adjoint(masses, force, adjoint)
+        p = finer.adjoint(duals, force, adjoint)
         dy, dp = y - finer.prolong(fields["state"]), p - finer.prolong(adjoint) * ~finer.held
         envelope = self.model.undershoots.envelope(fields) if self.model.undershoots else None
         excesses = self.bounds.excesses(y, fields["state"], envelope)
-        price, between = self._prices(masses, excesses)
+        price, between = self._prices(duals, excesses)
         findings = {quantity.stated.key: quantity.finding(formulation, fields, self.sizes) for quantity in counting}
-        price += sum(found.cost for found in findings.values()) + total(comm, adjoint @ finer.spilled)
+        price += sum(found.cost for found in findings.values()) + total(comm, adjoint @ finer.incompatibility)
         between = between + sum(found.between for found in findings.values())
         prices = {quantity.key: gathered(comm, fields[quantity.key])[0] for quantity in self.model.totals}
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
         state_energy, adjoint_energy, shift, cost, gain, rule = self._integrals(fields, *weights, dy, dp, adjoint)
-        shift = shift + sum(found.doubt for found in findings.values())
+        shift = shift + sum(found.error_indicator for found in findings.values())
         # The totals enter by their prices, since a control that changes its sign within a cell uses less of a budget.
         price -= sum(value * getattr(finer.problem, name) for name, value in prices.items())
         for device, s in zip(finer.problem.devices, fields["strengths"]):
@@ -114,19 +114,19 @@ class Estimator:
             parts.append(UPWIND_SHARE * self._to_cells(np.abs(work) / 2))
         if tracking:
             parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(rule)]
-        doubt = sum(parts)
+        error_indicator = sum(parts)
         excess = np.maximum(np.maximum(*(side.in_cells for side in excesses)), 0)
         quantities, moves = self.model.quantities, np.abs(finer.at_vertices(dy))
         passed = self.bounds.worst | {
             key: own.excess for key, own in findings.items() if isinstance(quantities[key].stated, Limit)
         }
-        drifts = [self._drift(quantity, fields) for quantity in counting if isinstance(quantity.stated, Limit)]
+        state_shifts = [self._drift(quantity, fields) for quantity in counting if isinstance(quantity.stated, Limit)]
         return Assessment(
             objective=total(comm, cost - gain + between / 2) + price,
-            uncertainty=total(comm, doubt),
+            uncertainty=total(comm, error_indicator),
             state_violation=max(0.0, *(value for key, value in passed.items() if quantities[key].stated.is_state)),
-            drift=max([largest(comm, moves[masses != 0]), *drifts]),
-            doubt=doubt,
+            state_shift=max([largest(comm, moves[duals != 0]), *state_shifts]),
+            error_indicator=error_indicator,
             excess=excess + sum(own.broken / quantities[key].gain for key, own in findings.items()),
             margins=(excesses[0].margins, excesses[1].margins),
             findings=findings,
@@ -140,39 +140,39 @@ class Estimator:
         moves = np.abs(limit.part.values(fields, limit.functional) - limit.part.values(fields))
         return largest(self.comm, moves[limit.quantity.duals(fields) != 0]) / limit.quantity.gain
 
-    def _response(self, masses: Array, fields: dict[str, Array]) -> Array:
+    def _response(self, duals: Array, fields: dict[str, Array]) -> Array:
         """To the limits' multipliers alone."""
-        equation, adjoint = self.model.equation, np.zeros(len(masses))
+        equation, adjoint = self.model.equation, np.zeros(len(duals))
         for quantity in (quantity for quantity in self.model.with_terms if isinstance(quantity.stated, Limit)):
-            masses = masses + quantity.first.functional.product(transpose=True)(fields[quantity.key])
-        found = equation.solver.solve(masses[equation.free], transpose=True)
+            duals = duals + quantity.first.functional.product(transpose=True)(fields[quantity.key])
+        found = equation.solver.solve(duals[equation.free], transpose=True)
         adjoint[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)
         return adjoint
 
-    def _prices(self, masses: Array, excesses: list[Excess]) -> tuple[float, Array]:
+    def _prices(self, duals: Array, excesses: list[Excess]) -> tuple[float, Array]:
         """What it costs to bring the state back within its bounds: at the vertices, and by cell between them."""
-        price, between = 0.0, np.zeros(len(masses))
-        for active, side in zip((masses < 0, masses > 0), excesses):
-            price += np.abs(masses[active]) @ side.at_vertices[active]
-            between[active] = np.abs(masses[active]) * np.maximum(side.around[active] - side.at_vertices[active], 0)
+        price, between = 0.0, np.zeros(len(duals))
+        for active, side in zip((duals < 0, duals > 0), excesses):
+            price += np.abs(duals[active]) @ side.at_vertices[active]
+            between[active] = np.abs(duals[active]) * np.maximum(side.around[active] - side.at_vertices[active], 0)
         return total(self.comm, price), self._to_cells(between)
 
     def _to_cells(self, parts: Array) -> Array:
         """Each vertex's part goes to its cells, by their sizes."""
         space = self.finer.linear_space
-        return self.sizes * with_halo(space, parts / self.data.mass)[own_cells(space)].mean(axis=1)
+        return self.sizes * with_halo(space, parts / self.data.mass)[owned_cells(space)].mean(axis=1)
 
     @cached_property
     def sizes(self) -> Array:
         return assemble(fd.TestFunction(self.cells) * self.finer.forms.dx(degree=2)).dat.data_ro_with_halos[
-            own_cells(self.cells)[:, 0]
+            owned_cells(self.cells)[:, 0]
         ]
 
     def _bend(self, values: Array, errors: Array) -> Array:
         """For each cell, from 0 where a field is straight to 1 where the mesh does not resolve it."""
         finer = self.finer
         bubbles = errors - finer.prolong(finer.at_vertices(errors))
-        field, bubble = (with_halo(finer.space, part)[own_cells(finer.space)] for part in (values, bubbles))
+        field, bubble = (with_halo(finer.space, part)[owned_cells(finer.space)] for part in (values, bubbles))
         return np.minimum(BEND * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
 
     def _integrals(
@@ -189,8 +189,8 @@ class Estimator:
 
         form = finer.energy(dy, test[0]) + finer.energy(dp, test[1])
         if not finer.problem.devices:
-            drive = self.model.adjoint_at_controls(fields["adjoint"]) + net
-            p, best = self._best_control(drive + self.model.direct_drive(fields), beta, weights)
+            switching = self.model.adjoint_at_controls(fields["adjoint"]) + net
+            p, best = self._best_control(switching + self.model.direct_switching(fields), beta, weights)
             form += forms.over_control(
                 cost(u) * test[3] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[4]
             )
@@ -207,7 +207,7 @@ class Estimator:
         p = function(finer.linear_space, adjoint) * test[5]
         form += coefficient(finer.mesh, finer.problem.source) * p * forms.dx
         form -= coefficient(finer.mesh, source) * p * forms.space.dx
-        return assemble(form).dat.data_ro_with_halos[own_cells(space)[:, 0]].T
+        return assemble(form).dat.data_ro_with_halos[owned_cells(space)[:, 0]].T
 
     def _best_control(
         self, adjoint: Array, beta: float, weights: tuple[Expression, ...]
@@ -221,6 +221,6 @@ class Estimator:
         p = function(space, np.clip(adjoint, least, most))
         far = 2 * largest(self.comm, np.abs(u))
         low, high = (function(space, np.clip(bound, -far, far)) for bound in (lower, upper))
-        drive = -ufl.sign(p) * ufl.max_value(abs(p) - weights[0], 0)
-        free = drive / weights[1] if alpha else ufl.sign(drive) * fd.Constant(far)
+        switching = -ufl.sign(p) * ufl.max_value(abs(p) - weights[0], 0)
+        free = switching / weights[1] if alpha else ufl.sign(switching) * fd.Constant(far)
         return p, ufl.max_value(low, ufl.min_value(high, free))

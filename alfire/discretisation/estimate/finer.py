@@ -40,7 +40,7 @@ class FinerModel:
         # The goals' targets and the source, with measured data at the vertices only.
         targets = {goal.key: goal.target for goal in model.problem.all_goals if goal.key in model.first.data.trackings}
         self.as_solved = Mover(self.mesh, self._share).value([targets, model.problem.source])
-        unresolved = model.first.equation.added is not None or model.first.forms.tilts
+        unresolved = model.first.equation.added is not None or model.first.forms.has_supg
         self.forms, self.linear_space = (
             Forms(self.problem, model.space.enriched(self.mesh), streamlined=unresolved),
             vertex_space(self.mesh),
@@ -52,9 +52,9 @@ class FinerModel:
         self._read_dirichlet()
         self.load, self.loads = integrate(self.forms.load), Loads(self.forms, model.space)
         self.matrix: PETSc.Mat | None = None
-        equation, (self.springs, self.spilled) = model.equation, np.zeros((2, model.space.local_size))
-        if equation.floating is not None:
-            self.springs[equation.free] = equation.floating.springs * (equation.row_unit / equation.state_unit)
+        equation, (self.springs, self.incompatibility) = model.equation, np.zeros((2, model.space.local_size))
+        if equation.null_space is not None:
+            self.springs[equation.free] = equation.null_space.springs * (equation.row_unit / equation.state_unit)
 
     def _share(self, source: fd.Function) -> fd.Function:
         same = self.mesh is self.model.problem.mesh
@@ -126,7 +126,7 @@ class FinerModel:
         self.control.dat.data_wo[:] = 0.0 if len(strengths) else control
         right = self.load + self.loads.devices @ strengths
         if not (self.imposes or len(strengths)):
-            test = forms.test if isinstance(self.problem.control_region, Boundary) else forms.tilted
+            test = forms.test if isinstance(self.problem.control_region, Boundary) else forms.supg_test
             right += integrate(forms.over_control(self.control * test))
         y = np.where(self.held & ~self.imposed, self.values, start)
         springs = self.prolong(self.springs) * self.is_vertex
@@ -141,21 +141,21 @@ class FinerModel:
         raise Breakdown("Newton's method does not converge with elements of degree 2")
 
     def _levelled(self, y: Array, start: Array) -> Array:
-        """An insulated piece keeps its mean. `spilled` is what the springs took: the loads no longer balance quite."""
+        """An insulated piece keeps its mean. `incompatibility` is what the springs took: the loads no longer balance quite."""
         equation, mass = self.model.equation, self.model.first.data.mass
-        if equation.floating is None:
+        if equation.null_space is None:
             return y
         change, shifts = self.at_vertices(y - start), np.zeros(len(mass))
-        self.spilled = self.springs * change
+        self.incompatibility = self.springs * change
         if not equation.linear:  # a shift would be no solution
             return y
-        means = equation.floating.means(change[equation.free], mass[equation.free])
-        shifts[equation.free] = equation.floating.spread(means)
+        means = equation.null_space.means(change[equation.free], mass[equation.free])
+        shifts[equation.free] = equation.null_space.spread(means)
         return y - self.prolong(shifts)
 
-    def adjoint(self, masses: Array, force: Array, adjoint: Array) -> Array:
-        """At the last state, for a `force` and for `masses` at the vertices. `adjoint` is that of degree 1."""
-        start, force = self.prolong(adjoint) * ~self.held, force + self.prolong(masses) * self.is_vertex
+    def adjoint(self, duals: Array, force: Array, adjoint: Array) -> Array:
+        """At the last state, for a `force` and for `duals` at the vertices. `adjoint` is that of degree 1."""
+        start, force = self.prolong(adjoint) * ~self.held, force + self.prolong(duals) * self.is_vertex
         assert self.matrix is not None
         force -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
         force += self.prolong(self.springs) * self.is_vertex * start

@@ -9,7 +9,7 @@ import numpy as np
 from alfire.discretisation.estimate.finer import FinerModel
 from alfire.mesh import tags
 from alfire.mesh.edges import has_edges, settled
-from alfire.mesh.elements import basis, broken_space, own_cells, reference_nodes, with_halo
+from alfire.mesh.elements import basis, broken_space, owned_cells, reference_nodes, with_halo
 from alfire.mesh.integrals import NO_WEIGHT, integrate
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Quantity
@@ -25,22 +25,22 @@ class Lattice:
 
     def __init__(self, finer: FinerModel, degree: int) -> None:
         self.finer, self.space = finer, broken_space(finer.mesh, degree, variant="equispaced")
-        self.corners = own_cells(finer.linear_space)
+        self.corners = owned_cells(finer.linear_space)
 
     def state(self, finer: Array) -> Array:
         space = self.finer.space
-        return with_halo(space, finer)[own_cells(space)] @ basis(space, reference_nodes(self.space)).T
+        return with_halo(space, finer)[owned_cells(space)] @ basis(space, reference_nodes(self.space)).T
 
     def sampled(self, field: Field, choose: Callable[[Array, Array], Array] = np.fmax) -> Array:
         """On the edge of a condition, `choose` takes one of the two values."""
         if isinstance(field, Real):
             return np.array([[float(field)]])
         if isinstance(field, fd.Function) and field.ufl_element().embedded_superdegree == 0 and field.cell_node_map():
-            return field.dat.data_ro_with_halos[own_cells(field.function_space())]
+            return field.dat.data_ro_with_halos[owned_cells(field.function_space())]
         mesh = self.finer.mesh
         expression, values = coefficient(mesh, field), fd.Function(self.space)
         sides = [
-            values.interpolate(settled(mesh, expression, edge=edge)).dat.data_ro_with_halos[own_cells(self.space)]
+            values.interpolate(settled(mesh, expression, edge=edge)).dat.data_ro_with_halos[owned_cells(self.space)]
             for edge in (True, False)[: 1 + has_edges(expression)]
         ]
         return choose(sides[0], sides[-1])
@@ -49,7 +49,7 @@ class Lattice:
         """Which nodes lie in a quantity's place. With its `vertices`, a region includes its edge."""
         if quantity.boundary is not None:
             sizes = integrate(self.finer.forms.over(quantity, fd.Constant(1.0), fd.TestFunction(self.space)))
-            sizes = np.abs(with_halo(self.space, sizes)[own_cells(self.space)])
+            sizes = np.abs(with_halo(self.space, sizes)[owned_cells(self.space)])
             return sizes > NO_WEIGHT**0.5 * sizes.max(axis=1, keepdims=True)
         if quantity.region is None:
             return True

@@ -12,7 +12,7 @@ from alfire.discretisation.estimate.lattice import STATE_DEGREE, Lattice
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.quantities.expressions import components
-from alfire.mesh.elements import greatest_at_nodes, own_cells, with_halo
+from alfire.mesh.elements import greatest_at_nodes, owned_cells, with_halo
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Goal, Limit, Quantity
 from alfire.support.aliases import Expression
@@ -23,24 +23,24 @@ Pair = tuple[Array, Array]  # for the lower and the upper side
 
 @dataclass(frozen=True)
 class Steepest:
-    """Where a derivative that counts grows most under the finer model: by the share `growth`, in a cell so `wide`."""
+    """Where a derivative that counts grows most under the finer model: by the share `growth`, in a cell so `is_dense`."""
 
     growth: float
     point: tuple[float, ...]
-    wide: float
+    is_dense: float
 
 
 @dataclass(frozen=True)
-class Finding:
+class QuantityEstimate:
     """`cost` is its part of the Lagrangian. A limit is passed by `excess`, and `margins` would keep it.
 
-    By cell, `between` is what the points between its places would add, `doubt` is a further uncertainty, and `broken`
+    By cell, `between` is what the points between its places would add, `error_indicator` is a further uncertainty, and `broken`
     is how far a limit is passed.
     """
 
     cost: float
     between: Array
-    doubt: Array
+    error_indicator: Array
     broken: Array
     excess: float
     margins: tuple[Array | float, Array | float]
@@ -85,30 +85,32 @@ class FinerQuantity:
         """On the finer model's adjoint, at its last state."""
         assert self.functional is not None
         values = self.part.values(fields, self.functional)
-        masses = self.quantity.duals(fields)
+        duals = self.quantity.duals(fields)
         if self.is_squares:
-            masses = masses + self._weights * (values - self.part.values(fields))
-        return self.functional.product(transpose=True)(masses)
+            duals = duals + self._weights * (values - self.part.values(fields))
+        return self.functional.product(transpose=True)(duals)
 
     @property
     def _weights(self) -> Array | float:
         """Of the squares at points, or of one number."""
         assert isinstance(self.stated, Goal) and self.functional is not None
-        shares = 1.0 if self.functional.wide else np.tile(self.part.places.shares, self.functional.width)
+        shares = 1.0 if self.functional.is_dense else np.tile(self.part.places.shares, self.functional.width)
         return float(np.max(self.stated.weight)) * shares
 
-    def finding(self, formulation: Formulation, fields: dict[str, Array], sizes: Array) -> Finding:
+    def finding(self, formulation: Formulation, fields: dict[str, Array], sizes: Array) -> QuantityEstimate:
         """At the finer model's last state. `sizes` are the own cells'."""
         part, comm, none = self.part, self.comm, np.zeros(len(sizes))
         coarse, fine = part.values(fields), part.values(fields, self.functional)
-        masses, cost = self.quantity.duals(fields), formulation.cost_of(self.quantity, coarse)
+        duals, cost = self.quantity.duals(fields), formulation.cost_of(self.quantity, coarse)
         if self.stated.is_mean_modulus:
-            return self._of_a_mean_modulus(cost, coarse, fine, masses, sizes)
-        cost += total(comm, masses @ (fine - coarse))
+            return self._of_a_mean_modulus(cost, coarse, fine, duals, sizes)
+        cost += total(comm, duals @ (fine - coarse))
         if self.is_squares:
             shift = self._weights * (fine - coarse) ** 2 / 2
-            return Finding(cost + total(comm, shift), none, self._to_cells(shift, sizes), none, -np.inf, (0, 0), None)
-        before, there, pressures = part.beyond(coarse), part.beyond(fine), part.side_prices(masses)
+            return QuantityEstimate(
+                cost + total(comm, shift), none, self._to_cells(shift, sizes), none, -np.inf, (0, 0), None
+            )
+        before, there, pressures = part.beyond(coarse), part.beyond(fine), part.side_prices(duals)
         in_cells, around = self._around(there)
         with np.errstate(invalid="ignore"):
             gains, margins = (
@@ -117,29 +119,31 @@ class FinerQuantity:
         between = self._to_cells(sum(pressure * gain for pressure, gain in zip(pressures, gains)), sizes)
         steepest = self._steepest(part.by_place(coarse), pressures, margins, around)
         if not isinstance(self.stated, Limit):
-            return Finding(cost, between, none, none, -np.inf, (0, 0), steepest)
+            return QuantityEstimate(cost, between, none, none, -np.inf, (0, 0), steepest)
         excess, broken = part.violation(*around), none if in_cells is None else np.fmax(np.fmax(*in_cells), 0)
         if self.stated.take == "spread":
             cost -= total(comm, pressures[1]) * largest(comm, self.quantity.margins[1])
-            return Finding(
+            return QuantityEstimate(
                 cost, between, none, between, excess, (0, max(excess - part.violation(*before), 0)), steepest
             )
         cost -= total(comm, sum(pressure * margin for pressure, margin in zip(pressures, self.quantity.margins)))
         by_point = gathered(comm, np.fmax(*there)).tolist() if self.stated.at is not None else []
-        return Finding(cost, between, none, broken, excess, (margins[0], margins[1]), steepest, by_point)
+        return QuantityEstimate(cost, between, none, broken, excess, (margins[0], margins[1]), steepest, by_point)
 
-    def _of_a_mean_modulus(self, cost: float, coarse: Array, fine: Array, masses: Array, sizes: Array) -> Finding:
+    def _of_a_mean_modulus(
+        self, cost: float, coarse: Array, fine: Array, duals: Array, sizes: Array
+    ) -> QuantityEstimate:
         """Its kinks move, so what the finer state gains or loses beyond the first order is uncertain."""
         part, none, stated = self.part, np.zeros(len(sizes)), self.stated
         price = (
-            float(np.max(stated.weight)) if isinstance(stated, Goal) else total(self.comm, part.side_prices(masses)[1])
+            float(np.max(stated.weight)) if isinstance(stated, Goal) else total(self.comm, part.side_prices(duals)[1])
         )
         before, there = (np.maximum(*part.beyond(values)) for values in (coarse, fine))
-        first = (masses * (fine - coarse)).reshape(part.functional.width, -1).sum(axis=0)
+        first = (duals * (fine - coarse)).reshape(part.functional.width, -1).sum(axis=0)
         between = self._to_cells(np.abs(price * part.mean_weights * (there - before) - first), sizes)
         cost += total(self.comm, first) - price * largest(self.comm, self.quantity.margins[1])
         excess, margin = (total(self.comm, part.mean_weights @ own) for own in (there, there - before))
-        return Finding(
+        return QuantityEstimate(
             cost, between, none, none, excess if isinstance(stated, Limit) else -np.inf, (0, max(margin, 0)), None
         )
 
@@ -155,7 +159,7 @@ class FinerQuantity:
     def _around(self, there: Pair) -> tuple[Pair | None, Pair]:
         """The most by which the finer state lies beyond each side: in each cell, and in the cells at each place."""
         stated, places, finer = self.stated, self.part.places, self.finer
-        if stated.at is not None or self.part.functional.wide:
+        if stated.at is not None or self.part.functional.is_dense:
             return None, there
         (lattice, inside), parts = self._lattice, components(finer.forms, stated, finer.forms.state)
         target = self.target
@@ -174,7 +178,7 @@ class FinerQuantity:
         ]
         space = places.space(finer.forms)
         below, above = (
-            greatest_at_nodes(space, own_cells(space), side[:, None], -np.inf)[places.chosen] for side in cells
+            greatest_at_nodes(space, owned_cells(space), side[:, None], -np.inf)[places.chosen] for side in cells
         )
         return (cells[0], cells[1]), (np.fmax(below, there[0]), np.fmax(above, there[1]))
 
@@ -183,12 +187,12 @@ class FinerQuantity:
         places, space = self.part.places, self.part.places.space(self.part.data.forms)
         whole = np.zeros(space.dof_dset.size)
         whole[places.chosen] = values
-        return with_halo(space, whole)[own_cells(space)]
+        return with_halo(space, whole)[owned_cells(space)]
 
     def _to_cells(self, parts: Array, sizes: Array) -> Array:
         """Each place's part goes to its cells. That of one number goes to all, by their sizes."""
         places, part = self.part.places, self.part
-        if part.functional.wide:
+        if part.functional.is_dense:
             return sizes * total(self.comm, parts) / total(self.comm, sizes)
         if places.found is not None:
             whole = self.comm.bcast(parts).reshape(-1, len(places.found.inside)).sum(axis=0)
@@ -199,7 +203,7 @@ class FinerQuantity:
 
     def _steepest(self, values: Array, pressures: Pair, margins: list[Array], around: Pair) -> Steepest | None:
         places = self.part.places
-        if not places.has_derivative or places.found is not None or self.part.functional.wide:
+        if not places.has_derivative or places.found is not None or self.part.functional.is_dense:
             return None
         limit = isinstance(self.stated, Limit) and self.stated.take == "each"
         counting = [(pressure > 0) | (limit & (own > 0)) for pressure, own in zip(pressures, around)]

@@ -17,7 +17,7 @@ from alfire.mesh.edges import settled
 from alfire.mesh.integrals import Assembler, integrate
 from alfire.statement.parameters import parameters_in
 from alfire.support.aliases import Expression
-from alfire.support.parallel import Array, gathered, roots_share
+from alfire.support.parallel import Array, gathered, owned_by_root
 
 
 class Functional(ABC):
@@ -33,7 +33,7 @@ class Functional(ABC):
     """
 
     forms: Forms
-    width, wide, linear, constant = 1, False, True, True
+    width, is_dense, linear, constant = 1, False, True, True
     on_storage: Array | None = None
     on_control: Array | float = 0.0
 
@@ -88,11 +88,11 @@ class Sampled(Functional):
 class Averaged(Functional):
     """A weighted sum over points, which rank 0 owns."""
 
-    wide = True
+    is_dense = True
 
     def __init__(self, sampled: Sampled, weights: Array) -> None:
         self.forms, self.sampled, self.linear, self.constant = sampled.forms, sampled, sampled.linear, sampled.constant
-        self.weights = sp.csr_matrix(roots_share(sampled.places.comm, weights[None]))
+        self.weights = sp.csr_matrix(owned_by_root(sampled.places.comm, weights[None]))
 
     def values(self) -> Array:
         return self.weights @ self.sampled.values()
@@ -104,7 +104,7 @@ class Averaged(Functional):
 class Integral(Functional):
     """A form of the state, plus its product with some `weights` at the own nodes."""
 
-    wide = True
+    is_dense = True
 
     def __init__(self, forms: Forms, form: ufl.Form | None, weights: Array | float = 0.0) -> None:
         self.forms, self.comm, self.weights = forms, forms.problem.mesh.comm, weights
@@ -116,8 +116,8 @@ class Integral(Functional):
 
     def values(self) -> Array:
         value = self.comm.allreduce(np.sum(self.weights * self.forms.state.dat.data_ro))
-        return roots_share(self.comm, np.array([value + (0.0 if self.assembler is None else self.assembler())]))
+        return owned_by_root(self.comm, np.array([value + (0.0 if self.assembler is None else self.assembler())]))
 
     def _derivative(self) -> sp.csr_matrix:
         own = np.zeros(self.forms.space.local_size) if self.slope is None else integrate(self.slope)
-        return sp.csr_matrix(roots_share(self.comm, gathered(self.comm, own + self.weights)[None]))
+        return sp.csr_matrix(owned_by_root(self.comm, gathered(self.comm, own + self.weights)[None]))

@@ -24,7 +24,7 @@ WHOLE = 1e-9  # a share of a vertex's facets that is so near to 0 or to 1 is tha
 Walls = list[int] | None  # facet tags, or None for the whole boundary
 
 
-class Outflow(Integral):
+class OutflowFunctional(Integral):
     """An outflow that is net of what the controls put in through the walls `netted`."""
 
     def __init__(
@@ -41,7 +41,7 @@ class Outflow(Integral):
         self.shares, self.on_storage, self.netted = shares, -shares, netted
         self.on_control, self._loads = _on_control(data, netted, shares), data.loads
 
-    def with_loads_of(self, data: NodalData) -> "Outflow":
+    def with_loads_of(self, data: NodalData) -> "OutflowFunctional":
         if data.loads is self._loads:
             return self
         other = copy(self)
@@ -52,7 +52,7 @@ class Outflow(Integral):
         self.on_control, self._loads = _on_control(data, self.netted, self.shares), data.loads
 
 
-def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = True) -> Outflow:
+def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = True) -> OutflowFunctional:
     """Under a Dirichlet value it is what the vertices' rows leave over. Elsewhere the condition states it.
 
     It is `net` of what a control puts in through that boundary.
@@ -83,7 +83,7 @@ def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = Tr
                 parts += [forms.over_facets(own, leaving * weight) for own in [_outer(mesh, on)] if own != []]
     if chosen is not None and _outer(mesh, chosen) == [] and not parts and not forms.problem.walls:
         raise InputError("boundary: lies inside the mesh, where nothing leaves; take the mean flux along its normal")
-    return Outflow(data, forms, sum(parts) if parts else None, weights, shares, chosen if net else [])
+    return OutflowFunctional(data, forms, sum(parts) if parts else None, weights, shares, chosen if net else [])
 
 
 def _holding(data: NodalData) -> Walls:
@@ -141,10 +141,10 @@ def _on_control(data: NodalData, chosen: Walls, shares: Array) -> Array:
         return data.comm.allreduce(np.array(own))
     if isinstance(region := problem.control_region, Boundary):
         return (shares - entering(region.on)) * (region.enters != "dirichlet")
-    if not forms.tilts:
+    if not forms.has_supg:
         return shares
-    tilt = assemble(forms.control_tilt(fd.TrialFunction(forms.space.function_space)), mat_type="aij").petscmat
-    moved = Map(tilt.multTranspose, tilt)
+    supg_term = assemble(forms.control_supg_term(fd.TrialFunction(forms.space.function_space)), mat_type="aij").petscmat
+    moved = Map(supg_term.multTranspose, supg_term)
     return shares + (moved(shares) - shares * moved(np.ones(len(shares)))) / np.where(
         data.coupling, data.coupling, np.inf
     )

@@ -22,7 +22,7 @@ from alfire.statement.quantities import Limit, Probe, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Field, FunctionSpace
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, anywhere, largest, roots_share, total
+from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 from alfire.support.places import place_text
 
 
@@ -46,7 +46,7 @@ class Places:
             if len(outside := points[~self.found.inside]):
                 first = place_text(outside[0], data.space.extent)
                 raise InputError(f"{len(outside)} lie outside the mesh, the first at {first}")
-            self.sizes = roots_share(self.comm, np.ones(len(points)))
+            self.sizes = owned_by_root(self.comm, np.ones(len(points)))
             return
         if self.in_cells:
             sizes = integrate(data.forms.over(quantity, fd.Constant(1.0), fd.TestFunction(self.space(data.forms))))
@@ -95,7 +95,7 @@ class Places:
     @cached_property
     def points(self) -> Array:
         if self.found is not None:
-            return roots_share(self.comm, self.quantity.points(self.mesh))
+            return owned_by_root(self.comm, self.quantity.points(self.mesh))
         if not self.in_cells:
             return self.data.points[self.chosen]
         axes = np.eye(self.mesh.geometric_dimension)
@@ -106,7 +106,7 @@ class Places:
         if is_number(field):
             return np.full(len(self.sizes), present_value(field))
         if self.quantity.is_listed(field):
-            return roots_share(self.comm, np.asarray(field, float))
+            return owned_by_root(self.comm, np.asarray(field, float))
         if self.found is None and not self.in_cells:
             return self.data.space.interpolate(field, loosest)[self.chosen]
         space = self.space(self.data.forms) if self.found is None else broken_space(self.mesh, 2)
@@ -116,6 +116,6 @@ class Places:
     def vectors_of(self, field: Field) -> Array:
         """One component after the other."""
         if self.quantity.is_listed(field, 1):
-            return roots_share(self.comm, np.asarray(field, float)).T.ravel()
+            return owned_by_root(self.comm, np.asarray(field, float)).T.ravel()
         vector = coefficient(self.mesh, field, [(self.mesh.geometric_dimension,)])
         return np.concatenate([self.values_of(component) for component in vector])

@@ -15,7 +15,7 @@ from alfire.discretisation.quantities.places import Places
 from alfire.statement.quantities import Goal, Limit, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, anywhere, largest, roots_share, total
+from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 
 LEAST_GOAL_WEIGHT = 1e-30  # this fraction of a goal's greatest weight stands for 0, by which the solver would divide
 Fields = dict[str, Array]
@@ -139,15 +139,15 @@ class StageQuantity:
         return self.places.vectors_of(target)
 
     def _at_places(self, field: Any, default: float) -> Array:
-        if self.functional.wide:
-            return roots_share(self.comm, np.array([default if field is None else present_value(field)]))
+        if self.functional.is_dense:
+            return owned_by_root(self.comm, np.array([default if field is None else present_value(field)]))
         return self.places.values_of(default if field is None else field, default or np.inf)
 
     @property
     def square_weights(self) -> Array:
         """Each place's weight in a sum of squares, relative to the goal's `weight`."""
-        if self.functional.wide:
-            return roots_share(self.comm, np.ones(1))
+        if self.functional.is_dense:
+            return owned_by_root(self.comm, np.ones(1))
         return self.places.sizes * np.maximum(self.places.shares, LEAST_GOAL_WEIGHT)
 
     @cached_property

@@ -8,7 +8,7 @@ from alfire.discretisation.steady_equation import SteadyEquation
 from alfire.linalg.sparse import Map, diagonal_rows, entry_rows, from_rows
 from alfire.mesh.integrals import assemble, integrate
 from alfire.statement.equation import coefficient
-from alfire.support.errors import Mistakes
+from alfire.support.errors import ErrorCollector
 
 
 class Capacity:
@@ -18,15 +18,18 @@ class Capacity:
         forms, data = equation.forms, equation.data
         capacity = coefficient(data.mesh, forms.problem.capacity)
         self.lumped = integrate(capacity * forms.test * forms.dx)
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         with mistakes.at("capacity"):
             data.space.refuse(~(np.isfinite(self.lumped) & (self.lumped >= 0)), "is negative, NaN or infinite")
         mistakes.raise_any()
-        if forms.streamline is not None and forms.tilts:
-            tilted = (
-                capacity * fd.TrialFunction(forms.space.function_space) * forms.streamline.tilt(forms.test) * forms.dx
+        if forms.streamline is not None and forms.has_supg:
+            has_supg = (
+                capacity
+                * fd.TrialFunction(forms.space.function_space)
+                * forms.streamline.supg_term(forms.test)
+                * forms.dx
             )
-            whole = assemble(tilted, mat_type="aij").petscmat
+            whole = assemble(has_supg, mat_type="aij").petscmat
         else:
             whole = from_rows(data.comm, diagonal_rows(data.comm, 0 * self.lumped))
         vector = whole.createVecLeft()

@@ -8,7 +8,7 @@ from alfire.discretisation.stages.stages import Stages
 from alfire.discretisation.tracking import Tracking
 from alfire.statement.clock import varies
 from alfire.support import vectors
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, anywhere
 
 Bounds = tuple[Array, Array]
@@ -25,7 +25,7 @@ class StackedData:
         self.free = self.stack.of(len(first.free), lambda stage: stage * len(first.mass) + first.free)
         self.fixed_state = self._stacked([stage.data.fixed_state for stage in stages])
         self.fixed_values = self.fixed_state[self.fixed]
-        mistakes = Mistakes()
+        mistakes = ErrorCollector()
         self._sum_targets(mistakes)
         self._meet_limits(mistakes)
         with mistakes.at("control_bounds"):
@@ -59,7 +59,7 @@ class StackedData:
     def typical(self) -> float:
         return self.first.typical
 
-    def _sum_targets(self, mistakes: Mistakes) -> None:
+    def _sum_targets(self, mistakes: ErrorCollector) -> None:
         goals, weights = self.first.forms.problem.all_goals, {}
         for goal in (goal for goal in goals if goal.key in self.first.trackings):
             with mistakes.at(goal.key):
@@ -91,7 +91,7 @@ class StackedData:
         lower, upper = map(self._stacked, zip(*bounds))
         return lower, upper
 
-    def _meet_limits(self, mistakes: Mistakes) -> None:
+    def _meet_limits(self, mistakes: ErrorCollector) -> None:
         groups = [list[Bounds]() for _ in self.stages]
         for limit in (limit for limit in self.first.forms.problem.all_limits if limit.key in self.first.limited):
             with mistakes.at(limit.key):
@@ -109,4 +109,4 @@ class StackedData:
         self.control_bounds = self._stacked_bounds([bounds[slot] for slot in self.grid.interval])
         if anywhere(self.comm, self.control_bounds[0] > self.control_bounds[1]):
             raise InputError("no one control lies within those of all cases; `per_case` gives each its own")
-        self.rest = vectors.compact(vectors.clip(0.0, *self.control_bounds))
+        self.baseline = vectors.compact(vectors.clip(0.0, *self.control_bounds))

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.stage import Stage
 from alfire.discretisation.state_equation import StateEquation
-from alfire.linalg.courses import thinned
-from alfire.linalg.marching import Block, March, Marching, Tilt
 from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, transposed
+from alfire.linalg.time_stepping import StackedSolver, StageSystem, SupgTerm, TimeStepper
+from alfire.linalg.trajectories import compressed
 from alfire.statement.settings import Settings
 from alfire.support import vectors
 from alfire.support.errors import Breakdown
@@ -42,13 +42,13 @@ class StackedEquation(StateEquation):
         linear, has_laws = all(case.forms.linear for case in cases), any(case.forms.has_laws for case in cases)
         super().__init__(data, linear=linear, has_laws=has_laws)
         self.blocks = self._blocks(self._initial_guess())
-        self.stencil = self.solver = Marching(self._marches(), self.grid.weight, data.stack, self._tilts())
-        if not data.stack.streams:
+        self.stencil = self.solver = StackedSolver(self._marches(), self.grid.weight, data.stack, self._tilts())
+        if not data.stack.uses_blocks:
             curved = any(case.equation.stencil.curved for case in cases)
             self.stencil = Stencil(
-                self.comm, self._points(), *self._rows(), constant=linear, curved=curved, tilt=self._tilt_rows()
+                self.comm, self._points(), *self._rows(), constant=linear, curved=curved, supg_term=self._tilt_rows()
             )
-        if not self.grid.in_time and any(case.equation.floating for case in cases):
+        if not self.grid.in_time and any(case.equation.null_space for case in cases):
             self._make_solver(settings.prefix, iterative=False)
         if linear:
             self.at_origin = self.assembled(self.origin)
@@ -65,7 +65,7 @@ class StackedEquation(StateEquation):
             with suppress(Breakdown):
                 return self.state_of(load, self._initial_guess())
         state = super().first_state(load)
-        return None if state is None else thinned(self.comm, state)
+        return None if state is None else compressed(self.comm, state)
 
     def _entered(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
         """Yield each stage's number, the stage, and its state at the free nodes. Meanwhile its forms have that state."""
@@ -118,7 +118,7 @@ class StackedEquation(StateEquation):
     def _equal(self, mine: sp.csr_matrix, theirs: sp.csr_matrix) -> bool:
         return not anywhere(self.comm, (mine != theirs).nnz)
 
-    def _marches(self) -> list[March]:
+    def _marches(self) -> list[TimeStepper]:
         """Stages and cases with the same matrices share their factors."""
         grid, points, first = self.grid, self.data.first.points[self.stage_free], self.stages[0]
         masses = [moment.capacity.rows for moment in self.stages] if grid.in_time else []
@@ -126,16 +126,18 @@ class StackedEquation(StateEquation):
             same = next(other for other in masses[:: grid.stages_per_case] if self._equal(masses[stage], other))
             masses = [same if rows is masses[stage] else rows for rows in masses]
         keys = [(id(rows), id(masses[s]) if masses else 0, grid.rate_diagonal[s]) for s, rows in enumerate(self.blocks)]
-        uses, made = Counter(keys), dict[object, Block]()
+        uses, made = Counter(keys), dict[object, StageSystem]()
 
         factorised = {key for key, count in uses.items() if count >= LASTING}
         if self.settings.linear_solver == "multigrid" or (first.iterative and self._lacks_room(len(factorised))):
             factorised = set()
 
-        def block(key: object, rows: Callable[[], sp.csr_matrix], brief: bool = False) -> Block:
+        def block(key: object, rows: Callable[[], sp.csr_matrix], brief: bool = False) -> StageSystem:
             if key not in made:
                 iterative = first.iterative and key not in factorised
-                made[key] = Block(self.comm, rows(), points, self.settings.prefix, brief=brief, iterative=iterative)
+                made[key] = StageSystem(
+                    self.comm, rows(), points, self.settings.prefix, brief=brief, iterative=iterative
+                )
             return made[key]
 
         def whole(stage: int) -> sp.csr_matrix:
@@ -146,7 +148,7 @@ class StackedEquation(StateEquation):
             blocks = [block(keys[s], partial(whole, s), grid.in_time and uses[keys[s]] < BRIEF) for s in stages]
             capacities = [block(keys[s][1], masses[s].copy) for s in stages] if masses else []
             steady = block(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if grid.periodic else None
-            found.append(March(blocks, capacities, grid.rate_lags, steady, grid.duration))
+            found.append(TimeStepper(blocks, capacities, grid.rate_lags, steady, grid.duration))
         return found
 
     def _lacks_room(self, count: int) -> bool:
@@ -157,8 +159,8 @@ class StackedEquation(StateEquation):
     @property
     def is_invariant(self) -> bool:
         """Whether a later pulse has an earlier one's response."""
-        marches = self.solver.marches if self.grid.in_time and self.linear else []
-        return bool(marches) and all(len(set(march.blocks)) == 1 for march in marches)
+        steppers = self.solver.steppers if self.grid.in_time and self.linear else []
+        return bool(steppers) and all(len(set(march.blocks)) == 1 for march in steppers)
 
     def _rows(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         grid, size, parts = self.grid, len(self.stage_free), []
@@ -171,7 +173,7 @@ class StackedEquation(StateEquation):
     def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         return rows, transposed(self.comm, rows)
 
-    def _tilts(self) -> list[Tilt]:
+    def _tilts(self) -> list[SupgTerm]:
         """A slot's control field lies at its first stage, and loads all its stages."""
         grid, stencils = self.grid, [moment.equation.stencil for moment in self.stages]
         return list(
@@ -179,15 +181,15 @@ class StackedEquation(StateEquation):
         )
 
     def _tilt_rows(self) -> tuple[sp.csr_matrix, ...]:
-        grid, size, tilts = self.grid, len(self.stage_free), self._tilts()
+        grid, size, supg_terms = self.grid, len(self.stage_free), self._tilts()
         if self.stages.problem.devices or (
-            grid.interval_count == grid.count and not any(own.tilted for _, own, _ in tilts)
+            grid.interval_count == grid.count and not any(own.has_supg for _, own, _ in supg_terms)
         ):
             return ()
         identity = diagonal_rows(self.comm, np.ones(size))
         parts = [
-            (stage * size, source, share, own.rows("T") if own.tilted else identity)
-            for stage, (share, own, source) in enumerate(tilts)
+            (stage * size, source, share, own.rows("T") if own.has_supg else identity)
+            for stage, (share, own, source) in enumerate(supg_terms)
         ]
         return self._with_transpose(self.stages.matrix(len(self.free), parts))
 
@@ -201,12 +203,12 @@ class StackedEquation(StateEquation):
     def jacobians(self, y: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         """Also bring the time stepping to that state."""
         self.blocks = self._blocks(y)
-        if isinstance(self.solver, Marching):
-            self.solver.replace_marches(self._marches())
+        if isinstance(self.solver, StackedSolver):
+            self.solver.replace_steppers(self._marches())
         return self._rows()
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
-        if isinstance(self.solver, Marching) and self.solver is not self.stencil:
+        if isinstance(self.solver, StackedSolver) and self.solver is not self.stencil:
             self.solver.set_factor(state_unit / row_unit)
         super().rescale(origin, state_unit, row_unit)
 

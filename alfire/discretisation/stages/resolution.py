@@ -14,7 +14,7 @@ from ufl.algorithms import extract_coefficients
 from alfire.discretisation.stages.grid import GAMMA
 from alfire.mesh.elements import vertex_space
 from alfire.mesh.vertices import vertex_points
-from alfire.statement.clock import Record, expressions, record_of, terminals, varies
+from alfire.statement.clock import TimeSeries, expressions, record_of, terminals, varies
 from alfire.statement.equation import Operator
 from alfire.statement.problem import Problem
 from alfire.statement.separation import LINEAR
@@ -44,7 +44,7 @@ OF_THE_CONTROL = ("control_bounds", "budget", "net")  # these are constant on ea
 
 
 @dataclass(frozen=True)
-class Signal:
+class UniformSignal:
     """A function of the time in the data `key`. It is nearly straight between its `breaks`."""
 
     key: str
@@ -94,7 +94,7 @@ class Signal:
 
 
 @dataclass(frozen=True)
-class Wave:
+class MovingSignal:
     """A formula in the data `key` that does not separate into place and time, at a few `points`.
 
     `formulas` has it once for each point, with every Function replaced by its value there.
@@ -126,7 +126,11 @@ class DataInTime:
     def __init__(self, problem: Problem) -> None:
         assert problem.time is not None
         self.end, self.mesh = problem.time.end, problem.mesh
-        self.signals, self.of_the_control, self.waves = list[Signal](), list[Signal](), list[Wave]()
+        self.signals, self.of_the_control, self.waves = (
+            list[UniformSignal](),
+            list[UniformSignal](),
+            list[MovingSignal](),
+        )
         seen: set[tuple[bool, Expression]] = set()
         for case in [problem.of_case(number) for number in range(len(problem.cases))] or [problem]:
             for key, value, per_interval in _keyed_data(case):
@@ -136,19 +140,19 @@ class DataInTime:
                         self._add(key, part, self.of_the_control if per_interval else self.signals)
         self.varies = bool(seen)
 
-    def _add(self, key: str, part: Expression, signals: list[Signal]) -> None:
+    def _add(self, key: str, part: Expression, signals: list[UniformSignal]) -> None:
         record = record_of(part)
         if is_time_function(part):
-            signals.append(Signal(key, partial(evaluate, part), breakpoints(part, self.end)))
+            signals.append(UniformSignal(key, partial(evaluate, part), breakpoints(part, self.end)))
         elif record is not None:
             rows = np.unique(np.clip(record.times, 0, self.end))
-            outlines = (Record(record.source, record.times, column, record.outline) for column in record.outline.T)
-            signals += [Signal(key, outline.at, rows) for outline in outlines]
+            outlines = (TimeSeries(record.source, record.times, column, record.outline) for column in record.outline.T)
+            signals += [UniformSignal(key, outline.at, rows) for outline in outlines]
         else:
-            self.waves.append(Wave(key, *self._at_sample_points(part)))
+            self.waves.append(MovingSignal(key, *self._at_sample_points(part)))
 
     def _at_sample_points(self, formula: Expression) -> tuple[list[Expression], Array]:
-        """Return a `Wave`'s formulas and points. If the formula holds Functions, the points are vertices."""
+        """Return a `MovingSignal`'s formulas and points. If the formula holds Functions, the points are vertices."""
         comm, vertices = self.mesh.comm, vertex_points(self.mesh)
         low, high = bounding_box(comm, vertices).T
         # Multiples of irrational numbers spread evenly, and line up with no grid.

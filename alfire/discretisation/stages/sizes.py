@@ -52,7 +52,7 @@ def choose_stack(grid: StageGrid, cases: list[Stage], *, needs_matrix: bool) -> 
     first, problem = cases[0], cases[0].problem
     quantities = [quantity for case in cases for quantity in case.quantities.values() if quantity.gives_terms]
     is_dense_program = problem.devices and all(quantity.functional.linear for quantity in quantities)
-    is_regular = grid.in_time or not any(case.equation.floating for case in cases)
+    is_regular = grid.in_time or not any(case.equation.null_space for case in cases)
     can_march = is_regular and all(case.forms.linear for case in cases)
     counts = first.comm.allgather(len(first.data.free))
     most = WITH_MATRIX * (MORE_IF_SMALL if sum(counts) <= SMALL_STAGE else 1)
@@ -65,7 +65,7 @@ def choose_stack(grid: StageGrid, cases: list[Stage], *, needs_matrix: bool) -> 
 def bytes_needed(first: Stage, stack: Stack) -> float:
     """Return about what this rank holds for all stages, beside the factors."""
     nodes = len(first.data.mass)
-    if not stack.streams:
+    if not stack.uses_blocks:
         return 8.0 * WHOLE_COPIES * stack.count * nodes
     first.enter()
     jacobians = [quantity.functional.tangent() for quantity in first.quantities.values() if quantity.gives_terms]

@@ -26,7 +26,7 @@ from alfire.statement.parameters import parameters_in
 from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, anywhere, largest
 
 # A new value of a parameter leaves the equation's matrix as it is, if only these arguments of the Problem use it.
@@ -59,7 +59,7 @@ class Stage:
         self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative)
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
-        mistakes, entries = Mistakes(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
+        mistakes, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
         self.quantities = {stated.key: StageQuantity(self.data, stated) for stated in entries}
         for key, quantity in self.quantities.items():
             with mistakes.at(key):
@@ -147,7 +147,7 @@ class Stage:
         for key, earlier in first.quantities.items():
             if key in parts or earlier.is_nodal_data or ("devices" in parts and earlier.sees_control):
                 set_time(time) if isinstance(earlier.stated, Limit) else self.enter()
-                self.quantities[key], mistakes = StageQuantity(self.data, earlier.stated, earlier), Mistakes()
+                self.quantities[key], mistakes = StageQuantity(self.data, earlier.stated, earlier), ErrorCollector()
                 with mistakes.at(key + at_time):
                     self.quantities[key].check()
                 mistakes.raise_any()
@@ -157,17 +157,17 @@ class Stage:
         operator = self.problem.operator
         if not (isinstance(operator, Operator) and operator.scheme and varies(operator.convection)):
             return
-        if largest(self.comm, peclet_numbers(self.problem, self.data.typical)) > RESOLVED or self.forms.tilts:
+        if largest(self.comm, peclet_numbers(self.problem, self.data.typical)) > RESOLVED or self.forms.has_supg:
             refusals.refuse(refusals.VARYING_FLOW, refusals.STABILISATION)
 
     def initial_state(self) -> Array:
         """Return the state at the time 0 at all local nodes. For a periodic problem it is only a first guess."""
         time, data, equation = self.problem.time, self.data, self.equation
         assert time is not None
-        if isinstance(time.initial, str) and equation.floating is not None:
+        if isinstance(time.initial, str) and equation.null_space is not None:
             refusals.refuse(refusals.INSULATED, refusals.COMPUTED_START)
         self.enter()
-        state, mistakes = data.fixed_state.copy(), Mistakes()
+        state, mistakes = data.fixed_state.copy(), ErrorCollector()
         with mistakes.at("time.initial"):
             if not isinstance(time.initial, str):
                 state[data.free] = data.space.interpolate(time.initial)[data.free]
@@ -185,4 +185,4 @@ class Stage:
         """Return the load of the admissible control nearest to 0, at the present time."""
         if self.problem.devices:
             return self.device_loads @ (self.groups.counts * np.clip(0.0, *self.groups.present_bounds()))
-        return self.equation.stencil.tilt((self.data.coupling * self.data.rest)[self.data.free])
+        return self.equation.stencil.supg_term((self.data.coupling * self.data.baseline)[self.data.free])

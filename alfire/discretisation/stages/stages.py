@@ -15,7 +15,7 @@ from alfire.linalg.sparse import entry_rows
 from alfire.statement.clock import set_time
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.memory import require_room
 from alfire.support.parallel import Array, anywhere
 
@@ -25,7 +25,7 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> lis
     space = Space(problem.mesh, axisymmetric=problem.axisymmetric)
     if problem.has_stages:
         sizes.require_small_enough(problem, grid, space)
-    cases, mistakes = [], Mistakes()
+    cases, mistakes = [], ErrorCollector()
     for number, name in enumerate(grid.case_names):
         with mistakes.at(f"case {name!r}" * bool(name)):
             cases.append(Stage(TimeAverages(problem.of_case(number) if name else problem, grid), space, settings))
@@ -55,7 +55,7 @@ class Stages:
         self.stack = sizes.choose_stack(grid, cases, needs_matrix=settings.schedule != "fast")
         self.reserved = sizes.bytes_needed(self.first, self.stack) * (grid.count > 1)
         require_room(self.comm, self.reserved, f"a problem of {grid.count} stages")
-        self._stages, mistakes = list[Stage](), Mistakes()
+        self._stages, mistakes = list[Stage](), ErrorCollector()
         for name, case in zip(grid.case_names, cases):
             with mistakes.at(f"case {name!r}" * bool(name)):
                 self._stages += case.in_time()

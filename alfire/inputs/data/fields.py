@@ -14,13 +14,13 @@ from alfire.inputs.data.gridded import samples_of
 from alfire.inputs.data.pixels import read_pixels
 from alfire.inputs.data.placing import SUSPICIOUS, Target
 from alfire.inputs.data.samples import Samples, scattered
-from alfire.inputs.data.tables import VALUE, Source, Table, read_table
+from alfire.inputs.data.tables import VALUE, NumberTable, Source, read_table
 from alfire.inputs.formats.reading import GRID_READERS, ending, guarded, read_grids
 from alfire.mesh.vertices import vertex_points
 from alfire.statement.settings import check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, on_root, total
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat")
@@ -47,7 +47,7 @@ def read_data(
     `scale` multiplies the data's coordinates. Outside the data the nearest value is taken, and `notify` hears of it.
     `columns` says which of a table's hold `x`, `y` and `z`. With an `extent`, the table is a matrix of pixels.
     """
-    path, comm, mistakes = Path(path), mesh.comm, Mistakes()
+    path, comm, mistakes = Path(path), mesh.comm, ErrorCollector()
     if ending(path) not in (*TABLE_ENDINGS, *GRID_READERS):
         mistakes.add(str(path), f"a data file must end in one of {', '.join((*TABLE_ENDINGS, *GRID_READERS))}")
     if decimal not in (None, ".", ","):
@@ -120,7 +120,7 @@ def _read(source: Source, target: Target, extent: Sequence[Sequence[float]] | No
     ), notices
 
 
-def distinct(table: Table, notices: list[str]) -> tuple[Array, Array]:
+def distinct(table: NumberTable, notices: list[str]) -> tuple[Array, Array]:
     """Each point once, in an order that does not depend on the file's."""
     values, lines = table.values[VALUE], table.lines
     unique, first, index = np.unique(table.points, axis=0, return_index=True, return_inverse=True)

@@ -27,7 +27,7 @@ LEAST_PIXELS = 5  # in a row of a matrix. Fewer numbers are coordinates and a va
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """Without a row that `names` them, the header has only the coordinates and perhaps a "name"."""
 
     header: list[str]
@@ -63,7 +63,7 @@ def is_number(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell))
 
 
-def split(lines: list[str], is_header: Callable[[list[str]], bool], widths: range, notices: list[str]) -> Layout:
+def split(lines: list[str], is_header: Callable[[list[str]], bool], widths: range, notices: list[str]) -> TextLayout:
     """The header is the first row that `is_header`; rows above it are titles.
 
     Without one, the rows must have one of the `widths`: the coordinates, and then any values.
@@ -75,7 +75,7 @@ def split(lines: list[str], is_header: Callable[[list[str]], bool], widths: rang
             if headers and not _is_split_wrongly(separator, rows[at + 1 :]):
                 below = [(n, own) for n, own in cells(separator, lines) if n > line and own != row]
                 body = _body(below, headers[0], notices)
-                return Layout(_fitting(headers, line, body) if separator == " " and body else headers[0], body)
+                return TextLayout(_fitting(headers, line, body) if separator == " " and body else headers[0], body)
     for separator in SEPARATORS:
         if found := _unnamed(separator, lines, widths, notices):
             return found
@@ -152,7 +152,7 @@ def lines_text(lines: list[int]) -> str:
     return f"line {lines[0]} was" if len(lines) == 1 else f"{len(lines)} rows, the first on line {lines[0]}, were"
 
 
-def _unnamed(separator: str, lines: list[str], widths: range, notices: list[str]) -> Layout | None:
+def _unnamed(separator: str, lines: list[str], widths: range, notices: list[str]) -> TextLayout | None:
     """Rows of numbers, perhaps each after its name; or a cap of SimNIBS."""
     first = [row for _, row in cells(separator, lines[:TITLE_LINES]) if not COMMENT.match(row[0])][:3]
     if first and all(row[0].lower() in (*ELECTRODES, *LANDMARKS) and len(row) > 3 for row in first):
@@ -163,20 +163,20 @@ def _unnamed(separator: str, lines: list[str], widths: range, notices: list[str]
         }
         if len(shapes) == 1 and (width := shapes.pop()) in widths:
             header = ["name"] * start + [""] * width
-            return Layout(
+            return TextLayout(
                 header, _body(cells(separator, lines), ["name" if start else "x", *header[1:]], notices), False
             )
     return None
 
 
-def _cap(rows: Rows, notices: list[str]) -> Layout:
+def _cap(rows: Rows, notices: list[str]) -> TextLayout:
     """A row has a type and a point, perhaps a second point that turns the electrode, and a name."""
     if marks := [line for line, row in rows if row[0].lower() in LANDMARKS]:
         notices.append(f"{lines_text(marks)} left out, as no electrode")
     named = [
         (line, [*row[1:4], row[7] if len(row) > 7 else "".join(row[4:5])]) for line, row in rows if line not in marks
     ]
-    return Layout([*"xyz", "name"], named)
+    return TextLayout([*"xyz", "name"], named)
 
 
 def matrix(lines: list[str]) -> Rows | None:

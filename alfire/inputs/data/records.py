@@ -12,7 +12,7 @@ from alfire.inputs.data.placing import Target
 from alfire.inputs.data.samples import Samples, scattered
 from alfire.inputs.data.tables import VALUE, Source, read_table, reading
 from alfire.inputs.formats.reading import ending, guarded
-from alfire.statement.clock import Record, following
+from alfire.statement.clock import TimeSeries, following
 from alfire.support.aliases import Expression, Mesh, Notify
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
@@ -31,7 +31,7 @@ def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None
         notify(f"{source.path}: {notice}")
     if isinstance(values, list):
         return _field(source.path.name, times, values, mesh, 1)
-    return following(fd.Constant(0.0), Record(source.path.name, times, values, values[:, None]))
+    return following(fd.Constant(0.0), TimeSeries(source.path.name, times, values, values[:, None]))
 
 
 def _field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: int) -> fd.Function:
@@ -40,7 +40,7 @@ def _field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: 
     function = fd.Function(frames[0].function_space())
     function.alfire_source = partial(_field, name, times, samples), None
     return following(
-        function, Record(name, times, np.array([frame.dat.data_ro for frame in frames]), _outline(samples))
+        function, TimeSeries(name, times, np.array([frame.dat.data_ro for frame in frames]), _outline(samples))
     )
 
 

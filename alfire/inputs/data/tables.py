@@ -34,7 +34,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberTable:
     """`points` are in the mesh's coordinates, after `scale`. `values` has each role's column, with NaN for no value."""
 
     points: Array
@@ -60,7 +60,7 @@ def reading(path: Path) -> Iterator[list[str]]:
 
 def read_table(
     source: Source, target: Target, roles: Sequence[str], notices: list[str], words: Sequence[str] = ()
-) -> Table:
+) -> NumberTable:
     """Beside the coordinates it may have columns of numbers, the `roles`, and of `words`. A VALUE is required."""
     chosen, known = dict(source.columns or {}), (*"xyz", "name", *roles, *words)
     for role in set(chosen) - set(known):
@@ -90,7 +90,7 @@ def read_table(
         for role, own in labels.items()
     }
     numbered = any(name and columns.BOOKKEEPING.fullmatch(columns.plain(name)) for name in header)
-    return Table(
+    return NumberTable(
         points,
         scale,
         {role: values[role][kept] for role in roles if role in values},
@@ -101,7 +101,7 @@ def read_table(
     )
 
 
-def _layout(lines: list[str], chosen: Chosen, dimension: int, has_value: bool, notices: list[str]) -> layout.Layout:
+def _layout(lines: list[str], chosen: Chosen, dimension: int, has_value: bool, notices: list[str]) -> layout.TextLayout:
     by_number = {role: wanted for role, wanted in chosen.items() if isinstance(wanted, int)}
 
     def is_header(row: list[str]) -> bool:
@@ -130,7 +130,7 @@ def _layout(lines: list[str], chosen: Chosen, dimension: int, has_value: bool, n
     )
 
 
-def _axes(found: layout.Layout, chosen: Chosen, dimension: int) -> dict[str, list[int]]:
+def _axes(found: layout.TextLayout, chosen: Chosen, dimension: int) -> dict[str, list[int]]:
     """Without a header, the coordinates come first."""
     for wanted in chosen.values():
         columns.find(found.header, wanted)

@@ -35,7 +35,7 @@ DEEPEST = 20  # references that lead to references; more is a circle
 
 
 def read(path: Path, *, fields: bool) -> Grids:
-    document = Document(path)
+    document = XdmfDocument(path)
     for domain in document.children(document.root, "Domain"):
         for element in document.uniform_grids(domain):
             document.read_grid(element, fields)
@@ -46,7 +46,7 @@ def _word(element: Any, *names: str) -> str:
     return next((element.get(name) for name in names if element.get(name)), "").lower()
 
 
-class Document:
+class XdmfDocument:
     def __init__(self, path: Path) -> None:
         self.root, self.result = parse(path), Grids([])
         self.folders = {self.root: path.parent}  # of each file that has been included, by its root

@@ -11,13 +11,13 @@ from alfire.compat.patches import prepare_firedrake
 from alfire.inputs.formats.reading import guarded, read_raw
 from alfire.inputs.meshes.curves import refined
 from alfire.inputs.meshes.repair import CleanMesh, repair
-from alfire.mesh.plex import Lists, dealt_mesh
+from alfire.mesh.plex import MeshArrays, distributed_mesh
 from alfire.mesh.record import update_record
 from alfire.mesh.shapes import check_room, check_size
 from alfire.statement.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
-from alfire.support.errors import Mistakes
+from alfire.support.errors import ErrorCollector
 from alfire.support.parallel import on_root
 
 
@@ -36,7 +36,7 @@ def read_mesh(
     `facet_file` holds the facet tags of an XDMF mesh, if those are apart. `notify` hears what was repaired or left out.
     """
     prepare_firedrake()
-    mistakes = Mistakes()
+    mistakes = ErrorCollector()
     with mistakes.at("refine"):
         check_count(refine, 0)
     with mistakes.at("scale"):
@@ -57,7 +57,9 @@ def read_mesh(
         notify(f"{path}: {notice}")
     dimension = len(frame.axes)
     check_room(comm, comm.bcast(clean and len(clean.points)) * 2.0 ** (dimension * refine), dimension)
-    mesh = dealt_mesh(comm, Lists(clean.points, clean.cells, clean.cell_tags, clean.facet_tags) if clean else None)
+    mesh = distributed_mesh(
+        comm, MeshArrays(clean.points, clean.cells, clean.cell_tags, clean.facet_tags) if clean else None
+    )
     bulges = comm.bcast(clean and clean.bulges)
     with quick_numbering(dimension, comm.bcast(clean and clean.cells.shape[1])):
         mesh = refined(mesh, refine, bulges)

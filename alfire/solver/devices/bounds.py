@@ -4,7 +4,7 @@ import ctypes
 
 import numpy as np
 
-from alfire.solver.devices.program import Program
+from alfire.solver.devices.program import DeviceProgram
 from alfire.support.parallel import Array
 
 # It keeps a small Hessian regular, as a share of its diagonal. Where it makes more than NEARLY_SINGULAR of the
@@ -14,7 +14,7 @@ ENDLESS = 1e300  # the kernel knows no infinity
 SWEEPS = 8  # of dual coordinate ascent
 
 
-def lower_bounds(kernels: ctypes.CDLL, program: Program, choices: Array, prices: Array, ceiling: float) -> Array:
+def lower_bounds(kernels: ctypes.CDLL, program: DeviceProgram, choices: Array, prices: Array, ceiling: float) -> Array:
     """For each row of `choices`, by dual coordinate ascent from the `prices` of another optimum.
 
     A bound is not improved once it has passed `ceiling`. `kernels` are those of `bounds.c`.

@@ -46,7 +46,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class QuadraticProgram:
     """Minimise `x.H x / 2 + g.x + constant` with `x` within the `box` and `rows @ x` within the `limits`.
 
     Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`,
@@ -98,10 +98,10 @@ class Quadratic:
         for _ in range(2 * len(pairs) + 1):
             own = np.delete(np.arange(len(near)), self.twins[held, pairs])
             H, x = self.H[np.ix_(own, own)], np.zeros(len(near))
-            units = np.where(np.diag(H) > 0, np.diag(H), 1.0) ** -0.5
-            parts = {"g": self.g[own] * units, "box": self.box[:, own] / units, "rows": self.rows[:, own] * units}
-            scaled, prices, solved = replace(self, H=H * np.outer(units, units), **parts)._active_sets()
-            x[own], prices = scaled * units, prices[len(own) :]
+            scaling = np.where(np.diag(H) > 0, np.diag(H), 1.0) ** -0.5
+            parts = {"g": self.g[own] * scaling, "box": self.box[:, own] / scaling, "rows": self.rows[:, own] * scaling}
+            scaled, prices, solved = replace(self, H=H * np.outer(scaling, scaling), **parts)._active_sets()
+            x[own], prices = scaled * scaling, prices[len(own) :]
             if not solved or (found := self._checked(x, prices)):
                 return found if solved else None
             slopes = (self.H @ x + self.g + prices @ self.rows)[self.twins[held, pairs]]
@@ -248,7 +248,7 @@ class Equilibrated:
     from a heat flow.
     """
 
-    def __init__(self, program: Quadratic) -> None:
+    def __init__(self, program: QuadraticProgram) -> None:
         widest = np.abs(program.box).max(axis=0)
         self.columns = columns = power_of_two(np.minimum(program.typical, widest))
         columns[program.twins] = columns[program.twins].max(axis=0)  # twins are subtracted from each other
@@ -272,19 +272,19 @@ class Equilibrated:
         )
 
     def optimum(self, duals: Array | None = None) -> Point | None:
-        """Return `Quadratic.optimum` of the scaled program."""
+        """Return `QuadraticProgram.optimum` of the scaled program."""
         return self._unscaled(self.program.optimum(None if duals is None else duals / self._dual_units[: len(duals)]))
 
     def one_sided_optimum(self, near: Array) -> Point | None:
-        """Return `Quadratic.one_sided_optimum` of the scaled program."""
+        """Return `QuadraticProgram.one_sided_optimum` of the scaled program."""
         return self._unscaled(self.program.one_sided_optimum(near / self.columns))
 
     def careful_optimum(self, miss: float) -> Point | None:
-        """Return `Quadratic.careful_optimum` of the scaled program."""
+        """Return `QuadraticProgram.careful_optimum` of the scaled program."""
         return self._unscaled(self.program.careful_optimum(miss))
 
     def least_miss(self) -> Point | None:
-        """Return `Quadratic.least_miss` of the scaled program."""
+        """Return `QuadraticProgram.least_miss` of the scaled program."""
         found = self.program.least_miss()
         return found and Point(found.x * self.columns, found.value, found.prices / self.rows)
 

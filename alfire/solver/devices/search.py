@@ -15,8 +15,8 @@ import numpy as np
 from alfire.core.controls import Rules
 from alfire.linalg.native import library
 from alfire.solver.devices.bounds import lower_bounds
-from alfire.solver.devices.program import MOST_ROUNDS, Optimum, Program
-from alfire.support.causes import Cause, Ending
+from alfire.solver.devices.program import MOST_ROUNDS, DeviceProgram, Optimum
+from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Interrupted
 from alfire.support.parallel import Array
 
@@ -46,19 +46,19 @@ class Search:
     """It leaves the `best` choice under the `rules`, if it has found one, and a `bound` below which there is none.
 
     A branch is dropped when it cannot gain more than the program's gap. `most` limits the programs that are solved.
-    `pulse` is called before each of them and each node, and may raise `Interrupted`.
+    `report_progress` is called before each of them and each node, and may raise `Interrupted`.
     """
 
-    def __init__(self, program: Program, rules: Rules, most: int, pulse: Callable[[], None]) -> None:
-        self.program, self.rules, self.most, self.pulse = program, rules, most, pulse
+    def __init__(self, program: DeviceProgram, rules: Rules, most: int, report_progress: Callable[[], None]) -> None:
+        self.program, self.rules, self.most, self.report_progress = program, rules, most, report_progress
         self.kernels = library(program.comm, "solver/devices/bounds.c")
         self.best: Optimum | None = None
-        self.ending: Ending | None = None
+        self.termination: Termination | None = None
         self.closed = np.inf  # the least bound of the branches that are done
         # The choices that each kind of starting prices has ruled out. The most useful kind is tried first.
         self.ruled_out = np.zeros(3, int)
         on = rules.amounts((program.box[0] > 0) | (program.box[1] < 0)) > 0
-        self.always, self.batched = np.flatnonzero(on), rules.only_count and rules.slots == 1
+        self.always, self.batched = np.flatnonzero(on), rules.only_count and rules.control_intervals == 1
         free = ~on & ~rules.clashes[self.always].any(axis=0)
         self.stack = [Node(self.always, np.flatnonzero(free), program.box, -np.inf)]
 
@@ -81,15 +81,15 @@ class Search:
         stack, polished = self.stack, not self.batched
         try:
             while stack and self.program.solves < self.most:
-                self.pulse()
+                self.report_progress()
                 stack[-1:] = self._visit(stack[-1])  # it stays open if that is interrupted
                 if self.best is not None and not polished:
                     polished = True
                     self._exchange()
             if stack:
-                self.ending = Ending(Cause.NODE_LIMIT, f"the limit of {self.most} nodes was reached")
+                self.termination = Termination(Cause.NODE_LIMIT, f"the limit of {self.most} nodes was reached")
         except Interrupted as error:
-            self.ending = Ending(error.cause, str(error))
+            self.termination = Termination(error.cause, str(error))
 
     def _visit(self, node: Node) -> list[Node]:
         relaxed, places = node.relaxed, min(self.rules.count - len(node.forced), len(node.candidates))
@@ -131,11 +131,11 @@ class Search:
         allowed, shares = np.isin(np.arange(len(fixed)), [*forced, *candidates]), np.zeros(len(fixed))
         shares[candidates] = (fixed / np.maximum(rules.amounts(np.abs(box).max(axis=0)), 1e-300))[candidates]
         more = (0, program.size - program.count)
-        box = np.where(np.pad(np.tile(allowed, rules.slots), more, constant_values=True), box, 0.0)
-        surcharge = np.pad(np.tile(shares, rules.slots), more)
+        box = np.where(np.pad(np.tile(allowed, rules.control_intervals), more, constant_values=True), box, 0.0)
+        surcharge = np.pad(np.tile(shares, rules.control_intervals), more)
         paid = fixed[forced].sum() - fixed[self.always].sum()  # the program's constant has those
         for _ in range(MOST_ROUNDS):
-            self.pulse()
+            self.report_progress()
             if (found := program.solve(box, surcharge)) is None:
                 return None
             amounts, relaxed = rules.amounts(found.unknowns), replace(found, value=found.value - found.fall + paid)

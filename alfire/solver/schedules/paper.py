@@ -1,6 +1,6 @@
 """The paper's Algorithm 2 with its intermediate steps, in the user's units."""
 
-from alfire.core.discrete import Discrete, Iterate
+from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.optimality import Residuals
 from alfire.solver.schedules.schedule import Schedule
 from alfire.solver.verdict import Verdict
@@ -8,9 +8,12 @@ from alfire.statement.settings import Settings
 
 
 class Paper(Schedule):
-    def __init__(self, discrete: Discrete, settings: Settings, *, may_rescale: bool) -> None:
+    def __init__(self, discrete: DiscreteProblem, settings: Settings, *, may_rescale: bool) -> None:
         super().__init__(discrete, settings, may_rescale=may_rescale)
-        self.alpha, self.rho = settings.paper.alpha0 / discrete.units.alpha, settings.paper.rho0 / discrete.units.rho
+        self.alpha, self.rho = (
+            settings.paper.alpha0 / discrete.scaling.alpha,
+            settings.paper.rho0 / discrete.scaling.rho,
+        )
 
     def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
         paper = self.settings.paper

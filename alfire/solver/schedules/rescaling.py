@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.core.units import Units
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.core.scaling import Scaling
 from alfire.solver.schedules.schedule import NO_REFERENCE
 from alfire.solver.verdict import objective_size
 from alfire.support.parallel import Array, largest
@@ -26,30 +26,30 @@ KINDS = {
 DUALS = {"control": "adjoint", "multiplier": "state", "state": "state"}
 
 
-def better_units(discrete: Discrete, iterate: Iterate) -> Units | None:
+def better_scaling(discrete: DiscreteProblem, iterate: Iterate) -> Scaling | None:
     """The units in which a nearly optimal iterate has unit size, if the present ones are far from those."""
-    units, state = discrete.units, min(discrete.state_scale(iterate.y), 1.0) or 1.0
-    tracking = discrete.tracked * state**2
+    scaling, state = discrete.scaling, min(discrete.state_scale(iterate.y), 1.0) or 1.0
+    tracking = discrete.quadratic_weight * state**2
     objective = min(max(objective_size(discrete, iterate), LEAST_OBJECTIVE * tracking), 1.0) or 1.0
     effort = discrete.effort(iterate.u)
     # A control that does next to nothing has no size of its own.
-    change, floating = iterate.y - discrete.resting, discrete.equation.floating
-    if floating is not None:  # a constant takes no effort
-        change = change - floating.spread(floating.means(change, discrete.bounds.mass))
+    change, null_space = iterate.y - discrete.uncontrolled_state, discrete.equation.null_space
+    if null_space is not None:  # a constant takes no effort
+        change = change - null_space.spread(null_space.means(change, discrete.bounds.mass))
     moved = largest(discrete.comm, np.abs(change))
     needed = effort * max(1.0, state / moved) if moved else 0.0
-    if floating is not None:  # its resting state is that of a balancing control already
+    if null_space is not None:  # its resting state is that of a balancing control already
         needed = min(needed, max(effort, discrete.stiffness * state))
     effort = needed or 1.0
     if not np.isfinite([state, objective, effort]).all() or max(1 / state, 1 / objective, effort, 1 / effort) < FAR_OFF:
         return None
     return replace(
-        units, state=units.state * state, control=units.control * effort, objective=units.objective * objective
+        scaling, state=scaling.state * state, control=scaling.control * effort, objective=scaling.objective * objective
     )
 
 
 def converted(
-    numbers: dict[str, Any], arrays: dict[str, Array], old: Units, new: Units, origin: Array
+    numbers: dict[str, Any], arrays: dict[str, Array], old: Scaling, new: Scaling, origin: Array
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """`origin` is the state, in the old units, from which the new ones count."""
     result = {}

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from alfire.core.discrete import Discrete, Iterate
-from alfire.solver.inner import Inner
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.solver.inner import InnerSolver
 from alfire.solver.optimality import Residuals
 from alfire.solver.verdict import Verdict
 from alfire.statement.settings import Settings
@@ -21,7 +21,7 @@ class Schedule(ABC):
     alpha: float
     rho: float
 
-    def __init__(self, discrete: Discrete, settings: Settings, *, may_rescale: bool) -> None:
+    def __init__(self, discrete: DiscreteProblem, settings: Settings, *, may_rescale: bool) -> None:
         self.discrete, self.settings, self.tol = discrete, settings, settings.tol
         self.mu = vectors.zeros_like(discrete.mass)
         self.reference, self.may_rescale = NO_REFERENCE, may_rescale
@@ -32,7 +32,13 @@ class Schedule(ABC):
             setattr(self, name, numbers.get(name, getattr(self, name)))
         self.mu = mu
 
-    def solve(self, inner: Inner, start: Iterate) -> Iterate:
+    def set(self, *, alpha: float | None = None, rho: float | None = None, mu: Array | None = None) -> None:
+        """Change those parameters of the next subproblem that are given."""
+        self.alpha = self.alpha if alpha is None else alpha
+        self.rho = self.rho if rho is None else rho
+        self.mu = self.mu if mu is None else mu
+
+    def solve(self, inner: InnerSolver, start: Iterate) -> Iterate:
         inner.subproblem.set(self.alpha, self.rho, self.mu)
         return inner.solve(start)
 
@@ -45,11 +51,11 @@ class Schedule(ABC):
         """Whether its next subproblem goes to the interior iteration first."""
         return False
 
-    def start_near(self, inner: Inner, iterate: Iterate, distance: float) -> None:
+    def start_near(self, inner: InnerSolver, iterate: Iterate, distance: float) -> None:
         """Begin at an iterate whose objective is about `distance` from the optimum, if this schedule can."""
         return
 
-    def start_inside(self, inner: Inner, arrays: dict[str, Array]) -> None:
+    def start_inside(self, inner: InnerSolver, arrays: dict[str, Array]) -> None:
         """Go on from an interior iterate's `memory`, if this schedule can."""
         return
 

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.core.controls import Devices
-from alfire.core.discrete import Discrete, Iterate, joined
+from alfire.core.controls import DeviceControl
+from alfire.core.discrete import DiscreteProblem, Iterate, joined
 from alfire.core.terms import Squares
 from alfire.solver.strengths.cuts import WORST, Cuts
 from alfire.solver.strengths.squares import hessian
-from alfire.support.parallel import Array, gathered, largest, roots_share
+from alfire.support.parallel import Array, gathered, largest, owned_by_root
 
 EPSILON = float(np.finfo(float).eps)
 SINGULAR = 32 * EPSILON  # an eigenvalue below this share of the greatest is rounding
@@ -30,40 +30,40 @@ FAR_ALONG = 1e3
 
 
 @dataclass(frozen=True)
-class Change:
-    """The terms' new `masses`, with what is added to the `tracking` force and to the `adjoint` of insulated pieces.
+class DualChange:
+    """The terms' new `duals`, with what is added to the `tracking` force and to the `adjoint` of insulated pieces.
 
     The squares' multipliers then no longer match their misfits, which adds `mismatch` to this rank's part of the gap.
     """
 
-    masses: Array
+    duals: Array
     tracking: Array
     adjoint: Array | float
     mismatch: float
 
 
 class Correction:
-    """Proposes changes of the admitted `masses` of an iterate whose terms have these `values`. All is collective."""
+    """Proposes changes of the admitted `duals` of an iterate whose terms have these `values`. All is collective."""
 
     def __init__(
         self,
-        discrete: Discrete,
-        control: Devices,
+        discrete: DiscreteProblem,
+        control: DeviceControl,
         iterate: Iterate,
         values: list[Array],
-        masses: Array,
+        duals: Array,
     ) -> None:
         self.discrete, self.comm, self.values, self.responses = discrete, discrete.comm, values, control.responses
-        self.scale, self.masses, self.first_masses = discrete.state_scale(iterate.y), masses, masses
+        self.scale, self.duals, self.first_duals = discrete.state_scale(iterate.y), duals, duals
         responses = self.responses
         responses.refresh()
         self.cuts = Cuts(discrete, responses, values)
-        self.prices = self.cuts.add_active(masses)
+        self.prices = self.cuts.add_active(duals)
         # The unknowns are the strengths, the constants of insulated pieces and the levels. `expansion` gives the
         # responses' weights for the first two kinds.
-        self.insulated = responses.floating is not None
+        self.insulated = responses.null_space is not None
         self.expansion = np.eye(responses.width) if self.insulated else responses.of_devices()
-        self.Q = self.expansion.T @ hessian(discrete, responses) @ self.expansion if discrete.tracked else None
+        self.Q = self.expansion.T @ hessian(discrete, responses) @ self.expansion if discrete.quadratic_weight else None
         self.signs = np.sign(gathered(self.comm, iterate.u))
 
     def _rows(self) -> Array:
@@ -75,14 +75,14 @@ class Correction:
 
     def sum_of_moduli(self) -> Array:
         """Return for each of this rank's devices the sum of the moduli of the rows' parts of its reduced cost."""
-        return roots_share(self.comm, (np.abs(self.prices) @ np.abs(self._rows()))[: self.responses.count])
+        return owned_by_root(self.comm, (np.abs(self.prices) @ np.abs(self._rows()))[: self.responses.count])
 
-    def change(self, reduced_costs: Array, free: Array, rounding: Array) -> Change:
+    def change(self, reduced_costs: Array, free: Array, rounding: Array) -> DualChange:
         """Return the change that cancels the `reduced_costs` of this rank's devices that are `free`.
 
         It follows the changes that were returned before. A reduced cost within its `rounding` needs no new row.
         """
-        count, size = self.responses.count, self.expansion.shape[1] + len(self.discrete.level_costs)
+        count, size = self.responses.count, self.expansion.shape[1] + len(self.discrete.epigraph_costs)
         wanted, rounding = (np.pad(gathered(self.comm, part), (0, size - count)) for part in (-reduced_costs, rounding))
         unknowns = np.append(np.flatnonzero(gathered(self.comm, free)), np.arange(count, size))
         step, changes, flat, unmet = self._solve(wanted, unknowns)
@@ -119,8 +119,8 @@ class Correction:
     def _effects(self, step: Array) -> tuple[Array, list[Array]]:
         """Return the changes of the state and of each term's values that a step of the unknowns causes."""
         state = self.responses.state(self.expansion @ step[: self.expansion.shape[1]])
-        amounts = roots_share(self.comm, step[: self.responses.count])
-        efforts = amounts * roots_share(self.comm, self.signs)
+        amounts = owned_by_root(self.comm, step[: self.responses.count])
+        efforts = amounts * owned_by_root(self.comm, self.signs)
         return state, [term.rows.change(state, amounts, efforts) for term in self.discrete.terms]
 
     def _add_rows_along(self, direction: Array) -> bool:
@@ -129,27 +129,27 @@ class Correction:
         if not (moved := largest(self.comm, np.abs(state))) > 0:
             return False
         length, terms = FAR_ALONG * self.scale / moved, self.discrete.terms
-        levels = np.concatenate([term.levels(q) for term, q in zip(terms, self.values)])
-        unknowns = np.append(np.zeros(self.responses.width), levels + length * direction[self.expansion.shape[1] :])
+        epigraphs = np.concatenate([term.epigraphs(q) for term, q in zip(terms, self.values)])
+        unknowns = np.append(np.zeros(self.responses.width), epigraphs + length * direction[self.expansion.shape[1] :])
         far = [q + length * change for q, change in zip(self.values, changes)]
         added = self.cuts.learn(far, unknowns, self.scale, WORST[:1])
         self.prices = np.pad(self.prices, (0, len(self.cuts.rows) - len(self.prices)))
         return added
 
-    def _applied(self, step: Array, changes: Array) -> Change:
+    def _applied(self, step: Array, changes: Array) -> DualChange:
         """Change the prices, as far as they keep their signs, and return what that does to the multipliers."""
         discrete, known = self.discrete, len(self.prices)
         of_rows = np.where(np.isinf(self.cuts.limits[0]), np.maximum(changes[:known], -self.prices), changes[:known])
         self.prices = self.prices + of_rows
-        admitted = discrete.admitted(self.values, self.masses + self.cuts.masses(of_rows))
+        project_duals = discrete.project_duals(self.values, self.duals + self.cuts.duals(of_rows))
         state, effects = self._effects(step)
         parts, mismatch = [], 0.0
         for term, part, effect in zip(discrete.terms, discrete.parts, effects):
             if isinstance(term, Squares):
-                parts.append(self.masses[part] + term.weights * effect)
-                mismatch += float(np.sum((parts[-1] - self.first_masses[part]) ** 2 / term.weights)) / 2
+                parts.append(self.duals[part] + term.weights * effect)
+                mismatch += float(np.sum((parts[-1] - self.first_duals[part]) ** 2 / term.weights)) / 2
             else:
-                parts.append(admitted[part])
-        self.masses = joined(parts)
+                parts.append(project_duals[part])
+        self.duals = joined(parts)
         adjoint = self.responses.weights @ changes[known:] if self.insulated else 0.0
-        return Change(self.masses, discrete.observed * state, adjoint, mismatch)
+        return DualChange(self.duals, discrete.observed * state, adjoint, mismatch)

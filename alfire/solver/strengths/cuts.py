@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.discrete import Discrete
+from alfire.core.discrete import DiscreteProblem
 from alfire.core.sides import Side
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import entry_rows
@@ -35,17 +35,19 @@ class Cuts:
     `idle` has the terms' values where `s` is 0. `effects` has the most that each response moves a row.
     """
 
-    def __init__(self, discrete: Discrete, responses: Responses, idle: list[Array]) -> None:
+    def __init__(self, discrete: DiscreteProblem, responses: Responses, idle: list[Array]) -> None:
         self.discrete, self.comm, self.responses, self.idle = discrete, discrete.comm, responses, idle
         width = responses.width
-        self.columns = {number: slice(width + own.start, width + own.stop) for number, own in discrete.levels.items()}
-        self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.level_costs)))
+        self.columns = {
+            number: slice(width + own.start, width + own.stop) for number, own in discrete.epigraphs.items()
+        }
+        self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.epigraph_costs)))
         self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
         self.effects = np.zeros(width)
         self.sides = [
             (number, side.measured())
             for number, term in enumerate(discrete.terms)
-            if term.hard or term.level_cost is not None
+            if term.hard or term.epigraph_cost is not None
             for side in term.sides()
         ]
         self.known = {side: vectors.zeros_like(side.mass, bool) for _, side in self.sides}  # the rows that are in
@@ -58,16 +60,16 @@ class Cuts:
     def begin(self) -> None:
         """With the wide rows, and the worst under each level, which would else have no floor."""
         for number, side in self.sides:
-            if side.wide or side.lift:
-                excess = side.excess(self.idle[number], self._levels(number, None))
+            if side.is_dense or side.epigraph_coefficient:
+                excess = side.excess(self.idle[number], self._epigraphs(number, None))
                 self._cut(number, side, np.array([excess.argmax()] if len(excess) else [], int))
 
-    def add_active(self, masses: Array) -> Array:
-        """Add the rows on which the terms' `masses` act, as tangents at the `idle` values. Returns their prices."""
+    def add_active(self, duals: Array) -> Array:
+        """Add the rows on which the terms' `duals` act, as tangents at the `idle` values. Returns their prices."""
         discrete, prices = self.discrete, [np.zeros(0)]
         for number, side in self.sides:
-            side.excess(self.idle[number], self._levels(number, None))  # a curved side takes its normals here
-            along = side.prices(masses[discrete.parts[number]])
+            side.excess(self.idle[number], self._epigraphs(number, None))  # a curved side takes its normals here
+            along = side.prices(duals[discrete.parts[number]])
             active = np.abs(along) > 0 if np.all(side.box[0] < 0) else along > 0
             places = np.concatenate([first + np.flatnonzero(part) for first, part in self._by_stage(active)])
             self._cut(number, side, places)
@@ -80,12 +82,12 @@ class Cuts:
         for first, last in pairwise(-(-np.arange(stages + 1) * len(values) // stages)):
             yield first, vectors.dense(values[first:last])
 
-    def _levels(self, number: int, unknowns: Array | None) -> Array | float:
+    def _epigraphs(self, number: int, unknowns: Array | None) -> Array | float:
         """Of a term, by default the best for its `idle` values."""
         if number not in self.columns:
             return 0.0
         return (
-            self.discrete.terms[number].levels(self.idle[number])
+            self.discrete.terms[number].epigraphs(self.idle[number])
             if unknowns is None
             else unknowns[self.columns[number]]
         )
@@ -94,10 +96,10 @@ class Cuts:
         """Add rows that the terms' `values` break by more than a known `miss`. Returns whether there were any."""
         before, least = len(self.rows), tolerance + miss
         for number, side in self.sides:
-            excess = side.excess(values[number], self._levels(number, unknowns))
+            excess = side.excess(values[number], self._epigraphs(number, unknowns))
             excess = np.abs(excess) if np.all(side.box[0] < 0) else excess
             excess = vectors.where(self.known[side], -np.inf, excess)
-            chosen = np.flatnonzero(excess > least) if side.wide else self._chosen(excess, least, ranks)
+            chosen = np.flatnonzero(excess > least) if side.is_dense else self._chosen(excess, least, ranks)
             self._cut(number, side, chosen)
         return len(self.rows) > before
 
@@ -117,7 +119,7 @@ class Cuts:
         self.known[side] = vectors.put(self.known[side], places, side.flat)
         matrix, bounds = side.cuts(places)
         # Each rank has its own cuts, or its own part of a wide one.
-        before = 0 if side.wide else sum(counts[: comm.rank])
+        before = 0 if side.is_dense else sum(counts[: comm.rank])
         self.batches.append(Batch(number, len(self.rows) + before, matrix))
         starts = np.pad(matrix.indptr, (before, sum(counts) - before - matrix.shape[0]), "edge")
         placed = sp.csr_matrix((matrix.data, matrix.indices, starts), (sum(counts), matrix.shape[1]))
@@ -125,14 +127,14 @@ class Cuts:
         rows, efforts = np.zeros((2, sum(counts), self.rows.shape[1]))
         rows[:, : self.responses.width], count = self.responses.seen(on_state), self.responses.count
         self.effects = np.maximum(self.effects, np.abs(rows[:, : self.responses.width]).max(axis=0))
-        for whole, own in zip((rows, efforts), side.rows.on_devices(count)) if side.rows.wide else ():
+        for whole, own in zip((rows, efforts), side.rows.on_devices(count)) if side.rows.is_dense else ():
             whole[:, :count] += comm.allreduce(placed @ own)
         if own := self.columns.get(number):
-            rows[:, own] = -gathered(comm, side.lifts(places, own.stop - own.start))
+            rows[:, own] = -gathered(comm, side.epigraph_coefficients(places, own.stop - own.start))
         upper = gathered(comm, bounds) - comm.allreduce(vectors.product(placed, self.idle[number]))
         self.add(rows, np.array([np.where(side.box[0] < 0, upper, -np.inf), upper]), efforts=efforts)
 
-    def masses(self, prices: Array) -> Array:
+    def duals(self, prices: Array) -> Array:
         """Those of all terms' rows, for the prices of the first rows here."""
         prices, places, parts = np.pad(prices, (0, len(self.rows) - len(prices))), [np.zeros(0, int)], [np.zeros(0)]
         for batch in self.batches:

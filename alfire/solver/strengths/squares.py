@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.discrete import Discrete
+from alfire.core.discrete import DiscreteProblem
 from alfire.core.rows import Rows
 from alfire.core.terms import Squares
 from alfire.linalg.responses import Responses
@@ -12,7 +12,7 @@ from alfire.support.parallel import Array, gathered
 ROWS = 8192  # of a goal at a time, whose responses are then a small dense block
 
 
-def hessian(discrete: Discrete, responses: Responses) -> Array:
+def hessian(discrete: DiscreteProblem, responses: Responses) -> Array:
     """Return the Hessian of the tracking term and of all other squares. It is the same on every rank."""
     Q = responses.weighed(discrete.observed)
     for term in discrete.terms:
@@ -21,11 +21,11 @@ def hessian(discrete: Discrete, responses: Responses) -> Array:
     return Q
 
 
-def _hessian_of_rows(discrete: Discrete, responses: Responses, rows: Rows, weights: Array) -> Array:
+def _hessian_of_rows(discrete: DiscreteProblem, responses: Responses, rows: Rows, weights: Array) -> Array:
     """Return the Hessian of `weights @ rows^2 / 2`."""
     comm, stencil, Q = discrete.comm, discrete.equation.stencil, np.zeros((responses.width,) * 2)
     matrix = sp.vstack(comm.allgather(rows.matrix()), "csr")[:, stencil.offset : stencil.offset + stencil.size]
-    direct = comm.bcast(rows.on_devices(responses.count)[0]) if rows.wide else None
+    direct = comm.bcast(rows.on_devices(responses.count)[0]) if rows.is_dense else None
     roots = gathered(comm, weights) ** 0.5
     for block in (slice(first, first + ROWS) for first in range(0, len(roots), ROWS)):
         seen = responses.seen(matrix[block])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import lsq_linear, minimize
 
 from alfire.mesh.simplices import search_tree
-from alfire.studies.placement.layout import NEARLY, Kind, Layout
+from alfire.studies.placement.layout import NEARLY, DeviceKind, Layout
 from alfire.studies.placement.site import Site
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.studies.placement.unknowns import CLEARANCE, Trial, Unknowns, Watch
@@ -35,7 +35,7 @@ class _Stopped(Exception):
 def descend(
     surrogate: Surrogate,
     site: Site,
-    kind: Kind,
+    kind: DeviceKind,
     start: tuple[Array, Array],
     gain: float,
     should_stop: Callable[[], bool],
@@ -104,7 +104,7 @@ class Descent:
         """There, with the levels and the peaks at their best."""
         own, x = self.unknowns, x.copy()
         self.trial = Trial(own, x, signs)
-        x[own.levels] = self.surrogate.levels(self.trial.values)
+        x[own.epigraphs] = self.surrogate.epigraphs(self.trial.values)
         if self.kind.sizing:
             x[own.peaks] = self.trial.sizes.max(axis=0)
         self._at(x)
@@ -172,8 +172,8 @@ class Descent:
             with np.errstate(invalid="ignore"):  # SciPy tries, and rejects, an infinite step along an unbounded price
                 found = lsq_linear(slopes.T, trial.gradient() / unit, (least, np.inf))
             prices[np.append(tight, len(slacks) + np.arange(len(balances)))] = unit * found.x
-        masses = prices[: len(watch.places)] * trial.sides[watch.places] @ self.surrogate.tangents(watch.places)[1]
-        return watch.responses @ masses - prices[len(slacks) :] @ self.surrogate.balances / self.unknowns.amount
+        duals = prices[: len(watch.places)] * trial.sides[watch.places] @ self.surrogate.tangents(watch.places)[1]
+        return watch.responses @ duals - prices[len(slacks) :] @ self.surrogate.balances / self.unknowns.amount
 
     def _turns(self, adjoint: Array) -> Array:
         """Which strengths are 0, and would gain with the other sign."""

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from alfire.studies.placement.site import Ball
-from alfire.studies.placement.slots import Slots
+from alfire.studies.placement.intervals import ControlIntervals
+from alfire.studies.placement.site import DeviceBall
 from alfire.support.parallel import Array
 
 # A layout may break the limits by this share of the scale. The last solve mends that through the strengths.
@@ -11,19 +11,19 @@ NEARLY = 1e-4
 
 
 @dataclass(frozen=True)
-class Kind:
+class DeviceKind:
     """What the balls share, at unit size. `apart` is the least distance of two centres.
 
-    `sizing` is the price of a ball's greatest strength. The totals of the `slots` are over the `effort`.
+    `sizing` is the price of a ball's greatest strength. The totals of the `control_intervals` are over the `effort`.
     """
 
-    ball: Ball
+    ball: DeviceBall
     apart: float
     bounds: tuple[float, float]
     beta: float
     alpha: float
     sizing: float
-    slots: Slots
+    control_intervals: ControlIntervals
     effort: float
 
 

@@ -14,7 +14,7 @@ from alfire.discretisation.model import Model
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.discretisation.stages.sizes import MOST_STRENGTHS
 from alfire.mesh import balls
-from alfire.mesh.root import Root
+from alfire.mesh.root import RootMesh
 from alfire.outputs.checkpoint import NAME, amend, read
 from alfire.result.amendments import ended
 from alfire.result.errors import Infeasible, NotConverged
@@ -32,14 +32,14 @@ from alfire.studies.fingerprint import fingerprint, require_same
 from alfire.studies.listener import Listener
 from alfire.studies.placement import relaxation
 from alfire.studies.placement.descent import MOST_MOVING_STRENGTHS
+from alfire.studies.placement.intervals import ControlIntervals
 from alfire.studies.placement.search import LayoutSearch
 from alfire.studies.placement.site import Site
-from alfire.studies.placement.slots import Slots
 from alfire.studies.run import Run
 from alfire.studies.solve import solve
 from alfire.support.annotation import untaped
-from alfire.support.causes import OWN_FAULT, Cause, Ending
-from alfire.support.errors import InputError, Mistakes
+from alfire.support.causes import OWN_FAULT, Cause, Termination
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, largest
 
 # Without a radius, the balls together can give so many times the convex optimum's effort.
@@ -72,7 +72,7 @@ def place(
     plain = replace(settings, estimate=False, accuracy=None)
     with keeping(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
         model = assemble(field, plain)
-        site, slots = Site(model, Root(problem.mesh)), Slots.of(model)
+        site, control_intervals = Site(model, RootMesh(problem.mesh)), ControlIntervals.of(model)
         radius, bounds = _sizes(model, site.girth, count, radius, lower, upper, plain, listener)
         del model
         saved = _saved(folder, problem, plain, listener) if resume and folder else None
@@ -82,7 +82,7 @@ def place(
         if convex.status != "converged":
             raise _no_layout(run)
         began = perf_counter()
-        search = LayoutSearch(run, site, slots, problem, radius, bounds, spacing, convex)
+        search = LayoutSearch(run, site, control_intervals, problem, radius, bounds, spacing, convex)
         layout = search.best(count) if saved is None else search.resumed(count, saved)
         searched = perf_counter() - began + convex.seconds["solve"]
         placed = _with_devices(problem, [_ball(problem, at, radius, *bounds) for at in _ordered(layout.centres)])
@@ -95,7 +95,7 @@ def place(
         solution = _concluded(solution, relaxation.bound_for(run, convex, solution, settings, listener), run)
         if stop and solution.status == "converged":
             text = f"interrupted by {stop}. The best layout so far is {solution.message}"
-            solution = ended(solution, Ending(Cause.INTERRUPTED, text))
+            solution = ended(solution, Termination(Cause.INTERRUPTED, text))
         if folder is not None:
             amend(folder, solution)
     if solution.status != "converged":
@@ -132,11 +132,11 @@ def _outcome(problem: Problem, **options: Any) -> Solution:
 
 def _no_layout(run: Run) -> NotConverged:
     """Its Solution has every control off, so that the convex problem's field cannot pass for a layout."""
-    solution = run.solution(at=run.discrete.rest())
-    ending = solution.internal.ending
-    text = f"there is no layout. In the convex problem, which covers every layout, {ending.reason}"
-    advice = "Run it again" if ending.cause == Cause.INTERRUPTED else ending.advice
-    solution = ended(solution, replace(ending, reason=text, advice=advice), prices={})
+    solution = run.solution(at=run.discrete.baseline())
+    termination = solution.internal.termination
+    text = f"there is no layout. In the convex problem, which covers every layout, {termination.reason}"
+    advice = "Run it again" if termination.cause == Cause.INTERRUPTED else termination.advice
+    solution = ended(solution, replace(termination, reason=text, advice=advice), prices={})
     return (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
 
 
@@ -157,7 +157,7 @@ def _with_devices(problem: Problem, devices: list[Device]) -> Problem:
 def _check(
     problem: Problem, count: int, radius: float | None, lower: float | None, upper: float | None, spacing: float
 ) -> None:
-    mistakes = Mistakes()
+    mistakes = ErrorCollector()
     with mistakes.at("count"):
         check_count(count, 1)
     for name, value in [("radius", radius or 0.0), ("spacing", spacing)]:
@@ -167,12 +167,12 @@ def _check(
         require_problem(problem)
         Device(at=[0.0] * problem.mesh.geometric_dimension, lower=lower, upper=upper).check(problem.mesh)
     mistakes.raise_any()
-    if (slots := StageGrid(problem).interval_count) > (
+    if (control_intervals := StageGrid(problem).interval_count) > (
         most := min(MOST_MOVING_STRENGTHS, MOST_STRENGTHS // count)
-    ) and slots > 1:
+    ) and control_intervals > 1:
         raise InputError(
             f"time.intervals: the search for {count} balls takes at most {most} intervals and cases of their own, and "
-            f"this has {slots}. Place them with fewer, and then solve the layout with all"
+            f"this has {control_intervals}. Place them with fewer, and then solve the layout with all"
         )
 
 
@@ -214,22 +214,23 @@ def _sizes(
 
 def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution:
     solution, on = replace(solution, lower_bound=None, gap=None), len(solution.actuators)
-    ending, subject = solution.internal.ending, f"{on} device{'s' * (on != 1)}"
+    termination, subject = solution.internal.termination, f"{on} device{'s' * (on != 1)}"
     if solution.status == "infeasible":
-        text = f"no layout was found that keeps the bounds, though one may exist. For the best one, {ending.text}"
-        return ended(solution, Ending(Cause.NO_DESIGN, text), prices={})
+        text = f"no layout was found that keeps the bounds, though one may exist. For the best one, {termination.text}"
+        return ended(solution, Termination(Cause.NO_DESIGN, text), prices={})
     if solution.status != "converged":
         return solution
     if least is None:
         how = "placed" if convex.model.equation.linear else "placed on the linearised equation"
         return ended(
-            solution, Ending(Cause.PLACED, f"{subject}, {how}; no bound is known for other layouts", ending.remarks)
+            solution,
+            Termination(Cause.PLACED, f"{subject}, {how}; no bound is known for other layouts", termination.remarks),
         )
     gap, rounding = solution.objective - least, 2 * convex.allowed_error(solution.objective, convex.settings.tol)
     if gap < -rounding:
         text = f"the bound for all layouts, {least:.9g}, lies above this layout's objective"
-        return ended(solution, Ending(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
+        return ended(solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
     distance = f"{gap / least * 100:.1f} %" if least > gap / 10 > 0 else f"{gap:.3g}"
     standing = "as good as" if gap <= rounding else f"{distance} above"
     text = f"{subject}, {standing} the best that any layout can reach"
-    return ended(solution, Ending(Cause.PLACED, text, ending.remarks), lower_bound=least, gap=gap)
+    return ended(solution, Termination(Cause.PLACED, text, termination.remarks), lower_bound=least, gap=gap)

@@ -81,7 +81,7 @@ def bound_for(run: Run, convex: Solution, layout: Solution, settings: Settings, 
         return None
     # The layout's objective has its mesh's error, and the bound has to hold against that too.
     error = max(layout.estimate.objective + layout.estimate.uncertainty - layout.objective, 0.0)
-    return max(estimate.objective - estimate.uncertainty - error, -np.inf if run.discrete.sloped else 0.0)
+    return max(estimate.objective - estimate.uncertainty - error, -np.inf if run.discrete.linear_weight else 0.0)
 
 
 def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
@@ -90,12 +90,12 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
         return None
     model, comm, fields = run.model, run.comm, run.fields()
     cases = model.stages.cases
-    data, tilted = cases[0].data, any(case.equation.stencil.tilted for case in cases)
+    data, has_supg = cases[0].data, any(case.equation.stencil.has_supg for case in cases)
     outflows = [quantity for quantity in model.with_terms if anywhere(comm, quantity.first.functional.on_control)]
     direct = any(anywhere(comm, fields[quantity.key]) for quantity in outflows)
-    if tilted and direct:  # the field's share of an outflow says nothing of a ball's
+    if has_supg and direct:  # the field's share of an outflow says nothing of a ball's
         return None
-    bound = _dual_bound(run, convex, 1.0) if leaks(run) or tilted or direct else convex.lower_bound
+    bound = _dual_bound(run, convex, 1.0) if leaks(run) or has_supg or direct else convex.lower_bound
     if bound > layout.objective:  # a ball's quadrature may load a vertex a little more densely than the ball does
         density = layout.control.dat.data_ro * data.mass / np.where(data.coupling > 0, data.coupling, np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -120,10 +120,10 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
     model, comm, problem = run.model, run.comm, run.model.problem
     u, coupling, beta, alpha = convex.control.dat.data_ro, model.data.coupling, run.model.beta, problem.alpha
     surcharge, shift = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)
-    whole = convex.adjoint.dat.data_ro + model.direct_drive(run.fields())
+    whole = convex.adjoint.dat.data_ro + model.direct_switching(run.fields())
     weights, adjoint = _sites(run, model.space.function(whole, "adjoint"))
-    yields = all(term.yields for term in run.discrete.others)
-    if not (yields or alpha) and problem.budget is not None and np.isinf(problem.control_bounds).any():  # type: ignore[call-overload]
+    dual_is_scalable = all(term.dual_is_scalable for term in run.discrete.others)
+    if not (dual_is_scalable or alpha) and problem.budget is not None and np.isinf(problem.control_bounds).any():  # type: ignore[call-overload]
         surcharge = max(surcharge, largest(comm, np.abs(adjoint + shift)) * (1 + 1e-12) - beta)
     paid = total(comm, coupling @ (u * model.adjoint_at_controls(whole)))
     paid += surcharge * (problem.budget or 0.0) + shift * (problem.net or 0.0)
@@ -131,26 +131,28 @@ def _dual_bound(run: Run, convex: Solution, denser: float) -> float:
     low, high = (denser * float(bound) for bound in problem.control_bounds)  # type: ignore[arg-type]
 
     def bound(share: float) -> float:
-        drive, cost = share * (adjoint + shift), beta + share * surcharge
-        excess = -np.sign(drive) * np.maximum(np.abs(drive) - cost, 0)
+        switching, cost = share * (adjoint + shift), beta + share * surcharge
+        excess = -np.sign(switching) * np.maximum(np.abs(switching) - cost, 0)
         best = np.clip(excess / alpha if alpha else np.where(excess == 0, 0.0, np.copysign(np.inf, excess)), low, high)
         if anywhere(comm, np.isinf(best)):
             return -np.inf
-        saved = total(comm, weights @ (drive * best + cost * np.abs(best) + alpha / 2 * best**2))
+        saved = total(comm, weights @ (switching * best + cost * np.abs(best) + alpha / 2 * best**2))
         return (1 - (1 - share) ** 2) * convex.tracking_error**2 / 2 - share * paid + saved
 
-    left, right = 0.0 if yields else 1.0, 1.0
+    left, right = 0.0 if dual_is_scalable else 1.0, 1.0
     for _ in range(SEARCH_STEPS):  # the bound is concave in the share, and finite at 0
         first, second = (2 * left + right) / 3, (left + 2 * right) / 3
         left, right = (first, right) if bound(first) < bound(second) else (left, second)
-    return max(bound(left) - abs(convex.gap or 0.0), -np.inf if run.discrete.sloped else beta * abs(problem.net or 0.0))
+    return max(
+        bound(left) - abs(convex.gap or 0.0), -np.inf if run.discrete.linear_weight else beta * abs(problem.net or 0.0)
+    )
 
 
 def _sites(run: Run, adjoint: fd.Function) -> tuple[Array, Array]:
     """The sizes of the control region's pieces, and the adjoint that a load there meets."""
     forms, weights, values = run.model.first.forms, run.model.data.coupling, adjoint.dat.data_ro
-    if forms.streamline is not None and run.model.equation.stencil.tilted:
+    if forms.streamline is not None and run.model.equation.stencil.has_supg:
         corners = broken_space(forms.problem.mesh, 1, variant="equispaced")
         weights = integrate(forms.over_control(fd.TestFunction(corners)))
-        values = fd.Function(corners).interpolate(adjoint + forms.streamline.tilt(adjoint)).dat.data_ro
+        values = fd.Function(corners).interpolate(adjoint + forms.streamline.supg_term(adjoint)).dat.data_ro
     return weights[weights > 0], values[weights > 0]

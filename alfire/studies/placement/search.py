@@ -9,12 +9,12 @@ from alfire.mesh import balls
 from alfire.result.solution import Solution
 from alfire.statement.problem import Problem
 from alfire.studies import signals
-from alfire.studies.listener import Standing
+from alfire.studies.listener import SearchProgress
 from alfire.studies.placement import relaxation, starts
 from alfire.studies.placement.descent import FINE, ROUGH, descend
-from alfire.studies.placement.layout import NEARLY, Kind, Layout
-from alfire.studies.placement.site import Ball, Site
-from alfire.studies.placement.slots import Slots
+from alfire.studies.placement.intervals import ControlIntervals
+from alfire.studies.placement.layout import NEARLY, DeviceKind, Layout
+from alfire.studies.placement.site import DeviceBall, Site
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.studies.run import Run
 from alfire.support.errors import InputError
@@ -35,34 +35,36 @@ class LayoutSearch:
         self,
         run: Run,
         site: Site,
-        slots: Slots,
+        control_intervals: ControlIntervals,
         problem: Problem,
         radius: float,
         bounds: tuple[float, float],
         spacing: float,
         convex: Solution,
     ) -> None:
-        self.surrogate = Surrogate(run, site.root, slots)
+        self.surrogate = Surrogate(run, site.root, control_intervals)
         self.site, self.comm, self.listener = site, run.comm, run.listener
         self.spots = site.spots[site.room(site.spots) >= radius] if len(site.spots) else site.spots
         if not len(self.spots):
             raise InputError(f"radius: a ball of radius {radius:g} fits nowhere in the control region")
-        units, d, duration = run.discrete.units, site.dimension, slots.weights.sum()
-        covered = balls.measure(radius, d) * site.girth * len(site.spots) * duration / max(d, 1) / units.control_volume
-        priced = relaxation.unsized(problem) if len(slots.weights) == 1 else problem
-        self.kind = Kind(
-            Ball.of(d, radius, covered),
-            2 * radius + spacing,
-            (bounds[0] / units.effort, bounds[1] / units.effort),
-            priced.beta / units.adjoint,
-            problem.alpha * units.effort**2 / units.objective,
-            priced.sizing / units.adjoint,
-            slots,
-            units.effort,
+        scaling, d, duration = run.discrete.scaling, site.dimension, control_intervals.weights.sum()
+        covered = (
+            balls.measure(radius, d) * site.girth * len(site.spots) * duration / max(d, 1) / scaling.control_volume
         )
-        self.units, self.constant = units, run.discrete.constant
+        priced = relaxation.unsized(problem) if len(control_intervals.weights) == 1 else problem
+        self.kind = DeviceKind(
+            DeviceBall.of(d, radius, covered),
+            2 * radius + spacing,
+            (bounds[0] / scaling.effort, bounds[1] / scaling.effort),
+            priced.beta / scaling.adjoint,
+            problem.alpha * scaling.effort**2 / scaling.objective,
+            priced.sizing / scaling.adjoint,
+            control_intervals,
+            scaling.effort,
+        )
+        self.scaling, self.constant = scaling, run.discrete.constant
         # The convex problem drops a net that only a Dirichlet wall can take up. Its optimum is then a poor guide.
-        self.net_was_dropped = len(slots.nets) > 0 and run.model.problem.net is None
+        self.net_was_dropped = len(control_intervals.nets) > 0 and run.model.problem.net is None
         self.least, self.descents = np.inf, 0
         self.bound = -np.inf if convex.lower_bound is None else convex.lower_bound
 
@@ -93,9 +95,13 @@ class LayoutSearch:
         """A finished search of the same balls is not made again."""
         if len(saved.devices) != count or any(device.radius != self.kind.ball.radius for device in saved.devices):
             return self.best(count)
-        strengths = np.transpose([device.schedule or [device.strength] for device in saved.devices]) / self.units.effort
-        slots = len(self.kind.slots.weights)
-        strengths = strengths[np.arange(slots) * len(strengths) // slots]  # the last solve may have halved the steps
+        strengths = (
+            np.transpose([device.schedule or [device.strength] for device in saved.devices]) / self.scaling.effort
+        )
+        control_intervals = len(self.kind.control_intervals.weights)
+        strengths = strengths[
+            np.arange(control_intervals) * len(strengths) // control_intervals
+        ]  # the last solve may have halved the steps
         centres = np.array([device.centre for device in saved.devices])
         layout = self.comm.bcast(self._descend(centres, np.clip(strengths, *self.kind.bounds), FINE))
         return layout if saved.status == "converged" and layout.misfit <= 0 else self.best(count, layout)
@@ -131,12 +137,12 @@ class LayoutSearch:
         layout = descend(self.surrogate, self.site, self.kind, (centres, strengths), gain, self._pulse)
         self.descents += 1
         if layout.misfit <= 0 and layout.violation <= NEARLY:
-            self.least = min(self.least, (layout.value + self.constant) * self.units.objective)
+            self.least = min(self.least, (layout.value + self.constant) * self.scaling.objective)
         return layout
 
     def _pulse(self) -> bool:
         """Whether to stop. It is this rank's own."""
-        self.listener.searching(Standing(self.least, self.bound, self.descents, "layouts"))
+        self.listener.searching(SearchProgress(self.least, self.bound, self.descents, "layouts"))
         return signals.pending()
 
     def _stopped(self) -> bool:

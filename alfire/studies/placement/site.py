@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from alfire.discretisation.model import Model
 from alfire.mesh import balls, tags
 from alfire.mesh.cell_kinds import distinct_rows
-from alfire.mesh.elements import own_cells, with_halo
+from alfire.mesh.elements import owned_cells, with_halo
 from alfire.mesh.integrals import integrate
 from alfire.mesh.locator import Locator, Surface
-from alfire.mesh.root import Root
+from alfire.mesh.root import RootMesh
 from alfire.mesh.wall_patches import patches
 from alfire.statement.equation import Boundary
 from alfire.support.parallel import Array
@@ -23,7 +23,7 @@ JUST_OUTSIDE = 1e-2  # a point that has moved so little out of its cell keeps th
 
 
 @dataclass(frozen=True)
-class Ball:
+class DeviceBall:
     """With its quadrature rule around 0. A patch makes its own."""
 
     radius: float
@@ -31,21 +31,21 @@ class Ball:
     shares: Array
 
     @classmethod
-    def of(cls, dimension: int, radius: float, covered: float = 0.0) -> "Ball":
+    def of(cls, dimension: int, radius: float, covered: float = 0.0) -> "DeviceBall":
         return cls(radius, *balls.rule_for(dimension, radius, covered))
 
 
 class Site:
-    """Where the centres may lie, and what a ball puts on the vertices. Those are numbered as `Root` numbers them."""
+    """Where the centres may lie, and what a ball puts on the vertices. Those are numbered as `RootMesh` numbers them."""
 
-    def __init__(self, model: Model, root: Root) -> None:
+    def __init__(self, model: Model, root: RootMesh) -> None:
         problem, forms, self.root, self.points = model.problem, model.first.forms, root, root.points
         self.locator, self.wall = Locator(root.points[root.simplices]), None
-        self.tilts = np.zeros(root.simplices.shape)  # what a fast flow adds to each simplex's basis functions
+        self.supg_terms = np.zeros(root.simplices.shape)  # what a fast flow adds to each simplex's basis functions
         if forms.streamline is not None:
-            drifts = np.concatenate(root.comm.allgather(forms.streamline.drifts()))[root.parents]
-            rest = np.einsum("sx,sxc->sc", drifts, self.locator.inverses)
-            self.tilts = np.column_stack([-rest.sum(axis=1), rest])
+            tau_velocities = np.concatenate(root.comm.allgather(forms.streamline.tau_velocities()))[root.parents]
+            rest = np.einsum("sx,sxc->sc", tau_velocities, self.locator.inverses)
+            self.supg_terms = np.column_stack([-rest.sum(axis=1), rest])
         if isinstance(problem.control_region, Boundary):
             chosen = tags.resolve(problem.mesh, "facet", problem.control_region.on)
             pieces = np.concatenate([root.facets[tag] for tag in chosen]) if chosen else _rim(root.simplices)
@@ -54,7 +54,7 @@ class Site:
             # Only the cells that lie wholly within the region.
             space = fd.FunctionSpace(problem.mesh, "DG", 0)
             outside = (fd.Constant(1) - tags.indicator(problem.mesh, problem.control_region)) * fd.TestFunction(space)
-            missing = with_halo(space, integrate(outside * forms.dx))[own_cells(space)[:, 0]]
+            missing = with_halo(space, integrate(outside * forms.dx))[owned_cells(space)[:, 0]]
             self.within = np.concatenate(root.comm.allgather(missing == 0))[root.parents]
             pieces = root.simplices[self.within]
         self.pieces, self.last_cells = pieces, np.zeros(0, int)
@@ -107,7 +107,7 @@ class Site:
         found = patches(self.wall, self.points[sharpest], radius)
         return min(size, np.bincount(found.owners, found.weights).min())
 
-    def loads(self, centres: Array, ball: Ball, like: Array | None = None) -> sp.csc_matrix:
+    def loads(self, centres: Array, ball: DeviceBall, like: Array | None = None) -> sp.csc_matrix:
         """A column for each centre. Points beyond the mesh count at its edge.
 
         A centre may be hardly moved from an earlier one, whose number is in `like`. Its points then keep their cells.
@@ -124,7 +124,7 @@ class Site:
         simplices = self._cells_of(points[first].reshape(-1, d)).reshape(len(first), -1)[like].ravel()
         weights = self.locator.within(simplices, points.reshape(-1, d))
         weights = np.maximum(weights, -JUST_OUTSIDE)
-        weights = weights / weights.sum(axis=1)[:, None] + self.tilts[simplices]
+        weights = weights / weights.sum(axis=1)[:, None] + self.supg_terms[simplices]
         shares = ball.shares * (np.maximum(points[..., 0], 1e-300) if self.revolved else np.ones(points.shape[:2]))
         weights *= (shares / shares.sum(axis=1, keepdims=True)).reshape(-1, 1)
         owners = np.repeat(np.arange(len(centres)), len(ball.shares))

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.linalg
 
-from alfire.core.rows import Forces
+from alfire.core.rows import ConstraintGradients
 from alfire.mesh.simplices import search_tree
-from alfire.studies.placement.layout import Kind, Layout
-from alfire.studies.placement.site import Ball, Site
+from alfire.studies.placement.layout import DeviceKind, Layout
+from alfire.studies.placement.site import DeviceBall, Site
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.support.parallel import Array
 
@@ -18,7 +18,9 @@ NO_EFFECT = 1e-12  # of the greatest effect of a load; less is the rounding of a
 SPOTS_TRIED, DISTINCT, SHIFT = 2, 0.08, 1e-3
 
 
-def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count: int, seed: int) -> tuple[Array, Array]:
+def clustered(
+    surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, count: int, seed: int
+) -> tuple[Array, Array]:
     """Weighted k-means on the convex optimum's load, with the two signs kept apart. `spots` are centres that fit."""
     rng, on = np.random.default_rng(seed), np.flatnonzero(surrogate.convex_load.any(axis=0))
     loads = surrogate.convex_load[:, on] if len(on) else np.ones((surrogate.shape[0], len(spots)))
@@ -35,7 +37,10 @@ def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count:
         moments = np.column_stack([np.bincount(members, weights * x, count) for x in features.T])
         centres = np.where(sums[:, None] > 0, moments / (sums[:, None] + 1e-300), centres)
     amounts = [np.sign(np.bincount(members, own, count)) * np.bincount(members, np.abs(own), count) for own in loads]
-    strengths, placed = amounts / kind.slots.weights[:, None] * bool(len(on)), np.zeros((0, places.shape[1]))
+    strengths, placed = (
+        amounts / kind.control_intervals.weights[:, None] * bool(len(on)),
+        np.zeros((0, places.shape[1])),
+    )
     order = np.argsort(-sums, kind="stable")
     for wanted in centres[order, :-1]:
         candidates = np.vstack(
@@ -46,20 +51,22 @@ def clustered(surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count:
 
 
 def beside_cold_walls(
-    surrogate: Surrogate, site: Site, kind: Kind, spots: Array, count: int
+    surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, count: int
 ) -> list[tuple[Array, Array]]:
     """Return layouts (centres and strengths) that share the net equally among spots where it moves the state least.
 
     Those lie beside Dirichlet walls, which take up most of the load. Each layout avoids the spots of the earlier ones.
     """
-    adjoint = np.abs(surrogate.in_slots(surrogate.on_load(Forces(np.ones(len(surrogate.idle)))))).sum(axis=0)
-    effects = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ adjoint
+    adjoint = np.abs(surrogate.in_intervals(surrogate.on_load(ConstraintGradients(np.ones(len(surrogate.idle)))))).sum(
+        axis=0
+    )
+    effects = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ adjoint
     # In a cell with only Dirichlet vertices, a ball acts by the part of it that reaches out. With none it is no device.
     least = NO_EFFECT * effects.max()
     if (idle := effects <= least).any():
         effects[idle] = site.loads(spots[idle], kind.ball).T @ adjoint
     costs, layouts = np.where(effects > least, effects, np.inf), []
-    strengths = np.clip(np.outer(kind.slots.nets / (count * kind.effort), np.ones(count)), *kind.bounds)
+    strengths = np.clip(np.outer(kind.control_intervals.nets / (count * kind.effort), np.ones(count)), *kind.bounds)
     for _ in range(WALL_STARTS):
         centres = spots[:0]
         for _ in range(count):
@@ -70,12 +77,12 @@ def beside_cold_walls(
 
 
 def exchanged(
-    layout: Layout, surrogate: Surrogate, site: Site, kind: Kind, spots: Array, rank: int
+    layout: Layout, surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, rank: int
 ) -> tuple[Array, Array]:
     """With the ball of this `rank`, from the weakest, moved to where a new one would gain most."""
-    moved = np.argsort(kind.slots.weights @ np.abs(layout.strengths), kind="stable")[rank]
-    slopes = site.loads(spots, Ball.of(site.dimension, 0.0)).T @ surrogate.in_slots(layout.adjoint).T
-    gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0)) @ kind.slots.weights
+    moved = np.argsort(kind.control_intervals.weights @ np.abs(layout.strengths), kind="stable")[rank]
+    slopes = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ surrogate.in_intervals(layout.adjoint).T
+    gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0)) @ kind.control_intervals.weights
     centres, strengths = layout.centres.copy(), layout.strengths.copy()
     centres[moved] = _best_free(spots, -gains, layout.centres, kind)
     signs = -np.sign(slopes[np.linalg.norm(spots - centres[moved], axis=1).argmin()])
@@ -84,18 +91,18 @@ def exchanged(
 
 
 def refitted(
-    layout: Layout, surrogate: Surrogate, site: Site, kind: Kind, spots: Array, rank: int
+    layout: Layout, surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, rank: int
 ) -> list[tuple[Array, Array]]:
     """For sensors alone: with the ball of this `rank` moved to the spots that explain most of what the others cannot.
 
     A weak source is lost in the least error of a strong one's place. So the others may move and change too, to first
     order, and a spot counts by the shape of its readings and not by their size.
     """
-    (weight,), d = kind.slots.weights, spots.shape[1]
+    (weight,), d = kind.control_intervals.weights, spots.shape[1]
     moved = np.argsort(np.abs(layout.strengths[0]), kind="stable")[rank]
     others, strengths = np.delete(layout.centres, moved, axis=0), np.delete(layout.strengths, moved)
     shapes, misses = (
-        site.loads(spots, Ball.of(site.dimension, 0.0)).T @ surrogate.views,
+        site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ surrogate.views,
         surrogate.misses(np.zeros(len(site.points))),
     )
     if len(others):
@@ -115,7 +122,7 @@ def refitted(
     return found
 
 
-def _best_free(spots: Array, costs: Array, others: Array, kind: Kind) -> Array:
+def _best_free(spots: Array, costs: Array, others: Array, kind: DeviceKind) -> Array:
     """The cheapest spot that keeps its distance from the `others`; if there is none, the farthest from them."""
     distances = search_tree(others).query(spots)[0] if len(others) else np.full(len(spots), np.inf)
     free = np.flatnonzero(distances > kind.apart)

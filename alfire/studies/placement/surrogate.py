@@ -8,13 +8,13 @@ import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from alfire.core.rows import Curvature, Forces, Index, Rows
+from alfire.core.rows import ConstraintGradients, Curvature, Index, Rows
 from alfire.core.terms import ON_EVERY_RANK, Squares, Term
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.linalg.sparse import entry_rows
 from alfire.linalg.whole import WholeFactors
-from alfire.mesh.root import Root
-from alfire.studies.placement.slots import Slots
+from alfire.mesh.root import RootMesh
+from alfire.studies.placement.intervals import ControlIntervals
 from alfire.studies.run import Run
 from alfire.support.parallel import Array, gathered
 
@@ -32,10 +32,12 @@ class WholeRows(Rows):
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
         return self.rows @ y + (0.0 if self.direct is None else self.direct @ amounts)
 
-    def add_forces(self, forces: Forces, masses: Array, at: Index = slice(None)) -> None:
-        masses = self.scattered(masses, at)
-        forces.state += masses @ self.rows
-        forces.control = forces.control + (0.0 if self.direct is None else masses @ self.direct)
+    def add_gradients(self, constraint_gradients: ConstraintGradients, duals: Array, at: Index = slice(None)) -> None:
+        duals = self.scattered(duals, at)
+        constraint_gradients.state += duals @ self.rows
+        constraint_gradients.control = constraint_gradients.control + (
+            0.0 if self.direct is None else duals @ self.direct
+        )
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
         """A descent takes no second derivatives."""
@@ -51,23 +53,25 @@ class Surrogate:
     insulated `pieces`. `balances @ load` must be `needed`, for those pieces and for the slots' nets.
     """
 
-    def __init__(self, run: Run, root: Root, slots: Slots) -> None:
+    def __init__(self, run: Run, root: RootMesh, control_intervals: ControlIntervals) -> None:
         model, discrete, iterate, comm = run.model, run.discrete, run.verdict().iterate, run.comm
-        self.units, self.comm, self.root, self.grid = discrete.units, comm, root, model.grid
-        self.shape, equation, floating = (
+        self.scaling, self.comm, self.root, self.grid = discrete.scaling, comm, root, model.grid
+        self.shape, equation, null_space = (
             (self.grid.interval_count, len(root.points)),
             model.equation,
-            model.equation.floating,
+            model.equation.null_space,
         )
         discrete.linearise(iterate.y)
         numbers = (self.shape[1] * np.arange(self.grid.count)[:, None] + root.numbers).ravel()[model.data.free]
         self.order = order = np.argsort(gathered(comm, numbers))
         self.stage, vertex = np.divmod(self._whole(numbers), self.shape[1])
         self.free = np.unique(vertex)
-        rows = (equation.stencil if floating is None else floating.grounded).rows("K")
+        rows = (equation.stencil if null_space is None else null_space.grounded).rows("K")
         self.factors = WholeFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.grid.count)
-        self.pieces = 0 if floating is None else floating.count
-        springs = [self._whole(floating.springs * floating.spread(one)) for one in np.eye(self.pieces) if floating]
+        self.pieces = 0 if null_space is None else null_space.count
+        springs = [
+            self._whole(null_space.springs * null_space.spread(one)) for one in np.eye(self.pieces) if null_space
+        ]
         entries = self.grid.interval[self.stage] * self.shape[1] + vertex
         shares = (self.grid.weight / self.grid.interval_weight[self.grid.interval])[self.stage]
         spread = sp.csr_matrix((shares, entries, np.arange(len(entries) + 1)), (len(entries), np.prod(self.shape)))
@@ -78,19 +82,21 @@ class Surrogate:
         self.convex_load = np.bincount(entries, amounts, spread.shape[1]).reshape(self.shape)
         self.idle = self._whole(iterate.y) - self.factors.solve(load)
         self.observed, self.target = self._whole(discrete.observed), self._whole(discrete.target)
-        self._read_balances([self.factors.solve_transposed(spring) for spring in springs], load, slots)
+        self._read_balances([self.factors.solve_transposed(spring) for spring in springs], load, control_intervals)
         self.terms = [self._gathered(discrete.bounds, None)]
         self.terms += [
             self._gathered(term, self._direct(quantity))
             for quantity, term in run.formulation.owners
             if isinstance(quantity, ModelQuantity)
         ]
-        self.level_costs = np.array([cost for term in self.terms for cost in term.level_costs], float)
-        self.levels_of = np.split(np.arange(len(self.level_costs)), np.cumsum([len(t.level_costs) for t in self.terms]))
+        self.epigraph_costs = np.array([cost for term in self.terms for cost in term.epigraph_costs], float)
+        self.levels_of = np.split(
+            np.arange(len(self.epigraph_costs)), np.cumsum([len(t.epigraph_costs) for t in self.terms])
+        )
         self.sides = [
             (number, side.measured())
             for number, term in enumerate(self.terms)
-            if term.hard or term.level_costs
+            if term.hard or term.epigraph_costs
             for side in term.sides()
         ]
         self.starts = np.cumsum([0, *(len(side.mass) for _, side in self.sides)])
@@ -101,13 +107,16 @@ class Surrogate:
     def _whole(self, values: Array) -> Array:
         return gathered(self.comm, values)[self.order]
 
-    def _read_balances(self, modes: list[Array], load: Array, slots: Slots) -> None:
+    def _read_balances(self, modes: list[Array], load: Array, control_intervals: ControlIntervals) -> None:
         """Only independent ones, as SLSQP needs: a net may be a piece's balance, and cases may have the same."""
-        rows = np.zeros((len(modes) + len(slots.nets), self.size))
-        each = [*(mode @ self.loading for mode in modes), *np.repeat(np.eye(len(slots.nets)), self.shape[1], axis=1)]
+        rows = np.zeros((len(modes) + len(control_intervals.nets), self.size))
+        each = [
+            *(mode @ self.loading for mode in modes),
+            *np.repeat(np.eye(len(control_intervals.nets)), self.shape[1], axis=1),
+        ]
         for row, values in zip(rows, each):
             row[: self.size - self.pieces] = values[: self.size - self.pieces]
-        nets = slots.nets * slots.weights[: len(slots.nets)] / self.units.effort
+        nets = control_intervals.nets * control_intervals.weights[: len(control_intervals.nets)] / self.scaling.effort
         # For no rows at all, any other mode would make a square matrix of the load's size.
         _, triangle, order = scipy.linalg.qr(rows.T / np.linalg.norm(rows, axis=1), mode="economic", pivoting=True)
         kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > INDEPENDENT)])
@@ -124,7 +133,7 @@ class Surrogate:
                 sp.kron(sp.eye(1, self.grid.interval_count, slot), shares / self.grid.interval_weight[slot], "csr")
             )
         rows = sp.hstack([sp.vstack(rows), sp.csr_matrix((len(rows), self.pieces))], "csr")
-        return rows * (self.units.effort / (quantity.gain * self.units.state))
+        return rows * (self.scaling.effort / (quantity.gain * self.scaling.state))
 
     def _gathered(self, term: Term, direct: sp.csr_matrix | None) -> Term:
         """A vector's rows still come one component after the other."""
@@ -137,7 +146,7 @@ class Surrogate:
         arrays = {name: values[order] if len(values) == len(order) else values for name, values in arrays.items()}
         return replace(term, rows=WholeRows(matrix, offset, direct), **arrays)
 
-    def in_slots(self, values: Array) -> Array:
+    def in_intervals(self, values: Array) -> Array:
         """Of a load, or of a derivative in it: a row for each slot."""
         return values[: self.size - self.pieces].reshape(self.shape)
 
@@ -147,22 +156,22 @@ class Surrogate:
     def values(self, y: Array, load: Array) -> list[Array]:
         return [term.rows.values(y, load, load) for term in self.terms]
 
-    def cost(self, y: Array, values: list[Array]) -> tuple[float, Forces]:
+    def cost(self, y: Array, values: list[Array]) -> tuple[float, ConstraintGradients]:
         """The smooth goals without their constant, and their derivatives."""
         miss = y - self.target
-        value, forces = float(self.observed @ miss**2 / 2), Forces(self.observed * miss)
+        value, constraint_gradients = float(self.observed @ miss**2 / 2), ConstraintGradients(self.observed * miss)
         for term, q in zip(self.terms, values):
-            if not (term.hard or term.level_costs):
-                term.rows.add_forces(forces, term.admitted(q, q))
+            if not (term.hard or term.epigraph_costs):
+                term.rows.add_gradients(constraint_gradients, term.project_duals(q, q))
                 value += term.cost(q)
-        return value, forces
+        return value, constraint_gradients
 
-    def levels(self, values: list[Array]) -> Array:
-        return np.concatenate([[], *(term.levels(q) for term, q in zip(self.terms, values) if term.level_costs)])
+    def epigraphs(self, values: list[Array]) -> Array:
+        return np.concatenate([[], *(term.epigraphs(q) for term, q in zip(self.terms, values) if term.epigraph_costs)])
 
-    def excess(self, values: list[Array], levels: Array) -> Array:
+    def excess(self, values: list[Array], epigraphs: Array) -> Array:
         """Of all sides' places, over the state's scale. That of an equality has either sign."""
-        own = [levels[numbers] if len(numbers) else 0.0 for numbers in self.levels_of]
+        own = [epigraphs[numbers] if len(numbers) else 0.0 for numbers in self.levels_of]
         return np.concatenate([[], *(side.excess(values[n], own[n]) for n, side in self.sides)]) / self.scale
 
     @cached_property
@@ -185,7 +194,7 @@ class Surrogate:
 
     def tangents(self, watched: Array) -> tuple[list[tuple[int, int]], sp.csr_matrix, Array]:
         """Of the last `excess` at some places: the rows that it needs, and its slopes in those and in the levels."""
-        needed, blocks, lifts = [], [sp.csr_matrix((0, 0))], [np.zeros((0, len(self.level_costs)))]
+        needed, blocks, epigraph_coefficients = [], [sp.csr_matrix((0, 0))], [np.zeros((0, len(self.epigraph_costs)))]
         for (number, side), first, last in zip(self.sides, self.starts, self.starts[1:]):
             places, own = watched[(first <= watched) & (watched < last)] - first, self.levels_of[number]
             matrix = side.cuts(places)[0]
@@ -193,20 +202,24 @@ class Surrogate:
             blocks.append(
                 sp.csr_matrix((matrix.data, np.arange(matrix.nnz), matrix.indptr), (matrix.shape[0], matrix.nnz))
             )
-            lifts.append(np.zeros((len(places), len(self.level_costs))))
-            lifts[-1][:, own] = -side.lifts(places, len(own))
-        return needed, sp.block_diag(blocks, "csr") / self.scale, np.vstack(lifts) / self.scale
+            epigraph_coefficients.append(np.zeros((len(places), len(self.epigraph_costs))))
+            epigraph_coefficients[-1][:, own] = -side.epigraph_coefficients(places, len(own))
+        return needed, sp.block_diag(blocks, "csr") / self.scale, np.vstack(epigraph_coefficients) / self.scale
 
-    def on_load(self, forces: Forces) -> Array:
+    def on_load(self, constraint_gradients: ConstraintGradients) -> Array:
         """The derivative in the load that these amount to."""
-        adjoint = self.factors.solve_transposed(forces.state) if forces.state.any() else forces.state
-        return self.unloading @ adjoint + forces.control
+        adjoint = (
+            self.factors.solve_transposed(constraint_gradients.state)
+            if constraint_gradients.state.any()
+            else constraint_gradients.state
+        )
+        return self.unloading @ adjoint + constraint_gradients.control
 
     def _response(self, number: int, row: int) -> Array:
         """The derivative of a term's row in the load."""
-        forces = Forces(np.zeros(len(self.idle)))
-        self.terms[number].rows.add_forces(forces, np.ones(1), np.array([row]))
-        return self.on_load(forces)
+        constraint_gradients = ConstraintGradients(np.zeros(len(self.idle)))
+        self.terms[number].rows.add_gradients(constraint_gradients, np.ones(1), np.array([row]))
+        return self.on_load(constraint_gradients)
 
     @cached_property
     def readings(self) -> list[tuple[int, Squares]]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire.linalg.sparse import entry_rows
-from alfire.studies.placement.layout import Kind, Layout
+from alfire.studies.placement.layout import DeviceKind, Layout
 from alfire.studies.placement.site import Site
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.support.parallel import Array
@@ -22,25 +22,25 @@ class Unknowns:
     """Those of the balls `moving` of a layout, which begin at `start`. Each strength has one of the `signs`.
 
     They are the centres over a typical `length`, the `sizes` of the strengths over a typical `strength`, the
-    `constants`, the `levels`, and under a price on sizing each ball's greatest size, its peak.
+    `constants`, the `epigraphs`, and under a price on sizing each ball's greatest size, its peak.
     """
 
-    def __init__(self, surrogate: Surrogate, site: Site, kind: Kind, layout: Layout, moving: Array) -> None:
+    def __init__(self, surrogate: Surrogate, site: Site, kind: DeviceKind, layout: Layout, moving: Array) -> None:
         self.surrogate, self.site, self.kind, self.layout, self.moving = surrogate, site, kind, layout, moving
         centres, strengths, (low, high) = layout.centres[moving], layout.strengths[:, moving], kind.bounds
-        self.shape, resting = centres.shape, np.delete(np.arange(len(layout.centres)), moving)
+        self.shape, uncontrolled_state = centres.shape, np.delete(np.arange(len(layout.centres)), moving)
         self.signs = np.where(strengths < 0 if low < 0 < high else np.full(strengths.shape, high <= 0), -1.0, 1.0)
         self.length = site.extent / len(layout.centres) ** (1 / centres.shape[1])
-        self.weights, self.others = kind.slots.weights[:, None], layout.strengths[:, resting]
+        self.weights, self.others = kind.control_intervals.weights[:, None], layout.strengths[:, uncontrolled_state]
         # With this root, a whole schedule bends the objective about as much as a centre does.
         self.strength = (np.abs(layout.strengths).mean() or 1 / self.weights.sum()) * len(self.weights) ** 0.5
         self.amount, self.background = self.strength * self.weights.mean(), 0.0
-        if len(resting):
-            self.background = (self.weights * self.others) @ site.loads(layout.centres[resting], kind.ball).T
+        if len(uncontrolled_state):
+            self.background = (self.weights * self.others) @ site.loads(layout.centres[uncontrolled_state], kind.ball).T
         parts = [np.ravel(centres / self.length), np.ravel(np.abs(strengths) / self.strength), layout.constants]
-        parts += [0 * surrogate.level_costs, np.zeros(len(moving) * bool(kind.sizing))]
+        parts += [0 * surrogate.epigraph_costs, np.zeros(len(moving) * bool(kind.sizing))]
         self.start, ends = np.concatenate(parts), np.cumsum([len(part) for part in parts])
-        self.sizes, self.constants, self.levels, self.peaks = (slice(*own) for own in pairwise(ends))
+        self.sizes, self.constants, self.epigraphs, self.peaks = (slice(*own) for own in pairwise(ends))
 
     def box(self, signs: Array) -> Array:
         """A row for each. Far beyond the region's edge a centre would find no slope that leads back."""
@@ -57,9 +57,11 @@ class Unknowns:
     @cached_property
     def totals(self) -> tuple[Array, Array]:
         """`rows @ x <= most`: the bounds on the efforts, and each size below its ball's peak."""
-        slots, each = self.kind.slots, np.eye(len(self.start))
-        rows = np.repeat(slots.sums, len(self.moving), axis=1) @ each[self.sizes]
-        most = (slots.most / self.kind.effort - slots.sums @ np.abs(self.others).sum(axis=1)) / self.strength
+        control_intervals, each = self.kind.control_intervals, np.eye(len(self.start))
+        rows = np.repeat(control_intervals.sums, len(self.moving), axis=1) @ each[self.sizes]
+        most = (
+            control_intervals.most / self.kind.effort - control_intervals.sums @ np.abs(self.others).sum(axis=1)
+        ) / self.strength
         if not self.kind.sizing:
             return rows, most
         below = each[self.sizes] - np.tile(each[self.peaks], (len(self.weights), 1))
@@ -99,14 +101,14 @@ class Trial:
         self.load = np.append(moved + unknowns.background, x[unknowns.constants])
         y = surrogate.state(self.load)
         self.values = surrogate.values(y, self.load)
-        self.cost, self.forces = surrogate.cost(y, self.values)
-        excess = surrogate.excess(self.values, x[unknowns.levels])
+        self.cost, self.constraint_gradients = surrogate.cost(y, self.values)
+        excess = surrogate.excess(self.values, x[unknowns.epigraphs])
         self.sides = np.where(surrogate.is_equality & (excess < 0), -1.0, 1.0)
         self.excess = self.sides * excess
 
     @cached_property
     def adjoint(self) -> Array:
-        return self.unknowns.surrogate.on_load(self.forces)
+        return self.unknowns.surrogate.on_load(self.constraint_gradients)
 
     @cached_property
     def _shifted(self) -> tuple[Array, Array]:
@@ -122,14 +124,20 @@ class Trial:
         loads = own.site.loads(np.vstack([self.centres, shifted]), own.kind.ball, np.append(np.arange(count), owners))
         loads.sum_duplicates()
         shifts = (loads[:, count:] - loads[:, owners]) * (own.length / (STEP * own.site.extent))
-        (slots, vertices), size, numbers = own.surrogate.shape, own.surrogate.size, np.arange(len(self.x))
-        entries = [(np.ones(own.surrogate.pieces), np.arange(slots * vertices, size), numbers[own.constants])]
+        (control_intervals, vertices), size, numbers = own.surrogate.shape, own.surrogate.size, np.arange(len(self.x))
+        entries = [
+            (np.ones(own.surrogate.pieces), np.arange(control_intervals * vertices, size), numbers[own.constants])
+        ]
         # Columns at the vertices, with each one's unknown and its factor in each slot.
         for matrix, unknowns, factors in [
-            (shifts, np.tile(numbers[: own.sizes.start], (slots, 1)), self.amounts[:, owners]),
-            (loads[:, :count], numbers[own.sizes].reshape(slots, count), self.signs * own.strength * own.weights),
+            (shifts, np.tile(numbers[: own.sizes.start], (control_intervals, 1)), self.amounts[:, owners]),
+            (
+                loads[:, :count],
+                numbers[own.sizes].reshape(control_intervals, count),
+                self.signs * own.strength * own.weights,
+            ),
         ]:
-            columns, rows = entry_rows(matrix.T), vertices * np.arange(slots)[:, None] + matrix.indices
+            columns, rows = entry_rows(matrix.T), vertices * np.arange(control_intervals)[:, None] + matrix.indices
             entries.append((factors[:, columns] * matrix.data, rows, unknowns[:, columns]))
         values, *places = (np.concatenate([part.ravel() for part in parts]) for parts in zip(*entries))
         return sp.csc_matrix((values, places), (size, len(self.x)))
@@ -139,14 +147,14 @@ class Trial:
         own, kind, sizes = self.unknowns, self.unknowns.kind, np.abs(self.strengths)
         peaks = own.strength * self.x[own.peaks].sum() + np.abs(own.others).max(axis=0).sum()
         costs = np.sum(own.weights * (kind.beta + kind.alpha / 2 * sizes) * sizes) + kind.sizing * peaks
-        return self.cost + costs + own.surrogate.level_costs @ self.x[own.levels]
+        return self.cost + costs + own.surrogate.epigraph_costs @ self.x[own.epigraphs]
 
     def gradient(self) -> Array:
         own, kind, gradient = self.unknowns, self.unknowns.kind, self.slopes.T @ self.adjoint
         gradient[own.sizes] += np.ravel(
             own.strength * own.weights * (kind.beta + kind.alpha * own.strength * self.sizes)
         )
-        gradient[own.levels] += own.surrogate.level_costs
+        gradient[own.epigraphs] += own.surrogate.epigraph_costs
         gradient[own.peaks] += own.strength * kind.sizing
         return gradient
 
@@ -174,9 +182,9 @@ class Trial:
 
     def slack_slopes(self, watch: Watch) -> Array:
         own, pairs, (shifted, owners) = self.unknowns, watch.pairs, self._shifted
-        _, tangents, lifts = own.surrogate.tangents(watch.places)
+        _, tangents, epigraph_coefficients = own.surrogate.tangents(watch.places)
         limits = tangents @ (self.slopes.T @ watch.responses).T
-        limits[:, own.levels] += lifts
+        limits[:, own.epigraphs] += epigraph_coefficients
         edge = np.zeros((len(self.centres), len(self.x)))
         edge[owners, np.arange(len(owners))] = (own.site.room(shifted) - self._room[owners]) / (STEP * own.site.extent)
         ways = (self.feet[pairs[0]] - self.feet[pairs[1]]) / (self.distances(pairs)[:, None] + 1e-300)

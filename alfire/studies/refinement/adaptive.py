@@ -7,9 +7,9 @@ import numpy as np
 
 from alfire.discretisation.estimate.quantities import Steepest
 from alfire.discretisation.model import Model
-from alfire.mesh.refined import Whole
+from alfire.mesh.refined import GatheredMesh
 from alfire.result.solution import Level, Solution
-from alfire.studies.checkpointer import Restart, brought
+from alfire.studies.checkpointer import Restart, redistributed
 from alfire.studies.estimates import SINGULAR, STEEP
 from alfire.studies.execution import assemble
 from alfire.studies.listener import Listener
@@ -52,11 +52,11 @@ class AdaptiveMeshes(Refinement):
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
         """The stored mesh is solved again from its fields, so that nothing in the checkpoint has to be believed."""
         if self.comm.bcast(bool(restart.tables)):
-            self.meshes.adopt(Whole.from_arrays(restart.tables) if restart.tables else None)
+            self.meshes.adopt(GatheredMesh.from_arrays(restart.tables) if restart.tables else None)
             self._first_model = None
         self._levels = saved.levels[:-1]
         distance = saved.estimate.uncertainty if saved.estimate else np.inf
-        self._start = Start(fields_of(saved) | brought(saved, {}, self.meshes.problem.mesh), distance, 0.0)
+        self._start = Start(fields_of(saved) | redistributed(saved, {}, self.meshes.problem.mesh), distance, 0.0)
 
     def solve(self, keep: Keep | None) -> LevelResult:
         model, self._first_model = self._first_model or assemble(self.meshes.problem, self.settings), None
@@ -95,9 +95,9 @@ class AdaptiveMeshes(Refinement):
         """In words, a place where far smaller cells have not resolved a derivative any better."""
         for name, now in steepest.items():
             for then in self._steepest.setdefault(name, []):
-                near = np.linalg.norm(np.subtract(now.point, then.point)) < NEAR * then.wide
-                if near and then.wide > SMALLER * now.wide and now.growth > max(STILL * then.growth, STEEP / 2):
-                    where = place_text(now.point, then.wide)
+                near = np.linalg.norm(np.subtract(now.point, then.point)) < NEAR * then.is_dense
+                if near and then.is_dense > SMALLER * now.is_dense and now.growth > max(STILL * then.growth, STEEP / 2):
+                    where = place_text(now.point, then.is_dense)
                     return f"{name!r} keeps growing at {where} as the cells there shrink. {SINGULAR}"
             self._steepest[name].append(now)
         return ""

@@ -16,17 +16,17 @@ from alfire.statement.stages import MOST_STEPS, Time
 from alfire.statement.time_grid import step_count
 from alfire.studies.checkpointer import Restart
 from alfire.studies.execution import assemble, execute, with_balance
-from alfire.studies.listener import Beginning, Listener, Quiet
+from alfire.studies.listener import Listener, Quiet, StudyStart
 from alfire.studies.refinement import richardson
 from alfire.studies.refinement.halving_progress import HalvingProgress
 from alfire.studies.refinement.level import LOOSE_SHARE
 from alfire.studies.refinement.meshes import Meshes
 from alfire.studies.refinement.method import Keep, LevelResult, NoFiner, Refinement
-from alfire.studies.refinement.richardson import Change
+from alfire.studies.refinement.richardson import HalvingChange
 from alfire.studies.run import Run
 from alfire.studies.shortest import Outcome, shortest
 from alfire.studies.time_steps import is_affordable, step_warnings, with_halved_steps, with_time
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Breakdown, InputError
 
 # Without a given number of steps, they are halved until that changes the answer by less than this fraction.
@@ -58,7 +58,9 @@ class UniformHalving(Refinement):
         self._saved: Solution | None = None  # after a restart, the result from whose iterate the first solve goes on
         self._saved_end: float | None = None
         self._outcome: Outcome | None = None  # on the present level
-        self._next: tuple[str, Problem, Change] | NoFiner | None = None  # what `refine` goes on to, or why it cannot
+        self._next: tuple[str, Problem, HalvingChange] | NoFiner | None = (
+            None  # what `refine` goes on to, or why it cannot
+        )
 
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
         if len(saved.levels) > 1 and self.accuracy is None:
@@ -117,7 +119,7 @@ class UniformHalving(Refinement):
             return solution
         texts = step_warnings(with_time(self.problem, end=solution.end), automatic=self.chooses_steps)
         for text in texts if are_heard else ():
-            self.listener.doubt(text)
+            self.listener.warn_of_estimate(text)
         return replace(solution, warnings=[*solution.warnings, *texts])
 
     def _solve_once(self, problem: Problem, listener: Listener) -> Outcome:
@@ -144,7 +146,7 @@ class UniformHalving(Refinement):
         time, has_accuracy = self.problem.time, self.accuracy is not None
         solves_often = has_accuracy or self._progress.finds_steps or (time is not None and time.shortest)
         if solves_often:
-            self.listener.began(Beginning(self._vertices, self.problem.beta, self.settings.schedule, has_accuracy))
+            self.listener.began(StudyStart(self._vertices, self.problem.beta, self.settings.schedule, has_accuracy))
         outcome = self._solve(self.problem, Quiet(self.listener) if solves_often else self.listener, self._saved_end)
         outcome, self._saved = self._reach(self.problem, outcome), None
         return self._with_usual_steps(outcome) if self._progress.finds_steps else outcome
@@ -157,10 +159,11 @@ class UniformHalving(Refinement):
                 problem, change = self._finer("step", outcome)
             except NoFiner as error:
                 if error.cause in (Cause.INTERRUPTED, Cause.INTERNAL_ERROR):
-                    return outcome[0], ended(outcome[1], Ending(error.cause, error.reason))
+                    return outcome[0], ended(outcome[1], Termination(error.cause, error.reason))
                 break
             is_enough = outcome[1].status == change.solution.status and (
-                change.solution.status == "infeasible" or richardson.doubt(*outcome, change, USUAL_ACCURACY) <= 1
+                change.solution.status == "infeasible"
+                or richardson.error_indicator(*outcome, change, USUAL_ACCURACY) <= 1
             )
             outcome = self._reach(problem, (change.run, change.solution))
             if is_enough:
@@ -175,7 +178,7 @@ class UniformHalving(Refinement):
         few = cast(Time, halved.time).halvings <= MOST_HALVINGS and _steps(halved) <= MOST_HALVED_STEPS
         return few and is_affordable(halved)
 
-    def _finer(self, kind: str, outcome: Outcome) -> tuple[Problem, Change]:
+    def _finer(self, kind: str, outcome: Outcome) -> tuple[Problem, HalvingChange]:
         """Solve with half the "step", or on the "mesh" with half the cell size. Raise NoFiner if that has no verdict."""
         (run, solution), problem, quiet = outcome, self.problem, Quiet(self.listener)
         carry: richardson.Carry = richardson.same
@@ -191,9 +194,11 @@ class UniformHalving(Refinement):
                 problem = with_halved_steps(problem)
             finer_run, finer = self._solve(problem, quiet, solution.end)
             if finer.status == "not_converged":
-                raise NoFiner(finer.internal.ending.cause, f"with a finer {kind}, {finer.internal.ending.reason}")
+                raise NoFiner(
+                    finer.internal.termination.cause, f"with a finer {kind}, {finer.internal.termination.reason}"
+                )
             if solution.status != "converged":
-                return problem, Change(finer_run, finer, 0.0, 0.0, np.zeros(0), np.zeros(0), 0.0)
+                return problem, HalvingChange(finer_run, finer, 0.0, 0.0, np.zeros(0), np.zeros(0), 0.0)
             same_end = finer_run
             if finer.end != solution.end:
                 same_end = Run(assemble(with_time(problem, end=solution.end), self.settings), self.settings, quiet)
@@ -215,7 +220,7 @@ class UniformHalving(Refinement):
             self._next = (worst, *finer[worst])
         return solution
 
-    def _judged(self, run: Run, solution: Solution, changes: dict[str, Change]) -> tuple[Solution, str | None]:
+    def _judged(self, run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> tuple[Solution, str | None]:
         """Return the solution with its estimate, and which of the "mesh" and the "step" has to be finer, if either."""
         other = next((kind for kind, change in changes.items() if change.solution.status != solution.status), None)
         if solution.status == "infeasible":
@@ -224,10 +229,10 @@ class UniformHalving(Refinement):
         if other is not None:
             return richardson.unknown(solution, f"with a finer {other}, the problem is infeasible"), other
         solution, accuracy = richardson.estimated(run, solution, changes), self.accuracy or 1.0
-        errors = {kind: richardson.doubt(run, solution, change, accuracy) for kind, change in changes.items()}
+        errors = {kind: richardson.error_indicator(run, solution, change, accuracy) for kind, change in changes.items()}
         if sum(errors.values()) > 1 or solution.estimate is None:
             return solution, max(errors, key=errors.__getitem__)
-        violations = richardson.breaches(run, changes)
+        violations = richardson.true_violations(run, changes)
         if violations.max() <= accuracy or self.problem.is_simulation:
             return solution, None
         return solution, min(changes, key=lambda kind: changes[kind].margins[violations.argmax()])

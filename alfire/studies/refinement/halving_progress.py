@@ -8,7 +8,7 @@ from alfire.discretisation.formulation import FIELDS
 from alfire.result.solution import Solution
 from alfire.solver.optimiser import COUNTS
 from alfire.solver.schedules.fast import NEAR_BARRIER
-from alfire.studies.checkpointer import Restart, brought
+from alfire.studies.checkpointer import Restart, redistributed
 from alfire.studies.run import Run
 from alfire.support.parallel import Array
 
@@ -51,7 +51,7 @@ class HalvingProgress:
         """Let a run on the level of the `saved` result go on from the interior iterate, if there is one."""
         if self.barrier is None or not run.optimiser.starts_cold:
             return
-        moved, stages = brought(saved, self.arrays, run.model.problem.mesh), range(run.model.grid.count)
+        moved, stages = redistributed(saved, self.arrays, run.model.problem.mesh), range(run.model.grid.count)
         fields = {name: np.concatenate([moved[f"{name}_{stage}"] for stage in stages]) for name in FIELDS}
         run.start_near(fields, self.barrier / NEAR_BARRIER)
         run.continue_history(saved.history)

@@ -12,7 +12,7 @@ from alfire.result.solution import Solution
 from alfire.solver.optimiser import SolverState
 from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
-from alfire.studies.estimates import Appraisal, allowed_uncertainty, appraise
+from alfire.studies.estimates import EstimatedSolution, allowed_uncertainty, estimate_errors
 from alfire.studies.execution import execute, with_balance
 from alfire.studies.listener import Listener
 from alfire.studies.run import Run, petsc_options
@@ -84,20 +84,20 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
         if goes_on:
             run.add_monitor(trail)
         run, solution = execute(run)
-        found = appraise(run, with_balance(run, solution), estimator)
+        found = estimate_errors(run, with_balance(run, solution), estimator)
         seconds = {name: before + found.solution.seconds[name] for name, before in seconds.items()}
         systems += found.solution.linear_systems
         if best is not None and found.solution.status != "converged" and not run.interrupted:
             break  # the margins left no room
-        doubt, violation = _ratios(run, found)
-        done = max(doubt, violation) <= 1 and tol == settings.tol
-        remains = 0.0 if done else max(doubt, violation / MOST_TIGHTENED, BARELY)
+        error_indicator, violation = _ratios(run, found)
+        done = max(error_indicator, violation) <= 1 and tol == settings.tol
+        remains = 0.0 if done else max(error_indicator, violation / MOST_TIGHTENED, BARELY)
         safe_proof = found.solution.status == "infeasible" and not found.doubtful_proof
         findings = found.assessment.findings if found.assessment else {}
         steepest = {model.quantities[key].label: own.steepest for key, own in findings.items() if own.steepest}
-        errors = _errors(run, found, doubt, violation)
+        errors = _errors(run, found, error_indicator, violation)
         best = Finished(found.solution, remains, violation, errors, safe_proof, run.interrupted, steepest)
-        if done or doubt > 1 or violation > MOST_TIGHTENED or found.assessment is None:
+        if done or error_indicator > 1 or violation > MOST_TIGHTENED or found.assessment is None:
             break
         fields = run.fields()
         price = total(run.comm, model.data.mass @ np.abs(fields["multiplier"])) * found.assessment.state_violation
@@ -121,7 +121,7 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
     return replace(best, solution=replace(best.solution, linear_systems=systems, levels=[level], seconds=seconds))
 
 
-def _ratios(run: Run, found: Appraisal) -> tuple[float, float]:
+def _ratios(run: Run, found: EstimatedSolution) -> tuple[float, float]:
     """The uncertainty and the violation, over what is allowed of each."""
     estimate, accuracy = found.solution.estimate, run.settings.accuracy
     if estimate is None or accuracy is None:
@@ -130,7 +130,7 @@ def _ratios(run: Run, found: Appraisal) -> tuple[float, float]:
         return (estimate.state_error or 0.0) / (accuracy * found.state_range or 1e-300), 0.0
     return estimate.uncertainty / (
         allowed_uncertainty(run, estimate.objective, accuracy) or 1e-300
-    ), found.breach / accuracy
+    ), found.true_violation / accuracy
 
 
 def _widened(margins: Margins, wanted: Margins, bounds: tuple[Array, Array]) -> Margins:
@@ -141,14 +141,14 @@ def _widened(margins: Margins, wanted: Margins, bounds: tuple[Array, Array]) -> 
     return share * lower, share * upper
 
 
-def _errors(run: Run, found: Appraisal, doubt: float, violation: float) -> Array | None:
+def _errors(run: Run, found: EstimatedSolution, error_indicator: float, violation: float) -> Array | None:
     if found.assessment is None:
         return None
-    errors, excess = found.assessment.doubt, found.assessment.excess
+    errors, excess = found.assessment.error_indicator, found.assessment.excess
     errors = found.assessment.energies if run.model.problem.is_simulation else errors
     errors = errors / (total(run.comm, errors) or 1.0)
-    if doubt < np.inf and violation > 1:
+    if error_indicator < np.inf and violation > 1:
         # While margins can still mend a violation, it draws little refinement.
-        weight = min(violation / (MOST_TIGHTENED * doubt if doubt > 1 else 1.0), MOST_WEIGHT)
+        weight = min(violation / (MOST_TIGHTENED * error_indicator if error_indicator > 1 else 1.0), MOST_WEIGHT)
         errors = errors + weight * excess**2 / (total(run.comm, excess**2) or 1.0)
     return errors

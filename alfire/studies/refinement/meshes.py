@@ -5,8 +5,8 @@ import numpy as np
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.formulation import FIELDS
 from alfire.mesh.record import mesh_record
-from alfire.mesh.refined import Refined, Whole
-from alfire.mesh.root import Root
+from alfire.mesh.refined import GatheredMesh, Refined
+from alfire.mesh.root import RootMesh
 from alfire.statement.moving import Mover
 from alfire.statement.problem import Problem
 from alfire.studies.refinement.marking import halvings
@@ -22,9 +22,9 @@ class Meshes:
     def __init__(self, problem: Problem, forms: Forms) -> None:
         self.first = self.problem = problem
         self.comm, self.dimension = problem.mesh.comm, problem.mesh.topological_dimension
-        self.root = Root(problem.mesh)
+        self.root = RootMesh(problem.mesh)
         self.refined: Refined | None = None
-        self.whole = Whole.of(self.root)
+        self.whole = GatheredMesh.of(self.root)
         walls = [forms.over_facets(on, forms.test) for on in [*(c.on for c in problem.conditions), *problem.walls]]
         quantities = [*problem.goals, *problem.limits, *problem.probes]
         walls += [
@@ -48,7 +48,7 @@ class Meshes:
         cells = None if self.refined is None else self.refined.cell_numbers
         parts = self.comm.gather((numbers, np.column_stack([fields[name] for name in FIELDS]), cells, errors))
 
-        def finer() -> tuple[Whole, Array] | None:
+        def finer() -> tuple[GatheredMesh, Array] | None:
             numbers, values, cells, errors = zip(*parts)
             by_vertex = np.concatenate(values)[np.argsort(np.concatenate(numbers))]
             if self.refined is None:
@@ -74,7 +74,7 @@ class Meshes:
     def halve(self, most: int) -> Refined | None:
         """Go on to the mesh whose cells all have half the size, if that has at most `most` vertices."""
 
-        def finer() -> Whole | None:
+        def finer() -> GatheredMesh | None:
             whole = self.whole.refined(
                 np.full(len(self.whole.cells), self.dimension), np.zeros((len(self.whole.flat), 1))
             )
@@ -83,7 +83,7 @@ class Meshes:
         found = on_root(self.comm, finer, share=False)
         return None if self.comm.bcast(found is None) else self.adopt(found)
 
-    def adopt(self, whole: Whole | None) -> Refined:
+    def adopt(self, whole: GatheredMesh | None) -> Refined:
         """Go on to rank 0's `whole`."""
         self.whole = whole or self.whole
         self.refined = refined = Refined(self.root, whole, overlap=self.overlap)

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from alfire.core.units import Units
+from alfire.core.scaling import Scaling
 from alfire.discretisation.formulation import FIELDS
 from alfire.discretisation.model import Model
 from alfire.result.solution import Solution, Step
 from alfire.solver.optimiser import COUNTS, SolverState
-from alfire.studies.checkpointer import Restart, brought
+from alfire.studies.checkpointer import Restart, redistributed
 from alfire.studies.execution import execute, with_balance
 from alfire.studies.listener import Listener
 from alfire.studies.refinement.method import Keep, LevelResult, Refinement
 from alfire.studies.run import Run, fields_of
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, gathered, roots_share, total
+from alfire.support.parallel import Array, gathered, owned_by_root, total
 
 
 class OneMesh(Refinement):
@@ -48,15 +48,15 @@ class OneMesh(Refinement):
             arrays[name][free] = values[: len(free)]
         numbers = state.numbers | {
             "extras": {name: values.tolist() for name, values in extras.items()},
-            "units": asdict(state.units),
-            "stretched": self.model.stretched,
+            "units": asdict(state.scaling),
+            "stretched": self.model.is_diagonally_scaled,
             "tol": run.settings.tol,
         }
         return Restart({"restart": numbers}, arrays, supersedes=not self._is_unchanged)
 
     def _is_portable(self, run: Run) -> bool:
         """Return whether any number of ranks can take up the solver's arrays: they hold only nodes and rank 0's rows."""
-        few_rows = all(q.first.functional.wide or q.stated.at is not None for q in self.model.with_terms)
+        few_rows = all(q.first.functional.is_dense or q.stated.at is not None for q in self.model.with_terms)
         return few_rows and not (self.model.problem.devices or run.optimiser.has_extra_unknowns)
 
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
@@ -71,7 +71,7 @@ class OneMesh(Refinement):
         if not self.model.problem.chooses:  # a search among devices keeps nothing, and is made again
             run.continue_history(saved.history)
             if not run.optimiser.finished:
-                arrays = brought(saved, restart.arrays, self.model.problem.mesh)
+                arrays = redistributed(saved, restart.arrays, self.model.problem.mesh)
                 fields = fields_of(saved) | {name: arrays.pop(name) for name in FIELDS}
                 with run.computing():
                     self._continue(saved, fields, restart.record["restart"], arrays)
@@ -85,20 +85,25 @@ class OneMesh(Refinement):
         extras: dict[str, list[float]] = {
             name: numbers.get("extras", {}).get(name, []) if "nu" in name or name == "mu" else [] for name in arrays
         }
-        arrays = {name: np.append(a[free], roots_share(run.comm, np.array(extras[name]))) for name, a in arrays.items()}
-        units, origin = run.discrete.units, run.formulation.origin
+        arrays = {
+            name: np.append(a[free], owned_by_root(run.comm, np.array(extras[name]))) for name, a in arrays.items()
+        }
+        scaling, origin = run.discrete.scaling, run.formulation.origin
         if "units" in numbers:
-            units, origin = Units(**numbers["units"]), fields["state"][free] if saved.history else self.model.resting
+            scaling, origin = (
+                Scaling(**numbers["units"]),
+                fields["state"][free] if saved.history else self.model.uncontrolled_state,
+            )
             origin = arrays.pop("origin", origin)
         # The first release did not store its scaling. It stored the parameters both scaled and unscaled, which tells.
-        ratios = [numbers["alpha"] * units.alpha / saved.final_alpha, numbers["rho"] * units.rho / saved.final_rho]
-        same_scaling = np.allclose(ratios, 1) and numbers.get("stretched", False) == self.model.stretched
+        ratios = [numbers["alpha"] * scaling.alpha / saved.final_alpha, numbers["rho"] * scaling.rho / saved.final_rho]
+        same_scaling = np.allclose(ratios, 1) and numbers.get("stretched", False) == self.model.is_diagonally_scaled
         extra_rows = int(total(run.comm, len(run.discrete.mass) - len(free)))
         is_complete = self._is_portable(run) and "mu" in extras and len(extras["mu"]) == extra_rows
         if is_complete and same_scaling:
-            optimiser.restore(SolverState(units, origin, numbers, arrays))
+            optimiser.restore(SolverState(scaling, origin, numbers, arrays))
         else:
-            optimiser.rescale(units, origin)
+            optimiser.rescale(scaling, origin)
         optimiser.add_counts({name: getattr(saved, name) for name in COUNTS})
         if saved.history:
             iterate = run.formulation.iterate(fields)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.result.amendments import with_estimate, with_estimated_margins
 from alfire.result.solution import Estimate, Solution
-from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty, breach_warning
+from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty, violation_warning
 from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.reporting.readings import point_count
 from alfire.studies.reporting.reports import limit_rows_by_stage
@@ -26,7 +26,7 @@ COMPARED = 8  # carrying a state to another mesh is slow, so the mesh's error is
 
 
 @dataclass(frozen=True)
-class Change:
+class HalvingChange:
     """What a finer `run` changes. Its optimum is `objective` greater, and its shortest time `end` longer.
 
     Under the coarser design, each limit's margin is `margins` greater, at `finer_margins`, and
@@ -46,28 +46,28 @@ def margins_of(run: Run, fields: dict[str, Array]) -> tuple[list[str], Array, Ar
     """Of each row of each limit, the first of which is that of `state_bounds`: its name, its margin, and its size."""
     found = []
     for limit in run.model.limits:
-        size = run.state_scale() if limit.stated.is_state else limit.gain * run.model.first_units.state
+        size = run.state_scale() if limit.stated.is_state else limit.gain * run.model.initial_scaling.state
         by_stage = limit_rows_by_stage(run.model, limit, fields)
         found += [(rows[0].name, min(row.margin for row in rows), size) for rows in by_stage]
     names, margins, sizes = zip(*found)
     return list(names), np.array(margins), np.array(sizes)
 
 
-def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run, carry: Carry) -> Change:
+def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run, carry: Carry) -> HalvingChange:
     """`tried` is the finer problem with the coarser one's end, and `carry` brings a Function to its mesh."""
     (run, solution), model = coarse, tried.model
     grid, fields = run.model.grid, run.fields()
-    slots = np.arange(model.grid.interval_count) // (
+    control_intervals = np.arange(model.grid.interval_count) // (
         model.grid.interval_count // grid.interval_count
     )  # the coarser ones that hold them
     if solution.devices:
-        given = {"strengths": fields["strengths"].reshape(grid.interval_count, -1)[slots].ravel()}
+        given = {"strengths": fields["strengths"].reshape(grid.interval_count, -1)[control_intervals].ravel()}
     else:
         controls = vectors.dense(fields["control"]).reshape(grid.count, len(fields["control"]) // grid.count)[
             grid.first_stages
         ]
         moved = np.array([carry(run.model.space.function(own, "control")).dat.data_ro for own in controls])
-        given = {"control": moved[slots[model.grid.interval]].ravel()}
+        given = {"control": moved[control_intervals[model.grid.interval]].ravel()}
     with tried.computing():
         there = tried.formulation.fields_of_control(given, tried.verdict().iterate)
     before = margins_of(run, fields)[1]
@@ -84,7 +84,7 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], tried: Run,
             (carry(run.model.space.function(mine[n], "state")), finer[n]) for n in _compared(run.comm, grid, mine)
         )
         moves = [largest(run.comm, np.abs(theirs - own.dat.data_ro)) for own, theirs in carried]
-    return Change(
+    return HalvingChange(
         *fine,
         fine[1].objective - solution.objective,
         (fine[1].end or 0.0) - (solution.end or 0.0),
@@ -105,13 +105,13 @@ def same(function: fd.Function) -> fd.Function:
     return function
 
 
-def breaches(run: Run, changes: dict[str, Change]) -> Array:
+def true_violations(run: Run, changes: dict[str, HalvingChange]) -> Array:
     """By what share of its size each limit is really passed."""
     _, margins, sizes = margins_of(run, run.fields())
     return -_extrapolated(margins, changes) / np.maximum(sizes, 1e-300)
 
 
-def _extrapolated(margins: Array, changes: dict[str, Change]) -> Array:
+def _extrapolated(margins: Array, changes: dict[str, HalvingChange]) -> Array:
     """Return the limits' margins without the errors of the mesh and the step."""
     extrapolated = margins + RICHARDSON * sum(change.margins for change in changes.values())
     return np.where(
@@ -119,7 +119,7 @@ def _extrapolated(margins: Array, changes: dict[str, Change]) -> Array:
     )
 
 
-def doubt(run: Run, solution: Solution, own: Change, share: float) -> float:
+def error_indicator(run: Run, solution: Solution, own: HalvingChange, share: float) -> float:
     """A change, over what an accuracy of this `share` allows of all together."""
     problem = run.model.problem
     if problem.is_simulation:
@@ -137,17 +137,17 @@ def unknown(solution: Solution, cause: str) -> Solution:
     return with_estimate(solution, text, warning)
 
 
-def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solution:
+def estimated(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> Solution:
     """`changes` are those of the "mesh", and in time of the "step"."""
     problem = run.model.problem
-    if sum(doubt(run, solution, own, TRUSTED) for own in changes.values()) > 1:
+    if sum(error_indicator(run, solution, own, TRUSTED) for own in changes.values()) > 1:
         return unknown(solution, "this mesh or this step is too coarse for the problem")
     whole = {name: [getattr(own, name) for own in changes.values()] for name in ("objective", "end", "state")}
     names, margins, sizes = margins_of(run, run.fields())
     margins = _extrapolated(margins, changes)
     on_state = [limit.stated.is_state for limit in run.model.limits for _ in range(point_count(limit.first))]
     estimate = Estimate(
-        max(solution.objective + RICHARDSON * sum(whole["objective"]), -np.inf if run.discrete.sloped else 0.0),
+        max(solution.objective + RICHARDSON * sum(whole["objective"]), -np.inf if run.discrete.linear_weight else 0.0),
         sum(map(abs, whole["objective"])) + abs(solution.gap or 0.0),
         float(max(0.0, -margins[on_state].min())),
         RICHARDSON * sum(whole["state"]),
@@ -172,7 +172,7 @@ def estimated(run: Run, solution: Solution, changes: dict[str, Change]) -> Solut
     passed = [
         f"{name!r} by {-margin:.2g}" for name, margin, size in zip(names, margins, sizes) if -margin > least * size
     ]
-    warning = breach_warning(passed, simulated=problem.is_simulation)
+    warning = violation_warning(passed, simulated=problem.is_simulation)
     level = replace(solution.levels[-1], estimated_objective=estimate.objective, uncertainty=estimate.uncertainty)
     return with_estimate(
         with_estimated_margins(solution, margins.tolist()), text, warning, estimate=estimate, levels=[level]

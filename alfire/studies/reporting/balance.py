@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.model import Model
-from alfire.discretisation.quantities.outflow import Outflow, outflow
+from alfire.discretisation.quantities.outflow import OutflowFunctional, outflow
 from alfire.discretisation.stages.stage import Stage
 from alfire.mesh import tags
 from alfire.mesh.integrals import Assembler
@@ -67,7 +67,7 @@ class Balance:
         problem, data, comm = stage.problem, stage.data, stage.comm
         stage.forms.state.dat.data_wo[:] = fields["state"]
 
-        def leaving(measure: Outflow | None) -> float:
+        def leaving(measure: OutflowFunctional | None) -> float:
             if measure is None:
                 return 0.0
             measure = measure.with_loads_of(data)
@@ -94,7 +94,7 @@ class Balance:
         return [flow for flow in flows if flow.kind == "device" or abs(flow.inflow) > NOTHING * most]
 
 
-def _outflow(stage: Stage, on: Tags) -> Outflow | None:
+def _outflow(stage: Stage, on: Tags) -> OutflowFunctional | None:
     """Return the outflow without what the controls put in there. None for inner facets that carry no condition."""
     try:
         return outflow(stage.forms, stage.data, Probe(of="outflow", boundary=on), net=False)

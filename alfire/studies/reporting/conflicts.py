@@ -13,7 +13,7 @@ from alfire.solver.feasibility import Proof
 from alfire.solver.verdict import Verdict
 from alfire.studies.reporting.measures import state_excess
 from alfire.studies.reporting.reports import joined_limit, limit_rows_by_stage
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import largest, peak_position, total
 from alfire.support.wording import listed
 
@@ -21,16 +21,16 @@ BLAMED = 1e-3  # a limit or a total is named as a cause when it has this fractio
 WHOLLY = 0.995  # a fraction that would be printed as 100 %
 
 
-def conflict(formulation: Formulation, verdict: Verdict) -> tuple[Ending, list[str]]:
+def conflict(formulation: Formulation, verdict: Verdict) -> tuple[Termination, list[str]]:
     """Return the ending of an infeasible problem, and the names of the limits that conflict."""
     model = formulation.model
     if model.conflict:
-        return Ending(Cause.CONFLICT, model.conflict), []
+        return Termination(Cause.CONFLICT, model.conflict), []
     if verdict.proof is None:
         text, names = _without_a_solve(model, verdict.checks["dirichlet"].value)
     else:
         text, names = _by_proof(formulation, verdict, verdict.proof)
-    return Ending(Cause.CONFLICT, text), names
+    return Termination(Cause.CONFLICT, text), names
 
 
 def _without_a_solve(model: Model, worst: float) -> tuple[str, list[str]]:
@@ -64,7 +64,7 @@ def _by_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> tuple
         for limit in model.limits
         for rows in limit_rows_by_stage(model, limit, fields)
     ]
-    amounts = discrete.control.weights * verdict.iterate.u * discrete.units.effort
+    amounts = discrete.control.weights * verdict.iterate.u * discrete.scaling.effort
     totals = [
         (SolvedLimit(t.key, 0, 0, -t.violation(amounts), total(model.comm, np.abs(fields[t.key]))), t.gain)
         for t in model.totals
@@ -77,7 +77,7 @@ def _by_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> tuple
     total_names = [row.name for row in blamed_totals]
     if model.grid.count == 1 and all(row is limits[0][0] for row in blamed_limits):
         return _of_state_bounds(formulation, verdict, proof, total_names, bounds_count=bool(blamed_limits)), []
-    noticeable = BLAMED * proof.excess * discrete.units.state
+    noticeable = BLAMED * proof.excess * discrete.scaling.state
     easings = [
         f"{row.name!r} by {-row.margin:.4g}{_case_and_time(row)}"
         for row, gain in limits + totals
@@ -85,9 +85,13 @@ def _by_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> tuple
     ]
     subjects = [*(repr(row.name) for row in blamed_limits), *(_total_in_words(model, name) for name in total_names)]
     share = min(proof.excess / proof.violation(discrete), 1.0)
-    needed = "No smaller change would do" if share >= WHOLLY else f"One of them needs at least {share:.0%} of that"
+    needed = (
+        "No smaller change would be enough" if share >= WHOLLY else f"One of them needs at least {share:.0%} of that"
+    )
     scope = f", for any control{limit}" if (limit := "".join(_scope(formulation, proof))) else ""
-    text = f"{listed(subjects)} cannot {'all ' * (len(subjects) > 1)}be kept. It would do to ease {listed(easings)}"
+    text = (
+        f"{listed(subjects)} cannot {'all ' * (len(subjects) > 1)}be kept. It would be enough to ease {listed(easings)}"
+    )
     return f"{text}. {needed}{scope}", [row.name for row in blamed_limits]
 
 
@@ -97,7 +101,7 @@ def _of_state_bounds(
     """Explain a conflict among the state bounds and the `totals` of one stage, by where the bounds are broken."""
     model, excess = formulation.model, state_excess(formulation, verdict.iterate)
     where, (near, effort) = peak_position(model.comm, excess, model.space.points), _scope(formulation, proof)
-    broken = f"breaks a state bound by at least {proof.excess * formulation.units.state:.4g}"
+    broken = f"breaks a state bound by at least {proof.excess * formulation.scaling.state:.4g}"
     subjects = [_total_in_words(model, name) for name in totals]
     if not totals:
         best = f"The best one found breaks it by {largest(model.comm, excess):.4g}, at {where}"
@@ -113,7 +117,7 @@ def _scope(formulation: Formulation, proof: Proof) -> tuple[str, str]:
     """Return the two ways in which a proof may cover only some controls, as words to follow "control"."""
     return (
         " near the best one found" * (not formulation.model.equation.linear),
-        f" with an effort below {proof.effort * formulation.units.effort:.2g}" * (proof.effort < math.inf),
+        f" with an effort below {proof.effort * formulation.scaling.effort:.2g}" * (proof.effort < math.inf),
     )
 
 

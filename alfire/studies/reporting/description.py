@@ -11,14 +11,14 @@ from alfire.result.solution import Internal
 from alfire.statement.equation import Boundary
 from alfire.studies.reporting.frames import cases_and_times, frames, representative, schedules
 from alfire.studies.reporting.reports import reports
-from alfire.support.causes import Ending
+from alfire.support.causes import Termination
 from alfire.support.parallel import Array, total
 
 PRICED = ("budget", "net", "energy")  # the totals whose prices a Solution has
 
 
-def described(model: Model, fields: dict[str, Array], ending: Ending) -> dict[str, Any]:
-    """Return the arguments of a Solution that follow from a design's fields and from the run's `ending`."""
+def described(model: Model, fields: dict[str, Array], termination: Termination) -> dict[str, Any]:
+    """Return the arguments of a Solution that follow from a design's fields and from the run's `termination`."""
     problem, shown = model.problem, representative(model, fields)
     found = reports(model, fields) | cases_and_times(model)
     model.first.enter()
@@ -29,9 +29,9 @@ def described(model: Model, fields: dict[str, Array], ending: Ending) -> dict[st
         "sensors": [] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
         "devices": _devices(model, shown["strengths"], schedules(model, fields)),
         "on_boundary": isinstance(problem.control_region, Boundary),
-        "message": ending.message,
-        "cause": ending.cause,
-        "internal": Internal(control_data=control_data, frames=frames(model, fields), ending=ending),
+        "message": termination.message,
+        "cause": termination.cause,
+        "internal": Internal(control_data=control_data, frames=frames(model, fields), termination=termination),
     }
 
 
@@ -66,6 +66,6 @@ def _control_data(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
         "observed": data.observed / data.mass,
         "bounded": data.bounded,
     }
-    if model.equation.stencil.tilted and model.grid.count == 1:
+    if model.equation.stencil.has_supg and model.grid.count == 1:
         found["adjoint"] = model.adjoint_at_controls(fields["adjoint"])
     return found

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.core.discrete import Discrete, Iterate
+from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.mesh.integrals import assemble
@@ -13,10 +13,10 @@ from alfire.support import vectors
 from alfire.support.parallel import Array, largest, total
 
 
-def objective_of(discrete: Discrete, iterate: Iterate) -> float:
+def objective_of(discrete: DiscreteProblem, iterate: Iterate) -> float:
     """Return the objective. Rounding in its constant term does not bring a sum of squares below 0."""
-    least = -np.inf if discrete.sloped else 0.0
-    return max(discrete.objective(iterate.y, iterate.u), least) * discrete.units.objective
+    least = -np.inf if discrete.linear_weight else 0.0
+    return max(discrete.objective(iterate.y, iterate.u), least) * discrete.scaling.objective
 
 
 def tracking_error(formulation: Formulation, iterate: Iterate, state: Array) -> float:
@@ -24,7 +24,7 @@ def tracking_error(formulation: Formulation, iterate: Iterate, state: Array) -> 
     data, discrete = formulation.model.data, formulation.discrete
     squares = total(data.comm, data.observed @ (state - data.target) ** 2) / 2 + data.remainder
     terms = zip(discrete.terms, discrete.values(iterate.y, iterate.u))
-    squares += discrete.units.objective * sum(term.cost(values) for term, values in terms if not term.slope)
+    squares += discrete.scaling.objective * sum(term.cost(values) for term, values in terms if not term.slope)
     return max(2 * squares, 0.0) ** 0.5
 
 
@@ -36,7 +36,7 @@ def state_excess(formulation: Formulation, iterate: Iterate) -> Array:
         return np.abs(state - vectors.clip(state, *model.kept_bounds))
     excess, free = vectors.copy_of(model.fixed_excess), model.data.free
     return vectors.put(
-        excess, free, np.maximum(excess[free], np.abs(discrete.bounds.excess(iterate.y)) * discrete.units.state)
+        excess, free, np.maximum(excess[free], np.abs(discrete.bounds.excess(iterate.y)) * discrete.scaling.state)
     )
 
 
@@ -44,7 +44,7 @@ def state_violation(formulation: Formulation, iterate: Iterate) -> float:
     """Return the most by which any limit on the state itself is broken."""
     model, discrete = formulation.model, formulation.discrete
     excesses = formulation.by_owner(discrete.excess(iterate.y, iterate.u))
-    others = [excesses[q] * discrete.units.state for q in model.with_terms if q.stated.is_state]
+    others = [excesses[q] * discrete.scaling.state for q in model.with_terms if q.stated.is_state]
     if model.undershoots is not None and model.undershoots.points:
         others.append(np.array(model.undershoots.passed(formulation.fields(iterate))))
     return largest(model.comm, np.abs(vectors.concatenate([state_excess(formulation, iterate), *others])))

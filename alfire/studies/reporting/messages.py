@@ -12,7 +12,7 @@ from alfire.solver.verdict import Check, Verdict
 from alfire.studies.reporting.conflicts import conflict
 from alfire.studies.reporting.measures import state_excess
 from alfire.support import vectors
-from alfire.support.causes import Cause, Ending
+from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import Array, gathered, largest, peak_position
 from alfire.support.wording import listed
 
@@ -34,8 +34,8 @@ LOOSEST_ADVICE = 1e-2
 
 
 def conclusion(
-    formulation: Formulation, verdict: Verdict, ended: Ending | None, tol: float
-) -> tuple[Ending, list[str]]:
+    formulation: Formulation, verdict: Verdict, ended: Termination | None, tol: float
+) -> tuple[Termination, list[str]]:
     """Return a solve's ending, and the names of any limits that conflict. `ended` is why its iteration stopped."""
     model = formulation.model
     if verdict.status == "infeasible":
@@ -47,7 +47,7 @@ def conclusion(
         remarks.append("nothing fixes the state's constant, so its mean is as near to 0 as the bounds allow")
     if model.undershoots is not None:
         remarks += _undershoot_remarks(formulation, verdict)
-    return Ending(*_converged(model, verdict), tuple(remarks)), []
+    return Termination(*_converged(model, verdict), tuple(remarks)), []
 
 
 def _undershoot_remarks(formulation: Formulation, verdict: Verdict) -> list[str]:
@@ -61,11 +61,11 @@ def _undershoot_remarks(formulation: Formulation, verdict: Verdict) -> list[str]
     amounts = model.undershoots.passed(formulation.fields(verdict.iterate))
     for quantity, amount in zip(model.undershoots.points, amounts):
         passed += [f"{quantity.label!r} by {amount:.2g}"] * (amount > least)
-    reason = "That was let pass as an undershoot of the scheme, where the mesh does not resolve the flow"
-    return [f"the state passes {listed(passed)}. {reason}"] if passed else []
+    reason = "That is tolerated as an undershoot of the scheme, where the mesh does not resolve the flow"
+    return [f"the state breaks {listed(passed)}. {reason}"] if passed else []
 
 
-def schemes_disagree(under_supg: Ending, *, keeps_verdict: bool) -> Ending:
+def schemes_disagree(under_supg: Termination, *, keeps_verdict: bool) -> Termination:
     """Return the ending of a problem that has this conflict under SUPG, but a design under the upwind scheme.
 
     With `keeps_verdict` it stays infeasible, for a search that goes on from that verdict.
@@ -76,19 +76,19 @@ def schemes_disagree(under_supg: Ending, *, keeps_verdict: bool) -> Ending:
         "this mesh does not decide whether the limits can be kept in so fast a flow. The upwind scheme, which smears "
         f"peaks, finds a design. Under the streamline scheme, which may undershoot, {under_supg.text}"
     )
-    return Ending(Cause.NO_DESIGN, reason, advice=UNRESOLVED_FLOW)
+    return Termination(Cause.NO_DESIGN, reason, advice=UNRESOLVED_FLOW)
 
 
-def held_by_undershoots(ending: Ending) -> Ending:
+def held_by_undershoots(termination: Termination) -> Termination:
     """Return the ending of a design that keeps its limits, but for which they could not give way as far as wanted."""
     remark = "the scheme's undershoots may hold this design back, so a finer mesh may give a better one"
-    return replace(ending, remarks=(*ending.remarks, remark))
+    return replace(termination, remarks=(*termination.remarks, remark))
 
 
-def undershoots_unsettled(solves: int) -> Ending:
+def undershoots_unsettled(solves: int) -> Termination:
     """Return the ending of a problem whose design still changed with its undershoots after so many solves."""
-    reason = f"after {solves} solves the design still passes a limit by more than the scheme's undershoot there"
-    return Ending(Cause.STALLED, reason, advice=UNRESOLVED_FLOW)
+    reason = f"after {solves} solves the design still breaks a limit by more than the scheme's undershoot there"
+    return Termination(Cause.STALLED, reason, advice=UNRESOLVED_FLOW)
 
 
 def _converged(model: Model, verdict: Verdict) -> tuple[Cause, str]:
@@ -115,18 +115,23 @@ def unbounded(model: Model, ray: Array) -> str:
     return f"{key}.{side}: is missing, and the problem is unbounded: its goals gain without end; {cure}"
 
 
-def _undecided(formulation: Formulation, verdict: Verdict, ended: Ending | None, tol: float) -> Ending:
+def _undecided(formulation: Formulation, verdict: Verdict, ended: Termination | None, tol: float) -> Termination:
     model = formulation.model
     if model.failure:
-        return Ending(Cause.NO_STATE, model.failure)
+        return Termination(Cause.NO_STATE, model.failure)
     if verdict.stationary:
         advice = "Check the signs and the units of the sources, or keep the state in range with a bound"
         text = f"the optimum of the equations cannot be real: {verdict.impossibility}"
-        return Ending(Cause.IMPOSSIBLE_STATE, text, advice=advice)
-    ended, failed = ended or Ending(Cause.STALLED, ""), [check for check in verdict.checks.values() if not check.passed]
+        return Termination(Cause.IMPOSSIBLE_STATE, text, advice=advice)
+    ended, failed = (
+        ended or Termination(Cause.STALLED, ""),
+        [check for check in verdict.checks.values() if not check.passed],
+    )
     texts = {check.name: _failure(formulation, check) for check in failed}
     parts = [texts.pop("bound", ""), verdict.impossibility, ended.reason, *texts.values()]
-    return Ending(ended.cause, "; ".join(filter(None, parts)), advice=ADVICE.get(ended.cause) or _advice(failed, tol))
+    return Termination(
+        ended.cause, "; ".join(filter(None, parts)), advice=ADVICE.get(ended.cause) or _advice(failed, tol)
+    )
 
 
 def _failure(formulation: Formulation, check: Check) -> str:

@@ -40,12 +40,16 @@ def range_of(quantity: StageQuantity, fields: dict[str, Array]) -> tuple[float, 
     quantity.data.forms.state.dat.data_wo[:] = fields["state"]
     values = quantity.values(fields, each)
     values = (
-        values if each.wide else np.linalg.norm(values.reshape(each.width, -1), axis=0) if stated.is_length else values
+        values
+        if each.is_dense
+        else np.linalg.norm(values.reshape(each.width, -1), axis=0)
+        if stated.is_length
+        else values
     )
     low, high = -largest(comm, -values, -np.inf), largest(comm, values, -np.inf)
     if stated.take == "spread":
         return (high - low,) * 3
-    mean = high if each.wide else total(comm, quantity.places.sizes @ values) / total(comm, quantity.places.sizes)
+    mean = high if each.is_dense else total(comm, quantity.places.sizes @ values) / total(comm, quantity.places.sizes)
     return (mean,) * 3 if stated.take == "mean" else (low, mean, high)
 
 
@@ -58,20 +62,20 @@ def readings(quantity: StageQuantity, fields: dict[str, Array]) -> Iterator[Read
         yield Reading(name, value, value, value)
 
 
-def row_prices(quantity: StageQuantity, masses: Array) -> Array:
-    lower, upper = quantity.side_prices(masses)
+def row_prices(quantity: StageQuantity, duals: Array) -> Array:
+    lower, upper = quantity.side_prices(duals)
     return upper if quantity.stated.take == "spread" else lower + upper
 
 
 def vertex_prices(
-    quantity: StageQuantity, masses: Array, limited: dict[str, Any], tightest: tuple[Array, Array]
+    quantity: StageQuantity, duals: Array, limited: dict[str, Any], tightest: tuple[Array, Array]
 ) -> Array:
     for key, (_, *bounds) in limited.items():
-        holding = np.where(masses < 0, *(own == whole for own, whole in zip(bounds, tightest)))
+        holding = np.where(duals < 0, *(own == whole for own, whole in zip(bounds, tightest)))
         if key == quantity.key:
             break
-        masses = masses * ~holding
-    return np.abs(masses * holding)[quantity.places.chosen]
+        duals = duals * ~holding
+    return np.abs(duals * holding)[quantity.places.chosen]
 
 
 def limit_rows(quantity: StageQuantity, fields: dict[str, Array], own_prices: Array) -> Iterator[SolvedLimit]:
@@ -82,7 +86,7 @@ def limit_rows(quantity: StageQuantity, fields: dict[str, Array], own_prices: Ar
     places: list[Any] = [None]
     if point_names(quantity):
         places = quantity.stated.points(quantity.data.mesh).tolist()
-    elif quantity.stated.take == "each" and not quantity.functional.wide:
+    elif quantity.stated.take == "each" and not quantity.functional.is_dense:
         places = [list(map(float, peak_point(quantity.comm, np.maximum(*beyond), quantity.places.points)))]
     for reading, margin, price, place in zip(list(readings(quantity, fields)), margins, prices, places):
         yield SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price), at=place)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from alfire.inputs.formats.abaqus.cards import Card, read_cards
 from alfire.inputs.formats.abaqus.generators import written_out
-from alfire.inputs.formats.abaqus.model import Model
+from alfire.inputs.formats.abaqus.model import AbaqusModel
 from alfire.inputs.formats.raw import RawMesh
 from alfire.support.errors import InputError
 
@@ -12,7 +12,7 @@ CONSTRAINTS = {"TIE", "MPC", "EQUATION", "CONTACTPAIR"}
 
 
 def read(path: Path) -> RawMesh:
-    model = Model()
+    model = AbaqusModel()
     parts: dict[str, list[Card]] = {}
     outside: list[Card] = []
     instances: list[tuple[Card, list[Card]]] = []

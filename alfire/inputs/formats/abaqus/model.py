@@ -31,7 +31,7 @@ class Named:
     fault: str = ""  # why it cannot be used
 
 
-class Model:
+class AbaqusModel:
     """Nodes and elements are counted through all instances. `sets` hold those counts, by instance and name."""
 
     def __init__(self) -> None:

@@ -19,16 +19,16 @@ from alfire.linalg.stack import Stack
 from alfire.linalg.state import StateSolver
 from alfire.support import vectors
 from alfire.support.errors import Breakdown
-from alfire.support.heartbeat import beat
+from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, gathered, largest, total
 
 SMALL = 3000  # vertices. With fewer, each rank factorises the whole matrix: a distributed solve is all overhead.
 # A period closes to this share of the miss of a cold start, within so many sweeps.
 CLOSED, MOST_SWEEPS = 1e-13, 80
-Tilt = tuple[float, Stencil, int]
+SupgTerm = tuple[float, Stencil, int]
 
 
-class Block:
+class StageSystem:
     """This rank's `rows` of a square matrix. One that serves few stages is `brief`, and no plan for it would pay."""
 
     def __init__(
@@ -63,11 +63,16 @@ class Block:
         return lambda right, transpose: factors.solve(gathered(comm, right), "T" if transpose else "N")[own]
 
 
-class March:
+class TimeStepper:
     """The stages of one case. `lags` above the diagonal close a period, whose slow modes the `steady` block has."""
 
     def __init__(
-        self, blocks: list[Block], masses: list[Block], lags: sp.csr_matrix, steady: Block | None, period: float
+        self,
+        blocks: list[StageSystem],
+        masses: list[StageSystem],
+        lags: sp.csr_matrix,
+        steady: StageSystem | None,
+        period: float,
     ) -> None:
         self.blocks, self.masses, self.lags, self.steady, self.period = blocks, masses, lags, steady, period
         self.comm, parts = blocks[0].comm, (slice(*ends) for ends in zip(lags.indptr, lags.indptr[1:]))
@@ -100,7 +105,7 @@ class March:
 
     def _sweep(self, found: Array, wrapped: Array, transpose: bool) -> Array:
         """In place, with what the wrap-around carries into the sweep. Returns what it would have to carry."""
-        beat()
+        call_monitor()
         if transpose:
             last = found[-1] = self.blocks[-1].solve(found[-1] + wrapped, True)
             for stage in reversed(range(len(found))):
@@ -138,45 +143,45 @@ class March:
         raise Breakdown("no periodic state was found")
 
 
-class Marching:
-    """It solves with all the cases' `marches`, times `factor`, and stands for a stencil that is too large to be made.
+class StackedSolver:
+    """It solves with all the cases' `steppers`, times `factor`, and stands for a stencil that is too large to be made.
 
-    `tilts` has each stage's share of a control field's load, its stencil, and the stage that holds it.
+    `supg_terms` has each stage's share of a control field's load, its stencil, and the stage that holds it.
     """
 
-    constant, curved, tilted, revision = True, False, False, 0
+    constant, curved, has_supg, revision = True, False, False, 0
 
-    def __init__(self, marches: list[March], weights: Array, stack: Stack, tilts: list[Tilt]) -> None:
-        self.marches, self.weights, self.stack, first = marches, weights, stack, marches[0].blocks[0]
+    def __init__(self, steppers: list[TimeStepper], weights: Array, stack: Stack, supg_terms: list[SupgTerm]) -> None:
+        self.steppers, self.weights, self.stack, first = steppers, weights, stack, steppers[0].blocks[0]
         self.comm, self.factor, self.version, self.dimension = first.comm, 1.0, 0, first.points.shape[1]
-        self.vertices, self.each, self.tilts = first.rows.shape[0], len(marches[0].blocks), tilts
+        self.vertices, self.each, self.supg_terms = first.rows.shape[0], len(steppers[0].blocks), supg_terms
         self.size, self.columns = (len(weights) * count for count in first.rows.shape)
         self.offset = self.comm.exscan(self.size) or 0
         self.times = {"K": partial(self._times, transpose=False), "KT": partial(self._times, transpose=True)}
 
-    def replace_marches(self, marches: list[March]) -> None:
+    def replace_steppers(self, steppers: list[TimeStepper]) -> None:
         """Take the time stepping of a new linearisation."""
-        self.marches = marches
+        self.steppers = steppers
 
     def set_factor(self, factor: float) -> None:
         """Set the factor by which the equation's scaling multiplies the marches' matrices."""
         self.factor = factor
 
     def _times(self, values: Array, transpose: bool) -> Array:
-        rows, marches, factors = self.stack.rows(values), self.marches, self.factor * self.weights
+        rows, steppers, factors = self.stack.rows(values), self.steppers, self.factor * self.weights
 
         def product(stage: int) -> Array:
             case, within = divmod(stage, self.each)
             first = stage - within
             if transpose:
-                return marches[case].times(lambda s: factors[first + s] * rows[first + s], within, True)
-            return factors[stage] * marches[case].times(lambda s: rows[first + s], within, False)
+                return steppers[case].times(lambda s: factors[first + s] * rows[first + s], within, True)
+            return factors[stage] * steppers[case].times(lambda s: rows[first + s], within, False)
 
         return self.stack.of(self.vertices, product, costly=True)
 
     def correction(self, residual: Array, *, transpose: bool = False) -> Array:
         """A long one is held in single precision, unless a period has to close."""
-        short = self.stack.is_long and self.marches[0].steady is None
+        short = self.stack.is_long and self.steppers[0].steady is None
         return self.solve(residual, transpose=transpose, kind=np.float32 if short else float)
 
     def solve(self, right: Array, *, transpose: bool = False, kind: type = float) -> Array:
@@ -186,7 +191,7 @@ class Marching:
         )
         if not transpose:
             found /= factors[:, None]
-        for march, own in zip(self.marches, np.split(found, len(self.marches))):
+        for march, own in zip(self.steppers, np.split(found, len(self.steppers))):
             march.solve(own, transpose)
         if transpose:
             found /= factors[:, None]
@@ -194,22 +199,22 @@ class Marching:
             raise Breakdown("the operator is singular")
         return self.stack.holding(found)
 
-    def tilt(self, load: Array) -> Array:
+    def supg_term(self, load: Array) -> Array:
         rows = self.stack.rows(load)
 
         def own(stage: int) -> Array:
-            share, stencil, source = self.tilts[stage]
-            return share * stencil.tilt(rows[source])
+            share, stencil, source = self.supg_terms[stage]
+            return share * stencil.supg_term(rows[source])
 
         return self.stack.of(self.vertices, own, costly=True)
 
     def at_controls(self, adjoint: Array) -> Array:
         rows, served = self.stack.rows(adjoint), defaultdict[int, list[int]](list)
-        for stage, (_, _, source) in enumerate(self.tilts):
+        for stage, (_, _, source) in enumerate(self.supg_terms):
             served[source].append(stage)
 
         def own(source: int) -> Array:
-            parts = (self.tilts[s][0] * self.tilts[s][1].at_controls(rows[s]) for s in served[source])
+            parts = (self.supg_terms[s][0] * self.supg_terms[s][1].at_controls(rows[s]) for s in served[source])
             return sum(parts, np.zeros(self.vertices))
 
         return self.stack.of(self.vertices, own, costly=True)
@@ -222,7 +227,7 @@ class Marching:
 
     @property
     def diagonal(self) -> Array:
-        first, blocks = self.offset // self.weights.size, [block for march in self.marches for block in march.blocks]
+        first, blocks = self.offset // self.weights.size, [block for march in self.steppers for block in march.blocks]
         own = {block: block.rows.diagonal(first) if block.rows.shape[0] else np.zeros(0) for block in set(blocks)}
         factors = self.factor * self.weights
         return self.stack.of(self.vertices, lambda stage: factors[stage] * own[blocks[stage]])

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alfire.core.controls import Devices
+from alfire.core.controls import DeviceControl
 from alfire.core.discrete import Iterate
-from alfire.core.units import Units
-from alfire.solver.inner import DEEPER, Inner
+from alfire.core.scaling import Scaling
+from alfire.solver.inner import DEEPER, InnerSolver
 from alfire.solver.interior import Interior
 from alfire.solver.rounding import Rounding
-from alfire.solver.schedules.rescaling import better_units
+from alfire.solver.schedules.rescaling import better_scaling
 from alfire.solver.schedules.schedule import Schedule
 from alfire.solver.verdict import allowed_gap, objective_size
 from alfire.support.errors import Breakdown
@@ -22,9 +22,9 @@ LEAST_ALPHA, GREATEST_RHO = 1e-18, 1e10
 
 @dataclass
 class Misscaled(Exception):
-    """The run should go on in `units`, with the state counted from `origin`."""
+    """The run should go on in `scaling`, with the state counted from `origin`."""
 
-    units: Units
+    scaling: Scaling
     origin: Array
 
 
@@ -40,7 +40,7 @@ class Errors:
         return max(self.tikhonov, self.penalty)
 
 
-class BoldRoute:
+class NewtonContinuation:
     """Newton's method alone, with `alpha_k` quartered at each step.
 
     It follows while the band in which the control is free, about `alpha_k` wide, spans a cell.
@@ -58,7 +58,7 @@ class BoldRoute:
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.rough = schedule, False
 
-    def solve(self, inner: Inner, start: Iterate, solved: bool) -> Iterate | None:
+    def solve(self, inner: InnerSolver, start: Iterate, solved: bool) -> Iterate | None:
         schedule = self.schedule
         self.rough = schedule.reference > self.ROUGH
         enough = min(schedule.reference * schedule.tol, self.ROUGHEST) if self.rough else 0
@@ -66,19 +66,18 @@ class BoldRoute:
             inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu)
             if iterate := inner.newton.solve(start, enough=enough):
                 return iterate
-            schedule.alpha *= self.RETREAT[0 if solved else 1]
-            schedule.rho /= self.RETREAT[2]
+            schedule.set(alpha=schedule.alpha * self.RETREAT[0 if solved else 1], rho=schedule.rho / self.RETREAT[2])
         return None
 
     def move(self, errors: Errors) -> None:
         schedule = self.schedule
         if errors.penalty > errors.tikhonov:
-            schedule.rho = min(self.THETA * schedule.rho, GREATEST_RHO)
+            schedule.set(rho=min(self.THETA * schedule.rho, GREATEST_RHO))
         else:
-            schedule.alpha = max(self.OMEGA * schedule.alpha, LEAST_ALPHA)
+            schedule.set(alpha=max(self.OMEGA * schedule.alpha, LEAST_ALPHA))
 
 
-class DenseRoute:
+class DenseStrategy:
     """For a few devices under a linear equation: their dense program, with no Tikhonov term and no penalty.
 
     A second try starts from the first answer, and in its units.
@@ -96,22 +95,23 @@ class DenseRoute:
         linear = discrete.equation.linear and all(term.rows.linear for term in discrete.others)
         return (
             linear
-            and isinstance(control, Devices)
+            and isinstance(control, DeviceControl)
             and (control.responses.count <= self.MOST_DEVICES or discrete.stages > 1)
         )
 
-    def solve(self, inner: Inner, start: Iterate, again: bool) -> Iterate | None:
+    def solve(self, inner: InnerSolver, start: Iterate, again: bool) -> Iterate | None:
         """None if no method solves the program."""
-        from alfire.solver.devices.program import Program
+        from alfire.solver.devices.program import DeviceProgram
 
         schedule, discrete = self.schedule, self.discrete
-        if again and schedule.may_rescale and (units := better_units(discrete, start)):
-            raise Misscaled(units, start.y)
-        schedule.alpha, schedule.rho, discrete.system.systems = LEAST_ALPHA, GREATEST_RHO, discrete.system.systems + 1
-        return Program(discrete, start, schedule.tol, self.SHARE).answer(inner.pulse)
+        if again and schedule.may_rescale and (scaling := better_scaling(discrete, start)):
+            raise Misscaled(scaling, start.y)
+        schedule.set(alpha=LEAST_ALPHA, rho=GREATEST_RHO)
+        discrete.system.count_system()
+        return DeviceProgram(discrete, start, schedule.tol, self.SHARE).answer(inner.report_progress)
 
 
-class InteriorRoute:
+class InteriorStrategy:
     """The interior iteration straight to the last `alpha_k`, and Newton's method from there.
 
     If that step is not enough, the Tikhonov term is centred on its control. Later steps then close in on the
@@ -145,17 +145,17 @@ class InteriorRoute:
         self.rounding = Rounding(self.discrete, schedule.settings)
         self.proven: Iterate | None = None  # the last answer that only its gap has proved
 
-    def resume(self, inner: Inner, start: Iterate) -> Iterate | None:
+    def resume(self, inner: InnerSolver, start: Iterate) -> Iterate | None:
         """Newton's method from the last outer step; or the interior iterate, if that is proven and Newton creeps."""
         schedule, interior = self.schedule, inner.interior
         if interior and inner.newton.steps >= self.CREEPING and (iterate := self._proven(interior)):
             return iterate
         self.discrete.equation.anchor(start.y)
-        inner.newton.tol = schedule.tol * self.closeness
+        inner.newton.set_tolerance(schedule.tol * self.closeness)
         inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu, start.u if self.centred else None)
         return inner.newton.solve(start, wary=True)
 
-    def solve(self, inner: Inner, rescue: bool) -> Iterate:
+    def solve(self, inner: InnerSolver, rescue: bool) -> Iterate:
         """A `rescue` goes on from the last interior iterate, and keeps what the outer steps have gained."""
         schedule, sub, steps = self.schedule, inner.subproblem, inner.newton.steps
         if rescue and inner.interior and inner.interior.barrier < self.SPENT:
@@ -167,12 +167,12 @@ class InteriorRoute:
         def aim(interior: Interior) -> float:
             """With `mu` following the multiplier and `rho` huge, the iteration heads for the problem's own solution."""
             iterate = sub.iterate(interior.x, interior.z)
-            self._check_units(interior, iterate)
+            self._check_scaling(interior, iterate)
             wanted = min(allowed_gap(self.discrete, iterate, schedule.tol), schedule.tol)
             if inner.newton.steps == steps:  # after Newton's first try, alpha stays, so that later tries close in
                 share = self.TIKHONOV_SHARE * max(wanted, self.SMALL_OBJECTIVE * schedule.tol)
                 square = total(sub.comm, self.discrete.control.weights @ iterate.u**2)
-                schedule.alpha = min(max(share / max(square, 1.0), self.LEAST_FIRST_ALPHA), ceiling)
+                schedule.set(alpha=min(max(share / max(square, 1.0), self.LEAST_FIRST_ALPHA), ceiling))
             rho = max(GREATEST_RHO, self.RHO_OVER_MULTIPLIER * largest(sub.comm, np.abs(iterate.nu)))
             # Without Newton's outer steps, only centring takes the Tikhonov term's error out of the gap.
             failures = self.rounding.failures if sub.cones else max(self.rounding.failures - 1, 0)
@@ -183,8 +183,8 @@ class InteriorRoute:
 
         def hand_over(interior: Interior) -> None:
             iterate = sub.iterate(interior.x, interior.z)
-            schedule.rho = min(max(self.SOFT_RHO / schedule.tol, schedule.rho if rescue else 0.0), GREATEST_RHO)
-            schedule.mu = iterate.nu
+            schedule.set(rho=min(max(self.SOFT_RHO / schedule.tol, schedule.rho if rescue else 0.0), GREATEST_RHO))
+            schedule.set(mu=iterate.nu)
             sub.set(schedule.alpha, schedule.rho, schedule.mu, iterate.u if self.centred else None)
 
         try:
@@ -200,20 +200,20 @@ class InteriorRoute:
         self.proven = self.rounding.answer(interior)
         return self.proven
 
-    def _check_units(self, interior: Interior, iterate: Iterate) -> None:
+    def _check_scaling(self, interior: Interior, iterate: Iterate) -> None:
         if self.schedule.may_rescale and interior.nearly_feasible:
             objective = objective_size(self.discrete, iterate)
             telling = interior.barrier <= self.TELLING * max(objective, self.LEAST_TELLING)
-            if telling and (units := better_units(self.discrete, iterate)):
-                raise Misscaled(units, iterate.y)
+            if telling and (scaling := better_scaling(self.discrete, iterate)):
+                raise Misscaled(scaling, iterate.y)
 
     def move(self, errors: Errors) -> None:
         schedule = self.schedule
         self.closeness = max(self.closeness / max(errors.worst, 1.0), self.CLOSEST)
         nearly = errors.worst < min(self.NEARLY, 0.5 * schedule.reference)
         if errors.penalty > errors.tikhonov:
-            schedule.rho = schedule.rho if nearly else min(self.THETA * schedule.rho, GREATEST_RHO)
+            schedule.set(rho=schedule.rho if nearly else min(self.THETA * schedule.rho, GREATEST_RHO))
         elif not self.centred:
             self.centred = True
         elif not nearly:
-            schedule.alpha = max(schedule.alpha / min(2 * errors.tikhonov, self.GREATEST_FALL), LEAST_ALPHA)
+            schedule.set(alpha=max(schedule.alpha / min(2 * errors.tikhonov, self.GREATEST_FALL), LEAST_ALPHA))

@@ -5,9 +5,9 @@ from mpi4py import MPI
 from scipy.linalg.blas import dger
 
 from alfire.linalg.basis import Basis
-from alfire.linalg.marching import March
 from alfire.linalg.stack import Stack
-from alfire.support.heartbeat import beat
+from alfire.linalg.time_stepping import TimeStepper
+from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, largest, total
 from alfire.support.vectors import BlockVector
 
@@ -55,7 +55,7 @@ class Span:
             self.store = np.pad(self.store, ((0, 0), (0, size - self.store.shape[1])))
 
 
-def marched(march: March, load: Array, amounts: Array) -> tuple[Array, Array]:
+def stepped_trajectory(march: TimeStepper, load: Array, amounts: Array) -> tuple[Array, Array]:
     """A basis, and each stage's weights, from rest under those `amounts` of a `load`. All stages have one block.
 
     The march is made on the weights. A solve is needed only where the earlier states point in a new direction, which
@@ -63,29 +63,29 @@ def marched(march: March, load: Array, amounts: Array) -> tuple[Array, Array]:
     """
     block, mass, states = march.blocks[0], march.masses[0].times[0], Span(march.comm, len(load))
     # In the states' weights: the directions that were solved for, and what each gave.
-    asked, answers = Span(MPI.COMM_SELF, 0), list[Array]()
+    demanded_change, answers = Span(MPI.COMM_SELF, 0), list[Array]()
     loaded, found, greatest = states.weights(block.solve(load, False)), list[Array](), 0.0
     for amount, needs in zip(amounts, march.needs):
         earlier = _sum([found[other] for other, _ in needs], [share for _, share in needs], states.count)
-        asked.widen(states.count)
-        weights, rest, length = asked.split(earlier)
+        demanded_change.widen(states.count)
+        weights, rest, length = demanded_change.split(earlier)
         if length > SKIPPED * greatest * sum(abs(share) for _, share in needs):
-            beat()
-            asked.append(rest / length)
+            call_monitor()
+            demanded_change.append(rest / length)
             answers.append(states.weights(block.solve(mass(rest / length @ states.rows), False)))
             weights = np.append(weights, length)
         found.append(_sum([loaded, *answers], [amount, *-weights], states.count))
         greatest = max(greatest, float(np.linalg.norm(found[-1])))
-    courses = np.array([_sum([own], [1.0], states.count) for own in found])
-    directions, weights = spanned(MPI.COMM_SELF, courses)
+    trajectories = np.array([_sum([own], [1.0], states.count) for own in found])
+    directions, weights = spanned(MPI.COMM_SELF, trajectories)
     return directions @ states.rows, weights
 
 
-def thinned(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
+def compressed(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
     """A long stream in a basis, if that is small. It is kept as a course is, whose entries may be of this `size`."""
     if not isinstance(states, BlockVector):
         return states
-    stack = Stack(len(states.sizes), int(total(comm, states.sizes[0])), streams=True)
+    stack = Stack(len(states.sizes), int(total(comm, states.sizes[0])), uses_blocks=True)
     if not stack.is_long:
         return states
     least = KEPT * max(size, largest(comm, np.abs(states))) * stack.vertices**0.5
@@ -94,9 +94,9 @@ def thinned(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
         weights.append(span.weights(state, least))
         if span.count > THIN * stack.count:
             return states
-    basis, courses = Basis(states.sizes[0]), np.array([_sum([own], [1.0], span.count) for own in weights])
-    basis.extend(span.rows, faint(courses))
-    return stack.combining(courses, basis)
+    basis, trajectories = Basis(states.sizes[0]), np.array([_sum([own], [1.0], span.count) for own in weights])
+    basis.extend(span.rows, faint(trajectories))
+    return stack.combining(trajectories, basis)
 
 
 def faint(weights: Array) -> Array:

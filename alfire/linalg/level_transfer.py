@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from alfire.linalg.coarsening import Level
+from alfire.linalg.coarsening import CoarseLevel
 from alfire.linalg.hardness import KINDS, outweighs
 from alfire.linalg.sparse import Map, Stencil, diagonal_rows, from_rows, local_rows
 from alfire.support.parallel import Array, anywhere
@@ -20,13 +20,13 @@ REGULARISATION = 1e-8
 STIFFENING = 1e-3
 
 
-class Descent:
+class LevelTransfer:
     """The first unknowns of `fine` are pieces of the level's vertices `origin`, of a `kind`. The rest are carried.
 
     Those of `coarse` are, in this order: pieces of `coarse_origin` and `coarse_kind`, the `hard`, and the carried.
     """
 
-    def __init__(self, level: Level, fine: Stencil, origin: Array, kind: Array, hard: Array, depth: int) -> None:
+    def __init__(self, level: CoarseLevel, fine: Stencil, origin: Array, kind: Array, hard: Array, depth: int) -> None:
         self.hard, self.kind, comm = hard, kind, fine.comm
         self.frozen = np.pad(hard, (0, fine.size - len(hard)), constant_values=True)
         kept = np.flatnonzero(self.frozen)
@@ -64,7 +64,7 @@ class Descent:
 
 
 def _interpolation(
-    level: Level, fine: Stencil, origin: Array, kind: Array, frozen: Array
+    level: CoarseLevel, fine: Stencil, origin: Array, kind: Array, frozen: Array
 ) -> tuple[sp.csr_matrix, Array]:
     """This rank's rows, and its coarse pieces, each as `KINDS` times its vertex plus its kind."""
     comm, kept = fine.comm, np.flatnonzero(frozen)

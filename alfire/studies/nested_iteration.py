@@ -117,7 +117,7 @@ def _solve(finest: Run, model: Model, halvings: int, before: Handover | None) ->
 
     def end_when_deep(run: Run) -> None:
         if (interior := run.optimiser.interior_progress()) is not None and interior.nearly_feasible:
-            unit, iterate = run.discrete.units.objective, run.optimiser.latest()
+            unit, iterate = run.discrete.scaling.objective, run.optimiser.latest()
             objective = run.discrete.objective(iterate.y, iterate.u) * unit
             if interior.barrier < DEEP_ENOUGH * error_of(objective):
                 raise Enough(objective)

@@ -11,19 +11,19 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from alfire.linalg.basis import Basis
-from alfire.linalg.courses import faint, marched, spanned
-from alfire.linalg.marching import Marching
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
+from alfire.linalg.time_stepping import StackedSolver
+from alfire.linalg.trajectories import faint, spanned, stepped_trajectory
 from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
 ALIKE = 1e-13  # two stages' weights are multiples of each other if they differ by less than this share
 
 
-class Pulses(Responses):
-    """`loads` has the devices' columns in each stage, of which stage `s` takes `shares[s]` of the slot `slots[s]`.
+class ImpulseResponses(Responses):
+    """`loads` has the devices' columns in each stage, of which stage `s` takes `shares[s]` of the slot `control_intervals[s]`.
 
     The unknowns are the devices of one slot after the other. In stage `s`, slot `k` causes what the first slots cause
     in the stage `sources[s, k]`, or nothing for -1.
@@ -35,24 +35,30 @@ class Pulses(Responses):
         solver: StateSolver,
         loads: list[sp.csr_matrix],
         shares: Array,
-        slots: Array,
+        control_intervals: Array,
         sources: Array,
         first: Array,
     ) -> None:
-        self.stencil, self.solver, self.comm, self.floating, self.version = stencil, solver, stencil.comm, None, -1
-        self.columns, self.shares, self.slots, self.sources, self.first = loads, shares, slots, sources, first
-        self.stack, (self.vertices, self.each) = cast(Marching, solver).stack, loads[0].shape
+        self.stencil, self.solver, self.comm, self.null_space, self.version = stencil, solver, stencil.comm, None, -1
+        self.columns, self.shares, self.control_intervals, self.sources, self.first = (
+            loads,
+            shares,
+            control_intervals,
+            sources,
+            first,
+        )
+        self.stack, (self.vertices, self.each) = cast(StackedSolver, solver).stack, loads[0].shape
         self.size = 0.0  # of `K`, when the responses were last scaled
         self.count = self.each * sources.shape[1]
         self.balances, self.weights = np.zeros((0, self.count)), np.zeros((stencil.size, 0))
 
     def load(self, amounts: Array) -> Array:
-        amounts = amounts.reshape(-1, self.each)[self.slots] * self.shares[:, None]
+        amounts = amounts.reshape(-1, self.each)[self.control_intervals] * self.shares[:, None]
         return self.stack.of(self.vertices, lambda stage: self.columns[stage] @ amounts[stage])
 
-    def drive(self, p: Array) -> Array:
+    def switching(self, p: Array) -> Array:
         found = np.zeros((self.sources.shape[1], self.each))
-        for slot, share, columns, own in zip(self.slots, self.shares, self.columns, self.stack.rows(p)):
+        for slot, share, columns, own in zip(self.control_intervals, self.shares, self.columns, self.stack.rows(p)):
             found[slot] += share * (own @ columns)
         return self.comm.allreduce(found.ravel())
 
@@ -63,39 +69,40 @@ class Pulses(Responses):
     def refresh(self) -> None:
         """A linear equation changes only by its units."""
         if self.version < 0:
-            self.basis, courses = Basis(self.vertices), []
+            self.basis, trajectories = Basis(self.vertices), []
             for basis, own in map(self._first_pulse, range(self.each)):
                 self.basis.extend(basis, faint(own) & self.stack.is_long)
-                courses.append(own)
-            self.courses = np.pad(np.hstack(courses), ((0, 1), (0, 0)))
-            self.owners = np.eye(self.each)[np.repeat(np.arange(self.each), [own.shape[1] for own in courses])]
+                trajectories.append(own)
+            self.trajectories = np.pad(np.hstack(trajectories), ((0, 1), (0, 0)))
+            self.owners = np.eye(self.each)[np.repeat(np.arange(self.each), [own.shape[1] for own in trajectories])]
         if self.version != self.stencil.version:
             size = total(self.comm, np.abs(self.stencil.diagonal))
-            self.courses *= (self.size or size) / size
+            self.trajectories *= (self.size or size) / size
             self.version, self.size = self.stencil.version, size
 
     def _first_pulse(self, device: int) -> tuple[Array, Array]:
         """A basis of its response, and each stage's weights."""
-        solver = cast(Marching, self.solver)
-        if solver.marches[0].steady is not None:  # a period has no first stage
+        solver = cast(StackedSolver, self.solver)
+        if solver.steppers[0].steady is not None:  # a period has no first stage
             load = self.load(np.outer(self.first, np.eye(self.each)[device]))
             return spanned(
-                self.comm, vectors.dense(solver.solve(load), copy=True).reshape(len(self.slots), self.vertices)
+                self.comm,
+                vectors.dense(solver.solve(load), copy=True).reshape(len(self.control_intervals), self.vertices),
             )
-        amounts = self.first[self.slots] * self.shares / (solver.factor * solver.weights)
-        amounts = amounts.reshape(len(solver.marches), -1)
+        amounts = self.first[self.control_intervals] * self.shares / (solver.factor * solver.weights)
+        amounts = amounts.reshape(len(solver.steppers), -1)
         loads = (columns[:, [device]].toarray().ravel() for columns in self.columns[:: amounts.shape[1]])
-        bases, courses = zip(*map(marched, solver.marches, loads, amounts))
+        bases, trajectories = zip(*map(stepped_trajectory, solver.steppers, loads, amounts))
         if len(bases) == 1:
-            return bases[0], courses[0]
+            return bases[0], trajectories[0]
         # Cases are mostly alike, and then so are their bases.
-        sizes = np.abs(whole := block_diag(*courses)).max(axis=0)
+        sizes = np.abs(whole := block_diag(*trajectories)).max(axis=0)
         basis, weights = spanned(self.comm, np.vstack(bases) * sizes[:, None])
         return basis, whole / sizes @ weights
 
     def state(self, unknowns: Array) -> Array:
         spread = unknowns.reshape(-1, self.each) @ self.owners.T
-        weights = np.array([np.einsum("kb,kb->b", self.courses[own], spread) for own in self.sources])
+        weights = np.array([np.einsum("kb,kb->b", self.trajectories[own], spread) for own in self.sources])
         return self.stack.combining(weights, self.basis)
 
     def times(self, strengths: Array) -> Array:
@@ -103,14 +110,14 @@ class Pulses(Responses):
 
     def transposed(self, force: Array) -> Array:
         forces = self.comm.allreduce(self.stack.against(force, self.basis))
-        return (sum(self.courses[own] * mine for own, mine in zip(self.sources, forces)) @ self.owners).ravel()
+        return (sum(self.trajectories[own] * mine for own, mine in zip(self.sources, forces)) @ self.owners).ravel()
 
     def _block(self, stage: int) -> tuple[slice, Array]:
         """The unknowns that reach a stage, and the weights of the basis that each gives there."""
         reaching = np.flatnonzero(self.sources[stage] >= 0)
-        courses = self.courses[self.sources[stage, reaching[0] : reaching[-1] + 1]]
+        trajectories = self.trajectories[self.sources[stage, reaching[0] : reaching[-1] + 1]]
         own = slice(self.each * reaching[0], self.each * (reaching[-1] + 1))
-        return own, (courses.T[:, :, None] * self.owners[:, None]).reshape(len(self.basis), -1)
+        return own, (trajectories.T[:, :, None] * self.owners[:, None]).reshape(len(self.basis), -1)
 
     def seen(self, rows: sp.csr_matrix) -> Array:
         found, entries = np.zeros((rows.shape[0], self.count)), rows.tocoo()

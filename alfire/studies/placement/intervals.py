@@ -10,7 +10,7 @@ from alfire.support.parallel import Array
 
 
 @dataclass(frozen=True)
-class Slots:
+class ControlIntervals:
     """In the user's units. A strength counts in the objective with its slot's entry of `weights`.
 
     The balls' efforts in the slots keep `sums @ efforts <= most`. Their signed totals are the `nets`, if there are any.
@@ -22,7 +22,7 @@ class Slots:
     nets: Array
 
     @classmethod
-    def of(cls, model: Model) -> "Slots":
+    def of(cls, model: Model) -> "ControlIntervals":
         grid, totals, energy = model.grid, model.controls.totals, model.problem.energy
         most = np.array(totals.get("budget", []))
         sums = np.eye(len(most), grid.interval_count)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Units:
+class Scaling:
     """What 1 in the discrete problem is in the user's. `volume` and `control_volume` are sums of lumped masses."""
 
     state: float = 1.0

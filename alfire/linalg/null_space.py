@@ -17,7 +17,7 @@ def pieces_of(stencil: Stencil) -> tuple[int, Array]:
     """The number of connected pieces, and each own vertex's piece."""
     comm, rows, columns = stencil.comm, entry_rows(stencil.pattern), stencil.pattern.indices - stencil.offset
     indices = stencil.pattern.indices
-    if stencil.tilted:  # a control that several cases share does not join their states
+    if stencil.has_supg:  # a control that several cases share does not join their states
         joined = (stencil.values["K"] != 0) | (stencil.values["KT"] != 0)
         rows, columns, indices = rows[joined], columns[joined], indices[joined]
     own = (columns >= 0) & (columns < stencil.size)
@@ -32,7 +32,7 @@ def pieces_of(stencil: Stencil) -> tuple[int, Array]:
     return count, whole[local]
 
 
-def floating_pieces(stencil: Stencil, anchored: Array, name: str = "K") -> sp.csc_matrix:
+def neumann_components(stencil: Stencil, anchored: Array, name: str = "K") -> sp.csc_matrix:
     """A column for each piece with no `anchored` vertex on which the matrix sends a constant to 0: 1 on that piece."""
     count, piece = pieces_of(stencil)
     sums = np.abs(stencil.times[name](np.ones(stencil.size)))
@@ -42,18 +42,20 @@ def floating_pieces(stencil: Stencil, anchored: Array, name: str = "K") -> sp.cs
     return members[:, np.flatnonzero(sums <= ROUNDING * diagonal)]
 
 
-class Floating:
-    """`grounded` is `K` with a spring at one vertex of each piece, the `pins`, so that it can be solved with.
+class NullSpace:
+    """`grounded` is `K` with a spring at one vertex of each piece, the `pinned_nodes`, so that it can be solved with.
 
     What a right-hand side has in excess on a piece then leaves through that spring.
     """
 
     def __init__(self, stencil: Stencil, members: sp.csc_matrix, preference: Array) -> None:
         self.comm, self.members, self.count = stencil.comm, members, members.shape[1]
-        self.pins = np.zeros(stencil.size, bool)
+        self.pinned_nodes = np.zeros(stencil.size, bool)
         numbers = stencil.offset + np.arange(stencil.size)
         for piece in members.T.toarray():
-            self.pins |= numbers == peak_point(self.comm, np.where(piece, preference, -np.inf), numbers[:, None])[0]
+            self.pinned_nodes |= (
+                numbers == peak_point(self.comm, np.where(piece, preference, -np.inf), numbers[:, None])[0]
+            )
         self.grounded = Stencil(self.comm, stencil.points, *self._sprung(stencil), constant=stencil.constant)
         self.mode: Array | float = 1.0  # what `K` sends to 0
 
@@ -61,8 +63,12 @@ class Floating:
         """On the stencil's own pattern, zeros included."""
         found = [stencil.rows(name).copy() for name in ("K", "KT")]
         for rows in found:
-            rows.data[stencil.on_diagonal[self.pins]] *= 2
+            rows.data[stencil.on_diagonal[self.pinned_nodes]] *= 2
         return found
+
+    def set_mode(self, mode: Array) -> None:
+        """Replace the vector that spans the null space of `K` on each component."""
+        self.mode = mode
 
     def follow(self, stencil: Stencil) -> None:
         """Take the new values of a nonlinear equation's `K`."""
@@ -71,7 +77,7 @@ class Floating:
 
     @property
     def springs(self) -> Array:
-        return self.pins * self.grounded.diagonal / 2
+        return self.pinned_nodes * self.grounded.diagonal / 2
 
     def sums(self, values: Array) -> Array:
         """Over each piece."""

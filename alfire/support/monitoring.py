@@ -8,7 +8,7 @@ _listening: ContextVar[Callable[[], None] | None] = ContextVar("alfire heartbeat
 
 
 @contextmanager
-def heard_by(listener: Callable[[], None]) -> Iterator[None]:
+def monitored_by(listener: Callable[[], None]) -> Iterator[None]:
     token = _listening.set(listener)
     try:
         yield
@@ -16,7 +16,7 @@ def heard_by(listener: Callable[[], None]) -> Iterator[None]:
         _listening.reset(token)
 
 
-def beat() -> None:
+def call_monitor() -> None:
     """Collective. It may raise what the listener raises."""
     if listener := _listening.get():
         listener()

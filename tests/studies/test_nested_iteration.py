@@ -14,7 +14,7 @@ from alfire import examples
 from alfire.mesh import tags
 from alfire.mesh.coarser import Coarser
 from alfire.mesh.collapse import Collapse
-from alfire.studies import cascade
+from alfire.studies import nested_iteration
 
 
 def refined(folder, name, was, now):
@@ -45,15 +45,15 @@ def test_the_systems_do_not_grow_with_the_mesh(folder, name, size):
 @pytest.fixture
 def small(monkeypatch):
     """Lets small meshes start from coarser ones, and records whether they do."""
-    starts, start = [], cascade._start
-    monkeypatch.setattr(cascade, "WORTHWHILE", 0)
-    monkeypatch.setattr(cascade, "FEWEST", 60)
-    monkeypatch.setattr(cascade, "_start", lambda run, told: (starts.append(told.halvings), start(run, told)))
+    starts, start = [], nested_iteration._start
+    monkeypatch.setattr(nested_iteration, "WORTHWHILE", 0)
+    monkeypatch.setattr(nested_iteration, "FEWEST", 60)
+    monkeypatch.setattr(nested_iteration, "_start", lambda run, told: (starts.append(told.halvings), start(run, told)))
     return starts
 
 
 def cold(problem):
-    with patch.object(cascade, "WORTHWHILE", np.inf):
+    with patch.object(nested_iteration, "WORTHWHILE", np.inf):
         return alfire.solve(problem)
 
 
