@@ -1,1 +1,1 @@
-"""The problem in the standard form that the solver sees: arrays at unit size, without Dirichlet vertices or UFL."""
+"""The discrete problem in the solver's standard form: nondimensional arrays, without Dirichlet vertices or UFL."""

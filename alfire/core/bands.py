@@ -1,4 +1,4 @@
-"""The spread of a quantity in each of several cases or moments."""
+"""A limit or goal on the spread `max(q) - min(q)` of a quantity in each of several stages."""
 
 from dataclasses import dataclass, field
 
@@ -11,9 +11,14 @@ from alfire.support.parallel import Array, total
 
 @dataclass(frozen=True)
 class Bands(Term):
-    """The limit `max(q) - min(q) <= most` in each of the rows' `groups`. With a `epigraph_cost`, the goal of the worst.
+    """The limit `max(q) - min(q) <= most` in each group of rows, or the goal of minimising the largest spread.
 
-    Its levels are that worst spread, if it is a goal, and the middle of each group's band.
+    The term is a goal if its `epigraph_cost` is nonzero. Its epigraph variables are the largest spread (only for a
+    goal), followed by the midpoint of each group's band.
+
+    Attributes:
+        groups: the group index of each local row.
+        most: the spread allowed in each group, the same on every rank.
     """
 
     groups: Array
@@ -32,18 +37,17 @@ class Bands(Term):
         return [self.slope] * (not self.hard) + [0.0] * len(self.most)
 
     def sides(self) -> list[Side]:
-        half, epigraph_coefficient, middles = (
-            self.most[self.groups] / 2,
-            0.5 * (not self.hard),
-            self.groups + (not self.hard),
-        )
+        """Return the lower and the upper edge of the bands."""
+        half_width = self.most[self.groups] / 2
+        epigraph_coefficient = 0.5 * (not self.hard)
+        middles = self.groups + (not self.hard)
         return [
             BandSide(
                 name,
                 self.rows,
                 sign,
                 slice(None),
-                half,
+                half_width,
                 self.mass,
                 epigraph_coefficient=epigraph_coefficient,
                 middles=middles,
@@ -51,37 +55,42 @@ class Bands(Term):
             for name, sign in [("nu_lower", -1), ("nu_upper", 1)]
         ]
 
-    def _ends(self, q: Array) -> Array:
-        """The least and the greatest in each group."""
-        found = np.full((2, len(self.most)), -np.inf)
-        for own, sign in zip(found, (-1, 1)):
-            np.maximum.at(own, self.groups, sign * q)
-        return self.rows.comm.allreduce(found, op=np.maximum) * [[-1], [1]]
+    def _extremes(self, q: Array) -> Array:
+        """Return the minimum and the maximum of `q` in each group, with shape (2, groups). Collective."""
+        maxima = np.full((2, len(self.most)), -np.inf)
+        for signed_maxima, sign in zip(maxima, (-1, 1)):
+            np.maximum.at(signed_maxima, self.groups, sign * q)
+        return self.rows.comm.allreduce(maxima, op=np.maximum) * [[-1], [1]]
 
     def epigraph(self, q: Array) -> float:
-        return 0.0 if self.hard else float(np.diff(self._ends(q), axis=0).max())
+        """Return the largest spread of any group, or 0 for a limit."""
+        return 0.0 if self.hard else float(np.diff(self._extremes(q), axis=0).max())
 
     def epigraphs(self, q: Array) -> Array:
-        return np.append([self.epigraph(q)] * (not self.hard), self._ends(q).mean(axis=0))
+        """Return the largest spread (only for a goal), followed by each group's midpoint."""
+        return np.append([self.epigraph(q)] * (not self.hard), self._extremes(q).mean(axis=0))
 
     def cost(self, q: Array) -> float:
         return self.slope * self.epigraph(q)
 
     def project_duals(self, q: Array, duals: Array) -> Array:
-        """They sum to 0 in each group. A goal's positive ones sum to at most its cost."""
-        parts = [np.bincount(self.groups, np.maximum(sign * duals, 0), len(self.most)) for sign in (1, -1)]
-        up, down = self.rows.comm.allreduce(np.array(parts))
-        kept = np.minimum(up, down)
-        kept *= 1.0 if self.hard else min(self.slope / (kept.sum() or 1.0), 1.0)
-        return duals * np.where(duals > 0, *((kept / np.maximum(own, 1e-300))[self.groups] for own in (up, down)))
+        """Scale the duals so that they sum to 0 in each group, and a goal's positive ones to at most its cost."""
+        local_sums = [np.bincount(self.groups, np.maximum(sign * duals, 0), len(self.most)) for sign in (1, -1)]
+        positive, negative = self.rows.comm.allreduce(np.array(local_sums))
+        balanced = np.minimum(positive, negative)
+        balanced *= 1.0 if self.hard else min(self.slope / (balanced.sum() or 1.0), 1.0)
+        return duals * np.where(
+            duals > 0, *((balanced / np.maximum(sums, 1e-300))[self.groups] for sums in (positive, negative))
+        )
 
     def _centred(self, q: Array) -> Array:
-        return q - self._ends(q).mean(axis=0)[self.groups]
+        """Return `q` minus the midpoint of its group's range."""
+        return q - self._extremes(q).mean(axis=0)[self.groups]
 
     def gap(self, q: Array, duals: Array, share: float) -> Array:
         epigraph = self.epigraph(q)
-        half, unpaid = (self.most[self.groups] + epigraph) / 2, self.slope - share * self.weight(duals) / 2
-        return slackness(self._centred(q), share * duals, -half, half) + unpaid * epigraph / total(
+        half_width, reduced_cost = (self.most[self.groups] + epigraph) / 2, self.slope - share * self.weight(duals) / 2
+        return slackness(self._centred(q), share * duals, -half_width, half_width) + reduced_cost * epigraph / total(
             self.rows.comm, len(q)
         )
 

@@ -1,4 +1,7 @@
-"""The controls: what they load, their box and their cost."""
+"""Discrete controls: their load on the state equation, their bounds and their cost.
+
+The amount of a control entry is its quadrature weight times `u`. The operator `B` maps amounts to the load vector.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,7 +18,14 @@ from alfire.support.parallel import Array, gathered, owned_by_root
 
 @dataclass(frozen=True)
 class Control(ABC):
-    """Each of a rank's own entries of `u` lies within its `bounds`, and costs `weights (beta |u| + alpha/2 u^2)`."""
+    """A discrete control with box bounds and the cost `sum(weights (beta |u| + alpha/2 u^2))`.
+
+    Attributes:
+        weights: the quadrature weight of each local entry of `u`.
+        bounds: the lower and the upper bound of each local entry.
+        beta: the coefficient of the L1 cost.
+        alpha: the coefficient of the L2 cost.
+    """
 
     weights: Array
     bounds: tuple[Array, Array]
@@ -24,14 +34,14 @@ class Control(ABC):
 
     @abstractmethod
     def load(self, amounts: Array) -> Array:
-        """`B amounts`. An entry's amount is its weight times `u`."""
+        """Return the load vector `B amounts`, where `amounts = weights u`. Collective."""
 
     @abstractmethod
     def switching(self, p: Array) -> Array:
-        """`B^T p`: the adjoint that each entry meets."""
+        """Return the switching function `B^T p` at the local entries. Collective."""
 
     def adjoint_of(self, switching: Array) -> Array | None:
-        """An adjoint that has about this drive, if one is at hand."""
+        """Return an adjoint `p` with `B^T p` close to `switching`, or None if there is no cheap way to find one."""
         return None
 
     @property
@@ -40,19 +50,23 @@ class Control(ABC):
         return vectors.clip(vectors.zeros_like(self.weights), *self.bounds)
 
     def cost(self, u: Array) -> Array:
-        """For each unit of weight."""
+        """Return `beta |u| + alpha/2 u^2` for each entry, without the weights."""
         return self.beta * np.abs(u) + 0.5 * self.alpha * u**2
 
     def best(self, switching: Array, surcharge: Array | float) -> Array:
-        """The admissible control with the least `cost(u) + switching u + surcharge |u|`. It may be infinite."""
-        excess = -np.sign(switching) * np.maximum(np.abs(switching) - np.maximum(self.beta + surcharge, 0.0), 0)
+        """Return the admissible `u` that minimises `cost(u) + switching u + surcharge |u|`. It may be infinite."""
+        shrunk = -np.sign(switching) * np.maximum(np.abs(switching) - np.maximum(self.beta + surcharge, 0.0), 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return vectors.clip(vectors.where(excess == 0, 0.0, excess / self.alpha), *self.bounds)
+            return vectors.clip(vectors.where(shrunk == 0, 0.0, shrunk / self.alpha), *self.bounds)
 
 
 @dataclass(frozen=True)
 class FieldControl(Control):
-    """An entry at each vertex. In a fast flow the `stencil` tilts its load."""
+    """A control with one entry at each vertex.
+
+    Attributes:
+        stencil: applies `B`, which is the identity, or the matrix `T` of the SUPG test functions in a fast flow.
+    """
 
     stencil: Stencil
 
@@ -68,7 +82,11 @@ class FieldControl(Control):
 
 @dataclass(frozen=True)
 class TiedFieldControl(FieldControl):
-    """An entry serves several stages, and `repeated` gives them its value. Their own entries have no weight."""
+    """A field control whose entries are shared by several stages. The duplicates in those stages have no weight.
+
+    Attributes:
+        repeated: copies the value of each shared entry to all the stages that use it.
+    """
 
     repeated: Callable[[Array], Array]
 
@@ -78,7 +96,11 @@ class TiedFieldControl(FieldControl):
 
 @dataclass(frozen=True)
 class DeviceControl(Control):
-    """A few entries, which rank 0 owns. Each has a column of loads, and its response."""
+    """A control that consists of a few device strengths, all owned by rank 0.
+
+    Attributes:
+        responses: each device's load vector (a column of `B`), and the state that this load causes.
+    """
 
     responses: Responses
 
@@ -91,10 +113,15 @@ class DeviceControl(Control):
 
 @dataclass(frozen=True)
 class Rules:
-    """Of a choice among devices: at most `count` are on, and no two that `clashes` marks.
+    """The combinatorial constraints on which devices may be switched on.
 
-    One that is on pays its fixed cost, and its amount is at least its `least`. It has an entry of the control in each
-    of the `control_intervals`, which come one after the other.
+    Attributes:
+        count: the greatest number of devices that may be on.
+        fixed_costs: the cost of each device for being on.
+        least: the minimum modulus of each device's amount when the device is on.
+        clashes: a Boolean matrix that marks the pairs of devices that must not both be on.
+        control_intervals: the number of control intervals. The control has one entry for each device in each interval,
+            stored interval by interval.
     """
 
     count: int
@@ -104,20 +131,26 @@ class Rules:
     control_intervals: int = 1
 
     def amounts(self, entries: Array) -> Array:
-        """Of each device, from the first `entries`: in several slots, the sum of their moduli."""
-        own = entries[: self.control_intervals * len(self.least)]
-        return own if self.control_intervals == 1 else np.abs(own).reshape(self.control_intervals, -1).sum(axis=0)
+        """Return each device's amount from the leading `entries`; over several intervals, the sum of the moduli."""
+        device_entries = entries[: self.control_intervals * len(self.least)]
+        return (
+            device_entries
+            if self.control_intervals == 1
+            else np.abs(device_entries).reshape(self.control_intervals, -1).sum(axis=0)
+        )
 
     @property
     def only_count(self) -> bool:
+        """Whether the bound on the number of devices is the only constraint."""
         return not (self.fixed_costs.any() or self.least.any() or self.clashes.any())
 
     @cached_property
     def binding(self) -> Array:
-        """For which devices it matters whether they are on."""
+        """A mask of the devices whose being on affects a constraint or the cost."""
         return (self.count < len(self.least)) | (self.fixed_costs > 0) | (self.least > 0) | self.clashes.any(axis=0)
 
     def are_kept(self, amounts: Array) -> bool:
+        """Return whether devices with these amounts satisfy all the constraints."""
         on = np.flatnonzero(amounts)
-        weak = np.abs(amounts[on]) < self.least[on]
-        return len(on) <= self.count and not weak.any() and not self.clashes[np.ix_(on, on)].any()
+        below_minimum = np.abs(amounts[on]) < self.least[on]
+        return len(on) <= self.count and not below_minimum.any() and not self.clashes[np.ix_(on, on)].any()

@@ -1,6 +1,7 @@
-"""A quantity as rows, `q = C y + E u + offset`, in the three shapes that the linear algebra tells apart.
+"""Quantities as rows of an affine map, `q = C y + E a + F |a| + offset`, where `a` is the control's amounts.
 
-Each rank owns some rows. Those of a vector come one component after the other.
+The linear algebra distinguishes three structures of `C`: selection rows, sparse rows and dense rows. Only dense rows
+have `E` and `F`. Each rank owns some rows, and the rows of a vector quantity are stored component by component.
 """
 
 from abc import ABC, abstractmethod
@@ -23,7 +24,13 @@ Linearisation = Callable[[Array], tuple[sp.csr_matrix, Array]]
 
 @dataclass
 class ConstraintGradients:
-    """Derivatives in the state; and, for each unit of a control's weight, in the control and in its modulus."""
+    """An accumulator for the gradient of `duals @ q`.
+
+    Attributes:
+        state: `C^T duals`, the derivative in the state.
+        control: `E^T duals`, the derivative in the control's amounts.
+        effort: `F^T duals`, the derivative in the moduli of those amounts.
+    """
 
     state: Array
     control: Array | float = 0.0
@@ -32,67 +39,84 @@ class ConstraintGradients:
 
 @dataclass
 class Curvature:
-    """A second derivative in the state: the diagonal `W`, and the values of `H` on the stencil's pattern."""
+    """An accumulator for a Hessian `diag(W) + H` in the state. `H` holds values on the sparsity pattern of `K`."""
 
     W: Array
     H: Array | float = 0.0
 
 
 class Rows(ABC):
-    """`size` counts this rank's. Rows that are `is_dense` tie many vertices, so they border the linear system."""
+    """The map from the state and the control to a quantity's values. Its methods are in general collective.
+
+    Attributes:
+        size: the number of local rows.
+        offset: the constant part of each local row.
+        is_dense: whether each row couples many vertices, so that the rows border the linear system.
+        linear: whether `C` and `offset` are independent of the state.
+        on_control: the entry of `E`, if that is the same for every control. Else 0.
+        on_effort: the smallest positive entry of `F`, or 0. Raising the duals of all rows by 1 raises the price of each
+            control's modulus by at least this much.
+    """
 
     comm: MPI.Comm
     size: int
     offset: Array | float = 0.0
     is_dense, linear = False, True
-    on_control = 0.0  # the entry of `E`, if that is the same for every control
-    on_effort = 0.0  # a price on all the rows is at least so many times that on each control's modulus
+    on_control = 0.0
+    on_effort = 0.0
 
     def values(self, y: Array, amounts: Array, efforts: Array) -> Array:
-        """For controls of these amounts, and these moduli of them."""
+        """Linearise at `y` and return `q`, for a control with these `amounts`, whose moduli are `efforts`."""
         self.linearise(y)
         return self.change(y, amounts, efforts) + self.offset
 
     def linearise(self, y: Array) -> None:
-        """Bring `C` and `offset` to this state."""
+        """Update `C` and `offset` to the linearisation at the state `y`."""
         return
 
     @abstractmethod
     def change(self, y: Array, amounts: Array | float, efforts: Array | float) -> Array:
-        """Without the offset."""
+        """Return `C y + E amounts + F efforts`, without the offset."""
 
     @abstractmethod
     def add_gradients(self, gradients: ConstraintGradients, duals: Array, at: Index = slice(None)) -> None:
-        """Add the derivatives of `duals @ q[at]`."""
+        """Add the derivatives of `duals @ q[at]` to `gradients`."""
 
     @abstractmethod
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
-        """Add `C^T weights C`. A vector has a matrix of weights: the last axis is its places."""
+        """Add `C^T weights C` to `curvature`.
+
+        `weights` has one entry for each row, or the shape (components, components, points) for a vector quantity.
+        """
 
     @abstractmethod
     def matrix(self) -> sp.csr_matrix:
-        """This rank's rows of `C`, with global column numbers."""
+        """Return the local rows of `C`, with global column indices."""
 
     def squared_norms(self) -> Array | None:
         """Return `|C_i|^2` for each row if `add_curvature` assembles the rows into `H`, and else None."""
         return None
 
     def combined(self, weights: sp.csr_matrix) -> sp.csr_matrix:
-        """`weights @ matrix()`."""
+        """Return `weights @ matrix()`: linear combinations of the local rows."""
         return weights @ self.matrix()
 
     def on_devices(self, count: int) -> tuple[Any, Any]:
-        """This rank's rows of `E` for so many devices, and the same for their moduli. Only wide rows have them."""
+        """Return the local rows of `E` and of `F` for `count` devices. They are zero unless the rows are dense."""
         return np.zeros((self.size, count)), np.zeros((self.size, count))
 
     def scattered(self, duals: Array, at: Index) -> Array:
+        """Return a vector over the local rows that holds `duals` at the indices `at`, and 0 elsewhere."""
         return vectors.put(np.zeros(self.size), at, duals)
 
 
 class SelectionRows(Rows):
-    """Each of the rows `moving` is its entry of `factors` times the state at one of the distinct unknowns `at`.
+    """Rows that each select one unknown of the state: `q[moving] = factors y[at] + offset[moving]`.
 
-    The other rows lie at Dirichlet nodes, and have only their offset.
+    Args:
+        at: the distinct local unknowns that are selected.
+        moving: the rows that depend on the state. The others lie at Dirichlet nodes, and equal their offset.
+        factors: the coefficient of each row in `moving`.
     """
 
     def __init__(self, stencil: Stencil, at: Array, moving: Array, factors: Array, offset: Array) -> None:
@@ -116,7 +140,7 @@ class SelectionRows(Rows):
 
 
 class IdentityRows(Rows):
-    """The state itself, as in the paper's problem. Nothing is copied."""
+    """The rows `q = y` of the pointwise state bounds. The state is returned without a copy."""
 
     def __init__(self, stencil: Stencil) -> None:
         self.stencil, self.comm, self.size = stencil, stencil.comm, stencil.size
@@ -142,31 +166,39 @@ class IdentityRows(Rows):
 
 
 class LinearisedRows(Rows):
-    """`tangent` gives `C` and the rows' values at a state. Unless they are `linear`, it is asked at each state."""
+    """Rows that are given by their linearisation at a state.
+
+    Args:
+        tangent: returns the local rows of `C` and the values `q` at a state.
+        linear: whether one call of `tangent` serves all states.
+        y: the state of the first linearisation.
+    """
 
     def __init__(self, stencil: Stencil, tangent: Linearisation, linear: bool, y: Array) -> None:
         self.stencil, self.comm, self.tangent, self.linear = stencil, stencil.comm, tangent, linear
-        self._move(y)
+        self._relinearise(y)
 
     def linearise(self, y: Array) -> None:
         if not self.linear and anywhere(self.comm, y != self.state):
-            self._move(y)
+            self._relinearise(y)
 
-    def _move(self, y: Array) -> None:
+    def _relinearise(self, y: Array) -> None:
+        """Recompute `C` and `offset` at the state `y`."""
         self.state, (self.rows, values) = vectors.copy_of(y), self.tangent(y)
         self.size = len(values)
         self._prepare()
         self.offset = values - self.change(y, 0.0, 0.0)
 
     @abstractmethod
-    def _prepare(self) -> None: ...
+    def _prepare(self) -> None:
+        """Rebuild the data that depend on `C`, after `C` has changed."""
 
     def matrix(self) -> sp.csr_matrix:
         return self.rows
 
 
 class SparseRows(LinearisedRows):
-    """Each row ties the vertices of one cell, so `C^T W C` has the pattern of `K`."""
+    """Rows that each couple the vertices of one cell, so that `C^T W C` has the sparsity pattern of `K`."""
 
     def _prepare(self) -> None:
         matrix = from_rows(self.comm, self.rows, self.stencil.size)

@@ -1,4 +1,8 @@
-"""The scalar inequalities into which a term is taken apart. Each has a multiplier at each of its places."""
+"""The scalar inequalities, called sides, into which a goal or a limit is decomposed.
+
+A side holds at a set of points, such as the vertices of a region, and has a multiplier at each. `q` denotes the values
+of the term's local rows, and `epigraph` the term's epigraph variables.
+"""
 
 from dataclasses import dataclass, field, fields
 
@@ -8,16 +12,27 @@ import scipy.sparse as sp
 from alfire.core.rows import ConstraintGradients, Curvature, Index, Rows
 from alfire.support.parallel import Array, largest, owned_by_root, total
 
-# The tangent to a length takes the length as at least this, so that it is defined at 0 too.
+# A norm is regularised to `hypot(|v|, LEAST_LENGTH)`, so that its gradient is defined at 0 too.
 LEAST_LENGTH = 1e-9
-Epigraph = Array | float  # a term's levels, or 0
+# A term's epigraph variables, or 0 if it has none.
+Epigraph = Array | float
 
 
 @dataclass(eq=False)
 class Side:
-    """`sign q[at] <= bound + epigraph_coefficient epigraph`. The multiplier lies in the `box`, and has the weight `mass`.
+    """The inequality `sign q[at] <= bound + epigraph_coefficient epigraph` at each of a set of points.
 
-    With a `softness`, the side gives way by so much for each unit of the multiplier.
+    Attributes:
+        name: the key of the multiplier in a stored iterate.
+        rows: the rows that give `q`.
+        sign: 1 for an upper bound, and -1 for a lower one.
+        at: the local rows that are constrained.
+        bound: the right-hand side at each point.
+        mass: the quadrature weight of each multiplier.
+        box: the bounds on the multiplier. Without any, the side is an equality.
+        epigraph_coefficient: the coefficient of the term's epigraph variable.
+        softness: by how much the bound is relaxed for each unit of the multiplier.
+        `flat`: whether the side is a linear inequality, rather than a norm or a cone.
     """
 
     name: str
@@ -33,40 +48,41 @@ class Side:
 
     @property
     def is_dense(self) -> bool:
-        """Whether it is one inequality that ties many vertices."""
+        """Whether each inequality couples many vertices, and so borders the linear system."""
         return self.rows.is_dense
 
     @property
     def has_epigraph(self) -> bool:
-        """Whether a level of its term enters the inequality."""
+        """Whether an epigraph variable of the term enters the inequality."""
         return bool(self.epigraph_coefficient)
 
     def measured(self) -> "Side":
-        """The same inequality, with an excess that is a distance, as `cuts` needs."""
+        """Return the same inequality in a form whose `excess` is a distance, as `cuts` requires."""
         return self
 
     def excess(self, q: Array, epigraph: Epigraph) -> Array:
+        """Return the left-hand side minus the right-hand side at each point. A positive value is a violation."""
         result = self.change(q, epigraph)
         result -= self.bound
         return result
 
     def change(self, q: Array, epigraph: Epigraph) -> Array:
-        """The derivative of `excess`, where that was last taken."""
+        """Return the derivative of `excess` in the direction `(q, epigraph)`, where `excess` was last evaluated."""
         result = self.sign * q[self.at]
         if self.epigraph_coefficient:
             result -= self.epigraph_coefficient * epigraph
         return result
 
-    def epigraph_coefficients(self, places: Array, count: int) -> Array:
-        """By how much each of the term's `count` levels lifts the side at some places."""
-        return np.full((len(places), count), self.epigraph_coefficient, float)
+    def epigraph_coefficients(self, points: Array, count: int) -> Array:
+        """Return the right-hand side's derivative in the `count` epigraph variables, with a row for each point."""
+        return np.full((len(points), count), self.epigraph_coefficient, float)
 
     def paid(self, duals: Array, count: int) -> Array | float:
-        """The product of `duals` with all its `epigraph_coefficients`."""
+        """Return `duals @ epigraph_coefficients` over all local points, for `count` epigraph variables."""
         return self.epigraph_coefficient * duals.sum()
 
     def along(self, values: Array) -> Array:
-        """The multipliers of this side among a term's, if they are positive."""
+        """Return this side's multipliers, signed to be positive where it is active, from its term's `values`."""
         return self.sign * values[self.at]
 
     def prices(self, duals: Array) -> Array:
@@ -74,33 +90,42 @@ class Side:
         return self.sign * duals[self.at]
 
     def summed(self, values: Array) -> Array:
-        """Return, for each multiplier, the sum of `values` over the rows of its place."""
+        """Return, for each multiplier, the sum of `values` over the rows of its point."""
         return values[self.at]
 
-    def add_multipliers(self, whole: Array, values: Array) -> None:
-        whole[self.at] += self.sign * values
+    def add_multipliers(self, term_multipliers: Array, values: Array) -> None:
+        """Add this side's multipliers `values` to those of its term's rows, in place."""
+        term_multipliers[self.at] += self.sign * values
 
     def add_gradients(self, gradients: ConstraintGradients, duals: Array) -> None:
+        """Add the derivatives of `duals @ excess` to `gradients`."""
         self.rows.add_gradients(gradients, duals if self.sign > 0 else -duals, self.at)
 
     def add_curvature(self, curvature: Curvature, stiffness: Array, duals: Array) -> None:
-        """Of `stiffness excess^2 / 2`, and the side's own bend under multipliers of these `duals`."""
+        """Add the Gauss-Newton Hessian of `stiffness excess^2 / 2`, and the Hessian of `duals @ excess` in `q`."""
         self.rows.add_curvature(curvature, self.rows.scattered(stiffness, self.at))
 
     def add_bend(self, gradients: ConstraintGradients, y: Array) -> None:
-        """That bend, times a change of the state."""
+        """Add the Hessian of `duals @ excess` from the last `add_curvature`, applied to the state increment `y`."""
         return
 
-    def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
-        """For some places, linear inequalities `matrix @ q <= bounds + epigraph_coefficient epigraph` that follow from this side."""
-        columns = places if isinstance(self.at, slice) else self.at[places]
-        entries = np.full(len(places), self.sign), columns, np.arange(len(places) + 1)
-        return sp.csr_matrix(entries, (len(places), self.rows.size), float), self.bound[places]
+    def cuts(self, points: Array) -> tuple[sp.csr_matrix, Array]:
+        """Return `(matrix, bounds)` of cutting planes that this side implies at some of its local `points`.
+
+        The cutting planes are `matrix @ q <= bounds + epigraph_coefficient epigraph`.
+        """
+        columns = points if isinstance(self.at, slice) else self.at[points]
+        entries = np.full(len(points), self.sign), columns, np.arange(len(points) + 1)
+        return sp.csr_matrix(entries, (len(points), self.rows.size), float), self.bound[points]
 
 
 @dataclass(eq=False)
 class BandSide(Side):
-    """`sign (q - epigraphs[middles]) <= bound + epigraph_coefficient epigraphs[0]`: each place has the middle of its own band."""
+    """One edge of a band: `sign (q - epigraph[middles]) <= bound + epigraph_coefficient epigraph[0]`.
+
+    Attributes:
+        middles: for each point, the index of the epigraph variable that is the midpoint of its band.
+    """
 
     middles: Array = field(default_factory=lambda: np.zeros(0, int))
 
@@ -113,8 +138,8 @@ class BandSide(Side):
             return self.sign * q
         return self.sign * (q - epigraph[self.middles]) - self.epigraph_coefficient * epigraph[0]
 
-    def epigraph_coefficients(self, places: Array, count: int) -> Array:
-        return self.sign * np.eye(count)[self.middles[places]] + self.epigraph_coefficient * np.eye(1, count)
+    def epigraph_coefficients(self, points: Array, count: int) -> Array:
+        return self.sign * np.eye(count)[self.middles[points]] + self.epigraph_coefficient * np.eye(1, count)
 
     def paid(self, duals: Array, count: int) -> Array:
         return (
@@ -125,10 +150,13 @@ class BandSide(Side):
 
 @dataclass(eq=False)
 class NormSide(Side):
-    """`|q - centre| <= bound + epigraph_coefficient epigraph` for a vector at each place. `centre` has a row for each component.
+    """The inequality `|q - centre| <= bound + epigraph_coefficient epigraph` on a vector at each point.
 
-    It serves the methods that work with tangents, through `excess` and `cuts`. The subproblem takes a `SmoothNormSide`, or the
-    conic form that `ConeVector` describes.
+    This form serves the cutting-plane methods, through `excess` and `cuts`. The subproblem uses a `SmoothNormSide`
+    instead, or the conic form that `ConeVector` describes.
+
+    Attributes:
+        centre: the centres of the balls, with shape (components, points).
     """
 
     centre: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -144,27 +172,31 @@ class NormSide(Side):
         return values.reshape(self.centre.shape).sum(axis=0)
 
     def _lengths(self, q: Array) -> Array:
-        """Return `|q - centre|` at each place, and keep its gradient as `normals`."""
+        """Return `|q - centre|` at each point, and store its gradient as `normals`."""
         vectors = q.reshape(self.centre.shape) - self.centre
         lengths = np.hypot(np.linalg.norm(vectors, axis=0), LEAST_LENGTH)
         self.normals = vectors / lengths
         return lengths
 
-    def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
-        """Return the tangents at the point where `excess` was last evaluated."""
-        normals, (width, count) = self.normals[:, places], self.centre.shape
+    def cuts(self, points: Array) -> tuple[sp.csr_matrix, Array]:
+        """Return the tangent planes at the `q` for which `excess` was last evaluated."""
+        normals, (width, count) = self.normals[:, points], self.centre.shape
         entries = (
             normals.T.ravel(),
-            (places[:, None] + count * np.arange(width)).ravel(),
-            width * np.arange(len(places) + 1),
+            (points[:, None] + count * np.arange(width)).ravel(),
+            width * np.arange(len(points) + 1),
         )
-        bounds = self.bound[places] + np.einsum("cp,cp->p", normals, self.centre[:, places])
-        return sp.csr_matrix(entries, (len(places), self.rows.size)), bounds
+        bounds = self.bound[points] + np.einsum("cp,cp->p", normals, self.centre[:, points])
+        return sp.csr_matrix(entries, (len(points), self.rows.size)), bounds
 
 
 @dataclass(eq=False)
 class MeanNormSide(NormSide):
-    """`shares @ |q - centre| <= bound + epigraph_coefficient epigraph`: one inequality, which rank 0 owns."""
+    """The single inequality `shares @ |q - centre| <= bound + epigraph_coefficient epigraph`, owned by rank 0.
+
+    Attributes:
+        shares: the weight of each local point in the mean.
+    """
 
     shares: Array = field(default_factory=lambda: np.zeros(0))
 
@@ -173,27 +205,27 @@ class MeanNormSide(NormSide):
         return True
 
     def excess(self, q: Array, epigraph: Epigraph) -> Array:
-        # Taking `LEAST_LENGTH` off again errs on the short side, so that a limit which can be kept stays so.
+        # Subtracting `LEAST_LENGTH` underestimates each norm, so that a feasible limit stays feasible.
         mean = total(self.rows.comm, self.shares @ (self._lengths(q) - LEAST_LENGTH))
         return owned_by_root(self.rows.comm, np.array([mean])) - self.bound - self.epigraph_coefficient * epigraph
 
     def prices(self, duals: Array) -> Array:
-        """Return the one dual variable: a place's rows carry it times their share, or less at a kink."""
+        """Return the single dual variable. A point's duals have that norm times its share, or less at a kink."""
         comm = self.rows.comm
         return owned_by_root(comm, np.array([largest(comm, super().prices(duals) / self.shares)]))
 
-    def cuts(self, places: Array) -> tuple[sp.csr_matrix, Array]:
-        """Return this rank's part of the one tangent, or no row if no rank asks for it."""
+    def cuts(self, points: Array) -> tuple[sp.csr_matrix, Array]:
+        """Return the local part of the single tangent plane, or no row if `points` is empty on every rank."""
         row = (self.normals * self.shares).reshape(1, -1)
         bounds = self.bound + total(self.rows.comm, row @ self.centre.ravel())
-        return sp.csr_matrix(row[: int(total(self.rows.comm, len(places)))]), bounds[places]
+        return sp.csr_matrix(row[: int(total(self.rows.comm, len(points)))]), bounds[points]
 
 
 @dataclass(eq=False)
 class SmoothNormSide(NormSide):
-    """`|q - centre| <= bound` for a bound above 0, written as `(|q - centre|^2 - bound^2) / (2 bound) <= 0`.
+    """The inequality `|q - centre| <= bound` for `bound > 0`, written as `(|q - centre|^2 - bound^2) / (2 bound) <= 0`.
 
-    That form is smooth, so Newton's method can take it.
+    This form is smooth, so Newton's method applies.
     """
 
     def excess(self, q: Array, epigraph: Epigraph) -> Array:
@@ -209,8 +241,8 @@ class SmoothNormSide(NormSide):
     def along(self, values: Array) -> Array:
         return np.linalg.norm(values.reshape(self.centre.shape), axis=0)
 
-    def add_multipliers(self, whole: Array, values: Array) -> None:
-        whole += (self.normals * values).ravel()
+    def add_multipliers(self, term_multipliers: Array, values: Array) -> None:
+        term_multipliers += (self.normals * values).ravel()
 
     def add_gradients(self, gradients: ConstraintGradients, duals: Array) -> None:
         self.rows.add_gradients(gradients, (self.normals * duals).ravel())
@@ -228,10 +260,14 @@ class SmoothNormSide(NormSide):
 
 @dataclass(eq=False)
 class ConeVector(Side):
-    """The multipliers `nu_i` of the vectors `q_i - bound_i`, which lie in second-order cones: `|nu_i| <= head_i`.
+    """The multipliers `nu_i` of the vectors `q_i - bound_i`, which lie in second-order cones `|nu_i| <= head_i`.
 
-    Since `head |v| = max(nu . v for |nu| <= head)`, they state a length exactly, with its kink at 0. The heads are
-    `radii` times the multipliers of `price`, or `radii` alone if there is no `price`.
+    Since `head |v| = max(nu . v for |nu| <= head)`, they represent a norm exactly, including its kink at 0.
+
+    Attributes:
+        radii: the heads are `radii` times the multipliers of `price`, or `radii` alone if `price` is None.
+        width: the number of components of each vector.
+        price: the side that holds the multipliers of the bound on the norms.
     """
 
     radii: Array = field(default_factory=lambda: np.zeros(0))
@@ -243,16 +279,21 @@ class ConeVector(Side):
         return np.tile(values.reshape(self.width, -1).sum(axis=0), self.width)
 
     def add_curvature(self, curvature: Curvature, stiffness: Array, duals: Array) -> None:
-        """Add `C^T stiffness C`, where `stiffness` has a matrix for each place along its last axis."""
+        """Add `C^T stiffness C`, where `stiffness` has the shape (width, width, points)."""
         self.rows.add_curvature(curvature, stiffness if self.width > 1 else stiffness[0, 0])
 
 
 @dataclass(eq=False)
 class ConePrice(Side):
-    """The multiplier of the bound `bound + epigraph_coefficient epigraph` on lengths. It acts on the state only through a `ConeVector`.
+    """The multiplier of the bound `bound + epigraph_coefficient epigraph` on norms.
 
-    Each place has its own price, unless one price is `shared` by a mean of all the lengths. Rank 0 owns that one.
-    `radii` and `width` are those of the `ConeVector`.
+    This multiplier acts on the state only through the heads of a `ConeVector`.
+
+    Attributes:
+        radii: the `radii` of the `ConeVector`.
+        width: the `width` of the `ConeVector`.
+        shared: whether a mean of all the norms is bounded, with one multiplier that rank 0 owns. Otherwise each point
+            has a multiplier.
     """
 
     radii: Array = field(default_factory=lambda: np.zeros(0))
@@ -275,7 +316,7 @@ class ConePrice(Side):
         prices = np.linalg.norm(values.reshape(self.width, -1), axis=0) / self.radii
         return np.full(len(self.mass), largest(self.rows.comm, prices)) if self.shared else prices
 
-    def add_multipliers(self, whole: Array, values: Array) -> None:
+    def add_multipliers(self, term_multipliers: Array, values: Array) -> None:
         return
 
     def add_gradients(self, gradients: ConstraintGradients, duals: Array) -> None:

@@ -1,4 +1,4 @@
-"""What the solver asks of a state equation."""
+"""The interface through which the solver uses a state equation."""
 
 from typing import Protocol
 
@@ -11,9 +11,14 @@ from alfire.support.parallel import Array
 
 
 class StateSystem(Protocol):
-    """`A(y) = load`. The `stencil` multiplies with its derivative `K`, and the `solver` solves with it.
+    """The discrete state equation `A(y) = load`, with the Jacobian `K`. All methods are collective.
 
-    `null_space` has the null space of `K`, if it has one. The user's state is `origin` where `y` is 0.
+    Attributes:
+        linear: whether `A` is affine.
+        stencil: multiplies by `K`.
+        solver: solves with `K`.
+        null_space: the null space of `K`, or None if `K` is regular.
+        origin: the state, in the user's units, that corresponds to `y = 0`.
     """
 
     comm: MPI.Comm
@@ -23,22 +28,23 @@ class StateSystem(Protocol):
     null_space: NullSpace | None
     origin: Array
 
-    def __call__(self, y: Array) -> Array: ...
+    def __call__(self, y: Array) -> Array:
+        """Return `A(y)`."""
 
     def assembled(self, y: Array) -> Array:
-        """`A(y)` with the least rounding."""
+        """Return `A(y)` assembled from the forms, which has less rounding error than a product with `K`."""
 
     def anchor(self, y: Array) -> None:
-        """Make `A` round least near this state."""
+        """Recompute the constant part of an affine `A`, so that its rounding error is smallest near the state `y`."""
 
     def linearise(self, y: Array) -> None:
-        """Bring `K` to this state."""
+        """Update `K` to the Jacobian at the state `y`."""
 
     def curve(self, y: Array, p: Array) -> Array | float:
-        """The second derivative of `-p.A(y)`, as values on the stencil's pattern."""
+        """Return the Hessian of `-p.A(y)` in `y`, as values on the sparsity pattern of `K`."""
 
     def state_of(self, right: Array, guess: Array) -> Array:
-        """The state with `A(y) = right`."""
+        """Solve `A(y) = right` for the state, starting from `guess`."""
 
     def impossibility(self, y: Array) -> str:
-        """Why this state cannot be real, if it cannot."""
+        """Return the reason why the state `y` is unphysical, or "" if it is not."""

@@ -1,6 +1,7 @@
-"""Goals and limits: convex functions of a quantity's rows.
+"""Goals and limits, as convex functions of a quantity's row values `q`.
 
-A term's multipliers times its `mass` are its `duals`: the derivative of the objective in its rows.
+A goal is a term of the objective, and a limit is a constraint. A term's `duals` are its multipliers times its `mass`:
+the derivative of the objective in `q`.
 """
 
 from abc import ABC, abstractmethod
@@ -13,24 +14,35 @@ from alfire.core.sides import ConePrice, ConeVector, MeanNormSide, NormSide, Sid
 from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 
-# A bound this far away, in a problem of unit size, is no bound to the iterations.
+# In the nondimensional problem, the iterations treat a bound beyond this as infinite.
 FAR = 1e12
-FREE = (-np.inf, np.inf)  # the box of a multiplier of either sign
-LEAST_RADIUS = 1e-6  # a limit on a length that is below this is as good as a kink
-DENSE_WEIGHT = 0.25  # of a wide side's multiplier, where all the rows of another term together weigh 1
-ON_EVERY_RANK = {"whole": True}  # the metadata of a term's array that is not shared out among the ranks
+# The bounds of a multiplier that may have either sign.
+FREE = (-np.inf, np.inf)
+# A bound on a norm that is below this is treated as lying at the norm's kink.
+LEAST_RADIUS = 1e-6
+# The quadrature weight of a dense side's multiplier. The weights of any other term's rows sum to 1.
+DENSE_WEIGHT = 0.25
+# The dataclass metadata of a term's array that is replicated on all ranks, rather than distributed.
+ON_EVERY_RANK = {"whole": True}
 
 
 def selection(mask: Array) -> Index:
-    """An index for `mask`: a slice where that is enough, since a slice copies nothing."""
+    """Return an index of the true entries of `mask`: a slice if all are true, since a slice avoids copies."""
     return slice(None) if mask.all() else vectors.flatnonzero(mask)
 
 
 @dataclass(frozen=True)
 class Term(ABC):
-    """A goal adds its `cost` to the objective. A limit is `hard`, and has an `excess` instead.
+    """A goal, which adds its `cost` to the objective, or a limit, which has an `excess` instead.
 
-    A term with a `epigraph_cost` has one more unknown, its level, which lifts its sides and costs so much.
+    The arguments `q` and `duals` hold the local rows' entries. The methods are in general collective.
+
+    Attributes:
+        rows: the map from the state and the control to `q`.
+        mass: the quadrature weight of each row's multiplier.
+        epigraph_cost: the objective's coefficient of the term's epigraph variable, an extra unknown that relaxes its
+            sides. None if there is no such variable.
+        width: the number of components of the quantity at each point.
     """
 
     rows: Rows
@@ -41,30 +53,32 @@ class Term(ABC):
 
     @property
     def hard(self) -> bool:
+        """Whether the term is a limit, rather than a goal."""
         return False
 
     @property
     def epigraph_costs(self) -> list[float]:
-        """Of each of its levels."""
+        """The objective's coefficient of each of the term's epigraph variables."""
         return [] if self.epigraph_cost is None else [self.epigraph_cost]
 
     @property
     def slope(self) -> float:
-        """What the cost changes by if all rows move by 1, for a goal that is not a square."""
+        """The change of the cost if all rows move by 1. It is 0 for a limit and for a least-squares goal."""
         return 0.0
 
     @property
     def dual_is_scalable(self) -> bool:
-        """Whether a share of its multipliers still gives a lower bound."""
+        """Whether the multipliers stay dual feasible when scaled by a factor in [0, 1]."""
         return True
 
     @property
     def fixed_duals(self) -> Array | None:
-        """Those of a term without sides."""
+        """The constant duals of a term that has no sides, or None for any other term."""
         return None
 
     @abstractmethod
-    def sides(self) -> list[Side]: ...
+    def sides(self) -> list[Side]:
+        """Return the scalar inequalities into which the term decomposes."""
 
     def smooth_sides(self) -> list[Side]:
         """Return the form that the subproblem solves: the same term, stated without a kink."""
@@ -72,37 +86,38 @@ class Term(ABC):
 
     @abstractmethod
     def project_duals(self, q: Array, duals: Array) -> Array:
-        """Masses near these for which the term's dual is finite."""
+        """Return dual variables near `duals` at which the term's conjugate function is finite."""
 
     @abstractmethod
     def gap(self, q: Array, duals: Array, share: float) -> Array:
-        """Each row's part of the cost above the dual's bound, for a `share` of admitted masses."""
+        """Return each row's part of the duality gap at `share duals`, for projected `duals` and `share` in [0, 1]."""
 
     def cost(self, q: Array) -> float:
-        """On every rank."""
+        """Return the term's contribution to the objective, the same on every rank."""
         return 0.0
 
     def epigraph(self, q: Array) -> float:
-        """The best for these rows."""
+        """Return the smallest feasible value of the epigraph variable at `q`."""
         return 0.0
 
     def epigraphs(self, q: Array) -> Array:
+        """Return the optimal values of all the term's epigraph variables at `q`."""
         return np.array([self.epigraph(q)] * len(self.epigraph_costs))
 
     def excess(self, q: Array) -> Array:
-        """The step from the nearest rows that keep a limit."""
+        """Return `q` minus a nearest point that satisfies the limit. The result is 0 for a goal."""
         return vectors.zeros_like(q)
 
     def model(self) -> tuple[Array | float, Array | float]:
-        """The weights `w` and the slopes `g` of a smooth goal, whose cost is `w q^2 / 2 + g q` but for a constant."""
+        """Return `(w, g)` for a smooth goal whose cost is `sum(w q^2 / 2 + g q)` plus a constant, and else zeros."""
         return 0.0, 0.0
 
     def weight(self, duals: Array) -> float:
-        """What a limit's masses gain if it is eased by 1."""
+        """Return the limit's shadow price: what the objective gains, by these `duals`, if the bound is relaxed by 1."""
         return total(self.rows.comm, self.lengths(duals)) / self.width
 
     def lengths(self, values: Array) -> Array:
-        """For each row, the modulus of the vector that it belongs to."""
+        """Return, for each row, the Euclidean norm of the vector that the row belongs to."""
         if self.width == 1:
             return np.abs(values)
         return np.tile(np.linalg.norm(values.reshape(self.width, -1), axis=0), self.width)
@@ -110,12 +125,13 @@ class Term(ABC):
 
 @dataclass(frozen=True)
 class Squares(Term):
-    """`sum(weights (q - target)^2) / 2`, with weights above 0."""
+    """The least-squares goal `sum(weights (q - target)^2) / 2`, with positive `weights`."""
 
     weights: Array
     target: Array
 
     def sides(self) -> list[Side]:
+        """Return the soft equality `q - target = multiplier mass / weights`."""
         return [Side("nu_equal", self.rows, 1, slice(None), self.target, self.mass, FREE, 0, self.mass / self.weights)]
 
     def project_duals(self, q: Array, duals: Array) -> Array:
@@ -133,7 +149,7 @@ class Squares(Term):
 
 @dataclass(frozen=True)
 class Linear(Term):
-    """`weights @ q`."""
+    """The linear goal `weights @ q`."""
 
     weights: Array
 
@@ -177,14 +193,14 @@ class Interval(Term):
         return True
 
     def sides(self) -> list[Side]:
-        """Between equal bounds there is one multiplier, of either sign."""
-        if not anywhere(self.rows.comm, ~(apart := self.lower < self.upper)):
+        """Return the lower and the upper side, and an equality with a free multiplier where the bounds coincide."""
+        if not anywhere(self.rows.comm, ~(is_open := self.lower < self.upper)):
             return _two_sides(self, self.lower, self.upper, (0, 0))
         return [
             *_two_sides(
-                self, vectors.where(apart, self.lower, -np.inf), vectors.where(apart, self.upper, np.inf), (0, 0)
+                self, vectors.where(is_open, self.lower, -np.inf), vectors.where(is_open, self.upper, np.inf), (0, 0)
             ),
-            *_side(self, "nu_equal", 1, self.upper, ~apart, box=FREE),
+            *_side(self, "nu_equal", 1, self.upper, ~is_open, box=FREE),
         ]
 
     def project_duals(self, q: Array, duals: Array) -> Array:
@@ -199,7 +215,7 @@ class Interval(Term):
 
 @dataclass(frozen=True)
 class EpigraphTerm(Term):
-    """With a `epigraph_cost`, a goal that costs so much times its level. Without one, a limit."""
+    """A goal that costs `epigraph_cost` times its epigraph variable, or a limit if `epigraph_cost` is None."""
 
     @property
     def hard(self) -> bool:
@@ -213,12 +229,13 @@ class EpigraphTerm(Term):
         return self.slope * self.epigraph(q)
 
     def project_duals(self, q: Array, duals: Array) -> Array:
+        """Scale a goal's duals down so that their `weight` is at most the epigraph variable's cost."""
         return duals if self.hard else duals * min(self.slope / (self.weight(duals) or 1.0), 1.0)
 
 
 @dataclass(frozen=True)
 class Peak(EpigraphTerm):
-    """`epigraph_cost` times the most by which `q` lies above `upper` or below `lower`, which may be negative."""
+    """The goal `epigraph_cost max(q - upper, lower - q)`, with the maximum over all rows. It may be negative."""
 
     lower: Array
     upper: Array
@@ -229,7 +246,7 @@ class Peak(EpigraphTerm):
 
     @property
     def _floor(self) -> float:
-        """Of the level."""
+        """The lower bound `max((lower - upper) / 2)` on the epigraph variable."""
         return largest(self.rows.comm, (self.lower - self.upper) / 2, -np.inf)
 
     def sides(self) -> list[Side]:
@@ -239,39 +256,49 @@ class Peak(EpigraphTerm):
         return largest(self.rows.comm, np.maximum(q - self.upper, self.lower - q), -np.inf)
 
     def project_duals(self, q: Array, duals: Array) -> Array:
-        """They sum to the level's cost. If there are none, they go to the peak."""
+        """Scale the duals so that their moduli sum to the epigraph cost, or to at most that if `dual_is_scalable`.
+
+        If all duals are 0, the rows that attain the maximum get them.
+        """
         if not anywhere(self.rows.comm, duals):
             duals = (q - self.upper == (epigraph := self.epigraph(q))) * 1.0 - (self.lower - q == epigraph)
-        found = total(self.rows.comm, np.abs(duals))
+        norm = total(self.rows.comm, np.abs(duals))
         return duals * (
-            min(self.slope / (found or 1.0), 1.0) if self.dual_is_scalable else self.slope / (found or np.nan)
+            min(self.slope / (norm or 1.0), 1.0) if self.dual_is_scalable else self.slope / (norm or np.nan)
         )
 
     def gap(self, q: Array, duals: Array, share: float) -> Array:
         epigraph, comm = self.epigraph(q), self.rows.comm
         parts = slackness(q, share * duals, self.lower - epigraph, self.upper + epigraph)
-        unpaid = self.slope - share * total(comm, np.abs(duals)) if self.dual_is_scalable else self.slope * (1 - share)
-        return parts + (unpaid * (epigraph - self._floor) / total(comm, len(q)) if unpaid > 0 else 0.0)
+        reduced_cost = (
+            self.slope - share * total(comm, np.abs(duals)) if self.dual_is_scalable else self.slope * (1 - share)
+        )
+        return parts + (reduced_cost * (epigraph - self._floor) / total(comm, len(q)) if reduced_cost > 0 else 0.0)
 
 
 @dataclass(frozen=True)
 class Ball(EpigraphTerm):
-    """The limit `|q - centre| <= radius` on vectors. With a `epigraph_cost`, the goal of their greatest excess."""
+    """The limit `|q - centre| <= radius` at each point, or with an `epigraph_cost` the goal of the largest excess.
+
+    Attributes:
+        centre: a value for each row.
+        radius: a value for each point.
+    """
 
     centre: Array
     radius: Array
 
     def sides(self) -> list[Side]:
-        own, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
-        kind = SmoothNormSide if self._is_smooth else NormSide
+        points, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
+        side_class = SmoothNormSide if self._is_smooth else NormSide
         return [
-            kind(
+            side_class(
                 "nu_upper",
                 self.rows,
                 1,
-                own,
+                points,
                 self.radius,
-                self.mass[own],
+                self.mass[points],
                 epigraph_coefficient=not self.hard,
                 centre=centre,
             )
@@ -279,7 +306,7 @@ class Ball(EpigraphTerm):
 
     @property
     def _is_smooth(self) -> bool:
-        """Whether every bound stays above 0, so that no active place lies at the kink of its length."""
+        """Whether every bound stays above 0, so that no active point lies at the kink of its norm."""
         return self.hard and not anywhere(self.rows.comm, self.radius < LEAST_RADIUS)
 
     def smooth_sides(self) -> list[Side]:
@@ -291,26 +318,33 @@ class Ball(EpigraphTerm):
         )
         return [price, _cone_vector(self, self.centre, radii, price)]
 
-    def _beyond(self, q: Array) -> Array:
+    def _signed_distance(self, q: Array) -> Array:
+        """Return `|q - centre| - radius`, repeated for each component."""
         return self.lengths(q - self.centre) - np.tile(self.radius, self.width)
 
     def epigraph(self, q: Array) -> float:
-        return 0.0 if self.hard else largest(self.rows.comm, self._beyond(q))
+        return 0.0 if self.hard else largest(self.rows.comm, self._signed_distance(q))
 
     def gap(self, q: Array, duals: Array, share: float) -> Array:
         epigraph = self.epigraph(q)
-        reach = (np.tile(self.radius, self.width) + epigraph) / self.width
-        unpaid = 0.0 if self.hard else (self.slope - share * self.weight(duals)) / total(self.rows.comm, len(q))
-        return share * (self.lengths(duals) * reach - duals * (q - self.centre)) + unpaid * epigraph
+        radius_per_row = (np.tile(self.radius, self.width) + epigraph) / self.width
+        reduced_cost = 0.0 if self.hard else (self.slope - share * self.weight(duals)) / total(self.rows.comm, len(q))
+        return share * (self.lengths(duals) * radius_per_row - duals * (q - self.centre)) + reduced_cost * epigraph
 
     def excess(self, q: Array) -> Array:
-        beyond = np.maximum(self._beyond(q), 0) * self.hard
+        beyond = np.maximum(self._signed_distance(q), 0) * self.hard
         return (q - self.centre) * beyond / np.maximum(self.lengths(q - self.centre), 1e-300)
 
 
 @dataclass(frozen=True)
 class Deviation(EpigraphTerm):
-    """The limit `shares @ |q - centre| <= most`, on numbers or vectors. With a `epigraph_cost`, the goal of that sum."""
+    """The limit `shares @ |q - centre| <= most` on scalars or vectors, or with an `epigraph_cost` the goal of that sum.
+
+    Attributes:
+        centre: a value for each row.
+        shares: the weight of each local point in the sum.
+        most: the limit's upper bound.
+    """
 
     centre: Array
     shares: Array
@@ -340,7 +374,7 @@ class Deviation(EpigraphTerm):
     def smooth_sides(self) -> list[Side]:
         """Write `price shares_i |v_i|` as the greatest `mass_i nu_i . v_i` with `|nu_i| <= price shares_i / mass_i`.
 
-        A goal's price is its cost, so it needs no level, and for numbers the bound on `nu_i` is a plain box.
+        A goal's price is its cost, so it needs no epigraph variable, and for scalars the bound on `nu_i` is a box.
         """
         density = self.shares / self.mass[: len(self.shares)]
         if self.hard:
@@ -366,43 +400,45 @@ class Deviation(EpigraphTerm):
         return np.tile(self.shares, self.width)
 
     def _sum(self, q: Array) -> float:
+        """Return `shares @ |q - centre|`, summed over all ranks."""
         return total(self.rows.comm, self._row_shares @ self.lengths(q - self.centre)) / self.width
 
     def epigraph(self, q: Array) -> float:
         return 0.0 if self.hard else self._sum(q)
 
     def weight(self, duals: Array) -> float:
-        """The price of the sum."""
+        """Return the multiplier of the bound on the sum."""
         return largest(self.rows.comm, self.lengths(duals) / self._row_shares)
 
     def gap(self, q: Array, duals: Array, share: float) -> Array:
-        price, each = share * self.weight(duals) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
+        price, row_fraction = share * self.weight(duals) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
         parts = price * self._row_shares * self.lengths(q - self.centre) / self.width - share * duals * (
             q - self.centre
         )
-        return parts + price * (self.most - self._sum(q)) * each * self.hard
+        return parts + price * (self.most - self._sum(q)) * row_fraction * self.hard
 
     def excess(self, q: Array) -> Array:
-        """Its greatest length is the sum's excess."""
+        """Return `q - centre`, scaled so that its largest norm is the amount by which the sum exceeds `most`."""
         beyond = max(self._sum(q) - self.most, 0.0) * self.hard
         return (q - self.centre) * beyond / (largest(self.rows.comm, self.lengths(q - self.centre)) or 1.0)
 
 
-def _side(term: Term, name: str, sign: int, bound: Array, mask: Array, **more: object) -> list[Side]:
-    """If any rank has a place for it."""
+def _side(term: Term, name: str, sign: int, bound: Array, mask: Array, **options: object) -> list[Side]:
+    """Return a list with the side that holds on `mask`, or an empty list if `mask` is false on every rank."""
     at = selection(mask)
-    side = Side(name, term.rows, sign, at, bound[at] if sign > 0 else -bound[at], term.mass[at], **more)  # type: ignore[arg-type]
+    side = Side(name, term.rows, sign, at, bound[at] if sign > 0 else -bound[at], term.mass[at], **options)  # type: ignore[arg-type]
     return [side] * anywhere(term.rows.comm, mask)
 
 
 def _cone_vector(term: Term, centre: Array, radii: Array, price: ConePrice | None) -> ConeVector:
-    """Return the multipliers of a term's vectors `q - centre`, whose lengths are at most `radii` times the `price`."""
+    """Return the multipliers of a term's vectors `q - centre`, whose norms are at most `radii` times the `price`."""
     return ConeVector(
         "nu_equal", term.rows, 1, slice(None), centre, term.mass, FREE, radii=radii, width=term.width, price=price
     )
 
 
 def _two_sides(term: Term, lower: Array, upper: Array, epigraph_coefficients: tuple[float, float]) -> list[Side]:
+    """Return the sides `lower <= q` and `q <= upper`, each at the rows where its bound is within `FAR`."""
     return [
         *_side(term, "nu_lower", -1, lower, lower > -FAR, epigraph_coefficient=epigraph_coefficients[0]),
         *_side(term, "nu_upper", 1, upper, upper < FAR, epigraph_coefficient=epigraph_coefficients[1]),
@@ -410,4 +446,5 @@ def _two_sides(term: Term, lower: Array, upper: Array, epigraph_coefficients: tu
 
 
 def slackness(q: Array, duals: Array, lower: Array | float, upper: Array | float) -> Array:
+    """Return the complementarity products `duals (bound - q)`, where the sign of each dual selects the bound."""
     return duals * (vectors.where(duals > 0, upper, vectors.where(duals < 0, lower, q)) - q)

@@ -1,1 +1,1 @@
-"""What every part needs: errors, reductions, C kernels, memory and simplices."""
+"""Utilities for all layers: exceptions, MPI reductions, block vectors, memory checks and text formatting."""

@@ -1,4 +1,4 @@
-"""Names for the kinds of values that the interface takes."""
+"""Type aliases for the arguments of the public interface."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
@@ -8,7 +8,7 @@ import ufl
 
 Mesh: TypeAlias = fd.MeshGeometry
 FunctionSpace: TypeAlias = fd.functionspaceimpl.WithGeometry
-Expression: TypeAlias = ufl.core.expr.Expr  # a Function and a Constant are ones too
+Expression: TypeAlias = ufl.core.expr.Expr  # includes Function and Constant
 Tags: TypeAlias = int | str | Sequence[int | str]
 Region: TypeAlias = Tags | ufl.classes.Condition | None  # None is the whole mesh
 # A number or an expression; a vector or a matrix of those; or any of these by cell tag.

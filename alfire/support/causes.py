@@ -1,4 +1,4 @@
-"""Why a run ended as it did."""
+"""The reasons for which a run terminates, and the messages that report them."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -7,7 +7,30 @@ OWN_FAULT = "That is a fault of alfire's; please report it"
 
 
 class Cause(StrEnum):
-    """Each belongs to one status."""
+    """The reason why a run terminated. Each cause implies one `status`.
+
+    Attributes:
+        OPTIMAL: the duality gap certifies the optimum.
+        STATIONARY: a stationary point was found, which need not be the global optimum.
+        NO_USEFUL_GAP: the run converged, but the gap is small only among controls of bounded effort.
+        PLACED: the search for the devices' positions finished.
+        SIMULATED: a given design was simulated.
+        CONFLICT: no admissible control satisfies the limits.
+        TOO_FEW: no permitted selection of devices satisfies the limits.
+        UNFINISHED: the result was recorded while the run was still going on.
+        INTERRUPTED: a signal stopped the run.
+        STEP_LIMIT: the limit on outer steps was reached.
+        NODE_LIMIT: the limit on branch-and-bound nodes was reached.
+        VERTEX_LIMIT: the requested accuracy needs more vertices than are allowed.
+        NO_ROOM: the memory does not suffice.
+        STALLED: the iteration stopped making progress.
+        NO_STATE: the state equation could not be solved.
+        IMPOSSIBLE_STATE: the state is unphysical.
+        NO_ESTIMATE: the discretisation error could not be estimated.
+        SINGULAR: a gradient is infinite at a re-entrant corner.
+        NO_DESIGN: no feasible design was found, but infeasibility is not proved.
+        INTERNAL_ERROR: the result failed the cross-check against the problem's statement.
+    """
 
     OPTIMAL = "optimal"
     STATIONARY = "stationary"
@@ -32,6 +55,7 @@ class Cause(StrEnum):
 
     @property
     def status(self) -> str:
+        """The run's status: "converged", "infeasible" or "not_converged"."""
         if self in (Cause.OPTIMAL, Cause.STATIONARY, Cause.NO_USEFUL_GAP, Cause.PLACED, Cause.SIMULATED):
             return "converged"
         return "infeasible" if self in (Cause.CONFLICT, Cause.TOO_FEW) else "not_converged"
@@ -39,7 +63,14 @@ class Cause(StrEnum):
 
 @dataclass(frozen=True)
 class Termination:
-    """A cause, and the words from which a message is made."""
+    """The cause of a run's termination, with the parts of its message.
+
+    Attributes:
+        cause: the machine-readable reason.
+        reason: the main clause of the message.
+        remarks: further clauses, appended after semicolons.
+        advice: a closing sentence that tells the user what to do, or "".
+    """
 
     cause: Cause
     reason: str
@@ -53,5 +84,6 @@ class Termination:
 
     @property
     def message(self) -> str:
+        """The full message, which begins with the status unless the run converged."""
         status = self.cause.status
         return self.text if status == "converged" else f"{status.replace('_', ' ')}: {self.text}"

@@ -8,11 +8,18 @@ from alfire.support.causes import Cause
 
 
 class AlfireError(Exception):
-    """The base of alfire's exceptions."""
+    """The base class of all exceptions that alfire's public functions raise on purpose."""
 
 
 class InputError(AlfireError, ValueError):
-    """The problem, a file or an option is not valid. `mistakes` lists the causes."""
+    """The problem, a file or an option is not valid.
+
+    Args:
+        *mistakes: one message for each error in the input.
+
+    Attributes:
+        mistakes: those messages, as a list.
+    """
 
     def __init__(self, *mistakes: str) -> None:
         super().__init__(*mistakes)
@@ -25,39 +32,48 @@ class InputError(AlfireError, ValueError):
 
 
 class Breakdown(Exception):
-    """An inner solver cannot go on. It never leaves the package."""
+    """An inner solver cannot continue. This exception is always caught within the package."""
 
 
 class Halt(Exception):
-    """The run must end at once, with its best iterate. It never leaves the package."""
+    """The run must end at once, with its best iterate. This exception is always caught within the package.
+
+    Attributes:
+        cause: the termination cause to report.
+    """
 
     cause: Cause
 
 
 class Interrupted(Halt):
-    """By a signal."""
+    """A signal asked the run to stop."""
 
     cause = Cause.INTERRUPTED
 
 
 class NoRoom(Halt):
-    """What comes next would not fit into the memory."""
+    """The next operation would not fit into memory."""
 
     cause = Cause.NO_ROOM
 
 
 class ErrorCollector:
-    """Collects input errors, so that all are reported at once."""
+    """Collects input errors, so that all are reported at once.
+
+    Attributes:
+        `found`: the messages recorded so far.
+    """
 
     def __init__(self) -> None:
         self.found: list[str] = []
 
     def add(self, key: str, text: str) -> None:
+        """Record the message `text`, prefixed with the input `key` that it concerns unless that is empty."""
         self.found.append(f"{key}: {text}" if key else text)
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
-        """Record an InputError of the block under `key`, and go on after the block."""
+        """Record an InputError raised in the `with` block under `key`, and continue after the block."""
         try:
             yield
         except InputError as error:
@@ -65,12 +81,13 @@ class ErrorCollector:
                 self.add(key, text)
 
     def raise_any(self) -> None:
+        """Raise one InputError with all distinct messages, if any were recorded."""
         if self.found:
             raise InputError(*dict.fromkeys(self.found))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A hint at the known word closest to a misspelt one, or nothing."""
+    """Return a "did you mean" hint with the known word closest to `word`, or "" if none is close."""
     by_lower = {name.lower(): name for name in known}
     close = get_close_matches(word.lower(), by_lower, n=1)
     return f" (did you mean '{by_lower[close[0]]}'?)" if close else ""

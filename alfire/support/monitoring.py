@@ -1,4 +1,4 @@
-"""Lets a run show that it is alive, and look for a signal, from within a long piece of linear algebra."""
+"""A monitor callback through which long linear algebra operations report progress and check for signals."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,8 +8,9 @@ _listening: ContextVar[Callable[[], None] | None] = ContextVar("alfire heartbeat
 
 
 @contextmanager
-def monitored_by(listener: Callable[[], None]) -> Iterator[None]:
-    token = _listening.set(listener)
+def monitored_by(monitor: Callable[[], None]) -> Iterator[None]:
+    """Install `monitor` as the callback of `call_monitor` for the duration of the `with` block."""
+    token = _listening.set(monitor)
     try:
         yield
     finally:
@@ -17,6 +18,6 @@ def monitored_by(listener: Callable[[], None]) -> Iterator[None]:
 
 
 def call_monitor() -> None:
-    """Collective. It may raise what the listener raises."""
-    if listener := _listening.get():
-        listener()
+    """Call the installed monitor, if there is one, and let its exceptions propagate. Collective."""
+    if monitor := _listening.get():
+        monitor()

@@ -1,27 +1,32 @@
-"""Points as text."""
+"""Format the coordinates of points for messages."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-DIGITS = 4  # of a coordinate, counted from the first of the mesh's extent
+DIGITS = 4  # the significant digits of a coordinate, counted from the leading digit of the mesh's extent
+MAX_DIGITS = 8  # points that agree to this many digits are taken to differ only by rounding
+ZERO_TOLERANCE = 1e-12  # a coordinate below this fraction of the mesh's extent is a rounding error of 0
 
 
 def place_text(point: Sequence[float] | np.ndarray, extent: float, digits: int = DIGITS) -> str:
-    """For a point of a mesh of this `extent`. One far from the origin, as on a map, needs more digits."""
+    """Return a point as "(x, y)", rounded to `digits` digits of the mesh's `extent`.
+
+    A point far from the origin, as in map coordinates, gets correspondingly more digits.
+    """
 
     def text(x: float) -> str:
         if not np.isfinite(x) or not 0 < extent < np.inf:
             return f"{x:g}"
-        more = max(int(np.floor(np.log10(abs(x) or extent)) - np.floor(np.log10(extent))), 0)
-        rounded = float(f"{x:.{digits + more}g}") * (abs(x) > 1e-12 * extent)  # less is the rounding of 0
+        extra_digits = max(int(np.floor(np.log10(abs(x) or extent)) - np.floor(np.log10(extent))), 0)
+        rounded = float(f"{x:.{digits + extra_digits}g}") * (abs(x) > ZERO_TOLERANCE * extent)
         return f"{rounded + 0.0:.15g}"
 
     return "(" + ", ".join(map(text, point)) + ")"
 
 
 def place_texts(points: Sequence[Sequence[float]], extent: float) -> list[str]:
-    """With as many digits as tell them apart, short of their rounding."""
-    distinct = len({place_text(point, extent, 8) for point in points})
-    tries = ([place_text(point, extent, digits) for point in points] for digits in range(DIGITS, 9))
-    return next(texts for texts in tries if len(set(texts)) >= distinct)
+    """Return the points as text, with the fewest digits from DIGITS to MAX_DIGITS that tell them apart."""
+    distinct = len({place_text(point, extent, MAX_DIGITS) for point in points})
+    candidates = ([place_text(point, extent, digits) for point in points] for digits in range(DIGITS, MAX_DIGITS + 1))
+    return next(texts for texts in candidates if len(set(texts)) >= distinct)

@@ -1,6 +1,6 @@
-"""Keeps kernels that were compiled with `-march=native` apart by processor.
+"""Give each processor type a separate cache for the kernels that are compiled with `-march=native`.
 
-`.venv` runs a copy of this file at each start of Python, so it imports nothing of alfire's.
+The virtual environment runs a copy of this file at each start of Python, so the file imports nothing from alfire.
 """
 
 import os
@@ -8,7 +8,7 @@ import zlib
 
 
 def processor() -> str:
-    """A name for this processor's set of instructions."""
+    """Return a short hash of this processor's instruction set."""
     try:
         with open("/proc/cpuinfo") as file:
             features = next((line for line in file if line.startswith(("flags", "Features"))), "")
@@ -18,7 +18,11 @@ def processor() -> str:
 
 
 def use_cache(root: str) -> None:
-    """A choice of the user's stands. One that another node made for its own processor does not."""
+    """Set Firedrake's cache directory to `root`, and PyOP2's to a subdirectory for this processor type.
+
+    A directory that the user has set is kept. A PyOP2 directory under Firedrake's is replaced, since it may have been
+    inherited from a node with another processor.
+    """
     root = os.environ.setdefault("FIREDRAKE_CACHE_DIR", root)
     if os.environ.get("PYOP2_CACHE_DIR", root).startswith(root):
         os.environ["PYOP2_CACHE_DIR"] = os.path.join(root, f"pyop2-{processor()}")

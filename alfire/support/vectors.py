@@ -1,17 +1,17 @@
-"""Vectors over all stages that are too long to be held, and the few functions that take both those and arrays.
+"""Lazily evaluated vectors over all stages that are too long to store, and functions that take both those and arrays.
 
-A `BlockVector` has one block for each stage, which is computed when it is read. It is immutable: there are no views
-and no writes, and `v += w` binds a new vector, as it does for a number. Its interface is small:
+A `BlockVector` has one block for each stage, which is computed when it is read. It is immutable: there are no views and
+no writes, and `v += w` binds a new vector, as it does for a number. Its interface is small:
 
 - the arithmetic operators and NumPy's elementwise functions, such as `np.abs` and `np.maximum`;
 - the reductions `sum`, `max`, `min`, `any`, `all` and `argmax`, and the inner product `@`;
 - reading by an index;
 - the functions of this module.
 
-Any other use raises a TypeError. It never turns into an array, except through `dense`.
+Any other use raises a TypeError. A BlockVector is never converted to an array, except by `dense`.
 
-A block may need all ranks, as a product with a matrix does. So a reduction reads every block, in order, and what is
-read never depends on a rank's own values.
+Computing a block may be collective, as a product with a matrix is. So a reduction reads every block, in order, and
+which blocks are read never depends on a rank's local values.
 """
 
 import operator
@@ -22,9 +22,10 @@ import numpy as np
 import scipy.sparse as sp
 
 Array: TypeAlias = np.ndarray
-# Returns a block by its number. One number stands for a block whose entries are all the same. Nobody writes into one.
+# Maps a block's index to its entries, or to a scalar if all are equal. The result must never be written to.
 Source = Callable[[int], Any]
-CHUNK = 16384  # `elementwise` takes so many entries of an array at a time, so that its temporaries stay in the cache
+# `elementwise` processes this many entries of an array at a time, so that its temporaries stay in the cache.
+CHUNK = 16384
 
 
 def _operator(function: Callable[..., Any], *, reflected: bool = False) -> Callable[..., "BlockVector"]:
@@ -33,7 +34,14 @@ def _operator(function: Callable[..., Any], *, reflected: bool = False) -> Calla
 
 
 class BlockVector:
-    """An immutable vector whose blocks have the given `sizes`, and come from `source`."""
+    """An immutable vector whose blocks are computed on demand.
+
+    Attributes:
+        sizes: the local length of each block.
+        source: computes a block from its index.
+        edges: the position at which each block starts, followed by `size`.
+        size: the total local length.
+    """
 
     def __init__(self, sizes: Sequence[int] | Array, source: Source) -> None:
         self.sizes, self.source = np.array(sizes, int), source
@@ -52,12 +60,13 @@ class BlockVector:
         return map(self.block, range(len(self.sizes)))
 
     def _read(self, number: int) -> Any:
-        with np.errstate(all="ignore"):  # the arithmetic runs far from where it was written, and from its `errstate`
+        """Compute one block as `source` returns it: an array, or a scalar for a constant block."""
+        with np.errstate(all="ignore"):  # deferred arithmetic runs outside the `errstate` in which it was written
             return self.source(number)
 
     @property
     def dtype(self) -> np.dtype:
-        """The type of its entries."""
+        """The data type of the entries. Finding it computes the first block."""
         return np.result_type(self._read(0))
 
     __add__, __radd__ = _operator(operator.add), _operator(operator.add, reflected=True)
@@ -74,24 +83,25 @@ class BlockVector:
         return (self * other).sum()
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        """Apply one of NumPy's elementwise functions. That includes an array's operators with this on their right."""
+        """Apply a NumPy ufunc lazily. This also handles `array + vector` and the other operators of an array."""
         if method != "__call__" or options:
             return NotImplemented
         return (operands[0] * operands[1]).sum() if function is np.matmul else _mapped(function, *operands)
 
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+    def _raise_not_an_array(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("a BlockVector is no array; use the functions of alfire.support.vectors")
 
-    __array__ = __array_function__ = __bool__ = __iter__ = _refuse
+    __array__ = __array_function__ = __bool__ = __iter__ = _raise_not_an_array
 
     def _reduced(self, function: np.ufunc, initial: Any) -> Any:
-        found = [initial]
+        """Reduce the local entries with the ufunc `function`, block by block."""
+        partial_results = [initial]
         for number, size in enumerate(self.sizes):
             if np.ndim(block := self._read(number)):
-                found.append(function.reduce(block, initial=initial))
+                partial_results.append(function.reduce(block, initial=initial))
             elif size:
-                found.append(block * size if function is np.add else block)
-        return function.reduce(found)
+                partial_results.append(block * size if function is np.add else block)
+        return function.reduce(partial_results)
 
     def sum(self) -> Any:
         return self._reduced(np.add, 0)
@@ -109,21 +119,23 @@ class BlockVector:
         return self._reduced(np.logical_and, True)
 
     def argmax(self) -> int:
-        best = [(block.argmax() + first, block.max()) for first, block in zip(self.edges, self.blocks()) if len(block)]
-        return int(best[np.argmax([value for _, value in best])][0])
+        block_maxima = [
+            (block.argmax() + first, block.max()) for first, block in zip(self.edges, self.blocks()) if len(block)
+        ]
+        return int(block_maxima[np.argmax([value for _, value in block_maxima])][0])
 
     def __getitem__(self, index: Any) -> Any:
-        """Return some entries, never as a view.
+        """Return the selected entries, never as a writable view.
 
-        A mask, a slice across blocks, or a BlockVector of rising positions gives a BlockVector. An array of positions,
-        or a slice within one block, is read at once, into a read-only array.
+        A mask, a slice across blocks, or a BlockVector of increasing positions gives a BlockVector. An array of
+        positions, or a slice within one block, is evaluated at once, into a read-only array.
         """
-        if _is_listed(self, index):
-            listed = _listed(self, index)
-            parts = [self.block(number)[at] for number, (_, at) in listed.items()] or [np.zeros(0, self.dtype)]
-            found = np.empty_like(values := np.concatenate(parts))
-            found[np.concatenate([np.zeros(0, int), *(order for order, _ in listed.values())])] = values
-            return found[0] if isinstance(index, int | np.integer) else np.broadcast_to(found, found.shape)
+        if _is_position_list(self, index):
+            groups = _group_positions(self, index)
+            parts = [self.block(number)[at] for number, (_, at) in groups.items()] or [np.zeros(0, self.dtype)]
+            entries = np.empty_like(values := np.concatenate(parts))
+            entries[np.concatenate([np.zeros(0, int), *(order for order, _ in groups.values())])] = values
+            return entries[0] if isinstance(index, int | np.integer) else np.broadcast_to(entries, entries.shape)
         sizes, positions = _by_block(self, index)
 
         def taken(number: int) -> Any:
@@ -132,15 +144,15 @@ class BlockVector:
 
         if not isinstance(index, slice) or index == slice(None):
             return BlockVector(sizes, taken)
-        if len(met := np.flatnonzero(sizes)) <= 1:
-            return self.block(met[0])[positions(met[0])] if len(met) else np.zeros(0)
-        return BlockVector(sizes[met[0] : met[-1] + 1], lambda number: taken(met[0] + number))
+        if len(touched := np.flatnonzero(sizes)) <= 1:
+            return self.block(touched[0])[positions(touched[0])] if len(touched) else np.zeros(0)
+        return BlockVector(sizes[touched[0] : touched[-1] + 1], lambda number: taken(touched[0] + number))
 
 
 Vector: TypeAlias = Array | BlockVector
 
 
-def _is_listed(vector: BlockVector, index: Any) -> bool:
+def _is_position_list(vector: BlockVector, index: Any) -> bool:
     """Return whether an index is a plain list of positions, which `_by_block` does not take."""
     if isinstance(index, slice):
         return index.step is not None
@@ -148,20 +160,28 @@ def _is_listed(vector: BlockVector, index: Any) -> bool:
     return not (has_same_blocks or (_is_vector(index) and index.dtype == bool))
 
 
-def _listed(vector: BlockVector, index: Any) -> dict[int, tuple[Array, Array]]:
-    """Return for each block that some positions meet: which of them lie in it, and where."""
+def _group_positions(vector: BlockVector, index: Any) -> dict[int, tuple[Array, Array]]:
+    """Group a list of positions by block.
+
+    Returns:
+        For each block that contains any: their indices in the list, and their positions within the block.
+    """
     index = np.arange(*index.indices(vector.size)) if isinstance(index, slice) else np.ravel(dense(index)).astype(int)
     index = np.where(index < 0, index + vector.size, index)
     if len(index) and not 0 <= index.min() <= index.max() < vector.size:
         raise IndexError(f"an index lies outside the {vector.size} entries")
     numbers = np.searchsorted(vector.edges, index, "right") - 1
     order = np.argsort(numbers, kind="stable")
-    met, firsts = np.unique(numbers[order], return_index=True)
-    return {int(n): (part, index[part] - vector.edges[n]) for n, part in zip(met, np.split(order, firsts[1:]))}
+    touched, firsts = np.unique(numbers[order], return_index=True)
+    return {int(n): (part, index[part] - vector.edges[n]) for n, part in zip(touched, np.split(order, firsts[1:]))}
 
 
 def _by_block(vector: BlockVector, index: Any) -> tuple[Array, Source]:
-    """Return how many entries a slice, a mask or a BlockVector of rising positions takes from each block, and which."""
+    """Split a slice, a mask or a BlockVector of increasing positions by block.
+
+    Returns:
+        The number of entries selected in each block, and a function that gives each block's local index.
+    """
     edges = vector.edges
     if isinstance(index, slice):
         start, stop = np.clip(np.array(index.indices(vector.size)[:2])[:, None] - edges[:-1], 0, vector.sizes)
@@ -171,10 +191,10 @@ def _by_block(vector: BlockVector, index: Any) -> tuple[Array, Source]:
         return np.array([np.count_nonzero(block) for block in mask.blocks()]), mask.block
 
     def positions(number: int) -> Array:
-        found = index.block(number) - edges[number]
-        if len(found) and not 0 <= found[0] <= found[-1] < vector.sizes[number]:
+        local = index.block(number) - edges[number]
+        if len(local) and not 0 <= local[0] <= local[-1] < vector.sizes[number]:
             raise IndexError("a block of the index points into another")
-        return found
+        return local
 
     return index.sizes, positions
 
@@ -188,7 +208,7 @@ def _has_blocks(*operands: Any) -> bool:
 
 
 def _aligned(values: Any, edges: Array) -> Source:
-    """Return the source of a vector as it is now, or of a number, in the blocks between these `edges`."""
+    """Return a block source for a scalar or for a snapshot of a vector, with blocks that start at `edges`."""
     if not _is_vector(values):
         if np.ndim(values):
             raise TypeError("a BlockVector goes only with vectors and numbers")
@@ -197,25 +217,26 @@ def _aligned(values: Any, edges: Array) -> Source:
         raise ValueError(f"{len(values)} entries do not go with {edges[-1]}")
     if isinstance(values, BlockVector) and np.array_equal(values.edges, edges):
         return values.source
-    kept = values.copy() if isinstance(values, np.ndarray) and values.flags.writeable else values
-    return lambda number: dense(kept[edges[number] : edges[number + 1]])
+    snapshot = values.copy() if isinstance(values, np.ndarray) and values.flags.writeable else values
+    return lambda number: dense(snapshot[edges[number] : edges[number + 1]])
 
 
 def _mapped(function: Callable[..., Any], *operands: Any) -> BlockVector:
+    """Return the lazy elementwise `function(*operands)`, with the blocks of the first BlockVector among them."""
     first = next(operand for operand in operands if isinstance(operand, BlockVector))
     sources = [_aligned(operand, first.edges) for operand in operands]
     return BlockVector(first.sizes, lambda number: function(*[source(number) for source in sources]))
 
 
 def dense(vector: Any, dtype: Any = None, *, copy: bool = False) -> Array:
-    """Return a vector as one array, which takes all its memory. An array is copied only if that is asked for."""
+    """Return a vector as one array, at its full memory cost. An array is copied only for `copy` or a new `dtype`."""
     if not isinstance(vector, BlockVector):
         return np.array(vector, dtype, copy=copy or None)
-    whole = np.empty(0)
+    array = np.empty(0)
     for number, block in enumerate(vector.blocks()):
-        whole = whole if number else np.empty(vector.size, dtype or block.dtype)
-        whole[vector.edges[number] : vector.edges[number + 1]] = block
-    return whole
+        array = array if number else np.empty(vector.size, dtype or block.dtype)
+        array[vector.edges[number] : vector.edges[number + 1]] = block
+    return array
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
@@ -231,13 +252,13 @@ def clip(vector: Any, lower: Any, upper: Any) -> Any:
 
 
 def elementwise(function: Callable[..., Array], *vectors: Vector) -> Any:
-    """Return `function(*vectors)` for a function that acts on each entry by itself. It is called on pieces."""
+    """Return `function(*vectors)` for an elementwise function, which is called on chunks or blocks."""
     if _has_blocks(*vectors):
         return _mapped(function, *vectors)
-    found = np.empty(len(vectors[0]))
-    for part in (slice(first, first + CHUNK) for first in range(0, len(found), CHUNK)):
-        found[part] = function(*(vector[part] for vector in vectors))
-    return found
+    result = np.empty(len(vectors[0]))
+    for part in (slice(first, first + CHUNK) for first in range(0, len(result), CHUNK)):
+        result[part] = function(*(vector[part] for vector in vectors))
+    return result
 
 
 def zeros_like(vector: Vector, dtype: Any = None) -> Any:
@@ -249,12 +270,12 @@ def zeros_like(vector: Vector, dtype: Any = None) -> Any:
 
 
 def copy_of(vector: Vector) -> Any:
-    """Return a vector that `put` and `+=` may take without changing this one."""
+    """Return a copy that `put` and `+=` may change without affecting `vector`. A BlockVector needs no copy."""
     return vector if isinstance(vector, BlockVector) else vector.copy()
 
 
 def concatenate(parts: Sequence[Vector]) -> Any:
-    """Return the parts one after the other. Among BlockVectors, an array becomes one block."""
+    """Concatenate the parts. If any is a BlockVector then so is the result, and each array becomes one block."""
     if not _has_blocks(*parts):
         return np.concatenate(parts)
     vectors = [p if isinstance(p, BlockVector) else BlockVector([len(p)], [np.array(p)].__getitem__) for p in parts]
@@ -280,13 +301,13 @@ def put(vector: Vector, index: Any, values: Any) -> Any:
     if not isinstance(vector, BlockVector):
         vector[dense(index) if _has_blocks(index) else index] = dense(values)
         return vector
-    if _is_listed(vector, index):
-        listed, given = _listed(vector, index), dense(values, copy=True)
+    if _is_position_list(vector, index):
+        groups, given = _group_positions(vector, index), dense(values, copy=True)
 
         def changed(number: int) -> Any:
-            if number not in listed:
+            if number not in groups:
                 return vector.source(number)
-            block, (order, at) = _writable(vector.block(number), given), listed[number]
+            block, (order, at) = _writable(vector.block(number), given), groups[number]
             block[at] = given[order] if given.ndim else given
             return block
 
@@ -315,7 +336,7 @@ def add_at(vector: Vector, index: Any, values: Any) -> Any:
 
 
 def product(rows: sp.csr_matrix, vector: Vector) -> Array:
-    """Return `rows @ vector`. Of a BlockVector it reads only the blocks that the rows meet."""
+    """Return `rows @ vector`. Only those blocks of a BlockVector are computed in which `rows` has entries."""
     if not isinstance(vector, BlockVector):
         return rows @ vector
     terms = rows.data * vector[rows.indices]
@@ -323,14 +344,14 @@ def product(rows: sp.csr_matrix, vector: Vector) -> Array:
 
 
 def extremes(vector: Vector) -> Array:
-    """Return the least and the greatest entry, from one pass. For an empty vector the result is empty."""
+    """Return the local minimum and maximum, from one pass. For an empty vector the result is empty."""
     parts = vector.blocks() if isinstance(vector, BlockVector) else [vector]
     ends = np.array([(part.min(), part.max()) for part in parts if len(part)])
     return np.array([ends.min(), ends.max()]) if len(ends) else ends
 
 
 def compact(vector: Vector) -> Any:
-    """Return the vector, read-only and held as one number if all its entries are the same."""
+    """Return a constant vector in a read-only form that stores one number, and any other vector unchanged."""
     if not len(vector) or not (vector == (first := vector[0])).all():
         return vector
     return (

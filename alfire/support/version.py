@@ -1,3 +1,3 @@
-"""The release. It stands apart, so that no module has to import the package's top."""
+"""The version number, in a separate module so that no module has to import the top-level package."""
 
 VERSION = "0.1.0"

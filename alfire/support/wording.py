@@ -1,6 +1,7 @@
-"""Lists as words."""
+"""Format lists for messages."""
 
-NAMED = 6  # a longer list ends with the number of the others, so that it fits a line or two
+# A long list shows this many items and then the number of the others, so that it fits a line or two.
+NAMED = 6
 
 
 def listed(items: list[str]) -> str:

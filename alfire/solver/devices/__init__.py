@@ -1,1 +1,1 @@
-"""The engine for devices: their responses make a small dense program, whose limit rows are found on demand."""
+"""The solver for device controls: a small dense quadratic program, whose constraints are generated on demand."""

@@ -1,8 +1,9 @@
-/* Dual coordinate ascent on the small program of each choice of devices. bounds.py says what the arguments are. */
+/* Lower bounds for subsets of devices, by dual coordinate ascent on each subset's quadratic program. */
 #include <math.h>
 #include <string.h>
 
-/* In place, by Gauss and Jordan. Returns the greatest entry of its diagonal, or -1 if the matrix is not definite. */
+/* Invert a in place by Gauss-Jordan elimination. Return the largest diagonal entry of the inverse, or -1 if a is not
+   positive definite. */
 static double invert(int k, double a[k][k])
 {
     double greatest = 0;
@@ -22,7 +23,9 @@ static double invert(int k, double a[k][k])
     return greatest;
 }
 
-/* Give the row that s breaks most its best price. Returns what that takes from the constant. */
+/* Take an exact ascent step in the multiplier of the row that s violates most, and add its contribution to the linear
+   term g. Return the amount to subtract from the Lagrangian's constant. own holds the indices of the k unknowns, and
+   values is workspace for the m rows. */
 static double price_worst(int k, const int *own, int m, const double *columns, const double *limits, const double *s,
                           double inverse[k][k], double *g, double *values)
 {
@@ -42,7 +45,17 @@ static double price_worst(int k, const int *own, int m, const double *columns, c
     return excess / square * (values[worst] - excess);
 }
 
-/* numbers holds the constant, the ceiling, the ridge, and the greatest diagonal entry of an inverse that is used. */
+/* For each subset of the n unknowns, bound the minimum of s.Q s / 2 + slopes.s + beta.|s| + constant from below.
+
+   choices  count x k: the unknowns of each subset; all others are 0
+   box      2 x n: the lower and the upper bounds on s
+   columns  n x m: the transpose of the constraint matrix
+   limits   2 x m: the lower and the upper bounds on the rows
+   sweeps   the greatest number of sweeps for a subset
+   numbers  the constant; the cutoff at which the ascent stops; the ridge added to the diagonal of Q; and the largest
+            diagonal entry of the inverse Hessian for which a bound is computed
+   values   workspace of length m
+   result   count: the bounds; an entry is left unchanged if its Hessian is nearly singular */
 void ascend(int count, int k, const int *choices, int n, const double *Q, const double *slopes, const double *beta,
             const double *box, int m, const double *columns, const double *limits, int sweeps, const double *numbers,
             double *values, double *result)
@@ -61,7 +74,7 @@ void ascend(int count, int k, const int *choices, int n, const double *Q, const 
                 s[i] = 0;
                 for (int j = 0; j < k; j++) s[i] -= inverse[i][j] * (g[j] + duals[j]);
             }
-            /* Each strength's dual stands for its cost and its bounds. */
+            /* Each unknown has one dual variable for its L1 cost and its bounds. Update it by a proximal step. */
             for (int i = 0; i < k; i++) {
                 double loose = s[i] + inverse[i][i] * duals[i];
                 double shrunk = copysign(fmax(fabs(loose) - beta[own[i]] * inverse[i][i], 0), loose);

@@ -1,4 +1,4 @@
-"""Lower bounds for many choices of devices at once."""
+"""Lower bounds on the optimal values of many subsets of devices at once, for branch and bound."""
 
 import ctypes
 
@@ -7,29 +7,38 @@ import numpy as np
 from alfire.solver.devices.program import DeviceProgram
 from alfire.support.parallel import Array
 
-# It keeps a small Hessian regular, as a share of its diagonal. Where it makes more than NEARLY_SINGULAR of the
-# inverse, the bound is not used.
-RIDGE, NEARLY_SINGULAR = 1e-14, 1e-7
-ENDLESS = 1e300  # the kernel knows no infinity
-SWEEPS = 8  # of dual coordinate ascent
+# The diagonal shift that keeps a subset's Hessian regular, relative to the largest diagonal entry of the full Hessian.
+RIDGE = 1e-14
+# No bound is computed if the shift times a diagonal entry of the inverse Hessian exceeds this.
+NEARLY_SINGULAR = 1e-7
+KERNEL_INFINITY = 1e300  # replaces infinity, which the C kernel does not handle
+SWEEPS = 8  # the greatest number of sweeps of dual coordinate ascent
 
 
-def lower_bounds(kernels: ctypes.CDLL, program: DeviceProgram, choices: Array, prices: Array, ceiling: float) -> Array:
-    """For each row of `choices`, by dual coordinate ascent from the `prices` of another optimum.
+def lower_bounds(kernels: ctypes.CDLL, program: DeviceProgram, choices: Array, prices: Array, cutoff: float) -> Array:
+    """Return a lower bound on the optimum of each subset of devices, by dual coordinate ascent.
 
-    A bound is not improved once it has passed `ceiling`. `kernels` are those of `bounds.c`.
+    Args:
+        kernels: the compiled `bounds.c`.
+        program: the program over all devices.
+        choices: a row of device indices for each subset.
+        prices: the starting multipliers of the program's leading rows, taken from another optimum.
+        cutoff: a bound is not improved further once it has reached this value.
+
+    Returns:
+        A bound for each subset, which is -inf where the subset's Hessian is nearly singular.
     """
     cuts, count = program.cuts, len(prices)
     choices = np.hstack([choices, np.tile(np.arange(program.count, program.size), (len(choices), 1))])
-    paid = np.where(prices > 0, cuts.limits[1, :count], np.where(prices < 0, cuts.limits[0, :count], 0.0))
+    active_limits = np.where(prices > 0, cuts.limits[1, :count], np.where(prices < 0, cuts.limits[0, :count], 0.0))
     ridge, result = RIDGE * (np.diag(program.Q).max() or 1.0), np.full(len(choices), -np.inf)
     g, beta = program.g + prices @ cuts.rows[:count], program.beta + prices @ cuts.efforts[:count]
-    numbers = [program.constant - prices @ paid, ceiling, ridge, NEARLY_SINGULAR / ridge]
-    Q, g, beta, box, columns, limits, ends = (
-        np.ascontiguousarray(np.clip(own, -ENDLESS, ENDLESS), float).ctypes
-        for own in (program.Q, g, beta, program.box, cuts.rows.T, cuts.limits, numbers)
+    scalar_values = [program.constant - prices @ active_limits, cutoff, ridge, NEARLY_SINGULAR / ridge]
+    Q, g, beta, box, columns, limits, scalars = (
+        np.ascontiguousarray(np.clip(array, -KERNEL_INFINITY, KERNEL_INFINITY), float).ctypes
+        for array in (program.Q, g, beta, program.box, cuts.rows.T, cuts.limits, scalar_values)
     )
     chosen, work = np.ascontiguousarray(choices, np.intc), np.empty(len(cuts.rows))
-    sizes = (*choices.shape, chosen.ctypes, program.size, Q, g, beta, box, len(work), columns, limits)
-    kernels.ascend(*sizes, SWEEPS, ends, work.ctypes, result.ctypes)
+    arguments = (*choices.shape, chosen.ctypes, program.size, Q, g, beta, box, len(work), columns, limits)
+    kernels.ascend(*arguments, SWEEPS, scalars, work.ctypes, result.ctypes)
     return result

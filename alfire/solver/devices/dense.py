@@ -1,4 +1,8 @@
-"""Small dense convex programs. No library's word is believed: an optimum and a proof of infeasibility are checked."""
+"""Solve small dense convex quadratic programs with DAQP, HiGHS or Clarabel.
+
+No library's status is trusted: each optimum and each certificate of infeasibility is verified here. The multipliers of
+the constraint rows are called prices, and are positive at an upper limit.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,20 +14,35 @@ import scipy.sparse as sp
 
 from alfire.support.parallel import Array
 
-ENDLESS, EQUALITY, SOLVED = 1e30, 5, 1  # DAQP's infinity, its mark of an equality, and its status
-# In a proof of infeasibility, an unknown without a bound counts as at most this many times its typical size.
+DAQP_INFINITY, DAQP_EQUALITY, DAQP_SOLVED = (
+    1e30,
+    5,
+    1,
+)  # DAQP's infinity, its flag for an equality, and its exit code for success
+DAQP_TOLERANCE_FRACTION = 0.1  # DAQP's primal tolerance, as a fraction of the tightest tolerance of any row
+# DAQP's proximal-point iteration, which handles a singular Hessian: its regularisation and its stopping tolerance.
+DAQP_PROXIMAL_OPTIONS = {"eps_prox": -1e-6, "eta_prox": 1e-9}
+CLARABEL_TOLERANCE = 1e-13  # for Clarabel's absolute gap, relative gap and feasibility
+# HiGHS and Clarabel first get the objective in units of this many allowed gaps, or of the fallback if the gap is 0.
+OBJECTIVE_UNIT_IN_GAPS, FALLBACK_OBJECTIVE_UNIT = 1e6, 1e-6
+REFINEMENT_STEPS = 3  # steps of iterative refinement, which regain the digits that the condition number costs
+# In a certificate of infeasibility, an unbounded unknown counts as at most this many times its typical size.
 CAP = 1e6
-# A bound beyond this many typical sizes counts as none there, since the rounding of a row would outweigh the proof.
+# In such a certificate, a bound beyond this many typical sizes counts as infinite, since the rounding error of a row
+# would outweigh the certificate.
 FARTHEST_BOUND = 1e12
-ROUNDING = 64 * np.finfo(float).eps  # of a sum, over the sum of its terms' moduli
-LEAST_MISS = 0.03  # a proof counts from this share of the tolerance on
-HIGHS_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}  # its tightest
+# The rounding error of a sum, relative to the sum of its terms' moduli.
+ROUNDING = 64 * np.finfo(float).eps
+# A certificate of infeasibility must prove a violation of at least this fraction of the tolerance.
+MIN_CERTIFIED_VIOLATION = 0.03
+# The tightest tolerances that HiGHS accepts.
+HIGHS_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 def capped(box: Array, typical: Array, beyond: float = CAP) -> Array:
-    """Return the box with each bound that is `beyond` so many `typical` sizes replaced by CAP of them."""
-    near = np.clip(box, np.minimum(box[1], -CAP * typical), np.maximum(box[0], CAP * typical))
-    return np.where(np.abs(box) > beyond * typical, near, box)
+    """Return the box with each bound beyond `beyond` times the `typical` size clipped to `CAP` times that size."""
+    clipped = np.clip(box, np.minimum(box[1], -CAP * typical), np.maximum(box[0], CAP * typical))
+    return np.where(np.abs(box) > beyond * typical, clipped, box)
 
 
 def power_of_two(values: Array | float) -> Array:
@@ -33,9 +52,14 @@ def power_of_two(values: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Point:
-    """No admissible point is below `value` by more than `fall`, which is within the program's `gap`.
+    """A solution of a quadratic program.
 
-    `prices` are those of the rows. If active sets found it, it has `duals`: the box's prices, and then the rows'.
+    Attributes:
+        x: the unknowns.
+        value: the objective at `x`.
+        prices: the multipliers of the rows.
+        duals: the multipliers of the box and then of the rows, for a warm start. Only the active-set method sets them.
+        `fall`: no feasible point has an objective below `value - fall`. This is within the program's allowed gap.
     """
 
     x: Array
@@ -47,12 +71,22 @@ class Point:
 
 @dataclass(frozen=True)
 class QuadraticProgram:
-    """Minimise `x.H x / 2 + g.x + constant` with `x` within the `box` and `rows @ x` within the `limits`.
+    """Minimise `x.H x / 2 + g.x + constant`, with `x` within `box` and `rows @ x` within `limits`.
 
-    Those have a row for the lower and one for the upper ends. A row may be missed by `tolerance` times its `give`,
-    and the optimum by the `gap` or by that `relative` share of it. Each column of `twins` names two unknowns that
-    are the positive and the negative part of one amount. An unknown of its `typical` size moves the state by about 1.
-    It takes its `bending` size, which is no smaller, to do so where another unknown cancels most of its response.
+    Attributes:
+        H: the positive semidefinite Hessian.
+        g: the linear term.
+        constant: the constant term.
+        box: the lower and the upper bounds on `x`, with shape (2, unknowns).
+        rows: the constraint matrix.
+        limits: the lower and the upper bounds on `rows @ x`, with shape (2, rows).
+        `give`: each row may be violated by `tolerance` times its entry here. 0 marks an exact equality.
+        tolerance: the feasibility tolerance.
+        gap: the allowed absolute error of the optimal value.
+        relative: the allowed relative error of the optimal value. The looser of the two applies.
+        `twins`: each column holds the indices of the positive and the negative part of one split variable.
+        typical: the size at which each unknown moves the state by about 1.
+        bending: the size, at least `typical`, at which an unknown does so if another cancels most of its response.
     """
 
     H: Array
@@ -70,162 +104,190 @@ class QuadraticProgram:
     bending: Array
 
     def optimum(self, duals: Array | None = None) -> Point | None:
-        """By DAQP's active sets, which are quick. None if they fail, or find nothing admissible.
+        """Return the optimum by DAQP's fast active-set method, or None if that fails or finds no feasible point.
 
-        They first start from the `duals` of this program with fewer rows, which saves most of their steps.
+        Args:
+            duals: a warm start from this program with fewer rows, which saves most of the steps. If it fails, a cold
+                start follows.
         """
-        x, prices, solved = self._active_sets(duals)
-        if solved and (found := self._checked(x, prices[len(x) :])):
-            return replace(found, duals=prices)
+        x, prices, solved = self._run_daqp(duals)
+        if solved and (point := self._verified(x, prices[len(x) :])):
+            return replace(point, duals=prices)
         return None if duals is None else self.optimum()
 
-    def _active_sets(self, duals: Array | None = None) -> tuple[Array, Array, bool]:
-        ends = np.clip(np.hstack([self.box, self.limits]), -ENDLESS, ENDLESS)
-        kinds = np.where(ends[0] == ends[1], EQUALITY, 0).astype(np.intc)
-        tolerance = max(0.1 * self.tolerance * self.give[self.give > 0].min(initial=1.0), ROUNDING)
-        options = {"eps_prox": -1e-6, "primal_tol": tolerance, "eta_prox": 1e-9}
-        arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, ends[1], ends[0]))  # DAQP ignores strides
-        start = None if duals is None else np.pad(duals, (0, len(kinds) - len(duals)))
-        x, _, status, info = daqp.solve(*arrays, kinds, dual_start=start, **options)
-        return x, np.array(info["lam"]), status == SOLVED
+    def _run_daqp(self, duals: Array | None = None) -> tuple[Array, Array, bool]:
+        """Run DAQP. Return `x`, the multipliers of the box and then of the rows, and whether it reports success."""
+        bounds = np.clip(np.hstack([self.box, self.limits]), -DAQP_INFINITY, DAQP_INFINITY)
+        senses = np.where(bounds[0] == bounds[1], DAQP_EQUALITY, 0).astype(np.intc)
+        tolerance = max(DAQP_TOLERANCE_FRACTION * self.tolerance * self.give[self.give > 0].min(initial=1.0), ROUNDING)
+        options = {**DAQP_PROXIMAL_OPTIONS, "primal_tol": tolerance}
+        arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, bounds[1], bounds[0]))  # DAQP ignores strides
+        start = None if duals is None else np.pad(duals, (0, len(senses) - len(duals)))
+        x, _, status, info = daqp.solve(*arrays, senses, dual_start=start, **options)
+        return x, np.array(info["lam"]), status == DAQP_SOLVED
 
     def one_sided_optimum(self, near: Array) -> Point | None:
-        """With one of each pair of twins held at 0, at first the lesser in the admissible point `near`.
+        """Return the optimum with one part of each split variable fixed at 0, or None if none is found.
 
-        Twins make `H` singular, and what DAQP adds to mend that can drown the rest of it.
+        Split variables make `H` singular, and DAQP's regularisation can then swamp the rest of `H`. The part that is
+        smaller in the feasible point `near` is fixed first. The parts swap wherever the fixed one has a negative
+        reduced cost.
         """
         pairs, held = np.arange(self.twins.shape[1]), near[self.twins].argmin(axis=0)
         for _ in range(2 * len(pairs) + 1):
-            own = np.delete(np.arange(len(near)), self.twins[held, pairs])
-            H, x = self.H[np.ix_(own, own)], np.zeros(len(near))
+            free = np.delete(np.arange(len(near)), self.twins[held, pairs])
+            H, x = self.H[np.ix_(free, free)], np.zeros(len(near))
             scaling = np.where(np.diag(H) > 0, np.diag(H), 1.0) ** -0.5
-            parts = {"g": self.g[own] * scaling, "box": self.box[:, own] / scaling, "rows": self.rows[:, own] * scaling}
-            scaled, prices, solved = replace(self, H=H * np.outer(scaling, scaling), **parts)._active_sets()
-            x[own], prices = scaled * scaling, prices[len(own) :]
-            if not solved or (found := self._checked(x, prices)):
-                return found if solved else None
-            slopes = (self.H @ x + self.g + prices @ self.rows)[self.twins[held, pairs]]
-            if not (turned := slopes < 0).any():
+            parts = {
+                "g": self.g[free] * scaling,
+                "box": self.box[:, free] / scaling,
+                "rows": self.rows[:, free] * scaling,
+            }
+            scaled, prices, solved = replace(self, H=H * np.outer(scaling, scaling), **parts)._run_daqp()
+            x[free], prices = scaled * scaling, prices[len(free) :]
+            if not solved or (point := self._verified(x, prices)):
+                return point if solved else None
+            reduced_costs = (self.H @ x + self.g + prices @ self.rows)[self.twins[held, pairs]]
+            if not (swapped := reduced_costs < 0).any():
                 return None
-            held = np.where(turned, 1 - held, held)
+            held = np.where(swapped, 1 - held, held)
         return None
 
-    def careful_optimum(self, miss: float) -> Point | None:
-        """Return the optimum by the slower methods, or None. The limits can be kept but for a `miss`.
+    def careful_optimum(self, violation: float) -> Point | None:
+        """Return the optimum by the slower, more robust solvers, or None. The limits are relaxed by `violation give`.
 
-        A linear program goes to HiGHS's simplex method, whose vertex has exact zeros, and any program to Clarabel.
+        A linear program first goes to HiGHS's simplex method, whose vertex has exact zeros. Any program then goes to
+        Clarabel.
         """
-        eased = replace(self, limits=self.limits + np.outer([-1, 1], miss * self.give))
-        candidates = chain([] if self.H.any() else eased._simplex_optima(), eased._interior_optima())
-        return next(filter(None, (self._checked(*found) for found in candidates)), None)
+        relaxed = replace(self, limits=self.limits + np.outer([-1, 1], violation * self.give))
+        candidates = chain([] if self.H.any() else relaxed._simplex_optima(), relaxed._interior_optima())
+        return next(filter(None, (self._verified(*candidate) for candidate in candidates)), None)
 
     def _simplex_optima(self) -> Iterator[tuple[Array, Array]]:
-        """Yield HiGHS's optimum and the rows' prices, and then the same refined on their active set."""
-        for size in (1e6 * self.gap or 1e-6, np.abs(self.g).max(initial=0) or 1.0):
-            if found := _simplex(self.g / size, self.box, self.rows, self.limits):
-                x, prices = found[0], size * found[1]
+        """Yield HiGHS's `(x, prices)` for two scalings of the objective, each also refined on its active set."""
+        unit_from_gap = OBJECTIVE_UNIT_IN_GAPS * self.gap or FALLBACK_OBJECTIVE_UNIT
+        for unit in (unit_from_gap, np.abs(self.g).max(initial=0) or 1.0):
+            if solution := _simplex(self.g / unit, self.box, self.rows, self.limits):
+                x, prices = solution[0], unit * solution[1]
                 yield x, prices
                 on_bound = (x == self.box[0]) | (x == self.box[1])
-                yield from self._polished(x, np.append(-(self.g + prices @ self.rows) * on_bound, prices), size)
+                yield from self._polished(x, np.append(-(self.g + prices @ self.rows) * on_bound, prices), unit)
 
     def _interior_optima(self) -> Iterator[tuple[Array, Array]]:
-        """With the objective at the size that its gap suggests, and then at unit size."""
+        """Yield Clarabel's `(x, prices)`, polished and raw, with the objective scaled by the gap and then unscaled."""
         import clarabel  # seldom needed
 
         count, (low, high) = len(self.g), np.hstack([self.box, self.limits])
-        every, equal = np.vstack([np.eye(count), self.rows]), low == high
+        constraints, equal = np.vstack([np.eye(count), self.rows]), low == high
         kept = np.concatenate([np.flatnonzero(equal), *(np.flatnonzero(~equal & np.isfinite(e)) for e in (high, low))])
         signs = np.where(np.arange(len(kept)) < len(kept) - (~equal & np.isfinite(low)).sum(), 1.0, -1.0)
-        matrix, right = sp.csc_matrix(signs[:, None] * every[kept]), np.where(signs > 0, high[kept], -low[kept])
+        matrix, right = sp.csc_matrix(signs[:, None] * constraints[kept]), np.where(signs > 0, high[kept], -low[kept])
         cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(kept) - int(equal.sum()))]
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
-        for size in (1e6 * self.gap or 1e-6, 1.0):
-            hessian = sp.csc_matrix(np.triu(self.H) / size)
-            found = clarabel.DefaultSolver(hessian, self.g / size, matrix, right, cones, settings).solve()
-            x, prices = np.array(found.x), np.bincount(kept, size * signs * np.array(found.z), len(low))
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = CLARABEL_TOLERANCE
+        for unit in (OBJECTIVE_UNIT_IN_GAPS * self.gap or FALLBACK_OBJECTIVE_UNIT, 1.0):
+            hessian = sp.csc_matrix(np.triu(self.H) / unit)
+            solution = clarabel.DefaultSolver(hessian, self.g / unit, matrix, right, cones, settings).solve()
+            x, prices = np.array(solution.x), np.bincount(kept, unit * signs * np.array(solution.z), len(low))
             if np.isfinite(x).all() and np.isfinite(prices).all():
-                yield from self._polished(x, prices, size)
+                yield from self._polished(x, prices, unit)
                 yield x, prices[count:]
 
-    def _polished(self, x: Array, prices: Array, size: float) -> Iterator[tuple[Array, Array]]:
-        """The point that lies exactly on the ends whose prices outweigh their distances."""
-        count, ends = len(x), np.hstack([self.box, self.limits])
-        every = np.vstack([np.eye(count), self.rows])
-        end = np.where(prices > 0, ends[1], ends[0])
-        active = np.flatnonzero((np.abs(prices) > size * np.abs(every @ x - end)) | (ends[0] == ends[1]))
-        rows, polished = every[active], np.zeros(len(prices))
-        system = np.block([[self.H / size, rows.T], [rows, np.zeros((len(active),) * 2)]])
-        unknowns, right = np.append(x, prices[active] / size), np.append(-self.g / size, end[active])
+    def _polished(self, x: Array, prices: Array, unit: float) -> Iterator[tuple[Array, Array]]:
+        """Yield `x` and the rows' prices from the KKT system of the active set that an approximate solution suggests.
+
+        `prices` holds the multipliers of the box and then of the rows. A constraint counts as active if its multiplier,
+        divided by the objective's `unit`, exceeds its slack.
+        """
+        count, bounds = len(x), np.hstack([self.box, self.limits])
+        constraints = np.vstack([np.eye(count), self.rows])
+        bound = np.where(prices > 0, bounds[1], bounds[0])
+        active = np.flatnonzero((np.abs(prices) > unit * np.abs(constraints @ x - bound)) | (bounds[0] == bounds[1]))
+        rows, polished = constraints[active], np.zeros(len(prices))
+        system = np.block([[self.H / unit, rows.T], [rows, np.zeros((len(active),) * 2)]])
+        unknowns, right = np.append(x, prices[active] / unit), np.append(-self.g / unit, bound[active])
         inverse = np.linalg.pinv(system, hermitian=True)
-        for _ in range(3):  # each round gains the digits that the condition number costs
+        for _ in range(REFINEMENT_STEPS):
             unknowns = unknowns + inverse @ (right - system @ unknowns)
-        x, polished[active] = unknowns[:count], size * unknowns[count:]
-        x[active[active < count]] = end[active[active < count]]
+        x, polished[active] = unknowns[:count], unit * unknowns[count:]
+        x[active[active < count]] = bound[active[active < count]]
         yield x, polished[count:]
 
-    def _checked(self, x: Array, prices: Array) -> Point | None:
-        """If `x` is admissible, and the Lagrangian of these prices cannot fall by the gap near it."""
+    def _verified(self, x: Array, prices: Array) -> Point | None:
+        """Return `x` as a Point if it is feasible and these prices bound the duality gap near it tightly enough.
+
+        Otherwise return None. The gap is the complementarity of the rows, plus the reduced costs times the distances
+        that the unknowns can move downhill within the box and a radius around `x`.
+        """
         x = x.copy()
-        x[self.twins] -= x[self.twins].min(axis=0)  # where they cost next to nothing, no method tells them apart
-        x = self._balanced(np.clip(x, *self.box))
+        x[self.twins] -= x[self.twins].min(axis=0)  # no solver removes the parts' overlap if it costs almost nothing
+        x = self._with_exact_equalities(np.clip(x, *self.box))
         values, row_rounding = self.rows @ x, ROUNDING * (np.abs(self.rows) @ np.abs(x))
         allowed = self.tolerance * self.give + row_rounding
         if not (np.abs(values - np.clip(values, *self.limits)) <= allowed).all():
             return None
-        end = np.where(prices > 0, self.limits[1], self.limits[0])
-        prices, reach = prices * np.isfinite(end), self.bending * (2 * np.abs(x) / self.bending).max(initial=1.0)
-        slopes = self.H @ x + self.g + prices @ self.rows
+        active_limit = np.where(prices > 0, self.limits[1], self.limits[0])
+        prices, radius = (
+            prices * np.isfinite(active_limit),
+            self.bending * (2 * np.abs(x) / self.bending).max(initial=1.0),
+        )
+        reduced_costs = self.H @ x + self.g + prices @ self.rows
         rounding = ROUNDING * (np.abs(self.H) @ np.abs(x) + np.abs(self.g) + np.abs(prices) @ np.abs(self.rows))
-        room = np.minimum(np.where(slopes > 0, x - self.box[0], self.box[1] - x), reach)
-        slopes = np.maximum(np.abs(slopes) - rounding, 0)
-        slack = np.where((prices != 0) & (np.abs(end - values) > row_rounding), end - values, 0.0)
-        fall = slopes @ room + prices @ slack
+        room = np.minimum(np.where(reduced_costs > 0, x - self.box[0], self.box[1] - x), radius)
+        reduced_costs = np.maximum(np.abs(reduced_costs) - rounding, 0)
+        slack = np.where((prices != 0) & (np.abs(active_limit - values) > row_rounding), active_limit - values, 0.0)
+        gap_bound = reduced_costs @ room + prices @ slack
         value = float((self.g + self.H @ x / 2) @ x) + self.constant
-        if not abs(fall) <= max(self.gap, self.relative * abs(value)):
+        if not abs(gap_bound) <= max(self.gap, self.relative * abs(value)):
             return None
-        return Point(x, value, prices, fall=max(float(fall), 0.0))
+        return Point(x, value, prices, fall=max(float(gap_bound), 0.0))
 
-    def _balanced(self, x: Array) -> Array:
-        """With the equalities that have no give met to rounding, by the unknowns that are on no bound."""
+    def _with_exact_equalities(self, x: Array) -> Array:
+        """Return `x` with the exact equalities met to rounding, by a least-squares change of the free unknowns."""
         exact, free = self.give == 0, (self.box[0] < x) & (x < self.box[1])
         if exact.any() and free.any():
             x[free] += np.linalg.lstsq(self.rows[np.ix_(exact, free)], self.limits[1, exact] - self.rows[exact] @ x)[0]
         return np.clip(x, *self.box)
 
     def least_miss(self) -> Point | None:
-        """Its value is by how much the limits must be missed, by HiGHS's simplex method. Its prices should prove it."""
-        count, none = len(self.g), np.full(len(self.give), np.inf)
-        unit = self.give.max(initial=0) or 1.0  # of the miss, so that HiGHS drops no entry of its column as negligible
+        """Minimise the largest violation of the limits, in units of `give`, by HiGHS's simplex method.
+
+        Returns:
+            A point whose `value` is that violation and whose `prices` are a candidate Farkas certificate, or None if
+                HiGHS fails.
+        """
+        count, infinite = len(self.g), np.full(len(self.give), np.inf)
+        # Scale the violation's column, so that HiGHS drops none of its entries as negligible.
+        unit = self.give.max(initial=0) or 1.0
         give = self.give[:, None] / unit
         rows = np.block([[self.rows, -give], [self.rows, give]])
-        limits = np.block([[-none, self.limits[0]], [self.limits[1], none]])
-        # HiGHS may take nearly equal columns without bounds for a ray.
+        limits = np.block([[-infinite, self.limits[0]], [self.limits[1], infinite]])
+        # HiGHS may mistake nearly equal columns without bounds for an unbounded ray, so retry in a finite box.
         for box in (self.box, capped(self.box, self.bending)):
-            if found := _simplex(np.eye(1, count + 1, count)[0], np.column_stack([box, [0, np.inf]]), rows, limits):
-                x, prices = found
+            if solution := _simplex(np.eye(1, count + 1, count)[0], np.column_stack([box, [0, np.inf]]), rows, limits):
+                x, prices = solution
                 return Point(x[:count], float(x[count] / unit), prices.reshape(2, -1).sum(axis=0) / unit)
         return None
 
     def is_refuted_by(self, prices: Array) -> bool:
-        """Return whether the sum of the rows with these prices passes its limit everywhere in the box (Farkas)."""
-        least, limit = self.priced_sum(prices)
-        return bool(least.sum() - limit > self.least_proof(prices))
+        """Return whether `prices` is a Farkas certificate: `prices @ rows @ x` exceeds its limit in all of the box."""
+        minima, limit = self.priced_sum(prices)
+        return bool(minima.sum() - limit > self.least_proof(prices))
 
     def least_proof(self, prices: Array) -> float:
-        """Return by how much the sum of the rows with these prices must pass its limit to prove infeasibility."""
-        return float(LEAST_MISS * self.tolerance * (np.abs(prices) @ self.give))
+        """Return the margin by which `prices @ rows @ x` must exceed its limit to prove infeasibility."""
+        return float(MIN_CERTIFIED_VIOLATION * self.tolerance * (np.abs(prices) @ self.give))
 
     def priced_sum(self, prices: Array, costs: Array | float = 0.0) -> tuple[Array, float]:
-        """Return each unknown's least part of `(costs + prices @ rows) @ x` in the box, and the limits' priced sum."""
+        """Return the minimum over the box of each term of `(costs + prices @ rows) @ x`, and the priced limits' sum."""
         # Rounding may leave a tiny price of the wrong sign, which would meet an infinite limit.
         prices = prices * np.isfinite(np.where(prices > 0, self.limits[1], self.limits[0]))
-        end = np.where(prices > 0, self.limits[1], np.where(prices < 0, self.limits[0], 0.0))
+        active_limit = np.where(prices > 0, self.limits[1], np.where(prices < 0, self.limits[0], 0.0))
         slopes = costs + prices @ self.rows
         slopes[np.abs(slopes) <= ROUNDING * (np.abs(prices) @ np.abs(self.rows))] = 0
-        least = slopes * np.where(slopes > 0, *capped(self.box, self.bending, FARTHEST_BOUND))
-        return least, float(prices @ end)
+        minima = slopes * np.where(slopes > 0, *capped(self.box, self.bending, FARTHEST_BOUND))
+        return minima, float(prices @ active_limit)
 
 
 def _simplex(costs: Array, box: Array, rows: Array, limits: Array) -> tuple[Array, Array] | None:
@@ -233,27 +295,33 @@ def _simplex(costs: Array, box: Array, rows: Array, limits: Array) -> tuple[Arra
     from scipy.optimize import linprog  # slow to import
 
     right = np.append(limits[1], -limits[0])
-    kept, prices = np.isfinite(right), np.zeros(len(right))
-    found = linprog(costs, np.vstack([rows, -rows])[kept], right[kept], bounds=box.T, options=HIGHS_TOLERANCES)
-    if found.status != 0:
+    finite, prices = np.isfinite(right), np.zeros(len(right))
+    result = linprog(costs, np.vstack([rows, -rows])[finite], right[finite], bounds=box.T, options=HIGHS_TOLERANCES)
+    if result.status != 0:
         return None
-    prices[kept] = -found.ineqlin.marginals
-    return found.x, np.subtract(*prices.reshape(2, -1))
+    prices[finite] = -result.ineqlin.marginals
+    return result.x, np.subtract(*prices.reshape(2, -1))
 
 
 class Equilibrated:
-    """Solves a program with its unknowns, rows and objective scaled to unit size. Points are in the original's units.
+    """A quadratic program whose unknowns, rows and objective are scaled to order 1. Points are in the original units.
 
-    The libraries' tolerances are absolute. They fail where the unknowns differ by decades, as a set temperature does
-    from a heat flow.
+    The libraries' tolerances are absolute. They fail where the unknowns differ by orders of magnitude, as a prescribed
+    temperature does from a heat flow.
+
+    Attributes:
+        columns: the scale of each unknown.
+        rows: the scale of each row.
+        objective: the scale of the objective.
+        program: the scaled program.
     """
 
     def __init__(self, program: QuadraticProgram) -> None:
         widest = np.abs(program.box).max(axis=0)
         self.columns = columns = power_of_two(np.minimum(program.typical, widest))
-        columns[program.twins] = columns[program.twins].max(axis=0)  # twins are subtracted from each other
+        columns[program.twins] = columns[program.twins].max(axis=0)  # the two parts are subtracted, so share a scale
         rows, H, g = program.rows * columns, program.H * np.outer(columns, columns), program.g * columns
-        # A row that the unknowns hardly reach is not scaled up until its limit overflows.
+        # A row with tiny coefficients must not be scaled up so far that its limit overflows.
         nearest_limit = np.minimum(np.abs(program.limits).min(axis=0), 1.0)
         self.rows = power_of_two(np.maximum(np.abs(rows).max(axis=1, initial=0), nearest_limit + program.tolerance))
         self.objective = objective = float(power_of_two(np.diag(H).max(initial=0) or np.abs(g).max(initial=0)))
@@ -279,17 +347,18 @@ class Equilibrated:
         """Return `QuadraticProgram.one_sided_optimum` of the scaled program."""
         return self._unscaled(self.program.one_sided_optimum(near / self.columns))
 
-    def careful_optimum(self, miss: float) -> Point | None:
+    def careful_optimum(self, violation: float) -> Point | None:
         """Return `QuadraticProgram.careful_optimum` of the scaled program."""
-        return self._unscaled(self.program.careful_optimum(miss))
+        return self._unscaled(self.program.careful_optimum(violation))
 
     def least_miss(self) -> Point | None:
         """Return `QuadraticProgram.least_miss` of the scaled program."""
-        found = self.program.least_miss()
-        return found and Point(found.x * self.columns, found.value, found.prices / self.rows)
+        point = self.program.least_miss()
+        return point and Point(point.x * self.columns, point.value, point.prices / self.rows)
 
     @property
     def _dual_units(self) -> Array:
+        """The factors that convert the multipliers of the box and of the rows back to the original units."""
         return self.objective / np.append(self.columns, self.rows)
 
     def _unscaled(self, point: Point | None) -> Point | None:

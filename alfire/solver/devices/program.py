@@ -1,4 +1,7 @@
-"""The problem in the devices' amounts alone: a small dense quadratic program."""
+"""The optimal control problem reduced to the devices' amounts: a small dense quadratic program.
+
+The state is eliminated through the devices' responses, and the limits enter by constraint generation.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -18,24 +21,35 @@ from alfire.solver.verdict import allowed_gap
 from alfire.support import vectors
 from alfire.support.parallel import Array, anywhere, gathered, owned_by_root, total
 
-PROOFS_KEPT = 8  # of infeasibility. One often holds for the next choices too.
-FIRST_SCALE = 0.03  # of the change that is asked for. If the state turns out smaller, a second try follows.
-MOST_ROUNDS = 300  # of adding rows. A length takes some ten, and a limit on the state seldom more.
-# The solver's own units serve a program whose unknowns' sizes are all within this factor of 1. Any other is
-# equilibrated first.
+# The number of certificates of infeasibility that are kept. One often holds for the next subsets of devices too.
+CERTIFICATES_KEPT = 8
+# The first guess of the state's scale, as a fraction of the demanded change. If the state turns out smaller, a second
+# solve follows.
+FIRST_SCALE = 0.03
+# The greatest number of rounds of constraint generation. A norm takes about ten, and a limit on the state seldom more.
+MOST_ROUNDS = 300
+# A program whose unknowns' sizes are all within this factor of 1 is first tried as it is. Any other is first tried
+# equilibrated.
 WELL_SCALED = 1e3
-# If no method comes within the gap, an answer within so many times that is taken. Its bound is lower by as much,
-# which is enough to rule out most choices, and the verdict judges a design by itself.
-ROUGH = 1e3
-MUCH_TIGHTER = 0.5  # a design that was solved for with twice its own gap or tolerance could miss the verdict's
-NEGLIGIBLE = 1e-3  # of the tolerance and of the gap: an unknown whose move onto a bound changes less is put there
+# If no solver reaches the gap, a solution within this many times the gap is accepted. Its bound is lower by as much,
+# which still rules out most subsets, and the verdict checks the final design independently.
+GAP_RELAXATION = 1e3
+# A design is solved for again if its gap or tolerance falls below this fraction of the one that was used, since it
+# could then fail the verdict.
+MUCH_TIGHTER = 0.5
+# A negligible fraction of the tolerance and of the gap. An unknown is moved onto a bound if that changes less.
+NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`value` is infinite if there is no solution. The true optimum may be lower by `fall`.
+    """A solution of the devices' program.
 
-    `prices` are those of the rows that existed then.
+    Attributes:
+        value: the objective, which is infinite if the program is infeasible.
+        unknowns: the program's unknowns `s`.
+        prices: the multipliers of the rows that had been generated at the time of the solve.
+        `fall`: by how much the true optimum may lie below `value`.
     """
 
     value: float
@@ -45,11 +59,29 @@ class Optimum:
 
 
 class DeviceProgram:
-    """Minimise `s.Q s / 2 + g.s + beta |s| + constant`, the same on every rank. A nonlinear problem is linearised.
+    """Minimise `s.Q s / 2 + g.s + beta.|s| + constant` subject to the `cuts`, the rows of the limits generated so far.
 
-    Of the limits it knows only the `cuts`. After the `count` amounts come the constants of insulated pieces, with a row
-    each for their balance, and the terms' levels. Rows and objective are met to a `share` of what `tol` allows
-    `at` an iterate. The responses are added to the state of `base`, which by default is that iterate.
+    The program is the same on every rank, and its construction is collective. A nonlinear problem is linearised. The
+    unknowns `s` are the devices' amounts, then a constant for each insulated or nearly insulated component, and then
+    the terms' epigraph variables. Each such component also has a row for its compatibility condition.
+
+    Args:
+        discrete: a problem with a `DeviceControl`.
+        at: the iterate whose scale determines the tolerance and the allowed gap.
+        tol: the run's relative tolerance.
+        share: the fraction of that tolerance and that gap to which the program is solved.
+        base: the iterate at which the problem is linearised. By default it is `at`.
+
+    Attributes:
+        count: the number of the devices' amounts.
+        pieces: the number of insulated or nearly insulated components.
+        width: the number of responses, `count + pieces`.
+        size: the number of unknowns.
+        box: the bounds on the unknowns, with shape (2, size).
+        idle: the state at `s = 0`.
+        tolerance, gap, relative, typical, bending: as in `QuadraticProgram`.
+        proofs: recent Farkas certificates of infeasibility, the newest first.
+        solves: the number of calls of `solve` so far.
     """
 
     def __init__(
@@ -60,9 +92,8 @@ class DeviceProgram:
         self.linear = is_linear(discrete)
         self.tolerance = share * tol * discrete.state_scale(at.y)
         self.gap, self.relative = share * allowed_gap(discrete, at, tol), share * tol * (not discrete.linear_weight)
-        if discrete.linear_weight and not anywhere(
-            self.comm, at.y != discrete.uncontrolled_state
-        ):  # such a state tells no scale yet
+        # The uncontrolled state does not show the solution's scale yet.
+        if discrete.linear_weight and not anywhere(self.comm, at.y != discrete.uncontrolled_state):
             self.tolerance = max(self.tolerance, share * tol * FIRST_SCALE * discrete.demanded_change)
             self.gap = max(self.gap, discrete.linear_weight * self.tolerance)
         self.first_tolerance = self.tolerance
@@ -73,32 +104,40 @@ class DeviceProgram:
         self.width, self.count, self.pieces = responses.width, responses.count, len(responses.balances)
         self.size = self.width + len(discrete.epigraph_costs)
         self.weights = gathered(self.comm, control.weights)
-        self.box = np.array([self._each(b * control.weights, far) for b, far in zip(control.bounds, (-np.inf, np.inf))])
-        self.beta, known = self._each(discrete.tightened_beta(tol)), self._each(control.weights * base.u)
-        unmet = discrete.equation.assembled(base.y) - discrete.load(base.u)
+        self.box = np.array(
+            [
+                self._padded(bound * control.weights, infinity)
+                for bound, infinity in zip(control.bounds, (-np.inf, np.inf))
+            ]
+        )
+        self.beta, base_amounts = self._padded(discrete.tightened_beta(tol)), self._padded(control.weights * base.u)
+        residual = discrete.equation.assembled(base.y) - discrete.load(base.u)
         # The state and the terms' values with every unknown at 0.
-        self.idle = base.y - discrete.equation.solver.correction(unmet) - responses.state(known[: self.width])
+        self.idle = base.y - discrete.equation.solver.correction(residual) - responses.state(base_amounts[: self.width])
         self.idle = compressed(self.comm, self.idle, discrete.demanded_change)
-        self.idle_values = self._values(self.idle, 0 * known)
-        self._model()
+        self.idle_values = self._values(self.idle, 0 * base_amounts)
+        self._assemble_objective()
         self.cuts = Cuts(discrete, responses, self.idle_values)
-        self._balance(known, self.comm.allreduce(unmet @ responses.weights) if self.pieces else np.zeros(0))
+        self._add_balance_rows(
+            base_amounts, self.comm.allreduce(residual @ responses.weights) if self.pieces else np.zeros(0)
+        )
         self.cuts.begin()
         self.typical, self.bending = self._sizes()
-        self.proofs, self.solves = deque[Array](maxlen=PROOFS_KEPT), 0
+        self.proofs, self.solves = deque[Array](maxlen=CERTIFICATES_KEPT), 0
         self.last: tuple[Array, Array | None] = self.box, None  # the last optimum's box, and its duals
 
-    def _each(self, values: Array | float, others: float = 0.0) -> Array:
-        """For each unknown, from the devices' own values."""
-        own = gathered(self.comm, np.broadcast_to(values, len(self.control.weights)))
-        return np.pad(own, (0, self.size - self.count), constant_values=others)
+    def _padded(self, values: Array | float, fill: float = 0.0) -> Array:
+        """Gather the devices' local `values` into a vector over all unknowns, padded with `fill`. Collective."""
+        of_devices = gathered(self.comm, np.broadcast_to(values, len(self.control.weights)))
+        return np.pad(of_devices, (0, self.size - self.count), constant_values=fill)
 
     def _values(self, y: Array, unknowns: Array) -> list[Array]:
+        """Return each term's linearised row values at the state `y` and the amounts in `unknowns`."""
         amounts = owned_by_root(self.comm, unknowns[: self.count])
         return [term.rows.change(y, amounts, np.abs(amounts)) + term.rows.offset for term in self.discrete.terms]
 
-    def _model(self) -> None:
-        """The smooth part of the objective."""
+    def _assemble_objective(self) -> None:
+        """Set `Q`, `g` and `constant`, the smooth part of the objective, and the responses' `effects` on the state."""
         discrete, comm, responses = self.discrete, self.comm, self.control.responses
         Q, gradients = hessian(discrete, responses), ConstraintGradients(discrete.tracking_gradient(self.idle))
         self.constant = comm.allreduce(discrete.observed @ (self.idle - discrete.target) ** 2 / 2) + discrete.constant
@@ -109,8 +148,10 @@ class DeviceProgram:
                 self.constant += term.cost(q)
         slopes = responses.transposed(gradients.state)
         self.effects = self._effects(Q, slopes)
-        self.Q = np.pad(Q, (0, self.size - self.width)) + np.diag(self._each(self.control.alpha / self.control.weights))
-        self.g = np.append(slopes, discrete.epigraph_costs) + self._each(gradients.control)
+        self.Q = np.pad(Q, (0, self.size - self.width)) + np.diag(
+            self._padded(self.control.alpha / self.control.weights)
+        )
+        self.g = np.append(slopes, discrete.epigraph_costs) + self._padded(gradients.control)
 
     def _effects(self, Q: Array, slopes: Array) -> Array:
         """Estimate how far each response moves the state, from its mean and from the goals' Hessian and slopes."""
@@ -121,69 +162,85 @@ class DeviceProgram:
         return np.max([np.abs(means), by_squares, by_slopes], axis=0)
 
     def _sizes(self) -> tuple[Array, Array]:
-        """Return each unknown's `typical` and `bending` size, as `QuadraticProgram` defines them. A level follows its rows."""
+        """Return each unknown's `typical` and `bending` size, as `QuadraticProgram` defines them.
+
+        The size of an epigraph variable is the largest change that the other unknowns cause in its rows.
+        """
         count, width, cuts, responses = self.count, self.width, self.cuts, self.control.responses
         effects = np.maximum(self.effects, cuts.effects)
-        whole = effects.copy()
-        if self.pieces and responses.null_space is None:  # what nearly equal responses share is a column of its own
-            whole[:count] = effects @ np.abs(responses.of_devices())
+        full_effects = effects.copy()
+        if self.pieces and responses.null_space is None:  # nearly equal responses share an extra column
+            full_effects[:count] = effects @ np.abs(responses.of_devices())
         typical = np.ones(self.size)
-        np.divide(1.0, whole, out=typical[:width], where=whole > ROUNDING**2 * whole.max())
-        # Between duplicates nothing is left of a response, so the effort that bends the state caps that size.
+        np.divide(1.0, full_effects, out=typical[:width], where=full_effects > ROUNDING**2 * full_effects.max())
+        # Duplicate devices cancel each other's responses entirely, so the problem's `stiffness` caps this size.
         bending = typical.copy()
         bending[:width] = np.maximum(1 / np.maximum(effects, 1 / self.discrete.stiffness), typical[:width])
         for sizes in (typical, bending) if self.size > width else ():
             reached = np.minimum(sizes, np.abs(self.box).max(axis=0))[:width]
             moves = (np.abs(cuts.rows[:, :width]) + np.abs(cuts.efforts[:, :width])) @ reached
-            at_rest = np.abs(np.nan_to_num(cuts.limits[1], posinf=0.0))
-            moves = np.maximum(moves, at_rest / CAP**0.5)  # or a level that the devices hardly move is capped short
+            idle_slack = np.abs(np.nan_to_num(cuts.limits[1], posinf=0.0))
+            # Without this floor, an epigraph variable that the devices hardly move would be capped below its value.
+            moves = np.maximum(moves, idle_slack / CAP**0.5)
             epigraphs = ((cuts.rows[:, width:] != 0) * moves[:, None]).max(axis=0, initial=0)
             sizes[width:] = np.where(epigraphs > 0, epigraphs, 1.0)
         return typical, bending
 
-    def _balance(self, known: Array, unmet: Array) -> None:
+    def _add_balance_rows(self, base_amounts: Array, residual: Array) -> None:
+        """Add the compatibility condition of each insulated or nearly insulated component as an equality row.
+
+        Args:
+            base_amounts: the unknowns at the base iterate.
+            residual: each condition's residual there.
+        """
         balances = np.pad(self.control.responses.balances, ((0, 0), (0, self.size - self.width)))
         self.norms = np.abs(balances).max(axis=1) + 1e-300
-        balances, needed = balances / self.norms[:, None], (balances @ known + unmet) / self.norms
-        # A nearly insulated body's constant follows its balance, and would magnify any miss of it.
+        balances, needed = balances / self.norms[:, None], (balances @ base_amounts + residual) / self.norms
+        # A nearly insulated body's constant is determined by its row and would magnify a violation: make that exact.
         self.cuts.add(balances, np.tile(needed, (2, 1)), 1.0 * ~balances[:, self.count :].any(axis=1))
-        # The square of a balance's miss is 0 wherever it counts, and makes the Hessian regular.
+        # Adding the squared residuals changes nothing at feasible points, and makes the Hessian regular.
         weight = np.diag(self.Q).max()
         self.Q, self.g = self.Q + weight * balances.T @ balances, self.g - weight * needed @ balances
         self.constant += weight * needed @ needed / 2
 
     def answer(self, report_progress: Callable[[], None]) -> Iterate | None:
-        """The optimum of all devices, or else the strengths that break the limits least. None if no method holds."""
-        if (
-            self.discrete.demanded_change == 0
-        ):  # with nothing to do no gap is allowed, and only rest itself has no rounding
+        """Solve the program over all devices by constraint generation. Collective.
+
+        Returns:
+            The optimum, or the control with the least violation if the limits conflict. None if every solver fails.
+        """
+        # If no change is demanded the allowed gap is 0, and only the baseline itself is free of rounding error.
+        if self.discrete.demanded_change == 0:
             return self.discrete.baseline()
         for _ in range(MOST_ROUNDS):
             report_progress()
-            if (found := self.solve(self.box)) is None or found.value == np.inf:
+            if (optimum := self.solve(self.box)) is None or optimum.value == np.inf:
                 break
-            if not self.learn(found, SPREAD_OUT):
-                return self._iterate(found, goals=True)
-        # Rows that only a huge effort keeps are as hard to solve for. More of them may show the conflict.
-        for _ in range(MOST_ROUNDS if not found or found.value == np.inf else 0):
+            if not self.learn(optimum, SPREAD_OUT):
+                return self._full_iterate(optimum, goals=True)
+        # Rows that only a huge control satisfies are as hard to solve as infeasible ones. More may show the conflict.
+        for _ in range(MOST_ROUNDS if not optimum or optimum.value == np.inf else 0):
             report_progress()
-            program, index, signs = self._quadratic(self.box, self.beta)
+            program, index, signs = self._split_program(self.box, self.beta)
             program = replace(program, give=program.give * (np.arange(len(program.give)) >= self.pieces))
-            least = next(filter(None, (form.least_miss() for form in _forms(program))), None)
-            if least is None:
+            least_violation = next(filter(None, (form.least_miss() for form in _scalings(program))), None)
+            if least_violation is None:
                 break
-            found = Optimum(np.inf, np.bincount(index, signs * least.x, self.size), least.prices)
-            if not self.learn(found, SPREAD_OUT, least.value):
-                return self._iterate(found, goals=False) if least.value > 0 else None
+            optimum = Optimum(np.inf, np.bincount(index, signs * least_violation.x, self.size), least_violation.prices)
+            if not self.learn(optimum, SPREAD_OUT, least_violation.value):
+                return self._full_iterate(optimum, goals=False) if least_violation.value > 0 else None
         return None
 
-    def _iterate(self, optimum: Optimum, *, goals: bool) -> Iterate:
-        """Without the `goals`, its multipliers are those of a conflict."""
+    def _full_iterate(self, optimum: Optimum, *, goals: bool) -> Iterate:
+        """Expand a solution of the program to an iterate of the full problem, with one adjoint solve.
+
+        If `goals` is false, the objective is left out, and the multipliers are those of a proof of infeasibility.
+        """
         discrete, control, amounts = self.discrete, self.control, optimum.unknowns[: self.count]
         y, duals = self._state(optimum), self.cuts.duals(optimum.prices)
         u = np.clip(owned_by_root(self.comm, amounts / self.weights), *control.bounds)
-        for bound, end in zip(control.bounds, self.box):
-            u = np.where(owned_by_root(self.comm, amounts == end[: self.count]), bound, u)
+        for bound, box_bound in zip(control.bounds, self.box):
+            u = np.where(owned_by_root(self.comm, amounts == box_bound[: self.count]), bound, u)
         duals = discrete.project_duals(discrete.values(y, u), duals) if goals else discrete.of_limits(duals)
         p = discrete.constraint_gradients(duals).state + goals * discrete.tracking_gradient(y)
         p = discrete.equation.solver.solve(p, transpose=True)
@@ -195,27 +252,34 @@ class DeviceProgram:
     def _state(self, optimum: Optimum) -> Array:
         return self.idle + self.control.responses.state(optimum.unknowns[: self.width])
 
-    def learn(self, optimum: Optimum, ranks: Array = WORST, miss: float = 0.0) -> bool:
-        """Add rows that an optimum breaks. Returns whether there were any. Collective."""
+    def learn(self, optimum: Optimum, ranks: Array = WORST, violation: float = 0.0) -> bool:
+        """Add rows that an optimum violates, and return whether there were any. Collective.
+
+        Args:
+            ranks: which rows to add, as positions in the order of decreasing violation.
+            violation: a known violation, which a row must exceed by the tolerance to be added.
+        """
         values = self._values(self._state(optimum), optimum.unknowns)
-        if added := self.cuts.learn(values, optimum.unknowns, self._tolerance_at(optimum), ranks, miss):
+        if added := self.cuts.learn(values, optimum.unknowns, self._tolerance_at(optimum), ranks, violation):
             self.typical, self.bending = self._sizes()
         return added
 
     def _tolerance_at(self, optimum: Optimum) -> float:
-        """Return by how much a row may be broken: the tolerance, or less if that would be worth more than the gap."""
+        """Return a row's allowed violation: the tolerance, or less if that times the prices would exceed the gap."""
         price = np.abs(optimum.prices[self.pieces :]).sum()
         if optimum.value == np.inf or not price:
             return self.tolerance
-        worth = max(self.gap, self.relative * optimum.value) / price
-        return float(np.clip(worth, NEGLIGIBLE * self.tolerance, self.tolerance))
+        affordable = max(self.gap, self.relative * optimum.value) / price
+        return float(np.clip(affordable, NEGLIGIBLE * self.tolerance, self.tolerance))
 
     def measured(self, optimum: Optimum, fixed_costs: float) -> float | None:
-        """Return an optimum's value anew from its own state, with further `fixed_costs`. Collective.
+        """Recompute an optimum's value from its state, add `fixed_costs`, and update the tolerances. Collective.
 
-        The Hessian's form rounds more, where large strengths cancel. From now on the gap and the tolerance are those
-        that the verdict will ask of this design. If they are much tighter than before, it must be solved for again,
-        and None is returned.
+        The quadratic form has more rounding error where large strengths cancel. The gap and the tolerance become those
+        that the verdict will require of this design.
+
+        Returns:
+            The value, or None if the new gap or tolerance is so much tighter that the design must be solved for again.
         """
         discrete, y = self.discrete, self._state(optimum)
         u = owned_by_root(self.comm, optimum.unknowns[: self.count] / self.weights)
@@ -224,7 +288,7 @@ class DeviceProgram:
         tolerance = self.share * self.tol * discrete.state_scale(y)
         tighter = gap < MUCH_TIGHTER * self.gap or tolerance < MUCH_TIGHTER * self.tolerance
         self.gap, self.tolerance = gap, min(tolerance, self.first_tolerance)
-        # The known rows only bound a goal with a level from below, and the value must stay a lower bound.
+        # The known rows only bound an epigraph goal from below. Use that bound, so that the value stays a lower bound.
         terms = zip(discrete.terms, discrete.values(y, u))
         with_epigraph = sum(term.cost(q) for term, q in terms if term.epigraph_cost is not None)
         return (
@@ -233,69 +297,80 @@ class DeviceProgram:
             else objective - with_epigraph + float(discrete.epigraph_costs @ optimum.unknowns[self.width :])
         )
 
-    def _quadratic(self, box: Array, beta: Array) -> tuple[QuadraticProgram, Array, Array]:
-        """An amount is the difference of two parts that are at least 0. With each part's unknown and sign."""
-        cuts, (up, down) = self.cuts, (np.flatnonzero(on[: self.count]) for on in (box[1] > 0, box[0] < 0))
-        index = np.concatenate([up, down, np.arange(self.count, self.size)])
-        signs = np.repeat([1.0, -1.0, 1.0], [len(up), len(down), self.size - self.count])
-        ends = np.sort(signs * box[:, index], axis=0)
-        # A goal that is no square may have no floor until the limits' rows are known.
-        ends = capped(ends, self.bending[index]) if self.discrete.linear_weight else ends
+    def _split_program(self, box: Array, beta: Array) -> tuple[QuadraticProgram, Array, Array]:
+        """Build the smooth program in which each amount is split into a positive and a negative part.
+
+        Returns:
+            The program, and for each of its variables the index of the unknown in `s` and the sign.
+        """
+        cuts, (positive, negative) = (
+            self.cuts,
+            (np.flatnonzero(mask[: self.count]) for mask in (box[1] > 0, box[0] < 0)),
+        )
+        index = np.concatenate([positive, negative, np.arange(self.count, self.size)])
+        signs = np.repeat([1.0, -1.0, 1.0], [len(positive), len(negative), self.size - self.count])
+        bounds = np.sort(signs * box[:, index], axis=0)
+        # A goal other than least squares may be unbounded below until the limits' rows have been generated.
+        bounds = capped(bounds, self.bending[index]) if self.discrete.linear_weight else bounds
         program = QuadraticProgram(
             self.Q[np.ix_(index, index)] * np.outer(signs, signs),
             signs * self.g[index] + beta[index],
             self.constant,
-            np.where(index < self.count, np.maximum(ends, 0), ends),
+            np.where(index < self.count, np.maximum(bounds, 0), bounds),
             cuts.rows[:, index] * signs + cuts.efforts[:, index],
             cuts.limits,
             cuts.give,
             self.tolerance,
             self.gap,
             self.relative,
-            np.array(np.intersect1d(up, down, return_indices=True)[1:]) + [[0], [len(up)]],
+            np.array(np.intersect1d(positive, negative, return_indices=True)[1:]) + [[0], [len(positive)]],
             self.typical[index],
             self.bending[index],
         )
         return program, index, signs
 
     def solve(self, box: Array, surcharge: Array | float = 0.0) -> Optimum | None:
-        """Within a `box`, under the rows known so far. None if no method finds an answer that holds."""
+        """Solve within `box` under the rows generated so far, with `surcharge` added to `beta`.
+
+        Returns:
+            The optimum, whose value is infinite if infeasibility is proved. None if no solver's result can be verified.
+        """
         self.solves += 1
-        program, index, signs = self._quadratic(box, self.beta + surcharge)
-        found = self._checked(program, self.last[1] if np.array_equal(box, self.last[0]) else None)
-        if not isinstance(found, Point):
-            return Optimum(np.inf, np.zeros(self.size)) if found else None
-        self.last = box, found.duals
-        unknowns = np.bincount(index, signs * _snapped(program, found), self.size)
-        return Optimum(found.value, unknowns, found.prices, found.fall)
+        program, index, signs = self._split_program(box, self.beta + surcharge)
+        outcome = self._solve_verified(program, self.last[1] if np.array_equal(box, self.last[0]) else None)
+        if not isinstance(outcome, Point):
+            return Optimum(np.inf, np.zeros(self.size)) if outcome else None
+        self.last = box, outcome.duals
+        unknowns = np.bincount(index, signs * _snapped(program, outcome), self.size)
+        return Optimum(outcome.value, unknowns, outcome.prices, outcome.fall)
 
     def priced_bounds(self, choices: Array, prices: Array, *, with_objective: bool) -> Array:
-        """Return for each row of `choices` the least priced excess of the rows, when only those devices are on.
+        """Return, for each subset of devices in `choices`, the minimum of `prices @ (rows @ s - limits)` over its box.
 
-        If it is positive, the choice is infeasible. `with_objective` adds the objective's linear part, which makes it a
-        lower bound on the choice's optimum.
+        Without the objective, a positive result proves the subset infeasible. `with_objective` adds the objective's
+        linear part, which makes the result a lower bound on the subset's optimum.
         """
-        program, index, _ = self._quadratic(self.box, self.beta)
+        program, index, _ = self._split_program(self.box, self.beta)
         prices = np.pad(prices, (0, len(program.rows) - len(prices)))
-        least, limit = program.priced_sum(prices, program.g if with_objective else 0.0)
-        least = np.bincount(index, least, self.size)
+        minima, limit = program.priced_sum(prices, program.g if with_objective else 0.0)
+        minima = np.bincount(index, minima, self.size)
         offset = self.constant if with_objective else -program.least_proof(prices)
-        return least[choices].sum(axis=1) + least[self.count :].sum() - limit + offset
+        return minima[choices].sum(axis=1) + minima[self.count :].sum() - limit + offset
 
-    def _checked(self, program: QuadraticProgram, duals: Array | None) -> Point | bool:
-        """The optimum, or whether the program was proved to have none."""
+    def _solve_verified(self, program: QuadraticProgram, duals: Array | None) -> Point | bool:
+        """Try the solvers in turn. Return a verified optimum, True if infeasibility is proved, or False if all fail."""
         if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
             return True
-        for form in _forms_and_rough_ones(program, self.share * self.tol):
-            if found := form.optimum(duals):
-                return found
-            least = form.least_miss()
-            if least and program.is_refuted_by(least.prices):
-                self.proofs.appendleft(least.prices)
+        for form in _scalings_then_relaxed(program, self.share * self.tol):
+            if point := form.optimum(duals):
+                return point
+            least_violation = form.least_miss()
+            if least_violation and program.is_refuted_by(least_violation.prices):
+                self.proofs.appendleft(least_violation.prices)
                 return True
-            found = form.careful_optimum(2 * least.value if least else 0.0)
-            if found := found or (least and form.one_sided_optimum(least.x)):
-                return found
+            point = form.careful_optimum(2 * least_violation.value if least_violation else 0.0)
+            if point := point or (least_violation and form.one_sided_optimum(least_violation.x)):
+                return point
         return False
 
 
@@ -304,7 +379,7 @@ def is_linear(discrete: DiscreteProblem) -> bool:
     return discrete.equation.linear and all(term.rows.linear for term in discrete.others)
 
 
-def _forms(program: QuadraticProgram) -> Iterator[QuadraticProgram | Equilibrated]:
+def _scalings(program: QuadraticProgram) -> Iterator[QuadraticProgram | Equilibrated]:
     """Yield the program as it is and equilibrated, first the form that is more likely to be solved."""
     sizes = np.minimum(program.bending, np.abs(program.box).max(axis=0))
     well_scaled = ((sizes > 1 / WELL_SCALED) & (sizes < WELL_SCALED)).all()
@@ -315,10 +390,10 @@ def _forms(program: QuadraticProgram) -> Iterator[QuadraticProgram | Equilibrate
         yield program
 
 
-def _forms_and_rough_ones(program: QuadraticProgram, relative: float) -> Iterator[QuadraticProgram | Equilibrated]:
-    """Yield the program's `_forms`, and then those with a wider gap, which also grows `relative` to the value."""
-    yield from _forms(program)
-    yield from _forms(replace(program, gap=ROUGH * program.gap, relative=ROUGH * relative))
+def _scalings_then_relaxed(program: QuadraticProgram, relative: float) -> Iterator[QuadraticProgram | Equilibrated]:
+    """Yield the program's `_scalings`, and then those with its gap and the `relative` gap times GAP_RELAXATION."""
+    yield from _scalings(program)
+    yield from _scalings(replace(program, gap=GAP_RELAXATION * program.gap, relative=GAP_RELAXATION * relative))
 
 
 def _snapped(program: QuadraticProgram, point: Point) -> Array:

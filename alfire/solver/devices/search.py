@@ -1,7 +1,8 @@
-"""Branch and bound over the sets of devices that are on.
+"""Branch and bound over the subsets of devices that are switched on.
 
-A general solver of mixed-integer programs needs finite bounds, and its relaxation is as weak as this one. What makes
-the search fast under a count is that the last few places of a choice are bounded for all candidates at once.
+A general mixed-integer solver needs finite bounds, and its relaxation is as weak as this one. Under a cardinality
+constraint this search is fast because it enumerates the last few devices of a subset, and bounds all those completions
+at once.
 """
 
 from collections.abc import Callable
@@ -20,14 +21,21 @@ from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Interrupted
 from alfire.support.parallel import Array
 
-BATCH = 5000  # a branch with at most so many choices left is not split further; their bounds cost about ten programs
+# A node with at most this many subsets left is enumerated instead of branched. Bounding that many subsets costs about
+# as much as ten solves.
+BATCH = 5000
 
 
 @dataclass(frozen=True)
 class Node:
-    """The devices `forced` count as on, and of the others only `candidates` may be. No such choice is below `bound`.
+    """A node of the branch-and-bound tree.
 
-    The amounts lie in the `box`.
+    Attributes:
+        forced: the devices that count as on.
+        candidates: the undecided devices. All others are off.
+        box: the bounds on the program's unknowns.
+        bound: a lower bound on the objective of every subset below this node.
+        relaxed: the optimum of the node's relaxation, if it is inherited from the parent.
     """
 
     forced: Array
@@ -39,23 +47,37 @@ class Node:
 
 @lru_cache(maxsize=256)
 def _subsets(count: int, size: int) -> Array:
+    """Return all subsets of `range(count)` with `size` elements, one in each row."""
     return np.array(list(combinations(range(count), size)), int).reshape(comb(count, size), size)
 
 
 class Search:
-    """It leaves the `best` choice under the `rules`, if it has found one, and a `bound` below which there is none.
+    """A depth-first branch-and-bound search for the best subset of devices. Its construction and `run` are collective.
 
-    A branch is dropped when it cannot gain more than the program's gap. `most` limits the programs that are solved.
-    `report_progress` is called before each of them and each node, and may raise `Interrupted`.
+    A branch is pruned when it cannot improve on the incumbent by more than the program's gap.
+
+    Args:
+        program: the quadratic program over all devices.
+        rules: the combinatorial constraints.
+        max_solves: the search stops once this many programs have been solved.
+        report_progress: called before each solve and each node. It may raise `Interrupted`.
+
+    Attributes:
+        best: the incumbent, or None while no feasible subset is known.
+        termination: why the search stopped early, or None.
+        always: the devices whose bounds exclude 0, so that they are always on.
     """
 
-    def __init__(self, program: DeviceProgram, rules: Rules, most: int, report_progress: Callable[[], None]) -> None:
-        self.program, self.rules, self.most, self.report_progress = program, rules, most, report_progress
+    def __init__(
+        self, program: DeviceProgram, rules: Rules, max_solves: int, report_progress: Callable[[], None]
+    ) -> None:
+        self.program, self.rules, self.max_solves, self.report_progress = program, rules, max_solves, report_progress
         self.kernels = library(program.comm, "solver/devices/bounds.c")
         self.best: Optimum | None = None
         self.termination: Termination | None = None
-        self.closed = np.inf  # the least bound of the branches that are done
-        # The choices that each kind of starting prices has ruled out. The most useful kind is tried first.
+        self.closed = np.inf  # the smallest lower bound of the closed branches
+        # How many subsets each start of the dual ascent (zero, the relaxation's prices, the incumbent's prices) has
+        # pruned. The most successful start is tried first.
         self.ruled_out = np.zeros(3, int)
         on = rules.amounts((program.box[0] > 0) | (program.box[1] < 0)) > 0
         self.always, self.batched = np.flatnonzero(on), rules.only_count and rules.control_intervals == 1
@@ -64,128 +86,149 @@ class Search:
 
     @property
     def bound(self) -> float:
+        """A lower bound on the objective of every permitted subset."""
         return min(self.closed, np.inf if self.best is None else self.best.value, *(node.bound for node in self.stack))
 
     @property
-    def ceiling(self) -> float:
+    def cutoff(self) -> float:
+        """The value at and above which a branch is pruned: the incumbent's value minus the allowed gap."""
         if self.best is None:
             return np.inf
         return self.best.value - max(self.program.gap, self.program.relative * self.best.value)
 
     @property
     def proved(self) -> bool:
-        """Whether no choice is left that could gain more than the program's gap on the best."""
-        return self.best is not None and self.bound >= self.ceiling
+        """Whether the incumbent is proved optimal to within the program's gap."""
+        return self.best is not None and self.bound >= self.cutoff
 
     def run(self) -> None:
+        """Search until the tree is exhausted, the limit on solves is reached, or a signal arrives."""
         stack, polished = self.stack, not self.batched
         try:
-            while stack and self.program.solves < self.most:
+            while stack and self.program.solves < self.max_solves:
                 self.report_progress()
-                stack[-1:] = self._visit(stack[-1])  # it stays open if that is interrupted
+                stack[-1:] = self._visit(stack[-1])  # the node stays open if its visit is interrupted
                 if self.best is not None and not polished:
                     polished = True
                     self._exchange()
             if stack:
-                self.termination = Termination(Cause.NODE_LIMIT, f"the limit of {self.most} nodes was reached")
+                self.termination = Termination(Cause.NODE_LIMIT, f"the limit of {self.max_solves} nodes was reached")
         except Interrupted as error:
             self.termination = Termination(error.cause, str(error))
 
     def _visit(self, node: Node) -> list[Node]:
-        relaxed, places = node.relaxed, min(self.rules.count - len(node.forced), len(node.candidates))
-        if relaxed is None and node.bound < self.ceiling:
-            candidates = node.candidates if places else node.candidates[:0]
-            relaxed = self._solve(node.forced, candidates, node.box, thoroughly=node.bound == -np.inf)
+        """Bound a node and return its children, of which there are none if it is pruned or enumerated."""
+        relaxed, vacancies = node.relaxed, min(self.rules.count - len(node.forced), len(node.candidates))
+        if relaxed is None and node.bound < self.cutoff:
+            candidates = node.candidates if vacancies else node.candidates[:0]
+            relaxed = self._solve(node.forced, candidates, node.box, all_rows=node.bound == -np.inf)
         bound = node.bound if relaxed is None else max(relaxed.value, node.bound)
-        if bound >= self.ceiling or not places:
+        if bound >= self.cutoff or not vacancies:
             self.closed = min(self.closed, bound)
             return []
-        if self.batched and comb(len(node.candidates), places) <= BATCH:
-            rest = node.candidates[_subsets(len(node.candidates), places)]
-            self._try(np.hstack([np.tile(node.forced, (len(rest), 1)), rest]), relaxed, bound, proving=True)
+        if self.batched and comb(len(node.candidates), vacancies) <= BATCH:
+            completions = node.candidates[_subsets(len(node.candidates), vacancies)]
+            self._enumerate(
+                np.hstack([np.tile(node.forced, (len(completions), 1)), completions]), relaxed, bound, proving=True
+            )
             return []
         return self._branches(replace(node, bound=bound), relaxed)
 
     def _branches(self, node: Node, relaxed: Optimum | None) -> list[Node]:
-        """With the strongest candidate off, and on. One with a least strength is on with either sign."""
+        """Return the children in which the relaxation's strongest candidate is off, and on.
+
+        A device with a minimum strength gets one child for each sign. The last child is visited first.
+        """
         amounts = self.rules.amounts(np.zeros(self.program.size) if relaxed is None else relaxed.unknowns)
         device = node.candidates[np.abs(amounts[node.candidates] * self.rules.binding[node.candidates]).argmax()]
         others = node.candidates[node.candidates != device]
         on = Node(np.append(node.forced, device), others[~self.rules.clashes[device, others]], node.box, node.bound)
-        found = [Node(node.forced, others, node.box, node.bound)]
-        if not (least := self.rules.least[device]):
-            same = self.rules.only_count and len(on.forced) < self.rules.count
-            return [*found, replace(on, relaxed=relaxed if same else None)]
-        for ends in [(-np.inf, -least), (least, np.inf)][:: 1 if amounts[device] > 0 else -1]:
+        children = [Node(node.forced, others, node.box, node.bound)]
+        if not (minimum := self.rules.least[device]):
+            same_relaxation = self.rules.only_count and len(on.forced) < self.rules.count
+            return [*children, replace(on, relaxed=relaxed if same_relaxation else None)]
+        for interval in [(-np.inf, -minimum), (minimum, np.inf)][:: 1 if amounts[device] > 0 else -1]:
             box = node.box.copy()
-            box[:, device] = max(box[0, device], ends[0]), min(box[1, device], ends[1])
-            found += [replace(on, box=box)] * bool(box[0, device] <= box[1, device])
-        return found
+            box[:, device] = max(box[0, device], interval[0]), min(box[1, device], interval[1])
+            children += [replace(on, box=box)] * bool(box[0, device] <= box[1, device])
+        return children
 
-    def _solve(self, forced: Array, candidates: Array, box: Array, *, thoroughly: bool = False) -> Optimum | None:
-        """An optimum that keeps the rules is checked against all the limits, and may be the best.
+    def _solve(self, forced: Array, candidates: Array, box: Array, *, all_rows: bool = False) -> Optimum | None:
+        """Solve the relaxation in which only `forced` and `candidates` may be on. Return None if the solvers fail.
 
-        A candidate pays the share of its fixed cost that its amount has of its greatest.
+        A candidate's fixed cost is relaxed to `fixed cost |amount| / largest amount`. An optimum that obeys the rules
+        is checked against all limits by constraint generation, and may become the incumbent. With `all_rows`, rows
+        are generated for any other optimum too.
         """
         program, rules, fixed = self.program, self.rules, self.rules.fixed_costs
-        allowed, shares = np.isin(np.arange(len(fixed)), [*forced, *candidates]), np.zeros(len(fixed))
-        shares[candidates] = (fixed / np.maximum(rules.amounts(np.abs(box).max(axis=0)), 1e-300))[candidates]
-        more = (0, program.size - program.count)
-        box = np.where(np.pad(np.tile(allowed, rules.control_intervals), more, constant_values=True), box, 0.0)
-        surcharge = np.pad(np.tile(shares, rules.control_intervals), more)
-        paid = fixed[forced].sum() - fixed[self.always].sum()  # the program's constant has those
+        allowed, unit_costs = np.isin(np.arange(len(fixed)), [*forced, *candidates]), np.zeros(len(fixed))
+        unit_costs[candidates] = (fixed / np.maximum(rules.amounts(np.abs(box).max(axis=0)), 1e-300))[candidates]
+        padding = (0, program.size - program.count)
+        box = np.where(np.pad(np.tile(allowed, rules.control_intervals), padding, constant_values=True), box, 0.0)
+        surcharge = np.pad(np.tile(unit_costs, rules.control_intervals), padding)
+        forced_costs = fixed[forced].sum() - fixed[self.always].sum()  # the program's constant includes the latter
         for _ in range(MOST_ROUNDS):
             self.report_progress()
-            if (found := program.solve(box, surcharge)) is None:
+            if (optimum := program.solve(box, surcharge)) is None:
                 return None
-            amounts, relaxed = rules.amounts(found.unknowns), replace(found, value=found.value - found.fall + paid)
-            kept = self.rules.are_kept(amounts)
-            if relaxed.value >= self.ceiling or not (kept or thoroughly):
+            amounts, relaxed = (
+                rules.amounts(optimum.unknowns),
+                replace(optimum, value=optimum.value - optimum.fall + forced_costs),
+            )
+            obeys_rules = self.rules.are_kept(amounts)
+            if relaxed.value >= self.cutoff or not (obeys_rules or all_rows):
                 break
-            if program.learn(found):
+            if program.learn(optimum):
                 continue
-            owed = fixed @ (amounts != 0) - fixed[self.always].sum()
-            value = found.value - surcharge @ np.abs(found.unknowns) + owed
-            if not (kept and value < self.ceiling):
+            incurred_costs = fixed @ (amounts != 0) - fixed[self.always].sum()
+            value = optimum.value - surcharge @ np.abs(optimum.unknowns) + incurred_costs
+            if not (obeys_rules and value < self.cutoff):
                 break
-            if (measured := program.measured(found, owed) if program.linear else value) is not None:
-                self.best = replace(found, value=measured) if measured < self.ceiling else self.best
+            if (measured := program.measured(optimum, incurred_costs) if program.linear else value) is not None:
+                self.best = replace(optimum, value=measured) if measured < self.cutoff else self.best
                 return replace(relaxed, value=relaxed.value + (measured - value))
         return relaxed
 
-    def _try(self, choices: Array, near: Optimum | None, least: float, *, proving: bool) -> None:
-        """Solve for those of `choices` that no bound rules out, the most promising first."""
-        bounds = np.full(len(choices), least)
-        starts = [np.zeros(0) if near else None, near and near.prices, self.best and self.best.prices]
-        for kind in np.argsort(-self.ruled_out, kind="stable"):
-            if (prices := starts[kind]) is not None and len(alive := np.flatnonzero(bounds < self.ceiling)):
-                found = lower_bounds(self.kernels, self.program, choices[alive], prices, self.ceiling)
-                bounds[alive] = np.fmax(bounds[alive], found)
-                self.ruled_out[kind] += np.count_nonzero(found >= self.ceiling)
+    def _enumerate(self, choices: Array, relaxed: Optimum | None, node_bound: float, *, proving: bool) -> None:
+        """Solve for each subset in `choices` that no lower bound prunes, the most promising first.
+
+        Args:
+            choices: a row of device indices for each subset.
+            relaxed: the optimum of the node's relaxation, if known. Its prices start the dual ascent.
+            node_bound: a lower bound that holds for all the subsets.
+            proving: whether the subsets exhaust a branch, so that their bounds enter the global lower bound.
+        """
+        bounds = np.full(len(choices), node_bound)
+        starts = [np.zeros(0) if relaxed else None, relaxed and relaxed.prices, self.best and self.best.prices]
+        for start in np.argsort(-self.ruled_out, kind="stable"):
+            if (prices := starts[start]) is not None and len(unpruned := np.flatnonzero(bounds < self.cutoff)):
+                dual_bounds = lower_bounds(self.kernels, self.program, choices[unpruned], prices, self.cutoff)
+                bounds[unpruned] = np.fmax(bounds[unpruned], dual_bounds)
+                self.ruled_out[start] += np.count_nonzero(dual_bounds >= self.cutoff)
         program, last_used, linear = self.program, None, not self.program.Q.any()
-        for index in np.argsort(bounds, kind="stable")[: np.count_nonzero(bounds < self.ceiling)]:
-            # One proof of infeasibility often holds for most choices.
+        for index in np.argsort(bounds, kind="stable")[: np.count_nonzero(bounds < self.cutoff)]:
+            # One certificate of infeasibility often holds for most subsets.
             if program.proofs and program.proofs[0] is not last_used:
                 last_used = program.proofs[0]
                 bounds[program.priced_bounds(choices, last_used, with_objective=False) > 0] = np.inf
-            if bounds[index] >= self.ceiling:
+            if bounds[index] >= self.cutoff:
                 continue
-            if (found := self._solve(choices[index], choices[index][:0], program.box)) is not None:
-                # The ascent above needs a Hessian. Without one, each optimum's prices bound the other choices.
-                if linear and found.value < np.inf:
-                    bounds = np.fmax(bounds, program.priced_bounds(choices, found.prices, with_objective=True))
-                bounds[index] = found.value
+            if (optimum := self._solve(choices[index], choices[index][:0], program.box)) is not None:
+                # Dual ascent needs a Hessian. In a linear program, each optimum's prices bound the other subsets.
+                if linear and optimum.value < np.inf:
+                    bounds = np.fmax(bounds, program.priced_bounds(choices, optimum.prices, with_objective=True))
+                bounds[index] = optimum.value
         self.closed = min(self.closed, bounds.min()) if proving else self.closed
 
     def _exchange(self) -> None:
-        """Swap one device for another while that gains. A good choice early prunes most."""
-        before, count = None, self.program.count
-        while self.best is not before and self.best is not None and self.program.solves < self.most:
-            before = self.best
-            on = np.union1d(np.flatnonzero(before.unknowns[:count]), self.always)
-            off, spare = np.setdiff1d(np.arange(count), on), np.flatnonzero(~np.isin(on, self.always))
-            stays = [on] if len(on) < self.rules.count else [np.delete(on, i) for i in spare]
-            if stays and len(off):
-                self._try(
-                    np.array([np.append(kept, new) for kept in stays for new in off]), None, -np.inf, proving=False
+        """Improve the incumbent by adding or swapping one device at a time. A good early incumbent prunes most."""
+        previous, count = None, self.program.count
+        while self.best is not previous and self.best is not None and self.program.solves < self.max_solves:
+            previous = self.best
+            on = np.union1d(np.flatnonzero(previous.unknowns[:count]), self.always)
+            off, removable = np.setdiff1d(np.arange(count), on), np.flatnonzero(~np.isin(on, self.always))
+            retained = [on] if len(on) < self.rules.count else [np.delete(on, i) for i in removable]
+            if retained and len(off):
+                self._enumerate(
+                    np.array([np.append(kept, new) for kept in retained for new in off]), None, -np.inf, proving=False
                 )

@@ -1,1 +1,4 @@
-"""The two ways of moving `alpha_k`, `rho` and `mu`. All three are held at unit size."""
+"""Update rules for the outer loop's Tikhonov parameter `alpha_k`, penalty `rho` and multiplier estimate `mu`.
+
+All three are stored in nondimensional form.
+"""

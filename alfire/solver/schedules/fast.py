@@ -1,4 +1,4 @@
-"""The fast schedule: it takes one of three routes, and at each step works on the larger of two errors."""
+"""The fast schedule, which picks one of three strategies and reduces the larger of two errors at each outer step."""
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.inner import InnerSolver
@@ -17,34 +17,45 @@ from alfire.statement.settings import Settings
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, total
 
-# A step is idle unless it brings the error below this share. The run ends after so many idle steps in a row.
-PROGRESS, MOST_IDLE = 0.9, 8
-RESUMED_IDLE = 2  # after so many, the interior iteration goes deeper instead
-# A start near the optimum gets a barrier of so many times its distance, and at least this. With less, steps are short.
+# A step is idle unless it brings the error below this fraction of the reference error. The run ends after more than
+# MAX_IDLE_STEPS idle steps in a row.
+PROGRESS_FACTOR, MAX_IDLE_STEPS = 0.9, 8
+# After this many idle steps, the interior-point iteration continues to a smaller barrier in place of Newton's method.
+IDLE_STEPS_BEFORE_RESCUE = 2
+# A warm start gets a barrier parameter of NEAR_BARRIER times its distance from the optimal value, and at least
+# LEAST_NEAR_BARRIER. With less, the interior-point steps are short.
 NEAR_BARRIER, LEAST_NEAR_BARRIER = 10.0, 1e-5
+MAX_ERROR_RATIO = 1e200  # an error's ratio to its tolerance is capped at this, so that it stays finite
 
 
 class Fast(Schedule):
-    """`dense_tries` and `bold` say which route it is on, and `solved` whether a subproblem has been solved."""
+    """The schedule that reaches a small `alpha_k` by a dense program, Newton continuation or an interior-point method.
+
+    Attributes:
+        dense_tries: the remaining attempts of the dense strategy, which goes first while there are any.
+        exact: whether the last iterate came from the dense strategy, which has no Tikhonov term and no penalty.
+        bold: whether Newton continuation is used, rather than the interior-point strategy.
+        solved: whether a subproblem has been solved, so that Newton's method can start from its solution.
+        idle: the number of consecutive outer steps without progress.
+    """
 
     REMEMBERED = (*Schedule.REMEMBERED, "bold", "idle", "solved", "dense_tries")
 
     def __init__(self, discrete: DiscreteProblem, settings: Settings, *, may_rescale: bool) -> None:
         super().__init__(discrete, settings, may_rescale=may_rescale)
-        self.continuation, self.interior_strategy, self.dense_strategy = (
-            NewtonContinuation(self),
-            InteriorStrategy(self),
-            DenseStrategy(self),
-        )
+        self.continuation = NewtonContinuation(self)
+        self.interior_strategy = InteriorStrategy(self)
+        self.dense_strategy = DenseStrategy(self)
         self.dense_tries, self.exact = DenseStrategy.TRIES * self.dense_strategy.serves(), False
-        across = total(discrete.comm, len(discrete.observed)) ** (1 / discrete.dimension)
+        vertices_across = total(discrete.comm, len(discrete.observed)) ** (1 / discrete.dimension)
         self.bold = (
-            across >= NewtonContinuation.FINE and not discrete.equation.null_space
+            vertices_across >= NewtonContinuation.FINE and not discrete.equation.null_space
         ) or settings.start == "gradient"
         self.alpha, self.rho = NewtonContinuation.START
         self.idle, self.solved = 0, False
 
     def solve(self, inner: InnerSolver, start: Iterate) -> Iterate:
+        """Solve the next subproblem by the current strategy, and fall back on the interior-point strategy."""
         if self.settings.start == "gradient":
             return super().solve(inner, start)
         iterate = None
@@ -56,8 +67,8 @@ class Fast(Schedule):
             return iterate
         if self.bold:
             iterate = self.continuation.solve(inner, start, self.solved)
-        # With nothing to do, only rest itself has no rounding.
-        elif (self.solved and self.idle < RESUMED_IDLE) or self.discrete.demanded_change == 0:
+        # If no change is demanded, only the baseline itself is free of rounding error, so Newton starts from there.
+        elif (self.solved and self.idle < IDLE_STEPS_BEFORE_RESCUE) or self.discrete.demanded_change == 0:
             iterate = self.interior_strategy.resume(inner, start)
         if iterate is None:
             rescue, self.bold = self.solved and not self.bold, False
@@ -87,7 +98,12 @@ class Fast(Schedule):
         return self.exact or not self.bold or (super().wants_verdict(residuals) and not self.continuation.rough)
 
     def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
-        if self.exact:  # any other route starts afresh
+        """Accept the iterate, or let the strategy reduce the larger error. See `Schedule.update` for the result.
+
+        Raises:
+            Breakdown: if more than MAX_IDLE_STEPS steps in a row made no progress.
+        """
+        if self.exact:  # if the dense program's answer fails the verdict, any other strategy starts afresh
             self.alpha, self.rho = (
                 (self.alpha, self.rho) if verdict and verdict.stationary else NewtonContinuation.START
             )
@@ -96,22 +112,25 @@ class Fast(Schedule):
         if verdict is not None and verdict.stationary:
             if iterate is self.interior_strategy.proven:
                 return "successful", True
-            # The schedule asks a little more than the verdict: both tests at unit size, while steps still gain.
+            # While steps make progress, ask more than the verdict: a nondimensional residual and gap within `tol`.
             gap = abs(verdict.checks["gap"].value) / self.discrete.scaling.objective
             if (residuals.total <= self.tol and (gap <= self.tol or not self.discrete.equation.linear)) or self.idle:
                 return "successful", True
         (self.continuation if self.bold else self.interior_strategy).move(errors)
-        self.idle = 0 if errors.worst < PROGRESS * self.reference else self.idle + 1
-        # In bold steps the error of a falling `alpha_k` may rise for a while.
+        self.idle = 0 if errors.worst < PROGRESS_FACTOR * self.reference else self.idle + 1
+        # In Newton continuation, the error may rise for a while as `alpha_k` falls.
         falling = self.bold and errors.tikhonov > errors.penalty and self.alpha > LEAST_ALPHA
         self.reference = errors.worst if falling else min(self.reference, errors.worst)
-        if self.idle > MOST_IDLE:
+        if self.idle > MAX_IDLE_STEPS:
             raise Breakdown("the outer steps have stopped gaining")
         self.mu = iterate.nu
         return "intermediate" if errors.penalty > errors.tikhonov else "successful", False
 
     def _errors(self, residuals: Residuals, verdict: Verdict | None) -> Errors:
-        """Each error gets half the tolerance. A negative gap comes from a broken bound."""
+        """Return the Tikhonov and the penalty error, each relative to half the tolerance.
+
+        A negative gap comes from a violated bound, so it counts towards the penalty error.
+        """
         tikhonov, penalty = residuals.stationarity / self.tol, residuals.infeasibility / self.tol
         if verdict is not None:
             gap = verdict.checks["gap"]
@@ -120,4 +139,4 @@ class Fast(Schedule):
             )
             ratio = ratio if self.discrete.equation.linear else gap.ratio
             tikhonov, penalty = max(tikhonov, ratio), max(penalty, -ratio, verdict.checks["bound"].ratio)
-        return Errors(2 * min(tikhonov, 1e200), 2 * min(penalty, 1e200))
+        return Errors(2 * min(tikhonov, MAX_ERROR_RATIO), 2 * min(penalty, MAX_ERROR_RATIO))

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 2 with its intermediate steps, in the user's units."""
+"""The schedule of Karl and Pörner's Algorithm 2, with its intermediate steps."""
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.optimality import Residuals
@@ -8,6 +8,8 @@ from alfire.statement.settings import Settings
 
 
 class Paper(Schedule):
+    """The parameter updates of Algorithm 2. Its initial `alpha_k` and `rho` are given in the user's units."""
+
     def __init__(self, discrete: DiscreteProblem, settings: Settings, *, may_rescale: bool) -> None:
         super().__init__(discrete, settings, may_rescale=may_rescale)
         self.alpha, self.rho = (
@@ -16,6 +18,12 @@ class Paper(Schedule):
         )
 
     def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
+        """Classify the step by its infeasibility `r`, and update the parameters.
+
+        The step is successful if `r / alpha_k` is at most `tau` times that of the last successful step, and else
+        intermediate if `r < eps_i`. Both set `mu = nu` and multiply `alpha_k` by `omega`. Any other step is rejected,
+        and multiplies `rho` by `theta`.
+        """
         paper = self.settings.paper
         measure = residuals.infeasibility / self.alpha
         if measure <= paper.tau * self.reference:

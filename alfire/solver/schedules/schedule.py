@@ -1,4 +1,4 @@
-"""What the outer loop asks of a schedule."""
+"""The interface between the augmented Lagrangian outer loop and its parameter schedule."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -11,11 +11,21 @@ from alfire.statement.settings import Settings
 from alfire.support import vectors
 from alfire.support.parallel import Array
 
-NO_REFERENCE = 1e300  # JSON has no infinity
+# The reference error before the first step. It stands for infinity, which JSON cannot store.
+NO_REFERENCE = 1e300
 
 
 class Schedule(ABC):
-    """`reference` is the error that the next step should beat. A restart needs `mu` and what `REMEMBERED` names."""
+    """A rule that solves each subproblem and chooses the parameters of the next.
+
+    Attributes:
+        REMEMBERED: the attributes that a restart needs besides `mu`. Their names are keys in checkpoints.
+        alpha: the Tikhonov parameter `alpha_k`.
+        rho: the penalty parameter.
+        mu: the multiplier estimate.
+        reference: the error that the next step should improve on.
+        may_rescale: whether the schedule may ask for a better scaling by raising `Misscaled`.
+    """
 
     REMEMBERED: tuple[str, ...] = ("alpha", "rho", "reference")
     alpha: float
@@ -27,42 +37,52 @@ class Schedule(ABC):
         self.reference, self.may_rescale = NO_REFERENCE, may_rescale
 
     def recall(self, numbers: dict[str, Any], mu: Array) -> None:
-        """Take those of the REMEMBERED values that `numbers` has, and the multiplier estimate `mu`."""
+        """Restore the REMEMBERED attributes that `numbers` contains, and the multiplier estimate `mu`."""
         for name in self.REMEMBERED:
             setattr(self, name, numbers.get(name, getattr(self, name)))
         self.mu = mu
 
     def set(self, *, alpha: float | None = None, rho: float | None = None, mu: Array | None = None) -> None:
-        """Change those parameters of the next subproblem that are given."""
+        """Set the given parameters of the next subproblem, and leave the others unchanged."""
         self.alpha = self.alpha if alpha is None else alpha
         self.rho = self.rho if rho is None else rho
         self.mu = self.mu if mu is None else mu
 
     def solve(self, inner: InnerSolver, start: Iterate) -> Iterate:
+        """Solve the subproblem with the current parameters, starting from `start`. Collective."""
         inner.subproblem.set(self.alpha, self.rho, self.mu)
         return inner.solve(start)
 
     def warm_start(self, alpha: float, rho: float, mu: Array) -> bool:
-        """Begin with the last parameters of a nearby problem, if this schedule can."""
+        """Adopt the final parameters of a nearby problem if this schedule can, and return whether to warm start."""
         return False
 
     @property
     def begins_inside(self) -> bool:
-        """Whether its next subproblem goes to the interior iteration first."""
+        """Whether the next subproblem goes to the interior-point iteration first."""
         return False
 
     def start_near(self, inner: InnerSolver, iterate: Iterate, distance: float) -> None:
-        """Begin at an iterate whose objective is about `distance` from the optimum, if this schedule can."""
+        """Start at an iterate whose objective is about `distance` from the optimal value, if this schedule can."""
         return
 
     def start_inside(self, inner: InnerSolver, arrays: dict[str, Array]) -> None:
-        """Go on from an interior iterate's `memory`, if this schedule can."""
+        """Continue from the `arrays` of a stored interior-point iterate, if this schedule can."""
         return
 
     def wants_verdict(self, residuals: Residuals) -> bool:
-        """A verdict costs a few solves with `K`, so it is asked for only near the end."""
+        """Return whether to run the convergence checks. They cost a few solves with `K`, so they wait for the end."""
         return residuals.total <= self.tol
 
     @abstractmethod
     def update(self, iterate: Iterate, residuals: Residuals, verdict: Verdict | None) -> tuple[str, bool]:
-        """Move the parameters after a subproblem. Returns the step's kind, and whether the schedule would stop."""
+        """Update the parameters after a subproblem has been solved.
+
+        Args:
+            iterate: the subproblem's solution.
+            residuals: its optimality residuals.
+            verdict: the result of the convergence checks, or None if they were not run.
+
+        Returns:
+            The step's kind ("successful", "intermediate" or "rejected"), and whether the run may stop at this step.
+        """

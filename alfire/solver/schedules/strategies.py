@@ -1,4 +1,4 @@
-"""The fast schedule's ways to a small `alpha_k`."""
+"""The fast schedule's three strategies for reaching a small Tikhonov parameter `alpha_k`."""
 
 from dataclasses import dataclass
 
@@ -16,13 +16,18 @@ from alfire.solver.verdict import allowed_gap, objective_size
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
 
-# Beyond these the condensed system is singular to rounding.
+# Beyond these values, the condensed system is singular to working precision.
 LEAST_ALPHA, GREATEST_RHO = 1e-18, 1e10
 
 
 @dataclass
 class Misscaled(Exception):
-    """The run should go on in `scaling`, with the state counted from `origin`."""
+    """A request to continue the run in a better scaling.
+
+    Attributes:
+        scaling: the new scaling.
+        origin: the state, in the old scaling, that becomes `y = 0`.
+    """
 
     scaling: Scaling
     origin: Array
@@ -30,7 +35,12 @@ class Misscaled(Exception):
 
 @dataclass(frozen=True)
 class Errors:
-    """How many times too large the errors from `alpha_k` and from the penalty are."""
+    """The two errors of an outer step, each as a multiple of what is allowed.
+
+    Attributes:
+        tikhonov: the error that `alpha_k` causes.
+        penalty: the error that the finite penalty `rho` causes.
+    """
 
     tikhonov: float
     penalty: float
@@ -41,35 +51,49 @@ class Errors:
 
 
 class NewtonContinuation:
-    """Newton's method alone, with `alpha_k` quartered at each step.
+    """Semismooth Newton with continuation: each outer step quarters `alpha_k` or increases `rho`.
 
-    It follows while the band in which the control is free, about `alpha_k` wide, spans a cell.
+    Newton's method keeps up as long as the band in which the control is free, about `alpha_k` wide, spans a cell.
+
+    Attributes:
+        rough: whether the last subproblem was solved inexactly.
     """
 
-    FINE = 1e4  # vertices across the mesh: the usual tolerance needs `alpha_k` near 1e-4
-    START = (0.01, 10.0)  # `alpha_k` and `rho`, at which Newton settles from rest
+    # Continuation is chosen from this many vertices across the mesh: the default tolerance needs `alpha_k` near 1e-4.
+    FINE = 1e4
+    # The initial `alpha_k` and `rho`, at which Newton's method converges from the baseline control.
+    START = (0.01, 10.0)
+    # The factors by which a step reduces `alpha_k` or increases `rho`.
     OMEGA, THETA = 0.25, 10.0
-    TRIES = 3
-    # After a failure: `alpha_k` grows by the first after a solved step, else by the second. `rho` shrinks by the third.
-    RETREAT = (2.0, 10.0, 3.0)
-    # With an error of more than ROUGH tolerances, a subproblem is solved only to that error, or to ROUGHEST.
-    ROUGH, ROUGHEST = 20.0, 1e-3
+    TRIES = 3  # attempts at each subproblem
+    # After a failure, `alpha_k` grows by ALPHA_BACKOFF, or by FIRST_ALPHA_BACKOFF if no subproblem has been solved yet,
+    # and `rho` shrinks by RHO_BACKOFF.
+    ALPHA_BACKOFF, FIRST_ALPHA_BACKOFF, RHO_BACKOFF = 2.0, 10.0, 3.0
+    # While the error exceeds INEXACT_ABOVE tolerances, a subproblem is solved only to that error, or to
+    # LOOSEST_TOLERANCE if that is less.
+    INEXACT_ABOVE, LOOSEST_TOLERANCE = 20.0, 1e-3
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.rough = schedule, False
 
     def solve(self, inner: InnerSolver, start: Iterate, solved: bool) -> Iterate | None:
+        """Solve the subproblem, with milder parameters after each failure. Return None if all attempts fail.
+
+        `solved` says whether an earlier subproblem has been solved.
+        """
         schedule = self.schedule
-        self.rough = schedule.reference > self.ROUGH
-        enough = min(schedule.reference * schedule.tol, self.ROUGHEST) if self.rough else 0
+        self.rough = schedule.reference > self.INEXACT_ABOVE
+        step_tolerance = min(schedule.reference * schedule.tol, self.LOOSEST_TOLERANCE) if self.rough else 0
         for _ in range(self.TRIES):
             inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu)
-            if iterate := inner.newton.solve(start, enough=enough):
+            if iterate := inner.newton.solve(start, enough=step_tolerance):
                 return iterate
-            schedule.set(alpha=schedule.alpha * self.RETREAT[0 if solved else 1], rho=schedule.rho / self.RETREAT[2])
+            growth = self.ALPHA_BACKOFF if solved else self.FIRST_ALPHA_BACKOFF
+            schedule.set(alpha=schedule.alpha * growth, rho=schedule.rho / self.RHO_BACKOFF)
         return None
 
     def move(self, errors: Errors) -> None:
+        """Increase `rho` or reduce `alpha_k`, whichever causes the larger error."""
         schedule = self.schedule
         if errors.penalty > errors.tikhonov:
             schedule.set(rho=min(self.THETA * schedule.rho, GREATEST_RHO))
@@ -78,142 +102,183 @@ class NewtonContinuation:
 
 
 class DenseStrategy:
-    """For a few devices under a linear equation: their dense program, with no Tikhonov term and no penalty.
+    """Solves a linear problem with few devices as a dense quadratic program, without Tikhonov term or penalty.
 
-    A second try starts from the first answer, and in its units.
+    A repeated attempt starts from the previous solution, and uses that solution's scales.
     """
 
-    TRIES = 3
-    MOST_DEVICES = 100  # with more, the program's active sets take longer than the interior iteration
-    SHARE = 0.1  # of the tolerance and of the allowed gap
+    TRIES = 3  # solves of the program before another strategy takes over
+    MAX_DEVICES = 100  # with more, the active-set method takes longer than the interior-point iteration
+    TOLERANCE_FRACTION = 0.1  # the program is solved to this fraction of the tolerance and of the allowed gap
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
 
     def serves(self) -> bool:
+        """Return whether the strategy applies: the problem is linear, with few devices or with devices in stages."""
         discrete, control = self.discrete, self.discrete.control
         linear = discrete.equation.linear and all(term.rows.linear for term in discrete.others)
         return (
             linear
             and isinstance(control, DeviceControl)
-            and (control.responses.count <= self.MOST_DEVICES or discrete.stages > 1)
+            and (control.responses.count <= self.MAX_DEVICES or discrete.stages > 1)
         )
 
-    def solve(self, inner: InnerSolver, start: Iterate, again: bool) -> Iterate | None:
-        """None if no method solves the program."""
+    def solve(self, inner: InnerSolver, start: Iterate, is_retry: bool) -> Iterate | None:
+        """Solve the dense program, or return None if every solver fails.
+
+        Raises:
+            Misscaled: if this is a retry, and `start` shows that the scaling is poor.
+        """
         from alfire.solver.devices.program import DeviceProgram
 
         schedule, discrete = self.schedule, self.discrete
-        if again and schedule.may_rescale and (scaling := better_scaling(discrete, start)):
+        if is_retry and schedule.may_rescale and (scaling := better_scaling(discrete, start)):
             raise Misscaled(scaling, start.y)
         schedule.set(alpha=LEAST_ALPHA, rho=GREATEST_RHO)
         discrete.system.count_system()
-        return DeviceProgram(discrete, start, schedule.tol, self.SHARE).answer(inner.report_progress)
+        return DeviceProgram(discrete, start, schedule.tol, self.TOLERANCE_FRACTION).answer(inner.report_progress)
 
 
 class InteriorStrategy:
-    """The interior iteration straight to the last `alpha_k`, and Newton's method from there.
+    """Runs the interior-point iteration straight to the final `alpha_k`, and finishes with Newton's method.
 
-    If that step is not enough, the Tikhonov term is centred on its control. Later steps then close in on the
-    problem's own solution without a smaller `alpha_k`, just as `mu` lets them do without a larger `rho`.
+    If that one outer step is not enough, the Tikhonov term is centred on its control, as in a proximal-point method.
+    Later steps then converge to the original problem's solution without a smaller `alpha_k`, just as the update of `mu`
+    lets them do without a larger `rho`.
     """
 
-    # Shares of the allowed gap: that of the Tikhonov term, and the barrier at which Newton takes over.
+    # Fractions of the allowed gap: the Tikhonov term's size, and the barrier at which Newton's method takes over.
     TIKHONOV_SHARE, BARRIER_SHARE = 0.5, 0.3
-    # An objective below this is met to the square of `alpha_k`, and a smaller one would only hinder Newton.
+    # `alpha_k` is chosen as if the objective were at least this. A smaller objective is met to the square of `alpha_k`,
+    # so a smaller `alpha_k` would only hinder Newton's method.
     SMALL_OBJECTIVE = 0.01
+    # Lower limits on the `alpha_k` that the interior-point iteration chooses, and on its target barrier parameter.
     LEAST_FIRST_ALPHA, LEAST_BARRIER = 1e-13, 1e-15
-    RHO_OVER_MULTIPLIER = 1e7  # or the penalty would hold a multiplier that has overshot
-    SOFT_RHO = 2.0  # over the tolerance: it lets Newton settle, and `mu` keeps the violation small all the same
-    # The iterate tells the problem's size once the barrier is this share of the objective, or of LEAST_TELLING.
-    TELLING, LEAST_TELLING = 0.01, 1e-4
-    # An error of fewer tolerances than this, which has halved, is left to the updates of `mu` and of the centre.
-    NEARLY = 10.0
-    THETA = 10.0
-    # Newton stops at a share of the tolerance, which each step divides by its error, down to this.
-    CLOSEST = 1e-3
-    CREEPING = 8  # Newton steps. On a fine mesh, the edge of a set may move by one cell in each.
-    # A centred Tikhonov term slows the control down where the objective is nearly flat. So the interior iteration
-    # weakens it by this factor for each rounding that was not proved, about as fast as the barrier falls.
-    LOOSER = 0.1
-    SPENT = 1e-20  # an interior iterate with a smaller barrier cannot move any more, so a rescue starts afresh
-    GREATEST_FALL = 1000.0  # of `alpha_k` in one step
+    # `rho` is at least this many times the largest multiplier, or the penalty would hold back one that has overshot.
+    RHO_OVER_MULTIPLIER = 1e7
+    # Newton's method gets `rho = SOFT_RHO / tol`. That lets it converge, and `mu` still keeps the violation small.
+    SOFT_RHO = 2.0
+    # The iterate shows the problem's scales once the barrier is below SCALING_BARRIER times the objective, which
+    # counts as at least MIN_SCALING_OBJECTIVE.
+    SCALING_BARRIER, MIN_SCALING_OBJECTIVE = 0.01, 1e-4
+    # An error of fewer tolerances than this, which has just halved, is left to the updates of `mu` and of the centre.
+    SMALL_ERROR = 10.0
+    THETA = 10.0  # the growth factor of `rho`
+    # Newton's method stops at a fraction of the tolerance. Each outer step divides it by the error, down to this.
+    MIN_TOLERANCE_FRACTION = 1e-3
+    # After this many Newton steps, rounding is tried. On a fine mesh, an active set may move by only one cell a step.
+    SLOW_NEWTON_STEPS = 8
+    # A centred Tikhonov term slows the control down where the objective is nearly flat. So each rounding that is not
+    # certified weakens the term by this factor, about as fast as the barrier falls.
+    PROXIMAL_DECAY = 0.1
+    # An interior iterate with a smaller barrier parameter cannot move any more, so a rescue starts afresh.
+    EXHAUSTED_BARRIER = 1e-20
+    # The largest factor by which one step reduces `alpha_k`.
+    MAX_ALPHA_REDUCTION = 1000.0
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
-        self.centred, self.closeness = False, 1.0
+        self.centred = False  # whether the Tikhonov term is centred on the last control
+        self.tolerance_fraction = 1.0  # Newton's tolerance, as a fraction of the run's
         self.rounding = Rounding(self.discrete, schedule.settings)
-        self.proven: Iterate | None = None  # the last answer that only its gap has proved
+        self.proven: Iterate | None = None  # the last rounded iterate, which only its gap certifies
 
     def resume(self, inner: InnerSolver, start: Iterate) -> Iterate | None:
-        """Newton's method from the last outer step; or the interior iterate, if that is proven and Newton creeps."""
+        """Continue with Newton's method from the last outer step, and return None if it does not converge.
+
+        If Newton's method has taken many steps already, a certified rounding of the interior iterate is preferred.
+        """
         schedule, interior = self.schedule, inner.interior
-        if interior and inner.newton.steps >= self.CREEPING and (iterate := self._proven(interior)):
+        if (
+            interior
+            and inner.newton.steps >= self.SLOW_NEWTON_STEPS
+            and (iterate := self._certified_rounding(interior))
+        ):
             return iterate
         self.discrete.equation.anchor(start.y)
-        inner.newton.set_tolerance(schedule.tol * self.closeness)
+        inner.newton.set_tolerance(schedule.tol * self.tolerance_fraction)
         inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu, start.u if self.centred else None)
         return inner.newton.solve(start, wary=True)
 
     def solve(self, inner: InnerSolver, rescue: bool) -> Iterate:
-        """A `rescue` goes on from the last interior iterate, and keeps what the outer steps have gained."""
-        schedule, sub, steps = self.schedule, inner.subproblem, inner.newton.steps
-        if rescue and inner.interior and inner.interior.barrier < self.SPENT:
+        """Solve the subproblem by the interior-point iteration, followed by Newton's method or by rounding.
+
+        Args:
+            inner: the subproblem's solvers.
+            rescue: continue from the last interior iterate, and keep the progress of the outer steps in `alpha_k` and
+                `rho`.
+
+        Raises:
+            Misscaled: if an iterate shows that the scaling is poor.
+            Breakdown: if the iteration fails before any rounding is available.
+        """
+        schedule, subproblem, initial_newton_steps = self.schedule, inner.subproblem, inner.newton.steps
+        if rescue and inner.interior and inner.interior.barrier < self.EXHAUSTED_BARRIER:
             inner.drop_interior()
             rescue = False
-        ceiling = schedule.alpha if rescue else np.inf
-        depth = inner.interior.barrier / DEEPER if rescue and inner.interior else np.inf
+        max_alpha = schedule.alpha if rescue else np.inf
+        max_barrier = inner.interior.barrier / DEEPER if rescue and inner.interior else np.inf
 
-        def aim(interior: Interior) -> float:
-            """With `mu` following the multiplier and `rho` huge, the iteration heads for the problem's own solution."""
-            iterate = sub.iterate(interior.x, interior.z)
+        def target_barrier(interior: Interior) -> float:
+            """Set the parameters of the next interior-point step, and return the barrier at which to try Newton.
+
+            With `mu` following the multiplier and a huge `rho`, the iteration converges to the original problem's
+            solution.
+            """
+            iterate = subproblem.iterate(interior.x, interior.z)
             self._check_scaling(interior, iterate)
-            wanted = min(allowed_gap(self.discrete, iterate, schedule.tol), schedule.tol)
-            if inner.newton.steps == steps:  # after Newton's first try, alpha stays, so that later tries close in
-                share = self.TIKHONOV_SHARE * max(wanted, self.SMALL_OBJECTIVE * schedule.tol)
-                square = total(sub.comm, self.discrete.control.weights @ iterate.u**2)
-                schedule.set(alpha=min(max(share / max(square, 1.0), self.LEAST_FIRST_ALPHA), ceiling))
-            rho = max(GREATEST_RHO, self.RHO_OVER_MULTIPLIER * largest(sub.comm, np.abs(iterate.nu)))
-            # Without Newton's outer steps, only centring takes the Tikhonov term's error out of the gap.
-            failures = self.rounding.failures if sub.cones else max(self.rounding.failures - 1, 0)
-            self.centred = self.centred or failures > 0 or (bool(sub.cones) and interior.nearly_feasible)
-            alpha = max(schedule.alpha * self.LOOSER**failures, min(schedule.alpha, self.LEAST_FIRST_ALPHA))
-            sub.set(alpha, rho, iterate.nu, iterate.u if self.centred else None)
-            return max(min(self.BARRIER_SHARE * wanted, depth), self.LEAST_BARRIER)
+            target_gap = min(allowed_gap(self.discrete, iterate, schedule.tol), schedule.tol)
+            if (
+                inner.newton.steps == initial_newton_steps
+            ):  # alpha is frozen after Newton's first try, so that later tries converge
+                share = self.TIKHONOV_SHARE * max(target_gap, self.SMALL_OBJECTIVE * schedule.tol)
+                squared_norm = total(subproblem.comm, self.discrete.control.weights @ iterate.u**2)
+                schedule.set(alpha=min(max(share / max(squared_norm, 1.0), self.LEAST_FIRST_ALPHA), max_alpha))
+            rho = max(GREATEST_RHO, self.RHO_OVER_MULTIPLIER * largest(subproblem.comm, np.abs(iterate.nu)))
+            # Without outer Newton steps, only centring removes the Tikhonov term's error from the gap.
+            failures = self.rounding.failures if subproblem.cones else max(self.rounding.failures - 1, 0)
+            self.centred = self.centred or failures > 0 or (bool(subproblem.cones) and interior.nearly_feasible)
+            alpha = max(schedule.alpha * self.PROXIMAL_DECAY**failures, min(schedule.alpha, self.LEAST_FIRST_ALPHA))
+            subproblem.set(alpha, rho, iterate.nu, iterate.u if self.centred else None)
+            return max(min(self.BARRIER_SHARE * target_gap, max_barrier), self.LEAST_BARRIER)
 
         def hand_over(interior: Interior) -> None:
-            iterate = sub.iterate(interior.x, interior.z)
+            """Set a moderate `rho` and the current multiplier as `mu`, before Newton's method takes over."""
+            iterate = subproblem.iterate(interior.x, interior.z)
             schedule.set(rho=min(max(self.SOFT_RHO / schedule.tol, schedule.rho if rescue else 0.0), GREATEST_RHO))
             schedule.set(mu=iterate.nu)
-            sub.set(schedule.alpha, schedule.rho, schedule.mu, iterate.u if self.centred else None)
+            subproblem.set(schedule.alpha, schedule.rho, schedule.mu, iterate.u if self.centred else None)
 
         try:
-            return inner.through_interior(aim, hand_over, self._proven, rescue=rescue)
+            return inner.through_interior(target_barrier, hand_over, self._certified_rounding, rescue=rescue)
         except Breakdown:
             if self.rounding.best is None:
                 raise
-            self.proven = self.rounding.best  # faint controls are better than no answer
+            self.proven = self.rounding.best  # a rounding with tiny spurious controls is better than no answer
             return self.proven
 
-    def _proven(self, interior: Interior) -> Iterate | None:
-        """Return a rounding of the interior iterate that the verdict proves, if there is one."""
+    def _certified_rounding(self, interior: Interior) -> Iterate | None:
+        """Return a rounding of the interior iterate that passes the verdict, or None."""
         self.proven = self.rounding.answer(interior)
         return self.proven
 
     def _check_scaling(self, interior: Interior, iterate: Iterate) -> None:
+        """Raise Misscaled if rescaling is allowed, and a nearly optimal iterate shows that the scaling is poor."""
         if self.schedule.may_rescale and interior.nearly_feasible:
             objective = objective_size(self.discrete, iterate)
-            telling = interior.barrier <= self.TELLING * max(objective, self.LEAST_TELLING)
-            if telling and (scaling := better_scaling(self.discrete, iterate)):
+            shows_scales = interior.barrier <= self.SCALING_BARRIER * max(objective, self.MIN_SCALING_OBJECTIVE)
+            if shows_scales and (scaling := better_scaling(self.discrete, iterate)):
                 raise Misscaled(scaling, iterate.y)
 
     def move(self, errors: Errors) -> None:
+        """Tighten Newton's tolerance. Then raise `rho`, centre the Tikhonov term or reduce `alpha_k`, as is needed."""
         schedule = self.schedule
-        self.closeness = max(self.closeness / max(errors.worst, 1.0), self.CLOSEST)
-        nearly = errors.worst < min(self.NEARLY, 0.5 * schedule.reference)
+        self.tolerance_fraction = max(self.tolerance_fraction / max(errors.worst, 1.0), self.MIN_TOLERANCE_FRACTION)
+        converging = errors.worst < min(self.SMALL_ERROR, 0.5 * schedule.reference)
         if errors.penalty > errors.tikhonov:
-            schedule.set(rho=schedule.rho if nearly else min(self.THETA * schedule.rho, GREATEST_RHO))
+            schedule.set(rho=schedule.rho if converging else min(self.THETA * schedule.rho, GREATEST_RHO))
         elif not self.centred:
             self.centred = True
-        elif not nearly:
-            schedule.set(alpha=max(schedule.alpha / min(2 * errors.tikhonov, self.GREATEST_FALL), LEAST_ALPHA))
+        elif not converging:
+            schedule.set(alpha=max(schedule.alpha / min(2 * errors.tikhonov, self.MAX_ALPHA_REDUCTION), LEAST_ALPHA))

@@ -1,1 +1,1 @@
-"""Limits and goals as functions of the devices' strengths, for both the engine and the certificate."""
+"""Limits and goals as functions of the devices' strengths, shared by the devices' program and the certificate."""

@@ -1,4 +1,4 @@
-"""The rows of the devices' program: those of a term's sides that some strengths have broken."""
+"""Constraint generation for the devices' program: cutting planes from the inequalities that an iterate violates."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,14 +14,21 @@ from alfire.linalg.sparse import entry_rows
 from alfire.support import vectors
 from alfire.support.parallel import Array, gathered
 
-# Broken places are taken by their ranks, from the worst. Its neighbours come next, so most ranks are skipped.
+# Which violated points get a cut, as positions in the order of decreasing violation: the worst three, or a geometric
+# sequence. The points that follow the worst are mostly its neighbours, which is why that sequence skips most.
 WORST, SPREAD_OUT = np.arange(3), np.unique(np.append(0, 1.6 ** np.arange(40)).astype(int))
-STRIDE = 6  # of those ranks, each of many stages takes one in so many
+STRIDE = 6  # with n stages, each stage takes only every min(n, STRIDE)-th of those positions
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The program's rows from `first` on are `matrix` times this rank's rows of the term of this `number`."""
+    """The cuts that one side contributed in one round.
+
+    Attributes:
+        number: the index of the side's term.
+        first: the index of this rank's first cut among the program's rows.
+        matrix: the cuts, as linear combinations of the term's local rows.
+    """
 
     number: int
     first: int
@@ -29,17 +36,27 @@ class Batch:
 
 
 class Cuts:
-    """The same on every rank: `limits[0] <= rows @ s + efforts @ |s| <= limits[1]`, each within its `give`.
+    """The constraints `limits[0] <= rows @ s + efforts @ |s| <= limits[1]` generated so far, the same on every rank.
 
-    The first unknowns `s` weigh the `responses`, the first of which are the devices'. The last are the terms' levels.
-    `idle` has the terms' values where `s` is 0. `effects` has the most that each response moves a row.
+    The unknowns `s` are the coefficients of the responses, with the devices first, followed by the terms' epigraph
+    variables. The methods that generate rows are collective.
+
+    Args:
+        discrete: the problem.
+        responses: the states that the unknowns cause.
+        idle: the values of each term's rows at `s = 0`.
+
+    Attributes:
+        `give`: the factor on the feasibility tolerance of each row.
+        effects: the largest coefficient, in modulus, of each response in any row.
+        columns: each term's slice of epigraph variables in `s`, by term index.
     """
 
     def __init__(self, discrete: DiscreteProblem, responses: Responses, idle: list[Array]) -> None:
         self.discrete, self.comm, self.responses, self.idle = discrete, discrete.comm, responses, idle
         width = responses.width
         self.columns = {
-            number: slice(width + own.start, width + own.stop) for number, own in discrete.epigraphs.items()
+            number: slice(width + part.start, width + part.stop) for number, part in discrete.epigraphs.items()
         }
         self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.epigraph_costs)))
         self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
@@ -50,30 +67,35 @@ class Cuts:
             if term.hard or term.epigraph_cost is not None
             for side in term.sides()
         ]
-        self.known = {side: vectors.zeros_like(side.mass, bool) for _, side in self.sides}  # the rows that are in
+        # For each side, a mask of the points whose linear inequality is among the rows already.
+        self.known = {side: vectors.zeros_like(side.mass, bool) for _, side in self.sides}
 
     def add(self, rows: Array, limits: Array, give: Array | float = 1.0, efforts: Array | float = 0.0) -> None:
+        """Append constraints, which must be the same on every rank. `limits` has the shape (2, rows)."""
         self.rows, self.limits = np.vstack([self.rows, rows]), np.hstack([self.limits, limits])
         self.efforts = np.vstack([self.efforts, np.broadcast_to(efforts, rows.shape)])
         self.give = np.append(self.give, np.broadcast_to(give, len(rows)))
 
     def begin(self) -> None:
-        """With the wide rows, and the worst under each level, which would else have no floor."""
+        """Add the first rows: a dense one for each dense side, and the worst ones that bound each epigraph variable.
+
+        Without the latter, the program would be unbounded below.
+        """
         for number, side in self.sides:
             if side.is_dense or side.epigraph_coefficient:
                 excess = side.excess(self.idle[number], self._epigraphs(number, None))
-                self._cut(number, side, np.array([excess.argmax()] if len(excess) else [], int))
+                self._add_cuts(number, side, np.array([excess.argmax()] if len(excess) else [], int))
 
     def add_active(self, duals: Array) -> Array:
-        """Add the rows on which the terms' `duals` act, as tangents at the `idle` values. Returns their prices."""
+        """Add the rows on which the terms' `duals` act, linearised at `idle`, and return their multipliers."""
         discrete, prices = self.discrete, [np.zeros(0)]
         for number, side in self.sides:
-            side.excess(self.idle[number], self._epigraphs(number, None))  # a curved side takes its normals here
-            along = side.prices(duals[discrete.parts[number]])
-            active = np.abs(along) > 0 if np.all(side.box[0] < 0) else along > 0
-            places = np.concatenate([first + np.flatnonzero(part) for first, part in self._by_stage(active)])
-            self._cut(number, side, places)
-            prices.append(gathered(self.comm, vectors.dense(along[places])))
+            side.excess(self.idle[number], self._epigraphs(number, None))  # this sets the normals of a norm's side
+            side_prices = side.prices(duals[discrete.parts[number]])
+            active = np.abs(side_prices) > 0 if np.all(side.box[0] < 0) else side_prices > 0
+            points = np.concatenate([first + np.flatnonzero(part) for first, part in self._by_stage(active)])
+            self._add_cuts(number, side, points)
+            prices.append(gathered(self.comm, vectors.dense(side_prices[points])))
         return np.concatenate(prices)
 
     def _by_stage(self, values: Array) -> Iterator[tuple[int, Array]]:
@@ -83,7 +105,7 @@ class Cuts:
             yield first, vectors.dense(values[first:last])
 
     def _epigraphs(self, number: int, unknowns: Array | None) -> Array | float:
-        """Of a term, by default the best for its `idle` values."""
+        """Return the epigraph variables of term `number` from `unknowns`, or the optimal ones at `idle` for None."""
         if number not in self.columns:
             return 0.0
         return (
@@ -92,33 +114,46 @@ class Cuts:
             else unknowns[self.columns[number]]
         )
 
-    def learn(self, values: list[Array], unknowns: Array, tolerance: float, ranks: Array, miss: float = 0.0) -> bool:
-        """Add rows that the terms' `values` break by more than a known `miss`. Returns whether there were any."""
-        before, least = len(self.rows), tolerance + miss
+    def learn(
+        self, values: list[Array], unknowns: Array, tolerance: float, ranks: Array, violation: float = 0.0
+    ) -> bool:
+        """Add rows that are violated by more than `tolerance + violation`, and return whether there were any.
+
+        Args:
+            values: the values of each term's rows.
+            unknowns: the point `s`, which supplies the epigraph variables.
+            tolerance: the feasibility tolerance.
+            ranks: which points of each side to add, as positions in the order of decreasing violation.
+            violation: a violation that is known to be unavoidable.
+        """
+        before, threshold = len(self.rows), tolerance + violation
         for number, side in self.sides:
             excess = side.excess(values[number], self._epigraphs(number, unknowns))
             excess = np.abs(excess) if np.all(side.box[0] < 0) else excess
             excess = vectors.where(self.known[side], -np.inf, excess)
-            chosen = np.flatnonzero(excess > least) if side.is_dense else self._chosen(excess, least, ranks)
-            self._cut(number, side, chosen)
+            chosen = (
+                np.flatnonzero(excess > threshold) if side.is_dense else self._select_points(excess, threshold, ranks)
+            )
+            self._add_cuts(number, side, chosen)
         return len(self.rows) > before
 
-    def _chosen(self, excess: Array, least: float, ranks: Array) -> Array:
-        """Each stage has about an equal part of the places, and gets a few rows of its own."""
-        stages, found = self.discrete.stages, []
+    def _select_points(self, excess: Array, threshold: float, ranks: Array) -> Array:
+        """Return the local points to cut: in each stage, those at the positions `ranks` among the violated ones."""
+        stages, points = self.discrete.stages, []
         ranks = ranks if stages == 1 else ranks[:: min(stages, STRIDE)]
-        for first, own in self._by_stage(excess):
-            broken = np.flatnonzero(own > least)
-            found.append(first + broken[np.argsort(-own[broken])[ranks[ranks < len(broken)]]])
-        return np.concatenate(found)
+        for first, stage_excess in self._by_stage(excess):
+            violated = np.flatnonzero(stage_excess > threshold)
+            points.append(first + violated[np.argsort(-stage_excess[violated])[ranks[ranks < len(violated)]]])
+        return np.concatenate(points)
 
-    def _cut(self, number: int, side: Side, places: Array) -> None:
-        counts, comm, stencil = self.comm.allgather(len(places)), self.comm, self.discrete.equation.stencil
+    def _add_cuts(self, number: int, side: Side, points: Array) -> None:
+        """Append the cutting planes of a `side` of term `number` at its local `points`. Collective."""
+        counts, comm, stencil = self.comm.allgather(len(points)), self.comm, self.discrete.equation.stencil
         if not sum(counts):
             return
-        self.known[side] = vectors.put(self.known[side], places, side.flat)
-        matrix, bounds = side.cuts(places)
-        # Each rank has its own cuts, or its own part of a wide one.
+        self.known[side] = vectors.put(self.known[side], points, side.flat)
+        matrix, bounds = side.cuts(points)
+        # Each rank contributes separate cuts, except that all ranks contribute a part of a dense one.
         before = 0 if side.is_dense else sum(counts[: comm.rank])
         self.batches.append(Batch(number, len(self.rows) + before, matrix))
         starts = np.pad(matrix.indptr, (before, sum(counts) - before - matrix.shape[0]), "edge")
@@ -127,18 +162,18 @@ class Cuts:
         rows, efforts = np.zeros((2, sum(counts), self.rows.shape[1]))
         rows[:, : self.responses.width], count = self.responses.seen(on_state), self.responses.count
         self.effects = np.maximum(self.effects, np.abs(rows[:, : self.responses.width]).max(axis=0))
-        for whole, own in zip((rows, efforts), side.rows.on_devices(count)) if side.rows.is_dense else ():
-            whole[:, :count] += comm.allreduce(placed @ own)
-        if own := self.columns.get(number):
-            rows[:, own] = -gathered(comm, side.epigraph_coefficients(places, own.stop - own.start))
+        for block, direct in zip((rows, efforts), side.rows.on_devices(count)) if side.rows.is_dense else ():
+            block[:, :count] += comm.allreduce(placed @ direct)
+        if columns := self.columns.get(number):
+            rows[:, columns] = -gathered(comm, side.epigraph_coefficients(points, columns.stop - columns.start))
         upper = gathered(comm, bounds) - comm.allreduce(vectors.product(placed, self.idle[number]))
         self.add(rows, np.array([np.where(side.box[0] < 0, upper, -np.inf), upper]), efforts=efforts)
 
     def duals(self, prices: Array) -> Array:
-        """Those of all terms' rows, for the prices of the first rows here."""
-        prices, places, parts = np.pad(prices, (0, len(self.rows) - len(prices))), [np.zeros(0, int)], [np.zeros(0)]
+        """Return the dual variables of all terms' local rows, given the multipliers `prices` of the leading cuts."""
+        prices, indices, parts = np.pad(prices, (0, len(self.rows) - len(prices))), [np.zeros(0, int)], [np.zeros(0)]
         for batch in self.batches:
-            places.append(self.discrete.parts[batch.number].start + batch.matrix.indices.astype(int))
+            indices.append(self.discrete.parts[batch.number].start + batch.matrix.indices.astype(int))
             parts.append(prices[batch.first + entry_rows(batch.matrix)] * batch.matrix.data)
-        met, index = np.unique(np.concatenate(places), return_inverse=True)
-        return vectors.put(vectors.zeros_like(self.discrete.mass), met, np.bincount(index, np.concatenate(parts)))
+        distinct, index = np.unique(np.concatenate(indices), return_inverse=True)
+        return vectors.put(vectors.zeros_like(self.discrete.mass), distinct, np.bincount(index, np.concatenate(parts)))

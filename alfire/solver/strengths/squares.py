@@ -1,4 +1,4 @@
-"""The Hessian of the goals that are sums of squares, in the weights of the devices' responses."""
+"""The Hessian of the least-squares goals with respect to the coefficients of the devices' responses."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,11 +9,12 @@ from alfire.core.terms import Squares
 from alfire.linalg.responses import Responses
 from alfire.support.parallel import Array, gathered
 
-ROWS = 8192  # of a goal at a time, whose responses are then a small dense block
+# A goal's rows are processed this many at a time, so that their responses form a small dense block.
+ROWS_PER_BLOCK = 8192
 
 
 def hessian(discrete: DiscreteProblem, responses: Responses) -> Array:
-    """Return the Hessian of the tracking term and of all other squares. It is the same on every rank."""
+    """Return the Hessian of the tracking term and all other least-squares goals, the same on every rank. Collective."""
     Q = responses.weighed(discrete.observed)
     for term in discrete.terms:
         if isinstance(term, Squares):
@@ -22,15 +23,15 @@ def hessian(discrete: DiscreteProblem, responses: Responses) -> Array:
 
 
 def _hessian_of_rows(discrete: DiscreteProblem, responses: Responses, rows: Rows, weights: Array) -> Array:
-    """Return the Hessian of `weights @ rows^2 / 2`."""
+    """Return the Hessian of `weights @ q^2 / 2`, where `q` is the values of `rows`."""
     comm, stencil, Q = discrete.comm, discrete.equation.stencil, np.zeros((responses.width,) * 2)
     matrix = sp.vstack(comm.allgather(rows.matrix()), "csr")[:, stencil.offset : stencil.offset + stencil.size]
     direct = comm.bcast(rows.on_devices(responses.count)[0]) if rows.is_dense else None
     roots = gathered(comm, weights) ** 0.5
-    for block in (slice(first, first + ROWS) for first in range(0, len(roots), ROWS)):
-        seen = responses.seen(matrix[block])
+    for block in (slice(first, first + ROWS_PER_BLOCK) for first in range(0, len(roots), ROWS_PER_BLOCK)):
+        jacobian = responses.seen(matrix[block])
         if direct is not None:
-            seen[:, : responses.count] += direct[block]
-        seen *= roots[block, None]
-        Q += seen.T @ seen
+            jacobian[:, : responses.count] += direct[block]
+        jacobian *= roots[block, None]
+        Q += jacobian.T @ jacobian
     return Q
