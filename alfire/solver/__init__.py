@@ -1,1 +1,1 @@
-"""The optimisation. It opens no file and prints nothing."""
+"""The optimisation algorithms. This package opens no file and prints nothing."""

@@ -1,4 +1,8 @@
-"""The few unknowns of a subproblem that meet many others: the levels, and the multipliers of wide rows."""
+"""Eliminates a subproblem's dense rows and columns by a Schur complement.
+
+The few unknowns that couple to many others form the border of the Newton matrix. They are the epigraph variables and
+the multipliers of dense constraints, such as means and totals.
+"""
 
 import weakref
 from typing import Any
@@ -9,41 +13,59 @@ from alfire.core.sides import ConePrice
 from alfire.solver.cones import Cones
 from alfire.support.parallel import Array, gathered
 
-# The border's Schur complement is a difference of large numbers, so its columns are solved for to rounding.
-TOLERANCE = 1e-13
+# The border's Schur complement is a difference of large numbers, so its columns are solved to rounding level.
+COLUMN_TOLERANCE = 1e-13
 
 
 class Border:
-    """Its `entries` of `z` are rank 0's. Each has a direction: its own unit vector, and a shift of the adjoint.
+    """The border of a subproblem's Newton matrix, and its Schur complement.
 
-    In a nearly insulated body a net total is nearly the sum of the state equation's rows, and its Schur complement
-    would be all rounding. The shift takes that sum off first. For the same reason, the direction of a price that cones
-    share includes the change of their vectors that balances it.
+    Each border unknown is changed along a direction: its unit vector in `z`, plus a constant shift of the adjoint. In a
+    nearly insulated body, the row of a net total is nearly the sum of the state equation's rows, so its Schur
+    complement would be pure rounding error. The shift subtracts that sum first. For the same reason, the direction of a
+    multiplier that several cones share includes the change of their vectors that balances it.
+
+    Attributes:
+        entries: the border's indices in `z`. Rank 0 owns them all.
+        shifts: the shift of the adjoint in each direction.
+        count: the number of border unknowns, on every rank.
+        free: the numbers of the border unknowns that are not held on a bound.
+        columns: the symmetrised Jacobian times each free direction.
+        responses: each free direction, plus the step of the other unknowns that keeps their equations satisfied.
+        matrix: the Schur complement.
     """
 
     def __init__(self, subproblem: Any) -> None:
         self.sub = sub = weakref.proxy(subproblem)
-        is_dense, numbers = [block for block in sub.blocks if block.side.is_dense], np.arange(sub.size)
-        self.entries = np.concatenate([numbers[part] for part in (sub.epigraphs, *(block.part for block in is_dense))])
+        dense_blocks, indices = [block for block in sub.blocks if block.side.is_dense], np.arange(sub.size)
+        self.entries = np.concatenate(
+            [indices[part] for part in (sub.epigraphs, *(block.part for block in dense_blocks))]
+        )
         self.shifts = [0.0] * sub.epigraph_count
-        self.priced: dict[int, Cones] = {}  # the cones whose shared price is an entry, by that entry's number
-        for block in is_dense:
+        self.cones_by_entry: dict[
+            int, Cones
+        ] = {}  # the cones whose shared multiplier is a border unknown, by its number
+        for block in dense_blocks:
             side = block.side
             if isinstance(side, ConePrice):
-                self.priced[len(self.shifts)] = sub.cones[block.number]
+                self.cones_by_entry[len(self.shifts)] = sub.cones[block.number]
             self.shifts += list(-side.sign * gathered(sub.comm, side.mass) * side.rows.on_control)
         self.count = len(self.shifts)
         if self.count:  # with these weights, the subproblem's Jacobian is symmetric
-            self.weights = sub.weight * np.where(numbers < sub.multipliers.start, 1, -1)
+            self.weights = sub.weight * np.where(indices < sub.multipliers.start, 1, -1)
         self.free = np.zeros(0, int)
 
     def take(self, compliance: Array) -> Array:
-        """The border's compliances, on every rank. Those in `compliance` become 0."""
-        own, compliance[self.entries] = compliance[self.entries], 0.0
-        return gathered(self.sub.comm, own) if self.count else own
+        """Return the border's inverse curvatures on every rank, and set them to 0 in `compliance`. Collective."""
+        local, compliance[self.entries] = compliance[self.entries], 0.0
+        return gathered(self.sub.comm, local) if self.count else local
 
     def prepare(self, compliance: Array) -> None:
-        """For a subproblem whose other unknowns are prepared."""
+        """Form the Schur complement, with one solve of the already condensed system for each free border unknown.
+
+        Args:
+            compliance: the border's inverse curvatures, from `take`. An unknown with a 0 is held fixed.
+        """
         self.free = np.flatnonzero(compliance)
         if not len(self.free):
             return
@@ -51,29 +73,31 @@ class Border:
         for number, column, response in zip(self.free, self.columns, self.responses):
             dx, dz = np.zeros((2, sub.n)), np.zeros(sub.size)
             dx[1], dz[self.entries[number : number + 1]] = self.shifts[number], 1.0
-            if cones := self.priced.get(number):
+            if cones := self.cones_by_entry.get(number):
                 dz[cones.vectors] = cones.following
             rows, slopes = sub.change(dx, dz), sub.coupling(dx, dz)
-            more_x, more_z = sub.inner_step(rows, slopes, TOLERANCE)
-            column[:], response[:] = np.append(rows, self.weights * slopes), np.append(dx + more_x, dz + more_z)
-        own = gathered(sub.comm, self.weights[self.entries])[self.free] / compliance[self.free]
-        self.matrix = sub.comm.allreduce(self.columns @ self.responses.T) + np.diag(own)
+            response_x, response_z = sub.inner_step(rows, slopes, COLUMN_TOLERANCE)
+            column[:], response[:] = np.append(rows, self.weights * slopes), np.append(dx + response_x, dz + response_z)
+        curvatures = gathered(sub.comm, self.weights[self.entries])[self.free] / compliance[self.free]
+        self.matrix = sub.comm.allreduce(self.columns @ self.responses.T) + np.diag(curvatures)
 
     def completed(self, dx: Array, dz: Array, residual: Array | float, slope: Array | float) -> tuple[Array, Array]:
-        """A step that cancels `residual` and `slope` with the border held, with the border's part added."""
+        """Return the full Newton step for `residual` and `slope`, given the step `(dx, dz)` with the border fixed."""
         if not len(self.free):
             return dx, dz
         comm, step = self.sub.comm, np.append(dx, dz)
-        own = gathered(comm, self.weights[self.entries] * np.broadcast_to(slope, len(dz))[self.entries])[self.free]
+        border_slopes = gathered(comm, self.weights[self.entries] * np.broadcast_to(slope, len(dz))[self.entries])[
+            self.free
+        ]
         shifted = np.take(self.shifts, self.free) * np.broadcast_to(residual, dx.shape)[1].sum()
         for position, number in enumerate(self.free):
-            if cones := self.priced.get(number):
+            if cones := self.cones_by_entry.get(number):
                 weighted = (self.weights * slope)[cones.vectors]
                 shifted[position] += cones.following @ weighted
-        right = -own - comm.allreduce(self.columns @ step + shifted)
+        rhs = -border_slopes - comm.allreduce(self.columns @ step + shifted)
         try:
-            amounts = np.linalg.solve(self.matrix, right)
-        except np.linalg.LinAlgError:  # a budget and a net that both bind on a control of one sign are the same row
-            amounts = np.linalg.lstsq(self.matrix, right)[0]
-        step += amounts @ self.responses
+            coefficients = np.linalg.solve(self.matrix, rhs)
+        except np.linalg.LinAlgError:  # a budget and a net total are the same row if both bind on a control of one sign
+            coefficients = np.linalg.lstsq(self.matrix, rhs)[0]
+        step += coefficients @ self.responses
         return step[: dx.size].reshape(dx.shape), step[dx.size :]

@@ -1,8 +1,9 @@
-"""The duality gap, which bounds how far an objective is above the discrete optimum of a linear problem.
+"""Computes the duality gap, which bounds how far an objective is above the discrete optimum of a linear problem.
 
-For any `p` and any multipliers, the Lagrangian's minimum is explicit: for each vertex, each control and each term's
-row. The gap is summed from each one's own distance to that minimum, so nothing large cancels. For a nonlinear
-equation the same sum is the gap of the problem linearised at the iterate, which is 0 at a stationary point.
+For any adjoint `p` and any multipliers, the Lagrangian's minimum separates into explicit minima: one for each vertex,
+each control and each row of a term. The gap is the sum of the distances to those minima, so no large numbers cancel.
+For a nonlinear equation the same sum is the gap of the problem linearised at the iterate, which is 0 at a stationary
+point.
 """
 
 from collections.abc import Iterator
@@ -19,21 +20,29 @@ from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, total
 
-# The rounding of a row of `K^T p`, over its diagonal entry times the greatest `p`.
+# The rounding error of a row of `K^T p`, relative to its diagonal entry times `max |p|`.
 ROW_ROUNDING = 16 * np.finfo(float).eps
-# An adjoint is brought back by this share more than it must, against rounding. It is a share of the adjoint's own size:
-# beside a net's price, which cancels most of it, that is far more than `beta`.
-ROOM = 1e-14
-# A corrected reduced cost counts as 0 within this share of the sum of its terms' moduli, which is that sum's rounding.
+# An adjoint is moved this much further into the dual feasible set than necessary, to allow for rounding. The margin is
+# relative to the size of the adjoint, which far exceeds `beta` when the multiplier of a net total cancels most of it.
+FEASIBILITY_MARGIN = 1e-14
+# A corrected reduced cost counts as 0 below this multiple of the sum of its terms' moduli: that sum's rounding error.
 SUM_ROUNDING = 64 * np.finfo(float).eps
 # Each correction gains the digits that the condition number leaves, or adds the rows that stop one flat direction.
-MOST_CORRECTIONS = 8
-MOST_CORRECTED = 2000  # strengths; the correction's dense eigenvalue problem takes about a second for so many
+MAX_CORRECTIONS = 8
+# The correction's dense eigenvalue problem takes about a second for this many device strengths.
+MAX_CORRECTED_STRENGTHS = 2000
+# Rounds the multiplier of the effort limit upwards, so that no switching function exceeds the raised `beta`.
+ROUND_UP = 1 + 1e-15
 
 
 @dataclass(frozen=True)
 class Gap:
-    """`parts` says how much of `value` lies at each row of the terms."""
+    """A duality gap, and where it arises.
+
+    Attributes:
+        value: the gap, in the nondimensional scaling.
+        parts: the modulus of its contribution at each local row of the terms. The first rows are the vertices.
+    """
 
     value: float
     parts: Array
@@ -41,80 +50,111 @@ class Gap:
 
 @dataclass(frozen=True)
 class DualPoint:
-    """A point of the dual problem: a `share` of an adjoint `p` and of the terms' `duals`.
+    """A point of the dual problem: `factor` times an adjoint `p` and the terms' `duals`.
 
-    Of `p` it has the controls' `switching`, its product `paired` with this rank's residual, and the `force`: what is left
-    of `K^T p` for the target and the bounds at the vertices. Each control's drive is known but for its `rounding`.
+    The adjoint is stored only through the three products that the gap needs.
+
+    Attributes:
+        switching: the switching function `B^T p`.
+        residual_product: this rank's part of `p . (A(y) - B u)`.
+        state_load: the part of `K^T p` that the tracking term and the state bounds at the vertices must balance.
+        duals: the dual variables of all terms' rows.
+        factor: the number in [0, 1] by which all of these are scaled.
+        rounding: the rounding error of each control's switching function.
     """
 
     switching: Array
-    paired: float
-    force: Array
+    residual_product: float
+    state_load: Array
     duals: Array
-    share: float = 1.0
+    factor: float = 1.0
     rounding: Array | float = 0.0
 
 
 class Certificate:
-    """`unmet` is the state equation's residual. Nothing is assumed of the iterate's adjoint and multipliers."""
+    """Evaluates duality gaps at one iterate, whose adjoint and multipliers may be arbitrary. Collective.
 
-    def __init__(self, discrete: DiscreteProblem, iterate: Iterate, unmet: Array) -> None:
-        self.discrete, self.iterate, self.unmet, self.comm = discrete, iterate, unmet, discrete.comm
+    Args:
+        discrete: the problem.
+        iterate: the point whose objective is compared with the dual bound.
+        state_residual: `A(y) - B u` at the iterate.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, iterate: Iterate, state_residual: Array) -> None:
+        self.discrete, self.iterate, self.state_residual, self.comm = discrete, iterate, state_residual, discrete.comm
         discrete.linearise(iterate.y)
-        self.times, self.incompatibility, self.control = discrete.equation.stencil.times["KT"], 0.0, discrete.control
+        self.transpose_times, self.incompatibility, self.control = (
+            discrete.equation.stencil.times["KT"],
+            0.0,
+            discrete.control,
+        )
         self.values = discrete.values(iterate.y, iterate.u)
         self.dual_points = list(self._dual_points(discrete.project_duals(self.values, discrete.mass * iterate.nu)))
 
     def _dual_points(self, duals: Array) -> Iterator[DualPoint]:
-        """With the iterate's own adjoint, and with that which solves the adjoint equation."""
-        discrete, iterate = self.discrete, self.iterate
-        bounding, null_space = duals[discrete.parts[0]], discrete.equation.null_space
-        takers = discrete.observed + np.abs(bounding) if null_space else bounding
-        left = self._left(duals, takers)
-        # Where the state is not observed, the adjoint equation has to hold, or the minimum is not finite.
-        for everywhere in [False, True] if anywhere(self.comm, (discrete.observed > 0) & (left != 0)) else [True]:
-            mended = self._solvable(left if everywhere else vectors.where(discrete.observed > 0, 0.0, left), takers)
-            with suppress(Breakdown):
-                force = discrete.tracking_gradient(iterate.y) + bounding - (left - mended)
-                yield DualPoint(*self._seen(self._adjoint(mended)), force, duals)
+        """Yield dual points with the iterate's adjoint, and with the solution of the adjoint equation.
 
-    def _adjoint(self, mended: Array) -> Array:
+        The first is corrected only for its residual at unobserved vertices, and is skipped if there is no other.
+        """
+        discrete, iterate = self.discrete, self.iterate
+        bound_duals, null_space = duals[discrete.parts[0]], discrete.equation.null_space
+        absorbing_weights = discrete.observed + np.abs(bound_duals) if null_space else bound_duals
+        residual = self._adjoint_residual(duals, absorbing_weights)
+        # Where the state is not observed, the adjoint equation must hold, or the Lagrangian is unbounded below.
+        for everywhere in [False, True] if anywhere(self.comm, (discrete.observed > 0) & (residual != 0)) else [True]:
+            removed = self._compatible_load(
+                residual if everywhere else vectors.where(discrete.observed > 0, 0.0, residual), absorbing_weights
+            )
+            with suppress(Breakdown):
+                state_load = discrete.tracking_gradient(iterate.y) + bound_duals - (residual - removed)
+                yield DualPoint(*self._adjoint_products(self._corrected_adjoint(removed)), state_load, duals)
+
+    def _corrected_adjoint(self, residual: Array) -> Array:
+        """Return `p + K^-T residual`, where `p` is the iterate's adjoint."""
         p = self.iterate.p
         return (
-            p + self.discrete.equation.solver.correction(mended, transpose=True) if anywhere(self.comm, mended) else p
+            p + self.discrete.equation.solver.correction(residual, transpose=True)
+            if anywhere(self.comm, residual)
+            else p
         )
 
-    def _seen(self, p: Array) -> tuple[Array, float]:
-        return self.control.switching(p), float(p @ self.unmet)
+    def _adjoint_products(self, p: Array) -> tuple[Array, float]:
+        """Return the switching function `B^T p`, and this rank's product of `p` with the state equation's residual."""
+        return self.control.switching(p), float(p @ self.state_residual)
 
-    def _left(self, duals: Array, takers: Array) -> Array:
-        """The adjoint equation's residual."""
+    def _adjoint_residual(self, duals: Array, absorbing_weights: Array) -> Array:
+        """Return the adjoint equation's residual, with the entries that are only rounding error set to 0."""
         discrete, p = self.discrete, self.iterate.p
-        whole = discrete.tracking_gradient(self.iterate.y) + discrete.constraint_gradients(duals).state
-        left = whole - self.times(p)
-        # Over a tiny cell's mass, or in a nearly insulated body, mere rounding would outgrow the gap.
+        load = discrete.tracking_gradient(self.iterate.y) + discrete.constraint_gradients(duals).state
+        residual = load - self.transpose_times(p)
+        # Divided by a tiny cell's mass, or in a nearly insulated body, rounding errors alone would exceed the gap.
         rounding = np.abs(discrete.equation.stencil.diagonal) * (ROW_ROUNDING * largest(self.comm, np.abs(p)))
-        left = vectors.put(left, np.abs(left) <= rounding, 0.0)
-        if (null_space := discrete.equation.null_space) is not None:  # there `K^T p` sums to 0, however it rounds
-            left += null_space.cancelled(whole - left, takers, null_space.mode)
-        return left
+        residual = vectors.put(residual, np.abs(residual) <= rounding, 0.0)
+        if (null_space := discrete.equation.null_space) is not None:  # `K^T p` sums to 0 there, rounding aside
+            residual += null_space.cancelled(load - residual, absorbing_weights, null_space.mode)
+        return residual
 
-    def _solvable(self, mended: Array, takers: Array) -> Array:
-        """On an insulated piece `K^T p` sums to 0. What is over goes to where the target or a bound can take it."""
+    def _compatible_load(self, load: Array, absorbing_weights: Array) -> Array:
+        """Make an adjoint load compatible with a singular `K`, and return it.
+
+        On a pure Neumann component `K^T p` sums to 0. The load's null-space part is moved to the observed or
+        constrained vertices, in proportion to `absorbing_weights`.
+        """
         if (null_space := self.discrete.equation.null_space) is None:
-            return mended
-        mended = mended - null_space.cancelled(mended, takers, null_space.mode)
-        # With neither, the rest passes through the spring, and weighs on the gap as a shift by the state's scale would.
-        over = float(np.abs(null_space.sums(mended * null_space.mode)).sum())
-        self.incompatibility = max(self.incompatibility, over * self.discrete.state_scale(self.iterate.y))
-        return mended
+            return load
+        load = load - null_space.cancelled(load, absorbing_weights, null_space.mode)
+        # With neither a target nor a bound, the remainder goes through the pinned node. It adds to the gap as much as a
+        # shift of the state by its scale would.
+        remainder = float(np.abs(null_space.sums(load * null_space.mode)).sum())
+        self.incompatibility = max(self.incompatibility, remainder * self.discrete.state_scale(self.iterate.y))
+        return load
 
     def gap(self) -> Gap:
-        """Among all admissible controls."""
+        """Return the smallest gap that any of the dual points gives among all admissible controls."""
         u, p, nu = map(vectors.zeros_like, (self.iterate.u, self.iterate.p, self.iterate.nu))
-        nothing = DualPoint(u, 0.0, p, nu, 0.0)
-        trials = [replace(dual, share=0.0) for dual in self.dual_points[:1]] or [nothing]
-        trials += [trial for dual in self.dual_points for trial in self._brought_back(dual)]
+        zero_point = DualPoint(u, 0.0, p, nu, 0.0)
+        trials = [replace(dual, factor=0.0) for dual in self.dual_points[:1]] or [zero_point]
+        trials += [trial for dual in self.dual_points for trial in self._feasible_variants(dual)]
         return min(map(self._gap, trials), key=lambda gap: gap.value)
 
     def corrected_gap(self, enough: float) -> Gap | None:
@@ -123,20 +163,22 @@ class Certificate:
         Returns None if that does not bring it down to `enough`, or if the controls are not devices.
         """
         control, discrete = self.control, self.discrete
-        if not (isinstance(control, DeviceControl) and self.dual_points and control.responses.count <= MOST_CORRECTED):
+        if not (
+            isinstance(control, DeviceControl)
+            and self.dual_points
+            and control.responses.count <= MAX_CORRECTED_STRENGTHS
+        ):
             return None
         dual, u, (lower, upper) = self.dual_points[-1], self.iterate.u, control.bounds
         correction, mismatch = Correction(discrete, control, self.iterate, self.values, dual.duals), 0.0
-        # A device's drive is a sum over its load, and rounds as if the adjoint were at its greatest throughout.
+        # A device's switching function is a sum over its load, and rounds as if `|p|` were at its maximum throughout.
         p, free = self.iterate.p, np.zeros(len(u), bool)
         moduli = np.abs(control.switching(vectors.zeros_like(p) + largest(self.comm, np.abs(p))))
         with suppress(Breakdown, np.linalg.LinAlgError):
-            for _ in range(MOST_CORRECTIONS):
+            for _ in range(MAX_CORRECTIONS):
                 gradients = discrete.constraint_gradients(dual.duals)
-                switching, price = (
-                    dual.switching + gradients.control + control.alpha * u,
-                    control.beta + gradients.effort,
-                )
+                switching = dual.switching + gradients.control + control.alpha * u
+                price = control.beta + gradients.effort
                 reduced = switching + np.where(u != 0, price * np.sign(u), np.clip(-switching, -price, price))
                 free |= np.where(reduced > 0, u > lower, u < upper) & (reduced != 0)
                 free |= (lower < u) & (u < upper) & ((u != 0) | (price == 0))
@@ -152,86 +194,118 @@ class Certificate:
         """Return the dual point after a change of its multipliers, with the adjoint that belongs to them."""
         discrete, duals, vertices = self.discrete, change.duals - dual.duals, self.discrete.parts[0]
         load = change.tracking + discrete.constraint_gradients(duals).state
-        solvable = self._solvable(load, discrete.observed + np.abs(change.duals[vertices]))
-        switching, paired = self._seen(discrete.equation.solver.solve(solvable, transpose=True) + change.adjoint)
-        force = dual.force + change.tracking + duals[vertices] - (load - solvable)
-        return DualPoint(dual.switching + switching, dual.paired + paired + added_gap, force, change.duals)
+        compatible = self._compatible_load(load, discrete.observed + np.abs(change.duals[vertices]))
+        switching, residual_product = self._adjoint_products(
+            discrete.equation.solver.solve(compatible, transpose=True) + change.adjoint
+        )
+        state_load = dual.state_load + change.tracking + duals[vertices] - (load - compatible)
+        return DualPoint(
+            dual.switching + switching, dual.residual_product + residual_product + added_gap, state_load, change.duals
+        )
 
     def gap_within(self, effort: float) -> Gap:
-        """Among the admissible controls of at most this effort. The multiplier of that limit adds to `beta`."""
+        """Return the gap among the admissible controls with `|u|_1 <= effort`.
+
+        The multiplier of that extra constraint adds to `beta`.
+        """
         gaps = [self.gap()]
         for dual in self.dual_points:
-            switching_values, gradients = self._drives(dual)
-            price = largest(self.comm, np.abs(switching_values) - self.control.beta - gradients.effort) * (1 + 1e-15)
+            switching_function, gradients = self._switching_off_bounds(dual)
+            price = largest(self.comm, np.abs(switching_function) - self.control.beta - gradients.effort) * ROUND_UP
             gap = self._gap(dual, price)
             gaps.append(Gap(gap.value + price * effort, gap.parts))
         return min(gaps, key=lambda gap: gap.value)
 
-    def _drives(self, dual: DualPoint) -> tuple[Array, ConstraintGradients]:
-        """That of each control which is not on the bound that it is driven to; and the terms' forces."""
-        (lower, upper), u, gradients = (
-            self.control.bounds,
-            self.iterate.u,
-            self.discrete.constraint_gradients(dual.duals),
-        )
-        switching_values = dual.switching + gradients.control
-        far = (self.control.weights > 0) & (vectors.where(switching_values > 0, u - lower, upper - u) > 0)
-        return vectors.where(far, switching_values, 0.0), gradients
+    def _switching_off_bounds(self, dual: DualPoint) -> tuple[Array, ConstraintGradients]:
+        """Return the full switching function, and the constraint gradients that are part of it.
 
-    def _brought_back(self, dual: DualPoint) -> Iterator[DualPoint]:
-        """Where a drive exceeds `beta` and the bound is far, the minimum is far below.
+        The switching function is set to 0 for each control that is on the bound towards which it is pushed.
+        """
+        (lower, upper), u = self.control.bounds, self.iterate.u
+        gradients = self.discrete.constraint_gradients(dual.duals)
+        switching_function = dual.switching + gradients.control
+        off_bound = (self.control.weights > 0) & (vectors.where(switching_function > 0, u - lower, upper - u) > 0)
+        return vectors.where(off_bound, switching_function, 0.0), gradients
 
-        So scale the dual point, clip its adjoint, or raise the price of a limit on the effort.
+    def _feasible_variants(self, dual: DualPoint) -> Iterator[DualPoint]:
+        """Yield `dual`, and variants of it whose switching function is within `beta`.
+
+        Where the switching function exceeds `beta` and the control's bound is far away, the dual bound is very weak.
+        The variants scale the dual point, clip its adjoint, or raise the multiplier of a limit on the effort.
         """
         yield dual
-        discrete, beta, (switching_values, gradients) = self.discrete, self.control.beta, self._drives(dual)
-        over = np.abs(switching_values) - gradients.effort
-        if not (excess := largest(self.comm, over - beta)) > 0:
+        discrete, beta, (switching_function, gradients) = (
+            self.discrete,
+            self.control.beta,
+            self._switching_off_bounds(dual),
+        )
+        net_switching = np.abs(switching_function) - gradients.effort
+        if not (excess := largest(self.comm, net_switching - beta)) > 0:
             return
-        room = ROOM * max(largest(self.comm, np.abs(switching_values)), largest(self.comm, np.abs(gradients.control)))
+        margin = FEASIBILITY_MARGIN * max(
+            largest(self.comm, np.abs(switching_function)), largest(self.comm, np.abs(gradients.control))
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            yield replace(dual, share=1 / largest(self.comm, ((over + room) / beta)[over > beta]))
-        limit = np.maximum(beta + gradients.effort - room, 0.0)
-        if (change := self.control.adjoint_of(np.clip(switching_values, -limit, limit) - switching_values)) is not None:
-            switching, paired = self._seen(change)
+            yield replace(dual, factor=1 / largest(self.comm, ((net_switching + margin) / beta)[net_switching > beta]))
+        limit = np.maximum(beta + gradients.effort - margin, 0.0)
+        if (
+            change := self.control.adjoint_of(np.clip(switching_function, -limit, limit) - switching_function)
+        ) is not None:
+            switching, residual_product = self._adjoint_products(change)
             yield DualPoint(
-                dual.switching + switching, dual.paired + paired, dual.force + self.times(change), dual.duals
+                dual.switching + switching,
+                dual.residual_product + residual_product,
+                dual.state_load + self.transpose_times(change),
+                dual.duals,
             )
         for term, part in zip(discrete.terms, discrete.parts):
             if term.rows.on_effort:
-                duals = vectors.add_at(vectors.copy_of(dual.duals), part, (excess + room) / term.rows.on_effort)
+                duals = vectors.add_at(vectors.copy_of(dual.duals), part, (excess + margin) / term.rows.on_effort)
                 yield replace(dual, duals=duals)
 
     def _gap(self, dual: DualPoint, price: float = 0.0) -> Gap:
-        discrete, share = self.discrete, dual.share
+        """Return the gap at a dual point. `price` is the multiplier of an extra limit on `|u|_1`."""
+        discrete, factor = self.discrete, dual.factor
         with np.errstate(invalid="ignore", over="ignore"):
             controls = np.nan_to_num(self._control_gap(dual, price), nan=np.inf, posinf=np.inf, neginf=-np.inf)
             others = zip(discrete.others, self.values[1:], discrete.parts[1:])
             parts = joined(
-                [self._state_gap(dual.force, share), *(t.gap(q, dual.duals[part], share) for t, q, part in others)]
+                [
+                    self._state_gap(dual.state_load, factor),
+                    *(t.gap(q, dual.duals[part], factor) for t, q, part in others),
+                ]
             )
         parts = vectors.put(parts, np.isnan(parts), np.inf)
-        value = total(self.comm, parts.sum() + controls.sum() + share * dual.paired) + share * self.incompatibility
+        value = (
+            total(self.comm, parts.sum() + controls.sum() + factor * dual.residual_product)
+            + factor * self.incompatibility
+        )
         if (at_vertices := self.control.adjoint_of(controls)) is not None:
             parts = vectors.add_at(parts, discrete.parts[0], at_vertices)
         return Gap(value, np.abs(parts))
 
     def _control_gap(self, dual: DualPoint, price: float) -> Array:
+        """Return how far each control's part of the Lagrangian is above its minimum over the control bounds."""
         control, u, gradients = self.control, self.iterate.u, self.discrete.constraint_gradients(dual.duals)
-        switching, surcharge = dual.share * (dual.switching + gradients.control), dual.share * gradients.effort
+        switching, surcharge = dual.factor * (dual.switching + gradients.control), dual.factor * gradients.effort
         best = control.best(switching, surcharge + price + dual.rounding)
         saving = control.cost(u) - control.cost(best) + switching * (u - best)
         return control.weights * (saving + surcharge * np.abs(u) - (surcharge + price) * np.abs(best))
 
-    def _state_gap(self, force: Array, share: float) -> Array:
-        def gap(y: Array, observed: Array, target: Array, lower: Array, upper: Array, force: Array) -> Array:
-            own = share * force
-            endless = np.where(own == 0, y, np.copysign(np.inf, own))
-            free = target + own / np.where(observed > 0, observed, 1)
-            best = np.clip(np.where(observed > 0, free, endless), lower, upper)
-            return (y - best) * (observed * (0.5 * (y + best) - target) - own)
+    def _state_gap(self, state_load: Array, factor: float) -> Array:
+        """Return how far `observed (y - target)^2 / 2 - factor state_load y` is above its minimum at each vertex.
+
+        The minimum is taken within the state bounds.
+        """
+
+        def gap(y: Array, observed: Array, target: Array, lower: Array, upper: Array, state_load: Array) -> Array:
+            load = factor * state_load
+            linear_minimiser = np.where(load == 0, y, np.copysign(np.inf, load))
+            quadratic_minimiser = target + load / np.where(observed > 0, observed, 1)
+            best = np.clip(np.where(observed > 0, quadratic_minimiser, linear_minimiser), lower, upper)
+            return (y - best) * (observed * (0.5 * (y + best) - target) - load)
 
         discrete, bounds = self.discrete, self.discrete.bounds
         return vectors.elementwise(
-            gap, self.iterate.y, discrete.observed, discrete.target, bounds.lower, bounds.upper, force
+            gap, self.iterate.y, discrete.observed, discrete.target, bounds.lower, bounds.upper, state_load
         )

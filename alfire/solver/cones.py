@@ -15,12 +15,12 @@ import numpy as np
 from alfire.core.sides import ConeVector
 from alfire.support.parallel import Array, total
 
-# A determinant that is computed from a point's entries is rounding below this share of its head squared.
-LEAST_DETERMINANT = 1e-15
+# A determinant computed from a point's entries is rounding error below this multiple of `x_0^2`.
+MIN_DETERMINANT = 1e-15
 
 
 def dot(x: Array, y: Array) -> Array:
-    """Return the inner product at each place."""
+    """Return the inner product of `x` and `y` in each cone."""
     return np.einsum("cp,cp->p", x, y)
 
 
@@ -42,7 +42,7 @@ def eigenvalues(x: Array) -> tuple[Array, Array]:
 
 
 def from_eigenvalues(values: Array, direction: Array) -> Array:
-    """Return the point that `eigenvalues` takes apart into these."""
+    """Return the point with these eigenvalues and this direction: the inverse of `eigenvalues`."""
     return np.vstack([values[0] + values[1], (values[0] - values[1]) * direction]) / 2
 
 
@@ -54,7 +54,7 @@ def boost(w: Array, x: Array, sign: int = 1) -> Array:
 
 @dataclass(frozen=True)
 class NesterovToddScaling:
-    """The matrix `H = kappa (2 w w^T - J)` at each place, for which `H s = u`. It is `dual / slack` for a cone."""
+    """The matrix `H = kappa (2 w w^T - J)` of each cone, with `H s = u`: the analogue of a bound's `dual / slack`."""
 
     kappa: Array
     w: Array
@@ -67,8 +67,9 @@ class NesterovToddScaling:
 class Cones:
     """The cones of one term in a subproblem's unknowns `z`, and their block of its Newton system.
 
-    The entries `vectors` of `z` are the cones' vectors. Their heads are the side's radii, times the entries `prices`
-    if it has a price. So the cones' points are an affine function `s = G z + g`.
+    The entries `vectors` of `z` are the cones' vectors. The heads are the side's radii, times the entries `prices` if
+    the side has any. A price is the scalar multiplier of a bound on lengths: each cone has its own, or all have one
+    `shared` price. So the cones' points are an affine function `s = G z + g`.
     """
 
     def __init__(self, side: ConeVector, vectors: slice, prices: slice | None) -> None:
@@ -86,34 +87,36 @@ class Cones:
         return np.vstack([self.side.radii * price, z[self.vectors].reshape(self.side.width, -1)])
 
     def subtract_transposed(self, duals: Array, slope: Array) -> None:
-        """Subtract `G^T duals` from `slope`. Both are for each unit of their own weights."""
+        """Subtract `G^T duals` from `slope` in place. Both are densities, that is, divided by their weights."""
         slope[self.vectors] -= duals[1:].ravel()
         if self.prices is not None:
             heads = self.side.radii * duals[0]
             slope[self.prices] -= total(self.comm, self.mass @ heads) / self.price_mass if self.shared else heads
 
     def factorise(self, scaling: NesterovToddScaling, curvature: Array) -> None:
-        """Diagonalise `G^T H G + curvature` at each place, where `curvature` is that of all of `z`.
+        """Diagonalise `G^T H G + diag(curvature)` for each cone. `curvature` has an entry for each entry of `z`.
 
-        Across the direction `n` of `w_1`, the eigenvalue of `H` is `kappa`. If each place has its own price, the
-        others are `kappa (w_0 +- |w_1|)^2`, for `(1, +-n)`. Else only the vectors are eliminated, and their eigenvalue
-        along `n` is `kappa (1 + 2 |w_1|^2)`. Nothing is subtracted, although the eigenvalues differ by `1 / barrier^2`.
+        Orthogonally to the direction `n` of `w_1`, the eigenvalue of `H` is `kappa`. If each cone has its own price,
+        the other two are `kappa (w_0 +- |w_1|)^2`, with eigenvectors `(1, +-n)`. Otherwise only the vectors are
+        eliminated, and their eigenvalue along `n` is `kappa (1 + 2 |w_1|^2)`. The formulas avoid subtraction, because
+        the eigenvalues differ by a factor of `1 / barrier^2`.
         """
-        kappa, head, own = scaling.kappa, scaling.w[0], curvature[self.vectors][: len(self.mass)]
+        kappa, head, diagonal = scaling.kappa, scaling.w[0], curvature[self.vectors][: len(self.mass)]
         length, self.normals = polar(scaling.w[1:])
-        self.across = 1 / (kappa + own)
+        self.across = 1 / (kappa + diagonal)
         if self.local_prices:
-            diagonal_scaling = (head + length) ** 2
-            self.inverses = 1 / (kappa * np.stack([diagonal_scaling, 1 / diagonal_scaling]) + own)
+            eigenvalue_ratio = (head + length) ** 2
+            self.inverses = 1 / (kappa * np.stack([eigenvalue_ratio, 1 / eigenvalue_ratio]) + diagonal)
             self.along = self.inverses.mean(axis=0)
             return
         radial = kappa * (1 + 2 * length**2)
-        self.along = 1 / (radial + own)
+        self.along = 1 / (radial + diagonal)
         if self.shared:
-            # When the price rises by 1, the vectors follow by so much. That leaves the price this Schur complement.
+            # `following` is the change of the vectors for a unit rise of the shared multiplier. Eliminating them leaves
+            # that multiplier the Schur complement `price_curvature`.
             radii = self.side.radii
             self.following = (-2 * kappa * head * length * self.along * radii * self.normals).ravel()
-            complements = (kappa**2 + radial * own) * self.along
+            complements = (kappa**2 + radial * diagonal) * self.along
             self.price_curvature = total(self.comm, self.mass @ (radii**2 * complements)) / self.price_mass
 
     def stiffen_price(self, compliance: Array) -> None:
@@ -122,7 +125,7 @@ class Cones:
             compliance[self.prices] = 1 / (1 / compliance[self.prices] + self.price_curvature)
 
     def stiffness(self) -> Array:
-        """Return the weights that eliminating the cones gives to the rows: a matrix for each place, which is last."""
+        """Return the weight matrix that eliminating each cone gives its rows, with shape `(width, width, cones)`."""
         radial = self.normals[:, None] * self.normals
         return self.mass * (self.along * radial + self.across * (np.eye(self.side.width)[:, :, None] - radial))
 
@@ -140,22 +143,23 @@ class Cones:
 
 
 class ConePair:
-    """An interior iterate's `point` in each of some `cones`, and its `dual`. Their products have this `weight`.
+    """The primal `point` and the `dual` of an interior iterate in each of one term's `cones`.
 
-    Near the boundary of a cone, a determinant would cancel. So `determinants` of both are updated by factors, as a
-    bound's slack is. A step is kept in scaled form, as the pair `H^(1/2) ds` and `H^(-1/2) du`.
+    `weight` is each cone's weight in the barrier parameter. Near the boundary of a cone, computing a determinant from
+    the entries would suffer cancellation. So the `determinants` of both points are updated multiplicatively, as a
+    bound's slack is. A step is stored in scaled form, as the pair `H^(1/2) ds` and `H^(-1/2) du`.
     """
 
     def __init__(self, cones: Cones, weight: Array) -> None:
         self.cones, self.weight = cones, weight
 
     def place(self, z: Array, dual: Array) -> None:
-        """Take the points of `z`, and these duals."""
+        """Set the primal points from `z`, and the dual points to `dual`."""
         self.point, self.dual = self.cones.points(z), dual.copy()
         self.determinants = np.stack([_determinant(self.point), _determinant(self.dual)])
 
     def _place_centred(self, z: Array, barrier: float) -> None:
-        """Take the points of `z`, with the duals `barrier s^-1` of the central path."""
+        """Set the primal points `s` from `z`, and the dual points to `barrier s^-1`, as on the central path."""
         point = self.cones.points(z)
         self.place(z, barrier * np.vstack([point[0], -point[1:]]) / _determinant(point))
 
@@ -198,8 +202,8 @@ class ConePair:
         self.scaled = np.sqrt(self.scaled_determinant) * self.unit
         self.cones.factorise(self.scaling, curvature)
 
-    def _divided(self, change: Array) -> Array:
-        """Solve `scaled o x = change`. Then `x` is the sum of the two scaled steps that change `s o u` by so much."""
+    def _jordan_divide(self, change: Array) -> Array:
+        """Solve `scaled o x = change`. Then `x` is the sum of the two scaled steps that alter `s o u` by `change`."""
         scaled = self.scaled
         head = (scaled[0] * change[0] - dot(scaled[1:], change[1:])) / self.scaled_determinant
         return np.vstack([head, (change[1:] - head * scaled[1:]) / scaled[0]])
@@ -208,16 +212,19 @@ class ConePair:
         """Return the sum of the scaled steps of Mehrotra's corrector to the affine `step`, for the barrier `target`."""
         change = -product(*step)
         change[0] += target
-        return self._divided(change)
+        return self._jordan_divide(change)
 
     def recentring(self, step: Array, length: float, low: float, high: float) -> Array:
-        """Return that of Gondzio's corrector, which brings the products after so long a step into `[low, high]`."""
+        """Return the sum of the scaled steps of Gondzio's centrality corrector.
+
+        The corrector moves the complementarity products after `length` times `step` into `[low, high]`.
+        """
         values, direction = eigenvalues(product(*(self.scaled + length * step)))
         change = np.maximum(np.clip(values, low, high) - values, -high) / length
-        return self._divided(from_eigenvalues(change, direction))
+        return self._jordan_divide(from_eigenvalues(change, direction))
 
     def push(self, summed: Array, slope: Array) -> None:
-        """Add to `slope` the right-hand side of a corrector whose scaled steps have this sum."""
+        """Add to `slope` the right-hand side of a corrector whose two scaled steps add up to `summed`."""
         self.cones.subtract_transposed(self.scaling.root_times(summed), slope)
 
     def complete(self, dz: Array, step: Array) -> None:
@@ -225,29 +232,30 @@ class ConePair:
         step[0] = self.scaling.root_times(self.cones.points(dz, is_step=True))
         step[1] -= step[0]
 
-    def _shares(self, step: Array) -> Array:
+    def _relative_eigenvalues(self, step: Array) -> Array:
         """Return the eigenvalues of both parts of a scaled step, relative to the point that it starts from."""
         relative = [eigenvalues(boost(self.unit, part, -1))[0] for part in step]
         return np.stack(relative) / np.sqrt(self.scaled_determinant)
 
     def fall(self, step: Array) -> float:
         """Return 1 over the length at which a scaled step leaves one of this rank's cones, or 0 if it never does."""
-        return float(-self._shares(step).min(initial=0.0))
+        return float(-self._relative_eigenvalues(step).min(initial=0.0))
 
     def advance(self, z: Array, step: Array) -> None:
         """Take a scaled step, which has led to `z`."""
-        self.determinants *= (1 + self._shares(step)).prod(axis=1)
+        self.determinants *= (1 + self._relative_eigenvalues(step)).prod(axis=1)
         self.point = self.cones.points(z)
         self.dual += self.scaling.root_times(step[1])
         for x, determinant in zip((self.point, self.dual), self.determinants):
             x[0] = np.sqrt(determinant + dot(x[1:], x[1:]))
 
     def release(self, z: Array) -> None:
-        """Zero the multipliers in `z` of each place whose price is smaller than the room that its length has left."""
+        """Zero the multipliers in `z` of each inactive cone: one whose head is below the slack of its length bound."""
         if self.cones.prices is not None:
-            room = self.determinants[1] / (2 * self.dual[0])
-            z[self.cones.vectors] *= np.tile(self.point[0] >= room, self.cones.side.width)
+            slack = self.determinants[1] / (2 * self.dual[0])
+            z[self.cones.vectors] *= np.tile(self.point[0] >= slack, self.cones.side.width)
 
 
 def _determinant(x: Array) -> Array:
-    return np.maximum(x[0] ** 2 - dot(x[1:], x[1:]), LEAST_DETERMINANT * x[0] ** 2)
+    """Return `x_0^2 - |x_1|^2`, but no less than its rounding error."""
+    return np.maximum(x[0] ** 2 - dot(x[1:], x[1:]), MIN_DETERMINANT * x[0] ** 2)

@@ -11,21 +11,27 @@ from alfire.solver.optimality import completed
 from alfire.solver.subproblem import Subproblem
 from alfire.support.parallel import Array, total
 
-ROUNDS = (8, 16)  # the steps before each try of Newton's method
+ROUNDS = (8, 16)  # the number of gradient steps before each attempt of Newton's method
+MAX_BACKTRACKS = 20
+# The step length is divided by this when backtracking, and multiplied by it where the curvature is not positive.
+LENGTH_FACTOR = 10
 
 
 class Smooth(Protocol):
-    """The subproblem's objective without the control's cost."""
+    """The smooth part of the subproblem's objective, as a function of the control: all but the control cost."""
 
-    def penalise(self, rho: float, mu: Array) -> None: ...
+    def penalise(self, rho: float, mu: Array) -> None:
+        """Set the penalty parameter and the multiplier estimate of the augmented Lagrange term."""
 
-    def value(self, u: Array) -> float: ...
+    def value(self, u: Array) -> float:
+        """Return the value at the control `u`."""
 
-    def gradient(self) -> Array: ...
+    def gradient(self) -> Array:
+        """Return the L2 gradient at the control last given to `value`."""
 
 
 class ProximalGradient:
-    """Step lengths are Barzilai and Borwein's, shortened until the objective falls."""
+    """The proximal gradient method, with Barzilai-Borwein step lengths that are shortened until the objective falls."""
 
     def __init__(self, smooth: Smooth) -> None:
         self.smooth = smooth
@@ -33,7 +39,7 @@ class ProximalGradient:
     def starts(
         self, sub: Subproblem, start: Iterate, report_progress: Callable[[], None]
     ) -> Iterator[tuple[Iterate, int]]:
-        """Ever better starts, each with the steps that it took."""
+        """Yield successively better starts for Newton's method, each with the number of gradient steps it added."""
         discrete, smooth, beta = sub.discrete, self.smooth, sub.control.beta
         alpha = discrete.control.alpha + sub.tikhonov
         z = np.zeros(sub.size)
@@ -52,19 +58,19 @@ class ProximalGradient:
             taken = 0
             for _ in range(steps):
                 report_progress()
-                for _ in range(20):
+                for _ in range(MAX_BACKTRACKS):
                     moved = u - length * p
                     shrunk = np.sign(moved) * np.maximum(np.abs(moved) - length * beta, 0) / (1 + length * alpha)
                     trial = np.clip(shrunk, *sub.control.bounds)
-                    if (lower := objective(trial)) < value:
+                    if (trial_value := objective(trial)) < value:
                         break
-                    length /= 10
+                    length /= LENGTH_FACTOR
                 else:
                     break
                 gradient = smooth.gradient()
-                bend = dot(trial - u, gradient - p)
-                length = dot(trial - u, trial - u) / bend if bend > 0 else 10 * length
-                u, value, p, taken = trial, lower, gradient, taken + 1
+                curvature = dot(trial - u, gradient - p)
+                length = dot(trial - u, trial - u) / curvature if curvature > 0 else LENGTH_FACTOR * length
+                u, value, p, taken = trial, trial_value, gradient, taken + 1
             y = discrete.equation.state_of(discrete.load(u), start.y)
             x = np.stack([y, start.p])
             z[sub.multipliers] = sub.updated_multipliers(x, z)

@@ -1,4 +1,4 @@
-"""Solves one subproblem: by Newton's method, from a start that is good enough for it."""
+"""Solves one subproblem by the active-set Newton method, globalised by interior-point or proximal gradient steps."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,33 +15,46 @@ from alfire.solver.subproblem import Subproblem
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import largest
 
-INTERIOR_LIMIT = 250
+MAX_INTERIOR_STEPS = 250
+# When it rescues a subproblem, the interior iteration hands over to Newton's method at this barrier, relative to `tol`.
+HANDOVER_BARRIER = 0.1
 # Where cones rule Newton's method out, a subproblem counts as solved at this barrier, which is just above rounding.
 EXACT_BARRIER = 1e-13
-# The next one begins at this barrier, which leaves its sets room to change.
+# The next such subproblem starts at this barrier, which leaves its active sets room to change.
 WARM_BARRIER = 1e-4
-# An interior step of this length is long. While they are, Newton waits for a barrier so many times smaller.
-LONG_STEP, WAIT = 0.6, 5.0
-# After a try of Newton's method fails, the next waits for a barrier so many times smaller. There are so many tries.
-DEEPER, MOST_TRIES = 8.0, 16
-# The interior iteration has stalled at its rounding if so many steps have not halved its least barrier. If that is
-# within STALLED_NEAR of its aim, each further iterate is offered to the verdict, since they scatter about the optimum.
+# While interior steps are at least LONG_STEP long, Newton's method waits for a barrier LONG_STEP_DELAY times smaller.
+LONG_STEP, LONG_STEP_DELAY = 0.6, 5.0
+# After a failed attempt of Newton's method, the next waits until the barrier has fallen by this factor.
+DEEPER = 8.0
+MAX_NEWTON_ATTEMPTS = 16
+# The interior iteration has stalled at rounding level if STALLED_STEPS steps have not halved its smallest barrier. If
+# the barrier is within a factor STALLED_NEAR of its target, each further iterate is tested for convergence, since the
+# iterates scatter about the optimum.
 STALLED_STEPS, STALLED_NEAR = 10, 100.0
-# At unit size a multiplier above this suggests a conflict. A nonlinear problem has only a local proof, so it waits.
+# A nondimensional multiplier above the first value suggests infeasibility. A nonlinear problem has only a local proof,
+# so it waits for the second.
 LARGE_MULTIPLIER, LARGE_LOCAL_MULTIPLIER = 1e2, 1e6
 # Above this, even a conflict within the tolerance keeps the iteration from converging.
 DIVERGING_MULTIPLIER = 1e7
 
 
 class Disproved(Exception):
-    """The multiplier of `iterate` proves the problem infeasible."""
+    """Raised when the multipliers of `iterate` prove the problem infeasible."""
 
     def __init__(self, iterate: Iterate) -> None:
         self.iterate = iterate
 
 
 class InnerSolver:
-    """The solvers of `subproblem`, and their counts. `report_progress` is called between their steps."""
+    """Owns the subproblem and its solvers, and counts their steps.
+
+    Args:
+        discrete: the problem.
+        prefix: the PETSc options prefix of the SNES.
+        tol: the relative tolerance of the whole solve.
+        report_progress: called between steps. An exception from it ends the solve.
+        gradient: the proximal gradient method, if it is to supply starts for Newton's method.
+    """
 
     def __init__(
         self,
@@ -57,12 +70,12 @@ class InnerSolver:
         self.interior: Interior | None = None
         self.gradient = gradient
         self.interior_steps = self.gradient_steps = 0
-        self.failed = False  # whether Newton's method has not brought an interior iterate to the end
-        self.searched = False  # for a conflict of the bounds, which is done once
+        self.failed = False  # whether Newton's method has failed to finish from an interior iterate
+        self.searched = False  # whether `conflict.search` has run, which it does at most once
 
     @cached_property
     def subproblem(self) -> Subproblem:
-        """The devices' own engine needs none."""
+        """The subproblem, built on first use because the dense solver for devices does not need it."""
         if self.discrete.uses_blocks:
             raise Breakdown("the devices' program was not solved, and the other methods do not take so many stages")
         return Subproblem(self.discrete, self.tol)
@@ -81,7 +94,7 @@ class InnerSolver:
         return self.interior
 
     def drop_interior(self) -> None:
-        """Let the next interior iteration begin from nothing."""
+        """Discard the interior iterate, so that the next interior iteration starts cold."""
         self.interior = None
 
     def close(self) -> None:
@@ -89,7 +102,11 @@ class InnerSolver:
             self.newton.close()
 
     def solve(self, start: Iterate) -> Iterate:
-        """Newton from `start`. If it does not settle, again from projected gradients or an interior iterate."""
+        """Solve the subproblem by Newton's method from `start`, and return the solution.
+
+        If that does not converge, try again from proximal gradient steps, if there are any, and then from an interior
+        iterate.
+        """
         cold = self.gradient is not None and self.newton.steps == 0
         solved = None if cold else self.newton.solve(start)
         if solved is None and self.gradient is not None:
@@ -102,7 +119,7 @@ class InnerSolver:
             if self.subproblem.cones:
                 solved = self._solve_in_cones(start)
             else:
-                solved = self.through_interior(lambda _: 0.1 * self.tol, lambda _: None)
+                solved = self.through_interior(lambda _: HANDOVER_BARRIER * self.tol, lambda _: None)
             self.interior = None
         return solved
 
@@ -115,55 +132,71 @@ class InnerSolver:
 
     def through_interior(
         self,
-        aim: Callable[[Interior], float],
+        target_barrier: Callable[[Interior], float],
         hand_over: Callable[[Interior], None],
-        proven: Callable[[Interior], Iterate | None] = lambda _: None,
+        certified_answer: Callable[[Interior], Iterate | None] = lambda _: None,
         *,
         rescue: bool = False,
     ) -> Iterate:
-        """Go on with the interior iteration until Newton settles from its iterate.
+        """Continue the interior iteration until Newton's method converges from its iterate, and return the solution.
 
-        Before each step `aim` gives the barrier at which to try that, and before each try `hand_over` is called.
-        Both may change the subproblem's parameters. Where the optimum is far from unique, Newton's sets never settle.
-        So once it has failed, as before a `rescue`, an answer that is `proven` without it will do. With cones,
-        Newton's method gives up at once, and that is the only way to an answer.
+        Where the optimum is far from unique, Newton's active sets never settle. So once Newton's method has failed, a
+        certified answer is accepted instead. With cones it gives up at once, so there is no other way to an answer.
+
+        Args:
+            target_barrier: called before each step. Returns the barrier parameter at which to try Newton's method.
+            hand_over: called before each such attempt. Both callbacks may change the subproblem's parameters.
+            certified_answer: returns an acceptable answer made from the interior iterate alone, or None.
+            rescue: whether Newton's method has already failed.
+
+        Raises:
+            Breakdown: if the limit on interior steps or on Newton attempts is reached.
+            Disproved: if an iterate proves the problem infeasible.
         """
         interior = self.interior = self.interior or Interior(self.subproblem)
-        ceiling, tries, self.failed = np.inf, 0, self.failed or rescue
-        least, idle = np.inf, 0
-        for _ in range(INTERIOR_LIMIT):
-            goal = min(wanted := aim(interior), ceiling)
+        ceiling, attempts, self.failed = np.inf, 0, self.failed or rescue
+        smallest_barrier, idle_steps = np.inf, 0
+        for _ in range(MAX_INTERIOR_STEPS):
+            handover_barrier = min(target := target_barrier(interior), ceiling)
             self.report_progress()
             interior.step()
             self.interior_steps += 1
             self.check_feasible(self.subproblem.iterate(interior.x, interior.z))
-            # While its steps are long, one more of them saves several of Newton's.
-            near = interior.barrier <= (goal if interior.length < LONG_STEP else goal / WAIT)
+            # While interior steps are long, one more of them saves several Newton steps.
+            near = interior.barrier <= (
+                handover_barrier if interior.length < LONG_STEP else handover_barrier / LONG_STEP_DELAY
+            )
             if near and interior.nearly_feasible:
-                if self.failed and (solved := proven(interior)):
+                if self.failed and (solved := certified_answer(interior)):
                     return solved
                 hand_over(interior)
                 solved = self.newton.solve(interior.guess(), wary=True)
-                if solved := solved or (None if self.failed else proven(interior)):
+                if solved := solved or (None if self.failed else certified_answer(interior)):
                     return solved
                 self.failed = True
-                ceiling, tries = interior.barrier / DEEPER, tries + 1
-                if tries == MOST_TRIES:
+                ceiling, attempts = interior.barrier / DEEPER, attempts + 1
+                if attempts == MAX_NEWTON_ATTEMPTS:
                     break
-            least, idle = (interior.barrier, 0) if interior.barrier < least / 2 else (least, idle + 1)
-            stalled = idle >= STALLED_STEPS and interior.nearly_feasible and interior.barrier <= STALLED_NEAR * wanted
-            if stalled and (solved := proven(interior)):
+            smallest_barrier, idle_steps = (
+                (interior.barrier, 0) if interior.barrier < smallest_barrier / 2 else (smallest_barrier, idle_steps + 1)
+            )
+            stalled = (
+                idle_steps >= STALLED_STEPS and interior.nearly_feasible and interior.barrier <= STALLED_NEAR * target
+            )
+            if stalled and (solved := certified_answer(interior)):
                 return solved
-        what = "Newton's method does not settle, even from an interior start"
+        reason = "Newton's method does not settle, even from an interior start"
         if interior.cones:
-            what = "the interior iteration does not reach the tolerance"
-        nonlinear = (
-            "" if self.discrete.equation.linear else "; the state equation may have no solution near this iterate"
-        )
-        raise Breakdown(what + nonlinear)
+            reason = "the interior iteration does not reach the tolerance"
+        hint = "" if self.discrete.equation.linear else "; the state equation may have no solution near this iterate"
+        raise Breakdown(reason + hint)
 
     def check_feasible(self, iterate: Iterate, *, stalled: bool = False) -> None:
-        """Try for a proof of infeasibility when a bound is broken although the multiplier is large."""
+        """Raise `Disproved` if infeasibility can be proved from `iterate`.
+
+        A proof is attempted only if a limit is violated, and either the multipliers are large or the iteration has
+        `stalled`.
+        """
         discrete, linear = self.discrete, self.discrete.equation.linear
         scale = min(discrete.state_scale(iterate.y), 1.0)
         allowed = self.tol * scale
@@ -181,10 +214,12 @@ class InnerSolver:
         proof = disprove(discrete, iterate, allowed)
         if may_search and not (proof and conflict.is_sharp(discrete, proof)):
             self.searched = True
-            proof = conflict.search(discrete, violation, LEAST_EXCESS * self.tol * scale, self._search_pulse) or proof
+            proof = (
+                conflict.search(discrete, violation, LEAST_EXCESS * self.tol * scale, self._count_search_step) or proof
+            )
         if proof:
             raise Disproved(proof.nearest)
 
-    def _search_pulse(self) -> None:
+    def _count_search_step(self) -> None:
         self.report_progress()
         self.interior_steps += 1

@@ -1,18 +1,19 @@
-/* The interior iteration's passes over all bounds. In NumPy they would cost as much as its linear solves.
+/* The interior-point iteration's loops over all bounds. In NumPy they would cost as much as its linear solves.
  *
- * Bound i belongs to `entry[i]` of z. The first `lower` of the `count` bounds are lower ones.
+ * Bound i belongs to `entry[i]` of z. The first `lower` of the `count` bounds are lower bounds.
+ * `shares` holds a step's relative changes: those of all slacks, followed by those of all dual variables.
  */
 #include <math.h>
 #include <stdint.h>
 
-/* The slope that makes each product of slack and dual change by the share `change`. `slope` starts as 0. */
+/* Add to `slope` the right-hand side that changes each product of slack and dual by the relative amount `change`. */
 void push(int count, int lower, const int32_t *entry, const double *dual, const double *change, double *slope)
 {
     for (int i = 0; i < count; i++)
         slope[entry[i]] += (i < lower ? -1 : 1) * dual[i] * change[i];
 }
 
-/* The shares by which the step `dz` changes the slacks and the duals. `shares` comes in holding `change` second. */
+/* Fill `shares` for the step `dz`. On entry its second half holds the relative change of each product. */
 void share(int count, int lower, const int32_t *entry, const double *slack, const double *dz, double *shares)
 {
     for (int i = 0; i < count; i++) {
@@ -21,7 +22,8 @@ void share(int count, int lower, const int32_t *entry, const double *slack, cons
     }
 }
 
-/* For each of `blends` weights, the greatest share by which `shares + weight * more` lowers anything. */
+/* For each of the `blends` weights, raise `fall[k]` to the largest relative decrease in `shares + weights[k] * more`.
+ * The inverse of that decrease is the step length to the boundary. */
 void falls(int count, const double *shares, const double *more, int blends, const double *weights, double *fall)
 {
     enum { CHUNK = 1024 };
@@ -35,7 +37,8 @@ void falls(int count, const double *shares, const double *more, int blends, cons
         }
 }
 
-/* Gondzio's corrector: the change that brings each product, after a step of `length`, to within a band of `aim`. */
+/* Compute Gondzio's corrector: the `change` that moves each product, after a step of `length`, into
+ * [low * aim, high * aim]. Both `change` and the target `aim` are relative to the current product. */
 void recentre(int count, const double *shares, const double *aim, double length, double low, double high,
               double *change)
 {

@@ -1,4 +1,4 @@
-"""How far an iterate is from the optimality conditions of the problem itself."""
+"""Measures how far an iterate is from the first-order optimality conditions of the original problem."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,13 @@ from alfire.support.parallel import Array, total
 
 @dataclass(frozen=True)
 class Residuals:
-    """The three terms of the paper's stopping test."""
+    """The three terms of the paper's stopping test.
+
+    Attributes:
+        stationarity: the L2 norm of the projected gradient.
+        violation: the largest constraint violation.
+        complementarity: `|(nu, y - psi)|`, summed with its analogues for the other terms.
+    """
 
     stationarity: float
     violation: float
@@ -28,12 +34,15 @@ class Residuals:
 
 
 def subgradient(u: Array, p: Array, beta: float) -> Array:
-    """The paper's `lambda`: the element of the subdifferential of `|u|` that best balances `p`."""
+    """Return the paper's `lambda`: the element of the subdifferential of `|u|` that minimises `|p + beta lambda|`."""
     return vectors.where(u == 0, vectors.clip(-p / beta, -1, 1) if beta else -np.sign(p), np.sign(u))
 
 
 def residuals(discrete: DiscreteProblem, iterate: Iterate, scaling: Scaling) -> Residuals:
-    """The test depends on its units: those of the user, or `Scaling()` for the problem of unit size."""
+    """Return the residuals of the stopping test at an iterate. Collective.
+
+    They depend on the units. Pass the problem's `scaling` for the user's units, or `Scaling()` for nondimensional ones.
+    """
     comm, u, control = discrete.comm, iterate.u, discrete.control
     values = discrete.values(iterate.y, u)
     duals = discrete.project_duals(values, discrete.mass * iterate.nu)
@@ -41,21 +50,23 @@ def residuals(discrete: DiscreteProblem, iterate: Iterate, scaling: Scaling) -> 
     p, beta = control.switching(iterate.p) + gradients.control, control.beta + np.maximum(gradients.effort, 0.0)
     gradient = p + control.alpha * u + vectors.where(u == 0, vectors.clip(-p, -beta, beta), beta * np.sign(u))
     lower, upper = control.bounds
-    move = vectors.clip(gradient * scaling.adjoint, (u - upper) * scaling.control, (u - lower) * scaling.control)
+    projected_gradient = vectors.clip(
+        gradient * scaling.adjoint, (u - upper) * scaling.control, (u - lower) * scaling.control
+    )
     slackness = sum(t.gap(q, duals[part], 1.0).sum() for t, q, part in zip(discrete.terms, values, discrete.parts))
     return Residuals(
-        stationarity=(total(comm, control.weights @ move**2) * scaling.control_volume) ** 0.5,
+        stationarity=(total(comm, control.weights @ projected_gradient**2) * scaling.control_volume) ** 0.5,
         violation=discrete.violation(iterate.y, u) * scaling.state,
         complementarity=abs(total(comm, slackness)) * scaling.objective,
     )
 
 
 def completed(discrete: DiscreteProblem, iterate: Iterate) -> Iterate:
-    """The iterate with its control made admissible, and the state and adjoint that belong to it."""
+    """Return the iterate with its control clipped to the bounds, and its state and adjoint solved for anew."""
     equation, u = discrete.equation, vectors.clip(iterate.u, *discrete.control.bounds)
     y = equation.state_of(discrete.load(u), iterate.y)
     discrete.linearise(y)
     duals = discrete.project_duals(discrete.values(y, u), discrete.mass * iterate.nu)
-    force = discrete.tracking_gradient(y) + discrete.constraint_gradients(duals).state
-    p = iterate.p + equation.solver.solve(force - equation.stencil.times["KT"](iterate.p), transpose=True)
+    adjoint_load = discrete.tracking_gradient(y) + discrete.constraint_gradients(duals).state
+    p = iterate.p + equation.solver.solve(adjoint_load - equation.stencil.times["KT"](iterate.p), transpose=True)
     return Iterate(y, p, u, iterate.nu)

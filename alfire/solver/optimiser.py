@@ -1,4 +1,4 @@
-"""Solves a discrete problem, in better scalings as its size becomes known. This is the solver's whole interface."""
+"""The solver's interface: solves a discrete problem, and rescales it when the iterates show its true magnitudes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,17 +20,18 @@ from alfire.support.parallel import Array
 
 COUNTS = ("newton_steps", "interior_steps", "gradient_steps", "linear_systems", "linear_iterations")
 # A solve that changes its scaling more often than this is chasing an iterate that diverges.
-MOST_RESCALINGS = 4
-# Given a scaling and an origin of the state, or None for the defaults, it returns the problem and its gradient start.
+MAX_RESCALINGS = 4
+# Builds the problem and its proximal gradient start from a scaling and an origin of the state. None gives the default.
 Formulate = Callable[[Scaling | None, Array | None], tuple[DiscreteProblem, ProximalGradient | None]]
 
 
 @dataclass(frozen=True)
 class SolverState:
-    """All that a solve needs to continue.
+    """Everything that a solve needs in order to continue.
 
     Attributes:
-        units, origin: the scaling, and the user's state from which the solver's is counted.
+        scaling: the nondimensional scaling of the arrays.
+        origin: the state, in the user's units, that is 0 to the solver.
         numbers: the schedule's parameters, by name.
         arrays: the multiplier estimate "mu", the last outer iterate as "last_*", and any interior one as "interior_*".
     """
@@ -43,7 +44,13 @@ class SolverState:
 
 @dataclass(frozen=True)
 class InteriorProgress:
-    """Where the interior iteration stands. The `barrier` parameter is in the user's units of the objective."""
+    """The progress of the interior-point iteration.
+
+    Attributes:
+        barrier: the barrier parameter, in the user's units of the objective.
+        step_length: the length of the last step, at most 1.
+        nearly_feasible: whether the equations' residual is small enough for the iterate to resemble the solution.
+    """
 
     barrier: float
     step_length: float
@@ -52,20 +59,21 @@ class InteriorProgress:
 
 @dataclass
 class Unbounded(Exception):
-    """The objective falls without end as the control moves along `ray`."""
+    """Raised when the objective is unbounded below as the control moves along `ray`."""
 
     ray: Array
 
 
 class Optimiser:
-    """One solve. Choose a start with one of the methods for that, or none, and then call `optimise`.
+    """One solve. Optionally choose a start, by `restore`, `warm_start` or the like, and then call `optimise`.
 
-    The other methods only read, and a monitor may call them while the solve goes on.
+    A monitor may call the read-only methods, such as `verdict`, `latest` and `state`, during the solve. Iterates are
+    nondimensional. The arguments `alpha`, `rho` and `distance` are in the user's units.
 
     Attributes:
-        discrete: the problem in the present scaling.
+        discrete: the problem in the current scaling.
         finished: whether `optimise` has nothing left to do.
-        ending: why the iteration has ended, unless the verdict says that.
+        termination: why the iteration ended, or None if the verdict says why.
     """
 
     def __init__(self, formulate: Formulate, settings: Settings, monitor: Monitor) -> None:
@@ -78,13 +86,14 @@ class Optimiser:
         self._open(None, None, 0)
 
     def _open(self, scaling: Scaling | None, origin: Array | None, steps: int) -> None:
+        """Formulate the problem in a scaling, and create its outer loop with `steps` steps already counted."""
         self.discrete, gradient = self._formulate(scaling, origin)
-        may_rescale = self._rescalings < MOST_RESCALINGS
+        may_rescale = self._rescalings < MAX_RESCALINGS
         self._loop = OuterLoop(self.discrete, self._settings, self._monitor, gradient, steps, may_rescale=may_rescale)
         self._counts_at_opening = self._loop_counts()  # earlier solves may have used the same linear solver
 
     def rescale(self, scaling: Scaling, origin: Array) -> None:
-        """Start anew in another scaling, with the state counted from `origin`. The counts go on."""
+        """Restart in another scaling, with the state measured from `origin`. The work counts carry over."""
         self._earlier_counts, steps = self.counts(), self._loop.steps
         self._loop.inner.close()
         del self._loop, self.discrete  # this frees the factors before new ones are made
@@ -126,13 +135,17 @@ class Optimiser:
         self.finished = status == "infeasible" or (status == "converged" and had_converged)
 
     def optimise(self) -> None:
-        """Iterate until there is a verdict, or until the iteration gives up. Raise Unbounded if the problem is."""
+        """Iterate until there is a verdict, or until the iteration gives up. Collective.
+
+        Raises:
+            Unbounded: if the objective is unbounded below.
+        """
         while not self.finished:
             release()
             try:
                 self.termination, self.finished = self._loop.run(), True
                 break
-            except Misscaled as request:  # its traceback holds the factors, so the rest waits until it is gone
+            except Misscaled as request:  # its traceback holds the factors, so rescale outside this block
                 scaling, shift = request.scaling, request.origin
             self._require_bounded()
             self._rescalings += 1
@@ -145,6 +158,7 @@ class Optimiser:
             self._require_bounded()
 
     def _require_bounded(self) -> None:
+        """Raise `Unbounded` if the latest iterate reveals a direction of unbounded descent."""
         if (ray := endless_ray(self.discrete, self.latest())) is not None:
             raise Unbounded(ray)
 
@@ -168,7 +182,7 @@ class Optimiser:
 
     @property
     def starts_cold(self) -> bool:
-        """Whether the interior iteration is about to begin from nothing."""
+        """Whether the interior iteration is about to start without a warm start."""
         return not self.finished and self._loop.inner.interior is None and self._loop.schedule.begins_inside
 
     def interior_progress(self) -> InteriorProgress | None:

@@ -18,12 +18,20 @@ from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Breakdown, Halt
 from alfire.support.parallel import Array
 
-PARTS = ("y", "p", "u", "nu")
+ITERATE_FIELDS = ("y", "p", "u", "nu")
 
 
 @dataclass(frozen=True)
 class Report:
-    """A finished outer step, with the parameters that it was solved with."""
+    """A finished outer step.
+
+    Attributes:
+        kind: the schedule's class of the step: successful, intermediate or rejected.
+        alpha, rho: the Tikhonov and penalty parameters of its subproblem, in the nondimensional scaling.
+        newton_steps: the number of Newton steps that it took.
+        iterate: the subproblem's solution.
+        residuals: the terms of the stopping test at that solution.
+    """
 
     kind: str
     alpha: float
@@ -34,7 +42,7 @@ class Report:
 
 
 class Monitor(Protocol):
-    """Follows a solve. An exception from either method ends it."""
+    """The callbacks that follow a solve. An exception from either method ends the solve."""
 
     def after_outer_step(self, report: Report) -> None: ...
 
@@ -45,8 +53,11 @@ class OuterLoop:
     """Solves subproblems with falling `alpha_k` and rising `rho`, as the schedule says, until there is a verdict.
 
     Args:
-        gradient: the projected-gradient start, if the settings ask for it.
-        steps: the outer steps that were taken in earlier scalings.
+        discrete: the problem in one scaling.
+        settings: the tolerance, the schedule and the other options.
+        monitor: receives the progress.
+        gradient: the proximal gradient start, if the settings ask for it.
+        steps: the number of outer steps that were taken in earlier scalings.
         may_rescale: whether the schedule may raise `Misscaled`.
     """
 
@@ -64,57 +75,61 @@ class OuterLoop:
         self.schedule = (Paper if settings.schedule == "paper" else Fast)(discrete, settings, may_rescale=may_rescale)
         self.inner = InnerSolver(discrete, settings.prefix, settings.tol, monitor.between_inner_steps, gradient)
         self.last = self.best = discrete.baseline()
-        self.least, self.steps = np.inf, steps
+        self.best_residual, self.steps = np.inf, steps
         self.scaling = stopping_scaling(discrete, settings)
-        self.known: Verdict | None = None  # on `best`, if it has been judged
+        self.best_verdict: Verdict | None = None  # the verdict on `best`, if it has been computed
 
     def run(self) -> Termination | None:
-        """Returns why it ended, unless that is the verdict."""
+        """Iterate to the end. Return None on convergence, and otherwise the reason for stopping."""
         try:
             try:
                 return self._iterate()
             except Breakdown as error:
                 if (verdict := self.verdict()).status == "not_converged":
                     self.inner.check_feasible(verdict.iterate, stalled=True)
-                    # An interior iteration that has run into rounding ends far from the best point that it has passed.
-                    if self.least == np.inf and isinstance(self.schedule, Fast):
-                        self.known = self.schedule.interior_strategy.rounding.nearest
+                    # An interior iteration that stalls at rounding level ends far from its best iterate.
+                    if self.best_residual == np.inf and isinstance(self.schedule, Fast):
+                        self.best_verdict = self.schedule.interior_strategy.rounding.nearest
                 return Termination(Cause.STALLED, str(error))
         except Halt as error:
             return Termination(error.cause, str(error))
         except Disproved as error:
-            self.known = judge(self.discrete, error.iterate, self.settings, exact_zeros=False)
+            self.best_verdict = judge(self.discrete, error.iterate, self.settings, exact_zeros=False)
             return Termination(Cause.STALLED, "a proof of infeasibility did not hold")
 
     def _iterate(self) -> Termination | None:
+        """Take outer steps until both the verdict and the schedule accept an iterate, or up to the step limit."""
         schedule, inner = self.schedule, self.inner
         while self.steps < self.settings.max_steps:
-            before = inner.newton_steps
+            earlier_steps = inner.newton_steps
             self.last = iterate = schedule.solve(inner, self.last)
             measured = residuals(self.discrete, iterate, self.scaling)
             verdict = judge(self.discrete, iterate, self.settings) if schedule.wants_verdict(measured) else None
             self._keep_best(iterate, measured, verdict)
             alpha, rho = schedule.alpha, schedule.rho
-            kind, content = schedule.update(iterate, measured, verdict)
+            kind, schedule_done = schedule.update(iterate, measured, verdict)
             self.steps += 1
-            self.report(Report(kind, alpha, rho, inner.newton_steps - before, iterate, measured))
-            if verdict is not None and verdict.stationary and content:
+            self.report(Report(kind, alpha, rho, inner.newton_steps - earlier_steps, iterate, measured))
+            if verdict is not None and verdict.stationary and schedule_done:
                 return None
             inner.check_feasible(iterate, stalled=verdict is not None and verdict.status == "infeasible")
         return Termination(Cause.STEP_LIMIT, f"the limit of {self.settings.max_steps} outer steps was reached")
 
     def _keep_best(self, iterate: Iterate, measured: Residuals, verdict: Verdict | None) -> None:
-        """The last one with a verdict either way, or else that with the least residual."""
-        decided = [v is not None and (v.stationary or v.status == "infeasible") for v in (self.known, verdict)]
-        if decided[1] or (measured.total < self.least and not decided[0]):
-            self.best, self.least, self.known = iterate, measured.total, verdict
+        """Keep the last iterate that is stationary or proves infeasibility, or else the one of smallest residual."""
+        decided = [v is not None and (v.stationary or v.status == "infeasible") for v in (self.best_verdict, verdict)]
+        if decided[1] or (measured.total < self.best_residual and not decided[0]):
+            self.best, self.best_residual, self.best_verdict = iterate, measured.total, verdict
 
     def verdict(self) -> Verdict:
-        """On the best solved iterate; before the first, on the interior iterate with its true state."""
-        if self.known is None and self.least < np.inf:
-            self.known = judge(self.discrete, self.best, self.settings)
-        if self.known is not None:
-            return self.known
+        """Return the verdict on the best subproblem solution.
+
+        If there is none yet, judge the interior iterate, with the state and adjoint that belong to its control.
+        """
+        if self.best_verdict is None and self.best_residual < np.inf:
+            self.best_verdict = judge(self.discrete, self.best, self.settings)
+        if self.best_verdict is not None:
+            return self.best_verdict
         interior, iterate = self.inner.interior, self.best
         with suppress(Breakdown):
             iterate = completed(
@@ -123,23 +138,23 @@ class OuterLoop:
         return judge(self.discrete, iterate, self.settings, exact_zeros=False)
 
     def latest(self) -> Iterate:
-        """That of the interior iteration, if one is under way."""
+        """Return the interior iterate if that iteration is under way, and otherwise the last outer iterate."""
         interior = self.inner.interior
         return self.last if interior is None else interior.sub.iterate(interior.x, interior.z)
 
     def memory(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return the numbers and the arrays from which `recall` continues. Later steps do not change them."""
         numbers = {name: getattr(self.schedule, name) for name in self.schedule.REMEMBERED}
-        arrays = {"mu": self.schedule.mu} | {f"last_{name}": getattr(self.last, name) for name in PARTS}
+        arrays = {"mu": self.schedule.mu} | {f"last_{name}": getattr(self.last, name) for name in ITERATE_FIELDS}
         if self.inner.interior is not None and isinstance(self.schedule, Fast):
             numbers["unmet"] = self.inner.interior.unmet
             arrays |= {f"interior_{name}": values.copy() for name, values in self.inner.interior.memory().items()}
         return numbers, arrays
 
     def recall(self, numbers: dict[str, Any], arrays: dict[str, Array]) -> None:
-        """Continue from an earlier `memory`."""
+        """Restore the iteration from the result of `memory`."""
         self.schedule.recall(numbers, arrays["mu"])
-        self.last = Iterate(*(arrays[f"last_{name}"] for name in PARTS))
+        self.last = Iterate(*(arrays[f"last_{name}"] for name in ITERATE_FIELDS))
         if "unmet" in numbers:
             self.inner.new_interior().recall(interior_arrays(arrays), numbers["unmet"])
 
@@ -155,10 +170,10 @@ class OuterLoop:
 
     def take_as_best(self, iterate: Iterate) -> Verdict:
         """Judge an iterate from a checkpoint, and keep it as the best so far if it solves the state equation."""
-        self.best, self.least = iterate, residuals(self.discrete, iterate, self.scaling).total
+        self.best, self.best_residual = iterate, residuals(self.discrete, iterate, self.scaling).total
         verdict = self.verdict()
         if verdict.status == "not_converged" and not verdict.checks["equation"].passed:
-            self.least, self.known = np.inf, None
+            self.best_residual, self.best_verdict = np.inf, None
         return verdict
 
 

@@ -1,4 +1,4 @@
-"""Turns an interior iterate into an answer with exact zeros, where Newton's method cannot do that."""
+"""Rounds an interior iterate to an answer with exact zeros, where the active-set Newton method fails to give one."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,24 +11,28 @@ from alfire.statement.settings import Settings
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import total
 
-# A plainly rounded iterate keeps faint controls. It is rounded from as far as the proof allows, tried in this order.
-REACHES = (1e6, 1e4, 1e3, 1e2, 1e1)
-# One whose support is then still so many times that of the farthest rounding is passed over, at most so often.
-BLUR, MOST_BLURRED = 1.02, 4
-# Newton's method mostly settles within so many tries, so the ways that cost a linear system wait for that.
+# Plain rounding leaves tiny nonzero controls. So these factors for `Interior.rounded` are tried in turn, and the first
+# that passes the convergence checks is kept.
+ROUNDING_FACTORS = (1e6, 1e4, 1e3, 1e2, 1e1)
+# An answer is deferred if its support is still this many times that of the most aggressive rounding.
+SUPPORT_RATIO = 1.02
+MAX_DEFERRALS = 4
+# Newton's method usually converges within this many attempts. Roundings that cost a linear system wait until then.
 NEWTON_TRIES = 2
 
 
 class Rounding:
-    """Rounds the interior iterates of one run, and accepts only what the verdict proves.
+    """Rounds the interior iterates of one run, and accepts only results that pass the convergence checks.
 
-    `failures` counts the iterates whose plain rounding was not proved. `best` is the last proven answer, even if it
-    was passed over for its faint controls. `nearest` is the failed verdict that has come nearest to passing.
+    Attributes:
+        failures: the number of iterates whose plain rounding failed the checks.
+        best: the last rounding that passed, even if it was deferred because of its tiny nonzero controls.
+        nearest: the failed verdict that came nearest to passing.
     """
 
     def __init__(self, discrete: DiscreteProblem, settings: Settings) -> None:
         self.discrete, self.settings = discrete, settings
-        self.blurred = self.failures = 0
+        self.deferrals = self.failures = 0
         self.failed_barrier = 0.0
         self.best: Iterate | None = None
         self.nearest: Verdict | None = None
@@ -41,13 +45,13 @@ class Rounding:
         if not (self.discrete.equation.linear or interior.cones):
             return None
         with suppress(Breakdown):  # of a projection, or of a nonlinear equation
-            for rounded in self._ways(interior):
+            for rounded in self._methods(interior):
                 if self._is_proven(plain := rounded(1.0)):
-                    return self._sharpest(rounded, plain)
+                    return self._sparsest(rounded, plain)
         return None
 
-    def _ways(self, interior: Interior) -> Iterator[partial[Iterate]]:
-        """Yield the ways to round, from the cheapest. Each is asked for only if the one before was not proved."""
+    def _methods(self, interior: Interior) -> Iterator[partial[Iterate]]:
+        """Yield the rounding methods, cheapest first. The caller asks for the next only if the last one failed."""
         yield partial(interior.rounded)
         if interior.barrier == self.failed_barrier:  # the outer steps have come back to the same iterate
             return
@@ -56,28 +60,35 @@ class Rounding:
             yield partial(interior.rounded, projected=True)
             yield partial(interior.rounded, projected=True, controls_only=True)
 
-    def _sharpest(self, rounded: partial[Iterate], plain: Iterate) -> Iterate | None:
-        """Return the farthest rounding that is proven, as `plain` is, or None if it keeps too many faint controls."""
+    def _sparsest(self, rounded: partial[Iterate], plain: Iterate) -> Iterate | None:
+        """Return the most aggressive rounding that passes the checks, or None if it keeps too many tiny controls.
+
+        `plain` is the fallback: the result of `rounded(1.0)`, which has passed.
+        """
         self.best = plain
-        farthest = rounded(REACHES[0])
-        if self._is_proven(farthest):
-            self.best = farthest
+        most_aggressive = rounded(ROUNDING_FACTORS[0])
+        if self._is_proven(most_aggressive):
+            self.best = most_aggressive
         else:
-            self.best = next(filter(self._is_proven, map(rounded, REACHES[1:])), plain)
-        blurred = self._support(self.best) > BLUR * self._support(farthest)
-        self.blurred += blurred
-        return self.best if not blurred or self.blurred > MOST_BLURRED else None
+            self.best = next(filter(self._is_proven, map(rounded, ROUNDING_FACTORS[1:])), plain)
+        deferred = self._support(self.best) > SUPPORT_RATIO * self._support(most_aggressive)
+        self.deferrals += deferred
+        return self.best if not deferred or self.deferrals > MAX_DEFERRALS else None
 
     def _is_proven(self, iterate: Iterate) -> bool:
+        """Return whether an iterate passes the convergence checks, and update `nearest` if it does not."""
         verdict = judge(self.discrete, iterate, self.settings)
-        if verdict.status == "not_converged" and (self.nearest is None or _miss(verdict) < _miss(self.nearest)):
+        if verdict.status == "not_converged" and (
+            self.nearest is None or _worst_ratio(verdict) < _worst_ratio(self.nearest)
+        ):
             self.nearest = verdict
         return verdict.stationary
 
     def _support(self, iterate: Iterate) -> float:
+        """Return the measure of the control's support."""
         return total(self.discrete.comm, self.discrete.control.weights @ (iterate.u != 0))
 
 
-def _miss(verdict: Verdict) -> float:
-    """Return how many times its allowance the worst check is."""
+def _worst_ratio(verdict: Verdict) -> float:
+    """Return the largest ratio of a check's value to its tolerance."""
     return max(abs(check.ratio) for check in verdict.checks.values())

@@ -1,4 +1,4 @@
-"""Tells a problem whose objective has no floor."""
+"""Detects a problem whose objective is unbounded below."""
 
 from contextlib import suppress
 
@@ -8,13 +8,13 @@ from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest
 
-FARTHER = 1e3  # the ray is tried at so many times the iterate's own distance
-STRAIGHT = 0.5  # the objective falls all along it, by at least this share of its first slope
-ROUNDING = 1e-9  # a limit holds along it if it is broken by less than this share of the state's change
+RAY_LENGTH = 1e3  # the ray is tested at this multiple of the iterate's distance from the baseline control
+MIN_SLOPE_RATIO = 0.5  # the mean slope up to there must be at least this fraction of the initial slope
+VIOLATION_ROUNDING = 1e-9  # a limit holds if its violation grows by less than this fraction of the state's change
 
 
 def endless_ray(discrete: DiscreteProblem, iterate: Iterate) -> Array | None:
-    """A direction of the controls in which the objective falls and nothing stops them, if the iterate shows one."""
+    """Return a feasible control direction of unbounded descent, or None if the iterate does not reveal one."""
     (lower, upper), equation = discrete.control.bounds, discrete.equation
     ray = iterate.u - discrete.control.baseline
     ray *= np.isinf(np.where(ray > 0, upper, lower))
@@ -22,9 +22,9 @@ def endless_ray(discrete: DiscreteProblem, iterate: Iterate) -> Array | None:
         return None
     with suppress(Breakdown):
         change = equation.solver.solve(discrete.load(ray))
-        here, ahead, far = ((iterate.y + step * change, iterate.u + step * ray) for step in (0, 1, FARTHER))
-        first, whole = (discrete.objective(*here) - discrete.objective(*there) for there in (ahead, far))
-        allowed = discrete.violation(*here) + ROUNDING * FARTHER * largest(discrete.comm, np.abs(change))
-        if whole > STRAIGHT * FARTHER * first > 0 and discrete.violation(*far) <= allowed:
+        here, ahead, far = ((iterate.y + step * change, iterate.u + step * ray) for step in (0, 1, RAY_LENGTH))
+        near_decrease, far_decrease = (discrete.objective(*here) - discrete.objective(*there) for there in (ahead, far))
+        allowed = discrete.violation(*here) + VIOLATION_ROUNDING * RAY_LENGTH * largest(discrete.comm, np.abs(change))
+        if far_decrease > MIN_SLOPE_RATIO * RAY_LENGTH * near_decrease > 0 and discrete.violation(*far) <= allowed:
             return ray
     return None

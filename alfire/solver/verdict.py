@@ -1,7 +1,7 @@
 """Decides whether a run has converged, is infeasible, or neither, from the problem and the final fields alone.
 
-Each test compares two quantities of one kind, so the solver's units drop out. A schedule may go on after the
-verdict is "converged", but it has no way to bring that verdict about.
+Each check compares two quantities of the same dimension, so the solver's scaling cancels. A schedule may continue after
+the verdict is "converged", but it cannot influence the verdict.
 """
 
 from dataclasses import dataclass, replace
@@ -19,24 +19,27 @@ from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest, spread, total
 
-# No relative tolerance can meet an optimum of 0. The objective counts as at least this share of the tracking term
-# of a state that is off by the whole range of the target.
+# No relative tolerance can be met at an optimum of 0. So the objective counts as at least this fraction of the tracking
+# term of a state that is off by the target's whole range.
 OBJECTIVE_FLOOR = 1e-6
-SLOPED_FLOOR = 1e-3  # the same for goals that are no squares
-# The paper's schedule and nonlinear equations end on the paper's test, which units can fool. So their gap must be
-# within this many tolerances too.
-SLACK = 100.0
-# A control bound that allows this many times the effort in use gives no useful certificate.
+LINEAR_GOAL_FLOOR = 1e-3  # the corresponding floor for goals that are not quadratic
+# The paper's schedule and nonlinear equations stop on the paper's test, which depends on the units. So they must also
+# pass the other checks, with the tolerance multiplied by this factor.
+UNCERTIFIED_FACTOR = 100.0
+# A control bound above this multiple of the effort in use gives no useful certificate.
 USELESS_BOUND = 1e6
-# Without one, the gap covers controls of up to this many times that effort.
-NEARBY = 2.0
+# Without a useful certificate, the gap covers the controls of up to this multiple of the effort in use.
+NEARBY_EFFORT = 2.0
 
 
 @dataclass(frozen=True)
 class Check:
-    """`value` may be as large as `allowed`. Both are in the user's units. `where` is largest at the worst row.
+    """One convergence check, which passes if `|value| <= allowed`.
 
-    The first rows are the vertices.
+    Attributes:
+        name: "bound", "equation", "objective", "gap", "residual" or "dirichlet".
+        value, allowed: the measured error and its tolerance, in the user's units.
+        where: an indicator over the local rows that is largest at the worst one. The first rows are the vertices.
     """
 
     name: str
@@ -55,9 +58,16 @@ class Check:
 
 @dataclass(frozen=True)
 class Verdict:
-    """On `iterate`. `gap` is among all admissible controls, and the check of that name among those up to `effort`.
+    """The outcome of the convergence checks on an iterate.
 
-    `impossibility` says why the equation's laws do not allow the state, if they do not.
+    Attributes:
+        status: "converged", "infeasible" or "not_converged".
+        iterate: the iterate that was judged or, with a `proof`, the one of smallest violation.
+        checks: the checks, by name.
+        gap: the duality gap among all admissible controls, in the user's units. Infinite for a nonlinear equation.
+        effort: the check "gap" covers the controls of up to this L1 norm, in the user's units.
+        proof: the certificate of infeasibility, if there is one.
+        impossibility: why the state is unphysical under the equation's laws, or "" if it is not.
     """
 
     status: str
@@ -70,44 +80,49 @@ class Verdict:
 
     @property
     def stationary(self) -> bool:
-        """Whether further steps would change nothing: it has converged, if only to a state that cannot be."""
+        """Whether further steps would change nothing: the iteration has converged, if only to an unphysical state."""
         passed = all(check.passed for check in self.checks.values())
         return self.status == "converged" or (bool(self.impossibility) and passed)
 
 
 def stopping_scaling(discrete: DiscreteProblem, settings: Settings) -> Scaling:
-    """The paper's test is taken in the user's units under the paper's schedule, and else at unit size."""
+    """Return the units of the paper's stopping test: the user's under the paper's schedule, else nondimensional."""
     return discrete.scaling if settings.schedule == "paper" else Scaling()
 
 
 def objective_size(discrete: DiscreteProblem, iterate: Iterate, objective: float | None = None) -> float:
     """Return the size against which errors of the objective are measured.
 
-    A goal that is no square may be negative, or have any origin. It counts by at most the state's scale. A price on the
-    greatest strength counts in full, as `beta` does.
+    A goal that is not quadratic may be negative or have an arbitrary offset. So it counts for at most its change over
+    the state's scale. A cost on the peak strength counts in full, as the L1 cost does. Pass `objective` if it is
+    already known.
     """
     objective = discrete.objective(iterate.y, iterate.u) if objective is None else objective
     if not discrete.linear_weight:
         return objective
     terms, scale = zip(discrete.terms, discrete.values(iterate.y, iterate.u)), discrete.state_scale(iterate.y)
-    goals = [(term.cost(q) * _sees_state(term), term.slope * scale) for term, q in terms if term.slope]
-    costs, wholes = np.transpose(goals)
-    most = np.clip(np.abs(costs), SLOPED_FLOOR * wholes, wholes).sum()  # so that one's origin lends no other its scale
-    return float(abs(objective - costs.sum()) + np.clip(abs(costs.sum()), SLOPED_FLOOR * wholes.sum(), most))
+    goals = [(term.cost(q) * _depends_on_state(term), term.slope * scale) for term, q in terms if term.slope]
+    costs, full_scales = np.transpose(goals)
+    # Each goal is clipped separately, so that a large offset in one cannot claim the scale of another.
+    ceiling = np.clip(np.abs(costs), LINEAR_GOAL_FLOOR * full_scales, full_scales).sum()
+    return float(
+        abs(objective - costs.sum()) + np.clip(abs(costs.sum()), LINEAR_GOAL_FLOOR * full_scales.sum(), ceiling)
+    )
 
 
-def _sees_state(term: Term) -> bool:
+def _depends_on_state(term: Term) -> bool:
     """Return whether a term's rows depend on the state, and not on the controls alone."""
     return not term.rows.is_dense or anywhere(term.rows.comm, term.rows.matrix().nnz > 0)
 
 
 def allowed_gap(discrete: DiscreteProblem, iterate: Iterate, tol: float, objective: float | None = None) -> float:
-    """The tolerance times the objective. If the state is on target to the tolerance, the objective is as good as 0."""
-    comm, scale, objective = (
-        discrete.comm,
-        discrete.state_scale(iterate.y),
-        objective_size(discrete, iterate, objective),
-    )
+    """Return the largest duality gap that counts as converged: `tol` times the size of the objective.
+
+    If the state is on target to within the tolerance, the objective is effectively 0, and any gap below the tracking
+    term of such a state is allowed.
+    """
+    comm, scale = discrete.comm, discrete.state_scale(iterate.y)
+    objective = objective_size(discrete, iterate, objective)
     volume, variation = discrete.quadratic_weight, min(spread(comm, discrete.target_range), scale)
     on_target = volume * np.square(tol * scale)
     return (
@@ -123,39 +138,49 @@ def judge(
     exact_zeros: bool = True,
     given_control: bool = False,
 ) -> Verdict:
-    """Return the verdict on an iterate.
+    """Run the convergence checks on an iterate, and try to prove infeasibility if they fail. Collective.
 
-    One without `exact_zeros` comes from the interior iteration, and is no answer however good it is. A `given_control`
-    is the only admissible one, so it has no gap, and only its state is judged.
+    Args:
+        discrete: the problem.
+        iterate: the point to judge.
+        settings: gives the tolerance and the schedule.
+        exact_zeros: False for an unrounded interior iterate, which never counts as converged, however accurate it is.
+        given_control: whether the control is the only admissible one. Then there is no gap, and only the state is
+            checked.
     """
     comm, scaling, tol = discrete.comm, discrete.scaling, settings.tol
     certified = discrete.equation.linear and settings.schedule == "fast"
-    slack = 1.0 if certified else SLACK
-    scale, allowed = discrete.state_scale(iterate.y), slack * allowed_gap(discrete, iterate, tol)
-    unmet = discrete.equation.assembled(iterate.y) - discrete.load(iterate.u)
-    effort = NEARBY * max(discrete.effort(iterate.u), discrete.stiffness * scale)
-    gap = shown = Gap(0.0, np.zeros(0))
+    tolerance_factor = 1.0 if certified else UNCERTIFIED_FACTOR
+    scale, allowed = discrete.state_scale(iterate.y), tolerance_factor * allowed_gap(discrete, iterate, tol)
+    state_residual = discrete.equation.assembled(iterate.y) - discrete.load(iterate.u)
+    effort = NEARBY_EFFORT * max(discrete.effort(iterate.u), discrete.stiffness * scale)
+    gap = checked_gap = Gap(0.0, np.zeros(0))
     if not given_control:
-        certificate = Certificate(discrete, iterate, unmet)
+        certificate = Certificate(discrete, iterate, state_residual)
         gap = certificate.gap()
         if gap.value > allowed and exact_zeros and discrete.equation.linear:
             gap = certificate.corrected_gap(allowed) or gap
-        shown = gap
+        checked_gap = gap
         if abs(gap.value) > allowed and _is_unbounded(discrete, effort, allowed):
-            shown = certificate.gap_within(effort)
+            checked_gap = certificate.gap_within(effort)
         del certificate
-    state = _true_state(discrete, iterate, unmet, tol)
+    state = _true_state(discrete, iterate, state_residual, tol)
     excess = np.maximum(*(discrete.lengths(discrete.excess(y, iterate.u)) for y in (state, iterate.y)))
-    tau_velocity = np.abs(state - iterate.y)
-    shift = total(comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target)))
-    shift += discrete.goals(state, iterate.u) - discrete.goals(iterate.y, iterate.u)
+    state_error = np.abs(state - iterate.y)
+    objective_error = total(
+        comm, discrete.observed @ ((state - iterate.y) * (0.5 * (state + iterate.y) - discrete.target))
+    )
+    objective_error += discrete.goals(state, iterate.u) - discrete.goals(iterate.y, iterate.u)
     checks = [
-        Check("bound", largest(comm, excess) * scaling.state, slack * tol * scale * scaling.state, excess),
+        Check("bound", largest(comm, excess) * scaling.state, tolerance_factor * tol * scale * scaling.state, excess),
         Check(
-            "equation", largest(comm, tau_velocity) * scaling.state, slack * tol * scale * scaling.state, tau_velocity
+            "equation",
+            largest(comm, state_error) * scaling.state,
+            tolerance_factor * tol * scale * scaling.state,
+            state_error,
         ),
-        Check("objective", shift * scaling.objective, allowed * scaling.objective, tau_velocity),
-        Check("gap", shown.value * scaling.objective, allowed * scaling.objective, shown.parts),
+        Check("objective", objective_error * scaling.objective, allowed * scaling.objective, state_error),
+        Check("gap", checked_gap.value * scaling.objective, allowed * scaling.objective, checked_gap.parts),
     ]
     if not (certified or given_control):
         checks.append(Check("residual", residuals(discrete, iterate, stopping_scaling(discrete, settings)).total, tol))
@@ -167,41 +192,49 @@ def judge(
         return Verdict("not_converged", iterate, {check.name: check for check in checks}, impossibility=impossibility)
     proof = None if converged or not checks[0].value else disprove(discrete, iterate, LEAST_EXCESS * tol * scale)
     if proof and iterate is not proof.nearest:
-        iterate, gap = proof.nearest, Certificate(discrete, proof.nearest, 0 * unmet).gap()
+        iterate, gap = proof.nearest, Certificate(discrete, proof.nearest, 0 * state_residual).gap()
     checks = [replace(check, where=None) for check in checks] if converged else checks  # only a failure is located
     return Verdict(
         "converged" if converged else "infeasible" if proof else "not_converged",
         iterate,
         {check.name: check for check in checks},
         gap.value * scaling.objective if discrete.equation.linear else np.inf,
-        np.inf if shown is gap or proof else effort * scaling.effort,
+        np.inf if checked_gap is gap or proof else effort * scaling.effort,
         proof,
         impossibility,
     )
 
 
 def judge_dirichlet(discrete: DiscreteProblem, excess: Array, tol: float) -> Verdict | None:
-    """Infeasible at once, if the Dirichlet values exceed the state bounds by `excess`."""
-    rest, worst = discrete.baseline(), largest(discrete.comm, excess)
-    check = Check("dirichlet", worst, tol * min(discrete.state_scale(rest.y), 1.0) * discrete.scaling.state, excess)
-    return None if check.passed else Verdict("infeasible", rest, {check.name: check})
+    """Return the verdict "infeasible" if the Dirichlet values violate the state bounds, and otherwise None.
+
+    `excess` is the violation at each vertex, in the user's units.
+    """
+    baseline, worst = discrete.baseline(), largest(discrete.comm, excess)
+    check = Check("dirichlet", worst, tol * min(discrete.state_scale(baseline.y), 1.0) * discrete.scaling.state, excess)
+    return None if check.passed else Verdict("infeasible", baseline, {check.name: check})
 
 
-def _true_state(discrete: DiscreteProblem, iterate: Iterate, unmet: Array, tol: float) -> Array:
-    """The state of the iterate's control, by a solve of its own."""
+def _true_state(discrete: DiscreteProblem, iterate: Iterate, state_residual: Array, tol: float) -> Array:
+    """Return the state of the iterate's control from an independent solve, or infinity if that fails."""
     equation = discrete.equation
     try:
         if equation.linear:
-            return iterate.y - equation.solver.correction(unmet)
+            return iterate.y - equation.solver.correction(state_residual)
         return equation.state_of(discrete.load(iterate.u), iterate.y)
     except Breakdown:
-        # A nonlinear equation may be singular at its solution. Then only its residual can speak.
-        met = total(discrete.comm, np.abs(unmet)) <= tol * max(discrete.effort(iterate.u), discrete.stiffness)
-        return iterate.y + (0.0 if met and not equation.linear else np.inf)
+        # A nonlinear equation may be singular at its solution. Then only its residual can be tested.
+        satisfied = total(discrete.comm, np.abs(state_residual)) <= tol * max(
+            discrete.effort(iterate.u), discrete.stiffness
+        )
+        return iterate.y + (0.0 if satisfied and not equation.linear else np.inf)
 
 
 def _is_unbounded(discrete: DiscreteProblem, effort: float, allowed: float) -> bool:
-    """Whether neither its cost nor its bounds hold the control, so that rounding in the adjoint opens any gap."""
+    """Return whether some control is restrained by neither its cost nor its bounds.
+
+    Rounding errors in the adjoint can then make the gap arbitrarily large.
+    """
     control = discrete.control
     free = (control.beta * effort + control.alpha * effort**2 <= allowed) & (control.weights > 0)
     return anywhere(discrete.comm, free & (np.maximum(*map(np.abs, control.bounds)) > USELESS_BOUND * effort))

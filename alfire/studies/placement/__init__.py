@@ -1,1 +1,1 @@
-"""`alfire.place`: from the convex optimum to a few discs or balls with free centres."""
+"""Device placement for `alfire.place`: turns the optimal control field into a few discs or balls with free centres."""

@@ -1,4 +1,4 @@
-"""The cases and intervals in each of which a ball has a strength of its own. A steady problem has one such slot."""
+"""The control intervals: the load cases and time intervals in each of which a ball has a separate strength."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,14 @@ from alfire.support.parallel import Array
 
 @dataclass(frozen=True)
 class ControlIntervals:
-    """In the user's units. A strength counts in the objective with its slot's entry of `weights`.
+    """The weights of the control intervals and the limits on their totals, in the user's units.
 
-    The balls' efforts in the slots keep `sums @ efforts <= most`. Their signed totals are the `nets`, if there are any.
+    A steady problem with one case has one interval. An interval's effort is the sum of its strengths' moduli.
+
+    Attributes:
+        weights: each interval's weight in the objective.
+        sums, most: the budget and energy limits, as `sums @ efforts <= most`.
+        nets: the required signed sum of the strengths in each interval. Empty if the problem has no `net`.
     """
 
     weights: Array
@@ -23,15 +28,12 @@ class ControlIntervals:
 
     @classmethod
     def of(cls, model: Model) -> "ControlIntervals":
+        """Return the control intervals of a model."""
         grid, totals, energy = model.grid, model.controls.totals, model.problem.energy
-        most = np.array(totals.get("budget", []))
-        sums = np.eye(len(most), grid.interval_count)
-        if energy is not None:  # as a bound on each case's mean effort
-            means = scipy.linalg.block_diag(
-                *np.full(
-                    (grid.interval_count // grid.intervals_per_case, grid.intervals_per_case),
-                    1 / grid.intervals_per_case,
-                )
-            )
-            sums, most = np.vstack([sums, means]), np.append(most, [energy / grid.duration] * len(means))
-        return cls(grid.interval_weight, sums, most, np.array(totals.get("net", [])))
+        limits = np.array(totals.get("budget", []))
+        sums = np.eye(len(limits), grid.interval_count)
+        if energy is not None:  # the energy limit becomes a bound on each case's mean effort
+            per_case = grid.intervals_per_case
+            means = scipy.linalg.block_diag(*np.full((grid.interval_count // per_case, per_case), 1 / per_case))
+            sums, limits = np.vstack([sums, means]), np.append(limits, [energy / grid.duration] * len(means))
+        return cls(grid.interval_weight, sums, limits, np.array(totals.get("net", [])))

@@ -1,4 +1,4 @@
-"""A layout of balls, and what they share."""
+"""The data of the placement search: a layout of balls, and the properties that all its balls share."""
 
 from dataclasses import dataclass
 
@@ -6,15 +6,23 @@ from alfire.studies.placement.intervals import ControlIntervals
 from alfire.studies.placement.site import DeviceBall
 from alfire.support.parallel import Array
 
-# A layout may break the limits by this share of the scale. The last solve mends that through the strengths.
+# A layout may violate the limits by this fraction of the state's scale. The final solve removes that violation by
+# adjusting the strengths.
 NEARLY = 1e-4
 
 
 @dataclass(frozen=True)
 class DeviceKind:
-    """What the balls share, at unit size. `apart` is the least distance of two centres.
+    """The properties that all balls share. Strengths and costs are nondimensional.
 
-    `sizing` is the price of a ball's greatest strength. The totals of the `control_intervals` are over the `effort`.
+    Attributes:
+        ball: the radius and the quadrature rule.
+        apart: the smallest allowed distance between two centres.
+        bounds: the lower and the upper bound on a strength.
+        beta, alpha: the weights of a strength's L1 cost and quadratic cost.
+        sizing: the cost per unit of a ball's peak strength.
+        control_intervals: the intervals' weights, and the limits on their totals in the user's units.
+        effort: the unit of strength, which makes those limits nondimensional.
     """
 
     ball: DeviceBall
@@ -29,19 +37,27 @@ class DeviceKind:
 
 @dataclass(frozen=True)
 class Layout:
-    """`strengths` has a row for each slot. `value` is the objective less a constant.
+    """The positions and strengths of the balls, as evaluated on the surrogate model.
 
-    `adjoint` is the Lagrangian's derivative in the load. `constants` are those of the insulated pieces.
+    Attributes:
+        centres: a row of coordinates for each ball.
+        strengths: a row for each control interval, and a column for each ball.
+        value: the nondimensional objective without its constant term.
+        misfit: the largest distance by which a ball leaves the region or comes too close to another.
+        violation: the largest violation of a limit or a balance equation, relative to its scale.
+        adjoint: the Lagrangian's derivative with respect to the load.
+        constants: the state's free constant on each pure Neumann component.
     """
 
     centres: Array
     strengths: Array
     value: float
-    misfit: float  # by how much a ball leaves the region or enters another
+    misfit: float
     violation: float
     adjoint: Array
     constants: Array
 
     @property
     def rank(self) -> tuple[bool, float, float]:
+        """The sort key, smallest for the best layout: by geometric fit, then feasibility, then the objective."""
         return self.misfit > 0, self.violation * (self.violation > NEARLY), self.value

@@ -1,4 +1,4 @@
-"""`alfire.place`."""
+"""Implements `alfire.place`: solves the convex relaxation, searches for a layout, and solves for its strengths."""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -42,8 +42,14 @@ from alfire.support.causes import OWN_FAULT, Cause, Termination
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, largest
 
-# Without a radius, the balls together can give so many times the convex optimum's effort.
+# The default radius lets the balls together supply this multiple of the optimal field's effort.
 SPARE_POWER = 1.5
+# With the default radius, the control region is at least this many times as large as all balls together.
+SPARE_VOLUME = 4
+# Centres are sorted by their relative coordinates rounded to this many decimals, so that noise does not set the order.
+SORT_DECIMALS = 4
+# A gap of this many times the lower bound or more is reported as a number, not as a percentage.
+MAX_RELATIVE_GAP = 10
 
 
 @untaped
@@ -60,41 +66,75 @@ def place(
     resume: bool = False,
     **options: Any,
 ) -> Solution:
-    """Put up to `count` discs or balls into the control region, at least `spacing` clear of each other.
+    """Choose the positions and strengths of up to `count` discs or balls in the control region.
 
-    `lower` and `upper` bound each one's strength. The Solution is that of the problem with those devices, but its
-    `lower_bound` holds for every layout. The other arguments, and the exceptions, are those of `solve`.
+    For a boundary control the devices are patches on the wall. The layout is a good local optimum, not a proven global
+    one. Collective on the mesh's communicator.
+
+    Args:
+        problem: a problem with a control field, which the devices replace.
+        count: the number of devices. Fewer are placed if so many do not fit.
+        radius: the devices' radius. By default they can together supply 1.5 times the optimal field's effort. For an
+            unbounded control the default is 0, which gives point sources.
+        lower: the lower bound on each device's strength. The default is the control's lowest bound times a ball's
+            measure, but at most 0.
+        upper: the upper bound on each device's strength. The default is the control's highest bound times a ball's
+            measure, but at least 0.
+        spacing: the smallest distance between the edges of two devices.
+        callback: called with each outer `Step`, on every rank.
+        checkpoint: a folder in which `checkpoint.h5` is kept up to date.
+        resume: whether to use the layout in that checkpoint: as the answer if its search had finished, and otherwise as
+            one more start.
+        **options: the other keyword arguments of `solve`.
+
+    Returns:
+        The Solution of the problem with the placed devices. Its `lower_bound` holds for every layout, and `gap` is the
+            distance to that bound. Both are None if no bound is known.
+
+    Raises:
+        InputError: if an argument is invalid, the problem does not allow placement, or the checkpoint belongs to a
+            different problem.
+        Infeasible: if the convex relaxation is infeasible, so that no layout can satisfy the limits.
+        NotConverged: if no layout that satisfies the limits was found, or a solve failed or was interrupted. The
+            exception holds the best Solution.
     """
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
-    _check(problem, count, radius, lower, upper, spacing)
-    field = relaxation.unsized(problem)
-    check_features(field, settings, refusals.PLACE)
-    plain = replace(settings, estimate=False, accuracy=None)
+    _check_arguments(problem, count, radius, lower, upper, spacing)
+    field_problem = relaxation.unsized(problem)
+    check_features(field_problem, settings, refusals.PLACE)
+    fixed_mesh_settings = replace(settings, estimate=False, accuracy=None)
     with keeping(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
-        model = assemble(field, plain)
+        model = assemble(field_problem, fixed_mesh_settings)
         site, control_intervals = Site(model, RootMesh(problem.mesh)), ControlIntervals.of(model)
-        radius, bounds = _sizes(model, site.girth, count, radius, lower, upper, plain, listener)
+        radius, bounds = _radius_and_bounds(
+            model, site.girth, count, radius, lower, upper, fixed_mesh_settings, listener
+        )
         del model
-        saved = _saved(folder, problem, plain, listener) if resume and folder else None
+        saved = _saved_layout(folder, problem, fixed_mesh_settings, listener) if resume and folder else None
         run, convex = relaxation.solved(
-            relaxation.relaxed(field, count, site.least_size(radius), bounds), plain, listener
+            relaxation.relaxed(field_problem, count, site.least_size(radius), bounds), fixed_mesh_settings, listener
         )
         if convex.status != "converged":
-            raise _no_layout(run)
+            raise _no_layout_error(run)
         began = perf_counter()
         search = LayoutSearch(run, site, control_intervals, problem, radius, bounds, spacing, convex)
         layout = search.best(count) if saved is None else search.resumed(count, saved)
-        searched = perf_counter() - began + convex.seconds["solve"]
+        search_seconds = perf_counter() - began + convex.seconds["solve"]
         placed = _with_devices(problem, [_ball(problem, at, radius, *bounds) for at in _ordered(layout.centres)])
-        stop = signals.received(run.comm)
-        with signals.set_aside() if stop else nullcontext():
-            options |= {"estimate": False, "accuracy": None} if stop else {}
-            solution = _outcome(placed, callback=listener, checkpoint=checkpoint, **options)
-        seconds = {"setup": solution.seconds["setup"] - searched, "solve": solution.seconds["solve"] + searched}
+        signal_name = signals.received(run.comm)
+        with signals.set_aside() if signal_name else nullcontext():
+            options |= {"estimate": False, "accuracy": None} if signal_name else {}
+            solution = _solve_without_raising(placed, callback=listener, checkpoint=checkpoint, **options)
+        seconds = {
+            "setup": solution.seconds["setup"] - search_seconds,
+            "solve": solution.seconds["solve"] + search_seconds,
+        }
         solution = replace(solution, seconds=solution.seconds | seconds)
-        solution = _concluded(solution, relaxation.bound_for(run, convex, solution, settings, listener), run)
-        if stop and solution.status == "converged":
-            text = f"interrupted by {stop}. The best layout so far is {solution.message}"
+        solution = _with_placement_result(
+            solution, relaxation.bound_for(run, convex, solution, settings, listener), run
+        )
+        if signal_name and solution.status == "converged":
+            text = f"interrupted by {signal_name}. The best layout so far is {solution.message}"
             solution = ended(solution, Termination(Cause.INTERRUPTED, text))
         if folder is not None:
             amend(folder, solution)
@@ -103,35 +143,47 @@ def place(
     return solution
 
 
-def _saved(folder: Path, problem: Problem, settings: Settings, listener: Listener) -> Solution | None:
-    """The layout in the folder's checkpoint, which must be one for this problem."""
+def _saved_layout(folder: Path, problem: Problem, settings: Settings, listener: Listener) -> Solution | None:
+    """Return the Solution in the folder's checkpoint, or None if there is nothing to resume.
+
+    Raises:
+        InputError: if the checkpoint does not belong to this problem.
+    """
     path = folder / NAME
     if not can_resume(problem.mesh.comm, folder, listener):
         return None
     saved, extra, _ = read(path, problem.mesh.comm)
     if "fingerprint" not in extra:
         raise InputError(f"{path} holds a result, but does not say of which problem, so it cannot be resumed")
-    theirs = [_ball(problem, own.centre, own.radius, own.lower, own.upper) for own in saved.devices]
+    saved_devices = [
+        _ball(problem, device.centre, device.radius, device.lower, device.upper) for device in saved.devices
+    ]
     try:
-        model = assemble(_with_devices(problem, theirs) if theirs else relaxation.unsized(problem), settings)
+        model = assemble(
+            _with_devices(problem, saved_devices) if saved_devices else relaxation.unsized(problem), settings
+        )
     except InputError as error:
         raise InputError(f"{path} belongs to a different problem: {error}") from None
-    mine = fingerprint(model)
-    ignored = ["devices", "devices' rules", "regions", "control bounds"]  # the balls have replaced those of the field
-    require_same(path, {name: mine[name] for name in mine if name not in ignored}, extra["fingerprint"])
+    current = fingerprint(model)
+    ignored = ["devices", "devices' rules", "regions", "control bounds"]  # the balls replace these parts of the problem
+    require_same(path, {name: current[name] for name in current if name not in ignored}, extra["fingerprint"])
     listener.notice(f"resuming from {path}")
     return saved
 
 
-def _outcome(problem: Problem, **options: Any) -> Solution:
+def _solve_without_raising(problem: Problem, **options: Any) -> Solution:
+    """Solve a problem, and return its Solution even if it has not converged."""
     try:
         return solve(problem, **options)
     except NotConverged as error:
         return error.solution
 
 
-def _no_layout(run: Run) -> NotConverged:
-    """Its Solution has every control off, so that the convex problem's field cannot pass for a layout."""
+def _no_layout_error(run: Run) -> NotConverged:
+    """Return the exception for a relaxation that has not converged.
+
+    Its Solution has every control off, so that the relaxation's field cannot be mistaken for a layout.
+    """
     solution = run.solution(at=run.discrete.baseline())
     termination = solution.internal.termination
     text = f"there is no layout. In the convex problem, which covers every layout, {termination.reason}"
@@ -141,46 +193,51 @@ def _no_layout(run: Run) -> NotConverged:
 
 
 def _ordered(centres: Array) -> list[list[float]]:
-    return centres[np.lexsort(np.round(centres / np.abs(centres).max(initial=1e-300), 4).T[::-1])].tolist()
+    """Return the centres as lists, in lexicographic order."""
+    return centres[np.lexsort(np.round(centres / np.abs(centres).max(initial=1e-300), SORT_DECIMALS).T[::-1])].tolist()
 
 
 def _ball(problem: Problem, centre: Sequence[float], radius: float, lower: float | None, upper: float | None) -> Device:
+    """Return the Device at a centre: a ball, or a patch for a boundary control."""
     wall = problem.control_region.on if isinstance(problem.control_region, Boundary) else None
     return Device(at=centre, radius=radius, boundary=wall, lower=lower, upper=upper)
 
 
 def _with_devices(problem: Problem, devices: list[Device]) -> Problem:
+    """Return the problem with `devices` in place of its control field."""
     cleared: dict[str, Any] = dict.fromkeys(["control_region", "exact_control", "exact_state"])
     return problem.in_each_case(lambda case: replace(case, devices=devices, control_bounds=(None, None), **cleared))
 
 
-def _check(
+def _check_arguments(
     problem: Problem, count: int, radius: float | None, lower: float | None, upper: float | None, spacing: float
 ) -> None:
-    mistakes = ErrorCollector()
-    with mistakes.at("count"):
+    """Raise `InputError` if the arguments of `place` are invalid, or the search would have too many strengths."""
+    errors = ErrorCollector()
+    with errors.at("count"):
         check_count(count, 1)
     for name, value in [("radius", radius or 0.0), ("spacing", spacing)]:
-        with mistakes.at(name):
+        with errors.at(name):
             check_range(value, 0, closed=True)
-    with mistakes.at(""):
+    with errors.at(""):
         require_problem(problem)
         Device(at=[0.0] * problem.mesh.geometric_dimension, lower=lower, upper=upper).check(problem.mesh)
-    mistakes.raise_any()
-    if (control_intervals := StageGrid(problem).interval_count) > (
-        most := min(MOST_MOVING_STRENGTHS, MOST_STRENGTHS // count)
-    ) and control_intervals > 1:
+    errors.raise_any()
+    intervals = StageGrid(problem).interval_count
+    max_intervals = min(MOST_MOVING_STRENGTHS, MOST_STRENGTHS // count)
+    if intervals > max_intervals and intervals > 1:
         raise InputError(
-            f"time.intervals: the search for {count} balls takes at most {most} intervals and cases of their own, and "
-            f"this has {control_intervals}. Place them with fewer, and then solve the layout with all"
+            f"time.intervals: the search for {count} balls takes at most {max_intervals} intervals and cases of their "
+            f"own, and this has {intervals}. Place them with fewer, and then solve the layout with all"
         )
 
 
 def _dimension(problem: Problem) -> int:
+    """Return the dimension of the control region."""
     return problem.mesh.geometric_dimension - isinstance(problem.control_region, Boundary)
 
 
-def _sizes(
+def _radius_and_bounds(
     model: Model,
     girth: float,
     count: int,
@@ -190,17 +247,20 @@ def _sizes(
     settings: Settings,
     listener: Listener,
 ) -> tuple[float, tuple[float, float]]:
-    """The radius and the bounds of a strength, with their defaults from the control's bounds."""
+    """Return the radius and the bounds on a strength, with defaults derived from the control's bounds.
+
+    The default radius takes a solve of the field problem. `girth` is `Site.girth`.
+    """
     problem, d = model.problem, _dimension(model.problem)
     low, high = (bound[model.data.coupling > 0] for bound in model.data.control_bounds)
     densities = np.array([-largest(model.comm, -low, -np.inf), largest(model.comm, high, -np.inf)])
     if radius is None:
         radius = 0.0
-        if d and 0 < (most := np.abs(densities).max()) < np.inf:
+        if d and 0 < (max_density := np.abs(densities).max()) < np.inf:
             convex = execute(Run(model, settings, listener))[1]
-            size = SPARE_POWER * sum(a.effort for a in convex.actuators) / (count * most)
+            size = SPARE_POWER * sum(a.effort for a in convex.actuators) / (count * max_density)
             # The balls have to fit, with room to move.
-            size = min(size, model.controls.volume / StageGrid(problem).duration / (4 * count))
+            size = min(size, model.controls.volume / StageGrid(problem).duration / (SPARE_VOLUME * count))
             radius = float(f"{(size / (girth * balls.measure(1.0, d))) ** (1 / d):.2g}")
             listener.notice(f"the radius is taken as {radius:g}, at which {count} can give the optimum's effort")
     size = girth * balls.measure(radius, d)
@@ -212,9 +272,13 @@ def _sizes(
     return radius, bounds
 
 
-def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution:
-    solution, on = replace(solution, lower_bound=None, gap=None), len(solution.actuators)
-    termination, subject = solution.internal.termination, f"{on} device{'s' * (on != 1)}"
+def _with_placement_result(solution: Solution, least: float | None, convex: Run) -> Solution:
+    """Return the layout's Solution with the status, message, lower bound and gap of the whole placement.
+
+    `least` is the lower bound for all layouts, if one is known, and `convex` is the run of the relaxation.
+    """
+    solution, active = replace(solution, lower_bound=None, gap=None), len(solution.actuators)
+    termination, subject = solution.internal.termination, f"{active} device{'s' * (active != 1)}"
     if solution.status == "infeasible":
         text = f"no layout was found that keeps the bounds, though one may exist. For the best one, {termination.text}"
         return ended(solution, Termination(Cause.NO_DESIGN, text), prices={})
@@ -230,7 +294,7 @@ def _concluded(solution: Solution, least: float | None, convex: Run) -> Solution
     if gap < -rounding:
         text = f"the bound for all layouts, {least:.9g}, lies above this layout's objective"
         return ended(solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
-    distance = f"{gap / least * 100:.1f} %" if least > gap / 10 > 0 else f"{gap:.3g}"
-    standing = "as good as" if gap <= rounding else f"{distance} above"
-    text = f"{subject}, {standing} the best that any layout can reach"
+    distance = f"{gap / least * 100:.1f} %" if least > gap / MAX_RELATIVE_GAP > 0 else f"{gap:.3g}"
+    comparison = "as good as" if gap <= rounding else f"{distance} above"
+    text = f"{subject}, {comparison} the best that any layout can reach"
     return ended(solution, Termination(Cause.PLACED, text, termination.remarks), lower_bound=least, gap=gap)

@@ -1,4 +1,4 @@
-"""The search for the best layout: several starts, then exchanges, then a fine descent from the best."""
+"""Searches for the best layout: local descents from several starts, then exchange moves, then a fine descent."""
 
 from collections.abc import Iterable
 from operator import itemgetter
@@ -20,15 +20,29 @@ from alfire.studies.run import Run
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
-STARTS, EXCHANGES = 6, 3
-# For sensors alone, the balls are fitted anew in turn: at most so often, while the objective falls to this share.
-REFITS, WORTH_ANOTHER = 4, 0.9
+STARTS = 6  # the number of k-means seeds
+EXCHANGES = 3  # this many of the weakest balls are tried at other positions
+# In a fit to sensors, the weakest balls are refitted in at most MAX_REFITS sweeps. Another sweep follows only if the
+# last one reduced the objective to REFIT_REDUCTION times its value.
+MAX_REFITS, REFIT_REDUCTION = 4, 0.9
 
 
 class LayoutSearch:
-    """`run` has solved the `convex` problem. The ranks share the starts, and then each makes the same exchanges.
+    """A multistart search for the positions of the balls. Collective.
 
-    On a signal it returns the best layout so far.
+    The starts are divided among the ranks, and then every rank makes the same exchange moves. After a signal the search
+    returns the best layout so far.
+
+    Args:
+        run, convex: the run that solved the convex relaxation, and its solution.
+        site: the control region.
+        control_intervals: the intervals in which a ball has separate strengths.
+        problem: the user's problem, which gives the costs.
+        radius, bounds, spacing: the balls' radius, the bounds on a strength, and the smallest distance between two
+            balls' edges, in the user's units.
+
+    Raises:
+        InputError: if a ball fits nowhere in the control region.
     """
 
     def __init__(
@@ -63,28 +77,31 @@ class LayoutSearch:
             scaling.effort,
         )
         self.scaling, self.constant = scaling, run.discrete.constant
-        # The convex problem drops a net that only a Dirichlet wall can take up. Its optimum is then a poor guide.
+        # The relaxation drops a net total that only a Dirichlet wall can absorb. Its optimum is then a poor guide.
         self.net_was_dropped = len(control_intervals.nets) > 0 and run.model.problem.net is None
-        self.least, self.descents = np.inf, 0
+        self.best_objective, self.descents = np.inf, 0
         self.bound = -np.inf if convex.lower_bound is None else convex.lower_bound
 
     def best(self, count: int, known: Layout | None = None) -> Layout:
-        """Of `count` balls, or fewer if so many do not fit. A `known` layout competes with the starts."""
-        for number in range(self._most_that_fit(count), 0, -1):
-            best = _first([self._started(number), *([known] if known else [])])
+        """Return the best layout found of `count` balls, or of fewer if so many do not fit.
+
+        A `known` layout competes with the starts.
+        """
+        for number in range(self._packing_limit(count), 0, -1):
+            best = _best_of([self._best_start(number), *([known] if known else [])])
             if best.misfit <= 0 or self._stopped():
                 break
         for rank in range(min(EXCHANGES, number)):
             best = self._improved(
                 best, [starts.exchanged(best, self.surrogate, self.site, self.kind, self.spots, rank)]
             )
-        for _ in range(REFITS * bool(self.surrogate.readings)):
+        for _ in range(MAX_REFITS * bool(self.surrogate.readings)):
             before = best
             for rank in range(min(EXCHANGES, number)):
                 best = self._improved(
                     best, starts.refitted(best, self.surrogate, self.site, self.kind, self.spots, rank)
                 )
-            if best.value > WORTH_ANOTHER * before.value:
+            if best.value > REFIT_REDUCTION * before.value:
                 break
         best = self._improved(best, [(best.centres, best.strengths)], FINE)
         if number < count and not self._stopped():
@@ -92,62 +109,73 @@ class LayoutSearch:
         return best
 
     def resumed(self, count: int, saved: Solution) -> Layout:
-        """A finished search of the same balls is not made again."""
+        """Return the best layout, given a `saved` one. A finished search for the same balls is not repeated."""
         if len(saved.devices) != count or any(device.radius != self.kind.ball.radius for device in saved.devices):
             return self.best(count)
         strengths = (
             np.transpose([device.schedule or [device.strength] for device in saved.devices]) / self.scaling.effort
         )
-        control_intervals = len(self.kind.control_intervals.weights)
-        strengths = strengths[
-            np.arange(control_intervals) * len(strengths) // control_intervals
-        ]  # the last solve may have halved the steps
+        intervals = len(self.kind.control_intervals.weights)
+        # The final solve may have halved the time steps, so the saved schedules are subsampled.
+        strengths = strengths[np.arange(intervals) * len(strengths) // intervals]
         centres = np.array([device.centre for device in saved.devices])
         layout = self.comm.bcast(self._descend(centres, np.clip(strengths, *self.kind.bounds), FINE))
         return layout if saved.status == "converged" and layout.misfit <= 0 else self.best(count, layout)
 
-    def _most_that_fit(self, count: int) -> int:
-        """A box around the region is cut into cells so small that no two centres lie in one."""
+    def _packing_limit(self, count: int) -> int:
+        """Return `count`, or an upper bound on the number of balls that fit if that is smaller.
+
+        The bound counts the cells of a grid on the region's bounding box, each too small to hold two centres.
+        """
         sides = np.ptp(self.site.box, axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             cells = np.prod(np.floor(sides * np.sqrt(len(sides)) / self.kind.apart) + 1)
         return int(cells) if cells < count else count
 
-    def _started(self, count: int) -> Layout:
-        """Seeds often lead to the same clusters, which are tried once."""
-        size, rank, found = self.comm.size, self.comm.rank, list[Layout]()
-        given = self.surrogate, self.site, self.kind, self.spots, count
-        drawn = self.comm.allreduce([(seed, starts.clustered(*given, seed)) for seed in range(rank, STARTS, size)])
+    def _best_start(self, count: int) -> Layout:
+        """Descend from every start, and return the best layout. Starts with the same centres are tried only once."""
+        size, rank, layouts = self.comm.size, self.comm.rank, list[Layout]()
+        arguments = self.surrogate, self.site, self.kind, self.spots, count
+        seeded_starts = self.comm.allreduce(
+            [(seed, starts.clustered(*arguments, seed)) for seed in range(rank, STARTS, size)]
+        )
         if self.net_was_dropped:
-            drawn += enumerate(starts.beside_cold_walls(*given), STARTS)
-        by_centres = {frozenset(map(tuple, start[0])): start for _, start in sorted(drawn, key=itemgetter(0))}
+            seeded_starts += enumerate(starts.beside_cold_walls(*arguments), STARTS)
+        by_centres = {frozenset(map(tuple, start[0])): start for _, start in sorted(seeded_starts, key=itemgetter(0))}
         for first in range(0, len(by_centres), size):
-            own = list(by_centres.values())[first + rank :][:1]
-            found += self.comm.allreduce([self._descend(centres, strengths, ROUGH) for centres, strengths in own])
+            local_starts = list(by_centres.values())[first + rank :][:1]
+            layouts += self.comm.allreduce(
+                [self._descend(centres, strengths, ROUGH) for centres, strengths in local_starts]
+            )
             if self._stopped():
                 break
-        return _first(found)
+        return _best_of(layouts)
 
-    def _improved(self, best: Layout, tries: list[tuple[Array, Array]], gain: float = ROUGH) -> Layout:
+    def _improved(self, best: Layout, candidates: list[tuple[Array, Array]], stall_tolerance: float = ROUGH) -> Layout:
+        """Descend from each of the `candidates`, and return the best of the results and `best`, as rank 0 finds it."""
         if self._stopped():
             return best
-        return self.comm.bcast(_first([best, *(self._descend(*start, gain) for start in tries)]))
+        return self.comm.bcast(_best_of([best, *(self._descend(*start, stall_tolerance) for start in candidates)]))
 
-    def _descend(self, centres: Array, strengths: Array, gain: float) -> Layout:
-        layout = descend(self.surrogate, self.site, self.kind, (centres, strengths), gain, self._pulse)
+    def _descend(self, centres: Array, strengths: Array, stall_tolerance: float) -> Layout:
+        """Run one descent on this rank, and record its result for the progress reports."""
+        layout = descend(
+            self.surrogate, self.site, self.kind, (centres, strengths), stall_tolerance, self._report_progress
+        )
         self.descents += 1
         if layout.misfit <= 0 and layout.violation <= NEARLY:
-            self.least = min(self.least, (layout.value + self.constant) * self.scaling.objective)
+            self.best_objective = min(self.best_objective, (layout.value + self.constant) * self.scaling.objective)
         return layout
 
-    def _pulse(self) -> bool:
-        """Whether to stop. It is this rank's own."""
-        self.listener.searching(SearchProgress(self.least, self.bound, self.descents, "layouts"))
+    def _report_progress(self) -> bool:
+        """Report the progress, and return whether this rank has received a signal to stop. Not collective."""
+        self.listener.searching(SearchProgress(self.best_objective, self.bound, self.descents, "layouts"))
         return signals.pending()
 
     def _stopped(self) -> bool:
+        """Return whether any rank has received a signal to stop. Collective."""
         return signals.received(self.comm) is not None
 
 
-def _first(layouts: Iterable[Layout]) -> Layout:
+def _best_of(layouts: Iterable[Layout]) -> Layout:
     return min(layouts, key=lambda layout: layout.rank)

@@ -1,4 +1,8 @@
-"""Layouts to start from. They come from fixed seeds, so every run tries the same ones."""
+"""Generates starting layouts for the local optimisation. The seeds are fixed, so every run tries the same ones.
+
+A start is a pair of centres and strengths, shaped as in `Layout`. `spots` are the candidate centres at which a ball
+fits into the control region.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -12,74 +16,87 @@ from alfire.support.parallel import Array
 
 LLOYD_STEPS = 30
 WALL_STARTS = 4  # a rectangle's corners rank alike, but their cells may differ, so each gets a start
-NO_EFFECT = 1e-12  # of the greatest effect of a load; less is the rounding of a basis function that is 0
-# A ball is tried at so many spots, which lie at least the first share of the mesh's extent apart. The second is the
-# step of a difference.
-SPOTS_TRIED, DISTINCT, SHIFT = 2, 0.08, 1e-3
+NO_EFFECT = 1e-12  # relative to the largest effect; less is the rounding error of a basis function that is 0
+SPOTS_TRIED = 2  # the number of positions that `refitted` proposes for a ball
+MIN_SEPARATION = 0.08  # positions count as distinct from this fraction of the mesh's extent on
+DIFFERENCE_STEP = 1e-3  # the finite-difference step of a centre, relative to the mesh's extent
 
 
 def clustered(
     surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, count: int, seed: int
 ) -> tuple[Array, Array]:
-    """Weighted k-means on the convex optimum's load, with the two signs kept apart. `spots` are centres that fit."""
-    rng, on = np.random.default_rng(seed), np.flatnonzero(surrogate.convex_load.any(axis=0))
-    loads = surrogate.convex_load[:, on] if len(on) else np.ones((surrogate.shape[0], len(spots)))
-    places, weights = site.points[on] if len(on) else spots, np.abs(loads).sum(axis=0)
+    """Return a start from weighted k-means on the relaxation's optimal load, with the two signs clustered apart.
+
+    The clusters are seeded by k-means++. Each ball goes to the free position nearest to its cluster's centroid.
+    """
+    rng, support = np.random.default_rng(seed), np.flatnonzero(surrogate.convex_load.any(axis=0))
+    loads = surrogate.convex_load[:, support] if len(support) else np.ones((surrogate.shape[0], len(spots)))
+    places, weights = site.points[support] if len(support) else spots, np.abs(loads).sum(axis=0)
     features = np.column_stack([places, 2 * site.extent * np.sign(loads.sum(axis=0))])
-    centres, squares = np.zeros((0, features.shape[1])), np.ones(len(on) or len(spots))
+    centres, squared_distances = np.zeros((0, features.shape[1])), np.ones(len(support) or len(spots))
     for _ in range(count):
-        chances = weights * squares + 1e-300
-        centres = np.vstack([centres, features[rng.choice(len(chances), p=chances / chances.sum())]])
-        squares = np.minimum(squares if len(centres) > 1 else np.inf, ((features - centres[-1]) ** 2).sum(axis=1))
+        probabilities = weights * squared_distances + 1e-300
+        centres = np.vstack([centres, features[rng.choice(len(probabilities), p=probabilities / probabilities.sum())]])
+        squared_distances = np.minimum(
+            squared_distances if len(centres) > 1 else np.inf, ((features - centres[-1]) ** 2).sum(axis=1)
+        )
     for _ in range(LLOYD_STEPS):
         members = search_tree(centres).query(features)[1]
-        sums = np.bincount(members, weights, count)
+        cluster_weights = np.bincount(members, weights, count)
         moments = np.column_stack([np.bincount(members, weights * x, count) for x in features.T])
-        centres = np.where(sums[:, None] > 0, moments / (sums[:, None] + 1e-300), centres)
-    amounts = [np.sign(np.bincount(members, own, count)) * np.bincount(members, np.abs(own), count) for own in loads]
-    strengths, placed = (
-        amounts / kind.control_intervals.weights[:, None] * bool(len(on)),
-        np.zeros((0, places.shape[1])),
-    )
-    order = np.argsort(-sums, kind="stable")
-    for wanted in centres[order, :-1]:
+        centres = np.where(cluster_weights[:, None] > 0, moments / (cluster_weights[:, None] + 1e-300), centres)
+    amounts = [
+        np.sign(np.bincount(members, interval_load, count)) * np.bincount(members, np.abs(interval_load), count)
+        for interval_load in loads
+    ]
+    strengths = amounts / kind.control_intervals.weights[:, None] * bool(len(support))
+    placed = np.zeros((0, places.shape[1]))
+    order = np.argsort(-cluster_weights, kind="stable")
+    for centroid in centres[order, :-1]:
         candidates = np.vstack(
-            [spots, site.settled(wanted[None])] if site.room(wanted[None])[0] >= kind.ball.radius else [spots]
+            [spots, site.settled(centroid[None])] if site.room(centroid[None])[0] >= kind.ball.radius else [spots]
         )
-        placed = np.vstack([placed, _best_free(candidates, np.linalg.norm(candidates - wanted, axis=1), placed, kind)])
+        placed = np.vstack(
+            [placed, _best_free(candidates, np.linalg.norm(candidates - centroid, axis=1), placed, kind)]
+        )
     return placed, np.clip(strengths[:, order], *kind.bounds)
 
 
 def beside_cold_walls(
     surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, count: int
 ) -> list[tuple[Array, Array]]:
-    """Return layouts (centres and strengths) that share the net equally among spots where it moves the state least.
+    """Return starts that divide the net total equally among the positions where a load moves the state least.
 
-    Those lie beside Dirichlet walls, which take up most of the load. Each layout avoids the spots of the earlier ones.
+    Those lie beside Dirichlet walls, which absorb most of the load. Each start avoids the positions of the earlier
+    ones.
     """
     adjoint = np.abs(surrogate.in_intervals(surrogate.on_load(ConstraintGradients(np.ones(len(surrogate.idle)))))).sum(
         axis=0
     )
     effects = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ adjoint
-    # In a cell with only Dirichlet vertices, a ball acts by the part of it that reaches out. With none it is no device.
-    least = NO_EFFECT * effects.max()
-    if (idle := effects <= least).any():
-        effects[idle] = site.loads(spots[idle], kind.ball).T @ adjoint
-    costs, layouts = np.where(effects > least, effects, np.inf), []
+    # In a cell with only Dirichlet vertices, a ball acts through its part outside the cell. If there is no such part,
+    # the position is excluded.
+    threshold = NO_EFFECT * effects.max()
+    if (ineffective := effects <= threshold).any():
+        effects[ineffective] = site.loads(spots[ineffective], kind.ball).T @ adjoint
+    costs, layouts = np.where(effects > threshold, effects, np.inf), []
     strengths = np.clip(np.outer(kind.control_intervals.nets / (count * kind.effort), np.ones(count)), *kind.bounds)
     for _ in range(WALL_STARTS):
         centres = spots[:0]
         for _ in range(count):
             centres = np.vstack([centres, _best_free(spots, costs, centres, kind)])
         layouts.append((centres, strengths))
-        costs[search_tree(centres).query(spots)[0] < DISTINCT * site.extent] = np.inf
+        costs[search_tree(centres).query(spots)[0] < MIN_SEPARATION * site.extent] = np.inf
     return layouts
 
 
 def exchanged(
     layout: Layout, surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, rank: int
 ) -> tuple[Array, Array]:
-    """With the ball of this `rank`, from the weakest, moved to where a new one would gain most."""
+    """Return a start with one ball moved to where a new ball would lower the objective fastest.
+
+    `rank` selects the ball, counting from 0 for the weakest.
+    """
     moved = np.argsort(kind.control_intervals.weights @ np.abs(layout.strengths), kind="stable")[rank]
     slopes = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ surrogate.in_intervals(layout.adjoint).T
     gains = np.maximum(-slopes * (kind.bounds[1] > 0), slopes * (kind.bounds[0] < 0)) @ kind.control_intervals.weights
@@ -93,37 +110,40 @@ def exchanged(
 def refitted(
     layout: Layout, surrogate: Surrogate, site: Site, kind: DeviceKind, spots: Array, rank: int
 ) -> list[tuple[Array, Array]]:
-    """For sensors alone: with the ball of this `rank` moved to the spots that explain most of what the others cannot.
+    """Return starts with one ball moved to the positions that best explain the remaining sensor residuals.
 
-    A weak source is lost in the least error of a strong one's place. So the others may move and change too, to first
-    order, and a spot counts by the shape of its readings and not by their size.
+    This applies only if all goals are sensors. `rank` selects the ball, counting from 0 for the weakest.
+
+    The slightest error in the position of a strong source masks a weak one. So whatever first-order changes of the
+    other balls' positions and strengths can explain is projected out. A position is then scored by the pattern of its
+    sensor readings, not by their size.
     """
     (weight,), d = kind.control_intervals.weights, spots.shape[1]
     moved = np.argsort(np.abs(layout.strengths[0]), kind="stable")[rank]
     others, strengths = np.delete(layout.centres, moved, axis=0), np.delete(layout.strengths, moved)
-    shapes, misses = (
-        site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ surrogate.views,
-        surrogate.misses(np.zeros(len(site.points))),
-    )
+    signatures = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ surrogate.views
+    residuals = surrogate.misses(np.zeros(len(site.points)))
     if len(others):
-        own = site.loads(others, kind.ball)
-        misses = surrogate.misses(own @ strengths * weight)
-        shifted = [site.loads(others + way, kind.ball) - own for way in SHIFT * site.extent * np.eye(d)]
-        explained = scipy.linalg.orth(np.hstack([surrogate.views.T @ loads for loads in (own, *shifted)]))
-        shapes, misses = (part - part @ explained @ explained.T for part in (shapes, misses))
-    slopes, squares = shapes @ misses, weight * (shapes**2).sum(axis=1) + 1e-300
-    best = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - kind.beta, 0) / squares, *kind.bounds)
-    costs, found = best * (slopes + best * squares / 2) + kind.beta * np.abs(best), []
+        other_loads = site.loads(others, kind.ball)
+        residuals = surrogate.misses(other_loads @ strengths * weight)
+        shifted = [
+            site.loads(others + offset, kind.ball) - other_loads for offset in DIFFERENCE_STEP * site.extent * np.eye(d)
+        ]
+        explained = scipy.linalg.orth(np.hstack([surrogate.views.T @ loads for loads in (other_loads, *shifted)]))
+        signatures, residuals = (part - part @ explained @ explained.T for part in (signatures, residuals))
+    slopes, squares = signatures @ residuals, weight * (signatures**2).sum(axis=1) + 1e-300
+    best_strengths = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - kind.beta, 0) / squares, *kind.bounds)
+    costs, proposals = best_strengths * (slopes + best_strengths * squares / 2) + kind.beta * np.abs(best_strengths), []
     for _ in range(SPOTS_TRIED):
         place = _best_free(spots, costs, others, kind)
         distances = np.linalg.norm(spots - place, axis=1)
-        found.append((np.vstack([others, place]), np.append(strengths, best[distances.argmin()])[None]))
-        costs = np.where(distances < DISTINCT * site.extent, np.inf, costs)
-    return found
+        proposals.append((np.vstack([others, place]), np.append(strengths, best_strengths[distances.argmin()])[None]))
+        costs = np.where(distances < MIN_SEPARATION * site.extent, np.inf, costs)
+    return proposals
 
 
 def _best_free(spots: Array, costs: Array, others: Array, kind: DeviceKind) -> Array:
-    """The cheapest spot that keeps its distance from the `others`; if there is none, the farthest from them."""
+    """Return the cheapest spot that is far enough from the centres `others`, or else the one farthest from them."""
     distances = search_tree(others).query(spots)[0] if len(others) else np.full(len(spots), np.inf)
     free = np.flatnonzero(distances > kind.apart)
     return spots[free[costs[free].argmin()] if len(free) else distances.argmax()]

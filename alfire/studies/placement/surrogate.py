@@ -1,4 +1,7 @@
-"""The problem whole on every rank, linearised at the convex optimum, for trying many layouts quickly."""
+"""A surrogate model for evaluating many layouts quickly.
+
+It is the problem linearised at the relaxation's optimum, and replicated on every rank with a serial factorisation.
+"""
 
 from dataclasses import fields, replace
 from functools import cached_property, lru_cache
@@ -18,13 +21,13 @@ from alfire.studies.placement.intervals import ControlIntervals
 from alfire.studies.run import Run
 from alfire.support.parallel import Array, gathered
 
-RESPONSES_KEPT = 400
-MOST_READINGS = 2000  # each takes a solve, and a number for each vertex
-INDEPENDENT = 1e-5  # a balance that lies within this angle of the others' span follows from them
+RESPONSES_KEPT = 400  # the size of the cache of `Surrogate.response`
+MAX_READINGS = 2000  # each sensor reading costs a solve, and stores a number for each vertex
+INDEPENDENCE_ANGLE = 1e-5  # a balance equation within this angle of the others' span is redundant
 
 
-class WholeRows(Rows):
-    """All ranks' rows. The amounts are the surrogate's load, on which `direct` has their rows."""
+class ReplicatedRows(Rows):
+    """A term's rows from all ranks: `q = rows @ y + direct @ load + offset`, with the surrogate's load vector."""
 
     def __init__(self, rows: sp.csr_matrix, offset: Array, direct: sp.csr_matrix | None) -> None:
         self.comm, self.size, self.rows, self.offset, self.direct = MPI.COMM_SELF, len(offset), rows, offset, direct
@@ -40,57 +43,73 @@ class WholeRows(Rows):
         )
 
     def add_curvature(self, curvature: Curvature, weights: Array) -> None:
-        """A descent takes no second derivatives."""
+        """Do nothing, because SLSQP uses no second derivatives."""
 
     def matrix(self) -> sp.csr_matrix:
         return self.rows
 
 
 class Surrogate:
-    """The state and the terms for a load, at the solver's unit size. Bounds on the efforts are left out.
+    """Maps a load vector to the state, the goals and the limits, all nondimensional. Limits on the effort are omitted.
 
-    A load has the amounts at the mesh's vertices in one slot after the other, and then the constant of each of the
-    insulated `pieces`. `balances @ load` must be `needed`, for those pieces and for the slots' nets.
+    A load vector has the loads at the mesh's vertices for one control interval after another, followed by the state's
+    constant on each pure Neumann component. Construction is collective, but evaluation is not.
+
+    Attributes:
+        shape: the numbers of control intervals and of vertices.
+        size: the length of a load vector.
+        pieces: the number of pure Neumann components.
+        free: the vertices without a Dirichlet condition.
+        loading: the matrix that maps a load vector to the state equation's right-hand side.
+        idle: the state for a load of 0.
+        convex_load: the relaxation's optimal load, with a row for each control interval.
+        balances, needed: the balance equations `balances @ load = needed`. They are the compatibility conditions of the
+            Neumann components, and the net totals of the intervals.
+        terms: the state bounds, followed by the other goals and limits.
+        sides: the terms' families of inequalities, each with the index of its term.
+        scale: the state's scale, by which violations are divided.
+        response: a cached version of `_response`.
     """
 
     def __init__(self, run: Run, root: RootMesh, control_intervals: ControlIntervals) -> None:
         model, discrete, iterate, comm = run.model, run.discrete, run.verdict().iterate, run.comm
         self.scaling, self.comm, self.root, self.grid = discrete.scaling, comm, root, model.grid
-        self.shape, equation, null_space = (
-            (self.grid.interval_count, len(root.points)),
-            model.equation,
-            model.equation.null_space,
-        )
+        self.shape = (self.grid.interval_count, len(root.points))
+        equation, null_space = model.equation, model.equation.null_space
         discrete.linearise(iterate.y)
         numbers = (self.shape[1] * np.arange(self.grid.count)[:, None] + root.numbers).ravel()[model.data.free]
         self.order = order = np.argsort(gathered(comm, numbers))
-        self.stage, vertex = np.divmod(self._whole(numbers), self.shape[1])
+        self.stage, vertex = np.divmod(self._replicated(numbers), self.shape[1])
         self.free = np.unique(vertex)
         rows = (equation.stencil if null_space is None else null_space.grounded).rows("K")
         self.factors = WholeFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.grid.count)
         self.pieces = 0 if null_space is None else null_space.count
         springs = [
-            self._whole(null_space.springs * null_space.spread(one)) for one in np.eye(self.pieces) if null_space
+            self._replicated(null_space.springs * null_space.spread(component))
+            for component in np.eye(self.pieces)
+            if null_space
         ]
         entries = self.grid.interval[self.stage] * self.shape[1] + vertex
-        shares = (self.grid.weight / self.grid.interval_weight[self.grid.interval])[self.stage]
-        spread = sp.csr_matrix((shares, entries, np.arange(len(entries) + 1)), (len(entries), np.prod(self.shape)))
+        stage_weights = (self.grid.weight / self.grid.interval_weight[self.grid.interval])[self.stage]
+        spread = sp.csr_matrix(
+            (stage_weights, entries, np.arange(len(entries) + 1)), (len(entries), np.prod(self.shape))
+        )
         self.loading = sp.hstack([spread, np.reshape(springs, (-1, len(entries))).T], "csr")
-        self.unloading = self.loading.T
-        self.size, load = self.loading.shape[1], self._whole(discrete.load(iterate.u))
-        amounts = self._whole(discrete.control.weights * iterate.u)
+        self.loading_transposed = self.loading.T
+        self.size, load = self.loading.shape[1], self._replicated(discrete.load(iterate.u))
+        amounts = self._replicated(discrete.control.weights * iterate.u)
         self.convex_load = np.bincount(entries, amounts, spread.shape[1]).reshape(self.shape)
-        self.idle = self._whole(iterate.y) - self.factors.solve(load)
-        self.observed, self.target = self._whole(discrete.observed), self._whole(discrete.target)
-        self._read_balances([self.factors.solve_transposed(spring) for spring in springs], load, control_intervals)
-        self.terms = [self._gathered(discrete.bounds, None)]
+        self.idle = self._replicated(iterate.y) - self.factors.solve(load)
+        self.observed, self.target = self._replicated(discrete.observed), self._replicated(discrete.target)
+        self._build_balances([self.factors.solve_transposed(spring) for spring in springs], load, control_intervals)
+        self.terms = [self._replicated_term(discrete.bounds, None)]
         self.terms += [
-            self._gathered(term, self._direct(quantity))
+            self._replicated_term(term, self._feedthrough(quantity))
             for quantity, term in run.formulation.owners
             if isinstance(quantity, ModelQuantity)
         ]
         self.epigraph_costs = np.array([cost for term in self.terms for cost in term.epigraph_costs], float)
-        self.levels_of = np.split(
+        self.epigraph_indices = np.split(
             np.arange(len(self.epigraph_costs)), np.cumsum([len(t.epigraph_costs) for t in self.terms])
         )
         self.sides = [
@@ -99,67 +118,82 @@ class Surrogate:
             if term.hard or term.epigraph_costs
             for side in term.sides()
         ]
-        self.starts = np.cumsum([0, *(len(side.mass) for _, side in self.sides)])
-        # The convex optimum's state may be 0 where its net was dropped. A layout has to meet the net, and has a state.
+        self.side_offsets = np.cumsum([0, *(len(side.mass) for _, side in self.sides)])
+        # The relaxation's state may be 0 if its net total was dropped. A layout must meet that total, so its state is
+        # not 0.
         self.scale = discrete.state_scale(iterate.y) or 1.0
         self.response = lru_cache(RESPONSES_KEPT)(self._response)
 
-    def _whole(self, values: Array) -> Array:
+    def _replicated(self, values: Array) -> Array:
+        """Gather a distributed vector onto every rank, in the surrogate's ordering."""
         return gathered(self.comm, values)[self.order]
 
-    def _read_balances(self, modes: list[Array], load: Array, control_intervals: ControlIntervals) -> None:
-        """Only independent ones, as SLSQP needs: a net may be a piece's balance, and cases may have the same."""
+    def _build_balances(self, modes: list[Array], load: Array, control_intervals: ControlIntervals) -> None:
+        """Set `balances` and `needed` to a linearly independent set of balance equations, as SLSQP requires.
+
+        A net total may coincide with a Neumann component's compatibility condition, and several cases may have the same
+        equation.
+        """
         rows = np.zeros((len(modes) + len(control_intervals.nets), self.size))
-        each = [
+        candidates = [
             *(mode @ self.loading for mode in modes),
             *np.repeat(np.eye(len(control_intervals.nets)), self.shape[1], axis=1),
         ]
-        for row, values in zip(rows, each):
+        for row, values in zip(rows, candidates):
             row[: self.size - self.pieces] = values[: self.size - self.pieces]
         nets = control_intervals.nets * control_intervals.weights[: len(control_intervals.nets)] / self.scaling.effort
-        # For no rows at all, any other mode would make a square matrix of the load's size.
+        # Without any rows, the other QR modes would allocate a square matrix of the load's size.
         _, triangle, order = scipy.linalg.qr(rows.T / np.linalg.norm(rows, axis=1), mode="economic", pivoting=True)
-        kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > INDEPENDENT)])
+        kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > INDEPENDENCE_ANGLE)])
         self.balances, self.needed = rows[kept], np.append([mode @ load for mode in modes], nets)[kept]
 
-    def _direct(self, quantity: ModelQuantity) -> sp.csr_matrix | None:
-        """What a load adds to its rows without moving the state, as to an outflow."""
+    def _feedthrough(self, quantity: ModelQuantity) -> sp.csr_matrix | None:
+        """Return the matrix by which a load enters a quantity directly, as for an outflow, or None if it does not."""
         if not quantity.first.sees_control:
             return None
         order, rows = np.argsort(gathered(self.comm, self.root.numbers)), []
-        for stage, own in zip(quantity.numbers, quantity.parts):
-            slot, shares = self.grid.interval[stage], gathered(self.comm, own.functional.on_control)[order]
+        for stage, part in zip(quantity.numbers, quantity.parts):
+            interval, shares = self.grid.interval[stage], gathered(self.comm, part.functional.on_control)[order]
             rows.append(
-                sp.kron(sp.eye(1, self.grid.interval_count, slot), shares / self.grid.interval_weight[slot], "csr")
+                sp.kron(
+                    sp.eye(1, self.grid.interval_count, interval), shares / self.grid.interval_weight[interval], "csr"
+                )
             )
         rows = sp.hstack([sp.vstack(rows), sp.csr_matrix((len(rows), self.pieces))], "csr")
         return rows * (self.scaling.effort / (quantity.gain * self.scaling.state))
 
-    def _gathered(self, term: Term, direct: sp.csr_matrix | None) -> Term:
-        """A vector's rows still come one component after the other."""
+    def _replicated_term(self, term: Term, direct: sp.csr_matrix | None) -> Term:
+        """Return a copy of a term with the rows of all ranks. Vector rows stay ordered by component."""
         components = gathered(self.comm, np.repeat(np.arange(term.width), term.rows.size // term.width))
         order = np.argsort(components, kind="stable")
         matrix = sp.vstack(self.comm.allgather(term.rows.matrix()), "csr")[order][:, self.order]
         offset = gathered(self.comm, np.broadcast_to(term.rows.offset, term.rows.size))[order]
-        own = {part.name: getattr(term, part.name) for part in fields(term) if part.metadata != ON_EVERY_RANK}
-        arrays = {name: gathered(self.comm, values) for name, values in own.items() if isinstance(values, np.ndarray)}
+        distributed = {part.name: getattr(term, part.name) for part in fields(term) if part.metadata != ON_EVERY_RANK}
+        arrays = {
+            name: gathered(self.comm, values) for name, values in distributed.items() if isinstance(values, np.ndarray)
+        }
         arrays = {name: values[order] if len(values) == len(order) else values for name, values in arrays.items()}
-        return replace(term, rows=WholeRows(matrix, offset, direct), **arrays)
+        return replace(term, rows=ReplicatedRows(matrix, offset, direct), **arrays)
 
     def in_intervals(self, values: Array) -> Array:
-        """Of a load, or of a derivative in it: a row for each slot."""
+        """Return the vertex entries of a load vector or a load gradient, with a row for each control interval."""
         return values[: self.size - self.pieces].reshape(self.shape)
 
     def state(self, load: Array) -> Array:
+        """Solve the linearised state equation for a load vector."""
         return self.idle + self.factors.solve(self.loading @ load)
 
     def values(self, y: Array, load: Array) -> list[Array]:
+        """Return the values of each term's rows."""
         return [term.rows.values(y, load, load) for term in self.terms]
 
     def cost(self, y: Array, values: list[Array]) -> tuple[float, ConstraintGradients]:
-        """The smooth goals without their constant, and their derivatives."""
-        miss = y - self.target
-        value, constraint_gradients = float(self.observed @ miss**2 / 2), ConstraintGradients(self.observed * miss)
+        """Return the cost of the smooth goals without its constant term, and its partial derivatives."""
+        deviation = y - self.target
+        value, constraint_gradients = (
+            float(self.observed @ deviation**2 / 2),
+            ConstraintGradients(self.observed * deviation),
+        )
         for term, q in zip(self.terms, values):
             if not (term.hard or term.epigraph_costs):
                 term.rows.add_gradients(constraint_gradients, term.project_duals(q, q))
@@ -167,81 +201,96 @@ class Surrogate:
         return value, constraint_gradients
 
     def epigraphs(self, values: list[Array]) -> Array:
+        """Return the optimal epigraph variables for these values of the terms' rows."""
         return np.concatenate([[], *(term.epigraphs(q) for term, q in zip(self.terms, values) if term.epigraph_costs)])
 
     def excess(self, values: list[Array], epigraphs: Array) -> Array:
-        """Of all sides' places, over the state's scale. That of an equality has either sign."""
-        own = [epigraphs[numbers] if len(numbers) else 0.0 for numbers in self.levels_of]
-        return np.concatenate([[], *(side.excess(values[n], own[n]) for n, side in self.sides)]) / self.scale
+        """Return each inequality's signed violation over the state's scale. For an equality both signs violate."""
+        by_term = [epigraphs[numbers] if len(numbers) else 0.0 for numbers in self.epigraph_indices]
+        return np.concatenate([[], *(side.excess(values[n], by_term[n]) for n, side in self.sides)]) / self.scale
 
     @cached_property
     def is_equality(self) -> Array:
-        return np.repeat([np.all(side.box[0] < 0) for _, side in self.sides], np.diff(self.starts)).astype(bool)
+        """A mask of the entries of `excess` that belong to equality constraints."""
+        return np.repeat([np.all(side.box[0] < 0) for _, side in self.sides], np.diff(self.side_offsets)).astype(bool)
 
     def worst_of_each_stage(self, excess: Array) -> Array:
-        """The places, for the last `excess`."""
+        """Return the index of the largest entry of `excess` in each stage. `excess` must be the latest one computed."""
         order = np.argsort(-excess, kind="stable")
         return order[np.unique(self._place_stages[order], return_index=True)[1]]
 
     @cached_property
     def _place_stages(self) -> Array:
-        """The last on whose state each depends."""
-        found = [np.zeros(0, int)]
+        """The last stage on whose state each inequality depends."""
+        stages = [np.zeros(0, int)]
         for number, side in self.sides:
             cuts, rows = side.cuts(np.arange(len(side.mass)))[0], self.terms[number].rows.matrix()
-            found.append(_greatest(cuts, _greatest(rows, self.stage)))
-        return np.concatenate(found)
+            stages.append(_row_maxima(cuts, _row_maxima(rows, self.stage)))
+        return np.concatenate(stages)
 
     def tangents(self, watched: Array) -> tuple[list[tuple[int, int]], sp.csr_matrix, Array]:
-        """Of the last `excess` at some places: the rows that it needs, and its slopes in those and in the levels."""
-        needed, blocks, epigraph_coefficients = [], [sp.csr_matrix((0, 0))], [np.zeros((0, len(self.epigraph_costs)))]
-        for (number, side), first, last in zip(self.sides, self.starts, self.starts[1:]):
-            places, own = watched[(first <= watched) & (watched < last)] - first, self.levels_of[number]
+        """Linearise the inequalities with the sorted indices `watched`, at the point of the last call of `excess`.
+
+        Returns:
+            The rows that they depend on, as pairs of a term's index and a row; their Jacobian with respect to those
+                rows; and their Jacobian with respect to the epigraph variables.
+        """
+        term_rows, blocks, epigraph_coefficients = (
+            [],
+            [sp.csr_matrix((0, 0))],
+            [np.zeros((0, len(self.epigraph_costs)))],
+        )
+        for (number, side), first, last in zip(self.sides, self.side_offsets, self.side_offsets[1:]):
+            places, indices = watched[(first <= watched) & (watched < last)] - first, self.epigraph_indices[number]
             matrix = side.cuts(places)[0]
-            needed += [(number, row) for row in matrix.indices]
+            term_rows += [(number, row) for row in matrix.indices]
             blocks.append(
                 sp.csr_matrix((matrix.data, np.arange(matrix.nnz), matrix.indptr), (matrix.shape[0], matrix.nnz))
             )
             epigraph_coefficients.append(np.zeros((len(places), len(self.epigraph_costs))))
-            epigraph_coefficients[-1][:, own] = -side.epigraph_coefficients(places, len(own))
-        return needed, sp.block_diag(blocks, "csr") / self.scale, np.vstack(epigraph_coefficients) / self.scale
+            epigraph_coefficients[-1][:, indices] = -side.epigraph_coefficients(places, len(indices))
+        return term_rows, sp.block_diag(blocks, "csr") / self.scale, np.vstack(epigraph_coefficients) / self.scale
 
     def on_load(self, constraint_gradients: ConstraintGradients) -> Array:
-        """The derivative in the load that these amount to."""
+        """Return the total derivative with respect to the load from partial derivatives, by an adjoint solve."""
         adjoint = (
             self.factors.solve_transposed(constraint_gradients.state)
             if constraint_gradients.state.any()
             else constraint_gradients.state
         )
-        return self.unloading @ adjoint + constraint_gradients.control
+        return self.loading_transposed @ adjoint + constraint_gradients.control
 
     def _response(self, number: int, row: int) -> Array:
-        """The derivative of a term's row in the load."""
+        """Return the gradient of one row of the term `number` with respect to the load."""
         constraint_gradients = ConstraintGradients(np.zeros(len(self.idle)))
         self.terms[number].rows.add_gradients(constraint_gradients, np.ones(1), np.array([row]))
         return self.on_load(constraint_gradients)
 
     @cached_property
     def readings(self) -> list[tuple[int, Squares]]:
-        """The terms of a problem with one slot, whose only goals are squares at a few points. Else it is empty."""
-        found = [(number, term) for number, term in enumerate(self.terms) if isinstance(term, Squares)]
-        few = sum(term.rows.size for _, term in found) <= MOST_READINGS and self.grid.interval_count == 1
-        return found * (few and not self.observed.any() and not any(term.slope for term in self.terms))
+        """The least-squares terms with their indices, if the problem is a fit to sensors, and otherwise an empty list.
+
+        Such a problem has one control interval, and its only goals are squares at a few points.
+        """
+        squares = [(number, term) for number, term in enumerate(self.terms) if isinstance(term, Squares)]
+        is_small = sum(term.rows.size for _, term in squares) <= MAX_READINGS and self.grid.interval_count == 1
+        return squares * (is_small and not self.observed.any() and not any(term.slope for term in self.terms))
 
     @cached_property
     def views(self) -> Array:
-        """The derivatives of their weighted misses in the amounts at the vertices, a column each."""
+        """The sensitivities of the weighted sensor residuals: a row for each vertex, a column for each sensor."""
         rows = [self._response(n, row) * w**0.5 for n, t in self.readings for row, w in enumerate(t.weights)]
         return np.transpose(rows)[: self.shape[1]]
 
     def misses(self, amounts: Array) -> Array:
+        """Return the weighted sensor residuals for the loads `amounts` at the vertices."""
         load = np.pad(amounts, (0, self.pieces))
         values = self.values(self.state(load), load)
         return np.concatenate([(values[number] - term.target) * term.weights**0.5 for number, term in self.readings])
 
 
-def _greatest(rows: sp.csr_matrix, values: Array) -> Array:
-    """Of the `values` at each row's columns, or 0."""
-    found = np.zeros(rows.shape[0], int)
-    np.maximum.at(found, entry_rows(rows), values[rows.indices])
-    return found
+def _row_maxima(rows: sp.csr_matrix, values: Array) -> Array:
+    """Return, for each row, the maximum of `values` over its stored columns, or 0 for an empty row."""
+    maxima = np.zeros(rows.shape[0], int)
+    np.maximum.at(maxima, entry_rows(rows), values[rows.indices])
+    return maxima
