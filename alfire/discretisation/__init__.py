@@ -1,1 +1,1 @@
-"""From a Problem to matrices and vertex data of unit size."""
+"""The finite element discretisation, which turns a `Problem` into nondimensional matrices and nodal data."""

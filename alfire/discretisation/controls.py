@@ -1,4 +1,4 @@
-"""A control field or a set of devices: the map between the user's control and the solver's unknowns."""
+"""The discretised control, a field or a set of devices, and its map to and from the solver's unknowns."""
 
 from abc import ABC, abstractmethod
 
@@ -20,14 +20,17 @@ from alfire.support.parallel import Array, total
 
 
 class Controls(ABC):
-    """The solver has one set of unknowns for each control interval. An unknown's *amount* is its value times its weight.
+    """The map between the user's control and the solver's unknowns, of which each control interval has one set.
+
+    The *amount* of an unknown is its value times its quadrature weight. The *effort* of a control is its L1 norm.
 
     Attributes:
         volume: the sum of the unknowns' weights.
         size: the number of local unknowns.
-        totals: the "budget" and the "net" in each control interval, if the problem has them.
-        budget, net: their integrals over all intervals, or None.
-        sizing: the price on the greatest strength, as the equivalent price on the effort of a constant control.
+        totals: the "budget" (a bound on the effort) and the "net" (the prescribed signed sum) in each control interval,
+            if the problem has them.
+        budget, net: the integrals of those totals over all intervals, or None.
+        sizing: the price on the peak strength, as the equivalent price on the effort of a constant control.
     """
 
     volume: float
@@ -43,13 +46,19 @@ class Controls(ABC):
         self.budget, self.net = integrals.get("budget"), integrals.get("net")
 
     def _total_by_interval(self, name: str) -> Array:
-        """Return the "budget" or the "net" in each control interval. Of cases that share one, the least budget holds."""
+        """Return the "budget" or the "net" in each control interval.
+
+        Where several cases share a control, the smallest of their budgets holds, and their nets must agree.
+        """
         grid = self.grid
         least, greatest = np.full(grid.interval_count, np.inf), np.full(grid.interval_count, -np.inf)
-        for case, first in zip(self.stages.cases, grid.interval[:: grid.stages_per_case]):
-            values = _in_intervals(grid, getattr(case.problem, name), integrated=name == "net")
-            part = slice(first, first + grid.intervals_per_case)
-            least[part], greatest[part] = np.minimum(least[part], values), np.maximum(greatest[part], values)
+        for case, first_interval in zip(self.stages.cases, grid.interval[:: grid.stages_per_case]):
+            values = _interval_values(grid, getattr(case.problem, name), integrated=name == "net")
+            intervals = slice(first_interval, first_interval + grid.intervals_per_case)
+            least[intervals], greatest[intervals] = (
+                np.minimum(least[intervals], values),
+                np.maximum(greatest[intervals], values),
+            )
         if not np.isfinite([least, greatest]).all() or (name == "budget" and least.min() < 0):
             raise InputError(f"{name}: must be finite{' and at least 0' * (name == 'budget')} at all times")
         if name == "net" and (least != greatest).any():
@@ -58,20 +67,29 @@ class Controls(ABC):
 
     @property
     def sizing_as_price(self) -> float:
-        """What `sizing` adds to `beta`. That is all of it with one control interval, and else it has its own terms."""
+        """The part of `sizing` that is added to `beta`.
+
+        With one control interval this is all of `sizing`. With several it is 0, and sizing has separate terms.
+        """
         return self.sizing * (self.grid.interval_count == 1)
 
     @abstractmethod
     def scaled(self, scaling: Scaling, beta: float, box: Array | None = None) -> Control:
-        """Return the solver's control in some scaling. A `box` replaces the devices' bounds."""
+        """Return the solver's control in the given scaling, with the L1 weight `beta` in the user's units.
+
+        `box`, of shape (2, unknowns), replaces the devices' lower and upper bounds.
+        """
 
     @abstractmethod
     def fixed_cost(self, beta: float, box: Array | None) -> float:
-        """Return the part of the control's cost that no unknown changes."""
+        """Return the part of the control's cost that does not depend on the unknowns, in the user's units."""
 
     @abstractmethod
     def to_user(self, control: Control, u: Array, scaling: Scaling, box: Array | None = None) -> dict[str, Array]:
-        """Return the "control" and the "strengths" for the solver's `u`. One on a bound has exactly that bound's value."""
+        """Return the "control" and the "strengths" in the user's units, for the solver's unknowns `u`. Collective.
+
+        An unknown that lies on a bound gets exactly the user's value of that bound.
+        """
 
     @abstractmethod
     def from_user(self, fields: dict[str, Array]) -> Array:
@@ -79,25 +97,25 @@ class Controls(ABC):
 
     @abstractmethod
     def restricted(self, factors: Array | float) -> Array | float:
-        """Return a factor for each unknown of one control interval, from one for each node or each device."""
+        """Return a factor for each local unknown of one control interval, given one for each node or each device."""
 
     @abstractmethod
     def unknowns_of(self, interval: int) -> Array:
         """Return the positions of a control interval's unknowns among the local ones."""
 
     def idle_totals(self, name: str) -> Array:
-        """Return what the controls that are no unknowns use of the "budget" or the "net", in each control interval."""
+        """Return how much of the "budget" or the "net" the controls at Dirichlet nodes use in each interval."""
         return np.zeros(self.grid.interval_count)
 
     def idle_fields(self, y: Array) -> dict[str, Array]:
-        """Return the user's fields for the solver's state `y`, with all its unknown controls at 0."""
+        """Return the user's fields for the solver's state `y`, with all control unknowns set to 0."""
         strengths = np.zeros(self.grid.interval_count * len(self.problem.devices))
         return {"state": self.equation.user_state(y), "strengths": strengths}
 
     def interval_sums(self, intervals: Array, factors: list[Array | float]) -> sp.csr_matrix:
-        """Return a row for each of the `intervals`, which sums its `factors` times the control at one time in it.
+        """Return the matrix whose row `k` sums `factors[k]` times the control at one time in `intervals[k]`.
 
-        The columns are the amounts of the local unknowns.
+        The matrix acts on the amounts of the local unknowns.
         """
         columns = [self.unknowns_of(interval) for interval in intervals]
         values = [
@@ -110,8 +128,11 @@ class Controls(ABC):
         return rows
 
 
-def _in_intervals(grid: StageGrid, value: Expression | float, *, integrated: bool) -> Array:
-    """Return a value in the middle of each interval of one case. If `integrated`, a table or switch gives its means."""
+def _interval_values(grid: StageGrid, value: Expression | float, *, integrated: bool) -> Array:
+    """Return a time-dependent value at the midpoint of each control interval of one case.
+
+    If `integrated`, a piecewise function (a table or a switch) gives its mean over each interval instead.
+    """
     if not varies(value):
         return np.full(grid.intervals_per_case, float(value))
     if integrated and is_piecewise(value):
@@ -122,8 +143,13 @@ def _in_intervals(grid: StageGrid, value: Expression | float, *, integrated: boo
 class FieldControls(Controls):
     """A control field, with an unknown at each free node of each stage.
 
-    Only the first stage of a control interval holds its control. The unknowns of its other stages have no weight.
-    At a Dirichlet node the control moves nothing, so it stays `idle`: at the admissible value nearest to 0.
+    Only the first stage of a control interval carries the control. The unknowns of its other stages have zero weight.
+
+    Attributes:
+        idle: the control at the Dirichlet nodes, and 0 elsewhere. It has no effect on the state there, so it is fixed
+            at the admissible value nearest to 0.
+        weights, bounds: the quadrature weight and the two bounds at each local node of each stage.
+        diagonal_scaling: each unknown's scale, relative to the common scale of the control.
     """
 
     def __init__(self, data: StackedData, equation: StateEquation) -> None:
@@ -136,12 +162,12 @@ class FieldControls(Controls):
         if self._is_tied:
             is_first = np.isin(np.arange(grid.count), grid.first_stages)
             self.weights = data.weighted(first.coupling, is_first * grid.interval_weight[grid.interval])
-            holds = data.stack.of(len(first.mass), is_first.__getitem__)
-            lower, upper = (vectors.compact(vectors.where(holds, bound, 0.0)) for bound in self.bounds)
+            in_first_stage = data.stack.of(len(first.mass), is_first.__getitem__)
+            lower, upper = (vectors.compact(vectors.where(in_first_stage, bound, 0.0)) for bound in self.bounds)
             self.bounds = lower, upper
 
     def set_diagonal_scaling(self, diagonal_scaling: Array) -> None:
-        """Give each unknown a scale that is so many times the common one."""
+        """Set each unknown's scale, relative to the common scale of the control."""
         self.diagonal_scaling = diagonal_scaling
 
     def scaled(self, scaling: Scaling, beta: float, box: Array | None = None) -> Control:
@@ -157,9 +183,9 @@ class FieldControls(Controls):
             alpha,
             self.equation.stencil,
         )
-        return TiedFieldControl(*arguments, self._repeated) if self._is_tied else FieldControl(*arguments)
+        return TiedFieldControl(*arguments, self._copied_to_stages) if self._is_tied else FieldControl(*arguments)
 
-    def _repeated(self, values: Array) -> Array:
+    def _copied_to_stages(self, values: Array) -> Array:
         """Return a vector in which each stage has the values of the first stage of its control interval."""
         if not self._is_tied:
             return values
@@ -171,10 +197,10 @@ class FieldControls(Controls):
         return total(self.comm, self.data.coupling @ costs)
 
     def to_user(self, control: Control, u: Array, scaling: Scaling, box: Array | None = None) -> dict[str, Array]:
-        u, bounds = self._repeated(u), self.data.control_bounds
+        u, bounds = self._copied_to_stages(u), self.data.control_bounds
         at_free = u * (scaling.control * self.diagonal_scaling)
         for scaled, bound in zip(control.bounds, bounds):
-            at_free = vectors.where(u == self._repeated(scaled), bound[self.free], at_free)
+            at_free = vectors.where(u == self._copied_to_stages(scaled), bound[self.free], at_free)
         values = vectors.put(vectors.copy_of(self.data.baseline), self.free, at_free)
         return {"control": vectors.clip(values, *bounds), "strengths": np.zeros(0)}
 

@@ -1,4 +1,4 @@
-"""Devices as the control: their bounds, their costs, their responses, and the rules for choosing among them."""
+"""A control that consists of devices: their bounds, costs and state responses, and the rules for selecting them."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,17 +16,19 @@ from alfire.linalg.responses import Responses, require_response_room
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, gathered, owned_by_root
 
-SAME_DISTANCE = 1e-9  # two centres keep the spacing if they fall short of it by no more than this fraction
+SPACING_TOLERANCE = 1e-9  # the fraction by which the distance of two centres may fall short of the spacing
 
 
 class DeviceControls(Controls):
-    """Each group of devices has one unknown strength in each control interval. Rank 0 owns them all.
+    """Devices as the control, with one unknown strength for each group in each control interval.
 
-    The unknowns come interval by interval, and so do the user's "strengths", which have an entry for each device.
+    Rank 0 owns all unknowns. They are ordered by interval, as are the user's "strengths", which have an entry for each
+    device.
 
     Attributes:
+        groups: the groups of devices that share a strength.
         box: the lower and the upper bound of each unknown, as two rows.
-        responses: the state that each unknown causes.
+        responses: the state's response to each unknown.
     """
 
     def __init__(self, data: StackedData, equation: StateEquation) -> None:
@@ -34,10 +36,10 @@ class DeviceControls(Controls):
         self.groups, self.volume = self.stages.first.groups, len(self.problem.devices) * self.grid.duration
         self.box = self._common_bounds()
         self.size = self.box.shape[1] * (self.comm.rank == 0)
-        self.responses = self._responses()
+        self.responses = self._make_responses()
 
     def _common_bounds(self) -> Array:
-        """Return the bounds of the unknowns: those in the middle of each interval, and of several cases the tightest."""
+        """Return the unknowns' bounds at the midpoint of each interval, intersected over the cases that share it."""
         lower = np.full((self.grid.interval_count, self.groups.count), -np.inf)
         upper = -lower
         for interval, stage in self.stages.in_intervals():
@@ -49,7 +51,7 @@ class DeviceControls(Controls):
         return np.array([lower.ravel(), upper.ravel()])
 
     def _bounds_in(self, interval: int, stage: Stage) -> Array:
-        """Return each group's bounds in a control interval and in the case of a stage, at the present time."""
+        """Return each group's bounds in a control interval, for the case of `stage` and at the present time."""
         for number, device in enumerate(stage.problem.devices, 1):
             lower, upper = device.bounds
             if not lower <= upper:
@@ -60,20 +62,24 @@ class DeviceControls(Controls):
             bounds[:, self.groups.of_device[number]] = strengths[interval % self.grid.intervals_per_case]
         return bounds
 
-    def _responses(self) -> Responses:
+    def _make_responses(self) -> Responses:
+        """Return the linear map from the unknowns to the state.
+
+        A time-invariant equation with constant loads needs only impulse responses, which are shifted in time.
+        """
         grid, equation, loads = self.grid, self.equation, [stage.device_loads for stage in self.stages]
         if isinstance(equation, SteadyEquation):
             accurate_product = equation.closely if equation.linear and equation.null_space is None else None
             return Responses(equation.stencil, equation.solver, loads[0], equation.null_space, accurate_product)
-        shares = grid.weight / grid.interval_weight[grid.interval]
+        stage_fractions = grid.weight / grid.interval_weight[grid.interval]
         same_loads = all(load is loads[stage - grid.index_in_case[stage]] for stage, load in enumerate(loads))
         if isinstance(equation, StackedEquation) and equation.is_invariant and same_loads:
             return ImpulseResponses(
-                equation.stencil, equation.solver, loads, shares, grid.interval, *self._shifted_stages()
+                equation.stencil, equation.solver, loads, stage_fractions, grid.interval, *self._shifted_stages()
             )
         if not self.problem.is_simulation:  # a simulation never computes the responses
             require_response_room(self.comm, len(self.free), self.box.shape[1])
-        in_interval = sp.csr_matrix((shares, grid.interval, np.arange(grid.count + 1)))
+        in_interval = sp.csr_matrix((stage_fractions, grid.interval, np.arange(grid.count + 1)))
         columns = sp.csc_matrix(sp.block_diag(loads, "csr") @ sp.kron(in_interval, sp.eye(self.groups.count)))
         return Responses(equation.stencil, equation.solver, columns, equation.null_space)
 
@@ -93,34 +99,41 @@ class DeviceControls(Controls):
 
     @property
     def weights(self) -> Array:
-        """Each unknown's weight, in the user's units."""
+        """The quadrature weight of each unknown in the user's units: its interval's weight times its group's size."""
         return np.kron(self.grid.interval_weight, self.groups.counts)
 
     def _in_any_interval(self, flags: Array) -> Array:
+        """Return for each group whether `flags`, which has an entry for each unknown, is set in any interval."""
         return flags.reshape(-1, self.groups.count).any(axis=0)
 
     @property
     def always_on(self) -> Array:
-        """For each group, whether its bounds keep it from being off throughout."""
+        """The mask of the groups whose bounds exclude 0 in some control interval."""
         return self._in_any_interval((self.box[0] > 0) | (self.box[1] < 0))
 
     def box_of(self, signs: Array) -> Array:
-        """Return the bounds for a choice in which only the groups with a sign other than 0 are on."""
-        signs, least = (np.tile(values, self.grid.interval_count) for values in (signs, self.groups.least))
-        lower = np.where((signs > 0) & (least > 0), np.maximum(self.box[0], least), self.box[0])
-        upper = np.where((signs < 0) & (least > 0), np.minimum(self.box[1], -least), self.box[1])
+        """Return the unknowns' bounds for a selection of groups, in which each group has the sign 1, -1 or 0 (off).
+
+        A selected group with a minimum strength must reach that strength with the given sign.
+        """
+        signs, min_strengths = (np.tile(values, self.grid.interval_count) for values in (signs, self.groups.least))
+        lower = np.where((signs > 0) & (min_strengths > 0), np.maximum(self.box[0], min_strengths), self.box[0])
+        upper = np.where((signs < 0) & (min_strengths > 0), np.minimum(self.box[1], -min_strengths), self.box[1])
         return np.where((signs != 0) & (lower <= upper), [lower, upper], 0.0)
 
     def rules(self, scaling: Scaling) -> Rules:
-        """Return the rules for choosing among the groups. The devices of one group need not keep the spacing."""
+        """Return the combinatorial constraints and the fixed costs for selecting groups, in the solver's scaling.
+
+        The minimum spacing does not apply between the devices of one group.
+        """
         groups, centres = self.groups, np.array([shape.centre for shape in self.data.first.loads.shapes])
         clashes, members = np.zeros((groups.count, groups.count), bool), groups.means.T
         if spacing := self.problem.spacing:
-            near = np.linalg.norm(centres[:, None] - centres, axis=2) < spacing * (1 - SAME_DISTANCE)
-            clashes = (members @ (members @ near).T > 0) & ~np.eye(groups.count, dtype=bool)
-        least = groups.least * groups.counts / scaling.effort * self.grid.duration
+            too_close = np.linalg.norm(centres[:, None] - centres, axis=2) < spacing * (1 - SPACING_TOLERANCE)
+            clashes = (members @ (members @ too_close).T > 0) & ~np.eye(groups.count, dtype=bool)
+        min_amounts = groups.least * groups.counts / scaling.effort * self.grid.duration
         fixed_costs = groups.fixed_costs / scaling.objective
-        return Rules(self.problem.count or groups.count, fixed_costs, least, clashes, self.grid.interval_count)
+        return Rules(self.problem.count or groups.count, fixed_costs, min_amounts, clashes, self.grid.interval_count)
 
     def scaled(self, scaling: Scaling, beta: float, box: Array | None = None) -> Control:
         costs = np.array([device.cost for device in self.problem.devices]) @ self.groups.means
@@ -135,7 +148,10 @@ class DeviceControls(Controls):
         return float(self.groups.fixed_costs @ is_on)
 
     def to_user(self, control: Control, u: Array, scaling: Scaling, box: Array | None = None) -> dict[str, Array]:
-        """The "control" is the devices' `density`. With several stages it is left out, to save memory."""
+        """Return the "strengths", and their `density` as the "control". Collective.
+
+        With several stages the "control" is left out, to save memory.
+        """
         u, box = gathered(self.comm, u), self.box if box is None else box
         strengths = np.clip(u * scaling.control, *box)
         for bound in box:
@@ -144,7 +160,7 @@ class DeviceControls(Controls):
         return {"strengths": strengths} | ({"control": self.density(strengths)} if self.grid.count == 1 else {})
 
     def density(self, strengths: Array) -> Array:
-        """Return the control field that has the load of the devices at these strengths, at the time 0."""
+        """Return the control field that has the same load as the devices at these strengths, at time 0."""
         data, loads = self.data.first, self.data.first.loads
         imposed = loads.imposing @ strengths / np.where(data.imposed, data.imposed_weights, np.inf)
         return loads.without_supg @ strengths / data.mass + imposed

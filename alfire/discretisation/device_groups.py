@@ -1,4 +1,4 @@
-"""Devices that share one strength."""
+"""Groups of devices that share one strength."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,13 +9,15 @@ from alfire.support.parallel import Array
 
 
 class DeviceGroups:
-    """The groups of one case's devices. A device without a group is one by itself.
+    """The groups of one case's devices. A device without a stated group forms a group of one.
 
     Attributes:
-        of_device: the number of each device's group.
+        names, count: the groups' names, and the number of groups.
+        of_device: the index of each device's group.
         counts: the number of devices in each group.
-        means: the matrix that, applied from the right, turns a value for each device into each group's mean.
-        fixed_costs, least: each group's summed fixed cost, and the least strength at which it may be on.
+        means: the averaging matrix: `values @ means` is each group's mean of the devices' `values`.
+        fixed_costs: the sum of the fixed costs in each group.
+        least: each group's minimum absolute strength when it is on.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -28,7 +30,7 @@ class DeviceGroups:
         entries = 1 / self.counts[self.of_device], (np.arange(len(devices)), self.of_device)
         self.means = sp.csc_matrix(entries, (len(devices), self.count))
         self.fixed_costs = np.bincount(self.of_device, [device.fixed_cost for device in devices])
-        self.least = self._greatest([device.least for device in devices])
+        self.least = self._group_maxima([device.least for device in devices])
 
     def present_bounds(self) -> Array:
         """Return each group's lower and upper bound at the present time, as two rows.
@@ -37,7 +39,7 @@ class DeviceGroups:
             InputError: if the bounds of a group's devices have no strength in common.
         """
         lower, upper = np.transpose([device.bounds for device in self.devices])
-        lower, upper = self._greatest(lower), -self._greatest(-upper)
+        lower, upper = self._group_maxima(lower), -self._group_maxima(-upper)
         lower = np.where(lower > 0, np.maximum(lower, self.least), lower)
         upper = np.where(upper < 0, np.minimum(upper, -self.least), upper)
         for group in np.flatnonzero(~(lower <= upper)):
@@ -45,12 +47,12 @@ class DeviceGroups:
         return np.array([lower, upper])
 
     def key(self, group: int) -> str:
-        """Return how an error names the first device of a group."""
+        """Return the name by which error messages refer to the first device of a group."""
         number = int(np.flatnonzero(self.of_device == group)[0])
         return self.devices[number].key(number + 1)
 
-    def _greatest(self, values: list[float] | Array) -> Array:
-        """Return each group's greatest of the devices' `values`."""
-        found = np.full(self.count, -np.inf)
-        np.maximum.at(found, self.of_device, values)
-        return found
+    def _group_maxima(self, values: list[float] | Array) -> Array:
+        """Return the maximum of the devices' `values` over each group."""
+        maxima = np.full(self.count, -np.inf)
+        np.maximum.at(maxima, self.of_device, values)
+        return maxima

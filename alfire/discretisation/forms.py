@@ -1,4 +1,4 @@
-"""The problem in UFL. Every derivative is taken by UFL."""
+"""The weak form of the state equation in UFL, which also derives its Jacobian, adjoint and Hessian."""
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
@@ -26,9 +26,9 @@ from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Expression, Tags
 from alfire.support.errors import ErrorCollector, InputError
 
-# The degree of the rule for data under elements of degree 2, by dimension. It differs from the solver's, so that
-# the estimate sees that rule's error too.
-FINER_RULE = {1: 15, 2: 8, 3: 6}
+# The quadrature degree for data in the space of degree 2, by dimension. It differs from the solver's degree, so that
+# the error estimate includes the solver's quadrature error.
+ENRICHED_QUADRATURE_DEGREE = {1: 15, 2: 8, 3: 6}
 
 
 class Forms:
@@ -36,9 +36,14 @@ class Forms:
 
     Attributes:
         state, adjoint_state: the Functions at which the forms are evaluated.
-        operator, load, residual: `A(state)`, the sources, and their difference. The control is not among them.
-        jacobian: the derivative of `operator` in the state.
+        operator, load, residual: `A(state)`, the sources, and their difference. None of them includes the control.
+        jacobian: the derivative of `operator` with respect to the state.
         hessian: for a nonlinear equation, the second derivative of `operator`, tested with `adjoint_state`.
+        linear: whether `operator` is affine in the state.
+        has_laws: whether the diffusion, a boundary flux or a Robin coefficient depends on the state.
+        streamline: the SUPG stabilisation, or None.
+        supg_test: the SUPG test function, which equals `test` without stabilisation.
+        radiation: the fourth-power terms found in `operator`.
     """
 
     def __init__(self, problem: Problem, space: Space, *, streamlined: bool | None = None) -> None:
@@ -50,10 +55,10 @@ class Forms:
         self.dx = space.dx
 
         self.operator = _operator_form(problem, self.state, self.test)
-        mistakes = ErrorCollector()
-        with mistakes.at("operator"):
+        errors = ErrorCollector()
+        with errors.at("operator"):
             tags.check_measures(mesh, self.operator)
-        mistakes.raise_any()
+        errors.raise_any()
         self.operator = self.weighted(tags.without_subsets(self.operator))
         self.supg_test, self.streamline = self.test, None
         if isinstance(problem.operator, Operator) and (
@@ -76,16 +81,18 @@ class Forms:
                     self.load += self.over_facets(condition.on, flux * self.test)
                 self.has_laws |= has_state(flux)
             if isinstance(condition, Robin):
-                film = coefficient(mesh, condition.coefficient, laws=True)
-                self.operator += self.over_facets(condition.on, at_state(film, self.state) * self.state * self.test)
-                self.has_laws |= has_state(film)
+                film_coefficient = coefficient(mesh, condition.coefficient, laws=True)
+                self.operator += self.over_facets(
+                    condition.on, at_state(film_coefficient, self.state) * self.state * self.test
+                )
+                self.has_laws |= has_state(film_coefficient)
         self.radiation = Radiation(self.operator, self.state, problem.conditions, mesh)
         self.operator = self.radiation.form
         if degree > 1:
             self.dx, self.operator, self.load = (
-                self.dx(degree=FINER_RULE[mesh.topological_dimension]),
-                _enough(self.operator),
-                _finer(self.load),
+                self.dx(degree=ENRICHED_QUADRATURE_DEGREE[mesh.topological_dimension]),
+                _with_minimum_quadrature(self.operator),
+                _with_enriched_quadrature(self.load),
             )
         self.residual = self.operator - self.load
 
@@ -98,11 +105,12 @@ class Forms:
 
     @cached_property
     def adjoint(self) -> ufl.Form:
+        """The adjoint of the bilinear form `jacobian`."""
         return fd.adjoint(self.jacobian)
 
     @cached_property
     def is_self_adjoint(self) -> bool:
-        """Whether `adjoint` is known to have the matrix of `jacobian`."""
+        """Whether `jacobian` is known to be symmetric."""
         operator = self.problem.operator
         if type(operator) is not Operator or operator.convection is not None:
             return False
@@ -111,30 +119,36 @@ class Forms:
 
     @property
     def has_supg(self) -> bool:
-        """Whether the streamline method acts in any cell."""
+        """Whether SUPG is active in any cell."""
         return self.streamline is not None and self.streamline.acts
 
     def without_supg(self) -> AbstractContextManager[None]:
+        """Return a context manager within which all forms assemble as plain Galerkin forms."""
         return nullcontext() if self.streamline is None else self.streamline.suspended()
 
     def control_supg_term(self, control: Expression) -> ufl.Form:
-        """What a control field loads in a fast flow, less a share of its lumped load: it acts as a source would."""
+        """Return the form `control * (share * v + tau_velocity . grad v) * dx` over the control region.
+
+        Under SUPG a control field is tested as a source is. This form replaces the fraction `share` of its lumped load
+        in each cell.
+        """
         assert self.streamline is not None
         return self.over_control(control * (self.streamline.share * self.test + self.streamline.supg_term(self.test)))
 
     def inside(self, quantity: Quantity, value: Expression) -> Expression:
-        """A scalar `value` in a quantity's region and 0 elsewhere, even where it is not a number."""
+        """Return the scalar `value` in a quantity's region and 0 elsewhere, even where `value` is NaN."""
         if quantity.region is None:
             return value
         return ufl.conditional(ufl.gt(tags.indicator(self.problem.mesh, quantity.region), 0.5), value, 0.0)
 
     def over(self, quantity: Quantity, value: Expression, test: Expression = 1, dx: Weighted | None = None) -> ufl.Form:
-        """The integral of `value * test` over a quantity's region or boundary."""
+        """Return the integral of `value * test` over a quantity's region or boundary."""
         if quantity.boundary is not None:
             return self.over_facets(quantity.boundary, value * test)
         return self.inside(quantity, value) * test * (dx or self.dx)
 
     def over_facets(self, on: Tags, integrand: Expression) -> ufl.Form:
+        """Return the integral over the facets with the tags `on`."""
         return self.space.over_facets(on, integrand)
 
     def diffusion(self, state: Expression) -> Expression:
@@ -145,20 +159,21 @@ class Forms:
         return at_state(operator.coefficients(self.problem.mesh)["diffusion"], state)
 
     def weighted(self, form: ufl.Form) -> ufl.Form:
+        """Return `form` with each integrand multiplied by `2 pi x` if the problem is axisymmetric."""
         if not self.problem.axisymmetric:
             return form
-        inner = ufl.avg(self.weight)
+        facet_weight = ufl.avg(self.weight)
         return ufl.Form(
             [
                 part.reconstruct(
-                    part.integrand() * (inner if part.integral_type() == "interior_facet" else self.weight)
+                    part.integrand() * (facet_weight if part.integral_type() == "interior_facet" else self.weight)
                 )
                 for part in form.integrals()
             ]
         )
 
     def over_control(self, integrand: Expression) -> ufl.Form:
-        """The integral over the control region."""
+        """Return the integral over the control region."""
         mesh, region = self.problem.mesh, self.problem.control_region
         if isinstance(region, Boundary):
             return self.over_facets(region.on, integrand)
@@ -180,13 +195,17 @@ def _operator_form(problem: Problem, state: fd.Function, test: Expression) -> uf
     return form
 
 
-def _finer(form: ufl.Form) -> ufl.Form:
-    metadata = {"quadrature_degree": FINER_RULE[form.ufl_domain().topological_dimension]}
+def _with_enriched_quadrature(form: ufl.Form) -> ufl.Form:
+    """Return `form` with `ENRICHED_QUADRATURE_DEGREE` in all its integrals."""
+    metadata = {"quadrature_degree": ENRICHED_QUADRATURE_DEGREE[form.ufl_domain().topological_dimension]}
     return ufl.Form([part.reconstruct(metadata=metadata) for part in form.integrals()])
 
 
-def _enough(form: ufl.Form) -> ufl.Form:
-    """A rule that the user chose for degree 1 may leave degree 2 singular."""
+def _with_minimum_quadrature(form: ufl.Form) -> ufl.Form:
+    """Return `form` with each quadrature degree raised to at least `tags.QUADRATURE_DEGREE`.
+
+    A rule that the user chose for elements of degree 1 may give a singular matrix for those of degree 2.
+    """
     return ufl.Form(
         [
             part.reconstruct(metadata={"quadrature_degree": tags.QUADRATURE_DEGREE})

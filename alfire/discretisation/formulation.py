@@ -1,4 +1,4 @@
-"""A Model as the solver's nondimensional problem, with the way back to the user's fields."""
+"""Nondimensionalises a `Model` for the solver, and converts between the solver's iterates and the user's fields."""
 
 from dataclasses import replace
 from typing import cast
@@ -22,16 +22,20 @@ Owner = ModelQuantity | Total
 
 
 class Formulation:
-    """Builds the `discrete` problem. That rescales the model's equation, so it outdates every earlier one's solves.
+    """The nondimensional discrete problem of a model.
+
+    The constructor rescales the model's equation in place, so an earlier formulation of the same model can no longer be
+    solved.
 
     Args:
         model: the assembled problem.
-        units: the scaling, by default that which the problem's data suggest.
-        origin: the state from which the solver's is counted, by default the resting one.
+        scaling: the scales of the variables, by default `model.default_scaling`.
+        origin: the user's state at the free nodes that corresponds to `y = 0`, by default the uncontrolled state.
         box: bounds that replace those of the devices.
 
     Attributes:
-        owners: each of the terms `discrete.others`, with the quantity or the total that it belongs to.
+        discrete: the problem that the solver works on.
+        owners: a pair (quantity or total, term) for each term in `discrete.others`.
     """
 
     def __init__(
@@ -69,20 +73,20 @@ class Formulation:
         )
 
     def _state_bounds(self) -> Interval:
-        """Return the term of the state bounds at the free nodes, with their margins and allowances."""
+        """Return the term of the state bounds at the free nodes, including their margins and undershoot allowances."""
         model, free, scaling = self.model, self.model.data.free, self.scaling
         unbounded = (model.insulated.unbound if model.insulated else False) | model.problem.is_simulation
         lower, upper = (bound[free] for bound in model.kept_bounds)
         if model.undershoots is not None:
             below, above = model.undershoots.at_vertices()
             lower, upper = lower - below, upper + above
-        floor, ceiling = (
+        scaled_lower, scaled_upper = (
             vectors.compact((vectors.where(unbounded, infinite, bound) - self.origin) / scaling.state)
             for bound, infinite in [(lower, -np.inf), (upper, np.inf)]
         )
-        floor = np.minimum(floor, ceiling) if (floor > ceiling).any() else floor
+        scaled_lower = np.minimum(scaled_lower, scaled_upper) if (scaled_lower > scaled_upper).any() else scaled_lower
         mass = model.data.mass[free] * model.diagonal_scaling / scaling.volume
-        return Interval(IdentityRows(model.equation.stencil), mass, floor, ceiling)
+        return Interval(IdentityRows(model.equation.stencil), mass, scaled_lower, scaled_upper)
 
     def _terms(self, quantity: ModelQuantity) -> list[Term]:
         """Return the terms of a goal or a limit, with the allowances for undershoots at its points."""
@@ -94,11 +98,11 @@ class Formulation:
         return [replace(interval, lower=interval.lower - below, upper=interval.upper + above)]
 
     def by_owner(self, values: Array) -> dict[Owner, Array]:
-        """Return the part of each quantity and total, from an array over the rows of all terms."""
-        found: dict[Owner, list[Array]] = {}
+        """Split an array over the rows of all terms into the parts of each quantity and each total."""
+        parts_by_owner: dict[Owner, list[Array]] = {}
         for (owner, _), part in zip(self.owners, self.discrete.parts[1:]):
-            found.setdefault(owner, []).append(values[part])
-        return {owner: np.concatenate(parts) for owner, parts in found.items()}
+            parts_by_owner.setdefault(owner, []).append(values[part])
+        return {owner: np.concatenate(parts) for owner, parts in parts_by_owner.items()}
 
     def cost_of(self, quantity: ModelQuantity, values: Array) -> float:
         """Return a goal's part of the objective if its rows have these values, in the user's units."""
@@ -106,26 +110,32 @@ class Formulation:
         return self.scaling.objective * sum(term.cost(scaled) for owner, term in self.owners if owner is quantity)
 
     def fields(self, iterate: Iterate) -> dict[str, Array]:
-        """Return an iterate in the user's units.
+        """Convert an iterate to fields in the user's units. Collective.
 
-        The result has the FIELDS at the local nodes of all stages, and the devices' "strengths". Under the key of each
-        quantity and total it has their dual variables: the objective's derivatives in their rows.
+        The result has the `FIELDS` at the local nodes of all stages, and the devices' "strengths". Under the key of
+        each quantity and total it has the dual variables: the derivatives of the objective with respect to its rows.
         """
         model, discrete, scaling, free = self.model, self.discrete, self.scaling, self.model.data.free
         at_free = self.origin + iterate.y * scaling.state
-        fixed, nothing = vectors.copy_of(model.data.fixed_state), vectors.zeros_like(model.data.fixed_state)
-        state = vectors.put(fixed, free, at_free if model.insulated is None else model.insulated.levelled(at_free))
-        adjoint = vectors.put(vectors.copy_of(nothing), free, iterate.p * scaling.adjoint)
+        fixed_state, zeros = vectors.copy_of(model.data.fixed_state), vectors.zeros_like(model.data.fixed_state)
+        state = vectors.put(
+            fixed_state, free, at_free if model.insulated is None else model.insulated.levelled(at_free)
+        )
+        adjoint = vectors.put(vectors.copy_of(zeros), free, iterate.p * scaling.adjoint)
         multiplier = vectors.put(
-            nothing, free, iterate.nu[discrete.parts[0]] * (scaling.multiplier * model.diagonal_scaling)
+            zeros, free, iterate.nu[discrete.parts[0]] * (scaling.multiplier * model.diagonal_scaling)
         )
         duals = self.by_owner(discrete.mass * iterate.nu * (scaling.objective / scaling.state))
-        found = {owner.key: values / owner.gain for owner, values in duals.items()}
-        found |= {"state": state, "adjoint": adjoint, "multiplier": multiplier}
-        return found | model.controls.to_user(discrete.control, iterate.u, scaling, self.box)
+        fields = {owner.key: values / owner.gain for owner, values in duals.items()}
+        fields |= {"state": state, "adjoint": adjoint, "multiplier": multiplier}
+        return fields | model.controls.to_user(discrete.control, iterate.u, scaling, self.box)
 
     def iterate(self, fields: dict[str, Array]) -> Iterate:
-        """Return the iterate that has these `fields`. Dual variables that are missing, or of another mesh, start anew."""
+        """Convert `fields` to an iterate. Collective.
+
+        Dual variables that are missing, or that belong to another mesh, are set to 0. All are then projected onto the
+        dual feasible set.
+        """
         model, discrete, scaling, free = self.model, self.discrete, self.scaling, self.model.data.free
         y = (fields["state"][free] - self.origin) / scaling.state
         u = vectors.clip(model.controls.from_user(fields) / scaling.control, *discrete.control.bounds)
@@ -137,9 +147,12 @@ class Formulation:
         nu = discrete.project_duals(discrete.values(y, u), joined(duals)) / discrete.mass
         return Iterate(y, fields["adjoint"][free] / scaling.adjoint, u, nu)
 
-    def fields_of_control(self, given: dict[str, Array], near: Iterate) -> dict[str, Array]:
-        """Return the fields for the "control" or the "strengths" that are `given`, from a solve that starts `near`."""
+    def fields_of_control(self, given: dict[str, Array], guess: Iterate) -> dict[str, Array]:
+        """Solve the state equation for the "control" or the "strengths" in `given`, and return all fields.
+
+        The solve starts from the state of `guess`. The adjoint and the dual variables are set to 0.
+        """
         discrete = self.discrete
         u = vectors.clip(self.model.controls.from_user(given) / self.scaling.control, *discrete.control.bounds)
-        y = discrete.equation.state_of(discrete.load(u), near.y)
-        return self.fields(Iterate(y, 0 * y, u, 0 * near.nu))
+        y = discrete.equation.state_of(discrete.load(u), guess.y)
+        return self.fields(Iterate(y, 0 * y, u, 0 * guess.nu))

@@ -1,4 +1,4 @@
-"""What each device puts on the nodes for a strength of 1."""
+"""Assembles the load vector of each device at unit strength."""
 
 from dataclasses import dataclass, replace
 
@@ -24,20 +24,29 @@ from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, bounding_box, largest
 from alfire.support.places import place_text
 
-# A patch's centre may lie off its wall by its radius, or by this share of the mesh's extent.
-OFF_THE_WALL = 1e-2
-# With less than this share of a ball in the mesh, as in a thin plate, too few of its own points are left. It then gets
-# a grid, whose points are doubled along each axis until so many lie in the mesh, or there are too many in all.
-MOSTLY_OUTSIDE, GRID_POINTS, MOST_GRID_POINTS = 0.3, 3000, 1e6
-LARGEST_BALL = 50.0  # over the mesh's extent. A greater radius is in another unit.
-NAMED = 3  # of the devices that lie outside, so many are named
+# A patch's centre may lie off its boundary by its radius, or by this fraction of the mesh's extent.
+BOUNDARY_TOLERANCE = 1e-2
+# If less than this fraction of a ball lies in the mesh, as in a thin plate, too few of its quadrature points remain.
+# The ball is then integrated on a grid.
+MIN_FRACTION_INSIDE = 0.3
+# That grid is refined until the first number of points lie in the mesh, or its size would exceed the second.
+GRID_POINTS, MAX_GRID_POINTS = 3000, 1e6
+MAX_RELATIVE_RADIUS = 50.0  # a radius above this multiple of the mesh's extent is taken for a mistake of units
+MAX_REPORTED = 3  # the number of misplaced devices that an error message names
 NO_PROFILE = "its profile is 0, NaN or infinite"
-ROUNDING = 1e-12  # a share of a device's size or of its profile that counts as 0
+ROUNDING = 1e-12  # this fraction of a device's size or of its profile counts as 0
+NEGLIGIBLE_LOAD = 1e-15  # smaller entries of a normalised load vector are dropped, to keep it sparse
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Where its profile is not 0. `extent` has the least and the greatest of each coordinate."""
+    """The geometry of a device's support, the set on which its profile is not 0.
+
+    Attributes:
+        centre: the device's stated position, or else the centroid of its absolute profile.
+        size: the measure of the support, which is 0 for a point source.
+        extent: the bounding box, with the minimum and the maximum of each coordinate as a row.
+    """
 
     centre: Array
     size: float
@@ -46,39 +55,50 @@ class Shape:
 
 @dataclass(frozen=True)
 class Load:
-    """A device's column: as the equation tests it, and `without_supg`, without a fast flow's tilt."""
+    """The load vector of one device, as a sparse column.
+
+    Attributes:
+        tested: the load with the equation's test functions, which include any SUPG term.
+        without_supg: the load with the Galerkin test functions.
+        shape: the device's support.
+    """
 
     tested: sp.csc_matrix
     without_supg: sp.csc_matrix
     shape: Shape
 
 
-Rule = tuple[Array, Array]  # points, and their sizes. A point device has the size 1.
+Rule = tuple[Array, Array]  # quadrature points and weights. A point device has one point of weight 1.
 
 
 class Loads:
-    """`devices`, `without_supg` and `imposing` have a row for each own node of `forms.space.function_space`.
+    """The load vectors of all devices. Construction is collective.
 
-    A device that sets the state's value has its column in `imposing`, and 0 in the others. That value is the sum of
-    the columns over the `imposed_weights`.
+    Each matrix has a column for each device, and a row for each local node of `forms.space`. Points are located in the
+    solver's `space`, of which `forms.space` may be the enrichment.
 
-    Points are looked for in the solver's `space`, which `forms` may enrich.
+    Attributes:
+        devices: the loads with the equation's test functions, which include any SUPG term.
+        without_supg: the loads with the Galerkin test functions.
+        imposing, imposed_weights: Dirichlet devices prescribe the state as `imposing @ strengths / imposed_weights`.
+            Their columns in the other two matrices are 0.
+        shapes: each device's support.
     """
 
     def __init__(self, forms: Forms, space: Space) -> None:
         self.forms, self.problem, self.space, self.mesh, self.comm = forms, forms.problem, space, space.mesh, space.comm
         self.walls: dict[str, Surface] = {}
-        mistakes, empty = ErrorCollector(), sp.csc_matrix((forms.space.local_size, 0))
+        errors, empty = ErrorCollector(), sp.csc_matrix((forms.space.local_size, 0))
         devices = {n: self._snapped(device) for n, device in enumerate(self.problem.devices, 1)}
-        found: dict[int, Load] = {}
-        pointed = {number: device for number, device in devices.items() if device.at is not None}
-        with mistakes.at(""):
-            found |= self._pointed(pointed) if pointed else {}
+        by_number: dict[int, Load] = {}
+        centred = {number: device for number, device in devices.items() if device.at is not None}
+        with errors.at(""):
+            by_number |= self._centred_loads(centred) if centred else {}
         for number, device in devices.items():
-            with mistakes.at(device.key(number)):
-                found |= {number: self._integrated(device)} if device.at is None else {}
-        mistakes.raise_any()
-        loads = [found[number] for number in sorted(found)]
+            with errors.at(device.key(number)):
+                by_number |= {number: self._region_load(device)} if device.at is None else {}
+        errors.raise_any()
+        loads = [by_number[number] for number in sorted(by_number)]
         self.without_supg, self.shapes = (
             sp.hstack([empty, *(x.without_supg for x in loads)], "csc"),
             [x.shape for x in loads],
@@ -86,31 +106,36 @@ class Loads:
         self.devices = sp.hstack([empty, *(x.tested for x in loads)], "csc") if forms.has_supg else self.without_supg
         self.imposing, self.imposed_weights = 0 * self.without_supg, np.zeros(empty.shape[0])
         if (imposes := np.array([device.enters == "dirichlet" for device in devices.values()])).any():
-            self._impose(devices, imposes)
+            self._split_off_dirichlet(devices, imposes)
 
     def _snapped(self, device: Device) -> Device:
+        """Return the device, moved to the nearest point of the boundary that its `snap` names, if any."""
         if device.snap is None:
             return device
-        foot = self._wall(device.snap).nearest(as_points([device.at], self.mesh))[0][0]
-        return replace(device, at=foot.tolist(), boundary=device.snap, snap=None)
+        projection = self._wall(device.snap).nearest(as_points([device.at], self.mesh))[0][0]
+        return replace(device, at=projection.tolist(), boundary=device.snap, snap=None)
 
     def _wall(self, on: Tags) -> Surface:
+        """Return the boundary with the tags `on` as a searchable surface, which is cached."""
         if str(on) not in self.walls:
             self.walls[str(on)] = self.space.pointwise.wall(on)
         return self.walls[str(on)]
 
-    def _impose(self, devices: dict[int, Device], imposes: Array) -> None:
-        """Where two of them meet, a vertex takes their mean."""
+    def _split_off_dirichlet(self, devices: dict[int, Device], imposes: Array) -> None:
+        """Move the Dirichlet devices, which `imposes` marks, from the load matrices to `imposing`.
+
+        A vertex that several of them share takes the weighted mean of their values.
+        """
         forms, columns = self.forms, []
-        for device, load, own in zip(devices.values(), self.without_supg.T, imposes):
+        for device, load, is_dirichlet in zip(devices.values(), self.without_supg.T, imposes):
             weights = np.zeros(len(self.imposed_weights))
-            if own and forms.space is self.space:
+            if is_dirichlet and forms.space is self.space:
                 assert device.boundary is not None
                 weights = integrate(forms.over_facets(device.boundary, fd.Constant(1.0) * forms.test))
                 reached = load.toarray()[0] if device.at is not None else weights
                 weights *= np.abs(reached) > ROUNDING * largest(self.comm, np.abs(reached))
             self.imposed_weights += weights
-            if own and device.profile is not None:
+            if is_dirichlet and device.profile is not None:
                 profile = settled(forms.problem.mesh, coefficient(forms.problem.mesh, device.profile))
                 weights = np.where(
                     weights, weights * fd.Function(forms.space.function_space).interpolate(profile).dat.data_ro, 0.0
@@ -121,7 +146,8 @@ class Loads:
             sp.csc_matrix(matrix @ others) for matrix in (self.devices, self.without_supg)
         )
 
-    def _integrated(self, device: Device) -> Load:
+    def _region_load(self, device: Device) -> Load:
+        """Assemble the load of a device on a region or a boundary, with its profile normalised to an L1 norm of 1."""
         forms, mesh = self.forms, self.problem.mesh
 
         def over(integrand: Expression) -> ufl.Form:
@@ -130,36 +156,39 @@ class Loads:
             return inside * integrand * forms.dx
 
         def column(form: ufl.Form) -> sp.csc_matrix:
-            load = integrate(form) / whole
-            return sp.csc_matrix(np.where(np.abs(load) < 1e-15, 0.0, load)[:, None])
+            load = integrate(form) / profile_norm
+            return sp.csc_matrix(np.where(np.abs(load) < NEGLIGIBLE_LOAD, 0.0, load)[:, None])
 
         inside = tags.indicator(mesh, device.region)
         profile = coefficient(mesh, 1.0 if device.profile is None else device.profile)
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=3))
-        acting = ufl.conditional(ufl.gt(abs(profile), 0), test[1], 0 * test[1])
-        shape, support, modulus = integrate(over(test[0] + acting + abs(profile) * test[2])).T
+        on_support = ufl.conditional(ufl.gt(abs(profile), 0), test[1], 0 * test[1])
+        region_mass, support_mass, profile_mass = integrate(over(test[0] + on_support + abs(profile) * test[2])).T
         points = self.space.points
-        sums = np.array([shape.sum(), support.sum(), modulus.sum(), *(modulus @ points)])
-        held, size, whole, *moment = self.comm.allreduce(sums)
-        if not 0 < whole < np.inf:
-            raise InputError(NO_PROFILE if held > 0 else "holds no part of the mesh")
+        sums = np.array([region_mass.sum(), support_mass.sum(), profile_mass.sum(), *(profile_mass @ points)])
+        region_size, size, profile_norm, *moment = self.comm.allreduce(sums)
+        if not 0 < profile_norm < np.inf:
+            raise InputError(NO_PROFILE if region_size > 0 else "holds no part of the mesh")
         form = over(profile * (forms.supg_test if device.boundary is None else forms.test))
         tested = without_supg = column(form)
         if forms.has_supg:
             with forms.without_supg():
                 without_supg = column(form)
-        extent = bounding_box(self.comm, points[support > ROUNDING * size])
-        return Load(tested, without_supg, Shape(np.array(moment) / whole, size, extent))
+        extent = bounding_box(self.comm, points[support_mass > ROUNDING * size])
+        return Load(tested, without_supg, Shape(np.array(moment) / profile_norm, size, extent))
 
-    def _pointed(self, devices: dict[int, Device]) -> dict[int, Load]:
-        """Points, balls and patches. A ball that reaches out of the mesh keeps its whole total within."""
+    def _centred_loads(self, devices: dict[int, Device]) -> dict[int, Load]:
+        """Return the loads of the devices that have a position: points, balls and boundary patches.
+
+        A ball that reaches out of the mesh delivers its full strength to the part inside.
+        """
         centres = {number: as_points([device.at], self.mesh)[0] for number, device in devices.items()}
-        inner = {number: device for number, device in devices.items() if device.boundary is None}
-        patch_rules = self._patch_rules({n: device for n, device in devices.items() if n not in inner}, centres)
-        inside = self.space.pointwise.find(np.reshape([centres[n] for n in inner], (-1, len(self.space.box)))).inside
-        self._refuse_misplaced(devices, centres, {*np.array(list(inner), int)[inside], *patch_rules})
-        mistakes, found = ErrorCollector(), {}
-        for rules, on_wall in [(self._ball_rules(inner, centres), False), (patch_rules, True)]:
+        interior = {number: device for number, device in devices.items() if device.boundary is None}
+        patch_rules = self._patch_rules({n: device for n, device in devices.items() if n not in interior}, centres)
+        inside = self.space.pointwise.find(np.reshape([centres[n] for n in interior], (-1, len(self.space.box)))).inside
+        self._refuse_misplaced(devices, centres, {*np.array(list(interior), int)[inside], *patch_rules})
+        errors, loads = ErrorCollector(), {}
+        for rules, on_wall in [(self._ball_rules(interior, centres), False), (patch_rules, True)]:
             if not rules:
                 continue
             located = self.space.pointwise.find(
@@ -171,89 +200,105 @@ class Loads:
                     self.forms.space.function_space, located, self.forms.streamline.tau_velocities()
                 )
             profiles, start = self._profiles([devices[number] for number in rules], located), 0
-            for (number, (points, sizes)), profile in zip(rules.items(), profiles):
-                own, start = slice(start, start + len(points)), start + len(points)
-                with mistakes.at(devices[number].key(number)):
-                    rule = (points, sizes * located.inside[own])
-                    shares, shape = self._shares(devices[number], centres[number], rule, profile[own])
-                    found[number] = Load(tested[:, own] @ shares, values[:, own] @ shares, shape)
-        mistakes.raise_any()
-        return found
+            for (number, (points, weights)), profile in zip(rules.items(), profiles):
+                span, start = slice(start, start + len(points)), start + len(points)
+                with errors.at(devices[number].key(number)):
+                    rule = (points, weights * located.inside[span])
+                    fractions, shape = self._strength_fractions(devices[number], centres[number], rule, profile[span])
+                    loads[number] = Load(tested[:, span] @ fractions, values[:, span] @ fractions, shape)
+        errors.raise_any()
+        return loads
 
     def _refuse_misplaced(self, devices: dict[int, Device], centres: dict[int, Array], placed: set[int]) -> None:
-        mistakes, outside = ErrorCollector(), [number for number in devices if number not in placed]
-        for number in outside[:NAMED]:
+        """Raise an InputError for the devices that are not in `placed`, and for radii far larger than the mesh."""
+        errors, outside = ErrorCollector(), [number for number in devices if number not in placed]
+        for number in outside[:MAX_REPORTED]:
             device, where = devices[number], place_text(centres[number], self.space.extent)
             place = "outside the mesh" if device.boundary is None else "off its boundary"
-            mistakes.add(device.key(number), f"{repr(device.name) + ' at ' if device.name else ''}{where} lies {place}")
-        if len(outside) > NAMED:
+            errors.add(device.key(number), f"{repr(device.name) + ' at ' if device.name else ''}{where} lies {place}")
+        if len(outside) > MAX_REPORTED:
             span = " to ".join(place_text(corner, self.space.extent) for corner in self.space.box.T)
             advice = f"The mesh reaches from {span}; if a table's unit of length differs, set its `scale`"
-            mistakes.add("device", f"so do {len(outside) - NAMED} more. {advice}")
-        for number in [n for n, device in devices.items() if device.radius > LARGEST_BALL * self.space.extent][:NAMED]:
+            errors.add("device", f"so do {len(outside) - MAX_REPORTED} more. {advice}")
+        for number in [n for n, device in devices.items() if device.radius > MAX_RELATIVE_RADIUS * self.space.extent][
+            :MAX_REPORTED
+        ]:
             sizes = (
                 f"{devices[number].radius:g} is far larger than the whole mesh, which is {self.space.extent:.4g} across"
             )
-            mistakes.add(devices[number].key(number), f"its radius of {sizes}; is it in another unit?")
-        mistakes.raise_any()
+            errors.add(devices[number].key(number), f"its radius of {sizes}; is it in another unit?")
+        errors.raise_any()
 
     def _patch_rules(self, devices: dict[int, Device], centres: dict[int, Array]) -> dict[int, Rule]:
-        """Of those that lie on their wall."""
+        """Return the quadrature rule of each boundary patch whose centre is close enough to its boundary."""
         rules = {}
         for number, device in devices.items():
             assert device.boundary is not None
             wall, centre = self._wall(device.boundary), centres[number][None]
-            if np.linalg.norm(wall.nearest(centre)[0] - centre) <= max(device.radius, OFF_THE_WALL * self.space.extent):
+            if np.linalg.norm(wall.nearest(centre)[0] - centre) <= max(
+                device.radius, BOUNDARY_TOLERANCE * self.space.extent
+            ):
                 patch = patches(wall, centre, device.radius)
                 rules[number] = patch.points(wall), patch.weights
         return rules
 
     def _ball_rules(self, devices: dict[int, Device], centres: dict[int, Array]) -> dict[int, Rule]:
+        """Return a quadrature rule for each ball, chosen by the number of vertices that the ball covers."""
         if not devices:
             return {}
-        middles, radii = np.array([centres[n] for n in devices]), np.array([d.radius for d in devices.values()], float)
-        vertices, d = self.space.points, len(self.space.box)
-        covered = self.comm.allreduce(search_tree(vertices).query_ball_point(middles, radii, return_length=True))
-        rules = [balls.rule_for(d, radius, count) for radius, count in zip(radii, covered)]
-        rules = [(middle + offsets, shares) for middle, (offsets, shares) in zip(middles, rules)]
+        ball_centres, radii = (
+            np.array([centres[n] for n in devices]),
+            np.array([dimension.radius for dimension in devices.values()], float),
+        )
+        vertices, dimension = self.space.points, len(self.space.box)
+        vertex_counts = self.comm.allreduce(
+            search_tree(vertices).query_ball_point(ball_centres, radii, return_length=True)
+        )
+        rules = [balls.rule_for(dimension, radius, count) for radius, count in zip(radii, vertex_counts)]
+        rules = [(middle + offsets, fractions) for middle, (offsets, fractions) in zip(ball_centres, rules)]
         inside = self.space.pointwise.find(np.concatenate([points for points, _ in rules])).inside
-        found = {}
-        for number, radius, rule, own in zip(
+        by_number = {}
+        for number, radius, rule, is_inside in zip(
             devices, radii, rules, np.split(inside, np.cumsum([len(s) for _, s in rules]))
         ):
-            points, shares = self._grid_rule(centres[number], radius) if rule[1] @ own < MOSTLY_OUTSIDE else rule
-            found[number] = points, shares * (balls.measure(radius, d) or 1.0)
-        return found
+            points, fractions = (
+                self._grid_rule(centres[number], radius) if rule[1] @ is_inside < MIN_FRACTION_INSIDE else rule
+            )
+            by_number[number] = points, fractions * (balls.measure(radius, dimension) or 1.0)
+        return by_number
 
     def _grid_rule(self, centre: Array, radius: float) -> Rule:
-        cuts = int(np.ceil(2 * GRID_POINTS ** (1 / len(centre))))
+        """Return the points of a grid in a ball that lie in the mesh, with their fractions of the ball's measure."""
+        divisions = int(np.ceil(2 * GRID_POINTS ** (1 / len(centre))))
         while True:
-            points, shares = balls.grid_rule(centre, radius, self.space.box, cuts)
-            inside, cuts = self.space.pointwise.find(points).inside, 2 * cuts
-            if inside.sum() >= GRID_POINTS or cuts ** len(centre) > MOST_GRID_POINTS:
-                return points[inside], shares[inside]
+            points, fractions = balls.grid_rule(centre, radius, self.space.box, divisions)
+            inside, divisions = self.space.pointwise.find(points).inside, 2 * divisions
+            if inside.sum() >= GRID_POINTS or divisions ** len(centre) > MAX_GRID_POINTS:
+                return points[inside], fractions[inside]
 
-    def _profiles(self, devices: list[Device], found: LocatedPoints) -> list[Array]:
-        """Each one's at all the points, through its interpolant of degree 2 in each cell."""
-        known = {id(None): np.ones(len(found.inside))}
-        for profile in (device.profile for device in devices if id(device.profile) not in known):
+    def _profiles(self, devices: list[Device], located: LocatedPoints) -> list[Array]:
+        """Evaluate each device's profile at all located points, through its discontinuous interpolant of degree 2."""
+        by_profile = {id(None): np.ones(len(located.inside))}
+        for profile in (device.profile for device in devices if id(device.profile) not in by_profile):
             space = broken_space(self.problem.mesh, 2)
             nodal = fd.Function(space).interpolate(coefficient(self.problem.mesh, profile)).dat.data_ro
-            known[id(profile)] = self.comm.allreduce(self.space.pointwise.values(space, found).T @ nodal)
-        return [known[id(device.profile)] for device in devices]
+            by_profile[id(profile)] = self.comm.allreduce(self.space.pointwise.values(space, located).T @ nodal)
+        return [by_profile[id(device.profile)] for device in devices]
 
-    def _shares(self, device: Device, centre: Array, rule: Rule, profile: Array) -> tuple[sp.csc_matrix, Shape]:
-        """Each point's share of the strength."""
-        points, sizes = rule
-        extended = device.radius or (len(centre), device.boundary is None) == (1, False)
-        if self.problem.axisymmetric and device.radius:  # a ring
-            sizes = sizes * 2 * np.pi * np.maximum(points[:, 0], 0)
-        shares = sizes * profile
-        if not 0 < np.abs(shares).sum() < np.inf:
-            raise InputError(NO_PROFILE if sizes.any() else "its ball holds too little of the mesh; give a `region`")
-        acting = np.abs(profile) > ROUNDING * np.abs(profile).max()
-        extent = np.column_stack([points[acting].min(axis=0), points[acting].max(axis=0)])
-        if device.boundary is None and acting.all():
+    def _strength_fractions(
+        self, device: Device, centre: Array, rule: Rule, profile: Array
+    ) -> tuple[sp.csc_matrix, Shape]:
+        """Return the fraction of a device's strength at each quadrature point, as a column, and the device's shape."""
+        points, weights = rule
+        has_size = device.radius or (len(centre), device.boundary is None) == (1, False)
+        if self.problem.axisymmetric and device.radius:  # the revolved ball is a ring
+            weights = weights * 2 * np.pi * np.maximum(points[:, 0], 0)
+        weighted_profile = weights * profile
+        if not 0 < np.abs(weighted_profile).sum() < np.inf:
+            raise InputError(NO_PROFILE if weights.any() else "its ball holds too little of the mesh; give a `region`")
+        in_support = np.abs(profile) > ROUNDING * np.abs(profile).max()
+        extent = np.column_stack([points[in_support].min(axis=0), points[in_support].max(axis=0)])
+        if device.boundary is None and in_support.all():
             extent = centre[:, None] + [-device.radius, device.radius]
-        shape = Shape(centre, float(sizes @ acting) if extended else 0.0, extent)
-        return sp.csc_matrix(shares[:, None] / np.abs(shares).sum()), shape
+        shape = Shape(centre, float(weights @ in_support) if has_size else 0.0, extent)
+        return sp.csc_matrix(weighted_profile[:, None] / np.abs(weighted_profile).sum()), shape

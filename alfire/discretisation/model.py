@@ -1,4 +1,4 @@
-"""A Problem assembled on its mesh and in all its stages."""
+"""Assembles a `Problem` on its mesh, for all cases and time steps."""
 
 from copy import copy
 from functools import cached_property
@@ -43,31 +43,38 @@ NO_STATE = "the state equation has no solution for the starting control, or Newt
 
 
 class _NoSystem:
-    """Stands for the linear solver where a field is only simulated, by time stepping. It has a name, and counts 0."""
+    """A placeholder for the linear solver when a control field is only simulated by time stepping. Its counts are 0."""
 
     name, systems, iterations = "marching", 0, 0
     backend = property(lambda self: self)
 
 
 class Model:
-    """Everything that a solve needs, in the user's units. A steady problem without cases is a model of one stage.
+    """The assembled problem, in the user's units. A steady problem without cases is a model of one stage.
 
-    `Formulation` turns it into the solver's problem.
+    `Formulation` turns a model into the solver's nondimensional problem. Construction is collective.
 
     Attributes:
-        stages, data, equation, controls: the stages, and what they make together.
-        first: the first case at the time 0.
+        stages: the discretisation of each stage: a steady case, or a Runge-Kutta stage of a time step.
+        data, equation, controls: the nodal data, the state equation and the control of all stages together.
+        first: the first case at time 0.
         quantities: every goal, limit and probe, by its key.
-        with_terms: those that are neither probes nor part of the tracking term and the state bounds.
+        with_terms: the quantities that are neither probes nor part of the tracking term or the state bounds.
         totals: the limits and costs on the control alone.
-        resting: the state under the admissible control nearest to 0, at the free nodes.
-        failure: why that state does not exist, or "".
-        conflict: why the problem is infeasible, if that is plain without a solve, or "".
-        margins: by how much the solver keeps the lower and the upper state bound tighter than they are stated.
+        uncontrolled_state: the state under the admissible control nearest to 0, at the free nodes.
+        failure: a message if the uncontrolled state cannot be found, or "".
+        conflict: a message if the problem is evidently infeasible without a solve, or "".
+        insulated: the pure Neumann components, or None.
+        sizes, initial_scaling: the problem's typical magnitudes, and the scaling that they suggest before the control's
+            costs are considered.
+        stiffness: the L1 norm of a control that changes the state by about 1.
+        margins: the amounts by which the solver tightens the stated lower and upper state bound.
+        undershoots, monotone: the allowances for SUPG's undershoots and the model with upwinding, or None until
+            `allow_undershoots` is called.
 
     Raises:
-        InputError: for a mistake that shows only on the mesh.
-        NoRoom: if the memory is too small.
+        InputError: for an error in the input that shows only on the mesh.
+        NoRoom: if there is not enough memory.
     """
 
     @PETSc.Log.EventDecorator("alfire assemble")
@@ -79,22 +86,24 @@ class Model:
         self._join(cases)
 
     def at(self, **values: float) -> "Model":
-        """Return the model for new values of `beta` or of other parameters. This model is outdated by that.
+        """Return the model for new values of `beta` or of other parameters. This model must not be used afterwards.
 
-        Only what depends on them is assembled again. A new `beta` assembles nothing, and keeps the factors.
+        Only the parts that depend on the values are reassembled. A new `beta` needs no assembly, and keeps the
+        factorisations.
         """
         model = copy(self)
         model._assign(values)
         return model
 
     def _assign(self, values: dict[str, float]) -> None:
+        """Set the parameter values in place, and reassemble what depends on them."""
         self.parameters = self.parameters.assigned(values)
         if names := values.keys() - {"beta"}:
             vars(self).pop("fixed_excess", None)
             self._join([case.with_parameters(names, self.settings) for case in self.stages.cases])
 
     def _join(self, cases: list[Stage]) -> None:
-        """Build all stages from the cases at the time 0, and measure the problem that they make."""
+        """Build all stages from the cases at time 0, and then the equation, control, quantities and scales."""
         self.stages = stages = Stages(self.problem, self.grid, cases, self.settings)
         self.first, self.space = stages.first, stages.space
         self.space.release_search()
@@ -102,17 +111,17 @@ class Model:
         is_single = self.grid.count == 1
         self.equation: StateEquation = self.first.equation if is_single else StackedEquation(self.data, self.settings)
         self.controls: Controls = (DeviceControls if self.problem.devices else FieldControls)(self.data, self.equation)
-        self.quantities, mistakes = dict[str, ModelQuantity](), ErrorCollector()
+        self.quantities, errors = dict[str, ModelQuantity](), ErrorCollector()
         for key, quantity in self.first.quantities.items():
-            with mistakes.at(key):
+            with errors.at(key):
                 self.quantities[key] = ModelQuantity(stages, quantity.stated)
-        mistakes.raise_any()
+        errors.raise_any()
         self.with_terms = [quantity for quantity in self.quantities.values() if quantity.gives_terms]
         self._measure()
-        # The paper's parameters and the tape's gradient are defined for the mesh's own masses.
-        may_stretch = is_single and self.settings.schedule == "fast" and self.settings.start == "interior"
+        # The paper's parameters and the gradient from the adjoint tape are defined for the unscaled lumped masses.
+        may_scale = is_single and self.settings.schedule == "fast" and self.settings.start == "interior"
         self.diagonal_scaling: Array | float = 1.0  # the multiplier's scale at each node, relative to the common one
-        self.is_diagonally_scaled = may_stretch and self._stretch()
+        self.is_diagonally_scaled = may_scale and self._set_diagonal_scaling()
         self.margins: Margins = (0.0, 0.0)
         self.undershoots: Undershoots | None = None
         self.monotone: Model | None = None
@@ -121,7 +130,7 @@ class Model:
 
     @property
     def beta(self) -> float:
-        """The present price of the control's effort."""
+        """The current weight of the control's L1 cost."""
         return self.parameters.beta
 
     @property
@@ -131,16 +140,16 @@ class Model:
 
     @property
     def notices(self) -> list[str]:
-        """Doubts about the problem as it is stated."""
-        found = [text for case in self.stages.cases for text in case.forms.radiation.notices(case.data.typical)][:1]
+        """Warnings about likely mistakes in the problem's statement."""
+        notices = [text for case in self.stages.cases for text in case.forms.radiation.notices(case.data.typical)][:1]
         if mesh_record(self.problem.mesh).is_revolved and not self.problem.axisymmetric:
-            found.append(
+            notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
             )
-        return found
+        return notices
 
     def _measure(self) -> None:
-        """Find the resting state, the problem's scales, and any conflict that needs no solve."""
+        """Compute the uncontrolled state and the problem's scales, and detect infeasibility that needs no solve."""
         equation, controls, control = self.equation, self.controls, self.controls.scaled(Scaling(), self.beta)
         try:
             self.insulated = Insulated(controls, self.with_terms) if equation.null_space else None
@@ -170,7 +179,7 @@ class Model:
             self.conflict = self._initial_conflict()
 
     def _initial_conflict(self) -> str:
-        """Return in words a limit that an initial state breaks, or ""."""
+        """Return a message if an initial state violates a limit, or ""."""
         for limit in (limit for limit in self.limits if limit.stated.observable.has_initial_value):
             for number in np.flatnonzero(self.grid.holds_start(limit.stated)):
                 case, name = self.stages.cases[number], self.grid.case_names[number]
@@ -185,14 +194,18 @@ class Model:
                     return f"the initial state already breaks {subject} by {violation:.4g}{where}; {advice}"
         return ""
 
-    def _stretch(self) -> bool:
-        """Give the tiny cells of a graded mesh larger scales for the multiplier and the control. Return if any got one."""
+    def _set_diagonal_scaling(self) -> bool:
+        """Enlarge the scales of the multiplier and the control at the tiny cells of a graded mesh.
+
+        Returns:
+            Whether any scale was changed, on any rank.
+        """
         data, free = self.data, self.data.free
         factors = [scales.diagonal_scaling(self.comm, data.mass[free], np.inf)]
         if isinstance(self.controls, FieldControls):
-            widest = np.maximum(*map(np.abs, data.control_bounds))[free]
-            widest = widest / scales.priced(self.initial_scaling, self.sizes, 0, 0).control
-            factors.append(scales.diagonal_scaling(self.comm, data.coupling[free], widest))
+            max_factors = np.maximum(*map(np.abs, data.control_bounds))[free]
+            max_factors = max_factors / scales.priced(self.initial_scaling, self.sizes, 0, 0).control
+            factors.append(scales.diagonal_scaling(self.comm, data.coupling[free], max_factors))
         if not anywhere(self.comm, [np.any(factor != 1) for factor in factors]):
             return False
         self.diagonal_scaling = factors[0]
@@ -207,7 +220,11 @@ class Model:
 
     @cached_property
     def fixed_excess(self) -> Array:
-        """By how much the Dirichlet values break the state bounds at each node, or half the overlap of two limits."""
+        """The unavoidable violation of the state bounds at each node.
+
+        At a Dirichlet node this is the violation by the prescribed value. Elsewhere it is half the amount by which the
+        lower bound exceeds the upper one.
+        """
         data, (lower, upper) = self.data, self.data.state_bounds
         excess = np.maximum(data.fixed_state - upper, lower - data.fixed_state)
         return vectors.compact(np.maximum(vectors.where(data.fixed, excess, (lower - upper) / 2), 0.0))
@@ -218,7 +235,7 @@ class Model:
         return self.data.state_bounds[0] + self.margins[0], self.data.state_bounds[1] - self.margins[1]
 
     def set_margins(self, margins: Margins) -> None:
-        """Keep the state bounds tighter by these amounts in later solves."""
+        """Tighten the lower and the upper state bound by these amounts in later solves."""
         self.margins = margins
 
     @property
@@ -228,7 +245,7 @@ class Model:
         return [q for q, s in stated if isinstance(s, Limit) and s.is_state and s.at is not None and s.take == "each"]
 
     def allow_undershoots(self, monotone: "Model") -> None:
-        """Let the limits on the state give way to SUPG's undershoots. `monotone` is this problem with upwinding."""
+        """Relax the limits on the state by SUPG's undershoots. `monotone` is the same problem with upwinding."""
         supg, upwind = (
             Scheme(model.controls, model.uncontrolled_state, bool(model.failure)) for model in (self, monotone)
         )
@@ -243,22 +260,32 @@ class Model:
         return vectors.put(vectors.copy_of(adjoint), free, self.equation.stencil.at_controls(adjoint[free]))
 
     def direct_switching(self, fields: dict[str, Array]) -> Array | float:
-        """Return what a unit of control adds to the Lagrangian without moving the state, as through an outflow.
+        """Return the part of the switching function that does not pass through the state.
 
-        It is for a model of one stage.
+        This is the derivative of the Lagrangian through quantities that depend on the control directly, such as an
+        outflow. The model must have one stage. Collective.
         """
         direct = [quantity for quantity in self.with_terms if quantity.first.sees_control]
         return sum(total(self.comm, fields[q.key]) * q.first.functional.on_control for q in direct)
 
     def rescale(self, scaling: Scaling, origin: Array) -> None:
-        """Bring the equation to a scaling, with the state counted from `origin`. Factors stay if nothing changes."""
+        """Bring the equation to a scaling in which `y = 0` is the state `origin`. Collective.
+
+        The factorisations are kept if nothing changes.
+        """
         before = self._scaled_to
         if before is None or before[:2] != (scaling.state, scaling.effort) or anywhere(self.comm, before[2] != origin):
             self._condensed, self._scaled_to = None, (scaling.state, scaling.effort, origin)
             self.equation.rescale(origin, scaling.state, scaling.effort)
 
     def linear_system(self, control: Control, observed: Array, mass: Array) -> Condensed | Reduced:
-        """Return the solver of the subproblems' linear systems."""
+        """Return the solver for the linear systems of the Newton and interior-point steps.
+
+        Args:
+            control: the solver's control.
+            observed: the scaled weights of the tracking term at the free nodes.
+            mass: the weights of the state bounds' multiplier at the free nodes.
+        """
         if isinstance(control, DeviceControl):
             return Reduced(control.responses, observed)
         if self.stages.stack.uses_blocks:

@@ -1,4 +1,4 @@
-"""A goal, a limit or a probe over all the stages in which it counts."""
+"""A goal, a limit or a probe, combined over all the stages in which it applies."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -10,25 +10,28 @@ from alfire.discretisation.stages.stages import Stages
 from alfire.statement.quantities import Goal, Limit, Quantity
 from alfire.support.parallel import Array, anywhere, largest, owned_by_root
 
-# A limit's tolerance is a fraction of its bound, as long as that lies within this factor of the quantity's usual size.
-BOUND_AS_SCALE = 1e3
-CANCELLED = 1e-9  # a row whose entries sum to this fraction of their moduli does not respond to a constant state
+# A limit's tolerance is relative to its bound, as long as the bound is within this factor of the quantity's usual size.
+MAX_GAIN_FACTOR = 1e3
+ROW_SUM_TOLERANCE = 1e-9  # a Jacobian row annihilates constants if its sum is below this fraction of its 1-norm
 Margins = tuple[Array | float, Array | float]
 
 
 class ModelQuantity:
-    """Joins the `StageQuantity` of each stage. Rows come component by component, and within that stage by stage.
+    """The `StageQuantity` objects of one quantity, joined into one vector of rows.
+
+    A *place* is a location at which the quantity is evaluated, and a *row* is one component at one place. Rows are
+    ordered by component, and within a component by stage.
 
     Args:
         stages: all stages of the problem.
         stated: the quantity as the user stated it.
-        numbers: the stages to take, by default all in which the quantity counts.
+        numbers: the indices of the stages to include, by default all in which the quantity applies.
         gain: the value of `gain`, if it is known.
 
     Attributes:
         parts: the quantity in each of the stages `numbers`.
-        weights: those stages' weights in an integral over time and a mean over cases. All are 1 in a worst case.
-        margins: by how much the solver keeps a limit's lower and upper bound tighter than they are stated.
+        weights: the stages' weights in an integral over time and a mean over cases. For a worst case all are 1.
+        margins: the amounts by which the solver tightens a limit's stated lower and upper bound.
     """
 
     def __init__(
@@ -50,39 +53,42 @@ class ModelQuantity:
 
     @property
     def label(self) -> str:
-        """Its name in a message."""
+        """The quantity's name in messages."""
         return self.stated.label
 
     @property
     def width(self) -> int:
-        """The number of its components."""
+        """The number of components."""
         return self.first.functional.width
 
     @property
     def gives_terms(self) -> bool:
-        """Whether it needs terms of its own in the discrete problem."""
+        """Whether the quantity needs separate terms in the discrete problem."""
         return any(part.gives_terms for part in self.parts)
 
     def by_stage(self) -> list["ModelQuantity"]:
-        """Return it as a quantity of its own in each of its stages, with the same `gain`."""
+        """Return a separate quantity for each stage, all with the same `gain`."""
         if len(self.numbers) == 1:
             return [self]
         return [ModelQuantity(self.stages, self.stated, number, self.gain) for number in self.numbers[:, None]]
 
     def in_stages(self, fields: Fields) -> Iterator[tuple[StageQuantity, Fields]]:
-        """Yield each part with its own fields, taken from those of all stages. Meanwhile its forms have its time."""
+        """Yield each of the `parts` with its stage's fields, which are taken from the `fields` of all stages.
+
+        While a part is current, the forms are set to the time of its stage.
+        """
         for number, part in zip(self.numbers, self.parts):
-            found = self.stages.fields_at(fields, number, storage=part.functional.on_storage is not None)
+            stage_fields = self.stages.fields_at(fields, number, storage=part.functional.on_storage is not None)
             if self.stated.observable.of_rate:
-                found["state"] = self.stages.mean_rate(self.stages.split(fields["state"]), number)
-            yield part, found
+                stage_fields["state"] = self.stages.mean_rate(self.stages.split(fields["state"]), number)
+            yield part, stage_fields
 
     def values(self, fields: Fields) -> Array:
-        """Return its rows for the fields of all stages, in the user's units."""
-        return self.joined([part.values(found) for part, found in self.in_stages(fields)])
+        """Evaluate the local rows for the fields of all stages, in the user's units."""
+        return self.joined([part.values(stage_fields) for part, stage_fields in self.in_stages(fields)])
 
     def joined(self, by_stage: list[Array]) -> Array:
-        """Return one array over all rows, from one for each stage."""
+        """Join one array for each stage into an array over all rows."""
         return np.hstack([rows.reshape(self.width, len(rows) // self.width) for rows in by_stage]).ravel()
 
     @cached_property
@@ -91,7 +97,7 @@ class ModelQuantity:
         return [len(part.square_weights) for part in self.parts]
 
     def duals(self, fields: Fields) -> Array:
-        """Return the derivative of the objective in each row, which is 0 if the quantity gives no terms."""
+        """Return the derivative of the objective with respect to each row, or zeros if the quantity has no terms."""
         return fields.get(self.key, np.zeros(self.width * sum(self.counts)))
 
     def duals_by_stage(self, fields: Fields) -> list[Array]:
@@ -113,7 +119,7 @@ class ModelQuantity:
         return self.bounds[0] + self.margins[0], self.bounds[1] - self.margins[1]
 
     def set_margins(self, margins: Margins) -> None:
-        """Keep a limit's bounds tighter by these amounts in later solves."""
+        """Tighten a limit's lower and upper bound by these amounts in later solves."""
         self.margins = margins
 
     @cached_property
@@ -135,7 +141,7 @@ class ModelQuantity:
 
     @property
     def sizes(self) -> Array:
-        """The size of each place, times its stage's weight."""
+        """The measure of each place, times its stage's weight."""
         return np.concatenate([weight * part.places.sizes for weight, part in zip(self.weights, self.parts)])
 
     @property
@@ -153,29 +159,29 @@ class ModelQuantity:
 
     @property
     def gain(self) -> float:
-        """The quantity's size for a state of size 1. The solver's rows are the quantity divided by this."""
+        """The quantity's magnitude for a state of magnitude 1. The solver's rows are the quantity divided by this."""
         if self._gain is None:
             self.stages[self.numbers[0]].enter()
             self._gain = self.first.response() / (self.grid.duration if self.stated.observable.of_rate else 1.0)
         return self._gain
 
     def fit_gain(self, state_scale: float) -> None:
-        """Take a limit's `gain` from its bounds, so that the solver's tolerance becomes a fraction of them."""
+        """Set a limit's `gain` from its bounds, so that the solver's tolerance is relative to them. Collective."""
         if isinstance(self.stated, Limit) and not self.stated.is_state:
             size = max(largest(self.comm, np.abs(bound[np.isfinite(bound)])) for bound in self.bounds) / state_scale
             if size:
-                self._gain = float(np.clip(size, self.gain / BOUND_AS_SCALE, self.gain * BOUND_AS_SCALE))
+                self._gain = float(np.clip(size, self.gain / MAX_GAIN_FACTOR, self.gain * MAX_GAIN_FACTOR))
 
     def support(self) -> Array:
-        """Return an array over the local nodes of all stages that is above 0 where the quantity depends on the state."""
-        found = np.zeros((self.grid.count, self.stages.space.local_size))
-        found[self.numbers] = [part.support() for part in self.parts]
-        return found.ravel()
+        """Return an array over the local nodes of all stages, positive where the quantity depends on the state."""
+        by_stage = np.zeros((self.grid.count, self.stages.space.local_size))
+        by_stage[self.numbers] = [part.support() for part in self.parts]
+        return by_stage.ravel()
 
     @property
     def responds_to_shift(self) -> bool:
-        """Whether its value, and so its cost or its limit, changes when a constant is added to the state."""
+        """Whether the quantity, and so its cost or limit, changes when a constant is added to the state. Collective."""
         if "spread" in (self.stated.take, getattr(self.stated, "minimise", None)):
             return False
         jacobian = self.first.functional.tangent()
-        return anywhere(self.comm, np.abs(jacobian.sum(axis=1)) > CANCELLED * abs(jacobian).sum(axis=1))
+        return anywhere(self.comm, np.abs(jacobian.sum(axis=1)) > ROW_SUM_TOLERANCE * abs(jacobian).sum(axis=1))

@@ -1,4 +1,7 @@
-"""A quantity as the solver's rows `q = C y + E u + offset`. Their shape is read from the quantity's Jacobian."""
+"""Expresses a quantity as the solver's rows `q = C y + E u + offset`.
+
+The structure of the quantity's Jacobian decides whether the rows are dense, sparse or a selection of nodes.
+"""
 
 from functools import partial
 
@@ -16,7 +19,10 @@ from alfire.support.parallel import Array, anywhere, gathered, owned_by_root, to
 
 
 def rows_of(quantity: ModelQuantity, controls: Controls, scaling: Scaling, y: Array) -> Rows:
-    """Return a quantity's rows in the solver's scaling, which the equation must have, linearised at the state `y`."""
+    """Return a quantity's rows in the solver's scaling, linearised at the state `y`. Collective.
+
+    The state equation must already have this `scaling`.
+    """
     stencil, unit, stated = controls.equation.stencil, quantity.gain * scaling.state, quantity.stated
     linearisation = partial(_linearised, quantity, controls, unit)
     linear = all(part.functional.linear for part in quantity.parts)
@@ -30,7 +36,7 @@ def rows_of(quantity: ModelQuantity, controls: Controls, scaling: Scaling, y: Ar
 
 
 def _on_control(quantity: ModelQuantity, controls: Controls) -> sp.csr_matrix:
-    """Return `E`: what the control adds to the rows without moving the state, as it does to an outflow."""
+    """Return `E`, the direct dependence of the rows on the control, such as that of an outflow."""
     if not quantity.first.functional.is_dense:
         return sp.csr_matrix((int(total(quantity.comm, quantity.counts)), controls.size))
     factors = [controls.restricted(part.functional.on_control) for part in quantity.parts]
@@ -38,14 +44,14 @@ def _on_control(quantity: ModelQuantity, controls: Controls) -> sp.csr_matrix:
 
 
 def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> SelectionRows | None:
-    """Return the rows if each is a multiple of the state at a local node that no other row has. Else return None."""
+    """Return selection rows if each row is a multiple of the state at a distinct local node, and else None."""
     data, comm = quantity.stages.first.data, quantity.comm
     offset = comm.exscan(len(data.mass)) or 0
-    known: dict[Functional, tuple[Array, Array, Array]] = {}
+    by_functional: dict[Functional, tuple[Array, Array, Array]] = {}
     positions, rows, factors = [], [], []
     for number, part, first_row in zip(quantity.numbers, quantity.parts, np.cumsum([0, *quantity.counts])):
         functional = part.functional
-        if not functional.constant or functional not in known:
+        if not functional.constant or functional not in by_functional:
             quantity.stages[number].enter()
             jacobian = functional.tangent()
             row, node, value = (
@@ -57,14 +63,14 @@ def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> Sele
             if anywhere(comm, not selects) or part.stated.at is not None:
                 return None
             free = ~data.fixed[node]
-            known[functional] = (
+            by_functional[functional] = (
                 np.searchsorted(data.free, node[free]),
                 row[free],
                 vectors.compact(value[free] / quantity.gain),
             )
-        positions.append(number * len(data.free) + known[functional][0])
-        rows.append(first_row + known[functional][1])
-        factors.append(known[functional][2])
+        positions.append(number * len(data.free) + by_functional[functional][0])
+        rows.append(first_row + by_functional[functional][1])
+        factors.append(by_functional[functional][2])
     at_origin = quantity.values(controls.idle_fields(vectors.zeros_like(controls.equation.origin))) / unit
     stencil = controls.equation.stencil
     return SelectionRows(
@@ -73,7 +79,10 @@ def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> Sele
 
 
 def _linearised(quantity: ModelQuantity, controls: Controls, unit: float, y: Array) -> tuple[sp.csr_matrix, Array]:
-    """Return `C` at the solver's state `y`, and the rows' values there while the solver's controls are 0."""
+    """Return `C` at the solver's state `y`, and the rows' values at `y` with all control unknowns at 0.
+
+    The values are divided by `unit`, the size in the user's units of a row that the solver sees as 1.
+    """
     comm, grid, stages = quantity.comm, quantity.grid, quantity.stages
     free, height = gathered(comm, ~stages.first.data.fixed), sum(quantity.counts)
     jacobians: dict[Functional, sp.csr_matrix] = {}
@@ -97,7 +106,10 @@ def _linearised(quantity: ModelQuantity, controls: Controls, unit: float, y: Arr
 
 
 def _argument_stencil(quantity: ModelQuantity, stage: int) -> list[tuple[int, float]]:
-    """Return the stages whose states make the observable's argument at a stage, each with its factor."""
+    """Return the pairs (stage, factor) that combine states into the argument of the observable at a stage.
+
+    The argument is the state itself, or for a rate its difference quotient over the time step.
+    """
     if not quantity.stated.observable.of_rate:
         return [(stage, 1.0)]
     start, step = quantity.grid.step_start(stage), quantity.grid.step_length[stage]

@@ -1,4 +1,4 @@
-"""Measures a problem, to choose the units in which it has unit size."""
+"""Estimates a problem's typical magnitudes, and chooses from them the scales that make it nondimensional."""
 
 from dataclasses import dataclass, replace
 
@@ -15,20 +15,28 @@ from alfire.support import vectors
 from alfire.support.errors import Breakdown, InputError
 from alfire.support.parallel import Array, anywhere, ends, largest, spread, total
 
-# A singular matrix rarely gives a zero pivot. It gives a response whose rounding is more than this share of its cause.
+# A singular matrix rarely gives a zero pivot. Instead the solution is so large that the rounding error of `K y`
+# exceeds this fraction of the right-hand side.
 SINGULAR_ROUNDING = 0.05
-# A change of less than this share of the resting state is lost in its rounding.
-LEAST_CHANGE = 1e-6
+# The state's scale is at least this fraction of the uncontrolled state, since a smaller change is lost in rounding.
+MIN_RELATIVE_CHANGE = 1e-6
 # Devices whose ranges differ by more than this factor may differ in kind, so that one gain does not serve them all.
-UNLIKE_RANGES = 10.0
+MAX_RANGE_RATIO = 10.0
 
 
 @dataclass(frozen=True)
 class TypicalSizes:
-    """In the user's units.
+    """A problem's typical magnitudes, in the user's units.
 
-    At rest, the state misses the target by `miss` in the mean, and should move by `demanded_change`. The control can move it
-    by `reach`. A uniform control of 1 moves it by `gain`. `conductance` is the effort that bends it by 1.
+    Attributes:
+        miss: the root mean square distance of the uncontrolled state from the target.
+        demanded_change: the change of the state that the goals and limits call for.
+        reach: the largest change of the state that an admissible control can cause.
+        gain: the largest change of the state under a uniform control of 1.
+        conductance: the L1 norm of a control that causes a variation of 1 in the state across the body.
+        control_range: the largest distance from the baseline control to a control bound.
+        quadratic_weight: the total weight of the least-squares goals.
+        linear_weight: the total weight of all other goals.
     """
 
     miss: float
@@ -36,87 +44,111 @@ class TypicalSizes:
     reach: float
     gain: float
     conductance: float
-    strongest: float  # the greatest change that the control's bounds allow
-    quadratic_weight: float  # the weight of all squares
-    linear_weight: float  # and of all other goals
+    control_range: float
+    quadratic_weight: float
+    linear_weight: float
 
 
 def measure(
-    controls: Controls, control: Control, terms: list[Term], uncontrolled_state: Array, wished: Array, effort: float
+    controls: Controls,
+    control: Control,
+    terms: list[Term],
+    uncontrolled_state: Array,
+    near_target: Array,
+    balancing_effort: float,
 ) -> TypicalSizes:
-    """`uncontrolled_state` is the state of the admissible control nearest to 0, and `wished` a state near the target.
+    """Estimate a problem's typical magnitudes. Collective.
 
-    `terms` are the goals and limits that do not act on each vertex by itself. `effort` is what it takes to balance the
-    sources of an insulated body.
+    Args:
+        controls: the discretised control, with its data and state equation.
+        control: the solver's control, unscaled.
+        terms: the unscaled terms of the goals and limits other than the tracking term and the state bounds.
+        uncontrolled_state: the state under the admissible control nearest to 0.
+        near_target: a state near the target, at which a nonlinear equation is also linearised.
+        balancing_effort: the L1 norm of the control that balances the sources of an insulated body.
     """
     equation, data, free, comm = controls.equation, controls.data, controls.free, controls.comm
     gain, conductance = (
-        _gain(controls, [uncontrolled_state] if equation.linear else [uncontrolled_state, wished]),
+        _gain(controls, [uncontrolled_state] if equation.linear else [uncontrolled_state, near_target]),
         _conductance(controls),
     )
-    if equation.null_space and conductance:  # there, a uniform control only loads the spring
+    if equation.null_space and conductance:  # there a uniform control only loads the spring at the pinned node
         gain = total(comm, data.footprint) / conductance
     amounts, (lower, upper) = control.weights * control.baseline, (bound[free] for bound in data.state_bounds)
     values = [(term, term.rows.values(uncontrolled_state, amounts, np.abs(amounts))) for term in terms]
-    square = total(comm, data.observed[free] * (data.target[free] - uncontrolled_state) ** 2)
-    square += 2 * sum(term.cost(q) for term, q in values if not term.slope)
+    squared_miss = total(comm, data.observed[free] * (data.target[free] - uncontrolled_state) ** 2)
+    squared_miss += 2 * sum(term.cost(q) for term, q in values if not term.slope)
     quadratic_weight = total(comm, data.observed.sum() + sum(np.sum(term.model()[0]) for term in terms))
-    miss = (square / quadratic_weight) ** 0.5 if quadratic_weight else 0.0
+    miss = (squared_miss / quadratic_weight) ** 0.5 if quadratic_weight else 0.0
     excesses = [
         uncontrolled_state - vectors.clip(uncontrolled_state, lower, upper),
         *(term.excess(q) for term, q in values),
     ]
-    strongest = max(largest(comm, np.abs(bound - control.baseline)) for bound in control.bounds)
-    widest = _widest_change(equation, control, strongest, gain)
-    reach, footprint = np.inf if equation.null_space else widest, total(comm, data.footprint)
-    # A net total that has to be met asks for a change too.
+    control_range = max(largest(comm, np.abs(bound - control.baseline)) for bound in control.bounds)
+    largest_change = _largest_state_change(equation, control, control_range, gain)
+    reach, footprint = np.inf if equation.null_space else largest_change, total(comm, data.footprint)
+    # A prescribed net total also demands a change of the state.
     demanded_change = max(
         miss,
         largest(comm, np.abs(vectors.concatenate(excesses))),
-        gain * max(abs(controls.net or 0.0), effort) / footprint,
+        gain * max(abs(controls.net or 0.0), balancing_effort) / footprint,
     )
-    if linear_weight := sum(term.slope for term in terms):  # such a goal takes what the bounds and the limits leave
-        rooms = vectors.concatenate([upper - uncontrolled_state, uncontrolled_state - lower])
-        ends = [widest, gain * (controls.budget or 0.0) / footprint, largest(comm, rooms[rooms < FAR])]
+    # A goal of linear growth moves the state as far as the bounds and the limits allow.
+    if linear_weight := sum(term.slope for term in terms):
+        slacks = vectors.concatenate([upper - uncontrolled_state, uncontrolled_state - lower])
+        change_limits = [
+            largest_change,
+            gain * (controls.budget or 0.0) / footprint,
+            largest(comm, slacks[slacks < FAR]),
+        ]
         distances = [term.epigraph(q) for term, q in values if term.slope and term.dual_is_scalable]
-        end = min((end for end in ends if 0 < end < np.inf), default=0.0) or _widest_room(values)
+        change_limit = min(
+            (change_limit for change_limit in change_limits if 0 < change_limit < np.inf), default=0.0
+        ) or _largest_slack(values)
         demanded_change = (
             max(
                 demanded_change,
                 spread(comm, vectors.concatenate([uncontrolled_state, data.fixed_values])),
-                *distances or [end],
+                *distances or [change_limit],
             )
-            or end
+            or change_limit
             or gain
         )
-    return TypicalSizes(miss, demanded_change, reach, gain, conductance, strongest, quadratic_weight, linear_weight)
+    return TypicalSizes(miss, demanded_change, reach, gain, conductance, control_range, quadratic_weight, linear_weight)
 
 
-def _widest_change(equation: StateEquation, control: Control, strongest: float, gain: float) -> float:
-    """Return how far the control can move the state within its bounds, the widest of which is `strongest` from rest.
+def _largest_state_change(equation: StateEquation, control: Control, control_range: float, gain: float) -> float:
+    """Estimate how far an admissible control can move the state.
 
-    The range of a set temperature, times the gain of a heat flow beside it, would be wrong by any factor.
+    This is usually `gain * control_range`. Devices with very different ranges take a solve instead: the range of a
+    prescribed temperature, times the gain of a heat flow beside it, could be wrong by any factor.
     """
-    if not isinstance(control, DeviceControl) or strongest == np.inf or equation.null_space or not equation.linear:
-        return gain * strongest
+    if not isinstance(control, DeviceControl) or control_range == np.inf or equation.null_space or not equation.linear:
+        return gain * control_range
     ranges = np.maximum(*(np.abs(bound - control.baseline) for bound in control.bounds))
-    if not anywhere(equation.comm, UNLIKE_RANGES * ranges < strongest):
-        return gain * strongest
+    if not anywhere(equation.comm, MAX_RANGE_RATIO * ranges < control_range):
+        return gain * control_range
     return largest(equation.comm, np.abs(equation.solver.solve(np.abs(control.load(control.weights * ranges)))))
 
 
-def _widest_room(values: list[tuple[Term, Array]]) -> float:
-    """Return the greatest distance from the terms' values to an end of a limit's interval, or 0 if there is none."""
-    widest = 0.0
+def _largest_slack(values: list[tuple[Term, Array]]) -> float:
+    """Return the largest distance from a term's values to a finite end of its interval, or 0 if there is none."""
+    greatest = 0.0
     for term, q in values:
         if isinstance(term, Interval):
-            for room in (term.upper - q, q - term.lower):
-                widest = max(widest, largest(term.rows.comm, np.where(room < FAR, room, 0.0)))
-    return widest
+            for slack in (term.upper - q, q - term.lower):
+                greatest = max(greatest, largest(term.rows.comm, np.where(slack < FAR, slack, 0.0)))
+    return greatest
 
 
 def _gain(controls: Controls, states: list[Array]) -> float:
-    """The least over the linearisations at `states`."""
+    """Return the largest response to a uniform control of 1, minimised over the linearisations at `states`.
+
+    If all Jacobians of a nonlinear equation are singular, the gain is estimated from the diagonal.
+
+    Raises:
+        InputError: if a linear equation is singular.
+    """
     equation = controls.equation
     stencil, coupling, comm = equation.stencil, controls.data.footprint[equation.free], equation.comm
     gains = []
@@ -136,49 +168,61 @@ def _gain(controls: Controls, states: list[Array]) -> float:
 
 
 def _conductance(controls: Controls) -> float:
-    """The conductivity where the control acts, times the body's volume over its length squared.
+    """Return the conductivity where the control acts, times the body's volume over its length squared.
 
-    A uniform control says nothing of this in a nearly insulated body, where it only moves the state's constant.
+    The value comes from the energy of linear functions, and is 0 unless it is positive and finite. The gain cannot
+    replace it in a nearly insulated body, where a uniform control only shifts the state by a constant.
     """
-    data, free, comm, times = controls.data, controls.free, controls.comm, controls.equation.stencil.times["K"]
-    axes, acts = data.axes, data.footprint[free] > 0
+    data, free, comm, apply_K = controls.data, controls.free, controls.comm, controls.equation.stencil.times["K"]
+    axes, controlled = data.axes, data.footprint[free] > 0
     box = np.array([ends(comm, x) for x in axes])
-    slopes = [(x[free] - own.mean()) / np.ptp(box, axis=1).max() for x, own in zip(axes, box)]
-    sums = times(vectors.zeros_like(slopes[0]) + 1)
+    coordinates = [(x[free] - interval.mean()) / np.ptp(box, axis=1).max() for x, interval in zip(axes, box)]
+    row_sums = apply_K(vectors.zeros_like(coordinates[0]) + 1)
     # For each vertex, half the sum of -K[i, j] (x[j] - x[i])^2 over its neighbours.
-    energies = (x * times(x) - 0.5 * (times(x * x) + x * x * sums) for x in slopes)
-    share = total(comm, data.mass[free][acts]) / total(comm, data.mass)
-    conductance = sum(total(comm, energy[acts]) for energy in energies) / (len(axes) * share)
+    energies = (x * apply_K(x) - 0.5 * (apply_K(x * x) + x * x * row_sums) for x in coordinates)
+    volume_fraction = total(comm, data.mass[free][controlled]) / total(comm, data.mass)
+    conductance = sum(total(comm, energy[controlled]) for energy in energies) / (len(axes) * volume_fraction)
     return conductance if 0 < conductance < np.inf else 0.0
 
 
 def initial_scaling(controls: Controls, sizes: TypicalSizes, uncontrolled_state: Array) -> Scaling:
-    """The state's unit is the change that is asked for, or that the control can give. The control's unit causes it."""
+    """Return the scaling that the typical magnitudes suggest, without regard to the control's costs.
+
+    The state's scale is the demanded change, or the reach of the control if that is less. The control's scale is the
+    uniform control that causes this change.
+    """
     data, comm, reach = controls.data, controls.comm, sizes.reach
-    least = LEAST_CHANGE * largest(comm, np.abs(uncontrolled_state))
-    state = max(min(sizes.demanded_change, reach or np.inf), least) or (reach if 0 < reach < np.inf else sizes.gain)
+    min_change = MIN_RELATIVE_CHANGE * largest(comm, np.abs(uncontrolled_state))
+    state = max(min(sizes.demanded_change, reach or np.inf), min_change) or (
+        reach if 0 < reach < np.inf else sizes.gain
+    )
     objective = (sizes.quadratic_weight * max(sizes.miss, state) + sizes.linear_weight) * state
     return Scaling(state, state / sizes.gain, objective, total(comm, data.mass), controls.volume)
 
 
 def priced(scaling: Scaling, sizes: TypicalSizes, beta: float, alpha: float) -> Scaling:
-    """With the control's unit raised to what bends the state, as far as its bounds and its cost allow."""
-    bending = min(sizes.conductance * scaling.state / scaling.control_volume, sizes.strongest)
+    """Return `scaling` with the control's scale raised to one that causes a spatial variation of the state's scale.
+
+    The control's bounds and its L1 and L2 weights `beta` and `alpha` limit the increase. The objective's scale is
+    raised to at least the cost of such a control.
+    """
+    by_conduction = min(sizes.conductance * scaling.state / scaling.control_volume, sizes.control_range)
     if beta and scaling.objective:
-        bending = min(bending, scaling.objective / (beta * scaling.control_volume))
+        by_conduction = min(by_conduction, scaling.objective / (beta * scaling.control_volume))
     if alpha and scaling.objective:
-        bending = min(bending, (scaling.objective / (alpha * scaling.control_volume)) ** 0.5)
-    control = max(scaling.control, bending)
+        by_conduction = min(by_conduction, (scaling.objective / (alpha * scaling.control_volume)) ** 0.5)
+    control = max(scaling.control, by_conduction)
     cost = control * scaling.control_volume * max(beta, alpha * control)
     return replace(scaling, control=control, objective=max(scaling.objective, cost) or 1.0)
 
 
-def diagonal_scaling(comm: MPI.Comm, weights: Array, most: Array | float) -> Array:
-    """By how much a vertex's own unit exceeds the common one, up to `most`.
+def diagonal_scaling(comm: MPI.Comm, weights: Array, max_factor: Array | float) -> Array:
+    """Return each vertex's scale relative to the common one, between 1 and `max_factor`, for the masses `weights`.
 
-    A control or a multiplier that gathers in a point has a density of one over the vertex's mass. On a graded mesh
-    that is beyond any one Tikhonov or penalty parameter. In these units it is no larger than on a uniform mesh.
+    A control or a multiplier that concentrates in a point has a density of one over the vertex's lumped mass. On a
+    graded mesh no single Tikhonov or penalty parameter suits all such densities. With these scales they are no larger
+    than on a uniform mesh. Collective.
     """
-    least = LEAST_WEIGHT * total(comm, weights) / max(total(comm, weights > 0), 1)
-    wanted = np.divide(least, weights, out=np.ones_like(weights), where=weights > 0)
-    return vectors.compact(np.maximum(np.minimum(wanted, most), 1.0))
+    min_weight = LEAST_WEIGHT * total(comm, weights) / max(total(comm, weights > 0), 1)
+    factors = np.divide(min_weight, weights, out=np.ones_like(weights), where=weights > 0)
+    return vectors.compact(np.maximum(np.minimum(factors, max_factor), 1.0))

@@ -1,4 +1,4 @@
-"""The finite element space of the state. It says what an unknown is, and where it lies."""
+"""The finite element space of the state, with its nodes, lumped masses and interpolation."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +25,7 @@ from alfire.support.parallel import Array, anywhere, bounding_box, peak_position
 
 @dataclass(frozen=True)
 class Weighted:
-    """A measure times a weight. It is used as a measure is."""
+    """A UFL measure with a weight: `f * Weighted(dx, w)` is the form `f * w * dx`."""
 
     measure: ufl.Measure
     weight: Expression
@@ -45,10 +45,10 @@ class Space:
 
     Attributes:
         function_space: Firedrake's space.
-        test: its test function.
+        test: the test function of that space.
         size, local_size: the number of nodes on all ranks, and on this one.
-        weight: the factor of every integrand: the circumference in a body of revolution, and else 1.
-        dx: the measure of the cells, with that weight.
+        weight: the factor of every integrand: `2 pi x` in a body of revolution, and else 1.
+        dx: the cell measure, with that weight.
     """
 
     def __init__(self, mesh: Mesh, degree: int = 1, *, axisymmetric: bool = False) -> None:
@@ -61,7 +61,7 @@ class Space:
         self._facet_masses: dict[str, sp.csr_matrix] = {}
 
     def enriched(self, mesh: Mesh) -> "Space":
-        """Return the space of one degree more, on this `mesh`, which may have the same cells with curved sides."""
+        """Return the space of the next higher degree on `mesh`, which may be a curved version of this space's mesh."""
         return Space(mesh, self.degree + 1, axisymmetric=self.axisymmetric)
 
     def function(self, values: Array, name: str | None = None) -> fd.Function:
@@ -78,7 +78,7 @@ class Space:
 
     @cached_property
     def box(self) -> Array:
-        """The least and the greatest of each coordinate, with a row for each axis."""
+        """The mesh's bounding box, with the minimum and the maximum of each coordinate as a row."""
         return bounding_box(self.comm, self.points)
 
     @property
@@ -88,7 +88,7 @@ class Space:
 
     @cached_property
     def pointwise(self) -> Pointwise:
-        """The search that finds points in the mesh and evaluates basis functions there."""
+        """The search structure that locates points in the mesh and evaluates basis functions there."""
         return Pointwise(self.mesh)
 
     def release_search(self) -> None:
@@ -96,49 +96,53 @@ class Space:
         vars(self).pop("pointwise", None)
 
     def over_facets(self, on: Tags, integrand: Expression) -> ufl.Form:
-        """Return the integral over the facets with some tags."""
+        """Return the weighted integral over the facets with the tags `on`."""
         return tags.over_facets(self.mesh, on, integrand * self.weight)
 
     @cached_property
     def mass(self) -> Array:
         """The lumped mass matrix: the integral of each basis function."""
-        return integrate(fd.Constant(1.0) * self.test * self.dx)  # every other constant source shares this kernel
+        return integrate(
+            fd.Constant(1.0) * self.test * self.dx
+        )  # a Constant lets all constant sources share the kernel
 
     def lumped(self, form: ufl.Form) -> Array:
         """Assemble the lumped mass of a region or of facets, with exact zeros where a basis function vanishes."""
         weights = integrate(form)
         dimension = self.mesh.topological_dimension + self.axisymmetric
         on_facets = form.integrals()[0].integral_type() != "cell"
-        usual = np.abs(self.mass) ** ((dimension - on_facets) / dimension)
-        return np.where(weights > NO_WEIGHT * usual, weights, 0.0)
+        reference_mass = np.abs(self.mass) ** ((dimension - on_facets) / dimension)
+        return np.where(weights > NO_WEIGHT * reference_mass, weights, 0.0)
 
     def facet_mass(self, on: Tags) -> Array:
-        """Return the lumped mass of the facets with some tags."""
+        """Return the lumped mass of the facets with the tags `on`."""
         if str(on) not in self._facet_masses:
             weights = self.lumped(self.over_facets(on, fd.Constant(1.0) * self.test))
             self._facet_masses[str(on)] = sp.csr_matrix(weights)
         return self._facet_masses[str(on)].toarray()[0]
 
     def nodes_in(self, region: Region) -> Array:
-        """Return for each node whether it belongs to a cell within a region, or meets the region's condition."""
+        """Return the mask of the nodes that belong to a cell inside `region`, or that meet the region's condition."""
         if region is None:
             return np.ones(self.local_size, bool)
         inside = tags.indicator(self.mesh, region)
         if not tags.is_condition(region):
             return self.lumped(inside * self.test * self.dx) > 0
-        whole_cells = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
-        outside = integrate((1 - inside) * fd.TestFunction(whole_cells.function_space()) * self.dx)
-        whole_cells.dat.data_wo[:] = outside == 0
+        inner_cells = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
+        outside = integrate((1 - inside) * fd.TestFunction(inner_cells.function_space()) * self.dx)
+        inner_cells.dat.data_wo[:] = outside == 0
         on_edge = np.fmax(*(self.interpolate(inside, edge=edge) for edge in (True, False))) > 0.5
-        return (self.lumped(whole_cells * self.test * self.dx) > 0) | on_edge
+        return (self.lumped(inner_cells * self.test * self.dx) > 0) | on_edge
 
     def interpolate(self, value: Field, loosest: float = np.inf, *, edge: bool | None = None) -> Array:
-        """Return a scalar field's values at the nodes.
+        """Return a scalar field's values at the local nodes.
 
         Args:
             value: a number, an expression, a Function, or a table of these by region.
-            loosest: where the field jumps between cells, a node takes the value that is farthest from this one.
-            edge: how a comparison turns out on its own edge, as `settled` describes.
+            loosest: infinity or its negative. Where the field jumps between cells, a node takes the minimum of its
+                values for the first, and the maximum for the second.
+            edge: the outcome of an inequality at points where its two sides are equal up to rounding. With None, `<=`
+                holds there and `<` fails.
         """
         if is_number(value):
             return np.full(self.local_size, present_value(value))
@@ -168,12 +172,12 @@ class Space:
         return result
 
     def generic_field(self, frequency: float) -> Array:
-        """Return a smooth positive field that has none of the mesh's symmetries, and depends on no numbering."""
+        """Return a smooth positive field that has none of the mesh's symmetries and is independent of the numbering."""
         low, high = self.box.T
         return 1.5 + np.sin(1 + frequency * (self.points - low) / (high - low) @ np.sqrt([2, 3, 5][: len(low)]))
 
     def refuse(self, faulty: Array, text: str) -> None:
-        """Raise an InputError with `text` and a position on every rank, if any node is `faulty`."""
+        """Raise an InputError with `text` and a position on all ranks, if the mask `faulty` is set at any node."""
         if anywhere(self.comm, faulty):
             raise InputError(f"{text} near {peak_position(self.comm, faulty, self.points)}")
 

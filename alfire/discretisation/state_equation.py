@@ -18,16 +18,17 @@ SINGULAR = (
     "operator: is singular, so a control does not determine the state, and more than an insulated body's constant is "
     "free. A Dirichlet or Robin condition, or a reaction term, may mend that"
 )
-# Newton's method on the state equation takes at most so many steps, and halves each at most so often.
+# The maximum numbers of Newton steps on the state equation, and of halvings in each line search.
 NEWTON_STEPS, HALVINGS = 60, 40
-NEWTON_TOLERANCE = 1e-9  # it ends at a step of this fraction of the state, since the next would be rounding
+NEWTON_TOLERANCE = 1e-9  # the relative step size at which Newton's method stops, since the next step would be rounding
 SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
-# A pure Neumann component is pinned where the state is observed. Elsewhere a node's mass counts with this factor.
-UNOBSERVED = 1e-6
+# A pure Neumann component is pinned at its node of largest tracking weight. The mass is added with this small factor,
+# to decide where the state is not observed.
+UNOBSERVED_WEIGHT = 1e-6
 
 
 class StateData(Protocol):
-    """The arrays that the equation needs. `NodalData` has them for one stage, and `StackedData` for all."""
+    """The nodal data that the equation needs. `NodalData` provides them for one stage, and `StackedData` for all."""
 
     comm: MPI.Comm
     mass: Array
@@ -43,20 +44,21 @@ class StateData(Protocol):
 
 
 class StateEquation(ABC):
-    """The residual `A`, which includes the sources, with its derivatives and its solves.
+    """The residual `A(y)`, which includes the sources, with its derivatives and solves. Most methods are collective.
 
-    The user's state is `origin + state_unit * y`, and the user's equation is divided by `row_unit`. Where the control
-    is the state's value, the row reads `y = u`, times a weight.
+    The user's state is `origin + state_unit * y`, and the user's equation is divided by `row_unit`. At the nodes of a
+    Dirichlet control, the row reads `y = u`, times a weight.
 
     Attributes:
-        stencil: multiplies with the Jacobian `K`.
-        solver: solves with `K`.
-        floating: the pure Neumann components, on which `K` has the constants as its null space, if there are any.
+        stencil: the Jacobian `K` and its transpose, on a common sparsity pattern.
+        solver: the linear solver for `K`.
+        null_space: the pure Neumann components, on which `K` annihilates the constants, or None.
+        has_laws: whether the diffusion or a boundary coefficient depends on the state.
     """
 
     stencil: Any
     solver: Any
-    at_origin: Array  # `A(0)`, which with `K` makes a linear equation
+    at_origin: Array  # `A(0)`, so that a linear equation is `A(y) = K y + at_origin`
 
     def __init__(self, data: StateData, *, linear: bool, has_laws: bool) -> None:
         self.data, self.comm, self.free, self.linear, self.has_laws = data, data.comm, data.free, linear, has_laws
@@ -64,11 +66,14 @@ class StateEquation(ABC):
         self.origin, self.state_unit, self.row_unit = vectors.zeros_like(self.free, float), 1.0, 1.0
         self.null_space: NullSpace | None = None
         self._linearised_at: Array | float = np.nan
-        self._balance = (-1, np.zeros(0))  # with the version of the stencil that it belongs to
+        self._balance = (-1, np.zeros(0))  # a cache: the stencil's version, and the left null vector for it
 
     @abstractmethod
     def assembled(self, y: Array) -> Array:
-        """Return `A(y)` from the forms, which take differences before they divide by a cell's size, and round least."""
+        """Return `A(y)`, assembled from the forms.
+
+        This has less rounding error than `K y`, since the forms take differences before they divide by a cell's size.
+        """
 
     @abstractmethod
     def jacobians(self, y: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
@@ -80,7 +85,7 @@ class StateEquation(ABC):
 
     @abstractmethod
     def impossibility(self, y: Array) -> str:
-        """Return why the laws of the material and the walls do not allow this state, or "" if they do."""
+        """Return a message if the state `y` is not admissible for the material or boundary laws, or ""."""
 
     def __call__(self, y: Array) -> Array:
         """Return `A(y)`."""
@@ -93,37 +98,50 @@ class StateEquation(ABC):
     def _make_solver(self, prefix: str, *, iterative: bool) -> None:
         """Find the pure Neumann components, and make the solver."""
         data = self.data
-        if (members := self._floating_pieces()).shape[1]:
-            self.null_space = NullSpace(self.stencil, members, (data.observed + UNOBSERVED * data.mass)[self.free])
+        if (members := self._find_neumann_components()).shape[1]:
+            self.null_space = NullSpace(
+                self.stencil, members, (data.observed + UNOBSERVED_WEIGHT * data.mass)[self.free]
+            )
         regular = self.null_space.grounded if self.null_space else self.stencil
         self.solver = StateSolver(regular, prefix, iterative=iterative)
 
-    def _floating_pieces(self) -> sp.csc_matrix:
-        """Under a nonlinear equation, those on which the rows do not change with a uniform state, at two of them."""
+    def _find_neumann_components(self) -> sp.csc_matrix:
+        """Return a matrix with the indicator vector of each pure Neumann component as a column.
+
+        For a nonlinear equation, the Jacobian must annihilate the constants at two different uniform states.
+        """
         if self.linear:
             return neumann_components(self.stencil, self.imposed)
-        found = []
-        for level in (2 * abs(self.data.typical) + 1, self.data.typical):
-            self.linearise(np.full(len(self.free), level) - self.origin)
-            found.append(neumann_components(self.stencil, self.imposed))
-        return found[0][:, np.flatnonzero(self.comm.allreduce(np.ravel((found[0].T @ found[1]).sum(axis=1))))]
+        components = []
+        for constant in (2 * abs(self.data.typical) + 1, self.data.typical):
+            self.linearise(np.full(len(self.free), constant) - self.origin)
+            components.append(neumann_components(self.stencil, self.imposed))
+        return components[0][
+            :, np.flatnonzero(self.comm.allreduce(np.ravel((components[0].T @ components[1]).sum(axis=1))))
+        ]
 
     @property
     def balance(self) -> Array:
-        """On the floating pieces, the weights with which all loads must sum to 0. Without a flow they are 1."""
+        """The left null vector of `K` on the pure Neumann components.
+
+        A solvable load sums to 0 with these weights on each component. Without convection they are 1.
+        """
         assert self.null_space is not None
         if self._balance[0] != self.stencil.version:
             self._balance = self.stencil.version, self.solver.solve(self.null_space.springs, transpose=True)
         return self._balance[1]
 
-    def _cancellable(self, residual: Array) -> Array:
-        """Without what no state can cancel on an insulated piece. That stays at its pin."""
+    def _compatible_part(self, residual: Array) -> Array:
+        """Return `residual` projected onto the range of `K`.
+
+        The part that no state can cancel on a pure Neumann component is subtracted at the pinned node.
+        """
         if (null_space := self.null_space) is None:
             return residual
         return residual - null_space.pinned_nodes * null_space.spread(null_space.sums(self.balance * residual))
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
-        """Move the origin to the user's state `origin`, and change the units."""
+        """Set the user's state that corresponds to `y = 0`, and the scales of the state and of the equation."""
         for stencil in [self.stencil, *([self.null_space.grounded] if self.null_space else [])]:
             stencil.scale((state_unit / row_unit) / (self.state_unit / self.row_unit))
         self.origin, self._linearised_at = origin, np.nan
@@ -133,12 +151,15 @@ class StateEquation(ABC):
         self.solver.forget()
 
     def anchor(self, y: Array) -> None:
-        """Make `A` free of the rounding of `K` at the state `y`. An ill-conditioned equation needs that."""
+        """Reset `at_origin` so that `K y + at_origin` equals the assembled residual at the state `y`.
+
+        This removes the rounding error of `K` near `y`, which an ill-conditioned linear equation needs.
+        """
         if self.linear:
             self.at_origin = self.assembled(y) - self.stencil.times["K"](y)
 
     def linearise(self, y: Array) -> None:
-        """Bring `K` and `K^T` to the state `y`."""
+        """Update `K` and `K^T` to the Jacobian at the state `y`."""
         if not self.linear and anywhere(self.comm, y != self._linearised_at):
             self._linearised_at = vectors.copy_of(y)
             for name, rows in zip(("K", "KT"), self.jacobians(y)):
@@ -148,24 +169,28 @@ class StateEquation(ABC):
                 with suppress(Breakdown):
                     self.null_space.set_mode(self.solver.solve(self.null_space.springs))
 
-    def state_of(self, right: Array, guess: Array) -> Array:
-        """The state with `A(y) = right`, by a damped Newton iteration."""
-        y, residual = guess, self(guess) - right
+    def state_of(self, load: Array, guess: Array) -> Array:
+        """Solve `A(y) = load` by Newton's method with an Armijo line search, starting from `guess`.
+
+        Raises:
+            Breakdown: if the iteration does not converge, or a linear solve fails.
+        """
+        y, residual = guess, self(guess) - load
         if self.linear:
             return y - self.solver.solve(residual)
         for _ in range(NEWTON_STEPS):
             if not np.isfinite(self._norm(residual)):
                 break
             self.linearise(y)
-            if (size := self._norm(residual := self._cancellable(residual))) == 0:
+            if (norm := self._norm(residual := self._compatible_part(residual))) == 0:
                 return y
             step = self.solver.solve(residual)
             state = self.origin / self.state_unit + y
             if largest(self.comm, np.abs(step)) <= NEWTON_TOLERANCE * largest(self.comm, np.abs(state) + np.abs(y)):
                 return y - step
             for length in 0.5 ** np.arange(HALVINGS):
-                residual = self(y - length * step) - right
-                if self._norm(self._cancellable(residual)) <= (1 - SUFFICIENT_DECREASE * length) * size:
+                residual = self(y - length * step) - load
+                if self._norm(self._compatible_part(residual)) <= (1 - SUFFICIENT_DECREASE * length) * norm:
                     break
             else:
                 break
@@ -178,7 +203,7 @@ class StateEquation(ABC):
         return vectors.clip(vectors.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[self.free]
 
     def first_state(self, load: Array) -> Array | None:
-        """Return the state for a load, from several first guesses, or None if Newton's method finds none.
+        """Solve `A(y) = load` from several initial guesses, and return None if Newton's method fails from all of them.
 
         The equation must be in the user's units.
 
@@ -199,5 +224,6 @@ class StateEquation(ABC):
         return None
 
     def _norm(self, residual: Array) -> float:
+        """Return the L2 norm of a residual, which is weighted with the inverse lumped mass."""
         with np.errstate(over="ignore"):
             return total(self.comm, residual**2 / self.data.mass[self.free]) ** 0.5

@@ -16,16 +16,18 @@ from alfire.mesh.integrals import Assembler, assemble, integrate
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 
-# A power of 2, so that it scales without rounding. Beside a state so many times greater, the sources round away.
-DWARFING = 2.0**200
+# With the state multiplied by this factor, the sources round away. It is a power of 2, so the scaling is exact.
+HUGE_FACTOR = 2.0**200
 
 
 class SteadyEquation(StateEquation):
-    """`A(y)` from the forms of one stage. A linear equation is assembled once.
+    """The residual `A(y)` from the forms of one stage. The matrix of a linear equation is assembled once.
 
     Attributes:
-        load: the sources' load at all local nodes.
-        added: the matrix of the diffusion that the upwind scheme adds, if it adds any. `diffuse` multiplies with it.
+        load: the sources' load vector at all local nodes.
+        added: the matrix of the upwind scheme's artificial diffusion, or None.
+        diffuse: the function that multiplies a vector by `added`, or None.
+        has_imposed: whether any rank has a node of a Dirichlet control.
     """
 
     data: NodalData
@@ -39,7 +41,9 @@ class SteadyEquation(StateEquation):
         self._free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
         self.added = added_diffusion(data)
         self.diffuse = None if self.added is None else Map(self.added.mult, self.added)
-        supg_term, self.load = self._tilt() if forms.has_supg and data.has_field_inside else (None, data.load)
+        supg_term, self.load = (
+            self._supg_control_matrix() if forms.has_supg and data.has_field_inside else (None, data.load)
+        )
         self.stencil = Stencil(
             self.comm,
             data.points[self.free],
@@ -55,21 +59,27 @@ class SteadyEquation(StateEquation):
         self._make_solver(prefix, iterative=iterative)
 
     def with_data(self, data: NodalData) -> "SteadyEquation":
-        """Return the equation for other sources and Dirichlet values. It shares this one's `stencil` and `solver`.
+        """Return the equation for other sources and Dirichlet values, with the same `stencil` and `solver`.
 
-        Its `assembled` and `jacobian` are up to date. Calling it needs `rescale` first.
+        The methods `assembled` and `jacobian` of the result can be used at once. Call `rescale` before evaluating it as
+        `equation(y)`.
         """
         other = copy(self)
-        other._take(data)
+        other._replace_data(data)
         return other
 
-    def _take(self, data: NodalData) -> None:
+    def _replace_data(self, data: NodalData) -> None:
+        """Switch to new nodal data, keeping the SUPG contribution to `load`."""
         if data.load is not self.data.load:
             self.load = data.load + (self.load - self.data.load)
         self.data = data
 
-    def _tilt(self) -> tuple[PETSc.Mat, Array]:
-        """`T`, on all the vertices. And the load, with the part of the controls that rest at Dirichlet vertices."""
+    def _supg_control_matrix(self) -> tuple[PETSc.Mat, Array]:
+        """Return the matrix `T` that maps a control field's lumped load to its SUPG load, and the sources' load.
+
+        On all vertices, `T = I + (S - diag(S^T 1)) diag(coupling)^-1`, where `S` is the matrix of
+        `Forms.control_supg_term`. The returned load includes the SUPG term of the fixed controls at Dirichlet vertices.
+        """
         data, control = self.data, fd.TrialFunction(self.forms.space.function_space)
         matrix = assemble(self.forms.control_supg_term(control), mat_type="aij").petscmat
         vector, ones = matrix.createVecs()
@@ -89,7 +99,10 @@ class SteadyEquation(StateEquation):
             self._correct_row_sums()
 
     def _correct_row_sums(self) -> None:
-        """Give `K` the row sums of the forms. With a million cells along a line, those of its entries are rounding."""
+        """Give `K` the row sums that the forms have.
+
+        With a million cells along a line, the sums of the stored entries are dominated by rounding error.
+        """
         data, ones = self.data, fd.Function(self.forms.space.function_space)
         ones.dat.data_wo[self.free] = 1.0
         sums = np.where(data.imposed, data.imposed_weights, integrate(fd.action(self.forms.jacobian, ones)))
@@ -105,11 +118,14 @@ class SteadyEquation(StateEquation):
         return residual[self.free] / self.row_unit
 
     def closely(self, y: Array) -> Array:
-        """`K y` of a linear equation, with the rounding of `assembled`. In so great a state the data are lost."""
-        return self.assembled(DWARFING * y) / DWARFING
+        """Return `K y` for a linear equation, with the small rounding error of `assembled`.
+
+        This evaluates `A(2^200 y) / 2^200`, so that the sources and the Dirichlet values round away and `K y` is left.
+        """
+        return self.assembled(HUGE_FACTOR * y) / HUGE_FACTOR
 
     def impossibility(self, y: Array) -> str:
-        """Why the laws of the material and the walls do not allow this state, if they do not."""
+        """Return a message if the state `y` is not admissible for the material or boundary laws, or ""."""
         self.place(y)
         try:
             self.data.check_laws()
@@ -118,7 +134,7 @@ class SteadyEquation(StateEquation):
         return ""
 
     def curve(self, y: Array, p: Array) -> Array | float:
-        """The second derivative of `-p.A(y)`, on the stencil's pattern."""
+        """Return the second derivative of `-p.A(y)`, as values on the stencil's pattern."""
         if self.linear or self.forms.hessian.empty():
             return 0.0
         self.place(y)
@@ -126,13 +142,13 @@ class SteadyEquation(StateEquation):
         return aligned(self._matrix(self.forms.hessian), self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
 
     def place(self, y: Array) -> None:
-        """Put this state into the forms."""
+        """Set `forms.state` to the solver's state `y`, in the user's units and with the Dirichlet values."""
         values = self.forms.state.dat.data_wo
         values[:] = self.data.fixed_state
         values[self.free] = self.origin + self.state_unit * y
 
     def jacobian(self) -> sp.csr_matrix:
-        """At the state that was placed."""
+        """Assemble the local rows of `K` at the current `forms.state`, in the user's units."""
         rows = self._matrix(self.forms.jacobian, self.added)
         if self.has_imposed:
             first, row = self.comm.exscan(len(self.free)) or 0, entry_rows(rows)
@@ -146,15 +162,16 @@ class SteadyEquation(StateEquation):
         return rows, rows.copy() if self.forms.is_self_adjoint and not self.has_imposed else transposed(self.comm, rows)
 
     def _matrix(self, form: ufl.Form, added: PETSc.Mat | None = None) -> sp.csr_matrix:
-        whole = assemble(form, mat_type="aij").petscmat
+        """Assemble a bilinear form, add the matrix `added`, and return the local rows for the free nodes."""
+        matrix = assemble(form, mat_type="aij").petscmat
         if added is not None:
-            whole.axpy(1.0, added)
-        return self.free_rows(whole)
+            matrix.axpy(1.0, added)
+        return self.free_rows(matrix)
 
-    def free_rows(self, whole: PETSc.Mat) -> sp.csr_matrix:
-        """It destroys the matrix."""
-        part = whole.createSubMatrix(self._free_set, self._free_set)
-        rows = local_rows(part)
-        part.destroy()
-        whole.destroy()
+    def free_rows(self, matrix: PETSc.Mat) -> sp.csr_matrix:
+        """Return the local rows of the submatrix for the free nodes, and destroy `matrix`. Collective."""
+        submatrix = matrix.createSubMatrix(self._free_set, self._free_set)
+        rows = local_rows(submatrix)
+        submatrix.destroy()
+        matrix.destroy()
         return rows

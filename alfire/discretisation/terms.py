@@ -1,4 +1,4 @@
-"""The convex terms that a goal or a limit adds to the discrete problem."""
+"""Builds the convex terms that a goal or a limit adds to the discrete problem."""
 
 from typing import cast
 
@@ -14,7 +14,8 @@ from alfire.discretisation.rows import rows_of
 from alfire.statement.quantities import Goal
 from alfire.support.parallel import Array, largest, total
 
-# A row weighs at least this fraction of the mean. The corners of a uniform mesh are heavier, so it is left alone.
+# The minimum weight of a row, relative to the mean. Even the corners of a uniform mesh are heavier, so only graded
+# meshes are affected.
 LEAST_WEIGHT = 1 / 32
 
 
@@ -25,13 +26,13 @@ def terms_of(quantity: ModelQuantity, controls: Controls, scaling: Scaling, y: A
         return [
             _goal(quantity, rows_of(quantity, controls, scaling, y), unit, quantity.weight * unit / scaling.objective)
         ]
-    # A mean of lengths is limited in each stage by itself.
+    # A limit on a mean of norms applies to each stage separately.
     parts = quantity.by_stage() if stated.is_mean_modulus else [quantity]
     return [_limit(part, rows_of(part, controls, scaling, y), unit) for part in parts]
 
 
 def _limit(quantity: ModelQuantity, rows: Rows, unit: float) -> Term:
-    """Return a limit's term. A row of 1 stands for `unit` in the user's units."""
+    """Return a limit's term. A row value of 1 corresponds to `unit` in the user's units."""
     stated, mass, width = quantity.stated, _multiplier_weights(quantity, rows), quantity.width
     lower, upper = (bound / unit for bound in quantity.kept_bounds)
     if stated.take == "spread":
@@ -39,25 +40,25 @@ def _limit(quantity: ModelQuantity, rows: Rows, unit: float) -> Term:
         widths = np.array([-largest(quantity.comm, -bounds, -FAR) for bounds in by_stage])
         return Bands(rows, mass, _stage_of_each_row(quantity), widths, epigraph_cost=0.0)
     if stated.is_mean_modulus:
-        most = -largest(quantity.comm, -upper, -np.inf)
-        return Deviation(rows, mass, np.zeros(rows.size), quantity.mean_weights, most, width=width)
+        bound_on_mean = -largest(quantity.comm, -upper, -np.inf)
+        return Deviation(rows, mass, np.zeros(rows.size), quantity.mean_weights, bound_on_mean, width=width)
     if width > 1:
         return Ball(rows, mass, np.zeros(rows.size), np.minimum(upper, FAR), width=width)
     return Interval(rows, mass, -upper if stated.is_length else lower, upper)
 
 
 def _goal(quantity: ModelQuantity, rows: Rows, unit: float, weight: float) -> Term:
-    """Return a goal's term. A row of 1 stands for `unit` in the user's units, and costs `weight`."""
+    """Return a goal's term. A row value of 1 corresponds to `unit` in the user's units, and costs `weight`."""
     goal, mass, width = cast(Goal, quantity.stated), _multiplier_weights(quantity, rows), quantity.width
     target, is_distance = quantity.target / unit, goal.target is not None or goal.is_length
-    is_one_number, in_one_stage = quantity.first.functional.is_dense, len(quantity.numbers) == 1
+    is_scalar, in_one_stage = quantity.first.functional.is_dense, len(quantity.numbers) == 1
     if "spread" in (goal.take, goal.minimise):
         return Bands(rows, mass, _stage_of_each_row(quantity), np.zeros(len(quantity.numbers)), epigraph_cost=weight)
     if goal.is_squares:
         return Squares(rows, mass, weight * unit * np.tile(quantity.square_weights, width), target)
-    if goal.is_mean_modulus or (is_one_number and is_distance and goal.is_integrated and not in_one_stage):
+    if goal.is_mean_modulus or (is_scalar and is_distance and goal.is_integrated and not in_one_stage):
         return Deviation(rows, mass, target, quantity.mean_weights, 0.0, epigraph_cost=weight, width=width)
-    if is_one_number and not is_distance and (goal.is_integrated or in_one_stage):
+    if is_scalar and not is_distance and (goal.is_integrated or in_one_stage):
         return Linear(rows, mass, quantity.mean_weights * (-weight if goal.maximise else weight))
     if width > 1:
         return Ball(rows, mass, target, np.zeros(rows.size // width), epigraph_cost=weight, width=width)

@@ -1,4 +1,4 @@
-"""Limits and costs on the control alone: the budget, the net, the energy, the ramps and the price on sizing."""
+"""Limits and costs on the control alone: the budget, the net, the energy, ramp rates and the price on sizing."""
 
 from dataclasses import dataclass
 
@@ -13,17 +13,22 @@ from alfire.discretisation.device_controls import DeviceControls
 from alfire.support.parallel import Array, owned_by_root
 
 # The tolerance of the energy and of a ramp is a fraction of its bound, but of at least this fraction of its usual size.
-LEAST_SIZE = 1e-3
+MIN_RELATIVE_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Total:
-    """The limit `bounds[0] <= E amounts + F |amounts| <= bounds[1]` on the solver's controls, in the user's units.
+    """The limit `bounds[0] <= E amounts + F |amounts| <= bounds[1]`, in the user's units.
+
+    The *amounts* are the control unknowns times their quadrature weights.
 
     Attributes:
-        key: its name in messages and among the fields.
-        gain: its size for a state of size 1. The solver's rows are the total divided by this.
-        uniform: the value of `E`, if that is one row with the same entry for every control. Else 0.
+        controls: the discretised control.
+        key: the limit's name in messages and among the fields.
+        E, F: the coefficient matrices, with a column for each local unknown.
+        bounds: the lower and the upper bounds, of shape (2, rows).
+        gain: the total's magnitude for a state of magnitude 1. The solver's rows are the total divided by this.
+        uniform: the common entry of `E`, if `E` is one row of equal entries, and else 0.
     """
 
     controls: Controls
@@ -36,11 +41,11 @@ class Total:
 
     @property
     def label(self) -> str:
-        """Its name in a message."""
+        """The limit's name in messages."""
         return self.key
 
     def _rows(self, scaling: Scaling, y: Array, chosen: slice = slice(None)) -> tuple[DenseRows, Array]:
-        """Return some of its rows in the solver's scaling, and the weights of their multipliers."""
+        """Return the `chosen` rows in the solver's scaling, and the weights of their multipliers."""
         stencil, factor = self.controls.equation.stencil, scaling.effort / (self.gain * scaling.state)
         E, F = factor * self.E[chosen], factor * self.F[chosen]
         zero = owned_by_root(self.controls.comm, np.zeros(E.shape[0]))
@@ -49,80 +54,99 @@ class Total:
         return rows, zero + DENSE_WEIGHT / E.shape[0]
 
     def terms(self, scaling: Scaling, y: Array) -> list[Term]:
-        """Return its terms in the solver's scaling."""
+        """Return the terms of the discrete problem in the solver's scaling. `y` is any state of the solver."""
         bounds = owned_by_root(self.controls.comm, self.bounds.T).T / (self.gain * scaling.state)
         return [Interval(*self._rows(scaling, y), *bounds)]
 
     def violation(self, amounts: Array) -> float:
-        """Return by how much the local controls' `amounts` break it. It is negative if there is room."""
+        """Return the largest violation for the local `amounts`, negative if all rows have slack. Collective."""
         values = self.controls.comm.allreduce(self.E @ amounts + self.F @ np.abs(amounts))
         return float(np.maximum(self.bounds[0] - values, values - self.bounds[1]).max())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sizing(Total):
-    """No limit, but a cost: each group's `prices` times the greatest modulus of its rows, which are its strengths."""
+    """The cost of sizing: the sum over the groups of a price times the group's peak absolute strength.
+
+    The rows are the strengths in all control intervals. `bounds` is not used.
+
+    Attributes:
+        prices: the price of each group.
+    """
 
     prices: Array
 
     def terms(self, scaling: Scaling, y: Array) -> list[Term]:
-        found: list[Term] = []
+        terms: list[Term] = []
         for group, price in enumerate(self.prices):
             rows, mass = self._rows(scaling, y, slice(group, None, len(self.prices)))
             cost = price * self.gain * scaling.state / scaling.objective
-            found.append(Peak(rows, mass, 0 * mass, 0 * mass, epigraph_cost=cost))
-        return found
+            terms.append(Peak(rows, mass, 0 * mass, 0 * mass, epigraph_cost=cost))
+        return terms
 
 
 def totals_of(controls: Controls, state_scale: float, effort: float) -> list[Total]:
-    """Return all totals of a problem whose state changes by about `state_scale`, under a control of this `effort`.
+    """Return all limits and costs on the control alone. Collective.
 
-    Each gets a gain that makes its tolerance a fraction of its bound.
+    Each gets a gain that makes its tolerance relative to its bound.
+
+    Args:
+        controls: the discretised control.
+        state_scale: the typical change of the state.
+        effort: the L1 norm of a control that causes such a change.
     """
-    grid, problem, found = controls.grid, controls.stages.problem, list[Total]()
-    left = {name: values - controls.idle_totals(name) for name, values in controls.totals.items()}
-    if left or problem.energy is not None:
+    grid, problem, totals = controls.grid, controls.stages.problem, list[Total]()
+    remaining = {name: values - controls.idle_totals(name) for name, values in controls.totals.items()}
+    if remaining or problem.energy is not None:
         sums = controls.interval_sums(np.arange(grid.interval_count), [1.0] * grid.interval_count)
-        none = sp.csr_matrix(sums.shape)
-    usual = effort / grid.duration  # the effort at one time
-    if "budget" in left:
-        size = np.abs(left["budget"]).max() or usual
-        bounds, usual = np.array([left["budget"] - np.inf, left["budget"]]), min(usual, size)
-        found.append(Total(controls, "budget", none, sums, bounds, size / state_scale))
-    if "net" in left:  # it is a difference of efforts, so it is known no more closely than those
-        gain, uniform = max(np.abs(left["net"]).max(), usual) / state_scale, float(grid.count == 1)
-        found.append(Total(controls, "net", sums, none, np.array([left["net"], left["net"]]), gain, uniform))
+        zero_matrix = sp.csr_matrix(sums.shape)
+    typical = effort / grid.duration  # the control's L1 norm at one time
+    if "budget" in remaining:
+        size = np.abs(remaining["budget"]).max() or typical
+        bounds, typical = np.array([remaining["budget"] - np.inf, remaining["budget"]]), min(typical, size)
+        totals.append(Total(controls, "budget", zero_matrix, sums, bounds, size / state_scale))
+    if "net" in remaining:  # the net is a difference of L1 norms, so it is no more accurate than they are
+        gain, uniform = max(np.abs(remaining["net"]).max(), typical) / state_scale, float(grid.count == 1)
+        totals.append(
+            Total(controls, "net", sums, zero_matrix, np.array([remaining["net"], remaining["net"]]), gain, uniform)
+        )
     if problem.energy is not None:
         integrals = sp.kron(sp.eye(grid.interval_count // grid.intervals_per_case), grid.interval_lengths[None])
-        most, F = problem.energy - integrals @ controls.idle_totals("budget"), sp.csr_matrix(integrals @ sums)
-        gain = _size(most, effort) / state_scale
-        found.append(Total(controls, "energy", sp.csr_matrix(F.shape), F, np.array([most - np.inf, most]), gain))
+        max_energy, F = problem.energy - integrals @ controls.idle_totals("budget"), sp.csr_matrix(integrals @ sums)
+        gain = _tolerance_scale(max_energy, effort) / state_scale
+        totals.append(
+            Total(controls, "energy", sp.csr_matrix(F.shape), F, np.array([max_energy - np.inf, max_energy]), gain)
+        )
     if isinstance(controls, DeviceControls) and grid.interval_count > 1:
-        found += _on_strengths(controls, state_scale, effort / controls.volume)
-    return found
+        totals += _ramps_and_sizing(controls, state_scale, effort / controls.volume)
+    return totals
 
 
-def _size(bounds: Array, usual: float) -> float:
-    return max(np.abs(bounds).max(), LEAST_SIZE * usual) if bounds.any() else usual
+def _tolerance_scale(bounds: Array, typical: float) -> float:
+    """Return the magnitude to which the tolerance on `bounds` is relative, for a total of the `typical` size."""
+    return max(np.abs(bounds).max(), MIN_RELATIVE_SCALE * typical) if bounds.any() else typical
 
 
-def _on_strengths(controls: DeviceControls, state_scale: float, usual: float) -> list[Total]:
-    """Return the ramps and the price on sizing, for devices of about the `usual` strength."""
-    strengths, found = sp.diags(1 / controls.weights, format="csr")[:, : controls.size], list[Total]()
-    before, after, most = _ramps(controls)
-    if len(most):
-        E, gain = strengths[after] - strengths[before], _size(most, usual) / state_scale
-        found.append(Total(controls, "ramp", E, sp.csr_matrix(E.shape), np.array([-most, most]), gain))
+def _ramps_and_sizing(controls: DeviceControls, state_scale: float, typical: float) -> list[Total]:
+    """Return the ramp limits and the cost of sizing, for devices of about the `typical` strength."""
+    strengths, totals = sp.diags(1 / controls.weights, format="csr")[:, : controls.size], list[Total]()
+    before, after, max_changes = _ramps(controls)
+    if len(max_changes):
+        E, gain = strengths[after] - strengths[before], _tolerance_scale(max_changes, typical) / state_scale
+        totals.append(Total(controls, "ramp", E, sp.csr_matrix(E.shape), np.array([-max_changes, max_changes]), gain))
     if price := controls.stages.problem.sizing:
         bounds, prices = np.zeros((2, strengths.shape[0])), price * controls.groups.counts
-        found.append(Sizing(controls, "sizing", strengths, 0 * strengths, bounds, usual / state_scale, prices=prices))
-    return found
+        totals.append(
+            Sizing(controls, "sizing", strengths, 0 * strengths, bounds, typical / state_scale, prices=prices)
+        )
+    return totals
 
 
 def _ramps(controls: DeviceControls) -> tuple[Array, Array, Array]:
-    """Return the pairs of unknowns in successive intervals that a ramp limits, and the most by which each may differ.
+    """Return the earlier and the later unknown of each pair that a ramp rate limits, and their largest difference.
 
-    The change is spread between the intervals' middles. In a periodic problem the first interval follows the last.
+    The rate applies over the time between the midpoints of successive intervals. In a periodic problem the first
+    interval follows the last.
     """
     grid, groups, per_case = controls.grid, controls.groups, controls.grid.intervals_per_case
     ramps = np.full(groups.count, np.inf)

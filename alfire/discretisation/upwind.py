@@ -1,7 +1,7 @@
-"""Fast flow by discrete upwinding, for `stabilise = "upwind"`.
+"""Stabilises dominant convection by discrete upwinding, for `stabilise = "upwind"`.
 
-Each edge gets the least diffusion that leaves no positive entry off the diagonal of `K`. The equation stays linear,
-and makes no new extremes on any mesh. But it is of first order, and diffuses across the flow too.
+Each edge gets the least artificial diffusion that leaves no positive entry off the diagonal of `K`. The equation stays
+linear, and has no spurious extrema on any mesh. But the scheme is of first order, and adds crosswind diffusion.
 """
 
 import firedrake as fd
@@ -19,11 +19,11 @@ from alfire.statement.problem import Problem
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, peak_position
 
-CANCELLED = 1e-12  # a diagonal entry that shrinks to this share is rounding, and its vertex has no equation left
+ZERO_DIAGONAL = 1e-12  # a diagonal entry that cancels to this fraction counts as 0, so its row is empty
 
 
 def peclet_numbers(problem: Problem, typical: float) -> Array:
-    """Of this rank's own cells; none without convection."""
+    """Return the Peclet number of each local cell at the `typical` state, or an empty array without convection."""
     operator, mesh = problem.operator, problem.mesh
     if not isinstance(operator, Operator) or operator.convection is None:
         return np.zeros(0)
@@ -33,29 +33,41 @@ def peclet_numbers(problem: Problem, typical: float) -> Array:
 
 
 def added_diffusion(data: NodalData) -> PETSc.Mat | None:
-    """On all the vertices, and symmetric. None if every cell resolves the flow.
+    """Return the symmetric matrix `D` of the artificial diffusion, on all vertices. Collective.
 
-    Under either scheme this finds a flow that enters through a wall without a condition.
+    `D[i, j] = -max(K[i, j], K[j, i], 0)` on the edges that touch a cell with a Peclet number above 1, and the rows sum
+    to 0. The result is None if there is no such cell, or if the scheme is not "upwind".
+
+    Raises:
+        InputError: if the flow enters through a boundary without a condition. This is checked under SUPG too.
     """
     forms, problem, comm = data.forms, data.forms.problem, data.comm
     operator = problem.operator
     if not isinstance(operator, Operator) or operator.scheme is None:
         return None
-    coarse = peclet_numbers(problem, data.typical) > RESOLVED * (1 + ROUNDING)
-    if not anywhere(comm, coarse):
+    unresolved = peclet_numbers(problem, data.typical) > RESOLVED * (1 + ROUNDING)
+    if not anywhere(comm, unresolved):
         return None
-    near = greatest_at_nodes(forms.space.function_space, owned_cells(forms.space.function_space)[coarse], 1.0) > 0
-    linear = forms.jacobian if forms.linear else ufl.replace(forms.jacobian, {forms.state: fd.Constant(data.typical)})
+    near_unresolved = (
+        greatest_at_nodes(forms.space.function_space, owned_cells(forms.space.function_space)[unresolved], 1.0) > 0
+    )
+    jacobian = forms.jacobian if forms.linear else ufl.replace(forms.jacobian, {forms.state: fd.Constant(data.typical)})
     with forms.without_supg():
-        matrix = assemble(linear, mat_type="aij").petscmat
-    rows, everywhere = local_rows(matrix), np.concatenate(comm.allgather(near))
+        matrix = assemble(jacobian, mat_type="aij").petscmat
+    rows, near_unresolved_global = local_rows(matrix), np.concatenate(comm.allgather(near_unresolved))
     row = entry_rows(rows)
-    diagonal = rows.indices == row + matrix.getOwnershipRange()[0]
-    greater = np.fmax(rows.data, aligned(local_rows(matrix.transpose(PETSc.Mat())), rows))
-    given = rows.data[diagonal]
-    rows.data = -np.fmax(greater, 0) * ((near[row] | everywhere[rows.indices]) & ~diagonal)
-    rows.data[diagonal] = -np.bincount(row, rows.data, rows.shape[0])
-    empty = ~data.fixed & ~data.imposed & (np.abs(given + rows.data[diagonal]) < CANCELLED * np.abs(given))
+    on_diagonal = rows.indices == row + matrix.getOwnershipRange()[0]
+    pair_maxima = np.fmax(rows.data, aligned(local_rows(matrix.transpose(PETSc.Mat())), rows))
+    original_diagonal = rows.data[on_diagonal]
+    rows.data = -np.fmax(pair_maxima, 0) * (
+        (near_unresolved[row] | near_unresolved_global[rows.indices]) & ~on_diagonal
+    )
+    rows.data[on_diagonal] = -np.bincount(row, rows.data, rows.shape[0])
+    empty = (
+        ~data.fixed
+        & ~data.imposed
+        & (np.abs(original_diagonal + rows.data[on_diagonal]) < ZERO_DIAGONAL * np.abs(original_diagonal))
+    )
     if anywhere(comm, empty):
         raise InputError(
             f"convection: a fast flow enters at {peak_position(comm, 1.0 * empty, data.points)}, where nothing says "
