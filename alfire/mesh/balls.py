@@ -1,4 +1,4 @@
-"""Quadrature on a ball. The points move with the centre."""
+"""Quadrature rules on a ball. Their points move with the ball's centre."""
 
 from functools import cache
 
@@ -6,45 +6,58 @@ import numpy as np
 
 from alfire.support.parallel import Array
 
-# A ball has at least so many points, and so many for each vertex that it covers.
-LEAST_POINTS, POINTS_A_VERTEX = 200, 12
+# A rule has at least this many points in all, and this many for each mesh vertex that the ball covers.
+LEAST_POINTS, POINTS_PER_VERTEX = 200, 12
+# In 1D, 2D and 3D, `unit_rule` is taken to have this factor times `rings^dimension` points.
+POINT_COUNT_FACTORS = [2, 2.5, 4]
 
 
 def measure(radius: float, dimension: int) -> float:
+    """Return the length, area or volume of a ball, or 1 in dimension 0."""
     return [1, 2, np.pi, 4 / 3 * np.pi][dimension] * radius**dimension
 
 
 @cache
 def unit_rule(dimension: int, rings: int) -> tuple[Array, Array]:
-    """Points in the unit ball, and weights that sum to 1: Gauss's along the radius, and even ones around."""
+    """Return quadrature points in the unit ball, and weights that sum to 1.
+
+    The rule is Gauss's, with `rings` nodes, along the radius, and uniform in the azimuth. In 1D it is the midpoint
+    rule.
+    """
     if dimension == 1:
         return np.linspace(-1, 1, 4 * rings + 1)[1::2, None], np.full(2 * rings, 0.5 / rings)
     nodes, weights = np.polynomial.legendre.leggauss(rings)
     radii, shells = (nodes + 1) / 2, []
     for radius, weight in zip(radii, weights * radii ** (dimension - 1)):
-        around = 4 * int(np.ceil(rings * radius)) + 4
-        angles = 2 * np.pi * (np.arange(around) + 0.5) / around
-        directions, shares = np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(around)
+        angle_count = 4 * int(np.ceil(rings * radius)) + 4
+        angles = 2 * np.pi * (np.arange(angle_count) + 0.5) / angle_count
+        directions, direction_weights = np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(angle_count)
         if dimension == 3:
-            heights, parts = np.polynomial.legendre.leggauss(around // 2)
-            flat = (np.sqrt(1 - heights**2)[:, None, None] * directions).reshape(-1, 2)
-            directions, shares = np.column_stack([flat, np.repeat(heights, around)]), np.repeat(parts, around)
-        shells.append((radius * directions, weight * shares / shares.sum()))
+            heights, height_weights = np.polynomial.legendre.leggauss(angle_count // 2)
+            horizontal = (np.sqrt(1 - heights**2)[:, None, None] * directions).reshape(-1, 2)
+            directions, direction_weights = (
+                np.column_stack([horizontal, np.repeat(heights, angle_count)]),
+                np.repeat(height_weights, angle_count),
+            )
+        shells.append((radius * directions, weight * direction_weights / direction_weights.sum()))
     points, weights = map(np.concatenate, zip(*shells))
     return points, weights / weights.sum()
 
 
 def rule_for(dimension: int, radius: float, vertices: float) -> tuple[Array, Array]:
-    """For a ball of `dimension` around 0, which covers about so many `vertices`."""
+    """Return points and weights that sum to 1, for a ball around 0 that covers about `vertices` mesh vertices."""
     if not radius or not dimension:
         return np.zeros((1, dimension)), np.ones(1)
-    wanted = max(LEAST_POINTS, POINTS_A_VERTEX * vertices) / [2, 2.5, 4][dimension - 1]
+    wanted = max(LEAST_POINTS, POINTS_PER_VERTEX * vertices) / POINT_COUNT_FACTORS[dimension - 1]
     points, weights = unit_rule(dimension, int(np.ceil(wanted ** (1 / dimension))))
     return radius * points, weights
 
 
 def grid_rule(centre: Array, radius: float, box: Array, cuts: int) -> tuple[Array, Array]:
-    """For the part of a ball within a `box`: the middles of a grid, with their shares of the whole ball."""
+    """Return a midpoint rule with `cuts` cells along each axis, for the part of a ball within `box`.
+
+    `box` has a row (low, high) for each axis. The weights are fractions of the whole ball's measure.
+    """
     low, high = np.maximum(box[:, 0], centre - radius), np.minimum(box[:, 1], centre + radius)
     axes = np.linspace(low, high, 2 * cuts + 1)[1::2].T
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(centre))

@@ -1,4 +1,4 @@
-"""Refines a mesh of simplices by halving longest edges, as Rivara does. It stays conforming, and keeps its angles."""
+"""Rivara's longest-edge bisection of simplicial meshes. The mesh stays conforming, and its angles stay bounded."""
 
 from itertools import combinations
 
@@ -6,58 +6,70 @@ import numpy as np
 
 from alfire.support.parallel import Array
 
-SHIFT = 32  # an edge's key holds its two vertices' numbers
+SHIFT = 32  # an edge's key is one integer, with its lower vertex number shifted left by this many bits
 
 
 def edge_keys(first: Array, second: Array) -> Array:
-    """Of the edges between these vertices, in either order."""
+    """Return an integer key for each edge between the vertices `first` and `second`, independent of their order."""
     return np.minimum(first, second) << SHIFT | np.maximum(first, second)
 
 
 def edge_ends(keys: Array) -> Array:
+    """Return the two vertices of each edge key, a row each."""
     return np.column_stack([keys >> SHIFT, keys & (1 << SHIFT) - 1])
 
 
 class Bisection:
-    """The first `dimension` columns of `points` are coordinates. Further ones are interpolated along with them."""
+    """Bisects cells, and appends the new vertices to `points`.
+
+    The first `dimension` columns of `points` are coordinates. Further columns are interpolated along with them.
+    """
 
     def __init__(self, points: Array, dimension: int) -> None:
         self.points, self.dimension = points, dimension
-        self.keys, self.middles = np.array([-1]), np.array([-1])  # the halved edges, sorted, and their new vertices
+        self.keys, self.midpoints = np.array([-1]), np.array([-1])  # the bisected edges, sorted, and their midpoints
 
     def refine(self, cells: Array, times: Array) -> tuple[Array, Array]:
-        """Halve each cell so many `times`, and its neighbours as needed. Returns the cells and their ancestors."""
-        ancestors, due = np.arange(len(cells)), np.flatnonzero(times > 0)
+        """Bisect each cell as often as its entry in `times` says, and its neighbours as conformity requires.
+
+        Returns:
+            The new cells, and for each the index of its ancestor in `cells`.
+        """
+        ancestors, pending = np.arange(len(cells)), np.flatnonzero(times > 0)
         cells, times = cells.copy(), times.copy()
-        while len(due):
-            ends, keys = self._longest(cells[due])
-            fresh = self._add_middles(keys)
-            times[due] -= 1
-            children = np.append(due, len(cells) + np.arange(len(due)))
-            cells = self._halve(cells, due, ends, keys)
-            ancestors, times = np.append(ancestors, ancestors[due]), np.append(times, times[due])
-            # Only a child, or a cell at both ends of an edge that was just halved, can have a vertex hanging on it.
-            suspect = fresh[cells].sum(axis=1) > 1
+        while len(pending):
+            ends, keys = self._longest_edges(cells[pending])
+            is_new_end = self._add_midpoints(keys)
+            times[pending] -= 1
+            children = np.append(pending, len(cells) + np.arange(len(pending)))
+            cells = self._bisect(cells, pending, ends, keys)
+            ancestors, times = np.append(ancestors, ancestors[pending]), np.append(times, times[pending])
+            # Only a child, or a cell that has both ends of a newly bisected edge, can have a hanging node.
+            suspect = is_new_end[cells].sum(axis=1) > 1
             suspect[children] = True
             near = np.flatnonzero(suspect)
-            due = near[(times[near] > 0) | (self._middle(self._edges(cells[near])[1]) >= 0).any(axis=1)]
+            pending = near[(times[near] > 0) | (self._midpoint(self._edges(cells[near])[1]) >= 0).any(axis=1)]
         return cells, ancestors
 
     def follow(self, facets: Array) -> Array:
-        """The pieces into which `refine` has cut these facets."""
+        """Return the pieces into which `refine` has cut the given facets."""
         while facets.shape[1] > 1:
-            ends, keys = self._longest(facets)
-            if not len(due := np.flatnonzero(self._middle(keys) >= 0)):
+            ends, keys = self._longest_edges(facets)
+            if not len(pending := np.flatnonzero(self._midpoint(keys) >= 0)):
                 break
-            facets = self._halve(facets.copy(), due, ends[due], keys[due])
+            facets = self._bisect(facets.copy(), pending, ends[pending], keys[pending])
         return facets
 
     def _edges(self, cells: Array) -> tuple[Array, Array]:
+        """Return the pairs of local corners that form a cell's edges, and each cell's edge keys."""
         pairs = np.array(list(combinations(range(cells.shape[1]), 2)))
         return pairs, edge_keys(cells[:, pairs[:, 0]], cells[:, pairs[:, 1]])
 
-    def _longest(self, cells: Array) -> tuple[Array, Array]:
-        """Each cell's two corners and the key. Among edges that are equal to seven digits, the oldest is taken."""
+    def _longest_edges(self, cells: Array) -> tuple[Array, Array]:
+        """Return the two local corners and the key of each cell's longest edge.
+
+        Among edges whose lengths agree to seven digits, the oldest (with the least key) is taken.
+        """
         pairs, keys = self._edges(cells)
         corners = self.points[:, : self.dimension][cells]
         squares = ((corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]]) ** 2).sum(axis=2)
@@ -65,23 +77,23 @@ class Bisection:
         chosen = np.where(lengths == lengths.max(axis=1, keepdims=True), keys, np.iinfo(int).max).argmin(axis=1)
         return pairs[chosen], keys[np.arange(len(cells)), chosen]
 
-    def _middle(self, keys: Array) -> Array:
-        """The vertex that halves each edge, or -1."""
-        places = np.searchsorted(self.keys, keys, side="right") - 1
-        return np.where(self.keys[places] == keys, self.middles[places], -1)
+    def _midpoint(self, keys: Array) -> Array:
+        """Return the vertex at the midpoint of each edge, or -1 if the edge is not bisected."""
+        positions = np.searchsorted(self.keys, keys, side="right") - 1
+        return np.where(self.keys[positions] == keys, self.midpoints[positions], -1)
 
-    def _add_middles(self, keys: Array) -> Array:
-        """Returns which vertices are ends of the edges that had none."""
-        new = np.unique(keys[self._middle(keys) < 0])
-        ends, places = edge_ends(new), np.searchsorted(self.keys, new)
-        self.keys = np.insert(self.keys, places, new)
-        self.middles = np.insert(self.middles, places, len(self.points) + np.arange(len(new)))
+    def _add_midpoints(self, keys: Array) -> Array:
+        """Add a midpoint to each edge that has none yet. Return a mask of the vertices at those edges' ends."""
+        new = np.unique(keys[self._midpoint(keys) < 0])
+        ends, positions = edge_ends(new), np.searchsorted(self.keys, new)
+        self.keys = np.insert(self.keys, positions, new)
+        self.midpoints = np.insert(self.midpoints, positions, len(self.points) + np.arange(len(new)))
         self.points = np.concatenate([self.points, self.points[ends].mean(axis=1)])
         return np.bincount(ends.ravel(), minlength=len(self.points)) > 0
 
-    def _halve(self, cells: Array, due: Array, ends: Array, keys: Array) -> Array:
-        """One half of each takes its place in `cells`, and the other comes last."""
-        middles, others = self._middle(keys), cells[due]
-        others[np.arange(len(due)), ends[:, 0]] = middles
-        cells[due, ends[:, 1]] = middles
+    def _bisect(self, cells: Array, pending: Array, ends: Array, keys: Array) -> Array:
+        """Bisect the `pending` cells at the given edges. One half replaces its parent, and the other is appended."""
+        midpoints, others = self._midpoint(keys), cells[pending]
+        others[np.arange(len(pending)), ends[:, 0]] = midpoints
+        cells[pending, ends[:, 1]] = midpoints
         return np.concatenate([cells, others])

@@ -4,7 +4,7 @@ import numpy as np
 
 from alfire.support.parallel import Array
 
-# The dimension and the corners of each kind of cell.
+# The dimension and the number of corners of each kind of cell.
 KINDS = {
     "vertex": (0, 1),
     "line": (1, 2),
@@ -15,7 +15,7 @@ KINDS = {
     "wedge": (3, 6),
     "pyramid": (3, 5),
 }
-# The sides of each, in Exodus's order.
+# The local corners of the sides of each kind, in Exodus's order.
 SIDES = {
     "line": [[0], [1]],
     "triangle": [[0, 1], [1, 2], [2, 0]],
@@ -30,11 +30,17 @@ SIDE_KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 
 
 def sides_of(kind: str, cells: Array) -> list[Array]:
+    """Return for each local side of a kind of cell that side's vertices in all `cells`."""
     return [cells[:, corners] for corners in SIDES[kind]]
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array, Array]:
-    """Of rows taken as sets: the first place of each distinct one, each row's number among those, and their counts."""
+    """Find the distinct rows of an integer array, ignoring the order within each row.
+
+    Returns:
+        The index of the first occurrence of each distinct row, each row's number among the distinct ones, and how often
+            each distinct row occurs.
+    """
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T[::-1])
     new = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))[: len(rows)]
@@ -44,17 +50,20 @@ def distinct_rows(rows: Array) -> tuple[Array, Array, Array]:
 
 
 def pulled(kind: str, cells: Array) -> tuple[Array, Array]:
-    """Simplices, and the cell of each. Every face and every cell is split from its lowest-numbered vertex."""
+    """Split cells into simplices by the pulling triangulation. Return the simplices and each one's parent cell.
+
+    Every face and every cell is split from its lowest-numbered vertex, so neighbouring cells match.
+    """
     numbers = np.arange(len(cells))
     if kind == "quad":
-        turned = np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
-        return np.concatenate([turned[:, [0, 1, 2]], turned[:, [0, 2, 3]]]), np.tile(numbers, 2)
+        rotated = np.take_along_axis(cells, (cells.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
+        return np.concatenate([rotated[:, [0, 1, 2]], rotated[:, [0, 2, 3]]]), np.tile(numbers, 2)
     if kind not in ("hexahedron", "wedge", "pyramid"):
         return cells, numbers
     apex, pieces, parents = cells.min(axis=1), [], []
     for side in SIDES[kind]:
-        away = numbers[(cells[:, side] != apex[:, None]).all(axis=1)]
-        triangles, faces = pulled("quad" if len(side) == 4 else "triangle", cells[away][:, side])
-        pieces.append(np.column_stack([triangles, apex[away[faces]]]))
-        parents.append(away[faces])
+        opposite = numbers[(cells[:, side] != apex[:, None]).all(axis=1)]
+        triangles, faces = pulled("quad" if len(side) == 4 else "triangle", cells[opposite][:, side])
+        pieces.append(np.column_stack([triangles, apex[opposite[faces]]]))
+        parents.append(opposite[faces])
     return np.concatenate(pieces), np.concatenate(parents)

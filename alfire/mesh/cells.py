@@ -1,4 +1,4 @@
-"""Finds points in cells of any kind: simplices, quadrilaterals and hexahedra, straight or curved."""
+"""Point location in cells of any kind: simplices, quadrilaterals and hexahedra, straight or curved."""
 
 import numpy as np
 
@@ -8,16 +8,24 @@ from alfire.mesh.simplices import SPLITS, near_pairs
 from alfire.support.aliases import FunctionSpace
 from alfire.support.parallel import Array
 
-NEWTON_STEPS = 8  # on a cell's map
-FOUND = 1e-7  # of a cell's size: a point that Newton's method misses by more is not in that cell
-ON_THE_EDGE = 1e-9  # a point that is no farther outside a cell needs no other
-BULGE = 0.25  # a curved cell may reach this share of its size beyond its nodes
+NEWTON_STEPS = 8  # for inverting a cell's map
+NEWTON_TOLERANCE = np.finfo(float).eps * 100  # a residual below this fraction of the cell's size is rounding
+NEWTON_BOX = (-1, 2)  # the iterates' reference coordinates are clipped to this range, so that they cannot diverge
+MAX_RESIDUAL = 1e-7  # if Newton's method misses a point by more than this fraction of the cell's size, it is outside
+DEPTH_TOLERANCE = 1e-9  # for a point that is no farther outside a cell than this, no other cell is searched
+BULGE = 0.25  # a curved cell may reach this fraction of its size beyond its nodes
 
 
 class Cells:
-    """The maps from the reference cell of `space`, through the `nodes` of each cell. `linear` is the space of degree 1.
+    """The maps from the reference cell to this rank's cells, and their inverses.
 
-    A point's depth is its least distance from a side of the reference cell, and is negative outside.
+    A point's depth is its least distance from a side of the reference cell. It is negative outside the cell.
+
+    Args:
+        linear: the scalar space of degree 1.
+        corners: the coordinates of the cells' vertices, with the shape (cells, vertices, dimension).
+        space: the scalar space whose basis defines the maps.
+        nodes: the coordinates of that space's nodes, with the shape (cells, nodes, dimension).
     """
 
     def __init__(self, linear: FunctionSpace, corners: Array, space: FunctionSpace, nodes: Array) -> None:
@@ -28,7 +36,7 @@ class Cells:
         self.locator = Locator(corners[:, pieces].reshape(-1, d + 1, d)) if len(corners) else None
 
     def find(self, points: Array) -> tuple[Array, Array, Array]:
-        """For each point: the cell in which it lies deepest, its place on the reference cell, and its depth."""
+        """Return for each point the cell in which it lies deepest, its reference coordinates there, and its depth."""
         if self.locator is None or not len(points):
             return np.zeros(len(points), int), np.zeros_like(points), np.full(len(points), -np.inf)
         affine = self.nodes.shape[1] == points.shape[1] + 1
@@ -39,28 +47,36 @@ class Cells:
             return cells, reference, weights.min(axis=1)
         reference, depth = self._invert(cells, points, reference)
         # The simplices of neighbouring cells leave gaps and overlap, where a face is warped or curved.
-        lost, middle = np.flatnonzero(depth < -ON_THE_EDGE), self.reference_pieces.mean(axis=(0, 1))
-        for cell, point in near_pairs(self.nodes, points[lost], BULGE):
-            point = lost[point]
-            place, found = self._invert(cell, points[point], np.tile(middle, (len(cell), 1)))
-            np.maximum.at(depth, point, found)
-            best = (found >= depth[point]) & (found > -np.inf)
-            cells[point[best]], reference[point[best]] = cell[best], place[best]
+        outside, middle = np.flatnonzero(depth < -DEPTH_TOLERANCE), self.reference_pieces.mean(axis=(0, 1))
+        for cell, point in near_pairs(self.nodes, points[outside], BULGE):
+            point = outside[point]
+            candidate, candidate_depth = self._invert(cell, points[point], np.tile(middle, (len(cell), 1)))
+            np.maximum.at(depth, point, candidate_depth)
+            best = (candidate_depth >= depth[point]) & (candidate_depth > -np.inf)
+            cells[point[best]], reference[point[best]] = cell[best], candidate[best]
         return cells, reference, depth
 
     def jacobians(self, cells: Array, reference: Array) -> Array:
+        """Return the Jacobian of each cell's map at its reference point, by point, physical and reference axis."""
         return np.einsum("pnx,pnr->pxr", self.nodes[cells] - self.nodes[cells, :1], basis_slopes(self.space, reference))
 
     def _invert(self, cells: Array, points: Array, reference: Array) -> tuple[Array, Array]:
-        nodes, wanted = self.nodes[cells] - self.nodes[cells, :1], points - self.nodes[cells, 0]
-        size, miss = np.abs(nodes).max(axis=(1, 2)), np.zeros(len(cells))
-        reference, going = np.clip(reference, -1, 2), np.arange(len(cells))
+        """Invert each cell's map at its point by Newton's method, starting from `reference`.
+
+        Return the reference coordinates and the depths. The depth is -inf where the iteration fails.
+        """
+        nodes, targets = self.nodes[cells] - self.nodes[cells, :1], points - self.nodes[cells, 0]
+        size, error = np.abs(nodes).max(axis=(1, 2)), np.zeros(len(cells))
+        reference, active = np.clip(reference, *NEWTON_BOX), np.arange(len(cells))
         for _ in range(NEWTON_STEPS):
-            misses = np.einsum("pn,pnx->px", basis(self.space, reference[going]), nodes[going]) - wanted[going]
-            miss[going] = np.abs(misses).max(axis=1) / size[going]
-            slopes = self.jacobians(cells[going], reference[going])
-            more = (miss[going] > np.finfo(float).eps * 100) & (np.linalg.det(slopes) != 0)
-            going, steps = going[more], np.linalg.solve(slopes[more], misses[more, :, None])[..., 0]
-            reference[going] = np.clip(reference[going] - steps, -1, 2)
-        rest = 1 - (reference.sum(axis=1) if self.is_simplex else reference.max(axis=1))
-        return reference, np.where(miss <= FOUND, np.minimum(reference.min(axis=1), rest), -np.inf)
+            residuals = np.einsum("pn,pnx->px", basis(self.space, reference[active]), nodes[active]) - targets[active]
+            error[active] = np.abs(residuals).max(axis=1) / size[active]
+            jacobians = self.jacobians(cells[active], reference[active])
+            continues = (error[active] > NEWTON_TOLERANCE) & (np.linalg.det(jacobians) != 0)
+            active, steps = (
+                active[continues],
+                np.linalg.solve(jacobians[continues], residuals[continues, :, None])[..., 0],
+            )
+            reference[active] = np.clip(reference[active] - steps, *NEWTON_BOX)
+        far_side_depth = 1 - (reference.sum(axis=1) if self.is_simplex else reference.max(axis=1))
+        return reference, np.where(error <= MAX_RESIDUAL, np.minimum(reference.min(axis=1), far_side_depth), -np.inf)

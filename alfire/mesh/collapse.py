@@ -1,4 +1,4 @@
-"""Coarsens a mesh of triangles by moving vertices onto their neighbours. Its holes, corners and tags stay."""
+"""Coarsening of a mesh of triangles by edge collapses, which keeps its holes, corners and tags."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,22 +6,30 @@ import scipy.sparse as sp
 from alfire.mesh.bisection import edge_ends, edge_keys
 from alfire.support.parallel import Array
 
-# A line that turns by more than 30 degrees has a corner, so a circle keeps 6 sides or more.
-STRAIGHT = np.cos(np.pi / 6)
-# A move may leave a triangle of the first quality, where an equilateral one has 1, or that share of the worst before.
-FAIR, WORSE = 0.3, 0.7
-ROUNDS = 10  # a third of the vertices that are to go can move in one
+# A feature line that turns by more than 30 degrees has a corner, so a circle keeps 6 sides or more.
+CORNER_COSINE = np.cos(np.pi / 6)
+# A collapse is allowed if the quality of its triangles (1 for an equilateral one) stays above FAIR_QUALITY, or above
+# QUALITY_RATIO times the worst quality around the vertex before.
+FAIR_QUALITY, QUALITY_RATIO = 0.3, 0.7
+ROUNDS = 10  # of collapses in each halving; one round can move a third of the vertices that are to be removed
 
 
 class Collapse:
-    """`cells` have their `origins` among the first ones, and `facets` holds each tag's edges. No vertex is renumbered.
+    """Coarsens a mesh of triangles by moving vertices onto their neighbours. No vertex is renumbered.
 
-    The boundary, the tagged facets and the edges between `kinds` of cells are lines. A vertex stays on its line.
+    The boundary, the tagged facets and the edges between cells of different `kinds` are feature lines. A vertex on a
+    feature line moves only along it.
+
+    Attributes:
+        cells: the remaining triangles, anticlockwise.
+        origins: each remaining triangle's index in the original mesh.
+        facets: the edges of each facet tag.
+        lines: the edges of the feature lines.
     """
 
     def __init__(self, points: Array, cells: Array, kinds: Array, facets: dict[int, Array]) -> None:
         self.points, self.origins = points, np.arange(len(cells))
-        self.facets = facets = {tag: _distinct(rows) for tag, rows in facets.items()}
+        self.facets = facets = {tag: _distinct_edges(rows) for tag, rows in facets.items()}
         self.cells = np.where((self._quality(*cells.T) < 0)[:, None], cells[:, ::-1], cells)
         self.rng = np.random.default_rng(0)
         keys = edge_keys(*_edges(self.cells).T)
@@ -29,71 +37,84 @@ class Collapse:
         keys, sides = keys[order], np.repeat(kinds, 3)[order]
         same = (keys[1:] == keys[:-1]) & (sides[1:] == sides[:-1])
         borders = edge_ends(keys[~(np.r_[same, False] | np.r_[False, same])])
-        self.lines = _distinct(np.concatenate([borders, *facets.values()]))
-        self.corners = np.zeros(len(points), bool)  # where lines meet, or a tag ends
+        self.lines = _distinct_edges(np.concatenate([borders, *facets.values()]))
+        self.corners = np.zeros(len(points), bool)  # where feature lines meet, or a tag ends
         for vertices, counts in (np.unique(rows, return_counts=True) for rows in (self.lines, *facets.values())):
             self.corners[vertices[counts != 2]] = True
 
     def halve(self) -> None:
-        """Keep vertices of which no two are neighbours, which are about a quarter."""
+        """Halve the resolution: keep an independent set of the vertices, about a quarter, and collapse the others."""
         used, on_line = (np.bincount(rows.ravel(), minlength=len(self.points)) > 0 for rows in (self.cells, self.lines))
-        kept = self._apart(self.lines, on_line, self._pinned()[0])
-        going = used & ~self._apart(_edges(self.cells), used & ~on_line, kept)
-        near, cells, whole = np.arange(len(self.cells)), self.cells.copy(), np.ones(len(self.cells), bool)
+        kept = self._independent_set(self.lines, on_line, self._pinned()[0])
+        to_remove = used & ~self._independent_set(_edges(self.cells), used & ~on_line, kept)
+        near, cells, survives = np.arange(len(self.cells)), self.cells.copy(), np.ones(len(self.cells), bool)
         for _ in range(ROUNDS):
-            near = near[_any(going[cells[near]]) & whole[near]]
-            own, (pinned, along) = cells[near], self._pinned()
-            onto = self._targets(own, self._apart(_edges(own), going & ~pinned, np.zeros_like(going)), along)
-            going &= onto == np.arange(len(onto))
-            cells[near] = own = onto[own]
-            whole[near] = ~_any(own == np.roll(own, 1, axis=1))
-            self.lines, self.facets = _moved(self.lines, onto), {t: _moved(f, onto) for t, f in self.facets.items()}
-        self.cells, self.origins = cells[whole], self.origins[whole]
+            near = near[_any_of_three(to_remove[cells[near]]) & survives[near]]
+            near_cells, (pinned, line_neighbours) = cells[near], self._pinned()
+            onto = self._targets(
+                near_cells,
+                self._independent_set(_edges(near_cells), to_remove & ~pinned, np.zeros_like(to_remove)),
+                line_neighbours,
+            )
+            to_remove &= onto == np.arange(len(onto))
+            cells[near] = near_cells = onto[near_cells]
+            survives[near] = ~_any_of_three(near_cells == np.roll(near_cells, 1, axis=1))
+            self.lines, self.facets = (
+                _collapse_edges(self.lines, onto),
+                {t: _collapse_edges(f, onto) for t, f in self.facets.items()},
+            )
+        self.cells, self.origins = cells[survives], self.origins[survives]
 
     def _pinned(self) -> tuple[Array, Array]:
-        """Which vertices cannot move; and for each other one on a line, its two neighbours there, or else -1."""
+        """Return a mask of the immovable vertices, and each vertex's two neighbours on its feature line, or -1."""
         pairs = np.concatenate([self.lines, self.lines[:, ::-1]])
         pairs, counts = pairs[np.argsort(pairs[:, 0])], np.bincount(pairs[:, 0], minlength=len(self.points))
-        along, two = np.full((len(counts), 2), -1), np.flatnonzero(counts == 2)
-        along[two] = pairs[counts[pairs[:, 0]] == 2, 1].reshape(-1, 2)
-        back, ahead = (self.points[along[two, side]] - self.points[two] for side in (0, 1))
+        line_neighbours, on_line = np.full((len(counts), 2), -1), np.flatnonzero(counts == 2)
+        line_neighbours[on_line] = pairs[counts[pairs[:, 0]] == 2, 1].reshape(-1, 2)
+        back, ahead = (self.points[line_neighbours[on_line, side]] - self.points[on_line] for side in (0, 1))
         pinned = self.corners | ~np.isin(counts, (0, 2))
-        pinned[two] |= -(back * ahead).sum(axis=1) < STRAIGHT * np.hypot(*back.T) * np.hypot(*ahead.T)
-        return pinned, along
+        pinned[on_line] |= -(back * ahead).sum(axis=1) < CORNER_COSINE * np.hypot(*back.T) * np.hypot(*ahead.T)
+        return pinned, line_neighbours
 
-    def _apart(self, edges: Array, candidates: Array, chosen: Array) -> Array:
-        """Those `chosen`, and as many `candidates` as can join them with no edge between. That is Luby's method."""
-        ranks, chosen, open_ = self.rng.permutation(len(chosen)), chosen.copy(), candidates & ~chosen
+    def _independent_set(self, edges: Array, candidates: Array, chosen: Array) -> Array:
+        """Extend the mask `chosen` by a maximal independent set of `candidates`, with Luby's algorithm."""
+        priorities, chosen, undecided = self.rng.permutation(len(chosen)), chosen.copy(), candidates & ~chosen
         while True:
             first, second = edges.T
-            open_[first[chosen[second]]] = open_[second[chosen[first]]] = False
-            if not open_.any():
+            undecided[first[chosen[second]]] = undecided[second[chosen[first]]] = False
+            if not undecided.any():
                 return chosen
-            edges, best = edges[open_[first] & open_[second]], open_.copy()
-            best[np.where(ranks[edges[:, 0]] < ranks[edges[:, 1]], *edges.T)] = False
-            chosen, open_ = chosen | best, open_ & ~best
+            edges, winners = edges[undecided[first] & undecided[second]], undecided.copy()
+            winners[np.where(priorities[edges[:, 0]] < priorities[edges[:, 1]], *edges.T)] = False
+            chosen, undecided = chosen | winners, undecided & ~winners
 
-    def _targets(self, cells: Array, moving: Array, along: Array) -> Array:
-        """Each vertex's place after the moves: the neighbour that leaves the best triangles, if they are fair."""
+    def _targets(self, cells: Array, moving: Array, line_neighbours: Array) -> Array:
+        """Return the vertex onto which each vertex moves, which is itself if it stays.
+
+        A `moving` vertex goes to the neighbour that leaves the best worst triangle, if that quality is acceptable.
+        """
         fans = np.concatenate([np.roll(cells[moving[cells[:, first]]], -first, axis=1) for first in range(3)])
-        count, lined = len(moving), np.flatnonzero(moving & (along[:, 0] >= 0))
-        inner = fans[along[fans[:, 0], 0] < 0]
-        vertex, target = np.r_[inner[:, 0], lined, lined], np.r_[inner[:, 1], along[lined, 0], along[lined, 1]]
+        count, on_line = len(moving), np.flatnonzero(moving & (line_neighbours[:, 0] >= 0))
+        inner = fans[line_neighbours[fans[:, 0], 0] < 0]
+        vertex, target = (
+            np.r_[inner[:, 0], on_line, on_line],
+            np.r_[inner[:, 1], line_neighbours[on_line, 0], line_neighbours[on_line, 1]],
+        )
         members = sp.csr_matrix((np.ones(len(fans), bool), (fans[:, 0], np.arange(len(fans)))), (count, len(fans)))
         move, triangle = members[vertex].nonzero()
         corners = target[move], fans[triangle, 1], fans[triangle, 2]
         stays = (corners[0] != corners[1]) & (corners[0] != corners[2])
         after, before = np.ones(len(vertex)), np.ones(count)
-        np.minimum.at(after, move[stays], self._quality(*(own[stays] for own in corners)))
+        np.minimum.at(after, move[stays], self._quality(*(corner[stays] for corner in corners)))
         np.minimum.at(before, fans[:, 0], self._quality(*fans.T))
-        fair = np.flatnonzero(after > np.minimum(FAIR, WORSE * before[vertex]))
+        fair = np.flatnonzero(after > np.minimum(FAIR_QUALITY, QUALITY_RATIO * before[vertex]))
         fair = fair[np.lexsort([-after[fair], vertex[fair]])]
         best, onto = fair[np.unique(vertex[fair], return_index=True)[1]], np.arange(count)
         onto[vertex[best]] = target[best]
         return onto
 
     def _quality(self, first: Array, second: Array, third: Array) -> Array:
-        """The area over the sides' squares. It is negative for a triangle that turns clockwise."""
+        """Return `4 sqrt(3) area / sum(side^2)` for each triangle. It is negative for a clockwise one."""
         x, y = self.points.T
         (ax, ay), (bx, by) = ((x[other] - x[first], y[other] - y[first]) for other in (second, third))
         return 3**0.5 * (ax * by - ay * bx) / (ax * (ax - bx) + ay * (ay - by) + bx * bx + by * by)
@@ -103,15 +124,16 @@ def _edges(cells: Array) -> Array:
     return cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
 
 
-def _any(flags: Array) -> Array:
-    """Of three in a row. NumPy's own is slow along so short an axis."""
+def _any_of_three(flags: Array) -> Array:
+    """Return `flags.any(axis=1)` for three columns. NumPy's reduction is slow along so short an axis."""
     return flags[:, 0] | flags[:, 1] | flags[:, 2]
 
 
-def _moved(edges: Array, onto: Array) -> Array:
+def _collapse_edges(edges: Array, onto: Array) -> Array:
+    """Map the edges' vertices through `onto`, and drop the degenerate and duplicate edges."""
     edges = onto[edges]
-    return _distinct(edges[edges[:, 0] != edges[:, 1]])
+    return _distinct_edges(edges[edges[:, 0] != edges[:, 1]])
 
 
-def _distinct(edges: Array) -> Array:
+def _distinct_edges(edges: Array) -> Array:
     return edge_ends(np.unique(edge_keys(*edges.T)))

@@ -1,4 +1,4 @@
-"""Lagrange elements as arrays."""
+"""Lagrange elements and their spaces, with bases and nodal values as NumPy arrays."""
 
 from itertools import product
 
@@ -9,7 +9,7 @@ from pyop2 import op2
 from alfire.support.aliases import FunctionSpace, Mesh
 from alfire.support.parallel import Array
 
-# By dimension and vertices a cell: the kind, and VTK's order of Firedrake's vertices.
+# By (dimension, vertices per cell): the kind of cell, and the permutation from Firedrake's vertex order to VTK's.
 CELL_TYPES = {
     (1, 2): ("line", [0, 1]),
     (2, 3): ("triangle", [0, 1, 2]),
@@ -20,65 +20,76 @@ CELL_TYPES = {
 
 
 def reference_nodes(space: FunctionSpace) -> Array:
-    """Where a scalar space's nodes lie on the reference cell, in the order of its map from cells to nodes."""
+    """Return the reference coordinates of a scalar space's nodes, in the order of its map from cells to nodes."""
     return np.array(space.finat_element.dual_basis[1].points)
 
 
 def basis(space: FunctionSpace, points: Array) -> Array:
-    """A scalar space's basis on the reference cell: a row for each point."""
+    """Evaluate a scalar space's basis at reference points. The result has a row for each point."""
     powers, weights = _monomials(space)
-    return _evaluated(powers, points) @ weights
+    return _evaluate_monomials(powers, points) @ weights
 
 
 def basis_slopes(space: FunctionSpace, points: Array) -> Array:
-    """The basis's derivatives on the reference cell, by point, node and axis."""
+    """Evaluate the derivatives of a scalar space's basis at reference points, indexed by point, node and axis."""
     powers, weights = _monomials(space)
     axes = np.eye(powers.shape[1], dtype=int)
-    return np.stack([_evaluated(np.maximum(powers - axis, 0), points) * (powers @ axis) @ weights for axis in axes], 2)
+    return np.stack(
+        [_evaluate_monomials(np.maximum(powers - axis, 0), points) * (powers @ axis) @ weights for axis in axes], 2
+    )
 
 
 def _monomials(space: FunctionSpace) -> tuple[Array, Array]:
-    """Their powers, and their weights in each basis function. FIAT cannot tabulate on a hexahedron."""
+    """Return the exponents of the monomials that span an element, and their coefficients in each basis function.
+
+    This replaces FIAT's tabulation, which does not work on a hexahedron.
+    """
     nodes, degree = reference_nodes(space), space.ufl_element().degree()
     powers = np.array(list(product(range(degree + 1), repeat=nodes.shape[1])))
     powers = powers if len(powers) == len(nodes) else powers[powers.sum(axis=1) <= degree]
-    return powers, np.linalg.inv(_evaluated(powers, nodes))
+    return powers, np.linalg.inv(_evaluate_monomials(powers, nodes))
 
 
-def _evaluated(powers: Array, points: Array) -> Array:
+def _evaluate_monomials(powers: Array, points: Array) -> Array:
+    """Evaluate the monomials with the exponents `powers`: a row for each point, and a column for each monomial."""
     table = np.ones((len(points), len(powers)))
-    for coordinate, own in zip(points.T, powers.T):
-        table *= np.vander(coordinate, own.max() + 1, increasing=True)[:, own]
+    for coordinate, exponents in zip(points.T, powers.T):
+        table *= np.vander(coordinate, exponents.max() + 1, increasing=True)[:, exponents]
     return table
 
 
 def broken_space(mesh: Mesh, degree: int, **options: str) -> FunctionSpace:
-    """Discontinuous. Firedrake warns unless it is given the family of the mesh's own kind of cell."""
+    """Return the discontinuous Lagrange space. Firedrake warns unless the family matches the kind of cell."""
     return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree, **options)
 
 
 def vertex_space(mesh: Mesh) -> FunctionSpace:
+    """Return the continuous Lagrange space of degree 1."""
     return fd.FunctionSpace(mesh, "CG", 1)
 
 
 def owned_cells(space: FunctionSpace) -> Array:
-    """The nodes of each of this rank's own cells, among its own and halo nodes."""
+    """Return the nodes of each cell that this rank owns, as local indices that include halo nodes."""
     return space.cell_node_map().values
 
 
 def function(space: FunctionSpace, values: Array, name: str | None = None) -> fd.Function:
-    """From its values at this rank's own nodes."""
+    """Return a Function with the given values at this rank's owned nodes."""
     result = fd.Function(space, name=name)
     result.dat.data_wo[:] = np.reshape(values, result.dat.data_wo.shape)
     return result
 
 
 def with_halo(space: FunctionSpace, values: Array) -> Array:
+    """Extend values at the owned nodes by the values at the halo nodes. Collective."""
     return function(space, values).dat.data_ro_with_halos
 
 
 def greatest_at_nodes(space: FunctionSpace, nodes: Array, values: Array | float, least: float = 0.0) -> Array:
-    """For each own node, the greatest of the `values` that any rank lists for it, or `least`."""
+    """Return for each owned node the maximum of `least` and the `values` that any rank gives for it. Collective.
+
+    `nodes` holds local indices, which may include halo nodes, and `values` is broadcast against it.
+    """
     result = fd.Function(space)
     data = result.dat.data_wo_with_halos
     data[:] = least

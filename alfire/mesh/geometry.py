@@ -1,4 +1,4 @@
-"""The part that a mesh stands for. The solver's cells are straight, and its boundary may be curved."""
+"""The true geometry that a mesh approximates. The solver's cells are straight, but the boundary may be curved."""
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +10,7 @@ from alfire.support.parallel import largest
 
 
 def circle_of(mesh: Mesh) -> Circle | None:
-    """None too if the disk's coordinates have been changed since it was made."""
+    """Return the boundary of a built-in disk, or None for any other mesh or if the disk's radius has changed."""
     circle = mesh_record(mesh).circle
     if circle is None:
         return None
@@ -22,7 +22,7 @@ def circle_of(mesh: Mesh) -> Circle | None:
 
 
 def quadratic_coordinates(mesh: Mesh) -> fd.Function:
-    """A mesh's straight cells, by their nodes of degree 2."""
+    """Return the coordinates of a mesh's straight cells as a Function of degree 2."""
     linear, quadratic = vertex_space(mesh), fd.FunctionSpace(mesh, "CG", 2)
     result = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2))
     corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
@@ -33,7 +33,7 @@ def quadratic_coordinates(mesh: Mesh) -> fd.Function:
 
 
 def true_coordinates(mesh: Mesh) -> fd.Function | None:
-    """The curved cells, of degree 2, or None if the mesh's own coordinates are the truth."""
+    """Return the coordinates of degree 2 of the curved cells, or None if the mesh's own coordinates are exact."""
     circle, bulge = circle_of(mesh), mesh_record(mesh).bulge
     if circle is None and bulge is None:
         return None

@@ -9,7 +9,7 @@ from pyadjoint import stop_annotating
 from alfire.compat.internals import form_assembler
 from alfire.support.parallel import Array
 
-# A basis function leaves its rounding where it is 0. An integral below this share of a usual one is none.
+# An integral below this fraction of a typical one counts as 0: a basis function vanishes only up to rounding.
 NO_WEIGHT = 1e-11
 
 
@@ -20,18 +20,19 @@ def assemble(form: ufl.Form, **options: Any) -> Any:
 
 
 def integrate(form: ufl.Form) -> Array:
+    """Assemble a linear form, and return its entries at this rank's owned nodes."""
     return assemble(form).dat.data_ro.copy()
 
 
 def integrate_each(form: ufl.Form) -> Array:
-    """Each integral on its own, so that it shares its kernel with every other form that has it."""
+    """Assemble a linear form one integral at a time, so that other forms with the same integral share its kernel."""
     return sum(integrate(ufl.Form([part])) for part in form.integrals())
 
 
 class Assembler:
-    """Assembles a number or a vector again and again, for the values that the form's coefficients have then.
+    """Assembles a number or a vector repeatedly, for the current values of the form's coefficients.
 
-    It looks its kernels up only once. On a small mesh that look-up is most of an assembly.
+    The kernels are looked up only once. On a small mesh, that look-up takes most of an assembly's time.
     """
 
     def __init__(self, form: ufl.Form) -> None:
@@ -42,7 +43,7 @@ class Assembler:
         return form_assembler(self.form)
 
     def __call__(self) -> Any:
-        """Return the number, or the vector's entries at this rank's own nodes."""
+        """Return the number, or the vector's entries at this rank's owned nodes."""
         with stop_annotating():
             result = self.assembler.assemble()
         return result.dat.data_ro.copy() if self.form.arguments() else result

@@ -1,4 +1,4 @@
-"""Finds the simplex that holds a point, or the nearest point of a surface."""
+"""Point location in simplices, and projection of points onto a surface."""
 
 from itertools import combinations
 
@@ -8,41 +8,51 @@ from mpi4py import MPI
 from alfire.mesh.simplices import holders, search_tree
 from alfire.support.parallel import Array
 
-NEAREST, NEAR = 6, 48  # so many simplices whose centres are nearest are tried first, and next
-ROUNDING = 1e-12  # of a barycentric coordinate
+# If a point is not in the simplex with the nearest centre, the search widens to these numbers of simplices in turn.
+FEW_CANDIDATES, MANY_CANDIDATES = 6, 48
+ROUNDING = 1e-12  # a barycentric coordinate may be negative by this much at a point inside the simplex
 
 
 class Locator:
+    """Locates points in simplices whose `corners` have the shape (simplices, dimension + 1, dimension)."""
+
     def __init__(self, corners: Array) -> None:
         self.corners, self.tree = corners, search_tree(corners.mean(axis=1))
         self.inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
     def within(self, simplices: Array, points: Array) -> Array:
-        """The barycentric coordinates of points in given simplices."""
-        rest = np.einsum("...x,...xc->...c", points - self.corners[simplices, 0], self.inverses[simplices])
-        return np.concatenate([1 - rest.sum(axis=-1, keepdims=True), rest], axis=-1)
+        """Return the barycentric coordinates of points in the given simplices."""
+        trailing = np.einsum("...x,...xc->...c", points - self.corners[simplices, 0], self.inverses[simplices])
+        return np.concatenate([1 - trailing.sum(axis=-1, keepdims=True), trailing], axis=-1)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """Each point's simplex and its barycentric coordinates. Outside the mesh, some of those are negative."""
+        """Return each point's simplex and barycentric coordinates, searching only the nearest few simplices.
+
+        If none of those contains the point, as outside the mesh, some of its coordinates are negative.
+        """
         simplices, weights = self._among_nearest(points, 1)
-        if len(lost := np.flatnonzero(weights.min(axis=1) < 0)):
-            simplices[lost], weights[lost] = self._among_nearest(points[lost], NEAREST)
+        if len(outside := np.flatnonzero(weights.min(axis=1) < 0)):
+            simplices[outside], weights[outside] = self._among_nearest(points[outside], FEW_CANDIDATES)
         return simplices, weights
 
     def thoroughly(self, points: Array) -> tuple[Array, Array]:
-        """Among stretched or graded cells, the one that holds a point need not be near it."""
+        """Locate points as a call does, but fall back on a search of all simplices that might contain them.
+
+        In a stretched or graded mesh, the simplex that contains a point need not have its centre nearby.
+        """
         simplices, weights = self(points)
-        if len(lost := np.flatnonzero(weights.min(axis=1) < -ROUNDING)):
-            simplices[lost], weights[lost] = self._among_nearest(points[lost], NEAR)
-        lost = np.flatnonzero(weights.min(axis=1) < -ROUNDING)
-        for simplex, point, found in holders(self.corners, points[lost]) if len(lost) else ():
-            depth = weights[lost].min(axis=1)
-            np.maximum.at(depth, point, found.min(axis=1))
-            best = found.min(axis=1) >= depth[point]
-            simplices[lost[point[best]]], weights[lost[point[best]]] = simplex[best], found[best]
+        if len(outside := np.flatnonzero(weights.min(axis=1) < -ROUNDING)):
+            simplices[outside], weights[outside] = self._among_nearest(points[outside], MANY_CANDIDATES)
+        outside = np.flatnonzero(weights.min(axis=1) < -ROUNDING)
+        for simplex, point, coordinates in holders(self.corners, points[outside]) if len(outside) else ():
+            depth = weights[outside].min(axis=1)
+            np.maximum.at(depth, point, coordinates.min(axis=1))
+            best = coordinates.min(axis=1) >= depth[point]
+            simplices[outside[point[best]]], weights[outside[point[best]]] = simplex[best], coordinates[best]
         return simplices, weights
 
     def _among_nearest(self, points: Array, count: int) -> tuple[Array, Array]:
+        """Return each point's best simplex among the `count` with the nearest centres, and its coordinates there."""
         near = self.tree.query(points, list(range(1, min(count, len(self.corners)) + 1)))[1]
         weights = self.within(near, points[:, None])
         best = (np.arange(len(points)), weights.min(axis=2).argmax(axis=1))
@@ -50,7 +60,11 @@ class Locator:
 
 
 def interpolate(comm: MPI.Comm, corners: Array, values: Array, points: Array) -> Array:
-    """At this rank's `points`, the `values` at the `corners` of all ranks' simplices. It is rough near a boundary."""
+    """Interpolate linearly from all ranks' simplices to this rank's `points`. Collective.
+
+    `corners` and `values` are indexed by simplex, corner, and axis or component. The result has a row for each point.
+    It is only approximate near a boundary.
+    """
     if comm.size > 1:
         reach = np.ptp(corners, axis=1)
         low, high = corners.min(axis=1) - reach, corners.max(axis=1) + reach
@@ -65,31 +79,33 @@ def interpolate(comm: MPI.Comm, corners: Array, values: Array, points: Array) ->
 
 
 def closest(corners: Array, points: Array) -> Array:
-    """The point of each simplex that is nearest to its point. The leading axes of the two broadcast."""
+    """Return the point of each simplex that is nearest to the matching one of `points`. The leading axes broadcast."""
     if corners.shape[-2] == 1:
         return corners[..., 0, :] + 0 * points
     edges = corners[..., 1:, :] - corners[..., :1, :]
-    rest = np.linalg.solve(edges @ edges.swapaxes(-1, -2), edges @ (points - corners[..., 0, :])[..., None])
-    inside = (rest >= 0).all(axis=-2) & (rest.sum(axis=-2) <= 1)
+    coordinates = np.linalg.solve(edges @ edges.swapaxes(-1, -2), edges @ (points - corners[..., 0, :])[..., None])
+    inside = (coordinates >= 0).all(axis=-2) & (coordinates.sum(axis=-2) <= 1)
     sides = combinations(range(corners.shape[-2]), corners.shape[-2] - 1)
-    around = np.stack([closest(corners[..., list(side), :], points) for side in sides])
-    nearest = ((around - points) ** 2).sum(axis=-1, keepdims=True).argmin(axis=0)[None]
-    return np.where(inside, corners[..., 0, :] + (rest * edges).sum(axis=-2), np.take_along_axis(around, nearest, 0)[0])
+    on_sides = np.stack([closest(corners[..., list(side), :], points) for side in sides])
+    nearest = ((on_sides - points) ** 2).sum(axis=-1, keepdims=True).argmin(axis=0)[None]
+    return np.where(
+        inside, corners[..., 0, :] + (coordinates * edges).sum(axis=-2), np.take_along_axis(on_sides, nearest, 0)[0]
+    )
 
 
 class Surface:
-    """Simplices of a lower dimension than their space."""
+    """A set of simplices of a lower dimension than their space, such as the facets of a wall."""
 
-    TRIED = 12  # those whose centres are nearest
+    CANDIDATES = 12  # the number of simplices, those with the nearest centres, that are searched for each point
 
     def __init__(self, corners: Array) -> None:
         self.corners, self.tree = corners, search_tree(corners.mean(axis=1))
-        # No point of a simplex is farther from its centre.
+        # The greatest distance of any point of a simplex from that simplex's centre.
         self.reach = np.linalg.norm(corners - corners.mean(axis=1, keepdims=True), axis=2).max()
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
-        """For each point, the nearest one of the surface, and that one's simplex."""
-        near = self.tree.query(points, list(range(1, min(self.TRIED, len(self.corners)) + 1)))[1]
-        found = closest(self.corners[near], points[:, None])
-        best = (np.arange(len(points)), ((found - points[:, None]) ** 2).sum(axis=2).argmin(axis=1))
-        return found[best], near[best]
+        """Return for each point the nearest point of the surface, and the simplex that contains that one."""
+        near = self.tree.query(points, list(range(1, min(self.CANDIDATES, len(self.corners)) + 1)))[1]
+        projections = closest(self.corners[near], points[:, None])
+        best = (np.arange(len(points)), ((projections - points[:, None]) ** 2).sum(axis=2).argmin(axis=1))
+        return projections[best], near[best]

@@ -1,4 +1,4 @@
-"""Between lists of cells and PETSc's DMPlex."""
+"""Conversions between arrays of cells and PETSc's DMPlex."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from alfire.support.parallel import Array, on_root
 
 
 def orient(cells: Array, corners: Array) -> Array:
-    """Cells in VTK's vertex order and of either handedness, in PETSc's. `corners` has their coordinates."""
+    """Convert cells from VTK's vertex order, with either orientation, to PETSc's. `corners` has their coordinates."""
     count, dimension = corners.shape[1:]
     tensor = count > dimension + 1
     edges = corners[:, [1, 3, 4][:dimension] if tensor else slice(1, None)] - corners[:, :1]
@@ -28,14 +28,14 @@ def orient(cells: Array, corners: Array) -> Array:
 
 
 def _determinants(rows: Array) -> Array:
-    """LAPACK's take ten times as long for such small matrices."""
+    """Return the determinants of a stack of matrices up to 3 by 3. LAPACK takes ten times as long for these."""
     if rows.shape[1] == 3:
         return np.einsum("cx,cx->c", rows[:, 0], np.cross(rows[:, 1], rows[:, 2]))
     return rows[:, 0, 0] * rows[:, 1, 1] - rows[:, 0, 1] * rows[:, 1, 0] if rows.shape[1] == 2 else rows[:, 0, 0]
 
 
 def facet_vertices(plex: PETSc.DMPlex, label: str, count: int) -> tuple[Array, Array]:
-    """The facets that have the value 1 in a label, and the `count` local vertices of each."""
+    """Return the facets that have the value 1 in a label, and the `count` local vertices of each."""
     facets = plex.getStratumIS(label, 1).indices if plex.getStratumSize(label, 1) else np.zeros(0, int)
     start, _ = plex.getDepthStratum(0)
     # A closure ends with its vertices.
@@ -46,7 +46,14 @@ def facet_vertices(plex: PETSc.DMPlex, label: str, count: int) -> tuple[Array, A
 
 @dataclass(frozen=True)
 class MeshArrays:
-    """A whole mesh. `cell_tags` holds the numbers of each tag's cells, and `facet_tags` its facets' vertices."""
+    """An undistributed mesh as arrays.
+
+    Attributes:
+        points: the vertices' coordinates, a row each.
+        cells: each cell's vertices, in VTK's order.
+        cell_tags: the indices of each tag's cells.
+        facet_tags: the vertices of each tag's facets, a row for each facet.
+    """
 
     points: Array
     cells: Array
@@ -54,14 +61,14 @@ class MeshArrays:
     facet_tags: dict[int, Array]
 
 
-def distributed_mesh(comm: MPI.Comm, lists: MeshArrays | None) -> Mesh:
-    """From rank 0's `lists`. PETSc deals the cells out."""
-    dimension, corners = comm.bcast(lists and (lists.points.shape[1], lists.cells.shape[1]))
-    cells = lists and orient(lists.cells, lists.points[lists.cells])
-    plex = plex_from_cell_list(dimension, cells, lists and lists.points, comm)
+def distributed_mesh(comm: MPI.Comm, arrays: MeshArrays | None) -> Mesh:
+    """Build a Firedrake mesh from rank 0's `arrays`, and let PETSc distribute it. Other ranks pass None."""
+    dimension, corners = comm.bcast(arrays and (arrays.points.shape[1], arrays.cells.shape[1]))
+    cells = arrays and orient(arrays.cells, arrays.points[arrays.cells])
+    plex = plex_from_cell_list(dimension, cells, arrays and arrays.points, comm)
     for name in LABELS.values():
         plex.createLabel(name)
-    on_root(comm, lambda: label(plex, lists.cell_tags, lists.facet_tags) if lists else None)
+    on_root(comm, lambda: label(plex, arrays.cell_tags, arrays.facet_tags) if arrays else None)
     with quick_numbering(dimension, corners):
         return fd.Mesh(plex, comm=comm)
 
@@ -69,8 +76,8 @@ def distributed_mesh(comm: MPI.Comm, lists: MeshArrays | None) -> Mesh:
 def firedrake_mesh(plex: PETSc.DMPlex, comm: MPI.Comm, *, overlap: bool) -> Mesh:
     """Return a mesh in which each rank keeps the simplices that it has in `plex`.
 
-    An `overlap` takes time, and only integrals over inner facets need it. So the command's own shapes go without, and
-    their record says so. Any mesh that a Python program may get must have it.
+    An `overlap` takes time, and only integrals over interior facets need it. So the command line's built-in shapes omit
+    it, which their record notes. Any mesh that a Python program may receive must have it.
     """
     kind = (fd.DistributedMeshOverlapType.FACET, 1) if overlap else (fd.DistributedMeshOverlapType.NONE, 0)
     with quick_numbering(plex.getDimension(), plex.getDimension() + 1):
@@ -81,7 +88,11 @@ def firedrake_mesh(plex: PETSc.DMPlex, comm: MPI.Comm, *, overlap: bool) -> Mesh
 
 
 def label(plex: PETSc.DMPlex, cells: dict[int, Array], facets: dict[int, Array]) -> None:
-    """Tag this rank's cells, by their numbers, and those of the facets that it has, by their vertices."""
+    """Set the cell and facet tags of this rank's part of `plex`.
+
+    `cells` holds each tag's local cell numbers, and `facets` the local vertices of each tag's facets. Facets that this
+    rank does not have are skipped.
+    """
     (first, _), (start, end) = plex.getDepthStratum(0), plex.getHeightStratum(1)
     joined = {}
     for tag, rows in facets.items():

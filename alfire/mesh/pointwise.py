@@ -15,13 +15,22 @@ from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import FunctionSpace, Mesh, Tags
 from alfire.support.parallel import Array
 
-# A point may lie this far outside a cell, as a share of it. A curve of degree 2 only comes near the true one.
-OUTSIDE, OUTSIDE_A_CURVE = 1e-6, 0.1
+# A point counts as inside a straight or a curved cell if it is outside by less than this fraction of the cell. The
+# second is larger, because a curve of degree 2 only approximates the true one.
+STRAIGHT_TOLERANCE, CURVED_TOLERANCE = 1e-6, 0.1
 
 
 @dataclass(frozen=True)
 class LocatedPoints:
-    """Of some points: which are `inside` the mesh. For those that are `mine`: cell, place and the cell's Jacobian."""
+    """The result of locating points in a distributed mesh.
+
+    Attributes:
+        inside: for every point, whether it lies in the mesh.
+        mine: the indices of the points that are assigned to this rank. The arrays below run over these.
+        cells: the owned cell that contains each point.
+        reference: the point's reference coordinates in that cell.
+        jacobians: the Jacobian of the cell's map there.
+    """
 
     inside: Array
     mine: Array
@@ -31,53 +40,61 @@ class LocatedPoints:
 
 
 class Pointwise:
-    """Every rank gives the same points."""
+    """Locates points and evaluates basis functions there. Collective: all ranks must pass the same points."""
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, space = mesh, vertex_space(mesh)
         self.points = vertex_points(mesh, halo=True)
         corners = self.points[owned_cells(space)]
         self.straight, self.curved = Cells(space, corners, space, corners), None
-        if (true := geometry.true_coordinates(mesh)) is not None:
+        if (coordinates := geometry.true_coordinates(mesh)) is not None:
             quadratic = fd.FunctionSpace(mesh, "CG", 2)
-            nodes = true.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[owned_cells(quadratic)]
+            nodes = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[owned_cells(quadratic)]
             self.curved = Cells(space, corners, quadratic, nodes)
 
     def find(self, points: Array, *, on_wall: bool = False) -> LocatedPoints:
-        """In the true cells, since a thin curved one may lie wholly beside its straight one.
+        """Locate points in the curved cells, if there are any: a thin one may lie wholly outside its straight cell.
 
-        Points `on_wall` lie on the flat pieces that `wall` gives, and count as inside.
+        With `on_wall`, the points lie on the flat facets that `wall` returns. They are then located in the straight
+        cells, and always count as inside.
         """
         comm, maps = self.mesh.comm, self.straight if on_wall or self.curved is None else self.curved
         cells, reference, depth = maps.find(points)
-        if maps is not self.straight:  # by a hole, the straight cells hold more
-            lost = np.flatnonzero(comm.allreduce(depth, op=np.maximum) < -OUTSIDE_A_CURVE)
-            cells[lost], reference[lost], depth[lost] = self.straight.find(points[lost])
+        if maps is not self.straight:  # next to a hole, the straight cells cover more than the curved ones
+            outside = np.flatnonzero(comm.allreduce(depth, op=np.maximum) < -CURVED_TOLERANCE)
+            cells[outside], reference[outside], depth[outside] = self.straight.find(points[outside])
         deepest = comm.allreduce(depth, op=np.maximum)
         ranks = comm.allreduce(np.where(depth == deepest, comm.rank, comm.size), op=np.minimum)
-        inside = deepest > (-np.inf if on_wall else -OUTSIDE if self.curved is None else -OUTSIDE_A_CURVE)
-        mine = np.flatnonzero(inside & (ranks == comm.rank))
-        return LocatedPoints(inside, mine, cells[mine], reference[mine], maps.jacobians(cells[mine], reference[mine]))
+        inside = deepest > (-np.inf if on_wall else -STRAIGHT_TOLERANCE if self.curved is None else -CURVED_TOLERANCE)
+        local = np.flatnonzero(inside & (ranks == comm.rank))
+        return LocatedPoints(
+            inside, local, cells[local], reference[local], maps.jacobians(cells[local], reference[local])
+        )
 
-    def values(self, space: FunctionSpace, found: LocatedPoints, tau_velocities: Array | None = None) -> sp.csc_matrix:
-        """A row for each own node of a scalar space, and a column for each point.
+    def values(
+        self, space: FunctionSpace, located: LocatedPoints, tau_velocities: Array | None = None
+    ) -> sp.csc_matrix:
+        """Evaluate a scalar space's basis at located points: a row for each owned node, and a column for each point.
 
-        With `tau_velocities` for the own cells, each basis function is tilted by its derivative along those.
+        With `tau_velocities`, a vector `tau b` for each owned cell, evaluate the SUPG test functions `v + tau b.grad
+        v`.
         """
-        comm, entries = self.mesh.comm, basis(space, found.reference)
+        comm, entries = self.mesh.comm, basis(space, located.reference)
         if tau_velocities is not None:
-            along = np.linalg.solve(found.jacobians, tau_velocities[found.cells][..., None])
-            entries += (basis_slopes(space, found.reference) @ along)[..., 0]
-        nodes = space.dof_dset.lgmap.indices[owned_cells(space)[found.cells]]
-        triples = (entries.ravel(), nodes.ravel(), np.repeat(found.mine, nodes.shape[1]))
+            along = np.linalg.solve(located.jacobians, tau_velocities[located.cells][..., None])
+            entries += (basis_slopes(space, located.reference) @ along)[..., 0]
+        nodes = space.dof_dset.lgmap.indices[owned_cells(space)[located.cells]]
+        triples = (entries.ravel(), nodes.ravel(), np.repeat(located.mine, nodes.shape[1]))
         entries, nodes, columns = map(np.concatenate, zip(*comm.allgather(triples)))
         size = space.dof_dset.size
         nodes = nodes - (comm.exscan(size) or 0)
-        own = (nodes >= 0) & (nodes < size)
-        return sp.csc_matrix((entries[own], (nodes[own], columns[own])), shape=(size, len(found.inside)))
+        is_owned = (nodes >= 0) & (nodes < size)
+        return sp.csc_matrix(
+            (entries[is_owned], (nodes[is_owned], columns[is_owned])), shape=(size, len(located.inside))
+        )
 
     def wall(self, on: Tags) -> Surface:
-        """Some facets, whole on every rank and in an order that does not depend on the ranks."""
+        """Return the facets `on` as a surface, complete on every rank and in an order independent of the partition."""
         chosen = tags.resolve(self.mesh, "facet", on) or [None]  # type: ignore[list-item]
         rows = np.concatenate([tags.facet_vertices(self.mesh, tag) for tag in chosen])
         corners = np.concatenate(

@@ -13,17 +13,21 @@ from alfire.support.parallel import Array
 
 @dataclass(frozen=True)
 class Circle:
-    """The boundary of the built-in disk, which has `rings` rings."""
+    """The boundary of the built-in disk, whose mesh has `rings` rings of cells."""
 
     radius: float
     rings: int
 
     def bend(self, points: Array) -> Array:
-        """From the polygon to the disk. Only the outer half of the last ring moves."""
-        half = np.pi / (6 * self.rings)
-        polygon = self.radius * np.cos(half) / np.cos(np.arctan2(points[:, 1], points[:, 0]) % (2 * half) - half)
-        share = np.clip(1 + 2 * self.rings * (np.linalg.norm(points, axis=1) / polygon - 1), 0, 1)
-        return points * (1 + share * (self.radius / polygon - 1))[:, None]
+        """Map points from the mesh's polygon to the disk. Only the outer half of the last ring moves."""
+        half_angle = np.pi / (6 * self.rings)
+        polygon_radius = (
+            self.radius
+            * np.cos(half_angle)
+            / np.cos(np.arctan2(points[:, 1], points[:, 0]) % (2 * half_angle) - half_angle)
+        )
+        blend = np.clip(1 + 2 * self.rings * (np.linalg.norm(points, axis=1) / polygon_radius - 1), 0, 1)
+        return points * (1 + blend * (self.radius / polygon_radius - 1))[:, None]
 
 
 @dataclass(frozen=True)
@@ -55,8 +59,8 @@ class MeshRecord:
     lacks_overlap: bool = False
 
 
-# These fields describe the part. The others describe one mesh of it.
-_OF_THE_PART = ("names", "remarks", "frame", "scale", "has_flat_faces", "is_revolved")
+# These fields describe the domain. The others describe one mesh of it.
+_DOMAIN_FIELDS = ("names", "remarks", "frame", "scale", "has_flat_faces", "is_revolved")
 
 
 def mesh_record(mesh: Mesh | None) -> MeshRecord:
@@ -70,6 +74,6 @@ def update_record(mesh: Mesh, **changes: Any) -> None:
 
 
 def inherit(mesh: Mesh, source: Mesh) -> Mesh:
-    """Give `mesh` what `source` knows about the part that both stand for, and return it."""
-    update_record(mesh, **{name: getattr(mesh_record(source), name) for name in _OF_THE_PART})
+    """Copy the record's facts about the domain from `source` to another `mesh` of that domain, and return `mesh`."""
+    update_record(mesh, **{name: getattr(mesh_record(source), name) for name in _DOMAIN_FIELDS})
     return mesh

@@ -1,4 +1,4 @@
-"""The meshes of an adaptive run. Rank 0 refines them whole, and each is dealt out evenly."""
+"""The meshes of an adaptive run. Rank 0 refines the whole mesh, which is then distributed evenly."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,13 +19,21 @@ from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import FunctionSpace
 from alfire.support.parallel import Array, on_root
 
-# A cell that the curves leave less than this share of its size is halved again, at most so many times.
-SQUASHED, MOST_UNFOLDINGS = 0.3, 12
+# A cell that shrinks below this fraction of its volume when it is mapped to the curved geometry is bisected again, in
+# at most this many rounds.
+MIN_VOLUME_RATIO, MOST_UNFOLDINGS = 0.3, 12
 
 
 @dataclass(frozen=True)
 class GatheredMesh:
-    """`flat` holds the vertices' flat places, and `roots` each cell's simplex of the first mesh."""
+    """An undistributed simplicial refinement of a `RootMesh`.
+
+    Attributes:
+        flat: the vertices' coordinates before they are mapped to the curved geometry.
+        cells: each cell's vertices.
+        roots: for each cell, the simplex of the root mesh that contains it.
+        facets: the vertices of each tag's facets.
+    """
 
     flat: Array
     cells: Array
@@ -34,10 +42,11 @@ class GatheredMesh:
 
     @classmethod
     def of(cls, root: RootMesh) -> "GatheredMesh":
+        """Return the root mesh itself, unrefined."""
         return cls(root.points, root.simplices, np.arange(len(root.simplices)), root.facets)
 
     def refined(self, times: Array, values: Array) -> tuple["GatheredMesh", Array]:
-        """With each cell halved so many `times`. `values` at the vertices are interpolated."""
+        """Return the mesh with each cell bisected as often as `times` says, and the interpolated vertex `values`."""
         dimension = self.flat.shape[1]
         bisection = Bisection(np.hstack([self.flat, values]), dimension)
         cells, ancestors = bisection.refine(self.cells, times)
@@ -47,22 +56,27 @@ class GatheredMesh:
         return GatheredMesh(flat.copy(), cells[order], self.roots[ancestors[order]], facets), values
 
     def positions(self, root: RootMesh) -> Array:
-        holders = np.zeros(len(self.flat), int)
-        holders[self.cells] = self.roots[:, None]
-        return root.positions(holders, self.flat)
+        """Return the vertices' coordinates in the curved geometry."""
+        root_simplices = np.zeros(len(self.flat), int)
+        root_simplices[self.cells] = self.roots[:, None]
+        return root.positions(root_simplices, self.flat)
 
     def unfolded(self, root: RootMesh, values: Array) -> tuple["GatheredMesh", Array]:
-        """In a thin curved wall, a new vertex may lie beyond the chord of its cell. Such cells are halved further."""
-        whole = self
+        """Bisect the cells that the curved geometry flattens or inverts. Return the mesh and the interpolated `values`.
+
+        In a thin curved wall, a new vertex may lie beyond the chord of its cell.
+        """
+        mesh = self
         for _ in range(MOST_UNFOLDINGS if root.curved else 0):
-            flat, true = (points[whole.cells] for points in (whole.flat, whole.positions(root)))
-            flat, true = (np.linalg.det(corners[:, 1:] - corners[:, :1]) for corners in (flat, true))
-            if not (squashed := true / flat < SQUASHED).any():
+            flat, curved = (points[mesh.cells] for points in (mesh.flat, mesh.positions(root)))
+            flat, curved = (np.linalg.det(corners[:, 1:] - corners[:, :1]) for corners in (flat, curved))
+            if not (squashed := curved / flat < MIN_VOLUME_RATIO).any():
                 break
-            whole, values = whole.refined(squashed.astype(int), values)
-        return whole, values
+            mesh, values = mesh.refined(squashed.astype(int), values)
+        return mesh, values
 
     def arrays(self) -> dict[str, Array]:
+        """Return the mesh as named arrays, which `from_arrays` reads back."""
         named = {f"facets_{tag}": rows for tag, rows in self.facets.items()}
         return {"flat": self.flat, "cells": self.cells, "roots": self.roots} | named
 
@@ -75,8 +89,17 @@ class GatheredMesh:
 
 
 @dataclass(frozen=True)
-class _Share:
-    """A rank's `cells`, by their `numbers` in the whole. They count among its `vertices`."""
+class _LocalPart:
+    """One rank's part of a `GatheredMesh`.
+
+    Attributes:
+        numbers, roots: each cell's global number, and its simplex of the root mesh.
+        cells, facets: the cells and each tag's facets, as indices into `vertices`.
+        vertices: the global numbers of the part's vertices.
+        flat, points: their coordinates before and after the map to the curved geometry.
+        slab: the coordinates of this rank's contiguous, even slice of all vertices, as PETSc's builder requires.
+        count: the global number of vertices.
+    """
 
     numbers: Array
     cells: Array
@@ -85,76 +108,91 @@ class _Share:
     flat: Array
     points: Array
     facets: dict[int, Array]
-    slab: Array  # the positions of an even share of all vertices, which PETSc's builder wants
+    slab: Array
     count: int
 
 
-def _deal(centres: Array, numbers: Array, parts: int) -> list[Array]:
-    """Equal shares by straight cuts. Neighbouring ranks share a cut, which suits the factorisation's mergers."""
+def _partition(centres: Array, numbers: Array, parts: int) -> list[Array]:
+    """Partition the cells `numbers` into equal `parts` by recursive coordinate bisection of their `centres`.
+
+    Neighbouring ranks share a cut, which suits the order in which the factorisation merges ranks.
+    """
     if parts == 1:
         return [np.sort(numbers)]
     first = 1 << (parts - 1).bit_length() - 1
     along = centres[numbers, np.ptp(centres[numbers], axis=0).argmax()] if len(numbers) else numbers
     left, right = np.split(numbers[np.argsort(along, kind="stable")], [len(numbers) * first // parts])
-    return _deal(centres, left, first) + _deal(centres, right, parts - first)
+    return _partition(centres, left, first) + _partition(centres, right, parts - first)
 
 
-def _shares(root: RootMesh, whole: GatheredMesh, ranks: int) -> list[_Share]:
-    count, points, shares = len(whole.flat), whole.positions(root), []
-    for rank, numbers in enumerate(_deal(whole.flat[whole.cells].mean(axis=1), np.arange(len(whole.cells)), ranks)):
-        vertices, local = np.flatnonzero(np.bincount(whole.cells[numbers].ravel(), minlength=count)), np.full(count, -1)
+def _local_parts(root: RootMesh, gathered: GatheredMesh, ranks: int) -> list[_LocalPart]:
+    """Split a mesh into one part for each rank."""
+    count, points, parts = len(gathered.flat), gathered.positions(root), []
+    for rank, numbers in enumerate(
+        _partition(gathered.flat[gathered.cells].mean(axis=1), np.arange(len(gathered.cells)), ranks)
+    ):
+        vertices, local = (
+            np.flatnonzero(np.bincount(gathered.cells[numbers].ravel(), minlength=count)),
+            np.full(count, -1),
+        )
         local[vertices] = np.arange(len(vertices))
-        facets = {tag: local[rows][(local[rows] >= 0).all(axis=1)] for tag, rows in whole.facets.items()}
+        facets = {tag: local[rows][(local[rows] >= 0).all(axis=1)] for tag, rows in gathered.facets.items()}
         slab = points[count * rank // ranks : count * (rank + 1) // ranks]
-        own = (whole.roots[numbers], vertices, whole.flat[vertices], points[vertices])
-        shares.append(_Share(numbers, local[whole.cells[numbers]], *own, facets, slab, count))
-    return shares
+        roots_and_vertices = (gathered.roots[numbers], vertices, gathered.flat[vertices], points[vertices])
+        parts.append(_LocalPart(numbers, local[gathered.cells[numbers]], *roots_and_vertices, facets, slab, count))
+    return parts
 
 
 class Refined:
-    """The Firedrake mesh of `whole`, which only rank 0 has.
+    """The distributed Firedrake mesh of a `GatheredMesh`, which only rank 0 passes. Construction is collective.
 
-    `numbers` holds the number in the whole of each own vertex, and `cell_numbers` that of each own cell.
+    Attributes:
+        numbers, cell_numbers: the number in the gathered mesh of each owned vertex, and of each owned cell.
+        roots: each owned cell's simplex of the root mesh.
+        flat: the coordinates of each owned cell's corners, before the map to the curved geometry.
     """
 
-    def __init__(self, root: RootMesh, whole: GatheredMesh | None, *, overlap: bool) -> None:
+    def __init__(self, root: RootMesh, gathered: GatheredMesh | None, *, overlap: bool) -> None:
         self.root, comm = root, root.comm
-        share: _Share = comm.scatter(on_root(comm, lambda: whole and _shares(root, whole, comm.size), share=False))
-        corners = share.points[share.cells]
-        plex = distributed_plex(comm, share.vertices[orient(share.cells, corners)], share.count, share.slab)
+        part: _LocalPart = comm.scatter(
+            on_root(comm, lambda: gathered and _local_parts(root, gathered, comm.size), share=False)
+        )
+        corners = part.points[part.cells]
+        plex = distributed_plex(comm, part.vertices[orient(part.cells, corners)], part.count, part.slab)
         for name in tags.LABELS.values():
             plex.createLabel(name)
-        label(plex, {tag: np.flatnonzero(inside[share.roots]) for tag, inside in root.cell_tags.items()}, share.facets)
+        label(plex, {tag: np.flatnonzero(inside[part.roots]) for tag, inside in root.cell_tags.items()}, part.facets)
         self.mesh = mesh = inherit(firedrake_mesh(plex, comm, overlap=overlap), root.mesh)
 
-        # Firedrake numbers cells and corners in its own way, so they are known again by their places.
+        # Firedrake numbers cells and corners in its own way, so they are matched by their coordinates.
         space = vertex_space(mesh)
-        theirs = vertex_points(mesh, halo=True)[owned_cells(space)]
-        cells = search_tree(corners.mean(axis=1)).query(theirs.mean(axis=1))[1]
-        same = (theirs[:, :, None] == corners[cells][:, None]).all(axis=3).argmax(axis=2)
-        local = np.take_along_axis(share.cells[cells], same, axis=1)
-        self.cell_numbers, self.roots, self.flat = share.numbers[cells], share.roots[cells], share.flat[local]
-        self.numbers = self._at_nodes(space, share.vertices[local]).astype(int).ravel()
+        mesh_corners = vertex_points(mesh, halo=True)[owned_cells(space)]
+        cells = search_tree(corners.mean(axis=1)).query(mesh_corners.mean(axis=1))[1]
+        matching = (mesh_corners[:, :, None] == corners[cells][:, None]).all(axis=3).argmax(axis=2)
+        local = np.take_along_axis(part.cells[cells], matching, axis=1)
+        self.cell_numbers, self.roots, self.flat = part.numbers[cells], part.roots[cells], part.flat[local]
+        self.numbers = self._at_nodes(space, part.vertices[local]).astype(int).ravel()
         if root.curved:
-            true = self._nodal(fd.FunctionSpace(mesh, "CG", 2), root.positions)
-            update_record(mesh, bulge=true - geometry.quadratic_coordinates(mesh).dat.data_ro.reshape(true.shape))
+            curved = self._nodal(fd.FunctionSpace(mesh, "CG", 2), root.positions)
+            update_record(mesh, bulge=curved - geometry.quadratic_coordinates(mesh).dat.data_ro.reshape(curved.shape))
 
     def _at_nodes(self, space: FunctionSpace, by_cell: Array) -> Array:
+        """Convert values indexed by owned cell and local node into a row for each owned node of `space`."""
         cells = owned_cells(space)
         values = np.zeros((space.dof_dset.total_size, by_cell.shape[2] if by_cell.ndim > 2 else 1))
         values[cells] = by_cell.reshape(*cells.shape, values.shape[1])
         return values[: space.dof_dset.size]
 
     def _nodal(self, space: FunctionSpace, evaluate: Callable[[Array, Array], Array]) -> Array:
-        """`evaluate` at the own nodes of a scalar space, each taken in one of its cells."""
+        """Return `evaluate(roots, flat)` at the owned nodes of a scalar space, each taken in one of its cells."""
         cells = owned_cells(space)
-        holder = self._at_nodes(space, np.arange(cells.size).reshape(cells.shape)).astype(int).ravel()
-        cell, node = np.divmod(holder, cells.shape[1])
+        occurrence = self._at_nodes(space, np.arange(cells.size).reshape(cells.shape)).astype(int).ravel()
+        cell, node = np.divmod(occurrence, cells.shape[1])
         weights = basis(vertex_space(self.mesh), reference_nodes(space))[node]
         return evaluate(self.roots[cell], np.einsum("pc,pcx->px", weights, self.flat[cell]))
 
     def carry(self, source: fd.Function) -> fd.Function:
-        """A Function of the first mesh, on this one."""
+        """Interpolate a Function of the root mesh onto this mesh."""
         element = self.root.element(source)
         space = scalar = fd.FunctionSpace(self.mesh, *element)
         if source.ufl_shape:

@@ -16,49 +16,61 @@ SPLITS = {
     "wedge": [[0, 1, 2, 5], [0, 1, 5, 4], [0, 4, 5, 3]],
     "pyramid": [[0, 1, 2, 4], [0, 2, 3, 4]],
 }
-NOT_DENORMAL = 1e-290
+NOT_DENORMAL = 1e-290  # a tiny shift that moves coordinates of 0 away from the denormal numbers: see `search_tree`
+DEGENERATE = -1e300  # the barycentric coordinate that puts every point outside a degenerate simplex
+POSITION_DIGITS = 12  # points coincide if they agree to this many digits of the extent of all points
+RADIUS_MARGIN = 1e-6  # the relative margin on a cell's radius, so that rounding loses no point on its corners
 BATCH = 1_000_000  # pairs of a simplex and a point that are tried at once
 
 
 def as_simplices(name: str, cells: Array) -> Array:
-    """For evaluating a field: the pieces of neighbouring cells need not match."""
+    """Split cells of the kind `name` into simplices, for evaluating a field. Neighbouring cells need not match."""
     return cells[:, SPLITS[name]].reshape(-1, len(SPLITS[name][0])) if name in SPLITS else cells
 
 
 def barycentric(corners: Array, points: Array) -> Array:
-    """The coordinates of each point in its simplex. `corners` has the shape (points, dimension + 1, dimension)."""
+    """Return each point's barycentric coordinates in its simplex.
+
+    `corners` has the shape (points, dimension + 1, dimension).
+    """
     edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    flat = np.linalg.det(edges) == 0
-    edges[flat] = np.eye(edges.shape[1])
-    rest = np.linalg.solve(edges, (points - corners[:, 0])[..., None])[..., 0]
-    rest[flat] = -1e300
-    return np.column_stack([1 - rest.sum(axis=1), rest])
+    is_degenerate = np.linalg.det(edges) == 0
+    edges[is_degenerate] = np.eye(edges.shape[1])
+    trailing = np.linalg.solve(edges, (points - corners[:, 0])[..., None])[..., 0]
+    trailing[is_degenerate] = DEGENERATE
+    return np.column_stack([1 - trailing.sum(axis=1), trailing])
 
 
 def position_numbers(points: Array) -> Array:
-    """Ranks the points by position. Those that coincide, to twelve digits of the whole extent, share a rank."""
-    places = np.round((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0), 12)
-    order = np.lexsort(places.T)
+    """Number points in lexicographic order of position. Points that coincide to POSITION_DIGITS share a number."""
+    scaled = np.round((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0), POSITION_DIGITS)
+    order = np.lexsort(scaled.T)
     numbers = np.empty(len(points), int)
-    numbers[order] = np.cumsum(np.append(0, (np.diff(places[order], axis=0) != 0).any(axis=1)))
+    numbers[order] = np.cumsum(np.append(0, (np.diff(scaled[order], axis=0) != 0).any(axis=1)))
     return numbers
 
 
 def search_tree(points: Array) -> Any:
-    """SciPy's KDTree. It recurses for ever on coordinates of 0 once a kernel has made denormal numbers count as 0."""
+    """Return SciPy's KDTree of the points, shifted by NOT_DENORMAL.
+
+    Without the shift, it recurses for ever on coordinates of 0 once a kernel has made denormal numbers flush to zero.
+    """
     from scipy.spatial import KDTree  # slow to import
 
     return KDTree(points + NOT_DENORMAL)
 
 
 def holders(corners: Array, points: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """In batches: simplices, points that they may hold, and those points' barycentric coordinates."""
+    """Yield batches of candidate pairs: simplex indices, point indices, and the points' barycentric coordinates."""
     for simplex, point in near_pairs(corners, points):
         yield simplex, point, barycentric(corners[simplex], points[point])
 
 
-def near_pairs(corners: Array, points: Array, margin: float = 1e-6) -> Iterator[tuple[Array, Array]]:
-    """In batches: cells, and points that may lie between their `corners`, or within a `margin` of their size."""
+def near_pairs(corners: Array, points: Array, margin: float = RADIUS_MARGIN) -> Iterator[tuple[Array, Array]]:
+    """Yield batches of cell indices and point indices, for the pairs in which the cell may contain the point.
+
+    Each cell is enlarged by the fraction `margin` of its size.
+    """
     if not len(corners) or not len(points):
         return
     # A cell can hold only the points within its own radius of its centre. That is tightest where cells are round.
@@ -75,5 +87,5 @@ def near_pairs(corners: Array, points: Array, margin: float = 1e-6) -> Iterator[
 
 
 def components(size: int, edges: Array) -> tuple[int, Array]:
-    """The number of a graph's connected pieces, and each vertex's piece."""
+    """Return the number of connected components of a graph with `size` vertices, and each vertex's component."""
     return connected_components(sp.coo_matrix((np.ones(len(edges), bool), edges.T), shape=(size, size)), directed=False)

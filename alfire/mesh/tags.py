@@ -20,23 +20,29 @@ QUADRATURE_DEGREE = 5
 
 
 def names_of(mesh: Mesh, kind: str) -> Mapping[str, int]:
+    """Return the tag of each name, for the `kind` "cell" or "facet"."""
     return (mesh_record(mesh).names or {}).get(kind, {})
 
 
 def tags_of(mesh: Mesh, kind: str) -> list[int]:
+    """Return the sorted tags of the `kind` "cell" or "facet" on all ranks. Collective."""
     plex, label = mesh.topology_dm, LABELS[kind]
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return sorted(set(mesh.comm.allreduce(local)))
 
 
 def describe(mesh: Mesh, kind: str) -> str:
-    """The tags of one kind, with their names."""
+    """Return the tags of one kind, with their names, as text for a message. Collective."""
     named = {tag: name for name, tag in reversed(list(names_of(mesh, kind).items()))}
     return ", ".join(f"{tag} '{named[tag]}'" if tag in named else str(tag) for tag in tags_of(mesh, kind)) or "none"
 
 
 def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
-    """The tags that a selection names, or None for "all"."""
+    """Return the sorted tags that a selection of names and numbers stands for, or None for "all". Collective.
+
+    Raises:
+        InputError: if the selection is empty, has an unknown tag, or lists "all" with other tags.
+    """
     items = list(selection) if isinstance(selection, list | tuple) else [selection]
     if not items:
         raise InputError("the list of tags is empty")
@@ -49,20 +55,21 @@ def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
         if len(items) > 1:
             raise InputError("'all' cannot be listed with other tags")
         return None
-    found, unknown = set(), []
+    resolved, unknown = set(), []
     for item in items:
         tag = names.get(item, int(item) if item.isdecimal() else None) if isinstance(item, str) else item
         if isinstance(tag, Integral) and not isinstance(tag, bool) and tag in known:
-            found.add(int(tag))
+            resolved.add(int(tag))
         else:
-            hint = _why_not(mesh, kind, str(item))
+            hint = _unknown_tag_hint(mesh, kind, str(item))
             unknown.append(f"the mesh has no {kind} tag {item!r}{hint}; its {kind} tags: {describe(mesh, kind)}")
     if unknown:
         raise InputError(*unknown)
-    return sorted(found)
+    return sorted(resolved)
 
 
-def _why_not(mesh: Mesh, kind: str, item: str) -> str:
+def _unknown_tag_hint(mesh: Mesh, kind: str, item: str) -> str:
+    """Return a suffix for a message that explains why `item` is not a tag, or suggests a similar name."""
     other, remarks = "cell" if kind == "facet" else "facet", mesh_record(mesh).remarks
     if mesh_record(mesh).names is None and not item.isdecimal():
         return " (Firedrake keeps no names: call alfire.read_names(path, mesh), or use alfire.read_mesh)"
@@ -75,6 +82,7 @@ def _why_not(mesh: Mesh, kind: str, item: str) -> str:
 
 
 def check_place(mesh: Mesh, region: Region, boundary: Tags | None, mistakes: ErrorCollector) -> None:
+    """Record in `mistakes` any invalid tags in a region and in a boundary."""
     with mistakes.at("region"):
         if region is not None and not is_condition(region):
             resolve(mesh, "cell", region)
@@ -84,7 +92,7 @@ def check_place(mesh: Mesh, region: Region, boundary: Tags | None, mistakes: Err
 
 
 def check_measures(mesh: Mesh, form: ufl.Form) -> None:
-    """A form of the user's own may name tags, and may need each rank to see its neighbours' cells."""
+    """Raise an InputError if a user's form names unknown tags, or needs ghost cells that the mesh lacks."""
     for integral in form.integrals():
         where = integral.subdomain_id()
         if numbers := [
@@ -96,26 +104,29 @@ def check_measures(mesh: Mesh, form: ufl.Form) -> None:
 
 
 def without_subsets(form: ufl.Form) -> ufl.Form:
-    """Each measure's `subdomain_data` becomes a factor of 0 or 1.
+    """Replace each measure's `subdomain_data` by an indicator function in the integrand.
 
-    Firedrake would restrict all the form's cell integrals to it, and it numbers the cells of one mesh only.
+    Firedrake would restrict all the form's cell integrals to that subset, and a subset numbers the cells of one mesh
+    only.
     """
 
-    def plain(part: ufl.Integral) -> ufl.Integral:
+    def without_subset(part: ufl.Integral) -> ufl.Integral:
         if (subset := part.subdomain_data()) is None:
             return part
         mesh = part.ufl_domain()
         integrand = cell_indicator(mesh, [subset.indices]) * part.integrand()
         return ufl.Integral(integrand, part.integral_type(), mesh, part.subdomain_id(), part.metadata(), None)
 
-    return ufl.Form(list(map(plain, form.integrals())))
+    return ufl.Form(list(map(without_subset, form.integrals())))
 
 
 def has_overlap(mesh: Mesh) -> bool:
+    """Return whether any rank has ghost cells. Collective."""
     return anywhere(mesh.comm, mesh.cell_set.total_size > mesh.cell_set.size)
 
 
 def cells(mesh: Mesh) -> ufl.Measure:
+    """Return the measure `dx` on a mesh, with the quadrature rule for data."""
     return fd.dx(domain=mesh, degree=QUADRATURE_DEGREE)
 
 
@@ -124,7 +135,7 @@ def is_condition(region: Region) -> bool:
 
 
 def indicator(mesh: Mesh, region: Region) -> Expression:
-    """1 in the region and 0 outside it, as a UFL expression. None is the whole mesh."""
+    """Return a UFL expression that is 1 in a region and 0 outside it. The region None is the whole mesh."""
     if is_condition(region):
         return ufl.conditional(region, 1.0, 0.0)
     tags = None if region is None else resolve(mesh, "cell", region)
@@ -136,7 +147,7 @@ def indicator(mesh: Mesh, region: Region) -> Expression:
 
 
 def cell_indicator(mesh: Mesh, groups: Sequence[np.ndarray]) -> fd.Function:
-    """1 in these groups of this rank's cells."""
+    """Return a piecewise constant Function that is 1 in the given groups of local cells, and 0 elsewhere."""
     inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     for cells in groups:
         inside.dat.data_wo_with_halos[inside.cell_node_map().values_with_halo[cells]] = 1.0
@@ -144,24 +155,26 @@ def cell_indicator(mesh: Mesh, groups: Sequence[np.ndarray]) -> fd.Function:
 
 
 def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
-    """The integral over tagged facets, which may lie inside the mesh. "all" is the true boundary."""
+    """Return the integral over tagged facets, which may lie inside the mesh. "all" is the exterior boundary."""
     tags, integrand = resolve(mesh, "facet", on), settled(mesh, ufl.as_ufl(integrand))
     if tags is None:
         return integrand * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
     parts = []
     for measure, value, cells_beside in [(fd.ds, integrand, 1), (fd.dS, ufl.avg(integrand), 2)]:
-        if chosen := tuple(tag for tag in tags if anywhere(mesh.comm, _cells_beside(mesh, tag) == cells_beside)):
+        if chosen := tuple(
+            tag for tag in tags if anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == cells_beside)
+        ):
             parts.append(value * measure(chosen, domain=mesh, degree=QUADRATURE_DEGREE))
     return sum(parts)
 
 
 def is_outer(mesh: Mesh, tag: int) -> bool:
-    """Whether some facets with this tag lie on the true boundary."""
-    return anywhere(mesh.comm, _cells_beside(mesh, tag) == 1)
+    """Return whether any facet with this tag lies on the exterior boundary. Collective."""
+    return anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == 1)
 
 
-def _cells_beside(mesh: Mesh, tag: int) -> np.ndarray:
-    """For each of this rank's facets with a tag: 1 on the true boundary, else 2."""
+def _adjacent_cell_counts(mesh: Mesh, tag: int) -> np.ndarray:
+    """Return for each local facet with a tag its number of adjacent cells: 1 on the exterior boundary, else 2."""
     plex, label = mesh.topology_dm, LABELS["facet"]
     start, end = plex.getHeightStratum(1)
     points = plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
@@ -169,20 +182,20 @@ def _cells_beside(mesh: Mesh, tag: int) -> np.ndarray:
 
 
 def union(mesh: Mesh, selections: Sequence[Tags]) -> str | list[int]:
-    """Of several selections of facets."""
+    """Return the union of several selections of facets: a sorted list of tags, or "all"."""
     resolved = [resolve(mesh, "facet", selection) for selection in selections]
-    return "all" if None in resolved else sorted({tag for found in resolved for tag in found or []})
+    return "all" if None in resolved else sorted({tag for selected in resolved for tag in selected or []})
 
 
 def members(mesh: Mesh, tag: int) -> np.ndarray:
-    """Which of this rank's own cells have a tag."""
+    """Return a mask of this rank's owned cells that have a tag."""
     inside = np.zeros(mesh.cell_set.total_size, bool)
     inside[mesh.cell_subset(tag).indices] = True
     return inside[: mesh.cell_set.size]
 
 
 def facet_vertices(mesh: Mesh, tag: int | None) -> np.ndarray:
-    """For each of this rank's facets with a tag, or on the boundary, its vertices in their order around it."""
+    """Return the vertices, in cyclic order, of each local facet with a tag, or on the exterior boundary for None."""
     plex, section = mesh.topology_dm, fd.FunctionSpace(mesh, "CG", 1).dm.getLocalSection()
     label, value = ("exterior_facets", 1) if tag is None else (LABELS["facet"], tag)
     count = 4 if mesh.ufl_cell().cellname == "hexahedron" else mesh.topological_dimension

@@ -10,16 +10,18 @@ from alfire.mesh.integrals import integrate
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, largest
 
+PERIOD_ROUNDING = 1e-9  # a jump in a coordinate below this fraction of the greatest jump is rounding, and no period
+
 
 def is_broken(mesh: Mesh) -> bool:
-    """Whether each cell has coordinates of its own, as on a periodic mesh."""
+    """Return whether the coordinates are discontinuous between cells, as on a periodic mesh."""
     return not mesh.coordinates.ufl_element().sobolev_space <= ufl.H1
 
 
 def vertex_points(mesh: Mesh, *, halo: bool = False, greatest: bool = False) -> Array:
-    """The coordinates of this rank's own vertices, and with `halo` of its other cells' too, a row each.
+    """Return the coordinates of this rank's owned vertices, and with `halo` of its halo vertices too, a row each.
 
-    A vertex on a periodic seam has several. It gets the least of each, or the `greatest`.
+    A vertex on a periodic seam has several positions. It gets the least value of each coordinate, or the `greatest`.
     """
     coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
     if is_broken(mesh):
@@ -37,18 +39,21 @@ def vertex_points(mesh: Mesh, *, halo: bool = False, greatest: bool = False) -> 
 
 
 def periods(mesh: Mesh) -> Array:
-    """Along each axis, or 0 where the mesh is not periodic."""
+    """Return the mesh's period along each axis, or 0 where it is not periodic. Collective."""
     jumps = vertex_points(mesh, greatest=True) - vertex_points(mesh)
-    found = np.array([largest(mesh.comm, jump) for jump in jumps.T])
-    return np.where(found > 1e-9 * found.max(), found, 0.0)
+    lengths = np.array([largest(mesh.comm, jump) for jump in jumps.T])
+    return np.where(lengths > PERIOD_ROUNDING * lengths.max(), lengths, 0.0)
 
 
 def centroids(mesh: Mesh) -> Array:
-    """The centroid of each own vertex's basis function. Unlike its position, it tells apart the two sides of a slit."""
+    """Return the centroid of each owned vertex's basis function. Collective.
+
+    Unlike the vertex's position, the centroid tells the two sides of a slit apart.
+    """
     test = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
     moments = integrate(
         fd.inner(fd.SpatialCoordinate(mesh), fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1))) * tags.cells(mesh)
     )
-    found = moments.reshape(-1, mesh.geometric_dimension) / integrate(test * tags.cells(mesh))[:, None]
-    # On a periodic seam the centroid lies in mid-mesh, perhaps on another, so there the position follows it.
-    return np.hstack([found, vertex_points(mesh)]) if is_broken(mesh) else found
+    centres = moments.reshape(-1, mesh.geometric_dimension) / integrate(test * tags.cells(mesh))[:, None]
+    # The centroid of a vertex on a periodic seam lies in mid-mesh, perhaps on another's, so the position is appended.
+    return np.hstack([centres, vertex_points(mesh)]) if is_broken(mesh) else centres

@@ -1,4 +1,4 @@
-"""How the finer model's state keeps its bounds, between the vertices too."""
+"""Violations of the state bounds by the finer model's state, at the vertices and between them."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -13,10 +13,14 @@ from alfire.support.parallel import Array, largest
 
 @dataclass(frozen=True)
 class Excess:
-    """Beyond one bound, and negative within it.
+    """The signed violation of one state bound by the finer state. It is negative where the bound holds.
 
-    It is `in_cells` at most in each cell, `at_vertices` at each vertex, and `around` at most in the cells there.
-    `margins` is how much worse those cells are than their vertices on the mesh itself.
+    Attributes:
+        in_cells: the greatest violation in each owned cell.
+        at_vertices: the violation at each owned vertex.
+        around: the greatest violation in the cells around each owned vertex.
+        margins: for each owned vertex, the most by which the violation in an adjacent cell exceeds that of the state of
+            degree 1 at the cell's vertices, or 0.
     """
 
     in_cells: Array
@@ -26,7 +30,12 @@ class Excess:
 
 
 class Bounds:
-    """`limits` has each limit on the state at the vertices by its key: its lower and its upper bound on the lattice."""
+    """The state bounds, sampled on a lattice in each cell.
+
+    Attributes:
+        limits: for each limit that bounds the state at the vertices, by key: its lower and upper bound on the lattice.
+        worst: the greatest violation of each of those limits in the last call of `excesses`.
+    """
 
     def __init__(self, finer: FinerModel) -> None:
         self.finer, limited, self.lattice = finer, finer.model.first.data.limited, Lattice(finer, STATE_DEGREE)
@@ -34,17 +43,23 @@ class Bounds:
         for limit in (limit for limit in finer.problem.all_limits if limit.key in limited):
             inside = self.lattice.inside(limit, limited[limit.key][0])
             self.limits[limit.key] = [
-                np.array([[far]]) if bound is None else np.where(inside, self.lattice.sampled(bound, tighter), far)
-                for bound, tighter, far in [(limit.lower, np.fmax, -np.inf), (limit.upper, np.fmin, np.inf)]
+                np.array([[unbounded]])
+                if bound is None
+                else np.where(inside, self.lattice.sampled(bound, tighter), unbounded)
+                for bound, tighter, unbounded in [(limit.lower, np.fmax, -np.inf), (limit.upper, np.fmin, np.inf)]
             ]
-        self.worst: dict[str, float] = {}  # each one's excess at the last state
+        self.worst: dict[str, float] = {}
 
     def excesses(self, finer_state: Array, state: Array, envelope: tuple[Array, Array] | None) -> list[Excess]:
-        """For the lower and the upper bound, from the finer state and that at the vertices.
+        """Return the violations of the lower and of the upper bound. Collective.
 
-        What lies outside an `envelope` at the vertices is an undershoot of the streamline method, and does not count.
+        Args:
+            finer_state: the state of degree 2.
+            state: the state of degree 1, at the vertices.
+            envelope: a floor and a ceiling at the vertices, or None. Values outside them are undershoots or overshoots
+                of SUPG, and are clipped.
         """
-        finer, space, found = self.finer, self.finer.linear_space, []
+        finer, space, excesses = self.finer, self.finer.linear_space, []
         samples, vertices = self.lattice.state(finer_state), finer.at_vertices(finer_state)
         if envelope is not None:
             floor, ceiling = (with_halo(space, side)[self.corners] for side in envelope)
@@ -55,15 +70,18 @@ class Bounds:
             for key, pair in self.limits.items()
         }
         self.worst = {key: largest(finer.comm, np.fmax(*pair), -np.inf) for key, pair in by_limit.items()}
-        for sign, own, bound in zip((-1, 1), zip(*by_limit.values()), finer.model.first.data.state_bounds):
-            in_cells = reduce(np.fmax, own)
+        for sign, violations, bound in zip((-1, 1), zip(*by_limit.values()), finer.model.first.data.state_bounds):
+            in_cells = reduce(np.fmax, violations)
             on_mesh = with_halo(space, sign * (state - bound))[self.corners].max(axis=1)
-            seen = np.isfinite(on_mesh) & np.isfinite(in_cells)
-            worse = np.subtract(in_cells, on_mesh, out=np.zeros_like(in_cells), where=seen)
+            is_bounded = np.isfinite(on_mesh) & np.isfinite(in_cells)
+            increase = np.subtract(in_cells, on_mesh, out=np.zeros_like(in_cells), where=is_bounded)
             around = greatest_at_nodes(space, self.corners, in_cells[:, None], -np.inf)
-            found.append(
+            excesses.append(
                 Excess(
-                    in_cells, sign * (vertices - bound), around, greatest_at_nodes(space, self.corners, worse[:, None])
+                    in_cells,
+                    sign * (vertices - bound),
+                    around,
+                    greatest_at_nodes(space, self.corners, increase[:, None]),
                 )
             )
-        return found
+        return excesses

@@ -1,4 +1,7 @@
-"""The optimum without mesh error, its uncertainty, and the cells that cause it. `docs/accuracy.md` has the reasons."""
+"""An estimate of the optimal objective without discretisation error, with its uncertainty and cell error indicators.
+
+`docs/accuracy.md` explains the method.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,23 +24,32 @@ from alfire.statement.quantities import Limit
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array, gathered, largest, total
 
-# Of a cell's error, the finer model leaves at least this share. It leaves all where the fields bend by 1/BEND of
-# their change across the cell, as a parabola does at its apex, or a field at a singularity.
-LEAST_SHARE, BEND = 0.1, 4.0
-# The uncertain shares of what a freer control would gain, and of what the bounds cost between the vertices.
+# The finer model is assumed to leave at least the fraction LEAST_SHARE of a cell's error. It leaves all of it where the
+# fields' quadratic part is 1 / CURVATURE_FACTOR of their range in the cell, as at a parabola's apex or a singularity.
+LEAST_SHARE, CURVATURE_FACTOR = 0.1, 4.0
+# The fractions that count as uncertain: of the gain from a control that is not restricted to degree 1, and of the cost
+# of keeping the bounds between the vertices.
 CONTROL_SHARE, BETWEEN_SHARE = 0.5, 0.75
-# And of what the diffusion that stabilises a flow changes in the objective.
+# The fraction that counts as uncertain of the change in the objective due to the upwind scheme's artificial diffusion.
 UPWIND_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """In the user's units. `error_indicator` is each own cell's part of `uncertainty`.
+    """The result of an error estimate, in the user's units.
 
-    `excess` is each own cell's violation, and `margins` by how much each bound should be tighter at each own vertex.
-    `state_shift` is how far the state moves under the finer model, at most, where a bound acts, and `state_error` anywhere.
-    `findings` are those of the other goals and limits, `excesses` those of all limits, and `energies` has each cell's
-    part of the state's error.
+    Attributes:
+        objective: the estimated optimum without discretisation error.
+        uncertainty: the uncertainty of `objective`.
+        state_violation: the greatest violation of any limit on the state by the finer state, or 0.
+        state_shift: the greatest change of the state under the finer model where a limit is active.
+        error_indicator: each owned cell's contribution to `uncertainty`.
+        excess: the violation of the limits in each owned cell.
+        margins: by how much the lower and the upper state bound should be tightened at each owned vertex.
+        findings: by key, the estimates for the goals and limits other than integrals of squares and state bounds.
+        excesses: by key, the signed violation of every limit.
+        state_error: the greatest change of the state at any vertex under the finer model.
+        energies: each owned cell's contribution to the energy of the state's error.
     """
 
     objective: float
@@ -54,6 +66,14 @@ class Assessment:
 
 
 class Estimator:
+    """Estimates the discretisation error of solutions on one mesh. Construction is collective.
+
+    Attributes:
+        integrals: the goals that are integrals of squares, on the finer model.
+        others: the remaining goals, and the limits other than state bounds at the vertices.
+        seconds: the time that construction took.
+    """
+
     @PETSc.Log.EventDecorator("alfire estimate")
     def __init__(self, model: Model) -> None:
         self.model, self.data, self.comm = model, model.first.data, model.comm
@@ -63,122 +83,149 @@ class Estimator:
         problem = self.finer.problem
         stated = [*problem.all_goals, *(limit for limit in problem.all_limits if not limit.is_at_vertices)]
         quantities = [
-            FinerQuantity(self.finer, model.quantities[own.key], own)
-            for own in stated
-            if np.any(getattr(own, "weight", 1))
+            FinerQuantity(self.finer, model.quantities[entry.key], entry)
+            for entry in stated
+            if np.any(getattr(entry, "weight", 1))
         ]
         self.integrals, self.others = (
-            [quantity for quantity in quantities if quantity.is_integral == own] for own in (True, False)
+            [quantity for quantity in quantities if quantity.is_integral == wanted] for wanted in (True, False)
         )
         self.cells = fd.FunctionSpace(self.finer.mesh, "DG", 0)
         self.seconds = perf_counter() - began
 
     @PETSc.Log.EventDecorator("alfire estimate")
     def assess(self, formulation: Formulation, fields: dict[str, Array], *, tracking: bool = True) -> Assessment:
-        """Without `tracking`, only the multiplier drives the adjoint, as in a proof of infeasibility."""
+        """Solve the finer model's state and adjoint equations for a solution's `fields`, and estimate the error.
+
+        Without `tracking`, only the limits' multipliers load the adjoint, as in a proof of infeasibility. Collective.
+        """
         finer, data, comm, beta = self.finer, self.data, self.comm, formulation.model.beta
         duals, adjoint = data.mass * fields["multiplier"], fields["adjoint"] * ~data.imposed
         if not tracking:
-            adjoint = self._response(duals, fields)
+            adjoint = self._adjoint_of_limits(duals, fields)
         y = finer.state(fields["control"], fields["strengths"], fields["state"])
-        counting = [quantity for quantity in self.others if tracking or isinstance(quantity.stated, Limit)]
-        force = sum(
-            (quantity.force(fields) for quantity in counting if quantity.stated.key in fields), np.zeros(len(y))
+        relevant = [quantity for quantity in self.others if tracking or isinstance(quantity.stated, Limit)]
+        adjoint_load = sum(
+            (quantity.force(fields) for quantity in relevant if quantity.stated.key in fields), np.zeros(len(y))
         )
         for quantity in self.integrals if tracking else ():
             squares = finer.forms.over(quantity.stated, quantity.squares(finer.forms.state, quantity.target))
-            force += integrate(fd.derivative(squares, finer.forms.state))
-        p = finer.adjoint(duals, force, adjoint)
+            adjoint_load += integrate(fd.derivative(squares, finer.forms.state))
+        p = finer.adjoint(duals, adjoint_load, adjoint)
         dy, dp = y - finer.prolong(fields["state"]), p - finer.prolong(adjoint) * ~finer.held
         envelope = self.model.undershoots.envelope(fields) if self.model.undershoots else None
         excesses = self.bounds.excesses(y, fields["state"], envelope)
-        price, between = self._prices(duals, excesses)
-        findings = {quantity.stated.key: quantity.finding(formulation, fields, self.sizes) for quantity in counting}
-        price += sum(found.cost for found in findings.values()) + total(comm, adjoint @ finer.incompatibility)
-        between = between + sum(found.between for found in findings.values())
+        correction, between = self._violation_costs(duals, excesses)
+        findings = {quantity.stated.key: quantity.finding(formulation, fields, self.sizes) for quantity in relevant}
+        correction += sum(estimate.cost for estimate in findings.values()) + total(
+            comm, adjoint @ finer.incompatibility
+        )
+        between = between + sum(estimate.between for estimate in findings.values())
         prices = {quantity.key: gathered(comm, fields[quantity.key])[0] for quantity in self.model.totals}
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
-        state_energy, adjoint_energy, shift, cost, gain, rule = self._integrals(fields, *weights, dy, dp, adjoint)
-        shift = shift + sum(found.error_indicator for found in findings.values())
-        # The totals enter by their prices, since a control that changes its sign within a cell uses less of a budget.
-        price -= sum(value * getattr(finer.problem, name) for name, value in prices.items())
-        for device, s in zip(finer.problem.devices, fields["strengths"]):
-            price += (weights[0] + beta * (device.cost - 1)) * abs(s) + (weights[1] + finer.problem.alpha / 2 * s) * s
-            price += device.fixed_cost * bool(s)
+        state_energy, adjoint_energy, shift, cost, gain, quadrature_error = self._cell_integrals(
+            fields, *weights, dy, dp, adjoint
+        )
+        shift = shift + sum(estimate.error_indicator for estimate in findings.values())
+        # Limits on totals enter by their multipliers: a control that changes sign within a cell uses less of a budget.
+        correction -= sum(value * getattr(finer.problem, name) for name, value in prices.items())
+        for device, strength in zip(finer.problem.devices, fields["strengths"]):
+            correction += (weights[0] + beta * (device.cost - 1)) * abs(strength) + (
+                weights[1] + finer.problem.alpha / 2 * strength
+            ) * strength
+            correction += device.fixed_cost * bool(strength)
 
-        share = np.clip(self._bend(y, dy) * self._bend(p, dp), LEAST_SHARE, 1.0)
+        share = np.clip(self._unresolved_fraction(y, dy) * self._unresolved_fraction(p, dp), LEAST_SHARE, 1.0)
         parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
         if (diffuse := self.model.first.equation.diffuse) is not None:
             state = fields["state"] - self.data.typical
             work = state * diffuse(adjoint) + adjoint * diffuse(state) - diffuse(state * adjoint)
             parts.append(UPWIND_SHARE * self._to_cells(np.abs(work) / 2))
         if tracking:
-            parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(rule)]
+            parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(quadrature_error)]
         error_indicator = sum(parts)
         excess = np.maximum(np.maximum(*(side.in_cells for side in excesses)), 0)
-        quantities, moves = self.model.quantities, np.abs(finer.at_vertices(dy))
-        passed = self.bounds.worst | {
-            key: own.excess for key, own in findings.items() if isinstance(quantities[key].stated, Limit)
+        quantities, state_changes = self.model.quantities, np.abs(finer.at_vertices(dy))
+        violations = self.bounds.worst | {
+            key: estimate.excess for key, estimate in findings.items() if isinstance(quantities[key].stated, Limit)
         }
-        state_shifts = [self._drift(quantity, fields) for quantity in counting if isinstance(quantity.stated, Limit)]
+        state_shifts = [
+            self._active_row_shift(quantity, fields) for quantity in relevant if isinstance(quantity.stated, Limit)
+        ]
         return Assessment(
-            objective=total(comm, cost - gain + between / 2) + price,
+            objective=total(comm, cost - gain + between / 2) + correction,
             uncertainty=total(comm, error_indicator),
-            state_violation=max(0.0, *(value for key, value in passed.items() if quantities[key].stated.is_state)),
-            state_shift=max([largest(comm, moves[duals != 0]), *state_shifts]),
+            state_violation=max(0.0, *(value for key, value in violations.items() if quantities[key].stated.is_state)),
+            state_shift=max([largest(comm, state_changes[duals != 0]), *state_shifts]),
             error_indicator=error_indicator,
-            excess=excess + sum(own.broken / quantities[key].gain for key, own in findings.items()),
+            excess=excess + sum(estimate.broken / quantities[key].gain for key, estimate in findings.items()),
             margins=(excesses[0].margins, excesses[1].margins),
             findings=findings,
-            excesses=passed,
-            state_error=largest(comm, moves),
+            excesses=violations,
+            state_error=largest(comm, state_changes),
             energies=np.abs(state_energy),
         )
 
-    def _drift(self, limit: FinerQuantity, fields: dict[str, Array]) -> float:
-        """Of a limit's rows that act, in units that make them as large as a state."""
-        moves = np.abs(limit.part.values(fields, limit.functional) - limit.part.values(fields))
-        return largest(self.comm, moves[limit.quantity.duals(fields) != 0]) / limit.quantity.gain
+    def _active_row_shift(self, limit: FinerQuantity, fields: dict[str, Array]) -> float:
+        """Return the greatest change of a limit's active rows under the finer model, scaled to the size of a state."""
+        changes = np.abs(limit.part.values(fields, limit.functional) - limit.part.values(fields))
+        return largest(self.comm, changes[limit.quantity.duals(fields) != 0]) / limit.quantity.gain
 
-    def _response(self, duals: Array, fields: dict[str, Array]) -> Array:
-        """To the limits' multipliers alone."""
+    def _adjoint_of_limits(self, duals: Array, fields: dict[str, Array]) -> Array:
+        """Solve for the adjoint of degree 1 whose only load is the limits' multipliers."""
         equation, adjoint = self.model.equation, np.zeros(len(duals))
         for quantity in (quantity for quantity in self.model.with_terms if isinstance(quantity.stated, Limit)):
             duals = duals + quantity.first.functional.product(transpose=True)(fields[quantity.key])
-        found = equation.solver.solve(duals[equation.free], transpose=True)
-        adjoint[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)
+        solution = equation.solver.solve(duals[equation.free], transpose=True)
+        adjoint[equation.free] = solution * ~equation.imposed * (equation.state_unit / equation.row_unit)
         return adjoint
 
-    def _prices(self, duals: Array, excesses: list[Excess]) -> tuple[float, Array]:
-        """What it costs to bring the state back within its bounds: at the vertices, and by cell between them."""
-        price, between = 0.0, np.zeros(len(duals))
+    def _violation_costs(self, duals: Array, excesses: list[Excess]) -> tuple[float, Array]:
+        """Return the first-order cost of restoring the state bounds: in all at the vertices, and by cell elsewhere."""
+        at_vertices, between = 0.0, np.zeros(len(duals))
         for active, side in zip((duals < 0, duals > 0), excesses):
-            price += np.abs(duals[active]) @ side.at_vertices[active]
+            at_vertices += np.abs(duals[active]) @ side.at_vertices[active]
             between[active] = np.abs(duals[active]) * np.maximum(side.around[active] - side.at_vertices[active], 0)
-        return total(self.comm, price), self._to_cells(between)
+        return total(self.comm, at_vertices), self._to_cells(between)
 
     def _to_cells(self, parts: Array) -> Array:
-        """Each vertex's part goes to its cells, by their sizes."""
+        """Distribute each vertex's value over its cells, in proportion to their sizes."""
         space = self.finer.linear_space
         return self.sizes * with_halo(space, parts / self.data.mass)[owned_cells(space)].mean(axis=1)
 
     @cached_property
     def sizes(self) -> Array:
+        """The size of each owned cell."""
         return assemble(fd.TestFunction(self.cells) * self.finer.forms.dx(degree=2)).dat.data_ro_with_halos[
             owned_cells(self.cells)[:, 0]
         ]
 
-    def _bend(self, values: Array, errors: Array) -> Array:
-        """For each cell, from 0 where a field is straight to 1 where the mesh does not resolve it."""
+    def _unresolved_fraction(self, values: Array, errors: Array) -> Array:
+        """Return for each cell a measure of a field's curvature: 0 if it is linear, up to 1 if it is not resolved.
+
+        `values` is the field of degree 2, and `errors` its difference from the field of degree 1.
+        """
         finer = self.finer
         bubbles = errors - finer.prolong(finer.at_vertices(errors))
         field, bubble = (with_halo(finer.space, part)[owned_cells(finer.space)] for part in (values, bubbles))
-        return np.minimum(BEND * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
+        return np.minimum(CURVATURE_FACTOR * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
 
-    def _integrals(
+    def _cell_integrals(
         self, fields: dict[str, Array], beta: float, net: float, dy: Array, dp: Array, adjoint: Array
     ) -> Array:
-        """By cell: the two errors' energies, the state's shift, the objective, the control's gain, the rule's error."""
+        """Integrate the terms of the estimate over each owned cell.
+
+        Args:
+            fields: the solution of degree 1.
+            beta: the weight of the L1 cost, plus the multiplier of the budget.
+            net: the multiplier of the net total.
+            dy, dp: the finer state and adjoint, minus those of degree 1.
+            adjoint: the adjoint of degree 1.
+
+        Returns:
+            Six rows: the energy of `dy`, the energy of `dp`, the goals' squares of `dy`, the objective, the gain from
+                the pointwise optimal control, and the quadrature error of the data.
+        """
         finer, forms = self.finer, self.finer.forms
         space = fd.VectorFunctionSpace(finer.mesh, "DG", 0, dim=6)
         test, u, dy, dp = fd.TestFunction(space), finer.control, finer.function(dy), finer.function(dp)
@@ -194,7 +241,8 @@ class Estimator:
             form += forms.over_control(
                 cost(u) * test[3] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[4]
             )
-        # The Lagrangian's data terms count with this rule and these samples of measured data, less the solver's.
+        # The quadrature error: the Lagrangian's data terms with the finer model's rule and samples of measured data,
+        # minus the same terms with the solver's.
         targets, source = finer.as_solved
         for quantity in self.integrals:
             stated, solved = quantity.stated, quantity.stated.key in targets
@@ -210,17 +258,21 @@ class Estimator:
         return assemble(form).dat.data_ro_with_halos[owned_cells(space)[:, 0]].T
 
     def _best_control(
-        self, adjoint: Array, beta: float, weights: tuple[Expression, ...]
+        self, switching: Array, beta: float, weights: tuple[Expression, ...]
     ) -> tuple[Expression, Expression]:
-        """The adjoint, and the control that suits it at every point, and not only at the vertices."""
+        """Return the clipped switching function, and the control that is optimal for it at every point of each cell.
+
+        The control's bounds are capped at twice the greatest modulus of the discrete control. `weights` begins with the
+        weights of the L1 and the L2 cost.
+        """
         space, alpha, u = self.finer.linear_space, self.finer.problem.alpha, self.finer.control.dat.data_ro
         lower, upper = self.data.control_bounds
-        # The solver's tolerance is taken out, or far bounds would multiply it.
+        # Clip the switching function to the optimality conditions, or distant bounds would amplify the solver's error.
         least = np.where(u == upper, -np.inf, -alpha * u - beta * np.where(u < 0, -1, 1))
         most = np.where(u == lower, np.inf, -alpha * u + beta * np.where(u > 0, -1, 1))
-        p = function(space, np.clip(adjoint, least, most))
-        far = 2 * largest(self.comm, np.abs(u))
-        low, high = (function(space, np.clip(bound, -far, far)) for bound in (lower, upper))
-        switching = -ufl.sign(p) * ufl.max_value(abs(p) - weights[0], 0)
-        free = switching / weights[1] if alpha else ufl.sign(switching) * fd.Constant(far)
-        return p, ufl.max_value(low, ufl.min_value(high, free))
+        p = function(space, np.clip(switching, least, most))
+        cap = 2 * largest(self.comm, np.abs(u))
+        low, high = (function(space, np.clip(bound, -cap, cap)) for bound in (lower, upper))
+        thresholded = -ufl.sign(p) * ufl.max_value(abs(p) - weights[0], 0)
+        unconstrained = thresholded / weights[1] if alpha else ufl.sign(thresholded) * fd.Constant(cap)
+        return p, ufl.max_value(low, ufl.min_value(high, unconstrained))

@@ -1,4 +1,4 @@
-"""The finer model's state and adjoint for a given control and multiplier."""
+"""The finer model: the state and adjoint equations with elements of degree 2, for a given control and multiplier."""
 
 from functools import partial
 
@@ -25,21 +25,38 @@ from alfire.support.aliases import Tags
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 
-# Newton's method starts from the state of degree 1. It ends when a step is this share of the whole correction.
-SETTLED, MOST_STEPS = 1e-3, 12
+# Newton's method starts from the state of degree 1. It stops when a step is at most this fraction of the total
+# correction, and fails after this many steps.
+NEWTON_TOLERANCE, MOST_STEPS = 1e-3, 12
+STATE_ROUNDING = 1e-12  # a Newton step below this fraction of the state is rounding
+WEIGHT_DIGITS = 12  # interpolation weights are rounded to this many decimals, so that their zeros are exact
+INDICATOR_ROUNDING = 1e-9  # an interpolated indicator that is this close to 1 counts as 1
 
 
 class FinerModel:
-    """It is made once for a mesh. Arrays run over this rank's own nodes, in the user's units."""
+    """The equation of a model with elements of degree 2 on the true geometry. It is built once for each mesh.
+
+    Arrays run over this rank's owned nodes, in the user's units. The solves are collective.
+
+    Attributes:
+        space, linear_space: the spaces of degree 2 and of degree 1.
+        prolong, restrict: interpolation from degree 1 to degree 2, and its transpose.
+        is_vertex: which nodes of degree 2 are vertices.
+        held: which nodes have a Dirichlet value. Where `imposed`, that value is the control's.
+        values: the prescribed Dirichlet values.
+        as_solved: the goals' targets and the source as the solver sees them, with measured data at the vertices only.
+        springs: the diagonal term at the vertices that grounds each pure Neumann component.
+        incompatibility: the load that `springs` took in the last state solve, since the loads on such a component no
+            longer balance exactly.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model, self.comm, mesh = model, model.comm, model.problem.mesh
         curved = geometry.true_coordinates(mesh)
         self.mesh = mesh if curved is None else inherit(fd.Mesh(curved), mesh)
-        self.problem = Mover(self.mesh, self._share, degree=2).problem(model.problem)
-        # The goals' targets and the source, with measured data at the vertices only.
+        self.problem = Mover(self.mesh, self._on_curved_mesh, degree=2).problem(model.problem)
         targets = {goal.key: goal.target for goal in model.problem.all_goals if goal.key in model.first.data.trackings}
-        self.as_solved = Mover(self.mesh, self._share).value([targets, model.problem.source])
+        self.as_solved = Mover(self.mesh, self._on_curved_mesh).value([targets, model.problem.source])
         unresolved = model.first.equation.added is not None or model.first.forms.has_supg
         self.forms, self.linear_space = (
             Forms(self.problem, model.space.enriched(self.mesh), streamlined=unresolved),
@@ -48,7 +65,7 @@ class FinerModel:
         if self.forms.streamline is not None:
             self.forms.streamline.fit(model.first.data.typical)
         self.space, self.control = self.forms.space.function_space, fd.Function(self.linear_space)
-        self._connect()
+        self._build_transfers()
         self._read_dirichlet()
         self.load, self.loads = integrate(self.forms.load), Loads(self.forms, model.space)
         self.matrix: PETSc.Mat | None = None
@@ -56,17 +73,18 @@ class FinerModel:
         if equation.null_space is not None:
             self.springs[equation.free] = equation.null_space.springs * (equation.row_unit / equation.state_unit)
 
-    def _share(self, source: fd.Function) -> fd.Function:
+    def _on_curved_mesh(self, source: fd.Function) -> fd.Function:
+        """Return a Function on the finer model's mesh that shares the data of `source`."""
         same = self.mesh is self.model.problem.mesh
         return source if same else fd.Function(fd.FunctionSpace(self.mesh, source.ufl_element()), val=source.dat)
 
-    def _connect(self) -> None:
-        """`prolong` interpolates from the vertices. `inject` puts their values on their own nodes, and 0 on others."""
+    def _build_transfers(self) -> None:
+        """Set `prolong`, `restrict` and `is_vertex`."""
         fine, coarse = (space.cell_node_map().values_with_halo for space in (self.space, self.linear_space))
-        holder = np.zeros(self.space.dof_dset.total_size, int)
-        holder[fine] = np.arange(fine.size).reshape(fine.shape)
-        cell, node = np.divmod(holder[: self.space.dof_dset.size], fine.shape[1])
-        weights = np.round(basis(self.linear_space, reference_nodes(self.space)), 12)[node]
+        occurrence = np.zeros(self.space.dof_dset.total_size, int)
+        occurrence[fine] = np.arange(fine.size).reshape(fine.shape)
+        cell, node = np.divmod(occurrence[: self.space.dof_dset.size], fine.shape[1])
+        weights = np.round(basis(self.linear_space, reference_nodes(self.space)), WEIGHT_DIGITS)[node]
         columns = self.linear_space.dof_dset.lgmap.indices[coarse[cell]]
         starts = np.arange(len(cell) + 1) * coarse.shape[1]
         rows = sp.csr_matrix((weights.ravel(), columns.ravel(), starts), shape=(len(cell), self.linear_space.dim()))
@@ -77,51 +95,58 @@ class FinerModel:
         self.is_vertex = np.diff(rows.indptr) == 1
 
     def at_vertices(self, values: Array) -> Array:
+        """Return the values of a field of degree 2 at the vertices, in the numbering of degree 1."""
         return self.restrict(values * self.is_vertex)
 
-    def _on(self, on: Tags | None) -> Array:
-        """Which nodes lie on some facets."""
+    def _nodes_on(self, on: Tags | None) -> Array:
+        """Return a mask of the nodes on the facets `on`, or on the whole boundary for None."""
         chosen = None if on is None else tags.resolve(self.mesh, "facet", on)
         # Asked for several tags at once, Firedrake gives none on a rank that lacks one of them.
         parts = [self.space.boundary_nodes(tag) for tag in chosen or []] or [self.space.boundary_nodes("on_boundary")]
-        found = greatest_at_nodes(self.space, np.concatenate(parts), 1.0) > 0
+        mask = greatest_at_nodes(self.space, np.concatenate(parts), 1.0) > 0
         if self.problem.axisymmetric:  # the axis is no boundary, except where another one ends on it
             data = self.model.first.data
             radii, ends = (
                 self.prolong(data.points[:, 0]),
                 self.prolong(1.0 * (data.fixed | data.imposed)) * self.is_vertex,
             )
-            found &= (radii > ON_THE_AXIS * largest(self.comm, radii)) | (ends > 0)
-        return found
+            mask &= (radii > ON_THE_AXIS * largest(self.comm, radii)) | (ends > 0)
+        return mask
 
     def _read_dirichlet(self) -> None:
-        """`held` nodes have a Dirichlet value, which is the control's where `imposed`."""
+        """Set `held`, `imposed` and `values` from the Dirichlet conditions and Dirichlet controls."""
         problem, data, region = self.problem, self.model.first.data, self.problem.control_region
         fixed, self.values = np.zeros(len(self.is_vertex), bool), np.zeros(len(self.is_vertex))
-        wall = self._on(tags.union(self.mesh, problem.walls)) if problem.walls else fixed.copy()
+        wall = self._nodes_on(tags.union(self.mesh, problem.walls)) if problem.walls else fixed.copy()
         if problem.bcs is None:
-            fixed = np.where(self.is_vertex, self.prolong(data.fixed * 1.0) > 0.5, self._on(None) & ~wall)
+            fixed = np.where(self.is_vertex, self.prolong(data.fixed * 1.0) > 0.5, self._nodes_on(None) & ~wall)
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet):
-                here, value = self._on(condition.on), condition.value
+                on_facets, value = self._nodes_on(condition.on), condition.value
                 if not isinstance(value, float | int):
                     value = (
                         fd.Function(self.space)
                         .interpolate(settled(self.mesh, coefficient(self.mesh, value)))
                         .dat.data_ro
                     )
-                self.values, fixed = np.where(here, value, self.values), fixed | here
+                self.values, fixed = np.where(on_facets, value, self.values), fixed | on_facets
         self.imposes = isinstance(region, Boundary) and region.enters == "dirichlet"
         self.imposed = wall & ~fixed & self.imposes
         if walls := [
             device.wall for device in problem.devices if device.enters == "dirichlet" and device.wall is not None
         ]:
-            among = self.prolong(1.0 * (data.imposed | data.fixed)) > 1 - 1e-9
-            self.imposed = self._on(tags.union(self.mesh, walls)) & among & ~fixed
+            between_dirichlet_vertices = self.prolong(1.0 * (data.imposed | data.fixed)) > 1 - INDICATOR_ROUNDING
+            self.imposed = self._nodes_on(tags.union(self.mesh, walls)) & between_dirichlet_vertices & ~fixed
         self.held = fixed | self.imposed
 
     def state(self, control: Array, strengths: Array, state: Array) -> Array:
-        """From the control and the state at the vertices. It stays in `forms.state`."""
+        """Solve the state equation by Newton's method, starting from the `state` of degree 1.
+
+        The result is also left in `forms.state`. `control` is ignored if there are device `strengths`.
+
+        Raises:
+            Breakdown: if Newton's method does not converge, or the data are not finite.
+        """
         forms, start = self.forms, self.prolong(state)
         self.control.dat.data_wo[:] = 0.0 if len(strengths) else control
         right = self.load + self.loads.devices @ strengths
@@ -134,34 +159,44 @@ class FinerModel:
             forms.state.dat.data_wo[:] = y
             step = self._solve(integrate(forms.operator) - right + springs * (y - start), transpose=False)
             y = y - step
-            moved, rounding = largest(self.comm, np.abs(y - start)), 1e-12 * largest(self.comm, np.abs(start))
-            if forms.linear or largest(self.comm, np.abs(step)) <= SETTLED * moved + rounding:
-                forms.state.dat.data_wo[:] = y = self._levelled(y, start)
+            correction, rounding = (
+                largest(self.comm, np.abs(y - start)),
+                STATE_ROUNDING * largest(self.comm, np.abs(start)),
+            )
+            if forms.linear or largest(self.comm, np.abs(step)) <= NEWTON_TOLERANCE * correction + rounding:
+                forms.state.dat.data_wo[:] = y = self._restore_means(y, start)
                 return y
         raise Breakdown("Newton's method does not converge with elements of degree 2")
 
-    def _levelled(self, y: Array, start: Array) -> Array:
-        """An insulated piece keeps its mean. `incompatibility` is what the springs took: the loads no longer balance quite."""
+    def _restore_means(self, y: Array, start: Array) -> Array:
+        """Shift `y` to the mean of `start` on each pure Neumann component, and record `incompatibility`."""
         equation, mass = self.model.equation, self.model.first.data.mass
         if equation.null_space is None:
             return y
         change, shifts = self.at_vertices(y - start), np.zeros(len(mass))
         self.incompatibility = self.springs * change
-        if not equation.linear:  # a shift would be no solution
+        if not equation.linear:  # a shifted state would not solve the equation
             return y
         means = equation.null_space.means(change[equation.free], mass[equation.free])
         shifts[equation.free] = equation.null_space.spread(means)
         return y - self.prolong(shifts)
 
-    def adjoint(self, duals: Array, force: Array, adjoint: Array) -> Array:
-        """At the last state, for a `force` and for `duals` at the vertices. `adjoint` is that of degree 1."""
-        start, force = self.prolong(adjoint) * ~self.held, force + self.prolong(duals) * self.is_vertex
+    def adjoint(self, duals: Array, load: Array, adjoint: Array) -> Array:
+        """Solve the adjoint equation at the last state.
+
+        Args:
+            duals: point loads at the vertices, from the state bounds' multipliers.
+            load: the remaining adjoint load, at the nodes of degree 2.
+            adjoint: the adjoint of degree 1, which is the initial guess.
+        """
+        start, load = self.prolong(adjoint) * ~self.held, load + self.prolong(duals) * self.is_vertex
         assert self.matrix is not None
-        force -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
-        force += self.prolong(self.springs) * self.is_vertex * start
-        return start + self._solve(force, transpose=True)
+        load -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
+        load += self.prolong(self.springs) * self.is_vertex * start
+        return start + self._solve(load, transpose=True)
 
     def _solve(self, right: Array, *, transpose: bool) -> Array:
+        """Solve with the Jacobian or its transpose by a two-level method, with zero Dirichlet values."""
         if anywhere(self.comm, ~np.isfinite(right * ~self.held)):
             raise Breakdown("the data are not finite between the vertices")
         if self.matrix is None or not (self.forms.linear or transpose):
@@ -172,21 +207,22 @@ class FinerModel:
                 springs = self.matrix.createVecLeft()
                 springs.array_w[:] = self.prolong(self.springs) * self.is_vertex
                 self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
-        turned = transpose and not self.model.equation.stencil.symmetric
-        matrix = self.matrix.transpose(PETSc.Mat()) if turned else self.matrix
-        return TwoLevel(matrix, partial(self._coarse, transpose)).solve(np.where(self.held, 0.0, right))
+        needs_transpose = transpose and not self.model.equation.stencil.symmetric
+        matrix = self.matrix.transpose(PETSc.Mat()) if needs_transpose else self.matrix
+        return TwoLevel(matrix, partial(self._coarse_correction, transpose)).solve(np.where(self.held, 0.0, right))
 
-    def _coarse(self, transpose: bool, residual: Array) -> Array:
+    def _coarse_correction(self, transpose: bool, residual: Array) -> Array:
+        """Return the coarse correction for a residual, from an approximate solve with elements of degree 1."""
         equation, correction = self.model.equation, np.zeros(self.model.space.local_size)
         right = self.restrict(residual * ~self.held)[equation.free] * ~equation.imposed
-        found = equation.solver.approximate(right, transpose=transpose)
-        correction[equation.free] = found * ~equation.imposed * (equation.state_unit / equation.row_unit)
+        solution = equation.solver.approximate(right, transpose=transpose)
+        correction[equation.free] = solution * ~equation.imposed * (equation.state_unit / equation.row_unit)
         return self.prolong(correction) * ~self.held
 
     def function(self, values: Array) -> fd.Function:
         return function(self.space, values)
 
     def energy(self, error: fd.Function, weight: ufl.core.expr.Expr) -> ufl.Form:
-        """The linearised operator on `error` twice, times a `weight` that is constant in each cell."""
+        """Return the form `a(error, weight * error)` of the linearised operator. `weight` is constant in each cell."""
         test, trial = self.forms.jacobian.arguments()
         return ufl.replace(self.forms.jacobian, {test: error * weight, trial: error})

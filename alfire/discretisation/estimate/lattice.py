@@ -1,4 +1,4 @@
-"""Points all over each cell, at which the finer model's state is tried."""
+"""A lattice of points in each cell, at which the finer model's state and its bounds are sampled."""
 
 from collections.abc import Callable
 from numbers import Real
@@ -16,23 +16,27 @@ from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Field
 from alfire.support.parallel import Array
 
-# The state is tried at the nodes of this degree. They find at least 15/16 of a parabola's overshoot.
+# The state is sampled at the equispaced nodes of this degree. They find at least 15/16 of a parabola's overshoot.
 STATE_DEGREE = 4
 
 
 class Lattice:
-    """The nodes of a `degree`. Arrays have a row for each own cell, or one row for all."""
+    """The equispaced nodes of an element of a given degree, in each owned cell.
+
+    Arrays have a column for each node, and a row for each owned cell. Constant axes may have length 1.
+    """
 
     def __init__(self, finer: FinerModel, degree: int) -> None:
         self.finer, self.space = finer, broken_space(finer.mesh, degree, variant="equispaced")
         self.corners = owned_cells(finer.linear_space)
 
-    def state(self, finer: Array) -> Array:
+    def state(self, finer_state: Array) -> Array:
+        """Evaluate a state of degree 2 on the lattice."""
         space = self.finer.space
-        return with_halo(space, finer)[owned_cells(space)] @ basis(space, reference_nodes(self.space)).T
+        return with_halo(space, finer_state)[owned_cells(space)] @ basis(space, reference_nodes(self.space)).T
 
     def sampled(self, field: Field, choose: Callable[[Array, Array], Array] = np.fmax) -> Array:
-        """On the edge of a condition, `choose` takes one of the two values."""
+        """Evaluate a scalar field on the lattice. Where a condition makes it jump, `choose` picks the value."""
         if isinstance(field, Real):
             return np.array([[float(field)]])
         if isinstance(field, fd.Function) and field.ufl_element().embedded_superdegree == 0 and field.cell_node_map():
@@ -46,7 +50,10 @@ class Lattice:
         return choose(sides[0], sides[-1])
 
     def inside(self, quantity: Quantity, vertices: Array | None = None) -> Array | bool:
-        """Which nodes lie in a quantity's place. With its `vertices`, a region includes its edge."""
+        """Return which lattice points lie in a quantity's region or on its boundary.
+
+        If the mask `vertices` of the region's vertices is given, the region includes its edge.
+        """
         if quantity.boundary is not None:
             sizes = integrate(self.finer.forms.over(quantity, fd.Constant(1.0), fd.TestFunction(self.space)))
             sizes = np.abs(with_halo(self.space, sizes)[owned_cells(self.space)])

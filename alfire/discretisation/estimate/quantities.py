@@ -1,4 +1,4 @@
-"""A goal, a limit or a probe under the finer model: at the solver's own places, and between them."""
+"""Goals, limits and probes evaluated on the finer model: at the solver's places, and between them."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -23,7 +23,13 @@ Pair = tuple[Array, Array]  # for the lower and the upper side
 
 @dataclass(frozen=True)
 class Steepest:
-    """Where a derivative that counts grows most under the finer model: by the share `growth`, in a cell so `is_dense`."""
+    """The place where a relevant derivative grows most under the finer model, which may reveal a singularity.
+
+    Attributes:
+        growth: the growth, relative to the quantity's greatest modulus.
+        point: the place's coordinates.
+        is_dense: the width of the cell there.
+    """
 
     growth: float
     point: tuple[float, ...]
@@ -32,10 +38,17 @@ class Steepest:
 
 @dataclass(frozen=True)
 class QuantityEstimate:
-    """`cost` is its part of the Lagrangian. A limit is passed by `excess`, and `margins` would keep it.
+    """The estimate for one goal or limit. Arrays other than `margins` run over the owned cells.
 
-    By cell, `between` is what the points between its places would add, `error_indicator` is a further uncertainty, and `broken`
-    is how far a limit is passed.
+    Attributes:
+        cost: its term in the Lagrangian.
+        between: the cost that the points between its places would add.
+        error_indicator: a further uncertainty of the objective.
+        broken: the violation of a limit in each cell.
+        excess: the signed violation of a limit, or -inf for a goal.
+        margins: by how much the lower and the upper bound must be tightened for the finer state to keep the limit.
+        steepest: where a derivative grows most, or None if that does not apply.
+        by_point: the signed violation at each given point.
     """
 
     cost: float
@@ -45,11 +58,18 @@ class QuantityEstimate:
     excess: float
     margins: tuple[Array | float, Array | float]
     steepest: Steepest | None
-    by_point: list[float] = field(default_factory=list)  # the excess at each given point
+    by_point: list[float] = field(default_factory=list)
 
 
 class FinerQuantity:
-    """`stated` is the aim's statement on the finer model's mesh."""
+    """A goal, a limit or a probe on the finer model.
+
+    Attributes:
+        quantity: the quantity in the model of degree 1. `part` is that quantity in the first stage.
+        stated: the user's statement of the quantity, moved to the finer model's mesh.
+        is_integral: whether it is a goal on an integral of squares. Then `functional` is None.
+        functional: its rows as a function of the finer state.
+    """
 
     def __init__(self, finer: FinerModel, quantity: ModelQuantity, stated: Quantity) -> None:
         self.finer, self.quantity, self.part, self.stated, self.comm = (
@@ -65,16 +85,16 @@ class FinerQuantity:
         self.functional = None if self.is_integral else self.part.functional_on(finer.forms, mean=self.part.is_mean)
 
     def squares(self, state: Expression, target: object = None) -> Expression:
-        """An integral's integrand, by default for a target of 0."""
+        """Return a goal's integrand `weight |q(state) - target|^2 / 2`. The default target is 0."""
         assert isinstance(self.stated, Goal)
         parts, mesh = ufl.as_vector(components(self.finer.forms, self.stated, state)), self.finer.mesh
         if target is not None:
-            own = coefficient(mesh, target, [parts.ufl_shape * self.stated.is_length])
-            parts -= own if self.stated.is_length else ufl.as_vector([own])
+            target_field = coefficient(mesh, target, [parts.ufl_shape * self.stated.is_length])
+            parts -= target_field if self.stated.is_length else ufl.as_vector([target_field])
         return coefficient(mesh, self.stated.weight) * ufl.dot(parts, parts) / 2
 
     def squares_of_change(self, change: Expression) -> Expression:
-        """Return the integrand of the squares of what a small `change` of the state does to the quantity."""
+        """Return the integrand `weight |q'(y) change|^2 / 2`, for a small `change` of the finer state `y`."""
         assert isinstance(self.stated, Goal)
         forms = self.finer.forms
         values = components(forms, self.stated, forms.state)
@@ -82,132 +102,150 @@ class FinerQuantity:
         return coefficient(self.finer.mesh, self.stated.weight) * ufl.dot(parts, parts) / 2
 
     def force(self, fields: dict[str, Array]) -> Array:
-        """On the finer model's adjoint, at its last state."""
+        """Return the quantity's load on the finer model's adjoint, at the last finer state."""
         assert self.functional is not None
         values = self.part.values(fields, self.functional)
         duals = self.quantity.duals(fields)
         if self.is_squares:
-            duals = duals + self._weights * (values - self.part.values(fields))
+            duals = duals + self._square_weights * (values - self.part.values(fields))
         return self.functional.product(transpose=True)(duals)
 
     @property
-    def _weights(self) -> Array | float:
-        """Of the squares at points, or of one number."""
+    def _square_weights(self) -> Array | float:
+        """A goal's weights on its squares: one for each row at given points, or one for a single number."""
         assert isinstance(self.stated, Goal) and self.functional is not None
         shares = 1.0 if self.functional.is_dense else np.tile(self.part.places.shares, self.functional.width)
         return float(np.max(self.stated.weight)) * shares
 
     def finding(self, formulation: Formulation, fields: dict[str, Array], sizes: Array) -> QuantityEstimate:
-        """At the finer model's last state. `sizes` are the own cells'."""
-        part, comm, none = self.part, self.comm, np.zeros(len(sizes))
+        """Return the estimate at the last finer state. `sizes` holds the size of each owned cell. Collective."""
+        part, comm, zeros = self.part, self.comm, np.zeros(len(sizes))
         coarse, fine = part.values(fields), part.values(fields, self.functional)
         duals, cost = self.quantity.duals(fields), formulation.cost_of(self.quantity, coarse)
         if self.stated.is_mean_modulus:
-            return self._of_a_mean_modulus(cost, coarse, fine, duals, sizes)
+            return self._estimate_mean_modulus(cost, coarse, fine, duals, sizes)
         cost += total(comm, duals @ (fine - coarse))
         if self.is_squares:
-            shift = self._weights * (fine - coarse) ** 2 / 2
+            shift = self._square_weights * (fine - coarse) ** 2 / 2
             return QuantityEstimate(
-                cost + total(comm, shift), none, self._to_cells(shift, sizes), none, -np.inf, (0, 0), None
+                cost + total(comm, shift), zeros, self._to_cells(shift, sizes), zeros, -np.inf, (0, 0), None
             )
-        before, there, pressures = part.beyond(coarse), part.beyond(fine), part.side_prices(duals)
-        in_cells, around = self._around(there)
+        coarse_excess, fine_excess, prices = part.beyond(coarse), part.beyond(fine), part.side_prices(duals)
+        in_cells, around = self._violations_nearby(fine_excess)
         with np.errstate(invalid="ignore"):
             gains, margins = (
-                [np.nan_to_num(np.fmax(a - b, 0)) for a, b in zip(around, own)] for own in (there, before)
+                [np.nan_to_num(np.fmax(a - b, 0)) for a, b in zip(around, reference)]
+                for reference in (fine_excess, coarse_excess)
             )
-        between = self._to_cells(sum(pressure * gain for pressure, gain in zip(pressures, gains)), sizes)
-        steepest = self._steepest(part.by_place(coarse), pressures, margins, around)
+        between = self._to_cells(sum(price * gain for price, gain in zip(prices, gains)), sizes)
+        steepest = self._steepest(part.by_place(coarse), prices, margins, around)
         if not isinstance(self.stated, Limit):
-            return QuantityEstimate(cost, between, none, none, -np.inf, (0, 0), steepest)
-        excess, broken = part.violation(*around), none if in_cells is None else np.fmax(np.fmax(*in_cells), 0)
+            return QuantityEstimate(cost, between, zeros, zeros, -np.inf, (0, 0), steepest)
+        excess, broken = part.violation(*around), zeros if in_cells is None else np.fmax(np.fmax(*in_cells), 0)
         if self.stated.take == "spread":
-            cost -= total(comm, pressures[1]) * largest(comm, self.quantity.margins[1])
+            cost -= total(comm, prices[1]) * largest(comm, self.quantity.margins[1])
             return QuantityEstimate(
-                cost, between, none, between, excess, (0, max(excess - part.violation(*before), 0)), steepest
+                cost, between, zeros, between, excess, (0, max(excess - part.violation(*coarse_excess), 0)), steepest
             )
-        cost -= total(comm, sum(pressure * margin for pressure, margin in zip(pressures, self.quantity.margins)))
-        by_point = gathered(comm, np.fmax(*there)).tolist() if self.stated.at is not None else []
-        return QuantityEstimate(cost, between, none, broken, excess, (margins[0], margins[1]), steepest, by_point)
+        cost -= total(comm, sum(price * margin for price, margin in zip(prices, self.quantity.margins)))
+        by_point = gathered(comm, np.fmax(*fine_excess)).tolist() if self.stated.at is not None else []
+        return QuantityEstimate(cost, between, zeros, broken, excess, (margins[0], margins[1]), steepest, by_point)
 
-    def _of_a_mean_modulus(
+    def _estimate_mean_modulus(
         self, cost: float, coarse: Array, fine: Array, duals: Array, sizes: Array
     ) -> QuantityEstimate:
-        """Its kinks move, so what the finer state gains or loses beyond the first order is uncertain."""
-        part, none, stated = self.part, np.zeros(len(sizes)), self.stated
+        """Return the estimate for a mean of moduli, from its `coarse` and `fine` rows.
+
+        The kinks of the modulus move with the state, so any change beyond the first order counts as uncertain.
+        """
+        part, zeros, stated = self.part, np.zeros(len(sizes)), self.stated
         price = (
             float(np.max(stated.weight)) if isinstance(stated, Goal) else total(self.comm, part.side_prices(duals)[1])
         )
-        before, there = (np.maximum(*part.beyond(values)) for values in (coarse, fine))
-        first = (duals * (fine - coarse)).reshape(part.functional.width, -1).sum(axis=0)
-        between = self._to_cells(np.abs(price * part.mean_weights * (there - before) - first), sizes)
-        cost += total(self.comm, first) - price * largest(self.comm, self.quantity.margins[1])
-        excess, margin = (total(self.comm, part.mean_weights @ own) for own in (there, there - before))
+        coarse_moduli, fine_moduli = (np.maximum(*part.beyond(values)) for values in (coarse, fine))
+        first_order = (duals * (fine - coarse)).reshape(part.functional.width, -1).sum(axis=0)
+        between = self._to_cells(np.abs(price * part.mean_weights * (fine_moduli - coarse_moduli) - first_order), sizes)
+        cost += total(self.comm, first_order) - price * largest(self.comm, self.quantity.margins[1])
+        excess, margin = (
+            total(self.comm, part.mean_weights @ moduli) for moduli in (fine_moduli, fine_moduli - coarse_moduli)
+        )
         return QuantityEstimate(
-            cost, between, none, none, excess if isinstance(stated, Limit) else -np.inf, (0, max(margin, 0)), None
+            cost, between, zeros, zeros, excess if isinstance(stated, Limit) else -np.inf, (0, max(margin, 0)), None
         )
 
     @cached_property
     def _lattice(self) -> tuple[Lattice, Array | bool]:
+        """The lattice on which the quantity is sampled, and the mask of its points at which the quantity applies."""
         places = self.part.places
         lattice = Lattice(self.finer, places.degree + 1 if places.has_derivative else STATE_DEGREE)
         if not places.in_cells:
             return lattice, lattice.inside(self.stated, np.isin(np.arange(len(places.data.mass)), places.chosen))
-        held = self._at_nodes(np.ones(len(places.chosen))).any(axis=1, keepdims=True)
-        return lattice, held & lattice.inside(self.stated)
+        has_places = self._by_cell_and_node(np.ones(len(places.chosen))).any(axis=1, keepdims=True)
+        return lattice, has_places & lattice.inside(self.stated)
 
-    def _around(self, there: Pair) -> tuple[Pair | None, Pair]:
-        """The most by which the finer state lies beyond each side: in each cell, and in the cells at each place."""
+    def _violations_nearby(self, at_places: Pair) -> tuple[Pair | None, Pair]:
+        """Return the greatest violation of each side by the finer state: in each cell, and in the cells at each place.
+
+        `at_places` holds the violations at the places themselves. Given points and single numbers have no cells, so for
+        them the result is `(None, at_places)`.
+        """
         stated, places, finer = self.stated, self.part.places, self.finer
         if stated.at is not None or self.part.functional.is_dense:
-            return None, there
+            return None, at_places
         (lattice, inside), parts = self._lattice, components(finer.forms, stated, finer.forms.state)
         target = self.target
         if stated.is_length:
             centre = [0.0] * len(parts) if target is None else coefficient(finer.mesh, target, [(len(parts),)])
-            own, target = np.sqrt(sum(lattice.sampled(part - c) ** 2 for part, c in zip(parts, centre))), None
+            samples, target = np.sqrt(sum(lattice.sampled(part - c) ** 2 for part, c in zip(parts, centre))), None
         else:
-            own = lattice.state(finer.forms.state.dat.data_ro) if stated.is_state else lattice.sampled(parts[0])
-        ends = [0.0 if target is None else target] * 2
+            samples = lattice.state(finer.forms.state.dat.data_ro) if stated.is_state else lattice.sampled(parts[0])
+        bounds = [0.0 if target is None else target] * 2
         if isinstance(stated, Limit) and stated.take == "each":
-            ends = [far if end is None else end for end, far in [(stated.lower, -np.inf), (stated.upper, np.inf)]]
-        below = lattice.sampled(-np.inf if stated.is_length else ends[0]) - own
+            bounds = [
+                unbounded if bound is None else bound
+                for bound, unbounded in [(stated.lower, -np.inf), (stated.upper, np.inf)]
+            ]
+        below = lattice.sampled(-np.inf if stated.is_length else bounds[0]) - samples
         cells = [
             np.fmax.reduce(np.where(inside, side, -np.inf), axis=1)
-            for side in (below, own - lattice.sampled(ends[1], np.fmin))
+            for side in (below, samples - lattice.sampled(bounds[1], np.fmin))
         ]
         space = places.space(finer.forms)
         below, above = (
             greatest_at_nodes(space, owned_cells(space), side[:, None], -np.inf)[places.chosen] for side in cells
         )
-        return (cells[0], cells[1]), (np.fmax(below, there[0]), np.fmax(above, there[1]))
+        return (cells[0], cells[1]), (np.fmax(below, at_places[0]), np.fmax(above, at_places[1]))
 
-    def _at_nodes(self, values: Array) -> Array:
-        """Of each own cell, from values at the places."""
+    def _by_cell_and_node(self, values: Array) -> Array:
+        """Rearrange values at the places into a row for each owned cell. Nodes that are not places get 0."""
         places, space = self.part.places, self.part.places.space(self.part.data.forms)
-        whole = np.zeros(space.dof_dset.size)
-        whole[places.chosen] = values
-        return with_halo(space, whole)[owned_cells(space)]
+        nodal = np.zeros(space.dof_dset.size)
+        nodal[places.chosen] = values
+        return with_halo(space, nodal)[owned_cells(space)]
 
     def _to_cells(self, parts: Array, sizes: Array) -> Array:
-        """Each place's part goes to its cells. That of one number goes to all, by their sizes."""
+        """Distribute each place's value over its cells. A single number is spread over all cells, by their `sizes`."""
         places, part = self.part.places, self.part
         if part.functional.is_dense:
             return sizes * total(self.comm, parts) / total(self.comm, sizes)
         if places.found is not None:
-            whole = self.comm.bcast(parts).reshape(-1, len(places.found.inside)).sum(axis=0)
-            return np.bincount(places.found.cells, whole[places.found.mine], len(sizes))
+            by_point = self.comm.bcast(parts).reshape(-1, len(places.found.inside)).sum(axis=0)
+            return np.bincount(places.found.cells, by_point[places.found.mine], len(sizes))
         if places.in_cells:
-            return self._at_nodes(parts).sum(axis=1)
-        return sizes * self._at_nodes(parts / places.data.mass[places.chosen]).mean(axis=1)
+            return self._by_cell_and_node(parts).sum(axis=1)
+        return sizes * self._by_cell_and_node(parts / places.data.mass[places.chosen]).mean(axis=1)
 
-    def _steepest(self, values: Array, pressures: Pair, margins: list[Array], around: Pair) -> Steepest | None:
+    def _steepest(self, values: Array, prices: Pair, margins: list[Array], around: Pair) -> Steepest | None:
+        """Return where a derivative grows most, among the places with a positive price or a violated limit.
+
+        The result is None for a quantity without a derivative, at given points, or with a single number.
+        """
         places = self.part.places
         if not places.has_derivative or places.found is not None or self.part.functional.is_dense:
             return None
-        limit = isinstance(self.stated, Limit) and self.stated.take == "each"
-        counting = [(pressure > 0) | (limit & (own > 0)) for pressure, own in zip(pressures, around)]
-        growths = np.maximum(*(m * own for m, own in zip(margins, counting))) / (
+        is_pointwise_limit = isinstance(self.stated, Limit) and self.stated.take == "each"
+        relevant = [(price > 0) | (is_pointwise_limit & (excess > 0)) for price, excess in zip(prices, around)]
+        growths = np.maximum(*(margin * is_relevant for margin, is_relevant in zip(margins, relevant))) / (
             largest(self.comm, np.abs(values)) or 1
         )
         dimension = places.mesh.topological_dimension - (self.stated.boundary is not None)

@@ -1,1 +1,1 @@
-"""Goals, limits and probes in one stage: their places, their values and their derivatives."""
+"""Goals, limits and probes in one stage: their evaluation points, their values and their derivatives."""

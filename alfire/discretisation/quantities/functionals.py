@@ -25,11 +25,11 @@ class Functional(ABC):
 
     Attributes:
         width: the number of components.
-        wide: whether it is one number that depends on many nodes. Rank 0 owns that row.
+        is_dense: whether it is one number that depends on many nodes. Rank 0 owns that row.
         linear: whether it is affine in the state.
         constant: whether its Jacobian depends neither on the state nor on a parameter.
-        on_control: its derivative in the amount of control at each node, or in the strength of each device.
-        on_storage: in time, its derivative in the rate at which each node stores, if it has one.
+        on_control: its derivative with respect to the amount of control at each node, or to each device's strength.
+        on_storage: its derivative with respect to each node's storage term (capacity times time derivative), or None.
     """
 
     forms: Forms
@@ -38,41 +38,42 @@ class Functional(ABC):
     on_control: Array | float = 0.0
 
     def with_loads_of(self, data: NodalData) -> "Functional":
-        """Return this functional for the devices' loads in other `data`."""
+        """Return this functional, updated for the devices' loads in `data`."""
         return self
 
     @abstractmethod
     def values(self) -> Array:
-        """Without the control's part."""
+        """Return the local rows' values at `forms.state`, without the control's direct contribution. Collective."""
 
     @abstractmethod
-    def _derivative(self) -> sp.csr_matrix: ...
+    def _derivative(self) -> sp.csr_matrix:
+        """Assemble the local rows of the Jacobian at `forms.state`."""
 
     def tangent(self) -> sp.csr_matrix:
-        """Its columns are all ranks' nodes."""
-        return self._constant_tangent if self.constant else self._derivative()
+        """Return the local rows of the Jacobian with respect to the state. The columns are the nodes of all ranks."""
+        return self._constant_jacobian if self.constant else self._derivative()
 
     @cached_property
-    def _constant_tangent(self) -> sp.csr_matrix:
+    def _constant_jacobian(self) -> sp.csr_matrix:
         return self._derivative()
 
     def product(self, *, transpose: bool = False) -> Map:
-        """With the tangent."""
+        """Return the function that multiplies a vector by the Jacobian, or by its transpose."""
         matrix = from_rows(self.forms.problem.mesh.comm, self.tangent(), self.forms.space.local_size)
         return Map(matrix.multTranspose if transpose else matrix.mult, matrix, transpose=transpose)
 
 
 class Sampled(Functional):
-    """Scalar expressions of the state, at some places."""
+    """Scalar expressions of the state, one for each component, evaluated at `places`."""
 
-    def __init__(self, forms: Forms, parts: list[Expression], places: Places) -> None:
-        self.forms, self.places, self.width, self.space = forms, places, len(parts), places.space(forms)
-        self.parts = [settled(forms.problem.mesh, part) for part in parts]
+    def __init__(self, forms: Forms, expressions: list[Expression], places: Places) -> None:
+        self.forms, self.places, self.width, self.space = forms, places, len(expressions), places.space(forms)
+        self.parts = [settled(forms.problem.mesh, part) for part in expressions]
         trial = fd.TrialFunction(forms.space.function_space)
         self.slopes = [expand_derivatives(ufl.derivative(part, forms.state, trial)) for part in self.parts]
         self.linear = forms.state not in extract_coefficients(self.slopes[0])
         self.constant = self.linear and not parameters_in(self.slopes)
-        self.is_state = parts[0] is forms.state and self.space == forms.space.function_space
+        self.is_state = expressions[0] is forms.state and self.space == forms.space.function_space
 
     def values(self) -> Array:
         fields = [self.forms.state] if self.is_state else [fd.Function(self.space).interpolate(p) for p in self.parts]
@@ -86,7 +87,7 @@ class Sampled(Functional):
 
 
 class Averaged(Functional):
-    """A weighted sum over points, which rank 0 owns."""
+    """A weighted sum of a `Sampled` functional's values at given points. Rank 0 owns its one row."""
 
     is_dense = True
 
@@ -102,7 +103,7 @@ class Averaged(Functional):
 
 
 class Integral(Functional):
-    """A form of the state, plus its product with some `weights` at the own nodes."""
+    """The value of a UFL `form` of the state, plus the dot product of the state with `weights` at the owned nodes."""
 
     is_dense = True
 
@@ -119,5 +120,5 @@ class Integral(Functional):
         return owned_by_root(self.comm, np.array([value + (0.0 if self.assembler is None else self.assembler())]))
 
     def _derivative(self) -> sp.csr_matrix:
-        own = np.zeros(self.forms.space.local_size) if self.slope is None else integrate(self.slope)
-        return sp.csr_matrix(owned_by_root(self.comm, gathered(self.comm, own + self.weights)[None]))
+        gradient = np.zeros(self.forms.space.local_size) if self.slope is None else integrate(self.slope)
+        return sp.csr_matrix(owned_by_root(self.comm, gathered(self.comm, gradient + self.weights)[None]))

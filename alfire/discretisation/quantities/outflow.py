@@ -1,4 +1,4 @@
-"""The total that leaves through a boundary, from the equation's own residual, so that all flows balance."""
+"""The total flux out through a boundary, computed from the equation's residual so that all fluxes balance."""
 
 from copy import copy
 
@@ -20,12 +20,17 @@ from alfire.support.aliases import Tags
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 
-WHOLE = 1e-9  # a share of a vertex's facets that is so near to 0 or to 1 is that
+SHARE_ROUNDING = 1e-9  # a share of a vertex's facets that is this close to 0 or 1 counts as exactly 0 or 1
 Walls = list[int] | None  # facet tags, or None for the whole boundary
 
 
 class OutflowFunctional(Integral):
-    """An outflow that is net of what the controls put in through the walls `netted`."""
+    """The outflow through a boundary.
+
+    Attributes:
+        shares: the fraction of each owned vertex's residual that leaves through the boundary.
+        netted: the walls through which the controls' input is subtracted from the outflow.
+    """
 
     def __init__(
         self,
@@ -36,115 +41,142 @@ class OutflowFunctional(Integral):
         shares: Array,
         netted: Walls,
     ) -> None:
-        """`shares` has the part of each own vertex's residual that leaves through the boundary."""
         super().__init__(forms, form, weights)
         self.shares, self.on_storage, self.netted = shares, -shares, netted
-        self.on_control, self._loads = _on_control(data, netted, shares), data.loads
+        self.on_control, self._loads = _control_derivative(data, netted, shares), data.loads
 
     def with_loads_of(self, data: NodalData) -> "OutflowFunctional":
         if data.loads is self._loads:
             return self
         other = copy(self)
-        other._follow(data)
+        other._update_loads(data)
         return other
 
-    def _follow(self, data: NodalData) -> None:
-        self.on_control, self._loads = _on_control(data, self.netted, self.shares), data.loads
+    def _update_loads(self, data: NodalData) -> None:
+        self.on_control, self._loads = _control_derivative(data, self.netted, self.shares), data.loads
 
 
 def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = True) -> OutflowFunctional:
-    """Under a Dirichlet value it is what the vertices' rows leave over. Elsewhere the condition states it.
+    """Return the functional for the outflow through a quantity's boundary.
 
-    It is `net` of what a control puts in through that boundary.
+    On a Dirichlet boundary, the outflow is the reaction: minus the residual of its vertices' rows. Elsewhere the
+    boundary condition gives the flux. With `net`, a control's input through the boundary is subtracted.
+
+    Raises:
+        InputError: if the boundary lies inside the mesh and nothing can leave through it.
     """
     assert quantity.boundary is not None
     mesh, operator = forms.problem.mesh, forms.problem.operator
-    chosen, held = tags.resolve(mesh, "facet", quantity.boundary), data.fixed | data.imposed
-    holding = _holding(data)
-    shares = _shares(data, chosen, holding) * held
+    chosen, is_dirichlet = tags.resolve(mesh, "facet", quantity.boundary), data.fixed | data.imposed
+    dirichlet_walls = _dirichlet_walls(data)
+    shares = _facet_shares(data, chosen, dirichlet_walls) * is_dirichlet
     test, one = function(vertex_space(mesh), shares), function(vertex_space(mesh), np.ones(len(shares)))
     natural = [part for part in forms.residual.integrals() if part.integral_type() != "cell"]
-    parts = [ufl.replace(ufl.Form([own]), {forms.test: one}) for part in natural for own in _within(part, chosen)]
+    parts = [
+        ufl.replace(ufl.Form([restricted]), {forms.test: one})
+        for part in natural
+        for restricted in _restrict_integral(part, chosen)
+    ]
     weights: Array | float = 0.0
     if anywhere(data.comm, shares):
         parts.append(-ufl.replace(forms.residual, {forms.test: test}))
         if forms is data.forms and (added := added_diffusion(data)) is not None:
             weights = -Map(added.multTranspose, added)(shares)
     if isinstance(operator, Operator):
-        outer, normal = _outer(mesh, chosen), ufl.FacetNormal(mesh)
+        outer, normal = _exterior_tags(mesh, chosen), ufl.FacetNormal(mesh)
         if operator.convection is not None and outer != []:
             parts.append(
                 forms.over_facets(outer, ufl.dot(operator.coefficients(mesh)["convection"], normal) * forms.state)
             )
-        # A vertex where two walls meet gives each what its own cells see. Only the rest is shared by size.
-        if anywhere(data.comm, (shares > WHOLE) & (shares < 1 - WHOLE)):
-            leaving = quantity.observable.expression(forms, forms.state)
-            for on, weight in [(_common(chosen, holding), function(vertex_space(mesh), 1.0 * held)), (holding, -test)]:
-                parts += [forms.over_facets(own, leaving * weight) for own in [_outer(mesh, on)] if own != []]
-    if chosen is not None and _outer(mesh, chosen) == [] and not parts and not forms.problem.walls:
+        # Where two walls meet at a vertex, each wall gets the flux computed in its adjacent cells. Only the remainder
+        # of the vertex's residual is split by facet size.
+        if anywhere(data.comm, (shares > SHARE_ROUNDING) & (shares < 1 - SHARE_ROUNDING)):
+            flux = quantity.observable.expression(forms, forms.state)
+            for on, weight in [
+                (_intersection(chosen, dirichlet_walls), function(vertex_space(mesh), 1.0 * is_dirichlet)),
+                (dirichlet_walls, -test),
+            ]:
+                parts += [
+                    forms.over_facets(exterior, flux * weight)
+                    for exterior in [_exterior_tags(mesh, on)]
+                    if exterior != []
+                ]
+    if chosen is not None and _exterior_tags(mesh, chosen) == [] and not parts and not forms.problem.walls:
         raise InputError("boundary: lies inside the mesh, where nothing leaves; take the mean flux along its normal")
     return OutflowFunctional(data, forms, sum(parts) if parts else None, weights, shares, chosen if net else [])
 
 
-def _holding(data: NodalData) -> Walls:
-    """The tags of the facets with a Dirichlet value, or None for the whole boundary."""
+def _dirichlet_walls(data: NodalData) -> Walls:
+    """Return the tags of the facets with a Dirichlet value, or None for the whole boundary."""
     problem, region = data.forms.problem, data.forms.problem.control_region
     walls = [condition.on for condition in problem.conditions if isinstance(condition, Dirichlet)]
     walls += [device.wall for device in problem.devices if device.enters == "dirichlet" and device.wall is not None]
     walls += [region.on] if isinstance(region, Boundary) and region.enters == "dirichlet" else []
     if problem.bcs is None and not problem.walls:
         return None
-    if problem.bcs is None and not isinstance(freed := tags.union(data.mesh, problem.walls), str):
-        walls += [tag for tag in tags.tags_of(data.mesh, "facet") if tag not in freed and tags.is_outer(data.mesh, tag)]
-    found = tags.union(data.mesh, walls)
-    return None if isinstance(found, str) else found
+    if problem.bcs is None and not isinstance(control_walls := tags.union(data.mesh, problem.walls), str):
+        walls += [
+            tag
+            for tag in tags.tags_of(data.mesh, "facet")
+            if tag not in control_walls and tags.is_outer(data.mesh, tag)
+        ]
+    wall_tags = tags.union(data.mesh, walls)
+    return None if isinstance(wall_tags, str) else wall_tags
 
 
-def _common(one: Walls, other: Walls) -> Walls:
+def _intersection(one: Walls, other: Walls) -> Walls:
     return other if one is None else one if other is None else sorted(set(one) & set(other))
 
 
-def _outer(mesh: fd.MeshGeometry, chosen: Walls) -> Tags:
-    """Those on the true boundary."""
+def _exterior_tags(mesh: fd.MeshGeometry, chosen: Walls) -> Tags:
+    """Return the `chosen` tags that have exterior facets, or "all" for the whole boundary."""
     return "all" if chosen is None else [tag for tag in chosen if tags.is_outer(mesh, tag)]
 
 
-def _shares(data: NodalData, chosen: Walls, wall: Walls) -> Array:
-    """Of each vertex's facets on a `wall`, the part that is `chosen`."""
-    part, whole = (
+def _facet_shares(data: NodalData, chosen: Walls, wall: Walls) -> Array:
+    """Return for each vertex the fraction of its facet mass on `wall` that lies on the `chosen` facets."""
+    chosen_mass, wall_mass = (
         np.zeros(len(data.mass)) if on == [] else data.space.facet_mass(on or "all")
-        for on in (_common(chosen, wall), wall)
+        for on in (_intersection(chosen, wall), wall)
     )
-    return np.minimum(part / np.where(whole > 0, whole, np.inf), 1.0)
+    return np.minimum(chosen_mass / np.where(wall_mass > 0, wall_mass, np.inf), 1.0)
 
 
-def _within(part: ufl.Integral, chosen: Walls) -> list[ufl.Integral]:
-    """An integral over facets, cut down to the `chosen` ones."""
-    own, outer = part.subdomain_id(), part.integral_type() == "exterior_facet"
+def _restrict_integral(integral: ufl.Integral, chosen: Walls) -> list[ufl.Integral]:
+    """Restrict a facet integral to the `chosen` facets. Return one integral for each tag that remains."""
+    subdomain, is_exterior = integral.subdomain_id(), integral.integral_type() == "exterior_facet"
     if chosen is None:
-        return [part] * outer
-    listed = chosen if isinstance(own, str) else own if isinstance(own, tuple) else [own]
+        return [integral] * is_exterior
+    listed = chosen if isinstance(subdomain, str) else subdomain if isinstance(subdomain, tuple) else [subdomain]
     return [
-        part.reconstruct(subdomain_id=tag) for tag in listed if tag in chosen and (outer or not isinstance(own, str))
+        integral.reconstruct(subdomain_id=tag)
+        for tag in listed
+        if tag in chosen and (is_exterior or not isinstance(subdomain, str))
     ]
 
 
-def _on_control(data: NodalData, chosen: Walls, shares: Array) -> Array:
-    """What a control loads on a held vertex leaves at once. What it puts through the boundary itself enters."""
+def _control_derivative(data: NodalData, chosen: Walls, shares: Array) -> Array:
+    """Return the outflow's derivative with respect to the control at each node, or to each device's strength.
+
+    A load on a Dirichlet vertex leaves at once, by that vertex's entry in `shares`. A load applied through the `chosen`
+    boundary itself is an inflow, and is subtracted.
+    """
     problem, forms, mesh = data.forms.problem, data.forms, data.mesh
 
     def entering(wall: Tags | None) -> Array | float:
-        return 0.0 if wall is None else _shares(data, chosen, tags.resolve(mesh, "facet", wall))
+        return 0.0 if wall is None else _facet_shares(data, chosen, tags.resolve(mesh, "facet", wall))
 
     if problem.devices:
-        own = [(load @ (shares - entering(d.wall)))[0] for d, load in zip(problem.devices, data.loads.devices.T)]
-        return data.comm.allreduce(np.array(own))
+        derivatives = [
+            (load @ (shares - entering(d.wall)))[0] for d, load in zip(problem.devices, data.loads.devices.T)
+        ]
+        return data.comm.allreduce(np.array(derivatives))
     if isinstance(region := problem.control_region, Boundary):
         return (shares - entering(region.on)) * (region.enters != "dirichlet")
     if not forms.has_supg:
         return shares
     supg_term = assemble(forms.control_supg_term(fd.TrialFunction(forms.space.function_space)), mat_type="aij").petscmat
-    moved = Map(supg_term.multTranspose, supg_term)
-    return shares + (moved(shares) - shares * moved(np.ones(len(shares)))) / np.where(
+    times_transpose = Map(supg_term.multTranspose, supg_term)
+    return shares + (times_transpose(shares) - shares * times_transpose(np.ones(len(shares)))) / np.where(
         data.coupling, data.coupling, np.inf
     )

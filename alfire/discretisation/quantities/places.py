@@ -1,4 +1,4 @@
-"""Where a quantity is taken: at vertices, in cells, or at given points."""
+"""The places at which a quantity is evaluated: vertices, nodes within cells, or given points."""
 
 from functools import cached_property
 from typing import Any
@@ -27,11 +27,18 @@ from alfire.support.places import place_text
 
 
 class Places:
-    """Each of a rank's own stands for one of the `sizes`. Given points are rank 0's, and have the size 1.
+    """This rank's evaluation points for a quantity. Construction is collective.
 
-    `volume` is the size of a region or a boundary. It is more than the sum of the sizes where a region cuts cells.
-    A derivative is taken once in each simplex, where it is constant, and in each corner of another cell. Any other
-    quantity that jumps between cells is taken in their corners.
+    A derivative is evaluated once in each simplex, where it is constant, and at each corner of any other cell. Any
+    other quantity that jumps between cells is evaluated at the cells' corners. Rank 0 owns all given points.
+
+    Attributes:
+        sizes: the length, area or volume that each local place represents. A given point has the size 1.
+        volume: the size of the region or boundary. It exceeds the sum of the sizes where a region cuts cells.
+        chosen: the places' indices among the owned nodes of `space`. Like `volume`, it is not set for given points.
+        found: the given points, located in the mesh, or None if there are none.
+        in_cells: whether the quantity is discontinuous between cells.
+        has_derivative: whether the quantity contains a spatial derivative.
     """
 
     def __init__(self, data: NodalData, quantity: Quantity) -> None:
@@ -62,31 +69,37 @@ class Places:
 
     @property
     def degree(self) -> int:
-        """The degree of the places in a cell: 0 for its centre alone, and 1 for its corners."""
+        """The degree of the element whose nodes are the places in a cell: 0 for its centre, and 1 for its corners."""
         return int(not (self.has_derivative and self.mesh.ufl_cell().is_simplex))
 
     @property
     def shares(self) -> Array:
-        """A goal's weight at each place, over its greatest."""
+        """A goal's weight at each place, divided by its greatest weight."""
         weights = np.asarray(getattr(self.quantity, "weight", 1.0), float)
         return self.values_of(weights / (weights.max() or 1.0)) if weights.ndim else np.ones(len(self.sizes))
 
     def space(self, forms: Forms) -> FunctionSpace:
-        """That whose nodes carry the quantity for the state of `forms`. But for points, those are the places."""
-        mesh, more = forms.problem.mesh, 0 if self.found is None else forms.space.degree - 1
+        """Return the space into which the quantity is interpolated, for the state of `forms`.
+
+        Unless the places are given points, they are nodes of this space.
+        """
+        mesh, extra_degree = forms.problem.mesh, 0 if self.found is None else forms.space.degree - 1
         if not self.in_cells:
             return vertex_space(mesh) if self.found is None else forms.space.function_space
-        return broken_space(mesh, self.degree + more, **({"variant": "equispaced"} if self.degree else {}))
+        return broken_space(mesh, self.degree + extra_degree, **({"variant": "equispaced"} if self.degree else {}))
 
     def pick(self, space: FunctionSpace, rows: Any) -> Any:
-        """From a row of an array or of a sparse matrix for each own node of `space`, one for each own place."""
+        """Map rows for the owned nodes of `space`, in an array or a sparse matrix, to rows for the local places.
+
+        For given points this interpolates, and is collective.
+        """
         if self.found is None:
             return rows[self.chosen]
-        whole = self.comm.allreduce(self.basis(space).T @ rows)
-        return (whole.tocsr() if sp.issparse(whole) else whole)[: len(self.sizes)]
+        at_points = self.comm.allreduce(self.basis(space).T @ rows)
+        return (at_points.tocsr() if sp.issparse(at_points) else at_points)[: len(self.sizes)]
 
     def basis(self, space: FunctionSpace) -> sp.csc_matrix:
-        """At the given points, a column each."""
+        """Return the basis of `space` at the given points: a row for each owned node, and a column for each point."""
         assert self.found is not None
         if space not in self.bases:
             self.bases[space] = self.data.space.pointwise.values(space, self.found)
@@ -94,6 +107,7 @@ class Places:
 
     @cached_property
     def points(self) -> Array:
+        """The coordinates of the local places, a row each."""
         if self.found is not None:
             return owned_by_root(self.comm, self.quantity.points(self.mesh))
         if not self.in_cells:
@@ -102,7 +116,10 @@ class Places:
         return np.column_stack([self.values_of(fd.dot(fd.SpatialCoordinate(self.mesh), fd.Constant(a))) for a in axes])
 
     def values_of(self, field: Field, loosest: float = np.inf) -> Array:
-        """Of a scalar, or of a list for the points. `loosest` is that of `NodalData.at_vertices`."""
+        """Evaluate a scalar field, or a list with a value for each given point, at the local places.
+
+        Where the field jumps at a vertex, the value farthest from `loosest` is taken.
+        """
         if is_number(field):
             return np.full(len(self.sizes), present_value(field))
         if self.quantity.is_listed(field):
@@ -114,7 +131,7 @@ class Places:
         return self.pick(space, function.dat.data_ro)
 
     def vectors_of(self, field: Field) -> Array:
-        """One component after the other."""
+        """Evaluate a vector field at the local places. The result holds one component after the other."""
         if self.quantity.is_listed(field, 1):
             return owned_by_root(self.comm, np.asarray(field, float)).T.ravel()
         vector = coefficient(self.mesh, field, [(self.mesh.geometric_dimension,)])

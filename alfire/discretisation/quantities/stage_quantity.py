@@ -17,7 +17,7 @@ from alfire.statement.time_functions import present_value
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 
-LEAST_GOAL_WEIGHT = 1e-30  # this fraction of a goal's greatest weight stands for 0, by which the solver would divide
+LEAST_GOAL_WEIGHT = 1e-30  # the floor on a goal's relative weights, since the solver divides by them
 Fields = dict[str, Array]
 
 
@@ -37,18 +37,21 @@ class StageQuantity:
 
     @cached_property
     def places(self) -> Places:
-        """Where it is taken."""
+        """The points at which the quantity is evaluated."""
         return Places(self.data, self.stated) if self._earlier is None else self._earlier.places
 
     @cached_property
     def functional(self) -> Functional:
-        """The rows that the solver sees."""
+        """The quantity's rows in the discrete problem."""
         if self._earlier is not None:
             return self._earlier.functional.with_loads_of(self.data)
         return self.functional_on(self.data.forms, mean=self.is_mean)
 
     def functional_on(self, forms: Forms, *, mean: bool) -> Functional:
-        """Return its value at each place, or their `mean`, for the state of some `forms`, which may be enriched."""
+        """Return the functional for the quantity's value at each place, or for the `mean` of those values.
+
+        It acts on the state of `forms`, whose elements may be of a higher degree.
+        """
         stated, places = self.stated, self.places
         if stated.observable.from_residual:
             return outflow(forms, self.data, stated)
@@ -63,12 +66,12 @@ class StageQuantity:
 
     @property
     def is_nodal_data(self) -> bool:
-        """Whether the stage's data hold it already, as part of the tracking term or of the state bounds."""
+        """Whether the quantity is already part of the stage's tracking term or state bounds."""
         return self.key in self.data.trackings or self.key in self.data.limited
 
     @property
     def gives_terms(self) -> bool:
-        """Whether it needs terms of its own in the discrete problem."""
+        """Whether the quantity needs terms of its own in the discrete problem."""
         stated = self.stated
         if self.is_nodal_data:
             return False
@@ -79,12 +82,12 @@ class StageQuantity:
 
     @property
     def sees_control(self) -> bool:
-        """Whether it depends on the control directly, and not only through the state."""
+        """Whether the quantity depends on the control directly, and not only through the state."""
         return not self.is_nodal_data and isinstance(self.functional.on_control, np.ndarray)
 
     @property
     def is_mean(self) -> bool:
-        """Whether the solver needs only the mean over its places."""
+        """Whether the solver needs only the quantity's mean over its places."""
         stated = self.stated
         linear = isinstance(stated, Goal) and "mean" in (stated.minimise, stated.maximise) and stated.take == "each"
         return (stated.take == "mean" or linear) and not stated.is_mean_modulus
@@ -95,7 +98,7 @@ class StageQuantity:
         return float(np.max(cast(Goal, self.stated).weight))
 
     def check(self) -> None:
-        """Assemble the rows, the bounds and the target now. Raise an InputError if they make no sense."""
+        """Assemble the rows, the bounds and the target. Raise an InputError for NaN values or crossed bounds."""
         if self.is_nodal_data:
             return
         stated = self.stated
@@ -106,7 +109,10 @@ class StageQuantity:
             raise InputError("the lower bound is above the upper bound")
 
     def values(self, fields: Fields, functional: Functional | None = None) -> Array:
-        """Return its rows for one stage's fields. Another `functional` is evaluated at the state that its forms have."""
+        """Return the local rows' values for one stage's fields. Collective.
+
+        If another `functional` is given, it is evaluated at the state that its forms already hold.
+        """
         if functional is None:
             functional, self.data.forms.state.dat.data_wo[:] = self.functional, fields["state"]
         values = functional.values() + self.data.control_sum(fields, functional.on_control)
@@ -139,6 +145,7 @@ class StageQuantity:
         return self.places.vectors_of(target)
 
     def _at_places(self, field: Any, default: float) -> Array:
+        """Evaluate a bound or a target at the local places. A `field` of None gives `default`."""
         if self.functional.is_dense:
             return owned_by_root(self.comm, np.array([default if field is None else present_value(field)]))
         return self.places.values_of(default if field is None else field, default or np.inf)
@@ -157,30 +164,36 @@ class StageQuantity:
         return np.maximum(sizes * self.places.shares, LEAST_GOAL_WEIGHT)
 
     def by_place(self, values: Array) -> Array:
-        """Return one number for each place from the rows' values: for a vector its length."""
+        """Reduce the rows' values to one number for each place. A vector gives its Euclidean length."""
         if not self.stated.is_length:
             return values
         return np.linalg.norm(values.reshape(self.functional.width, -1), axis=0)
 
     def beyond(self, values: Array) -> tuple[Array, Array]:
-        """Return how far each place lies below its lower bound, and above its upper one. A goal's target is both."""
+        """Return how far each place lies below its lower bound, and above its upper one.
+
+        A goal's target serves as both bounds.
+        """
         stated = self.stated
         if stated.take == "spread" or not isinstance(stated, Limit):
-            found = self.by_place(values - self.target if isinstance(stated, Goal) else values)
-            lower = upper = np.zeros(len(found))
+            at_places = self.by_place(values - self.target if isinstance(stated, Goal) else values)
+            lower = upper = np.zeros(len(at_places))
         else:
-            found, (lower, upper) = self.by_place(values), self.bounds
-        return lower - found - (np.inf if stated.is_length else 0.0), found - upper
+            at_places, (lower, upper) = self.by_place(values), self.bounds
+        return lower - at_places - (np.inf if stated.is_length else 0.0), at_places - upper
 
     def violation(self, below: Array, above: Array) -> float:
-        """Return by how much a limit is broken if its places lie so far `beyond`. It is negative if there is room."""
+        """Return a limit's violation, from the result of `beyond`. It is negative if the limit has slack."""
         if self.stated.is_mean_modulus:
             return total(self.comm, self.mean_weights @ above)
         extremes = [largest(self.comm, side, -np.inf) for side in (below, above)]
         return sum(extremes) - self.least_upper_bound if self.stated.take == "spread" else max(extremes)
 
     def side_prices(self, duals: Array) -> tuple[Array, Array]:
-        """Return what the objective gains at each place if the lower bound, or the upper one, is eased by 1."""
+        """Return the shadow prices of the lower and the upper bound at each place, from the rows' dual variables.
+
+        A price is the gain in the objective for each unit by which the bound is relaxed.
+        """
         if not self.stated.is_length:
             return np.maximum(-duals, 0), np.maximum(duals, 0)
         lengths = self.by_place(duals)
@@ -189,13 +202,14 @@ class StageQuantity:
         return 0 * lengths, lengths
 
     def support(self) -> Array:
-        """Return an array over the local nodes that is above 0 where the rows, summed, depend on the state."""
+        """Return an array over the local nodes that is positive where the sum of the rows depends on the state."""
         return np.abs(self.functional.product(transpose=True)(np.ones(self.functional.tangent().shape[0])))
 
     def response(self) -> float:
-        """Return by how much the quantity changes if the state rises by 1: all over, across the body, or in its middle.
+        """Return the quantity's greatest change under a few test changes of the state, or 1 if it does not change.
 
-        An outflow through two opposite walls responds only to the last.
+        The test changes are the constant 1, a ramp `s` along each axis, and the parabolas `s (1 - s)`. An outflow
+        through two opposite walls responds only to a parabola.
         """
         if self.stated.is_state:
             return 1.0

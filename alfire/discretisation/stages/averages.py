@@ -1,12 +1,13 @@
-"""The equation's data at each stage, such that every step puts in their exact integral over time.
+"""Stage values of time-dependent data, chosen so that each time step integrates the data exactly.
 
-A step of the length `h` puts in `h ((1 - GAMMA) f1 + GAMMA f2)`, from the data `f1` and `f2` of its two stages. So the
-second stage takes the data at the step's end, and the first takes what the step's mean `m` then asks for:
+A step of length `h` applies the load `h ((1 - GAMMA) f1 + GAMMA f2)`, where `f1` and `f2` are the data of its two
+stages. The second stage takes the value at the step's end. The first is chosen so that the load equals `h m`, where `m`
+is the mean of the data over the step:
 
     f2 = f(end)        f1 = m - GAMMA / (1 - GAMMA) (f2 - m)
 
-For linear data that is their value at the stage's time, so the method keeps its order. A mode with the decay rate `k`
-gains `h (m + GAMMA^2 h k f2) / (1 + GAMMA h k)^2`: a load that is never negative never lowers it, even if `f1` is.
+For data linear in time, `f1` is the value at the stage time, so the method keeps its order. A mode with decay rate `k`
+gains `h (m + GAMMA^2 h k f2) / (1 + GAMMA h k)^2`, so a nonnegative load never lowers it, even if `f1` is negative.
 """
 
 from collections.abc import Callable
@@ -32,133 +33,161 @@ from alfire.statement.time_functions import breakpoints, evaluate, is_piecewise,
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array
 
-RATIO = GAMMA / (1 - GAMMA)
-# A smooth formula is simply taken at the stages' times, unless they miss the steps' integrals by this share of that of
-# its distance from its mean. That happens with fewer than three steps in a period, or beside a narrow peak.
+WEIGHT_RATIO = GAMMA / (1 - GAMMA)  # the quadrature weight of a step's second stage over that of its first
+# A smooth time factor is sampled at the stage times, unless the resulting error in its integrals over the steps exceeds
+# this fraction of the integral of its distance from its mean. That happens with fewer than three steps in a period, or
+# near a narrow peak.
 SAMPLING_ERROR = 0.05
-# If a coefficient leaves the straight line in a step by this share of its size, both stages of all data take their
-# means there. Else its first stage might be negative, or so far above its second that the step would not damp.
-CROOKED = 0.1
-AT_START = -1  # stands for the time 0 among the stages
+# If a coefficient deviates from a straight line within a step by more than this fraction of its magnitude, then both
+# stages use the step's mean, for all data. Otherwise the coefficient might be negative in the first stage, or so much
+# larger there than in the second that the step would not damp.
+MAX_LINEAR_DEVIATION = 0.1
+AT_START = -1  # the stage index that stands for the time 0
 
 
-class _Averaged(Rewriter):
-    """Puts a Constant or a Function in the place of each time factor. `holders` has those, by their factors."""
+class _PlaceholderRewriter(Rewriter):
+    """Replaces each time factor in an expression by a placeholder: a Constant, or a Function for tabulated fields.
+
+    Attributes:
+        placeholders: the placeholder of each time factor met so far.
+        separator: splits expressions into time factors and steady parts.
+    """
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.mesh)
-        self.holders: dict[TimeFactor, Expression] = {}
-        self.separator = Separator(self._holder)
+        self.placeholders: dict[TimeFactor, Expression] = {}
+        self.separator = Separator(self._placeholder)
 
     def expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
         return ufl.replace(self.separator(expression), given) if given else self.separator(expression)
 
-    def _holder(self, factor: TimeFactor) -> Expression:
-        if factor not in self.holders:
-            holder = fd.Constant(0.0) if factor.table is None else fd.Function(factor.table.function_space())
-            self.holders[factor] = marked_as_varying(holder)
-        return self.holders[factor]
+    def _placeholder(self, factor: TimeFactor) -> Expression:
+        """Return the placeholder of a time factor, creating it at first use."""
+        if factor not in self.placeholders:
+            placeholder = fd.Constant(0.0) if factor.table is None else fd.Function(factor.table.function_space())
+            self.placeholders[factor] = marked_as_varying(placeholder)
+        return self.placeholders[factor]
 
 
 class TimeAverages:
-    """One case's data in time. `show` gives them their values for a stage of that case.
+    """The time-dependent data of one case. `show` sets them to their values at a stage of that case.
 
-    `problem` is the case as it has to be assembled: its equation has a placeholder for each time factor. Smooth
-    data are not `integrated`, and those simply have their values at the stages' times. If the equation `separates`, it
-    is linear in the placeholders, and depends on the time through them alone.
-
-    A given strength counts with its mean over each interval, which `mean_strengths` has by the device's number.
-    Each stage's strengths differ from those of its interval by its row of `strength_shifts`.
+    Attributes:
+        problem: the case to assemble. Its equation has a placeholder for each time factor.
+        stated: the case as the user stated it.
+        integrated: whether the stage values are fitted to the steps' means. If all data are smooth, they are sampled at
+            the stage times instead.
+        separates: whether the equation is linear in the placeholders, and depends on time only through them.
+        parameters: the names of the parameters on which the time factors depend.
+        mean_strengths: for each device with a prescribed, time-dependent strength, by its number: the mean strength
+            over each control interval.
+        strength_shifts: the strength at a stage minus its mean over the control interval, with a row for each stage and
+            a column for each device.
     """
 
     def __init__(self, problem: Problem, grid: StageGrid) -> None:
         self.problem, self.grid, self.integrated, self.separates = problem, grid, False, True
         self.stated, self.parameters = problem, frozenset[str]()
-        self.values: list[tuple[Expression, Callable[[int], Array]]] = []
+        self._placeholder_values: list[tuple[Expression, Callable[[int], Array]]] = []
         self.mean_strengths: dict[int, Array] = {}
         self.strength_shifts = np.zeros((grid.stages_per_case, len(problem.devices)))
-        self.shown: int | None = None
+        self._current_stage: int | None = None
         if grid.in_time:
             self._average_strengths(self._average_equation())
         self.show(AT_START)
 
     def renewed(self) -> "TimeAverages":
-        """Return the averages for the present values of the problem's parameters."""
+        """Return new averages, computed with the current values of the problem's parameters."""
         return TimeAverages(self.stated, self.grid)
 
     def show(self, stage: int) -> None:
-        """Set the time and the placeholders to a stage within the case, or to AT_START."""
+        """Set the time and the placeholders to their values at a stage: an index within the case, or AT_START."""
         set_time(0.0 if stage == AT_START else self.grid.time[stage] * (1 - EARLY))
-        if stage != self.shown:
-            for holder, values in self.values:
-                holder.dat.data_wo[:] = values(stage)
-        self.shown = stage
+        if stage != self._current_stage:
+            for placeholder, values in self._placeholder_values:
+                placeholder.dat.data_wo[:] = values(stage)
+        self._current_stage = stage
 
     def show_mean(self, stages: Array) -> None:
-        """Set the placeholders to their means over some stages within the case."""
-        lengths, self.shown = self.grid.length[stages], None
-        for holder, values in self.values:
-            holder.dat.data_wo[:] = (
+        """Set the placeholders to their time-weighted means over `stages`, which are indices within the case."""
+        lengths, self._current_stage = self.grid.length[stages], None
+        for placeholder, values in self._placeholder_values:
+            placeholder.dat.data_wo[:] = (
                 sum(length * values(stage) for stage, length in zip(stages, lengths)) / lengths.sum()
             )
 
     def _average_equation(self) -> Array:
-        """Put placeholders into the equation. Returns for each step whether both its stages take the data's means."""
-        rewriter, plain = _Averaged(self.problem), np.zeros(self.grid.steps, bool)
-        changes, coefficients = _equation_of(self.problem, rewriter)
-        holders, self.separates = rewriter.holders, rewriter.separator.is_complete
-        self.problem = replace(self.problem, **changes) if holders else self.problem
-        self.parameters = parameters_in([factor.function for factor in holders])
-        breaks = {factor: _breakpoints_of(factor, self.grid.duration) for factor in holders}
-        self.integrated = any(self._needs_integral(factor, breaks[factor]) for factor in holders)
+        """Replace the equation's time factors by placeholders, and compute their stage values.
+
+        Returns:
+            For each step, whether both its stages use the step's mean of the data.
+        """
+        rewriter, uses_mean = _PlaceholderRewriter(self.problem), np.zeros(self.grid.steps, bool)
+        changes, coefficients = _rewrite_equation(self.problem, rewriter)
+        placeholders, self.separates = rewriter.placeholders, rewriter.separator.is_complete
+        self.problem = replace(self.problem, **changes) if placeholders else self.problem
+        self.parameters = parameters_in([factor.function for factor in placeholders])
+        breaks = {factor: _breakpoints_of(factor, self.grid.duration) for factor in placeholders}
+        self.integrated = any(self._needs_integral(factor, breaks[factor]) for factor in placeholders)
         if not self.integrated:
             times = np.append(self.grid.time[: self.grid.stages_per_case], 0.0)
-            self.values = [(holder, evaluate(factor.function, times).__getitem__) for factor, holder in holders.items()]
-            return plain
-        for factor in (factor for factor, holder in holders.items() if holder in coefficients):
-            plain |= self._is_crooked(factor, breaks[factor])
-        self.values = [(holder, self._stage_values(f, breaks[f], plain)) for f, holder in holders.items()]
-        return plain
+            self._placeholder_values = [
+                (placeholder, evaluate(factor.function, times).__getitem__)
+                for factor, placeholder in placeholders.items()
+            ]
+            return uses_mean
+        for factor in (factor for factor, placeholder in placeholders.items() if placeholder in coefficients):
+            uses_mean |= self._deviates_from_line(factor, breaks[factor])
+        self._placeholder_values = [
+            (placeholder, self._stage_values(f, breaks[f], uses_mean)) for f, placeholder in placeholders.items()
+        ]
+        return uses_mean
 
-    def _average_strengths(self, plain: Array) -> None:
+    def _average_strengths(self, uses_mean: Array) -> None:
+        """Fill `mean_strengths` and `strength_shifts`. `uses_mean` marks the steps whose stages both use the mean."""
         grid = self.grid
         for number, device in enumerate(self.problem.devices):
             if varies(device.strength):
                 self.mean_strengths[number] = means(device.strength, grid.interval_edges)
-                times, rule = _stage_rule(grid, breakpoints(device.strength, grid.duration), plain)
+                times, rule = _stage_rule(grid, breakpoints(device.strength, grid.duration), uses_mean)
                 values = (rule @ evaluate(device.strength, times))[:AT_START]
                 shifts = values - self.mean_strengths[number][grid.interval_in_case[: grid.stages_per_case]]
                 self.strength_shifts[:, group_of(self.problem.devices, number)] = shifts[:, None]
 
     def _needs_integral(self, factor: TimeFactor, breaks: Array) -> bool:
-        """Return whether a factor is a table, switches, or is missed by the stages by more than SAMPLING_ERROR."""
+        """Return whether a factor is tabulated, piecewise, or sampled with an error above SAMPLING_ERROR."""
         if factor.table is not None or is_piecewise(factor.function):
             return True
         grid, (nodes, mean) = self.grid, mean_rule(breaks, self.grid.step_edges)
         values, sampled = (evaluate(factor.function, times) for times in (nodes, grid.time[: grid.stages_per_case]))
         lengths, step_means = np.diff(grid.step_edges), mean @ values
-        misses = np.abs(sampled.reshape(-1, 2) @ [1 - GAMMA, GAMMA] - step_means)
+        errors = np.abs(sampled.reshape(-1, 2) @ [1 - GAMMA, GAMMA] - step_means)
         distances = mean @ np.abs(values - np.average(step_means, weights=lengths))
-        return bool(lengths @ misses > SAMPLING_ERROR * (lengths @ distances) > 0)
+        return bool(lengths @ errors > SAMPLING_ERROR * (lengths @ distances) > 0)
 
-    def _is_crooked(self, factor: TimeFactor, breaks: Array) -> Array:
-        """Return for each step whether a coefficient is CROOKED, beside the line through its two stages' values."""
+    def _deviates_from_line(self, factor: TimeFactor, breaks: Array) -> Array:
+        """Return for each step whether a coefficient deviates from a line by more than MAX_LINEAR_DEVIATION.
+
+        The line passes through the coefficient's two stage values.
+        """
         edges = self.grid.step_edges
         nodes, mean = mean_rule(breaks, edges)
-        values, last = evaluate(factor.function, nodes), evaluate(factor.function, edges[1:] * (1 - EARLY))
-        step, slopes = entry_rows(mean), 2 * (last - mean @ values) / np.diff(edges)
-        lines = last[step] + slopes[step] * (nodes - edges[1:][step])
-        misses, sizes = (np.maximum.reduceat(np.abs(part), mean.indptr[:-1]) for part in (values - lines, values))
-        crooked = misses > CROOKED * sizes
+        values, end_values = evaluate(factor.function, nodes), evaluate(factor.function, edges[1:] * (1 - EARLY))
+        step, slopes = entry_rows(mean), 2 * (end_values - mean @ values) / np.diff(edges)
+        lines = end_values[step] + slopes[step] * (nodes - edges[1:][step])
+        deviations, magnitudes = (
+            np.maximum.reduceat(np.abs(part), mean.indptr[:-1]) for part in (values - lines, values)
+        )
+        deviates = deviations > MAX_LINEAR_DEVIATION * magnitudes
         if (record := record_of(factor.table)) is None:
-            return crooked
-        # A field may do anything in a step that has rows of its table inside it.
+            return deviates
+        # A tabulated field may vary arbitrarily in a step that contains times of its table.
         rows = np.searchsorted(record.times, [edges[:-1] + EARLY * edges[-1], edges[1:] * (1 - EARLY)])
-        return crooked | (rows[1] > rows[0])
+        return deviates | (rows[1] > rows[0])
 
-    def _stage_values(self, factor: TimeFactor, breaks: Array, plain: Array) -> Callable[[int], Array]:
-        """Return what gives a placeholder's values at a stage."""
-        times, rule = _stage_rule(self.grid, breaks, plain)
+    def _stage_values(self, factor: TimeFactor, breaks: Array, uses_mean: Array) -> Callable[[int], Array]:
+        """Return a function that maps a stage index to the values of the factor's placeholder."""
+        times, rule = _stage_rule(self.grid, breaks, uses_mean)
         values = evaluate(factor.function, times)
         if (record := record_of(factor.table)) is None:
             return (rule @ values).__getitem__
@@ -166,8 +195,13 @@ class TimeAverages:
         return lambda stage: (weights[stage] @ record.values)[0]
 
 
-def _equation_of(problem: Problem, rewriter: _Averaged) -> tuple[dict[str, Any], set[Expression]]:
-    """Return the Problem's arguments that state its equation, rewritten; and the leaves of all that is no mere load."""
+def _rewrite_equation(problem: Problem, rewriter: _PlaceholderRewriter) -> tuple[dict[str, Any], set[Expression]]:
+    """Rewrite the parts of a problem that state its equation.
+
+    Returns:
+        The rewritten arguments of the Problem, and the UFL terminals of the parts that are more than a load: the
+            operator, the capacity, Robin coefficients, state-dependent fluxes and device profiles.
+    """
     operator, space = rewriter.operator(problem), vertex_space(problem.mesh)
     conditions, capacity = rewriter.value(problem.conditions), rewriter.value(problem.capacity)
     devices = [replace(device, profile=rewriter.value(device.profile)) for device in problem.devices]
@@ -178,25 +212,30 @@ def _equation_of(problem: Problem, rewriter: _Averaged) -> tuple[dict[str, Any],
         "bcs": None if problem.bcs is None else conditions,
         "devices": devices,
     }
-    films = [condition.coefficient for condition in conditions if isinstance(condition, Robin)]
+    robin_coefficients = [condition.coefficient for condition in conditions if isinstance(condition, Robin)]
     fluxes = [getattr(condition, "flux", None) for condition in conditions]
-    laws = [flux for flux in fluxes if any(leaf is STATE for leaf in terminals(flux))]
+    state_dependent_fluxes = [flux for flux in fluxes if any(leaf is STATE for leaf in terminals(flux))]
     form = operator(fd.Function(space), fd.TestFunction(space))
-    return changes, set(terminals([form, capacity, films, laws, [device.profile for device in devices]]))
+    return changes, set(
+        terminals([form, capacity, robin_coefficients, state_dependent_fluxes, [device.profile for device in devices]])
+    )
 
 
 def _breakpoints_of(factor: TimeFactor, end: float) -> Array:
+    """Return the breakpoints of a time factor up to the time `end`, including the times of its table."""
     record = record_of(factor.table)
     return np.union1d(breakpoints(factor.function, end), [] if record is None else np.clip(record.times, 0, end))
 
 
-def _stage_rule(grid: StageGrid, breaks: Array, plain: Array) -> tuple[Array, sp.csr_matrix]:
-    """Return times, and the matrix that makes a case's stage values from a function's values at those times.
+def _stage_rule(grid: StageGrid, breaks: Array, uses_mean: Array) -> tuple[Array, sp.csr_matrix]:
+    """Return sample times, and the matrix that maps a function's values at those times to a case's stage values.
 
-    Its last row is for the time 0. In the `plain` steps both stages take the mean.
+    The matrix's last row gives the value at the time 0. In the steps marked by `uses_mean`, both stages take the mean.
     """
     nodes, mean = mean_rule(breaks, grid.step_edges)
-    shares = np.outer(~plain, [-RATIO, 1.0]).ravel()  # of the value at the step's end
-    of_step = sp.kron(sp.eye(grid.steps), np.ones((2, 1)))
-    stages = sp.hstack([sp.diags(1 - shares) @ of_step @ mean, sp.diags(shares) @ of_step])
+    end_weights = np.outer(
+        ~uses_mean, [-WEIGHT_RATIO, 1.0]
+    ).ravel()  # each stage's weight on the value at the step's end
+    step_to_stages = sp.kron(sp.eye(grid.steps), np.ones((2, 1)))
+    stages = sp.hstack([sp.diags(1 - end_weights) @ step_to_stages @ mean, sp.diags(end_weights) @ step_to_stages])
     return np.concatenate([nodes, grid.step_edges[1:] * (1 - EARLY), [0.0]]), sp.block_diag([stages, [[1.0]]], "csr")

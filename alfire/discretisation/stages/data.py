@@ -1,4 +1,4 @@
-"""The data at the nodes of all stages, one stage after the other."""
+"""The nodal data of all stages, stacked into vectors that hold one stage after the other."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,10 @@ Bounds = tuple[Array, Array]
 
 
 class StackedData:
-    """The arrays of `NodalData`, under the same names, for all stages. Each lumped mass has its stage's weight."""
+    """The arrays of `NodalData`, under the same names, stacked over all stages.
+
+    Each lumped mass is multiplied by its stage's weight.
+    """
 
     def __init__(self, stages: Stages) -> None:
         self.stages, self.grid, self.stack, self.comm = stages, stages.grid, stages.stack, stages.comm
@@ -25,21 +28,23 @@ class StackedData:
         self.free = self.stack.of(len(first.free), lambda stage: stage * len(first.mass) + first.free)
         self.fixed_state = self._stacked([stage.data.fixed_state for stage in stages])
         self.fixed_values = self.fixed_state[self.fixed]
-        mistakes = ErrorCollector()
-        self._sum_targets(mistakes)
-        self._meet_limits(mistakes)
-        with mistakes.at("control_bounds"):
-            self._meet_control_bounds()
-        mistakes.raise_any()
+        errors = ErrorCollector()
+        self._sum_tracking_terms(errors)
+        self._intersect_state_bounds(errors)
+        with errors.at("control_bounds"):
+            self._intersect_control_bounds()
+        errors.raise_any()
 
     def _stacked(self, parts: Sequence[Array]) -> Array:
-        """A part that serves several stages is held once."""
-        distinct = {id(own): own for own in parts}
-        short = {key: own[0] if len(own) and (own == own[0]).all() else own for key, own in distinct.items()}
-        return vectors.compact(self.stack.of(len(self.first.mass), [short[id(own)] for own in parts].__getitem__))
+        """Stack one nodal array for each stage. An array that serves several stages is stored only once."""
+        distinct = {id(part): part for part in parts}
+        compressed = {key: part[0] if len(part) and (part == part[0]).all() else part for key, part in distinct.items()}
+        return vectors.compact(
+            self.stack.of(len(self.first.mass), [compressed[id(part)] for part in parts].__getitem__)
+        )
 
     def weighted(self, values: Array, weights: Array | None = None) -> Array:
-        """One stage's `values` times each stage's weight, by default its own."""
+        """Stack copies of one stage's `values`, each times its stage's entry in `weights` (default: `grid.weight`)."""
         weights = self.grid.weight if weights is None else weights
         return vectors.compact(self.stack.of(len(values), lambda stage: weights[stage] * values))
 
@@ -49,64 +54,71 @@ class StackedData:
 
     @property
     def axes(self) -> list[Array]:
-        return [self._stacked([own] * self.grid.count) for own in self.first.points.T]
+        """The nodes' coordinates, as one stacked vector for each axis."""
+        return [self._stacked([coordinate] * self.grid.count) for coordinate in self.first.points.T]
 
     @property
     def footprint(self) -> Array:
+        """The stacked, weighted load of a control of 1 everywhere, or of all devices at strength 1."""
         return self.weighted(self.first.footprint)
 
     @property
     def typical(self) -> float:
         return self.first.typical
 
-    def _sum_targets(self, mistakes: ErrorCollector) -> None:
+    def _sum_tracking_terms(self, errors: ErrorCollector) -> None:
+        """Sum each stage's weighted tracking terms into `observed`, `target` and `remainder`."""
         goals, weights = self.first.forms.problem.all_goals, {}
         for goal in (goal for goal in goals if goal.key in self.first.trackings):
-            with mistakes.at(goal.key):
+            with errors.at(goal.key):
                 weights[goal.key] = self.grid.weights_of(goal)
-        wholes, known = [], dict[object, Tracking]()
-        for stage, moment in enumerate(self.stages):
-            alike = id(moment.data.trackings), *(own[stage] for own in weights.values())
-            if alike not in known:
-                parts = [moment.data.trackings[key].times(own[stage]) for key, own in weights.items()]
-                known[alike] = Tracking.sum(self.comm, parts, len(self.first.mass))
-            wholes.append(known[alike])
-        self.observed = self._stacked([whole.observed for whole in wholes])
-        self.target = self._stacked([whole.target for whole in wholes])
-        self.remainder = sum(whole.remainder for whole in wholes)
+        trackings, cache = [], dict[object, Tracking]()
+        for number, stage in enumerate(self.stages):
+            signature = id(stage.data.trackings), *(goal_weights[number] for goal_weights in weights.values())
+            if signature not in cache:
+                parts = [stage.data.trackings[key].times(goal_weights[number]) for key, goal_weights in weights.items()]
+                cache[signature] = Tracking.sum(self.comm, parts, len(self.first.mass))
+            trackings.append(cache[signature])
+        self.observed = self._stacked([tracking.observed for tracking in trackings])
+        self.target = self._stacked([tracking.target for tracking in trackings])
+        self.remainder = sum(tracking.remainder for tracking in trackings)
 
-    def _tightest(self, groups: list[list[Bounds]]) -> list[Bounds]:
-        """Of each group. Groups of the same arrays share theirs."""
-        known, found, size = dict[object, Bounds](), [], len(self.first.mass)
+    def _intersect_bounds(self, groups: list[list[Bounds]]) -> list[Bounds]:
+        """Return the tightest bounds of each group. Groups that consist of the same arrays share one result."""
+        cache, intersections, size = dict[object, Bounds](), [], len(self.first.mass)
         for group in groups:
-            if (alike := tuple(id(side) for bounds in group for side in bounds)) not in known:
+            if (signature := tuple(id(side) for bounds in group for side in bounds)) not in cache:
                 lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
                 for low, high in group:
                     lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-                known[alike] = vectors.compact(lower), vectors.compact(upper)
-            found.append(known[alike])
-        return found
+                cache[signature] = vectors.compact(lower), vectors.compact(upper)
+            intersections.append(cache[signature])
+        return intersections
 
     def _stacked_bounds(self, bounds: list[Bounds]) -> Bounds:
         lower, upper = map(self._stacked, zip(*bounds))
         return lower, upper
 
-    def _meet_limits(self, mistakes: ErrorCollector) -> None:
+    def _intersect_state_bounds(self, errors: ErrorCollector) -> None:
+        """Set `state_bounds` to the tightest of the limits that apply at each stage."""
         groups = [list[Bounds]() for _ in self.stages]
         for limit in (limit for limit in self.first.forms.problem.all_limits if limit.key in self.first.limited):
-            with mistakes.at(limit.key):
+            with errors.at(limit.key):
                 for stage in np.flatnonzero(self.grid.step_ends_of(limit)):
                     groups[stage].append(self.stages[stage].data.limited[limit.key][1:])
-        self.state_bounds = self._stacked_bounds(self._tightest(groups))
+        self.state_bounds = self._stacked_bounds(self._intersect_bounds(groups))
 
-    def _meet_control_bounds(self) -> None:
-        """Those at an interval's middle hold for it, and of several cases the tightest."""
+    def _intersect_control_bounds(self) -> None:
+        """Set `control_bounds`, and `baseline`, the admissible control nearest to 0.
+
+        A control interval takes the bounds at its midpoint in time, and the tightest of the cases that share it.
+        """
         groups = [list[Bounds]() for _ in range(self.grid.interval_count)]
-        for slot, moment in self.stages.in_intervals():
-            data, varying = moment.data, varies(moment.problem.control_bounds)
-            groups[slot].append(data.present_control_bounds() if varying else data.control_bounds)
-        bounds = self._tightest(groups)
-        self.control_bounds = self._stacked_bounds([bounds[slot] for slot in self.grid.interval])
+        for interval, stage in self.stages.in_intervals():
+            data, varying = stage.data, varies(stage.problem.control_bounds)
+            groups[interval].append(data.present_control_bounds() if varying else data.control_bounds)
+        bounds = self._intersect_bounds(groups)
+        self.control_bounds = self._stacked_bounds([bounds[interval] for interval in self.grid.interval])
         if anywhere(self.comm, self.control_bounds[0] > self.control_bounds[1]):
             raise InputError("no one control lies within those of all cases; `per_case` gives each its own")
         self.baseline = vectors.compact(vectors.clip(0.0, *self.control_bounds))

@@ -20,18 +20,24 @@ from alfire.support.errors import Breakdown
 from alfire.support.memory import shortage
 from alfire.support.parallel import Array, anywhere
 
-BRIEF = 4  # an operator that serves fewer stages in time than this gets no plan of its own
-LASTING = 20  # one that serves so many is factorised even in 3D: its solves are then several times quicker
-# Those factors' entries at a vertex, over the cube root of the vertices, by whether they are symmetric. A cube's
-# Cholesky factors take 8 with their work space. MUMPS's LU is a guess.
+# In time, a matrix that fewer stages than this use is not worth a factorisation plan of its own.
+MIN_USES_FOR_PLAN = 4
+# A matrix that at least this many stages use is factorised even in 3D: its solves are then several times quicker.
+MIN_USES_FOR_FACTORS = 20
+# In 3D, the factors have about `FILL[is_symmetric] n^(1/3)` entries for each of the `n` vertices. The Cholesky factors
+# on a cube take 8, including work space. The value for MUMPS's LU is a guess.
 FILL = {True: 10, False: 50}
-STAGE_SPACING = 0.5  # the stages lie so many cells apart, for the cuts of a factorisation
+STAGE_SPACING = 0.5  # the distance between stages, in cell widths, that the cuts of nested dissection assume
 
 
 class StackedEquation(StateEquation):
-    """Couples the stages' steady equations through the time derivative. It is solved by time stepping in each case.
+    """The stages' steady equations, coupled by the time derivative, and solved by time stepping in each case.
 
-    With block vectors there is no matrix of all stages, and the `solver` serves as the `stencil` too.
+    With block vectors, no matrix of all stages is assembled, and `solver` also serves as `stencil`.
+
+    Attributes:
+        blocks: the local rows of each stage's steady Jacobian, in the user's units.
+        stage_free: the free local nodes of one stage.
     """
 
     data: StackedData
@@ -42,11 +48,18 @@ class StackedEquation(StateEquation):
         linear, has_laws = all(case.forms.linear for case in cases), any(case.forms.has_laws for case in cases)
         super().__init__(data, linear=linear, has_laws=has_laws)
         self.blocks = self._blocks(self._initial_guess())
-        self.stencil = self.solver = StackedSolver(self._marches(), self.grid.weight, data.stack, self._tilts())
+        self.stencil = self.solver = StackedSolver(
+            self._time_steppers(), self.grid.weight, data.stack, self._supg_terms()
+        )
         if not data.stack.uses_blocks:
             curved = any(case.equation.stencil.curved for case in cases)
             self.stencil = Stencil(
-                self.comm, self._points(), *self._rows(), constant=linear, curved=curved, supg_term=self._tilt_rows()
+                self.comm,
+                self._points(),
+                *self._rows(),
+                constant=linear,
+                curved=curved,
+                supg_term=self._control_load_rows(),
             )
         if not self.grid.in_time and any(case.equation.null_space for case in cases):
             self._make_solver(settings.prefix, iterative=False)
@@ -61,23 +74,25 @@ class StackedEquation(StateEquation):
         return self.data.stack.of(len(self.stage_free), lambda stage: initial[cases[stage]])
 
     def first_state(self, load: Array) -> Array | None:
+        """Return the state for a load, or None. A nonlinear problem in time first iterates from its initial state."""
         if self.grid.in_time and not self.linear:
             with suppress(Breakdown):
                 return self.state_of(load, self._initial_guess())
         state = super().first_state(load)
         return None if state is None else compressed(self.comm, state)
 
-    def _entered(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
-        """Yield each stage's number, the stage, and its state at the free nodes. Meanwhile its forms have that state."""
+    def _enter_each_stage(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
+        """Enter each stage, with its part of `y` in its forms. Yield its number, the stage, and its free state."""
         for number, (stage, state) in enumerate(zip(self.stages, self.stages.split(self.user_state(y)))):
             stage.enter()
             stage.forms.state.dat.data_wo[:] = state
             yield number, stage, state[self.stage_free]
 
     def assembled(self, y: Array) -> Array:
-        """Assemble only the first of each run of stages that share a linear operator.
+        """Return `A(y)`, assembling only the first of each run of stages that share a linear operator.
 
-        The others differ from it by their loads, and by `K` times the difference of their states.
+        The other stages' residuals differ from the first's by their loads, and by `K` times the difference of the
+        states.
         """
         stages, states, free = self.stages, self.stages.split(self.user_state(y)), self.stage_free
         factors, bases = self.grid.weight / self.row_unit, list[int]()
@@ -91,120 +106,144 @@ class StackedEquation(StateEquation):
 
         def rows(number: int) -> Array:
             stage, base, (state, residual) = stages[number], stages[bases[number]], state_and_residual(bases[number])
-            found = residual + stage.equation.stencil.times["K"](states[number][free] - state)
+            result = residual + stage.equation.stencil.times["K"](states[number][free] - state)
             if base is not stage:
-                found -= (stage.equation.load - base.equation.load)[free] * ~stage.equation.imposed
+                result -= (stage.equation.load - base.equation.load)[free] * ~stage.equation.imposed
             if self.grid.in_time:
-                found += stages.storage(states, number)[free] * ~stage.equation.imposed
+                result += stages.storage(states, number)[free] * ~stage.equation.imposed
             if stage.averages.mean_strengths:
-                found -= stage.device_loads @ np.bincount(stage.groups.of_device, stages.strength_shifts(number))
-            return factors[number] * found
+                result -= stage.device_loads @ np.bincount(stage.groups.of_device, stages.strength_shifts(number))
+            return factors[number] * result
 
         return self.data.stack.of(len(free), rows, costly=True)
 
     def _blocks(self, y: Array) -> list[sp.csr_matrix]:
         """Return the Jacobian of each stage's steady rows, in the user's units. Equal matrices are one object."""
         if not self.linear:
-            return [s.jacobian if s.forms.linear else s.equation.jacobian() for _, s, _ in self._entered(y)]
-        found: list[sp.csr_matrix] = []
+            return [s.jacobian if s.forms.linear else s.equation.jacobian() for _, s, _ in self._enter_each_stage(y)]
+        jacobians: list[sp.csr_matrix] = []
         for number, stage in enumerate(self.stages):
             rows = stage.jacobian
             if self.grid.index_in_case[number] == 0:
-                earlier_cases = found[:: self.grid.stages_per_case]
+                earlier_cases = jacobians[:: self.grid.stages_per_case]
                 rows = next((other for other in earlier_cases if self._equal(rows, other)), rows)
-            found.append(found[-1] if number and stage.jacobian is self.stages[number - 1].jacobian else rows)
-        return found
+            jacobians.append(jacobians[-1] if number and stage.jacobian is self.stages[number - 1].jacobian else rows)
+        return jacobians
 
-    def _equal(self, mine: sp.csr_matrix, theirs: sp.csr_matrix) -> bool:
-        return not anywhere(self.comm, (mine != theirs).nnz)
+    def _equal(self, first: sp.csr_matrix, second: sp.csr_matrix) -> bool:
+        """Return whether two distributed matrices are equal on all ranks. Collective."""
+        return not anywhere(self.comm, (first != second).nnz)
 
-    def _marches(self) -> list[TimeStepper]:
-        """Stages and cases with the same matrices share their factors."""
+    def _time_steppers(self) -> list[TimeStepper]:
+        """Return a time stepper for each case. Stages and cases with equal matrices share their factorisations.
+
+        A stage's matrix is `K + rate_diagonal M`, with the steady Jacobian `K` and the mass (capacity) matrix `M`.
+        """
         grid, points, first = self.grid, self.data.first.points[self.stage_free], self.stages[0]
-        masses = [moment.capacity.rows for moment in self.stages] if grid.in_time else []
+        masses = [each.capacity.rows for each in self.stages] if grid.in_time else []
         for stage in range(0, len(masses), grid.stages_per_case):
             same = next(other for other in masses[:: grid.stages_per_case] if self._equal(masses[stage], other))
             masses = [same if rows is masses[stage] else rows for rows in masses]
         keys = [(id(rows), id(masses[s]) if masses else 0, grid.rate_diagonal[s]) for s, rows in enumerate(self.blocks)]
-        uses, made = Counter(keys), dict[object, StageSystem]()
+        uses, systems = Counter(keys), dict[object, StageSystem]()
 
-        factorised = {key for key, count in uses.items() if count >= LASTING}
-        if self.settings.linear_solver == "multigrid" or (first.iterative and self._lacks_room(len(factorised))):
+        factorised = {key for key, count in uses.items() if count >= MIN_USES_FOR_FACTORS}
+        if self.settings.linear_solver == "multigrid" or (
+            first.iterative and self._factors_exceed_memory(len(factorised))
+        ):
             factorised = set()
 
-        def block(key: object, rows: Callable[[], sp.csr_matrix], brief: bool = False) -> StageSystem:
-            if key not in made:
+        def system(key: object, rows: Callable[[], sp.csr_matrix], brief: bool = False) -> StageSystem:
+            if key not in systems:
                 iterative = first.iterative and key not in factorised
-                made[key] = StageSystem(
+                systems[key] = StageSystem(
                     self.comm, rows(), points, self.settings.prefix, brief=brief, iterative=iterative
                 )
-            return made[key]
+            return systems[key]
 
-        def whole(stage: int) -> sp.csr_matrix:
+        def stage_matrix(stage: int) -> sp.csr_matrix:
             return self.blocks[stage] + grid.rate_diagonal[stage] * masses[stage] if masses else self.blocks[stage]
 
-        found = []
+        steppers = []
         for stages in np.arange(grid.count).reshape(-1, grid.stages_per_case):
-            blocks = [block(keys[s], partial(whole, s), grid.in_time and uses[keys[s]] < BRIEF) for s in stages]
-            capacities = [block(keys[s][1], masses[s].copy) for s in stages] if masses else []
-            steady = block(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if grid.periodic else None
-            found.append(TimeStepper(blocks, capacities, grid.rate_lags, steady, grid.duration))
-        return found
+            blocks = [
+                system(keys[s], partial(stage_matrix, s), grid.in_time and uses[keys[s]] < MIN_USES_FOR_PLAN)
+                for s in stages
+            ]
+            capacities = [system(keys[s][1], masses[s].copy) for s in stages] if masses else []
+            steady = system(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if grid.periodic else None
+            steppers.append(TimeStepper(blocks, capacities, grid.rate_lags, steady, grid.duration))
+        return steppers
 
-    def _lacks_room(self, count: int) -> bool:
-        """For so many factorisations in 3D."""
-        each = FILL[all(case.forms.is_self_adjoint for case in self.stages.cases)] * self.stages.space.size ** (1 / 3)
-        return shortage(self.comm, 8.0 * len(self.stage_free) * count * each + self.stages.reserved) is not None
+    def _factors_exceed_memory(self, count: int) -> bool:
+        """Return whether `count` factorisations of a stage's matrix in 3D would not fit into memory."""
+        entries_per_vertex = FILL[
+            all(case.forms.is_self_adjoint for case in self.stages.cases)
+        ] * self.stages.space.size ** (1 / 3)
+        return (
+            shortage(self.comm, 8.0 * len(self.stage_free) * count * entries_per_vertex + self.stages.reserved)
+            is not None
+        )
 
     @property
     def is_invariant(self) -> bool:
-        """Whether a later pulse has an earlier one's response."""
+        """Whether the equation is linear and time-invariant, so that delaying an impulse only delays its response."""
         steppers = self.solver.steppers if self.grid.in_time and self.linear else []
-        return bool(steppers) and all(len(set(march.blocks)) == 1 for march in steppers)
+        return bool(steppers) and all(len(set(stepper.blocks)) == 1 for stepper in steppers)
 
     def _rows(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """Return the local rows of the Jacobian of all stages, and of its transpose."""
         grid, size, parts = self.grid, len(self.stage_free), []
-        for stage, (rows, moment) in enumerate(zip(self.blocks, self.stages)):
-            parts.append((stage * size, stage, grid.weight[stage], rows))
-            for other, share in grid.rate_stencil(stage):
-                parts.append((stage * size, other, grid.weight[stage] * share, moment.capacity.rows))
+        for number, (rows, stage) in enumerate(zip(self.blocks, self.stages)):
+            parts.append((number * size, number, grid.weight[number], rows))
+            for other, coefficient in grid.rate_stencil(number):
+                parts.append((number * size, other, grid.weight[number] * coefficient, stage.capacity.rows))
         return self._with_transpose(self.stages.matrix(len(self.free), parts))
 
     def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         return rows, transposed(self.comm, rows)
 
-    def _tilts(self) -> list[SupgTerm]:
-        """A slot's control field lies at its first stage, and loads all its stages."""
-        grid, stencils = self.grid, [moment.equation.stencil for moment in self.stages]
+    def _supg_terms(self) -> list[SupgTerm]:
+        """Return for each stage its share of the control field's load, its stencil, and the control's stage.
+
+        The control field of a control interval is stored at the interval's first stage, and loads all its stages.
+        """
+        grid, stencils = self.grid, [stage.equation.stencil for stage in self.stages]
         return list(
             zip(grid.weight / grid.interval_weight[grid.interval], stencils, grid.first_stages[grid.interval].tolist())
         )
 
-    def _tilt_rows(self) -> tuple[sp.csr_matrix, ...]:
-        grid, size, supg_terms = self.grid, len(self.stage_free), self._tilts()
+    def _control_load_rows(self) -> tuple[sp.csr_matrix, ...]:
+        """Return the local rows of `T`, which maps a control field to the stages' loads, and of its transpose.
+
+        The result is empty for devices, and if `T` is the identity.
+        """
+        grid, size, supg_terms = self.grid, len(self.stage_free), self._supg_terms()
         if self.stages.problem.devices or (
-            grid.interval_count == grid.count and not any(own.has_supg for _, own, _ in supg_terms)
+            grid.interval_count == grid.count and not any(stencil.has_supg for _, stencil, _ in supg_terms)
         ):
             return ()
         identity = diagonal_rows(self.comm, np.ones(size))
         parts = [
-            (stage * size, source, share, own.rows("T") if own.has_supg else identity)
-            for stage, (share, own, source) in enumerate(supg_terms)
+            (stage * size, source, share, stencil.rows("T") if stencil.has_supg else identity)
+            for stage, (share, stencil, source) in enumerate(supg_terms)
         ]
         return self._with_transpose(self.stages.matrix(len(self.free), parts))
 
     def _points(self) -> Array:
-        """With the stage as one more coordinate."""
+        """Return the coordinates of all stages' free nodes, with the stage as one more coordinate."""
         points = self.data.first.points
-        cell = self.stages.space.extent / self.stages.space.size ** (1 / points.shape[1])
+        cell_width = self.stages.space.extent / self.stages.space.size ** (1 / points.shape[1])
         stages = np.repeat(np.arange(self.grid.count), len(self.stage_free))
-        return np.column_stack([np.tile(points[self.stage_free], (self.grid.count, 1)), STAGE_SPACING * cell * stages])
+        return np.column_stack(
+            [np.tile(points[self.stage_free], (self.grid.count, 1)), STAGE_SPACING * cell_width * stages]
+        )
 
     def jacobians(self, y: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        """Also bring the time stepping to that state."""
+        """Return the local rows of `K` and of its transpose at `y`, and update the time steppers to that state."""
         self.blocks = self._blocks(y)
         if isinstance(self.solver, StackedSolver):
-            self.solver.replace_steppers(self._marches())
+            self.solver.replace_steppers(self._time_steppers())
         return self._rows()
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
@@ -213,7 +252,7 @@ class StackedEquation(StateEquation):
         super().rescale(origin, state_unit, row_unit)
 
     def impossibility(self, y: Array) -> str:
-        for number, stage, state in self._entered(y):
+        for number, stage, state in self._enter_each_stage(y):
             if text := stage.equation.impossibility(state):
                 return text + self.grid.where(number)
         return ""
@@ -222,7 +261,7 @@ class StackedEquation(StateEquation):
         if self.linear:
             return 0.0
         blocks, factors = [], self.grid.weight * self.state_unit**2 / self.row_unit
-        for (number, stage, state), adjoint in zip(self._entered(y), self.stages.split(p)):
+        for (number, stage, state), adjoint in zip(self._enter_each_stage(y), self.stages.split(p)):
             pattern = stage.equation.stencil.pattern
             values = stage.equation.curve(state, adjoint) + np.zeros(pattern.nnz)
             rows = sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)

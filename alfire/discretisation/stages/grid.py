@@ -11,7 +11,7 @@ from alfire.support.parallel import Array
 
 GAMMA = 1 - 0.5**0.5  # the diagonal entry of Alexander's two-stage SDIRK method, which is of second order and L-stable
 ROUNDING = 1e-9  # times that differ by this fraction of a step are the same
-# The equation's data are read this fraction of the time early, so that a jump at a step's end belongs to the next step.
+# The equation's data are evaluated at `t (1 - EARLY)`, so that a jump at a step's end belongs to the next step.
 EARLY = 1e-12
 
 
@@ -24,20 +24,22 @@ class StageGrid:
     Attributes with one entry for each stage:
         case: the number of its case.
         index_in_case: its position among the stages of that case.
-        step_number, step_length: the time step that holds it.
+        step_number, step_length: the number, within its case, and the length of its time step.
         ends_step: whether it lies at the end of that step.
         time: its time.
         length: its quadrature weight in an integral over time.
         weight: `length` times the weight of its case.
         interval: the number of its control interval.
         interval_in_case: the same, counted within its case.
-        rate_diagonal: the factor of its own state in the time derivative there.
+        rate_diagonal: the coefficient of its own state in its discrete time derivative.
 
     Other attributes:
         count: the number of stages.
+        in_time, periodic: whether the problem is time-dependent, and whether it is periodic in time.
+        step_edges, interval_edges: the times that bound the steps, and the control intervals, of one case.
         interval_count, interval_weight: the number of control intervals, and the summed weight of each one's stages.
         first_stages: the first stage of each control interval.
-        rate_lags: for one case, the matrix with the factors of the other stages' states in each time derivative.
+        rate_lags: for one case, the matrix of the other stages' coefficients in each stage's time derivative.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -85,7 +87,7 @@ class StageGrid:
         return sp.csr_matrix((values, positions), (size, size + 1))[:, 1:]
 
     def rate_stencil(self, stage: int) -> list[tuple[int, float]]:
-        """Return the stages whose states make the time derivative at a stage, each with its factor."""
+        """Return the pairs (stage, coefficient) whose states form the discrete time derivative at a stage."""
         if not self.in_time:
             return []
         index, lags = self.index_in_case[stage], self.rate_lags
@@ -103,7 +105,7 @@ class StageGrid:
         return self.in_time * float(self.interval_edges[interval % self.intervals_per_case :][:2].mean())
 
     def holds_start(self, quantity: Quantity) -> Array:
-        """Return for each case whether a quantity counts at its initial state."""
+        """Return for each case whether a quantity applies to its initial state."""
         return self._in_cases(quantity) & (self.in_time and not self.periodic and self._span(quantity)[0] == 0)
 
     def step_ends_of(self, quantity: Quantity) -> Array:
@@ -113,8 +115,8 @@ class StageGrid:
             InputError: if the span holds no end of a step.
         """
         first, last = self._span(quantity)
-        slack = ROUNDING * self.step_length
-        in_span = self.ends_step & (self.time >= first - slack) & (self.time <= last + slack)
+        tolerance = ROUNDING * self.step_length
+        in_span = self.ends_step & (self.time >= first - tolerance) & (self.time <= last + tolerance)
         self._require_step(in_span)
         return in_span & self._in_cases(quantity)[self.case]
 
@@ -138,22 +140,23 @@ class StageGrid:
         return case_weights * lengths * np.where(overlap > ROUNDING, overlap, 0.0)
 
     def where(self, stage: int) -> str:
-        """Return a stage's case and time as words to end a message with. A steady problem has none."""
+        """Return a stage's case and time as a suffix for a message. It is empty for a steady problem without cases."""
         name = self.case_names[self.case[stage]]
         return f" in the case {name!r}" * bool(name) + f" at t = {self.time[stage]:.6g}" * self.in_time
 
     def _in_cases(self, quantity: Quantity) -> Array:
-        """Return for each case whether a quantity counts in it."""
+        """Return for each case whether a quantity applies to it."""
         return np.isin(self.case_names, quantity.cases or self.case_names)
 
     def _span(self, quantity: Quantity) -> tuple[float, float]:
-        """Return the first and the last time at which a quantity counts."""
+        """Return the first and the last time at which a quantity applies."""
         when = quantity.when
         if when is None or not self.in_time:
             return 0.0, self.duration
         return (self.duration,) * 2 if isinstance(when, str) else (when[0], min(when[1], self.duration))
 
     def _require_step(self, in_span: Array) -> None:
+        """Raise an InputError if the mask `in_span` selects no stage."""
         if not in_span.any():
             spacing = f"{'up to ' * bool(np.ptp(self.step_length))}{self.step_length.max():g}"
             raise InputError(f"when: holds no step, and those are {spacing} apart; choose `time.steps` to suit")

@@ -1,4 +1,4 @@
-"""How well some time steps, or some intervals of the control, resolve the data of a problem."""
+"""Checks of how well given time steps or control intervals resolve a problem's time-dependent data."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -23,16 +23,23 @@ from alfire.statement.time_functions import breakpoints, evaluate, is_time_funct
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array, bounding_box, peak_point
 
-INSIDE = 1e-11  # a one-sided limit is taken this share of the span to its side, which is beyond a switch's rounding
-# Steps are too long for data that leave the straight line between their ends by this share of their range.
-TOO_LONG = 0.05
-# But a step may hold a jump if the data were calm for so many steps before: what it cuts short is then a tenth at most.
+# A one-sided limit is evaluated this fraction of the duration to the side, which exceeds the rounding of a switch time.
+ONE_SIDED_OFFSET = 1e-11
+# A breakpoint within this many such offsets of a step's edge is merged with the edge, so as to leave no tiny piece.
+MERGE_OFFSETS = 10
+# Variations below this fraction of the data's magnitude count as rounding.
+RELATIVE_ROUNDING = 1e-9
+# A step is too long for data that deviate from their chord over the step by more than this fraction of their range.
+MAX_DEVIATION = 0.05
+# But a step may contain a jump if the data were nearly constant for this many steps before it. The step then shortens
+# that constant phase by a tenth at most.
 CALM_STEPS = 10
-# Data that do not separate into place and time are looked at in so many places, and at so many times.
-PLACES, DENSE_TIMES = 64, 4096
-# They are sampled too seldom if the stages miss their integrals there by this share, as when a source moves by more
-# than its own width in a step.
-SKIPPED = 0.25
+# Data that do not separate into space and time are sampled at this many points, and at this many times.
+SAMPLE_POINTS, SAMPLE_TIMES = 64, 4096
+# Such data are undersampled if the stages miss their time integrals at those points by this fraction of their
+# variation, as when a source moves by more than its own width in a step.
+MAX_SAMPLING_ERROR = 0.25
+# The UFL operations that separate into space and time if their operands do.
 SEPARABLE = (
     *LINEAR,
     classes.Product,
@@ -40,64 +47,79 @@ SEPARABLE = (
     classes.OrCondition,
     classes.NotCondition,
 )
-OF_THE_CONTROL = ("control_bounds", "budget", "net")  # these are constant on each interval, as devices' bounds are
+# The problem's keys whose data are taken as constant on each control interval, as the devices' bounds are.
+PER_INTERVAL_KEYS = ("control_bounds", "budget", "net")
 
 
 @dataclass(frozen=True)
 class UniformSignal:
-    """A function of the time in the data `key`. It is nearly straight between its `breaks`."""
+    """A scalar function of time that occurs in a problem's data.
+
+    Attributes:
+        key: the problem's key under which it occurs.
+        values: evaluates the function at an array of times.
+        breaks: times between which the function is nearly linear.
+    """
 
     key: str
     values: Callable[[Array], Array]
     breaks: Array
 
     def on_pieces(self, edges: Array) -> tuple[Array, Array, Array]:
-        """Return the pieces' ends, `edges` among them, and the values just after each one's start and before its end.
+        """Split the steps with these `edges` at the breakpoints, and evaluate the signal at both ends of each piece.
 
-        The values are scaled to lie between 0 and 1. An infinite bound counts as lying well beyond the finite ones.
+        Returns:
+            The pieces' edges, the values just after each piece's start, and the values just before its end. Finite
+                values are scaled to [0, 1]. Infinite ones, as of a missing bound, become -1 or 2.
         """
-        slack = INSIDE * edges[-1]
+        offset = ONE_SIDED_OFFSET * edges[-1]
         nearest = np.interp(self.breaks, edges, np.arange(len(edges))).round().astype(int)
-        times = np.union1d(edges, self.breaks[np.abs(self.breaks - edges[nearest]) > 10 * slack])
-        inside = np.minimum(slack, np.diff(times) / 2)
-        values = np.array([self.values(times[:-1] + inside), self.values(times[1:] - inside)])
+        times = np.union1d(edges, self.breaks[np.abs(self.breaks - edges[nearest]) > MERGE_OFFSETS * offset])
+        offsets = np.minimum(offset, np.diff(times) / 2)
+        values = np.array([self.values(times[:-1] + offsets), self.values(times[1:] - offsets)])
         finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        size = np.ptp(finite) + 1e-9 * np.abs(finite).max() or 1.0  # above its rounding
-        scaled = np.nan_to_num((values - finite.min()) / size, nan=0.0, posinf=2.0, neginf=-1.0)
+        value_range = np.ptp(finite) + RELATIVE_ROUNDING * np.abs(finite).max() or 1.0
+        scaled = np.nan_to_num((values - finite.min()) / value_range, nan=0.0, posinf=2.0, neginf=-1.0)
         return times, scaled[0], scaled[1]
 
     def deviations(self, edges: Array) -> tuple[Array, Array]:
-        """Return how far it leaves its chord in each step, over its range, and the time at which it does so."""
+        """Return for each step the signal's greatest distance from its chord, over its range, and the time of that."""
         times, after, before = self.on_pieces(edges)
-        firsts = np.searchsorted(times, edges)
-        step = np.repeat(np.arange(len(edges) - 1), np.diff(firsts))
-        start, slope = after[firsts[:-1]], (before[firsts[1:] - 1] - after[firsts[:-1]]) / np.diff(edges)
-        misses = np.abs([after, before] - start[step] - slope[step] * ([times[:-1], times[1:]] - edges[step]))
-        worst = np.maximum.reduceat(misses.max(axis=0), firsts[:-1])
-        sides, pieces = np.nonzero(misses == worst[step])
-        where = np.zeros(len(worst))
-        where[step[pieces]] = times[pieces + sides]
-        return worst, where
+        first_pieces = np.searchsorted(times, edges)
+        step = np.repeat(np.arange(len(edges) - 1), np.diff(first_pieces))
+        start, slope = (
+            after[first_pieces[:-1]],
+            (before[first_pieces[1:] - 1] - after[first_pieces[:-1]]) / np.diff(edges),
+        )
+        distances = np.abs([after, before] - start[step] - slope[step] * ([times[:-1], times[1:]] - edges[step]))
+        worst = np.maximum.reduceat(distances.max(axis=0), first_pieces[:-1])
+        sides, pieces = np.nonzero(distances == worst[step])
+        worst_times = np.zeros(len(worst))
+        worst_times[step[pieces]] = times[pieces + sides]
+        return worst, worst_times
 
     def too_long(self, edges: Array) -> Array:
-        """Return for each step whether it hides a peak, or cuts short a change that is only a few steps old."""
+        """Return for each step whether it hides a peak, or deviates from its chord within CALM_STEPS of a change."""
         times, after, before = self.on_pieces(edges)
-        firsts = np.searchsorted(times, edges)
-        low = np.minimum.reduceat(np.minimum(after, before), firsts[:-1])
-        high = np.maximum.reduceat(np.maximum(after, before), firsts[:-1])
-        first, last = after[firsts[:-1]], before[firsts[1:] - 1]
-        hides_peak = np.maximum(high - np.maximum(first, last), np.minimum(first, last) - low) > TOO_LONG
-        changes = np.maximum(high - low, np.abs(first - np.append(np.inf, last[:-1]))) > TOO_LONG
+        first_pieces = np.searchsorted(times, edges)
+        low = np.minimum.reduceat(np.minimum(after, before), first_pieces[:-1])
+        high = np.maximum.reduceat(np.maximum(after, before), first_pieces[:-1])
+        first, last = after[first_pieces[:-1]], before[first_pieces[1:] - 1]
+        hides_peak = np.maximum(high - np.maximum(first, last), np.minimum(first, last) - low) > MAX_DEVIATION
+        changes = np.maximum(high - low, np.abs(first - np.append(np.inf, last[:-1]))) > MAX_DEVIATION
         recent = np.convolve(changes, np.ones(CALM_STEPS))[: len(changes)] - changes > 0
-        recent |= np.abs(first - np.append(np.inf, last[:-1])) > TOO_LONG
-        return hides_peak | (recent & (self.deviations(edges)[0] > TOO_LONG))
+        recent |= np.abs(first - np.append(np.inf, last[:-1])) > MAX_DEVIATION
+        return hides_peak | (recent & (self.deviations(edges)[0] > MAX_DEVIATION))
 
 
 @dataclass(frozen=True)
 class MovingSignal:
-    """A formula in the data `key` that does not separate into place and time, at a few `points`.
+    """A formula in a problem's data that does not separate into space and time, sampled at a few points.
 
-    `formulas` has it once for each point, with every Function replaced by its value there.
+    Attributes:
+        key: the problem's key under which it occurs.
+        formulas: a copy of the formula for each point, with every Function replaced by its value there.
+        points: the sample points, a row each.
     """
 
     key: str
@@ -105,28 +127,35 @@ class MovingSignal:
     points: Array
 
     def is_skipped(self, edges: Array) -> bool:
-        """Return whether the stages of these steps miss its integrals over time by more than SKIPPED."""
-        lengths, dense = np.diff(edges), (np.arange(DENSE_TIMES) + 0.5) * edges[-1] / DENSE_TIMES
-        if len(lengths) >= DENSE_TIMES / 2:
+        """Return whether these steps' stages miss the formula's time integrals by more than MAX_SAMPLING_ERROR."""
+        lengths, dense_times = np.diff(edges), (np.arange(SAMPLE_TIMES) + 0.5) * edges[-1] / SAMPLE_TIMES
+        if len(lengths) >= SAMPLE_TIMES / 2:
             return False
-        times = np.concatenate([dense, edges[:-1] + GAMMA * lengths, edges[1:]])
+        times = np.concatenate([dense_times, edges[:-1] + GAMMA * lengths, edges[1:]])
         series = [evaluate(formula, times, point) for formula, point in zip(self.formulas, self.points)]
         values = np.nan_to_num(series, posinf=0, neginf=0)
-        true, sampled = values[:, :DENSE_TIMES], values[:, DENSE_TIMES:]
-        misses = sampled @ np.kron([1 - GAMMA, GAMMA], lengths / edges[-1]) - true.mean(axis=1)
-        changes = np.abs(true - np.median(true, axis=1, keepdims=True)).mean(axis=1)
-        return bool(np.abs(misses).sum() > SKIPPED * changes.sum() + 1e-9 * np.abs(true).max())
+        reference, sampled = values[:, :SAMPLE_TIMES], values[:, SAMPLE_TIMES:]
+        errors = sampled @ np.kron([1 - GAMMA, GAMMA], lengths / edges[-1]) - reference.mean(axis=1)
+        variations = np.abs(reference - np.median(reference, axis=1, keepdims=True)).mean(axis=1)
+        return bool(
+            np.abs(errors).sum() > MAX_SAMPLING_ERROR * variations.sum() + RELATIVE_ROUNDING * np.abs(reference).max()
+        )
 
 
 class DataInTime:
-    """All that varies in a problem and its cases: the `signals` and `waves` that the steps have to resolve, and the
-    signals `of_the_control`, for its intervals. Collective, and the same on all ranks.
+    """The time-dependent data of a problem and its cases. Construction is collective, and all ranks agree.
+
+    Attributes:
+        signals: the functions of time that the time steps must resolve.
+        waves: the non-separable formulas that the time steps must resolve.
+        interval_signals: the functions of time that the control intervals must resolve.
+        varies: whether any data depend on time.
     """
 
     def __init__(self, problem: Problem) -> None:
         assert problem.time is not None
         self.end, self.mesh = problem.time.end, problem.mesh
-        self.signals, self.of_the_control, self.waves = (
+        self.signals, self.interval_signals, self.waves = (
             list[UniformSignal](),
             list[UniformSignal](),
             list[MovingSignal](),
@@ -137,10 +166,11 @@ class DataInTime:
                 for part in (part for expression in expressions(value) for part in _varying_parts(expression)):
                     if (per_interval, part) not in seen:
                         seen.add((per_interval, part))
-                        self._add(key, part, self.of_the_control if per_interval else self.signals)
+                        self._add(key, part, self.interval_signals if per_interval else self.signals)
         self.varies = bool(seen)
 
     def _add(self, key: str, part: Expression, signals: list[UniformSignal]) -> None:
+        """Append a function of time, or a table's outlines, to `signals`. Any other formula goes to `waves`."""
         record = record_of(part)
         if is_time_function(part):
             signals.append(UniformSignal(key, partial(evaluate, part), breakpoints(part, self.end)))
@@ -155,10 +185,10 @@ class DataInTime:
         """Return a `MovingSignal`'s formulas and points. If the formula holds Functions, the points are vertices."""
         comm, vertices = self.mesh.comm, vertex_points(self.mesh)
         low, high = bounding_box(comm, vertices).T
-        # Multiples of irrational numbers spread evenly, and line up with no grid.
-        points = low + np.outer(np.arange(PLACES) + 0.5, np.sqrt([2, 3, 5][: len(low)])) % 1 * (high - low)
+        # A Kronecker sequence: multiples of irrational numbers spread evenly, and line up with no grid.
+        points = low + np.outer(np.arange(SAMPLE_POINTS) + 0.5, np.sqrt([2, 3, 5][: len(low)])) % 1 * (high - low)
         if not (functions := extract_coefficients(formula)):
-            return [formula] * PLACES, points
+            return [formula] * SAMPLE_POINTS, points
         nodal = [fd.Function(vertex_space(self.mesh)).interpolate(function).dat.data_ro for function in functions]
         table = np.column_stack([vertices, *nodal])
         nearest = np.array([peak_point(comm, -np.linalg.norm(vertices - point, axis=1), table) for point in points])
@@ -167,36 +197,42 @@ class DataInTime:
         return formulas, nearest[:, : len(low)]
 
     def deviation(self, edges: Array) -> float:
-        """Return the most by which any signal leaves its chord in a step, over its range."""
-        return max((signal.deviations(edges)[0].max() for signal in self.signals + self.of_the_control), default=0.0)
+        """Return the greatest distance of any signal from its chord in any step, relative to the signal's range."""
+        return max((signal.deviations(edges)[0].max() for signal in self.signals + self.interval_signals), default=0.0)
 
     def knots(self, edges: Array, allowed: float, most: int) -> Array | None:
-        """Return the times that bring `deviation` down to the `allowed` one, if they are added to the edges.
+        """Return the times to add to `edges` so that `deviation` is at most `allowed`.
 
-        Each step is split where it is worst, as Douglas and Peucker simplify a line. None if that passes `most` steps.
+        Each step is split where it deviates most, as in the Douglas-Peucker algorithm. The result is None if that needs
+        more than `most` steps.
         """
         refined = edges
-        for signal in self.signals + self.of_the_control:
+        for signal in self.signals + self.interval_signals:
             while len(refined) <= most + 1:
-                worst, where = signal.deviations(refined)
-                if not len(splits := np.setdiff1d(where[worst > allowed], refined)):
+                worst, worst_times = signal.deviations(refined)
+                if not len(splits := np.setdiff1d(worst_times[worst > allowed], refined)):
                     break
                 refined = np.union1d(refined, splits)
         return np.setdiff1d(refined, edges) if len(refined) <= most + 1 else None
 
     def unresolved(self, edges: Array, *, intervals: bool = False) -> dict[str, tuple[float, float]]:
-        """Return the keys of the data that steps, or `intervals`, are too long for, each with the first such span."""
-        found = {wave.key: (0.0, self.end) for wave in self.waves if not intervals and wave.is_skipped(edges)}
-        for signal in self.of_the_control if intervals else self.signals:
+        """Return the keys of the data that `edges` do not resolve, each with the first unresolved span of time.
+
+        `edges` bound the time steps, or with `intervals` the control intervals.
+        """
+        spans = {moving.key: (0.0, self.end) for moving in self.waves if not intervals and moving.is_skipped(edges)}
+        for signal in self.interval_signals if intervals else self.signals:
             for step in np.flatnonzero(signal.too_long(edges))[:1]:
-                found.setdefault(signal.key, (edges[step], edges[step + 1]))
-        return found
+                spans.setdefault(signal.key, (edges[step], edges[step + 1]))
+        return spans
 
 
 def _keyed_data(problem: Problem) -> Iterator[tuple[str, Any, bool]]:
-    """Yield each key of a problem without cases, its value, and whether that is constant on each interval."""
-    lists = ("devices", "goals", "limits", "probes", "time")
-    yield from ((key, value, key in OF_THE_CONTROL) for key, value in stated_data(problem).items() if key not in lists)
+    """Yield each key of a problem without cases, its value, and whether that is constant on each control interval."""
+    skipped_keys = ("devices", "goals", "limits", "probes", "time")
+    yield from (
+        (key, value, key in PER_INTERVAL_KEYS) for key, value in stated_data(problem).items() if key not in skipped_keys
+    )
     for number, device in enumerate(problem.devices, 1):
         yield device.key(number), replace(device, lower=None, upper=None), False
         yield device.key(number), [device.lower, device.upper] * (device.strength is None), True
@@ -207,7 +243,7 @@ def _keyed_data(problem: Problem) -> Iterator[tuple[str, Any, bool]]:
 
 
 def _varying_parts(node: Expression) -> Iterator[Expression]:
-    """Yield an expression's greatest functions of the time, its tables, and its formulas that do not separate."""
+    """Yield an expression's maximal subexpressions of time alone, its tables, and its non-separable formulas."""
     if not varies(node):
         return
     if is_time_function(node) or record_of(node) is not None:
@@ -222,7 +258,7 @@ def _varying_parts(node: Expression) -> Iterator[Expression]:
 
 
 def _separates(node: Expression) -> bool:
-    """Return whether an operation separates into place and time wherever its operands do."""
+    """Return whether an operation separates into space and time whenever its operands do."""
     if isinstance(node, classes.Division):
         return is_time_function(node.ufl_operands[1]) or not varies(node.ufl_operands[1])
     return isinstance(node, SEPARABLE)

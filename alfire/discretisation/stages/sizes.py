@@ -1,4 +1,4 @@
-"""How large a problem with cases or in time may be, and whether its vectors are held whole."""
+"""Size limits and memory estimates for problems with several stages, and the choice of dense or block vectors."""
 
 from alfire.discretisation.device_groups import DeviceGroups
 from alfire.discretisation.space import Space
@@ -9,21 +9,21 @@ from alfire.statement.problem import Problem
 from alfire.support.errors import InputError
 
 MOST_STRENGTHS = 6000  # the devices' program is dense: this many unknowns take 2 GB, and minutes
-# A control field is factorised with all its stages. These are its limits by the mesh's dimension: in time on the
-# vertices times steps and cases, and for steady cases that share it on the vertices times the square of their number.
+# A control field is factorised with all its stages at once. By the mesh's dimension, these are the limits on
+# vertices * steps * cases in time, and on vertices * cases^2 for steady cases that share the control.
 MOST_IN_TIME = {1: 200_000, 2: 40_000, 3: 15_000}
 MOST_SHARED = {1: 20_000_000, 2: 4_000_000, 3: 300_000}
-# Devices under a linear equation need the matrix of all stages only if their own program fails. It is assembled up to
-# so many unknowns. Without it, the vectors of all stages are computed one stage at a time.
+# Devices under a linear equation need the matrix of all stages only if their dense program fails. That matrix is
+# assembled for up to this many unknowns. Beyond that, block vectors are used, which are computed one stage at a time.
 WITH_MATRIX = 30_000
-# That costs milliseconds for each stage, however small. So stages of up to SMALL_STAGE nodes get the matrix up to
-# MORE_IF_SMALL times as many unknowns.
-SMALL_STAGE, MORE_IF_SMALL = 300, 50
-# Measured numbers of floats that are held for each node and stage: with whole vectors, with block vectors, and for each
-# part of the data that varies.
-WHOLE_COPIES, BLOCK_COPIES, VARYING_COPIES = 30, 2, 4
-PER_ENTRY = 7  # the same for each row and each matrix entry of a quantity, in each stage
-PER_DEVICE = 21  # the same for each node and device, in the basis of its responses
+# Block vectors cost milliseconds for each stage, however small. So for stages of up to SMALL_STAGE nodes, the limit
+# above is multiplied by SMALL_STAGE_FACTOR.
+SMALL_STAGE, SMALL_STAGE_FACTOR = 300, 50
+# Measured numbers of floats stored for each node and stage: with dense vectors, with block vectors, and in addition for
+# each time-dependent part of the data.
+DENSE_COPIES, BLOCK_COPIES, VARYING_COPIES = 30, 2, 4
+FLOATS_PER_ENTRY = 7  # stored for each row and each matrix entry of a quantity, in each stage
+FLOATS_PER_DEVICE = 21  # stored for each node and device, in the basis of the device's responses
 
 
 def require_small_enough(problem: Problem, grid: StageGrid, space: Space) -> None:
@@ -45,30 +45,33 @@ def require_small_enough(problem: Problem, grid: StageGrid, space: Space) -> Non
 
 
 def choose_stack(grid: StageGrid, cases: list[Stage], *, needs_matrix: bool) -> Stack:
-    """Return the layout of the vectors of all stages. They are block vectors if no matrix of all stages is needed.
+    """Return the layout of the vectors of all stages. Collective.
 
-    `needs_matrix` says whether the schedule needs that matrix for any problem.
+    Large problems get block vectors if they need no matrix of all stages. `needs_matrix` says whether the schedule
+    needs that matrix regardless of the problem.
     """
     first, problem = cases[0], cases[0].problem
     quantities = [quantity for case in cases for quantity in case.quantities.values() if quantity.gives_terms]
     is_dense_program = problem.devices and all(quantity.functional.linear for quantity in quantities)
     is_regular = grid.in_time or not any(case.equation.null_space for case in cases)
-    can_march = is_regular and all(case.forms.linear for case in cases)
+    can_step = is_regular and all(case.forms.linear for case in cases)
     counts = first.comm.allgather(len(first.data.free))
-    most = WITH_MATRIX * (MORE_IF_SMALL if sum(counts) <= SMALL_STAGE else 1)
+    matrix_limit = WITH_MATRIX * (SMALL_STAGE_FACTOR if sum(counts) <= SMALL_STAGE else 1)
     # A rank without a node could not tell the stages of a block vector apart.
-    is_large = grid.count > 1 and grid.count * sum(counts) > most and min(counts) > 0
-    suits_blocks = can_march and (problem.is_simulation or (is_dense_program and not needs_matrix))
+    is_large = grid.count > 1 and grid.count * sum(counts) > matrix_limit and min(counts) > 0
+    suits_blocks = can_step and (problem.is_simulation or (is_dense_program and not needs_matrix))
     return Stack(grid.count, sum(counts), bool(is_large and suits_blocks))
 
 
 def bytes_needed(first: Stage, stack: Stack) -> float:
-    """Return about what this rank holds for all stages, beside the factors."""
+    """Estimate the bytes that this rank stores for all stages, not counting factorisations."""
     nodes = len(first.data.mass)
     if not stack.uses_blocks:
-        return 8.0 * WHOLE_COPIES * stack.count * nodes
+        return 8.0 * DENSE_COPIES * stack.count * nodes
     first.enter()
     jacobians = [quantity.functional.tangent() for quantity in first.quantities.values() if quantity.gives_terms]
-    each = (BLOCK_COPIES + VARYING_COPIES * len(first.data.parts_using({"t"}))) * nodes
-    each += PER_ENTRY * sum(rows.nnz + rows.shape[0] for rows in jacobians)
-    return 8.0 * (each * stack.count + min(PER_DEVICE, stack.count) * len(first.problem.devices) * nodes)
+    floats_per_stage = (BLOCK_COPIES + VARYING_COPIES * len(first.data.parts_using({"t"}))) * nodes
+    floats_per_stage += FLOATS_PER_ENTRY * sum(rows.nnz + rows.shape[0] for rows in jacobians)
+    return 8.0 * (
+        floats_per_stage * stack.count + min(FLOATS_PER_DEVICE, stack.count) * len(first.problem.devices) * nodes
+    )

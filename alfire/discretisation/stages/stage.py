@@ -37,14 +37,14 @@ class Stage:
     """The data, the steady part of the equation, and the quantities of one case at one time.
 
     The constructor assembles a case at the time 0. The stages of its time steps share all that does not vary.
-    Their forms are shared too, so call `enter` before anything evaluates those.
+    They share the UFL forms too, so call `enter` before evaluating a form.
 
     Attributes:
         problem: the case, with the placeholders of its `averages` in its equation.
         index: the stage's position within its case, or AT_START.
         quantities: every goal, limit and probe, by its key.
         iterative: whether solves with the equation's matrix use multigrid.
-        only_loads_vary: whether the equation is linear, and the same at all times but for its sources.
+        only_loads_vary: whether the equation is linear, and the same at all times except for its sources.
     """
 
     def __init__(self, averages: TimeAverages, space: Space, settings: Settings) -> None:
@@ -59,23 +59,23 @@ class Stage:
         self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative)
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
-        mistakes, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
+        errors, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
         self.quantities = {stated.key: StageQuantity(self.data, stated) for stated in entries}
         for key, quantity in self.quantities.items():
-            with mistakes.at(key):
+            with errors.at(key):
                 quantity.check()
-        mistakes.raise_any()
+        errors.raise_any()
         fixed = [condition for condition in problem.conditions if isinstance(condition, Dirichlet)]
         profiles = [device.profile for device in problem.devices]
         self.only_loads_vary = self.forms.linear and not varies([self.forms.operator, fixed, profiles])
 
     def enter(self) -> None:
-        """Give the time, and all data that follow it, their values at this stage."""
+        """Set the time, and all time-dependent data, to their values at this stage."""
         self.averages.show(self.index)
 
     @cached_property
     def capacity(self) -> Capacity:
-        """The matrix of the time derivative."""
+        """The matrix that multiplies the time derivative."""
         self.enter()
         return Capacity(self.equation)
 
@@ -86,7 +86,7 @@ class Stage:
 
     @cached_property
     def device_loads(self) -> sp.csc_matrix:
-        """The load at the free nodes for each group of devices, if their strengths sum to 1."""
+        """The load at the free nodes, with a column for each group of devices whose strengths sum to 1."""
         data = self.data
         columns = sp.diags(1.0 * ~data.imposed) @ data.loads.devices + data.loads.imposing
         return sp.csc_matrix((columns @ self.groups.means).tocsr()[data.free])
@@ -99,7 +99,7 @@ class Stage:
         return [self._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
 
     def with_parameters(self, names: Set[str], settings: Settings) -> "Stage":
-        """Return this case at the time 0, after some parameters got new values. This stage is outdated by that."""
+        """Return this case at the time 0 for new values of the parameters `names`. This stage becomes invalid."""
         elsewhere = [value for key, value in stated_data(self.problem).items() if key not in RIGHT_HAND_SIDE]
         if names & (parameters_in([elsewhere, self.forms.operator]) | self.averages.parameters):
             return Stage(self.averages.renewed(), self.forms.space, settings)
@@ -108,7 +108,7 @@ class Stage:
         return stage
 
     def _parts_using(self, names: Set[str]) -> set[str]:
-        """Return the parts of the data that depend on some parameters, and the keys of the quantities that do."""
+        """Return the parts of the data, and the keys of the quantities, that depend on the parameters `names`."""
         stated = {key: quantity.stated for key, quantity in self.quantities.items()}
         others = {"capacity": self.problem.capacity} | stated
         return self.data.parts_using(names) | {key for key, value in others.items() if parameters_in(value) & names}
@@ -120,7 +120,10 @@ class Stage:
         return stage
 
     def _assemble_again(self, first: "Stage", parts: Set[str], index: int, time: float) -> None:
-        """Turn a copy of the `first` stage into another. Limits are read at the exact time, the rest just before it."""
+        """Turn this copy of the stage `first` into the stage `index`, by assembling `parts` again.
+
+        Limits are evaluated exactly at `time`, and all other data just before it.
+        """
         self.index, self.time, at_time = index, time, f", at t = {time:.6g}" * (index != AT_START)
         if self.problem.time is not None and "capacity" not in parts:
             self.capacity = first.capacity
@@ -147,10 +150,10 @@ class Stage:
         for key, earlier in first.quantities.items():
             if key in parts or earlier.is_nodal_data or ("devices" in parts and earlier.sees_control):
                 set_time(time) if isinstance(earlier.stated, Limit) else self.enter()
-                self.quantities[key], mistakes = StageQuantity(self.data, earlier.stated, earlier), ErrorCollector()
-                with mistakes.at(key + at_time):
+                self.quantities[key], errors = StageQuantity(self.data, earlier.stated, earlier), ErrorCollector()
+                with errors.at(key + at_time):
                     self.quantities[key].check()
-                mistakes.raise_any()
+                errors.raise_any()
 
     def _check_flow(self) -> None:
         """Refuse a flow that varies in time and needs stabilising."""
@@ -167,22 +170,22 @@ class Stage:
         if isinstance(time.initial, str) and equation.null_space is not None:
             refusals.refuse(refusals.INSULATED, refusals.COMPUTED_START)
         self.enter()
-        state, mistakes = data.fixed_state.copy(), ErrorCollector()
-        with mistakes.at("time.initial"):
+        state, errors = data.fixed_state.copy(), ErrorCollector()
+        with errors.at("time.initial"):
             if not isinstance(time.initial, str):
                 state[data.free] = data.space.interpolate(time.initial)[data.free]
                 data.space.refuse(~np.isfinite(state), "is NaN or infinite")
             elif time.starts("periodic"):
                 state[data.free] = equation.near_target() * (not equation.linear)
-            elif (steady := equation.first_state(self._resting_load())) is not None:
+            elif (steady := equation.first_state(self._baseline_load())) is not None:
                 state[data.free] = steady
             else:
                 raise InputError("no steady state was found for the data at t = 0")
-        mistakes.raise_any()
+        errors.raise_any()
         return state
 
-    def _resting_load(self) -> Array:
-        """Return the load of the admissible control nearest to 0, at the present time."""
+    def _baseline_load(self) -> Array:
+        """Return the load of the admissible control nearest to 0, at the current time."""
         if self.problem.devices:
             return self.device_loads @ (self.groups.counts * np.clip(0.0, *self.groups.present_bounds()))
         return self.equation.stencil.supg_term((self.data.coupling * self.data.baseline)[self.data.free])

@@ -21,15 +21,20 @@ from alfire.support.parallel import Array, anywhere
 
 
 def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> list[Stage]:
-    """Return each case at the time 0. Raise an InputError with the mistakes of all of them."""
+    """Assemble each case at the time 0.
+
+    Raises:
+        InputError: with the errors of all cases, or if the cases differ in where their Dirichlet conditions or their
+            control lie.
+    """
     space = Space(problem.mesh, axisymmetric=problem.axisymmetric)
     if problem.has_stages:
         sizes.require_small_enough(problem, grid, space)
-    cases, mistakes = [], ErrorCollector()
+    cases, errors = [], ErrorCollector()
     for number, name in enumerate(grid.case_names):
-        with mistakes.at(f"case {name!r}" * bool(name)):
+        with errors.at(f"case {name!r}" * bool(name)):
             cases.append(Stage(TimeAverages(problem.of_case(number) if name else problem, grid), space, settings))
-    mistakes.raise_any()
+    errors.raise_any()
     first = cases[0].data
     for case, name in zip(cases[1:], grid.case_names[1:]):
         data = case.data
@@ -45,7 +50,7 @@ class Stages:
     Attributes:
         cases: each case at the time 0. `first` is the first of them.
         stack: the layout of the vectors of all stages.
-        initial: in time, each case's state at the time 0, at all local nodes.
+        initial: for a time-dependent problem, each case's state at the time 0, at all local nodes.
         reserved: the bytes that this rank will need for the stages.
     """
 
@@ -55,11 +60,11 @@ class Stages:
         self.stack = sizes.choose_stack(grid, cases, needs_matrix=settings.schedule != "fast")
         self.reserved = sizes.bytes_needed(self.first, self.stack) * (grid.count > 1)
         require_room(self.comm, self.reserved, f"a problem of {grid.count} stages")
-        self._stages, mistakes = list[Stage](), ErrorCollector()
+        self._stages, errors = list[Stage](), ErrorCollector()
         for name, case in zip(grid.case_names, cases):
-            with mistakes.at(f"case {name!r}" * bool(name)):
+            with errors.at(f"case {name!r}" * bool(name)):
                 self._stages += case.in_time()
-        mistakes.raise_any()
+        errors.raise_any()
         self.initial = np.array([case.initial_state() for case in cases]) if grid.in_time else np.zeros((0, 0))
 
     def __getitem__(self, number: int) -> Stage:
@@ -69,35 +74,35 @@ class Stages:
         return iter(self._stages)
 
     def in_intervals(self) -> Iterator[tuple[int, Stage]]:
-        """Yield each control interval with one stage of each of its cases. Meanwhile the time is that of its middle."""
+        """Yield each control interval's number with one stage of each of its cases, at the interval's middle time."""
         grid = self.grid
         for number in np.flatnonzero(np.diff(grid.interval_in_case + grid.intervals_per_case * grid.case, prepend=-1)):
             set_time(grid.middle(grid.interval[number]))
             yield grid.interval[number], self[number]
 
     def split(self, values: Array) -> Array:
-        """Return a vector of all stages with a row for each stage."""
+        """Reshape a vector of all stages to have a row for each stage."""
         return self.stack.rows(values)
 
     def fields_at(self, fields: dict[str, Array], number: int, *, storage: bool = False) -> dict[str, Array]:
         """Return one stage's state and control from the fields of all stages, and enter that stage.
 
-        With `storage`, a problem in time also gets the rate at which each node stores.
+        With `storage`, the result of a time-dependent problem includes the storage term: see `Stages.storage`.
         """
         states, strengths = self.split(fields["state"]), fields["strengths"].reshape(self.grid.interval_count, -1)
-        found = {
+        stage_fields = {
             "state": states[number],
             "strengths": strengths[self.grid.interval[number]] + self.strength_shifts(number),
         }
         if "control" in fields:
-            found["control"] = self.split(fields["control"])[number]
+            stage_fields["control"] = self.split(fields["control"])[number]
         if storage and self.grid.in_time:
-            found["storage"] = self.storage(states, number)
+            stage_fields["storage"] = self.storage(states, number)
         self[number].enter()
-        return found
+        return stage_fields
 
     def strength_shifts(self, number: int) -> Array:
-        """Return by how much the given strengths at a stage differ from their means over its control interval."""
+        """Return the prescribed strengths at a stage minus their means over its control interval."""
         return self[number].averages.strength_shifts[self.grid.index_in_case[number]]
 
     def _step_start(self, states: Array, number: int) -> Array:
@@ -121,9 +126,10 @@ class Stages:
         return self[number].capacity.times(self.grid.rate_diagonal[number] * change)
 
     def matrix(self, height: int, blocks: Iterable[tuple[int, int, float, sp.csr_matrix]]) -> sp.csr_matrix:
-        """Return local rows whose columns are the free nodes of all stages. Entries that are 0 stay in the pattern.
+        """Assemble `height` local rows whose columns are the free nodes of all stages. Zeros stay in the pattern.
 
-        Each of the `blocks` has its first row, its stage, a factor, and rows on the free nodes of one stage.
+        Each of `blocks` is a tuple of its first row, the stage of its columns, a factor, and a matrix whose columns are
+        the free nodes of one stage.
         """
         columns, strides = self._numbering
         entries = [
@@ -135,7 +141,7 @@ class Stages:
 
     @cached_property
     def _numbering(self) -> tuple[Array, Array]:
-        """Each free node's global number in the first stage, and what each further stage adds to it."""
+        """Each free node's global index in the first stage, and the stride of that index from stage to stage."""
         counts = np.array(self.comm.allgather(len(self.first.data.free)))
         starts = np.repeat(np.cumsum(counts) - counts, counts)
         return np.arange(counts.sum()) + (self.grid.count - 1) * starts, np.repeat(counts, counts)
