@@ -1,1 +1,1 @@
-"""One solve with its restarts, and the loops over solves."""
+"""The drivers behind `solve`, `simulate`, `sweep` and `place`: single solves, checkpoints, and loops over solves."""

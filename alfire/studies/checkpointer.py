@@ -1,4 +1,4 @@
-"""Keeps a study's checkpoint up to date, and reads it back."""
+"""Writes a study's checkpoint at intervals, and reads it back to resume."""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
@@ -25,21 +25,23 @@ from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, on_root
 
-# A checkpoint is written when the run has gone on for this many times what the last one cost.
+# The time between two checkpoints is at least this multiple of the time that the last one took to write.
 PATIENCE = 10
-# The first one waits for this many seconds, or this many times the set-up, whichever is longer.
+# The first checkpoint waits for the longer of (a time in seconds, a multiple of the set-up time).
 FIRST_WAIT = (1.0, 2.0)
+# Two points are the same if their distance is below this fraction of the largest coordinate, which allows for rounding.
+SAME_POINT_TOL = 1e-9
 
 
 @dataclass(frozen=True)
 class Restart:
-    """What a study needs to continue, beyond its Solution.
+    """The data besides its Solution that a study needs to resume.
 
     Attributes:
         record: plain values, which are stored as JSON.
         arrays: values at the local vertices of the Solution's mesh.
-        tables: other arrays, which only rank 0 has.
-        supersedes: whether the other files in the checkpoint's folder are of an earlier result, and so have to go.
+        tables: other arrays, which only rank 0 holds.
+        supersedes: whether the other files in the checkpoint folder belong to an earlier result, and must be removed.
     """
 
     record: dict[str, Any]
@@ -49,6 +51,7 @@ class Restart:
 
 
 def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> Path | None:
+    """Return the `checkpoint` argument as a Path or None. Raise an InputError if `resume` is set without a folder."""
     if resume and checkpoint is None:
         raise InputError("resume: needs the `checkpoint` folder to continue from")
     return None if checkpoint is None else Path(checkpoint)
@@ -56,7 +59,10 @@ def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> P
 
 @contextmanager
 def keeping(comm: MPI.Comm, folder: Path | None, spared: Collection[Path] = ()) -> Iterator[None]:
-    """A study that keeps checkpoints has their `folder` to itself, and ends in order on a signal."""
+    """Return a context that locks the checkpoint folder against other runs, and defers signals. Collective.
+
+    Without a folder the context does nothing. The paths in `spared` count as this run's files.
+    """
     with ExitStack() as stack:
         if folder is not None:
             stack.enter_context(claimed(comm, folder, spared))
@@ -65,14 +71,20 @@ def keeping(comm: MPI.Comm, folder: Path | None, spared: Collection[Path] = ()) 
 
 
 def can_resume(comm: MPI.Comm, folder: Path, listener: Listener) -> bool:
-    """Whether the folder has a checkpoint. If not, the listener hears of it."""
-    if not (found := on_root(comm, (folder / checkpoint.NAME).exists)):
+    """Return whether the folder has a checkpoint, and notify the listener if not. Collective."""
+    if not (exists := on_root(comm, (folder / checkpoint.NAME).exists)):
         listener.notice(f"{folder} has no checkpoint yet; starting from the beginning")
-    return found
+    return exists
 
 
 class Checkpointer:
-    """Writes the checkpoints of one study into a `folder`. `model` is its problem, as the user has stated it."""
+    """Writes and reads the checkpoints of one study. All methods are collective.
+
+    Args:
+        folder: the checkpoint folder.
+        model: the problem as the user stated it, before any refinement. Its fingerprint identifies the checkpoint.
+        listener: receives notices, and tells when the set-up began.
+    """
 
     def __init__(self, folder: Path, model: Model, listener: Listener) -> None:
         self.folder, self.path, self.comm, self.listener = folder, folder / checkpoint.NAME, model.comm, listener
@@ -82,10 +94,10 @@ class Checkpointer:
         self._due = perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * setup_seconds)
 
     def read(self) -> tuple[Solution, Restart] | None:
-        """Return what the folder's checkpoint holds, or None if it has none.
+        """Return the Solution and the restart data of the folder's checkpoint, or None if there is no checkpoint.
 
         Raises:
-            InputError: if the checkpoint is of another problem, or does not say of which it is.
+            InputError: if the checkpoint belongs to another problem, or has no fingerprint.
         """
         if not can_resume(self.comm, self.folder, self.listener):
             return None
@@ -104,7 +116,7 @@ class Checkpointer:
         )
 
     def write_if_due(self, snapshot: Callable[[], tuple[Solution, Restart]]) -> None:
-        """Write what `snapshot` returns, unless the last checkpoint is too recent to be worth another."""
+        """Call `snapshot` and write its result, unless the last checkpoint is too recent."""
         if self.comm.bcast(perf_counter() >= self._due):
             began = perf_counter()
             self.write(*snapshot())
@@ -112,22 +124,28 @@ class Checkpointer:
 
 
 def redistributed(saved: Solution, arrays: dict[str, Array], mesh: Mesh) -> dict[str, Array]:
-    """A loaded Solution's fields, and more `arrays` on its mesh, at the vertices of that same `mesh` made anew."""
+    """Transfer a loaded Solution's fields, and further `arrays` on its mesh, to the local vertices of `mesh`.
+
+    The two meshes must be the same but for their numbering and partition. Collective.
+    """
     arrays = arrays | {name: getattr(saved, name).dat.data_ro for name in FIELDS}
-    moved = _move(mesh.comm, centroids(saved.mesh), np.column_stack(list(arrays.values())), centroids(mesh))
+    moved = _values_at_points(mesh.comm, centroids(saved.mesh), np.column_stack(list(arrays.values())), centroids(mesh))
     return dict(zip(arrays, moved.T.copy()))
 
 
-def _move(comm: MPI.Comm, points: Array, values: Array, wanted: Array) -> Array:
-    """The rows of `values` at the `wanted` points, from whichever rank has them. One rank sends at a time."""
-    result, distance = np.zeros((len(wanted), values.shape[1])), np.full(len(wanted), np.inf)
-    reach = 1e-9 * largest(comm, np.abs(points))
+def _values_at_points(comm: MPI.Comm, points: Array, values: Array, targets: Array) -> Array:
+    """Return, for each target point, the row of `values` at the matching one of `points` on any rank.
+
+    The ranks broadcast their points one at a time. Raise an InputError if a target has no match.
+    """
+    result, distance = np.zeros((len(targets), values.shape[1])), np.full(len(targets), np.inf)
+    tolerance = SAME_POINT_TOL * largest(comm, np.abs(points))
     for rank in range(comm.size):
-        their_points, their_values = comm.bcast((points, values) if rank == comm.rank else None, root=rank)
-        if len(their_points) and len(wanted):
-            found, index = search_tree(their_points).query(wanted, distance_upper_bound=reach)
-            nearer = found < distance
-            result[nearer], distance[nearer] = their_values[index[nearer]], found[nearer]
+        sent_points, sent_values = comm.bcast((points, values) if rank == comm.rank else None, root=rank)
+        if len(sent_points) and len(targets):
+            sent_distance, index = search_tree(sent_points).query(targets, distance_upper_bound=tolerance)
+            nearer = sent_distance < distance
+            result[nearer], distance[nearer] = sent_values[index[nearer]], sent_distance[nearer]
     if anywhere(comm, np.isinf(distance)):
         raise InputError("the checkpoint belongs to a different problem: it differs in its mesh")
     return result

@@ -1,4 +1,4 @@
-"""Holds a converged Solution to the problem as it was stated, by a route that shares no rows with the solver's."""
+"""Checks a converged Solution against the problem as stated, independently of the solver's constraint rows."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,15 +13,17 @@ from alfire.studies.reporting.readings import point_count
 from alfire.studies.run import Run
 from alfire.support.causes import OWN_FAULT, Cause, Termination
 
-# The two routes round differently, so they may differ by so many times what the verdict allows.
-ALLOWANCE = 10.0
-ROUNDING = 1e-10  # and by this share of the objective's parts, which may cancel
+# The two evaluations round differently, so they may differ by this multiple of the verdict's tolerances.
+TOLERANCE_FACTOR = 10.0
+# The objectives may also differ by this fraction of the summed moduli of the objective's terms, which may cancel.
+CANCELLATION_TOL = 1e-10
 
 
 def cross_checked(run: Run, solution: Solution) -> Solution:
-    """Return a run's Solution, which is no longer "converged" if it breaks a limit or has another objective.
+    """Evaluate the limits and the objective of a converged Solution again, and return the Solution.
 
-    A simulation may break its limits, and gets a WARNING for each that it does.
+    A violated limit or a different objective turns "converged" into an internal error. A simulation may violate its
+    limits, and gets a warning for each one.
     """
     if solution.status != "converged":
         return solution
@@ -31,12 +33,14 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     else:
         faults = [f"it breaks {text}" for text in broken]
     fields, quantities = run.fields(), run.model.quantities
-    implied = [goal for goal in run.model.problem.all_goals if goal.key in ("target", "sensors")]
-    parts = [goal.value for goal in solution.goals] + [goal_value(quantities[goal.key], fields) for goal in implied]
-    parts.append(control_cost(run.model, fields))
-    allowed = ALLOWANCE * run.verdict().checks["gap"].allowed + ROUNDING * sum(map(abs, parts))
-    if not abs(sum(parts) - solution.objective) <= allowed:
-        faults.append(f"its objective is {sum(parts):.9g}, not {solution.objective:.9g}")
+    implied_goals = [goal for goal in run.model.problem.all_goals if goal.key in ("target", "sensors")]
+    terms = [goal.value for goal in solution.goals] + [
+        goal_value(quantities[goal.key], fields) for goal in implied_goals
+    ]
+    terms.append(control_cost(run.model, fields))
+    allowed = TOLERANCE_FACTOR * run.verdict().checks["gap"].allowed + CANCELLATION_TOL * sum(map(abs, terms))
+    if not abs(sum(terms) - solution.objective) <= allowed:
+        faults.append(f"its objective is {sum(terms):.9g}, not {solution.objective:.9g}")
     if not faults:
         return solution
     text = f"internal error: the solver took this design for the optimum, but as the problem is stated, {faults[0]}"
@@ -44,21 +48,26 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
 
 
 def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
-    """Yield, in words, each limit that is broken by more than the tolerance and the undershoot of a fast flow."""
+    """Yield a description of each limit that is violated by more than the tolerance plus any undershoot allowance."""
     model, rows = run.model, iter(solution.limits)
     for limit in model.problem.all_limits:
         quantity = model.quantities[limit.key]
-        own = [solution.state_limit] if limit.key == "state_bounds" else islice(rows, point_count(quantity.first))
-        allowed = ALLOWANCE * run.verdict().checks["bound"].allowed * quantity.gain
+        limit_rows = (
+            [solution.state_limit] if limit.key == "state_bounds" else islice(rows, point_count(quantity.first))
+        )
+        allowed = TOLERANCE_FACTOR * run.verdict().checks["bound"].allowed * quantity.gain
         if model.undershoots is not None:
             allowed += model.undershoots.greatest_for(quantity)
-        if broken := [row for row in own if row is not None and not row.margin >= -allowed]:
-            yield _in_words(min(broken, key=lambda row: row.margin), len(broken) - 1)
+        if broken := [row for row in limit_rows if row is not None and not row.margin >= -allowed]:
+            yield _describe_violation(min(broken, key=lambda row: row.margin), len(broken) - 1)
 
 
-def _in_words(row: SolvedLimit, others: int) -> str:
+def _describe_violation(row: SolvedLimit, other_count: int) -> str:
+    """Describe a limit's worst violation, and say at how many other points the limit is violated."""
     case, time = (
         f" in the case {row.case!r}" * (row.case is not None),
         "" if row.time is None else f" at t = {row.time:.6g}",
     )
-    return f"{row.name!r} by {-row.margin:.4g}{case}{time}" + f", and at {others} more of its points" * bool(others)
+    return f"{row.name!r} by {-row.margin:.4g}{case}{time}" + f", and at {other_count} more of its points" * bool(
+        other_count
+    )

@@ -1,4 +1,4 @@
-"""The one path from a Problem to a Solution, which every study takes."""
+"""The steps from a Problem to a Solution that all studies share: assemble, solve, cross-check and estimate."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -30,38 +30,43 @@ from alfire.support.causes import Cause
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
-# The allowances for undershoots usually settle within three solves. After so many, the search for them ends.
+# Under SUPG, each limit on the state is relaxed by an allowance for the scheme's undershoots. The allowances usually
+# settle within three solves. A design that still fails its check after this many solves ends the iteration.
 MOST_SOLVES = 10
-MOST_LOOSENED = 5  # after so many solves the allowances only shrink, which ends any cycle
-TRIAL_TOL = 1e-3  # a trial design only has to be within a factor of 2, but its limits must still act
-# No allowance mends a solve that has ended for one of these causes.
-UNFINISHED = (Cause.STEP_LIMIT, Cause.NODE_LIMIT, Cause.NO_ROOM)
+MAX_RELAXING_SOLVES = 5  # after this many solves, SUPG designs no longer raise the allowances, which ends any cycle
+TRIAL_TOL = 1e-3  # a trial design need only be right to a factor of 2, but its limits must still be active
+# Larger allowances cannot help a solve that has stopped for one of these causes.
+RESOURCE_LIMITS = (Cause.STEP_LIMIT, Cause.NODE_LIMIT, Cause.NO_ROOM)
 
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    """Looking for them takes longer than a small solve."""
+    """Return the controller of the BLAS and OpenMP thread pools. Finding them takes longer than a small solve."""
     return ThreadpoolController()
 
 
 def require_problem(problem: object) -> None:
+    """Raise an InputError unless the argument is a Problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be an alfire.Problem, not {type(problem).__name__}")
 
 
 def assemble(problem: Problem, settings: Settings) -> Model:
+    """Check that the problem's features suit the settings, and return the assembled model. Collective."""
     require_problem(problem)
     check_features(problem, settings)
     hold_communicator(problem.mesh.comm)
-    PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, earlier solves' factors wait for this
+    PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, only this frees the factors of earlier solves
     with petsc_options(settings):
         return discretise(problem, settings)
 
 
 def execute(run: Run) -> tuple[Run, Solution]:
-    """Carry out a run, check its result by a second route, and add the estimate if the settings ask for one alone.
+    """Solve a run and cross-check the result. Add an error estimate if the settings ask for one without an accuracy.
 
-    Under a choice of devices, the run that is returned is a second one, with the chosen ones.
+    Returns:
+        The last run and its Solution. Device selection and undershoot allowances take several runs, so the last run
+        need not be the given one.
     """
     settings = run.settings
     one_thread = _thread_pools().limit(limits=1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
@@ -72,9 +77,9 @@ def execute(run: Run) -> tuple[Run, Solution]:
             StudyStart(run.model.space.size, run.model.beta, settings.schedule, settings.accuracy is not None)
         )
         if (undershoots := run.model.undershoots) is None:
-            run, solution = _solved(run)
+            run, solution = _solve_once(run)
         else:
-            run, solution = _solved_with_undershoots(run, undershoots)
+            run, solution = _solve_with_undershoots(run, undershoots)
             undershoots.settle(run.fields())
         solution = cross_checked(run, solution)
         if settings.estimate and settings.accuracy is None:
@@ -82,94 +87,114 @@ def execute(run: Run) -> tuple[Run, Solution]:
     return run, solution
 
 
-def _solved_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, Solution]:
-    """Solve until the limits give way to the design's own undershoots, and to nothing else.
+def _solve_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, Solution]:
+    """Solve under SUPG, until the limits on the state are relaxed by the design's own undershoots and by no more.
 
-    A design that an undershoot holds back cannot show that itself: a heater that is off makes no dip. So where a limit
-    binds, the optimum under the monotone scheme serves as a trial design. It also has to confirm "infeasible".
-    If the solves with more room lead to no result, the last design that passed its check is found again.
+    The allowances depend on the design, so they are found by iteration. Each pass solves, and takes step 1 or 2:
+
+    1. If the design violates a limit by more than its undershoot, lower the allowances and solve again.
+    2. Otherwise, if a limit is active, raise the allowances to suit a trial design and solve again. Stop if that
+       cannot improve the result.
+    3. If the iteration ends without a converged design, solve again with the allowances of the last accepted one.
+
+    The first trial design is the optimum under the monotone upwind scheme, because a design that an undershoot holds
+    back does not show this itself: a heater that is off causes no undershoot. The upwind solve must also confirm
+    a verdict of "infeasible". See "Fast flow" in docs/method.md.
     """
-    monotone: tuple[Run, Solution] | None = None
-    accepted: Array | None = None  # the allowances of the last design that passed its check
-    for number in count(1):
-        run, solution = _solved(run)
+    upwind: tuple[Run, Solution] | None = None  # the solve under the upwind scheme, made at most once
+    accepted_allowances: Array | None = None  # of the last design that passed its check
+    for solve_count in count(1):
+        run, solution = _solve_once(run)
         verdict, fields = run.verdict(), run.fields()
-        if run.interrupted or (verdict.status == "infeasible" and verdict.proof is None):
+        infeasible_by_inspection = verdict.status == "infeasible" and verdict.proof is None
+        if run.interrupted or infeasible_by_inspection:
             return run, solution
-        if verdict.status == "converged" and _tightened(run, undershoots):
-            if number >= MOST_SOLVES:
-                solution = ended(solution, undershoots_unsettled(number))
+        if verdict.status == "converged" and _tighten_allowances(run, undershoots):
+            # Step 1: the design failed its check, and the allowances are now lower.
+            if solve_count >= MOST_SOLVES:
+                solution = ended(solution, undershoots_unsettled(solve_count))
                 break
         else:
-            accepted = undershoots.allowances if solution.status == "converged" else accepted
-            binds = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.model.problem.chooses
-            if not binds or solution.cause in UNFINISHED:
+            # Step 2: the design passed its check, or the solve found no design. Larger allowances may help.
+            if solution.status == "converged":
+                accepted_allowances = undershoots.allowances
+            limit_may_bind = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.model.problem.chooses
+            if not limit_may_bind or solution.cause in RESOURCE_LIMITS:
                 break
-            # The run's own design may ask for more room too, unless it has just been cut back to its undershoots.
-            designs = [] if undershoots.measured or number > MOST_LOOSENED else [fields]
-            if monotone is None:
-                monotone = _solved_monotone(run, roughly=solution.status == "converged")
-                if monotone[0].interrupted:
+            # The current design is a trial design too, unless the allowances were just lowered to its undershoots.
+            trial_designs = [] if undershoots.measured or solve_count > MAX_RELAXING_SOLVES else [fields]
+            if upwind is None:
+                upwind = _solve_upwind(run, roughly=solution.status == "converged")
+                if upwind[0].interrupted:
                     run.note_interruption()
-                    return run, ended(solution, monotone[1].internal.termination)
-                designs.insert(0, monotone[0].fields())
-            if not _loosened(run, solution, undershoots, designs):
-                solution = _confirmed(run, solution, monotone[1])
+                    return run, ended(solution, upwind[1].internal.termination)
+                trial_designs.insert(0, upwind[0].fields())
+            if not _raise_allowances(run, solution, undershoots, trial_designs):
+                solution = _confirm_infeasibility(run, solution, upwind[1])
                 break
         run = _next_run(run)
-    if solution.status == "converged" or accepted is None:
+    if solution.status == "converged" or accepted_allowances is None:
         return run, solution
-    undershoots.reset(accepted)
-    run, solution = _solved(_next_run(run))
+    # Step 3: the larger allowances led to no result, so recover the last accepted design.
+    undershoots.reset(accepted_allowances)
+    run, solution = _solve_once(_next_run(run))
     if solution.status != "converged":
         return run, solution
-    if _tightened(run, undershoots):
-        return run, ended(solution, undershoots_unsettled(number + 1))
+    if _tighten_allowances(run, undershoots):
+        return run, ended(solution, undershoots_unsettled(solve_count + 1))
     return run, ended(solution, held_by_undershoots(solution.internal.termination))
 
 
 def _next_run(run: Run) -> Run:
-    """Return a new solve of the same assembly, which continues the history of `run`."""
+    """Return a new run of the same model, which continues the history of `run`."""
     successor = Run(run.model, run.settings, run.listener, after=run)
     successor.continue_history(run.history)
     return successor
 
 
-def _tightened(run: Run, undershoots: Undershoots) -> bool:
-    """Return whether a run's design passes a limit by more than its undershoot, and if so lower the allowances."""
+def _tighten_allowances(run: Run, undershoots: Undershoots) -> bool:
+    """Lower the allowances if the run's design violates a limit by more than its undershoot. Return whether it does."""
     with petsc_options(run.settings):
         return undershoots.tighten(run.fields(), run.state_scale())
 
 
-def _loosened(run: Run, solution: Solution, undershoots: Undershoots, designs: list[dict[str, Array]]) -> bool:
-    """Raise the allowances to suit the first of these `designs` for which that matters. Return whether one does.
+def _raise_allowances(
+    run: Run, solution: Solution, undershoots: Undershoots, trial_designs: list[dict[str, Array]]
+) -> bool:
+    """Raise the allowances to suit the first trial design that needs significantly more. Return whether there is one.
 
-    By convexity, an optimum gains at most its prices times the easing. A conflict and a choice have no such bound.
+    By convexity, the optimum improves by at most the multipliers times the increase, so an increase with a negligible
+    gain is skipped. No such bound holds for an infeasible problem or for device selection.
     """
-    scale, solved = run.state_scale(), solution.status == "converged"
-    for design in designs:
+    scale, converged = run.state_scale(), solution.status == "converged"
+    for design in trial_designs:
         with petsc_options(run.settings):
-            shortfall = undershoots.shortfall(design, scale, everywhere=not solved)
-        matters = largest(run.comm, shortfall.ravel()) > MATCH * scale
-        if matters and solved and not run.model.problem.chooses:
+            shortfall = undershoots.shortfall(design, scale, everywhere=not converged)
+        is_significant = largest(run.comm, shortfall.ravel()) > MATCH * scale
+        if is_significant and converged and not run.model.problem.chooses:
             gain = total(run.comm, (undershoots.prices(run.fields()) * shortfall).ravel())
-            matters = gain > run.allowed_error(solution.objective, MATCH)
-        if matters:
+            is_significant = gain > run.allowed_error(solution.objective, MATCH)
+        if is_significant:
             undershoots.loosen(shortfall)
             return True
     return False
 
 
-def _solved_monotone(run: Run, *, roughly: bool) -> tuple[Run, Solution]:
-    """Solve a run's problem under the upwind scheme, without reporting the steps. A trial design may be rough."""
+def _solve_upwind(run: Run, *, roughly: bool) -> tuple[Run, Solution]:
+    """Solve a run's problem under the upwind scheme, without reporting steps. `roughly` loosens `tol` to TRIAL_TOL."""
     assert run.model.monotone is not None
     settings = replace(run.settings, tol=max(run.settings.tol, TRIAL_TOL)) if roughly else run.settings
-    return _solved(Run(run.model.monotone.at(beta=run.model.beta), settings, Quiet(run.listener, run.optimiser.counts)))
+    return _solve_once(
+        Run(run.model.monotone.at(beta=run.model.beta), settings, Quiet(run.listener, run.optimiser.counts))
+    )
 
 
-def _confirmed(run: Run, solution: Solution, monotone: Solution) -> Solution:
-    """Return a Solution, without its verdict of "infeasible" if the `monotone` one contradicts that."""
-    if solution.status != "infeasible" or monotone.status != "converged":
+def _confirm_infeasibility(run: Run, solution: Solution, upwind: Solution) -> Solution:
+    """Return the SUPG solution, with a verdict of "infeasible" withdrawn if the upwind scheme found a design.
+
+    Refinement and the search for the shortest time continue from that verdict, so for them it only gets a remark.
+    """
+    if solution.status != "infeasible" or upwind.status != "converged":
         return solution
     time = run.model.problem.time
     if run.settings.accuracy is not None or (time is not None and time.shortest):
@@ -182,7 +207,8 @@ def with_balance(run: Run, solution: Solution) -> Solution:
     return replace(solution, balance=balances(run.model, run.fields())) if run.model.problem.wants_balance else solution
 
 
-def _solved(run: Run) -> tuple[Run, Solution]:
+def _solve_once(run: Run) -> tuple[Run, Solution]:
+    """Solve a run with the current allowances, by device selection if the problem needs it. Return the last run too."""
     if not run.model.problem.chooses:
         start_from_coarser(run)
         return run, run.solve()

@@ -1,4 +1,7 @@
-"""A few numbers that tell whether a checkpoint belongs to a problem. They depend on no numbering of the mesh."""
+"""Computes moments of a problem's data, which tell whether a checkpoint belongs to that problem.
+
+The moments do not depend on the numbering or the partition of the mesh.
+"""
 
 from pathlib import Path
 from zlib import crc32
@@ -15,45 +18,52 @@ from alfire.support import vectors
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, owned_by_root, total
 
-# Two problems are the same if their moments agree to the first share. A fingerprint without the key TRUE_SHAPES was
-# made with a rougher rule for patches, and on straight cells, so its devices and sensors get the second.
-EXACTLY, ROUGHLY, TRUE_SHAPES = 1e-8, 1e-2, "true shapes"
-# A fingerprint has this key if its data vary in time. An earlier release has not: it sampled them, on other steps.
+# Two problems are the same if their moments agree to this relative tolerance.
+MOMENT_TOL = 1e-8
+# A stored fingerprint without this key was computed on straight cells, and with a coarser quadrature rule for patches.
+# Its moments of devices and sensors are therefore compared to the looser tolerance.
+TRUE_SHAPES = "true shapes"
+LEGACY_SHAPE_TOL = 1e-2
+# A fingerprint has this key if the data vary in time. Fingerprints from a release that sampled such data, on different
+# time steps, lack the key.
 DATA_IN_TIME = "data in time"
+# The frequencies of two generic smooth fields: the weight in the moments, and the state at which forms are evaluated.
+# Stored fingerprints depend on both.
+WEIGHT_FREQUENCY, STATE_FREQUENCY = 3.0, 2.0
 Fingerprint = dict[str, list[float]]
 
 
 def fingerprint(model: Model) -> Fingerprint:
-    """Return, for each part of a problem, pairs of a moment of its data and that moment's size."""
-    found: Fingerprint = {}
+    """Return a flat list of pairs (moment, magnitude of the moment) for each part of a problem. Collective."""
+    by_part: Fingerprint = {}
     for case in model.stages.cases:
         case.enter()
-        for name, moments in _of_case(case, model.beta).items():
-            found.setdefault(name, []).extend(moments)
-    return found | (_of_stages(model) if model.problem.has_stages else {})
+        for name, moments in _case_fingerprint(case, model.beta).items():
+            by_part.setdefault(name, []).extend(moments)
+    return by_part | (_stages_fingerprint(model) if model.problem.has_stages else {})
 
 
-def _of_stages(model: Model) -> Fingerprint:
-    """Return what the stages add to the cases at the time 0."""
+def _stages_fingerprint(model: Model) -> Fingerprint:
+    """Return the fingerprint of the time grid and of the data in all stages, which complements the cases at t = 0."""
     grid, problem, data = model.grid, model.problem, model.data
-    probe = data.weighted(model.space.generic_field(3.0), 1 + np.sin(np.arange(grid.count)) ** 2)
+    weight = data.weighted(model.space.generic_field(WEIGHT_FREQUENCY), 1 + np.sin(np.arange(grid.count)) ** 2)
     parts = [data.observed * data.target, *data.state_bounds, *data.control_bounds, data.mass]
     numbers = [grid.count, grid.interval_count, grid.duration, problem.sizing, problem.energy or 0.0]
-    numbers += [total(data.comm, probe @ np.abs(vectors.where(np.isfinite(part), part, 0.0))) for part in parts]
-    numbers.append(total(data.comm, probe[data.free] @ np.abs(model.uncontrolled_state)))
-    found = {"stages": [x for number in numbers for x in (float(number), abs(number))]}
-    return found | ({DATA_IN_TIME: []} if grid.in_time and DataInTime(problem).varies else {})
+    numbers += [total(data.comm, weight @ np.abs(vectors.where(np.isfinite(part), part, 0.0))) for part in parts]
+    numbers.append(total(data.comm, weight[data.free] @ np.abs(model.uncontrolled_state)))
+    by_part = {"stages": [x for number in numbers for x in (float(number), abs(number))]}
+    return by_part | ({DATA_IN_TIME: []} if grid.in_time and DataInTime(problem).varies else {})
 
 
-def _of_case(case: Stage, beta: float) -> Fingerprint:
-    """Return the fingerprint of one case at the time 0."""
+def _case_fingerprint(case: Stage, beta: float) -> Fingerprint:
+    """Return the fingerprint of one case at t = 0."""
     data, forms, comm = case.data, case.forms, case.comm
-    probe = data.space.generic_field(3.0)
-    forms.state.dat.data_wo[:] = data.space.generic_field(2.0)
+    weight = data.space.generic_field(WEIGHT_FREQUENCY)
+    forms.state.dat.data_wo[:] = data.space.generic_field(STATE_FREQUENCY)
     with forms.without_supg():  # the scheme is no part of the problem
         source, operator = integrate_each(forms.load), integrate(forms.operator)
     parts = {
-        "mesh": [data.mass, np.ones_like(probe), *data.points.T],
+        "mesh": [data.mass, np.ones_like(weight), *data.points.T],
         "target": [data.target * data.observed],
         "source": [source],
         "operator": [operator],
@@ -65,43 +75,43 @@ def _of_case(case: Stage, beta: float) -> Fingerprint:
     problem, loads = case.problem, data.loads
     bounds = np.reshape([device.bounds for device in problem.devices], (-1, 2)).T
     parts["devices"] = [
-        (loads.without_supg + loads.imposing) @ (_marks(len(loads.shapes)) * np.arctan(part)) for part in (1, *bounds)
+        (loads.without_supg + loads.imposing) @ (_index_weights(len(loads.shapes)) * np.arctan(part))
+        for part in (1, *bounds)
     ]
-    parts["sensors"] = [0 * probe] * 2
+    parts["sensors"] = [0 * weight] * 2
     if (sensors := problem.sensors) is not None:
         basis = case.quantities["sensors"].places.basis(forms.space.function_space)
-        parts["sensors"] = [basis @ (_marks(len(part)) * part) for part in sensors.arrays(problem.mesh)[1:]]
-    found = {"beta": [beta, beta], "alpha": [case.problem.alpha] * 2, TRUE_SHAPES: []}
+        parts["sensors"] = [basis @ (_index_weights(len(part)) * part) for part in sensors.arrays(problem.mesh)[1:]]
+    by_part = {"beta": [beta, beta], "alpha": [case.problem.alpha] * 2, TRUE_SHAPES: []}
     for name in ("budget", "net", "count"):
-        found[name] = [] if (value := getattr(problem, name)) is None else [float(value), abs(float(value))]
+        by_part[name] = [] if (value := getattr(problem, name)) is None else [float(value), abs(float(value))]
     with_terms = [
         quantity for quantity in case.quantities.values() if quantity.gives_terms and quantity.key != "sensors"
     ]
-    found["goals and limits"] = [x for quantity in with_terms for x in _moments(quantity)]
+    by_part["goals and limits"] = [x for quantity in with_terms for x in _quantity_moments(quantity)]
     rules = [
         [d.cost - 1, d.fixed_cost, d.least, problem.spacing, crc32(str(d.group or "").encode())]
         for d in problem.devices
     ]
-    found["devices' rules"] = [
-        x for rule in np.reshape(rules, (-1, 5)).T for x in [float(_marks(len(rule)) @ np.abs(rule))] * 2
+    by_part["devices' rules"] = [
+        x for rule in np.reshape(rules, (-1, 5)).T for x in [float(_index_weights(len(rule)) @ np.abs(rule))] * 2
     ]
     for name, arrays in parts.items():
         finite = [np.where(np.isfinite(array), array, 0.0) for array in arrays]
-        found[name] = [total(comm, probe @ moment) for array in finite for moment in (array, np.abs(array))]
-    return found
+        by_part[name] = [total(comm, weight @ moment) for array in finite for moment in (array, np.abs(array))]
+    return by_part
 
 
-def _marks(count: int) -> Array:
-    """Weights that tell the entries of a list apart."""
+def _index_weights(count: int) -> Array:
+    """Return distinct weights for the entries of a list, so that a weighted sum depends on their order."""
     return 1 + np.sin(np.arange(count) ** 2.0) ** 2
 
 
-def _moments(quantity: StageQuantity) -> list[float]:
-    """Of its kind, and of its values, bounds, target and weights where the state is the probe."""
+def _quantity_moments(quantity: StageQuantity) -> list[float]:
+    """Return a checksum of a goal's or limit's kind, and moments of its data and of its values at the generic state."""
     stated, values = quantity.stated, quantity.functional.values()
-    if (
-        quantity.is_mean and stated.region is not None
-    ):  # stored fingerprints divide by the size that the places stand for
+    if quantity.is_mean and stated.region is not None:
+        # Stored fingerprints normalise a mean by the summed sizes of its places, not by the region's volume.
         values = values * quantity.places.volume / (total(quantity.comm, quantity.places.sizes) or 1.0)
     kind = crc32(repr([getattr(stated, name, None) for name in ("of", "take", "minimise", "maximise")]).encode())
     data = (
@@ -113,25 +123,26 @@ def _moments(quantity: StageQuantity) -> list[float]:
     return [kind, 0, *(total(quantity.comm, moment) for part in parts for moment in (part, np.abs(part)))]
 
 
-def require_same(path: Path, mine: Fingerprint, theirs: Fingerprint) -> None:
-    """Raise an InputError unless the checkpoint at `path`, whose fingerprint is `theirs`, is of the same problem."""
+def require_same(path: Path, current: Fingerprint, stored: Fingerprint) -> None:
+    """Raise an InputError unless the fingerprint `stored` in the checkpoint at `path` matches the `current` one."""
     steady: Fingerprint = {"stages": []}
-    mine, theirs = steady | mine, steady | theirs
-    roughly = () if TRUE_SHAPES in theirs else ("devices", "sensors")
-    ignored = ["stages"] if DATA_IN_TIME in mine and DATA_IN_TIME not in theirs else []
+    current, stored = steady | current, steady | stored
+    legacy_parts = () if TRUE_SHAPES in stored else ("devices", "sensors")
+    ignored = ["stages"] if DATA_IN_TIME in current and DATA_IN_TIME not in stored else []
     changed = [
         name
-        for name in mine
-        if name in theirs
+        for name in current
+        if name in stored
         and name not in ignored
-        and not _same(mine[name], theirs[name], ROUGHLY if name in roughly else EXACTLY)
+        and not _moments_agree(current[name], stored[name], LEGACY_SHAPE_TOL if name in legacy_parts else MOMENT_TOL)
     ]
     if changed:
-        what = "mesh" if "mesh" in changed else ", ".join(changed)
-        raise InputError(f"{path} belongs to a different problem: it differs in its {what}")
+        differences = "mesh" if "mesh" in changed else ", ".join(changed)
+        raise InputError(f"{path} belongs to a different problem: it differs in its {differences}")
 
 
-def _same(mine: list[float], theirs: list[float], share: float) -> bool:
-    if len(mine) != len(theirs):
+def _moments_agree(current: list[float], stored: list[float], tol: float) -> bool:
+    """Return whether two lists of (moment, magnitude) pairs agree to the relative tolerance `tol`."""
+    if len(current) != len(stored):
         return False
-    return all(abs(a - b) <= share * size for a, b, size in zip(mine[::2], theirs[::2], mine[1::2]))
+    return all(abs(a - b) <= tol * size for a, b, size in zip(current[::2], stored[::2], current[1::2]))

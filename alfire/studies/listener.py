@@ -1,4 +1,4 @@
-"""What a study tells whoever follows it."""
+"""The callbacks through which a study reports its progress, notices and warnings."""
 
 import warnings
 from collections.abc import Callable
@@ -10,7 +10,14 @@ from alfire.result.solution import Level, Solution, Step
 
 @dataclass(frozen=True)
 class StudyStart:
-    """A solve that is assembled, and about to take its first step."""
+    """Describes a solve that is assembled, and about to take its first step.
+
+    Attributes:
+        vertices: the number of mesh vertices.
+        beta: the weight of the L1 cost.
+        schedule: the name of the outer loop's schedule.
+        adaptive: whether the solve refines to a requested accuracy.
+    """
 
     vertices: int
     beta: float
@@ -20,7 +27,14 @@ class StudyStart:
 
 @dataclass(frozen=True)
 class SearchProgress:
-    """Of a search, after `count` of its `steps`. `best` is infinite while it has no design, and `bound` may be too."""
+    """The progress of a search among devices or layouts.
+
+    Attributes:
+        best: the best objective found, or infinity while there is no design.
+        bound: a lower bound on the optimum, which may be infinite.
+        count: the number of search steps taken.
+        steps: the plural noun for these steps, such as "nodes".
+    """
 
     best: float
     bound: float
@@ -29,17 +43,20 @@ class SearchProgress:
 
 
 class Listener:
-    """A `callback` that hears more than the outer steps. Every rank calls each method.
+    """A `callback` that receives other events besides the outer steps. Every rank calls each method.
 
-    The set-up's time counts from `started`, so a listener that is made before the mesh includes that.
+    Attributes:
+        started: the clock reading from which the set-up time counts. If the listener is created before the mesh,
+            the set-up time includes the mesh's construction.
     """
 
     def __init__(self, callback: Callable[[Step], object] | None = None) -> None:
         self.callback, self.started = callback, perf_counter()
-        self.cautioned: set[str] = set()
+        self.issued_warnings: set[str] = set()
 
     @staticmethod
     def of(callback: Callable[[Step], object] | None) -> "Listener":
+        """Return `callback` if it is a Listener, and otherwise wrap it in one."""
         return callback if isinstance(callback, Listener) else Listener(callback)
 
     def __call__(self, step: Step) -> None:
@@ -50,50 +67,56 @@ class Listener:
         """Count the next set-up's time from now."""
         self.started = perf_counter()
 
-    def began(self, beginning: StudyStart) -> None:
-        pass
+    def began(self, start: StudyStart) -> None:
+        """Receive the description of a solve that is about to take its first step."""
 
     def notice(self, text: str) -> None:
-        pass
+        """Receive an informational message."""
 
     def caution(self, text: str) -> None:
-        """A doubt about the problem as it is stated. Each is told once, however many solves share it."""
-        if text not in self.cautioned:
-            self.cautioned.add(text)
+        """Warn about the problem as stated. Each text is issued only once, however many solves repeat it."""
+        if text not in self.issued_warnings:
+            self.issued_warnings.add(text)
             self.warn(text)
 
     def warn(self, text: str) -> None:
+        """Issue a warning, by default through Python's `warnings`."""
         warnings.warn(text, stacklevel=2)
 
     def warn_of_estimate(self, text: str) -> None:
-        """Hear a WARNING on the time steps, which the Solution will have among its `warnings`."""
+        """Receive a warning about the time steps, which the Solution will also list in its `warnings`."""
         self.caution(text)
 
     def report_progress(self, counts: dict[str, int]) -> None:
-        """Called between inner steps."""
+        """Receive the solver's step counts, between inner steps."""
 
-    def searching(self, standing: SearchProgress) -> None:
-        """Called often during a search among devices or layouts. The ranks do not call it in step."""
+    def searching(self, progress: SearchProgress) -> None:
+        """Receive the progress of a search among devices or layouts. The calls are frequent, and not collective."""
 
     def refined(self, level: Level, solution: Solution) -> None:
-        """Called with each mesh of an adaptive run."""
+        """Receive the result of each level of an adaptive run."""
 
     def finished(self, solution: Solution) -> None:
-        """Called with each Solution of a sweep, as soon as it exists."""
+        """Receive each Solution of a sweep, as soon as it exists."""
 
 
 class Quiet(Listener):
-    """For a solve that only serves another. It keeps that one's listener informed that work goes on."""
+    """The listener of an auxiliary solve. It forwards only warnings and progress to the main solve's listener.
 
-    def __init__(self, other: Listener, counts: Callable[[], dict[str, int]] | None = None) -> None:
+    Args:
+        parent: the main solve's listener.
+        counts: returns the step counts to report in place of the auxiliary solve's.
+    """
+
+    def __init__(self, parent: Listener, counts: Callable[[], dict[str, int]] | None = None) -> None:
         super().__init__()
-        self.other, self.counts = other, counts
+        self.parent, self.counts = parent, counts
 
     def warn(self, text: str) -> None:
-        self.other.caution(text)
+        self.parent.caution(text)
 
     def report_progress(self, counts: dict[str, int]) -> None:
-        self.other.report_progress(self.counts() if self.counts else counts)
+        self.parent.report_progress(self.counts() if self.counts else counts)
 
-    def searching(self, standing: SearchProgress) -> None:
-        self.other.searching(standing)
+    def searching(self, progress: SearchProgress) -> None:
+        self.parent.searching(progress)

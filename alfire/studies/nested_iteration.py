@@ -1,8 +1,9 @@
-"""Starts a solve from the same problem on coarser meshes.
+"""Nested iteration: warm-starts a solve from the same problem on a sequence of coarser meshes.
 
-The interior iteration takes short steps while the edges of its sets move through many cells. On a coarser mesh
-those steps are fewer and cheaper, so each mesh takes over the iterate at which the one before has shown all it can.
-That is for 2D only: in 3D a mesh has too few cells across for it to save time.
+The interior-point method takes short steps while the boundaries of the active sets move through many cells. On a
+coarser mesh such steps are fewer and cheaper. Each mesh therefore starts from an iterate on the previous mesh whose
+barrier parameter is about that mesh's discretisation error. This is done in 2D only: a 3D mesh has too few cells
+across for it to save time.
 """
 
 import gc
@@ -27,33 +28,47 @@ from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, bounding_box
 
-# On a smaller mesh than the first, setting up the others costs more than they save. None has fewer than the second.
-WORTHWHILE, FEWEST = 15_000, 500
-HEAVY = 100_000  # vertices, from which the coarser meshes' memory is worth a collection of garbage
-# While no mesh has taken more systems than this, the next is four times as fine, not twice.
-EASY = 8
-# The objective's error is taken to fall with this power of the cells' size, and to be this share on the first mesh.
-ORDER, FIRST_ERROR = 1.5, 1e-3
-# Meshes whose extents differ by more than this share are not of the same part: someone has moved the finest.
-SAME_PART = 0.05
-# An iterate is taken over with so many times its own barrier, which hides the interpolation's error.
-SOFTER = 2.0
-DEEP_ENOUGH = 0.05  # at a barrier of this share of its error, a coarser mesh has shown all it can
+WORTHWHILE = 15_000  # on fewer vertices, setting up the coarser meshes costs more than they save
+FEWEST = 500  # the coarsest mesh is chosen to have at least about this many vertices
+COLLECT_GARBAGE_VERTICES = 100_000  # from this size on, the coarser meshes' memory is worth a garbage collection
+# While no mesh has needed more linear systems than this, the next mesh is four times as fine instead of twice.
+EASY_SYSTEM_COUNT = 8
+# The objective's error is assumed to be O(h^ERROR_ORDER), and COARSEST_ERROR in relative terms on the coarsest mesh.
+ERROR_ORDER, COARSEST_ERROR = 1.5, 1e-3
+# If two meshes' bounding boxes differ by more than this fraction, the user has moved the finest mesh's coordinates.
+BOUNDING_BOX_TOL = 0.05
+# A transferred iterate restarts at this multiple of its barrier parameter, which hides the interpolation error.
+BARRIER_INCREASE = 2.0
+# A coarse solve stops when its barrier parameter falls below this fraction of its discretisation error.
+STOPPING_FRACTION = 0.05
 
 
 @dataclass
-class Enough(Exception):
+class MeshErrorReached(Exception):
+    """Stops a coarse solve whose `objective` is as accurate as its mesh allows."""
+
     objective: float
 
 
 @dataclass(frozen=True)
-class Handover:
-    """What a coarser mesh has found: its `fields` on the way to the `objective`, which has about this `error`."""
+class CoarseResult:
+    """The result of a coarse solve, from which the next finer mesh starts.
+
+    Attributes:
+        halvings: how often the finest mesh's resolution was halved to give this mesh.
+        objective: the objective on this mesh, in the user's units.
+        error: the estimated discretisation error of `objective`.
+        barrier: the barrier parameter at which the next mesh starts.
+        systems: the largest number of linear systems that this or any coarser mesh needed.
+        corners: the vertex coordinates of each local cell.
+        cells: the vertex numbers of each local cell.
+        fields: an interior iterate in the user's units, including halo values.
+    """
 
     halvings: int
     objective: float
     error: float
-    barrier: float  # at which the next mesh starts
+    barrier: float
     systems: int
     corners: Array
     cells: Array
@@ -62,7 +77,11 @@ class Handover:
 
 @PETSc.Log.EventDecorator("alfire coarse start")
 def start_from_coarser(run: Run) -> None:
-    """It does nothing if the run has a start already, or if no coarser mesh takes the problem, or one fails."""
+    """Warm-start a run by nested iteration. Collective.
+
+    Nothing is done unless the run is a cold start, without devices, of a single stage on a large triangle mesh.
+    The start also stays cold if the problem cannot be stated on any coarser mesh, or if a coarse solve fails.
+    """
     problem = run.model.problem
     if run.model.grid.count > 1:
         return
@@ -77,86 +96,88 @@ def start_from_coarser(run: Run) -> None:
     halvings = int(np.log2(vertices / FEWEST) / 2)
     if halvings <= 0 or is_broken(mesh):
         return
-    handover, coarser = None, Coarser(mesh, halvings)
+    coarse, coarser = None, Coarser(mesh, halvings)
     while halvings > 0:
-        if (model := _assemble(run, coarser(halvings), halvings)) is None:
+        if (model := _assemble_coarse(run, coarser(halvings), halvings)) is None:
             halvings -= 1
-        elif handover := _solve(run, model, halvings, handover):
-            halvings -= 2 if handover.systems <= EASY and halvings % 2 == 0 else 1
+        elif coarse := _solve_coarse(run, model, halvings, coarse):
+            halvings -= 2 if coarse.systems <= EASY_SYSTEM_COUNT and halvings % 2 == 0 else 1
         else:
             return
-    if handover is not None:
-        _start(run, handover)
-    del handover, coarser, model
-    if vertices >= HEAVY:
-        gc.collect()  # meshes refer to themselves
+    if coarse is not None:
+        _start(run, coarse)
+    del coarse, coarser, model
+    if vertices >= COLLECT_GARBAGE_VERTICES:
+        gc.collect()  # meshes have reference cycles
         PETSc.garbage_cleanup(run.comm)
 
 
-def _start(run: Run, handover: Handover) -> None:
-    values = np.column_stack([handover.fields[name] for name in FIELDS])[handover.cells]
-    fields = interpolate(run.comm, handover.corners, values, run.model.data.points)
-    run.start_near(handover.fields | dict(zip(FIELDS, fields.T.copy())), handover.barrier / NEAR_BARRIER)
+def _start(run: Run, coarse: CoarseResult) -> None:
+    """Interpolate a coarse iterate to a run's mesh, and start the interior-point iteration there."""
+    values = np.column_stack([coarse.fields[name] for name in FIELDS])[coarse.cells]
+    fields = interpolate(run.comm, coarse.corners, values, run.model.data.points)
+    run.start_near(coarse.fields | dict(zip(FIELDS, fields.T.copy())), coarse.barrier / NEAR_BARRIER)
 
 
-def _solve(finest: Run, model: Model, halvings: int, before: Handover | None) -> Handover | None:
+def _solve_coarse(finest: Run, model: Model, halvings: int, previous: CoarseResult | None) -> CoarseResult | None:
+    """Solve on one coarse mesh down to its discretisation error, starting from `previous`. Return None on failure."""
     run = Run(
         model,
         replace(finest.settings, estimate=False, accuracy=None),
         Quiet(finest.listener, finest.optimiser.counts),
     )
-    if before is not None:
-        _start(run, before)
+    if previous is not None:
+        _start(run, previous)
 
-    def error_of(objective: float) -> float:
-        if before is None:
-            return FIRST_ERROR * abs(objective)
-        gain = 2 ** (ORDER * (before.halvings - halvings))
+    def estimate_error(objective: float) -> float:
+        if previous is None:
+            return COARSEST_ERROR * abs(objective)
+        error_ratio = 2 ** (ERROR_ORDER * (previous.halvings - halvings))
         # Two objectives can agree by chance.
-        return max(abs(objective - before.objective) / (gain - 1), before.error / gain**2)
+        return max(abs(objective - previous.objective) / (error_ratio - 1), previous.error / error_ratio**2)
 
-    def end_when_deep(run: Run) -> None:
+    def stop_at_mesh_error(run: Run) -> None:
         if (interior := run.optimiser.interior_progress()) is not None and interior.nearly_feasible:
             unit, iterate = run.discrete.scaling.objective, run.optimiser.latest()
             objective = run.discrete.objective(iterate.y, iterate.u) * unit
-            if interior.barrier < DEEP_ENOUGH * error_of(objective):
-                raise Enough(objective)
+            if interior.barrier < STOPPING_FRACTION * estimate_error(objective):
+                raise MeshErrorReached(objective)
 
-    trail = Trail(lambda run: run.formulation.fields(run.optimiser.latest()), SOFTER)
+    trail = Trail(lambda run: run.formulation.fields(run.optimiser.latest()), BARRIER_INCREASE)
     run.add_monitor(trail)
-    run.add_monitor(end_when_deep)
+    run.add_monitor(stop_at_mesh_error)
     try:
         solution = run.solve()
         if solution.status != "converged" or not trail.kept:
             return None
         objective = solution.objective
-    except Enough as enough:
-        objective = enough.objective
+    except MeshErrorReached as stop:
+        objective = stop.objective
         run.optimiser.close()
-    error = error_of(objective)
-    fields = trail.below((barrier := trail.barrier_for(error)) / SOFTER)
+    error = estimate_error(objective)
+    fields = trail.below((barrier := trail.barrier_for(error)) / BARRIER_INCREASE)
     cells = model.space.function_space.cell_node_map().values
     fields |= {name: model.space.function(fields[name], name).dat.data_ro_with_halos for name in FIELDS}
     corners = vertex_points(model.problem.mesh, halo=True)[cells]
-    systems = max(run.optimiser.counts()["linear_systems"], before.systems if before else 0)
-    return Handover(halvings, objective, error, barrier, systems, corners, cells, fields)
+    systems = max(run.optimiser.counts()["linear_systems"], previous.systems if previous else 0)
+    return CoarseResult(halvings, objective, error, barrier, systems, corners, cells, fields)
 
 
-def _assemble(finest: Run, mesh: Mesh, halvings: int) -> Model | None:
-    """None if the problem cannot be stated on that mesh, as when a region holds none of its cells."""
+def _assemble_coarse(finest: Run, mesh: Mesh, halvings: int) -> Model | None:
+    """Return the problem assembled on a coarse mesh, or None if the mesh is unsuitable, as when a region is empty."""
     fine, settings = finest.model, finest.settings
-    if vertex_space(mesh).dim() * 2**halvings > fine.space.size:  # it is mostly corners and tags' edges
+    if vertex_space(mesh).dim() * 2**halvings > fine.space.size:  # corners and tag boundaries prevented coarsening
         return None
-    mine, theirs = (bounding_box(fine.comm, m.coordinates.dat.data_ro) for m in (mesh, fine.problem.mesh))
-    if (np.abs(mine - theirs) > SAME_PART * np.ptp(theirs, axis=1)[:, None]).any():
+    coarse_box, fine_box = (bounding_box(fine.comm, m.coordinates.dat.data_ro) for m in (mesh, fine.problem.mesh))
+    if (np.abs(coarse_box - fine_box) > BOUNDING_BOX_TOL * np.ptp(fine_box, axis=1)[:, None]).any():
         return None
 
-    def carry(source: fd.Function) -> fd.Function:
+    def transfer(source: fd.Function) -> fd.Function:
         return fd.Function(fd.FunctionSpace(mesh, source.ufl_element())).interpolate(source, allow_missing_dofs=True)
 
     try:
-        problem = Mover(mesh, carry).problem(replace(fine.problem, exact_control=None, exact_state=None))
+        problem = Mover(mesh, transfer).problem(replace(fine.problem, exact_control=None, exact_state=None))
         with petsc_options(settings):
             return Model(problem, settings).at(beta=fine.beta)
-    except (InputError, NotImplementedError):  # the second: Firedrake cannot interpolate every element between meshes
+    except (InputError, NotImplementedError):  # Firedrake cannot interpolate every element between meshes
         return None

@@ -1,4 +1,4 @@
-"""One solve of a Model, seen in the user's units."""
+"""One optimisation of a Model, with its progress and its result converted to the user's units."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -34,28 +34,31 @@ from alfire.support.parallel import Array, owned_by_root
 
 
 def fields_of(solution: Solution) -> dict[str, Array]:
-    """Return a steady Solution's fields as `Formulation.fields` gives them, as far as it has them."""
+    """Return those fields that a steady Solution stores, in the format of `Formulation.fields`."""
     comm, strengths = solution.mesh.comm, np.array([device.strength for device in solution.devices])
     prices = {name: owned_by_root(comm, np.array([price])) for name, price in solution.prices.items()}
     return {name: getattr(solution, name).dat.data_ro for name in FIELDS} | prices | {"strengths": strengths}
 
 
 def petsc_options(settings: Settings) -> Defaults:
-    """Return a context within which PETSc sees `solver_parameters`. Its own command line overrides them."""
+    """Return a context in which PETSc sees `solver_parameters`. Options on PETSc's command line override them."""
     return Defaults(settings.prefix, petsctools.flatten_parameters(dict(settings.solver_parameters)))
 
 
 class Run:
-    """Connects a Model with an `Optimiser`, reports its steps to a listener, and makes its Solution.
+    """Connects a Model with an `Optimiser`, reports the steps to a listener, and builds the Solution.
 
     Args:
-        box: bounds that replace those of the devices, for a choice among them.
-        after: an earlier run of the same model, whose counts, times and monitors this one carries on.
+        model: the assembled problem.
+        settings: the options of this solve, which may differ from the model's.
+        listener: receives the progress reports.
+        box: lower and upper bounds that replace the devices' bounds, to switch off devices that were not selected.
+        after: an earlier run of the same model, whose counts, timings and monitors this run continues.
 
     Attributes:
-        formulation: the model in the optimiser's present scaling.
+        formulation: the model in the optimiser's current scaling.
         history: the outer steps so far.
-        interrupted: whether a signal has stopped it.
+        interrupted: whether a signal has stopped the run.
     """
 
     def __init__(
@@ -80,6 +83,7 @@ class Run:
     def _formulate(
         self, scaling: Scaling | None, origin: Array | None
     ) -> tuple[DiscreteProblem, ProximalGradient | None]:
+        """Build the scaled problem for the optimiser, and the proximal gradient method if the start needs it."""
         vars(self).pop("formulation", None)  # this frees the old factors first
         with petsc_options(self.settings):
             self.formulation = Formulation(self.model, scaling, origin, self.box)
@@ -90,7 +94,7 @@ class Run:
         return self.discrete, ProximalGradient(Taped(self.formulation))
 
     def _judge_without_iterating(self) -> None:
-        """Give the optimiser the verdict on a problem that is plainly infeasible, has no state, or is a simulation."""
+        """Set the verdict at once if the problem is infeasible by inspection, has no state, or is a simulation."""
         model, discrete, tol = self.model, self.discrete, self.settings.tol
         if model.conflict:
             self.optimiser.accept(Verdict("infeasible", discrete.baseline(), {}))
@@ -104,25 +108,25 @@ class Run:
 
     @property
     def discrete(self) -> DiscreteProblem:
-        """The problem that the optimiser sees."""
+        """The nondimensional discrete problem that the optimiser solves."""
         return self.formulation.discrete
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        """Within the block PETSc sees the run's options, and NumPy is silent on the overflows of a diverging iterate."""
+        """Return a context with the run's PETSc options, in which NumPy ignores a diverging iterate's overflows."""
         with petsc_options(self.settings), np.errstate(over="ignore", invalid="ignore"):
             yield
 
     def add_monitor(self, monitor: Callable[["Run"], object]) -> None:
-        """Call `monitor` with the present run between inner steps, in this run and in those that come after it."""
+        """Register a function to be called with the current run between inner steps, in this run and its successors."""
         self.monitors.append(monitor)
 
     def start_near(self, fields: dict[str, Array], distance: float) -> None:
-        """Begin the interior iteration at fields whose objective is about `distance` from the optimum."""
+        """Start the interior-point iteration at fields whose objective is about `distance` from the optimum."""
         self.optimiser.start_near(self.formulation.iterate(fields), distance)
 
     def continue_history(self, steps: list[Step]) -> None:
-        """Number this run's steps on from those of earlier solves."""
+        """Begin the history with the steps of earlier solves, so that this run's steps are numbered after them."""
         self.history = list(steps)
 
     @PETSc.Log.EventDecorator("alfire solve")
@@ -149,22 +153,22 @@ class Run:
         return self.discrete.scaling.state * self.discrete.state_scale(self.verdict().iterate.y)
 
     def allowed_error(self, objective: float, share: float) -> float:
-        """Return that `share` of an objective, but at least the floor that the gap has near 0."""
+        """Return the fraction `share` of an objective in the user's units, but at least the gap allowed near 0."""
         unit = self.discrete.scaling.objective
         return unit * allowed_gap(self.discrete, self.verdict().iterate, share, objective / unit)
 
     def stop_on_signal(self) -> None:
-        """Raise Interrupted on all ranks if any has received a signal."""
+        """Raise Interrupted on all ranks if any rank has received a signal. Collective."""
         if name := signals.received(self.comm):
             self.interrupted = True
             raise Interrupted(f"interrupted by {name}")
 
     def note_interruption(self) -> None:
-        """Record that a signal has stopped a solve which served this run."""
+        """Record that a signal has stopped an auxiliary solve of this run."""
         self.interrupted = True
 
     def check_signals(self) -> None:
-        """Stop on a signal, and else tell the listener that work goes on."""
+        """Raise Interrupted after a signal, and otherwise report progress to the listener. Collective."""
         self.stop_on_signal()
         self.listener.report_progress(self.optimiser.counts())
 
@@ -175,7 +179,7 @@ class Run:
             monitor(self)
 
     def after_outer_step(self, report: Report) -> None:
-        """Add an outer step to the history, and tell the listener."""
+        """Append an outer step to the history, and report the step to the listener."""
         scaling, iterate = self.discrete.scaling, report.iterate
         step = Step(
             step=len(self.history) + 1,
@@ -192,7 +196,7 @@ class Run:
         self.listener(step)
 
     def solution(self, at: Iterate | None = None) -> Solution:
-        """Return the result, or the best iterate so far. With `at`, the Solution has the fields of that iterate."""
+        """Return the Solution for the best iterate so far, or for the iterate `at`, which then has no gap."""
         formulation, optimiser, verdict = self.formulation, self.optimiser, self.verdict()
         iterate = verdict.iterate if at is None else at
         gap = verdict.gap if at is None and verdict.status != "infeasible" else np.inf

@@ -1,4 +1,4 @@
-"""Assembles a problem, under its own scheme for fast flow or under the monotone one."""
+"""Assembles a problem under its stated convection scheme, and under the upwind scheme to measure SUPG's undershoots."""
 
 from dataclasses import replace
 
@@ -21,7 +21,10 @@ def discretise(problem: Problem, settings: Settings) -> Model:
 
 
 def prepare_for_undershoots(model: Model) -> None:
-    """Give a model its monotone counterpart, once, if SUPG acts and the state's values are limited."""
+    """Give a model its upwind counterpart, if SUPG is active and the state's values are limited.
+
+    The call is collective, and does nothing if the model has a counterpart already.
+    """
     if model.undershoots is not None or not any(case.forms.has_supg for case in model.stages.cases):
         return
     if model.problem.is_simulation or model.failure or model.conflict:
@@ -32,7 +35,7 @@ def prepare_for_undershoots(model: Model) -> None:
 
 
 def _upwinded(problem: Problem) -> Problem:
-    """Return a problem without cases under the upwind scheme."""
+    """Return a single-case problem with the upwind scheme in place of SUPG."""
     operator = problem.operator
     if not isinstance(operator, Operator) or operator.scheme != "streamline":
         return problem

@@ -1,4 +1,4 @@
-"""A problem that chooses among its devices: that choice, and then the usual solve with those."""
+"""Selects the best subset of a problem's devices by branch and bound, and prepares the final solve with that subset."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,26 +16,29 @@ from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, gathered, largest
 
-# The search and the last solve share the allowed gap.
+# The search gets this fraction of the allowed gap. The final solve gets 1 minus twice this fraction.
 SEARCH_SHARE = 0.3
-# The search and the last solve round differently, by up to this share of the objective's unit. That shows where the
-# optimum is exactly 0 and allows no gap. It is the ten digits that the verdict asks of a state at most.
+# The search and the final solve round differently, by up to this fraction of the objective's scale. This matters where
+# the optimum is exactly 0 and allows no gap. It matches the ten digits that the verdict demands of a state at most.
 SEARCH_ROUNDING = 1e-10
-# All the devices together may move the state by so many times what the problem asks for. A choice that is counted
-# from their optimum would then be lost in its rounding, and is counted from rest instead.
-FAR_FROM_REST = 100.0
+# If the relaxed optimum moves the state by more than this multiple of the demanded change, a subset's objective would
+# be lost to rounding in an expansion about that optimum. The search then expands about the baseline control instead.
+FAR_FROM_BASELINE = 100.0
 
 
 def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
-    """Solve `run`, which has all the devices. Returns the run with the chosen ones, and what its Solution must add.
+    """Solve the relaxation with all devices, and search for the best subset that satisfies the selection rules.
 
-    That can only take a verdict of "converged" away.
+    Returns:
+        The run to solve next, which has only the selected devices, and a function that adds the search's lower bound
+        and outcome to that run's Solution. The function can withdraw the status "converged", but never grants it.
+        If the relaxation fails or needs no search, the results are the given run and the identity.
     """
     from alfire.solver.devices.program import DeviceProgram, is_linear
     from alfire.solver.devices.search import Search
 
     controls, tol = cast(DeviceControls, run.model.controls), run.settings.tol
-    _check(controls, controls.rules(run.discrete.scaling))
+    _check_always_on(controls, controls.rules(run.discrete.scaling))
     relaxed = run.solve()
     discrete, iterate, unit = run.discrete, run.verdict().iterate, run.discrete.scaling.objective
     rules = controls.rules(discrete.scaling)
@@ -44,31 +47,32 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         rules.are_kept(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
     ):
         return run, lambda solution: solution
-    moved = largest(run.comm, np.abs(iterate.y - discrete.uncontrolled_state))
-    far = is_linear(discrete) and moved > FAR_FROM_REST * discrete.demanded_change
+    state_change = largest(run.comm, np.abs(iterate.y - discrete.uncontrolled_state))
+    is_far = is_linear(discrete) and state_change > FAR_FROM_BASELINE * discrete.demanded_change
     with petsc_options(run.settings):
-        program = DeviceProgram(discrete, iterate, tol, SEARCH_SHARE, discrete.baseline() if far else None)
-    least = -np.inf if relaxed.lower_bound is None else relaxed.lower_bound
+        program = DeviceProgram(discrete, iterate, tol, SEARCH_SHARE, discrete.baseline() if is_far else None)
+    relaxed_bound = -np.inf if relaxed.lower_bound is None else relaxed.lower_bound
 
     def report_progress() -> None:
         run.stop_on_signal()
         best = np.inf if search.best is None else unit * search.best.value
-        run.listener.searching(SearchProgress(best, max(unit * search.bound, least), program.solves, "nodes"))
+        run.listener.searching(SearchProgress(best, max(unit * search.bound, relaxed_bound), program.solves, "nodes"))
 
     search = Search(program, rules, run.settings.max_nodes, report_progress)
     search.run()
     chosen = (
-        _strongest(amounts, controls.always_on, rules) if search.best is None else rules.amounts(search.best.unknowns)
+        _greedy_selection(amounts, controls.always_on, rules)
+        if search.best is None
+        else rules.amounts(search.best.unknowns)
     )
-    last = Run(
+    final_run = Run(
         run.model, replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), run.listener, controls.box_of(chosen), run
     )
-    subject, bound = (
-        f"{rules.count} of the {len(amounts)} devices" if rules.only_count else "devices",
-        max(unit * search.bound, least),
-    )
+    subject = f"{rules.count} of the {len(amounts)} devices" if rules.only_count else "devices"
+    bound = max(unit * search.bound, relaxed_bound)
 
     def conclude(solution: Solution) -> Solution:
+        """Return the final run's Solution with the bound, gap and termination that hold over all subsets."""
         termination = solution.internal.termination
         if solution.status == "infeasible":
             proved = search.bound == np.inf and discrete.equation.linear
@@ -87,7 +91,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         solution = replace(solution, lower_bound=bound, gap=gap)
         if solution.status != "converged":
             return solution
-        allowed = last.allowed_error(solution.objective, tol)
+        allowed = final_run.allowed_error(solution.objective, tol)
         if abs(gap) <= max(allowed, SEARCH_ROUNDING * unit * search.proved):
             return solution
         termination = search.termination or Termination(Cause.STALLED, "some choices could not be solved")
@@ -96,10 +100,11 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         )
         return ended(solution, replace(termination, reason=text))
 
-    return last, conclude
+    return final_run, conclude
 
 
-def _check(controls: DeviceControls, rules: Rules) -> None:
+def _check_always_on(controls: DeviceControls, rules: Rules) -> None:
+    """Raise an InputError if the devices whose bounds keep them on already violate the count or the spacing."""
     always = np.flatnonzero(controls.always_on)
     if len(always) > rules.count:
         raise InputError(f"count: is {rules.count}, but the bounds of {len(always)} devices keep them on")
@@ -107,10 +112,13 @@ def _check(controls: DeviceControls, rules: Rules) -> None:
         raise InputError("spacing: two devices whose bounds keep them on lie closer than that")
 
 
-def _strongest(amounts: Array, always_on: Array, rules: Rules) -> Array:
-    """The signs of a choice that keeps the rules, for want of one that keeps the limits."""
+def _greedy_selection(amounts: Array, always_on: Array, rules: Rules) -> Array:
+    """Greedily select the strongest devices that the rules allow, and return their signs, with 0 for off.
+
+    This is the fallback when the search has found no subset that satisfies the limits.
+    """
     chosen = np.zeros(len(amounts))
-    for device in np.argsort(-np.abs(amounts) - 1e300 * always_on):
+    for device in np.argsort(-np.abs(amounts) - 1e300 * always_on):  # the devices that must be on come first
         if np.count_nonzero(chosen) < rules.count and not chosen[rules.clashes[device]].any():
             chosen[device] = np.sign(amounts[device]) or 1.0 * rules.only_count
     return chosen

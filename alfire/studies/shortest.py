@@ -1,4 +1,4 @@
-"""The least end at which all limits can be kept, by bisection."""
+"""Finds the shortest end time for which all limits can be satisfied, by bracketing and bisection."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -13,103 +13,132 @@ from alfire.studies.time_steps import with_time
 from alfire.support.causes import Cause
 
 Outcome = tuple[Run, Solution]
-CLOSE = 1e-3  # the search ends when the two ends differ by this share
-LEAST = 1e-6  # a design that is this share of the given end is as good as instant
-NEAR = 1.02  # an end that is known from a coarser grid is first tried so many times earlier and later
-ASIDE = (0.5, 0.8, 0.2)  # where it splits: a problem at the very edge may get no verdict, and one beside it does
-# While no end is feasible, the end is halved. That stops when the least violation has grown by the second number so
-# often in a row: the time has then become too short.
-GROWING, GROWTH = 3, 1.01
-CLOSER_LOOKS = 3  # then the ends on both sides of the least violation are tried, each time twice as near to it
+CLOSE = 1e-3  # bisection stops when the bracket is narrower than this fraction of its upper end
+MIN_END_FRACTION = 1e-6  # an end time below this fraction of the given one counts as instantaneous
+# A guess from a coarser discretisation is bracketed by multiplying and dividing it by this factor.
+GUESS_FACTOR = 1.02
+# If the first try above the guess is not feasible, the guess is multiplied by this factor, about 1.17.
+WIDE_GUESS_FACTOR = GUESS_FACTOR**8
+# The fractions at which the bracket is split, tried in turn: a problem on the very edge of feasibility may get no
+# verdict, whereas one beside it does.
+SPLIT_FRACTIONS = (0.5, 0.8, 0.2)
+# While no end time is feasible, the end time is halved. Halving stops once the least violation has grown by
+# WORSENING_FACTOR this many times in a row, since the time has then become too short.
+MAX_WORSENINGS, WORSENING_FACTOR = 3, 1.01
+# End times on both sides of the least violation are then tried in this many rounds, each at half the log distance.
+LOCAL_SEARCH_ROUNDS = 3
 
 
-def shortest(problem: Problem, solve: Callable[[Problem], Outcome], near: float | None = None) -> Outcome:
-    """Return the outcome of `solve` for the least feasible end, which may be `near` a known one.
+def shortest(problem: Problem, solve: Callable[[Problem], Outcome], guess: float | None = None) -> Outcome:
+    """Return the outcome for the shortest feasible end time, or for the least violation if no end time is feasible.
 
-    If no end is feasible, it is that of the end with the least violation. Below the first feasible end that is found,
-    the search takes it that more time never harms.
+    Below the first feasible end time that it finds, the search assumes that more time never harms.
+
+    Args:
+        problem: a time-dependent problem, whose end time is the longest allowed.
+        solve: solves the problem for one fixed end time.
+        guess: an estimate of the result, such as that of a coarser discretisation.
     """
     assert isinstance(problem.time, Time)
     search = _Search(problem, problem.time.end, solve)
-    outcome = search.first_feasible(near)
-    return search.bisected(outcome, near) if outcome[1].status == "converged" else outcome
+    outcome = search.first_feasible(guess)
+    return search.bisect(outcome, guess) if outcome[1].status == "converged" else outcome
 
 
 class _Search:
-    """`violations` has each end that was proved infeasible, with the least violation that was found for it."""
+    """The state of the search for the shortest end time.
 
-    def __init__(self, problem: Problem, most: float, solve: Callable[[Problem], Outcome]) -> None:
-        self.problem, self.most, self.solve = problem, most, solve
+    Attributes:
+        max_end: the longest end time allowed.
+        violations: the least violation found for each end time that was proved infeasible.
+    """
+
+    def __init__(self, problem: Problem, max_end: float, solve: Callable[[Problem], Outcome]) -> None:
+        self.problem, self.max_end, self.solve = problem, max_end, solve
         self.violations: dict[float, float] = {}
 
-    def _tried(self, end: float) -> Outcome:
+    def _solve_for(self, end: float) -> Outcome:
+        """Solve for one end time, and record the violation if the problem is infeasible."""
         run, solution = self.solve(with_time(self.problem, end=end))
         if solution.status == "infeasible":
             proof, excess = run.verdict().proof, solution.state_violation
             self.violations[end] = proof.violation(run.discrete) * run.discrete.scaling.state if proof else excess
         return run, solution
 
-    def first_feasible(self, near: float | None) -> Outcome:
-        """Return the first feasible outcome. If there is none: one without a verdict, or else the least infeasible."""
-        nearest, least, undecided = None, float("inf"), None
-        for end in self._candidates(near):
-            run, solution = outcome = self._tried(end)
+    def first_feasible(self, guess: float | None) -> Outcome:
+        """Return the first feasible outcome. Failing that, return one without a verdict, or the least infeasible."""
+        least_infeasible, least_violation, undecided = None, float("inf"), None
+        for end in self._candidates(guess):
+            run, solution = outcome = self._solve_for(end)
             is_final = run.interrupted or run.model.conflict or solution.cause == Cause.INTERNAL_ERROR
             if solution.status == "converged" or is_final:
                 return outcome
             if solution.status != "infeasible":
                 undecided = undecided or outcome
-            elif nearest is None or self.violations[end] * GROWTH < least:
-                nearest, least = outcome, self.violations[end]
+            elif least_infeasible is None or self.violations[end] * WORSENING_FACTOR < least_violation:
+                least_infeasible, least_violation = outcome, self.violations[end]
         if undecided is not None:
             return undecided
-        ends, (run, solution) = sorted(self.violations), cast(Outcome, nearest)
+        ends, (run, solution) = sorted(self.violations), cast(Outcome, least_infeasible)
         tried = f"{len(ends)} that were tried from {ends[0]:.3g} to {ends[-1]:.5g}"
         text = f"that is for the end {solution.end:.5g}, which comes closest of the {tried}"
-        return run, ended(
-            solution, replace(solution.internal.termination, remarks=(*solution.internal.termination.remarks, text))
-        )
+        termination = solution.internal.termination
+        return run, ended(solution, replace(termination, remarks=(*termination.remarks, text)))
 
-    def _candidates(self, near: float | None) -> Iterator[float]:
-        """Yield the ends to try while none is feasible.
+    def _candidates(self, guess: float | None) -> Iterator[float]:
+        """Yield the end times to try while none is feasible.
 
-        The greatest may fail where a shorter one does not: its intervals are longer, and may cost too much energy.
+        The longest may fail where a shorter one succeeds: its control intervals are longer, and may cost too much
+        energy.
         """
-        yield from () if near is None else (end for end in (near * NEAR, near * NEAR**8) if end < self.most)
-        end, growing, before = self.most, 0, float("inf")
-        while end > LEAST * self.most and growing < GROWING:
+        yield from (
+            ()
+            if guess is None
+            else (end for end in (guess * GUESS_FACTOR, guess * WIDE_GUESS_FACTOR) if end < self.max_end)
+        )
+        end, worsenings, previous_violation = self.max_end, 0, float("inf")
+        while end > MIN_END_FRACTION * self.max_end and worsenings < MAX_WORSENINGS:
             yield end
             violation = self.violations.get(end)  # an end without a verdict counts as worse
-            growing = growing + 1 if violation is None or violation > GROWTH * before else 0
-            end, before = end / 2, before if violation is None else violation
-        for look in range(1, CLOSER_LOOKS + 1) if self.violations else ():
+            worsenings = worsenings + 1 if violation is None or violation > WORSENING_FACTOR * previous_violation else 0
+            end, previous_violation = end / 2, previous_violation if violation is None else violation
+        for round_number in range(1, LOCAL_SEARCH_ROUNDS + 1) if self.violations else ():
             best = min(self.violations, key=self.violations.__getitem__)
-            yield from (end for end in (best * 2 ** (0.5**look), best / 2 ** (0.5**look)) if end < self.most)
+            yield from (
+                end for end in (best * 2 ** (0.5**round_number), best / 2 ** (0.5**round_number)) if end < self.max_end
+            )
 
-    def bisected(self, best: Outcome, near: float | None) -> Outcome:
-        """Return the outcome of the least feasible end below that of `best`."""
-        high, misses = best[1].end or self.most, 0
+    def bisect(self, best: Outcome, guess: float | None) -> Outcome:
+        """Bisect below the feasible outcome `best`, and return the outcome for the shortest feasible end time."""
+        high, undecided_count = best[1].end or self.max_end, 0
         low = max((end for end in self.violations if end < high), default=0.0)
-        tries = [] if near is None or not low < near / NEAR < high else [near / NEAR]
-        while high - low > CLOSE * high and high > LEAST * self.most and misses < len(ASIDE):
-            end = tries.pop() if tries else low + ASIDE[misses] * (high - low)
-            run, solution = outcome = self._tried(end)
+        first_tries = [] if guess is None or not low < guess / GUESS_FACTOR < high else [guess / GUESS_FACTOR]
+        while (
+            high - low > CLOSE * high
+            and high > MIN_END_FRACTION * self.max_end
+            and undecided_count < len(SPLIT_FRACTIONS)
+        ):
+            end = first_tries.pop() if first_tries else low + SPLIT_FRACTIONS[undecided_count] * (high - low)
+            run, solution = outcome = self._solve_for(end)
             if solution.status == "converged":
-                best, high, misses = outcome, end, 0
+                best, high, undecided_count = outcome, end, 0
             elif run.interrupted:
                 best[0].note_interruption()
-                reason = f"{solution.internal.termination.reason}; {_bracket(low, high)}"
+                reason = f"{solution.internal.termination.reason}; {_describe_bracket(low, high)}"
                 return best[0], ended(best[1], replace(solution.internal.termination, reason=reason))
             elif solution.cause == Cause.INTERNAL_ERROR:
                 return outcome
             elif solution.status == "infeasible":
-                low, misses = end, 0
+                low, undecided_count = end, 0
             else:
-                misses += 1
+                undecided_count += 1
         termination = best[1].internal.termination
-        return best[0], ended(best[1], replace(termination, remarks=(_bracket(low, high), *termination.remarks)))
+        return best[0], ended(
+            best[1], replace(termination, remarks=(_describe_bracket(low, high), *termination.remarks))
+        )
 
 
-def _bracket(low: float, high: float) -> str:
+def _describe_bracket(low: float, high: float) -> str:
+    """Describe the bracket: the end time `high` is feasible, and `low` is infeasible unless it is 0."""
     proved = f", and cannot be by {low:.5g}" if low else ", and no earlier end was ruled out"
     return f"the limits can be kept by the end {high:.5g}{proved}"

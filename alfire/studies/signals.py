@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM end a run between two inner steps, on all ranks together."""
+"""Defers SIGINT and SIGTERM, so that a run stops between two inner steps and on all ranks together."""
 
 import signal
 import threading
@@ -8,9 +8,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-_received: list[str] = []
-_aside: list[bool] = []
-_open: list[dict[int, Any]] = []  # for each open block, the handlers to restore: the last to end finds them
+_received: list[str] = []  # the names of the signals recorded on this rank
+_ignoring: list[bool] = []  # one entry for each open `set_aside` block
+# One entry for each open `deferred` block. The first holds the original handlers, which the last block to end restores.
+_saved_handlers: list[dict[int, Any]] = []
 
 
 def _record(number: int, _: object) -> None:
@@ -19,37 +20,39 @@ def _record(number: int, _: object) -> None:
 
 @contextmanager
 def deferred() -> Iterator[None]:
-    """Within the block a signal is only recorded, for `received`. Blocks may overlap in any way."""
+    """Return a context in which signals are only recorded, for `received`. Such contexts may overlap in any order."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    _open.append(
-        {} if _open else {number: signal.signal(number, _record) for number in (signal.SIGINT, signal.SIGTERM)}
+    _saved_handlers.append(
+        {}
+        if _saved_handlers
+        else {number: signal.signal(number, _record) for number in (signal.SIGINT, signal.SIGTERM)}
     )
     try:
         yield
     finally:
-        for number, handler in _open.pop().items():
+        for number, handler in _saved_handlers.pop().items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if not _open:
+        if not _saved_handlers:
             _received.clear()
 
 
 @contextmanager
 def set_aside() -> Iterator[None]:
-    """Within the block no signal counts, so that a search that was stopped can still solve for its best design."""
-    _aside.append(True)
+    """Return a context in which `received` ignores signals, so that a stopped search can solve for its best design."""
+    _ignoring.append(True)
     try:
         yield
     finally:
-        _aside.pop()
+        _ignoring.pop()
 
 
 def pending() -> bool:
-    """Whether this rank has recorded a signal. Unlike `received`, it waits for no other."""
+    """Return whether this rank has recorded a signal. Unlike `received`, this is not collective."""
     return bool(_received)
 
 
 def received(comm: MPI.Comm) -> str | None:
-    """The name of a signal that any rank has recorded."""
-    return None if _aside else next(iter(comm.allreduce(_received[:1])), None)
+    """Return the name of a signal that any rank has recorded, or None. Collective."""
+    return None if _ignoring else next(iter(comm.allreduce(_received[:1])), None)

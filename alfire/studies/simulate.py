@@ -1,4 +1,4 @@
-"""`alfire.simulate`."""
+"""The public function `alfire.simulate`."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,35 +17,55 @@ from alfire.support.annotation import untaped
 
 @untaped
 def simulate(problem: Problem, **options: Any) -> Solution:
-    """Solve the equation for the given strengths, with 0 where none is given. `options` are those of `solve`.
+    """Solve the state equation for a given design, without optimising.
 
-    The limits are reported and not kept: one that is broken has a negative margin, and a line in the Solution's
-    `warnings`. The Solution has a `balance`.
+    A device takes its `strength`, or its bound if both bounds are equal and constant. Otherwise it takes the strength
+    given to its group, or 0. A control field equals its bounds where these coincide, and is 0 elsewhere.
+    The call is collective on the mesh's communicator.
+
+    Args:
+        problem: the problem, with the strengths of the design.
+        **options: keyword arguments of `solve`.
+
+    Returns:
+        The Solution, which includes a `balance`. Limits are reported but not enforced: a violated limit has a negative
+        margin, and a line in the Solution's `warnings`.
+
+    Raises:
+        InputError: if the problem or an option is invalid.
+        NotConverged: if the state equation is not solved, or the requested accuracy is not reached.
     """
     require_problem(problem)
-    return solve(replace(problem.in_each_case(_given), per_case=bool(problem.cases)), **options)
+    return solve(replace(problem.in_each_case(_with_fixed_control), per_case=bool(problem.cases)), **options)
 
 
-def _strength(device: Device) -> Any:
-    """If it is given. It may vary in time."""
-    equal = device.bounds[0] == device.bounds[1] and not varies([device.lower, device.upper])
-    return device.strength if device.strength is not None else device.bounds[0] if equal else None
+def _given_strength(device: Device) -> Any:
+    """Return a device's prescribed strength, which may vary in time, or None if it has none."""
+    has_equal_bounds = device.bounds[0] == device.bounds[1] and not varies([device.lower, device.upper])
+    return device.strength if device.strength is not None else device.bounds[0] if has_equal_bounds else None
 
 
-def _given(problem: Problem) -> Problem:
-    shared = {d.group: _strength(d) for d in problem.devices if _strength(d) is not None and d.group is not None}
-    free: dict[str, Any] = {"lower": None, "upper": None, "least": 0.0, "group": None, "ramp": None}
+def _with_fixed_control(problem: Problem) -> Problem:
+    """Return the problem as a simulation: the control is fixed, and the constraints on the control are removed."""
+    group_strengths = {
+        d.group: _given_strength(d) for d in problem.devices if _given_strength(d) is not None and d.group is not None
+    }
+    no_constraints: dict[str, Any] = {"lower": None, "upper": None, "least": 0.0, "group": None, "ramp": None}
     devices = [
-        replace(d, strength=shared.get(d.group, 0.0) if _strength(d) is None else _strength(d), **free)  # type: ignore[arg-type]
+        replace(
+            d,
+            strength=group_strengths.get(d.group, 0.0) if _given_strength(d) is None else _given_strength(d),  # type: ignore[arg-type]
+            **no_constraints,
+        )
         for d in problem.devices
     ]
     bounds: tuple[Any, Any] = (None, None)
     if not devices:
         bounds = (0.0, 0.0)
-        if all(bound is not None for bound in problem.control_bounds):  # equal bounds give the field
+        if all(bound is not None for bound in problem.control_bounds):  # equal bounds prescribe the field
             lower, upper = (coefficient(problem.mesh, bound) for bound in problem.control_bounds)
             bounds = (ufl.conditional(ufl.eq(lower, upper), lower, 0.0),) * 2
-    totals: dict[str, Any] = dict.fromkeys(("budget", "net", "energy", "count"))
+    no_totals: dict[str, Any] = dict.fromkeys(("budget", "net", "energy", "count"))
     sizing = problem.sizing * bool(devices)
     return replace(
         problem,
@@ -55,5 +75,5 @@ def _given(problem: Problem) -> Problem:
         sizing=sizing,
         is_simulation=True,
         wants_balance=True,
-        **totals,
+        **no_totals,
     )

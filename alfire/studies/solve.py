@@ -1,4 +1,4 @@
-"""`alfire.solve`."""
+"""The public function `alfire.solve`."""
 
 from collections.abc import Callable, Mapping
 from os import PathLike
@@ -35,11 +35,41 @@ def solve(
     max_vertices: int | None = None,
     max_nodes: int = Settings.max_nodes,
 ) -> Solution:
-    """Solve a problem on its mesh's communicator, or raise `NotConverged` or `Infeasible` with the best iterate.
+    """Solve an optimal control problem, and return its converged solution.
 
-    `callback` gets each outer step, on every rank. `checkpoint` is a folder in which `checkpoint.h5` is kept up
-    to date, and from which `resume` continues. With `estimate`, the Solution has one of the mesh's error. With an
-    `accuracy`, the mesh is refined until that error is so small, and the Solution lies on the last mesh.
+    The call is collective on the mesh's communicator, and every exception is raised on all ranks.
+
+    Args:
+        problem: the problem to solve.
+        schedule: how the outer loop updates the Tikhonov and penalty parameters: "fast", or "paper" for Algorithm 2
+            of Karl and Pörner.
+        start: the method that gives Newton's method its starting values: "interior" (interior point) or "gradient"
+            (proximal gradient).
+        linear_solver: "auto", "direct" or "multigrid".
+        tol: the relative tolerance of the convergence checks, between 0 and 1.
+        max_steps: the maximum number of outer steps.
+        paper: the parameters of the "paper" schedule. None gives the defaults of `PaperParameters`.
+        solver_parameters: PETSc options. Options on PETSc's command line override them.
+        options_prefix: a prefix for all PETSc options of this solve.
+        callback: a function that is called with each outer step, on every rank.
+        checkpoint: a folder in which `checkpoint.h5` is kept up to date. With a checkpoint, SIGINT and SIGTERM end
+            the solve in an orderly way.
+        resume: whether to continue from the checkpoint. If the folder has none, the solve starts from the beginning.
+        estimate: whether to estimate the discretisation error, and store the result in the Solution's `estimate`.
+        accuracy: if given, refine the mesh and any time steps until the estimated relative discretisation error is
+            at most this number, which lies between 0 and 1.
+        max_vertices: the maximum number of vertices of a refined mesh. None means 2,000,000.
+        max_nodes: the maximum number of branch-and-bound nodes in the search for the best subset of devices.
+
+    Returns:
+        The converged Solution. With an `accuracy`, its fields lie on the last mesh.
+
+    Raises:
+        InputError: if the problem or an option is invalid, the problem is unbounded or too large to assemble, or the
+            checkpoint cannot be used.
+        Infeasible: if no admissible control satisfies the limits. The exception's `solution` is the best iterate.
+        NotConverged: if the solve stalls, is interrupted, runs out of steps, nodes, vertices or memory, or ends without
+            an optimum for another reason. The exception's `solution` is the best iterate.
     """
     settings = Settings(
         schedule=schedule,

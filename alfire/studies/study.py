@@ -1,4 +1,4 @@
-"""The one refinement loop: solve, estimate, keep a checkpoint, and refine until the accuracy is reached."""
+"""The refinement loop: solve, estimate the error, write a checkpoint, and refine until the accuracy is reached."""
 
 import gc
 from collections.abc import Callable
@@ -25,11 +25,16 @@ from alfire.support.memory import SMALL
 
 
 class Study:
-    """Carries a `Refinement` through its levels. Without an accuracy there is only one.
+    """Drives a `Refinement` through its levels. Without a requested accuracy there is only one level.
 
     Args:
-        model: the problem on its first level.
-        folder: where to keep the checkpoint, if anywhere.
+        model: the assembled problem on the first level.
+        refinement: the strategy that solves each level and chooses the next.
+        listener: receives the progress reports.
+        folder: the checkpoint folder, or None for no checkpoints.
+
+    Attributes:
+        interrupted: whether a signal has stopped the study.
     """
 
     def __init__(self, model: Model, refinement: Refinement, listener: Listener, folder: Path | None) -> None:
@@ -42,7 +47,7 @@ class Study:
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, listener: Listener, folder: Path | None) -> "Study":
-        """Assemble a problem, and return its study with the refinement that suits it."""
+        """Assemble a problem, and return its study with the refinement strategy that suits the problem and settings."""
         model = assemble(with_steps_for_data(problem), settings)
         refinement: Refinement
         if problem.has_stages:
@@ -53,60 +58,62 @@ class Study:
         return cls(model, refinement, listener, folder)
 
     def run(self, *, resume: bool) -> Solution:
-        """Return the result, whatever its status. With `resume`, continue from the folder's checkpoint if it has one."""
+        """Run the study and return its result, whatever the status. With `resume`, continue from any checkpoint."""
         with keeping(self.comm, self.folder):
             if self.folder is not None and self._first_model is not None:
                 self._checkpointer = Checkpointer(self.folder, self._first_model, self.listener)
-            self._first_model = None  # finer levels need its memory
-            if resume and self._checkpointer is not None and (found := self._checkpointer.read()):
-                self.refinement.resume(*found, self._checkpointer.path)
+            self._first_model = None  # free the memory for finer levels
+            if resume and self._checkpointer is not None and (saved := self._checkpointer.read()):
+                self.refinement.resume(*saved, self._checkpointer.path)
                 self.listener.notice(f"resuming from {self._checkpointer.path}")
-                self._levels = found[0].levels[:-1]
-                del found
-            solution, restart = self._loop()
+                self._levels = saved[0].levels[:-1]
+                del saved
+            solution, restart = self._refinement_loop()
             if sum(frames.nbytes for frames in solution.internal.frames.values()) > SMALL:
                 del self.refinement
-                gc.collect()  # a run refers to itself, and writing the results needs its memory
-            self._write(solution, restart)
+                gc.collect()  # a Run has reference cycles, and writing the results needs the memory
+            self._write_checkpoint(solution, restart)
         return solution
 
-    def _loop(self) -> tuple[Solution, Restart]:
-        last: LevelResult | None = None
+    def _refinement_loop(self) -> tuple[Solution, Restart]:
+        """Solve and refine until a level is final. If a level fails, return the previous one, marked as unfinished."""
+        previous: LevelResult | None = None
         while True:
             level = self._solve_level()
             if level.solution.status == "not_converged":
-                if last is None:
+                if previous is None:
                     return level.solution, level.restart
-                termination, name = level.solution.internal.termination, signals.received(self.comm)
-                reason = f"interrupted by {name}" if level.interrupted else termination.text
-                return _unfinished(last.solution, termination.cause, reason), last.restart
+                termination, signal_name = level.solution.internal.termination, signals.received(self.comm)
+                reason = f"interrupted by {signal_name}" if level.interrupted else termination.text
+                return _unfinished(previous.solution, termination.cause, reason), previous.restart
             if self.has_accuracy:
                 self.listener.refined(self._levels[-1], level.solution)
             if level.is_final:
                 return level.solution, level.restart
-            last = level
+            previous = level
             try:
-                if name := signals.received(self.comm):
-                    raise NoFiner(Cause.INTERRUPTED, f"interrupted by {name}")
-                self._write(
-                    _unfinished(last.solution, Cause.UNFINISHED, "the refinement had not finished"), last.restart
+                if signal_name := signals.received(self.comm):
+                    raise NoFiner(Cause.INTERRUPTED, f"interrupted by {signal_name}")
+                self._write_checkpoint(
+                    _unfinished(previous.solution, Cause.UNFINISHED, "the refinement had not finished"),
+                    previous.restart,
                 )
                 self.refinement.refine()
             except NoFiner as error:
                 self.interrupted |= error.cause == Cause.INTERRUPTED
-                return _unfinished(last.solution, error.cause, error.reason), last.restart
+                return _unfinished(previous.solution, error.cause, error.reason), previous.restart
 
     def _solve_level(self) -> LevelResult:
-        """Solve on the present level, and return its result with the levels and the seconds of the whole study."""
-        level = self.refinement.solve(None if self._checkpointer is None else self._keep)
+        """Solve the current level, and return its result with the `levels` and `seconds` of the whole study so far."""
+        level = self.refinement.solve(None if self._checkpointer is None else self._checkpoint_if_due)
         self.interrupted |= level.interrupted
         self._levels += level.solution.levels[-1:]
         self._seconds = {name: self._seconds.get(name, 0.0) + spent for name, spent in level.solution.seconds.items()}
         seconds = {"setup": perf_counter() - self.listener.started - sum(self._seconds.values())} | self._seconds
         return replace(level, solution=replace(level.solution, levels=list(self._levels), seconds=seconds))
 
-    def _keep(self, snapshot: Callable[[], tuple[Solution, Restart]]) -> None:
-        """Write a checkpoint of a level that is still being worked on, if one is due."""
+    def _checkpoint_if_due(self, snapshot: Callable[[], tuple[Solution, Restart]]) -> None:
+        """Write a checkpoint of a level that is still being solved, if one is due."""
 
         def unfinished() -> tuple[Solution, Restart]:
             solution, restart = snapshot()
@@ -117,22 +124,24 @@ class Study:
         assert self._checkpointer is not None
         self._checkpointer.write_if_due(unfinished)
 
-    def _write(self, solution: Solution, restart: Restart) -> None:
+    def _write_checkpoint(self, solution: Solution, restart: Restart) -> None:
         if self._checkpointer is not None:
             self._checkpointer.write(solution, restart)
 
 
 def _unfinished(solution: Solution, cause: Cause, reason: str) -> Solution:
-    """Return the result of a level that was solved, as that of a study which has not reached its accuracy."""
+    """Mark a solved level as the result of a study that stopped, for `reason`, before it reached its accuracy."""
     estimate = solution.estimate
     if solution.status == "infeasible":
         reached = f"A finer mesh may overturn that it is {solution.message}"
     elif estimate is None:
         reached = "No accuracy was reached"
     else:
-        share = estimate.uncertainty / (abs(estimate.objective) or 1.0)
-        reached = f"The accuracy reached is {share:.2g}, with a state violation of {estimate.state_violation:.2g}"
-    level = f"{solution.levels[-1].vertices} vertices" + f" and {len(solution.step_times) - 1} steps" * bool(
+        relative_error = estimate.uncertainty / (abs(estimate.objective) or 1.0)
+        reached = (
+            f"The accuracy reached is {relative_error:.2g}, with a state violation of {estimate.state_violation:.2g}"
+        )
+    level_text = f"{solution.levels[-1].vertices} vertices" + f" and {len(solution.step_times) - 1} steps" * bool(
         solution.end
     )
-    return ended(solution, Termination(cause, f"{reason}. The result is that on {level}. {reached}"))
+    return ended(solution, Termination(cause, f"{reason}. The result is that on {level_text}. {reached}"))

@@ -1,4 +1,4 @@
-"""`alfire.sweep`."""
+"""The public function `alfire.sweep`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -29,25 +29,43 @@ def sweep(
     resume: bool = False,
     **options: Any,
 ) -> list[Solution]:
-    """Solve a problem for each of `betas`, assembling it once unless it is refined.
+    """Solve a problem for each of several weights `beta` of the L1 cost.
 
-    `options` are those of `solve`. A value that does not converge does not end the sweep: look at each Solution's
-    `status`. Each value keeps its checkpoint in a folder of its own within `checkpoint`, and then a signal ends
-    the sweep.
+    A steady problem without cases and without an `accuracy` is assembled only once. The call is collective on the
+    mesh's communicator.
+
+    Args:
+        problem: the problem. Its `beta` is replaced by each value in turn.
+        betas: the weights, each finite and at least 0, in the order in which to solve them.
+        callback: a function that is called with each outer step of each solve, on every rank.
+        checkpoint: a folder in which each value keeps its checkpoint, in the subfolder `beta_<value>`. With a
+            checkpoint, SIGINT and SIGTERM end the sweep in an orderly way.
+        resume: whether each value continues from its checkpoint, if it has one.
+        **options: the other keyword arguments of `solve`.
+
+    Returns:
+        One Solution for each value, in order; after a signal, only for the values that were begun. A solve that is
+        infeasible or does not converge raises nothing and does not end the sweep, so check each Solution's `status`.
+
+    Raises:
+        InputError: if the problem, a value of `betas` or an option is invalid, the problem is unbounded or too large
+            to assemble, or a checkpoint cannot be used.
     """
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
     settings = Settings(**{name: value for name, value in options.items() if value is not None})
-    mistakes, values = ErrorCollector(), []
+    errors, checked_betas = ErrorCollector(), []
     for beta in betas:
-        with mistakes.at("beta"):
-            values.append(check_range(beta, 0, closed=True))
-    mistakes.raise_any()
+        with errors.at("beta"):
+            checked_betas.append(check_range(beta, 0, closed=True))
+    errors.raise_any()
     require_problem(problem)
     solutions: list[Solution] = []
-    resumed = [beta_folder(folder, beta) for beta in values] if folder and resume else []
-    studies = _on_one_mesh if settings.accuracy is None and not problem.has_stages else _one_by_one
-    with keeping(problem.mesh.comm, folder, resumed):
-        for study in studies(problem, values, settings, listener, folder, solutions):
+    resumed_folders = [beta_folder(folder, beta) for beta in checked_betas] if folder and resume else []
+    make_studies = (
+        _warm_started_studies if settings.accuracy is None and not problem.has_stages else _independent_studies
+    )
+    with keeping(problem.mesh.comm, folder, resumed_folders):
+        for study in make_studies(problem, checked_betas, settings, listener, folder, solutions):
             solutions.append(study.run(resume=resume))
             listener.finished(solutions[-1])
             if study.interrupted:
@@ -56,15 +74,15 @@ def sweep(
     return solutions
 
 
-def _one_by_one(
+def _independent_studies(
     problem: Problem, betas: list[float], settings: Settings, listener: Listener, folder: Path | None, _: list[Solution]
 ) -> Iterator[Study]:
-    """Yield a study for each beta. Each may end on a mesh and with steps of its own, so they share nothing."""
+    """Yield a study for each beta. The studies share nothing, since each may end on a different mesh and time grid."""
     for beta in betas:
         yield Study.of(replace(problem, beta=beta), settings, listener, folder and beta_folder(folder, beta))
 
 
-def _on_one_mesh(
+def _warm_started_studies(
     problem: Problem,
     betas: list[float],
     settings: Settings,
@@ -72,22 +90,29 @@ def _on_one_mesh(
     folder: Path | None,
     solutions: list[Solution],
 ) -> Iterator[Study]:
-    """Yield a study for each beta, all on one model. The caller adds each one's result to `solutions`.
+    """Yield a study for each beta, all on one assembled model. The caller appends each result to `solutions`.
 
-    Each starts from the one before, until such a start fails once: that costs a few Newton steps.
+    Each study is warm-started from the previous optimum, until a warm start fails and needs interior-point steps.
+    Such a failure costs a few Newton steps.
     """
-    model, helps, fields = assemble(problem, settings), True, dict[str, Array]()
+    model, warm_start_helps, fields = assemble(problem, settings), True, dict[str, Array]()
     for beta in betas:
         model = model.at(beta=beta)
         if model.undershoots is not None:
             model.undershoots.reset()
-        method = OneMesh(model, listener)
-        is_warm = helps and bool(solutions) and solutions[-1].status == "converged" and bool(solutions[-1].history)
+        refinement = OneMesh(model, listener)
+        is_warm = (
+            warm_start_helps and bool(solutions) and solutions[-1].status == "converged" and bool(solutions[-1].history)
+        )
         if is_warm:
-            method.warm_start(fields, solutions[-1].history[-1])
-        yield Study(model, method, listener, folder and beta_folder(folder, beta))
-        fields, helps = method.run.fields(), helps and not (is_warm and solutions[-1].interior_steps)
+            refinement.warm_start(fields, solutions[-1].history[-1])
+        yield Study(model, refinement, listener, folder and beta_folder(folder, beta))
+        fields, warm_start_helps = (
+            refinement.run.fields(),
+            warm_start_helps and not (is_warm and solutions[-1].interior_steps),
+        )
 
 
 def beta_folder(folder: Path, beta: float) -> Path:
+    """Return the subfolder of a sweep's `folder` that belongs to one value of beta."""
     return folder / f"beta_{beta:.12g}"

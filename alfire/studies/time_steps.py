@@ -1,4 +1,4 @@
-"""Chooses time steps that resolve a problem's data, and says when given ones do not."""
+"""Chooses time steps that resolve a problem's data, and warns when the steps are too long for the data."""
 
 import math
 from dataclasses import replace
@@ -17,23 +17,27 @@ from alfire.statement.time_grid import SAME_TIME, interval_edges, step_count, st
 from alfire.studies.estimates import WARNING
 from alfire.support.parallel import Array
 
-RESOLVED = 0.01  # automatic steps follow the data to this share of their range
-# Equal steps share one factorisation, and one response for each device. So they may be so many times as many.
-WORTH_OF_EQUAL = 3
-# Automatic steps may always be so many, and more while vertices times steps and cases stay below the second number,
-# which takes about a gigabyte.
-USUAL_STEPS, MOST_WORK = 320, 1e7
-# Unequal steps need a response for each device and interval. So many numbers, for all of them, take 1.6 GB.
-MOST_RESPONSES = 2e8
-# Automatic intervals follow the steps up to the first number, and to the second for all devices together. The devices'
-# program is dense, so its time grows with the cube of that.
-MOST_INTERVALS, MOST_STRENGTHS = 400, 1500
-# The data's keys as a WARNING names them.
-WORDS = {"bcs": "a boundary condition", "state_bounds": "a state bound", "control_bounds": "a control bound"}
+DATA_TOL = 0.01  # automatic steps approximate the data to this fraction of the data's range
+# Equal steps share one factorisation, and one impulse response for each device. They are therefore preferred to unequal
+# steps while they are at most this many times as numerous.
+EQUAL_STEPS_ADVANTAGE = 3
+# The number of automatic steps may reach BASE_MAX_STEPS on any mesh. It may be greater while the product of vertices,
+# steps and cases stays below MAX_SPACE_TIME_SIZE, which takes about a gigabyte.
+BASE_MAX_STEPS, MAX_SPACE_TIME_SIZE = 320, 1e7
+# Unequal steps need an impulse response for each device and control interval. This many entries in all take 1.6 GB.
+MAX_RESPONSE_ENTRIES = 2e8
+# Automatic control intervals follow the steps, up to MAX_INTERVALS intervals and MAX_STRENGTHS strengths of all
+# devices. The optimisation over the strengths is dense, so its time grows with the cube of their number.
+MAX_INTERVALS, MAX_STRENGTHS = 400, 1500
+# A divisor of the number of steps serves as the number of control intervals only if it is at most this many times
+# smaller than the number that could be afforded.
+MAX_INTERVAL_COARSENING = 8
+# The names by which warnings refer to the keys of the data.
+DATA_NAMES = {"bcs": "a boundary condition", "state_bounds": "a state bound", "control_bounds": "a control bound"}
 
 
 def with_time(problem: Problem, **changes: Any) -> Problem:
-    """Return the problem with these arguments of its Time changed, in all its cases."""
+    """Return the problem with the given arguments of its Time replaced, in all cases."""
     return problem.in_each_case(lambda case: replace(case, time=replace(cast(Time, case.time), **changes)))
 
 
@@ -42,7 +46,7 @@ def with_halved_steps(problem: Problem) -> Problem:
 
 
 def with_steps_of(problem: Problem, solution: Solution) -> Problem:
-    """Return the problem with the steps and the intervals of a Solution for the same span."""
+    """Return the problem with the time steps and control intervals of a Solution that has the same end time."""
     steps, intervals = len(solution.step_times) - 1, len(solution.times) - 1
     if np.ptp(step_lengths(np.array(solution.times))) == 0:
         return with_time(problem, steps=intervals, intervals=intervals, knots=tuple(solution.step_times))
@@ -51,105 +55,120 @@ def with_steps_of(problem: Problem, solution: Solution) -> Problem:
 
 
 def with_steps_for_data(problem: Problem) -> Problem:
-    """Return the problem with first steps that resolve its data, or as nearly as can be afforded.
+    """Return the problem with initial time steps that resolve its data, as far as that is affordable.
 
-    A problem whose steps are given, or whose data the usual first steps resolve, is returned as it is.
+    The problem is returned unchanged if the user has set the steps, or if the default steps resolve the data.
     """
     time = problem.time
     if time is None or time.steps is not None:
         return problem
-    data, most, steps = DataInTime(problem), _most_steps(problem), time.counts[0]
-    while 2 * steps <= most and any(wave.is_skipped(_even(time, steps)) for wave in data.waves):
+    data, max_steps, steps = DataInTime(problem), _max_automatic_steps(problem), time.counts[0]
+    while 2 * steps <= max_steps and any(wave.is_skipped(_equal_edges(time, steps)) for wave in data.waves):
         steps *= 2
-    allowed = RESOLVED
-    while (knots := data.knots(_even(time, steps), allowed, max(most, steps))) is None:
-        allowed *= 2
+    tolerance = DATA_TOL
+    while (knots := data.knots(_equal_edges(time, steps), tolerance, max(max_steps, steps))) is None:
+        tolerance *= 2
     if not len(knots):
         return problem if steps == time.counts[0] else _with_steps(problem, steps)
-    doubled = [steps << doublings for doublings in range((max(most // steps, 1)).bit_length())]
-    counts = sorted(doubled + _landing_counts(time, knots, steps, most))
+    doubled = [steps << doublings for doublings in range((max(max_steps // steps, 1)).bit_length())]
+    counts = sorted(doubled + _aligned_step_counts(time, knots, steps, max_steps))
     unequal = _with_steps(problem, steps, knots)
-    affordable = is_affordable(with_halved_steps(unequal), most=2 * most)
+    affordable = is_affordable(with_halved_steps(unequal), max_steps=2 * max_steps)
     for count in counts:
-        cheaper = not affordable or count <= WORTH_OF_EQUAL * step_count(cast(Time, unequal.time))
-        if cheaper and data.deviation(_even(time, count)) <= allowed:
+        prefer_equal = not affordable or count <= EQUAL_STEPS_ADVANTAGE * step_count(cast(Time, unequal.time))
+        if prefer_equal and data.deviation(_equal_edges(time, count)) <= tolerance:
             return _with_steps(problem, count)
     if affordable:
         return unequal
-    return _with_steps(problem, next((n for n in counts if not data.unresolved(_even(time, n))), counts[-1]))
+    return _with_steps(problem, next((n for n in counts if not data.unresolved(_equal_edges(time, n))), counts[-1]))
 
 
-def is_affordable(problem: Problem, most: int | None = None) -> bool:
-    """Return whether the problem's steps are few enough to be taken unasked: `most`, or as many as its size allows."""
+def is_affordable(problem: Problem, max_steps: int | None = None) -> bool:
+    """Return whether the problem's steps are cheap enough to be chosen automatically.
+
+    The impulse responses must fit in memory, and the steps must number at most `max_steps`. The default for that
+    limit follows from the problem's size.
+    """
     time = cast(Time, problem.time)
     steps, intervals = step_count(time), len(interval_edges(time)) - 1
-    columns = intervals * _strengths_per_interval(problem) * (bool(time.knots) and not problem.is_simulation)
+    response_count = intervals * _strengths_per_interval(problem) * (bool(time.knots) and not problem.is_simulation)
     return (
-        steps <= (most or _most_steps(problem)) and 2 * steps * _vertices_and_cases(problem) * columns <= MOST_RESPONSES
+        steps <= (max_steps or _max_automatic_steps(problem))
+        and 2 * steps * _vertices_and_cases(problem) * response_count <= MAX_RESPONSE_ENTRIES
     )
 
 
 def step_warnings(problem: Problem, *, automatic: bool) -> list[str]:
-    """Return a WARNING if the steps are too long for the data, and one if the control's intervals are."""
-    time, data, found = cast(Time, problem.time), DataInTime(problem), []
+    """Return a warning if the time steps are too long for the data, and another if the control intervals are.
+
+    `automatic` tells whether the steps were chosen automatically, which changes the advice.
+    """
+    time, data, warnings = cast(Time, problem.time), DataInTime(problem), []
     if unresolved := data.unresolved(step_edges(time)):
         advice = "More would take long; ask for them with" if automatic else "Leave out or raise"
-        found.append(
-            f"{WARNING}the time steps are too long for {_named(unresolved)}. A peak within a step is not seen, so a "
-            f"limit may be broken on the real part. {advice} `time.steps`"
+        warnings.append(
+            f"{WARNING}the time steps are too long for {_describe_unresolved(unresolved)}. A peak within a step is "
+            f"not seen, so a limit may be broken on the real part. {advice} `time.steps`"
         )
     if unresolved := data.unresolved(interval_edges(time), intervals=True):
-        found.append(
-            f"{WARNING}the control's intervals are too long for {_named(unresolved)}. A bound or a total has one value "
-            "in each interval, so it may be broken in between. Raise `time.intervals`"
+        warnings.append(
+            f"{WARNING}the control's intervals are too long for {_describe_unresolved(unresolved)}. A bound or a "
+            "total has one value in each interval, so it may be broken in between. Raise `time.intervals`"
         )
-    return found
+    return warnings
 
 
-def _named(unresolved: dict[str, tuple[float, float]]) -> str:
+def _describe_unresolved(unresolved: dict[str, tuple[float, float]]) -> str:
+    """Describe the earliest unresolved datum with its time span, and count the others."""
     key, (start, end) = min(unresolved.items(), key=lambda item: item[1])
-    subject = WORDS.get(key, key if "[" in key else f"the {key}")
+    subject = DATA_NAMES.get(key, key if "[" in key else f"the {key}")
     others = f", and for {len(unresolved) - 1} more" * (len(unresolved) > 1)
     return f"{subject}, which changes quickly between t = {start:.6g} and {end:.6g}{others}"
 
 
-def _even(time: Time, steps: int) -> Array:
+def _equal_edges(time: Time, steps: int) -> Array:
+    """Return the edges of equal time steps."""
     return np.linspace(0, time.end, steps + 1)
 
 
-def _landing_counts(time: Time, knots: Array, least: int, most: int) -> list[int]:
-    """Return the fewest equal steps from `least` to `most` that end at all knots and intervals, if there are such."""
+def _aligned_step_counts(time: Time, knots: Array, min_steps: int, max_steps: int) -> list[int]:
+    """Return the smallest number of equal steps in the given range whose edges include all knots and interval edges.
+
+    The result is a list of that one number, or an empty list if there is none.
+    """
     count = time.intervals or 1
-    for share in knots / time.end:
-        if abs(share * count - round(share * count)) > SAME_TIME * count:
-            fraction = Fraction(share).limit_denominator(most)
+    for position in knots / time.end:
+        if abs(position * count - round(position * count)) > SAME_TIME * count:
+            fraction = Fraction(position).limit_denominator(max_steps)
             count = math.lcm(count, fraction.denominator)
-            if count > most or abs(fraction - share) > SAME_TIME:
+            if count > max_steps or abs(fraction - position) > SAME_TIME:
                 return []
-    count *= -(-least // count)
-    return [count] * (count <= most)
+    count *= -(-min_steps // count)  # round up to a multiple that is at least `min_steps`
+    return [count] * (count <= max_steps)
 
 
 def _with_steps(problem: Problem, steps: int, knots: Array | None = None) -> Problem:
-    """Return the problem with so many even steps and these knots. Its devices get no more intervals than they bear."""
+    """Return the problem with equal steps that are split at `knots`, and an affordable number of control intervals."""
     time = replace(cast(Time, problem.time), steps=steps, knots=() if knots is None else tuple(knots.tolist()))
     if problem.devices and time.intervals is None:
-        most = int(np.clip(MOST_STRENGTHS // _strengths_per_interval(problem), 1, MOST_INTERVALS))
-        # A divisor keeps the steps where they are. A prime number of steps has none that serves.
-        divisor = max(count for count in range(1, most + 1) if steps % count == 0)
-        intervals = None if step_count(time) <= most else divisor if 8 * divisor >= min(most, steps) else most
-        time = replace(time, intervals=intervals, most_intervals=most)
+        max_intervals = int(np.clip(MAX_STRENGTHS // _strengths_per_interval(problem), 1, MAX_INTERVALS))
+        # A divisor leaves the steps where they are, but a prime number of steps has no useful one.
+        divisor = max(count for count in range(1, max_intervals + 1) if steps % count == 0)
+        is_useful = MAX_INTERVAL_COARSENING * divisor >= min(max_intervals, steps)
+        intervals = None if step_count(time) <= max_intervals else divisor if is_useful else max_intervals
+        time = replace(time, intervals=intervals, most_intervals=max_intervals)
     return with_time(
         problem, **{name: getattr(time, name) for name in ("steps", "intervals", "knots", "most_intervals")}
     )
 
 
-def _most_steps(problem: Problem) -> int:
+def _max_automatic_steps(problem: Problem) -> int:
+    """Return the maximum number of automatic time steps for a problem of this size."""
     size = _vertices_and_cases(problem)
-    most = min(max(USUAL_STEPS, int(MOST_WORK / size)), MOST_STEPS)
+    max_steps = min(max(BASE_MAX_STEPS, int(MAX_SPACE_TIME_SIZE / size)), MOST_STEPS)
     if problem.devices or problem.is_simulation:
-        return most
-    return max(min(most, MOST_IN_TIME[problem.mesh.topological_dimension] // size), 1)
+        return max_steps
+    return max(min(max_steps, MOST_IN_TIME[problem.mesh.topological_dimension] // size), 1)
 
 
 def _vertices_and_cases(problem: Problem) -> int:

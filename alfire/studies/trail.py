@@ -1,4 +1,4 @@
-"""The iterates that an interior iteration has passed. They are a better start for a nearby problem than its optimum."""
+"""Records interior-point iterates along the central path. They warm-start a nearby problem better than the optimum."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -9,35 +9,54 @@ from alfire.solver.schedules.fast import LEAST_NEAR_BARRIER, NEAR_BARRIER
 from alfire.studies.run import Run
 
 T = TypeVar("T")
-# The next problem starts where this one's error begins to tell, or amid its steps that were shorter than this.
+# A step length below this counts as short. The next problem starts at the barrier where this problem's error begins
+# to matter, or among the short steps.
 SHORT_STEP = 0.5
 
 
 class Trail(Generic[T]):
-    """It follows a run as one of its `on_pulse`, and has `kept` what `take` gave each time the barrier fell by `fall`.
+    """A monitor for `Run.add_monitor` that takes snapshots as the barrier parameter falls.
 
-    Barriers are in the user's units.
+    All barrier parameters are in the user's units.
+
+    Args:
+        snapshot: returns the data to keep from a run.
+        reduction: the factor by which the barrier parameter must fall between two snapshots.
+
+    Attributes:
+        kept: the snapshots, by barrier parameter.
+        short_step_barriers: the barrier parameters after short steps.
+        min_barrier: the smallest barrier parameter at which a warm start is made.
     """
 
-    def __init__(self, take: Callable[[Run], T], fall: float) -> None:
-        self.take, self.fall, self.kept = take, fall, dict[float, T]()
-        self.slow: list[float] = []  # the barriers after short steps
-        self.least = 0.0  # at which a start is made
+    def __init__(self, snapshot: Callable[[Run], T], reduction: float) -> None:
+        self.snapshot, self.reduction, self.kept = snapshot, reduction, dict[float, T]()
+        self.short_step_barriers: list[float] = []
+        self.min_barrier = 0.0
 
     def __call__(self, run: Run) -> None:
         if (interior := run.optimiser.interior_progress()) is None:
             return
         unit = run.discrete.scaling.objective
-        barrier, last, self.least = interior.barrier, min(self.kept, default=np.inf), LEAST_NEAR_BARRIER * unit
+        barrier, last_kept, self.min_barrier = (
+            interior.barrier,
+            min(self.kept, default=np.inf),
+            LEAST_NEAR_BARRIER * unit,
+        )
         if interior.step_length < SHORT_STEP:
-            self.slow.append(barrier)
-        if barrier < last / self.fall and last * self.fall > self.least:
-            self.kept[barrier] = self.take(run)
+            self.short_step_barriers.append(barrier)
+        if barrier < last_kept / self.reduction and last_kept * self.reduction > self.min_barrier:
+            self.kept[barrier] = self.snapshot(run)
 
     def barrier_for(self, error: float) -> float:
-        """At which to start a problem whose objective differs by about so much."""
-        return max(float(np.clip(np.median(self.slow or [np.inf]), error, NEAR_BARRIER * error)), self.least)
+        """Return the barrier parameter at which to start a problem whose optimum differs by about `error`."""
+        return max(
+            float(np.clip(np.median(self.short_step_barriers or [np.inf]), error, NEAR_BARRIER * error)),
+            self.min_barrier,
+        )
 
     def below(self, barrier: float) -> T:
-        """The first that was kept below it, or else the last."""
-        return self.kept[max((own for own in self.kept if own <= barrier), default=min(self.kept))]
+        """Return the first snapshot taken at or below a barrier parameter, or the last snapshot if there is none."""
+        return self.kept[
+            max((kept_barrier for kept_barrier in self.kept if kept_barrier <= barrier), default=min(self.kept))
+        ]

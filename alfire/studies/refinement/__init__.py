@@ -1,1 +1,1 @@
-"""The ways to choose the meshes and the time steps of a study. `studies/study.py` has the loop that drives them."""
+"""Strategies for refining the mesh and the time steps. `studies/study.py` has the loop that drives them."""

@@ -1,4 +1,4 @@
-"""Refines the mesh of a steady problem where the error estimate asks for it."""
+"""Adaptive mesh refinement for a steady problem, driven by the a posteriori error estimate."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,17 +22,17 @@ from alfire.support.causes import Cause
 from alfire.support.parallel import Array
 from alfire.support.places import place_text
 
-# A proof of infeasibility is final when it stands on two meshes, whose violations differ by less than this share.
-AGREEMENT = 0.25
-# Where the finer model fails, every cell is refined. The run ends when that happens on so many meshes in a row.
-MOST_BLIND = 3
-# A derivative has no limit where, so many cells from an earlier peak, cells so many times smaller still have this share
-# of its growth.
-NEAR, SMALLER, STILL = 3.0, 6.0, 0.6
+# Infeasibility is final once it is proved on two meshes whose violations differ by less than this fraction.
+VIOLATION_AGREEMENT = 0.25
+# If the estimator fails, every cell is refined. The run ends when that happens on this many meshes in a row.
+MAX_MESHES_WITHOUT_ESTIMATE = 3
+# A derivative counts as singular if its peak lies within PEAK_DISTANCE cell widths of a peak on an earlier mesh, the
+# cells there are SHRINK_FACTOR times smaller, and its growth is still PERSISTING_GROWTH times the earlier growth.
+PEAK_DISTANCE, SHRINK_FACTOR, PERSISTING_GROWTH = 3.0, 6.0, 0.6
 
 
 class AdaptiveMeshes(Refinement):
-    """Each mesh is solved from the fields of the one before, and its cells are marked by their error indicators."""
+    """Marks cells by their error indicators, and warm-starts each mesh from the fields of the previous one."""
 
     def __init__(self, model: Model, listener: Listener) -> None:
         settings = model.settings
@@ -50,7 +50,7 @@ class AdaptiveMeshes(Refinement):
             listener.notice(f"the {kind} cells are split into simplices when the mesh is refined")
 
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
-        """The stored mesh is solved again from its fields, so that nothing in the checkpoint has to be believed."""
+        """Restore the stored mesh. It is solved again from the stored fields, so no stored verdict is trusted."""
         if self.comm.bcast(bool(restart.tables)):
             self.meshes.adopt(GatheredMesh.from_arrays(restart.tables) if restart.tables else None)
             self._first_model = None
@@ -58,10 +58,12 @@ class AdaptiveMeshes(Refinement):
         distance = saved.estimate.uncertainty if saved.estimate else np.inf
         self._start = Start(fields_of(saved) | redistributed(saved, {}, self.meshes.problem.mesh), distance, 0.0)
 
-    def solve(self, keep: Keep | None) -> LevelResult:
+    def solve(self, checkpoint: Keep | None) -> LevelResult:
         model, self._first_model = self._first_model or assemble(self.meshes.problem, self.settings), None
         level = solve_level(model, self.settings, self.listener, self._start)
-        confirmed = level.errors is None or (self._last is not None and _agree(self._last.solution, level.solution))
+        confirmed = level.errors is None or (
+            self._last is not None and _violations_agree(self._last.solution, level.solution)
+        )
         self._last, self._without_estimate = level, self._without_estimate + 1 if level.errors is None else 0
         self._levels += level.solution.levels
         restart = Restart({"refinement": True}, tables=self.meshes.arrays())
@@ -69,40 +71,47 @@ class AdaptiveMeshes(Refinement):
         return LevelResult(level.solution, restart, is_final, level.interrupted)
 
     def refine(self) -> None:
-        level, most = self._last, self.settings.max_vertices
+        level, max_vertices = self._last, self.settings.max_vertices
         assert level is not None
-        if self._without_estimate == MOST_BLIND:
+        if self._without_estimate == MAX_MESHES_WITHOUT_ESTIMATE:
             raise NoFiner(Cause.NO_ESTIMATE, level.solution.internal.estimate_text)
-        if text := self._singularity(level.steepest):
+        if text := self._find_singularity(level.steepest):
             raise NoFiner(Cause.SINGULAR, text)
         rate = rate_of(self._levels, self.meshes.dimension)
         growth = growth_for(level.ratio, rate)
-        if (fields := self.meshes.refine(level.errors, growth, fields_of(level.solution), most)) is None:
-            raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {most} vertices was reached")
+        if (fields := self.meshes.refine(level.errors, growth, fields_of(level.solution), max_vertices)) is None:
+            raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {max_vertices} vertices was reached")
         self._start = self._next_start(level, fields, level.ratio / growth**rate)
 
-    def _next_start(self, level: Finished, fields: dict[str, Array], expected: float) -> Start:
-        """`expected` is the next mesh's error over the allowed one."""
+    def _next_start(self, level: Finished, fields: dict[str, Array], expected_ratio: float) -> Start:
+        """Return the start for the next mesh. `expected_ratio` is that mesh's predicted error over the allowed one."""
         estimate = level.solution.estimate
         if estimate is None:
             return Start()
-        # The last mesh is solved closely at once, unless it will be solved again with margins.
-        loosely = expected > 1 or level.violation > expected
-        tol = min(LOOSE_SHARE * self.accuracy * expected, LOOSEST) if loosely else 0.0
+        # A mesh expected to be the last gets the full tolerance at once, unless it will be solved again with margins.
+        loosely = expected_ratio > 1 or level.violation > expected_ratio
+        tol = min(LOOSE_SHARE * self.accuracy * expected_ratio, LOOSEST) if loosely else 0.0
         return Start(fields, abs(level.solution.objective - estimate.objective) + estimate.uncertainty, tol)
 
-    def _singularity(self, steepest: dict[str, Steepest]) -> str:
-        """In words, a place where far smaller cells have not resolved a derivative any better."""
-        for name, now in steepest.items():
-            for then in self._steepest.setdefault(name, []):
-                near = np.linalg.norm(np.subtract(now.point, then.point)) < NEAR * then.is_dense
-                if near and then.is_dense > SMALLER * now.is_dense and now.growth > max(STILL * then.growth, STEEP / 2):
-                    where = place_text(now.point, then.is_dense)
+    def _find_singularity(self, steepest: dict[str, Steepest]) -> str:
+        """Record this mesh's peaks, and describe one that much smaller cells have not resolved. Return "" if none."""
+        for name, peak in steepest.items():
+            for earlier in self._steepest.setdefault(name, []):
+                is_near = np.linalg.norm(np.subtract(peak.point, earlier.point)) < PEAK_DISTANCE * earlier.is_dense
+                if (
+                    is_near
+                    and earlier.is_dense > SHRINK_FACTOR * peak.is_dense
+                    and peak.growth > max(PERSISTING_GROWTH * earlier.growth, STEEP / 2)
+                ):
+                    where = place_text(peak.point, earlier.is_dense)
                     return f"{name!r} keeps growing at {where} as the cells there shrink. {SINGULAR}"
-            self._steepest[name].append(now)
+            self._steepest[name].append(peak)
         return ""
 
 
-def _agree(earlier: Solution, later: Solution) -> bool:
-    """Return whether two meshes are infeasible by about the same amount."""
-    return earlier.status == "infeasible" and abs(later.state_violation / earlier.state_violation - 1) < AGREEMENT
+def _violations_agree(earlier: Solution, later: Solution) -> bool:
+    """Return whether the problem is infeasible by about the same violation on two meshes."""
+    return (
+        earlier.status == "infeasible"
+        and abs(later.state_violation / earlier.state_violation - 1) < VIOLATION_AGREEMENT
+    )

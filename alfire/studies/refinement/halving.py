@@ -1,4 +1,4 @@
-"""Refines a problem with cases or in time by halving all cells or all time steps, whichever has the greater error."""
+"""Uniform refinement for problems with cases or time: halves the cell size or the step, whichever errs more."""
 
 import sys
 from dataclasses import replace
@@ -29,21 +29,22 @@ from alfire.studies.time_steps import is_affordable, step_warnings, with_halved_
 from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Breakdown, InputError
 
-# Without a given number of steps, they are halved until that changes the answer by less than this fraction.
-USUAL_ACCURACY = 5e-3
-MOST_HALVINGS = 4  # so many leave 1/256 of a second-order error
-MOST_HALVED_STEPS = 1500  # so many steps take some seconds on any mesh
+# If the user gives no number of steps, the steps are halved until the result changes by less than this fraction.
+DEFAULT_STEP_ACCURACY = 5e-3
+MAX_AUTOMATIC_HALVINGS = 4  # this many halvings leave 1/256 of a second-order error
+MAX_AUTOMATIC_STEPS = 1500  # this many steps take some seconds on any mesh
 
 
 class UniformHalving(Refinement):
-    """The error is estimated from solves with half the cell size and with half the step. One of those is the next level.
+    """Estimates the error from solves with half the cell size and half the step. One of these becomes the next level.
 
     Args:
-        model: the problem on its first mesh and with its first steps.
+        model: the problem on its first mesh and with its first time steps.
+        listener: receives the progress reports.
         chooses_steps: whether the user has left the number of steps open.
 
     Attributes:
-        problem: the problem on the present level.
+        problem: the problem on the current level.
     """
 
     def __init__(self, model: Model, listener: Listener, *, chooses_steps: bool) -> None:
@@ -54,13 +55,12 @@ class UniformHalving(Refinement):
         self.settings = replace(settings, tol=tol, estimate=False)
         self._first_model: Model | None = model
         self._vertices, self._interrupted = model.space.size, False
-        self._progress, self._keep = HalvingProgress(finds_steps=chooses_steps), cast(Keep | None, None)
-        self._saved: Solution | None = None  # after a restart, the result from whose iterate the first solve goes on
+        self._progress, self._checkpoint = HalvingProgress(finds_steps=chooses_steps), cast(Keep | None, None)
+        self._saved: Solution | None = None  # a resumed result, whose iterate warm-starts the first solve
         self._saved_end: float | None = None
-        self._outcome: Outcome | None = None  # on the present level
-        self._next: tuple[str, Problem, HalvingChange] | NoFiner | None = (
-            None  # what `refine` goes on to, or why it cannot
-        )
+        self._outcome: Outcome | None = None  # the solve on the current level
+        # The level that `refine` moves to, or the reason why there is none. None if the current level is final.
+        self._next: tuple[str, Problem, HalvingChange] | NoFiner | None = None
 
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
         if len(saved.levels) > 1 and self.accuracy is None:
@@ -74,19 +74,20 @@ class UniformHalving(Refinement):
             meshes.halve(sys.maxsize)
             self.problem, self._first_model = meshes.problem, None
         steps = len(saved.step_times) - 1
-        while saved.end is not None and _steps(self.problem, saved.end) < steps:
+        while saved.end is not None and _count_steps(self.problem, saved.end) < steps:
             self.problem, self._first_model = with_halved_steps(self.problem), None
-        same_steps = saved.end is None or _steps(self.problem, saved.end) == steps  # an earlier release chose others
+        # A checkpoint of an earlier release may have different time steps.
+        same_steps = saved.end is None or _count_steps(self.problem, saved.end) == steps
         self._saved = saved if same_steps and self._progress.barrier is not None else None
         self._saved_end, self._vertices = saved.end, saved.levels[-1].vertices
 
-    def solve(self, keep: Keep | None) -> LevelResult:
-        self._keep, self._next, began = keep, None, perf_counter()
+    def solve(self, checkpoint: Keep | None) -> LevelResult:
+        self._checkpoint, self._next, began = checkpoint, None, perf_counter()
         run, solution = outcome = self._outcome or self._first_outcome()
         solved = perf_counter()
         if self.wants_estimate and solution.status != "not_converged" and not run.model.conflict:
-            solution = self._estimated(outcome)
-        solution = self._with_warnings(with_balance(run, solution), are_heard=self._next is None)
+            solution = self._estimate_error(outcome)
+        solution = self._with_warnings(with_balance(run, solution), notify=self._next is None)
         seconds = {"solve": solved - began, "estimate": perf_counter() - solved}
         # A finished study keeps no iterate, which would make the file several times as large.
         is_done = self._next is None and solution.status != "not_converged"
@@ -99,73 +100,79 @@ class UniformHalving(Refinement):
             raise self._next
         kind, problem, change = self._next
         self._progress = replace(self._progress, halvings=self._progress.halvings + (kind == "mesh"))
-        self._reach(problem, (change.run, change.solution))
+        self._set_level(problem, (change.run, change.solution))
 
-    def _reach(self, problem: Problem, outcome: Outcome) -> Outcome:
-        """Make a solved problem the present level, from which a restart would go on."""
+    def _set_level(self, problem: Problem, outcome: Outcome) -> Outcome:
+        """Make a solved problem the current level, from which a resumed study would continue. Return `outcome`."""
         self.problem, self._outcome = problem, outcome
-        if self._keep is not None and not (problem.time and problem.time.shortest):  # whose next solve has another end
+        # A shortest-time search stores no iterate, since its next solve has a different end time.
+        if self._checkpoint is not None and not (problem.time and problem.time.shortest):
             self._progress = self._progress.at(outcome[0])
         return outcome
 
-    def _offer(self, solution: Solution) -> None:
-        """Offer a result for the checkpoint before finer solves, which take longer and need more memory."""
-        if self._keep is not None:
-            self._keep(lambda: (solution, self._progress.restart()))
+    def _offer_checkpoint(self, solution: Solution) -> None:
+        """Offer a result to the checkpoint hook before the finer solves, which take longer and need more memory."""
+        if self._checkpoint is not None:
+            self._checkpoint(lambda: (solution, self._progress.restart()))
 
-    def _with_warnings(self, solution: Solution, *, are_heard: bool) -> Solution:
-        """Return the solution with a WARNING for data that its steps or its intervals are too long for."""
+    def _with_warnings(self, solution: Solution, *, notify: bool) -> Solution:
+        """Return the solution with warnings about data that its steps or control intervals do not resolve.
+
+        With `notify`, the warnings also go to the listener.
+        """
         if solution.end is None:
             return solution
         texts = step_warnings(with_time(self.problem, end=solution.end), automatic=self.chooses_steps)
-        for text in texts if are_heard else ():
+        for text in texts if notify else ():
             self.listener.warn_of_estimate(text)
         return replace(solution, warnings=[*solution.warnings, *texts])
 
     def _solve_once(self, problem: Problem, listener: Listener) -> Outcome:
+        """Assemble and solve a problem with a fixed end time. Only the current level is resumed and checkpointed."""
         model, self._first_model = self._first_model, None
         if model is None or model.problem is not problem:
-            del model  # before the next one is assembled
+            del model  # free the old model before assembling the next
             model = assemble(problem, self.settings)
         run = Run(model, self.settings, listener)
-        if (keep := self._keep) is not None and problem is self.problem and not problem.devices:
+        if (checkpoint := self._checkpoint) is not None and problem is self.problem and not problem.devices:
             if self._saved is not None:
                 self._progress.start(run, self._saved)
-            run.add_monitor(lambda run: keep(lambda: (run.solution(), self._progress.at(run).restart())))
+            run.add_monitor(lambda run: checkpoint(lambda: (run.solution(), self._progress.at(run).restart())))
         run, solution = execute(run)
         self._interrupted |= run.interrupted
         return run, solution
 
-    def _solve(self, problem: Problem, listener: Listener, near: float | None) -> Outcome:
-        """Solve a problem, or search for its shortest time, which may lie `near` a known one."""
+    def _solve(self, problem: Problem, listener: Listener, end_guess: float | None) -> Outcome:
+        """Solve a problem, or search for its shortest end time starting from `end_guess`."""
         if problem.time is not None and problem.time.shortest and not problem.is_simulation:
-            return shortest(problem, lambda tried: self._solve_once(tried, Quiet(self.listener)), near)
+            return shortest(problem, lambda trial: self._solve_once(trial, Quiet(self.listener)), end_guess)
         return self._solve_once(problem, listener)
 
     def _first_outcome(self) -> Outcome:
+        """Solve the first level, and choose the number of time steps if the user has left it open."""
         time, has_accuracy = self.problem.time, self.accuracy is not None
         solves_often = has_accuracy or self._progress.finds_steps or (time is not None and time.shortest)
         if solves_often:
             self.listener.began(StudyStart(self._vertices, self.problem.beta, self.settings.schedule, has_accuracy))
         outcome = self._solve(self.problem, Quiet(self.listener) if solves_often else self.listener, self._saved_end)
-        outcome, self._saved = self._reach(self.problem, outcome), None
-        return self._with_usual_steps(outcome) if self._progress.finds_steps else outcome
+        outcome, self._saved = self._set_level(self.problem, outcome), None
+        return self._refine_automatic_steps(outcome) if self._progress.finds_steps else outcome
 
-    def _with_usual_steps(self, outcome: Outcome) -> Outcome:
-        """Halve the steps until that hardly changes the answer."""
-        while outcome[1].status != "not_converged" and self._may_halve_unasked():
-            self._offer(outcome[1])
+    def _refine_automatic_steps(self, outcome: Outcome) -> Outcome:
+        """Halve the time steps until the result changes by less than DEFAULT_STEP_ACCURACY, or more cost too much."""
+        while outcome[1].status != "not_converged" and self._may_halve_steps():
+            self._offer_checkpoint(outcome[1])
             try:
-                problem, change = self._finer("step", outcome)
+                problem, change = self._solve_finer("step", outcome)
             except NoFiner as error:
                 if error.cause in (Cause.INTERRUPTED, Cause.INTERNAL_ERROR):
                     return outcome[0], ended(outcome[1], Termination(error.cause, error.reason))
                 break
             is_enough = outcome[1].status == change.solution.status and (
                 change.solution.status == "infeasible"
-                or richardson.error_indicator(*outcome, change, USUAL_ACCURACY) <= 1
+                or richardson.error_indicator(*outcome, change, DEFAULT_STEP_ACCURACY) <= 1
             )
-            outcome = self._reach(problem, (change.run, change.solution))
+            outcome = self._set_level(problem, (change.run, change.solution))
             if is_enough:
                 break
         self._progress = replace(self._progress, finds_steps=outcome[1].status == "not_converged")
@@ -173,22 +180,31 @@ class UniformHalving(Refinement):
         self.listener.notice(f"the time is taken in {steps} steps{' of unequal length' * unequal}")
         return outcome
 
-    def _may_halve_unasked(self) -> bool:
+    def _may_halve_steps(self) -> bool:
+        """Return whether the time steps may be halved once more without a requested accuracy."""
         halved = with_halved_steps(self.problem)
-        few = cast(Time, halved.time).halvings <= MOST_HALVINGS and _steps(halved) <= MOST_HALVED_STEPS
-        return few and is_affordable(halved)
+        within_limits = (
+            cast(Time, halved.time).halvings <= MAX_AUTOMATIC_HALVINGS and _count_steps(halved) <= MAX_AUTOMATIC_STEPS
+        )
+        return within_limits and is_affordable(halved)
 
-    def _finer(self, kind: str, outcome: Outcome) -> tuple[Problem, HalvingChange]:
-        """Solve with half the "step", or on the "mesh" with half the cell size. Raise NoFiner if that has no verdict."""
+    def _solve_finer(self, kind: str, outcome: Outcome) -> tuple[Problem, HalvingChange]:
+        """Solve with half the cell size or time step, for `kind` "mesh" or "step". Return that problem and the change.
+
+        Raises:
+            NoFiner: if the finer problem exceeds a size limit, cannot be set up, or does not converge.
+        """
         (run, solution), problem, quiet = outcome, self.problem, Quiet(self.listener)
-        carry: richardson.Carry = richardson.same
+        transfer: richardson.Carry = richardson.same
         try:
             if kind == "mesh":
                 meshes = Meshes(problem, run.model.first.forms)
                 if (refined := meshes.halve(self.settings.max_vertices)) is None:
                     raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {self.settings.max_vertices} vertices was reached")
-                problem, carry = meshes.problem, refined.carry
-            elif _steps(problem) > MOST_STEPS:  # so that the most that can be given still get an estimate
+                problem, transfer = meshes.problem, refined.carry
+            elif (
+                _count_steps(problem) > MOST_STEPS
+            ):  # tested before halving, so that the maximum still gets an estimate
                 raise NoFiner(Cause.STEP_LIMIT, f"the steps in time are above the limit of {MOST_STEPS}")
             else:
                 problem = with_halved_steps(problem)
@@ -202,32 +218,42 @@ class UniformHalving(Refinement):
             same_end = finer_run
             if finer.end != solution.end:
                 same_end = Run(assemble(with_time(problem, end=solution.end), self.settings), self.settings, quiet)
-            return problem, richardson.change(outcome, (finer_run, finer), same_end, carry)
+            return problem, richardson.change(outcome, (finer_run, finer), same_end, transfer)
         except (InputError, Breakdown) as error:
             raise NoFiner(Cause.NO_ESTIMATE, f"with a finer {kind}, {error}") from None
 
-    def _estimated(self, outcome: Outcome) -> Solution:
-        """Return the solution with its estimate, and note the next level if the accuracy needs one."""
-        self._offer(outcome[1])
+    def _estimate_error(self, outcome: Outcome) -> Solution:
+        """Return the solution with its error estimate, and record the next level if the accuracy requires one."""
+        self._offer_checkpoint(outcome[1])
         try:
-            finer = {kind: self._finer(kind, outcome) for kind in ["mesh", *["step"] * (self.problem.time is not None)]}
+            finer = {
+                kind: self._solve_finer(kind, outcome) for kind in ["mesh", *["step"] * (self.problem.time is not None)]
+            }
         except NoFiner as error:
             if self.accuracy is not None or error.cause == Cause.INTERNAL_ERROR:
-                self._next = NoFiner(error.cause, error.reason)  # a new one, whose traceback holds no solve
+                self._next = NoFiner(error.cause, error.reason)  # a copy, whose traceback keeps no solve alive
             return richardson.unknown(outcome[1], error.reason)
-        solution, worst = self._judged(*outcome, {kind: change for kind, (_, change) in finer.items()})
+        solution, worst = self._assess_changes(*outcome, {kind: change for kind, (_, change) in finer.items()})
         if self.accuracy is not None and worst is not None:
             self._next = (worst, *finer[worst])
         return solution
 
-    def _judged(self, run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> tuple[Solution, str | None]:
-        """Return the solution with its estimate, and which of the "mesh" and the "step" has to be finer, if either."""
-        other = next((kind for kind, change in changes.items() if change.solution.status != solution.status), None)
+    def _assess_changes(
+        self, run: Run, solution: Solution, changes: dict[str, HalvingChange]
+    ) -> tuple[Solution, str | None]:
+        """Return the solution with its error estimate, and what to refine next: "mesh", "step" or None."""
+        disagreeing = next(
+            (kind for kind, change in changes.items() if change.solution.status != solution.status), None
+        )
         if solution.status == "infeasible":
-            text = f"a finer {other} overturns this verdict" if other else f"a finer {' or '.join(changes)} confirms it"
-            return with_estimate(solution, text, ""), other
-        if other is not None:
-            return richardson.unknown(solution, f"with a finer {other}, the problem is infeasible"), other
+            text = (
+                f"a finer {disagreeing} overturns this verdict"
+                if disagreeing
+                else f"a finer {' or '.join(changes)} confirms it"
+            )
+            return with_estimate(solution, text, ""), disagreeing
+        if disagreeing is not None:
+            return richardson.unknown(solution, f"with a finer {disagreeing}, the problem is infeasible"), disagreeing
         solution, accuracy = richardson.estimated(run, solution, changes), self.accuracy or 1.0
         errors = {kind: richardson.error_indicator(run, solution, change, accuracy) for kind, change in changes.items()}
         if sum(errors.values()) > 1 or solution.estimate is None:
@@ -238,7 +264,7 @@ class UniformHalving(Refinement):
         return solution, min(changes, key=lambda kind: changes[kind].margins[violations.argmax()])
 
 
-def _steps(problem: Problem, end: float | None = None) -> int:
-    """Return the number of steps up to the problem's own end, or up to another."""
+def _count_steps(problem: Problem, end: float | None = None) -> int:
+    """Return the number of time steps up to `end`, by default the problem's end time."""
     time = cast(Time, problem.time)
     return step_count(replace(time, end=end or time.end))

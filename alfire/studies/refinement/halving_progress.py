@@ -1,4 +1,4 @@
-"""How far a study with cases or in time has come, as its checkpoint holds that."""
+"""The progress of a uniform refinement, as stored in its checkpoint."""
 
 from dataclasses import dataclass, field, replace
 
@@ -15,13 +15,13 @@ from alfire.support.parallel import Array
 
 @dataclass(frozen=True)
 class HalvingProgress:
-    """The names of its fields are keys of the checkpoint.
+    """The state from which a `UniformHalving` resumes. The attribute names are keys of the checkpoint.
 
     Attributes:
-        halvings: how often the mesh has been halved.
-        finds_steps: whether the steps are still being halved to the usual accuracy.
-        barrier: where a control field's interior iteration stood, if one was under way.
-        arrays: that iteration's FIELDS at each stage.
+        halvings: how often the cell size has been halved.
+        finds_steps: whether the time steps are still being halved to reach the default accuracy.
+        barrier: the barrier parameter of a control field's interior-point iteration, if one was under way.
+        arrays: that iteration's FIELDS in each stage, under the keys "<field>_<stage>".
     """
 
     halvings: int = 0
@@ -30,16 +30,16 @@ class HalvingProgress:
     arrays: dict[str, Array] = field(default_factory=dict)
 
     def restart(self) -> Restart:
-        """Return it as a checkpoint holds it."""
+        """Return the progress as restart data for a checkpoint."""
         numbers = {"halvings": self.halvings, "finds_steps": self.finds_steps, "barrier": self.barrier}
         return Restart({"progress": numbers}, self.arrays)
 
     def without_iterate(self) -> "HalvingProgress":
-        """Return it without an interior iterate."""
+        """Return a copy without an interior iterate."""
         return replace(self, barrier=None, arrays={})
 
     def at(self, run: Run) -> "HalvingProgress":
-        """Return it with a run's present interior iterate."""
+        """Return a copy with a run's current interior iterate, or with none if the run has none to store."""
         interior = run.optimiser.interior_progress()
         if interior is None or run.model.problem.devices or not np.isfinite(interior.barrier):
             return self.without_iterate()
@@ -48,7 +48,7 @@ class HalvingProgress:
         return replace(self, barrier=interior.barrier, arrays=arrays)
 
     def start(self, run: Run, saved: Solution) -> None:
-        """Let a run on the level of the `saved` result go on from the interior iterate, if there is one."""
+        """Warm-start a run on the level of the `saved` result from the stored interior iterate, if there is one."""
         if self.barrier is None or not run.optimiser.starts_cold:
             return
         moved, stages = redistributed(saved, self.arrays, run.model.problem.mesh), range(run.model.grid.count)

@@ -1,4 +1,8 @@
-"""One mesh of an adaptive run: its optimum, its error, and if it is fine enough, a design that keeps its bounds."""
+"""Solves one level of an adaptive run, and estimates its error.
+
+If the mesh is fine enough, the limits are then tightened by safety margins and the problem is solved again, so that
+the design also satisfies the limits under the finer model.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,37 +24,49 @@ from alfire.studies.schemes import prepare_for_undershoots
 from alfire.studies.trail import Trail
 from alfire.support.parallel import Array, total
 
-# A mesh that will not be the last is solved to this share of its uncertainty, and no more loosely than LOOSEST.
-LOOSE_SHARE, LOOSEST = 0.02, 1e-4
-# The bounds are tightened at most so many times on one mesh.
-MOST_ROUNDS = 3
-# A violation of more than so many allowed ones is left to refinement: such margins would change the design.
-MOST_TIGHTENED = 30.0
-# A mesh that fails only for its margins or its loose tolerance counts as missing by this factor.
-BARELY = 1.1
-# The violation draws at most so many times the refinement that the uncertainty does.
-MOST_WEIGHT = 10.0
-KEPT_FALL = 4.0  # of the barrier, between the iterates that are kept for the next solve
+LOOSE_SHARE = 0.02  # a mesh that will not be the last is solved to this fraction of its uncertainty
+LOOSEST = 1e-4  # the loosest tolerance for such a mesh
+# The maximum number of times that the limits are tightened on one mesh.
+MAX_TIGHTENINGS = 3
+# A violation above this multiple of the allowed one is left to refinement, since such margins would change the design.
+MAX_VIOLATION_FOR_MARGINS = 30.0
+# The error ratio given to a mesh that fails only because of its margins or its loose tolerance.
+MIN_FAILING_RATIO = 1.1
+# The maximum weight of the violation in the cells' error indicators, relative to the objective's uncertainty.
+MAX_VIOLATION_WEIGHT = 10.0
+# The factor by which the barrier parameter falls between the iterates that are kept to warm-start the next solve.
+SNAPSHOT_REDUCTION = 4.0
 
 
 @dataclass(frozen=True)
 class Start:
-    """`fields` have an objective about `distance` from the optimum. `tol` is enough for a first solve.
+    """The warm start and the tolerance for a solve on one level.
 
-    On the same mesh, a run rather goes on from `inside` the one before.
+    Attributes:
+        fields: the starting fields in the user's units, or None for a cold start.
+        distance: the estimated difference between the objective of `fields` and the optimum.
+        tol: a tolerance that suffices for this solve. The settings' tolerance applies if it is looser.
+        interior_state: an interior iterate of an earlier solve on the same mesh, which is preferred to `fields`.
     """
 
     fields: dict[str, Array] | None = None
     distance: float = np.inf
     tol: float = LOOSEST
-    inside: SolverState | None = None
+    interior_state: SolverState | None = None
 
 
 @dataclass(frozen=True)
 class Finished:
-    """Refinement has to bring down an error of `ratio` times the allowed one, which lies in the cells' `errors`.
+    """The result of one level of an adaptive run.
 
-    `violation` is over the allowed one too.
+    Attributes:
+        solution: the result, with its estimate.
+        ratio: the error that refinement must reduce, over the allowed error. It is 0 if the accuracy is reached.
+        violation: the violation of the limits under the finer model, over the allowed violation.
+        errors: the error indicator of each local cell, or None if there is no assessment.
+        safe_proof: whether the problem is infeasible, by too much for the discretisation error to explain.
+        interrupted: whether a signal has stopped the solve.
+        steepest: for each goal or limit on a derivative, by label, where the finer model increases it most.
     """
 
     solution: Solution
@@ -63,50 +79,64 @@ class Finished:
 
 
 def solve_level(model: Model, settings: Settings, listener: Listener, start: Start) -> Finished:
-    estimator, best = Estimator(model), None
+    """Solve on one mesh and estimate the error. While margins can remove a violation, tighten and solve again."""
+    estimator, result = Estimator(model), None
     seconds, systems = {"solve": 0.0, "estimate": estimator.seconds}, 0
-    # A choice of devices and an undershoot each take several runs, whose bounds differ by more than margins.
     with petsc_options(settings):
         prepare_for_undershoots(model)
-    several = model.problem.chooses or model.undershoots is not None
-    goes_on = settings.schedule == "fast" and settings.start == "interior" and not several
-    for _ in range(1 + MOST_ROUNDS):
-        # The paper's tolerance is in the user's units, so no share of the error can be taken for it.
+    # Device selection and undershoot allowances each take several runs, whose bounds differ by more than margins.
+    takes_several_runs = model.problem.chooses or model.undershoots is not None
+    reuses_iterates = settings.schedule == "fast" and settings.start == "interior" and not takes_several_runs
+    for _ in range(1 + MAX_TIGHTENINGS):
+        # The paper schedule's tolerance is in the user's units, so it cannot be set from a relative error.
         tol = max(start.tol, settings.tol) if settings.schedule == "fast" else settings.tol
         if model.undershoots is not None:
             model.undershoots.reset()
         run = Run(model, replace(settings, tol=tol), listener)
-        if start.inside is not None:
-            run.optimiser.restore_interior(start.inside)
+        if start.interior_state is not None:
+            run.optimiser.restore_interior(start.interior_state)
         elif start.fields is not None and start.distance < np.inf:
             run.start_near(start.fields, start.distance)
-        trail = Trail(lambda run: run.optimiser.state(), KEPT_FALL)
-        if goes_on:
+        trail = Trail(lambda run: run.optimiser.state(), SNAPSHOT_REDUCTION)
+        if reuses_iterates:
             run.add_monitor(trail)
         run, solution = execute(run)
-        found = estimate_errors(run, with_balance(run, solution), estimator)
-        seconds = {name: before + found.solution.seconds[name] for name, before in seconds.items()}
-        systems += found.solution.linear_systems
-        if best is not None and found.solution.status != "converged" and not run.interrupted:
-            break  # the margins left no room
-        error_indicator, violation = _ratios(run, found)
-        done = max(error_indicator, violation) <= 1 and tol == settings.tol
-        remains = 0.0 if done else max(error_indicator, violation / MOST_TIGHTENED, BARELY)
-        safe_proof = found.solution.status == "infeasible" and not found.doubtful_proof
-        findings = found.assessment.findings if found.assessment else {}
-        steepest = {model.quantities[key].label: own.steepest for key, own in findings.items() if own.steepest}
-        errors = _errors(run, found, error_indicator, violation)
-        best = Finished(found.solution, remains, violation, errors, safe_proof, run.interrupted, steepest)
-        if done or error_indicator > 1 or violation > MOST_TIGHTENED or found.assessment is None:
+        estimated = estimate_errors(run, with_balance(run, solution), estimator)
+        seconds = {name: before + estimated.solution.seconds[name] for name, before in seconds.items()}
+        systems += estimated.solution.linear_systems
+        if result is not None and estimated.solution.status != "converged" and not run.interrupted:
+            break  # the margins are too tight, so keep the previous result
+        uncertainty_ratio, violation_ratio = _error_ratios(run, estimated)
+        done = max(uncertainty_ratio, violation_ratio) <= 1 and tol == settings.tol
+        error_ratio = (
+            0.0 if done else max(uncertainty_ratio, violation_ratio / MAX_VIOLATION_FOR_MARGINS, MIN_FAILING_RATIO)
+        )
+        safe_proof = estimated.solution.status == "infeasible" and not estimated.doubtful_proof
+        findings = estimated.assessment.findings if estimated.assessment else {}
+        steepest = {
+            model.quantities[key].label: finding.steepest for key, finding in findings.items() if finding.steepest
+        }
+        errors = _cell_indicators(run, estimated, uncertainty_ratio, violation_ratio)
+        result = Finished(
+            estimated.solution, error_ratio, violation_ratio, errors, safe_proof, run.interrupted, steepest
+        )
+        if done or uncertainty_ratio > 1 or violation_ratio > MAX_VIOLATION_FOR_MARGINS or estimated.assessment is None:
             break
         fields = run.fields()
-        price = total(run.comm, model.data.mass @ np.abs(fields["multiplier"])) * found.assessment.state_violation
-        price += sum(
-            total(run.comm, np.abs(fields[key])) * max(own.excess, 0) for key, own in findings.items() if key in fields
+        # To first order, tightening changes the objective by the multipliers times the violations.
+        objective_change = (
+            total(run.comm, model.data.mass @ np.abs(fields["multiplier"])) * estimated.assessment.state_violation
         )
-        start = Start(fields, price, 0.0, trail.below(trail.barrier_for(price)) if trail.kept else None)
-        if violation > 1:
-            model.set_margins(_widened(model.margins, found.assessment.margins, model.data.state_bounds))
+        objective_change += sum(
+            total(run.comm, np.abs(fields[key])) * max(finding.excess, 0)
+            for key, finding in findings.items()
+            if key in fields
+        )
+        start = Start(
+            fields, objective_change, 0.0, trail.below(trail.barrier_for(objective_change)) if trail.kept else None
+        )
+        if violation_ratio > 1:
+            model.set_margins(_widened_margins(model.margins, estimated.assessment.margins, model.data.state_bounds))
             for quantity in (quantity for quantity in model.with_terms if isinstance(quantity.stated, Limit)):
                 lower = (
                     0 * quantity.bounds[1]
@@ -114,41 +144,46 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
                     else quantity.bounds[0]
                 )
                 quantity.set_margins(
-                    _widened(quantity.margins, findings[quantity.key].margins, (lower, quantity.bounds[1]))
+                    _widened_margins(quantity.margins, findings[quantity.key].margins, (lower, quantity.bounds[1]))
                 )
-    assert best is not None
-    level = replace(best.solution.levels[-1], linear_systems=systems)
-    return replace(best, solution=replace(best.solution, linear_systems=systems, levels=[level], seconds=seconds))
+    assert result is not None
+    level = replace(result.solution.levels[-1], linear_systems=systems)
+    return replace(result, solution=replace(result.solution, linear_systems=systems, levels=[level], seconds=seconds))
 
 
-def _ratios(run: Run, found: EstimatedSolution) -> tuple[float, float]:
-    """The uncertainty and the violation, over what is allowed of each."""
-    estimate, accuracy = found.solution.estimate, run.settings.accuracy
+def _error_ratios(run: Run, estimated: EstimatedSolution) -> tuple[float, float]:
+    """Return the uncertainty and the violation, each divided by the amount that the requested accuracy allows."""
+    estimate, accuracy = estimated.solution.estimate, run.settings.accuracy
     if estimate is None or accuracy is None:
         return np.inf, np.inf
     if run.model.problem.is_simulation:
-        return (estimate.state_error or 0.0) / (accuracy * found.state_range or 1e-300), 0.0
-    return estimate.uncertainty / (
-        allowed_uncertainty(run, estimate.objective, accuracy) or 1e-300
-    ), found.true_violation / accuracy
+        return (estimate.state_error or 0.0) / (accuracy * estimated.state_range or 1e-300), 0.0
+    allowed = allowed_uncertainty(run, estimate.objective, accuracy)
+    return estimate.uncertainty / (allowed or 1e-300), estimated.true_violation / accuracy
 
 
-def _widened(margins: Margins, wanted: Margins, bounds: tuple[Array, Array]) -> Margins:
-    """To the `wanted` ones, where that leaves room between the bounds."""
-    lower, upper = (np.maximum(own, more) + np.zeros(len(bounds[0])) for own, more in zip(margins, wanted))
-    room = bounds[1] - bounds[0]
-    share = np.divide(room, 2 * (lower + upper), out=np.ones_like(lower), where=room < 2 * (lower + upper))
-    return share * lower, share * upper
+def _widened_margins(margins: Margins, wanted: Margins, bounds: tuple[Array, Array]) -> Margins:
+    """Return the margins raised to `wanted`, but scaled down where they would take over half the bounds' width."""
+    lower, upper = (np.maximum(current, needed) + np.zeros(len(bounds[0])) for current, needed in zip(margins, wanted))
+    width = bounds[1] - bounds[0]
+    factor = np.divide(width, 2 * (lower + upper), out=np.ones_like(lower), where=width < 2 * (lower + upper))
+    return factor * lower, factor * upper
 
 
-def _errors(run: Run, found: EstimatedSolution, error_indicator: float, violation: float) -> Array | None:
-    if found.assessment is None:
+def _cell_indicators(
+    run: Run, estimated: EstimatedSolution, uncertainty_ratio: float, violation_ratio: float
+) -> Array | None:
+    """Return each local cell's indicator for marking: its fraction of the error, plus a weighted part for violation."""
+    if estimated.assessment is None:
         return None
-    errors, excess = found.assessment.error_indicator, found.assessment.excess
-    errors = found.assessment.energies if run.model.problem.is_simulation else errors
+    errors, excess = estimated.assessment.error_indicator, estimated.assessment.excess
+    errors = estimated.assessment.energies if run.model.problem.is_simulation else errors
     errors = errors / (total(run.comm, errors) or 1.0)
-    if error_indicator < np.inf and violation > 1:
-        # While margins can still mend a violation, it draws little refinement.
-        weight = min(violation / (MOST_TIGHTENED * error_indicator if error_indicator > 1 else 1.0), MOST_WEIGHT)
+    if uncertainty_ratio < np.inf and violation_ratio > 1:
+        # A violation that margins can still remove gets little weight.
+        weight = min(
+            violation_ratio / (MAX_VIOLATION_FOR_MARGINS * uncertainty_ratio if uncertainty_ratio > 1 else 1.0),
+            MAX_VIOLATION_WEIGHT,
+        )
         errors = errors + weight * excess**2 / (total(run.comm, excess**2) or 1.0)
     return errors

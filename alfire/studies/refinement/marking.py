@@ -1,49 +1,64 @@
-"""How often to halve each cell."""
+"""The marking strategy of adaptive refinement: chooses how often to bisect each cell."""
 
 import numpy as np
 
 from alfire.result.solution import Level
 from alfire.support.parallel import Array
 
-# The least and the greatest factor by which the cells grow in number from one mesh to the next.
-GROWTH = (1.3, 4.0)
-# The mesh aims at this share of the allowed error, since the prediction is rough.
-AIM = 0.8
-# A cell is halved at most so many times for each dimension in one step.
-DEEPEST = 3
-# Neighbours that must be halved too add about this share.
-CLOSURE = 0.25
+# The range of the factor by which the number of cells grows from one mesh to the next.
+MIN_GROWTH, MAX_GROWTH = 1.3, 4.0
+# Refinement aims at this fraction of the allowed error, since the prediction is rough.
+TARGET_FRACTION = 0.8
+# In one refinement, a cell is bisected at most this many times for each dimension.
+MAX_BISECTIONS = 3
+# Bisecting neighbours to keep the mesh conforming adds about this fraction to the new cells.
+CLOSURE_OVERHEAD = 0.25
+# Relative indicators are raised to this floor, so that their logarithms are finite.
+MIN_RELATIVE_ERROR = 1e-60
+# Refinement depths are rounded to this many decimals, so that mirror images are treated alike on any number of ranks.
+DEPTH_DECIMALS = 3
+# The depth that gives the wanted number of cells is found by this many steps of binary search in [0, MAX_DEPTH].
+SEARCH_STEPS, MAX_DEPTH = 16, 40.0
 
 
 def rate_of(levels: list[Level], dimension: int) -> float:
-    """The power of the vertices by which the uncertainty falls: as on the last two meshes, between h^2 and h^4."""
+    """Return the rate r in `uncertainty ~ vertices^-r` on the last two meshes, clipped to between O(h^2) and O(h^4)."""
     if len(levels) < 2 or not (levels[-2].uncertainty and levels[-1].uncertainty):
         return 2 / dimension
-    seen = np.log(levels[-2].uncertainty / levels[-1].uncertainty) / np.log(levels[-1].vertices / levels[-2].vertices)
-    return float(np.clip(seen, 2 / dimension, 4 / dimension))
+    observed = np.log(levels[-2].uncertainty / levels[-1].uncertainty) / np.log(
+        levels[-1].vertices / levels[-2].vertices
+    )
+    return float(np.clip(observed, 2 / dimension, 4 / dimension))
 
 
 def growth_for(ratio: float, rate: float) -> float:
-    """The growth that brings an error of `ratio` times the allowed one down, in equal steps if it takes several."""
+    """Return the factor by which the mesh should grow next, to reduce an error of `ratio` times the allowed one.
+
+    `rate` is the result of `rate_of`. Growth beyond MAX_GROWTH is divided equally among several refinements.
+    """
     if ratio == np.inf:
-        return GROWTH[1]
-    needed = np.log(max(ratio, 1.0) / AIM) / rate
-    return max(float(np.exp(needed / np.ceil(needed / np.log(GROWTH[1])))), GROWTH[0])
+        return MAX_GROWTH
+    log_growth = np.log(max(ratio, 1.0) / TARGET_FRACTION) / rate
+    return max(float(np.exp(log_growth / np.ceil(log_growth / np.log(MAX_GROWTH)))), MIN_GROWTH)
 
 
 def halvings(errors: Array, growth: float, dimension: int) -> Array:
-    """So that the cells' `errors` come out about equal. A child has half the volume, and edges shorter to match."""
+    """Return how often to bisect each cell, to equidistribute `errors` while the cells multiply by about `growth`.
+
+    A child has half its parent's volume, and edges shorter to match, so its error is `2^-(1 + 2 / dimension)` times
+    the parent's.
+    """
     errors = np.nan_to_num(errors, posinf=0.0)
     if not errors.max() > 0:
         return np.ones(len(errors), int)
-    # Rounded, so that mirror images are treated alike on any number of ranks.
-    levels = np.round(np.log2(np.maximum(errors / errors.max(), 1e-60)) / (1 + 2 / dimension), 3)
-    wanted, low, high = len(errors) * (1 + (growth - 1) / (1 + CLOSURE)), 0.0, 40.0
+    relative_errors = np.maximum(errors / errors.max(), MIN_RELATIVE_ERROR)
+    relative_depths = np.round(np.log2(relative_errors) / (1 + 2 / dimension), DEPTH_DECIMALS)
+    wanted_cells, low, high = len(errors) * (1 + (growth - 1) / (1 + CLOSURE_OVERHEAD)), 0.0, MAX_DEPTH
 
-    def times(depth: float) -> Array:
-        return np.clip(np.ceil(levels + depth), 0, DEEPEST * dimension)
+    def bisections(depth: float) -> Array:
+        return np.clip(np.ceil(relative_depths + depth), 0, MAX_BISECTIONS * dimension)
 
-    for _ in range(16):
+    for _ in range(SEARCH_STEPS):
         middle = (low + high) / 2
-        low, high = (middle, high) if np.exp2(times(middle)).sum() < wanted else (low, middle)
-    return times(high).astype(int)
+        low, high = (middle, high) if np.exp2(bisections(middle)).sum() < wanted_cells else (low, middle)
+    return bisections(high).astype(int)

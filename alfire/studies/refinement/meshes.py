@@ -1,4 +1,4 @@
-"""The sequence of meshes of an adaptive run, with the problem on each."""
+"""Builds the sequence of refined meshes, and transfers the problem to each."""
 
 import numpy as np
 
@@ -12,37 +12,61 @@ from alfire.statement.problem import Problem
 from alfire.studies.refinement.marking import halvings
 from alfire.support.parallel import Array, on_root
 
-# A mesh that comes out too large is tried again with less growth, down to this.
-LEAST_GROWTH = 1.1
+# A refinement that exceeds the vertex limit is tried again with a smaller growth factor, down to this one.
+MIN_GROWTH = 1.1
+# Such a retry aims at this fraction of the vertices that may still be added, to stay below the limit.
+RETRY_FRACTION = 0.9
 
 
 class Meshes:
-    """`problem` is that on the present mesh. Only rank 0 holds it `whole`."""
+    """The current mesh of a refinement, with the problem on it. Changing the mesh is collective; rank 0 refines it.
+
+    Attributes:
+        first: the problem on the first mesh.
+        problem: the problem on the current mesh.
+        root: the first mesh, as the root of all refinements.
+        refined: the current distributed mesh, or None before the first refinement.
+        gathered: the complete current mesh, which only rank 0 holds.
+        overlap: whether refined meshes are distributed with overlap.
+    """
 
     def __init__(self, problem: Problem, forms: Forms) -> None:
         self.first = self.problem = problem
         self.comm, self.dimension = problem.mesh.comm, problem.mesh.topological_dimension
         self.root = RootMesh(problem.mesh)
         self.refined: Refined | None = None
-        self.whole = GatheredMesh.of(self.root)
-        walls = [forms.over_facets(on, forms.test) for on in [*(c.on for c in problem.conditions), *problem.walls]]
+        self.gathered = GatheredMesh.of(self.root)
+        facet_forms = [
+            forms.over_facets(on, forms.test) for on in [*(c.on for c in problem.conditions), *problem.walls]
+        ]
         quantities = [*problem.goals, *problem.limits, *problem.probes]
-        walls += [
+        facet_forms += [
             forms.over_facets(quantity.boundary, forms.test) for quantity in quantities if quantity.boundary is not None
         ]
-        parts = sum(walls, forms.residual + forms.over_control(forms.test)).integrals()
-        inner = any(part.integral_type() == "interior_facet" for part in parts)
-        # The last mesh reaches the caller, who may integrate over its inner facets. Only the command can do without.
-        self.overlap = inner or not mesh_record(problem.mesh).lacks_overlap
+        integrals = sum(facet_forms, forms.residual + forms.over_control(forms.test)).integrals()
+        has_interior_facets = any(integral.integral_type() == "interior_facet" for integral in integrals)
+        # The caller gets the last mesh, and may integrate over its interior facets, which needs overlap. Only the
+        # command line does without overlap.
+        self.overlap = has_interior_facets or not mesh_record(problem.mesh).lacks_overlap
 
     def arrays(self) -> dict[str, Array]:
-        """What a checkpoint needs to make the present mesh again."""
-        return {} if self.refined is None else self.whole.arrays()
+        """Return the arrays from which a checkpoint can rebuild the current mesh. The first mesh needs none."""
+        return {} if self.refined is None else self.gathered.arrays()
 
     def refine(
-        self, errors: Array | None, growth: float, fields: dict[str, Array], most: int
+        self, errors: Array | None, growth: float, fields: dict[str, Array], max_vertices: int
     ) -> dict[str, Array] | None:
-        """Go on to a finer mesh of at most `most` vertices, if there is one, and interpolate the `fields` to it."""
+        """Move to an adaptively refined mesh, and interpolate the fields to it.
+
+        Args:
+            errors: the error indicator of each local cell, or None to refine uniformly.
+            growth: the wanted factor of growth in the number of cells.
+            fields: the fields on the current mesh.
+            max_vertices: the limit on the new mesh's size.
+
+        Returns:
+            The fields on the new mesh, or None if no refinement stays within the limit.
+        """
         errors = np.ones(self.problem.mesh.cell_set.size) if errors is None else errors
         numbers = (self.root if self.refined is None else self.refined).numbers
         cells = None if self.refined is None else self.refined.cell_numbers
@@ -56,36 +80,44 @@ class Meshes:
                 by_cell = np.concatenate(errors)[parents] / np.bincount(parents)[parents]
             else:
                 by_cell = np.concatenate(errors)[np.argsort(np.concatenate(cells))]
-            tried = min(growth, most / len(self.whole.flat))
-            while tried >= LEAST_GROWTH:
-                whole, moved = self.whole.refined(halvings(by_cell, tried, self.dimension), by_vertex)
-                whole, moved = whole.unfolded(self.root, moved)
-                if len(whole.flat) <= most:
-                    return whole, moved
-                tried = 1 + (tried - 1) * 0.9 * (most - len(self.whole.flat)) / (len(whole.flat) - len(self.whole.flat))
+            trial_growth = min(growth, max_vertices / len(self.gathered.flat))
+            while trial_growth >= MIN_GROWTH:
+                candidate, interpolated = self.gathered.refined(
+                    halvings(by_cell, trial_growth, self.dimension), by_vertex
+                )
+                candidate, interpolated = candidate.unfolded(self.root, interpolated)
+                if len(candidate.flat) <= max_vertices:
+                    return candidate, interpolated
+                allowed, added = max_vertices - len(self.gathered.flat), len(candidate.flat) - len(self.gathered.flat)
+                trial_growth = 1 + (trial_growth - 1) * RETRY_FRACTION * allowed / added
             return None
 
-        found = on_root(self.comm, finer, share=False)
-        if self.comm.bcast(found is None):
+        refinement = on_root(self.comm, finer, share=False)
+        if self.comm.bcast(refinement is None):
             return None
-        numbers = self.comm.gather(self.adopt(found and found[0]).numbers)
-        return fields | dict(zip(FIELDS, self.comm.scatter(found and [found[1][own] for own in numbers]).T.copy()))
+        numbers = self.comm.gather(self.adopt(refinement and refinement[0]).numbers)
+        return fields | dict(
+            zip(
+                FIELDS,
+                self.comm.scatter(refinement and [refinement[1][rank_numbers] for rank_numbers in numbers]).T.copy(),
+            )
+        )
 
-    def halve(self, most: int) -> Refined | None:
-        """Go on to the mesh whose cells all have half the size, if that has at most `most` vertices."""
+    def halve(self, max_vertices: int) -> Refined | None:
+        """Move to the mesh with half the cell size and return it, or return None if it exceeds `max_vertices`."""
 
         def finer() -> GatheredMesh | None:
-            whole = self.whole.refined(
-                np.full(len(self.whole.cells), self.dimension), np.zeros((len(self.whole.flat), 1))
+            halved = self.gathered.refined(
+                np.full(len(self.gathered.cells), self.dimension), np.zeros((len(self.gathered.flat), 1))
             )
-            return whole[0].unfolded(self.root, whole[1])[0] if len(whole[0].flat) <= most else None
+            return halved[0].unfolded(self.root, halved[1])[0] if len(halved[0].flat) <= max_vertices else None
 
-        found = on_root(self.comm, finer, share=False)
-        return None if self.comm.bcast(found is None) else self.adopt(found)
+        finer_mesh = on_root(self.comm, finer, share=False)
+        return None if self.comm.bcast(finer_mesh is None) else self.adopt(finer_mesh)
 
-    def adopt(self, whole: GatheredMesh | None) -> Refined:
-        """Go on to rank 0's `whole`."""
-        self.whole = whole or self.whole
-        self.refined = refined = Refined(self.root, whole, overlap=self.overlap)
+    def adopt(self, mesh: GatheredMesh | None) -> Refined:
+        """Distribute a `mesh` that rank 0 holds, make it the current mesh, and transfer the problem to it."""
+        self.gathered = mesh or self.gathered
+        self.refined = refined = Refined(self.root, mesh, overlap=self.overlap)
         self.problem = Mover(refined.mesh, refined.carry).problem(self.first)
         return refined

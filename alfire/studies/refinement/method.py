@@ -1,4 +1,4 @@
-"""What the refinement loop asks of a way to choose meshes and time steps."""
+"""The interface between the refinement loop and a strategy for refining meshes and time steps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,12 +9,13 @@ from alfire.result.solution import Solution
 from alfire.studies.checkpointer import Restart
 from alfire.support.causes import Cause
 
-# It takes a function that returns the best result so far with its restart, and calls that if a checkpoint is due.
+# A checkpoint hook. Its argument returns the best result so far with the restart data, and is called only if a
+# checkpoint is due.
 Keep = Callable[[Callable[[], tuple[Solution, Restart]]], None]
 
 
 class NoFiner(Exception):
-    """There is no finer mesh or time step to go on to, or its problem was not solved."""
+    """Raised when no finer mesh or time step is available, or when the finer problem was not solved."""
 
     def __init__(self, cause: Cause, reason: str) -> None:
         self.cause, self.reason = cause, reason
@@ -26,9 +27,9 @@ class LevelResult:
 
     Attributes:
         solution: the result, with the `seconds` and the `levels` of this level alone.
-        restart: what a later study needs to continue from here.
+        restart: the data that a later study needs to resume from this level.
         is_final: whether no finer level is needed.
-        interrupted: whether a signal has stopped the work on it.
+        interrupted: whether a signal has stopped the work on this level.
     """
 
     solution: Solution
@@ -38,16 +39,16 @@ class LevelResult:
 
 
 class Refinement(ABC):
-    """Solves a problem on its present level, estimates the error there, and goes on to a finer level."""
+    """A strategy that solves a problem on the current level, estimates the error there, and moves to a finer level."""
 
     @abstractmethod
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
-        """Go to where the checkpoint at `path` stood. Raise an InputError if it was written with other settings."""
+        """Restore the state of the checkpoint at `path`. Raise an InputError if it was written with other settings."""
 
     @abstractmethod
-    def solve(self, keep: Keep | None) -> LevelResult:
-        """Solve on the present level. While that takes long, offer results to `keep`."""
+    def solve(self, checkpoint: Keep | None) -> LevelResult:
+        """Solve on the current level, and offer intermediate results to the `checkpoint` hook if there is one."""
 
     def refine(self) -> None:
-        """Go on to a finer level, after a result that was not final. Raise NoFiner if there is none."""
+        """Move to a finer level, after a result that was not final. Raise NoFiner if there is none."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""A steady problem on the mesh that it was given. Its checkpoint holds the solver's whole state."""
+"""Solves a steady problem on its given mesh, with checkpoints that hold the solver's complete state."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -21,26 +21,34 @@ from alfire.support.parallel import Array, gathered, owned_by_root, total
 
 
 class OneMesh(Refinement):
-    """One solve, whose result is always final. `run` is that solve, or under a choice of devices the last of several."""
+    """The strategy without refinement: one solve, whose result is always final.
+
+    Attributes:
+        run: the run to solve. After `solve` it is the last run, of which device selection takes several.
+    """
 
     def __init__(self, model: Model, listener: Listener) -> None:
         self.model, self.run = model, Run(model, model.settings, listener)
-        self._is_unchanged = False  # whether a checkpoint had this very result already
+        self._is_unchanged = False  # whether the checkpoint already held this converged result
 
     def warm_start(self, fields: dict[str, Array], last: Step) -> None:
         """Start from the optimum of a nearby problem, which ended with the outer step `last`."""
         self.run.optimiser.warm_start(self.run.formulation.iterate(fields), last.alpha, last.rho)
 
-    def solve(self, keep: Keep | None) -> LevelResult:
-        # Under a choice of devices, the solve that is under way has too many of them on.
-        if keep is not None and not self.model.problem.chooses:
-            self.run.add_monitor(lambda run: keep(lambda: (run.solution(), self._restart(run))))
+    def solve(self, checkpoint: Keep | None) -> LevelResult:
+        # During device selection, an intermediate iterate has too many devices on, so it is not stored.
+        if checkpoint is not None and not self.model.problem.chooses:
+            self.run.add_monitor(lambda run: checkpoint(lambda: (run.solution(), self._restart_data(run))))
         self.run, solution = execute(self.run)
-        restart = Restart({}) if keep is None else self._restart(self.run)
+        restart = Restart({}) if checkpoint is None else self._restart_data(self.run)
         return LevelResult(with_balance(self.run, solution), restart, True, self.run.interrupted)
 
-    def _restart(self, run: Run) -> Restart:
-        """Return the solver's state. An array's first entries belong to the free nodes, and any others are "extras"."""
+    def _restart_data(self, run: Run) -> Restart:
+        """Return the solver's state as restart data.
+
+        The first entries of each solver array belong to the free nodes, and are stored as a field. Any further entries
+        are stored under "extras".
+        """
         state, free = run.optimiser.state(), self.model.data.free
         arrays, extras = {}, {}
         for name, values in (state.arrays | {"origin": state.origin}).items() if self._is_portable(run) else ():
@@ -55,12 +63,15 @@ class OneMesh(Refinement):
         return Restart({"restart": numbers}, arrays, supersedes=not self._is_unchanged)
 
     def _is_portable(self, run: Run) -> bool:
-        """Return whether any number of ranks can take up the solver's arrays: they hold only nodes and rank 0's rows."""
+        """Return whether the solver's arrays can be restored on any number of ranks.
+
+        That requires all their entries to belong to nodes, or to rows that rank 0 holds.
+        """
         few_rows = all(q.first.functional.is_dense or q.stated.at is not None for q in self.model.with_terms)
         return few_rows and not (self.model.problem.devices or run.optimiser.has_extra_unknowns)
 
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
-        """The stored status is not believed: the stored fields are judged again."""
+        """Restore the checkpoint. Its stored status is not trusted: the stored fields are judged again."""
         run = self.run
         if "refinement" in restart.record:
             raise InputError(f"{path} holds a refined mesh; resume it with an accuracy")
@@ -68,19 +79,22 @@ class OneMesh(Refinement):
             raise InputError(f"{path} holds a result, but not the solver's state, so it cannot be resumed")
         if saved.schedule != run.settings.schedule:
             raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
-        if not self.model.problem.chooses:  # a search among devices keeps nothing, and is made again
+        if not self.model.problem.chooses:  # device selection stores no state, and is repeated
             run.continue_history(saved.history)
             if not run.optimiser.finished:
                 arrays = redistributed(saved, restart.arrays, self.model.problem.mesh)
                 fields = fields_of(saved) | {name: arrays.pop(name) for name in FIELDS}
                 with run.computing():
-                    self._continue(saved, fields, restart.record["restart"], arrays)
+                    self._restore_optimiser(saved, fields, restart.record["restart"], arrays)
         self._is_unchanged = saved.status == "converged" and run.optimiser.finished
 
-    def _continue(
+    def _restore_optimiser(
         self, saved: Solution, fields: dict[str, Array], numbers: dict[str, Any], arrays: dict[str, Array]
     ) -> None:
-        """Bring the optimiser to a checkpoint, whose `fields` and `arrays` lie on this run's vertices."""
+        """Restore the optimiser from a checkpoint: exactly if the stored state fits, and otherwise from the fields.
+
+        `fields` and `arrays` are given at this run's local vertices, and `numbers` has the solver's stored scalars.
+        """
         run, optimiser, free = self.run, self.run.optimiser, self.model.data.free
         extras: dict[str, list[float]] = {
             name: numbers.get("extras", {}).get(name, []) if "nu" in name or name == "mu" else [] for name in arrays
@@ -95,7 +109,8 @@ class OneMesh(Refinement):
                 fields["state"][free] if saved.history else self.model.uncontrolled_state,
             )
             origin = arrays.pop("origin", origin)
-        # The first release did not store its scaling. It stored the parameters both scaled and unscaled, which tells.
+        # Checkpoints of the first release lack the scaling. They hold alpha and rho both scaled and unscaled, which
+        # shows whether the scaling is the same.
         ratios = [numbers["alpha"] * scaling.alpha / saved.final_alpha, numbers["rho"] * scaling.rho / saved.final_rho]
         same_scaling = np.allclose(ratios, 1) and numbers.get("stretched", False) == self.model.is_diagonally_scaled
         extra_rows = int(total(run.comm, len(run.discrete.mass) - len(free)))

@@ -1,1 +1,1 @@
-"""A result in the user's terms: its readings, its balance, and its verdict in words."""
+"""Converts a solver's result to the user's terms: the values of quantities, the balance, and the final message."""

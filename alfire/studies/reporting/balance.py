@@ -1,4 +1,4 @@
-"""What each source, device and boundary puts into a body, or takes out of it."""
+"""Computes the conservation balance: the net inflow from each source, device and boundary."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -18,13 +18,14 @@ from alfire.support.aliases import Tags
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, total
 
-NOTHING = 1e-11  # a flow of less than this share of the greatest is rounding
+NEGLIGIBLE_FLOW = 1e-11  # a flow below this fraction of the largest one is rounding error, and is not listed
 
 
 def balances(model: Model, fields: dict[str, Array]) -> list[Flow]:
-    """Return the balance of each case. In time, its flows are integrated over the whole span.
+    """Return the flows of each case's balance. In a time-dependent problem they are integrated over time.
 
-    Where each flow is linear in the state and in the data's time factors, it is evaluated once, at their means.
+    If every flow is linear in the state and in the data's time factors, the flows are evaluated only once, at the
+    time averages.
     """
     grid, sums = model.grid, defaultdict[tuple[int, str, str, int], float](float)
     for number, case in enumerate(model.stages.cases):
@@ -45,7 +46,7 @@ def balances(model: Model, fields: dict[str, Array]) -> list[Flow]:
 
 
 class Balance:
-    """The rows of one case's balance. Each is found by itself, so their sum shows how well the equation holds."""
+    """Evaluates the flows of one case. Each is computed independently, so their sum shows the equation's residual."""
 
     def __init__(self, stage: Stage) -> None:
         problem, forms, mesh = stage.problem, stage.forms, stage.problem.mesh
@@ -57,17 +58,17 @@ class Balance:
             (named.get(tag, f"boundary {tag}"), _outflow(stage, tag), tags.is_outer(mesh, tag))
             for tag in tags.tags_of(mesh, "facet")
         ]
-        self.whole_boundary, self.carried = _outflow(stage, "all"), None
+        self.whole_boundary, self.convected = _outflow(stage, "all"), None
         if isinstance(problem.operator, Operator) and problem.operator.convection is not None:
             flow = ufl.dot(problem.operator.coefficients(mesh)["convection"], ufl.FacetNormal(mesh))
-            self.carried = Assembler(forms.over_facets("all", flow * forms.state * forms.test))
+            self.convected = Assembler(forms.over_facets("all", flow * forms.state * forms.test))
 
     def flows(self, stage: Stage, fields: dict[str, Array]) -> list[Flow]:
-        """Return the rows for some `fields`, with the data that the case has in `stage`."""
+        """Return the flows for the given `fields`, with the case's data in `stage`. Collective."""
         problem, data, comm = stage.problem, stage.data, stage.comm
         stage.forms.state.dat.data_wo[:] = fields["state"]
 
-        def leaving(measure: OutflowFunctional | None) -> float:
+        def net_outflow(measure: OutflowFunctional | None) -> float:
             if measure is None:
                 return 0.0
             measure = measure.with_loads_of(data)
@@ -83,19 +84,22 @@ class Balance:
         ]
         if not problem.devices:
             flows.append(Flow("control", "control", total(comm, (data.coupling * ~data.imposed) @ fields["control"])))
-        rest = leaving(self.whole_boundary)
+        untagged_outflow = net_outflow(self.whole_boundary)
         for name, measure, is_outer in self.walls:
-            flows.append(Flow(name, "boundary", -leaving(measure)))
-            rest += flows[-1].inflow * is_outer
-        flows.append(Flow("other boundaries", "boundary", -rest))
-        carried = 0.0 if self.carried is None else total(comm, self.carried())
-        flows.append(Flow("reaction", "reaction", carried - total(comm, self.losses())))
-        most = max(abs(flow.inflow) for flow in flows)
-        return [flow for flow in flows if flow.kind == "device" or abs(flow.inflow) > NOTHING * most]
+            flows.append(Flow(name, "boundary", -net_outflow(measure)))
+            untagged_outflow += flows[-1].inflow * is_outer
+        flows.append(Flow("other boundaries", "boundary", -untagged_outflow))
+        convected = 0.0 if self.convected is None else total(comm, self.convected())
+        flows.append(Flow("reaction", "reaction", convected - total(comm, self.losses())))
+        largest_flow = max(abs(flow.inflow) for flow in flows)
+        return [flow for flow in flows if flow.kind == "device" or abs(flow.inflow) > NEGLIGIBLE_FLOW * largest_flow]
 
 
 def _outflow(stage: Stage, on: Tags) -> OutflowFunctional | None:
-    """Return the outflow without what the controls put in there. None for inner facets that carry no condition."""
+    """Return the functional for the outflow through tagged facets, without the controls' input there.
+
+    Return None for interior facets that have no boundary condition.
+    """
     try:
         return outflow(stage.forms, stage.data, Probe(of="outflow", boundary=on), net=False)
     except InputError:

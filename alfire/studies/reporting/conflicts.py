@@ -1,4 +1,4 @@
-"""Why a problem is infeasible, in words."""
+"""Explains to the user why a problem is infeasible."""
 
 import math
 from numbers import Real
@@ -17,35 +17,41 @@ from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import largest, peak_position, total
 from alfire.support.wording import listed
 
-BLAMED = 1e-3  # a limit or a total is named as a cause when it has this fraction of the proof's weight
-WHOLLY = 0.995  # a fraction that would be printed as 100 %
+# A limit or a total is named as a cause if it has this fraction of the multipliers' weight. A violation is listed if it
+# exceeds this fraction of the proved one.
+MIN_CONTRIBUTION = 1e-3
+ROUNDS_TO_100_PERCENT = 0.995  # a fraction from this on would be printed as 100 %
 
 
 def conflict(formulation: Formulation, verdict: Verdict) -> tuple[Termination, list[str]]:
-    """Return the ending of an infeasible problem, and the names of the limits that conflict."""
+    """Return the termination of an infeasible problem, and the names of the conflicting limits."""
     model = formulation.model
     if model.conflict:
         return Termination(Cause.CONFLICT, model.conflict), []
     if verdict.proof is None:
-        text, names = _without_a_solve(model, verdict.checks["dirichlet"].value)
+        text, names = _explain_data_conflict(model, verdict.checks["dirichlet"].value)
     else:
-        text, names = _by_proof(formulation, verdict, verdict.proof)
+        text, names = _explain_proof(formulation, verdict, verdict.proof)
     return Termination(Cause.CONFLICT, text), names
 
 
-def _without_a_solve(model: Model, worst: float) -> tuple[str, list[str]]:
-    """Explain limits on the state that overlap by twice the amount `worst`, or that a Dirichlet value breaks by it."""
+def _explain_data_conflict(model: Model, worst: float) -> tuple[str, list[str]]:
+    """Explain an infeasibility that needed no solve, and return the names of the limits involved.
+
+    Either a Dirichlet value violates a limit on the state by `worst`, or a lower limit exceeds an upper one by twice
+    that amount.
+    """
     comm, by_stage = model.comm, model.stages.split(model.fixed_excess)
     stage = int(largest(comm, np.flatnonzero([worst in excess for excess in by_stage])))
-    data, there = model.stages[stage].data, by_stage[stage] == worst
+    data, is_worst = model.stages[stage].data, by_stage[stage] == worst
     where = peak_position(comm, by_stage[stage], data.points) + model.grid.where(stage)
-    is_fixed = largest(comm, there & data.fixed)
+    is_fixed = largest(comm, is_worst & data.fixed)
     middle = sum(model.stages.split(bound)[stage] for bound in model.data.state_bounds) if not is_fixed else 0.0
     values = data.fixed_state if is_fixed else middle / 2
     limits = [
         model.quantities[key]
         for key, (_, lower, upper) in data.limited.items()
-        if stage in model.quantities[key].numbers and largest(comm, there & ((values < lower) | (values > upper)))
+        if stage in model.quantities[key].numbers and largest(comm, is_worst & ((values < lower) | (values > upper)))
     ]
     names = [limit.label for limit in limits]
     subject = listed(list(map(repr, names)))
@@ -56,8 +62,11 @@ def _without_a_solve(model: Model, worst: float) -> tuple[str, list[str]]:
     return f"a Dirichlet value breaks {subject} by {worst:.4g}, at {where}", names
 
 
-def _by_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> tuple[str, list[str]]:
-    """Name the limits and the totals that carry the proof, and the easing that the best iterate needs."""
+def _explain_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> tuple[str, list[str]]:
+    """Explain a proof of infeasibility, and return the names of the limits involved.
+
+    The text names the limits and totals with significant multipliers, and the relaxation that the best iterate needs.
+    """
     model, discrete, fields = formulation.model, formulation.discrete, formulation.fields(verdict.iterate)
     limits = [
         (joined_limit(model, limit, rows), limit.gain)
@@ -70,43 +79,48 @@ def _by_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> tuple
         for t in model.totals
         if not isinstance(t, Sizing)
     ]
-    least = BLAMED * sum(row.price * gain for row, gain in limits + totals)
+    min_weight = MIN_CONTRIBUTION * sum(row.price * gain for row, gain in limits + totals)
     blamed_limits, blamed_totals = (
-        [row for row, gain in rows if row.price * gain > least] for rows in (limits, totals)
+        [row for row, gain in rows if row.price * gain > min_weight] for rows in (limits, totals)
     )
     total_names = [row.name for row in blamed_totals]
     if model.grid.count == 1 and all(row is limits[0][0] for row in blamed_limits):
-        return _of_state_bounds(formulation, verdict, proof, total_names, bounds_count=bool(blamed_limits)), []
-    noticeable = BLAMED * proof.excess * discrete.scaling.state
-    easings = [
+        text = _explain_state_bounds(formulation, verdict, proof, total_names, involves_bounds=bool(blamed_limits))
+        return text, []
+    noticeable = MIN_CONTRIBUTION * proof.excess * discrete.scaling.state
+    relaxations = [
         f"{row.name!r} by {-row.margin:.4g}{_case_and_time(row)}"
         for row, gain in limits + totals
         if -row.margin > noticeable * gain
     ]
-    subjects = [*(repr(row.name) for row in blamed_limits), *(_total_in_words(model, name) for name in total_names)]
-    share = min(proof.excess / proof.violation(discrete), 1.0)
+    subjects = [*(repr(row.name) for row in blamed_limits), *(_describe_total(model, name) for name in total_names)]
+    proved_fraction = min(proof.excess / proof.violation(discrete), 1.0)
     needed = (
-        "No smaller change would be enough" if share >= WHOLLY else f"One of them needs at least {share:.0%} of that"
+        "No smaller change would be enough"
+        if proved_fraction >= ROUNDS_TO_100_PERCENT
+        else f"One of them needs at least {proved_fraction:.0%} of that"
     )
     scope = f", for any control{limit}" if (limit := "".join(_scope(formulation, proof))) else ""
-    text = (
-        f"{listed(subjects)} cannot {'all ' * (len(subjects) > 1)}be kept. It would be enough to ease {listed(easings)}"
-    )
+    text = f"{listed(subjects)} cannot {'all ' * (len(subjects) > 1)}be kept"
+    text += f". It would be enough to ease {listed(relaxations)}"
     return f"{text}. {needed}{scope}", [row.name for row in blamed_limits]
 
 
-def _of_state_bounds(
-    formulation: Formulation, verdict: Verdict, proof: Proof, totals: list[str], *, bounds_count: bool
+def _explain_state_bounds(
+    formulation: Formulation, verdict: Verdict, proof: Proof, totals: list[str], *, involves_bounds: bool
 ) -> str:
-    """Explain a conflict among the state bounds and the `totals` of one stage, by where the bounds are broken."""
+    """Explain a conflict among the state bounds and the `totals` of a single stage, and say where it is worst.
+
+    `involves_bounds` is false if only the totals have significant multipliers.
+    """
     model, excess = formulation.model, state_excess(formulation, verdict.iterate)
     where, (near, effort) = peak_position(model.comm, excess, model.space.points), _scope(formulation, proof)
     broken = f"breaks a state bound by at least {proof.excess * formulation.scaling.state:.4g}"
-    subjects = [_total_in_words(model, name) for name in totals]
+    subjects = [_describe_total(model, name) for name in totals]
     if not totals:
         best = f"The best one found breaks it by {largest(model.comm, excess):.4g}, at {where}"
         return f"every admissible control{near}{effort} {broken}. {best}"
-    if not bounds_count:
+    if not involves_bounds:
         return f"no control within its bounds meets {' and '.join(subjects)}"
     fault = "is too small for" if totals == ["budget"] else "cannot be met within"
     proved = f"every admissible control{near} that meets this {broken}, most at {where}"
@@ -114,19 +128,21 @@ def _of_state_bounds(
 
 
 def _scope(formulation: Formulation, proof: Proof) -> tuple[str, str]:
-    """Return the two ways in which a proof may cover only some controls, as words to follow "control"."""
+    """Return the phrases that restrict a proof to nearby controls and to bounded effort. Each may be ""."""
     return (
         " near the best one found" * (not formulation.model.equation.linear),
         f" with an effort below {proof.effort * formulation.scaling.effort:.2g}" * (proof.effort < math.inf),
     )
 
 
-def _total_in_words(model: Model, name: str) -> str:
+def _describe_total(model: Model, name: str) -> str:
+    """Return a phrase such as "the budget of 5". The value is left out unless it is one number for all cases."""
     values = {getattr(case.problem, name, None) for case in model.stages.cases}
     return f"the {name}" + (f" of {value:g}" if len(values) == 1 and isinstance(value := values.pop(), Real) else "")
 
 
 def _case_and_time(row: SolvedLimit) -> str:
+    """Return a parenthesis with the case and the time at which a limit is tightest, or "" if it has neither."""
     parts = [f"in the case {row.case!r}"] * (row.case is not None)
     parts += [] if row.time is None else [f"at t = {row.time:.6g}"]
     return f" (most {' '.join(parts)})" * bool(parts)

@@ -1,4 +1,4 @@
-"""The parts of a Solution that describe a design: its fields, its devices, and each limit, goal and probe."""
+"""Builds the parts of a Solution that describe a design: its fields, devices, limits, goals and probes."""
 
 from typing import Any
 
@@ -14,18 +14,20 @@ from alfire.studies.reporting.reports import reports
 from alfire.support.causes import Termination
 from alfire.support.parallel import Array, total
 
-PRICED = ("budget", "net", "energy")  # the totals whose prices a Solution has
+PRICED_TOTALS = ("budget", "net", "energy")  # the totals whose prices a Solution reports
 
 
 def described(model: Model, fields: dict[str, Array], termination: Termination) -> dict[str, Any]:
-    """Return the arguments of a Solution that follow from a design's fields and from the run's `termination`."""
+    """Return the keyword arguments of a Solution that follow from a design's fields and the run's `termination`."""
     problem, shown = model.problem, representative(model, fields)
-    found = reports(model, fields) | cases_and_times(model)
+    arguments = reports(model, fields) | cases_and_times(model)
     model.first.enter()
     control_data = {name: model.space.function(values, name) for name, values in _control_data(model, shown).items()}
-    return found | {
+    return arguments | {
         **{name: model.space.function(shown[name], name) for name in FIELDS},
-        "prices": {entry.key: total(model.comm, fields[entry.key]) for entry in model.totals if entry.key in PRICED},
+        "prices": {
+            entry.key: total(model.comm, fields[entry.key]) for entry in model.totals if entry.key in PRICED_TOTALS
+        },
         "sensors": [] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
         "devices": _devices(model, shown["strengths"], schedules(model, fields)),
         "on_boundary": isinstance(problem.control_region, Boundary),
@@ -36,6 +38,7 @@ def described(model: Model, fields: dict[str, Array], termination: Termination) 
 
 
 def _devices(model: Model, strengths: Array, by_interval: Array) -> list[SolvedDevice]:
+    """Return each device's result. `by_interval` has a row for each device and a column for each control interval."""
     problem, shapes = model.problem, model.first.data.loads.shapes
     return [
         SolvedDevice(
@@ -58,7 +61,7 @@ def _devices(model: Model, strengths: Array, by_interval: Array) -> list[SolvedD
 def _control_data(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
     """Return the arrays of `Internal.control_data`."""
     data = model.first.data
-    found = {
+    arrays = {
         "weight": data.coupling,
         "lower": data.control_bounds[0],
         "upper": data.control_bounds[1],
@@ -67,5 +70,5 @@ def _control_data(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
         "bounded": data.bounded,
     }
     if model.equation.stencil.has_supg and model.grid.count == 1:
-        found["adjoint"] = model.adjoint_at_controls(fields["adjoint"])
-    return found
+        arrays["adjoint"] = model.adjoint_at_controls(fields["adjoint"])
+    return arrays

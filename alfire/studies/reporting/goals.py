@@ -1,6 +1,6 @@
-"""A design's objective, evaluated from the goals and the costs as they are stated.
+"""Evaluates a design's objective from the goals and the costs as the user stated them.
 
-Nothing here uses the solver's rows, terms or units, so it is a second route to the objective that the solver reports.
+Nothing here uses the solver's rows, terms or scaling, so the result is an independent check of the solver's objective.
 """
 
 from typing import cast
@@ -15,15 +15,16 @@ from alfire.support.parallel import Array, ends, total
 
 
 def goal_value(quantity: ModelQuantity, fields: dict[str, Array]) -> float:
-    """Return a goal's part of the objective, over all its cases and times."""
+    """Return a goal's contribution to the objective, over all its cases and times."""
     goal = cast(Goal, quantity.stated)
-    values = [_in_one_stage(part, found) for part, found in quantity.in_stages(fields)]
+    values = [_stage_value(part, stage_fields) for part, stage_fields in quantity.in_stages(fields)]
     if not goal.is_integrated:
         return max(values)
     return float(quantity.weights @ values / (1.0 if goal.is_squares else quantity.weights.sum()))
 
 
-def _in_one_stage(quantity: StageQuantity, fields: dict[str, Array]) -> float:
+def _stage_value(quantity: StageQuantity, fields: dict[str, Array]) -> float:
+    """Return a goal's weighted value in one stage."""
     goal, comm = cast(Goal, quantity.stated), quantity.comm
     if (tracking := quantity.data.trackings.get(quantity.key)) is not None:
         return max(tracking.cost(comm, fields["state"]), 0.0)
@@ -34,14 +35,14 @@ def _in_one_stage(quantity: StageQuantity, fields: dict[str, Array]) -> float:
         return quantity.weight * total(comm, quantity.square_weights @ values**2) / 2
     if goal.is_mean_modulus:
         return quantity.weight * total(comm, quantity.mean_weights @ values)
-    least, greatest = ends(comm, values)  # of a mean or a total, both are that one number
+    least, greatest = ends(comm, values)  # equal for a mean or a total
     if "spread" in (goal.take, goal.minimise):
         return quantity.weight * float(greatest - least)
     return quantity.weight * float(-least if goal.maximise else greatest)
 
 
 def control_cost(model: Model, fields: dict[str, Array]) -> float:
-    """Return what the control costs: its effort, its squares, its sizing and its fixed costs."""
+    """Return the control's total cost: the L1 and L2 terms, the sizing cost and the devices' fixed costs."""
     problem, grid, beta = model.problem, model.grid, model.beta
     if problem.devices:
         strengths = np.abs(fields["strengths"]).reshape(grid.interval_count, -1)
@@ -49,6 +50,6 @@ def control_cost(model: Model, fields: dict[str, Array]) -> float:
         running = grid.interval_weight @ (strengths @ prices + problem.alpha / 2 * (strengths**2).sum(axis=1))
         return float(running + problem.sizing * strengths.max(axis=0).sum() + fixed_costs @ strengths.any(axis=0))
     controls, sizes = model.stages.split(fields["control"]), model.first.data.coupling
-    price = beta + problem.sizing / grid.duration  # a field with a price on sizing has only one slot
+    price = beta + problem.sizing / grid.duration  # a field with a sizing cost has only one control interval
     costs = [sizes @ (price * np.abs(controls[s]) + problem.alpha / 2 * controls[s] ** 2) for s in grid.first_stages]
     return total(model.comm, grid.interval_weight @ costs)

@@ -1,4 +1,4 @@
-"""How good an iterate is, in the user's units: its objective, its violation, and its distance from an exact solution."""
+"""Evaluates an iterate in the user's units: its objective, constraint violation, and error from an exact solution."""
 
 import firedrake as fd
 import numpy as np
@@ -14,13 +14,13 @@ from alfire.support.parallel import Array, largest, total
 
 
 def objective_of(discrete: DiscreteProblem, iterate: Iterate) -> float:
-    """Return the objective. Rounding in its constant term does not bring a sum of squares below 0."""
-    least = -np.inf if discrete.linear_weight else 0.0
-    return max(discrete.objective(iterate.y, iterate.u), least) * discrete.scaling.objective
+    """Return the objective in the user's units. A sum of squares is clipped at 0, against rounding in its constant."""
+    floor = -np.inf if discrete.linear_weight else 0.0
+    return max(discrete.objective(iterate.y, iterate.u), floor) * discrete.scaling.objective
 
 
 def tracking_error(formulation: Formulation, iterate: Iterate, state: Array) -> float:
-    """Return the square root of twice the cost of all goals that are sums of squares. `state` is the iterate's."""
+    """Return `sqrt(2 J)`, where J is the cost of all least-squares goals. `state` is the iterate's, in user units."""
     data, discrete = formulation.model.data, formulation.discrete
     squares = total(data.comm, data.observed @ (state - data.target) ** 2) / 2 + data.remainder
     terms = zip(discrete.terms, discrete.values(iterate.y, iterate.u))
@@ -29,9 +29,9 @@ def tracking_error(formulation: Formulation, iterate: Iterate, state: Array) -> 
 
 
 def state_excess(formulation: Formulation, iterate: Iterate) -> Array:
-    """Return how far the state lies beyond its bounds at each local node, with or without a Dirichlet value."""
+    """Return the violation of the state bounds at each local node, including the Dirichlet nodes."""
     model, discrete = formulation.model, formulation.discrete
-    if model.undershoots is not None or model.problem.is_simulation:  # the solver's bounds have given way
+    if model.undershoots is not None or model.problem.is_simulation:  # the solver's bounds were relaxed
         state = formulation.fields(iterate)["state"]
         return np.abs(state - vectors.clip(state, *model.kept_bounds))
     excess, free = vectors.copy_of(model.fixed_excess), model.data.free
@@ -41,7 +41,7 @@ def state_excess(formulation: Formulation, iterate: Iterate) -> Array:
 
 
 def state_violation(formulation: Formulation, iterate: Iterate) -> float:
-    """Return the most by which any limit on the state itself is broken."""
+    """Return the largest violation of any limit on the state's values, over all ranks."""
     model, discrete = formulation.model, formulation.discrete
     excesses = formulation.by_owner(discrete.excess(iterate.y, iterate.u))
     others = [excesses[q] * discrete.scaling.state for q in model.with_terms if q.stated.is_state]
@@ -51,7 +51,7 @@ def state_violation(formulation: Formulation, iterate: Iterate) -> float:
 
 
 class ExactErrors:
-    """The L2 distances from a problem's `exact_control` and `exact_state`."""
+    """Computes the L2 errors against a problem's `exact_control` and `exact_state`."""
 
     def __init__(self, model: Model) -> None:
         problem, forms = model.problem, model.first.forms
@@ -63,7 +63,7 @@ class ExactErrors:
                 self._squares[name] = function, forms.over_control(square) if name == "control" else square * forms.dx
 
     def of(self, name: str, formulation: Formulation, iterate: Iterate) -> float | None:
-        """Return the error of an iterate's "control" or "state", or None if the problem states no exact one."""
+        """Return the L2 error of an iterate's "control" or "state", or None if the problem has no exact one."""
         if name not in self._squares:
             return None
         function, form = self._squares[name]

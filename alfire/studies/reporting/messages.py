@@ -1,4 +1,4 @@
-"""A verdict in words."""
+"""Turns the solver's verdict into a termination cause, a message and advice for the user."""
 
 import math
 from dataclasses import replace
@@ -16,7 +16,7 @@ from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import Array, gathered, largest, peak_position
 from alfire.support.wording import listed
 
-FAILURES = {
+FAILURE_TEMPLATES = {
     "bound": "{subject} by {value}{place}, where {allowed} is allowed",
     "equation": "the state is {value} from that of its control{place}, where {allowed} is allowed",
     "objective": "the control's own state moves the objective by {value}, most{place}, where {allowed} is allowed",
@@ -29,19 +29,23 @@ ADVICE = {
     Cause.STEP_LIMIT: "Allow more steps, or resume it",
 }
 UNRESOLVED_FLOW = 'Use a finer mesh, or set equation.stabilise = "upwind"'
-# A looser tolerance is worth advising up to this.
-LOOSEST_ADVICE = 1e-2
+# A looser tolerance is advised only if the iterate meets one below this.
+MAX_ADVISED_TOL = 1e-2
+# If no check has failed, the advised tolerance is this multiple of the current one.
+DEFAULT_TOL_INCREASE = 10.0
+# A tolerated undershoot is mentioned only if it exceeds this multiple of the violation that the tolerance allows.
+NOTABLE_UNDERSHOOT = 2
 
 
 def conclusion(
-    formulation: Formulation, verdict: Verdict, ended: Termination | None, tol: float
+    formulation: Formulation, verdict: Verdict, stop: Termination | None, tol: float
 ) -> tuple[Termination, list[str]]:
-    """Return a solve's ending, and the names of any limits that conflict. `ended` is why its iteration stopped."""
+    """Return a solve's termination, and the names of any conflicting limits. `stop` is why the iteration ended."""
     model = formulation.model
     if verdict.status == "infeasible":
         return conflict(formulation, verdict)
     if verdict.status == "not_converged":
-        return _undecided(formulation, verdict, ended, tol), []
+        return _not_converged(formulation, verdict, stop, tol), []
     remarks = []
     if model.insulated is not None and model.insulated.loose.any():
         remarks.append("nothing fixes the state's constant, so its mean is as near to 0 as the bounds allow")
@@ -51,24 +55,25 @@ def conclusion(
 
 
 def _undershoot_remarks(formulation: Formulation, verdict: Verdict) -> list[str]:
-    """Return a remark on the limits that gave way by clearly more than the tolerance, if any did."""
+    """Return a remark on the limits that undershoots violate by clearly more than the tolerance, if there are any."""
     model, excess = formulation.model, state_excess(formulation, verdict.iterate)
     assert model.undershoots is not None
-    passed, least = [], 2 * verdict.checks["bound"].allowed
-    if (worst := largest(model.comm, excess)) > least:
+    violated, threshold = [], NOTABLE_UNDERSHOOT * verdict.checks["bound"].allowed
+    if (worst := largest(model.comm, excess)) > threshold:
         where = peak_position(model.comm, vectors.dense(excess), model.data.points)
-        passed.append(f"a bound by {worst:.2g} at {where}")
+        violated.append(f"a bound by {worst:.2g} at {where}")
     amounts = model.undershoots.passed(formulation.fields(verdict.iterate))
     for quantity, amount in zip(model.undershoots.points, amounts):
-        passed += [f"{quantity.label!r} by {amount:.2g}"] * (amount > least)
+        violated += [f"{quantity.label!r} by {amount:.2g}"] * (amount > threshold)
     reason = "That is tolerated as an undershoot of the scheme, where the mesh does not resolve the flow"
-    return [f"the state breaks {listed(passed)}. {reason}"] if passed else []
+    return [f"the state breaks {listed(violated)}. {reason}"] if violated else []
 
 
 def schemes_disagree(under_supg: Termination, *, keeps_verdict: bool) -> Termination:
-    """Return the ending of a problem that has this conflict under SUPG, but a design under the upwind scheme.
+    """Return the termination of a problem that is infeasible under SUPG, but has a design under the upwind scheme.
 
-    With `keeps_verdict` it stays infeasible, for a search that goes on from that verdict.
+    With `keeps_verdict` the problem stays infeasible and only gets a remark, for a search that continues from that
+    verdict.
     """
     if keeps_verdict:
         return replace(under_supg, remarks=(*under_supg.remarks, "the upwind scheme finds a design on this mesh"))
@@ -80,18 +85,19 @@ def schemes_disagree(under_supg: Termination, *, keeps_verdict: bool) -> Termina
 
 
 def held_by_undershoots(termination: Termination) -> Termination:
-    """Return the ending of a design that keeps its limits, but for which they could not give way as far as wanted."""
+    """Add a remark that the design may be suboptimal, because its limits could not be relaxed as far as wanted."""
     remark = "the scheme's undershoots may hold this design back, so a finer mesh may give a better one"
     return replace(termination, remarks=(*termination.remarks, remark))
 
 
 def undershoots_unsettled(solves: int) -> Termination:
-    """Return the ending of a problem whose design still changed with its undershoots after so many solves."""
+    """Return the termination of a problem whose undershoot allowances have not settled after `solves` solves."""
     reason = f"after {solves} solves the design still breaks a limit by more than the scheme's undershoot there"
     return Termination(Cause.STALLED, reason, advice=UNRESOLVED_FLOW)
 
 
 def _converged(model: Model, verdict: Verdict) -> tuple[Cause, str]:
+    """Return the cause and the message of a converged solve."""
     if model.problem.is_simulation:
         return Cause.SIMULATED, "solved for the given strengths"
     if not model.equation.linear:
@@ -106,16 +112,17 @@ def _converged(model: Model, verdict: Verdict) -> tuple[Cause, str]:
 
 
 def unbounded(model: Model, ray: Array) -> str:
-    """For controls that gain without end in the direction `ray`."""
+    """Return the error message for an objective that decreases without bound along the control direction `ray`."""
     rising, falling = (largest(model.comm, sign * ray) for sign in (1, -1))
     side, key = "upper" if rising >= falling else "lower", "control"
     if isinstance(controls := model.controls, DeviceControls):
         key = controls.groups.key(int(np.abs(gathered(model.comm, ray)).argmax()) % controls.groups.count)
-    cure = "give that bound, or a budget, a greater beta, or a limit that stops it"
-    return f"{key}.{side}: is missing, and the problem is unbounded: its goals gain without end; {cure}"
+    remedy = "give that bound, or a budget, a greater beta, or a limit that stops it"
+    return f"{key}.{side}: is missing, and the problem is unbounded: its goals gain without end; {remedy}"
 
 
-def _undecided(formulation: Formulation, verdict: Verdict, ended: Termination | None, tol: float) -> Termination:
+def _not_converged(formulation: Formulation, verdict: Verdict, stop: Termination | None, tol: float) -> Termination:
+    """Return the termination of a solve that has not converged. Its message lists the failed checks, a bound first."""
     model = formulation.model
     if model.failure:
         return Termination(Cause.NO_STATE, model.failure)
@@ -123,18 +130,17 @@ def _undecided(formulation: Formulation, verdict: Verdict, ended: Termination | 
         advice = "Check the signs and the units of the sources, or keep the state in range with a bound"
         text = f"the optimum of the equations cannot be real: {verdict.impossibility}"
         return Termination(Cause.IMPOSSIBLE_STATE, text, advice=advice)
-    ended, failed = (
-        ended or Termination(Cause.STALLED, ""),
-        [check for check in verdict.checks.values() if not check.passed],
-    )
-    texts = {check.name: _failure(formulation, check) for check in failed}
-    parts = [texts.pop("bound", ""), verdict.impossibility, ended.reason, *texts.values()]
+    stop = stop or Termination(Cause.STALLED, "")
+    failed = [check for check in verdict.checks.values() if not check.passed]
+    texts = {check.name: _describe_failure(formulation, check) for check in failed}
+    parts = [texts.pop("bound", ""), verdict.impossibility, stop.reason, *texts.values()]
     return Termination(
-        ended.cause, "; ".join(filter(None, parts)), advice=ADVICE.get(ended.cause) or _advice(failed, tol)
+        stop.cause, "; ".join(filter(None, parts)), advice=ADVICE.get(stop.cause) or _advice(failed, tol)
     )
 
 
-def _failure(formulation: Formulation, check: Check) -> str:
+def _describe_failure(formulation: Formulation, check: Check) -> str:
+    """Describe a failed check: its value, the allowed value, and the place or quantity that contributes most."""
     model, discrete = formulation.model, formulation.discrete
     comm, subject, place, gain = model.comm, "the state breaks a bound", "", 1.0
     if check.where is not None:
@@ -142,16 +148,17 @@ def _failure(formulation: Formulation, check: Check) -> str:
         worst = largest(comm, where[discrete.parts[0]])
         place = " at " + peak_position(comm, where[discrete.parts[0]], model.data.points[model.data.free])
         for quantity, values in formulation.by_owner(where).items():
-            if (own := largest(comm, values)) > worst:
-                worst, place = own, f" in {quantity.label!r}" * (check.name != "bound")
+            if (quantity_worst := largest(comm, values)) > worst:
+                worst, place = quantity_worst, f" in {quantity.label!r}" * (check.name != "bound")
                 subject, gain = f"{quantity.label!r} is broken", quantity.gain if check.name == "bound" else 1.0
     value, allowed = f"{check.value * gain:.3g}", f"{check.allowed * gain:.2g}"
-    return FAILURES[check.name].format(subject=subject, value=value, allowed=allowed, place=place)
+    return FAILURE_TEMPLATES[check.name].format(subject=subject, value=value, allowed=allowed, place=place)
 
 
 def _advice(failed: list[Check], tol: float) -> str:
-    needed = tol * max((abs(check.ratio) for check in failed), default=10.0)
-    if needed < LOOSEST_ADVICE:
+    """Return advice for the failed checks: a tolerance that the iterate meets, or else a change to the problem."""
+    needed = tol * max((abs(check.ratio) for check in failed), default=DEFAULT_TOL_INCREASE)
+    if needed < MAX_ADVISED_TOL:
         return f"Try a tolerance of {10.0 ** math.ceil(math.log10(needed)):g}, which this iterate meets"
     if failed[0].name == "bound":
         return "The bounds may conflict there: try looser state bounds, or more control near that place"

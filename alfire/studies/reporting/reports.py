@@ -1,4 +1,4 @@
-"""Each limit, goal, probe and region of a result: its readings in all its stages, joined into one row."""
+"""Combines the values of each limit, goal, probe and region over all stages into the rows of a Solution."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -14,42 +14,46 @@ from alfire.studies.reporting.goals import goal_value
 from alfire.studies.reporting.readings import limit_rows, range_of, readings, region_readings, row_prices, vertex_prices
 from alfire.support.parallel import Array
 
-# Stages whose margins differ by less than this fraction of the limit's usual size, which is the solver's usual
-# tolerance, are equally tight. The one with the greatest price is then reported.
-TIED = 1e-6
+# Stages count as equally tight if their margins differ by less than this fraction of the limit's scale, which is the
+# solver's default tolerance. Among them, the stage with the largest price is reported.
+TIE_TOL = 1e-6
 
 
 def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
     """Return the "limits", "state_limit", "goals", "probes", "courses" and "regions" of a Solution."""
-    problem, grid, found = model.problem, model.grid, defaultdict[str, list[Any]](list)
+    problem, grid, entries = model.problem, model.grid, defaultdict[str, list[Any]](list)
     state_bounds, *limits = model.limits
     for limit in limits:
         for rows in limit_rows_by_stage(model, limit, fields):
-            found["limits"].append(joined_limit(model, limit, rows))
-            found["courses"] += _courses(limit, "limit", rows)
+            entries["limits"].append(joined_limit(model, limit, rows))
+            entries["courses"] += _trajectories(limit, "limit", rows)
     for goal in (model.quantities[stated.key] for stated in problem.keyed("goal")):
         by_stage = [Reading(goal.label, *range_of(*stage)) for stage in goal.in_stages(fields)]
-        whole = _joined_reading(goal, by_stage)
-        found["goals"].append(SolvedGoal(whole.name, goal_value(goal, fields), whole.min, whole.mean, whole.max))
-        found["courses"] += _courses(goal, "goal", by_stage)
+        combined = _combined_reading(goal, by_stage)
+        entries["goals"].append(
+            SolvedGoal(combined.name, goal_value(goal, fields), combined.min, combined.mean, combined.max)
+        )
+        entries["courses"] += _trajectories(goal, "goal", by_stage)
     for probe in (model.quantities[stated.key] for stated in problem.keyed("probe")):
         for series in zip(*(list(readings(*stage)) for stage in probe.in_stages(fields))):
-            found["probes"].append(_joined_reading(probe, series))
-            found["courses"] += _courses(probe, "probe", series)
+            entries["probes"].append(_combined_reading(probe, series))
+            entries["courses"] += _trajectories(probe, "probe", series)
     state_limit = None
     if problem.state_bounds != (None, None):
         (rows,) = limit_rows_by_stage(model, state_bounds, fields)
         state_limit = joined_limit(model, state_bounds, rows)
-        found["courses"] += _courses(state_bounds, "limit", rows)
+        entries["courses"] += _trajectories(state_bounds, "limit", rows)
     weights = (grid.case_weights[grid.case] * grid.step_length / grid.duration)[grid.ends_step]
     regions = region_readings(model.first.data, at_step_ends(model, fields["state"]), weights)
-    return {**found, "state_limit": state_limit, "regions": regions}
+    return {**entries, "state_limit": state_limit, "regions": regions}
 
 
 def limit_rows_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array]) -> list[Sequence[SolvedLimit]]:
-    """Return, for each row that a limit has in a result, its values in each of the limit's stages."""
+    """Return, for each of a limit's rows in a result, the sequence of its values in the limit's stages."""
     prices = _prices_by_stage(model, limit, fields)
-    return list(zip(*(list(limit_rows(part, found, next(prices))) for part, found in limit.in_stages(fields))))
+    return list(
+        zip(*(list(limit_rows(part, stage_fields, next(prices))) for part, stage_fields in limit.in_stages(fields)))
+    )
 
 
 def _prices_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array]) -> Iterator[Array]:
@@ -66,9 +70,9 @@ def _prices_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array
 
 
 def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]) -> SolvedLimit:
-    """Return one row for all stages: with the least margin, the summed price, and the tightest stage's place."""
+    """Combine a limit's rows from all stages: the smallest margin, the summed price, and the tightest stage's place."""
     grid, (margins, prices) = model.grid, np.transpose([(row.margin, row.price) for row in rows])
-    is_tight = margins <= margins.min() + TIED * limit.gain * model.initial_scaling.state
+    is_tight = margins <= margins.min() + TIE_TOL * limit.gain * model.initial_scaling.state
     tightest = int(np.where(is_tight, prices, -1.0).argmax())
     stage = limit.numbers[tightest]
     return SolvedLimit(
@@ -83,8 +87,8 @@ def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]
     )
 
 
-def _joined_reading(quantity: ModelQuantity, by_stage: Sequence[Reading]) -> Reading:
-    """Return the least value, the mean and the greatest, over a quantity's stages."""
+def _combined_reading(quantity: ModelQuantity, by_stage: Sequence[Reading]) -> Reading:
+    """Return the minimum, the weighted mean and the maximum over a quantity's stages."""
     grid, weights = quantity.grid, quantity.weights
     if not quantity.is_integrated:
         weights = (grid.case_weights[grid.case] * grid.step_length)[quantity.numbers]
@@ -92,14 +96,14 @@ def _joined_reading(quantity: ModelQuantity, by_stage: Sequence[Reading]) -> Rea
     return Reading(by_stage[0].name, min(r.min for r in by_stage), mean, max(r.max for r in by_stage))
 
 
-def _courses(quantity: ModelQuantity, kind: str, by_stage: Sequence[Reading | SolvedLimit]) -> list[Course]:
-    """Return a quantity's values at the ends of the steps, for each case. A limit has its margin in place of a mean."""
-    grid, stages, found = quantity.grid, quantity.numbers, []
+def _trajectories(quantity: ModelQuantity, kind: str, by_stage: Sequence[Reading | SolvedLimit]) -> list[Course]:
+    """Return a quantity's trajectory over the step ends, for each case. A limit has its margin in place of a mean."""
+    grid, stages, trajectories = quantity.grid, quantity.numbers, []
     for case in np.unique(grid.case[stages]) if quantity.stages.problem.has_stages else ():
         chosen = np.flatnonzero((grid.case[stages] == case) & grid.ends_step[stages])
         columns: dict[str, Any] = {"mean": []}
         for name in ("min", "max", "margin" if kind == "limit" else "mean"):
             columns[name] = [float(getattr(by_stage[position], name)) for position in chosen]
         times = grid.time[stages[chosen]].tolist()
-        found.append(Course(by_stage[0].name, kind, grid.case_names[case] or None, times, **columns))
-    return found
+        trajectories.append(Course(by_stage[0].name, kind, grid.case_names[case] or None, times, **columns))
+    return trajectories
