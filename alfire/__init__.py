@@ -41,8 +41,8 @@ __all__ = [
     "sweep",
 ]
 
-# An editor reads the first branch. A program imports each name at its first use, so that `alfire --help` does not
-# wait for Firedrake.
+# Type checkers and editors read the first branch. At run time, each name is imported on first use, so that
+# `alfire --help` does not wait for Firedrake.
 if TYPE_CHECKING:
     from alfire.inputs.data.fields import read_data
     from alfire.inputs.meshes.files import read_mesh, read_names
@@ -63,7 +63,7 @@ if TYPE_CHECKING:
     from alfire.studies.sweep import sweep
     from alfire.support.errors import AlfireError, InputError
 else:
-    _HOMES = {
+    _NAMES_BY_MODULE = {
         "inputs.data.fields": ["read_data"],
         "inputs.meshes.files": ["read_mesh", "read_names"],
         "inputs.problem_file": ["read_problem"],
@@ -85,14 +85,21 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
-            if name in names and home.partition(".")[0] != "support":
+        """Import a public name on first use.
+
+        Raises:
+            ModuleNotFoundError: if the name needs Firedrake, which is not installed.
+            InputError: if Firedrake is about to be imported, but its kernel caches cannot be written.
+            AttributeError: if the name is not public.
+        """
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names and module.partition(".")[0] != "support":
                 if not releases.has_firedrake():
                     raise ModuleNotFoundError(releases.NO_FIREDRAKE, name="firedrake")
                 if "firedrake" not in sys.modules and (fault := caches.cache_fault()):
                     raise errors.InputError(fault)
             if name in names:
-                return getattr(import_module(f"alfire.{home}"), name)
+                return getattr(import_module(f"alfire.{module}"), name)
         raise AttributeError(f"module 'alfire' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

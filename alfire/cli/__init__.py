@@ -1,1 +1,1 @@
-"""The command line: arguments and exit codes."""
+"""The `alfire` command: argument parsing, subcommands, progress output and exit statuses."""

@@ -1,4 +1,4 @@
-"""The command line's grammar. It imports nothing heavy, so `--help` is immediate."""
+"""Parses the command line. This module imports nothing heavy, so that `--help` is immediate."""
 
 import argparse
 import re
@@ -17,23 +17,27 @@ Exit status: 0 converged; 2 bad input; 3 infeasible; 4 not converged, with the b
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that raises InputError instead of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see '{self.prog} --help')")
 
 
 def numbers(text: str) -> list[float]:
+    """Parse a comma-separated list of floats."""
     return [float(item) for item in text.split(",")]
 
 
 def counts(text: str) -> list[int]:
+    """Parse a comma-separated list of integers."""
     return [int(item) for item in text.split(",")]
 
 
 def parser() -> tuple[Parser, list[str]]:
-    """The parser, and its long options."""
-    top = Parser(prog="alfire", description=alfire.__doc__, epilog=EPILOG, allow_abbrev=False)
-    top.add_argument("--version", action="version", version=f"alfire {alfire.__version__}")
-    commands = top.add_subparsers(dest="command", required=True)
+    """Return the argument parser, and the list of long options for spelling suggestions."""
+    main_parser = Parser(prog="alfire", description=alfire.__doc__, epilog=EPILOG, allow_abbrev=False)
+    main_parser.add_argument("--version", action="version", version=f"alfire {alfire.__version__}")
+    commands = main_parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, epilog=EPILOG, allow_abbrev=False)
@@ -43,40 +47,44 @@ def parser() -> tuple[Parser, list[str]]:
     sweep = command("sweep", "solve a problem for several values of beta")
     place = command("place", "put a few discs or balls where they serve best")
     check = command("check", "validate a problem, list its mesh's tags, and test its derivatives")
-    for sub in (solve, simulate, sweep, place, check):
-        sub.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml")
-        sub.add_argument("--example", metavar="NAME", help=", ".join(EXAMPLES))
-        sub.add_argument("--resolution", type=int, metavar="N", help="cells along the longest side, or the radius")
-        sub.add_argument("--alpha", type=float, metavar="A", help="weight of the L2 cost")
-        if sub is sweep:
-            sub.add_argument(
+    for subparser in (solve, simulate, sweep, place, check):
+        subparser.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml")
+        subparser.add_argument("--example", metavar="NAME", help=", ".join(EXAMPLES))
+        subparser.add_argument(
+            "--resolution", type=int, metavar="N", help="cells along the longest side, or the radius"
+        )
+        subparser.add_argument("--alpha", type=float, metavar="A", help="weight of the L2 cost")
+        if subparser is sweep:
+            subparser.add_argument(
                 "--beta", dest="betas", type=numbers, required=True, metavar="B1,B2,...", help="weights of the L1 cost"
             )
         else:
-            sub.add_argument("--beta", type=float, metavar="B", help="weight of the L1 cost")
+            subparser.add_argument("--beta", type=float, metavar="B", help="weight of the L1 cost")
     place.add_argument("--count", dest="counts", type=counts, required=True, metavar="K1,K2,...", help="of the devices")
     place.add_argument("--radius", type=float, metavar="R", help="default: large enough for the optimum's effort")
     for end in ("lower", "upper"):
         place.add_argument(f"--{end}", type=float, help="bound on a strength (default: the control's, times the size)")
     place.add_argument("--spacing", type=float, metavar="D", help="least gap between two devices (default: 0)")
-    for sub in (solve, simulate, sweep, place):
+    for subparser in (solve, simulate, sweep, place):
         for name, choices in CHOICES.items():
-            sub.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=f"default: {choices[0]}")
-        sub.add_argument("--tol", type=float, metavar="T", help="tolerance of the stopping test (default: 1e-6)")
-        sub.add_argument("--max-steps", type=int, metavar="N", help="limit on the outer steps (default: 200)")
-        sub.add_argument(
+            subparser.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=f"default: {choices[0]}")
+        subparser.add_argument("--tol", type=float, metavar="T", help="tolerance of the stopping test (default: 1e-6)")
+        subparser.add_argument("--max-steps", type=int, metavar="N", help="limit on the outer steps (default: 200)")
+        subparser.add_argument(
             "--accuracy", type=float, metavar="A", help="refine the mesh until its relative error is below A"
         )
-        sub.add_argument("--max-vertices", type=int, metavar="N", help="limit on that refinement (default: 2000000)")
-        sub.add_argument(
+        subparser.add_argument(
+            "--max-vertices", type=int, metavar="N", help="limit on that refinement (default: 2000000)"
+        )
+        subparser.add_argument(
             "--estimate",
             action=argparse.BooleanOptionalAction,
             help="of the mesh's error (default: up to 200000 vertices)",
         )
-        sub.add_argument(
+        subparser.add_argument(
             "--max-nodes", type=int, metavar="N", help="limit on the search among devices (default: 200000)"
         )
-        sub.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
+        subparser.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
         flags = {
             "resume": "continue from the checkpoint in the output folder",
             "balance": "report what each source, device and boundary puts in or takes out, even with --no-plots",
@@ -85,7 +93,7 @@ def parser() -> tuple[Parser, list[str]]:
             "no-checkpoint": "write no checkpoint.h5",
         }
         for flag, purpose in flags.items():
-            sub.add_argument(f"--{flag}", action="store_true", default=None, help=purpose)
+            subparser.add_argument(f"--{flag}", action="store_true", default=None, help=purpose)
     command("plot", "draw the pictures of an output folder again").add_argument("folder", type=Path, metavar="DIR")
     new = command("new", "write a commented problem file, or copy a worked example with its mesh and data")
     either = new.add_mutually_exclusive_group(required=True)
@@ -93,33 +101,44 @@ def parser() -> tuple[Parser, list[str]]:
     either.add_argument("--list", action="store_true", help="the worked examples")
     command("schema", "print the JSON Schema of a problem file, for an editor")
     command("doctor", "check the installation, and say how to mend each fault")
-    return top, re.findall(r"--[a-z-]+", place.format_usage())
+    return main_parser, re.findall(r"--[a-z-]+", place.format_usage())
 
 
 def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
-    """alfire's arguments, and the words for PETSc: each option with one dash, and its value."""
-    ours: list[str] = []
-    petsc: list[str] = []
-    takes_value = False
+    """Return alfire's parsed arguments, and the words for PETSc: each option with a single dash, and its value.
+
+    The attribute `typed` of the arguments holds the whole command line.
+
+    Raises:
+        InputError: if an argument is unknown, missing or malformed.
+    """
+    alfire_words: list[str] = []
+    petsc_words: list[str] = []
+    after_petsc_option = False
     for word in words:
-        option = bool(re.fullmatch(r"-[a-zA-Z]\w+", word)) and word not in ("-inf", "-nan")
-        if option or (
-            takes_value and not word.startswith("--") and word != "-h" and not word.lower().endswith(".toml")
+        is_petsc_option = bool(re.fullmatch(r"-[a-zA-Z]\w+", word)) and word not in ("-inf", "-nan")
+        if is_petsc_option or (
+            after_petsc_option and not word.startswith("--") and word != "-h" and not word.lower().endswith(".toml")
         ):
-            petsc.append(word)
-        elif ours and ours[-1].startswith("--") and "=" not in ours[-1] and re.match(r"-[\d.]|-inf|-nan", word):
-            ours[-1] += f"={word}"  # argparse would take -1e-3 for an option
+            petsc_words.append(word)
+        elif (
+            alfire_words
+            and alfire_words[-1].startswith("--")
+            and "=" not in alfire_words[-1]
+            and re.match(r"-[\d.]|-inf|-nan", word)
+        ):
+            alfire_words[-1] += f"={word}"  # argparse would take -1e-3 for an option
         else:
-            ours.append(word)
-        takes_value = option
-    grammar, known = parser()
-    for word in petsc:
-        if f"-{word}" in known:
+            alfire_words.append(word)
+        after_petsc_option = is_petsc_option
+    main_parser, long_options = parser()
+    for word in petsc_words:
+        if f"-{word}" in long_options:
             raise InputError(f"unknown option {word} (did you mean '-{word}'?)")
-    arguments, unknown = grammar.parse_known_args(ours)
+    arguments, unknown = main_parser.parse_known_args(alfire_words)
     if unknown:
-        raise InputError(f"unknown argument {unknown[0]}{suggestion(unknown[0], known)}")
+        raise InputError(f"unknown argument {unknown[0]}{suggestion(unknown[0], long_options)}")
     if "example" in arguments and (arguments.problem is None) == (arguments.example is None):
         raise InputError("give either a problem file or --example NAME")
     arguments.typed = shlex.join(["alfire", *map(str, words)])
-    return arguments, petsc
+    return arguments, petsc_words

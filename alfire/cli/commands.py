@@ -1,4 +1,4 @@
-"""What each command does. Each returns its exit status."""
+"""The subcommands that need Firedrake. Each takes the parsed arguments, is collective, and returns the exit status."""
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -26,13 +26,13 @@ from alfire.studies.sweep import beta_folder
 from alfire.support.errors import InputError
 from alfire.support.parallel import on_root
 
-EXIT = {"converged": 0, "infeasible": 3, "not_converged": 4}
-# The Taylor remainder of a right gradient has the order 2.
-LEAST_ORDER = 1.9
+EXIT_STATUS = {"converged": 0, "infeasible": 3, "not_converged": 4}
+# The Taylor test passes above this order. With a correct gradient, the remainder is of order 2.
+MIN_TAYLOR_ORDER = 1.9
 
 
-def _naming_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace], int]:
-    """For a problem file, errors name its keys."""
+def _with_file_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace], int]:
+    """Decorate a command so that its input errors name the keys of the problem file, not the Python arguments."""
 
     @wraps(command)
     def wrapped(arguments: Namespace) -> int:
@@ -46,9 +46,10 @@ def _naming_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace], i
     return wrapped
 
 
-def _publish(
+def _write_and_print(
     job: Job, solution: Solution, folder: Path, progress: Progress, texts: dict[str, str] | None = None
 ) -> None:
+    """Write a solution's result files to `folder`, and print its summary. `texts` are additional files, by name."""
     plots, since = job.writes("plots"), progress.started + sum(solution.seconds.values())
     write_results(
         solution, folder, plots=plots, fields=job.writes("fields"), since=since, texts=texts, statement=job.statement
@@ -56,10 +57,11 @@ def _publish(
     progress.result(solution)
     progress.say(f"\nresults in {folder}")
     if plots:
-        progress.say(f"{_pictures(solution, folder)}\nreport: {folder / 'report.html'}")
+        progress.say(f"{_picture_list(solution, folder)}\nreport: {folder / 'report.html'}")
 
 
-def _pictures(solution: Solution, folder: Path) -> str:
+def _picture_list(solution: Solution, folder: Path) -> str:
+    """Return the line of output that lists the PNG files."""
     from alfire.outputs.plots import has_schedule
 
     names = ["design.png", "solution.png", "convergence.png", *["schedule.png"] * has_schedule(solution)]
@@ -67,8 +69,11 @@ def _pictures(solution: Solution, folder: Path) -> str:
 
 
 @contextmanager
-def _carrying_out(arguments: Namespace, progress: Progress) -> Iterator[Job]:
-    """The command's job, which has its output folder to itself. A problem file that lies there stays."""
+def _open_job(arguments: Namespace, progress: Progress) -> Iterator[Job]:
+    """Yield the command's `Job` with its output folder locked, and print the collected warnings afterwards.
+
+    A problem file inside the output folder stays in place.
+    """
     with progress:
         job = Job.of(arguments, progress.notice)
         with claimed(COMM_WORLD, job.folder, [arguments.problem] if arguments.problem else []):
@@ -76,64 +81,74 @@ def _carrying_out(arguments: Namespace, progress: Progress) -> Iterator[Job]:
         progress.warnings(unestimated=job.too_large_to_estimate)
 
 
-@_naming_keys
+@_with_file_keys
 def solve(arguments: Namespace) -> int:
-    return _once(arguments, alfire.solve)
+    """Solve the optimal control problem, and write the results."""
+    return _run_single(arguments, alfire.solve)
 
 
-@_naming_keys
+@_with_file_keys
 def simulate(arguments: Namespace) -> int:
-    return _once(arguments, alfire.simulate)
+    """Solve the state equation for the prescribed control, and write the results."""
+    return _run_single(arguments, alfire.simulate)
 
 
-def _once(arguments: Namespace, study: Callable[..., Solution]) -> int:
+def _run_single(arguments: Namespace, study: Callable[..., Solution]) -> int:
+    """Call `study`, which is `alfire.solve` or `alfire.simulate`, and write the results even without convergence."""
     progress = Progress(COMM_WORLD)
-    with _carrying_out(arguments, progress) as job:
+    with _open_job(arguments, progress) as job:
         try:
             solution = study(job.problem, callback=progress, **job.keywords)
         except alfire.NotConverged as error:
             solution = error.solution
-        _publish(job, solution, job.folder, progress)
-    return EXIT[solution.status]
+        _write_and_print(job, solution, job.folder, progress)
+    return EXIT_STATUS[solution.status]
 
 
-@_naming_keys
+@_with_file_keys
 def sweep(arguments: Namespace) -> int:
-    class Publishing(Progress):
+    """Solve for each value of `--beta`, and write the results and their comparison. Return the highest exit status."""
+
+    class WritingProgress(Progress):
+        """Writes the results for each value of `beta` as soon as its solve ends."""
+
         def finished(self, solution: Solution) -> None:
-            _publish(job, solution, beta_folder(job.folder, solution.beta), self)
+            _write_and_print(job, solution, beta_folder(job.folder, solution.beta), self)
             self.say()
 
-    progress = Publishing(COMM_WORLD)
-    with _carrying_out(arguments, progress) as job:
+    progress = WritingProgress(COMM_WORLD)
+    with _open_job(arguments, progress) as job:
         solutions = alfire.sweep(job.problem, dict.fromkeys(arguments.betas), callback=progress, **job.keywords)
         progress.table(COLUMNS, write_sweep(solutions, job.folder, plots=job.writes("plots")))
         progress.say(f"\ntable{' and pictures' * job.writes('plots')} in {job.folder}")
-    return max(EXIT[solution.status] for solution in solutions)
+    return max(EXIT_STATUS[solution.status] for solution in solutions)
 
 
-@_naming_keys
+@_with_file_keys
 def place(arguments: Namespace) -> int:
+    """Optimise the device positions for each `--count`, and write the results with `placed.toml`."""
     from alfire.inputs.placed import placed_text
 
     if arguments.problem is None:
         raise InputError("place needs a problem file, since it writes one with the devices")
     counts, solutions, progress = list(dict.fromkeys(arguments.counts)), {}, Progress(COMM_WORLD)
-    with _carrying_out(arguments, progress) as job:
-        given = {name: job.options[name] for name in ("radius", "lower", "upper", "spacing") if name in job.options}
-        changes = {name: value for name, value in job.options.items() if name in ("resolution", "beta", "alpha")}
+    with _open_job(arguments, progress) as job:
+        device_options = {
+            name: job.options[name] for name in ("radius", "lower", "upper", "spacing") if name in job.options
+        }
+        overrides = {name: value for name, value in job.options.items() if name in ("resolution", "beta", "alpha")}
         for count in counts:
             folder = job.folder / f"count_{count}" if len(counts) > 1 else job.folder
             keywords: dict[str, Any] = job.keywords | {"checkpoint": folder if job.writes("checkpoint") else None}
             try:
-                solution = alfire.place(job.problem, count, callback=progress, **given, **keywords)
+                solution = alfire.place(job.problem, count, callback=progress, **device_options, **keywords)
             except alfire.NotConverged as error:
                 solution = error.solution
             devices = [
                 {"at": d.centre, "radius": d.radius, "lower": d.lower, "upper": d.upper} for d in solution.devices
             ]
-            text = on_root(COMM_WORLD, partial(placed_text, arguments.problem, folder, devices, changes))
-            _publish(job, solution, folder, progress, {"placed.toml": text} if devices else None)
+            text = on_root(COMM_WORLD, partial(placed_text, arguments.problem, folder, devices, overrides))
+            _write_and_print(job, solution, folder, progress, {"placed.toml": text} if devices else None)
             solutions[count] = solution
             progress.restart_clock()
             progress.say(f"\n{solution.message}\n" if solution.status == "converged" else "")
@@ -141,11 +156,12 @@ def place(arguments: Namespace) -> int:
                 break
         if len(counts) > 1:
             progress.table(COUNT_COLUMNS, write_counts(solutions, job.folder, plots=job.writes("plots")))
-    return max(EXIT[solution.status] for solution in solutions.values())
+    return max(EXIT_STATUS[solution.status] for solution in solutions.values())
 
 
-@_naming_keys
+@_with_file_keys
 def check(arguments: Namespace) -> int:
+    """Validate and assemble the problem, list the mesh's tags, and run the Taylor test where it applies."""
     from alfire.solver.tape import taylor_orders
 
     progress = Progress(COMM_WORLD)
@@ -159,7 +175,7 @@ def check(arguments: Namespace) -> int:
     progress.say(f"{model.space.size} vertices in {mesh.topological_dimension}D; the equation is {kind}")
     if model.failure:
         progress.say(model.failure)
-        return EXIT["not_converged"]
+        return EXIT_STATUS["not_converged"]
     if (
         job.problem.devices
         or model.with_terms
@@ -170,23 +186,26 @@ def check(arguments: Namespace) -> int:
     ):
         progress.say("the problem is valid; the Taylor test does not take this kind of problem")
         return 0
-    if model.first.equation.added is not None:  # the tape knows only the forms
-        plain = replace(job.problem, operator=replace(cast(Operator, job.problem.operator), stabilise=False))
-        model = assemble(plain, Settings(**job.settings))
+    if (
+        model.first.equation.added is not None
+    ):  # pyadjoint's tape sees only the UFL forms, not the upwind scheme's added diffusion
+        unstabilised = replace(job.problem, operator=replace(cast(Operator, job.problem.operator), stabilise=False))
+        model = assemble(unstabilised, Settings(**job.settings))
     orders = taylor_orders(model)
     for name, order in orders.items():
         progress.say(f"Taylor test with the {name}: order {order:.2f}")
-    passed = orders["gradient"] > LEAST_ORDER
+    passed = orders["gradient"] > MIN_TAYLOR_ORDER
     progress.say("the problem is valid" if passed else "the gradient's order should be 2; is the equation smooth?")
-    return 0 if passed else EXIT["not_converged"]
+    return 0 if passed else EXIT_STATUS["not_converged"]
 
 
 def plot(arguments: Namespace) -> int:
+    """Redraw the PNG files of an output folder from its checkpoint."""
     from alfire.outputs.plots import write_plots
 
     solution, folder = alfire.load(arguments.folder), arguments.folder
     folder = folder.parent if on_root(COMM_WORLD, folder.is_file) else folder
     with staged(COMM_WORLD, folder, supersedes=False) as scratch:
         write_plots(solution, scratch)
-    Progress(COMM_WORLD).say(_pictures(solution, folder))
+    Progress(COMM_WORLD).say(_picture_list(solution, folder))
     return 0

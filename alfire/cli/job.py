@@ -1,4 +1,4 @@
-"""A problem with its options: those of the command line, over those of the file."""
+"""Builds a command's problem and options. Command-line options override those of the problem file."""
 
 from argparse import Namespace
 from dataclasses import dataclass, field, fields, replace
@@ -18,18 +18,32 @@ from alfire.support.aliases import Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
 
-ESTIMATED_VERTICES = 200_000  # beyond this the estimate's memory may be unwelcome, so it has to be asked for
+# The error estimate needs much memory, so it is on by default only up to this many vertices times steps times cases.
+MAX_ESTIMATED_VERTICES = 200_000
 
 
 @dataclass(frozen=True)
 class Job:
+    """A problem and the options with which to run it.
+
+    Attributes:
+        problem: the problem, with the command line's costs and resolution.
+        options: the solver and output options, by name.
+        too_large_to_estimate: whether the error estimate was turned off by default because of the problem's size.
+        statement: the command line and the text of the problem file, by their titles in the report.
+    """
+
     problem: Problem
     options: dict[str, Any]
     too_large_to_estimate: bool = False
-    statement: dict[str, str] = field(default_factory=dict)  # the texts that state it, by their titles
+    statement: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, arguments: Namespace, notify: Notify) -> "Job":
+        """Validate the arguments, and read the problem file or build the example. Collective.
+
+        `notify` is called with each notice about the input.
+        """
         given = {name: value for name, value in vars(arguments).items() if value is not None}
         mistakes = ErrorCollector()
         for name, value in [*given.items(), *(("beta", beta) for beta in given.get("betas", []))]:
@@ -61,14 +75,14 @@ class Job:
         problem = replace(problem, wants_balance=bool(options.get("balance")) or not options.get("no_plots"))
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
-        first = with_steps_for_data(replace(problem, is_simulation=arguments.command == "simulate")).time
-        stages = (len(problem.cases) or 1) * (step_count(first) if first else 1)
-        small = vertex_space(problem.mesh).dim() * stages <= ESTIMATED_VERTICES
+        initial_time = with_steps_for_data(replace(problem, is_simulation=arguments.command == "simulate")).time
+        stages = (len(problem.cases) or 1) * (step_count(initial_time) if initial_time else 1)
+        small = vertex_space(problem.mesh).dim() * stages <= MAX_ESTIMATED_VERTICES
         statement = {"The command": arguments.typed}
         if (path := arguments.problem) is not None:
             statement[path.name] = on_root(COMM_WORLD, lambda: read_text(path, path.stat().st_size))
-        unasked = not (small or {"estimate", "accuracy"} & set(options))
-        return cls(problem, {"estimate": small} | options, unasked, statement)
+        estimate_skipped = not (small or {"estimate", "accuracy"} & set(options))
+        return cls(problem, {"estimate": small} | options, estimate_skipped, statement)
 
     @property
     def folder(self) -> Path:
@@ -76,16 +90,18 @@ class Job:
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The options that are fields of `Settings`."""
         return _settings(self.options)
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The arguments of `alfire.solve` and `alfire.sweep`."""
+        """The keyword arguments for `alfire.solve` and `alfire.sweep`."""
         checkpoint = self.folder if self.writes("checkpoint") else None
         return self.settings | {"checkpoint": checkpoint, "resume": self.options.get("resume", False)}
 
-    def writes(self, what: str) -> bool:
-        return not self.options.get(f"no_{what}")
+    def writes(self, output: str) -> bool:
+        """Return True unless `output`, which is "plots", "fields" or "checkpoint", has been turned off."""
+        return not self.options.get(f"no_{output}")
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The `alfire` command: one message and one exit status, on any number of ranks."""
+"""The entry point of the `alfire` command. It gives one error message and one exit status on any number of ranks."""
 
 import contextlib
 import gc
@@ -43,56 +43,60 @@ def mpi_defaults(environment: Mapping[str, str]) -> dict[str, str]:
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    launched = [int(os.environ[name]) for name in RANK_VARIABLES if name in os.environ]
-    first = not any(launched)
+    """Run the command line `words`, by default `sys.argv[1:]`, and return the exit status."""
+    launcher_ranks = [int(os.environ[name]) for name in RANK_VARIABLES if name in os.environ]
+    is_root = not any(launcher_ranks)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a tag's name may not fit the locale
     try:
-        with contextlib.nullcontext() if first else contextlib.redirect_stdout(io.StringIO()):
-            arguments, petsc = parse(sys.argv[1:] if words is None else words)
+        with contextlib.nullcontext() if is_root else contextlib.redirect_stdout(io.StringIO()):
+            arguments, petsc_words = parse(sys.argv[1:] if words is None else words)
         if arguments.command in ("new", "schema"):
             from alfire.cli import starting
 
-            return getattr(starting, arguments.command)(arguments) if first else 0
+            return getattr(starting, arguments.command)(arguments) if is_root else 0
         if arguments.command == "doctor":
             from alfire.cli.doctor import doctor
 
-            return doctor(launched=bool(launched)) if first else 0
+            return doctor(launched=bool(launcher_ranks)) if is_root else 0
         os.environ.update(mpi_defaults(os.environ))
-        sys.argv[1:] = petsc  # PETSc reads its options from here when Firedrake is imported
-        status = getattr(_commands(announces=first), arguments.command)(arguments)
+        sys.argv[1:] = petsc_words  # PETSc reads its options from here when Firedrake is imported
+        status = getattr(_import_commands(is_root=is_root), arguments.command)(arguments)
     except InputError as error:
-        if first:
+        if is_root:
             print(f"alfire: error: {error}", file=sys.stderr, flush=True)
         status = BAD_INPUT
     except KeyboardInterrupt:
-        if first:
+        if is_root:
             print("alfire: interrupted", file=sys.stderr)
         return INTERRUPTED
     except Exception as error:
-        short = isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_OUT_OF_MEMORY
-        if short:
+        out_of_memory = isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_OUT_OF_MEMORY
+        if out_of_memory:
             print(f"alfire: error: {OUT_OF_MEMORY}", file=sys.stderr, flush=True)
         # A child of an MPI program inherits the launcher's variables, though it has no other ranks.
-        if not launched or (world := import_module("mpi4py.MPI").COMM_WORLD).size == 1:
-            if short:
+        if not launcher_ranks or (world := import_module("mpi4py.MPI").COMM_WORLD).size == 1:
+            if out_of_memory:
                 return BAD_INPUT
             raise
 
         # This may have happened on one rank alone, and the others would wait for it for ever.
-        if not short:
+        if not out_of_memory:
             traceback.print_exc()
-        world.Abort(BAD_INPUT if short else 1)
-    if launched and status and "alfire.cli.commands" not in sys.modules and not first:
-        return 0  # mpiexec ends all ranks when one fails, perhaps before the first has said why
+        world.Abort(BAD_INPUT if out_of_memory else 1)
+    if launcher_ranks and status and "alfire.cli.commands" not in sys.modules and not is_root:
+        return 0  # mpiexec ends all ranks when one fails, perhaps before rank 0 has printed the error
     return status
 
 
 @contextlib.contextmanager
-def _lasting() -> Iterator[None]:
-    """Modules live as long as the process, so no collection of garbage need look through them, then or later."""
+def _frozen_imports() -> Iterator[None]:
+    """Pause garbage collection during the first import of the commands, and then freeze the surviving objects.
+
+    Modules live as long as the process, so no collection needs to scan them, during the import or later.
+    """
     if "alfire.cli.commands" in sys.modules:
         yield
         return
@@ -114,23 +118,26 @@ def _require_caches() -> None:
         raise InputError(next(filter(None, faults)))
 
 
-def _commands(*, announces: bool) -> ModuleType:
-    """Import the commands, which starts PETSc. The rank that `announces` first names an untested Firedrake."""
+def _import_commands(*, is_root: bool) -> ModuleType:
+    """Import and return the module of the commands, which starts PETSc.
+
+    The root rank first prints a notice if the Firedrake release is untested.
+    """
     if not has_firedrake():
         raise InputError(NO_FIREDRAKE)
     if text := untested_release():
         warnings.filterwarnings("ignore", re.escape(text))
-        if announces:
+        if is_root:
             print(f"notice: {text}", flush=True)
     from petsctools.exceptions import InvalidEnvironmentException
 
     try:
-        with _lasting():
+        with _frozen_imports():
             _require_caches()
             from alfire.cli import commands
     except InvalidEnvironmentException:
         raise InputError(
             "PETSC_DIR or PETSC_ARCH names another PETSc than Firedrake's; unset PETSC_DIR PETSC_ARCH"
         ) from None
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # or PETSc would abort when a reader such as `head` has had enough
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # or PETSc would abort when a reader such as `head` closes the pipe
     return commands

@@ -1,4 +1,4 @@
-"""The checks of `alfire doctor` that need Firedrake. Each says what it found, or raises what is wrong."""
+"""The checks of `alfire doctor` that need Firedrake. Each returns a description, or raises an error on failure."""
 
 import json
 import os
@@ -17,15 +17,18 @@ PACKAGES = [
     *("clarabel", "daqp", "jinja2", "lxml", "matplotlib", "netCDF4", "plotly", "pydantic", "rich", "scipy"),
     *("threadpoolctl", "tomli_w", "vtkmodules.vtkIOXML"),
 ]
-LEAST_ROOM = 50e6  # bytes. The kernels of one kind of problem take about a tenth of that.
+MIN_FREE_BYTES = 50e6  # the kernels of one kind of problem take about a tenth of this
+MAX_MESSAGE_LENGTH = 200  # characters of an exception's text that are reported
 
 
 def firedrake() -> str:
+    """Check that Firedrake can be imported."""
     import_module("firedrake")
     return f"in Python {sys.version.split()[0]} at {sys.prefix}"
 
 
 def release() -> str:
+    """Check that the Firedrake release is a tested one, and list the patches that alfire applies."""
     if text := untested_release():
         raise RuntimeError(text)
     patches = [patch for patch in get_args(Patch) if applies(patch)]
@@ -33,6 +36,7 @@ def release() -> str:
 
 
 def petsc() -> str:
+    """Check that PETSc uses real double precision, and has MUMPS and HDF5."""
     import numpy as np
     from petsc4py import PETSc
 
@@ -45,6 +49,7 @@ def petsc() -> str:
 
 
 def hdf5() -> str:
+    """Check that h5py was built with MPI."""
     import h5py
 
     if not h5py.get_config().mpi:
@@ -53,33 +58,38 @@ def hdf5() -> str:
 
 
 def packages() -> str:
+    """Check that the other dependencies can be imported."""
     for name in PACKAGES:
         import_module(name)
     return "all load"
 
 
 def blas() -> str:
+    """Check that an optimised BLAS is loaded."""
     from threadpoolctl import threadpool_info
 
     import_module("scipy.linalg")
-    found = {f"{each['internal_api']} {each['version']}" for each in threadpool_info() if each["user_api"] == "blas"}
-    if not found:
+    libraries = {
+        f"{pool['internal_api']} {pool['version']}" for pool in threadpool_info() if pool["user_api"] == "blas"
+    }
+    if not libraries:
         raise RuntimeError("no optimised BLAS is loaded, so large problems will be slow")
-    return ", ".join(sorted(found))
+    return ", ".join(sorted(libraries))
 
 
 def cache() -> str:
+    """Check that the kernel caches are writable and have free space."""
     folders = [Path(os.environ[name]) for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR")]
     for folder in folders:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-        if (free := shutil.disk_usage(folder).free) < LEAST_ROOM:
+        if (free := shutil.disk_usage(folder).free) < MIN_FREE_BYTES:
             raise RuntimeError(f"{folder} has only {free / 1e6:.0f} MB free")
     return f"{folders[0]} holds {sum(1 for _ in folders[0].rglob('*.so'))} kernels"
 
 
 def compiler() -> str:
-    """In a cache of its own, so that it really compiles."""
+    """Check that PETSc's C compiler builds a working kernel. An empty cache forces the compilation."""
     from mpi4py import MPI
     from petsctools import get_petscvariables
 
@@ -108,13 +118,14 @@ CHECKS: dict[str, Callable[[], str]] = {
 
 
 def main() -> None:
+    """Print a JSON line `[name, passed, message]` for each check. Stop if Firedrake cannot be imported."""
     for name, check in CHECKS.items():
         try:
-            well, text = True, check()
+            passed, text = True, check()
         except Exception as error:
-            well, text = False, " ".join(str(error).split())[:200] or type(error).__name__
-        print(json.dumps([name, well, text]), flush=True)
-        if not well and check is firedrake:
+            passed, text = False, " ".join(str(error).split())[:MAX_MESSAGE_LENGTH] or type(error).__name__
+        print(json.dumps([name, passed, text]), flush=True)
+        if not passed and check is firedrake:
             break
 
 

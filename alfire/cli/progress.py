@@ -1,4 +1,4 @@
-"""What a run prints: a line for each outer step, and a live line on a terminal."""
+"""Prints a run's progress: a line for each outer step, and a status line that updates in place on a terminal."""
 
 import os
 import sys
@@ -25,11 +25,14 @@ HEADER = (
 )
 MESH_HEADER = f"{'vertices':>9} {'systems':>7} {'objective':>15} {'estimate':>15} {'uncertainty':>11} {'violation':>9}"
 COMPILING = "compiling kernels for this kind of problem, which can take a minute; later runs reuse them"
-QUIET_SECONDS = 5  # off a terminal, the live line is printed this often
+STATUS_INTERVAL_SECONDS = 5  # if the output is not a terminal, the status line is printed at this interval
 
 
 def _is_terminal() -> bool:
-    """Open MPI gives each rank a terminal of its own, so there it is the launcher's output that counts."""
+    """Return True if the output goes to a terminal.
+
+    Open MPI gives each rank a pseudo-terminal, so under Open MPI the launcher's output is tested instead.
+    """
     if "OMPI_COMM_WORLD_RANK" in os.environ:
         return str(Path(f"/proc/{os.getppid()}/fd/1").resolve()).startswith(("/dev/pts", "/dev/tty"))
     return sys.stdout.isatty()
@@ -37,19 +40,20 @@ def _is_terminal() -> bool:
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """Nobody reads any more, but the results are still wanted."""
+        """Discard further output and keep running, since the result files are still wanted."""
         self.quiet = True
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 class Progress(Listener):
-    """Follows the solves of one command, within a `with` block. Only rank 0 prints, but every rank calls.
+    """A listener that prints the progress of one command's solves. Use as a context manager.
 
-    From the first solve's beginning to the block's end signals are deferred, so that results are always written.
+    Every rank calls the methods, but only rank 0 prints. Signals are deferred from the start of the first solve to the
+    end of the `with` block, so that the results are always written.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
-        super().__init__(self._step)
+        super().__init__(self._print_step)
         self.ranks, self.stack, self.adaptive = comm.size, ExitStack(), False
         self.solving_since = self.last_line = perf_counter()
         self.console = _Console(
@@ -61,7 +65,7 @@ class Progress(Listener):
             soft_wrap=True,
         )
         self.status = self.console.status("starting")
-        self.doubts: list[str] = []
+        self.pending_warnings: list[str] = []
 
     def __enter__(self) -> Self:
         self.stack.enter_context(before_compiling(cache(lambda: self.say(COMPILING))))
@@ -72,6 +76,7 @@ class Progress(Listener):
         self.stack.close()
 
     def say(self, text: str = "") -> None:
+        """Print a line on rank 0."""
         self.console.print(text)
 
     def notice(self, text: str) -> None:
@@ -81,18 +86,22 @@ class Progress(Listener):
         self.notice(text)
 
     def warn_of_estimate(self, text: str) -> None:
-        """Leave it to the last lines."""
+        """Print nothing yet: the Solution carries this warning, and `warnings` prints it at the end."""
 
     def warnings(self, *, unestimated: bool) -> None:
-        """The last lines of a command, so that no table pushes them out of sight."""
+        """Print the collected warnings. They come last, so that no table scrolls them out of sight.
+
+        `unestimated` adds a warning that the problem was too large for the default error estimate.
+        """
         if unestimated:
-            self.doubts.append(
+            self.pending_warnings.append(
                 f"{WARNING}on so large a mesh its error was not estimated, {UNKNOWN}. Run with --estimate"
             )
-        for text in dict.fromkeys(self.doubts):
+        for text in dict.fromkeys(self.pending_warnings):
             self.say(f"\n{text}")
 
     def began(self, beginning: StudyStart) -> None:
+        """Start deferring signals, and print the problem's size and the table header, once per adaptive run."""
         self.stack.enter_context(signals.deferred())
         self.solving_since = self.last_line = perf_counter()
         if self.console.is_terminal:
@@ -107,44 +116,50 @@ class Progress(Listener):
         self.say(MESH_HEADER if self.adaptive else HEADER)
 
     def refined(self, level: Level, solution: Solution) -> None:
-        found = solution.estimate
+        """Print the table row for one mesh of an adaptive run."""
+        estimate = solution.estimate
         text = (
-            f"{found.objective:15.9g} {found.uncertainty:11.2e} {found.state_violation:9.2e}"
-            if found
+            f"{estimate.objective:15.9g} {estimate.uncertainty:11.2e} {estimate.state_violation:9.2e}"
+            if estimate
             else f"{'none':>15}"
         )
         status = "" if solution.status == "converged" else "  " + solution.status.replace("_", " ")
         self.say(f"{level.vertices:>9} {level.linear_systems:>7} {level.objective:15.9g} {text}{status}")
 
     def report_progress(self, counts: dict[str, int]) -> None:
-        self._live(f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps")
+        """Show the numbers of interior-point and Newton steps in the status line."""
+        self._show_status(f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps")
 
     def searching(self, standing: SearchProgress) -> None:
+        """Show a search's best objective, lower bound and gap in the status line."""
         figures = {"best": standing.best, "bound": standing.bound, "gap": standing.best - standing.bound}
-        known = (f"{name} {value:.6g}" for name, value in figures.items() if np.isfinite(value))
-        self._live(", ".join(["searching", *known, f"{standing.count} {standing.steps}"]))
+        finite_figures = (f"{name} {value:.6g}" for name, value in figures.items() if np.isfinite(value))
+        self._show_status(", ".join(["searching", *finite_figures, f"{standing.count} {standing.steps}"]))
 
-    def _live(self, text: str) -> None:
+    def _show_status(self, text: str) -> None:
+        """Update the status line, or print it at intervals if the output is not a terminal."""
         text += f", {perf_counter() - self.solving_since:.0f} s"
         if self.console.is_terminal:
             self.status.update(text)
-        elif perf_counter() > self.last_line + QUIET_SECONDS:
+        elif perf_counter() > self.last_line + STATUS_INTERVAL_SECONDS:
             self.last_line = perf_counter()
             self.say(f"      ... {text}")
 
-    def _step(self, s: Step) -> None:
+    def _print_step(self, step: Step) -> None:
+        """Print the table row for one outer step, unless the run is adaptive."""
         if self.adaptive:
             return
         self.say(
-            f"{s.step:>4}  {s.kind:<12} {s.alpha:9.2e} {s.rho:9.2e} {s.newton_steps:>6} {s.objective:15.9g} "
-            f"{s.kkt_residual:9.2e} {s.state_violation:9.2e}"
+            f"{step.step:>4}  {step.kind:<12} {step.alpha:9.2e} {step.rho:9.2e} {step.newton_steps:>6} "
+            f"{step.objective:15.9g} {step.kkt_residual:9.2e} {step.state_violation:9.2e}"
         )
 
     def result(self, solution: Solution) -> None:
+        """Print a solution's summary, and keep its warnings for the end. Collective."""
         self.status.stop()
         self.adaptive = False
         self.say("\n".join(described(solution)))
-        self.doubts += filter(None, [solution.internal.estimate_warning, *solution.warnings])
+        self.pending_warnings += filter(None, [solution.internal.estimate_warning, *solution.warnings])
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         self.say("\n".join(table(header, rows)))

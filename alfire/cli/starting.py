@@ -1,4 +1,4 @@
-"""The commands that help to write a problem file. They need no Firedrake."""
+"""`alfire new` and `alfire schema`, which help to write a problem file. They do not need Firedrake."""
 
 import json
 from argparse import Namespace
@@ -10,13 +10,14 @@ from alfire.support.errors import InputError, suggestion
 
 
 def new(arguments: Namespace) -> int:
-    known, path = worked.questions(), arguments.problem
+    """List the worked examples, copy one with its data, or write the commented template. Return the exit status."""
+    examples, path = worked.questions(), arguments.problem
     if arguments.list:
-        print("\n".join(f"{name:<{max(map(len, known))}}  {question}" for name, question in known.items()))
+        print("\n".join(f"{name:<{max(map(len, examples))}}  {question}" for name, question in examples.items()))
         return 0
-    if path.suffix or path.name not in known:
+    if path.suffix or path.name not in examples:
         contents = {path: files("alfire.inputs").joinpath("template.toml").read_bytes()}
-        if not path.suffix and (hint := suggestion(path.name, known)):
+        if not path.suffix and (hint := suggestion(path.name, examples)):
             print(f"no example is named {path.name!r}{hint}, so this is the commented start")
     else:
         contents = {path.with_name(name): content for name, content in worked.files_of(path.name).items()}
@@ -27,7 +28,10 @@ def new(arguments: Namespace) -> int:
 
 
 def _write(contents: dict[Path, bytes], problem: Path) -> None:
-    """Nothing is overwritten. Data that are there already may stay, if they are the same."""
+    """Write the files, or raise an InputError if that would overwrite anything.
+
+    An existing data file with identical contents is accepted. The file `problem` must not exist.
+    """
     try:
         for path in contents:
             if path.exists() and (path == problem or path.read_bytes() != contents[path]):
@@ -40,6 +44,7 @@ def _write(contents: dict[Path, bytes], problem: Path) -> None:
 
 
 def schema(arguments: Namespace) -> int:
+    """Print the JSON Schema of a problem file, and return the exit status."""
     from alfire.inputs.schema import json_schema
 
     print(json.dumps(json_schema(), indent=1))

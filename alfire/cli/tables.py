@@ -1,4 +1,4 @@
-"""A result as the lines that end a run."""
+"""Formats a Solution as the text summary that is printed at the end of a run."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,15 +12,17 @@ from alfire.support.causes import Cause
 from alfire.support.parallel import bounding_box
 from alfire.support.places import place_texts
 
-SHOWN_ROWS = 20
+SHOWN_ROWS = 20  # per table; the result files have all rows
+EXTENT_TOLERANCE = 1e-12  # an actuator's extent below this fraction of the domain's size is shown as 0
 
 
 def described(solution: Solution) -> list[str]:
-    """Every rank must call it."""
-    return [*_verdict(solution), *_reports(solution), *_actuators(solution)]
+    """Return the lines of a solution's summary. Collective."""
+    return [*_status_lines(solution), *_quantity_lines(solution), *_actuator_lines(solution)]
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
+    """Return the lines of a table with right-aligned columns. None is shown as an empty cell."""
     cells = [
         [f"{x:.7g}" if isinstance(x, float) else "" if x is None else str(x) for x in row] for row in [header, *rows]
     ]
@@ -28,7 +30,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in cells]
 
 
-def _verdict(solution: Solution) -> Iterator[str]:
+def _status_lines(solution: Solution) -> Iterator[str]:
+    """Yield the lines on the status, objective, gap, error estimate, timings and shadow prices."""
     infeasible, certified = solution.status == "infeasible", solution.cause != Cause.NO_USEFUL_GAP
     gap = f"gap {solution.gap:.2g}, " if solution.gap is not None and certified else "no certificate, "
     gap = "" if infeasible or solution.cause == Cause.SIMULATED else gap
@@ -44,7 +47,8 @@ def _verdict(solution: Solution) -> Iterator[str]:
         yield f"price of the {name}: {price:.4g}; one more unit of it changes the objective by {-price + 0.0:.4g}"
 
 
-def _reports(solution: Solution) -> Iterator[str]:
+def _quantity_lines(solution: Solution) -> Iterator[str]:
+    """Yield the state's range, and the tables of limits, goals, probes, regions and the flux balance."""
     yield f"the state lies between {solution.state_min:.6g} and {solution.state_max:.6g}"
     kinds: dict[str, list[Any]] = {
         "limit": all_limits(solution),
@@ -53,43 +57,47 @@ def _reports(solution: Solution) -> Iterator[str]:
         "region": solution.regions,
         "balance": solution.balance,
     }
-    untold = ["at", *["price"] * (solution.status == "infeasible")]  # there is no objective to gain
+    omitted_columns = ["at", *["price"] * (solution.status == "infeasible")]  # no optimum, so no shadow prices
     for kind, entries in kinds.items():
         hidden = max(len(entries) - SHOWN_ROWS, 0)
-        if shown := sorted(entries, key=lambda e: getattr(e, "margin", 0))[:SHOWN_ROWS] if hidden else entries:
+        if shown := sorted(entries, key=lambda entry: getattr(entry, "margin", 0))[:SHOWN_ROWS] if hidden else entries:
             names = [
-                name for name in vars(shown[0]) if name not in untold and any(vars(e)[name] is not None for e in shown)
+                name
+                for name in vars(shown[0])
+                if name not in omitted_columns and any(vars(entry)[name] is not None for entry in shown)
             ]
             yield ""
             yield from table(
-                [kind, *(name.replace("_", " ") for name in names[1:])], [[getattr(e, n) for n in names] for e in shown]
+                [kind, *(name.replace("_", " ") for name in names[1:])],
+                [[getattr(entry, n) for n in names] for entry in shown],
             )
         if hidden:
             yield f"and {hidden} more in summary.json"
 
 
-def _actuators(solution: Solution) -> Iterator[str]:
-    pieces = solution.actuators
+def _actuator_lines(solution: Solution) -> Iterator[str]:
+    """Yield the number of actuators and the table of the strongest ones. Collective."""
+    actuators = solution.actuators
     if solution.devices:
-        yield f"\n{len(pieces)} of {len(solution.devices)} device(s) are on"
+        yield f"\n{len(actuators)} of {len(solution.devices)} device(s) are on"
     else:
-        yield f"\n{len(pieces)} actuator(s) on {solution.support_fraction:.1%} of the control region"
-    extent = np.ptp(bounding_box(solution.mesh.comm, vertex_points(solution.mesh)), axis=1).max()
-    places = place_texts([a.place for a in pieces[:SHOWN_ROWS]], extent)
+        yield f"\n{len(actuators)} actuator(s) on {solution.support_fraction:.1%} of the control region"
+    domain_size = np.ptp(bounding_box(solution.mesh.comm, vertex_points(solution.mesh)), axis=1).max()
+    places = place_texts([a.place for a in actuators[:SHOWN_ROWS]], domain_size)
     rows = [
         (
             f"{number} {a.name}" if a.name else number,
             place + "*" * a.hollow,
-            " x ".join(f"{(high - low) * (high - low > 1e-12 * extent):.3g}" for low, high in a.extent),
+            " x ".join(f"{(high - low) * (high - low > EXTENT_TOLERANCE * domain_size):.3g}" for low, high in a.extent),
             f"{a.size:.4g}",
             f"{a.sign:+d}",
             f"{a.effort:.4g}",
         )
-        for number, (a, place) in enumerate(zip(pieces, places), 1)
+        for number, (a, place) in enumerate(zip(actuators, places), 1)
     ]
     if rows:
         yield from table(["actuator", "centre", "extent", "size", "sign", "effort"], rows)
-    if any(a.hollow for a in pieces[:SHOWN_ROWS]):
+    if any(a.hollow for a in actuators[:SHOWN_ROWS]):
         yield "* a ring or an arc, listed by its strongest point; `alfire place` turns it into a few devices"
-    if len(pieces) > len(rows):
-        yield f"and {len(pieces) - len(rows)} weaker ones in actuators.csv"
+    if len(actuators) > len(rows):
+        yield f"and {len(actuators) - len(rows)} weaker ones in actuators.csv"

@@ -1,4 +1,4 @@
-"""The built-in problems. Listing them does not import Firedrake."""
+"""The built-in example problems. Listing them does not import Firedrake."""
 
 from __future__ import annotations
 
@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Example:
-    """`extent` is that of a box, or a disk's radius. `paper` holds the paper's parameters, misprints corrected."""
+    """The default parameters of a built-in example.
+
+    Attributes:
+        module: the module of this package that has a function with the example's name, which builds the problem.
+        extent: the coordinate ranges of a box, or the radius of a disk.
+        resolution: the number of cells along the longest side, or along the radius.
+        beta: the weight of the L1 cost.
+        paper: the algorithm's parameters in Karl and Pörner's paper, with misprints corrected.
+    """
 
     module: str
     extent: Any
@@ -34,6 +42,7 @@ EXAMPLES = {
 
 
 def find(name: str) -> Example:
+    """Return the example with this name, or raise an InputError that lists the examples."""
     if name not in EXAMPLES:
         raise InputError(
             f"unknown example {name!r}{suggestion(name, EXAMPLES)}; the examples are {', '.join(EXAMPLES)}"
@@ -42,6 +51,10 @@ def find(name: str) -> Example:
 
 
 def build(name: str, resolution: int | None = None, beta: float | None = None, comm: Any = None) -> Problem:
+    """Return an example's problem on a new mesh. Collective on `comm`, by default `COMM_WORLD`.
+
+    A `resolution` or `beta` of None takes the example's default.
+    """
     from mpi4py import MPI
 
     from alfire.mesh import shapes
@@ -54,7 +67,7 @@ def build(name: str, resolution: int | None = None, beta: float | None = None, c
 
 
 def with_costs(problem: Problem, *, beta: float | None = None, alpha: float | None = None) -> Problem:
-    """The problem with other costs. An exact solution holds only for its own, so it is dropped."""
+    """Return the problem with new cost weights. If they differ, the exact solution no longer holds, and is dropped."""
     costs: dict[str, Any]
     costs = {"beta": problem.beta if beta is None else beta, "alpha": problem.alpha if alpha is None else alpha}
     if costs == {"beta": problem.beta, "alpha": problem.alpha}:

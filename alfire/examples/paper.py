@@ -7,14 +7,19 @@ from firedrake import SpatialCoordinate, conditional, cos, div, exp, grad, pi, s
 from alfire.statement.problem import Problem
 from alfire.support.aliases import Mesh
 
+BUMP_MARGIN = 1e-9  # `bump` is cut off this far below 1, which avoids a division by zero
+AXIS_TOLERANCE = 1e-13  # a point with `|x y|` below this lies on a coordinate axis
 
-def bump(square: Any) -> Any:
-    """`exp(-1 / (1 - square))` where `square < 1`, and 0 elsewhere."""
-    return conditional(square < 1 - 1e-9, exp(-1 / conditional(square < 1 - 1e-9, 1 - square, 1)), 0)
+
+def bump(r_squared: Any) -> Any:
+    """Return the smooth bump `exp(-1 / (1 - r_squared))` where `r_squared < 1`, and 0 elsewhere."""
+    return conditional(
+        r_squared < 1 - BUMP_MARGIN, exp(-1 / conditional(r_squared < 1 - BUMP_MARGIN, 1 - r_squared, 1)), 0
+    )
 
 
 def interval(mesh: Mesh) -> Problem:
-    """Example 1: a bang-off-bang control with a known solution."""
+    """Return Example 1, whose known solution is a bang-off-bang control."""
     (x,) = SpatialCoordinate(mesh)
     r = abs(x)
     state = conditional(r > 3 / 4, 1 - (4 * r - 3) ** 3, 1)
@@ -33,13 +38,13 @@ def interval(mesh: Mesh) -> Problem:
 
 
 def disk(mesh: Mesh) -> Problem:
-    """Example 2. Its known solution, a bang-bang control, is that of `beta = 0`."""
+    """Return Example 2 with `beta = 0`, for which the known solution is a bang-bang control."""
     x, y = SpatialCoordinate(mesh)
     r = sqrt(x**2 + y**2)
     state = conditional(r < 1, 1, 32 - 120 * r + 180 * r**2 - 130 * r**3 + 45 * r**4 - 6 * r**5)
     adjoint = sin(x) * sin(y) * (1 - 5 / 4 * r**3 + 15 / 16 * r**4 - 3 / 16 * r**5)
     # The adjoint has the sign of x y. On an axis, rounding must not choose that sign.
-    control = conditional(abs(x * y) < 1e-13, 0, -sign(x * y))
+    control = conditional(abs(x * y) < AXIS_TOLERANCE, 0, -sign(x * y))
     return Problem(
         mesh,
         target=div(grad(adjoint)) + state + bump(r**2),
@@ -53,14 +58,14 @@ def disk(mesh: Mesh) -> Problem:
 
 
 def square(mesh: Mesh) -> Problem:
-    """Example 3: the state bound cuts off a target that the control cannot reach."""
+    """Return Example 3, in which the state bound cuts off a target that the control cannot reach."""
     x, y = SpatialCoordinate(mesh)
     target = sin(pi * x) * sin(pi * y) / (2 * pi)
     return Problem(mesh, target=target, beta=1e-3, control_bounds=(-1, 1), state_bounds=(None, 0.01))
 
 
 def contact_volume(mesh: Mesh) -> Problem:
-    """Example 3 in a cube: the state lies on its bound over a third of the volume."""
+    """Return Example 3 in a cube, where the state bound is active on a third of the volume."""
     x, y, z = SpatialCoordinate(mesh)
     target = sin(pi * x) * sin(pi * y) * sin(pi * z) / (2 * pi)
     return Problem(mesh, target=target, beta=4e-4, control_bounds=(-2, 2), state_bounds=(None, 0.01))

@@ -1,1 +1,1 @@
-"""What is made from a Solution: files, pictures and tables."""
+"""Writes a Solution to disk: checkpoints, VTK files, tables, plots and the HTML report."""

@@ -1,7 +1,8 @@
-"""`checkpoint.h5`: a Firedrake CheckpointFile with a whole Solution, and what a restart needs beside it.
+"""Writes and reads `checkpoint.h5`, a Firedrake CheckpointFile with a complete Solution and the data for a restart.
 
-It holds the mesh, one vector Function "fields", and the JSON attribute "record" of the group "/alfire",
-whose "columns" name that Function's components. The four main fields are also there under their own names.
+The file holds the mesh, one vector Function "fields", and the JSON attribute "record" of the group "/alfire". The
+record's "columns" name the components of "fields". The control, state, adjoint and multiplier are stored under their
+own names.
 
 HDF5's file locks are never taken, since some network file systems have none. They are not needed: a checkpoint is
 written in a scratch folder, and does not change once it has been moved into place.
@@ -34,9 +35,10 @@ from alfire.support.parallel import Array, on_root, total
 
 FORMAT = 1
 NAME = folders.CHECKPOINT
-# HDF5 crashes on a full disk, so the room is tried first. A file takes at most the first number of bytes, the second
-# for each cell, face, edge and vertex, and the third for each number at a vertex.
-OVERHEAD, TOPOLOGY_BYTES, NUMBER_BYTES = 4e5, 120, 8
+# HDF5 crashes on a full disk, so the free space is tested first. These bound the file size, in bytes: a fixed overhead,
+# the size per mesh entity (cell, face, edge or vertex), and the size per nodal value.
+OVERHEAD_BYTES, TOPOLOGY_BYTES, NUMBER_BYTES = 4e5, 120, 8
+# The attributes of a Solution that hold one optional dataclass, or a list of dataclasses, with their types.
 SINGLES = {"estimate": Estimate, "state_limit": SolvedLimit}
 LISTS = {
     "levels": Level,
@@ -47,11 +49,14 @@ LISTS = {
     "balance": Flow,
     "courses": Course,
 }
-USUAL_COLUMNS = 50  # numbers at a vertex, with the interior iteration's
+TYPICAL_COLUMNS = 50  # typical number of values per vertex, including the interior-point iterate
 
 
 class _OneMeshFile(fd.CheckpointFile):
-    """Firedrake compares the whole mesh with the file's three times for each Function. That is most of a save."""
+    """A CheckpointFile that saves the topology of its only mesh once.
+
+    Firedrake would compare the whole mesh with the stored one three times per Function, which dominates a save.
+    """
 
     has_topology = False
 
@@ -61,11 +66,14 @@ class _OneMeshFile(fd.CheckpointFile):
             self.has_topology = True
 
 
-def require_space(folder: Path, mesh: Mesh, columns: int = USUAL_COLUMNS, more: int = 0) -> None:
-    """For a checkpoint with so many `columns` beside the main fields, and so many bytes `more`."""
-    topology, coordinates = mesh.topology_dm.getChart()[1], mesh.coordinates.dat.data_ro
-    numbers = 2 * coordinates.size + len(coordinates) * (len(FIELDS) + columns)
-    size = OVERHEAD + more + total(mesh.comm, TOPOLOGY_BYTES * topology + NUMBER_BYTES * numbers)
+def require_space(folder: Path, mesh: Mesh, columns: int = TYPICAL_COLUMNS, extra_bytes: int = 0) -> None:
+    """Raise a WriteError unless `folder` has space for a checkpoint on `mesh`. Collective.
+
+    The checkpoint has `columns` values per vertex in addition to the four main fields, and `extra_bytes` of other data.
+    """
+    entities, coordinates = mesh.topology_dm.getChart()[1], mesh.coordinates.dat.data_ro
+    nodal_values = 2 * coordinates.size + len(coordinates) * (len(FIELDS) + columns)
+    size = OVERHEAD_BYTES + extra_bytes + total(mesh.comm, TOPOLOGY_BYTES * entities + NUMBER_BYTES * nodal_values)
     folders.require_space(mesh.comm, folder, size)
 
 
@@ -78,17 +86,28 @@ def write(
     supersedes: bool = True,
     tables: dict[str, Array] | None = None,
 ) -> None:
-    """`tables` are rank 0's, and go into the group "/alfire" as they are. `supersedes` is that of `staged`."""
+    """Write the checkpoint into `folder` atomically. Collective.
+
+    Args:
+        folder: the output folder.
+        solution: the Solution to store.
+        extra: restart data that can be serialised as JSON.
+        arrays: restart data with one value per local vertex, by name.
+        supersedes: whether the checkpoint replaces an earlier run's results, as in `staged`.
+        tables: arrays on rank 0, which are stored unchanged in the group "/alfire".
+    """
     mesh = solution.mesh
-    columns = {f"control_{name}": own.dat.data_ro for name, own in solution.internal.control_data.items()}
+    columns = {f"control_{name}": data.dat.data_ro for name, data in solution.internal.control_data.items()}
     columns |= {f"restart_{name}": values for name, values in arrays.items()}
     columns |= {
-        f"frame_{name}_{n}": own for name, frames in solution.internal.frames.items() for n, own in enumerate(frames)
+        f"frame_{name}_{n}": frame
+        for name, frames in solution.internal.frames.items()
+        for n, frame in enumerate(frames)
     }
     packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
     packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
-    plain = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in (*FIELDS, "internal")}
-    record = {"format": FORMAT, "mesh": mesh.name, "solution": plain, "columns": list(columns), "extra": extra}
+    attributes = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in (*FIELDS, "internal")}
+    record = {"format": FORMAT, "mesh": mesh.name, "solution": attributes, "columns": list(columns), "extra": extra}
     record["overlap"] = has_overlap(mesh)
     text = mesh.comm.bcast(
         json.dumps(record, default=lambda value: vars(value) if is_dataclass(value) else value.item())
@@ -101,24 +120,27 @@ def write(
                 file.save_function(getattr(solution, name), name=name)
             file.save_function(packed)
 
-        def finish() -> None:
+        def add_record() -> None:
             with h5py.File(scratch / NAME, "a", locking=False) as file:
                 file.create_group("alfire").attrs["record"] = text
                 file["alfire"].update(tables or {})
 
         mesh.comm.barrier()
-        on_root(mesh.comm, finish)
+        on_root(mesh.comm, add_record)
 
 
 def amend(folder: Path, solution: Solution) -> None:
-    """Give the folder's checkpoint the verdict of `solution`, whose fields it has already."""
-    verdict = {
+    """Update the status, message, cause, bound, gap and timings in the folder's checkpoint. Collective.
+
+    The checkpoint must already hold the fields of `solution`.
+    """
+    outcome = {
         name: getattr(solution, name) for name in ("status", "message", "cause", "lower_bound", "gap", "seconds")
     }
 
     def rewrite() -> None:
-        record = _record(folder / NAME)
-        record["solution"] |= verdict
+        record = _read_record(folder / NAME)
+        record["solution"] |= outcome
         shutil.copyfile(folder / NAME, scratch / NAME)
         with h5py.File(scratch / NAME, "a", locking=False) as file:
             file["alfire"].attrs["record"] = json.dumps(record)
@@ -128,10 +150,10 @@ def amend(folder: Path, solution: Solution) -> None:
 
 
 def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str, Array]]:
-    """Return the Solution on a new mesh with overlap, and the `extra` and `arrays` that were written with it."""
-    record = on_root(comm, lambda: _record(path))
-    # With None, the number of ranks that wrote the file gets the stored partition, which may lack overlap. With {},
-    # Firedrake partitions the mesh again, with its defaults.
+    """Return the Solution on a new mesh with overlap, and the `extra` and `arrays` stored with it. Collective."""
+    record = on_root(comm, lambda: _read_record(path))
+    # With None, reading on as many ranks as wrote the file reuses the stored partition, which may lack overlap.
+    # With {}, Firedrake partitions the mesh again, with its defaults.
     distribution: dict[str, Any] | None = None if comm.size == 1 or record.get("overlap") else {}
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
         mesh = file.load_mesh(record["mesh"], distribution_parameters=distribution)
@@ -140,36 +162,36 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
     control_data = {}
     for name in [name.removeprefix("control_") for name in columns if name.startswith("control_")]:
         control_data[name] = function(functions["state"].function_space(), columns.pop(f"control_{name}"), name)
-    plain = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
-    plain |= {name: kind(**plain[name]) if plain.get(name) else None for name, kind in SINGLES.items()}
-    plain["devices"] = [
+    attributes = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
+    attributes |= {name: kind(**attributes[name]) if attributes.get(name) else None for name, kind in SINGLES.items()}
+    attributes["devices"] = [
         SolvedDevice(
-            **given
+            **device
             | {
-                "schedule": tuple(given.get("schedule", ())),
-                "centre": tuple(given["centre"]),
-                "extent": tuple(map(tuple, given["extent"])),
+                "schedule": tuple(device.get("schedule", ())),
+                "centre": tuple(device["centre"]),
+                "extent": tuple(map(tuple, device["extent"])),
             }
         )
-        for given in plain.get("devices", [])
+        for device in attributes.get("devices", [])
     ]
-    plain |= {name: [kind(**entry) for entry in plain.get(name, [])] for name, kind in LISTS.items()}
-    plain["cause"] = Cause(plain["cause"]) if plain.get("cause") else None
+    attributes |= {name: [kind(**entry) for entry in attributes.get(name, [])] for name, kind in LISTS.items()}
+    attributes["cause"] = Cause(attributes["cause"]) if attributes.get("cause") else None
     frames: dict[str, list[Array]] = {}
     for name in [name for name in columns if name.startswith("frame_")]:
         frames.setdefault(name.split("_")[1], []).append(columns.pop(name))
     internal = Internal(control_data=control_data, frames={name: np.array(rows) for name, rows in frames.items()})
     arrays = {name.removeprefix("restart_"): values for name, values in columns.items()}
-    return Solution(**functions, **plain, internal=internal), record["extra"], arrays
+    return Solution(**functions, **attributes, internal=internal), record["extra"], arrays
 
 
 def read_tables(path: Path) -> dict[str, Array]:
-    """Return the `tables` that were written with a checkpoint. Call it on one rank."""
-    with _for_reading(path) as file:
+    """Return the `tables` that were stored with a checkpoint. Not collective: call on one rank."""
+    with _open_unlocked(path) as file:
         return {name: table[:] for name, table in file["alfire"].items()}
 
 
-def _for_reading(path: Path) -> h5py.File:
+def _open_unlocked(path: Path) -> h5py.File:
     """Open a checkpoint without a lock.
 
     HDF5 refuses that if the caller has the same file open with a lock, unless the two use different drivers.
@@ -177,13 +199,18 @@ def _for_reading(path: Path) -> h5py.File:
     return h5py.File(path, "r", driver="stdio", locking=False)
 
 
-def _record(path: Path) -> dict[str, Any]:
-    """Return a checkpoint's record. Raise an OSError if the file cannot be opened, and an InputError if it is bad."""
+def _read_record(path: Path) -> dict[str, Any]:
+    """Return a checkpoint's JSON record.
+
+    Raises:
+        OSError: if the file cannot be opened.
+        InputError: if the file is missing, damaged, or in a newer format.
+    """
     if not path.is_file():
         raise InputError(f"there is no checkpoint at {path}")
     path.open("rb").close()
     try:
-        with _for_reading(path) as file:
+        with _open_unlocked(path) as file:
             record = json.loads(file["alfire"].attrs["record"])
     except (OSError, KeyError, ValueError):
         raise InputError(f"{path} is not an alfire checkpoint, or is damaged") from None
@@ -194,6 +221,17 @@ def _record(path: Path) -> dict[str, Any]:
 
 @untaped
 def load(folder: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
-    """Read back the Solution in an output folder, or in a checkpoint file, on any number of ranks."""
+    """Read a saved Solution, on any number of ranks. Collective.
+
+    Args:
+        folder: an output folder, or the path of a checkpoint file.
+        comm: the communicator over which the mesh is distributed.
+
+    Returns:
+        The Solution, on a new mesh that is read from the checkpoint.
+
+    Raises:
+        InputError: if the checkpoint is missing, unreadable or damaged, or needs a newer alfire.
+    """
     path = Path(folder)
     return read(path if on_root(comm, path.is_file) else path / NAME, comm)[0]

@@ -1,4 +1,4 @@
-"""The fields for ParaView: a piece from each rank, and the files that tie the pieces together."""
+"""Writes the fields for ParaView: a `.vtu` piece per rank, and the `.pvtu` and `.pvd` files that index the pieces."""
 
 import base64
 from pathlib import Path
@@ -18,62 +18,73 @@ VTK_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 
 
 def local_cells(space: FunctionSpace) -> tuple[Array, str, Array, Array | slice]:
-    """This rank's own cells: their points, their kind, and their corners among the points.
+    """Return the geometry of the cells that this rank owns.
 
-    Last comes each point's vertex, among the own and halo ones. On a periodic mesh a vertex has several points.
+    Returns:
+        The point coordinates; the cell type, a key of `VTK_TYPES`; each cell's point indices, in VTK's order; and an
+            index that maps each point to its owned or halo vertex. On a periodic mesh, a vertex may have several
+            points.
     """
     mesh, cells = space.mesh(), space.cell_node_map().values
-    name, order = CELL_TYPES[mesh.geometric_dimension, space.cell_node_map().arity]
+    cell_type, order = CELL_TYPES[mesh.geometric_dimension, space.cell_node_map().arity]
     if not is_broken(mesh):
-        return vertex_points(mesh, halo=True), name, cells[:, order], slice(None)
+        return vertex_points(mesh, halo=True), cell_type, cells[:, order], slice(None)
     broken = fd.VectorFunctionSpace(mesh, broken_space(mesh, 1, variant="equispaced").ufl_element())
     points = fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos
     corners = points.reshape(-1, mesh.geometric_dimension)[broken.cell_node_map().values.ravel()]
     unique, index = np.unique(np.column_stack([cells.ravel(), corners]), axis=0, return_inverse=True)
-    return unique[:, 1:], name, index.reshape(cells.shape)[:, order], unique[:, 0].astype(int)
+    return unique[:, 1:], cell_type, index.reshape(cells.shape)[:, order], unique[:, 0].astype(int)
 
 
 def write_fields(solution: Solution, path: Path) -> None:
-    """In time it is a series. Steady cases are its frames too; in time, each after the first has a file of its own."""
+    """Write the `.pvd` file `path`, and the VTK files that it refers to. Collective.
+
+    The frames are the time steps, or the load cases of a steady problem. In a time-dependent problem, each load case
+    after the first has its own `.pvd` file.
+    """
     comm, space = solution.mesh.comm, solution.state.function_space()
-    points, name, cells, vertices = local_cells(space)
+    points, cell_type, cells, vertices = local_cells(space)
     ranks = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
     frames = solution.internal.frames or {field: [getattr(solution, field).dat.data_ro] for field in FIELDS}
-    wholes, failure = [], []
-    for number, own in enumerate(zip(*frames.values())):
-        values = {field: with_halo(space, mine)[vertices] for field, mine in zip(frames, own)}
+    frame_files, failure = [], []
+    for number, frame in enumerate(zip(*frames.values())):
+        values = {field: with_halo(space, local_values)[vertices] for field, local_values in zip(frames, frame)}
         pieces = [f"{path.stem}_{number}{f'_{rank}' if comm.size > 1 else ''}.vtu" for rank in range(comm.size)]
-        wholes.append(f"{path.stem}_{number}.pvtu" if comm.size > 1 else pieces[0])
+        frame_files.append(f"{path.stem}_{number}.pvtu" if comm.size > 1 else pieces[0])
         try:
             if len(cells):
-                path.with_name(pieces[comm.rank]).write_text(_piece(points, name, cells, values))
+                path.with_name(pieces[comm.rank]).write_text(_vtu_text(points, cell_type, cells, values))
             if comm.size > 1 and comm.rank == 0:
-                path.with_name(wholes[-1]).write_text(_tied(list(frames), [pieces[rank] for rank in ranks]))
+                path.with_name(frame_files[-1]).write_text(_pvtu_text(list(frames), [pieces[rank] for rank in ranks]))
         except OSError as error:
             failure = [f"{path} cannot be written: {error.strerror}"]
     if failure := comm.allreduce(failure):
         raise InputError(failure[0])
 
-    def tie() -> None:
-        times = solution.step_times or list(range(len(wholes)))
-        for case, first in enumerate(range(0, len(wholes), len(times)), 1):
-            sets = "\n".join(
-                f'<DataSet timestep="{t:.12g}" file="{whole}"/>' for t, whole in zip(times, wholes[first:])
+    def write_collections() -> None:
+        times = solution.step_times or list(range(len(frame_files)))
+        for case, first in enumerate(range(0, len(frame_files), len(times)), 1):
+            datasets = "\n".join(
+                f'<DataSet timestep="{t:.12g}" file="{frame_file}"/>'
+                for t, frame_file in zip(times, frame_files[first:])
             )
-            (path.with_stem(f"{path.stem}_case_{case}") if first else path).write_text(_vtk_file("Collection", sets))
+            (path.with_stem(f"{path.stem}_case_{case}") if first else path).write_text(
+                _vtk_file("Collection", datasets)
+            )
 
-    on_root(comm, tie)
+    on_root(comm, write_collections)
 
 
-def _tied(fields: list[str], pieces: list[str]) -> str:
+def _pvtu_text(fields: list[str], pieces: list[str]) -> str:
+    """Return the text of a `.pvtu` file that combines the ranks' `.vtu` files `pieces`."""
     arrays = "".join(f'<PDataArray type="Float64" Name="{field}"/>' for field in fields)
     body = f"<PPointData>{arrays}</PPointData>\n"
     body += '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>'
     return _vtk_file("PUnstructuredGrid", body + "".join(f'\n<Piece Source="{piece}"/>' for piece in pieces))
 
 
-def _piece(points: Array, kind: str, cells: Array, values: dict[str, Array]) -> str:
-    """VTK's own writer would take longer to import than a small problem takes to solve."""
+def _vtu_text(points: Array, cell_type: str, cells: Array, values: dict[str, Array]) -> str:
+    """Return the text of a `.vtu` file. VTK's own writer takes longer to import than a small problem takes to solve."""
 
     def array(name: str, numbers: Array, vtk_type: str = "Float64") -> str:
         data = np.ascontiguousarray(numbers, {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}[vtk_type]).tobytes()
@@ -85,7 +96,7 @@ def _piece(points: Array, kind: str, cells: Array, values: dict[str, Array]) -> 
     body += array("Points", np.pad(points, ((0, 0), (0, 3 - points.shape[1])))) + "</Points>\n<Cells>\n"
     body += array("connectivity", cells.ravel(), "Int64")
     body += array("offsets", cells.shape[1] * np.arange(1, len(cells) + 1), "Int64")
-    body += array("types", np.full(len(cells), VTK_TYPES[kind]), "UInt8") + "</Cells>\n<PointData>\n"
+    body += array("types", np.full(len(cells), VTK_TYPES[cell_type]), "UInt8") + "</Cells>\n<PointData>\n"
     return _vtk_file("UnstructuredGrid", body + "".join(map(array, values, values.values())) + "</PointData>\n</Piece>")
 
 

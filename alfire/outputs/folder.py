@@ -1,7 +1,8 @@
-"""The output folder, which holds one run.
+"""Locking and atomic updates of the output folder, which holds the results of one run.
 
-Files are written beside their place and then moved into it, so none is ever half there. At that moment an earlier
-run's files are set aside. They go when the run ends, or come back if its results cannot be written.
+Files are written to a scratch folder and then moved into place, so a partly written file is never visible. At that
+moment an earlier run's files are moved to a backup. The backup is deleted when the run ends, or restored if the new
+results cannot be written.
 """
 
 import errno
@@ -20,35 +21,51 @@ from alfire.support.parallel import on_root
 
 CHECKPOINT, EARLIER_CHECKPOINT = "checkpoint.h5", "checkpoint.earlier.h5"
 EARLIER, UNFINISHED, SCRATCH, LOCK = "earlier.run", "unfinished.run", ".partial", ".lock"
-# All that a run may write, in the folder itself or in one for a value of a sweep or for a count.
-RESULTS = (
+# Glob patterns for all files that a run may write.
+RESULT_PATTERNS = (
     *(CHECKPOINT, "summary.json", "history.csv", "actuators.csv", "solution.png", "convergence.png", "placed.toml"),
     *("solution.pvd", "solution_[0-9]*.vtu", "solution_[0-9]*.pvtu"),
     *("schedule.csv", "courses.csv", "schedule.png", "design.png", "report.html", "solution_case_[0-9]*.pvd"),
     *("sweep.csv", "controls.png", "tradeoff.png", "counts.csv", "counts.png"),
 )
-PARTS = ("", "beta_[0-9]*/", "count_[0-9]*/")
+# The folders that hold such files: the output folder itself, and a subfolder per sweep value or device count.
+SUBFOLDERS = ("", "beta_[0-9]*/", "count_[0-9]*/")
 
 
 class WriteError(InputError):
-    """The folder does not take the results."""
+    """The results cannot be written to the output folder."""
 
 
-def _results(folder: Path) -> list[Path]:
-    return [path for part in PARTS for name in RESULTS for path in folder.glob(part + name) if path.is_file()]
+def _result_files(folder: Path) -> list[Path]:
+    """Return the result files in a folder and in its subfolders for sweep values and device counts."""
+    return [
+        path
+        for subfolder in SUBFOLDERS
+        for name in RESULT_PATTERNS
+        for path in folder.glob(subfolder + name)
+        if path.is_file()
+    ]
 
 
-def _move(path: Path, to: Path) -> None:
-    to.parent.mkdir(parents=True, exist_ok=True)
-    path.replace(to)
+def _move(path: Path, destination: Path) -> None:
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    path.replace(destination)
 
 
-class _Claim:
-    """Rank 0's hold on a folder. `mine` has the files and the folders that belong to this run."""
+class _FolderLock:
+    """Rank 0's exclusive lock on an output folder, with a record of which files belong to the current run.
+
+    Attributes:
+        folder: the resolved path of the folder.
+        spared: existing files and folders that must stay in place.
+        current_paths: the files and folders of the current run, including the spared ones.
+        superseded: whether an earlier run's results have been moved to the backup.
+        lock: the open lock file.
+    """
 
     def __init__(self, folder: Path, spared: Collection[Path]) -> None:
-        self.folder, self.mine, self.superseded = folder, {path.resolve() for path in spared}, False
-        self.spared = set(self.mine)
+        self.folder, self.current_paths, self.superseded = folder, {path.resolve() for path in spared}, False
+        self.spared = set(self.current_paths)
         while True:
             self.lock = (folder / LOCK).open("a")
             try:
@@ -58,87 +75,106 @@ class _Claim:
                 raise InputError(f"another run is writing to {folder}; wait for it, or choose another folder") from None
             except OSError:  # some network file systems have no locks
                 return
-            with suppress(FileNotFoundError):  # its last holder may just have removed it
+            with suppress(FileNotFoundError):  # the previous holder may just have removed the lock file
                 if os.path.samestat(os.fstat(self.lock.fileno()), (folder / LOCK).stat()):
                     return
             self.lock.close()
 
-    def _aside(self, path: Path) -> Path:
-        inner = path.relative_to(self.folder)
-        return self.folder / (EARLIER_CHECKPOINT if inner == Path(CHECKPOINT) else EARLIER / inner)
+    def _backup_path(self, path: Path) -> Path:
+        """Return the backup location of a result file."""
+        relative = path.relative_to(self.folder)
+        return self.folder / (EARLIER_CHECKPOINT if relative == Path(CHECKPOINT) else EARLIER / relative)
 
     def supersede(self) -> None:
-        """What a killed run has set aside stays there, since it is the last whole result."""
+        """Move an earlier run's results to the backup.
+
+        A backup left by a killed run is kept, since it is the last complete result. The killed run's file is deleted.
+        """
         self.superseded = True
-        for path in _results(self.folder):
-            if not {path, path.parent} & self.mine:
-                path.unlink() if self._aside(path).exists() else _move(path, self._aside(path))
+        for path in _result_files(self.folder):
+            if not {path, path.parent} & self.current_paths:
+                path.unlink() if self._backup_path(path).exists() else _move(path, self._backup_path(path))
 
     def restore(self) -> str:
-        """Bring the earlier run back. Returns what a message has to say of that."""
+        """Restore the backup, moving this run's files to `UNFINISHED`. Return the text to add to the error message."""
         earlier = {
-            path: self.folder / path.relative_to(self.folder / EARLIER) for path in _results(self.folder / EARLIER)
+            path: self.folder / path.relative_to(self.folder / EARLIER) for path in _result_files(self.folder / EARLIER)
         }
         if (self.folder / EARLIER_CHECKPOINT).exists():
             earlier[self.folder / EARLIER_CHECKPOINT] = self.folder / CHECKPOINT
         if not (self.superseded and earlier):
             return ""
-        own = [path for path in _results(self.folder) if not {path, path.parent} & self.spared]
-        for path in own:
+        unfinished = [path for path in _result_files(self.folder) if not {path, path.parent} & self.spared]
+        for path in unfinished:
             _move(path, self.folder / UNFINISHED / path.relative_to(self.folder))
-        for path, place in earlier.items():
-            _move(path, place)
-        return ". The earlier results are unchanged" + f"; what this run wrote is in {UNFINISHED}" * bool(own)
+        for path, original in earlier.items():
+            _move(path, original)
+        return ". The earlier results are unchanged" + f"; what this run wrote is in {UNFINISHED}" * bool(unfinished)
 
     def release(self, *, finished: bool) -> None:
+        """Remove the scratch folder, empty subfolders and the lock. If the run `finished`, delete the backup too."""
         if finished and self.superseded:
-            for path in [*_results(self.folder / EARLIER), self.folder / EARLIER_CHECKPOINT]:
+            for path in [*_result_files(self.folder / EARLIER), self.folder / EARLIER_CHECKPOINT]:
                 path.unlink(missing_ok=True)
         shutil.rmtree(self.folder / SCRATCH, ignore_errors=True)
         for parent in (self.folder / EARLIER, self.folder):
-            for inner in [*(inner for part in PARTS[1:] for inner in parent.glob(part)), self.folder / EARLIER]:
+            for directory in [
+                *(directory for pattern in SUBFOLDERS[1:] for directory in parent.glob(pattern)),
+                self.folder / EARLIER,
+            ]:
                 with suppress(OSError):
-                    inner.rmdir()  # if it is empty
+                    directory.rmdir()  # if it is empty
         (self.folder / LOCK).unlink(missing_ok=True)
         self.lock.close()
 
 
-_claims: dict[Path, _Claim] = {}
+_locks: dict[Path, _FolderLock] = {}  # the locks that this process holds, by resolved folder
 
 
 @contextmanager
 def claimed(comm: MPI.Comm, folder: Path, spared: Collection[Path] = ()) -> Iterator[None]:
-    """Make the folder, and keep other runs out of it. Blocks may nest. What is `spared` counts as this run's."""
+    """Create the folder, and lock it against other runs for the duration of the block. Collective. Blocks may nest.
 
-    def claim() -> bool:
-        if folder.resolve() in _claims:
-            _claims[folder.resolve()].mine.update(path.resolve() for path in spared)
+    The paths in `spared` count as part of this run, and stay in place. A WriteError in the block restores the earlier
+    results.
+
+    Raises:
+        InputError: if the folder cannot be written, or another run holds its lock.
+    """
+
+    def acquire() -> bool:
+        if folder.resolve() in _locks:
+            _locks[folder.resolve()].current_paths.update(path.resolve() for path in spared)
             return False
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            _claims[folder.resolve()] = own = _Claim(folder.resolve(), spared)
-            if (whole := _claims.get(own.folder.parent)) is not None:  # a part of a sweep is claimed more than once
-                own.mine |= {path for path in whole.mine if path.parent == own.folder}
+            _locks[folder.resolve()] = lock = _FolderLock(folder.resolve(), spared)
+            if (parent_lock := _locks.get(lock.folder.parent)) is not None:
+                # A sweep's subfolder is locked more than once, so it inherits the files written earlier in this run.
+                lock.current_paths |= {path for path in parent_lock.current_paths if path.parent == lock.folder}
         except OSError as error:
             cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"the output folder {folder} cannot be written: {cause}") from None
         return True
 
-    outermost, finished = on_root(comm, claim), False
-    own = _claims[folder.resolve()] if outermost and comm.rank == 0 else None
+    outermost, finished = on_root(comm, acquire), False
+    lock = _locks[folder.resolve()] if outermost and comm.rank == 0 else None
     try:
         yield
         finished = True
     except WriteError as error:
-        raise WriteError(str(error) + on_root(comm, lambda: own.restore() if own else "")) from None
+        raise WriteError(str(error) + on_root(comm, lambda: lock.restore() if lock else "")) from None
     finally:
-        if own is not None:
-            _claims.pop(own.folder).release(finished=finished)
-    comm.barrier()  # so that no rank finds the folder as it was
+        if lock is not None:
+            _locks.pop(lock.folder).release(finished=finished)
+    comm.barrier()  # no rank may go on before rank 0 has cleaned up the folder
 
 
 def require_space(comm: MPI.Comm, folder: Path, size: float) -> None:
-    """Trying is the one test that also knows a quota."""
+    """Raise a WriteError unless `size` bytes can be allocated in `folder`. Collective.
+
+    The space is really allocated, since that is the only test that also detects a quota.
+    """
 
     def reserve() -> None:
         try:
@@ -147,21 +183,28 @@ def require_space(comm: MPI.Comm, folder: Path, size: float) -> None:
                     os.posix_fallocate(file.fileno(), 0, int(size))
         except OSError as error:
             if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
-                raise _failure(folder, f"{error.strerror}, and about {size / 1e6:.2g} MB are needed") from None
+                raise _write_error(folder, f"{error.strerror}, and about {size / 1e6:.2g} MB are needed") from None
 
     on_root(comm, reserve)
 
 
-def _failure(folder: Path, cause: str) -> WriteError:
+def _write_error(folder: Path, cause: str) -> WriteError:
     cause = cause.replace(os.strerror(errno.ENOSPC), "the disk is full (no space left on device)")
     return WriteError(f"the results cannot be written to {folder}: {cause}")
 
 
 @contextmanager
 def staged(comm: MPI.Comm, folder: Path, *, last: str = "", supersedes: bool = True) -> Iterator[Path]:
-    """A scratch folder whose contents go into `folder` if the block succeeds.
+    """Yield a scratch folder, whose files are moved into `folder` if the block succeeds. Collective.
 
-    Unless it `supersedes` them, they are more files of the results that are there.
+    Args:
+        comm: the ranks that write.
+        folder: the output folder.
+        last: the name of a file to move after all the others.
+        supersedes: True if the files replace an earlier run's results, False if they add to those results.
+
+    Raises:
+        WriteError: if the files cannot be written.
     """
     scratch = folder / SCRATCH
 
@@ -170,14 +213,16 @@ def staged(comm: MPI.Comm, folder: Path, *, last: str = "", supersedes: bool = T
         scratch.mkdir()
 
     def publish() -> None:
-        items, place = sorted(scratch.iterdir(), key=lambda item: item.name == last), folder.resolve()
+        items, destination = sorted(scratch.iterdir(), key=lambda item: item.name == last), folder.resolve()
         for item in items:
             with item.open("rb") as file:
                 os.fsync(file.fileno())
-        for claim in (_claims[holder] for holder in (place.parent, place) if holder in _claims):
+        for lock in (
+            _locks[locked_folder] for locked_folder in (destination.parent, destination) if locked_folder in _locks
+        ):
             if supersedes:
-                claim.supersede()
-            claim.mine.update(place / item.name for item in items)
+                lock.supersede()
+            lock.current_paths.update(destination / item.name for item in items)
         for item in items:
             item.replace(folder / item.name)
         scratch.rmdir()
@@ -189,4 +234,4 @@ def staged(comm: MPI.Comm, folder: Path, *, last: str = "", supersedes: bool = T
             comm.barrier()
             on_root(comm, publish)
         except InputError as error:
-            raise _failure(folder, str(error).rpartition(": ")[2]) from None
+            raise _write_error(folder, str(error).rpartition(": ")[2]) from None

@@ -1,4 +1,4 @@
-"""The panels of `convergence.png` that show an adaptive run."""
+"""The panels of `convergence.png` for adaptive refinement: the final mesh, and the objective on each mesh."""
 
 from typing import Any
 
@@ -15,47 +15,61 @@ from alfire.result.solution import Level
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import peak_point
 
-MOST_DRAWN = 8000  # vertices; beyond this, edges run together and the cells' size is shown instead
+MAX_DRAWN_VERTICES = 8000  # on a larger mesh the edges blur together, so the cell size is plotted instead
 
 
 class MeshView:
-    """Making one is collective. In 3D it shows the slice through the smallest cell."""
+    """The data for plotting a mesh. Construction is collective, but drawing is not.
+
+    In 3D, the plot shows the z slice through the smallest cell.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         space, self.dimension = vertex_space(mesh), mesh.topological_dimension
-        sizes = np.log10(integrate(fd.TestFunction(space) * tags.cells(mesh))) / self.dimension
-        self.cut = (2, peak_point(mesh.comm, -sizes, vertex_points(mesh))[2]) if self.dimension == 3 else None
-        self.vertices, self.raster = space.dim(), rasterise({"size": function(space, sizes)}, self.cut)
+        log_sizes = np.log10(integrate(fd.TestFunction(space) * tags.cells(mesh))) / self.dimension
+        self.cut = (2, peak_point(mesh.comm, -log_sizes, vertex_points(mesh))[2]) if self.dimension == 3 else None
+        self.vertices, self.raster = space.dim(), rasterise({"size": function(space, log_sizes)}, self.cut)
         self.edges = None
-        if self.dimension == 2 and self.vertices <= MOST_DRAWN:
+        if self.dimension == 2 and self.vertices <= MAX_DRAWN_VERTICES:
             points, _, cells, _ = local_cells(space)
-            rings = np.pad(
+            outlines = np.pad(
                 points[np.column_stack([cells, cells[:, 0]])], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan
             )
-            self.edges = np.concatenate(mesh.comm.allgather(rings.reshape(-1, 2)))
+            self.edges = np.concatenate(mesh.comm.allgather(outlines.reshape(-1, 2)))
 
     def draw(self, axes: Any) -> None:
-        sizes, extent = self.raster.images["size"], self.raster.extent.ravel()
+        """Draw the edges of a small 2D mesh, or else the logarithm of the cell size, on Matplotlib `axes`."""
+        log_sizes, extent = self.raster.images["size"], self.raster.extent.ravel()
         axes.set_title(
             f"last mesh, {self.vertices} vertices" + (f", at z = {self.cut[1]:.3g}" if self.cut else ""), fontsize=10
         )
         if self.dimension == 1:
-            axes.plot(np.linspace(*extent, len(sizes)), sizes, color="black", linewidth=1)
+            axes.plot(np.linspace(*extent, len(log_sizes)), log_sizes, color="black", linewidth=1)
             axes.set(xlabel="x", ylabel="log10 of the cells' size")
         elif self.edges is not None:
             axes.plot(*self.edges.T, color="black", linewidth=0.2)
             axes.set_aspect("equal")
         else:
-            image = axes.imshow(sizes.T, origin="lower", extent=extent, cmap="cividis")
+            image = axes.imshow(log_sizes.T, origin="lower", extent=extent, cmap="cividis")
             axes.figure.colorbar(image, ax=axes, shrink=0.8, label="log10 of the cells' size")
 
 
 def draw_levels(axes: Any, levels: list[Level]) -> None:
+    """Plot the objective and its estimated exact value, with error bars, against the number of vertices."""
     estimated = np.reshape(
-        [(n.vertices, n.estimated_objective, n.uncertainty) for n in levels if n.uncertainty is not None], (-1, 3)
+        [
+            (level.vertices, level.estimated_objective, level.uncertainty)
+            for level in levels
+            if level.uncertainty is not None
+        ],
+        (-1, 3),
     )
     axes.plot(
-        [n.vertices for n in levels], [n.objective for n in levels], ".-", color="grey", label="objective on the mesh"
+        [level.vertices for level in levels],
+        [level.objective for level in levels],
+        ".-",
+        color="grey",
+        label="objective on the mesh",
     )
     axes.errorbar(*estimated.T, fmt="o-", markersize=3, capsize=3, label="estimate and its uncertainty")
     axes.set(xlabel="vertices", xscale="log")

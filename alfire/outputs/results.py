@@ -1,4 +1,4 @@
-"""The files of a finished run."""
+"""Writes the result files of a run: `summary.json`, the CSV tables, the fields, the plots and the report."""
 
 import csv
 import json
@@ -24,7 +24,8 @@ from alfire.support.parallel import on_root, total
 from alfire.support.version import VERSION
 
 FORMAT = 1
-FORMULA = ("=", "+", "-", "@")
+FORMULA_PREFIXES = ("=", "+", "-", "@")  # a spreadsheet evaluates a cell that starts with one of these
+# The attributes of a Solution that are copied unchanged to `summary.json`.
 PLAIN_KEYS = (
     *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
     *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
@@ -35,7 +36,19 @@ PLAIN_KEYS = (
 
 @untaped
 def save(solution: Solution, folder: str | PathLike[str], *, plots: bool = True, fields: bool = True) -> None:
-    """Write the files that `alfire solve` writes. Only a checkpoint from `solve(checkpoint=)` can be resumed."""
+    """Write the files that `alfire solve` writes, replacing any earlier results in the folder. Collective.
+
+    The checkpoint can be read with `load`, but only a checkpoint from `solve(checkpoint=)` can be resumed.
+
+    Args:
+        solution: the result to write.
+        folder: the output folder, which is created if necessary.
+        plots: whether to write the PNG files and `report.html`.
+        fields: whether to write `solution.pvd` and its VTK files, for ParaView.
+
+    Raises:
+        InputError: if the folder cannot be written, the disk is full, or another run is writing to the folder.
+    """
     with claimed(solution.mesh.comm, Path(folder)):
         checkpoint.write(Path(folder), solution, {}, {})
         write_results(solution, Path(folder), plots=plots, fields=fields)
@@ -51,7 +64,17 @@ def write_results(
     texts: dict[str, str] | None = None,
     statement: dict[str, str] | None = None,
 ) -> None:
-    """Replace the results in `folder`. `texts` are further files, by name. The report shows the `statement`."""
+    """Replace the results in `folder`, except for the checkpoint. Collective.
+
+    Args:
+        solution: the result to write.
+        folder: the output folder.
+        plots: whether to write the PNG files and the report.
+        fields: whether to write the VTK files.
+        since: the `perf_counter` value from which the output time is measured. The default is now.
+        texts: the contents of additional files, by file name.
+        statement: the texts that define the problem, by title, for the report.
+    """
     comm, since = solution.mesh.comm, since or perf_counter()
     with staged(comm, folder, last="summary.json") as scratch:
         if fields:
@@ -66,13 +89,15 @@ def write_results(
         content["seconds"]["output"] = perf_counter() - since
 
         def write_tables() -> None:
-            (scratch / "summary.json").write_text(json.dumps(_strict(content), indent=2, allow_nan=False) + "\n")
+            (scratch / "summary.json").write_text(
+                json.dumps(_without_nonfinite(content), indent=2, allow_nan=False) + "\n"
+            )
             write_csv(scratch / "history.csv", [f.name for f in dataclass_fields(Step)], map(astuple, solution.history))
             write_csv(scratch / "actuators.csv", *actuator_table(solution))
             if solution.devices and solution.internal.frames:
                 write_csv(scratch / "schedule.csv", *schedule_table(solution))
             if solution.courses:
-                write_csv(scratch / "courses.csv", *course_table(solution))
+                write_csv(scratch / "courses.csv", *trajectory_table(solution))
             for name, text in (texts or {}).items():
                 (scratch / name).write_text(text, "utf-8")
 
@@ -81,7 +106,7 @@ def write_results(
 
 
 def actuator_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
-    """`x`, `y` and `z` are those of a point within the actuator."""
+    """Return the header and rows of `actuators.csv`. The columns `x`, `y` and `z` give a point inside the actuator."""
     axes = "xyz"[: solution.mesh.geometric_dimension]
     header = ["number", "name", *axes, "sign", "effort", "size", "peak", *(f"peak_{x}" for x in axes)]
     header += [f"{x}_{end}" for x in axes for end in ("min", "max")]
@@ -102,39 +127,47 @@ def actuator_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
 
 
 def schedule_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
-    """A row for each interval, and for each case that has strengths of its own."""
-    spans: list[tuple[float, ...]] = list(pairwise(solution.times)) or [()]
+    """Return the header and rows of `schedule.csv`: a row per control interval, and per case with its own control."""
+    intervals: list[tuple[float, ...]] = list(pairwise(solution.times)) or [()]
     strengths = list(zip(*(device.schedule for device in solution.devices)))
-    cases = [(name,) for name in solution.cases] if len(strengths) > len(spans) else [()]
+    cases = [(name,) for name in solution.cases] if len(strengths) > len(intervals) else [()]
     header = ["case"] * len(cases[0]) + ["from", "to"] * bool(solution.times) + [d.name for d in solution.devices]
-    return header, [[*case, *span, *own] for (case, span), own in zip(product(cases, spans), strengths)]
+    return header, [[*case, *interval, *row] for (case, interval), row in zip(product(cases, intervals), strengths)]
 
 
-def course_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
+def trajectory_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
+    """Return the header and rows of `courses.csv`: each limit, goal and probe, by load case and time step."""
     return ["kind", "name", "case", "t", "min", "mean", "max", "margin"], [
-        [own.kind, own.name, own.case, *row]
-        for own in solution.courses
-        for row in zip_longest(own.times if solution.times else [], own.min, own.mean, own.max, own.margin or [])
+        [trajectory.kind, trajectory.name, trajectory.case, *row]
+        for trajectory in solution.courses
+        for row in zip_longest(
+            trajectory.times if solution.times else [],
+            trajectory.min,
+            trajectory.mean,
+            trajectory.max,
+            trajectory.margin or [],
+        )
     ]
 
 
 def write_csv(path: Path, header: list[str], rows: Any) -> None:
-    """Write a table whose names stay text in a spreadsheet, in the header as in the rows."""
+    """Write a CSV file, escaping any text in the header or the rows that a spreadsheet would evaluate as a formula."""
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(map(_not_a_formula, row) for row in [header, *rows])
+        csv.writer(file, lineterminator="\n").writerows(map(_escape_formula, row) for row in [header, *rows])
 
 
-def _not_a_formula(cell: object) -> object:
-    """Return the cell, after an apostrophe if it is a text that a spreadsheet would run as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(FORMULA) else cell
+def _escape_formula(cell: object) -> object:
+    """Return the cell, prefixed with an apostrophe if it is text that a spreadsheet would evaluate as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(FORMULA_PREFIXES) else cell
 
 
 def summary(solution: Solution) -> dict[str, Any]:
+    """Return the contents of `summary.json`. Collective."""
     mesh, comm = solution.mesh, solution.mesh.comm
     return {
         "format": FORMAT,
         **{key: getattr(solution, key) for key in PLAIN_KEYS},
-        **{name: (own := getattr(solution, name)) and asdict(own) for name in checkpoint.SINGLES},
+        **{name: (value := getattr(solution, name)) and asdict(value) for name in checkpoint.SINGLES},
         "estimate_message": solution.estimate_message,
         "warnings": solution.warnings,
         **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LISTS},
@@ -157,10 +190,10 @@ def summary(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
+def _without_nonfinite(value: Any) -> Any:
+    """Return `value` with each NaN and infinity, which JSON cannot represent, replaced by None."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _without_nonfinite(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_strict, value))
+        return list(map(_without_nonfinite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,4 +1,4 @@
-"""A 3D part as few enough tetrahedra to be drawn, turned and cut."""
+"""Reduces a 3D solution by vertex clustering to a tetrahedral mesh that is small enough to draw interactively."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -10,14 +10,22 @@ from alfire.outputs.fields import local_cells
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, bounding_box, total
 
-MOST_VERTICES = 12_000  # beyond so many, the vertices in each box of a grid become one
-LEAST_BOXES = 4  # along each axis, so that a thin part keeps its thickness
-EXACT = 2**20  # boxes along each axis that merge only what coincides
+MOST_VERTICES = 12_000  # on a larger mesh, the vertices in each box of a uniform grid are merged
+MIN_BOXES = 4  # along each axis, so that a thin domain keeps its thickness
+LOSSLESS_BOXES = 2**20  # a grid this fine merges only coincident vertices
+GRID_FACTOR = 0.9  # scales down the number of boxes along each axis that would give `MOST_VERTICES` boxes in the domain
 
 
 @dataclass(frozen=True)
 class Solid:
-    """`fields` has the "state" and the "control" at the `points`."""
+    """A tetrahedral mesh for display, with nodal fields.
+
+    Attributes:
+        points: the vertex coordinates, of shape (vertices, 3).
+        cells: the vertex indices of each tetrahedron in ascending order, of shape (cells, 4).
+        fields: the "state" and the "control" at the points.
+        coarsened: whether the mesh is coarser than the solution's.
+    """
 
     points: Array
     cells: Array
@@ -26,47 +34,56 @@ class Solid:
 
     @classmethod
     def of(cls, solution: Solution) -> "Solid":
-        """Every rank gets it."""
+        """Return the display mesh of a 3D solution. Collective: every rank gets the whole mesh."""
         space, comm = solution.state.function_space(), solution.mesh.comm
-        points, kind, cells, numbers = local_cells(space)
+        points, cell_type, cells, point_vertices = local_cells(space)
         box, coarsened = bounding_box(comm, points), space.dim() > MOST_VERTICES
-        sides, cells, boxes = np.ptp(box, axis=1), as_simplices(kind, cells), np.full(3, EXACT)
+        sides, cells, boxes = np.ptp(box, axis=1), as_simplices(cell_type, cells), np.full(3, LOSSLESS_BOXES)
         if coarsened:
             volume = total(comm, np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))) / 6
-            boxes = np.maximum(np.floor(0.9 * sides / (volume / MOST_VERTICES) ** (1 / 3)), LEAST_BOXES).astype(int)
+            boxes = np.maximum(np.floor(GRID_FACTOR * sides / (volume / MOST_VERTICES) ** (1 / 3)), MIN_BOXES).astype(
+                int
+            )
+            # Limit the grid to about 8 * MOST_VERTICES boxes, for a domain that fills little of its bounding box.
             boxes = np.maximum(
-                np.floor(boxes * min(1, 2 * (MOST_VERTICES / boxes.prod()) ** (1 / 3))), LEAST_BOXES
+                np.floor(boxes * min(1, 2 * (MOST_VERTICES / boxes.prod()) ** (1 / 3))), MIN_BOXES
             ).astype(int)
-        keys = np.ravel_multi_index(np.rint((points - box[:, 0]) / sides * boxes).astype(int).T, boxes + 1)
+        cluster_ids = np.ravel_multi_index(np.rint((points - box[:, 0]) / sides * boxes).astype(int).T, boxes + 1)
         values = np.column_stack(
-            [points, *(f.dat.data_ro_with_halos[numbers] for f in (solution.state, solution.control))]
+            [points, *(f.dat.data_ro_with_halos[point_vertices] for f in (solution.state, solution.control))]
         )
-        keys, values, cells = map(np.concatenate, zip(*comm.allgather((*_merged(keys, values), _whole(keys[cells])))))
-        keys, values = _merged(keys, values)
+        cluster_ids, values, cells = map(
+            np.concatenate,
+            zip(*comm.allgather((*_merge_clusters(cluster_ids, values), _nondegenerate(cluster_ids[cells])))),
+        )
+        cluster_ids, values = _merge_clusters(cluster_ids, values)
         return cls(
             values[:, :3],
-            np.searchsorted(keys, _whole(cells)),
+            np.searchsorted(cluster_ids, _nondegenerate(cells)),
             {"state": values[:, 3], "control": values[:, 4]},
             coarsened,
         )
 
     def faces(self, kept: Array) -> Array:
-        """The outer triangles of the `kept` cells."""
-        sides = np.concatenate([self.cells[kept][:, list(corners)] for corners in combinations(range(4), 3)])
-        distinct, counts = np.unique(sides, axis=0, return_counts=True)
+        """Return the boundary triangles of the cells that the mask `kept` selects."""
+        triangles = np.concatenate([self.cells[kept][:, list(corners)] for corners in combinations(range(4), 3)])
+        distinct, counts = np.unique(triangles, axis=0, return_counts=True)
         return distinct[counts == 1]
 
 
-def _merged(keys: Array, values: Array) -> tuple[Array, Array]:
-    """Each key once, with its mean values, and the control of the greatest modulus, which is the last column."""
-    order = np.lexsort((-np.abs(values[:, -1]), keys))
-    distinct, first, counts = np.unique(keys[order], return_index=True, return_counts=True)
-    means = np.add.reduceat(values[order], first) / counts[:, None] if len(keys) else values
+def _merge_clusters(cluster_ids: Array, values: Array) -> tuple[Array, Array]:
+    """Return the distinct cluster ids, and the mean of `values` over each cluster.
+
+    The last column, the control, is not averaged: it takes the value of largest magnitude.
+    """
+    order = np.lexsort((-np.abs(values[:, -1]), cluster_ids))
+    distinct, first, counts = np.unique(cluster_ids[order], return_index=True, return_counts=True)
+    means = np.add.reduceat(values[order], first) / counts[:, None] if len(cluster_ids) else values
     means[:, -1] = values[order[first], -1]
     return distinct, means
 
 
-def _whole(cells: Array) -> Array:
-    """Those that have four distinct corners, each once and with its corners in order."""
+def _nondegenerate(cells: Array) -> Array:
+    """Return the distinct cells that have four distinct vertices, each with its vertices in ascending order."""
     cells = np.sort(cells, axis=1)
     return np.unique(cells[(np.diff(cells, axis=1) > 0).all(axis=1)], axis=0)

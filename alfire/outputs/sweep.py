@@ -1,4 +1,4 @@
-"""The table and the pictures that compare the Solutions of a sweep, or of several counts."""
+"""Writes the table and plots that compare the Solutions of a sweep over `beta`, or of several device counts."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ COUNT_COLUMNS = ["count", "status", "devices_on", "objective", "lower_bound", "g
 
 
 def write_sweep(solutions: list[Solution], folder: Path, *, plots: bool) -> list[list[object]]:
-    """Returns the table's rows."""
+    """Write `sweep.csv` and, with `plots`, the sweep's figures. Return the table's rows. Collective."""
     comm = solutions[0].mesh.comm
     rows: list[list[object]] = [
         [
@@ -36,7 +36,7 @@ def write_sweep(solutions: list[Solution], folder: Path, *, plots: bool) -> list
 
 
 def write_counts(solutions: dict[int, Solution], folder: Path, *, plots: bool) -> list[list[object]]:
-    """Returns the table's rows."""
+    """Write `counts.csv` and, with `plots`, `counts.png`. Return the table's rows. Collective."""
     comm = next(iter(solutions.values())).mesh.comm
     rows: list[list[object]] = [
         [

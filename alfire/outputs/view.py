@@ -18,18 +18,21 @@ from alfire.result.actuators import Actuator
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, bounding_box
 
-ACTIVE = "tab:red"
-# For each region: the panel that outlines it, the level of its share there, its line, and the words for that.
+ACTIVE_COLOUR = "tab:red"
+ACTIVE_THRESHOLD = 0.25  # a pixel is marked where the interpolated indicator of the active set exceeds this
+MAX_CONTACT_POINTS = 200  # an active set of at most this many vertices gets markers, or it would be lost in the pixels
+SLICE_INSET = 1e-6  # slices stay inside the bounding box by this fraction of its side
+# For each region: the panels that outline it, the contour level of its nodal fraction, the line style, the legend text.
 REGIONS = {
     "acting": (("control",), 0.5, "solid", "solid line: control region"),
     "observed": (("control", "state"), 0.5, "dashed", "dashed: target's region"),
     "bounded": (("control", "state", "multiplier"), 0.99, "dotted", "dotted: region of the state bounds"),
 }
-THIN = 0.05  # a side shorter than this share of the longest is not worth a slice across it
-LONG = 8.0  # a picture longer than this is stretched to fill its panel
-NUMBERED, LONGEST_NAME = 30, 24  # of the actuators, and the letters of one
-LIGHT = np.array([0.35, -0.55, 0.76])  # the direction from which a part is lit
-LABEL: dict[str, Any] = {
+THIN_RATIO = 0.05  # a 3D domain with one side below this fraction of the longest gets only the slice normal to it
+MAX_ASPECT_RATIO = 8.0  # an image with a larger ratio of its sides is stretched to fill its panel
+MAX_LABELS, MAX_LABEL_LENGTH = 30, 24  # limits on labelled actuators or limits, and on a label
+LIGHT_DIRECTION = np.array([0.35, -0.55, 0.76])  # the direction from which a 3D domain is lit
+LABEL_STYLE: dict[str, Any] = {
     "fontsize": 8,
     "parse_math": False,
     "path_effects": [withStroke(linewidth=2, foreground="white")],
@@ -37,7 +40,19 @@ LABEL: dict[str, Any] = {
 
 
 class View:
-    """What pictures need of a Solution. Making one is collective; drawing from it is not."""
+    """The data for plotting a Solution, gathered on every rank. Construction is collective, but drawing is not.
+
+    Attributes:
+        ranges: the minimum and maximum of each field, by name.
+        regions: the keys of `REGIONS` that are outlined.
+        cuts: the `(axis, coordinate)` of each slice in 3D, else `[None]`.
+        rasters: the sampled fields, for each of the `cuts`.
+        solid: the display mesh in 3D, else None.
+        active_limits: the limits that have a positive shadow price and a location.
+        boundary_control: a row of coordinates and control value for each vertex of a boundary control, or None if the
+            control is drawn as an image.
+        contact_points: the vertices with a nonzero multiplier, or none if there are too many to mark.
+    """
 
     def __init__(self, solution: Solution) -> None:
         self.solution, comm, self.actuators = solution, solution.mesh.comm, solution.actuators
@@ -53,52 +68,68 @@ class View:
         sides, thin = np.ptp(box, axis=1), False
         self.cuts: list[Any] = [None]
         if self.dimension == 3:
-            # Through the strongest actuator, and only along a thin part. A control on the walls gets its own picture.
-            thin = np.sum(sides < THIN * sides.max()) == 1
-            through = (
+            # Slice through the strongest actuator. A thin domain gets one slice, in its plane. On any other domain, a
+            # boundary control is drawn separately, so the slices pass through the centre.
+            thin = np.sum(sides < THIN_RATIO * sides.max()) == 1
+            slice_point = (
                 self.actuators[0].place if self.actuators and (thin or not solution.on_boundary) else box.mean(axis=1)
             )
-            inside = np.clip(through, box[:, 0] + 1e-6 * sides, box[:, 1] - 1e-6 * sides)
+            inside = np.clip(slice_point, box[:, 0] + SLICE_INSET * sides, box[:, 1] - SLICE_INSET * sides)
             self.cuts = [(axis, inside[axis]) for axis in ([int(sides.argmin())] if thin else range(3))]
         self.rasters = [rasterise(functions, cut) for cut in self.cuts]
         self.solid = Solid.of(solution) if self.dimension == 3 else None
-        self.binding = [limit for limit in solution.limits if limit.at is not None and limit.price > 0][:NUMBERED]
-        self.wall: Array | None = None
+        self.active_limits = [limit for limit in solution.limits if limit.at is not None and limit.price > 0][
+            :MAX_LABELS
+        ]
+        self.boundary_control: Array | None = None
         if solution.on_boundary and not thin:
-            on = solution.internal.control_data["weight"].dat.data_ro > 0
-            self.wall = np.concatenate(comm.allgather(np.column_stack([points, solution.control.dat.data_ro])[on]))
-        on = solution.multiplier.dat.data_ro != 0
-        # A bound that acts at a few vertices would be lost among the pixels.
-        few = comm.allreduce(int(on.sum())) <= 200
-        self.touches = np.concatenate(comm.allgather(points[on & few]))
+            controlled = solution.internal.control_data["weight"].dat.data_ro > 0
+            self.boundary_control = np.concatenate(
+                comm.allgather(np.column_stack([points, solution.control.dat.data_ro])[controlled])
+            )
+        active = solution.multiplier.dat.data_ro != 0
+        few = comm.allreduce(int(active.sum())) <= MAX_CONTACT_POINTS
+        self.contact_points = np.concatenate(comm.allgather(points[active & few]))
 
     def key(self) -> str:
-        words = [REGIONS[name][3] for name in self.regions] if self.dimension > 1 else []
-        words += ["red: a state bound acts"] * bool(self.ranges["active"][1])
-        words += ["crosses: a limit binds"] * bool(self.binding)
-        return "; ".join(words + ["triangles: sensors"] * bool(self.solution.sensors))
+        """Return the legend line that explains the outlines and markers."""
+        entries = [REGIONS[name][3] for name in self.regions] if self.dimension > 1 else []
+        entries += ["red: a state bound acts"] * bool(self.ranges["active"][1])
+        entries += ["crosses: a limit binds"] * bool(self.active_limits)
+        return "; ".join(entries + ["triangles: sensors"] * bool(self.solution.sensors))
 
     @property
     def ratio(self) -> float:
-        """Of a panel's height to its width."""
+        """The ratio of a panel's height to its width."""
         if self.dimension == 1:
             return 0.55
-        return max(float(np.clip(np.divide(*np.ptp(own.extent, axis=1)[::-1]), 1 / LONG, 1.3)) for own in self.rasters)
+        return max(
+            float(np.clip(np.divide(*np.ptp(raster.extent, axis=1)[::-1]), 1 / MAX_ASPECT_RATIO, 1.3))
+            for raster in self.rasters
+        )
 
-    def draw_part(self, figure: Figure, place: tuple[int, int, int], name: str) -> None:
-        """From outside, with the quarter at the strongest actuator cut away, unless the control is on the walls."""
+    def draw_part(self, figure: Figure, subplot: tuple[int, int, int], name: str) -> None:
+        """Draw the field `name` on the surface of a 3D domain, in the `subplot` (rows, columns, index).
+
+        The quadrant at the strongest actuator is cut away, unless the control acts on the boundary or the domain is
+        thin.
+        """
         assert self.solid is not None
         solid, style, axes = (
             self.solid,
             self._style(name),
-            figure.add_subplot(*place, projection="3d", computed_zorder=False),
+            figure.add_subplot(*subplot, projection="3d", computed_zorder=False),
         )
-        middles, heights = solid.points[solid.cells].mean(axis=1), dict(self.cuts)
-        away = len(heights) == 3 and self.wall is None and (middles[:, 1] < heights[1]) & (middles[:, 0] > heights[0])
-        faces = solid.faces(~np.broadcast_to(away, len(middles)))
+        centroids, cut_coordinates = solid.points[solid.cells].mean(axis=1), dict(self.cuts)
+        removed = (
+            len(cut_coordinates) == 3
+            and self.boundary_control is None
+            and (centroids[:, 1] < cut_coordinates[1]) & (centroids[:, 0] > cut_coordinates[0])
+        )
+        faces = solid.faces(~np.broadcast_to(removed, len(centroids)))
         corners, colours = solid.points[faces], ScalarMappable(**style)
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        light = 0.62 + 0.38 * np.abs(normals @ LIGHT) / (np.linalg.norm(normals, axis=1) + 1e-300)
+        light = 0.62 + 0.38 * np.abs(normals @ LIGHT_DIRECTION) / (np.linalg.norm(normals, axis=1) + 1e-300)
         shaded = colours.to_rgba(solid.fields[name][faces].mean(axis=1))[:, :3] * np.minimum(light, 1)[:, None]
         axes.add_collection3d(Poly3DCollection(corners, facecolors=shaded, edgecolors=shaded, linewidths=0.2))
         low, high = solid.points.min(axis=0), solid.points.max(axis=0)
@@ -107,17 +138,18 @@ class View:
         axes.locator_params(nbins=3)
         axes.tick_params(labelsize=7, pad=0)
         axes.set_title(f"{name} on the part", fontsize=10)
-        for number, actuator in enumerate(self.actuators[:NUMBERED] if name == "control" else (), 1):
+        for number, actuator in enumerate(self.actuators[:MAX_LABELS] if name == "control" else (), 1):
             axes.plot(*actuator.place, "o", color="darkred" if actuator.sign > 0 else "navy", markersize=3, zorder=5)
-            axes.text(*actuator.place, f" {_label(number, actuator)}", zorder=6, **LABEL)
+            axes.text(*actuator.place, f" {_label(number, actuator)}", zorder=6, **LABEL_STYLE)
         figure.colorbar(colours, ax=axes, shrink=0.6, pad=0.12)
 
     def _style(self, name: str) -> dict[str, Any]:
+        """Return the colour map and its normalisation for the field `name`, as Matplotlib keywords."""
         low, high = self.ranges[name]
         if name == "state":
             return {"cmap": "viridis", "norm": Normalize(low, high)}
         if name == "multiplier" and low >= 0:
-            return {"cmap": "magma_r", "norm": PowerNorm(0.4, 0, high or 1)}  # it has sharp peaks
+            return {"cmap": "magma_r", "norm": PowerNorm(0.4, 0, high or 1)}  # the multiplier has sharp peaks
         if name == "control" and not low < 0 < high:
             return (
                 {"cmap": "Blues_r", "norm": Normalize(low, 0)}
@@ -126,119 +158,158 @@ class View:
             )
         return {"cmap": "RdBu_r", "norm": CenteredNorm(0, max(-low, high) or 1)}
 
-    def draw(self, figure: Figure, place: tuple[int, int, int], name: str, cut: int = -1) -> Any:
-        """Draw a field into a subplot, and return its axes."""
-        raster, wall = self.rasters[cut], self.wall if name == "control" else None
-        axes = figure.add_subplot(*place, projection="3d" if wall is not None and self.dimension == 3 else None)
+    def draw(self, figure: Figure, subplot: tuple[int, int, int], name: str, cut: int = -1) -> Any:
+        """Draw the field `name` in the `subplot` (rows, columns, index), and return the axes. `cut` indexes `cuts`."""
+        raster, boundary_control = self.rasters[cut], self.boundary_control if name == "control" else None
+        axes = figure.add_subplot(
+            *subplot, projection="3d" if boundary_control is not None and self.dimension == 3 else None
+        )
         plane = ""
-        if self.cuts[cut] and wall is None:
+        if self.cuts[cut] and boundary_control is None:
             axis, height = self.cuts[cut]
             plane = f" at {'xyz'[axis]} = {round(height, 5 - int(np.log10(np.ptp(raster.extent)))) + 0.0:.3g}"
         axes.set_title(name + plane, fontsize=10)
         if self.dimension == 1:
-            self._draw_line(axes, raster, name, wall)
+            self._draw_line(axes, raster, name, boundary_control)
             return axes
-        style, frame = self._style(name), {"origin": "lower", "extent": raster.extent.ravel()}
+        style, placement = self._style(name), {"origin": "lower", "extent": raster.extent.ravel()}
         if axes.name == "3d":
-            assert wall is not None
+            assert boundary_control is not None
             axes.view_init(25, -60 + 120 * cut)
-            axes.set_box_aspect(np.maximum(np.ptp(wall[:, :3], axis=0), 0.2 * np.ptp(wall[:, :3], axis=0).max()))
-            image = axes.scatter(*wall[:, :-1].T, c=wall[:, -1], s=22, linewidths=0, **style)
+            axes.set_box_aspect(
+                np.maximum(np.ptp(boundary_control[:, :3], axis=0), 0.2 * np.ptp(boundary_control[:, :3], axis=0).max())
+            )
+            image = axes.scatter(*boundary_control[:, :-1].T, c=boundary_control[:, -1], s=22, linewidths=0, **style)
         else:
             axes.set(facecolor="0.85", xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]])
-            image = axes.imshow(raster.images[name].T * (wall is None), interpolation="nearest", **frame, **style)
-            if wall is not None:
-                axes.scatter(*wall[:, :-1].T, c=wall[:, -1], s=22, linewidths=0, clip_on=False, zorder=3, **style)
+            image = axes.imshow(
+                raster.images[name].T * (boundary_control is None), interpolation="nearest", **placement, **style
+            )
+            if boundary_control is not None:
+                axes.scatter(
+                    *boundary_control[:, :-1].T,
+                    c=boundary_control[:, -1],
+                    s=22,
+                    linewidths=0,
+                    clip_on=False,
+                    zorder=3,
+                    **style,
+                )
             if name == "state":
-                mask = np.where(raster.images["active"].T > 0.25, 1.0, np.nan)
-                axes.imshow(mask, cmap="autumn", vmin=1, vmax=2, alpha=0.65, **frame)
+                mask = np.where(raster.images["active"].T > ACTIVE_THRESHOLD, 1.0, np.nan)
+                axes.imshow(mask, cmap="autumn", vmin=1, vmax=2, alpha=0.65, **placement)
             self._annotate(axes, raster, name, self.cuts[cut])
             sides = np.ptp(raster.extent, axis=1)
             axes.set(
                 xlim=raster.extent[0],
                 ylim=raster.extent[1],
-                aspect="auto" if sides.max() > LONG * sides.min() else "equal",
+                aspect="auto" if sides.max() > MAX_ASPECT_RATIO * sides.min() else "equal",
             )
             axes.locator_params(nbins=4)
         if axes.name == "3d":
-            bar = figure.colorbar(image, ax=axes, shrink=0.8, pad=0.15)
+            colour_bar = figure.colorbar(image, ax=axes, shrink=0.8, pad=0.15)
         else:
-            bar = figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035 * min(1, 1.5 * self.ratio + 0.2), 1)))
-        bar.formatter.set_powerlimits((-2, 5))
-        bar.formatter.set_useOffset(False)
-        bar.ax.yaxis.set_offset_position("left")
+            colour_bar = figure.colorbar(
+                image, cax=axes.inset_axes((1.02, 0, 0.035 * min(1, 1.5 * self.ratio + 0.2), 1))
+            )
+        colour_bar.formatter.set_powerlimits((-2, 5))
+        colour_bar.formatter.set_useOffset(False)
+        colour_bar.ax.yaxis.set_offset_position("left")
         return axes
 
     def _annotate(self, axes: Any, raster: Raster, name: str, cut: tuple[int, float] | None) -> None:
-        def shown(points: Any) -> Array:
+        """Add the region outlines, and the markers of active bounds, sensors, devices and actuators, to an image."""
+
+        def projected(points: Any) -> Array:
             return np.reshape(points, (-1, self.dimension))[:, raster.axes].T
 
-        ink = "white" if name == "state" else "0.25"
+        outline_colour = "white" if name == "state" else "0.25"
         for region in self.regions:
             panels, level, line, _ = REGIONS[region]
             if name in panels and np.nanmin(raster.images[region]) < level < np.nanmax(raster.images[region]):
-                look = {"colors": ink, "linestyles": line, "linewidths": 0.9}
-                axes.contour(raster.images[region].T, [level], origin="lower", extent=raster.extent.ravel(), **look)
+                line_style = {"colors": outline_colour, "linestyles": line, "linewidths": 0.9}
+                axes.contour(
+                    raster.images[region].T, [level], origin="lower", extent=raster.extent.ravel(), **line_style
+                )
         if name == "state":
-            near = self.touches if cut is None or len(self.cuts) == 1 else self.touches[:0]
-            axes.plot(*shown(near), ".", color=ACTIVE, markersize=4, clip_on=False)
+            contacts = self.contact_points if cut is None or len(self.cuts) == 1 else self.contact_points[:0]
+            axes.plot(*projected(contacts), ".", color=ACTIVE_COLOUR, markersize=4, clip_on=False)
             axes.plot(
-                *shown(self.solution.sensors), "^", color="white", markeredgecolor="black", markersize=6, clip_on=False
+                *projected(self.solution.sensors),
+                "^",
+                color="white",
+                markeredgecolor="black",
+                markersize=6,
+                clip_on=False,
             )
-            for limit in self.binding:
-                _mark(axes, shown(limit.at).ravel(), limit.name, "X", ACTIVE, 7)
+            for limit in self.active_limits:
+                _mark(axes, projected(limit.at).ravel(), limit.name, "X", ACTIVE_COLOUR, 7)
         if name != "control":
             return
-        off = [device.centre for device in self.solution.devices if not device.strength]
-        axes.plot(*shown(off), "o", color="none", markeredgecolor="0.5", markersize=3)
+        off_centres = [device.centre for device in self.solution.devices if not device.strength]
+        axes.plot(*projected(off_centres), "o", color="none", markeredgecolor="0.5", markersize=3)
         for device in self.solution.devices:
             if device.strength and device.radius:
-                axes.add_patch(Circle(shown(device.centre).ravel(), device.radius, fill=False, linewidth=0.7))
-        for number, actuator in enumerate(self.actuators[:NUMBERED], 1):
+                axes.add_patch(Circle(projected(device.centre).ravel(), device.radius, fill=False, linewidth=0.7))
+        for number, actuator in enumerate(self.actuators[:MAX_LABELS], 1):
             colour = "darkred" if actuator.sign > 0 else "navy"
-            _mark(axes, shown(actuator.place).ravel(), _label(number, actuator), "o", colour, 3)
+            _mark(axes, projected(actuator.place).ravel(), _label(number, actuator), "o", colour, 3)
 
-    def _draw_line(self, axes: Any, raster: Raster, name: str, wall: Array | None) -> None:
+    def _draw_line(self, axes: Any, raster: Raster, name: str, boundary_control: Array | None) -> None:
+        """Plot the field `name` of a 1D problem as a curve, or a boundary control as stems."""
         values = raster.images[name]
         x = np.linspace(*raster.extent[0], 2 * len(values) + 1)[1::2]
-        if wall is not None:
-            axes.stem(*wall.T)
+        if boundary_control is not None:
+            axes.stem(*boundary_control.T)
         else:
             axes.plot(x, values, color="black", linewidth=1)
         if name == "control":
             for part, colour in [(np.maximum(values, 0), "tab:red"), (np.minimum(values, 0), "tab:blue")] * (
-                wall is None
+                boundary_control is None
             ):
                 axes.fill_between(x, part, color=colour, alpha=0.4, linewidth=0)
-            for number, actuator in enumerate(self.actuators[:NUMBERED], 1):
+            for number, actuator in enumerate(self.actuators[:MAX_LABELS], 1):
                 axes.annotate(
                     _label(number, actuator),
                     (actuator.place[0], 0),
                     (0, 4),
                     textcoords="offset points",
                     ha="center",
-                    **LABEL,
+                    **LABEL_STYLE,
                 )
         if name == "state":
             sensors = np.ravel(self.solution.sensors)
-            axes.plot(x, np.where(raster.images["active"] > 0.25, values, np.nan), ".", color=ACTIVE, markersize=3)
+            axes.plot(
+                x,
+                np.where(raster.images["active"] > ACTIVE_THRESHOLD, values, np.nan),
+                ".",
+                color=ACTIVE_COLOUR,
+                markersize=3,
+            )
             axes.plot(sensors, np.interp(sensors, x, values), "^", color="white", markeredgecolor="black")
-            for limit in self.binding:
-                _mark(axes, np.append(limit.at or [], np.interp(limit.at or [], x, values)), limit.name, "X", ACTIVE, 7)
+            for limit in self.active_limits:
+                _mark(
+                    axes,
+                    np.append(limit.at or [], np.interp(limit.at or [], x, values)),
+                    limit.name,
+                    "X",
+                    ACTIVE_COLOUR,
+                    7,
+                )
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.set_xlabel("x")
 
 
 def _label(number: int, actuator: Actuator) -> str:
-    """A device that was given no name has its own number."""
-    return (actuator.name or str(number)).removeprefix("device ")[:LONGEST_NAME]
+    """Return an actuator's label: its name, or else `number`. An unnamed device is labelled with its device number."""
+    return (actuator.name or str(number)).removeprefix("device ")[:MAX_LABEL_LENGTH]
 
 
-def _mark(axes: Any, spot: Array, text: str, marker: str, colour: str, size: float) -> None:
-    """The text lies on the side that has more room."""
+def _mark(axes: Any, point: Array, text: str, marker: str, colour: str, size: float) -> None:
+    """Draw a marker with a label to its right, or to its left in the rightmost quarter of the axes."""
     axes.plot(
-        *spot, marker, color=colour, markersize=size, markeredgecolor="white", markeredgewidth=size / 10, clip_on=False
+        *point, marker, color=colour, markersize=size, markeredgecolor="white", markeredgewidth=size / 10, clip_on=False
     )
-    side = -1 if spot[0] > np.dot(axes.get_xlim(), [0.25, 0.75]) else 1
-    look = {"textcoords": "offset points", "annotation_clip": False, "ha": "left" if side > 0 else "right"}
-    axes.annotate(text, spot, (4 * side, 4), **look, **LABEL)
+    side = -1 if point[0] > np.dot(axes.get_xlim(), [0.25, 0.75]) else 1
+    placement = {"textcoords": "offset points", "annotation_clip": False, "ha": "left" if side > 0 else "right"}
+    axes.annotate(text, point, (4 * side, 4), **placement, **LABEL_STYLE)

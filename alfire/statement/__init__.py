@@ -1,1 +1,1 @@
-"""What a user states: the problem, its equation and tags, and the settings."""
+"""The user's description of a problem: equation, control, goals and limits, load cases, time span, solver settings."""

@@ -1,4 +1,4 @@
-"""The time `t` in expressions, and the tables that follow it."""
+"""The global time `t` in UFL expressions, and tabulated data that are updated when `t` changes."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, is_dataclass
@@ -16,15 +16,19 @@ from alfire.support.aliases import Expression
 from alfire.support.parallel import Array
 
 TIME = fd.Constant(0.0, name="t")
-_followers: "WeakValueDictionary[int, Expression]" = WeakValueDictionary()
+# The Constants and Functions that `set_time` updates from a `TimeSeries`, by their id.
+_tabulated_coefficients: "WeakValueDictionary[int, Expression]" = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """A table in time from the file `source`. It is linear between its `times`, and two equal times make a jump.
+    """Data tabulated in time and interpolated linearly.
 
-    For each time, `values` has a number, or a field's values at this rank's nodes. `outline` has a few numbers for each
-    time that show how the table changes, and is the same on all ranks.
+    Attributes:
+        source: the name of the file that the table came from.
+        times: the times of the rows, in ascending order. Two equal times make a jump.
+        values: for each time, a number or a field's values at this rank's nodes.
+        outline: for each time, a few summary values that show how the data change. They are the same on all ranks.
     """
 
     source: str
@@ -33,48 +37,48 @@ class TimeSeries:
     outline: Array
 
     def at(self, times: Array) -> Array:
-        """Return the table's values at some times."""
-        before, after, share = self._neighbours(times)
-        return self.values[before] + (share * (self.values[after] - self.values[before]).T).T
+        """Return the interpolated values, with one row for each of the `times`."""
+        before, after, fraction = self._neighbours(times)
+        return self.values[before] + (fraction * (self.values[after] - self.values[before]).T).T
 
     def interpolation(self, times: Array) -> sp.csr_matrix:
-        """Return the matrix that gives `at(times)` from `values`."""
-        before, after, share = self._neighbours(times)
+        """Return the sparse matrix `P` with `P @ values == at(times)`."""
+        before, after, fraction = self._neighbours(times)
         rows, columns = np.tile(np.arange(len(times)), 2), np.append(before, after)
-        return sp.csr_matrix((np.append(1 - share, share), (rows, columns)), (len(times), len(self.times)))
+        return sp.csr_matrix((np.append(1 - fraction, fraction), (rows, columns)), (len(times), len(self.times)))
 
     def _neighbours(self, times: Array) -> tuple[Array, Array, Array]:
-        """Return the rows before and after each time, and the later row's share."""
+        """Return the indices of the rows before and after each time, and the interpolation weight of the later row."""
         after = np.minimum(np.searchsorted(self.times, times, "right"), len(self.times) - 1)
         before = np.maximum(after - 1, 0)
         lengths = self.times[after] - self.times[before]
-        share = np.divide(times - self.times[before], lengths, out=np.ones(len(times)), where=lengths > 0)
-        return before, after, np.clip(share, 0, 1)
+        fraction = np.divide(times - self.times[before], lengths, out=np.ones(len(times)), where=lengths > 0)
+        return before, after, np.clip(fraction, 0, 1)
 
 
 def following(value: Expression, record: TimeSeries) -> Expression:
-    """Make a Constant or a Function hold a table's value at the time `t` from now on, and return it."""
-    value.alfire_record, _followers[id(value)] = record, value
+    """Bind a Constant or a Function to a time series, so that `set_time` updates its data. Return the same object."""
+    value.alfire_record, _tabulated_coefficients[id(value)] = record, value
     value.dat.data_wo[:] = record.at(TIME.dat.data_ro)[0]
     return marked_as_varying(value)
 
 
 def marked_as_varying(value: Expression) -> Expression:
-    """Note that a Constant or a Function gets a new value at each time, and return it."""
+    """Mark a Constant or a Function as time-dependent for `varies`, and return the same object."""
     value.alfire_varies = True
     return value
 
 
 def record_of(value: Expression) -> TimeSeries | None:
-    """Return the table that a Constant or a Function follows, if any."""
+    """Return the time series that a Constant or a Function is bound to, or None."""
     return getattr(value, "alfire_record", None)
 
 
 def set_time(time: float) -> None:
-    """Give `t`, and all tables that follow it, their values at a time."""
+    """Set `t`, and update every Constant and Function that is bound to a time series."""
     if time != TIME.dat.data_ro[0]:  # `float` would evaluate it as an expression, which is slow
         TIME.dat.data_wo[:] = time
-        for value in list(_followers.values()):
+        for value in list(_tabulated_coefficients.values()):
             value.dat.data_wo[:] = value.alfire_record.at(TIME.dat.data_ro)[0]
 
 
@@ -103,7 +107,7 @@ def varies(value: Any) -> bool:
 
 
 def is_number(value: Any) -> bool:
-    """Return whether a value is a number, or an expression that is one at each time."""
+    """Return True for a real number, or for a scalar expression that depends on time but not on position."""
     if isinstance(value, ufl.core.expr.Expr):
         return varies(value) and not value.ufl_shape and not ufl.domain.extract_domains(value)
     return isinstance(value, Real)

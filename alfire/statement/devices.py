@@ -1,4 +1,4 @@
-"""Devices, which act in place of a control field, and sensors."""
+"""Devices (actuators of fixed shape, which replace the control field) and point sensors."""
 
 import math
 from collections.abc import Sequence
@@ -19,17 +19,33 @@ from alfire.support.parallel import Array
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Device:
-    """A fixed shape with one unknown strength, which is its total.
+    """An actuator of fixed shape with one unknown, its strength, which is the integral of its source density.
 
-    The shape is a `region`, the facets `boundary`, or the ball of `radius` around `at`. With both `boundary` and
-    `at`, it is the part of those facets within the ball. `profile` is a weight over the shape. With `snap`, `at` moves
-    to the nearest point of those facets, and the device is a patch there. If it `enters` as "dirichlet", the strength
-    is the state's value on its facets, times the profile.
+    Give the shape as `region`, as `boundary`, or as the ball of `radius` around `at`. With both `boundary` and `at`,
+    the shape is the part of those facets within the ball. In a time-dependent problem, `lower`, `upper` and `strength`
+    may depend on `Time.t`. The arguments are validated by `Problem`, which raises `InputError`.
 
-    A `strength` is fixed. `cost` multiplies `beta`. A device that is on pays its `fixed_cost`, and its strength's
-    modulus is at least `least`. Those of one `group` share one strength, and count as one.
-
-    In time, the bounds and the strength may depend on `Time.t`, and the strength changes by at most `ramp` in a unit.
+    Attributes:
+        name: the name in results. The default is "device N".
+        region: the cells on which the device acts: a cell tag, a name, a list of these, or a UFL condition.
+        boundary: the facets on which the device acts: a facet tag, a name, or a list of these.
+        at: the centre of the ball.
+        radius: the radius of the ball. With 0, the device is a point source.
+        profile: a weight function over the shape, uniform by default. The integral of its absolute value is normalised
+            to 1.
+        lower: the lower bound on the strength, or None for no bound.
+        upper: the upper bound on the strength, or None for no bound.
+        strength: a prescribed strength, or None to optimise the strength.
+        cost: the factor on `beta` in this device's L1 cost.
+        fixed_cost: the amount added to the objective if the device is on.
+        least: the minimum absolute strength when the device is on.
+        group: a label. Devices with the same label share one strength, and count as one device.
+        enters: "neumann" for a source or a flux. With "dirichlet", the state on the device's facets equals the strength
+            times the unnormalised profile.
+        snap: facets, given in place of `boundary`. `at` moves to the nearest point of these facets, and the device is
+            the patch around that point.
+        ramp: the maximum change of the strength per unit time.
+        source_key: internal. The key of the problem file that defines the device, for error messages.
     """
 
     name: str | None = None
@@ -48,19 +64,20 @@ class Device:
     enters: str = "neumann"
     snap: Tags | None = None
     ramp: float | None = None
-    source_key: str = field(default="", repr=False)  # where a problem file states it
+    source_key: str = field(default="", repr=False)
 
     def key(self, number: int) -> str:
-        """How an error names it, if it is the problem's device of this `number`."""
+        """Return the device's key in error messages. `number` is its position in the problem, counted from 1."""
         return self.source_key or f"device[{number}]"
 
     @property
     def wall(self) -> Tags | None:
+        """The tags of the facets on which the device acts, or None for a device in the interior."""
         return self.boundary if self.snap is None else self.snap
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The least and the greatest strength at the present time."""
+        """The lower and upper bounds on the strength at the current time. Both equal a prescribed strength."""
         if self.strength is not None:
             return present_value(self.strength), present_value(self.strength)
         lower, upper = -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
@@ -68,12 +85,13 @@ class Device:
 
     @property
     def is_optional(self) -> bool:
-        """Whether it may be that its bounds allow it to be off, and also to be on."""
+        """True if the bounds allow both a zero and a nonzero strength. Time-dependent bounds are assumed to."""
         if self.strength is not None:
             return False
         return varies([self.lower, self.upper]) or (self.bounds[0] <= 0 <= self.bounds[1] and any(self.bounds))
 
     def check(self, mesh: Mesh) -> None:
+        """Validate the arguments against `mesh`, and raise an InputError that lists every mistake."""
         mistakes = ErrorCollector()
         if (self.region is None) == (self.boundary is None and self.at is None):
             mistakes.add("", "needs either a `region`, or `boundary` and/or `at`")
@@ -102,7 +120,8 @@ class Device:
         mistakes.raise_any()
 
     def _check_numbers(self, mistakes: ErrorCollector) -> None:
-        before = len(mistakes.found)
+        """Add the mistakes in the costs, bounds, ramp and prescribed strength to `mistakes`."""
+        earlier_mistakes = len(mistakes.found)
         for name in ("cost", "fixed_cost", "least", *["ramp"] * (self.ramp is not None)):
             with mistakes.at(name):
                 check_range(getattr(self, name), 0, closed=True)
@@ -110,27 +129,39 @@ class Device:
             mistakes.add("lower, upper", "must be numbers")
         if self.strength is not None and not (is_number(self.strength) and math.isfinite(present_value(self.strength))):
             mistakes.add("strength", f"must be a finite number, not {self.strength!r}")
-        if len(mistakes.found) > before:
+        if len(mistakes.found) > earlier_mistakes:
             return
         low, high = replace(self, strength=None).bounds
         if not low <= high or np.inf in (low, -high):
             mistakes.add("lower, upper", f"no strength lies between {low:g} and {high:g}")
         elif self.strength is not None and not low <= self.bounds[0] <= high:
             mistakes.add("strength", f"{self.bounds[0]:g} does not lie between {low:g} and {high:g}")
-        elif 0 < (most := max(map(abs, self.bounds))) < self.least:
-            mistakes.add("least", f"is {self.least:g}, but the strength's modulus is at most {most:g}")
+        elif 0 < (largest := max(map(abs, self.bounds))) < self.least:
+            mistakes.add("least", f"is {self.least:g}, but the strength's modulus is at most {largest:g}")
 
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """They add `1/2 sum(weights (state(points) - readings)^2)` to the objective."""
+    """Point measurements, which add `1/2 sum(weights (state(points) - readings)^2)` to the objective.
+
+    The arguments are validated by `Problem`, which raises `InputError`.
+
+    Attributes:
+        points: the positions, of shape (sensors, dimension). In 1D, a flat list is accepted too.
+        readings: the measured value of the state at each point.
+        weights: a weight for each point, or one for all. Weights are at least 0, and not all 0.
+    """
 
     points: Sequence[Sequence[float]] | Array
     readings: Sequence[float] | Array
     weights: Sequence[float] | Array | float = 1.0
 
     def arrays(self, mesh: Mesh) -> tuple[Array, Array, Array]:
-        """The three, checked."""
+        """Return the points, readings and weights as arrays with one row per sensor.
+
+        Raises:
+            InputError: if the shapes do not match each other or the dimension of `mesh`, or a value is not valid.
+        """
         points = as_points(self.points, mesh)
         try:
             readings, weights = (
@@ -151,6 +182,7 @@ def group_of(devices: Sequence[Device], number: int) -> list[int]:
 
 
 def as_points(values: object, mesh: Mesh) -> Array:
+    """Return `values` as a finite array of shape (points, dimension), or raise an InputError."""
     d = mesh.geometric_dimension
     try:
         points = np.asarray(values, float)

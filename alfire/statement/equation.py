@@ -1,4 +1,4 @@
-"""The pieces of a state equation: its operator, its boundary conditions, and a control on the boundary."""
+"""The parts of a state equation: the differential operator, boundary conditions, and boundary control."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,27 +16,35 @@ from alfire.support.aliases import Expression, Field, Mesh, Tags
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import anywhere
 
-Law: TypeAlias = Callable[[Expression], Field]  # a material or a wall, as a function of the state
+Law: TypeAlias = Callable[[Expression], Field]  # a coefficient or a flux as a function of the state
 SCHEMES = ("streamline", "upwind")
 SCALAR_STATE = "the state is one scalar of degree 1"  # the reason for refusing a vector form or condition
-STATE = fd.Constant(1.0, name="state")  # it stands for the state in a law, until the forms are made
+STATE = fd.Constant(1.0, name="state")  # placeholder for the state in a `Law`, until the forms are built
 
 
 def is_law(value: object) -> bool:
+    """Return True if `value` is a Python function of the state. UFL expressions are callable too, but do not count."""
     return callable(value) and not isinstance(value, ufl.core.expr.Expr)
 
 
 def has_state(expression: Expression) -> bool:
+    """Return True if the expression contains the placeholder `STATE`."""
     return any(terminal is STATE for terminal in traverse_unique_terminals(expression))
 
 
 def at_state(expression: Expression, state: Expression) -> Expression:
+    """Return the expression with `state` substituted for the placeholder `STATE`."""
     return ufl.replace(expression, {STATE: state}) if has_state(expression) else expression
 
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """The state equals `value` on the facets `on`."""
+    """The boundary condition `s = value` for the state `s`.
+
+    Attributes:
+        on: the facets: "all", a facet tag, a name, or a list of tags and names.
+        value: the prescribed state, as a field.
+    """
 
     on: Tags
     value: Field = 0.0
@@ -44,7 +52,12 @@ class Dirichlet:
 
 @dataclass(frozen=True)
 class Neumann:
-    """`(diffusion grad s).n = flux` on the facets `on`."""
+    """The boundary condition `(diffusion grad s).n = flux` for the state `s`, with the outward normal `n`.
+
+    Attributes:
+        on: the facets: "all", a facet tag, a name, or a list of tags and names.
+        flux: the flux into the domain, as a field or a function of the state.
+    """
 
     on: Tags
     flux: Field | Law = 0.0
@@ -52,7 +65,13 @@ class Neumann:
 
 @dataclass(frozen=True)
 class Robin:
-    """`(diffusion grad s).n + coefficient s = flux` on the facets `on`."""
+    """The boundary condition `(diffusion grad s).n + coefficient s = flux` for the state `s`.
+
+    Attributes:
+        on: the facets: "all", a facet tag, a name, or a list of tags and names. `n` is their outward normal.
+        coefficient: the transfer coefficient, as a field or a function of the state.
+        flux: the right-hand side, as a field or a function of the state.
+    """
 
     on: Tags
     coefficient: Field | Law
@@ -64,7 +83,15 @@ Condition: TypeAlias = Dirichlet | Neumann | Robin
 
 @dataclass(frozen=True)
 class Boundary:
-    """A control region made of facets. The control adds to the flux there, or is the state's value there."""
+    """A control region made of facets, for `Problem(control_region=)`.
+
+    Attributes:
+        on: the facets: "all", a facet tag, a name, or a list of tags and names.
+        enters: "neumann" if the control adds to the flux there, or "dirichlet" if the control is the state's value.
+
+    Raises:
+        InputError: if `enters` is neither of the two.
+    """
 
     on: Tags = "all"
     enters: str = "neumann"
@@ -78,11 +105,18 @@ class Boundary:
 
 @dataclass(frozen=True, kw_only=True)
 class Operator:
-    """`-div(diffusion grad s) + convection.grad s + reaction s + nonlinearity(s)`, for `Problem(operator=)`.
+    """The operator `-div(diffusion grad s) + convection.grad s + reaction s + nonlinearity(s)` on the state `s`.
 
-    A coefficient is a number, a UFL expression, a nested list of them, or a dict from cell tags to any of these.
-    The diffusion may be a function of the state. `stabilise` is for cells that do not resolve the flow: True or
-    "streamline" for SUPG, "upwind" for a scheme that smears but makes no new extremes, or False.
+    Pass an instance as `Problem(operator=)`, which validates the arguments and raises `InputError`. A coefficient is a
+    number, a UFL expression, a nested list of these, or a dict from cell tags to any of the three.
+
+    Attributes:
+        diffusion: a scalar or matrix coefficient, or a function of the state that returns one.
+        convection: the velocity, a vector coefficient, or None.
+        reaction: a scalar coefficient, or None.
+        nonlinearity: a function of the state that returns a UFL expression, or None.
+        stabilise: the scheme for cells whose Peclet number exceeds 1. True or "streamline" selects SUPG. "upwind"
+            selects a more diffusive scheme that creates no new extrema. False turns stabilisation off.
     """
 
     diffusion: Field | Law = 1.0
@@ -93,58 +127,75 @@ class Operator:
 
     @property
     def scheme(self) -> str | None:
-        """One of SCHEMES, or None if no flow is stabilised."""
+        """The stabilisation scheme, one of `SCHEMES`, or None if there is no convection or no stabilisation."""
         if self.convection is None or not self.stabilise:
             return None
         return self.stabilise if isinstance(self.stabilise, str) else SCHEMES[0]
 
     def __call__(self, state: Expression, test: Expression) -> ufl.Form:
+        """Return the unstabilised weak form for `state` and the test function `test`, without boundary terms."""
         mesh = test.function_space().mesh()
-        given = self.coefficients(mesh)
-        integrand = ufl.inner(at_state(given["diffusion"], state) * ufl.grad(state), ufl.grad(test))
-        if "convection" in given:
-            integrand += ufl.dot(given["convection"], ufl.grad(state)) * test
-        if "reaction" in given:
-            integrand += given["reaction"] * state * test
+        coefficients = self.coefficients(mesh)
+        integrand = ufl.inner(at_state(coefficients["diffusion"], state) * ufl.grad(state), ufl.grad(test))
+        if "convection" in coefficients:
+            integrand += ufl.dot(coefficients["convection"], ufl.grad(state)) * test
+        if "reaction" in coefficients:
+            integrand += coefficients["reaction"] * state * test
         if self.nonlinearity is not None:
             integrand += self.nonlinearity(state) * test
-        is_number = isinstance(given["diffusion"], fd.Constant) and given["diffusion"] is not STATE
-        uniform = is_number and len(given) == 1 and self.nonlinearity is None
-        return integrand * (fd.dx(domain=mesh) if uniform and mesh.ufl_cell().is_simplex else tags.cells(mesh))
+        is_constant = isinstance(coefficients["diffusion"], fd.Constant) and coefficients["diffusion"] is not STATE
+        constant_laplacian = is_constant and len(coefficients) == 1 and self.nonlinearity is None
+        return integrand * (
+            fd.dx(domain=mesh) if constant_laplacian and mesh.ufl_cell().is_simplex else tags.cells(mesh)
+        )
 
     def peclet(self, mesh: Mesh, state: float) -> Expression:
-        """A cell's Peclet number, `|convection| h / (2 diffusion)`, with the diffusion at a typical `state`."""
-        given = self.coefficients(mesh)
-        flow, diffusion = given["convection"], at_state(given["diffusion"], fd.Constant(state))
-        speed = ufl.sqrt(ufl.dot(flow, flow))
-        return speed**3 * ufl.CellDiameter(mesh) / (2 * ufl.dot(diffusion * flow, flow) + 1e-300)
+        """Return the cell Peclet number `|convection| h / (2 diffusion)` on `mesh`, in UFL.
+
+        The diffusion is taken in the direction of the flow, at the typical value `state` of the state.
+        """
+        coefficients = self.coefficients(mesh)
+        velocity, diffusion = coefficients["convection"], at_state(coefficients["diffusion"], fd.Constant(state))
+        speed = ufl.sqrt(ufl.dot(velocity, velocity))
+        return speed**3 * ufl.CellDiameter(mesh) / (2 * ufl.dot(diffusion * velocity, velocity) + 1e-300)
 
     def coefficients(self, mesh: Mesh) -> dict[str, Expression]:
-        """The coefficients that were given, in UFL."""
+        """Return the given diffusion, convection and reaction as UFL expressions on `mesh`, by name.
+
+        Raises:
+            InputError: if a coefficient is not valid, or `stabilise` names an unknown scheme.
+        """
         d = mesh.geometric_dimension
         shapes = {"diffusion": [(), (d, d)], "convection": [(d,)], "reaction": [()]}
-        mistakes, found = ErrorCollector(), {}
+        mistakes, expressions = ErrorCollector(), {}
         for name, allowed in shapes.items():
             if getattr(self, name) is not None or name == "diffusion":
                 with mistakes.at(name):
-                    found[name] = coefficient(mesh, getattr(self, name), allowed, laws=name == "diffusion")
+                    expressions[name] = coefficient(mesh, getattr(self, name), allowed, laws=name == "diffusion")
         with mistakes.at("stabilise"):
             if isinstance(self.stabilise, str):
                 check_choice(self.stabilise, SCHEMES)
         mistakes.raise_any()
-        return found
+        return expressions
 
 
 def coefficient(
     mesh: Mesh, value: Field | Law, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False
 ) -> Expression:
-    """`value` as a UFL expression on `mesh` that has one of `shapes`, by default a scalar.
+    """Convert a user's field to a UFL expression on `mesh`.
 
-    With `laws` it may depend on the state, for which STATE then stands.
+    Args:
+        mesh: the problem's mesh.
+        value: a number, an expression, a nested list of these, or a dict by cell tag (which makes the call collective).
+        shapes: the UFL shapes that are allowed. The default is a scalar.
+        laws: whether `value` may be a function of the state. The result then holds the placeholder `STATE`.
+
+    Raises:
+        InputError: if the value has the wrong type or shape, lives on another mesh, or uses another quadrature rule.
     """
     shapes = shapes or [()]
     if isinstance(value, Mapping):
-        return _by_region(mesh, value, shapes, laws)
+        return _piecewise_coefficient(mesh, value, shapes, laws)
     if laws and is_law(value):
         return coefficient(mesh, cast(Law, value)(STATE), shapes, laws=True)
     try:
@@ -161,8 +212,10 @@ def coefficient(
     if shapes == [(1,)] and expression is not None and expression.ufl_shape == ():
         expression = ufl.as_vector([expression])
     if expression is None or expression.ufl_shape not in shapes or tags.is_condition(expression):
-        words = ["a scalar", "a vector of {} entries", "a {} by {} matrix"]
-        raise InputError(f"must be {' or '.join(words[len(s)].format(*s) for s in shapes)}, in numbers or expressions")
+        shape_names = ["a scalar", "a vector of {} entries", "a {} by {} matrix"]
+        raise InputError(
+            f"must be {' or '.join(shape_names[len(s)].format(*s) for s in shapes)}, in numbers or expressions"
+        )
     if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
         raise InputError("is defined on another mesh; interpolate it onto the problem's mesh first")
     elements = [function.ufl_element() for function in ufl.algorithms.extract_coefficients(expression)]
@@ -171,16 +224,19 @@ def coefficient(
     return expression
 
 
-def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple[int, ...]], laws: bool) -> Expression:
+def _piecewise_coefficient(
+    mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple[int, ...]], laws: bool
+) -> Expression:
+    """Return the piecewise coefficient for a dict by cell tag, whose regions must cover each cell exactly once."""
     mistakes, pieces = ErrorCollector(), []
     for region, value in values.items():
         with mistakes.at(""):
             pieces.append((tags.indicator(mesh, region), coefficient(mesh, value, shapes, laws=laws)))
     mistakes.raise_any()
-    cover = np.asarray(sum(i.dat.data_ro if isinstance(i, fd.Function) else 1.0 for i, _ in pieces))
-    if anywhere(mesh.comm, cover < 0.5):
+    times_covered = np.asarray(sum(i.dat.data_ro if isinstance(i, fd.Function) else 1.0 for i, _ in pieces))
+    if anywhere(mesh.comm, times_covered < 0.5):
         raise InputError(f"some cells are given no value; the mesh's cell tags: {tags.describe(mesh, 'cell')}")
-    if anywhere(mesh.comm, cover > 1.5):
+    if anywhere(mesh.comm, times_covered > 1.5):
         raise InputError("some cells are given two values, because the regions overlap")
     if len({value.ufl_shape for _, value in pieces}) > 1:
         identity = ufl.Identity(mesh.geometric_dimension)
@@ -192,8 +248,8 @@ def _by_region(mesh: Mesh, values: Mapping[int | str, Field], shapes: list[tuple
 
 
 def numbers_of(expression: Expression) -> list[float] | None:
-    """The values of a coefficient that is a number, or a choice among numbers. None for any other."""
+    """Return the possible values of a scalar Constant or of a conditional between such Constants, else None."""
     if isinstance(expression, ufl.classes.Conditional):
-        yes, no = map(numbers_of, expression.ufl_operands[1:])
-        return yes and no and yes + no
+        if_true, if_false = map(numbers_of, expression.ufl_operands[1:])
+        return if_true and if_false and if_true + if_false
     return [float(expression)] if isinstance(expression, fd.Constant) and not expression.ufl_shape else None

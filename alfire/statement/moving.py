@@ -1,4 +1,4 @@
-"""States a problem again with other expressions: on another mesh of the same part, for one."""
+"""Rewrites the UFL expressions in a problem, for example to transfer the problem to another mesh of its domain."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -22,17 +22,21 @@ from alfire.support.parallel import anywhere
 
 
 class Rewriter(ABC):
-    """Applies `expression` to all the expressions in the parts of a problem, which then lie on `mesh`."""
+    """Base class that applies the method `expression` to every UFL expression in the parts of a problem.
+
+    Attributes:
+        mesh: the mesh on which the rewritten expressions are defined.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
 
     @abstractmethod
     def expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
-        """Return an expression rewritten. `given` has the replacements for the state and the test function."""
+        """Return the rewritten expression. `given` maps the old state and test function to their replacements."""
 
     def value(self, value: Any) -> Any:
-        """Return a field, a region, a condition, or a collection of those, rewritten."""
+        """Rewrite a field, region, boundary condition, device, quantity or `Time`, or a collection of such values."""
         if is_law(value):
             return self.value(value(STATE))
         if isinstance(value, Mapping):
@@ -44,20 +48,24 @@ class Rewriter(ABC):
         return self.expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
 
     def operator(self, problem: Problem) -> Callable[[Expression, Expression], ufl.Form]:
-        """Return a problem's operator, rewritten."""
+        """Return the problem's operator with its expressions rewritten. An `Operator` remains an `Operator`."""
         operator, space = problem.operator, vertex_space(problem.mesh)
-        old, old_test = fd.Function(space), fd.TestFunction(space)
+        old_state, old_test = fd.Function(space), fd.TestFunction(space)
         if type(operator) is Operator:
-            term = operator.nonlinearity and ufl.as_ufl(operator.nonlinearity(old))
+            nonlinear_term = operator.nonlinearity and ufl.as_ufl(operator.nonlinearity(old_state))
             parts = {name: self.value(item) for name, item in vars(operator).items() if name != "nonlinearity"}
-            parts["nonlinearity"] = None if term is None else lambda s: self.expression(term, {old: s})
+            parts["nonlinearity"] = (
+                None if nonlinear_term is None else lambda s: self.expression(nonlinear_term, {old_state: s})
+            )
             return replace(operator, **parts)
-        integrals = ufl.algorithms.expand_derivatives(tags.without_subsets(operator(old, old_test))).integrals()
+        integrals = ufl.algorithms.expand_derivatives(tags.without_subsets(operator(old_state, old_test))).integrals()
 
         def rewritten(state: Expression, test: Expression) -> ufl.Form:
             return ufl.Form(
                 [
-                    part.reconstruct(self.expression(part.integrand(), {old: state, old_test: test}), domain=self.mesh)
+                    part.reconstruct(
+                        self.expression(part.integrand(), {old_state: state, old_test: test}), domain=self.mesh
+                    )
                     for part in integrals
                 ]
             )
@@ -66,41 +74,55 @@ class Rewriter(ABC):
 
 
 class Mover(Rewriter):
-    """`carry` brings a Function to `mesh`. Measured data are taken anew from their source, with this `degree`."""
+    """Transfers a problem to another mesh of the same domain.
+
+    Args:
+        mesh: the new mesh.
+        carry: a function that transfers a Function to the new mesh.
+        degree: the polynomial degree with which measured data are interpolated again from their source.
+    """
 
     def __init__(self, mesh: Mesh, carry: Callable[[fd.Function], fd.Function], degree: int = 1) -> None:
         super().__init__(mesh)
         self.carry, self.degree = carry, degree
-        self.moved: dict[fd.Function, fd.Function] = {}
+        self._transferred: dict[fd.Function, fd.Function] = {}
 
     def problem(self, problem: Problem) -> Problem:
-        return problem.in_each_case(self._case)
+        """Return the problem, with all its load cases, on the new mesh. Collective."""
+        return problem.in_each_case(self._single_case)
 
-    def _case(self, problem: Problem) -> Problem:
-        plain = [part.name for part in fields(problem) if part.name not in ("mesh", "operator", "bcs")]
+    def _single_case(self, problem: Problem) -> Problem:
+        """Return a problem that has no load cases on the new mesh."""
+        data_names = [part.name for part in fields(problem) if part.name not in ("mesh", "operator", "bcs")]
         return Problem(
             self.mesh,
             operator=self.operator(problem),
             bcs=None if problem.bcs is None else self.value(problem.conditions),
-            **{name: self.value(getattr(problem, name)) for name in plain},
+            **{name: self.value(getattr(problem, name)) for name in data_names},
         )
 
     def expression(self, expression: Expression, given: dict[Expression, Expression]) -> Expression:
+        """Return the expression with its geometric quantities and Functions replaced by those of the new mesh."""
         mapping = {item: type(item)(self.mesh) for item in extract_type(expression, ufl.classes.GeometricQuantity)}
         mapping |= {item: self._function(item) for item in extract_coefficients(expression) if item not in given}
         return ufl.replace(expression, mapping | given) if mapping or given else expression
 
     def _function(self, function: fd.Function) -> fd.Function:
-        if function not in self.moved:
-            source, values = getattr(function, "alfire_source", (None, None))
+        """Return the counterpart of a Function on the new mesh, and cache the result.
+
+        Measured data and tag indicators have an `alfire_source`, from which they are rebuilt unless their values have
+        been modified since. A Function in the Real space becomes a Constant.
+        """
+        if function not in self._transferred:
+            rebuild, original_values = getattr(function, "alfire_source", (None, None))
             if function.function_space().mesh() is self.mesh and self.degree == 1:
-                self.moved[function] = function
+                self._transferred[function] = function
             elif function.ufl_element().family() == "Real":
-                self.moved[function] = fd.Constant(function.dat.data_ro.reshape(function.ufl_shape))
-            elif source is not None and (
-                values is None or not anywhere(self.mesh.comm, function.dat.data_ro != values)
+                self._transferred[function] = fd.Constant(function.dat.data_ro.reshape(function.ufl_shape))
+            elif rebuild is not None and (
+                original_values is None or not anywhere(self.mesh.comm, function.dat.data_ro != original_values)
             ):
-                self.moved[function] = source(self.mesh, self.degree)
+                self._transferred[function] = rebuild(self.mesh, self.degree)
             else:
-                self.moved[function] = self.carry(function)
-        return self.moved[function]
+                self._transferred[function] = self.carry(function)
+        return self._transferred[function]

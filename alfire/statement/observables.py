@@ -1,9 +1,9 @@
-"""The kinds of quantity that a goal, a limit or a probe can name with `of`.
+"""The observables (state, gradient, flux, ...) that a goal, a limit or a probe can select with `of`.
 
-To add a kind, subclass `Observable` and enter an instance in `OBSERVABLES`. Its derivative, the shape of its rows, its
-means, prices and error estimate, and its use across cases and in time all follow from its expression.
+To add an observable, subclass `Observable` and register an instance in `OBSERVABLES`. Its derivative, constraint rows,
+means, shadow prices, error estimate, and handling across load cases and in time are all derived from its expression.
 
-The command line lists the kinds without Firedrake, so this module imports UFL only where it builds an expression.
+The command line lists the observables without Firedrake, so UFL is imported only where an expression is built.
 """
 
 from abc import ABC, abstractmethod
@@ -11,24 +11,24 @@ from typing import Any, Protocol
 
 
 class Equation(Protocol):
-    """What an observable may ask about the state equation."""
+    """The part of the state equation's interface that an observable may use."""
 
     @property
     def problem(self) -> Any:
-        """The `Problem`, in the case that is being assembled."""
+        """The `Problem` of the load case that is being assembled."""
 
     def diffusion(self, state: Any) -> Any:
         """Return the diffusion coefficient at a state, in UFL."""
 
 
 class Observable(ABC):
-    """One kind of quantity: a function of the state.
+    """A function of the state that can be optimised, constrained or reported.
 
     Attributes:
         is_vector: whether the expression has a component for each coordinate.
         is_total: whether the quantity is one number, the integral of the expression over a boundary.
         of_rate: whether the expression is given the state's time derivative in place of the state.
-        from_residual: whether a total is the flow that the equation's residual gives, so that all flows balance.
+        from_residual: whether the integral is computed from the equation's residual, which makes all fluxes balance.
     """
 
     is_vector = is_total = of_rate = from_residual = False
@@ -39,7 +39,7 @@ class Observable(ABC):
 
     @property
     def has_initial_value(self) -> bool:
-        """Whether the initial state alone determines it. A rate and a flow from the residual need a time step."""
+        """True if the initial state alone determines the value. A rate or a residual flux needs a time step."""
         return not (self.of_rate or self.from_residual)
 
 
@@ -51,7 +51,7 @@ class State(Observable):
 
 
 class Gradient(Observable):
-    """`grad s`."""
+    """The gradient `grad s` of the state."""
 
     is_vector = True
 
@@ -69,7 +69,7 @@ class Flux(Gradient):
 
 
 class Outflow(Observable):
-    """The total that leaves through a boundary. `discretisation/quantities/outflow.py` takes it from the residual."""
+    """The total flux out through a boundary. `discretisation/quantities/outflow.py` computes it from the residual."""
 
     is_total = from_residual = True
 
@@ -81,7 +81,7 @@ class Outflow(Observable):
 
 
 class Rate(Observable):
-    """`ds/dt`: the change of the state over a time step, divided by the step's length."""
+    """The time derivative `ds/dt`, as the difference quotient of the state over a time step."""
 
     of_rate = True
 

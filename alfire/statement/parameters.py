@@ -1,4 +1,4 @@
-"""The named values on which a problem's data depend: the time `t`, the price `beta`, and a problem file's own."""
+"""The named parameters of a problem: the time `t`, the L1 weight `beta`, and those that a problem file defines."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,13 +13,13 @@ from alfire.support.errors import InputError
 
 @dataclass(frozen=True)
 class Formula:
-    """How a number follows from parameters.
+    """A number as a function of named parameters.
 
     Attributes:
-        names: the parameters that it uses.
-        evaluate: returns the number, given new values for any of them.
-        frozen: the parameters that also went into something other than a Constant, such as the mesh or a device's
-            position. All formulas of one file share this set.
+        names: the parameters on which the number depends.
+        evaluate: a function that returns the number, given new values for any of the parameters.
+        frozen: the parameters that cannot be updated in place, because they also determine something other than a
+            Constant, such as the mesh or a device's position. All formulas of one file share this set.
     """
 
     names: frozenset[str]
@@ -27,51 +27,53 @@ class Formula:
     frozen: set[str] = field(default_factory=set)
 
     def freeze(self) -> None:
-        """Note that the number went into something that cannot follow new values of its parameters."""
+        """Mark this formula's parameters as frozen, because its value was used where it cannot be updated."""
         self.frozen.update(self.names)
 
 
 def following_formula(constant: fd.Constant, formula: Formula) -> fd.Constant:
-    """Make a Constant follow a formula whenever its parameters get new values, and return it."""
+    """Bind a Constant to a formula, so that `Parameters.assigned` updates its value. Return the Constant."""
     constant.alfire_formula = formula
     return constant
 
 
 def formula_of(terminal: Expression) -> Formula | None:
-    """Return the formula that a Constant follows, if any."""
+    """Return the formula that a Constant is bound to, or None."""
     return getattr(terminal, "alfire_formula", None)
 
 
 def parameters_in(value: Any) -> frozenset[str]:
-    """Return the names of the parameters in a form, an expression, or a dataclass or collection of those."""
+    """Return the names of the parameters, including "t", in a form, expression, dataclass or collection."""
     formulas = filter(None, map(formula_of, terminals(value)))
     return frozenset({"t"} if varies(value) else ()).union(*(formula.names for formula in formulas))
 
 
 class Parameters:
-    """The present values of a problem's parameters. The time is not among them, since each stage sets its own.
+    """The current values of a problem's parameters, except for the time, which each stage sets itself.
 
     Args:
-        beta: the price of the control's effort.
-        data: everything in the problem that may hold expressions.
-        given: the values that differ from those in the problem file.
+        beta: the weight of the L1 cost.
+        data: all parts of the problem that may contain expressions.
+        given: the values that override those in the problem file.
     """
 
     def __init__(self, beta: float, data: Any, given: Mapping[str, float] | None = None) -> None:
         self.beta, self._data, self._given = beta, data, dict(given or {})
 
     def assigned(self, values: Mapping[str, float]) -> "Parameters":
-        """Give new values to some parameters and to all Constants that follow them. Return the new set of values.
+        """Update, in place, all Constants that depend on the parameters in `values`. Return the new `Parameters`.
 
         Raises:
-            InputError: if a name is no parameter, or one that went into more than Constants.
+            InputError: if a name is unknown, or belongs to a frozen parameter (see `Formula`).
         """
-        given = {name: value for name, value in values.items() if name != "beta"}
-        formulas = {leaf: formula for leaf in terminals(self._data if given else ()) if (formula := formula_of(leaf))}
+        overrides = {name: value for name, value in values.items() if name != "beta"}
+        formulas = {
+            leaf: formula for leaf in terminals(self._data if overrides else ()) if (formula := formula_of(leaf))
+        }
         changeable = {name for formula in formulas.values() for name in formula.names}
         changeable -= {name for formula in formulas.values() for name in formula.frozen}
-        for name in sorted(given.keys() - changeable):
+        for name in sorted(overrides.keys() - changeable):
             raise InputError(f"{name}: is no parameter of the equation's data alone, so the problem must be read again")
         for constant, formula in formulas.items():
-            constant.assign(formula.evaluate(self._given | given))
-        return Parameters(values.get("beta", self.beta), self._data, self._given | given)
+            constant.assign(formula.evaluate(self._given | overrides))
+        return Parameters(values.get("beta", self.beta), self._data, self._given | overrides)

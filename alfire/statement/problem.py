@@ -1,4 +1,4 @@
-"""The optimal control problem as the user states it."""
+"""`Problem`, the user's statement of an optimal control problem, and its validation."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -26,26 +26,59 @@ from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import anywhere, bounding_box
 
-ON_THE_AXIS = 1e-9  # a radius below this share of the greatest is 0
+ON_THE_AXIS = 1e-9  # a radius below this fraction of the largest radius counts as 0
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise `1/2 |y - target|^2 + beta |u|_L1 + alpha/2 |u|^2` subject to `A y = u + source` and the bounds.
+    """An optimal control problem for the state `y` and the control `u`.
 
-    Data and bounds are numbers, UFL expressions or Functions; a bound of None is infinite. `operator` maps a
-    state and a test function to the weak form of `A`, by default the negative Laplacian. Without `bcs` the state
-    is 0 on the boundary; with them, the rest of the boundary is insulated. A region is a cell tag, a name, a
-    list of these, or a UFL condition; `control_region` may also be a `Boundary`.
+    Minimise `1/2 |y - target|^2 + beta |u|_L1 + alpha/2 |u|^2` plus the `goals`, subject to `A(y) = u + source`, the
+    bounds and the `limits`. Without a target, sensors or goals, only the control's cost is minimised. If `beta`,
+    `alpha` and `sizing` are then all 0, `beta` is set to 1.
 
-    With `devices` there is no control field, and at most `count` of them are on. The control's effort is at most
-    `budget`, and its signed total is `net`. Without any goal, only its cost counts.
-    `goals` add to the objective, `limits` must hold, and `probes` are reported. `spacing` is the least distance between
-    the centres of two devices that are on.
-    An `axisymmetric` mesh is the section of a body of revolution, and `x` is the radius.
+    A field is a number, a UFL expression, a Function on the mesh, or a dict of these by cell tag. A region is a cell
+    tag, a name, a list of these, a UFL condition, or None for the whole domain. Construction is collective.
 
-    In `time`, `capacity dy/dt` joins the equation, and the time integral of the effort is at most `energy`. One control
-    serves all the `cases`, or with `per_case` each has its own. `sizing` is a price on each device's greatest strength.
+    Attributes:
+        mesh: a Firedrake mesh. Extruded meshes and immersed manifolds are not supported.
+        target: the desired state, as a field, or None for no tracking term.
+        beta: the weight of the L1 cost, at least 0.
+        alpha: the weight of the L2 cost, at least 0.
+        control_bounds: the fields `(lower, upper)` that bound the control. A bound of None is infinite.
+        state_bounds: the fields `(lower, upper)` that bound the state. A bound of None is infinite.
+        source: the uncontrolled right-hand side, as a field.
+        operator: an `Operator`, or a function that maps a state and a test function to the weak form of `A`. The
+            default is the negative Laplacian.
+        bcs: one or several `Dirichlet`, `Neumann`, `Robin` or Firedrake `DirichletBC` conditions. The rest of the
+            boundary is insulated. With None, the state is 0 on the boundary.
+        control_region: the region, or the `Boundary`, on which the control acts.
+        observation_region: the region on which `target` is tracked.
+        state_region: the region on which `state_bounds` hold.
+        exact_control: a known optimal control, against which errors are reported.
+        exact_state: a known optimal state, against which errors are reported.
+        devices: `Device` actuators, whose strengths replace the control field.
+        sensors: `Sensors`, whose least-squares misfit is added to the objective.
+        budget: an upper bound on the control effort: the integral of `|u|`, or the sum of the absolute strengths.
+        net: the required value of the integral of `u`, or of the sum of the strengths.
+        count: the maximum number of devices that are on.
+        axisymmetric: whether the 2D mesh is the section of a body of revolution, with `x` as the radius.
+        goals: `Goal` terms that are added to the objective.
+        limits: `Limit` constraints that must hold.
+        probes: `Probe` quantities that are only reported.
+        spacing: the minimum distance between the centres of two devices that are on.
+        capacity: the field in the term `capacity dy/dt`, which `time` adds to the equation. Required with `time`.
+        time: the `Time` span and its discretisation, or None for a steady problem.
+        energy: an upper bound on the time integral of the control effort, in each load case.
+        cases: the load cases, each a `Case` with its own state.
+        per_case: whether each load case has its own control. By default, all cases share one.
+        sizing: the cost per unit of each device's peak absolute strength over all cases and times.
+        is_case: internal. True for one load case of another problem, whose case names the limits may refer to.
+        is_simulation: internal. True if the limits are only reported, not enforced.
+        wants_balance: internal. True if the Solution is to include the flux balance, which needs more kernels.
+
+    Raises:
+        InputError: if any argument is not valid. Its `mistakes` list the causes.
     """
 
     mesh: Mesh
@@ -79,9 +112,9 @@ class Problem:
     cases: Sequence[Case] = ()
     per_case: bool = False
     sizing: float = 0.0
-    is_case: bool = field(default=False, repr=False)  # of another problem, whose cases its limits may name
-    is_simulation: bool = field(default=False, repr=False)  # then the limits are only reported
-    wants_balance: bool = field(default=False, repr=False)  # then its Solution has a balance, which takes more kernels
+    is_case: bool = field(default=False, repr=False)
+    is_simulation: bool = field(default=False, repr=False)
+    wants_balance: bool = field(default=False, repr=False)
 
     @untaped
     def __post_init__(self) -> None:
@@ -103,7 +136,7 @@ class Problem:
                 _check_bounds(self.mesh, getattr(self, name))
         for name in ("control_region", "observation_region", "state_region"):
             with mistakes.at(name):
-                _check_region(self.mesh, getattr(self, name), facets=name == "control_region")
+                _check_region(self.mesh, getattr(self, name), allow_boundary=name == "control_region")
         for condition in self._given_conditions:
             with mistakes.at("bcs"):
                 _check_condition(self.mesh, condition)
@@ -114,7 +147,7 @@ class Problem:
             mistakes.add("operator", "must be a function of the state and a test function that returns a UFL form")
         if self.axisymmetric:
             with mistakes.at("axisymmetric"):
-                _check_section(self.mesh)
+                _check_axisymmetric_mesh(self.mesh)
         for name, kind in [("device", Device), ("goal", Goal), ("limit", Limit), ("probe", Probe), ("case", Case)]:
             self._check_list(name, kind, mistakes)
         self._check_devices_and_totals(mistakes)
@@ -122,9 +155,10 @@ class Problem:
         check_stages(self, mistakes)
         mistakes.raise_any()
         if self.target is None and self.sensors is None and not (self.goals or self.beta or self.alpha or self.sizing):
-            object.__setattr__(self, "beta", 1.0)  # the least effort
+            object.__setattr__(self, "beta", 1.0)  # the objective would be empty, so minimise the control effort
 
     def _check_list(self, name: str, kind: Any, mistakes: ErrorCollector) -> None:
+        """Validate the entries of the attribute `name + "s"` as instances of `kind`, and store them as a tuple."""
         given, entries = getattr(self, f"{name}s"), []
         for number, entry in enumerate(given if isinstance(given, Iterable) else [given], 1):
             with mistakes.at(getattr(entry, "source_key" if kind is Device else "key", "") or f"{name}[{number}]"):
@@ -135,11 +169,12 @@ class Problem:
         object.__setattr__(self, f"{name}s", tuple(entries))
 
     def _check_devices_and_totals(self, mistakes: ErrorCollector) -> None:
+        """Add the mistakes in `spacing`, `sensors`, `budget`, `net` and `count`, and any conflicting arguments."""
         with mistakes.at("spacing"):
             if check_range(self.spacing, 0, closed=True) and not self.devices:
                 raise InputError("needs devices; `alfire place` has an option `--spacing` of its own")
-        given = {"control_region": [self.control_region], "exact_control": [self.exact_control]}
-        for name, values in (given | {"control_bounds": self.control_bounds or []}).items():
+        field_arguments = {"control_region": [self.control_region], "exact_control": [self.exact_control]}
+        for name, values in (field_arguments | {"control_bounds": self.control_bounds or []}).items():
             if self.devices and any(value is not None for value in values):
                 mistakes.add(name, "cannot be given with devices, which have their own shapes and bounds")
         with mistakes.at("sensors"):
@@ -162,48 +197,53 @@ class Problem:
 
     @property
     def has_stages(self) -> bool:
-        """Whether it has a state for each case or each moment. A price on sizing alone makes one such."""
+        """True if the problem is assembled in stages: it has load cases, a time span, or a `sizing` cost."""
         return bool(self.time or self.cases or self.sizing)
 
     @property
     def case_names(self) -> list[str]:
+        """The names of the load cases in results, with "case N" for an unnamed one."""
         return [case.name or f"case {number}" for number, case in enumerate(self.cases, 1)]
 
     @property
     def device_names(self) -> list[str]:
-        """The devices' names in a result."""
+        """The names of the devices in results, with "device N" for an unnamed one."""
         return [device.name or f"device {number}" for number, device in enumerate(self.devices, 1)]
 
     def of_case(self, number: int) -> "Problem":
+        """Return the load case with the index `number`, counted from 0, as a problem without cases."""
         return replace(self, cases=(), is_case=True, **self.cases[number].changes)
 
     def in_each_case(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
-        """After a `change` that takes a problem without cases."""
+        """Return the problem with `change` applied to its base data and to each load case.
+
+        `change` takes and returns a problem without cases.
+        """
         if not self.cases:
             return change(self)
         changed = [change(self.of_case(number)) for number in range(len(self.cases))]
         cases = [
-            replace(case, changes={name: getattr(own, name) for name in CHANGEABLE})
-            for case, own in zip(self.cases, changed)
+            replace(case, changes={name: getattr(case_problem, name) for name in CHANGEABLE})
+            for case, case_problem in zip(self.cases, changed)
         ]
         return replace(change(replace(self, cases=(), is_case=True)), cases=cases, is_case=False)
 
     @property
     def walls(self) -> list[Tags]:
-        """The facets on which a control acts."""
-        own = [self.control_region.on] if isinstance(self.control_region, Boundary) else []
-        return own + [device.wall for device in self.devices if device.wall is not None]
+        """The facet tags of the boundary control, or of each device on a boundary."""
+        control_facets = [self.control_region.on] if isinstance(self.control_region, Boundary) else []
+        return control_facets + [device.wall for device in self.devices if device.wall is not None]
 
     @property
     def chooses(self) -> bool:
-        """Whether it matters which devices are on, and not only how strongly."""
+        """True if the problem is combinatorial: which devices are on matters, and not only their strengths."""
         cases = [case.changes.get("devices", self.devices) for case in self.cases] or [self.devices]
         devices = [device for given in cases for device in (given if isinstance(given, Iterable) else [given])]
-        priced = any(device.is_optional and (device.fixed_cost or device.least) for device in devices)
-        return self.count is not None or self.spacing > 0 or priced
+        has_on_off_terms = any(device.is_optional and (device.fixed_cost or device.least) for device in devices)
+        return self.count is not None or self.spacing > 0 or has_on_off_terms
 
     def keyed(self, name: str) -> list[Any]:
-        """The entries of "goal", "limit" or "probe", each with a key and a name."""
+        """Return the goals, limits or probes with default keys and names. `name` is "goal", "limit" or "probe"."""
         return [
             replace(entry, key=entry.key or f"{name}[{number}]", name=entry.name or f"{name} {number}")
             for number, entry in enumerate(getattr(self, f"{name}s"), 1)
@@ -211,16 +251,18 @@ class Problem:
 
     @cached_property
     def all_goals(self) -> list[Goal]:
-        """Those that `target` and `sensors` are short for, and then the `goals`."""
-        short = [] if self.target is None else [Goal(target=self.target, region=self.observation_region, key="target")]
+        """The goals implied by `target` and `sensors`, followed by `goals`."""
+        implied = (
+            [] if self.target is None else [Goal(target=self.target, region=self.observation_region, key="target")]
+        )
         if self.sensors is not None:
             points, readings, weights = self.sensors.arrays(self.mesh)
-            short.append(Goal(at=points, target=readings, weight=weights, key="sensors"))
-        return short + self.keyed("goal")
+            implied.append(Goal(at=points, target=readings, weight=weights, key="sensors"))
+        return implied + self.keyed("goal")
 
     @cached_property
     def all_limits(self) -> list[Limit]:
-        """That which `state_bounds` is short for, even if there are none, and then the `limits`."""
+        """The limit implied by `state_bounds`, even if both bounds are None, followed by `limits`."""
         lower, upper = self.state_bounds
         return [Limit(lower=lower, upper=upper, region=self.state_region, key="state_bounds"), *self.keyed("limit")]
 
@@ -230,16 +272,16 @@ class Problem:
 
     @property
     def conditions(self) -> list[Condition]:
-        """Return the boundary conditions that were given, with each Firedrake DirichletBC as a `Dirichlet`."""
+        """The given boundary conditions, with each Firedrake `DirichletBC` converted to a `Dirichlet`."""
         return [_as_dirichlet(bc) if isinstance(bc, fd.DirichletBC) else bc for bc in self._given_conditions]
 
 
 @untaped
 def _as_dirichlet(bc: fd.DirichletBC) -> Dirichlet:
-    """Return the `Dirichlet` that holds the same facets at the same value.
+    """Convert a Firedrake `DirichletBC` to a `Dirichlet` with the same facets and value.
 
-    Firedrake's `function_arg` is an expression's interpolant at the present time. So a value that depends on the time
-    is taken as the user wrote it, unless `homogenize` has since replaced it by 0.
+    Firedrake's `function_arg` is the interpolant of an expression at the current time. So a time-dependent value is
+    taken as the user wrote it, unless `homogenize` has since replaced it by 0.
     """
     value = bc.function_arg
     if isinstance(value, fd.Function) and varies(stated_value(bc)):
@@ -256,7 +298,8 @@ def _check_mesh(mesh: Mesh) -> None:
         raise InputError("mesh: curves and surfaces in a space of higher dimension are not supported")
 
 
-def _check_section(mesh: Mesh) -> None:
+def _check_axisymmetric_mesh(mesh: Mesh) -> None:
+    """Raise an InputError unless the mesh is 2D and lies in `x >= 0`, as an axisymmetric section must. Collective."""
     if mesh.geometric_dimension != 2:
         raise InputError("needs a 2D mesh")
     low, high = bounding_box(mesh.comm, mesh.coordinates.dat.data_ro)[0]
@@ -272,9 +315,10 @@ def _check_bounds(mesh: Mesh, bounds: Any) -> None:
             coefficient(mesh, bound)
 
 
-def _check_region(mesh: Mesh, region: Region | Boundary, *, facets: bool) -> None:
+def _check_region(mesh: Mesh, region: Region | Boundary, *, allow_boundary: bool) -> None:
+    """Raise an InputError if the region has unknown tags, or is a `Boundary` where only cells are allowed."""
     if isinstance(region, Boundary):
-        if not facets:
+        if not allow_boundary:
             raise InputError("must be made of cells; only the control can act on a Boundary")
         tags.resolve(mesh, "facet", region.on)
     elif region is not None and not tags.is_condition(region):
@@ -282,7 +326,7 @@ def _check_region(mesh: Mesh, region: Region | Boundary, *, facets: bool) -> Non
 
 
 def _check_firedrake_condition(bc: fd.DirichletBC) -> None:
-    """Raise an InputError unless `bc` holds a scalar on exactly the facets of its `sub_domain`."""
+    """Raise an InputError unless `bc` constrains a scalar on exactly the facets of its `sub_domain`. Collective."""
     space = bc.function_space()
     if space.value_shape or space.component is not None:
         raise InputError(f"a DirichletBC is on a vector or mixed space, or on a component of one, but {SCALAR_STATE}")
@@ -298,6 +342,7 @@ def _check_firedrake_condition(bc: fd.DirichletBC) -> None:
 
 
 def _check_condition(mesh: Mesh, condition: Any) -> None:
+    """Raise an InputError if a boundary condition has the wrong type, unknown tags or invalid data."""
     if isinstance(condition, fd.DirichletBC):
         _check_firedrake_condition(condition)
         condition = _as_dirichlet(condition)

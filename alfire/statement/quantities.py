@@ -1,4 +1,4 @@
-"""Goals, limits and probes. Each names a quantity, where it is taken, and how."""
+"""Goals, limits and probes: quantities of the state that are optimised, constrained or reported."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -24,13 +24,23 @@ NOT_CONVEX = "is not convex, so no optimum could be proved"
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Quantity:
-    """`of` is the "state", its "gradient", the "flux" `-diffusion grad s`, or the "outflow" through a `boundary`.
+    """The arguments that `Goal`, `Limit` and `Probe` share: what is evaluated, where and when.
 
-    `along` takes a vector's component; without it, a vector counts by its length. The place is a `region`, the facets
-    `boundary`, a point or a list of points `at`, or else the whole mesh. `take` is "each" point, their "mean", or their
-    "spread". With a list of points, `name` may be a list too.
+    Give at most one of `region`, `boundary` and `at`. The default is the whole domain. The arguments are validated by
+    `Problem`, which raises `InputError`.
 
-    In time, `of` may be the state's "rate", and `when` is "end" or a span `(a, b)`. It counts in the named `cases`.
+    Attributes:
+        name: the name in results. With a list of points, it may be a list with a name for each point.
+        of: the observable: the "state" `s`, its "gradient", the "flux" `-diffusion grad s`, the total "outflow" through
+            `boundary`, or, in a time-dependent problem, the "rate" `ds/dt`.
+        along: a direction that selects one component of a gradient or flux. Without it, the Euclidean norm is used.
+        region: the cells: a cell tag, a name, a list of these, or a UFL condition.
+        boundary: the facets: a facet tag, a name, or a list of these.
+        at: a point, or a list of points.
+        take: "each" for the pointwise values, "mean" for their mean, or "spread" for their maximum minus their minimum.
+        when: "end" for the final time, a time window `(a, b)`, or None for all times.
+        cases: the names of the load cases in which the quantity applies, or None for all.
+        key: internal. The key that identifies the entry in error messages.
     """
 
     name: str | Sequence[str] | None = None
@@ -42,63 +52,69 @@ class Quantity:
     take: str = "each"
     when: str | Sequence[float] | None = None
     cases: Sequence[str] | None = None
-    key: str = field(default="", repr=False)  # how errors name it
+    key: str = field(default="", repr=False)
 
     @property
     def observable(self) -> Observable:
-        """The kind of quantity that `of` names."""
+        """The `Observable` that `of` selects."""
         return OBSERVABLES[self.of]
 
     @property
     def label(self) -> str:
-        """One name for the entry in results and messages, even if its points have their own."""
+        """A single name for the entry in results and messages, even if its points are named individually."""
         if self.key == "state_bounds":
             return "state"
         return self.name if isinstance(self.name, str) else self.key.replace("[", " ").removesuffix("]")
 
     @property
     def is_state(self) -> bool:
-        """Whether it is the state itself, and so has the state's unit."""
+        """True if the observable is the state itself, and so has the state's unit."""
         return isinstance(self.observable, State)
 
     @property
     def is_length(self) -> bool:
+        """True if the quantity is the Euclidean norm of a vector."""
         return self.observable.is_vector and self.along is None
 
     @property
     def is_one_number(self) -> bool:
-        """Whether it is linear in the places' values: a mean or a total."""
+        """True if the quantity is one linear functional of the pointwise values: a mean or a boundary integral."""
         return self.observable.is_total or (self.take == "mean" and not self.is_length)
 
     @property
     def is_mean_modulus(self) -> bool:
-        """Whether it is the mean of lengths, or of distances from a target."""
+        """True if the quantity is a mean of vector norms or, for a `Goal`, of distances from a target."""
         return self.take == "mean" and self.is_length
 
     @property
     def is_at_vertices(self) -> bool:
+        """True if the quantity consists of the state's nodal values."""
         return self.is_state and self.take == "each" and self.at is None
 
     @property
     def ties_vertices(self) -> bool:
-        """Whether each of its values depends on all the vertices of a cell."""
+        """True if each value couples the vertices of one cell, as a gradient or a point evaluation does."""
         return (not self.is_state or self.at is not None) and not self.is_one_number
 
     def points(self, mesh: Mesh) -> Array:
-        listed = isinstance(self.at, Sequence | np.ndarray) and len(self.at) and not isinstance(self.at[0], Real)
-        return as_points(self.at if listed or (mesh.geometric_dimension == 1 and np.ndim(self.at)) else [self.at], mesh)
+        """Return `at` as an array of shape (points, dimension of `mesh`), or raise an InputError."""
+        is_list = isinstance(self.at, Sequence | np.ndarray) and len(self.at) and not isinstance(self.at[0], Real)
+        return as_points(
+            self.at if is_list or (mesh.geometric_dimension == 1 and np.ndim(self.at)) else [self.at], mesh
+        )
 
     def is_listed(self, value: Any, rank: int = 0) -> bool:
-        """Whether a value, a scalar or of this `rank`, is a list with an entry for each point."""
-        numbers = isinstance(value, list | tuple | np.ndarray) and np.asarray(value, object).ndim == rank + 1
-        return self.at is not None and numbers
+        """Return True if `value` is a list over the points `at`, with entries of tensor rank `rank` (0 for scalars)."""
+        is_list = isinstance(value, list | tuple | np.ndarray) and np.asarray(value, object).ndim == rank + 1
+        return self.at is not None and is_list
 
     def check(self, mesh: Mesh) -> None:
+        """Validate the arguments against `mesh`, and raise an InputError that lists the mistakes."""
         mistakes = ErrorCollector()
         for name in ("of", "take"):
             with mistakes.at(name):
                 check_choice(getattr(self, name), tuple(WORDS[name]))
-        if not (isinstance(self.of, str) and self.of in OBSERVABLES):  # the other checks depend on the kind
+        if not (isinstance(self.of, str) and self.of in OBSERVABLES):  # the other checks need the observable
             mistakes.raise_any()
         with mistakes.at("along"):
             if self.along is not None and not self.observable.is_vector:
@@ -106,17 +122,19 @@ class Quantity:
                 raise InputError(f"is for a {' or a '.join(vectors)}")
             if self.along is not None and not _direction(self.along, mesh).any():
                 raise InputError("must not be 0")
-        self._check_place(mesh, mistakes)
-        self._check_stages(mistakes)
+        self._check_location(mesh, mistakes)
+        self._check_when_and_cases(mistakes)
         mistakes.raise_any()
-        self._check_use(mesh, mistakes)
+        self._check_subclass_arguments(mesh, mistakes)
         mistakes.raise_any()
 
     def direction(self, mesh: Mesh) -> Array:
+        """Return `along` as a unit vector in the dimension of `mesh`."""
         along = _direction(self.along, mesh)
         return along / np.linalg.norm(along)
 
-    def _check_place(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
+    def _check_location(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
+        """Add the mistakes in `region`, `boundary`, `at` and the names of the points to `mistakes`."""
         given = [name for name in ("region", "boundary", "at") if getattr(self, name) is not None]
         if len(given) > 1:
             mistakes.add(", ".join(given), "only one of them can be given")
@@ -131,21 +149,23 @@ class Quantity:
             if not isinstance(names, Sequence) or len(names) != count:
                 mistakes.add("name", "must be a text, or a list with one for each point")
 
-    def _check_stages(self, mistakes: ErrorCollector) -> None:
+    def _check_when_and_cases(self, mistakes: ErrorCollector) -> None:
+        """Add the mistakes in `when` and `cases` to `mistakes`."""
         when, cases = self.when, self.cases
-        pair = isinstance(when, list | tuple) and len(when) == 2 and all(isinstance(time, Real) for time in when)
-        if not (when is None or (isinstance(when, str) and when == "end") or (pair and 0 <= when[0] <= when[1])):  # type: ignore[operator]
+        is_window = isinstance(when, list | tuple) and len(when) == 2 and all(isinstance(time, Real) for time in when)
+        if not (when is None or (isinstance(when, str) and when == "end") or (is_window and 0 <= when[0] <= when[1])):  # type: ignore[operator]
             mistakes.add("when", f'must be "end" or a span [a, b] with 0 <= a <= b, not {when!r}')
         if cases is not None and not (
             isinstance(cases, list | tuple) and cases and all(isinstance(c, str) for c in cases)
         ):
             mistakes.add("cases", "must be a list of names")
 
-    def _check_use(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
+    def _check_subclass_arguments(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
+        """Add the mistakes in the arguments that a subclass defines to `mistakes`."""
         return
 
     def _check_value(self, mesh: Mesh, value: Any, *, vector: bool = False) -> None:
-        """A bound or a target."""
+        """Raise an InputError unless a bound or target has the form that the quantity needs: number, list or field."""
         shape = (mesh.geometric_dimension,) * vector
         if self.take != "each" or self.observable.is_total:
             if not is_number(value) or np.isnan(present_value(value)):
@@ -161,17 +181,29 @@ class Quantity:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Probe(Quantity):
-    """A quantity that is only reported."""
+    """A quantity that is reported, but neither optimised nor constrained.
+
+    The arguments are those of `Quantity`: `name`, `of`, `along`, `region`, `boundary`, `at`, `take`, `when`, `cases`.
+    """
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Limit(Quantity):
-    """The quantity lies between `lower` and `upper`. For "each" point they may be fields, or lists over the points."""
+    """The constraint `lower <= quantity <= upper`.
+
+    The quantity is defined by the arguments of `Quantity`: `name`, `of`, `along`, `region`, `boundary`, `at`, `take`,
+    `when` and `cases`. At least one bound is required. With `take="each"`, a bound may be a field, or a list over the
+    points `at`. For a mean, a spread or an outflow, a bound is a number.
+
+    Attributes:
+        lower: the lower bound, or None. A positive lower bound on a norm or a spread is not convex, and is rejected.
+        upper: the upper bound, or None.
+    """
 
     lower: Field | None = None
     upper: Field | None = None
 
-    def _check_use(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
+    def _check_subclass_arguments(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         if self.lower is None and self.upper is None:
             mistakes.add("", "needs `lower` or `upper`")
         for name in ("lower", "upper"):
@@ -180,8 +212,8 @@ class Limit(Quantity):
                     self._check_value(mesh, getattr(self, name))
         if self.take == "spread" and self.is_length:
             mistakes.add("take", f"the spread of a vector's length {NOT_CONVEX}; give `along`")
-        # That a length or a spread is at least 0 goes without saying.
-        if (self.take == "spread" or self.is_length) and not (self.lower is None or _at_most_0(self.lower)):
+        # A norm or a spread is never negative, so a lower bound of at most 0 is redundant, and is accepted.
+        if (self.take == "spread" or self.is_length) and not (self.lower is None or _is_nonpositive(self.lower)):
             mistakes.add("lower", f"a lower limit on a {'length' if self.is_length else 'spread'} {NOT_CONVEX}")
         if isinstance(self.lower, Real) and isinstance(self.upper, Real) and float(self.lower) > float(self.upper):
             mistakes.add("lower, upper", "the lower bound is above the upper bound")
@@ -189,10 +221,18 @@ class Limit(Quantity):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Goal(Quantity):
-    """With a `target` alone, it adds `weight/2` times the integral of `|q - target|^2`; over points, the sum.
+    """A term of the objective.
 
-    `minimise` adds `weight` times the "mean", the "max" or the "spread" of the quantity, or of `|q - target|`.
-    `maximise` subtracts `weight` times its "mean" or its "min".
+    The quantity `q` is defined by the arguments of `Quantity`: `name`, `of`, `along`, `region`, `boundary`, `at`,
+    `take`, `when` and `cases`. With only a `target`, the term is `weight/2` times the integral of `|q - target|^2`, or
+    times the sum over the points `at`. `Problem` raises an `InputError` for a goal that is not convex.
+
+    Attributes:
+        target: the desired value of `q`: a field, or a list over the points. For a mean or an outflow, a number.
+        weight: the factor on the term, at least 0. In a sum of squares or a mean over points, it may be a list.
+        minimise: "mean", "max" or "spread". The term is `weight` times that statistic of `q`, or of `|q - target|` if
+            there is a target.
+        maximise: "mean" or "min". The term is `-weight` times that statistic of `q`.
     """
 
     target: Field | None = None
@@ -202,19 +242,21 @@ class Goal(Quantity):
 
     @property
     def is_squares(self) -> bool:
+        """True if the goal is a least-squares tracking term."""
         return self.minimise is None and self.maximise is None
 
     @property
     def is_integrated(self) -> bool:
-        """Whether it is summed over time and averaged over the cases. Any other goal takes the worst of them."""
+        """True if the goal is integrated over time and averaged over the load cases, False if the worst one counts."""
         return self.take != "spread" and (self.is_squares or "mean" in (self.minimise, self.maximise))
 
     @property
     def is_mean_modulus(self) -> bool:
-        modulus = self.is_length or self.target is not None
-        return super().is_mean_modulus or (modulus and self.minimise == "mean" and not self.is_one_number)
+        """True if the goal takes a mean of vector norms or of distances from a target."""
+        is_norm = self.is_length or self.target is not None
+        return super().is_mean_modulus or (is_norm and self.minimise == "mean" and not self.is_one_number)
 
-    def _check_use(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
+    def _check_subclass_arguments(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         with mistakes.at("minimise"):
             if self.minimise is not None:
                 check_choice(self.minimise, tuple(WORDS["minimise"]))
@@ -235,9 +277,9 @@ class Goal(Quantity):
         self._check_convex(mistakes)
 
     def _check_weight(self, mesh: Mesh) -> None:
-        listed = self.is_listed(self.weight)
-        weights = [check_range(w, 0, closed=True) for w in (self.weight if listed else [self.weight])]  # type: ignore[union-attr]
-        if listed and len(weights) != len(self.points(mesh)):
+        per_point = self.is_listed(self.weight)
+        weights = [check_range(w, 0, closed=True) for w in (self.weight if per_point else [self.weight])]  # type: ignore[union-attr]
+        if per_point and len(weights) != len(self.points(mesh)):
             raise InputError("needs a number for each point")
         if np.ptp(weights) and not (
             self.take == "each" and (self.is_squares or self.minimise == "mean" or self.maximise == "mean")
@@ -245,16 +287,17 @@ class Goal(Quantity):
             raise InputError("can differ between the points only in a sum of squares, or where their mean is the goal")
 
     def _check_convex(self, mistakes: ErrorCollector) -> None:
-        modulus = (
+        """Add a mistake to `mistakes` if the options make the goal nonconvex or meaningless."""
+        norm_name = (
             "a vector's length" if self.is_length else "a distance from a target" if self.target is not None else ""
         )
-        spread = "spread" in (self.take, self.minimise)
-        if self.maximise and (modulus or spread):
-            mistakes.add("maximise", f"to maximise {modulus or 'a spread'} {NOT_CONVEX}")
+        is_spread = "spread" in (self.take, self.minimise)
+        if self.maximise and (norm_name or is_spread):
+            mistakes.add("maximise", f"to maximise {norm_name or 'a spread'} {NOT_CONVEX}")
         elif self.take == "spread" and self.target is not None:
             mistakes.add("target", f'a target for a spread {NOT_CONVEX}; use minimise = "spread", or a limit')
-        elif spread and modulus:
-            mistakes.add("minimise", f"the spread of {modulus} {NOT_CONVEX}")
+        elif is_spread and norm_name:
+            mistakes.add("minimise", f"the spread of {norm_name} {NOT_CONVEX}")
         elif self.is_length and self.take == "mean" and self.target is not None:
             mistakes.add("target", f"a target for a mean length {NOT_CONVEX}; give `along`")
         elif self.minimise == "spread" and (self.take != "each" or self.observable.is_total):
@@ -262,12 +305,14 @@ class Goal(Quantity):
 
 
 def _direction(along: object, mesh: Mesh) -> Array:
+    """Return `along` as a vector in the mesh's dimension, not normalised, or raise an InputError."""
     try:
         return as_points([along], mesh)[0]
     except InputError:
         raise InputError(f"must be a vector of {mesh.geometric_dimension} finite number(s)") from None
 
 
-def _at_most_0(value: Any) -> bool:
+def _is_nonpositive(value: Any) -> bool:
+    """Return True if `value` is a number or a list of numbers, none of them positive."""
     numbers = np.ravel(np.asarray(value, object)) if isinstance(value, Real | list | tuple | np.ndarray) else [None]
     return all(isinstance(number, Real) and number <= 0 for number in numbers)

@@ -1,6 +1,7 @@
-"""The pairs of features that do not combine, and why. The table in `docs/combinations.md` is made from this one.
+"""The unsupported pairs of features, with reasons. The table in `docs/combinations.md` is generated from `REFUSALS`.
 
-`features.py` finds the pairs that a problem and its settings show. Code that finds another pair calls `refuse`.
+`features.py` detects the pairs that are evident from a problem and its settings. Code that detects another pair calls
+`refuse`.
 """
 
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import NoReturn
 
 from alfire.support.errors import InputError
 
+# The features, by the phrases that name them in error messages.
 ACCURACY = "an accuracy"
 BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"
 COMPUTED_START = 'a "steady" or "periodic" initial state'
@@ -39,7 +41,14 @@ WORST_MEAN_LENGTH = "a goal on the greatest mean length"
 
 @dataclass(frozen=True)
 class Refusal:
-    """The feature `first` does not take `second`, for a `reason`. The error names the argument `key`."""
+    """A pair of features that cannot be combined.
+
+    Attributes:
+        first: the feature that does not support `second`.
+        second: the other feature.
+        key: the argument that the error message names.
+        reason: the explanation in the error message.
+    """
 
     first: str
     second: str
@@ -47,7 +56,7 @@ class Refusal:
     reason: str
 
     def message(self, key: str | None = None) -> str:
-        """Return the error's text, which may name another `key`."""
+        """Return the error message. A given `key` replaces the default one."""
         return f"{key or self.key}: {self.first} does not take {self.second}: {self.reason}"
 
 
@@ -108,7 +117,7 @@ REFUSALS = [
 
 
 def refuse(first: str, second: str, key: str | None = None) -> NoReturn:
-    """Raise the InputError for a pair in REFUSALS. It may name another `key` than the usual one."""
+    """Raise the InputError for a pair in `REFUSALS`. A given `key` replaces the default one in the message."""
     (refusal,) = (refusal for refusal in REFUSALS if (refusal.first, refusal.second) == (first, second))
     raise InputError(refusal.message(key))
 

@@ -1,6 +1,6 @@
-"""Separates an expression into a sum of functions of the time, each times a factor that does not depend on it.
+"""Separation of variables: writes an expression as `sum_i g_i(t) f_i`, where no `f_i` depends on time.
 
-The integral of such a sum over a time step is known once those of the functions are.
+The integral of such a sum over a time step needs only the integrals of the `g_i`.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from alfire.statement.time_functions import is_time_function
 from alfire.support.aliases import Expression
 
 ONE = ufl.as_ufl(1)
-MOST_TERMS = 64  # a product with more is not multiplied out, since its kernel would take long to compile
+MAX_TERMS = 64  # a product with more terms is not expanded, since its kernel would take long to compile
 # Operations on vectors and matrices that are linear in each operand.
 LINEAR = (
     *(classes.Sum, classes.ListTensor, classes.ComponentTensor, classes.Indexed, classes.IndexSum, classes.Inner),
@@ -25,34 +25,47 @@ LINEAR = (
 
 @dataclass(frozen=True)
 class TimeFactor:
-    """A function of the time, times the Function of a `table` in time and space if there is one."""
+    """The time-dependent factor of one term.
+
+    Attributes:
+        function: a scalar expression in the time alone.
+        table: a Function bound to a time series of fields, which multiplies `function`, or None.
+    """
 
     function: Expression = ONE
     table: Expression | None = None
 
 
 STEADY = TimeFactor()
-Terms = list[tuple[TimeFactor, Expression]]  # the sum of each time factor times its expression
+Terms = list[tuple[TimeFactor, Expression]]  # the pairs (g_i, f_i) of the sum
 
 
 class Separator:
-    """Rewrites expressions with `substitute(factor)` in the place of each time factor.
+    """Rewrites expressions as separated sums, with each time factor replaced.
 
-    What does not separate, such as `sin(x - t)`, stays as it is. Then `is_complete` turns False.
+    Attributes:
+        substitute: a function that returns the expression to use in place of a `TimeFactor`.
+        is_complete: False once an expression had a part that does not separate, such as `sin(x - t)`. Such a part is
+            left unchanged.
     """
 
     def __init__(self, substitute: Callable[[TimeFactor], Expression]) -> None:
         self.substitute, self.is_complete = substitute, True
 
     def __call__(self, expression: Expression) -> Expression:
+        """Return the expression with `substitute(factor)` in place of each time factor."""
         if not varies(expression):
             return expression
         terms = self._terms(expression)
-        self.is_complete &= not varies([rest for _, rest in terms])
-        parts = [rest if factor == STEADY else classes.Product(self.substitute(factor), rest) for factor, rest in terms]
+        self.is_complete &= not varies([spatial for _, spatial in terms])
+        parts = [
+            spatial if factor == STEADY else classes.Product(self.substitute(factor), spatial)
+            for factor, spatial in terms
+        ]
         return sum(parts[1:], parts[0])
 
     def _terms(self, node: Expression) -> Terms:
+        """Return the terms of an expression. A part that does not separate gets the time factor `STEADY`."""
         if not varies(node):
             return [(STEADY, node)]
         if is_time_function(node):
@@ -65,20 +78,20 @@ class Separator:
         if isinstance(node, classes.Division) and is_time_function(operands[1]):
             return self._product(operands[0], 1 / operands[1]) or [(STEADY, node)]
         if isinstance(node, classes.Division) and not varies(operands[1]):
-            return [(factor, classes.Division(rest, operands[1])) for factor, rest in self._terms(operands[0])]
+            return [(factor, classes.Division(spatial, operands[1])) for factor, spatial in self._terms(operands[0])]
         if isinstance(node, classes.Sum) and not node.ufl_shape:
             return self._terms(operands[0]) + self._terms(operands[1])
         if isinstance(node, classes.Conditional) and not node.ufl_shape:
-            return _chosen(operands[0], self._terms(operands[1]), self._terms(operands[2]))
+            return _conditional_terms(operands[0], self._terms(operands[1]), self._terms(operands[2]))
         if isinstance(node, LINEAR):
             parts = [part if isinstance(part, classes.Condition) else self(part) for part in operands]
             return [(STEADY, node._ufl_expr_reconstruct_(*parts))]
         return [(STEADY, node)]
 
     def _product(self, left: Expression, right: Expression) -> Terms:
-        """Return the terms of a product, or none if it has too many or multiplies two tables in time and space."""
+        """Expand a product into terms. Return [] if there are too many, or if two tabulated fields are multiplied."""
         pairs = list(product(self._terms(left), self._terms(right)))
-        if len(pairs) > MOST_TERMS or any(a.table is not None and b.table is not None for (a, _), (b, _) in pairs):
+        if len(pairs) > MAX_TERMS or any(a.table is not None and b.table is not None for (a, _), (b, _) in pairs):
             return []
         return [
             (TimeFactor(a.function * b.function, b.table if a.table is None else a.table), classes.Product(f, g))
@@ -86,22 +99,28 @@ class Separator:
         ]
 
 
-def _chosen(condition: Expression, yes: Terms, no: Terms) -> Terms:
-    """Return the terms of `conditional(condition, yes, no)`, whose condition may join places and times."""
+def _conditional_terms(condition: Expression, if_true: Terms, if_false: Terms) -> Terms:
+    """Return the terms of `conditional(condition, if_true, if_false)`. The condition may mix position and time."""
     if is_time_function(condition):
         return [
-            *((replace(a, function=ufl.conditional(condition, a.function, 0)), rest) for a, rest in yes),
-            *((replace(a, function=ufl.conditional(condition, 0, a.function)), rest) for a, rest in no),
+            *(
+                (replace(factor, function=ufl.conditional(condition, factor.function, 0)), spatial)
+                for factor, spatial in if_true
+            ),
+            *(
+                (replace(factor, function=ufl.conditional(condition, 0, factor.function)), spatial)
+                for factor, spatial in if_false
+            ),
         ]
-    if varies(condition) and len(yes) + len(no) <= MOST_TERMS:
+    if varies(condition) and len(if_true) + len(if_false) <= MAX_TERMS:
         first, second = condition.ufl_operands[0], condition.ufl_operands[-1]
         if isinstance(condition, classes.AndCondition):
-            return _chosen(first, _chosen(second, yes, no), no)
+            return _conditional_terms(first, _conditional_terms(second, if_true, if_false), if_false)
         if isinstance(condition, classes.OrCondition):
-            return _chosen(first, yes, _chosen(second, yes, no))
+            return _conditional_terms(first, if_true, _conditional_terms(second, if_true, if_false))
         if isinstance(condition, classes.NotCondition):
-            return _chosen(first, no, yes)
+            return _conditional_terms(first, if_false, if_true)
     return [
-        *((factor, ufl.conditional(condition, rest, 0 * rest)) for factor, rest in yes),
-        *((factor, ufl.conditional(condition, 0 * rest, rest)) for factor, rest in no),
+        *((factor, ufl.conditional(condition, spatial, 0 * spatial)) for factor, spatial in if_true),
+        *((factor, ufl.conditional(condition, 0 * spatial, spatial)) for factor, spatial in if_false),
     ]

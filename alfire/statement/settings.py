@@ -1,4 +1,4 @@
-"""How a problem is to be solved."""
+"""The solver's settings, and validators for numbers and choices."""
 
 import math
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ from typing import Any
 
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
+# The allowed values of each string option. The first is the default.
 CHOICES = {
     "schedule": ("fast", "paper"),
     "start": ("interior", "gradient"),
@@ -16,32 +17,42 @@ CHOICES = {
 
 
 def check_range(value: Any, low: float, high: float = math.inf, *, closed: bool = False) -> float:
-    """`value` as a float between `low` (included if `closed`) and `high`."""
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if number and (low < value < high or (closed and value == low)):
+    """Return `value` as a float if `low < value < high`, else raise an InputError. `closed` also allows `low`."""
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if is_real and (low < value < high or (closed and value == low)):
         return float(value)
     wanted = f"{'at least' if closed else 'above'} {low:g}" + (f" and below {high:g}" if high < math.inf else "")
     raise InputError(f"must be a finite number {wanted}, not {value!r}")
 
 
 def check_count(value: Any, least: int) -> int:
+    """Return `value` as an int if it is an integer of at least `least`, else raise an InputError."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise InputError(f"must be a whole number, at least {least}, not {value!r}")
 
 
 def check_choice(value: Any, choices: tuple[str, ...]) -> None:
+    """Raise an InputError, with a spelling suggestion, unless `value` is one of the `choices`."""
     if value not in choices:
         raise InputError(f"must be one of {', '.join(choices)}, not {value!r}{suggestion(str(value), choices)}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class PaperParameters:
-    """The parameters of Karl and Pörner's Algorithm 2, in the problem's own units.
+    """The parameters of Karl and Pörner's Algorithm 2 (`schedule="paper"`), in the problem's own units.
 
-    `alpha0` and `rho0` start the Tikhonov and penalty parameters; `omega` shrinks the first and `theta`
-    raises the second. A step is successful when its residual falls by the factor `tau`, and intermediate
-    when its infeasibility is under `eps_i`, by default half the tolerance.
+    Attributes:
+        alpha0: the initial Tikhonov parameter, above 0.
+        rho0: the initial penalty parameter, above 0.
+        omega: the factor in (0, 1) on the Tikhonov parameter after a successful or intermediate step.
+        theta: the factor above 1 on the penalty parameter after a rejected step.
+        tau: a step is successful if its residual is at most `tau` times that of the last successful step. In (0, 1).
+        eps_i: any other step is intermediate if its infeasibility is below this positive threshold, and is rejected if
+            not. The default is half the tolerance.
+
+    Raises:
+        InputError: if a parameter is out of range.
     """
 
     alpha0: float = 0.1
@@ -70,7 +81,25 @@ class PaperParameters:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The options of `alfire.solve`, checked."""
+    """The validated options of `alfire.solve`.
+
+    Attributes:
+        schedule: the outer loop's rule for updating the Tikhonov and penalty parameters, "fast" or "paper".
+        start: the method that gives Newton's method its starting values, "interior" (point) or (proximal) "gradient".
+        linear_solver: "auto", "direct" or "multigrid".
+        tol: the relative tolerance of the convergence test, in (0, 1).
+        max_steps: the maximum number of outer steps.
+        paper: the parameters of the "paper" schedule.
+        solver_parameters: PETSc options.
+        options_prefix: the prefix of the PETSc options.
+        estimate: whether to estimate the discretisation error.
+        accuracy: the relative discretisation error at which adaptive refinement stops, or None for no refinement.
+        max_vertices: the limit on the number of vertices in adaptive refinement.
+        max_nodes: the limit on the number of nodes in the branch and bound over devices.
+
+    Raises:
+        InputError: if an option is not valid.
+    """
 
     schedule: str = "fast"
     start: str = "interior"
@@ -106,5 +135,5 @@ class Settings:
 
     @property
     def prefix(self) -> str:
-        """As in Firedrake, its underscore may be left out."""
+        """The PETSc options prefix with its trailing underscore, which the user may omit as in Firedrake, or ""."""
         return self.options_prefix.removesuffix("_") + "_" if self.options_prefix else ""

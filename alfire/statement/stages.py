@@ -1,4 +1,4 @@
-"""The span of time of a problem, and its cases."""
+"""`Time` and `Case`: the time span and the load cases of a problem."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -11,10 +11,10 @@ from alfire.statement.settings import check_choice, check_count, check_range
 from alfire.support.aliases import Expression, Field, Mesh
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
-# Each step holds a few copies of the state, and each case an assembly of its own.
+# Upper limits, because each time step stores a few copies of the state, and each load case is assembled separately.
 MOST_STEPS, MOST_CASES = 10_000, 100
-FIRST_STEPS = 20  # without a given number, a span has at least so many
-# The arguments of a Problem in which its cases may differ.
+DEFAULT_STEPS = 20  # the initial number of time steps, if the user gives none
+# The arguments of a Problem that a load case may replace.
 CHANGEABLE = (
     *("operator", "source", "bcs", "capacity", "time", "devices", "control_bounds", "budget", "net"),
     *("target", "observation_region", "sensors", "state_bounds", "state_region", "goals", "limits", "probes"),
@@ -23,10 +23,21 @@ CHANGEABLE = (
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """From 0 to `end`, in `steps` of the equation. The control is constant on each of the `intervals`.
+    """The time span from 0 to `end`, its discretisation, and the initial state.
 
-    The state at 0 is the field `initial`; or "steady", for the data at 0; or "periodic". With `shortest`, the end is
-    the least, up to `end`, at which all limits can be kept. In an expression, `Time.t` is the time.
+    The arguments are validated by `Problem`, which raises `InputError`.
+
+    Attributes:
+        end: the final time, above 0.
+        steps: the number of time steps, at most 10,000, which is rounded up to a multiple of `intervals`. By default
+            the steps are chosen to resolve the data and the solution.
+        intervals: the number of equal intervals on which the control is constant. The default is one per step.
+        initial: the state at t = 0: a field; "steady", for the steady state of the data at t = 0; or "periodic".
+        shortest: whether to search for the earliest final time, up to `end`, at which all limits can be satisfied.
+        t: a class attribute, the time for use in UFL expressions.
+        knots: internal. Times at which a step must end, in addition to the uniform grid (see `time_grid.py`).
+        halvings: internal. The number of times that all steps are then halved.
+        most_intervals: internal. The control intervals are halved with the steps only up to this number of intervals.
     """
 
     end: float
@@ -36,23 +47,24 @@ class Time:
     initial: Field | str = 0.0
     shortest: bool = False
     t: ClassVar[Expression] = TIME
-    # A study sets these, and `time_grid.py` makes the steps from them: the times at which steps must end, beside the
-    # even ones; how often all steps are then halved; and the count at which the intervals stop following them.
+    # The automatic choice and the refinement of the time steps set the remaining fields.
     knots: tuple[float, ...] = field(default=(), repr=False)
     halvings: int = field(default=0, repr=False)
     most_intervals: int | None = field(default=None, repr=False)
 
     @property
     def counts(self) -> tuple[int, int]:
-        """The number of even steps, raised to a multiple of the intervals; and that of the intervals."""
-        steps = self.steps or FIRST_STEPS
+        """The numbers of uniform steps and of control intervals, the first rounded up to a multiple of the second."""
+        steps = self.steps or DEFAULT_STEPS
         intervals = self.intervals or steps
         return -(-steps // intervals) * intervals, intervals
 
-    def starts(self, how: str) -> bool:
-        return isinstance(self.initial, str) and self.initial == how
+    def starts(self, kind: str) -> bool:
+        """Return True if the initial state is of the given `kind`, "steady" or "periodic"."""
+        return isinstance(self.initial, str) and self.initial == kind
 
     def check(self, mesh: Mesh) -> None:
+        """Validate the arguments against `mesh`, and raise an InputError that lists every mistake."""
         mistakes = ErrorCollector()
         with mistakes.at("time.end"):
             check_range(self.end, 0)
@@ -73,13 +85,22 @@ class Time:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """The problem with the arguments in `changes` replaced. Goals are averaged over the cases by their `weight`."""
+    """A load case: the problem with some of its data replaced. Each case has its own state.
+
+    The arguments are validated by `Problem`, which raises `InputError`.
+
+    Attributes:
+        name: the name in results and in the `cases` of a goal, limit or probe. The default is "case N".
+        changes: the arguments of `Problem` that differ, such as `{"source": 2.0}`. `CHANGEABLE` lists those allowed.
+        weight: the case's positive weight when goals are averaged over the cases.
+    """
 
     name: str | None = None
     changes: Mapping[str, Any] = field(default_factory=dict)
     weight: float = 1.0
 
     def check(self, mesh: Mesh) -> None:
+        """Validate the name, the weight and the keys of `changes`, and raise an InputError that lists the mistakes."""
         mistakes = ErrorCollector()
         if not isinstance(self.name, str | None):
             mistakes.add("name", "must be a text")

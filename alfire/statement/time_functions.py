@@ -1,4 +1,4 @@
-"""Expressions in the time alone, evaluated by NumPy: their values, their switches and their integrals."""
+"""Evaluates UFL expressions in the time alone with NumPy, locates their jumps and kinks, and integrates them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -40,60 +40,65 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     **{getattr(classes, name.title()): getattr(np, name) for name in ("sinh", "cosh", "tanh")},
     **{getattr(classes, f"A{name}"): getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
 }
-# These jump or bend where their two operands are equal.
+# These operations have a jump or a kink where their two operands are equal.
 SWITCHES = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
 
-# A function is first looked at in so many pieces. A smooth peak that is far narrower can be missed, unless it lies
-# where the argument of a power or of `abs` is 0, as that of a Gaussian does.
-FIRST_PIECES = 2048
-# A piece is split while the function leaves its chord by this share of its range. Gauss's rule is then exact for a
-# table, good to rounding for most formulas, and to five digits for a narrow peak, whose far tails it passes over.
-STRAIGHT = 1e-3
-MOST_PIECES, MOST_SPLITS = 300_000, 40  # they bound the work on a function that is noisy or singular
-# Where a piece is probed: just within its ends, and at the golden section, with which no period can keep in step.
-PROBES = np.array([1e-6, (3 - 5**0.5) / 2, 1 - 1e-6])
-BISECTIONS = 64  # they find a switch to the last bit
-DIGITS = 13  # a switch is rounded to so many, so that `t < 36` and `t <= 36` both give 36
+# The number of uniform pieces on which a function is first sampled. A far narrower smooth peak can be missed, unless
+# it lies where the argument of a power or of `abs` is 0, as the peak of a Gaussian does.
+INITIAL_PIECES = 2048
+# A piece is split while the function deviates from its chord by more than this fraction of its range. Gauss quadrature
+# is then exact for a table, accurate to rounding for most formulas, and to five digits for a narrow peak, whose far
+# tails are missed.
+CHORD_TOLERANCE = 1e-3
+RANGE_FLOOR = 1e-9  # this fraction of the largest value is added to the range, so that rounding causes no split
+MAX_PIECES, MAX_SPLITS = 300_000, 40  # limits on the work for a noisy or singular function
+# The relative sample positions in a piece: just inside each end, and at the golden section, which avoids aliasing
+# with periodic functions.
+SAMPLE_POSITIONS = np.array([1e-6, (3 - 5**0.5) / 2, 1 - 1e-6])
+BISECTIONS = 64  # enough to locate a root to machine precision
+ROOT_DIGITS = 13  # roots are rounded to this many significant digits, so that `t < 36` and `t <= 36` both give 36
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def is_time_function(expression: Expression) -> bool:
-    """Return whether a scalar or a condition depends on the time, but not on the place or the state."""
+    """Return True if a scalar expression or a condition depends on time, but not on position or the state."""
     if not isinstance(expression, classes.Condition) and (expression.ufl_shape or expression.ufl_free_indices):
         return False
     return varies(expression) and all(map(is_uniform, terminals(expression)))
 
 
 def is_uniform(terminal: Expression) -> bool:
-    """Return whether a leaf of an expression is the same at all places and for all states."""
+    """Return True if a UFL terminal is independent of position and of the state."""
     kinds = (fd.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
     return isinstance(terminal, kinds) and terminal is not STATE
 
 
 def is_piecewise(function: Expression) -> bool:
-    """Return whether a function of the time holds a table, or can jump or bend."""
+    """Return True if a function of time contains a time series, or may have a jump or a kink."""
     nodes = (node for node in unique_post_traversal(function) if isinstance(node, (*SWITCHES, classes.Abs)))
     return any(map(record_of, terminals(function))) or any(map(varies, nodes))
 
 
 def evaluate(function: Expression, times: Array, point: Array | None = None) -> Array:
-    """Return a function's values at some times. They are NaN where it has none, and 0 or 1 for a condition.
+    """Return a function's values at `times`: NaN where it is undefined, and 0 or 1 for a condition.
 
-    With a `point`, the function may use the coordinates too.
+    If `point` is given, the function may also depend on the spatial coordinates, and is evaluated at that point.
     """
-    known: dict[Expression, Any] = {}
+    cache: dict[Expression, Any] = {}
 
     def values_of(node: Expression) -> Any:
-        if node not in known:
+        if node not in cache:
             operation = OPERATIONS.get(type(node))
-            known[node] = operation(*map(values_of, node.ufl_operands)) if operation else _leaf(node, times, point)
-        return known[node]
+            cache[node] = (
+                operation(*map(values_of, node.ufl_operands)) if operation else _evaluate_leaf(node, times, point)
+            )
+        return cache[node]
 
     with np.errstate(all="ignore"):
         return values_of(function) + np.zeros(len(times))
 
 
-def _leaf(node: Expression, times: Array, point: Array | None) -> Array | float:
+def _evaluate_leaf(node: Expression, times: Array, point: Array | None) -> Array | float:
     """Return the values of a terminal, or of an operation that NumPy lacks and UFL has to evaluate."""
     if node is TIME:
         return times
@@ -101,82 +106,85 @@ def _leaf(node: Expression, times: Array, point: Array | None) -> Array | float:
         return record.at(times)
     if isinstance(node, fd.Constant):
         return node.dat.data_ro[0]
-    place = () if point is None else tuple(point)
+    coordinates = () if point is None else tuple(point)
     if not varies(node):
-        return float(node(place))
-    present, values = TIME.dat.data_ro[0], []
+        return float(node(coordinates))
+    current_time, values = TIME.dat.data_ro[0], []
     for time in times:
         set_time(time)
-        values.append(float(node(place)))
-    set_time(present)
+        values.append(float(node(coordinates)))
+    set_time(current_time)
     return np.array(values)
 
 
 def present_value(number: Expression | float) -> float:
-    """Return a number, or a function's value at the present time. That is NaN where it has none."""
+    """Return a number as a float, or a function's value at the current time (NaN where it is undefined)."""
     return float(evaluate(number, TIME.dat.data_ro)[0] if isinstance(number, classes.Expr) else number)
 
 
 def breakpoints(function: Expression, end: float) -> Array:
-    """Return rising times from 0 to `end`, between which a function is smooth and nearly straight.
+    """Return ascending times from 0 to `end`, between which a function is smooth and nearly linear.
 
-    They hold the rows of its tables and its switches. Inner expressions come first: only once the kink of
-    `abs(t - 10)` is among the times do the two switches of `abs(t - 10) < 0.001` lie in different pieces.
+    They include the times of the function's tables, its jumps and its kinks. Subexpressions are treated first: the two
+    jumps of `abs(t - 10) < 0.001` lie in different pieces only once the kink of `abs(t - 10)` is a breakpoint.
     """
-    rows = [record.times for record in map(record_of, terminals(function)) if record is not None]
-    times = np.unique(np.clip(np.concatenate([np.linspace(0, end, FIRST_PIECES + 1), *rows]), 0, end))
+    table_times = [record.times for record in map(record_of, terminals(function)) if record is not None]
+    times = np.unique(np.clip(np.concatenate([np.linspace(0, end, INITIAL_PIECES + 1), *table_times]), 0, end))
     for node in unique_post_traversal(function):
         if isinstance(node, (*SWITCHES, classes.Abs, classes.Power)) and varies(node):
             first = node.ufl_operands[0]
             argument = partial(evaluate, first - node.ufl_operands[1] if isinstance(node, SWITCHES) else first)
-            times = _straightened(argument, times)
+            times = _refine_until_linear(argument, times)
             times = np.union1d(times, np.minimum(_roots(argument, times), end))
-    return _straightened(partial(evaluate, function), times)
+    return _refine_until_linear(partial(evaluate, function), times)
 
 
-def _straightened(function: Callable[[Array], Array], times: Array) -> Array:
-    """Return the times with more between them, until the function is nearly straight on each piece."""
-    starts, ends, added, size = times[:-1], times[1:], [times], 0.0
-    for _ in range(MOST_SPLITS):
-        probes = starts + PROBES[:, None] * (ends - starts)
-        values = function(probes.ravel()).reshape(probes.shape)
+def _refine_until_linear(function: Callable[[Array], Array], times: Array) -> Array:
+    """Return `times` with points inserted until the function is nearly linear on each piece."""
+    starts, ends, added, value_range = times[:-1], times[1:], [times], 0.0
+    for _ in range(MAX_SPLITS):
+        samples = starts + SAMPLE_POSITIONS[:, None] * (ends - starts)
+        values = function(samples.ravel()).reshape(samples.shape)
         finite = values[np.isfinite(values)]
-        size = max(size, np.ptp(finite) + 1e-9 * np.abs(finite).max() if len(finite) else 0.0)  # above its rounding
+        value_range = max(value_range, np.ptp(finite) + RANGE_FLOOR * np.abs(finite).max() if len(finite) else 0.0)
         with np.errstate(invalid="ignore"):
-            bent = np.abs(values[1] - values[0] - PROBES[1] * (values[2] - values[0])) > STRAIGHT * size
-        if not bent.any() or sum(map(len, added)) > MOST_PIECES:
+            is_curved = (
+                np.abs(values[1] - values[0] - SAMPLE_POSITIONS[1] * (values[2] - values[0]))
+                > CHORD_TOLERANCE * value_range
+            )
+        if not is_curved.any() or sum(map(len, added)) > MAX_PIECES:
             break
-        added.append(probes[1, bent])
-        starts, ends = np.append(starts[bent], added[-1]), np.append(added[-1], ends[bent])
+        added.append(samples[1, is_curved])
+        starts, ends = np.append(starts[is_curved], added[-1]), np.append(added[-1], ends[is_curved])
     return np.unique(np.concatenate(added))
 
 
 def _roots(function: Callable[[Array], Array], times: Array) -> Array:
-    """Return where a function changes its sign between neighbouring times, or leaves 0."""
+    """Return, by bisection, the points between neighbouring `times` at which the function's sign (-1, 0, 1) changes."""
     signs = np.sign(function(times))
     changes = np.abs(np.diff(signs)) > 0  # not where it is NaN
-    low, high, first = times[:-1][changes], times[1:][changes], signs[:-1][changes]
+    low, high, low_signs = times[:-1][changes], times[1:][changes], signs[:-1][changes]
     for _ in range(BISECTIONS if changes.any() else 0):
         middle = (low + high) / 2
-        before = np.sign(function(middle)) == first
-        low, high = np.where(before, middle, low), np.where(before, high, middle)
-    return np.array([float(f"{root:.{DIGITS}g}") for root in high[low > 0]])
+        root_is_later = np.sign(function(middle)) == low_signs
+        low, high = np.where(root_is_later, middle, low), np.where(root_is_later, high, middle)
+    return np.array([float(f"{root:.{ROOT_DIGITS}g}") for root in high[low > 0]])
 
 
 def mean_rule(breaks: Array, edges: Array) -> tuple[Array, sp.csr_matrix]:
-    """Return the nodes and the matrix that give a function's mean between each two neighbouring `edges`.
+    """Return the quadrature nodes and the sparse matrix for a function's mean over each interval between `edges`.
 
-    The means are `matrix @ function(nodes)`, for a function with these `breaks`: Gauss's rule on each piece.
+    The means are `matrix @ function(nodes)`. The rule is composite Gauss-Legendre, split at the function's `breaks`.
     """
     times = np.union1d(breaks, edges)
-    lengths, spans = np.diff(times), np.searchsorted(edges, times[:-1], "right") - 1
+    lengths, intervals = np.diff(times), np.searchsorted(edges, times[:-1], "right") - 1
     nodes = times[:-1, None] + lengths[:, None] * (GAUSS_NODES + 1) / 2
-    weights = (lengths / np.diff(edges)[spans])[:, None] * GAUSS_WEIGHTS / 2
-    places = np.repeat(spans, len(GAUSS_NODES)), np.arange(nodes.size)
-    return nodes.ravel(), sp.csr_matrix((weights.ravel(), places), (len(edges) - 1, nodes.size))
+    weights = (lengths / np.diff(edges)[intervals])[:, None] * GAUSS_WEIGHTS / 2
+    indices = np.repeat(intervals, len(GAUSS_NODES)), np.arange(nodes.size)
+    return nodes.ravel(), sp.csr_matrix((weights.ravel(), indices), (len(edges) - 1, nodes.size))
 
 
 def means(function: Expression, edges: Array) -> Array:
-    """Return a function's mean between each two neighbouring `edges`, of which the first is 0."""
+    """Return a function's mean over each interval between consecutive `edges`, which must start at 0."""
     nodes, matrix = mean_rule(breakpoints(function, edges[-1]), edges)
     return matrix @ evaluate(function, nodes)

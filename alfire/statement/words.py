@@ -1,4 +1,4 @@
-"""The words in which a quantity is stated. Listing them does not import Firedrake."""
+"""The allowed values of the string options of goals, limits and probes. This module does not import Firedrake."""
 
 from collections.abc import Collection
 
