@@ -1,1 +1,1 @@
-"""Problem files, expressions, meshes and measured data."""
+"""Readers of problem files, expressions, meshes and measured data."""

@@ -1,4 +1,4 @@
-"""The devices and the sensors of a problem file."""
+"""Read the devices and sensors of a problem file, with helpers for any entry that has a location."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,12 +16,12 @@ from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
 
-DEVICE_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp")
-DEVICE_WORDS = ("group", "enters", "snap")
+DEVICE_NUMBER_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp")
+DEVICE_TEXT_COLUMNS = ("group", "enters", "snap")
 
 
 class TableContext(Protocol):
-    """What is needed of the problem file's reader."""
+    """The interface through which a problem file's tables are read. `ValueReader` implements and describes it."""
 
     mesh: Mesh | None
     folder: Path
@@ -41,23 +41,30 @@ class TableContext(Protocol):
 
 
 def table_of(
-    reader: TableContext, stated: schema.DataTable | schema.PlacedTable, roles: Sequence[str], words: Sequence[str] = ()
+    reader: TableContext,
+    entry: schema.DataTable | schema.PlacedTable,
+    roles: Sequence[str],
+    text_roles: Sequence[str] = (),
 ) -> NumberTable:
-    """It is read on one rank."""
+    """Read the table of points that an entry names as its `file`, on rank 0, and broadcast it. Collective.
+
+    `roles` are the numeric columns to look for, and `text_roles` the columns of text.
+    """
     mesh, notices = cast(Mesh, reader.mesh), list[str]()
-    scale = None if stated.scale is None else check_range(reader.scope.number(stated.scale), 0)
-    path = reader.folder / cast(str, stated.file)
+    scale = None if entry.scale is None else check_range(reader.scope.number(entry.scale), 0)
+    path = reader.folder / cast(str, entry.file)
     source, target = (
-        Source(path, getattr(stated, "field", None), stated.decimal, scale, stated.columns),
+        Source(path, getattr(entry, "field", None), entry.decimal, scale, entry.columns),
         Target.of(mesh),
     )
-    table, notices = on_root(mesh.comm, lambda: (read_table(source, target, roles, notices, words), notices))
+    table, notices = on_root(mesh.comm, lambda: (read_table(source, target, roles, notices, text_roles), notices))
     for notice in notices:
         reader.notify(f"{path}: {notice}")
     return table
 
 
 def sensors(reader: TableContext, source: Any) -> Sensors | None:
+    """Read the sensors' positions, readings and weights (1 by default). Return None if there is no mesh."""
     if not isinstance(source, dict):
         raise InputError('must be a table such as { file = "readings.csv" }')
     data = schema.data_table(source)
@@ -69,22 +76,32 @@ def sensors(reader: TableContext, source: Any) -> Sensors | None:
     return Sensors(table.points, table.values[VALUE], np.nan_to_num(table.values.get("weight", 1.0), nan=1.0))
 
 
-def _rows(reader: TableContext, key: str, stated: schema.DeviceTable) -> list[dict[str, Any]]:
-    """Each row's own keys. An empty cell leaves the entry's value."""
-    table, file, rows = table_of(reader, stated, DEVICE_COLUMNS, DEVICE_WORDS), Path(cast(str, stated.file)), []
+def _arguments_by_row(reader: TableContext, key: str, entry: schema.DeviceTable) -> list[dict[str, Any]]:
+    """Return the Device arguments in each row of an entry's file.
+
+    An empty cell gives no argument, so that the entry's value applies.
+    """
+    table, file, rows = (
+        table_of(reader, entry, DEVICE_NUMBER_COLUMNS, DEVICE_TEXT_COLUMNS),
+        Path(cast(str, entry.file)),
+        [],
+    )
     for n, (point, name, line) in enumerate(zip(table.points.tolist(), table.names, table.lines)):
-        own = {role: float(values[n]) for role, values in table.values.items() if not np.isnan(values[n])}
-        own |= {"radius": table.scale * own["radius"]} if "radius" in own else {}
-        named = {role: words[n].strip() for role, words in table.texts.items() if words[n].strip()}
-        named |= {"name": name or f"{stated.name or file.stem} {n + 1}", "source_key": f"{key}, {file} line {line}"}
-        rows.append(own | named | {"at": point})
+        numeric = {role: float(values[n]) for role, values in table.values.items() if not np.isnan(values[n])}
+        numeric |= {"radius": table.scale * numeric["radius"]} if "radius" in numeric else {}
+        textual = {role: texts[n].strip() for role, texts in table.texts.items() if texts[n].strip()}
+        textual |= {"name": name or f"{entry.name or file.stem} {n + 1}", "source_key": f"{key}, {file} line {line}"}
+        rows.append(numeric | textual | {"at": point})
     return rows
 
 
 def keys_of(
     reader: TableContext, key: str, table: schema.PlacedTable, readers: dict[str, Callable[[Any], Any]]
 ) -> dict[str, Any]:
-    """The values that an entry gives: its name and its place, and those that `readers` read."""
+    """Return an entry's name, its location, and the keys in `readers`, each converted by its function.
+
+    Missing and invalid keys are left out. Errors are recorded under `key`, such as "device[2]".
+    """
     readers = readers | {
         "name": str,
         "region": reader.region,
@@ -96,29 +113,29 @@ def keys_of(
             reader.mistakes.add(f"{key}.{name}", "needs a `file`")
     if table.file is not None and table.at is not None:
         reader.mistakes.add(f"{key}.file", "cannot be given together with `at`")
-    found = {name: reader.get(f"{key}.{name}", read, table=table) for name, read in readers.items()}
-    return {name: value for name, value in found.items() if value is not None}
+    values = {name: reader.get(f"{key}.{name}", read, table=table) for name, read in readers.items()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def numbers(reader: TableContext, source: Any) -> list[Any]:
-    """A point or a vector, or a list of them."""
+    """Evaluate a point or a vector, or a list of them. A single number becomes a list of one."""
     items = source if isinstance(source, list) else [source]
     return [numbers(reader, item) if isinstance(item, list) else reader.scope.number(item) for item in items]
 
 
 def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[Device]:
-    """One, or one for each row of a file."""
-    before = len(reader.mistakes.found)
-    readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_COLUMNS, reader.scope.number)
+    """Return the devices of a `[[device]]` entry: one, or one for each row of its file. Return [] after an error."""
+    errors_before = len(reader.mistakes.found)
+    readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_NUMBER_COLUMNS, reader.scope.number)
     readers |= dict.fromkeys(("lower", "upper", "strength"), reader.time_series)
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)
     rows: list[dict[str, Any]] = [{"source_key": key}]
     if table.file is not None and reader.mesh is not None:
         with reader.mistakes.at(f"{key}.file"):
-            rows = _rows(reader, key, table)
+            rows = _arguments_by_row(reader, key, table)
     devices = [Device(**given | row) for row in rows]
-    for device in devices if reader.mesh is not None and len(reader.mistakes.found) == before else []:
+    for device in devices if reader.mesh is not None and len(reader.mistakes.found) == errors_before else []:
         with reader.mistakes.at(device.key(0)):
             device.check(reader.mesh)
-    return devices if len(reader.mistakes.found) == before else []
+    return devices if len(reader.mistakes.found) == errors_before else []

@@ -1,4 +1,4 @@
-"""Arithmetic expressions, read into UFL from a fixed list of names and operators. Nothing is executed."""
+"""Translate arithmetic expressions into UFL, allowing only listed names and operators. Nothing is executed."""
 
 import ast
 import math
@@ -19,12 +19,14 @@ from alfire.statement.parameters import Formula, following_formula, formula_of
 from alfire.support.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_BRACKETS = 20_000, 60
-# With the parameters written out: how deep operations may nest, and how many there may be.
+# Limits on the depth and the number of operations of an expression, after its parameters are substituted.
 MAX_DEPTH, MAX_SIZE = 250, 50_000
 
-# A kernel with more arguments than this is slow to make, so a longer expression has its numbers in its text.
-MOST_CONSTANTS, NUMBER = 60, "number"
-# For each function: its number of arguments, its version for numbers, and UFL's.
+# A kernel with more arguments than this is slow to generate, so an expression with more Constants gets literals.
+MAX_CONSTANTS = 60
+CONSTANT_NAME = "number"  # the name of every Constant that stands for a number in an expression
+MAX_INTEGER_EXPONENT = 1000  # an integer exponent of at least this magnitude stays a Constant
+# For each function: its number of arguments, its implementation for floats, and its implementation for UFL.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., Any]]] = {
     **{name: (1, getattr(math, name), getattr(ufl, name)) for name in ("sin", "cos", "tan", "tanh", "exp", "sqrt")},
     "log": (1, math.log, ufl.ln),
@@ -40,72 +42,83 @@ CONSTANTS = {"pi": math.pi, "inf": math.inf}
 RESERVED = {*FUNCTIONS, *CONSTANTS, "where", "x", "y", "z", "state"}
 
 
-class Computed(float):
-    """A number that was computed from parameters, with the `formula` that computes it again."""
+class ParametricNumber(float):
+    """A float that was computed from parameters, with the `formula` that recomputes it for new values of them."""
 
     formula: Formula
 
-    def __new__(cls, value: float, formula: Formula) -> "Computed":
+    def __new__(cls, value: float, formula: Formula) -> "ParametricNumber":
         number = super().__new__(cls, value)
         number.formula = formula
         return number
 
 
 class Scope:
-    """The names that expressions may use. An expression without coordinates becomes a plain number.
+    """The names that expressions may use, and the evaluator of expressions. One without coordinates gives a float.
 
     Args:
         coordinates: the values of `x`, `y` and `z`.
-        in_time: whether `t` is the time.
-        frozen: it collects the parameters that go into anything but a Constant, and so cannot get a new value.
+        in_time: whether `t` is defined as the time.
+        frozen: a set that collects the parameters that are used other than through a Constant, and so cannot be given a
+            new value later.
     """
 
     def __init__(self, coordinates: list[Any], *, in_time: bool = False, frozen: set[str] | None = None) -> None:
         self.frozen = set() if frozen is None else frozen
         self.values: dict[str, Any] = CONSTANTS | dict(zip("xyz", coordinates)) | ({"t": TIME} if in_time else {})
         self.reserved = RESERVED | set(self.values)
-        self.extents: dict[str, tuple[int, int]] = {}
+        self.depths_and_sizes: dict[str, tuple[int, int]] = {}
 
     def define(self, name: str, source: Any) -> None:
+        """Define the parameter `name` as the value of the expression `source`."""
         if name in self.reserved or not name.isidentifier():
             raise InputError(
                 "this name is taken" if name in self.reserved else "a name has only letters, digits and underscores"
             )
         try:
             tree = self._parse(source)
-            value, self.extents[name] = self._evaluate(tree, self.values), self._extent(tree)
+            value, self.depths_and_sizes[name] = self._evaluate(tree, self.values), self._depth_and_size(tree)
             self.values[name] = self._parameter(name, value) if isinstance(value, float) else value
         finally:
             self.values.setdefault(name, 1.0)  # so that one mistake is not reported again at each use
 
-    def _parameter(self, name: str, value: float) -> Computed:
-        """Return a parameter's number, whose formula takes a new value for it, or for those that it follows from."""
-        names = value.formula.names if isinstance(value, Computed) else frozenset[str]()
-        return Computed(value, Formula(names | {name}, lambda new: new.get(name, _recomputed(value, new)), self.frozen))
+    def _parameter(self, name: str, value: float) -> ParametricNumber:
+        """Return a parameter's value, with a formula that accepts a new value for it or for its dependencies."""
+        names = value.formula.names if isinstance(value, ParametricNumber) else frozenset[str]()
+        return ParametricNumber(
+            value, Formula(names | {name}, lambda new: new.get(name, _recomputed(value, new)), self.frozen)
+        )
 
-    def scalar(self, source: Any, *, follows: bool = False, **more: Any) -> Any:
-        """Return an expression's value: a float, or UFL. One that UFL has simplified, such as `0 * x`, is a float.
+    def scalar(self, source: Any, *, follows: bool = False, **extra_names: Any) -> Any:
+        """Evaluate an expression to a float or to UFL. One that UFL simplifies, such as `0 * x`, gives a float.
 
-        If it `follows` its parameters, a number that was computed from them is returned as a Constant.
+        Args:
+            source: a number, or the text of an expression.
+            follows: return a number that depends on parameters as a Constant, which is updated when they change.
+                Otherwise those parameters are frozen.
+            extra_names: further names that the expression may use, such as `state`.
         """
-        value = _as_number(self._evaluate(self._parse(source), self.values | more))
-        if isinstance(value, Computed):
-            return _as_ufl(value) if follows else _frozen(value)
+        value = _as_number(self._evaluate(self._parse(source), self.values | extra_names))
+        if isinstance(value, ParametricNumber):
+            return _as_ufl(value) if follows else _freeze(value)
         return float(value) if isinstance(value, ufl.classes.Zero | ufl.classes.ScalarValue) else value
 
     def number(self, source: Any) -> float:
+        """Evaluate an expression that must not depend on the coordinates or the time."""
         value = self.scalar(source)
         if not isinstance(value, float):
             raise InputError(f"must not depend on {'t' if is_number(value) else 'the coordinates'}")
         return value
 
     def condition(self, source: Any) -> Any:
+        """Evaluate an expression that must be a UFL condition, such as `x < 0.5`."""
         value = self._evaluate(self._parse(source), self.values)
         if not is_condition(value):
             raise InputError(f"{source!r} is not a condition on the coordinates, such as 'x < 0.5'")
         return value
 
     def _parse(self, source: Any) -> ast.expr:
+        """Return the syntax tree of a number or an expression, after checking the limits on its size."""
         if isinstance(source, int | float) and not isinstance(source, bool):
             return ast.Constant(source)
         if not isinstance(source, str):
@@ -123,7 +136,7 @@ class Scope:
             raise InputError(f"cannot read the expression {source!r:.80}: {getattr(error, 'msg', error)}") from None
         except (RecursionError, MemoryError):
             raise InputError(f"the expression nests operations deeper than the limit of {MAX_DEPTH}") from None
-        depth, size = self._extent(tree)
+        depth, size = self._depth_and_size(tree)
         if depth > MAX_DEPTH:
             raise InputError(f"the expression nests operations deeper than the limit of {MAX_DEPTH}")
         if size > MAX_SIZE:
@@ -132,64 +145,73 @@ class Scope:
             )
         return tree
 
-    def _extent(self, tree: ast.AST) -> tuple[int, int]:
+    def _depth_and_size(self, tree: ast.AST) -> tuple[int, int]:
+        """Return the depth and the number of nodes that a syntax tree has after its parameters are substituted."""
         depth, size, stack = 0, 0, [(tree, 0)]
         while stack:
             node, level = stack.pop()
-            own = self.extents.get(node.id, (1, 1)) if isinstance(node, ast.Name) else (1, 1)
-            depth, size = max(depth, level + own[0]), size + own[1]
+            node_depth, node_size = self.depths_and_sizes.get(node.id, (1, 1)) if isinstance(node, ast.Name) else (1, 1)
+            depth, size = max(depth, level + node_depth), size + node_size
             children = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
             stack += [(child, level + max(1, len(children) - 2)) for child in children]
         return depth, size
 
     def _evaluate(self, tree: ast.expr, names: dict[str, Any]) -> Any:
+        """Evaluate a syntax tree, and raise an arithmetic failure as an InputError."""
         try:
-            return _with_few_constants(_value(tree, names))
+            return _inline_excess_constants(_evaluate_node(tree, names))
         except InputError:
             raise
         except (ArithmeticError, ValueError) as error:
             raise InputError(f"has no finite value: {error.args[-1] if error.args else error}") from None
 
 
-def _value(node: ast.expr, names: dict[str, Any]) -> Any:
+def _evaluate_node(node: ast.expr, names: dict[str, Any]) -> Any:
+    """Evaluate a syntax tree recursively to a float, a bool or UFL. Reject all syntax that is not listed here."""
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             return _apply(float, float, value * 1.0)
         case ast.Name(id=name) if name in names:
             return names[name]
         case ast.Name(id=name):
-            why = {"state": ": only the nonlinearity, the diffusion, `neumann` and `robin` may use it"}
-            why |= {"t": ": it is the time only with a [time] table"} | dict.fromkeys(
+            hints = {"state": ": only the nonlinearity, the diffusion, `neumann` and `robin` may use it"}
+            hints |= {"t": ": it is the time only with a [time] table"} | dict.fromkeys(
                 "xyz", ": there is no such coordinate here"
             )
-            raise InputError(f"unknown name '{name}'{why.get(name) or suggestion(name, names)}")
+            raise InputError(f"unknown name '{name}'{hints.get(name) or suggestion(name, names)}")
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            value = _as_number(_value(operand, names))
+            value = _as_number(_evaluate_node(operand, names))
             return _apply(operator.neg, operator.neg, value) if isinstance(sign, ast.USub) else value
         case ast.UnaryOp(op=ast.Not(), operand=operand):
-            return _logic(operator.not_, ufl.Not, _value(operand, names))
+            return _apply_logical(operator.not_, ufl.Not, _evaluate_node(operand, names))
         case ast.BinOp(left=left, op=ast.Pow(), right=right):
-            return _apply(math.pow, _power, _value(left, names), _value(right, names))
+            return _apply(math.pow, _power, _evaluate_node(left, names), _evaluate_node(right, names))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
-            return _apply(ARITHMETIC[type(op)], ARITHMETIC[type(op)], _value(left, names), _value(right, names))
+            return _apply(
+                ARITHMETIC[type(op)], ARITHMETIC[type(op)], _evaluate_node(left, names), _evaluate_node(right, names)
+            )
         case ast.BoolOp(op=op, values=parts):
             pair = (operator.and_, ufl.And) if isinstance(op, ast.And) else (operator.or_, ufl.Or)
-            return reduce(lambda a, b: _logic(*pair, a, b), [_value(part, names) for part in parts])
+            return reduce(lambda a, b: _apply_logical(*pair, a, b), [_evaluate_node(part, names) for part in parts])
         case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in COMPARISONS for op in ops):
-            sides, kinds = [_value(side, names) for side in [left, *rest]], [COMPARISONS[type(op)] for op in ops]
+            sides, kinds = (
+                [_evaluate_node(side, names) for side in [left, *rest]],
+                [COMPARISONS[type(op)] for op in ops],
+            )
             tests = [
                 _apply(getattr(operator, kind), getattr(ufl, kind), a, b) for kind, a, b in zip(kinds, sides, sides[1:])
             ]
-            return reduce(lambda a, b: _logic(operator.and_, ufl.And, a, b), tests)
+            return reduce(lambda a, b: _apply_logical(operator.and_, ufl.And, a, b), tests)
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             if name != "where" and name not in FUNCTIONS:
                 raise InputError(f"unknown function '{name}'{suggestion(name, [*FUNCTIONS, 'where'])}")
-            return _call(name, [_value(argument, names) for argument in arguments])
+            return _call(name, [_evaluate_node(argument, names) for argument in arguments])
     hint = " (write decimals with a point)" if isinstance(node, ast.Tuple) else ""
     raise InputError(f"{ast.unparse(node)!r:.60} is not allowed in an expression{hint}")
 
 
 def _call(name: str, arguments: list[Any]) -> Any:
+    """Apply `where` or one of `FUNCTIONS`. `min` and `max` also take more than two arguments."""
     count = 3 if name == "where" else FUNCTIONS[name][0]
     if name in ("min", "max") and len(arguments) > 2:
         return reduce(lambda a, b: _call(name, [a, b]), arguments)
@@ -197,75 +219,87 @@ def _call(name: str, arguments: list[Any]) -> Any:
         raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
     if name != "where":
         return _apply(*FUNCTIONS[name][1:], *arguments)
-    test, yes, no = arguments[0], _as_number(arguments[1]), _as_number(arguments[2])
-    return _logic(
-        lambda holds: yes if holds else no, lambda holds: ufl.conditional(holds, _as_ufl(yes), _as_ufl(no)), test
+    condition, if_true, if_false = arguments[0], _as_number(arguments[1]), _as_number(arguments[2])
+    return _apply_logical(
+        lambda holds: if_true if holds else if_false,
+        lambda holds: ufl.conditional(holds, _as_ufl(if_true), _as_ufl(if_false)),
+        condition,
     )
 
 
 def _apply(on_numbers: Callable[..., Any], on_fields: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply `on_numbers` if all arguments are numbers, recording which parameters they use, or else `on_fields`."""
     values = [_as_number(argument) for argument in arguments]
     if not all(isinstance(value, float) for value in values):
         return on_fields(*map(_as_ufl, values))
     result = on_numbers(*values)
     if math.isnan(result):
         raise ValueError("it is NaN")
-    if not (formulas := [value.formula for value in values if isinstance(value, Computed)]):
+    if not (formulas := [value.formula for value in values if isinstance(value, ParametricNumber)]):
         return result if isinstance(result, bool) else float(result)
     names = frozenset[str]().union(*(formula.names for formula in formulas))
     formula = Formula(names, lambda new: on_numbers(*(_recomputed(value, new) for value in values)), formulas[0].frozen)
-    if isinstance(result, bool):  # it will choose between two expressions
+    if isinstance(result, bool):  # it selects a branch now, which new parameter values could not change
         formula.freeze()
-    return result if isinstance(result, bool) else Computed(result, formula)
+    return result if isinstance(result, bool) else ParametricNumber(result, formula)
 
 
-def _recomputed(value: float, new: Mapping[str, float]) -> float:
-    """Return a number for some `new` values of the parameters."""
-    return value.formula.evaluate(new) if isinstance(value, Computed) else value
+def _recomputed(value: float, new_values: Mapping[str, float]) -> float:
+    """Return what `value` becomes when the parameters take `new_values`."""
+    return value.formula.evaluate(new_values) if isinstance(value, ParametricNumber) else value
 
 
-def _frozen(value: Any) -> float:
-    """Return a number or a Constant as a plain float, which no longer follows its parameters."""
-    if formula := value.formula if isinstance(value, Computed) else formula_of(value):
+def _freeze(value: Any) -> float:
+    """Return a number or a Constant as a plain float, and mark the parameters that it uses as frozen."""
+    if formula := value.formula if isinstance(value, ParametricNumber) else formula_of(value):
         formula.freeze()
     return float(value)
 
 
-def _logic(on_truths: Callable[..., Any], on_conditions: Callable[..., Any], *arguments: Any) -> Any:
+def _apply_logical(on_bools: Callable[..., Any], on_conditions: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply `on_bools` if all arguments are bools, or else `on_conditions` to them as UFL conditions."""
     if not all(isinstance(argument, bool) or is_condition(argument) for argument in arguments):
         raise InputError("'and', 'or', 'not' and the first argument of 'where' need comparisons, such as 'x < 0.5'")
     if all(isinstance(argument, bool) for argument in arguments):
-        return on_truths(*arguments)
+        return on_bools(*arguments)
     return on_conditions(*(ufl.gt(fd.Constant(float(a)), 0.5) if isinstance(a, bool) else a for a in arguments))
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """A whole exponent stays whole, so that a negative base has a power and a derivative."""
-    if isinstance(exponent, fd.Constant) and exponent.name == NUMBER:
-        number = _frozen(exponent)
-        exponent = int(number) if number.is_integer() and abs(number) < 1000 else exponent
+    """Return `base**exponent`. An integer exponent becomes an int, so a negative base has a power and a derivative."""
+    if isinstance(exponent, fd.Constant) and exponent.name == CONSTANT_NAME:
+        number = _freeze(exponent)
+        exponent = int(number) if number.is_integer() and abs(number) < MAX_INTEGER_EXPONENT else exponent
     return base**exponent
 
 
 def _as_number(value: Any) -> Any:
-    """A comparison counts as 1 or 0."""
+    """Convert a bool or a UFL condition to 1 or 0. Return any other value unchanged."""
     return (
         ufl.conditional(value, 1.0, 0.0) if is_condition(value) else float(value) if isinstance(value, bool) else value
     )
 
 
 def _as_ufl(value: Any) -> Any:
-    """A number is an argument of the kernels, so that editing it compiles nothing. Only 0 stays, and drops its term."""
+    """Wrap a float in a Constant, a kernel argument, so that editing the number needs no recompilation.
+
+    Zero stays a literal, so that UFL drops its term.
+    """
     if not isinstance(value, float):
         return value
     if not value:
-        return _frozen(value)
-    constant = fd.Constant(float(value), name=NUMBER)
-    return following_formula(constant, value.formula) if isinstance(value, Computed) else constant
+        return _freeze(value)
+    constant = fd.Constant(float(value), name=CONSTANT_NAME)
+    return following_formula(constant, value.formula) if isinstance(value, ParametricNumber) else constant
 
 
-def _with_few_constants(value: Any) -> Any:
-    """Infinity stays a Constant, since a kernel's source code has no word for it."""
+def _inline_excess_constants(value: Any) -> Any:
+    """Replace an expression's Constants by literals if there are more than `MAX_CONSTANTS`.
+
+    Infinity stays a Constant, since the generated kernel code has no literal for it.
+    """
     terminals = traverse_unique_terminals(value) if isinstance(value, ufl.core.expr.Expr) else ()
-    numbers = [t for t in terminals if isinstance(t, fd.Constant) and t.name == NUMBER and math.isfinite(float(t))]
-    return ufl.replace(value, {t: _frozen(t) for t in numbers}) if len(numbers) > MOST_CONSTANTS else value
+    numbers = [
+        t for t in terminals if isinstance(t, fd.Constant) and t.name == CONSTANT_NAME and math.isfinite(float(t))
+    ]
+    return ufl.replace(value, {t: _freeze(t) for t in numbers}) if len(numbers) > MAX_CONSTANTS else value

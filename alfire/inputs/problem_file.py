@@ -1,7 +1,7 @@
-"""From a TOML problem file to a Problem and its options. All of a file's mistakes are reported at once."""
+"""Read a TOML problem file into a Problem and solver options. All errors in a file are reported together."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import fields
@@ -10,7 +10,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import firedrake as fd
 import ufl
 from mpi4py import MPI
 
@@ -21,22 +20,19 @@ from alfire.discretisation.space import Space
 from alfire.discretisation.streamline import RESOLVED
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.inputs import device_tables, schema, stage_tables
-from alfire.inputs.data.tables import Source
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
-from alfire.mesh import tags
-from alfire.statement.clock import is_number, set_time, varies
+from alfire.inputs.values import ValueReader
+from alfire.statement.clock import varies
 from alfire.statement.equation import (
     SCHEMES,
-    STATE,
     Boundary,
     Dirichlet,
     Neumann,
     Operator,
     Robin,
-    coefficient,
     has_state,
 )
 from alfire.statement.problem import Problem
@@ -48,8 +44,8 @@ from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import largest, on_root
 
 MAX_BYTES = 1_000_000
-# The file's keys for the names that the Python interface uses in its errors.
-KEYS = {
+# The problem file's key for each argument name that appears in the errors of the Python interface.
+FILE_KEYS = {
     **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source", "stabilise", "capacity")},
     "operator": "equation",
     "target": "objective.target",
@@ -65,6 +61,7 @@ KEYS = {
     **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing", "energy", "per_case")},
     "sizing": "objective.sizing",
 }
+# What each stabilisation scheme does where the mesh does not resolve the flow, for the notice to the user.
 FLOW_EFFECTS = {
     "streamline": "the flow is stabilised, and the state may undershoot beside a sharp source",
     "upwind": "diffusion is added, across the flow too, which finer cells remove",
@@ -73,28 +70,48 @@ FLOW_EFFECTS = {
 
 
 def _stabilisation(source: Any) -> bool | str:
+    """Return the value of `equation.stabilise`, after checking that it is a bool or the name of a scheme."""
     if not isinstance(source, bool):
         check_choice(source, SCHEMES)
     return source
 
 
-def _is_same(mine: Any, theirs: Any) -> bool:
-    """Two readings of a number or a name. A region of the control is compared once it is on the mesh."""
-    return isinstance(mine, ufl.core.expr.Expr) or bool(mine == theirs)
+def _is_same(case_value: Any, default_value: Any) -> bool:
+    """Return whether a case leaves a Problem argument unchanged.
+
+    A UFL expression passes here: a control region is compared later, on the mesh.
+    """
+    return isinstance(case_value, ufl.core.expr.Expr) or bool(case_value == default_value)
 
 
 @contextmanager
 def in_file_terms() -> Iterator[None]:
+    """Re-raise an InputError of the block with the problem file's keys in place of Python argument names."""
     try:
         yield
     except InputError as error:
         parts = (text.partition(":") for text in error.mistakes)
-        raise InputError(*(KEYS.get(name, name) + colon + rest for name, colon, rest in parts)) from None
+        raise InputError(*(FILE_KEYS.get(name, name) + colon + rest for name, colon, rest in parts)) from None
 
 
 @untaped
 def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
-    """The Problem of a problem file. Its `[solver]` table is for the command line."""
+    """Read a TOML problem file. Collective on `comm`.
+
+    The solver options in its `[solver]` table are checked but not returned, since they are for the command line. That
+    table's `resolution`, `beta` and `alpha` do apply. Notices go to `warnings.warn`.
+
+    Args:
+        path: the problem file. File names in it are relative to its folder.
+        comm: the communicator over which the mesh is distributed.
+
+    Returns:
+        The Problem that the file describes.
+
+    Raises:
+        InputError: if the file, or one that it names, cannot be read or is not valid. Its `mistakes` lists all errors
+            that were found.
+    """
     return read_file(Path(path), comm, None, warnings.warn, overlap=True)[0]
 
 
@@ -107,23 +124,33 @@ def read_file(
     overlap: bool = False,
     needs_aim: bool = False,
 ) -> tuple[Problem, dict[str, Any]]:
-    """With `overlap`, a shape is fit for any form that the caller may put into the Problem.
+    """Return the Problem and the solver options of a problem file. Collective.
 
-    With `needs_aim`, a file that asks for nothing is a mistake.
+    Args:
+        path: the problem file.
+        comm: the communicator over which the mesh is distributed.
+        resolution: overrides the resolution of a built-in shape, unless it is None.
+        notify: called with each notice.
+        overlap: distribute a built-in shape with overlap, so that it suits any form that the caller may put into the
+            Problem.
+        needs_aim: reject a file that has no target, sensors, state bound, net control, goal or limit.
     """
     prepare_firedrake()
     content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
     reader = Reader(content, path.parent, comm, resolution, notify, overlap)
     if needs_aim:
-        reader.require_aim()
+        reader.require_goal_or_limit()
     options, problem = reader.options(), reader.problem()
     reader.mistakes.raise_any()
     assert problem is not None
     return problem, options
 
 
-class Reader:
-    """Without a usable mesh, `mesh` is None and all that needs none is still checked."""
+class Reader(ValueReader):
+    """Builds the Problem and the solver options from a parsed problem file, collecting errors in `mistakes`.
+
+    If the mesh cannot be built, `mesh` is None, and everything that needs no mesh is still checked.
+    """
 
     def __init__(
         self,
@@ -134,43 +161,22 @@ class Reader:
         notify: Notify,
         overlap: bool,
     ) -> None:
-        self.folder, self.notify, self.mistakes = folder, notify, ErrorCollector()
-        self.document = document = schema.validate(content, self.mistakes)
-        self.frozen: set[str] = set()
-        constants = Scope([], frozen=self.frozen)
+        mistakes = ErrorCollector()
+        document = schema.validate(content, mistakes)
+        frozen: set[str] = set()
+        constants = Scope([], frozen=frozen)  # the parameters that need no mesh, for use in the `[mesh]` table
         for name, source in document.parameters.items():
             with suppress(InputError):
                 constants.scalar(source, follows=True)
                 constants.define(name, source)
-        self.mesh = None
-        if not any(
-            text.startswith(("mesh.shape", "mesh.file", "mesh.extent", "mesh:")) for text in self.mistakes.found
-        ):
+        mesh = None
+        if not any(text.startswith(("mesh.shape", "mesh.file", "mesh.extent", "mesh:")) for text in mistakes.found):
             cells = document.solver.resolution if resolution is None else resolution
-            self.mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, self.mistakes, overlap)
-        self.data: dict[str, Any] = {}  # what has been read from files, for the next case
-        self.define(document.parameters)
-
-    def define(self, parameters: dict[str, Any]) -> None:
-        set_time(0.0)
-        coordinates = [fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh))
-        self.scope = Scope(coordinates, in_time=stage_tables.is_in_time(self.document), frozen=self.frozen)
-        for name, source in parameters.items():
-            with self.mistakes.at(f"parameters.{name}"):
-                measured = isinstance(source, dict) and "file" in source
-                self.scope.define(name, 1 if measured else source)
-                if measured and self.mesh is not None:
-                    self.scope.values[name] = self._measured(schema.data_table(source))
-
-    def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any:
-        """The value of a key as `read` makes it, or `default` if it is missing or faulty."""
-        section, name = key.rsplit(".", 1)
-        source = getattr(table or getattr(self.document, section), name)
-        with self.mistakes.at(key):
-            return default if source is None else read(source)
-        return default
+            mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, mistakes, overlap)
+        super().__init__(document, mesh, folder, notify, mistakes, frozen)
 
     def options(self) -> dict[str, Any]:
+        """Return the `[solver]` table as solver options. Invalid ones are recorded as errors and left out."""
         solver = self.document.solver
         options = solver.model_dump(exclude_none=True, exclude={"resolution", "beta", "alpha"})
         options["solver_parameters"] = {
@@ -180,10 +186,10 @@ class Reader:
             options["estimate"] = False
         if "output" in options:
             options["output"] = self.folder / options["output"]
-        paper, settings = ({field.name for field in fields(kind)} for kind in (PaperParameters, Settings))
-        for name in [name for name in options if name in paper | settings]:
+        paper_keys, settings_keys = ({field.name for field in fields(kind)} for kind in (PaperParameters, Settings))
+        for name in [name for name in options if name in paper_keys | settings_keys]:
             try:
-                if name in paper or name in ("tol", "accuracy", "max_steps", "max_vertices", "max_nodes"):
+                if name in paper_keys or name in ("tol", "accuracy", "max_steps", "max_vertices", "max_nodes"):
                     source = options.pop(name)
                     with self.mistakes.at(f"solver.{name}"):
                         options[name] = (
@@ -192,14 +198,15 @@ class Reader:
                             else self.scope.number(source)
                         )
                 if name in options:
-                    (PaperParameters if name in paper else Settings)(**{name: options[name]})
+                    (PaperParameters if name in paper_keys else Settings)(**{name: options[name]})
             except InputError as error:
                 self.mistakes.add("", f"solver.{error}")
                 del options[name]
-        options["paper"] = PaperParameters(**{name: options.pop(name) for name in paper if name in options})
+        options["paper"] = PaperParameters(**{name: options.pop(name) for name in paper_keys if name in options})
         return options
 
-    def require_aim(self) -> None:
+    def require_goal_or_limit(self) -> None:
+        """Record an error if the file has no target, sensors, state bound, net control, goal or limit."""
         document, objective, state = self.document, self.document.objective, self.document.state
         stated = (objective.target, objective.sensors, state.lower, state.upper, document.control.net)
         if all(value is None for value in stated) and not (document.goal or document.limit):
@@ -207,7 +214,7 @@ class Reader:
             self.mistakes.add("objective.target", f"is required, unless there are goals, limits or sensors; {advice}")
 
     def arguments(self) -> dict[str, Any]:
-        """Of the Problem, but for its cases."""
+        """Return the keyword arguments of the Problem, except for `cases`."""
         get, document = self.get, self.document
         objective = document.objective
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
@@ -236,7 +243,8 @@ class Reader:
             **{f"{kind}s": quantities(self, kind, getattr(document, kind)) for kind in ("goal", "limit", "probe")},
             "spacing": get("control.spacing", self.cost, 0.0),
             "budget": get(
-                "control.budget", lambda source: own if varies(own := self.time_series(source)) else self.cost(source)
+                "control.budget",
+                lambda source: series if varies(series := self.time_series(source)) else self.cost(source),
             ),
             "net": get("control.net", self.time_series),
             "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
@@ -259,9 +267,12 @@ class Reader:
             "state_region": get("state.region", self.region),
         }
 
-    def cases(self, usual: dict[str, Any]) -> list[Case]:
-        """The file is read again with each one's parameters. A mistake that all have is told once."""
-        found, mistakes = [], self.mistakes
+    def cases(self, default_arguments: dict[str, Any]) -> list[Case]:
+        """Return the cases, by evaluating the file again with the parameters of each.
+
+        An error that also occurs with the default parameters is not reported again for each case.
+        """
+        cases, mistakes = [], self.mistakes
         for number, table in enumerate(self.document.case, 1):
             key = f"case[{number}]"
             weight = self.get(f"{key}.weight", lambda source: check_range(self.scope.number(source), 0), 1.0, table)
@@ -269,29 +280,36 @@ class Reader:
             reader = copy(self)
             reader.mistakes, reader.notify = ErrorCollector(), lambda _: None
             reader.define(parameters)
-            own = reader.arguments()
-            for name in (name for name in own if name not in CHANGEABLE and not _is_same(own[name], usual[name])):
-                reader.mistakes.add(KEYS.get(name, name), "must be the same in all cases")
+            arguments = reader.arguments()
+            for name in (
+                name
+                for name in arguments
+                if name not in CHANGEABLE and not _is_same(arguments[name], default_arguments[name])
+            ):
+                reader.mistakes.add(FILE_KEYS.get(name, name), "must be the same in all cases")
             for text in (text for text in reader.mistakes.found if text not in mistakes.found):
                 mistakes.add(key, text)
-            found.append(
-                Case(table.name, {} if reader.mistakes.found else {name: own[name] for name in CHANGEABLE}, weight)
+            cases.append(
+                Case(
+                    table.name, {} if reader.mistakes.found else {name: arguments[name] for name in CHANGEABLE}, weight
+                )
             )
-        return found
+        return cases
 
     def problem(self) -> Problem | None:
+        """Return the Problem, or None if errors prevent it. Give a notice if the mesh does not resolve the flow."""
         document, arguments = self.document, self.arguments()
         operator, arguments["cases"] = arguments["operator"], self.cases(arguments)
         if self.mesh is None:
             return None
         problem = None
         if document.device and not arguments["devices"]:
-            arguments |= {"count": None, "spacing": 0.0}  # the devices' own mistakes say why
+            arguments |= {"count": None, "spacing": 0.0}  # the devices' errors are already recorded
         with self.mistakes.at(""), in_file_terms():
             problem = Problem(self.mesh, **arguments)
         if problem is None:
             return None
-        if self.mistakes.found:  # the checks that need numbers, which a solve would make only after these are mended
+        if self.mistakes.found:  # no solve will follow, so run its checks of the assembled data now
             with self.mistakes.at(""), in_file_terms():
                 NodalData(Forms(problem, Space(self.mesh, axisymmetric=problem.axisymmetric)))
         elif operator.convection is not None and not has_state(operator.coefficients(self.mesh)["diffusion"]):
@@ -301,79 +319,8 @@ class Reader:
                 self.notify(f"the cell Peclet number reaches {peclet:.3g}; where it is above 1, {effect}")
         return problem
 
-    def coefficient(self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False) -> Any:
-        """Return a `field` of the equation, which follows new values of its parameters. `laws` may use the state."""
-        return self.field(source, shapes, follows=True, **({"state": STATE} if laws else {}))
-
-    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None, **options: Any) -> Any:
-        """Return an expression, a list of them, measured data, or a table of these by region.
-
-        The `options` are those of `Scope.scalar`.
-        """
-        value = self._field(source, 0, options)
-        if self.mesh is not None and not isinstance(value, float):
-            return coefficient(self.mesh, value, shapes)
-        if self.mesh is not None:
-            coefficient(self.mesh, value, shapes)
-        return value
-
-    def _field(self, source: Any, depth: int, names: dict[str, Any]) -> Any:
-        if isinstance(source, dict) and {"file", "field"} & set(source):
-            return self.mesh and self._measured(schema.data_table(source))
-        if not isinstance(source, dict | list) or depth > 2:
-            return self.scope.scalar(source, **names)
-        mistakes, parts = ErrorCollector(), {}
-        for name, part in source.items() if isinstance(source, dict) else enumerate(source):
-            with mistakes.at(name if isinstance(name, str) else ""):
-                parts[name] = self._field(part, depth + 1, names)
-        mistakes.raise_any()
-        return parts if isinstance(source, dict) else list(parts.values())
-
-    def _measured(self, data: schema.DataTable) -> Any:
-        from alfire.inputs.data.fields import read_data
-        from alfire.inputs.data.records import read_record
-
-        path, scale = self.folder / data.file, None if data.scale is None else self.scope.number(data.scale)
-        extent = data.extent and [list(map(self.scope.number, side)) for side in data.extent]
-        if (key := repr((data, scale, extent))) not in self.data:
-            found, source = None, Source(path, data.field, data.decimal, scale, data.columns)
-            if stage_tables.is_in_time(self.document) and extent is None:
-                found = read_record(source, self.mesh, self.notify)
-            if found is None:
-                options = {"decimal": data.decimal, "columns": data.columns, "scale": scale, "extent": extent}
-                found = read_data(path, self.mesh, data.field, notify=self.notify, **options)  # type: ignore[arg-type]
-            self.data[key] = found
-        return self.data[key]
-
-    def time_series(self, source: Any) -> Any:
-        """A number, which may vary in time."""
-        in_time = stage_tables.is_in_time(self.document) and self.mesh is not None
-        value = self._field(source, 0, {}) if in_time and not isinstance(source, list) else self.scope.number(source)
-        if not is_number(value):
-            raise InputError("must not depend on the coordinates")
-        return value
-
-    def nonlinearity(self, source: Any) -> Callable[[Any], Any]:
-        self.scope.scalar(source, state=fd.Constant(1.0))
-        return lambda state: self.scope.scalar(source, state=state)
-
-    def cost(self, source: Any) -> float:
-        return check_range(self.scope.number(source), 0, closed=True)
-
-    def tagged(self, kind: str, source: Any) -> Any:
-        if self.mesh is not None:
-            tags.resolve(self.mesh, kind, source)
-        return source
-
-    def region(self, source: Any) -> Any:
-        """Tags and names, or else a condition."""
-        if isinstance(source, str) and source not in tags.names_of(self.mesh, "cell"):
-            parameter = source in self.document.parameters
-            if parameter or any(sign in source for sign in "<>=(") or set(source.split()) & {"and", "or", "not"}:
-                return self.scope.condition(source)
-        return self.tagged("cell", source)
-
     def control_region(self) -> Any:
+        """Return the region or the Boundary where the control acts, or None for the whole domain."""
         control = self.document.control
         if control.boundary is None:
             if control.enters is not None:
@@ -384,6 +331,7 @@ class Reader:
         return self.get("control.boundary", lambda on: Boundary(self.tagged("facet", on), control.enters or "neumann"))
 
     def condition(self, key: str, table: schema.BoundaryTable) -> Any:
+        """Return the boundary condition of a `[[boundary]]` entry, or None if its `on` is missing or invalid."""
         on = self.get(f"{key}.on", lambda source: self.tagged("facet", source), table=table)
         value, flux, robin = (
             self.get(f"{key}.{name}", partial(self.coefficient, laws=name != "dirichlet"), 0.0, table)

@@ -1,4 +1,4 @@
-"""The tables and keys of a problem file. Values that may be expressions are checked where they are read."""
+"""The pydantic models of a problem file's tables. Values that may be expressions are checked on evaluation."""
 
 from typing import Any, Literal, get_args
 
@@ -8,7 +8,7 @@ from alfire.statement.words import WORDS
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 FORMAT = 1
-LISTS = ("boundary", "device", "goal", "limit", "probe", "case")  # of tables
+LISTS = ("boundary", "device", "goal", "limit", "probe", "case")  # the keys that hold arrays of tables
 
 
 class Table(BaseModel):
@@ -266,6 +266,7 @@ class SolverTable(Table):
     """PETSc's options, without their dash."""
 
 
+# A reference to measured data, such as { file = "data.csv" }. Its keys are the arguments of `read_data`.
 class DataTable(Table):
     file: str
     field: str | None = None
@@ -311,7 +312,7 @@ class Document(Table):
 
 
 def validate(content: dict[str, Any], mistakes: ErrorCollector) -> Document:
-    """The document without its faulty keys, which are added to `mistakes`, so that the rest can be checked too."""
+    """Validate a parsed file. Invalid keys go to `mistakes` and are dropped, so that the rest can be checked too."""
     for name in LISTS:
         if isinstance(content.get(name), dict):
             content[name] = [content[name]]
@@ -334,24 +335,25 @@ def validate(content: dict[str, Any], mistakes: ErrorCollector) -> Document:
 
 
 def json_schema() -> dict[str, Any]:
-    """For editors. It knows the keys; whether a value is right shows only on the mesh."""
-    found = Document.model_json_schema()
-    for name in LISTS:  # one table may stand for a list
-        own = found["properties"][name]
-        found["properties"][name] = {"description": own.pop("description"), "anyOf": [own, own["items"]]}
+    """Return the JSON schema for editors. It describes the keys; most values can only be checked on the mesh."""
+    schema = Document.model_json_schema()
+    for name in LISTS:  # a single table is accepted in place of an array of tables
+        array = schema["properties"][name]
+        schema["properties"][name] = {"description": array.pop("description"), "anyOf": [array, array["items"]]}
     for name in ("GoalTable", "LimitTable", "ProbeTable"):
-        keys = found["$defs"][name]["properties"]
+        keys = schema["$defs"][name]["properties"]
         for key in set(keys) & set(WORDS):
             keys[key] = {"description": keys[key]["description"], "enum": list(WORDS[key])}
-    for table in [found, *found["$defs"].values()]:
+    for table in [schema, *schema["$defs"].values()]:
         for key in table["properties"].values():
             key.pop("title", None)
             if not isinstance(key.get("default"), int):
                 key.pop("default", None)
-    return found | {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "An alfire problem file"}
+    return schema | {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "An alfire problem file"}
 
 
 def data_table(content: dict[str, Any]) -> DataTable:
+    """Validate a reference to measured data, and raise an InputError with all its errors."""
     try:
         return DataTable.model_validate(content)
     except ValidationError as error:
@@ -359,6 +361,7 @@ def data_table(content: dict[str, Any]) -> DataTable:
 
 
 def _explain(model: Any, item: Any) -> tuple[str, str]:
+    """Return the dotted key and the user's message for one pydantic error, `item`, from validating `model`."""
     path = item["loc"]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
     if item["type"] == "extra_forbidden":

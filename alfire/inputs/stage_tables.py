@@ -1,4 +1,4 @@
-"""The span of time and the cases of a problem file."""
+"""Read the `[time]` table and the parameters of the `[[case]]` entries of a problem file."""
 
 import re
 from typing import Any
@@ -10,15 +10,16 @@ from alfire.statement.settings import check_range
 from alfire.statement.stages import Time
 from alfire.support.errors import ErrorCollector, suggestion
 
-STARTS = ("steady", "periodic")
+INITIAL_KEYWORDS = ("steady", "periodic")
 
 
 def is_in_time(document: schema.Document) -> bool:
+    """Return whether the problem is transient, which it is if the file has a `[time]` table."""
     return "time" in document.model_fields_set
 
 
 def time_of(reader: TableContext, document: schema.Document) -> Time | None:
-    """A faulty end counts as 1, so that the rest can be checked."""
+    """Return the Time, or None for a steady problem. An invalid `end` becomes 1, so that the rest can be checked."""
     if not is_in_time(document):
         return None
     if document.time.end is None:
@@ -29,7 +30,9 @@ def time_of(reader: TableContext, document: schema.Document) -> Time | None:
     }
     return Time(
         reader.get("time.end", lambda source: check_range(reader.scope.number(source), 0), 1.0),
-        initial=reader.get("time.initial", lambda source: source if source in STARTS else reader.field(source), 0.0),
+        initial=reader.get(
+            "time.initial", lambda source: source if source in INITIAL_KEYWORDS else reader.field(source), 0.0
+        ),
         shortest=document.time.shortest,
         **counts,
     )
@@ -38,20 +41,27 @@ def time_of(reader: TableContext, document: schema.Document) -> Time | None:
 def parameters_of(
     document: schema.Document, key: str, table: schema.CaseTable, mistakes: ErrorCollector
 ) -> dict[str, Any]:
-    """The file's, in their own order, with those of a case in their place."""
-    known, meshing = document.parameters, _names_in(document.mesh.model_dump(exclude={"file", "facet_file", "shape"}))
-    for name in reversed(known):
-        meshing |= _names_in(known[name]) if name in meshing else set()
+    """Return the file's parameters in their order of definition, with the values of one case substituted.
+
+    Record an error if the case sets an unknown parameter, or one on which the mesh depends.
+    """
+    defaults, used_by_mesh = (
+        document.parameters,
+        _names_in(document.mesh.model_dump(exclude={"file", "facet_file", "shape"})),
+    )
+    for name in reversed(defaults):
+        used_by_mesh |= _names_in(defaults[name]) if name in used_by_mesh else set()
     for name in table.parameters:
-        if name not in known:
-            hint = suggestion(name, known) or "; give it a usual value in [parameters]"
+        if name not in defaults:
+            hint = suggestion(name, defaults) or "; give it a usual value in [parameters]"
             mistakes.add(f"{key}.parameters.{name}", f"is no parameter of this file{hint}")
-        elif name in meshing:
+        elif name in used_by_mesh:
             mistakes.add(f"{key}.parameters.{name}", "shapes the mesh, which all cases share")
-    return {name: table.parameters.get(name, source) for name, source in known.items()}
+    return {name: table.parameters.get(name, source) for name, source in defaults.items()}
 
 
 def _names_in(source: Any) -> set[str]:
+    """Return the identifiers in an expression, or in nested lists and tables of expressions."""
     if isinstance(source, dict | list):
         return set().union(*map(_names_in, source.values() if isinstance(source, dict) else source))
     return set(re.findall(r"[^\W\d]\w*", source)) if isinstance(source, str) else set()

@@ -1,4 +1,4 @@
-"""Text files as editors and spreadsheets save them."""
+"""Read text and TOML files in the encodings in which editors and spreadsheets save them."""
 
 import codecs
 import re
@@ -8,7 +8,8 @@ from typing import Any
 
 from alfire.support.errors import InputError
 
-MARKS = [
+SNIFF_BYTES = 200  # a zero byte among this many at the start reveals UTF-16 without a byte-order mark
+BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -17,10 +18,13 @@ MARKS = [
 
 
 def decode(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; failing those, Windows-1252."""
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:200]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    """Decode UTF-8, UTF-16 or UTF-32, or failing that Windows-1252, and normalise the line ends.
+
+    A byte-order mark is optional, except for UTF-32.
+    """
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:SNIFF_BYTES]:
+        encoding = "utf-16-le" if data[1:SNIFF_BYTES:2].count(0) > data[:SNIFF_BYTES:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
@@ -29,6 +33,7 @@ def decode(data: bytes) -> str:
 
 
 def read_text(path: Path, limit: int) -> str:
+    """Return the decoded text of a file, which may have at most `limit` bytes."""
     require_file(path)
     if path.stat().st_size > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes")
@@ -36,7 +41,10 @@ def read_text(path: Path, limit: int) -> str:
 
 
 def read_toml(path: Path, limit: int) -> dict[str, Any]:
-    """Text that was pasted from a page may have Markdown's fences, and spaces that only look like spaces."""
+    """Parse a TOML file of at most `limit` bytes.
+
+    Markdown code fences and Unicode spaces are tolerated, since text that is pasted from a web page may have them.
+    """
     text = re.sub(r"(?m)^```\w*$", "", read_text(path, limit))
     try:
         try:
@@ -47,8 +55,10 @@ def read_toml(path: Path, limit: int) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: it is nested too deeply") from None
     except ValueError as error:
         line = re.search(r"at line (\d+)", str(error))
-        odd = line and re.search("[\u2018\u2019\u201c-\u201e\u2013\u2212]", text.split("\n")[int(line[1]) - 1])
-        hint = f"; that line has the typographic sign {odd[0]}, where a plain one is needed" if odd else ""
+        typographic = line and re.search("[\u2018\u2019\u201c-\u201e\u2013\u2212]", text.split("\n")[int(line[1]) - 1])
+        hint = (
+            f"; that line has the typographic sign {typographic[0]}, where a plain one is needed" if typographic else ""
+        )
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
 
 

@@ -1,81 +1,99 @@
-"""What the columns of a table mean."""
+"""Identify the columns of a table by their names. A column's role is what it holds, such as "x" or "weight"."""
 
 import re
 from collections.abc import Mapping, Sequence
 
 from alfire.support.errors import InputError, suggestion
 
-# A coordinate's name: plain, as Fluent, CFX, Ansys or STAR-CCM+ write it, on a map, or by its index as ParaView does.
+# The name of a coordinate column: x, y or z, as Fluent, CFX, Ansys, STAR-CCM+ or a map has it, or ParaView's index.
 COORDINATE = re.compile(
     r"(?:(?:coord(?:inate)?s?|pos(?:ition)?|centroid|initial|utm)[ .:\[-]?)?(?P<axis>[xyz])\]?"
     r"(?:[ -]?(?:coord(?:inate)?|location|pos(?:ition)?)| (?:utm|[kcmuµ]?m|ft|in))?"
     r"|(?:points|coordinates|coords)[ :](?:(?P<index>[012])|(?P<letter>[xyz]))"
 )
-ON_A_MAP = {"easting": "x", "northing": "y"}
-# Columns that count the rows or mark them. They are values only when they are asked for.
+MAP_AXES = {"easting": "x", "northing": "y"}
+# Columns that number or flag the rows. They are taken as values only if the user names them.
 BOOKKEEPING = re.compile(r"(?:node|cell|point|element) ?(?:number|id|label)|vtk\w*|arc length|")
-# Columns that name the rows, the most telling first.
+# Columns that name the rows, in order of preference.
 LABELS = ("name", "label", "sensor", "device", "well", "electrode", "station", "id")
+# What may follow a column's name: a unit in brackets, or a qualifier after "@".
 UNIT = r"\s*(?:\(.*\)|\[[^\]]{2,}\]|\[[^xyzXYZ]\])(?:\s*@.*)?$|\s*@.*$"
-Chosen = Mapping[str, str | int]  # the user's `columns`: for a role, a column's name or its number from 1
+Chosen = Mapping[str, str | int]  # the user's `columns`: maps a role to a column's name, or its number from 1
 
 
 def bare(name: str) -> str:
-    """A column's name without a comment sign or a unit: "# X [m]" is X."""
+    """Return a column's name without a comment sign or a unit: "# X [m]" gives "X"."""
     return re.sub(UNIT, "", name.strip("#% \xa0"))
 
 
 def plain(name: str) -> str:
+    """Return the `bare` name in lower case, with a single space for each run of spaces and underscores."""
     return re.sub(r"[\s_]+", " ", bare(name)).casefold()
 
 
 def axis_of(name: str) -> str | None:
-    found = COORDINATE.fullmatch(plain(name))
-    return found["axis"] or found["letter"] or "xyz"[int(found["index"])] if found else ON_A_MAP.get(plain(name))
+    """Return the coordinate that a column's name denotes, "x", "y" or "z", or else None."""
+    match = COORDINATE.fullmatch(plain(name))
+    return match["axis"] or match["letter"] or "xyz"[int(match["index"])] if match else MAP_AXES.get(plain(name))
 
 
 def listing(header: Sequence[str]) -> str:
+    """Return the column names as a list in text, for a message."""
     names = [name.strip("#% ") for name in header if name.strip("#% ")]
     return ", ".join(names) or f"{len(header)} without names, since no row names them"
 
 
 def matches(header: Sequence[str], wanted: str | int) -> list[int]:
-    """The columns of that name: as it is written, or without its unit, or in any case."""
+    """Return the indices of the columns with the name, or the number from 1, that is `wanted`.
+
+    Names are compared exactly first, then without units, and then also without regard to case.
+    """
     if isinstance(wanted, int):
         return [wanted - 1] * (0 < wanted <= len(header))
-    found = ([i for i, name in enumerate(header) if name and form(name) == form(wanted)] for form in (str, bare, plain))
-    return next(filter(None, found), [])
+    candidates = (
+        [i for i, name in enumerate(header) if name and form(name) == form(wanted)] for form in (str, bare, plain)
+    )
+    return next(filter(None, candidates), [])
 
 
 def find(header: Sequence[str], wanted: str | int) -> list[int]:
-    if not (found := matches(header, wanted)):
+    """Return the indices that `matches` gives, and raise an InputError if there are none."""
+    if not (indices := matches(header, wanted)):
         raise InputError(f"has no column {wanted!r}{suggestion(str(wanted), header)}; its columns: {listing(header)}")
-    return found
+    return indices
 
 
 def axes_of(header: Sequence[str], chosen: Chosen, dimension: int) -> dict[str, list[int]]:
-    """The columns that may hold each coordinate. On a section, `r` and `z` are the mesh's `x` and `y`."""
+    """Return the indices of the columns that may hold each coordinate.
+
+    In 2D, columns `r` and `z` are taken as the mesh's `x` and `y`, as on the section of a body of revolution.
+    """
     taken = {i for wanted in chosen.values() for i in matches(header, wanted)}
-    found: dict[str, list[int]] = {}
+    axes: dict[str, list[int]] = {}
     for axis in "xyz":
-        alike = [i for i, name in enumerate(header) if axis_of(name) == axis and i not in taken]
-        own = (
-            matches(header, chosen[axis]) if axis in chosen else [i for i in alike if plain(header[i]) == axis] or alike
+        candidates = [i for i, name in enumerate(header) if axis_of(name) == axis and i not in taken]
+        indices = (
+            matches(header, chosen[axis])
+            if axis in chosen
+            else [i for i in candidates if plain(header[i]) == axis] or candidates
         )
-        found |= {axis: own} if own else {}
+        axes |= {axis: indices} if indices else {}
     radii = [i for i, name in enumerate(header) if plain(name) == "r" and i not in taken]
-    if dimension == 2 and radii and set(found) == {"z"}:
-        return {"x": radii, "y": found["z"]}
-    return found
+    if dimension == 2 and radii and set(axes) == {"z"}:
+        return {"x": radii, "y": axes["z"]}
+    return axes
 
 
 def value_columns(header: Sequence[str], field: str | None, taken: set[int]) -> list[int]:
-    """Of those that are not `taken`. There are several only if they have the same name."""
+    """Return the indices of the column `field`, or by default of the one value column that is not `taken`.
+
+    There are several indices only if columns have the same name.
+    """
     if field is not None:
         return find(header, field)
-    left = [i for i, name in enumerate(header) if i not in taken]
-    values = [i for i in left if not BOOKKEEPING.fullmatch(plain(header[i])) and plain(header[i]) not in LABELS]
-    values = values or [i for i in left if not plain(header[i])][-1:]
+    remaining = [i for i, name in enumerate(header) if i not in taken]
+    values = [i for i in remaining if not BOOKKEEPING.fullmatch(plain(header[i])) and plain(header[i]) not in LABELS]
+    values = values or [i for i in remaining if not plain(header[i])][-1:]
     if not values:
         raise InputError(f"has no column of values; its columns: {listing(header)}")
     if len({header[i] for i in values}) > 1:

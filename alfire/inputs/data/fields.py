@@ -1,4 +1,4 @@
-"""Measured data as a Function on the problem's mesh."""
+"""Interpolate measured data onto the problem's mesh."""
 
 import warnings
 from collections.abc import Sequence
@@ -24,10 +24,11 @@ from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, on_root, total
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat")
-# Two values at one point are one if they differ by less than the first share of the greatest. Solvers print such twins.
-# Their mean is taken if they are within the second share of the data's range, or if they come from a solver's nodes,
-# which it lists once for each body.
-SAME_VALUE, NEAR_VALUE = 1e-9, 0.02
+# Values at one point count as equal within this fraction of the largest magnitude. Solvers export such duplicates.
+EQUAL_VALUE_TOLERANCE = 1e-9
+# Unequal values at one point are averaged if they differ by at most this fraction of the data's range. In a solver's
+# export, which lists a shared node once for each body, they are averaged whatever their difference.
+AVERAGING_TOLERANCE = 0.02
 
 
 @untaped
@@ -42,10 +43,27 @@ def read_data(
     extent: Sequence[Sequence[float]] | None = None,
     notify: Notify = warnings.warn,
 ) -> fd.Function:
-    """Interpolate a field of a VTK or XDMF file, or the points of a table, linearly onto a mesh.
+    """Interpolate a field of a VTK or XDMF file, or the points of a table, linearly onto a mesh. Collective.
 
-    `scale` multiplies the data's coordinates. Outside the data the nearest value is taken, and `notify` hears of it.
-    `columns` says which of a table's hold `x`, `y` and `z`. With an `extent`, the table is a matrix of pixels.
+    Outside the data the nearest value is taken, with a notice.
+
+    Args:
+        path: a VTK or XDMF file, or a text table (.csv, .tsv, .txt or .dat).
+        mesh: the mesh to interpolate onto.
+        field: the name of the field or the column. It may be left out if there is only one.
+        decimal: a table's decimal mark, "." or ",". By default it is detected.
+        scale: multiplies the data's coordinates. By default it is 1, or the scale with which the mesh was read if the
+            data fit the mesh only with that.
+        columns: maps "x", "y" and "z" to a table's columns, by name or by number from 1.
+        extent: `[[left, right], [bottom, top]]`. If given, the table is a matrix of pixels that covers this rectangle
+            of a 2D mesh.
+        notify: called with the text of each notice.
+
+    Returns:
+        A continuous piecewise linear Function, or a piecewise constant one for cell data.
+
+    Raises:
+        InputError: if an argument is not valid, or the file cannot be read or does not suit the mesh.
     """
     path, comm, mistakes = Path(path), mesh.comm, ErrorCollector()
     if ending(path) not in (*TABLE_ENDINGS, *GRID_READERS):
@@ -64,7 +82,7 @@ def read_data(
         mistakes.add("extent", "must be [[left, right], [bottom, top]], on a 2D mesh")
     mistakes.raise_any()
     source, target = Source(path, field, decimal, scale, columns), Target.of(mesh, fill=True)
-    samples, notices = on_root(comm, lambda: _read(source, target, extent))
+    samples, notices = on_root(comm, lambda: _read_samples(source, target, extent))
     function, outside = interpolate(samples, mesh, 1, field)
     ratio = np.ptp(samples.points, axis=0).max() / np.ptp(target.box, axis=1).max()
     if not 1 / SUSPICIOUS < ratio < SUSPICIOUS:
@@ -79,7 +97,10 @@ def read_data(
 
 
 def interpolate(samples: Samples, mesh: Mesh, degree: int, name: str | None = None) -> tuple[fd.Function, int]:
-    """The data on a mesh, and the number of its values that lie outside them. Cell data gets one degree less."""
+    """Return the samples as a Function, and the global number of its nodes that lie outside the data. Collective.
+
+    Point data give a continuous Function of `degree`, and cell data a discontinuous one of `degree - 1`.
+    """
     element = ("DG", degree - 1) if samples.by_cell else ("CG", degree)
     function = fd.Function(fd.FunctionSpace(mesh, *element), name=name)
     if element == ("CG", 1):
@@ -88,12 +109,13 @@ def interpolate(samples: Samples, mesh: Mesh, degree: int, name: str | None = No
         nodes = fd.Function(fd.VectorFunctionSpace(mesh, *element)).interpolate(fd.SpatialCoordinate(mesh))
         points = nodes.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     function.dat.data_wo[:], outside = samples.at(points)
-    # While it keeps these values, a finer mesh takes it from the same source.
+    # As long as the Function keeps these values, a refined mesh gets it by interpolating the original samples.
     function.alfire_source = (lambda *where: interpolate(samples, *where)[0]), function.dat.data_ro.copy()
     return function, int(total(mesh.comm, outside))
 
 
 def _is_rectangle(extent: Sequence[Sequence[float]], mesh: Mesh) -> bool:
+    """Return whether the mesh is 2D and `extent` is a finite rectangle whose sides are not zero."""
     try:
         sides = np.array(extent, float)
     except (TypeError, ValueError):
@@ -103,7 +125,10 @@ def _is_rectangle(extent: Sequence[Sequence[float]], mesh: Mesh) -> bool:
     )
 
 
-def _read(source: Source, target: Target, extent: Sequence[Sequence[float]] | None) -> tuple[Samples, list[str]]:
+def _read_samples(
+    source: Source, target: Target, extent: Sequence[Sequence[float]] | None
+) -> tuple[Samples, list[str]]:
+    """Read a table, a pixel matrix or a grid file. Return its samples in the mesh's coordinates, and the notices."""
     notices: list[str] = []
     if ending(source.path) in TABLE_ENDINGS and extent is None:
         table = read_table(source, target, [VALUE], notices)
@@ -121,15 +146,19 @@ def _read(source: Source, target: Target, extent: Sequence[Sequence[float]] | No
 
 
 def distinct(table: NumberTable, notices: list[str]) -> tuple[Array, Array]:
-    """Each point once, in an order that does not depend on the file's."""
+    """Merge duplicate points. Return the points and values, sorted so that the file's order does not matter.
+
+    Raises:
+        InputError: if the values at a point differ too much to be averaged, or differ after a coordinate was dropped.
+    """
     values, lines = table.values[VALUE], table.lines
     unique, first, index = np.unique(table.points, axis=0, return_index=True, return_inverse=True)
     differences = np.abs(values - values[first][index := index.ravel()])
-    if (worst := differences.max()) <= SAME_VALUE * np.abs(values).max():
+    if (worst := differences.max()) <= EQUAL_VALUE_TOLERANCE * np.abs(values).max():
         return unique, values[first]
     pair = f"lines {lines[first[index[differences.argmax()]]]} and {lines[differences.argmax()]}"
     projected = any("was ignored" in notice for notice in notices)
-    if projected or not (table.numbered or worst <= NEAR_VALUE * np.ptp(values)):
+    if projected or not (table.numbered or worst <= AVERAGING_TOLERANCE * np.ptp(values)):
         raise InputError("; ".join([f"{pair} give one point two values", *notices]))
     notices.append(f"some points are listed more than once, and got their mean; {pair} differ most, by {worst:.3g}")
     return unique, np.bincount(index, values) / np.bincount(index)

@@ -1,4 +1,4 @@
-"""Finds the header and the rows of a text table, and leaves out what is no row."""
+"""Find the separator, the header and the data rows of a text table, leaving out titles, comments and totals."""
 
 import csv
 import re
@@ -9,26 +9,34 @@ from dataclasses import dataclass
 from alfire.inputs.data.columns import axis_of, listing
 from alfire.support.errors import InputError
 
-Rows = list[tuple[int, list[str]]]  # each with its line's number
+Rows = list[tuple[int, list[str]]]  # each row's line number, from 1, and its cells
 SEPARATORS = "\t;,| "
-TITLE_LINES = 200  # the header lies within so many
+MAX_TITLE_LINES = 200  # the header is looked for within this many lines
 NUMBER = re.compile(r"[-+\u2212]?[\d.,' ]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 MISSING = re.compile(r"(?i)|[-+]?nan|n/?a|#n/a|null|none|-+|\u2014")
 SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|average|avg|mean):?")
-# #N/A is no comment, and neither is a name such as #2.
+# A spreadsheet's error value, such as #N/A, is not a comment. Neither is a row's label such as #2.
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)|%|```")
-NUMBERED = re.compile(r"[#%]\d+[A-Za-z]?")
-SECTION = re.compile(r"\[\w[\w ]*\]")  # of CFX, whose table is its [Data]
-# The first cell of a row in an electrode cap of SimNIBS. The others mark the head's shape.
+NUMBERED_LABEL = re.compile(r"[#%]\d+[A-Za-z]?")
+SECTION = re.compile(r"\[\w[\w ]*\]")  # a section of a CFX export, whose table is in the section [Data]
+# The row types, in the first cell, of a SimNIBS electrode cap. Landmarks only describe the shape of the head.
 ELECTRODES, LANDMARKS = ("electrode", "referenceelectrode"), ("fiducial", "headpoint")
-# A spreadsheet quotes a cell that has line breaks. A quote that is open for more lines than this is a stray one.
-OPEN_CELL, CLOSED_CELL, CELL_LINES = re.compile(r'(?:^|[,;\t])"[^"]*$'), re.compile(r'[^"]*"(?:$|[,;\t])'), 4
-LEAST_PIXELS = 5  # in a row of a matrix. Fewer numbers are coordinates and a value.
+# A spreadsheet quotes a cell that has line breaks. A quote that stays open for more lines is taken as a stray one.
+OPEN_CELL, CLOSED_CELL, MAX_CELL_LINES = re.compile(r'(?:^|[,;\t])"[^"]*$'), re.compile(r'[^"]*"(?:$|[,;\t])'), 4
+LEAST_PIXELS = 5  # the least width of a pixel matrix; a narrower row may be coordinates and a value
+PROBED_ROWS = 3  # the number of rows from which the separator or the row format is judged
+PROBED_CELLS = 12  # the number of leading cells that are searched for a number, to find the last row of data
 
 
 @dataclass(frozen=True)
 class TextLayout:
-    """Without a row that `names` them, the header has only the coordinates and perhaps a "name"."""
+    """A text table, split into cells.
+
+    Attributes:
+        header: the name of each column.
+        rows: the data rows.
+        names: whether the columns have names. If not, `header` holds empty strings, perhaps after a "name".
+    """
 
     header: list[str]
     rows: Rows
@@ -36,26 +44,29 @@ class TextLayout:
 
 
 def lines_of(text: str) -> list[str]:
-    """A row whose cell has line breaks is put on its first line. Empty lines keep the numbers of the others."""
+    """Split text into lines, and join the lines of a row that has a quoted cell with line breaks.
+
+    Empty lines take the place of the joined ones, so that line numbers stay valid.
+    """
     lines = text.split("\n")
-    for at in (at for at, line in enumerate(lines) if line.count('"') % 2 and OPEN_CELL.search(line)):
-        for end in range(at + 1, min(at + CELL_LINES, len(lines))):
+    for start in (start for start, line in enumerate(lines) if line.count('"') % 2 and OPEN_CELL.search(line)):
+        for end in range(start + 1, min(start + MAX_CELL_LINES, len(lines))):
             if lines[end].count('"') % 2 and CLOSED_CELL.match(lines[end]):
-                lines[at : end + 1] = [" ".join(lines[at : end + 1]), *[""] * (end - at)]
+                lines[start : end + 1] = [" ".join(lines[start : end + 1]), *[""] * (end - start)]
                 break
     return lines
 
 
-def cells(separator: str, lines: list[str]) -> Rows:
-    """Each line on its own, so that a stray quote swallows no other."""
+def split_rows(separator: str, lines: list[str]) -> Rows:
+    """Split lines into rows, and drop the empty ones. Each is parsed alone, so a stray quote affects no other."""
     options = {"delimiter": separator, "skipinitialspace": True}
     stripped = (line.strip() if separator == " " else line for line in lines)
-    split = (next(csv.reader([line], **options)) if '"' in line else _split(separator, line) for line in stripped)  # type: ignore[arg-type]
+    split = (next(csv.reader([line], **options)) if '"' in line else _split_line(separator, line) for line in stripped)  # type: ignore[arg-type]
     rows = ((number, [cell.strip() for cell in row]) for number, row in enumerate(split, 1))
     return [(number, row) for number, row in rows if any(row)]
 
 
-def _split(separator: str, line: str) -> list[str]:
+def _split_line(separator: str, line: str) -> list[str]:
     return line.split() if separator == " " else line.split(separator)
 
 
@@ -64,36 +75,42 @@ def is_number(cell: str) -> bool:
 
 
 def split(lines: list[str], is_header: Callable[[list[str]], bool], widths: range, notices: list[str]) -> TextLayout:
-    """The header is the first row that `is_header`; rows above it are titles.
+    """Split a table into its header and data rows, trying each separator in turn.
 
-    Without one, the rows must have one of the `widths`: the coordinates, and then any values.
+    The header is the first row for which `is_header` holds; rows above it are titles. Without a header, the count of
+    numbers in a row (the coordinates, then any values) must be in `widths`.
+
+    Raises:
+        LookupError: if no separator gives such a table.
     """
     for separator in SEPARATORS:
-        rows = cells(separator, lines[:TITLE_LINES])
-        for at, (line, row) in enumerate(rows):
-            headers = list(filter(is_header, _headers(separator, lines[line - 1], row)))
-            if headers and not _is_split_wrongly(separator, rows[at + 1 :]):
-                below = [(n, own) for n, own in cells(separator, lines) if n > line and own != row]
-                body = _body(below, headers[0], notices)
-                return TextLayout(_fitting(headers, line, body) if separator == " " and body else headers[0], body)
+        rows = split_rows(separator, lines[:MAX_TITLE_LINES])
+        for index, (line, row) in enumerate(rows):
+            headers = list(filter(is_header, _header_candidates(separator, lines[line - 1], row)))
+            if headers and not _is_split_wrongly(separator, rows[index + 1 :]):
+                below = [(n, other) for n, other in split_rows(separator, lines) if n > line and other != row]
+                body = _data_rows(below, headers[0], notices)
+                return TextLayout(
+                    _header_of_body_width(headers, line, body) if separator == " " and body else headers[0], body
+                )
     for separator in SEPARATORS:
-        if found := _unnamed(separator, lines, widths, notices):
-            return found
+        if layout := _layout_without_header(separator, lines, widths, notices):
+            return layout
     raise LookupError
 
 
-def _headers(separator: str, line: str, row: list[str]) -> list[list[str]]:
-    """The ways to read a line as a header. Where spaces separate, a name or a unit may hold spaces too."""
+def _header_candidates(separator: str, line: str, row: list[str]) -> list[list[str]]:
+    """Return the ways to read a line as a header. With spaces as separators, names and units may hold spaces too."""
     if separator != " ":
         return [row]
     line = line.strip().lstrip("#%").strip()
-    glued = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]))*(?:\s+@\s+\S+)?', line)
-    return [[name.strip('"') for name in names] for names in (glued, re.split(r"\s{2,}", line))]
+    with_units = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]))*(?:\s+@\s+\S+)?', line)
+    return [[name.strip('"') for name in names] for names in (with_units, re.split(r"\s{2,}", line))]
 
 
 def _is_split_wrongly(separator: str, below: Rows) -> bool:
-    """A title can look like a header, if it is cut where the numbers below it are not."""
-    numeric = [row for _, row in below if any(re.match(r"[-+.]*\d", cell) for cell in row)][-3:]
+    """Return whether the numeric rows `below` a supposed header use another separator, so that it is only a title."""
+    numeric = [row for _, row in below if any(re.match(r"[-+.]*\d", cell) for cell in row)][-PROBED_ROWS:]
     return (
         bool(numeric)
         and all(len(row) == 1 or (separator == " " and row[0][-1] in ",;") for row in numeric)
@@ -101,8 +118,11 @@ def _is_split_wrongly(separator: str, below: Rows) -> bool:
     )
 
 
-def _fitting(headers: list[list[str]], line: int, body: Rows) -> list[str]:
-    """With spaces between the cells, only the count of columns shows that a header was read rightly."""
+def _header_of_body_width(headers: list[list[str]], line: int, body: Rows) -> list[str]:
+    """Return the candidate header that has as many columns as most rows.
+
+    With spaces as separators, only this count shows that a header was split correctly.
+    """
     width = Counter(len(row) for _, row in body).most_common(1)[0][0]
     for header in headers:
         if len(header) == width:
@@ -113,99 +133,123 @@ def _fitting(headers: list[list[str]], line: int, body: Rows) -> list[str]:
     )
 
 
-def _body(rows: Rows, header: list[str], notices: list[str]) -> Rows:
-    """The rows that are data. Any other that has numbers gets a notice."""
+def _data_rows(rows: Rows, header: list[str], notices: list[str]) -> Rows:
+    """Return the data rows, and add a notice for the rows left out that could be mistaken for data."""
     kept: Rows = []
     left_out: dict[str, list[int]] = {}
-    for line, row, why in _judged(rows, header):
-        if why is None:
+    for line, row, reason in _classify_rows(rows, header):
+        if reason is None:
             kept.append((line, row))
-        elif why:
-            left_out.setdefault(why, []).append(line)
-    notices += [f"{lines_text(lines)} left out, as {why}" for why, lines in left_out.items()]
+        elif reason:
+            left_out.setdefault(reason, []).append(line)
+    notices += [f"{lines_text(lines)} left out, as {reason}" for reason, lines in left_out.items()]
     return kept
 
 
-def _judged(rows: Rows, header: list[str]) -> Iterator[tuple[int, list[str], str | None]]:
-    """Each row, with why it is left out. The reason is empty if nobody could take it for data."""
-    section, begun, labelled = "[data]", False, not axis_of(header[0])
-    last = max((line for line, row in rows if sum(map(is_number, row[:12])) > 0), default=0)
+def _classify_rows(rows: Rows, header: list[str]) -> Iterator[tuple[int, list[str], str | None]]:
+    """Yield each row with its line number and the reason to leave it out.
+
+    The reason is None for a data row, and "" for a row that is so clearly not data that it needs no notice.
+    """
+    section, data_begun, labelled = "[data]", False, not axis_of(header[0])
+    last_numeric_line = max((line for line, row in rows if sum(map(is_number, row[:PROBED_CELLS])) > 0), default=0)
     for line, row in rows:
-        filled, why = [cell for cell in row if cell], None
+        filled, reason = [cell for cell in row if cell], None
         if len(filled) == 1 and SECTION.fullmatch(filled[0]):
-            section, why = filled[0].lower(), ""
+            section, reason = filled[0].lower(), ""
         elif section != "[data]":
-            why = f"part of the section {section.title()}" * (section != "[name]")
-        elif COMMENT.match(row[0]) and not (labelled and NUMBERED.fullmatch(row[0])):
-            why = "a comment" * (len(row) >= len(header) > 1 and is_number(row[-1]))
+            reason = f"part of the section {section.title()}" * (section != "[name]")
+        elif COMMENT.match(row[0]) and not (labelled and NUMBERED_LABEL.fullmatch(row[0])):
+            reason = "a comment" * (len(row) >= len(header) > 1 and is_number(row[-1]))
         elif any(SUMMARY.fullmatch(cell) for cell in filled[:1]):
-            why = "a total or a mean of the others"
-        elif not begun and not any(re.match(r"[-+.,\u2212]*\d|#|nan|inf|n/a", cell.lower()) for cell in row):
-            why = ""  # a row of units, or the rule under a header
-        elif line > last and len(filled) == 1 < len(header):
-            why = "a note below the table"
-        begun = begun or why is None
-        yield line, row, why
+            reason = "a total or a mean of the others"
+        elif not data_begun and not any(re.match(r"[-+.,\u2212]*\d|#|nan|inf|n/a", cell.lower()) for cell in row):
+            reason = ""  # a row of units, or the rule under a header
+        elif line > last_numeric_line and len(filled) == 1 < len(header):
+            reason = "a note below the table"
+        data_begun = data_begun or reason is None
+        yield line, row, reason
 
 
 def lines_text(lines: list[int]) -> str:
+    """Return the subject and verb of a notice about some lines, such as "line 3 was"."""
     return f"line {lines[0]} was" if len(lines) == 1 else f"{len(lines)} rows, the first on line {lines[0]}, were"
 
 
-def _unnamed(separator: str, lines: list[str], widths: range, notices: list[str]) -> TextLayout | None:
-    """Rows of numbers, perhaps each after its name; or a cap of SimNIBS."""
-    first = [row for _, row in cells(separator, lines[:TITLE_LINES]) if not COMMENT.match(row[0])][:3]
-    if first and all(row[0].lower() in (*ELECTRODES, *LANDMARKS) and len(row) > 3 for row in first):
-        return _cap(_body(cells(separator, lines), ["type", *"xyz"], notices), notices)
+def _layout_without_header(separator: str, lines: list[str], widths: range, notices: list[str]) -> TextLayout | None:
+    """Return the layout of a SimNIBS cap, or of rows of numbers that may each start with a name; else None."""
+    first_rows = [row for _, row in split_rows(separator, lines[:MAX_TITLE_LINES]) if not COMMENT.match(row[0])][
+        :PROBED_ROWS
+    ]
+    if first_rows and all(row[0].lower() in (*ELECTRODES, *LANDMARKS) and len(row) > 3 for row in first_rows):
+        return _electrode_cap_layout(_data_rows(split_rows(separator, lines), ["type", *"xyz"], notices), notices)
     for start in (0, 1):
-        shapes = {
-            len(row) - start if all(map(is_number, row[start:])) and is_number(row[0]) != start else 0 for row in first
+        row_widths = {
+            len(row) - start if all(map(is_number, row[start:])) and is_number(row[0]) != start else 0
+            for row in first_rows
         }
-        if len(shapes) == 1 and (width := shapes.pop()) in widths:
+        if len(row_widths) == 1 and (width := row_widths.pop()) in widths:
             header = ["name"] * start + [""] * width
             return TextLayout(
-                header, _body(cells(separator, lines), ["name" if start else "x", *header[1:]], notices), False
+                header,
+                _data_rows(split_rows(separator, lines), ["name" if start else "x", *header[1:]], notices),
+                False,
             )
     return None
 
 
-def _cap(rows: Rows, notices: list[str]) -> TextLayout:
-    """A row has a type and a point, perhaps a second point that turns the electrode, and a name."""
-    if marks := [line for line, row in rows if row[0].lower() in LANDMARKS]:
-        notices.append(f"{lines_text(marks)} left out, as no electrode")
-    named = [
-        (line, [*row[1:4], row[7] if len(row) > 7 else "".join(row[4:5])]) for line, row in rows if line not in marks
+def _electrode_cap_layout(rows: Rows, notices: list[str]) -> TextLayout:
+    """Return the electrodes of a SimNIBS cap as a table with the columns x, y, z and name.
+
+    Each row has a type, a point, perhaps a second point that orients the electrode, and a name.
+    """
+    if landmark_lines := [line for line, row in rows if row[0].lower() in LANDMARKS]:
+        notices.append(f"{lines_text(landmark_lines)} left out, as no electrode")
+    electrodes = [
+        (line, [*row[1:4], row[7] if len(row) > 7 else "".join(row[4:5])])
+        for line, row in rows
+        if line not in landmark_lines
     ]
-    return TextLayout([*"xyz", "name"], named)
+    return TextLayout([*"xyz", "name"], electrodes)
 
 
 def matrix(lines: list[str]) -> Rows | None:
-    """The last rows of the file, if they are a matrix of numbers. A camera may put a word before the first."""
+    """Return the last rows of a file if they form a matrix of numbers, else None.
+
+    A camera may write a label before the first row's numbers; it is dropped.
+    """
     for separator in SEPARATORS:
-        rows = [(line, _trimmed(row)) for line, row in cells(separator, lines) if not COMMENT.match(row[0])]
+        rows = [(line, _trimmed(row)) for line, row in split_rows(separator, lines) if not COMMENT.match(row[0])]
         numeric = [(line, row) for line, row in rows if all(is_number(c) or MISSING.fullmatch(c) for c in row)]
         if not numeric:
             continue
         width = Counter(len(row) for _, row in numeric).most_common(1)[0][0]
         first = next(line for line, row in numeric if len(row) == width)
-        if width > 1 and len(found := [(line, row) for line, row in rows if line >= first]) > 1:
-            return found
+        if width > 1 and len(matrix_rows := [(line, row) for line, row in rows if line >= first]) > 1:
+            return matrix_rows
     return None
 
 
 def _trimmed(row: list[str]) -> list[str]:
-    """Without a label or an empty cell before the numbers, and without an empty one after them."""
+    """Return a row without a label or an empty cell before its numbers, and without an empty cell after them."""
     row = row[:-1] if len(row) > 1 and not row[-1] else row
     return row[1:] if len(row) > 1 and not is_number(row[0]) and (not row[0] or not MISSING.fullmatch(row[0])) else row
 
 
 def best_guess(lines: list[str]) -> list[str]:
-    """For a refusal: the first row of words above rows of as many cells with numbers."""
+    """Guess the header: the first row without numbers that lies above the first numeric row and is as wide.
+
+    Return empty names if there is no such row, and [] if no row is numeric.
+    """
     for separator in SEPARATORS:
-        rows = cells(separator, lines[:TITLE_LINES])
-        for at, (_, row) in enumerate(rows):
+        rows = split_rows(separator, lines[:MAX_TITLE_LINES])
+        for index, (_, row) in enumerate(rows):
             if len(row) > 1 and any(map(is_number, row)) and not COMMENT.match(row[0]):
-                above = (h for line, own in rows[:at] for h in _headers(separator, lines[line - 1], own))
+                above = (
+                    h
+                    for line, earlier_row in rows[:index]
+                    for h in _header_candidates(separator, lines[line - 1], earlier_row)
+                )
                 fitting = [header for header in above if len(header) == len(row) and not any(map(is_number, header))]
                 return fitting[0] if fitting else [""] * len(row)
     return []

@@ -1,4 +1,4 @@
-"""A camera's matrix of pixels as measured data."""
+"""Read a camera's matrix of pixels as measured data."""
 
 from collections.abc import Sequence
 
@@ -13,12 +13,15 @@ from alfire.support.parallel import Array
 
 
 def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list[str]) -> Samples:
-    """The picture covers the `extent`, with its first row at the top. Each value is that of its pixel's middle."""
+    """Return a pixel matrix as piecewise linear Samples, with each value at the centre of its pixel.
+
+    The image covers `extent`, `[[left, right], [bottom, top]]`, with its first row at the top.
+    """
     with reading(source.path) as lines:
         if (rows := layout.matrix(lines)) is None:
             raise InputError("has an `extent`, but is no matrix of numbers")
         width = max(len(row) for _, row in rows[:2])
-        if len(rows[0][1]) == width - 1:  # the columns' numbers, with an empty cell above those of the rows
+        if len(rows[0][1]) == width - 1:  # a row of column indices, with no cell above the row indices
             rows[0] = (rows[0][0], ["", *rows[0][1]])
         for line, row in (item for item in rows if len(item[1]) != width):
             raise InputError(f"line {line} has {len(row)} pixels, and the rows above it have {width}")
@@ -27,7 +30,7 @@ def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list
             raise InputError("no pixel has a value")
     if missing := np.isnan(values).sum():
         notices.append(f"{missing} pixel(s) without a value were left out")
-    # The outer half of each outer pixel has that pixel's value.
+    # Repeat the border pixels at the edge of the extent, so that their outer halves are constant.
     values = np.pad(values[::-1], 1, mode="edge")
     x, y = (
         np.concatenate([[low], np.linspace(low, high, 2 * count - 3)[1::2], [high]])
@@ -40,13 +43,13 @@ def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list
 
 
 def _without_indices(values: Array, notices: list[str]) -> Array:
-    """Some programs number the rows and the columns, from 0 or 1."""
+    """Drop the first column, and perhaps the first row, if they only number the pixels from 0 or 1."""
 
-    def counts(line: Array) -> bool:
+    def is_index_sequence(line: Array) -> bool:
         return len(line) > 2 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
 
-    if counts(values[1:, 0]) and (counts(values[0, 1:]) or counts(values[:, 0])):
-        across = counts(values[0, 1:]) and not counts(values[:, 0])
-        notices.append(f"its first column{' and row' * across} only count the pixels, and were left out")
-        return values[int(across) :, 1:]
+    if is_index_sequence(values[1:, 0]) and (is_index_sequence(values[0, 1:]) or is_index_sequence(values[:, 0])):
+        has_index_row = is_index_sequence(values[0, 1:]) and not is_index_sequence(values[:, 0])
+        notices.append(f"its first column{' and row' * has_index_row} only count the pixels, and were left out")
+        return values[int(has_index_row) :, 1:]
     return values

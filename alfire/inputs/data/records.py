@@ -1,4 +1,4 @@
-"""A table with a column `t`: one number that varies in time, or a field that does. It is linear between its times."""
+"""Read a table with a time column as a time-dependent number or field, piecewise linear in time."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,59 +17,71 @@ from alfire.support.aliases import Expression, Mesh, Notify
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
-NAMES = ("t", "time")
-WATCHED_POINTS = 8  # a field is followed in time at so many points, each of which costs a search for its corners
+TIME_COLUMN_NAMES = ("t", "time")
+# A field's history is monitored at no more than this many points, since each costs a search for its simplex.
+MAX_MONITORED_POINTS = 8
 
 
 def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None:
-    """None for a file that has no such column."""
+    """Return a Constant or Function that follows the table in time, or None without a time column. Collective."""
     target = Target.of(mesh, fill=True)
-    if (found := on_root(mesh.comm, lambda: _read(source, target))) is None:
+    if (record := on_root(mesh.comm, lambda: _read_time_table(source, target))) is None:
         return None
-    times, values, notices = found
+    times, values, notices = record
     for notice in dict.fromkeys(notices):
         notify(f"{source.path}: {notice}")
     if isinstance(values, list):
-        return _field(source.path.name, times, values, mesh, 1)
+        return _transient_field(source.path.name, times, values, mesh, 1)
     return following(fd.Constant(0.0), TimeSeries(source.path.name, times, values, values[:, None]))
 
 
-def _field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: int) -> fd.Function:
-    """Return a Function on a mesh that follows the `samples` in time."""
+def _transient_field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: int) -> fd.Function:
+    """Return a Function on `mesh` that interpolates in time between `samples`, one for each of `times`."""
     frames = [interpolate(frame, mesh, degree)[0] for frame in samples]
     function = fd.Function(frames[0].function_space())
-    function.alfire_source = partial(_field, name, times, samples), None
+    function.alfire_source = partial(_transient_field, name, times, samples), None
     return following(
-        function, TimeSeries(name, times, np.array([frame.dat.data_ro for frame in frames]), _outline(samples))
+        function, TimeSeries(name, times, np.array([frame.dat.data_ro for frame in frames]), _frame_summaries(samples))
     )
 
 
-def _outline(samples: list[Samples]) -> Array:
-    """Return for each frame its least, mean and greatest value, and its values where a few of the frames stand out.
+def _frame_summaries(samples: list[Samples]) -> Array:
+    """Return a row for each time: the minimum, the mean, the maximum, and the values at some monitored points.
 
-    The last ones show a peak that moves and keeps its shape.
+    The points are where a few of the frames deviate most from their mean. They reveal a peak that moves without
+    changing its shape.
     """
-    chosen = [samples[number] for number in np.unique(np.linspace(0, len(samples) - 1, WATCHED_POINTS).astype(int))]
+    chosen = [
+        samples[number] for number in np.unique(np.linspace(0, len(samples) - 1, MAX_MONITORED_POINTS).astype(int))
+    ]
     peaks = np.unique([frame.points[np.abs(frame.values - frame.values.mean()).argmax()] for frame in chosen], axis=0)
     return np.array(
         [[frame.values.min(), frame.values.mean(), frame.values.max(), *frame.at(peaks)[0]] for frame in samples]
     )
 
 
-def _read(source: Source, target: Target) -> tuple[Array, Array | list[Samples], list[str]] | None:
+def _read_time_table(source: Source, target: Target) -> tuple[Array, Array | list[Samples], list[str]] | None:
+    """Return the times, the values and the notices, or None if the file is not a table with a time column.
+
+    The values are an array if the table has no coordinates, and otherwise a list with Samples for each time.
+    """
     if ending(source.path) not in TABLE_ENDINGS:
         return None
     with reading(source.path) as lines:
         header = layout.best_guess(lines)
     chosen, notices = dict(source.columns or {}), list[str]()
-    # `T` is most often a temperature.
-    own = [name for name in header if columns.bare(name) == NAMES[0] or columns.plain(name) == NAMES[1]]
-    if (column := chosen.pop("t", own[0] if own else None)) is None:
+    # Only a lower-case `t` is the time, since `T` is most often a temperature.
+    time_columns = [
+        name
+        for name in header
+        if columns.bare(name) == TIME_COLUMN_NAMES[0] or columns.plain(name) == TIME_COLUMN_NAMES[1]
+    ]
+    if (column := chosen.pop("t", time_columns[0] if time_columns else None)) is None:
         return None
     if not columns.axes_of(header, chosen, target.dimension):
-        line = replace(source, scale=1.0, columns=chosen | {"x": column})
-        table = read_table(line, Target(np.array([[0.0, 1.0]])), [VALUE], notices)
-        order = np.argsort(table.points[:, 0], kind="stable")  # two rows of one time make a jump
+        time_as_x = replace(source, scale=1.0, columns=chosen | {"x": column})
+        table = read_table(time_as_x, Target(np.array([[0.0, 1.0]])), [VALUE], notices)
+        order = np.argsort(table.points[:, 0], kind="stable")  # two rows with the same time give a jump
         return table.points[order, 0], table.values[VALUE][order], notices
     table = read_table(replace(source, columns=chosen | {"t": column}), target, [VALUE, "t"], notices)
     if (empty := np.isnan(table.values["t"])).any():

@@ -1,4 +1,4 @@
-"""Values at points or on cells, and what they are between those."""
+"""Interpolate data that are given at the vertices or on the cells of a simplicial mesh."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,20 @@ from alfire.mesh.simplices import holders, search_tree
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
-# A point counts as within a simplex while no barycentric coordinate is below this. Files in single precision need it.
-EDGE = -1e-5
+# A point is inside a simplex if no barycentric coordinate is below this. The slack allows for single precision files.
+MIN_BARYCENTRIC = -1e-5
 
 
 @dataclass(frozen=True)
 class Samples:
-    """`values` belong to the `points`, or with `by_cell` to the `simplices`."""
+    """Piecewise linear or piecewise constant data on simplices.
+
+    Attributes:
+        points: the coordinates, one row for each point.
+        simplices: the point indices, one row for each simplex.
+        values: one value for each point, or with `by_cell` for each simplex.
+        by_cell: whether the data are piecewise constant.
+    """
 
     points: Array
     simplices: Array
@@ -23,25 +30,26 @@ class Samples:
     by_cell: bool = False
 
     def at(self, points: Array) -> tuple[Array, Array]:
-        """The values at the points, and which of those no simplex holds. They take the nearest value."""
-        values, depth = np.zeros(len(points)), np.full(len(points), EDGE)
+        """Return the values at `points`, and a mask of those outside all simplices, which get the nearest value."""
+        values, depth = np.zeros(len(points)), np.full(len(points), MIN_BARYCENTRIC)
         outside = np.ones(len(points), bool)
         for simplex, point, weights in holders(self.points[self.simplices], points):
             np.maximum.at(depth, point, weights.min(axis=1))
             best = weights.min(axis=1) >= depth[point]
             simplex, point, weights = simplex[best], point[best], weights[best]
-            found = (
+            interpolated = (
                 self.values[simplex] if self.by_cell else (weights * self.values[self.simplices[simplex]]).sum(axis=1)
             )
-            values[point], outside[point] = found, False
+            values[point], outside[point] = interpolated, False
         if outside.any():
             used = np.arange(len(self.simplices)) if self.by_cell else np.unique(self.simplices)
-            places = self.points[self.simplices].mean(axis=1) if self.by_cell else self.points[used]
-            values[outside] = self.values[used[search_tree(places).query(points[outside])[1]]]
+            locations = self.points[self.simplices].mean(axis=1) if self.by_cell else self.points[used]
+            values[outside] = self.values[used[search_tree(locations).query(points[outside])[1]]]
         return values, outside
 
 
 def scattered(points: Array, values: Array) -> Samples:
+    """Return Samples on the Delaunay triangulation of scattered points, or in 1D on the intervals between them."""
     if points.shape[1] == 1 and len(points) > 1:
         order = np.argsort(points[:, 0])
         return Samples(points, np.column_stack([order[:-1], order[1:]]), values)

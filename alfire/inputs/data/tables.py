@@ -1,4 +1,4 @@
-"""The one reader of tables, for measured data, sensors and devices: a point in each row, with values and a name."""
+"""Read text tables for measured data, sensors and devices. Each row has a point, and perhaps values and a name."""
 
 import csv
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,13 +18,22 @@ from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
 
 MAX_BYTES = 1_000_000_000
-VALUE = "value"  # the role of measured data, and of a sensor's reading
-BOUNDS = ("lower", "upper")
+MAX_COLUMNS = 1000  # a table without a header, whose columns are chosen by number, must be narrower than this
+VALUE = "value"  # the role of the column that holds measured data or a sensor's reading
+BOUNDS = ("lower", "upper")  # the roles whose values may be infinite
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, and what the user has said about it. Without a `scale`, the mesh's own may be taken."""
+    """A data file, and the user's options for reading it.
+
+    Attributes:
+        path: the file.
+        field: the name of the field or the column of values.
+        decimal: the decimal mark, or None to detect it.
+        scale: multiplies the coordinates. With None, the mesh's scale is used if the points fit only with that.
+        columns: the columns that the user has assigned to roles.
+    """
 
     path: Path
     field: str | None = None
@@ -35,20 +44,30 @@ class Source:
 
 @dataclass(frozen=True)
 class NumberTable:
-    """`points` are in the mesh's coordinates, after `scale`. `values` has each role's column, with NaN for no value."""
+    """The parsed rows of a table.
+
+    Attributes:
+        points: each row's point, in the mesh's coordinates.
+        scale: the factor that was applied to the file's coordinates.
+        values: the column of each numeric role that the table has, with NaN for a missing value.
+        names: each row's name, or "".
+        lines: each row's line number in the file.
+        numbered: whether a column holds node numbers or the like, as in a solver's export.
+        texts: the column of each text role.
+    """
 
     points: Array
     scale: float
     values: dict[str, Array]
     names: list[str]
     lines: Array
-    numbered: bool  # whether a solver has written it, with the numbers of its nodes
+    numbered: bool
     texts: dict[str, list[str]]
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[list[str]]:
-    """The file's lines. An error of the block names the file."""
+    """Yield the lines of a file that is not empty, and prefix its path to an InputError or CSV error of the block."""
     lines = layout.lines_of(read_text(path, MAX_BYTES))
     try:
         if not any(map(str.strip, lines)):
@@ -59,10 +78,18 @@ def reading(path: Path) -> Iterator[list[str]]:
 
 
 def read_table(
-    source: Source, target: Target, roles: Sequence[str], notices: list[str], words: Sequence[str] = ()
+    source: Source, target: Target, roles: Sequence[str], notices: list[str], text_roles: Sequence[str] = ()
 ) -> NumberTable:
-    """Beside the coordinates it may have columns of numbers, the `roles`, and of `words`. A VALUE is required."""
-    chosen, known = dict(source.columns or {}), (*"xyz", "name", *roles, *words)
+    """Read a table of points, and transform the points into the mesh's coordinates.
+
+    Args:
+        source: the file and the user's options.
+        target: the geometry of the mesh.
+        roles: the numeric columns to look for beside the coordinates. All are optional, except for `VALUE`.
+        notices: the list to which notices are appended.
+        text_roles: the columns of text to look for, beside the name.
+    """
+    chosen, known = dict(source.columns or {}), (*"xyz", "name", *roles, *text_roles)
     for role in set(chosen) - set(known):
         raise InputError(f"columns: '{role}' is not one of {', '.join(known)}{suggestion(role, known)}")
     for role in (
@@ -71,23 +98,29 @@ def read_table(
         raise InputError(f"columns.{role}: must be a column's name in quotes, or its number")
     chosen |= {} if source.field is None else {VALUE: source.field}
     with reading(source.path) as lines:
-        found = _layout(lines, chosen, target.dimension, VALUE in roles, notices)
-        header, rows = found.header, found.rows
-        axes = _axes(found, chosen, target.dimension)
-        places = _roles(header, chosen, [*roles, *words], {i for own in axes.values() for i in own})
-        labels = {role: places.pop(role, [])[:1] for role in ("name", *words)}
-        places = {
-            axis: own for axis, own in axes.items() if _is_filled(rows, own[0]) or len(axes) <= target.dimension
-        } | places
-        places |= {MASK: [header.index(MASK)]} if MASK in header else {}
-        _tell_unused(header, {i for own in (places | labels).values() for i in own}, rows, known, notices)
-        values = _numbers(header, rows, places, source.decimal)
+        text_layout = _find_layout(lines, chosen, target.dimension, VALUE in roles, notices)
+        header, rows = text_layout.header, text_layout.rows
+        axes = _coordinate_columns(text_layout, chosen, target.dimension)
+        role_columns = _role_columns(
+            header, chosen, [*roles, *text_roles], {i for indices in axes.values() for i in indices}
+        )
+        text_columns = {role: role_columns.pop(role, [])[:1] for role in ("name", *text_roles)}
+        role_columns = {
+            axis: indices
+            for axis, indices in axes.items()
+            if _has_values(rows, indices[0]) or len(axes) <= target.dimension
+        } | role_columns
+        role_columns |= {MASK: [header.index(MASK)]} if MASK in header else {}
+        _report_unused(
+            header, {i for indices in (role_columns | text_columns).values() for i in indices}, rows, known, notices
+        )
+        values = _numbers_by_role(header, rows, role_columns, source.decimal)
         line_numbers, axes_read = np.array([line for line, _ in rows]), [axis for axis in "xyz" if axis in values]
-        kept = _complete(header, places, values, axes_read, line_numbers, notices)
+        kept = _complete_rows(header, role_columns, values, axes_read, line_numbers, notices)
         points, scale = target.placed({axis: values.pop(axis)[kept] for axis in axes_read}, source.scale, notices)
     texts = {
-        role: ["".join(row[i] for i in own if i < len(row)) for (_, row), keep in zip(rows, kept) if keep]
-        for role, own in labels.items()
+        role: ["".join(row[i] for i in indices if i < len(row)) for (_, row), keep in zip(rows, kept) if keep]
+        for role, indices in text_columns.items()
     }
     numbered = any(name and columns.BOOKKEEPING.fullmatch(columns.plain(name)) for name in header)
     return NumberTable(
@@ -101,15 +134,24 @@ def read_table(
     )
 
 
-def _layout(lines: list[str], chosen: Chosen, dimension: int, has_value: bool, notices: list[str]) -> layout.TextLayout:
+def _find_layout(
+    lines: list[str], chosen: Chosen, dimension: int, has_value: bool, notices: list[str]
+) -> layout.TextLayout:
+    """Split the table into header and rows, or raise an InputError that says how to identify the columns."""
     by_number = {role: wanted for role, wanted in chosen.items() if isinstance(wanted, int)}
 
     def is_header(row: list[str]) -> bool:
-        words = not any(map(layout.is_number, row)) or not by_number
-        return words and len(row) >= dimension + has_value and len(columns.axes_of(row, chosen, dimension)) >= dimension
+        may_be_names = not any(map(layout.is_number, row)) or not by_number
+        return (
+            may_be_names
+            and len(row) >= dimension + has_value
+            and len(columns.axes_of(row, chosen, dimension)) >= dimension
+        )
 
     widths = (
-        range(max(by_number.values()), 1000) if by_number else range(dimension + has_value, dimension + has_value + 1)
+        range(max(by_number.values()), MAX_COLUMNS)
+        if by_number
+        else range(dimension + has_value, dimension + has_value + 1)
     )
     try:
         return layout.split(lines, is_header, widths, notices)
@@ -124,52 +166,58 @@ def _layout(lines: list[str], chosen: Chosen, dimension: int, has_value: bool, n
     for wanted in chosen.values() if any(header) else ():
         columns.find(header, wanted)
     wanted = ", ".join("xyz"[:dimension]) + " and a value" * has_value
-    found = f"; its columns: {columns.listing(header)}" * bool(header)
+    columns_text = f"; its columns: {columns.listing(header)}" * bool(header)
     raise InputError(
-        f'no row names the columns {wanted}{found}. Say which they are with columns = {{ x = "...", ... }}'
+        f'no row names the columns {wanted}{columns_text}. Say which they are with columns = {{ x = "...", ... }}'
     )
 
 
-def _axes(found: layout.TextLayout, chosen: Chosen, dimension: int) -> dict[str, list[int]]:
-    """Without a header, the coordinates come first."""
+def _coordinate_columns(text_layout: layout.TextLayout, chosen: Chosen, dimension: int) -> dict[str, list[int]]:
+    """Return the column indices of each coordinate. Without a header, they are the first columns not chosen."""
     for wanted in chosen.values():
-        columns.find(found.header, wanted)
-    axes = columns.axes_of(found.header, chosen, dimension)
-    if found.names:
+        columns.find(text_layout.header, wanted)
+    axes = columns.axes_of(text_layout.header, chosen, dimension)
+    if text_layout.names:
         return axes
-    spare = (i for i, name in enumerate(found.header) if not name and i + 1 not in chosen.values())
-    return axes | {axis: [i] for axis, i in zip([axis for axis in "xyz"[:dimension] if axis not in axes], spare)}
+    unassigned = (i for i, name in enumerate(text_layout.header) if not name and i + 1 not in chosen.values())
+    return axes | {axis: [i] for axis, i in zip([axis for axis in "xyz"[:dimension] if axis not in axes], unassigned)}
 
 
-def _roles(header: list[str], chosen: Chosen, roles: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
-    places = {role: columns.find(header, chosen[role]) for role in ("name", *roles) if role in chosen}
-    taken = taken | {i for own in places.values() for i in own}
+def _role_columns(header: list[str], chosen: Chosen, roles: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
+    """Return the column indices of "name" and of each role: the user's choice, or else a match by name.
+
+    Columns that are `taken` are not matched by name.
+    """
+    role_columns = {role: columns.find(header, chosen[role]) for role in ("name", *roles) if role in chosen}
+    taken = taken | {i for indices in role_columns.values() for i in indices}
     for role, names in {
         "name": columns.LABELS,
         **{role: (columns.plain(role),) for role in roles if role != VALUE},
     }.items():
-        own = [[i for i, name in enumerate(header) if columns.plain(name) == one and i not in taken] for one in names]
-        if role not in places and any(own):
-            places[role] = next(filter(None, own))
-            taken |= set(places[role])
-    if VALUE in roles and VALUE not in places:
-        places[VALUE] = columns.value_columns(header, None, taken)
-    return places
+        indices = [
+            [i for i, name in enumerate(header) if columns.plain(name) == wanted and i not in taken] for wanted in names
+        ]
+        if role not in role_columns and any(indices):
+            role_columns[role] = next(filter(None, indices))
+            taken |= set(role_columns[role])
+    if VALUE in roles and VALUE not in role_columns:
+        role_columns[VALUE] = columns.value_columns(header, None, taken)
+    return role_columns
 
 
-def _is_filled(rows: layout.Rows, column: int) -> bool:
+def _has_values(rows: layout.Rows, column: int) -> bool:
     return any(not layout.MISSING.fullmatch("".join(row[column : column + 1])) for _, row in rows)
 
 
-def _tell_unused(
+def _report_unused(
     header: list[str], used: set[int], rows: layout.Rows, known: Sequence[str], notices: list[str]
 ) -> None:
-    """Columns that only count the rows, or are empty, are no loss."""
-    counting = [bool(name) and columns.BOOKKEEPING.fullmatch(columns.plain(name) or "?") for name in header]
+    """Add a notice of the unused columns, except for those that are empty or only number the rows."""
+    is_bookkeeping = [bool(name) and columns.BOOKKEEPING.fullmatch(columns.plain(name) or "?") for name in header]
     unused = [
         name or f"number {i + 1}"
         for i, name in enumerate(header)
-        if not (i in used or counting[i]) and _is_filled(rows, i)
+        if not (i in used or is_bookkeeping[i]) and _has_values(rows, i)
     ]
     if len(unused) == 1:
         notices.append(
@@ -179,45 +227,50 @@ def _tell_unused(
         notices.append(f"the columns {columns.listing(unused)} were not used")
 
 
-def _numbers(
-    header: list[str], rows: layout.Rows, places: Mapping[str, list[int]], decimal: str | None
+def _numbers_by_role(
+    header: list[str], rows: layout.Rows, role_columns: Mapping[str, list[int]], decimal: str | None
 ) -> dict[str, Array]:
-    """A column may come twice, if it is the same."""
-    read = sorted({i for own in places.values() for i in own})
+    """Return the numbers of each role. A role may have several columns only if they are equal."""
+    used = sorted({i for indices in role_columns.values() for i in indices})
     table = dict(
-        zip(read, numbers(header, rows, read, decimal, [i for role in BOUNDS for i in places.get(role, [])]).T)
+        zip(used, numbers(header, rows, used, decimal, [i for role in BOUNDS for i in role_columns.get(role, [])]).T)
     )
-    for role, (first, *others) in places.items():
+    for role, (first, *others) in role_columns.items():
         for other in (other for other in others if not np.array_equal(table[first], table[other], equal_nan=True)):
             pair = f"'{header[first]}' and '{header[other]}'"
             raise InputError(
                 f"has two columns for {role}, {pair}, that differ; choose one with columns = {{ {role} = {first + 1} }}"
             )
-    return {role: table[own[0]] for role, own in places.items()}
+    return {role: table[indices[0]] for role, indices in role_columns.items()}
 
 
-def _complete(
+def _complete_rows(
     header: list[str],
-    places: Mapping[str, list[int]],
+    role_columns: Mapping[str, list[int]],
     values: dict[str, Array],
     axes: list[str],
     lines: Array,
     notices: list[str],
 ) -> Array:
-    """Which rows have a position and, if one is needed, a value."""
-    unplaced = np.isnan([values[axis] for axis in axes])
-    for axis, row in zip(*np.nonzero(unplaced & ~unplaced.all(axis=0))):
+    """Return a mask of the rows that have a position and, if one is needed, a value.
+
+    The other rows get a notice. A row with only some of its coordinates raises an InputError.
+    """
+    no_coordinate = np.isnan([values[axis] for axis in axes])
+    for axis, row in zip(*np.nonzero(no_coordinate & ~no_coordinate.all(axis=0))):
         raise InputError(
-            f"line {lines[row]}, column '{header[places[axes[axis]][0]]}': the cell is empty, or has no value"
+            f"line {lines[row]}, column '{header[role_columns[axes[axis]][0]]}': the cell is empty, or has no value"
         )
-    missing = {"a position": unplaced[0]}
+    missing = {"a position": no_coordinate[0]}
     if VALUE in values:
-        missing["a value (NaN)"] = (np.isnan(values[VALUE]) | (values.get(MASK, 1) == 0)) & ~unplaced[0]
+        missing["a value (NaN)"] = (np.isnan(values[VALUE]) | (values.get(MASK, 1) == 0)) & ~no_coordinate[0]
     kept = ~np.any(list(missing.values()), axis=0)
     if not kept.any():
-        what = "a position" if unplaced.all() else f"a finite number in the column '{header[places[VALUE][0]]}'"
+        what = (
+            "a position" if no_coordinate.all() else f"a finite number in the column '{header[role_columns[VALUE][0]]}'"
+        )
         raise InputError(f"no row has {what}")
     notices += [
-        f"{layout.lines_text(lines[own])} left out for lack of {what}" for what, own in missing.items() if own.any()
+        f"{layout.lines_text(lines[mask])} left out for lack of {what}" for what, mask in missing.items() if mask.any()
     ]
     return kept

@@ -1,1 +1,1 @@
-"""One reader for each file format. They run on one rank, and import their libraries only when they are used."""
+"""Readers of mesh and field file formats. They run on one rank, and each is imported only when it is needed."""

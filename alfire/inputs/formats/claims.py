@@ -1,15 +1,18 @@
-"""Refuses a file whose header claims more than it can hold, before anything is allocated for that."""
+"""Reject a file whose header declares more data than the file can hold, before memory is allocated for them."""
 
 from pathlib import Path
 
 from alfire.support.errors import InputError
 
-# A compressed file holds at most so many numbers in a byte. That is twice the most that deflate reaches.
-PACKED = 2000.0
+# The most numbers that one byte of a compressed file is believed to hold: twice deflate's best compression ratio.
+MAX_NUMBERS_PER_BYTE = 2000.0
 
 
 def require_plausible(path: Path, numbers: float, what: str, *, packed: bool = False) -> None:
-    """A number takes at least a byte, unless the file is `packed`."""
+    """Raise an InputError if a file is too small for so many `numbers`, which the message calls `what`.
+
+    A number takes at least one byte, unless the file is compressed (`packed`).
+    """
     size = path.stat().st_size
-    if numbers > size * (PACKED if packed else 1):
+    if numbers > size * (MAX_NUMBERS_PER_BYTE if packed else 1):
         raise InputError(f"is damaged or cut short: it claims {numbers:,.0f} {what}, which {size:,} bytes cannot hold")

@@ -1,4 +1,4 @@
-"""Gmsh's formats 2, 4.0 and 4.1. Gmsh's own library is not used, since it executes what it opens."""
+"""Read Gmsh's formats 2, 4.0 and 4.1. Gmsh's library is not used, since it executes scripts in the files it opens."""
 
 import re
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from alfire.mesh.cell_kinds import KINDS
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
-# For each kind, Gmsh's element types and their numbers of nodes.
+# For each cell kind, Gmsh's element types and their numbers of nodes.
 NODES = {
     "vertex": {15: 1},
     "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7},
@@ -24,55 +24,71 @@ NODES = {
     "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 125: 21},
 }
 TYPES = {number: (kind, count) for kind, types in NODES.items() for number, count in types.items()}
-# How other programs' files with this ending begin.
-OTHERS = {
+# How other formats with the extension .msh begin, and the error message for each.
+OTHER_FORMATS = {
     rb"\s*\(\s*\d": "is a Fluent mesh, not a Gmsh one; export it as Exodus, Abaqus .inp or VTU",
     rb"\s*\$NOD\b": "has Gmsh's format 1; save it in format 4.1",
     rb"\s*\d+ +\d+ +\d+\s": "is a FreeFEM mesh, not a Gmsh one; save it with the ending .mesh",
 }
 
-Sections = dict[str, list[bytes]]  # a section may come several times
+Sections = dict[str, list[bytes]]  # the bodies of the sections by name, since a section may occur several times
 
 
-class Numbers:
-    """A cursor in a section. A kind of number is "i" (int), "s" (size_t) or "d" (double)."""
+class SectionCursor:
+    """Reads the numbers in a text or binary section in sequence.
+
+    A kind of number is "i" (int), "s" (size_t) or "d" (double). `binary` maps each kind to its NumPy type, and is None
+    for a text file.
+    """
 
     def __init__(self, body: bytes, binary: dict[str, str] | None) -> None:
-        self.body, self.binary, self.at = body, binary, 0
+        self.body, self.binary, self.position = body, binary, 0
         self.values = np.zeros(0) if binary else np.fromstring(body, sep=" ")
 
     def table(self, rows: int, *columns: tuple[str, int]) -> list[Array]:
-        """`rows` records, each of some numbers of each kind."""
+        """Read `rows` records. Return an array of shape (rows, count) for each (kind, count) in `columns`."""
         rows = int(rows)
         if not 0 <= rows * sum(count for _, count in columns) <= len(self.body):
             raise ValueError(f"a section claims {rows} records, which it cannot hold")
         if self.binary:
             record = np.dtype([(str(i), self.binary[kind], (count,)) for i, (kind, count) in enumerate(columns)])
-            data, self.at = np.frombuffer(self.body, record, rows, self.at), self.at + rows * record.itemsize
+            data, self.position = (
+                np.frombuffer(self.body, record, rows, self.position),
+                self.position + rows * record.itemsize,
+            )
             parts = [data[str(i)] for i in range(len(columns))]
         else:
             ends = np.cumsum([count for _, count in columns])
-            data, self.at = self.values[self.at : self.at + rows * ends[-1]], self.at + rows * ends[-1]
+            data, self.position = (
+                self.values[self.position : self.position + rows * ends[-1]],
+                self.position + rows * ends[-1],
+            )
             parts = np.split(data.reshape(rows, ends[-1]), ends[:-1], axis=1)
         return [part.astype(float if kind == "d" else int) for part, (kind, _) in zip(parts, columns)]
 
     def take(self, kind: str, count: int) -> Array:
+        """Read `count` numbers of one kind."""
         return self.table(count, (kind, 1))[0].ravel()
 
-    def listed(self) -> Array:
+    def counted_integers(self) -> Array:
+        """Read a count, and then that many integers."""
         return self.take("i", self.take("s", 1)[0])
 
     def require_end(self) -> None:
-        if self.body[self.at :].strip() if self.binary else self.at < len(self.values):
+        """Raise a ValueError if the section has data left."""
+        if self.body[self.position :].strip() if self.binary else self.position < len(self.values):
             raise ValueError("a section holds more than it says")
 
 
 def read(path: Path) -> RawMesh:
+    """Return the mesh in a Gmsh file, with its physical groups as tags."""
     data = path.read_bytes()
     if not re.search(rb"\$MeshFormat[ \r]*\n", data):
         data = decode(data).encode()
     if not (header := re.search(rb"\$MeshFormat\s+([\d.]+) +(\d) +(\d+)[ \r]*\n", data)):
-        raise InputError(next((text for start, text in OTHERS.items() if re.match(start, data)), "is not a Gmsh mesh"))
+        raise InputError(
+            next((text for start, text in OTHER_FORMATS.items() if re.match(start, data)), "is not a Gmsh mesh")
+        )
     version, binary = float(header[1]), None
     if not (2 <= version < 3 or version in (4, 4.1)):
         raise InputError(f"has Gmsh's format {header[1].decode()}; save it in format 4.1 or 2.2")
@@ -84,7 +100,7 @@ def read(path: Path) -> RawMesh:
         sections.setdefault(name, []).append(body)
     if "Elements" not in sections:
         raise InputError("is not a whole Gmsh mesh: it has no complete $Elements section")
-    raw = _format_2(sections, binary) if version < 3 else _format_4(sections, binary, old=version == 4)
+    raw = _read_format_2(sections, binary) if version < 3 else _read_format_4(sections, binary, old=version == 4)
     for dimension, tag, name in re.findall(r'(\d) +(\d+) +"(.*)"', decode(b"".join(sections.get("PhysicalNames", [])))):
         raw.names.setdefault(int(dimension), {})[name] = int(tag)
     if raw.names and all(group.tag is None for group in raw.groups):
@@ -96,26 +112,29 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
-def _sections(data: bytes, at: int) -> Iterator[tuple[str, bytes]]:
+def _sections(data: bytes, offset: int) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the body of each complete `$Name ... $EndName` section from `offset` on."""
     opening = re.compile(rb"\$(\w+)[ \t\r]*\n")
-    while (start := opening.search(data, at)) and (end := data.find(b"$End" + start[1], start.end())) >= 0:
+    while (start := opening.search(data, offset)) and (end := data.find(b"$End" + start[1], start.end())) >= 0:
         yield start[1].decode(), data[start.end() : end]
-        at = end + 1
+        offset = end + 1
     if start and start[1] in (b"Nodes", b"Elements"):
         raise InputError(f"is not a whole Gmsh mesh: a ${start[1].decode()} section is not complete")
 
 
-def _type(number: int) -> tuple[str, int]:
+def _element_type(number: int) -> tuple[str, int]:
+    """Return the cell kind and the number of nodes of a Gmsh element type."""
     if number not in TYPES:
         raise InputError(f"has elements of Gmsh's type {number}, which is not supported; save it with order 1 or 2")
     return TYPES[number]
 
 
-def _format_2(sections: Sections, binary: dict[str, str] | None) -> RawMesh:
+def _read_format_2(sections: Sections, binary: dict[str, str] | None) -> RawMesh:
+    """Read the nodes and elements of format 2, in which an element's first tag is its physical group."""
     rows = []
     for name in ("Nodes", "ParametricNodes"):
         for count, _, body in (section.partition(b"\n") for section in sections.get(name, [])):
-            nodes = Numbers(body, binary)
+            nodes = SectionCursor(body, binary)
             for _ in range(int(count) if name == "ParametricNodes" else 0):
                 *row, entity = nodes.table(1, ("i", 1), ("d", 3), ("i", 2))
                 rows.append(row)
@@ -123,52 +142,58 @@ def _format_2(sections: Sections, binary: dict[str, str] | None) -> RawMesh:
             rows += [nodes.table(int(count), ("i", 1), ("d", 3))] if name == "Nodes" else []
             nodes.require_end()
     numbers, points = map(np.concatenate, zip(*rows))
-    raw, place = RawMesh(points), Numbering(numbers.ravel())
-    found: dict[tuple[int, int], list[Array]] = {}
+    raw, node_index = RawMesh(points), Numbering(numbers.ravel())
+    records_by_type: dict[tuple[int, int], list[Array]] = {}
     for count, _, body in (section.partition(b"\n") for section in sections["Elements"]):
         stream = np.frombuffer(body, binary["i"], len(body) // 4) if binary else np.fromstring(body, int, sep=" ")
-        for key, records in _runs(stream, int(count), binary=bool(binary)):
-            found.setdefault(key, []).append(records)
-    for (number, tags), parts in found.items():
+        for key, records in _element_runs(stream, int(count), binary=bool(binary)):
+            records_by_type.setdefault(key, []).append(records)
+    for (number, tag_count), parts in records_by_type.items():
         records = np.concatenate(parts)
-        physical = records[:, 0] if tags else 0
-        raw.add(_type(number)[0], place(records[:, tags:]), np.where(physical, physical, NO_TAG))
+        physical = records[:, 0] if tag_count else 0
+        raw.add(_element_type(number)[0], node_index(records[:, tag_count:]), np.where(physical, physical, NO_TAG))
     return raw
 
 
-def _runs(stream: Array, count: int, *, binary: bool) -> Iterator[tuple[tuple[int, int], Array]]:
-    """Runs of elements with one type and one number of tags. A record holds the tags and the nodes."""
-    at, ahead = 0, 1
+def _element_runs(stream: Array, count: int, *, binary: bool) -> Iterator[tuple[tuple[int, int], Array]]:
+    """Yield ((element type, number of tags), records) for each run of like elements among `count` in `stream`.
+
+    A record holds an element's tags and then its nodes.
+    """
+    offset, window = 0, 1
     while count > 0:
-        number, many, tags = map(int, stream[at : at + 3] if binary else (stream[at + 1], 1, stream[at + 2]))
-        if tags < 0:
+        element_type, block_size, tag_count = map(
+            int, stream[offset : offset + 3] if binary else (stream[offset + 1], 1, stream[offset + 2])
+        )
+        if tag_count < 0:
             raise ValueError("an element has a negative number of tags")
-        width = tags + _type(number)[1]
-        if many > 1:
-            records = stream[at + 3 : at + 3 + many * (1 + width)].reshape(many, 1 + width)
-            at += 3 + records.size
+        width = tag_count + _element_type(element_type)[1]
+        if block_size > 1:
+            records = stream[offset + 3 : offset + 3 + block_size * (1 + width)].reshape(block_size, 1 + width)
+            offset += 3 + records.size
         else:
-            # Guess that the next ones are alike. The guess doubles while it holds, so the time stays linear.
+            # Look ahead for elements of the same type. The window is twice the last run, so the time stays linear.
             step, key = width + 3 + binary, slice(0 if binary else 1, 3)
-            rows = max(min(ahead, count, (len(stream) - at) // step), 1)
-            records = stream[at : at + rows * step].reshape(rows, step)
+            rows = max(min(window, count, (len(stream) - offset) // step), 1)
+            records = stream[offset : offset + rows * step].reshape(rows, step)
             records = records[: np.argmin(np.append((records[:, key] == records[0, key]).all(axis=1), False))]
-            at, ahead = at + records.size, 2 * len(records)
+            offset, window = offset + records.size, 2 * len(records)
         count -= len(records)
-        yield (number, tags), records[:, -width:]
-    if at < len(stream):
+        yield (element_type, tag_count), records[:, -width:]
+    if offset < len(stream):
         raise ValueError("a section holds more than it says")
 
 
-def _format_4(sections: Sections, binary: dict[str, str] | None, *, old: bool) -> RawMesh:
+def _read_format_4(sections: Sections, binary: dict[str, str] | None, *, old: bool) -> RawMesh:
+    """Read the nodes and elements of format 4.1, or with `old` of format 4.0."""
     physical: dict[tuple[int, int], Array] = {}
     for name in ("Entities", "PartitionedEntities"):
         for body in sections.get(name, []):
-            physical |= _entities(Numbers(body, binary), old=old, partitioned=name != "Entities")
+            physical |= _physical_tags(SectionCursor(body, binary), old=old, partitioned=name != "Entities")
 
-    def blocks(name: str) -> Iterator[tuple[Numbers, int, int, int, int]]:
-        """The cursor at each block, and its dimension, entity, flag or type, and size."""
-        for section in (Numbers(body, binary) for body in sections[name]):
+    def blocks(name: str) -> Iterator[tuple[SectionCursor, int, int, int, int]]:
+        """Yield for each block the cursor, dimension, entity, parametric flag or element type, and size."""
+        for section in (SectionCursor(body, binary) for body in sections[name]):
             for _ in range(section.take("s", 2 if old else 4)[0]):
                 first, second, third = map(int, section.take("i", 3))
                 yield section, *((second, first) if old else (first, second)), third, int(section.take("s", 1)[0])
@@ -177,33 +202,33 @@ def _format_4(sections: Sections, binary: dict[str, str] | None, *, old: bool) -
     numbers, points = [], []
     for nodes, dimension, _, parametric, count in blocks("Nodes"):
         column = ("d", 3 + dimension * parametric)
-        own = nodes.table(count, ("i", 1), column) if old else [nodes.take("s", count), *nodes.table(count, column)]
-        numbers.append(own[0].ravel())
-        points.append(own[1][:, :3])
-    raw, place = RawMesh(np.concatenate(points)), Numbering(np.concatenate(numbers))
+        block = nodes.table(count, ("i", 1), column) if old else [nodes.take("s", count), *nodes.table(count, column)]
+        numbers.append(block[0].ravel())
+        points.append(block[1][:, :3])
+    raw, node_index = RawMesh(np.concatenate(points)), Numbering(np.concatenate(numbers))
     for elements, _, entity, number, count in blocks("Elements"):
-        kind, width = _type(number)
-        cells = place(elements.table(count, ("i" if old else "s", 1 + width))[0][:, 1:])
+        kind, width = _element_type(number)
+        cells = node_index(elements.table(count, ("i" if old else "s", 1 + width))[0][:, 1:])
         for tag in np.abs(physical.get((KINDS[kind][0], entity), [])).tolist() or [NO_TAG]:
             raw.add(kind, cells, tag)
     return raw
 
 
-def _entities(section: Numbers, *, old: bool, partitioned: bool) -> dict[tuple[int, int], Array]:
-    """The physical tags of each entity, by its dimension and number."""
-    found = {}
+def _physical_tags(section: SectionCursor, *, old: bool, partitioned: bool) -> dict[tuple[int, int], Array]:
+    """Return the physical tags of each entity, keyed by its dimension and number."""
+    physical = {}
     if partitioned:
         section.take("s", 1)
-        section.take("i", 2 * section.take("s", 1)[0])  # the ghosts
+        section.take("i", 2 * section.take("s", 1)[0])  # skip the ghost entities
     for dimension, count in enumerate(section.take("s", 4)):
         for _ in range(count):
             number, *parent = section.take("i", 3 if partitioned else 1)
             if partitioned:
-                section.listed()
+                section.counted_integers()
             section.take("d", 6 if dimension or old else 3)
-            tags = section.listed()
-            # The cut between two partitions carries the tags of what it cuts.
-            found[dimension, int(number)] = tags if not parent or parent[0] == dimension else tags[:0]
+            tags = section.counted_integers()
+            # An interface between partitions inherits the tags of the entity that it cuts, which are dropped.
+            physical[dimension, int(number)] = tags if not parent or parent[0] == dimension else tags[:0]
             if dimension:
-                section.listed()
-    return found
+                section.counted_integers()
+    return physical

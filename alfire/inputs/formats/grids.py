@@ -1,4 +1,4 @@
-"""What VTK and XDMF files hold: grids with fields. And the mesh that those make."""
+"""Grids with fields, as VTK and XDMF files hold them, and their conversion to a RawMesh."""
 
 from dataclasses import dataclass, field
 
@@ -14,17 +14,22 @@ TAG_ARRAYS = (
     *("gmsh:physical", "materialids", "cellentityids", "name_to_read", "cell_tags", "facet_tags", "tags"),
     *("region", "material", "medit:ref", "objectid"),
 )
+# Prefixes of the integer cell arrays that writers add for their own use.
 BOOKKEEPING = ("gmsh:", "vtk", "globalelementid", "pedigree", "processid")
-# An array with more distinct values than this, and than half the cells, numbers them.
-MOST_TAGS = 1000
-GREATEST_TAG = 2**31 - 1  # PETSc's. FEniCS marks "no tag" with the greatest unsigned number.
+# An array with more distinct values than this, and than half the number of cells, is taken for a cell numbering.
+MAX_DISTINCT_TAGS = 1000
+GREATEST_TAG = 2**31 - 1  # PETSc's limit. FEniCS marks "no tag" with the largest unsigned integer, which is above it.
 
 
 @dataclass
 class Grid:
-    """`blocks` holds each kind of cell with its nodes. A cell field runs through the blocks in turn.
+    """An unstructured grid with its fields. A field that cannot be used is stored as a text that says why.
 
-    A field that cannot be used is the text that says why.
+    Attributes:
+        points: the coordinates, one row for each point.
+        blocks: pairs of a cell kind and the node indices of such cells.
+        point_fields: the values at the points, by name.
+        cell_fields: the values on the cells, by name, in the order of the blocks.
     """
 
     points: Array
@@ -37,11 +42,20 @@ class Grid:
         return max((KINDS[kind][0] for kind, nodes in self.blocks if len(nodes)), default=0)
 
     def by_block(self, values: Array) -> list[Array]:
+        """Split a cell field into one array for each block."""
         return np.split(values, np.cumsum([len(nodes) for _, nodes in self.blocks])[:-1])
 
 
 @dataclass
 class Grids:
+    """The content of a VTK or XDMF file.
+
+    Attributes:
+        grids: the file's grids or pieces.
+        names: for each dimension, the tag of each name.
+        notices: messages for the user from reading the file.
+    """
+
     grids: list[Grid]
     names: dict[int, dict[str, int]] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
@@ -52,19 +66,20 @@ class Grids:
 
 
 def as_mesh(parts: list[Grids]) -> RawMesh:
+    """Merge the grids of one or more files into a RawMesh, with tags from their cell arrays."""
     grids = [grid for part in parts for grid in part.grids if grid.blocks]
     raw = RawMesh(np.zeros((0, 3)), notices=[notice for part in parts for notice in part.notices])
     for dimension, names in (item for part in parts for item in part.names.items()):
         raw.names.setdefault(dimension, {}).update(names)
-    sources: dict[int, set[str]] = {}
-    for grid, numbers in zip(grids, _join(grids, raw)):
-        name, tags = _tags(grid, raw.notices)
-        sources.setdefault(grid.dimension, set()).update([name] if name else [])
-        for (kind, nodes), own in zip(grid.blocks, grid.by_block(tags)):
+    tag_arrays: dict[int, set[str]] = {}
+    for grid, numbers in zip(grids, _merge_points(grids, raw)):
+        name, tags = _cell_tags(grid, raw.notices)
+        tag_arrays.setdefault(grid.dimension, set()).update([name] if name else [])
+        for (kind, nodes), block_tags in zip(grid.blocks, grid.by_block(tags)):
             if nodes.min(initial=0) < 0:
                 raise IndexError("a cell has a negative vertex")
-            raw.add(kind, numbers[nodes], own)
-    for arrays in (sorted(found) for found in sources.values() if len(found) > 1):
+            raw.add(kind, numbers[nodes], block_tags)
+    for arrays in (sorted(array_names) for array_names in tag_arrays.values() if len(array_names) > 1):
         raw.notices.append(f"the arrays {', '.join(arrays)} all hold tags, and equal numbers in them mean one region")
     if not any(KINDS[group.kind][0] == raw.dimension - 1 for group in raw.groups):
         raw.remarks["any facet"] = "the file holds no facets; if another one has their tags, name it as `facet_file`"
@@ -72,47 +87,59 @@ def as_mesh(parts: list[Grids]) -> RawMesh:
     return raw
 
 
-def _join(grids: list[Grid], raw: RawMesh) -> list[Array]:
-    """Give `raw` the grids' points, and return each grid's numbers for them.
+def _merge_points(grids: list[Grid], raw: RawMesh) -> list[Array]:
+    """Store the points of all grids in `raw`, and return for each grid the indices of its points there.
 
-    Points of different grids are one where they coincide. Within a grid they stay apart, as the sides of a slit do.
+    Coincident points of different grids are merged. Within a grid they stay distinct, as on the two sides of a slit,
+    unless no two cells share a point.
     """
-    sets: list[Array] = []
-    chosen = []
+    point_sets: list[Array] = []
+    set_of_grid = []
     for grid in grids:
-        chosen.append(next((i for i, points in enumerate(sets) if np.array_equal(points, grid.points)), len(sets)))
-        sets += [grid.points] * (chosen[-1] == len(sets))
-    raw.points = np.concatenate([raw.points, *(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))) for points in sets)])
-    sizes, numbers = [len(points) for points in sets], np.arange(len(raw.points))
-    uses = sum(nodes.size for grid in grids for _, nodes in grid.blocks)
-    broken = uses == len(raw.points) and sum(len(nodes) for grid in grids for _, nodes in grid.blocks) > 1
-    if (len(sets) > 1 or broken) and np.isfinite(raw.points).all():
-        first, places, _ = distinct_rows(position_numbers(raw.points)[:, None])
-        owners = np.repeat(np.arange(len(sets)), sizes)
-        shared = np.bincount(places, owners != owners[first][places]) > 0
-        numbers = np.where(shared[places] | broken, first[places], numbers)
-        if broken:
+        set_of_grid.append(
+            next((i for i, points in enumerate(point_sets) if np.array_equal(points, grid.points)), len(point_sets))
+        )
+        point_sets += [grid.points] * (set_of_grid[-1] == len(point_sets))
+    raw.points = np.concatenate(
+        [raw.points, *(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))) for points in point_sets)]
+    )
+    sizes, numbers = [len(points) for points in point_sets], np.arange(len(raw.points))
+    node_references = sum(nodes.size for grid in grids for _, nodes in grid.blocks)
+    discontinuous = (
+        node_references == len(raw.points) and sum(len(nodes) for grid in grids for _, nodes in grid.blocks) > 1
+    )
+    if (len(point_sets) > 1 or discontinuous) and np.isfinite(raw.points).all():
+        first, position_ids, _ = distinct_rows(position_numbers(raw.points)[:, None])
+        owners = np.repeat(np.arange(len(point_sets)), sizes)
+        shared = np.bincount(position_ids, owners != owners[first][position_ids]) > 0
+        numbers = np.where(shared[position_ids] | discontinuous, first[position_ids], numbers)
+        if discontinuous:
             raw.notices.append(
                 "each cell has vertices of its own, as in a discontinuous field's file; they were joined"
             )
-    return [np.split(numbers, np.cumsum(sizes))[i] for i in chosen]
+    return [np.split(numbers, np.cumsum(sizes))[i] for i in set_of_grid]
 
 
-def _tags(grid: Grid, notices: list[str]) -> tuple[str, Array]:
-    """The name and the values of the cell array that holds the tags."""
+def _cell_tags(grid: Grid, notices: list[str]) -> tuple[str, Array]:
+    """Return the name and the values of the cell array that holds the tags, or "" and `NO_TAG` for each cell.
+
+    That array is the first of `TAG_ARRAYS` that the grid has, or else its only integer array.
+    """
     count = sum(len(nodes) for _, nodes in grid.blocks)
     arrays = {name: v.ravel() for name, v in grid.cell_fields.items() if not isinstance(v, str) and v.size == count}
-    known = [name for wanted in TAG_ARRAYS for name in arrays if name.lower() == wanted]
-    whole = [n for n, v in arrays.items() if v.dtype.kind in "iu" and not n.lower().startswith(BOOKKEEPING)]
-    if not known and len(whole) > 1:
-        notices.append(f"none of the cell arrays {', '.join(whole)} was taken for tags; rename the right one 'tags'")
-    for name in known[:1] or whole * (len(whole) == 1):
+    recognised = [name for wanted in TAG_ARRAYS for name in arrays if name.lower() == wanted]
+    integer_arrays = [n for n, v in arrays.items() if v.dtype.kind in "iu" and not n.lower().startswith(BOOKKEEPING)]
+    if not recognised and len(integer_arrays) > 1:
+        notices.append(
+            f"none of the cell arrays {', '.join(integer_arrays)} was taken for tags; rename the right one 'tags'"
+        )
+    for name in recognised[:1] or integer_arrays * (len(integer_arrays) == 1):
         values = arrays[name]
-        if len(np.unique(values)) > max(MOST_TAGS, count / 2):
+        if len(np.unique(values)) > max(MAX_DISTINCT_TAGS, count / 2):
             notices.append(f"the cell array '{name}' numbers the cells, so it was not taken for tags")
         elif (values != np.round(values)).any():
             notices.append(f"the cell array '{name}' holds fractions, so it was not taken for tags")
         else:
-            none = (values > GREATEST_TAG) | ((values == 0) & (name.lower() == "gmsh:physical"))
-            return name, np.where(none, NO_TAG, np.minimum(values.astype(float), GREATEST_TAG).astype(int))
+            untagged = (values > GREATEST_TAG) | ((values == 0) & (name.lower() == "gmsh:physical"))
+            return name, np.where(untagged, NO_TAG, np.minimum(values.astype(float), GREATEST_TAG).astype(int))
     return "", np.full(count, NO_TAG)

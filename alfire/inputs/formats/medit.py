@@ -1,4 +1,4 @@
-"""Medit's text format, as MMG, FreeFEM, TetGen and Gmsh write it. Each element's reference is its tag."""
+"""Read Medit's text format, as MMG, FreeFEM, TetGen and Gmsh write it."""
 
 import re
 from pathlib import Path
@@ -24,6 +24,7 @@ SECTIONS = {
 
 
 def read(path: Path) -> RawMesh:
+    """Return the mesh in a Medit file, with each element's reference number as its tag."""
     text = re.sub(r'#.*|"[^"]*"', "", decode(path.read_bytes()))
     if not text.lstrip().startswith("MeshVersionFormatted"):
         other = "an MFEM mesh" if text.lstrip().startswith("MFEM") else "not a Medit mesh in text form"
@@ -32,6 +33,7 @@ def read(path: Path) -> RawMesh:
     sections = {name.lower(): body for name, body in zip(parts[::2], parts[1::2])}
 
     def table(name: str, width: int) -> np.ndarray:
+        """Return the rows of a section, each with `width` numbers and a reference number."""
         numbers = np.fromstring(sections[name], sep=" ")
         return numbers[1:].reshape(int(numbers[0]), width + 1)
 

@@ -1,4 +1,4 @@
-"""A mesh as its file states it."""
+"""The format-independent mesh that each reader returns, before checks and repairs."""
 
 from dataclasses import dataclass, field
 
@@ -13,7 +13,13 @@ NO_TAG = -1
 
 @dataclass
 class Group:
-    """Cells of one kind that share a tag, by their corners in VTK's order. A cell may be in several groups."""
+    """Cells of one kind that share a tag. A cell may be in several groups.
+
+    Attributes:
+        kind: a key of `KINDS`.
+        cells: the indices of each cell's corners, in VTK's order.
+        tag: the tag, or None for untagged cells.
+    """
 
     kind: str
     cells: Array
@@ -22,7 +28,13 @@ class Group:
 
 @dataclass
 class NodeSet:
-    """It stands for the facets between its vertices. It gets `tag` unless facets have that already."""
+    """A set of vertices, which stands for the facets that they span.
+
+    Attributes:
+        name: its name, or "".
+        tag: its number in the file, if any. The facets get this tag unless it is already in use.
+        vertices: the indices of the vertices.
+    """
 
     name: str
     tag: int | None
@@ -31,11 +43,19 @@ class NodeSet:
 
 @dataclass
 class RawMesh:
-    """`names` maps a dimension to the names of its tags.
+    """A mesh as its file states it.
 
-    `remarks` says of a name or a number why it cannot be used, and under "" or "any facet" what holds for all.
-    `curved` holds the kind and all the nodes of the cells that have more than their corners.
-    `aliases` maps further names to those. A `revolved` mesh is marked as the section of a body of revolution.
+    Attributes:
+        points: the coordinates, one row for each node.
+        groups: the elements of all dimensions.
+        names: for each dimension, the tag of each name.
+        node_sets: the node sets, which later become facet tags.
+        remarks: why a name or a number cannot be used as a tag. Those under "" and "any facet" apply to all tags and to
+            all facet tags.
+        notices: messages for the user from reading the file.
+        curved: the kind and all node indices of each block of higher-order cells.
+        aliases: maps alternative names to names in `names`.
+        revolved: whether the file marks the mesh as the section of a body of revolution.
     """
 
     points: Array
@@ -49,7 +69,10 @@ class RawMesh:
     revolved: bool = False
 
     def add(self, kind: str, nodes: Array, tags: Array | int = NO_TAG) -> None:
-        """`nodes` begin with the corners. `tags` is a tag for each cell, or one for all; a negative one is none."""
+        """Add cells whose `nodes` begin with the corners.
+
+        `tags` has a tag for each cell, or one for all. A negative tag means none.
+        """
         corners = KINDS[kind][1]
         if nodes.shape[1] < corners:
             raise ValueError(f"a {kind} has only {nodes.shape[1]} nodes")
@@ -59,7 +82,7 @@ class RawMesh:
             self.groups.append(Group(kind, np.asarray(nodes[rows, :corners], int), None if tag == NO_TAG else tag))
 
     def add_named(self, kind: str, nodes: Array, name: str) -> None:
-        """For formats whose groups have no numbers. They are numbered as they come, from 1 in each dimension."""
+        """Add cells to a group that has a name but no number. Such groups are numbered from 1 in each dimension."""
         names = self.names.setdefault(KINDS[kind][0], {})
         self.add(kind, nodes[:, : KINDS[kind][1]], names.setdefault(name, len(names) + 1))
 
@@ -69,21 +92,25 @@ class RawMesh:
 
 
 def by_value(values: Array) -> list[tuple[int, Array]]:
-    """Each distinct whole number, with the places at which it stands."""
+    """Return each distinct integer in `values`, in ascending order, with the indices at which it occurs."""
     order = np.argsort(values, kind="stable")
     distinct, starts = np.unique(values[order], return_index=True)
     return list(zip(map(int, distinct), np.split(order, starts[1:])))
 
 
 class Numbering:
-    """From a file's own numbers of nodes or elements to their places in its list. The last of twins counts."""
+    """Maps a file's node or element numbers to indices into its list of them.
+
+    If a number occurs twice, the last occurrence counts. `what` names the entity in error messages.
+    """
 
     def __init__(self, numbers: Array, what: str = "node") -> None:
         self.order, self.what = np.argsort(numbers, kind="stable"), what
         self.sorted = np.asarray(numbers)[self.order]
 
     def __call__(self, numbers: Array) -> Array:
-        places = np.maximum(np.searchsorted(self.sorted, numbers, side="right") - 1, 0)
-        if len(missing := numbers[self.sorted[places] != numbers] if len(self.sorted) else numbers.ravel()):
+        """Return the indices of `numbers`, and raise an InputError if one is not defined."""
+        positions = np.maximum(np.searchsorted(self.sorted, numbers, side="right") - 1, 0)
+        if len(missing := numbers[self.sorted[positions] != numbers] if len(self.sorted) else numbers.ravel()):
             raise InputError(f"refers to the {self.what} {int(missing[0])}, which it does not have")
-        return self.order[places]
+        return self.order[positions]

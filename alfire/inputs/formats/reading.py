@@ -1,4 +1,4 @@
-"""Chooses a file's reader, and tells a damaged file from one that is not supported."""
+"""Select the reader for a file's extension, and distinguish damaged files from unsupported ones."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +13,7 @@ from alfire.inputs.text import require_file
 from alfire.support.errors import InputError
 
 VTK = (".vtu", ".vtk", ".pvd", ".pvtu", ".vti", ".pvti", ".vtp", ".pvtp", ".vtr", ".pvtr", ".vts", ".pvts", ".vtm")
-# The module that reads each ending. Those of GRID_READERS hold fields too.
+# The module that reads each file extension. The formats in GRID_READERS can hold fields too.
 GRID_READERS = dict.fromkeys(VTK, "vtk") | dict.fromkeys((".xdmf", ".xmf"), "xdmf")
 MESH_READERS = {
     ".msh": "gmsh",
@@ -24,6 +24,7 @@ MESH_READERS = {
     ".xml": "dolfin",
     ".xml.gz": "dolfin",
 }
+# What to tell the user about some extensions that are not supported.
 ADVICE = {
     **dict.fromkeys(
         (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"), "this is a geometry: mesh it with Gmsh"
@@ -34,12 +35,17 @@ ADVICE = {
 
 
 def ending(path: Path) -> str:
+    """Return a file's extension in lower case, including the part before ".gz", as in ".xml.gz"."""
     return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffixes[-1:]).lower()
 
 
 @contextmanager
 def guarded(path: Path) -> Iterator[None]:
-    """A reader names what it does not support. So any other failure of it means that the file is bad."""
+    """Check that a file exists, and turn failures of the block into InputErrors that name the file.
+
+    Readers raise InputError for what they do not support, so an unexpected exception is reported as a damaged file. A
+    PermissionError is passed on.
+    """
     require_file(path)
     try:
         with np.errstate(all="ignore"):
@@ -60,21 +66,22 @@ def guarded(path: Path) -> Iterator[None]:
 
 
 def read_grids(path: Path, *, fields: bool) -> Grids:
-    """With `fields`, cells may be split so that every node's value counts."""
+    """Read a VTK or XDMF file. With `fields`, higher-order cells may be split, so that every nodal value is used."""
     with guarded(path):
         return import_module(f"alfire.inputs.formats.{GRID_READERS[ending(path)]}").read(path, fields=fields)
 
 
 def read_raw(path: Path, facet_file: Path | None = None) -> RawMesh:
-    kind = ending(path)
-    if kind not in MESH_READERS | GRID_READERS:
-        advice = f"; {ADVICE[kind]}" if kind in ADVICE else ""
+    """Read a mesh file of any supported format. `facet_file` holds the facet tags of a VTK or XDMF mesh."""
+    extension = ending(path)
+    if extension not in MESH_READERS | GRID_READERS:
+        advice = f"; {ADVICE[extension]}" if extension in ADVICE else ""
         raise InputError(f"{path}: a mesh file must end in one of {', '.join(MESH_READERS | GRID_READERS)}{advice}")
-    if facet_file is not None and not (kind in GRID_READERS and ending(facet_file) in GRID_READERS):
+    if facet_file is not None and not (extension in GRID_READERS and ending(facet_file) in GRID_READERS):
         raise InputError(f"{facet_file}: a facet file and its mesh must both be XDMF or VTK files")
-    if kind in MESH_READERS:
+    if extension in MESH_READERS:
         with guarded(path):
-            return import_module(f"alfire.inputs.formats.{MESH_READERS[kind]}").read(path)
+            return import_module(f"alfire.inputs.formats.{MESH_READERS[extension]}").read(path)
     parts = [read_grids(file, fields=False) for file in (path, facet_file) if file is not None]
     if facet_file is not None and not any(grid.dimension == parts[0].dimension - 1 for grid in parts[1].grids):
         raise InputError(f"{facet_file}: holds no facets of a {parts[0].dimension}D mesh")

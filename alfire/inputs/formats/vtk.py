@@ -1,4 +1,4 @@
-"""The VTK family, through VTK's own readers. Of a time series, the last step is read."""
+"""Read VTK's file formats through VTK's own readers. Only the last step of a time series is read."""
 
 import math
 import mmap
@@ -35,36 +35,37 @@ TYPES = {
 }
 KIND = {number: kind for kind, numbers in TYPES.items() for number in numbers}
 EMPTY, POLYGON = 0, 7
-LATTICE_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # of a pixel and a voxel
+LATTICE_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # reorders a pixel's and a voxel's corners
 HIDDEN = vtkCommonDataModel.vtkDataSetAttributes.DUPLICATECELL | vtkCommonDataModel.vtkDataSetAttributes.HIDDENCELL
 DUPLICATE, BEZIER = vtkCommonDataModel.vtkDataSetAttributes.DUPLICATECELL, range(75, 81)
-# Where a file says how much is to come, in factors; and the extent or the sizes of a lattice.
-XML_CLAIMS = rb"""\sNumberOf(?:Points|Cells|Verts|Lines|Strips|Polys|Tuples|Components)\s*=\s*["']\s*(\d+)"""
-LEGACY_CLAIMS = (
+# Patterns for the counts that a file declares (as factors to multiply), and for the extent of a structured grid.
+XML_COUNTS = rb"""\sNumberOf(?:Points|Cells|Verts|Lines|Strips|Polys|Tuples|Components)\s*=\s*["']\s*(\d+)"""
+LEGACY_COUNTS = (
     rb"(?im)^(?:(?:POINTS|[XYZ]_COORDINATES|CELL_TYPES|POINT_DATA|CELL_DATA|(?:CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS)"
     rb"(?: +\d+)?) +(?=\d+\s)|\S+ +(?=\d+ +\d+ +(?:unsigned_|vtk|char|short|int|long|float|double)))"
     rb"(\d+(?: +\d+(?= +[a-z]))?)"
 )
 LATTICES = rb"""(?im)Extent\s*=\s*["']((?:\s*-?\d+){6})\s*["']|^DIMENSIONS((?: +\d+){3})"""
-MOST_POINTS = 2e8  # of a lattice: four times the largest mesh, since data may be finer
-HEAD_BYTES = 65_536  # the first tag lies within these
+MAX_LATTICE_POINTS = 2e8  # four times the limit for meshes, since data may be finer
+HEAD_BYTES = 65_536  # the file's type is looked for within this many bytes
 
 
 def read(path: Path, *, fields: bool) -> Grids:
+    """Return the grids in a VTK file. With `fields`, higher-order cells are split so that all nodal values are used."""
     result = Grids([])
-    with _complaints():
+    with _captured_messages():
         for dataset in _datasets(path, []):
             if dataset.GetNumberOfPoints():
-                result.grids.append(_grid(dataset, result, fields))
-                _names(dataset, result)
+                result.grids.append(_to_grid(dataset, result, fields))
+                _read_tag_names(dataset, result)
     return result
 
 
 @contextmanager
-def _complaints() -> Iterator[None]:
-    """VTK prints its errors and goes on with what it has. Here they are raised."""
+def _captured_messages() -> Iterator[None]:
+    """Capture VTK's messages in a string, where `_run` finds them. VTK itself only prints errors and continues."""
     logger, windows = vtkCommonCore.vtkLogger, vtkCommonCore.vtkOutputWindow
-    window, before, verbosity = (
+    window, previous_window, verbosity = (
         vtkCommonCore.vtkStringOutputWindow(),
         windows.GetInstance(),
         logger.GetCurrentVerbosityCutoff(),
@@ -74,62 +75,71 @@ def _complaints() -> Iterator[None]:
     try:
         yield
     finally:
-        windows.SetInstance(before)
+        windows.SetInstance(previous_window)
         logger.SetStderrVerbosity(verbosity)
 
 
-def _updated(reader: Any, *piece: int) -> Any:
+def _run(reader: Any, *piece: int) -> Any:
+    """Run a VTK reader or filter and return its output. Raise a ValueError if VTK has reported an error.
+
+    `piece`, if given, is the index of a piece and the number of pieces.
+    """
     window = vtkCommonCore.vtkOutputWindow.GetInstance()
     reader.UpdatePiece(*piece, 0) if piece else reader.Update()
-    for complaint in (window.GetOutput() or "").split("\n\n"):
-        if complaint.startswith("ERROR") or re.search("[Ee]rror reading|[Pp]ossible mismatch", complaint):
-            raise ValueError(re.sub(r"(?s)^.*?\(0x\w+\): |^[^\n]*\n", "", complaint, count=1).strip())
+    for message in (window.GetOutput() or "").split("\n\n"):
+        if message.startswith("ERROR") or re.search("[Ee]rror reading|[Pp]ossible mismatch", message):
+            raise ValueError(re.sub(r"(?s)^.*?\(0x\w+\): |^[^\n]*\n", "", message, count=1).strip())
     return reader.GetOutputDataObject(0)
 
 
-def _datasets(path: Path, within: list[Path]) -> Iterator[Any]:
-    """Each piece on its own. `within` holds the files that led to this one."""
+def _datasets(path: Path, ancestors: list[Path]) -> Iterator[Any]:
+    """Yield each piece of a file as a VTK data set. `ancestors` holds the files that refer to it, to detect cycles."""
     require_file(path)
-    if path.resolve() in within:
+    if path.resolve() in ancestors:
         raise InputError("refers to itself")
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES)
-    found = re.search(rb"""<VTKFile[^>]*\stype\s*=\s*["'](\w+)""", head)
-    kind = found[1].decode() if found else ""
+    match = re.search(rb"""<VTKFile[^>]*\stype\s*=\s*["'](\w+)""", head)
+    kind = match[1].decode() if match else ""
     if head.lstrip().lower().startswith(b"# vtk"):
-        _check_claims(path, LEGACY_CLAIMS, packed=False)
-        yield _legacy(path)
+        _check_declared_sizes(path, LEGACY_COUNTS, packed=False)
+        yield _read_legacy(path)
     elif kind in ("Collection", "vtkMultiBlockDataSet", "PUnstructuredGrid", "PPolyData"):
         listed = [item for item in parse(path).iter("DataSet", "Piece") if item.get("file") or item.get("Source")]
         last = max(float(item.get("timestep") or 0) for item in listed)
         for item in listed:
             if float(item.get("timestep") or 0) == last:
                 name = (item.get("file") or item.get("Source")).replace("\\", "/")
-                yield from _datasets(path.parent / name, [*within, path.resolve()])
+                yield from _datasets(path.parent / name, [*ancestors, path.resolve()])
     elif re.fullmatch("P?(UnstructuredGrid|PolyData|ImageData|RectilinearGrid|StructuredGrid)", kind):
-        _check_claims(path, XML_CLAIMS, packed=b"compressor" in head)
+        _check_declared_sizes(path, XML_COUNTS, packed=b"compressor" in head)
         reader = getattr(vtkIOXML, f"vtkXML{kind}Reader")()
         reader.SetFileName(str(path))
-        whole = _updated(reader)
+        dataset = _run(reader)
         if "Unstructured" not in kind and "Poly" not in kind and (kind[0] == "P" or _piece_count(path) > 1):
-            _unmark_ghosts(whole)
+            _unmark_ghosts(dataset)
         pieces = reader.GetNumberOfPieces() if kind in ("UnstructuredGrid", "PolyData") else 1
-        yield from [whole] if pieces == 1 else (_updated(reader, piece, pieces) for piece in range(pieces))
+        yield from [dataset] if pieces == 1 else (_run(reader, piece, pieces) for piece in range(pieces))
     elif kind:
         raise InputError(f"holds a {kind}, which is not supported; in ParaView, merge its blocks and save it as .vtu")
     else:
         raise ValueError("it does not begin as a VTK file does")
 
 
-def _check_claims(path: Path, claims: bytes, *, packed: bool) -> None:
-    """A lattice needs no numbers for its points, so its size is held against the limit of all meshes."""
+def _check_declared_sizes(path: Path, pattern: bytes, *, packed: bool) -> None:
+    """Raise an InputError if the counts that match `pattern` are too large for the file.
+
+    A structured grid need not store its points, so its size is compared with `MAX_LATTICE_POINTS`.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        counts, lattices = re.findall(claims, data), re.findall(LATTICES, data)
+        counts, lattices = re.findall(pattern, data), re.findall(LATTICES, data)
     for count in counts:
         require_plausible(path, math.prod(map(float, count.split())), "items", packed=packed)
     for extent, sizes in lattices:
         ends = np.array(extent.split(), float).reshape(-1, 2)
-        if (points := np.prod(np.array(sizes.split(), float)) * np.prod(np.abs(np.diff(ends)) + 1)) > MOST_POINTS:
+        if (
+            points := np.prod(np.array(sizes.split(), float)) * np.prod(np.abs(np.diff(ends)) + 1)
+        ) > MAX_LATTICE_POINTS:
             raise InputError(f"is damaged or too large: it claims a lattice of {points:,.0f} points")
 
 
@@ -139,45 +149,49 @@ def _piece_count(path: Path) -> int:
 
 
 def _unmark_ghosts(dataset: Any) -> None:
-    """VTK has laid a lattice's pieces over each other: a cell is there once, but may still be marked as a copy."""
+    """Clear the duplicate flags of a structured grid whose pieces VTK has merged, so that each cell occurs once."""
     for data in (dataset.GetCellData(), dataset.GetPointData()):
         if (ghosts := data.GetArray("vtkGhostType")) is not None:
             vtk_to_numpy(ghosts)[:] &= ~np.uint8(DUPLICATE)
             ghosts.Modified()
 
 
-def _legacy(path: Path) -> Any:
+def _read_legacy(path: Path) -> Any:
+    """Read a file in VTK's legacy format, with all its arrays."""
     reader = vtkIOLegacy.vtkDataSetReader()
     reader.SetFileName(str(path))
     for arrays in ("Scalars", "Vectors", "Tensors", "Normals", "Fields"):
         getattr(reader, f"ReadAll{arrays}On")()
-    if (dataset := _updated(reader)) is None:
+    if (dataset := _run(reader)) is None:
         raise ValueError("it holds no data set")
     return dataset
 
 
-def _grid(dataset: Any, result: Grids, fields: bool) -> Grid:
+def _to_grid(dataset: Any, result: Grids, fields: bool) -> Grid:
+    """Convert a VTK data set to a Grid without hidden and duplicate cells. Notices are added to `result`."""
     if not dataset.IsA("vtkUnstructuredGrid"):
         append = vtkAppendFilter()
         append.SetOutputPointsPrecision(vtkAppendFilter.DOUBLE_PRECISION)
         append.AddInputData(dataset)
-        dataset = _updated(append)
+        dataset = _run(append)
     types, starts, nodes = _cells(dataset)
     if nodes.min(initial=0) < 0 or nodes.max(initial=0) >= dataset.GetNumberOfPoints():
         raise InputError("has a cell whose vertex does not exist")
     shapes = [(divmod(key, 2**32), rows) for key, rows in by_value(types * 2**32 + np.diff(starts))]
-    if np.isin(types, BEZIER).any():  # their other points lie off the cell, and their values are no values there
+    if np.isin(types, BEZIER).any():  # control points other than the corners interpolate neither shape nor values
         result.notices.append("its Bezier cells were taken as straight, with their corners only")
         shapes = [((n, KINDS[KIND[n]][1] if n in BEZIER else count), rows) for (n, count), rows in shapes]
-    odd = {number for (number, _), _ in shapes if number not in KIND and number != EMPTY}
-    if odd or (fields and any(count > KINDS[KIND[number]][1] for (number, count), _ in shapes if number in KIND)):
-        return _grid(_split(dataset, odd, result, fields), result, fields)
+    other_types = {number for (number, _), _ in shapes if number not in KIND and number != EMPTY}
+    if other_types or (
+        fields and any(count > KINDS[KIND[number]][1] for (number, count), _ in shapes if number in KIND)
+    ):
+        return _to_grid(_triangulate(dataset, other_types, result, fields), result, fields)
     ghosts = dataset.GetCellGhostArray()
-    shown = np.ones(len(types), bool) if ghosts is None else vtk_to_numpy(ghosts) & HIDDEN == 0
+    visible = np.ones(len(types), bool) if ghosts is None else vtk_to_numpy(ghosts) & HIDDEN == 0
     blocks, order = [], [np.zeros(0, int)]
     for (number, count), rows in shapes:
         if number != EMPTY:
-            order.append(rows[shown[rows]])
+            order.append(rows[visible[rows]])
             blocks.append((KIND[number], nodes[starts[order[-1], None] + LATTICE_ORDER.get(number, np.arange(count))]))
     points = vtk_to_numpy(dataset.GetPoints().GetData()).astype(float)
     return Grid(
@@ -189,7 +203,7 @@ def _grid(dataset: Any, result: Grids, fields: bool) -> Grid:
 
 
 def _cells(dataset: Any) -> tuple[Array, Array, Array]:
-    """The types, with polygons of three and four corners as what they are, and the starts and list of the nodes."""
+    """Return the cell types, offsets and connectivity. Polygons with 3 or 4 corners become triangles and quads."""
     if not dataset.GetNumberOfCells():
         return np.zeros(0, int), np.zeros(1, int), np.zeros(0, int)
     cells = dataset.GetCells()
@@ -202,33 +216,34 @@ def _cells(dataset: Any) -> tuple[Array, Array, Array]:
     return types, starts, nodes
 
 
-def _split(dataset: Any, odd: set[int], result: Grids, fields: bool) -> Any:
-    """VTK's own simplices, for strips, polygons, polyhedra and cells of higher order."""
+def _triangulate(dataset: Any, other_types: set[int], result: Grids, fields: bool) -> Any:
+    """Split a data set into simplices with VTK's filter, for strips, polygons, polyhedra and higher-order cells."""
     from vtkmodules.vtkFiltersGeneral import vtkDataSetTriangleFilter
 
-    names = sorted(vtkCommonDataModel.vtkCellTypeUtilities.GetClassNameFromTypeId(number) for number in odd)
+    names = sorted(vtkCommonDataModel.vtkCellTypeUtilities.GetClassNameFromTypeId(number) for number in other_types)
     if "UnknownClass" in names:
         raise InputError(
-            f"has cells of VTK's types {sorted(odd)}, which are not supported; tetrahedralise it in ParaView"
+            f"has cells of VTK's types {sorted(other_types)}, which are not supported; tetrahedralise it in ParaView"
         )
     if not fields:
         result.notices.append(f"the mesh has cells of the type {' and '.join(names)}; it was split into simplices")
     split = vtkDataSetTriangleFilter()
     split.SetInputData(dataset)
-    return _updated(split)
+    return _run(split)
 
 
 def _arrays(data: Any, rows: Array | slice) -> dict[str, Array | str]:
-    found: dict[str, Array | str] = {}
+    """Return copies of the `rows` of all VTK arrays in `data`, by name. An array of text gives an error text."""
+    arrays: dict[str, Array | str] = {}
     for index in range(data.GetNumberOfArrays()):
         array = data.GetAbstractArray(index)
         name = array.GetName() or f"array {index}"
-        found[name] = vtk_to_numpy(array)[rows].copy() if array.IsNumeric() else "holds text, not numbers"
-    return found
+        arrays[name] = vtk_to_numpy(array)[rows].copy() if array.IsNumeric() else "holds text, not numbers"
+    return arrays
 
 
-def _names(dataset: Any, result: Grids) -> None:
-    """meshio keeps each of Gmsh's names as a field of two numbers: its tag and its dimension."""
+def _read_tag_names(dataset: Any, result: Grids) -> None:
+    """Add Gmsh's physical names to `result`. meshio stores each as a field of two integers: tag and dimension."""
     for name, values in _arrays(dataset.GetFieldData(), slice(None)).items():
         if not isinstance(values, str) and values.size == 2 and values.dtype.kind in "iu":
             result.names.setdefault(int(values.flat[1]), {})[name] = int(values.flat[0])

@@ -1,1 +1,1 @@
-"""Meshes from shapes and from files."""
+"""Conversion of mesh files into Firedrake meshes: checks, repairs and refinement."""

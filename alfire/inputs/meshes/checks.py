@@ -1,4 +1,4 @@
-"""Faults of a mesh that a reader cannot mend."""
+"""Detect mesh defects that cannot be repaired: degenerate, overlapping, disconnected and nonconforming cells."""
 
 import numpy as np
 
@@ -7,30 +7,39 @@ from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 from alfire.support.places import place_text
 
-FRAGMENT = "in Gmsh, join them with BooleanFragments"
+FRAGMENT_ADVICE = "in Gmsh, join them with BooleanFragments"
 NOT_JOINED = (
     "the sides of the cells there count as boundary, as if the part were cut. If it is not, export a conforming mesh"
 )
-# A point lies on a facet if it is within this share of the cell's size of it. That allows for coordinates that were
-# written with few digits. A real gap is seldom so much narrower than the cells beside it.
-ON_A_FACET = 0.01
+# A point lies on a facet if it is within this fraction of the cell's size of it. That allows for coordinates that
+# were written with few digits. A real gap is seldom so much narrower than the cells beside it.
+FACET_TOLERANCE = 0.01
+# A cell is degenerate if the determinant of its edges is at most this, relative to their size: rounding level.
+DEGENERATE_VOLUME = 1e-13
 
 
 def sizes(corners: Array) -> None:
+    """Raise an InputError if a cell has no volume. `corners` has the shape (cells, vertices, dimension)."""
     count, dimension = corners.shape[1:]
     edges = corners[:, [1, 3, 4][:dimension] if count > dimension + 1 else slice(1, None)] - corners[:, :1]
-    flat = np.abs(np.linalg.det(edges)) <= 1e-13 * np.abs(edges).max(axis=(1, 2)) ** dimension
-    if flat.any():
-        raise InputError(f"has a cell of no size near {tuple(corners[flat.argmax(), 0].tolist())}")
+    degenerate = np.abs(np.linalg.det(edges)) <= DEGENERATE_VOLUME * np.abs(edges).max(axis=(1, 2)) ** dimension
+    if degenerate.any():
+        raise InputError(f"has a cell of no size near {tuple(corners[degenerate.argmax(), 0].tolist())}")
 
 
 def manifold(points: Array, sides: Array, counts: Array) -> None:
+    """Raise an InputError if a facet belongs to more than two cells. `counts` has that number for each of `sides`."""
     if (counts > 2).any():
-        raise InputError(f"has cells that overlap near {_place(sides[counts.argmax()], points)}; {FRAGMENT}")
+        raise InputError(
+            f"has cells that overlap near {_centroid_text(sides[counts.argmax()], points)}; {FRAGMENT_ADVICE}"
+        )
 
 
 def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
-    """Notices on the parts that are not joined. `twins` counts the vertices that lie on others."""
+    """Return notices on parts of the mesh that are not connected.
+
+    `twins` is the number of vertices that coincide with another vertex.
+    """
     notices = [f"{twins} vertices lie on top of others; the cells on their two sides are not connected"] * bool(twins)
     count, pieces = components(len(points), np.column_stack([np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()]))
     if count == 1:
@@ -39,13 +48,13 @@ def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
     centres, piece = points[simplices].mean(axis=1), pieces[simplices[:, 0]]
     for simplex, centre, weights in holders(points[simplices], centres):
         if (inside := (weights.min(axis=1) >= 0) & (piece[simplex] != piece[centre])).any():
-            where = _place(simplices[centre[inside][0]], points)
+            where = _centroid_text(simplices[centre[inside][0]], points)
             return [
                 *notices,
-                f"two parts overlap near {where} but share no vertex, so neither acts on the other; {FRAGMENT}",
+                f"two parts overlap near {where} but share no vertex, so neither acts on the other; {FRAGMENT_ADVICE}",
             ]
     return notices or [
-        f"the mesh has {count} separate pieces that share no vertex; if they should touch, then {FRAGMENT}"
+        f"the mesh has {count} separate pieces that share no vertex; if they should touch, then {FRAGMENT_ADVICE}"
     ]
 
 
@@ -64,36 +73,37 @@ def conformity(points: Array, facets: Array, cells: Array) -> list[str]:
     hanging = vertices[_on_facets(points[facets], centres, points[vertices], np.eye(dimension))]
     if len(hanging):
         nodes = f"{len(hanging)} hanging node{'s' * (len(hanging) > 1)}"
-        return [f"the mesh has {nodes}, {_whereabouts(points[hanging], points)}; {NOT_JOINED}"]
+        return [f"the mesh has {nodes}, {_locations_text(points[hanging], points)}; {NOT_JOINED}"]
     if cells.shape[1] == 4 and dimension == 3:  # two sides may split a quadrilateral along different diagonals
         middles = points[facets].mean(axis=1)
         crossed = _on_facets(points[facets], centres, middles, np.full((1, 3), 1 / 3))
         if len(crossed):
-            where = _whereabouts(middles[crossed], points)
+            where = _locations_text(middles[crossed], points)
             return [f"{len(crossed)} faces lie on others that they do not match, {where}; {NOT_JOINED}"]
     return []
 
 
 def _on_facets(corners: Array, centres: Array, candidates: Array, expected: Array) -> Array:
-    """Return the numbers of the `candidates` that lie on a facet, but not at one of the `expected` places on it.
+    """Return the indices of the `candidates` that lie on a facet, but not at one of the `expected` positions on it.
 
-    `corners` has each facet's points, and `centres` the centre of its cell. `expected` has barycentric coordinates.
-    Distances are measured in the simplex of a facet and that centre, so thin cells are judged like round ones.
+    `corners` holds each facet's points, `centres` the centre of its cell, and `expected` barycentric coordinates.
+    Distances are measured in the simplex of a facet and that centre, so the test does not depend on the aspect ratio.
     """
-    simplices, found = np.concatenate([corners, centres[:, None]], axis=1), [np.zeros(0, int)]
-    for facet, point in near_pairs(simplices, candidates, ON_A_FACET):
+    simplices, hits = np.concatenate([corners, centres[:, None]], axis=1), [np.zeros(0, int)]
+    for facet, point in near_pairs(simplices, candidates, FACET_TOLERANCE):
         weights = barycentric(simplices[facet], candidates[point])
-        on_facet = (np.abs(weights[:, -1]) < ON_A_FACET) & (weights.min(axis=1) > -ON_A_FACET)
+        on_facet = (np.abs(weights[:, -1]) < FACET_TOLERANCE) & (weights.min(axis=1) > -FACET_TOLERANCE)
         offsets = np.abs(weights[on_facet, None, :-1] - expected).max(axis=2)
-        found.append(point[on_facet][offsets.min(axis=1) > ON_A_FACET])
-    return np.unique(np.concatenate(found))
+        hits.append(point[on_facet][offsets.min(axis=1) > FACET_TOLERANCE])
+    return np.unique(np.concatenate(hits))
 
 
-def _whereabouts(places: Array, points: Array) -> str:
-    """Return words for the first and the last of some `places` in the mesh of `points`."""
-    first, last = (place_text(place, np.ptp(points, axis=0).max()) for place in places[[0, -1]])
-    return f"at {first}" if len(places) == 1 else f"the first at {first} and the last at {last}"
+def _locations_text(locations: Array, points: Array) -> str:
+    """Describe the first and the last of `locations` for a message. The mesh's `points` set the precision."""
+    first, last = (place_text(place, np.ptp(points, axis=0).max()) for place in locations[[0, -1]])
+    return f"at {first}" if len(locations) == 1 else f"the first at {first} and the last at {last}"
 
 
-def _place(vertices: Array, points: Array) -> str:
+def _centroid_text(vertices: Array, points: Array) -> str:
+    """Format the centroid of some vertices for a message."""
     return place_text(points[vertices].mean(axis=0), np.ptp(points, axis=0).max())

@@ -1,4 +1,4 @@
-"""Firedrake meshes from files, with their tags and names."""
+"""Read mesh files into distributed Firedrake meshes that keep their tags and the tags' names."""
 
 import warnings
 from os import PathLike
@@ -20,6 +20,8 @@ from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector
 from alfire.support.parallel import on_root
 
+MAX_REFINE_EXPONENT = 64  # keeps the predicted vertex count finite; a mesh that fine is rejected for its size anyway
+
 
 @untaped
 def read_mesh(
@@ -31,9 +33,22 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
     notify: Notify = warnings.warn,
 ) -> Mesh:
-    """Read a mesh, multiply its coordinates by `scale`, and halve its edges `refine` times.
+    """Read a mesh file on rank 0, repair it where needed, and distribute it. Collective on `comm`.
 
-    `facet_file` holds the facet tags of an XDMF mesh, if those are apart. `notify` hears what was repaired or left out.
+    Args:
+        path: a Gmsh, VTK, XDMF, Exodus, MED, Medit, Abaqus or DOLFIN XML file. Its extension selects the format.
+        refine: how many times every edge is halved. New vertices follow the curves of a second-order mesh.
+        scale: multiplies the coordinates, such as 0.001 for a mesh in millimetres.
+        facet_file: the XDMF or VTK file with the facet tags of an XDMF or VTK mesh, if they are stored separately.
+        comm: the communicator over which the mesh is distributed.
+        notify: called with the text of each notice, such as what was repaired or left out.
+
+    Returns:
+        A Firedrake mesh whose cell and facet tags can be referred to by their names in the file.
+
+    Raises:
+        InputError: if an argument is not valid, the file is missing, damaged or not supported, or the mesh is invalid
+            or too large.
     """
     prepare_firedrake()
     mistakes = ErrorCollector()
@@ -48,7 +63,7 @@ def read_mesh(
         raw.points = raw.points * scale
         with guarded(Path(path)):
             clean = repair(raw)
-            check_size(len(clean.points) * 2.0 ** (clean.points.shape[1] * min(refine, 64)))
+            check_size(len(clean.points) * 2.0 ** (clean.points.shape[1] * min(refine, MAX_REFINE_EXPONENT)))
         return clean
 
     clean = on_root(comm, read, share=False)
@@ -76,6 +91,14 @@ def read_mesh(
 
 
 def read_names(path: str | PathLike[str], mesh: Mesh) -> None:
-    """Give a mesh that Firedrake itself read from `path` the names of its tags, which Firedrake drops."""
-    names, top = on_root(mesh.comm, lambda: read_raw(Path(path)).names), mesh.topological_dimension
-    update_record(mesh, names={"cell": names.get(top, {}), "facet": names.get(top - 1, {})})
+    """Attach the tag names in a mesh file to a mesh that Firedrake read from it, which drops them. Collective.
+
+    Args:
+        path: the file from which the mesh was read.
+        mesh: the mesh, which is changed in place.
+
+    Raises:
+        InputError: if the file is missing, damaged or not supported.
+    """
+    names, dimension = on_root(mesh.comm, lambda: read_raw(Path(path)).names), mesh.topological_dimension
+    update_record(mesh, names={"cell": names.get(dimension, {}), "facet": names.get(dimension - 1, {})})

@@ -1,4 +1,4 @@
-"""Brings a mesh from a file into the one form that Firedrake solves on: flat, first order, one kind of cell."""
+"""Convert a mesh from a file into the form that Firedrake solves on: flat, first order, with one cell type."""
 
 from dataclasses import dataclass, field
 
@@ -19,9 +19,19 @@ ENTITIES = ["point", "curve", "surface", "volume"]
 
 @dataclass
 class CleanMesh:
-    """`cell_tags` holds the numbers of each tag's cells, and `facet_tags` the vertices of each tag's facets.
+    """A checked mesh, ready to be distributed.
 
-    `remarks` says why a name or a number of the file is not among the tags.
+    Attributes:
+        points: the vertex coordinates, with as many columns as the cells have dimensions.
+        cells: the vertex indices of each cell.
+        frame: the directions of the mesh's axes in the file's coordinates.
+        names: for "cell" and for "facet", the tag of each name.
+        remarks: why a name or a number in the file is not among the tags.
+        notices: messages for the user on what was repaired or left out.
+        bulges: the result of `bulges_of`.
+        revolved: whether the file marks the mesh as the section of a body of revolution.
+        cell_tags: the indices of each tag's cells.
+        facet_tags: the vertex indices of each tag's facets.
     """
 
     points: Array
@@ -37,135 +47,157 @@ class CleanMesh:
 
 
 def repair(raw: RawMesh) -> CleanMesh:
+    """Return a raw mesh in the form that Firedrake needs, with notices of the changes and of remaining defects.
+
+    Unused vertices and duplicate cells are dropped, and node sets become facet tags. A mesh with mixed, wedge, pyramid,
+    collapsed or concave cells is split into simplices.
+
+    Raises:
+        InputError: if the mesh has no cells, is not flat, or has invalid, degenerate or overlapping cells.
+    """
     dimension, notices = raw.dimension, list(raw.notices)
     if dimension == 0:
         raise InputError("has no cells")
     cells, facets = ([group for group in raw.groups if KINDS[group.kind][0] == d] for d in (dimension, dimension - 1))
     if any(group.cells.min() < 0 or group.cells.max() >= len(raw.points) for group in cells + facets):
         raise InputError("has a cell whose vertex does not exist")
-    same = _across_empty_edges(cells, np.asarray(raw.points, float))
-    used = np.unique(same[np.concatenate([group.cells.ravel() for group in cells])])
+    representative = _merge_zero_length_edges(cells, np.asarray(raw.points, float))
+    used = np.unique(representative[np.concatenate([group.cells.ravel() for group in cells])])
     frame = frame_of(np.asarray(raw.points[used], float), dimension)
     notices += frame.notices
     points = frame.flatten(np.asarray(raw.points[used], float))
-    # Numbered by position, so that nothing below depends on the order in the file.
-    places = position_numbers(points)
-    order = np.argsort(places, kind="stable")
-    number = np.full(len(raw.points), -1)
-    number[used[order]], points = np.arange(len(used)), points[order]
-    number = number[same]
-    cells, facets = ([Group(g.kind, number[g.cells], g.tag) for g in groups] for groups in (cells, facets))
+    # Number the vertices by position, so that nothing below depends on their order in the file.
+    position_ids = position_numbers(points)
+    order = np.argsort(position_ids, kind="stable")
+    new_index = np.full(len(raw.points), -1)
+    new_index[used[order]], points = np.arange(len(used)), points[order]
+    new_index = new_index[representative]
+    cells, facets = ([Group(g.kind, new_index[g.cells], g.tag) for g in groups] for groups in (cells, facets))
 
     bulges = bulges_of(raw, frame)
     if any(KINDS[kind][0] == dimension for kind, _ in raw.curved):
         curves = "with their corners only" if bulges is None else "but refinement and the estimate follow its curves"
         notices.append(f"the mesh is of higher order; its cells were made straight, {curves}")
-    kinds, odd = {group.kind for group in cells}, sum(misshapen(group, points) for group in cells)
-    if odd or len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
+    kinds, misshapen_count = {group.kind for group in cells}, sum(misshapen(group, points) for group in cells)
+    if misshapen_count or len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
         simplices = "triangles" if dimension == 2 else "tetrahedra"
-        which = f"{odd} collapsed or concave" if odd else " and ".join(sorted(kinds))
-        notices.append(f"the mesh has {which} cells; {'all' if odd else 'they'} were split into {simplices}")
+        which = f"{misshapen_count} collapsed or concave" if misshapen_count else " and ".join(sorted(kinds))
+        notices.append(
+            f"the mesh has {which} cells; {'all' if misshapen_count else 'they'} were split into {simplices}"
+        )
         cells = [halve(group, points) if dimension == 2 else pull(group) for group in cells]
     if cells[0].kind == "tetra":
         facets = [pull(group) for group in facets]
     facets = [without_collapsed(group) for group in facets]
-    listed, kind = np.concatenate([group.cells for group in cells]), cells[0].kind
-    first, index, _ = distinct_rows(listed)
+    all_cells, kind = np.concatenate([group.cells for group in cells]), cells[0].kind
+    first, index, _ = distinct_rows(all_cells)
     names = {"cell": dict(raw.names.get(dimension, {})), "facet": dict(raw.names.get(dimension - 1, {}))}
-    clean = CleanMesh(points, listed[first], frame, names, dict(raw.remarks), notices, bulges, raw.revolved)
-    numbers = np.split(index, np.cumsum([len(group.cells) for group in cells]))
-    clean.cell_tags = {tag: np.unique(found) for tag, found in _by_tag(cells, numbers).items()}
+    clean = CleanMesh(points, all_cells[first], frame, names, dict(raw.remarks), notices, bulges, raw.revolved)
+    cells_by_group = np.split(index, np.cumsum([len(group.cells) for group in cells]))
+    clean.cell_tags = {tag: np.unique(tagged) for tag, tagged in _by_tag(cells, cells_by_group).items()}
     checks.sizes(points[clean.cells])
     sides = np.concatenate(sides_of(kind, clean.cells))
     first, _, counts = distinct_rows(sides)
     checks.manifold(points, sides[first], counts)
-    notices += checks.connection(points, kind, clean.cells, twins=len(points) - 1 - places.max())
-    outer = first[counts == 1]
-    notices += checks.conformity(points, sides[outer], clean.cells[outer % len(clean.cells)])
+    notices += checks.connection(points, kind, clean.cells, twins=len(points) - 1 - position_ids.max())
+    exterior = first[counts == 1]
+    notices += checks.conformity(points, sides[exterior], clean.cells[exterior % len(clean.cells)])
     _tag_facets(clean, facets, sides[first])
-    _tag_node_sets(clean, raw, number, sides[first], counts == 1)
+    _tag_node_sets(clean, raw, new_index, sides[first], counts == 1)
     _remark_on_names(clean, raw)
-    for own in names.values():
-        own |= {alias: own[name] for alias, name in raw.aliases.items() if name in own}
+    for tag_names in names.values():
+        tag_names |= {alias: tag_names[name] for alias, name in raw.aliases.items() if name in tag_names}
     return clean
 
 
-def _across_empty_edges(cells: list[Group], points: Array) -> Array:
-    """For each vertex, the one that stands for it. A brick may be collapsed by giving two of its nodes one place."""
-    bricks = [group for group in cells if group.kind in ("quad", "hexahedron", "wedge")]
-    ends = [g.cells[:, [side[i - 1], side[i]]] for g in bricks for side in SIDES[g.kind] for i in range(len(side))]
-    empty = [pairs[(points[pairs[:, 0]] == points[pairs[:, 1]]).all(axis=1)] for pairs in ends]
-    if not sum(map(len, empty)):
+def _merge_zero_length_edges(cells: list[Group], points: Array) -> Array:
+    """Return a representative for each vertex, which is shared by vertices that an edge of zero length joins.
+
+    A file may collapse a quadrilateral, hexahedron or wedge by giving two of its nodes the same position.
+    """
+    non_simplices = [group for group in cells if group.kind in ("quad", "hexahedron", "wedge")]
+    ends = [
+        g.cells[:, [side[i - 1], side[i]]] for g in non_simplices for side in SIDES[g.kind] for i in range(len(side))
+    ]
+    zero_length = [pairs[(points[pairs[:, 0]] == points[pairs[:, 1]]).all(axis=1)] for pairs in ends]
+    if not sum(map(len, zero_length)):
         return np.arange(len(points))
-    pieces = components(len(points), np.concatenate(empty))[1]
-    return np.unique(pieces, return_index=True)[1][pieces]
+    component = components(len(points), np.concatenate(zero_length))[1]
+    return np.unique(component, return_index=True)[1][component]
 
 
 def _by_tag(groups: list[Group], values: list[Array]) -> dict[int, Array]:
-    found: dict[int, list[Array]] = {}
-    for group, own in zip(groups, values):
+    """Return the `values` of the groups, one array for each, concatenated by tag. Untagged groups are left out."""
+    parts_by_tag: dict[int, list[Array]] = {}
+    for group, group_values in zip(groups, values):
         if group.tag is not None:
-            found.setdefault(group.tag, []).append(own)
-    return {tag: np.concatenate(parts) for tag, parts in found.items()}
+            parts_by_tag.setdefault(group.tag, []).append(group_values)
+    return {tag: np.concatenate(parts) for tag, parts in parts_by_tag.items()}
 
 
 def _tag_facets(clean: CleanMesh, groups: list[Group], sides: Array) -> None:
-    """Keep the tagged facets that are among the `sides` of the cells."""
+    """Store in `clean` the tagged facets that are among the cells' `sides`, with a notice of the others."""
     fitting = [
         g.cells if g.cells.shape[1] == sides.shape[1] else np.full((len(g.cells), sides.shape[1]), -1) for g in groups
     ]
     tagged = _by_tag(groups, fitting)
     first, numbers, _ = distinct_rows(np.concatenate([sides, *tagged.values()]))
-    real = np.split((first < len(sides))[numbers[len(sides) :]], np.cumsum([len(facets) for facets in tagged.values()]))
-    for (tag, facets), kept in zip(tagged.items(), real):
+    is_side = np.split(
+        (first < len(sides))[numbers[len(sides) :]], np.cumsum([len(facets) for facets in tagged.values()])
+    )
+    for (tag, facets), kept in zip(tagged.items(), is_side):
         if kept.any():
             clean.facet_tags[tag] = facets[kept]
         if not kept.all():
             clean.notices.append(f"{(~kept).sum()} elements of the tag {tag} are not sides of cells, and were left out")
 
 
-def _tag_node_sets(clean: CleanMesh, raw: RawMesh, number: Array, sides: Array, outer: Array) -> None:
-    """A node set stands for the outer facets between its vertices, or if there are none, for the inner ones."""
+def _tag_node_sets(clean: CleanMesh, raw: RawMesh, new_index: Array, sides: Array, is_exterior: Array) -> None:
+    """Turn each node set into a facet tag: the exterior facets that it spans, or if there are none, the interior ones.
+
+    `new_index` maps the file's vertex indices to those of `clean`. `sides` holds all facets of the mesh.
+    """
     sets: dict[tuple[str, int | None], list[Array]] = {}
     for node_set in raw.node_sets:
-        sets.setdefault((node_set.name, node_set.tag), []).append(number[node_set.vertices])
+        sets.setdefault((node_set.name, node_set.tag), []).append(new_index[node_set.vertices])
     names, taken = clean.names["facet"], {*clean.facet_tags, *clean.names["facet"].values()}
-    spare = max([0, *taken, *(tag or 0 for _, tag in sets)]) + 1
+    next_tag = max([0, *taken, *(tag or 0 for _, tag in sets)]) + 1
     for (name, wanted), parts in sets.items():
         if name in names:
             continue
         member, title = np.zeros(len(clean.points) + 1, bool), f"the node set {name or wanted!r}"
         member[np.concatenate(parts)] = True
-        # Abaqus gives each set a node set and an element set of one name. Only a region's nodes are all of its cells'.
+        # Abaqus writes a node set and an element set under one name. If the node set holds all vertices of those
+        # cells, it only repeats the region.
         if (region := clean.cell_tags.get(clean.names["cell"].get(name, -1))) is not None and member[
             clean.cells[region]
         ].all():
             continue
-        between = member[sides[outer]].all(axis=1)
-        facets = sides[outer][between] if between.any() else sides[member[sides].all(axis=1)]
-        stray = member[:-1].sum() - len(np.unique(facets))
-        if not len(facets) or (stray and member[clean.cells].all(axis=1).any()):
-            fault = "fills cells, and is no boundary" if len(facets) else "spans no side of a cell"
-            clean.remarks |= dict.fromkeys({name or str(wanted), str(wanted)}, f"{title} {fault}")
+        spanned = member[sides[is_exterior]].all(axis=1)
+        facets = sides[is_exterior][spanned] if spanned.any() else sides[member[sides].all(axis=1)]
+        stray_count = member[:-1].sum() - len(np.unique(facets))
+        if not len(facets) or (stray_count and member[clean.cells].all(axis=1).any()):
+            reason = "fills cells, and is no boundary" if len(facets) else "spans no side of a cell"
+            clean.remarks |= dict.fromkeys({name or str(wanted), str(wanted)}, f"{title} {reason}")
             continue
-        tag, spare = (spare, spare + 1) if wanted is None or wanted in taken else (wanted, spare)
+        tag, next_tag = (next_tag, next_tag + 1) if wanted is None or wanted in taken else (wanted, next_tag)
         clean.facet_tags[tag] = facets
         names.update({name: tag} if name else {})
         if wanted not in (None, tag):
             clean.notices.append(f"{title} has the facet tag {tag}, since a side set has its number")
-        if stray:
-            clean.notices.append(f"{stray} nodes of {title} lie on none of its facets, and were left out")
+        if stray_count:
+            clean.notices.append(f"{stray_count} nodes of {title} lie on none of its facets, and were left out")
 
 
 def _remark_on_names(clean: CleanMesh, raw: RawMesh) -> None:
-    """Drop the names that select nothing, and note why each group that is no tag is none."""
+    """Drop the names that select nothing, and record in `remarks` why a group of the file has not become a tag."""
     dimension = raw.dimension
     for kind, tagged in [("cell", clean.cell_tags), ("facet", clean.facet_tags)]:
         for name in [name for name, tag in clean.names[kind].items() if tag not in tagged]:
             del clean.names[kind][name]
             clean.remarks.setdefault(name, f"'{name}' is named in the file, but has no {kind}s")
-    low = {(KINDS[g.kind][0], str(g.tag)) for g in raw.groups if g.tag is not None}
-    low |= {(d, name) for d, names in raw.names.items() for name in names}
-    for d, name in sorted(item for item in low if item[0] < dimension - 1):
+    labels = {(KINDS[g.kind][0], str(g.tag)) for g in raw.groups if g.tag is not None}
+    labels |= {(d, name) for d, names in raw.names.items() for name in names}
+    for d, name in sorted(item for item in labels if item[0] < dimension - 1):
         text = f"'{name}' is a physical {ENTITIES[d]}, and only {ENTITIES[dimension - 1]}s can carry a condition"
         clean.remarks.setdefault(name, text)

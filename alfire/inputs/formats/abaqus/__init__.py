@@ -1,4 +1,4 @@
-"""The mesh in an input file of Abaqus or CalculiX: parts and their instances, element sets, node sets, surfaces."""
+"""Read the mesh in an Abaqus or CalculiX input file: parts and their instances, element sets, node sets, surfaces."""
 
 from pathlib import Path
 
@@ -8,15 +8,16 @@ from alfire.inputs.formats.abaqus.model import AbaqusModel
 from alfire.inputs.formats.raw import RawMesh
 from alfire.support.errors import InputError
 
-CONSTRAINTS = {"TIE", "MPC", "EQUATION", "CONTACTPAIR"}
+CONSTRAINT_KEYWORDS = {"TIE", "MPC", "EQUATION", "CONTACTPAIR"}
 
 
 def read(path: Path) -> RawMesh:
+    """Return the mesh of all instances, with sets and surfaces as named tags. Without instances, use each part once."""
     model = AbaqusModel()
     parts: dict[str, list[Card]] = {}
-    outside: list[Card] = []
+    top_level: list[Card] = []
     instances: list[tuple[Card, list[Card]]] = []
-    current = outside
+    current = top_level
     for card in (cards := read_cards(path, model.raw.notices)):
         if card.keyword == "PART":
             current = parts[card.option("NAME").upper()] = []
@@ -25,14 +26,14 @@ def read(path: Path) -> RawMesh:
                 raise InputError(f"has an instance of the part {card.option('PART')}, which it has not defined before")
             instances.append((card, current := list(parts[card.option("PART").upper()])))
         elif card.keyword in ("ENDPART", "ENDINSTANCE"):
-            current = outside
+            current = top_level
         else:
             current.append(card)
     if not instances:
-        instances = [(Card("INSTANCE", {"NAME": name, "PART": name}), own) for name, own in parts.items()]
-    for instance, own in instances:
-        model.place(instance.option("NAME"), instance.option("PART"), written_out(own), instance.rows)
-    model.place("", "", written_out(outside), [])
-    if ignored := sorted({card.keyword for card in cards} & CONSTRAINTS):
+        instances = [(Card("INSTANCE", {"NAME": name, "PART": name}), part_cards) for name, part_cards in parts.items()]
+    for instance, part_cards in instances:
+        model.place(instance.option("NAME"), instance.option("PART"), written_out(part_cards), instance.rows)
+    model.place("", "", written_out(top_level), [])
+    if ignored := sorted({card.keyword for card in cards} & CONSTRAINT_KEYWORDS):
         model.raw.notices.append(f"its constraints (*{', *'.join(ignored)}) were not applied")
     return model.finished()

@@ -1,0 +1,148 @@
+"""Evaluate the values of a problem file's keys: numbers, fields, measured data, time series, regions and tags."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+
+from alfire.inputs import schema, stage_tables
+from alfire.inputs.data.tables import Source
+from alfire.inputs.expressions import Scope
+from alfire.mesh import tags
+from alfire.statement.clock import is_number, set_time
+from alfire.statement.equation import STATE, coefficient
+from alfire.statement.settings import check_range
+from alfire.support.aliases import Mesh, Notify
+from alfire.support.errors import ErrorCollector, InputError
+
+MAX_FIELD_DEPTH = 2  # the deepest list in a field: a row (2) of a matrix (1) in a table by region (0)
+
+
+class ValueReader:
+    """Converts the TOML value of a key, called its `source`, into what the Problem takes.
+
+    Attributes:
+        document: the validated problem file.
+        mesh: the mesh, or None if it could not be built. The checks that need it are then skipped.
+        folder: the folder to which file names are relative.
+        notify: called with each notice.
+        mistakes: collects the errors.
+        frozen: the parameters that cannot be given new values later; see `Scope`.
+        data: the measured data that have been read, cached for the next case.
+        scope: the names that expressions may use.
+    """
+
+    def __init__(
+        self,
+        document: schema.Document,
+        mesh: Mesh | None,
+        folder: Path,
+        notify: Notify,
+        mistakes: ErrorCollector,
+        frozen: set[str],
+    ) -> None:
+        self.document, self.mesh, self.folder = document, mesh, folder
+        self.notify, self.mistakes, self.frozen = notify, mistakes, frozen
+        self.data: dict[str, Any] = {}
+        self.define(document.parameters)
+
+    def define(self, parameters: dict[str, Any]) -> None:
+        """Create `scope` anew at time 0, and define `parameters` in it. A parameter may be measured data."""
+        set_time(0.0)
+        coordinates = [fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh))
+        self.scope = Scope(coordinates, in_time=stage_tables.is_in_time(self.document), frozen=self.frozen)
+        for name, source in parameters.items():
+            with self.mistakes.at(f"parameters.{name}"):
+                measured = isinstance(source, dict) and "file" in source
+                self.scope.define(name, 1 if measured else source)
+                if measured and self.mesh is not None:
+                    self.scope.values[name] = self._measured(schema.data_table(source))
+
+    def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any:
+        """Return `read` of the value at the dotted `key`, or `default` if it is missing or invalid.
+
+        The value is taken from `table`, by default the top-level table that `key` names. Errors are recorded.
+        """
+        section, name = key.rsplit(".", 1)
+        source = getattr(table or getattr(self.document, section), name)
+        with self.mistakes.at(key):
+            return default if source is None else read(source)
+        return default
+
+    def coefficient(self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False) -> Any:
+        """Read a field of the equation, which is updated when its parameters change. With `laws` it may use `state`."""
+        return self.field(source, shapes, follows=True, **({"state": STATE} if laws else {}))
+
+    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None, **options: Any) -> Any:
+        """Read an expression, a list of expressions, measured data, or a table of these by region.
+
+        `shapes` lists the allowed UFL shapes, by default only a scalar. `options` are passed to `Scope.scalar`.
+        """
+        value = self._field(source, 0, options)
+        if self.mesh is not None and not isinstance(value, float):
+            return coefficient(self.mesh, value, shapes)
+        if self.mesh is not None:
+            coefficient(self.mesh, value, shapes)
+        return value
+
+    def _field(self, source: Any, depth: int, options: dict[str, Any]) -> Any:
+        """Evaluate a field recursively. `depth` counts the lists and tables that enclose `source`."""
+        if isinstance(source, dict) and {"file", "field"} & set(source):
+            return self.mesh and self._measured(schema.data_table(source))
+        if not isinstance(source, dict | list) or depth > MAX_FIELD_DEPTH:
+            return self.scope.scalar(source, **options)
+        mistakes, parts = ErrorCollector(), {}
+        for name, part in source.items() if isinstance(source, dict) else enumerate(source):
+            with mistakes.at(name if isinstance(name, str) else ""):
+                parts[name] = self._field(part, depth + 1, options)
+        mistakes.raise_any()
+        return parts if isinstance(source, dict) else list(parts.values())
+
+    def _measured(self, data: schema.DataTable) -> Any:
+        """Read a data file, or return it from the cache. In a transient problem, a table may have a time column."""
+        from alfire.inputs.data.fields import read_data
+        from alfire.inputs.data.records import read_record
+
+        path, scale = self.folder / data.file, None if data.scale is None else self.scope.number(data.scale)
+        extent = data.extent and [list(map(self.scope.number, side)) for side in data.extent]
+        if (key := repr((data, scale, extent))) not in self.data:
+            result, source = None, Source(path, data.field, data.decimal, scale, data.columns)
+            if stage_tables.is_in_time(self.document) and extent is None:
+                result = read_record(source, self.mesh, self.notify)
+            if result is None:
+                options = {"decimal": data.decimal, "columns": data.columns, "scale": scale, "extent": extent}
+                result = read_data(path, self.mesh, data.field, notify=self.notify, **options)  # type: ignore[arg-type]
+            self.data[key] = result
+        return self.data[key]
+
+    def time_series(self, source: Any) -> Any:
+        """Read a number, which in a transient problem may be an expression in `t` or a table over time."""
+        in_time = stage_tables.is_in_time(self.document) and self.mesh is not None
+        value = self._field(source, 0, {}) if in_time and not isinstance(source, list) else self.scope.number(source)
+        if not is_number(value):
+            raise InputError("must not depend on the coordinates")
+        return value
+
+    def nonlinearity(self, source: Any) -> Callable[[Any], Any]:
+        """Check an expression in `state`, and return it as a function of the state."""
+        self.scope.scalar(source, state=fd.Constant(1.0))
+        return lambda state: self.scope.scalar(source, state=state)
+
+    def cost(self, source: Any) -> float:
+        """Read a number that must not be negative."""
+        return check_range(self.scope.number(source), 0, closed=True)
+
+    def tagged(self, kind: str, source: Any) -> Any:
+        """Return tags or names unchanged, after checking that the mesh has them. `kind` is "cell" or "facet"."""
+        if self.mesh is not None:
+            tags.resolve(self.mesh, kind, source)
+        return source
+
+    def region(self, source: Any) -> Any:
+        """Read a region: cell tags or names, or else a condition on the coordinates."""
+        if isinstance(source, str) and source not in tags.names_of(self.mesh, "cell"):
+            is_parameter = source in self.document.parameters
+            if is_parameter or any(sign in source for sign in "<>=(") or set(source.split()) & {"and", "or", "not"}:
+                return self.scope.condition(source)
+        return self.tagged("cell", source)
