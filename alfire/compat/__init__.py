@@ -1,1 +1,1 @@
-"""Every use of the internals of Firedrake, PyOP2, UFL and PETSc, and the few patches that alfire applies to them."""
+"""Holds every use of the internals of Firedrake, PyOP2, UFL and PETSc, and alfire's few patches to them."""

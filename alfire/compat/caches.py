@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def cache_folders() -> dict[Path, str]:
-    """Return the cache folders that Firedrake will use, each with the environment variable that moves it."""
+    """Return the cache folders that Firedrake will use, each with the environment variable that relocates it."""
     default = (Path(sys.prefix) if os.access(sys.prefix, os.W_OK) else Path.home()) / ".cache"
     root = Path(os.environ.get("FIREDRAKE_CACHE_DIR", default))
     folders = {}
@@ -20,7 +20,7 @@ def cache_folders() -> dict[Path, str]:
 
 
 def cache_fault() -> str | None:
-    """Make each cache folder and write to it. Return a message on the first that fails, or None."""
+    """Create each cache folder and try to write there. Return an error message for the first failure, or None."""
     for folder, variable in cache_folders().items():
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -23,32 +23,33 @@ def compile_c(source: str, comm: MPI.Comm) -> ctypes.CDLL:
 
 
 def use_kernel_cache(folder: str) -> None:
-    """Keep the kernels that are compiled from now on in this `folder`."""
+    """Make PyOP2 cache all kernels that are compiled from now on in `folder`."""
     configuration["cache_dir"] = folder
 
 
 def form_assembler(form: ufl.BaseForm, **options: Any) -> Any:
     """Return the object whose `assemble()` does the work of `firedrake.assemble(form, **options)`.
 
-    It keeps its kernels between calls. A plain form is passed on as it is, since the form compiler expands it anyway.
+    The assembler keeps its kernels between calls. A plain form skips preprocessing, since the form compiler expands it
+    anyway.
     """
     is_plain = isinstance(form, ufl.Form) and not form.base_form_operators()
     return get_assembler(form, is_base_form_preprocessed=is_plain, **options)
 
 
 def stated_value(condition: fd.DirichletBC) -> Any:
-    """Return the value that a DirichletBC was given. Its public `function_arg` is only the present interpolant."""
+    """Return the value that a DirichletBC was given. The public `function_arg` is only its current interpolant."""
     return condition._original_arg
 
 
 def distributed_plex(comm: MPI.Comm, cells: Array, vertex_count: int, coordinates: Array) -> PETSc.DMPlex:
-    """Build a mesh from each rank's own cells, which petsc4py cannot do.
+    """Build a distributed DMPlex from each rank's local cells, which petsc4py cannot do. Collective.
 
     Args:
         comm: the mesh's communicator.
         cells: this rank's cells, as rows of global vertex numbers in PETSc's order.
         vertex_count: the number of vertices on all ranks.
-        coordinates: those of a consecutive range of the vertices. The ranges follow each other in the ranks' order.
+        coordinates: the coordinates of a contiguous range of the vertices. The ranges are in rank order.
     """
     library, integer = ctypes.CDLL(PETSc.__file__), np.ctypeslib.as_ctypes_type(PETSc.IntType)
     cells, coordinates = np.ascontiguousarray(cells, PETSc.IntType), np.ascontiguousarray(coordinates, PETSc.RealType)

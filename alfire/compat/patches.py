@@ -1,6 +1,6 @@
-"""Mends three faults of Firedrake's for the whole process. None of the patches changes what a form evaluates to.
+"""Patches three defects of Firedrake for the whole process. No patch changes what a form evaluates to.
 
-Each imports the internals that it changes only when it is applied, since another release may not have them.
+A patch imports the internals that it changes only when it is applied, since another release may not have them.
 """
 
 import ctypes
@@ -26,10 +26,10 @@ _before_compiling: ContextVar[Callable[[], None] | None] = ContextVar("before_co
 def prepare_firedrake() -> None:
     """Check the installation and apply the patches, once. Call it before alfire's first form or C kernel.
 
-    It warns if alfire was not tested with this release of Firedrake.
+    Warn if alfire was not tested with this release of Firedrake.
 
     Raises:
-        InputError: PETSc's numbers are not real and in double precision, which alfire's kernels and tolerances assume.
+        InputError: PETSc's scalars are not real doubles, which alfire's kernels and tolerances assume.
     """
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
@@ -44,10 +44,10 @@ def prepare_firedrake() -> None:
 
 
 def hold_communicator(comm: MPI.Comm) -> None:
-    """Keep PETSc's copy of the world's communicator until the program ends, if `comm` is the world's.
+    """Keep PETSc's duplicate of COMM_WORLD alive until the program ends, if `comm` is COMM_WORLD.
 
-    PETSc's last clean-up is collective. A rank whose garbage collector has already freed its last PETSc object would
-    skip it, and the other ranks would wait for ever.
+    PETSc's final clean-up is collective. A rank whose garbage collector has already freed its last PETSc object would
+    skip the clean-up, and the other ranks would deadlock.
     """
     if comm.size > 1 and comm == MPI.COMM_WORLD and applies("held_communicator"):
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(PETSc.COMM_WORLD.duplicate()))
@@ -55,9 +55,9 @@ def hold_communicator(comm: MPI.Comm) -> None:
 
 @contextmanager
 def before_compiling(callback: Callable[[], None]) -> Iterator[None]:
-    """Within the block, call `callback` before each kernel that is not in the cache.
+    """Call `callback` before each kernel is compiled on a cache miss, while the context is active.
 
-    The patch "cache_agreement" makes those calls, so there are none without it.
+    The patch "cache_agreement" makes the calls, so there are none if that patch is not applied.
     """
     token = _before_compiling.set(callback)
     try:
@@ -67,14 +67,14 @@ def before_compiling(callback: Callable[[], None]) -> Iterator[None]:
 
 
 class _CommunicatorOwner:
-    """PyOP2 frees a communicator together with the object for which it was made."""
+    """A placeholder that owns a compilation communicator. PyOP2 frees a communicator together with its owner."""
 
 
 def _agree_on_cache_hits() -> None:
     """Count a compiled kernel as cached only if all ranks of a node find it.
 
-    Compiling is collective on a node. If another program adds the kernel while the ranks look for it, some would
-    compile and wait for ever for those that have found it.
+    Compilation is collective on a node. If another program adds the kernel during the look-up, the ranks that missed it
+    would start to compile, and wait for ever for the ranks that found it.
     """
     from pyop2 import caching, compilation, mpi
 
@@ -95,10 +95,10 @@ def _agree_on_cache_hits() -> None:
 
 
 def _order_constants_by_creation() -> None:
-    """Make UFL sort Constants by when they were made.
+    """Make UFL sort Constants by their order of creation.
 
-    UFL sorts the terms of a sum by their text, which for a Constant holds its value. So an edited number could give
-    the same form another signature, and a new kernel.
+    UFL sorts the terms of a sum by their string representation, which for a Constant includes the value. Changing a
+    value could thus change the form's signature, and cause a needless compilation.
     """
     from ufl import sorting
 

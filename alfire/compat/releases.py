@@ -20,13 +20,13 @@ Patch = Literal["cache_agreement", "constant_order", "held_communicator", "mesh_
 
 
 def has_firedrake() -> bool:
-    """Return whether Firedrake is installed. pip cannot bring it, so alfire may be installed without it."""
+    """Return whether Firedrake is installed. pip cannot install it as a dependency, so it may be missing."""
     return find_spec("firedrake") is not None
 
 
 @cache
 def untested_release() -> str | None:
-    """Return a line that names the installed release of Firedrake and the supported ones, or None if it is one."""
+    """Return a warning that names the installed and the supported releases of Firedrake, or None if it is supported."""
     try:
         release = version("firedrake")
     except PackageNotFoundError:  # a source folder on the PYTHONPATH

@@ -1,55 +1,63 @@
-"""The few states that span a course in time."""
+"""A low-rank basis for the states of a trajectory, stored in mixed precision."""
 
 import numpy as np
 
 from alfire.support.parallel import Array
 
-COLUMNS = 4096  # at a time, which then stay in the cache
+COLUMN_CHUNK = 4096  # columns that are processed at a time, so that they stay in the cache
 
 
 class Basis:
-    """Rows with `size` entries on this rank. Those that are `faint` are held in single precision."""
+    """The local columns of a matrix `V` whose rows are basis vectors. No method communicates.
+
+    Attributes:
+        size: the number of entries of a basis vector on this rank.
+        is_single: for each basis vector, whether it is stored in single precision.
+        parts: the double-precision rows under the key False, and the single-precision rows under True.
+    """
 
     def __init__(self, size: int) -> None:
-        self.size, self.faint = size, np.zeros(0, bool)
+        self.size, self.is_single = size, np.zeros(0, bool)
         self.parts = {False: np.zeros((0, size)), True: np.zeros((0, size), np.float32)}
 
     def __len__(self) -> int:
-        return len(self.faint)
+        return len(self.is_single)
 
-    def extend(self, rows: Array, faint: Array) -> None:
-        self.faint = np.append(self.faint, faint)
-        for kind, part in self.parts.items():
-            before = len(part)
-            part.resize(np.count_nonzero(self.faint == kind), self.size, refcheck=False)  # without a second copy
-            part[before:] = rows[faint == kind]
+    def extend(self, rows: Array, is_single: Array) -> None:
+        """Append `rows` to the basis, in single precision where `is_single` is true."""
+        self.is_single = np.append(self.is_single, is_single)
+        for single, part in self.parts.items():
+            old_count = len(part)
+            part.resize(np.count_nonzero(self.is_single == single), self.size, refcheck=False)  # without a second copy
+            part[old_count:] = rows[is_single == single]
 
     def columns(self, chosen: Array | slice) -> Array:
-        parts = {kind: part[:, chosen] for kind, part in self.parts.items()}
-        found = np.empty((len(self), parts[False].shape[1]))
-        for kind, part in parts.items():
-            found[self.faint == kind] = part
-        return found
+        """Return `V[:, chosen]` in double precision."""
+        parts = {single: part[:, chosen] for single, part in self.parts.items()}
+        result = np.empty((len(self), parts[False].shape[1]))
+        for single, part in parts.items():
+            result[self.is_single == single] = part
+        return result
 
     def combined(self, weights: Array) -> Array:
-        """`weights @ rows`."""
-        found = weights[:, ~self.faint] @ self.parts[False]
-        if self.faint.any():
-            found += weights[:, self.faint].astype(np.float32) @ self.parts[True]
-        return found
+        """Return the linear combinations `weights @ V`."""
+        result = weights[:, ~self.is_single] @ self.parts[False]
+        if self.is_single.any():
+            result += weights[:, self.is_single].astype(np.float32) @ self.parts[True]
+        return result
 
     def against(self, states: Array) -> Array:
-        """`states @ rows.T`."""
-        found = np.zeros((len(states), len(self)))
-        found[:, ~self.faint] = states @ self.parts[False].T
-        if self.faint.any():
-            found[:, self.faint] = states.astype(np.float32) @ self.parts[True].T
-        return found
+        """Return the local inner products `states @ V.T`."""
+        products = np.zeros((len(states), len(self)))
+        products[:, ~self.is_single] = states @ self.parts[False].T
+        if self.is_single.any():
+            products[:, self.is_single] = states.astype(np.float32) @ self.parts[True].T
+        return products
 
     def weighed(self, weights: Array) -> Array:
-        """`rows diag(weights) rows.T`, for weights of at least 0."""
-        found, chosen = np.zeros((len(self),) * 2), np.flatnonzero(weights)
-        for own in np.split(chosen, range(COLUMNS, len(chosen), COLUMNS)):
-            part = self.columns(own) * weights[own] ** 0.5
-            found += part @ part.T
-        return found
+        """Return the local Gram matrix `V diag(weights) V.T`, for nonnegative weights."""
+        gram, support = np.zeros((len(self),) * 2), np.flatnonzero(weights)
+        for chunk in np.split(support, range(COLUMN_CHUNK, len(support), COLUMN_CHUNK)):
+            part = self.columns(chunk) * weights[chunk] ** 0.5
+            gram += part @ part.T
+        return gram

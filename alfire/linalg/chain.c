@@ -1,15 +1,17 @@
-/* Block tridiagonal elimination of [W, -K^T; -K, -D] along a line. chain.py says what the arrays hold. */
+/* Block tridiagonal elimination of [W, -K^T; -K, -D] along a line. chain.py describes the arrays. */
 #include <stdint.h>
 
 typedef struct {
     const int32_t *order;
     const uint8_t *joint;
     const double (*link)[3];
-    double (*inverse)[3]; /* of each symmetric pivot; 0 at a joint, which cuts the line there */
+    double (*inverse)[3]; /* (yy, yp, pp) of each symmetric pivot's inverse; 0 at a joint, which decouples the line */
 } Line;
 
+/* The columns of `link`: the diagonal of K, and the entries of K and of K^T that couple to the left neighbour. */
 enum { OWN, BACK, BACK_T };
 
+/* Compute the inverse of each vertex's 2 by 2 pivot, from left to right. */
 void factorise(const Line *line, const double *W, const double *D, int size)
 {
     double yy = 0, yp = 0, pp = 0;
@@ -24,7 +26,8 @@ void factorise(const Line *line, const double *W, const double *D, int size)
     }
 }
 
-/* `right` and `x` hold `size` entries of the first field, and then as many of the second. */
+/* Solve by forward and back substitution, with the joints held at 0.
+ * The right-hand side `right` and the solution `x` hold `size` entries of y, followed by `size` entries of p. */
 void solve(const Line *line, const double *right, double *x, int size)
 {
     double y = 0, p = 0;

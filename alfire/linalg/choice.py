@@ -1,4 +1,4 @@
-"""Which back ends solve the condensed system, in the order in which they are tried."""
+"""Chooses the back ends of the condensed system, and the order in which they are tried."""
 
 from collections.abc import Callable
 
@@ -11,20 +11,29 @@ from alfire.linalg.multigrid import Multigrid
 from alfire.linalg.mumps import TwoField
 from alfire.linalg.sparse import Stencil
 
-# From this many vertices on, `auto` starts with multigrid, by dimension.
+# For each dimension, the least number of vertices at which the linear solver "auto" starts with multigrid.
 MULTIGRID_FROM = {3: 10_000}
 
 
 def wants_multigrid(choice: str, dimension: int, vertices: int) -> bool:
+    """Return whether the `linear_solver` setting `choice` selects multigrid for a mesh of this dimension and size."""
     return choice == "multigrid" or (choice == "auto" and vertices >= MULTIGRID_FROM.get(dimension, float("inf")))
 
 
 def backends(
     stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str, *, falls_back: bool
 ) -> list[Callable[[], Backend]]:
-    """`levels` is None for no multigrid, else the prolongations that the mesh offers."""
+    """Return factories for the back ends, in the order in which to try them.
+
+    Args:
+        stencil: the matrices of the system.
+        dimension: the dimension of the mesh.
+        levels: the prolongations of the mesh hierarchy, finest first and possibly none. None disables multigrid.
+        prefix: the PETSc options prefix.
+        falls_back: whether the direct solvers follow multigrid, in case it stalls.
+    """
     fast = Chain if dimension == 1 and not (stencil.curved or stencil.has_supg) else Frontal
-    found: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: TwoField(stencil, prefix)]
+    direct: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: TwoField(stencil, prefix)]
     if levels is None:
-        return found
-    return [lambda: Multigrid(stencil, levels, prefix), *(found if falls_back else [])]
+        return direct
+    return [lambda: Multigrid(stencil, levels, prefix), *(direct if falls_back else [])]

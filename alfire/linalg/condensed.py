@@ -1,9 +1,11 @@
-"""The one linear system behind every Newton and interior step:
+"""Solves the condensed system, which is the linear system of every Newton and interior-point step.
 
-[ W + H   -K^T ] [dy]
-[  -K     -D   ] [dp]        with W and D diagonal, and H from a nonlinear equation or from local rows.
+    [ W + H   -K^T ] [dy]
+    [  -K     -D   ] [dp]
 
-Where a fast flow tilts the controls' loads by `T`, `D` stands for `T D T^T`.
+`K` is the Jacobian of the state equation. `W` and `D` are diagonal, and come from eliminating the multipliers and the
+control. `H` comes from a nonlinear equation or from sparse constraint rows. Under SUPG the control's load is `T u`, and
+`D` stands for `T D T^T`.
 """
 
 import weakref
@@ -20,36 +22,56 @@ from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, largest
 
-# Factors that have solved one system to the first of these at once are not checked again where the second is enough.
-ACCURATE, ROUGH = 1e-7, 1e-3
-# A back end has failed if it leaves more than this share of the residual: Newton's method can live with less.
-STALLED = 1e-4
-# A shift for convexity starts at the first, at unit size. Beyond the second it would swamp the problem itself.
+# Factors that reach the first relative residual in one iteration count as verified. They are then applied without
+# FGMRES whenever the requested tolerance is no tighter than the second number.
+VERIFIED_RESIDUAL, LOOSE_RTOL = 1e-7, 1e-3
+# A back end has failed if it leaves a larger relative residual. Newton's method tolerates a smaller one.
+STALLED_RESIDUAL = 1e-4
+# The range of the nondimensional shift of `W` that makes the model convex. A larger one would swamp the problem itself.
 LEAST_SHIFT, GREATEST_SHIFT = 1e-3, 1e12
+# The search starts from the previous system's shift divided by SHIFT_DECAY, and multiplies it by SHIFT_GROWTH.
+SHIFT_DECAY, SHIFT_GROWTH = 4, 10
+# FGMRES's absolute tolerance is so small that only the relative one counts, unless the right-hand side is 0.
+ABSOLUTE_TOLERANCE = 1e-150
 
 
 class Backend(Protocol):
     """An approximate inverse of `[W + H, -K^T; -K, -D]`, on arrays of shape (2, n)."""
 
     name: str
-    iterations: int  # the Krylov iterations that it may need; 0 if it is used as it is
-    correctors: int  # the further solves that are worth trying, if they may save a system
+    iterations: int  # the limit on FGMRES iterations; 0 if the back end is applied directly
+    correctors: int  # the number of Gondzio correctors, one solve each, that are worth trying to save a system
 
-    def prepare(self, W: Array, D: Array) -> None: ...
+    def prepare(self, W: Array, D: Array) -> None:
+        """Set up for the diagonals `W` and `D` and the current matrices. Raise Breakdown on failure."""
 
-    def apply(self, residual: Array) -> Array: ...
+    def apply(self, residual: Array) -> Array:
+        """Return the approximate solution `(dy, dp)` for the right-hand side `residual`."""
 
 
 @runtime_checkable
 class Factorised(Protocol):
+    """A back end whose factorisation reveals the inertia of the system."""
+
     def convex(self) -> bool:
-        """Whether the model is convex where the linearised equation holds: half the eigenvalues are negative."""
+        """Return whether half the eigenvalues are negative: the model is then convex on the linearised equation."""
 
 
 class Condensed:
     """FGMRES on the condensed system, preconditioned by the first of `backends` that has not failed.
 
-    `weights` are positive sizes of `W` and of `D` at unit size. `pinned_nodes` has a vertex of each insulated piece.
+    Args:
+        stencil: the matrices `K`, `H` and `T`.
+        weights: positive reference values for the nondimensional `W` and `D`, which scale the equilibration and the
+            shift.
+        backends: factories for the back ends, in the order in which to try them.
+        prefix: the PETSc options prefix.
+        pinned_nodes: a mask with one vertex of each pure Neumann component, at which the system is regularised.
+
+    Attributes:
+        systems: the number of matrices that were factorised or preconditioned.
+        iterations: the number of applications of a back end.
+        shift: the multiple of `weights[0]` that was last added to `W` for convexity.
     """
 
     def __init__(
@@ -60,14 +82,14 @@ class Condensed:
         prefix: str,
         pinned_nodes: Array | None = None,
     ) -> None:
-        self.stencil, self.weights, self.spares = stencil, weights, list(backends)
-        self.backend, self.pinned_nodes = self.spares.pop(0)(), pinned_nodes
+        self.stencil, self.weights, self.fallbacks = stencil, weights, list(backends)
+        self.backend, self.pinned_nodes = self.fallbacks.pop(0)(), pinned_nodes
         self.systems = self.iterations = 0
-        self.shift, self.trusted = 0.0, False
+        self.shift, self.factors_verified = 0.0, False
         size = (2 * stencil.size, None)
         matrix = PETSc.Mat().createPython((size, size), _Context(self), comm=stencil.comm)
         matrix.setUp()
-        self.solution, self.right = hollow(stencil.comm, size), hollow(stencil.comm, size)
+        self.solution, self.rhs = hollow(stencil.comm, size), hollow(stencil.comm, size)
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(matrix)
         self.ksp.setType("fgmres")
@@ -87,7 +109,10 @@ class Condensed:
         self.error = error
 
     def update(self, W: Array, D: Array) -> None:
-        """Take new diagonals. Where `H` makes the model nonconvex, `W` is raised until it is convex."""
+        """Set the diagonals and prepare the back end. If `H` makes the model nonconvex, raise `W` until it is convex.
+
+        A back end without inertia gets a `W` for which each row sum of `W + H` is nonnegative.
+        """
         if self.pinned_nodes is not None:
             W, D = W + SLACK * self.pinned_nodes, D + SLACK * self.pinned_nodes
         self.W, self.D = W, D
@@ -100,89 +125,104 @@ class Condensed:
             self._prepare()
 
     def _shift_until_convex(self) -> None:
-        W, last, self.shift = self.W, self.shift, 0.0
+        """Factorise with growing shifts of `W` until the inertia shows a convex model."""
+        W, previous_shift, self.shift = self.W, self.shift, 0.0
         self._prepare()
         while isinstance(self.backend, Factorised) and not self.backend.convex():
-            self.shift = 10 * self.shift if self.shift else max(last / 4, LEAST_SHIFT)
+            self.shift = SHIFT_GROWTH * self.shift if self.shift else max(previous_shift / SHIFT_DECAY, LEAST_SHIFT)
             if self.shift > GREATEST_SHIFT:
                 raise Breakdown("the Hessian of the Lagrangian could not be made convex")
             self.W = W + self.shift * self.weights[0]
             self._prepare()
 
     def _prepare(self) -> None:
-        self.systems, self.trusted = self.systems + 1, False
+        """Prepare the back end for the current diagonals, and fall back to the next one if it breaks down."""
+        self.systems, self.factors_verified = self.systems + 1, False
         try:
             self.backend.prepare(self.W, self.D)
         except Breakdown:
-            if not self.spares:
+            if not self.fallbacks:
                 raise
             self._fall_back()
 
     def _fall_back(self) -> None:
-        failed, self.backend = self.backend.name, self.spares.pop(0)()
+        """Replace the failed back end by the next one, and prepare the replacement."""
+        failed, self.backend = self.backend.name, self.fallbacks.pop(0)()
         PETSc.garbage_cleanup(self.stencil.comm)
         try:
             self._prepare()
         except NoRoom as error:
             raise NoRoom(f"the linear solver `{failed}` has failed, and {error}") from None
 
-    def step(self, right: Array, pushes: Array, rtol: float) -> tuple[Array, Array]:
-        """The solution for `right` and the load of the controls' `pushes`, and the adjoint that each control meets.
+    def step(self, rhs: Array, control_rhs: Array, rtol: float) -> tuple[Array, Array]:
+        """Solve the system with `T control_rhs` added to the second row of `rhs`, which is overwritten.
 
-        It overwrites `right`.
+        `control_rhs` is what the elimination of the control leaves: `du = -(D T^T dp + control_rhs)`. Without SUPG, `T`
+        is the identity.
+
+        Returns:
+            The solution `(dy, dp)`, of shape (2, n), and the change `T^T dp` of the switching function.
         """
-        right[1] += self.stencil.supg_term(pushes)
-        x = self.solve(right, rtol)
+        rhs[1] += self.stencil.supg_term(control_rhs)
+        x = self.solve(rhs, rtol)
         return x, self.stencil.at_controls(x[1])
 
     @PETSc.Log.EventDecorator("alfire linear solve")
-    def solve(self, right: Array, rtol: float) -> Array:
-        """Solve to the relative residual `rtol`, or as near to it as the last back end comes."""
-        result = None if self.trusted and rtol >= ROUGH else self._iterate(right, rtol)
+    def solve(self, rhs: Array, rtol: float) -> Array:
+        """Solve to the relative residual `rtol`, or as accurately as the last back end can.
+
+        Raises:
+            Breakdown: the solution is not finite, or the last back end cannot be prepared.
+        """
+        result = None if self.factors_verified and rtol >= LOOSE_RTOL else self._iterate(rhs, rtol)
         if result is None:
-            result = self.backend.apply(right)
+            result = self.backend.apply(rhs)
             self.iterations += 1
         if largest(self.stencil.comm, np.abs(result)) == np.inf:
             raise Breakdown("a linear system has no finite solution")
         return result
 
-    def _iterate(self, right: Array, rtol: float) -> Array | None:
-        """None if the back ends have come down to one that needs no iteration."""
+    def _iterate(self, rhs: Array, rtol: float) -> Array | None:
+        """Solve by FGMRES, and fall back at a stall. Return None if the current back end is to be applied directly."""
         while self.backend.iterations:
-            # Rows are weighed so that a residual's norm does not follow the few huge entries of W and D.
+            # Equilibrate, so that the few huge entries of W and D do not dominate the residual's norm.
             W = (
                 self.W + np.maximum(self.stencil.values["H"][self.stencil.on_diagonal], 0)
                 if self.stencil.curved
                 else self.W
             )
-            self.equilibration = 1 / np.sqrt(np.stack([W + self.weights[0], self._own_compliance() + self.weights[1]]))
-            self.right.array_w[:] = (self.equilibration * right).ravel()
-            self.ksp.setTolerances(rtol=rtol, atol=1e-150, max_it=self.backend.iterations)
-            self.ksp.solve(self.right, self.solution)
+            self.equilibration = 1 / np.sqrt(
+                np.stack([W + self.weights[0], self._control_diagonal() + self.weights[1]])
+            )
+            self.rhs.array_w[:] = (self.equilibration * rhs).ravel()
+            self.ksp.setTolerances(rtol=rtol, atol=ABSOLUTE_TOLERANCE, max_it=self.backend.iterations)
+            self.ksp.solve(self.rhs, self.solution)
             self.iterations += self.ksp.getIterationNumber()
             if error := self.error:
                 self.error = None
                 raise error
-            self.trusted = (
+            self.factors_verified = (
                 isinstance(self.backend, Factorised)
-                and self.ksp.getResidualNorm() <= ACCURATE * self.right.norm()
+                and self.ksp.getResidualNorm() <= VERIFIED_RESIDUAL * self.rhs.norm()
                 and self.ksp.getIterationNumber() == 1
             )
-            if not self.spares or self.ksp.getResidualNorm() <= max(rtol, STALLED) * self.right.norm():
+            if not self.fallbacks or self.ksp.getResidualNorm() <= max(rtol, STALLED_RESIDUAL) * self.rhs.norm():
                 return self.equilibration * self.solution.array_r.reshape(2, -1)
             self._fall_back()
         return None
 
-    def _own_compliance(self) -> Array:
-        """The diagonal of `T D T^T`."""
-        return self._squared_tilt(self.D) if self.stencil.has_supg else self.D
+    def _control_diagonal(self) -> Array:
+        """Return the diagonal of `T D T^T`."""
+        return self._squared_supg_matrix(self.D) if self.stencil.has_supg else self.D
 
     @cached_property
-    def _squared_tilt(self) -> Map:
+    def _squared_supg_matrix(self) -> Map:
+        """The product with the entrywise square of `T`."""
         matrix = from_rows(self.stencil.comm, self.stencil.rows("T").power(2))
         return Map(matrix.mult, matrix)
 
     def multiply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Write the product of the equilibrated matrix and `x` to `out`."""
         times = self.stencil.times
         dy, dp = self.equilibration * x.array_r.reshape(2, -1)
         first, second = result = out.array_w.reshape(2, -1)
@@ -193,17 +233,22 @@ class Condensed:
         result *= self.equilibration
 
     def precondition(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Apply the back end to the equilibrated residual `x`, and write the equilibrated correction to `out`."""
         correction = self.backend.apply(x.array_r.reshape(2, -1) / self.equilibration)
         np.divide(correction, self.equilibration, out=out.array_w.reshape(2, -1))
 
 
 class _Context:
-    """What PETSc calls. It does not keep the system, and so its factors, alive."""
+    """The Python context of PETSc's shell matrix and preconditioner.
+
+    Its reference to the system is weak, so that PETSc does not keep the factors alive.
+    """
 
     def __init__(self, system: Condensed) -> None:
         self.system = weakref.proxy(system)
 
     def interrupt(self, _: PETSc.KSP, iteration: int, norm: float) -> int:
+        """Call the monitor as a convergence test, and stop the Krylov solve if the monitor raises an exception."""
         try:
             call_monitor()
         except Exception as error:  # raised again outside PETSc, which would print a trace

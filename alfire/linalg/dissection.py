@@ -1,4 +1,4 @@
-"""Nested dissection of a mesh's graph by straight cuts. All pieces of one depth are cut at once."""
+"""Orders a mesh's graph by nested dissection with straight cuts. All subdomains of one depth are cut at once."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -8,14 +8,22 @@ import scipy.sparse as sp
 
 from alfire.support.parallel import Array
 
-LEAF = 12  # vertices; smaller pieces would save less fill than their handling costs
+LEAF_SIZE = 12  # vertices; smaller pieces would save less fill than their handling costs
+# Coordinates that differ by less than this fraction of the largest one are equal up to rounding.
+COORDINATE_TOLERANCE = 1e-13
+# Added to a separator's size in the cost of a cut, so that the balance still decides among empty separators.
+SEPARATOR_OFFSET = 0.01
 
 
 @dataclass(frozen=True)
 class Tree:
-    """The vertices in their `order` of elimination, and the separators and leaves, children before parents.
+    """An elimination tree, whose nodes are separators and leaves. Children come before their parents.
 
-    Each of those ends at the place `end` of the order, and begins where the one before it ends.
+    Attributes:
+        order: the vertices in their order of elimination.
+        end: for each node, where its vertices end in `order`. They begin where the previous node ends.
+        parent: each node's parent, or -1 for the root.
+        depth: each node's distance from the root.
     """
 
     order: Array
@@ -25,79 +33,101 @@ class Tree:
 
 
 def dissect(graph: sp.csr_matrix, points: Array, tiers: Array | None = None) -> Tree:
-    """`graph` is symmetric, with positive entries. The root, which may be empty, comes last and has the parent -1.
+    """Return the elimination tree of a graph. The root comes last, and may be empty.
 
-    Of an edge that is cut, the end of the higher tier goes into the separator: it stands for many such edges.
+    Args:
+        graph: the symmetric adjacency matrix, with positive entries.
+        points: the coordinates of the vertices.
+        tiers: each vertex's multigrid tier (see `Stencil`). Of a cut edge, the end in the higher tier goes into the
+            separator, since that end covers many such edges.
     """
-    yielding = [graph] if tiers is None else [_towards(graph, tiers, test) for test in (np.greater_equal, np.greater)]
+    separator_edges = (
+        [graph] if tiers is None else [_filter_edges(graph, tiers, test) for test in (np.greater_equal, np.greater)]
+    )
     count = len(points)
-    heights = _heights(points)
-    place = np.empty(count, int)  # for each vertex, where its separator or leaf ends
-    live, piece = np.arange(count), np.zeros(count, int)
+    heights = _coordinate_ranks(points)
+    node_end = np.empty(count, int)  # for each vertex, where its separator or leaf ends in the elimination order
+    remaining, subdomain = np.arange(count), np.zeros(count, int)
     end, parent = np.array([count]), np.array([-1])
     levels: list[Array] = []
-    made = 0
+    node_count = 0
     while len(end):
         levels.append(np.stack([end, parent, np.full(len(end), len(levels))]))
-        size = np.bincount(piece, minlength=len(end))
-        side = _cut(yielding, heights, live, piece, size)
+        size = np.bincount(subdomain, minlength=len(end))
+        side = _cut(separator_edges, heights, remaining, subdomain, size)
         done = side < 0
-        place[live[done]] = end[piece[done]]
-        live, halves = live[~done], (2 * piece + side)[~done]
+        node_end[remaining[done]] = end[subdomain[done]]
+        remaining, halves = remaining[~done], (2 * subdomain + side)[~done]
         sizes = np.bincount(halves, minlength=2 * len(end)).reshape(-1, 2)
         kept = np.flatnonzero(sizes)
-        piece = (np.cumsum(sizes > 0) - 1)[halves]
-        end, parent = ((end - size)[:, None] + sizes.cumsum(axis=1)).ravel()[kept], made + kept // 2
-        made += len(size)
+        subdomain = (np.cumsum(sizes > 0) - 1)[halves]
+        end, parent = ((end - size)[:, None] + sizes.cumsum(axis=1)).ravel()[kept], node_count + kept // 2
+        node_count += len(size)
     end, parent, depth = np.concatenate(levels, axis=1)
     sequence = np.lexsort((-depth, end))
     number = np.append(np.argsort(sequence), -1)
-    return Tree(np.argsort(place, kind="stable"), end[sequence], number[parent[sequence]], depth[sequence])
+    return Tree(np.argsort(node_end, kind="stable"), end[sequence], number[parent[sequence]], depth[sequence])
 
 
-def _heights(points: Array) -> list[Array]:
-    """Each vertex's rank along the diagonals and the axes. Ranks keep the cuts balanced on a graded mesh."""
+def _coordinate_ranks(points: Array) -> list[Array]:
+    """Return the vertices' ranks when sorted along each diagonal and each axis.
+
+    Cutting at the mean rank, rather than the mean coordinate, keeps the halves balanced on a graded mesh.
+    """
     dimension = points.shape[1]
     directions = [d for d in product((1, 0, -1), repeat=dimension) if d > (0,) * dimension]
-    found = []
+    all_ranks = []
     for direction in sorted(directions, key=lambda d: d.count(0)):
         height = points @ np.array(direction, float)
         order = np.argsort(height)
         height = height[order]
-        # Vertices in one row of a lattice share their rank, whatever their rounding.
-        rises = np.diff(height, prepend=-np.inf) > 1e-13 * np.abs(height).max(initial=0)
+        # Vertices in one row of a lattice get the same rank despite rounding errors.
+        rises = np.diff(height, prepend=-np.inf) > COORDINATE_TOLERANCE * np.abs(height).max(initial=0)
         ranks = np.empty(len(order))
         ranks[order] = np.maximum.accumulate(np.arange(len(order)) * rises)
-        found.append(ranks)
-    return found
+        all_ranks.append(ranks)
+    return all_ranks
 
 
-def _towards(graph: sp.csr_matrix, tiers: Array, test: np.ufunc) -> sp.csr_matrix:
-    """The edges whose ends' tiers pass the test."""
+def _filter_edges(graph: sp.csr_matrix, tiers: Array, test: np.ufunc) -> sp.csr_matrix:
+    """Return the graph of the edges `(i, j)` for which `test(tiers[i], tiers[j])` holds."""
     edges = graph.copy()
     edges.data *= test(np.repeat(tiers, np.diff(graph.indptr)), tiers[graph.indices])
     edges.eliminate_zeros()
     return edges
 
 
-def _cut(yielding: list[sp.csr_matrix], heights: list[Array], live: Array, piece: Array, size: Array) -> Array:
-    """For each live vertex, its side of its piece's best cut: 0 or 1, and -1 in the separator or in a leaf.
+def _cut(
+    separator_edges: list[sp.csr_matrix], heights: list[Array], remaining: Array, subdomain: Array, size: Array
+) -> Array:
+    """Bisect each subdomain in the direction that minimises the separator's size over the product of the halves' sizes.
 
-    `yielding` has the edges that put a vertex below the cut into the separator, and perhaps those for one above.
+    Args:
+        separator_edges: the edges that, when cut, put their lower end into the separator. An optional second graph has
+            the edges that put their upper end there.
+        heights: the ranks of all vertices along each direction.
+        remaining: the vertices that are not yet in a separator or a leaf.
+        subdomain: the subdomain of each remaining vertex.
+        size: the number of vertices of each subdomain.
+
+    Returns:
+        The side of each remaining vertex: 0 or 1, or -1 in a separator or a leaf.
     """
-    graph = yielding[0]
-    side, least = np.full(len(live), -1, np.int8), np.where(size > LEAF, np.inf, 0.0)
+    graph = separator_edges[0]
+    side, best_cost = np.full(len(remaining), -1, np.int8), np.where(size > LEAF_SIZE, np.inf, 0.0)
     marks = np.zeros(graph.shape[0], graph.dtype)
     for ranks in heights:
-        height = ranks[live]
-        marks[live] = above = height > (np.bincount(piece, height, len(size)) / np.maximum(size, 1))[piece]
-        sides = above.view(np.int8) - (((graph @ marks)[live] > 0) & ~above)
-        if len(yielding) > 1:
-            marks[live] = ~above
-            sides[((yielding[1] @ marks)[live] > 0) & above] = -1
-        cut, lower, upper = np.bincount(3 * piece + sides + 1, minlength=3 * len(size)).reshape(-1, 3).T
-        cost = np.where((upper > 0) & (upper < size), (cut + 0.01) / ((lower + 0.5) * (upper + 0.5)), np.inf)
-        better = cost < least
-        least[better] = cost[better]
-        np.copyto(side, sides, where=better[piece])
+        height = ranks[remaining]
+        marks[remaining] = above = height > (np.bincount(subdomain, height, len(size)) / np.maximum(size, 1))[subdomain]
+        sides = above.view(np.int8) - (((graph @ marks)[remaining] > 0) & ~above)
+        if len(separator_edges) > 1:
+            marks[remaining] = ~above
+            sides[((separator_edges[1] @ marks)[remaining] > 0) & above] = -1
+        separator, lower, upper = np.bincount(3 * subdomain + sides + 1, minlength=3 * len(size)).reshape(-1, 3).T
+        cost = np.where(
+            (upper > 0) & (upper < size), (separator + SEPARATOR_OFFSET) / ((lower + 0.5) * (upper + 0.5)), np.inf
+        )
+        better = cost < best_cost
+        best_cost[better] = cost[better]
+        np.copyto(side, sides, where=better[subdomain])
     return side

@@ -1,8 +1,9 @@
-/* A multifrontal L B L^T factorisation with one pivot block for each vertex. fronts.py makes its plan.
+/* A multifrontal L B L^T factorisation with one pivot block for each vertex. fronts.py does the symbolic analysis.
  *
  * With F = 2 fields the matrix is [W + H, -K^T; -K, -D]. With F = 1 it is a symmetric K.
  * With F = 3 it is [W + H, -K^T, 0; -K, 0, T; 0, T^T, 1 / D], which stands for T D T^T without widening the pattern.
- * A front is a dense lower triangle, stored by columns.
+ * A front is a dense lower triangle, stored by columns: first its pivots, then its border. Its update is the Schur
+ * complement on the border. A node is a vertex in the elimination order.
  */
 #include <stdint.h>
 #include <string.h>
@@ -10,16 +11,16 @@
 typedef struct {
     const int64_t *border_start;
     const int32_t *first, *pivots, (*children)[2];
-    const int32_t *row_start, *rows; /* the rows of the matrix that each front takes in */
-    const int32_t *node, *indptr, *column, *border; /* `node` numbers a row, and `column` an entry's column */
+    const int32_t *row_start, *rows; /* the matrix rows that are assembled into each front */
+    const int32_t *node, *indptr, *column, *border; /* `node`, `column`: the node of each row, of each entry */
 } Plan;
 
 typedef struct {
     const int64_t *update_start, *lower_start;
     double *lower;
-    double *inverse, *x; /* the pivots' inverses and a solve's vector, by node */
-    double *dense; /* room for a solve's share of one front */
-    int32_t *place; /* a node's place in the current front */
+    double *inverse, *x; /* the inverse pivot blocks and the solution vector, by node */
+    double *dense; /* scratch space for the entries of `x` in one front */
+    int32_t *place; /* each node's first row in the current front */
 } Factors;
 
 typedef struct {
@@ -30,10 +31,12 @@ typedef struct {
 typedef void Gemm(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *, double *, double *,
                   int *);
 
+/* Block sizes. Up to NARROW columns are eliminated without BLAS. An update of over SQUARE columns is split, so that
+ * little of the upper triangle is computed. A front with fewer than SMALL rows is cleared by a single memset. */
 enum { NARROW = F == 3 ? 6 : 8, SQUARE = 24, SMALL = 96 };
 
-/* Subtract the eliminated columns [from, to) from the columns [left, right), from their diagonal down to `bottom`.
- * `panel` holds those columns as they were before their division by the pivots. */
+/* Update the columns [left, right), from their diagonal down to row `bottom`, with the eliminated columns [from, to).
+ * `panel` holds the eliminated columns as they were before their division by the pivots. */
 static void subtract(Gemm *gemm, double *front, double *panel, int n, int from, int to, int left, int right, int bottom)
 {
     double minus = -1, one = 1;
@@ -50,6 +53,7 @@ static void subtract(Gemm *gemm, double *front, double *panel, int n, int from, 
              panel + left + (int64_t)from * n, &n, &one, front + top + (int64_t)left * n, &n);
 }
 
+/* Eliminate the few columns [from, to) by a left-looking loop, and store the inverses of their pivot blocks. */
 static void eliminate_narrow(double *restrict front, double *restrict panel, int64_t n, int from, int to,
                              double *restrict inverse)
 {
@@ -95,6 +99,7 @@ static void eliminate_narrow(double *restrict front, double *restrict panel, int
     }
 }
 
+/* Eliminate the columns [from, to) of a front with `n` rows, by recursive bisection. Later columns are not updated. */
 void eliminate(Gemm *gemm, double *front, double *panel, int n, int from, int to, double *inverse)
 {
     if (to - from <= NARROW) {
@@ -107,6 +112,7 @@ void eliminate(Gemm *gemm, double *front, double *panel, int n, int from, int to
     eliminate(gemm, front, panel, n, middle, to, inverse);
 }
 
+/* Assemble one vertex's matrix row into the front, except for the entries of nodes that are eliminated earlier. */
 static void add_row(const Plan *plan, const Work *work, const int32_t *place, int64_t n, int row)
 {
     int node = plan->node[row];
@@ -129,11 +135,12 @@ static void add_row(const Plan *plan, const Work *work, const int32_t *place, in
     }
 #if F > 1
     a[place[node]] += work->W[row];
-    a[place[node] + (F - 1) * (1 + n)] += work->D[row]; /* the caller has made it -D or 1 / D */
+    a[place[node] + (F - 1) * (1 + n)] += work->D[row]; /* the caller passes -D, or 1 / D for F = 3 */
 #endif
 }
 
-/* An update holds, for each column, the rows from its own vertex's down. */
+/* Extend-add a child's update, whose `count` vertices begin at the rows `at` of the front.
+ * The update is packed by columns, each from its diagonal block down. */
 static void add_update(double *restrict front, int64_t n, const double *restrict update, const int32_t *at, int count)
 {
     for (int j = 0; j < count; j++)
@@ -147,12 +154,13 @@ static void add_update(double *restrict front, int64_t n, const double *restrict
         }
 }
 
+/* Return the number of rows of front `f`. */
 static int64_t height(const Plan *plan, int f)
 {
     return F * (plan->pivots[f] + plan->border_start[f + 1] - plan->border_start[f]);
 }
 
-/* Fill the front with the matrix's rows and the children's updates. */
+/* Assemble front `f` from its matrix rows and its children's updates. */
 void gather(const Plan *plan, const Factors *factors, const Work *work, int f)
 {
     int32_t *place = factors->place, *at = (int32_t *)factors->dense;
@@ -183,7 +191,7 @@ void gather(const Plan *plan, const Factors *factors, const Work *work, int f)
     }
 }
 
-/* Store the columns and the update of an eliminated front. */
+/* Store an eliminated front's columns of L, and put its update on the stack. */
 void keep(const Plan *plan, const Factors *factors, const Work *work, int f)
 {
     int64_t n = height(plan, f), p = F * plan->pivots[f];
@@ -200,6 +208,7 @@ void keep(const Plan *plan, const Factors *factors, const Work *work, int f)
     }
 }
 
+/* Assemble, eliminate and store the fronts [begin, end). */
 void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm *gemm, int begin, int end)
 {
     for (int f = begin; f < end; f++) {
@@ -211,7 +220,8 @@ void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm 
     }
 }
 
-/* Apply the inverses of L and B to `right`, which has `size` entries for each field. `x` starts as 0. */
+/* Forward substitution on the fronts [begin, end): x = B^-1 L^-1 right.
+ * The right-hand side `right` has `size` entries for each field. `x` must be 0 before the first front. */
 void forward(const Plan *plan, const Factors *factors, const double *right, int size, int begin, int end)
 {
     double *restrict x = factors->x, *restrict t = factors->dense;
@@ -247,7 +257,7 @@ void forward(const Plan *plan, const Factors *factors, const double *right, int 
     }
 }
 
-/* Apply the inverse of L^T, last front first. */
+/* Back substitution on the fronts [begin, end), in reverse order: result = L^-T x. */
 void backward(const Plan *plan, const Factors *factors, double *result, int size, int begin, int end)
 {
     double *restrict x = factors->x, *restrict t = factors->dense;

@@ -1,4 +1,4 @@
-"""A multifrontal factorisation that pivots on each vertex's own block, so its plan holds for all values."""
+"""A multifrontal factorisation with a fixed pivot block for each vertex, so one symbolic analysis fits all values."""
 
 import ctypes
 from itertools import pairwise
@@ -16,32 +16,38 @@ from alfire.support.memory import require_room
 from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, anywhere, largest, total
 
-STINT = 2e10  # operations between two heartbeats: about a second's
+STINT = 2e10  # flops between two calls of the monitor: about a second's work
 
 
 class Factors:
-    """`L B L^T` of a symmetric `K` for one field, or of the condensed system for its `stencil.fields`."""
+    """The distributed factorisation `L B L^T`, with `L` unit lower triangular and `B` block diagonal.
+
+    With `fields` = 1 the matrix is a symmetric `K`. With `fields` = `stencil.fields` it is the condensed system.
+    """
 
     def __init__(self, stencil: Stencil, fields: int) -> None:
         self.stencil, self.fronts, self.fields = stencil, stencil.fronts, fields
         self.comm = self.fronts.comm
         self.kernels = library(stencil.comm, "linalg/frontal.c", F=fields)
         fronts, self.room = self.fronts, Room(self.fronts, fields)
-        self.sent = [
+        self.update_slices = [
             slice(*ends) for ends in zip(self.room.bottoms[fronts.own - 1 :], self.room.tops[fronts.own - 1 :])
         ]
         self.flops = self.room.flops.sum(), 4.0 * self.room.lower_start[-1]  # to factorise, to solve
-        # Each rank's own fronts, in as many stints as the busiest needs.
-        done = np.cumsum(self.room.flops[: fronts.own])
-        shares = np.linspace(0, 1, 2 + int(largest(self.comm, done) / STINT))[1:-1]
-        self.stints = list(pairwise([0, *np.searchsorted(done, shares * done[-1]).tolist(), fronts.own]))
-        # Each partner, and the number of the front that stands for its last one.
+        # Split the local fronts into batches. The monitor is collective, so all ranks use the busiest rank's number.
+        cumulative_flops = np.cumsum(self.room.flops[: fronts.own])
+        fractions = np.linspace(0, 1, 2 + int(largest(self.comm, cumulative_flops) / STINT))[1:-1]
+        self.batches = list(
+            pairwise([0, *np.searchsorted(cumulative_flops, fractions * cumulative_flops[-1]).tolist(), fronts.own])
+        )
+        # Each partner rank, and the index of the placeholder front that receives the partner's last update.
         self.mergers = [(partner, fronts.own + 2 * i) for i, partner in enumerate(fronts.partners)]
         self.shared = [Merger(group, fields, *sizes) for group, sizes in zip(groups_of(self.comm), fronts.merged)]
         self.work: list[Array] = []
         self.record: KernelArguments | None = None
 
     def _allocate(self) -> None:
+        """Allocate the factors. Raise NoRoom if the factorisation would not fit into memory."""
         room, nodes, fields = self.room, self.fronts.nodes, self.fields
         require_room(self.comm, room.bytes, "a factorisation")
         self.inverse, self.x = np.zeros((nodes, fields, fields)), np.zeros((nodes, fields))
@@ -49,25 +55,33 @@ class Factors:
         self.record = KernelArguments(room.bottoms, room.lower_start, lower, self.inverse, self.x, dense, place)
 
     def update(self, W: Array | None = None, D: Array | None = None) -> None:
+        """Compute the numerical factorisation. The diagonals `W` and `D` are omitted when factorising `K` alone.
+
+        Raises:
+            Breakdown: a pivot block is singular.
+            NoRoom: the factorisation would not fit into memory.
+        """
         if self.record is None:
             self._allocate()
         self.work = self.work or [np.zeros(size) for size in self.room.work]
         fronts, values, stack = self.fronts, self.stencil.values, self.work[0]
-        H, last = (None, None) if D is None else (values.get("H"), self.stencil.last_diagonal(D))
-        work = KernelArguments(values["K"], values["KT"], H, W, last, values.get("T"), values.get("TT"), *self.work)
+        H, last_diagonal = (None, None) if D is None else (values.get("H"), self.stencil.last_diagonal(D))
+        work = KernelArguments(
+            values["K"], values["KT"], H, W, last_diagonal, values.get("T"), values.get("TT"), *self.work
+        )
         arguments = (fronts.record, self.record, work, _dgemm())
-        for number, stint in enumerate(self.stints):
+        for number, batch in enumerate(self.batches):
             if number:
                 call_monitor()
-            self.kernels.factorise(*arguments, *stint)
+            self.kernels.factorise(*arguments, *batch)
         for (partner, front), merger in zip(self.mergers, self.shared):
-            self.comm.Recv(stack[self.sent[front - fronts.own + 1]], partner, TAG)
+            self.comm.Recv(stack[self.update_slices[front - fronts.own + 1]], partner, TAG)
             if merger.is_shared:
-                self._lead(merger, work, front + 1)
+                self._eliminate_shared(merger, work, front + 1)
             else:
                 self.kernels.factorise(*arguments, front + 1, front + 2)
         if fronts.leader is not None:
-            self.comm.Send(stack[self.sent[-1]], fronts.leader, TAG)
+            self.comm.Send(stack[self.update_slices[-1]], fronts.leader, TAG)
         for merger in self.shared[len(self.mergers) :]:
             if merger.is_shared:
                 merger.finish()
@@ -76,10 +90,11 @@ class Factors:
             raise Breakdown("a sparse factorisation met a singular pivot")
 
     def drop_work(self) -> None:
-        """The solves need none of it, and in 3D it is half as large as the factors."""
+        """Free the work arrays. The solves do not need them, and in 3D they are half as large as the factors."""
         self.work = []
 
-    def _lead(self, merger: Merger, work: KernelArguments, number: int) -> None:
+    def _eliminate_shared(self, merger: Merger, work: KernelArguments, number: int) -> None:
+        """Eliminate the front `number` as the leader of a group whose ranks share the update of its border."""
         arguments, first = (self.fronts.record, self.record, work, number), self.fronts.first[number]
         columns, height = self.fields * merger.pivots, self.fields * (merger.pivots + merger.border)
         front, inverses = self.work[1][: height**2].reshape(height, height).T, self.inverse[first:][: merger.pivots]
@@ -91,44 +106,48 @@ class Factors:
         self.kernels.keep(*arguments)
 
     def negatives(self) -> int:
-        """The number of the matrix's negative eigenvalues."""
+        """Return the number of negative eigenvalues of the matrix, which equals that of `B`. Collective."""
         blocks, count = self.inverse, 0
         if self.fields == 3:
-            last = np.where(blocks[:, 2:, 2:], blocks[:, 2:, 2:], 1.0)  # it is 0 for the joints of other ranks
+            last = np.where(blocks[:, 2:, 2:], blocks[:, 2:, 2:], 1.0)  # 0 at joints that other ranks eliminate
             blocks, count = blocks[:, :2, :2] - blocks[:, :2, 2:] * blocks[:, 2:, :2] / last, np.sum(last < 0)
-        first = blocks[:, 0, 0] < 0
+        first_negative = blocks[:, 0, 0] < 0
         if self.fields == 1:
-            return int(total(self.comm, first))
+            return int(total(self.comm, first_negative))
         determinant = blocks[:, 0, 0] * blocks[:, 1, 1] - blocks[:, 0, 1] ** 2
-        return int(total(self.comm, count + np.where(determinant < 0, 1, 2 * first).sum()))
+        return int(total(self.comm, count + np.where(determinant < 0, 1, 2 * first_negative).sum()))
 
-    def solve(self, right: Array) -> Array:
-        fronts, x, result = self.fronts, self.x, np.empty(right.shape)
-        down, up = ((fronts.record, self.record, doubles(array), self.stencil.size) for array in (right, result))
+    def solve(self, rhs: Array) -> Array:
+        """Solve by forward and back substitution. `rhs` holds the local entries of one field after the other."""
+        fronts, x, result = self.fronts, self.x, np.empty(rhs.shape)
+        forward_arguments, backward_arguments = (
+            (fronts.record, self.record, doubles(array), self.stencil.size) for array in (rhs, result)
+        )
         x[:] = 0
-        self.kernels.forward(*down, 0, fronts.own)
+        self.kernels.forward(*forward_arguments, 0, fronts.own)
         for partner, front in self.mergers:
             x[fronts.border_of(front)] += self._receive(partner, front)
-            self.kernels.forward(*down, front + 1, front + 2)
+            self.kernels.forward(*forward_arguments, front + 1, front + 2)
         if fronts.leader is not None:
             last = len(fronts.pivots) - 1
             self.comm.Send(x[fronts.border_of(last)], fronts.leader, TAG)
             x[fronts.border_of(last)] = self._receive(fronts.leader, last)
         for partner, front in reversed(self.mergers):
-            self.kernels.backward(*up, front + 1, front + 2)
+            self.kernels.backward(*backward_arguments, front + 1, front + 2)
             self.comm.Send(x[fronts.border_of(front)], partner, TAG)
-        self.kernels.backward(*up, 0, fronts.own)
+        self.kernels.backward(*backward_arguments, 0, fronts.own)
         PETSc.Log.logFlops(self.flops[1])
         return result
 
     def _receive(self, rank: int, front: int) -> Array:
+        """Receive the values on the border of `front` from another `rank`."""
         values = np.empty((len(self.fronts.border_of(front)), self.fields))
         self.comm.Recv(values, rank, TAG)
         return values
 
 
 class Frontal:
-    """The back end of the condensed system that uses these factors."""
+    """The multifrontal back end of the condensed system. See `Backend` and `Factorised` for its interface."""
 
     name = "frontal"
     iterations = 8
@@ -149,7 +168,7 @@ class Frontal:
 
 
 def _dgemm() -> ctypes.c_void_p:
-    """The address of the matrix product in SciPy's BLAS."""
+    """Return the address of `dgemm` in SciPy's BLAS."""
     capsule, api = cython_blas.__pyx_capi__["dgemm"], ctypes.pythonapi
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))

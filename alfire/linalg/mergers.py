@@ -1,6 +1,7 @@
-"""The fronts in which groups of ranks merge. Their leader has them, and the others of the group are idle by then.
+"""Shares the elimination of a front at which two groups of ranks merge (see `fronts.py`).
 
-So the leader eliminates only the pivots among themselves, and each rank takes some rows of the border.
+The merged group's leader holds the front, and its other ranks are idle by then. So the leader factorises only the pivot
+block, and each rank computes some rows of the Schur complement on the border.
 """
 
 from dataclasses import dataclass
@@ -12,21 +13,32 @@ from scipy.linalg.blas import dtrsm
 
 from alfire.support.parallel import Array
 
-WORTHWHILE = 2e7  # operations on a border. Fewer take about as long as the messages that would share them.
-GROUPS = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, groups: [group.Free() for group in groups])
+# A border's update is shared above this many flops. Fewer take about as long as the messages that would share them.
+WORTHWHILE = 2e7
+GROUPS_KEYVAL = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, groups: [group.Free() for group in groups])
 
 
 def groups_of(comm: MPI.Comm) -> list[MPI.Comm]:
-    """This rank's pair, its four, and so on. They are made once for a communicator."""
-    if comm.Get_attr(GROUPS) is None:
+    """Return the subcommunicators of this rank's groups of 2, 4, 8, ... ranks.
+
+    They are cached on `comm`, and the first call is collective.
+    """
+    if comm.Get_attr(GROUPS_KEYVAL) is None:
         levels = range(1, (comm.size - 1).bit_length() + 1)
-        comm.Set_attr(GROUPS, [comm.Split(comm.rank >> level, comm.rank) for level in levels])
-    return comm.Get_attr(GROUPS)
+        comm.Set_attr(GROUPS_KEYVAL, [comm.Split(comm.rank >> level, comm.rank) for level in levels])
+    return comm.Get_attr(GROUPS_KEYVAL)
 
 
 @dataclass(frozen=True)
 class Merger:
-    """Of a `group`, whose rank 0 leads. `pivots` and `border` count vertices."""
+    """The front at which the two halves of a group of ranks merge.
+
+    Attributes:
+        group: the group's communicator, whose rank 0 is the leader.
+        fields: the number of unknowns per vertex.
+        pivots: the number of vertices that the front eliminates.
+        border: the number of its other vertices.
+    """
 
     group: MPI.Comm
     fields: int
@@ -34,45 +46,54 @@ class Merger:
     border: int
 
     def flops(self, rows: Array | int) -> Array:
-        """Of the border's first so many vertices."""
-        columns, rest = float(self.fields * self.pivots), self.fields * np.asarray(rows, float)
-        return columns * rest * (columns + rest)
+        """Return the flops needed to update the first `rows` vertices of the border."""
+        columns, height = float(self.fields * self.pivots), self.fields * np.asarray(rows, float)
+        return columns * height * (columns + height)
 
     @property
     def is_shared(self) -> bool:
+        """Whether the border's update is large enough to be shared among the ranks."""
         return bool(self.flops(self.border) > WORTHWHILE)
 
     @cached_property
     def ends(self) -> Array:
-        """Of the ranks' vertices of the border, for equal work."""
+        """The offsets that split the border's vertices among the ranks, with equal work for each."""
         work = self.flops(np.arange(self.border + 1))
         return np.searchsorted(work, np.linspace(0, work[-1], self.group.size + 1))
 
     def finish(self, front: Array | None = None, inverses: Array | None = None) -> None:
-        """The leader gives the `front`, whose pivots' block is eliminated, and the `inverses` of those. Collective."""
+        """Complete the elimination of a front whose pivot block is factorised as `L B L^T`. Collective on the group.
+
+        With `Y = F21 L^-T`, the leader's front gets `Y B^-1` in place of `F21`, and `F22 - Y B^-1 Y^T` in place of
+        `F22`.
+
+        Args:
+            front: the dense front `F` on the leader, and None on the other ranks.
+            inverses: the diagonal blocks of `B^-1` on the leader, and None on the other ranks.
+        """
         group, fields, columns, ends = self.group, self.fields, self.fields * self.pivots, self.fields * self.ends
         (first, last), heights = ends[group.rank : group.rank + 2], np.diff(ends)
         lower, blocks = np.empty((columns, columns)), np.empty((self.pivots, fields, fields))
-        mine, rows = np.empty((last - first, columns)), np.empty((ends[-1], columns))
+        local_rows, rows = np.empty((last - first, columns)), np.empty((ends[-1], columns))
         if front is not None:
             vertices = np.arange(columns) // fields
             lower[:], blocks[:] = np.where(vertices[:, None] > vertices, front[:columns, :columns], 0.0), inverses
             rows[:] = front[columns:, :columns]
         group.Bcast(lower)
         group.Bcast(blocks)
-        group.Scatterv([rows, heights * columns], mine)
-        if len(mine):
-            mine = dtrsm(1.0, lower.T, mine.T, trans_a=1, diag=1).T
-        group.Allgatherv(np.ascontiguousarray(mine), [rows, heights * columns])
+        group.Scatterv([rows, heights * columns], local_rows)
+        if len(local_rows):
+            local_rows = dtrsm(1.0, lower.T, local_rows.T, trans_a=1, diag=1).T
+        group.Allgatherv(np.ascontiguousarray(local_rows), [rows, heights * columns])
 
-        def divided(part: Array) -> Array:
+        def divide_by_pivots(part: Array) -> Array:
             by_vertex = part.reshape(len(part), self.pivots, fields).transpose(1, 0, 2)
             return (by_vertex @ blocks).transpose(1, 0, 2).reshape(part.shape)
 
         sizes = heights * ends[1:]
         updates = None if front is None else np.empty(sizes.sum())
-        group.Gatherv(divided(mine) @ rows[:last].T, [updates, sizes] if front is not None else None)
+        group.Gatherv(divide_by_pivots(local_rows) @ rows[:last].T, [updates, sizes] if front is not None else None)
         if front is not None and updates is not None:
-            front[columns:, :columns], rest = divided(rows), front[columns:, columns:]
+            front[columns:, :columns], schur = divide_by_pivots(rows), front[columns:, columns:]
             for top, bottom, update in zip(ends, ends[1:], np.split(updates, np.cumsum(sizes)[:-1])):
-                rest[top:bottom, :bottom] -= update.reshape(bottom - top, bottom)
+                schur[top:bottom, :bottom] -= update.reshape(bottom - top, bottom)

@@ -1,4 +1,4 @@
-"""A V-cycle on the two-field system. Coarse levels have Galerkin products for `K` and `H`, and lumped `W` and `D`."""
+"""A V-cycle for the condensed system. Coarse levels have Galerkin products of `K` and `H`, and lumped `W` and `D`."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,12 +11,15 @@ from alfire.linalg.smoother import Smoother
 from alfire.linalg.sparse import Stencil
 from alfire.support.parallel import Array, anywhere, total
 
-# Vertices that are this near to being hard are carried too, so that later systems can keep the coarse matrices.
-MARGIN = 0.3
+# Vertices are carried from this hardness on, rather than from 1, so that later systems can reuse the coarse matrices.
+CARRY_THRESHOLD = 0.3
 
 
 class Multigrid:
-    """`prolongations` lead up to the mesh from coarser ones, finest first."""
+    """The multigrid back end of the condensed system. See `Backend` for its interface.
+
+    `prolongations` come from the mesh hierarchy, finest first. Smoothed aggregation adds further levels.
+    """
 
     name = "multigrid"
     iterations = 120
@@ -27,54 +30,61 @@ class Multigrid:
         self.levels = coarsening.levels(stencil, prolongations, prefix)
         self.descents: list[LevelTransfer] = []
         self.smoothers: list[Smoother] = []
-        self.gauges: list[Gauge] = []
-        self.bottom: Frontal | None = None
+        self.indicators: list[Gauge] = []
+        self.coarse_solver: Frontal | None = None
 
     def prepare(self, W: Array, D: Array) -> None:
+        """Set up the smoothers and the coarsest factorisation, and rebuild the transfers that no longer fit."""
         if self.version != self.stencil.revision:
-            self.version, self.smoothers, self.gauges = self.stencil.revision, [], []
+            self.version, self.smoothers, self.indicators = self.stencil.revision, [], []
             self._drop(0)
         stencil, origin, kind = self.stencil, np.arange(self.stencil.size), None
         for depth, level in enumerate(self.levels):
             if depth == len(self.smoothers):
                 self.smoothers.append(Smoother(stencil))
-                self.gauges.append(Gauge(stencil, len(origin)))
-            sizes = self.gauges[depth].sizes(W, D)
-            hardness = self.gauges[depth].hardness(sizes, depth)
-            if depth == len(self.descents) or not self._fits(self.descents[depth], hardness, None if depth else sizes):
+                self.indicators.append(Gauge(stencil, len(origin)))
+            sizes = self.indicators[depth].sizes(W, D)
+            hardness = self.indicators[depth].hardness(sizes, depth)
+            if depth == len(self.descents) or not self._is_reusable(
+                self.descents[depth], hardness, None if depth else sizes
+            ):
                 self._drop(depth)
                 kind = kinds(sizes) if kind is None else kind
-                self.descents.append(LevelTransfer(level, stencil, origin, kind, hardness > MARGIN, depth))
-            descent = self.descents[depth]
-            self.smoothers[depth].prepare(W, D, descent.frozen)
+                self.descents.append(LevelTransfer(level, stencil, origin, kind, hardness > CARRY_THRESHOLD, depth))
+            transfer = self.descents[depth]
+            self.smoothers[depth].prepare(W, D, transfer.frozen)
             stencil, origin, kind, (W, D) = (
-                descent.coarse,
-                descent.coarse_origin,
-                descent.coarse_kind,
-                descent.lump(W, D),
+                transfer.coarse,
+                transfer.coarse_origin,
+                transfer.coarse_kind,
+                transfer.lump(W, D),
             )
-        self.bottom = self.bottom or Frontal(stencil)
-        self.bottom.prepare(W, D)
+        self.coarse_solver = self.coarse_solver or Frontal(stencil)
+        self.coarse_solver.prepare(W, D)
 
-    def _fits(self, descent: LevelTransfer, hardness: Array, sizes: Array | None) -> bool:
-        """Whether an earlier choice holds every hard vertex, and not far too many others, and has the kinds right."""
-        wrong = hardness > 1 if sizes is None else (hardness > 1) | misfits(descent.kind, sizes)
-        surplus = total(self.comm, descent.hard.sum() - 2 * (hardness > MARGIN).sum())
-        return not anywhere(self.comm, wrong[~descent.hard]) and surplus <= coarsening.COARSEST
+    def _is_reusable(self, transfer: LevelTransfer, hardness: Array, sizes: Array | None) -> bool:
+        """Return whether a transfer carries every hard vertex, and not far too many others. Collective.
+
+        If the relative `sizes` of `W` and `D` are given, the kinds of the other vertices must still fit them.
+        """
+        must_carry = hardness > 1 if sizes is None else (hardness > 1) | misfits(transfer.kind, sizes)
+        surplus = total(self.comm, transfer.hard.sum() - 2 * (hardness > CARRY_THRESHOLD).sum())
+        return not anywhere(self.comm, must_carry[~transfer.hard]) and surplus <= coarsening.COARSEST
 
     def _drop(self, depth: int) -> None:
-        """Forget all that lies below the level `depth`."""
-        del self.descents[depth:], self.smoothers[depth + 1 :], self.gauges[depth + 1 :]
-        self.bottom = None
+        """Discard all levels that are coarser than the level `depth`."""
+        del self.descents[depth:], self.smoothers[depth + 1 :], self.indicators[depth + 1 :]
+        self.coarse_solver = None
         PETSc.garbage_cleanup(self.comm)
 
     def apply(self, residual: Array, depth: int = 0) -> Array:
+        """Return the correction of one V-cycle for a `residual` on the level `depth`."""
         if depth == len(self.descents):
-            assert self.bottom is not None
-            return self.bottom.apply(residual)
-        smoother, descent = self.smoothers[depth], self.descents[depth]
+            assert self.coarse_solver is not None
+            return self.coarse_solver.apply(residual)
+        smoother, transfer = self.smoothers[depth], self.descents[depth]
         x = smoother.sweep(residual)
-        coarse = np.stack([descent.restrict(part) for part in smoother.residual(residual, x)])
+        coarse = np.stack([transfer.restrict(part) for part in smoother.residual(residual, x)])
         for part, correction in zip(x, self.apply(coarse, depth + 1)):
-            part += descent.prolong(correction)
+            part += transfer.prolong(correction)
         return smoother.sweep(residual, x)

@@ -1,4 +1,4 @@
-"""The package's C kernels. Firedrake's compiler builds them at their first use, and caches them with its own."""
+"""Loads the package's C kernels. Firedrake's compiler builds them at first use, and caches them with its kernels."""
 
 import ctypes
 from importlib.resources import files

@@ -1,4 +1,4 @@
-"""The states of the devices' loads."""
+"""Computes and applies the response matrix `Z = K^-1 B`, whose columns are the states that the devices cause."""
 
 from collections.abc import Callable
 
@@ -13,26 +13,44 @@ from alfire.support import vectors
 from alfire.support.memory import require_room
 from alfire.support.parallel import Array, largest
 
-ROWS, COLUMNS = 1024, 16  # of the responses at a time, which then stay in the cache
-# Two states are nearly one if the square of their angle is below this: for the greatest state, and for any other.
-PARALLEL = (1e-4, 1e-8)
-EXACT = 1e-8  # responses that are off by more than this share are solved for once more
-MANY = 80  # devices; in 1D and 2D, a pass over more responses costs more than a solve with the factors of K
-SQUARES = 6  # dense matrices with a row and a column for each device are held at once
+ROW_CHUNK, COLUMN_CHUNK = 1024, 16  # parts of Z that are processed at a time, to stay in the cache
+# Two responses are nearly parallel if the squared sine of their angle is below a tolerance: the first for the response
+# with the largest norm, and the second for any other.
+PARALLEL_TOLERANCES = (1e-4, 1e-8)
+REFINEMENT_THRESHOLD = 1e-8  # responses with a larger relative error get a step of iterative refinement
+MANY_DEVICES = 80  # in 1D and 2D, a product with more responses costs more than a solve with the factors of K
+DENSE_MATRICES = 6  # the number of dense devices-by-devices matrices that are held at once
 
 
 def require_response_room(comm: MPI.Comm, vertices: int, devices: int) -> None:
-    """For a rank with so many `vertices`. The responses are held twice while they are mixed."""
-    require_room(comm, 8.0 * devices * (2 * vertices + SQUARES * devices), f"a problem with {devices} devices")
+    """Raise NoRoom if the responses would not fit into memory, with `vertices` on this rank. Collective.
+
+    Two copies of `Z` exist while nearly parallel columns are deflated.
+    """
+    require_room(comm, 8.0 * devices * (2 * vertices + DENSE_MATRICES * devices), f"a problem with {devices} devices")
 
 
 class Responses:
-    """`Z` has a column for each device: the state of its load. It is kept while `K` stays the same.
+    """The response matrix `Z`, with a column for each device. It is kept while `K` stays the same.
 
-    An insulated piece adds a column, its constant. In a nearly insulated body or part the states are nearly one,
-    and that gets a column instead, since products of such states would lose what tells them apart. Each added column
-    has a row of `balances`, which ties it to the devices. `mixing` makes strengths of the `loads` from the columns'
-    weights. `closely` is a product with `K` that rounds less than its entries do.
+    `Z` may have extra columns. A pure Neumann component adds its constant. In a nearly insulated body or part, the
+    responses are nearly parallel, and their inner products would lose the differences to rounding. Their common
+    direction is then subtracted from them, and becomes an extra column.
+
+    Args:
+        stencil: the matrices `K` and `H`.
+        solver: the solver for `K`, or for the grounded `K` if there is a null space.
+        loads: the local rows of `B`, with each device's load as a column.
+        null_space: the null space of `K`, if it has one.
+        accurate_product: a product with `K` that has less rounding error than the assembled matrix, for iterative
+            refinement.
+
+    Attributes:
+        count: the number of devices.
+        balances: a row for each extra column. The coefficients `x` of the columns must satisfy `balances x = 0`.
+        weights: a column for each extra column: the null vector of `K^T` for a pure Neumann component, or else 0.
+        loads: `B`, followed by a column for the spring of each pure Neumann component.
+        mixing: the matrix with `Z = K^-1 loads mixing`.
     """
 
     def __init__(
@@ -41,32 +59,35 @@ class Responses:
         solver: StateSolver,
         loads: sp.csc_matrix,
         null_space: NullSpace | None,
-        closely: Callable[[Array], Array] | None = None,
+        accurate_product: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.closely = closely
+        self.accurate_product = accurate_product
         self.stencil, self.solver, self.devices, self.version = stencil, solver, loads, -1
         self.null_space, self.comm, self.count = null_space, stencil.comm, loads.shape[1]
 
     def load(self, amounts: Array) -> Array:
+        """Return the load `B amounts`."""
         return self.devices @ amounts
 
     def switching(self, p: Array) -> Array:
+        """Return the switching function `B^T p`, on every rank."""
         return self.comm.allreduce(self.devices.T @ vectors.dense(p))
 
     @property
     def width(self) -> int:
-        """The columns of `Z`."""
+        """The number of columns of `Z`."""
         return self.Z.shape[1]
 
     def state(self, unknowns: Array) -> Array:
-        """`Z unknowns`, with the same rounding as `seen`."""
+        """Return `Z unknowns` from the stored `Z`, so that its rounding errors are consistent with `seen`."""
         return self.Z @ unknowns
 
     def seen(self, rows: sp.csr_matrix) -> Array:
-        """`rows Z`, for all rows and this rank's columns."""
+        """Return `rows Z` on every rank. `rows` has all rows of a matrix, and this rank's columns."""
         return self.comm.allreduce(rows @ self.Z)
 
     def refresh(self) -> None:
+        """Compute `Z`, unless `K` is unchanged since the last call. Collective."""
         if self.version == self.stencil.version:
             return
         self.loads, self.weights = self.devices, np.zeros((self.stencil.size, 0))
@@ -79,75 +100,95 @@ class Responses:
         balances = self.comm.allreduce((self.devices.T @ self.weights).T)
         self.balances, self.mixing = np.pad(balances, ((0, 0), (0, len(balances)))), sp.identity(self.loads.shape[1])
         self.Z, self.version = np.empty(self.loads.shape), self.stencil.version
-        for start in range(0, self.loads.shape[1], COLUMNS):
-            loads = self.loads[:, start : start + COLUMNS].T.toarray(order="C")
-            self.Z[:, start : start + COLUMNS] = np.transpose(
+        for start in range(0, self.loads.shape[1], COLUMN_CHUNK):
+            loads = self.loads[:, start : start + COLUMN_CHUNK].T.toarray(order="C")
+            self.Z[:, start : start + COLUMN_CHUNK] = np.transpose(
                 [vectors.dense(self.solver.solve(load)) for load in loads]
             )
-        if self.closely is not None:
-            self._refine(self.closely)
+        if self.accurate_product is not None:
+            self._refine(self.accurate_product)
         if self.null_space is None and self.stencil.constant and self.Z.shape[1] > 1:
-            self._set_apart()
+            self._deflate()
 
-    def _refine(self, closely: Callable[[Array], Array]) -> None:
-        """A choice of devices is proved on the responses alone, so they must be as exact as the tolerance."""
+    def _refine(self, accurate_product: Callable[[Array], Array]) -> None:
+        """Apply a step of iterative refinement to each response, if the error of their sum is too large.
+
+        The optimality of a choice of devices is proved from the responses alone, so they must be as accurate as the
+        tolerance.
+        """
 
         def correction(load: Array, state: Array) -> Array:
-            return self.solver.solve(load - closely(state))
+            return self.solver.solve(load - accurate_product(state))
 
-        whole = self.Z.sum(axis=1)
-        miss = correction(self.loads @ np.ones(self.width), whole)
-        if largest(self.comm, np.abs(miss)) > EXACT * largest(self.comm, np.abs(whole)):
+        summed = self.Z.sum(axis=1)
+        error = correction(self.loads @ np.ones(self.width), summed)
+        if largest(self.comm, np.abs(error)) > REFINEMENT_THRESHOLD * largest(self.comm, np.abs(summed)):
             for column, state in enumerate(self.Z.T):
                 state += correction(self.loads[:, [column]].toarray().ravel(), state)
 
-    def _set_apart(self) -> None:
-        products = self.comm.allreduce(self.Z.T @ self.Z)
-        norms, count = np.diag(products) ** 0.5 + 1e-150, len(products)
-        angles, leads, taken = 1 - (products / norms / norms[:, None]) ** 2, list[int](), np.zeros(count, bool)
-        for place, device in enumerate(np.argsort(-norms)):
-            if (near := (angles[device] < PARALLEL[place > 0]) & ~taken).sum() > 1 and not taken[device]:
-                leads.append(device)
+    def _deflate(self) -> None:
+        """Choose a representative of each cluster of nearly parallel responses, and make it an extra column of `Z`.
+
+        Each response loses its projection on the representative that is most nearly parallel to it.
+        """
+        gram = self.comm.allreduce(self.Z.T @ self.Z)
+        norms, count = np.diag(gram) ** 0.5 + 1e-150, len(gram)
+        squared_sines, representatives, taken = (
+            1 - (gram / norms / norms[:, None]) ** 2,
+            list[int](),
+            np.zeros(count, bool),
+        )
+        for position, device in enumerate(np.argsort(-norms)):
+            if (near := (squared_sines[device] < PARALLEL_TOLERANCES[position > 0]) & ~taken).sum() > 1 and not taken[
+                device
+            ]:
+                representatives.append(device)
                 taken |= near
-        if leads:
-            shares = products[leads] / norms[leads, None] ** 2
-            shares *= np.arange(len(leads))[:, None] == angles[leads].argmin(axis=0)
-            chosen = np.eye(count)[:, leads]
-            self.mixing = np.hstack([np.eye(count) - chosen @ shares, chosen / norms[leads]])
-            self.Z, self.balances = self.Z @ self.mixing, np.hstack([shares, -np.diag(1 / norms[leads])])
-            self.weights = np.zeros((self.stencil.size, len(leads)))
+        if representatives:
+            projections = gram[representatives] / norms[representatives, None] ** 2
+            projections *= np.arange(len(representatives))[:, None] == squared_sines[representatives].argmin(axis=0)
+            chosen = np.eye(count)[:, representatives]
+            self.mixing = np.hstack([np.eye(count) - chosen @ projections, chosen / norms[representatives]])
+            self.Z, self.balances = self.Z @ self.mixing, np.hstack([projections, -np.diag(1 / norms[representatives])])
+            self.weights = np.zeros((self.stencil.size, len(representatives)))
 
     def of_devices(self) -> Array:
-        """Return the weights of the columns of `Z` in each device's own state, for a body that is not insulated."""
-        shares, ties = self.balances[:, : self.count], np.diag(self.balances[:, self.count :])
-        return np.vstack([np.eye(self.count), -shares / ties[:, None]])
+        """Return the matrix `X` with `Z X = K^-1 B`, which undoes the deflation. `K` must have no null space."""
+        projections, diagonal = self.balances[:, : self.count], np.diag(self.balances[:, self.count :])
+        return np.vstack([np.eye(self.count), -projections / diagonal[:, None]])
 
     def times(self, strengths: Array) -> Array:
-        return self.solver.solve(self.loads @ (self.mixing @ strengths)) if self._solves else self.Z @ strengths
+        """Return `Z strengths`, by a solve with `K` if that is cheaper than the product."""
+        return (
+            self.solver.solve(self.loads @ (self.mixing @ strengths))
+            if self._solving_is_cheaper
+            else self.Z @ strengths
+        )
 
-    def transposed(self, force: Array) -> Array:
-        if not self._solves:
-            return self.comm.allreduce(vectors.dense(force) @ self.Z)
-        return self.mixing.T @ self.comm.allreduce(self.loads.T @ self.solver.solve(force, transpose=True))
+    def transposed(self, adjoint_load: Array) -> Array:
+        """Return `Z^T adjoint_load` on every rank, by a solve with `K^T` if that is cheaper than the product."""
+        if not self._solving_is_cheaper:
+            return self.comm.allreduce(vectors.dense(adjoint_load) @ self.Z)
+        return self.mixing.T @ self.comm.allreduce(self.loads.T @ self.solver.solve(adjoint_load, transpose=True))
 
     @property
-    def _solves(self) -> bool:
-        return self.loads.shape[1] > MANY and self.stencil.dimension < 3
+    def _solving_is_cheaper(self) -> bool:
+        return self.loads.shape[1] > MANY_DEVICES and self.stencil.dimension < 3
 
     def weighed(self, weights: Array) -> Array:
-        """`Z^T diag(weights) Z`."""
+        """Return `Z^T diag(weights) Z`, on every rank."""
         result, weights = np.zeros((self.Z.shape[1],) * 2), vectors.dense(weights)
         for sign in (1, -1):
             chosen = np.flatnonzero(sign * weights > 0)
-            for start in range(0, len(chosen), ROWS):
-                rows = chosen[start : start + ROWS]
+            for start in range(0, len(chosen), ROW_CHUNK):
+                rows = chosen[start : start + ROW_CHUNK]
                 part = self.Z[rows]
                 part *= np.sqrt(sign * weights[rows, None])
                 result += sign * (part.T @ part)
         return self.comm.allreduce(result)
 
     def curvature(self) -> Array | float:
-        """`Z^T H Z`."""
+        """Return `Z^T H Z` on every rank, or 0 if there is no `H`."""
         if not self.stencil.curved:
             return 0.0
         return self.comm.allreduce(np.array([self.stencil.times["H"](column) @ self.Z for column in self.Z.T]))

@@ -1,15 +1,16 @@
 /* Gauss-Seidel on the 2 by 2 blocks of [W + H, -K^T; -K, -D], within one rank's vertices.
  *
- * A vector holds `size` entries of the first field, and then as many of the second.
+ * A vector holds `size` entries of y, followed by `size` entries of p. `right` is the right-hand side.
  */
 #include <stdint.h>
 
 typedef struct {
     const int32_t *indptr, *indices;
     const double *K, *KT, *H, *W, *D;
-    const double (*inverse)[3]; /* of each symmetric diagonal block */
+    const double (*inverse)[3]; /* (yy, yp, pp) of the inverse of each symmetric diagonal block */
 } Rows;
 
+/* Write the residuals of the two equations of vertex `i` to `out`. */
 static inline void row_residual(const Rows *a, int size, int i, const double *right, const double *x, double *out)
 {
     const double *y = x, *p = x + size;
@@ -25,6 +26,7 @@ static inline void row_residual(const Rows *a, int size, int i, const double *ri
     out[1] = second;
 }
 
+/* Compute result = right - A x. */
 void residual(const Rows *a, int size, const double *right, const double *x, double *result)
 {
     for (int i = 0; i < size; i++) {
@@ -35,7 +37,7 @@ void residual(const Rows *a, int size, const double *right, const double *x, dou
     }
 }
 
-/* Through the vertices, and back. */
+/* Improve `x` by one symmetric sweep: forward through the vertices, and then backward. */
 void sweep(const Rows *a, int size, const double *right, double *x)
 {
     for (int64_t k = 0; k < 2 * (int64_t)size; k++) {

@@ -1,4 +1,4 @@
-"""Vectors that hold one stage after the other."""
+"""Builds and splits stacked vectors, which hold the nodal values of one stage after the other."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,14 +11,21 @@ from alfire.linalg.basis import Basis
 from alfire.support.parallel import Array
 from alfire.support.vectors import BlockVector, Source, dense
 
-LONG = 1.6e7  # entries on all ranks. Up to so many are kept whole and in double precision, if they are costly.
-GROUP = 24  # stages that one pass over a basis makes. With fewer, the pass waits for the memory.
-NEIGHBOURS = 3  # a stage's rate needs so many states
+# A vector that is costly to recompute is stored in full, in double precision, up to this many entries on all ranks.
+LONG = 1.6e7
+STAGES_PER_PASS = 24  # stages computed in one pass over a basis; with fewer, memory bandwidth limits the pass
+CACHED_STAGES = 3  # the time derivative in one stage involves this many states
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Of `count` stages, each with so many `vertices` on all ranks. If it `uses_blocks`, its vectors are Streams."""
+    """The layout of stacked vectors.
+
+    Attributes:
+        count: the number of stages.
+        vertices: the number of vertices of one stage, summed over the ranks.
+        uses_blocks: whether the vectors are BlockVectors, which compute a stage on demand, rather than arrays.
+    """
 
     count: int
     vertices: int
@@ -26,11 +33,14 @@ class Stack:
 
     @property
     def is_long(self) -> bool:
-        """Whether memory counts for more than time."""
+        """Whether the vectors are so long that saving memory matters more than saving time."""
         return self.uses_blocks and self.count * self.vertices > LONG
 
     def of(self, size: int, source: Source, *, costly: bool = False) -> Array:
-        """From each stage's `size` entries, or the one number that they all are."""
+        """Return the stacked vector whose stage `s` is `source(s)`: `size` local entries, or one number for them all.
+
+        A `costly` source is evaluated once and stored, unless the stack `is_long`.
+        """
         if self.count == 1 and np.ndim(block := source(0)):
             return block
         lazy = BlockVector([size] * self.count, source)
@@ -39,33 +49,40 @@ class Stack:
         return self.holding(dense(lazy).reshape(self.count, size))
 
     def holding(self, rows: Array) -> Array:
-        """From a row for each stage, which nobody may change afterwards."""
+        """Return a stacked vector that views `rows`, one for each stage. The caller must not change them afterwards."""
         return (
             self.of(rows.shape[1], lambda stage: np.asarray(rows[stage], float)) if self.uses_blocks else rows.ravel()
         )
 
     def combining(self, weights: Array, basis: Basis) -> Array:
-        """From each stage's `weights` of a basis."""
+        """Return the stacked vector whose stage `s` has the coefficients `weights[s]` in `basis`."""
         if not self.is_long:
             return self.holding(basis.combined(weights))
-        group = lru_cache(1)(lambda number: basis.combined(weights[number * GROUP :][:GROUP]))
-        return self.of(basis.size, lambda stage: group(stage // GROUP)[stage % GROUP] if len(basis) else 0.0)
+        group = lru_cache(1)(lambda number: basis.combined(weights[number * STAGES_PER_PASS :][:STAGES_PER_PASS]))
+        return self.of(
+            basis.size, lambda stage: group(stage // STAGES_PER_PASS)[stage % STAGES_PER_PASS] if len(basis) else 0.0
+        )
 
     def against(self, values: Array, basis: Basis) -> Array:
-        """Each stage's products with the rows of a `basis`."""
-        rows, groups = self.rows(values), np.split(np.arange(self.count), range(GROUP, self.count, GROUP))
+        """Return the local inner products of each stage of `values` with each basis vector, one row per stage."""
+        rows, groups = (
+            self.rows(values),
+            np.split(np.arange(self.count), range(STAGES_PER_PASS, self.count, STAGES_PER_PASS)),
+        )
         return np.vstack([basis.against(np.array([rows[stage] for stage in group])) for group in groups])
 
     def rows(self, values: Array) -> Array:
-        """One for each stage. Those of a stream can only be read, and one by one."""
+        """Return a view of `values` with a row for each stage. A BlockVector's rows can only be read, one at a time."""
         if isinstance(values, BlockVector):
             return cast(Array, _Rows(values))
         return values.reshape(self.count, len(values) // self.count)
 
 
 class _Rows:
+    """A read-only view of a BlockVector's stages as rows, which caches the most recently used ones."""
+
     def __init__(self, values: BlockVector) -> None:
-        self.values, self.row = values, lru_cache(NEIGHBOURS)(values.block)
+        self.values, self.row = values, lru_cache(CACHED_STAGES)(values.block)
 
     def __getitem__(self, stage: int) -> Array:
         return self.row(int(stage))

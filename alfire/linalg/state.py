@@ -1,4 +1,4 @@
-"""Solves with `K` or `K^T` alone."""
+"""Solves the linearised state equation, with `K`, and the adjoint equation, with `K^T`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,87 +13,107 @@ from alfire.linalg.sparse import Defaults, Map, Stencil, configure
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import Array, anywhere, largest
 
-Solve = Callable[[Array, bool], Array]  # of a right-hand side, and whether to transpose
+Solve = Callable[[Array, bool], Array]  # takes a right-hand side, and whether to solve with the transpose
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+# A multigrid-preconditioned Krylov solve has failed unless it reaches this relative residual in this many iterations.
+KRYLOV_RTOL, KRYLOV_MAX_ITERATIONS = 1e-10, 200
 
 
 class StateSolver:
-    """The first solver that works, of: multigrid if `iterative`, a factorisation without pivoting, and LU."""
+    """Solves with `K` or `K^T`, and falls back to the next method whenever one fails.
+
+    The methods are algebraic multigrid if `iterative` is set, a factorisation without pivoting if `K` is symmetric or
+    the mesh is 1D, and MUMPS's LU.
+    """
 
     def __init__(self, stencil: Stencil, prefix: str, *, iterative: bool) -> None:
         self.comm = stencil.comm
-        self.makers: list[Callable[[], Solve]] = [partial(_pivoting, stencil, prefix + "state_")]
+        self.factories: list[Callable[[], Solve]] = [partial(_lu_solver, stencil, prefix + "state_")]
         if stencil.points.shape[1] == 1:
-            self.makers.insert(0, partial(_Tridiagonal, stencil))
+            self.factories.insert(0, partial(_Tridiagonal, stencil))
         elif stencil.symmetric:
-            self.makers.insert(0, partial(_Definite, stencil))
+            self.factories.insert(0, partial(_Definite, stencil))
         if iterative:
             method = "cg" if stencil.symmetric else "gmres"
-            options = {"ksp_type": method, "ksp_rtol": 1e-10, "ksp_max_it": 200, "pc_type": "gamg"}
-            self.makers.insert(0, partial(_Krylov, stencil, prefix + "state_", options))
+            options = {
+                "ksp_type": method,
+                "ksp_rtol": KRYLOV_RTOL,
+                "ksp_max_it": KRYLOV_MAX_ITERATIONS,
+                "pc_type": "gamg",
+            }
+            self.factories.insert(0, partial(_Krylov, stencil, prefix + "state_", options))
         self.current: Solve | None = None
         self.has_solved = False
 
     def forget(self) -> None:
-        """Drop factors that no longer fit the matrix. PETSc's solvers keep their analysis, and notice by themselves."""
+        """Drop factors that no longer fit the matrix. PETSc's solvers keep their analysis, and detect the change."""
         if not isinstance(self.current, _Krylov):
             self.current = None
 
-    def approximate(self, right: Array, *, transpose: bool = False) -> Array:
-        """As `solve`, but under multigrid only one cycle."""
+    def approximate(self, rhs: Array, *, transpose: bool = False) -> Array:
+        """Return an approximate solution: one cycle under multigrid, and otherwise the result of `solve`."""
         if not isinstance(self.current, _Krylov) or self.current.options is LU:
-            return self.solve(right, transpose=transpose)
-        return self.current.cycle(right, transpose)
+            return self.solve(rhs, transpose=transpose)
+        return self.current.cycle(rhs, transpose)
 
     def correction(self, residual: Array, *, transpose: bool = False) -> Array:
-        """As `solve`, where the first digits are enough."""
+        """Solve for a correction, of which a few digits suffice. Only `StackedSolver` saves anything over `solve`."""
         return self.solve(residual, transpose=transpose)
 
-    def solve(self, right: Array, *, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
+        """Return `K^-1 rhs`, or `K^-T rhs` if `transpose` is set.
+
+        Raises:
+            Breakdown: every method has failed, or memory is short after an earlier solve has succeeded.
+            NoRoom: memory is short for the first solve.
+        """
         while True:
             try:
-                self.current = self.current or self.makers[0]()
-                result = self.current(right, transpose)
+                self.current = self.current or self.factories[0]()
+                result = self.current(rhs, transpose)
                 if largest(self.comm, np.abs(result)) < np.inf:
                     self.has_solved = True
                     return result
             except Breakdown:
                 pass
             except NoRoom as error:
-                if self.has_solved:  # whoever has an iterate by now can do without this solve
+                if self.has_solved:  # the caller has an iterate by now, and can do without this solve
                     raise Breakdown(str(error)) from None
                 raise
             self.current = None
-            if len(self.makers) == 1:
+            if len(self.factories) == 1:
                 raise Breakdown("the operator is singular")
-            del self.makers[0]
+            del self.factories[0]
 
 
-def _pivoting(stencil: Stencil, prefix: str) -> Solve:
+def _lu_solver(stencil: Stencil, prefix: str) -> Solve:
+    """Return a solver that uses MUMPS's LU. Raise NoRoom if the factors would not fit into memory."""
     require_mumps_room(stencil, 1, triangles=2)
     return _Krylov(stencil, prefix, LU)
 
 
 class _Tridiagonal:
-    """Without `W` and `D`, the condensed system is `K` and its transpose side by side."""
+    """Solves with `K` in 1D by `Chain`: with `W = D = 0`, the condensed system decouples into `-K^T` and `-K`."""
 
     def __init__(self, stencil: Stencil) -> None:
         self.stencil, self.chain, self.version = stencil, Chain(stencil), -1
 
-    def __call__(self, right: Array, transpose: bool) -> Array:
-        both = np.zeros((2, len(right)))
+    def __call__(self, rhs: Array, transpose: bool) -> Array:
+        both = np.zeros((2, len(rhs)))
         if self.version != self.stencil.version:
             self.chain.prepare(*both)
             self.version = self.stencil.version
-        both[int(not transpose)] = right
+        both[int(not transpose)] = rhs
         return -self.chain.apply(both)[int(transpose)]
 
 
 class _Definite:
+    """Solves with a symmetric `K` by the multifrontal factorisation, and raises Breakdown unless `K` is definite."""
+
     def __init__(self, stencil: Stencil) -> None:
         self.stencil, self.factors, self.version = stencil, Factors(stencil, 1), -1
 
-    def __call__(self, right: Array, transpose: bool) -> Array:
+    def __call__(self, rhs: Array, transpose: bool) -> Array:
         if self.version != self.stencil.version:
             self.factors.update()
             self.version = self.stencil.version
@@ -101,25 +121,28 @@ class _Definite:
                 self.factors.drop_work()
             if self.factors.negatives():
                 raise Breakdown("an indefinite matrix needs pivoting")
-        return self.factors.solve(right)
+        return self.factors.solve(rhs)
 
 
 class _Krylov:
+    """Solves with `K` by a PETSc KSP with the given default `options`, which may also select a direct solver."""
+
     def __init__(self, stencil: Stencil, prefix: str, options: dict[str, object]) -> None:
         self.stencil, self.prefix, self.options = stencil, prefix, options
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(stencil.matrices["K"])
         configure(self.ksp, prefix, options)
 
-    def cycle(self, right: Array, transpose: bool) -> Array:
+    def cycle(self, rhs: Array, transpose: bool) -> Array:
+        """Apply the preconditioner, or its transpose, once."""
         operation = self.ksp.pc.applyTranspose if transpose and not self.stencil.symmetric else self.ksp.pc.apply
         with Defaults(self.prefix, self.options):
-            return Map(operation, self.stencil.matrices["K"])(right)
+            return Map(operation, self.stencil.matrices["K"])(rhs)
 
-    def __call__(self, right: Array, transpose: bool) -> Array:
+    def __call__(self, rhs: Array, transpose: bool) -> Array:
         operation = self.ksp.solveTranspose if transpose and not self.stencil.symmetric else self.ksp.solve
         with Defaults(self.prefix, self.options):
-            result = Map(operation, self.stencil.matrices["K"])(right)
+            result = Map(operation, self.stencil.matrices["K"])(rhs)
         if anywhere(self.stencil.comm, self.ksp.getConvergedReason() < 0):
             raise Breakdown("the state equation's solver failed")
         return result

@@ -1,7 +1,11 @@
-"""A state system of many stages, each of which needs only those before it, but for a period's wrap-around.
+"""Solves the state and adjoint equations of many stages by time stepping.
 
-The rows of stage `s` are `weights[s] ((K_s + lead M_s) y_s + M_s (lags y)_s)`. Arrays have a rank's own entries of one
-stage after the other.
+Each stage depends only on earlier ones, except for the wrap-around of a periodic problem. The rows of stage `s` are
+
+    weights[s] ((K_s + lead_s M_s) y_s + M_s (lags y)_s),
+
+where `M_s` is the capacity matrix, and `lead_s y_s + (lags y)_s` is the discrete time derivative. Arrays hold a rank's
+local entries of one stage after the other.
 """
 
 from collections import defaultdict
@@ -22,20 +26,30 @@ from alfire.support.errors import Breakdown
 from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, gathered, largest, total
 
-SMALL = 3000  # vertices. With fewer, each rank factorises the whole matrix: a distributed solve is all overhead.
-# A period closes to this share of the miss of a cold start, within so many sweeps.
-CLOSED, MOST_SWEEPS = 1e-13, 80
-SupgTerm = tuple[float, Stencil, int]
+REPLICATE_BELOW = 3000  # vertices; each rank factorises a smaller matrix whole, as a distributed solve is all overhead
+# The periodicity residual must fall to this fraction of its value for a zero initial state, within this many sweeps.
+PERIODIC_RTOL, MAX_SWEEPS = 1e-13, 80
+SupgTerm = tuple[float, Stencil, int]  # see `supg_terms` in StackedSolver
 
 
 class StageSystem:
-    """This rank's `rows` of a square matrix. One that serves few stages is `brief`, and no plan for it would pay."""
+    """A square matrix of one stage, whose products and solver are set up at first use.
+
+    Args:
+        comm: the communicator.
+        rows: the local rows, with global column indices.
+        points: the coordinates of the local vertices.
+        prefix: the PETSc options prefix.
+        brief: whether so few stages use the matrix that a distributed symbolic analysis would not pay. Each rank then
+            factorises the whole matrix.
+        iterative: whether to solve by multigrid.
+    """
 
     def __init__(
         self, comm: MPI.Comm, rows: sp.csr_matrix, points: Array, prefix: str, *, brief: bool, iterative: bool
     ) -> None:
         self.comm, self.rows, self.points, self.prefix = comm, rows, points, prefix
-        self.iterative, self.whole = iterative, not iterative and (brief or rows.shape[1] < SMALL)
+        self.iterative, self.is_replicated = iterative, not iterative and (brief or rows.shape[1] < REPLICATE_BELOW)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -43,28 +57,39 @@ class StageSystem:
 
     @cached_property
     def times(self) -> list[Callable[[Array], Array]]:
-        """With the matrix, and with its transpose."""
+        """The products with the matrix and with its transpose, in this order."""
         if self.comm.size == 1:
             return [self.rows.dot, self.rows.T.dot]
         return [Map(self.matrix.mult, self.matrix), Map(self.matrix.multTranspose, self.matrix)]
 
     @cached_property
     def solve(self) -> Callable[[Array, bool], Array]:
+        """The solver, as a function of a right-hand side and of whether to transpose."""
         comm, rows = self.comm, self.rows
-        if not self.whole:
+        if not self.is_replicated:
             stencil = Stencil(comm, self.points, rows, local_rows(self.matrix.transpose(PETSc.Mat())), constant=True)
             solver = StateSolver(stencil, self.prefix, iterative=self.iterative)
-            return lambda right, transpose: solver.solve(right, transpose=transpose)
-        own = slice(first := comm.exscan(rows.shape[0]) or 0, first + rows.shape[0])
+            return lambda rhs, transpose: solver.solve(rhs, transpose=transpose)
+        local = slice(first := comm.exscan(rows.shape[0]) or 0, first + rows.shape[0])
         try:
             factors = splu(sp.vstack(comm.allgather(rows), "csc"), permc_spec="MMD_AT_PLUS_A")
         except RuntimeError:
             raise Breakdown("the operator is singular") from None
-        return lambda right, transpose: factors.solve(gathered(comm, right), "T" if transpose else "N")[own]
+        return lambda rhs, transpose: factors.solve(gathered(comm, rhs), "T" if transpose else "N")[local]
 
 
 class TimeStepper:
-    """The stages of one case. `lags` above the diagonal close a period, whose slow modes the `steady` block has."""
+    """Solves the state equation of one case forward in time, and its adjoint equation backward.
+
+    Attributes:
+        blocks: each stage's diagonal block `K_s + lead_s M_s`.
+        masses: each stage's capacity matrix `M_s`. The list is empty for a steady case.
+        lags: the coefficients of the other stages in each stage's time derivative. Entries above the diagonal are the
+            wrap-around of a periodic problem.
+        steady: for a periodic problem the steady matrix `K`, which preconditions the slow modes, and otherwise None.
+        period: the length of the time span.
+        needs: for each stage, its row of `lags` as pairs of a stage and a coefficient.
+    """
 
     def __init__(
         self,
@@ -80,73 +105,97 @@ class TimeStepper:
 
     @cached_property
     def needed_by(self) -> list[list[tuple[int, float]]]:
+        """For each stage, its column of `lags` as pairs of a stage and a coefficient."""
         return [list(zip(column.indices, column.data)) for column in self.lags.T.tocsr()]
 
     def times(self, values: vectors.Source, stage: int, transpose: bool) -> Array:
-        """One stage's rows of the product."""
-        found = self.blocks[stage].times[transpose](values(stage))
+        """Return one stage of the product of the matrix, or its transpose, with the stacked vector `values(s)`."""
+        product = self.blocks[stage].times[transpose](values(stage))
         if transpose:
-            return found + sum(share * self.masses[s].times[1](values(s)) for s, share in self.needed_by[stage])
+            return product + sum(
+                coefficient * self.masses[s].times[1](values(s)) for s, coefficient in self.needed_by[stage]
+            )
         if needs := self.needs[stage]:
-            found += self.masses[stage].times[0](sum(share * values(other) for other, share in needs))
-        return found
+            product += self.masses[stage].times[0](sum(coefficient * values(other) for other, coefficient in needs))
+        return product
 
-    def _hand_back(self, into: Array, stage: int) -> None:
-        force = self.masses[stage].times[1](into[stage])
-        for other, share in self.needs[stage]:
-            into[other] -= share * force
+    def _propagate_adjoint(self, rows: Array, stage: int) -> None:
+        """Subtract the coupling to a stage's adjoint from the right-hand sides of the stages that it depends on."""
+        load = self.masses[stage].times[1](rows[stage])
+        for other, coefficient in self.needs[stage]:
+            rows[other] -= coefficient * load
 
-    def solve(self, found: Array, transpose: bool) -> None:
-        """In place of the right-hand side."""
-        wrapped = np.zeros(found.shape[1])
+    def solve(self, rows: Array, transpose: bool) -> None:
+        """Overwrite the right-hand side `rows`, one for each stage, with the solution."""
+        wrapped = np.zeros(rows.shape[1])
         if self.steady is not None:
-            wrapped = self._closing(self._sweep(found.copy(), wrapped, transpose), transpose)
-        self._sweep(found, wrapped, transpose)
+            wrapped = self._periodic_state(self._sweep(rows.copy(), wrapped, transpose), transpose)
+        self._sweep(rows, wrapped, transpose)
 
-    def _sweep(self, found: Array, wrapped: Array, transpose: bool) -> Array:
-        """In place, with what the wrap-around carries into the sweep. Returns what it would have to carry."""
+    def _sweep(self, rows: Array, wrapped: Array, transpose: bool) -> Array:
+        """Step once through all stages, and overwrite the right-hand side `rows` with the solution.
+
+        `wrapped` is the assumed wrap-around: the state before the first stage, or for the adjoint an extra load on the
+        last stage. Return the wrap-around that the sweep produces. The two agree for a periodic solution.
+        """
         call_monitor()
         if transpose:
-            last = found[-1] = self.blocks[-1].solve(found[-1] + wrapped, True)
-            for stage in reversed(range(len(found))):
-                if stage < len(found) - 1:
-                    found[stage] = self.blocks[stage].solve(found[stage], True)
+            last = rows[-1] = self.blocks[-1].solve(rows[-1] + wrapped, True)
+            for stage in reversed(range(len(rows))):
+                if stage < len(rows) - 1:
+                    rows[stage] = self.blocks[stage].solve(rows[stage], True)
                 if self.needs[stage]:
-                    self._hand_back(found, stage)
-            miss, found[-1] = found[-1] - last, last
-            return miss
+                    self._propagate_adjoint(rows, stage)
+            wrapped_out, rows[-1] = rows[-1] - last, last
+            return wrapped_out
         for stage, needs in enumerate(self.needs):
             if needs:
-                earlier = sum(share * (found[other] if other < stage else wrapped) for other, share in needs)
-                found[stage] -= self.masses[stage].times[0](earlier)
-            found[stage] = self.blocks[stage].solve(found[stage], False)
-        return found[-1].copy()
+                earlier = sum(coefficient * (rows[other] if other < stage else wrapped) for other, coefficient in needs)
+                rows[stage] -= self.masses[stage].times[0](earlier)
+            rows[stage] = self.blocks[stage].solve(rows[stage], False)
+        return rows[-1].copy()
 
-    def _closing(self, miss: Array, transpose: bool) -> Array:
-        """By the generalised conjugate residual method. A mode that decays by `exp(-z)` needs about `1 + 1/z`."""
+    def _periodic_state(self, residual: Array, transpose: bool) -> Array:
+        """Return the wrap-around that a sweep reproduces, by the generalised conjugate residual method.
+
+        `residual` is the result of a sweep from a wrap-around of 0. For a mode that decays by `exp(-z)` in a period,
+        the inverse of the operator is `1 / (1 - exp(-z))`, or about `1 + 1/z`. Hence the preconditioner is `I + K^-1 M
+        / period`.
+
+        Raises:
+            Breakdown: the iteration has not converged within `MAX_SWEEPS` sweeps.
+        """
         assert self.steady is not None
         comm, mass = self.comm, self.masses[-1].times[transpose]
-        wrapped, pairs, size = 0 * miss, list[tuple[Array, Array]](), total(comm, miss @ miss)
-        for _ in range(MOST_SWEEPS):
-            if not total(comm, miss @ miss) > CLOSED**2 * size:
+        wrapped, pairs, initial_square = 0 * residual, list[tuple[Array, Array]](), total(comm, residual @ residual)
+        for _ in range(MAX_SWEEPS):
+            if not total(comm, residual @ residual) > PERIODIC_RTOL**2 * initial_square:
                 return wrapped
-            slow = mass(self.steady.solve(miss, True)) if transpose else self.steady.solve(mass(miss), False)
-            step = miss + slow / self.period
-            change = step - self._sweep(np.zeros((len(self.blocks), len(miss))), step, transpose)
-            for earlier, its in pairs:
-                share = total(comm, change @ its)
-                step, change = step - share * earlier, change - share * its
+            slow = mass(self.steady.solve(residual, True)) if transpose else self.steady.solve(mass(residual), False)
+            step = residual + slow / self.period
+            change = step - self._sweep(np.zeros((len(self.blocks), len(residual))), step, transpose)
+            for earlier_step, earlier_change in pairs:
+                coefficient = total(comm, change @ earlier_change)
+                step, change = step - coefficient * earlier_step, change - coefficient * earlier_change
             length = total(comm, change @ change) ** 0.5
             pairs.append((step / length, change / length))
-            share = total(comm, miss @ pairs[-1][1])
-            wrapped, miss = wrapped + share * pairs[-1][0], miss - share * pairs[-1][1]
+            coefficient = total(comm, residual @ pairs[-1][1])
+            wrapped, residual = wrapped + coefficient * pairs[-1][0], residual - coefficient * pairs[-1][1]
         raise Breakdown("no periodic state was found")
 
 
 class StackedSolver:
-    """It solves with all the cases' `steppers`, times `factor`, and stands for a stencil that is too large to be made.
+    """Solves the equation of all cases and stages, with the interface of `StateSolver`.
 
-    `supg_terms` has each stage's share of a control field's load, its stencil, and the stage that holds it.
+    The class also stands in for the `Stencil` of that equation, where the matrix is too large to assemble.
+
+    Attributes:
+        steppers: the time stepper of each case.
+        weights: the factor on each stage's rows.
+        factor: a further factor on the whole matrix, from the scaling of the equation.
+        stack: the layout of the vectors.
+        supg_terms: for each stage, the fraction of a control field's load that it receives, the stencil with its `T`,
+            and the stage at which that field is stored.
     """
 
     constant, curved, has_supg, revision = True, False, False, 0
@@ -154,24 +203,25 @@ class StackedSolver:
     def __init__(self, steppers: list[TimeStepper], weights: Array, stack: Stack, supg_terms: list[SupgTerm]) -> None:
         self.steppers, self.weights, self.stack, first = steppers, weights, stack, steppers[0].blocks[0]
         self.comm, self.factor, self.version, self.dimension = first.comm, 1.0, 0, first.points.shape[1]
-        self.vertices, self.each, self.supg_terms = first.rows.shape[0], len(steppers[0].blocks), supg_terms
+        self.vertices, self.stages_per_case, self.supg_terms = first.rows.shape[0], len(steppers[0].blocks), supg_terms
         self.size, self.columns = (len(weights) * count for count in first.rows.shape)
         self.offset = self.comm.exscan(self.size) or 0
         self.times = {"K": partial(self._times, transpose=False), "KT": partial(self._times, transpose=True)}
 
     def replace_steppers(self, steppers: list[TimeStepper]) -> None:
-        """Take the time stepping of a new linearisation."""
+        """Replace the time steppers by the ones of a new linearisation."""
         self.steppers = steppers
 
     def set_factor(self, factor: float) -> None:
-        """Set the factor by which the equation's scaling multiplies the marches' matrices."""
+        """Set the factor by which the equation's scaling multiplies the time steppers' matrices."""
         self.factor = factor
 
     def _times(self, values: Array, transpose: bool) -> Array:
+        """Return the product of the matrix, or its transpose, with a stacked vector."""
         rows, steppers, factors = self.stack.rows(values), self.steppers, self.factor * self.weights
 
         def product(stage: int) -> Array:
-            case, within = divmod(stage, self.each)
+            case, within = divmod(stage, self.stages_per_case)
             first = stage - within
             if transpose:
                 return steppers[case].times(lambda s: factors[first + s] * rows[first + s], within, True)
@@ -180,54 +230,68 @@ class StackedSolver:
         return self.stack.of(self.vertices, product, costly=True)
 
     def correction(self, residual: Array, *, transpose: bool = False) -> Array:
-        """A long one is held in single precision, unless a period has to close."""
-        short = self.stack.is_long and self.steppers[0].steady is None
-        return self.solve(residual, transpose=transpose, kind=np.float32 if short else float)
+        """Solve for a correction. A long one is stored in single precision, unless the problem is periodic."""
+        use_single = self.stack.is_long and self.steppers[0].steady is None
+        return self.solve(residual, transpose=transpose, kind=np.float32 if use_single else float)
 
-    def solve(self, right: Array, *, transpose: bool = False, kind: type = float) -> Array:
-        found, factors = (
-            vectors.dense(right, kind, copy=True).reshape(len(self.weights), self.vertices),
+    def solve(self, rhs: Array, *, transpose: bool = False, kind: type = float) -> Array:
+        """Solve with the matrix or its transpose, and store the solution with the dtype `kind`.
+
+        Raises:
+            Breakdown: the matrix is singular, or no periodic solution was found.
+        """
+        solution, factors = (
+            vectors.dense(rhs, kind, copy=True).reshape(len(self.weights), self.vertices),
             self.factor * self.weights,
         )
         if not transpose:
-            found /= factors[:, None]
-        for march, own in zip(self.steppers, np.split(found, len(self.steppers))):
-            march.solve(own, transpose)
+            solution /= factors[:, None]
+        for stepper, case_rows in zip(self.steppers, np.split(solution, len(self.steppers))):
+            stepper.solve(case_rows, transpose)
         if transpose:
-            found /= factors[:, None]
-        if largest(self.comm, [found.max(initial=0), -found.min(initial=0)]) == np.inf:
+            solution /= factors[:, None]
+        if largest(self.comm, [solution.max(initial=0), -solution.min(initial=0)]) == np.inf:
             raise Breakdown("the operator is singular")
-        return self.stack.holding(found)
+        return self.stack.holding(solution)
 
     def supg_term(self, load: Array) -> Array:
+        """Return `T load`, which distributes each control interval's field over the stages of that interval."""
         rows = self.stack.rows(load)
 
-        def own(stage: int) -> Array:
+        def stage_load(stage: int) -> Array:
             share, stencil, source = self.supg_terms[stage]
             return share * stencil.supg_term(rows[source])
 
-        return self.stack.of(self.vertices, own, costly=True)
+        return self.stack.of(self.vertices, stage_load, costly=True)
 
     def at_controls(self, adjoint: Array) -> Array:
-        rows, served = self.stack.rows(adjoint), defaultdict[int, list[int]](list)
+        """Return `T^T adjoint`, which sums each control interval's adjoints at the stage that stores its field."""
+        rows, stages_of_source = self.stack.rows(adjoint), defaultdict[int, list[int]](list)
         for stage, (_, _, source) in enumerate(self.supg_terms):
-            served[source].append(stage)
+            stages_of_source[source].append(stage)
 
-        def own(source: int) -> Array:
-            parts = (self.supg_terms[s][0] * self.supg_terms[s][1].at_controls(rows[s]) for s in served[source])
+        def interval_adjoint(source: int) -> Array:
+            parts = (
+                self.supg_terms[s][0] * self.supg_terms[s][1].at_controls(rows[s]) for s in stages_of_source[source]
+            )
             return sum(parts, np.zeros(self.vertices))
 
-        return self.stack.of(self.vertices, own, costly=True)
+        return self.stack.of(self.vertices, interval_adjoint, costly=True)
 
     def forget(self) -> None:
-        """The blocks keep their own units."""
+        """Do nothing. Rescaling changes only `factor`, so the factorisations of the stages stay valid."""
 
     def scale(self, factor: float) -> None:
+        """Multiply the matrix by `factor`."""
         self.factor, self.version = self.factor * factor, self.version + 1
 
     @property
     def diagonal(self) -> Array:
-        first, blocks = self.offset // self.weights.size, [block for march in self.steppers for block in march.blocks]
-        own = {block: block.rows.diagonal(first) if block.rows.shape[0] else np.zeros(0) for block in set(blocks)}
+        """The diagonal of the matrix, as a stacked vector."""
+        first, blocks = (
+            self.offset // self.weights.size,
+            [block for stepper in self.steppers for block in stepper.blocks],
+        )
+        diagonals = {block: block.rows.diagonal(first) if block.rows.shape[0] else np.zeros(0) for block in set(blocks)}
         factors = self.factor * self.weights
-        return self.stack.of(self.vertices, lambda stage: factors[stage] * own[blocks[stage]])
+        return self.stack.of(self.vertices, lambda stage: factors[stage] * diagonals[blocks[stage]])

@@ -1,4 +1,4 @@
-"""The course of the state in time under one load, in a basis of the few states that span it."""
+"""Computes and compresses trajectories of the state in low-rank bases."""
 
 import numpy as np
 from mpi4py import MPI
@@ -11,115 +11,133 @@ from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, largest, total
 from alfire.support.vectors import BlockVector
 
-KEPT = 1e-11  # a course is kept to this share of its greatest state, which is about the rounding of a march
-SKIPPED = 1e-13  # a part of the earlier states that is below this share of it gets no solve
-MORE = 16  # rows by which a basis grows
-THIN = 0.3  # a basis is small if it has so many rows for each stage
-NOTHING = 1e-15  # what is left of a vector when a basis holds all of it
+# A trajectory is approximated to this fraction of its largest state, about the rounding error of time stepping.
+TRUNCATION_TOLERANCE = 1e-11
+# A new direction in the earlier states gets no solve if its size is below this fraction of the largest state.
+SOLVE_THRESHOLD = 1e-13
+GROWTH_ROWS = 16  # the number of rows by which the storage of a basis grows
+MAX_RANK_FRACTION = 0.3  # compression is abandoned above this many basis vectors per stage
+ROUNDING_REMAINDER = 1e-15  # the relative remainder, due to rounding, of a vector that lies in the span
 
 
-class Span:
-    """Orthonormal `rows`, of which each rank has `size` entries."""
+class OrthonormalBasis:
+    """A growing orthonormal basis. Its vectors are the `rows`, of which this rank holds `size` entries."""
 
     def __init__(self, comm: MPI.Comm, size: int) -> None:
-        self.comm, self.store, self.count = comm, np.empty((MORE, size)), 0
+        self.comm, self.store, self.count = comm, np.empty((GROWTH_ROWS, size)), 0
 
     @property
     def rows(self) -> Array:
         return self.store[: self.count]
 
     def split(self, vector: Array) -> tuple[Array, Array, float]:
-        """Its weights, the rest, and that rest's length. Gram and Schmidt's method needs two passes."""
+        """Return a vector's coefficients in the basis, its orthogonal remainder, and the remainder's norm.
+
+        The method is classical Gram-Schmidt, which needs two passes to be accurate.
+        """
         weights = np.zeros(self.count)
         for _ in range(2):
-            found = self.comm.allreduce(self.rows @ vector)
-            weights, vector = weights + found, vector - found @ self.rows
+            projections = self.comm.allreduce(self.rows @ vector)
+            weights, vector = weights + projections, vector - projections @ self.rows
         return weights, vector, total(self.comm, vector @ vector) ** 0.5
 
     def append(self, row: Array) -> None:
+        """Add a `row`, which must have norm 1 and be orthogonal to the basis."""
         if self.count == len(self.store):
-            self.store.resize(self.count + MORE, self.store.shape[1], refcheck=False)  # without a second copy
+            self.store.resize(self.count + GROWTH_ROWS, self.store.shape[1], refcheck=False)  # without a second copy
         self.store[self.count], self.count = row, self.count + 1
 
-    def weights(self, vector: Array, least: float = 0.0) -> Array:
-        """The rows grow to hold it, but for a rest of the length `least`."""
-        weights, rest, length = self.split(vector)
-        if not length > max(least, NOTHING * np.linalg.norm(weights)):
+    def weights(self, vector: Array, tolerance: float = 0.0) -> Array:
+        """Return a vector's coefficients, after extending the basis if the remainder's norm exceeds `tolerance`."""
+        weights, remainder, length = self.split(vector)
+        if not length > max(tolerance, ROUNDING_REMAINDER * np.linalg.norm(weights)):
             return weights
-        self.append(rest / length)
+        self.append(remainder / length)
         return np.append(weights, length)
 
     def widen(self, size: int) -> None:
-        """Its rows get zeros at their ends."""
+        """Pad the basis vectors with zeros to `size` entries."""
         if size > self.store.shape[1]:
             self.store = np.pad(self.store, ((0, 0), (0, size - self.store.shape[1])))
 
 
-def stepped_trajectory(march: TimeStepper, load: Array, amounts: Array) -> tuple[Array, Array]:
-    """A basis, and each stage's weights, from rest under those `amounts` of a `load`. All stages have one block.
+def stepped_trajectory(stepper: TimeStepper, load: Array, amounts: Array) -> tuple[Array, Array]:
+    """Step in time from a zero state under the load `amounts[s] * load`. All stages must have the same matrices.
 
-    The march is made on the weights. A solve is needed only where the earlier states point in a new direction, which
-    in a body that conducts is some 40 times, however many steps there are.
+    The stepping acts on coefficients in a growing basis. A solve is needed only when the earlier states point in a new
+    direction, which for a diffusive problem happens some 40 times, however many steps there are.
+
+    Returns:
+        The basis vectors as rows, and a row of coefficients for each stage.
     """
-    block, mass, states = march.blocks[0], march.masses[0].times[0], Span(march.comm, len(load))
-    # In the states' weights: the directions that were solved for, and what each gave.
-    demanded_change, answers = Span(MPI.COMM_SELF, 0), list[Array]()
-    loaded, found, greatest = states.weights(block.solve(load, False)), list[Array](), 0.0
-    for amount, needs in zip(amounts, march.needs):
-        earlier = _sum([found[other] for other, _ in needs], [share for _, share in needs], states.count)
-        demanded_change.widen(states.count)
-        weights, rest, length = demanded_change.split(earlier)
-        if length > SKIPPED * greatest * sum(abs(share) for _, share in needs):
+    block, mass, states = stepper.blocks[0], stepper.masses[0].times[0], OrthonormalBasis(stepper.comm, len(load))
+    # The directions that were solved for, and their solutions, both as coefficients in the basis `states`.
+    solved_directions, solutions = OrthonormalBasis(MPI.COMM_SELF, 0), list[Array]()
+    load_response, history, largest_norm = states.weights(block.solve(load, False)), list[Array](), 0.0
+    for amount, needs in zip(amounts, stepper.needs):
+        earlier = _padded_combination([history[other] for other, _ in needs], [lag for _, lag in needs], states.count)
+        solved_directions.widen(states.count)
+        weights, remainder, length = solved_directions.split(earlier)
+        if length > SOLVE_THRESHOLD * largest_norm * sum(abs(lag) for _, lag in needs):
             call_monitor()
-            demanded_change.append(rest / length)
-            answers.append(states.weights(block.solve(mass(rest / length @ states.rows), False)))
+            solved_directions.append(remainder / length)
+            solutions.append(states.weights(block.solve(mass(remainder / length @ states.rows), False)))
             weights = np.append(weights, length)
-        found.append(_sum([loaded, *answers], [amount, *-weights], states.count))
-        greatest = max(greatest, float(np.linalg.norm(found[-1])))
-    trajectories = np.array([_sum([own], [1.0], states.count) for own in found])
+        history.append(_padded_combination([load_response, *solutions], [amount, *-weights], states.count))
+        largest_norm = max(largest_norm, float(np.linalg.norm(history[-1])))
+    trajectories = np.array([_padded_combination([coefficients], [1.0], states.count) for coefficients in history])
     directions, weights = spanned(MPI.COMM_SELF, trajectories)
     return directions @ states.rows, weights
 
 
 def compressed(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
-    """A long stream in a basis, if that is small. It is kept as a course is, whose entries may be of this `size`."""
+    """Return a long BlockVector in a low-rank basis if its rank is small enough, and otherwise `states` unchanged.
+
+    The tolerance is relative to the largest entry, or to `size` if that is larger. Collective.
+    """
     if not isinstance(states, BlockVector):
         return states
     stack = Stack(len(states.sizes), int(total(comm, states.sizes[0])), uses_blocks=True)
     if not stack.is_long:
         return states
-    least = KEPT * max(size, largest(comm, np.abs(states))) * stack.vertices**0.5
-    span, weights = Span(comm, states.sizes[0]), list[Array]()
+    tolerance = TRUNCATION_TOLERANCE * max(size, largest(comm, np.abs(states))) * stack.vertices**0.5
+    span, weights = OrthonormalBasis(comm, states.sizes[0]), list[Array]()
     for state in states.blocks():
-        weights.append(span.weights(state, least))
-        if span.count > THIN * stack.count:
+        weights.append(span.weights(state, tolerance))
+        if span.count > MAX_RANK_FRACTION * stack.count:
             return states
-    basis, trajectories = Basis(states.sizes[0]), np.array([_sum([own], [1.0], span.count) for own in weights])
+    basis, trajectories = (
+        Basis(states.sizes[0]),
+        np.array([_padded_combination([coefficients], [1.0], span.count) for coefficients in weights]),
+    )
     basis.extend(span.rows, faint(trajectories))
     return stack.combining(trajectories, basis)
 
 
 def faint(weights: Array) -> Array:
-    """The rows of a basis that weigh so little in every stage that single precision keeps the course."""
+    """Return a mask of the basis vectors whose coefficients `weights` are so small that single precision suffices."""
     sizes = np.abs(weights).max(axis=0)
-    return sizes * np.finfo(np.float32).eps / 2 < KEPT * sizes.max(initial=0)
+    return sizes * np.finfo(np.float32).eps / 2 < TRUNCATION_TOLERANCE * sizes.max(initial=0)
 
 
-def _sum(vectors: list[Array], factors: list[float], size: int) -> Array:
-    """Those that were made when the basis was smaller end early."""
-    found = np.zeros(size)
+def _padded_combination(vectors: list[Array], factors: list[float], size: int) -> Array:
+    """Return the linear combination of `vectors`, padded with zeros to `size`: older ones refer to a smaller basis."""
+    result = np.zeros(size)
     for vector, factor in zip(vectors, factors):
-        found[: len(vector)] += factor * vector
-    return found
+        result[: len(vector)] += factor * vector
+    return result
 
 
 def spanned(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
-    """A basis of the rows and each one's weights, by Gram and Schmidt's method with pivoting. It overwrites them."""
-    basis, weights, least = list[Array](), list[Array](), None
+    """Return an orthonormal basis of the rows of `states`, and each row's coefficients. Collective.
+
+    The method is Gram-Schmidt with pivoting, truncated at `TRUNCATION_TOLERANCE`. It overwrites `states`.
+    """
+    basis, weights, threshold = list[Array](), list[Array](), None
     while True:
         squares = comm.allreduce(np.einsum("sv,sv->s", states, states))
-        least = KEPT**2 * squares.max(initial=0) if least is None else least
-        if not squares.max(initial=0) > least:
+        threshold = TRUNCATION_TOLERANCE**2 * squares.max(initial=0) if threshold is None else threshold
+        if not squares.max(initial=0) > threshold:
             return np.reshape(basis, (len(basis), states.shape[1])), np.reshape(weights, (len(basis), len(states))).T
         basis.append(states[squares.argmax()] / squares.max() ** 0.5)
         weights.append(comm.allreduce(states @ basis[-1]))

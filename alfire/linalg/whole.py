@@ -1,4 +1,4 @@
-"""The factors of a state equation that one rank holds whole."""
+"""A serial LU factorisation of a state equation that one rank holds in full."""
 
 from itertools import pairwise
 
@@ -8,11 +8,15 @@ from scipy.sparse.linalg import splu
 
 from alfire.support.parallel import Array
 
+# SuperLU keeps a diagonal pivot, and so the fill-reducing order, down to this fraction of its column's largest entry.
+PIVOT_THRESHOLD = 0.1
+
 
 class WholeFactors:
-    """Of a matrix with so many `stages` of one size, one after the other.
+    """The block LU factors of a matrix that consists of `stages` consecutive stages of equal size.
 
-    It is cut wherever no earlier stage depends on a later one, since factors across the stages would fill in.
+    The matrix is split into block lower triangular form, wherever no earlier stage depends on a later one. Only the
+    diagonal blocks are factorised, since factors across the stages would fill in.
     """
 
     def __init__(self, matrix: sp.csr_matrix, stages: int) -> None:
@@ -23,19 +27,22 @@ class WholeFactors:
         cuts = size * (1 + np.flatnonzero(np.maximum.accumulate(latest) == np.arange(stages)))
         self.parts, transpose = [slice(*ends) for ends in pairwise([0, *cuts])], matrix.T.tocsr()
         self.factors = [
-            splu(matrix[own, own].tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1) for own in self.parts
+            splu(matrix[part, part].tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=PIVOT_THRESHOLD)
+            for part in self.parts
         ]
-        self.earlier = [matrix[own, : own.start] for own in self.parts]
-        self.later = [transpose[own, own.stop :] for own in self.parts]
+        self.earlier = [matrix[part, : part.start] for part in self.parts]
+        self.later = [transpose[part, part.stop :] for part in self.parts]
 
-    def solve(self, right: Array) -> Array:
-        found = np.empty(len(right))
-        for own, factors, earlier in zip(self.parts, self.factors, self.earlier):
-            found[own] = factors.solve(right[own] - earlier @ found[: own.start])
-        return found
+    def solve(self, rhs: Array) -> Array:
+        """Solve with the matrix, by block forward substitution."""
+        solution = np.empty(len(rhs))
+        for part, factors, earlier in zip(self.parts, self.factors, self.earlier):
+            solution[part] = factors.solve(rhs[part] - earlier @ solution[: part.start])
+        return solution
 
-    def solve_transposed(self, right: Array) -> Array:
-        found = np.empty(len(right))
-        for own, factors, later in reversed(list(zip(self.parts, self.factors, self.later))):
-            found[own] = factors.solve(right[own] - later @ found[own.stop :], trans="T")
-        return found
+    def solve_transposed(self, rhs: Array) -> Array:
+        """Solve with the transpose, by block back substitution."""
+        solution = np.empty(len(rhs))
+        for part, factors, later in reversed(list(zip(self.parts, self.factors, self.later))):
+            solution[part] = factors.solve(rhs[part] - later @ solution[part.stop :], trans="T")
+        return solution

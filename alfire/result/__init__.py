@@ -1,1 +1,1 @@
-"""What a solve returns or raises."""
+"""The classes that a solve returns or raises."""

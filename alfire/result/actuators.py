@@ -1,4 +1,4 @@
-"""The connected pieces of a control's support."""
+"""Finds and describes the actuators of a control: the connected components of its support, or its active devices."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +11,30 @@ from alfire.mesh.simplices import components
 from alfire.mesh.vertices import periods, vertex_points
 from alfire.support.parallel import Array, bounding_box, largest
 
-TIE = 1e-6  # values and distances within this share are equal
-HOLLOW = 0.02  # a hole of less than this share of a piece's width is none
+TIE_TOLERANCE = 1e-6  # values and distances with a smaller relative difference count as equal
+HOLE_FRACTION = 0.02  # a hole below this fraction of a component's width is ignored
+# Moving the periodic seam must reduce a component's variance by this fraction of the squared period, to beat rounding.
+VARIANCE_TOLERANCE = 1e-9
+# A centroid within this fraction of a period below the upper seam is wrapped around to the lower one.
+SEAM_TOLERANCE = 1e-12
+# Actuators are sorted by their relative efforts and centres, rounded to these numbers of decimals.
+EFFORT_DECIMALS, CENTRE_DECIMALS = 4, 5
 
 
 @dataclass(frozen=True)
 class Actuator:
-    """Neighbouring vertices at which the control has one `sign`, or a device that is on.
+    """A connected set of vertices at which the control has one sign, or a device that is on.
 
-    `effort` is the integral of `|u|` over its `size`. `|u|` is greatest, `peak`, at `peak_at`. `extent` has the least
-    and the greatest of each coordinate. It is `hollow` if its centre lies outside it, as a ring's does.
+    Attributes:
+        centre: the centroid.
+        size: the length, area or volume.
+        sign: the sign of the control, 1 or -1.
+        effort: the integral of `|u|` over the actuator. For a device, the absolute value of its strength.
+        peak: the maximum of `|u|`.
+        peak_at: the point at which `|u|` reaches `peak`.
+        extent: the minimum and the maximum of each coordinate.
+        hollow: whether the centroid lies outside the actuator, as for a ring.
+        name: the name of the device, or None for a part of a control field.
     """
 
     centre: tuple[float, ...]
@@ -35,13 +49,25 @@ class Actuator:
 
     @property
     def place(self) -> tuple[float, ...]:
-        """A point within it."""
+        """A point within the actuator: `centre`, or `peak_at` if the actuator is hollow."""
         return self.peak_at if self.hollow else self.centre
 
 
 @dataclass(frozen=True)
 class SolvedDevice:
-    """The `schedule` has a strength for each case and interval. `strength` is then that of the greatest modulus."""
+    """A device with its computed strength.
+
+    Attributes:
+        name: the name of the device.
+        centre: the centre of its shape.
+        strength: its strength. With cases or in time, the entry of `schedule` with the largest absolute value.
+        size: the length, area or volume of its shape, or 0 for a point.
+        extent: the minimum and the maximum of each coordinate of its shape.
+        radius: the `radius` that the device was given.
+        lower: the lower bound on the strength, or None if there is none.
+        upper: the upper bound on the strength, or None if there is none.
+        schedule: the strengths, ordered by case and then by control interval. Empty without cases and time.
+    """
 
     name: str
     centre: tuple[float, ...]
@@ -54,34 +80,48 @@ class SolvedDevice:
     schedule: tuple[float, ...] = ()
 
     def actuator(self) -> Actuator:
-        """A point's peak is its strength."""
+        """Return the device as an Actuator. The peak is `|strength| / size`, or `|strength|` for a point."""
         effort = abs(self.strength)
         sign, peak = int(np.sign(self.strength)), effort / (self.size or 1.0)
         return Actuator(self.centre, self.size, sign, effort, peak, self.centre, self.extent, name=self.name)
 
 
 @dataclass(frozen=True)
-class _Charts:
-    """A piece may cross a periodic seam. So its centre is also taken with the seam moved by half a period."""
+class _PeriodicCentroid:
+    """Computes the centroids of components that may cross the seam of a periodic mesh.
+
+    Along each axis the mean is also taken with the seam moved by half a period, and the smaller variance decides.
+
+    Attributes:
+        periods: the period along each axis, or 0 where the mesh is not periodic.
+        low: the minimum of each coordinate over the mesh.
+    """
 
     periods: Array
     low: Array
 
     def moments(self, points: Array) -> Array:
+        """Return each point's coordinates and their squares, first as given and then with the seam moved."""
         moved = points + self.periods * (points < self.low + self.periods / 2)
         return np.column_stack([points, points**2, moved, moved**2])
 
     def centre(self, means: Array) -> Array:
+        """Return the centroid of a component, from the `means` of its `moments`."""
         plain, square, moved, moved_square = means.reshape(4, -1)
-        tighter = moved_square - moved**2 < square - plain**2 - 1e-9 * self.periods**2
-        return np.where(tighter, moved - self.periods * (moved >= self.low + self.periods * (1 - 1e-12)), plain)
+        tighter = moved_square - moved**2 < square - plain**2 - VARIANCE_TOLERANCE * self.periods**2
+        beyond_seam = moved >= self.low + self.periods * (1 - SEAM_TOLERANCE)
+        return np.where(tighter, moved - self.periods * beyond_seam, plain)
 
 
 def find_actuators(control: fd.Function, weight: fd.Function) -> list[Actuator]:
-    """Each rank finds its own pieces. Only their sums, and the links between them, are exchanged."""
+    """Return the connected components of the control's support, by decreasing effort. Collective.
+
+    `weight` is the control's lumped mass. Each rank labels its local components, and the ranks exchange only the
+    components' sums and the links between them.
+    """
     space = control.function_space()
     comm, points = space.mesh().comm, vertex_points(space.mesh())
-    signs, own = np.sign(control.dat.data_ro_with_halos), len(points)
+    signs, owned_count = np.sign(control.dat.data_ro_with_halos), len(points)
     cells = space.cell_node_map().values
     edges = []
     for sign in (-1, 1):
@@ -91,62 +131,74 @@ def find_actuators(control: fd.Function, weight: fd.Function) -> list[Actuator]:
     count, pieces = components(len(signs), np.concatenate(edges))
     pieces = pieces + (comm.exscan(count) or 0)
     owners = fd.Function(space)
-    owners.dat.data_wo[:] = pieces[:own]
-    links = np.column_stack([pieces, owners.dat.data_ro_with_halos.astype(int)])[own:][signs[own:] != 0]
+    owners.dat.data_wo[:] = pieces[:owned_count]
+    links = np.column_stack([pieces, owners.dat.data_ro_with_halos.astype(int)])[owned_count:][signs[owned_count:] != 0]
 
-    charts = _Charts(periods(space.mesh()), bounding_box(comm, points)[:, 0])
-    on = np.flatnonzero(signs[:own])
-    w, u = weight.dat.data_ro[on], control.dat.data_ro[on]
-    labels, sums = _sum_by(pieces[on], np.column_stack([w, w * u, w[:, None] * charts.moments(points[on])]))
+    centroids = _PeriodicCentroid(periods(space.mesh()), bounding_box(comm, points)[:, 0])
+    support = np.flatnonzero(signs[:owned_count])
+    w, u = weight.dat.data_ro[support], control.dat.data_ro[support]
+    labels, sums = _sum_by(
+        pieces[support], np.column_stack([w, w * u, w[:, None] * centroids.moments(points[support])])
+    )
     labels, sums, links = (np.concatenate(comm.allgather(part)) for part in (labels, sums, np.unique(links, axis=0)))
-    names, renamed = np.unique(np.concatenate([labels, links.ravel()]), return_inverse=True)
-    _, whole = components(len(names), renamed[len(labels) :].reshape(-1, 2))
-    numbers, sums = _sum_by(whole[renamed[: len(labels)]], sums)
-    centres = np.reshape([charts.centre(row[2:] / row[0]) for row in sums], (-1, points.shape[1]))
-    piece = np.full(own, -1)
-    piece[on] = np.searchsorted(numbers, whole[np.searchsorted(names, pieces[on])])
-    details = _details(comm, points, np.abs(control.dat.data_ro), piece, centres)
-    found = [
-        Actuator(tuple(centre.tolist()), float(row[0]), int(np.sign(row[1])), float(abs(row[1])), *more)
-        for centre, row, more in zip(centres, sums, details)
+    distinct_labels, label_index = np.unique(np.concatenate([labels, links.ravel()]), return_inverse=True)
+    _, global_labels = components(len(distinct_labels), label_index[len(labels) :].reshape(-1, 2))
+    numbers, sums = _sum_by(global_labels[label_index[: len(labels)]], sums)
+    centres = np.reshape([centroids.centre(row[2:] / row[0]) for row in sums], (-1, points.shape[1]))
+    piece = np.full(owned_count, -1)
+    piece[support] = np.searchsorted(numbers, global_labels[np.searchsorted(distinct_labels, pieces[support])])
+    details = _peaks_and_shapes(comm, points, np.abs(control.dat.data_ro), piece, centres)
+    actuators = [
+        Actuator(tuple(centre.tolist()), float(row[0]), int(np.sign(row[1])), float(abs(row[1])), *shape)
+        for centre, row, shape in zip(centres, sums, details)
     ]
-    # Mirror images tie, up to a rounding that depends on the ranks. Their centres decide.
-    effort, extent = max((piece.effort for piece in found), default=1.0), largest(comm, np.abs(points))
+    # Mirror images have equal efforts, up to rounding errors that depend on the partition. The centres break the tie.
+    effort, extent = max((piece.effort for piece in actuators), default=1.0), largest(comm, np.abs(points))
     return sorted(
-        found, key=lambda piece: (-round(piece.effort / effort, 4), *np.round(np.array(piece.centre) / extent, 5))
+        actuators,
+        key=lambda piece: (
+            -round(piece.effort / effort, EFFORT_DECIMALS),
+            *np.round(np.array(piece.centre) / extent, CENTRE_DECIMALS),
+        ),
     )
 
 
 def _sum_by(labels: Array, rows: Array) -> tuple[Array, Array]:
-    names, index = np.unique(labels, return_inverse=True)
-    return names, np.column_stack([np.bincount(index, column, len(names)) for column in rows.T])
+    """Return the distinct `labels`, and the sum of the `rows` with each label."""
+    distinct, index = np.unique(labels, return_inverse=True)
+    return distinct, np.column_stack([np.bincount(index, column, len(distinct)) for column in rows.T])
 
 
-def _details(comm: MPI.Comm, points: Array, values: Array, piece: Array, centres: Array) -> list[Any]:
-    """Each piece's peak, its place, its extent, and whether it is hollow. `piece` is -1 outside all."""
-    count, on = len(centres), np.flatnonzero(piece >= 0)
+def _peaks_and_shapes(comm: MPI.Comm, points: Array, values: Array, component: Array, centres: Array) -> list[Any]:
+    """Return `peak`, `peak_at`, `extent` and `hollow` of each component's Actuator. Collective.
 
-    def greatest(numbers: Array, at: Array = on) -> Array:
+    `values` is `|u|` at the local `points`. `component` is each point's component, or -1 outside the support.
+    """
+    count, support = len(centres), np.flatnonzero(component >= 0)
+
+    def maxima(numbers: Array, at: Array = support) -> Array:
         result = np.full(count, -np.inf)
-        np.maximum.at(result, piece[at], numbers)
+        np.maximum.at(result, component[at], numbers)
         return comm.allreduce(result, op=np.maximum)
 
-    peaks, distances = greatest(values[on]), np.linalg.norm(points - centres[piece], axis=1) if count else values
-    extents = np.array([[-greatest(-x[on]), greatest(x[on])] for x in points.T]).transpose(2, 0, 1)
-    # Of the vertices at the peak, the one nearest to the centre; and of those, the last along each axis in turn.
-    best = on[values[on] >= (1 - TIE) * peaks[piece[on]]]
-    best = best[distances[best] <= -(1 + TIE) * greatest(-distances[best], best)[piece[best]]]
-    places = []
+    peaks, distances = maxima(values[support]), np.linalg.norm(points - centres[component], axis=1) if count else values
+    extents = np.array([[-maxima(-x[support]), maxima(x[support])] for x in points.T]).transpose(2, 0, 1)
+    # Among the vertices at the peak, take the nearest to the centre. Break ties by the largest x, then y, then z.
+    best = support[values[support] >= (1 - TIE_TOLERANCE) * peaks[component[support]]]
+    best = best[distances[best] <= -(1 + TIE_TOLERANCE) * maxima(-distances[best], best)[component[best]]]
+    peak_coordinates = []
     for x in points.T:
-        places.append(greatest(x[best], best))
-        best = best[x[best] == places[-1][piece[best]]]
-    # It is hollow if a vertex outside it is clearly nearer to its centre than any of its own.
-    inner, outer = -greatest(-distances[on]), np.full(count, np.inf)
-    wide = np.flatnonzero(inner > HOLLOW * np.ptp(extents, axis=2).max(axis=1, initial=0))
-    for number in wide:
-        outer[number] = np.linalg.norm(points[piece != number] - centres[number], axis=1).min(initial=np.inf)
-    hollow = comm.allreduce(outer, op=np.minimum) < (1 - HOLLOW) * inner
+        peak_coordinates.append(maxima(x[best], best))
+        best = best[x[best] == peak_coordinates[-1][component[best]]]
+    # A component is hollow if a vertex outside it is clearly nearer to its centre than any vertex inside.
+    nearest_inside, nearest_outside = -maxima(-distances[support]), np.full(count, np.inf)
+    maybe_hollow = np.flatnonzero(nearest_inside > HOLE_FRACTION * np.ptp(extents, axis=2).max(axis=1, initial=0))
+    for number in maybe_hollow:
+        nearest_outside[number] = np.linalg.norm(points[component != number] - centres[number], axis=1).min(
+            initial=np.inf
+        )
+    hollow = comm.allreduce(nearest_outside, op=np.minimum) < (1 - HOLE_FRACTION) * nearest_inside
     return [
-        (float(peak), tuple(place.tolist()), tuple(map(tuple, extent.tolist())), bool(empty))
-        for peak, place, extent, empty in zip(peaks, np.transpose(places), extents, hollow)
+        (float(peak), tuple(place.tolist()), tuple(map(tuple, extent.tolist())), bool(is_hollow))
+        for peak, place, extent, is_hollow in zip(peaks, np.transpose(peak_coordinates), extents, hollow)
     ]

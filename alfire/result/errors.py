@@ -5,7 +5,11 @@ from alfire.support.errors import AlfireError
 
 
 class NotConverged(AlfireError):
-    """The solve ended without an optimum. `solution` is its best iterate."""
+    """The solve ended without an optimum, for example at a step limit, a stall or a signal.
+
+    Attributes:
+        solution: the best iterate. Its `cause` and `message` say why the solve ended.
+    """
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.message)
@@ -13,4 +17,8 @@ class NotConverged(AlfireError):
 
 
 class Infeasible(NotConverged):
-    """No control within its bounds can meet the state bounds."""
+    """No control within its bounds can satisfy the state bounds and the limits.
+
+    Attributes:
+        solution: the best iterate. Its `conflict` names the limits that cannot be met together.
+    """

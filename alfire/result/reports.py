@@ -1,11 +1,18 @@
-"""A result in the user's own terms: each limit, goal, probe and region."""
+"""The records in which a Solution reports its limits, goals, probes, regions and balance, in the user's units."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Of a probe, or of the state on a region. A vector counts by its length."""
+    """The values of a probe, or of the state on a named region. A vector quantity is measured by its length.
+
+    Attributes:
+        name: the name of the probe or the region.
+        min: the minimum, over all cases and times.
+        mean: the weighted mean.
+        max: the maximum.
+    """
 
     name: str
     min: float
@@ -15,7 +22,15 @@ class Reading:
 
 @dataclass(frozen=True)
 class SolvedGoal:
-    """`value` is its share of the objective. The rest is of its quantity."""
+    """The result for one goal.
+
+    Attributes:
+        name: the name of the goal.
+        value: the goal's contribution to the objective.
+        min: the minimum of the goal's quantity.
+        mean: the weighted mean of the quantity.
+        max: the maximum of the quantity.
+    """
 
     name: str
     value: float
@@ -26,10 +41,18 @@ class SolvedGoal:
 
 @dataclass(frozen=True)
 class SolvedLimit:
-    """`margin` is the least distance from a bound, and negative where one is broken.
+    """The result for one limit, or for the state bounds.
 
-    `price` is what the objective gains if the limit is eased by one unit. `estimated_margin` is that without the
-    mesh's error, if there is an estimate. The margin is least in the `case`, at the `time` and `at` that place.
+    Attributes:
+        name: the name of the limit.
+        min: the minimum of the limited quantity.
+        max: the maximum of the limited quantity.
+        margin: the smallest distance from a bound, which is negative if a bound is violated.
+        price: the shadow price: by how much the objective improves if the limit is relaxed by one unit.
+        estimated_margin: the margin corrected for the discretisation error, or None without an estimate.
+        case: the case in which the margin is smallest, or None without cases.
+        time: the time at which the margin is smallest, or None for a steady problem.
+        at: the point at which the margin is smallest, or None if no point applies.
     """
 
     name: str
@@ -45,7 +68,18 @@ class SolvedLimit:
 
 @dataclass(frozen=True)
 class Course:
-    """Of a "limit", a "goal" or a "probe" in one case: its quantity at each of the `times`, and a limit's margin."""
+    """The time series of a limit, a goal or a probe in one case.
+
+    Attributes:
+        name: the name of the limit, goal or probe.
+        kind: "limit", "goal" or "probe".
+        case: the name of the case, or None without cases.
+        times: the ends of the time steps at which the quantity is evaluated.
+        min: the minimum of the quantity at each time.
+        mean: its mean at each time. Empty for a limit.
+        max: its maximum at each time.
+        margin: a limit's margin at each time. None for a goal or a probe.
+    """
 
     name: str
     kind: str
@@ -59,9 +93,14 @@ class Course:
 
 @dataclass(frozen=True)
 class Flow:
-    """A row of the balance: what a "source", "device", "control", "boundary" or "reaction" puts in, or takes out.
+    """One term in the balance of the conserved quantity, such as heat.
 
-    In time it is that of the whole span, and what is "stored" counts as taken out.
+    Attributes:
+        name: the name of the device or the boundary, or else the same as `kind`.
+        kind: "source", "device", "control", "boundary", "reaction" or, in time, "stored".
+        inflow: the amount that the term puts in, which is negative if it takes out. In time, the total over the whole
+            time span. What is stored counts as taken out.
+        case: the name of the case, or None without cases.
     """
 
     name: str
