@@ -15,8 +15,8 @@ from processes import ROOT
 
 import alfire
 from alfire.cli.main import main
-from alfire.inputs.data.fields import distinct
-from alfire.inputs.data.placing import Target
+from alfire.inputs.data.fields import merge_duplicate_points
+from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.tables import VALUE, Source, read_table
 from alfire.support.parallel import largest, on_root
 
@@ -72,8 +72,8 @@ def solve_text(folder, text, **options):
 def samples(path, dimension, field=None, notices=None):
     """The points and the values of a table of measured data."""
     notices = [] if notices is None else notices
-    target = Target(np.tile([0.0, 1.0], (dimension, 1)), fill=True)
-    return distinct(read_table(Source(path, field), target, [VALUE], notices), notices)
+    target = TargetMesh(np.tile([0.0, 1.0], (dimension, 1)), fill=True)
+    return merge_duplicate_points(read_table(Source(path, field), target, [VALUE], notices), notices)
 
 
 def from_cells(folder, points, cells, kind="triangle", **options):

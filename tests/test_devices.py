@@ -237,7 +237,7 @@ def test_the_least_effort_and_a_budget_below_it(folder):
         ("[[device]]\nat = 1.5", r"device\[1\]: \(1.5\) lies outside the mesh"),
         ("[[device]]\nat = [1, 2]", r"device\[1\]: at: a point must have 1"),
         ("[[device]]\nlower = 0", "needs either"),
-        ("control.upper = 1\n[[device]]\nat = 0.5", "control.upper: cannot be given with devices"),
+        ("control.upper = 1\n[[device]]\nat = 0.5", "control.upper: a problem with devices does not take"),
         ("control.count = 2", "control.count: needs devices"),
         ('objective.sensors = { file = "a.csv" }', r"sensors: 1 lie outside the mesh, the first at \(7\)"),
         ('[[device]]\nfile = "a.csv"', "'B' at .7. lies outside"),

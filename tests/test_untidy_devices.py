@@ -168,7 +168,9 @@ def test_a_proof_of_infeasibility_bears_a_rounded_price_of_the_wrong_sign():
     rows, limits = np.array([[1.0], [-1.0], [1.0]]), np.array([[-np.inf] * 3, [-1.0, -1.0, 5.0]])
     box, ones, no_twins = np.array([[-9.0], [9.0]]), np.ones(1), np.zeros((2, 0), int)
     sizes = {"tolerance": 1e-7, "gap": 1e-7, "relative": 0.0, "typical": ones, "bending": ones}
-    program = QuadraticProgram(np.zeros((1, 1)), ones, 0.0, box, rows, limits, np.ones(3), twins=no_twins, **sizes)
+    program = QuadraticProgram(
+        np.zeros((1, 1)), ones, 0.0, box, rows, limits, np.ones(3), split_pairs=no_twins, **sizes
+    )
     assert program.is_refuted_by(np.array([0.5, 0.5, -1e-14]))
 
 

@@ -14,7 +14,7 @@ import alfire
 from alfire.cli.job import Job
 from alfire.cli.progress import Progress
 from alfire.mesh import tags
-from alfire.outputs.folder import claimed, staged
+from alfire.outputs.folder import atomic_write, locked_output_folder
 from alfire.outputs.results import write_results
 from alfire.outputs.sweep import COLUMNS, COUNT_COLUMNS, write_counts, write_sweep
 from alfire.result.solution import Solution
@@ -76,7 +76,7 @@ def _open_job(arguments: Namespace, progress: Progress) -> Iterator[Job]:
     """
     with progress:
         job = Job.of(arguments, progress.notice)
-        with claimed(COMM_WORLD, job.folder, [arguments.problem] if arguments.problem else []):
+        with locked_output_folder(COMM_WORLD, job.folder, [arguments.problem] if arguments.problem else []):
             yield job
         progress.warnings(unestimated=job.too_large_to_estimate)
 
@@ -127,7 +127,7 @@ def sweep(arguments: Namespace) -> int:
 @_with_file_keys
 def place(arguments: Namespace) -> int:
     """Optimise the device positions for each `--count`, and write the results with `placed.toml`."""
-    from alfire.inputs.placed import placed_text
+    from alfire.inputs.placed import layout_problem_text
 
     if arguments.problem is None:
         raise InputError("place needs a problem file, since it writes one with the devices")
@@ -147,7 +147,7 @@ def place(arguments: Namespace) -> int:
             devices = [
                 {"at": d.centre, "radius": d.radius, "lower": d.lower, "upper": d.upper} for d in solution.devices
             ]
-            text = on_root(COMM_WORLD, partial(placed_text, arguments.problem, folder, devices, overrides))
+            text = on_root(COMM_WORLD, partial(layout_problem_text, arguments.problem, folder, devices, overrides))
             _write_and_print(job, solution, folder, progress, {"placed.toml": text} if devices else None)
             solutions[count] = solution
             progress.restart_clock()
@@ -187,7 +187,7 @@ def check(arguments: Namespace) -> int:
         progress.say("the problem is valid; the Taylor test does not take this kind of problem")
         return 0
     if (
-        model.first.equation.added is not None
+        model.first.equation.upwind_diffusion is not None
     ):  # pyadjoint's tape sees only the UFL forms, not the upwind scheme's added diffusion
         unstabilised = replace(job.problem, operator=replace(cast(Operator, job.problem.operator), stabilise=False))
         model = assemble(unstabilised, Settings(**job.settings))
@@ -205,7 +205,7 @@ def plot(arguments: Namespace) -> int:
 
     solution, folder = alfire.load(arguments.folder), arguments.folder
     folder = folder.parent if on_root(COMM_WORLD, folder.is_file) else folder
-    with staged(COMM_WORLD, folder, supersedes=False) as scratch:
+    with atomic_write(COMM_WORLD, folder, supersedes=False) as scratch:
         write_plots(solution, scratch)
     Progress(COMM_WORLD).say(_picture_list(solution, folder))
     return 0

@@ -54,9 +54,9 @@ def main(words: Sequence[str] | None = None) -> int:
         with contextlib.nullcontext() if is_root else contextlib.redirect_stdout(io.StringIO()):
             arguments, petsc_words = parse(sys.argv[1:] if words is None else words)
         if arguments.command in ("new", "schema"):
-            from alfire.cli import starting
+            from alfire.cli import scaffolding
 
-            return getattr(starting, arguments.command)(arguments) if is_root else 0
+            return getattr(scaffolding, arguments.command)(arguments) if is_root else 0
         if arguments.command == "doctor":
             from alfire.cli.doctor import doctor
 

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from rich.console import Console
 
-from alfire.cli.tables import described, table
+from alfire.cli.tables import summary_lines, table
 from alfire.compat.patches import before_compiling
 from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
@@ -158,7 +158,7 @@ class Progress(Listener):
         """Print a solution's summary, and keep its warnings for the end. Collective."""
         self.status.stop()
         self.adaptive = False
-        self.say("\n".join(described(solution)))
+        self.say("\n".join(summary_lines(solution)))
         self.pending_warnings += filter(None, [solution.internal.estimate_warning, *solution.warnings])
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

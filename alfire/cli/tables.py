@@ -16,7 +16,7 @@ SHOWN_ROWS = 20  # per table; the result files have all rows
 EXTENT_TOLERANCE = 1e-12  # an actuator's extent below this fraction of the domain's size is shown as 0
 
 
-def described(solution: Solution) -> list[str]:
+def summary_lines(solution: Solution) -> list[str]:
     """Return the lines of a solution's summary. Collective."""
     return [*_status_lines(solution), *_quantity_lines(solution), *_actuator_lines(solution)]
 

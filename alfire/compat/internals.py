@@ -1,4 +1,4 @@
-"""Calls the parts of Firedrake and PETSc that are not in their public interfaces. It changes none of them."""
+"""Calls the parts of Firedrake, UFL, PETSc and SciPy that are not public. It changes none of them."""
 
 import ctypes
 from typing import Any
@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import compilation
 from pyop2.configuration import configuration
+from scipy.linalg import cython_blas
 
 from alfire.compat.patches import prepare_firedrake
 from alfire.support.parallel import Array
@@ -35,6 +36,19 @@ def form_assembler(form: ufl.BaseForm, **options: Any) -> Any:
     """
     is_plain = isinstance(form, ufl.Form) and not form.base_form_operators()
     return get_assembler(form, is_base_form_preprocessed=is_plain, **options)
+
+
+def dgemm_address() -> ctypes.c_void_p:
+    """Return the address of `dgemm` in SciPy's BLAS."""
+    capsule, api = cython_blas.__pyx_capi__["dgemm"], ctypes.pythonapi
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+    return ctypes.c_void_p(pointer(capsule, name))
+
+
+def with_operands(node: Any, operands: list[Any]) -> Any:
+    """Return a UFL operator of the same type as `node`, with other operands."""
+    return node._ufl_expr_reconstruct_(*operands)
 
 
 def stated_value(condition: fd.DirichletBC) -> Any:

@@ -25,7 +25,7 @@ class Bands(Term):
     most: Array = field(metadata=ON_EVERY_RANK)
 
     @property
-    def hard(self) -> bool:
+    def is_limit(self) -> bool:
         return not self.epigraph_cost
 
     @property
@@ -34,13 +34,13 @@ class Bands(Term):
 
     @property
     def epigraph_costs(self) -> list[float]:
-        return [self.slope] * (not self.hard) + [0.0] * len(self.most)
+        return [self.slope] * (not self.is_limit) + [0.0] * len(self.most)
 
     def sides(self) -> list[Side]:
         """Return the lower and the upper edge of the bands."""
         half_width = self.most[self.groups] / 2
-        epigraph_coefficient = 0.5 * (not self.hard)
-        middles = self.groups + (not self.hard)
+        epigraph_coefficient = 0.5 * (not self.is_limit)
+        middles = self.groups + (not self.is_limit)
         return [
             BandSide(
                 name,
@@ -64,11 +64,11 @@ class Bands(Term):
 
     def epigraph(self, q: Array) -> float:
         """Return the largest spread of any group, or 0 for a limit."""
-        return 0.0 if self.hard else float(np.diff(self._extremes(q), axis=0).max())
+        return 0.0 if self.is_limit else float(np.diff(self._extremes(q), axis=0).max())
 
     def epigraphs(self, q: Array) -> Array:
         """Return the largest spread (only for a goal), followed by each group's midpoint."""
-        return np.append([self.epigraph(q)] * (not self.hard), self._extremes(q).mean(axis=0))
+        return np.append([self.epigraph(q)] * (not self.is_limit), self._extremes(q).mean(axis=0))
 
     def cost(self, q: Array) -> float:
         return self.slope * self.epigraph(q)
@@ -78,7 +78,7 @@ class Bands(Term):
         local_sums = [np.bincount(self.groups, np.maximum(sign * duals, 0), len(self.most)) for sign in (1, -1)]
         positive, negative = self.rows.comm.allreduce(np.array(local_sums))
         balanced = np.minimum(positive, negative)
-        balanced *= 1.0 if self.hard else min(self.slope / (balanced.sum() or 1.0), 1.0)
+        balanced *= 1.0 if self.is_limit else min(self.slope / (balanced.sum() or 1.0), 1.0)
         return duals * np.where(
             duals > 0, *((balanced / np.maximum(sums, 1e-300))[self.groups] for sums in (positive, negative))
         )
@@ -89,11 +89,14 @@ class Bands(Term):
 
     def gap(self, q: Array, duals: Array, share: float) -> Array:
         epigraph = self.epigraph(q)
-        half_width, reduced_cost = (self.most[self.groups] + epigraph) / 2, self.slope - share * self.weight(duals) / 2
+        half_width, reduced_cost = (
+            (self.most[self.groups] + epigraph) / 2,
+            self.slope - share * self.shadow_price(duals) / 2,
+        )
         return slackness(self._centred(q), share * duals, -half_width, half_width) + reduced_cost * epigraph / total(
             self.rows.comm, len(q)
         )
 
     def excess(self, q: Array) -> Array:
         centred, half = self._centred(q), self.most[self.groups] / 2
-        return (centred - np.clip(centred, -half, half)) * self.hard
+        return (centred - np.clip(centred, -half, half)) * self.is_limit

@@ -53,7 +53,7 @@ class Control(ABC):
         """Return `beta |u| + alpha/2 u^2` for each entry, without the weights."""
         return self.beta * np.abs(u) + 0.5 * self.alpha * u**2
 
-    def best(self, switching: Array, surcharge: Array | float) -> Array:
+    def pointwise_minimiser(self, switching: Array, surcharge: Array | float) -> Array:
         """Return the admissible `u` that minimises `cost(u) + switching u + surcharge |u|`. It may be infinite."""
         shrunk = -np.sign(switching) * np.maximum(np.abs(switching) - np.maximum(self.beta + surcharge, 0.0), 0)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -112,7 +112,7 @@ class DeviceControl(Control):
 
 
 @dataclass(frozen=True)
-class Rules:
+class SelectionRules:
     """The combinatorial constraints on which devices may be switched on.
 
     Attributes:
@@ -149,7 +149,7 @@ class Rules:
         """A mask of the devices whose being on affects a constraint or the cost."""
         return (self.count < len(self.least)) | (self.fixed_costs > 0) | (self.least > 0) | self.clashes.any(axis=0)
 
-    def are_kept(self, amounts: Array) -> bool:
+    def are_satisfied(self, amounts: Array) -> bool:
         """Return whether devices with these amounts satisfy all the constraints."""
         on = np.flatnonzero(amounts)
         below_minimum = np.abs(amounts[on]) < self.least[on]

@@ -23,7 +23,7 @@ STATE_ROUNDING = 1e-4
 # least this fraction of the demanded change.
 STATE_CANCELLATION = 1e-2
 # `tightened_beta` lowers beta by this fraction of the relative tolerance, and so of the allowed gap.
-INSIDE = 0.1
+BETA_MARGIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,8 @@ class DiscreteProblem:
         observed: the weight of the tracking term at each vertex.
         target: the desired state.
         bounds: the pointwise state bounds.
-        `others`: all other goals and limits. Their rows are scaled to the size of a state, so that one tolerance serves
-            all.
+        other_terms: all other goals and limits. Their rows are scaled to the size of a state, so that one tolerance
+            serves all.
         constant: the constant part of the objective.
         uncontrolled_state: the state of the admissible control nearest to 0.
         demanded_change: how far the goals and the limits require that state to move.
@@ -80,7 +80,7 @@ class DiscreteProblem:
     observed: Array
     target: Array
     bounds: Interval
-    others: tuple[Term, ...]
+    other_terms: tuple[Term, ...]
     constant: float
     uncontrolled_state: Array
     demanded_change: float
@@ -101,7 +101,7 @@ class DiscreteProblem:
     @property
     def terms(self) -> tuple[Term, ...]:
         """The state bounds, followed by all other goals and limits."""
-        return self.bounds, *self.others
+        return self.bounds, *self.other_terms
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -127,12 +127,19 @@ class DiscreteProblem:
     @cached_property
     def quadratic_weight(self) -> float:
         """The total weight of the tracking term and the other least-squares goals. Collective at first use."""
-        return total(self.comm, self.observed.sum() + sum(np.sum(term.model()[0]) for term in self.others))
+        return total(
+            self.comm, self.observed.sum() + sum(np.sum(term.quadratic_model()[0]) for term in self.other_terms)
+        )
 
     @cached_property
     def linear_weight(self) -> float:
         """The sum of the `slope`s of the goals that are not least-squares terms. Collective at first use."""
-        return sum(term.slope for term in self.others)
+        return sum(term.slope for term in self.other_terms)
+
+    @property
+    def objective_floor(self) -> float:
+        """A value below which no objective lies: 0 if all goals are sums of squares, and else minus infinity."""
+        return -np.inf if self.linear_weight else 0.0
 
     def tightened_beta(self, tol: float) -> Array | float:
         """Return the L1 coefficient that the iterations use: `beta`, or slightly less where the certificate needs that.
@@ -142,8 +149,8 @@ class DiscreteProblem:
         a margin.
         """
         unbounded = any(anywhere(self.comm, np.isinf(bound)) for bound in self.control.bounds)
-        tighten = unbounded and not all(term.dual_is_scalable for term in self.others)
-        return self.control.beta * (1 - INSIDE * tol * tighten)
+        tighten = unbounded and not all(term.dual_is_scalable for term in self.other_terms)
+        return self.control.beta * (1 - BETA_MARGIN * tol * tighten)
 
     def baseline(self) -> Iterate:
         """Return the iterate of the admissible control nearest to 0, with zero adjoint and multipliers."""
@@ -157,7 +164,7 @@ class DiscreteProblem:
     def linearise(self, y: Array) -> None:
         """Linearise the state equation and the rows of all terms at the state `y`."""
         self.equation.linearise(y)
-        for term in self.others:
+        for term in self.other_terms:
             term.rows.linearise(y)
 
     def load(self, u: Array) -> Array:
@@ -170,8 +177,8 @@ class DiscreteProblem:
 
     def values(self, y: Array, u: Array) -> list[Array]:
         """Return the values `q` of each term's rows."""
-        amounts = self.control.weights * u if self.others else u
-        return [y, *(term.rows.values(y, amounts, np.abs(amounts)) for term in self.others)]
+        amounts = self.control.weights * u if self.other_terms else u
+        return [y, *(term.rows.values(y, amounts, np.abs(amounts)) for term in self.other_terms)]
 
     def goals(self, y: Array, u: Array) -> float:
         """Return the total cost of the goals other than the tracking term."""
@@ -193,11 +200,11 @@ class DiscreteProblem:
         """Return the largest violation of any limit."""
         return largest(self.comm, self.lengths(self.excess(y, u)))
 
-    def of_limits(self, values: Array) -> Array:
+    def without_goal_rows(self, values: Array) -> Array:
         """Return `values`, which has an entry for each row, with the rows of goals set to 0."""
-        if not self.others:
+        if not self.other_terms:
             return values
-        return joined([values[part] * term.hard for term, part in zip(self.terms, self.parts)])
+        return joined([values[part] * term.is_limit for term, part in zip(self.terms, self.parts)])
 
     def project_duals(self, values: list[Array], duals: Array) -> Array:
         """Return dual feasible variables near `duals`, given the `values` of each term's rows."""

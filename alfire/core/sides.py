@@ -32,7 +32,7 @@ class Side:
         box: the bounds on the multiplier. Without any, the side is an equality.
         epigraph_coefficient: the coefficient of the term's epigraph variable.
         softness: by how much the bound is relaxed for each unit of the multiplier.
-        `flat`: whether the side is a linear inequality, rather than a norm or a cone.
+        is_linear: whether the side is a linear inequality, rather than a norm or a cone.
     """
 
     name: str
@@ -44,7 +44,7 @@ class Side:
     box: tuple[Array | float, Array | float] = (0.0, np.inf)
     epigraph_coefficient: float = 0.0
     softness: Array | float = 0.0
-    flat = True
+    is_linear = True
 
     @property
     def is_dense(self) -> bool:
@@ -56,7 +56,7 @@ class Side:
         """Whether an epigraph variable of the term enters the inequality."""
         return bool(self.epigraph_coefficient)
 
-    def measured(self) -> "Side":
+    def in_distance_form(self) -> "Side":
         """Return the same inequality in a form whose `excess` is a distance, as `cuts` requires."""
         return self
 
@@ -77,11 +77,11 @@ class Side:
         """Return the right-hand side's derivative in the `count` epigraph variables, with a row for each point."""
         return np.full((len(points), count), self.epigraph_coefficient, float)
 
-    def paid(self, duals: Array, count: int) -> Array | float:
+    def epigraph_gradient(self, duals: Array, count: int) -> Array | float:
         """Return `duals @ epigraph_coefficients` over all local points, for `count` epigraph variables."""
         return self.epigraph_coefficient * duals.sum()
 
-    def along(self, values: Array) -> Array:
+    def multipliers_from(self, values: Array) -> Array:
         """Return this side's multipliers, signed to be positive where it is active, from its term's `values`."""
         return self.sign * values[self.at]
 
@@ -105,7 +105,7 @@ class Side:
         """Add the Gauss-Newton Hessian of `stiffness excess^2 / 2`, and the Hessian of `duals @ excess` in `q`."""
         self.rows.add_curvature(curvature, self.rows.scattered(stiffness, self.at))
 
-    def add_bend(self, gradients: ConstraintGradients, y: Array) -> None:
+    def add_hessian_action(self, gradients: ConstraintGradients, y: Array) -> None:
         """Add the Hessian of `duals @ excess` from the last `add_curvature`, applied to the state increment `y`."""
         return
 
@@ -141,7 +141,7 @@ class BandSide(Side):
     def epigraph_coefficients(self, points: Array, count: int) -> Array:
         return self.sign * np.eye(count)[self.middles[points]] + self.epigraph_coefficient * np.eye(1, count)
 
-    def paid(self, duals: Array, count: int) -> Array:
+    def epigraph_gradient(self, duals: Array, count: int) -> Array:
         return (
             self.sign * np.bincount(self.middles, duals, count)
             + self.epigraph_coefficient * duals.sum() * np.eye(1, count)[0]
@@ -160,7 +160,7 @@ class NormSide(Side):
     """
 
     centre: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    flat = False
+    is_linear = False
 
     def excess(self, q: Array, epigraph: Epigraph) -> Array:
         return self._lengths(q) - self.bound - self.epigraph_coefficient * epigraph
@@ -232,13 +232,13 @@ class SmoothNormSide(NormSide):
         self.normals = (q.reshape(self.centre.shape) - self.centre) / self.bound
         return self.bound * (np.einsum("cp,cp->p", self.normals, self.normals) - 1) / 2
 
-    def measured(self) -> Side:
+    def in_distance_form(self) -> Side:
         return NormSide(**{part.name: getattr(self, part.name) for part in fields(NormSide)})
 
     def change(self, q: Array, epigraph: Epigraph) -> Array:
         return np.einsum("cp,cp->p", self.normals, q.reshape(self.centre.shape))
 
-    def along(self, values: Array) -> Array:
+    def multipliers_from(self, values: Array) -> Array:
         return np.linalg.norm(values.reshape(self.centre.shape), axis=0)
 
     def add_multipliers(self, term_multipliers: Array, values: Array) -> None:
@@ -252,7 +252,7 @@ class SmoothNormSide(NormSide):
         weights = self.normals[:, None] * self.normals * stiffness
         self.rows.add_curvature(curvature, weights + np.eye(len(weights))[:, :, None] * self.bend)
 
-    def add_bend(self, gradients: ConstraintGradients, y: Array) -> None:
+    def add_hessian_action(self, gradients: ConstraintGradients, y: Array) -> None:
         self.rows.add_gradients(
             gradients, (self.bend * self.rows.change(y, 0.0, 0.0).reshape(self.centre.shape)).ravel()
         )
@@ -273,7 +273,7 @@ class ConeVector(Side):
     radii: Array = field(default_factory=lambda: np.zeros(0))
     width: int = 1
     price: "ConePrice | None" = None
-    flat = False
+    is_linear = False
 
     def summed(self, values: Array) -> Array:
         return np.tile(values.reshape(self.width, -1).sum(axis=0), self.width)
@@ -299,7 +299,7 @@ class ConePrice(Side):
     radii: Array = field(default_factory=lambda: np.zeros(0))
     width: int = 1
     shared: bool = False
-    flat = False
+    is_linear = False
 
     @property
     def is_dense(self) -> bool:
@@ -311,7 +311,7 @@ class ConePrice(Side):
     def summed(self, values: Array) -> Array:
         return np.zeros(len(self.mass))
 
-    def along(self, values: Array) -> Array:
+    def multipliers_from(self, values: Array) -> Array:
         """Return the least price for which the term's multipliers `values` lie in their cones."""
         prices = np.linalg.norm(values.reshape(self.width, -1), axis=0) / self.radii
         return np.full(len(self.mass), largest(self.rows.comm, prices)) if self.shared else prices

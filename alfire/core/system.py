@@ -40,11 +40,11 @@ class StateSystem(Protocol):
     def linearise(self, y: Array) -> None:
         """Update `K` to the Jacobian at the state `y`."""
 
-    def curve(self, y: Array, p: Array) -> Array | float:
+    def hessian_values(self, y: Array, p: Array) -> Array | float:
         """Return the Hessian of `-p.A(y)` in `y`, as values on the sparsity pattern of `K`."""
 
-    def state_of(self, right: Array, guess: Array) -> Array:
+    def solve_state(self, right: Array, guess: Array) -> Array:
         """Solve `A(y) = right` for the state, starting from `guess`."""
 
-    def impossibility(self, y: Array) -> str:
+    def law_violation(self, y: Array) -> str:
         """Return the reason why the state `y` is unphysical, or "" if it is not."""

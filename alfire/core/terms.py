@@ -10,9 +10,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from alfire.core.rows import Index, Rows
-from alfire.core.sides import ConePrice, ConeVector, MeanNormSide, NormSide, Side, SmoothNormSide
+from alfire.core.sides import Side
 from alfire.support import vectors
-from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
+from alfire.support.parallel import Array, anywhere, largest, total
 
 # In the nondimensional problem, the iterations treat a bound beyond this as infinite.
 FAR = 1e12
@@ -52,7 +52,7 @@ class Term(ABC):
     width: int = 1  # the components of its vectors
 
     @property
-    def hard(self) -> bool:
+    def is_limit(self) -> bool:
         """Whether the term is a limit, rather than a goal."""
         return False
 
@@ -108,11 +108,11 @@ class Term(ABC):
         """Return `q` minus a nearest point that satisfies the limit. The result is 0 for a goal."""
         return vectors.zeros_like(q)
 
-    def model(self) -> tuple[Array | float, Array | float]:
+    def quadratic_model(self) -> tuple[Array | float, Array | float]:
         """Return `(w, g)` for a smooth goal whose cost is `sum(w q^2 / 2 + g q)` plus a constant, and else zeros."""
         return 0.0, 0.0
 
-    def weight(self, duals: Array) -> float:
+    def shadow_price(self, duals: Array) -> float:
         """Return the limit's shadow price: what the objective gains, by these `duals`, if the bound is relaxed by 1."""
         return total(self.rows.comm, self.lengths(duals)) / self.width
 
@@ -143,7 +143,7 @@ class Squares(Term):
     def cost(self, q: Array) -> float:
         return total(self.rows.comm, self.weights @ (q - self.target) ** 2) / 2
 
-    def model(self) -> tuple[Array, Array]:
+    def quadratic_model(self) -> tuple[Array, Array]:
         return self.weights, -self.weights * self.target
 
 
@@ -177,7 +177,7 @@ class Linear(Term):
     def cost(self, q: Array) -> float:
         return total(self.rows.comm, self.weights @ q)
 
-    def model(self) -> tuple[float, Array]:
+    def quadratic_model(self) -> tuple[float, Array]:
         return 0.0, self.weights
 
 
@@ -189,18 +189,18 @@ class Interval(Term):
     upper: Array
 
     @property
-    def hard(self) -> bool:
+    def is_limit(self) -> bool:
         return True
 
     def sides(self) -> list[Side]:
         """Return the lower and the upper side, and an equality with a free multiplier where the bounds coincide."""
         if not anywhere(self.rows.comm, ~(is_open := self.lower < self.upper)):
-            return _two_sides(self, self.lower, self.upper, (0, 0))
+            return two_sides(self, self.lower, self.upper, (0, 0))
         return [
-            *_two_sides(
+            *two_sides(
                 self, vectors.where(is_open, self.lower, -np.inf), vectors.where(is_open, self.upper, np.inf), (0, 0)
             ),
-            *_side(self, "nu_equal", 1, self.upper, ~is_open, box=FREE),
+            *one_side(self, "nu_equal", 1, self.upper, ~is_open, box=FREE),
         ]
 
     def project_duals(self, q: Array, duals: Array) -> Array:
@@ -218,7 +218,7 @@ class EpigraphTerm(Term):
     """A goal that costs `epigraph_cost` times its epigraph variable, or a limit if `epigraph_cost` is None."""
 
     @property
-    def hard(self) -> bool:
+    def is_limit(self) -> bool:
         return self.epigraph_cost is None
 
     @property
@@ -229,8 +229,8 @@ class EpigraphTerm(Term):
         return self.slope * self.epigraph(q)
 
     def project_duals(self, q: Array, duals: Array) -> Array:
-        """Scale a goal's duals down so that their `weight` is at most the epigraph variable's cost."""
-        return duals if self.hard else duals * min(self.slope / (self.weight(duals) or 1.0), 1.0)
+        """Scale a goal's duals down so that their `shadow_price` is at most the epigraph variable's cost."""
+        return duals if self.is_limit else duals * min(self.slope / (self.shadow_price(duals) or 1.0), 1.0)
 
 
 @dataclass(frozen=True)
@@ -250,7 +250,7 @@ class Peak(EpigraphTerm):
         return largest(self.rows.comm, (self.lower - self.upper) / 2, -np.inf)
 
     def sides(self) -> list[Side]:
-        return _two_sides(self, self.lower, self.upper, (1, 1))
+        return two_sides(self, self.lower, self.upper, (1, 1))
 
     def epigraph(self, q: Array) -> float:
         return largest(self.rows.comm, np.maximum(q - self.upper, self.lower - q), -np.inf)
@@ -277,171 +277,18 @@ class Peak(EpigraphTerm):
 
 
 @dataclass(frozen=True)
-class Ball(EpigraphTerm):
-    """The limit `|q - centre| <= radius` at each point, or with an `epigraph_cost` the goal of the largest excess.
-
-    Attributes:
-        centre: a value for each row.
-        radius: a value for each point.
-    """
-
-    centre: Array
-    radius: Array
-
-    def sides(self) -> list[Side]:
-        points, centre = slice(len(self.radius)), self.centre.reshape(self.width, -1)
-        side_class = SmoothNormSide if self._is_smooth else NormSide
-        return [
-            side_class(
-                "nu_upper",
-                self.rows,
-                1,
-                points,
-                self.radius,
-                self.mass[points],
-                epigraph_coefficient=not self.hard,
-                centre=centre,
-            )
-        ]
-
-    @property
-    def _is_smooth(self) -> bool:
-        """Whether every bound stays above 0, so that no active point lies at the kink of its norm."""
-        return self.hard and not anywhere(self.rows.comm, self.radius < LEAST_RADIUS)
-
-    def smooth_sides(self) -> list[Side]:
-        if self._is_smooth:
-            return self.sides()
-        radii, mass = np.ones(len(self.radius)), self.mass[: len(self.radius)]
-        price = ConePrice(
-            "nu_upper", self.rows, 1, slice(None), self.radius, mass, FREE, not self.hard, radii=radii, width=self.width
-        )
-        return [price, _cone_vector(self, self.centre, radii, price)]
-
-    def _signed_distance(self, q: Array) -> Array:
-        """Return `|q - centre| - radius`, repeated for each component."""
-        return self.lengths(q - self.centre) - np.tile(self.radius, self.width)
-
-    def epigraph(self, q: Array) -> float:
-        return 0.0 if self.hard else largest(self.rows.comm, self._signed_distance(q))
-
-    def gap(self, q: Array, duals: Array, share: float) -> Array:
-        epigraph = self.epigraph(q)
-        radius_per_row = (np.tile(self.radius, self.width) + epigraph) / self.width
-        reduced_cost = 0.0 if self.hard else (self.slope - share * self.weight(duals)) / total(self.rows.comm, len(q))
-        return share * (self.lengths(duals) * radius_per_row - duals * (q - self.centre)) + reduced_cost * epigraph
-
-    def excess(self, q: Array) -> Array:
-        beyond = np.maximum(self._signed_distance(q), 0) * self.hard
-        return (q - self.centre) * beyond / np.maximum(self.lengths(q - self.centre), 1e-300)
-
-
-@dataclass(frozen=True)
-class Deviation(EpigraphTerm):
-    """The limit `shares @ |q - centre| <= most` on scalars or vectors, or with an `epigraph_cost` the goal of that sum.
-
-    Attributes:
-        centre: a value for each row.
-        shares: the weight of each local point in the sum.
-        most: the limit's upper bound.
-    """
-
-    centre: Array
-    shares: Array
-    most: float
-
-    def sides(self) -> list[Side]:
-        (bound, mass), centre = self._bound_and_mass(), self.centre.reshape(self.width, -1)
-        epigraph_coefficient, shares = not self.hard, self.shares
-        return [
-            MeanNormSide(
-                "nu_upper",
-                self.rows,
-                1,
-                slice(None),
-                bound,
-                mass,
-                epigraph_coefficient=epigraph_coefficient,
-                centre=centre,
-                shares=shares,
-            )
-        ]
-
-    def _bound_and_mass(self) -> Array:
-        """Return the bound on the sum and the weight of its multiplier, as arrays that are empty except on rank 0."""
-        return owned_by_root(self.rows.comm, np.array([[self.most, DENSE_WEIGHT]])).T
-
-    def smooth_sides(self) -> list[Side]:
-        """Write `price shares_i |v_i|` as the greatest `mass_i nu_i . v_i` with `|nu_i| <= price shares_i / mass_i`.
-
-        A goal's price is its cost, so it needs no epigraph variable, and for scalars the bound on `nu_i` is a box.
-        """
-        density = self.shares / self.mass[: len(self.shares)]
-        if self.hard:
-            (bound, mass), radii = self._bound_and_mass(), DENSE_WEIGHT * density
-            price = ConePrice(
-                "nu_upper", self.rows, 1, slice(None), bound, mass, FREE, radii=radii, width=self.width, shared=True
-            )
-            return [price, _cone_vector(self, self.centre, radii, price)]
-        radii = self.slope * density
-        if self.width > 1:
-            return [_cone_vector(self, self.centre, radii, None)]
-        return [Side("nu_equal", self.rows, 1, slice(None), self.centre, self.mass, (-radii, radii))]
-
-    def project_duals(self, q: Array, duals: Array) -> Array:
-        """Project each of a goal's vectors onto its own ball, whose radius is the cost times its share."""
-        if self.hard:
-            return duals
-        radii = self.slope * self._row_shares
-        return duals * (radii / np.maximum(self.lengths(duals), np.maximum(radii, 1e-300)))
-
-    @property
-    def _row_shares(self) -> Array:
-        return np.tile(self.shares, self.width)
-
-    def _sum(self, q: Array) -> float:
-        """Return `shares @ |q - centre|`, summed over all ranks."""
-        return total(self.rows.comm, self._row_shares @ self.lengths(q - self.centre)) / self.width
-
-    def epigraph(self, q: Array) -> float:
-        return 0.0 if self.hard else self._sum(q)
-
-    def weight(self, duals: Array) -> float:
-        """Return the multiplier of the bound on the sum."""
-        return largest(self.rows.comm, self.lengths(duals) / self._row_shares)
-
-    def gap(self, q: Array, duals: Array, share: float) -> Array:
-        price, row_fraction = share * self.weight(duals) if self.hard else self.slope, 1 / total(self.rows.comm, len(q))
-        parts = price * self._row_shares * self.lengths(q - self.centre) / self.width - share * duals * (
-            q - self.centre
-        )
-        return parts + price * (self.most - self._sum(q)) * row_fraction * self.hard
-
-    def excess(self, q: Array) -> Array:
-        """Return `q - centre`, scaled so that its largest norm is the amount by which the sum exceeds `most`."""
-        beyond = max(self._sum(q) - self.most, 0.0) * self.hard
-        return (q - self.centre) * beyond / (largest(self.rows.comm, self.lengths(q - self.centre)) or 1.0)
-
-
-def _side(term: Term, name: str, sign: int, bound: Array, mask: Array, **options: object) -> list[Side]:
+def one_side(term: Term, name: str, sign: int, bound: Array, mask: Array, **options: object) -> list[Side]:
     """Return a list with the side that holds on `mask`, or an empty list if `mask` is false on every rank."""
     at = selection(mask)
     side = Side(name, term.rows, sign, at, bound[at] if sign > 0 else -bound[at], term.mass[at], **options)  # type: ignore[arg-type]
     return [side] * anywhere(term.rows.comm, mask)
 
 
-def _cone_vector(term: Term, centre: Array, radii: Array, price: ConePrice | None) -> ConeVector:
-    """Return the multipliers of a term's vectors `q - centre`, whose norms are at most `radii` times the `price`."""
-    return ConeVector(
-        "nu_equal", term.rows, 1, slice(None), centre, term.mass, FREE, radii=radii, width=term.width, price=price
-    )
-
-
-def _two_sides(term: Term, lower: Array, upper: Array, epigraph_coefficients: tuple[float, float]) -> list[Side]:
+def two_sides(term: Term, lower: Array, upper: Array, epigraph_coefficients: tuple[float, float]) -> list[Side]:
     """Return the sides `lower <= q` and `q <= upper`, each at the rows where its bound is within `FAR`."""
     return [
-        *_side(term, "nu_lower", -1, lower, lower > -FAR, epigraph_coefficient=epigraph_coefficients[0]),
-        *_side(term, "nu_upper", 1, upper, upper < FAR, epigraph_coefficient=epigraph_coefficients[1]),
+        *one_side(term, "nu_lower", -1, lower, lower > -FAR, epigraph_coefficient=epigraph_coefficients[0]),
+        *one_side(term, "nu_upper", 1, upper, upper < FAR, epigraph_coefficient=epigraph_coefficients[1]),
     ]
 
 

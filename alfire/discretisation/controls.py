@@ -11,7 +11,7 @@ from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.discretisation.state_equation import StateEquation
 from alfire.statement import refusals
-from alfire.statement.clock import varies
+from alfire.statement.clock import depends_on_time
 from alfire.statement.time_functions import evaluate, is_piecewise, means
 from alfire.support import vectors
 from alfire.support.aliases import Expression
@@ -103,11 +103,11 @@ class Controls(ABC):
     def unknowns_of(self, interval: int) -> Array:
         """Return the positions of a control interval's unknowns among the local ones."""
 
-    def idle_totals(self, name: str) -> Array:
+    def totals_at_dirichlet_nodes(self, name: str) -> Array:
         """Return how much of the "budget" or the "net" the controls at Dirichlet nodes use in each interval."""
         return np.zeros(self.grid.interval_count)
 
-    def idle_fields(self, y: Array) -> dict[str, Array]:
+    def fields_without_control(self, y: Array) -> dict[str, Array]:
         """Return the user's fields for the solver's state `y`, with all control unknowns set to 0."""
         strengths = np.zeros(self.grid.interval_count * len(self.problem.devices))
         return {"state": self.equation.user_state(y), "strengths": strengths}
@@ -133,7 +133,7 @@ def _interval_values(grid: StageGrid, value: Expression | float, *, integrated: 
 
     If `integrated`, a piecewise function (a table or a switch) gives its mean over each interval instead.
     """
-    if not varies(value):
+    if not depends_on_time(value):
         return np.full(grid.intervals_per_case, float(value))
     if integrated and is_piecewise(value):
         return means(value, grid.interval_edges)
@@ -162,7 +162,7 @@ class FieldControls(Controls):
         if self._is_tied:
             is_first = np.isin(np.arange(grid.count), grid.first_stages)
             self.weights = data.weighted(first.coupling, is_first * grid.interval_weight[grid.interval])
-            in_first_stage = data.stack.of(len(first.mass), is_first.__getitem__)
+            in_first_stage = data.stack.from_stages(len(first.mass), is_first.__getitem__)
             lower, upper = (vectors.compact(vectors.where(in_first_stage, bound, 0.0)) for bound in self.bounds)
             self.bounds = lower, upper
 
@@ -190,7 +190,7 @@ class FieldControls(Controls):
         if not self._is_tied:
             return values
         rows, sources = self.stages.split(values), self.grid.first_stages[self.grid.interval]
-        return self.data.stack.of(len(self.data.first.free), lambda stage: rows[sources[stage]])
+        return self.data.stack.from_stages(len(self.data.first.free), lambda stage: rows[sources[stage]])
 
     def fixed_cost(self, beta: float, box: Array | None) -> float:
         costs = (beta + self.sizing_as_price) * np.abs(self.idle) + self.problem.alpha / 2 * self.idle**2
@@ -205,7 +205,7 @@ class FieldControls(Controls):
         return {"control": vectors.clip(values, *bounds), "strengths": np.zeros(0)}
 
     def from_user(self, fields: dict[str, Array]) -> Array:
-        return fields["control"][self.free] / self.diagonal_scaling
+        return vectors.take(fields["control"], self.free) / self.diagonal_scaling
 
     def restricted(self, factors: Array | float) -> Array | float:
         return factors[self.data.first.free] if isinstance(factors, np.ndarray) else factors
@@ -214,9 +214,9 @@ class FieldControls(Controls):
         count = len(self.data.first.free)
         return self.grid.first_stages[interval] * count + np.arange(count)
 
-    def idle_totals(self, name: str) -> Array:
+    def totals_at_dirichlet_nodes(self, name: str) -> Array:
         idle = self.stages.split(np.abs(self.idle) if name == "budget" else self.idle)
         return self.comm.allreduce(np.array([self.data.first.coupling @ idle[s] for s in self.grid.first_stages]))
 
-    def idle_fields(self, y: Array) -> dict[str, Array]:
-        return super().idle_fields(y) | {"control": self.idle}
+    def fields_without_control(self, y: Array) -> dict[str, Array]:
+        return super().fields_without_control(y) | {"control": self.idle}

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from alfire.core.controls import Control, DeviceControl, Rules
+from alfire.core.controls import Control, DeviceControl, SelectionRules
 from alfire.core.scaling import Scaling
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.stages.data import StackedData
@@ -69,7 +69,7 @@ class DeviceControls(Controls):
         """
         grid, equation, loads = self.grid, self.equation, [stage.device_loads for stage in self.stages]
         if isinstance(equation, SteadyEquation):
-            accurate_product = equation.closely if equation.linear and equation.null_space is None else None
+            accurate_product = equation.accurate_product if equation.linear and equation.null_space is None else None
             return Responses(equation.stencil, equation.solver, loads[0], equation.null_space, accurate_product)
         stage_fractions = grid.weight / grid.interval_weight[grid.interval]
         same_loads = all(load is loads[stage - grid.index_in_case[stage]] for stage, load in enumerate(loads))
@@ -121,7 +121,7 @@ class DeviceControls(Controls):
         upper = np.where((signs < 0) & (min_strengths > 0), np.minimum(self.box[1], -min_strengths), self.box[1])
         return np.where((signs != 0) & (lower <= upper), [lower, upper], 0.0)
 
-    def rules(self, scaling: Scaling) -> Rules:
+    def rules(self, scaling: Scaling) -> SelectionRules:
         """Return the combinatorial constraints and the fixed costs for selecting groups, in the solver's scaling.
 
         The minimum spacing does not apply between the devices of one group.
@@ -133,7 +133,9 @@ class DeviceControls(Controls):
             clashes = (members @ (members @ too_close).T > 0) & ~np.eye(groups.count, dtype=bool)
         min_amounts = groups.least * groups.counts / scaling.effort * self.grid.duration
         fixed_costs = groups.fixed_costs / scaling.objective
-        return Rules(self.problem.count or groups.count, fixed_costs, min_amounts, clashes, self.grid.interval_count)
+        return SelectionRules(
+            self.problem.count or groups.count, fixed_costs, min_amounts, clashes, self.grid.interval_count
+        )
 
     def scaled(self, scaling: Scaling, beta: float, box: Array | None = None) -> Control:
         costs = np.array([device.cost for device in self.problem.devices]) @ self.groups.means

@@ -8,9 +8,10 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.discretisation.radiation import Radiation
-from alfire.discretisation.space import Space, Weighted
+from alfire.discretisation.space import Space, WeightedMeasure
 from alfire.discretisation.streamline import Streamline
 from alfire.mesh import tags
+from alfire.statement import refusals
 from alfire.statement.equation import (
     SCALAR_STATE,
     Boundary,
@@ -120,7 +121,7 @@ class Forms:
     @property
     def has_supg(self) -> bool:
         """Whether SUPG is active in any cell."""
-        return self.streamline is not None and self.streamline.acts
+        return self.streamline is not None and self.streamline.is_active
 
     def without_supg(self) -> AbstractContextManager[None]:
         """Return a context manager within which all forms assemble as plain Galerkin forms."""
@@ -141,7 +142,9 @@ class Forms:
             return value
         return ufl.conditional(ufl.gt(tags.indicator(self.problem.mesh, quantity.region), 0.5), value, 0.0)
 
-    def over(self, quantity: Quantity, value: Expression, test: Expression = 1, dx: Weighted | None = None) -> ufl.Form:
+    def over(
+        self, quantity: Quantity, value: Expression, test: Expression = 1, dx: WeightedMeasure | None = None
+    ) -> ufl.Form:
         """Return the integral of `value * test` over a quantity's region or boundary."""
         if quantity.boundary is not None:
             return self.over_facets(quantity.boundary, value * test)
@@ -155,7 +158,7 @@ class Forms:
         """Return the diffusion coefficient at a state. Raise an InputError for an operator that names none."""
         operator = self.problem.operator
         if not isinstance(operator, Operator):
-            raise InputError("a flux needs an alfire.Operator, since a form of your own names no diffusion")
+            refusals.refuse(refusals.FLUX, refusals.OWN_FORM, "")
         return at_state(operator.coefficients(self.problem.mesh)["diffusion"], state)
 
     def weighted(self, form: ufl.Form) -> ufl.Form:

@@ -35,7 +35,7 @@ class Formulation:
 
     Attributes:
         discrete: the problem that the solver works on.
-        owners: a pair (quantity or total, term) for each term in `discrete.others`.
+        owners: a pair (quantity or total, term) for each term in `discrete.other_terms`.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class Formulation:
             observed=observed,
             target=(data.target[free] - origin) / scaling.state,
             bounds=bounds,
-            others=tuple(term for _, term in self.owners),
+            other_terms=tuple(term for _, term in self.owners),
             constant=(data.remainder + at_fixed_nodes + controls.fixed_cost(model.beta, box)) / scaling.objective,
             uncontrolled_state=vectors.compact((model.uncontrolled_state - origin) / scaling.state),
             demanded_change=model.sizes.demanded_change / scaling.state,
@@ -75,7 +75,7 @@ class Formulation:
     def _state_bounds(self) -> Interval:
         """Return the term of the state bounds at the free nodes, including their margins and undershoot allowances."""
         model, free, scaling = self.model, self.model.data.free, self.scaling
-        unbounded = (model.insulated.unbound if model.insulated else False) | model.problem.is_simulation
+        unbounded = (model.insulated.needs_no_bounds if model.insulated else False) | model.problem.is_simulation
         lower, upper = (bound[free] for bound in model.kept_bounds)
         if model.undershoots is not None:
             below, above = model.undershoots.at_vertices()
@@ -119,7 +119,7 @@ class Formulation:
         at_free = self.origin + iterate.y * scaling.state
         fixed_state, zeros = vectors.copy_of(model.data.fixed_state), vectors.zeros_like(model.data.fixed_state)
         state = vectors.put(
-            fixed_state, free, at_free if model.insulated is None else model.insulated.levelled(at_free)
+            fixed_state, free, at_free if model.insulated is None else model.insulated.with_constants_chosen(at_free)
         )
         adjoint = vectors.put(vectors.copy_of(zeros), free, iterate.p * scaling.adjoint)
         multiplier = vectors.put(
@@ -137,15 +137,19 @@ class Formulation:
         dual feasible set.
         """
         model, discrete, scaling, free = self.model, self.discrete, self.scaling, self.model.data.free
-        y = (fields["state"][free] - self.origin) / scaling.state
+        y = (vectors.take(fields["state"], free) - self.origin) / scaling.state
         u = vectors.clip(model.controls.from_user(fields) / scaling.control, *discrete.control.bounds)
-        duals = [discrete.bounds.mass * fields["multiplier"][free] / (scaling.multiplier * model.diagonal_scaling)]
+        duals = [
+            discrete.bounds.mass
+            * vectors.take(fields["multiplier"], free)
+            / (scaling.multiplier * model.diagonal_scaling)
+        ]
         for owner, weights in self.by_owner(discrete.mass).items():
             given = fields.get(owner.key, np.zeros(0))
             fits = not anywhere(self.comm, len(given) != len(weights))
             duals.append(given * (owner.gain * scaling.state / scaling.objective) if fits else np.zeros(len(weights)))
         nu = discrete.project_duals(discrete.values(y, u), joined(duals)) / discrete.mass
-        return Iterate(y, fields["adjoint"][free] / scaling.adjoint, u, nu)
+        return Iterate(y, vectors.take(fields["adjoint"], free) / scaling.adjoint, u, nu)
 
     def fields_of_control(self, given: dict[str, Array], guess: Iterate) -> dict[str, Array]:
         """Solve the state equation for the "control" or the "strengths" in `given`, and return all fields.
@@ -154,5 +158,5 @@ class Formulation:
         """
         discrete = self.discrete
         u = vectors.clip(self.model.controls.from_user(given) / self.scaling.control, *discrete.control.bounds)
-        y = discrete.equation.state_of(discrete.load(u), guess.y)
+        y = discrete.equation.solve_state(discrete.load(u), guess.y)
         return self.fields(Iterate(y, 0 * y, u, 0 * guess.nu))

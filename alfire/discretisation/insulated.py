@@ -26,10 +26,10 @@ class Insulated:
     Attributes:
         required_totals: the weighted total that the control must have on each component.
         source_norms: the weighted sum of the absolute sources on each component.
-        loose: for each component, whether its constant is free: the equation is linear, and nothing but the state
-            bounds depends on that constant.
-        unbound: the mask of the free nodes whose state bounds the solver may drop, because their component has a free
-            constant and is bounded on at most one side.
+        has_free_constant: for each component, whether its constant is free: the equation is linear, and nothing but the
+            state bounds depends on that constant.
+        needs_no_bounds: the mask of the free nodes whose state bounds the solver may drop, because their component has
+            a free constant and is bounded on at most one side.
     """
 
     def __init__(self, controls: Controls, quantities: list[ModelQuantity]) -> None:
@@ -37,15 +37,17 @@ class Insulated:
         assert equation.null_space is not None
         self.null_space, self.controls, self.problem = equation.null_space, controls, controls.problem
         self.data, self.free, self.comm = data, free, _ = controls.data, equation.free, equation.comm
-        sources = equation.balance * equation(np.full(len(free), 0.0 if equation.linear else data.typical))
+        sources = equation.left_null_vector * equation(np.full(len(free), 0.0 if equation.linear else data.typical))
         self.required_totals, self.source_norms = self.null_space.sums(sources), self.null_space.sums(np.abs(sources))
         sensitivity = data.observed + (not equation.linear)
         for quantity in (quantity for quantity in quantities if quantity.responds_to_shift):
             sensitivity = sensitivity + quantity.support()
-        self.loose = self.null_space.sums(sensitivity[free]) == 0
+        self.has_free_constant = self.null_space.sums(sensitivity[free]) == 0
         # If a component's constant is free, a one-sided bound can always be met by a shift.
         has_bound = [self.null_space.sums(np.isfinite(bound[free]) * 1.0) > 0 for bound in data.state_bounds]
-        self.unbound = self.null_space.spread(1.0 * (self.loose & ~(has_bound[0] & has_bound[1]))) > 0
+        self.needs_no_bounds = (
+            self.null_space.spread(1.0 * (self.has_free_constant & ~(has_bound[0] & has_bound[1]))) > 0
+        )
 
     def uncontrolled_state(self, load: Array, near_target: Array) -> tuple[Array, float]:
         """Balance `load` with a uniform control, and return the resulting state and the L1 norm of that control.
@@ -54,11 +56,13 @@ class Insulated:
         """
         null_space, equation, mass = self.null_space, self.equation, self.data.mass[self.free]
         state = null_space.spread(null_space.means(near_target, mass)) * (not equation.linear)
-        residual, footprint, balance = equation(state) - load, self.data.footprint[self.free], equation.balance
+        residual, footprint, balance = equation(state) - load, self.data.footprint[self.free], equation.left_null_vector
         distribution = footprint + BACKGROUND_CONTROL * mass * total(self.comm, footprint) / total(self.comm, mass)
-        control = null_space.cancelled(balance * residual, balance * distribution) / np.where(balance, balance, 1)
+        control = null_space.incompatible_part(balance * residual, balance * distribution) / np.where(
+            balance, balance, 1
+        )
         with suppress(Breakdown):
-            state = equation.state_of(load + control, state)
+            state = equation.solve_state(load + control, state)
         shifts = null_space.spread(null_space.means(near_target - state, mass)) * equation.linear
         return state + shifts, total(self.comm, np.abs(control))
 
@@ -70,7 +74,7 @@ class Insulated:
             return ""
         # The contribution of a unit amount of each control (columns) to the balance of each component (rows).
         contributions = np.array(
-            [control.switching(self.equation.balance * null_space.spread(e)) for e in np.eye(null_space.count)]
+            [control.switching(self.equation.left_null_vector * null_space.spread(e)) for e in np.eye(null_space.count)]
         )
         contributions = contributions * (control.weights > 0)
         slack = BALANCE_TOLERANCE * (
@@ -104,7 +108,7 @@ class Insulated:
             self.comm, np.abs(contributions.sum(axis=0) - 1)[control.weights > 0] > CONFLICT_TOLERANCE
         )
         if self.controls.net is not None and not acts_elsewhere:
-            fixed_net = self.controls.grid.interval_weight @ self.controls.idle_totals("net")
+            fixed_net = self.controls.grid.interval_weight @ self.controls.totals_at_dirichlet_nodes("net")
             imbalance = self.controls.net - fixed_net - self.required_totals.sum()
             if abs(imbalance) > slack.sum() + CONFLICT_TOLERANCE * abs(self.controls.net):
                 need = f"needs a net of {self.required_totals.sum() + 0.0:.4g} to balance its sources"
@@ -153,10 +157,13 @@ class Insulated:
             f"no strengths {within} balance the sources of each insulated piece: they miss by {result.fun * scale:.4g}"
         )
 
-    def levelled(self, state: Array) -> Array:
+    def with_constants_chosen(self, state: Array) -> Array:
         """Shift `state` on each component with a free constant to the mean nearest 0 that the bounds allow."""
-        null_space, shifts = self.null_space, -self.null_space.means(state, self.data.mass[self.free]) * self.loose
-        for component in np.flatnonzero(self.loose):
+        null_space, shifts = (
+            self.null_space,
+            -self.null_space.means(state, self.data.mass[self.free]) * self.has_free_constant,
+        )
+        for component in np.flatnonzero(self.has_free_constant):
             inside = null_space.members[:, [component]].indices
             low, high = ((bound[self.free] - state)[inside] for bound in self.data.state_bounds)
             min_shift, max_shift = largest(self.comm, low, -np.inf), -largest(self.comm, -high, -np.inf)

@@ -10,7 +10,7 @@ import ufl
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.space import Space
 from alfire.mesh import balls, tags
-from alfire.mesh.edges import settled
+from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import broken_space
 from alfire.mesh.integrals import integrate
 from alfire.mesh.locator import Surface
@@ -136,7 +136,7 @@ class Loads:
                 weights *= np.abs(reached) > ROUNDING * largest(self.comm, np.abs(reached))
             self.imposed_weights += weights
             if is_dirichlet and device.profile is not None:
-                profile = settled(forms.problem.mesh, coefficient(forms.problem.mesh, device.profile))
+                profile = with_robust_comparisons(forms.problem.mesh, coefficient(forms.problem.mesh, device.profile))
                 weights = np.where(
                     weights, weights * fd.Function(forms.space.function_space).interpolate(profile).dat.data_ro, 0.0
                 )

@@ -1,6 +1,5 @@
 """Assembles a `Problem` on its mesh, for all cases and time steps."""
 
-from copy import copy
 from functools import cached_property
 from typing import cast
 
@@ -86,21 +85,16 @@ class Model:
         self._join(cases)
 
     def at(self, **values: float) -> "Model":
-        """Return the model for new values of `beta` or of other parameters. This model must not be used afterwards.
+        """Give `beta` or other parameters new values, and return this model.
 
         Only the parts that depend on the values are reassembled. A new `beta` needs no assembly, and keeps the
-        factorisations.
+        factorisations. The present values are in `parameters`; `problem` keeps the `beta` that was stated.
         """
-        model = copy(self)
-        model._assign(values)
-        return model
-
-    def _assign(self, values: dict[str, float]) -> None:
-        """Set the parameter values in place, and reassemble what depends on them."""
         self.parameters = self.parameters.assigned(values)
         if names := values.keys() - {"beta"}:
             vars(self).pop("fixed_excess", None)
             self._join([case.with_parameters(names, self.settings) for case in self.stages.cases])
+        return self
 
     def _join(self, cases: list[Stage]) -> None:
         """Build all stages from the cases at time 0, and then the equation, control, quantities and scales."""
@@ -158,9 +152,7 @@ class Model:
         self.conflict = self.insulated.conflict(control) if self.insulated else ""
         near_target, load = equation.near_target(), control.load(control.weights * control.baseline)
         uncontrolled_state, effort = (
-            self.insulated.uncontrolled_state(load, near_target)
-            if self.insulated
-            else (equation.first_state(load), 0.0)
+            self.insulated.uncontrolled_state(load, near_target) if self.insulated else (equation.find_state(load), 0.0)
         )
         self.failure = NO_STATE if uncontrolled_state is None else ""
         self.uncontrolled_state = np.zeros_like(near_target) if uncontrolled_state is None else uncontrolled_state
@@ -186,8 +178,8 @@ class Model:
                 case.enter()
                 fields = {"state": self.stages.initial[number], "control": case.data.baseline, "strengths": np.zeros(0)}
                 part = case.quantities[limit.key]
-                violation = part.violation(*part.beyond(part.values(fields)))
-                if violation > INITIAL_TOLERANCE * limit.gain * self.initial_scaling.state:
+                violation = part.violation(*part.signed_violations(part.values(fields)))
+                if violation > INITIAL_TOLERANCE * self.scale_of(limit):
                     subject = "a state bound" if limit.key == "state_bounds" else repr(limit.stated.name)
                     where = f" in the case {name!r}" * bool(name)
                     advice = "`when` can let a limit begin later"
@@ -204,7 +196,7 @@ class Model:
         factors = [scales.diagonal_scaling(self.comm, data.mass[free], np.inf)]
         if isinstance(self.controls, FieldControls):
             max_factors = np.maximum(*map(np.abs, data.control_bounds))[free]
-            max_factors = max_factors / scales.priced(self.initial_scaling, self.sizes, 0, 0).control
+            max_factors = max_factors / scales.with_control_scale(self.initial_scaling, self.sizes, 0, 0).control
             factors.append(scales.diagonal_scaling(self.comm, data.coupling[free], max_factors))
         if not anywhere(self.comm, [np.any(factor != 1) for factor in factors]):
             return False
@@ -213,10 +205,16 @@ class Model:
             self.controls.set_diagonal_scaling(factors[1])
         return True
 
+    def scale_of(self, quantity: ModelQuantity) -> float:
+        """Return the typical size of a quantity's values, in the user's units."""
+        return quantity.gain * self.initial_scaling.state
+
     @property
     def default_scaling(self) -> Scaling:
         """The scaling that the problem's data suggest."""
-        return scales.priced(self.initial_scaling, self.sizes, self.beta + self.controls.sizing, self.problem.alpha)
+        return scales.with_control_scale(
+            self.initial_scaling, self.sizes, self.beta + self.controls.sizing, self.problem.alpha
+        )
 
     @cached_property
     def fixed_excess(self) -> Array:
@@ -298,5 +296,6 @@ class Model:
             falls_back = self.settings.linear_solver == "auto" or self.first.forms.has_supg
             chain = backends(stencil, stencil.dimension, levels, prefix, falls_back=falls_back)
             weights = mass, np.maximum(mass, control.weights) if (control.weights > mass).any() else mass
-            self._condensed = Condensed(stencil, weights, chain, prefix, null_space and null_space.pinned_nodes)
+            pinned_nodes = None if null_space is None else null_space.pinned_nodes
+            self._condensed = Condensed(stencil, weights, chain, prefix, pinned_nodes)
         return self._condensed

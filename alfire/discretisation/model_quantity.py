@@ -70,7 +70,10 @@ class ModelQuantity:
         """Return a separate quantity for each stage, all with the same `gain`."""
         if len(self.numbers) == 1:
             return [self]
-        return [ModelQuantity(self.stages, self.stated, number, self.gain) for number in self.numbers[:, None]]
+        quantities = [ModelQuantity(self.stages, self.stated, number, self.gain) for number in self.numbers[:, None]]
+        for quantity in quantities:
+            quantity.set_margins(self.margins)
+        return quantities
 
     def in_stages(self, fields: Fields) -> Iterator[tuple[StageQuantity, Fields]]:
         """Yield each of the `parts` with its stage's fields, which are taken from the `fields` of all stages.
@@ -183,5 +186,5 @@ class ModelQuantity:
         """Whether the quantity, and so its cost or limit, changes when a constant is added to the state. Collective."""
         if "spread" in (self.stated.take, getattr(self.stated, "minimise", None)):
             return False
-        jacobian = self.first.functional.tangent()
+        jacobian = self.first.functional.jacobian()
         return anywhere(self.comm, np.abs(jacobian.sum(axis=1)) > ROW_SUM_TOLERANCE * abs(jacobian).sum(axis=1))

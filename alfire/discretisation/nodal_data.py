@@ -14,10 +14,19 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.tracking import Tracking
 from alfire.mesh import tags
-from alfire.mesh.edges import has_edges
+from alfire.mesh.edges import has_coordinate_comparisons
 from alfire.mesh.integrals import NO_WEIGHT, Assembler, integrate, integrate_each
 from alfire.statement.clock import is_number
-from alfire.statement.equation import Boundary, Dirichlet, Operator, Robin, at_state, coefficient, has_state, numbers_of
+from alfire.statement.equation import (
+    Boundary,
+    Dirichlet,
+    Operator,
+    Robin,
+    at_state,
+    coefficient,
+    has_state,
+    possible_values,
+)
 from alfire.statement.parameters import parameters_in
 from alfire.statement.quantities import Goal, Quantity
 from alfire.statement.time_functions import present_value
@@ -66,13 +75,13 @@ class NodalData:
         self.coupling = 0 * self.mass if problem.devices else self.coupling
         errors = ErrorCollector()
         with errors.at("mesh"):
-            self.space.refuse(~(self.mass > 0), "has a cell of no size")
+            self.space.raise_where(~(self.mass > 0), "has a cell of no size")
         self._read_targets(errors)
         self._read_conditions(errors)
         with errors.at("control_bounds"):
             self.control_bounds = self.present_control_bounds()
         self._read_limits(errors)
-        if forms.streamline is not None and not errors.found:
+        if forms.streamline is not None and not errors.messages:
             forms.streamline.fit(self.typical)
         self._read_load(errors)
         self._read_devices(errors)
@@ -300,9 +309,9 @@ class NodalData:
             np.where(where, infinite if bound is None else self.space.interpolate(bound, infinite), other)
             for bound, infinite, other in zip(pair, (-np.inf, np.inf), elsewhere)
         )
-        self.space.refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN")
-        self.space.refuse(lower > upper, "the lower bound is above the upper bound")
-        self.space.refuse(
+        self.space.raise_where(np.isnan(lower) | np.isnan(upper), "a bound is NaN")
+        self.space.raise_where(lower > upper, "the lower bound is above the upper bound")
+        self.space.raise_where(
             (lower == np.inf) | (upper == -np.inf), "a lower bound is +infinity or an upper one -infinity"
         )
         return compact(lower), compact(upper)
@@ -315,7 +324,7 @@ class NodalData:
         """
         tighter = list(bounds)
         for side, (loosest, choose) in enumerate([(-np.inf, np.fmax), (np.inf, np.fmin)]):
-            if stated[side] is not None and has_edges(coefficient(self.mesh, stated[side])):
+            if stated[side] is not None and has_coordinate_comparisons(coefficient(self.mesh, stated[side])):
                 tighter_limit = choose(
                     *(self.space.interpolate(stated[side], loosest, edge=edge) for edge in (True, False))
                 )
@@ -327,7 +336,7 @@ class NodalData:
 
     def _check_coefficient(self, value: Expression, *, positive: bool) -> None:
         """Raise an InputError unless a coefficient is finite and, if `positive`, positive definite."""
-        numbers, test, dx = numbers_of(value), self.forms.test, self.forms.dx
+        numbers, test, dx = possible_values(value), self.forms.test, self.forms.dx
         if numbers and np.isfinite(numbers).all() and (min(numbers) > 0 or not positive):
             return
         # One kernel serves both checks, and a Constant switches between them.
@@ -338,7 +347,7 @@ class NodalData:
         self._finite(integrate(form := faults * test * dx))
         if positive:
             checks_sign.assign(1.0)
-            self.space.refuse(integrate(form) > 0, "is not positive" + " definite" * bool(value.ufl_shape))
+            self.space.raise_where(integrate(form) > 0, "is not positive" + " definite" * bool(value.ufl_shape))
 
     def check_laws(self) -> None:
         """Check that the state in `forms.state` is physically admissible. Collective.
@@ -368,7 +377,7 @@ class NodalData:
 
     def _finite(self, values: Array, subject: str = "") -> Array:
         """Return `values`, or raise an InputError on all ranks if any is NaN or infinite."""
-        self.space.refuse(~np.isfinite(values), subject + "is NaN or infinite")
+        self.space.raise_where(~np.isfinite(values), subject + "is NaN or infinite")
         return values
 
 

@@ -53,7 +53,7 @@ def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> Sele
         functional = part.functional
         if not functional.constant or functional not in by_functional:
             quantity.stages[number].enter()
-            jacobian = functional.tangent()
+            jacobian = functional.jacobian()
             row, node, value = (
                 entries[jacobian.data != 0]
                 for entries in (entry_rows(jacobian), jacobian.indices - offset, jacobian.data)
@@ -71,7 +71,7 @@ def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> Sele
         positions.append(number * len(data.free) + by_functional[functional][0])
         rows.append(first_row + by_functional[functional][1])
         factors.append(by_functional[functional][2])
-    at_origin = quantity.values(controls.idle_fields(vectors.zeros_like(controls.equation.origin))) / unit
+    at_origin = quantity.values(controls.fields_without_control(vectors.zeros_like(controls.equation.origin))) / unit
     stencil = controls.equation.stencil
     return SelectionRows(
         stencil, np.concatenate(positions), np.concatenate(rows), vectors.compact(np.concatenate(factors)), at_origin
@@ -88,11 +88,13 @@ def _linearised(quantity: ModelQuantity, controls: Controls, unit: float, y: Arr
     jacobians: dict[Functional, sp.csr_matrix] = {}
     values, blocks = [], []
     layout = zip(quantity.numbers, np.cumsum([0, *quantity.counts]), quantity.counts)
-    for (number, first_row, count), (part, fields) in zip(layout, quantity.in_stages(controls.idle_fields(y))):
+    for (number, first_row, count), (part, fields) in zip(
+        layout, quantity.in_stages(controls.fields_without_control(y))
+    ):
         functional = part.functional
         values.append(part.values(fields))
         if not functional.constant or functional not in jacobians:
-            jacobians[functional] = functional.tangent()[:, free]
+            jacobians[functional] = functional.jacobian()[:, free]
         for component in range(quantity.width):
             rows = jacobians[functional]
             rows = rows[component * count : (component + 1) * count] if quantity.width > 1 else rows

@@ -29,7 +29,7 @@ class TypicalSizes:
     """A problem's typical magnitudes, in the user's units.
 
     Attributes:
-        miss: the root mean square distance of the uncontrolled state from the target.
+        target_distance: the root mean square distance of the uncontrolled state from the target.
         demanded_change: the change of the state that the goals and limits call for.
         reach: the largest change of the state that an admissible control can cause.
         gain: the largest change of the state under a uniform control of 1.
@@ -39,7 +39,7 @@ class TypicalSizes:
         linear_weight: the total weight of all other goals.
     """
 
-    miss: float
+    target_distance: float
     demanded_change: float
     reach: float
     gain: float
@@ -78,7 +78,7 @@ def measure(
     values = [(term, term.rows.values(uncontrolled_state, amounts, np.abs(amounts))) for term in terms]
     squared_miss = total(comm, data.observed[free] * (data.target[free] - uncontrolled_state) ** 2)
     squared_miss += 2 * sum(term.cost(q) for term, q in values if not term.slope)
-    quadratic_weight = total(comm, data.observed.sum() + sum(np.sum(term.model()[0]) for term in terms))
+    quadratic_weight = total(comm, data.observed.sum() + sum(np.sum(term.quadratic_model()[0]) for term in terms))
     miss = (squared_miss / quadratic_weight) ** 0.5 if quadratic_weight else 0.0
     excesses = [
         uncontrolled_state - vectors.clip(uncontrolled_state, lower, upper),
@@ -196,11 +196,11 @@ def initial_scaling(controls: Controls, sizes: TypicalSizes, uncontrolled_state:
     state = max(min(sizes.demanded_change, reach or np.inf), min_change) or (
         reach if 0 < reach < np.inf else sizes.gain
     )
-    objective = (sizes.quadratic_weight * max(sizes.miss, state) + sizes.linear_weight) * state
+    objective = (sizes.quadratic_weight * max(sizes.target_distance, state) + sizes.linear_weight) * state
     return Scaling(state, state / sizes.gain, objective, total(comm, data.mass), controls.volume)
 
 
-def priced(scaling: Scaling, sizes: TypicalSizes, beta: float, alpha: float) -> Scaling:
+def with_control_scale(scaling: Scaling, sizes: TypicalSizes, beta: float, alpha: float) -> Scaling:
     """Return `scaling` with the control's scale raised to one that causes a spatial variation of the state's scale.
 
     The control's bounds and its L1 and L2 weights `beta` and `alpha` limit the increase. The objective's scale is

@@ -11,7 +11,7 @@ from pyop2 import op2
 from ufl.algorithms import extract_coefficients
 
 from alfire.mesh import elements, tags
-from alfire.mesh.edges import settled
+from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.integrals import NO_WEIGHT, integrate
 from alfire.mesh.pointwise import Pointwise
 from alfire.mesh.vertices import vertex_points
@@ -24,8 +24,8 @@ from alfire.support.parallel import Array, anywhere, bounding_box, peak_position
 
 
 @dataclass(frozen=True)
-class Weighted:
-    """A UFL measure with a weight: `f * Weighted(dx, w)` is the form `f * w * dx`."""
+class WeightedMeasure:
+    """A UFL measure with a weight: `f * WeightedMeasure(dx, w)` is the form `f * w * dx`."""
 
     measure: ufl.Measure
     weight: Expression
@@ -33,8 +33,8 @@ class Weighted:
     def __rmul__(self, integrand: Expression) -> ufl.Form:
         return integrand * self.weight * self.measure
 
-    def __call__(self, *, degree: int) -> "Weighted":
-        return Weighted(self.measure(degree=degree), self.weight)
+    def __call__(self, *, degree: int) -> "WeightedMeasure":
+        return WeightedMeasure(self.measure(degree=degree), self.weight)
 
 
 class Space:
@@ -57,7 +57,7 @@ class Space:
         self.test = fd.TestFunction(self.function_space)
         self.size, self.local_size = self.function_space.dim(), self.function_space.dof_dset.size
         self.weight = 2 * ufl.pi * fd.SpatialCoordinate(mesh)[0] if axisymmetric else ufl.as_ufl(1)
-        self.dx = Weighted(tags.cells(mesh), self.weight)
+        self.dx = WeightedMeasure(tags.cells(mesh), self.weight)
         self._facet_masses: dict[str, sp.csr_matrix] = {}
 
     def enriched(self, mesh: Mesh) -> "Space":
@@ -148,7 +148,7 @@ class Space:
             return np.full(self.local_size, present_value(value))
         if isinstance(value, fd.Function) and value.function_space() == self.function_space:
             return value.dat.data_ro.copy()
-        expression = settled(self.mesh, coefficient(self.mesh, value), edge=edge)
+        expression = with_robust_comparisons(self.mesh, coefficient(self.mesh, value), edge=edge)
         if not is_continuous(expression):
             return self._extreme_over_cells(expression, loosest)
         return fd.Function(self.function_space).interpolate(expression).dat.data_ro.copy()
@@ -176,7 +176,7 @@ class Space:
         low, high = self.box.T
         return 1.5 + np.sin(1 + frequency * (self.points - low) / (high - low) @ np.sqrt([2, 3, 5][: len(low)]))
 
-    def refuse(self, faulty: Array, text: str) -> None:
+    def raise_where(self, faulty: Array, text: str) -> None:
         """Raise an InputError with `text` and a position on all ranks, if the mask `faulty` is set at any node."""
         if anywhere(self.comm, faulty):
             raise InputError(f"{text} near {peak_position(self.comm, faulty, self.points)}")

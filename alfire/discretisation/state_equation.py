@@ -80,11 +80,11 @@ class StateEquation(ABC):
         """Return the local rows of `K` and of its transpose at the state `y`, in the user's units."""
 
     @abstractmethod
-    def curve(self, y: Array, p: Array) -> Array | float:
+    def hessian_values(self, y: Array, p: Array) -> Array | float:
         """Return the second derivative of `-p.A(y)`, as values on the stencil's pattern."""
 
     @abstractmethod
-    def impossibility(self, y: Array) -> str:
+    def law_violation(self, y: Array) -> str:
         """Return a message if the state `y` is not admissible for the material or boundary laws, or ""."""
 
     def __call__(self, y: Array) -> Array:
@@ -121,7 +121,7 @@ class StateEquation(ABC):
         ]
 
     @property
-    def balance(self) -> Array:
+    def left_null_vector(self) -> Array:
         """The left null vector of `K` on the pure Neumann components.
 
         A solvable load sums to 0 with these weights on each component. Without convection they are 1.
@@ -138,7 +138,7 @@ class StateEquation(ABC):
         """
         if (null_space := self.null_space) is None:
             return residual
-        return residual - null_space.pinned_nodes * null_space.spread(null_space.sums(self.balance * residual))
+        return residual - null_space.pinned_nodes * null_space.spread(null_space.sums(self.left_null_vector * residual))
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Set the user's state that corresponds to `y = 0`, and the scales of the state and of the equation."""
@@ -165,11 +165,11 @@ class StateEquation(ABC):
             for name, rows in zip(("K", "KT"), self.jacobians(y)):
                 self.stencil.refill(name, rows * (self.state_unit / self.row_unit))
             if self.null_space is not None:
-                self.null_space.follow(self.stencil)
+                self.null_space.update_grounded(self.stencil)
                 with suppress(Breakdown):
                     self.null_space.set_mode(self.solver.solve(self.null_space.springs))
 
-    def state_of(self, load: Array, guess: Array) -> Array:
+    def solve_state(self, load: Array, guess: Array) -> Array:
         """Solve `A(y) = load` by Newton's method with an Armijo line search, starting from `guess`.
 
         Raises:
@@ -202,7 +202,7 @@ class StateEquation(ABC):
         data = self.data
         return vectors.clip(vectors.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[self.free]
 
-    def first_state(self, load: Array) -> Array | None:
+    def find_state(self, load: Array) -> Array | None:
         """Solve `A(y) = load` from several initial guesses, and return None if Newton's method fails from all of them.
 
         The equation must be in the user's units.
@@ -217,7 +217,7 @@ class StateEquation(ABC):
             guesses = [near, positive, zero] if anywhere(self.comm, near) else [positive, zero]
         for guess in guesses:
             try:
-                return self.state_of(load, guess)
+                return self.solve_state(load, guess)
             except Breakdown:
                 if self.linear:
                     raise InputError(SINGULAR) from None

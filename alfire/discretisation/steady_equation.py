@@ -25,8 +25,8 @@ class SteadyEquation(StateEquation):
 
     Attributes:
         load: the sources' load vector at all local nodes.
-        added: the matrix of the upwind scheme's artificial diffusion, or None.
-        diffuse: the function that multiplies a vector by `added`, or None.
+        upwind_diffusion: the matrix of the upwind scheme's artificial diffusion, or None.
+        apply_upwind_diffusion: the function that multiplies a vector by `upwind_diffusion`, or None.
         has_imposed: whether any rank has a node of a Dirichlet control.
     """
 
@@ -39,8 +39,10 @@ class SteadyEquation(StateEquation):
         self.has_imposed = anywhere(self.comm, self.imposed)
         first = self.comm.exscan(len(data.fixed)) or 0
         self._free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
-        self.added = added_diffusion(data)
-        self.diffuse = None if self.added is None else Map(self.added.mult, self.added)
+        self.upwind_diffusion = added_diffusion(data)
+        self.apply_upwind_diffusion = (
+            None if self.upwind_diffusion is None else Map(self.upwind_diffusion.mult, self.upwind_diffusion)
+        )
         supg_term, self.load = (
             self._supg_control_matrix() if forms.has_supg and data.has_field_inside else (None, data.load)
         )
@@ -49,7 +51,7 @@ class SteadyEquation(StateEquation):
             data.points[self.free],
             *self.jacobians(self.origin),
             constant=self.linear,
-            curved=any(stated.ties_vertices for stated in [*forms.problem.all_goals, *forms.problem.all_limits]),
+            curved=any(stated.couples_vertices for stated in [*forms.problem.all_goals, *forms.problem.all_limits]),
             supg_term=()
             if supg_term is None
             else tuple(map(self.free_rows, (supg_term, supg_term.transpose(PETSc.Mat())))),
@@ -106,42 +108,46 @@ class SteadyEquation(StateEquation):
         data, ones = self.data, fd.Function(self.forms.space.function_space)
         ones.dat.data_wo[self.free] = 1.0
         sums = np.where(data.imposed, data.imposed_weights, integrate(fd.action(self.forms.jacobian, ones)))
-        if self.diffuse is not None:
-            sums += self.diffuse(ones.dat.data_ro) * ~data.imposed
+        if self.apply_upwind_diffusion is not None:
+            sums += self.apply_upwind_diffusion(ones.dat.data_ro) * ~data.imposed
         self.stencil.correct_sums(sums[self.free] * (self.state_unit / self.row_unit))
 
     def assembled(self, y: Array) -> Array:
-        self.place(y)
+        self.set_state(y)
         data, state = self.data, self.forms.state.dat.data_ro
-        residual = self._assemble_operator() - self.load + (self.diffuse(state) if self.diffuse else 0.0)
+        residual = (
+            self._assemble_operator()
+            - self.load
+            + (self.apply_upwind_diffusion(state) if self.apply_upwind_diffusion else 0.0)
+        )
         residual = np.where(data.imposed, data.imposed_weights * state, residual)
         return residual[self.free] / self.row_unit
 
-    def closely(self, y: Array) -> Array:
+    def accurate_product(self, y: Array) -> Array:
         """Return `K y` for a linear equation, with the small rounding error of `assembled`.
 
         This evaluates `A(2^200 y) / 2^200`, so that the sources and the Dirichlet values round away and `K y` is left.
         """
         return self.assembled(HUGE_FACTOR * y) / HUGE_FACTOR
 
-    def impossibility(self, y: Array) -> str:
+    def law_violation(self, y: Array) -> str:
         """Return a message if the state `y` is not admissible for the material or boundary laws, or ""."""
-        self.place(y)
+        self.set_state(y)
         try:
             self.data.check_laws()
         except InputError as error:
             return str(error)
         return ""
 
-    def curve(self, y: Array, p: Array) -> Array | float:
+    def hessian_values(self, y: Array, p: Array) -> Array | float:
         """Return the second derivative of `-p.A(y)`, as values on the stencil's pattern."""
         if self.linear or self.forms.hessian.empty():
             return 0.0
-        self.place(y)
+        self.set_state(y)
         self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
         return aligned(self._matrix(self.forms.hessian), self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
 
-    def place(self, y: Array) -> None:
+    def set_state(self, y: Array) -> None:
         """Set `forms.state` to the solver's state `y`, in the user's units and with the Dirichlet values."""
         values = self.forms.state.dat.data_wo
         values[:] = self.data.fixed_state
@@ -149,7 +155,7 @@ class SteadyEquation(StateEquation):
 
     def jacobian(self) -> sp.csr_matrix:
         """Assemble the local rows of `K` at the current `forms.state`, in the user's units."""
-        rows = self._matrix(self.forms.jacobian, self.added)
+        rows = self._matrix(self.forms.jacobian, self.upwind_diffusion)
         if self.has_imposed:
             first, row = self.comm.exscan(len(self.free)) or 0, entry_rows(rows)
             weights = self.data.imposed_weights[self.free][row] * (rows.indices == first + row)
@@ -157,7 +163,7 @@ class SteadyEquation(StateEquation):
         return rows
 
     def jacobians(self, y: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        self.place(y)
+        self.set_state(y)
         rows = self.jacobian()
         return rows, rows.copy() if self.forms.is_self_adjoint and not self.has_imposed else transposed(self.comm, rows)
 

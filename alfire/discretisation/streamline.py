@@ -16,7 +16,7 @@ from alfire.statement.equation import Operator, at_state
 from alfire.support.aliases import Expression, Mesh
 from alfire.support.parallel import Array, anywhere
 
-RESOLVED = 1.0  # the cell Peclet number up to which the Galerkin solution does not oscillate
+MAX_RESOLVED_PECLET = 1.0  # the cell Peclet number up to which the Galerkin solution does not oscillate
 ROUNDING = 1e-9  # the relative tolerance in the comparison with that number
 TINY = 1e-300  # prevents a division by 0 where the velocity vanishes
 
@@ -31,14 +31,14 @@ class Streamline:
         tau_velocity: the stabilisation parameter `tau` times the velocity.
         share: the fraction of full upwinding, `max(1 - 1 / Peclet, 0)`.
         by_cell: the piecewise constant Function that stores both.
-        acts: whether the stabilisation is active in any cell.
+        is_active: whether the stabilisation is active in any cell.
     """
 
     def __init__(self, operator: Operator, mesh: Mesh, degree: int) -> None:
         self.operator, self.mesh, self.degree, d = operator, mesh, degree, mesh.geometric_dimension
         self.by_cell = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=d + 1))
         self.tau_velocity, self.share = ufl.as_vector([self.by_cell[axis] for axis in range(d)]), self.by_cell[d]
-        self.acts = False
+        self.is_active = False
 
     def fit(self, typical: float) -> None:
         """Set `tau = share * h / (2 * degree * |velocity|)`, with the diffusion at the `typical` state. Collective.
@@ -52,10 +52,10 @@ class Streamline:
         peclet = full_tau * ufl.dot(velocity, velocity) ** 2 / (ufl.dot(diffusion * velocity, velocity) + TINY)
         values = self.by_cell.interpolate(ufl.as_vector([*(full_tau * velocity), peclet])).dat.data
         peclet_numbers = np.nan_to_num(values[:, -1], posinf=0.0)
-        unresolved = peclet_numbers > RESOLVED * (1 + ROUNDING)
+        unresolved = peclet_numbers > MAX_RESOLVED_PECLET * (1 + ROUNDING)
         values[:, -1], values[~unresolved] = 1.0, 0.0
-        values[unresolved] *= 1 - RESOLVED / peclet_numbers[unresolved, None]
-        self.acts = anywhere(self.mesh.comm, unresolved)
+        values[unresolved] *= 1 - MAX_RESOLVED_PECLET / peclet_numbers[unresolved, None]
+        self.is_active = anywhere(self.mesh.comm, unresolved)
 
     def supg_term(self, test: Expression) -> Expression:
         """Return `tau_velocity . grad test`, the term that SUPG adds to a test function."""

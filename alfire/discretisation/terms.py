@@ -5,9 +5,10 @@ from typing import cast
 import numpy as np
 
 from alfire.core.bands import Bands
+from alfire.core.norm_terms import Ball, Deviation
 from alfire.core.rows import Rows
 from alfire.core.scaling import Scaling
-from alfire.core.terms import DENSE_WEIGHT, FAR, Ball, Deviation, Interval, Linear, Peak, Squares, Term
+from alfire.core.terms import DENSE_WEIGHT, FAR, Interval, Linear, Peak, Squares, Term
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.rows import rows_of

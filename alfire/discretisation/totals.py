@@ -96,7 +96,7 @@ def totals_of(controls: Controls, state_scale: float, effort: float) -> list[Tot
         effort: the L1 norm of a control that causes such a change.
     """
     grid, problem, totals = controls.grid, controls.stages.problem, list[Total]()
-    remaining = {name: values - controls.idle_totals(name) for name, values in controls.totals.items()}
+    remaining = {name: values - controls.totals_at_dirichlet_nodes(name) for name, values in controls.totals.items()}
     if remaining or problem.energy is not None:
         sums = controls.interval_sums(np.arange(grid.interval_count), [1.0] * grid.interval_count)
         zero_matrix = sp.csr_matrix(sums.shape)
@@ -112,7 +112,10 @@ def totals_of(controls: Controls, state_scale: float, effort: float) -> list[Tot
         )
     if problem.energy is not None:
         integrals = sp.kron(sp.eye(grid.interval_count // grid.intervals_per_case), grid.interval_lengths[None])
-        max_energy, F = problem.energy - integrals @ controls.idle_totals("budget"), sp.csr_matrix(integrals @ sums)
+        max_energy, F = (
+            problem.energy - integrals @ controls.totals_at_dirichlet_nodes("budget"),
+            sp.csr_matrix(integrals @ sums),
+        )
         gain = _tolerance_scale(max_energy, effort) / state_scale
         totals.append(
             Total(controls, "energy", sp.csr_matrix(F.shape), F, np.array([max_energy - np.inf, max_energy]), gain)

@@ -26,7 +26,7 @@ from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 
 # Undershoots are known only for the last design, so an allowance must match them to this fraction of the state's scale.
-MATCH = 1e-4
+UNDERSHOOT_TOLERANCE = 1e-4
 # This fraction is enough once every allowance is a true undershoot of the previous design: small undershoots move from
 # solve to solve, and the error estimate warns only of larger violations.
 TIGHTENED_TOLERANCE = 1e-3
@@ -69,8 +69,8 @@ class Undershoots:
 
     A *row* is a local free vertex, or a point of a limit. Arrays of shape (2, rows) hold the lower and the upper side.
     A *design* is a control with its state. An allowance starts as the undershoot that the data cause. `loosen` adds the
-    undershoot of a trial design, `tighten` removes what the undershoots of a solved design do not justify, and `settle`
-    removes what the accepted design does not use.
+    undershoot of a trial design, `tighten` removes what the undershoots of a solved design do not justify, and
+    `release_unused` removes what the accepted design does not use.
 
     Where the uncontrolled state lies on a lower bound, the control must not lower it at all. But a control that cools
     leaves oscillations of both signs around it, and only the positive ones are known to be errors. So such a row may
@@ -85,7 +85,7 @@ class Undershoots:
 
     Attributes:
         allowances, initial_allowances: the current allowances, and those before any solve.
-        measured: whether the allowances have been lowered, so that none exceeds the last design's undershoot in the
+        is_tightened: whether the allowances have been lowered, so that none exceeds the last design's undershoot in the
             same row.
         data_correction: the corrected uncontrolled state minus the discrete one, at the free vertices.
         data_undershoot: the undershoot of the uncontrolled state in each row.
@@ -127,19 +127,21 @@ class Undershoots:
         self.data_undershoot = np.maximum(SIGNS * self._row_values(self.data_correction), 0.0)
         self.oscillation_allowance = self._nearby_undershoots(self.data_correction) - np.abs(self.slack)
         # A limit cannot truly be violated if it holds without control, and the control only moves the state away.
-        always_satisfied = (self.slack > -MATCH * scale) & ~self._can_lower_and_raise()[:, None]
+        always_satisfied = (self.slack > -UNDERSHOOT_TOLERANCE * scale) & ~self._can_lower_and_raise()[:, None]
         initial = np.maximum(
             np.maximum(self.data_undershoot, self.oscillation_allowance), HEADROOM * scale * always_satisfied
         )
         is_field = not isinstance(self.controls, DeviceControls)
-        self.min_allowance = MIN_ALLOWANCE * scale * (is_field & (self.oscillation_allowance > -MATCH * scale))
+        self.min_allowance = (
+            MIN_ALLOWANCE * scale * (is_field & (self.oscillation_allowance > -UNDERSHOOT_TOLERANCE * scale))
+        )
         greatest = [[largest(self.comm, side)] for side in self.data_undershoot]
         initial = np.maximum(initial, np.minimum(self.min_allowance, greatest))
         self.initial_allowances: Array = initial * np.isfinite(self._signed_bounds())
         self.allowances: Array = self.initial_allowances
-        self.measured = False
+        self.is_tightened = False
 
-    def greatest_for(self, limit: ModelQuantity) -> float:
+    def largest_allowance(self, limit: ModelQuantity) -> float:
         """Return the largest allowance of one limit on any rank, or 0 for a limit that is never relaxed."""
         if limit in self.points:
             return largest(self.comm, self.at_points()[limit].ravel())
@@ -174,20 +176,25 @@ class Undershoots:
             True if the design failed, so that the problem must be solved again.
         """
         used = np.minimum(self._violation(fields), self.allowances)
-        if not anywhere(self.comm, (used > MATCH * scale).ravel()):
+        if not anywhere(self.comm, (used > UNDERSHOOT_TOLERANCE * scale).ravel()):
             return False
         correction = self._control_correction(fields)
         oscillations = np.minimum(
             self.oscillation_allowance, self.data_undershoot + self._nearby_undershoots(correction)[::-1]
         )
         undershoot = np.maximum(self._undershoot(correction), oscillations)
-        accepted = np.maximum(undershoot, self._nearby_undershoots(self.data_correction + correction) * self.measured)
+        accepted = np.maximum(
+            undershoot, self._nearby_undershoots(self.data_correction + correction) * self.is_tightened
+        )
         unexplained = np.maximum(used - accepted, 0.0)
-        if not anywhere(self.comm, (unexplained > (TIGHTENED_TOLERANCE if self.measured else MATCH) * scale).ravel()):
+        if not anywhere(
+            self.comm,
+            (unexplained > (TIGHTENED_TOLERANCE if self.is_tightened else UNDERSHOOT_TOLERANCE) * scale).ravel(),
+        ):
             return False
         # If a row fails again, its undershoot shrinks with its allowance. Lowering it further ends that slow descent.
-        lowered = np.maximum(undershoot - unexplained * self.measured, self.min_allowance)
-        self.allowances, self.measured = np.minimum(self.allowances, lowered), True
+        lowered = np.maximum(undershoot - unexplained * self.is_tightened, self.min_allowance)
+        self.allowances, self.is_tightened = np.minimum(self.allowances, lowered), True
         return True
 
     def shortfall(self, trial: Fields, scale: float, *, everywhere: bool) -> Array:
@@ -203,23 +210,23 @@ class Undershoots:
         correction = self._control_correction(trial)
         wanted = np.maximum(self._undershoot(correction), self._undershoot(HEADROOM * correction))
         everywhere = everywhere or isinstance(self.controls, DeviceControls)
-        eligible = np.isfinite(self._signed_bounds()) & (everywhere | (self.slack > -MATCH * scale))
+        eligible = np.isfinite(self._signed_bounds()) & (everywhere | (self.slack > -UNDERSHOOT_TOLERANCE * scale))
         return np.maximum(wanted - self.allowances, 0.0) * eligible
 
     def loosen(self, shortfall: Array) -> None:
         """Raise the allowances by a `shortfall`."""
-        self.allowances, self.measured = np.maximum(self.allowances + shortfall, self.min_allowance), False
+        self.allowances, self.is_tightened = np.maximum(self.allowances + shortfall, self.min_allowance), False
 
-    def settle(self, fields: Fields) -> None:
+    def release_unused(self, fields: Fields) -> None:
         """Reduce the allowances to what an accepted design uses of them."""
         self.allowances = np.clip(self._violation(fields), 0.0, self.allowances)
 
     def reset(self, allowances: Array | None = None) -> None:
         """Restore earlier `allowances`, by default the initial ones, before another solve of the same model."""
         self.allowances = self.initial_allowances if allowances is None else allowances
-        self.measured = allowances is not None
+        self.is_tightened = allowances is not None
 
-    def passed(self, fields: Fields) -> list[float]:
+    def used_point_allowances(self, fields: Fields) -> list[float]:
         """Return for each limit at `points` the largest part of an allowance that the state in `fields` uses."""
         used = np.minimum(self._violation(fields), self.allowances)
         return [largest(self.comm, part.ravel()) for part in self._by_limit(used)]

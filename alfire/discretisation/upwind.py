@@ -10,7 +10,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.nodal_data import NodalData
-from alfire.discretisation.streamline import RESOLVED, ROUNDING
+from alfire.discretisation.streamline import MAX_RESOLVED_PECLET, ROUNDING
 from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
 from alfire.mesh.elements import greatest_at_nodes, owned_cells
 from alfire.mesh.integrals import assemble
@@ -45,7 +45,7 @@ def added_diffusion(data: NodalData) -> PETSc.Mat | None:
     operator = problem.operator
     if not isinstance(operator, Operator) or operator.scheme is None:
         return None
-    unresolved = peclet_numbers(problem, data.typical) > RESOLVED * (1 + ROUNDING)
+    unresolved = peclet_numbers(problem, data.typical) > MAX_RESOLVED_PECLET * (1 + ROUNDING)
     if not anywhere(comm, unresolved):
         return None
     near_unresolved = (

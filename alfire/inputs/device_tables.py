@@ -7,7 +7,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from alfire.inputs import schema
-from alfire.inputs.data.placing import Target
+from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.tables import VALUE, NumberTable, Source, read_table
 from alfire.inputs.expressions import Scope
 from alfire.statement.devices import Device, Sensors
@@ -55,7 +55,7 @@ def table_of(
     path = reader.folder / cast(str, entry.file)
     source, target = (
         Source(path, getattr(entry, "field", None), entry.decimal, scale, entry.columns),
-        Target.of(mesh),
+        TargetMesh.of(mesh),
     )
     table, notices = on_root(mesh.comm, lambda: (read_table(source, target, roles, notices, text_roles), notices))
     for notice in notices:
@@ -125,7 +125,7 @@ def numbers(reader: TableContext, source: Any) -> list[Any]:
 
 def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[Device]:
     """Return the devices of a `[[device]]` entry: one, or one for each row of its file. Return [] after an error."""
-    errors_before = len(reader.mistakes.found)
+    errors_before = len(reader.mistakes.messages)
     readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_NUMBER_COLUMNS, reader.scope.number)
     readers |= dict.fromkeys(("lower", "upper", "strength"), reader.time_series)
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
@@ -135,7 +135,7 @@ def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[D
         with reader.mistakes.at(f"{key}.file"):
             rows = _arguments_by_row(reader, key, table)
     devices = [Device(**given | row) for row in rows]
-    for device in devices if reader.mesh is not None and len(reader.mistakes.found) == errors_before else []:
+    for device in devices if reader.mesh is not None and len(reader.mistakes.messages) == errors_before else []:
         with reader.mistakes.at(device.key(0)):
             device.check(reader.mesh)
-    return devices if len(reader.mistakes.found) == errors_before else []
+    return devices if len(reader.mistakes.messages) == errors_before else []

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from alfire.mesh.tags import is_condition
 from alfire.statement.clock import TIME, is_number
-from alfire.statement.parameters import Formula, following_formula, formula_of
+from alfire.statement.parameters import Formula, bind_to_formula, formula_of
 from alfire.support.errors import InputError, suggestion
 
 MAX_LENGTH, MAX_BRACKETS = 20_000, 60
@@ -290,7 +290,7 @@ def _as_ufl(value: Any) -> Any:
     if not value:
         return _freeze(value)
     constant = fd.Constant(float(value), name=CONSTANT_NAME)
-    return following_formula(constant, value.formula) if isinstance(value, ParametricNumber) else constant
+    return bind_to_formula(constant, value.formula) if isinstance(value, ParametricNumber) else constant
 
 
 def _inline_excess_constants(value: Any) -> Any:

@@ -40,7 +40,7 @@ def build_mesh(
     A `resolution` other than None overrides the table's. File names are relative to `folder`. With `overlap`, a
     built-in shape is distributed with Firedrake's usual overlap.
     """
-    errors_before = len(mistakes.found)
+    errors_before = len(mistakes.messages)
     if (table.shape is None) == (table.file is None):
         mistakes.add("mesh", "needs either a `shape` or a `file`")
         return None
@@ -66,7 +66,7 @@ def build_mesh(
     if table.shape in DIMENSIONS:
         with mistakes.at("mesh.extent"):
             extent = _extent(table.extent, DIMENSIONS[table.shape], scope)
-    if len(mistakes.found) == errors_before:
+    if len(mistakes.messages) == errors_before:
         with mistakes.at("mesh.file" if table.file is not None else "mesh"):
             if table.file is not None:
                 from alfire.inputs.meshes.files import read_mesh

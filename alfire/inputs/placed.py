@@ -12,7 +12,7 @@ from alfire.inputs.text import read_toml
 FILE_KEYS = ("file", "facet_file")
 
 
-def placed_text(source: Path, folder: Path, devices: list[dict[str, Any]], solver: dict[str, Any]) -> str:
+def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]], solver: dict[str, Any]) -> str:
     """Return the TOML text of the problem file `source`, with `devices` in place of its control field.
 
     Relative paths are rewritten for a file that is saved in `folder`. `solver` holds the command-line options that

@@ -17,7 +17,7 @@ from alfire.compat.patches import prepare_firedrake
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.space import Space
-from alfire.discretisation.streamline import RESOLVED
+from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.inputs import device_tables, schema, stage_tables
 from alfire.inputs.expressions import Scope
@@ -25,7 +25,7 @@ from alfire.inputs.mesh_table import build_mesh, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
 from alfire.inputs.values import ValueReader
-from alfire.statement.clock import varies
+from alfire.statement.clock import depends_on_time
 from alfire.statement.equation import (
     SCHEMES,
     Boundary,
@@ -170,7 +170,7 @@ class Reader(ValueReader):
                 constants.scalar(source, follows=True)
                 constants.define(name, source)
         mesh = None
-        if not any(text.startswith(("mesh.shape", "mesh.file", "mesh.extent", "mesh:")) for text in mistakes.found):
+        if not any(text.startswith(("mesh.shape", "mesh.file", "mesh.extent", "mesh:")) for text in mistakes.messages):
             cells = document.solver.resolution if resolution is None else resolution
             mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, mistakes, overlap)
         super().__init__(document, mesh, folder, notify, mistakes, frozen)
@@ -244,7 +244,7 @@ class Reader(ValueReader):
             "spacing": get("control.spacing", self.cost, 0.0),
             "budget": get(
                 "control.budget",
-                lambda source: series if varies(series := self.time_series(source)) else self.cost(source),
+                lambda source: series if depends_on_time(series := self.time_series(source)) else self.cost(source),
             ),
             "net": get("control.net", self.time_series),
             "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
@@ -287,11 +287,13 @@ class Reader(ValueReader):
                 if name not in CHANGEABLE and not _is_same(arguments[name], default_arguments[name])
             ):
                 reader.mistakes.add(FILE_KEYS.get(name, name), "must be the same in all cases")
-            for text in (text for text in reader.mistakes.found if text not in mistakes.found):
+            for text in (text for text in reader.mistakes.messages if text not in mistakes.messages):
                 mistakes.add(key, text)
             cases.append(
                 Case(
-                    table.name, {} if reader.mistakes.found else {name: arguments[name] for name in CHANGEABLE}, weight
+                    table.name,
+                    {} if reader.mistakes.messages else {name: arguments[name] for name in CHANGEABLE},
+                    weight,
                 )
             )
         return cases
@@ -309,12 +311,12 @@ class Reader(ValueReader):
             problem = Problem(self.mesh, **arguments)
         if problem is None:
             return None
-        if self.mistakes.found:  # no solve will follow, so run its checks of the assembled data now
+        if self.mistakes.messages:  # no solve will follow, so run its checks of the assembled data now
             with self.mistakes.at(""), in_file_terms():
                 NodalData(Forms(problem, Space(self.mesh, axisymmetric=problem.axisymmetric)))
         elif operator.convection is not None and not has_state(operator.coefficients(self.mesh)["diffusion"]):
             peclet = largest(self.mesh.comm, peclet_numbers(problem, 0.0))
-            if peclet > RESOLVED:
+            if peclet > MAX_RESOLVED_PECLET:
                 effect = FLOW_EFFECTS[operator.scheme]
                 self.notify(f"the cell Peclet number reaches {peclet:.3g}; where it is above 1, {effect}")
         return problem

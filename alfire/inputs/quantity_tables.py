@@ -25,7 +25,7 @@ def quantities(reader: TableContext, kind: str, tables: list[Any]) -> list[Quant
 
 def _quantity(reader: TableContext, kind: str, key: str, table: schema.ProbeTable) -> Quantity | None:
     """Return the quantity of one entry, or None if the entry has an error or there is no mesh."""
-    errors_before, mesh = len(reader.mistakes.found), reader.mesh
+    errors_before, mesh = len(reader.mistakes.messages), reader.mesh
     is_vector_norm = table.of in OBSERVABLES and OBSERVABLES[table.of].is_vector and table.along is None
     target_shapes: Any = [(mesh.geometric_dimension,)] if mesh and is_vector_norm else None
     readers: dict[str, Callable[[Any], Any]] = {
@@ -38,7 +38,7 @@ def _quantity(reader: TableContext, kind: str, key: str, table: schema.ProbeTabl
         "along": lambda source: numbers(reader, source),
     }
     given = keys_of(reader, key, table, {name: read for name, read in readers.items() if hasattr(table, name)})
-    if mesh is None or len(reader.mistakes.found) > errors_before:
+    if mesh is None or len(reader.mistakes.messages) > errors_before:
         return None
     with reader.mistakes.at(key):
         if table.file is not None:

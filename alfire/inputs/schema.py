@@ -4,7 +4,7 @@ from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from alfire.statement.words import WORDS
+from alfire.statement.quantity_choices import QUANTITY_CHOICES
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 FORMAT = 1
@@ -342,8 +342,8 @@ def json_schema() -> dict[str, Any]:
         schema["properties"][name] = {"description": array.pop("description"), "anyOf": [array, array["items"]]}
     for name in ("GoalTable", "LimitTable", "ProbeTable"):
         keys = schema["$defs"][name]["properties"]
-        for key in set(keys) & set(WORDS):
-            keys[key] = {"description": keys[key]["description"], "enum": list(WORDS[key])}
+        for key in set(keys) & set(QUANTITY_CHOICES):
+            keys[key] = {"description": keys[key]["description"], "enum": list(QUANTITY_CHOICES[key])}
     for table in [schema, *schema["$defs"].values()]:
         for key in table["properties"].values():
             key.pop("title", None)

@@ -13,14 +13,14 @@ from alfire.support.errors import ErrorCollector, suggestion
 INITIAL_KEYWORDS = ("steady", "periodic")
 
 
-def is_in_time(document: schema.Document) -> bool:
+def is_transient(document: schema.Document) -> bool:
     """Return whether the problem is transient, which it is if the file has a `[time]` table."""
     return "time" in document.model_fields_set
 
 
 def time_of(reader: TableContext, document: schema.Document) -> Time | None:
     """Return the Time, or None for a steady problem. An invalid `end` becomes 1, so that the rest can be checked."""
-    if not is_in_time(document):
+    if not is_transient(document):
         return None
     if document.time.end is None:
         reader.mistakes.add("time.end", "is required")

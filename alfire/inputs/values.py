@@ -51,7 +51,7 @@ class ValueReader:
         """Create `scope` anew at time 0, and define `parameters` in it. A parameter may be measured data."""
         set_time(0.0)
         coordinates = [fd.Constant(1.0)] * 3 if self.mesh is None else list(fd.SpatialCoordinate(self.mesh))
-        self.scope = Scope(coordinates, in_time=stage_tables.is_in_time(self.document), frozen=self.frozen)
+        self.scope = Scope(coordinates, in_time=stage_tables.is_transient(self.document), frozen=self.frozen)
         for name, source in parameters.items():
             with self.mistakes.at(f"parameters.{name}"):
                 measured = isinstance(source, dict) and "file" in source
@@ -108,7 +108,7 @@ class ValueReader:
         extent = data.extent and [list(map(self.scope.number, side)) for side in data.extent]
         if (key := repr((data, scale, extent))) not in self.data:
             result, source = None, Source(path, data.field, data.decimal, scale, data.columns)
-            if stage_tables.is_in_time(self.document) and extent is None:
+            if stage_tables.is_transient(self.document) and extent is None:
                 result = read_record(source, self.mesh, self.notify)
             if result is None:
                 options = {"decimal": data.decimal, "columns": data.columns, "scale": scale, "extent": extent}
@@ -118,7 +118,7 @@ class ValueReader:
 
     def time_series(self, source: Any) -> Any:
         """Read a number, which in a transient problem may be an expression in `t` or a table over time."""
-        in_time = stage_tables.is_in_time(self.document) and self.mesh is not None
+        in_time = stage_tables.is_transient(self.document) and self.mesh is not None
         value = self._field(source, 0, {}) if in_time and not isinstance(source, list) else self.scope.number(source)
         if not is_number(value):
             raise InputError("must not depend on the coordinates")

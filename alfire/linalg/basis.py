@@ -46,7 +46,7 @@ class Basis:
             result += weights[:, self.is_single].astype(np.float32) @ self.parts[True]
         return result
 
-    def against(self, states: Array) -> Array:
+    def inner_products(self, states: Array) -> Array:
         """Return the local inner products `states @ V.T`."""
         products = np.zeros((len(states), len(self)))
         products[:, ~self.is_single] = states @ self.parts[False].T
@@ -54,7 +54,7 @@ class Basis:
             products[:, self.is_single] = states.astype(np.float32) @ self.parts[True].T
         return products
 
-    def weighed(self, weights: Array) -> Array:
+    def weighted_gram(self, weights: Array) -> Array:
         """Return the local Gram matrix `V diag(weights) V.T`, for nonnegative weights."""
         gram, support = np.zeros((len(self),) * 2), np.flatnonzero(weights)
         for chunk in np.split(support, range(COLUMN_CHUNK, len(support), COLUMN_CHUNK)):

@@ -8,7 +8,7 @@ from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Backend
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
-from alfire.linalg.mumps import TwoField
+from alfire.linalg.mumps import MumpsBackend
 from alfire.linalg.sparse import Stencil
 
 # For each dimension, the least number of vertices at which the linear solver "auto" starts with multigrid.
@@ -33,7 +33,7 @@ def backends(
         falls_back: whether the direct solvers follow multigrid, in case it stalls.
     """
     fast = Chain if dimension == 1 and not (stencil.curved or stencil.has_supg) else Frontal
-    direct: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: TwoField(stencil, prefix)]
+    direct: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: MumpsBackend(stencil, prefix)]
     if levels is None:
         return direct
     return [lambda: Multigrid(stencil, levels, prefix), *(direct if falls_back else [])]

@@ -17,7 +17,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from alfire.linalg.null_space import SLACK
-from alfire.linalg.sparse import Map, Stencil, configure, from_rows, hollow
+from alfire.linalg.sparse import Map, Stencil, configure, from_rows, uninitialised_vector
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, largest
@@ -89,7 +89,7 @@ class Condensed:
         size = (2 * stencil.size, None)
         matrix = PETSc.Mat().createPython((size, size), _Context(self), comm=stencil.comm)
         matrix.setUp()
-        self.solution, self.rhs = hollow(stencil.comm, size), hollow(stencil.comm, size)
+        self.solution, self.rhs = uninitialised_vector(stencil.comm, size), uninitialised_vector(stencil.comm, size)
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(matrix)
         self.ksp.setType("fgmres")
@@ -99,7 +99,6 @@ class Condensed:
         self.ksp.addConvergenceTest(_Context(self).interrupt, prepend=True)
         self.error: Exception | None = None
 
-    @PETSc.Log.EventDecorator("alfire factorise")
     def count_system(self) -> None:
         """Count one linear system that was solved without this object."""
         self.systems += 1
@@ -108,6 +107,7 @@ class Condensed:
         """Keep an exception from inside a PETSc callback, to raise it when the Krylov solve has returned."""
         self.error = error
 
+    @PETSc.Log.EventDecorator("alfire factorise")
     def update(self, W: Array, D: Array) -> None:
         """Set the diagonals and prepare the back end. If `H` makes the model nonconvex, raise `W` until it is convex.
 

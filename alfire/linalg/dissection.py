@@ -38,8 +38,9 @@ def dissect(graph: sp.csr_matrix, points: Array, tiers: Array | None = None) -> 
     Args:
         graph: the symmetric adjacency matrix, with positive entries.
         points: the coordinates of the vertices.
-        tiers: each vertex's multigrid tier (see `Stencil`). Of a cut edge, the end in the higher tier goes into the
-            separator, since that end covers many such edges.
+        tiers: on a coarse multigrid level, 0 for an ordinary vertex, and `k + 1` for one that was kept unchanged from
+            level `k`. Of a cut edge, the end in the higher tier goes into the separator, since it covers many such
+            edges.
     """
     separator_edges = (
         [graph] if tiers is None else [_filter_edges(graph, tiers, test) for test in (np.greater_equal, np.greater)]
@@ -103,8 +104,8 @@ def _cut(
     """Bisect each subdomain in the direction that minimises the separator's size over the product of the halves' sizes.
 
     Args:
-        separator_edges: the edges that, when cut, put their lower end into the separator. An optional second graph has
-            the edges that put their upper end there.
+        separator_edges: the edges that, when cut, put their end below the cut into the separator. An optional second
+            graph has the edges that put their end above the cut there.
         heights: the ranks of all vertices along each direction.
         remaining: the vertices that are not yet in a separator or a leaf.
         subdomain: the subdomain of each remaining vertex.

@@ -1,13 +1,12 @@
 """A multifrontal factorisation with a fixed pivot block for each vertex, so one symbolic analysis fits all values."""
 
-import ctypes
 from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.linalg import cython_blas
 
-from alfire.linalg.fronts import TAG, Room
+from alfire.compat.internals import dgemm_address
+from alfire.linalg.fronts import TAG, FactorisationSize
 from alfire.linalg.mergers import Merger, groups_of
 from alfire.linalg.native import KernelArguments, doubles, library
 from alfire.linalg.sparse import Stencil
@@ -16,7 +15,7 @@ from alfire.support.memory import require_room
 from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, anywhere, largest, total
 
-STINT = 2e10  # flops between two calls of the monitor: about a second's work
+FLOPS_PER_BATCH = 2e10  # flops between two calls of the monitor: about a second's work
 
 
 class Factors:
@@ -29,19 +28,22 @@ class Factors:
         self.stencil, self.fronts, self.fields = stencil, stencil.fronts, fields
         self.comm = self.fronts.comm
         self.kernels = library(stencil.comm, "linalg/frontal.c", F=fields)
-        fronts, self.room = self.fronts, Room(self.fronts, fields)
+        fronts, self.room = self.fronts, FactorisationSize(self.fronts, fields)
         self.update_slices = [
-            slice(*ends) for ends in zip(self.room.bottoms[fronts.own - 1 :], self.room.tops[fronts.own - 1 :])
+            slice(*ends)
+            for ends in zip(self.room.bottoms[fronts.local_count - 1 :], self.room.tops[fronts.local_count - 1 :])
         ]
         self.flops = self.room.flops.sum(), 4.0 * self.room.lower_start[-1]  # to factorise, to solve
         # Split the local fronts into batches. The monitor is collective, so all ranks use the busiest rank's number.
-        cumulative_flops = np.cumsum(self.room.flops[: fronts.own])
-        fractions = np.linspace(0, 1, 2 + int(largest(self.comm, cumulative_flops) / STINT))[1:-1]
+        cumulative_flops = np.cumsum(self.room.flops[: fronts.local_count])
+        fractions = np.linspace(0, 1, 2 + int(largest(self.comm, cumulative_flops) / FLOPS_PER_BATCH))[1:-1]
         self.batches = list(
-            pairwise([0, *np.searchsorted(cumulative_flops, fractions * cumulative_flops[-1]).tolist(), fronts.own])
+            pairwise(
+                [0, *np.searchsorted(cumulative_flops, fractions * cumulative_flops[-1]).tolist(), fronts.local_count]
+            )
         )
         # Each partner rank, and the index of the placeholder front that receives the partner's last update.
-        self.mergers = [(partner, fronts.own + 2 * i) for i, partner in enumerate(fronts.partners)]
+        self.mergers = [(partner, fronts.local_count + 2 * i) for i, partner in enumerate(fronts.partners)]
         self.shared = [Merger(group, fields, *sizes) for group, sizes in zip(groups_of(self.comm), fronts.merged)]
         self.work: list[Array] = []
         self.record: KernelArguments | None = None
@@ -69,13 +71,13 @@ class Factors:
         work = KernelArguments(
             values["K"], values["KT"], H, W, last_diagonal, values.get("T"), values.get("TT"), *self.work
         )
-        arguments = (fronts.record, self.record, work, _dgemm())
+        arguments = (fronts.record, self.record, work, dgemm_address())
         for number, batch in enumerate(self.batches):
             if number:
                 call_monitor()
             self.kernels.factorise(*arguments, *batch)
         for (partner, front), merger in zip(self.mergers, self.shared):
-            self.comm.Recv(stack[self.update_slices[front - fronts.own + 1]], partner, TAG)
+            self.comm.Recv(stack[self.update_slices[front - fronts.local_count + 1]], partner, TAG)
             if merger.is_shared:
                 self._eliminate_shared(merger, work, front + 1)
             else:
@@ -100,12 +102,12 @@ class Factors:
         front, inverses = self.work[1][: height**2].reshape(height, height).T, self.inverse[first:][: merger.pivots]
         self.kernels.gather(*arguments)
         block = np.array(front[:columns, :columns], order="F")
-        self.kernels.eliminate(_dgemm(), block.ctypes, self.work[2].ctypes, columns, 0, columns, inverses.ctypes)
+        self.kernels.eliminate(dgemm_address(), block.ctypes, self.work[2].ctypes, columns, 0, columns, inverses.ctypes)
         front[:columns, :columns] = block
         merger.finish(front, inverses)
         self.kernels.keep(*arguments)
 
-    def negatives(self) -> int:
+    def negative_eigenvalues(self) -> int:
         """Return the number of negative eigenvalues of the matrix, which equals that of `B`. Collective."""
         blocks, count = self.inverse, 0
         if self.fields == 3:
@@ -124,7 +126,7 @@ class Factors:
             (fronts.record, self.record, doubles(array), self.stencil.size) for array in (rhs, result)
         )
         x[:] = 0
-        self.kernels.forward(*forward_arguments, 0, fronts.own)
+        self.kernels.forward(*forward_arguments, 0, fronts.local_count)
         for partner, front in self.mergers:
             x[fronts.border_of(front)] += self._receive(partner, front)
             self.kernels.forward(*forward_arguments, front + 1, front + 2)
@@ -135,7 +137,7 @@ class Factors:
         for partner, front in reversed(self.mergers):
             self.kernels.backward(*backward_arguments, front + 1, front + 2)
             self.comm.Send(x[fronts.border_of(front)], partner, TAG)
-        self.kernels.backward(*backward_arguments, 0, fronts.own)
+        self.kernels.backward(*backward_arguments, 0, fronts.local_count)
         PETSc.Log.logFlops(self.flops[1])
         return result
 
@@ -161,15 +163,7 @@ class Frontal:
         self.factors.update(W, D)
 
     def convex(self) -> bool:
-        return self.factors.negatives() == self.size
+        return self.factors.negative_eigenvalues() == self.size
 
     def apply(self, residual: Array) -> Array:
         return self.factors.solve(self.factors.stencil.padded(residual))[:2]
-
-
-def _dgemm() -> ctypes.c_void_p:
-    """Return the address of `dgemm` in SciPy's BLAS."""
-    capsule, api = cython_blas.__pyx_capi__["dgemm"], ctypes.pythonapi
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    return ctypes.c_void_p(pointer(capsule, name))

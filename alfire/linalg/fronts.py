@@ -28,7 +28,7 @@ class Fronts:
         first, pivots: for each front, the first node that it eliminates, and the number of such nodes.
         parent: each front's parent, or -1 for the last front.
         border_start, border: the nodes of the fronts' borders, in CSR format.
-        `own`: the number of leading, purely local fronts. Two more follow for each partner: a placeholder for
+        local_count: the number of leading, purely local fronts. Two more follow for each partner: a placeholder for
             the partner's last front, and the front at which the two merge.
         partners: the ranks that send their last update to this rank, one per round.
         leader: the rank that receives this rank's last update, or None on rank 0.
@@ -59,17 +59,17 @@ class Fronts:
         node, column = number[offset : offset + len(points)].copy(), number[pattern.indices]
 
         # One more front, which eliminates nothing, assembles the joints' rows and the update of the local tree.
-        self.own = len(tree.end) + 1
+        self.local_count = len(tree.end) + 1
         end = np.append(tree.end, self.inner)
         self.first, self.pivots = np.append(0, end[:-1]), np.diff(end, prepend=0)
-        self.parent = np.append(tree.parent % self.own, -1)
+        self.parent = np.append(tree.parent % self.local_count, -1)
         self.border_start, self.border = _borders(tree, np.repeat(node, np.diff(pattern.indptr)), column, self.nodes)
         self.partners: list[int] = []
         self.leader: int | None = None
         self._add_merge_fronts()
         self.merged = self._merge_sizes()
 
-        row_start = np.pad(self.first[: self.own], (0, 1 + 2 * len(self.partners)), constant_values=len(rows))
+        row_start = np.pad(self.first[: self.local_count], (0, 1 + 2 * len(self.partners)), constant_values=len(rows))
         children = np.full((len(self.parent), 2), -1)
         below = np.arange(len(self.parent) - 1)
         children[self.parent[below], (self.parent[below] == below + 1).astype(int)] = below
@@ -82,7 +82,7 @@ class Fronts:
 
     def _merge_sizes(self) -> list[tuple[int, int]]:
         """Return the sizes of the merge front of this rank's group in each round. Collective."""
-        comm, mergers = self.comm, range(self.own + 1, len(self.parent), 2)
+        comm, mergers = self.comm, range(self.local_count + 1, len(self.parent), 2)
         sizes_by_leader = comm.allgather(
             {n: (int(self.pivots[f]), len(self.border_of(f))) for n, f in enumerate(mergers)}
         )
@@ -138,7 +138,7 @@ class Fronts:
                 )
 
 
-class Room:
+class FactorisationSize:
     """The memory and the work that one rank needs for a factorisation with `fields` unknowns per vertex.
 
     Sizes and offsets count doubles.

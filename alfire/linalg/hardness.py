@@ -28,7 +28,7 @@ GRADED_FROM, CARRIED_FRACTION = 2, 0.3
 TINY = 1e-30  # keeps the relative sizes of W and D positive, so that they can be inverted
 
 
-class Gauge:
+class HardnessIndicator:
     """Computes the hardness indicator on one level.
 
     The indicator covers the first `count` unknowns of the stencil. The others were carried down from finer levels.

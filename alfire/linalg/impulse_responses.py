@@ -15,7 +15,7 @@ from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.linalg.time_stepping import StackedSolver
-from alfire.linalg.trajectories import faint, spanned, stepped_trajectory
+from alfire.linalg.trajectories import fits_single_precision, pivoted_gram_schmidt, stepped_trajectory
 from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
@@ -64,7 +64,7 @@ class ImpulseResponses(Responses):
     def load(self, amounts: Array) -> Array:
         """Return the load `B amounts` in all stages."""
         amounts = amounts.reshape(-1, self.device_count)[self.control_intervals] * self.shares[:, None]
-        return self.stack.of(self.vertices, lambda stage: self.stage_loads[stage] @ amounts[stage])
+        return self.stack.from_stages(self.vertices, lambda stage: self.stage_loads[stage] @ amounts[stage])
 
     def switching(self, p: Array) -> Array:
         """Return the switching function `B^T p`, on every rank."""
@@ -84,7 +84,7 @@ class ImpulseResponses(Responses):
         if self.version < 0:
             self.basis, trajectories = Basis(self.vertices), []
             for basis, coefficients in map(self._impulse_response, range(self.device_count)):
-                self.basis.extend(basis, faint(coefficients) & self.stack.is_long)
+                self.basis.extend(basis, fits_single_precision(coefficients) & self.stack.is_long)
                 trajectories.append(coefficients)
             self.trajectories = np.pad(np.hstack(trajectories), ((0, 1), (0, 0)))
             self.device_of_column = np.eye(self.device_count)[
@@ -100,7 +100,7 @@ class ImpulseResponses(Responses):
         solver = cast(StackedSolver, self.solver)
         if solver.steppers[0].steady is not None:  # a periodic problem has no initial state to step from
             load = self.load(np.outer(self.is_first, np.eye(self.device_count)[device]))
-            return spanned(
+            return pivoted_gram_schmidt(
                 self.comm,
                 vectors.dense(solver.solve(load), copy=True).reshape(len(self.control_intervals), self.vertices),
             )
@@ -112,7 +112,7 @@ class ImpulseResponses(Responses):
             return bases[0], trajectories[0]
         # The cases are usually similar, and then so are their bases: compress them into one.
         sizes = np.abs(coefficients := block_diag(*trajectories)).max(axis=0)
-        basis, weights = spanned(self.comm, np.vstack(bases) * sizes[:, None])
+        basis, weights = pivoted_gram_schmidt(self.comm, np.vstack(bases) * sizes[:, None])
         return basis, coefficients / sizes @ weights
 
     def state(self, unknowns: Array) -> Array:
@@ -124,7 +124,7 @@ class ImpulseResponses(Responses):
                 for source_stages in self.sources
             ]
         )
-        return self.stack.combining(coefficients, self.basis)
+        return self.stack.from_basis(coefficients, self.basis)
 
     def times(self, strengths: Array) -> Array:
         """Return the state `Z strengths` in all stages."""
@@ -132,7 +132,7 @@ class ImpulseResponses(Responses):
 
     def transposed(self, adjoint_load: Array) -> Array:
         """Return `Z^T adjoint_load`, on every rank."""
-        projections = self.comm.allreduce(self.stack.against(adjoint_load, self.basis))
+        projections = self.comm.allreduce(self.stack.inner_products(adjoint_load, self.basis))
         return (
             sum(
                 self.trajectories[source_stages] * projection
@@ -148,7 +148,7 @@ class ImpulseResponses(Responses):
         unknowns = slice(self.device_count * reaching[0], self.device_count * (reaching[-1] + 1))
         return unknowns, (trajectories.T[:, :, None] * self.device_of_column[:, None]).reshape(len(self.basis), -1)
 
-    def seen(self, rows: sp.csr_matrix) -> Array:
+    def left_multiply(self, rows: sp.csr_matrix) -> Array:
         """Return `rows Z` on every rank. `rows` has all rows of a matrix, and this rank's columns."""
         product, entries = np.zeros((rows.shape[0], self.count)), rows.tocoo()
         stages, vertices = np.divmod(entries.col, max(self.vertices, 1))
@@ -162,7 +162,7 @@ class ImpulseResponses(Responses):
             )
         return self.comm.allreduce(product)
 
-    def weighed(self, weights: Array) -> Array:
+    def weighted_gram(self, weights: Array) -> Array:
         """Return `Z^T diag(weights) Z` on every rank.
 
         Successive stages with proportional weights share one square root of the basis's Gram matrix.
@@ -173,13 +173,13 @@ class ImpulseResponses(Responses):
             np.zeros((0, len(self.basis))),
         )
         if total(self.comm, weights < 0):
-            return self.weighed(np.maximum(weights, 0)) - self.weighed(np.maximum(-weights, 0))
+            return self.weighted_gram(np.maximum(weights, 0)) - self.weighted_gram(np.maximum(-weights, 0))
         for stage, stage_weights in enumerate(self.stack.rows(weights)):
             if not (size := total(self.comm, stage_weights)):
                 continue
             if total(self.comm, np.abs(stage_weights / size - normalised)) > PROPORTIONAL_TOLERANCE:
                 normalised = stage_weights / size
-                eigenvalues, eigenvectors = np.linalg.eigh(self.comm.allreduce(self.basis.weighed(normalised)))
+                eigenvalues, eigenvectors = np.linalg.eigh(self.comm.allreduce(self.basis.weighted_gram(normalised)))
                 gram_root = (eigenvectors * np.maximum(eigenvalues, 0) ** 0.5).T[
                     eigenvalues > np.finfo(float).eps * eigenvalues.max(initial=0)
                 ]

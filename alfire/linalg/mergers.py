@@ -14,7 +14,7 @@ from scipy.linalg.blas import dtrsm
 from alfire.support.parallel import Array
 
 # A border's update is shared above this many flops. Fewer take about as long as the messages that would share them.
-WORTHWHILE = 2e7
+MIN_SHARED_FLOPS = 2e7
 GROUPS_KEYVAL = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, groups: [group.Free() for group in groups])
 
 
@@ -53,7 +53,7 @@ class Merger:
     @property
     def is_shared(self) -> bool:
         """Whether the border's update is large enough to be shared among the ranks."""
-        return bool(self.flops(self.border) > WORTHWHILE)
+        return bool(self.flops(self.border) > MIN_SHARED_FLOPS)
 
     @cached_property
     def ends(self) -> Array:

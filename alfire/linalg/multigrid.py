@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from alfire.linalg import coarsening
 from alfire.linalg.frontal import Frontal
-from alfire.linalg.hardness import Gauge, kinds, misfits
+from alfire.linalg.hardness import HardnessIndicator, kinds, misfits
 from alfire.linalg.level_transfer import LevelTransfer
 from alfire.linalg.smoother import Smoother
 from alfire.linalg.sparse import Stencil
@@ -28,9 +28,9 @@ class Multigrid:
     def __init__(self, stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> None:
         self.stencil, self.comm, self.version = stencil, stencil.comm, -1
         self.levels = coarsening.levels(stencil, prolongations, prefix)
-        self.descents: list[LevelTransfer] = []
+        self.transfers: list[LevelTransfer] = []
         self.smoothers: list[Smoother] = []
-        self.indicators: list[Gauge] = []
+        self.indicators: list[HardnessIndicator] = []
         self.coarse_solver: Frontal | None = None
 
     def prepare(self, W: Array, D: Array) -> None:
@@ -42,16 +42,16 @@ class Multigrid:
         for depth, level in enumerate(self.levels):
             if depth == len(self.smoothers):
                 self.smoothers.append(Smoother(stencil))
-                self.indicators.append(Gauge(stencil, len(origin)))
+                self.indicators.append(HardnessIndicator(stencil, len(origin)))
             sizes = self.indicators[depth].sizes(W, D)
             hardness = self.indicators[depth].hardness(sizes, depth)
-            if depth == len(self.descents) or not self._is_reusable(
-                self.descents[depth], hardness, None if depth else sizes
+            if depth == len(self.transfers) or not self._is_reusable(
+                self.transfers[depth], hardness, None if depth else sizes
             ):
                 self._drop(depth)
                 kind = kinds(sizes) if kind is None else kind
-                self.descents.append(LevelTransfer(level, stencil, origin, kind, hardness > CARRY_THRESHOLD, depth))
-            transfer = self.descents[depth]
+                self.transfers.append(LevelTransfer(level, stencil, origin, kind, hardness > CARRY_THRESHOLD, depth))
+            transfer = self.transfers[depth]
             self.smoothers[depth].prepare(W, D, transfer.frozen)
             stencil, origin, kind, (W, D) = (
                 transfer.coarse,
@@ -73,16 +73,16 @@ class Multigrid:
 
     def _drop(self, depth: int) -> None:
         """Discard all levels that are coarser than the level `depth`."""
-        del self.descents[depth:], self.smoothers[depth + 1 :], self.indicators[depth + 1 :]
+        del self.transfers[depth:], self.smoothers[depth + 1 :], self.indicators[depth + 1 :]
         self.coarse_solver = None
         PETSc.garbage_cleanup(self.comm)
 
     def apply(self, residual: Array, depth: int = 0) -> Array:
         """Return the correction of one V-cycle for a `residual` on the level `depth`."""
-        if depth == len(self.descents):
+        if depth == len(self.transfers):
             assert self.coarse_solver is not None
             return self.coarse_solver.apply(residual)
-        smoother, transfer = self.smoothers[depth], self.descents[depth]
+        smoother, transfer = self.smoothers[depth], self.transfers[depth]
         x = smoother.sweep(residual)
         coarse = np.stack([transfer.restrict(part) for part in smoother.residual(residual, x)])
         for part, correction in zip(x, self.apply(coarse, depth + 1)):

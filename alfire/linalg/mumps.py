@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from alfire.linalg.fronts import Room
+from alfire.linalg.fronts import FactorisationSize
 from alfire.linalg.sparse import Defaults, Map, Stencil, configure, from_rows
 from alfire.support.errors import Breakdown
 from alfire.support.memory import require_room
@@ -27,11 +27,13 @@ def require_mumps_room(stencil: Stencil, fields: int, triangles: int = 1) -> Non
     `fields` is the number of unknowns per vertex. `triangles` is 1 for `L D L^T`, and 2 for LU.
     """
     require_room(
-        stencil.comm, MEMORY_FACTOR * triangles * Room(stencil.fronts, fields).bytes, "a factorisation with pivoting"
+        stencil.comm,
+        MEMORY_FACTOR * triangles * FactorisationSize(stencil.fronts, fields).bytes,
+        "a factorisation with pivoting",
     )
 
 
-class TwoField:
+class MumpsBackend:
     """The back end of last resort: slow, but stable for any `W`, `D` and `H`. See `Backend` for its interface."""
 
     name = "ldlt"

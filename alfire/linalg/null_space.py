@@ -85,7 +85,7 @@ class NullSpace:
         """Replace the vector that spans the null space of `K` on each component."""
         self.mode = mode
 
-    def follow(self, stencil: Stencil) -> None:
+    def update_grounded(self, stencil: Stencil) -> None:
         """Update `grounded` with the new Jacobian `K` of a nonlinear equation."""
         for name, rows in zip(("K", "KT"), self._grounded_rows(stencil)):
             self.grounded.refill(name, rows)
@@ -107,7 +107,7 @@ class NullSpace:
         """Return the weighted mean of the nodal `values` over each component. Collective."""
         return self.sums(values * weights) / self.sums(weights)
 
-    def cancelled(self, values: Array, weights: Array, along: Array | float = 1.0) -> Array:
+    def incompatible_part(self, values: Array, weights: Array, along: Array | float = 1.0) -> Array:
         """Return the multiple of `weights` on each component whose subtraction makes `values` orthogonal to `along`.
 
         That is `weights (values . along) / (weights . along)`, or 0 where the denominator is 0. Collective.

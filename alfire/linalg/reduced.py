@@ -37,11 +37,11 @@ class Reduced:
         self.systems = self.iterations = 0
         self.shift, self.version, self.revision = 0.0, -1, -1
 
-    @PETSc.Log.EventDecorator("alfire factorise")
     def count_system(self) -> None:
         """Count one linear system that was solved without this object."""
         self.systems += 1
 
+    @PETSc.Log.EventDecorator("alfire factorise")
     def update(self, W: Array, D: Array) -> None:
         """Set the diagonals, and factorise `I + D A`, bordered by the constraints `responses.balances`.
 
@@ -51,11 +51,11 @@ class Reduced:
         responses, self.systems = self.responses, self.systems + 1
         responses.refresh()
         if self.version != responses.version:
-            self.base_gram, self.version = responses.weighed(self.base_W), responses.version
+            self.base_gram, self.version = responses.weighted_gram(self.base_W), responses.version
         if self.revision != self.stencil.revision:
             self.curvature, self.revision = responses.curvature(), self.stencil.revision
         self.W, self.D = W, gathered(self.comm, D)
-        self.A = self.base_gram + responses.weighed(self.W - self.base_W) + self.curvature
+        self.A = self.base_gram + responses.weighted_gram(self.W - self.base_W) + self.curvature
         if not np.isfinite(self.A).all():
             raise Breakdown("a linear system has no finite solution")
         self.shift = 0.0 if self.stencil.constant else self._convexifying_shift()

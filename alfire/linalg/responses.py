@@ -79,10 +79,10 @@ class Responses:
         return self.Z.shape[1]
 
     def state(self, unknowns: Array) -> Array:
-        """Return `Z unknowns` from the stored `Z`, so that its rounding errors are consistent with `seen`."""
+        """Return `Z unknowns` from the stored `Z`, so that its rounding errors are consistent with `left_multiply`."""
         return self.Z @ unknowns
 
-    def seen(self, rows: sp.csr_matrix) -> Array:
+    def left_multiply(self, rows: sp.csr_matrix) -> Array:
         """Return `rows Z` on every rank. `rows` has all rows of a matrix, and this rank's columns."""
         return self.comm.allreduce(rows @ self.Z)
 
@@ -175,7 +175,7 @@ class Responses:
     def _solving_is_cheaper(self) -> bool:
         return self.loads.shape[1] > MANY_DEVICES and self.stencil.dimension < 3
 
-    def weighed(self, weights: Array) -> Array:
+    def weighted_gram(self, weights: Array) -> Array:
         """Return `Z^T diag(weights) Z`, on every rank."""
         result, weights = np.zeros((self.Z.shape[1],) * 2), vectors.dense(weights)
         for sign in (1, -1):

@@ -69,7 +69,7 @@ def aligned(rows: sp.csr_matrix, pattern: sp.csr_matrix) -> Array:
     return np.asarray(rows[entry_rows(pattern), pattern.indices]).ravel()
 
 
-def hollow(comm: PETSc.Comm | MPI.Comm, sizes: tuple[int, int | None]) -> PETSc.Vec:
+def uninitialised_vector(comm: PETSc.Comm | MPI.Comm, sizes: tuple[int, int | None]) -> PETSc.Vec:
     """Return an uninitialised vector, which occupies no memory until it is written to. `sizes` is (local, global)."""
     return PETSc.Vec().createWithArray(np.empty(sizes[0]), sizes, comm=comm)
 
@@ -84,7 +84,9 @@ class Map:
         self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], like: PETSc.Mat, *, transpose: bool = False
     ) -> None:
         self.operation = operation
-        self.result, self.source = (hollow(like.comm, sizes) for sizes in like.getSizes()[:: -1 if transpose else 1])
+        self.result, self.source = (
+            uninitialised_vector(like.comm, sizes) for sizes in like.getSizes()[:: -1 if transpose else 1]
+        )
 
     def __call__(self, values: Array) -> Array:
         result = np.empty(self.result.getLocalSize())
@@ -259,7 +261,7 @@ class Stencil:
         self.matrices[name].assemble()
         self.version, self.revision = self.version + (name != "H"), self.revision + 1
 
-    def curve(self, values: Array | float) -> None:
+    def set_hessian(self, values: Array | float) -> None:
         """Set the values of `H`, if there is one. Unchanged values keep `revision`, so cached results stay valid."""
         if self.curved and anywhere(self.comm, values != self.values["H"]):
             self.assign("H", values + np.zeros(self.pattern.nnz))

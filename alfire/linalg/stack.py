@@ -36,7 +36,7 @@ class Stack:
         """Whether the vectors are so long that saving memory matters more than saving time."""
         return self.uses_blocks and self.count * self.vertices > LONG
 
-    def of(self, size: int, source: Source, *, costly: bool = False) -> Array:
+    def from_stages(self, size: int, source: Source, *, costly: bool = False) -> Array:
         """Return the stacked vector whose stage `s` is `source(s)`: `size` local entries, or one number for them all.
 
         A `costly` source is evaluated once and stored, unless the stack `is_long`.
@@ -46,30 +46,32 @@ class Stack:
         lazy = BlockVector([size] * self.count, source)
         if self.is_long or (self.uses_blocks and not costly):
             return cast(Array, lazy)
-        return self.holding(dense(lazy).reshape(self.count, size))
+        return self.from_rows(dense(lazy).reshape(self.count, size))
 
-    def holding(self, rows: Array) -> Array:
+    def from_rows(self, rows: Array) -> Array:
         """Return a stacked vector that views `rows`, one for each stage. The caller must not change them afterwards."""
         return (
-            self.of(rows.shape[1], lambda stage: np.asarray(rows[stage], float)) if self.uses_blocks else rows.ravel()
+            self.from_stages(rows.shape[1], lambda stage: np.asarray(rows[stage], float))
+            if self.uses_blocks
+            else rows.ravel()
         )
 
-    def combining(self, weights: Array, basis: Basis) -> Array:
+    def from_basis(self, weights: Array, basis: Basis) -> Array:
         """Return the stacked vector whose stage `s` has the coefficients `weights[s]` in `basis`."""
         if not self.is_long:
-            return self.holding(basis.combined(weights))
+            return self.from_rows(basis.combined(weights))
         group = lru_cache(1)(lambda number: basis.combined(weights[number * STAGES_PER_PASS :][:STAGES_PER_PASS]))
-        return self.of(
+        return self.from_stages(
             basis.size, lambda stage: group(stage // STAGES_PER_PASS)[stage % STAGES_PER_PASS] if len(basis) else 0.0
         )
 
-    def against(self, values: Array, basis: Basis) -> Array:
+    def inner_products(self, values: Array, basis: Basis) -> Array:
         """Return the local inner products of each stage of `values` with each basis vector, one row per stage."""
         rows, groups = (
             self.rows(values),
             np.split(np.arange(self.count), range(STAGES_PER_PASS, self.count, STAGES_PER_PASS)),
         )
-        return np.vstack([basis.against(np.array([rows[stage] for stage in group])) for group in groups])
+        return np.vstack([basis.inner_products(np.array([rows[stage] for stage in group])) for group in groups])
 
     def rows(self, values: Array) -> Array:
         """Return a view of `values` with a row for each stage. A BlockVector's rows can only be read, one at a time."""

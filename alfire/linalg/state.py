@@ -119,7 +119,7 @@ class _Definite:
             self.version = self.stencil.version
             if self.stencil.constant:
                 self.factors.drop_work()
-            if self.factors.negatives():
+            if self.factors.negative_eigenvalues():
                 raise Breakdown("an indefinite matrix needs pivoting")
         return self.factors.solve(rhs)
 

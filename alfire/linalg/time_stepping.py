@@ -227,7 +227,7 @@ class StackedSolver:
                 return steppers[case].times(lambda s: factors[first + s] * rows[first + s], within, True)
             return factors[stage] * steppers[case].times(lambda s: rows[first + s], within, False)
 
-        return self.stack.of(self.vertices, product, costly=True)
+        return self.stack.from_stages(self.vertices, product, costly=True)
 
     def correction(self, residual: Array, *, transpose: bool = False) -> Array:
         """Solve for a correction. A long one is stored in single precision, unless the problem is periodic."""
@@ -252,7 +252,7 @@ class StackedSolver:
             solution /= factors[:, None]
         if largest(self.comm, [solution.max(initial=0), -solution.min(initial=0)]) == np.inf:
             raise Breakdown("the operator is singular")
-        return self.stack.holding(solution)
+        return self.stack.from_rows(solution)
 
     def supg_term(self, load: Array) -> Array:
         """Return `T load`, which distributes each control interval's field over the stages of that interval."""
@@ -262,7 +262,7 @@ class StackedSolver:
             share, stencil, source = self.supg_terms[stage]
             return share * stencil.supg_term(rows[source])
 
-        return self.stack.of(self.vertices, stage_load, costly=True)
+        return self.stack.from_stages(self.vertices, stage_load, costly=True)
 
     def at_controls(self, adjoint: Array) -> Array:
         """Return `T^T adjoint`, which sums each control interval's adjoints at the stage that stores its field."""
@@ -276,7 +276,7 @@ class StackedSolver:
             )
             return sum(parts, np.zeros(self.vertices))
 
-        return self.stack.of(self.vertices, interval_adjoint, costly=True)
+        return self.stack.from_stages(self.vertices, interval_adjoint, costly=True)
 
     def forget(self) -> None:
         """Do nothing. Rescaling changes only `factor`, so the factorisations of the stages stay valid."""
@@ -294,4 +294,4 @@ class StackedSolver:
         )
         diagonals = {block: block.rows.diagonal(first) if block.rows.shape[0] else np.zeros(0) for block in set(blocks)}
         factors = self.factor * self.weights
-        return self.stack.of(self.vertices, lambda stage: factors[stage] * diagonals[blocks[stage]])
+        return self.stack.from_stages(self.vertices, lambda stage: factors[stage] * diagonals[blocks[stage]])

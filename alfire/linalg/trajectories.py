@@ -86,7 +86,7 @@ def stepped_trajectory(stepper: TimeStepper, load: Array, amounts: Array) -> tup
         history.append(_padded_combination([load_response, *solutions], [amount, *-weights], states.count))
         largest_norm = max(largest_norm, float(np.linalg.norm(history[-1])))
     trajectories = np.array([_padded_combination([coefficients], [1.0], states.count) for coefficients in history])
-    directions, weights = spanned(MPI.COMM_SELF, trajectories)
+    directions, weights = pivoted_gram_schmidt(MPI.COMM_SELF, trajectories)
     return directions @ states.rows, weights
 
 
@@ -110,11 +110,11 @@ def compressed(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
         Basis(states.sizes[0]),
         np.array([_padded_combination([coefficients], [1.0], span.count) for coefficients in weights]),
     )
-    basis.extend(span.rows, faint(trajectories))
-    return stack.combining(trajectories, basis)
+    basis.extend(span.rows, fits_single_precision(trajectories))
+    return stack.from_basis(trajectories, basis)
 
 
-def faint(weights: Array) -> Array:
+def fits_single_precision(weights: Array) -> Array:
     """Return a mask of the basis vectors whose coefficients `weights` are so small that single precision suffices."""
     sizes = np.abs(weights).max(axis=0)
     return sizes * np.finfo(np.float32).eps / 2 < TRUNCATION_TOLERANCE * sizes.max(initial=0)
@@ -128,7 +128,7 @@ def _padded_combination(vectors: list[Array], factors: list[float], size: int) -
     return result
 
 
-def spanned(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
+def pivoted_gram_schmidt(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis of the rows of `states`, and each row's coefficients. Collective.
 
     The method is Gram-Schmidt with pivoting, truncated at `TRUNCATION_TOLERANCE`. It overwrites `states`.

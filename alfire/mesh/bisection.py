@@ -51,7 +51,7 @@ class Bisection:
             pending = near[(times[near] > 0) | (self._midpoint(self._edges(cells[near])[1]) >= 0).any(axis=1)]
         return cells, ancestors
 
-    def follow(self, facets: Array) -> Array:
+    def split_facets(self, facets: Array) -> Array:
         """Return the pieces into which `refine` has cut the given facets."""
         while facets.shape[1] > 1:
             ends, keys = self._longest_edges(facets)

@@ -49,7 +49,7 @@ def distinct_rows(rows: Array) -> tuple[Array, Array, Array]:
     return order[new], numbers, np.bincount(numbers)
 
 
-def pulled(kind: str, cells: Array) -> tuple[Array, Array]:
+def pulling_triangulation(kind: str, cells: Array) -> tuple[Array, Array]:
     """Split cells into simplices by the pulling triangulation. Return the simplices and each one's parent cell.
 
     Every face and every cell is split from its lowest-numbered vertex, so neighbouring cells match.
@@ -63,7 +63,7 @@ def pulled(kind: str, cells: Array) -> tuple[Array, Array]:
     apex, pieces, parents = cells.min(axis=1), [], []
     for side in SIDES[kind]:
         opposite = numbers[(cells[:, side] != apex[:, None]).all(axis=1)]
-        triangles, faces = pulled("quad" if len(side) == 4 else "triangle", cells[opposite][:, side])
+        triangles, faces = pulling_triangulation("quad" if len(side) == 4 else "triangle", cells[opposite][:, side])
         pieces.append(np.column_stack([triangles, apex[opposite[faces]]]))
         parents.append(opposite[faces])
     return np.concatenate(pieces), np.concatenate(parents)

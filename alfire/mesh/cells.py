@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alfire.mesh.elements import CELL_TYPES, basis, basis_slopes, reference_nodes
+from alfire.mesh.elements import CELL_TYPES, basis, basis_gradients, reference_nodes
 from alfire.mesh.locator import Locator
 from alfire.mesh.simplices import SPLITS, near_pairs
 from alfire.support.aliases import FunctionSpace
@@ -40,7 +40,7 @@ class Cells:
         if self.locator is None or not len(points):
             return np.zeros(len(points), int), np.zeros_like(points), np.full(len(points), -np.inf)
         affine = self.nodes.shape[1] == points.shape[1] + 1
-        simplices, weights = self.locator.thoroughly(points) if affine else self.locator(points)
+        simplices, weights = self.locator.locate_exhaustively(points) if affine else self.locator(points)
         cells, pieces = np.divmod(simplices, len(self.reference_pieces))
         reference = np.einsum("pc,pcx->px", weights, self.reference_pieces[pieces])
         if affine:
@@ -58,7 +58,9 @@ class Cells:
 
     def jacobians(self, cells: Array, reference: Array) -> Array:
         """Return the Jacobian of each cell's map at its reference point, by point, physical and reference axis."""
-        return np.einsum("pnx,pnr->pxr", self.nodes[cells] - self.nodes[cells, :1], basis_slopes(self.space, reference))
+        return np.einsum(
+            "pnx,pnr->pxr", self.nodes[cells] - self.nodes[cells, :1], basis_gradients(self.space, reference)
+        )
 
     def _invert(self, cells: Array, points: Array, reference: Array) -> tuple[Array, Array]:
         """Invert each cell's map at its point by Newton's method, starting from `reference`.

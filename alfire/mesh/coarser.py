@@ -51,10 +51,10 @@ def _collapse_levels(mesh: Mesh, count: int) -> list[MeshArrays]:
     facets = {tag: gather(numbers[tags.facet_vertices(mesh, tag)]) for tag in tags.tags_of(mesh, "facet")}
 
     def coarsen() -> list[MeshArrays]:
-        kinds, levels = np.zeros(len(cells), int), []
+        labels, levels = np.zeros(len(cells), int), []
         for number, inside in enumerate(members.values(), 1):
-            kinds[inside] = number * len(cells) + np.unique(kinds[inside], return_inverse=True)[1]
-        collapse = Collapse(points, cells, kinds, facets)
+            labels[inside] = number * len(cells) + np.unique(labels[inside], return_inverse=True)[1]
+        collapse = Collapse(points, cells, labels, facets)
         for _ in range(count):
             collapse.halve()
             used = np.bincount(collapse.cells.ravel(), minlength=len(points)) > 0

@@ -17,8 +17,8 @@ ROUNDS = 10  # of collapses in each halving; one round can move a third of the v
 class Collapse:
     """Coarsens a mesh of triangles by moving vertices onto their neighbours. No vertex is renumbered.
 
-    The boundary, the tagged facets and the edges between cells of different `kinds` are feature lines. A vertex on a
-    feature line moves only along it.
+    The boundary, the tagged facets and the edges between cells of different `labels` are feature lines. A vertex on a
+    feature line moves only along it. `labels` has an integer for each cell, equal for cells with the same tags.
 
     Attributes:
         cells: the remaining triangles, anticlockwise.
@@ -27,14 +27,14 @@ class Collapse:
         lines: the edges of the feature lines.
     """
 
-    def __init__(self, points: Array, cells: Array, kinds: Array, facets: dict[int, Array]) -> None:
+    def __init__(self, points: Array, cells: Array, labels: Array, facets: dict[int, Array]) -> None:
         self.points, self.origins = points, np.arange(len(cells))
         self.facets = facets = {tag: _distinct_edges(rows) for tag, rows in facets.items()}
         self.cells = np.where((self._quality(*cells.T) < 0)[:, None], cells[:, ::-1], cells)
         self.rng = np.random.default_rng(0)
         keys = edge_keys(*_edges(self.cells).T)
         order = np.argsort(keys)
-        keys, sides = keys[order], np.repeat(kinds, 3)[order]
+        keys, sides = keys[order], np.repeat(labels, 3)[order]
         same = (keys[1:] == keys[:-1]) & (sides[1:] == sides[:-1])
         borders = edge_ends(keys[~(np.r_[same, False] | np.r_[False, same])])
         self.lines = _distinct_edges(np.concatenate([borders, *facets.values()]))

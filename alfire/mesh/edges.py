@@ -23,16 +23,16 @@ RELATIVE_ERROR, MAX_ERROR, CANCELLED = 2e-7, 1e-6, 16 * np.finfo(float).eps
 DIRECTION = np.sqrt([1.0, 2.0, 3.0])  # of the perturbation; no edge that a person would write is parallel to it
 
 
-def has_edges(expression: Expression) -> bool:
+def has_coordinate_comparisons(expression: Expression) -> bool:
     """Return whether an expression contains a comparison that depends on the coordinates."""
     return any(map(_compares_coordinates, unique_pre_traversal(expression)))
 
 
-def settled(mesh: Mesh, expression: Expression, *, edge: bool | None = None) -> Expression:
+def with_robust_comparisons(mesh: Mesh, expression: Expression, *, edge: bool | None = None) -> Expression:
     """Rewrite an expression so that a point within rounding of a comparison's edge counts as exactly on it.
 
     By default, `<=` holds on the edge and `<` does not. With `edge` True both hold there, and with False both fail.
-    Collective if the expression `has_edges`.
+    Collective if the expression `has_coordinate_comparisons`.
     """
     comparisons = [node for node in unique_pre_traversal(expression) if _compares_coordinates(node)]
     if not comparisons:

@@ -30,7 +30,7 @@ def basis(space: FunctionSpace, points: Array) -> Array:
     return _evaluate_monomials(powers, points) @ weights
 
 
-def basis_slopes(space: FunctionSpace, points: Array) -> Array:
+def basis_gradients(space: FunctionSpace, points: Array) -> Array:
     """Evaluate the derivatives of a scalar space's basis at reference points, indexed by point, node and axis."""
     powers, weights = _monomials(space)
     axes = np.eye(powers.shape[1], dtype=int)

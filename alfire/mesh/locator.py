@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 from mpi4py import MPI
 
-from alfire.mesh.simplices import holders, search_tree
+from alfire.mesh.simplices import candidate_simplices, search_tree
 from alfire.support.parallel import Array
 
 # If a point is not in the simplex with the nearest centre, the search widens to these numbers of simplices in turn.
@@ -20,7 +20,7 @@ class Locator:
         self.corners, self.tree = corners, search_tree(corners.mean(axis=1))
         self.inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
-    def within(self, simplices: Array, points: Array) -> Array:
+    def barycentric_coordinates(self, simplices: Array, points: Array) -> Array:
         """Return the barycentric coordinates of points in the given simplices."""
         trailing = np.einsum("...x,...xc->...c", points - self.corners[simplices, 0], self.inverses[simplices])
         return np.concatenate([1 - trailing.sum(axis=-1, keepdims=True), trailing], axis=-1)
@@ -35,7 +35,7 @@ class Locator:
             simplices[outside], weights[outside] = self._among_nearest(points[outside], FEW_CANDIDATES)
         return simplices, weights
 
-    def thoroughly(self, points: Array) -> tuple[Array, Array]:
+    def locate_exhaustively(self, points: Array) -> tuple[Array, Array]:
         """Locate points as a call does, but fall back on a search of all simplices that might contain them.
 
         In a stretched or graded mesh, the simplex that contains a point need not have its centre nearby.
@@ -44,7 +44,7 @@ class Locator:
         if len(outside := np.flatnonzero(weights.min(axis=1) < -ROUNDING)):
             simplices[outside], weights[outside] = self._among_nearest(points[outside], MANY_CANDIDATES)
         outside = np.flatnonzero(weights.min(axis=1) < -ROUNDING)
-        for simplex, point, coordinates in holders(self.corners, points[outside]) if len(outside) else ():
+        for simplex, point, coordinates in candidate_simplices(self.corners, points[outside]) if len(outside) else ():
             depth = weights[outside].min(axis=1)
             np.maximum.at(depth, point, coordinates.min(axis=1))
             best = coordinates.min(axis=1) >= depth[point]
@@ -54,7 +54,7 @@ class Locator:
     def _among_nearest(self, points: Array, count: int) -> tuple[Array, Array]:
         """Return each point's best simplex among the `count` with the nearest centres, and its coordinates there."""
         near = self.tree.query(points, list(range(1, min(count, len(self.corners)) + 1)))[1]
-        weights = self.within(near, points[:, None])
+        weights = self.barycentric_coordinates(near, points[:, None])
         best = (np.arange(len(points)), weights.min(axis=2).argmax(axis=1))
         return near[best], weights[best]
 

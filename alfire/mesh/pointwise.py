@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from alfire.mesh import geometry, tags
 from alfire.mesh.cells import Cells
-from alfire.mesh.elements import basis, basis_slopes, owned_cells, vertex_space
+from alfire.mesh.elements import basis, basis_gradients, owned_cells, vertex_space
 from alfire.mesh.locator import Surface
 from alfire.mesh.simplices import as_simplices
 from alfire.mesh.vertices import vertex_points
@@ -26,14 +26,14 @@ class LocatedPoints:
 
     Attributes:
         inside: for every point, whether it lies in the mesh.
-        mine: the indices of the points that are assigned to this rank. The arrays below run over these.
+        local_indices: the indices of the points that are assigned to this rank. The arrays below run over these.
         cells: the owned cell that contains each point.
         reference: the point's reference coordinates in that cell.
         jacobians: the Jacobian of the cell's map there.
     """
 
     inside: Array
-    mine: Array
+    local_indices: Array
     cells: Array
     reference: Array
     jacobians: Array
@@ -82,9 +82,9 @@ class Pointwise:
         comm, entries = self.mesh.comm, basis(space, located.reference)
         if tau_velocities is not None:
             along = np.linalg.solve(located.jacobians, tau_velocities[located.cells][..., None])
-            entries += (basis_slopes(space, located.reference) @ along)[..., 0]
+            entries += (basis_gradients(space, located.reference) @ along)[..., 0]
         nodes = space.dof_dset.lgmap.indices[owned_cells(space)[located.cells]]
-        triples = (entries.ravel(), nodes.ravel(), np.repeat(located.mine, nodes.shape[1]))
+        triples = (entries.ravel(), nodes.ravel(), np.repeat(located.local_indices, nodes.shape[1]))
         entries, nodes, columns = map(np.concatenate, zip(*comm.allgather(triples)))
         size = space.dof_dset.size
         nodes = nodes - (comm.exscan(size) or 0)

@@ -51,7 +51,7 @@ class GatheredMesh:
         bisection = Bisection(np.hstack([self.flat, values]), dimension)
         cells, ancestors = bisection.refine(self.cells, times)
         order = np.argsort(ancestors, kind="stable")  # neighbours stay near each other in memory
-        facets = {tag: bisection.follow(rows) for tag, rows in self.facets.items()}
+        facets = {tag: bisection.split_facets(rows) for tag, rows in self.facets.items()}
         flat, values = np.split(bisection.points, [dimension], axis=1)
         return GatheredMesh(flat.copy(), cells[order], self.roots[ancestors[order]], facets), values
 
@@ -191,7 +191,7 @@ class Refined:
         weights = basis(vertex_space(self.mesh), reference_nodes(space))[node]
         return evaluate(self.roots[cell], np.einsum("pc,pcx->px", weights, self.flat[cell]))
 
-    def carry(self, source: fd.Function) -> fd.Function:
+    def interpolate_from_root(self, source: fd.Function) -> fd.Function:
         """Interpolate a Function of the root mesh onto this mesh."""
         element = self.root.element(source)
         space = scalar = fd.FunctionSpace(self.mesh, *element)

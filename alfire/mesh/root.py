@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 
 from alfire.mesh import geometry, tags
-from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, pulled
+from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, pulling_triangulation
 from alfire.mesh.elements import CELL_TYPES, basis, owned_cells, reference_nodes, vertex_space
 from alfire.mesh.simplices import barycentric, position_numbers
 from alfire.mesh.vertices import centroids, vertex_points
@@ -41,7 +41,7 @@ class RootMesh:
         self.points, self.numbers = points[order], numbers[: space.dof_dset.size]
         cells = self._allgather(numbers[owned_cells(space)])
         self.kind, corners = CELL_TYPES[points.shape[1], cells.shape[1]]
-        simplices, parents = pulled(self.kind, cells[:, corners])
+        simplices, parents = pulling_triangulation(self.kind, cells[:, corners])
         simplices.sort(axis=1)
         order = np.lexsort(simplices.T[::-1])
         self.simplices, self.parents = simplices[order], parents[order]
@@ -77,7 +77,7 @@ class RootMesh:
     def _facets(self, tag: int, numbers: Array) -> Array:
         """Return all ranks' facets with a tag as sorted, distinct simplices. `numbers` renumbers the local vertices."""
         rows = tags.facet_vertices(self.mesh, tag)
-        facets, _ = pulled(SIDE_KINDS[rows.shape[1]], self._allgather(numbers[rows]))
+        facets, _ = pulling_triangulation(SIDE_KINDS[rows.shape[1]], self._allgather(numbers[rows]))
         return np.unique(np.sort(facets, axis=1), axis=0)
 
     def _table(self, function: fd.Function) -> tuple[FunctionSpace, Array]:

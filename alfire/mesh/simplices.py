@@ -60,7 +60,7 @@ def search_tree(points: Array) -> Any:
     return KDTree(points + NOT_DENORMAL)
 
 
-def holders(corners: Array, points: Array) -> Iterator[tuple[Array, Array, Array]]:
+def candidate_simplices(corners: Array, points: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Yield batches of candidate pairs: simplex indices, point indices, and the points' barycentric coordinates."""
     for simplex, point in near_pairs(corners, points):
         yield simplex, point, barycentric(corners[simplex], points[point])

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.mesh.edges import settled
+from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.record import mesh_record
 from alfire.support.aliases import Expression, Mesh, Region, Tags
 from alfire.support.errors import ErrorCollector, InputError, suggestion
@@ -142,7 +142,7 @@ def indicator(mesh: Mesh, region: Region) -> Expression:
     if tags is None:
         return ufl.as_ufl(1.0)
     inside = cell_indicator(mesh, [mesh.cell_subset(tag).indices for tag in tags])
-    inside.alfire_source = (lambda other, _: indicator(other, tags)), inside.dat.data_ro.copy()  # see `Mover`
+    inside.alfire_source = (lambda other, _: indicator(other, tags)), inside.dat.data_ro.copy()  # see `ProblemTransfer`
     return inside
 
 
@@ -156,7 +156,7 @@ def cell_indicator(mesh: Mesh, groups: Sequence[np.ndarray]) -> fd.Function:
 
 def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
     """Return the integral over tagged facets, which may lie inside the mesh. "all" is the exterior boundary."""
-    tags, integrand = resolve(mesh, "facet", on), settled(mesh, ufl.as_ufl(integrand))
+    tags, integrand = resolve(mesh, "facet", on), with_robust_comparisons(mesh, ufl.as_ufl(integrand))
     if tags is None:
         return integrand * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
     parts = []

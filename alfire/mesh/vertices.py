@@ -13,7 +13,7 @@ from alfire.support.parallel import Array, largest
 PERIOD_ROUNDING = 1e-9  # a jump in a coordinate below this fraction of the greatest jump is rounding, and no period
 
 
-def is_broken(mesh: Mesh) -> bool:
+def has_discontinuous_coordinates(mesh: Mesh) -> bool:
     """Return whether the coordinates are discontinuous between cells, as on a periodic mesh."""
     return not mesh.coordinates.ufl_element().sobolev_space <= ufl.H1
 
@@ -24,7 +24,7 @@ def vertex_points(mesh: Mesh, *, halo: bool = False, greatest: bool = False) -> 
     A vertex on a periodic seam has several positions. It gets the least value of each coordinate, or the `greatest`.
     """
     coordinates, space = mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)
-    if is_broken(mesh):
+    if has_discontinuous_coordinates(mesh):
         coordinates = fd.Function(space)
         coordinates.dat.data_wo_with_halos[:] = -np.inf if greatest else np.inf
         fd.assemble(
@@ -56,4 +56,4 @@ def centroids(mesh: Mesh) -> Array:
     )
     centres = moments.reshape(-1, mesh.geometric_dimension) / integrate(test * tags.cells(mesh))[:, None]
     # The centroid of a vertex on a periodic seam lies in mid-mesh, perhaps on another's, so the position is appended.
-    return np.hstack([centres, vertex_points(mesh)]) if is_broken(mesh) else centres
+    return np.hstack([centres, vertex_points(mesh)]) if has_discontinuous_coordinates(mesh) else centres

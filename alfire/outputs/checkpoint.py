@@ -39,8 +39,8 @@ NAME = folders.CHECKPOINT
 # the size per mesh entity (cell, face, edge or vertex), and the size per nodal value.
 OVERHEAD_BYTES, TOPOLOGY_BYTES, NUMBER_BYTES = 4e5, 120, 8
 # The attributes of a Solution that hold one optional dataclass, or a list of dataclasses, with their types.
-SINGLES = {"estimate": Estimate, "state_limit": SolvedLimit}
-LISTS = {
+OPTIONAL_ATTRIBUTES = {"estimate": Estimate, "state_limit": SolvedLimit}
+LIST_ATTRIBUTES = {
     "levels": Level,
     "limits": SolvedLimit,
     "goals": SolvedGoal,
@@ -113,7 +113,7 @@ def write(
         json.dumps(record, default=lambda value: vars(value) if is_dataclass(value) else value.item())
     )
     require_space(folder, mesh, len(columns), len(text) + sum(table.nbytes for table in (tables or {}).values()))
-    with folders.staged(mesh.comm, folder, supersedes=supersedes) as scratch:
+    with folders.atomic_write(mesh.comm, folder, supersedes=supersedes) as scratch:
         with _OneMeshFile(str(scratch / NAME), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)
             for name in FIELDS:
@@ -129,7 +129,7 @@ def write(
         on_root(mesh.comm, add_record)
 
 
-def amend(folder: Path, solution: Solution) -> None:
+def update_outcome(folder: Path, solution: Solution) -> None:
     """Update the status, message, cause, bound, gap and timings in the folder's checkpoint. Collective.
 
     The checkpoint must already hold the fields of `solution`.
@@ -145,7 +145,7 @@ def amend(folder: Path, solution: Solution) -> None:
         with h5py.File(scratch / NAME, "a", locking=False) as file:
             file["alfire"].attrs["record"] = json.dumps(record)
 
-    with folders.staged(solution.mesh.comm, folder) as scratch:
+    with folders.atomic_write(solution.mesh.comm, folder) as scratch:
         on_root(solution.mesh.comm, rewrite)
 
 
@@ -163,7 +163,9 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
     for name in [name.removeprefix("control_") for name in columns if name.startswith("control_")]:
         control_data[name] = function(functions["state"].function_space(), columns.pop(f"control_{name}"), name)
     attributes = record["solution"] | {"history": [Step(**step) for step in record["solution"]["history"]]}
-    attributes |= {name: kind(**attributes[name]) if attributes.get(name) else None for name, kind in SINGLES.items()}
+    attributes |= {
+        name: kind(**attributes[name]) if attributes.get(name) else None for name, kind in OPTIONAL_ATTRIBUTES.items()
+    }
     attributes["devices"] = [
         SolvedDevice(
             **device
@@ -175,7 +177,9 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
         )
         for device in attributes.get("devices", [])
     ]
-    attributes |= {name: [kind(**entry) for entry in attributes.get(name, [])] for name, kind in LISTS.items()}
+    attributes |= {
+        name: [kind(**entry) for entry in attributes.get(name, [])] for name, kind in LIST_ATTRIBUTES.items()
+    }
     attributes["cause"] = Cause(attributes["cause"]) if attributes.get("cause") else None
     frames: dict[str, list[Array]] = {}
     for name in [name for name in columns if name.startswith("frame_")]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from alfire.discretisation.formulation import FIELDS
 from alfire.mesh.elements import CELL_TYPES, broken_space, with_halo
-from alfire.mesh.vertices import is_broken, vertex_points
+from alfire.mesh.vertices import has_discontinuous_coordinates, vertex_points
 from alfire.result.solution import Solution
 from alfire.support.aliases import FunctionSpace
 from alfire.support.errors import InputError
@@ -27,7 +27,7 @@ def local_cells(space: FunctionSpace) -> tuple[Array, str, Array, Array | slice]
     """
     mesh, cells = space.mesh(), space.cell_node_map().values
     cell_type, order = CELL_TYPES[mesh.geometric_dimension, space.cell_node_map().arity]
-    if not is_broken(mesh):
+    if not has_discontinuous_coordinates(mesh):
         return vertex_points(mesh, halo=True), cell_type, cells[:, order], slice(None)
     broken = fd.VectorFunctionSpace(mesh, broken_space(mesh, 1, variant="equispaced").ufl_element())
     points = fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos

@@ -132,7 +132,7 @@ _locks: dict[Path, _FolderLock] = {}  # the locks that this process holds, by re
 
 
 @contextmanager
-def claimed(comm: MPI.Comm, folder: Path, spared: Collection[Path] = ()) -> Iterator[None]:
+def locked_output_folder(comm: MPI.Comm, folder: Path, spared: Collection[Path] = ()) -> Iterator[None]:
     """Create the folder, and lock it against other runs for the duration of the block. Collective. Blocks may nest.
 
     The paths in `spared` count as part of this run, and stay in place. A WriteError in the block restores the earlier
@@ -194,7 +194,7 @@ def _write_error(folder: Path, cause: str) -> WriteError:
 
 
 @contextmanager
-def staged(comm: MPI.Comm, folder: Path, *, last: str = "", supersedes: bool = True) -> Iterator[Path]:
+def atomic_write(comm: MPI.Comm, folder: Path, *, last: str = "", supersedes: bool = True) -> Iterator[Path]:
     """Yield a scratch folder, whose files are moved into `folder` if the block succeeds. Collective.
 
     Args:
@@ -227,7 +227,7 @@ def staged(comm: MPI.Comm, folder: Path, *, last: str = "", supersedes: bool = T
             item.replace(folder / item.name)
         scratch.rmdir()
 
-    with claimed(comm, folder):
+    with locked_output_folder(comm, folder):
         try:
             on_root(comm, clear)
             yield scratch

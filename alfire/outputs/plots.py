@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from alfire.discretisation.formulation import FIELDS
 from alfire.outputs.refinement import MeshView, draw_levels
 from alfire.outputs.schedules import schedule_figure
-from alfire.outputs.view import View
+from alfire.outputs.view import PlotData
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, on_root
 
@@ -36,7 +36,7 @@ def new_figure(rows: int, columns: int, height: float = 3.6, width: float = 4.7)
     return figure
 
 
-def fitted_figure(view: View, panels: int, columns: int = 2) -> tuple[Figure, int, int]:
+def fitted_figure(view: PlotData, panels: int, columns: int = 2) -> tuple[Figure, int, int]:
     """Return a figure whose panels have the domain's aspect ratio, with its numbers of rows and columns."""
     columns, width = (
         (1, 8.4) if view.ratio < WIDE_ASPECT_RATIO and len(view.cuts) == 1 else (columns, 5.0 if columns < 4 else 4.2)
@@ -51,7 +51,7 @@ def headline(solution: Solution) -> str:
     return f"{status}objective {solution.objective:.7g}, beta {solution.beta:g}"
 
 
-def solution_figure(view: View) -> Figure:
+def solution_figure(view: PlotData) -> Figure:
     """Return the figure of the control, state, adjoint and multiplier, on each slice in 3D."""
     figure, rows, columns = fitted_figure(view, 4 * len(view.cuts), 4 if len(view.cuts) > 1 else 2)
     for cut in range(len(view.cuts)):
@@ -60,7 +60,7 @@ def solution_figure(view: View) -> Figure:
     return _add_title(figure, view)
 
 
-def design_figure(view: View) -> Figure:
+def design_figure(view: PlotData) -> Figure:
     """Return the figure of the control and the state. In 3D they are drawn on the surface of the domain."""
     figure, rows, columns = (new_figure(1, 2, 4.2, 5.4), 1, 2) if view.solid else fitted_figure(view, 2)
     if view.solid:
@@ -70,7 +70,7 @@ def design_figure(view: View) -> Figure:
     return _add_title(figure, view, with_legend=not view.solid)
 
 
-def _add_title(figure: Figure, view: View, *, with_legend: bool = True) -> Figure:
+def _add_title(figure: Figure, view: PlotData, *, with_legend: bool = True) -> Figure:
     """Add the title and, if `with_legend`, the line that explains the markings. Return the figure."""
     solution = view.solution
     context = f"the case {solution.cases[0]!r}" if solution.cases else ""
@@ -120,9 +120,9 @@ def convergence_figure(solution: Solution, mesh: MeshView | None = None) -> Figu
     return figure
 
 
-def write_plots(solution: Solution, folder: Path) -> View:
-    """Write a solution's PNG files to `folder`, and return the `View` that they were drawn from. Collective."""
-    view, mesh = View(solution), MeshView(solution.mesh) if len(solution.levels) > 1 else None
+def write_plots(solution: Solution, folder: Path) -> PlotData:
+    """Write a solution's PNG files to `folder`, and return the `PlotData` that they were drawn from. Collective."""
+    view, mesh = PlotData(solution), MeshView(solution.mesh) if len(solution.levels) > 1 else None
 
     def write() -> None:
         design_figure(view).savefig(folder / "design.png")
@@ -140,7 +140,7 @@ def has_schedule(solution: Solution) -> bool:
     return bool((solution.times or solution.cases) and (solution.devices or solution.courses))
 
 
-def sweep_figures(views: list[View]) -> dict[str, Figure]:
+def sweep_figures(views: list[PlotData]) -> dict[str, Figure]:
     """Return a sweep's figures by file name: the controls, and the tracking error against the actuated area."""
     columns = min(len(views), 2 if len(views) == 4 else 3)
     (controls, rows, columns), tradeoff = fitted_figure(views[0], len(views), columns), new_figure(1, 1, 4.0, 5.6)

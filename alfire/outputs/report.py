@@ -11,8 +11,8 @@ import numpy as np
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from alfire.outputs.solid import Solid
-from alfire.outputs.view import View
+from alfire.outputs.solid import DisplayMesh
+from alfire.outputs.view import PlotData
 from alfire.result.amendments import all_limits
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
@@ -25,7 +25,7 @@ COORDINATE_TOLERANCE = 1e-9  # a coordinate below this fraction of a point's lar
 PICTURES = ("design", "solution", "schedule", "convergence")
 
 
-def write_report(view: View, summary: dict[str, Any], statement: dict[str, str], folder: Path) -> None:
+def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, str], folder: Path) -> None:
     """Write `report.html`. Not collective: call on one rank.
 
     Args:
@@ -115,7 +115,7 @@ def _reliability_notes(solution: Solution) -> list[str]:
     return [text[:1].upper() + text[1:] + "." for text in sentences]
 
 
-def _interactive_view(solid: Solid) -> dict[str, Any]:
+def _interactive_view(solid: DisplayMesh) -> dict[str, Any]:
     """Return the template's variables for the interactive 3D view.
 
     Plotly's JavaScript bundle is read directly, since its Python module is slow to import and is not needed.

@@ -17,7 +17,7 @@ from firedrake.petsc import PETSc
 
 from alfire.outputs import checkpoint
 from alfire.outputs.fields import write_fields
-from alfire.outputs.folder import claimed, staged
+from alfire.outputs.folder import atomic_write, locked_output_folder
 from alfire.result.solution import Solution, Step
 from alfire.support.annotation import untaped
 from alfire.support.parallel import on_root, total
@@ -49,7 +49,7 @@ def save(solution: Solution, folder: str | PathLike[str], *, plots: bool = True,
     Raises:
         InputError: if the folder cannot be written, the disk is full, or another run is writing to the folder.
     """
-    with claimed(solution.mesh.comm, Path(folder)):
+    with locked_output_folder(solution.mesh.comm, Path(folder)):
         checkpoint.write(Path(folder), solution, {}, {})
         write_results(solution, Path(folder), plots=plots, fields=fields)
 
@@ -76,7 +76,7 @@ def write_results(
         statement: the texts that define the problem, by title, for the report.
     """
     comm, since = solution.mesh.comm, since or perf_counter()
-    with staged(comm, folder, last="summary.json") as scratch:
+    with atomic_write(comm, folder, last="summary.json") as scratch:
         if fields:
             write_fields(solution, scratch / "solution.pvd")
         content = summary(solution)
@@ -167,10 +167,10 @@ def summary(solution: Solution) -> dict[str, Any]:
     return {
         "format": FORMAT,
         **{key: getattr(solution, key) for key in PLAIN_KEYS},
-        **{name: (value := getattr(solution, name)) and asdict(value) for name in checkpoint.SINGLES},
+        **{name: (value := getattr(solution, name)) and asdict(value) for name in checkpoint.OPTIONAL_ATTRIBUTES},
         "estimate_message": solution.estimate_message,
         "warnings": solution.warnings,
-        **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LISTS},
+        **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LIST_ATTRIBUTES},
         "vertices": solution.state.function_space().dim(),
         "cells": int(total(comm, mesh.cell_set.size)),
         "ranks": comm.size,

@@ -17,7 +17,7 @@ GRID_FACTOR = 0.9  # scales down the number of boxes along each axis that would 
 
 
 @dataclass(frozen=True)
-class Solid:
+class DisplayMesh:
     """A tetrahedral mesh for display, with nodal fields.
 
     Attributes:
@@ -33,7 +33,7 @@ class Solid:
     coarsened: bool
 
     @classmethod
-    def of(cls, solution: Solution) -> "Solid":
+    def of(cls, solution: Solution) -> "DisplayMesh":
         """Return the display mesh of a 3D solution. Collective: every rank gets the whole mesh."""
         space, comm = solution.state.function_space(), solution.mesh.comm
         points, cell_type, cells, point_vertices = local_cells(space)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from alfire.outputs.folder import staged
+from alfire.outputs.folder import atomic_write
 from alfire.outputs.results import write_csv
 from alfire.result.solution import Solution
 from alfire.support.parallel import on_root
@@ -24,13 +24,13 @@ def write_sweep(solutions: list[Solution], folder: Path, *, plots: bool) -> list
         ]
         for s in solutions
     ]
-    with staged(comm, folder) as scratch:
+    with atomic_write(comm, folder) as scratch:
         on_root(comm, lambda: write_csv(scratch / "sweep.csv", COLUMNS, rows))
         if plots:
             from alfire.outputs.plots import sweep_figures
-            from alfire.outputs.view import View
+            from alfire.outputs.view import PlotData
 
-            views = [View(solution) for solution in solutions]
+            views = [PlotData(solution) for solution in solutions]
             on_root(comm, lambda: [figure.savefig(scratch / name) for name, figure in sweep_figures(views).items()])
     return rows
 
@@ -50,7 +50,7 @@ def write_counts(solutions: dict[int, Solution], folder: Path, *, plots: bool) -
         ]
         for count, s in sorted(solutions.items())
     ]
-    with staged(comm, folder) as scratch:
+    with atomic_write(comm, folder) as scratch:
         on_root(comm, lambda: write_csv(scratch / "counts.csv", COUNT_COLUMNS, rows))
         if plots:
             from alfire.outputs.plots import counts_figure

@@ -13,7 +13,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from alfire.discretisation.formulation import FIELDS
 from alfire.mesh.vertices import vertex_points
 from alfire.outputs.raster import Raster, rasterise
-from alfire.outputs.solid import Solid
+from alfire.outputs.solid import DisplayMesh
 from alfire.result.actuators import Actuator
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, bounding_box
@@ -39,7 +39,7 @@ LABEL_STYLE: dict[str, Any] = {
 }
 
 
-class View:
+class PlotData:
     """The data for plotting a Solution, gathered on every rank. Construction is collective, but drawing is not.
 
     Attributes:
@@ -77,7 +77,7 @@ class View:
             inside = np.clip(slice_point, box[:, 0] + SLICE_INSET * sides, box[:, 1] - SLICE_INSET * sides)
             self.cuts = [(axis, inside[axis]) for axis in ([int(sides.argmin())] if thin else range(3))]
         self.rasters = [rasterise(functions, cut) for cut in self.cuts]
-        self.solid = Solid.of(solution) if self.dimension == 3 else None
+        self.solid = DisplayMesh.of(solution) if self.dimension == 3 else None
         self.active_limits = [limit for limit in solution.limits if limit.at is not None and limit.price > 0][
             :MAX_LABELS
         ]

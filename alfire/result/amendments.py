@@ -9,7 +9,7 @@ from alfire.result.solution import Solution
 from alfire.support.causes import Termination
 
 
-def ended(solution: Solution, termination: Termination, **changes: Any) -> Solution:
+def with_termination(solution: Solution, termination: Termination, **changes: Any) -> Solution:
     """Return a copy with the status, cause and message of `termination`, and with any other `changes` of fields."""
     internal, cause = replace(solution.internal, termination=termination), termination.cause
     return replace(

@@ -75,24 +75,26 @@ class Border:
             dx[1], dz[self.entries[number : number + 1]] = self.shifts[number], 1.0
             if cones := self.cones_by_entry.get(number):
                 dz[cones.vectors] = cones.following
-            rows, slopes = sub.change(dx, dz), sub.coupling(dx, dz)
+            rows, slopes = sub.residual_derivative(dx, dz), sub.coupling(dx, dz)
             response_x, response_z = sub.inner_step(rows, slopes, COLUMN_TOLERANCE)
             column[:], response[:] = np.append(rows, self.weights * slopes), np.append(dx + response_x, dz + response_z)
         curvatures = gathered(sub.comm, self.weights[self.entries])[self.free] / compliance[self.free]
         self.matrix = sub.comm.allreduce(self.columns @ self.responses.T) + np.diag(curvatures)
 
-    def completed(self, dx: Array, dz: Array, residual: Array | float, slope: Array | float) -> tuple[Array, Array]:
-        """Return the full Newton step for `residual` and `slope`, given the step `(dx, dz)` with the border fixed."""
+    def complete_step(
+        self, dx: Array, dz: Array, residual: Array | float, z_residual: Array | float
+    ) -> tuple[Array, Array]:
+        """Return the full Newton step for `residual` and `z_residual`, given the step `(dx, dz)` with the border fixed."""
         if not len(self.free):
             return dx, dz
         comm, step = self.sub.comm, np.append(dx, dz)
-        border_slopes = gathered(comm, self.weights[self.entries] * np.broadcast_to(slope, len(dz))[self.entries])[
+        border_slopes = gathered(comm, self.weights[self.entries] * np.broadcast_to(z_residual, len(dz))[self.entries])[
             self.free
         ]
         shifted = np.take(self.shifts, self.free) * np.broadcast_to(residual, dx.shape)[1].sum()
         for position, number in enumerate(self.free):
             if cones := self.cones_by_entry.get(number):
-                weighted = (self.weights * slope)[cones.vectors]
+                weighted = (self.weights * z_residual)[cones.vectors]
                 shifted[position] += cones.following @ weighted
         rhs = -border_slopes - comm.allreduce(self.columns @ step + shifted)
         try:

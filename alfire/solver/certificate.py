@@ -131,7 +131,7 @@ class Certificate:
         rounding = np.abs(discrete.equation.stencil.diagonal) * (ROW_ROUNDING * largest(self.comm, np.abs(p)))
         residual = vectors.put(residual, np.abs(residual) <= rounding, 0.0)
         if (null_space := discrete.equation.null_space) is not None:  # `K^T p` sums to 0 there, rounding aside
-            residual += null_space.cancelled(load - residual, absorbing_weights, null_space.mode)
+            residual += null_space.incompatible_part(load - residual, absorbing_weights, null_space.mode)
         return residual
 
     def _compatible_load(self, load: Array, absorbing_weights: Array) -> Array:
@@ -142,7 +142,7 @@ class Certificate:
         """
         if (null_space := self.discrete.equation.null_space) is None:
             return load
-        load = load - null_space.cancelled(load, absorbing_weights, null_space.mode)
+        load = load - null_space.incompatible_part(load, absorbing_weights, null_space.mode)
         # With neither a target nor a bound, the remainder goes through the pinned node. It adds to the gap as much as a
         # shift of the state by its scale would.
         remainder = float(np.abs(null_space.sums(load * null_space.mode)).sum())
@@ -268,7 +268,7 @@ class Certificate:
         discrete, factor = self.discrete, dual.factor
         with np.errstate(invalid="ignore", over="ignore"):
             controls = np.nan_to_num(self._control_gap(dual, price), nan=np.inf, posinf=np.inf, neginf=-np.inf)
-            others = zip(discrete.others, self.values[1:], discrete.parts[1:])
+            others = zip(discrete.other_terms, self.values[1:], discrete.parts[1:])
             parts = joined(
                 [
                     self._state_gap(dual.state_load, factor),
@@ -288,7 +288,7 @@ class Certificate:
         """Return how far each control's part of the Lagrangian is above its minimum over the control bounds."""
         control, u, gradients = self.control, self.iterate.u, self.discrete.constraint_gradients(dual.duals)
         switching, surcharge = dual.factor * (dual.switching + gradients.control), dual.factor * gradients.effort
-        best = control.best(switching, surcharge + price + dual.rounding)
+        best = control.pointwise_minimiser(switching, surcharge + price + dual.rounding)
         saving = control.cost(u) - control.cost(best) + switching * (u - best)
         return control.weights * (saving + surcharge * np.abs(u) - (surcharge + price) * np.abs(best))
 

@@ -237,7 +237,7 @@ class ConePair:
         relative = [eigenvalues(boost(self.unit, part, -1))[0] for part in step]
         return np.stack(relative) / np.sqrt(self.scaled_determinant)
 
-    def fall(self, step: Array) -> float:
+    def inverse_step_to_boundary(self, step: Array) -> float:
         """Return 1 over the length at which a scaled step leaves one of this rank's cones, or 0 if it never does."""
         return float(-self._relative_eigenvalues(step).min(initial=0.0))
 

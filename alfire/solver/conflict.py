@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from alfire.core.discrete import DiscreteProblem, Iterate
-from alfire.solver.feasibility import Proof, disprove
+from alfire.solver.feasibility import Proof, prove_infeasible
 from alfire.solver.interior import Interior
 from alfire.solver.subproblem import Subproblem
 from alfire.support.errors import Breakdown
@@ -41,10 +41,12 @@ def search(
         min_excess: a proof counts only if it shows a violation above this.
         report_progress: called before each step.
     """
-    is_limit = discrete.of_limits(np.ones(len(discrete.mass))) > 0
-    limits = tuple(term for term in discrete.others if term.hard)
+    is_limit = discrete.without_goal_rows(np.ones(len(discrete.mass))) > 0
+    limits = tuple(term for term in discrete.other_terms if term.is_limit)
     costless_control = replace(discrete.control, alpha=0.0, beta=0.0)
-    sub = Subproblem(replace(discrete, observed=0 * discrete.observed, others=limits, control=costless_control), 0.0)
+    sub = Subproblem(
+        replace(discrete, observed=0 * discrete.observed, other_terms=limits, control=costless_control), 0.0
+    )
     interior, zero = Interior(sub), np.zeros(is_limit.sum())
     iterate, best, steps_left = discrete.baseline(), None, MAX_STEPS
     while steps_left:
@@ -58,7 +60,7 @@ def search(
         reduced, nu = sub.iterate(interior.x, interior.z), np.zeros(len(is_limit))
         nu[is_limit] = reduced.nu
         iterate = Iterate(reduced.y, reduced.p, reduced.u, nu)
-        if proof := disprove(discrete, iterate, min_excess):
+        if proof := prove_infeasible(discrete, iterate, min_excess):
             if best is None or proof.excess / proof.violation(discrete) > best.excess / best.violation(discrete):
                 best = proof
             if is_sharp(discrete, best):

@@ -53,7 +53,7 @@ class Proof:
         return discrete.violation(self.nearest.y, self.nearest.u)
 
 
-def disprove(discrete: DiscreteProblem, iterate: Iterate, min_excess: float) -> Proof | None:
+def prove_infeasible(discrete: DiscreteProblem, iterate: Iterate, min_excess: float) -> Proof | None:
     """Return a proof of a violation above `min_excess` from an iterate's multipliers, or None. Collective.
 
     For a nonlinear equation the proof is only local.
@@ -64,7 +64,7 @@ def disprove(discrete: DiscreteProblem, iterate: Iterate, min_excess: float) -> 
         if proof.excess <= min_excess:
             return None
         candidates = [
-            Iterate(equation.state_of(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
+            Iterate(equation.solve_state(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
             for u in [vectors.clip(iterate.u, *discrete.control.bounds), proof.nearest.u][
                 : 1 if equation.null_space else 2
             ]
@@ -105,8 +105,8 @@ def _farkas_bound(discrete: DiscreteProblem, at: Iterate, weights: Array, *, nea
     """
     comm, equation = discrete.comm, discrete.equation
     values = discrete.values(at.y, at.u)
-    weights = discrete.of_limits(discrete.project_duals(values, weights))
-    weight_sum = sum(term.weight(weights[part]) for term, part in zip(discrete.terms, discrete.parts))
+    weights = discrete.without_goal_rows(discrete.project_duals(values, weights))
+    weight_sum = sum(term.shadow_price(weights[part]) for term, part in zip(discrete.terms, discrete.parts))
     if not 0 < weight_sum < np.inf:
         return Proof(0.0, np.inf, at)
     discrete.linearise(at.y)
@@ -127,7 +127,7 @@ def _farkas_bound(discrete: DiscreteProblem, at: Iterate, weights: Array, *, nea
     unbounded = np.abs(control) > MAX_EFFORT_FACTOR * typical_effort
     control = vectors.where(unbounded, discrete.control.baseline, control)
     terms = zip(discrete.terms, values, discrete.parts)
-    slack = sum(term.gap(rows, weights[part], 1.0).sum() for term, rows, part in terms if term.hard)
+    slack = sum(term.gap(rows, weights[part], 1.0).sum() for term, rows, part in terms if term.is_limit)
     direct_change = gradients.control * (control - at.u) + gradients.effort * (np.abs(control) - np.abs(at.u))
     excess = total(
         comm, discrete.control.weights @ direct_change - slack + adjoint @ (discrete.load(control) - equation(at.y))

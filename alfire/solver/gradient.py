@@ -1,4 +1,4 @@
-"""The paper's globalisation: proximal gradient steps on the subproblem, as a start for Newton's method."""
+"""Karl and Pörner's globalisation: proximal gradient steps on the subproblem, as a start for Newton's method."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from alfire.core.discrete import Iterate
-from alfire.solver.optimality import completed
+from alfire.solver.optimality import with_state_and_adjoint
 from alfire.solver.subproblem import Subproblem
 from alfire.support.parallel import Array, total
 
@@ -18,7 +18,7 @@ LENGTH_FACTOR = 10
 
 
 class Smooth(Protocol):
-    """The smooth part of the subproblem's objective, as a function of the control: all but the control cost."""
+    """The subproblem's objective without the control cost and the Tikhonov term, as a function of the control."""
 
     def penalise(self, rho: float, mu: Array) -> None:
         """Set the penalty parameter and the multiplier estimate of the augmented Lagrange term."""
@@ -71,7 +71,7 @@ class ProximalGradient:
                 curvature = dot(trial - u, gradient - p)
                 length = dot(trial - u, trial - u) / curvature if curvature > 0 else LENGTH_FACTOR * length
                 u, value, p, taken = trial, trial_value, gradient, taken + 1
-            y = discrete.equation.state_of(discrete.load(u), start.y)
+            y = discrete.equation.solve_state(discrete.load(u), start.y)
             x = np.stack([y, start.p])
             z[sub.multipliers] = sub.updated_multipliers(x, z)
-            yield completed(discrete, replace(sub.iterate(x, z), u=u)), taken
+            yield with_state_and_adjoint(discrete, replace(sub.iterate(x, z), u=u)), taken

@@ -7,7 +7,7 @@ import numpy as np
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver import conflict
-from alfire.solver.feasibility import LEAST_EXCESS, disprove, looks_infeasible
+from alfire.solver.feasibility import LEAST_EXCESS, looks_infeasible, prove_infeasible
 from alfire.solver.gradient import ProximalGradient
 from alfire.solver.interior import Interior
 from alfire.solver.newton import Newton, check_options
@@ -25,7 +25,7 @@ WARM_BARRIER = 1e-4
 # While interior steps are at least LONG_STEP long, Newton's method waits for a barrier LONG_STEP_DELAY times smaller.
 LONG_STEP, LONG_STEP_DELAY = 0.6, 5.0
 # After a failed attempt of Newton's method, the next waits until the barrier has fallen by this factor.
-DEEPER = 8.0
+RETRY_BARRIER_FACTOR = 8.0
 MAX_NEWTON_ATTEMPTS = 16
 # The interior iteration has stalled at rounding level if STALLED_STEPS steps have not halved its smallest barrier. If
 # the barrier is within a factor STALLED_NEAR of its target, each further iterate is tested for convergence, since the
@@ -38,7 +38,7 @@ LARGE_MULTIPLIER, LARGE_LOCAL_MULTIPLIER = 1e2, 1e6
 DIVERGING_MULTIPLIER = 1e7
 
 
-class Disproved(Exception):
+class ProvedInfeasible(Exception):
     """Raised when the multipliers of `iterate` prove the problem infeasible."""
 
     def __init__(self, iterate: Iterate) -> None:
@@ -170,11 +170,11 @@ class InnerSolver:
                 if self.failed and (solved := certified_answer(interior)):
                     return solved
                 hand_over(interior)
-                solved = self.newton.solve(interior.guess(), wary=True)
+                solved = self.newton.solve(interior.guess(), damped=True)
                 if solved := solved or (None if self.failed else certified_answer(interior)):
                     return solved
                 self.failed = True
-                ceiling, attempts = interior.barrier / DEEPER, attempts + 1
+                ceiling, attempts = interior.barrier / RETRY_BARRIER_FACTOR, attempts + 1
                 if attempts == MAX_NEWTON_ATTEMPTS:
                     break
             smallest_barrier, idle_steps = (
@@ -192,7 +192,7 @@ class InnerSolver:
         raise Breakdown(reason + hint)
 
     def check_feasible(self, iterate: Iterate, *, stalled: bool = False) -> None:
-        """Raise `Disproved` if infeasibility can be proved from `iterate`.
+        """Raise `ProvedInfeasible` if infeasibility can be proved from `iterate`.
 
         A proof is attempted only if a limit is violated, and either the multipliers are large or the iteration has
         `stalled`.
@@ -201,7 +201,7 @@ class InnerSolver:
         scale = min(discrete.state_scale(iterate.y), 1.0)
         allowed = self.tol * scale
         violation = discrete.violation(iterate.y, iterate.u)
-        multiplier = largest(discrete.comm, np.abs(discrete.of_limits(iterate.nu)))
+        multiplier = largest(discrete.comm, np.abs(discrete.without_goal_rows(iterate.nu)))
         if diverging := linear and multiplier > DIVERGING_MULTIPLIER:
             allowed *= LEAST_EXCESS
         if not allowed < violation < np.inf:
@@ -211,14 +211,14 @@ class InnerSolver:
         # The steps of a diverging iteration are too short to improve its multiplier, so the search does not wait.
         if not (stalled or (diverging and may_search) or (large and looks_infeasible(discrete, iterate, allowed))):
             return
-        proof = disprove(discrete, iterate, allowed)
+        proof = prove_infeasible(discrete, iterate, allowed)
         if may_search and not (proof and conflict.is_sharp(discrete, proof)):
             self.searched = True
             proof = (
                 conflict.search(discrete, violation, LEAST_EXCESS * self.tol * scale, self._count_search_step) or proof
             )
         if proof:
-            raise Disproved(proof.nearest)
+            raise ProvedInfeasible(proof.nearest)
 
     def _count_search_step(self) -> None:
         self.report_progress()

@@ -72,7 +72,7 @@ class Interior:
         weight: each bound's weight in the barrier parameter.
         cones: the primal and dual points of the multipliers that lie in second-order cones.
         nearing_bound: whether the last step shrank each slack by a larger fraction than its dual.
-        unmet: the fraction of the equations' initial residual that remains.
+        residual_fraction: the fraction of the equations' initial residual that remains.
         length: the length of the last step.
     """
 
@@ -103,7 +103,7 @@ class Interior:
         self._set_point(x, z)
         self.dual = 1 / self.slack
         self.nearing_bound = np.zeros(len(self.slack), bool)
-        self.unmet = 1.0
+        self.residual_fraction = 1.0
         self.length = 1.0
         self.warm_start: Iterate | None = None  # the warm start, until a step has been taken from it
 
@@ -118,7 +118,7 @@ class Interior:
         """Warm-start from a nearby solution. Each slack and its dual keep their difference, with product `barrier`."""
         sub = self.sub
         x, z = sub.unknowns(iterate)
-        slope, half_width = sub.slope(x, z), 0.5 * np.minimum(sub.upper - sub.lower, FAR)
+        slope, half_width = sub.bound_residual(x, z), 0.5 * np.minimum(sub.upper - sub.lower, FAR)
 
         def smoothed(slack: Array, dual: Array) -> Array:
             difference = np.minimum(slack, FAR) - np.maximum(dual, 0)
@@ -133,7 +133,7 @@ class Interior:
         for pair in self.cones:
             pair.begin_near(z, slope, barrier)
         self._set_point(x, z)
-        self.dual, self.unmet = barrier / self.slack, barrier**0.5
+        self.dual, self.residual_fraction = barrier / self.slack, barrier**0.5
         self.warm_start = iterate if barrier < 1 else None
 
     @property
@@ -144,7 +144,7 @@ class Interior:
 
     @property
     def nearly_feasible(self) -> bool:
-        return self.unmet <= NEARLY_FEASIBLE
+        return self.residual_fraction <= NEARLY_FEASIBLE
 
     @PETSc.Log.EventDecorator("alfire interior")
     def step(self) -> None:
@@ -156,8 +156,8 @@ class Interior:
         for pair, scaled in zip(self.cones, step.cones):
             scaled[1] = -pair.scaled
         residual = sub.residual(self.x, self.z)
-        self._solve_direction(step, residual, sub.slope(self.x, self.z))
-        inverse_lengths = [pair.fall(scaled) for pair, scaled in zip(self.cones, step.cones)]
+        self._solve_direction(step, residual, sub.bound_residual(self.x, self.z))
+        inverse_lengths = [pair.inverse_step_to_boundary(scaled) for pair, scaled in zip(self.cones, step.cones)]
         max_length = 1 / largest(
             self.comm, np.array([-step.shares.min(initial=0), *inverse_lengths]), MIN_INVERSE_LENGTH
         )
@@ -176,13 +176,13 @@ class Interior:
         step.shares += 1
         self.slack *= step.shares[0]
         self.dual *= step.shares[1]
-        self.unmet *= 1 - length
+        self.residual_fraction *= 1 - length
         self.length = length
 
     def _condense(self, z: Array, free: Array | float = 1.0) -> None:
         """Prepare the barrier's Newton system at `z`. Only the entries that are `free` will move."""
         sub, curvature = self.sub, self.sub.interior_curvature(z)
-        if sub.discrete.others and self.nearly_feasible:
+        if sub.discrete.other_terms and self.nearly_feasible:
             sub.discrete.equation.anchor(self.x[Y])  # limits on gradients or outflows magnify rounding in `K y`
         for pair in self.cones:
             pair.scale(curvature)
@@ -253,16 +253,16 @@ class Interior:
         """
         sub = self.sub
         dx, dz = sub.step(residual, slope, LINEAR_TOLERANCE)
-        if not sub.discrete.others or sub.discrete.system.shift:
+        if not sub.discrete.other_terms or sub.discrete.system.shift:
             return dx, dz
-        remainder = sub.change(dx, dz) + residual
+        remainder = sub.residual_derivative(dx, dz) + residual
         error = total(self.comm, np.abs(remainder).sum())
-        tolerance = REFINEMENT_TOLERANCE * max(self.barrier, self.unmet)
+        tolerance = REFINEMENT_TOLERANCE * max(self.barrier, self.residual_fraction)
         for _ in range(MAX_REFINEMENTS):
             if error <= tolerance:
                 break
             correction_x, correction_z = sub.step(remainder, 0.0, LINEAR_TOLERANCE)
-            remainder += sub.change(correction_x, correction_z)
+            remainder += sub.residual_derivative(correction_x, correction_z)
             previous_error, error = error, total(self.comm, np.abs(remainder).sum())
             if error < previous_error:
                 dx, dz = dx + correction_x, dz + correction_z
@@ -285,7 +285,7 @@ class Interior:
         for pair, scaled, correction in zip(self.cones, step.cones, corrector.cones):
             np.maximum(
                 inverse_lengths,
-                [pair.fall(scaled + weight * correction) for weight in CORRECTOR_WEIGHTS],
+                [pair.inverse_step_to_boundary(scaled + weight * correction) for weight in CORRECTOR_WEIGHTS],
                 out=inverse_lengths,
             )
         self.comm.Allreduce(MPI.IN_PLACE, inverse_lengths, MPI.MAX)
@@ -315,7 +315,7 @@ class Interior:
         for _ in range(MAX_HALVINGS):
             error = total(self.comm, np.abs(equation(self.x[Y] + length * step.x[Y]) - current - length * change))
             if error <= max(length * allowed, NEGLIGIBLE_NONLINEARITY):
-                self.unmet = max(self.unmet, error)
+                self.residual_fraction = max(self.residual_fraction, error)
                 return length
             length /= 2
         raise Breakdown("Newton's method on the nonlinear equation diverges")
@@ -356,7 +356,7 @@ class Interior:
         u = np.clip(iterate.u, *discrete.control.bounds)
         if projected and discrete.equation.linear:  # a state solve would only add rounding error
             return replace(iterate, u=u)
-        return replace(iterate, u=u, y=discrete.equation.state_of(discrete.load(u), iterate.y))
+        return replace(iterate, u=u, y=discrete.equation.solve_state(discrete.load(u), iterate.y))
 
     def _projected(self, z: Array, held: Array) -> tuple[Array, Array]:
         """Return `(x, z)` that meet the equations again, after `z` has moved onto the bounds that are `held`.
@@ -366,7 +366,7 @@ class Interior:
         """
         sub = self.sub
         self._condense(z, np.bincount(self.entry, held, sub.size) == 0)
-        slope = sub.slope(self.x, z)
+        slope = sub.bound_residual(self.x, z)
         slope[self.has_lower] -= self.dual[: self.lower_count]
         slope[self.has_upper] += self.dual[self.lower_count :]
         for pair in self.cones:
@@ -408,4 +408,4 @@ class Interior:
         self.dual = np.maximum(np.concatenate([lower[self.has_lower], upper[self.has_upper]]), MIN_DUAL)
         for number, pair in zip(self.sub.cones, self.cones):
             pair.place(z, arrays[f"lower_{number}_cone_upper"])
-        self.unmet = self.barrier**0.5 if unmet is None else unmet
+        self.residual_fraction = self.barrier**0.5 if unmet is None else unmet

@@ -57,6 +57,9 @@ def check_options(prefix: str) -> None:
 class Newton:
     """A SNES on the vector `(y, p, z)`. This object is also its matrix-free Jacobian and its preconditioner.
 
+    `x = (y, p)` is the state and the adjoint, and `z` holds the controls, epigraph variables and multipliers. `rho` is
+    the penalty parameter and `alpha_k` the Tikhonov parameter; `subproblem.py` has the equations.
+
     `report_progress` is called before each step, and an exception from it ends the solve. `steps` counts the Newton
     steps of all solves.
     """
@@ -84,22 +87,23 @@ class Newton:
         self._clear_previous()
         self.linear_solve_failed = False
 
-    @PETSc.Log.EventDecorator("alfire newton")
     def set_tolerance(self, tol: float) -> None:
         """Change the tolerance of all later solves."""
         self.tol = tol
 
-    def solve(self, start: Iterate, *, wary: bool = False, enough: float = 0) -> Iterate | None:
-        """Return the subproblem's solution, or None if the iteration does not converge. Collective.
+    @PETSc.Log.EventDecorator("alfire newton")
+    def solve(self, start: Iterate, *, damped: bool = False, step_tolerance: float = 0) -> Iterate | None:
+        """Return the subproblem's solution, or None if it has cones or the iteration does not converge. Collective.
 
         Args:
             start: the first iterate.
-            wary: whether to damp the steps and give up as soon as they grow. This suits a start near the solution.
-            enough: a relative step below this ends the solve.
+            damped: whether to damp the steps, and to give up if the part that the bounds clip off grows. This suits a
+                start near the solution.
+            step_tolerance: a relative step below this ends the solve.
         """
         if self.subproblem.cones:  # the active-set method handles only box constraints
             return None
-        self.wary, self.enough, self.clippings = wary, max(enough, NEGLIGIBLE), []
+        self.damped, self.step_tolerance, self.clippings = damped, max(step_tolerance, NEGLIGIBLE), []
         np.concatenate(self.subproblem.unknowns(start), axis=None, out=self.vector.array_w)
         self.snes.solve(None, self.vector)
         self._clear_previous()
@@ -131,40 +135,43 @@ class Newton:
         else:
             # On a fine mesh the rounding error of `K y`, times `rho`, would keep the active set changing. Updating the
             # last residual commits that error only once.
-            np.add(self.equation_residuals, sub.change(x - self.x, z - self.z), out=rows)
-        np.multiply(sub.weight, sub.slope(x, z), out=out.array_w[self.z_offset :])
+            np.add(self.equation_residuals, sub.residual_derivative(x - self.x, z - self.z), out=rows)
+        np.multiply(sub.weight, sub.bound_residual(x, z), out=out.array_w[self.z_offset :])
 
     def _test_convergence(self, snes: PETSc.SNES, iteration: int, _: object) -> int:
         """Return the SNES's convergence reason, and remember the iterate if the iteration continues.
 
-        The test is for an unchanged active set or a negligible step. The residual norm cannot serve, because rounding
-        gives it a high floor.
+        A negligible step ends any solve. An undamped one also ends on an unchanged active set, and a damped one on
+        small residuals of the inactive entries of `z`. The whole residual's norm cannot serve: rounding gives it a high
+        floor.
         """
         sub, (x, z) = self.subproblem, self._parts(self.vector)
-        rows, slope = self._parts(snes.getFunction()[0])
-        active = ((z <= sub.lower) & (slope > 0)) | ((z >= sub.upper) & (slope < 0))
+        rows, weighted_z_residual = self._parts(snes.getFunction()[0])
+        active = ((z <= sub.lower) & (weighted_z_residual > 0)) | ((z >= sub.upper) & (weighted_z_residual < 0))
         if iteration:
             step, scale = largest(self.comm, np.abs(x - self.x)), largest(self.comm, np.abs(x), 1.0)
             if self.linear_solve_failed:
                 return Reason.DIVERGED_LINEAR_SOLVE
             # A step that was clipped at a bound leaves a residual of this size in the equations.
             clipped = total(self.comm, sub.weight @ np.abs(self.z - self._parts(snes.getSolutionUpdate())[1] - z))
-            if max(step, clipped) <= self.enough * scale:
+            if max(step, clipped) <= self.step_tolerance * scale:
                 return Reason.CONVERGED_SNORM_RELATIVE
             exact = sub.linear or step <= EXACT_STEP * scale
-            if not self.wary:
+            if not self.damped:
                 if exact and clipped <= NEGLIGIBLE * scale and not anywhere(self.comm, self.active & ~active):
                     return Reason.CONVERGED_FNORM_ABS
             # A damped step is not exact. And where the optimum is not unique, the active set can drift forever.
             elif exact or (iteration > EARLY_ITERATIONS and step <= SMALL_STEP * scale):
-                largest_residual = largest(self.comm, np.abs(slope / sub.weight)[~active])
+                largest_residual = largest(self.comm, np.abs(weighted_z_residual / sub.weight)[~active])
                 size = max(1.0, total(self.comm, sub.weight[sub.controls] @ np.abs(z[sub.controls])))
                 allowed = TOLERANCE_FRACTION * self.tol
                 allowed_clipping = allowed * size if iteration > STRICT_ITERATIONS else NEGLIGIBLE * scale
                 if largest_residual <= allowed and clipped <= allowed_clipping:
                     return Reason.CONVERGED_FNORM_ABS
             self.clippings.append(clipped)
-            if self.wary and clipped > max(DIVERGENCE_FLOOR, DIVERGENCE_FACTOR * min(self.clippings[:-1], default=1.0)):
+            if self.damped and clipped > max(
+                DIVERGENCE_FLOOR, DIVERGENCE_FACTOR * min(self.clippings[:-1], default=1.0)
+            ):
                 return Reason.DIVERGED_DTOL
         if iteration >= snes.getTolerances()[3]:
             return Reason.DIVERGED_MAX_IT
@@ -190,7 +197,7 @@ class Newton:
     def jacobian_times(self, values: Array) -> Array:
         sub, dx, dz = self.subproblem, values[: self.z_offset].reshape(2, -1), values[self.z_offset :]
         return np.concatenate(
-            [sub.change(dx, dz).ravel(), sub.weight * (self._curvature() * dz + sub.coupling(dx, dz))]
+            [sub.residual_derivative(dx, dz).ravel(), sub.weight * (self._curvature() * dz + sub.coupling(dx, dz))]
         )
 
     def createSubMatrix(self, _: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, reuse: PETSc.Mat | None) -> PETSc.Mat:
@@ -213,7 +220,7 @@ class Newton:
         if isinstance(target, PETSc.PC):
             self.steps += 1
             sub, free = self.subproblem, self.free[self.z_offset :]
-            self.damping = self._damping(free[sub.controls]) if self.wary else 0.0
+            self.damping = self._damping(free[sub.controls]) if self.damped else 0.0
             try:
                 sub.condense(self.x, self.z, free / self._curvature())
             except (Breakdown, Halt) as error:
@@ -235,11 +242,15 @@ class Newton:
         The damping vanishes with the residuals.
         """
         sub, part = self.subproblem, self.subproblem.controls
-        z, slope = self.z[part], self.snes.getFunction()[0].array_r[self.z_offset :][part] / sub.weight[part] * free
+        z, z_residual = (
+            self.z[part],
+            self.snes.getFunction()[0].array_r[self.z_offset :][part] / sub.weight[part] * free,
+        )
         size = largest(self.comm, np.abs(z), 1.0)
-        distance = np.clip(np.where(slope > 0, z - sub.lower[part], sub.upper[part] - z), MIN_DISTANCE, size)
+        distance = np.clip(np.where(z_residual > 0, z - sub.lower[part], sub.upper[part] - z), MIN_DISTANCE, size)
         return (
-            COLEMAN_LI_WEIGHT * np.abs(slope) / distance + MARQUARDT_WEIGHT * largest(self.comm, np.abs(slope)) / size
+            COLEMAN_LI_WEIGHT * np.abs(z_residual) / distance
+            + MARQUARDT_WEIGHT * largest(self.comm, np.abs(z_residual)) / size
         )
 
     def apply(self, _: PETSc.PC, reduced: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -253,26 +264,26 @@ class Newton:
             self._record_failure(error)
         out.scale(-1)
 
-    def _step(self, residual: Array, free_slopes: Array, dx: Array) -> Array:
+    def _step(self, residual: Array, free_z_residual: Array, dx: Array) -> Array:
         """Solve for the Newton step. Write its `x` part into `dx`, and return its `z` part.
 
         Eliminating `z` multiplies errors by `rho` or `1 / alpha`, so the step is refined once on the uncondensed
-        equations.
+        equations, unless their residual is negligible or the matrix was shifted for convexity.
         """
         sub = self.subproblem
-        slope, free = np.zeros(sub.size), self.free[self.z_offset :]
-        slope[free] = free_slopes
-        slope /= sub.weight
-        dx[:], dz = sub.step(residual, slope, LINEAR_TOLERANCE)
-        remainder = sub.change(dx, dz)
+        z_residual, free = np.zeros(sub.size), self.free[self.z_offset :]
+        z_residual[free] = free_z_residual
+        z_residual /= sub.weight
+        dx[:], dz = sub.step(residual, z_residual, LINEAR_TOLERANCE)
+        remainder = sub.residual_derivative(dx, dz)
         remainder += residual
-        # The elimination satisfies the rows of `z` exactly, except for those of the border.
-        slope_remainder = free * (slope + self._curvature() * dz + sub.coupling(dx, dz)) if sub.border.count else 0.0
+        # The elimination satisfies the rows of `z` exactly, except for the dense ones (see `border.py`).
+        z_remainder = free * (z_residual + self._curvature() * dz + sub.coupling(dx, dz)) if sub.border.count else 0.0
         if (
             sub.discrete.system.shift == 0
-            and total(self.comm, np.abs(remainder).sum() + np.sum(sub.weight * np.abs(slope_remainder))) > NEGLIGIBLE
+            and total(self.comm, np.abs(remainder).sum() + np.sum(sub.weight * np.abs(z_remainder))) > NEGLIGIBLE
         ):
-            correction_x, correction_z = sub.step(remainder, slope_remainder, REFINEMENT_TOLERANCE)
+            correction_x, correction_z = sub.step(remainder, z_remainder, REFINEMENT_TOLERANCE)
             dx += correction_x
             dz += correction_z
         return dz

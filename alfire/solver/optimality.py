@@ -61,10 +61,10 @@ def residuals(discrete: DiscreteProblem, iterate: Iterate, scaling: Scaling) -> 
     )
 
 
-def completed(discrete: DiscreteProblem, iterate: Iterate) -> Iterate:
+def with_state_and_adjoint(discrete: DiscreteProblem, iterate: Iterate) -> Iterate:
     """Return the iterate with its control clipped to the bounds, and its state and adjoint solved for anew."""
     equation, u = discrete.equation, vectors.clip(iterate.u, *discrete.control.bounds)
-    y = equation.state_of(discrete.load(u), iterate.y)
+    y = equation.solve_state(discrete.load(u), iterate.y)
     discrete.linearise(y)
     duals = discrete.project_duals(discrete.values(y, u), discrete.mass * iterate.nu)
     adjoint_load = discrete.tracking_gradient(y) + discrete.constraint_gradients(duals).state

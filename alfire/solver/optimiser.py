@@ -11,7 +11,7 @@ from alfire.solver.optimality import residuals
 from alfire.solver.outer import Monitor, OuterLoop, interior_arrays
 from alfire.solver.schedules.rescaling import converted
 from alfire.solver.schedules.strategies import Misscaled
-from alfire.solver.unbounded import endless_ray
+from alfire.solver.unbounded import unbounded_ray
 from alfire.solver.verdict import Verdict
 from alfire.statement.settings import Settings
 from alfire.support.causes import Cause, Termination
@@ -27,7 +27,7 @@ Formulate = Callable[[Scaling | None, Array | None], tuple[DiscreteProblem, Prox
 
 @dataclass(frozen=True)
 class SolverState:
-    """Everything that a solve needs in order to continue.
+    """What the iteration needs in order to continue on the same discrete problem.
 
     Attributes:
         scaling: the nondimensional scaling of the arrays.
@@ -159,7 +159,7 @@ class Optimiser:
 
     def _require_bounded(self) -> None:
         """Raise `Unbounded` if the latest iterate reveals a direction of unbounded descent."""
-        if (ray := endless_ray(self.discrete, self.latest())) is not None:
+        if (ray := unbounded_ray(self.discrete, self.latest())) is not None:
             raise Unbounded(ray)
 
     def verdict(self) -> Verdict:
@@ -183,7 +183,7 @@ class Optimiser:
     @property
     def starts_cold(self) -> bool:
         """Whether the interior iteration is about to start without a warm start."""
-        return not self.finished and self._loop.inner.interior is None and self._loop.schedule.begins_inside
+        return not self.finished and self._loop.inner.interior is None and self._loop.schedule.starts_with_interior
 
     def interior_progress(self) -> InteriorProgress | None:
         """Return where the interior iteration stands, or None if there is none."""

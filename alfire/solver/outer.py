@@ -8,14 +8,15 @@ import numpy as np
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.gradient import ProximalGradient
-from alfire.solver.inner import Disproved, InnerSolver
-from alfire.solver.optimality import Residuals, completed, residuals
+from alfire.solver.inner import InnerSolver, ProvedInfeasible
+from alfire.solver.optimality import Residuals, residuals, with_state_and_adjoint
 from alfire.solver.schedules.fast import Fast
 from alfire.solver.schedules.paper import Paper
 from alfire.solver.verdict import Verdict, judge, stopping_scaling
 from alfire.statement.settings import Settings
 from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Breakdown, Halt
+from alfire.support.monitoring import monitored_by
 from alfire.support.parallel import Array
 
 ITERATE_FIELDS = ("y", "p", "u", "nu")
@@ -46,6 +47,9 @@ class Monitor(Protocol):
 
     def after_outer_step(self, report: Report) -> None: ...
 
+    def check_signals(self) -> None:
+        """Called from within long linear algebra. It may raise a Halt."""
+
     def between_inner_steps(self) -> None: ...
 
 
@@ -72,6 +76,7 @@ class OuterLoop:
         may_rescale: bool,
     ) -> None:
         self.discrete, self.settings, self.report = discrete, settings, monitor.after_outer_step
+        self.check_signals = monitor.check_signals
         self.schedule = (Paper if settings.schedule == "paper" else Fast)(discrete, settings, may_rescale=may_rescale)
         self.inner = InnerSolver(discrete, settings.prefix, settings.tol, monitor.between_inner_steps, gradient)
         self.last = self.best = discrete.baseline()
@@ -83,7 +88,8 @@ class OuterLoop:
         """Iterate to the end. Return None on convergence, and otherwise the reason for stopping."""
         try:
             try:
-                return self._iterate()
+                with monitored_by(self.check_signals):
+                    return self._iterate()
             except Breakdown as error:
                 if (verdict := self.verdict()).status == "not_converged":
                     self.inner.check_feasible(verdict.iterate, stalled=True)
@@ -93,7 +99,7 @@ class OuterLoop:
                 return Termination(Cause.STALLED, str(error))
         except Halt as error:
             return Termination(error.cause, str(error))
-        except Disproved as error:
+        except ProvedInfeasible as error:
             self.best_verdict = judge(self.discrete, error.iterate, self.settings, exact_zeros=False)
             return Termination(Cause.STALLED, "a proof of infeasibility did not hold")
 
@@ -132,7 +138,7 @@ class OuterLoop:
             return self.best_verdict
         interior, iterate = self.inner.interior, self.best
         with suppress(Breakdown):
-            iterate = completed(
+            iterate = with_state_and_adjoint(
                 self.discrete, self.inner.subproblem.iterate(interior.x, interior.z) if interior else iterate
             )
         return judge(self.discrete, iterate, self.settings, exact_zeros=False)
@@ -147,7 +153,7 @@ class OuterLoop:
         numbers = {name: getattr(self.schedule, name) for name in self.schedule.REMEMBERED}
         arrays = {"mu": self.schedule.mu} | {f"last_{name}": getattr(self.last, name) for name in ITERATE_FIELDS}
         if self.inner.interior is not None and isinstance(self.schedule, Fast):
-            numbers["unmet"] = self.inner.interior.unmet
+            numbers["unmet"] = self.inner.interior.residual_fraction
             arrays |= {f"interior_{name}": values.copy() for name, values in self.inner.interior.memory().items()}
         return numbers, arrays
 

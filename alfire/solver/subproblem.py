@@ -9,8 +9,9 @@ the lumped mass `m`, the residuals for a control field under an upper state boun
     v:     m ((alpha + alpha_k) v + p + beta), and the same with w and -p
     nu:    m ((nu - mu) / rho - (y - psi))
 
-`Subproblem.residual` gives the first two, and `Subproblem.slope` the others without the factor `m`. Most entries of `z`
-couple only to `x`, and are eliminated one by one. The rest enter through the Schur complement in `border.py`.
+`Subproblem.residual` gives the first two, and `Subproblem.bound_residual` the others without the factor `m`. Most
+entries of `z` couple only to `x`, and are eliminated one by one. The rest enter through the Schur complement in
+`border.py`.
 """
 
 from dataclasses import dataclass
@@ -111,9 +112,9 @@ class Subproblem:
         ]
         self.lower, self.upper = (bound[2 * self.n :] for bound in self.box)
         self.softness = compact(self._per_multiplier([block.side.softness for block in self.blocks]))
-        self.is_dense = any(term.rows.is_dense for term in discrete.others)
-        self.curved = [block for block in self.blocks if not block.side.flat]
-        self.linear = discrete.equation.linear and not self.curved and all(t.rows.linear for t in discrete.others)
+        self.is_dense = any(term.rows.is_dense for term in discrete.other_terms)
+        self.curved = [block for block in self.blocks if not block.side.is_linear]
+        self.linear = discrete.equation.linear and not self.curved and all(t.rows.linear for t in discrete.other_terms)
         self.border = Border(self)
         self.equation_hessian: Map | None = None  # multiplies by the state equation's part of the Hessian `H`
         self.tikhonov, self.rho, self.mu, self.easing = 1.0, 1.0, np.zeros(len(self.softness)), 0.0
@@ -138,7 +139,7 @@ class Subproblem:
         """Append the controls to `z`, split as `u = v - w` if a cost or a limit involves `|u|`."""
         control, (lower, upper) = self.control, self.control.bounds
         signed = {1: (lower, upper)}
-        if anywhere(self.comm, beta) or any(term.rows.on_effort for term in self.discrete.others):
+        if anywhere(self.comm, beta) or any(term.rows.on_effort for term in self.discrete.other_terms):
             signed = {
                 1: (np.maximum(lower, 0), np.maximum(upper, 0)),
                 -1: (np.maximum(-upper, 0), np.maximum(-lower, 0)),
@@ -188,7 +189,7 @@ class Subproblem:
         for part in self.parts:
             z[part.part] = part.sign * u[part.at]
         for block in self.blocks:
-            z[block.part] = block.side.along(nu[self.discrete.parts[block.number]])
+            z[block.part] = block.side.multipliers_from(nu[self.discrete.parts[block.number]])
         return np.clip(z, self.lower, self.upper, out=z)
 
     def iterate(self, x: Array, z: Array) -> Iterate:
@@ -230,7 +231,7 @@ class Subproblem:
         gradients = ConstraintGradients(state)
         for block in self.blocks:
             block.side.add_gradients(gradients, duals[block.part])
-        for term in self.discrete.others if fixed else ():
+        for term in self.discrete.other_terms if fixed else ():
             if term.fixed_duals is not None:
                 term.rows.add_gradients(gradients, term.fixed_duals)
         return gradients
@@ -253,7 +254,8 @@ class Subproblem:
         )
 
     def _dual_slopes(self, switching: Array, z: Array | None, *, fixed: bool = False) -> Array:
-        """Return the part of `slope` that the adjoint and the multipliers give the controls and epigraph variables.
+        """Return the part of `bound_residual` that the adjoint and the multipliers give the controls and epigraph
+        variables.
 
         `switching` is `B^T p`, and a `z` of None stands for 0. The result's entries for the multipliers are left
         uninitialised.
@@ -271,12 +273,12 @@ class Subproblem:
             dual_sums = np.zeros(self.epigraph_count)
             for block in (block for block in self.blocks if block.number in self.with_epigraph):
                 term_sums = dual_sums[self.with_epigraph[block.number]]
-                term_sums += block.side.paid(block.side.mass * z[block.part], len(term_sums))
+                term_sums += block.side.epigraph_gradient(block.side.mass * z[block.part], len(term_sums))
             result[self.epigraphs] = owned_by_root(self.comm, -self.comm.allreduce(dual_sums))
         return result
 
     def coupling(self, dx: Array, dz: Array | None, switching: Array | None = None) -> Array:
-        """Return the derivative of `slope` along a step, without the diagonal part `curvature() dz`.
+        """Return the derivative of `bound_residual` along a step, without the diagonal part `curvature() dz`.
 
         A `dz` of None stands for 0. `switching` is `B^T dp`, if the caller already has it.
         """
@@ -296,13 +298,13 @@ class Subproblem:
         return result
 
     def curvature(self) -> Array:
-        """Return the diagonal of the derivative of `slope` in `z`.
+        """Return the diagonal of the derivative of `bound_residual` in `z`.
 
         The entries of the epigraph variables are artificial, and only keep the system nonsingular.
         """
         result = np.full(self.size, 1 / self.rho)
         result[self.controls], result[self.epigraphs] = self.alpha + self.tikhonov, self.tikhonov
-        if self.discrete.others:
+        if self.discrete.other_terms:
             np.copyto(result[self.multipliers], self.softness, where=self.softness > 0)
         return result
 
@@ -322,7 +324,7 @@ class Subproblem:
                 np.maximum(result[block.part], floor, out=result[block.part])
         return result
 
-    def slope(self, x: Array, z: Array) -> Array:
+    def bound_residual(self, x: Array, z: Array) -> Array:
         """Return the residual of `z` per unit weight.
 
         At a solution it is 0 between the bounds, at least 0 on a lower bound, and at most 0 on an upper bound.
@@ -341,7 +343,7 @@ class Subproblem:
 
     def _multiplier_curvature(self) -> Array | float:
         """Return the multipliers' part of `curvature`: `1 / rho`, or the softness of a soft inequality."""
-        return self.curvature()[self.multipliers] if self.discrete.others else 1 / self.rho
+        return self.curvature()[self.multipliers] if self.discrete.other_terms else 1 / self.rho
 
     def updated_multipliers(self, x: Array, z: Array) -> Array:
         """Return the augmented Lagrange update of the multipliers at this state: `max(0, mu + rho (y - psi))`."""
@@ -357,12 +359,12 @@ class Subproblem:
         load = self.control.load(self._sum_into_controls(duals) + self.control.weights * self.pinned)
         return np.stack([self._constraint_gradients(duals, adjoint, fixed=True).state, load - equation(x[Y])])
 
-    def change(self, dx: Array, dz: Array) -> Array:
+    def residual_derivative(self, dx: Array, dz: Array) -> Array:
         """Return the derivative of `residual` along the step `(dx, dz)`."""
         stencil, duals = self.discrete.equation.stencil, self.weight * dz
         gradients = self._constraint_gradients(duals, self.discrete.observed * dx[Y] - stencil.times["KT"](dx[P]))
         for block in self.curved:
-            block.side.add_bend(gradients, dx[Y])
+            block.side.add_hessian_action(gradients, dx[Y])
         if self.equation_hessian is not None:
             gradients.state += self.equation_hessian(dx[Y])
         return np.stack(
@@ -384,7 +386,7 @@ class Subproblem:
         for cones in self.cones.values():
             cones.stiffen_price(compliance)
         border_compliance, self.compliance = self.border.take(compliance), compliance
-        hessian, stiffness = discrete.equation.curve(x[Y], x[P]), self.weight * compliance
+        hessian, stiffness = discrete.equation.hessian_values(x[Y], x[P]), self.weight * compliance
         self.equation_hessian = stencil.product_with(hessian) if isinstance(hessian, np.ndarray) else None
         curvature = Curvature(discrete.observed.copy(), hessian)
         for block in self.blocks:
@@ -392,29 +394,29 @@ class Subproblem:
             in_cones = isinstance(block.side, ConeVector)
             weights = self.cones[block.number].stiffness() if in_cones else stiffness[block.part]
             block.side.add_curvature(curvature, weights, duals)
-        stencil.curve(curvature.H)
+        stencil.set_hessian(curvature.H)
         discrete.system.update(curvature.W, self._sum_into_controls(stiffness, signed=False))
         self.border.prepare(border_compliance)
 
-    def step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
-        """Return the Newton step `(dx, dz)` that cancels `residual` and `slope` in the system from `condense`."""
-        return self.border.completed(*self.inner_step(residual, slope, rtol), residual, slope)
+    def step(self, residual: Array | float, z_residual: Array | float, rtol: float) -> tuple[Array, Array]:
+        """Return the Newton step `(dx, dz)` that cancels `residual` and `z_residual`, in the system from `condense`."""
+        return self.border.complete_step(*self.inner_step(residual, z_residual, rtol), residual, z_residual)
 
-    def inner_step(self, residual: Array | float, slope: Array | float, rtol: float) -> tuple[Array, Array]:
+    def inner_step(self, residual: Array | float, z_residual: Array | float, rtol: float) -> tuple[Array, Array]:
         """Return the Newton step as `step` does, but with the border's unknowns held fixed."""
-        eliminated, rhs = self.weight * self._apply_compliance(slope), np.empty((2, self.n))
+        eliminated, rhs = self.weight * self._apply_compliance(z_residual), np.empty((2, self.n))
         self._constraint_gradients(eliminated, np.negative(residual, out=rhs)[Y])
         dx, switching = self.discrete.system.step(rhs, self._sum_into_controls(eliminated), rtol)
         dz = self.coupling(dx, None, switching)
-        dz += slope
+        dz += z_residual
         dz = self._apply_compliance(dz)
         return dx, np.negative(dz, out=dz)
 
-    def _apply_compliance(self, slope: Array | float) -> Array:
-        """Return the inverse curvature of `z` times `slope`, with the border held."""
-        result = self.compliance * slope
+    def _apply_compliance(self, z_residual: Array | float) -> Array:
+        """Return the inverse curvature of `z` times `bound_residual`, with the border held."""
+        result = self.compliance * z_residual
         for cones in self.cones.values():
-            cones.solve(np.broadcast_to(slope, self.size), result)
+            cones.solve(np.broadcast_to(z_residual, self.size), result)
         return result
 
     def by_block(self, values: Array) -> dict[str, Array]:
@@ -423,7 +425,7 @@ class Subproblem:
         for part in self.parts:
             arrays[part.name][part.at] = values[part.part]
         for block in self.blocks:
-            if block.side.flat:
+            if block.side.is_linear:
                 all_rows = arrays.setdefault(block.side.name, np.zeros(len(self.discrete.mass)))
                 all_rows[self.discrete.parts[block.number]][block.side.at] = values[block.part]
         arrays |= {f"{block.number}_{block.side.name}": values[block.part] for block in self.curved}
@@ -433,7 +435,7 @@ class Subproblem:
         """Return the array laid out as `z` that `by_block` split into `arrays`."""
         sides = [
             arrays[b.side.name][self.discrete.parts[b.number]][b.side.at]
-            if b.side.flat
+            if b.side.is_linear
             else arrays[f"{b.number}_{b.side.name}"]
             for b in self.blocks
         ]

@@ -14,7 +14,7 @@ from alfire.core.discrete import Iterate
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.mesh.integrals import integrate
-from alfire.solver.optimality import completed
+from alfire.solver.optimality import with_state_and_adjoint
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
 
@@ -125,15 +125,15 @@ def taylor_orders(model: Model) -> dict[str, float]:
     equation, comm = discrete.equation, discrete.comm
     reduced, probe = Taped(formulation), data.space.generic_field(3.0)[data.free]
     try:
-        at = completed(discrete, discrete.baseline())
+        at = with_state_and_adjoint(discrete, discrete.baseline())
     except Breakdown:  # singular at the baseline, as for an insulated body at 0 that cools by a power law
-        y = equation.state_of(discrete.load(probe), np.ones_like(probe))
-        at = completed(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control.bounds), 0 * y))
+        y = equation.solve_state(discrete.load(probe), np.ones_like(probe))
+        at = with_state_and_adjoint(discrete, Iterate(y, 0 * y, np.clip(probe, *discrete.control.bounds), 0 * y))
     direction = 2 * probe
     slope = total(comm, at.p @ discrete.load(direction))
     curvatures = {"gradient": 0.0}
     if not equation.linear:
-        equation.stencil.curve(equation.curve(at.y, at.p))
+        equation.stencil.set_hessian(equation.hessian_values(at.y, at.p))
         change = equation.solver.solve(discrete.load(direction))
         curvatures["Hessian"] = total(comm, change @ (discrete.observed * change + equation.stencil.times["H"](change)))
     point, step, scale = (

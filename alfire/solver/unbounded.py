@@ -13,7 +13,7 @@ MIN_SLOPE_RATIO = 0.5  # the mean slope up to there must be at least this fracti
 VIOLATION_ROUNDING = 1e-9  # a limit holds if its violation grows by less than this fraction of the state's change
 
 
-def endless_ray(discrete: DiscreteProblem, iterate: Iterate) -> Array | None:
+def unbounded_ray(discrete: DiscreteProblem, iterate: Iterate) -> Array | None:
     """Return a feasible control direction of unbounded descent, or None if the iterate does not reveal one."""
     (lower, upper), equation = discrete.control.bounds, discrete.equation
     ray = iterate.u - discrete.control.baseline

@@ -12,7 +12,7 @@ from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.core.scaling import Scaling
 from alfire.core.terms import Term
 from alfire.solver.certificate import Certificate, Gap
-from alfire.solver.feasibility import LEAST_EXCESS, Proof, disprove
+from alfire.solver.feasibility import LEAST_EXCESS, Proof, prove_infeasible
 from alfire.solver.optimality import residuals
 from alfire.statement.settings import Settings
 from alfire.support import vectors
@@ -187,10 +187,12 @@ def judge(
 
     admissible = not anywhere(comm, iterate.u != vectors.clip(iterate.u, *discrete.control.bounds))
     converged = exact_zeros and admissible and all(check.passed for check in checks)
-    impossibility = "" if discrete.equation.linear else discrete.equation.impossibility(iterate.y)
+    impossibility = "" if discrete.equation.linear else discrete.equation.law_violation(iterate.y)
     if converged and impossibility:
         return Verdict("not_converged", iterate, {check.name: check for check in checks}, impossibility=impossibility)
-    proof = None if converged or not checks[0].value else disprove(discrete, iterate, LEAST_EXCESS * tol * scale)
+    proof = (
+        None if converged or not checks[0].value else prove_infeasible(discrete, iterate, LEAST_EXCESS * tol * scale)
+    )
     if proof and iterate is not proof.nearest:
         iterate, gap = proof.nearest, Certificate(discrete, proof.nearest, 0 * state_residual).gap()
     checks = [replace(check, where=None) for check in checks] if converged else checks  # only a failure is located
@@ -221,7 +223,7 @@ def _true_state(discrete: DiscreteProblem, iterate: Iterate, state_residual: Arr
     try:
         if equation.linear:
             return iterate.y - equation.solver.correction(state_residual)
-        return equation.state_of(discrete.load(iterate.u), iterate.y)
+        return equation.solve_state(discrete.load(iterate.u), iterate.y)
     except Breakdown:
         # A nonlinear equation may be singular at its solution. Then only its residual can be tested.
         satisfied = total(discrete.comm, np.abs(state_residual)) <= tol * max(

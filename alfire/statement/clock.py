@@ -56,20 +56,20 @@ class TimeSeries:
         return before, after, np.clip(fraction, 0, 1)
 
 
-def following(value: Expression, record: TimeSeries) -> Expression:
+def bind_to_time_series(value: Expression, record: TimeSeries) -> Expression:
     """Bind a Constant or a Function to a time series, so that `set_time` updates its data. Return the same object."""
     value.alfire_record, _tabulated_coefficients[id(value)] = record, value
     value.dat.data_wo[:] = record.at(TIME.dat.data_ro)[0]
-    return marked_as_varying(value)
+    return mark_time_dependent(value)
 
 
-def marked_as_varying(value: Expression) -> Expression:
-    """Mark a Constant or a Function as time-dependent for `varies`, and return the same object."""
+def mark_time_dependent(value: Expression) -> Expression:
+    """Mark a Constant or a Function as time-dependent for `depends_on_time`, and return the same object."""
     value.alfire_varies = True
     return value
 
 
-def record_of(value: Expression) -> TimeSeries | None:
+def time_series_of(value: Expression) -> TimeSeries | None:
     """Return the time series that a Constant or a Function is bound to, or None."""
     return getattr(value, "alfire_record", None)
 
@@ -101,7 +101,7 @@ def terminals(value: Any) -> Iterator[Expression]:
         yield from traverse_unique_terminals(expression)
 
 
-def varies(value: Any) -> bool:
+def depends_on_time(value: Any) -> bool:
     """Return whether any of the `expressions` in a value depends on the time."""
     return any(terminal is TIME or hasattr(terminal, "alfire_varies") for terminal in terminals(value))
 
@@ -109,5 +109,5 @@ def varies(value: Any) -> bool:
 def is_number(value: Any) -> bool:
     """Return True for a real number, or for a scalar expression that depends on time but not on position."""
     if isinstance(value, ufl.core.expr.Expr):
-        return varies(value) and not value.ufl_shape and not ufl.domain.extract_domains(value)
+        return depends_on_time(value) and not value.ufl_shape and not ufl.domain.extract_domains(value)
     return isinstance(value, Real)

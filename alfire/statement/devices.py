@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 
 from alfire.mesh import tags
-from alfire.statement.clock import is_number, varies
+from alfire.statement.clock import depends_on_time, is_number
 from alfire.statement.equation import coefficient
 from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
@@ -88,7 +88,7 @@ class Device:
         """True if the bounds allow both a zero and a nonzero strength. Time-dependent bounds are assumed to."""
         if self.strength is not None:
             return False
-        return varies([self.lower, self.upper]) or (self.bounds[0] <= 0 <= self.bounds[1] and any(self.bounds))
+        return depends_on_time([self.lower, self.upper]) or (self.bounds[0] <= 0 <= self.bounds[1] and any(self.bounds))
 
     def check(self, mesh: Mesh) -> None:
         """Validate the arguments against `mesh`, and raise an InputError that lists every mistake."""
@@ -121,7 +121,7 @@ class Device:
 
     def _check_numbers(self, mistakes: ErrorCollector) -> None:
         """Add the mistakes in the costs, bounds, ramp and prescribed strength to `mistakes`."""
-        earlier_mistakes = len(mistakes.found)
+        earlier_mistakes = len(mistakes.messages)
         for name in ("cost", "fixed_cost", "least", *["ramp"] * (self.ramp is not None)):
             with mistakes.at(name):
                 check_range(getattr(self, name), 0, closed=True)
@@ -129,7 +129,7 @@ class Device:
             mistakes.add("lower, upper", "must be numbers")
         if self.strength is not None and not (is_number(self.strength) and math.isfinite(present_value(self.strength))):
             mistakes.add("strength", f"must be a finite number, not {self.strength!r}")
-        if len(mistakes.found) > earlier_mistakes:
+        if len(mistakes.messages) > earlier_mistakes:
             return
         low, high = replace(self, strength=None).bounds
         if not low <= high or np.inf in (low, -high):

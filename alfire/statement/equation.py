@@ -22,7 +22,7 @@ SCALAR_STATE = "the state is one scalar of degree 1"  # the reason for refusing 
 STATE = fd.Constant(1.0, name="state")  # placeholder for the state in a `Law`, until the forms are built
 
 
-def is_law(value: object) -> bool:
+def is_state_function(value: object) -> bool:
     """Return True if `value` is a Python function of the state. UFL expressions are callable too, but do not count."""
     return callable(value) and not isinstance(value, ufl.core.expr.Expr)
 
@@ -196,7 +196,7 @@ def coefficient(
     shapes = shapes or [()]
     if isinstance(value, Mapping):
         return _piecewise_coefficient(mesh, value, shapes, laws)
-    if laws and is_law(value):
+    if laws and is_state_function(value):
         return coefficient(mesh, cast(Law, value)(STATE), shapes, laws=True)
     try:
         if isinstance(value, Real):
@@ -247,9 +247,9 @@ def _piecewise_coefficient(
     return result
 
 
-def numbers_of(expression: Expression) -> list[float] | None:
+def possible_values(expression: Expression) -> list[float] | None:
     """Return the possible values of a scalar Constant or of a conditional between such Constants, else None."""
     if isinstance(expression, ufl.classes.Conditional):
-        if_true, if_false = map(numbers_of, expression.ufl_operands[1:])
+        if_true, if_false = map(possible_values, expression.ufl_operands[1:])
         return if_true and if_false and if_true + if_false
     return [float(expression)] if isinstance(expression, fd.Constant) and not expression.ufl_shape else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from alfire.mesh.vertices import is_broken
+from alfire.mesh.vertices import has_discontinuous_coordinates
 from alfire.statement import refusals
 from alfire.statement.devices import Device
 from alfire.statement.equation import Boundary
@@ -35,7 +35,7 @@ def _has_delayed_time_window(problem: Problem) -> bool:
 FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
     refusals.GRADIENT: lambda problem, settings: settings.start == "gradient",
     refusals.ACCURACY: lambda problem, settings: settings.accuracy is not None,
-    refusals.PERIODIC_MESH: lambda problem, settings: is_broken(problem.mesh),
+    refusals.PERIODIC_MESH: lambda problem, settings: has_discontinuous_coordinates(problem.mesh),
     refusals.POINTS: lambda problem, settings: _has_points(problem),
     refusals.SHORTEST: lambda problem, settings: bool(
         problem.time and problem.time.shortest and not problem.is_simulation

@@ -6,7 +6,7 @@ from typing import Any
 
 import firedrake as fd
 
-from alfire.statement.clock import terminals, varies
+from alfire.statement.clock import depends_on_time, terminals
 from alfire.support.aliases import Expression
 from alfire.support.errors import InputError
 
@@ -31,7 +31,7 @@ class Formula:
         self.frozen.update(self.names)
 
 
-def following_formula(constant: fd.Constant, formula: Formula) -> fd.Constant:
+def bind_to_formula(constant: fd.Constant, formula: Formula) -> fd.Constant:
     """Bind a Constant to a formula, so that `Parameters.assigned` updates its value. Return the Constant."""
     constant.alfire_formula = formula
     return constant
@@ -45,7 +45,7 @@ def formula_of(terminal: Expression) -> Formula | None:
 def parameters_in(value: Any) -> frozenset[str]:
     """Return the names of the parameters, including "t", in a form, expression, dataclass or collection."""
     formulas = filter(None, map(formula_of, terminals(value)))
-    return frozenset({"t"} if varies(value) else ()).union(*(formula.names for formula in formulas))
+    return frozenset({"t"} if depends_on_time(value) else ()).union(*(formula.names for formula in formulas))
 
 
 class Parameters:

@@ -13,7 +13,8 @@ import ufl
 from alfire.compat.internals import stated_value
 from alfire.compat.patches import prepare_firedrake
 from alfire.mesh import tags
-from alfire.statement.clock import is_number, set_time, varies
+from alfire.statement import refusals
+from alfire.statement.clock import depends_on_time, is_number, set_time
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Operator, coefficient
 from alfire.statement.quantities import Goal, Limit, Probe
@@ -176,7 +177,8 @@ class Problem:
         field_arguments = {"control_region": [self.control_region], "exact_control": [self.exact_control]}
         for name, values in (field_arguments | {"control_bounds": self.control_bounds or []}).items():
             if self.devices and any(value is not None for value in values):
-                mistakes.add(name, "cannot be given with devices, which have their own shapes and bounds")
+                with mistakes.at(name):
+                    refusals.refuse(refusals.WITH_DEVICES, refusals.FIELD_ARGUMENTS, "")
         with mistakes.at("sensors"):
             if self.sensors is not None and not isinstance(self.sensors, Sensors):
                 raise InputError(f"must be alfire.Sensors, not {type(self.sensors).__name__}")
@@ -214,7 +216,7 @@ class Problem:
         """Return the load case with the index `number`, counted from 0, as a problem without cases."""
         return replace(self, cases=(), is_case=True, **self.cases[number].changes)
 
-    def in_each_case(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
+    def map_cases(self, change: Callable[["Problem"], "Problem"]) -> "Problem":
         """Return the problem with `change` applied to its base data and to each load case.
 
         `change` takes and returns a problem without cases.
@@ -235,7 +237,7 @@ class Problem:
         return control_facets + [device.wall for device in self.devices if device.wall is not None]
 
     @property
-    def chooses(self) -> bool:
+    def is_combinatorial(self) -> bool:
         """True if the problem is combinatorial: which devices are on matters, and not only their strengths."""
         cases = [case.changes.get("devices", self.devices) for case in self.cases] or [self.devices]
         devices = [device for given in cases for device in (given if isinstance(given, Iterable) else [given])]
@@ -284,7 +286,7 @@ def _as_dirichlet(bc: fd.DirichletBC) -> Dirichlet:
     taken as the user wrote it, unless `homogenize` has since replaced it by 0.
     """
     value = bc.function_arg
-    if isinstance(value, fd.Function) and varies(stated_value(bc)):
+    if isinstance(value, fd.Function) and depends_on_time(stated_value(bc)):
         value = stated_value(bc)
     return Dirichlet(bc.sub_domain, value)
 
@@ -301,7 +303,7 @@ def _check_mesh(mesh: Mesh) -> None:
 def _check_axisymmetric_mesh(mesh: Mesh) -> None:
     """Raise an InputError unless the mesh is 2D and lies in `x >= 0`, as an axisymmetric section must. Collective."""
     if mesh.geometric_dimension != 2:
-        raise InputError("needs a 2D mesh")
+        refusals.refuse(refusals.AXISYMMETRY, refusals.NOT_2D, "")
     low, high = bounding_box(mesh.comm, mesh.coordinates.dat.data_ro)[0]
     if low < -ON_THE_AXIS * high:
         raise InputError(f"x is the radius, but the mesh reaches to x = {low:.4g}; mesh only one half of the section")

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from alfire.mesh import tags
+from alfire.statement import refusals
 from alfire.statement.clock import is_number
 from alfire.statement.devices import as_points
 from alfire.statement.equation import coefficient
 from alfire.statement.observables import OBSERVABLES, Observable, State
+from alfire.statement.quantity_choices import QUANTITY_CHOICES
 from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
-from alfire.statement.words import WORDS
 from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array
@@ -92,7 +93,7 @@ class Quantity:
         return self.is_state and self.take == "each" and self.at is None
 
     @property
-    def ties_vertices(self) -> bool:
+    def couples_vertices(self) -> bool:
         """True if each value couples the vertices of one cell, as a gradient or a point evaluation does."""
         return (not self.is_state or self.at is not None) and not self.is_one_number
 
@@ -113,7 +114,7 @@ class Quantity:
         mistakes = ErrorCollector()
         for name in ("of", "take"):
             with mistakes.at(name):
-                check_choice(getattr(self, name), tuple(WORDS[name]))
+                check_choice(getattr(self, name), tuple(QUANTITY_CHOICES[name]))
         if not (isinstance(self.of, str) and self.of in OBSERVABLES):  # the other checks need the observable
             mistakes.raise_any()
         with mistakes.at("along"):
@@ -259,12 +260,12 @@ class Goal(Quantity):
     def _check_subclass_arguments(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         with mistakes.at("minimise"):
             if self.minimise is not None:
-                check_choice(self.minimise, tuple(WORDS["minimise"]))
+                check_choice(self.minimise, tuple(QUANTITY_CHOICES["minimise"]))
         with mistakes.at("maximise"):
             if self.maximise in ("max", "spread"):
                 raise InputError(f"to maximise the {self.maximise} {NOT_CONVEX}")
             if self.maximise is not None:
-                check_choice(self.maximise, tuple(WORDS["maximise"]))
+                check_choice(self.maximise, tuple(QUANTITY_CHOICES["maximise"]))
         if self.minimise and self.maximise:
             mistakes.add("minimise, maximise", "only one of them can be given")
         if self.is_squares and self.target is None:
@@ -284,7 +285,7 @@ class Goal(Quantity):
         if np.ptp(weights) and not (
             self.take == "each" and (self.is_squares or self.minimise == "mean" or self.maximise == "mean")
         ):
-            raise InputError("can differ between the points only in a sum of squares, or where their mean is the goal")
+            refusals.refuse(refusals.WORST_POINT_GOAL, refusals.WEIGHT_BY_POINT, "")
 
     def _check_convex(self, mistakes: ErrorCollector) -> None:
         """Add a mistake to `mistakes` if the options make the goal nonconvex or meaningless."""

@@ -11,17 +11,27 @@ from alfire.support.errors import InputError
 
 # The features, by the phrases that name them in error messages.
 ACCURACY = "an accuracy"
+AXISYMMETRY = "a body of revolution"
 BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"
+CASES = "a case"
 COMPUTED_START = 'a "steady" or "periodic" initial state'
 DEVICES = "devices"
 DIRICHLET_CONTROL = "Dirichlet values as the control"
 EXACT = "an exact solution to compare with"
+FIELD_ARGUMENTS = "the region, bounds or exact value of a control field"
 FIELD_SIZING = "`sizing` of a field"
+FLUX = "a flux"
 GRADIENT = "the gradient start"
+INNER_FACETS = "facets inside the mesh"
 INSULATED = "an insulated body"
 LATE_SPAN = "a span of `when` that begins after 0"
 LEAST = "`least`"
 NET_BY_CASE = "a `net` that differs between the cases"
+NOT_2D = "a 1D or 3D mesh"
+OTHER_PLACES = "Dirichlet conditions or a control in other places than the others'"
+OTHER_STRUCTURE = "other steps, totals, device rules, goals, limits or probes than the problem's"
+OUTFLOW = "an outflow"
+OWN_FORM = "a form of your own"
 PERIODIC_MESH = "a periodic mesh"
 PERIODIC_TIME = 'a "periodic" initial state'
 PLACE = "`place`"
@@ -34,7 +44,10 @@ STABILISATION = "cells that do not resolve it"
 STAGES = "a problem with cases or in time"
 TIME_DEPENDENCE = "a condition that depends on t"
 VARYING_FLOW = "a flow that varies in time"
+WITH_DEVICES = "a problem with devices"
 WEIGHT_BY_CASE = "a weight that differs between the cases"
+WEIGHT_BY_POINT = "a weight that differs between the points"
+WORST_POINT_GOAL = "a goal on a max, a min or a spread"
 WORST_CASE_GOAL = "a goal that takes the worst case"
 WORST_MEAN_LENGTH = "a goal on the greatest mean length"
 
@@ -56,8 +69,9 @@ class Refusal:
     reason: str
 
     def message(self, key: str | None = None) -> str:
-        """Return the error message. A given `key` replaces the default one."""
-        return f"{key or self.key}: {self.first} does not take {self.second}: {self.reason}"
+        """Return the error message. A given `key` replaces the default one, and "" leaves it to the caller."""
+        key = self.key if key is None else key
+        return f"{key}: " * bool(key) + f"{self.first} does not take {self.second}: {self.reason}"
 
 
 REFUSALS = [
@@ -113,6 +127,13 @@ REFUSALS = [
     Refusal(
         WORST_CASE_GOAL, WEIGHT_BY_CASE, "weight", "the cases are compared unweighted; give each a goal with `cases`"
     ),
+    Refusal(WORST_POINT_GOAL, WEIGHT_BY_POINT, "weight", "weights can differ only in a sum of squares or in a mean"),
+    Refusal(CASES, OTHER_PLACES, "case", "all cases share one set of unknowns"),
+    Refusal(CASES, OTHER_STRUCTURE, "case", "only their data may differ"),
+    Refusal(FLUX, OWN_FORM, "of", "the form names no diffusion; use an alfire.Operator"),
+    Refusal(OUTFLOW, INNER_FACETS, "boundary", "nothing leaves there; take the mean flux along their normal"),
+    Refusal(AXISYMMETRY, NOT_2D, "axisymmetric", "its section needs a 2D mesh"),
+    Refusal(WITH_DEVICES, FIELD_ARGUMENTS, "control", "devices have their own shapes and bounds"),
 ]
 
 

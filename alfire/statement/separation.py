@@ -10,7 +10,8 @@ from itertools import product
 import ufl
 from ufl import classes
 
-from alfire.statement.clock import record_of, varies
+from alfire.compat.internals import with_operands
+from alfire.statement.clock import depends_on_time, time_series_of
 from alfire.statement.time_functions import is_time_function
 from alfire.support.aliases import Expression
 
@@ -54,10 +55,10 @@ class Separator:
 
     def __call__(self, expression: Expression) -> Expression:
         """Return the expression with `substitute(factor)` in place of each time factor."""
-        if not varies(expression):
+        if not depends_on_time(expression):
             return expression
         terms = self._terms(expression)
-        self.is_complete &= not varies([spatial for _, spatial in terms])
+        self.is_complete &= not depends_on_time([spatial for _, spatial in terms])
         parts = [
             spatial if factor == STEADY else classes.Product(self.substitute(factor), spatial)
             for factor, spatial in terms
@@ -66,18 +67,18 @@ class Separator:
 
     def _terms(self, node: Expression) -> Terms:
         """Return the terms of an expression. A part that does not separate gets the time factor `STEADY`."""
-        if not varies(node):
+        if not depends_on_time(node):
             return [(STEADY, node)]
         if is_time_function(node):
             return [(TimeFactor(node), ONE)]
-        if record_of(node) is not None:
+        if time_series_of(node) is not None:
             return [(TimeFactor(table=node), ONE)]
         operands = node.ufl_operands
         if isinstance(node, classes.Product):
             return self._product(*operands) or [(STEADY, node)]
         if isinstance(node, classes.Division) and is_time_function(operands[1]):
             return self._product(operands[0], 1 / operands[1]) or [(STEADY, node)]
-        if isinstance(node, classes.Division) and not varies(operands[1]):
+        if isinstance(node, classes.Division) and not depends_on_time(operands[1]):
             return [(factor, classes.Division(spatial, operands[1])) for factor, spatial in self._terms(operands[0])]
         if isinstance(node, classes.Sum) and not node.ufl_shape:
             return self._terms(operands[0]) + self._terms(operands[1])
@@ -85,7 +86,7 @@ class Separator:
             return _conditional_terms(operands[0], self._terms(operands[1]), self._terms(operands[2]))
         if isinstance(node, LINEAR):
             parts = [part if isinstance(part, classes.Condition) else self(part) for part in operands]
-            return [(STEADY, node._ufl_expr_reconstruct_(*parts))]
+            return [(STEADY, with_operands(node, parts))]
         return [(STEADY, node)]
 
     def _product(self, left: Expression, right: Expression) -> Terms:
@@ -112,7 +113,7 @@ def _conditional_terms(condition: Expression, if_true: Terms, if_false: Terms) -
                 for factor, spatial in if_false
             ),
         ]
-    if varies(condition) and len(if_true) + len(if_false) <= MAX_TERMS:
+    if depends_on_time(condition) and len(if_true) + len(if_false) <= MAX_TERMS:
         first, second = condition.ufl_operands[0], condition.ufl_operands[-1]
         if isinstance(condition, classes.AndCondition):
             return _conditional_terms(first, _conditional_terms(second, if_true, if_false), if_false)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from alfire.statement import refusals
-from alfire.statement.clock import record_of, terminals, varies
+from alfire.statement.clock import depends_on_time, terminals, time_series_of
 from alfire.statement.devices import Device, group_of
-from alfire.statement.equation import STATE, Operator, coefficient, is_law
+from alfire.statement.equation import STATE, Operator, coefficient, is_state_function
 from alfire.statement.quantities import Goal
 from alfire.statement.settings import check_range
-from alfire.statement.stages import MOST_CASES, Time
+from alfire.statement.stages import MAX_CASES, Time
 from alfire.statement.time_functions import breakpoints, evaluate
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
@@ -63,7 +63,13 @@ def stated_data(problem: Any) -> dict[str, Any]:
     def expanded(value: Any) -> Any:
         if isinstance(value, dict):
             return [expanded(item) for item in value.values()]
-        return value(STATE) if is_law(value) else list(map(expanded, value)) if isinstance(value, list) else value
+        return (
+            value(STATE)
+            if is_state_function(value)
+            else list(map(expanded, value))
+            if isinstance(value, list)
+            else value
+        )
 
     return {name: expanded(value) for name, value in data.items()}
 
@@ -74,7 +80,7 @@ def _check_steady(problem: Any, mistakes: ErrorCollector) -> None:
     keys += [f"{device.key(n)}: ramp" for n, device in enumerate(problem.devices, 1) if device.ramp is not None]
     keys += [f"{entry.key}: when" for entry in _quantities(problem) if entry.when is not None]
     keys += [f"{entry.key}: a rate" for entry in _quantities(problem) if entry.observable.of_rate]
-    keys += [f"{name}: t" for name, value in stated_data(problem).items() if varies(value)]
+    keys += [f"{name}: t" for name, value in stated_data(problem).items() if depends_on_time(value)]
     for key in keys:
         mistakes.add("", f"{key} needs a span of `time`" if ":" in key else f"{key}: needs a span of `time`")
 
@@ -90,14 +96,14 @@ def _check_time_dependent(problem: Any, mistakes: ErrorCollector) -> None:
         if problem.energy is not None:
             check_range(problem.energy, 0, closed=True)
     for name, value in stated_data(problem).items():
-        for record in filter(None, dict.fromkeys(map(record_of, terminals(value)))):
+        for record in filter(None, dict.fromkeys(map(time_series_of, terminals(value)))):
             if record.times[0] > TIME_TOLERANCE * end or record.times[-1] < (1 - TIME_TOLERANCE) * end:
                 covered = f"from t = {record.times[0]:g} to {record.times[-1]:g}"
                 mistakes.add(name, f"{record.source} has data {covered}, but the time runs from 0 to {end:g}")
     regions = {name: getattr(problem, name) for name in ("control_region", "observation_region", "state_region")}
     regions |= {f"{entry.key}: region": entry.region for entry in _quantities(problem)}
     regions |= {f"{device.key(n)}: region": device.region for n, device in enumerate(problem.devices, 1)}
-    for key in (key for key, region in regions.items() if varies(region)):
+    for key in (key for key, region in regions.items() if depends_on_time(region)):
         with mistakes.at(""):
             refusals.refuse(refusals.REGION, refusals.TIME_DEPENDENCE, key)
     for number, device in enumerate(problem.devices, 1):
@@ -116,14 +122,14 @@ def _check_strength(device: Device, end: float) -> None:
         -np.inf if device.lower is None else device.lower,
         np.inf if device.upper is None else device.upper,
     ]
-    if device.strength is None or not varies(strength_and_bounds):
+    if device.strength is None or not depends_on_time(strength_and_bounds):
         return
-    breaks = reduce(np.union1d, [breakpoints(value, end) for value in strength_and_bounds if varies(value)])
+    breaks = reduce(np.union1d, [breakpoints(value, end) for value in strength_and_bounds if depends_on_time(value)])
     times = (breaks[:-1, None] + np.diff(breaks)[:, None] * [ENDPOINT_OFFSET, 1 - ENDPOINT_OFFSET])[
         np.diff(breaks) > TIME_TOLERANCE * end
     ].ravel()
     strengths, lower, upper = (
-        evaluate(value, times) if varies(value) else value + 0 * times for value in strength_and_bounds
+        evaluate(value, times) if depends_on_time(value) else value + 0 * times for value in strength_and_bounds
     )
     for time in times[~np.isfinite(strengths)][:1]:
         raise InputError(f"is NaN or infinite at t = {time:.6g}")
@@ -136,8 +142,8 @@ def _check_strength(device: Device, end: float) -> None:
 def _check_cases(problem: Any, mistakes: ErrorCollector) -> None:
     """Add the mistakes in the load cases, and in the references to them, to `mistakes`."""
     names = problem.case_names
-    if len(names) > MOST_CASES:
-        mistakes.add("case", f"there are {len(names)}, and the limit is {MOST_CASES}")
+    if len(names) > MAX_CASES:
+        mistakes.add("case", f"there are {len(names)}, and the limit is {MAX_CASES}")
     for name in {name for name in names if names.count(name) > 1}:
         mistakes.add("case", f"two are named {name!r}")
     if problem.per_case and not names:
@@ -151,11 +157,11 @@ def _check_cases(problem: Any, mistakes: ErrorCollector) -> None:
         if is_max_of_mean_norm and problem.has_stages:
             with mistakes.at(entry.key):
                 refusals.refuse(refusals.STAGES, refusals.WORST_MEAN_LENGTH)
-    if not mistakes.found:
+    if not mistakes.messages:
         for number, name in enumerate(names):
             with mistakes.at(f"case {name!r}"):
                 _require_same_structure(problem, problem.of_case(number))
-    for number, goal in enumerate(problem.keyed("goal") if not mistakes.found else ()):
+    for number, goal in enumerate(problem.keyed("goal") if not mistakes.messages else ()):
         applicable_cases = [case for case, name in zip(problem.cases, names) if name in (goal.cases or names)]
         weights = {
             np.max(_as_list(case.changes.get("goals", problem.goals))[number].weight) for case in applicable_cases
@@ -177,7 +183,7 @@ def _require_same_structure(problem: Any, case: Any) -> None:
         optional = ("target", "along", "at")
         quantities = [*instance.all_goals, *instance.all_limits, *instance.keyed("probe")]
         return {
-            "time, but for its initial state": time and (time.end, time.counts, time.shortest, time.starts("periodic")),
+            "time": time and (time.end, time.counts, time.shortest, time.starts("periodic")),
             "devices' groups, costs and ramps": [
                 (d.group, d.cost, d.fixed_cost, d.least, d.ramp) for d in instance.devices
             ],
@@ -191,4 +197,4 @@ def _require_same_structure(problem: Any, case: Any) -> None:
 
     case_structure = structure(case)
     for name in (name for name, expected in structure(problem).items() if expected != case_structure[name]):
-        raise InputError(f"must have the problem's own {name}; only their data may differ")
+        refusals.refuse(refusals.CASES, refusals.OTHER_STRUCTURE, f"its {name}")

@@ -12,7 +12,7 @@ from alfire.support.aliases import Expression, Field, Mesh
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 # Upper limits, because each time step stores a few copies of the state, and each load case is assembled separately.
-MOST_STEPS, MOST_CASES = 10_000, 100
+MAX_TIME_STEPS, MAX_CASES = 10_000, 100
 DEFAULT_STEPS = 20  # the initial number of time steps, if the user gives none
 # The arguments of a Problem that a load case may replace.
 CHANGEABLE = (
@@ -70,8 +70,8 @@ class Time:
             check_range(self.end, 0)
         for name in ("steps", "intervals"):
             with mistakes.at(f"time.{name}"):
-                if getattr(self, name) is not None and check_count(getattr(self, name), 1) > MOST_STEPS:
-                    raise InputError(f"is above the limit of {MOST_STEPS}")
+                if getattr(self, name) is not None and check_count(getattr(self, name), 1) > MAX_TIME_STEPS:
+                    raise InputError(f"is above the limit of {MAX_TIME_STEPS}")
         with mistakes.at("time.initial"):
             if isinstance(self.initial, str):
                 check_choice(self.initial, ("steady", "periodic"))

@@ -11,7 +11,7 @@ import scipy.special
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from alfire.statement.clock import TIME, record_of, set_time, terminals, varies
+from alfire.statement.clock import TIME, depends_on_time, set_time, terminals, time_series_of
 from alfire.statement.equation import STATE
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array
@@ -64,7 +64,7 @@ def is_time_function(expression: Expression) -> bool:
     """Return True if a scalar expression or a condition depends on time, but not on position or the state."""
     if not isinstance(expression, classes.Condition) and (expression.ufl_shape or expression.ufl_free_indices):
         return False
-    return varies(expression) and all(map(is_uniform, terminals(expression)))
+    return depends_on_time(expression) and all(map(is_uniform, terminals(expression)))
 
 
 def is_uniform(terminal: Expression) -> bool:
@@ -76,7 +76,7 @@ def is_uniform(terminal: Expression) -> bool:
 def is_piecewise(function: Expression) -> bool:
     """Return True if a function of time contains a time series, or may have a jump or a kink."""
     nodes = (node for node in unique_post_traversal(function) if isinstance(node, (*SWITCHES, classes.Abs)))
-    return any(map(record_of, terminals(function))) or any(map(varies, nodes))
+    return any(map(time_series_of, terminals(function))) or any(map(depends_on_time, nodes))
 
 
 def evaluate(function: Expression, times: Array, point: Array | None = None) -> Array:
@@ -102,12 +102,12 @@ def _evaluate_leaf(node: Expression, times: Array, point: Array | None) -> Array
     """Return the values of a terminal, or of an operation that NumPy lacks and UFL has to evaluate."""
     if node is TIME:
         return times
-    if (record := record_of(node)) is not None:
+    if (record := time_series_of(node)) is not None:
         return record.at(times)
     if isinstance(node, fd.Constant):
         return node.dat.data_ro[0]
     coordinates = () if point is None else tuple(point)
-    if not varies(node):
+    if not depends_on_time(node):
         return float(node(coordinates))
     current_time, values = TIME.dat.data_ro[0], []
     for time in times:
@@ -128,10 +128,10 @@ def breakpoints(function: Expression, end: float) -> Array:
     They include the times of the function's tables, its jumps and its kinks. Subexpressions are treated first: the two
     jumps of `abs(t - 10) < 0.001` lie in different pieces only once the kink of `abs(t - 10)` is a breakpoint.
     """
-    table_times = [record.times for record in map(record_of, terminals(function)) if record is not None]
+    table_times = [record.times for record in map(time_series_of, terminals(function)) if record is not None]
     times = np.unique(np.clip(np.concatenate([np.linspace(0, end, INITIAL_PIECES + 1), *table_times]), 0, end))
     for node in unique_post_traversal(function):
-        if isinstance(node, (*SWITCHES, classes.Abs, classes.Power)) and varies(node):
+        if isinstance(node, (*SWITCHES, classes.Abs, classes.Power)) and depends_on_time(node):
             first = node.ufl_operands[0]
             argument = partial(evaluate, first - node.ufl_operands[1] if isinstance(node, SWITCHES) else first)
             times = _refine_until_linear(argument, times)

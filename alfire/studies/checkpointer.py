@@ -16,7 +16,7 @@ from alfire.discretisation.model import Model
 from alfire.mesh.simplices import search_tree
 from alfire.mesh.vertices import centroids
 from alfire.outputs import checkpoint
-from alfire.outputs.folder import claimed
+from alfire.outputs.folder import locked_output_folder
 from alfire.result.solution import Solution
 from alfire.studies import signals
 from alfire.studies.fingerprint import fingerprint, require_same
@@ -26,7 +26,7 @@ from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, on_root
 
 # The time between two checkpoints is at least this multiple of the time that the last one took to write.
-PATIENCE = 10
+CHECKPOINT_INTERVAL_FACTOR = 10
 # The first checkpoint waits for the longer of (a time in seconds, a multiple of the set-up time).
 FIRST_WAIT = (1.0, 2.0)
 # Two points are the same if their distance is below this fraction of the largest coordinate, which allows for rounding.
@@ -58,14 +58,14 @@ def checkpoint_folder(checkpoint: str | PathLike[str] | None, resume: bool) -> P
 
 
 @contextmanager
-def keeping(comm: MPI.Comm, folder: Path | None, spared: Collection[Path] = ()) -> Iterator[None]:
+def checkpoint_context(comm: MPI.Comm, folder: Path | None, spared: Collection[Path] = ()) -> Iterator[None]:
     """Return a context that locks the checkpoint folder against other runs, and defers signals. Collective.
 
     Without a folder the context does nothing. The paths in `spared` count as this run's files.
     """
     with ExitStack() as stack:
         if folder is not None:
-            stack.enter_context(claimed(comm, folder, spared))
+            stack.enter_context(locked_output_folder(comm, folder, spared))
             stack.enter_context(signals.deferred())
         yield
 
@@ -120,7 +120,7 @@ class Checkpointer:
         if self.comm.bcast(perf_counter() >= self._due):
             began = perf_counter()
             self.write(*snapshot())
-            self._due = perf_counter() + PATIENCE * (perf_counter() - began)
+            self._due = perf_counter() + CHECKPOINT_INTERVAL_FACTOR * (perf_counter() - began)
 
 
 def redistributed(saved: Solution, arrays: dict[str, Array], mesh: Mesh) -> dict[str, Array]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
-from alfire.result.amendments import ended
+from alfire.result.amendments import with_termination
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.studies.estimates import WARNING
@@ -44,7 +44,9 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     if not faults:
         return solution
     text = f"internal error: the solver took this design for the optimum, but as the problem is stated, {faults[0]}"
-    return ended(solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None)
+    return with_termination(
+        solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None
+    )
 
 
 def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
@@ -57,7 +59,7 @@ def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
         )
         allowed = TOLERANCE_FACTOR * run.verdict().checks["bound"].allowed * quantity.gain
         if model.undershoots is not None:
-            allowed += model.undershoots.greatest_for(quantity)
+            allowed += model.undershoots.largest_allowance(quantity)
         if broken := [row for row in limit_rows if row is not None and not row.margin >= -allowed]:
             yield _describe_violation(min(broken, key=lambda row: row.margin), len(broken) - 1)
 

@@ -19,9 +19,9 @@ from alfire.support.wording import listed
 
 # An estimate is reported only if its uncertainty is below this fraction of the objective. Otherwise the finer model
 # does not resolve the problem either.
-TRUSTED = 0.5
+MAX_TRUSTED_UNCERTAINTY = 0.5
 # A violation of more than this fraction of the state's range gets a warning.
-MATTERS = 1e-3
+NOTABLE_VIOLATION = 1e-3
 # A proof of infeasibility is robust to refinement if its violation exceeds the state's error by this factor.
 PROOF_SAFETY_FACTOR = 3.0
 # An optimum of 0 allows no relative error. Its estimate is reported if the uncertainty is below the tracking term of
@@ -29,7 +29,7 @@ PROOF_SAFETY_FACTOR = 3.0
 EXACT_FIT = 1e-2
 WARNING, UNKNOWN = "WARNING: ", "so the design may break its limits on the real part"
 # A derivative that grows by this fraction of its maximum within one cell is unresolved or singular there.
-STEEP = 0.15
+UNRESOLVED_GROWTH = 0.15
 SINGULAR = (
     "At a re-entrant corner, a jump of a condition or a point source it has no limit: round that off, or leave it out"
 )
@@ -71,19 +71,21 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
             raise Breakdown("the data are not finite between the vertices")
         violations = _relative_violations(run, assessment, state_range)
         violated = [
-            text for text, relative in violations.items() if relative > max(MATTERS, run.settings.accuracy or 0.0)
+            text
+            for text, relative in violations.items()
+            if relative > max(NOTABLE_VIOLATION, run.settings.accuracy or 0.0)
         ]
         if verdict.proof is not None:
             doubtful = bool(unit * verdict.proof.excess < PROOF_SAFETY_FACTOR * assessment.state_shift)
             text = f"the mesh's error in the state there is about {assessment.state_shift:.2g}"
             text += ", so a finer mesh may overturn this verdict" * doubtful
         elif (
-            assessment.uncertainty > allowed_uncertainty(run, assessment.objective, TRUSTED)
+            assessment.uncertainty > allowed_uncertainty(run, assessment.objective, MAX_TRUSTED_UNCERTAINTY)
             and not run.model.problem.is_simulation
         ):
             text, warning = _untrusted_texts("this mesh is too coarse for the problem", violated)
         else:
-            objective = max(assessment.objective, -np.inf if run.discrete.linear_weight else 0.0)
+            objective = max(assessment.objective, run.discrete.objective_floor)
             gap = abs(verdict.checks["gap"].value)
             estimate = Estimate(
                 objective, assessment.uncertainty + gap, assessment.state_violation, assessment.state_error
@@ -124,9 +126,7 @@ def _relative_violations(run: Run, assessment: Assessment, state_range: float) -
     quantities, violations = run.model.quantities, {}
     for key, excess in assessment.excesses.items():
         name = "a state bound" if key == "state_bounds" else repr(quantities[key].label)
-        size = (
-            state_range if quantities[key].stated.is_state else quantities[key].gain * run.model.initial_scaling.state
-        )
+        size = state_range if quantities[key].stated.is_state else run.model.scale_of(quantities[key])
         violations[f"{name} by {excess:.2g}"] = excess / (size or 1e-300)
     return violations
 
@@ -136,7 +136,7 @@ def _estimated_margins(run: Run, assessment: Assessment) -> list[float]:
     excesses: list[float] = []
     for quantity in (run.model.quantities[limit.key] for limit in run.model.problem.all_limits):
         excesses += (
-            assessment.findings[quantity.key].by_point
+            assessment.quantity_estimates[quantity.key].by_point
             if point_names(quantity.first)
             else [assessment.excesses.get(quantity.key, -np.inf)]
         )
@@ -149,9 +149,9 @@ def _singularity_warnings(run: Run, assessment: Assessment) -> list[str]:
         f"the {quantity.stated.of} of {quantity.label!r} grows by {steepest.growth:.0%} under a finer model at "
         f"{place_text(steepest.point, run.model.space.extent)}. {SINGULAR}"
         for quantity in run.model.with_terms
-        if quantity.key in assessment.findings
-        and (steepest := assessment.findings[quantity.key].steepest)
-        and steepest.growth > STEEP
+        if quantity.key in assessment.quantity_estimates
+        and (steepest := assessment.quantity_estimates[quantity.key].steepest)
+        and steepest.growth > UNRESOLVED_GROWTH
     ]
 
 

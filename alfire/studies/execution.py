@@ -10,8 +10,8 @@ from threadpoolctl import ThreadpoolController
 
 from alfire.compat.patches import hold_communicator
 from alfire.discretisation.model import Model
-from alfire.discretisation.undershoots import MATCH, Undershoots
-from alfire.result.amendments import ended
+from alfire.discretisation.undershoots import UNDERSHOOT_TOLERANCE, Undershoots
+from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
 from alfire.statement.features import check_features
 from alfire.statement.problem import Problem
@@ -19,7 +19,7 @@ from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.cross_check import cross_checked
 from alfire.studies.estimates import estimate_errors
-from alfire.studies.listener import Quiet, StudyStart
+from alfire.studies.listener import AuxiliaryListener, StudyStart
 from alfire.studies.nested_iteration import start_from_coarser
 from alfire.studies.reporting.balance import balances
 from alfire.studies.reporting.messages import held_by_undershoots, schemes_disagree, undershoots_unsettled
@@ -32,7 +32,7 @@ from alfire.support.parallel import Array, anywhere, largest, total
 
 # Under SUPG, each limit on the state is relaxed by an allowance for the scheme's undershoots. The allowances usually
 # settle within three solves. A design that still fails its check after this many solves ends the iteration.
-MOST_SOLVES = 10
+MAX_UNDERSHOOT_SOLVES = 10
 MAX_RELAXING_SOLVES = 5  # after this many solves, SUPG designs no longer raise the allowances, which ends any cycle
 TRIAL_TOL = 1e-3  # a trial design need only be right to a factor of 2, but its limits must still be active
 # Larger allowances cannot help a solve that has stopped for one of these causes.
@@ -72,7 +72,7 @@ def execute(run: Run) -> tuple[Run, Solution]:
     one_thread = _thread_pools().limit(limits=1) if run.comm.size > 1 else nullcontext()  # ranks already fill the cores
     with one_thread:
         for text in run.model.notices:
-            run.listener.caution(text)
+            run.listener.warn_once(text)
         run.listener.began(
             StudyStart(run.model.space.size, run.model.beta, settings.schedule, settings.accuracy is not None)
         )
@@ -80,7 +80,7 @@ def execute(run: Run) -> tuple[Run, Solution]:
             run, solution = _solve_once(run)
         else:
             run, solution = _solve_with_undershoots(run, undershoots)
-            undershoots.settle(run.fields())
+            undershoots.release_unused(run.fields())
         solution = cross_checked(run, solution)
         if settings.estimate and settings.accuracy is None:
             solution = estimate_errors(run, solution).solution
@@ -101,6 +101,7 @@ def _solve_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, So
     back does not show this itself: a heater that is off causes no undershoot. The upwind solve must also confirm
     a verdict of "infeasible". See "Fast flow" in docs/method.md.
     """
+    settings = run.settings  # device selection ends with a run of a tighter tolerance
     upwind: tuple[Run, Solution] | None = None  # the solve under the upwind scheme, made at most once
     accepted_allowances: Array | None = None  # of the last design that passed its check
     for solve_count in count(1):
@@ -111,43 +112,45 @@ def _solve_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, So
             return run, solution
         if verdict.status == "converged" and _tighten_allowances(run, undershoots):
             # Step 1: the design failed its check, and the allowances are now lower.
-            if solve_count >= MOST_SOLVES:
-                solution = ended(solution, undershoots_unsettled(solve_count))
+            if solve_count >= MAX_UNDERSHOOT_SOLVES:
+                solution = with_termination(solution, undershoots_unsettled(solve_count))
                 break
         else:
             # Step 2: the design passed its check, or the solve found no design. Larger allowances may help.
             if solution.status == "converged":
                 accepted_allowances = undershoots.allowances
-            limit_may_bind = anywhere(run.comm, undershoots.prices(fields).ravel()) or run.model.problem.chooses
+            limit_may_bind = (
+                anywhere(run.comm, undershoots.prices(fields).ravel()) or run.model.problem.is_combinatorial
+            )
             if not limit_may_bind or solution.cause in RESOURCE_LIMITS:
                 break
             # The current design is a trial design too, unless the allowances were just lowered to its undershoots.
-            trial_designs = [] if undershoots.measured or solve_count > MAX_RELAXING_SOLVES else [fields]
+            trial_designs = [] if undershoots.is_tightened or solve_count > MAX_RELAXING_SOLVES else [fields]
             if upwind is None:
                 upwind = _solve_upwind(run, roughly=solution.status == "converged")
                 if upwind[0].interrupted:
                     run.note_interruption()
-                    return run, ended(solution, upwind[1].internal.termination)
+                    return run, with_termination(solution, upwind[1].internal.termination)
                 trial_designs.insert(0, upwind[0].fields())
             if not _raise_allowances(run, solution, undershoots, trial_designs):
                 solution = _confirm_infeasibility(run, solution, upwind[1])
                 break
-        run = _next_run(run)
+        run = _next_run(run, settings)
     if solution.status == "converged" or accepted_allowances is None:
         return run, solution
     # Step 3: the larger allowances led to no result, so recover the last accepted design.
     undershoots.reset(accepted_allowances)
-    run, solution = _solve_once(_next_run(run))
+    run, solution = _solve_once(_next_run(run, settings))
     if solution.status != "converged":
         return run, solution
     if _tighten_allowances(run, undershoots):
-        return run, ended(solution, undershoots_unsettled(solve_count + 1))
-    return run, ended(solution, held_by_undershoots(solution.internal.termination))
+        return run, with_termination(solution, undershoots_unsettled(solve_count + 1))
+    return run, with_termination(solution, held_by_undershoots(solution.internal.termination))
 
 
-def _next_run(run: Run) -> Run:
+def _next_run(run: Run, settings: Settings) -> Run:
     """Return a new run of the same model, which continues the history of `run`."""
-    successor = Run(run.model, run.settings, run.listener, after=run)
+    successor = Run(run.model, settings, run.listener, after=run)
     successor.continue_history(run.history)
     return successor
 
@@ -170,10 +173,10 @@ def _raise_allowances(
     for design in trial_designs:
         with petsc_options(run.settings):
             shortfall = undershoots.shortfall(design, scale, everywhere=not converged)
-        is_significant = largest(run.comm, shortfall.ravel()) > MATCH * scale
-        if is_significant and converged and not run.model.problem.chooses:
+        is_significant = largest(run.comm, shortfall.ravel()) > UNDERSHOOT_TOLERANCE * scale
+        if is_significant and converged and not run.model.problem.is_combinatorial:
             gain = total(run.comm, (undershoots.prices(run.fields()) * shortfall).ravel())
-            is_significant = gain > run.allowed_error(solution.objective, MATCH)
+            is_significant = gain > run.allowed_error(solution.objective, UNDERSHOOT_TOLERANCE)
         if is_significant:
             undershoots.loosen(shortfall)
             return True
@@ -185,7 +188,7 @@ def _solve_upwind(run: Run, *, roughly: bool) -> tuple[Run, Solution]:
     assert run.model.monotone is not None
     settings = replace(run.settings, tol=max(run.settings.tol, TRIAL_TOL)) if roughly else run.settings
     return _solve_once(
-        Run(run.model.monotone.at(beta=run.model.beta), settings, Quiet(run.listener, run.optimiser.counts))
+        Run(run.model.monotone.at(beta=run.model.beta), settings, AuxiliaryListener(run.listener, run.optimiser.counts))
     )
 
 
@@ -198,8 +201,8 @@ def _confirm_infeasibility(run: Run, solution: Solution, upwind: Solution) -> So
         return solution
     time = run.model.problem.time
     if run.settings.accuracy is not None or (time is not None and time.shortest):
-        return ended(solution, schemes_disagree(solution.internal.termination, keeps_verdict=True))
-    return ended(solution, schemes_disagree(solution.internal.termination, keeps_verdict=False), conflict=[])
+        return with_termination(solution, schemes_disagree(solution.internal.termination, keeps_verdict=True))
+    return with_termination(solution, schemes_disagree(solution.internal.termination, keeps_verdict=False), conflict=[])
 
 
 def with_balance(run: Run, solution: Solution) -> Solution:
@@ -209,9 +212,9 @@ def with_balance(run: Run, solution: Solution) -> Solution:
 
 def _solve_once(run: Run) -> tuple[Run, Solution]:
     """Solve a run with the current allowances, by device selection if the problem needs it. Return the last run too."""
-    if not run.model.problem.chooses:
+    if not run.model.problem.is_combinatorial:
         start_from_coarser(run)
         return run, run.solve()
     run, conclude = select(run)
-    with signals.set_aside() if run.interrupted else nullcontext():
+    with signals.ignored() if run.interrupted else nullcontext():
         return run, conclude(run.solve())

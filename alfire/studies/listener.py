@@ -73,7 +73,7 @@ class Listener:
     def notice(self, text: str) -> None:
         """Receive an informational message."""
 
-    def caution(self, text: str) -> None:
+    def warn_once(self, text: str) -> None:
         """Warn about the problem as stated. Each text is issued only once, however many solves repeat it."""
         if text not in self.issued_warnings:
             self.issued_warnings.add(text)
@@ -85,7 +85,7 @@ class Listener:
 
     def warn_of_estimate(self, text: str) -> None:
         """Receive a warning about the time steps, which the Solution will also list in its `warnings`."""
-        self.caution(text)
+        self.warn_once(text)
 
     def report_progress(self, counts: dict[str, int]) -> None:
         """Receive the solver's step counts, between inner steps."""
@@ -100,7 +100,7 @@ class Listener:
         """Receive each Solution of a sweep, as soon as it exists."""
 
 
-class Quiet(Listener):
+class AuxiliaryListener(Listener):
     """The listener of an auxiliary solve. It forwards only warnings and progress to the main solve's listener.
 
     Args:
@@ -113,7 +113,7 @@ class Quiet(Listener):
         self.parent, self.counts = parent, counts
 
     def warn(self, text: str) -> None:
-        self.parent.caution(text)
+        self.parent.warn_once(text)
 
     def report_progress(self, counts: dict[str, int]) -> None:
         self.parent.report_progress(self.counts() if self.counts else counts)

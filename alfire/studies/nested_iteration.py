@@ -18,18 +18,18 @@ from alfire.discretisation.model import Model
 from alfire.mesh.coarser import Coarser
 from alfire.mesh.elements import vertex_space
 from alfire.mesh.locator import interpolate
-from alfire.mesh.vertices import is_broken, vertex_points
+from alfire.mesh.vertices import has_discontinuous_coordinates, vertex_points
 from alfire.solver.schedules.fast import NEAR_BARRIER
-from alfire.statement.moving import Mover
-from alfire.studies.listener import Quiet
+from alfire.statement.rewriting import ProblemTransfer
+from alfire.studies.listener import AuxiliaryListener
 from alfire.studies.run import Run, petsc_options
-from alfire.studies.trail import Trail
+from alfire.studies.trail import IterateRecorder
 from alfire.support.aliases import Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, bounding_box
 
-WORTHWHILE = 15_000  # on fewer vertices, setting up the coarser meshes costs more than they save
-FEWEST = 500  # the coarsest mesh is chosen to have at least about this many vertices
+MIN_FINE_VERTICES = 15_000  # on fewer vertices, setting up the coarser meshes costs more than they save
+MIN_COARSE_VERTICES = 500  # the coarsest mesh is chosen to have at least about this many vertices
 COLLECT_GARBAGE_VERTICES = 100_000  # from this size on, the coarser meshes' memory is worth a garbage collection
 # While no mesh has needed more linear systems than this, the next mesh is four times as fine instead of twice.
 EASY_SYSTEM_COUNT = 8
@@ -87,14 +87,14 @@ def start_from_coarser(run: Run) -> None:
         return
     vertices, mesh = run.model.space.size, problem.mesh
     if (
-        vertices < WORTHWHILE
+        vertices < MIN_FINE_VERTICES
         or not run.optimiser.starts_cold
         or problem.devices
         or mesh.ufl_cell().cellname != "triangle"
     ):
         return
-    halvings = int(np.log2(vertices / FEWEST) / 2)
-    if halvings <= 0 or is_broken(mesh):
+    halvings = int(np.log2(vertices / MIN_COARSE_VERTICES) / 2)
+    if halvings <= 0 or has_discontinuous_coordinates(mesh):
         return
     coarse, coarser = None, Coarser(mesh, halvings)
     while halvings > 0:
@@ -124,7 +124,7 @@ def _solve_coarse(finest: Run, model: Model, halvings: int, previous: CoarseResu
     run = Run(
         model,
         replace(finest.settings, estimate=False, accuracy=None),
-        Quiet(finest.listener, finest.optimiser.counts),
+        AuxiliaryListener(finest.listener, finest.optimiser.counts),
     )
     if previous is not None:
         _start(run, previous)
@@ -143,7 +143,7 @@ def _solve_coarse(finest: Run, model: Model, halvings: int, previous: CoarseResu
             if interior.barrier < STOPPING_FRACTION * estimate_error(objective):
                 raise MeshErrorReached(objective)
 
-    trail = Trail(lambda run: run.formulation.fields(run.optimiser.latest()), BARRIER_INCREASE)
+    trail = IterateRecorder(lambda run: run.formulation.fields(run.optimiser.latest()), BARRIER_INCREASE)
     run.add_monitor(trail)
     run.add_monitor(stop_at_mesh_error)
     try:
@@ -176,7 +176,7 @@ def _assemble_coarse(finest: Run, mesh: Mesh, halvings: int) -> Model | None:
         return fd.Function(fd.FunctionSpace(mesh, source.ufl_element())).interpolate(source, allow_missing_dofs=True)
 
     try:
-        problem = Mover(mesh, transfer).problem(replace(fine.problem, exact_control=None, exact_state=None))
+        problem = ProblemTransfer(mesh, transfer).problem(replace(fine.problem, exact_control=None, exact_state=None))
         with petsc_options(settings):
             return Model(problem, settings).at(beta=fine.beta)
     except (InputError, NotImplementedError):  # Firedrake cannot interpolate every element between meshes

@@ -15,7 +15,7 @@ from alfire.discretisation.model import Model
 from alfire.linalg.sparse import Defaults
 from alfire.result.solution import Level, Solution, Step
 from alfire.solver.gradient import ProximalGradient
-from alfire.solver.optimality import completed
+from alfire.solver.optimality import with_state_and_adjoint
 from alfire.solver.optimiser import Optimiser, Unbounded
 from alfire.solver.outer import Report
 from alfire.solver.verdict import Verdict, allowed_gap, judge, judge_dirichlet
@@ -23,13 +23,12 @@ from alfire.statement import refusals
 from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.listener import Listener
-from alfire.studies.reporting.description import described
+from alfire.studies.reporting.description import solution_arguments
 from alfire.studies.reporting.measures import ExactErrors, objective_of, state_violation, tracking_error
 from alfire.studies.reporting.messages import conclusion, unbounded
 from alfire.studies.schemes import prepare_for_undershoots
 from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError, Interrupted
-from alfire.support.monitoring import monitored_by
 from alfire.support.parallel import Array, owned_by_root
 
 
@@ -103,7 +102,9 @@ class Run:
         elif model.failure:
             self.optimiser.accept(Verdict("not_converged", discrete.baseline(), {}))
         elif model.problem.is_simulation:
-            verdict = judge(discrete, completed(discrete, discrete.baseline()), self.settings, given_control=True)
+            verdict = judge(
+                discrete, with_state_and_adjoint(discrete, discrete.baseline()), self.settings, given_control=True
+            )
             self.optimiser.accept(verdict, Termination(Cause.STALLED, "the equation was not solved closely enough"))
 
     @property
@@ -133,7 +134,7 @@ class Run:
     def solve(self) -> Solution:
         """Optimise, and return the result whatever its status. Raise an InputError if the problem is unbounded."""
         try:
-            with self.computing(), monitored_by(self.check_signals):
+            with self.computing():
                 self.optimiser.optimise()
         except Unbounded as error:
             raise InputError(unbounded(self.model, error.ray)) from None
@@ -208,7 +209,7 @@ class Run:
         termination, conflict = conclusion(formulation, verdict, optimiser.termination, self.settings.tol)
         alpha, rho = optimiser.parameters()
         return Solution(
-            **described(self.model, fields, termination),
+            **solution_arguments(self.model, fields, termination),
             **counts,
             conflict=conflict,
             status=verdict.status,

@@ -31,7 +31,7 @@ def prepare_for_undershoots(model: Model) -> None:
         return
     bounded = any(anywhere(model.comm, np.isfinite(bound)) for bound in model.data.state_bounds)
     if bounded or model.point_limits:
-        model.allow_undershoots(discretise(model.problem.in_each_case(_upwinded), model.settings))
+        model.allow_undershoots(discretise(model.problem.map_cases(_upwinded), model.settings))
 
 
 def _upwinded(problem: Problem) -> Problem:

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from alfire.core.controls import Rules
+from alfire.core.controls import SelectionRules
 from alfire.discretisation.device_controls import DeviceControls
-from alfire.result.amendments import ended
+from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
 from alfire.studies.listener import SearchProgress
 from alfire.studies.run import Run, petsc_options
@@ -44,7 +44,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     rules = controls.rules(discrete.scaling)
     amounts = rules.amounts(gathered(run.comm, discrete.control.weights * iterate.u))
     if relaxed.status != "converged" or (
-        rules.are_kept(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
+        rules.are_satisfied(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
     ):
         return run, lambda solution: solution
     state_change = largest(run.comm, np.abs(iterate.y - discrete.uncontrolled_state))
@@ -81,12 +81,12 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
             text += (
                 f". If only the strongest ones may be on, which need not be those that come closest, {termination.text}"
             )
-            return ended(
+            return with_termination(
                 solution, Termination(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
             )
         if not discrete.equation.linear:
             remark = f"the {subject} were chosen on the linearised equation"
-            return ended(solution, replace(termination, remarks=(*termination.remarks, remark)))
+            return with_termination(solution, replace(termination, remarks=(*termination.remarks, remark)))
         gap = solution.objective - bound
         solution = replace(solution, lower_bound=bound, gap=gap)
         if solution.status != "converged":
@@ -98,12 +98,12 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         text = (
             f"{termination.reason}. These {subject} are the best found, and another choice may be better by {gap:.3g}"
         )
-        return ended(solution, replace(termination, reason=text))
+        return with_termination(solution, replace(termination, reason=text))
 
     return final_run, conclude
 
 
-def _check_always_on(controls: DeviceControls, rules: Rules) -> None:
+def _check_always_on(controls: DeviceControls, rules: SelectionRules) -> None:
     """Raise an InputError if the devices whose bounds keep them on already violate the count or the spacing."""
     always = np.flatnonzero(controls.always_on)
     if len(always) > rules.count:
@@ -112,7 +112,7 @@ def _check_always_on(controls: DeviceControls, rules: Rules) -> None:
         raise InputError("spacing: two devices whose bounds keep them on lie closer than that")
 
 
-def _greedy_selection(amounts: Array, always_on: Array, rules: Rules) -> Array:
+def _greedy_selection(amounts: Array, always_on: Array, rules: SelectionRules) -> Array:
     """Greedily select the strongest devices that the rules allow, and return their signs, with 0 for off.
 
     This is the fallback when the search has found no subset that satisfies the limits.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import cast
 
-from alfire.result.amendments import ended
+from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
 from alfire.statement.problem import Problem
 from alfire.statement.stages import Time
@@ -13,7 +13,7 @@ from alfire.studies.time_steps import with_time
 from alfire.support.causes import Cause
 
 Outcome = tuple[Run, Solution]
-CLOSE = 1e-3  # bisection stops when the bracket is narrower than this fraction of its upper end
+END_TIME_TOL = 1e-3  # bisection stops when the bracket is narrower than this fraction of its upper end
 MIN_END_FRACTION = 1e-6  # an end time below this fraction of the given one counts as instantaneous
 # A guess from a coarser discretisation is bracketed by multiplying and dividing it by this factor.
 GUESS_FACTOR = 1.02
@@ -83,7 +83,7 @@ class _Search:
         tried = f"{len(ends)} that were tried from {ends[0]:.3g} to {ends[-1]:.5g}"
         text = f"that is for the end {solution.end:.5g}, which comes closest of the {tried}"
         termination = solution.internal.termination
-        return run, ended(solution, replace(termination, remarks=(*termination.remarks, text)))
+        return run, with_termination(solution, replace(termination, remarks=(*termination.remarks, text)))
 
     def _candidates(self, guess: float | None) -> Iterator[float]:
         """Yield the end times to try while none is feasible.
@@ -114,7 +114,7 @@ class _Search:
         low = max((end for end in self.violations if end < high), default=0.0)
         first_tries = [] if guess is None or not low < guess / GUESS_FACTOR < high else [guess / GUESS_FACTOR]
         while (
-            high - low > CLOSE * high
+            high - low > END_TIME_TOL * high
             and high > MIN_END_FRACTION * self.max_end
             and undecided_count < len(SPLIT_FRACTIONS)
         ):
@@ -125,7 +125,7 @@ class _Search:
             elif run.interrupted:
                 best[0].note_interruption()
                 reason = f"{solution.internal.termination.reason}; {_describe_bracket(low, high)}"
-                return best[0], ended(best[1], replace(solution.internal.termination, reason=reason))
+                return best[0], with_termination(best[1], replace(solution.internal.termination, reason=reason))
             elif solution.cause == Cause.INTERNAL_ERROR:
                 return outcome
             elif solution.status == "infeasible":
@@ -133,7 +133,7 @@ class _Search:
             else:
                 undecided_count += 1
         termination = best[1].internal.termination
-        return best[0], ended(
+        return best[0], with_termination(
             best[1], replace(termination, remarks=(_describe_bracket(low, high), *termination.remarks))
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 _received: list[str] = []  # the names of the signals recorded on this rank
-_ignoring: list[bool] = []  # one entry for each open `set_aside` block
+_ignoring: list[bool] = []  # one entry for each open `ignored` block
 # One entry for each open `deferred` block. The first holds the original handlers, which the last block to end restores.
 _saved_handlers: list[dict[int, Any]] = []
 
@@ -39,7 +39,7 @@ def deferred() -> Iterator[None]:
 
 
 @contextmanager
-def set_aside() -> Iterator[None]:
+def ignored() -> Iterator[None]:
     """Return a context in which `received` ignores signals, so that a stopped search can solve for its best design."""
     _ignoring.append(True)
     try:

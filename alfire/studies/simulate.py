@@ -6,7 +6,7 @@ from typing import Any
 import ufl
 
 from alfire.result.solution import Solution
-from alfire.statement.clock import varies
+from alfire.statement.clock import depends_on_time
 from alfire.statement.devices import Device
 from alfire.statement.equation import coefficient
 from alfire.statement.problem import Problem
@@ -36,12 +36,12 @@ def simulate(problem: Problem, **options: Any) -> Solution:
         NotConverged: if the state equation is not solved, or the requested accuracy is not reached.
     """
     require_problem(problem)
-    return solve(replace(problem.in_each_case(_with_fixed_control), per_case=bool(problem.cases)), **options)
+    return solve(replace(problem.map_cases(_with_fixed_control), per_case=bool(problem.cases)), **options)
 
 
 def _given_strength(device: Device) -> Any:
     """Return a device's prescribed strength, which may vary in time, or None if it has none."""
-    has_equal_bounds = device.bounds[0] == device.bounds[1] and not varies([device.lower, device.upper])
+    has_equal_bounds = device.bounds[0] == device.bounds[1] and not depends_on_time([device.lower, device.upper])
     return device.strength if device.strength is not None else device.bounds[0] if has_equal_bounds else None
 
 

@@ -7,17 +7,17 @@ from pathlib import Path
 from time import perf_counter
 
 from alfire.discretisation.model import Model
-from alfire.result.amendments import ended
+from alfire.result.amendments import with_termination
 from alfire.result.solution import Level, Solution
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
-from alfire.studies.checkpointer import Checkpointer, Restart, keeping
+from alfire.studies.checkpointer import Checkpointer, Restart, checkpoint_context
 from alfire.studies.execution import assemble
 from alfire.studies.listener import Listener
 from alfire.studies.refinement.adaptive import AdaptiveMeshes
 from alfire.studies.refinement.halving import UniformHalving
-from alfire.studies.refinement.method import LevelResult, NoFiner, Refinement
+from alfire.studies.refinement.method import CannotRefine, LevelResult, Refinement
 from alfire.studies.refinement.one_mesh import OneMesh
 from alfire.studies.time_steps import with_steps_for_data
 from alfire.support.causes import Cause, Termination
@@ -59,7 +59,7 @@ class Study:
 
     def run(self, *, resume: bool) -> Solution:
         """Run the study and return its result, whatever the status. With `resume`, continue from any checkpoint."""
-        with keeping(self.comm, self.folder):
+        with checkpoint_context(self.comm, self.folder):
             if self.folder is not None and self._first_model is not None:
                 self._checkpointer = Checkpointer(self.folder, self._first_model, self.listener)
             self._first_model = None  # free the memory for finer levels
@@ -93,13 +93,13 @@ class Study:
             previous = level
             try:
                 if signal_name := signals.received(self.comm):
-                    raise NoFiner(Cause.INTERRUPTED, f"interrupted by {signal_name}")
+                    raise CannotRefine(Cause.INTERRUPTED, f"interrupted by {signal_name}")
                 self._write_checkpoint(
                     _unfinished(previous.solution, Cause.UNFINISHED, "the refinement had not finished"),
                     previous.restart,
                 )
                 self.refinement.refine()
-            except NoFiner as error:
+            except CannotRefine as error:
                 self.interrupted |= error.cause == Cause.INTERRUPTED
                 return _unfinished(previous.solution, error.cause, error.reason), previous.restart
 
@@ -118,7 +118,7 @@ class Study:
         def unfinished() -> tuple[Solution, Restart]:
             solution, restart = snapshot()
             if solution.status != "not_converged":
-                solution = ended(solution, Termination(Cause.UNFINISHED, "the run had not finished"))
+                solution = with_termination(solution, Termination(Cause.UNFINISHED, "the run had not finished"))
             return replace(solution, levels=[*self._levels, *solution.levels[-1:]]), restart
 
         assert self._checkpointer is not None
@@ -144,4 +144,4 @@ def _unfinished(solution: Solution, cause: Cause, reason: str) -> Solution:
     level_text = f"{solution.levels[-1].vertices} vertices" + f" and {len(solution.step_times) - 1} steps" * bool(
         solution.end
     )
-    return ended(solution, Termination(cause, f"{reason}. The result is that on {level_text}. {reached}"))
+    return with_termination(solution, Termination(cause, f"{reason}. The result is that on {level_text}. {reached}"))

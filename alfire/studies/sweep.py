@@ -9,7 +9,7 @@ from typing import Any
 from alfire.result.solution import Solution, Step
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings, check_range
-from alfire.studies.checkpointer import checkpoint_folder, keeping
+from alfire.studies.checkpointer import checkpoint_context, checkpoint_folder
 from alfire.studies.execution import assemble, require_problem
 from alfire.studies.listener import Listener
 from alfire.studies.refinement.one_mesh import OneMesh
@@ -64,7 +64,7 @@ def sweep(
     make_studies = (
         _warm_started_studies if settings.accuracy is None and not problem.has_stages else _independent_studies
     )
-    with keeping(problem.mesh.comm, folder, resumed_folders):
+    with checkpoint_context(problem.mesh.comm, folder, resumed_folders):
         for study in make_studies(problem, checked_betas, settings, listener, folder, solutions):
             solutions.append(study.run(resume=resume))
             listener.finished(solutions[-1])

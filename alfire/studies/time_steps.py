@@ -12,7 +12,7 @@ from alfire.discretisation.stages.sizes import MOST_IN_TIME
 from alfire.mesh.elements import vertex_space
 from alfire.result.solution import Solution
 from alfire.statement.problem import Problem
-from alfire.statement.stages import MOST_STEPS, Time
+from alfire.statement.stages import MAX_TIME_STEPS, Time
 from alfire.statement.time_grid import SAME_TIME, interval_edges, step_count, step_edges, step_lengths
 from alfire.studies.estimates import WARNING
 from alfire.support.parallel import Array
@@ -38,7 +38,7 @@ DATA_NAMES = {"bcs": "a boundary condition", "state_bounds": "a state bound", "c
 
 def with_time(problem: Problem, **changes: Any) -> Problem:
     """Return the problem with the given arguments of its Time replaced, in all cases."""
-    return problem.in_each_case(lambda case: replace(case, time=replace(cast(Time, case.time), **changes)))
+    return problem.map_cases(lambda case: replace(case, time=replace(cast(Time, case.time), **changes)))
 
 
 def with_halved_steps(problem: Problem) -> Problem:
@@ -63,7 +63,9 @@ def with_steps_for_data(problem: Problem) -> Problem:
     if time is None or time.steps is not None:
         return problem
     data, max_steps, steps = DataInTime(problem), _max_automatic_steps(problem), time.counts[0]
-    while 2 * steps <= max_steps and any(wave.is_skipped(_equal_edges(time, steps)) for wave in data.waves):
+    while 2 * steps <= max_steps and any(
+        wave.is_undersampled(_equal_edges(time, steps)) for wave in data.moving_signals
+    ):
         steps *= 2
     tolerance = DATA_TOL
     while (knots := data.knots(_equal_edges(time, steps), tolerance, max(max_steps, steps))) is None:
@@ -165,7 +167,7 @@ def _with_steps(problem: Problem, steps: int, knots: Array | None = None) -> Pro
 def _max_automatic_steps(problem: Problem) -> int:
     """Return the maximum number of automatic time steps for a problem of this size."""
     size = _vertices_and_cases(problem)
-    max_steps = min(max(BASE_MAX_STEPS, int(MAX_SPACE_TIME_SIZE / size)), MOST_STEPS)
+    max_steps = min(max(BASE_MAX_STEPS, int(MAX_SPACE_TIME_SIZE / size)), MAX_TIME_STEPS)
     if problem.devices or problem.is_simulation:
         return max_steps
     return max(min(max_steps, MOST_IN_TIME[problem.mesh.topological_dimension] // size), 1)

@@ -14,7 +14,7 @@ T = TypeVar("T")
 SHORT_STEP = 0.5
 
 
-class Trail(Generic[T]):
+class IterateRecorder(Generic[T]):
     """A monitor for `Run.add_monitor` that takes snapshots as the barrier parameter falls.
 
     All barrier parameters are in the user's units.

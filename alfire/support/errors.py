@@ -61,15 +61,15 @@ class ErrorCollector:
     """Collects input errors, so that all are reported at once.
 
     Attributes:
-        `found`: the messages recorded so far.
+        messages: the messages recorded so far.
     """
 
     def __init__(self) -> None:
-        self.found: list[str] = []
+        self.messages: list[str] = []
 
     def add(self, key: str, text: str) -> None:
         """Record the message `text`, prefixed with the input `key` that it concerns unless that is empty."""
-        self.found.append(f"{key}: {text}" if key else text)
+        self.messages.append(f"{key}: {text}" if key else text)
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
@@ -82,8 +82,8 @@ class ErrorCollector:
 
     def raise_any(self) -> None:
         """Raise one InputError with all distinct messages, if any were recorded."""
-        if self.found:
-            raise InputError(*dict.fromkeys(self.found))
+        if self.messages:
+            raise InputError(*dict.fromkeys(self.messages))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -10,8 +10,9 @@ no writes, and `v += w` binds a new vector, as it does for a number. Its interfa
 
 Any other use raises a TypeError. A BlockVector is never converted to an array, except by `dense`.
 
-Computing a block may be collective, as a product with a matrix is. So a reduction reads every block, in order, and
-which blocks are read never depends on a rank's local values.
+Computing a block may be collective, as a product with a matrix is. So a reduction reads every block, in order.
+Reading by a list of positions, and `product`, read only the blocks that they meet, which differ between the ranks. So
+they need a vector whose blocks each rank computes by itself.
 """
 
 import operator
@@ -289,6 +290,14 @@ def flatnonzero(mask: Vector) -> Any:
         return np.flatnonzero(mask)
     sizes = [np.count_nonzero(block) for block in mask.blocks()]
     return BlockVector(sizes, lambda number: mask.edges[number] + np.flatnonzero(mask.block(number)))
+
+
+def take(vector: Vector, positions: Vector) -> Any:
+    """Return `vector[positions]`, also where an array is indexed by a BlockVector."""
+    if isinstance(positions, BlockVector) and not isinstance(vector, BlockVector):
+        kept = vector.copy() if vector.flags.writeable else vector
+        return BlockVector(positions.sizes, lambda number: kept[positions.block(number)])
+    return vector[positions]
 
 
 def _writable(block: Array, entries: Any) -> Array:

@@ -16,7 +16,7 @@ from alfire.statement.settings import Settings
 
 def counted(factors: Factors, *, sharing: bool) -> float:
     """A merger begins when the last rank of its group is ready."""
-    flops, own = factors.room.flops, factors.fronts.own
+    flops, own = factors.room.flops, factors.fronts.local_count
     done = float(flops[:own].sum())
     for level, merger in enumerate(factors.shared):
         shares = np.diff(merger.flops(merger.ends)) if sharing and merger.is_shared else merger.flops(merger.border)

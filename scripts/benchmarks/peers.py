@@ -63,7 +63,7 @@ class Quadratic:
 
 def judge(discrete: Any, u: Any) -> dict[str, float]:
     u = np.clip(u, *discrete.control.bounds)
-    y, units = discrete.equation.state_of(discrete.load(u), 0 * discrete.observed), discrete.scaling
+    y, units = discrete.equation.solve_state(discrete.load(u), 0 * discrete.observed), discrete.scaling
     return {
         "objective": discrete.objective(y, u) * units.objective,
         "state_violation": discrete.violation(y, u) * units.state,

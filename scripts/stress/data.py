@@ -13,7 +13,7 @@ import numpy as np
 from scipy.integrate import quad
 
 import alfire
-from alfire.statement.clock import TimeSeries, following
+from alfire.statement.clock import TimeSeries, bind_to_time_series
 from scripts.reference.elements import Array
 
 GAMMA = 1 - 0.5**0.5
@@ -69,7 +69,7 @@ def tabulated(rng: np.random.Generator, end: float) -> Shape:
     times = end * np.concatenate([[0], np.sort(rng.uniform(0, 1, TABLE_ROWS - 2)), [1]])
     values = rng.uniform(0.5, 1.5, TABLE_ROWS)
     record = TimeSeries("a table", times, values, values[:, None])
-    return Shape(lambda t: np.interp(t, times, values), lambda: following(fd.Constant(0.0), record), times)
+    return Shape(lambda t: np.interp(t, times, values), lambda: bind_to_time_series(fd.Constant(0.0), record), times)
 
 
 SHAPES = {"smooth data": smooth, "switches": switching, "tables": tabulated}

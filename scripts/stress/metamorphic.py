@@ -25,7 +25,7 @@ def outcome(problem: alfire.Problem) -> alfire.Solution:
 
 
 def reordered(case: StageCase, solution: alfire.Solution, comm: MPI.Comm) -> tuple[alfire.Solution, float]:
-    problem = case.problem(comm).in_each_case(lambda own: replace(own, devices=own.devices[::-1]))
+    problem = case.problem(comm).map_cases(lambda own: replace(own, devices=own.devices[::-1]))
     return outcome(replace(problem, cases=problem.cases[::-1])), 1.0
 
 
@@ -72,7 +72,7 @@ def simulated(case: StageCase, solution: alfire.Solution, comm: MPI.Comm) -> tup
         ]
         return replace(own, devices=devices)
 
-    return alfire.simulate(problem.in_each_case(given)), 1.0
+    return alfire.simulate(problem.map_cases(given)), 1.0
 
 
 def _switching(values: np.ndarray, edges: list[float]) -> Any:

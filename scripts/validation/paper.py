@@ -132,16 +132,16 @@ class Reproduction:
 
 def fields_figure(solution: Any) -> Any:
     from alfire.outputs.plots import solution_figure
-    from alfire.outputs.view import View
+    from alfire.outputs.view import PlotData
 
-    return solution_figure(View(solution))
+    return solution_figure(PlotData(solution))
 
 
 def controls_figure(*solutions: Any) -> Any:
     from alfire.outputs.plots import sweep_figures
-    from alfire.outputs.view import View
+    from alfire.outputs.view import PlotData
 
-    return sweep_figures([View(solution) for solution in solutions])["controls.png"]
+    return sweep_figures([PlotData(solution) for solution in solutions])["controls.png"]
 
 
 def main() -> None:

@@ -132,7 +132,7 @@ def signalling(*arguments, **keywords):
     return original(*arguments, **keywords)
 
 setattr(owner, name, signalling)
-alfire.studies.checkpointer.FIRST_WAIT, alfire.studies.checkpointer.PATIENCE = (0, 0), 0
+alfire.studies.checkpointer.FIRST_WAIT, alfire.studies.checkpointer.CHECKPOINT_INTERVAL_FACTOR = (0, 0), 0
 sys.exit(main(words))
 """
 

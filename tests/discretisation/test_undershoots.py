@@ -20,7 +20,7 @@ HEATER = 0.445  # near the downstream end of its cell, so that the vertex before
 
 
 def greatest_allowance(assembled):
-    return max(map(assembled.undershoots.greatest_for, assembled.quantities.values()))
+    return max(map(assembled.undershoots.largest_allowance, assembled.quantities.values()))
 
 
 def sharp_source(x, start):
@@ -179,7 +179,7 @@ def test_a_conflict_that_the_monotone_scheme_denies_is_no_verdict():
 
 
 def test_a_design_that_is_not_borne_out_is_not_converged(monkeypatch):
-    monkeypatch.setattr(execution, "MOST_SOLVES", 1)
+    monkeypatch.setattr(execution, "MAX_UNDERSHOOT_SOLVES", 1)
     problem = stream(
         None,
         source=lambda x: sharp_source(x, 0.4),

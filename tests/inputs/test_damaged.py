@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import alfire
 from alfire.inputs.data.pixels import read_pixels
 from alfire.inputs.data.tables import Source
-from alfire.inputs.formats.reading import guarded, read_raw
+from alfire.inputs.formats.reading import read_raw, reporting_read_errors
 from alfire.inputs.meshes.repair import repair
 from alfire.inputs.problem_file import read_file
 
@@ -65,7 +65,7 @@ def test_meshes(tmp_path_factory, name, steps):
     path = tmp_path_factory.getbasetemp() / name
     with contextlib.suppress(alfire.InputError):
         raw = read_raw(write(path, damaged(MESHES[name], steps)))
-        with guarded(path):
+        with reporting_read_errors(path):
             mesh = repair(raw)
         assert 0 <= mesh.cells.min() <= mesh.cells.max() < len(mesh.points) and abs(mesh.points).max() < float("inf")
 
@@ -108,3 +108,10 @@ def test_a_header_that_claims_too_much_is_refused(folder, name, content):
     with pytest.raises(alfire.InputError, match="damaged|cut short") as caught:
         read_raw(write(folder / name, content))
     assert "memory" not in str(caught.value)
+
+
+@pytest.mark.parametrize("cells", ["2 8\n3 0 1 2\n900 0 2 3", "2 8\n1 0\n1 0\n3 0 1 2", "2 8\n3 0 1 2\n-3 0 2 3"])
+def test_a_list_of_cells_with_wrong_counts_never_reaches_vtk(folder, cells):
+    head = "# vtk DataFile Version 2.0\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 4 double\n0 0 0 1 0 0 1 1 0 0 1 0\n"
+    with pytest.raises(alfire.InputError, match="does not have the size that it declares"):
+        read_raw(write(folder / "a.vtk", f"{head}CELLS {cells}\nCELL_TYPES 2\n5 5\n"))

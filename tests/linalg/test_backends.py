@@ -16,7 +16,7 @@ from alfire.linalg.chain import Chain
 from alfire.linalg.condensed import Condensed
 from alfire.linalg.frontal import Frontal
 from alfire.linalg.multigrid import Multigrid
-from alfire.linalg.mumps import TwoField
+from alfire.linalg.mumps import MumpsBackend
 from alfire.linalg.sparse import Stencil
 from alfire.support import memory, monitoring
 from alfire.support.errors import Breakdown
@@ -38,7 +38,7 @@ def test_each_back_end_recovers_a_chosen_solution(name, speed):
     backend = {
         "chain": Chain,
         "frontal": Frontal,
-        "ldlt": lambda s: TwoField(s, ""),
+        "ldlt": lambda s: MumpsBackend(s, ""),
         "multigrid": lambda s: Multigrid(s, [], ""),
     }[name]
     system = Condensed(stencil, np.stack([problem.mass] * 2), [lambda: backend(stencil)], "")
@@ -92,7 +92,7 @@ def test_the_middle_of_a_contact_is_not_carried():
     discrete.system.update(
         discrete.bounds.mass * np.where(depth > 0, 1e8, 1), discrete.mass * (np.abs(depth) < 0.03) * 1e8
     )
-    hard = discrete.system.backend.descents[0].hard
+    hard = discrete.system.backend.transfers[0].hard
     assert peak(hard[depth > 0.1] * 1.0) == 0 and peak(~hard[np.abs(depth) < 0.03] * 1.0) == 0
 
 
@@ -130,7 +130,7 @@ def test_a_signal_is_answered_within_a_linear_solve(monkeypatch, folder, solver)
             signal.raise_signal(signal.SIGTERM)
         monitoring.call_monitor()
 
-    monkeypatch.setattr(frontal, "STINT", 1e4)
+    monkeypatch.setattr(frontal, "FLOPS_PER_BATCH", 1e4)
     monkeypatch.setattr(module, "call_monitor", call_monitor)
     with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM") as caught:
         alfire.solve(examples.build("square", 40), linear_solver=solver, checkpoint=folder)
@@ -139,7 +139,7 @@ def test_a_signal_is_answered_within_a_linear_solve(monkeypatch, folder, solver)
 
 def test_mumps_recovers_after_a_singular_matrix():
     rows = sp.csr_matrix(([0.0], ([0], [WORLD.rank])), shape=(1, WORLD.size))
-    backend = TwoField(Stencil(WORLD, np.zeros((1, 2)), rows, rows, constant=True), "")
+    backend = MumpsBackend(Stencil(WORLD, np.zeros((1, 2)), rows, rows, constant=True), "")
     with pytest.raises(Breakdown):
         backend.prepare(np.zeros(1), np.zeros(1))
     backend.prepare(np.full(1, 2.0), np.full(1, 4.0))

@@ -55,7 +55,7 @@ KINDS = ["plane", "solid", "islands", "one place", "pair", "line", "ring"]
 @pytest.fixture(autouse=True)
 def shared_mergers(monkeypatch):
     """On 3 ranks the first two share theirs, however small."""
-    monkeypatch.setattr(mergers, "WORTHWHILE", 0)
+    monkeypatch.setattr(mergers, "MIN_SHARED_FLOPS", 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -78,8 +78,8 @@ def test_the_factors_count_the_negative_eigenvalues(shift):
     factors = Factors(stencil, 2)
     factors.update(ones, ones)
     whole = np.block([[H + np.eye(len(K)), -K.T], [-K, -np.eye(len(K))]])
-    assert factors.negatives() == (np.linalg.eigvalsh(whole) < 0).sum()
-    assert (factors.negatives() > len(K)) == (shift == 1000)
+    assert factors.negative_eigenvalues() == (np.linalg.eigvalsh(whole) < 0).sum()
+    assert (factors.negative_eigenvalues() > len(K)) == (shift == 1000)
 
 
 @pytest.mark.parametrize("kind", ["plane", "line"])

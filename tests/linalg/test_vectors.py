@@ -46,6 +46,7 @@ EXPRESSIONS = {
     "the greatest": lambda a, b: [a.argmax(), a[-1], *vectors.extremes(a)] if len(a) else vectors.extremes(a),
     "a mask": lambda a, b: a[b > 0] * dense(b)[dense(b) > 0],
     "its positions": lambda a, b: a[vectors.flatnonzero(b > 0)] - b[b > 0],
+    "an array at its positions": lambda a, b: vectors.take(dense(a), vectors.flatnonzero(b > 0)),
     "a list": lambda a, b: a[picked(a)],
     "slices": lambda a, b: a[1:] + b[:-1],
     "a change by a mask": lambda a, b: changed(a, b > 0, 7.0) + changed(a, b < 0, b[b < 0]),

@@ -44,7 +44,7 @@ def test_no_answer_looks_like_one(folder):
 @pytest.mark.parametrize("most", [10_000, 200])
 def test_a_part_is_drawn_whole_at_a_bounded_size(monkeypatch, most):
     monkeypatch.setattr(solid, "MOST_VERTICES", most)
-    part = solid.Solid.of(alfire.simulate(alfire.Problem(BoxMesh(16, 8, 8, 2, 1, 1), source=1.0)))
+    part = solid.DisplayMesh.of(alfire.simulate(alfire.Problem(BoxMesh(16, 8, 8, 2, 1, 1), source=1.0)))
     corners = part.points[part.faces(np.ones(len(part.cells), bool))]
     area = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1).sum() / 2
     assert len(part.points) <= 2 * most and area == pytest.approx(10, rel=0.2 if part.coarsened else 1e-9)

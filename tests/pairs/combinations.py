@@ -19,7 +19,7 @@ FEATURES = {
 }
 # The pairs that alfire refuses, and the words in which it does.
 REFUSED = {
-    **{("revolved", cells): "axisymmetric: needs a 2D mesh" for cells in ("intervals", "tetrahedra", "hexahedra")},
+    **{("revolved", cells): "its section needs a 2D mesh" for cells in ("intervals", "tetrahedra", "hexahedra")},
     **{("place", control): "`place` does not take devices" for control in ("devices", "count")},
     ("place", "value"): "`place` does not take Dirichlet values",
 }

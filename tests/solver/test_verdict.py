@@ -205,7 +205,6 @@ RANDOM = {
     "a goal with an offset beside a small one": (1050, ()),
     "responses that are nearly one": (253, CHOICE),
     "a conflict's adjoint is 0 but for rounding": (277, CHOICE),
-    "a stalled interior iterate is good enough": (1096, ()),
     "a simulation with goals has no gap to meet": (1308, ()),
     "an epigraph variable far from unit size": (1629, ()),
 }
@@ -215,3 +214,9 @@ RANDOM = {
 def test_a_random_problem_in_awkward_units(name):
     trial = stress.trial(RANDOM[name][0], WORLD, RANDOM[name][1])
     assert trial.status != "not_converged" and not trial.fault and trial.systems <= stress.MOST_SYSTEMS
+
+
+@pytest.mark.long
+def test_the_best_iterate_of_a_stalled_interior_iteration_is_judged():
+    trial = stress.trial(1096, WORLD)
+    assert trial.status == "converged" and not trial.fault

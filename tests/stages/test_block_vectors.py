@@ -1,5 +1,7 @@
 """Problems with too many stages for their matrix. They use block vectors."""
 
+import os
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ import alfire
 from alfire import Device, Goal, Problem, Time
 from alfire.discretisation.stages import sizes
 from alfire.linalg import stack
+from alfire.studies.listener import Listener
 from alfire.support import vectors
 
 pytestmark = pytest.mark.everywhere
@@ -40,7 +43,7 @@ def rod(**more):
 
 
 @pytest.mark.parametrize("more", [{}, {"count": 2}], ids=["all", "count"])
-def test_streams_give_the_optimum_of_the_matrix_and_are_never_held(more, request, folder):
+def test_they_give_the_optimum_of_the_matrix_and_are_never_held(more, request, folder):
     usual = alfire.solve(rod(**more))
     sizes = request.getfixturevalue("made_whole")
     found = alfire.solve(rod(**more), checkpoint=folder)
@@ -48,7 +51,7 @@ def test_streams_give_the_optimum_of_the_matrix_and_are_never_held(more, request
     assert max(sizes, default=0) <= 2 * 21
 
 
-def test_streams_prove_a_conflict(made_whole):
+def test_they_prove_a_conflict(made_whole):
     """With no heat at all, the source lifts the middle to 1/8."""
     with pytest.raises(alfire.Infeasible) as caught:
         alfire.solve(rod(state_bounds=(None, 0.11)))
@@ -63,3 +66,14 @@ def test_a_field_is_simulated_without_a_matrix(made_whole):
     problem = Problem(mesh, capacity=1, time=time, control_bounds=(heat, heat), goals=Goal(target=0))
     found, x = alfire.simulate(replace(problem, beta=1)), mesh.coordinates.dat.data_ro
     assert peak(found.state.dat.data_ro - (1 - np.exp(-(np.pi**2) / 5)) * np.sin(np.pi * x)) < 1e-3
+
+
+@pytest.mark.parametrize("goals", [[], [Goal(minimise="max")]], ids=["squares", "a linear goal"])
+def test_an_interrupted_run_returns_its_best_iterate(made_whole, goals):
+    class Signalling(Listener):
+        def report_progress(self, counts):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM") as caught:
+        alfire.solve(rod(goals=goals), callback=Signalling())
+    assert caught.value.solution.cause == "interrupted"

@@ -49,7 +49,7 @@ def test_a_field_goes_on_from_its_interior_iterate(folder, monkeypatch, crash):
     text, out = FIELD + CASES + "time = { end = 1, steps = 4 }", folder / "out"
     whole = solve_text(folder, text)
     monkeypatch.setattr(checkpointer, "FIRST_WAIT", (0, 0) if crash else (1e9, 0))
-    monkeypatch.setattr(checkpointer, "PATIENCE", 0)
+    monkeypatch.setattr(checkpointer, "CHECKPOINT_INTERVAL_FACTOR", 0)
     listener = Stopping(lambda own: own.counts["interior_steps"] >= whole.interior_steps - 2, *[kill] * crash)
     with pytest.raises(Killed if crash else alfire.NotConverged):
         solve_text(folder, text, checkpoint=out, callback=listener)

@@ -42,7 +42,7 @@ def test_bisection_keeps_a_mesh_conforming(seed, d):
     # A hanging vertex would leave an inner side with only one cell.
     sides = np.concatenate(sides_of("triangle" if d == 2 else "tetra", cells))
     places, _, counts = distinct_rows(sides)
-    hull = bisection.follow(first.convex_hull.astype(int))
+    hull = bisection.split_facets(first.convex_hull.astype(int))
     assert set(map(frozenset, sides[places[counts == 1]].tolist())) == set(map(frozenset, hull.tolist()))
 
 
@@ -215,3 +215,12 @@ def test_the_command_line(tmp_path):
     assert set(content["estimate"]) == {"objective", "uncertainty", "state_violation", "state_error"}
     assert content["seconds"]["estimate"] > 0
     assert content["levels"][-1]["vertices"] == content["vertices"] > content["levels"][0]["vertices"] == 61
+
+
+def test_refinement_confirms_a_conflict_in_which_no_state_bound_takes_part():
+    """Between the values 0 and 1, the slope is at least 1 somewhere."""
+    ends, gentle = [alfire.Dirichlet(1, 0.0), alfire.Dirichlet(2, 1.0)], alfire.Limit(of="gradient", upper=0.5)
+    problem = alfire.Problem(UnitIntervalMesh(10), 0.0, beta=1.0, control_bounds=(-1, 1), bcs=ends, limits=gentle)
+    with pytest.raises(alfire.Infeasible) as caught:
+        alfire.solve(problem, accuracy=1e-2)
+    assert caught.value.solution.limits[0].margin < -0.49

@@ -46,14 +46,14 @@ def test_the_systems_do_not_grow_with_the_mesh(folder, name, size):
 def small(monkeypatch):
     """Lets small meshes start from coarser ones, and records whether they do."""
     starts, start = [], nested_iteration._start
-    monkeypatch.setattr(nested_iteration, "WORTHWHILE", 0)
-    monkeypatch.setattr(nested_iteration, "FEWEST", 60)
+    monkeypatch.setattr(nested_iteration, "MIN_FINE_VERTICES", 0)
+    monkeypatch.setattr(nested_iteration, "MIN_COARSE_VERTICES", 60)
     monkeypatch.setattr(nested_iteration, "_start", lambda run, told: (starts.append(told.halvings), start(run, told)))
     return starts
 
 
 def cold(problem):
-    with patch.object(nested_iteration, "WORTHWHILE", np.inf):
+    with patch.object(nested_iteration, "MIN_FINE_VERTICES", np.inf):
         return alfire.solve(problem)
 
 

@@ -46,7 +46,8 @@ class Assessment:
         error_indicator: each owned cell's contribution to `uncertainty`.
         excess: the violation of the limits in each owned cell.
         margins: by how much the lower and the upper state bound should be tightened at each owned vertex.
-        findings: by key, the estimates for the goals and limits other than integrals of squares and state bounds.
+        quantity_estimates: by key, the estimates for the goals and limits other than integrals of squares and state
+            bounds.
         excesses: by key, the signed violation of every limit.
         state_error: the greatest change of the state at any vertex under the finer model.
         energies: each owned cell's contribution to the energy of the state's error.
@@ -59,7 +60,7 @@ class Assessment:
     error_indicator: Array
     excess: Array
     margins: tuple[Array, Array]
-    findings: dict[str, QuantityEstimate]
+    quantity_estimates: dict[str, QuantityEstimate]
     excesses: dict[str, float]
     state_error: float
     energies: Array
@@ -106,17 +107,17 @@ class Estimator:
         y = finer.state(fields["control"], fields["strengths"], fields["state"])
         relevant = [quantity for quantity in self.others if tracking or isinstance(quantity.stated, Limit)]
         adjoint_load = sum(
-            (quantity.force(fields) for quantity in relevant if quantity.stated.key in fields), np.zeros(len(y))
+            (quantity.adjoint_load(fields) for quantity in relevant if quantity.stated.key in fields), np.zeros(len(y))
         )
         for quantity in self.integrals if tracking else ():
             squares = finer.forms.over(quantity.stated, quantity.squares(finer.forms.state, quantity.target))
             adjoint_load += integrate(fd.derivative(squares, finer.forms.state))
         p = finer.adjoint(duals, adjoint_load, adjoint)
-        dy, dp = y - finer.prolong(fields["state"]), p - finer.prolong(adjoint) * ~finer.held
+        dy, dp = y - finer.prolong(fields["state"]), p - finer.prolong(adjoint) * ~finer.is_dirichlet
         envelope = self.model.undershoots.envelope(fields) if self.model.undershoots else None
         excesses = self.bounds.excesses(y, fields["state"], envelope)
         correction, between = self._violation_costs(duals, excesses)
-        findings = {quantity.stated.key: quantity.finding(formulation, fields, self.sizes) for quantity in relevant}
+        findings = {quantity.stated.key: quantity.estimate(formulation, fields, self.sizes) for quantity in relevant}
         correction += sum(estimate.cost for estimate in findings.values()) + total(
             comm, adjoint @ finer.incompatibility
         )
@@ -137,7 +138,7 @@ class Estimator:
 
         share = np.clip(self._unresolved_fraction(y, dy) * self._unresolved_fraction(p, dp), LEAST_SHARE, 1.0)
         parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
-        if (diffuse := self.model.first.equation.diffuse) is not None:
+        if (diffuse := self.model.first.equation.apply_upwind_diffusion) is not None:
             state = fields["state"] - self.data.typical
             work = state * diffuse(adjoint) + adjoint * diffuse(state) - diffuse(state * adjoint)
             parts.append(UPWIND_SHARE * self._to_cells(np.abs(work) / 2))
@@ -158,9 +159,9 @@ class Estimator:
             state_violation=max(0.0, *(value for key, value in violations.items() if quantities[key].stated.is_state)),
             state_shift=max([largest(comm, state_changes[duals != 0]), *state_shifts]),
             error_indicator=error_indicator,
-            excess=excess + sum(estimate.broken / quantities[key].gain for key, estimate in findings.items()),
+            excess=excess + sum(estimate.cell_violations / quantities[key].gain for key, estimate in findings.items()),
             margins=(excesses[0].margins, excesses[1].margins),
-            findings=findings,
+            quantity_estimates=findings,
             excesses=violations,
             state_error=largest(comm, state_changes),
             energies=np.abs(state_energy),
@@ -168,7 +169,7 @@ class Estimator:
 
     def _active_row_shift(self, limit: FinerQuantity, fields: dict[str, Array]) -> float:
         """Return the greatest change of a limit's active rows under the finer model, scaled to the size of a state."""
-        changes = np.abs(limit.part.values(fields, limit.functional) - limit.part.values(fields))
+        changes = np.abs(limit.stage_quantity.values(fields, limit.functional) - limit.stage_quantity.values(fields))
         return largest(self.comm, changes[limit.quantity.duals(fields) != 0]) / limit.quantity.gain
 
     def _adjoint_of_limits(self, duals: Array, fields: dict[str, Array]) -> Array:

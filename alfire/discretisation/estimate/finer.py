@@ -14,13 +14,13 @@ from alfire.discretisation.model import Model
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.mesh import geometry, tags
-from alfire.mesh.edges import settled
+from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import basis, function, greatest_at_nodes, reference_nodes, vertex_space
 from alfire.mesh.integrals import assemble, integrate
 from alfire.mesh.record import inherit
 from alfire.statement.equation import Boundary, Dirichlet, coefficient
-from alfire.statement.moving import Mover
 from alfire.statement.problem import ON_THE_AXIS
+from alfire.statement.rewriting import ProblemTransfer
 from alfire.support.aliases import Tags
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
@@ -42,7 +42,7 @@ class FinerModel:
         space, linear_space: the spaces of degree 2 and of degree 1.
         prolong, restrict: interpolation from degree 1 to degree 2, and its transpose.
         is_vertex: which nodes of degree 2 are vertices.
-        held: which nodes have a Dirichlet value. Where `imposed`, that value is the control's.
+        is_dirichlet: which nodes have a Dirichlet value. Where `imposed`, that value is the control's.
         values: the prescribed Dirichlet values.
         as_solved: the goals' targets and the source as the solver sees them, with measured data at the vertices only.
         springs: the diagonal term at the vertices that grounds each pure Neumann component.
@@ -54,10 +54,10 @@ class FinerModel:
         self.model, self.comm, mesh = model, model.comm, model.problem.mesh
         curved = geometry.true_coordinates(mesh)
         self.mesh = mesh if curved is None else inherit(fd.Mesh(curved), mesh)
-        self.problem = Mover(self.mesh, self._on_curved_mesh, degree=2).problem(model.problem)
+        self.problem = ProblemTransfer(self.mesh, self._on_curved_mesh, degree=2).problem(model.problem)
         targets = {goal.key: goal.target for goal in model.problem.all_goals if goal.key in model.first.data.trackings}
-        self.as_solved = Mover(self.mesh, self._on_curved_mesh).value([targets, model.problem.source])
-        unresolved = model.first.equation.added is not None or model.first.forms.has_supg
+        self.as_solved = ProblemTransfer(self.mesh, self._on_curved_mesh).value([targets, model.problem.source])
+        unresolved = model.first.equation.upwind_diffusion is not None or model.first.forms.has_supg
         self.forms, self.linear_space = (
             Forms(self.problem, model.space.enriched(self.mesh), streamlined=unresolved),
             vertex_space(self.mesh),
@@ -114,7 +114,7 @@ class FinerModel:
         return mask
 
     def _read_dirichlet(self) -> None:
-        """Set `held`, `imposed` and `values` from the Dirichlet conditions and Dirichlet controls."""
+        """Set `is_dirichlet`, `imposed` and `values` from the Dirichlet conditions and Dirichlet controls."""
         problem, data, region = self.problem, self.model.first.data, self.problem.control_region
         fixed, self.values = np.zeros(len(self.is_vertex), bool), np.zeros(len(self.is_vertex))
         wall = self._nodes_on(tags.union(self.mesh, problem.walls)) if problem.walls else fixed.copy()
@@ -126,7 +126,7 @@ class FinerModel:
                 if not isinstance(value, float | int):
                     value = (
                         fd.Function(self.space)
-                        .interpolate(settled(self.mesh, coefficient(self.mesh, value)))
+                        .interpolate(with_robust_comparisons(self.mesh, coefficient(self.mesh, value)))
                         .dat.data_ro
                     )
                 self.values, fixed = np.where(on_facets, value, self.values), fixed | on_facets
@@ -137,7 +137,7 @@ class FinerModel:
         ]:
             between_dirichlet_vertices = self.prolong(1.0 * (data.imposed | data.fixed)) > 1 - INDICATOR_ROUNDING
             self.imposed = self._nodes_on(tags.union(self.mesh, walls)) & between_dirichlet_vertices & ~fixed
-        self.held = fixed | self.imposed
+        self.is_dirichlet = fixed | self.imposed
 
     def state(self, control: Array, strengths: Array, state: Array) -> Array:
         """Solve the state equation by Newton's method, starting from the `state` of degree 1.
@@ -153,7 +153,7 @@ class FinerModel:
         if not (self.imposes or len(strengths)):
             test = forms.test if isinstance(self.problem.control_region, Boundary) else forms.supg_test
             right += integrate(forms.over_control(self.control * test))
-        y = np.where(self.held & ~self.imposed, self.values, start)
+        y = np.where(self.is_dirichlet & ~self.imposed, self.values, start)
         springs = self.prolong(self.springs) * self.is_vertex
         for _ in range(MOST_STEPS):
             forms.state.dat.data_wo[:] = y
@@ -189,7 +189,7 @@ class FinerModel:
             load: the remaining adjoint load, at the nodes of degree 2.
             adjoint: the adjoint of degree 1, which is the initial guess.
         """
-        start, load = self.prolong(adjoint) * ~self.held, load + self.prolong(duals) * self.is_vertex
+        start, load = self.prolong(adjoint) * ~self.is_dirichlet, load + self.prolong(duals) * self.is_vertex
         assert self.matrix is not None
         load -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
         load += self.prolong(self.springs) * self.is_vertex * start
@@ -197,11 +197,11 @@ class FinerModel:
 
     def _solve(self, right: Array, *, transpose: bool) -> Array:
         """Solve with the Jacobian or its transpose by a two-level method, with zero Dirichlet values."""
-        if anywhere(self.comm, ~np.isfinite(right * ~self.held)):
+        if anywhere(self.comm, ~np.isfinite(right * ~self.is_dirichlet)):
             raise Breakdown("the data are not finite between the vertices")
         if self.matrix is None or not (self.forms.linear or transpose):
             self.matrix = assemble(self.forms.jacobian, mat_type="aij").petscmat
-            rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.held)
+            rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.is_dirichlet)
             self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
             if self.model.insulated is not None:
                 springs = self.matrix.createVecLeft()
@@ -209,15 +209,17 @@ class FinerModel:
                 self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
         needs_transpose = transpose and not self.model.equation.stencil.symmetric
         matrix = self.matrix.transpose(PETSc.Mat()) if needs_transpose else self.matrix
-        return TwoLevel(matrix, partial(self._coarse_correction, transpose)).solve(np.where(self.held, 0.0, right))
+        return TwoLevel(matrix, partial(self._coarse_correction, transpose)).solve(
+            np.where(self.is_dirichlet, 0.0, right)
+        )
 
     def _coarse_correction(self, transpose: bool, residual: Array) -> Array:
         """Return the coarse correction for a residual, from an approximate solve with elements of degree 1."""
         equation, correction = self.model.equation, np.zeros(self.model.space.local_size)
-        right = self.restrict(residual * ~self.held)[equation.free] * ~equation.imposed
+        right = self.restrict(residual * ~self.is_dirichlet)[equation.free] * ~equation.imposed
         solution = equation.solver.approximate(right, transpose=transpose)
         correction[equation.free] = solution * ~equation.imposed * (equation.state_unit / equation.row_unit)
-        return self.prolong(correction) * ~self.held
+        return self.prolong(correction) * ~self.is_dirichlet
 
     def function(self, values: Array) -> fd.Function:
         return function(self.space, values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from alfire.discretisation.estimate.finer import FinerModel
 from alfire.mesh import tags
-from alfire.mesh.edges import has_edges, settled
+from alfire.mesh.edges import has_coordinate_comparisons, with_robust_comparisons
 from alfire.mesh.elements import basis, broken_space, owned_cells, reference_nodes, with_halo
 from alfire.mesh.integrals import NO_WEIGHT, integrate
 from alfire.statement.equation import coefficient
@@ -44,8 +44,10 @@ class Lattice:
         mesh = self.finer.mesh
         expression, values = coefficient(mesh, field), fd.Function(self.space)
         sides = [
-            values.interpolate(settled(mesh, expression, edge=edge)).dat.data_ro_with_halos[owned_cells(self.space)]
-            for edge in (True, False)[: 1 + has_edges(expression)]
+            values.interpolate(with_robust_comparisons(mesh, expression, edge=edge)).dat.data_ro_with_halos[
+                owned_cells(self.space)
+            ]
+            for edge in (True, False)[: 1 + has_coordinate_comparisons(expression)]
         ]
         return choose(sides[0], sides[-1])
 

@@ -28,12 +28,12 @@ class Steepest:
     Attributes:
         growth: the growth, relative to the quantity's greatest modulus.
         point: the place's coordinates.
-        is_dense: the width of the cell there.
+        cell_width: the width of the cell there.
     """
 
     growth: float
     point: tuple[float, ...]
-    is_dense: float
+    cell_width: float
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class QuantityEstimate:
         cost: its term in the Lagrangian.
         between: the cost that the points between its places would add.
         error_indicator: a further uncertainty of the objective.
-        broken: the violation of a limit in each cell.
+        cell_violations: the violation of a limit in each cell.
         excess: the signed violation of a limit, or -inf for a goal.
         margins: by how much the lower and the upper bound must be tightened for the finer state to keep the limit.
         steepest: where a derivative grows most, or None if that does not apply.
@@ -54,7 +54,7 @@ class QuantityEstimate:
     cost: float
     between: Array
     error_indicator: Array
-    broken: Array
+    cell_violations: Array
     excess: float
     margins: tuple[Array | float, Array | float]
     steepest: Steepest | None
@@ -65,14 +65,14 @@ class FinerQuantity:
     """A goal, a limit or a probe on the finer model.
 
     Attributes:
-        quantity: the quantity in the model of degree 1. `part` is that quantity in the first stage.
+        quantity: the quantity in the model of degree 1. `stage_quantity` is that quantity in the first stage.
         stated: the user's statement of the quantity, moved to the finer model's mesh.
         is_integral: whether it is a goal on an integral of squares. Then `functional` is None.
         functional: its rows as a function of the finer state.
     """
 
     def __init__(self, finer: FinerModel, quantity: ModelQuantity, stated: Quantity) -> None:
-        self.finer, self.quantity, self.part, self.stated, self.comm = (
+        self.finer, self.quantity, self.stage_quantity, self.stated, self.comm = (
             finer,
             quantity,
             quantity.first,
@@ -82,7 +82,11 @@ class FinerQuantity:
         self.is_squares = isinstance(stated, Goal) and stated.is_squares
         self.is_integral = self.is_squares and stated.at is None and not stated.is_one_number
         self.target = getattr(stated, "target", None)
-        self.functional = None if self.is_integral else self.part.functional_on(finer.forms, mean=self.part.is_mean)
+        self.functional = (
+            None
+            if self.is_integral
+            else self.stage_quantity.functional_on(finer.forms, mean=self.stage_quantity.is_mean)
+        )
 
     def squares(self, state: Expression, target: object = None) -> Expression:
         """Return a goal's integrand `weight |q(state) - target|^2 / 2`. The default target is 0."""
@@ -101,25 +105,25 @@ class FinerQuantity:
         parts = ufl.as_vector([expand_derivatives(ufl.derivative(value, forms.state, change)) for value in values])
         return coefficient(self.finer.mesh, self.stated.weight) * ufl.dot(parts, parts) / 2
 
-    def force(self, fields: dict[str, Array]) -> Array:
+    def adjoint_load(self, fields: dict[str, Array]) -> Array:
         """Return the quantity's load on the finer model's adjoint, at the last finer state."""
         assert self.functional is not None
-        values = self.part.values(fields, self.functional)
+        values = self.stage_quantity.values(fields, self.functional)
         duals = self.quantity.duals(fields)
         if self.is_squares:
-            duals = duals + self._square_weights * (values - self.part.values(fields))
+            duals = duals + self._square_weights * (values - self.stage_quantity.values(fields))
         return self.functional.product(transpose=True)(duals)
 
     @property
     def _square_weights(self) -> Array | float:
         """A goal's weights on its squares: one for each row at given points, or one for a single number."""
         assert isinstance(self.stated, Goal) and self.functional is not None
-        shares = 1.0 if self.functional.is_dense else np.tile(self.part.places.shares, self.functional.width)
+        shares = 1.0 if self.functional.is_dense else np.tile(self.stage_quantity.places.shares, self.functional.width)
         return float(np.max(self.stated.weight)) * shares
 
-    def finding(self, formulation: Formulation, fields: dict[str, Array], sizes: Array) -> QuantityEstimate:
+    def estimate(self, formulation: Formulation, fields: dict[str, Array], sizes: Array) -> QuantityEstimate:
         """Return the estimate at the last finer state. `sizes` holds the size of each owned cell. Collective."""
-        part, comm, zeros = self.part, self.comm, np.zeros(len(sizes))
+        part, comm, zeros = self.stage_quantity, self.comm, np.zeros(len(sizes))
         coarse, fine = part.values(fields), part.values(fields, self.functional)
         duals, cost = self.quantity.duals(fields), formulation.cost_of(self.quantity, coarse)
         if self.stated.is_mean_modulus:
@@ -130,7 +134,11 @@ class FinerQuantity:
             return QuantityEstimate(
                 cost + total(comm, shift), zeros, self._to_cells(shift, sizes), zeros, -np.inf, (0, 0), None
             )
-        coarse_excess, fine_excess, prices = part.beyond(coarse), part.beyond(fine), part.side_prices(duals)
+        coarse_excess, fine_excess, prices = (
+            part.signed_violations(coarse),
+            part.signed_violations(fine),
+            part.side_prices(duals),
+        )
         in_cells, around = self._violations_nearby(fine_excess)
         with np.errstate(invalid="ignore"):
             gains, margins = (
@@ -158,11 +166,11 @@ class FinerQuantity:
 
         The kinks of the modulus move with the state, so any change beyond the first order counts as uncertain.
         """
-        part, zeros, stated = self.part, np.zeros(len(sizes)), self.stated
+        part, zeros, stated = self.stage_quantity, np.zeros(len(sizes)), self.stated
         price = (
             float(np.max(stated.weight)) if isinstance(stated, Goal) else total(self.comm, part.side_prices(duals)[1])
         )
-        coarse_moduli, fine_moduli = (np.maximum(*part.beyond(values)) for values in (coarse, fine))
+        coarse_moduli, fine_moduli = (np.maximum(*part.signed_violations(values)) for values in (coarse, fine))
         first_order = (duals * (fine - coarse)).reshape(part.functional.width, -1).sum(axis=0)
         between = self._to_cells(np.abs(price * part.mean_weights * (fine_moduli - coarse_moduli) - first_order), sizes)
         cost += total(self.comm, first_order) - price * largest(self.comm, self.quantity.margins[1])
@@ -176,7 +184,7 @@ class FinerQuantity:
     @cached_property
     def _lattice(self) -> tuple[Lattice, Array | bool]:
         """The lattice on which the quantity is sampled, and the mask of its points at which the quantity applies."""
-        places = self.part.places
+        places = self.stage_quantity.places
         lattice = Lattice(self.finer, places.degree + 1 if places.has_derivative else STATE_DEGREE)
         if not places.in_cells:
             return lattice, lattice.inside(self.stated, np.isin(np.arange(len(places.data.mass)), places.chosen))
@@ -189,8 +197,8 @@ class FinerQuantity:
         `at_places` holds the violations at the places themselves. Given points and single numbers have no cells, so for
         them the result is `(None, at_places)`.
         """
-        stated, places, finer = self.stated, self.part.places, self.finer
-        if stated.at is not None or self.part.functional.is_dense:
+        stated, places, finer = self.stated, self.stage_quantity.places, self.finer
+        if stated.at is not None or self.stage_quantity.functional.is_dense:
             return None, at_places
         (lattice, inside), parts = self._lattice, components(finer.forms, stated, finer.forms.state)
         target = self.target
@@ -218,19 +226,19 @@ class FinerQuantity:
 
     def _by_cell_and_node(self, values: Array) -> Array:
         """Rearrange values at the places into a row for each owned cell. Nodes that are not places get 0."""
-        places, space = self.part.places, self.part.places.space(self.part.data.forms)
+        places, space = self.stage_quantity.places, self.stage_quantity.places.space(self.stage_quantity.data.forms)
         nodal = np.zeros(space.dof_dset.size)
         nodal[places.chosen] = values
         return with_halo(space, nodal)[owned_cells(space)]
 
     def _to_cells(self, parts: Array, sizes: Array) -> Array:
         """Distribute each place's value over its cells. A single number is spread over all cells, by their `sizes`."""
-        places, part = self.part.places, self.part
+        places, part = self.stage_quantity.places, self.stage_quantity
         if part.functional.is_dense:
             return sizes * total(self.comm, parts) / total(self.comm, sizes)
-        if places.found is not None:
-            by_point = self.comm.bcast(parts).reshape(-1, len(places.found.inside)).sum(axis=0)
-            return np.bincount(places.found.cells, by_point[places.found.mine], len(sizes))
+        if places.located is not None:
+            by_point = self.comm.bcast(parts).reshape(-1, len(places.located.inside)).sum(axis=0)
+            return np.bincount(places.located.cells, by_point[places.located.local_indices], len(sizes))
         if places.in_cells:
             return self._by_cell_and_node(parts).sum(axis=1)
         return sizes * self._by_cell_and_node(parts / places.data.mass[places.chosen]).mean(axis=1)
@@ -240,8 +248,8 @@ class FinerQuantity:
 
         The result is None for a quantity without a derivative, at given points, or with a single number.
         """
-        places = self.part.places
-        if not places.has_derivative or places.found is not None or self.part.functional.is_dense:
+        places = self.stage_quantity.places
+        if not places.has_derivative or places.located is not None or self.stage_quantity.functional.is_dense:
             return None
         is_pointwise_limit = isinstance(self.stated, Limit) and self.stated.take == "each"
         relevant = [(price > 0) | (is_pointwise_limit & (excess > 0)) for price, excess in zip(prices, around)]

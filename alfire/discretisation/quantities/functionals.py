@@ -13,7 +13,7 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.places import Places
 from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
-from alfire.mesh.edges import settled
+from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.integrals import Assembler, integrate
 from alfire.statement.parameters import parameters_in
 from alfire.support.aliases import Expression
@@ -49,7 +49,7 @@ class Functional(ABC):
     def _derivative(self) -> sp.csr_matrix:
         """Assemble the local rows of the Jacobian at `forms.state`."""
 
-    def tangent(self) -> sp.csr_matrix:
+    def jacobian(self) -> sp.csr_matrix:
         """Return the local rows of the Jacobian with respect to the state. The columns are the nodes of all ranks."""
         return self._constant_jacobian if self.constant else self._derivative()
 
@@ -59,7 +59,7 @@ class Functional(ABC):
 
     def product(self, *, transpose: bool = False) -> Map:
         """Return the function that multiplies a vector by the Jacobian, or by its transpose."""
-        matrix = from_rows(self.forms.problem.mesh.comm, self.tangent(), self.forms.space.local_size)
+        matrix = from_rows(self.forms.problem.mesh.comm, self.jacobian(), self.forms.space.local_size)
         return Map(matrix.multTranspose if transpose else matrix.mult, matrix, transpose=transpose)
 
 
@@ -68,7 +68,7 @@ class Sampled(Functional):
 
     def __init__(self, forms: Forms, expressions: list[Expression], places: Places) -> None:
         self.forms, self.places, self.width, self.space = forms, places, len(expressions), places.space(forms)
-        self.parts = [settled(forms.problem.mesh, part) for part in expressions]
+        self.parts = [with_robust_comparisons(forms.problem.mesh, part) for part in expressions]
         trial = fd.TrialFunction(forms.space.function_space)
         self.slopes = [expand_derivatives(ufl.derivative(part, forms.state, trial)) for part in self.parts]
         self.linear = forms.state not in extract_coefficients(self.slopes[0])
@@ -99,7 +99,7 @@ class Averaged(Functional):
         return self.weights @ self.sampled.values()
 
     def _derivative(self) -> sp.csr_matrix:
-        return self.weights @ self.sampled.tangent()
+        return self.weights @ self.sampled.jacobian()
 
 
 class Integral(Functional):

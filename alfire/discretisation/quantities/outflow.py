@@ -14,14 +14,14 @@ from alfire.linalg.sparse import Map
 from alfire.mesh import tags
 from alfire.mesh.elements import function, vertex_space
 from alfire.mesh.integrals import assemble
+from alfire.statement import refusals
 from alfire.statement.equation import Boundary, Dirichlet, Operator
 from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Tags
-from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
 
 SHARE_ROUNDING = 1e-9  # a share of a vertex's facets that is this close to 0 or 1 counts as exactly 0 or 1
-Walls = list[int] | None  # facet tags, or None for the whole boundary
+FacetTags = list[int] | None  # facet tags, or None for the whole boundary
 
 
 class OutflowFunctional(Integral):
@@ -29,7 +29,7 @@ class OutflowFunctional(Integral):
 
     Attributes:
         shares: the fraction of each owned vertex's residual that leaves through the boundary.
-        netted: the walls through which the controls' input is subtracted from the outflow.
+        net_tags: the facet tags on which a boundary control's input counts as negative outflow.
     """
 
     def __init__(
@@ -39,11 +39,11 @@ class OutflowFunctional(Integral):
         form: ufl.Form | None,
         weights: Array | float,
         shares: Array,
-        netted: Walls,
+        net_tags: FacetTags,
     ) -> None:
         super().__init__(forms, form, weights)
-        self.shares, self.on_storage, self.netted = shares, -shares, netted
-        self.on_control, self._loads = _control_derivative(data, netted, shares), data.loads
+        self.shares, self.on_storage, self.net_tags = shares, -shares, net_tags
+        self.on_control, self._loads = _control_derivative(data, net_tags, shares), data.loads
 
     def with_loads_of(self, data: NodalData) -> "OutflowFunctional":
         if data.loads is self._loads:
@@ -53,14 +53,15 @@ class OutflowFunctional(Integral):
         return other
 
     def _update_loads(self, data: NodalData) -> None:
-        self.on_control, self._loads = _control_derivative(data, self.netted, self.shares), data.loads
+        self.on_control, self._loads = _control_derivative(data, self.net_tags, self.shares), data.loads
 
 
 def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = True) -> OutflowFunctional:
     """Return the functional for the outflow through a quantity's boundary.
 
-    On a Dirichlet boundary, the outflow is the reaction: minus the residual of its vertices' rows. Elsewhere the
-    boundary condition gives the flux. With `net`, a control's input through the boundary is subtracted.
+    On a Dirichlet boundary, the diffusive outflow is minus the residual of its vertices' rows. Elsewhere the boundary
+    condition gives it. An `Operator`'s convective flux is added on exterior facets. With `net`, a control's input
+    through the boundary is subtracted.
 
     Raises:
         InputError: if the boundary lies inside the mesh and nothing can leave through it.
@@ -102,11 +103,11 @@ def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = Tr
                     if exterior != []
                 ]
     if chosen is not None and _exterior_tags(mesh, chosen) == [] and not parts and not forms.problem.walls:
-        raise InputError("boundary: lies inside the mesh, where nothing leaves; take the mean flux along its normal")
+        refusals.refuse(refusals.OUTFLOW, refusals.INNER_FACETS)
     return OutflowFunctional(data, forms, sum(parts) if parts else None, weights, shares, chosen if net else [])
 
 
-def _dirichlet_walls(data: NodalData) -> Walls:
+def _dirichlet_walls(data: NodalData) -> FacetTags:
     """Return the tags of the facets with a Dirichlet value, or None for the whole boundary."""
     problem, region = data.forms.problem, data.forms.problem.control_region
     walls = [condition.on for condition in problem.conditions if isinstance(condition, Dirichlet)]
@@ -124,16 +125,16 @@ def _dirichlet_walls(data: NodalData) -> Walls:
     return None if isinstance(wall_tags, str) else wall_tags
 
 
-def _intersection(one: Walls, other: Walls) -> Walls:
+def _intersection(one: FacetTags, other: FacetTags) -> FacetTags:
     return other if one is None else one if other is None else sorted(set(one) & set(other))
 
 
-def _exterior_tags(mesh: fd.MeshGeometry, chosen: Walls) -> Tags:
+def _exterior_tags(mesh: fd.MeshGeometry, chosen: FacetTags) -> Tags:
     """Return the `chosen` tags that have exterior facets, or "all" for the whole boundary."""
     return "all" if chosen is None else [tag for tag in chosen if tags.is_outer(mesh, tag)]
 
 
-def _facet_shares(data: NodalData, chosen: Walls, wall: Walls) -> Array:
+def _facet_shares(data: NodalData, chosen: FacetTags, wall: FacetTags) -> Array:
     """Return for each vertex the fraction of its facet mass on `wall` that lies on the `chosen` facets."""
     chosen_mass, wall_mass = (
         np.zeros(len(data.mass)) if on == [] else data.space.facet_mass(on or "all")
@@ -142,7 +143,7 @@ def _facet_shares(data: NodalData, chosen: Walls, wall: Walls) -> Array:
     return np.minimum(chosen_mass / np.where(wall_mass > 0, wall_mass, np.inf), 1.0)
 
 
-def _restrict_integral(integral: ufl.Integral, chosen: Walls) -> list[ufl.Integral]:
+def _restrict_integral(integral: ufl.Integral, chosen: FacetTags) -> list[ufl.Integral]:
     """Restrict a facet integral to the `chosen` facets. Return one integral for each tag that remains."""
     subdomain, is_exterior = integral.subdomain_id(), integral.integral_type() == "exterior_facet"
     if chosen is None:
@@ -155,8 +156,8 @@ def _restrict_integral(integral: ufl.Integral, chosen: Walls) -> list[ufl.Integr
     ]
 
 
-def _control_derivative(data: NodalData, chosen: Walls, shares: Array) -> Array:
-    """Return the outflow's derivative with respect to the control at each node, or to each device's strength.
+def _control_derivative(data: NodalData, chosen: FacetTags, shares: Array) -> Array:
+    """Return the outflow's derivative with respect to each node's control times its mass, or each device's strength.
 
     A load on a Dirichlet vertex leaves at once, by that vertex's entry in `shares`. A load applied through the `chosen`
     boundary itself is an inflow, and is subtracted.

@@ -13,7 +13,7 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import EMPTY, NodalData
 from alfire.discretisation.quantities.expressions import components
 from alfire.discretisation.space import is_continuous
-from alfire.mesh.edges import settled
+from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import broken_space, vertex_space
 from alfire.mesh.integrals import NO_WEIGHT, integrate
 from alfire.statement.clock import is_number
@@ -36,7 +36,7 @@ class Places:
         sizes: the length, area or volume that each local place represents. A given point has the size 1.
         volume: the size of the region or boundary. It exceeds the sum of the sizes where a region cuts cells.
         chosen: the places' indices among the owned nodes of `space`. Like `volume`, it is not set for given points.
-        found: the given points, located in the mesh, or None if there are none.
+        located: the given points, located in the mesh, or None if there are none.
         in_cells: whether the quantity is discontinuous between cells.
         has_derivative: whether the quantity contains a spatial derivative.
     """
@@ -45,12 +45,12 @@ class Places:
         self.data, self.quantity, self.comm, self.mesh = data, quantity, data.comm, data.mesh
         sampled = [] if quantity.observable.is_total else components(data.forms, quantity, data.forms.state)
         self.has_derivative = any(has_type(part, ufl.classes.Derivative) for part in sampled)
-        self.in_cells, self.found = self.has_derivative or not all(map(is_continuous, sampled)), None
+        self.in_cells, self.located = self.has_derivative or not all(map(is_continuous, sampled)), None
         self.bases: dict[FunctionSpace, sp.csc_matrix] = {}
         if quantity.at is not None:
             points = quantity.points(self.mesh)
-            self.found = data.space.pointwise.find(points)
-            if len(outside := points[~self.found.inside]):
+            self.located = data.space.pointwise.find(points)
+            if len(outside := points[~self.located.inside]):
                 first = place_text(outside[0], data.space.extent)
                 raise InputError(f"{len(outside)} lie outside the mesh, the first at {first}")
             self.sizes = owned_by_root(self.comm, np.ones(len(points)))
@@ -83,9 +83,9 @@ class Places:
 
         Unless the places are given points, they are nodes of this space.
         """
-        mesh, extra_degree = forms.problem.mesh, 0 if self.found is None else forms.space.degree - 1
+        mesh, extra_degree = forms.problem.mesh, 0 if self.located is None else forms.space.degree - 1
         if not self.in_cells:
-            return vertex_space(mesh) if self.found is None else forms.space.function_space
+            return vertex_space(mesh) if self.located is None else forms.space.function_space
         return broken_space(mesh, self.degree + extra_degree, **({"variant": "equispaced"} if self.degree else {}))
 
     def pick(self, space: FunctionSpace, rows: Any) -> Any:
@@ -93,22 +93,22 @@ class Places:
 
         For given points this interpolates, and is collective.
         """
-        if self.found is None:
+        if self.located is None:
             return rows[self.chosen]
         at_points = self.comm.allreduce(self.basis(space).T @ rows)
         return (at_points.tocsr() if sp.issparse(at_points) else at_points)[: len(self.sizes)]
 
     def basis(self, space: FunctionSpace) -> sp.csc_matrix:
         """Return the basis of `space` at the given points: a row for each owned node, and a column for each point."""
-        assert self.found is not None
+        assert self.located is not None
         if space not in self.bases:
-            self.bases[space] = self.data.space.pointwise.values(space, self.found)
+            self.bases[space] = self.data.space.pointwise.values(space, self.located)
         return self.bases[space]
 
     @cached_property
     def points(self) -> Array:
         """The coordinates of the local places, a row each."""
-        if self.found is not None:
+        if self.located is not None:
             return owned_by_root(self.comm, self.quantity.points(self.mesh))
         if not self.in_cells:
             return self.data.points[self.chosen]
@@ -124,10 +124,10 @@ class Places:
             return np.full(len(self.sizes), present_value(field))
         if self.quantity.is_listed(field):
             return owned_by_root(self.comm, np.asarray(field, float))
-        if self.found is None and not self.in_cells:
+        if self.located is None and not self.in_cells:
             return self.data.space.interpolate(field, loosest)[self.chosen]
-        space = self.space(self.data.forms) if self.found is None else broken_space(self.mesh, 2)
-        function = fd.Function(space).interpolate(settled(self.mesh, coefficient(self.mesh, field)))
+        space = self.space(self.data.forms) if self.located is None else broken_space(self.mesh, 2)
+        function = fd.Function(space).interpolate(with_robust_comparisons(self.mesh, coefficient(self.mesh, field)))
         return self.pick(space, function.dat.data_ro)
 
     def vectors_of(self, field: Field) -> Array:

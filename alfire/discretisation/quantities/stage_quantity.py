@@ -169,7 +169,7 @@ class StageQuantity:
             return values
         return np.linalg.norm(values.reshape(self.functional.width, -1), axis=0)
 
-    def beyond(self, values: Array) -> tuple[Array, Array]:
+    def signed_violations(self, values: Array) -> tuple[Array, Array]:
         """Return how far each place lies below its lower bound, and above its upper one.
 
         A goal's target serves as both bounds.
@@ -183,7 +183,7 @@ class StageQuantity:
         return lower - at_places - (np.inf if stated.is_length else 0.0), at_places - upper
 
     def violation(self, below: Array, above: Array) -> float:
-        """Return a limit's violation, from the result of `beyond`. It is negative if the limit has slack."""
+        """Return a limit's violation, from the result of `signed_violations`. It is negative if the limit has slack."""
         if self.stated.is_mean_modulus:
             return total(self.comm, self.mean_weights @ above)
         extremes = [largest(self.comm, side, -np.inf) for side in (below, above)]
@@ -203,7 +203,7 @@ class StageQuantity:
 
     def support(self) -> Array:
         """Return an array over the local nodes that is positive where the sum of the rows depends on the state."""
-        return np.abs(self.functional.product(transpose=True)(np.ones(self.functional.tangent().shape[0])))
+        return np.abs(self.functional.product(transpose=True)(np.ones(self.functional.jacobian().shape[0])))
 
     def response(self) -> float:
         """Return the quantity's greatest change under a few test changes of the state, or 1 if it does not change.

@@ -22,12 +22,12 @@ import ufl
 from alfire.discretisation.stages.grid import EARLY, GAMMA, StageGrid
 from alfire.linalg.sparse import entry_rows
 from alfire.mesh.elements import vertex_space
-from alfire.statement.clock import marked_as_varying, record_of, set_time, terminals, varies
+from alfire.statement.clock import depends_on_time, mark_time_dependent, set_time, terminals, time_series_of
 from alfire.statement.devices import group_of
 from alfire.statement.equation import STATE, Robin
-from alfire.statement.moving import Rewriter
 from alfire.statement.parameters import parameters_in
 from alfire.statement.problem import Problem
+from alfire.statement.rewriting import Rewriter
 from alfire.statement.separation import Separator, TimeFactor
 from alfire.statement.time_functions import breakpoints, evaluate, is_piecewise, mean_rule, means
 from alfire.support.aliases import Expression
@@ -65,12 +65,12 @@ class _PlaceholderRewriter(Rewriter):
         """Return the placeholder of a time factor, creating it at first use."""
         if factor not in self.placeholders:
             placeholder = fd.Constant(0.0) if factor.table is None else fd.Function(factor.table.function_space())
-            self.placeholders[factor] = marked_as_varying(placeholder)
+            self.placeholders[factor] = mark_time_dependent(placeholder)
         return self.placeholders[factor]
 
 
 class TimeAverages:
-    """The time-dependent data of one case. `show` sets them to their values at a stage of that case.
+    """The time-dependent data of one case. `set_stage` sets them to their values at a stage of that case.
 
     Attributes:
         problem: the case to assemble. Its equation has a placeholder for each time factor.
@@ -94,13 +94,13 @@ class TimeAverages:
         self._current_stage: int | None = None
         if grid.in_time:
             self._average_strengths(self._average_equation())
-        self.show(AT_START)
+        self.set_stage(AT_START)
 
     def renewed(self) -> "TimeAverages":
         """Return new averages, computed with the current values of the problem's parameters."""
         return TimeAverages(self.stated, self.grid)
 
-    def show(self, stage: int) -> None:
+    def set_stage(self, stage: int) -> None:
         """Set the time and the placeholders to their values at a stage: an index within the case, or AT_START."""
         set_time(0.0 if stage == AT_START else self.grid.time[stage] * (1 - EARLY))
         if stage != self._current_stage:
@@ -108,7 +108,7 @@ class TimeAverages:
                 placeholder.dat.data_wo[:] = values(stage)
         self._current_stage = stage
 
-    def show_mean(self, stages: Array) -> None:
+    def set_stage_mean(self, stages: Array) -> None:
         """Set the placeholders to their time-weighted means over `stages`, which are indices within the case."""
         lengths, self._current_stage = self.grid.length[stages], None
         for placeholder, values in self._placeholder_values:
@@ -147,7 +147,7 @@ class TimeAverages:
         """Fill `mean_strengths` and `strength_shifts`. `uses_mean` marks the steps whose stages both use the mean."""
         grid = self.grid
         for number, device in enumerate(self.problem.devices):
-            if varies(device.strength):
+            if depends_on_time(device.strength):
                 self.mean_strengths[number] = means(device.strength, grid.interval_edges)
                 times, rule = _stage_rule(grid, breakpoints(device.strength, grid.duration), uses_mean)
                 values = (rule @ evaluate(device.strength, times))[:AT_START]
@@ -179,7 +179,7 @@ class TimeAverages:
             np.maximum.reduceat(np.abs(part), mean.indptr[:-1]) for part in (values - lines, values)
         )
         deviates = deviations > MAX_LINEAR_DEVIATION * magnitudes
-        if (record := record_of(factor.table)) is None:
+        if (record := time_series_of(factor.table)) is None:
             return deviates
         # A tabulated field may vary arbitrarily in a step that contains times of its table.
         rows = np.searchsorted(record.times, [edges[:-1] + EARLY * edges[-1], edges[1:] * (1 - EARLY)])
@@ -189,7 +189,7 @@ class TimeAverages:
         """Return a function that maps a stage index to the values of the factor's placeholder."""
         times, rule = _stage_rule(self.grid, breaks, uses_mean)
         values = evaluate(factor.function, times)
-        if (record := record_of(factor.table)) is None:
+        if (record := time_series_of(factor.table)) is None:
             return (rule @ values).__getitem__
         weights = sp.csr_matrix(rule @ sp.diags(values) @ record.interpolation(times))
         return lambda stage: (weights[stage] @ record.values)[0]
@@ -223,7 +223,7 @@ def _rewrite_equation(problem: Problem, rewriter: _PlaceholderRewriter) -> tuple
 
 def _breakpoints_of(factor: TimeFactor, end: float) -> Array:
     """Return the breakpoints of a time factor up to the time `end`, including the times of its table."""
-    record = record_of(factor.table)
+    record = time_series_of(factor.table)
     return np.union1d(breakpoints(factor.function, end), [] if record is None else np.clip(record.times, 0, end))
 
 

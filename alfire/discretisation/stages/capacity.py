@@ -26,7 +26,7 @@ class Capacity:
         self.lumped = integrate(capacity * forms.test * forms.dx)
         errors = ErrorCollector()
         with errors.at("capacity"):
-            data.space.refuse(~(np.isfinite(self.lumped) & (self.lumped >= 0)), "is negative, NaN or infinite")
+            data.space.raise_where(~(np.isfinite(self.lumped) & (self.lumped >= 0)), "is negative, NaN or infinite")
         errors.raise_any()
         if forms.streamline is not None and forms.has_supg:
             supg_form = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from alfire.discretisation.stages.stages import Stages
 from alfire.discretisation.tracking import Tracking
-from alfire.statement.clock import varies
+from alfire.statement.clock import depends_on_time
 from alfire.support import vectors
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, anywhere
@@ -25,7 +25,7 @@ class StackedData:
         self.first = first = stages.first.data
         self.mass, self.coupling = self.weighted(first.mass), self.weighted(first.coupling)
         self.fixed, self.imposed = (self._stacked([mask] * self.grid.count) for mask in (first.fixed, first.imposed))
-        self.free = self.stack.of(len(first.free), lambda stage: stage * len(first.mass) + first.free)
+        self.free = self.stack.from_stages(len(first.free), lambda stage: stage * len(first.mass) + first.free)
         self.fixed_state = self._stacked([stage.data.fixed_state for stage in stages])
         self.fixed_values = self.fixed_state[self.fixed]
         errors = ErrorCollector()
@@ -40,13 +40,13 @@ class StackedData:
         distinct = {id(part): part for part in parts}
         compressed = {key: part[0] if len(part) and (part == part[0]).all() else part for key, part in distinct.items()}
         return vectors.compact(
-            self.stack.of(len(self.first.mass), [compressed[id(part)] for part in parts].__getitem__)
+            self.stack.from_stages(len(self.first.mass), [compressed[id(part)] for part in parts].__getitem__)
         )
 
     def weighted(self, values: Array, weights: Array | None = None) -> Array:
         """Stack copies of one stage's `values`, each times its stage's entry in `weights` (default: `grid.weight`)."""
         weights = self.grid.weight if weights is None else weights
-        return vectors.compact(self.stack.of(len(values), lambda stage: weights[stage] * values))
+        return vectors.compact(self.stack.from_stages(len(values), lambda stage: weights[stage] * values))
 
     @property
     def points(self) -> Array:
@@ -115,7 +115,7 @@ class StackedData:
         """
         groups = [list[Bounds]() for _ in range(self.grid.interval_count)]
         for interval, stage in self.stages.in_intervals():
-            data, varying = stage.data, varies(stage.problem.control_bounds)
+            data, varying = stage.data, depends_on_time(stage.problem.control_bounds)
             groups[interval].append(data.present_control_bounds() if varying else data.control_bounds)
         bounds = self._intersect_bounds(groups)
         self.control_bounds = self._stacked_bounds([bounds[interval] for interval in self.grid.interval])

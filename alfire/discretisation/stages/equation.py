@@ -71,14 +71,14 @@ class StackedEquation(StateEquation):
         if not self.grid.in_time:
             return vectors.zeros_like(self.free, float)
         initial, cases = self.stages.initial[:, self.stage_free], self.grid.case
-        return self.data.stack.of(len(self.stage_free), lambda stage: initial[cases[stage]])
+        return self.data.stack.from_stages(len(self.stage_free), lambda stage: initial[cases[stage]])
 
-    def first_state(self, load: Array) -> Array | None:
+    def find_state(self, load: Array) -> Array | None:
         """Return the state for a load, or None. A nonlinear problem in time first iterates from its initial state."""
         if self.grid.in_time and not self.linear:
             with suppress(Breakdown):
-                return self.state_of(load, self._initial_guess())
-        state = super().first_state(load)
+                return self.solve_state(load, self._initial_guess())
+        state = super().find_state(load)
         return None if state is None else compressed(self.comm, state)
 
     def _enter_each_stage(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
@@ -115,7 +115,7 @@ class StackedEquation(StateEquation):
                 result -= stage.device_loads @ np.bincount(stage.groups.of_device, stages.strength_shifts(number))
             return factors[number] * result
 
-        return self.data.stack.of(len(free), rows, costly=True)
+        return self.data.stack.from_stages(len(free), rows, costly=True)
 
     def _blocks(self, y: Array) -> list[sp.csr_matrix]:
         """Return the Jacobian of each stage's steady rows, in the user's units. Equal matrices are one object."""
@@ -251,19 +251,19 @@ class StackedEquation(StateEquation):
             self.solver.set_factor(state_unit / row_unit)
         super().rescale(origin, state_unit, row_unit)
 
-    def impossibility(self, y: Array) -> str:
+    def law_violation(self, y: Array) -> str:
         for number, stage, state in self._enter_each_stage(y):
-            if text := stage.equation.impossibility(state):
+            if text := stage.equation.law_violation(state):
                 return text + self.grid.where(number)
         return ""
 
-    def curve(self, y: Array, p: Array) -> Array | float:
+    def hessian_values(self, y: Array, p: Array) -> Array | float:
         if self.linear:
             return 0.0
         blocks, factors = [], self.grid.weight * self.state_unit**2 / self.row_unit
         for (number, stage, state), adjoint in zip(self._enter_each_stage(y), self.stages.split(p)):
             pattern = stage.equation.stencil.pattern
-            values = stage.equation.curve(state, adjoint) + np.zeros(pattern.nnz)
+            values = stage.equation.hessian_values(state, adjoint) + np.zeros(pattern.nnz)
             rows = sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
             blocks.append((number * len(state), number, factors[number], rows))
         return aligned(self.stages.matrix(len(self.free), blocks), self.stencil.pattern)

@@ -14,7 +14,7 @@ from ufl.algorithms import extract_coefficients
 from alfire.discretisation.stages.grid import GAMMA
 from alfire.mesh.elements import vertex_space
 from alfire.mesh.vertices import vertex_points
-from alfire.statement.clock import TimeSeries, expressions, record_of, terminals, varies
+from alfire.statement.clock import TimeSeries, depends_on_time, expressions, terminals, time_series_of
 from alfire.statement.equation import Operator
 from alfire.statement.problem import Problem
 from alfire.statement.separation import LINEAR
@@ -126,7 +126,7 @@ class MovingSignal:
     formulas: list[Expression]
     points: Array
 
-    def is_skipped(self, edges: Array) -> bool:
+    def is_undersampled(self, edges: Array) -> bool:
         """Return whether these steps' stages miss the formula's time integrals by more than MAX_SAMPLING_ERROR."""
         lengths, dense_times = np.diff(edges), (np.arange(SAMPLE_TIMES) + 0.5) * edges[-1] / SAMPLE_TIMES
         if len(lengths) >= SAMPLE_TIMES / 2:
@@ -147,7 +147,7 @@ class DataInTime:
 
     Attributes:
         signals: the functions of time that the time steps must resolve.
-        waves: the non-separable formulas that the time steps must resolve.
+        moving_signals: the non-separable formulas that the time steps must resolve.
         interval_signals: the functions of time that the control intervals must resolve.
         varies: whether any data depend on time.
     """
@@ -155,7 +155,7 @@ class DataInTime:
     def __init__(self, problem: Problem) -> None:
         assert problem.time is not None
         self.end, self.mesh = problem.time.end, problem.mesh
-        self.signals, self.interval_signals, self.waves = (
+        self.signals, self.interval_signals, self.moving_signals = (
             list[UniformSignal](),
             list[UniformSignal](),
             list[MovingSignal](),
@@ -170,8 +170,8 @@ class DataInTime:
         self.varies = bool(seen)
 
     def _add(self, key: str, part: Expression, signals: list[UniformSignal]) -> None:
-        """Append a function of time, or a table's outlines, to `signals`. Any other formula goes to `waves`."""
-        record = record_of(part)
+        """Append a function of time, or a table's outlines, to `signals`. Other formulas go to `moving_signals`."""
+        record = time_series_of(part)
         if is_time_function(part):
             signals.append(UniformSignal(key, partial(evaluate, part), breakpoints(part, self.end)))
         elif record is not None:
@@ -179,7 +179,7 @@ class DataInTime:
             outlines = (TimeSeries(record.source, record.times, column, record.outline) for column in record.outline.T)
             signals += [UniformSignal(key, outline.at, rows) for outline in outlines]
         else:
-            self.waves.append(MovingSignal(key, *self._at_sample_points(part)))
+            self.moving_signals.append(MovingSignal(key, *self._at_sample_points(part)))
 
     def _at_sample_points(self, formula: Expression) -> tuple[list[Expression], Array]:
         """Return a `MovingSignal`'s formulas and points. If the formula holds Functions, the points are vertices."""
@@ -220,7 +220,11 @@ class DataInTime:
 
         `edges` bound the time steps, or with `intervals` the control intervals.
         """
-        spans = {moving.key: (0.0, self.end) for moving in self.waves if not intervals and moving.is_skipped(edges)}
+        spans = {
+            moving.key: (0.0, self.end)
+            for moving in self.moving_signals
+            if not intervals and moving.is_undersampled(edges)
+        }
         for signal in self.interval_signals if intervals else self.signals:
             for step in np.flatnonzero(signal.too_long(edges))[:1]:
                 spans.setdefault(signal.key, (edges[step], edges[step + 1]))
@@ -244,9 +248,9 @@ def _keyed_data(problem: Problem) -> Iterator[tuple[str, Any, bool]]:
 
 def _varying_parts(node: Expression) -> Iterator[Expression]:
     """Yield an expression's maximal subexpressions of time alone, its tables, and its non-separable formulas."""
-    if not varies(node):
+    if not depends_on_time(node):
         return
-    if is_time_function(node) or record_of(node) is not None:
+    if is_time_function(node) or time_series_of(node) is not None:
         yield node
         return
     is_scalar = isinstance(node, classes.Condition) or not (node.ufl_shape or node.ufl_free_indices)
@@ -260,11 +264,11 @@ def _varying_parts(node: Expression) -> Iterator[Expression]:
 def _separates(node: Expression) -> bool:
     """Return whether an operation separates into space and time whenever its operands do."""
     if isinstance(node, classes.Division):
-        return is_time_function(node.ufl_operands[1]) or not varies(node.ufl_operands[1])
+        return is_time_function(node.ufl_operands[1]) or not depends_on_time(node.ufl_operands[1])
     return isinstance(node, SEPARABLE)
 
 
 def _can_be_sampled(terminal: Expression) -> bool:
     """Return whether a terminal has known values at a point: it is uniform, a coordinate, or a steady scalar field."""
-    is_steady_field = isinstance(terminal, fd.Function) and not (terminal.ufl_shape or varies(terminal))
+    is_steady_field = isinstance(terminal, fd.Function) and not (terminal.ufl_shape or depends_on_time(terminal))
     return is_uniform(terminal) or isinstance(terminal, classes.SpatialCoordinate) or is_steady_field

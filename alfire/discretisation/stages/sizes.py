@@ -69,7 +69,7 @@ def bytes_needed(first: Stage, stack: Stack) -> float:
     if not stack.uses_blocks:
         return 8.0 * DENSE_COPIES * stack.count * nodes
     first.enter()
-    jacobians = [quantity.functional.tangent() for quantity in first.quantities.values() if quantity.gives_terms]
+    jacobians = [quantity.functional.jacobian() for quantity in first.quantities.values() if quantity.gives_terms]
     floats_per_stage = (BLOCK_COPIES + VARYING_COPIES * len(first.data.parts_using({"t"}))) * nodes
     floats_per_stage += FLOATS_PER_ENTRY * sum(rows.nnz + rows.shape[0] for rows in jacobians)
     return 8.0 * (

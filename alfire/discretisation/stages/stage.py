@@ -15,12 +15,12 @@ from alfire.discretisation.space import Space
 from alfire.discretisation.stages.averages import AT_START, TimeAverages
 from alfire.discretisation.stages.capacity import Capacity
 from alfire.discretisation.steady_equation import SteadyEquation
-from alfire.discretisation.streamline import RESOLVED
+from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.linalg.choice import wants_multigrid
 from alfire.linalg.responses import require_response_room
 from alfire.statement import refusals
-from alfire.statement.clock import set_time, varies
+from alfire.statement.clock import depends_on_time, set_time
 from alfire.statement.equation import Dirichlet, Operator
 from alfire.statement.parameters import parameters_in
 from alfire.statement.quantities import Limit
@@ -67,11 +67,11 @@ class Stage:
         errors.raise_any()
         fixed = [condition for condition in problem.conditions if isinstance(condition, Dirichlet)]
         profiles = [device.profile for device in problem.devices]
-        self.only_loads_vary = self.forms.linear and not varies([self.forms.operator, fixed, profiles])
+        self.only_loads_vary = self.forms.linear and not depends_on_time([self.forms.operator, fixed, profiles])
 
     def enter(self) -> None:
         """Set the time, and all time-dependent data, to their values at this stage."""
-        self.averages.show(self.index)
+        self.averages.set_stage(self.index)
 
     @cached_property
     def capacity(self) -> Capacity:
@@ -94,7 +94,7 @@ class Stage:
     def in_time(self) -> list["Stage"]:
         """Return all stages of this case. Only the parts that depend on the time are assembled again."""
         grid, changing = self.averages.grid, self._parts_using({"t"})
-        if not grid.in_time or not (changing or varies(self.forms.operator)):
+        if not grid.in_time or not (changing or depends_on_time(self.forms.operator)):
             return [self] * grid.stages_per_case
         return [self._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
 
@@ -149,7 +149,10 @@ class Stage:
         self.quantities = dict(first.quantities)
         for key, earlier in first.quantities.items():
             if key in parts or earlier.is_nodal_data or ("devices" in parts and earlier.sees_control):
-                set_time(time) if isinstance(earlier.stated, Limit) else self.enter()
+                if isinstance(earlier.stated, Limit):
+                    set_time(time)
+                else:
+                    self.enter()
                 self.quantities[key], errors = StageQuantity(self.data, earlier.stated, earlier), ErrorCollector()
                 with errors.at(key + at_time):
                     self.quantities[key].check()
@@ -158,9 +161,12 @@ class Stage:
     def _check_flow(self) -> None:
         """Refuse a flow that varies in time and needs stabilising."""
         operator = self.problem.operator
-        if not (isinstance(operator, Operator) and operator.scheme and varies(operator.convection)):
+        if not (isinstance(operator, Operator) and operator.scheme and depends_on_time(operator.convection)):
             return
-        if largest(self.comm, peclet_numbers(self.problem, self.data.typical)) > RESOLVED or self.forms.has_supg:
+        if (
+            largest(self.comm, peclet_numbers(self.problem, self.data.typical)) > MAX_RESOLVED_PECLET
+            or self.forms.has_supg
+        ):
             refusals.refuse(refusals.VARYING_FLOW, refusals.STABILISATION)
 
     def initial_state(self) -> Array:
@@ -174,10 +180,10 @@ class Stage:
         with errors.at("time.initial"):
             if not isinstance(time.initial, str):
                 state[data.free] = data.space.interpolate(time.initial)[data.free]
-                data.space.refuse(~np.isfinite(state), "is NaN or infinite")
+                data.space.raise_where(~np.isfinite(state), "is NaN or infinite")
             elif time.starts("periodic"):
                 state[data.free] = equation.near_target() * (not equation.linear)
-            elif (steady := equation.first_state(self._baseline_load())) is not None:
+            elif (steady := equation.find_state(self._baseline_load())) is not None:
                 state[data.free] = steady
             else:
                 raise InputError("no steady state was found for the data at t = 0")

@@ -12,10 +12,11 @@ from alfire.discretisation.stages.averages import TimeAverages
 from alfire.discretisation.stages.grid import GAMMA, StageGrid
 from alfire.discretisation.stages.stage import Stage
 from alfire.linalg.sparse import entry_rows
+from alfire.statement import refusals
 from alfire.statement.clock import set_time
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
-from alfire.support.errors import ErrorCollector, InputError
+from alfire.support.errors import ErrorCollector
 from alfire.support.memory import require_room
 from alfire.support.parallel import Array, anywhere
 
@@ -40,7 +41,7 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> lis
         data = case.data
         differ = (data.fixed != first.fixed) | (data.imposed != first.imposed) | (data.coupling != first.coupling)
         if anywhere(space.comm, differ):
-            raise InputError(f"case {name!r}: its Dirichlet conditions and its control must lie where the others' do")
+            refusals.refuse(refusals.CASES, refusals.OTHER_PLACES, f"case {name!r}")
     return cases
 
 

@@ -18,23 +18,25 @@ BOOKKEEPING = re.compile(r"(?:node|cell|point|element) ?(?:number|id|label)|vtk\
 LABELS = ("name", "label", "sensor", "device", "well", "electrode", "station", "id")
 # What may follow a column's name: a unit in brackets, or a qualifier after "@".
 UNIT = r"\s*(?:\(.*\)|\[[^\]]{2,}\]|\[[^xyzXYZ]\])(?:\s*@.*)?$|\s*@.*$"
-Chosen = Mapping[str, str | int]  # the user's `columns`: maps a role to a column's name, or its number from 1
+ColumnChoices = Mapping[str, str | int]  # the user's `columns`: maps a role to a column's name, or its number from 1
 
 
-def bare(name: str) -> str:
+def without_unit(name: str) -> str:
     """Return a column's name without a comment sign or a unit: "# X [m]" gives "X"."""
     return re.sub(UNIT, "", name.strip("#% \xa0"))
 
 
-def plain(name: str) -> str:
-    """Return the `bare` name in lower case, with a single space for each run of spaces and underscores."""
-    return re.sub(r"[\s_]+", " ", bare(name)).casefold()
+def normalised_name(name: str) -> str:
+    """Return the `without_unit` name in lower case, with a single space for each run of spaces and underscores."""
+    return re.sub(r"[\s_]+", " ", without_unit(name)).casefold()
 
 
 def axis_of(name: str) -> str | None:
     """Return the coordinate that a column's name denotes, "x", "y" or "z", or else None."""
-    match = COORDINATE.fullmatch(plain(name))
-    return match["axis"] or match["letter"] or "xyz"[int(match["index"])] if match else MAP_AXES.get(plain(name))
+    match = COORDINATE.fullmatch(normalised_name(name))
+    return (
+        match["axis"] or match["letter"] or "xyz"[int(match["index"])] if match else MAP_AXES.get(normalised_name(name))
+    )
 
 
 def listing(header: Sequence[str]) -> str:
@@ -51,7 +53,8 @@ def matches(header: Sequence[str], wanted: str | int) -> list[int]:
     if isinstance(wanted, int):
         return [wanted - 1] * (0 < wanted <= len(header))
     candidates = (
-        [i for i, name in enumerate(header) if name and form(name) == form(wanted)] for form in (str, bare, plain)
+        [i for i, name in enumerate(header) if name and form(name) == form(wanted)]
+        for form in (str, without_unit, normalised_name)
     )
     return next(filter(None, candidates), [])
 
@@ -63,7 +66,7 @@ def find(header: Sequence[str], wanted: str | int) -> list[int]:
     return indices
 
 
-def axes_of(header: Sequence[str], chosen: Chosen, dimension: int) -> dict[str, list[int]]:
+def axes_of(header: Sequence[str], chosen: ColumnChoices, dimension: int) -> dict[str, list[int]]:
     """Return the indices of the columns that may hold each coordinate.
 
     In 2D, columns `r` and `z` are taken as the mesh's `x` and `y`, as on the section of a body of revolution.
@@ -75,10 +78,10 @@ def axes_of(header: Sequence[str], chosen: Chosen, dimension: int) -> dict[str, 
         indices = (
             matches(header, chosen[axis])
             if axis in chosen
-            else [i for i in candidates if plain(header[i]) == axis] or candidates
+            else [i for i in candidates if normalised_name(header[i]) == axis] or candidates
         )
         axes |= {axis: indices} if indices else {}
-    radii = [i for i, name in enumerate(header) if plain(name) == "r" and i not in taken]
+    radii = [i for i, name in enumerate(header) if normalised_name(name) == "r" and i not in taken]
     if dimension == 2 and radii and set(axes) == {"z"}:
         return {"x": radii, "y": axes["z"]}
     return axes
@@ -92,8 +95,12 @@ def value_columns(header: Sequence[str], field: str | None, taken: set[int]) -> 
     if field is not None:
         return find(header, field)
     remaining = [i for i, name in enumerate(header) if i not in taken]
-    values = [i for i in remaining if not BOOKKEEPING.fullmatch(plain(header[i])) and plain(header[i]) not in LABELS]
-    values = values or [i for i in remaining if not plain(header[i])][-1:]
+    values = [
+        i
+        for i in remaining
+        if not BOOKKEEPING.fullmatch(normalised_name(header[i])) and normalised_name(header[i]) not in LABELS
+    ]
+    values = values or [i for i in remaining if not normalised_name(header[i])][-1:]
     if not values:
         raise InputError(f"has no column of values; its columns: {listing(header)}")
     if len({header[i] for i in values}) > 1:

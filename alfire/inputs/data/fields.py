@@ -9,13 +9,13 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from alfire.inputs.data.columns import Chosen
+from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.data.gridded import samples_of
 from alfire.inputs.data.pixels import read_pixels
-from alfire.inputs.data.placing import SUSPICIOUS, Target
-from alfire.inputs.data.samples import Samples, scattered
+from alfire.inputs.data.placing import UNIT_MISMATCH_RATIO, TargetMesh
+from alfire.inputs.data.samples import Samples, triangulated_samples
 from alfire.inputs.data.tables import VALUE, NumberTable, Source, read_table
-from alfire.inputs.formats.reading import GRID_READERS, ending, guarded, read_grids
+from alfire.inputs.formats.reading import GRID_READERS, file_extension, read_grids, reporting_read_errors
 from alfire.mesh.vertices import vertex_points
 from alfire.statement.settings import check_range
 from alfire.support.aliases import Mesh, Notify
@@ -39,7 +39,7 @@ def read_data(
     *,
     decimal: str | None = None,
     scale: float | None = None,
-    columns: Chosen | None = None,
+    columns: ColumnChoices | None = None,
     extent: Sequence[Sequence[float]] | None = None,
     notify: Notify = warnings.warn,
 ) -> fd.Function:
@@ -66,7 +66,7 @@ def read_data(
         InputError: if an argument is not valid, or the file cannot be read or does not suit the mesh.
     """
     path, comm, mistakes = Path(path), mesh.comm, ErrorCollector()
-    if ending(path) not in (*TABLE_ENDINGS, *GRID_READERS):
+    if file_extension(path) not in (*TABLE_ENDINGS, *GRID_READERS):
         mistakes.add(str(path), f"a data file must end in one of {', '.join((*TABLE_ENDINGS, *GRID_READERS))}")
     if decimal not in (None, ".", ","):
         mistakes.add("decimal", f'must be "." or ",", not {decimal!r}')
@@ -74,18 +74,18 @@ def read_data(
         if scale is not None:
             check_range(scale, 0)
     for name, value in {"columns": columns, "extent": extent}.items():
-        if value is not None and ending(path) not in TABLE_ENDINGS:
+        if value is not None and file_extension(path) not in TABLE_ENDINGS:
             mistakes.add(name, "is only for a table")
     if extent is not None and (field is not None or columns is not None):
         mistakes.add("extent", "is for a matrix of pixels, which has no `field` and no `columns`")
     if extent is not None and not _is_rectangle(extent, mesh):
         mistakes.add("extent", "must be [[left, right], [bottom, top]], on a 2D mesh")
     mistakes.raise_any()
-    source, target = Source(path, field, decimal, scale, columns), Target.of(mesh, fill=True)
+    source, target = Source(path, field, decimal, scale, columns), TargetMesh.of(mesh, fill=True)
     samples, notices = on_root(comm, lambda: _read_samples(source, target, extent))
     function, outside = interpolate(samples, mesh, 1, field)
     ratio = np.ptp(samples.points, axis=0).max() / np.ptp(target.box, axis=1).max()
-    if not 1 / SUSPICIOUS < ratio < SUSPICIOUS:
+    if not 1 / UNIT_MISMATCH_RATIO < ratio < UNIT_MISMATCH_RATIO:
         used = ", so only a corner of them is used" * bool(ratio > 1)
         notices.append(f"the data span {ratio:.4g} times the mesh{used}; if their unit of length differs, set `scale`")
     if outside:
@@ -126,26 +126,26 @@ def _is_rectangle(extent: Sequence[Sequence[float]], mesh: Mesh) -> bool:
 
 
 def _read_samples(
-    source: Source, target: Target, extent: Sequence[Sequence[float]] | None
+    source: Source, target: TargetMesh, extent: Sequence[Sequence[float]] | None
 ) -> tuple[Samples, list[str]]:
     """Read a table, a pixel matrix or a grid file. Return its samples in the mesh's coordinates, and the notices."""
     notices: list[str] = []
-    if ending(source.path) in TABLE_ENDINGS and extent is None:
+    if file_extension(source.path) in TABLE_ENDINGS and extent is None:
         table = read_table(source, target, [VALUE], notices)
-        with guarded(source.path):
-            return scattered(*distinct(table, notices)), notices
+        with reporting_read_errors(source.path):
+            return triangulated_samples(*merge_duplicate_points(table, notices)), notices
     if extent is not None:
         samples = read_pixels(source, extent, notices)
     else:
         content = read_grids(source.path, fields=True)
-        with guarded(source.path):
+        with reporting_read_errors(source.path):
             samples = samples_of(content, target.dimension, source.field, notices)
     return replace(
         samples, points=(source.scale or target.scale_for(samples.points, notices)) * samples.points
     ), notices
 
 
-def distinct(table: NumberTable, notices: list[str]) -> tuple[Array, Array]:
+def merge_duplicate_points(table: NumberTable, notices: list[str]) -> tuple[Array, Array]:
     """Merge duplicate points. Return the points and values, sorted so that the file's order does not matter.
 
     Raises:

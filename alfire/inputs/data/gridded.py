@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alfire.inputs.data.samples import Samples, scattered
+from alfire.inputs.data.samples import Samples, triangulated_samples
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.mesh.cell_kinds import KINDS
 from alfire.mesh.frames import frame_of
@@ -41,7 +41,7 @@ def samples_of(content: Grids, dimension: int, field: str | None, notices: list[
     known = ~np.isnan(all_values)
     if not data_dimension:
         _report_missing(name, known, notices)
-        return scattered(points[known], all_values[known])
+        return triangulated_samples(points[known], all_values[known])
     cells = np.concatenate(simplices)
     kept = known if by_cell else known[cells].all(axis=1)
     _report_missing(name, kept, notices)

@@ -236,7 +236,7 @@ def _trimmed(row: list[str]) -> list[str]:
     return row[1:] if len(row) > 1 and not is_number(row[0]) and (not row[0] or not MISSING.fullmatch(row[0])) else row
 
 
-def best_guess(lines: list[str]) -> list[str]:
+def guess_header(lines: list[str]) -> list[str]:
     """Guess the header: the first row without numbers that lies above the first numeric row and is as wide.
 
     Return empty names if there is no such row, and [] if no row is numeric.

@@ -7,7 +7,7 @@ import numpy as np
 from alfire.inputs.data import layout
 from alfire.inputs.data.numbers import numbers
 from alfire.inputs.data.samples import Samples
-from alfire.inputs.data.tables import Source, reading
+from alfire.inputs.data.tables import Source, table_lines
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -17,7 +17,7 @@ def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list
 
     The image covers `extent`, `[[left, right], [bottom, top]]`, with its first row at the top.
     """
-    with reading(source.path) as lines:
+    with table_lines(source.path) as lines:
         if (rows := layout.matrix(lines)) is None:
             raise InputError("has an `extent`, but is no matrix of numbers")
         width = max(len(row) for _, row in rows[:2])

@@ -14,11 +14,11 @@ from alfire.support.parallel import Array, bounding_box
 BOX_MARGIN = 0.05
 # Data whose extent differs from the mesh's by this factor are probably in another unit. It is below 10, the ratio of
 # centimetres to millimetres.
-SUSPICIOUS = 8.0
+UNIT_MISMATCH_RATIO = 8.0
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetMesh:
     """The geometry of the mesh onto which a file's points are mapped.
 
     Attributes:
@@ -35,7 +35,7 @@ class Target:
     fill: bool = False
 
     @classmethod
-    def of(cls, mesh: Mesh, *, fill: bool = False) -> "Target":
+    def of(cls, mesh: Mesh, *, fill: bool = False) -> "TargetMesh":
         """Return the geometry of `mesh`. Collective."""
         box = bounding_box(mesh.comm, vertex_points(mesh))
         return cls(box, mesh_record(mesh).frame, mesh_record(mesh).scale, fill)
@@ -44,7 +44,9 @@ class Target:
     def dimension(self) -> int:
         return len(self.box)
 
-    def placed(self, coordinates: dict[str, Array], scale: float | None, notices: list[str]) -> tuple[Array, float]:
+    def to_mesh_coordinates(
+        self, coordinates: dict[str, Array], scale: float | None, notices: list[str]
+    ) -> tuple[Array, float]:
         """Return the points in the mesh's coordinates, and the scale applied: `scale`, or else that of `scale_for`."""
         points = self._project(coordinates, notices)
         scale = self.scale_for(points, notices) if scale is None else scale
@@ -71,7 +73,7 @@ class Target:
         if not self.fill:
             return bool(((points >= low) & (points <= high)).all(axis=1).mean() > 0.5)
         overlaps = ((points.max(axis=0) >= low) & (points.min(axis=0) <= high)).all()
-        return bool(overlaps and 1 / SUSPICIOUS < np.ptp(points, axis=0).max() / extent < SUSPICIOUS)
+        return bool(overlaps and 1 / UNIT_MISMATCH_RATIO < np.ptp(points, axis=0).max() / extent < UNIT_MISMATCH_RATIO)
 
     def _project(self, coordinates: dict[str, Array], notices: list[str]) -> Array:
         """Return points of the mesh's dimension from a table's columns, which may be more or other coordinates."""

@@ -7,12 +7,12 @@ import firedrake as fd
 import numpy as np
 
 from alfire.inputs.data import columns, layout
-from alfire.inputs.data.fields import TABLE_ENDINGS, distinct, interpolate
-from alfire.inputs.data.placing import Target
-from alfire.inputs.data.samples import Samples, scattered
-from alfire.inputs.data.tables import VALUE, Source, read_table, reading
-from alfire.inputs.formats.reading import ending, guarded
-from alfire.statement.clock import TimeSeries, following
+from alfire.inputs.data.fields import TABLE_ENDINGS, interpolate, merge_duplicate_points
+from alfire.inputs.data.placing import TargetMesh
+from alfire.inputs.data.samples import Samples, triangulated_samples
+from alfire.inputs.data.tables import VALUE, Source, read_table, table_lines
+from alfire.inputs.formats.reading import file_extension, reporting_read_errors
+from alfire.statement.clock import TimeSeries, bind_to_time_series
 from alfire.support.aliases import Expression, Mesh, Notify
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
@@ -24,7 +24,7 @@ MAX_MONITORED_POINTS = 8
 
 def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None:
     """Return a Constant or Function that follows the table in time, or None without a time column. Collective."""
-    target = Target.of(mesh, fill=True)
+    target = TargetMesh.of(mesh, fill=True)
     if (record := on_root(mesh.comm, lambda: _read_time_table(source, target))) is None:
         return None
     times, values, notices = record
@@ -32,7 +32,7 @@ def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None
         notify(f"{source.path}: {notice}")
     if isinstance(values, list):
         return _transient_field(source.path.name, times, values, mesh, 1)
-    return following(fd.Constant(0.0), TimeSeries(source.path.name, times, values, values[:, None]))
+    return bind_to_time_series(fd.Constant(0.0), TimeSeries(source.path.name, times, values, values[:, None]))
 
 
 def _transient_field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: int) -> fd.Function:
@@ -40,7 +40,7 @@ def _transient_field(name: str, times: Array, samples: list[Samples], mesh: Mesh
     frames = [interpolate(frame, mesh, degree)[0] for frame in samples]
     function = fd.Function(frames[0].function_space())
     function.alfire_source = partial(_transient_field, name, times, samples), None
-    return following(
+    return bind_to_time_series(
         function, TimeSeries(name, times, np.array([frame.dat.data_ro for frame in frames]), _frame_summaries(samples))
     )
 
@@ -60,27 +60,27 @@ def _frame_summaries(samples: list[Samples]) -> Array:
     )
 
 
-def _read_time_table(source: Source, target: Target) -> tuple[Array, Array | list[Samples], list[str]] | None:
+def _read_time_table(source: Source, target: TargetMesh) -> tuple[Array, Array | list[Samples], list[str]] | None:
     """Return the times, the values and the notices, or None if the file is not a table with a time column.
 
     The values are an array if the table has no coordinates, and otherwise a list with Samples for each time.
     """
-    if ending(source.path) not in TABLE_ENDINGS:
+    if file_extension(source.path) not in TABLE_ENDINGS:
         return None
-    with reading(source.path) as lines:
-        header = layout.best_guess(lines)
+    with table_lines(source.path) as lines:
+        header = layout.guess_header(lines)
     chosen, notices = dict(source.columns or {}), list[str]()
     # Only a lower-case `t` is the time, since `T` is most often a temperature.
     time_columns = [
         name
         for name in header
-        if columns.bare(name) == TIME_COLUMN_NAMES[0] or columns.plain(name) == TIME_COLUMN_NAMES[1]
+        if columns.without_unit(name) == TIME_COLUMN_NAMES[0] or columns.normalised_name(name) == TIME_COLUMN_NAMES[1]
     ]
     if (column := chosen.pop("t", time_columns[0] if time_columns else None)) is None:
         return None
     if not columns.axes_of(header, chosen, target.dimension):
         time_as_x = replace(source, scale=1.0, columns=chosen | {"x": column})
-        table = read_table(time_as_x, Target(np.array([[0.0, 1.0]])), [VALUE], notices)
+        table = read_table(time_as_x, TargetMesh(np.array([[0.0, 1.0]])), [VALUE], notices)
         order = np.argsort(table.points[:, 0], kind="stable")  # two rows with the same time give a jump
         return table.points[order, 0], table.values[VALUE][order], notices
     table = read_table(replace(source, columns=chosen | {"t": column}), target, [VALUE, "t"], notices)
@@ -91,6 +91,6 @@ def _read_time_table(source: Source, target: Target) -> tuple[Array, Array | lis
         part = replace(
             table, points=table.points[rows], values={VALUE: table.values[VALUE][rows]}, lines=table.lines[rows]
         )
-        with guarded(source.path):
-            samples.append(scattered(*distinct(part, notices)))
+        with reporting_read_errors(source.path):
+            samples.append(triangulated_samples(*merge_duplicate_points(part, notices)))
     return times, samples, notices

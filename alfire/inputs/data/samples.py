@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
-from alfire.mesh.simplices import holders, search_tree
+from alfire.mesh.simplices import candidate_simplices, search_tree
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -33,7 +33,7 @@ class Samples:
         """Return the values at `points`, and a mask of those outside all simplices, which get the nearest value."""
         values, depth = np.zeros(len(points)), np.full(len(points), MIN_BARYCENTRIC)
         outside = np.ones(len(points), bool)
-        for simplex, point, weights in holders(self.points[self.simplices], points):
+        for simplex, point, weights in candidate_simplices(self.points[self.simplices], points):
             np.maximum.at(depth, point, weights.min(axis=1))
             best = weights.min(axis=1) >= depth[point]
             simplex, point, weights = simplex[best], point[best], weights[best]
@@ -48,7 +48,7 @@ class Samples:
         return values, outside
 
 
-def scattered(points: Array, values: Array) -> Samples:
+def triangulated_samples(points: Array, values: Array) -> Samples:
     """Return Samples on the Delaunay triangulation of scattered points, or in 1D on the intervals between them."""
     if points.shape[1] == 1 and len(points) > 1:
         order = np.argsort(points[:, 0])

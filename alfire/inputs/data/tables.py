@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from alfire.inputs.data import columns, layout
-from alfire.inputs.data.columns import Chosen
+from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.data.gridded import MASK
 from alfire.inputs.data.numbers import numbers
-from alfire.inputs.data.placing import Target
+from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.text import read_text
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
@@ -39,7 +39,7 @@ class Source:
     field: str | None = None
     decimal: str | None = None
     scale: float | None = None
-    columns: Chosen | None = None
+    columns: ColumnChoices | None = None
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class NumberTable:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[list[str]]:
+def table_lines(path: Path) -> Iterator[list[str]]:
     """Yield the lines of a file that is not empty, and prefix its path to an InputError or CSV error of the block."""
     lines = layout.lines_of(read_text(path, MAX_BYTES))
     try:
@@ -78,7 +78,7 @@ def reading(path: Path) -> Iterator[list[str]]:
 
 
 def read_table(
-    source: Source, target: Target, roles: Sequence[str], notices: list[str], text_roles: Sequence[str] = ()
+    source: Source, target: TargetMesh, roles: Sequence[str], notices: list[str], text_roles: Sequence[str] = ()
 ) -> NumberTable:
     """Read a table of points, and transform the points into the mesh's coordinates.
 
@@ -97,7 +97,7 @@ def read_table(
     ):
         raise InputError(f"columns.{role}: must be a column's name in quotes, or its number")
     chosen |= {} if source.field is None else {VALUE: source.field}
-    with reading(source.path) as lines:
+    with table_lines(source.path) as lines:
         text_layout = _find_layout(lines, chosen, target.dimension, VALUE in roles, notices)
         header, rows = text_layout.header, text_layout.rows
         axes = _coordinate_columns(text_layout, chosen, target.dimension)
@@ -117,12 +117,14 @@ def read_table(
         values = _numbers_by_role(header, rows, role_columns, source.decimal)
         line_numbers, axes_read = np.array([line for line, _ in rows]), [axis for axis in "xyz" if axis in values]
         kept = _complete_rows(header, role_columns, values, axes_read, line_numbers, notices)
-        points, scale = target.placed({axis: values.pop(axis)[kept] for axis in axes_read}, source.scale, notices)
+        points, scale = target.to_mesh_coordinates(
+            {axis: values.pop(axis)[kept] for axis in axes_read}, source.scale, notices
+        )
     texts = {
         role: ["".join(row[i] for i in indices if i < len(row)) for (_, row), keep in zip(rows, kept) if keep]
         for role, indices in text_columns.items()
     }
-    numbered = any(name and columns.BOOKKEEPING.fullmatch(columns.plain(name)) for name in header)
+    numbered = any(name and columns.BOOKKEEPING.fullmatch(columns.normalised_name(name)) for name in header)
     return NumberTable(
         points,
         scale,
@@ -135,7 +137,7 @@ def read_table(
 
 
 def _find_layout(
-    lines: list[str], chosen: Chosen, dimension: int, has_value: bool, notices: list[str]
+    lines: list[str], chosen: ColumnChoices, dimension: int, has_value: bool, notices: list[str]
 ) -> layout.TextLayout:
     """Split the table into header and rows, or raise an InputError that says how to identify the columns."""
     by_number = {role: wanted for role, wanted in chosen.items() if isinstance(wanted, int)}
@@ -156,7 +158,7 @@ def _find_layout(
     try:
         return layout.split(lines, is_header, widths, notices)
     except LookupError:
-        header, pixels = layout.best_guess(lines), layout.matrix(lines)
+        header, pixels = layout.guess_header(lines), layout.matrix(lines)
     if pixels and len(pixels[0][1]) >= layout.LEAST_PIXELS and not any(header):
         raise InputError(
             f"is a matrix of numbers, {len(pixels[0][1])} wide, with no coordinates, such as a camera's pixels. "
@@ -172,7 +174,7 @@ def _find_layout(
     )
 
 
-def _coordinate_columns(text_layout: layout.TextLayout, chosen: Chosen, dimension: int) -> dict[str, list[int]]:
+def _coordinate_columns(text_layout: layout.TextLayout, chosen: ColumnChoices, dimension: int) -> dict[str, list[int]]:
     """Return the column indices of each coordinate. Without a header, they are the first columns not chosen."""
     for wanted in chosen.values():
         columns.find(text_layout.header, wanted)
@@ -183,7 +185,9 @@ def _coordinate_columns(text_layout: layout.TextLayout, chosen: Chosen, dimensio
     return axes | {axis: [i] for axis, i in zip([axis for axis in "xyz"[:dimension] if axis not in axes], unassigned)}
 
 
-def _role_columns(header: list[str], chosen: Chosen, roles: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
+def _role_columns(
+    header: list[str], chosen: ColumnChoices, roles: Sequence[str], taken: set[int]
+) -> dict[str, list[int]]:
     """Return the column indices of "name" and of each role: the user's choice, or else a match by name.
 
     Columns that are `taken` are not matched by name.
@@ -192,10 +196,11 @@ def _role_columns(header: list[str], chosen: Chosen, roles: Sequence[str], taken
     taken = taken | {i for indices in role_columns.values() for i in indices}
     for role, names in {
         "name": columns.LABELS,
-        **{role: (columns.plain(role),) for role in roles if role != VALUE},
+        **{role: (columns.normalised_name(role),) for role in roles if role != VALUE},
     }.items():
         indices = [
-            [i for i, name in enumerate(header) if columns.plain(name) == wanted and i not in taken] for wanted in names
+            [i for i, name in enumerate(header) if columns.normalised_name(name) == wanted and i not in taken]
+            for wanted in names
         ]
         if role not in role_columns and any(indices):
             role_columns[role] = next(filter(None, indices))
@@ -213,7 +218,9 @@ def _report_unused(
     header: list[str], used: set[int], rows: layout.Rows, known: Sequence[str], notices: list[str]
 ) -> None:
     """Add a notice of the unused columns, except for those that are empty or only number the rows."""
-    is_bookkeeping = [bool(name) and columns.BOOKKEEPING.fullmatch(columns.plain(name) or "?") for name in header]
+    is_bookkeeping = [
+        bool(name) and columns.BOOKKEEPING.fullmatch(columns.normalised_name(name) or "?") for name in header
+    ]
     unused = [
         name or f"number {i + 1}"
         for i, name in enumerate(header)

@@ -8,8 +8,8 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from alfire.inputs.formats.claims import require_plausible
-from alfire.inputs.formats.raw import NodeSet, RawMesh, by_value
+from alfire.inputs.formats.declared_sizes import require_plausible
+from alfire.inputs.formats.raw import NodeSet, RawMesh, group_by_value
 from alfire.inputs.text import decode
 from alfire.mesh.cell_kinds import KINDS, SIDE_KINDS, SIDES, distinct_rows, sides_of
 from alfire.support.errors import InputError
@@ -34,7 +34,7 @@ def read(path: Path) -> RawMesh:
         variables = file.variables
         for name in filter(re.compile("coord|connect|elem_ss|side_ss|node_ns").match, variables):
             require_plausible(
-                path, math.prod(variables[name].shape), "numbers", packed=file.data_model.startswith("NETCDF4")
+                path, math.prod(variables[name].shape), "numbers", compressed=file.data_model.startswith("NETCDF4")
             )
         if "coord" not in variables and "coordx" not in variables:
             raise InputError("is a netCDF file without Exodus's coordinates")
@@ -119,14 +119,14 @@ def _add_side_sets(
     parts = [
         (tag, name, blocks[block], elements[rows] - starts[block], sides[rows])
         for tag, name, elements, sides in sets
-        for block, rows in by_value(np.searchsorted(starts, elements, side="right") - 1)
+        for block, rows in group_by_value(np.searchsorted(starts, elements, side="right") - 1)
     ]
     edges_only = dimension == 2 and _counts_edges_from_one(raw, [part[2:] for part in parts if part[2][2]])
     if edges_only:
         raw.notices.append("its side sets count the edges from 1, though Exodus counts a shell's two faces first")
     for tag, name, (kind, nodes, shell), elements, sides in parts:
         raw.names.setdefault(dimension - 1, {}).update({name: tag} if name else {})
-        for side, rows in by_value(sides - SHELL_FACES * (shell and not edges_only)):
+        for side, rows in group_by_value(sides - SHELL_FACES * (shell and not edges_only)):
             cells = nodes[elements[rows]]
             if side >= len(SIDES[kind]) or side < -SHELL_FACES * shell:
                 raise InputError(f"its side set {tag} names a side that a {kind} does not have")

@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from alfire.inputs.formats.claims import require_plausible
+from alfire.inputs.formats.declared_sizes import require_plausible
 from alfire.inputs.formats.raw import NodeSet, RawMesh
 from alfire.inputs.text import decode
 from alfire.support.errors import InputError
@@ -24,7 +24,9 @@ NAME_BYTES = 80  # the fixed length of a group's name
 def read(path: Path) -> RawMesh:
     """Return the single mesh in a MED file, with element groups as named tags and node groups as node sets."""
     with h5py.File(path, "r", locking=False) as file:
-        file.visititems(lambda _, item: require_plausible(path, getattr(item, "size", 0) or 0, "numbers", packed=True))
+        file.visititems(
+            lambda _, item: require_plausible(path, getattr(item, "size", 0) or 0, "numbers", compressed=True)
+        )
         meshes = list(file.get("ENS_MAA", []))
         if len(meshes) != 1:
             raise InputError(f"holds {len(meshes)} meshes ({', '.join(meshes) or 'none'}); export one mesh to a file")

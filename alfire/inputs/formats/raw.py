@@ -78,7 +78,7 @@ class RawMesh:
             raise ValueError(f"a {kind} has only {nodes.shape[1]} nodes")
         if nodes.shape[1] > corners and len(nodes):
             self.curved.append((kind, np.asarray(nodes, int)))
-        for tag, rows in by_value(np.broadcast_to(np.maximum(np.ravel(tags), NO_TAG), len(nodes))):
+        for tag, rows in group_by_value(np.broadcast_to(np.maximum(np.ravel(tags), NO_TAG), len(nodes))):
             self.groups.append(Group(kind, np.asarray(nodes[rows, :corners], int), None if tag == NO_TAG else tag))
 
     def add_named(self, kind: str, nodes: Array, name: str) -> None:
@@ -91,7 +91,7 @@ class RawMesh:
         return max((KINDS[group.kind][0] for group in self.groups), default=0)
 
 
-def by_value(values: Array) -> list[tuple[int, Array]]:
+def group_by_value(values: Array) -> list[tuple[int, Array]]:
     """Return each distinct integer in `values`, in ascending order, with the indices at which it occurs."""
     order = np.argsort(values, kind="stable")
     distinct, starts = np.unique(values[order], return_index=True)

@@ -34,13 +34,13 @@ ADVICE = {
 }
 
 
-def ending(path: Path) -> str:
+def file_extension(path: Path) -> str:
     """Return a file's extension in lower case, including the part before ".gz", as in ".xml.gz"."""
     return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffixes[-1:]).lower()
 
 
 @contextmanager
-def guarded(path: Path) -> Iterator[None]:
+def reporting_read_errors(path: Path) -> Iterator[None]:
     """Check that a file exists, and turn failures of the block into InputErrors that name the file.
 
     Readers raise InputError for what they do not support, so an unexpected exception is reported as a damaged file. A
@@ -61,29 +61,29 @@ def guarded(path: Path) -> Iterator[None]:
     except Exception as error:
         detail = f" ({str(error):.200})" if str(error) else ""
         raise InputError(
-            f"{path} cannot be read as a {ending(path)} file; it may be damaged or cut short{detail}"
+            f"{path} cannot be read as a {file_extension(path)} file; it may be damaged or cut short{detail}"
         ) from None
 
 
 def read_grids(path: Path, *, fields: bool) -> Grids:
     """Read a VTK or XDMF file. With `fields`, higher-order cells may be split, so that every nodal value is used."""
-    with guarded(path):
-        return import_module(f"alfire.inputs.formats.{GRID_READERS[ending(path)]}").read(path, fields=fields)
+    with reporting_read_errors(path):
+        return import_module(f"alfire.inputs.formats.{GRID_READERS[file_extension(path)]}").read(path, fields=fields)
 
 
 def read_raw(path: Path, facet_file: Path | None = None) -> RawMesh:
     """Read a mesh file of any supported format. `facet_file` holds the facet tags of a VTK or XDMF mesh."""
-    extension = ending(path)
+    extension = file_extension(path)
     if extension not in MESH_READERS | GRID_READERS:
         advice = f"; {ADVICE[extension]}" if extension in ADVICE else ""
         raise InputError(f"{path}: a mesh file must end in one of {', '.join(MESH_READERS | GRID_READERS)}{advice}")
-    if facet_file is not None and not (extension in GRID_READERS and ending(facet_file) in GRID_READERS):
+    if facet_file is not None and not (extension in GRID_READERS and file_extension(facet_file) in GRID_READERS):
         raise InputError(f"{facet_file}: a facet file and its mesh must both be XDMF or VTK files")
     if extension in MESH_READERS:
-        with guarded(path):
+        with reporting_read_errors(path):
             return import_module(f"alfire.inputs.formats.{MESH_READERS[extension]}").read(path)
     parts = [read_grids(file, fields=False) for file in (path, facet_file) if file is not None]
     if facet_file is not None and not any(grid.dimension == parts[0].dimension - 1 for grid in parts[1].grids):
         raise InputError(f"{facet_file}: holds no facets of a {parts[0].dimension}D mesh")
-    with guarded(path):
+    with reporting_read_errors(path):
         return as_mesh(parts)

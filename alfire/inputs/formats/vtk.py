@@ -13,10 +13,10 @@ from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-from alfire.inputs.formats.claims import require_plausible
+from alfire.inputs.formats.declared_sizes import require_plausible
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.inputs.formats.markup import parse
-from alfire.inputs.formats.raw import by_value
+from alfire.inputs.formats.raw import group_by_value
 from alfire.inputs.text import require_file
 from alfire.mesh.cell_kinds import KINDS
 from alfire.support.errors import InputError
@@ -45,13 +45,17 @@ LEGACY_COUNTS = (
     rb"(?: +\d+)?) +(?=\d+\s)|\S+ +(?=\d+ +\d+ +(?:unsigned_|vtk|char|short|int|long|float|double)))"
     rb"(\d+(?: +\d+(?= +[a-z]))?)"
 )
+LEGACY_CELL_LIST = rb"(?im)^ *(?:CELLS|POLYGONS|LINES|VERTICES|TRIANGLE_STRIPS) +(\d+) +(\d+) *\r?\n(?!\s*OFFSETS)"
 LATTICES = rb"""(?im)Extent\s*=\s*["']((?:\s*-?\d+){6})\s*["']|^DIMENSIONS((?: +\d+){3})"""
 MAX_LATTICE_POINTS = 2e8  # four times the limit for meshes, since data may be finer
 HEAD_BYTES = 65_536  # the file's type is looked for within this many bytes
 
 
 def read(path: Path, *, fields: bool) -> Grids:
-    """Return the grids in a VTK file. With `fields`, higher-order cells are split so that all nodal values are used."""
+    """Return the grids in a VTK file.
+
+    With `fields`, higher-order cells are split so that all nodal values are used. Bezier cells keep only their corners.
+    """
     result = Grids([])
     with _captured_messages():
         for dataset in _datasets(path, []):
@@ -102,7 +106,8 @@ def _datasets(path: Path, ancestors: list[Path]) -> Iterator[Any]:
     match = re.search(rb"""<VTKFile[^>]*\stype\s*=\s*["'](\w+)""", head)
     kind = match[1].decode() if match else ""
     if head.lstrip().lower().startswith(b"# vtk"):
-        _check_declared_sizes(path, LEGACY_COUNTS, packed=False)
+        _check_declared_sizes(path, LEGACY_COUNTS, compressed=False)
+        _check_cell_lists(path)
         yield _read_legacy(path)
     elif kind in ("Collection", "vtkMultiBlockDataSet", "PUnstructuredGrid", "PPolyData"):
         listed = [item for item in parse(path).iter("DataSet", "Piece") if item.get("file") or item.get("Source")]
@@ -112,7 +117,7 @@ def _datasets(path: Path, ancestors: list[Path]) -> Iterator[Any]:
                 name = (item.get("file") or item.get("Source")).replace("\\", "/")
                 yield from _datasets(path.parent / name, [*ancestors, path.resolve()])
     elif re.fullmatch("P?(UnstructuredGrid|PolyData|ImageData|RectilinearGrid|StructuredGrid)", kind):
-        _check_declared_sizes(path, XML_COUNTS, packed=b"compressor" in head)
+        _check_declared_sizes(path, XML_COUNTS, compressed=b"compressor" in head)
         reader = getattr(vtkIOXML, f"vtkXML{kind}Reader")()
         reader.SetFileName(str(path))
         dataset = _run(reader)
@@ -126,7 +131,7 @@ def _datasets(path: Path, ancestors: list[Path]) -> Iterator[Any]:
         raise ValueError("it does not begin as a VTK file does")
 
 
-def _check_declared_sizes(path: Path, pattern: bytes, *, packed: bool) -> None:
+def _check_declared_sizes(path: Path, pattern: bytes, *, compressed: bool) -> None:
     """Raise an InputError if the counts that match `pattern` are too large for the file.
 
     A structured grid need not store its points, so its size is compared with `MAX_LATTICE_POINTS`.
@@ -134,7 +139,7 @@ def _check_declared_sizes(path: Path, pattern: bytes, *, packed: bool) -> None:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         counts, lattices = re.findall(pattern, data), re.findall(LATTICES, data)
     for count in counts:
-        require_plausible(path, math.prod(map(float, count.split())), "items", packed=packed)
+        require_plausible(path, math.prod(map(float, count.split())), "items", compressed=compressed)
     for extent, sizes in lattices:
         ends = np.array(extent.split(), float).reshape(-1, 2)
         if (
@@ -143,13 +148,34 @@ def _check_declared_sizes(path: Path, pattern: bytes, *, packed: bool) -> None:
             raise InputError(f"is damaged or too large: it claims a lattice of {points:,.0f} points")
 
 
+def _check_cell_lists(path: Path) -> None:
+    """Raise a ValueError unless each list of cells in a legacy file has the size that it declares.
+
+    Before version 5.1, each cell is its number of points followed by those points. VTK trusts these numbers, and
+    writes outside its arrays if they are wrong.
+    """
+    data = path.read_bytes()
+    is_binary = re.search(rb"(?im)^BINARY\s*$", data[:HEAD_BYTES]) is not None
+    for header in re.finditer(LEGACY_CELL_LIST, data):
+        size = int(header[2])
+        if is_binary:
+            numbers = np.frombuffer(data, ">i4", size, header.end()).tolist()
+        else:
+            numbers = list(map(int, data[header.end() :].split(maxsplit=size)[:size]))
+        position = cells = 0
+        while position < len(numbers) and numbers[position] >= 0:
+            position, cells = position + 1 + numbers[position], cells + 1
+        if (cells, position) != (int(header[1]), size):
+            raise ValueError("its list of cells does not have the size that it declares")
+
+
 def _piece_count(path: Path) -> int:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         return len(re.findall(rb"<Piece\s", data))
 
 
 def _unmark_ghosts(dataset: Any) -> None:
-    """Clear the duplicate flags of a structured grid whose pieces VTK has merged, so that each cell occurs once."""
+    """Clear the duplicate flags of a structured grid whose pieces VTK has merged. No cell is a duplicate now."""
     for data in (dataset.GetCellData(), dataset.GetPointData()):
         if (ghosts := data.GetArray("vtkGhostType")) is not None:
             vtk_to_numpy(ghosts)[:] &= ~np.uint8(DUPLICATE)
@@ -177,7 +203,7 @@ def _to_grid(dataset: Any, result: Grids, fields: bool) -> Grid:
     types, starts, nodes = _cells(dataset)
     if nodes.min(initial=0) < 0 or nodes.max(initial=0) >= dataset.GetNumberOfPoints():
         raise InputError("has a cell whose vertex does not exist")
-    shapes = [(divmod(key, 2**32), rows) for key, rows in by_value(types * 2**32 + np.diff(starts))]
+    shapes = [(divmod(key, 2**32), rows) for key, rows in group_by_value(types * 2**32 + np.diff(starts))]
     if np.isin(types, BEZIER).any():  # control points other than the corners interpolate neither shape nor values
         result.notices.append("its Bezier cells were taken as straight, with their corners only")
         shapes = [((n, KINDS[KIND[n]][1] if n in BEZIER else count), rows) for (n, count), rows in shapes]

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from lxml import etree
 
-from alfire.inputs.formats.claims import require_plausible
+from alfire.inputs.formats.declared_sizes import require_plausible
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.inputs.formats.markup import parse
 from alfire.inputs.text import require_file
@@ -235,7 +235,7 @@ class XdmfDocument:
         require_file(path := self.folders[item.getroottree().getroot()] / name.strip())
         if storage == "hdf":
             with h5py.File(path, "r", locking=False) as file:
-                require_plausible(path, file[dataset.strip()].size, "numbers", packed=True)
+                require_plausible(path, file[dataset.strip()].size, "numbers", compressed=True)
                 return np.asarray(file[dataset.strip()])
         order, size = (
             ">" if _lowercase_attribute(item, "Endian") == "big" else "<",

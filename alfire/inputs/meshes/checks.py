@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alfire.mesh.simplices import as_simplices, barycentric, components, holders, near_pairs
+from alfire.mesh.simplices import as_simplices, barycentric, candidate_simplices, components, near_pairs
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 from alfire.support.places import place_text
@@ -18,7 +18,7 @@ FACET_TOLERANCE = 0.01
 DEGENERATE_VOLUME = 1e-13
 
 
-def sizes(corners: Array) -> None:
+def require_nonzero_volumes(corners: Array) -> None:
     """Raise an InputError if a cell has no volume. `corners` has the shape (cells, vertices, dimension)."""
     count, dimension = corners.shape[1:]
     edges = corners[:, [1, 3, 4][:dimension] if count > dimension + 1 else slice(1, None)] - corners[:, :1]
@@ -27,7 +27,7 @@ def sizes(corners: Array) -> None:
         raise InputError(f"has a cell of no size near {tuple(corners[degenerate.argmax(), 0].tolist())}")
 
 
-def manifold(points: Array, sides: Array, counts: Array) -> None:
+def require_manifold(points: Array, sides: Array, counts: Array) -> None:
     """Raise an InputError if a facet belongs to more than two cells. `counts` has that number for each of `sides`."""
     if (counts > 2).any():
         raise InputError(
@@ -35,7 +35,7 @@ def manifold(points: Array, sides: Array, counts: Array) -> None:
         )
 
 
-def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
+def connectivity_notices(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
     """Return notices on parts of the mesh that are not connected.
 
     `twins` is the number of vertices that coincide with another vertex.
@@ -46,7 +46,7 @@ def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
         return notices
     simplices = as_simplices(kind, cells)
     centres, piece = points[simplices].mean(axis=1), pieces[simplices[:, 0]]
-    for simplex, centre, weights in holders(points[simplices], centres):
+    for simplex, centre, weights in candidate_simplices(points[simplices], centres):
         if (inside := (weights.min(axis=1) >= 0) & (piece[simplex] != piece[centre])).any():
             where = _centroid_text(simplices[centre[inside][0]], points)
             return [
@@ -58,7 +58,7 @@ def connection(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
     ]
 
 
-def conformity(points: Array, facets: Array, cells: Array) -> list[str]:
+def conformity_notices(points: Array, facets: Array, cells: Array) -> list[str]:
     """Return a notice if cells touch without sharing a whole facet, so that a cut through the part acts as a boundary.
 
     `facets` are those with a cell on one side only, and `cells` has the vertices of that cell for each. Only these are

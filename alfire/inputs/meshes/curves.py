@@ -27,7 +27,7 @@ STRAIGHT_TOLERANCE = (
 ROUNDING = 1e-14  # allows for rounding when midpoints are matched, relative to the largest coordinate
 
 
-def bulges_of(raw: RawMesh, frame: Frame) -> tuple[Array, Array] | None:
+def midpoint_displacements(raw: RawMesh, frame: Frame) -> tuple[Array, Array] | None:
     """Return the midpoints of curved edges, faces and cells, and their displacements onto the quadratic geometry.
 
     Return None unless the mesh is of order 2.
@@ -74,7 +74,8 @@ def _edge(side: list[int], index: int) -> tuple[int, int]:
 def refined(mesh: Mesh, times: int, bulges: tuple[Array, Array] | None) -> Mesh:
     """Refine a mesh uniformly so many `times`, with new vertices on the curved geometry. Collective.
 
-    `bulges` is the result of `bulges_of`. The displacements of the final mesh's quadratic nodes go into its record.
+    `bulges` is the result of `midpoint_displacements`. The displacements of the final mesh's quadratic nodes go into
+    its record.
     """
     hierarchy = fd.MeshHierarchy(mesh, times) if times else [mesh]
     if bulges is None or not len(bulges[0]):

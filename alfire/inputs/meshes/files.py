@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from alfire.compat.numbering import quick_numbering
 from alfire.compat.patches import prepare_firedrake
-from alfire.inputs.formats.reading import guarded, read_raw
+from alfire.inputs.formats.reading import read_raw, reporting_read_errors
 from alfire.inputs.meshes.curves import refined
 from alfire.inputs.meshes.repair import CleanMesh, repair
 from alfire.mesh.plex import MeshArrays, distributed_mesh
@@ -61,7 +61,7 @@ def read_mesh(
     def read() -> CleanMesh:
         raw = read_raw(Path(path), None if facet_file is None else Path(facet_file))
         raw.points = raw.points * scale
-        with guarded(Path(path)):
+        with reporting_read_errors(Path(path)):
             clean = repair(raw)
             check_size(len(clean.points) * 2.0 ** (clean.points.shape[1] * min(refine, MAX_REFINE_EXPONENT)))
         return clean

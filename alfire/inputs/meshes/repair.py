@@ -6,8 +6,13 @@ import numpy as np
 
 from alfire.inputs.formats.raw import Group, RawMesh
 from alfire.inputs.meshes import checks
-from alfire.inputs.meshes.curves import bulges_of
-from alfire.inputs.meshes.splitting import halve, misshapen, pull, without_collapsed
+from alfire.inputs.meshes.curves import midpoint_displacements
+from alfire.inputs.meshes.splitting import (
+    count_misshapen,
+    split_into_simplices,
+    split_quadrilaterals,
+    without_collapsed,
+)
 from alfire.mesh.cell_kinds import KINDS, SIDES, distinct_rows, sides_of
 from alfire.mesh.frames import Frame, frame_of
 from alfire.mesh.simplices import components, position_numbers
@@ -28,7 +33,7 @@ class CleanMesh:
         names: for "cell" and for "facet", the tag of each name.
         remarks: why a name or a number in the file is not among the tags.
         notices: messages for the user on what was repaired or left out.
-        bulges: the result of `bulges_of`.
+        bulges: the result of `midpoint_displacements`.
         revolved: whether the file marks the mesh as the section of a body of revolution.
         cell_tags: the indices of each tag's cells.
         facet_tags: the vertex indices of each tag's facets.
@@ -74,20 +79,22 @@ def repair(raw: RawMesh) -> CleanMesh:
     new_index = new_index[representative]
     cells, facets = ([Group(g.kind, new_index[g.cells], g.tag) for g in groups] for groups in (cells, facets))
 
-    bulges = bulges_of(raw, frame)
+    bulges = midpoint_displacements(raw, frame)
     if any(KINDS[kind][0] == dimension for kind, _ in raw.curved):
         curves = "with their corners only" if bulges is None else "but refinement and the estimate follow its curves"
         notices.append(f"the mesh is of higher order; its cells were made straight, {curves}")
-    kinds, misshapen_count = {group.kind for group in cells}, sum(misshapen(group, points) for group in cells)
+    kinds, misshapen_count = {group.kind for group in cells}, sum(count_misshapen(group, points) for group in cells)
     if misshapen_count or len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
         simplices = "triangles" if dimension == 2 else "tetrahedra"
         which = f"{misshapen_count} collapsed or concave" if misshapen_count else " and ".join(sorted(kinds))
         notices.append(
             f"the mesh has {which} cells; {'all' if misshapen_count else 'they'} were split into {simplices}"
         )
-        cells = [halve(group, points) if dimension == 2 else pull(group) for group in cells]
+        cells = [
+            split_quadrilaterals(group, points) if dimension == 2 else split_into_simplices(group) for group in cells
+        ]
     if cells[0].kind == "tetra":
-        facets = [pull(group) for group in facets]
+        facets = [split_into_simplices(group) for group in facets]
     facets = [without_collapsed(group) for group in facets]
     all_cells, kind = np.concatenate([group.cells for group in cells]), cells[0].kind
     first, index, _ = distinct_rows(all_cells)
@@ -95,13 +102,13 @@ def repair(raw: RawMesh) -> CleanMesh:
     clean = CleanMesh(points, all_cells[first], frame, names, dict(raw.remarks), notices, bulges, raw.revolved)
     cells_by_group = np.split(index, np.cumsum([len(group.cells) for group in cells]))
     clean.cell_tags = {tag: np.unique(tagged) for tag, tagged in _by_tag(cells, cells_by_group).items()}
-    checks.sizes(points[clean.cells])
+    checks.require_nonzero_volumes(points[clean.cells])
     sides = np.concatenate(sides_of(kind, clean.cells))
     first, _, counts = distinct_rows(sides)
-    checks.manifold(points, sides[first], counts)
-    notices += checks.connection(points, kind, clean.cells, twins=len(points) - 1 - position_ids.max())
+    checks.require_manifold(points, sides[first], counts)
+    notices += checks.connectivity_notices(points, kind, clean.cells, twins=len(points) - 1 - position_ids.max())
     exterior = first[counts == 1]
-    notices += checks.conformity(points, sides[exterior], clean.cells[exterior % len(clean.cells)])
+    notices += checks.conformity_notices(points, sides[exterior], clean.cells[exterior % len(clean.cells)])
     _tag_facets(clean, facets, sides[first])
     _tag_node_sets(clean, raw, new_index, sides[first], counts == 1)
     _remark_on_names(clean, raw)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from alfire.inputs.formats.raw import Group
-from alfire.mesh.cell_kinds import pulled
+from alfire.mesh.cell_kinds import pulling_triangulation
 from alfire.support.parallel import Array
 
 # The second diagonal is chosen only if it is better by this relative margin, so that rounding does not break ties.
 DIAGONAL_MARGIN = 1e-9
 
 
-def halve(group: Group, points: Array) -> Group:
+def split_quadrilaterals(group: Group, points: Array) -> Group:
     """Split each quadrilateral along the diagonal that maximises the area of the smaller triangle."""
     if group.kind != "quad":
         return group
@@ -20,9 +20,9 @@ def halve(group: Group, points: Array) -> Group:
     return without_collapsed(Group("triangle", np.concatenate([cells[:, [0, 1, 2]], cells[:, [0, 2, 3]]]), group.tag))
 
 
-def pull(group: Group) -> Group:
+def split_into_simplices(group: Group) -> Group:
     """Split cells into simplices from their lowest-numbered vertex (a pulling triangulation), which is conforming."""
-    simplices, _ = pulled(group.kind, group.cells)
+    simplices, _ = pulling_triangulation(group.kind, group.cells)
     kind = "triangle" if group.kind == "quad" else "tetra" if simplices.shape[1] == 4 else group.kind
     return group if kind == group.kind else without_collapsed(Group(kind, simplices, group.tag))
 
@@ -39,7 +39,7 @@ def without_collapsed(group: Group) -> Group:
     return Group(group.kind, group.cells[~_has_repeated_vertex(group.cells) | (group.cells < 0).any(axis=1)], group.tag)
 
 
-def misshapen(group: Group, points: Array) -> int:
+def count_misshapen(group: Group, points: Array) -> int:
     """Count the collapsed hexahedra, or the collapsed and concave quadrilaterals, in a group."""
     if group.kind != "quad":
         return int(_has_repeated_vertex(group.cells).sum()) if group.kind == "hexahedron" else 0

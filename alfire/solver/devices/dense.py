@@ -59,14 +59,15 @@ class Point:
         value: the objective at `x`.
         prices: the multipliers of the rows.
         duals: the multipliers of the box and then of the rows, for a warm start. Only the active-set method sets them.
-        `fall`: no feasible point has an objective below `value - fall`. This is within the program's allowed gap.
+        suboptimality: no feasible point has an objective below `value - suboptimality`. This is within the program's
+            allowed gap.
     """
 
     x: Array
     value: float
     prices: Array
     duals: Array | None = None
-    fall: float = 0.0
+    suboptimality: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,11 @@ class QuadraticProgram:
         box: the lower and the upper bounds on `x`, with shape (2, unknowns).
         rows: the constraint matrix.
         limits: the lower and the upper bounds on `rows @ x`, with shape (2, rows).
-        `give`: each row may be violated by `tolerance` times its entry here. 0 marks an exact equality.
+        tolerance_factors: each row may be violated by `tolerance` times its entry here. 0 marks an exact equality.
         tolerance: the feasibility tolerance.
         gap: the allowed absolute error of the optimal value.
         relative: the allowed relative error of the optimal value. The looser of the two applies.
-        `twins`: each column holds the indices of the positive and the negative part of one split variable.
+        split_pairs: each column holds the indices of the positive and the negative part of one split variable.
         typical: the size at which each unknown moves the state by about 1.
         bending: the size, at least `typical`, at which an unknown does so if another cancels most of its response.
     """
@@ -95,11 +96,11 @@ class QuadraticProgram:
     box: Array
     rows: Array
     limits: Array
-    give: Array
+    tolerance_factors: Array
     tolerance: float
     gap: float
     relative: float
-    twins: Array
+    split_pairs: Array
     typical: Array
     bending: Array
 
@@ -119,7 +120,12 @@ class QuadraticProgram:
         """Run DAQP. Return `x`, the multipliers of the box and then of the rows, and whether it reports success."""
         bounds = np.clip(np.hstack([self.box, self.limits]), -DAQP_INFINITY, DAQP_INFINITY)
         senses = np.where(bounds[0] == bounds[1], DAQP_EQUALITY, 0).astype(np.intc)
-        tolerance = max(DAQP_TOLERANCE_FRACTION * self.tolerance * self.give[self.give > 0].min(initial=1.0), ROUNDING)
+        tolerance = max(
+            DAQP_TOLERANCE_FRACTION
+            * self.tolerance
+            * self.tolerance_factors[self.tolerance_factors > 0].min(initial=1.0),
+            ROUNDING,
+        )
         options = {**DAQP_PROXIMAL_OPTIONS, "primal_tol": tolerance}
         arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, bounds[1], bounds[0]))  # DAQP ignores strides
         start = None if duals is None else np.pad(duals, (0, len(senses) - len(duals)))
@@ -133,9 +139,9 @@ class QuadraticProgram:
         smaller in the feasible point `near` is fixed first. The parts swap wherever the fixed one has a negative
         reduced cost.
         """
-        pairs, held = np.arange(self.twins.shape[1]), near[self.twins].argmin(axis=0)
+        pairs, held = np.arange(self.split_pairs.shape[1]), near[self.split_pairs].argmin(axis=0)
         for _ in range(2 * len(pairs) + 1):
-            free = np.delete(np.arange(len(near)), self.twins[held, pairs])
+            free = np.delete(np.arange(len(near)), self.split_pairs[held, pairs])
             H, x = self.H[np.ix_(free, free)], np.zeros(len(near))
             scaling = np.where(np.diag(H) > 0, np.diag(H), 1.0) ** -0.5
             parts = {
@@ -147,7 +153,7 @@ class QuadraticProgram:
             x[free], prices = scaled * scaling, prices[len(free) :]
             if not solved or (point := self._verified(x, prices)):
                 return point if solved else None
-            reduced_costs = (self.H @ x + self.g + prices @ self.rows)[self.twins[held, pairs]]
+            reduced_costs = (self.H @ x + self.g + prices @ self.rows)[self.split_pairs[held, pairs]]
             if not (swapped := reduced_costs < 0).any():
                 return None
             held = np.where(swapped, 1 - held, held)
@@ -159,7 +165,7 @@ class QuadraticProgram:
         A linear program first goes to HiGHS's simplex method, whose vertex has exact zeros. Any program then goes to
         Clarabel.
         """
-        relaxed = replace(self, limits=self.limits + np.outer([-1, 1], violation * self.give))
+        relaxed = replace(self, limits=self.limits + np.outer([-1, 1], violation * self.tolerance_factors))
         candidates = chain([] if self.H.any() else relaxed._simplex_optima(), relaxed._interior_optima())
         return next(filter(None, (self._verified(*candidate) for candidate in candidates)), None)
 
@@ -221,10 +227,12 @@ class QuadraticProgram:
         that the unknowns can move downhill within the box and a radius around `x`.
         """
         x = x.copy()
-        x[self.twins] -= x[self.twins].min(axis=0)  # no solver removes the parts' overlap if it costs almost nothing
+        x[self.split_pairs] -= x[self.split_pairs].min(
+            axis=0
+        )  # no solver removes the parts' overlap if it costs almost nothing
         x = self._with_exact_equalities(np.clip(x, *self.box))
         values, row_rounding = self.rows @ x, ROUNDING * (np.abs(self.rows) @ np.abs(x))
-        allowed = self.tolerance * self.give + row_rounding
+        allowed = self.tolerance * self.tolerance_factors + row_rounding
         if not (np.abs(values - np.clip(values, *self.limits)) <= allowed).all():
             return None
         active_limit = np.where(prices > 0, self.limits[1], self.limits[0])
@@ -241,26 +249,26 @@ class QuadraticProgram:
         value = float((self.g + self.H @ x / 2) @ x) + self.constant
         if not abs(gap_bound) <= max(self.gap, self.relative * abs(value)):
             return None
-        return Point(x, value, prices, fall=max(float(gap_bound), 0.0))
+        return Point(x, value, prices, suboptimality=max(float(gap_bound), 0.0))
 
     def _with_exact_equalities(self, x: Array) -> Array:
         """Return `x` with the exact equalities met to rounding, by a least-squares change of the free unknowns."""
-        exact, free = self.give == 0, (self.box[0] < x) & (x < self.box[1])
+        exact, free = self.tolerance_factors == 0, (self.box[0] < x) & (x < self.box[1])
         if exact.any() and free.any():
             x[free] += np.linalg.lstsq(self.rows[np.ix_(exact, free)], self.limits[1, exact] - self.rows[exact] @ x)[0]
         return np.clip(x, *self.box)
 
     def least_miss(self) -> Point | None:
-        """Minimise the largest violation of the limits, in units of `give`, by HiGHS's simplex method.
+        """Minimise the largest violation of the limits, in units of `tolerance_factors`, by HiGHS's simplex method.
 
         Returns:
             A point whose `value` is that violation and whose `prices` are a candidate Farkas certificate, or None if
                 HiGHS fails.
         """
-        count, infinite = len(self.g), np.full(len(self.give), np.inf)
+        count, infinite = len(self.g), np.full(len(self.tolerance_factors), np.inf)
         # Scale the violation's column, so that HiGHS drops none of its entries as negligible.
-        unit = self.give.max(initial=0) or 1.0
-        give = self.give[:, None] / unit
+        unit = self.tolerance_factors.max(initial=0) or 1.0
+        give = self.tolerance_factors[:, None] / unit
         rows = np.block([[self.rows, -give], [self.rows, give]])
         limits = np.block([[-infinite, self.limits[0]], [self.limits[1], infinite]])
         # HiGHS may mistake nearly equal columns without bounds for an unbounded ray, so retry in a finite box.
@@ -277,7 +285,7 @@ class QuadraticProgram:
 
     def least_proof(self, prices: Array) -> float:
         """Return the margin by which `prices @ rows @ x` must exceed its limit to prove infeasibility."""
-        return float(MIN_CERTIFIED_VIOLATION * self.tolerance * (np.abs(prices) @ self.give))
+        return float(MIN_CERTIFIED_VIOLATION * self.tolerance * (np.abs(prices) @ self.tolerance_factors))
 
     def priced_sum(self, prices: Array, costs: Array | float = 0.0) -> tuple[Array, float]:
         """Return the minimum over the box of each term of `(costs + prices @ rows) @ x`, and the priced limits' sum."""
@@ -319,7 +327,9 @@ class Equilibrated:
     def __init__(self, program: QuadraticProgram) -> None:
         widest = np.abs(program.box).max(axis=0)
         self.columns = columns = power_of_two(np.minimum(program.typical, widest))
-        columns[program.twins] = columns[program.twins].max(axis=0)  # the two parts are subtracted, so share a scale
+        columns[program.split_pairs] = columns[program.split_pairs].max(
+            axis=0
+        )  # the two parts are subtracted, so share a scale
         rows, H, g = program.rows * columns, program.H * np.outer(columns, columns), program.g * columns
         # A row with tiny coefficients must not be scaled up so far that its limit overflows.
         nearest_limit = np.minimum(np.abs(program.limits).min(axis=0), 1.0)
@@ -336,7 +346,7 @@ class Equilibrated:
             bending=program.bending / columns,
             rows=rows / self.rows[:, None],
             limits=program.limits / self.rows,
-            give=program.give / self.rows,
+            tolerance_factors=program.tolerance_factors / self.rows,
         )
 
     def optimum(self, duals: Array | None = None) -> Point | None:
@@ -366,4 +376,4 @@ class Equilibrated:
             return None
         duals = None if point.duals is None else point.duals * self._dual_units
         x, prices = point.x * self.columns, point.prices * self.objective / self.rows
-        return Point(x, point.value * self.objective, prices, duals, point.fall * self.objective)
+        return Point(x, point.value * self.objective, prices, duals, point.suboptimality * self.objective)

@@ -49,13 +49,13 @@ class Optimum:
         value: the objective, which is infinite if the program is infeasible.
         unknowns: the program's unknowns `s`.
         prices: the multipliers of the rows that had been generated at the time of the solve.
-        `fall`: by how much the true optimum may lie below `value`.
+        suboptimality: by how much the true optimum may lie below `value`.
     """
 
     value: float
     unknowns: Array
     prices: Array = field(default_factory=lambda: np.zeros(0))
-    fall: float = 0.0
+    suboptimality: float = 0.0
 
 
 class DeviceProgram:
@@ -142,8 +142,8 @@ class DeviceProgram:
         Q, gradients = hessian(discrete, responses), ConstraintGradients(discrete.tracking_gradient(self.idle))
         self.constant = comm.allreduce(discrete.observed @ (self.idle - discrete.target) ** 2 / 2) + discrete.constant
         for term, q in zip(discrete.terms, self.idle_values):
-            if not term.hard and term.epigraph_cost is None:
-                weights, slopes = term.model()
+            if not term.is_limit and term.epigraph_cost is None:
+                weights, slopes = term.quadratic_model()
                 term.rows.add_gradients(gradients, weights * q + slopes)
                 self.constant += term.cost(q)
         slopes = responses.transposed(gradients.state)
@@ -216,18 +216,22 @@ class DeviceProgram:
             report_progress()
             if (optimum := self.solve(self.box)) is None or optimum.value == np.inf:
                 break
-            if not self.learn(optimum, SPREAD_OUT):
+            if not self.add_violated_rows(optimum, SPREAD_OUT):
                 return self._full_iterate(optimum, goals=True)
         # Rows that only a huge control satisfies are as hard to solve as infeasible ones. More may show the conflict.
         for _ in range(MOST_ROUNDS if not optimum or optimum.value == np.inf else 0):
             report_progress()
             program, index, signs = self._split_program(self.box, self.beta)
-            program = replace(program, give=program.give * (np.arange(len(program.give)) >= self.pieces))
+            program = replace(
+                program,
+                tolerance_factors=program.tolerance_factors
+                * (np.arange(len(program.tolerance_factors)) >= self.pieces),
+            )
             least_violation = next(filter(None, (form.least_miss() for form in _scalings(program))), None)
             if least_violation is None:
                 break
             optimum = Optimum(np.inf, np.bincount(index, signs * least_violation.x, self.size), least_violation.prices)
-            if not self.learn(optimum, SPREAD_OUT, least_violation.value):
+            if not self.add_violated_rows(optimum, SPREAD_OUT, least_violation.value):
                 return self._full_iterate(optimum, goals=False) if least_violation.value > 0 else None
         return None
 
@@ -241,7 +245,7 @@ class DeviceProgram:
         u = np.clip(owned_by_root(self.comm, amounts / self.weights), *control.bounds)
         for bound, box_bound in zip(control.bounds, self.box):
             u = np.where(owned_by_root(self.comm, amounts == box_bound[: self.count]), bound, u)
-        duals = discrete.project_duals(discrete.values(y, u), duals) if goals else discrete.of_limits(duals)
+        duals = discrete.project_duals(discrete.values(y, u), duals) if goals else discrete.without_goal_rows(duals)
         p = discrete.constraint_gradients(duals).state + goals * discrete.tracking_gradient(y)
         p = discrete.equation.solver.solve(p, transpose=True)
         if self.pieces:
@@ -252,7 +256,7 @@ class DeviceProgram:
     def _state(self, optimum: Optimum) -> Array:
         return self.idle + self.control.responses.state(optimum.unknowns[: self.width])
 
-    def learn(self, optimum: Optimum, ranks: Array = WORST, violation: float = 0.0) -> bool:
+    def add_violated_rows(self, optimum: Optimum, ranks: Array = WORST, violation: float = 0.0) -> bool:
         """Add rows that an optimum violates, and return whether there were any. Collective.
 
         Args:
@@ -260,7 +264,9 @@ class DeviceProgram:
             violation: a known violation, which a row must exceed by the tolerance to be added.
         """
         values = self._values(self._state(optimum), optimum.unknowns)
-        if added := self.cuts.learn(values, optimum.unknowns, self._tolerance_at(optimum), ranks, violation):
+        if added := self.cuts.add_violated_rows(
+            values, optimum.unknowns, self._tolerance_at(optimum), ranks, violation
+        ):
             self.typical, self.bending = self._sizes()
         return added
 
@@ -272,7 +278,7 @@ class DeviceProgram:
         affordable = max(self.gap, self.relative * optimum.value) / price
         return float(np.clip(affordable, NEGLIGIBLE * self.tolerance, self.tolerance))
 
-    def measured(self, optimum: Optimum, fixed_costs: float) -> float | None:
+    def recomputed_value(self, optimum: Optimum, fixed_costs: float) -> float | None:
         """Recompute an optimum's value from its state, add `fixed_costs`, and update the tolerances. Collective.
 
         The quadratic form has more rounding error where large strengths cancel. The gap and the tolerance become those
@@ -319,7 +325,7 @@ class DeviceProgram:
             np.where(index < self.count, np.maximum(bounds, 0), bounds),
             cuts.rows[:, index] * signs + cuts.efforts[:, index],
             cuts.limits,
-            cuts.give,
+            cuts.tolerance_factors,
             self.tolerance,
             self.gap,
             self.relative,
@@ -342,7 +348,7 @@ class DeviceProgram:
             return Optimum(np.inf, np.zeros(self.size)) if outcome else None
         self.last = box, outcome.duals
         unknowns = np.bincount(index, signs * _snapped(program, outcome), self.size)
-        return Optimum(outcome.value, unknowns, outcome.prices, outcome.fall)
+        return Optimum(outcome.value, unknowns, outcome.prices, outcome.suboptimality)
 
     def priced_bounds(self, choices: Array, prices: Array, *, with_objective: bool) -> Array:
         """Return, for each subset of devices in `choices`, the minimum of `prices @ (rows @ s - limits)` over its box.
@@ -376,7 +382,7 @@ class DeviceProgram:
 
 def is_linear(discrete: DiscreteProblem) -> bool:
     """Return whether the equation and all rows are linear, so that the program is the problem itself."""
-    return discrete.equation.linear and all(term.rows.linear for term in discrete.others)
+    return discrete.equation.linear and all(term.rows.linear for term in discrete.other_terms)
 
 
 def _scalings(program: QuadraticProgram) -> Iterator[QuadraticProgram | Equilibrated]:

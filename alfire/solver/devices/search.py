@@ -13,7 +13,7 @@ from math import comb
 
 import numpy as np
 
-from alfire.core.controls import Rules
+from alfire.core.controls import SelectionRules
 from alfire.linalg.native import library
 from alfire.solver.devices.bounds import lower_bounds
 from alfire.solver.devices.program import MOST_ROUNDS, DeviceProgram, Optimum
@@ -69,7 +69,7 @@ class Search:
     """
 
     def __init__(
-        self, program: DeviceProgram, rules: Rules, max_solves: int, report_progress: Callable[[], None]
+        self, program: DeviceProgram, rules: SelectionRules, max_solves: int, report_progress: Callable[[], None]
     ) -> None:
         self.program, self.rules, self.max_solves, self.report_progress = program, rules, max_solves, report_progress
         self.kernels = library(program.comm, "solver/devices/bounds.c")
@@ -173,18 +173,18 @@ class Search:
                 return None
             amounts, relaxed = (
                 rules.amounts(optimum.unknowns),
-                replace(optimum, value=optimum.value - optimum.fall + forced_costs),
+                replace(optimum, value=optimum.value - optimum.suboptimality + forced_costs),
             )
-            obeys_rules = self.rules.are_kept(amounts)
+            obeys_rules = self.rules.are_satisfied(amounts)
             if relaxed.value >= self.cutoff or not (obeys_rules or all_rows):
                 break
-            if program.learn(optimum):
+            if program.add_violated_rows(optimum):
                 continue
             incurred_costs = fixed @ (amounts != 0) - fixed[self.always].sum()
             value = optimum.value - surcharge @ np.abs(optimum.unknowns) + incurred_costs
             if not (obeys_rules and value < self.cutoff):
                 break
-            if (measured := program.measured(optimum, incurred_costs) if program.linear else value) is not None:
+            if (measured := program.recomputed_value(optimum, incurred_costs) if program.linear else value) is not None:
                 self.best = replace(optimum, value=measured) if measured < self.cutoff else self.best
                 return replace(relaxed, value=relaxed.value + (measured - value))
         return relaxed

@@ -46,7 +46,7 @@ class Fast(Schedule):
         self.continuation = NewtonContinuation(self)
         self.interior_strategy = InteriorStrategy(self)
         self.dense_strategy = DenseStrategy(self)
-        self.dense_tries, self.exact = DenseStrategy.TRIES * self.dense_strategy.serves(), False
+        self.dense_tries, self.exact = DenseStrategy.TRIES * self.dense_strategy.is_applicable(), False
         vertices_across = total(discrete.comm, len(discrete.observed)) ** (1 / discrete.dimension)
         self.bold = (
             vertices_across >= NewtonContinuation.FINE and not discrete.equation.null_space
@@ -81,7 +81,7 @@ class Fast(Schedule):
         return self.solved
 
     @property
-    def begins_inside(self) -> bool:
+    def starts_with_interior(self) -> bool:
         return not self.bold and not self.solved and self.discrete.demanded_change != 0
 
     def start_near(self, inner: InnerSolver, iterate: Iterate, distance: float) -> None:

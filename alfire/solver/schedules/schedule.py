@@ -58,7 +58,7 @@ class Schedule(ABC):
         return False
 
     @property
-    def begins_inside(self) -> bool:
+    def starts_with_interior(self) -> bool:
         """Whether the next subproblem goes to the interior-point iteration first."""
         return False
 

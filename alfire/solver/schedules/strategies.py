@@ -7,7 +7,7 @@ import numpy as np
 from alfire.core.controls import DeviceControl
 from alfire.core.discrete import Iterate
 from alfire.core.scaling import Scaling
-from alfire.solver.inner import DEEPER, InnerSolver
+from alfire.solver.inner import RETRY_BARRIER_FACTOR, InnerSolver
 from alfire.solver.interior import Interior
 from alfire.solver.rounding import Rounding
 from alfire.solver.schedules.rescaling import better_scaling
@@ -86,7 +86,7 @@ class NewtonContinuation:
         step_tolerance = min(schedule.reference * schedule.tol, self.LOOSEST_TOLERANCE) if self.rough else 0
         for _ in range(self.TRIES):
             inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu)
-            if iterate := inner.newton.solve(start, enough=step_tolerance):
+            if iterate := inner.newton.solve(start, step_tolerance=step_tolerance):
                 return iterate
             growth = self.ALPHA_BACKOFF if solved else self.FIRST_ALPHA_BACKOFF
             schedule.set(alpha=schedule.alpha * growth, rho=schedule.rho / self.RHO_BACKOFF)
@@ -114,10 +114,10 @@ class DenseStrategy:
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
 
-    def serves(self) -> bool:
+    def is_applicable(self) -> bool:
         """Return whether the strategy applies: the problem is linear, with few devices or with devices in stages."""
         discrete, control = self.discrete, self.discrete.control
-        linear = discrete.equation.linear and all(term.rows.linear for term in discrete.others)
+        linear = discrete.equation.linear and all(term.rows.linear for term in discrete.other_terms)
         return (
             linear
             and isinstance(control, DeviceControl)
@@ -199,7 +199,7 @@ class InteriorStrategy:
         self.discrete.equation.anchor(start.y)
         inner.newton.set_tolerance(schedule.tol * self.tolerance_fraction)
         inner.subproblem.set(schedule.alpha, schedule.rho, schedule.mu, start.u if self.centred else None)
-        return inner.newton.solve(start, wary=True)
+        return inner.newton.solve(start, damped=True)
 
     def solve(self, inner: InnerSolver, rescue: bool) -> Iterate:
         """Solve the subproblem by the interior-point iteration, followed by Newton's method or by rounding.
@@ -218,7 +218,7 @@ class InteriorStrategy:
             inner.drop_interior()
             rescue = False
         max_alpha = schedule.alpha if rescue else np.inf
-        max_barrier = inner.interior.barrier / DEEPER if rescue and inner.interior else np.inf
+        max_barrier = inner.interior.barrier / RETRY_BARRIER_FACTOR if rescue and inner.interior else np.inf
 
         def target_barrier(interior: Interior) -> float:
             """Set the parameters of the next interior-point step, and return the barrier at which to try Newton.

@@ -153,7 +153,7 @@ class Correction:
         epigraphs = np.concatenate([term.epigraphs(q) for term, q in zip(terms, self.values)])
         unknowns = np.append(np.zeros(self.responses.width), epigraphs + length * direction[self.expansion.shape[1] :])
         far = [q + length * change for q, change in zip(self.values, changes)]
-        added = self.cuts.learn(far, unknowns, self.scale, WORST[:1])
+        added = self.cuts.add_violated_rows(far, unknowns, self.scale, WORST[:1])
         self.prices = np.pad(self.prices, (0, len(self.cuts.rows) - len(self.prices)))
         return added
 

@@ -47,7 +47,7 @@ class Cuts:
         idle: the values of each term's rows at `s = 0`.
 
     Attributes:
-        `give`: the factor on the feasibility tolerance of each row.
+        tolerance_factors: the factor on the feasibility tolerance of each row.
         effects: the largest coefficient, in modulus, of each response in any row.
         columns: each term's slice of epigraph variables in `s`, by term index.
     """
@@ -59,12 +59,12 @@ class Cuts:
             number: slice(width + part.start, width + part.stop) for number, part in discrete.epigraphs.items()
         }
         self.rows, self.efforts = np.zeros((2, 0, width + len(discrete.epigraph_costs)))
-        self.limits, self.give, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
+        self.limits, self.tolerance_factors, self.batches = np.zeros((2, 0)), np.zeros(0), list[Batch]()
         self.effects = np.zeros(width)
         self.sides = [
-            (number, side.measured())
+            (number, side.in_distance_form())
             for number, term in enumerate(discrete.terms)
-            if term.hard or term.epigraph_cost is not None
+            if term.is_limit or term.epigraph_cost is not None
             for side in term.sides()
         ]
         # For each side, a mask of the points whose linear inequality is among the rows already.
@@ -74,7 +74,7 @@ class Cuts:
         """Append constraints, which must be the same on every rank. `limits` has the shape (2, rows)."""
         self.rows, self.limits = np.vstack([self.rows, rows]), np.hstack([self.limits, limits])
         self.efforts = np.vstack([self.efforts, np.broadcast_to(efforts, rows.shape)])
-        self.give = np.append(self.give, np.broadcast_to(give, len(rows)))
+        self.tolerance_factors = np.append(self.tolerance_factors, np.broadcast_to(give, len(rows)))
 
     def begin(self) -> None:
         """Add the first rows: a dense one for each dense side, and the worst ones that bound each epigraph variable.
@@ -114,7 +114,7 @@ class Cuts:
             else unknowns[self.columns[number]]
         )
 
-    def learn(
+    def add_violated_rows(
         self, values: list[Array], unknowns: Array, tolerance: float, ranks: Array, violation: float = 0.0
     ) -> bool:
         """Add rows that are violated by more than `tolerance + violation`, and return whether there were any.
@@ -151,7 +151,7 @@ class Cuts:
         counts, comm, stencil = self.comm.allgather(len(points)), self.comm, self.discrete.equation.stencil
         if not sum(counts):
             return
-        self.known[side] = vectors.put(self.known[side], points, side.flat)
+        self.known[side] = vectors.put(self.known[side], points, side.is_linear)
         matrix, bounds = side.cuts(points)
         # Each rank contributes separate cuts, except that all ranks contribute a part of a dense one.
         before = 0 if side.is_dense else sum(counts[: comm.rank])
@@ -160,7 +160,7 @@ class Cuts:
         placed = sp.csr_matrix((matrix.data, matrix.indices, starts), (sum(counts), matrix.shape[1]))
         on_state = comm.allreduce(side.rows.combined(placed))[:, stencil.offset : stencil.offset + stencil.size]
         rows, efforts = np.zeros((2, sum(counts), self.rows.shape[1]))
-        rows[:, : self.responses.width], count = self.responses.seen(on_state), self.responses.count
+        rows[:, : self.responses.width], count = self.responses.left_multiply(on_state), self.responses.count
         self.effects = np.maximum(self.effects, np.abs(rows[:, : self.responses.width]).max(axis=0))
         for block, direct in zip((rows, efforts), side.rows.on_devices(count)) if side.rows.is_dense else ():
             block[:, :count] += comm.allreduce(placed @ direct)

@@ -15,7 +15,7 @@ ROWS_PER_BLOCK = 8192
 
 def hessian(discrete: DiscreteProblem, responses: Responses) -> Array:
     """Return the Hessian of the tracking term and all other least-squares goals, the same on every rank. Collective."""
-    Q = responses.weighed(discrete.observed)
+    Q = responses.weighted_gram(discrete.observed)
     for term in discrete.terms:
         if isinstance(term, Squares):
             Q += _hessian_of_rows(discrete, responses, term.rows, term.weights)
@@ -29,7 +29,7 @@ def _hessian_of_rows(discrete: DiscreteProblem, responses: Responses, rows: Rows
     direct = comm.bcast(rows.on_devices(responses.count)[0]) if rows.is_dense else None
     roots = gathered(comm, weights) ** 0.5
     for block in (slice(first, first + ROWS_PER_BLOCK) for first in range(0, len(roots), ROWS_PER_BLOCK)):
-        jacobian = responses.seen(matrix[block])
+        jacobian = responses.left_multiply(matrix[block])
         if direct is not None:
             jacobian[:, : responses.count] += direct[block]
         jacobian *= roots[block, None]

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import lsq_linear, minimize
 
 from alfire.mesh.simplices import search_tree
-from alfire.studies.placement.layout import NEARLY, DeviceKind, Layout
+from alfire.studies.placement.layout import VIOLATION_TOLERANCE, DeviceKind, Layout
 from alfire.studies.placement.site import Site
 from alfire.studies.placement.surrogate import Surrogate
-from alfire.studies.placement.unknowns import CLEARANCE, Trial, Unknowns, Watch
+from alfire.studies.placement.unknowns import CLEARANCE, Trial, Unknowns, WorkingSet
 from alfire.support.parallel import Array
 
 MAX_ITERATIONS, MAX_ROUNDS = 150, 6
@@ -29,7 +29,7 @@ RESCALE_FRACTION = 1e-3  # if the objective falls to this fraction of its scale,
 # next.
 ADDED_RANKS = np.append(np.arange(20), np.arange(20, 260, 6))
 # An inequality outside the working set that is violated by more than this causes another round.
-UNWATCHED_TOLERANCE = NEARLY / 10
+UNWATCHED_TOLERANCE = VIOLATION_TOLERANCE / 10
 
 
 class _Stopped(Exception):
@@ -52,7 +52,9 @@ def descend(
         stall_tolerance: `ROUGH` or `FINE`.
         should_stop: called at each iteration. If it returns True, the descent ends early.
     """
-    layout = Layout(site.settled(start[0]), start[1], np.inf, np.inf, np.inf, np.zeros(0), np.zeros(surrogate.pieces))
+    layout = Layout(
+        site.project_to_wall(start[0]), start[1], np.inf, np.inf, np.inf, np.zeros(0), np.zeros(surrogate.neumann_count)
+    )
     block_size = min(MAX_MOVING_BALLS, MOST_MOVING_STRENGTHS // len(layout.strengths))
     for moving in _blocks(layout.centres, np.arange(len(layout.centres)), block_size):
         layout = Descent(Unknowns(surrogate, site, kind, layout, moving), stall_tolerance, should_stop).run()
@@ -85,7 +87,7 @@ class Descent:
     def __init__(self, unknowns: Unknowns, stall_tolerance: float, should_stop: Callable[[], bool]) -> None:
         self.unknowns, self.stall_tolerance, self.should_stop = unknowns, stall_tolerance, should_stop
         self.surrogate, self.site, self.kind = unknowns.surrogate, unknowns.site, unknowns.kind
-        self.watch = Watch(np.zeros(0, int), np.zeros(0), np.zeros((2, 0), int))
+        self.watch = WorkingSet(np.zeros(0, int), np.zeros(0), np.zeros((2, 0), int))
         self._move_to(unknowns.start, unknowns.signs)
 
     def run(self) -> Layout:
@@ -100,7 +102,7 @@ class Descent:
                 np.delete(trial.excess, self.watch.places).max(initial=0),
             )
             closest = trial.distances(self._near_pairs(unknowns.moving)).min(initial=np.inf)
-            missed_pair = closest < trial.distances(self.watch.pairs).min(initial=self.kind.apart)
+            missed_pair = closest < trial.distances(self.watch.pairs).min(initial=self.kind.min_distance)
             adjoint = trial.adjoint + self._constraint_adjoint(unit)
             flips = self._sign_flips(adjoint)
             self._move_to(trial.x, np.where(flips, -trial.signs, trial.signs))
@@ -115,7 +117,9 @@ class Descent:
         violation = max(trial.excess.max(initial=0), np.abs(trial.balances()).max(initial=0))
         violation = np.inf if self._has_no_effect() else violation
         constants = trial.x[unknowns.constants]
-        return Layout(trial.feet, trial.strengths, trial.objective, self._misfit(), violation, adjoint, constants)
+        return Layout(
+            trial.all_centres, trial.strengths, trial.objective, self._misfit(), violation, adjoint, constants
+        )
 
     def _at(self, x: Array) -> Trial:
         """Return the trial point at `x`, reusing the last one if `x` is unchanged."""
@@ -141,7 +145,7 @@ class Descent:
             [surrogate.response(*row) for row in surrogate.tangents(places)[0]], (-1, surrogate.size)
         )
         pairs = np.unique(np.hstack([self.watch.pairs, self._near_pairs(self.unknowns.moving)]), axis=1)
-        self.watch = Watch(places, responses.T.copy(), pairs)
+        self.watch = WorkingSet(places, responses.T.copy(), pairs)
 
     def _objective_scale(self) -> float:
         """Return the objective's scale. A non-quadratic goal has any offset, so it counts by the state's scale."""
@@ -159,7 +163,7 @@ class Descent:
             nonlocal last
             last = x.copy() if np.isfinite(x).all() else last
             slack = at(last).slacks(watch) + CLEARANCE * self.site.extent / self.unknowns.length / 2
-            slack[: len(watch.places)] += NEARLY / 2
+            slack[: len(watch.places)] += VIOLATION_TOLERANCE / 2
             history.append((at(last).objective / unit - origin, -slack.min(initial=0)))
             stalled = (
                 np.ptp(history[-STALL_ITERATIONS - 1 :], axis=0)
@@ -198,7 +202,7 @@ class Descent:
         """
         trial, watch = self.trial, self.watch
         slacks, balances = trial.slacks(watch), trial.balance_slopes()
-        active = np.flatnonzero(slacks < NEARLY)
+        active = np.flatnonzero(slacks < VIOLATION_TOLERANCE)
         multipliers, lower_bounds = (
             np.zeros(len(slacks) + len(balances)),
             np.repeat([0, -np.inf], [len(active), len(balances)]),
@@ -221,20 +225,22 @@ class Descent:
 
     def _has_no_effect(self) -> bool:
         """Return whether the balls load only Dirichlet vertices, where they meet a net total but move no state."""
-        return not self.site.loads(self.trial.feet, self.kind.ball)[self.surrogate.free].sum() > NEGLIGIBLE_STRENGTH
+        return (
+            not self.site.loads(self.trial.all_centres, self.kind.ball)[self.surrogate.free].sum() > NEGLIGIBLE_STRENGTH
+        )
 
     def _misfit(self) -> float:
         """Return the largest distance by which a ball leaves the region or comes too close to another."""
-        centres = self.trial.feet
-        gaps = self.trial.distances(self._near_pairs(np.arange(len(centres)))) - self.kind.apart
-        return -min(gaps.min(initial=0), (self.site.room(centres) - self.kind.ball.radius).min())
+        centres = self.trial.all_centres
+        gaps = self.trial.distances(self._near_pairs(np.arange(len(centres)))) - self.kind.min_distance
+        return -min(gaps.min(initial=0), (self.site.boundary_distance(centres) - self.kind.ball.radius).min())
 
     def _near_pairs(self, indices: Array) -> Array:
         """Return the pairs of the balls `indices` with their nearest neighbours, as two rows of ball indices.
 
         Only those pairs can collide soon.
         """
-        centres = self.trial.feet
+        centres = self.trial.all_centres
         near = search_tree(centres).query(centres[indices], list(range(1, min(NEIGHBOURS + 1, len(centres)) + 1)))[1]
         pairs = np.sort([np.repeat(indices, near.shape[1]), near.ravel()], axis=0)
         return pairs[:, pairs[0] < pairs[1]]

@@ -17,13 +17,13 @@ class ControlIntervals:
 
     Attributes:
         weights: each interval's weight in the objective.
-        sums, most: the budget and energy limits, as `sums @ efforts <= most`.
+        sums, effort_limits: the budget and energy limits, as `sums @ efforts <= most`.
         nets: the required signed sum of the strengths in each interval. Empty if the problem has no `net`.
     """
 
     weights: Array
     sums: Array
-    most: Array
+    effort_limits: Array
     nets: Array
 
     @classmethod

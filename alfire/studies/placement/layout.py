@@ -8,7 +8,7 @@ from alfire.support.parallel import Array
 
 # A layout may violate the limits by this fraction of the state's scale. The final solve removes that violation by
 # adjusting the strengths.
-NEARLY = 1e-4
+VIOLATION_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class DeviceKind:
 
     Attributes:
         ball: the radius and the quadrature rule.
-        apart: the smallest allowed distance between two centres.
+        min_distance: the smallest allowed distance between two centres.
         bounds: the lower and the upper bound on a strength.
         beta, alpha: the weights of a strength's L1 cost and quadratic cost.
         sizing: the cost per unit of a ball's peak strength.
@@ -26,7 +26,7 @@ class DeviceKind:
     """
 
     ball: DeviceBall
-    apart: float
+    min_distance: float
     bounds: tuple[float, float]
     beta: float
     alpha: float
@@ -60,4 +60,4 @@ class Layout:
     @property
     def rank(self) -> tuple[bool, float, float]:
         """The sort key, smallest for the best layout: by geometric fit, then feasibility, then the objective."""
-        return self.misfit > 0, self.violation * (self.violation > NEARLY), self.value
+        return self.misfit > 0, self.violation * (self.violation > VIOLATION_TOLERANCE), self.value

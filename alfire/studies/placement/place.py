@@ -15,8 +15,8 @@ from alfire.discretisation.stages.grid import StageGrid
 from alfire.discretisation.stages.sizes import MOST_STRENGTHS
 from alfire.mesh import balls
 from alfire.mesh.root import RootMesh
-from alfire.outputs.checkpoint import NAME, amend, read
-from alfire.result.amendments import ended
+from alfire.outputs.checkpoint import NAME, read, update_outcome
+from alfire.result.amendments import with_termination
 from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.statement import refusals
@@ -26,7 +26,7 @@ from alfire.statement.features import check_features
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings, check_count, check_range
 from alfire.studies import signals
-from alfire.studies.checkpointer import can_resume, checkpoint_folder, keeping
+from alfire.studies.checkpointer import can_resume, checkpoint_context, checkpoint_folder
 from alfire.studies.execution import assemble, execute, require_problem
 from alfire.studies.fingerprint import fingerprint, require_same
 from alfire.studies.listener import Listener
@@ -100,14 +100,14 @@ def place(
     """
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
     _check_arguments(problem, count, radius, lower, upper, spacing)
-    field_problem = relaxation.unsized(problem)
+    field_problem = relaxation.with_sizing_on_means(problem)
     check_features(field_problem, settings, refusals.PLACE)
     fixed_mesh_settings = replace(settings, estimate=False, accuracy=None)
-    with keeping(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
+    with checkpoint_context(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
         model = assemble(field_problem, fixed_mesh_settings)
         site, control_intervals = Site(model, RootMesh(problem.mesh)), ControlIntervals.of(model)
         radius, bounds = _radius_and_bounds(
-            model, site.girth, count, radius, lower, upper, fixed_mesh_settings, listener
+            model, site.revolution_factor, count, radius, lower, upper, fixed_mesh_settings, listener
         )
         del model
         saved = _saved_layout(folder, problem, fixed_mesh_settings, listener) if resume and folder else None
@@ -122,7 +122,7 @@ def place(
         search_seconds = perf_counter() - began + convex.seconds["solve"]
         placed = _with_devices(problem, [_ball(problem, at, radius, *bounds) for at in _ordered(layout.centres)])
         signal_name = signals.received(run.comm)
-        with signals.set_aside() if signal_name else nullcontext():
+        with signals.ignored() if signal_name else nullcontext():
             options |= {"estimate": False, "accuracy": None} if signal_name else {}
             solution = _solve_without_raising(placed, callback=listener, checkpoint=checkpoint, **options)
         seconds = {
@@ -135,9 +135,9 @@ def place(
         )
         if signal_name and solution.status == "converged":
             text = f"interrupted by {signal_name}. The best layout so far is {solution.message}"
-            solution = ended(solution, Termination(Cause.INTERRUPTED, text))
+            solution = with_termination(solution, Termination(Cause.INTERRUPTED, text))
         if folder is not None:
-            amend(folder, solution)
+            update_outcome(folder, solution)
     if solution.status != "converged":
         raise NotConverged(solution)
     return solution
@@ -160,7 +160,8 @@ def _saved_layout(folder: Path, problem: Problem, settings: Settings, listener: 
     ]
     try:
         model = assemble(
-            _with_devices(problem, saved_devices) if saved_devices else relaxation.unsized(problem), settings
+            _with_devices(problem, saved_devices) if saved_devices else relaxation.with_sizing_on_means(problem),
+            settings,
         )
     except InputError as error:
         raise InputError(f"{path} belongs to a different problem: {error}") from None
@@ -188,7 +189,7 @@ def _no_layout_error(run: Run) -> NotConverged:
     termination = solution.internal.termination
     text = f"there is no layout. In the convex problem, which covers every layout, {termination.reason}"
     advice = "Run it again" if termination.cause == Cause.INTERRUPTED else termination.advice
-    solution = ended(solution, replace(termination, reason=text, advice=advice), prices={})
+    solution = with_termination(solution, replace(termination, reason=text, advice=advice), prices={})
     return (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
 
 
@@ -206,7 +207,7 @@ def _ball(problem: Problem, centre: Sequence[float], radius: float, lower: float
 def _with_devices(problem: Problem, devices: list[Device]) -> Problem:
     """Return the problem with `devices` in place of its control field."""
     cleared: dict[str, Any] = dict.fromkeys(["control_region", "exact_control", "exact_state"])
-    return problem.in_each_case(lambda case: replace(case, devices=devices, control_bounds=(None, None), **cleared))
+    return problem.map_cases(lambda case: replace(case, devices=devices, control_bounds=(None, None), **cleared))
 
 
 def _check_arguments(
@@ -249,7 +250,7 @@ def _radius_and_bounds(
 ) -> tuple[float, tuple[float, float]]:
     """Return the radius and the bounds on a strength, with defaults derived from the control's bounds.
 
-    The default radius takes a solve of the field problem. `girth` is `Site.girth`.
+    The default radius takes a solve of the field problem. `girth` is `Site.revolution_factor`.
     """
     problem, d = model.problem, _dimension(model.problem)
     low, high = (bound[model.data.coupling > 0] for bound in model.data.control_bounds)
@@ -281,20 +282,20 @@ def _with_placement_result(solution: Solution, least: float | None, convex: Run)
     termination, subject = solution.internal.termination, f"{active} device{'s' * (active != 1)}"
     if solution.status == "infeasible":
         text = f"no layout was found that keeps the bounds, though one may exist. For the best one, {termination.text}"
-        return ended(solution, Termination(Cause.NO_DESIGN, text), prices={})
+        return with_termination(solution, Termination(Cause.NO_DESIGN, text), prices={})
     if solution.status != "converged":
         return solution
     if least is None:
         how = "placed" if convex.model.equation.linear else "placed on the linearised equation"
-        return ended(
+        return with_termination(
             solution,
             Termination(Cause.PLACED, f"{subject}, {how}; no bound is known for other layouts", termination.remarks),
         )
     gap, rounding = solution.objective - least, 2 * convex.allowed_error(solution.objective, convex.settings.tol)
     if gap < -rounding:
         text = f"the bound for all layouts, {least:.9g}, lies above this layout's objective"
-        return ended(solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
+        return with_termination(solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT))
     distance = f"{gap / least * 100:.1f} %" if least > gap / MAX_RELATIVE_GAP > 0 else f"{gap:.3g}"
     comparison = "as good as" if gap <= rounding else f"{distance} above"
     text = f"{subject}, {comparison} the best that any layout can reach"
-    return ended(solution, Termination(Cause.PLACED, text, termination.remarks), lower_bound=least, gap=gap)
+    return with_termination(solution, Termination(Cause.PLACED, text, termination.remarks), lower_bound=least, gap=gap)

@@ -12,11 +12,11 @@ import ufl
 from alfire.mesh.elements import broken_space
 from alfire.mesh.integrals import integrate
 from alfire.result.solution import Solution
-from alfire.statement.clock import varies
+from alfire.statement.clock import depends_on_time
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies.execution import assemble, execute
-from alfire.studies.listener import Listener, Quiet
+from alfire.studies.listener import AuxiliaryListener, Listener
 from alfire.studies.run import Run
 from alfire.studies.study import Study
 from alfire.studies.time_steps import with_steps_of
@@ -28,7 +28,7 @@ SEARCH_STEPS = 60  # a ternary search with this many steps gives ten digits
 ROUND_UP = 1 + 1e-12
 
 
-def unsized(problem: Problem) -> Problem:
+def with_sizing_on_means(problem: Problem) -> Problem:
     """Return the problem with its `sizing` cost moved from the peak strengths to the mean strengths.
 
     A mean is at most the peak, so this is a relaxation. With one control interval the two are equal.
@@ -49,18 +49,22 @@ def relaxed(problem: Problem, count: int, size: float, bounds: tuple[float, floa
     def in_case(case: Problem) -> Problem:
         budget = case.budget
         if max_effort < np.inf:
-            budget = max_effort if budget is None else (ufl.min_value if varies(budget) else min)(budget, max_effort)
+            budget = (
+                max_effort
+                if budget is None
+                else (ufl.min_value if depends_on_time(budget) else min)(budget, max_effort)
+            )
         return replace(case, control_bounds=(low, high), budget=budget)
 
-    return replace(problem.in_each_case(in_case), alpha=problem.alpha * size, exact_control=None, exact_state=None)
+    return replace(problem.map_cases(in_case), alpha=problem.alpha * size, exact_control=None, exact_state=None)
 
 
 def without_net(problem: Problem) -> Problem:
     """Return the problem without its constraint on the net total of the control."""
-    return problem.in_each_case(lambda case: replace(case, net=None))
+    return problem.map_cases(lambda case: replace(case, net=None))
 
 
-def leaks(run: Run) -> bool:
+def net_can_enter_dirichlet(run: Run) -> bool:
     """Return whether a ball can meet a net total by loading Dirichlet vertices, where a field's control is fixed."""
     data = run.model.data
     return run.model.problem.net is not None and anywhere(run.comm, data.coupling[data.fixed])
@@ -69,7 +73,7 @@ def leaks(run: Run) -> bool:
 def solved(relaxed: Problem, settings: Settings, listener: Listener) -> tuple[Run, Solution]:
     """Solve the relaxation. If it is infeasible and balls can load Dirichlet vertices, solve it without its net."""
     run, convex = execute(Run(assemble(relaxed, settings), settings, listener))
-    if convex.status == "infeasible" and leaks(run):  # balls may still be feasible
+    if convex.status == "infeasible" and net_can_enter_dirichlet(run):  # balls may still be feasible
         return solved(without_net(relaxed), settings, listener)
     return run, convex
 
@@ -94,17 +98,17 @@ def bound_for(run: Run, convex: Solution, layout: Solution, settings: Settings, 
             return None
         if layout.step_times != convex.step_times:
             try:
-                run, convex = solved(with_steps_of(problem, layout), run.settings, Quiet(listener))
+                run, convex = solved(with_steps_of(problem, layout), run.settings, AuxiliaryListener(listener))
             except InputError:  # a field may be too large for so many steps
                 return None
         return lower_bound(run, convex, layout)
-    problem = without_net(problem) if leaks(run) else problem
+    problem = without_net(problem) if net_can_enter_dirichlet(run) else problem
     estimate = Study.of(problem, settings, listener, None).run(resume=False).estimate
     if estimate is None:
         return None
     # The layout's objective includes its discretisation error, and the bound must stay below that objective too.
     error = max(layout.estimate.objective + layout.estimate.uncertainty - layout.objective, 0.0)
-    return max(estimate.objective - estimate.uncertainty - error, -np.inf if run.discrete.linear_weight else 0.0)
+    return max(estimate.objective - estimate.uncertainty - error, run.discrete.objective_floor)
 
 
 def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
@@ -118,7 +122,7 @@ def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
     direct = any(anywhere(comm, fields[quantity.key]) for quantity in outflows)
     if has_supg and direct:  # a field's direct contribution to an outflow says nothing about a ball's
         return None
-    bound = _dual_bound(run, convex, 1.0) if leaks(run) or has_supg or direct else convex.lower_bound
+    bound = _dual_bound(run, convex, 1.0) if net_can_enter_dirichlet(run) or has_supg or direct else convex.lower_bound
     if bound > layout.objective:  # a ball's quadrature may load a vertex a little more densely than the ball does
         density = layout.control.dat.data_ro * data.mass / np.where(data.coupling > 0, data.coupling, np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -146,7 +150,7 @@ def _dual_bound(run: Run, convex: Solution, density_factor: float) -> float:
     budget_price, net_price = max(convex.prices.get("budget", 0.0), 0.0), convex.prices.get("net", 0.0)
     full_adjoint = convex.adjoint.dat.data_ro + model.direct_switching(run.fields())
     weights, adjoint = _switching_samples(run, model.space.function(full_adjoint, "adjoint"))
-    dual_is_scalable = all(term.dual_is_scalable for term in run.discrete.others)
+    dual_is_scalable = all(term.dual_is_scalable for term in run.discrete.other_terms)
     if not (dual_is_scalable or alpha) and problem.budget is not None and np.isinf(problem.control_bounds).any():  # type: ignore[call-overload]
         budget_price = max(budget_price, largest(comm, np.abs(adjoint + net_price)) * ROUND_UP - beta)
     linear_part = total(comm, coupling @ (u * model.adjoint_at_controls(full_adjoint)))

@@ -13,7 +13,7 @@ from alfire.studies.listener import SearchProgress
 from alfire.studies.placement import relaxation, starts
 from alfire.studies.placement.descent import FINE, ROUGH, descend
 from alfire.studies.placement.intervals import ControlIntervals
-from alfire.studies.placement.layout import NEARLY, DeviceKind, Layout
+from alfire.studies.placement.layout import VIOLATION_TOLERANCE, DeviceKind, Layout
 from alfire.studies.placement.site import DeviceBall, Site
 from alfire.studies.placement.surrogate import Surrogate
 from alfire.studies.run import Run
@@ -58,14 +58,19 @@ class LayoutSearch:
     ) -> None:
         self.surrogate = Surrogate(run, site.root, control_intervals)
         self.site, self.comm, self.listener = site, run.comm, run.listener
-        self.spots = site.spots[site.room(site.spots) >= radius] if len(site.spots) else site.spots
+        self.spots = site.spots[site.boundary_distance(site.spots) >= radius] if len(site.spots) else site.spots
         if not len(self.spots):
             raise InputError(f"radius: a ball of radius {radius:g} fits nowhere in the control region")
         scaling, d, duration = run.discrete.scaling, site.dimension, control_intervals.weights.sum()
         covered = (
-            balls.measure(radius, d) * site.girth * len(site.spots) * duration / max(d, 1) / scaling.control_volume
+            balls.measure(radius, d)
+            * site.revolution_factor
+            * len(site.spots)
+            * duration
+            / max(d, 1)
+            / scaling.control_volume
         )
-        priced = relaxation.unsized(problem) if len(control_intervals.weights) == 1 else problem
+        priced = relaxation.with_sizing_on_means(problem) if len(control_intervals.weights) == 1 else problem
         self.kind = DeviceKind(
             DeviceBall.of(d, radius, covered),
             2 * radius + spacing,
@@ -129,7 +134,7 @@ class LayoutSearch:
         """
         sides = np.ptp(self.site.box, axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            cells = np.prod(np.floor(sides * np.sqrt(len(sides)) / self.kind.apart) + 1)
+            cells = np.prod(np.floor(sides * np.sqrt(len(sides)) / self.kind.min_distance) + 1)
         return int(cells) if cells < count else count
 
     def _best_start(self, count: int) -> Layout:
@@ -163,7 +168,7 @@ class LayoutSearch:
             self.surrogate, self.site, self.kind, (centres, strengths), stall_tolerance, self._report_progress
         )
         self.descents += 1
-        if layout.misfit <= 0 and layout.violation <= NEARLY:
+        if layout.misfit <= 0 and layout.violation <= VIOLATION_TOLERANCE:
             self.best_objective = min(self.best_objective, (layout.value + self.constant) * self.scaling.objective)
         return layout
 

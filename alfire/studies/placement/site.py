@@ -95,23 +95,23 @@ class Site:
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     @property
-    def girth(self) -> float:
+    def revolution_factor(self) -> float:
         """The typical ratio of a ring's measure to its cross-section's in a body of revolution, and otherwise 1."""
         return 2 * np.pi * self.spots[:, 0].mean() if self.revolved else 1.0
 
-    def settled(self, centres: Array) -> Array:
+    def project_to_wall(self, centres: Array) -> Array:
         """Return the centres projected onto the wall, or unchanged for a control in the volume."""
         return centres if self.wall is None else self.wall.nearest(centres)[0]
 
-    def room(self, centres: Array) -> Array:
+    def boundary_distance(self, centres: Array) -> Array:
         """Return each centre's signed distance from the region's boundary, which is negative outside the region."""
         if self.rim is None:
             return np.full(len(centres), self.extent)
-        centres = self.settled(centres)
+        centres = self.project_to_wall(centres)
         distances = np.linalg.norm(self.rim.nearest(centres)[0] - centres, axis=1)
         if self.wall is not None:
             return distances
-        simplices, weights = self.locator.thoroughly(centres)
+        simplices, weights = self.locator.locate_exhaustively(centres)
         return np.where(self.within[simplices] & (weights.min(axis=1) > -INSIDE_TOLERANCE), distances, -distances)
 
     def least_size(self, radius: float) -> float:
@@ -128,7 +128,7 @@ class Site:
         ahead, behind = (np.roll(corners, step, axis=1) - corners for step in (1, -1))
         angles = np.arctan2(np.linalg.norm(np.cross(ahead, behind), axis=2), (ahead * behind).sum(axis=2))
         vertices = np.unique(self.pieces)
-        vertices = vertices[self.room(self.points[vertices]) >= radius]
+        vertices = vertices[self.boundary_distance(self.points[vertices]) >= radius]
         angle_sums = np.bincount(self.pieces.ravel(), angles.ravel())[vertices]
         if not len(sharpest := vertices[np.argsort(angle_sums, kind="stable")[:CORNERS_TRIED]]):
             return size
@@ -159,7 +159,7 @@ class Site:
         points, d = centres[:, None] + ball.offsets, centres.shape[1]
         first, like = np.unique(np.arange(len(centres)) if like is None else like, return_inverse=True)
         simplices = self._cells_of(points[first].reshape(-1, d)).reshape(len(first), -1)[like].ravel()
-        weights = self.locator.within(simplices, points.reshape(-1, d))
+        weights = self.locator.barycentric_coordinates(simplices, points.reshape(-1, d))
         weights = np.maximum(weights, -EXTRAPOLATION_LIMIT)
         weights = weights / weights.sum(axis=1)[:, None] + self.supg_terms[simplices]
         shares = ball.shares * (np.maximum(points[..., 0], 1e-300) if self.revolved else np.ones(points.shape[:2]))
@@ -170,8 +170,8 @@ class Site:
     def _cells_of(self, points: Array) -> Array:
         """Return the simplex that contains each point. The last call's are tried first, since few of them change."""
         cells = self.last_cells if len(self.last_cells) == len(points) else np.zeros(len(points), int)
-        if len(moved := np.flatnonzero(self.locator.within(cells, points).min(axis=1) <= 0)):
-            cells[moved] = self.locator.thoroughly(points[moved])[0]
+        if len(moved := np.flatnonzero(self.locator.barycentric_coordinates(cells, points).min(axis=1) <= 0)):
+            cells[moved] = self.locator.locate_exhaustively(points[moved])[0]
         self.last_cells = cells
         return cells
 

@@ -54,7 +54,9 @@ def clustered(
     order = np.argsort(-cluster_weights, kind="stable")
     for centroid in centres[order, :-1]:
         candidates = np.vstack(
-            [spots, site.settled(centroid[None])] if site.room(centroid[None])[0] >= kind.ball.radius else [spots]
+            [spots, site.project_to_wall(centroid[None])]
+            if site.boundary_distance(centroid[None])[0] >= kind.ball.radius
+            else [spots]
         )
         placed = np.vstack(
             [placed, _best_free(candidates, np.linalg.norm(candidates - centroid, axis=1), placed, kind)]
@@ -70,9 +72,9 @@ def beside_cold_walls(
     Those lie beside Dirichlet walls, which absorb most of the load. Each start avoids the positions of the earlier
     ones.
     """
-    adjoint = np.abs(surrogate.in_intervals(surrogate.on_load(ConstraintGradients(np.ones(len(surrogate.idle)))))).sum(
-        axis=0
-    )
+    adjoint = np.abs(
+        surrogate.in_intervals(surrogate.load_gradient(ConstraintGradients(np.ones(len(surrogate.unloaded_state)))))
+    ).sum(axis=0)
     effects = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ adjoint
     # In a cell with only Dirichlet vertices, a ball acts through its part outside the cell. If there is no such part,
     # the position is excluded.
@@ -121,15 +123,17 @@ def refitted(
     (weight,), d = kind.control_intervals.weights, spots.shape[1]
     moved = np.argsort(np.abs(layout.strengths[0]), kind="stable")[rank]
     others, strengths = np.delete(layout.centres, moved, axis=0), np.delete(layout.strengths, moved)
-    signatures = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ surrogate.views
-    residuals = surrogate.misses(np.zeros(len(site.points)))
+    signatures = site.loads(spots, DeviceBall.of(site.dimension, 0.0)).T @ surrogate.sensor_sensitivities
+    residuals = surrogate.sensor_residuals(np.zeros(len(site.points)))
     if len(others):
         other_loads = site.loads(others, kind.ball)
-        residuals = surrogate.misses(other_loads @ strengths * weight)
+        residuals = surrogate.sensor_residuals(other_loads @ strengths * weight)
         shifted = [
             site.loads(others + offset, kind.ball) - other_loads for offset in DIFFERENCE_STEP * site.extent * np.eye(d)
         ]
-        explained = scipy.linalg.orth(np.hstack([surrogate.views.T @ loads for loads in (other_loads, *shifted)]))
+        explained = scipy.linalg.orth(
+            np.hstack([surrogate.sensor_sensitivities.T @ loads for loads in (other_loads, *shifted)])
+        )
         signatures, residuals = (part - part @ explained @ explained.T for part in (signatures, residuals))
     slopes, squares = signatures @ residuals, weight * (signatures**2).sum(axis=1) + 1e-300
     best_strengths = np.clip(-np.sign(slopes) * np.maximum(np.abs(slopes) - kind.beta, 0) / squares, *kind.bounds)
@@ -145,5 +149,5 @@ def refitted(
 def _best_free(spots: Array, costs: Array, others: Array, kind: DeviceKind) -> Array:
     """Return the cheapest spot that is far enough from the centres `others`, or else the one farthest from them."""
     distances = search_tree(others).query(spots)[0] if len(others) else np.full(len(spots), np.inf)
-    free = np.flatnonzero(distances > kind.apart)
+    free = np.flatnonzero(distances > kind.min_distance)
     return spots[free[costs[free].argmin()] if len(free) else distances.argmax()]

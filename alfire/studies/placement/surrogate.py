@@ -14,8 +14,8 @@ from mpi4py import MPI
 from alfire.core.rows import ConstraintGradients, Curvature, Index, Rows
 from alfire.core.terms import ON_EVERY_RANK, Squares, Term
 from alfire.discretisation.model_quantity import ModelQuantity
+from alfire.linalg.serial_factors import SerialFactors
 from alfire.linalg.sparse import entry_rows
-from alfire.linalg.whole import WholeFactors
 from alfire.mesh.root import RootMesh
 from alfire.studies.placement.intervals import ControlIntervals
 from alfire.studies.run import Run
@@ -58,10 +58,10 @@ class Surrogate:
     Attributes:
         shape: the numbers of control intervals and of vertices.
         size: the length of a load vector.
-        pieces: the number of pure Neumann components.
+        neumann_count: the number of pure Neumann components.
         free: the vertices without a Dirichlet condition.
         loading: the matrix that maps a load vector to the state equation's right-hand side.
-        idle: the state for a load of 0.
+        unloaded_state: the state for a load of 0.
         convex_load: the relaxation's optimal load, with a row for each control interval.
         balances, needed: the balance equations `balances @ load = needed`. They are the compatibility conditions of the
             Neumann components, and the net totals of the intervals.
@@ -82,11 +82,11 @@ class Surrogate:
         self.stage, vertex = np.divmod(self._replicated(numbers), self.shape[1])
         self.free = np.unique(vertex)
         rows = (equation.stencil if null_space is None else null_space.grounded).rows("K")
-        self.factors = WholeFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.grid.count)
-        self.pieces = 0 if null_space is None else null_space.count
+        self.factors = SerialFactors(sp.vstack(comm.allgather(rows), "csr")[order][:, order], self.grid.count)
+        self.neumann_count = 0 if null_space is None else null_space.count
         springs = [
             self._replicated(null_space.springs * null_space.spread(component))
-            for component in np.eye(self.pieces)
+            for component in np.eye(self.neumann_count)
             if null_space
         ]
         entries = self.grid.interval[self.stage] * self.shape[1] + vertex
@@ -99,7 +99,7 @@ class Surrogate:
         self.size, load = self.loading.shape[1], self._replicated(discrete.load(iterate.u))
         amounts = self._replicated(discrete.control.weights * iterate.u)
         self.convex_load = np.bincount(entries, amounts, spread.shape[1]).reshape(self.shape)
-        self.idle = self._replicated(iterate.y) - self.factors.solve(load)
+        self.unloaded_state = self._replicated(iterate.y) - self.factors.solve(load)
         self.observed, self.target = self._replicated(discrete.observed), self._replicated(discrete.target)
         self._build_balances([self.factors.solve_transposed(spring) for spring in springs], load, control_intervals)
         self.terms = [self._replicated_term(discrete.bounds, None)]
@@ -113,9 +113,9 @@ class Surrogate:
             np.arange(len(self.epigraph_costs)), np.cumsum([len(t.epigraph_costs) for t in self.terms])
         )
         self.sides = [
-            (number, side.measured())
+            (number, side.in_distance_form())
             for number, term in enumerate(self.terms)
-            if term.hard or term.epigraph_costs
+            if term.is_limit or term.epigraph_costs
             for side in term.sides()
         ]
         self.side_offsets = np.cumsum([0, *(len(side.mass) for _, side in self.sides)])
@@ -140,7 +140,7 @@ class Surrogate:
             *np.repeat(np.eye(len(control_intervals.nets)), self.shape[1], axis=1),
         ]
         for row, values in zip(rows, candidates):
-            row[: self.size - self.pieces] = values[: self.size - self.pieces]
+            row[: self.size - self.neumann_count] = values[: self.size - self.neumann_count]
         nets = control_intervals.nets * control_intervals.weights[: len(control_intervals.nets)] / self.scaling.effort
         # Without any rows, the other QR modes would allocate a square matrix of the load's size.
         _, triangle, order = scipy.linalg.qr(rows.T / np.linalg.norm(rows, axis=1), mode="economic", pivoting=True)
@@ -159,7 +159,7 @@ class Surrogate:
                     sp.eye(1, self.grid.interval_count, interval), shares / self.grid.interval_weight[interval], "csr"
                 )
             )
-        rows = sp.hstack([sp.vstack(rows), sp.csr_matrix((len(rows), self.pieces))], "csr")
+        rows = sp.hstack([sp.vstack(rows), sp.csr_matrix((len(rows), self.neumann_count))], "csr")
         return rows * (self.scaling.effort / (quantity.gain * self.scaling.state))
 
     def _replicated_term(self, term: Term, direct: sp.csr_matrix | None) -> Term:
@@ -177,11 +177,11 @@ class Surrogate:
 
     def in_intervals(self, values: Array) -> Array:
         """Return the vertex entries of a load vector or a load gradient, with a row for each control interval."""
-        return values[: self.size - self.pieces].reshape(self.shape)
+        return values[: self.size - self.neumann_count].reshape(self.shape)
 
     def state(self, load: Array) -> Array:
         """Solve the linearised state equation for a load vector."""
-        return self.idle + self.factors.solve(self.loading @ load)
+        return self.unloaded_state + self.factors.solve(self.loading @ load)
 
     def values(self, y: Array, load: Array) -> list[Array]:
         """Return the values of each term's rows."""
@@ -195,7 +195,7 @@ class Surrogate:
             ConstraintGradients(self.observed * deviation),
         )
         for term, q in zip(self.terms, values):
-            if not (term.hard or term.epigraph_costs):
+            if not (term.is_limit or term.epigraph_costs):
                 term.rows.add_gradients(constraint_gradients, term.project_duals(q, q))
                 value += term.cost(q)
         return value, constraint_gradients
@@ -251,7 +251,7 @@ class Surrogate:
             epigraph_coefficients[-1][:, indices] = -side.epigraph_coefficients(places, len(indices))
         return term_rows, sp.block_diag(blocks, "csr") / self.scale, np.vstack(epigraph_coefficients) / self.scale
 
-    def on_load(self, constraint_gradients: ConstraintGradients) -> Array:
+    def load_gradient(self, constraint_gradients: ConstraintGradients) -> Array:
         """Return the total derivative with respect to the load from partial derivatives, by an adjoint solve."""
         adjoint = (
             self.factors.solve_transposed(constraint_gradients.state)
@@ -262,9 +262,9 @@ class Surrogate:
 
     def _response(self, number: int, row: int) -> Array:
         """Return the gradient of one row of the term `number` with respect to the load."""
-        constraint_gradients = ConstraintGradients(np.zeros(len(self.idle)))
+        constraint_gradients = ConstraintGradients(np.zeros(len(self.unloaded_state)))
         self.terms[number].rows.add_gradients(constraint_gradients, np.ones(1), np.array([row]))
-        return self.on_load(constraint_gradients)
+        return self.load_gradient(constraint_gradients)
 
     @cached_property
     def readings(self) -> list[tuple[int, Squares]]:
@@ -277,14 +277,14 @@ class Surrogate:
         return squares * (is_small and not self.observed.any() and not any(term.slope for term in self.terms))
 
     @cached_property
-    def views(self) -> Array:
+    def sensor_sensitivities(self) -> Array:
         """The sensitivities of the weighted sensor residuals: a row for each vertex, a column for each sensor."""
         rows = [self._response(n, row) * w**0.5 for n, t in self.readings for row, w in enumerate(t.weights)]
         return np.transpose(rows)[: self.shape[1]]
 
-    def misses(self, amounts: Array) -> Array:
+    def sensor_residuals(self, amounts: Array) -> Array:
         """Return the weighted sensor residuals for the loads `amounts` at the vertices."""
-        load = np.pad(amounts, (0, self.pieces))
+        load = np.pad(amounts, (0, self.neumann_count))
         values = self.values(self.state(load), load)
         return np.concatenate([(values[number] - term.target) * term.weights**0.5 for number, term in self.readings])
 

@@ -71,7 +71,8 @@ class Unknowns:
         control_intervals, identity = self.kind.control_intervals, np.eye(len(self.start))
         rows = np.repeat(control_intervals.sums, len(self.moving), axis=1) @ identity[self.sizes]
         limits = (
-            control_intervals.most / self.kind.effort - control_intervals.sums @ np.abs(self.others).sum(axis=1)
+            control_intervals.effort_limits / self.kind.effort
+            - control_intervals.sums @ np.abs(self.others).sum(axis=1)
         ) / self.strength
         if not self.kind.sizing:
             return rows, limits
@@ -80,7 +81,7 @@ class Unknowns:
 
 
 @dataclass(frozen=True)
-class Watch:
+class WorkingSet:
     """The working set: the constraints that one round of SLSQP enforces.
 
     Attributes:
@@ -102,7 +103,7 @@ class Trial:
 
     Attributes:
         centres, sizes: the centres of the moving balls, and the scaled moduli of their strengths.
-        feet, strengths: the centres of all balls, projected onto the wall if there is one, and their strengths.
+        all_centres, strengths: the centres of all balls, projected onto the wall if there is one, and their strengths.
         load, values: the surrogate's load vector, and the values of each term's rows.
         excess: the signed violation of each inequality, or the modulus of an equality's residual.
         sides: -1 for an equality with a negative residual, and otherwise 1.
@@ -113,8 +114,8 @@ class Trial:
         surrogate, site = unknowns.surrogate, unknowns.site
         self.centres = unknowns.length * x[: unknowns.sizes.start].reshape(unknowns.shape)
         self.sizes = x[unknowns.sizes].reshape(signs.shape)
-        self.feet, self.strengths = unknowns.layout.centres.copy(), unknowns.layout.strengths.copy()
-        self.feet[unknowns.moving] = site.settled(self.centres)
+        self.all_centres, self.strengths = unknowns.layout.centres.copy(), unknowns.layout.strengths.copy()
+        self.all_centres[unknowns.moving] = site.project_to_wall(self.centres)
         self.strengths[:, unknowns.moving] = signs * unknowns.strength * self.sizes
         self.amounts = unknowns.weights * self.strengths[:, unknowns.moving]
         moved = (site.loads(self.centres, unknowns.kind.ball) @ self.amounts.T).T
@@ -129,7 +130,7 @@ class Trial:
     @cached_property
     def adjoint(self) -> Array:
         """The gradient of the smooth goals with respect to the load."""
-        return self.unknowns.surrogate.on_load(self.constraint_gradients)
+        return self.unknowns.surrogate.load_gradient(self.constraint_gradients)
 
     @cached_property
     def _shifted(self) -> tuple[Array, Array]:
@@ -149,7 +150,11 @@ class Trial:
         shifts = (loads[:, count:] - loads[:, owners]) * (unknowns.length / (DIFFERENCE_STEP * unknowns.site.extent))
         (intervals, vertices), size, numbers = unknowns.surrogate.shape, unknowns.surrogate.size, np.arange(len(self.x))
         entries = [
-            (np.ones(unknowns.surrogate.pieces), np.arange(intervals * vertices, size), numbers[unknowns.constants])
+            (
+                np.ones(unknowns.surrogate.neumann_count),
+                np.arange(intervals * vertices, size),
+                numbers[unknowns.constants],
+            )
         ]
         # Each item has load columns over the vertices, and each column's unknown and factor in each control interval.
         for matrix, indices, factors in [
@@ -194,33 +199,35 @@ class Trial:
 
     def distances(self, pairs: Array) -> Array:
         """Return the distance between the centres of each pair of balls."""
-        return np.linalg.norm(self.feet[pairs[0]] - self.feet[pairs[1]], axis=1)
+        return np.linalg.norm(self.all_centres[pairs[0]] - self.all_centres[pairs[1]], axis=1)
 
     @cached_property
     def _boundary_distances(self) -> Array:
-        return self.unknowns.site.room(self.centres)
+        return self.unknowns.site.boundary_distance(self.centres)
 
-    def slacks(self, watch: Watch) -> Array:
+    def slacks(self, watch: WorkingSet) -> Array:
         """Return the inequality constraints' slacks, which must be at least 0.
 
         They are those of the watched limits, the region's boundary, the watched pairs and the totals, in that order.
         """
         unknowns, kind, (rows, limits) = self.unknowns, self.unknowns.kind, self.unknowns.totals
-        gaps = np.append(self._boundary_distances - kind.ball.radius, self.distances(watch.pairs) - kind.apart)
+        gaps = np.append(self._boundary_distances - kind.ball.radius, self.distances(watch.pairs) - kind.min_distance)
         gaps = (gaps - CLEARANCE * unknowns.site.extent) / unknowns.length
         return np.concatenate([-self.excess[watch.places], gaps, limits - rows @ self.x])
 
-    def slack_slopes(self, watch: Watch) -> Array:
+    def slack_slopes(self, watch: WorkingSet) -> Array:
         """Return the Jacobian of `slacks` with respect to `x`."""
         unknowns, pairs, (shifted, owners) = self.unknowns, watch.pairs, self._shifted
         _, tangents, epigraph_coefficients = unknowns.surrogate.tangents(watch.places)
         limits = tangents @ (self.slopes.T @ watch.responses).T
         limits[:, unknowns.epigraphs] += epigraph_coefficients
         edge = np.zeros((len(self.centres), len(self.x)))
-        edge[owners, np.arange(len(owners))] = (unknowns.site.room(shifted) - self._boundary_distances[owners]) / (
-            DIFFERENCE_STEP * unknowns.site.extent
+        edge[owners, np.arange(len(owners))] = (
+            unknowns.site.boundary_distance(shifted) - self._boundary_distances[owners]
+        ) / (DIFFERENCE_STEP * unknowns.site.extent)
+        directions = (self.all_centres[pairs[0]] - self.all_centres[pairs[1]]) / (
+            self.distances(pairs)[:, None] + 1e-300
         )
-        directions = (self.feet[pairs[0]] - self.feet[pairs[1]]) / (self.distances(pairs)[:, None] + 1e-300)
         incidence = 1.0 * (pairs[0, :, None] == unknowns.moving) - (pairs[1, :, None] == unknowns.moving)
         spacing = np.zeros((len(directions), len(self.x)))
         spacing[:, : len(owners)] = (incidence[:, :, None] * directions[:, None]).reshape(len(directions), len(owners))

@@ -8,15 +8,16 @@ import numpy as np
 from alfire.discretisation.estimate.quantities import Steepest
 from alfire.discretisation.model import Model
 from alfire.mesh.refined import GatheredMesh
+from alfire.result.amendments import all_limits
 from alfire.result.solution import Level, Solution
 from alfire.studies.checkpointer import Restart, redistributed
-from alfire.studies.estimates import SINGULAR, STEEP
+from alfire.studies.estimates import SINGULAR, UNRESOLVED_GROWTH
 from alfire.studies.execution import assemble
 from alfire.studies.listener import Listener
-from alfire.studies.refinement.level import LOOSE_SHARE, LOOSEST, Finished, Start, solve_level
+from alfire.studies.refinement.level import MAX_TOL, TOL_FRACTION, AdaptiveLevel, Start, solve_level
 from alfire.studies.refinement.marking import growth_for, rate_of
 from alfire.studies.refinement.meshes import Meshes
-from alfire.studies.refinement.method import Keep, LevelResult, NoFiner, Refinement
+from alfire.studies.refinement.method import CannotRefine, CheckpointHook, LevelResult, Refinement
 from alfire.studies.run import fields_of
 from alfire.support.causes import Cause
 from alfire.support.parallel import Array
@@ -38,12 +39,12 @@ class AdaptiveMeshes(Refinement):
         settings = model.settings
         assert settings.accuracy is not None
         self.accuracy, self.listener, self.comm = settings.accuracy, listener, model.comm
-        self.settings = replace(settings, tol=min(settings.tol, LOOSE_SHARE * settings.accuracy))
+        self.settings = replace(settings, tol=min(settings.tol, TOL_FRACTION * settings.accuracy))
         self.meshes = Meshes(model.problem, model.first.forms)
         self._first_model: Model | None = model
         self._start = Start()
         self._levels: list[Level] = []
-        self._last: Finished | None = None
+        self._last: AdaptiveLevel | None = None
         self._without_estimate = 0  # meshes in a row
         self._steepest: dict[str, list[Steepest]] = {}
         if (kind := self.meshes.root.kind) in ("quad", "hexahedron"):
@@ -58,7 +59,7 @@ class AdaptiveMeshes(Refinement):
         distance = saved.estimate.uncertainty if saved.estimate else np.inf
         self._start = Start(fields_of(saved) | redistributed(saved, {}, self.meshes.problem.mesh), distance, 0.0)
 
-    def solve(self, checkpoint: Keep | None) -> LevelResult:
+    def solve(self, checkpoint: CheckpointHook | None) -> LevelResult:
         model, self._first_model = self._first_model or assemble(self.meshes.problem, self.settings), None
         level = solve_level(model, self.settings, self.listener, self._start)
         confirmed = level.errors is None or (
@@ -74,36 +75,36 @@ class AdaptiveMeshes(Refinement):
         level, max_vertices = self._last, self.settings.max_vertices
         assert level is not None
         if self._without_estimate == MAX_MESHES_WITHOUT_ESTIMATE:
-            raise NoFiner(Cause.NO_ESTIMATE, level.solution.internal.estimate_text)
+            raise CannotRefine(Cause.NO_ESTIMATE, level.solution.internal.estimate_text)
         if text := self._find_singularity(level.steepest):
-            raise NoFiner(Cause.SINGULAR, text)
+            raise CannotRefine(Cause.SINGULAR, text)
         rate = rate_of(self._levels, self.meshes.dimension)
         growth = growth_for(level.ratio, rate)
         if (fields := self.meshes.refine(level.errors, growth, fields_of(level.solution), max_vertices)) is None:
-            raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {max_vertices} vertices was reached")
+            raise CannotRefine(Cause.VERTEX_LIMIT, f"the limit of {max_vertices} vertices was reached")
         self._start = self._next_start(level, fields, level.ratio / growth**rate)
 
-    def _next_start(self, level: Finished, fields: dict[str, Array], expected_ratio: float) -> Start:
+    def _next_start(self, level: AdaptiveLevel, fields: dict[str, Array], expected_ratio: float) -> Start:
         """Return the start for the next mesh. `expected_ratio` is that mesh's predicted error over the allowed one."""
         estimate = level.solution.estimate
         if estimate is None:
             return Start()
         # A mesh expected to be the last gets the full tolerance at once, unless it will be solved again with margins.
         loosely = expected_ratio > 1 or level.violation > expected_ratio
-        tol = min(LOOSE_SHARE * self.accuracy * expected_ratio, LOOSEST) if loosely else 0.0
+        tol = min(TOL_FRACTION * self.accuracy * expected_ratio, MAX_TOL) if loosely else 0.0
         return Start(fields, abs(level.solution.objective - estimate.objective) + estimate.uncertainty, tol)
 
     def _find_singularity(self, steepest: dict[str, Steepest]) -> str:
         """Record this mesh's peaks, and describe one that much smaller cells have not resolved. Return "" if none."""
         for name, peak in steepest.items():
             for earlier in self._steepest.setdefault(name, []):
-                is_near = np.linalg.norm(np.subtract(peak.point, earlier.point)) < PEAK_DISTANCE * earlier.is_dense
+                is_near = np.linalg.norm(np.subtract(peak.point, earlier.point)) < PEAK_DISTANCE * earlier.cell_width
                 if (
                     is_near
-                    and earlier.is_dense > SHRINK_FACTOR * peak.is_dense
-                    and peak.growth > max(PERSISTING_GROWTH * earlier.growth, STEEP / 2)
+                    and earlier.cell_width > SHRINK_FACTOR * peak.cell_width
+                    and peak.growth > max(PERSISTING_GROWTH * earlier.growth, UNRESOLVED_GROWTH / 2)
                 ):
-                    where = place_text(peak.point, earlier.is_dense)
+                    where = place_text(peak.point, earlier.cell_width)
                     return f"{name!r} keeps growing at {where} as the cells there shrink. {SINGULAR}"
             self._steepest[name].append(peak)
         return ""
@@ -111,7 +112,5 @@ class AdaptiveMeshes(Refinement):
 
 def _violations_agree(earlier: Solution, later: Solution) -> bool:
     """Return whether the problem is infeasible by about the same violation on two meshes."""
-    return (
-        earlier.status == "infeasible"
-        and abs(later.state_violation / earlier.state_violation - 1) < VIOLATION_AGREEMENT
-    )
+    before, after = (max([0.0, *(-limit.margin for limit in all_limits(each))]) for each in (earlier, later))
+    return earlier.status == "infeasible" and abs(after - before) <= VIOLATION_AGREEMENT * before

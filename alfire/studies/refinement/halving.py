@@ -9,19 +9,19 @@ from typing import cast
 import numpy as np
 
 from alfire.discretisation.model import Model
-from alfire.result.amendments import ended, with_estimate
+from alfire.result.amendments import with_estimate, with_termination
 from alfire.result.solution import Solution
 from alfire.statement.problem import Problem
-from alfire.statement.stages import MOST_STEPS, Time
+from alfire.statement.stages import MAX_TIME_STEPS, Time
 from alfire.statement.time_grid import step_count
 from alfire.studies.checkpointer import Restart
 from alfire.studies.execution import assemble, execute, with_balance
-from alfire.studies.listener import Listener, Quiet, StudyStart
+from alfire.studies.listener import AuxiliaryListener, Listener, StudyStart
 from alfire.studies.refinement import richardson
 from alfire.studies.refinement.halving_progress import HalvingProgress
-from alfire.studies.refinement.level import LOOSE_SHARE
+from alfire.studies.refinement.level import TOL_FRACTION
 from alfire.studies.refinement.meshes import Meshes
-from alfire.studies.refinement.method import Keep, LevelResult, NoFiner, Refinement
+from alfire.studies.refinement.method import CannotRefine, CheckpointHook, LevelResult, Refinement
 from alfire.studies.refinement.richardson import HalvingChange
 from alfire.studies.run import Run
 from alfire.studies.shortest import Outcome, shortest
@@ -51,16 +51,16 @@ class UniformHalving(Refinement):
         settings = model.settings
         self.problem, self.listener, self.chooses_steps = model.problem, listener, chooses_steps
         self.accuracy, self.wants_estimate = settings.accuracy, settings.estimate or settings.accuracy is not None
-        tol = settings.tol if self.accuracy is None else min(settings.tol, LOOSE_SHARE * self.accuracy)
+        tol = settings.tol if self.accuracy is None else min(settings.tol, TOL_FRACTION * self.accuracy)
         self.settings = replace(settings, tol=tol, estimate=False)
         self._first_model: Model | None = model
         self._vertices, self._interrupted = model.space.size, False
-        self._progress, self._checkpoint = HalvingProgress(finds_steps=chooses_steps), cast(Keep | None, None)
+        self._progress, self._checkpoint = HalvingProgress(finds_steps=chooses_steps), cast(CheckpointHook | None, None)
         self._saved: Solution | None = None  # a resumed result, whose iterate warm-starts the first solve
         self._saved_end: float | None = None
         self._outcome: Outcome | None = None  # the solve on the current level
         # The level that `refine` moves to, or the reason why there is none. None if the current level is final.
-        self._next: tuple[str, Problem, HalvingChange] | NoFiner | None = None
+        self._next: tuple[str, Problem, HalvingChange] | CannotRefine | None = None
 
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
         if len(saved.levels) > 1 and self.accuracy is None:
@@ -81,7 +81,7 @@ class UniformHalving(Refinement):
         self._saved = saved if same_steps and self._progress.barrier is not None else None
         self._saved_end, self._vertices = saved.end, saved.levels[-1].vertices
 
-    def solve(self, checkpoint: Keep | None) -> LevelResult:
+    def solve(self, checkpoint: CheckpointHook | None) -> LevelResult:
         self._checkpoint, self._next, began = checkpoint, None, perf_counter()
         run, solution = outcome = self._outcome or self._first_outcome()
         solved = perf_counter()
@@ -96,7 +96,7 @@ class UniformHalving(Refinement):
 
     def refine(self) -> None:
         assert self._next is not None
-        if isinstance(self._next, NoFiner):
+        if isinstance(self._next, CannotRefine):
             raise self._next
         kind, problem, change = self._next
         self._progress = replace(self._progress, halvings=self._progress.halvings + (kind == "mesh"))
@@ -145,7 +145,7 @@ class UniformHalving(Refinement):
     def _solve(self, problem: Problem, listener: Listener, end_guess: float | None) -> Outcome:
         """Solve a problem, or search for its shortest end time starting from `end_guess`."""
         if problem.time is not None and problem.time.shortest and not problem.is_simulation:
-            return shortest(problem, lambda trial: self._solve_once(trial, Quiet(self.listener)), end_guess)
+            return shortest(problem, lambda trial: self._solve_once(trial, AuxiliaryListener(self.listener)), end_guess)
         return self._solve_once(problem, listener)
 
     def _first_outcome(self) -> Outcome:
@@ -154,7 +154,9 @@ class UniformHalving(Refinement):
         solves_often = has_accuracy or self._progress.finds_steps or (time is not None and time.shortest)
         if solves_often:
             self.listener.began(StudyStart(self._vertices, self.problem.beta, self.settings.schedule, has_accuracy))
-        outcome = self._solve(self.problem, Quiet(self.listener) if solves_often else self.listener, self._saved_end)
+        outcome = self._solve(
+            self.problem, AuxiliaryListener(self.listener) if solves_often else self.listener, self._saved_end
+        )
         outcome, self._saved = self._set_level(self.problem, outcome), None
         return self._refine_automatic_steps(outcome) if self._progress.finds_steps else outcome
 
@@ -164,9 +166,9 @@ class UniformHalving(Refinement):
             self._offer_checkpoint(outcome[1])
             try:
                 problem, change = self._solve_finer("step", outcome)
-            except NoFiner as error:
+            except CannotRefine as error:
                 if error.cause in (Cause.INTERRUPTED, Cause.INTERNAL_ERROR):
-                    return outcome[0], ended(outcome[1], Termination(error.cause, error.reason))
+                    return outcome[0], with_termination(outcome[1], Termination(error.cause, error.reason))
                 break
             is_enough = outcome[1].status == change.solution.status and (
                 change.solution.status == "infeasible"
@@ -192,25 +194,27 @@ class UniformHalving(Refinement):
         """Solve with half the cell size or time step, for `kind` "mesh" or "step". Return that problem and the change.
 
         Raises:
-            NoFiner: if the finer problem exceeds a size limit, cannot be set up, or does not converge.
+            CannotRefine: if the finer problem exceeds a size limit, cannot be set up, or does not converge.
         """
-        (run, solution), problem, quiet = outcome, self.problem, Quiet(self.listener)
-        transfer: richardson.Carry = richardson.same
+        (run, solution), problem, quiet = outcome, self.problem, AuxiliaryListener(self.listener)
+        transfer: richardson.Transfer = richardson.identity_transfer
         try:
             if kind == "mesh":
                 meshes = Meshes(problem, run.model.first.forms)
                 if (refined := meshes.halve(self.settings.max_vertices)) is None:
-                    raise NoFiner(Cause.VERTEX_LIMIT, f"the limit of {self.settings.max_vertices} vertices was reached")
-                problem, transfer = meshes.problem, refined.carry
+                    raise CannotRefine(
+                        Cause.VERTEX_LIMIT, f"the limit of {self.settings.max_vertices} vertices was reached"
+                    )
+                problem, transfer = meshes.problem, refined.interpolate_from_root
             elif (
-                _count_steps(problem) > MOST_STEPS
+                _count_steps(problem) > MAX_TIME_STEPS
             ):  # tested before halving, so that the maximum still gets an estimate
-                raise NoFiner(Cause.STEP_LIMIT, f"the steps in time are above the limit of {MOST_STEPS}")
+                raise CannotRefine(Cause.STEP_LIMIT, f"the steps in time are above the limit of {MAX_TIME_STEPS}")
             else:
                 problem = with_halved_steps(problem)
             finer_run, finer = self._solve(problem, quiet, solution.end)
             if finer.status == "not_converged":
-                raise NoFiner(
+                raise CannotRefine(
                     finer.internal.termination.cause, f"with a finer {kind}, {finer.internal.termination.reason}"
                 )
             if solution.status != "converged":
@@ -218,9 +222,9 @@ class UniformHalving(Refinement):
             same_end = finer_run
             if finer.end != solution.end:
                 same_end = Run(assemble(with_time(problem, end=solution.end), self.settings), self.settings, quiet)
-            return problem, richardson.change(outcome, (finer_run, finer), same_end, transfer)
+            return problem, richardson.compare_levels(outcome, (finer_run, finer), same_end, transfer)
         except (InputError, Breakdown) as error:
-            raise NoFiner(Cause.NO_ESTIMATE, f"with a finer {kind}, {error}") from None
+            raise CannotRefine(Cause.NO_ESTIMATE, f"with a finer {kind}, {error}") from None
 
     def _estimate_error(self, outcome: Outcome) -> Solution:
         """Return the solution with its error estimate, and record the next level if the accuracy requires one."""
@@ -229,10 +233,10 @@ class UniformHalving(Refinement):
             finer = {
                 kind: self._solve_finer(kind, outcome) for kind in ["mesh", *["step"] * (self.problem.time is not None)]
             }
-        except NoFiner as error:
+        except CannotRefine as error:
             if self.accuracy is not None or error.cause == Cause.INTERNAL_ERROR:
-                self._next = NoFiner(error.cause, error.reason)  # a copy, whose traceback keeps no solve alive
-            return richardson.unknown(outcome[1], error.reason)
+                self._next = CannotRefine(error.cause, error.reason)  # a copy, whose traceback keeps no solve alive
+            return richardson.with_unknown_error(outcome[1], error.reason)
         solution, worst = self._assess_changes(*outcome, {kind: change for kind, (_, change) in finer.items()})
         if self.accuracy is not None and worst is not None:
             self._next = (worst, *finer[worst])
@@ -253,8 +257,10 @@ class UniformHalving(Refinement):
             )
             return with_estimate(solution, text, ""), disagreeing
         if disagreeing is not None:
-            return richardson.unknown(solution, f"with a finer {disagreeing}, the problem is infeasible"), disagreeing
-        solution, accuracy = richardson.estimated(run, solution, changes), self.accuracy or 1.0
+            return richardson.with_unknown_error(
+                solution, f"with a finer {disagreeing}, the problem is infeasible"
+            ), disagreeing
+        solution, accuracy = richardson.with_richardson_estimate(run, solution, changes), self.accuracy or 1.0
         errors = {kind: richardson.error_indicator(run, solution, change, accuracy) for kind, change in changes.items()}
         if sum(errors.values()) > 1 or solution.estimate is None:
             return solution, max(errors, key=errors.__getitem__)

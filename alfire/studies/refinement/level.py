@@ -21,11 +21,11 @@ from alfire.studies.execution import execute, with_balance
 from alfire.studies.listener import Listener
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import prepare_for_undershoots
-from alfire.studies.trail import Trail
+from alfire.studies.trail import IterateRecorder
 from alfire.support.parallel import Array, total
 
-LOOSE_SHARE = 0.02  # a mesh that will not be the last is solved to this fraction of its uncertainty
-LOOSEST = 1e-4  # the loosest tolerance for such a mesh
+TOL_FRACTION = 0.02  # a mesh that will not be the last is solved to this fraction of its uncertainty
+MAX_TOL = 1e-4  # the loosest tolerance for such a mesh
 # The maximum number of times that the limits are tightened on one mesh.
 MAX_TIGHTENINGS = 3
 # A violation above this multiple of the allowed one is left to refinement, since such margins would change the design.
@@ -51,12 +51,12 @@ class Start:
 
     fields: dict[str, Array] | None = None
     distance: float = np.inf
-    tol: float = LOOSEST
+    tol: float = MAX_TOL
     interior_state: SolverState | None = None
 
 
 @dataclass(frozen=True)
-class Finished:
+class AdaptiveLevel:
     """The result of one level of an adaptive run.
 
     Attributes:
@@ -78,14 +78,14 @@ class Finished:
     steepest: dict[str, Steepest]
 
 
-def solve_level(model: Model, settings: Settings, listener: Listener, start: Start) -> Finished:
+def solve_level(model: Model, settings: Settings, listener: Listener, start: Start) -> AdaptiveLevel:
     """Solve on one mesh and estimate the error. While margins can remove a violation, tighten and solve again."""
     estimator, result = Estimator(model), None
     seconds, systems = {"solve": 0.0, "estimate": estimator.seconds}, 0
     with petsc_options(settings):
         prepare_for_undershoots(model)
     # Device selection and undershoot allowances each take several runs, whose bounds differ by more than margins.
-    takes_several_runs = model.problem.chooses or model.undershoots is not None
+    takes_several_runs = model.problem.is_combinatorial or model.undershoots is not None
     reuses_iterates = settings.schedule == "fast" and settings.start == "interior" and not takes_several_runs
     for _ in range(1 + MAX_TIGHTENINGS):
         # The paper schedule's tolerance is in the user's units, so it cannot be set from a relative error.
@@ -97,7 +97,7 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
             run.optimiser.restore_interior(start.interior_state)
         elif start.fields is not None and start.distance < np.inf:
             run.start_near(start.fields, start.distance)
-        trail = Trail(lambda run: run.optimiser.state(), SNAPSHOT_REDUCTION)
+        trail = IterateRecorder(lambda run: run.optimiser.state(), SNAPSHOT_REDUCTION)
         if reuses_iterates:
             run.add_monitor(trail)
         run, solution = execute(run)
@@ -112,12 +112,12 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
             0.0 if done else max(uncertainty_ratio, violation_ratio / MAX_VIOLATION_FOR_MARGINS, MIN_FAILING_RATIO)
         )
         safe_proof = estimated.solution.status == "infeasible" and not estimated.doubtful_proof
-        findings = estimated.assessment.findings if estimated.assessment else {}
+        findings = estimated.assessment.quantity_estimates if estimated.assessment else {}
         steepest = {
             model.quantities[key].label: finding.steepest for key, finding in findings.items() if finding.steepest
         }
         errors = _cell_indicators(run, estimated, uncertainty_ratio, violation_ratio)
-        result = Finished(
+        result = AdaptiveLevel(
             estimated.solution, error_ratio, violation_ratio, errors, safe_proof, run.interrupted, steepest
         )
         if done or uncertainty_ratio > 1 or violation_ratio > MAX_VIOLATION_FOR_MARGINS or estimated.assessment is None:

@@ -42,7 +42,7 @@ def growth_for(ratio: float, rate: float) -> float:
     return max(float(np.exp(log_growth / np.ceil(log_growth / np.log(MAX_GROWTH)))), MIN_GROWTH)
 
 
-def halvings(errors: Array, growth: float, dimension: int) -> Array:
+def bisection_counts(errors: Array, growth: float, dimension: int) -> Array:
     """Return how often to bisect each cell, to equidistribute `errors` while the cells multiply by about `growth`.
 
     A child has half its parent's volume, and edges shorter to match, so its error is `2^-(1 + 2 / dimension)` times

@@ -7,9 +7,9 @@ from alfire.discretisation.formulation import FIELDS
 from alfire.mesh.record import mesh_record
 from alfire.mesh.refined import GatheredMesh, Refined
 from alfire.mesh.root import RootMesh
-from alfire.statement.moving import Mover
 from alfire.statement.problem import Problem
-from alfire.studies.refinement.marking import halvings
+from alfire.statement.rewriting import ProblemTransfer
+from alfire.studies.refinement.marking import bisection_counts
 from alfire.support.parallel import Array, on_root
 
 # A refinement that exceeds the vertex limit is tried again with a smaller growth factor, down to this one.
@@ -83,7 +83,7 @@ class Meshes:
             trial_growth = min(growth, max_vertices / len(self.gathered.flat))
             while trial_growth >= MIN_GROWTH:
                 candidate, interpolated = self.gathered.refined(
-                    halvings(by_cell, trial_growth, self.dimension), by_vertex
+                    bisection_counts(by_cell, trial_growth, self.dimension), by_vertex
                 )
                 candidate, interpolated = candidate.unfolded(self.root, interpolated)
                 if len(candidate.flat) <= max_vertices:
@@ -119,5 +119,5 @@ class Meshes:
         """Distribute a `mesh` that rank 0 holds, make it the current mesh, and transfer the problem to it."""
         self.gathered = mesh or self.gathered
         self.refined = refined = Refined(self.root, mesh, overlap=self.overlap)
-        self.problem = Mover(refined.mesh, refined.carry).problem(self.first)
+        self.problem = ProblemTransfer(refined.mesh, refined.interpolate_from_root).problem(self.first)
         return refined

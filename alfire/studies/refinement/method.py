@@ -11,10 +11,10 @@ from alfire.support.causes import Cause
 
 # A checkpoint hook. Its argument returns the best result so far with the restart data, and is called only if a
 # checkpoint is due.
-Keep = Callable[[Callable[[], tuple[Solution, Restart]]], None]
+CheckpointHook = Callable[[Callable[[], tuple[Solution, Restart]]], None]
 
 
-class NoFiner(Exception):
+class CannotRefine(Exception):
     """Raised when no finer mesh or time step is available, or when the finer problem was not solved."""
 
     def __init__(self, cause: Cause, reason: str) -> None:
@@ -46,9 +46,9 @@ class Refinement(ABC):
         """Restore the state of the checkpoint at `path`. Raise an InputError if it was written with other settings."""
 
     @abstractmethod
-    def solve(self, checkpoint: Keep | None) -> LevelResult:
-        """Solve on the current level, and offer intermediate results to the `checkpoint` hook if there is one."""
+    def solve(self, checkpoint: CheckpointHook | None) -> LevelResult:
+        """Solve on the current level, and return the result. It may offer intermediate ones to `checkpoint`."""
 
     def refine(self) -> None:
-        """Move to a finer level, after a result that was not final. Raise NoFiner if there is none."""
+        """Move to a finer level, after a result that was not final. Raise CannotRefine if there is none."""
         raise NotImplementedError

@@ -14,7 +14,7 @@ from alfire.solver.optimiser import COUNTS, SolverState
 from alfire.studies.checkpointer import Restart, redistributed
 from alfire.studies.execution import execute, with_balance
 from alfire.studies.listener import Listener
-from alfire.studies.refinement.method import Keep, LevelResult, Refinement
+from alfire.studies.refinement.method import CheckpointHook, LevelResult, Refinement
 from alfire.studies.run import Run, fields_of
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, gathered, owned_by_root, total
@@ -35,9 +35,9 @@ class OneMesh(Refinement):
         """Start from the optimum of a nearby problem, which ended with the outer step `last`."""
         self.run.optimiser.warm_start(self.run.formulation.iterate(fields), last.alpha, last.rho)
 
-    def solve(self, checkpoint: Keep | None) -> LevelResult:
+    def solve(self, checkpoint: CheckpointHook | None) -> LevelResult:
         # During device selection, an intermediate iterate has too many devices on, so it is not stored.
-        if checkpoint is not None and not self.model.problem.chooses:
+        if checkpoint is not None and not self.model.problem.is_combinatorial:
             self.run.add_monitor(lambda run: checkpoint(lambda: (run.solution(), self._restart_data(run))))
         self.run, solution = execute(self.run)
         restart = Restart({}) if checkpoint is None else self._restart_data(self.run)
@@ -79,7 +79,7 @@ class OneMesh(Refinement):
             raise InputError(f"{path} holds a result, but not the solver's state, so it cannot be resumed")
         if saved.schedule != run.settings.schedule:
             raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
-        if not self.model.problem.chooses:  # device selection stores no state, and is repeated
+        if not self.model.problem.is_combinatorial:  # device selection stores no state, and is repeated
             run.continue_history(saved.history)
             if not run.optimiser.finished:
                 arrays = redistributed(saved, restart.arrays, self.model.problem.mesh)
@@ -96,8 +96,9 @@ class OneMesh(Refinement):
         `fields` and `arrays` are given at this run's local vertices, and `numbers` has the solver's stored scalars.
         """
         run, optimiser, free = self.run, self.run.optimiser, self.model.data.free
+        # The multipliers "mu" and "*nu*" have further entries, for dense rows, which belong to no vertex.
         extras: dict[str, list[float]] = {
-            name: numbers.get("extras", {}).get(name, []) if "nu" in name or name == "mu" else [] for name in arrays
+            name: numbers.get("extras", {}).get(name, []) if name == "mu" or "nu" in name else [] for name in arrays
         }
         arrays = {
             name: np.append(a[free], owned_by_root(run.comm, np.array(extras[name]))) for name, a in arrays.items()

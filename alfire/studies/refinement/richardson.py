@@ -11,17 +11,25 @@ from mpi4py import MPI
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.result.amendments import with_estimate, with_estimated_margins
 from alfire.result.solution import Estimate, Solution
-from alfire.studies.estimates import MATTERS, REFINE, TRUSTED, UNKNOWN, WARNING, allowed_uncertainty, violation_warning
+from alfire.studies.estimates import (
+    MAX_TRUSTED_UNCERTAINTY,
+    NOTABLE_VIOLATION,
+    REFINE,
+    UNKNOWN,
+    WARNING,
+    allowed_uncertainty,
+    violation_warning,
+)
 from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.reporting.readings import point_count
 from alfire.studies.reporting.reports import limit_rows_by_stage
 from alfire.studies.run import Run
-from alfire.studies.shortest import CLOSE
+from alfire.studies.shortest import END_TIME_TOL
 from alfire.support import vectors
 from alfire.support.parallel import Array, largest
 
 RICHARDSON = 4 / 3  # for a second-order method, the total error over the change that one halving makes
-Carry = Callable[[fd.Function], fd.Function]  # transfers a Function to the finer problem's mesh
+Transfer = Callable[[fd.Function], fd.Function]  # transfers a Function to the finer problem's mesh
 # Transferring a state to another mesh is slow, so the spatial error is sampled at only this many evenly spaced times.
 SAMPLED_TIMES = 8
 
@@ -53,21 +61,23 @@ def margins_of(run: Run, fields: dict[str, Array]) -> tuple[list[str], Array, Ar
     """Return the name, the margin and the scale of each row of each limit, beginning with `state_bounds`."""
     entries = []
     for limit in run.model.limits:
-        size = run.state_scale() if limit.stated.is_state else limit.gain * run.model.initial_scaling.state
+        size = run.state_scale() if limit.stated.is_state else run.model.scale_of(limit)
         by_stage = limit_rows_by_stage(run.model, limit, fields)
         entries += [(rows[0].name, min(row.margin for row in rows), size) for rows in by_stage]
     names, margins, sizes = zip(*entries)
     return list(names), np.array(margins), np.array(sizes)
 
 
-def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], same_end: Run, transfer: Carry) -> HalvingChange:
+def compare_levels(
+    coarse: tuple[Run, Solution], fine: tuple[Run, Solution], same_end: Run, transfer: Transfer
+) -> HalvingChange:
     """Compare a coarse solve with a finer one, and evaluate the coarse design on the finer discretisation.
 
     Args:
         coarse: the coarse run and its Solution.
         fine: the finer run and its Solution.
         same_end: a run of the finer problem with the coarse end time, in which the coarse design is evaluated.
-        transfer: transfers a Function to the finer mesh. Pass `same` if only the time step differs.
+        transfer: transfers a Function to the finer mesh. Pass `identity_transfer` if only the time step differs.
     """
     (run, solution), model = coarse, same_end.model
     grid, fields = run.model.grid, run.fields()
@@ -76,9 +86,8 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], same_end: R
     if solution.devices:
         design = {"strengths": fields["strengths"].reshape(grid.interval_count, -1)[coarse_interval].ravel()}
     else:
-        controls = vectors.dense(fields["control"]).reshape(grid.count, len(fields["control"]) // grid.count)[
-            grid.first_stages
-        ]
+        controls = vectors.dense(fields["control"]).reshape(grid.count, len(fields["control"]) // grid.count)
+        controls = controls[grid.first_stages]
         fine_controls = np.array(
             [transfer(run.model.space.function(control, "control")).dat.data_ro for control in controls]
         )
@@ -94,7 +103,7 @@ def change(coarse: tuple[Run, Solution], fine: tuple[Run, Solution], same_end: R
     step_ratio = model.grid.steps // grid.steps
     coarse_states, fine_states = at_step_ends(run.model, fields["state"]), at_step_ends(model, fine_fields["state"])
     fine_states = fine_states[step_ratio - 1 :: step_ratio]
-    if transfer is same:
+    if transfer is identity_transfer:
         state_changes = [
             largest(run.comm, np.abs(fine_state - coarse_state))
             for coarse_state, fine_state in zip(coarse_states, fine_states)
@@ -127,7 +136,7 @@ def _sampled_steps(comm: MPI.Comm, grid: StageGrid, states: Array) -> Array:
     return np.unique([grid.steps * np.arange(len(grid.case_names)) + step for step in steps])
 
 
-def same(function: fd.Function) -> fd.Function:
+def identity_transfer(function: fd.Function) -> fd.Function:
     """Return the function unchanged: the transfer between two problems on the same mesh."""
     return function
 
@@ -142,7 +151,9 @@ def _extrapolated_margins(margins: Array, changes: dict[str, HalvingChange]) -> 
     """Return the limits' margins, extrapolated to zero cell size and time step."""
     extrapolated = margins + RICHARDSON * sum(change.margins for change in changes.values())
     return np.where(
-        np.isfinite(margins), extrapolated, np.min([change.finer_margins for change in changes.values()], axis=0)
+        np.isfinite(margins),
+        extrapolated,
+        np.min([change.finer_margins for change in changes.values()], axis=0),
     )
 
 
@@ -160,21 +171,21 @@ def error_indicator(run: Run, solution: Solution, change: HalvingChange, accurac
     return abs(change.objective) / (allowed_uncertainty(run, solution.objective, accuracy) or 1e-300)
 
 
-def unknown(solution: Solution, cause: str) -> Solution:
+def with_unknown_error(solution: Solution, cause: str) -> Solution:
     """Return the solution with a message and a warning that no error estimate can be trusted, because of `cause`."""
     text = f"no estimate of the error can be trusted: {cause}"
     warning = f"{WARNING}the error is unknown, {UNKNOWN}. {REFINE}"
     return with_estimate(solution, text, warning)
 
 
-def estimated(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> Solution:
+def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> Solution:
     """Return the solution with its extrapolated estimate and margins, and the message and warning for them.
 
     `changes` has the key "mesh", and for a time-dependent problem also "step".
     """
     problem = run.model.problem
-    if sum(error_indicator(run, solution, change, TRUSTED) for change in changes.values()) > 1:
-        return unknown(solution, "this mesh or this step is too coarse for the problem")
+    if sum(error_indicator(run, solution, change, MAX_TRUSTED_UNCERTAINTY) for change in changes.values()) > 1:
+        return with_unknown_error(solution, "this mesh or this step is too coarse for the problem")
     differences = {
         name: [getattr(change, name) for change in changes.values()] for name in ("objective", "end", "state")
     }
@@ -184,7 +195,7 @@ def estimated(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -
     estimate = Estimate(
         max(
             solution.objective + RICHARDSON * sum(differences["objective"]),
-            -np.inf if run.discrete.linear_weight else 0.0,
+            run.discrete.objective_floor,
         ),
         sum(map(abs, differences["objective"])) + abs(solution.gap or 0.0),
         float(max(0.0, -margins[on_state].min())),
@@ -204,9 +215,9 @@ def estimated(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -
     text += f" ({parts})" * (len(changes) > 1)
     if problem.time is not None and problem.time.shortest:
         end = cast(float, solution.end)
-        end_uncertainty = sum(map(abs, differences["end"])) + CLOSE * end
+        end_uncertainty = sum(map(abs, differences["end"])) + END_TIME_TOL * end
         text += f", and the shortest time {end + RICHARDSON * sum(differences['end']):.5g} +- {end_uncertainty:.2g}"
-    threshold = max(MATTERS, run.settings.accuracy or 0.0)
+    threshold = max(NOTABLE_VIOLATION, run.settings.accuracy or 0.0)
     violated = [
         f"{name!r} by {-margin:.2g}" for name, margin, size in zip(names, margins, sizes) if -margin > threshold * size
     ]

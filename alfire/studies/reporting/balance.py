@@ -36,7 +36,7 @@ def balances(model: Model, fields: dict[str, Array]) -> list[Flow]:
             for stage in group:
                 for name, values in model.stages.fields_at(fields, stage, storage=True).items():
                     mean[name] += grid.length[stage] / length * values
-            case.averages.show_mean(grid.index_in_case[group])
+            case.averages.set_stage_mean(grid.index_in_case[group])
             flows, seen = balance.flows(model.stages[group[0]], mean), Counter[str]()
             flows += [Flow("stored", "stored", -total(model.comm, mean["storage"]))] if grid.in_time else []
             for flow in flows:

@@ -17,7 +17,7 @@ from alfire.support.parallel import Array, total
 PRICED_TOTALS = ("budget", "net", "energy")  # the totals whose prices a Solution reports
 
 
-def described(model: Model, fields: dict[str, Array], termination: Termination) -> dict[str, Any]:
+def solution_arguments(model: Model, fields: dict[str, Array], termination: Termination) -> dict[str, Any]:
     """Return the keyword arguments of a Solution that follow from a design's fields and the run's `termination`."""
     problem, shown = model.problem, representative(model, fields)
     arguments = reports(model, fields) | cases_and_times(model)

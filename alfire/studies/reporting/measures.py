@@ -15,7 +15,7 @@ from alfire.support.parallel import Array, largest, total
 
 def objective_of(discrete: DiscreteProblem, iterate: Iterate) -> float:
     """Return the objective in the user's units. A sum of squares is clipped at 0, against rounding in its constant."""
-    floor = -np.inf if discrete.linear_weight else 0.0
+    floor = discrete.objective_floor
     return max(discrete.objective(iterate.y, iterate.u), floor) * discrete.scaling.objective
 
 
@@ -46,7 +46,7 @@ def state_violation(formulation: Formulation, iterate: Iterate) -> float:
     excesses = formulation.by_owner(discrete.excess(iterate.y, iterate.u))
     others = [excesses[q] * discrete.scaling.state for q in model.with_terms if q.stated.is_state]
     if model.undershoots is not None and model.undershoots.points:
-        others.append(np.array(model.undershoots.passed(formulation.fields(iterate))))
+        others.append(np.array(model.undershoots.used_point_allowances(formulation.fields(iterate))))
     return largest(model.comm, np.abs(vectors.concatenate([state_excess(formulation, iterate), *others])))
 
 

@@ -47,7 +47,7 @@ def conclusion(
     if verdict.status == "not_converged":
         return _not_converged(formulation, verdict, stop, tol), []
     remarks = []
-    if model.insulated is not None and model.insulated.loose.any():
+    if model.insulated is not None and model.insulated.has_free_constant.any():
         remarks.append("nothing fixes the state's constant, so its mean is as near to 0 as the bounds allow")
     if model.undershoots is not None:
         remarks += _undershoot_remarks(formulation, verdict)
@@ -62,7 +62,7 @@ def _undershoot_remarks(formulation: Formulation, verdict: Verdict) -> list[str]
     if (worst := largest(model.comm, excess)) > threshold:
         where = peak_position(model.comm, vectors.dense(excess), model.data.points)
         violated.append(f"a bound by {worst:.2g} at {where}")
-    amounts = model.undershoots.passed(formulation.fields(verdict.iterate))
+    amounts = model.undershoots.used_point_allowances(formulation.fields(verdict.iterate))
     for quantity, amount in zip(model.undershoots.points, amounts):
         violated += [f"{quantity.label!r} by {amount:.2g}"] * (amount > threshold)
     reason = "That is tolerated as an undershoot of the scheme, where the mesh does not resolve the flow"
@@ -146,7 +146,9 @@ def _describe_failure(formulation: Formulation, check: Check) -> str:
     if check.where is not None:
         where = np.nan_to_num(vectors.dense(check.where))
         worst = largest(comm, where[discrete.parts[0]])
-        place = " at " + peak_position(comm, where[discrete.parts[0]], model.data.points[model.data.free])
+        place = " at " + peak_position(
+            comm, where[discrete.parts[0]], model.data.points[vectors.dense(model.data.free)]
+        )
         for quantity, values in formulation.by_owner(where).items():
             if (quantity_worst := largest(comm, values)) > worst:
                 worst, place = quantity_worst, f" in {quantity.label!r}" * (check.name != "bound")
@@ -160,6 +162,6 @@ def _advice(failed: list[Check], tol: float) -> str:
     needed = tol * max((abs(check.ratio) for check in failed), default=DEFAULT_TOL_INCREASE)
     if needed < MAX_ADVISED_TOL:
         return f"Try a tolerance of {10.0 ** math.ceil(math.log10(needed)):g}, which this iterate meets"
-    if failed[0].name == "bound":
+    if failed and failed[0].name == "bound":
         return "The bounds may conflict there: try looser state bounds, or more control near that place"
     return "Try finite control bounds or a small alpha, and look there for cells or coefficients of extreme size"

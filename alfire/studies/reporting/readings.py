@@ -96,7 +96,7 @@ def vertex_prices(
 
 def limit_rows(quantity: StageQuantity, fields: dict[str, Array], local_prices: Array) -> Iterator[SolvedLimit]:
     """Yield a limit's result rows in one stage. `local_prices` has the price at each of this rank's places."""
-    beyond = quantity.beyond(quantity.values(fields))
+    beyond = quantity.signed_violations(quantity.values(fields))
     margins = [0.0 - quantity.violation(*beyond)]
     prices = gathered(quantity.comm, local_prices) if point_names(quantity) else [total(quantity.comm, local_prices)]
     margins = gathered(quantity.comm, 0.0 - np.maximum(*beyond)) if point_names(quantity) else margins

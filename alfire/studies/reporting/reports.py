@@ -72,7 +72,7 @@ def _prices_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array
 def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]) -> SolvedLimit:
     """Combine a limit's rows from all stages: the smallest margin, the summed price, and the tightest stage's place."""
     grid, (margins, prices) = model.grid, np.transpose([(row.margin, row.price) for row in rows])
-    is_tight = margins <= margins.min() + TIE_TOL * limit.gain * model.initial_scaling.state
+    is_tight = margins <= margins.min() + TIE_TOL * model.scale_of(limit)
     tightest = int(np.where(is_tight, prices, -1.0).argmax())
     stage = limit.numbers[tightest]
     return SolvedLimit(

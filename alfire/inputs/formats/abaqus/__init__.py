@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from alfire.inputs.formats.abaqus.cards import Card, read_cards
-from alfire.inputs.formats.abaqus.generators import written_out
+from alfire.inputs.formats.abaqus.generators import expand_generators
 from alfire.inputs.formats.abaqus.model import AbaqusModel
 from alfire.inputs.formats.raw import RawMesh
 from alfire.support.errors import InputError
@@ -32,8 +32,8 @@ def read(path: Path) -> RawMesh:
     if not instances:
         instances = [(Card("INSTANCE", {"NAME": name, "PART": name}), part_cards) for name, part_cards in parts.items()]
     for instance, part_cards in instances:
-        model.place(instance.option("NAME"), instance.option("PART"), written_out(part_cards), instance.rows)
-    model.place("", "", written_out(top_level), [])
+        model.place(instance.option("NAME"), instance.option("PART"), expand_generators(part_cards), instance.rows)
+    model.place("", "", expand_generators(top_level), [])
     if ignored := sorted({card.keyword for card in cards} & CONSTRAINT_KEYWORDS):
         model.raw.notices.append(f"its constraints (*{', *'.join(ignored)}) were not applied")
     return model.finished()

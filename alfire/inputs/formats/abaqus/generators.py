@@ -15,7 +15,7 @@ MAX_GENERATED = 2_000_000  # the most nodes or elements from one data row; files
 ADVICE = "export it with all nodes and elements listed"
 
 
-def written_out(cards: list[Card]) -> list[Card]:
+def expand_generators(cards: list[Card]) -> list[Card]:
     """Return the cards of one part, with *NODE and *ELEMENT cards in place of *NGEN, *NFILL and *ELGEN.
 
     All nodes of the result are in the part's Cartesian coordinates.

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from alfire.inputs.formats.abaqus.cards import Card, generated, reals
 from alfire.inputs.formats.abaqus.elements import FACE, FACES, ElementType
-from alfire.inputs.formats.raw import NodeSet, Numbering, RawMesh, by_value
+from alfire.inputs.formats.raw import NodeSet, Numbering, RawMesh, group_by_value
 from alfire.mesh.cell_kinds import KINDS, SIDE_KINDS, distinct_rows
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
@@ -170,7 +170,7 @@ class AbaqusModel:
 
     def _cells(self, members: Array) -> Iterator[tuple[ElementType, Array]]:
         """Yield the type and the nodes of the elements `members`, block by block, except those not part of a body."""
-        for block, rows in by_value(np.searchsorted(self.starts, members, side="right") - 1):
+        for block, rows in group_by_value(np.searchsorted(self.starts, members, side="right") - 1):
             if self.blocks[block][0].kind is not None:
                 yield self.blocks[block][0], self.blocks[block][1][members[rows] - self.starts[block]]
 

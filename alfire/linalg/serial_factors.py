@@ -12,7 +12,7 @@ from alfire.support.parallel import Array
 PIVOT_THRESHOLD = 0.1
 
 
-class WholeFactors:
+class SerialFactors:
     """The block LU factors of a matrix that consists of `stages` consecutive stages of equal size.
 
     The matrix is split into block lower triangular form, wherever no earlier stage depends on a later one. Only the

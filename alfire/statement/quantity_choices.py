@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from alfire.statement.observables import OBSERVABLES
 
-WORDS: dict[str, Collection[str]] = {
+QUANTITY_CHOICES: dict[str, Collection[str]] = {
     "of": OBSERVABLES.keys(),
     "take": ("each", "mean", "spread"),
     "minimise": ("mean", "max", "spread"),

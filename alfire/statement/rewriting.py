@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_type
 from alfire.mesh import tags
 from alfire.mesh.elements import vertex_space
 from alfire.statement.devices import Device
-from alfire.statement.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_law
+from alfire.statement.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_state_function
 from alfire.statement.problem import Problem
 from alfire.statement.quantities import Quantity
 from alfire.statement.stages import Time
@@ -37,7 +37,7 @@ class Rewriter(ABC):
 
     def value(self, value: Any) -> Any:
         """Rewrite a field, region, boundary condition, device, quantity or `Time`, or a collection of such values."""
-        if is_law(value):
+        if is_state_function(value):
             return self.value(value(STATE))
         if isinstance(value, Mapping):
             return {key: self.value(item) for key, item in value.items()}
@@ -73,7 +73,7 @@ class Rewriter(ABC):
         return rewritten
 
 
-class Mover(Rewriter):
+class ProblemTransfer(Rewriter):
     """Transfers a problem to another mesh of the same domain.
 
     Args:
@@ -89,7 +89,7 @@ class Mover(Rewriter):
 
     def problem(self, problem: Problem) -> Problem:
         """Return the problem, with all its load cases, on the new mesh. Collective."""
-        return problem.in_each_case(self._single_case)
+        return problem.map_cases(self._single_case)
 
     def _single_case(self, problem: Problem) -> Problem:
         """Return a problem that has no load cases on the new mesh."""
