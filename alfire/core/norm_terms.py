@@ -9,6 +9,7 @@ from alfire.core.terms import DENSE_WEIGHT, FREE, LEAST_RADIUS, EpigraphTerm, Te
 from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 
 
+@dataclass(frozen=True)
 class Ball(EpigraphTerm):
     """The limit `|q - centre| <= radius` at each point, or with an `epigraph_cost` the goal of the largest excess.
 

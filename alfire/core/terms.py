@@ -276,7 +276,6 @@ class Peak(EpigraphTerm):
         return parts + (reduced_cost * (epigraph - self._floor) / total(comm, len(q)) if reduced_cost > 0 else 0.0)
 
 
-@dataclass(frozen=True)
 def one_side(term: Term, name: str, sign: int, bound: Array, mask: Array, **options: object) -> list[Side]:
     """Return a list with the side that holds on `mask`, or an empty list if `mask` is false on every rank."""
     at = selection(mask)

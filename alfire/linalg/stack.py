@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import cast
 
 import numpy as np
 
 from alfire.linalg.basis import Basis
 from alfire.support.parallel import Array
-from alfire.support.vectors import BlockVector, Source, dense
+from alfire.support.vectors import BlockVector, Source, Vector, dense
 
 # A vector that is costly to recompute is stored in full, in double precision, up to this many entries on all ranks.
 LONG = 1.6e7
@@ -36,7 +35,7 @@ class Stack:
         """Whether the vectors are so long that saving memory matters more than saving time."""
         return self.uses_blocks and self.count * self.vertices > LONG
 
-    def from_stages(self, size: int, source: Source, *, costly: bool = False) -> Array:
+    def from_stages(self, size: int, source: Source, *, costly: bool = False) -> Vector:
         """Return the stacked vector whose stage `s` is `source(s)`: `size` local entries, or one number for them all.
 
         A `costly` source is evaluated once and stored, unless the stack `is_long`.
@@ -45,10 +44,10 @@ class Stack:
             return block
         lazy = BlockVector([size] * self.count, source)
         if self.is_long or (self.uses_blocks and not costly):
-            return cast(Array, lazy)
+            return lazy
         return self.from_rows(dense(lazy).reshape(self.count, size))
 
-    def from_rows(self, rows: Array) -> Array:
+    def from_rows(self, rows: Array) -> Vector:
         """Return a stacked vector that views `rows`, one for each stage. The caller must not change them afterwards."""
         return (
             self.from_stages(rows.shape[1], lambda stage: np.asarray(rows[stage], float))
@@ -56,7 +55,7 @@ class Stack:
             else rows.ravel()
         )
 
-    def from_basis(self, weights: Array, basis: Basis) -> Array:
+    def from_basis(self, weights: Array, basis: Basis) -> Vector:
         """Return the stacked vector whose stage `s` has the coefficients `weights[s]` in `basis`."""
         if not self.is_long:
             return self.from_rows(basis.combined(weights))
@@ -65,7 +64,7 @@ class Stack:
             basis.size, lambda stage: group(stage // STAGES_PER_PASS)[stage % STAGES_PER_PASS] if len(basis) else 0.0
         )
 
-    def inner_products(self, values: Array, basis: Basis) -> Array:
+    def inner_products(self, values: Vector, basis: Basis) -> Array:
         """Return the local inner products of each stage of `values` with each basis vector, one row per stage."""
         rows, groups = (
             self.rows(values),
@@ -73,14 +72,14 @@ class Stack:
         )
         return np.vstack([basis.inner_products(np.array([rows[stage] for stage in group])) for group in groups])
 
-    def rows(self, values: Array) -> Array:
+    def rows(self, values: Vector) -> "Array | StageRows":
         """Return a view of `values` with a row for each stage. A BlockVector's rows can only be read, one at a time."""
         if isinstance(values, BlockVector):
-            return cast(Array, _Rows(values))
+            return StageRows(values)
         return values.reshape(self.count, len(values) // self.count)
 
 
-class _Rows:
+class StageRows:
     """A read-only view of a BlockVector's stages as rows, which caches the most recently used ones."""
 
     def __init__(self, values: BlockVector) -> None:

@@ -84,7 +84,7 @@ class Border:
     def complete_step(
         self, dx: Array, dz: Array, residual: Array | float, z_residual: Array | float
     ) -> tuple[Array, Array]:
-        """Return the full Newton step for `residual` and `z_residual`, given the step `(dx, dz)` with the border fixed."""
+        """Return the Newton step for `residual` and `z_residual`, given the step `(dx, dz)` with the border fixed."""
         if not len(self.free):
             return dx, dz
         comm, step = self.sub.comm, np.append(dx, dz)

@@ -10,6 +10,7 @@ from alfire.statement.clock import depends_on_time
 from alfire.support import vectors
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, anywhere
+from alfire.support.vectors import Vector
 
 Bounds = tuple[Array, Array]
 
@@ -35,7 +36,7 @@ class StackedData:
             self._intersect_control_bounds()
         errors.raise_any()
 
-    def _stacked(self, parts: Sequence[Array]) -> Array:
+    def _stacked(self, parts: Sequence[Array]) -> Vector:
         """Stack one nodal array for each stage. An array that serves several stages is stored only once."""
         distinct = {id(part): part for part in parts}
         compressed = {key: part[0] if len(part) and (part == part[0]).all() else part for key, part in distinct.items()}
@@ -43,7 +44,7 @@ class StackedData:
             self.stack.from_stages(len(self.first.mass), [compressed[id(part)] for part in parts].__getitem__)
         )
 
-    def weighted(self, values: Array, weights: Array | None = None) -> Array:
+    def weighted(self, values: Array, weights: Array | None = None) -> Vector:
         """Stack copies of one stage's `values`, each times its stage's entry in `weights` (default: `grid.weight`)."""
         weights = self.grid.weight if weights is None else weights
         return vectors.compact(self.stack.from_stages(len(values), lambda stage: weights[stage] * values))
@@ -53,12 +54,12 @@ class StackedData:
         return np.tile(self.first.points, (self.grid.count, 1))
 
     @property
-    def axes(self) -> list[Array]:
+    def axes(self) -> list[Vector]:
         """The nodes' coordinates, as one stacked vector for each axis."""
         return [self._stacked([coordinate] * self.grid.count) for coordinate in self.first.points.T]
 
     @property
-    def footprint(self) -> Array:
+    def footprint(self) -> Vector:
         """The stacked, weighted load of a control of 1 everywhere, or of all devices at strength 1."""
         return self.weighted(self.first.footprint)
 
