@@ -6,6 +6,7 @@ Each measurement is kept in results/benchmark, and is not repeated until that fo
 import argparse
 import cmath
 import json
+import math
 import subprocess
 from itertools import product
 from typing import Any
@@ -52,6 +53,17 @@ CARTRIDGES = "".join(
     f"[[device]]\nat = [{x}, {y}, 0.05]\nradius = 0.008\nlower = 0\nupper = 200\n"
     for x, y in product((0.01, 0.03, 0.05, 0.07, 0.09), (0.02, 0.04, 0.06, 0.08))
 )
+FLOOR = """
+mesh = {{ shape = "rectangle", extent = [[0, 2], [0, 0.2]], resolution = [{0}, {1}] }}
+parameters.outside = {{ file = "weather.csv" }}
+equation = {{ diffusion = 1.5, capacity = 2e6 }}
+boundary = [{{ on = "top", robin = 8, neumann = "8 * outside" }}]
+time = {{ end = {2}, initial = 12 }}
+objective.beta = 1e-6
+state.lower = 5
+device = [{{ at = [0.5, 0.1], radius = 0.05, lower = 0 }}, {{ at = [1.5, 0.1], radius = 0.05, lower = 0 }}]
+"""
+HOURS = 8760
 COLUMNS = ["Vertices", "Set-up seconds", "Solve seconds", "Peak MB", "Linear systems", "Objective", "Status"]
 
 
@@ -112,6 +124,17 @@ class Designs:
         for resolution, steps in [(30, 100), (58, 200)]:
             blocks = [BLOCK.format(*sizes) + CARTRIDGES for sizes in [(6, 4, 4), (resolution, steps, 20)]]
             rows.append(self.row(f"a block in 3D, {steps} steps", *blocks))
+        # A yearly and a daily wave, and one of 37 hours that stands for the weather.
+        waves = [(8, HOURS), (5, 24), (3, 37)]
+        outside = [
+            10 + sum(size * math.sin(math.tau * hour / period) for size, period in waves) for hour in range(HOURS + 1)
+        ]
+        (self.folder / "weather.csv").write_text(
+            "t,T\n" + "".join(f"{3600 * n},{T:.1f}\n" for n, T in enumerate(outside))
+        )
+        floors = FLOOR.format(10, 2, 24 * 3600), FLOOR.format(80, 8, HOURS * 3600)
+        rows.append(self.row("a floor under a year of hourly weather", *floors))
+        rows.append(self.row("that floor, simulated", *floors, "simulate"))
         self.publish("time", rows)
 
 

@@ -94,8 +94,13 @@ sys.exit(main())"""
     assert checked.returncode == 1 and f"FAULT  release    {line}" in checked.stdout
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
-def test_a_slice_of_the_tests_passes_with_every_patch_off(ranks):
-    chosen = ["tests/released", "tests/stages/test_one_stage.py", "-m", "everywhere and not long"]
+@pytest.mark.parametrize(
+    ("ranks", "more"),
+    [(1, []), *(pytest.param(ranks, ["tests/released"], marks=pytest.mark.long) for ranks in (1, 2))],
+    ids=["one stage", "released too", "on two ranks"],
+)
+def test_a_slice_of_the_tests_passes_with_every_patch_off(ranks, more):
+    """Without `constant_order` the forms get other kernels, so the short slice is one whose tests share theirs."""
+    chosen = ["tests/stages/test_one_stage.py", *more, "-m", "everywhere and not long"]
     result = run_with({"ALFIRE_SKIP_PATCHES": "all"}, "-m", "pytest", "-q", "-x", *chosen, ranks=ranks)
     assert result.returncode == 0, result.stdout[-3000:]

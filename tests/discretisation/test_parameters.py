@@ -38,11 +38,10 @@ def objective(model):
 def test_a_new_value_assembles_only_what_depends_on_it(folder, name, stages):
     model, expected = Model(read(folder, stages)), alfire.solve(read(folder, stages, **{name: 0.3})).objective
     assert objective(model) != pytest.approx(expected, rel=1e-2)
-    changed = model.at(**{name: 0.3})
-    assert objective(changed) == pytest.approx(expected, rel=2e-6)
-    assert changed.space is model.space
-    assert (changed.first.equation.stencil is model.first.equation.stencil) == (name != "k")
-    assert (changed.first.data.loads is model.first.data.loads) == (name != "k")
+    space, stencil, loads = model.space, model.first.equation.stencil, model.first.data.loads
+    assert objective(model.at(**{name: 0.3})) == pytest.approx(expected, rel=2e-6)
+    assert model.space is space
+    assert (model.first.equation.stencil is stencil) == (model.first.data.loads is loads) == (name != "k")
 
 
 @pytest.mark.parametrize("name", ["length", "spot", "steep", "unknown"])

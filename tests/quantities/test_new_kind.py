@@ -12,7 +12,7 @@ import alfire
 from alfire import Case, Device, Goal, Limit, Probe, Problem, Time
 from alfire.statement.observables import OBSERVABLES, Observable
 
-pytestmark = pytest.mark.everywhere
+everywhere = pytest.mark.everywhere
 
 
 class Heat(Observable):
@@ -89,7 +89,7 @@ USES = {
 OFFSETS = {"least max": 0.2 / 3, "least mean": 0.2 / 3, "greatest min": -0.2 / 3}
 
 
-@pytest.mark.parametrize("stages", STAGES)
+@pytest.mark.parametrize("stages", ["steady", "cases", pytest.param("time", marks=everywhere)])
 @pytest.mark.parametrize("use", USES)
 def test_a_multiple_of_the_state_is_right_in_every_use(use, stages):
     control = list(CONTROLS)[(list(USES).index(use) + list(STAGES).index(stages)) % 2]
@@ -106,6 +106,7 @@ def unlimited(stages, control):
     return alfire.solve(rod(stages, control, lambda x: Probe())).objective
 
 
+@everywhere
 @pytest.mark.parametrize("stages", STAGES)
 def test_a_nonlinear_kind_is_limited_and_read(stages):
     cube = alfire.solve(rod(stages, "field", lambda x: Limit(of="cube", upper=0.5**3 + 0.5)))
@@ -114,6 +115,7 @@ def test_a_nonlinear_kind_is_limited_and_read(stages):
     assert cube.limits[0].max == pytest.approx(0.625, rel=1e-5)
 
 
+@everywhere
 @pytest.mark.parametrize("stages", STAGES)
 def test_a_kind_that_jumps_between_cells_holds_on_both_sides(stages):
     stored = alfire.solve(rod(stages, "devices", lambda x: Limit(of="stored", upper=0.8)))
@@ -121,12 +123,14 @@ def test_a_kind_that_jumps_between_cells_holds_on_both_sides(stages):
     assert stored.objective == pytest.approx(state.objective, rel=1e-5)
 
 
+@everywhere
 def test_a_total_is_integrated_over_its_boundary():
     """The state is x, so the heat is 2 at one end and 5 at the other."""
     ends, probe = [alfire.Dirichlet(1, 0.0), alfire.Dirichlet(2, 1.0)], Probe(of="wall", boundary="all")
     assert alfire.simulate(Problem(UnitIntervalMesh(20), bcs=ends, probes=probe)).probes[0].mean == pytest.approx(7)
 
 
+@everywhere
 def test_its_error_is_estimated_as_that_of_the_state_is():
     heat, state = (
         alfire.solve(rod("steady", "field", lambda x, kind=kind: USES["limit in a region"](*kind, x)), estimate=True)

@@ -69,11 +69,11 @@ def test_a_field_is_simulated_without_a_matrix(made_whole):
 
 
 @pytest.mark.parametrize("goals", [[], [Goal(minimise="max")]], ids=["squares", "a linear goal"])
-def test_an_interrupted_run_returns_its_best_iterate(made_whole, goals):
+def test_an_interrupted_run_returns_its_best_iterate(made_whole, goals, folder):
     class Signalling(Listener):
         def report_progress(self, counts):
             os.kill(os.getpid(), signal.SIGTERM)
 
     with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM") as caught:
-        alfire.solve(rod(goals=goals), callback=Signalling())
+        alfire.solve(rod(goals=goals), callback=Signalling(), checkpoint=folder)
     assert caught.value.solution.cause == "interrupted"
