@@ -1,5 +1,6 @@
 """Assembles a `Problem` on its mesh, for all cases and time steps."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import cast
 
@@ -14,6 +15,7 @@ from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.model_quantity import Margins, ModelQuantity
+from alfire.discretisation.quantities.stage_quantity import StageQuantity
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.equation import StackedEquation
 from alfire.discretisation.stages.grid import StageGrid
@@ -170,20 +172,24 @@ class Model:
         if not (self.conflict or self.problem.is_simulation):
             self.conflict = self._initial_conflict()
 
+    def broken_at_start(self, limit: ModelQuantity) -> Iterator[tuple[str, StageQuantity, dict[str, Array], float]]:
+        """Yield each case whose initial state violates a limit: its name, quantity, fields and violation."""
+        for number in np.flatnonzero(self.grid.holds_start(limit.stated) & limit.stated.observable.has_initial_value):
+            case = self.stages.cases[number]
+            case.enter()
+            fields = {"state": self.stages.initial[number], "control": case.data.baseline, "strengths": np.zeros(0)}
+            part = case.quantities[limit.key]
+            violation = part.violation(*part.signed_violations(part.values(fields)))
+            if violation > INITIAL_TOLERANCE * self.scale_of(limit):
+                yield self.grid.case_names[number], part, fields, violation
+
     def _initial_conflict(self) -> str:
         """Return a message if an initial state violates a limit, or ""."""
-        for limit in (limit for limit in self.limits if limit.stated.observable.has_initial_value):
-            for number in np.flatnonzero(self.grid.holds_start(limit.stated)):
-                case, name = self.stages.cases[number], self.grid.case_names[number]
-                case.enter()
-                fields = {"state": self.stages.initial[number], "control": case.data.baseline, "strengths": np.zeros(0)}
-                part = case.quantities[limit.key]
-                violation = part.violation(*part.signed_violations(part.values(fields)))
-                if violation > INITIAL_TOLERANCE * self.scale_of(limit):
-                    subject = "a state bound" if limit.key == "state_bounds" else repr(limit.stated.name)
-                    where = f" in the case {name!r}" * bool(name)
-                    advice = "`when` can let a limit begin later"
-                    return f"the initial state already breaks {subject} by {violation:.4g}{where}; {advice}"
+        for limit in self.limits:
+            for name, _, _, violation in self.broken_at_start(limit):
+                subject = "a state bound" if limit.key == "state_bounds" else repr(limit.stated.name)
+                where, advice = f" in the case {name!r}" * bool(name), "`when` can let a limit begin later"
+                return f"the initial state already breaks {subject} by {violation:.4g}{where}; {advice}"
         return ""
 
     def _set_diagonal_scaling(self) -> bool:

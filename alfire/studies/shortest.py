@@ -8,9 +8,11 @@ from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
 from alfire.statement.problem import Problem
 from alfire.statement.stages import Time
+from alfire.studies import signals
+from alfire.studies.reporting.messages import ADVICE
 from alfire.studies.run import Run
 from alfire.studies.time_steps import with_time
-from alfire.support.causes import Cause
+from alfire.support.causes import Cause, Termination
 
 Outcome = tuple[Run, Solution]
 END_TIME_TOL = 1e-3  # bisection stops when the bracket is narrower than this fraction of its upper end
@@ -124,8 +126,10 @@ class _Search:
                 best, high, undecided_count = outcome, end, 0
             elif run.interrupted:
                 best[0].note_interruption()
-                reason = f"{solution.internal.termination.reason}; {_describe_bracket(low, high)}"
-                return best[0], with_termination(best[1], replace(solution.internal.termination, reason=reason))
+                reason = f"interrupted by {signals.received(run.comm)}; {_describe_bracket(low, high)}"
+                return best[0], with_termination(
+                    best[1], Termination(Cause.INTERRUPTED, reason, advice=ADVICE[Cause.INTERRUPTED])
+                )
             elif solution.cause == Cause.INTERNAL_ERROR:
                 return outcome
             elif solution.status == "infeasible":

@@ -109,8 +109,9 @@ def step_warnings(problem: Problem, *, automatic: bool) -> list[str]:
     if unresolved := data.unresolved(step_edges(time)):
         advice = "More would take long; ask for them with" if automatic else "Leave out or raise"
         warnings.append(
-            f"{WARNING}the time steps are too long for {_describe_unresolved(unresolved)}. A peak within a step is "
-            f"not seen, so a limit may be broken on the real part. {advice} `time.steps`"
+            f"{WARNING}the time steps are too long for {_describe_unresolved(unresolved)}. What happens within a step "
+            "is not seen, so the real part may break a limit that holds here, or keep one that does not. "
+            f"{advice} `time.steps`"
         )
     if unresolved := data.unresolved(interval_edges(time), intervals=True):
         warnings.append(

@@ -236,3 +236,34 @@ def test_a_group_shares_the_pulse_that_one_of_its_devices_is_given(folder):
     assert solve_text(folder, text % "").probes[0].max == pytest.approx(2 * 6 * 4)
     with pytest.raises(alfire.InputError, match=r"device\[2\]: strength: 6 does not lie between -inf and 5"):
         solve_text(folder, text % ", upper = 5")
+
+
+@pytest.mark.parametrize(
+    ("of", "switch", "warns"), [("outflow", 2.03, True), ("outflow", 2, False), ("state", 2.03, False)]
+)
+def test_a_coefficient_that_jumps_within_a_step_gets_a_warning_if_a_flow_is_limited(folder, of, switch, warns):
+    text = f"""mesh = {{ shape = "interval", resolution = 4 }}
+    equation = {{ capacity = 1, source = 1 }}
+    boundary = [{{ on = "right", robin = "where(t < {switch}, 0.5, 4)" }}]
+    time = {{ end = 4, steps = 40 }}
+    limit = [{{ of = "{of}", boundary = "right", upper = 99 }}]
+    """
+    assert ["between t = 2 and 2.1" in line for line in simulated(folder, text).warnings] == [True] * warns
+
+
+@everywhere
+@pytest.mark.parametrize(
+    "limit", ["state.upper = 1.5", "limit = [{ at = [1], upper = 1.5 }, { at = [0.5], upper = 3 }]"]
+)
+def test_a_simulation_warns_of_a_limit_that_only_its_initial_state_breaks(folder, limit):
+    """The rod starts at 2, and has cooled to about 0.1 after one step."""
+    text = f"""mesh = {{ shape = "interval", resolution = 4 }}
+    equation.capacity = 0.01
+    boundary = [{{ on = "all", robin = 4 }}]
+    time = {{ end = 1, steps = 4, initial = 2 }}
+    {limit}
+    """
+    solution = simulated(folder, text)
+    row, *others = solution.limits or [solution.state_limit]
+    assert (row.max, row.margin, row.time) == pytest.approx((2, -0.5, 0)) and all(other.margin > 2 for other in others)
+    assert ["by 0.5 at t = 0" in line for line in solution.warnings] == [True]

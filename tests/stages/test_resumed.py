@@ -92,3 +92,5 @@ def test_the_shortest_time_is_sought_near_the_last_end(folder):
     whole = solve_text(folder, text, callback=(first := Stopping()), **given)
     again = solve_text(folder, text, callback=(second := Stopping()), resume=True, **given)
     assert again.end == pytest.approx(whole.end, rel=2e-3) and second.pulses < first.pulses
+    with pytest.raises(alfire.NotConverged, match="^not converged: interrupted by SIGTERM; the limits can be kept"):
+        solve_text(folder, text, callback=Stopping(lambda seen: seen.pulses == first.pulses // 2), **given)

@@ -16,6 +16,7 @@ from alfire.mesh.elements import vertex_space
 from alfire.mesh.vertices import vertex_points
 from alfire.statement.clock import TimeSeries, depends_on_time, expressions, terminals, time_series_of
 from alfire.statement.equation import Operator
+from alfire.statement.observables import Flux, Outflow
 from alfire.statement.problem import Problem
 from alfire.statement.separation import LINEAR
 from alfire.statement.stage_checks import stated_data
@@ -49,6 +50,8 @@ SEPARABLE = (
 )
 # The problem's keys whose data are taken as constant on each control interval, as the devices' bounds are.
 PER_INTERVAL_KEYS = ("control_bounds", "budget", "net")
+# The problem's keys whose data are factors of a flux or an outflow, which therefore jumps when they do.
+FLOW_KEYS = ("bcs", "diffusion", "convection", "operator")
 
 
 @dataclass(frozen=True)
@@ -98,8 +101,11 @@ class UniformSignal:
         worst_times[step[pieces]] = times[pieces + sides]
         return worst, worst_times
 
-    def too_long(self, edges: Array) -> Array:
-        """Return for each step whether it hides a peak, or deviates from its chord within CALM_STEPS of a change."""
+    def too_long(self, edges: Array, *, allows_jumps: bool) -> Array:
+        """Return for each step whether it hides a peak, or deviates from its chord.
+
+        With `allows_jumps`, a deviation counts only within CALM_STEPS of an earlier change.
+        """
         times, after, before = self.on_pieces(edges)
         first_pieces = np.searchsorted(times, edges)
         low = np.minimum.reduceat(np.minimum(after, before), first_pieces[:-1])
@@ -109,7 +115,7 @@ class UniformSignal:
         changes = np.maximum(high - low, np.abs(first - np.append(np.inf, last[:-1]))) > MAX_DEVIATION
         recent = np.convolve(changes, np.ones(CALM_STEPS))[: len(changes)] - changes > 0
         recent |= np.abs(first - np.append(np.inf, last[:-1])) > MAX_DEVIATION
-        return hides_peak | (recent & (self.deviations(edges)[0] > MAX_DEVIATION))
+        return hides_peak | ((recent | (not allows_jumps)) & (self.deviations(edges)[0] > MAX_DEVIATION))
 
 
 @dataclass(frozen=True)
@@ -150,6 +156,8 @@ class DataInTime:
         moving_signals: the non-separable formulas that the time steps must resolve.
         interval_signals: the functions of time that the control intervals must resolve.
         varies: whether any data depend on time.
+        reads_flows: whether a limit, a probe or a goal takes a flux or an outflow at the ends of steps. A step that
+            contains a jump of a coefficient uses its mean, which is not its value at the end.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -168,6 +176,12 @@ class DataInTime:
                         seen.add((per_interval, part))
                         self._add(key, part, self.interval_signals if per_interval else self.signals)
         self.varies = bool(seen)
+        at_step_ends = [
+            *problem.all_limits,
+            *problem.probes,
+            *(goal for goal in problem.all_goals if not goal.is_integrated),
+        ]
+        self.reads_flows = any(isinstance(quantity.observable, Flux | Outflow) for quantity in at_step_ends)
 
     def _add(self, key: str, part: Expression, signals: list[UniformSignal]) -> None:
         """Append a function of time, or a table's outlines, to `signals`. Other formulas go to `moving_signals`."""
@@ -226,7 +240,8 @@ class DataInTime:
             if not intervals and moving.is_undersampled(edges)
         }
         for signal in self.interval_signals if intervals else self.signals:
-            for step in np.flatnonzero(signal.too_long(edges))[:1]:
+            allows_jumps = not (self.reads_flows and signal.key in FLOW_KEYS)
+            for step in np.flatnonzero(signal.too_long(edges, allows_jumps=allows_jumps))[:1]:
                 spans.setdefault(signal.key, (edges[step], edges[step + 1]))
         return spans
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,9 @@ def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
     problem, grid, entries = model.problem, model.grid, defaultdict[str, list[Any]](list)
     state_bounds, *limits = model.limits
     for limit in limits:
-        for rows in limit_rows_by_stage(model, limit, fields):
-            entries["limits"].append(joined_limit(model, limit, rows))
-            entries["courses"] += _trajectories(limit, "limit", rows)
+        by_row = limit_rows_by_stage(model, limit, fields)
+        entries["limits"] += _with_initial_states(model, limit, [joined_limit(model, limit, rows) for rows in by_row])
+        entries["courses"] += [course for rows in by_row for course in _trajectories(limit, "limit", rows)]
     for goal in (model.quantities[stated.key] for stated in problem.keyed("goal")):
         by_stage = [Reading(goal.label, *range_of(*stage)) for stage in goal.in_stages(fields)]
         combined = _combined_reading(goal, by_stage)
@@ -41,7 +42,7 @@ def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
     state_limit = None
     if problem.state_bounds != (None, None):
         (rows,) = limit_rows_by_stage(model, state_bounds, fields)
-        state_limit = joined_limit(model, state_bounds, rows)
+        (state_limit,) = _with_initial_states(model, state_bounds, [joined_limit(model, state_bounds, rows)])
         entries["courses"] += _trajectories(state_bounds, "limit", rows)
     weights = (grid.case_weights[grid.case] * grid.step_length / grid.duration)[grid.ends_step]
     regions = region_readings(model.first.data, at_step_ends(model, fields["state"]), weights)
@@ -85,6 +86,26 @@ def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]
         time=float(grid.time[stage]) if grid.in_time else None,
         at=rows[tightest].at,
     )
+
+
+def _with_initial_states(model: Model, limit: ModelQuantity, rows: list[SolvedLimit]) -> list[SolvedLimit]:
+    """Return a limit's rows, with the margin of an initial state wherever that breaks the limit by more."""
+    for name, part, fields, _ in model.broken_at_start(limit):
+        starts = list(limit_rows(part, fields, np.zeros(len(part.square_weights))))
+        rows = [
+            replace(
+                start,
+                min=min(row.min, start.min),
+                max=max(row.max, start.max),
+                price=row.price,
+                case=name or None,
+                time=0.0,
+            )
+            if start.margin < min(row.margin, 0)
+            else row
+            for row, start in zip(rows, starts)
+        ]
+    return rows
 
 
 def _combined_reading(quantity: ModelQuantity, by_stage: Sequence[Reading]) -> Reading:
