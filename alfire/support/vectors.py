@@ -4,7 +4,7 @@ A `BlockVector` has one block for each stage, which is computed when it is read.
 no writes, and `v += w` binds a new vector, as it does for a number. Its interface is small:
 
 - the arithmetic operators and NumPy's elementwise functions, such as `np.abs` and `np.maximum`;
-- the reductions `sum`, `max`, `min`, `any`, `all` and `argmax`, and the inner product `@`;
+- the reductions `sum`, `max`, `min`, `any`, `all` and `argmax`, and `@` with a vector or a dense matrix;
 - reading by an index;
 - the functions of this module.
 
@@ -81,13 +81,17 @@ class BlockVector:
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
 
     def __matmul__(self, other: "Vector") -> Any:
+        if isinstance(other, np.ndarray) and other.ndim == 2:
+            return sum(block @ other[first : first + len(block)] for first, block in zip(self.edges, self.blocks()))
         return (self * other).sum()
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         """Apply a NumPy ufunc lazily. This also handles `array + vector` and the other operators of an array."""
         if method != "__call__" or options:
             return NotImplemented
-        return (operands[0] * operands[1]).sum() if function is np.matmul else _mapped(function, *operands)
+        if function is np.matmul:
+            return self @ (operands[1] if operands[0] is self else operands[0].T)
+        return _mapped(function, *operands)
 
     def _raise_not_an_array(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError("a BlockVector is no array; use the functions of alfire.support.vectors")

@@ -47,6 +47,7 @@ EXPRESSIONS = {
     "a mask": lambda a, b: a[b > 0] * dense(b)[dense(b) > 0],
     "its positions": lambda a, b: a[vectors.flatnonzero(b > 0)] - b[b > 0],
     "an array at its positions": lambda a, b: vectors.take(dense(a), vectors.flatnonzero(b > 0)),
+    "dense products": lambda a, b: a @ np.outer(dense(b), [1, 2]) + np.outer([3, 4], dense(a)) @ b,
     "a list": lambda a, b: a[picked(a)],
     "slices": lambda a, b: a[1:] + b[:-1],
     "a change by a mask": lambda a, b: changed(a, b > 0, 7.0) + changed(a, b < 0, b[b < 0]),

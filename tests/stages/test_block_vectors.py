@@ -77,3 +77,13 @@ def test_an_interrupted_run_returns_its_best_iterate(made_whole, goals, folder):
     with pytest.raises(alfire.NotConverged, match="interrupted by SIGTERM") as caught:
         alfire.solve(rod(goals=goals), callback=Signalling(), checkpoint=folder)
     assert caught.value.solution.cause == "interrupted"
+
+
+@pytest.mark.parametrize("more", [{}, {"count": 1}], ids=["all", "count"])
+def test_nearly_equal_responses_are_deflated(made_whole, more):
+    """The rod is nearly insulated. It loses 1 in one case and 2 in the other, which its devices must put back."""
+    cases = [alfire.Case("mild", {"source": -1.0}), alfire.Case("cold", {"source": -2.0})]
+    heaters, walls = [Device(at=[x], lower=0, upper=9) for x in (0.25, 0.75)], [alfire.Robin("all", 1e-6)]
+    stated = {"devices": heaters, "cases": cases, "per_case": True, "state_bounds": (0.0, None)}
+    solution = alfire.solve(Problem(UnitIntervalMesh(20), beta=1.0, bcs=walls, **stated | more))
+    assert np.sum([device.schedule for device in solution.devices], axis=0) == pytest.approx([1, 2], rel=1e-5)
