@@ -93,7 +93,7 @@ def write(
         solution: the Solution to store.
         extra: restart data that can be serialised as JSON.
         arrays: restart data with one value per local vertex, by name.
-        supersedes: whether the checkpoint replaces an earlier run's results, as in `staged`.
+        supersedes: whether the checkpoint replaces an earlier run's results, as in `atomic_write`.
         tables: arrays on rank 0, which are stored unchanged in the group "/alfire".
     """
     mesh = solution.mesh

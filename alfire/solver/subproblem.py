@@ -413,7 +413,7 @@ class Subproblem:
         return dx, np.negative(dz, out=dz)
 
     def _apply_compliance(self, z_residual: Array | float) -> Array:
-        """Return the inverse curvature of `z` times `bound_residual`, with the border held."""
+        """Return the inverse curvature of `z` times `z_residual`, with the border held."""
         result = self.compliance * z_residual
         for cones in self.cones.values():
             cones.solve(np.broadcast_to(z_residual, self.size), result)
