@@ -17,7 +17,7 @@ class Bands(Term):
     goal), followed by the midpoint of each group's band.
 
     Attributes:
-        groups: the group index of each local row.
+        groups: the group index of each local row. A group is a set of rows that share one band.
         most: the spread allowed in each group, the same on every rank.
     """
 

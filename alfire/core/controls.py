@@ -1,6 +1,7 @@
 """Discrete controls: their load on the state equation, their bounds and their cost.
 
-The amount of a control entry is its quadrature weight times `u`. The operator `B` maps amounts to the load vector.
+The amount of an entry of the control `u` is its quadrature weight times its value. The operator `B` maps amounts to the
+load vector, and `p` is the adjoint.
 """
 
 from abc import ABC, abstractmethod

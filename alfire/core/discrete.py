@@ -49,8 +49,9 @@ class Iterate:
 class DiscreteProblem:
     """Minimise `sum(observed (y - target)^2) / 2 + goals + control cost`, subject to the state equation and the limits.
 
-    The tracking term and the state bounds act on each vertex separately, as in Karl and Pörner's paper. Arrays hold
-    this rank's entries, and the methods that evaluate terms or reduce to a number are collective.
+    The first sum is the tracking term. It and the state bounds act on each vertex separately, as in Karl and Pörner's
+    paper (arXiv 1707.08460). Arrays hold this rank's entries, and the methods that evaluate terms or reduce to a number
+    are collective.
 
     Attributes:
         equation: the state equation `A(y) = load(u)`.
@@ -211,7 +212,7 @@ class DiscreteProblem:
         return joined([term.project_duals(q, duals[part]) for term, q, part in zip(self.terms, values, self.parts)])
 
     def constraint_gradients(self, duals: Array) -> ConstraintGradients:
-        """Return `C^T duals`, `E^T duals` and `F^T duals`, summed over all terms."""
+        """Return `C^T duals`, `E^T duals` and `F^T duals` (see `rows.py`), summed over all terms."""
         gradients = ConstraintGradients(vectors.zeros_like(self.observed))
         for term, part in zip(self.terms, self.parts):
             term.rows.add_gradients(gradients, duals[part])

@@ -118,6 +118,7 @@ class Deviation(EpigraphTerm):
     def smooth_sides(self) -> list[Side]:
         """Write `price shares_i |v_i|` as the greatest `mass_i nu_i . v_i` with `|nu_i| <= price shares_i / mass_i`.
 
+        Here `v = q - centre`, `nu` is the rows' multiplier, and a limit's price is the dual of its bound on the sum.
         A goal's price is its cost, so it needs no epigraph variable, and for scalars the bound on `nu_i` is a box.
         """
         density = self.shares / self.mass[: len(self.shares)]
@@ -133,7 +134,7 @@ class Deviation(EpigraphTerm):
         return [Side("nu_equal", self.rows, 1, slice(None), self.centre, self.mass, (-radii, radii))]
 
     def project_duals(self, q: Array, duals: Array) -> Array:
-        """Project each of a goal's vectors onto its own ball, whose radius is the cost times its share."""
+        """Project each of a goal's vectors onto its own ball, of radius cost times share. Keep a limit's."""
         if self.is_limit:
             return duals
         radii = self.slope * self._row_shares
@@ -171,7 +172,7 @@ class Deviation(EpigraphTerm):
 
 
 def _cone_vector(term: Term, centre: Array, radii: Array, price: ConePrice | None) -> ConeVector:
-    """Return the multipliers of a term's vectors `q - centre`, whose norms are at most `radii` times the `price`."""
+    """Return the side for the vectors `q - centre`, whose multipliers have norms of at most `radii` times `price`."""
     return ConeVector(
         "nu_equal", term.rows, 1, slice(None), centre, term.mass, FREE, radii=radii, width=term.width, price=price
     )

@@ -1,5 +1,7 @@
 """Quantities as rows of an affine map, `q = C y + E a + F |a| + offset`, where `a` is the control's amounts.
 
+`y` is the state, and an amount is a control entry times its quadrature weight. `K` is the state equation's Jacobian.
+
 The linear algebra distinguishes three structures of `C`: selection rows, sparse rows and dense rows. Only dense rows
 have `E` and `F`. Each rank owns some rows, and the rows of a vector quantity are stored component by component.
 """
@@ -51,7 +53,7 @@ class Rows(ABC):
     Attributes:
         size: the number of local rows.
         offset: the constant part of each local row.
-        is_dense: whether each row couples many vertices, so that the rows border the linear system.
+        is_dense: whether each row couples many vertices, so that the rows enter through a Schur complement.
         linear: whether `C` and `offset` are independent of the state.
         on_control: the entry of `E`, if that is the same for every control. Else 0.
         on_effort: the smallest positive entry of `F`, or 0. Raising the duals of all rows by 1 raises the price of each
@@ -198,7 +200,7 @@ class LinearisedRows(Rows):
 
 
 class SparseRows(LinearisedRows):
-    """Rows that each couple the vertices of one cell, so that `C^T W C` has the sparsity pattern of `K`."""
+    """Rows that each couple the vertices of one cell, so that `C^T weights C` has the sparsity pattern of `K`."""
 
     def _prepare(self) -> None:
         matrix = from_rows(self.comm, self.rows, self.stencil.size)

@@ -1,7 +1,7 @@
 """The scalar inequalities, called sides, into which a goal or a limit is decomposed.
 
 A side holds at a set of points, such as the vertices of a region, and has a multiplier at each. `q` denotes the values
-of the term's local rows, and `epigraph` the term's epigraph variables.
+of the term's local rows, `C` their derivative in the state, and `epigraph` the term's epigraph variables.
 """
 
 from dataclasses import dataclass, field, fields
@@ -48,7 +48,7 @@ class Side:
 
     @property
     def is_dense(self) -> bool:
-        """Whether each inequality couples many vertices, and so borders the linear system."""
+        """Whether each inequality couples many vertices, and so enters through a Schur complement."""
         return self.rows.is_dense
 
     @property
@@ -285,7 +285,7 @@ class ConeVector(Side):
 
 @dataclass(eq=False)
 class ConePrice(Side):
-    """The multiplier of the bound `bound + epigraph_coefficient epigraph` on norms.
+    """The multiplier, called a price, of the bound `bound + epigraph_coefficient epigraph` on norms.
 
     This multiplier acts on the state only through the heads of a `ConeVector`.
 

@@ -41,7 +41,7 @@ class StateSystem(Protocol):
         """Update `K` to the Jacobian at the state `y`."""
 
     def hessian_values(self, y: Array, p: Array) -> Array | float:
-        """Return the Hessian of `-p.A(y)` in `y`, as values on the sparsity pattern of `K`."""
+        """Return the Hessian of `-p.A(y)` in `y`, for the adjoint `p`, as values on the sparsity pattern of `K`."""
 
     def solve_state(self, right: Array, guess: Array) -> Array:
         """Solve `A(y) = right` for the state, starting from `guess`."""

@@ -78,7 +78,7 @@ class Term(ABC):
 
     @abstractmethod
     def sides(self) -> list[Side]:
-        """Return the scalar inequalities into which the term decomposes."""
+        """Return the scalar inequalities into which the term decomposes (see `sides.py`)."""
 
     def smooth_sides(self) -> list[Side]:
         """Return the form that the subproblem solves: the same term, stated without a kink."""
@@ -193,7 +193,7 @@ class Interval(Term):
         return True
 
     def sides(self) -> list[Side]:
-        """Return the lower and the upper side, and an equality with a free multiplier where the bounds coincide."""
+        """Return the sides of the finite bounds, and an equality with a free multiplier where the bounds coincide."""
         if not anywhere(self.rows.comm, ~(is_open := self.lower < self.upper)):
             return two_sides(self, self.lower, self.upper, (0, 0))
         return [

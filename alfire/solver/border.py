@@ -1,7 +1,7 @@
 """Eliminates a subproblem's dense rows and columns by a Schur complement.
 
 The few unknowns that couple to many others form the border of the Newton matrix. They are the epigraph variables and
-the multipliers of dense constraints, such as means and totals.
+the multipliers of dense constraints, such as means and totals. `subproblem.py` defines the unknowns `x` and `z`.
 """
 
 import weakref
@@ -29,7 +29,7 @@ class Border:
         entries: the border's indices in `z`. Rank 0 owns them all.
         shifts: the shift of the adjoint in each direction.
         count: the number of border unknowns, on every rank.
-        free: the numbers of the border unknowns that are not held on a bound.
+        free: the numbers of the border unknowns that are not held on a bound. The next three exist only if any is.
         columns: the symmetrised Jacobian times each free direction.
         responses: each free direction, plus the step of the other unknowns that keeps their equations satisfied.
         matrix: the Schur complement.

@@ -4,6 +4,9 @@ For any adjoint `p` and any multipliers, the Lagrangian's minimum separates into
 each control and each row of a term. The gap is the sum of the distances to those minima, so no large numbers cancel.
 For a nonlinear equation the same sum is the gap of the problem linearised at the iterate, which is 0 at a stationary
 point.
+
+The state equation is `A(y) = B u`, with the Jacobian `K`, and `beta` is the coefficient of the control's L1 cost. A
+vertex is observed if the tracking term has a weight there.
 """
 
 from collections.abc import Iterator
@@ -94,7 +97,8 @@ class Certificate:
     def _dual_points(self, duals: Array) -> Iterator[DualPoint]:
         """Yield dual points with the iterate's adjoint, and with the solution of the adjoint equation.
 
-        The first is corrected only for its residual at unobserved vertices, and is skipped if there is no other.
+        The first is corrected only for its residual at unobserved vertices, and is skipped if the observed ones have no
+        residual. A point whose solve breaks down is left out.
         """
         discrete, iterate = self.discrete, self.iterate
         bound_duals, null_space = duals[discrete.parts[0]], discrete.equation.null_space
@@ -160,7 +164,8 @@ class Certificate:
     def corrected_gap(self, enough: float) -> Gap | None:
         """Return the gap among all admissible controls, with the devices' reduced costs corrected to rounding.
 
-        Returns None if that does not bring it down to `enough`, or if the controls are not devices.
+        Returns None if that does not bring it down to `enough`, if the controls are not devices or are more than
+        MAX_CORRECTED_STRENGTHS, or if a solve breaks down.
         """
         control, discrete = self.control, self.discrete
         if not (
@@ -228,7 +233,7 @@ class Certificate:
         return vectors.where(off_bound, switching_function, 0.0), gradients
 
     def _feasible_variants(self, dual: DualPoint) -> Iterator[DualPoint]:
-        """Yield `dual`, and variants of it whose switching function is within `beta`.
+        """Yield `dual` and, if its switching function exceeds `beta`, variants of it in which that is within `beta`.
 
         Where the switching function exceeds `beta` and the control's bound is far away, the dual bound is very weak.
         The variants scale the dual point, clip its adjoint, or raise the multiplier of a limit on the effort.

@@ -6,6 +6,9 @@ points has the heads in its first row, and a column for each place. The algebra 
     x o y = (x . y, x_0 y_1 + y_0 x_1),    eigenvalues x_0 +- |x_1|,    det x = x_0^2 - |x_1|^2,    J x = (x_0, -x_1),
 
 with the identity `e = (1, 0)`. The central path is `s o u = barrier e`, for the multipliers `s` and their duals `u`.
+
+`z` holds the subproblem's unknowns other than the state and the adjoint (see `subproblem.py`). A `slope` is a residual
+for each entry of `z`, as from `Subproblem.bound_residual`.
 """
 
 from dataclasses import dataclass

@@ -21,7 +21,7 @@ class Smooth(Protocol):
     """The subproblem's objective without the control cost and the Tikhonov term, as a function of the control."""
 
     def penalise(self, rho: float, mu: Array) -> None:
-        """Set the penalty parameter and the multiplier estimate of the augmented Lagrange term."""
+        """Set the penalty parameter `rho` and the multiplier estimate `mu` of the augmented Lagrange term."""
 
     def value(self, u: Array) -> float:
         """Return the value at the control `u`."""

@@ -1,4 +1,8 @@
-"""Solves one subproblem by the active-set Newton method, globalised by interior-point or proximal gradient steps."""
+"""Solves one subproblem by the active-set Newton method, globalised by interior-point or proximal gradient steps.
+
+`subproblem.py` states the subproblem. "The barrier" is the interior iteration's barrier parameter, and "cones" are the
+second-order cones of `cones.py`.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -141,7 +145,7 @@ class InnerSolver:
         """Continue the interior iteration until Newton's method converges from its iterate, and return the solution.
 
         Where the optimum is far from unique, Newton's active sets never settle. So once Newton's method has failed, a
-        certified answer is accepted instead. With cones it gives up at once, so there is no other way to an answer.
+        certified answer is accepted instead. With cones Newton's method gives up at once, so there is no other way.
 
         Args:
             target_barrier: called before each step. Returns the barrier parameter at which to try Newton's method.
@@ -151,7 +155,7 @@ class InnerSolver:
 
         Raises:
             Breakdown: if the limit on interior steps or on Newton attempts is reached.
-            Disproved: if an iterate proves the problem infeasible.
+            ProvedInfeasible: if an iterate proves the problem infeasible.
         """
         interior = self.interior = self.interior or Interior(self.subproblem)
         ceiling, attempts, self.failed = np.inf, 0, self.failed or rescue

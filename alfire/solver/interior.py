@@ -1,4 +1,8 @@
-"""A primal-dual interior-point iteration on a subproblem: Mehrotra's, with Gondzio's centrality correctors."""
+"""A primal-dual interior-point iteration on a subproblem: Mehrotra's, with Gondzio's centrality correctors.
+
+`subproblem.py` defines the unknowns `x` and `z`, and their equations. A `residual` is that of the adjoint and the state
+equation, and a `slope` is one for the entries of `z`. "The barrier" is the barrier parameter.
+"""
 
 from ctypes import c_double
 from dataclasses import replace
@@ -148,7 +152,7 @@ class Interior:
 
     @PETSc.Log.EventDecorator("alfire interior")
     def step(self) -> None:
-        """Take one predictor-corrector step."""
+        """Take one predictor-corrector step, or repeat a warm start with a larger barrier if its step is blocked."""
         sub, products, barrier = self.sub, self.slack * self.dual, self.barrier
         self._condense(self.z)
         step = Direction(len(products), self.cones)
@@ -249,7 +253,8 @@ class Interior:
 
         Eliminating a stiff row puts a huge term on the condensed system's right-hand side, so a solve that is accurate
         beside that term may leave the adjoint equation far from met. Iterative refinement on the equations themselves
-        mends that. The paper's problem has only rows at single vertices, whose terms the diagonal scaling takes out.
+        mends that. It is skipped if the matrix was shifted for convexity, and if there are no `other_terms`: the state
+        bounds have only rows at single vertices, whose terms the diagonal scaling takes out.
         """
         sub = self.sub
         dx, dz = sub.step(residual, slope, LINEAR_TOLERANCE)

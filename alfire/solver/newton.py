@@ -93,7 +93,7 @@ class Newton:
 
     @PETSc.Log.EventDecorator("alfire newton")
     def solve(self, start: Iterate, *, damped: bool = False, step_tolerance: float = 0) -> Iterate | None:
-        """Return the subproblem's solution, or None if it has cones or the iteration does not converge. Collective.
+        """Return the subproblem's solution, or None if it has second-order cones or Newton's method fails. Collective.
 
         Args:
             start: the first iterate.

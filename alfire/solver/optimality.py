@@ -1,4 +1,8 @@
-"""Measures how far an iterate is from the first-order optimality conditions of the original problem."""
+"""Measures how far an iterate is from the first-order optimality conditions of the original problem.
+
+"The paper" is Karl and Pörner's (arXiv 1707.08460). `y`, `p`, `u` and `nu` are the fields of an `Iterate`, and `beta`
+is the coefficient of the control's L1 cost.
+"""
 
 from dataclasses import dataclass
 
@@ -17,7 +21,7 @@ class Residuals:
     Attributes:
         stationarity: the L2 norm of the projected gradient.
         violation: the largest constraint violation.
-        complementarity: `|(nu, y - psi)|`, summed with its analogues for the other terms.
+        complementarity: `|(nu, y - psi)|` for the state bound `psi`, summed with its analogues for the other terms.
     """
 
     stationarity: float

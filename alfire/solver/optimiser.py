@@ -68,7 +68,8 @@ class Optimiser:
     """One solve. Optionally choose a start, by `restore`, `warm_start` or the like, and then call `optimise`.
 
     A monitor may call the read-only methods, such as `verdict`, `latest` and `state`, during the solve. Iterates are
-    nondimensional. The arguments `alpha`, `rho` and `distance` are in the user's units.
+    nondimensional. The arguments `alpha` (the outer loop's Tikhonov parameter), `rho` (its penalty parameter) and
+    `distance` are in the user's units.
 
     Attributes:
         discrete: the problem in the current scaling.
@@ -176,7 +177,7 @@ class Optimiser:
 
     @property
     def has_extra_unknowns(self) -> bool:
-        """Whether its `state` has epigraph variables, or multipliers of curved constraints."""
+        """Whether its `state` has epigraph variables, or multipliers of constraints on norms."""
         subproblem = self._loop.inner.subproblem
         return bool(subproblem.with_epigraph or subproblem.curved)
 

@@ -1,4 +1,8 @@
-"""The outer loop: Karl and Pörner's joint Tikhonov and augmented Lagrange iteration."""
+"""The outer loop: Karl and Pörner's joint Tikhonov and augmented Lagrange iteration.
+
+Each step solves a subproblem (see `subproblem.py`) with a Tikhonov parameter `alpha_k`, a penalty parameter `rho` and a
+multiplier estimate `mu`. A schedule, from `schedules/`, chooses these.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -85,7 +89,7 @@ class OuterLoop:
         self.best_verdict: Verdict | None = None  # the verdict on `best`, if it has been computed
 
     def run(self) -> Termination | None:
-        """Iterate to the end. Return None on convergence, and otherwise the reason for stopping."""
+        """Iterate to the end. Return None if an iterate is stationary, and otherwise the reason for stopping."""
         try:
             try:
                 with monitored_by(self.check_signals):
@@ -130,7 +134,7 @@ class OuterLoop:
     def verdict(self) -> Verdict:
         """Return the verdict on the best subproblem solution.
 
-        If there is none yet, judge the interior iterate, with the state and adjoint that belong to its control.
+        If there is none yet, judge the interior iterate or else `best`, with the state and adjoint of its control.
         """
         if self.best_verdict is None and self.best_residual < np.inf:
             self.best_verdict = judge(self.discrete, self.best, self.settings)

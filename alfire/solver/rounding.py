@@ -38,7 +38,7 @@ class Rounding:
         self.nearest: Verdict | None = None
 
     def answer(self, interior: Interior) -> Iterate | None:
-        """Return a proven rounding of `interior`, or None if the iteration should go deeper.
+        """Return a rounding of `interior` that passes the checks, or None if the iteration should lower its barrier.
 
         A nonlinear equation has no certificate, so it is left to Newton's method unless there are cones.
         """
@@ -63,7 +63,8 @@ class Rounding:
     def _sparsest(self, rounded: partial[Iterate], plain: Iterate) -> Iterate | None:
         """Return the most aggressive rounding that passes the checks, or None if it keeps too many tiny controls.
 
-        `plain` is the fallback: the result of `rounded(1.0)`, which has passed.
+        That deferral happens at most MAX_DEFERRALS times. `plain` is the fallback: the result of `rounded(1.0)`, which
+        has passed.
         """
         self.best = plain
         most_aggressive = rounded(ROUNDING_FACTORS[0])

@@ -9,9 +9,13 @@ the lumped mass `m`, the residuals for a control field under an upper state boun
     v:     m ((alpha + alpha_k) v + p + beta), and the same with w and -p
     nu:    m ((nu - mu) / rho - (y - psi))
 
-`Subproblem.residual` gives the first two, and `Subproblem.bound_residual` the others without the factor `m`. Most
-entries of `z` couple only to `x`, and are eliminated one by one. The rest enter through the Schur complement in
-`border.py`.
+Here `y_d` is the target, `f` the source, `K` the Jacobian of the state operator `A`, and `nu` the bound's multiplier.
+`alpha` and `beta` are the coefficients of the control's L2 and L1 costs. The outer loop sets the Tikhonov parameter
+`alpha_k`, the penalty parameter `rho` and the multiplier estimate `mu`.
+
+`Subproblem.residual` gives the first two rows, and `Subproblem.bound_residual` the others without the factor `m`. Most
+entries of `z` couple only to `x`, and are eliminated one by one. The rest, called the border, enter through the
+Schur complement in `border.py`.
 """
 
 from dataclasses import dataclass
@@ -311,10 +315,10 @@ class Subproblem:
     def interior_curvature(self, z: Array) -> Array:
         """Return `curvature`, modified for an interior step from `z`. This changes the step, but not the solution.
 
-        A row `C_i` with the stiffness `k` adds `k C_i^T C_i` to `H`, with a rounding error of `eps k |C_i|^2`. That
-        error acts as a spurious reaction term, and the gradient in a tiny cell has a huge `|C_i|`. So the curvature of
-        such a row's multiplier is raised, which amounts to a proximal term. An epigraph variable's curvature is taken
-        relative to its size, or a large one would move too slowly.
+        A row `C_i` with the stiffness `k` adds `k C_i^T C_i` to the Hessian, with a rounding error of `eps k |C_i|^2`.
+        That error acts as a spurious reaction term, and the gradient in a tiny cell has a huge `|C_i|`. So the
+        curvature of such a row's multiplier is raised, which amounts to a proximal term. An epigraph variable's
+        curvature is taken relative to its size, or a large one would move too slowly.
         """
         result = self.curvature()
         result[self.epigraphs] /= np.maximum(z[self.epigraphs] ** 2, 1.0)
@@ -376,6 +380,8 @@ class Subproblem:
 
             [ W + H   -K^T ] [dy]
             [  -K     -D   ] [dp]
+
+        `linalg/condensed.py` defines these blocks.
 
         `compliance` is 1 over the curvature of each entry of `z`, or 0 for an entry that is held fixed. It is modified
         and kept. The multipliers in cones have a matrix instead, which `Cones.factorise` must have prepared.

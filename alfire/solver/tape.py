@@ -26,7 +26,7 @@ NO_BOUND = 1e100  # stands for an infinite state bound in the forms
 class Taped:
     """The tracking term plus the augmented Lagrange term, as a function of the control that pyadjoint differentiates.
 
-    This implements the protocol `Smooth`. Arguments and results are nondimensional.
+    This implements the protocol `Smooth` of `gradient.py`. Arguments and results are nondimensional.
     """
 
     def __init__(self, formulation: Formulation) -> None:
@@ -89,7 +89,7 @@ class Taped:
                     pyadjoint.pause_annotation()
 
     def penalise(self, rho: float, mu: Array) -> None:
-        """Switch the augmented Lagrange term on, with these parameters."""
+        """Switch the augmented Lagrange term on, with the penalty parameter `rho` and the multiplier estimate `mu`."""
         self.mu.dat.data_wo[self.data.free] = mu * self.scaling.multiplier
         self.rho.assign(rho * self.scaling.rho)
         self.weight.dat.data_wo[:] = self.density

@@ -2,6 +2,8 @@
 
 Each check compares two quantities of the same dimension, so the solver's scaling cancels. A schedule may continue after
 the verdict is "converged", but it cannot influence the verdict.
+
+"The paper" is Karl and Pörner's. Its schedule is in `schedules/paper.py`, and its stopping test in `optimality.py`.
 """
 
 from dataclasses import dataclass, replace

@@ -160,10 +160,10 @@ class QuadraticProgram:
         return None
 
     def careful_optimum(self, violation: float) -> Point | None:
-        """Return the optimum by the slower, more robust solvers, or None. The limits are relaxed by `violation give`.
+        """Return the optimum by the slower, more robust solvers, or None.
 
-        A linear program first goes to HiGHS's simplex method, whose vertex has exact zeros. Any program then goes to
-        Clarabel.
+        The solvers get the limits relaxed by `violation` times `tolerance_factors`. A linear program first goes to
+        HiGHS's simplex method, whose vertex has exact zeros. Any program then goes to Clarabel.
         """
         relaxed = replace(self, limits=self.limits + np.outer([-1, 1], violation * self.tolerance_factors))
         candidates = chain([] if self.H.any() else relaxed._simplex_optima(), relaxed._interior_optima())

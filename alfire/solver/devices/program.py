@@ -1,6 +1,7 @@
 """The optimal control problem reduced to the devices' amounts: a small dense quadratic program.
 
-The state is eliminated through the devices' responses, and the limits enter by constraint generation.
+An amount is a control entry times its quadrature weight. The state is eliminated through the devices' responses, and
+the limits enter by constraint generation. The multipliers of the generated rows are called prices.
 """
 
 from collections import deque
@@ -34,8 +35,8 @@ WELL_SCALED = 1e3
 # If no solver reaches the gap, a solution within this many times the gap is accepted. Its bound is lower by as much,
 # which still rules out most subsets, and the verdict checks the final design independently.
 GAP_RELAXATION = 1e3
-# A design is solved for again if its gap or tolerance falls below this fraction of the one that was used, since it
-# could then fail the verdict.
+# A design (the optimum of a subset of devices) is solved for again if its gap or tolerance falls below this fraction
+# of the one that was used, since it could then fail the verdict.
 MUCH_TIGHTER = 0.5
 # A negligible fraction of the tolerance and of the gap. An unknown is moved onto a bound if that changes less.
 NEGLIGIBLE = 1e-3
@@ -207,7 +208,8 @@ class DeviceProgram:
         """Solve the program over all devices by constraint generation. Collective.
 
         Returns:
-            The optimum, or the control with the least violation if the limits conflict. None if every solver fails.
+            The optimum, or the control with the least violation if the limits conflict. None if every solver fails,
+                or if MOST_ROUNDS rounds do not suffice.
         """
         # If no change is demanded the allowed gap is 0, and only the baseline itself is free of rounding error.
         if self.discrete.demanded_change == 0:

@@ -2,7 +2,7 @@
 
 A general mixed-integer solver needs finite bounds, and its relaxation is as weak as this one. Under a cardinality
 constraint this search is fast because it enumerates the last few devices of a subset, and bounds all those completions
-at once.
+at once. Prices are the multipliers of the program's rows.
 """
 
 from collections.abc import Callable

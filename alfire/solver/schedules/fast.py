@@ -1,4 +1,7 @@
-"""The fast schedule, which picks one of three strategies and reduces the larger of two errors at each outer step."""
+"""The fast schedule, which picks one of three strategies and reduces the larger of two errors at each outer step.
+
+`strategies.py` has the strategies, and the `Errors` due to the Tikhonov parameter `alpha_k` and to the penalty `rho`.
+"""
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.inner import InnerSolver
@@ -55,7 +58,10 @@ class Fast(Schedule):
         self.idle, self.solved = 0, False
 
     def solve(self, inner: InnerSolver, start: Iterate) -> Iterate:
-        """Solve the next subproblem by the current strategy, and fall back on the interior-point strategy."""
+        """Solve the next subproblem by the current strategy, and fall back on the interior-point strategy.
+
+        With `start="gradient"` no strategy is used, and the inner solver works as under any other schedule.
+        """
         if self.settings.start == "gradient":
             return super().solve(inner, start)
         iterate = None

@@ -1,4 +1,8 @@
-"""The schedule of Karl and Pörner's Algorithm 2, with its intermediate steps."""
+"""The schedule of Karl and Pörner's Algorithm 2, with its intermediate steps.
+
+`alpha_k` is the Tikhonov parameter, `rho` the penalty parameter, `mu` the multiplier estimate, and `nu` the iterate's
+multiplier. `PaperParameters` in `statement/settings.py` defines `tau`, `eps_i`, `omega` and `theta`.
+"""
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.optimality import Residuals

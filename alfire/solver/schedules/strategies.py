@@ -1,4 +1,7 @@
-"""The fast schedule's three strategies for reaching a small Tikhonov parameter `alpha_k`."""
+"""The fast schedule's three strategies for reaching a small Tikhonov parameter `alpha_k`.
+
+`rho` is the penalty parameter and `mu` the multiplier estimate; `solver/subproblem.py` has the equations.
+"""
 
 from dataclasses import dataclass
 
@@ -264,7 +267,7 @@ class InteriorStrategy:
         return self.proven
 
     def _check_scaling(self, interior: Interior, iterate: Iterate) -> None:
-        """Raise Misscaled if rescaling is allowed, and a nearly optimal iterate shows that the scaling is poor."""
+        """Raise `Misscaled` if rescaling is allowed, and a nearly optimal iterate shows that the scaling is poor."""
         if self.schedule.may_rescale and interior.nearly_feasible:
             objective = objective_size(self.discrete, iterate)
             shows_scales = interior.barrier <= self.SCALING_BARRIER * max(objective, self.MIN_SCALING_OBJECTIVE)

@@ -1,4 +1,7 @@
-"""Constraint generation for the devices' program: cutting planes from the inequalities that an iterate violates."""
+"""Constraint generation for the devices' program: cutting planes from the inequalities that an iterate violates.
+
+A side is a family of a term's scalar inequalities, one at each of its points (see `core/sides.py`).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -71,13 +74,16 @@ class Cuts:
         self.known = {side: vectors.zeros_like(side.mass, bool) for _, side in self.sides}
 
     def add(self, rows: Array, limits: Array, give: Array | float = 1.0, efforts: Array | float = 0.0) -> None:
-        """Append constraints, which must be the same on every rank. `limits` has the shape (2, rows)."""
+        """Append constraints, which must be the same on every rank. `limits` has the shape (2, rows).
+
+        `give` is the new rows' `tolerance_factors`.
+        """
         self.rows, self.limits = np.vstack([self.rows, rows]), np.hstack([self.limits, limits])
         self.efforts = np.vstack([self.efforts, np.broadcast_to(efforts, rows.shape)])
         self.tolerance_factors = np.append(self.tolerance_factors, np.broadcast_to(give, len(rows)))
 
     def begin(self) -> None:
-        """Add the first rows: a dense one for each dense side, and the worst ones that bound each epigraph variable.
+        """Add the first rows: the worst one of each dense side, and the worst ones that bound each epigraph variable.
 
         Without the latter, the program would be unbounded below.
         """
