@@ -1,4 +1,4 @@
-"""A low-rank basis for the states of a trajectory, stored in mixed precision."""
+"""A low-rank basis for a trajectory (the states of all stages), stored in mixed precision."""
 
 import numpy as np
 

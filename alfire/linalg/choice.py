@@ -28,7 +28,7 @@ def backends(
     Args:
         stencil: the matrices of the system.
         dimension: the dimension of the mesh.
-        levels: the prolongations of the mesh hierarchy, finest first and possibly none. None disables multigrid.
+        levels: the prolongations of the mesh hierarchy, finest first; the list may be empty. None disables multigrid.
         prefix: the PETSc options prefix.
         falls_back: whether the direct solvers follow multigrid, in case it stalls.
     """

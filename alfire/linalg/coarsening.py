@@ -44,7 +44,10 @@ def levels(stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> lis
 
 
 def _aggregate(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
-    """Return the prolongations of PETSc's smoothed aggregation (GAMG) for `matrix`, finest first."""
+    """Return the prolongations of PETSc's smoothed aggregation (GAMG) for `matrix`, finest first.
+
+    There are none if the matrix has at most `COARSEST` rows.
+    """
     if matrix.getSize()[0] <= COARSEST:
         return []
     options = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": COARSEST, "pc_gamg_threshold": 0.0}

@@ -6,6 +6,9 @@
 `K` is the Jacobian of the state equation. `W` and `D` are diagonal, and come from eliminating the multipliers and the
 control. `H` comes from a nonlinear equation or from sparse constraint rows. Under SUPG the control's load is `T u`, and
 `D` stands for `T D T^T`.
+
+`dy` and `dp` are the steps of the state and of the adjoint. Arrays of shape (2, n) have a row for each, on this rank's
+n vertices. The *model* is the quadratic model of the problem, whose optimality conditions the system states.
 """
 
 import weakref
@@ -40,7 +43,7 @@ class Backend(Protocol):
 
     name: str
     iterations: int  # the limit on FGMRES iterations; 0 if the back end is applied directly
-    correctors: int  # the number of Gondzio correctors, one solve each, that are worth trying to save a system
+    correctors: int  # the number of Gondzio correctors, one solve each, that are worth trying per `prepare`
 
     def prepare(self, W: Array, D: Array) -> None:
         """Set up for the diagonals `W` and `D` and the current matrices. Raise Breakdown on failure."""
@@ -109,9 +112,9 @@ class Condensed:
 
     @PETSc.Log.EventDecorator("alfire factorise")
     def update(self, W: Array, D: Array) -> None:
-        """Set the diagonals and prepare the back end. If `H` makes the model nonconvex, raise `W` until it is convex.
+        """Set the diagonals and prepare the back end. For a nonlinear equation, raise `W` until the model is convex.
 
-        A back end without inertia gets a `W` for which each row sum of `W + H` is nonnegative.
+        A back end without inertia then gets a `W` for which each row sum of `W + H` is nonnegative.
         """
         if self.pinned_nodes is not None:
             W, D = W + SLACK * self.pinned_nodes, D + SLACK * self.pinned_nodes

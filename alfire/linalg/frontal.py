@@ -1,4 +1,7 @@
-"""A multifrontal factorisation with a fixed pivot block for each vertex, so one symbolic analysis fits all values."""
+"""A multifrontal factorisation with a fixed pivot block for each vertex, so one symbolic analysis fits all values.
+
+`fronts.py` does that analysis, and defines a front's border and update, the joints, and a rank's partners and leader.
+"""
 
 from itertools import pairwise
 
@@ -21,7 +24,7 @@ FLOPS_PER_BATCH = 2e10  # flops between two calls of the monitor: about a second
 class Factors:
     """The distributed factorisation `L B L^T`, with `L` unit lower triangular and `B` block diagonal.
 
-    With `fields` = 1 the matrix is a symmetric `K`. With `fields` = `stencil.fields` it is the condensed system.
+    `fields` is the number of unknowns per vertex: 1 for a symmetric `K`, or `stencil.fields` for the condensed system.
     """
 
     def __init__(self, stencil: Stencil, fields: int) -> None:

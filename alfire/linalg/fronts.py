@@ -1,9 +1,9 @@
 """The symbolic analysis of the multifrontal factorisation: which rank eliminates which vertices, and the fill.
 
-Of two adjacent vertices on different ranks, one is an interface vertex, or *joint*: the one in the higher tier (see
-`Stencil`), or else the one on the higher rank. Each rank eliminates its other vertices by nested dissection. Then the
-ranks merge into groups of 2, 4, 8, ... in successive *rounds*, and the lowest rank of a group, its *leader*, eliminates
-the joints between the group's halves.
+Of two adjacent vertices on different ranks, one is an interface vertex, or *joint*: the one with the greater entry
+in `Stencil.tiers`, or else the one on the higher rank. Each rank eliminates its other vertices by nested dissection.
+Then the ranks merge into groups of 2, 4, 8, ... in successive *rounds*, and the lowest rank of a group, its *leader*,
+eliminates the joints between the group's halves.
 """
 
 import numpy as np
@@ -21,7 +21,8 @@ class Fronts:
     """One rank's fronts, children before parents. Construction is collective.
 
     A *node* is a vertex in the elimination order: first this rank's interior vertices, then the joints of all ranks. A
-    front eliminates a range of nodes, and leaves its *update*, the Schur complement, on its *border*.
+    front eliminates a range of nodes, and leaves its *update*, the Schur complement, on its *border*: the later nodes
+    that are adjacent to it or to one of its descendants.
 
     Attributes:
         inner, nodes: the number of interior vertices, and of all nodes.
@@ -168,8 +169,7 @@ class FactorisationSize:
 def _borders(tree: Tree, row: Array, column: Array, nodes: int) -> tuple[Array, Array]:
     """Return the borders of the tree's fronts, and of one more front above the root, as CSR offsets and nodes.
 
-    A border consists of the later nodes that are adjacent to the front or to one of its descendants. `row` and `column`
-    give the two nodes of each matrix entry.
+    `row` and `column` give the two nodes of each matrix entry, and `nodes` is the number of all nodes.
     """
     count = len(tree.end) + 1
     end, depth, parent = np.append(tree.end, tree.end[-1]), np.append(tree.depth, -1), tree.parent % count

@@ -24,8 +24,8 @@ STIFFENING = 1e-3
 class LevelTransfer:
     """The transfer operators between one level and the next coarser one.
 
-    The first fine unknowns are pieces, and the rest were carried from finer levels. The coarse unknowns are, in this
-    order, the coarse pieces, the hard fine pieces, and the carried unknowns.
+    The first fine unknowns are pieces, and the rest were carried from finer levels. On the mesh, each vertex counts as
+    a piece. The coarse unknowns are, in this order, the coarse pieces, the hard fine pieces, and the carried unknowns.
 
     Args:
         level: the standard coarse space whose basis functions are split.

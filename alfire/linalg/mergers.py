@@ -64,8 +64,8 @@ class Merger:
     def finish(self, front: Array | None = None, inverses: Array | None = None) -> None:
         """Complete the elimination of a front whose pivot block is factorised as `L B L^T`. Collective on the group.
 
-        With `Y = F21 L^-T`, the leader's front gets `Y B^-1` in place of `F21`, and `F22 - Y B^-1 Y^T` in place of
-        `F22`.
+        `F21` and `F22` are the border's rows of the front, in the pivots' columns and in its own. With `Y = F21 L^-T`,
+        the leader's front gets `Y B^-1` in place of `F21`, and `F22 - Y B^-1 Y^T` in place of `F22`.
 
         Args:
             front: the dense front `F` on the leader, and None on the other ranks.

@@ -1,4 +1,7 @@
-"""A V-cycle for the condensed system. Coarse levels have Galerkin products of `K` and `H`, and lumped `W` and `D`."""
+"""A V-cycle for the condensed system. Coarse levels have Galerkin products of `K` and `H`, and lumped `W` and `D`.
+
+`hardness.py` defines hard and carried vertices, and a vertex's kind.
+"""
 
 import numpy as np
 from firedrake.petsc import PETSc

@@ -17,7 +17,7 @@ OPTIONS = {
     "mat_mumps_icntl_13": "1",  # makes the inertia exact in parallel
     "mat_mumps_icntl_14": "100",  # percentage of extra workspace, for delayed pivots
 }
-# MUMPS needs about this multiple of the memory of `frontal`, including its workspace for delayed pivots.
+# MUMPS needs about this multiple of the memory of `Frontal`, including its workspace for delayed pivots.
 MEMORY_FACTOR = 2.0
 
 

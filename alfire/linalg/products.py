@@ -1,4 +1,7 @@
-"""Computes `C^T W C` on a stencil's sparsity pattern, for a fixed `C` and changing block diagonal `W`."""
+"""Computes `C^T W C` on a stencil's sparsity pattern, for a fixed `C` and changing block diagonal `W`.
+
+`C` maps the state to a term's rows, and `W` weights those rows. It is not the `W` of the condensed system.
+"""
 
 import numpy as np
 import scipy.sparse as sp

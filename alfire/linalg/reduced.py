@@ -73,7 +73,10 @@ class Reduced:
         self.factors = scipy.linalg.lu_factor(matrix)
 
     def _convexifying_shift(self) -> float:
-        """Return twice the least shift of `A` that makes a nonlinear equation's model convex in the free devices."""
+        """Return twice the least shift of `A` that makes a nonlinear equation's model convex, or 0 if it is convex.
+
+        Devices with `D = 0` are fixed, and are left out.
+        """
         padded_D = np.pad(self.D, (0, len(self.A) - len(self.D)), constant_values=np.inf)
         free = padded_D > 0
         model = self.A[np.ix_(free, free)] + np.diag(np.minimum(1 / padded_D[free], np.abs(self.A).max()))

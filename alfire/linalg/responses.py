@@ -35,7 +35,7 @@ class Responses:
 
     `Z` may have extra columns. A pure Neumann component adds its constant. In a nearly insulated body or part, the
     responses are nearly parallel, and their inner products would lose the differences to rounding. Their common
-    direction is then subtracted from them, and becomes an extra column.
+    direction is then subtracted from them, and becomes an extra column. That is called *deflation*.
 
     Args:
         stencil: the matrices `K` and `H`.
@@ -66,11 +66,11 @@ class Responses:
         self.null_space, self.comm, self.count = null_space, stencil.comm, loads.shape[1]
 
     def load(self, amounts: Array) -> Array:
-        """Return the load `B amounts`."""
+        """Return the load `B amounts`, where `amounts` has each device's strength."""
         return self.devices @ amounts
 
     def switching(self, p: Array) -> Array:
-        """Return the switching function `B^T p`, on every rank."""
+        """Return the switching function `B^T p` of the adjoint `p`, on every rank."""
         return self.comm.allreduce(self.devices.T @ vectors.dense(p))
 
     @property

@@ -146,7 +146,7 @@ class Stencil:
         constant: whether `K` changes only by scaling, as for a linear equation.
         curved: whether there is a Hessian term `H` from sparse constraint rows. A nonlinear equation always has one.
         tiers: on a coarse multigrid level, 1 plus the index of the level from which each vertex was carried, and 0 for
-            a vertex that was not carried.
+            a vertex that was not carried (see `hardness.py`).
         supg_term: under SUPG, the local rows of `T` and `T^T`. `T` maps the control to its stabilised load.
 
     Attributes:
@@ -237,9 +237,9 @@ class Stencil:
     def correct_sums(self, sums: Array) -> None:
         """Make products with `K` and `K^T` act as if `K` had exactly these row sums.
 
-        The rounding error of a diagonal entry acts as a biased reaction term of size `eps / h^2`. With a million cells
-        along a line, that term moves a control's switching points. The correction is too small to be represented in the
-        matrix entries.
+        The rounding error of a diagonal entry acts as a biased reaction term of size `eps / h^2`, for the machine
+        precision `eps` and the cell size `h`. With a million cells along a line, that term moves a control's switching
+        points. The correction is too small to be represented in the matrix entries.
         """
         products = {name: Map(self.matrices[name].mult, self.matrices[name]) for name in ("K", "KT")}
         correction = sums - products["K"](np.ones(self.size))

@@ -51,7 +51,7 @@ class StateSolver:
             self.current = None
 
     def approximate(self, rhs: Array, *, transpose: bool = False) -> Array:
-        """Return an approximate solution: one cycle under multigrid, and otherwise the result of `solve`."""
+        """Return an approximate solution: one cycle if multigrid is already set up, and otherwise `solve`'s."""
         if not isinstance(self.current, _Krylov) or self.current.options is LU:
             return self.solve(rhs, transpose=transpose)
         return self.current.cycle(rhs, transpose)

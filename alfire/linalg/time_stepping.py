@@ -4,8 +4,8 @@ Each stage depends only on earlier ones, except for the wrap-around of a periodi
 
     weights[s] ((K_s + lead_s M_s) y_s + M_s (lags y)_s),
 
-where `M_s` is the capacity matrix, and `lead_s y_s + (lags y)_s` is the discrete time derivative. Arrays hold a rank's
-local entries of one stage after the other.
+where `y_s` is the stage's state, `K_s` the matrix of the steady terms, `M_s` the capacity matrix, and
+`lead_s y_s + (lags y)_s` the discrete time derivative. Arrays hold a rank's local entries of one stage after the other.
 """
 
 from collections import defaultdict
@@ -159,8 +159,8 @@ class TimeStepper:
         """Return the wrap-around that a sweep reproduces, by the generalised conjugate residual method.
 
         `residual` is the result of a sweep from a wrap-around of 0. For a mode that decays by `exp(-z)` in a period,
-        the inverse of the operator is `1 / (1 - exp(-z))`, or about `1 + 1/z`. Hence the preconditioner is `I + K^-1 M
-        / period`.
+        the inverse of the operator is `1 / (1 - exp(-z))`, or about `1 + 1/z`. Hence the preconditioner is
+        `I + K^-1 M / period`.
 
         Raises:
             Breakdown: the iteration has not converged within `MAX_SWEEPS` sweeps.
@@ -230,7 +230,7 @@ class StackedSolver:
         return self.stack.from_stages(self.vertices, product, costly=True)
 
     def correction(self, residual: Array, *, transpose: bool = False) -> Array:
-        """Solve for a correction. A long one is stored in single precision, unless the problem is periodic."""
+        """Solve for a correction. It is stored in single precision if `stack.is_long`, unless time is periodic."""
         use_single = self.stack.is_long and self.steppers[0].steady is None
         return self.solve(residual, transpose=transpose, kind=np.float32 if use_single else float)
 

@@ -1,4 +1,4 @@
-"""Computes and compresses trajectories of the state in low-rank bases."""
+"""Computes and compresses trajectories, the states of all stages, in low-rank bases."""
 
 import numpy as np
 from mpi4py import MPI
@@ -93,7 +93,8 @@ def stepped_trajectory(stepper: TimeStepper, load: Array, amounts: Array) -> tup
 def compressed(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
     """Return a long BlockVector in a low-rank basis if its rank is small enough, and otherwise `states` unchanged.
 
-    The tolerance is relative to the largest entry, or to `size` if that is larger. Collective.
+    `Stack.is_long` says what is long. The tolerance is relative to the largest entry, or to `size` if that is larger.
+    Collective.
     """
     if not isinstance(states, BlockVector):
         return states

@@ -22,7 +22,7 @@ def unit_rule(dimension: int, rings: int) -> tuple[Array, Array]:
     """Return quadrature points in the unit ball, and weights that sum to 1.
 
     The rule is Gauss's, with `rings` nodes, along the radius, and uniform in the azimuth. In 1D it is the midpoint
-    rule.
+    rule with `2 * rings` points.
     """
     if dimension == 1:
         return np.linspace(-1, 1, 4 * rings + 1)[1::2, None], np.full(2 * rings, 0.5 / rings)
@@ -45,7 +45,10 @@ def unit_rule(dimension: int, rings: int) -> tuple[Array, Array]:
 
 
 def rule_for(dimension: int, radius: float, vertices: float) -> tuple[Array, Array]:
-    """Return points and weights that sum to 1, for a ball around 0 that covers about `vertices` mesh vertices."""
+    """Return points and weights that sum to 1, for a ball around 0 that covers about `vertices` mesh vertices.
+
+    A ball of radius or dimension 0 gets a single point.
+    """
     if not radius or not dimension:
         return np.zeros((1, dimension)), np.ones(1)
     wanted = max(LEAST_POINTS, POINTS_PER_VERTEX * vertices) / POINT_COUNT_FACTORS[dimension - 1]

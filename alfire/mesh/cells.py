@@ -19,7 +19,8 @@ BULGE = 0.25  # a curved cell may reach this fraction of its size beyond its nod
 class Cells:
     """The maps from the reference cell to this rank's cells, and their inverses.
 
-    A point's depth is its least distance from a side of the reference cell. It is negative outside the cell.
+    A point's *depth* is its least barycentric coordinate in a simplex, and in other cells its least distance from a
+    side of the reference cell. It is negative outside the cell.
 
     Args:
         linear: the scalar space of degree 1.
@@ -36,7 +37,10 @@ class Cells:
         self.locator = Locator(corners[:, pieces].reshape(-1, d + 1, d)) if len(corners) else None
 
     def find(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return for each point the cell in which it lies deepest, its reference coordinates there, and its depth."""
+        """Return for each point the cell in which it lies deepest, its reference coordinates there, and its depth.
+
+        On a rank without cells, every depth is -inf.
+        """
         if self.locator is None or not len(points):
             return np.zeros(len(points), int), np.zeros_like(points), np.full(len(points), -np.inf)
         affine = self.nodes.shape[1] == points.shape[1] + 1

@@ -63,7 +63,7 @@ def interpolate(comm: MPI.Comm, corners: Array, values: Array, points: Array) ->
     """Interpolate linearly from all ranks' simplices to this rank's `points`. Collective.
 
     `corners` and `values` are indexed by simplex, corner, and axis or component. The result has a row for each point.
-    It is only approximate near a boundary.
+    It is only approximate near a boundary, and 0 if no simplex is near any of this rank's points.
     """
     if comm.size > 1:
         reach = np.ptp(corners, axis=1)
@@ -94,7 +94,7 @@ def closest(corners: Array, points: Array) -> Array:
 
 
 class Surface:
-    """A set of simplices of a lower dimension than their space, such as the facets of a wall."""
+    """A set of simplices of a lower dimension than their space, such as a *wall*: a mesh's selected facets."""
 
     CANDIDATES = 12  # the number of simplices, those with the nearest centres, that are searched for each point
 

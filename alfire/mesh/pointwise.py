@@ -76,8 +76,8 @@ class Pointwise:
     ) -> sp.csc_matrix:
         """Evaluate a scalar space's basis at located points: a row for each owned node, and a column for each point.
 
-        With `tau_velocities`, a vector `tau b` for each owned cell, evaluate the SUPG test functions `v + tau b.grad
-        v`.
+        `tau_velocities` has for each owned cell the SUPG parameter `tau` times the velocity `b`. If it is given, each
+        basis function `v` is replaced by its SUPG test function `v + tau b.grad v`.
         """
         comm, entries = self.mesh.comm, basis(space, located.reference)
         if tau_velocities is not None:

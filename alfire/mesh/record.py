@@ -36,7 +36,8 @@ class MeshRecord:
 
     Attributes:
         names: for "cell" and for "facet", the tag of each name. None if the names were never read.
-        remarks: for a name in the mesh file that is no tag, the reason why not.
+        remarks: for a name in the mesh file that is no tag, the reason why not. The remarks under "" and
+            "any facet" apply to all tags and to all facet tags.
         frame: the line or plane of the file's space in which a flat mesh lies.
         scale: the factor by which the file's coordinates were multiplied.
         has_flat_faces: whether the mesh came from a file that says nothing of curves.

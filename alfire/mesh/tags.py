@@ -40,6 +40,8 @@ def describe(mesh: Mesh, kind: str) -> str:
 def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
     """Return the sorted tags that a selection of names and numbers stands for, or None for "all". Collective.
 
+    "on_boundary" means "all" too.
+
     Raises:
         InputError: if the selection is empty, has an unknown tag, or lists "all" with other tags.
     """

@@ -48,7 +48,8 @@ def periods(mesh: Mesh) -> Array:
 def centroids(mesh: Mesh) -> Array:
     """Return the centroid of each owned vertex's basis function. Collective.
 
-    Unlike the vertex's position, the centroid tells the two sides of a slit apart.
+    Unlike the vertex's position, the centroid tells the two sides of a slit apart. On a periodic mesh, each row has the
+    vertex's position appended.
     """
     test = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
     moments = integrate(

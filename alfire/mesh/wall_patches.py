@@ -1,4 +1,7 @@
-"""Quadrature on the part of a wall that lies within a ball. It follows the wall around its corners."""
+"""Quadrature on a *patch*: the part of a wall that lies within a ball. It follows the wall around its corners.
+
+A *wall* is a set of the mesh's facets, given as a `Surface`.
+"""
 
 from dataclasses import dataclass
 
@@ -91,8 +94,8 @@ def _on_segments(corners: Array, radii: Array) -> tuple[Array, Array, Array]:
 def _on_triangles(corners: Array, radii: Array) -> tuple[Array, Array, Array]:
     """Return the rule on each triangle's part within its radius of 0: each point's triangle, position and weight.
 
-    The part is cut into slices at `x = radius sin(angle)`. A slice's ends are smooth in the angle, except at the
-    triangle's corners and where its edges cross the circle, so the rule in the angle is split there.
+    The part is cut into slices at the first coordinates `radius sin(angle)`. A slice's ends are smooth in the angle,
+    except at the triangle's corners and where its edges cross the circle, so the rule in the angle is split there.
     """
     starts = corners / radii[:, None, None]
     edges = np.roll(starts, -1, axis=1) - starts
