@@ -23,6 +23,7 @@ class Controls(ABC):
     """The map between the user's control and the solver's unknowns, of which each control interval has one set.
 
     The *amount* of an unknown is its value times its quadrature weight. The *effort* of a control is its L1 norm.
+    The user's *fields* are a solution's arrays by name, as `Formulation.fields` returns them.
 
     Attributes:
         volume: the sum of the unknowns' weights.
@@ -97,7 +98,10 @@ class Controls(ABC):
 
     @abstractmethod
     def restricted(self, factors: Array | float) -> Array | float:
-        """Return a factor for each local unknown of one control interval, given one for each node or each device."""
+        """Return a factor for each local unknown of one control interval, given one for each node or each device.
+
+        A single number is returned as it is.
+        """
 
     @abstractmethod
     def unknowns_of(self, interval: int) -> Array:

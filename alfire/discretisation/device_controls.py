@@ -114,7 +114,8 @@ class DeviceControls(Controls):
     def box_of(self, signs: Array) -> Array:
         """Return the unknowns' bounds for a selection of groups, in which each group has the sign 1, -1 or 0 (off).
 
-        A selected group with a minimum strength must reach that strength with the given sign.
+        A selected group with a minimum strength must reach that strength with the given sign. An unknown whose bounds
+        do not allow that is fixed at 0.
         """
         signs, min_strengths = (np.tile(values, self.grid.interval_count) for values in (signs, self.groups.least))
         lower = np.where((signs > 0) & (min_strengths > 0), np.maximum(self.box[0], min_strengths), self.box[0])

@@ -131,7 +131,7 @@ class Forms:
         """Return the form `control * (share * v + tau_velocity . grad v) * dx` over the control region.
 
         Under SUPG a control field is tested as a source is. This form replaces the fraction `share` of its lumped load
-        in each cell.
+        in each cell. `v` is the test function, and `Streamline` defines `share` and `tau_velocity`.
         """
         assert self.streamline is not None
         return self.over_control(control * (self.streamline.share * self.test + self.streamline.supg_term(self.test)))
@@ -162,7 +162,7 @@ class Forms:
         return at_state(operator.coefficients(self.problem.mesh)["diffusion"], state)
 
     def weighted(self, form: ufl.Form) -> ufl.Form:
-        """Return `form` with each integrand multiplied by `2 pi x` if the problem is axisymmetric."""
+        """Return `form` with each integrand multiplied by `2 pi` times the radius, if the problem is axisymmetric."""
         if not self.problem.axisymmetric:
             return form
         facet_weight = ufl.avg(self.weight)

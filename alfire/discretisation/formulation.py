@@ -35,7 +35,7 @@ class Formulation:
 
     Attributes:
         discrete: the problem that the solver works on.
-        owners: a pair (quantity or total, term) for each term in `discrete.other_terms`.
+        owners: a pair (quantity or total, term) for each term in `discrete.other_terms`. See `Total` for totals.
     """
 
     def __init__(
@@ -114,6 +114,7 @@ class Formulation:
 
         The result has the `FIELDS` at the local nodes of all stages, and the devices' "strengths". Under the key of
         each quantity and total it has the dual variables: the derivatives of the objective with respect to its rows.
+        For devices with several stages, the "control" is left out.
         """
         model, discrete, scaling, free = self.model, self.discrete, self.scaling, self.model.data.free
         at_free = self.origin + iterate.y * scaling.state

@@ -17,7 +17,8 @@ COINCIDENCE_TOLERANCE = 1e-6  # a weight this close to 1 marks a fine vertex tha
 def prolongations(space: FunctionSpace, free: Array) -> list[PETSc.Mat]:
     """Return the prolongations between the free vertices of successive levels, finest first. Collective.
 
-    `free` lists the local free vertices of `space`. The result is empty if the mesh was not made by refinement.
+    `free` lists the local free vertices of `space`. The result is empty if the mesh was not made by refinement. It ends
+    at the first level with at most `COARSEST` vertices.
     """
     hierarchy, level = get_level(space.mesh())
     comm, matrices = space.mesh().comm, []

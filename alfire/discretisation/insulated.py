@@ -21,7 +21,7 @@ class Insulated:
     """The pure Neumann components of a problem. All methods are collective.
 
     The state equation is solvable only if the control balances the sources on each component, in the sum weighted with
-    the left null vector of `K`.
+    the left null vector of the equation's Jacobian `K`.
 
     Attributes:
         required_totals: the weighted total that the control must have on each component.
@@ -52,7 +52,8 @@ class Insulated:
     def uncontrolled_state(self, load: Array, near_target: Array) -> tuple[Array, float]:
         """Balance `load` with a uniform control, and return the resulting state and the L1 norm of that control.
 
-        The constant on each component is chosen to bring the state close to `near_target`.
+        The constant on each component is chosen to bring the state close to `near_target`. For a nonlinear equation,
+        that constant is only the initial guess.
         """
         null_space, equation, mass = self.null_space, self.equation, self.data.mass[self.free]
         state = null_space.spread(null_space.means(near_target, mass)) * (not equation.linear)
@@ -158,7 +159,10 @@ class Insulated:
         )
 
     def with_constants_chosen(self, state: Array) -> Array:
-        """Shift `state` on each component with a free constant to the mean nearest 0 that the bounds allow."""
+        """Shift `state` on each component with a free constant to the mean nearest 0 that the bounds allow.
+
+        A component on which no shift meets the bounds is left as it is.
+        """
         null_space, shifts = (
             self.null_space,
             -self.null_space.means(state, self.data.mass[self.free]) * self.has_free_constant,

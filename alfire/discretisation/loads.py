@@ -24,7 +24,7 @@ from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, bounding_box, largest
 from alfire.support.places import place_text
 
-# A patch's centre may lie off its boundary by its radius, or by this fraction of the mesh's extent.
+# The centre of a device on a boundary may lie off it by its radius, or by this fraction of the mesh's extent.
 BOUNDARY_TOLERANCE = 1e-2
 # If less than this fraction of a ball lies in the mesh, as in a thin plate, too few of its quadrature points remain.
 # The ball is then integrated on a grid.
@@ -180,7 +180,8 @@ class Loads:
     def _centred_loads(self, devices: dict[int, Device]) -> dict[int, Load]:
         """Return the loads of the devices that have a position: points, balls and boundary patches.
 
-        A ball that reaches out of the mesh delivers its full strength to the part inside.
+        A *patch* is the part of a boundary within a device's radius. A ball that reaches out of the mesh delivers its
+        full strength to the part inside.
         """
         centres = {number: as_points([device.at], self.mesh)[0] for number, device in devices.items()}
         interior = {number: device for number, device in devices.items() if device.boundary is None}

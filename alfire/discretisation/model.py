@@ -114,7 +114,7 @@ class Model:
         errors.raise_any()
         self.with_terms = [quantity for quantity in self.quantities.values() if quantity.gives_terms]
         self._measure()
-        # The paper's parameters and the gradient from the adjoint tape are defined for the unscaled lumped masses.
+        # The "paper" schedule and the gradient start (see docs/method.md) are defined for the unscaled lumped masses.
         may_scale = is_single and self.settings.schedule == "fast" and self.settings.start == "interior"
         self.diagonal_scaling: Array | float = 1.0  # the multiplier's scale at each node, relative to the common one
         self.is_diagonally_scaled = may_scale and self._set_diagonal_scaling()

@@ -30,7 +30,8 @@ class ModelQuantity:
 
     Attributes:
         parts: the quantity in each of the stages `numbers`.
-        weights: the stages' weights in an integral over time and a mean over cases. For a worst case all are 1.
+        weights: the stages' weights in an integral over time and a mean over cases. All are 1 unless the quantity
+            is an integrated goal.
         margins: the amounts by which the solver tightens a limit's stated lower and upper bound.
     """
 
@@ -169,7 +170,10 @@ class ModelQuantity:
         return self._gain
 
     def fit_gain(self, state_scale: float) -> None:
-        """Set a limit's `gain` from its bounds, so that the solver's tolerance is relative to them. Collective."""
+        """Set a limit's `gain` from its bounds, so that the solver's tolerance is relative to them. Collective.
+
+        A goal, a limit on the state itself, and a limit with no finite bound other than 0 keep their gain.
+        """
         if isinstance(self.stated, Limit) and not self.stated.is_state:
             size = max(largest(self.comm, np.abs(bound[np.isfinite(bound)])) for bound in self.bounds) / state_scale
             if size:

@@ -24,8 +24,8 @@ class Radiation:
     """The radiation terms of a weak form.
 
     A boundary radiates if its condition has a fourth power of the state, and a cell if it has a difference of two
-    fourth powers. An equation in `T^4` has a second, negative root, and no root for a large sink. So `T^4` is replaced
-    by the monotone `T |T|^3`, which gives each control one state.
+    fourth powers. With the absolute temperature `T`, an equation in `T^4` has a second, negative root, and no root for
+    a large sink. So `T^4` is replaced by the monotone `T |T|^3`, which gives each control one state.
 
     Attributes:
         form: the given form with that replacement.

@@ -44,7 +44,10 @@ def _on_control(quantity: ModelQuantity, controls: Controls) -> sp.csr_matrix:
 
 
 def _selection(quantity: ModelQuantity, controls: Controls, unit: float) -> SelectionRows | None:
-    """Return selection rows if each row is a multiple of the state at a distinct local node, and else None."""
+    """Return selection rows if each row is a multiple of the state at a distinct local node, and else None.
+
+    The result is always None for a quantity at given points, or with several components.
+    """
     data, comm = quantity.stages.first.data, quantity.comm
     offset = comm.exscan(len(data.mass)) or 0
     by_functional: dict[Functional, tuple[Array, Array, Array]] = {}

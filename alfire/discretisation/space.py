@@ -47,7 +47,7 @@ class Space:
         function_space: Firedrake's space.
         test: the test function of that space.
         size, local_size: the number of nodes on all ranks, and on this one.
-        weight: the factor of every integrand: `2 pi x` in a body of revolution, and else 1.
+        weight: the factor of every integrand: `2 pi` times the radius in a body of revolution, and else 1.
         dx: the cell measure, with that weight.
     """
 
@@ -172,7 +172,10 @@ class Space:
         return result
 
     def generic_field(self, frequency: float) -> Array:
-        """Return a smooth positive field that has none of the mesh's symmetries and is independent of the numbering."""
+        """Return a smooth positive field that has none of the mesh's symmetries and is independent of the numbering.
+
+        It is a plane wave, whose wave number across the mesh is proportional to `frequency`.
+        """
         low, high = self.box.T
         return 1.5 + np.sin(1 + frequency * (self.points - low) / (high - low) @ np.sqrt([2, 3, 5][: len(low)]))
 

@@ -47,7 +47,7 @@ class StateEquation(ABC):
     """The residual `A(y)`, which includes the sources, with its derivatives and solves. Most methods are collective.
 
     The user's state is `origin + state_unit * y`, and the user's equation is divided by `row_unit`. At the nodes of a
-    Dirichlet control, the row reads `y = u`, times a weight.
+    Dirichlet control, the row reads `y = u`, times a weight. `p` is the solver's adjoint state.
 
     Attributes:
         stencil: the Jacobian `K` and its transpose, on a common sparsity pattern.
@@ -153,7 +153,8 @@ class StateEquation(ABC):
     def anchor(self, y: Array) -> None:
         """Reset `at_origin` so that `K y + at_origin` equals the assembled residual at the state `y`.
 
-        This removes the rounding error of `K` near `y`, which an ill-conditioned linear equation needs.
+        This removes the rounding error of `K` near `y`, which an ill-conditioned linear equation needs. A nonlinear
+        equation is left as it is.
         """
         if self.linear:
             self.at_origin = self.assembled(y) - self.stencil.times["K"](y)

@@ -1,4 +1,8 @@
-"""Limits and costs on the control alone: the budget, the net, the energy, ramp rates and the price on sizing."""
+"""Limits and costs on the control alone: the budget, the net, the energy, ramp rates and the price on sizing.
+
+The *budget* bounds the control's L1 norm at each time, and the *energy* bounds the integral of that norm over time. The
+*net* prescribes the control's signed sum. A *ramp rate* bounds how fast a device's strength changes.
+"""
 
 from dataclasses import dataclass
 

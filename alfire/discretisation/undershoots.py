@@ -355,7 +355,7 @@ class Undershoots:
 
         For any constant `c`, the state is at least `c` minus the response to `max(A(c) - load, 0)`, which contains all
         sinks that draw it below `c`. The constants tried are the extreme bounds and the minimum of `upwind_state`, the
-        uncontrolled state of the upwind scheme.
+        uncontrolled state of the upwind scheme. If no limit bounds this side, the result is minus infinity.
         """
         comm, monotone, sign, bounds = self.comm, self.monotone, SIGNS[side, 0], self._signed_bounds()[side]
         floor, bounds = np.full(len(self.free), -np.inf), bounds[np.isfinite(bounds)]
@@ -401,7 +401,10 @@ def _residual(controls: Controls, constant: float) -> Array:
 
 
 def _has_maximum_principle(monotone: Controls) -> bool:
-    """Return whether heating everywhere raises the state everywhere, which makes the upwind `K` an M-matrix."""
+    """Return whether heating everywhere raises the state everywhere, which makes the upwind `K` an M-matrix.
+
+    The result is False for a problem with a pure Neumann component.
+    """
     if monotone.equation.null_space is not None:
         return False
     return not anywhere(monotone.comm, _response(monotone, vectors.dense(monotone.data.mass[monotone.free])) <= 0)

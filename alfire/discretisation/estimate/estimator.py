@@ -1,6 +1,6 @@
 """An estimate of the optimal objective without discretisation error, with its uncertainty and cell error indicators.
 
-`docs/accuracy.md` explains the method.
+`docs/accuracy.md` explains the method. A solution's `fields` are those of `Formulation.fields`.
 """
 
 from dataclasses import dataclass

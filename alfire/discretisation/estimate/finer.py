@@ -169,7 +169,10 @@ class FinerModel:
         raise Breakdown("Newton's method does not converge with elements of degree 2")
 
     def _restore_means(self, y: Array, start: Array) -> Array:
-        """Shift `y` to the mean of `start` on each pure Neumann component, and record `incompatibility`."""
+        """Shift `y` to the mean of `start` on each pure Neumann component, and record `incompatibility`.
+
+        The state of a nonlinear equation is not shifted.
+        """
         equation, mass = self.model.equation, self.model.first.data.mass
         if equation.null_space is None:
             return y
@@ -225,6 +228,6 @@ class FinerModel:
         return function(self.space, values)
 
     def energy(self, error: fd.Function, weight: ufl.core.expr.Expr) -> ufl.Form:
-        """Return the form `a(error, weight * error)` of the linearised operator. `weight` is constant in each cell."""
+        """Return `forms.jacobian` applied to `error` and `weight * error`. `weight` is constant in each cell."""
         test, trial = self.forms.jacobian.arguments()
         return ufl.replace(self.forms.jacobian, {test: error * weight, trial: error})

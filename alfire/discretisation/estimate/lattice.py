@@ -52,7 +52,7 @@ class Lattice:
         return choose(sides[0], sides[-1])
 
     def inside(self, quantity: Quantity, vertices: Array | None = None) -> Array | bool:
-        """Return which lattice points lie in a quantity's region or on its boundary.
+        """Return which lattice points lie in a quantity's region or on its boundary, or True if it has neither.
 
         If the mask `vertices` of the region's vertices is given, the region includes its edge.
         """

@@ -1,4 +1,7 @@
-"""Goals, limits and probes evaluated on the finer model: at the solver's places, and between them."""
+"""Goals, limits and probes evaluated on the finer model: at the solver's places, and between them.
+
+`ModelQuantity` defines *places* and *rows*. `q(y)` is the quantity's observable at the state `y`.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property

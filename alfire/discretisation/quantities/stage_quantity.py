@@ -18,7 +18,7 @@ from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 
 LEAST_GOAL_WEIGHT = 1e-30  # the floor on a goal's relative weights, since the solver divides by them
-Fields = dict[str, Array]
+Fields = dict[str, Array]  # a solution's arrays by name: see `Formulation.fields`
 
 
 class StageQuantity:
@@ -98,7 +98,10 @@ class StageQuantity:
         return float(np.max(cast(Goal, self.stated).weight))
 
     def check(self) -> None:
-        """Assemble the rows, the bounds and the target. Raise an InputError for NaN values or crossed bounds."""
+        """Assemble the rows, the bounds and the target. Raise an InputError for NaN values or crossed bounds.
+
+        Nothing is done if `is_nodal_data`, since `NodalData` has checked such a quantity.
+        """
         if self.is_nodal_data:
             return
         stated = self.stated
@@ -209,7 +212,7 @@ class StageQuantity:
         """Return the quantity's greatest change under a few test changes of the state, or 1 if it does not change.
 
         The test changes are the constant 1, a ramp `s` along each axis, and the parabolas `s (1 - s)`. An outflow
-        through two opposite walls responds only to a parabola.
+        through two opposite walls responds only to a parabola. For the state itself the result is always 1.
         """
         if self.stated.is_state:
             return 1.0

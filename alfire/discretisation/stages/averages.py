@@ -8,6 +8,8 @@ is the mean of the data over the step:
 
 For data linear in time, `f1` is the value at the stage time, so the method keeps its order. A mode with decay rate `k`
 gains `h (m + GAMMA^2 h k f2) / (1 + GAMMA h k)^2`, so a nonnegative load never lowers it, even if `f1` is negative.
+
+A *time factor* is the part of a term that depends on time alone, or on a table: see `statement/separation.py`.
 """
 
 from collections.abc import Callable

@@ -20,7 +20,7 @@ from alfire.support.errors import Breakdown
 from alfire.support.memory import shortage
 from alfire.support.parallel import Array, anywhere
 
-# In time, a matrix that fewer stages than this use is not worth a factorisation plan of its own.
+# In time, a matrix that fewer stages than this use is not worth a distributed symbolic analysis.
 MIN_USES_FOR_PLAN = 4
 # A matrix that at least this many stages use is factorised even in 3D: its solves are then several times quicker.
 MIN_USES_FOR_FACTORS = 20
@@ -137,7 +137,7 @@ class StackedEquation(StateEquation):
     def _time_steppers(self) -> list[TimeStepper]:
         """Return a time stepper for each case. Stages and cases with equal matrices share their factorisations.
 
-        A stage's matrix is `K + rate_diagonal M`, with the steady Jacobian `K` and the mass (capacity) matrix `M`.
+        A stage's matrix is `K + grid.rate_diagonal M`, with the steady Jacobian `K` and the capacity matrix `M`.
         """
         grid, points, first = self.grid, self.data.first.points[self.stage_free], self.stages[0]
         masses = [each.capacity.rows for each in self.stages] if grid.in_time else []

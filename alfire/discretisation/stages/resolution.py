@@ -133,7 +133,10 @@ class MovingSignal:
     points: Array
 
     def is_undersampled(self, edges: Array) -> bool:
-        """Return whether these steps' stages miss the formula's time integrals by more than MAX_SAMPLING_ERROR."""
+        """Return whether these steps' stages miss the formula's time integrals by more than MAX_SAMPLING_ERROR.
+
+        With at least SAMPLE_TIMES stages, the result is False.
+        """
         lengths, dense_times = np.diff(edges), (np.arange(SAMPLE_TIMES) + 0.5) * edges[-1] / SAMPLE_TIMES
         if len(lengths) >= SAMPLE_TIMES / 2:
             return False
@@ -184,7 +187,7 @@ class DataInTime:
         self.reads_flows = any(isinstance(quantity.observable, Flux | Outflow) for quantity in at_step_ends)
 
     def _add(self, key: str, part: Expression, signals: list[UniformSignal]) -> None:
-        """Append a function of time, or a table's outlines, to `signals`. Other formulas go to `moving_signals`."""
+        """Append a function of time, or a table's `TimeSeries.outline`, to `signals`. Others go to `moving_signals`."""
         record = time_series_of(part)
         if is_time_function(part):
             signals.append(UniformSignal(key, partial(evaluate, part), breakpoints(part, self.end)))
