@@ -23,7 +23,7 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     """Evaluate the limits and the objective of a converged Solution again, and return the Solution.
 
     A violated limit or a different objective turns "converged" into an internal error. A simulation may violate its
-    limits, and gets a warning for each one.
+    limits, and gets a warning for each one. A Solution with another status is returned unchanged.
     """
     if solution.status != "converged":
         return solution

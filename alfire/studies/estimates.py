@@ -1,4 +1,7 @@
-"""Adds the estimate of the discretisation error to a steady Solution, with its message and warnings."""
+"""Adds the estimate of the discretisation error to a steady Solution, with its message and warnings.
+
+The *finer model* is the problem in the estimator's enriched space on the same mesh: see docs/accuracy.md.
+"""
 
 from dataclasses import dataclass, replace
 from time import perf_counter
@@ -25,7 +28,7 @@ NOTABLE_VIOLATION = 1e-3
 # A proof of infeasibility is robust to refinement if its violation exceeds the state's error by this factor.
 PROOF_SAFETY_FACTOR = 3.0
 # An optimum of 0 allows no relative error. Its estimate is reported if the uncertainty is below the tracking term of
-# a state that misses its target by this fraction of the demanded change.
+# a state that misses its target by this fraction of the change that the goals and limits call for.
 EXACT_FIT = 1e-2
 WARNING, UNKNOWN = "WARNING: ", "so the design may break its limits on the real part"
 # A derivative that grows by this fraction of its maximum within one cell is unresolved or singular there.
@@ -56,7 +59,10 @@ class EstimatedSolution:
 
 
 def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = None) -> EstimatedSolution:
-    """Estimate the discretisation error of a run's Solution. An `estimator` for the same mesh is reused if given."""
+    """Estimate the discretisation error of a run's Solution. An `estimator` for the same mesh is reused if given.
+
+    A Solution that has not converged, or is infeasible without a proof, is passed on unchanged.
+    """
     began, verdict, unit = perf_counter(), run.verdict(), run.discrete.scaling.state
     state_range = max(spread(run.comm, solution.state.dat.data_ro), run.state_scale())
     if solution.status == "not_converged" or (solution.status == "infeasible" and verdict.proof is None):

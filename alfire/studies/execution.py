@@ -30,8 +30,9 @@ from alfire.support.causes import Cause
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
-# Under SUPG, each limit on the state is relaxed by an allowance for the scheme's undershoots. The allowances usually
-# settle within three solves. A design that still fails its check after this many solves ends the iteration.
+# Under SUPG, each limit on the state is relaxed by an allowance: see `discretisation/undershoots.py`. The allowances
+# usually settle within three solves. From this many on, a design that breaks a limit by more than its undershoot ends
+# the iteration.
 MAX_UNDERSHOOT_SOLVES = 10
 MAX_RELAXING_SOLVES = 5  # after this many solves, SUPG designs no longer raise the allowances, which ends any cycle
 TRIAL_TOL = 1e-3  # a trial design need only be right to a factor of 2, but its limits must still be active

@@ -34,7 +34,10 @@ Fingerprint = dict[str, list[float]]
 
 
 def fingerprint(model: Model) -> Fingerprint:
-    """Return a flat list of pairs (moment, magnitude of the moment) for each part of a problem. Collective."""
+    """Return a flat list of pairs (moment, magnitude) for each part of a problem. Collective.
+
+    A moment is a weighted sum of the part's data. Its magnitude, the same sum of their moduli, scales the tolerance.
+    """
     by_part: Fingerprint = {}
     for case in model.stages.cases:
         case.enter()
@@ -124,7 +127,10 @@ def _quantity_moments(quantity: StageQuantity) -> list[float]:
 
 
 def require_same(path: Path, current: Fingerprint, stored: Fingerprint) -> None:
-    """Raise an InputError unless the fingerprint `stored` in the checkpoint at `path` matches the `current` one."""
+    """Raise an InputError unless the fingerprint `stored` in the checkpoint at `path` matches the `current` one.
+
+    Only the parts that both have are compared.
+    """
     steady: Fingerprint = {"stages": []}
     current, stored = steady | current, steady | stored
     legacy_parts = () if TRUE_SHAPES in stored else ("devices", "sensors")

@@ -79,8 +79,9 @@ class CoarseResult:
 def start_from_coarser(run: Run) -> None:
     """Warm-start a run by nested iteration. Collective.
 
-    Nothing is done unless the run is a cold start, without devices, of a single stage on a large triangle mesh.
-    The start also stays cold if the problem cannot be stated on any coarser mesh, or if a coarse solve fails.
+    Nothing is done unless the run is a cold start, without devices, of a single stage on a large triangle mesh with
+    continuous coordinates. The start also stays cold if the problem cannot be stated on any coarser mesh, or if a
+    coarse solve fails.
     """
     problem = run.model.problem
     if run.model.grid.count > 1:

@@ -82,7 +82,10 @@ class Run:
     def _formulate(
         self, scaling: Scaling | None, origin: Array | None
     ) -> tuple[DiscreteProblem, ProximalGradient | None]:
-        """Build the scaled problem for the optimiser, and the proximal gradient method if the start needs it."""
+        """Build the scaled problem for the optimiser, and the proximal gradient method if the start needs it.
+
+        `scaling` and `origin` are as in `SolverState`.
+        """
         vars(self).pop("formulation", None)  # this frees the old factors first
         with petsc_options(self.settings):
             self.formulation = Formulation(self.model, scaling, origin, self.box)

@@ -23,7 +23,8 @@ def discretise(problem: Problem, settings: Settings) -> Model:
 def prepare_for_undershoots(model: Model) -> None:
     """Give a model its upwind counterpart, if SUPG is active and the state's values are limited.
 
-    The call is collective, and does nothing if the model has a counterpart already.
+    The call is collective, and does nothing if the model has a counterpart already, is a simulation, or has a
+    `failure` or a `conflict`. `discretisation/undershoots.py` explains the undershoots.
     """
     if model.undershoots is not None or not any(case.forms.has_supg for case in model.stages.cases):
         return

@@ -21,8 +21,9 @@ SEARCH_SHARE = 0.3
 # The search and the final solve round differently, by up to this fraction of the objective's scale. This matters where
 # the optimum is exactly 0 and allows no gap. It matches the ten digits that the verdict demands of a state at most.
 SEARCH_ROUNDING = 1e-10
-# If the relaxed optimum moves the state by more than this multiple of the demanded change, a subset's objective would
-# be lost to rounding in an expansion about that optimum. The search then expands about the baseline control instead.
+# If the relaxed optimum moves the state by more than this multiple of the change that the goals and limits call for, a
+# subset's objective would be lost to rounding in an expansion about that optimum. The search then expands about the
+# baseline control instead.
 FAR_FROM_BASELINE = 100.0
 
 

@@ -34,7 +34,8 @@ LOCAL_SEARCH_ROUNDS = 3
 def shortest(problem: Problem, solve: Callable[[Problem], Outcome], guess: float | None = None) -> Outcome:
     """Return the outcome for the shortest feasible end time, or for the least violation if no end time is feasible.
 
-    Below the first feasible end time that it finds, the search assumes that more time never harms.
+    Below the first feasible end time that it finds, the search assumes that more time never harms. If it finds none
+    and some solve gave no verdict, it returns that solve's outcome.
 
     Args:
         problem: a time-dependent problem, whose end time is the longest allowed.
@@ -68,7 +69,10 @@ class _Search:
         return run, solution
 
     def first_feasible(self, guess: float | None) -> Outcome:
-        """Return the first feasible outcome. Failing that, return one without a verdict, or the least infeasible."""
+        """Return the first feasible outcome. Failing that, return one without a verdict, or the least infeasible.
+
+        An interruption, an internal error or a `Model.conflict` ends the search at once, with that outcome.
+        """
         least_infeasible, least_violation, undecided = None, float("inf"), None
         for end in self._candidates(guess):
             run, solution = outcome = self._solve_for(end)
@@ -111,7 +115,10 @@ class _Search:
             )
 
     def bisect(self, best: Outcome, guess: float | None) -> Outcome:
-        """Bisect below the feasible outcome `best`, and return the outcome for the shortest feasible end time."""
+        """Bisect below the feasible outcome `best`, and return the outcome for the shortest feasible end time.
+
+        Bisection ends early after a signal, or if no split gets a verdict. An internal error's outcome is passed on.
+        """
         high, undecided_count = best[1].end or self.max_end, 0
         low = max((end for end in self.violations if end < high), default=0.0)
         first_tries = [] if guess is None or not low < guess / GUESS_FACTOR < high else [guess / GUESS_FACTOR]

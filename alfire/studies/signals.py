@@ -20,7 +20,10 @@ def _record(number: int, _: object) -> None:
 
 @contextmanager
 def deferred() -> Iterator[None]:
-    """Return a context in which signals are only recorded, for `received`. Such contexts may overlap in any order."""
+    """Return a context in which signals are only recorded, for `received`. Such contexts may overlap in any order.
+
+    Outside the main thread, where Python allows no signal handlers to be set, the context does nothing.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -54,5 +57,5 @@ def pending() -> bool:
 
 
 def received(comm: MPI.Comm) -> str | None:
-    """Return the name of a signal that any rank has recorded, or None. Collective."""
+    """Return the name of a signal that any rank has recorded, or None, as always within `ignored`. Collective."""
     return None if _ignoring else next(iter(comm.allreduce(_received[:1])), None)

@@ -76,7 +76,10 @@ class Study:
         return solution
 
     def _refinement_loop(self) -> tuple[Solution, Restart]:
-        """Solve and refine until a level is final. If a level fails, return the previous one, marked as unfinished."""
+        """Solve and refine until a level is final. If a level fails, return the previous one, marked as unfinished.
+
+        A level that cannot be refined is marked likewise. If the first level fails, it is returned as it is.
+        """
         previous: LevelResult | None = None
         while True:
             level = self._solve_level()

@@ -1,4 +1,7 @@
-"""Chooses time steps that resolve a problem's data, and warns when the steps are too long for the data."""
+"""Chooses time steps that resolve a problem's data, and warns when the steps are too long for the data.
+
+A *knot* is a time at which a step must end, in addition to the edges of the equal steps.
+"""
 
 import math
 from dataclasses import replace
@@ -57,7 +60,8 @@ def with_steps_of(problem: Problem, solution: Solution) -> Problem:
 def with_steps_for_data(problem: Problem) -> Problem:
     """Return the problem with initial time steps that resolve its data, as far as that is affordable.
 
-    The problem is returned unchanged if the user has set the steps, or if the default steps resolve the data.
+    The problem is returned unchanged if it is steady, if the user has set the steps, or if the default steps resolve
+    the data.
     """
     time = problem.time
     if time is None or time.steps is not None:

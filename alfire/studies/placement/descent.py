@@ -25,8 +25,8 @@ MAX_MOVING_BALLS, MOST_MOVING_STRENGTHS = 40, 240
 NEGLIGIBLE_STRENGTH = 1e-9  # a strength or a load below this fraction of a typical one counts as 0
 NEIGHBOURS = 8  # each round adds the spacing constraints between a ball and this many nearest neighbours
 RESCALE_FRACTION = 1e-3  # if the objective falls to this fraction of its scale, it is rescaled for another round
-# Each round adds the inequalities with these ranks by violation to the working set: the worst, and a sample of the
-# next.
+# Each round adds the inequalities at these positions, in order of falling violation, to the working set: the worst,
+# and a sample of the next.
 ADDED_RANKS = np.append(np.arange(20), np.arange(20, 260, 6))
 # An inequality outside the working set that is violated by more than this causes another round.
 UNWATCHED_TOLERANCE = VIOLATION_TOLERANCE / 10
@@ -47,7 +47,7 @@ def descend(
     """Return a locally optimised layout. Many balls are optimised in blocks of neighbours, one block after another.
 
     Args:
-        surrogate, site, kind: the model, the control region and the balls' shared properties.
+        surrogate, site, kind: the linearised model, the control region and the balls' shared properties.
         start: the initial centres and strengths.
         stall_tolerance: `ROUGH` or `FINE`.
         should_stop: called at each iteration. If it returns True, the descent ends early.
@@ -91,7 +91,10 @@ class Descent:
         self._move_to(unknowns.start, unknowns.signs)
 
     def run(self) -> Layout:
-        """Run rounds until no constraint was missed and no sign or scale has to change, and return the layout."""
+        """Run rounds until no constraint was missed and no sign or scale has to change, and return the layout.
+
+        The rounds also end after MAX_ROUNDS, or when `should_stop` returns True.
+        """
         unknowns = self.unknowns
         for _ in range(MAX_ROUNDS):
             self._extend_working_set()
@@ -122,7 +125,7 @@ class Descent:
         )
 
     def _at(self, x: Array) -> Trial:
-        """Return the trial point at `x`, reusing the last one if `x` is unchanged."""
+        """Return the trial point at the variables `x` of `Unknowns`, reusing the last one if `x` is unchanged."""
         if not np.array_equal(x, self.trial.x):
             self.trial = Trial(self.unknowns, x, self.trial.signs)
         return self.trial

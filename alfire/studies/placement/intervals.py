@@ -17,7 +17,7 @@ class ControlIntervals:
 
     Attributes:
         weights: each interval's weight in the objective.
-        sums, effort_limits: the budget and energy limits, as `sums @ efforts <= most`.
+        sums, effort_limits: the budget and energy limits, as `sums @ efforts <= effort_limits`.
         nets: the required signed sum of the strengths in each interval. Empty if the problem has no `net`.
     """
 

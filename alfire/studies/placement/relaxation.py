@@ -112,7 +112,10 @@ def bound_for(run: Run, convex: Solution, layout: Solution, settings: Settings, 
 
 
 def lower_bound(run: Run, convex: Solution, layout: Solution) -> float | None:
-    """Return a lower bound for every layout on the run's mesh, or None, as for a nonlinear equation."""
+    """Return a lower bound for every layout on the run's mesh, or None, as for a nonlinear equation.
+
+    The arguments are those of `bound_for`.
+    """
     if convex.lower_bound is None:
         return None
     model, comm, fields = run.model, run.comm, run.fields()

@@ -22,7 +22,7 @@ from alfire.support.parallel import Array
 
 STARTS = 6  # the number of k-means seeds
 EXCHANGES = 3  # this many of the weakest balls are tried at other positions
-# In a fit to sensors, the weakest balls are refitted in at most MAX_REFITS sweeps. Another sweep follows only if the
+# In a fit to sensors, the weakest balls are refitted in at most MAX_REFITS passes. Another pass follows only if the
 # last one reduced the objective to REFIT_REDUCTION times its value.
 MAX_REFITS, REFIT_REDUCTION = 4, 0.9
 
@@ -114,7 +114,10 @@ class LayoutSearch:
         return best
 
     def resumed(self, count: int, saved: Solution) -> Layout:
-        """Return the best layout, given a `saved` one. A finished search for the same balls is not repeated."""
+        """Return the best layout, given a `saved` one. A finished search for the same balls is not repeated.
+
+        A saved layout with another number of balls or another radius is ignored.
+        """
         if len(saved.devices) != count or any(device.radius != self.kind.ball.radius for device in saved.devices):
             return self.best(count)
         strengths = (
@@ -157,7 +160,10 @@ class LayoutSearch:
         return _best_of(layouts)
 
     def _improved(self, best: Layout, candidates: list[tuple[Array, Array]], stall_tolerance: float = ROUGH) -> Layout:
-        """Descend from each of the `candidates`, and return the best of the results and `best`, as rank 0 finds it."""
+        """Descend from each of the `candidates`, and return the best of the results and `best`, as rank 0 finds it.
+
+        After a signal, return `best` at once.
+        """
         if self._stopped():
             return best
         return self.comm.bcast(_best_of([best, *(self._descend(*start, stall_tolerance) for start in candidates)]))

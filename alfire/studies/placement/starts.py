@@ -15,7 +15,7 @@ from alfire.studies.placement.surrogate import Surrogate
 from alfire.support.parallel import Array
 
 LLOYD_STEPS = 30
-WALL_STARTS = 4  # a rectangle's corners rank alike, but their cells may differ, so each gets a start
+WALL_STARTS = 4  # a rectangle's corners score alike, but their cells may differ, so each gets a start
 NO_EFFECT = 1e-12  # relative to the largest effect; less is the rounding error of a basis function that is 0
 SPOTS_TRIED = 2  # the number of positions that `refitted` proposes for a ball
 MIN_SEPARATION = 0.08  # positions count as distinct from this fraction of the mesh's extent on
@@ -69,8 +69,8 @@ def beside_cold_walls(
 ) -> list[tuple[Array, Array]]:
     """Return starts that divide the net total equally among the positions where a load moves the state least.
 
-    Those lie beside Dirichlet walls, which absorb most of the load. Each start avoids the positions of the earlier
-    ones.
+    Those lie beside Dirichlet ("cold") walls, which absorb most of the load. Each start avoids the positions of the
+    earlier ones.
     """
     adjoint = np.abs(
         surrogate.in_intervals(surrogate.load_gradient(ConstraintGradients(np.ones(len(surrogate.unloaded_state)))))

@@ -27,7 +27,10 @@ INDEPENDENCE_ANGLE = 1e-5  # a balance equation within this angle of the others'
 
 
 class ReplicatedRows(Rows):
-    """A term's rows from all ranks: `q = rows @ y + direct @ load + offset`, with the surrogate's load vector."""
+    """A term's rows from all ranks, with the values `rows @ y + direct @ load + offset`.
+
+    `y` is the state at the free nodes, and `load` is the load vector of `Surrogate`. `direct` is None if it is 0.
+    """
 
     def __init__(self, rows: sp.csr_matrix, offset: Array, direct: sp.csr_matrix | None) -> None:
         self.comm, self.size, self.rows, self.offset, self.direct = MPI.COMM_SELF, len(offset), rows, offset, direct
@@ -132,7 +135,7 @@ class Surrogate:
         """Set `balances` and `needed` to a linearly independent set of balance equations, as SLSQP requires.
 
         A net total may coincide with a Neumann component's compatibility condition, and several cases may have the same
-        equation.
+        equation. `modes` span the left null space of the state equation, and `load` is the relaxation's optimal load.
         """
         rows = np.zeros((len(modes) + len(control_intervals.nets), self.size))
         candidates = [
@@ -184,7 +187,7 @@ class Surrogate:
         return self.unloaded_state + self.factors.solve(self.loading @ load)
 
     def values(self, y: Array, load: Array) -> list[Array]:
-        """Return the values of each term's rows."""
+        """Return the values of each term's rows, for a load vector and its state `y`."""
         return [term.rows.values(y, load, load) for term in self.terms]
 
     def cost(self, y: Array, values: list[Array]) -> tuple[float, ConstraintGradients]:

@@ -106,7 +106,7 @@ class Trial:
         all_centres, strengths: the centres of all balls, projected onto the wall if there is one, and their strengths.
         load, values: the surrogate's load vector, and the values of each term's rows.
         excess: the signed violation of each inequality, or the modulus of an equality's residual.
-        sides: -1 for an equality with a negative residual, and otherwise 1.
+        sides: for each entry of `excess`, -1 for an equality with a negative residual, and otherwise 1.
     """
 
     def __init__(self, unknowns: Unknowns, x: Array, signs: Array) -> None:

@@ -85,7 +85,10 @@ class AdaptiveMeshes(Refinement):
         self._start = self._next_start(level, fields, level.ratio / growth**rate)
 
     def _next_start(self, level: AdaptiveLevel, fields: dict[str, Array], expected_ratio: float) -> Start:
-        """Return the start for the next mesh. `expected_ratio` is that mesh's predicted error over the allowed one."""
+        """Return the start for the next mesh. `expected_ratio` is that mesh's predicted error over the allowed one.
+
+        The start is cold if `level` has no trusted estimate.
+        """
         estimate = level.solution.estimate
         if estimate is None:
             return Start()
@@ -95,7 +98,10 @@ class AdaptiveMeshes(Refinement):
         return Start(fields, abs(level.solution.objective - estimate.objective) + estimate.uncertainty, tol)
 
     def _find_singularity(self, steepest: dict[str, Steepest]) -> str:
-        """Record this mesh's peaks, and describe one that much smaller cells have not resolved. Return "" if none."""
+        """Record this mesh's peaks, and describe one that much smaller cells have not resolved. Return "" if none.
+
+        A peak is an entry of `AdaptiveLevel.steepest`.
+        """
         for name, peak in steepest.items():
             for earlier in self._steepest.setdefault(name, []):
                 is_near = np.linalg.norm(np.subtract(peak.point, earlier.point)) < PEAK_DISTANCE * earlier.cell_width

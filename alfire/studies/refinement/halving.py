@@ -161,7 +161,10 @@ class UniformHalving(Refinement):
         return self._refine_automatic_steps(outcome) if self._progress.finds_steps else outcome
 
     def _refine_automatic_steps(self, outcome: Outcome) -> Outcome:
-        """Halve the time steps until the result changes by less than DEFAULT_STEP_ACCURACY, or more cost too much."""
+        """Halve the time steps until the result changes by less than DEFAULT_STEP_ACCURACY, or more cost too much.
+
+        Halving also ends if a solve fails, or if the problem is infeasible both before and after a halving.
+        """
         while outcome[1].status != "not_converged" and self._may_halve_steps():
             self._offer_checkpoint(outcome[1])
             try:
@@ -192,6 +195,8 @@ class UniformHalving(Refinement):
 
     def _solve_finer(self, kind: str, outcome: Outcome) -> tuple[Problem, HalvingChange]:
         """Solve with half the cell size or time step, for `kind` "mesh" or "step". Return that problem and the change.
+
+        If the coarse `outcome` has not converged, nothing is compared: the change's differences are 0 or empty.
 
         Raises:
             CannotRefine: if the finer problem exceeds a size limit, cannot be set up, or does not converge.

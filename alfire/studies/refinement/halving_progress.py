@@ -48,7 +48,10 @@ class HalvingProgress:
         return replace(self, barrier=interior.barrier, arrays=arrays)
 
     def start(self, run: Run, saved: Solution) -> None:
-        """Warm-start a run on the level of the `saved` result from the stored interior iterate, if there is one."""
+        """Warm-start a run on the level of the `saved` result from the stored interior iterate, if there is one.
+
+        A run that would not start cold is left as it is.
+        """
         if self.barrier is None or not run.optimiser.starts_cold:
             return
         moved, stages = redistributed(saved, self.arrays, run.model.problem.mesh), range(run.model.grid.count)

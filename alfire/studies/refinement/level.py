@@ -1,7 +1,7 @@
 """Solves one level of an adaptive run, and estimates its error.
 
 If the mesh is fine enough, the limits are then tightened by safety margins and the problem is solved again, so that
-the design also satisfies the limits under the finer model.
+the design also satisfies the limits under the finer model, which `studies/estimates.py` defines.
 """
 
 from dataclasses import dataclass, replace
@@ -88,7 +88,7 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
     takes_several_runs = model.problem.is_combinatorial or model.undershoots is not None
     reuses_iterates = settings.schedule == "fast" and settings.start == "interior" and not takes_several_runs
     for _ in range(1 + MAX_TIGHTENINGS):
-        # The paper schedule's tolerance is in the user's units, so it cannot be set from a relative error.
+        # The "paper" schedule's tolerance is in the user's units, so it cannot be set from a relative error.
         tol = max(start.tol, settings.tol) if settings.schedule == "fast" else settings.tol
         if model.undershoots is not None:
             model.undershoots.reset()
@@ -173,7 +173,10 @@ def _widened_margins(margins: Margins, wanted: Margins, bounds: tuple[Array, Arr
 def _cell_indicators(
     run: Run, estimated: EstimatedSolution, uncertainty_ratio: float, violation_ratio: float
 ) -> Array | None:
-    """Return each local cell's indicator for marking: its fraction of the error, plus a weighted part for violation."""
+    """Return each local cell's indicator for marking: its fraction of the error, plus a weighted part for violation.
+
+    The ratios are those of `_error_ratios`. The result is None if there is no assessment.
+    """
     if estimated.assessment is None:
         return None
     errors, excess = estimated.assessment.error_indicator, estimated.assessment.excess

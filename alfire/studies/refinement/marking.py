@@ -15,14 +15,18 @@ MAX_BISECTIONS = 3
 CLOSURE_OVERHEAD = 0.25
 # Relative indicators are raised to this floor, so that their logarithms are finite.
 MIN_RELATIVE_ERROR = 1e-60
-# Refinement depths are rounded to this many decimals, so that mirror images are treated alike on any number of ranks.
+# A cell's depth is its number of bisections as a real number. Depths are rounded to this many decimals, so that mirror
+# images are treated alike on any number of ranks.
 DEPTH_DECIMALS = 3
-# The depth that gives the wanted number of cells is found by this many steps of binary search in [0, MAX_DEPTH].
+# The worst cell's depth is fitted to the wanted number of cells by this many steps of binary search in [0, MAX_DEPTH].
 SEARCH_STEPS, MAX_DEPTH = 16, 40.0
 
 
 def rate_of(levels: list[Level], dimension: int) -> float:
-    """Return the rate r in `uncertainty ~ vertices^-r` on the last two meshes, clipped to between O(h^2) and O(h^4)."""
+    """Return the rate r in `uncertainty ~ vertices^-r` on the last two meshes, clipped to between O(h^2) and O(h^4).
+
+    Unless both meshes have an uncertainty, the rate is that of O(h^2).
+    """
     if len(levels) < 2 or not (levels[-2].uncertainty and levels[-1].uncertainty):
         return 2 / dimension
     observed = np.log(levels[-2].uncertainty / levels[-1].uncertainty) / np.log(
@@ -46,7 +50,7 @@ def bisection_counts(errors: Array, growth: float, dimension: int) -> Array:
     """Return how often to bisect each cell, to equidistribute `errors` while the cells multiply by about `growth`.
 
     A child has half its parent's volume, and edges shorter to match, so its error is `2^-(1 + 2 / dimension)` times
-    the parent's.
+    the parent's. If no error is positive, every cell is bisected once.
     """
     errors = np.nan_to_num(errors, posinf=0.0)
     if not errors.max() > 0:

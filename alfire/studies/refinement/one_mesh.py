@@ -47,7 +47,7 @@ class OneMesh(Refinement):
         """Return the solver's state as restart data.
 
         The first entries of each solver array belong to the free nodes, and are stored as a field. Any further entries
-        are stored under "extras".
+        are stored under "extras". No arrays are stored unless `_is_portable` holds.
         """
         state, free = run.optimiser.state(), self.model.data.free
         arrays, extras = {}, {}
@@ -96,7 +96,7 @@ class OneMesh(Refinement):
         `fields` and `arrays` are given at this run's local vertices, and `numbers` has the solver's stored scalars.
         """
         run, optimiser, free = self.run, self.run.optimiser, self.model.data.free
-        # The multipliers "mu" and "*nu*" have further entries, for dense rows, which belong to no vertex.
+        # The multiplier estimate "mu" and the multipliers "*nu*" have further entries for dense rows, at no vertex.
         extras: dict[str, list[float]] = {
             name: numbers.get("extras", {}).get(name, []) if name == "mu" or "nu" in name else [] for name in arrays
         }
@@ -110,8 +110,8 @@ class OneMesh(Refinement):
                 fields["state"][free] if saved.history else self.model.uncontrolled_state,
             )
             origin = arrays.pop("origin", origin)
-        # Checkpoints of the first release lack the scaling. They hold alpha and rho both scaled and unscaled, which
-        # shows whether the scaling is the same.
+        # Checkpoints of the first release lack the scaling. They hold the Tikhonov parameter alpha and the penalty
+        # parameter rho both scaled and unscaled, which shows whether the scaling is the same.
         ratios = [numbers["alpha"] * scaling.alpha / saved.final_alpha, numbers["rho"] * scaling.rho / saved.final_rho]
         same_scaling = np.allclose(ratios, 1) and numbers.get("stretched", False) == self.model.is_diagonally_scaled
         extra_rows = int(total(run.comm, len(run.discrete.mass) - len(free)))

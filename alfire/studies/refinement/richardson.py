@@ -148,7 +148,10 @@ def true_violations(run: Run, changes: dict[str, HalvingChange]) -> Array:
 
 
 def _extrapolated_margins(margins: Array, changes: dict[str, HalvingChange]) -> Array:
-    """Return the limits' margins, extrapolated to zero cell size and time step."""
+    """Return the limits' margins, extrapolated to zero cell size and time step.
+
+    A row without a finite margin gets the smallest of its margins in the finer problems.
+    """
     extrapolated = margins + RICHARDSON * sum(change.margins for change in changes.values())
     return np.where(
         np.isfinite(margins),
@@ -181,7 +184,8 @@ def with_unknown_error(solution: Solution, cause: str) -> Solution:
 def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> Solution:
     """Return the solution with its extrapolated estimate and margins, and the message and warning for them.
 
-    `changes` has the key "mesh", and for a time-dependent problem also "step".
+    `changes` has the key "mesh", and for a time-dependent problem also "step". If the changes are too large, the
+    solution gets no estimate, and a warning that says so.
     """
     problem = run.model.problem
     if sum(error_indicator(run, solution, change, MAX_TRUSTED_UNCERTAINTY) for change in changes.values()) > 1:

@@ -1,4 +1,9 @@
-"""Evaluates goals, limits and probes in one stage, in the user's units."""
+"""Evaluates goals, limits and probes in one stage, in the user's units.
+
+A *place* is where a quantity has a value: see `discretisation/quantities/places.py`. A limit's *price* is the decrease
+of the objective for a unit relaxation of its bound, and its *margin* is its distance from that bound, negative if the
+limit is violated.
+"""
 
 from collections.abc import Iterator
 from typing import Any
