@@ -126,7 +126,10 @@ def sweep(arguments: Namespace) -> int:
 
 @_with_file_keys
 def place(arguments: Namespace) -> int:
-    """Optimise the device positions for each `--count`, and write the results with `placed.toml`."""
+    """Optimise the device positions for each `--count`, and write the results with `placed.toml`.
+
+    That is a problem file with the devices that were found. After a signal, the remaining counts are skipped.
+    """
     from alfire.inputs.placed import layout_problem_text
 
     if arguments.problem is None:

@@ -35,6 +35,7 @@ def doctor(*, launched: bool) -> int:
     """Print a line for each check, and return the exit status.
 
     `launched` is True if an MPI launcher started this command. The test of `mpiexec` is then skipped.
+    If Firedrake is not installed, only that fault is printed.
     """
     if not has_firedrake():
         print(f"FAULT  Firedrake  {NO_FIREDRAKE}")

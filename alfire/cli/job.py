@@ -27,7 +27,7 @@ class Job:
     """A problem and the options with which to run it.
 
     Attributes:
-        problem: the problem, with the command line's costs and resolution.
+        problem: the problem, with the command line's `beta`, `alpha` and resolution.
         options: the solver and output options, by name.
         too_large_to_estimate: whether the error estimate was turned off by default because of the problem's size.
         statement: the command line and the text of the problem file, by their titles in the report.
@@ -95,7 +95,7 @@ class Job:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The keyword arguments for `alfire.solve` and `alfire.sweep`."""
+        """The keyword arguments for `alfire.solve`, `simulate`, `sweep` and `place`."""
         checkpoint = self.folder if self.writes("checkpoint") else None
         return self.settings | {"checkpoint": checkpoint, "resume": self.options.get("resume", False)}
 

@@ -22,7 +22,7 @@ class Example:
         extent: the coordinate ranges of a box, or the radius of a disk.
         resolution: the number of cells along the longest side, or along the radius.
         beta: the weight of the L1 cost.
-        paper: the algorithm's parameters in Karl and Pörner's paper, with misprints corrected.
+        paper: the parameters of the "paper" schedule. For Karl and Pörner's examples, theirs, with misprints corrected.
     """
 
     module: str

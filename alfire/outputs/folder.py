@@ -96,7 +96,10 @@ class _FolderLock:
                 path.unlink() if self._backup_path(path).exists() else _move(path, self._backup_path(path))
 
     def restore(self) -> str:
-        """Restore the backup, moving this run's files to `UNFINISHED`. Return the text to add to the error message."""
+        """Restore the backup, moving this run's files to `UNFINISHED`. Return the text to add to the error message.
+
+        Do nothing, and return "", if this run has superseded no earlier results.
+        """
         earlier = {
             path: self.folder / path.relative_to(self.folder / EARLIER) for path in _result_files(self.folder / EARLIER)
         }
@@ -173,7 +176,8 @@ def locked_output_folder(comm: MPI.Comm, folder: Path, spared: Collection[Path] 
 def require_space(comm: MPI.Comm, folder: Path, size: float) -> None:
     """Raise a WriteError unless `size` bytes can be allocated in `folder`. Collective.
 
-    The space is really allocated, since that is the only test that also detects a quota.
+    The space is really allocated, since that is the only test that also detects a quota. Where the system
+    cannot allocate in advance, the test passes.
     """
 
     def reserve() -> None:

@@ -37,7 +37,10 @@ def new_figure(rows: int, columns: int, height: float = 3.6, width: float = 4.7)
 
 
 def fitted_figure(view: PlotData, panels: int, columns: int = 2) -> tuple[Figure, int, int]:
-    """Return a figure whose panels have the domain's aspect ratio, with its numbers of rows and columns."""
+    """Return a figure whose panels have the domain's aspect ratio, with its numbers of rows and columns.
+
+    A wide domain with one image per field gets a single column, whatever `columns` is.
+    """
     columns, width = (
         (1, 8.4) if view.ratio < WIDE_ASPECT_RATIO and len(view.cuts) == 1 else (columns, 5.0 if columns < 4 else 4.2)
     )
@@ -141,7 +144,10 @@ def has_schedule(solution: Solution) -> bool:
 
 
 def sweep_figures(views: list[PlotData]) -> dict[str, Figure]:
-    """Return a sweep's figures by file name: the controls, and the tracking error against the actuated area."""
+    """Return a sweep's figures by file name: the controls, and the tracking error against the actuated area.
+
+    The second figure shows only the solves that converged.
+    """
     columns = min(len(views), 2 if len(views) == 4 else 3)
     (controls, rows, columns), tradeoff = fitted_figure(views[0], len(views), columns), new_figure(1, 1, 4.0, 5.6)
     axes, points = tradeoff.subplots(), []

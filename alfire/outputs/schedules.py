@@ -14,7 +14,7 @@ ACTIVE_TOLERANCE = 1e-4  # a limit is marked as active where its margin is below
 
 
 def schedule_figure(solution: Solution, title: str) -> Figure:
-    """Return the figure, with a panel for the strengths and one for each quantity. Active limits come first."""
+    """Return the figure: the devices' strengths, if any, then up to `MAX_PANELS` quantities, active limits first."""
     groups: dict[tuple[str, str], list[Course]] = {}
     for trajectory in sorted(solution.courses, key=lambda entry: not _active_mask(entry).any()):
         groups.setdefault((trajectory.kind, trajectory.name), []).append(trajectory)

@@ -23,6 +23,7 @@ ACTIVE_THRESHOLD = 0.25  # a pixel is marked where the interpolated indicator of
 MAX_CONTACT_POINTS = 200  # an active set of at most this many vertices gets markers, or it would be lost in the pixels
 SLICE_INSET = 1e-6  # slices stay inside the bounding box by this fraction of its side
 # For each region: the panels that outline it, the contour level of its nodal fraction, the line style, the legend text.
+# The keys and the fractions are those of `Internal.control_data` in `result/solution.py`.
 REGIONS = {
     "acting": (("control",), 0.5, "solid", "solid line: control region"),
     "observed": (("control", "state"), 0.5, "dashed", "dashed: target's region"),

@@ -23,7 +23,7 @@ EFFORT_DECIMALS, CENTRE_DECIMALS = 4, 5
 
 @dataclass(frozen=True)
 class Actuator:
-    """A connected set of vertices at which the control has one sign, or a device that is on.
+    """A connected set of vertices at which the control `u` has one sign, or a device that is on.
 
     Attributes:
         centre: the centroid.
@@ -114,7 +114,7 @@ class _PeriodicCentroid:
 
 
 def find_actuators(control: fd.Function, weight: fd.Function) -> list[Actuator]:
-    """Return the connected components of the control's support, by decreasing effort. Collective.
+    """Return the connected components of one sign in the control's support, by decreasing effort. Collective.
 
     `weight` is the control's lumped mass. Each rank labels its local components, and the ranks exchange only the
     components' sums and the links between them.

@@ -26,7 +26,7 @@ class Step:
 
     Attributes:
         step: the number of the step, from 1.
-        kind: "successful", "intermediate" or "rejected".
+        kind: "successful", "intermediate" or "rejected": Karl and Pörner's terms (see `PaperParameters`).
         alpha: the Tikhonov parameter with which the step was solved.
         rho: the penalty parameter with which the step was solved.
         newton_steps: the number of Newton steps in this outer step.
@@ -90,7 +90,8 @@ class Internal:
     Attributes:
         control_data: the control's lumped mass ("weight") and its bounds ("lower", "upper"). For plots, the fraction of
             each vertex in the regions of the control ("acting"), the target ("observed") and the state bounds
-            ("bounded"). Under SUPG, the "adjoint" `T^T p` that acts on each vertex's control.
+            ("bounded"). Under SUPG, the "adjoint" `T^T p` that acts on each vertex's control, where `p` is the
+            adjoint state and the matrix `T` maps the control to its stabilised load.
         frames: with cases or in time, the "state" and a control field's "control" at the local vertices, with a row for
             each case and each of the `step_times`.
         termination: the parts of the result's `message`. A checkpoint does not store them.
@@ -130,7 +131,7 @@ class Solution:
         state_violation: the largest violation of a state bound.
         tracking_error: the L2 distance of the state from the target.
         beta: the weight of the L1 cost.
-        schedule: the parameter schedule that was used, "fast" or "paper".
+        schedule: the parameter schedule that was used: "fast", or "paper" for Karl and Pörner's.
         final_alpha: the algorithm's Tikhonov parameter after its last update.
         final_rho: the algorithm's penalty parameter after its last update.
         history: the outer steps.
@@ -288,7 +289,7 @@ class Solution:
 
     @cached_property
     def subgradient(self) -> fd.Function:
-        """The subgradient `lambda` of `|u|`, in [-1, 1]: the control's sign, or `-adjoint / beta` where it is 0.
+        """The subgradient of `|u|`: the control's sign, or, where that is 0, `-adjoint / beta` clipped to [-1, 1].
 
         The price of the "net" total is added to the adjoint, and the price of the "budget" to `beta`.
         """
@@ -314,7 +315,7 @@ class Solution:
 
     @cached_property
     def actuators(self) -> list[Actuator]:
-        """The connected components of the control's support, or the devices that are on, by decreasing effort."""
+        """The connected sets on which the control has one sign, or the devices that are on, by decreasing effort."""
         if self.devices:
             return sorted((d.actuator() for d in self.devices if d.strength), key=lambda actuator: -actuator.effort)
         return find_actuators(self.control, self.internal.control_data["weight"])

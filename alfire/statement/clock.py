@@ -1,4 +1,4 @@
-"""The global time `t` in UFL expressions, and tabulated data that are updated when `t` changes."""
+"""The global time `t` of UFL expressions, the Constant `TIME`, and tabulated data that are updated when it changes."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, is_dataclass

@@ -36,7 +36,7 @@ class Device:
         lower: the lower bound on the strength, or None for no bound.
         upper: the upper bound on the strength, or None for no bound.
         strength: a prescribed strength, or None to optimise the strength.
-        cost: the factor on `beta` in this device's L1 cost.
+        cost: the factor on the problem's L1 weight `beta` in this device's cost.
         fixed_cost: the amount added to the objective if the device is on.
         least: the minimum absolute strength when the device is on.
         group: a label. Devices with the same label share one strength, and count as one device.

@@ -152,7 +152,7 @@ class Operator:
     def peclet(self, mesh: Mesh, state: float) -> Expression:
         """Return the cell Peclet number `|convection| h / (2 diffusion)` on `mesh`, in UFL.
 
-        The diffusion is taken in the direction of the flow, at the typical value `state` of the state.
+        `h` is the cell's diameter. The diffusion is taken along the flow, at the typical value `state` of the state.
         """
         coefficients = self.coefficients(mesh)
         velocity, diffusion = coefficients["convection"], at_state(coefficients["diffusion"], fd.Constant(state))

@@ -35,8 +35,8 @@ class Problem:
     """An optimal control problem for the state `y` and the control `u`.
 
     Minimise `1/2 |y - target|^2 + beta |u|_L1 + alpha/2 |u|^2` plus the `goals`, subject to `A(y) = u + source`, the
-    bounds and the `limits`. Without a target, sensors or goals, only the control's cost is minimised. If `beta`,
-    `alpha` and `sizing` are then all 0, `beta` is set to 1.
+    bounds and the `limits`. `A` is the `operator`, whose own formulas call the state `s`. Without a target, sensors or
+    goals, only the control's cost is minimised. If `beta`, `alpha` and `sizing` are then all 0, `beta` is set to 1.
 
     A field is a number, a UFL expression, a Function on the mesh, or a dict of these by cell tag. A region is a cell
     tag, a name, a list of these, a UFL condition, or None for the whole domain. Construction is collective.

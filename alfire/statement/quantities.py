@@ -166,7 +166,10 @@ class Quantity:
         return
 
     def _check_value(self, mesh: Mesh, value: Any, *, vector: bool = False) -> None:
-        """Raise an InputError unless a bound or target has the form that the quantity needs: number, list or field."""
+        """Raise an InputError unless a bound or target has the form that the quantity needs: number, list or field.
+
+        With `vector`, the value at each point is a vector in the mesh's dimension.
+        """
         shape = (mesh.geometric_dimension,) * vector
         if self.take != "each" or self.observable.is_total:
             if not is_number(value) or np.isnan(present_value(value)):

@@ -12,7 +12,7 @@ from alfire.support.errors import InputError
 # The features, by the phrases that name them in error messages.
 ACCURACY = "an accuracy"
 AXISYMMETRY = "a body of revolution"
-BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"
+BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"  # not in Karl and Pörner's paper
 CASES = "a case"
 COMPUTED_START = 'a "steady" or "periodic" initial state'
 DEVICES = "devices"

@@ -36,7 +36,10 @@ class Rewriter(ABC):
         """Return the rewritten expression. `given` maps the old state and test function to their replacements."""
 
     def value(self, value: Any) -> Any:
-        """Rewrite a field, region, boundary condition, device, quantity or `Time`, or a collection of such values."""
+        """Rewrite a field, region, boundary condition, device, quantity or `Time`, or a collection of such values.
+
+        A function of the state becomes an expression in the placeholder `STATE`.
+        """
         if is_state_function(value):
             return self.value(value(STATE))
         if isinstance(value, Mapping):
@@ -110,8 +113,9 @@ class ProblemTransfer(Rewriter):
     def _function(self, function: fd.Function) -> fd.Function:
         """Return the counterpart of a Function on the new mesh, and cache the result.
 
+        With `degree` 1, a Function that is already on the new mesh is kept. One in the Real space becomes a Constant.
         Measured data and tag indicators have an `alfire_source`, from which they are rebuilt unless their values have
-        been modified since. A Function in the Real space becomes a Constant.
+        been modified since. Any other Function goes through `carry`.
         """
         if function not in self._transferred:
             rebuild, original_values = getattr(function, "alfire_source", (None, None))

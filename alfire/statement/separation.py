@@ -66,7 +66,10 @@ class Separator:
         return sum(parts[1:], parts[0])
 
     def _terms(self, node: Expression) -> Terms:
-        """Return the terms of an expression. A part that does not separate gets the time factor `STEADY`."""
+        """Return the terms of an expression. A part that does not separate gets the time factor `STEADY`.
+
+        So does an operation on vectors or matrices in `LINEAR`, whose operands have their time factors replaced here.
+        """
         if not depends_on_time(node):
             return [(STEADY, node)]
         if is_time_function(node):

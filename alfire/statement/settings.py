@@ -84,7 +84,8 @@ class Settings:
     """The validated options of `alfire.solve`.
 
     Attributes:
-        schedule: the outer loop's rule for updating the Tikhonov and penalty parameters, "fast" or "paper".
+        schedule: the outer loop's rule for updating the Tikhonov and penalty parameters: "fast", or "paper" for
+            Karl and Pörner's.
         start: the method that gives Newton's method its starting values, "interior" (point) or (proximal) "gradient".
         linear_solver: "auto", "direct" or "multigrid".
         tol: the relative tolerance of the convergence test, in (0, 1).

@@ -54,7 +54,10 @@ def _quantities(problem: Any) -> list[Any]:
 
 
 def stated_data(problem: Any) -> dict[str, Any]:
-    """Return the problem's data by argument name, with each function of the state evaluated at `STATE`."""
+    """Return the problem's data by argument name, with each function of the state evaluated at `STATE`.
+
+    The mesh and the cases are left out. The operator is given by its attributes, and only if it is an `Operator`.
+    """
     data = {name: value for name, value in vars(problem).items() if name not in ("mesh", "cases", "bcs", "operator")}
     data |= {"bcs": [vars(condition) for condition in problem.conditions]}
     if isinstance(problem.operator, Operator):
@@ -116,7 +119,10 @@ def _check_time_dependent(problem: Any, mistakes: ErrorCollector) -> None:
 
 
 def _check_strength(device: Device, end: float) -> None:
-    """Raise an InputError unless a prescribed strength is finite and within its bounds from t = 0 to `end`."""
+    """Raise an InputError unless a prescribed strength is finite and within its bounds from t = 0 to `end`.
+
+    Nothing is checked here unless the strength or a bound depends on time.
+    """
     strength_and_bounds = [
         device.strength,
         -np.inf if device.lower is None else device.lower,

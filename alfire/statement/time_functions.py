@@ -140,7 +140,10 @@ def breakpoints(function: Expression, end: float) -> Array:
 
 
 def _refine_until_linear(function: Callable[[Array], Array], times: Array) -> Array:
-    """Return `times` with points inserted until the function is nearly linear on each piece."""
+    """Return `times` with points inserted until the function is nearly linear on each piece.
+
+    The refinement stops early after `MAX_SPLITS` rounds, or beyond `MAX_PIECES` pieces.
+    """
     starts, ends, added, value_range = times[:-1], times[1:], [times], 0.0
     for _ in range(MAX_SPLITS):
         samples = starts + SAMPLE_POSITIONS[:, None] * (ends - starts)
@@ -160,7 +163,10 @@ def _refine_until_linear(function: Callable[[Array], Array], times: Array) -> Ar
 
 
 def _roots(function: Callable[[Array], Array], times: Array) -> Array:
-    """Return, by bisection, the points between neighbouring `times` at which the function's sign (-1, 0, 1) changes."""
+    """Return, by bisection, the points between neighbouring `times` at which the function's sign (-1, 0, 1) changes.
+
+    A change at t = 0 is left out.
+    """
     signs = np.sign(function(times))
     changes = np.abs(np.diff(signs)) > 0  # not where it is NaN
     low, high, low_signs = times[:-1][changes], times[1:][changes], signs[:-1][changes]

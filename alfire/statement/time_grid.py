@@ -42,7 +42,10 @@ def step_lengths(edges: Array) -> Array:
 
 
 def _base_edges(time: Time) -> Array:
-    """Return the step endpoints before any halving: the uniform grid merged with the knots, and graded."""
+    """Return the step endpoints before any halving: the uniform grid merged with `Time.knots`.
+
+    A step is then bisected while it is over `MAX_STEP_RATIO` times as long as the step before it.
+    """
     steps, intervals = time.counts
     uniform, tolerance = np.linspace(0, time.end, steps + 1), SAME_TIME * time.end
     knots = np.array([knot for knot in time.knots if tolerance < knot < time.end - tolerance])
