@@ -28,7 +28,7 @@ CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
 def quick_numbering(dimension: int, corners: int) -> Iterator[None]:
     """Make Firedrake number new meshes with the functions of this module while the context is active.
 
-    Every vertex of such a mesh must belong to a cell.
+    Every vertex of such a mesh must belong to a cell. Nothing changes if the patch does not apply.
 
     Args:
         dimension: the topological dimension of the mesh.
@@ -105,7 +105,10 @@ def _label_facets(plex: PETSc.DMPlex) -> None:
 
 
 def _mark_classes(plex: PETSc.DMPlex) -> None:
-    """Label each point with one of the `CLASSES`. A non-ghost point is "owned" if it shares a cell with a ghost."""
+    """Label each point with one of the `CLASSES`. A non-ghost point is "owned" if it shares a cell with a ghost.
+
+    A mesh that already has these labels is left as it is.
+    """
     if plex.hasLabel(CLASSES[0]):
         return
     ghost, near = np.zeros((2, plex.getChart()[1]), bool)

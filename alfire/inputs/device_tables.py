@@ -1,4 +1,7 @@
-"""Read the devices and sensors of a problem file, with helpers for any entry that has a location."""
+"""Read the devices and sensors of a problem file, with helpers for any entry that has a location.
+
+An *entry* is one table of the problem file, such as a `[[device]]`. A `source` is a key's value as TOML gives it.
+"""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path

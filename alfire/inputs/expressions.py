@@ -54,7 +54,7 @@ class ParametricNumber(float):
 
 
 class Scope:
-    """The names that expressions may use, and the evaluator of expressions. One without coordinates gives a float.
+    """The names that expressions may use, and the evaluator of expressions. A constant expression gives a float.
 
     Args:
         coordinates: the values of `x`, `y` and `z`.
@@ -266,7 +266,10 @@ def _apply_logical(on_bools: Callable[..., Any], on_conditions: Callable[..., An
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """Return `base**exponent`. An integer exponent becomes an int, so a negative base has a power and a derivative."""
+    """Return `base**exponent`. An integer exponent becomes an int, so a negative base has a power and a derivative.
+
+    An exponent that is a number freezes the parameters that it uses, whether or not it is an integer.
+    """
     if isinstance(exponent, fd.Constant) and exponent.name == CONSTANT_NAME:
         number = _freeze(exponent)
         exponent = int(number) if number.is_integer() and abs(number) < MAX_INTEGER_EXPONENT else exponent

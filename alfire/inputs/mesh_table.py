@@ -38,7 +38,7 @@ def build_mesh(
     """Build a built-in shape or read a mesh file. Return None after adding errors to `mistakes`. Collective.
 
     A `resolution` other than None overrides the table's. File names are relative to `folder`. With `overlap`, a
-    built-in shape is distributed with Firedrake's usual overlap.
+    built-in shape is distributed with Firedrake's usual layer of ghost cells.
     """
     errors_before = len(mistakes.messages)
     if (table.shape is None) == (table.file is None):

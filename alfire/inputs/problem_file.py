@@ -131,8 +131,8 @@ def read_file(
         comm: the communicator over which the mesh is distributed.
         resolution: overrides the resolution of a built-in shape, unless it is None.
         notify: called with each notice.
-        overlap: distribute a built-in shape with overlap, so that it suits any form that the caller may put into the
-            Problem.
+        overlap: distribute a built-in shape with a layer of ghost cells, so that it suits any form that the caller may
+            put into the Problem.
         needs_aim: reject a file that has no target, sensors, state bound, net control, goal or limit.
     """
     prepare_firedrake()
@@ -149,7 +149,8 @@ def read_file(
 class Reader(ValueReader):
     """Builds the Problem and the solver options from a parsed problem file, collecting errors in `mistakes`.
 
-    If the mesh cannot be built, `mesh` is None, and everything that needs no mesh is still checked.
+    If the mesh cannot be built, `mesh` is None, and everything that needs no mesh is still checked. `content` is the
+    parsed TOML, and `folder` the file's folder. The other arguments are as for `read_file`.
     """
 
     def __init__(
@@ -176,7 +177,10 @@ class Reader(ValueReader):
         super().__init__(document, mesh, folder, notify, mistakes, frozen)
 
     def options(self) -> dict[str, Any]:
-        """Return the `[solver]` table as solver options. Invalid ones are recorded as errors and left out."""
+        """Return the `[solver]` table as solver options. Invalid ones are recorded as errors and left out.
+
+        The parameters of Karl and Pörner's schedule are gathered into a `PaperParameters`, under the key "paper".
+        """
         solver = self.document.solver
         options = solver.model_dump(exclude_none=True, exclude={"resolution", "beta", "alpha"})
         options["solver_parameters"] = {

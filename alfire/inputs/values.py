@@ -87,7 +87,10 @@ class ValueReader:
         return value
 
     def _field(self, source: Any, depth: int, options: dict[str, Any]) -> Any:
-        """Evaluate a field recursively. `depth` counts the lists and tables that enclose `source`."""
+        """Evaluate a field recursively. `depth` counts the lists and tables that enclose `source`.
+
+        Measured data give None if there is no mesh.
+        """
         if isinstance(source, dict) and {"file", "field"} & set(source):
             return self.mesh and self._measured(schema.data_table(source))
         if not isinstance(source, dict | list) or depth > MAX_FIELD_DEPTH:

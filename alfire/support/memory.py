@@ -39,7 +39,7 @@ def shortage(comm: MPI.Comm, needed: float) -> tuple[float, float] | None:
     """Return the bytes needed and the bytes free where memory is short, or None if it suffices. Collective.
 
     `needed` is this rank's demand. It is checked against the process's address space, and its sum over each machine
-    against that machine's free memory.
+    against that machine's free memory. Nothing is checked if every rank's demand is below `SMALL`.
     """
     if largest(comm, np.array([needed])) < SMALL:
         return None

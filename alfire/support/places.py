@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-DIGITS = 4  # the significant digits of a coordinate, counted from the leading digit of the mesh's extent
+DIGITS = 4  # the significant digits of a coordinate that is no larger than the mesh's extent
 MAX_DIGITS = 8  # points that agree to this many digits are taken to differ only by rounding
 ZERO_TOLERANCE = 1e-12  # a coordinate below this fraction of the mesh's extent is a rounding error of 0
 
 
 def place_text(point: Sequence[float] | np.ndarray, extent: float, digits: int = DIGITS) -> str:
-    """Return a point as "(x, y)", rounded to `digits` digits of the mesh's `extent`.
+    """Return a point as "(x, y)", with each coordinate rounded to `digits` significant digits.
 
-    A point far from the origin, as in map coordinates, gets correspondingly more digits.
+    One that is orders of magnitude above the mesh's `extent`, as in map coordinates, gets correspondingly more digits.
     """
 
     def text(x: float) -> str:

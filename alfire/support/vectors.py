@@ -133,7 +133,7 @@ class BlockVector:
         """Return the selected entries, never as a writable view.
 
         A mask, a slice across blocks, or a BlockVector of increasing positions gives a BlockVector. An array of
-        positions, or a slice within one block, is evaluated at once, into a read-only array.
+        positions, or a slice that has a step or lies within one block, is evaluated at once, into a read-only array.
         """
         if _is_position_list(self, index):
             groups = _group_positions(self, index)

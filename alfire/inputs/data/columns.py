@@ -70,6 +70,7 @@ def axes_of(header: Sequence[str], chosen: ColumnChoices, dimension: int) -> dic
     """Return the indices of the columns that may hold each coordinate.
 
     In 2D, columns `r` and `z` are taken as the mesh's `x` and `y`, as on the section of a body of revolution.
+    `chosen` holds the user's choices, which take precedence. A coordinate without a column is left out.
     """
     taken = {i for wanted in chosen.values() for i in matches(header, wanted)}
     axes: dict[str, list[int]] = {}
@@ -88,7 +89,7 @@ def axes_of(header: Sequence[str], chosen: ColumnChoices, dimension: int) -> dic
 
 
 def value_columns(header: Sequence[str], field: str | None, taken: set[int]) -> list[int]:
-    """Return the indices of the column `field`, or by default of the one value column that is not `taken`.
+    """Return the indices of the column `field`, or by default of the one value column not `taken` by another role.
 
     There are several indices only if columns have the same name.
     """

@@ -110,6 +110,7 @@ def interpolate(samples: Samples, mesh: Mesh, degree: int, name: str | None = No
         points = nodes.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     function.dat.data_wo[:], outside = samples.at(points)
     # As long as the Function keeps these values, a refined mesh gets it by interpolating the original samples.
+    # `ProblemTransfer` in `alfire.statement.rewriting` reads this attribute.
     function.alfire_source = (lambda *where: interpolate(samples, *where)[0]), function.dat.data_ro.copy()
     return function, int(total(mesh.comm, outside))
 
@@ -128,7 +129,7 @@ def _is_rectangle(extent: Sequence[Sequence[float]], mesh: Mesh) -> bool:
 def _read_samples(
     source: Source, target: TargetMesh, extent: Sequence[Sequence[float]] | None
 ) -> tuple[Samples, list[str]]:
-    """Read a table, a pixel matrix or a grid file. Return its samples in the mesh's coordinates, and the notices."""
+    """Read a table, a pixel matrix or a VTK or XDMF file. Return Samples in the mesh's coordinates, and the notices."""
     notices: list[str] = []
     if file_extension(source.path) in TABLE_ENDINGS and extent is None:
         table = read_table(source, target, [VALUE], notices)

@@ -36,7 +36,10 @@ def read_record(source: Source, mesh: Mesh, notify: Notify) -> Expression | None
 
 
 def _transient_field(name: str, times: Array, samples: list[Samples], mesh: Mesh, degree: int) -> fd.Function:
-    """Return a Function on `mesh` that interpolates in time between `samples`, one for each of `times`."""
+    """Return a Function on `mesh` that interpolates in time between `samples`, one for each of `times`.
+
+    `name` is the data file's name, and `degree` that of the Function in space.
+    """
     frames = [interpolate(frame, mesh, degree)[0] for frame in samples]
     function = fd.Function(frames[0].function_space())
     function.alfire_source = partial(_transient_field, name, times, samples), None
@@ -48,8 +51,8 @@ def _transient_field(name: str, times: Array, samples: list[Samples], mesh: Mesh
 def _frame_summaries(samples: list[Samples]) -> Array:
     """Return a row for each time: the minimum, the mean, the maximum, and the values at some monitored points.
 
-    The points are where a few of the frames deviate most from their mean. They reveal a peak that moves without
-    changing its shape.
+    The points are where a few of the frames, the Samples of single times, deviate most from their mean. They reveal a
+    peak that moves without changing its shape.
     """
     chosen = [
         samples[number] for number in np.unique(np.linspace(0, len(samples) - 1, MAX_MONITORED_POINTS).astype(int))

@@ -1,4 +1,7 @@
-"""Read text tables for measured data, sensors and devices. Each row has a point, and perhaps values and a name."""
+"""Read text tables for measured data, sensors and devices. Each row has a point, and perhaps values and a name.
+
+A column's *role* is what it holds, such as "x" or "weight". `chosen` maps roles to the columns that the user named.
+"""
 
 import csv
 from collections.abc import Iterator, Mapping, Sequence
@@ -139,7 +142,10 @@ def read_table(
 def _find_layout(
     lines: list[str], chosen: ColumnChoices, dimension: int, has_value: bool, notices: list[str]
 ) -> layout.TextLayout:
-    """Split the table into header and rows, or raise an InputError that says how to identify the columns."""
+    """Split the table into header and rows, or raise an InputError that says how to identify the columns.
+
+    `has_value` says whether the table must have a column of values beside its `dimension` coordinates.
+    """
     by_number = {role: wanted for role, wanted in chosen.items() if isinstance(wanted, int)}
 
     def is_header(row: list[str]) -> bool:
@@ -217,7 +223,10 @@ def _has_values(rows: layout.Rows, column: int) -> bool:
 def _report_unused(
     header: list[str], used: set[int], rows: layout.Rows, known: Sequence[str], notices: list[str]
 ) -> None:
-    """Add a notice of the unused columns, except for those that are empty or only number the rows."""
+    """Add a notice of the unused columns, except for those that are empty or only number the rows.
+
+    `known` holds the roles, which are suggested for a misspelt name.
+    """
     is_bookkeeping = [
         bool(name) and columns.BOOKKEEPING.fullmatch(columns.normalised_name(name) or "?") for name in header
     ]
@@ -261,7 +270,7 @@ def _complete_rows(
 ) -> Array:
     """Return a mask of the rows that have a position and, if one is needed, a value.
 
-    The other rows get a notice. A row with only some of its coordinates raises an InputError.
+    The other rows get a notice. An InputError is raised if a row has only some of its coordinates, or no row is kept.
     """
     no_coordinate = np.isnan([values[axis] for axis in axes])
     for axis, row in zip(*np.nonzero(no_coordinate & ~no_coordinate.all(axis=0))):

@@ -74,8 +74,8 @@ def read(path: Path) -> RawMesh:
 def _list_entities(variables: Any, prefix: str, content: str) -> list[tuple[int, int, str]]:
     """Return the position (from 1), the ID and the name of each block or set that is not empty.
 
-    `prefix` is "eb", "ss" or "ns". `content` is the name of the netCDF variables with the members, without the
-    position.
+    `prefix` is "eb" for element blocks, "ss" for side sets or "ns" for node sets. `content` is the name of the netCDF
+    variables with the members, without the position.
     """
     positions = sorted(int(match[1]) for name in variables if (match := re.fullmatch(rf"{content}(\d+)", name)))
     tags, names = (variables[name][:] if name in variables else None for name in (f"{prefix}_prop1", f"{prefix}_names"))
@@ -144,7 +144,8 @@ def _add_side_sets(
 def _counts_edges_from_one(raw: RawMesh, parts: list[tuple[tuple[str, Array, bool], Array, Array]]) -> bool:
     """Return whether the side sets number a shell's edges from 1, as some writers do, and not from 3.
 
-    That is assumed if all sides lie on the boundary under this numbering, but not under the standard one.
+    That is assumed if all sides lie on the boundary under this numbering, but not under the standard one. Each of
+    `parts` holds a result of `_read_block`, and the element and side indices that one side set has in that block.
     """
     if not parts or any(sides.max() >= len(SIDES[kind]) for (kind, _, _), _, sides in parts):
         return False

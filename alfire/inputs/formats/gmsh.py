@@ -215,7 +215,10 @@ def _read_format_4(sections: Sections, binary: dict[str, str] | None, *, old: bo
 
 
 def _physical_tags(section: SectionCursor, *, old: bool, partitioned: bool) -> dict[tuple[int, int], Array]:
-    """Return the physical tags of each entity, keyed by its dimension and number."""
+    """Return the physical tags of each entity, keyed by its dimension and number.
+
+    `old` stands for format 4.0, and `partitioned` for a $PartitionedEntities section.
+    """
     physical = {}
     if partitioned:
         section.take("s", 1)

@@ -123,7 +123,8 @@ def _merge_points(grids: list[Grid], raw: RawMesh) -> list[Array]:
 def _cell_tags(grid: Grid, notices: list[str]) -> tuple[str, Array]:
     """Return the name and the values of the cell array that holds the tags, or "" and `NO_TAG` for each cell.
 
-    That array is the first of `TAG_ARRAYS` that the grid has, or else its only integer array.
+    That array is the first of `TAG_ARRAYS` that the grid has, or else its only integer array. It is rejected, with a
+    notice, if it holds fractions or only numbers the cells.
     """
     count = sum(len(nodes) for _, nodes in grid.blocks)
     arrays = {name: v.ravel() for name, v in grid.cell_fields.items() if not isinstance(v, str) and v.size == count}

@@ -194,7 +194,10 @@ def _read_legacy(path: Path) -> Any:
 
 
 def _to_grid(dataset: Any, result: Grids, fields: bool) -> Grid:
-    """Convert a VTK data set to a Grid without hidden and duplicate cells. Notices are added to `result`."""
+    """Convert a VTK data set to a Grid without hidden and duplicate cells. Notices are added to `result`.
+
+    `fields` is as for `read`.
+    """
     if not dataset.IsA("vtkUnstructuredGrid"):
         append = vtkAppendFilter()
         append.SetOutputPointsPrecision(vtkAppendFilter.DOUBLE_PRECISION)
@@ -243,7 +246,10 @@ def _cells(dataset: Any) -> tuple[Array, Array, Array]:
 
 
 def _triangulate(dataset: Any, other_types: set[int], result: Grids, fields: bool) -> Any:
-    """Split a data set into simplices with VTK's filter, for strips, polygons, polyhedra and higher-order cells."""
+    """Split a data set into simplices with VTK's filter, for strips, polygons, polyhedra and higher-order cells.
+
+    `other_types` holds its cell types that are not in `KIND`. Unless it is read for `fields`, `result` gets a notice.
+    """
     from vtkmodules.vtkFiltersGeneral import vtkDataSetTriangleFilter
 
     names = sorted(vtkCommonDataModel.vtkCellTypeUtilities.GetClassNameFromTypeId(number) for number in other_types)

@@ -177,6 +177,7 @@ class XdmfDocument:
         """Add a function from FEniCS's `write_checkpoint`, which lists each cell's degrees of freedom, corners first.
 
         Degree 0 gives a cell field. A higher degree gives a new grid, in which each cell has its own vertices.
+        Only scalar Lagrange functions on simplices are read; for any other, `grid` gets a text that says so.
         """
         name, degree, family = (
             attribute.get("Name", ""),

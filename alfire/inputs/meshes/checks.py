@@ -62,7 +62,7 @@ def conformity_notices(points: Array, facets: Array, cells: Array) -> list[str]:
     """Return a notice if cells touch without sharing a whole facet, so that a cut through the part acts as a boundary.
 
     `facets` are those with a cell on one side only, and `cells` has the vertices of that cell for each. Only these are
-    searched, so the work grows with the boundary and not with the volume.
+    searched, so the work grows with the boundary and not with the volume. A 1D mesh gets no notice.
     """
     dimension, centres = points.shape[1], points[cells].mean(axis=1)
     if dimension == 1:

@@ -74,8 +74,8 @@ def _edge(side: list[int], index: int) -> tuple[int, int]:
 def refined(mesh: Mesh, times: int, bulges: tuple[Array, Array] | None) -> Mesh:
     """Refine a mesh uniformly so many `times`, with new vertices on the curved geometry. Collective.
 
-    `bulges` is the result of `midpoint_displacements`. The displacements of the final mesh's quadratic nodes go into
-    its record.
+    `bulges` is the result of `midpoint_displacements`. If it has any, the displacements of the final mesh's quadratic
+    nodes go into its `MeshRecord`.
     """
     hierarchy = fd.MeshHierarchy(mesh, times) if times else [mesh]
     if bulges is None or not len(bulges[0]):

@@ -163,6 +163,8 @@ def _tag_node_sets(clean: CleanMesh, raw: RawMesh, new_index: Array, sides: Arra
     """Turn each node set into a facet tag: the exterior facets that it spans, or if there are none, the interior ones.
 
     `new_index` maps the file's vertex indices to those of `clean`. `sides` holds all facets of the mesh.
+    A set is skipped if its name is already a facet tag's, or if it only repeats the region of that name. One that spans
+    no facet, or fills cells and has vertices off those facets, gets a remark instead of a tag.
     """
     sets: dict[tuple[str, int | None], list[Array]] = {}
     for node_set in raw.node_sets:

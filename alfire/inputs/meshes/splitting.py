@@ -11,7 +11,10 @@ DIAGONAL_MARGIN = 1e-9
 
 
 def split_quadrilaterals(group: Group, points: Array) -> Group:
-    """Split each quadrilateral along the diagonal that maximises the area of the smaller triangle."""
+    """Split each quadrilateral along the diagonal that maximises the area of the smaller triangle.
+
+    A group of another kind is returned unchanged.
+    """
     if group.kind != "quad":
         return group
     areas = _corner_areas(points[group.cells])

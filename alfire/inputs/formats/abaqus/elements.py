@@ -97,7 +97,8 @@ class ElementType:
     def face(self, label: str) -> list[int]:
         """Return the local corner indices of the face `label`, such as "S2".
 
-        CalculiX numbers a shell's two faces first, so its edges are S3 to S6.
+        CalculiX numbers a shell's two faces first, so its edges are S3 to S6. For a face of a shell or of a beam, all
+        the element's corners are returned.
         """
         assert self.kind is not None
         number = int(label[-1]) - 1 if label[-1].isdecimal() else -1

@@ -110,7 +110,7 @@ class CardExpander:
     def _set_system(self, card: Card) -> None:
         """Apply a *SYSTEM card: the origin, a point on the new x axis, and a point in the new x-y plane.
 
-        Without the third point, the z axis keeps its direction.
+        Without the third point, the z axis keeps its direction. A card without rows restores the part's own axes.
         """
         self.origin, self.axes = np.zeros(3), np.eye(3)
         if card.rows:
