@@ -249,7 +249,7 @@ class Loads:
             return {}
         ball_centres, radii = (
             np.array([centres[n] for n in devices]),
-            np.array([dimension.radius for dimension in devices.values()], float),
+            np.array([device.radius for device in devices.values()], float),
         )
         vertices, dimension = self.space.points, len(self.space.box)
         vertex_counts = self.comm.allreduce(

@@ -194,6 +194,6 @@ def _without_nonfinite(value: Any) -> Any:
     """Return `value` with each NaN and infinity, which JSON cannot represent, replaced by None."""
     if isinstance(value, dict):
         return {key: _without_nonfinite(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return list(map(_without_nonfinite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -24,5 +24,5 @@ def use_cache(root: str) -> None:
     inherited from a node with another processor.
     """
     root = os.environ.setdefault("FIREDRAKE_CACHE_DIR", root)
-    if os.environ.get("PYOP2_CACHE_DIR", root).startswith(root):
+    if os.path.join(os.environ.get("PYOP2_CACHE_DIR", root), "").startswith(os.path.join(root, "")):
         os.environ["PYOP2_CACHE_DIR"] = os.path.join(root, f"pyop2-{processor()}")

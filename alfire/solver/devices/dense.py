@@ -268,8 +268,8 @@ class QuadraticProgram:
         count, infinite = len(self.g), np.full(len(self.tolerance_factors), np.inf)
         # Scale the violation's column, so that HiGHS drops none of its entries as negligible.
         unit = self.tolerance_factors.max(initial=0) or 1.0
-        give = self.tolerance_factors[:, None] / unit
-        rows = np.block([[self.rows, -give], [self.rows, give]])
+        allowances = self.tolerance_factors[:, None] / unit
+        rows = np.block([[self.rows, -allowances], [self.rows, allowances]])
         limits = np.block([[-infinite, self.limits[0]], [self.limits[1], infinite]])
         # HiGHS may mistake nearly equal columns without bounds for an unbounded ray, so retry in a finite box.
         for box in (self.box, capped(self.box, self.bending)):

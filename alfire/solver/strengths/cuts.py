@@ -73,14 +73,14 @@ class Cuts:
         # For each side, a mask of the points whose linear inequality is among the rows already.
         self.known = {side: vectors.zeros_like(side.mass, bool) for _, side in self.sides}
 
-    def add(self, rows: Array, limits: Array, give: Array | float = 1.0, efforts: Array | float = 0.0) -> None:
+    def add(self, rows: Array, limits: Array, factors: Array | float = 1.0, efforts: Array | float = 0.0) -> None:
         """Append constraints, which must be the same on every rank. `limits` has the shape (2, rows).
 
-        `give` is the new rows' `tolerance_factors`.
+        `factors` are the new rows' `tolerance_factors`.
         """
         self.rows, self.limits = np.vstack([self.rows, rows]), np.hstack([self.limits, limits])
         self.efforts = np.vstack([self.efforts, np.broadcast_to(efforts, rows.shape)])
-        self.tolerance_factors = np.append(self.tolerance_factors, np.broadcast_to(give, len(rows)))
+        self.tolerance_factors = np.append(self.tolerance_factors, np.broadcast_to(factors, len(rows)))
 
     def begin(self) -> None:
         """Add the first rows: the worst one of each dense side, and the worst ones that bound each epigraph variable.
