@@ -16,7 +16,6 @@ from alfire.support.errors import ErrorCollector, InputError
 
 DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 DEFAULT_RESOLUTION = 32
-MAX_REFINE_EXPONENT = 64  # keeps 2**refine from overflowing; a mesh that fine is rejected for its size anyway
 
 
 def whole_number(scope: Scope, source: Any, minimum: int) -> int:
@@ -75,7 +74,7 @@ def build_mesh(
                 return read_mesh(
                     folder / table.file, refine=refine, scale=scale, facet_file=facet_file, comm=comm, notify=notify
                 )
-            cells *= 2 ** min(refine, MAX_REFINE_EXPONENT)
+            cells *= 2 ** min(refine, shapes.MAX_REFINE_EXPONENT)
             if table.shape == "disk":
                 return shapes.disk(scale * radius, cells, comm, overlap=overlap)
             return shapes.box([[scale * end for end in side] for side in extent], cells, comm, overlap=overlap)

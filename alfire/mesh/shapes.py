@@ -25,6 +25,7 @@ MAX_VERTICES = 50_000_000
 # By dimension. These are about half of what the leanest solves in docs/performance.md take, so that no run that would
 # fit into memory is refused.
 BYTES_PER_VERTEX = {1: 600, 2: 1500, 3: 3000}
+MAX_REFINE_EXPONENT = 64  # keeps a predicted size finite; `check_size` rejects a mesh that fine anyway
 
 
 def check_size(vertices: float) -> None:

@@ -13,14 +13,12 @@ from alfire.inputs.meshes.curves import refined
 from alfire.inputs.meshes.repair import CleanMesh, repair
 from alfire.mesh.plex import MeshArrays, distributed_mesh
 from alfire.mesh.record import update_record
-from alfire.mesh.shapes import check_room, check_size
+from alfire.mesh.shapes import MAX_REFINE_EXPONENT, check_room, check_size
 from alfire.statement.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector
 from alfire.support.parallel import on_root
-
-MAX_REFINE_EXPONENT = 64  # keeps the predicted vertex count finite; a mesh that fine is rejected for its size anyway
 
 
 @untaped
