@@ -66,7 +66,8 @@ class FieldControl(Control):
     """A control with one entry at each vertex.
 
     Attributes:
-        stencil: applies `B`, which is the identity, or the matrix `T` of the SUPG test functions in a fast flow.
+        stencil: applies `B`. That is the identity, unless SUPG is active: then it is the matrix `T` that maps amounts
+            to the load under the SUPG test functions.
     """
 
     stencil: Stencil
@@ -132,7 +133,10 @@ class SelectionRules:
     control_intervals: int = 1
 
     def amounts(self, entries: Array) -> Array:
-        """Return each device's amount from the leading `entries`; over several intervals, the sum of the moduli."""
+        """Return each device's amount, or over several control intervals the sum of its amounts' moduli.
+
+        `entries` begins with the control's amounts. Any further unknowns, such as epigraph variables, are ignored.
+        """
         device_entries = entries[: self.control_intervals * len(self.least)]
         return (
             device_entries

@@ -44,7 +44,7 @@ NO_STATE = "the state equation has no solution for the starting control, or Newt
 
 
 class _NoSystem:
-    """A placeholder for the linear solver when a control field is only simulated by time stepping. Its counts are 0."""
+    """Stands in for the linear solver if a control field is only simulated by time stepping. It solves no systems."""
 
     name, systems, iterations = "marching", 0, 0
     backend = property(lambda self: self)
@@ -68,10 +68,10 @@ class Model:
         insulated: the pure Neumann components, or None.
         sizes, initial_scaling: the problem's typical magnitudes, and the scaling that they suggest before the control's
             costs are considered.
-        stiffness: the L1 norm of a control that changes the state by about 1.
+        stiffness: an estimate of the effort that is needed for each unit of change in the state.
         margins: the amounts by which the solver tightens the stated lower and upper state bound.
-        undershoots, monotone: the allowances for SUPG's undershoots and the model with upwinding, or None until
-            `allow_undershoots` is called.
+        undershoots: the amounts by which the limits on the state are relaxed for SUPG's undershoots and overshoots.
+        monotone: the same problem, discretised with upwinding. Both are None until `allow_undershoots` is called.
 
     Raises:
         InputError: for an error in the input that shows only on the mesh.
@@ -116,7 +116,8 @@ class Model:
         self._measure()
         # The "paper" schedule and the gradient start (see docs/method.md) are defined for the unscaled lumped masses.
         may_scale = is_single and self.settings.schedule == "fast" and self.settings.start == "interior"
-        self.diagonal_scaling: Array | float = 1.0  # the multiplier's scale at each node, relative to the common one
+        # At each free node, the factor of at least 1 on the global scale of the state bounds' multiplier.
+        self.diagonal_scaling: Array | float = 1.0
         self.is_diagonally_scaled = may_scale and self._set_diagonal_scaling()
         self.margins: Margins = (0.0, 0.0)
         self.undershoots: Undershoots | None = None

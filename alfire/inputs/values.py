@@ -16,7 +16,8 @@ from alfire.statement.settings import check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import ErrorCollector, InputError
 
-MAX_FIELD_DEPTH = 2  # the deepest list in a field: a row (2) of a matrix (1) in a table by region (0)
+# The greatest nesting depth of a list: a TOML table by region (depth 0) may hold a matrix (1), which holds rows (2).
+MAX_FIELD_DEPTH = 2
 
 
 class ValueReader:
@@ -71,7 +72,10 @@ class ValueReader:
         return default
 
     def coefficient(self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False) -> Any:
-        """Read a field of the equation, which is updated when its parameters change. With `laws` it may use `state`."""
+        """Read a field of the equation, which is updated when its parameters change.
+
+        If `laws` is true, the field may depend on the state, which expressions call `state`.
+        """
         return self.field(source, shapes, follows=True, **({"state": STATE} if laws else {}))
 
     def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None, **options: Any) -> Any:

@@ -94,8 +94,8 @@ class _Search:
     def _candidates(self, guess: float | None) -> Iterator[float]:
         """Yield the end times to try while none is feasible.
 
-        The longest may fail where a shorter one succeeds: its control intervals are longer, and may cost too much
-        energy.
+        The longest may be infeasible where a shorter one is feasible: its control intervals are longer, so the effort's
+        integral over time may exceed its bound, `Problem.energy`.
         """
         yield from (
             ()

@@ -40,7 +40,8 @@ class Stage:
     They share the UFL forms too, so call `enter` before evaluating a form.
 
     Attributes:
-        problem: the case, with the placeholders of its `averages` in its equation.
+        problem: the case, with each time-dependent factor of its equation replaced by a Constant or a Function that
+            `enter` sets to this stage's value.
         index: the stage's position within its case, or AT_START.
         quantities: every goal, limit and probe, by its key.
         iterative: whether solves with the equation's matrix use multigrid.
@@ -86,7 +87,7 @@ class Stage:
 
     @cached_property
     def device_loads(self) -> sp.csc_matrix:
-        """The load at the free nodes, with a column for each group of devices whose strengths sum to 1."""
+        """The loads at the free nodes. Each group has a column: the mean of its devices' loads at unit strength."""
         data = self.data
         columns = sp.diags(1.0 * ~data.imposed) @ data.loads.devices + data.loads.imposing
         return sp.csc_matrix((columns @ self.groups.means).tocsr()[data.free])
@@ -122,7 +123,8 @@ class Stage:
     def _assemble_again(self, first: "Stage", parts: Set[str], index: int, time: float) -> None:
         """Turn this copy of the stage `first` into the stage `index`, by assembling `parts` again.
 
-        Limits are evaluated exactly at `time`, and all other data just before it.
+        Limits are evaluated exactly at `time`. All other data are evaluated a rounding error earlier, so that a jump at
+        a step's end belongs to the next step.
         """
         self.index, self.time, at_time = index, time, f", at t = {time:.6g}" * (index != AT_START)
         if self.problem.time is not None and "capacity" not in parts:

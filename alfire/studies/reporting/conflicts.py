@@ -17,8 +17,8 @@ from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import largest, peak_position, total
 from alfire.support.wording import listed
 
-# A limit, or a total of the control such as the budget, is named as a cause if it has this fraction of the multipliers'
-# weight. A violation is listed if it exceeds this fraction of the proved one.
+# A limit or a total is named as a cause if its price times its gain exceeds this fraction of the sum of those products.
+# A violation is listed if it exceeds this fraction of the proved one.
 MIN_CONTRIBUTION = 1e-3
 ROUNDS_TO_100_PERCENT = 0.995  # a fraction from this on would be printed as 100 %
 
