@@ -53,6 +53,9 @@ def parser() -> tuple[Parser, list[str]]:
         subparser.add_argument(
             "--resolution", type=int, metavar="N", help="cells along the longest side, or the radius"
         )
+        subparser.add_argument(
+            "--degree", type=int, metavar="P", help="of the elements: 1, or 2 for devices and simulate"
+        )
         subparser.add_argument("--alpha", type=float, metavar="A", help="weight of the L2 cost")
         if subparser is sweep:
             subparser.add_argument(

@@ -139,7 +139,9 @@ def place(arguments: Namespace) -> int:
         device_options = {
             name: job.options[name] for name in ("radius", "lower", "upper", "spacing") if name in job.options
         }
-        overrides = {name: value for name, value in job.options.items() if name in ("resolution", "beta", "alpha")}
+        overrides = {
+            name: value for name, value in job.options.items() if name in ("resolution", "degree", "beta", "alpha")
+        }
         for count in counts:
             folder = job.folder / f"count_{count}" if len(counts) > 1 else job.folder
             keywords: dict[str, Any] = job.keywords | {"checkpoint": folder if job.writes("checkpoint") else None}
@@ -175,7 +177,7 @@ def check(arguments: Namespace) -> int:
     for text in model.notices:
         progress.notice(text)
     kind = "linear" if model.equation.linear else "nonlinear"
-    progress.say(f"{model.space.size} vertices in {mesh.topological_dimension}D; the equation is {kind}")
+    progress.say(f"{model.space.vertex_count} vertices in {mesh.topological_dimension}D; the equation is {kind}")
     if model.failure:
         progress.say(model.failure)
         return EXIT_STATUS["not_converged"]

@@ -5,21 +5,20 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, FunctionSpace
 
 from alfire import examples
 from alfire.inputs.text import read_text
-from alfire.mesh.elements import vertex_space
 from alfire.statement.problem import Problem
-from alfire.statement.settings import Settings, check_count, check_range
+from alfire.statement.settings import Settings, check_count, check_degree, check_range
 from alfire.statement.time_grid import step_count
 from alfire.studies.time_steps import with_steps_for_data
 from alfire.support.aliases import Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
 
-# The error estimate needs much memory, so it is on by default only up to this many vertices times steps times cases.
-MAX_ESTIMATED_VERTICES = 200_000
+# The error estimate needs much memory, so it is on by default only up to this many nodes times steps times cases.
+MAX_ESTIMATED_NODES = 200_000
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Job:
     """A problem and the options with which to run it.
 
     Attributes:
-        problem: the problem, with the command line's `beta`, `alpha` and resolution.
+        problem: the problem, with the command line's `beta`, `alpha`, resolution and degree.
         options: the solver and output options, by name.
         too_large_to_estimate: whether the error estimate was turned off by default because of the problem's size.
         statement: the command line and the text of the problem file, by their titles in the report.
@@ -52,6 +51,8 @@ class Job:
                     check_range(value, 0, closed=True)
                 elif name == "resolution":
                     check_count(value, 1)
+                elif name == "degree":
+                    check_degree(value)
                 elif name == "counts":
                     check_count(min(value), 1)
         with mistakes.at(""):
@@ -72,12 +73,13 @@ class Job:
             )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
-        problem = replace(problem, wants_balance=bool(options.get("balance")) or not options.get("no_plots"))
+        wants_balance = bool(options.get("balance")) or not options.get("no_plots")
+        problem = replace(problem, wants_balance=wants_balance, degree=given.get("degree", problem.degree))
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
         initial_time = with_steps_for_data(replace(problem, is_simulation=arguments.command == "simulate")).time
         stages = (len(problem.cases) or 1) * (step_count(initial_time) if initial_time else 1)
-        small = vertex_space(problem.mesh).dim() * stages <= MAX_ESTIMATED_VERTICES
+        small = FunctionSpace(problem.mesh, "CG", problem.degree).dim() * stages <= MAX_ESTIMATED_NODES
         statement = {"The command": arguments.typed}
         if (path := arguments.problem) is not None:
             statement[path.name] = on_root(COMM_WORLD, lambda: read_text(path, path.stat().st_size))

@@ -51,6 +51,28 @@ def with_operands(node: Any, operands: list[Any]) -> Any:
     return node._ufl_expr_reconstruct_(*operands)
 
 
+def facet_sides(mesh: fd.MeshGeometry, tags: list[int] | None) -> tuple[Array, Array, Array]:
+    """Return the sides of this rank's owned cells that have one of some facet tags, or for None all exterior ones.
+
+    The arrays are each side's cell, its number within that cell, and whether it is an interior facet. Collective.
+    """
+    columns = []
+    for facets in [mesh.exterior_facets, *([] if tags is None else [mesh.interior_facets])]:
+        cells = facets.facet_cell
+        sides = facets.local_facet_dat.data_ro_with_halos.reshape(cells.shape)
+        if tags is not None:
+            plex = mesh.topology_dm
+            points = [
+                plex.getStratumIS("Face Sets", tag).indices for tag in tags if plex.getStratumSize("Face Sets", tag)
+            ]
+            tagged = np.isin(facets.facets, np.concatenate([[], *points]))
+            cells, sides = cells[tagged], sides[tagged]
+        is_owned = (cells >= 0) & (cells < mesh.cell_set.size)
+        columns.append((cells[is_owned], sides[is_owned], np.full(is_owned.sum(), facets.kind == "interior")))
+    cells, sides, is_interior = map(np.concatenate, zip(*columns))
+    return cells, sides, is_interior
+
+
 def stated_value(condition: fd.DirichletBC) -> Any:
     """Return the value that a DirichletBC was given. The public `function_arg` is only its current interpolant."""
     return condition._original_arg

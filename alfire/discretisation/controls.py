@@ -16,7 +16,7 @@ from alfire.statement.time_functions import evaluate, is_piecewise, means
 from alfire.support import vectors
 from alfire.support.aliases import Expression
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, total
+from alfire.support.parallel import Array, anywhere, total
 
 
 class Controls(ABC):
@@ -162,6 +162,8 @@ class FieldControls(Controls):
         self.volume, self.size, self.idle = total(self.comm, data.coupling), len(self.free), data.baseline * data.fixed
         self.weights, self.bounds = data.coupling, data.control_bounds
         self.diagonal_scaling: Array | float = 1.0
+        if first.space.degree > 1 and anywhere(self.comm, data.baseline != 0):
+            refusals.refuse(refusals.DEGREE_2, refusals.CONTROL_FIELD)
         self._is_tied = grid.interval_count < grid.count
         if self._is_tied:
             is_first = np.isin(np.arange(grid.count), grid.first_stages)

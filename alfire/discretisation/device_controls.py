@@ -166,7 +166,7 @@ class DeviceControls(Controls):
         """Return the control field that has the same load as the devices at these strengths, at time 0."""
         data, loads = self.data.first, self.data.first.loads
         imposed = loads.imposing @ strengths / np.where(data.imposed, data.imposed_weights, np.inf)
-        return loads.without_supg @ strengths / data.mass + imposed
+        return data.space.density(loads.without_supg @ strengths) + imposed
 
     def from_user(self, fields: dict[str, Array]) -> Array:
         by_interval = fields["strengths"].reshape(self.grid.interval_count, -1)

@@ -1,17 +1,24 @@
 """The weak form of the state equation in UFL, which also derives its Jacobian, adjoint and Hessian."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from alfire.discretisation.laminate import Laminate
 from alfire.discretisation.radiation import Radiation
 from alfire.discretisation.space import Space, WeightedMeasure
 from alfire.discretisation.streamline import Streamline
 from alfire.mesh import tags
+from alfire.mesh.cover import Cover
+from alfire.mesh.evaluation import conditions_in
+from alfire.mesh.cuts.quadrature import MAX_WEIGHT_DEGREE
 from alfire.statement import refusals
+from alfire.statement.clock import depends_on_time, expressions
 from alfire.statement.equation import (
     SCALAR_STATE,
     Boundary,
@@ -27,10 +34,6 @@ from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Expression, Tags
 from alfire.support.errors import ErrorCollector, InputError
 
-# The quadrature degree for data in the space of degree 2, by dimension. It differs from the solver's degree, so that
-# the error estimate includes the solver's quadrature error.
-ENRICHED_QUADRATURE_DEGREE = {1: 15, 2: 8, 3: 6}
-
 
 class Forms:
     """The weak form of one case's state equation, on a `Space`.
@@ -42,6 +45,7 @@ class Forms:
         hessian: for a nonlinear equation, the second derivative of `operator`, tested with `adjoint_state`.
         linear: whether `operator` is affine in the state.
         has_laws: whether the diffusion, a boundary flux or a Robin coefficient depends on the state.
+        laminate: the diffusion of the cells in which that jumps, or None.
         streamline: the SUPG stabilisation, or None.
         supg_test: the SUPG test function, which equals `test` without stabilisation.
         radiation: the fourth-power terms found in `operator`.
@@ -55,7 +59,11 @@ class Forms:
         self.adjoint_state = fd.Function(space.function_space, name="adjoint")
         self.dx = space.dx
 
-        self.operator = _operator_form(problem, self.state, self.test)
+        operator, self.laminate = problem.operator, None
+        if type(operator) is Operator:
+            self.laminate = Laminate.of(operator.coefficients(mesh)["diffusion"], space)
+            operator = replace(operator, diffusion=self.laminate.expression) if self.laminate else operator
+        self.operator = _operator_form(operator, self.state, self.test)
         errors = ErrorCollector()
         with errors.at("operator"):
             tags.check_measures(mesh, self.operator)
@@ -90,11 +98,9 @@ class Forms:
         self.radiation = Radiation(self.operator, self.state, problem.conditions, mesh)
         self.operator = self.radiation.form
         if degree > 1:
-            self.dx, self.operator, self.load = (
-                self.dx(degree=ENRICHED_QUADRATURE_DEGREE[mesh.topological_dimension]),
-                _with_minimum_quadrature(self.operator),
-                _with_enriched_quadrature(self.load),
-            )
+            self.operator = _with_minimum_quadrature(self.operator, degree)
+            metadata = {"quadrature_degree": space.quadrature_degree}
+            self.load = ufl.Form([part.reconstruct(metadata=metadata) for part in self.load.integrals()])
         self.residual = self.operator - self.load
 
         self.jacobian = expand_derivatives(fd.derivative(self.operator, self.state))
@@ -103,6 +109,11 @@ class Forms:
         self.linear = self.state not in extract_coefficients(self.jacobian)
         if not self.linear:
             self.hessian = expand_derivatives(fd.derivative(fd.action(self.adjoint, self.adjoint_state), self.state))
+
+    def fit(self, typical: float) -> None:
+        """Compute the parameters of SUPG and of the laminate, which depend on a `typical` state. Collective."""
+        for part in filter(None, [self.streamline, self.laminate]):
+            part.fit(typical)
 
     @cached_property
     def adjoint(self) -> ufl.Form:
@@ -140,7 +151,13 @@ class Forms:
         """Return the scalar `value` in a quantity's region and 0 elsewhere, even where `value` is NaN."""
         if quantity.region is None:
             return value
+        if tags.is_condition(quantity.region):
+            return ufl.conditional(quantity.region, value, 0.0)
         return ufl.conditional(ufl.gt(tags.indicator(self.problem.mesh, quantity.region), 0.5), value, 0.0)
+
+    def cover(self, quantity: Quantity) -> Cover:
+        """Return a quantity's region or boundary, divided along the steady jumps of its bounds or target. Collective."""
+        return self.space.cover(quantity.region, quantity.boundary, jumps_of(quantity))
 
     def over(
         self, quantity: Quantity, value: Expression, test: Expression = 1, dx: WeightedMeasure | None = None
@@ -159,7 +176,13 @@ class Forms:
         operator = self.problem.operator
         if not isinstance(operator, Operator):
             refusals.refuse(refusals.FLUX, refusals.OWN_FORM, "")
-        return at_state(operator.coefficients(self.problem.mesh)["diffusion"], state)
+        stated = operator.coefficients(self.problem.mesh)["diffusion"]
+        return at_state(self.laminate.expression if self.laminate else stated, state)
+
+    def energy(self, error: Expression, weight: Expression) -> ufl.Form:
+        """Return `jacobian` applied to `error` and `weight * error`. `weight` is constant in each cell."""
+        test, trial = self.jacobian.arguments()
+        return ufl.replace(self.jacobian, {test: error * weight, trial: error})
 
     def weighted(self, form: ufl.Form) -> ufl.Form:
         """Return `form` with each integrand multiplied by `2 pi` times the radius, if the problem is axisymmetric."""
@@ -183,11 +206,18 @@ class Forms:
         return tags.indicator(mesh, region) * integrand * self.dx
 
 
-def _operator_form(problem: Problem, state: fd.Function, test: Expression) -> ufl.Form:
+def jumps_of(quantity: Quantity) -> tuple[Expression, ...]:
+    """Return the geometric conditions in a quantity's bounds or target that do not depend on the time."""
+    return tuple(
+        condition for condition in conditions_in(*expressions(quantity.data)) if not depends_on_time(condition)
+    )
+
+
+def _operator_form(operator: Callable[..., ufl.Form], state: fd.Function, test: Expression) -> ufl.Form:
     """Return the user's operator at `state`. Raise an InputError unless it is a linear form in the scalar `test`."""
     try:
-        form = problem.operator(state, test)
-        if isinstance(form, ufl.Form) and not isinstance(problem.operator, Operator):
+        form = operator(state, test)
+        if isinstance(form, ufl.Form) and not isinstance(operator, Operator):
             expand_derivatives(form)  # UFL finds some wrong shapes only here, such as the divergence of a scalar
     except InputError:
         raise
@@ -198,22 +228,15 @@ def _operator_form(problem: Problem, state: fd.Function, test: Expression) -> uf
     return form
 
 
-def _with_enriched_quadrature(form: ufl.Form) -> ufl.Form:
-    """Return `form` with `ENRICHED_QUADRATURE_DEGREE` in all its integrals."""
-    metadata = {"quadrature_degree": ENRICHED_QUADRATURE_DEGREE[form.ufl_domain().topological_dimension]}
-    return ufl.Form([part.reconstruct(metadata=metadata) for part in form.integrals()])
+def _with_minimum_quadrature(form: ufl.Form, degree: int) -> ufl.Form:
+    """Return `form` with quadrature rules that suit elements of a `degree` above 1.
 
-
-def _with_minimum_quadrature(form: ufl.Form) -> ufl.Form:
-    """Return `form` with each quadrature degree raised to at least `tags.QUADRATURE_DEGREE`.
-
-    A rule that the user chose for elements of degree 1 may give a singular matrix for those of degree 2.
+    A rule that was chosen for degree 1 may give a singular matrix. Cut cells need twice the degree of a mass matrix.
     """
-    return ufl.Form(
-        [
-            part.reconstruct(metadata={"quadrature_degree": tags.QUADRATURE_DEGREE})
-            if part.metadata().get("quadrature_degree", tags.QUADRATURE_DEGREE) < tags.QUADRATURE_DEGREE
-            else part
-            for part in form.integrals()
-        ]
-    )
+
+    def raised(part: ufl.Integral) -> ufl.Integral:
+        least = 2 * MAX_WEIGHT_DEGREE if conditions_in(part.integrand()) else 2 * degree + 1
+        is_enough = part.metadata().get("quadrature_degree", least) >= least
+        return part if is_enough else part.reconstruct(metadata={"quadrature_degree": least})
+
+    return ufl.Form(list(map(raised, form.integrals())))

@@ -39,7 +39,12 @@ class Insulated:
         self.data, self.free, self.comm = data, free, _ = controls.data, equation.free, equation.comm
         sources = equation.left_null_vector * equation(np.full(len(free), 0.0 if equation.linear else data.typical))
         self.required_totals, self.source_norms = self.null_space.sums(sources), self.null_space.sums(np.abs(sources))
-        sensitivity = data.observed + (not equation.linear)
+        self.find_free_constants(quantities)
+
+    def find_free_constants(self, quantities: list[ModelQuantity]) -> None:
+        """Set `has_free_constant` and `needs_no_bounds`, for the goals and limits that have terms."""
+        data, free = self.data, self.free
+        sensitivity = data.observed + (not self.equation.linear)
         for quantity in (quantity for quantity in quantities if quantity.responds_to_shift):
             sensitivity = sensitivity + quantity.support()
         self.has_free_constant = self.null_space.sums(sensitivity[free]) == 0

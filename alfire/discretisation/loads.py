@@ -16,6 +16,7 @@ from alfire.mesh.integrals import integrate
 from alfire.mesh.locator import Surface
 from alfire.mesh.pointwise import LocatedPoints
 from alfire.mesh.simplices import search_tree
+from alfire.mesh.vertices import vertex_points
 from alfire.mesh.wall_patches import patches
 from alfire.statement.devices import Device, as_points
 from alfire.statement.equation import coefficient
@@ -35,6 +36,7 @@ MAX_RELATIVE_RADIUS = 50.0  # a radius above this multiple of the mesh's extent 
 MAX_REPORTED = 3  # the number of misplaced devices that an error message names
 NO_PROFILE = "its profile is 0, NaN or infinite"
 ROUNDING = 1e-12  # this fraction of a device's size or of its profile counts as 0
+LEAST_PROFILE = 1e-300  # a profile above this belongs to the support; a condition for that would subdivide cells
 NEGLIGIBLE_LOAD = 1e-15  # smaller entries of a normalised load vector are dropped, to keep it sparse
 
 
@@ -61,11 +63,13 @@ class Load:
         tested: the load with the equation's test functions, which include any SUPG term.
         without_supg: the load with the Galerkin test functions.
         shape: the device's support.
+        reach: for a device with a position, a column that is positive at the nodes whose basis functions it touches.
     """
 
     tested: sp.csc_matrix
     without_supg: sp.csc_matrix
     shape: Shape
+    reach: sp.csc_matrix | None = None
 
 
 Rule = tuple[Array, Array]  # quadrature points and weights. A point device has one point of weight 1.
@@ -106,7 +110,7 @@ class Loads:
         self.devices = sp.hstack([empty, *(x.tested for x in loads)], "csc") if forms.has_supg else self.without_supg
         self.imposing, self.imposed_weights = 0 * self.without_supg, np.zeros(empty.shape[0])
         if (imposes := np.array([device.enters == "dirichlet" for device in devices.values()])).any():
-            self._split_off_dirichlet(devices, imposes)
+            self._split_off_dirichlet(devices, loads, imposes)
 
     def _snapped(self, device: Device) -> Device:
         """Return the device, moved to the nearest point of the boundary that its `snap` names, if any."""
@@ -121,18 +125,18 @@ class Loads:
             self.walls[str(on)] = self.space.pointwise.wall(on)
         return self.walls[str(on)]
 
-    def _split_off_dirichlet(self, devices: dict[int, Device], imposes: Array) -> None:
+    def _split_off_dirichlet(self, devices: dict[int, Device], loads: list[Load], imposes: Array) -> None:
         """Move the Dirichlet devices, which `imposes` marks, from the load matrices to `imposing`.
 
         A vertex that several of them share takes the weighted mean of their values.
         """
         forms, columns = self.forms, []
-        for device, load, is_dirichlet in zip(devices.values(), self.without_supg.T, imposes):
+        for device, load, is_dirichlet in zip(devices.values(), loads, imposes):
             weights = np.zeros(len(self.imposed_weights))
             if is_dirichlet and forms.space is self.space:
                 assert device.boundary is not None
-                weights = integrate(forms.over_facets(device.boundary, fd.Constant(1.0) * forms.test))
-                reached = load.toarray()[0] if device.at is not None else weights
+                weights = self.space.lumped_in(forms.over_facets(device.boundary, fd.Constant(1.0) * forms.test))
+                reached = weights if load.reach is None else load.reach.toarray()[:, 0]
                 weights *= np.abs(reached) > ROUNDING * largest(self.comm, np.abs(reached))
             self.imposed_weights += weights
             if is_dirichlet and device.profile is not None:
@@ -162,9 +166,9 @@ class Loads:
         inside = tags.indicator(mesh, device.region)
         profile = coefficient(mesh, 1.0 if device.profile is None else device.profile)
         test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=3))
-        on_support = ufl.conditional(ufl.gt(abs(profile), 0), test[1], 0 * test[1])
+        on_support = abs(profile) / (abs(profile) + LEAST_PROFILE) * test[1]
         region_mass, support_mass, profile_mass = integrate(over(test[0] + on_support + abs(profile) * test[2])).T
-        points = self.space.points
+        points = vertex_points(mesh)
         sums = np.array([region_mass.sum(), support_mass.sum(), profile_mass.sum(), *(profile_mass @ points)])
         region_size, size, profile_norm, *moment = self.comm.allreduce(sums)
         if not 0 < profile_norm < np.inf:
@@ -175,6 +179,10 @@ class Loads:
             with forms.without_supg():
                 without_supg = column(form)
         extent = bounding_box(self.comm, points[support_mass > ROUNDING * size])
+        if tags.is_condition(device.region) and (cover := forms.space.cover(device.region)).is_cut:
+            simplices = cover.simplices(cover.parts)[0]
+            corners = cover.entities.positions(simplices.cells, simplices.corners).reshape(-1, len(extent))
+            extent = np.clip(extent, *bounding_box(self.comm, corners).T[:, :, None])
         return Load(tested, without_supg, Shape(np.array(moment) / profile_norm, size, extent))
 
     def _centred_loads(self, devices: dict[int, Device]) -> dict[int, Load]:
@@ -206,7 +214,8 @@ class Loads:
                 with errors.at(devices[number].key(number)):
                     rule = (points, weights * located.inside[span])
                     fractions, shape = self._strength_fractions(devices[number], centres[number], rule, profile[span])
-                    loads[number] = Load(tested[:, span] @ fractions, values[:, span] @ fractions, shape)
+                    reach = abs(values[:, span]) @ abs(fractions)
+                    loads[number] = Load(tested[:, span] @ fractions, values[:, span] @ fractions, shape, reach)
         errors.raise_any()
         return loads
 
@@ -244,7 +253,10 @@ class Loads:
         return rules
 
     def _ball_rules(self, devices: dict[int, Device], centres: dict[int, Array]) -> dict[int, Rule]:
-        """Return a quadrature rule for each ball, chosen by the number of vertices that the ball covers."""
+        """Return a quadrature rule for each ball, chosen by the number of nodes that the ball covers.
+
+        A higher degree gets a finer rule, so that the error estimate includes the error of the solver's.
+        """
         if not devices:
             return {}
         ball_centres, radii = (
@@ -255,7 +267,9 @@ class Loads:
         vertex_counts = self.comm.allreduce(
             search_tree(vertices).query_ball_point(ball_centres, radii, return_length=True)
         )
-        rules = [balls.rule_for(dimension, radius, count) for radius, count in zip(radii, vertex_counts)]
+        degree = self.forms.space.degree
+        counts = vertex_counts * (degree / self.space.degree) ** dimension
+        rules = [balls.rule_for(dimension, radius, count, degree) for radius, count in zip(radii, counts)]
         rules = [(middle + offsets, fractions) for middle, (offsets, fractions) in zip(ball_centres, rules)]
         inside = self.space.pointwise.find(np.concatenate([points for points, _ in rules])).inside
         by_number = {}

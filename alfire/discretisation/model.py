@@ -15,7 +15,7 @@ from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.model_quantity import Margins, ModelQuantity
-from alfire.discretisation.quantities.stage_quantity import StageQuantity
+from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, StageQuantity
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.equation import StackedEquation
 from alfire.discretisation.stages.grid import StageGrid
@@ -23,6 +23,7 @@ from alfire.discretisation.stages.stage import Stage
 from alfire.discretisation.stages.stages import Stages, assemble_cases
 from alfire.discretisation.state_equation import SINGULAR, StateEquation
 from alfire.discretisation.terms import terms_of
+from alfire.discretisation.thin import ThinFeature, thin_features
 from alfire.discretisation.totals import totals_of
 from alfire.discretisation.undershoots import Scheme, Undershoots
 from alfire.linalg.choice import backends
@@ -70,6 +71,7 @@ class Model:
             costs are considered.
         stiffness: an estimate of the effort that is needed for each unit of change in the state.
         margins: the amounts by which the solver tightens the stated lower and upper state bound.
+        kept_bounds: the state bounds, tightened by those or by their limits' margins.
         undershoots: the amounts by which the limits on the state are relaxed for SUPG's undershoots and overshoots.
         monotone: the same problem, discretised with upwinding. Both are None until `allow_undershoots` is called.
 
@@ -94,7 +96,8 @@ class Model:
         """
         self.parameters = self.parameters.assigned(values)
         if names := values.keys() - {"beta"}:
-            vars(self).pop("fixed_excess", None)
+            for name in ("fixed_excess", "thin_features"):
+                vars(self).pop(name, None)
             self._join([case.with_parameters(names, self.settings) for case in self.stages.cases])
         return self
 
@@ -109,7 +112,7 @@ class Model:
         self.controls: Controls = (DeviceControls if self.problem.devices else FieldControls)(self.data, self.equation)
         self.quantities, errors = dict[str, ModelQuantity](), ErrorCollector()
         for key, quantity in self.first.quantities.items():
-            with errors.at(key):
+            with errors.at(key.removesuffix(BETWEEN_NODES)):
                 self.quantities[key] = ModelQuantity(stages, quantity.stated)
         errors.raise_any()
         self.with_terms = [quantity for quantity in self.quantities.values() if quantity.gives_terms]
@@ -120,6 +123,7 @@ class Model:
         self.diagonal_scaling: Array | float = 1.0
         self.is_diagonally_scaled = may_scale and self._set_diagonal_scaling()
         self.margins: Margins = (0.0, 0.0)
+        self.kept_bounds = self.data.state_bounds
         self.undershoots: Undershoots | None = None
         self.monotone: Model | None = None
         self._scaled_to: tuple[float, float, Array] | None = None
@@ -134,6 +138,33 @@ class Model:
     def limits(self) -> list[ModelQuantity]:
         """All limits. The first is that of the `state_bounds`, even if there are none."""
         return [self.quantities[limit.key] for limit in self.problem.all_limits]
+
+    @property
+    def probes(self) -> list[ModelQuantity]:
+        """All probes."""
+        return [self.quantities[probe.key] for probe in self.problem.keyed("probe")]
+
+    def between_nodes(self, limit: ModelQuantity) -> ModelQuantity | None:
+        """Return the quantity that holds a limit on the state between the nodes, or None if there is no need for one."""
+        between = self.quantities.get(limit.key + BETWEEN_NODES)
+        return between if between in self.with_terms else None
+
+    def replace_parts(self, parts: dict[str, list[StageQuantity]]) -> None:
+        """Replace the stages' parts of some quantities, by key, with the same quantities at other places. Collective."""
+        for key, quantity_parts in parts.items():
+            self.quantities[key].replace_parts(quantity_parts)
+        self.with_terms = [quantity for quantity in self.quantities.values() if quantity.gives_terms]
+        if self.insulated is not None:
+            self.insulated.find_free_constants(self.with_terms)
+
+    @cached_property
+    def thin_features(self) -> list[ThinFeature]:
+        """The layers, sources and devices of all cases that are thinner than the cells. Collective at first use."""
+        features: list[ThinFeature] = []
+        for case in self.stages.cases:
+            case.enter()
+            features += thin_features(case.forms)
+        return features
 
     @property
     def notices(self) -> list[str]:
@@ -234,14 +265,16 @@ class Model:
         excess = np.maximum(data.fixed_state - upper, lower - data.fixed_state)
         return vectors.compact(np.maximum(vectors.where(data.fixed, excess, (lower - upper) / 2), 0.0))
 
-    @property
-    def kept_bounds(self) -> tuple[Array, Array]:
-        """The state bounds, tightened by the `margins`."""
-        return self.data.state_bounds[0] + self.margins[0], self.data.state_bounds[1] - self.margins[1]
-
     def set_margins(self, margins: Margins) -> None:
-        """Tighten the lower and the upper state bound by these amounts in later solves."""
+        """Tighten the lower and the upper state bound by these amounts, which may differ by node, in later solves."""
         self.margins = margins
+        self.kept_bounds = self.data.state_bounds[0] + margins[0], self.data.state_bounds[1] - margins[1]
+
+    def tighten_limits(self, margins: dict[str, Margins]) -> None:
+        """Tighten the two bounds of some limits, by key, by two numbers each in later solves."""
+        for key, quantity in self.quantities.items():
+            quantity.set_margins(margins.get(key.removesuffix(BETWEEN_NODES), (0.0, 0.0)))
+        self.kept_bounds = self.data.tightened_state_bounds(margins)
 
     @property
     def point_limits(self) -> list[ModelQuantity]:
@@ -298,10 +331,14 @@ class Model:
         if self._condensed is None:
             stencil, null_space, prefix = self.equation.stencil, self.equation.null_space, self.settings.prefix
             iterative = self.first.iterative and self.grid.count == 1
-            levels = prolongations(self.space.function_space, self.data.free) if iterative else None
+            levels = (
+                prolongations(self.space.function_space, self.data.free)
+                if iterative and self.space.degree == 1
+                else None
+            )
             # Multigrid's sweeps may diverge under SUPG, whose matrix has positive entries off the diagonal.
             falls_back = self.settings.linear_solver == "auto" or self.first.forms.has_supg
-            chain = backends(stencil, stencil.dimension, levels, prefix, falls_back=falls_back)
+            chain = backends(stencil, levels, prefix, falls_back=falls_back)
             weights = mass, np.maximum(mass, control.weights) if (control.weights > mass).any() else mass
             pinned_nodes = None if null_space is None else null_space.pinned_nodes
             self._condensed = Condensed(stencil, weights, chain, prefix, pinned_nodes)

@@ -32,7 +32,8 @@ class ModelQuantity:
         parts: the quantity in each of the stages `numbers`.
         weights: the stages' weights in an integral over time and a mean over cases. All are 1 unless the quantity
             is an integrated goal.
-        margins: the amounts by which the solver tightens a limit's stated lower and upper bound.
+        margins: the amounts by which the solver tightens a limit's stated lower and upper bound. They are numbers,
+            or for elements of degree 1 they may have an entry for each place.
     """
 
     def __init__(
@@ -75,6 +76,17 @@ class ModelQuantity:
         for quantity in quantities:
             quantity.set_margins(self.margins)
         return quantities
+
+    @property
+    def may_give_terms(self) -> bool:
+        """Whether the quantity `gives_terms`, or would if it had any places."""
+        return any(part.may_give_terms for part in self.parts)
+
+    def replace_parts(self, parts: list[StageQuantity]) -> None:
+        """Replace the `parts` by the same quantity at other places."""
+        self.parts = parts
+        for name in ("counts", "bounds", "target", "mean_weights"):
+            vars(self).pop(name, None)
 
     def in_stages(self, fields: Fields) -> Iterator[tuple[StageQuantity, Fields]]:
         """Yield each of the `parts` with its stage's fields, which are taken from the `fields` of all stages.
@@ -188,7 +200,7 @@ class ModelQuantity:
     @property
     def responds_to_shift(self) -> bool:
         """Whether the quantity, and so its cost or limit, changes when a constant is added to the state. Collective."""
-        if "spread" in (self.stated.take, getattr(self.stated, "minimise", None)):
+        if self.stated.is_spread:
             return False
         jacobian = self.first.functional.jacobian()
         return anywhere(self.comm, np.abs(jacobian.sum(axis=1)) > ROW_SUM_TOLERANCE * abs(jacobian).sum(axis=1))

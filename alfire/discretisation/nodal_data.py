@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.discretisation.forms import Forms
+from alfire.discretisation.forms import Forms, jumps_of
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.tracking import Tracking
 from alfire.mesh import tags
@@ -28,7 +28,7 @@ from alfire.statement.equation import (
     possible_values,
 )
 from alfire.statement.parameters import parameters_in
-from alfire.statement.quantities import Goal, Quantity
+from alfire.statement.quantities import Goal, Limit, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression
 from alfire.support.errors import ErrorCollector, InputError
@@ -37,6 +37,9 @@ from alfire.support.vectors import compact
 
 EMPTY = "is empty: it holds no part of the mesh"
 INFINITE_BOUND = 1e20  # a bound of this magnitude stands for infinity, and says nothing about the typical state
+# A node carries a control only if the region holds this fraction of its mass, relative to the best covered node. A
+# smaller fraction would put a huge density outside the region.
+LEAST_CONTROLLED = 1e-4
 FACET_MASS_TOLERANCE = 1e-9  # two lumped boundary masses of a node are equal if they differ by at most this fraction
 
 
@@ -46,7 +49,9 @@ class NodalData:
     Attributes:
         mass, observed, coupling: the lumped masses of the mesh, of the tracking goals and of the control region.
         target, remainder: the tracking goals sum to `observed @ (state - target)^2 / 2 + remainder`.
-        trackings: each tracking goal by its key.
+        trackings: each tracking goal by its key. Lumping is only of second order, so for elements of degree 2 there are
+            none, and such goals have terms of their own.
+        all_tracking: the lumped sum of those goals for either degree, which serves for scales and pictures.
         fixed, fixed_state: the mask of the Dirichlet nodes, and their values in an array over all nodes.
         fixed_values: the values at the Dirichlet nodes alone.
         free: the indices of the nodes without a Dirichlet value.
@@ -58,20 +63,24 @@ class NodalData:
         baseline: the admissible control nearest to 0.
         load, loads: the load vector of the sources, and those of the devices.
 
+    Args:
+        forms: the stage's forms.
+        nodes_only: whether limits on the state hold at the nodes alone, as the gradient start requires.
+
     Raises:
         InputError: with all errors in the input that show only in these values.
     """
 
-    def __init__(self, forms: Forms) -> None:
-        self.forms, self.space = forms, forms.space
-        problem, test = forms.problem, forms.test
+    def __init__(self, forms: Forms, *, nodes_only: bool = False) -> None:
+        self.forms, self.space, self._nodes_only = forms, forms.space, nodes_only
+        problem = forms.problem
         self.mesh, self.comm, self.points, self.mass = problem.mesh, self.space.comm, self.space.points, self.space.mass
         # The copies that `updated` makes share these assemblers and this cache.
         self._load_parts = [
             Assembler(ufl.Form([part])) for part in forms.load.integrals() if parameters_in(part.integrand())
         ]
         self._limit_nodes: dict[str, Array] = {}
-        self.coupling = self.mass if problem.control_region is None else self.space.lumped(forms.over_control(test))
+        self.coupling = self.mass if problem.control_region is None else self._control_weights()
         self.coupling = 0 * self.mass if problem.devices else self.coupling
         errors = ErrorCollector()
         with errors.at("mesh"):
@@ -81,8 +90,8 @@ class NodalData:
         with errors.at("control_bounds"):
             self.control_bounds = self.present_control_bounds()
         self._read_limits(errors)
-        if forms.streamline is not None and not errors.messages:
-            forms.streamline.fit(self.typical)
+        if (forms.streamline or forms.laminate) and not errors.messages:
+            forms.fit(self.typical)
         self._read_load(errors)
         self._read_devices(errors)
         if not (problem.devices or anywhere(self.comm, self.coupling)):
@@ -96,6 +105,36 @@ class NodalData:
         if not anywhere(self.comm, self.footprint[~self.fixed]):
             subject = "device: all lie" if problem.devices else "control_region: lies"
             raise InputError(f"{subject} wholly where a Dirichlet condition fixes the state")
+
+    def _control_weights(self) -> Array:
+        """Return the lumped mass of the control region, without the nodes whose cells it hardly enters."""
+        weights = self.space.lumped(self.forms.over_control(self.forms.test))
+        if not tags.is_condition(self.forms.problem.control_region):
+            return weights
+        fractions = weights / np.where(self.mass > 0, self.mass, np.inf)
+        return np.where(fractions > LEAST_CONTROLLED * largest(self.comm, fractions), weights, 0.0)
+
+    def has_places_between_nodes(self, quantity: Quantity) -> bool:
+        """Return whether a quantity on a region or a boundary needs places that are no nodes. Collective.
+
+        It does for elements of degree 2, and where its region, a bound or its target has an edge within a cell. The
+        allowances for SUPG's undershoots exist only at the nodes, so under SUPG a limit on the state holds only there.
+        """
+        if self.space.degree > 1:
+            return True
+        if quantity.is_at_vertices and isinstance(quantity, Limit) and (self._nodes_only or self.forms.has_supg):
+            return False
+        return (tags.is_condition(quantity.region) or bool(jumps_of(quantity))) and self.forms.cover(quantity).is_cut
+
+    @cached_property
+    def couples_nodes(self) -> bool:
+        """Whether a goal or a limit has rows that each depend on all nodes of a cell. Collective."""
+        problem = self.forms.problem
+        with_rows = [stated for stated in [*problem.all_goals, *problem.all_limits] if stated.key not in self.trackings]
+        pointwise = [stated for stated in with_rows if stated.at is None and not stated.is_one_number]
+        return any(stated.couples_vertices for stated in with_rows) or any(
+            map(self.has_places_between_nodes, pointwise)
+        )
 
     def parts_using(self, names: Set[str]) -> set[str]:
         """Return the names of the parts of the data that depend on any of the parameters `names`."""
@@ -183,8 +222,9 @@ class NodalData:
         goals = [goal for goal in self.forms.problem.all_goals if goal.is_state and goal.is_listed(goal.target)]
         readings = np.concatenate([[], *(goal.target for goal in goals)])
         weights = np.concatenate([[], *(np.broadcast_to(goal.weight, np.shape(goal.target)) for goal in goals)])
-        if weight := total(self.comm, self.observed) + weights.sum():
-            return (total(self.comm, self.observed * self.target) + weights @ readings) / weight
+        observed, target = self.all_tracking.observed, self.all_tracking.target
+        if weight := total(self.comm, observed) + weights.sum():
+            return (total(self.comm, observed * target) + weights @ readings) / weight
         values = np.concatenate(
             [self.fixed_values, *(bound[np.abs(bound) < INFINITE_BOUND] for bound in self.state_bounds)]
         )
@@ -217,7 +257,9 @@ class NodalData:
                     self.trackings[goal.key] = tracking = self._tracking(goal)
                     if not anywhere(self.comm, tracking.observed) and goal.weight:
                         errors.add("observation_region" if goal.key == "target" else goal.key, EMPTY)
-        combined = Tracking.sum(self.comm, list(self.trackings.values()), len(self.mass))
+        self.all_tracking = combined = Tracking.sum(self.comm, list(self.trackings.values()), len(self.mass))
+        if self.space.degree > 1:
+            self.trackings, combined = {}, Tracking.sum(self.comm, [], len(self.mass))
         self.observed, self.target, self.remainder = combined.observed, combined.target, combined.remainder
 
     def _tracking(self, goal: Goal) -> Tracking:
@@ -250,8 +292,8 @@ class NodalData:
             return self.mass
         return self.space.lumped(self.forms.over(quantity, fd.Constant(1.0), self.forms.test))
 
-    def vertices_of(self, quantity: Quantity) -> Array:
-        """Return the mask of the vertices in the closure of a quantity's region or boundary."""
+    def nodes_of(self, quantity: Quantity) -> Array:
+        """Return the mask of the nodes in the closure of a quantity's region or boundary."""
         return self.space.nodes_in(quantity.region) if quantity.boundary is None else self.sizes(quantity) > 0
 
     def _read_limits(self, errors: ErrorCollector) -> None:
@@ -260,11 +302,11 @@ class NodalData:
         for limit in (limit for limit in self.forms.problem.all_limits if limit.is_at_vertices):
             with errors.at(limit.key):
                 if limit.key not in self._limit_nodes:
-                    self._limit_nodes[limit.key] = self.vertices_of(limit)
+                    self._limit_nodes[limit.key] = self.nodes_of(limit)
                 where, stated = self._limit_nodes[limit.key], (limit.lower, limit.upper)
                 bounds = self._tightened_at_jumps(stated, where, self._bounds(stated, where, (-np.inf, np.inf)))
                 self.limited[limit.key] = (where, *bounds)
-                if not anywhere(self.comm, where):
+                if not (anywhere(self.comm, where) or anywhere(self.comm, len(self.forms.cover(limit).parts))):
                     errors.add("state_region" if limit.key == "state_bounds" else limit.key, EMPTY)
         entries = list(self.limited.values()) or [(self.mass > 0, self.mass - np.inf, self.mass + np.inf)]
         # The first entry is that of the `state_bounds`, even if the problem has none.
@@ -371,7 +413,7 @@ class NodalData:
     @cached_property
     def radiating(self) -> Array:
         """The mask of the nodes at which the equation has a radiation term."""
-        return integrate(self.forms.radiation.places) > NO_WEIGHT * self.mass ** (
+        return self.space.lumped_in(self.forms.radiation.places) > NO_WEIGHT * self.mass ** (
             1 - 1 / self.mesh.topological_dimension
         )
 

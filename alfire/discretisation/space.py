@@ -10,10 +10,16 @@ import ufl
 from pyop2 import op2
 from ufl.algorithms import extract_coefficients
 
+from alfire.linalg.sparse import Map, from_rows
 from alfire.mesh import elements, tags
+from alfire.mesh.cover import Cover
+from alfire.mesh.evaluation import conditions_in
+from alfire.mesh.cuts.quadrature import MAX_WEIGHT_DEGREE, TOLERANCES, tolerance_for
+from alfire.mesh.cuts.subdivision import Subdivision, subdivision
 from alfire.mesh.edges import with_robust_comparisons
-from alfire.mesh.integrals import NO_WEIGHT, integrate
+from alfire.mesh.integrals import NO_WEIGHT, assemble, integrate
 from alfire.mesh.pointwise import Pointwise
+from alfire.mesh.sampling import interpolation_rows
 from alfire.mesh.vertices import vertex_points
 from alfire.statement.clock import is_number
 from alfire.statement.equation import coefficient
@@ -21,6 +27,13 @@ from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, bounding_box, peak_position
+
+# The quadrature degree for data, by the elements' degree and the dimension. It grows with that degree, so that the error
+# estimate includes the solver's quadrature error.
+QUADRATURE_DEGREES = {1: [tags.QUADRATURE_DEGREE] * 3, 2: [15, 8, 6], 3: [19, 10, 8]}
+# With elements of degree 1, each point on a region's edge is a row of its limits. So a curved edge is followed only to
+# this fraction of a cell, by the dimension of the region or the boundary.
+EDGE_TOLERANCES = {**TOLERANCES, 2: 4e-3, 3: 2e-2}
 
 
 @dataclass(frozen=True)
@@ -40,15 +53,16 @@ class WeightedMeasure:
 class Space:
     """Continuous Lagrange elements on a mesh. Each unknown is the value at a *node*.
 
-    The solver uses degree 1, whose nodes are the vertices. The error estimate uses the `enriched` space. Arrays run
-    over the nodes that this rank owns. All cases and time steps of a problem share one Space.
+    The solver uses degree 1, whose nodes are the vertices, or degree 2. The error estimate uses the `enriched` space.
+    Arrays run over the nodes that this rank owns. All cases and time steps of a problem share one Space.
 
     Attributes:
         function_space: Firedrake's space.
         test: the test function of that space.
         size, local_size: the number of nodes on all ranks, and on this one.
         weight: the factor of every integrand: `2 pi` times the radius in a body of revolution, and else 1.
-        dx: the cell measure, with that weight.
+        quadrature_degree: the degree of the quadrature rule for data.
+        dx: the cell measure, with that weight and that rule.
     """
 
     def __init__(self, mesh: Mesh, degree: int = 1, *, axisymmetric: bool = False) -> None:
@@ -57,7 +71,9 @@ class Space:
         self.test = fd.TestFunction(self.function_space)
         self.size, self.local_size = self.function_space.dim(), self.function_space.dof_dset.size
         self.weight = 2 * ufl.pi * fd.SpatialCoordinate(mesh)[0] if axisymmetric else ufl.as_ufl(1)
-        self.dx = WeightedMeasure(tags.cells(mesh), self.weight)
+        self.quadrature_degree = QUADRATURE_DEGREES[degree][mesh.topological_dimension - 1]
+        self.dx = WeightedMeasure(tags.cells(mesh), self.weight)(degree=self.quadrature_degree)
+        self._covers: dict[object, Cover] = {}
         self._facet_masses: dict[str, sp.csr_matrix] = {}
 
     def enriched(self, mesh: Mesh) -> "Space":
@@ -67,6 +83,11 @@ class Space:
     def function(self, values: Array, name: str | None = None) -> fd.Function:
         """Return the Function that has these values at the local nodes."""
         return elements.function(self.function_space, values, name)
+
+    @cached_property
+    def vertex_count(self) -> int:
+        """The number of vertices on all ranks."""
+        return elements.vertex_space(self.mesh).dim()
 
     @cached_property
     def points(self) -> Array:
@@ -101,18 +122,45 @@ class Space:
 
     @cached_property
     def mass(self) -> Array:
-        """The lumped mass matrix: the integral of each basis function."""
-        return integrate(
-            fd.Constant(1.0) * self.test * self.dx
-        )  # a Constant lets all constant sources share the kernel
+        """The lumped mass matrix, whose entries are positive and sum to the volume."""
+        # A Constant lets all constant sources share the kernel.
+        return self.lumped_in(fd.Constant(1.0) * self.test * self.dx)
+
+    def lumped_in(self, form: ufl.Form) -> Array:
+        """Assemble the lumped mass of a form that is linear in the test function of any Lagrange space.
+
+        Up to degree 1 that is the form's own vector. A basis function of a higher degree may have an integral of 0 or
+        less, so there it is the diagonal of the mass matrix, scaled to sum to a cell's size (Hinton, Rock and
+        Zienkiewicz, 1976). Such weights suit norms and masks, but no integral that must be accurate.
+        """
+        (test,) = form.arguments()
+        space = test.function_space()
+        if space.ufl_element().degree() < 2:
+            return integrate(form)
+        diagonal = assemble(ufl.replace(form, {test: test * fd.TrialFunction(space)}), diagonal=True).dat.data_ro
+        return diagonal / elements.mass_diagonal(space).sum()
 
     def lumped(self, form: ufl.Form) -> Array:
         """Assemble the lumped mass of a region or of facets, with exact zeros where a basis function vanishes."""
-        weights = integrate(form)
+        weights = self.lumped_in(form)
         dimension = self.mesh.topological_dimension + self.axisymmetric
         on_facets = form.integrals()[0].integral_type() != "cell"
         reference_mass = np.abs(self.mass) ** ((dimension - on_facets) / dimension)
         return np.where(weights > NO_WEIGHT * reference_mass, weights, 0.0)
+
+    def density(self, load: Array) -> Array:
+        """Return the nodal values of a field for display, which has about this load vector and is of degree 1."""
+        if self.degree == 1:
+            return load / self.mass
+        linear = Space(self.mesh, axisymmetric=self.axisymmetric)
+        matrix = from_rows(self.comm, interpolation_rows(linear.function_space, self.function_space), linear.local_size)
+        return Map(matrix.mult, matrix)(Map(matrix.multTranspose, matrix, transpose=True)(load) / linear.mass)
+
+    def shares_of_cells(self, parts: Array) -> Array:
+        """Share each local node's value among its cells, and return each owned cell's sum for a unit of its size."""
+        weights, densities = elements.mass_diagonal(self.function_space), parts / self.mass
+        at_nodes = elements.with_halo(self.function_space, densities)[elements.owned_cells(self.function_space)]
+        return at_nodes @ weights / weights.sum()
 
     def facet_mass(self, on: Tags) -> Array:
         """Return the lumped mass of the facets with the tags `on`."""
@@ -128,11 +176,39 @@ class Space:
         inside = tags.indicator(self.mesh, region)
         if not tags.is_condition(region):
             return self.lumped(inside * self.test * self.dx) > 0
-        inner_cells = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
-        outside = integrate((1 - inside) * fd.TestFunction(inner_cells.function_space()) * self.dx)
-        inner_cells.dat.data_wo[:] = outside == 0
         on_edge = np.fmax(*(self.interpolate(inside, edge=edge) for edge in (True, False))) > 0.5
-        return (self.lumped(inner_cells * self.test * self.dx) > 0) | on_edge
+        inner_cells = elements.owned_cells(self.function_space)[self.inner_cells(region)]
+        return (elements.greatest_at_nodes(self.function_space, inner_cells, 1.0) > 0) | on_edge
+
+    def inner_cells(self, region: Region) -> Array:
+        """Return the mask of the owned cells that lie wholly inside a region."""
+        space = fd.FunctionSpace(self.mesh, "DG", 0)
+        outside = assemble((fd.Constant(1.0) - tags.indicator(self.mesh, region)) * fd.TestFunction(space) * self.dx)
+        return outside.dat.data_ro_with_halos[elements.owned_cells(space)[:, 0]] == 0
+
+    def tolerance(self, dimension: int) -> float:
+        """Return the tolerance with which this space's integrals subdivide cut entities of some dimension."""
+        return tolerance_for(dimension, min(self.quadrature_degree // 2, MAX_WEIGHT_DEGREE))
+
+    def subdivision(self, conditions: tuple[Expression, ...], on: Tags | None = None) -> Subdivision:
+        """Return the subdivision of the cells, or of the facets `on`, by some geometric conditions. Collective."""
+        return subdivision(
+            self.mesh, on, conditions, self.tolerance(self.mesh.topological_dimension - (on is not None))
+        )
+
+    def cover(self, region: Region, boundary: Tags | None = None, conditions: tuple[Expression, ...] = ()) -> Cover:
+        """Return the exact cover of a region or a boundary, divided by further geometric `conditions`. Collective.
+
+        If the region is a condition on more than the coordinates, only the cells that lie wholly inside it count.
+        """
+        key = region if tags.is_condition(region) else str(region), str(boundary), conditions
+        if key not in self._covers:
+            is_geometric = region is None or (tags.is_condition(region) and conditions_in(region) == (region,))
+            dimension = self.mesh.topological_dimension - (boundary is not None)
+            tolerance = EDGE_TOLERANCES[dimension] if self.degree == 1 else self.tolerance(dimension)
+            inside = region if is_geometric else self.inner_cells(region)
+            self._covers[key] = Cover(self.mesh, boundary, inside, conditions, tolerance)
+        return self._covers[key]
 
     def interpolate(self, value: Field, loosest: float = np.inf, *, edge: bool | None = None) -> Array:
         """Return a scalar field's values at the local nodes.

@@ -5,7 +5,6 @@ from copy import copy
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-import ufl
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.nodal_data import NodalData
@@ -35,7 +34,8 @@ class SteadyEquation(StateEquation):
     def __init__(self, data: NodalData, prefix: str, *, iterative: bool) -> None:
         self.forms = forms = data.forms
         super().__init__(data, linear=forms.linear, has_laws=forms.has_laws)
-        self._assemble_operator = Assembler(forms.operator)
+        self._assemble_operator, self._jacobian = Assembler(forms.operator), Assembler(forms.jacobian, mat_type="aij")
+        self._hessian = None if forms.linear or forms.hessian.empty() else Assembler(forms.hessian, mat_type="aij")
         self.has_imposed = anywhere(self.comm, self.imposed)
         first = self.comm.exscan(len(data.fixed)) or 0
         self._free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
@@ -51,7 +51,7 @@ class SteadyEquation(StateEquation):
             data.points[self.free],
             *self.jacobians(self.origin),
             constant=self.linear,
-            curved=any(stated.couples_vertices for stated in [*forms.problem.all_goals, *forms.problem.all_limits]),
+            curved=data.couples_nodes,
             supg_term=()
             if supg_term is None
             else tuple(map(self.free_rows, (supg_term, supg_term.transpose(PETSc.Mat())))),
@@ -141,11 +141,11 @@ class SteadyEquation(StateEquation):
 
     def hessian_values(self, y: Array, p: Array) -> Array | float:
         """Return the second derivative of `-p.A(y)`, as values on the stencil's pattern."""
-        if self.linear or self.forms.hessian.empty():
+        if self._hessian is None:
             return 0.0
         self.set_state(y)
         self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
-        return aligned(self._matrix(self.forms.hessian), self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
+        return aligned(self._matrix(self._hessian), self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
 
     def set_state(self, y: Array) -> None:
         """Set `forms.state` to the solver's state `y`, in the user's units and with the Dirichlet values."""
@@ -155,7 +155,7 @@ class SteadyEquation(StateEquation):
 
     def jacobian(self) -> sp.csr_matrix:
         """Assemble the local rows of `K` at the current `forms.state`, in the user's units."""
-        rows = self._matrix(self.forms.jacobian, self.upwind_diffusion)
+        rows = self._matrix(self._jacobian, self.upwind_diffusion)
         if self.has_imposed:
             first, row = self.comm.exscan(len(self.free)) or 0, entry_rows(rows)
             weights = self.data.imposed_weights[self.free][row] * (rows.indices == first + row)
@@ -167,9 +167,9 @@ class SteadyEquation(StateEquation):
         rows = self.jacobian()
         return rows, rows.copy() if self.forms.is_self_adjoint and not self.has_imposed else transposed(self.comm, rows)
 
-    def _matrix(self, form: ufl.Form, added: PETSc.Mat | None = None) -> sp.csr_matrix:
+    def _matrix(self, assembler: Assembler, added: PETSc.Mat | None = None) -> sp.csr_matrix:
         """Assemble a bilinear form, add the matrix `added`, and return the local rows for the free nodes."""
-        matrix = assemble(form, mat_type="aij").petscmat
+        matrix = assembler.tensor().petscmat
         if added is not None:
             matrix.axpy(1.0, added)
         return self.free_rows(matrix)

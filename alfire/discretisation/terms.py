@@ -53,7 +53,7 @@ def _goal(quantity: ModelQuantity, rows: Rows, unit: float, weight: float) -> Te
     goal, mass, width = cast(Goal, quantity.stated), _multiplier_weights(quantity, rows), quantity.width
     target, is_distance = quantity.target / unit, goal.target is not None or goal.is_length
     is_scalar, in_one_stage = quantity.first.functional.is_dense, len(quantity.numbers) == 1
-    if "spread" in (goal.take, goal.minimise):
+    if goal.is_spread:
         return Bands(rows, mass, _stage_of_each_row(quantity), np.zeros(len(quantity.numbers)), epigraph_cost=weight)
     if goal.is_squares:
         return Squares(rows, mass, weight * unit * np.tile(quantity.square_weights, width), target)

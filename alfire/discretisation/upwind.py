@@ -14,6 +14,7 @@ from alfire.discretisation.streamline import MAX_RESOLVED_PECLET, ROUNDING
 from alfire.linalg.sparse import aligned, entry_rows, from_rows, local_rows
 from alfire.mesh.elements import greatest_at_nodes, owned_cells
 from alfire.mesh.integrals import assemble
+from alfire.statement import refusals
 from alfire.statement.equation import Operator
 from alfire.statement.problem import Problem
 from alfire.support.errors import InputError
@@ -48,6 +49,8 @@ def added_diffusion(data: NodalData) -> PETSc.Mat | None:
     unresolved = peclet_numbers(problem, data.typical) > MAX_RESOLVED_PECLET * (1 + ROUNDING)
     if not anywhere(comm, unresolved):
         return None
+    if forms.space.degree > 1 and operator.scheme == "upwind":
+        refusals.refuse(refusals.DEGREE_2, refusals.UPWINDING)
     near_unresolved = (
         greatest_at_nodes(forms.space.function_space, owned_cells(forms.space.function_space)[unresolved], 1.0) > 0
     )

@@ -16,7 +16,7 @@ def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]
     """Return the TOML text of the problem file `source`, with `devices` in place of its control field.
 
     Relative paths are rewritten for a file that is saved in `folder`. `solver` holds the command-line options that
-    changed the problem; they are merged into the `[solver]` table. The `[exact]` table and the file's options `output`
+    changed the problem; they are merged into the `[solver]` table, and the degree into `[mesh]`. The `[exact]` table and the file's options `output`
     and `resume` are dropped.
     """
 
@@ -37,7 +37,8 @@ def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]
     }
     content |= {
         "control": {name: control[name] for name in ("budget", "net", "energy", "per_case") if name in control},
-        "solver": kept_options | solver,
+        "solver": kept_options | {name: value for name, value in solver.items() if name != "degree"},
+        "mesh": content["mesh"] | {name: value for name, value in solver.items() if name == "degree"},
     }
     content["device"] = [
         on_boundary | {name: value for name, value in device.items() if value is not None} for device in devices

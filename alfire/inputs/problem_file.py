@@ -36,7 +36,7 @@ from alfire.statement.equation import (
     has_state,
 )
 from alfire.statement.problem import Problem
-from alfire.statement.settings import PaperParameters, Settings, check_choice, check_range
+from alfire.statement.settings import PaperParameters, Settings, check_choice, check_degree, check_range
 from alfire.statement.stages import CHANGEABLE, Case
 from alfire.support.aliases import Notify
 from alfire.support.annotation import untaped
@@ -57,6 +57,7 @@ FILE_KEYS = {
     "state_region": "state.region",
     "sensors": "objective.sensors",
     "axisymmetric": "mesh.axisymmetric",
+    "degree": "mesh.degree",
     "exact_control": "exact.control",
     **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing", "energy", "per_case")},
     "sizing": "objective.sizing",
@@ -238,6 +239,7 @@ class Reader(ValueReader):
             "per_case": document.control.per_case,
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
             "axisymmetric": document.mesh.axisymmetric,
+            "degree": get("mesh.degree", lambda source: check_degree(whole_number(self.scope, source, 1)), 1),
             "sensors": get("objective.sensors", partial(device_tables.sensors, self)),
             "devices": [
                 device

@@ -30,6 +30,8 @@ class MeshTable(Table):
     """The XDMF or VTK file with the facet tags, if they are apart."""
     refine: Any = 0
     """How often every edge is halved."""
+    degree: Any = 1
+    """Of the elements: 1, or for devices and `simulate` 2, on curved cells."""
     axisymmetric: bool = False
     """The 2D mesh is the section of a body of revolution, and x is the radius."""
     scale: Any = 1

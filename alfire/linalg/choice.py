@@ -21,18 +21,17 @@ def wants_multigrid(choice: str, dimension: int, vertices: int) -> bool:
 
 
 def backends(
-    stencil: Stencil, dimension: int, levels: list[PETSc.Mat] | None, prefix: str, *, falls_back: bool
+    stencil: Stencil, levels: list[PETSc.Mat] | None, prefix: str, *, falls_back: bool
 ) -> list[Callable[[], Backend]]:
     """Return factories for the back ends, in the order in which to try them.
 
     Args:
         stencil: the matrices of the system.
-        dimension: the dimension of the mesh.
         levels: the prolongations of the mesh hierarchy, finest first; the list may be empty. None disables multigrid.
         prefix: the PETSc options prefix.
         falls_back: whether the direct solvers follow multigrid, in case it stalls.
     """
-    fast = Chain if dimension == 1 and not (stencil.curved or stencil.has_supg) else Frontal
+    fast = Chain if stencil.is_tridiagonal and not (stencil.curved or stencil.has_supg) else Frontal
     direct: list[Callable[[], Backend]] = [lambda: fast(stencil), lambda: MumpsBackend(stencil, prefix)]
     if levels is None:
         return direct

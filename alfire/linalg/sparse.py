@@ -205,6 +205,11 @@ class Stencil:
         """The symbolic analysis that all factorisations on this pattern share. The first access is collective."""
         return Fronts(self.comm, self.pattern, self.points, self.tiers)
 
+    @cached_property
+    def is_tridiagonal(self) -> bool:
+        """Whether the nodes lie on a line, and each is coupled only to its neighbours. The first access is collective."""
+        return self.dimension == 1 and not anywhere(self.comm, np.diff(self.pattern.indptr) > 3)
+
     @property
     def diagonal(self) -> Array:
         """The local diagonal of `K`."""

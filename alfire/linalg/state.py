@@ -23,13 +23,13 @@ class StateSolver:
     """Solves with `K` or `K^T`, and falls back to the next method whenever one fails.
 
     The methods are algebraic multigrid if `iterative` is set, a factorisation without pivoting if `K` is symmetric or
-    the mesh is 1D, and MUMPS's LU.
+    tridiagonal, and MUMPS's LU.
     """
 
     def __init__(self, stencil: Stencil, prefix: str, *, iterative: bool) -> None:
         self.comm = stencil.comm
         self.factories: list[Callable[[], Solve]] = [partial(_lu_solver, stencil, prefix + "state_")]
-        if stencil.points.shape[1] == 1:
+        if stencil.is_tridiagonal:
             self.factories.insert(0, partial(_Tridiagonal, stencil))
         elif stencil.symmetric:
             self.factories.insert(0, partial(_Definite, stencil))

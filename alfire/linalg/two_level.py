@@ -1,4 +1,4 @@
-"""Solves with a matrix of degree-2 elements, by Gauss-Seidel sweeps around a coarse correction of degree 1."""
+"""Solves with a matrix of higher-order elements, by Gauss-Seidel sweeps around a correction of the next lower degree."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ MAX_ITERATIONS, MAX_LU_ENTRIES = 60, 2e7
 
 
 class TwoLevel:
-    """FGMRES with a two-level preconditioner. `coarse` maps a residual to its correction in the degree-1 space."""
+    """FGMRES with a two-level preconditioner. `coarse` maps a residual to its correction of the lower degree."""
 
     def __init__(self, matrix: PETSc.Mat, coarse: Callable[[Array], Array]) -> None:
         self.matrix, self.coarse, self.times = matrix, coarse, Map(matrix.mult, matrix)
@@ -52,5 +52,5 @@ class TwoLevel:
         failed = ksp.getConvergedReason() < 0
         ksp.destroy()
         if failed:
-            raise Breakdown("its equation of degree 2 could not be solved")
+            raise Breakdown("its equation of a higher degree could not be solved")
         return result

@@ -6,8 +6,8 @@ import numpy as np
 
 from alfire.support.parallel import Array
 
-# A rule has at least this many points in all, and this many for each mesh vertex that the ball covers.
-LEAST_POINTS, POINTS_PER_VERTEX = 200, 12
+# A rule has at least this many points times the square of the elements' degree, and this many for each covered node.
+LEAST_POINTS, POINTS_PER_NODE = 200, 12
 # In 1D, 2D and 3D, `unit_rule` is taken to have this factor times `rings^dimension` points.
 POINT_COUNT_FACTORS = [2, 2.5, 4]
 
@@ -44,14 +44,14 @@ def unit_rule(dimension: int, rings: int) -> tuple[Array, Array]:
     return points, weights / weights.sum()
 
 
-def rule_for(dimension: int, radius: float, vertices: float) -> tuple[Array, Array]:
-    """Return points and weights that sum to 1, for a ball around 0 that covers about `vertices` mesh vertices.
+def rule_for(dimension: int, radius: float, nodes: float, degree: int = 1) -> tuple[Array, Array]:
+    """Return points and weights that sum to 1, for a ball around 0 that covers about so many `nodes` of some `degree`.
 
     A ball of radius or dimension 0 gets a single point.
     """
     if not radius or not dimension:
         return np.zeros((1, dimension)), np.ones(1)
-    wanted = max(LEAST_POINTS, POINTS_PER_VERTEX * vertices) / POINT_COUNT_FACTORS[dimension - 1]
+    wanted = max(LEAST_POINTS * degree**2, POINTS_PER_NODE * nodes) / POINT_COUNT_FACTORS[dimension - 1]
     points, weights = unit_rule(dimension, int(np.ceil(wanted ** (1 / dimension))))
     return radius * points, weights
 

@@ -4,6 +4,7 @@ The *edge* of a comparison such as `x < 0.5` is the set where its two sides are 
 that edge, rounding would otherwise decide the comparison there.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import firedrake as fd
@@ -28,13 +29,18 @@ def has_coordinate_comparisons(expression: Expression) -> bool:
     return any(map(_compares_coordinates, unique_pre_traversal(expression)))
 
 
-def with_robust_comparisons(mesh: Mesh, expression: Expression, *, edge: bool | None = None) -> Expression:
+def with_robust_comparisons(
+    mesh: Mesh, expression: Expression, *, edge: bool | None = None, spared: Iterable[Expression] = ()
+) -> Expression:
     """Rewrite an expression so that a point within rounding of a comparison's edge counts as exactly on it.
 
     By default, `<=` holds on the edge and `<` does not. With `edge` True both hold there, and with False both fail.
-    Collective if the expression `has_coordinate_comparisons`.
+    The conditions `spared` are left as they are. Collective if the expression `has_coordinate_comparisons`.
     """
-    comparisons = [node for node in unique_pre_traversal(expression) if _compares_coordinates(node)]
+    skipped = {node for condition in spared for node in unique_pre_traversal(condition)}
+    comparisons = [
+        node for node in unique_pre_traversal(expression) if _compares_coordinates(node) and node not in skipped
+    ]
     if not comparisons:
         return expression
     x, box = fd.SpatialCoordinate(mesh), bounding_box(mesh.comm, _points(mesh))
@@ -55,6 +61,12 @@ def with_robust_comparisons(mesh: Mesh, expression: Expression, *, edge: bool | 
         )
 
     return ufl.replace(expression, {comparison: rewritten(comparison) for comparison in comparisons})
+
+
+def rounding_step(points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Return the displacement that rounding may have given points of a mesh with the bounding `box`."""
+    errors = np.minimum(RELATIVE_ERROR * np.abs(points), MAX_ERROR * np.ptp(box, axis=1))
+    return DIRECTION[: len(box)] * (errors + CANCELLED * np.abs(box).max(axis=1))
 
 
 def _points(mesh: Mesh) -> np.ndarray:

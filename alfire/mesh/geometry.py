@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from alfire.mesh.elements import basis, reference_nodes, vertex_space
-from alfire.mesh.record import Circle, mesh_record
+from alfire.mesh.record import Circle, inherit, mesh_record, update_record
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import largest
 
@@ -30,6 +30,15 @@ def quadratic_coordinates(mesh: Mesh) -> fd.Function:
     cells, linear_cells = (space.cell_node_map().values_with_halo for space in (quadratic, linear))
     nodes[cells] = basis(linear, reference_nodes(quadratic)) @ corners[linear_cells]
     return result
+
+
+def curved_mesh(mesh: Mesh) -> Mesh:
+    """Return the mesh with its true, curved cells, which shares its topology and numbering. That may be `mesh` itself."""
+    if (coordinates := true_coordinates(mesh)) is None:
+        return mesh
+    curved = inherit(fd.Mesh(coordinates), mesh)
+    update_record(curved, straight=mesh)
+    return curved
 
 
 def true_coordinates(mesh: Mesh) -> fd.Function | None:

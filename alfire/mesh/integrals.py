@@ -1,12 +1,13 @@
-"""Assembly of UFL forms into numbers, arrays and matrices."""
+"""Assembly of UFL forms into numbers, arrays and matrices, with cut cells integrated part by part."""
 
-from functools import cached_property
 from typing import Any
 
 import ufl
 from pyadjoint import stop_annotating
 
 from alfire.compat.internals import form_assembler
+from alfire.mesh.evaluation import constant_values
+from alfire.mesh.cuts.quadrature import conditions_of, passes
 from alfire.support.parallel import Array
 
 # An integral below this fraction of a typical one counts as 0: a basis function vanishes only up to rounding.
@@ -14,14 +15,13 @@ NO_WEIGHT = 1e-11
 
 
 def assemble(form: ufl.Form, **options: Any) -> Any:
-    """Assemble a form as `firedrake.assemble` does, but never on pyadjoint's tape."""
-    with stop_annotating():
-        return form_assembler(form, **options).assemble()
+    """Assemble a form as `firedrake.assemble` does, but exactly in cut cells, and never on pyadjoint's tape."""
+    return Assembler(form, **options).tensor()
 
 
 def integrate(form: ufl.Form) -> Array:
     """Assemble a linear form, and return its entries at this rank's owned nodes."""
-    return assemble(form).dat.data_ro.copy()
+    return Assembler(form)()
 
 
 def integrate_each(form: ufl.Form) -> Array:
@@ -30,20 +30,35 @@ def integrate_each(form: ufl.Form) -> Array:
 
 
 class Assembler:
-    """Assembles a number or a vector repeatedly, for the current values of the form's coefficients.
+    """Assembles a form repeatedly, for the current values of its coefficients. `options` are Firedrake's.
 
     The kernels are looked up only once. On a small mesh, that look-up takes most of an assembly's time.
     """
 
-    def __init__(self, form: ufl.Form) -> None:
-        self.form = form
+    def __init__(self, form: ufl.Form, **options: Any) -> None:
+        self.form, self.options, self._conditions = form, options, conditions_of(form)
+        self._assemblers: list[Any] = []
+        self._constants: tuple[float, ...] | None = None  # the values in the conditions for which the cells were cut
 
-    @cached_property
-    def assembler(self) -> Any:
-        return form_assembler(self.form)
+    def tensor(self) -> Any:
+        """Return the number, the Cofunction or the matrix. Collective."""
+        with stop_annotating():
+            if (constants := constant_values(*self._conditions)) != self._constants:
+                forms = passes(self.form) if self._conditions else [self.form]
+                self._assemblers, self._constants = [form_assembler(form, **self.options) for form in forms], constants
+            results = (assembler.assemble() for assembler in self._assemblers)
+            result = next(results)
+            for other in results:
+                if hasattr(result, "petscmat"):
+                    result.petscmat.axpy(1.0, other.petscmat)
+                    other.petscmat.destroy()
+                elif hasattr(result, "dat"):
+                    result.dat.data[:] += other.dat.data_ro
+                else:
+                    result += other
+        return result
 
     def __call__(self) -> Any:
-        """Return the number, or the vector's entries at this rank's owned nodes."""
-        with stop_annotating():
-            result = self.assembler.assemble()
+        """Return the number, or the vector's entries at this rank's owned nodes. Collective."""
+        result = self.tensor()
         return result.dat.data_ro.copy() if self.form.arguments() else result

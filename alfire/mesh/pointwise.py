@@ -10,6 +10,7 @@ from alfire.mesh import geometry, tags
 from alfire.mesh.cells import Cells
 from alfire.mesh.elements import basis, basis_gradients, owned_cells, vertex_space
 from alfire.mesh.locator import Surface
+from alfire.mesh.record import mesh_record
 from alfire.mesh.simplices import as_simplices
 from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import FunctionSpace, Mesh, Tags
@@ -43,7 +44,8 @@ class Pointwise:
     """Locates points and evaluates basis functions there. Collective: all ranks must pass the same points."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, space = mesh, vertex_space(mesh)
+        self.mesh = mesh = mesh_record(mesh).straight or mesh
+        space = vertex_space(mesh)
         self.points = vertex_points(mesh, halo=True)
         corners = self.points[owned_cells(space)]
         self.straight, self.curved = Cells(space, corners, space, corners), None

@@ -46,6 +46,8 @@ class MeshRecord:
         bulge: for each local node of degree 2, its offset from the straight cell to the curved one.
         coarser: returns the same built-in shape with cells that are a given factor larger.
         lacks_overlap: whether the mesh was distributed without a layer of ghost cells.
+        straight: for a mesh of curved cells that alfire made, the mesh of straight cells with the same topology.
+        subdivisions: the cut cells that have been found so far: see `cuts/subdivision.py`.
     """
 
     names: Mapping[str, Mapping[str, int]] | None = None
@@ -58,6 +60,8 @@ class MeshRecord:
     bulge: Array | None = None
     coarser: Callable[[float], Mesh] | None = None
     lacks_overlap: bool = False
+    straight: Mesh | None = None
+    subdivisions: dict[Any, Any] | None = None
 
 
 # These fields describe the domain. The others describe one mesh of it.

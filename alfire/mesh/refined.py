@@ -33,17 +33,20 @@ class GatheredMesh:
         cells: each cell's vertices.
         roots: for each cell, the simplex of the root mesh that contains it.
         facets: the vertices of each tag's facets.
+        parents: for each cell, a number that its children inherit, such as that of an ancestor.
     """
 
     flat: Array
     cells: Array
     roots: Array
     facets: dict[int, Array]
+    parents: Array
 
     @classmethod
     def of(cls, root: RootMesh) -> "GatheredMesh":
         """Return the root mesh itself, unrefined."""
-        return cls(root.points, root.simplices, np.arange(len(root.simplices)), root.facets)
+        numbers = np.arange(len(root.simplices))
+        return cls(root.points, root.simplices, numbers, root.facets, numbers)
 
     def refined(self, times: Array, values: Array) -> tuple["GatheredMesh", Array]:
         """Return the mesh with each cell bisected as often as `times` says, and the interpolated vertex `values`."""
@@ -53,7 +56,8 @@ class GatheredMesh:
         order = np.argsort(ancestors, kind="stable")  # neighbours stay near each other in memory
         facets = {tag: bisection.split_facets(rows) for tag, rows in self.facets.items()}
         flat, values = np.split(bisection.points, [dimension], axis=1)
-        return GatheredMesh(flat.copy(), cells[order], self.roots[ancestors[order]], facets), values
+        roots, parents = self.roots[ancestors[order]], self.parents[ancestors[order]]
+        return GatheredMesh(flat.copy(), cells[order], roots, facets, parents), values
 
     def positions(self, root: RootMesh) -> Array:
         """Return the vertices' coordinates in the curved geometry."""
@@ -85,7 +89,7 @@ class GatheredMesh:
         facets = {
             int(name.removeprefix("facets_")): rows for name, rows in arrays.items() if name.startswith("facets_")
         }
-        return cls(arrays["flat"], arrays["cells"], arrays["roots"], facets)
+        return cls(arrays["flat"], arrays["cells"], arrays["roots"], facets, np.arange(len(arrays["cells"])))
 
 
 @dataclass(frozen=True)

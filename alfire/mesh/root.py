@@ -6,7 +6,7 @@ import ufl
 
 from alfire.mesh import geometry, tags
 from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, pulling_triangulation
-from alfire.mesh.elements import CELL_TYPES, basis, owned_cells, reference_nodes, vertex_space
+from alfire.mesh.elements import CELL_TYPES, basis, is_nodal, owned_cells, reference_nodes, vertex_space
 from alfire.mesh.simplices import barycentric, position_numbers
 from alfire.mesh.vertices import centroids, vertex_points
 from alfire.support.aliases import FunctionSpace, Mesh
@@ -84,8 +84,7 @@ class RootMesh:
         """Return a Function's scalar space, and its nodal values in every cell. Collective at the first call."""
         if function not in self.tables:
             source, element = function, function.ufl_element()
-            nodal = element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
-            if not nodal or element.variant() not in (None, "spectral", "equispaced"):
+            if not is_nodal(function):
                 space = fd.TensorFunctionSpace if function.ufl_shape else fd.FunctionSpace
                 shape = {"shape": function.ufl_shape} if function.ufl_shape else {}
                 source = fd.Function(space(self.mesh, "DG", element.embedded_superdegree, **shape)).interpolate(

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.record import mesh_record
 from alfire.support.aliases import Expression, Mesh, Region, Tags
@@ -158,15 +159,17 @@ def cell_indicator(mesh: Mesh, groups: Sequence[np.ndarray]) -> fd.Function:
 
 def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
     """Return the integral over tagged facets, which may lie inside the mesh. "all" is the exterior boundary."""
-    tags, integrand = resolve(mesh, "facet", on), with_robust_comparisons(mesh, ufl.as_ufl(integrand))
+    tags, integrand = resolve(mesh, "facet", on), ufl.as_ufl(integrand)
+    # On exterior facets the assembly decides the geometric conditions, with the same allowance for rounding.
+    on_exterior = with_robust_comparisons(mesh, integrand, spared=conditions_in(integrand))
     if tags is None:
-        return integrand * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
+        return on_exterior * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
     parts = []
-    for measure, value, cells_beside in [(fd.ds, integrand, 1), (fd.dS, ufl.avg(integrand), 2)]:
-        if chosen := tuple(
-            tag for tag in tags if anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == cells_beside)
-        ):
-            parts.append(value * measure(chosen, domain=mesh, degree=QUADRATURE_DEGREE))
+    if exterior := tuple(tag for tag in tags if is_outer(mesh, tag)):
+        parts.append(on_exterior * fd.ds(exterior, domain=mesh, degree=QUADRATURE_DEGREE))
+    if interior := tuple(tag for tag in tags if anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == 2)):
+        on_interior = ufl.avg(with_robust_comparisons(mesh, integrand))
+        parts.append(on_interior * fd.dS(interior, domain=mesh, degree=QUADRATURE_DEGREE))
     return sum(parts)
 
 

@@ -27,7 +27,7 @@ from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
 from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
 from alfire.result.solution import Estimate, Internal, Level, Solution, Step
-from alfire.support.aliases import Mesh
+from alfire.support.aliases import FunctionSpace
 from alfire.support.annotation import untaped
 from alfire.support.causes import Cause
 from alfire.support.errors import InputError
@@ -66,13 +66,14 @@ class _OneMeshFile(fd.CheckpointFile):
             self.has_topology = True
 
 
-def require_space(folder: Path, mesh: Mesh, columns: int = TYPICAL_COLUMNS, extra_bytes: int = 0) -> None:
-    """Raise a WriteError unless `folder` has space for a checkpoint on `mesh`. Collective.
+def require_space(folder: Path, space: FunctionSpace, columns: int = TYPICAL_COLUMNS, extra_bytes: int = 0) -> None:
+    """Raise a WriteError unless `folder` has space for a checkpoint of fields in `space`. Collective.
 
-    The checkpoint has `columns` values per vertex in addition to the four main fields, and `extra_bytes` of other data.
+    The checkpoint has `columns` values per node in addition to the four main fields, and `extra_bytes` of other data.
     """
+    mesh = space.mesh()
     entities, coordinates = mesh.topology_dm.getChart()[1], mesh.coordinates.dat.data_ro
-    nodal_values = 2 * coordinates.size + len(coordinates) * (len(FIELDS) + columns)
+    nodal_values = 2 * coordinates.size + space.dof_dset.size * (len(FIELDS) + columns)
     size = OVERHEAD_BYTES + extra_bytes + total(mesh.comm, TOPOLOGY_BYTES * entities + NUMBER_BYTES * nodal_values)
     folders.require_space(mesh.comm, folder, size)
 
@@ -104,7 +105,7 @@ def write(
         for name, frames in solution.internal.frames.items()
         for n, frame in enumerate(frames)
     }
-    packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(columns)), name="fields")
+    packed = fd.Function(fd.VectorFunctionSpace(mesh, "CG", solution.degree, dim=len(columns)), name="fields")
     packed.dat.data_wo[:] = np.column_stack(list(columns.values()))
     attributes = {f.name: getattr(solution, f.name) for f in fields(solution) if f.name not in (*FIELDS, "internal")}
     record = {"format": FORMAT, "mesh": mesh.name, "solution": attributes, "columns": list(columns), "extra": extra}
@@ -112,7 +113,12 @@ def write(
     text = mesh.comm.bcast(
         json.dumps(record, default=lambda value: vars(value) if is_dataclass(value) else value.item())
     )
-    require_space(folder, mesh, len(columns), len(text) + sum(table.nbytes for table in (tables or {}).values()))
+    require_space(
+        folder,
+        solution.state.function_space(),
+        len(columns),
+        len(text) + sum(table.nbytes for table in (tables or {}).values()),
+    )
     with folders.atomic_write(mesh.comm, folder, supersedes=supersedes) as scratch:
         with _OneMeshFile(str(scratch / NAME), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh)

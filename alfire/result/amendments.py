@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import isnan
 from typing import Any, cast
 
 from alfire.result.reports import SolvedLimit
@@ -23,16 +24,35 @@ def with_estimate(solution: Solution, text: str, warning: str, **changes: Any) -
     return replace(solution, estimate_message="; ".join(filter(None, [text, warning])), internal=internal, **changes)
 
 
-def with_estimated_margins(solution: Solution, margins: Sequence[float]) -> Solution:
-    """Return a copy in which each limit has its `estimated_margin`.
+def with_estimated_margins(solution: Solution, margins: Sequence[float], uncertainties: Sequence[float]) -> Solution:
+    """Return a copy in which each limit has its `estimated_margin` and its `uncertainty`.
 
-    `margins` has an entry for the state bounds, even if there are none, followed by one for each of the `limits`.
+    The arguments have an entry for the state bounds, even if there are none, followed by one for each of the `limits`.
+    A limit whose uncertainty is NaN gets no estimate.
     """
     first, *others = (
-        row and replace(row, estimated_margin=float(margin))
-        for row, margin in zip([solution.state_limit, *solution.limits], margins, strict=True)
+        row
+        if row is None or isnan(uncertainty)
+        else replace(row, estimated_margin=float(margin), uncertainty=float(uncertainty))
+        for row, margin, uncertainty in zip(
+            [solution.state_limit, *solution.limits], margins, uncertainties, strict=True
+        )
     )
     return replace(solution, state_limit=first, limits=cast(list[SolvedLimit], others))
+
+
+def with_estimated_probes(
+    solution: Solution, ranges: Sequence[Sequence[float]], uncertainties: Sequence[float]
+) -> Solution:
+    """Return a copy in which each probe has its estimated minimum, mean and maximum, unless its uncertainty is NaN."""
+    names = "estimated_min", "estimated_mean", "estimated_max", "uncertainty"
+    probes = [
+        probe
+        if isnan(uncertainty)
+        else replace(probe, **dict[str, Any](zip(names, map(float, [*values, uncertainty]))))
+        for probe, values, uncertainty in zip(solution.probes, ranges, uncertainties, strict=True)
+    ]
+    return replace(solution, probes=probes)
 
 
 def all_limits(solution: Solution) -> list[SolvedLimit]:

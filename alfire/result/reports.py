@@ -12,12 +12,19 @@ class Reading:
         min: the minimum, over all cases and times.
         mean: the weighted mean.
         max: the maximum.
+        estimated_min, estimated_mean, estimated_max: a probe's values corrected for the discretisation error. None
+            without an estimate, or if the estimate does not hold for this probe.
+        uncertainty: how far those may be from the true values. This is a guide, not a bound.
     """
 
     name: str
     min: float
     mean: float
     max: float
+    estimated_min: float | None = None
+    estimated_mean: float | None = None
+    estimated_max: float | None = None
+    uncertainty: float | None = None
 
 
 @dataclass(frozen=True)
@@ -49,10 +56,12 @@ class SolvedLimit:
         max: the maximum of the limited quantity.
         margin: the smallest distance from a bound, which is negative if a bound is violated.
         price: the shadow price: by how much the objective improves if the limit is relaxed by one unit.
-        estimated_margin: the margin corrected for the discretisation error, or None without an estimate.
+        estimated_margin: the margin corrected for the discretisation error, or None without an estimate that holds
+            for this limit.
         case: the case in which the margin is smallest, or None without cases.
         time: the time at which the margin is smallest, or None for a steady problem.
         at: the point at which the margin is smallest, or None if no point applies.
+        uncertainty: how far `estimated_margin` may be from the true margin. This is a guide, not a bound.
     """
 
     name: str
@@ -64,6 +73,7 @@ class SolvedLimit:
     case: str | None = None
     time: float | None = None
     at: list[float] | None = None
+    uncertainty: float | None = None
 
 
 @dataclass(frozen=True)

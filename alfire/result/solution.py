@@ -55,7 +55,7 @@ class Estimate:
         objective: the estimated optimum without discretisation error.
         uncertainty: how far `objective` may be from the true optimum. This is a guide, not a bound.
         state_violation: by how much the computed control violates a state bound under the more accurate model.
-        state_error: the largest change of the state at a vertex under that model, or None if it is not known.
+        state_error: the largest change of the state at a node under that model, or None if it is not known.
     """
 
     objective: float
@@ -164,6 +164,8 @@ class Solution:
         step_times: 0, followed by the end of each time step.
         courses: the time series of each limit, goal and probe in each case.
         warnings: the WARNING lines with which a command ends, except the warning in `estimate_message`.
+        state_range: for elements of degree 2, the least and the greatest state, which may lie between the nodes.
+            Otherwise empty. Use `state_min` and `state_max`, which serve for either degree.
         internal: data for alfire's modules, which are not part of the interface.
     """
 
@@ -213,23 +215,32 @@ class Solution:
     step_times: list[float] = field(default_factory=list, repr=False)
     courses: list[Course] = field(default_factory=list, repr=False)
     warnings: list[str] = field(default_factory=list)
+    state_range: list[float] = field(default_factory=list, repr=False)
     internal: Internal = field(repr=False)
 
     @property
     def mesh(self) -> Mesh:
-        """The mesh on which the fields are defined."""
+        """The mesh on which the fields are defined. For degree 2, it may be a curved version of the problem's."""
         return self.state.function_space().mesh()
 
     @property
+    def degree(self) -> int:
+        """The degree of the fields' elements."""
+        return self.state.ufl_element().degree()
+
+    @property
     def state_min(self) -> float:
-        """The minimum of the state over all vertices, cases and time steps. Collective."""
-        least = self.internal.frames.get("state", self.state.dat.data_ro).min(initial=np.inf)
+        """The minimum of the state over the mesh, all cases and all time steps. Collective."""
+        least = self.internal.frames.get("state", self.state.dat.data_ro).min(
+            initial=min(self.state_range, default=np.inf)
+        )
         return -largest(self.mesh.comm, -least, -np.inf)
 
     @property
     def state_max(self) -> float:
-        """The maximum of the state over all vertices, cases and time steps. Collective."""
-        return largest(self.mesh.comm, self.internal.frames.get("state", self.state.dat.data_ro), -np.inf)
+        """The maximum of the state over the mesh, all cases and all time steps. Collective."""
+        at_nodes = self.internal.frames.get("state", self.state.dat.data_ro)
+        return largest(self.mesh.comm, at_nodes, max(self.state_range, default=-np.inf))
 
     def state_at(self, time: float | None = None, case: str | None = None) -> fd.Function:
         """Return the state at one time in one case, interpolated linearly between the time steps.
@@ -318,6 +329,8 @@ class Solution:
         """The connected sets on which the control has one sign, or the devices that are on, by decreasing effort."""
         if self.devices:
             return sorted((d.actuator() for d in self.devices if d.strength), key=lambda actuator: -actuator.effort)
+        if self.degree > 1:  # a simulation without a control
+            return []
         return find_actuators(self.control, self.internal.control_data["weight"])
 
     @cached_property

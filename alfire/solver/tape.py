@@ -13,6 +13,7 @@ import ufl
 from alfire.core.discrete import Iterate
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
+from alfire.mesh.cuts.quadrature import passes
 from alfire.mesh.integrals import integrate
 from alfire.solver.optimality import with_state_and_adjoint
 from alfire.support.errors import Breakdown
@@ -57,6 +58,7 @@ class Taped:
         if forms.streamline is not None and stencil.has_supg:
             lumped = field(integrate(forms.over_control(forms.streamline.share * forms.test)) / vertex_volume)
             residual += lumped * self.control * forms.test * dx - forms.control_supg_term(self.control)
+        residual = sum(passes(residual, subsets=False))
         lower, upper = (field(np.clip(bound, -NO_BOUND, NO_BOUND)) for bound in data.state_bounds)
         above = ufl.max_value(ufl.max_value(self.mu, 0) + self.rho * (state - upper), 0)
         below = ufl.max_value(ufl.max_value(-self.mu, 0) + self.rho * (lower - state), 0)

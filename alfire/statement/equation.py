@@ -18,7 +18,7 @@ from alfire.support.parallel import anywhere
 
 Law: TypeAlias = Callable[[Expression], Field]  # a coefficient or a flux as a function of the state
 SCHEMES = ("streamline", "upwind")
-SCALAR_STATE = "the state is one scalar of degree 1"  # the reason for refusing a vector form or condition
+SCALAR_STATE = "the state is one continuous scalar"  # the reason for refusing a vector form or condition
 STATE = fd.Constant(1.0, name="state")  # placeholder for the state in a `Law`, until the forms are built
 
 

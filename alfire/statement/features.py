@@ -46,6 +46,8 @@ FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
     ),
     refusals.LEAST: lambda problem, settings: any(device.least for device in problem.devices),
     refusals.FIELD_SIZING: lambda problem, settings: bool(problem.sizing and not problem.devices),
+    refusals.DEGREE_2: lambda problem, settings: problem.degree > 1,
+    refusals.CONTROL_FIELD: lambda problem, settings: not (problem.devices or problem.is_simulation),
     refusals.DEVICES: lambda problem, settings: bool(problem.devices),
     refusals.DIRICHLET_CONTROL: lambda problem, settings: (
         isinstance(problem.control_region, Boundary) and problem.control_region.enters == "dirichlet"

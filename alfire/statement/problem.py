@@ -18,7 +18,7 @@ from alfire.statement.clock import depends_on_time, is_number, set_time
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Operator, coefficient
 from alfire.statement.quantities import Goal, Limit, Probe
-from alfire.statement.settings import check_count, check_range
+from alfire.statement.settings import check_count, check_degree, check_range
 from alfire.statement.stage_checks import check_stages
 from alfire.statement.stages import CHANGEABLE, Case, Time
 from alfire.statement.time_functions import present_value
@@ -74,6 +74,8 @@ class Problem:
         cases: the load cases, each a `Case` with its own state.
         per_case: whether each load case has its own control. By default, all cases share one.
         sizing: the cost per unit of each device's peak absolute strength over all cases and times.
+        degree: the degree of the finite elements, 1 or 2. Degree 2 is for devices and for `simulate`, and its cells are
+            curved if the mesh's true shape is known.
         is_case: internal. True for one load case of another problem, whose case names the limits may refer to.
         is_simulation: internal. True if the limits are only reported, not enforced.
         wants_balance: internal. True if the Solution is to include the flux balance, which needs more kernels.
@@ -113,6 +115,7 @@ class Problem:
     cases: Sequence[Case] = ()
     per_case: bool = False
     sizing: float = 0.0
+    degree: int = 1
     is_case: bool = field(default=False, repr=False)
     is_simulation: bool = field(default=False, repr=False)
     wants_balance: bool = field(default=False, repr=False)
@@ -128,6 +131,8 @@ class Problem:
             with mistakes.at(name):
                 number = float(value) if isinstance(value, fd.Constant) else value
                 object.__setattr__(self, name, check_range(number, 0, closed=True))
+        with mistakes.at("degree"):
+            check_degree(self.degree)
         for name in ("target", "source", "exact_control", "exact_state"):
             if getattr(self, name) is not None or name == "source":
                 with mistakes.at(name):

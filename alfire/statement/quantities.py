@@ -88,6 +88,11 @@ class Quantity:
         return self.take == "mean" and self.is_length
 
     @property
+    def is_spread(self) -> bool:
+        """True if what counts is the quantity's maximum minus its minimum."""
+        return "spread" in (self.take, getattr(self, "minimise", None))
+
+    @property
     def is_at_vertices(self) -> bool:
         """True if the quantity consists of the state's nodal values."""
         return self.is_state and self.take == "each" and self.at is None
@@ -96,6 +101,11 @@ class Quantity:
     def couples_vertices(self) -> bool:
         """True if each value couples the vertices of one cell, as a gradient or a point evaluation does."""
         return (not self.is_state or self.at is not None) and not self.is_one_number
+
+    @property
+    def data(self) -> list[Any]:
+        """The fields with which the quantity is compared: a limit's bounds, or a goal's target. Each may be None."""
+        return [getattr(self, name, None) for name in ("lower", "upper", "target")]
 
     def points(self, mesh: Mesh) -> Array:
         """Return `at` as an array of shape (points, dimension of `mesh`), or raise an InputError."""
@@ -207,6 +217,11 @@ class Limit(Quantity):
     lower: Field | None = None
     upper: Field | None = None
 
+    @property
+    def bounds(self) -> tuple[Field, Field]:
+        """The lower and the upper bound, with infinity in place of None."""
+        return -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
+
     def _check_subclass_arguments(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         if self.lower is None and self.upper is None:
             mistakes.add("", "needs `lower` or `upper`")
@@ -295,7 +310,7 @@ class Goal(Quantity):
         norm_name = (
             "a vector's length" if self.is_length else "a distance from a target" if self.target is not None else ""
         )
-        is_spread = "spread" in (self.take, self.minimise)
+        is_spread = self.is_spread
         if self.maximise and (norm_name or is_spread):
             mistakes.add("maximise", f"to maximise {norm_name or 'a spread'} {NOT_CONVEX}")
         elif self.take == "spread" and self.target is not None:

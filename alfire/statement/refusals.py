@@ -15,6 +15,8 @@ AXISYMMETRY = "a body of revolution"
 BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"  # not in Karl and Pörner's paper
 CASES = "a case"
 COMPUTED_START = 'a "steady" or "periodic" initial state'
+CONTROL_FIELD = "a control field"
+DEGREE_2 = "degree 2"
 DEVICES = "devices"
 DIRICHLET_CONTROL = "Dirichlet values as the control"
 EXACT = "an exact solution to compare with"
@@ -43,6 +45,8 @@ SHORTEST = "the shortest time"
 STABILISATION = "cells that do not resolve it"
 STAGES = "a problem with cases or in time"
 TIME_DEPENDENCE = "a condition that depends on t"
+UNDERSHOOTS = "limits on the state in a flow that the cells do not resolve"
+UPWINDING = "upwinding"
 VARYING_FLOW = "a flow that varies in time"
 WITH_DEVICES = "a problem with devices"
 WEIGHT_BY_CASE = "a weight that differs between the cases"
@@ -88,6 +92,19 @@ REFUSALS = [
         SHORTEST,
         "time.shortest",
         "its bisection needs a proof that no layout is quick enough, and a local search gives none",
+    ),
+    Refusal(
+        DEGREE_2,
+        CONTROL_FIELD,
+        "degree",
+        "the field's exact zeros and bounds need a lumped mass, which only degree 1 has; use devices, or degree 1",
+    ),
+    Refusal(DEGREE_2, UPWINDING, "degree", 'that scheme is of first order; use stabilise = "streamline", or degree 1'),
+    Refusal(
+        DEGREE_2,
+        UNDERSHOOTS,
+        "degree",
+        "the scheme's undershoots could not be told from the design's; use a finer mesh, or degree 1",
     ),
     Refusal(PERIODIC_MESH, POINTS, "mesh", "the cells at its seam have no one position"),
     Refusal(

@@ -90,6 +90,16 @@ class ProblemTransfer(Rewriter):
         self.carry, self.degree = carry, degree
         self._transferred: dict[fd.Function, fd.Function] = {}
 
+    @classmethod
+    def to_curved(cls, mesh: Mesh, degree: int = 1) -> "ProblemTransfer":
+        """Return the transfer to a `mesh` that has the problem's topology and numbering, and may be its own."""
+
+        def shared(source: fd.Function) -> fd.Function:
+            same = source.function_space().mesh() is mesh
+            return source if same else fd.Function(fd.FunctionSpace(mesh, source.ufl_element()), val=source.dat)
+
+        return cls(mesh, shared, degree)
+
     def problem(self, problem: Problem) -> Problem:
         """Return the problem, with all its load cases, on the new mesh. Collective."""
         return problem.map_cases(self._single_case)

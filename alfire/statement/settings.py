@@ -32,6 +32,13 @@ def check_count(value: Any, least: int) -> int:
     raise InputError(f"must be a whole number, at least {least}, not {value!r}")
 
 
+def check_degree(value: Any) -> int:
+    """Return `value` as an int if it is a degree that the elements can have, else raise an InputError."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and value in (1, 2):
+        return int(value)
+    raise InputError(f"must be 1 or 2, not {value!r}")
+
+
 def check_choice(value: Any, choices: tuple[str, ...]) -> None:
     """Raise an InputError, with a spelling suggestion, unless `value` is one of the `choices`."""
     if value not in choices:

@@ -88,7 +88,7 @@ class Checkpointer:
 
     def __init__(self, folder: Path, model: Model, listener: Listener) -> None:
         self.folder, self.path, self.comm, self.listener = folder, folder / checkpoint.NAME, model.comm, listener
-        checkpoint.require_space(folder, model.problem.mesh)
+        checkpoint.require_space(folder, model.space.function_space)
         self.fingerprint = fingerprint(model)
         setup_seconds = perf_counter() - listener.started
         self._due = perf_counter() + max(FIRST_WAIT[0], FIRST_WAIT[1] * setup_seconds)

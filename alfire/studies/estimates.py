@@ -9,11 +9,12 @@ from time import perf_counter
 import numpy as np
 
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
+from alfire.discretisation.model import Model
 from alfire.mesh.record import mesh_record
-from alfire.result.amendments import with_estimate, with_estimated_margins
+from alfire.result.amendments import with_estimate, with_estimated_margins, with_estimated_probes
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
-from alfire.studies.reporting.readings import point_names
+from alfire.studies.reporting.readings import point_names, readings
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import spread
@@ -36,6 +37,8 @@ UNRESOLVED_GROWTH = 0.15
 SINGULAR = (
     "At a re-entrant corner, a jump of a condition or a point source it has no limit: round that off, or leave it out"
 )
+THIN = "no estimate of the mesh's error can be trusted: a part of the problem is thinner than the cells"
+MAX_THIN_WARNINGS = 3  # a hundred thin devices need no line each
 REFINE = "Run it with --accuracy 0.01, or on a finer mesh"
 
 
@@ -84,7 +87,10 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
         if verdict.proof is not None:
             doubtful = bool(unit * verdict.proof.excess < PROOF_SAFETY_FACTOR * assessment.state_shift)
             text = f"the mesh's error in the state there is about {assessment.state_shift:.2g}"
+            text, doubtful = (THIN, True) if run.model.thin_features else (text, doubtful)
             text += ", so a finer mesh may overturn this verdict" * doubtful
+        elif run.model.thin_features:
+            text = THIN
         elif (
             assessment.uncertainty > allowed_uncertainty(run, assessment.objective, MAX_TRUSTED_UNCERTAINTY)
             and not run.model.problem.is_simulation
@@ -101,7 +107,9 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
                 warning = violation_warning(violated, simulated=run.model.problem.is_simulation)
             elif estimate.state_violation > 0:
                 text += f"; this design breaks a state bound by {estimate.state_violation:.2g}"
-            solution = with_estimated_margins(solution, _estimated_margins(run, assessment))
+            solution = with_estimated_margins(solution, *_estimated_margins(run, solution, assessment))
+            solution, doubts = _with_probe_estimates(run, solution, estimator, assessment)
+            text += doubts
         warning += "".join(
             f"{'. ' if warning else WARNING}{text}" for text in _singularity_warnings(run, assessment)[:1]
         )
@@ -115,6 +123,24 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
     seconds = solution.seconds | {"estimate": perf_counter() - began}
     solution = with_estimate(solution, text, warning, estimate=estimate, levels=[level], seconds=seconds)
     return EstimatedSolution(solution, assessment, state_range, doubtful, max(violations.values(), default=0.0))
+
+
+def thin_warnings(model: Model) -> list[str]:
+    """Return a warning for each field or device that is thinner than the cells, with its place. Collective."""
+    places = {feature.name: place_text(feature.point, model.space.extent) for feature in model.thin_features}
+    return [
+        f"{WARNING}{name} has a part that is thinner than the cells, at {place}, so the result may be far off. {REFINE}"
+        for name, place in list(places.items())[:MAX_THIN_WARNINGS]
+    ]
+
+
+def doubt_remark(names: list[str]) -> str:
+    """Return the remark that the estimate does not hold for some quantities, to be appended to its message."""
+    return (
+        f"; it does not hold for {listed(list(map(repr, names)))}, whose order of convergence is in doubt"
+        if names
+        else ""
+    )
 
 
 def violation_warning(violations: list[str], *, simulated: bool) -> str:
@@ -137,16 +163,36 @@ def _relative_violations(run: Run, assessment: Assessment, state_range: float) -
     return violations
 
 
-def _estimated_margins(run: Run, assessment: Assessment) -> list[float]:
-    """Return the margin under the finer model of each row of each limit, beginning with the state bounds."""
-    excesses: list[float] = []
-    for quantity in (run.model.quantities[limit.key] for limit in run.model.problem.all_limits):
-        excesses += (
-            assessment.quantity_estimates[quantity.key].by_point
-            if point_names(quantity.first)
-            else [assessment.excesses.get(quantity.key, -np.inf)]
-        )
-    return [0.0 - excess for excess in excesses]
+def _estimated_margins(run: Run, solution: Solution, assessment: Assessment) -> tuple[list[float], list[float]]:
+    """Return each limit row's margin under the finer model, and its uncertainty, beginning with the state bounds."""
+    margins, kinks = list[float](), list[float]()
+    for limit in run.model.limits:
+        by_point = point_names(limit.first)
+        excesses = assessment.quantity_estimates[limit.key].by_point if by_point else [assessment.excesses[limit.key]]
+        margins += [0.0 - excess for excess in excesses]
+        kinks += [assessment.kink_error * limit.stated.is_state] * len(excesses)
+    rows = [solution.state_limit, *solution.limits]
+    changes = [
+        abs(margin - row.margin) if row and np.isfinite(row.margin) else 0.0 for row, margin in zip(rows, margins)
+    ]
+    return margins, np.add(changes, kinks).tolist()
+
+
+def _with_probe_estimates(
+    run: Run, solution: Solution, estimator: Estimator, assessment: Assessment
+) -> tuple[Solution, str]:
+    """Return the Solution with its probes under the finer model, and a remark on those that it does not resolve."""
+    fields, coarse, ranges, uncertainties, doubted = run.fields(), iter(solution.probes), [], [], []
+    for probe in run.model.probes:
+        for fine, reading in zip(readings(estimator.finer_quantity(probe).fine, fields), coarse):
+            ranges.append((fine.min, fine.mean, fine.max))
+            change = np.abs(np.subtract(ranges[-1], (reading.min, reading.mean, reading.max))).max()
+            is_doubtful = (
+                probe.first.places.has_derivative and change > UNRESOLVED_GROWTH * np.abs(ranges[-1]).max() > 0
+            )
+            uncertainties.append(np.nan if is_doubtful else change + assessment.kink_error * probe.stated.is_state)
+            doubted += [reading.name] * bool(is_doubtful)
+    return with_estimated_probes(solution, ranges, uncertainties), doubt_remark(doubted)
 
 
 def _singularity_warnings(run: Run, assessment: Assessment) -> list[str]:

@@ -1,5 +1,6 @@
 """The steps from a Problem to a Solution that all studies share: assemble, solve, cross-check and estimate."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
@@ -18,7 +19,8 @@ from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.cross_check import cross_checked
-from alfire.studies.estimates import estimate_errors
+from alfire.studies.estimates import estimate_errors, thin_warnings
+from alfire.studies.exchange import add_places_at_peaks
 from alfire.studies.listener import AuxiliaryListener, StudyStart
 from alfire.studies.nested_iteration import start_from_coarser
 from alfire.studies.reporting.balance import balances
@@ -26,7 +28,7 @@ from alfire.studies.reporting.messages import held_by_undershoots, schemes_disag
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import discretise
 from alfire.studies.selection import select
-from alfire.support.causes import Cause
+from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, total
 
@@ -36,6 +38,7 @@ from alfire.support.parallel import Array, anywhere, largest, total
 MAX_UNDERSHOOT_SOLVES = 10
 MAX_RELAXING_SOLVES = 5  # after this many solves, SUPG designs no longer raise the allowances, which ends any cycle
 TRIAL_TOL = 1e-3  # a trial design need only be right to a factor of 2, but its limits must still be active
+MAX_PEAK_ROUNDS = 40  # of the exchange method, each of which cuts the peaks by a factor of 4 or more
 # Larger allowances cannot help a solve that has stopped for one of these causes.
 RESOURCE_LIMITS = (Cause.STEP_LIMIT, Cause.NODE_LIMIT, Cause.NO_ROOM)
 
@@ -75,7 +78,7 @@ def execute(run: Run) -> tuple[Run, Solution]:
         for text in run.model.notices:
             run.listener.warn_once(text)
         run.listener.began(
-            StudyStart(run.model.space.size, run.model.beta, settings.schedule, settings.accuracy is not None)
+            StudyStart(run.model.space.vertex_count, run.model.beta, settings.schedule, settings.accuracy is not None)
         )
         if (undershoots := run.model.undershoots) is None:
             run, solution = _solve_once(run)
@@ -83,6 +86,7 @@ def execute(run: Run) -> tuple[Run, Solution]:
             run, solution = _solve_with_undershoots(run, undershoots)
             undershoots.release_unused(run.fields())
         solution = cross_checked(run, solution)
+        solution = replace(solution, warnings=[*solution.warnings, *thin_warnings(run.model)])
         if settings.estimate and settings.accuracy is None:
             solution = estimate_errors(run, solution).solution
     return run, solution
@@ -149,9 +153,9 @@ def _solve_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, So
     return run, with_termination(solution, held_by_undershoots(solution.internal.termination))
 
 
-def _next_run(run: Run, settings: Settings) -> Run:
-    """Return a new run of the same model, which continues the history of `run`."""
-    successor = Run(run.model, settings, run.listener, after=run)
+def _next_run(run: Run, settings: Settings, box: Array | None = None) -> Run:
+    """Return a new run of the same model, which continues the history of `run`. `box` is as in `Run`."""
+    successor = Run(run.model, settings, run.listener, box, run)
     successor.continue_history(run.history)
     return successor
 
@@ -212,10 +216,27 @@ def with_balance(run: Run, solution: Solution) -> Solution:
 
 
 def _solve_once(run: Run) -> tuple[Run, Solution]:
-    """Solve a run with the current allowances, by device selection if the problem needs it. Return the last run too."""
-    if not run.model.problem.is_combinatorial:
-        start_from_coarser(run)
-        return run, run.solve()
-    run, conclude = select(run)
-    with signals.ignored() if run.interrupted else nullcontext():
-        return run, conclude(run.solve())
+    """Solve a run with the current allowances, by device selection if the problem needs it. Return the last run too.
+
+    For elements of degree 2 this is the loop of the exchange method: see `exchange.py`.
+    """
+    settings = run.settings
+    for _ in range(MAX_PEAK_ROUNDS):
+        conclude: Callable[[Solution], Solution] | None = None
+        if run.model.problem.is_combinatorial:
+            run, conclude = select(run)
+        else:
+            start_from_coarser(run)
+        with signals.ignored() if run.interrupted else nullcontext():
+            run.optimise()
+            if not add_places_at_peaks(run):
+                return run, conclude(run.solution()) if conclude else run.solution()
+            # The search for a subset costs most, so first find all places that the present subset needs.
+            for _ in range(MAX_PEAK_ROUNDS if conclude else 0):
+                run = _next_run(run, run.settings, run.box)
+                run.optimise()
+                if not add_places_at_peaks(run):
+                    break
+        run = _next_run(run, settings)
+    reason = f"after {MAX_PEAK_ROUNDS} solves, the design still had new peaks between the nodes"
+    return run, with_termination(run.solve(), Termination(Cause.STALLED, reason))

@@ -9,14 +9,16 @@ from zlib import crc32
 import numpy as np
 
 from alfire.discretisation.model import Model
+from alfire.discretisation.quantities.places import Purpose
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
 from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.stage import Stage
 from alfire.mesh.integrals import integrate, integrate_each
+from alfire.mesh.record import mesh_record
 from alfire.statement.quantities import Limit
 from alfire.support import vectors
 from alfire.support.errors import InputError
-from alfire.support.parallel import Array, owned_by_root, total
+from alfire.support.parallel import Array, anywhere, owned_by_root, total
 
 # Two problems are the same if their moments agree to this relative tolerance.
 MOMENT_TOL = 1e-8
@@ -27,6 +29,10 @@ LEGACY_SHAPE_TOL = 1e-2
 # A fingerprint has this key if the data vary in time. Fingerprints from a release that sampled such data, on different
 # time steps, lack the key.
 DATA_IN_TIME = "data in time"
+# A fingerprint has this key if an edge of a condition cuts a cell. A stored one without a "degree" comes from
+# a release that sampled such cells at fixed points, and then only its INDEPENDENT_OF_CUTS are compared.
+CUT_CELLS = "cut cells"
+INDEPENDENT_OF_CUTS = ("mesh", "beta", "alpha", "budget", "net", "count", "devices' rules", "Dirichlet conditions")
 # The frequencies of two generic smooth fields: the weight in the moments, and the state at which forms are evaluated.
 # Stored fingerprints depend on both.
 WEIGHT_FREQUENCY, STATE_FREQUENCY = 3.0, 2.0
@@ -43,6 +49,8 @@ def fingerprint(model: Model) -> Fingerprint:
         case.enter()
         for name, moments in _case_fingerprint(case, model.beta).items():
             by_part.setdefault(name, []).extend(moments)
+    subdivisions = (mesh_record(model.space.mesh).subdivisions or {}).values()
+    by_part |= {CUT_CELLS: []} if anywhere(model.comm, [cuts.is_cut.any() for _, cuts in subdivisions]) else {}
     return by_part | (_stages_fingerprint(model) if model.problem.has_stages else {})
 
 
@@ -85,11 +93,18 @@ def _case_fingerprint(case: Stage, beta: float) -> Fingerprint:
     if (sensors := problem.sensors) is not None:
         basis = case.quantities["sensors"].places.basis(forms.space.function_space)
         parts["sensors"] = [basis @ (_index_weights(len(part)) * part) for part in sensors.arrays(problem.mesh)[1:]]
-    by_part = {"beta": [beta, beta], "alpha": [case.problem.alpha] * 2, TRUE_SHAPES: []}
+    by_part: Fingerprint = {
+        "beta": [beta, beta],
+        "alpha": [case.problem.alpha] * 2,
+        "degree": [problem.degree, 0],
+        TRUE_SHAPES: [],
+    }
     for name in ("budget", "net", "count"):
         by_part[name] = [] if (value := getattr(problem, name)) is None else [float(value), abs(float(value))]
     with_terms = [
-        quantity for quantity in case.quantities.values() if quantity.gives_terms and quantity.key != "sensors"
+        StageQuantity(data, quantity.stated, purpose=Purpose.NODES)
+        for quantity in case.quantities.values()
+        if quantity.gives_terms and quantity.key != "sensors" and quantity.purpose != Purpose.BETWEEN_NODES
     ]
     by_part["goals and limits"] = [x for quantity in with_terms for x in _quantity_moments(quantity)]
     rules = [
@@ -131,10 +146,13 @@ def require_same(path: Path, current: Fingerprint, stored: Fingerprint) -> None:
 
     Only the parts that both have are compared.
     """
-    steady: Fingerprint = {"stages": []}
-    current, stored = steady | current, steady | stored
+    is_released = "degree" not in stored
+    defaults: Fingerprint = {"stages": [], "degree": [1, 0] * (len(current["degree"]) // 2)}
+    current, stored = defaults | current, defaults | stored
     legacy_parts = () if TRUE_SHAPES in stored else ("devices", "sensors")
     ignored = ["stages"] if DATA_IN_TIME in current and DATA_IN_TIME not in stored else []
+    if CUT_CELLS in current and is_released:
+        ignored += [name for name in current if name not in INDEPENDENT_OF_CUTS]
     changed = [
         name
         for name in current
@@ -143,7 +161,7 @@ def require_same(path: Path, current: Fingerprint, stored: Fingerprint) -> None:
         and not _moments_agree(current[name], stored[name], LEGACY_SHAPE_TOL if name in legacy_parts else MOMENT_TOL)
     ]
     if changed:
-        differences = "mesh" if "mesh" in changed else ", ".join(changed)
+        differences = next((name for name in ("degree", "mesh") if name in changed), ", ".join(changed))
         raise InputError(f"{path} belongs to a different problem: it differs in its {differences}")
 
 

@@ -134,13 +134,17 @@ class Run:
         self.history = list(steps)
 
     @PETSc.Log.EventDecorator("alfire solve")
-    def solve(self) -> Solution:
-        """Optimise, and return the result whatever its status. Raise an InputError if the problem is unbounded."""
+    def optimise(self) -> None:
+        """Iterate until there is a verdict. Raise an InputError if the problem is unbounded."""
         try:
             with self.computing():
                 self.optimiser.optimise()
         except Unbounded as error:
             raise InputError(unbounded(self.model, error.ray)) from None
+
+    def solve(self) -> Solution:
+        """Optimise, and return the result whatever its status."""
+        self.optimise()
         return self.solution()
 
     def verdict(self) -> Verdict:
@@ -230,5 +234,5 @@ class Run:
             linear_solver=self.discrete.system.backend.name,
             errors={f"{name}_l2": self._errors.of(name, formulation, iterate) for name in ("control", "state")},
             seconds={"setup": self.setup_seconds, "solve": perf_counter() - self.began, "estimate": 0.0},
-            levels=[Level(self.model.space.size, objective, None, counts["linear_systems"], None)],
+            levels=[Level(self.model.space.vertex_count, objective, None, counts["linear_systems"], None)],
         )

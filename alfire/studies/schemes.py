@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from alfire.discretisation.model import Model
+from alfire.statement import refusals
 from alfire.statement.equation import Operator
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
@@ -32,6 +33,8 @@ def prepare_for_undershoots(model: Model) -> None:
         return
     bounded = any(anywhere(model.comm, np.isfinite(bound)) for bound in model.data.state_bounds)
     if bounded or model.point_limits:
+        if model.space.degree > 1:
+            refusals.refuse(refusals.DEGREE_2, refusals.UNDERSHOOTS)
         model.allow_undershoots(discretise(model.problem.map_cases(_upwinded), model.settings))
 
 

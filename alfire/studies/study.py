@@ -16,7 +16,7 @@ from alfire.studies.checkpointer import Checkpointer, Restart, checkpoint_contex
 from alfire.studies.execution import assemble
 from alfire.studies.listener import Listener
 from alfire.studies.refinement.adaptive import AdaptiveMeshes
-from alfire.studies.refinement.halving import UniformHalving
+from alfire.studies.refinement.halving import Halving
 from alfire.studies.refinement.method import CannotRefine, LevelResult, Refinement
 from alfire.studies.refinement.one_mesh import OneMesh
 from alfire.studies.time_steps import with_steps_for_data
@@ -52,7 +52,7 @@ class Study:
         refinement: Refinement
         if problem.has_stages:
             chooses_steps = problem.time is not None and problem.time.steps is None
-            refinement = UniformHalving(model, listener, chooses_steps=chooses_steps)
+            refinement = Halving(model, listener, chooses_steps=chooses_steps)
         else:
             refinement = (OneMesh if settings.accuracy is None else AdaptiveMeshes)(model, listener)
         return cls(model, refinement, listener, folder)

@@ -8,11 +8,11 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any, cast
 
+import firedrake as fd
 import numpy as np
 
 from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.sizes import MOST_IN_TIME
-from alfire.mesh.elements import vertex_space
 from alfire.result.solution import Solution
 from alfire.statement.problem import Problem
 from alfire.statement.stages import MAX_TIME_STEPS, Time
@@ -100,7 +100,7 @@ def is_affordable(problem: Problem, max_steps: int | None = None) -> bool:
     response_count = intervals * _strengths_per_interval(problem) * (bool(time.knots) and not problem.is_simulation)
     return (
         steps <= (max_steps or _max_automatic_steps(problem))
-        and 2 * steps * _vertices_and_cases(problem) * response_count <= MAX_RESPONSE_ENTRIES
+        and 2 * steps * _nodes_and_cases(problem) * response_count <= MAX_RESPONSE_ENTRIES
     )
 
 
@@ -171,15 +171,15 @@ def _with_steps(problem: Problem, steps: int, knots: Array | None = None) -> Pro
 
 def _max_automatic_steps(problem: Problem) -> int:
     """Return the maximum number of automatic time steps for a problem of this size."""
-    size = _vertices_and_cases(problem)
+    size = _nodes_and_cases(problem)
     max_steps = min(max(BASE_MAX_STEPS, int(MAX_SPACE_TIME_SIZE / size)), MAX_TIME_STEPS)
     if problem.devices or problem.is_simulation:
         return max_steps
     return max(min(max_steps, MOST_IN_TIME[problem.mesh.topological_dimension] // size), 1)
 
 
-def _vertices_and_cases(problem: Problem) -> int:
-    return vertex_space(problem.mesh).dim() * (len(problem.cases) or 1)
+def _nodes_and_cases(problem: Problem) -> int:
+    return fd.FunctionSpace(problem.mesh, "CG", problem.degree).dim() * (len(problem.cases) or 1)
 
 
 def _strengths_per_interval(problem: Problem) -> int:

@@ -1,1 +1,1 @@
-"""Discretisation error estimates, from a finer model with elements of degree 2 on the true, curved geometry."""
+"""Discretisation error estimates, from a finer model with elements of the next degree on the true, curved geometry."""

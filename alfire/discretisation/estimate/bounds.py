@@ -19,8 +19,8 @@ class Excess:
         in_cells: the greatest violation in each owned cell.
         at_vertices: the violation at each owned vertex.
         around: the greatest violation in the cells around each owned vertex.
-        margins: for each owned vertex, the most by which the violation in an adjacent cell exceeds that of the state of
-            degree 1 at the cell's vertices, or 0.
+        margins: for each owned vertex, the most by which the violation in an adjacent cell exceeds that of the solver's
+            state at the cell's vertices, or 0.
     """
 
     in_cells: Array
@@ -50,23 +50,29 @@ class Bounds:
             ]
         self.worst: dict[str, float] = {}
 
-    def excesses(self, finer_state: Array, state: Array, envelope: tuple[Array, Array] | None) -> list[Excess]:
+    def excesses(
+        self, finer_state: Array, state: Array, envelope: tuple[Array, Array] | None, exact: dict[str, Array]
+    ) -> list[Excess]:
         """Return the violations of the lower and of the upper bound. Collective.
 
         Args:
-            finer_state: the state of degree 2.
-            state: the state of degree 1, at the vertices.
+            finer_state: the finer model's state.
+            state: the solver's state.
             envelope: a floor and a ceiling at the vertices, or None. Values outside them are undershoots or overshoots
                 of SUPG, and are clipped.
+            exact: for some limits, by key, their `FinerQuantity.exact_peaks`.
         """
-        finer, space, excesses = self.finer, self.finer.linear_space, []
-        samples, vertices = self.lattice.state(finer_state), finer.at_vertices(finer_state)
+        finer, space, excesses = self.finer, self.finer.coarse_space, []
+        samples, vertices = self.lattice.state(finer_state), finer.inject(finer_state)
         if envelope is not None:
             floor, ceiling = (with_halo(space, side)[self.corners] for side in envelope)
             samples = np.clip(samples, floor.min(axis=1, keepdims=True), ceiling.max(axis=1, keepdims=True))
             vertices, state = np.clip(vertices, *envelope), np.clip(state, *envelope)
         by_limit = {
-            key: [np.fmax.reduce(sign * (samples - limit), axis=1) for sign, limit in zip((-1, 1), pair)]
+            key: np.fmax(
+                [np.fmax.reduce(sign * (samples - limit), axis=1) for sign, limit in zip((-1, 1), pair)],
+                exact.get(key, -np.inf),
+            )
             for key, pair in self.limits.items()
         }
         self.worst = {key: largest(finer.comm, np.fmax(*pair), -np.inf) for key, pair in by_limit.items()}

@@ -3,7 +3,7 @@
 `docs/accuracy.md` explains the method. A solution's `fields` are those of `Formulation.fields`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from time import perf_counter
 
@@ -17,6 +17,9 @@ from alfire.discretisation.estimate.finer import FinerModel
 from alfire.discretisation.estimate.quantities import FinerQuantity, QuantityEstimate
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
+from alfire.discretisation.model_quantity import ModelQuantity
+from alfire.discretisation.quantities.peaks import side_violations
+from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, StageQuantity
 from alfire.mesh.elements import function, owned_cells, with_halo
 from alfire.mesh.integrals import assemble, integrate
 from alfire.statement.equation import coefficient
@@ -32,6 +35,10 @@ LEAST_SHARE, CURVATURE_FACTOR = 0.1, 4.0
 CONTROL_SHARE, BETWEEN_SHARE = 0.5, 0.75
 # The fraction that counts as uncertain of the change in the objective due to the upwind scheme's artificial diffusion.
 UPWIND_SHARE = 0.25
+# The fraction that counts as uncertain of the work of `Laminate.uncertain_part`.
+LAMINATE_SHARE = 1.0
+# If the kinks make up all of a simulation's error, the worst one's indicator is this multiple of the greatest energy.
+KINK_WEIGHT = 10.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,9 @@ class Assessment:
         quantity_estimates: by key, the estimates for the goals and limits other than integrals of squares and state
             bounds.
         excesses: by key, the signed violation of every limit.
-        state_error: the greatest change of the state at any vertex under the finer model.
+        sides: for elements of degree 2, by key, every limit's signed violation of its lower and of its upper bound.
+        state_error: the greatest change of the state at any node under the finer model, plus `kink_error`.
+        kink_error: the greatest error of the state within a cell in which the diffusion jumps. No degree shows it.
         energies: each owned cell's contribution to the energy of the state's error.
     """
 
@@ -62,7 +71,9 @@ class Assessment:
     margins: tuple[Array, Array]
     quantity_estimates: dict[str, QuantityEstimate]
     excesses: dict[str, float]
+    sides: dict[str, Array]
     state_error: float
+    kink_error: float
     energies: Array
 
 
@@ -70,8 +81,6 @@ class Estimator:
     """Estimates the discretisation error of solutions on one mesh. Construction is collective.
 
     Attributes:
-        integrals: the goals that are integrals of squares, on the finer model.
-        others: the remaining goals, and the limits other than state bounds at the vertices.
         seconds: the time that construction took.
     """
 
@@ -82,17 +91,27 @@ class Estimator:
         self.finer = FinerModel(model)
         self.bounds = Bounds(self.finer)
         problem = self.finer.problem
-        stated = [*problem.all_goals, *(limit for limit in problem.all_limits if not limit.is_at_vertices)]
-        quantities = [
-            FinerQuantity(self.finer, model.quantities[entry.key], entry)
-            for entry in stated
-            if np.any(getattr(entry, "weight", 1))
-        ]
-        self.integrals, self.others = (
-            [quantity for quantity in quantities if quantity.is_integral == wanted] for wanted in (True, False)
-        )
+        self._stated = {
+            entry.key: entry for entry in [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
+        }
+        self._quantities: dict[StageQuantity, FinerQuantity] = {}
         self.cells = fd.FunctionSpace(self.finer.mesh, "DG", 0)
         self.seconds = perf_counter() - began
+
+    def finer_quantity(self, quantity: ModelQuantity) -> FinerQuantity:
+        """Return a goal, a limit or a probe on the finer model, at the quantity's present places."""
+        if quantity.first not in self._quantities:
+            stated = replace(self._stated[quantity.key.removesuffix(BETWEEN_NODES)], key=quantity.key)
+            self._quantities[quantity.first] = FinerQuantity(self.finer, quantity, stated)
+        return self._quantities[quantity.first]
+
+    def _goals_and_limits(self) -> tuple[list[FinerQuantity], list[FinerQuantity]]:
+        """Return the goals that are integrals of squares, and all other goals and limits but the state bounds."""
+        model = self.model
+        chosen = [model.quantities[goal.key] for goal in model.problem.all_goals if np.any(goal.weight)]
+        chosen += filter(None, (model.between_nodes(q) if q.stated.is_at_vertices else q for q in model.limits))
+        quantities = list(map(self.finer_quantity, chosen))
+        return [q for q in quantities if q.is_integral], [q for q in quantities if not q.is_integral]
 
     @PETSc.Log.EventDecorator("alfire estimate")
     def assess(self, formulation: Formulation, fields: dict[str, Array], *, tracking: bool = True) -> Assessment:
@@ -105,17 +124,20 @@ class Estimator:
         if not tracking:
             adjoint = self._adjoint_of_limits(duals, fields)
         y = finer.state(fields["control"], fields["strengths"], fields["state"])
-        relevant = [quantity for quantity in self.others if tracking or isinstance(quantity.stated, Limit)]
+        integrals, others = self._goals_and_limits()
+        relevant = [quantity for quantity in others if tracking or isinstance(quantity.stated, Limit)]
         adjoint_load = sum(
             (quantity.adjoint_load(fields) for quantity in relevant if quantity.stated.key in fields), np.zeros(len(y))
         )
-        for quantity in self.integrals if tracking else ():
+        for quantity in integrals if tracking else ():
             squares = finer.forms.over(quantity.stated, quantity.squares(finer.forms.state, quantity.target))
             adjoint_load += integrate(fd.derivative(squares, finer.forms.state))
         p = finer.adjoint(duals, adjoint_load, adjoint)
         dy, dp = y - finer.prolong(fields["state"]), p - finer.prolong(adjoint) * ~finer.is_dirichlet
         envelope = self.model.undershoots.envelope(fields) if self.model.undershoots else None
-        excesses = self.bounds.excesses(y, fields["state"], envelope)
+        excesses = self.bounds.excesses(
+            y, fields["state"], envelope, {} if envelope else self._exact_peaks(fields, duals)
+        )
         correction, between = self._violation_costs(duals, excesses)
         findings = {quantity.stated.key: quantity.estimate(formulation, fields, self.sizes) for quantity in relevant}
         correction += sum(estimate.cost for estimate in findings.values()) + total(
@@ -125,7 +147,7 @@ class Estimator:
         prices = {quantity.key: gathered(comm, fields[quantity.key])[0] for quantity in self.model.totals}
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
         state_energy, adjoint_energy, shift, cost, gain, quadrature_error = self._cell_integrals(
-            fields, *weights, dy, dp, adjoint
+            fields, integrals, *weights, dy, dp, adjoint
         )
         shift = shift + sum(estimate.error_indicator for estimate in findings.values())
         # Limits on totals enter by their multipliers: a control that changes sign within a cell uses less of a budget.
@@ -138,6 +160,8 @@ class Estimator:
 
         share = np.clip(self._unresolved_fraction(y, dy) * self._unresolved_fraction(p, dp), LEAST_SHARE, 1.0)
         parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
+        laminate_error, kinks = self._laminate_errors(y, p)
+        parts.append(LAMINATE_SHARE * laminate_error)
         if (diffuse := self.model.first.equation.apply_upwind_diffusion) is not None:
             state = fields["state"] - self.data.typical
             work = state * diffuse(adjoint) + adjoint * diffuse(state) - diffuse(state * adjoint)
@@ -146,10 +170,8 @@ class Estimator:
             parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(quadrature_error)]
         error_indicator = sum(parts)
         excess = np.maximum(np.maximum(*(side.in_cells for side in excesses)), 0)
-        quantities, state_changes = self.model.quantities, np.abs(finer.at_vertices(dy))
-        violations = self.bounds.worst | {
-            key: estimate.excess for key, estimate in findings.items() if isinstance(quantities[key].stated, Limit)
-        }
+        quantities, state_changes = self.model.quantities, np.abs(finer.inject(dy))
+        violations, sides = self._violations(findings, fields)
         state_shifts = [
             self._active_row_shift(quantity, fields) for quantity in relevant if isinstance(quantity.stated, Limit)
         ]
@@ -163,17 +185,70 @@ class Estimator:
             margins=(excesses[0].margins, excesses[1].margins),
             quantity_estimates=findings,
             excesses=violations,
-            state_error=largest(comm, state_changes),
-            energies=np.abs(state_energy),
+            sides=sides,
+            state_error=largest(comm, state_changes) + largest(comm, kinks),
+            kink_error=largest(comm, kinks),
+            energies=np.abs(state_energy) + self._kink_energies(kinks, state_energy, state_changes),
         )
+
+    def _exact_peaks(self, fields: dict[str, Array], duals: Array) -> dict[str, Array]:
+        """Return the `FinerQuantity.exact_peaks` of each limit that is part of the state bounds, by key."""
+        peaks = {}
+        for limit in self.model.limits if self.model.problem.devices else ():
+            if limit.stated.is_at_vertices and any(bound is not None for bound in limit.stated.data):
+                quantity, places = self.finer_quantity(limit), limit.first.places
+                at_places = np.pad(duals[places.chosen], (0, len(places.sizes) - len(places.chosen)))
+                violations = quantity.fine.signed_violations(quantity.fine.values(fields))
+                peaks[limit.key] = quantity.exact_peaks(fields, violations, quantity.fine.side_prices(at_places))
+        return peaks
+
+    def _violations(
+        self, findings: dict[str, QuantityEstimate], fields: dict[str, Array]
+    ) -> tuple[dict[str, float], dict[str, Array]]:
+        """Return the `excesses` and the `sides` of an `Assessment`."""
+        limits = self.model.limits
+        if self.model.space.degree > 1:  # the lattice would miss more of a peak than the finer model gains
+            sides = {limit.key: side_violations(self.finer_quantity(limit).fine, fields) for limit in limits}
+            return {key: float(violations.max()) for key, violations in sides.items()}, sides
+        excesses = self.bounds.worst | {
+            limit.key: findings[limit.key].excess for limit in limits if limit.key in findings
+        }
+        for limit in limits:
+            if limit.stated.is_at_vertices and limit.first.places.samples is not None:
+                fine = self.finer_quantity(limit).fine
+                excesses[limit.key] = max(
+                    excesses[limit.key], fine.violation(*fine.signed_violations(fine.values(fields)))
+                )
+        return excesses, {}
+
+    def _laminate_errors(self, y: Array, p: Array) -> Array:
+        """Return for each cell two errors of the laminate, which the finer model shares: the objective's and the state's."""
+        finer, forms = self.finer, self.finer.forms
+        if forms.laminate is None:
+            return np.zeros((2, len(self.sizes)))
+        space, uncertain = fd.VectorFunctionSpace(finer.mesh, "DG", 0, dim=3), forms.laminate.uncertain_part()
+        state, adjoint = (ufl.grad(finer.function(values)) for values in (y, p))
+        pairs = [(uncertain, state), (uncertain, adjoint), (forms.laminate.matrices, state)]
+        energies = ufl.as_vector([ufl.dot(matrix * gradient, gradient) for matrix, gradient in pairs])
+        by_cell = assemble(ufl.dot(energies, fd.TestFunction(space)) * forms.dx).dat.data_ro_with_halos
+        of_state, of_adjoint, whole = np.abs(by_cell[owned_cells(space)[:, 0]].T)
+        ranges = np.ptp(with_halo(finer.space, y)[owned_cells(finer.space)], axis=1)
+        return np.array([np.sqrt(of_state * of_adjoint), ranges * of_state / np.where(whole > 0, whole, np.inf)])
+
+    def _kink_energies(self, kinks: Array, energies: Array, changes: Array) -> Array:
+        """Return the cells' `kinks` as indicators, which weigh against the `energies` as they do against the `changes`."""
+        if not (kink := largest(self.comm, kinks)):
+            return kinks
+        weight = (kink / (kink + largest(self.comm, changes))) ** 2 * (largest(self.comm, np.abs(energies)) or 1.0)
+        return KINK_WEIGHT * weight * (kinks / kink) ** 2
 
     def _active_row_shift(self, limit: FinerQuantity, fields: dict[str, Array]) -> float:
         """Return the greatest change of a limit's active rows under the finer model, scaled to the size of a state."""
-        changes = np.abs(limit.stage_quantity.values(fields, limit.functional) - limit.stage_quantity.values(fields))
+        changes = np.abs(limit.fine.values(fields) - limit.stage_quantity.values(fields))
         return largest(self.comm, changes[limit.quantity.duals(fields) != 0]) / limit.quantity.gain
 
     def _adjoint_of_limits(self, duals: Array, fields: dict[str, Array]) -> Array:
-        """Solve for the adjoint of degree 1 whose only load is the limits' multipliers."""
+        """Solve for the solver's adjoint whose only load is the limits' multipliers."""
         equation, adjoint = self.model.equation, np.zeros(len(duals))
         for quantity in (quantity for quantity in self.model.with_terms if isinstance(quantity.stated, Limit)):
             duals = duals + quantity.first.functional.product(transpose=True)(fields[quantity.key])
@@ -191,8 +266,7 @@ class Estimator:
 
     def _to_cells(self, parts: Array) -> Array:
         """Distribute each vertex's value over its cells, in proportion to their sizes."""
-        space = self.finer.linear_space
-        return self.sizes * with_halo(space, parts / self.data.mass)[owned_cells(space)].mean(axis=1)
+        return self.sizes * self.model.space.shares_of_cells(parts)
 
     @cached_property
     def sizes(self) -> Array:
@@ -202,26 +276,34 @@ class Estimator:
         ]
 
     def _unresolved_fraction(self, values: Array, errors: Array) -> Array:
-        """Return for each cell a measure of a field's curvature: 0 if it is linear, up to 1 if it is not resolved.
+        """Return for each cell a measure of a field's roughness: 0 if the solver's elements hold it, up to 1 if it is not resolved.
 
-        `values` is the field of degree 2, and `errors` its difference from the field of degree 1.
+        `values` is the finer field, and `errors` its difference from the solver's.
         """
         finer = self.finer
-        bubbles = errors - finer.prolong(finer.at_vertices(errors))
+        bubbles = errors - finer.prolong(finer.inject(errors))
         field, bubble = (with_halo(finer.space, part)[owned_cells(finer.space)] for part in (values, bubbles))
         return np.minimum(CURVATURE_FACTOR * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
 
     def _cell_integrals(
-        self, fields: dict[str, Array], beta: float, net: float, dy: Array, dp: Array, adjoint: Array
+        self,
+        fields: dict[str, Array],
+        integrals: list[FinerQuantity],
+        beta: float,
+        net: float,
+        dy: Array,
+        dp: Array,
+        adjoint: Array,
     ) -> Array:
         """Integrate the terms of the estimate over each owned cell.
 
         Args:
-            fields: the solution of degree 1.
+            fields: the solver's solution.
+            integrals: the goals that are integrals of squares.
             beta: the weight of the L1 cost, plus the multiplier of the budget.
             net: the multiplier of the net total.
-            dy, dp: the finer state and adjoint, minus those of degree 1.
-            adjoint: the adjoint of degree 1.
+            dy, dp: the finer state and adjoint, minus the solver's.
+            adjoint: the solver's adjoint.
 
         Returns:
             Six rows: the energy of `dy`, the energy of `dp`, the goals' squares of `dy`, the objective, the gain from
@@ -235,8 +317,8 @@ class Estimator:
         def cost(control: Expression) -> Expression:
             return weights[0] * abs(control) + weights[1] / 2 * control**2 + weights[2] * control
 
-        form = finer.energy(dy, test[0]) + finer.energy(dp, test[1])
-        if not finer.problem.devices:
+        form = forms.energy(dy, test[0]) + forms.energy(dp, test[1])
+        if not finer.problem.devices and self.model.space.degree == 1:
             switching = self.model.adjoint_at_controls(fields["adjoint"]) + net
             p, best = self._best_control(switching + self.model.direct_switching(fields), beta, weights)
             form += forms.over_control(
@@ -245,17 +327,18 @@ class Estimator:
         # The quadrature error: the Lagrangian's data terms with the finer model's rule and samples of measured data,
         # minus the same terms with the solver's.
         targets, source = finer.as_solved
-        for quantity in self.integrals:
+        solver_dx = forms.dx(degree=self.model.space.quadrature_degree)
+        for quantity in integrals:
             stated, solved = quantity.stated, quantity.stated.key in targets
             form += forms.over(stated, quantity.squares(forms.state, quantity.target), test[3] + test[5] * solved)
             form += forms.over(stated, quantity.squares_of_change(dy), test[2])
             if solved:
                 form -= forms.over(
-                    stated, quantity.squares(forms.state, targets[quantity.stated.key]), test[5], forms.space.dx
+                    stated, quantity.squares(forms.state, targets[quantity.stated.key]), test[5], solver_dx
                 )
-        p = function(finer.linear_space, adjoint) * test[5]
+        p = function(finer.coarse_space, adjoint) * test[5]
         form += coefficient(finer.mesh, finer.problem.source) * p * forms.dx
-        form -= coefficient(finer.mesh, source) * p * forms.space.dx
+        form -= coefficient(finer.mesh, source) * p * solver_dx
         return assemble(form).dat.data_ro_with_halos[owned_cells(space)[:, 0]].T
 
     def _best_control(
@@ -266,7 +349,7 @@ class Estimator:
         The control's bounds are capped at twice the greatest modulus of the discrete control. `weights` begins with the
         weights of the L1 and the L2 cost.
         """
-        space, alpha, u = self.finer.linear_space, self.finer.problem.alpha, self.finer.control.dat.data_ro
+        space, alpha, u = self.finer.coarse_space, self.finer.problem.alpha, self.finer.control.dat.data_ro
         lower, upper = self.data.control_bounds
         # Clip the switching function to the optimality conditions, or distant bounds would amplify the solver's error.
         least = np.where(u == upper, -np.inf, -alpha * u - beta * np.where(u < 0, -1, 1))

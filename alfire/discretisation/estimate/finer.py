@@ -1,11 +1,10 @@
-"""The finer model: the state and adjoint equations with elements of degree 2, for a given control and multiplier."""
+"""The finer model: the state and adjoint equations with elements of the next degree, for a given control and multiplier."""
 
 from functools import partial
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-import ufl
 from firedrake.petsc import PETSc
 
 from alfire.discretisation.forms import Forms
@@ -13,11 +12,12 @@ from alfire.discretisation.loads import Loads
 from alfire.discretisation.model import Model
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
-from alfire.mesh import geometry, tags
+from alfire.mesh import tags
 from alfire.mesh.edges import with_robust_comparisons
-from alfire.mesh.elements import basis, function, greatest_at_nodes, reference_nodes, vertex_space
+from alfire.mesh.elements import function, greatest_at_nodes
+from alfire.mesh.geometry import curved_mesh
 from alfire.mesh.integrals import assemble, integrate
-from alfire.mesh.record import inherit
+from alfire.mesh.sampling import interpolation_rows
 from alfire.statement.equation import Boundary, Dirichlet, coefficient
 from alfire.statement.problem import ON_THE_AXIS
 from alfire.statement.rewriting import ProblemTransfer
@@ -25,46 +25,42 @@ from alfire.support.aliases import Tags
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, largest
 
-# Newton's method starts from the state of degree 1. It stops when a step is at most this fraction of the total
+# Newton's method starts from the solver's state. It stops when a step is at most this fraction of the total
 # correction, and fails after this many steps.
 NEWTON_TOLERANCE, MOST_STEPS = 1e-3, 12
 STATE_ROUNDING = 1e-12  # a Newton step below this fraction of the state is rounding
-WEIGHT_DIGITS = 12  # interpolation weights are rounded to this many decimals, so that their zeros are exact
 INDICATOR_ROUNDING = 1e-9  # an interpolated indicator that is this close to 1 counts as 1
 
 
 class FinerModel:
-    """The equation of a model with elements of degree 2 on the true geometry. It is built once for each mesh.
+    """A model's equation with elements of the next higher degree on the true geometry. It is built once for each mesh.
 
     Arrays run over this rank's owned nodes, in the user's units. The solves are collective.
 
     Attributes:
-        space, linear_space: the spaces of degree 2 and of degree 1.
-        prolong, restrict: interpolation from degree 1 to degree 2, and its transpose.
-        is_vertex: which nodes of degree 2 are vertices.
+        space, coarse_space: the space of the higher degree, and that of the model's degree on the same mesh.
+        prolong, restrict: interpolation from the coarse space to the fine one, and its transpose.
+        inject, point_loads: evaluation of a fine field at the coarse nodes, and its transpose.
+        is_vertex: which fine nodes are coarse ones too, as all vertices are.
         is_dirichlet: which nodes have a Dirichlet value. Where `imposed`, that value is the control's.
         values: the prescribed Dirichlet values.
-        as_solved: the goals' targets and the source as the solver sees them, with measured data at the vertices only.
-        springs: the diagonal term at the vertices that grounds each pure Neumann component.
+        as_solved: the goals' targets and the source as the solver sees them, with measured data at its nodes only.
+        springs: the diagonal term at the coarse nodes that grounds each pure Neumann component.
         incompatibility: the load that `springs` took in the last state solve, since the loads on such a component no
             longer balance exactly.
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.comm, mesh = model, model.comm, model.problem.mesh
-        curved = geometry.true_coordinates(mesh)
-        self.mesh = mesh if curved is None else inherit(fd.Mesh(curved), mesh)
-        self.problem = ProblemTransfer(self.mesh, self._on_curved_mesh, degree=2).problem(model.problem)
+        self.model, self.comm, degree = model, model.comm, model.space.degree
+        self.mesh = curved_mesh(model.space.mesh)
+        self.problem = ProblemTransfer.to_curved(self.mesh, degree + 1).problem(model.problem)
         targets = {goal.key: goal.target for goal in model.problem.all_goals if goal.key in model.first.data.trackings}
-        self.as_solved = ProblemTransfer(self.mesh, self._on_curved_mesh).value([targets, model.problem.source])
+        self.as_solved = ProblemTransfer.to_curved(self.mesh).value([targets, model.first.problem.source])
         unresolved = model.first.equation.upwind_diffusion is not None or model.first.forms.has_supg
-        self.forms, self.linear_space = (
-            Forms(self.problem, model.space.enriched(self.mesh), streamlined=unresolved),
-            vertex_space(self.mesh),
-        )
-        if self.forms.streamline is not None:
-            self.forms.streamline.fit(model.first.data.typical)
-        self.space, self.control = self.forms.space.function_space, fd.Function(self.linear_space)
+        self.forms = Forms(self.problem, model.space.enriched(self.mesh), streamlined=unresolved)
+        self.forms.fit(model.first.data.typical)
+        self.space, self.coarse_space = self.forms.space.function_space, fd.FunctionSpace(self.mesh, "CG", degree)
+        self.control = fd.Function(self.coarse_space)
         self._build_transfers()
         self._read_dirichlet()
         self.load, self.loads = integrate(self.forms.load), Loads(self.forms, model.space)
@@ -73,30 +69,21 @@ class FinerModel:
         if equation.null_space is not None:
             self.springs[equation.free] = equation.null_space.springs * (equation.row_unit / equation.state_unit)
 
-    def _on_curved_mesh(self, source: fd.Function) -> fd.Function:
-        """Return a Function on the finer model's mesh that shares the data of `source`."""
-        same = self.mesh is self.model.problem.mesh
-        return source if same else fd.Function(fd.FunctionSpace(self.mesh, source.ufl_element()), val=source.dat)
-
     def _build_transfers(self) -> None:
-        """Set `prolong`, `restrict` and `is_vertex`."""
-        fine, coarse = (space.cell_node_map().values_with_halo for space in (self.space, self.linear_space))
-        occurrence = np.zeros(self.space.dof_dset.total_size, int)
-        occurrence[fine] = np.arange(fine.size).reshape(fine.shape)
-        cell, node = np.divmod(occurrence[: self.space.dof_dset.size], fine.shape[1])
-        weights = np.round(basis(self.linear_space, reference_nodes(self.space)), WEIGHT_DIGITS)[node]
-        columns = self.linear_space.dof_dset.lgmap.indices[coarse[cell]]
-        starts = np.arange(len(cell) + 1) * coarse.shape[1]
-        rows = sp.csr_matrix((weights.ravel(), columns.ravel(), starts), shape=(len(cell), self.linear_space.dim()))
-        rows.eliminate_zeros()
-        rows.sort_indices()
-        matrix = from_rows(self.comm, rows, self.linear_space.dof_dset.size)
-        self.prolong, self.restrict = Map(matrix.mult, matrix), Map(matrix.multTranspose, matrix, transpose=True)
+        """Set `prolong`, `restrict`, `inject`, `point_loads` and `is_vertex`."""
+        rows, self._injection = (
+            interpolation_rows(self.coarse_space, self.space),
+            interpolation_rows(self.space, self.coarse_space),
+        )
+        up = from_rows(self.comm, rows, self.coarse_space.dof_dset.size)
+        down = from_rows(self.comm, self._injection, self.space.dof_dset.size)
+        self.prolong, self.restrict = Map(up.mult, up), Map(up.multTranspose, up, transpose=True)
+        self.inject, self.point_loads = Map(down.mult, down), Map(down.multTranspose, down, transpose=True)
         self.is_vertex = np.diff(rows.indptr) == 1
 
-    def at_vertices(self, values: Array) -> Array:
-        """Return the values of a field of degree 2 at the vertices, in the numbering of degree 1."""
-        return self.restrict(values * self.is_vertex)
+    def _spring_loads(self, values: Array) -> Array:
+        """Return the load that the `springs` take for a fine field."""
+        return self.point_loads(self.springs * self.inject(values))
 
     def _nodes_on(self, on: Tags | None) -> Array:
         """Return a mask of the nodes on the facets `on`, or on the whole boundary for None."""
@@ -135,12 +122,14 @@ class FinerModel:
         if walls := [
             device.wall for device in problem.devices if device.enters == "dirichlet" and device.wall is not None
         ]:
-            between_dirichlet_vertices = self.prolong(1.0 * (data.imposed | data.fixed)) > 1 - INDICATOR_ROUNDING
+            between_dirichlet_vertices = (
+                np.abs(self.prolong(1.0 * (data.imposed | data.fixed)) - 1) < INDICATOR_ROUNDING
+            )
             self.imposed = self._nodes_on(tags.union(self.mesh, walls)) & between_dirichlet_vertices & ~fixed
         self.is_dirichlet = fixed | self.imposed
 
     def state(self, control: Array, strengths: Array, state: Array) -> Array:
-        """Solve the state equation by Newton's method, starting from the `state` of degree 1.
+        """Solve the state equation by Newton's method, starting from the solver's `state`.
 
         The result is also left in `forms.state`. `control` is ignored if there are device `strengths`.
 
@@ -154,10 +143,9 @@ class FinerModel:
             test = forms.test if isinstance(self.problem.control_region, Boundary) else forms.supg_test
             right += integrate(forms.over_control(self.control * test))
         y = np.where(self.is_dirichlet & ~self.imposed, self.values, start)
-        springs = self.prolong(self.springs) * self.is_vertex
         for _ in range(MOST_STEPS):
             forms.state.dat.data_wo[:] = y
-            step = self._solve(integrate(forms.operator) - right + springs * (y - start), transpose=False)
+            step = self._solve(integrate(forms.operator) - right + self._spring_loads(y - start), transpose=False)
             y = y - step
             correction, rounding = (
                 largest(self.comm, np.abs(y - start)),
@@ -166,7 +154,7 @@ class FinerModel:
             if forms.linear or largest(self.comm, np.abs(step)) <= NEWTON_TOLERANCE * correction + rounding:
                 forms.state.dat.data_wo[:] = y = self._restore_means(y, start)
                 return y
-        raise Breakdown("Newton's method does not converge with elements of degree 2")
+        raise Breakdown("Newton's method does not converge with elements of a higher degree")
 
     def _restore_means(self, y: Array, start: Array) -> Array:
         """Shift `y` to the mean of `start` on each pure Neumann component, and record `incompatibility`.
@@ -176,7 +164,7 @@ class FinerModel:
         equation, mass = self.model.equation, self.model.first.data.mass
         if equation.null_space is None:
             return y
-        change, shifts = self.at_vertices(y - start), np.zeros(len(mass))
+        change, shifts = self.inject(y - start), np.zeros(len(mass))
         self.incompatibility = self.springs * change
         if not equation.linear:  # a shifted state would not solve the equation
             return y
@@ -188,14 +176,14 @@ class FinerModel:
         """Solve the adjoint equation at the last state.
 
         Args:
-            duals: point loads at the vertices, from the state bounds' multipliers.
-            load: the remaining adjoint load, at the nodes of degree 2.
-            adjoint: the adjoint of degree 1, which is the initial guess.
+            duals: point loads at the coarse nodes, from the state bounds' multipliers.
+            load: the remaining adjoint load, at the fine nodes.
+            adjoint: the solver's adjoint, which is the initial guess.
         """
-        start, load = self.prolong(adjoint) * ~self.is_dirichlet, load + self.prolong(duals) * self.is_vertex
+        start, load = self.prolong(adjoint) * ~self.is_dirichlet, load + self.point_loads(duals)
         assert self.matrix is not None
         load -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
-        load += self.prolong(self.springs) * self.is_vertex * start
+        load += self._spring_loads(start)
         return start + self._solve(load, transpose=True)
 
     def _solve(self, right: Array, *, transpose: bool) -> Array:
@@ -207,9 +195,9 @@ class FinerModel:
             rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.is_dirichlet)
             self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
             if self.model.insulated is not None:
-                springs = self.matrix.createVecLeft()
-                springs.array_w[:] = self.prolong(self.springs) * self.is_vertex
-                self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
+                roots = sp.csr_matrix(sp.diags(np.sqrt(self.springs)) @ self._injection).sorted_indices()
+                factor = from_rows(self.comm, roots, self.space.dof_dset.size)
+                self.matrix.axpy(1.0, factor.transposeMatMult(factor))
         needs_transpose = transpose and not self.model.equation.stencil.symmetric
         matrix = self.matrix.transpose(PETSc.Mat()) if needs_transpose else self.matrix
         return TwoLevel(matrix, partial(self._coarse_correction, transpose)).solve(
@@ -217,7 +205,7 @@ class FinerModel:
         )
 
     def _coarse_correction(self, transpose: bool, residual: Array) -> Array:
-        """Return the coarse correction for a residual, from an approximate solve with elements of degree 1."""
+        """Return the coarse correction for a residual, from an approximate solve with the solver's elements."""
         equation, correction = self.model.equation, np.zeros(self.model.space.local_size)
         right = self.restrict(residual * ~self.is_dirichlet)[equation.free] * ~equation.imposed
         solution = equation.solver.approximate(right, transpose=transpose)
@@ -226,8 +214,3 @@ class FinerModel:
 
     def function(self, values: Array) -> fd.Function:
         return function(self.space, values)
-
-    def energy(self, error: fd.Function, weight: ufl.core.expr.Expr) -> ufl.Form:
-        """Return `forms.jacobian` applied to `error` and `weight * error`. `weight` is constant in each cell."""
-        test, trial = self.forms.jacobian.arguments()
-        return ufl.replace(self.forms.jacobian, {test: error * weight, trial: error})

@@ -28,10 +28,10 @@ class Lattice:
 
     def __init__(self, finer: FinerModel, degree: int) -> None:
         self.finer, self.space = finer, broken_space(finer.mesh, degree, variant="equispaced")
-        self.corners = owned_cells(finer.linear_space)
+        self.corners = owned_cells(finer.coarse_space)
 
     def state(self, finer_state: Array) -> Array:
-        """Evaluate a state of degree 2 on the lattice."""
+        """Evaluate a finer model's state on the lattice."""
         space = self.finer.space
         return with_halo(space, finer_state)[owned_cells(space)] @ basis(space, reference_nodes(self.space)).T
 
@@ -65,5 +65,5 @@ class Lattice:
         inside = self.sampled(tags.indicator(self.finer.mesh, quantity.region)) > 0.5
         if vertices is None:
             return inside
-        closed = (with_halo(self.finer.linear_space, vertices) > 0)[self.corners].all(axis=1)
-        return inside | (closed & inside.any(axis=1))[:, None]
+        closed = (with_halo(self.finer.coarse_space, vertices) > 0)[self.corners].all(axis=1)
+        return inside | (closed & self.finer.forms.space.inner_cells(quantity.region))[:, None]

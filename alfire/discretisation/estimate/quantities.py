@@ -15,6 +15,7 @@ from alfire.discretisation.estimate.lattice import STATE_DEGREE, Lattice
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.quantities.expressions import components
+from alfire.discretisation.quantities.peaks import Peaks
 from alfire.mesh.elements import greatest_at_nodes, owned_cells, with_halo
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Goal, Limit, Quantity
@@ -68,10 +69,10 @@ class FinerQuantity:
     """A goal, a limit or a probe on the finer model.
 
     Attributes:
-        quantity: the quantity in the model of degree 1. `stage_quantity` is that quantity in the first stage.
+        quantity: the quantity in the solver's model. `stage_quantity` is that quantity in the first stage.
         stated: the user's statement of the quantity, moved to the finer model's mesh.
-        is_integral: whether it is a goal on an integral of squares. Then `functional` is None.
-        functional: its rows as a function of the finer state.
+        is_integral: whether it is a goal on an integral of squares, which needs no rows.
+        fine: `stage_quantity` as a function of the finer state.
     """
 
     def __init__(self, finer: FinerModel, quantity: ModelQuantity, stated: Quantity) -> None:
@@ -85,11 +86,7 @@ class FinerQuantity:
         self.is_squares = isinstance(stated, Goal) and stated.is_squares
         self.is_integral = self.is_squares and stated.at is None and not stated.is_one_number
         self.target = getattr(stated, "target", None)
-        self.functional = (
-            None
-            if self.is_integral
-            else self.stage_quantity.functional_on(finer.forms, mean=self.stage_quantity.is_mean)
-        )
+        self.fine = self.stage_quantity.on(finer.forms, stated)
 
     def squares(self, state: Expression, target: object = None) -> Expression:
         """Return a goal's integrand `weight |q(state) - target|^2 / 2`. The default target is 0."""
@@ -110,24 +107,24 @@ class FinerQuantity:
 
     def adjoint_load(self, fields: dict[str, Array]) -> Array:
         """Return the quantity's load on the finer model's adjoint, at the last finer state."""
-        assert self.functional is not None
-        values = self.stage_quantity.values(fields, self.functional)
+        values = self.fine.values(fields)
         duals = self.quantity.duals(fields)
         if self.is_squares:
             duals = duals + self._square_weights * (values - self.stage_quantity.values(fields))
-        return self.functional.product(transpose=True)(duals)
+        return self.fine.functional.product(transpose=True)(duals)
 
     @property
     def _square_weights(self) -> Array | float:
         """A goal's weights on its squares: one for each row at given points, or one for a single number."""
-        assert isinstance(self.stated, Goal) and self.functional is not None
-        shares = 1.0 if self.functional.is_dense else np.tile(self.stage_quantity.places.shares, self.functional.width)
+        assert isinstance(self.stated, Goal)
+        functional = self.fine.functional
+        shares = 1.0 if functional.is_dense else np.tile(self.stage_quantity.places.shares, functional.width)
         return float(np.max(self.stated.weight)) * shares
 
     def estimate(self, formulation: Formulation, fields: dict[str, Array], sizes: Array) -> QuantityEstimate:
         """Return the estimate at the last finer state. `sizes` holds the size of each owned cell. Collective."""
         part, comm, zeros = self.stage_quantity, self.comm, np.zeros(len(sizes))
-        coarse, fine = part.values(fields), part.values(fields, self.functional)
+        coarse, fine = part.values(fields), self.fine.values(fields)
         duals, cost = self.quantity.duals(fields), formulation.cost_of(self.quantity, coarse)
         if self.stated.is_mean_modulus:
             return self._estimate_mean_modulus(cost, coarse, fine, duals, sizes)
@@ -142,7 +139,7 @@ class FinerQuantity:
             part.signed_violations(fine),
             part.side_prices(duals),
         )
-        in_cells, around = self._violations_nearby(fine_excess)
+        in_cells, around = self._violations_nearby(fine_excess, self.exact_peaks(fields, fine_excess, prices))
         with np.errstate(invalid="ignore"):
             gains, margins = (
                 [np.nan_to_num(np.fmax(a - b, 0)) for a, b in zip(around, reference)]
@@ -191,14 +188,33 @@ class FinerQuantity:
         lattice = Lattice(self.finer, places.degree + 1 if places.has_derivative else STATE_DEGREE)
         if not places.in_cells:
             return lattice, lattice.inside(self.stated, np.isin(np.arange(len(places.data.mass)), places.chosen))
-        has_places = self._by_cell_and_node(np.ones(len(places.chosen))).any(axis=1, keepdims=True)
+        has_places = self._to_cells(np.ones(len(places.sizes)), np.ones(len(lattice.corners)))[:, None] > 0
         return lattice, has_places & lattice.inside(self.stated)
 
-    def _violations_nearby(self, at_places: Pair) -> tuple[Pair | None, Pair]:
+    @property
+    def _sample_cells(self) -> Array:
+        """The cell of each place that is no node."""
+        samples = self.stage_quantity.places.samples
+        return np.zeros(0, int) if samples is None else samples.cells
+
+    def exact_peaks(self, fields: dict[str, Array], violations: Pair, prices: Pair) -> Array:
+        """Return each side's exact violation in the cells where it exceeds that of a place with a price, and else -inf.
+
+        The lattice misses a peak that lies close to a node. That matters only for devices, which leave few places with
+        a price, so for a control field the result is -inf everywhere.
+        """
+        peaks = np.full((2, self.finer.mesh.cell_set.size), -np.inf)
+        if self.finer.problem.devices and self.fine.has_extremes:
+            for side, search in Peaks(self.fine, fields).violations().items():
+                maxima = search.above(-largest(self.comm, -violations[side][prices[side] > 0], -np.inf))
+                np.maximum.at(peaks[side], maxima.cells, maxima.values)
+        return peaks
+
+    def _violations_nearby(self, at_places: Pair, exact: Array) -> tuple[Pair | None, Pair]:
         """Return the greatest violation of each side by the finer state: in each cell, and in the cells at each place.
 
-        `at_places` holds the violations at the places themselves. Given points and single numbers have no cells, so for
-        them the result is `(None, at_places)`.
+        `at_places` holds the violations at the places themselves, and `exact` the `exact_peaks`. Given points and single
+        numbers have no cells, so for them the result is `(None, at_places)`.
         """
         stated, places, finer = self.stated, self.stage_quantity.places, self.finer
         if stated.at is not None or self.stage_quantity.functional.is_dense:
@@ -221,18 +237,15 @@ class FinerQuantity:
             np.fmax.reduce(np.where(inside, side, -np.inf), axis=1)
             for side in (below, samples - lattice.sampled(bounds[1], np.fmin))
         ]
-        space = places.space(finer.forms)
+        cells, space = np.fmax(cells, exact), places.own_space(finer.forms)
         below, above = (
-            greatest_at_nodes(space, owned_cells(space), side[:, None], -np.inf)[places.chosen] for side in cells
+            np.append(
+                greatest_at_nodes(space, owned_cells(space), side[:, None], -np.inf)[places.chosen],
+                side[self._sample_cells],
+            )
+            for side in cells
         )
         return (cells[0], cells[1]), (np.fmax(below, at_places[0]), np.fmax(above, at_places[1]))
-
-    def _by_cell_and_node(self, values: Array) -> Array:
-        """Rearrange values at the places into a row for each owned cell. Nodes that are not places get 0."""
-        places, space = self.stage_quantity.places, self.stage_quantity.places.space(self.stage_quantity.data.forms)
-        nodal = np.zeros(space.dof_dset.size)
-        nodal[places.chosen] = values
-        return with_halo(space, nodal)[owned_cells(space)]
 
     def _to_cells(self, parts: Array, sizes: Array) -> Array:
         """Distribute each place's value over its cells. A single number is spread over all cells, by their `sizes`."""
@@ -242,9 +255,14 @@ class FinerQuantity:
         if places.located is not None:
             by_point = self.comm.bcast(parts).reshape(-1, len(places.located.inside)).sum(axis=0)
             return np.bincount(places.located.cells, by_point[places.located.local_indices], len(sizes))
+        space, (at_nodes, at_samples) = places.own_space(part.forms), np.split(parts, [len(places.chosen)])
+        nodal = np.zeros(space.dof_dset.size)
+        nodal[places.chosen] = at_nodes
         if places.in_cells:
-            return self._by_cell_and_node(parts).sum(axis=1)
-        return sizes * self._by_cell_and_node(parts / places.data.mass[places.chosen]).mean(axis=1)
+            from_nodes = with_halo(space, nodal)[owned_cells(space)].sum(axis=1)
+        else:
+            from_nodes = sizes * places.data.space.shares_of_cells(nodal)
+        return from_nodes + np.bincount(self._sample_cells, at_samples, len(sizes))
 
     def _steepest(self, values: Array, prices: Pair, margins: list[Array], around: Pair) -> Steepest | None:
         """Return where a derivative grows most, among the places with a positive price or a violated limit.

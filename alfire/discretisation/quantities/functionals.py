@@ -1,6 +1,7 @@
 """A quantity's values and their derivatives, in the user's units, at the state in `forms.state`."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import cached_property
 
 import firedrake as fd
@@ -13,10 +14,13 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.places import Places
 from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
+from alfire.mesh.evaluation import conditions_in
+from alfire.mesh.cuts.quadrature import decided_by_cell
 from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.integrals import Assembler, integrate
+from alfire.statement.clock import depends_on_time
 from alfire.statement.parameters import parameters_in
-from alfire.support.aliases import Expression
+from alfire.support.aliases import Expression, FunctionSpace
 from alfire.support.parallel import Array, gathered, owned_by_root
 
 
@@ -67,23 +71,47 @@ class Sampled(Functional):
     """Scalar expressions of the state, one for each component, evaluated at `places`."""
 
     def __init__(self, forms: Forms, expressions: list[Expression], places: Places) -> None:
-        self.forms, self.places, self.width, self.space = forms, places, len(expressions), places.space(forms)
-        self.parts = [with_robust_comparisons(forms.problem.mesh, part) for part in expressions]
+        self.forms, self.places, self.width, mesh = forms, places, len(expressions), forms.problem.mesh
+        self.is_state = expressions[0] is forms.state
+        if (
+            places.in_cells
+            and places.space(forms, everywhere=True).ufl_element().degree()
+            and not depends_on_time(conditions_in(*expressions))
+        ):
+            tolerance = forms.space.tolerance(mesh.topological_dimension)
+            self.parts = [decided_by_cell(mesh, part, tolerance) for part in expressions]
+        else:
+            self.parts = [with_robust_comparisons(mesh, part) for part in expressions]
         trial = fd.TrialFunction(forms.space.function_space)
         self.slopes = [expand_derivatives(ufl.derivative(part, forms.state, trial)) for part in self.parts]
         self.linear = forms.state not in extract_coefficients(self.slopes[0])
         self.constant = self.linear and not parameters_in(self.slopes)
-        self.is_state = expressions[0] is forms.state and self.space == forms.space.function_space
+
+    def at(self, places: Places) -> "Sampled":
+        """Return the same expressions at other places of the same quantity."""
+        other = copy(self)
+        vars(other).pop("_constant_jacobian", None)
+        other.places = places
+        return other
+
+    def at_nodes(self, space: FunctionSpace) -> list[Array]:
+        """Return each component's values at all owned nodes of a space. Collective."""
+        if self.is_state and space == self.forms.space.function_space:
+            return [self.forms.state.dat.data_ro]
+        return [fd.Function(space).interpolate(part).dat.data_ro for part in self.parts]
 
     def values(self) -> Array:
-        fields = [self.forms.state] if self.is_state else [fd.Function(self.space).interpolate(p) for p in self.parts]
-        return np.concatenate([self.places.pick(self.space, field.dat.data_ro) for field in fields])
+        space = self.places.space(self.forms)
+        return np.concatenate([self.places.pick(space, values) for values in self.at_nodes(space)])
 
     def _derivative(self) -> sp.csr_matrix:
+        places, space = self.places, self.places.space(self.forms)
+        if self.is_state and places.located is None:
+            return places.interpolation(self.forms.space.function_space)
         if self.is_state:
-            return self.places.pick(self.space, diagonal_rows(self.places.comm, np.ones(self.space.dof_dset.size)))
-        matrices = (fd.assemble(fd.interpolate(slope, self.space)).petscmat for slope in self.slopes)
-        return sp.vstack([self.places.pick(self.space, local_rows(matrix)) for matrix in matrices], "csr")
+            return places.pick(space, diagonal_rows(places.comm, np.ones(space.dof_dset.size)))
+        matrices = (fd.assemble(fd.interpolate(slope, space)).petscmat for slope in self.slopes)
+        return sp.vstack([places.pick(space, local_rows(matrix)) for matrix in matrices], "csr")
 
 
 class Averaged(Functional):

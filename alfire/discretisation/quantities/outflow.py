@@ -12,7 +12,7 @@ from alfire.discretisation.quantities.functionals import Integral
 from alfire.discretisation.upwind import added_diffusion
 from alfire.linalg.sparse import Map
 from alfire.mesh import tags
-from alfire.mesh.elements import function, vertex_space
+from alfire.mesh.elements import function
 from alfire.mesh.integrals import assemble
 from alfire.statement import refusals
 from alfire.statement.equation import Boundary, Dirichlet, Operator
@@ -71,7 +71,8 @@ def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = Tr
     chosen, is_dirichlet = tags.resolve(mesh, "facet", quantity.boundary), data.fixed | data.imposed
     dirichlet_walls = _dirichlet_walls(data)
     shares = _facet_shares(data, chosen, dirichlet_walls) * is_dirichlet
-    test, one = function(vertex_space(mesh), shares), function(vertex_space(mesh), np.ones(len(shares)))
+    space = fd.FunctionSpace(mesh, "CG", data.space.degree)
+    test, one = function(space, shares), function(space, np.ones(len(shares)))
     natural = [part for part in forms.residual.integrals() if part.integral_type() != "cell"]
     parts = [
         ufl.replace(ufl.Form([restricted]), {forms.test: one})
@@ -94,7 +95,7 @@ def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = Tr
         if anywhere(data.comm, (shares > SHARE_ROUNDING) & (shares < 1 - SHARE_ROUNDING)):
             flux = quantity.observable.expression(forms, forms.state)
             for on, weight in [
-                (_intersection(chosen, dirichlet_walls), function(vertex_space(mesh), 1.0 * is_dirichlet)),
+                (_intersection(chosen, dirichlet_walls), function(space, 1.0 * is_dirichlet)),
                 (dirichlet_walls, -test),
             ]:
                 parts += [

@@ -1,5 +1,6 @@
 """A goal, a limit or a probe in one stage, in the user's units."""
 
+from dataclasses import fields as dataclass_fields
 from functools import cached_property
 from typing import Any, cast
 
@@ -11,13 +12,18 @@ from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.expressions import components
 from alfire.discretisation.quantities.functionals import Averaged, Functional, Integral, Sampled
 from alfire.discretisation.quantities.outflow import outflow
-from alfire.discretisation.quantities.places import Places
-from alfire.statement.quantities import Goal, Limit, Quantity
+from alfire.discretisation.quantities.places import Places, Purpose
+from alfire.mesh.cover import Samples
+from alfire.mesh.integrals import integrate
+from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 
 LEAST_GOAL_WEIGHT = 1e-30  # the floor on a goal's relative weights, since the solver divides by them
+# A limit on the state has its nodes in the state bounds. Its places between the nodes are a second quantity, whose key
+# ends in this.
+BETWEEN_NODES = " between the nodes"
 Fields = dict[str, Array]  # a solution's arrays by name: see `Formulation.fields`
 
 
@@ -30,39 +36,95 @@ class StageQuantity:
         data: the stage's data.
         stated: the quantity as the user stated it.
         earlier: the same quantity for other parameter values, whose places and forms are then shared.
+        purpose: what its places are for. The default is what the solver needs.
+
+    Attributes:
+        forms: the forms whose state is evaluated, which are those of `data` unless the quantity was made by `on`.
+        on_forms: the statement of the quantity on the mesh of those forms.
     """
 
-    def __init__(self, data: NodalData, stated: Quantity, earlier: "StageQuantity | None" = None) -> None:
+    def __init__(
+        self, data: NodalData, stated: Quantity, earlier: "StageQuantity | None" = None, purpose: Purpose | None = None
+    ) -> None:
         self.data, self.stated, self.key, self.comm, self._earlier = data, stated, stated.key, data.comm, earlier
+        self.forms, self.on_forms = data.forms, stated
+        is_integral = stated.is_mean_modulus or (getattr(stated, "is_squares", False) and not stated.is_one_number)
+        default = Purpose.INTEGRAL if is_integral and self.key not in data.trackings else Purpose.EXTREMES
+        self.purpose: Purpose = purpose or (earlier.purpose if earlier else default)
 
     @cached_property
     def places(self) -> Places:
         """The points at which the quantity is evaluated."""
-        return Places(self.data, self.stated) if self._earlier is None else self._earlier.places
+        return Places(self.data, self.stated, self.purpose) if self._earlier is None else self._earlier.places
 
     @cached_property
     def functional(self) -> Functional:
-        """The quantity's rows in the discrete problem."""
+        """The quantity's rows, as a function of the state of its `forms`."""
         if self._earlier is not None:
             return self._earlier.functional.with_loads_of(self.data)
-        return self.functional_on(self.data.forms, mean=self.is_mean)
-
-    def functional_on(self, forms: Forms, *, mean: bool) -> Functional:
-        """Return the functional for the quantity's value at each place, or for the `mean` of those values.
-
-        It acts on the state of `forms`, whose elements may be of a higher degree.
-        """
-        stated, places = self.stated, self.places
+        forms, stated, places = self.forms, self.on_forms, self.places
         if stated.observable.from_residual:
             return outflow(forms, self.data, stated)
         parts = components(forms, stated, forms.state)
         if stated.observable.is_total:
             return Integral(forms, forms.over(stated, parts[0]))
-        if not mean:
+        if not self.is_mean:
             return Sampled(forms, parts, places)
         if stated.at is not None:
             return Averaged(Sampled(forms, parts, places), places.shares / len(stated.points(forms.problem.mesh)))
-        return Integral(forms, forms.over(stated, parts[0] / fd.Constant(places.volume)))
+        return self._mean_functional()
+
+    def _mean_functional(self) -> Integral:
+        """Return the mean of a scalar quantity over its region or boundary."""
+        forms, stated = self.forms, self.on_forms
+        volume = self.places.volume
+        if forms is not self.data.forms:
+            volume = total(self.comm, integrate(forms.over(stated, fd.Constant(1.0), forms.test)))
+        return Integral(forms, forms.over(stated, components(forms, stated, forms.state)[0] / fd.Constant(volume)))
+
+    def on(self, forms: Forms, stated: Quantity) -> "StageQuantity":
+        """Return the quantity at the same places, for the state that other `forms` hold, such as a finer model's.
+
+        `stated` is the quantity on the mesh of those forms.
+        """
+        other = StageQuantity(self.data, self.stated, purpose=self.purpose)
+        other.forms, other.on_forms, other.places = forms, stated, self.places
+        return other
+
+    def with_samples(self, samples: Samples) -> "StageQuantity":
+        """Return the quantity with further places, after its present ones. Collective."""
+        other = self.on(self.forms, self.on_forms)
+        other.places = self.places.with_samples(samples)
+        other.functional = cast(Sampled, self.functional).at(other.places)
+        return other
+
+    @cached_property
+    def pointwise(self) -> "StageQuantity":
+        """The quantity with a row for each place at which it may be extreme. That is this object, but for an integral."""
+        if self.stated.observable.is_total or not (self.is_mean or self.purpose == Purpose.INTEGRAL):
+            return self
+        if self._earlier is not None:
+            return StageQuantity(self.data, self._earlier.pointwise.stated, self._earlier.pointwise)
+        probe = Probe(**{part.name: getattr(self.stated, part.name) for part in dataclass_fields(Probe)})
+        return StageQuantity(self.data, probe, purpose=Purpose.EXTREMES)
+
+    @property
+    def has_extremes(self) -> bool:
+        """Whether the rows stand for the values all over a region or a boundary, of which the extremes count."""
+        is_pointwise = self.stated.at is None and not (self.is_mean or self.stated.observable.is_total)
+        return is_pointwise and self.purpose != Purpose.INTEGRAL
+
+    def mean(self, fields: Fields) -> float:
+        """Return the mean over the given points, the region or the boundary. A vector counts by its length. Collective."""
+        places, values = self.places, self.by_place(self.values(fields))
+        if self.functional.is_dense:
+            return total(self.comm, values)
+        if self.purpose == Purpose.INTEGRAL or places.located is not None or not places.volume:
+            return total(self.comm, places.sizes @ values) / total(self.comm, places.sizes)
+        if self.forms is not self.data.forms and not self.stated.is_length:
+            return total(self.comm, self._mean_functional().values())
+        values = self.by_place(np.concatenate(cast(Sampled, self.functional).at_nodes(places.own_space(self.forms))))
+        return total(self.comm, (places.node_integrals * values)[places.node_integrals != 0]) / places.volume
 
     @property
     def is_nodal_data(self) -> bool:
@@ -70,15 +132,22 @@ class StageQuantity:
         return self.key in self.data.trackings or self.key in self.data.limited
 
     @property
-    def gives_terms(self) -> bool:
-        """Whether the quantity needs terms of its own in the discrete problem."""
+    def may_give_terms(self) -> bool:
+        """Whether the quantity needs terms of its own in the discrete problem, provided that it has places."""
         stated = self.stated
         if self.is_nodal_data:
             return False
         if isinstance(stated, Limit):
-            always_holds = stated.take == "spread" and stated.upper is None  # no spread is below 0
-            return not (self.data.forms.problem.is_simulation or always_holds)
+            has_bound = stated.upper is not None or (stated.lower is not None and not stated.is_spread)
+            return has_bound and not self.data.forms.problem.is_simulation
         return isinstance(stated, Goal) and self.weight > 0
+
+    @property
+    def gives_terms(self) -> bool:
+        """Whether the quantity needs terms of its own in the discrete problem. Collective."""
+        if self.may_give_terms and self.purpose == Purpose.BETWEEN_NODES:
+            return self.data.has_places_between_nodes(self.stated) and self.places.samples is not None
+        return self.may_give_terms
 
     @property
     def sees_control(self) -> bool:
@@ -102,7 +171,7 @@ class StageQuantity:
 
         Nothing is done if `is_nodal_data`, since `NodalData` has checked such a quantity.
         """
-        if self.is_nodal_data:
+        if self.is_nodal_data or (self.purpose == Purpose.BETWEEN_NODES and not self.gives_terms):
             return
         stated = self.stated
         given = self.bounds if isinstance(stated, Limit) else [self.target] if isinstance(stated, Goal) else []
@@ -111,13 +180,15 @@ class StageQuantity:
         if isinstance(stated, Limit) and anywhere(self.comm, self.bounds[0] > self.bounds[1]):
             raise InputError("the lower bound is above the upper bound")
 
-    def values(self, fields: Fields, functional: Functional | None = None) -> Array:
-        """Return the local rows' values for one stage's fields. Collective.
+    def set_state(self, fields: Fields) -> None:
+        """Put the state of one stage's fields into the model's forms. Other forms keep the state that they hold."""
+        if self.forms is self.data.forms:
+            self.forms.state.dat.data_wo[:] = fields["state"]
 
-        If another `functional` is given, it is evaluated at the state that its forms already hold.
-        """
-        if functional is None:
-            functional, self.data.forms.state.dat.data_wo[:] = self.functional, fields["state"]
+    def values(self, fields: Fields) -> Array:
+        """Return the local rows' values for one stage's fields. Collective."""
+        self.set_state(fields)
+        functional = self.functional
         values = functional.values() + self.data.control_sum(fields, functional.on_control)
         if functional.on_storage is not None and "storage" in fields:
             values += total(self.comm, functional.on_storage @ fields["storage"])
@@ -128,8 +199,13 @@ class StageQuantity:
         """A limit's lower and upper bound at each place."""
         stated = cast(Limit, self.stated)
         if stated.is_at_vertices:
-            _, lower, upper = self.data.limited[self.key]
-            return lower[self.places.chosen], upper[self.places.chosen]
+            places, (_, *at_nodes) = self.places, self.data.limited[self.key.removesuffix(BETWEEN_NODES)]
+            lower, upper = (places.at_samples(bound) for bound in stated.bounds)
+            # An equality between the vertices too would be more than elements of degree 1 can meet.
+            is_open = (lower != upper) | (self.data.space.degree > 1)
+            at_samples = np.where(is_open, lower, -np.inf), np.where(is_open, upper, np.inf)
+            lower, upper = (np.append(nodal[places.chosen], other) for nodal, other in zip(at_nodes, at_samples))
+            return lower, upper
         return self._at_places(stated.lower, -np.inf), self._at_places(stated.upper, np.inf)
 
     @property

@@ -1,6 +1,7 @@
 """The nodal data of all stages, stacked into vectors that hold one stage after the other."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -102,12 +103,22 @@ class StackedData:
 
     def _intersect_state_bounds(self, errors: ErrorCollector) -> None:
         """Set `state_bounds` to the tightest of the limits that apply at each stage."""
-        groups = [list[Bounds]() for _ in self.stages]
+        self._limited_stages: dict[str, Array] = {}
         for limit in (limit for limit in self.first.forms.problem.all_limits if limit.key in self.first.limited):
             with errors.at(limit.key):
-                for stage in np.flatnonzero(self.grid.step_ends_of(limit)):
-                    groups[stage].append(self.stages[stage].data.limited[limit.key][1:])
-        self.state_bounds = self._stacked_bounds(self._intersect_bounds(groups))
+                self._limited_stages[limit.key] = np.flatnonzero(self.grid.step_ends_of(limit))
+        self.state_bounds = self.tightened_state_bounds({})
+
+    def tightened_state_bounds(self, margins: Mapping[str, tuple[Any, Any]]) -> Bounds:
+        """Return the `state_bounds`, with the two bounds of some limits, by key, tightened by two numbers."""
+        groups, tightened = [list[Bounds]() for _ in self.stages], dict[int, Bounds]()
+        for key, numbers in self._limited_stages.items():
+            for stage in numbers:
+                _, lower, upper = entry = self.stages[stage].data.limited[key]
+                if key in margins and id(entry) not in tightened:
+                    tightened[id(entry)] = lower + margins[key][0], upper - margins[key][1]
+                groups[stage].append(tightened.get(id(entry), (lower, upper)))
+        return self._stacked_bounds(self._intersect_bounds(groups))
 
     def _intersect_control_bounds(self) -> None:
         """Set `control_bounds`, and `baseline`, the admissible control nearest to 0.

@@ -2,6 +2,7 @@
 
 from collections.abc import Set
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,8 @@ import scipy.sparse as sp
 from alfire.discretisation.device_groups import DeviceGroups
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
-from alfire.discretisation.quantities.stage_quantity import StageQuantity
+from alfire.discretisation.quantities.places import Purpose
+from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, StageQuantity
 from alfire.discretisation.space import Space
 from alfire.discretisation.stages.averages import AT_START, TimeAverages
 from alfire.discretisation.stages.capacity import Capacity
@@ -43,7 +45,7 @@ class Stage:
         problem: the case, with each time-dependent factor of its equation replaced by a Constant or a Function that
             `enter` sets to this stage's value.
         index: the stage's position within its case, or AT_START.
-        quantities: every goal, limit and probe, by its key.
+        quantities: every goal, limit and probe by its key, and each limit on the state once more: see BETWEEN_NODES.
         iterative: whether solves with the equation's matrix use multigrid.
         only_loads_vary: whether the equation is linear, and the same at all times except for its sources.
     """
@@ -55,15 +57,18 @@ class Stage:
         self.forms, self.groups = Forms(problem, space), DeviceGroups(problem)
         if problem.devices:
             require_response_room(self.comm, space.local_size, len(problem.devices))
-        self.data = NodalData(self.forms)
+        self.data = NodalData(self.forms, nodes_only=settings.start == "gradient")
         self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, space.size)
         self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative)
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
         errors, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
         self.quantities = {stated.key: StageQuantity(self.data, stated) for stated in entries}
+        for limit in (limit for limit in problem.all_limits if limit.is_at_vertices):
+            between = replace(limit, key=limit.key + BETWEEN_NODES, name=limit.label)
+            self.quantities[between.key] = StageQuantity(self.data, between, purpose=Purpose.BETWEEN_NODES)
         for key, quantity in self.quantities.items():
-            with errors.at(key):
+            with errors.at(key.removesuffix(BETWEEN_NODES)):
                 quantity.check()
         errors.raise_any()
         fixed = [condition for condition in problem.conditions if isinstance(condition, Dirichlet)]
@@ -156,7 +161,7 @@ class Stage:
                 else:
                     self.enter()
                 self.quantities[key], errors = StageQuantity(self.data, earlier.stated, earlier), ErrorCollector()
-                with errors.at(key + at_time):
+                with errors.at(key.removesuffix(BETWEEN_NODES) + at_time):
                     self.quantities[key].check()
                 errors.raise_any()
 

@@ -12,9 +12,11 @@ from alfire.discretisation.stages.averages import TimeAverages
 from alfire.discretisation.stages.grid import GAMMA, StageGrid
 from alfire.discretisation.stages.stage import Stage
 from alfire.linalg.sparse import entry_rows
+from alfire.mesh.geometry import curved_mesh
 from alfire.statement import refusals
 from alfire.statement.clock import set_time
 from alfire.statement.problem import Problem
+from alfire.statement.rewriting import ProblemTransfer
 from alfire.statement.settings import Settings
 from alfire.support.errors import ErrorCollector
 from alfire.support.memory import require_room
@@ -22,13 +24,15 @@ from alfire.support.parallel import Array, anywhere
 
 
 def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> list[Stage]:
-    """Assemble each case at the time 0.
+    """Assemble each case at the time 0, for elements of degree 2 on the curved cells.
 
     Raises:
         InputError: with the errors of all cases, or if the cases differ in where their Dirichlet conditions or their
             control lie.
     """
-    space = Space(problem.mesh, axisymmetric=problem.axisymmetric)
+    if problem.degree > 1:
+        problem = ProblemTransfer.to_curved(curved_mesh(problem.mesh), problem.degree).problem(problem)
+    space = Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
     if problem.has_stages:
         sizes.require_small_enough(problem, grid, space)
     cases, errors = [], ErrorCollector()

@@ -72,7 +72,8 @@ def place(
     one. Collective on the mesh's communicator.
 
     Args:
-        problem: a problem with a control field, which the devices replace.
+        problem: a problem with a control field, which the devices replace. The search uses elements of degree 1, and
+            the last solve those of the problem's `degree`.
         count: the number of devices. Fewer are placed if so many do not fit.
         radius: the devices' radius. By default they can together supply 1.5 times the optimal field's effort. For an
             unbounded control the default is 0, which gives point sources.
@@ -100,7 +101,7 @@ def place(
     """
     listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
     _check_arguments(problem, count, radius, lower, upper, spacing)
-    field_problem = relaxation.with_sizing_on_means(problem)
+    field_problem = _field_problem(problem)
     check_features(field_problem, settings, refusals.PLACE)
     fixed_mesh_settings = replace(settings, estimate=False, accuracy=None)
     with checkpoint_context(problem.mesh.comm, folder := checkpoint_folder(checkpoint, resume)):
@@ -117,7 +118,7 @@ def place(
         if convex.status != "converged":
             raise _no_layout_error(run)
         began = perf_counter()
-        search = LayoutSearch(run, site, control_intervals, problem, radius, bounds, spacing, convex)
+        search = LayoutSearch(run, site, control_intervals, replace(problem, degree=1), radius, bounds, spacing, convex)
         layout = search.best(count) if saved is None else search.resumed(count, saved)
         search_seconds = perf_counter() - began + convex.seconds["solve"]
         placed = _with_devices(problem, [_ball(problem, at, radius, *bounds) for at in _ordered(layout.centres)])
@@ -130,9 +131,9 @@ def place(
             "solve": solution.seconds["solve"] + search_seconds,
         }
         solution = replace(solution, seconds=solution.seconds | seconds)
-        solution = _with_placement_result(
-            solution, relaxation.bound_for(run, convex, solution, settings, listener), run
-        )
+        # The relaxation is of degree 1, so its bound proves nothing of a solve of degree 2.
+        least = relaxation.bound_for(run, convex, solution, settings, listener) if problem.degree == 1 else None
+        solution = _with_placement_result(solution, least, run)
         if signal_name and solution.status == "converged":
             text = f"interrupted by {signal_name}. The best layout so far is {solution.message}"
             solution = with_termination(solution, Termination(Cause.INTERRUPTED, text))
@@ -141,6 +142,11 @@ def place(
     if solution.status != "converged":
         raise NotConverged(solution)
     return solution
+
+
+def _field_problem(problem: Problem) -> Problem:
+    """Return the problem with a control field on which the search works."""
+    return relaxation.with_sizing_on_means(replace(problem, degree=1))
 
 
 def _saved_layout(folder: Path, problem: Problem, settings: Settings, listener: Listener) -> Solution | None:
@@ -160,7 +166,7 @@ def _saved_layout(folder: Path, problem: Problem, settings: Settings, listener: 
     ]
     try:
         model = assemble(
-            _with_devices(problem, saved_devices) if saved_devices else relaxation.with_sizing_on_means(problem),
+            _with_devices(problem, saved_devices) if saved_devices else _field_problem(problem),
             settings,
         )
     except InputError as error:

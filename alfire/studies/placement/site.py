@@ -3,15 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
 from alfire.discretisation.model import Model
 from alfire.mesh import balls, tags
 from alfire.mesh.cell_kinds import distinct_rows
-from alfire.mesh.elements import owned_cells, with_halo
-from alfire.mesh.integrals import integrate
 from alfire.mesh.locator import Locator, Surface
 from alfire.mesh.root import RootMesh
 from alfire.mesh.wall_patches import patches
@@ -76,10 +73,9 @@ class Site:
             self.wall = Surface(root.points[pieces])
         else:
             # Only the cells that lie wholly within the region.
-            space = fd.FunctionSpace(problem.mesh, "DG", 0)
-            outside = (fd.Constant(1) - tags.indicator(problem.mesh, problem.control_region)) * fd.TestFunction(space)
-            volume_outside = with_halo(space, integrate(outside * forms.dx))[owned_cells(space)[:, 0]]
-            self.within = np.concatenate(root.comm.allgather(volume_outside == 0))[root.parents]
+            self.within = np.concatenate(root.comm.allgather(model.space.inner_cells(problem.control_region)))[
+                root.parents
+            ]
             pieces = root.simplices[self.within]
         self.pieces, self.last_cells = pieces, np.zeros(0, int)
         self.dimension, self.spots = pieces.shape[1] - 1, root.points[pieces].mean(axis=1)

@@ -7,7 +7,6 @@ import numpy as np
 
 from alfire.discretisation.estimate.quantities import Steepest
 from alfire.discretisation.model import Model
-from alfire.mesh.refined import GatheredMesh
 from alfire.result.amendments import all_limits
 from alfire.result.solution import Level, Solution
 from alfire.studies.checkpointer import Restart, redistributed
@@ -40,7 +39,7 @@ class AdaptiveMeshes(Refinement):
         assert settings.accuracy is not None
         self.accuracy, self.listener, self.comm = settings.accuracy, listener, model.comm
         self.settings = replace(settings, tol=min(settings.tol, TOL_FRACTION * settings.accuracy))
-        self.meshes = Meshes(model.problem, model.first.forms)
+        self.meshes = Meshes(model)
         self._first_model: Model | None = model
         self._start = Start()
         self._levels: list[Level] = []
@@ -52,22 +51,29 @@ class AdaptiveMeshes(Refinement):
 
     def resume(self, saved: Solution, restart: Restart, path: Path) -> None:
         """Restore the stored mesh. It is solved again from the stored fields, so no stored verdict is trusted."""
-        if self.comm.bcast(bool(restart.tables)):
-            self.meshes.adopt(GatheredMesh.from_arrays(restart.tables) if restart.tables else None)
+        if self.meshes.restore(restart):
             self._first_model = None
-        self._levels = saved.levels[:-1]
-        distance = saved.estimate.uncertainty if saved.estimate else np.inf
-        self._start = Start(fields_of(saved) | redistributed(saved, {}, self.meshes.problem.mesh), distance, 0.0)
+        self._levels, self._start = saved.levels[:-1], Start(tol=0.0)
+        if saved.degree == 1 and saved.estimate is not None:
+            fields = fields_of(saved) | redistributed(saved, {}, self.meshes.problem.mesh)
+            self._start = Start(fields, saved.estimate.uncertainty, 0.0)
+
+    def _assemble(self) -> Model:
+        return assemble(self.meshes.problem, self.settings)
 
     def solve(self, checkpoint: CheckpointHook | None) -> LevelResult:
-        model, self._first_model = self._first_model or assemble(self.meshes.problem, self.settings), None
+        model, self._first_model = self._first_model or self._assemble(), None
+        mesh, model = model.problem.mesh, self.meshes.resolve(model, self._assemble)
+        if model.problem.mesh is not mesh:
+            self._start = Start()
         level = solve_level(model, self.settings, self.listener, self._start)
         confirmed = level.errors is None or (
             self._last is not None and _violations_agree(self._last.solution, level.solution)
         )
         self._last, self._without_estimate = level, self._without_estimate + 1 if level.errors is None else 0
         self._levels += level.solution.levels
-        restart = Restart({"refinement": True}, tables=self.meshes.arrays())
+        restart = self.meshes.restart()
+        restart = replace(restart, record=restart.record | {"refinement": True})
         is_final = level.ratio <= 1 or (level.safe_proof and confirmed)
         return LevelResult(level.solution, restart, is_final, level.interrupted)
 
@@ -78,9 +84,11 @@ class AdaptiveMeshes(Refinement):
             raise CannotRefine(Cause.NO_ESTIMATE, level.solution.internal.estimate_text)
         if text := self._find_singularity(level.steepest):
             raise CannotRefine(Cause.SINGULAR, text)
-        rate = rate_of(self._levels, self.meshes.dimension)
+        rate = rate_of(self._levels, self.meshes.dimension, level.solution.degree)
         growth = growth_for(level.ratio, rate)
-        if (fields := self.meshes.refine(level.errors, growth, fields_of(level.solution), max_vertices)) is None:
+        # Only a control field gains from a warm start, and that is of degree 1.
+        old_fields = fields_of(level.solution) if level.solution.degree == 1 else None
+        if (fields := self.meshes.refine(level.errors, growth, old_fields)) is None:
             raise CannotRefine(Cause.VERTEX_LIMIT, f"the limit of {max_vertices} vertices was reached")
         self._start = self._next_start(level, fields, level.ratio / growth**rate)
 
@@ -95,7 +103,7 @@ class AdaptiveMeshes(Refinement):
         # A mesh expected to be the last gets the full tolerance at once, unless it will be solved again with margins.
         loosely = expected_ratio > 1 or level.violation > expected_ratio
         tol = min(TOL_FRACTION * self.accuracy * expected_ratio, MAX_TOL) if loosely else 0.0
-        return Start(fields, abs(level.solution.objective - estimate.objective) + estimate.uncertainty, tol)
+        return Start(fields or None, abs(level.solution.objective - estimate.objective) + estimate.uncertainty, tol)
 
     def _find_singularity(self, steepest: dict[str, Steepest]) -> str:
         """Record this mesh's peaks, and describe one that much smaller cells have not resolved. Return "" if none.

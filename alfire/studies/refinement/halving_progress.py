@@ -1,4 +1,4 @@
-"""The progress of a uniform refinement, as stored in its checkpoint."""
+"""The progress of a refinement with cases or in time, as stored in its checkpoint."""
 
 from dataclasses import dataclass, field, replace
 
@@ -15,10 +15,10 @@ from alfire.support.parallel import Array
 
 @dataclass(frozen=True)
 class HalvingProgress:
-    """The state from which a `UniformHalving` resumes. The attribute names are keys of the checkpoint.
+    """The state from which a `Halving` resumes. The attribute names are keys of the checkpoint.
 
     Attributes:
-        halvings: how often the cell size has been halved.
+        halvings: how often an earlier release has halved the size of all cells, which gave the mesh that is refined.
         finds_steps: whether the time steps are still being halved to reach the default accuracy.
         barrier: the barrier parameter of a control field's interior-point iteration, if one was under way.
         arrays: that iteration's FIELDS in each stage, under the keys "<field>_<stage>".

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alfire.discretisation.estimate.estimator import Estimator
+from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.discretisation.estimate.quantities import Steepest
 from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import Margins
@@ -19,17 +19,23 @@ from alfire.statement.settings import Settings
 from alfire.studies.estimates import EstimatedSolution, allowed_uncertainty, estimate_errors
 from alfire.studies.execution import execute, with_balance
 from alfire.studies.listener import Listener
+from alfire.studies.refinement.tightening import (
+    KEPT_FRACTION,
+    MAX_TIGHTENINGS,
+    MAX_VIOLATION_FOR_MARGINS,
+    SAFETY_FACTOR,
+    bounds_for_margins,
+    uniform_margins,
+    violations_by_limit,
+    widened,
+)
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import prepare_for_undershoots
 from alfire.studies.trail import IterateRecorder
-from alfire.support.parallel import Array, total
+from alfire.support.parallel import Array, anywhere, largest, total
 
 TOL_FRACTION = 0.02  # a mesh that will not be the last is solved to this fraction of its uncertainty
 MAX_TOL = 1e-4  # the loosest tolerance for such a mesh
-# The maximum number of times that the limits are tightened on one mesh.
-MAX_TIGHTENINGS = 3
-# A violation above this multiple of the allowed one is left to refinement, since such margins would change the design.
-MAX_VIOLATION_FOR_MARGINS = 30.0
 # The error ratio given to a mesh that fails only because of its margins or its loose tolerance.
 MIN_FAILING_RATIO = 1.1
 # The maximum weight of the violation in the cells' error indicators, relative to the objective's uncertainty.
@@ -84,8 +90,8 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
     seconds, systems = {"solve": 0.0, "estimate": estimator.seconds}, 0
     with petsc_options(settings):
         prepare_for_undershoots(model)
-    # Device selection and undershoot allowances each take several runs, whose bounds differ by more than margins.
-    takes_several_runs = model.problem.is_combinatorial or model.undershoots is not None
+    # Device selection, undershoot allowances and the exchange method each take several runs, whose bounds differ by more than margins.
+    takes_several_runs = model.problem.is_combinatorial or model.undershoots is not None or model.space.degree > 1
     reuses_iterates = settings.schedule == "fast" and settings.start == "interior" and not takes_several_runs
     for _ in range(1 + MAX_TIGHTENINGS):
         # The "paper" schedule's tolerance is in the user's units, so it cannot be set from a relative error.
@@ -108,6 +114,8 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
             break  # the margins are too tight, so keep the previous result
         uncertainty_ratio, violation_ratio = _error_ratios(run, estimated)
         done = max(uncertainty_ratio, violation_ratio) <= 1 and tol == settings.tol
+        if result is not None and result.ratio == 0 and not (done and violation_ratio < result.violation):
+            break  # the previous result met the accuracy, and further margins have not improved it
         error_ratio = (
             0.0 if done else max(uncertainty_ratio, violation_ratio / MAX_VIOLATION_FOR_MARGINS, MIN_FAILING_RATIO)
         )
@@ -120,7 +128,13 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
         result = AdaptiveLevel(
             estimated.solution, error_ratio, violation_ratio, errors, safe_proof, run.interrupted, steepest
         )
-        if done or uncertainty_ratio > 1 or violation_ratio > MAX_VIOLATION_FOR_MARGINS or estimated.assessment is None:
+        is_kept = done and violation_ratio <= KEPT_FRACTION
+        if (
+            is_kept
+            or uncertainty_ratio > 1
+            or violation_ratio > MAX_VIOLATION_FOR_MARGINS
+            or estimated.assessment is None
+        ):
             break
         fields = run.fields()
         # To first order, tightening changes the objective by the multipliers times the violations.
@@ -135,17 +149,8 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
         start = Start(
             fields, objective_change, 0.0, trail.below(trail.barrier_for(objective_change)) if trail.kept else None
         )
-        if violation_ratio > 1:
-            model.set_margins(_widened_margins(model.margins, estimated.assessment.margins, model.data.state_bounds))
-            for quantity in (quantity for quantity in model.with_terms if isinstance(quantity.stated, Limit)):
-                lower = (
-                    0 * quantity.bounds[1]
-                    if quantity.stated.is_length or quantity.stated.take == "spread"
-                    else quantity.bounds[0]
-                )
-                quantity.set_margins(
-                    _widened_margins(quantity.margins, findings[quantity.key].margins, (lower, quantity.bounds[1]))
-                )
+        if violation_ratio > KEPT_FRACTION:
+            _tighten(model, fields, estimated.assessment)
     assert result is not None
     level = replace(result.solution.levels[-1], linear_systems=systems)
     return replace(result, solution=replace(result.solution, linear_systems=systems, levels=[level], seconds=seconds))
@@ -162,12 +167,27 @@ def _error_ratios(run: Run, estimated: EstimatedSolution) -> tuple[float, float]
     return estimate.uncertainty / (allowed or 1e-300), estimated.true_violation / accuracy
 
 
-def _widened_margins(margins: Margins, wanted: Margins, bounds: tuple[Array, Array]) -> Margins:
-    """Return the margins raised to `wanted`, but scaled down where they would take over half the bounds' width."""
-    lower, upper = (np.maximum(current, needed) + np.zeros(len(bounds[0])) for current, needed in zip(margins, wanted))
-    width = bounds[1] - bounds[0]
-    factor = np.divide(width, 2 * (lower + upper), out=np.ones_like(lower), where=width < 2 * (lower + upper))
-    return factor * lower, factor * upper
+def _tighten(model: Model, fields: dict[str, Array], assessment: Assessment) -> None:
+    """Tighten the limits by what the finer model adds to them: place by place for degree 1, and else uniformly."""
+    if model.space.degree > 1:
+        computed = violations_by_limit(model, fields)
+        model.tighten_limits(
+            {q.key: uniform_margins(q, computed[q.key], assessment.sides[q.key]) for q in model.limits}
+        )
+        return
+    lower, upper = model.data.state_bounds
+    model.set_margins(widened(model.margins, _with_safety(assessment.margins), upper - lower))
+    for limit in (quantity for quantity in model.with_terms if isinstance(quantity.stated, Limit)):
+        (lower, upper), wanted = bounds_for_margins(limit), assessment.quantity_estimates[limit.key].margins
+        if limit.first.functional.is_dense and not anywhere(model.comm, lower != upper):  # an equality is shifted
+            shift = largest(model.comm, wanted[1]) - largest(model.comm, wanted[0])
+            limit.set_margins((-shift, shift))
+        else:
+            limit.set_margins(widened(limit.margins, _with_safety(wanted), upper - lower))
+
+
+def _with_safety(margins: Margins) -> Margins:
+    return SAFETY_FACTOR * margins[0], SAFETY_FACTOR * margins[1]
 
 
 def _cell_indicators(

@@ -22,17 +22,17 @@ DEPTH_DECIMALS = 3
 SEARCH_STEPS, MAX_DEPTH = 16, 40.0
 
 
-def rate_of(levels: list[Level], dimension: int) -> float:
-    """Return the rate r in `uncertainty ~ vertices^-r` on the last two meshes, clipped to between O(h^2) and O(h^4).
+def rate_of(levels: list[Level], dimension: int, degree: int) -> float:
+    """Return the rate r in `uncertainty ~ vertices^-r` on the last two meshes, for elements of some degree p.
 
-    Unless both meshes have an uncertainty, the rate is that of O(h^2).
+    It lies between those of O(h^(p + 1)) and O(h^4), and is the first unless both meshes have an uncertainty.
     """
     if len(levels) < 2 or not (levels[-2].uncertainty and levels[-1].uncertainty):
-        return 2 / dimension
+        return (degree + 1) / dimension
     observed = np.log(levels[-2].uncertainty / levels[-1].uncertainty) / np.log(
         levels[-1].vertices / levels[-2].vertices
     )
-    return float(np.clip(observed, 2 / dimension, 4 / dimension))
+    return float(np.clip(observed, (degree + 1) / dimension, 4 / dimension))
 
 
 def growth_for(ratio: float, rate: float) -> float:
@@ -46,17 +46,17 @@ def growth_for(ratio: float, rate: float) -> float:
     return max(float(np.exp(log_growth / np.ceil(log_growth / np.log(MAX_GROWTH)))), MIN_GROWTH)
 
 
-def bisection_counts(errors: Array, growth: float, dimension: int) -> Array:
+def bisection_counts(errors: Array, growth: float, dimension: int, degree: int = 1) -> Array:
     """Return how often to bisect each cell, to equidistribute `errors` while the cells multiply by about `growth`.
 
-    A child has half its parent's volume, and edges shorter to match, so its error is `2^-(1 + 2 / dimension)` times
-    the parent's. If no error is positive, every cell is bisected once.
+    A child has half its parent's volume, and edges shorter to match, so with elements of a `degree` p its error is
+    `2^-(1 + (p + 1) / dimension)` times the parent's. If no error is positive, every cell is bisected once.
     """
     errors = np.nan_to_num(errors, posinf=0.0)
     if not errors.max() > 0:
         return np.ones(len(errors), int)
     relative_errors = np.maximum(errors / errors.max(), MIN_RELATIVE_ERROR)
-    relative_depths = np.round(np.log2(relative_errors) / (1 + 2 / dimension), DEPTH_DECIMALS)
+    relative_depths = np.round(np.log2(relative_errors) / (1 + (degree + 1) / dimension), DEPTH_DECIMALS)
     wanted_cells, low, high = len(errors) * (1 + (growth - 1) / (1 + CLOSURE_OVERHEAD)), 0.0, MAX_DEPTH
 
     def bisections(depth: float) -> Array:

@@ -81,7 +81,8 @@ class OneMesh(Refinement):
             raise InputError(f"{path} was written by the {saved.schedule} schedule; resume it with that one")
         if not self.model.problem.is_combinatorial:  # device selection stores no state, and is repeated
             run.continue_history(saved.history)
-            if not run.optimiser.finished:
+            # Devices of degree 2 are solved again, since their places between the nodes are not stored.
+            if not run.optimiser.finished and saved.degree == 1:
                 arrays = redistributed(saved, restart.arrays, self.model.problem.mesh)
                 fields = fields_of(saved) | {name: arrays.pop(name) for name in FIELDS}
                 with run.computing():

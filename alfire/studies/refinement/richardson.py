@@ -1,37 +1,59 @@
 """Estimates the errors in space and time by Richardson extrapolation, from solves with half the cell size and step."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from alfire.discretisation.model_quantity import Margins
 from alfire.discretisation.stages.grid import StageGrid
-from alfire.result.amendments import with_estimate, with_estimated_margins
+from alfire.mesh.refined import Refined
+from alfire.result.amendments import with_estimate, with_estimated_margins, with_estimated_probes
 from alfire.result.solution import Estimate, Solution
+from alfire.statement.problem import Problem
 from alfire.studies.estimates import (
     MAX_TRUSTED_UNCERTAINTY,
     NOTABLE_VIOLATION,
     REFINE,
     UNKNOWN,
+    UNRESOLVED_GROWTH,
     WARNING,
     allowed_uncertainty,
+    doubt_remark,
     violation_warning,
 )
+from alfire.studies.refinement.readout import Readout, rate_jumps
+from alfire.studies.refinement.tightening import uniform_margins, violations_by_limit
 from alfire.studies.reporting.frames import at_step_ends
-from alfire.studies.reporting.readings import point_count
-from alfire.studies.reporting.reports import limit_rows_by_stage
 from alfire.studies.run import Run
 from alfire.studies.shortest import END_TIME_TOL
 from alfire.support import vectors
 from alfire.support.parallel import Array, largest
+from alfire.support.wording import listed
 
-RICHARDSON = 4 / 3  # for a second-order method, the total error over the change that one halving makes
-Transfer = Callable[[fd.Function], fd.Function]  # transfers a Function to the finer problem's mesh
 # Transferring a state to another mesh is slow, so the spatial error is sampled at only this many evenly spaced times.
 SAMPLED_TIMES = 8
+# A rate is the mean over a step, which after a switch converges far more slowly than the steps' order. That order is in
+# doubt if a halving, or a switch of the control, changes the rate by more than this fraction of its magnitude.
+RATE_CHANGE = 0.02
+# A limit whose order is in doubt gets a warning unless its margin is this many times what one halving changes.
+DOUBT_FACTOR = 10.0
+
+
+@dataclass(frozen=True)
+class DesignChange:
+    """The effect on one design of halving the cell size or the time step. Differences are fine minus coarse.
+
+    Attributes:
+        values: the values of the design's `Readout` in the finer problem.
+        violations: by limit, its violations of the lower and of the upper bound there.
+        state: the largest absolute difference of the states.
+    """
+
+    values: Array
+    violations: dict[str, Array]
+    state: float
 
 
 @dataclass(frozen=True)
@@ -39,91 +61,70 @@ class HalvingChange:
     """The effect of halving the cell size or the time step. Differences are fine minus coarse.
 
     Attributes:
+        problem: the finer problem.
+        halved: its mesh, or None if the step was halved.
         run: the finer run.
         solution: the finer run's Solution.
         objective: the difference of the optimal objectives.
         end: the difference of the shortest end times.
-        margins: the difference of each limit row's margin, under the coarse design.
-        finer_margins: each limit row's margin in the finer problem, under the coarse design.
-        state: the largest absolute difference of the states, under the coarse design.
+        design: the effect on the coarse design, or None unless the coarse solve has converged.
     """
 
+    problem: Problem
+    halved: Refined | None
     run: Run
     solution: Solution
-    objective: float
-    end: float
-    margins: Array
-    finer_margins: Array
-    state: float
+    objective: float = 0.0
+    end: float = 0.0
+    design: DesignChange | None = None
+
+    @property
+    def factor(self) -> float:
+        """The total error over the change that this halving makes: `2^p / (2^p - 1)` for a method of order p."""
+        order = 2 if self.halved is None else self.problem.degree + 1
+        return 2**order / (2**order - 1)
+
+    @property
+    def on_design(self) -> DesignChange:
+        """The `design`, where it is known to exist."""
+        return cast(DesignChange, self.design)
+
+    @property
+    def state(self) -> float:
+        """The largest change of the coarse design's state, or 0 if there is no such design."""
+        return 0.0 if self.design is None else self.design.state
 
 
-def margins_of(run: Run, fields: dict[str, Array]) -> tuple[list[str], Array, Array]:
-    """Return the name, the margin and the scale of each row of each limit, beginning with `state_bounds`."""
-    entries = []
-    for limit in run.model.limits:
-        size = run.state_scale() if limit.stated.is_state else run.model.scale_of(limit)
-        by_stage = limit_rows_by_stage(run.model, limit, fields)
-        entries += [(rows[0].name, min(row.margin for row in rows), size) for rows in by_stage]
-    names, margins, sizes = zip(*entries)
-    return list(names), np.array(margins), np.array(sizes)
-
-
-def compare_levels(
-    coarse: tuple[Run, Solution], fine: tuple[Run, Solution], same_end: Run, transfer: Transfer
-) -> HalvingChange:
-    """Compare a coarse solve with a finer one, and evaluate the coarse design on the finer discretisation.
+def design_change(run: Run, same_end: Run, halved: Refined | None) -> DesignChange:
+    """Evaluate a run's design on a finer discretisation.
 
     Args:
-        coarse: the coarse run and its Solution.
-        fine: the finer run and its Solution.
-        same_end: a run of the finer problem with the coarse end time, in which the coarse design is evaluated.
-        transfer: transfers a Function to the finer mesh. Pass `identity_transfer` if only the time step differs.
+        run: the coarse run.
+        same_end: a run of the finer problem with the coarse end time, in which the design is evaluated.
+        halved: the finer mesh, or None if only the time step differs.
     """
-    (run, solution), model = coarse, same_end.model
-    grid, fields = run.model.grid, run.fields()
+    model, grid, fields = same_end.model, run.model.grid, run.fields()
+
+    def transfer(values: Array) -> Array:
+        return values if halved is None else halved.interpolate_from_root(run.model.space.function(values)).dat.data_ro
+
     # The coarse control interval that contains each fine one.
     coarse_interval = np.arange(model.grid.interval_count) // (model.grid.interval_count // grid.interval_count)
-    if solution.devices:
+    if model.problem.devices:
         design = {"strengths": fields["strengths"].reshape(grid.interval_count, -1)[coarse_interval].ravel()}
     else:
         controls = vectors.dense(fields["control"]).reshape(grid.count, len(fields["control"]) // grid.count)
-        controls = controls[grid.first_stages]
-        fine_controls = np.array(
-            [transfer(run.model.space.function(control, "control")).dat.data_ro for control in controls]
-        )
+        fine_controls = np.array(list(map(transfer, controls[grid.first_stages])))
         design = {"control": fine_controls[coarse_interval[model.grid.interval]].ravel()}
     with same_end.computing():
         fine_fields = same_end.formulation.fields_of_control(design, same_end.verdict().iterate)
-    coarse_margins = margins_of(run, fields)[1]
-    fine_margins = margins_of(same_end, fine_fields)[1]
-    # A bound that applies only on the finer steps has no change to extrapolate.
-    margins = np.subtract(
-        fine_margins, coarse_margins, out=np.zeros(len(fine_margins)), where=np.isfinite(coarse_margins)
-    )
     step_ratio = model.grid.steps // grid.steps
     coarse_states, fine_states = at_step_ends(run.model, fields["state"]), at_step_ends(model, fine_fields["state"])
     fine_states = fine_states[step_ratio - 1 :: step_ratio]
-    if transfer is identity_transfer:
-        state_changes = [
-            largest(run.comm, np.abs(fine_state - coarse_state))
-            for coarse_state, fine_state in zip(coarse_states, fine_states)
-        ]
-    else:
-        pairs = (
-            (transfer(run.model.space.function(coarse_states[n], "state")), fine_states[n])
-            for n in _sampled_steps(run.comm, grid, coarse_states)
-        )
-        state_changes = [
-            largest(run.comm, np.abs(fine_state - coarse_state.dat.data_ro)) for coarse_state, fine_state in pairs
-        ]
-    return HalvingChange(
-        *fine,
-        fine[1].objective - solution.objective,
-        (fine[1].end or 0.0) - (solution.end or 0.0),
-        margins,
-        fine_margins,
-        max(state_changes),
-    )
+    steps = range(len(coarse_states)) if halved is None else _sampled_steps(run.comm, grid, coarse_states)
+    state = max(largest(run.comm, np.abs(fine_states[step] - transfer(coarse_states[step]))) for step in steps)
+    violations = {} if model.settings.accuracy is None else violations_by_limit(model, fine_fields)
+    return DesignChange(Readout.of(same_end, fine_fields).values, violations, state)
 
 
 def _sampled_steps(comm: MPI.Comm, grid: StageGrid, states: Array) -> Array:
@@ -136,28 +137,39 @@ def _sampled_steps(comm: MPI.Comm, grid: StageGrid, states: Array) -> Array:
     return np.unique([grid.steps * np.arange(len(grid.case_names)) + step for step in steps])
 
 
-def identity_transfer(function: fd.Function) -> fd.Function:
-    """Return the function unchanged: the transfer between two problems on the same mesh."""
-    return function
+def _extrapolated(coarse: Array, fine: list[Array], changes: dict[str, HalvingChange]) -> tuple[Array, Array]:
+    """Return some values extrapolated to zero cell size and time step, and what each halving changed.
 
-
-def true_violations(run: Run, changes: dict[str, HalvingChange]) -> Array:
-    """Return each limit row's extrapolated violation, relative to its scale. It is negative if the limit holds."""
-    _, margins, sizes = margins_of(run, run.fields())
-    return -_extrapolated_margins(margins, changes) / np.maximum(sizes, 1e-300)
-
-
-def _extrapolated_margins(margins: Array, changes: dict[str, HalvingChange]) -> Array:
-    """Return the limits' margins, extrapolated to zero cell size and time step.
-
-    A row without a finite margin gets the smallest of its margins in the finer problems.
+    `fine` holds the values under each of the `changes`. One that is infinite on the coarse level, as is the margin of
+    a bound that applies only on the finer steps, gets the finite one nearest to 0.
     """
-    extrapolated = margins + RICHARDSON * sum(change.margins for change in changes.values())
-    return np.where(
-        np.isfinite(margins),
-        extrapolated,
-        np.min([change.finer_margins for change in changes.values()], axis=0),
-    )
+    fine_values = np.array(fine)
+    is_finite = np.isfinite(coarse) & np.isfinite(fine_values)
+    differences = np.subtract(fine_values, coarse, out=np.zeros(fine_values.shape), where=is_finite)
+    nearest = np.take_along_axis(fine_values, np.abs(fine_values).argmin(axis=0)[None], 0)[0]
+    extrapolated = coarse + np.tensordot([change.factor for change in changes.values()], differences, 1)
+    return np.where(np.isfinite(coarse), extrapolated, nearest), differences
+
+
+def _extrapolated_readout(readout: Readout, changes: dict[str, HalvingChange]) -> tuple[Array, Array]:
+    return _extrapolated(readout.values, [change.on_design.values for change in changes.values()], changes)
+
+
+def worst_violation(run: Run, changes: dict[str, HalvingChange]) -> tuple[float, str]:
+    """Return the greatest extrapolated violation of a limit relative to its scale, and the halving that adds most to it."""
+    readout = Readout.of(run, run.fields())
+    values, differences = _extrapolated_readout(readout, changes)
+    violations = -values[: readout.limits, 1] / np.maximum(readout.scales[: readout.limits], 1e-300)
+    return float(violations.max()), list(changes)[differences[:, violations.argmax(), 1].argmin()]
+
+
+def margins_for(run: Run, changes: dict[str, HalvingChange]) -> dict[str, Margins]:
+    """Return, by key, the margins with which each limit should hold without the errors of the mesh and the step."""
+    margins = {}
+    for limit, (key, computed) in zip(run.model.limits, violations_by_limit(run.model, run.fields()).items()):
+        true = _extrapolated(computed, [change.on_design.violations[key] for change in changes.values()], changes)[0]
+        margins[key] = uniform_margins(limit, computed, true)
+    return margins
 
 
 def error_indicator(run: Run, solution: Solution, change: HalvingChange, accuracy: float) -> float:
@@ -168,7 +180,7 @@ def error_indicator(run: Run, solution: Solution, change: HalvingChange, accurac
     """
     problem = run.model.problem
     if problem.is_simulation:
-        return RICHARDSON * change.state / (accuracy * (solution.state_max - solution.state_min) or 1e-300)
+        return change.factor * change.state / (accuracy * (solution.state_max - solution.state_min) or 1e-300)
     if problem.time is not None and problem.time.shortest:
         return abs(change.end) / (accuracy * cast(float, solution.end))
     return abs(change.objective) / (allowed_uncertainty(run, solution.objective, accuracy) or 1e-300)
@@ -182,7 +194,7 @@ def with_unknown_error(solution: Solution, cause: str) -> Solution:
 
 
 def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> Solution:
-    """Return the solution with its extrapolated estimate and margins, and the message and warning for them.
+    """Return the solution with its extrapolated estimate, margins and probes, and the message and warning for them.
 
     `changes` has the key "mesh", and for a time-dependent problem also "step". If the changes are too large, the
     solution gets no estimate, and a warning that says so.
@@ -190,43 +202,71 @@ def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, Ha
     problem = run.model.problem
     if sum(error_indicator(run, solution, change, MAX_TRUSTED_UNCERTAINTY) for change in changes.values()) > 1:
         return with_unknown_error(solution, "this mesh or this step is too coarse for the problem")
-    differences = {
-        name: [getattr(change, name) for change in changes.values()] for name in ("objective", "end", "state")
-    }
-    names, margins, sizes = margins_of(run, run.fields())
-    margins = _extrapolated_margins(margins, changes)
-    on_state = [limit.stated.is_state for limit in run.model.limits for _ in range(point_count(limit.first))]
+
+    def extrapolated(name: str) -> tuple[float, float]:
+        """Return the "objective" or the "end" without the errors, and its uncertainty.
+
+        The `solution` may have had its limits tightened since the changes were found, so they give the coarse value.
+        """
+        first, differences = changes["mesh"], [getattr(change, name) for change in changes.values()]
+        coarse = getattr(first.solution, name) - getattr(first, name)
+        return coarse + np.dot([change.factor for change in changes.values()], differences), sum(map(abs, differences))
+
+    solution, state_violation, remark, warning = _with_estimated_rows(run, solution, changes)
+    (objective, uncertainty), errors = extrapolated("objective"), {}
     estimate = Estimate(
-        max(
-            solution.objective + RICHARDSON * sum(differences["objective"]),
-            run.discrete.objective_floor,
-        ),
-        sum(map(abs, differences["objective"])) + abs(solution.gap or 0.0),
-        float(max(0.0, -margins[on_state].min())),
-        RICHARDSON * sum(differences["state"]),
+        float(max(objective, run.discrete.objective_floor)),
+        uncertainty + abs(solution.gap or 0.0),
+        state_violation,
+        sum(change.factor * change.state for change in changes.values()),
     )
+    for name, change in changes.items():
+        errors[name] = change.factor * (change.state if problem.is_simulation else abs(change.objective))
     subject = f"the error{'s' * (len(changes) > 1)} of the {' and the '.join(changes)}"
-    parts = ", ".join(
-        f"the {name}'s is {RICHARDSON * (change.state if problem.is_simulation else abs(change.objective)):.2g}"
-        for name, change in changes.items()
-    )
     text = f"without {subject} the optimum is {estimate.objective:.6g} +- {estimate.uncertainty:.2g}"
-    text = (
-        f"the state is within about {estimate.state_error:.2g} of that without {subject}"
-        if problem.is_simulation
-        else text
-    )
-    text += f" ({parts})" * (len(changes) > 1)
-    if problem.time is not None and problem.time.shortest:
-        end = cast(float, solution.end)
-        end_uncertainty = sum(map(abs, differences["end"])) + END_TIME_TOL * end
-        text += f", and the shortest time {end + RICHARDSON * sum(differences['end']):.5g} +- {end_uncertainty:.2g}"
-    threshold = max(NOTABLE_VIOLATION, run.settings.accuracy or 0.0)
-    violated = [
-        f"{name!r} by {-margin:.2g}" for name, margin, size in zip(names, margins, sizes) if -margin > threshold * size
-    ]
-    warning = violation_warning(violated, simulated=problem.is_simulation)
+    if problem.is_simulation:
+        text = f"the state is within about {estimate.state_error:.2g} of that without {subject}"
+    if len(changes) > 1:
+        text += " (" + ", ".join(f"the {name}'s is {error:.2g}" for name, error in errors.items()) + ")"
+    if problem.time is not None and problem.time.shortest and not problem.is_simulation:
+        end, end_uncertainty = extrapolated("end")
+        text += f", and the shortest time {end:.5g} +- {end_uncertainty + END_TIME_TOL * end:.2g}"
     level = replace(solution.levels[-1], estimated_objective=estimate.objective, uncertainty=estimate.uncertainty)
-    return with_estimate(
-        with_estimated_margins(solution, margins.tolist()), text, warning, estimate=estimate, levels=[level]
+    return with_estimate(solution, text + remark, warning, estimate=estimate, levels=[level])
+
+
+def _with_estimated_rows(
+    run: Run, solution: Solution, changes: dict[str, HalvingChange]
+) -> tuple[Solution, float, str, str]:
+    """Give a solution's limits and probes their estimates, but for those whose order of convergence is in doubt.
+
+    Returns:
+        That solution; the greatest violation of a limit on the state, or 0; a remark on the quantities in doubt; and a
+            warning on the limits that are broken or may be.
+    """
+    readout, jumps = Readout.of(run, run.fields()), rate_jumps(run)
+    (values, differences), limits = _extrapolated_readout(readout, changes), slice(readout.limits)
+    changed, magnitudes = np.abs(differences).sum(axis=0), np.abs(values[:, ::2]).max(axis=1)
+    is_state, is_rate = np.transpose([(stated.is_state, stated.observable.of_rate) for stated in readout.stated])
+    allowed = np.where(is_rate, RATE_CHANGE, UNRESOLVED_GROWTH) * np.maximum(
+        magnitudes, NOTABLE_VIOLATION * readout.scales
     )
+    in_doubt = ~is_state & (np.maximum(changed.max(axis=1), jumps) > allowed)
+    uncertainties = np.append(changed[limits, 1], changed[readout.limits :].max(axis=1))
+    uncertainties[in_doubt] = np.nan
+    solution = with_estimated_margins(solution, values[limits, 1].tolist(), uncertainties[limits].tolist())
+    solution = with_estimated_probes(
+        solution, values[readout.limits :].tolist(), uncertainties[readout.limits :].tolist()
+    )
+    margins, threshold = values[limits, 1], max(NOTABLE_VIOLATION, run.settings.accuracy or 0.0)
+    is_broken = -margins > threshold * readout.scales[limits]
+    violated = [f"{readout.names[row]!r} by {-margins[row]:.2g}" for row in np.flatnonzero(is_broken)]
+    warning = violation_warning(violated, simulated=run.model.problem.is_simulation)
+    may_break = in_doubt[limits] & (readout.margins < np.maximum(DOUBT_FACTOR * changed[:, 1], jumps)[limits])
+    if names := [repr(readout.names[row]) for row in np.flatnonzero(may_break)]:
+        warning += f"{'. And ' if warning else WARNING}the real part may break {listed(names)}, which the estimate does not cover"
+        warning += ": a rate is a mean over a step, and is greater just after a switch" * bool(
+            is_rate[limits][may_break].any()
+        )
+    remark = doubt_remark([readout.names[row] for row in np.flatnonzero(in_doubt)])
+    return solution, float(max(0.0, -margins[is_state[limits]].min())), remark, warning

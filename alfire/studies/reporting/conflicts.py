@@ -87,7 +87,8 @@ def _explain_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> 
         [row for row, gain in rows if row.price * gain > min_weight] for rows in (limits, totals)
     )
     total_names = [row.name for row in blamed_totals]
-    if model.grid.count == 1 and all(row is limits[0][0] for row in blamed_limits):
+    is_at_nodes = model.grid.count == 1 and model.between_nodes(model.limits[0]) is None
+    if is_at_nodes and all(row is limits[0][0] for row in blamed_limits):
         text = _explain_state_bounds(formulation, verdict, proof, total_names, involves_bounds=bool(blamed_limits))
         return text, []
     noticeable = MIN_CONTRIBUTION * proof.excess * discrete.scaling.state

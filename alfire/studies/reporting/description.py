@@ -6,10 +6,12 @@ import numpy as np
 
 from alfire.discretisation.formulation import FIELDS
 from alfire.discretisation.model import Model
+from alfire.linalg.sparse import Map, from_rows
 from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import Internal
 from alfire.statement.equation import Boundary
 from alfire.studies.reporting.frames import cases_and_times, frames, representative, schedules
+from alfire.studies.reporting.readings import state_range
 from alfire.studies.reporting.reports import reports
 from alfire.support.causes import Termination
 from alfire.support.parallel import Array, total
@@ -22,6 +24,10 @@ def solution_arguments(model: Model, fields: dict[str, Array], termination: Term
     problem, shown = model.problem, representative(model, fields)
     arguments = reports(model, fields) | cases_and_times(model)
     model.first.enter()
+    shown["multiplier"] = shown["multiplier"] + _multiplier_between_nodes(model, fields)
+    by_frame = frames(model, fields)
+    if model.space.degree > 1:
+        arguments["state_range"] = list(state_range(model.space, by_frame.get("state", shown["state"][None])))
     control_data = {name: model.space.function(values, name) for name, values in _control_data(model, shown).items()}
     return arguments | {
         **{name: model.space.function(shown[name], name) for name in FIELDS},
@@ -33,8 +39,24 @@ def solution_arguments(model: Model, fields: dict[str, Array], termination: Term
         "on_boundary": isinstance(problem.control_region, Boundary),
         "message": termination.message,
         "cause": termination.cause,
-        "internal": Internal(control_data=control_data, frames=frames(model, fields), termination=termination),
+        "internal": Internal(control_data=control_data, frames=by_frame, termination=termination),
     }
+
+
+def _multiplier_between_nodes(model: Model, fields: dict[str, Array]) -> Array:
+    """Return the density of the state bounds' multipliers between the nodes, shared among the nearby nodes.
+
+    Like the other fields of a Solution, it is that of the first case at the final time.
+    """
+    stage, space = model.grid.stages_per_case - 1, model.space
+    duals = np.zeros(space.local_size)
+    for between in filter(None, map(model.between_nodes, model.limits)):
+        for position in np.flatnonzero(between.numbers == stage):
+            weights = abs(between.parts[position].places.interpolation(space.function_space))
+            shares = between.duals_by_stage(fields)[position] / np.ravel(weights.sum(axis=1))
+            matrix = from_rows(model.comm, weights, space.local_size)
+            duals += Map(matrix.multTranspose, matrix, transpose=True)(shares)
+    return duals / (model.grid.weight[stage] * space.mass)
 
 
 def _devices(model: Model, strengths: Array, by_interval: Array) -> list[SolvedDevice]:
@@ -66,7 +88,7 @@ def _control_data(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
         "lower": data.control_bounds[0],
         "upper": data.control_bounds[1],
         "acting": data.coupling / data.mass,
-        "observed": data.observed / data.mass,
+        "observed": data.all_tracking.observed / data.mass,
         "bounded": data.bounded,
     }
     if model.equation.stencil.has_supg and model.grid.count == 1:

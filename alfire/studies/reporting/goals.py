@@ -9,6 +9,7 @@ import numpy as np
 
 from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import ModelQuantity
+from alfire.discretisation.quantities.peaks import with_peaks
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
 from alfire.statement.quantities import Goal
 from alfire.support.parallel import Array, ends, total
@@ -28,6 +29,7 @@ def _stage_value(quantity: StageQuantity, fields: dict[str, Array]) -> float:
     goal, comm = cast(Goal, quantity.stated), quantity.comm
     if (tracking := quantity.data.trackings.get(quantity.key)) is not None:
         return max(tracking.cost(comm, fields["state"]), 0.0)
+    quantity = with_peaks(quantity, fields)
     values = quantity.values(fields)
     if goal.target is not None or goal.is_length:
         values = np.abs(quantity.by_place(values - quantity.target))
@@ -36,7 +38,7 @@ def _stage_value(quantity: StageQuantity, fields: dict[str, Array]) -> float:
     if goal.is_mean_modulus:
         return quantity.weight * total(comm, quantity.mean_weights @ values)
     least, greatest = ends(comm, values)  # equal for a mean or a total
-    if "spread" in (goal.take, goal.minimise):
+    if goal.is_spread:
         return quantity.weight * float(greatest - least)
     return quantity.weight * float(-least if goal.maximise else greatest)
 

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.quantities.peaks import greatest_value, with_peaks
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
+from alfire.discretisation.space import Space
 from alfire.mesh import tags
+from alfire.mesh.integrals import integrate
 from alfire.result.reports import Reading, SolvedLimit
-from alfire.statement.quantities import Probe
-from alfire.support.parallel import Array, gathered, largest, peak_point, total
+from alfire.support.aliases import Region
+from alfire.support.parallel import Array, ends, gathered, peak_point, total
 
 
 def point_names(quantity: StageQuantity) -> list[str]:
@@ -36,30 +38,13 @@ def point_count(quantity: StageQuantity) -> int:
 
 def range_of(quantity: StageQuantity, fields: dict[str, Array]) -> tuple[float, float, float]:
     """Return a quantity's minimum, mean and maximum. For a mean or a spread, all three are that value. Collective."""
-    comm, stated = quantity.comm, quantity.stated
-    functional = (
-        quantity.functional_on(quantity.data.forms, mean=False)
-        if quantity.is_mean and stated.take == "each"
-        else quantity.functional
-    )
-    quantity.data.forms.state.dat.data_wo[:] = fields["state"]
-    values = quantity.values(fields, functional)
-    values = (
-        values
-        if functional.is_dense
-        else np.linalg.norm(values.reshape(functional.width, -1), axis=0)
-        if stated.is_length
-        else values
-    )
-    low, high = -largest(comm, -values, -np.inf), largest(comm, values, -np.inf)
-    if stated.take == "spread":
+    if quantity.stated.take == "mean":
+        return (quantity.mean(fields),) * 3
+    pointwise = with_peaks(quantity.pointwise, fields)
+    low, high = map(float, ends(quantity.comm, pointwise.by_place(pointwise.values(fields))))
+    if quantity.stated.take == "spread":
         return (high - low,) * 3
-    mean = (
-        high
-        if functional.is_dense
-        else total(comm, quantity.places.sizes @ values) / total(comm, quantity.places.sizes)
-    )
-    return (mean,) * 3 if stated.take == "mean" else (low, mean, high)
+    return low, (pointwise if quantity.is_mean else quantity).mean(fields), high
 
 
 def readings(quantity: StageQuantity, fields: dict[str, Array]) -> Iterator[Reading]:
@@ -101,6 +86,7 @@ def vertex_prices(
 
 def limit_rows(quantity: StageQuantity, fields: dict[str, Array], local_prices: Array) -> Iterator[SolvedLimit]:
     """Yield a limit's result rows in one stage. `local_prices` has the price at each of this rank's places."""
+    quantity = with_peaks(quantity, fields)
     beyond = quantity.signed_violations(quantity.values(fields))
     margins = [0.0 - quantity.violation(*beyond)]
     prices = gathered(quantity.comm, local_prices) if point_names(quantity) else [total(quantity.comm, local_prices)]
@@ -114,16 +100,25 @@ def limit_rows(quantity: StageQuantity, fields: dict[str, Array], local_prices: 
         yield SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price), at=place)
 
 
-def region_readings(data: NodalData, states: Array, weights: Array) -> list[Reading]:
+def state_range(space: Space, states: Array, region: Region = None) -> tuple[float, float]:
+    """Return the minimum and the maximum over a region of some states, which has one in each row. Collective."""
+    at_nodes = np.array([states.min(axis=0), states.max(axis=0)])[:, space.nodes_in(region)]
+    low, high = ends(space.comm, at_nodes.ravel())
+    for state in states if space.degree > 1 else ():
+        low, high = -greatest_value(space, region, -state, -low), greatest_value(space, region, state, high)
+    return float(low), float(high)
+
+
+def region_readings(space: Space, states: Array, weights: Array) -> list[Reading]:
     """Return the state's minimum, mean and maximum in each named region that has cells.
 
     `states` has one state in each row, and the rows' means are averaged with `weights`.
     """
-    comm, regions = data.comm, []
-    for name, tag in tags.names_of(data.mesh, "cell").items():
-        if tag in tags.tags_of(data.mesh, "cell"):
-            sizes = data.sizes(Probe(region=tag))
-            extremes = np.array([states.min(axis=0), states.max(axis=0)])[:, sizes > 0]
-            mean = total(comm, weights @ states @ sizes) / total(comm, sizes)
-            regions.append(Reading(name, -largest(comm, -extremes, -np.inf), mean, largest(comm, extremes, -np.inf)))
+    regions = []
+    for name, tag in tags.names_of(space.mesh, "cell").items():
+        if tag in tags.tags_of(space.mesh, "cell"):
+            integrals = integrate(tags.indicator(space.mesh, tag) * space.test * space.dx)
+            low, high = state_range(space, states, tag)
+            mean = total(space.comm, weights @ states @ integrals) / total(space.comm, integrals)
+            regions.append(Reading(name, low, mean, high))
     return regions

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,9 @@ def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
             SolvedGoal(combined.name, goal_value(goal, fields), combined.min, combined.mean, combined.max)
         )
         entries["courses"] += _trajectories(goal, "goal", by_stage)
-    for probe in (model.quantities[stated.key] for stated in problem.keyed("probe")):
-        for series in zip(*(list(readings(*stage)) for stage in probe.in_stages(fields))):
-            entries["probes"].append(_combined_reading(probe, series))
+    for probe in model.probes:
+        for reading, series in probe_rows(probe, fields):
+            entries["probes"].append(reading)
             entries["courses"] += _trajectories(probe, "probe", series)
     state_limit = None
     if problem.state_bounds != (None, None):
@@ -45,8 +46,14 @@ def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
         (state_limit,) = _with_initial_states(model, state_bounds, [joined_limit(model, state_bounds, rows)])
         entries["courses"] += _trajectories(state_bounds, "limit", rows)
     weights = (grid.case_weights[grid.case] * grid.step_length / grid.duration)[grid.ends_step]
-    regions = region_readings(model.first.data, at_step_ends(model, fields["state"]), weights)
+    regions = region_readings(model.space, at_step_ends(model, fields["state"]), weights)
     return {**entries, "state_limit": state_limit, "regions": regions}
+
+
+def probe_rows(probe: ModelQuantity, fields: dict[str, Array]) -> list[tuple[Reading, Sequence[Reading]]]:
+    """Return each of a probe's rows in a result, with the sequence of its readings in the probe's stages."""
+    by_row = zip(*(list(readings(*stage)) for stage in probe.in_stages(fields)))
+    return [(_combined_reading(probe, series), series) for series in by_row]
 
 
 def limit_rows_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array]) -> list[Sequence[SolvedLimit]]:
@@ -62,12 +69,14 @@ def _prices_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array
     if not limit.stated.is_at_vertices:
         yield from map(row_prices, limit.parts, limit.duals_by_stage(fields))
         return
+    between = model.between_nodes(limit)
+    prices_between = repeat(np.zeros(0)) if between is None else map(np.abs, between.duals_by_stage(fields))
     holds = {key: model.grid.step_ends_of(model.quantities[key].stated) for key in model.first.data.limited}
     multipliers, lower, upper = map(model.stages.split, (fields["multiplier"], *model.data.state_bounds))
     for stage, part in zip(limit.numbers, limit.parts):
         limited = {key: bounds for key, bounds in model.stages[stage].data.limited.items() if holds[key][stage]}
         duals = model.grid.weight[stage] * model.space.mass * multipliers[stage]
-        yield vertex_prices(part, duals, limited, (lower[stage], upper[stage]))
+        yield np.append(vertex_prices(part, duals, limited, (lower[stage], upper[stage])), next(prices_between))
 
 
 def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]) -> SolvedLimit:

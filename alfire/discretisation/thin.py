@@ -1,0 +1,140 @@
+"""Finds the layers, sources and devices that are thinner than the cells around them.
+
+Their integrals are exact, but the elements cannot follow the state across them, and neither can the error estimate.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from ufl.corealg.map_dag import map_expr_dag
+
+from alfire.compat.internals import with_operands
+from alfire.discretisation.forms import Forms
+from alfire.mesh import tags
+from alfire.mesh.evaluation import conditions_in
+from alfire.mesh.cuts.subdivision import Subdivision
+from alfire.mesh.elements import greatest_at_nodes, owned_cells, vertex_space, with_halo
+from alfire.statement.clock import depends_on_time
+from alfire.statement.equation import Boundary, Dirichlet, Operator, coefficient
+from alfire.support.aliases import Expression, Tags
+from alfire.support.parallel import Array, anywhere, peak_point
+
+# A branch of a field is resolved in a cell if it fills this fraction of some cell within RINGS rings of neighbours.
+# With two rings, the tip of a wedge of 10 degrees still counts as resolved.
+RESOLVED_FRACTION, RINGS = 0.5, 2
+# Curved cells only approximate a round wall, so a condition that follows the wall leaves slivers below this fraction.
+CURVED_SLIVER = 1e-3
+
+
+@dataclass(frozen=True)
+class ThinFeature:
+    """A branch of a field, or a region, that is thinner than the cells.
+
+    Attributes:
+        name: the field's name in a message.
+        point: a point in the feature.
+        cells: the owned cells that it crosses.
+        conditions: the geometric conditions that define it.
+    """
+
+    name: str
+    point: tuple[float, ...]
+    cells: Array
+    conditions: tuple[Expression, ...]
+
+
+def thin_features(forms: Forms) -> Iterator[ThinFeature]:
+    """Yield the thin features in one case's equation and control. Collective."""
+    for name, on, field in _fields(forms):
+        for term in _terms(field):
+            if not (conditions := conditions_in(term)):
+                continue
+            cuts = forms.space.subdivision(conditions, on)
+            if not anywhere(forms.space.comm, cuts.is_cut):
+                continue
+            is_thin, (entities, _, part_of_piece) = _thin_parts(cuts, term), cuts.parts
+            if anywhere(forms.space.comm, is_thin):
+                pieces = cuts.pieces[is_thin[part_of_piece]]
+                centres = cuts.entities.positions(pieces.cells, pieces.corners).mean(axis=1)
+                point = peak_point(forms.space.comm, pieces.shares, centres)
+                yield ThinFeature(name, point, np.unique(cuts.entities.cells[entities[is_thin]]), conditions)
+
+
+def material_edges(forms: Forms) -> tuple[Expression, ...]:
+    """Return the steady geometric conditions at which the diffusion jumps, so that the state has a kink."""
+    fields = [field for name, _, field in _fields(forms) if name in ("the diffusion", "the operator")]
+    return tuple(condition for condition in conditions_in(*fields) if not depends_on_time(condition))
+
+
+def _fields(forms: Forms) -> Iterator[tuple[str, Tags | None, Expression]]:
+    """Yield each field of the equation and the control: its name, its facets or None for the cells, and its value."""
+    problem, mesh = forms.problem, forms.problem.mesh
+    if isinstance(problem.operator, Operator):
+        yield from ((f"the {name}", None, value) for name, value in problem.operator.coefficients(mesh).items())
+    else:
+        yield from (("the operator", None, part.integrand()) for part in forms.operator.integrals_by_type("cell"))
+    for name, value in [("the source", problem.source), ("the capacity", problem.capacity)]:
+        yield name, None, coefficient(mesh, value if value is not None else 0.0)
+    for condition in (condition for condition in problem.conditions if not isinstance(condition, Dirichlet)):
+        values = (value for name, value in vars(condition).items() if name != "on")
+        yield from (("a boundary condition", condition.on, coefficient(mesh, value, laws=True)) for value in values)
+    if not isinstance(problem.control_region, Boundary) and tags.is_condition(problem.control_region):
+        yield "the control's region", None, tags.indicator(mesh, problem.control_region)
+    for name, device in zip(problem.device_names, problem.devices):
+        if device.at is None and (tags.is_condition(device.region) or device.profile is not None):
+            profile = coefficient(mesh, 1.0 if device.profile is None else device.profile)
+            yield repr(name), device.boundary, tags.indicator(mesh, device.region) * profile
+
+
+def _terms(field: Expression) -> list[Expression]:
+    """Return the terms of a sum. Each is examined by itself, since the overlap of two is no feature."""
+    return (
+        [term for part in field.ufl_operands for term in _terms(part)]
+        if isinstance(field, ufl.classes.Sum)
+        else [field]
+    )
+
+
+def _branch(field: Expression, conditions: tuple[Expression, ...], pattern: tuple[bool, ...]) -> Expression:
+    """Return the expression that a field is where its conditions have the outcomes of a `pattern`."""
+    outcomes = dict(zip(conditions, pattern))
+
+    def chosen(node: Expression, *operands: Expression) -> Expression:
+        if node in outcomes:
+            return ufl.gt(int(outcomes[node]), 0.5)
+        if isinstance(node, ufl.classes.Conditional) and node.ufl_operands[0] in outcomes:
+            return operands[1 if outcomes[node.ufl_operands[0]] else 2]
+        return with_operands(node, list(operands)) if operands else node
+
+    try:
+        return map_expr_dag(chosen, field)
+    except (ArithmeticError, ValueError):  # UFL folds numbers, and the branch may divide by 0
+        return ufl.as_vector(list(map(float, pattern)))
+
+
+def _thin_parts(cuts: Subdivision, field: Expression) -> Array:
+    """Return for each of the subdivision's parts whether the field's branch there is thin. A branch of 0 never is."""
+    entities, (part_entities, part_patterns, part_of_piece) = cuts.entities, cuts.parts
+    mesh, whole = entities.mesh, np.flatnonzero(~cuts.is_cut)
+    # The entries are the parts, followed by the whole entities.
+    owners, patterns = np.append(part_entities, whole), np.vstack([part_patterns, cuts.patterns[whole]])
+    fractions = np.append(np.bincount(part_of_piece, cuts.pieces.shares), np.ones(len(whole)))
+    distinct, pattern_numbers = np.unique(np.packbits(patterns, axis=1), axis=0, return_inverse=True)
+    local = list(map(tuple, np.unpackbits(distinct, axis=1, count=len(cuts.conditions)).astype(bool).tolist()))
+    branches = {
+        pattern: _branch(field, cuts.conditions, pattern) for pattern in sorted(set(mesh.comm.allreduce(local)))
+    }
+    space = vertex_space(mesh)
+    vertices = np.take_along_axis(owned_cells(space)[entities.cells], entities.side_corners[entities.sides], axis=1)
+    is_thin = np.zeros(len(owners), bool)
+    for branch in dict.fromkeys(branches.values()):
+        if not isinstance(branch, ufl.classes.Zero):
+            has_branch = np.array([branches[pattern] == branch for pattern in local], bool)[pattern_numbers.ravel()]
+            best = np.bincount(owners[has_branch], fractions[has_branch], len(entities))
+            for _ in range(RINGS):
+                best = with_halo(space, greatest_at_nodes(space, vertices, best[:, None]))[vertices].max(axis=1)
+            is_thin |= has_branch & (best[owners] < RESOLVED_FRACTION)
+    is_curved = mesh.coordinates.ufl_element().degree() > 1
+    return (is_thin & (fractions > CURVED_SLIVER * is_curved))[: len(part_entities)]
