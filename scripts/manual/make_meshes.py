@@ -10,5 +10,5 @@ for source in sorted((Path(__file__).parents[2] / "meshes").glob("*.geo")):
     gmsh.open(str(source))
     gmsh.model.mesh.generate(gmsh.model.getDimension())
     gmsh.write(str(source.with_suffix(".msh")))
-    print(f"{source.with_suffix('.msh').name}: {len(gmsh.model.mesh.getNodes()[0])} vertices")
+    print(f"{source.with_suffix('.msh').name}: {len(gmsh.model.mesh.getNodes()[0])} nodes")
     gmsh.finalize()
