@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from alfire.mesh.vertices import vertex_points
+from alfire.outputs.uncertain import estimate_text
 from alfire.result.amendments import all_limits
+from alfire.result.reports import Reading, SolvedLimit
 from alfire.result.solution import Solution
 from alfire.support.causes import Cause
 from alfire.support.parallel import bounding_box
@@ -61,18 +63,24 @@ def _quantity_lines(solution: Solution) -> Iterator[str]:
     for kind, entries in kinds.items():
         hidden = max(len(entries) - SHOWN_ROWS, 0)
         if shown := sorted(entries, key=lambda entry: getattr(entry, "margin", 0))[:SHOWN_ROWS] if hidden else entries:
-            names = [
-                name
-                for name in vars(shown[0])
-                if name not in omitted_columns and any(vars(entry)[name] is not None for entry in shown)
-            ]
+            rows = list(map(_row, shown))
+            names = [n for n in rows[0] if n not in omitted_columns and any(row[n] is not None for row in rows)]
             yield ""
             yield from table(
-                [kind, *(name.replace("_", " ") for name in names[1:])],
-                [[getattr(entry, n) for n in names] for entry in shown],
+                [kind, *(name.replace("_", " ") for name in names[1:])], [[row[n] for n in names] for row in rows]
             )
         if hidden:
             yield f"and {hidden} more in summary.json"
+
+
+def _row(entry: object) -> dict[str, Any]:
+    """Return an entry's cells by column. Estimated values share one cell with their uncertainty."""
+    row = {name: value for name, value in vars(entry).items() if name != "uncertainty"}
+    if isinstance(entry, SolvedLimit):
+        return row | {"estimated_margin": estimate_text(entry)}
+    if isinstance(entry, Reading):
+        return {name: row[name] for name in ("name", "min", "mean", "max")} | {"estimated": estimate_text(entry)}
+    return row
 
 
 def _actuator_lines(solution: Solution) -> Iterator[str]:

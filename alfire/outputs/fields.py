@@ -3,37 +3,20 @@
 import base64
 from pathlib import Path
 
-import firedrake as fd
 import numpy as np
 
 from alfire.discretisation.formulation import FIELDS
-from alfire.mesh.elements import CELL_TYPES, broken_space, with_halo
-from alfire.mesh.vertices import has_discontinuous_coordinates, vertex_points
+from alfire.mesh.elements import with_halo
+from alfire.outputs.cells import local_cells
 from alfire.result.solution import Solution
-from alfire.support.aliases import FunctionSpace
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, on_root
 
-VTK_TYPES = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
-
-
-def local_cells(space: FunctionSpace) -> tuple[Array, str, Array, Array | slice]:
-    """Return the geometry of the cells that this rank owns.
-
-    Returns:
-        The point coordinates; the cell type, a key of `VTK_TYPES`; each cell's point indices, in VTK's order; and an
-            index that maps each point to its owned or halo vertex. On a periodic mesh, a vertex may have several
-            points.
-    """
-    mesh, cells = space.mesh(), space.cell_node_map().values
-    cell_type, order = CELL_TYPES[mesh.geometric_dimension, space.cell_node_map().arity]
-    if not has_discontinuous_coordinates(mesh):
-        return vertex_points(mesh, halo=True), cell_type, cells[:, order], slice(None)
-    broken = fd.VectorFunctionSpace(mesh, broken_space(mesh, 1, variant="equispaced").ufl_element())
-    points = fd.Function(broken).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos
-    corners = points.reshape(-1, mesh.geometric_dimension)[broken.cell_node_map().values.ravel()]
-    unique, index = np.unique(np.column_stack([cells.ravel(), corners]), axis=0, return_inverse=True)
-    return unique[:, 1:], cell_type, index.reshape(cells.shape)[:, order], unique[:, 0].astype(int)
+# VTK's number for each kind of cell, by the degree.
+VTK_TYPES = {
+    1: {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12},
+    2: {"line": 21, "triangle": 22, "quad": 28, "tetra": 24, "hexahedron": 29},
+}
 
 
 def write_fields(solution: Solution, path: Path) -> None:
@@ -43,17 +26,18 @@ def write_fields(solution: Solution, path: Path) -> None:
     after the first has its own `.pvd` file.
     """
     comm, space = solution.mesh.comm, solution.state.function_space()
-    points, cell_type, cells, vertices = local_cells(space)
+    points, cell_type, cells, nodes = local_cells(space)
+    type_number = VTK_TYPES[solution.degree][cell_type]
     ranks = [rank for rank, count in enumerate(comm.allgather(len(cells))) if count]
     frames = solution.internal.frames or {field: [getattr(solution, field).dat.data_ro] for field in FIELDS}
     frame_files, failure = [], []
     for number, frame in enumerate(zip(*frames.values())):
-        values = {field: with_halo(space, local_values)[vertices] for field, local_values in zip(frames, frame)}
+        values = {field: with_halo(space, local_values)[nodes] for field, local_values in zip(frames, frame)}
         pieces = [f"{path.stem}_{number}{f'_{rank}' if comm.size > 1 else ''}.vtu" for rank in range(comm.size)]
         frame_files.append(f"{path.stem}_{number}.pvtu" if comm.size > 1 else pieces[0])
         try:
             if len(cells):
-                path.with_name(pieces[comm.rank]).write_text(_vtu_text(points, cell_type, cells, values))
+                path.with_name(pieces[comm.rank]).write_text(_vtu_text(points, type_number, cells, values))
             if comm.size > 1 and comm.rank == 0:
                 path.with_name(frame_files[-1]).write_text(_pvtu_text(list(frames), [pieces[rank] for rank in ranks]))
         except OSError as error:
@@ -83,7 +67,7 @@ def _pvtu_text(fields: list[str], pieces: list[str]) -> str:
     return _vtk_file("PUnstructuredGrid", body + "".join(f'\n<Piece Source="{piece}"/>' for piece in pieces))
 
 
-def _vtu_text(points: Array, cell_type: str, cells: Array, values: dict[str, Array]) -> str:
+def _vtu_text(points: Array, type_number: int, cells: Array, values: dict[str, Array]) -> str:
     """Return the text of a `.vtu` file. VTK's own writer takes longer to import than a small problem takes to solve."""
 
     def array(name: str, numbers: Array, vtk_type: str = "Float64") -> str:
@@ -96,7 +80,7 @@ def _vtu_text(points: Array, cell_type: str, cells: Array, values: dict[str, Arr
     body += array("Points", np.pad(points, ((0, 0), (0, 3 - points.shape[1])))) + "</Points>\n<Cells>\n"
     body += array("connectivity", cells.ravel(), "Int64")
     body += array("offsets", cells.shape[1] * np.arange(1, len(cells) + 1), "Int64")
-    body += array("types", np.full(len(cells), VTK_TYPES[cell_type]), "UInt8") + "</Cells>\n<PointData>\n"
+    body += array("types", np.full(len(cells), type_number), "UInt8") + "</Cells>\n<PointData>\n"
     return _vtk_file("UnstructuredGrid", body + "".join(map(array, values, values.values())) + "</PointData>\n</Piece>")
 
 

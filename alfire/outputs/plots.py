@@ -125,7 +125,8 @@ def convergence_figure(solution: Solution, mesh: MeshView | None = None) -> Figu
 
 def write_plots(solution: Solution, folder: Path) -> PlotData:
     """Write a solution's PNG files to `folder`, and return the `PlotData` that they were drawn from. Collective."""
-    view, mesh = PlotData(solution), MeshView(solution.mesh) if len(solution.levels) > 1 else None
+    view = PlotData(solution)
+    mesh = MeshView(solution.state.function_space()) if len(solution.levels) > 1 else None
 
     def write() -> None:
         design_figure(view).savefig(folder / "design.png")

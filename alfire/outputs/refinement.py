@@ -6,36 +6,39 @@ import firedrake as fd
 import numpy as np
 
 from alfire.mesh import tags
-from alfire.mesh.elements import function, vertex_space
+from alfire.mesh.elements import basis, reference_nodes, vertex_space, with_halo
 from alfire.mesh.integrals import integrate
 from alfire.mesh.vertices import vertex_points
-from alfire.outputs.fields import local_cells
+from alfire.outputs.cells import local_cells, reference_corners, vtk_order
 from alfire.outputs.raster import rasterise
 from alfire.result.solution import Level
-from alfire.support.aliases import Mesh
-from alfire.support.parallel import peak_point
+from alfire.support.aliases import FunctionSpace
+from alfire.support.parallel import Array, peak_point
 
 MAX_DRAWN_VERTICES = 8000  # on a larger mesh the edges blur together, so the cell size is plotted instead
+EDGE_SEGMENTS = {1: 1, 2: 6}  # the straight pieces that draw an edge, by the degree
 
 
 class MeshView:
-    """The data for plotting a mesh. Construction is collective, but drawing is not.
+    """The data for plotting the mesh of a space. Construction is collective, but drawing is not.
 
     In 3D, the plot shows the z slice through the smallest cell.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
-        space, self.dimension = vertex_space(mesh), mesh.topological_dimension
-        log_sizes = np.log10(integrate(fd.TestFunction(space) * tags.cells(mesh))) / self.dimension
+    def __init__(self, space: FunctionSpace) -> None:
+        mesh = space.mesh()
+        linear, self.dimension = vertex_space(mesh), mesh.topological_dimension
+        log_sizes = np.log10(integrate(fd.TestFunction(linear) * tags.cells(mesh))) / self.dimension
         self.cut = (2, peak_point(mesh.comm, -log_sizes, vertex_points(mesh))[2]) if self.dimension == 3 else None
-        self.vertices, self.raster = space.dim(), rasterise({"size": function(space, log_sizes)}, self.cut)
+        sizes = fd.Function(space)
+        sizes.dat.data_wo_with_halos[space.cell_node_map().values_with_halo] = (
+            with_halo(linear, log_sizes)[linear.cell_node_map().values_with_halo]
+            @ basis(linear, reference_nodes(space)).T
+        )
+        self.vertices, self.raster = linear.dim(), rasterise({"size": sizes}, self.cut)
         self.edges = None
         if self.dimension == 2 and self.vertices <= MAX_DRAWN_VERTICES:
-            points, _, cells, _ = local_cells(space)
-            outlines = np.pad(
-                points[np.column_stack([cells, cells[:, 0]])], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan
-            )
-            self.edges = np.concatenate(mesh.comm.allgather(outlines.reshape(-1, 2)))
+            self.edges = np.concatenate(mesh.comm.allgather(_outlines(space)))
 
     def draw(self, axes: Any) -> None:
         """Draw the edges of a small 2D mesh, or else the logarithm of the cell size, on Matplotlib `axes`."""
@@ -52,6 +55,15 @@ class MeshView:
         else:
             image = axes.imshow(log_sizes.T, origin="lower", extent=extent, cmap="cividis")
             axes.figure.colorbar(image, ax=axes, shrink=0.8, label="log10 of the cells' size")
+
+
+def _outlines(space: FunctionSpace) -> Array:
+    """Return points along the outline of each owned 2D cell, with a row of NaN after each cell. Collective."""
+    points, _, cells, _ = local_cells(space)
+    corners = reference_corners(space.mesh())[1]
+    path = np.linspace(corners, np.roll(corners, -1, 0), EDGE_SEGMENTS[space.ufl_element().degree()], False, axis=1)
+    outlines = basis(space, np.vstack([*path, corners[0]]))[:, vtk_order(space)] @ points[cells]
+    return np.pad(outlines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
 
 
 def draw_levels(axes: Any, levels: list[Level]) -> None:

@@ -12,9 +12,10 @@ from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
 from alfire.outputs.solid import DisplayMesh
+from alfire.outputs.uncertain import estimate_text
 from alfire.outputs.view import PlotData
 from alfire.result.amendments import all_limits
-from alfire.result.reports import SolvedLimit
+from alfire.result.reports import Reading, SolvedLimit
 from alfire.result.solution import Solution
 from alfire.support.causes import Cause
 
@@ -42,7 +43,8 @@ def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, s
         s=summary,
         answer=_headline(solution, summary),
         trust=_reliability_notes(solution),
-        limits=[vars(limit) | {"margin": _displayed_margin(limit)} | price_override for limit in all_limits(solution)],
+        limits=[_row(limit) | {"margin": _displayed_margin(limit)} | price_override for limit in all_limits(solution)],
+        probes=list(map(_row, solution.probes)),
         broken=_violated_limits(solution),
         actuators=view.actuators,
         pictures={name: base64.b64encode(path.read_bytes()).decode() for name, path in paths.items() if path.exists()},
@@ -59,6 +61,12 @@ def number(value: Any, digits: int = 5) -> str:
         largest = max(map(abs, value), default=0)
         return f"({', '.join(number(x * (abs(x) > COORDINATE_TOLERANCE * largest) + 0.0, 4) for x in value)})"
     return "" if value is None else f"{value:.{digits}g}".replace("-", "\u2212")
+
+
+def _row(entry: SolvedLimit | Reading) -> dict[str, Any]:
+    """Return the table row of a limit or a probe, with its "estimate" as text, or None."""
+    text = estimate_text(entry)
+    return vars(entry) | {"estimate": text and text.replace("+-", "\u00b1").replace("-", "\u2212")}
 
 
 def _displayed_margin(limit: SolvedLimit) -> float:

@@ -15,6 +15,7 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
+from alfire.mesh.elements import vertex_space
 from alfire.outputs import checkpoint
 from alfire.outputs.fields import write_fields
 from alfire.outputs.folder import atomic_write, locked_output_folder
@@ -30,7 +31,7 @@ PLAIN_KEYS = (
     *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
     *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
     *("linear_systems", "linear_iterations", "linear_solver", "support_fraction", "errors"),
-    *("cause", "state_min", "state_max", "conflict", "cases", "end", "times"),
+    *("cause", "state_min", "state_max", "conflict", "cases", "end", "times", "degree"),
 )
 
 
@@ -171,7 +172,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "estimate_message": solution.estimate_message,
         "warnings": solution.warnings,
         **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LIST_ATTRIBUTES},
-        "vertices": solution.state.function_space().dim(),
+        "vertices": vertex_space(mesh).dim(),
         "cells": int(total(comm, mesh.cell_set.size)),
         "ranks": comm.size,
         "seconds": dict(solution.seconds),

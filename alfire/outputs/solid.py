@@ -5,8 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from alfire.mesh.simplices import as_simplices
-from alfire.outputs.fields import local_cells
+from alfire.outputs.cells import local_cells, sub_simplices
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, bounding_box, total
 
@@ -18,7 +17,7 @@ GRID_FACTOR = 0.9  # scales down the number of boxes along each axis that would 
 
 @dataclass(frozen=True)
 class DisplayMesh:
-    """A tetrahedral mesh for display, with nodal fields.
+    """A tetrahedral mesh for display, with nodal fields. Every node of a quadratic cell is one of its vertices.
 
     Attributes:
         points: the vertex coordinates, of shape (vertices, 3).
@@ -36,9 +35,9 @@ class DisplayMesh:
     def of(cls, solution: Solution) -> "DisplayMesh":
         """Return the display mesh of a 3D solution. Collective: every rank gets the whole mesh."""
         space, comm = solution.state.function_space(), solution.mesh.comm
-        points, cell_type, cells, point_vertices = local_cells(space)
+        points, _, cells, point_nodes = local_cells(space)
         box, coarsened = bounding_box(comm, points), space.dim() > MOST_VERTICES
-        sides, cells, boxes = np.ptp(box, axis=1), as_simplices(cell_type, cells), np.full(3, LOSSLESS_BOXES)
+        sides, cells, boxes = np.ptp(box, axis=1), sub_simplices(space, cells), np.full(3, LOSSLESS_BOXES)
         if coarsened:
             volume = total(comm, np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))) / 6
             boxes = np.maximum(np.floor(GRID_FACTOR * sides / (volume / MOST_VERTICES) ** (1 / 3)), MIN_BOXES).astype(
@@ -50,7 +49,7 @@ class DisplayMesh:
             ).astype(int)
         cluster_ids = np.ravel_multi_index(np.rint((points - box[:, 0]) / sides * boxes).astype(int).T, boxes + 1)
         values = np.column_stack(
-            [points, *(f.dat.data_ro_with_halos[point_vertices] for f in (solution.state, solution.control))]
+            [points, *(f.dat.data_ro_with_halos[point_nodes] for f in (solution.state, solution.control))]
         )
         cluster_ids, values, cells = map(
             np.concatenate,

@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from alfire.discretisation.formulation import FIELDS
-from alfire.mesh.vertices import vertex_points
+from alfire.outputs.cells import node_points
 from alfire.outputs.raster import Raster, rasterise
 from alfire.outputs.solid import DisplayMesh
 from alfire.result.actuators import Actuator
@@ -20,7 +20,7 @@ from alfire.support.parallel import Array, bounding_box
 
 ACTIVE_COLOUR = "tab:red"
 ACTIVE_THRESHOLD = 0.25  # a pixel is marked where the interpolated indicator of the active set exceeds this
-MAX_CONTACT_POINTS = 200  # an active set of at most this many vertices gets markers, or it would be lost in the pixels
+MAX_CONTACT_POINTS = 200  # an active set of at most this many nodes gets markers, or it would be lost in the pixels
 SLICE_INSET = 1e-6  # slices stay inside the bounding box by this fraction of its side
 # For each region: the panels that outline it, the contour level of its nodal fraction, the line style, the legend text.
 # The keys and the fractions are those of `Internal.control_data` in `result/solution.py`.
@@ -50,16 +50,17 @@ class PlotData:
         rasters: the sampled fields, for each of the `cuts`.
         solid: the display mesh in 3D, else None.
         active_limits: the limits that have a positive shadow price and a location.
-        boundary_control: a row of coordinates and control value for each vertex of a boundary control, or None if the
+        boundary_control: a row of coordinates and control value for each node of a boundary control, or None if the
             control is drawn as an image.
-        contact_points: the vertices with a nonzero multiplier, or none if there are too many to mark.
+        contact_points: the nodes with a nonzero multiplier, or none if there are too many to mark.
     """
 
     def __init__(self, solution: Solution) -> None:
         self.solution, comm, self.actuators = solution, solution.mesh.comm, solution.actuators
         functions = {name: getattr(solution, name) for name in FIELDS} | {"active": solution.sets["state_active"]}
         functions |= {name: f for name, f in solution.internal.control_data.items() if name in REGIONS}
-        points = vertex_points(solution.mesh)
+        space = solution.state.function_space()
+        points = node_points(space)[: space.dof_dset.size]
         self.dimension, box = points.shape[1], bounding_box(comm, points)
         self.ranges = {name: bounding_box(comm, f.dat.data_ro[:, None])[0] for name, f in functions.items()}
         self.regions = [
@@ -78,6 +79,9 @@ class PlotData:
             inside = np.clip(slice_point, box[:, 0] + SLICE_INSET * sides, box[:, 1] - SLICE_INSET * sides)
             self.cuts = [(axis, inside[axis]) for axis in ([int(sides.argmin())] if thin else range(3))]
         self.rasters = [rasterise(functions, cut) for cut in self.cuts]
+        for name in ("state", "adjoint") if solution.degree > 1 else ():  # these may peak between the nodes
+            values = np.concatenate([self.ranges[name], *(raster.images[name].ravel() for raster in self.rasters)])
+            self.ranges[name] = np.array([np.nanmin(values), np.nanmax(values)])
         self.solid = DisplayMesh.of(solution) if self.dimension == 3 else None
         self.active_limits = [limit for limit in solution.limits if limit.at is not None and limit.price > 0][
             :MAX_LABELS
