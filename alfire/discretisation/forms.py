@@ -15,8 +15,8 @@ from alfire.discretisation.space import Space, WeightedMeasure
 from alfire.discretisation.streamline import Streamline
 from alfire.mesh import tags
 from alfire.mesh.cover import Cover
-from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.cuts.quadrature import MAX_WEIGHT_DEGREE
+from alfire.mesh.evaluation import conditions_in
 from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, expressions
 from alfire.statement.equation import (
@@ -156,7 +156,7 @@ class Forms:
         return ufl.conditional(ufl.gt(tags.indicator(self.problem.mesh, quantity.region), 0.5), value, 0.0)
 
     def cover(self, quantity: Quantity) -> Cover:
-        """Return a quantity's region or boundary, divided along the steady jumps of its bounds or target. Collective."""
+        """Return a quantity's region or boundary, divided along the jumps of its bounds or target. Collective."""
         return self.space.cover(quantity.region, quantity.boundary, jumps_of(quantity))
 
     def over(

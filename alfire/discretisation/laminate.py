@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 
 from alfire.discretisation.space import Space
-from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.cuts.subdivision import Subdivision
 from alfire.mesh.elements import cell_function, owned_cells
+from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.integrals import assemble
 from alfire.statement.clock import depends_on_time
 from alfire.statement.equation import at_state, has_state

@@ -145,12 +145,12 @@ class Model:
         return [self.quantities[probe.key] for probe in self.problem.keyed("probe")]
 
     def between_nodes(self, limit: ModelQuantity) -> ModelQuantity | None:
-        """Return the quantity that holds a limit on the state between the nodes, or None if there is no need for one."""
+        """Return the quantity that holds a limit on the state between the nodes, or None if none is needed."""
         between = self.quantities.get(limit.key + BETWEEN_NODES)
         return between if between in self.with_terms else None
 
     def replace_parts(self, parts: dict[str, list[StageQuantity]]) -> None:
-        """Replace the stages' parts of some quantities, by key, with the same quantities at other places. Collective."""
+        """Replace the `parts` of some quantities, by key, with the same quantities at other places. Collective."""
         for key, quantity_parts in parts.items():
             self.quantities[key].replace_parts(quantity_parts)
         self.with_terms = [quantity for quantity in self.quantities.values() if quantity.gives_terms]

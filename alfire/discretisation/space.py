@@ -13,10 +13,10 @@ from ufl.algorithms import extract_coefficients
 from alfire.linalg.sparse import Map, from_rows
 from alfire.mesh import elements, tags
 from alfire.mesh.cover import Cover
-from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.cuts.quadrature import MAX_WEIGHT_DEGREE, TOLERANCES, tolerance_for
 from alfire.mesh.cuts.subdivision import Subdivision, subdivision
 from alfire.mesh.edges import with_robust_comparisons
+from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.integrals import NO_WEIGHT, assemble, integrate
 from alfire.mesh.pointwise import Pointwise
 from alfire.mesh.sampling import interpolation_rows
@@ -28,8 +28,8 @@ from alfire.support.aliases import Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, bounding_box, peak_position
 
-# The quadrature degree for data, by the elements' degree and the dimension. It grows with that degree, so that the error
-# estimate includes the solver's quadrature error.
+# The quadrature degree for data, by the elements' degree and the dimension. It grows with that degree, so that the
+# error estimate includes the solver's quadrature error.
 QUADRATURE_DEGREES = {1: [tags.QUADRATURE_DEGREE] * 3, 2: [15, 8, 6], 3: [19, 10, 8]}
 # With elements of degree 1, each point on a region's edge is a row of its limits. So a curved edge is followed only to
 # this fraction of a cell, by the dimension of the region or the boundary.

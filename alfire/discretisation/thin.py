@@ -13,9 +13,9 @@ from ufl.corealg.map_dag import map_expr_dag
 from alfire.compat.internals import with_operands
 from alfire.discretisation.forms import Forms
 from alfire.mesh import tags
-from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.cuts.subdivision import Subdivision
 from alfire.mesh.elements import greatest_at_nodes, owned_cells, vertex_space, with_halo
+from alfire.mesh.evaluation import conditions_in
 from alfire.statement.clock import depends_on_time
 from alfire.statement.equation import Boundary, Dirichlet, Operator, coefficient
 from alfire.support.aliases import Expression, Tags

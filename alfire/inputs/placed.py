@@ -16,8 +16,8 @@ def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]
     """Return the TOML text of the problem file `source`, with `devices` in place of its control field.
 
     Relative paths are rewritten for a file that is saved in `folder`. `solver` holds the command-line options that
-    changed the problem; they are merged into the `[solver]` table, and the degree into `[mesh]`. The `[exact]` table and the file's options `output`
-    and `resume` are dropped.
+    changed the problem; they are merged into the `[solver]` table, and the degree into `[mesh]`. The `[exact]` table
+    and the file's options `output` and `resume` are dropped.
     """
 
     def with_rebased_paths(value: Any, key: str = "") -> Any:

@@ -207,7 +207,7 @@ class Stencil:
 
     @cached_property
     def is_tridiagonal(self) -> bool:
-        """Whether the nodes lie on a line, and each is coupled only to its neighbours. The first access is collective."""
+        """Whether the nodes lie on a line, each coupled to its neighbours alone. The first access is collective."""
         return self.dimension == 1 and not anywhere(self.comm, np.diff(self.pattern.indptr) > 3)
 
     @property

@@ -1,4 +1,4 @@
-"""Solves with a matrix of higher-order elements, by Gauss-Seidel sweeps around a correction of the next lower degree."""
+"""Solves with a matrix of higher-order elements, by Gauss-Seidel sweeps around a correction of a lower degree."""
 
 from collections.abc import Callable
 

@@ -13,7 +13,7 @@ from alfire.mesh.simplices import position_numbers
 from alfire.support.aliases import Expression, Mesh, Tags
 from alfire.support.parallel import Array, anywhere
 
-# A cut part's quadrature rule is chosen among at most this many of its pieces' points for each moment that it must match.
+# A cut part's quadrature rule is chosen among at most this many points for each moment that it must match.
 CANDIDATES_PER_MOMENT = 12
 
 
@@ -48,7 +48,7 @@ class Parts(Table):
 
 
 class Cover:
-    """This rank's share of a region or a boundary, divided along the edges of some conditions. Construction is collective.
+    """This rank's share of a region or a boundary, divided by some conditions. Construction is collective.
 
     Args:
         mesh: the mesh.

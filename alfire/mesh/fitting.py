@@ -10,8 +10,8 @@ from itertools import combinations
 import numpy as np
 
 from alfire.mesh.bisection import edge_ends, edge_keys
-from alfire.mesh.evaluation import evaluate, lowered
 from alfire.mesh.cuts.subdivision import Comparison, comparisons_in, undecided
+from alfire.mesh.evaluation import evaluate, lowered
 from alfire.mesh.refined import GatheredMesh
 from alfire.mesh.root import RootMesh
 from alfire.support.aliases import Expression

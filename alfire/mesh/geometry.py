@@ -33,7 +33,7 @@ def quadratic_coordinates(mesh: Mesh) -> fd.Function:
 
 
 def curved_mesh(mesh: Mesh) -> Mesh:
-    """Return the mesh with its true, curved cells, which shares its topology and numbering. That may be `mesh` itself."""
+    """Return the mesh of the true, curved cells, with the same topology and numbering. It may be `mesh` itself."""
     if (coordinates := true_coordinates(mesh)) is None:
         return mesh
     curved = inherit(fd.Mesh(coordinates), mesh)

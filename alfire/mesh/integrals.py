@@ -6,8 +6,8 @@ import ufl
 from pyadjoint import stop_annotating
 
 from alfire.compat.internals import form_assembler
-from alfire.mesh.evaluation import constant_values
 from alfire.mesh.cuts.quadrature import conditions_of, passes
+from alfire.mesh.evaluation import constant_values
 from alfire.support.parallel import Array
 
 # An integral below this fraction of a typical one counts as 0: a basis function vanishes only up to rounding.

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from ufl.algorithms import extract_coefficients
 
 from alfire.mesh.cover import Cover, Samples
-from alfire.mesh.evaluation import evaluate, is_geometric, lowered
 from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import basis, broken_space, is_nodal, reference_nodes
+from alfire.mesh.evaluation import evaluate, is_geometric, lowered
 from alfire.support.aliases import Expression, FunctionSpace
 from alfire.support.parallel import Array
 

@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.edges import with_robust_comparisons
+from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.record import mesh_record
 from alfire.support.aliases import Expression, Mesh, Region, Tags
 from alfire.support.errors import ErrorCollector, InputError, suggestion

@@ -20,7 +20,7 @@ NEW_PEAKS, LEAST_NEW_PEAKS = 60, 4
 
 
 def add_places_at_peaks(run: Run) -> bool:
-    """Give the model places wherever a converged design's peaks matter, and return whether there are any. Collective."""
+    """Give the model places where a converged design's peaks matter, and return whether there are any. Collective."""
     model = run.model
     if model.space.degree == 1 or model.problem.is_simulation or run.interrupted or run.verdict().status != "converged":
         return False

@@ -222,7 +222,7 @@ class Estimator:
         return excesses, {}
 
     def _laminate_errors(self, y: Array, p: Array) -> Array:
-        """Return for each cell two errors of the laminate, which the finer model shares: the objective's and the state's."""
+        """Return each cell's laminate error in the objective and in the state. The finer model has the same errors."""
         finer, forms = self.finer, self.finer.forms
         if forms.laminate is None:
             return np.zeros((2, len(self.sizes)))
@@ -236,7 +236,7 @@ class Estimator:
         return np.array([np.sqrt(of_state * of_adjoint), ranges * of_state / np.where(whole > 0, whole, np.inf)])
 
     def _kink_energies(self, kinks: Array, energies: Array, changes: Array) -> Array:
-        """Return the cells' `kinks` as indicators, which weigh against the `energies` as they do against the `changes`."""
+        """Return the cells' `kinks` as indicators that are to the `energies` as the kinks are to the `changes`."""
         if not (kink := largest(self.comm, kinks)):
             return kinks
         weight = (kink / (kink + largest(self.comm, changes))) ** 2 * (largest(self.comm, np.abs(energies)) or 1.0)
@@ -276,7 +276,7 @@ class Estimator:
         ]
 
     def _unresolved_fraction(self, values: Array, errors: Array) -> Array:
-        """Return for each cell a measure of a field's roughness: 0 if the solver's elements hold it, up to 1 if it is not resolved.
+        """Return a field's roughness in each cell: 0 if the solver's elements hold it, up to 1 if it is unresolved.
 
         `values` is the finer field, and `errors` its difference from the solver's.
         """

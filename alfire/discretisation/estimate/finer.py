@@ -1,4 +1,4 @@
-"""The finer model: the state and adjoint equations with elements of the next degree, for a given control and multiplier."""
+"""The finer model: the state and adjoint equations in the next degree, for a given control and multiplier."""
 
 from functools import partial
 

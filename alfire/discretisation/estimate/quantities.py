@@ -213,8 +213,8 @@ class FinerQuantity:
     def _violations_nearby(self, at_places: Pair, exact: Array) -> tuple[Pair | None, Pair]:
         """Return the greatest violation of each side by the finer state: in each cell, and in the cells at each place.
 
-        `at_places` holds the violations at the places themselves, and `exact` the `exact_peaks`. Given points and single
-        numbers have no cells, so for them the result is `(None, at_places)`.
+        `at_places` holds the violations at the places themselves, and `exact` the `exact_peaks`. Given points and
+        single numbers have no cells, so for them the result is `(None, at_places)`.
         """
         stated, places, finer = self.stated, self.stage_quantity.places, self.finer
         if stated.at is not None or self.stage_quantity.functional.is_dense:

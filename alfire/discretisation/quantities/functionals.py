@@ -14,9 +14,9 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.places import Places
 from alfire.linalg.sparse import Map, diagonal_rows, from_rows, local_rows
-from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.cuts.quadrature import decided_by_cell
 from alfire.mesh.edges import with_robust_comparisons
+from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.integrals import Assembler, integrate
 from alfire.statement.clock import depends_on_time
 from alfire.statement.parameters import parameters_in

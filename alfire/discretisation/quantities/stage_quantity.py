@@ -100,7 +100,7 @@ class StageQuantity:
 
     @cached_property
     def pointwise(self) -> "StageQuantity":
-        """The quantity with a row for each place at which it may be extreme. That is this object, but for an integral."""
+        """The quantity with a row for each place at which it may be extreme. Only for an integral is it another."""
         if self.stated.observable.is_total or not (self.is_mean or self.purpose == Purpose.INTEGRAL):
             return self
         if self._earlier is not None:
@@ -115,7 +115,7 @@ class StageQuantity:
         return is_pointwise and self.purpose != Purpose.INTEGRAL
 
     def mean(self, fields: Fields) -> float:
-        """Return the mean over the given points, the region or the boundary. A vector counts by its length. Collective."""
+        """Return the mean over the given points, the region or the boundary. A vector counts by its length."""
         places, values = self.places, self.by_place(self.values(fields))
         if self.functional.is_dense:
             return total(self.comm, values)

@@ -19,11 +19,11 @@ from pyop2 import op2
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import has_type
 
-from alfire.mesh.evaluation import conditions_in, geometric_parts, lowered, may_be_undefined
 from alfire.mesh.cuts.subdivision import Subdivision, subdivision
 from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import basis, broken_space, cell_function, moments
 from alfire.mesh.entities import Simplices
+from alfire.mesh.evaluation import conditions_in, geometric_parts, lowered, may_be_undefined
 from alfire.support.aliases import Expression, FunctionSpace, Mesh
 from alfire.support.parallel import Array, anywhere, largest
 

@@ -1,4 +1,4 @@
-"""Splits the cells or facets that the edges of some conditions cross into simplices on which the conditions are constant.
+"""Splits cut cells or facets into simplices on which some conditions are constant.
 
 The comparisons within the conditions are taken in turn, the innermost first. A comparison's *level function* is its
 left side minus its right. A simplex in which that may vanish is bisected until the function is nearly linear in it,
@@ -13,9 +13,9 @@ from itertools import combinations
 import numpy as np
 from ufl.corealg.traversal import unique_post_traversal
 
-from alfire.mesh.evaluation import COMPARISONS, constant_values, enclose, evaluate, gradient, lowered
 from alfire.mesh.edges import rounding_step
 from alfire.mesh.entities import Entities, Simplices
+from alfire.mesh.evaluation import COMPARISONS, constant_values, enclose, evaluate, gradient, lowered
 from alfire.mesh.record import mesh_record, update_record
 from alfire.support.aliases import Expression, Mesh, Tags
 from alfire.support.parallel import Array, anywhere, bounding_box, total
@@ -49,7 +49,7 @@ class Pieces(Simplices):
     levels: Array
 
     def split(self, ends: Array, fractions: Array, role: int) -> "Pieces":
-        """Split each simplex at a fraction of the way between its two corners `ends`. The new corner has the level 0."""
+        """Split each simplex a fraction of the way between its two corners `ends`. The new corner has the level 0."""
         rows, halves = np.arange(len(self)), []
         start, end = (self.corners[rows, corner] for corner in ends.T)
         for replaced, share in zip(ends.T, (1 - fractions, fractions)):
@@ -72,7 +72,7 @@ class Comparison:
         return COMPARISONS[type(self.node)](levels, 0)
 
     def levels(self, points: Array, box: Array, known: dict[Expression, Array] | None = None) -> Array:
-        """Return the level function at points of a mesh with the bounding `box`. It is 0 within rounding of the edge."""
+        """Return the level function at points of a mesh with the bounding `box`, as 0 within rounding of the edge."""
         values, moved = (evaluate(self.level, at, known) for at in (points, points + rounding_step(points, box)))
         with np.errstate(invalid="ignore"):
             return np.where(np.isfinite(values - moved) & (np.abs(values) <= np.abs(moved - values)), 0.0, values)

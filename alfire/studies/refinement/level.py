@@ -90,7 +90,8 @@ def solve_level(model: Model, settings: Settings, listener: Listener, start: Sta
     seconds, systems = {"solve": 0.0, "estimate": estimator.seconds}, 0
     with petsc_options(settings):
         prepare_for_undershoots(model)
-    # Device selection, undershoot allowances and the exchange method each take several runs, whose bounds differ by more than margins.
+    # Device selection, undershoot allowances and the exchange method each take several runs, which differ by more than
+    # margins.
     takes_several_runs = model.problem.is_combinatorial or model.undershoots is not None or model.space.degree > 1
     reuses_iterates = settings.schedule == "fast" and settings.start == "interior" and not takes_several_runs
     for _ in range(1 + MAX_TIGHTENINGS):

@@ -140,7 +140,7 @@ class Meshes:
         return None if self._move(lambda: self._within_limit(finer()), fit) is None else self.refined
 
     def _bisect(self, marks: Array | None) -> Array | None:
-        """Quarter the size of the local cells with a positive mark, if any, and fit the mesh. Return as `_move` does."""
+        """Quarter the size of any local cells with a positive mark, and fit the mesh. Return what `_move` does."""
         marks = self._by_bisected_cell(np.zeros(self.problem.mesh.cell_set.size) if marks is None else marks)
         values = np.zeros((len(self._bisected.flat), 0))
         return self._move(

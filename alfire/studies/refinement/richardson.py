@@ -156,7 +156,7 @@ def _extrapolated_readout(readout: Readout, changes: dict[str, HalvingChange]) -
 
 
 def worst_violation(run: Run, changes: dict[str, HalvingChange]) -> tuple[float, str]:
-    """Return the greatest extrapolated violation of a limit relative to its scale, and the halving that adds most to it."""
+    """Return the greatest extrapolated violation of a limit, over its scale, and the halving that adds most to it."""
     readout = Readout.of(run, run.fields())
     values, differences = _extrapolated_readout(readout, changes)
     violations = -values[: readout.limits, 1] / np.maximum(readout.scales[: readout.limits], 1e-300)
@@ -264,7 +264,8 @@ def _with_estimated_rows(
     warning = violation_warning(violated, simulated=run.model.problem.is_simulation)
     may_break = in_doubt[limits] & (readout.margins < np.maximum(DOUBT_FACTOR * changed[:, 1], jumps)[limits])
     if names := [repr(readout.names[row]) for row in np.flatnonzero(may_break)]:
-        warning += f"{'. And ' if warning else WARNING}the real part may break {listed(names)}, which the estimate does not cover"
+        warning += ". And " if warning else WARNING
+        warning += f"the real part may break {listed(names)}, which the estimate does not cover"
         warning += ": a rate is a mean over a step, and is greater just after a switch" * bool(
             is_rate[limits][may_break].any()
         )

@@ -54,7 +54,7 @@ class ExactErrors:
     """Computes the L2 errors against a problem's `exact_control` and `exact_state`."""
 
     def __init__(self, model: Model) -> None:
-        problem, forms = model.problem, model.first.forms
+        problem, forms = model.first.problem, model.first.forms
         self._squares: dict[str, tuple[fd.Function, ufl.Form]] = {}
         for name, exact in [("control", problem.exact_control), ("state", problem.exact_state)]:
             if exact is not None:
