@@ -101,22 +101,28 @@ def _basis_at(space: FunctionSpace, nodes: Array, cells: Array, points: Array) -
         inside = np.flatnonzero(weights.min(axis=1, initial=0) > -INSIDE_TOLERANCE)
         return inside, weights[inside]
     reference = _reference_points(space, nodes - nodes[:, :1], cells, points - nodes[cells, 0])
-    farthest = reference.sum(axis=1) if space.mesh().ufl_cell().is_simplex else reference.max(axis=1)
-    inside = np.flatnonzero(np.minimum(reference.min(axis=1), 1 - farthest) > -INSIDE_TOLERANCE)
+    inside = np.flatnonzero(_depths(space, reference) > -INSIDE_TOLERANCE)
     return inside, basis(space, reference[inside])
+
+
+def _depths(space: FunctionSpace, reference: Array) -> Array:
+    """Return how far each point lies inside the reference cell. That is negative outside."""
+    farthest = reference.sum(axis=1) if space.mesh().ufl_cell().is_simplex else reference.max(axis=1)
+    return np.minimum(reference.min(axis=1), 1 - farthest)
 
 
 def _reference_points(space: FunctionSpace, nodes: Array, cells: Array, points: Array) -> Array:
     """Invert each cell's map at its point. The result lies outside the reference cell where that fails.
 
-    The first guess inverts the affine map that fits the cell's nodes best. Newton's method corrects it in the cells
-    that are not affine, which are usually few.
+    The first guess inverts the affine map that fits the cell's nodes best. Newton's method corrects it where the
+    cell is not affine, unless the guess is farther outside than the cell's bend can explain.
     """
     lattice = np.pad(reference_nodes(space), ((0, 0), (1, 0)), constant_values=1)
     fits, sizes = np.linalg.pinv(lattice) @ nodes, np.abs(nodes).max(axis=(1, 2))
-    is_bent = np.abs(lattice @ fits - nodes).max(axis=(1, 2)) > POSITION_TOLERANCE * sizes
-    reference = np.einsum("px,pxr->pr", points - fits[cells, 0], np.linalg.inv(fits[:, 1:])[cells])
-    active, errors = np.flatnonzero(is_bent[cells]), np.zeros(len(cells))
+    inverses = np.linalg.inv(fits[:, 1:])
+    bends = np.abs(bernstein_matrix(space).T @ (nodes - lattice @ fits) @ inverses).sum(axis=2).max(axis=1)[cells]
+    reference, errors = np.einsum("px,pxr->pr", points - fits[cells, 0], inverses[cells]), np.zeros(len(cells))
+    active = np.flatnonzero((bends > POSITION_TOLERANCE) & (_depths(space, reference) > -bends - INSIDE_TOLERANCE))
     for _ in range(NEWTON_STEPS):
         reference[active], cell_nodes = np.clip(reference[active], *NEWTON_BOX), nodes[cells[active]]
         residuals = (basis(space, reference[active])[:, None] @ cell_nodes)[:, 0] - points[active]

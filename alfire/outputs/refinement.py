@@ -86,6 +86,9 @@ def draw_levels(axes: Any, levels: list[Level]) -> None:
     axes.errorbar(*estimated.T, fmt="o-", markersize=3, capsize=3, label="estimate and its uncertainty")
     axes.set(xlabel="vertices", xscale="log")
     axes.xaxis.set_minor_formatter("")
+    ends = levels[0].vertices, levels[-1].vertices
+    if len(str(ends[0])) == len(str(ends[1])):  # no power of ten lies between them, so the axis would have no label
+        axes.set_xticks(ends, list(map(str, ends)))
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 5))
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)

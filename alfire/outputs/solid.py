@@ -5,11 +5,14 @@ from itertools import combinations
 
 import numpy as np
 
-from alfire.outputs.cells import local_cells, sub_simplices
+from alfire.mesh.elements import vertex_space
+from alfire.mesh.simplices import as_simplices
+from alfire.outputs.cells import local_cells, reference_corners, sub_simplices
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, bounding_box, total
 
 MOST_VERTICES = 12_000  # on a larger mesh, the vertices in each box of a uniform grid are merged
+MOST_NODES = 24_000  # with more nodes, quadratic cells are drawn straight: their sub-cells would slow the view
 MIN_BOXES = 4  # along each axis, so that a thin domain keeps its thickness
 LOSSLESS_BOXES = 2**20  # a grid this fine merges only coincident vertices
 GRID_FACTOR = 0.9  # scales down the number of boxes along each axis that would give `MOST_VERTICES` boxes in the domain
@@ -17,7 +20,7 @@ GRID_FACTOR = 0.9  # scales down the number of boxes along each axis that would 
 
 @dataclass(frozen=True)
 class DisplayMesh:
-    """A tetrahedral mesh for display, with nodal fields. Every node of a quadratic cell is one of its vertices.
+    """A tetrahedral mesh for display, with nodal fields. A quadratic cell is split into sub-cells between its nodes.
 
     Attributes:
         points: the vertex coordinates, of shape (vertices, 3).
@@ -35,9 +38,18 @@ class DisplayMesh:
     def of(cls, solution: Solution) -> "DisplayMesh":
         """Return the display mesh of a 3D solution. Collective: every rank gets the whole mesh."""
         space, comm = solution.state.function_space(), solution.mesh.comm
-        points, _, cells, point_nodes = local_cells(space)
-        box, coarsened = bounding_box(comm, points), space.dim() > MOST_VERTICES
-        sides, cells, boxes = np.ptp(box, axis=1), sub_simplices(space, cells), np.full(3, LOSSLESS_BOXES)
+        points, cell_type, cells, point_nodes = local_cells(space)
+        values = np.column_stack(
+            [points, *(f.dat.data_ro_with_halos[point_nodes] for f in (solution.state, solution.control))]
+        )
+        if straightened := solution.degree > 1 and space.dim() > MOST_NODES:
+            corners = cells[:, : len(reference_corners(solution.mesh)[1])]
+            kept = np.unique(corners)
+            points, values, cells = points[kept], values[kept], as_simplices(cell_type, np.searchsorted(kept, corners))
+        else:
+            cells = sub_simplices(space, cells)
+        box, coarsened = bounding_box(comm, points), vertex_space(solution.mesh).dim() > MOST_VERTICES
+        sides, boxes = np.ptp(box, axis=1), np.full(3, LOSSLESS_BOXES)
         if coarsened:
             volume = total(comm, np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))) / 6
             boxes = np.maximum(np.floor(GRID_FACTOR * sides / (volume / MOST_VERTICES) ** (1 / 3)), MIN_BOXES).astype(
@@ -48,9 +60,6 @@ class DisplayMesh:
                 np.floor(boxes * min(1, 2 * (MOST_VERTICES / boxes.prod()) ** (1 / 3))), MIN_BOXES
             ).astype(int)
         cluster_ids = np.ravel_multi_index(np.rint((points - box[:, 0]) / sides * boxes).astype(int).T, boxes + 1)
-        values = np.column_stack(
-            [points, *(f.dat.data_ro_with_halos[point_nodes] for f in (solution.state, solution.control))]
-        )
         cluster_ids, values, cells = map(
             np.concatenate,
             zip(*comm.allgather((*_merge_clusters(cluster_ids, values), _nondegenerate(cluster_ids[cells])))),
@@ -60,7 +69,7 @@ class DisplayMesh:
             values[:, :3],
             np.searchsorted(cluster_ids, _nondegenerate(cells)),
             {"state": values[:, 3], "control": values[:, 4]},
-            coarsened,
+            coarsened or straightened,
         )
 
     def faces(self, kept: Array) -> Array:

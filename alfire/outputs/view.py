@@ -79,9 +79,8 @@ class PlotData:
             inside = np.clip(slice_point, box[:, 0] + SLICE_INSET * sides, box[:, 1] - SLICE_INSET * sides)
             self.cuts = [(axis, inside[axis]) for axis in ([int(sides.argmin())] if thin else range(3))]
         self.rasters = [rasterise(functions, cut) for cut in self.cuts]
-        for name in ("state", "adjoint") if solution.degree > 1 else ():  # these may peak between the nodes
-            values = np.concatenate([self.ranges[name], *(raster.images[name].ravel() for raster in self.rasters)])
-            self.ranges[name] = np.array([np.nanmin(values), np.nanmax(values)])
+        if solution.degree > 1:
+            self._reconcile_ranges()
         self.solid = DisplayMesh.of(solution) if self.dimension == 3 else None
         self.active_limits = [limit for limit in solution.limits if limit.at is not None and limit.price > 0][
             :MAX_LABELS
@@ -95,6 +94,19 @@ class PlotData:
         active = solution.multiplier.dat.data_ro != 0
         few = comm.allreduce(int(active.sum())) <= MAX_CONTACT_POINTS
         self.contact_points = np.concatenate(comm.allgather(points[active & few]))
+
+    def _reconcile_ranges(self) -> None:
+        """Make `ranges` and `rasters` agree where a quadratic field goes beyond its nodal values.
+
+        The state and the adjoint do peak between nodes, so their ranges grow. The control and the multiplier are nodal
+        densities, whose overshoots would show a sign that they do not have, so their images are clipped.
+        """
+        for images in (raster.images for raster in self.rasters):
+            for name in ("state", "adjoint"):
+                values = np.append(images[name], self.ranges[name])
+                self.ranges[name] = np.array([np.nanmin(values), np.nanmax(values)])
+            for name in ("control", "multiplier"):
+                images[name] = np.clip(images[name], *self.ranges[name])
 
     def key(self) -> str:
         """Return the legend line that explains the outlines and markers."""

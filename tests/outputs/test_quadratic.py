@@ -11,6 +11,7 @@ from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 import alfire
 from alfire.cli.tables import summary_lines
+from alfire.outputs import solid
 from alfire.outputs.cells import local_cells, node_points, sub_simplices
 from alfire.outputs.fields import write_fields
 from alfire.outputs.raster import rasterise
@@ -23,6 +24,7 @@ MESHES = {
     "quad": lambda: UnitSquareMesh(2, 2, quadrilateral=True),
     "tetra": lambda: UnitCubeMesh(1, 1, 2),
     "hexahedron": lambda: UnitCubeMesh(2, 2, 1, hexahedral=True),
+    "warped": lambda: warped(UnitSquareMesh(2, 2, quadrilateral=True)),
     "periodic": lambda: PeriodicUnitSquareMesh(3, 2, direction="x"),
 }
 # A unit source in a disk of radius 1 gives the state (1 - r^2) / 4.
@@ -33,6 +35,13 @@ objective.beta = 1
 limit = [{ name = "middle", at = [0, 0], lower = 0.25 }]
 probe = [{ name = "half way", at = [0.3, 0.4] }]
 """
+
+
+def warped(mesh):
+    """Move the middle vertex of a square, so that no cell is a parallelogram."""
+    points = mesh.coordinates.dat.data
+    points[(points == 0.5).all(axis=1)] = 0.7, 0.6
+    return mesh
 
 
 def quadratic(points):
@@ -60,11 +69,11 @@ def vtk_samples(path):
 
 
 class StateOnly:
-    """The part of a Solution that `write_fields` reads, with a frame for each of two times."""
+    """The part of a Solution that `write_fields` and `DisplayMesh` read, with a frame for each of two times."""
 
     def __init__(self, state):
         self.state, self.mesh, self.degree = state, state.function_space().mesh(), 2
-        self.internal, self.step_times = self, [0.0, 1.0]
+        self.control, self.internal, self.step_times = state, self, [0.0, 1.0]
         self.frames = {"state": np.outer([1, 2], state.dat.data_ro)}
 
 
@@ -89,6 +98,14 @@ def test_files_and_pixels_hold_a_quadratic_field_between_the_nodes(folder, kind)
     simplices = sub_simplices(state.function_space(), cells)
     sizes = np.abs(np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])) / [1, 2, 6][dimension - 1]
     assert set(simplices.flat) == set(cells.flat) and WORLD.allreduce(sizes.sum()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("most", "points", "faces"), [(45, 45, 80), (44, 12, 20)])
+def test_a_part_is_drawn_on_its_sub_cells_unless_they_are_too_many(monkeypatch, most, points, faces):
+    monkeypatch.setattr(solid, "MOST_NODES", most)
+    part = solid.DisplayMesh.of(StateOnly(interpolant(MESHES["tetra"](), quadratic)))
+    assert (len(part.points), len(part.faces(np.ones(len(part.cells), bool)))) == (points, faces)
+    assert part.fields["state"] == pytest.approx(quadratic(part.points)) and part.coarsened == (points < 45)
 
 
 @pytest.mark.everywhere
