@@ -129,12 +129,15 @@ class Cover:
 
         A facet between two cells gets half of its weight from each side.
         """
-        simplices, owners = self.simplices(parts)
-        reference, weights = simplices.quadrature(degree)
-        weights = weights * self.entities.densities(simplices.entities, reference)
-        weights = (weights / (1 + self.entities.is_shared[simplices.entities, None])).ravel()
-        owners = np.repeat(owners, reference.shape[1])
-        samples = Samples(parts.cells[owners], reference.reshape(-1, reference.shape[2]), parts.patterns[owners])
+        whole, cut = np.flatnonzero(parts.numbers < 0), np.flatnonzero(parts.numbers >= 0)
+        owners, reference, weights = self.entities.quadrature(parts.entities[whole], degree)
+        simplices, piece_owners = self.simplices(parts[cut])
+        in_pieces, piece_weights = simplices.quadrature(degree)
+        owners = np.append(whole[owners], np.repeat(cut[piece_owners], piece_weights.shape[1]))
+        reference, entities = np.vstack([reference, in_pieces.reshape(-1, reference.shape[1])]), parts.entities[owners]
+        weights = np.append(weights, piece_weights) * self.entities.densities(entities, reference[:, None])[:, 0]
+        weights /= 1 + self.entities.is_shared[entities]
+        samples = Samples(parts.cells[owners], reference, parts.patterns[owners])
         in_cut = np.flatnonzero(parts.numbers[owners] >= 0)
         in_cut = in_cut[np.argsort(owners[in_cut], kind="stable")]
         for points in np.split(in_cut, np.flatnonzero(np.diff(owners[in_cut])) + 1) if len(in_cut) else ():

@@ -1,7 +1,7 @@
 """A rank's cells or facets as sets of simplices in the reference cell, and the map from there to the mesh."""
 
 from dataclasses import dataclass, fields
-from functools import cache
+from functools import cache, reduce
 from math import factorial
 from typing import Self
 
@@ -132,6 +132,25 @@ class Entities:
         corners = corners[parents[:, None], order[parents[:, None], ranks]]
         shares = np.full(len(parents), len(chosen) / max(len(parents), 1))
         return Simplices(chosen[parents], self.cells[chosen[parents]], corners, shares)
+
+    def quadrature(self, chosen: Array, degree: int) -> tuple[Array, Array, Array]:
+        """Return a rule on the whole entities with the indices `chosen`, whose weights sum to 1 in each.
+
+        On a quadrilateral or a hexahedron, the rule has the given degree along each axis.
+
+        Returns:
+            By point: its index in `chosen`, its reference coordinates, and its weight.
+        """
+        corners = self.reference_corners[self.side_corners[self.sides[chosen]]]
+        if corners.shape[1] == self.dimension + 1:
+            points, weights = self.simplices(chosen).quadrature(degree)
+        else:
+            on_line, line_weights = simplex_rule(1, degree)
+            points, weights = (
+                reduce(np.kron, [part] * self.dimension) for part in (on_line, line_weights)
+            )
+            points, weights = points @ corners, np.tile(weights, (len(chosen), 1))
+        return np.repeat(np.arange(len(chosen)), weights.shape[1]), points.reshape(-1, points.shape[2]), weights.ravel()
 
     def densities(self, entities: Array, reference: Array) -> Array:
         """Return the measure that some entities would have if their maps were everywhere as at some reference points.

@@ -158,7 +158,10 @@ def cell_indicator(mesh: Mesh, groups: Sequence[np.ndarray]) -> fd.Function:
 
 
 def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
-    """Return the integral over tagged facets, which may lie inside the mesh. "all" is the exterior boundary."""
+    """Return the integral over tagged facets, which may lie inside the mesh. "all" is the exterior boundary.
+
+    A tag may have no facets, as on the seam of a periodic mesh.
+    """
     tags, integrand = resolve(mesh, "facet", on), ufl.as_ufl(integrand)
     # On exterior facets the assembly decides the geometric conditions, with the same allowance for rounding.
     on_exterior = with_robust_comparisons(mesh, integrand, spared=conditions_in(integrand))
@@ -170,7 +173,7 @@ def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
     if interior := tuple(tag for tag in tags if anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == 2)):
         on_interior = ufl.avg(with_robust_comparisons(mesh, integrand))
         parts.append(on_interior * fd.dS(interior, domain=mesh, degree=QUADRATURE_DEGREE))
-    return sum(parts)
+    return sum(parts) if parts else fd.Constant(0.0) * on_exterior * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
 
 
 def is_outer(mesh: Mesh, tag: int) -> bool:

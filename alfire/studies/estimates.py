@@ -70,6 +70,8 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
     state_range = max(spread(run.comm, solution.state.dat.data_ro), run.state_scale())
     if solution.status == "not_converged" or (solution.status == "infeasible" and verdict.proof is None):
         return EstimatedSolution(solution, None, state_range)
+    if run.model.thin_features:  # the finer model would not resolve them either
+        return EstimatedSolution(with_estimate(solution, THIN, ""), None, state_range, verdict.proof is not None)
     assessment, estimate, doubtful, warning, violations = None, None, False, "", {}
     try:
         with petsc_options(run.settings), np.errstate(invalid="ignore"):
@@ -87,10 +89,7 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
         if verdict.proof is not None:
             doubtful = bool(unit * verdict.proof.excess < PROOF_SAFETY_FACTOR * assessment.state_shift)
             text = f"the mesh's error in the state there is about {assessment.state_shift:.2g}"
-            text, doubtful = (THIN, True) if run.model.thin_features else (text, doubtful)
             text += ", so a finer mesh may overturn this verdict" * doubtful
-        elif run.model.thin_features:
-            text = THIN
         elif (
             assessment.uncertainty > allowed_uncertainty(run, assessment.objective, MAX_TRUSTED_UNCERTAINTY)
             and not run.model.problem.is_simulation

@@ -57,7 +57,7 @@ class Assessment:
             bounds.
         excesses: by key, the signed violation of every limit.
         sides: for elements of degree 2, by key, every limit's signed violation of its lower and of its upper bound.
-        state_error: the greatest change of the state at any node under the finer model, plus `kink_error`.
+        state_error: the greatest change of the state under the finer model, between the nodes too, plus `kink_error`.
         kink_error: the greatest error of the state within a cell in which the diffusion jumps. No degree shows it.
         energies: each owned cell's contribution to the energy of the state's error.
     """
@@ -186,7 +186,7 @@ class Estimator:
             quantity_estimates=findings,
             excesses=violations,
             sides=sides,
-            state_error=largest(comm, state_changes) + largest(comm, kinks),
+            state_error=largest(comm, np.abs(dy)) + largest(comm, kinks),
             kink_error=largest(comm, kinks),
             energies=np.abs(state_energy) + self._kink_energies(kinks, state_energy, state_changes),
         )

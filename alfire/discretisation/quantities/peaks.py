@@ -78,15 +78,17 @@ class Peaks:
 def with_peaks(quantity: StageQuantity, fields: Fields) -> StageQuantity:
     """Return a quantity with further places wherever it, or its violation of a bound, is extreme.
 
-    A state of degree 1 has its extremes at the places that there are.
+    A state of degree 1 has its extremes at the places that there are. The result serves these `fields` alone.
     """
-    if quantity.forms.space.degree == 1 or not quantity.has_extremes:
+    if quantity.forms.space.degree == 1 or not quantity.has_extremes or quantity.has_peaks:
         return quantity
     peaks = Peaks(quantity, fields)
     searches = [peaks.search(-1), peaks.search(1)]
     if not all(field is None or is_number(field) for field in quantity.stated.data):
         searches += peaks.violations().values()
-    return quantity.with_samples(Samples.joined([search.greatest().samples for search in searches]))
+    quantity = quantity.with_samples(Samples.joined([search.greatest().samples for search in searches]))
+    quantity.has_peaks = True
+    return quantity
 
 
 def with_peaks_above(quantity: StageQuantity, fields: Fields, thresholds: Array, count: int) -> StageQuantity:

@@ -41,13 +41,14 @@ class StageQuantity:
     Attributes:
         forms: the forms whose state is evaluated, which are those of `data` unless the quantity was made by `on`.
         on_forms: the statement of the quantity on the mesh of those forms.
+        has_peaks: whether `peaks.with_peaks` has made the quantity, so that its places include a state's extremes.
     """
 
     def __init__(
         self, data: NodalData, stated: Quantity, earlier: "StageQuantity | None" = None, purpose: Purpose | None = None
     ) -> None:
         self.data, self.stated, self.key, self.comm, self._earlier = data, stated, stated.key, data.comm, earlier
-        self.forms, self.on_forms = data.forms, stated
+        self.forms, self.on_forms, self.has_peaks = data.forms, stated, False
         is_integral = stated.is_mean_modulus or (getattr(stated, "is_squares", False) and not stated.is_one_number)
         default = Purpose.INTEGRAL if is_integral and self.key not in data.trackings else Purpose.EXTREMES
         self.purpose: Purpose = purpose or (earlier.purpose if earlier else default)

@@ -81,8 +81,11 @@ def repair(raw: RawMesh) -> CleanMesh:
 
     bulges = midpoint_displacements(raw, frame)
     if any(KINDS[kind][0] == dimension for kind, _ in raw.curved):
-        curves = "with their corners only" if bulges is None else "but refinement and the estimate follow its curves"
-        notices.append(f"the mesh is of higher order; its cells were made straight, {curves}")
+        notices.append(
+            "the mesh is of higher order; its cells were made straight, with their corners only"
+            if bulges is None
+            else "the mesh is of higher order; degree 2, refinement and the estimate follow its curves"
+        )
     kinds, misshapen_count = {group.kind for group in cells}, sum(count_misshapen(group, points) for group in cells)
     if misshapen_count or len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
         simplices = "triangles" if dimension == 2 else "tetrahedra"

@@ -33,15 +33,19 @@ class Readout:
     limits: int
 
     @classmethod
-    def of(cls, run: Run, fields: dict[str, Array]) -> "Readout":
-        """Evaluate the limits and the probes of a run's model for some fields. Collective."""
+    def of(cls, run: Run, fields: dict[str, Array], step_ratio: int = 1) -> "Readout":
+        """Evaluate the limits and the probes of a run's model for some fields. Collective.
+
+        A limit counts at every step's end. A probe is read at the ends of steps that are `step_ratio` times as long.
+        """
         model, names, values = run.model, [], []
         for limit in model.limits:
             for rows in limit_rows_by_stage(model, limit, fields):
                 names.append(rows[0].name)
                 values.append((min(r.min for r in rows), min(r.margin for r in rows), max(r.max for r in rows)))
         limits = len(names)
-        for reading in (reading for probe in model.probes for reading, _ in probe_rows(probe, fields)):
+        probes = [_at_longer_steps(probe, step_ratio) for probe in model.probes]
+        for reading in (reading for probe in probes for reading, _ in probe_rows(probe, fields)):
             names.append(reading.name)
             values.append((reading.min, reading.mean, reading.max))
         quantities, state_scale = _quantity_of_each_row(model), run.state_scale()
@@ -52,6 +56,14 @@ class Readout:
     def margins(self) -> Array:
         """The margin of each limit's row."""
         return self.values[: self.limits, 1]
+
+
+def _at_longer_steps(probe: ModelQuantity, step_ratio: int) -> ModelQuantity:
+    """Return a probe at the end of every `step_ratio`th step. A rate is a mean over a step, so it keeps them all."""
+    numbers = probe.numbers[(probe.grid.step_number[probe.numbers] + 1) % step_ratio == 0]
+    if probe.stated.observable.of_rate or not len(numbers):
+        return probe
+    return ModelQuantity(probe.stages, probe.stated, numbers)
 
 
 def _quantity_of_each_row(model: Model) -> list[ModelQuantity]:

@@ -124,7 +124,7 @@ def design_change(run: Run, same_end: Run, halved: Refined | None) -> DesignChan
     steps = range(len(coarse_states)) if halved is None else _sampled_steps(run.comm, grid, coarse_states)
     state = max(largest(run.comm, np.abs(fine_states[step] - transfer(coarse_states[step]))) for step in steps)
     violations = {} if model.settings.accuracy is None else violations_by_limit(model, fine_fields)
-    return DesignChange(Readout.of(same_end, fine_fields).values, violations, state)
+    return DesignChange(Readout.of(same_end, fine_fields, step_ratio).values, violations, state)
 
 
 def _sampled_steps(comm: MPI.Comm, grid: StageGrid, states: Array) -> Array:

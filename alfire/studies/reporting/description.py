@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from alfire.discretisation.formulation import FIELDS
 from alfire.discretisation.model import Model
@@ -44,7 +45,7 @@ def solution_arguments(model: Model, fields: dict[str, Array], termination: Term
 
 
 def _multiplier_between_nodes(model: Model, fields: dict[str, Array]) -> Array:
-    """Return the density of the state bounds' multipliers between the nodes, shared among the nearby nodes.
+    """Return the density of the state bounds' multipliers between the nodes, each moved to the nearest node.
 
     Like the other fields of a Solution, it is that of the first case at the final time.
     """
@@ -52,10 +53,12 @@ def _multiplier_between_nodes(model: Model, fields: dict[str, Array]) -> Array:
     duals = np.zeros(space.local_size)
     for between in filter(None, map(model.between_nodes, model.limits)):
         for position in np.flatnonzero(between.numbers == stage):
-            weights = abs(between.parts[position].places.interpolation(space.function_space))
-            shares = between.duals_by_stage(fields)[position] / np.ravel(weights.sum(axis=1))
-            matrix = from_rows(model.comm, weights, space.local_size)
-            duals += Map(matrix.multTranspose, matrix, transpose=True)(shares)
+            weights = between.parts[position].places.interpolation(space.function_space)
+            count = weights.shape[0]
+            nearest = np.ravel(weights.argmax(axis=1)) if count else []  # its basis function is the greatest there
+            rows = sp.csr_matrix((np.ones(count), (np.arange(count), nearest)), weights.shape)
+            matrix = from_rows(model.comm, rows, space.local_size)
+            duals += Map(matrix.multTranspose, matrix, transpose=True)(between.duals_by_stage(fields)[position])
     return duals / (model.grid.weight[stage] * space.mass)
 
 
