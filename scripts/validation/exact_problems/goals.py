@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 import alfire
-from scripts.validation.exact_problems.optimum import ExactRegion, Extrema, Program
+from scripts.validation.exact_problems.optimum import Array, ExactRegion, Extrema, Program
 
 SQUARES = ("squares under a bound", "squares under a spread")
 GOALS = ("effort", "peak", "spread", *SQUARES)
@@ -38,6 +38,11 @@ def draw_span(rng: np.random.Generator, cell: float, *, thin: bool = False) -> t
 def between(coordinate: Any, span: tuple[float, float]) -> Any:
     """Return the UFL condition that `coordinate` lies in `span`. Constants let all spans share their kernels."""
     return fd.And(coordinate > fd.Constant(span[0]), coordinate < fd.Constant(span[1]))
+
+
+def in_ball(x: Any, centre: Array, radius: float) -> Any:
+    """Return the UFL condition that the point `x` lies in a ball."""
+    return sum((x[i] - fd.Constant(c)) ** 2 for i, c in enumerate(centre)) < fd.Constant(radius**2)
 
 
 def state_goal(

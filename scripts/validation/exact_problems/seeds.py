@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scripts.validation.exact_problems import layered
+from scripts.validation.exact_problems import fields, layered, oblique, rectangles, transient
 from scripts.validation.exact_problems.goals import ExactProblem, log_uniform
 
 # Each family, and how many of every 25 seeds it gets. As 25 is odd, a family meets both degrees equally often.
@@ -12,8 +12,13 @@ FAMILIES: dict[str, tuple[Callable[[np.random.Generator, int], ExactProblem], in
     "rod": (layered.rod, 8),
     "disk": (layered.disk, 2),
     "cylinder": (layered.cylinder, 1),
+    "rectangle": (rectangles.rectangle, 4),
+    "oblique plate": (oblique.plate, 3),
+    "oblique box": (oblique.box, 1),
+    "control field": (fields.control_field, 2),
+    "rod in time": (transient.rod_in_time, 4),
 }
-CYCLE = [name for name, (_, count) in FAMILIES.items() for _ in range(count)] + ["-"] * 14
+CYCLE = [name for name, (_, count) in FAMILIES.items() for _ in range(count)]
 ACCURACY_SHARE = 1 / 6
 
 
