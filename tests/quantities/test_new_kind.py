@@ -119,7 +119,7 @@ def test_a_nonlinear_kind_is_limited_and_read(stages):
 @pytest.mark.parametrize("stages", STAGES)
 def test_a_kind_that_jumps_between_cells_holds_on_both_sides(stages):
     stored = alfire.solve(rod(stages, "devices", lambda x: Limit(of="stored", upper=0.8)))
-    state = alfire.solve(rod(stages, "devices", lambda x: Limit(upper=conditional(x < 0.51, 0.2, 0.8))))
+    state = alfire.solve(rod(stages, "devices", lambda x: Limit(upper=conditional(x < 0.5, 0.2, 0.8))))
     assert stored.objective == pytest.approx(state.objective, rel=1e-5)
 
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import ROOT
+from processes import cli
 
 import alfire
+from alfire.examples import worked
 
 
 def designed(name):
@@ -51,3 +53,27 @@ def test_wells_hold_a_plume():
     assert min(limit.margin for limit in simulated(problem, rates).limits) > -1e-9
     assert solution.objective == pytest.approx(20000 * np.count_nonzero(rates) - 50 * rates.sum())
     assert (np.abs(rates[rates != 0]) >= 100).all() and 0 < np.count_nonzero(rates) < 5
+
+
+@pytest.mark.filterwarnings("ignore:.*the mesh is of higher order")
+def test_four_heaters_make_a_platens_top_uniform():
+    """The values are from independent solves with curved elements of degree 2 and 3. This is the unrefined mesh."""
+    _, solution, powers = designed("platen")
+    assert solution.degree == 2 and solution.objective == pytest.approx(3.2252, rel=2e-3)
+    assert (powers.sum(), solution.state_max) == pytest.approx((157.548, 186.00), abs=0.05)
+
+
+@pytest.mark.long
+def test_an_accuracy_gives_each_of_the_platens_powers():
+    solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "platen.toml"), accuracy=2e-3)
+    assert [device.strength for device in solution.devices] == pytest.approx([51.49, 27.29, 27.29, 51.49], rel=2e-3)
+    rounding = 5e-5  # of the reference
+    assert abs(solution.estimate.objective - 3.2252) <= solution.estimate.uncertainty + rounding
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", sorted(worked.questions()))
+def test_an_example_as_it_ships_ends_without_a_warning(name, tmp_path):
+    command = ["place", "--count", 1, "--radius", 0.03] if name == "spill" else ["solve"]  # as its file says
+    result = cli(*command, ROOT / "examples" / f"{name}.toml", "--no-plots", "--output", tmp_path)
+    assert result.returncode == 0 and "WARNING" not in result.stdout + result.stderr
