@@ -47,6 +47,7 @@ stress: env
 benchmark: env
 	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python -m scripts.benchmarks.solvers $(SIZE) $(ARGS)
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.designs $(SIZE))
+	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.degrees $(SIZE))
 
 startup: env
 	$(IN_ENV) python -m scripts.benchmarks.startup

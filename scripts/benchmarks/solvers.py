@@ -61,6 +61,7 @@ class Benchmark:
             text = STATED[example](resolution)
         elif (path := ROOT / "examples" / f"{example}.toml").exists():
             text = re.sub(r"(?m)^(refine|resolution) = \d+", rf"\1 = {resolution}", path.read_text())
+            text = re.sub(r"(?m)^accuracy = .*", "", text)  # each benchmark chooses its own mesh or accuracy
         else:
             return ["--example", example, "--resolution", resolution]
         self.folder.mkdir(parents=True, exist_ok=True)
