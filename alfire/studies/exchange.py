@@ -22,7 +22,7 @@ NEW_PEAKS, LEAST_NEW_PEAKS = 60, 4
 def add_places_at_peaks(run: Run) -> bool:
     """Give the model places where a converged design's peaks matter, and return whether there are any. Collective."""
     model = run.model
-    if model.space.degree == 1 or model.problem.is_simulation or run.interrupted or run.verdict().status != "converged":
+    if model.space.degree == 1 or run.interrupted or run.verdict().status != "converged":
         return False
     violation, gap = (PEAK_FRACTION * run.verdict().checks[name].allowed for name in ("bound", "gap"))
     fields, enlarged = run.fields(), dict[str, list[StageQuantity]]()

@@ -95,7 +95,7 @@ def test_a_narrow_conflict_is_proved(excess, most):
         beta=1e-4,
         control_region=Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x < 0.03, 1.0, 0.0)) > 0.5,
         control_bounds=(0, most),
-        state_bounds=(conditional(And(x > 0.0699, abs(y - 0.05) < 0.0201), Constant(344.97988 + excess), 0.0), 360.0),
+        state_bounds=(conditional(And(x >= 0.07, abs(y - 0.05) <= 0.02), Constant(344.97988 + excess), 0.0), 360.0),
     )
     if excess < 0:
         return assert_certified(alfire.solve(problem))

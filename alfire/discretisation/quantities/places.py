@@ -26,7 +26,7 @@ from alfire.statement.clock import is_number
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Limit, Probe, Quantity
 from alfire.statement.time_functions import present_value
-from alfire.support.aliases import Expression, Field, FunctionSpace
+from alfire.support.aliases import Expression, Field, FunctionSpace, Mesh
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, owned_by_root, total
 from alfire.support.places import place_text
@@ -63,7 +63,9 @@ class Places:
         self.in_cells, self.located = self.has_derivative or not all(map(is_continuous, sampled)), None
         self.samples: Samples | None = None
         self._matrices: dict[FunctionSpace, Any] = {}
-        self._point_fields: dict[object, PointField] = {}  # copies with more samples share these
+        self._original: Places | None = None  # the places of which these are a copy with more samples
+        self._point_fields: dict[object, PointField] = {}  # such copies share these, and the `_spaces`
+        self._spaces: dict[tuple[Mesh, int], FunctionSpace] = {}
         if quantity.at is not None:
             points = quantity.points(self.mesh)
             self.located = data.space.pointwise.find(points)
@@ -123,6 +125,7 @@ class Places:
     def with_samples(self, samples: Samples) -> "Places":
         """Return a copy with further samples of the `cover`, after the present places. Collective."""
         other = copy(self)
+        other._original = self._original or self
         other._append(samples)
         return other
 
@@ -137,6 +140,8 @@ class Places:
     @cached_property
     def node_integrals(self) -> Array:
         """The integral over the region or boundary of the basis function of each owned node of `own_space`."""
+        if self._original is not None:
+            return self._original.node_integrals
         if self.data.space.degree == 1 and not self.in_cells:
             return self.data.sizes(self.quantity)
         return integrate(self._over_region(fd.TestFunction(self.own_space(self.data.forms))))
@@ -160,9 +165,11 @@ class Places:
     def own_space(self, forms: Forms, extra_degree: int = 0) -> FunctionSpace:
         """Return the space whose nodes are the `chosen` ones, on the mesh of `forms`, or one of a higher degree."""
         mesh, degree = forms.problem.mesh, self.degree + extra_degree
-        if not self.in_cells:
-            return fd.FunctionSpace(mesh, "CG", degree)
-        return broken_space(mesh, degree, **({"variant": "equispaced"} if degree else {}))
+        if (mesh, degree) not in self._spaces:  # Firedrake takes half a millisecond to find a space again
+            variant = {"variant": "equispaced"} if degree else {}
+            space = broken_space(mesh, degree, **variant) if self.in_cells else fd.FunctionSpace(mesh, "CG", degree)
+            self._spaces[mesh, degree] = space
+        return self._spaces[mesh, degree]
 
     def space(self, forms: Forms, *, everywhere: bool = False) -> FunctionSpace:
         """Return the space into which the quantity is interpolated, for the state of `forms`.

@@ -15,6 +15,7 @@ from alfire.studies.reporting.measures import state_excess
 from alfire.studies.reporting.reports import joined_limit, limit_rows_by_stage
 from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import largest, peak_position, total
+from alfire.support.places import place_text
 from alfire.support.wording import listed
 
 # A limit or a total is named as a cause if its price times its gain exceeds this fraction of the sum of those products.
@@ -87,10 +88,9 @@ def _explain_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> 
         [row for row, gain in rows if row.price * gain > min_weight] for rows in (limits, totals)
     )
     total_names = [row.name for row in blamed_totals]
-    is_at_nodes = model.grid.count == 1 and model.between_nodes(model.limits[0]) is None
-    if is_at_nodes and all(row is limits[0][0] for row in blamed_limits):
-        text = _explain_state_bounds(formulation, verdict, proof, total_names, involves_bounds=bool(blamed_limits))
-        return text, []
+    if model.grid.count == 1 and all(row is limits[0][0] for row in blamed_limits):
+        worst = _worst_violation(formulation, verdict, limits[0][0])
+        return _explain_state_bounds(formulation, worst, proof, total_names, involves_bounds=bool(blamed_limits)), []
     noticeable = MIN_CONTRIBUTION * proof.excess * discrete.scaling.state
     relaxations = [
         f"{row.name!r} by {-row.margin:.4g}{_case_and_time(row)}"
@@ -110,19 +110,27 @@ def _explain_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> 
     return f"{text}. {needed}{scope}", [row.name for row in blamed_limits]
 
 
+def _worst_violation(formulation: Formulation, verdict: Verdict, state_bounds: SolvedLimit) -> tuple[float, str]:
+    """Return the best iterate's greatest violation of the state bounds, and its place."""
+    model = formulation.model
+    if model.between_nodes(model.limits[0]) is not None and state_bounds.at is not None:
+        return -state_bounds.margin, place_text(state_bounds.at, model.space.extent)
+    excess = state_excess(formulation, verdict.iterate)
+    return largest(model.comm, excess), peak_position(model.comm, excess, model.space.points)
+
+
 def _explain_state_bounds(
-    formulation: Formulation, verdict: Verdict, proof: Proof, totals: list[str], *, involves_bounds: bool
+    formulation: Formulation, worst: tuple[float, str], proof: Proof, totals: list[str], *, involves_bounds: bool
 ) -> str:
     """Explain a conflict among the state bounds and the `totals` of a single stage, and say where it is worst.
 
-    `involves_bounds` is false if only the totals have significant multipliers.
+    `worst` is the `_worst_violation`. `involves_bounds` is false if only the totals have significant multipliers.
     """
-    model, excess = formulation.model, state_excess(formulation, verdict.iterate)
-    where, (near, effort) = peak_position(model.comm, excess, model.space.points), _scope(formulation, proof)
+    model, (excess, where), (near, effort) = formulation.model, worst, _scope(formulation, proof)
     broken = f"breaks a state bound by at least {proof.excess * formulation.scaling.state:.4g}"
     subjects = [_describe_total(model, name) for name in totals]
     if not totals:
-        best = f"The best one found breaks it by {largest(model.comm, excess):.4g}, at {where}"
+        best = f"The best one found breaks it by {excess:.4g}, at {where}"
         return f"every admissible control{near}{effort} {broken}. {best}"
     if not involves_bounds:
         return f"no control within its bounds meets {' and '.join(subjects)}"
