@@ -11,11 +11,14 @@ LONG = np.longdouble
 
 
 class Cell:
-    """The unit simplex, or the unit cube with its corners in lexical order. Its rule is exact to the degree 5."""
+    """The unit simplex, or the unit cube with its corners in lexical order.
 
-    def __init__(self, dimension: int, corners: int) -> None:
+    Its rule is exact to the degree 5, unless it is given another `count` of points along each axis.
+    """
+
+    def __init__(self, dimension: int, corners: int, count: int | None = None) -> None:
         self.dimension, self.is_simplex = dimension, corners == dimension + 1
-        nodes, weights = np.polynomial.legendre.leggauss(4 if self.is_simplex else 3)
+        nodes, weights = np.polynomial.legendre.leggauss(count or (4 if self.is_simplex else 3))
         picks = np.array(list(product(range(len(nodes)), repeat=dimension)), int).reshape(len(nodes) ** dimension, -1)
         self.points, self.weights = (nodes[picks].astype(LONG) + 1) / 2, (weights[picks].astype(LONG) / 2).prod(axis=1)
         for axis in range(1, dimension * self.is_simplex):  # the cube is collapsed onto the simplex
@@ -40,6 +43,8 @@ class Elements:
 
     Integrals over a `revolved` mesh are those over the body that it sweeps out around `x = 0`.
     """
+
+    degree = 1
 
     def __init__(self, points: Array, cells: Array, *, revolved: bool = False) -> None:
         self.points, self.cells, self.dimension, self.revolved = points, cells, points.shape[1], revolved
@@ -83,7 +88,7 @@ class Elements:
         """Each cell's drift and its share of the full one, as docs/method.md defines them."""
         rates = self.inverses @ flow
         crossing = np.abs(rates).sum(axis=1) + np.abs(rates.sum(axis=1))
-        time = 1 / ((crossing if self.cell.is_simplex else 2 * np.linalg.norm(rates, axis=1)) + 1e-300)
+        time = 1 / ((crossing if self.cell.is_simplex else 2 * np.linalg.norm(rates, axis=1)) + 1e-300) / self.degree
         shares = 1 - 1 / np.maximum(time * (flow @ flow) / diffusion, 1)
         return (shares * time)[:, None] * flow, shares
 
@@ -112,17 +117,25 @@ class Elements:
             column[self.cells[best]] = (cell.basis(place) + cell.slopes(place) @ self.inverses[best] @ drifts[best])[0]
         return columns
 
-    def _walls(self, tags: list[int]) -> Iterator[tuple[Array, Array, Array]]:
-        """On the box's sides, numbered from 1 as Firedrake numbers them: the facets, their sizes and their basis."""
+    @property
+    def sides(self) -> list[list[int]]:
+        """The corners of each of a cell's facets."""
         d, corners = self.dimension, self.cells.shape[1]
         bits = np.array(list(product([0, 1], repeat=d)))
-        bricks = [np.flatnonzero(axis == end) for axis in bits.T for end in (0, 1)]
-        sides = list(map(list, combinations(range(corners), d))) if self.cell.is_simplex else bricks
-        facets, facet = np.concatenate([self.cells[:, side] for side in sides]), Cell(d - 1, len(sides[0]))
+        bricks = [list(np.flatnonzero(axis == end)) for axis in bits.T for end in (0, 1)]
+        return list(map(list, combinations(range(corners), d))) if self.cell.is_simplex else bricks
+
+    def _on_wall(self, tag: int) -> Array:
+        """The mask of the nodes on one of the box's sides, which are numbered from 1 as Firedrake numbers them."""
+        axis, upper = divmod(tag - 1, 2)
+        return self.points[:, axis] == (self.points[:, axis].max() if upper else 0)
+
+    def _walls(self, tags: list[int]) -> Iterator[tuple[Array, Array, Array]]:
+        """On those sides: the facets, their sizes and their basis."""
+        facets = np.concatenate([self.cells[:, side] for side in self.sides])
+        facet = Cell(self.dimension - 1, facets.shape[1])
         for tag in tags:
-            axis, upper = divmod(tag - 1, 2)
-            on = self.points[:, axis] == (self.points[:, axis].max() if upper else 0)
-            side = facets[on[facets].all(axis=1)]
+            side, axis = facets[self._on_wall(tag)[facets].all(axis=1)], (tag - 1) // 2
             yield side, self._sizes(facet, side, np.delete(self.points, axis, axis=1)), facet.basis(facet.points)
 
     def wall_mass(self, tags: list[int], cubed: Array | None = None) -> Array:

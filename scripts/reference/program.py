@@ -44,6 +44,7 @@ class Program:
     net: float | None = None
     count: int | None = None
     sensors: tuple[Array, Array, Array] | None = None  # a column of the basis for each, the readings, the weights
+    lumped: bool = True  # whether the state's square is integrated with the row sums of `observed`
 
     def __post_init__(self) -> None:
         self.free, self.acting = np.flatnonzero(~self.fixed), np.flatnonzero(self.weights > 0)
@@ -63,7 +64,8 @@ class Program:
 
     def tracking(self) -> tuple[sp.csr_matrix, Array]:
         """The tracking term's Hessian, and its slope at 0."""
-        hessian, slope = sp.diags(self.observed.sum(axis=1).astype(float)), -(self.observed @ self.target).astype(float)
+        masses = np.diag(self.observed.sum(axis=1)) if self.lumped else self.observed
+        hessian, slope = sp.csr_matrix(masses.astype(float)), -(self.observed @ self.target).astype(float)
         if self.sensors is None:
             return hessian.tocsr(), slope
         hats, readings, weights = self.sensors
@@ -94,7 +96,8 @@ class Program:
         return np.abs(y - np.clip(y, *self.state_bounds))
 
     def objective(self, y: Array, u: Array) -> float:
-        tracking = self.observed.sum(axis=1) @ y**2 + self.target @ self.observed @ (self.target - 2 * y)
+        squares = self.observed.sum(axis=1) @ y**2 if self.lumped else y @ self.observed @ y
+        tracking = squares + self.target @ self.observed @ (self.target - 2 * y)
         if self.sensors is not None:
             tracking += self.sensors[2] @ (y @ self.sensors[0] - self.sensors[1]) ** 2
         return float(tracking / 2 + self.weights @ (self.beta * np.abs(u) + self.alpha / 2 * u**2))

@@ -50,7 +50,7 @@ def with_a_duplicate_case(case: StageCase, solution: alfire.Solution, comm: MPI.
 
 
 def in_other_units(case: StageCase, solution: alfire.Solution, comm: MPI.Comm) -> tuple[alfire.Solution, float]:
-    other = StageCase(case.seed, case.wanted, case.unwanted, UNITS)
+    other = type(case)(case.seed, case.wanted, case.unwanted, UNITS)
     return outcome(other.problem(comm)), (case.size / other.size) ** 2 * case.end / other.end
 
 

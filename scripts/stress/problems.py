@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 import alfire
 from scripts.reference.elements import Array, Elements
 from scripts.reference.program import Program, radiating
+from scripts.reference.quadratic import QuadraticElements
 from scripts.reference.refute import Answer
 
 CELLS: dict[int, list[tuple[int, ...]]] = {1: [(60,), (150,)], 2: [(12, 12), (18, 14)], 3: [(6, 5, 5)]}
@@ -23,6 +24,7 @@ MOST_EFFORT = 1e3
 # The seed's remainder picks the kind of equation. The others have a plain one.
 KINDS, PERIOD = {8: "fast flow", 9: "insulated", 10: "radiating", 11: "revolved"}, 13
 DEVICES, SENSORS, RIVAL_LAYOUTS = 6, 5, 3
+ELEMENTS = {1: Elements, 2: QuadraticElements}
 
 
 def unit_mesh(counts: tuple[int, ...], bricks: bool, comm: MPI.Comm) -> Any:
@@ -37,8 +39,17 @@ def lattice(counts: tuple[int, ...], bricks: bool) -> tuple[Array, Array]:
     return points, coordinates.cell_node_map().values.copy()
 
 
+def node_points(mesh: Any, degree: int) -> Array:
+    """The coordinates of this rank's nodes."""
+    space = fd.VectorFunctionSpace(mesh, "CG", degree)
+    field = mesh.coordinates if degree == 1 else fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+    return field.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+
+
 class Case:
     """`traits` names what makes it hard. `witness` is the control that keeps the state bounds best, as far as known."""
+
+    degree, cell_counts = 1, CELLS
 
     def __init__(self, seed: int, wanted: Collection[str] = (), unwanted: Collection[str] = ()) -> None:
         """It has the `wanted` traits and not the `unwanted`, of those that are drawn by chance."""
@@ -67,19 +78,25 @@ class Case:
         start = self.rng.choice([0, 0.3, 0.55])
         return ((start < height) & (height < start + 0.45)).astype(float)
 
+    def _kind(self) -> str | None:
+        return None if (kind := KINDS.get(self.seed % PERIOD)) in self.unwanted else kind
+
     def _draw_body(self) -> bool:
         rng = self.rng
-        self.kind = kind = None if (own := KINDS.get(self.seed % PERIOD)) in self.unwanted else own
+        self.kind = kind = self._kind()
         self.traits: set[str] = {kind} if kind else set()
         d = 2 if kind == "revolved" else rng.choice([1, 2, 2, 2, 3])
         d = 2 if "other dimensions" in self.unwanted else d
-        self.counts = CELLS[d][rng.integers(len(CELLS[d]))]
+        self.counts = self.cell_counts[d][rng.integers(len(self.cell_counts[d]))]
         self.bricks = d > 1 and self._has("quadrilaterals" if d == 2 else "hexahedra", 0.2 if d == 2 else 0.5)
-        self.unit_points, self.cells = lattice(self.counts, self.bricks)
+        vertices, self.cells = lattice(self.counts, self.bricks)
+        self.unit_points = vertices if self.degree == 1 else QuadraticElements(vertices, self.cells).points
         length, conductivity, self.size = self._power(-3, 3), self._power(-2, 3), self._power(-2, 3)
         sides = length * np.append(np.ones(d - 1), self._power(-3, -1) if d > 1 and self._has("thin", 0.2) else 1)
         grading = rng.integers(2, 6) if self._has("graded", 0.4) else 1
-        self.elements = elements = Elements(sides * self.unit_points**grading, self.cells, revolved=kind == "revolved")
+        self.elements = elements = ELEMENTS[self.degree](
+            sides * vertices**grading, self.cells, revolved=kind == "revolved"
+        )
         self.offset = 300.0 * self._has("offset", 0.5)
         self.diffusion = np.full(len(self.cells), conductivity)
         if self._has("contrast", 0.3):
@@ -140,6 +157,7 @@ class Case:
             size=self.size,
             effort=effort,
             insulated=kind == "insulated",
+            lumped=self.degree == 1,
         )
         if self._has("sensors", 0.15):
             self.sensors = self._inner_points(SENSORS)
@@ -251,15 +269,15 @@ class Case:
         return Answer(solution, u, y - self.offset, multiplier * self.elements.mass().sum(axis=1), self.offset)
 
     def problem(self, comm: MPI.Comm = MPI.COMM_SELF) -> alfire.Problem:
-        """It leaves `order`, the Program's number of each own vertex, and `by_cell`, which makes a Function."""
+        """It leaves `order`, the Program's number of each own node, and `by_cell`, which makes a Function."""
         mesh, program, d = unit_mesh(self.counts, self.bricks, comm), self.program, len(self.counts)
         points, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, d), mesh.coordinates.cell_node_map()
-        self.order = KDTree(self.unit_points).query(points[: mesh.coordinates.dof_dset.size])[1]
+        vertices, self.order = (KDTree(self.unit_points).query(node_points(mesh, n))[1] for n in (1, self.degree))
         cells = KDTree(self.unit_points[self.cells].mean(axis=1)).query(points[nodes.values].mean(axis=1))[1]
-        mesh.coordinates.dat.data_wo[:] = self.elements.points[self.order].reshape(mesh.coordinates.dat.data_ro.shape)
+        mesh.coordinates.dat.data_wo[:] = self.elements.points[vertices].reshape(mesh.coordinates.dat.data_ro.shape)
 
         def nodal(values: Array) -> fd.Function:
-            function = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+            function = fd.Function(fd.FunctionSpace(mesh, "CG", self.degree))
             function.dat.data_wo[:] = values[self.order]
             return function
 
@@ -296,7 +314,8 @@ class Case:
             axisymmetric=self.kind == "revolved",
             beta=program.beta,
             alpha=program.alpha,
-            state_bounds=(floor, ceiling),
+            state_bounds=(floor, ceiling) if self.degree == 1 else (None, None),
+            degree=self.degree,
             budget=program.budget,
             net=program.net,
             count=program.count,

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import alfire
 from scripts.reference.elements import Array, Elements
 from scripts.reference.program import Program
+from scripts.reference.quadratic import QuadraticElements, Region
 from scripts.reference.refute import ALLOWED, CONFIRMED, TOL, Answer, Finding
 from scripts.stress.problems import Case
 
@@ -39,11 +40,17 @@ PAIRS = [
     if (lengths or kind not in ("gradient", "flux")) and (numbers or kind != "outflow")
 ]
 POINTS = 4
+# The exchange ends when no peak between the places exceeds this share of its quantity's unit, which is well below
+# alfire's tolerance. Each round divides the excess by about 4, so the most rounds suffice from an excess of 1.
+PEAK_TOLERANCE, MOST_EXCHANGES = 5e-9, 25
 
 
 @dataclass
 class Wish:
-    """A quantity is `matrix @ y + on_control @ u + offset`, by component and place. `keys` are alfire's."""
+    """A quantity is `matrix @ y + on_control @ u + offset`, by component and place. `keys` are alfire's.
+
+    With a `region`, its extremes count over whole cells, and `matrix` has only some of the places.
+    """
 
     keys: dict[str, Any]
     matrix: Array
@@ -52,10 +59,32 @@ class Wish:
     offset: float = 0.0
     on_control: Array | float = 0.0
     unit: float = 1.0
+    region: Region | None = None
 
     @property
     def is_limit(self) -> bool:
         return not {"target", "minimise", "maximise"} & set(self.keys)
+
+    def with_peaks(self, y: Array) -> "Wish":
+        """With further places, wherever the quantity of the state `y` passes its extremes at the present ones."""
+        if self.region is None:
+            return self
+        centre = np.reshape(self.keys.get("target", 0.0), (-1, 1)) * self.is_length
+        rows = self.region.at_extremes(y, centre)
+        old, new = (np.linalg.norm(m @ y - centre, axis=0) if self.is_length else m[0] @ y for m in (self.matrix, rows))
+        least = PEAK_TOLERANCE / 10 * self.unit
+        beyond = (new > old.max() + least) | ((new < old.min() - least) & (not self.is_length))
+        matrix = np.concatenate([self.matrix, rows[:, beyond]], axis=1)
+        return replace(self, matrix=matrix, sizes=np.ones(matrix.shape[1]))
+
+    def is_settled(self, y: Array, u: Array) -> bool:
+        """Whether the peaks between its places leave a limit kept, or a goal's cost as it is."""
+        if self.region is None:
+            return True
+        at_places = replace(self, region=None)
+        if self.is_limit:
+            return self.excess(y, u) <= max(at_places.excess(y, u), 0) + PEAK_TOLERANCE * self.unit
+        return bool(self.at(y, u) <= at_places.at(y, u) + PEAK_TOLERANCE * self.unit)
 
     def values(self, y: Array, u: Array) -> Array:
         return self.matrix @ y + np.sum(self.on_control * u) + self.offset
@@ -86,7 +115,8 @@ class Wish:
         """That, in the user's units."""
         import cvxpy as cp
 
-        return self.unit * self.taken(cp, [cp.Constant(own / self.unit) for own in self.values(y, u)]).value
+        whole = self.with_peaks(y)
+        return self.unit * whole.taken(cp, [cp.Constant(own / self.unit) for own in whole.values(y, u)]).value
 
     def size(self, y: Array, u: Array) -> float:
         """What a goal's error is a share of. One that is no square may have any origin."""
@@ -120,12 +150,48 @@ def field_rows(elements: Elements, kind: str, place: Any, diffusion: Array) -> t
     return matrix[:, inside].reshape(d, -1, len(elements.points)), sizes[inside].ravel().astype(float)
 
 
+def field_wish(elements: Elements, keys: dict[str, Any], kind: str, place: Any, diffusion: Array) -> Wish:
+    """The wish of these `keys` for the quantity that `field_rows` describes, or for its component `along` a vector."""
+    is_length, axes = kind != "state" and "along" not in keys, np.eye(elements.dimension)
+    if "along" in keys:
+        axes = np.array([keys["along"]]) / np.linalg.norm(keys["along"])
+    if not isinstance(elements, QuadraticElements) or np.ndim(place) == 2:
+        matrix, sizes = field_rows(elements, kind, place, diffusion)
+        return Wish(keys, np.tensordot(axes[0], matrix, 1)[None] if "along" in keys else matrix, sizes, is_length)
+    factors = -diffusion if kind == "flux" else np.ones(len(elements.cells))
+    region = Region(elements, place, None if kind == "state" else factors[:, None, None] * axes)
+    if keys.get("take") == "mean" or is_averaged(keys):
+        return Wish(keys, *region.quadrature(), is_length)
+    matrix = region.at_nodes()
+    return Wish(keys, matrix, np.ones(matrix.shape[1]), is_length, region=region)
+
+
+def is_averaged(keys: dict[str, Any]) -> bool:
+    """Return whether a goal is summed over its places and over time, and averaged over the cases."""
+    return (keys.get("minimise") or keys.get("maximise") or ("mean" if "target" in keys else "")) == "mean"
+
+
 def objective(program: Program, requirements: list[Wish], y: Array, u: Array) -> float:
     return program.objective(y, u) + sum(w.keys["weight"] * float(w.at(y, u)) for w in requirements if not w.is_limit)
 
 
-def optimum(program: Program, requirements: list[Wish]) -> tuple[Array, Array] | None:
-    """Clarabel's state and control. The state is solved for anew."""
+def optimum(program: Program, requirements: list[Wish], cutoff: float = np.inf) -> tuple[Array, Array] | None:
+    """Clarabel's state and control. Wishes over whole cells get places at its peaks, until none of those matters.
+
+    That exchange gives up once its objective, which can only rise, is above `cutoff`.
+    """
+    for _ in range(MOST_EXCHANGES):
+        found = _optimum_at_places(program, requirements)
+        if found is None or all(wish.is_settled(*found) for wish in requirements):
+            break
+        if objective(program, [replace(wish, region=None) for wish in requirements], *found) > cutoff:
+            return None
+        requirements = [wish.with_peaks(found[0]) for wish in requirements]
+    return found
+
+
+def _optimum_at_places(program: Program, requirements: list[Wish]) -> tuple[Array, Array] | None:
+    """The state is solved for anew."""
     import cvxpy as cp
 
     A, B, b, unit = program.scaled()
@@ -180,7 +246,10 @@ def of_wishes(program: Program, requirements: list[Wish], answer: Answer, *, sla
     # The points of a limit are reported one by one.
     prices = [sum(own.price for own in solution.limits if own.name.split()[0] == w.keys["name"]) for w in limits]
     mine, best, spread = objective(program, requirements, y, u), np.inf, max(np.ptp(y), program.size)
-    for rival in filter(None, (optimum(choice, requirements) for choice in program.choices())):
+    size = program.objective(y, u) + sum(wish.size(y, u) for wish in requirements if not wish.is_limit)
+    # Any places give a relaxation. Those at the answer's peaks save most rounds of the exchange.
+    started, cutoff = [wish.with_peaks(y) for wish in requirements], mine + (CONFIRMED + slack) * size
+    for rival in filter(None, (optimum(choice, started, cutoff) for choice in program.choices())):
         excesses = [max(wish.excess(*rival), 0) for wish in limits]
         kept = (
             all(excess <= TOL * wish.unit for excess, wish in zip(excesses, limits))
@@ -190,7 +259,6 @@ def of_wishes(program: Program, requirements: list[Wish], answer: Answer, *, sla
         best = (
             min(best, objective(program, requirements, *rival) + penalty) if kept and program.admits(rival[1]) else best
         )
-    size = program.objective(y, u) + sum(wish.size(y, u) for wish in requirements if not wish.is_limit)
     allowed = ALLOWED * (size + 1e-6 * program.objective(0 * y, 0 * u))
     faults = {
         "the state is not that of its control": np.abs(y - answer.y).max() > 100 * ALLOWED * spread,
@@ -209,22 +277,26 @@ def of_wishes(program: Program, requirements: list[Wish], answer: Answer, *, sla
 class WishCase(Case):
     """A body with one pair of a quantity and a use, by the seed, and sometimes a second. Its limits can be kept."""
 
+    left_out = {"place", "narrow margin", "radiating", "fast flow"}
+
     def __init__(self, seed: int, wanted: Collection[str] = (), unwanted: Collection[str] = ()) -> None:
-        super().__init__(seed, wanted, {"place", "narrow margin", "radiating", "fast flow", *unwanted})
-        program, rng = self.program, self.rng
+        super().__init__(seed, wanted, {*self.left_out, *unwanted})
+        program = self.program
         self.traits.add("quantities")
         if not np.isfinite(program.control_bounds).all() and not program.beta:  # or a goal may have no floor
             program.budget = 10 * program.effort + abs(float(program.load.sum())) + abs(program.net or 0)
         self.plain = min((c.optimum() for c in program.choices()), key=lambda u: program.objective(program.state(u), u))
-        pairs = [PAIRS[seed % len(PAIRS)], *[PAIRS[rng.integers(len(PAIRS))]] * (rng.random() < 0.3)]
-        self.requirements = [self._draw(f"w{number}", *pair) for number, pair in enumerate(pairs)]
+        self.requirements = [self._draw(f"w{number}", *pair) for number, pair in enumerate(self._pairs())]
+
+    def _pairs(self) -> list[tuple[str, str]]:
+        return [PAIRS[self.seed % len(PAIRS)], *[PAIRS[self.rng.integers(len(PAIRS))]] * (self.rng.random() < 0.3)]
 
     def _draw(self, name: str, kind: str, use: str) -> Wish:
         rng, program, d = self.rng, self.program, len(self.counts)
         of, keys = kind.split()[0], {"name": name, "of": kind.split()[0]} | USES[use][0]
         self.traits |= {of, use}
         wish = self._outflow(keys) if of == "outflow" else self._field(keys, kind)
-        points = [(program.state(u), u) for u in (self.witness, self.plain)]
+        points = [(self.linearised(u).state(u), u) for u in (self.witness, self.plain)]
         linear = np.abs(wish.matrix @ (self.elements.points.sum(axis=1) / self.elements.points.max())).max() * self.size
         wish.unit = (
             max(*(np.abs(wish.values(*point) - wish.offset).max() for point in points), 1e-3 * linear) or self.size
@@ -257,11 +329,10 @@ class WishCase(Case):
             "points": self._inner_points(POINTS),
         }[where]
         keys |= {} if where == "everywhere" else {"at" if where == "points" else where: place}
-        matrix, sizes = field_rows(self.elements, keys["of"], place, self.diffusion)
         if kind.endswith("along"):
-            along = self.rng.normal(size=len(matrix))
-            keys["along"], matrix = along.tolist(), np.tensordot(along / np.linalg.norm(along), matrix, 1)[None]
-        return Wish(keys, matrix, sizes, kind in ("gradient", "flux"), self.offset * (kind == "state"))
+            keys["along"] = self.rng.normal(size=len(self.counts)).tolist()
+        wish = field_wish(self.elements, keys, keys["of"], place, self.diffusion)
+        return replace(wish, offset=self.offset * (kind == "state"))
 
     def _outflow(self, keys: dict[str, Any]) -> Wish:
         """Through all cold walls, or else through one other."""

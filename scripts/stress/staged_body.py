@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from scripts.reference.elements import Array, Elements
+from scripts.reference.elements import Array
 from scripts.stress.data import GAMMA, SHAPES, Datum, Shape, StageRule
-from scripts.stress.problems import lattice
+from scripts.stress.problems import ELEMENTS, lattice
 
 BUTCHER = np.array([[GAMMA, 0], [1 - GAMMA, GAMMA]])
 DEVICES = 4
@@ -22,6 +22,8 @@ class StagedBody:
     `data` has what multiplies each coefficient, load and bound. With other `units` of the state, the time and the
     conductivity, a seed gives the same problem.
     """
+
+    degree, cell_counts = 1, [(12,), (4, 4)]
 
     def __init__(
         self, seed: int, wanted: Collection[str], unwanted: Collection[str], units: Array | float, *, needs_time: bool
@@ -57,9 +59,9 @@ class StagedBody:
 
     def _draw_body(self, offset: float) -> None:
         rng, cases = self.rng, len(self.shares)
-        self.counts = (12,) if self._has("other dimensions", 0.4) else (4, 4)
-        self.points, cells = lattice(self.counts, False)
-        self.elements, d = Elements(self.points, cells), len(self.counts)
+        self.counts = self.cell_counts[0 if self._has("other dimensions", 0.4) else 1]
+        self.elements = ELEMENTS[self.degree](*lattice(self.counts, False))
+        self.points, d = self.elements.points, len(self.counts)
         self.offset, self.end = offset * self._has("offset", 0.5), self.end if self.in_time else 1.0
         self.intervals = int(rng.integers(1, 5)) if self.in_time else 1
         self.steps = self.intervals * int(rng.integers(1, 3)) if self.in_time else 1
@@ -196,7 +198,8 @@ class StagedBody:
             )
             back[np.arange(stages), np.arange(stages) // 2 * 2 - 1] = 1  # to the end of the step before
             back[:2] *= self.start == "periodic"
-            M, capacities = np.diag(plain.sum(axis=1)) + tilted - plain, data["capacity"][:-1, None]
+            M = np.diag(plain.sum(axis=1)) + tilted - plain if self.degree == 1 else tilted
+            capacities = data["capacity"][:-1, None]
             matrix = matrix + np.kron(capacities * inverse @ (np.eye(stages) - back), M)
             right[:, -1] += np.outer(capacities * inverse[:, :2] @ [1, 1], M @ initial).ravel() * (
                 self.start != "periodic"

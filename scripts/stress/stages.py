@@ -14,8 +14,8 @@ import alfire
 from scripts.reference.elements import Array
 from scripts.reference.refute import ALLOWED, CONFIRMED, UNDERSHOOT, Finding
 from scripts.stress.data import GAMMA, Datum
-from scripts.stress.problems import unit_mesh
-from scripts.stress.quantities import USES, Wish, field_rows, solved
+from scripts.stress.problems import node_points, unit_mesh
+from scripts.stress.quantities import USES, Wish, field_wish, is_averaged, solved
 from scripts.stress.staged_body import BUTCHER, DEVICES, StagedBody
 
 KINDS = ("state", "gradient", "gradient along", "rate", "flux along", "outflow")
@@ -28,18 +28,15 @@ PAIRS = [
 CHANGE = 0.02  # a target or a bound moves by this share of its quantity's unit, times its datum
 
 
-def _is_averaged(keys: dict[str, Any]) -> bool:
-    """Return whether a goal is summed over time and averaged over the cases."""
-    return (keys.get("minimise") or keys.get("maximise") or ("mean" if "target" in keys else "")) == "mean"
-
-
 class StageCase(StagedBody):
     """A random body with a random limit on its state, and one more goal or limit: the seed picks its kind and use."""
+
+    pairs = PAIRS
 
     def __init__(
         self, seed: int, wanted: Collection[str] = (), unwanted: Collection[str] = (), units: Array | float = 1.0
     ) -> None:
-        kind, use = PAIRS[seed % len(PAIRS)]
+        kind, use = self.pairs[seed % len(self.pairs)]
         super().__init__(seed, wanted, unwanted, units, needs_time=kind == "rate")
         self.requirements: list[tuple[Wish, dict[str, Any], Datum, Datum]] = []
         self.passing: Array | None = None  # a design whose undershoots break the state's limits, and were tolerated
@@ -54,14 +51,13 @@ class StageCase(StagedBody):
         scope: dict[str, Any] = {}
         place = rng.uniform(0.05, 0.95, (3, d)) if rng.random() < 0.3 and of != "outflow" else 1.0
         keys |= {"at": place} if np.ndim(place) else {}
-        matrix, sizes = field_rows(
-            self.elements, "gradient" if of in ("gradient", "flux") else "state", place, np.zeros(0)
-        )
         if kind.endswith("along"):
-            along = rng.normal(size=d)
-            keys["along"], matrix = along.tolist(), np.tensordot(along / np.linalg.norm(along), matrix, 1)[None]
+            keys["along"] = rng.normal(size=d).tolist()
+        wish = field_wish(
+            self.elements, keys, "gradient" if of in ("gradient", "flux") else "state", place, np.zeros(0)
+        )
         if of == "outflow":
-            keys["boundary"], sizes = int(rng.integers(1, 3)), np.ones(1)
+            keys["boundary"], wish = int(rng.integers(1, 3)), replace(wish, sizes=np.ones(1), region=None)
         if self.in_time and self._has("when", 0.4):
             scope["when"] = ["end", (self.end * (self.steps // 2) / self.steps, self.end)][rng.integers(2)]
         if len(self.shares) > 1 and self._has("some cases", 0.3):
@@ -69,10 +65,7 @@ class StageCase(StagedBody):
         unit = self.size * {"rate": 1 / self.end, "flux": self.k, "outflow": self.k + self.flow[0]}.get(of, 1)
         carried = self.offset * self.flow[0] * (-1) ** keys.get("boundary", 0)
         offset = {"state": self.offset, "outflow": carried}.get(of, 0.0)
-        wish, weight = (
-            Wish(keys, matrix, sizes, kind == "gradient", offset, unit=unit),
-            Datum(np.ones(len(self.shares))),
-        )
+        wish, weight = replace(wish, offset=offset, unit=unit), Datum(np.ones(len(self.shares)))
         change = self._datum(time=not wish.is_length or wish.is_limit)  # of the target, or of the bounds outwards
         if not wish.is_limit:
             if "target" in keys:
@@ -80,7 +73,7 @@ class StageCase(StagedBody):
             squares = not {"minimise", "maximise"} & set(keys)
             span = self.end if not squares or scope.get("when") == "end" else 1
             keys["weight"] = float(self.size**2 * span / unit ** (1 + squares) * 10 ** rng.uniform(-2, -0.5))
-            weight = self._datum(time=False, cases=_is_averaged(keys))
+            weight = self._datum(time=False, cases=is_averaged(keys))
             if np.isinf(self.bounds[1]) and not squares:
                 self.bounds = (-3 * self.unit, 5 * self.unit)
                 self._draw_box()
@@ -119,7 +112,7 @@ class StageCase(StagedBody):
     ) -> list[tuple[Any, float, int, float]]:
         """Return `Wish.taken` in each stage that counts, with the stage's weight, its case, and the `change` there."""
         keys, when, step = wish.keys, scope.get("when", (0, self.end)), self.end / self.steps
-        averaged = _is_averaged(keys)
+        averaged = is_averaged(keys)
         ends = (np.arange(len(self.times)) % 2 == 1) | (not self.in_time)
         weights = np.where(ends, GAMMA, 1 - GAMMA) * step if self.in_time else np.ones(1)
         weights = ends * step if keys["of"] == "rate" or not averaged else weights
@@ -131,28 +124,35 @@ class StageCase(StagedBody):
         found = []
         for case, stage in product(cases, np.flatnonzero(weights)):
             moved = 0.0 if change is None else CHANGE * float(change.at(case, self.times[stage]))
+            here = self._in_stage(wish, case, stage)
             here = (
-                replace(wish, keys=keys | {"target": keys["target"] + moved * wish.unit}) if "target" in keys else wish
+                replace(here, keys=keys | {"target": keys["target"] + moved * wish.unit}) if "target" in keys else here
             )
-            rows = self._rows(wish, case, stage) / wish.unit
+            rows = self._rows(here, case, stage) / wish.unit
             parts = [(own[:, :-1] * self.unit) @ z + own[:, -1] for own in rows]
             share = weights[stage] * self.shares[case] / self.shares[list(cases)].sum()
             found.append((here.taken(cp, parts), share * averaged, case, moved))
         return found
 
-    def _rows(self, wish: Wish, case: int, stage: int) -> Array:
-        """Return what gives a quantity from `[*u, 1]`, by component and place."""
-        of, Z, constant = wish.keys["of"], self.Z[case][stage], np.eye(self.interval_count * self.each + 1)[-1]
-        if of == "outflow":
-            return self.outflows[case][wish.keys["boundary"]][None, None, stage]
+    def _in_stage(self, wish: Wish, case: int, stage: int) -> Wish:
+        """Return a wish with the places that it has in one stage."""
+        return wish
+
+    def _field(self, of: str, case: int, stage: int) -> Array:
+        """Return what gives from `[*u, 1]` the nodal values from which a quantity's matrix takes it."""
+        Z, constant = self.Z[case][stage], np.eye(self.interval_count * self.each + 1)[-1]
         if of == "rate":
             given = stage == 1 and self.start != "periodic"
-            Z = (
-                (Z - (np.outer(self.initial[case], constant) if given else self.Z[case][stage - 2]))
-                / self.end
-                * self.steps
-            )
-        return wish.matrix @ Z * (-self.diffusions[case][stage] if of == "flux" else 1) + wish.offset * constant
+            before = np.outer(self.initial[case], constant) if given else self.Z[case][stage - 2]
+            return (Z - before) / self.end * self.steps
+        return Z * (-self.diffusions[case][stage] if of == "flux" else 1)
+
+    def _rows(self, wish: Wish, case: int, stage: int) -> Array:
+        """Return what gives a quantity from `[*u, 1]`, by component and place."""
+        of, constant = wish.keys["of"], np.eye(self.interval_count * self.each + 1)[-1]
+        if of == "outflow":
+            return self.outflows[case][wish.keys["boundary"]][None, None, stage]
+        return wish.matrix @ self._field(of, case, stage) + wish.offset * constant
 
     def _model(self, cp: Any, z: Any) -> tuple[Any, list[Any]]:
         """The objective over `size^2 end` without the fixed costs, and the rules, for the control `unit z`."""
@@ -169,7 +169,8 @@ class StageCase(StagedBody):
                 self.targets[case] * self.data["target"].at(case, t) / self.size,
             )
             y = (Z[:, :-1] * self.unit) @ z + Z[:, -1]
-            squares = lumped @ cp.square(y) - 2 * (mass @ target) @ y + target @ mass @ target
+            squares = lumped @ cp.square(y) if self.degree == 1 else cp.sum_squares(np.linalg.cholesky(mass).T @ y)
+            squares = squares - 2 * (mass @ target) @ y + target @ mass @ target
             costs.append(shares[case] * lengths[stage] / self.end * squares / 2)
         slots = cp.reshape(z, (self.interval_count, self.each), order="C")
         efforts, length = cp.abs(slots) @ self.weights, self.end / self.intervals
@@ -213,7 +214,7 @@ class StageCase(StagedBody):
         gives_way = self.passing is not None and wish.keys["of"] == "state" and "take" not in wish.keys
         design = self.passing if gives_way else self.plain
         reached = [own.value for own, *_ in self._taken(cp, wish, scope, cp.Constant(design / self.unit))]
-        cap, rules = gives_way * UNDERSHOOT * max(np.ptp(reached), 1.0), []
+        cap, rules = gives_way * UNDERSHOOT * max(np.ptp(np.hstack(reached)), 1.0), []
         for sign, side in ((1, "upper"), (-1, "lower")):
             for value, there, moved in zip(values, reached, moves) if side in wish.keys else ():
                 bound = sign * wish.keys[side] / wish.unit + moved
@@ -275,10 +276,10 @@ class StageCase(StagedBody):
 
     def problem(self, comm: MPI.Comm) -> alfire.Problem:
         mesh, c = unit_mesh(self.counts, False, comm), fd.Constant
-        self.order = KDTree(self.points).query(mesh.coordinates.dat.data_ro.reshape(-1, len(self.counts)))[1]
+        self.order = KDTree(self.points).query(node_points(mesh, self.degree))[1]
 
         def nodal(values: Array) -> fd.Function:
-            function = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+            function = fd.Function(fd.FunctionSpace(mesh, "CG", self.degree))
             function.dat.data_wo[:] = values[self.order]
             return function
 
@@ -321,7 +322,7 @@ class StageCase(StagedBody):
 
         cases = [alfire.Case(f"case {n + 1}", case_of(n), share) for n, share in enumerate(self.shares)]
         totals = {name: self.rules[name] for name in ("net", "energy") if name in self.rules}
-        more = {"per_case": self.per_case, "sizing": self.sizing, "count": self.count}
+        more = {"per_case": self.per_case, "sizing": self.sizing, "count": self.count, "degree": self.degree}
         return alfire.Problem(mesh, beta=self.beta, cases=cases * (len(cases) > 1), **case_of(0) | totals | more)
 
 

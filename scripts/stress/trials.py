@@ -21,7 +21,10 @@ MOST_SYSTEMS = 60
 # The share of the problems that may end without a verdict, and that of the plain ones that may take more systems.
 UNDECIDED, SLOW = 0.002, 0.01
 # From the first on, the seeds have goals and limits on other quantities, and from the second on cases or time.
-PLAIN, STEADY, ALL = 1000, 1300, 2000
+PLAIN, STEADY = 1000, 1300
+# The seeds with elements of degree 2, and the first of them that has cases or time.
+DEGREE_2, STAGED_DEGREE_2 = range(2000, 2200), 2140
+ALL = DEGREE_2.stop
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,14 @@ class Trial:
 def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = ()) -> Trial:
     import alfire
     from scripts.reference import refute
+    from scripts.stress.degree_2 import QuadraticCase
     from scripts.stress.problems import Case
     from scripts.stress.quantities import WishCase, of_wishes
 
-    if seed >= STEADY:
+    if seed >= (STAGED_DEGREE_2 if seed in DEGREE_2 else STEADY):
         return staged_trial(seed, comm, wanted)
-    case = WishCase(seed, wanted) if seed >= PLAIN or "quantities" in wanted else Case(seed, wanted)
+    kind = QuadraticCase if seed in DEGREE_2 else WishCase if seed >= PLAIN or "quantities" in wanted else Case
+    case = kind(seed, wanted)
     try:
         with warnings.catch_warnings(action="ignore"):  # a random temperature may look like Celsius
             solution = case.solve(comm)
@@ -79,10 +84,12 @@ def staged_trial(
 ) -> Trial:
     """If it is `restated`, the problem is solved in a second way too, which the seed picks."""
     from scripts.reference import refute
+    from scripts.stress.degree_2 import QuadraticStageCase
     from scripts.stress.metamorphic import VARIANTS, disagreement, outcome
     from scripts.stress.stages import StageCase
 
-    case, variant = StageCase(seed, wanted, unwanted), random.Random(seed).choice(list(VARIANTS))
+    case = (QuadraticStageCase if seed in DEGREE_2 else StageCase)(seed, wanted, unwanted)
+    variant = random.Random(seed).choice(list(VARIANTS))
     with warnings.catch_warnings(action="ignore"):  # the steps are too long for most of these data
         solution = outcome(case.problem(comm))
         undecided = refute.Finding(solution.message * (solution.cause == "internal_error"), False)

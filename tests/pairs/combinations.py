@@ -15,6 +15,7 @@ FEATURES = {
     "stages": ["steady", "cases", "time"],
     "command": ["solve", "sweep", "place"],
     "error": ["no estimate", "estimate", "accuracy"],
+    "degree": ["degree 1", "degree 2"],
     "ranks": [1, 2, 3],
 }
 # The pairs that alfire refuses, and the words in which it does.
@@ -22,7 +23,22 @@ REFUSED = {
     **{("revolved", cells): "its section needs a 2D mesh" for cells in ("intervals", "tetrahedra", "hexahedra")},
     **{("place", control): "`place` does not take devices" for control in ("devices", "count")},
     ("place", "value"): "`place` does not take Dirichlet values",
+    **{("degree 2", control): "use devices, or degree 1" for control in ("field", "flux", "value")},
+    ("degree 2", "upwind"): "that scheme is of first order",
 }
+# Degree 2 takes few of the other features, so five rows hold all its pairs. Each needs new kernels, and they are chosen
+# by hand to keep the dear features on the cheap cells. `place` turns its field into devices, so it has degree 2.
+# A steady state on intervals would be exact, and leave an accuracy nothing to do.
+OF_DEGREE_2 = [
+    (*words.split(", "), "degree 2", ranks)
+    for words, ranks in (
+        ("intervals, plain, devices, net, sensors, regions, gradient limit, time, solve, accuracy", 1),
+        ("triangles, revolved, count, budget, no sensors, regions, peak goal, steady, sweep, estimate", 2),
+        ("quadrilaterals, radiating, field, no total, sensors, no regions, no quantity, steady, place, no estimate", 1),
+        ("tetrahedra, streamline, devices, budget, no sensors, regions, mean limit, cases, solve, no estimate", 3),
+        ("hexahedra, insulated, devices, no total, no sensors, no regions, no quantity, steady, solve, no estimate", 1),
+    )
+]
 # The twins' time is a period, which an insulated body does not have. tests/stages has it from a given start.
 ELSEWHERE = [("time", "insulated")]
 # It needs the kernels of two kinds of cell and two degrees, which take most of a minute. It is among the long tests.
@@ -52,18 +68,23 @@ def pairs_of(values):
     return set(map(frozenset, combinations(values, 2)))
 
 
-def allowed_pairs():
-    every = {frozenset((a, b)) for one, other in combinations(FEATURES.values(), 2) for a in one for b in other}
+def allowed_pairs(columns):
+    every = {frozenset((a, b)) for one, other in combinations(columns, 2) for a in one for b in other}
     return every - set(map(frozenset, [*REFUSED, *ELSEWHERE]))
 
 
 def covering():
+    return [(*row[:-1], "degree 1", row[-1]) for row in _covering_of_degree_1()] + OF_DEGREE_2
+
+
+def _covering_of_degree_1():
     """Greedily: of many random combinations, that with the most missing pairs for its cost. None is refused."""
-    rng, allowed, found = random.Random(0), allowed_pairs(), []
+    columns = [values for name, values in FEATURES.items() if name != "degree"]
+    rng, allowed, found = random.Random(0), allowed_pairs(columns), []
     missing = set(allowed)
     while missing:
         wanted = min(missing, key=lambda pair: (-cost(pair), sorted(map(str, pair))))
-        choices = [[value for value in values if value in wanted] or values for values in FEATURES.values()]
+        choices = [[value for value in values if value in wanted] or values for values in columns]
         drawn = (c for c in (tuple(map(rng.choice, choices)) for _ in range(600)) if pairs_of(c) <= allowed)
         found.append(max(drawn, key=lambda c: sum(map(cost, pairs_of(c) & missing)) / cost(c) ** 2))
         missing -= pairs_of(found[-1])

@@ -15,10 +15,38 @@ from scripts.stress.quantities import of_wishes, optimum
 
 # One rank runs them all, and so compiles the kernels for the runs on 2 and 3.
 COMBINATIONS = [features for features in covering() if WORLD.size in (1, features[-1])]
+# Hexahedra of degree 2 have the dearest kernels of the covering, so they are among the long tests.
+SLOW = [features for features in COMBINATIONS if {"hexahedra", "degree 2"} <= set(features)]
 # Their kernels take a minute to compile, so the covering avoids them.
 DEAR = [
-    ("hexahedra", "plain", "value", "net", "no sensors", "regions", "peak goal", "steady", "sweep", "accuracy", 1),
-    ("hexahedra", "streamline", "field", "net", "sensors", "regions", "no quantity", "steady", "solve", "estimate", 1),
+    (
+        "hexahedra",
+        "plain",
+        "value",
+        "net",
+        "no sensors",
+        "regions",
+        "peak goal",
+        "steady",
+        "sweep",
+        "accuracy",
+        "degree 1",
+        1,
+    ),
+    (
+        "hexahedra",
+        "streamline",
+        "field",
+        "net",
+        "sensors",
+        "regions",
+        "no quantity",
+        "steady",
+        "solve",
+        "estimate",
+        "degree 1",
+        1,
+    ),
     (
         "quadrilaterals",
         "revolved",
@@ -30,6 +58,7 @@ DEAR = [
         "steady",
         "sweep",
         "accuracy",
+        "degree 1",
         1,
     ),
 ]
@@ -68,13 +97,17 @@ def test_no_pair_is_left_out():
     }
     refused = {(cells, "revolved") for cells in ("intervals", "tetrahedra", "hexahedra")}
     refused |= {(control, "place") for control in ("value", "devices", "count")}
-    assert left_out == refused | {("insulated", "time"), ("hexahedra", "accuracy")}
+    refused |= {(feature, "degree 2") for feature in ("field", "flux", "value", "upwind")}
+    placed = {("field", "degree 2")}  # `place` turns that field into devices
+    assert left_out == (refused - placed) | {("insulated", "time"), ("hexahedra", "accuracy")}
     assert set(map(frozenset, refused)) == set(map(frozenset, REFUSED))  # each has its refusal tested below
     assert any({"hexahedra", "accuracy"} <= set(row) for row in DEAR)
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("features", [*COMBINATIONS, *long(*DEAR)], ids=lambda c: ", ".join(c[:-1]))
+@pytest.mark.parametrize(
+    "features", [*(c for c in COMBINATIONS if c not in SLOW), *long(*SLOW, *DEAR)], ids=lambda c: ", ".join(c[:-1])
+)
 def test_a_combination_agrees_with_the_model(features):
     twins = Twins(features).bind()
     found, accuracy, most = solutions(twins, estimate=not twins.has("no estimate")), 0.0, None
@@ -96,7 +129,9 @@ def test_a_combination_agrees_with_the_model(features):
             else partial(refute.of_optimum, program)
         )
         assert check(answer, slack=accuracy) == refute.Finding("", confirmed=True)
-    if twins.has("place") and solution.lower_bound is None:
+    if twins.has("place") and twins.has("degree 2"):  # the convex problem has degree 1, and so bounds nothing
+        assert solution.lower_bound is None
+    elif twins.has("place") and solution.lower_bound is None:
         # With an accuracy, the bound is the part's, and so few vertices may not give the convex problem an estimate.
         told = "no bound is known" in solution.message or "vertices was reached" in solution.message
         tilted = twins.has("streamline") and not twins.has("steady")
@@ -127,9 +162,15 @@ def test_a_combination_agrees_with_the_model(features):
 @pytest.mark.everywhere
 @pytest.mark.parametrize("pair", REFUSED, ids=", ".join)
 def test_a_pair_that_cannot_be_is_refused_by_name(pair):
-    usual = [values[name == "cells"] for name, values in FEATURES.items()]
-    features = [
-        next((value for value in pair if value in values), own) for values, own in zip(FEATURES.values(), usual)
-    ]
+    preferred = [*pair, "triangles", *["devices"] * ("degree 2" in pair)]
+    features = [next((value for value in preferred if value in values), values[0]) for values in FEATURES.values()]
     with pytest.raises(alfire.InputError, match=REFUSED[pair]):
         solutions(Twins(features))
+
+
+def test_degree_2_refuses_a_bound_on_the_state_in_a_fast_flow():
+    """So the twins leave that bound out."""
+    twins = Twins(next(row for row in covering() if {"streamline", "degree 2"} <= set(row)))
+    twins.upper = 1.0
+    with pytest.raises(alfire.InputError, match="undershoots could not be told from the design's"):
+        solutions(twins)

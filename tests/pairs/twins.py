@@ -5,13 +5,13 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 import alfire
-from scripts.reference.elements import Elements
 from scripts.reference.program import Program, radiating
 from scripts.reference.refute import Answer
-from scripts.stress.problems import lattice, unit_mesh
-from scripts.stress.quantities import Wish, field_rows, objective, optimum
+from scripts.stress.problems import ELEMENTS, lattice, node_points, unit_mesh
+from scripts.stress.quantities import field_wish, objective, optimum
 
 COUNTS = {
     "intervals": (8,),
@@ -41,6 +41,7 @@ class Twins:
         self.has = set(features).__contains__
         self.counts, self.bricks = COUNTS[features[0]], features[0] in ("quadrilaterals", "hexahedra")
         self.d, self.flows = len(self.counts), self.has("streamline") or self.has("upwind")
+        self.degree = 2 if self.has("degree 2") else 1
         self.diffusion, self.flow = (0.04 if self.flows else 1.0), self.flows * np.array([-1, 0.4, 0.2])[: self.d]
         self.film = 0.0 if self.has("insulated") else 0.5
         self.emission = self.film / (4 * AMBIENT**3)
@@ -62,35 +63,40 @@ class Twins:
         if self.has("net"):
             self.totals = {"net": float(-program.load.sum()) if program.insulated else 0.4 * total}
         # A point's state has no limit under refinement, and two points may not keep the field's bound at its net.
-        if not (self.has("place") and (self.has("accuracy") or self.has("net"))):
+        is_loose = self.has("place") and (self.has("accuracy") or self.has("net"))
+        if not (is_loose or (self.flows and self.degree == 2)):  # degree 2 refuses a bound in so fast a flow
             self.upper = 0.93 * program.state(u)[self._bounded(self.elements())].max()
-        if self.keys and "upper" in self.keys and not (self.has("place") and (self.has("accuracy") or self.has("net"))):
+        if self.keys and "upper" in self.keys and not is_loose:
             self._bind_limit()
         return self
 
     def _bind_limit(self):
         """Between what the optimum has, and what one has that pays dearly for the quantity."""
-        program, (limit,) = self.program(self.elements(), None), self.requirements(self.elements())
+        program, (limit, *bound) = self.program(self.elements(), None), self.requirements(self.elements())
         goal = replace(limit, keys={"minimise": self.keys.get("take", "max"), "weight": 10.0})
-        free, least = (np.max(limit.at(*best(program, requirements)[1:])) for requirements in ([], [goal]))
+        free, least = (np.max(limit.at(*best(program, requirements)[1:])) for requirements in (bound, [goal, *bound]))
         self.keys["upper"] = float(0.8 * free + 0.2 * least + 1e-3)
 
     def requirements(self, elements):
-        if self.keys is None:
-            return []
-        kind = self.keys.get("of", "state")
-        rows = field_rows(elements, kind, 1.0, np.zeros(0))
-        return [Wish(self.keys, *rows, kind == "gradient", self.ambient * (kind == "state"))]
+        """The quantity's wish. With degree 2 the state's bound is one too, since it holds over whole cells."""
+        stated = [] if self.keys is None else [(self.keys, self.keys.get("of", "state"), 1.0)]
+        if self.degree == 2 and np.isfinite(self.upper):
+            inside = self._bounded(elements)[elements.cells].all(axis=1)
+            stated.append(({"name": "state_bounds", "upper": self.ambient + self.upper}, "state", inside))
+        return [
+            replace(field_wish(elements, keys, kind, place, np.zeros(0)), offset=self.ambient * (kind == "state"))
+            for keys, kind, place in stated
+        ]
 
     def elements(self, finer=1):
         points, cells = lattice(tuple(finer * count for count in self.counts), self.bricks)
-        return Elements(points, cells, revolved=self.has("revolved"))
+        return ELEMENTS[self.degree](points, cells, revolved=self.has("revolved"))
 
     def elements_of(self, solution):
-        comm, space = solution.mesh.comm, solution.state.function_space()
+        comm, space = solution.mesh.comm, fd.FunctionSpace(solution.mesh, "CG", 1)
         points = np.concatenate(comm.allgather(solution.mesh.coordinates.dat.data_ro.reshape(-1, self.d)))
         cells = np.concatenate(comm.allgather(space.dof_dset.lgmap.indices[space.cell_node_map().values]))
-        return Elements(np.round(points, 13), cells, revolved=self.has("revolved"))
+        return ELEMENTS[self.degree](np.round(points, 13), cells, revolved=self.has("revolved"))
 
     def _bounded(self, elements):
         return elements.points[:, 0] >= (0.5 if self.has("regions") else 0)
@@ -124,6 +130,7 @@ class Twins:
             state_bounds=np.where(self._bounded(elements), [[-np.inf], [self.upper]], [[-np.inf], [np.inf]]),
             insulated=self.has("radiating") or (self.has("insulated") and not self.has("value")),
             sensors=(elements.hats(SENSORS[0][:, : self.d]), *SENSORS[1:]) if self.has("sensors") else None,
+            lumped=self.degree == 1,
             **self.totals,
         )
         if self.has("radiating"):
@@ -176,10 +183,14 @@ class Twins:
             state_region=cells(0.5 * limited, 1),
             observation_region=cells(0, 0.75 if limited else 1),
             axisymmetric=self.has("revolved"),
+            degree=self.degree,
         )
 
     def answer(self, solution, elements):
         fields = [f.dat.data_ro for f in (solution.control, solution.state, solution.multiplier)]
-        u, y, multiplier = np.hstack(solution.mesh.comm.allgather(np.array(fields)))
+        order = KDTree(elements.points).query(node_points(solution.mesh, self.degree))[1]
+        at_nodes = np.zeros((3, len(elements.points)))
+        at_nodes[:, order] = fields
+        u, y, multiplier = solution.mesh.comm.allreduce(at_nodes)
         u = np.array([device.strength for device in solution.devices]) if solution.devices else u
         return Answer(solution, u, y - self.ambient, multiplier * elements.mass().sum(axis=1), self.ambient)
