@@ -94,7 +94,7 @@ class Shape:
         for corner, sign in zip(product(list(self.spans)), (1, -1, -1, 1), strict=True):
             u, v = corner[0] - z.real, corner[1] - z.imag
             angles = u**2 * np.arctan2(v * np.sign(u), abs(u)) + v**2 * np.arctan2(u * np.sign(v), abs(v))
-            integral += sign * (xlogy(u * v, u**2 + v**2) - 3 * u * v - angles) / 2
+            integral += sign * (xlogy(u * v, u**2 + v**2) - 3 * u * v + angles) / 2
         return -integral / (8 * math.pi * self.halves.prod())
 
     def rest(self, z: Array, height: float) -> Array:
