@@ -120,7 +120,9 @@ def test_a_disc_that_fits_nowhere():
 def test_four_heaters_on_the_plate(tmp_path):
     """A prototype's best of five starts was 22.985."""
     words = ["--count", "4", "--radius", 0.004, "--upper", "3e4", "--no-estimate", "--output", tmp_path / "four"]
-    result = cli("place", ROOT / "examples" / "plate.toml", *words)
+    text = (ROOT / "examples" / "plate.toml").read_text().replace('"../', f'"{ROOT}/')
+    (tmp_path / "plate.toml").write_text(text.partition("[solver]")[0])  # an accuracy would tighten the limit
+    result = cli("place", tmp_path / "plate.toml", *words)
     found = summary(tmp_path / "four")
     assert result.returncode == 0 and "% above the best that any layout can reach" in result.stdout.splitlines()[-2]
     assert 0 < found["lower_bound"] < found["objective"] <= 23.0
