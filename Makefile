@@ -40,6 +40,7 @@ paper: env
 
 validate: env
 	$(IN_ENV) python -m scripts.validation.answers && python -m scripts.validation.estimates
+	$(IN_ENV) python -m scripts.validation.error_bars --processes $(NP) $(or $(ARGS),--publish)
 
 stress: env
 	$(IN_ENV) $(if $(filter-out 1,$(NP)),mpiexec -n $(NP)) python -m scripts.stress.trials $(ARGS)

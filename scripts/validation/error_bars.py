@@ -15,6 +15,8 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
+from firedrake.petsc import PETSc
+
 import alfire
 from scripts.report import ROOT, publish, table
 from scripts.validation.exact_problems import seeds
@@ -74,9 +76,10 @@ class Outcome:
         if self.failure:
             return f"{title}\n{self.failure}"
         size = abs(self.optimum)
-        text = f"{title}\n    optimum {self.optimum:.10g}; relative to it, objective {(self.objective - self.optimum) / size:+.1e}"
+        text = f"{title}\n    optimum {self.optimum:.10g}; "
+        text += f"relative error of the objective {(self.objective - self.optimum) / size:+.1e}"
         if self.has_bar:
-            text += f", estimate {(self.estimate - self.optimum) / size:+.1e} +- {self.bar / size:.1e}"
+            text += f", of the estimate {(self.estimate - self.optimum) / size:+.1e} +- {self.bar / size:.1e}"
             text += "" if self.is_within(1) else ", MISSED"
         return text + (f"\n    {self.warning}" if self.warning else "")
 
@@ -173,14 +176,15 @@ def seed_range(text: str) -> range:
     return range(int(first), int(last or first) + 1)
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=seed_range, nargs="+", default=[range(SEEDS)], help="such as 7 20-29")
     parser.add_argument("--families", nargs="+", choices=list(seeds.FAMILIES), default=list(seeds.FAMILIES))
     parser.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth of those seeds")
     parser.add_argument("--processes", type=int, default=1, metavar="N", help="divide the seeds among N processes")
     parser.add_argument("--publish", action="store_true", help="write the table into docs/accuracy.md")
-    options = parser.parse_args(words)
+    options = parser.parse_args()
+    PETSc.Options().setValue("options_left", 0)  # or PETSc would report these options as its own, unused
     chosen = [seed for span in options.seeds for seed in span if seeds.family_of(seed) in options.families]
     outcomes = []
     for outcome in run_all(chosen[:: options.every], options.processes):

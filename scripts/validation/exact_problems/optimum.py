@@ -168,7 +168,7 @@ class Program:
         orthogonal, triangle = np.linalg.qr(self.squares[:, 1:])
         inverse = linalg.inv(triangle)
         free = -inverse @ (orthogonal.T @ self.squares[:, 0] + inverse.T @ self.cost[:-2])
-        inverse *= np.linalg.norm(triangle @ free)
+        inverse *= np.linalg.norm(triangle @ free) or 1.0  # so that the least distance is near 1
         system = np.vstack([(matrix @ inverse).T, right - matrix @ free])
         active = optimize.nnls(system, np.eye(count + 1)[-1], maxiter=100 * len(right))[0] > 0
         # The active constraints are solved again as equations, which keeps them to rounding.
