@@ -28,15 +28,15 @@ REFUSED = {
 }
 # Degree 2 takes few of the other features, so five rows hold all its pairs. Each needs new kernels, and they are chosen
 # by hand to keep the dear features on the cheap cells. `place` turns its field into devices, so it has degree 2.
-# A steady state on intervals would be exact, and leave an accuracy nothing to do.
+# On intervals it is exact without a flow, which would leave an accuracy nothing to do.
 OF_DEGREE_2 = [
     (*words.split(", "), "degree 2", ranks)
     for words, ranks in (
-        ("intervals, plain, devices, net, sensors, regions, gradient limit, time, solve, accuracy", 1),
+        ("intervals, streamline, devices, net, sensors, regions, gradient limit, time, solve, accuracy", 1),
         ("triangles, revolved, count, budget, no sensors, regions, peak goal, steady, sweep, estimate", 2),
         ("quadrilaterals, radiating, field, no total, sensors, no regions, no quantity, steady, place, no estimate", 1),
-        ("tetrahedra, streamline, devices, budget, no sensors, regions, mean limit, cases, solve, no estimate", 3),
-        ("hexahedra, insulated, devices, no total, no sensors, no regions, no quantity, steady, solve, no estimate", 1),
+        ("tetrahedra, insulated, devices, budget, no sensors, regions, mean limit, cases, solve, no estimate", 3),
+        ("hexahedra, plain, devices, no total, no sensors, no regions, no quantity, steady, solve, no estimate", 1),
     )
 ]
 # The twins' time is a period, which an insulated body does not have. tests/stages has it from a given start.

@@ -42,7 +42,9 @@ class Twins:
         self.counts, self.bricks = COUNTS[features[0]], features[0] in ("quadrilaterals", "hexahedra")
         self.d, self.flows = len(self.counts), self.has("streamline") or self.has("upwind")
         self.degree = 2 if self.has("degree 2") else 1
-        self.diffusion, self.flow = (0.04 if self.flows else 1.0), self.flows * np.array([-1, 0.4, 0.2])[: self.d]
+        self.flow = self.flows * np.array([-1, 0.4, 0.2])[: self.d]
+        # A flow is too fast for the cells. With degree 2 it stays so on the finer meshes of an accuracy.
+        self.diffusion = {1: 0.04, 2: 0.005}[self.degree] if self.flows else 1.0
         self.film = 0.0 if self.has("insulated") else 0.5
         self.emission = self.film / (4 * AMBIENT**3)
         # In the state's own unit. A control that is the state's value is counted from 0, so then it is 0.
