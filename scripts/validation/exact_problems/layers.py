@@ -1,12 +1,13 @@
 """The exact state of a layered body whose data depend on one coordinate `s` in [0, 1]."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from scripts.validation.exact_problems.optimum import Array
 
-Span = tuple[float, float]
+Span: TypeAlias = tuple[float, float]
 
 
 class LayeredState:

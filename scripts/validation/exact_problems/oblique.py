@@ -41,7 +41,8 @@ def _oblique(rng: np.random.Generator, mesh: Any, cells: int, degree: int) -> Ex
     s = fd.dot(fd.Constant(direction), x)
     layers, slab, strength = draw_layers(rng, 1 / cells, 1), draw_span(rng, 1 / cells), rng.uniform(0.5, 2)
     volume = share_below(direction, slab[1]) - share_below(direction, slab[0])
-    state = LayeredState(layers, [(slab, strength / volume)])
+    # The Laplacian of a function of s is its second derivative times the square of the gradient of s.
+    state = LayeredState(layers, [(slab, strength / volume / float(direction @ direction))])
     radius = rng.uniform(0.15, 0.3)
     centre = rng.uniform(radius + 0.08, 0.92 - radius, d)
     middle, reach = direction @ centre, radius * np.linalg.norm(direction)

@@ -8,13 +8,13 @@ grid, the extrema of its state are located between the grid's points and added, 
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, ndimage, optimize
 
-Array = NDArray[Any]
+Array: TypeAlias = NDArray[Any]
 
 EXCESS = 1e-12  # the share of the state's size by which the last design may exceed a limit or its own peak
 ROW_SCALE = 1e3  # HiGHS keeps a row to 1e-10 at best, so the rows are scaled up to reach EXCESS
