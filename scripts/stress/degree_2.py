@@ -41,6 +41,12 @@ class QuadraticCase(WishCase):
     def _kind(self) -> str | None:
         return "radiating" if self.radiates else super()._kind()
 
+    def _slab(self) -> Array:
+        """On so few cells a slab may hold none. It is then drawn again."""
+        while not (slab := super()._slab()).any():
+            pass
+        return slab
+
     def _draw_totals(self) -> None:
         super()._draw_totals()
         if self.kind == "radiating":  # the equation that is linearised at one choice says nothing of another
