@@ -17,7 +17,7 @@ from alfire.solver.verdict import objective_size
 from alfire.studies.reporting.readings import point_names, readings
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
-from alfire.support.parallel import spread
+from alfire.support.parallel import Array, spread
 from alfire.support.places import place_text
 from alfire.support.wording import listed
 
@@ -61,9 +61,25 @@ class EstimatedSolution:
     true_violation: float = 0.0
 
 
-def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = None) -> EstimatedSolution:
+@dataclass(frozen=True)
+class CoarseDesign:
+    """A design that was found on a coarser mesh than a run's.
+
+    Attributes:
+        fields: the fields that it gives on the run's mesh.
+        state_change: the greatest difference between that state and the one on its own mesh.
+    """
+
+    fields: dict[str, Array]
+    state_change: float
+
+
+def estimate_errors(
+    run: Run, solution: Solution, estimator: Estimator | None = None, design: CoarseDesign | None = None
+) -> EstimatedSolution:
     """Estimate the discretisation error of a run's Solution. An `estimator` for the same mesh is reused if given.
 
+    If the Solution is that of a coarser `design`, the run gives the optimum, and the design the limits and the probes.
     A Solution that has not converged, or is infeasible without a proof, is passed on unchanged.
     """
     began, verdict, unit = perf_counter(), run.verdict(), run.discrete.scaling.state
@@ -77,6 +93,14 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
         with petsc_options(run.settings), np.errstate(invalid="ignore"):
             estimator = estimator or Estimator(run.model)
             assessment = estimator.assess(run.formulation, run.fields(), tracking=verdict.proof is None)
+            if design is not None:
+                of_design = estimator.assess(run.formulation, design.fields)
+                assessment = replace(
+                    of_design,
+                    objective=assessment.objective,
+                    uncertainty=assessment.uncertainty,
+                    state_error=of_design.state_error + design.state_change,
+                )
         if not np.isfinite([assessment.objective, assessment.uncertainty]).all():
             assessment = None
             raise Breakdown("the data are not finite between the vertices")
@@ -107,7 +131,7 @@ def estimate_errors(run: Run, solution: Solution, estimator: Estimator | None = 
             elif estimate.state_violation > 0:
                 text += f"; this design breaks a state bound by {estimate.state_violation:.2g}"
             solution = with_estimated_margins(solution, *_estimated_margins(run, solution, assessment))
-            solution, doubts = _with_probe_estimates(run, solution, estimator, assessment)
+            solution, doubts = _with_probe_estimates(design.fields if design else run.fields(), solution, estimator, assessment)
             text += doubts
         warning += "".join(
             f"{'. ' if warning else WARNING}{text}" for text in _singularity_warnings(run, assessment)[:1]
@@ -178,11 +202,11 @@ def _estimated_margins(run: Run, solution: Solution, assessment: Assessment) -> 
 
 
 def _with_probe_estimates(
-    run: Run, solution: Solution, estimator: Estimator, assessment: Assessment
+    fields: dict[str, Array], solution: Solution, estimator: Estimator, assessment: Assessment
 ) -> tuple[Solution, str]:
     """Return the Solution with its probes under the finer model, and a remark on those that it does not resolve."""
-    fields, coarse, ranges, uncertainties, doubted = run.fields(), iter(solution.probes), [], [], []
-    for probe in run.model.probes:
+    coarse, ranges, uncertainties, doubted = iter(solution.probes), [], [], []
+    for probe in estimator.model.probes:
         for fine, reading in zip(readings(estimator.finer_quantity(probe).fine, fields), coarse):
             ranges.append((fine.min, fine.mean, fine.max))
             change = np.abs(np.subtract(ranges[-1], (reading.min, reading.mean, reading.max))).max()

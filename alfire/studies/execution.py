@@ -65,8 +65,10 @@ def assemble(problem: Problem, settings: Settings) -> Model:
         return discretise(problem, settings)
 
 
-def execute(run: Run) -> tuple[Run, Solution]:
+def execute(run: Run, *, estimates: bool = True) -> tuple[Run, Solution]:
     """Solve a run and cross-check the result. Add an error estimate if the settings ask for one without an accuracy.
+
+    A caller that makes the estimate itself turns `estimates` off.
 
     Returns:
         The last run and its Solution. Device selection and undershoot allowances take several runs, so the last run
@@ -86,8 +88,10 @@ def execute(run: Run) -> tuple[Run, Solution]:
             run, solution = _solve_with_undershoots(run, undershoots)
             undershoots.release_unused(run.fields())
         solution = cross_checked(run, solution)
-        solution = replace(solution, warnings=[*solution.warnings, *thin_warnings(run.model)])
-        if settings.estimate and settings.accuracy is None:
+        for text in thin_warnings(run.model):
+            run.listener.warn_of_estimate(text)
+            solution = replace(solution, warnings=[*solution.warnings, text])
+        if estimates and settings.estimate and settings.accuracy is None:
             solution = estimate_errors(run, solution).solution
     return run, solution
 

@@ -84,7 +84,7 @@ class Listener:
         warnings.warn(text, stacklevel=2)
 
     def warn_of_estimate(self, text: str) -> None:
-        """Receive a warning about the time steps, which the Solution will also list in its `warnings`."""
+        """Receive a warning about the time steps or a thin feature, which the Solution will also list in its `warnings`."""
         self.warn_once(text)
 
     def report_progress(self, counts: dict[str, int]) -> None:
@@ -114,6 +114,9 @@ class AuxiliaryListener(Listener):
 
     def warn(self, text: str) -> None:
         self.parent.warn_once(text)
+
+    def warn_of_estimate(self, text: str) -> None:
+        self.parent.warn_of_estimate(text)
 
     def report_progress(self, counts: dict[str, int]) -> None:
         self.parent.report_progress(self.counts() if self.counts else counts)

@@ -193,7 +193,7 @@ def test_hourly_data_get_a_step_for_each_row_and_few_intervals(folder):
     ],
 )
 def test_given_steps_that_are_too_long_get_a_warning(folder, text, steps, words):
-    text = f'{INSULATED}{text}\nmesh = {{ shape = "interval", resolution = 4 }}\nequation.capacity = 1\n'
+    text = f'{INSULATED}{text}\nmesh = {{ shape = "interval", resolution = 8 }}\nequation.capacity = 1\n'
     with warnings.catch_warnings(record=True, action="always") as told:
         solution = solve_text(folder, text + f"time = {{ end = 10, steps = {steps} }}\ncontrol.budget = 0")
     assert [str(warning.message) for warning in told if "WARNING" in str(warning.message)] == solution.warnings

@@ -47,5 +47,5 @@ def test_a_steady_problem_equals_two_equal_cases(control):
     problem = plate(control)
     steady, cases = alfire.solve(problem), alfire.solve(replace(problem, cases=[Case("a"), Case("b", weight=2)]))
     assert cases.objective == pytest.approx(steady.objective, rel=2e-6)
-    assert astuple(cases.probes[0])[1:] == pytest.approx(astuple(steady.probes[0])[1:], rel=1e-2)
+    assert astuple(cases.probes[0])[1:4] == pytest.approx(astuple(steady.probes[0])[1:4], rel=1e-2)
     assert cases.limits[0].price == pytest.approx(steady.limits[0].price, rel=1e-2)

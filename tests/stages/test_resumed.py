@@ -69,7 +69,8 @@ def test_a_refinement_goes_on_from_the_grid_that_it_had_reached(folder):
     with pytest.raises(alfire.InputError, match="resume it with an accuracy"):
         solve_text(folder, text, checkpoint=folder / "out", resume=True)
     again = solve_text(folder, text, callback=(rest := Stopping()), resume=True, **given)
-    assert rest.levels == [last] and again.objective == pytest.approx(whole.objective, rel=1e-6)
+    assert rest.levels == all_levels.levels[-2:] != all_levels.levels  # the last finished level, and the one after it
+    assert again.objective == pytest.approx(whole.objective, rel=1e-6)
     assert [level.vertices for level in again.levels] == [level.vertices for level in whole.levels]
 
 

@@ -140,9 +140,9 @@ class FinerQuantity:
             part.side_prices(duals),
         )
         in_cells, around = self._violations_nearby(fine_excess, self.exact_peaks(fields, fine_excess, prices))
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore"):  # a place without a bound has an excess of -inf, and needs no margin
             gains, margins = (
-                [np.nan_to_num(np.fmax(a - b, 0)) for a, b in zip(around, reference)]
+                [np.nan_to_num(np.fmax(a - b, 0), posinf=0) for a, b in zip(around, reference)]
                 for reference in (fine_excess, coarse_excess)
             )
         between = self._to_cells(sum(price * gain for price, gain in zip(prices, gains)), sizes)

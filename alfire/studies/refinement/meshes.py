@@ -80,12 +80,16 @@ class Meshes:
             is not None
         )
 
+    def fit(self) -> bool:
+        """Fit the first mesh, if there are edges to follow and the vertex limit allows. Return whether it has moved."""
+        return bool(self.edges) and self.refined is None and self._bisect(None) is not None
+
     def resolve(self, model: Model, assemble: Callable[[], Model]) -> Model:
         """Fit the mesh, and refine it until no feature is thinner than its cells, as far as the vertex limit allows.
 
         `model` is the present problem's, and `assemble` returns that of a later one. The result is the last model.
         """
-        if self.edges and self.refined is None and self._bisect(None) is not None:
+        if self.fit():
             model = assemble()
         for _ in range(MAX_THIN_ROUNDS):
             is_thin = np.zeros(self.problem.mesh.cell_set.size)

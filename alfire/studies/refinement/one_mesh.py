@@ -14,6 +14,7 @@ from alfire.solver.optimiser import COUNTS, SolverState
 from alfire.studies.checkpointer import Restart, redistributed
 from alfire.studies.execution import execute, with_balance
 from alfire.studies.listener import Listener
+from alfire.studies.refinement.fitted_estimate import needs_fitted_mesh, with_fitted_estimate
 from alfire.studies.refinement.method import CheckpointHook, LevelResult, Refinement
 from alfire.studies.run import Run, fields_of
 from alfire.support.errors import InputError
@@ -39,7 +40,9 @@ class OneMesh(Refinement):
         # During device selection, an intermediate iterate has too many devices on, so it is not stored.
         if checkpoint is not None and not self.model.problem.is_combinatorial:
             self.run.add_monitor(lambda run: checkpoint(lambda: (run.solution(), self._restart_data(run))))
-        self.run, solution = execute(self.run)
+        fits_mesh = bool(self.run.settings.estimate) and needs_fitted_mesh(self.model)
+        self.run, solution = execute(self.run, estimates=not fits_mesh)
+        solution = with_fitted_estimate(self.run, solution) if fits_mesh else solution
         restart = Restart({}) if checkpoint is None else self._restart_data(self.run)
         return LevelResult(with_balance(self.run, solution), restart, True, self.run.interrupted)
 

@@ -23,12 +23,12 @@ from alfire.studies.estimates import (
     doubt_remark,
     violation_warning,
 )
+from alfire.studies.refinement.design import design_fields, on_refined
 from alfire.studies.refinement.readout import Readout, rate_jumps
 from alfire.studies.refinement.tightening import uniform_margins, violations_by_limit
 from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.run import Run
 from alfire.studies.shortest import END_TIME_TOL
-from alfire.support import vectors
 from alfire.support.parallel import Array, largest
 from alfire.support.wording import listed
 
@@ -104,25 +104,13 @@ def design_change(run: Run, same_end: Run, halved: Refined | None) -> DesignChan
         halved: the finer mesh, or None if only the time step differs.
     """
     model, grid, fields = same_end.model, run.model.grid, run.fields()
-
-    def transfer(values: Array) -> Array:
-        return values if halved is None else halved.interpolate_from_root(run.model.space.function(values)).dat.data_ro
-
-    # The coarse control interval that contains each fine one.
-    coarse_interval = np.arange(model.grid.interval_count) // (model.grid.interval_count // grid.interval_count)
-    if model.problem.devices:
-        design = {"strengths": fields["strengths"].reshape(grid.interval_count, -1)[coarse_interval].ravel()}
-    else:
-        controls = vectors.dense(fields["control"]).reshape(grid.count, len(fields["control"]) // grid.count)
-        fine_controls = np.array(list(map(transfer, controls[grid.first_stages])))
-        design = {"control": fine_controls[coarse_interval[model.grid.interval]].ravel()}
-    with same_end.computing():
-        fine_fields = same_end.formulation.fields_of_control(design, same_end.verdict().iterate)
+    fine_fields = design_fields(run, same_end, halved)
     step_ratio = model.grid.steps // grid.steps
     coarse_states, fine_states = at_step_ends(run.model, fields["state"]), at_step_ends(model, fine_fields["state"])
     fine_states = fine_states[step_ratio - 1 :: step_ratio]
     steps = range(len(coarse_states)) if halved is None else _sampled_steps(run.comm, grid, coarse_states)
-    state = max(largest(run.comm, np.abs(fine_states[step] - transfer(coarse_states[step]))) for step in steps)
+    changes = (fine_states[step] - on_refined(run, coarse_states[step], halved) for step in steps)
+    state = max(largest(run.comm, np.abs(change)) for change in changes)
     violations = {} if model.settings.accuracy is None else violations_by_limit(model, fine_fields)
     return DesignChange(Readout.of(same_end, fine_fields, step_ratio).values, violations, state)
 

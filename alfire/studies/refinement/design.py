@@ -1,0 +1,31 @@
+"""Evaluates a run's design on a finer mesh, or with shorter time steps."""
+
+import numpy as np
+
+from alfire.mesh.refined import Refined
+from alfire.studies.run import Run
+from alfire.support import vectors
+from alfire.support.parallel import Array
+
+
+def on_refined(run: Run, values: Array, refined: Refined | None) -> Array:
+    """Interpolate a nodal field of a run to a `refined` mesh. For None, which means the same mesh, return it as it is."""
+    return values if refined is None else refined.interpolate_from_root(run.model.space.function(values)).dat.data_ro
+
+
+def design_fields(run: Run, finer: Run, refined: Refined | None) -> dict[str, Array]:
+    """Return the fields that the design of `run` gives in the model of a `finer` run with the same end time.
+
+    `refined` is that model's mesh, or None if only its time steps differ. Collective.
+    """
+    model, grid, fields = finer.model, run.model.grid, run.fields()
+    # The coarse control interval that contains each fine one.
+    coarse_interval = np.arange(model.grid.interval_count) // (model.grid.interval_count // grid.interval_count)
+    if model.problem.devices:
+        design = {"strengths": fields["strengths"].reshape(grid.interval_count, -1)[coarse_interval].ravel()}
+    else:
+        controls = vectors.dense(fields["control"]).reshape(grid.count, len(fields["control"]) // grid.count)
+        fine_controls = np.array([on_refined(run, control, refined) for control in controls[grid.first_stages]])
+        design = {"control": fine_controls[coarse_interval[model.grid.interval]].ravel()}
+    with finer.computing():
+        return finer.formulation.fields_of_control(design, finer.verdict().iterate)
