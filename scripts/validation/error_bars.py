@@ -184,7 +184,8 @@ def main() -> int:
     parser.add_argument("--processes", type=int, default=1, metavar="N", help="divide the seeds among N processes")
     parser.add_argument("--publish", action="store_true", help="write the table into docs/accuracy.md")
     options = parser.parse_args()
-    PETSc.Options().setValue("options_left", 0)  # or PETSc would report these options as its own, unused
+    del sys.argv[1:]  # or the PETSc of each new process would take them for its own
+    PETSc.Options().setValue("options_left", 0)  # this process's PETSc has read them already
     chosen = [seed for span in options.seeds for seed in span if seeds.family_of(seed) in options.families]
     outcomes = []
     for outcome in run_all(chosen[:: options.every], options.processes):
