@@ -212,7 +212,7 @@ def test_devices_in_a_nonlinear_body_resume_and_sweep(folder):
 
 LEAST_EFFORT = """
 mesh = { shape = "interval", resolution = 20 }
-state = { lower = 1, region = "abs(x - 0.5) < 0.11" }
+state = { lower = 1, region = "abs(x - 0.5) <= 0.1" }
 """
 
 

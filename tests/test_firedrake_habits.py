@@ -152,7 +152,7 @@ def test_a_condition_on_a_vector_is_refused():
     mesh = UnitSquareMesh(3, 3)
     vectors, scalars = VectorFunctionSpace(mesh, "CG", 2), FunctionSpace(mesh, "CG", 1)
     for space in (vectors, vectors.sub(0), (vectors * scalars).sub(0), TensorFunctionSpace(mesh, "CG", 1)):
-        with pytest.raises(alfire.InputError, match="bcs: .* the state is one scalar of degree 1"):
+        with pytest.raises(alfire.InputError, match="bcs: .* the state is one continuous scalar"):
             alfire.Problem(mesh, 1.0, bcs=DirichletBC(space, 0, "on_boundary"))
 
 
@@ -168,7 +168,7 @@ def test_a_condition_on_a_vector_is_refused():
     ids=["strain", "divergence", "components", "advection", "own test function"],
 )
 def test_a_vector_form_is_refused(operator):
-    with pytest.raises(alfire.InputError, match="operator: .* the state is one scalar of degree 1"):
+    with pytest.raises(alfire.InputError, match="operator: .* the state is one continuous scalar"):
         alfire.solve(alfire.Problem(UnitSquareMesh(3, 3), 1.0, beta=1.0, operator=operator))
 
 

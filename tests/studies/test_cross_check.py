@@ -76,7 +76,7 @@ def test_a_simulation_warns_of_a_limit_that_only_the_estimate_sees_broken(folder
 @everywhere
 def test_a_bound_may_hold_at_single_vertices(folder):
     """A source s in the middle of the rod lifts the state at 1/4 by s / 8."""
-    solution = solve_text(folder, HEATED + 'state = { lower = 1, region = "abs(x - 0.25) < 0.001" }')
+    solution = solve_text(folder, HEATED + 'state = { lower = 1, region = "abs(x - 0.25) <= 0" }')
     assert solution.devices[0].strength == pytest.approx(8) and solution.state_limit.min == pytest.approx(1)
 
 

@@ -18,7 +18,7 @@ from alfire.statement.clock import is_number
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Goal, Limit
 from alfire.statement.time_functions import present_value
-from alfire.support.aliases import Field, Region
+from alfire.support.aliases import Field, FunctionSpace, Region
 from alfire.support.parallel import Array, anywhere, largest
 
 # A peak moves a little from one solve to the next, so places are added at these fractions of a cell from it too.
@@ -56,7 +56,7 @@ class Peaks:
         at_nodes, is_quadratic = None, False
         if is_number(offset) and centre is None:
             at_nodes = score(self._components, present_value(offset))[owned_cells(self._space)[self._cover.parts.cells]]
-            is_quadratic = self._space.ufl_element().embedded_superdegree <= 2 and not self._stated.is_length
+            is_quadratic = _is_quadratic(self._space) and not self._stated.is_length
         return MaximumSearch(self._cover, self._space, at_samples, at_nodes, is_quadratic=is_quadratic)
 
     def violations(self) -> dict[int, MaximumSearch]:
@@ -73,6 +73,11 @@ class Peaks:
             offsets[bool(stated.maximise)] = None
         sides = [side for side in (0, 1) if offsets[side] is not None and (side or not stated.is_length)]
         return {side: self.search(2 * side - 1, offsets[side], target if stated.is_length else None) for side in sides}
+
+
+def _is_quadratic(space: FunctionSpace) -> bool:
+    """Return whether a space's polynomials have a total degree of 2 at most, as those of a brick have not."""
+    return bool(space.mesh().ufl_cell().is_simplex and space.ufl_element().degree() <= 2)
 
 
 def with_peaks(quantity: StageQuantity, fields: Fields) -> StageQuantity:
@@ -124,6 +129,6 @@ def greatest_value(space: Space, region: Region, values: Array, known: float) ->
         functions,
         lambda samples: values_in_cells(functions, values, samples.cells, samples.reference),
         values[owned_cells(functions)[cover.parts.cells]],
-        is_quadratic=functions.ufl_element().embedded_superdegree <= 2,
+        is_quadratic=_is_quadratic(functions),
     )
     return largest(space.comm, search.greatest(known).values, known)
