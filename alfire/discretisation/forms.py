@@ -179,10 +179,13 @@ class Forms:
         stated = operator.coefficients(self.problem.mesh)["diffusion"]
         return at_state(self.laminate.expression if self.laminate else stated, state)
 
-    def energy(self, error: Expression, weight: Expression) -> ufl.Form:
-        """Return `jacobian` applied to `error` and `weight * error`. `weight` is constant in each cell."""
+    def energy(self, error: Expression, weight: Expression, other: Expression | None = None) -> ufl.Form:
+        """Return `jacobian` applied to `error`, and tested with `weight` times that or an `other` error.
+
+        `weight` is constant in each cell.
+        """
         test, trial = self.jacobian.arguments()
-        return ufl.replace(self.jacobian, {test: error * weight, trial: error})
+        return ufl.replace(self.jacobian, {test: (error if other is None else other) * weight, trial: error})
 
     def weighted(self, form: ufl.Form) -> ufl.Form:
         """Return `form` with each integrand multiplied by `2 pi` times the radius, if the problem is axisymmetric."""

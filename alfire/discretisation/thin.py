@@ -68,6 +68,16 @@ def material_edges(forms: Forms) -> tuple[Expression, ...]:
     return tuple(condition for condition in conditions_in(*fields) if not depends_on_time(condition))
 
 
+def cut_cells(forms: Forms) -> Array:
+    """Return the mask of the owned cells in which a field of the equation or the control jumps. Collective."""
+    is_cut = np.zeros(forms.space.mesh.cell_set.size, bool)
+    for _, on, field in _fields(forms):
+        for conditions in filter(None, map(conditions_in, _terms(field))):
+            cuts = forms.space.subdivision(conditions, on)
+            is_cut[cuts.entities.cells[cuts.is_cut]] = True
+    return is_cut
+
+
 def _fields(forms: Forms) -> Iterator[tuple[str, Tags | None, Expression]]:
     """Yield each field of the equation and the control: its name, its facets or None for the cells, and its value."""
     problem, mesh = forms.problem, forms.problem.mesh

@@ -87,6 +87,12 @@ class Cover:
         """The `parts` of cut entities."""
         return self.parts[self.parts.numbers >= 0]
 
+    def misses(self) -> Array:
+        """Return for each owned cell the distance by which a curved edge in it may be missed, as a fraction of it."""
+        misses = np.zeros(self.entities.mesh.cell_set.size)
+        np.maximum.at(misses, self.entities.cells, self._cuts.misses)
+        return misses
+
     def simplices(self, parts: Parts) -> tuple[Simplices, Array]:
         """Return the simplices that make up some of the `parts`, and for each the index of its part in those."""
         whole, cut = np.flatnonzero(parts.numbers < 0), np.flatnonzero(parts.numbers >= 0)

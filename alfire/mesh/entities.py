@@ -146,9 +146,7 @@ class Entities:
             points, weights = self.simplices(chosen).quadrature(degree)
         else:
             on_line, line_weights = simplex_rule(1, degree)
-            points, weights = (
-                reduce(np.kron, [part] * self.dimension) for part in (on_line, line_weights)
-            )
+            points, weights = (reduce(np.kron, [part] * self.dimension) for part in (on_line, line_weights))
             points, weights = points @ corners, np.tile(weights, (len(chosen), 1))
         return np.repeat(np.arange(len(chosen)), weights.shape[1]), points.reshape(-1, points.shape[2]), weights.ravel()
 

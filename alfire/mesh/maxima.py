@@ -7,14 +7,15 @@ from itertools import combinations
 import numpy as np
 
 from alfire.mesh.cover import Cover, Samples
-from alfire.mesh.elements import bernstein_matrix, reference_nodes
+from alfire.mesh.elements import bernstein_matrix, exponents, reference_nodes
 from alfire.mesh.entities import Table
 from alfire.support.aliases import FunctionSpace
 from alfire.support.parallel import Array, largest
 
-# A function that is not quadratic is fitted again on a simplex that is smaller by the factor ZOOM, this many times. The
-# error of its maximum falls by the sixth power of ZOOM each time.
-ZOOM, ZOOMS = 0.3, 2
+# A function that is not quadratic may have several maxima in a simplex. The search starts from the best point of a
+# lattice with this many steps along an edge, and fits a quadratic on copies of the simplex around the best point so
+# far, which are smaller by these factors.
+LATTICE_STEPS, ZOOMS = 5, (1.0, 0.35, 0.35, 0.1, 0.03)
 FIRST_PARTS = 4  # this many parts with the highest bounds are searched first, since their maxima rule out most others
 ROUNDING = 1e-13  # values that differ by less than this fraction of the greatest modulus are equal
 
@@ -72,7 +73,7 @@ class MaximumSearch:
         *,
         is_quadratic: bool = False,
     ) -> None:
-        self._cover, self.function, self._zooms = cover, function, ZOOMS * (not is_quadratic)
+        self._cover, self.function, self._is_quadratic = cover, function, is_quadratic
         if at_nodes is None:
             nodes = reference_nodes(space)
             at_nodes = self._values(cover.parts.cells, np.tile(nodes, (len(cover.parts), 1, 1)), cover.parts.patterns)
@@ -108,13 +109,18 @@ class MaximumSearch:
         cells, patterns, corners = simplices.cells, parts.patterns[owners], simplices.corners
         edges = np.array(list(combinations(range(corners.shape[1]), 2)), int).reshape(-1, 2)
         best, best_values = corners[:, 0], np.full(len(cells), -np.inf)
-        for _ in range(1 + self._zooms):
+        if not self._is_quadratic:
+            steps = exponents(corners.shape[1], LATTICE_STEPS, tensor=False)
+            lattice = steps[steps.sum(axis=1) == LATTICE_STEPS] / LATTICE_STEPS @ corners
+            values = np.fmax(self._values(cells, lattice, patterns), -np.inf)
+            best, best_values = lattice[np.arange(len(cells)), values.argmax(axis=1)], values.max(axis=1)
+        for zoom in ZOOMS[: 1 if self._is_quadratic else None]:
+            corners = best[:, None] + zoom * (simplices.corners - best[:, None])
             points = np.concatenate([corners, corners[:, edges].mean(axis=2)], axis=1)
             point = _maximiser(self._values(cells, points, patterns), edges, corners.shape[1])[:, None] @ corners
             values = self._values(cells, point, patterns)[:, 0]
             is_better = values > best_values
             best, best_values = np.where(is_better[:, None], point[:, 0], best), np.fmax(values, best_values)
-            corners = best[:, None] + ZOOM * (corners - best[:, None])
         order = np.lexsort([-best_values, owners])
         return Maxima(best_values, cells, best, patterns, simplices.corners)[
             order[np.unique(owners[order], return_index=True)[1]]

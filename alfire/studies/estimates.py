@@ -131,7 +131,9 @@ def estimate_errors(
             elif estimate.state_violation > 0:
                 text += f"; this design breaks a state bound by {estimate.state_violation:.2g}"
             solution = with_estimated_margins(solution, *_estimated_margins(run, solution, assessment))
-            solution, doubts = _with_probe_estimates(design.fields if design else run.fields(), solution, estimator, assessment)
+            solution, doubts = _with_probe_estimates(
+                design.fields if design else run.fields(), solution, estimator, assessment
+            )
             text += doubts
         warning += "".join(
             f"{'. ' if warning else WARNING}{text}" for text in _singularity_warnings(run, assessment)[:1]

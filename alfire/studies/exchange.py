@@ -12,9 +12,11 @@ from alfire.discretisation.quantities.peaks import with_peaks_above
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
 from alfire.statement.quantities import Goal
 from alfire.studies.run import Run
-from alfire.support.parallel import Array, largest
+from alfire.support.parallel import Array, largest, spread
 
 PEAK_FRACTION = 0.4  # a peak matters if it exceeds this fraction of the allowed violation, or of the allowed gap
+# A state that varies far less than its scale must keep its limits relative to its range, down to this part of that.
+LEAST_FRACTION = 1e-3
 # On each rank, a quantity gets places at this many of its peaks at a time, and in each stage at the second number.
 NEW_PEAKS, LEAST_NEW_PEAKS = 60, 4
 
@@ -26,6 +28,8 @@ def add_places_at_peaks(run: Run) -> bool:
         return False
     violation, gap = (PEAK_FRACTION * run.verdict().checks[name].allowed for name in ("bound", "gap"))
     fields, enlarged = run.fields(), dict[str, list[StageQuantity]]()
+    of_range = PEAK_FRACTION * run.settings.tol * spread(run.comm, fields["state"])
+    violation = float(np.clip(of_range, LEAST_FRACTION * violation, violation))
     for key, quantity in model.quantities.items():
         if quantity.may_give_terms and quantity.first.has_extremes:
             tolerance = gap / quantity.weight if isinstance(quantity.stated, Goal) else violation * quantity.gain

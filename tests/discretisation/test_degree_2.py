@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *  # noqa: F403
-from helpers import WORLD, in_process, long, order, solve_text, summary, write
+from helpers import in_process, long, order, solve_text, summary, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.estimate.bounds import Bounds, Excess
 from alfire.discretisation.estimate.finer import FinerModel
 from alfire.discretisation.estimate.quantities import FinerQuantity, QuantityEstimate
+from alfire.discretisation.estimate.remainder import Change, Remainder
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import ModelQuantity
@@ -27,9 +28,6 @@ from alfire.statement.quantities import Limit
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array, gathered, largest, total
 
-# The finer model is assumed to leave at least the fraction LEAST_SHARE of a cell's error. It leaves all of it where the
-# fields' quadratic part is 1 / CURVATURE_FACTOR of their range in the cell, as at a parabola's apex or a singularity.
-LEAST_SHARE, CURVATURE_FACTOR = 0.1, 4.0
 # The fractions that count as uncertain: of the gain from a control that is not restricted to degree 1, and of the cost
 # of keeping the bounds between the vertices.
 CONTROL_SHARE, BETWEEN_SHARE = 0.5, 0.75
@@ -89,7 +87,7 @@ class Estimator:
         self.model, self.data, self.comm = model, model.first.data, model.comm
         began = perf_counter()
         self.finer = FinerModel(model)
-        self.bounds = Bounds(self.finer)
+        self.bounds, self._remainder = Bounds(self.finer), Remainder(self.finer)
         problem = self.finer.problem
         self._stated = {
             entry.key: entry for entry in [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
@@ -129,6 +127,7 @@ class Estimator:
         adjoint_load = sum(
             (quantity.adjoint_load(fields) for quantity in relevant if quantity.stated.key in fields), np.zeros(len(y))
         )
+        peak_loads = adjoint_load + finer.point_loads(duals)
         for quantity in integrals if tracking else ():
             squares = finer.forms.over(quantity.stated, quantity.squares(finer.forms.state, quantity.target))
             adjoint_load += integrate(fd.derivative(squares, finer.forms.state))
@@ -146,7 +145,7 @@ class Estimator:
         between = between + sum(estimate.between for estimate in findings.values())
         prices = {quantity.key: gathered(comm, fields[quantity.key])[0] for quantity in self.model.totals}
         weights = beta + prices.get("budget", 0.0), prices.get("net", 0.0)
-        state_energy, adjoint_energy, shift, cost, gain, quadrature_error = self._cell_integrals(
+        state_energy, adjoint_energy, shift, cost, gain, quadrature_error, work = self._cell_integrals(
             fields, integrals, *weights, dy, dp, adjoint
         )
         shift = shift + sum(estimate.error_indicator for estimate in findings.values())
@@ -158,14 +157,14 @@ class Estimator:
             ) * strength
             correction += device.fixed_cost * bool(strength)
 
-        share = np.clip(self._unresolved_fraction(y, dy) * self._unresolved_fraction(p, dp), LEAST_SHARE, 1.0)
-        parts = [share * np.sqrt(np.abs(state_energy * adjoint_energy)), BETWEEN_SHARE * between]
+        remainder = self._remainder.of(Change(y, dy, state_energy), Change(p, dp, adjoint_energy), work, peak_loads)
+        parts = [remainder, BETWEEN_SHARE * between]
         laminate_error, kinks = self._laminate_errors(y, p)
         parts.append(LAMINATE_SHARE * laminate_error)
         if (diffuse := self.model.first.equation.apply_upwind_diffusion) is not None:
             state = fields["state"] - self.data.typical
-            work = state * diffuse(adjoint) + adjoint * diffuse(state) - diffuse(state * adjoint)
-            parts.append(UPWIND_SHARE * self._to_cells(np.abs(work) / 2))
+            upwind = state * diffuse(adjoint) + adjoint * diffuse(state) - diffuse(state * adjoint)
+            parts.append(UPWIND_SHARE * self._to_cells(np.abs(upwind) / 2))
         if tracking:
             parts += [shift, CONTROL_SHARE * np.abs(gain), np.abs(quadrature_error)]
         error_indicator = sum(parts)
@@ -275,16 +274,6 @@ class Estimator:
             owned_cells(self.cells)[:, 0]
         ]
 
-    def _unresolved_fraction(self, values: Array, errors: Array) -> Array:
-        """Return a field's roughness in each cell: 0 if the solver's elements hold it, up to 1 if it is unresolved.
-
-        `values` is the finer field, and `errors` its difference from the solver's.
-        """
-        finer = self.finer
-        bubbles = errors - finer.prolong(finer.inject(errors))
-        field, bubble = (with_halo(finer.space, part)[owned_cells(finer.space)] for part in (values, bubbles))
-        return np.minimum(CURVATURE_FACTOR * np.abs(bubble).max(axis=1) / (np.ptp(field, axis=1) + 1e-300), 1.0)
-
     def _cell_integrals(
         self,
         fields: dict[str, Array],
@@ -306,11 +295,12 @@ class Estimator:
             adjoint: the solver's adjoint.
 
         Returns:
-            Six rows: the energy of `dy`, the energy of `dp`, the goals' squares of `dy`, the objective, the gain from
-                the pointwise optimal control, and the quadrature error of the data.
+            Seven rows: the energy of `dy`, the energy of `dp`, the goals' squares of `dy`, the objective, the gain from
+                the pointwise optimal control, the quadrature error of the data, and for degree 2 the work of `dy`
+                on `dp`.
         """
         finer, forms = self.finer, self.finer.forms
-        space = fd.VectorFunctionSpace(finer.mesh, "DG", 0, dim=6)
+        space = fd.VectorFunctionSpace(finer.mesh, "DG", 0, dim=7)
         test, u, dy, dp = fd.TestFunction(space), finer.control, finer.function(dy), finer.function(dp)
         weights = fd.Constant(beta), fd.Constant(finer.problem.alpha), fd.Constant(net)
 
@@ -318,6 +308,8 @@ class Estimator:
             return weights[0] * abs(control) + weights[1] / 2 * control**2 + weights[2] * control
 
         form = forms.energy(dy, test[0]) + forms.energy(dp, test[1])
+        if self.model.space.degree > 1:
+            form += forms.energy(dy, test[6], dp)
         if not finer.problem.devices and self.model.space.degree == 1:
             switching = self.model.adjoint_at_controls(fields["adjoint"]) + net
             p, best = self._best_control(switching + self.model.direct_switching(fields), beta, weights)

@@ -147,17 +147,26 @@ class FinerQuantity:
             )
         between = self._to_cells(sum(price * gain for price, gain in zip(prices, gains)), sizes)
         steepest = self._steepest(part.by_place(coarse), prices, margins, around)
+        at_edge = self._edge_errors(prices, sizes)
         if not isinstance(self.stated, Limit):
-            return QuantityEstimate(cost, between, zeros, zeros, -np.inf, (0, 0), steepest)
+            return QuantityEstimate(cost, between, at_edge, zeros, -np.inf, (0, 0), steepest)
         excess, broken = part.violation(*around), zeros if in_cells is None else np.fmax(np.fmax(*in_cells), 0)
         if self.stated.take == "spread":
             cost -= total(comm, prices[1]) * largest(comm, self.quantity.margins[1])
             return QuantityEstimate(
-                cost, between, zeros, between, excess, (0, max(excess - part.violation(*coarse_excess), 0)), steepest
+                cost, between, at_edge, between, excess, (0, max(excess - part.violation(*coarse_excess), 0)), steepest
             )
         cost -= total(comm, sum(price * margin for price, margin in zip(prices, self.quantity.margins)))
         by_point = gathered(comm, np.fmax(*fine_excess)).tolist() if self.stated.at is not None else []
-        return QuantityEstimate(cost, between, zeros, broken, excess, (margins[0], margins[1]), steepest, by_point)
+        return QuantityEstimate(cost, between, at_edge, broken, excess, (margins[0], margins[1]), steepest, by_point)
+
+    def _edge_errors(self, prices: Pair, sizes: Array) -> Array:
+        """Return in each cell what the state's extreme may cost more or less, as a curved edge is followed by chords."""
+        if not (self.stated.is_state and self.fine.has_extremes and self.stage_quantity.places.samples is not None):
+            return 0 * sizes
+        forms, space = self.finer.forms, self.finer.space
+        ranges = np.ptp(with_halo(space, forms.state.dat.data_ro)[owned_cells(space)], axis=1)
+        return self._to_cells(prices[0] + prices[1], sizes) * ranges * self.stage_quantity.places.cover.misses()
 
     def _estimate_mean_modulus(
         self, cost: float, coarse: Array, fine: Array, duals: Array, sizes: Array

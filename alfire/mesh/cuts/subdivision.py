@@ -107,6 +107,7 @@ class Subdivision:
         patterns: the pattern of each entity that is not cut.
         pieces: the simplices of the cut entities, in the order of those.
         piece_patterns: the pattern of each of the `pieces`.
+        misses: for each entity, the distance by which its pieces may miss a curved edge, as a fraction of the cell.
     """
 
     def __init__(self, entities: Entities, conditions: tuple[Expression, ...], tolerance: float) -> None:
@@ -118,6 +119,7 @@ class Subdivision:
         self._most_pieces = max(MAX_SIMPLICES / max(total(mesh.comm, may_switch), 1), ALWAYS_ALLOWED)
         self._edges = np.array(list(combinations(range(entities.dimension + 1), 2)), int).reshape(-1, 2)
         self._normals: list[tuple[Array, Array]] = []
+        self.misses = np.zeros(len(entities))
         comparisons = comparisons_in(scalar_conditions, mesh.geometric_dimension)
         whole = entities.simplices(np.flatnonzero(may_switch))
         shape = whole.corners.shape[:2]
@@ -162,11 +164,12 @@ class Subdivision:
         finished: list[Pieces] = []
         counts = np.bincount(pieces.entities, minlength=len(self.entities))
         for halvings in range(MAX_HALVINGS * self.entities.dimension, -1, -1):
-            pieces, must_split, edges, normals = self._examined(pieces, comparisons)
+            pieces, must_split, edges, normals, misses = self._examined(pieces, comparisons)
             must_split &= (counts[pieces.entities] < self._most_pieces) & (halvings > 0)
             crossed = ~must_split & (pieces.levels.min(axis=1) < 0) & (pieces.levels.max(axis=1) > 0)
             areas = pieces.shares[crossed] ** (1 - 1 / max(self.entities.dimension, 1))
             self._normals.append((pieces.entities[crossed], normals[crossed] * np.sqrt(areas)[:, None]))
+            np.maximum.at(self.misses, pieces.entities[crossed], misses[crossed])
             finished += self._clipped(pieces[~must_split])
             if not must_split.any():
                 break
@@ -176,12 +179,13 @@ class Subdivision:
         pieces.outcomes[:, len(comparisons) - 1] = comparisons[-1].holds(pieces.levels.sum(axis=1))
         return pieces
 
-    def _examined(self, pieces: Pieces, comparisons: list[Comparison]) -> tuple[Pieces, Array, Array, Array]:
+    def _examined(self, pieces: Pieces, comparisons: list[Comparison]) -> tuple[Pieces, Array, Array, Array, Array]:
         """Approximate the last comparison's level function by a linear function in each piece.
 
         Returns:
             The pieces with that function as their `levels`; whether each must be bisected first; the best edge for
-                that; and the unit normal of the level function.
+                that; the unit normal of the level function; and the distance between the two functions' zeros, as a
+                fraction of the cell.
         """
         comparison, count = comparisons[-1], pieces.corners.shape[1]
         known = {earlier.node: column for earlier, column in zip(comparisons[:-1], pieces.outcomes.T)}
@@ -190,7 +194,8 @@ class Subdivision:
         at_points = {node: column[:, None] for node, column in known.items()}
         levels = comparison.levels(points[:, :count], self._box, at_points)
         if count == 1:
-            return replace(pieces, levels=levels), np.zeros(len(pieces), bool), np.zeros(0, int), 0 * points[:, 0]
+            zeros = np.zeros(len(pieces))
+            return replace(pieces, levels=levels), zeros > 0, np.zeros(0, int), 0 * points[:, 0], zeros
         bends = np.abs(points[:, count:] - points[:, self._edges].mean(axis=2)).max(axis=1)
         low, high = points.min(axis=1) - bends, points.max(axis=1) + bends
         least, greatest = enclose(comparison.level, low, high, known)
@@ -212,8 +217,9 @@ class Subdivision:
             )
             is_smooth = np.isfinite(change) & (hidden <= change)
             cell_low, cell_high = self.entities.cell_boxes(pieces.cells)
-            allowed = np.minimum(MAX_SAG * change, self._tolerance * (slope * (cell_high - cell_low)).sum(axis=1))
-            is_linear = is_smooth & (np.abs(sags).max(axis=1) <= allowed)
+            sag, cell_change = np.abs(sags).max(axis=1), (slope * (cell_high - cell_low)).sum(axis=1)
+            is_linear = is_smooth & (sag <= np.minimum(MAX_SAG * change, self._tolerance * cell_change))
+            misses = np.where(is_linear & (cell_change > 0), sag / (cell_change + 1e-300), 0.0)
             is_rounding = (high - low <= rounding_step(high, self._box)).all(axis=1) | (hidden == 0)
             lengths = np.abs(np.diff(points[:, self._edges], axis=2)[:, :, 0])
             spans = (lengths * np.where(np.isfinite(slope_range), slope_range, 1e100)[:, None]).sum(axis=2)
@@ -225,7 +231,7 @@ class Subdivision:
                 slopes.mean(axis=0) / np.linalg.norm(slope, axis=1, keepdims=True), posinf=0, neginf=0
             )
         edges = (scores * (1 - TIE_BREAK * np.arange(len(self._edges)))).argmax(axis=1)
-        return replace(pieces, levels=levels), ~(is_decided | is_linear | is_rounding), edges, normals
+        return replace(pieces, levels=levels), ~(is_decided | is_linear | is_rounding), edges, normals, misses
 
     def _clipped(self, pieces: Pieces) -> list[Pieces]:
         """Split pieces where their `levels` change sign along an edge, until none does."""
