@@ -11,7 +11,7 @@ import ufl
 
 from alfire.discretisation.space import Space
 from alfire.mesh.cuts.subdivision import Subdivision
-from alfire.mesh.elements import cell_function, owned_cells
+from alfire.mesh.elements import by_cell, cell_function
 from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.integrals import assemble
 from alfire.statement.clock import depends_on_time
@@ -31,10 +31,8 @@ class Laminate:
     def __init__(self, diffusion: Expression, space: Space, cuts: Subdivision) -> None:
         mesh, d = space.mesh, space.mesh.geometric_dimension
         self._space, self._cells, self._normals = space, np.flatnonzero(cuts.is_cut), cuts.normal_tensors()
-        self._stated, self._typical = (
-            diffusion * ufl.Identity(d) if not diffusion.ufl_shape else diffusion,
-            fd.Constant(0.0),
-        )
+        self._stated = diffusion if diffusion.ufl_shape else diffusion * ufl.Identity(d)
+        self._typical = fd.Constant(0.0)
         self._at_typical = at_state(self._stated, self._typical)
         self.matrices = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0, shape=(d, d)))
         # A law keeps its dependence on the state, as a factor on the cell's matrix.
@@ -71,8 +69,7 @@ class Laminate:
         mesh, d = self._space.mesh, matrix.ufl_shape[0]
         space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=d * d + 1)
         entries = ufl.as_vector([*(matrix[i, j] for i in range(d) for j in range(d)), 1])
-        sums = assemble(ufl.dot(entries, fd.TestFunction(space)) * self._space.dx).dat.data_ro_with_halos
-        sums = sums[owned_cells(space)[self._cells, 0]]
+        sums = by_cell(assemble(ufl.dot(entries, fd.TestFunction(space)) * self._space.dx))[self._cells]
         return (sums[:, :-1] / sums[:, -1:]).reshape(-1, d, d)
 
     def uncertain_part(self) -> fd.Function:
@@ -87,6 +84,6 @@ class Laminate:
             means = self._means(density * ufl.Identity(d))
             deviations = self._means(abs(density - cell_function(space, self._cells, means)[0, 0]) * ufl.Identity(d))
             fractions.append(np.nan_to_num(deviations[:, :1, :1] / means[:, :1, :1]) / 2)
-        matrices = self.matrices.dat.data_ro_with_halos.reshape(-1, d, d)[owned_cells(space)[self._cells, 0]]
+        matrices = by_cell(self.matrices).reshape(-1, d, d)[self._cells]
         shares = fractions[0] * self._normals + fractions[1] * (np.eye(d) - self._normals)
         return cell_function(space, self._cells, shares @ matrices)

@@ -122,7 +122,7 @@ class NodalData:
         """
         if self.space.degree > 1:
             return True
-        if quantity.is_at_vertices and isinstance(quantity, Limit) and (self._nodes_only or self.forms.has_supg):
+        if quantity.is_at_nodes and isinstance(quantity, Limit) and (self._nodes_only or self.forms.has_supg):
             return False
         return (tags.is_condition(quantity.region) or bool(jumps_of(quantity))) and self.forms.cover(quantity).is_cut
 
@@ -252,7 +252,7 @@ class NodalData:
         """Combine all least-squares goals on the state over regions and boundaries into one tracking term."""
         self.trackings: dict[str, Tracking] = {}
         for goal in self.forms.problem.all_goals:
-            if goal.is_at_vertices and goal.is_squares:
+            if goal.is_at_nodes and goal.is_squares:
                 with errors.at(goal.key if goal.key == "target" else f"{goal.key}: target"):
                     self.trackings[goal.key] = tracking = self._tracking(goal)
                     if not anywhere(self.comm, tracking.observed) and goal.weight:
@@ -299,7 +299,7 @@ class NodalData:
     def _read_limits(self, errors: ErrorCollector) -> None:
         """Set `limited`, `bounded` and `state_bounds`. At each vertex the tightest limit on the state holds."""
         self.limited: dict[str, tuple[Array, Array, Array]] = {}
-        for limit in (limit for limit in self.forms.problem.all_limits if limit.is_at_vertices):
+        for limit in (limit for limit in self.forms.problem.all_limits if limit.is_at_nodes):
             with errors.at(limit.key):
                 if limit.key not in self._limit_nodes:
                     self._limit_nodes[limit.key] = self.nodes_of(limit)

@@ -16,7 +16,7 @@ from alfire.mesh.cover import Cover
 from alfire.mesh.cuts.quadrature import MAX_WEIGHT_DEGREE, TOLERANCES, tolerance_for
 from alfire.mesh.cuts.subdivision import Subdivision, subdivision
 from alfire.mesh.edges import with_robust_comparisons
-from alfire.mesh.evaluation import conditions_in
+from alfire.mesh.evaluation import conditions_in, constant_values
 from alfire.mesh.integrals import NO_WEIGHT, assemble, integrate
 from alfire.mesh.pointwise import Pointwise
 from alfire.mesh.sampling import interpolation_rows
@@ -184,7 +184,7 @@ class Space:
         """Return the mask of the owned cells that lie wholly inside a region."""
         space = fd.FunctionSpace(self.mesh, "DG", 0)
         outside = assemble((fd.Constant(1.0) - tags.indicator(self.mesh, region)) * fd.TestFunction(space) * self.dx)
-        return outside.dat.data_ro_with_halos[elements.owned_cells(space)[:, 0]] == 0
+        return elements.by_cell(outside) == 0
 
     def tolerance(self, dimension: int) -> float:
         """Return the tolerance with which this space's integrals subdivide cut entities of some dimension."""
@@ -201,7 +201,8 @@ class Space:
 
         If the region is a condition on more than the coordinates, only the cells that lie wholly inside it count.
         """
-        key = region if tags.is_condition(region) else str(region), str(boundary), conditions
+        values = constant_values(*conditions, *([region] if tags.is_condition(region) else []))
+        key = region if tags.is_condition(region) else str(region), str(boundary), conditions, values
         if key not in self._covers:
             is_geometric = region is None or (tags.is_condition(region) and conditions_in(region) == (region,))
             dimension = self.mesh.topological_dimension - (boundary is not None)

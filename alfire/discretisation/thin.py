@@ -64,7 +64,11 @@ def thin_features(forms: Forms) -> Iterator[ThinFeature]:
 
 def material_edges(forms: Forms) -> tuple[Expression, ...]:
     """Return the steady geometric conditions at which the diffusion jumps, so that the state has a kink."""
-    fields = [field for name, _, field in _fields(forms) if name in ("the diffusion", "the operator")]
+    operator = forms.problem.operator
+    if isinstance(operator, Operator):
+        fields = [operator.coefficients(forms.problem.mesh)["diffusion"]]
+    else:
+        fields = [part.integrand() for part in forms.operator.integrals_by_type("cell")]
     return tuple(condition for condition in conditions_in(*fields) if not depends_on_time(condition))
 
 
@@ -121,21 +125,19 @@ def _branch(field: Expression, conditions: tuple[Expression, ...], pattern: tupl
     try:
         return map_expr_dag(chosen, field)
     except (ArithmeticError, ValueError):  # UFL folds numbers, and the branch may divide by 0
+        # The branch only serves as a key, and this one differs for each pattern.
         return ufl.as_vector(list(map(float, pattern)))
 
 
 def _thin_parts(cuts: Subdivision, field: Expression) -> Array:
     """Return for each of the subdivision's parts whether the field's branch there is thin. A branch of 0 never is."""
-    entities, (part_entities, part_patterns, part_of_piece) = cuts.entities, cuts.parts
-    mesh, whole = entities.mesh, np.flatnonzero(~cuts.is_cut)
-    # The entries are the parts, followed by the whole entities.
-    owners, patterns = np.append(part_entities, whole), np.vstack([part_patterns, cuts.patterns[whole]])
-    fractions = np.append(np.bincount(part_of_piece, cuts.pieces.shares), np.ones(len(whole)))
+    entities, mesh, whole_count = cuts.entities, cuts.entities.mesh, np.sum(~cuts.is_cut)
+    owners, patterns = cuts.whole_and_parts()
+    fractions = np.append(np.ones(whole_count), np.bincount(cuts.parts.of_piece, cuts.pieces.shares))
     distinct, pattern_numbers = np.unique(np.packbits(patterns, axis=1), axis=0, return_inverse=True)
     local = list(map(tuple, np.unpackbits(distinct, axis=1, count=len(cuts.conditions)).astype(bool).tolist()))
-    branches = {
-        pattern: _branch(field, cuts.conditions, pattern) for pattern in sorted(set(mesh.comm.allreduce(local)))
-    }
+    on_any_rank = sorted({pattern for of_rank in mesh.comm.allgather(local) for pattern in of_rank})
+    branches = {pattern: _branch(field, cuts.conditions, pattern) for pattern in on_any_rank}
     space = vertex_space(mesh)
     vertices = np.take_along_axis(owned_cells(space)[entities.cells], entities.side_corners[entities.sides], axis=1)
     is_thin = np.zeros(len(owners), bool)
@@ -147,4 +149,4 @@ def _thin_parts(cuts: Subdivision, field: Expression) -> Array:
                 best = with_halo(space, greatest_at_nodes(space, vertices, best[:, None]))[vertices].max(axis=1)
             is_thin |= has_branch & (best[owners] < RESOLVED_FRACTION)
     is_curved = mesh.coordinates.ufl_element().degree() > 1
-    return (is_thin & (fractions > CURVED_SLIVER * is_curved))[: len(part_entities)]
+    return (is_thin & (fractions > CURVED_SLIVER * is_curved))[whole_count:]

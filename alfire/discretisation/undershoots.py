@@ -145,7 +145,7 @@ class Undershoots:
         """Return the largest allowance of one limit on any rank, or 0 for a limit that is never relaxed."""
         if limit in self.points:
             return largest(self.comm, self.at_points()[limit].ravel())
-        if not limit.stated.is_at_vertices:
+        if not limit.stated.is_at_nodes:
             return 0.0
         return largest(self.comm, self.at_vertices()[:, limit.support()[self.free] > 0].ravel())
 

@@ -9,12 +9,12 @@ from alfire.linalg.state import LU
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array
 
-# The unknown is a correction, so few digits of it are enough.
-TOLERANCE = 1e-4
+# The unknown is a correction, so these digits of it keep its error below the solver's gap.
+TOLERANCE = 1e-6
 # The absolute tolerance is so small that only the relative one counts, unless the right-hand side is 0.
 ABSOLUTE_TOLERANCE = 1e-150
 # Stretched cells and strong convection exceed this iteration limit. LU then takes over, up to this many nonzeros.
-MAX_ITERATIONS, MAX_LU_ENTRIES = 60, 2e7
+MAX_ITERATIONS, MAX_LU_ENTRIES = 90, 2e7
 
 
 class TwoLevel:

@@ -1,9 +1,8 @@
 """Rivara's longest-edge bisection of simplicial meshes. The mesh stays conforming, and its angles stay bounded."""
 
-from itertools import combinations
-
 import numpy as np
 
+from alfire.mesh.simplices import edge_pairs
 from alfire.support.parallel import Array
 
 SHIFT = 32  # an edge's key is one integer, with its lower vertex number shifted left by this many bits
@@ -62,7 +61,7 @@ class Bisection:
 
     def _edges(self, cells: Array) -> tuple[Array, Array]:
         """Return the pairs of local corners that form a cell's edges, and each cell's edge keys."""
-        pairs = np.array(list(combinations(range(cells.shape[1]), 2)))
+        pairs = edge_pairs(cells.shape[1])
         return pairs, edge_keys(cells[:, pairs[:, 0]], cells[:, pairs[:, 1]])
 
     def _longest_edges(self, cells: Array) -> tuple[Array, Array]:

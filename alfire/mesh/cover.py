@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from alfire.mesh.cuts.subdivision import CORNER, ON_EDGE, subdivision
 from alfire.mesh.elements import evaluate_monomials, exponents
 from alfire.mesh.entities import Entities, Simplices, Table
-from alfire.mesh.simplices import position_numbers
+from alfire.mesh.simplices import best_of_each, position_numbers
 from alfire.support.aliases import Expression, Mesh, Tags
 from alfire.support.parallel import Array, anywhere
 
@@ -72,12 +72,11 @@ class Cover:
         tolerance: float,
     ) -> None:
         is_condition = not (inside is None or isinstance(inside, np.ndarray))
-        self.conditions = tuple(dict.fromkeys([*[inside] * is_condition, *conditions]))
+        self.conditions = tuple(dict.fromkeys((inside, *conditions) if is_condition else conditions))
         self._cuts = cuts = subdivision(mesh, boundary, self.conditions, tolerance)
         self.entities: Entities = cuts.entities
-        whole, (cut, cut_patterns, _) = np.flatnonzero(~cuts.is_cut), cuts.parts
-        entities, patterns = np.append(whole, cut), np.vstack([cuts.patterns[whole], cut_patterns])
-        numbers = np.append(np.full(len(whole), -1), np.arange(len(cut)))
+        entities, patterns = cuts.whole_and_parts()
+        numbers = np.maximum(np.arange(len(entities)) - np.sum(~cuts.is_cut), -1)
         parts = Parts(entities, self.entities.cells[entities], patterns, numbers)
         self.parts = parts if inside is None else parts[patterns[:, 0] if is_condition else inside[parts.cells]]
         self.is_cut = anywhere(mesh.comm, self.parts.numbers >= 0)
@@ -96,8 +95,8 @@ class Cover:
     def simplices(self, parts: Parts) -> tuple[Simplices, Array]:
         """Return the simplices that make up some of the `parts`, and for each the index of its part in those."""
         whole, cut = np.flatnonzero(parts.numbers < 0), np.flatnonzero(parts.numbers >= 0)
-        of_whole, part_of_piece = self.entities.simplices(parts.entities[whole]), self._cuts.parts[2]
-        positions = np.full(len(self._cuts.parts[0]), -1)
+        of_whole, part_of_piece = self.entities.simplices(parts.entities[whole]), self._cuts.parts.of_piece
+        positions = np.full(len(self._cuts.parts.entities), -1)
         positions[parts.numbers[cut]] = cut
         kept = np.flatnonzero(positions[part_of_piece] >= 0) if len(cut) else cut
         pieces = self._cuts.pieces[kept]
@@ -111,8 +110,8 @@ class Cover:
         cell's corners. Otherwise neighbouring cells share their points, and the mesh's vertices are left out.
         """
         cuts = self._cuts
-        is_inside = np.isin(cuts.parts[2], self.cut_parts.numbers)[:, None]
-        piece, corner = np.nonzero(is_inside & np.isin(cuts.pieces.roles, [ON_EDGE, *[CORNER] * per_cell]))
+        is_inside = np.isin(cuts.parts.of_piece, self.cut_parts.numbers)[:, None]
+        piece, corner = np.nonzero(is_inside & np.isin(cuts.pieces.roles, [ON_EDGE, CORNER] if per_cell else ON_EDGE))
         points = Samples(cuts.pieces.cells[piece], cuts.pieces.corners[piece, corner], cuts.piece_patterns[piece])
         if not len(points):
             return points
@@ -122,8 +121,7 @@ class Cover:
     def inner_points(self) -> Samples:
         """Return one point inside each cut part: the centre of its largest simplex."""
         simplices, owners = self.simplices(self.cut_parts)
-        order = np.lexsort([-simplices.shares, owners])
-        largest = simplices[order[np.unique(owners[order], return_index=True)[1]]]
+        largest = simplices[best_of_each(owners, simplices.shares)]
         return Samples(largest.cells, largest.corners.mean(axis=1), self.cut_parts.patterns)
 
     def positions(self, samples: Samples) -> Array:

@@ -127,6 +127,11 @@ def function(space: FunctionSpace, values: Array, name: str | None = None) -> fd
     return result
 
 
+def by_cell(function: fd.Function) -> Array:
+    """Return the values of a Function of degree 0 in the owned cells, in the order of those. Collective."""
+    return function.dat.data_ro_with_halos[owned_cells(function.function_space())[:, 0]]
+
+
 def cell_function(space: FunctionSpace, cells: Array | slice, values: Array) -> fd.Function:
     """Return the discontinuous Function with these values, by cell and node, in some owned cells, and 0 elsewhere.
 

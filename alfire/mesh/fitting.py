@@ -5,7 +5,6 @@ own however thin it is. A curved edge is followed by chords.
 """
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from alfire.mesh.cuts.subdivision import Comparison, comparisons_in, undecided
 from alfire.mesh.evaluation import evaluate, lowered
 from alfire.mesh.refined import GatheredMesh
 from alfire.mesh.root import RootMesh
+from alfire.mesh.simplices import edge_pairs
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array
 
 # An edge is not split within this fraction of its ends. The matrix of a thinner sliver would lose too many digits.
-LEAST_FRACTION = 1e-4
+LEAST_SPLIT_FRACTION = 1e-4
 ROOT_HALVINGS = 40  # the steps of bisection that find a crossing, to 12 digits of its edge
 
 
@@ -34,7 +34,7 @@ def fitted(
         for find in (_turning_points, _crossings):
             edges = _Edges(mesh, root, scalar_conditions, comparison)
             fractions = find(edges)
-            is_split = np.abs(fractions - 0.5) < 0.5 - LEAST_FRACTION
+            is_split = np.abs(fractions - 0.5) < 0.5 - LEAST_SPLIT_FRACTION
             mesh, values = _split(mesh, values, edges.ends[is_split], fractions[is_split])
     return mesh, values
 
@@ -79,7 +79,7 @@ def _crossings(edges: _Edges) -> Array:
 
 def _keys_of(simplices: Array) -> tuple[Array, Array]:
     """Return the pairs of corners that form a simplex's edges, and the keys of each simplex's edges."""
-    pairs = np.array(list(combinations(range(simplices.shape[1]), 2)), int).reshape(-1, 2)
+    pairs = edge_pairs(simplices.shape[1])
     return pairs, edge_keys(simplices[:, pairs[:, 0]], simplices[:, pairs[:, 1]])
 
 
@@ -100,7 +100,8 @@ def _split(mesh: GatheredMesh, values: Array, ends: Array, fractions: Array) -> 
                 break
             corners, vertices = pairs[numbers[pending].argmin(axis=1)], first_vertex + numbers[pending].min(axis=1)
             others = simplices[pending]
-            others[np.arange(len(pending)), corners[:, 0]] = simplices[pending, corners[:, 1]] = vertices
+            others[np.arange(len(pending)), corners[:, 0]] = vertices
+            simplices[pending, corners[:, 1]] = vertices
             simplices, parents = np.vstack([simplices, others]), np.append(parents, parents[pending])
         return simplices, parents
 

@@ -9,13 +9,15 @@ import numpy as np
 from alfire.mesh.cover import Cover, Samples
 from alfire.mesh.elements import bernstein_matrix, exponents, reference_nodes
 from alfire.mesh.entities import Table
+from alfire.mesh.simplices import best_of_each, edge_pairs
 from alfire.support.aliases import FunctionSpace
 from alfire.support.parallel import Array, largest
 
-# A function that is not quadratic may have several maxima in a simplex. The search starts from the best point of a
-# lattice with this many steps along an edge, and fits a quadratic on copies of the simplex around the best point so
-# far, which are smaller by these factors.
-LATTICE_STEPS, ZOOMS = 5, (1.0, 0.35, 0.35, 0.1, 0.03)
+# A function that is not quadratic may have several maxima in a simplex, so the search starts from the best point of a
+# lattice with this many steps along an edge.
+LATTICE_STEPS = 5
+# It then fits a quadratic on copies of the simplex around the best point so far, which are smaller by these factors.
+ZOOMS = (1.0, 0.35, 0.35, 0.1, 0.03)
 FIRST_PARTS = 4  # this many parts with the highest bounds are searched first, since their maxima rule out most others
 ROUNDING = 1e-13  # values that differ by less than this fraction of the greatest modulus are equal
 
@@ -107,7 +109,7 @@ class MaximumSearch:
         parts = self._cover.parts[chosen]
         simplices, owners = self._cover.simplices(parts)
         cells, patterns, corners = simplices.cells, parts.patterns[owners], simplices.corners
-        edges = np.array(list(combinations(range(corners.shape[1]), 2)), int).reshape(-1, 2)
+        edges = edge_pairs(corners.shape[1])
         best, best_values = corners[:, 0], np.full(len(cells), -np.inf)
         if not self._is_quadratic:
             steps = exponents(corners.shape[1], LATTICE_STEPS, tensor=False)
@@ -121,10 +123,7 @@ class MaximumSearch:
             values = self._values(cells, point, patterns)[:, 0]
             is_better = values > best_values
             best, best_values = np.where(is_better[:, None], point[:, 0], best), np.fmax(values, best_values)
-        order = np.lexsort([-best_values, owners])
-        return Maxima(best_values, cells, best, patterns, simplices.corners)[
-            order[np.unique(owners[order], return_index=True)[1]]
-        ]
+        return Maxima(best_values, cells, best, patterns, simplices.corners)[best_of_each(owners, best_values)]
 
 
 def _maximiser(values: Array, edges: Array, count: int) -> Array:

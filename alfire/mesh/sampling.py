@@ -12,9 +12,8 @@ from alfire.mesh.evaluation import evaluate, is_geometric, lowered
 from alfire.support.aliases import Expression, FunctionSpace
 from alfire.support.parallel import Array
 
-WEIGHT_DIGITS = (
-    12  # a basis function's values at nodes are rounded to this many decimals, so that their zeros are exact
-)
+# A basis function's values at nodes are rounded to this many decimals, so that their zeros are exact.
+WEIGHT_DIGITS = 12
 FALLBACK_DEGREE = 3  # that of the interpolant of an expression that NumPy cannot evaluate; it suits the finest model
 
 

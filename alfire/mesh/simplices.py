@@ -89,3 +89,14 @@ def near_pairs(corners: Array, points: Array, margin: float = RADIUS_MARGIN) -> 
 def components(size: int, edges: Array) -> tuple[int, Array]:
     """Return the number of connected components of a graph with `size` vertices, and each vertex's component."""
     return connected_components(sp.coo_matrix((np.ones(len(edges), bool), edges.T), shape=(size, size)), directed=False)
+
+
+def edge_pairs(corner_count: int) -> Array:
+    """Return the pairs of corners that form a simplex's edges, a row each."""
+    return np.column_stack(np.triu_indices(corner_count, 1))
+
+
+def best_of_each(owners: Array, scores: Array) -> Array:
+    """Return for each of the distinct `owners`, in ascending order, the index of its entry with the highest score."""
+    order = np.lexsort([-scores, owners])
+    return order[np.unique(owners[order], return_index=True)[1]]

@@ -1,6 +1,7 @@
 """The global time `t` of UFL expressions, the Constant `TIME`, and tabulated data that are updated when it changes."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass
 from numbers import Real
 from typing import Any
@@ -80,6 +81,22 @@ def set_time(time: float) -> None:
         TIME.dat.data_wo[:] = time
         for value in list(_tabulated_coefficients.values()):
             value.dat.data_wo[:] = value.alfire_record.at(TIME.dat.data_ro)[0]
+
+
+def present_time() -> float:
+    """Return the value of `t`."""
+    return float(TIME.dat.data_ro[0])
+
+
+@contextmanager
+def at_time(time: float) -> Iterator[None]:
+    """Set `t` within a block, and then restore it."""
+    before = present_time()
+    set_time(time)
+    try:
+        yield
+    finally:
+        set_time(before)
 
 
 def expressions(value: Any) -> Iterator[Expression]:

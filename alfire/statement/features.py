@@ -21,7 +21,7 @@ def _has_points(problem: Problem) -> bool:
 def _exceeds_paper_formulation(problem: Problem) -> bool:
     """Return True unless the problem has Karl and Pörner's form: a steady control field, tracking and nodal bounds."""
     quantities, totals = [*problem.all_goals, *problem.all_limits], (problem.budget, problem.net)
-    nodal_only = all(quantity.is_at_vertices and getattr(quantity, "is_squares", True) for quantity in quantities)
+    nodal_only = all(quantity.is_at_nodes and getattr(quantity, "is_squares", True) for quantity in quantities)
     return bool(problem.devices) or problem.has_stages or totals != (None, None) or not nodal_only
 
 

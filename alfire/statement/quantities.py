@@ -93,7 +93,7 @@ class Quantity:
         return "spread" in (self.take, getattr(self, "minimise", None))
 
     @property
-    def is_at_vertices(self) -> bool:
+    def is_at_nodes(self) -> bool:
         """True if the quantity consists of the state's nodal values."""
         return self.is_state and self.take == "each" and self.at is None
 

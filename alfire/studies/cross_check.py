@@ -12,6 +12,7 @@ from alfire.studies.reporting.goals import control_cost, goal_value
 from alfire.studies.reporting.readings import point_count
 from alfire.studies.run import Run
 from alfire.support.causes import OWN_FAULT, Cause, Termination
+from alfire.support.parallel import largest
 
 # The two evaluations round differently, so they may differ by this multiple of the verdict's tolerances.
 TOLERANCE_FACTOR = 10.0
@@ -58,6 +59,7 @@ def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
             [solution.state_limit] if limit.key == "state_bounds" else islice(rows, point_count(quantity.first))
         )
         allowed = TOLERANCE_FACTOR * run.verdict().checks["bound"].allowed * quantity.gain
+        allowed += max(largest(run.comm, -margin) for margin in quantity.margins)  # by which an equality is shifted
         if model.undershoots is not None:
             allowed += model.undershoots.largest_allowance(quantity)
         if broken := [row for row in limit_rows if row is not None and not row.margin >= -allowed]:

@@ -246,14 +246,19 @@ def allowed_uncertainty(run: Run, objective: float, fraction: float) -> float:
     return max(fraction * size, run.allowed_error(objective, state_fraction), on_target if size <= on_target else 0.0)
 
 
-def _untrusted_texts(cause: str, violated: list[str]) -> tuple[str, str]:
+def with_unknown_error(solution: Solution, cause: str) -> Solution:
+    """Return the solution with a message and a warning that no error estimate can be trusted, because of `cause`."""
+    return with_estimate(solution, *_untrusted_texts(cause, [], "the error"))
+
+
+def _untrusted_texts(cause: str, violated: list[str], subject: str = "the mesh's error") -> tuple[str, str]:
     """Return the message and the warning for an estimate that cannot be trusted.
 
     The warning lists the `violated` limits, since a finer model that cannot estimate the objective still shows them.
     """
     violation_text = f", and under a finer model it breaks {' and '.join(violated)}" * bool(violated)
-    warning = f"{WARNING}the mesh's error is unknown, {UNKNOWN}{violation_text}. {REFINE}"
-    return f"no estimate of the mesh's error can be trusted: {cause}", warning
+    warning = f"{WARNING}{subject} is unknown, {UNKNOWN}{violation_text}. {REFINE}"
+    return f"no estimate of {subject} can be trusted: {cause}", warning
 
 
 def _estimate_message(estimate: Estimate, solution: Solution, simulated: bool) -> str:

@@ -15,10 +15,11 @@ from alfire.studies.run import Run
 from alfire.support.parallel import Array, largest, spread
 
 PEAK_FRACTION = 0.4  # a peak matters if it exceeds this fraction of the allowed violation, or of the allowed gap
-# A state that varies far less than its scale must keep its limits relative to its range, down to this part of that.
-LEAST_FRACTION = 1e-3
-# On each rank, a quantity gets places at this many of its peaks at a time, and in each stage at the second number.
-NEW_PEAKS, LEAST_NEW_PEAKS = 60, 4
+# If the state's range is far below its scale, peaks are judged against that range, but never against less than this
+# fraction of the allowed violation.
+LEAST_RANGE_FRACTION = 1e-3
+NEW_PEAKS = 60  # on each rank, a quantity gets places at up to this many peaks in a round, shared among its stages
+LEAST_NEW_PEAKS = 4  # but each stage may have this many
 
 
 def add_places_at_peaks(run: Run) -> bool:
@@ -29,7 +30,7 @@ def add_places_at_peaks(run: Run) -> bool:
     violation, gap = (PEAK_FRACTION * run.verdict().checks[name].allowed for name in ("bound", "gap"))
     fields, enlarged = run.fields(), dict[str, list[StageQuantity]]()
     of_range = PEAK_FRACTION * run.settings.tol * spread(run.comm, fields["state"])
-    violation = float(np.clip(of_range, LEAST_FRACTION * violation, violation))
+    violation = float(np.clip(of_range, LEAST_RANGE_FRACTION * violation, violation))
     for key, quantity in model.quantities.items():
         if quantity.may_give_terms and quantity.first.has_extremes:
             tolerance = gap / quantity.weight if isinstance(quantity.stated, Goal) else violation * quantity.gain
@@ -60,6 +61,6 @@ def _thresholds(quantity: ModelQuantity, fields: dict[str, Array], tolerance: fl
         )
         return at_places + (np.maximum(bounds - quantity.margins[1] - spreads, 0) + tolerance) / 2
     if isinstance(stated, Goal):
-        counts = [stated.target is not None or bool(stated.maximise), not stated.maximise]
-        return np.full(at_places.shape, at_places[:, counts].max() + tolerance)
+        sides_that_count = [stated.target is not None or bool(stated.maximise), not stated.maximise]
+        return np.full(at_places.shape, at_places[:, sides_that_count].max() + tolerance)
     return np.maximum(at_places, np.negative(quantity.margins)) + tolerance

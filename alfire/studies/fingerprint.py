@@ -146,12 +146,12 @@ def require_same(path: Path, current: Fingerprint, stored: Fingerprint) -> None:
 
     Only the parts that both have are compared.
     """
-    is_released = "degree" not in stored
+    samples_cut_cells = "degree" not in stored
     defaults: Fingerprint = {"stages": [], "degree": [1, 0] * (len(current["degree"]) // 2)}
     current, stored = defaults | current, defaults | stored
     legacy_parts = () if TRUE_SHAPES in stored else ("devices", "sensors")
     ignored = ["stages"] if DATA_IN_TIME in current and DATA_IN_TIME not in stored else []
-    if CUT_CELLS in current and is_released:
+    if CUT_CELLS in current and samples_cut_cells:
         ignored += [name for name in current if name not in INDEPENDENT_OF_CUTS]
     changed = [
         name

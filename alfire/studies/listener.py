@@ -84,7 +84,7 @@ class Listener:
         warnings.warn(text, stacklevel=2)
 
     def warn_of_estimate(self, text: str) -> None:
-        """Receive a warning about the time steps or a thin feature, which the Solution will also list in its `warnings`."""
+        """Receive a warning about the time steps or a thin feature, which the Solution's `warnings` will list too."""
         self.warn_once(text)
 
     def report_progress(self, counts: dict[str, int]) -> None:

@@ -165,3 +165,27 @@ def test_a_well_screen_far_thinner_than_the_cells_gives_de_glees_rate(folder):
     assert solution.devices[0].size == pytest.approx(np.pi * 0.3**2 * 20, rel=2e-3)
     assert solution.objective == pytest.approx(6340, rel=0.03)  # the formula has no walls
     assert "'well' has a part that is thinner than the cells" in solution.warnings[0]
+
+
+@everywhere
+def test_the_estimate_finds_the_peak_in_a_cut_cell_that_the_laminate_misses(folder):
+    """A uniform source, with k = 1 up to a and k = 0.01 beyond. The flux is x - c, so the peak lies at c."""
+    a = 0.56
+    c = (a**2 + 100 * (1 - a**2)) / (2 * (a + 100 * (1 - a)))
+    peak = c * a - a**2 / 2 + 100 * (c - a) ** 2 / 2
+    text = (
+        f'mesh = {{ shape = "interval", resolution = 6, degree = 2 }}\nequation.diffusion = "where(x < {a}, 1, 0.01)"\n'
+    )
+    text += 'device = [{ region = "x > -1", lower = 1 }]\ngoal = [{ minimise = "max" }]\nprobe = [{ at = [0.6] }]'
+    solution = solve_text(folder, text, estimate=True)
+    assert abs(solution.objective - peak) > 0.01 and solution.estimate.objective == pytest.approx(peak, rel=1e-6)
+    assert solution.probes[0].estimated_mean == pytest.approx(peak - 100 * (0.6 - c) ** 2 / 2, rel=1e-6)
+    assert solution.estimate.state_error >= abs(solution.probes[0].mean - solution.probes[0].estimated_mean)
+
+
+def test_tightening_leaves_the_places_without_a_bound_alone(folder):
+    """A sink that may act anywhere holds a parabola's peak at the bound, which applies on one side of a jump."""
+    text = 'mesh = { shape = "interval", resolution = 10 }\nobjective.beta = 1\nequation.source = 8\n'
+    text += 'state = { lower = "where(x <= 0.33, -1, -inf)", upper = "where(x < 0.33, inf, 0.5)" }'
+    solution = solve_text(folder, text, accuracy=1e-2)
+    assert solution.estimate.objective == pytest.approx(8 * (1 - 2 * np.sqrt(1 / 8)), rel=1e-2)

@@ -46,7 +46,7 @@ def test_the_peak_of_a_quadratic_is_found_between_the_nodes(kind, seed):
         assert greatest_value(space, region, values, -np.inf) == pytest.approx(exact, abs=1e-9)
 
 
-# A uniform heater on a rod that is held at 0 and at `end` gives `q x (1 - x) / 2 + end x`, which degree 2 holds exactly.
+# A uniform heater on a rod that is held at 0 and at `end` gives `q x (1 - x) / 2 + end x`, which degree 2 holds.
 ROD = """
 mesh = { shape = "interval", resolution = 3, degree = 2 }
 boundary = [{ on = "left", dirichlet = 0 }, { on = "right", dirichlet = 0.3 }]
@@ -132,8 +132,47 @@ def test_a_curved_region_has_its_exact_peak(folder):
 @pytest.mark.parametrize("cooled", long(False, True))
 def test_place_ends_with_a_solve_of_degree_2(folder, cooled):
     """A point source at the middle of a rod with cold ends needs a strength of 4 for a peak of 1."""
-    text = 'mesh = { shape = "interval", resolution = 8, degree = 2 }\ncontrol.lower = 0\nlimit = [{ at = [0.5], lower = 1 }]\n'
+    text = 'mesh = { shape = "interval", resolution = 8, degree = 2 }\ncontrol.lower = 0\n'
+    text += "limit = [{ at = [0.5], lower = 1 }]\n"
     text += 'boundary = [{ on = "all", robin = 2 }]' * cooled
     solution = alfire.place(alfire.read_problem(write(folder / "rod.toml", text)), 1)
     assert solution.degree == 2 and solution.lower_bound is None
     assert solution.objective == pytest.approx(2 if cooled else 4, rel=1e-4)
+
+
+@everywhere
+def test_an_equality_is_shifted_until_the_real_part_meets_it(folder):
+    """The source gives itself over `(3 pi)^2`, and the device `x (1 - x) / 2` times its strength."""
+    text = (
+        'mesh = { shape = "interval", resolution = 9, degree = 2 }\nlimit = [{ at = [0.025], lower = 1, upper = 1 }]\n'
+    )
+    text += 'equation.source = "100 * sin(3 * pi * x)"\ndevice = [{ region = "x > -1" }]\nobjective.beta = 1'
+    solution = solve_text(folder, text, accuracy=0.2)
+    strength, (limit,) = solution.devices[0].strength, solution.limits
+    state = 100 * np.sin(0.075 * np.pi) / (3 * np.pi) ** 2 + strength * 0.025 * 0.975 / 2
+    assert limit.margin < -1e-6 and abs(state - 1) < -limit.margin / 2
+
+
+def test_the_error_bar_covers_a_singularity():
+    """The state is `r^(1/2) sin(theta / 2)` where a cold wall meets an insulated one."""
+    mesh = RectangleMesh(8, 4, 1, 1, originX=-1)
+    x, y = SpatialCoordinate(mesh)
+    exact = sqrt(max_value(sqrt(x**2 + y**2) - x, 0) / 2)
+    problem = alfire.Problem(
+        mesh,
+        bcs=[alfire.Dirichlet([1, 2, 4], exact), alfire.Robin(3, conditional(x > 0, 1e9, 0))],
+        devices=[alfire.Device(at=[0.5, 0.5], lower=0, upper=0)],
+        goals=[alfire.Goal(at=[0.0, 0.5], minimise="mean")],
+        degree=2,
+    )
+    estimate = alfire.solve(problem, estimate=True).estimate
+    assert estimate.uncertainty / 5 < abs(estimate.objective - 0.5) < estimate.uncertainty
+
+
+@everywhere
+def test_a_bound_that_varies_in_time_holds_between_the_nodes_at_each_step(folder):
+    """The capacity is so small that each step is steady, and its strength brings the peak up to that step's bound."""
+    text = ROD + 'limit = [{ upper = "where(t < 1, 1, 1 + t)" }]\ngoal = [{ maximise = "mean" }]\n'
+    solution = solve_text(folder, text + "equation.capacity = 1e-9\ntime = { end = 2, steps = 4, intervals = 4 }")
+    bounds = np.array([1, 2, 2.5, 3])
+    assert solution.devices[0].schedule == pytest.approx(2 * (np.sqrt(bounds) + np.sqrt(bounds - 0.3)) ** 2, rel=1e-5)

@@ -55,3 +55,10 @@ def test_a_rate_after_a_switch_gets_no_estimate_but_a_warning(folder):
     assert np.diff(solution.devices[0].schedule, prepend=0).max() / 0.12 > 80 > solution.limits[1].max
     assert solution.limits[1].estimated_margin is None and solution.limits[0].estimated_margin is not None
     assert "may break 'rate'" in solution.estimate_message
+
+
+def test_a_probes_estimate_is_for_the_steps_at_which_it_was_read(folder):
+    """The state rises from 0, so with shorter steps its first reading would be far lower."""
+    text = ROD.format(degree=1).replace('at = [0.4], when = "end"', "at = [0.25]").replace("lower = 0,", "lower = 200,")
+    (probe,) = solve_text(folder, text, estimate=True).probes
+    assert abs(final_state([0] * 7 + [200], [0.25])[0] - probe.estimated_min) <= probe.uncertainty < probe.min / 10

@@ -21,7 +21,7 @@ from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.quantities.peaks import side_violations
 from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, StageQuantity
-from alfire.mesh.elements import function, owned_cells, with_halo
+from alfire.mesh.elements import by_cell, function
 from alfire.mesh.integrals import assemble, integrate
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Limit
@@ -37,6 +37,7 @@ UPWIND_SHARE = 0.25
 LAMINATE_SHARE = 1.0
 # If the kinks make up all of a simulation's error, the worst one's indicator is this multiple of the greatest energy.
 KINK_WEIGHT = 10.0
+STATE_ENERGY, ADJOINT_ENERGY, SHIFT, COST, GAIN, QUADRATURE, WORK = range(7)  # the rows of `_cell_integrals`
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Estimator:
         """Return the goals that are integrals of squares, and all other goals and limits but the state bounds."""
         model = self.model
         chosen = [model.quantities[goal.key] for goal in model.problem.all_goals if np.any(goal.weight)]
-        chosen += filter(None, (model.between_nodes(q) if q.stated.is_at_vertices else q for q in model.limits))
+        chosen += filter(None, (model.between_nodes(q) if q.stated.is_at_nodes else q for q in model.limits))
         quantities = list(map(self.finer_quantity, chosen))
         return [q for q in quantities if q.is_integral], [q for q in quantities if not q.is_integral]
 
@@ -194,7 +195,7 @@ class Estimator:
         """Return the `FinerQuantity.exact_peaks` of each limit that is part of the state bounds, by key."""
         peaks = {}
         for limit in self.model.limits if self.model.problem.devices else ():
-            if limit.stated.is_at_vertices and any(bound is not None for bound in limit.stated.data):
+            if limit.stated.is_at_nodes and any(bound is not None for bound in limit.stated.data):
                 quantity, places = self.finer_quantity(limit), limit.first.places
                 at_places = np.pad(duals[places.chosen], (0, len(places.sizes) - len(places.chosen)))
                 violations = quantity.fine.signed_violations(quantity.fine.values(fields))
@@ -213,7 +214,7 @@ class Estimator:
             limit.key: findings[limit.key].excess for limit in limits if limit.key in findings
         }
         for limit in limits:
-            if limit.stated.is_at_vertices and limit.first.places.samples is not None:
+            if limit.stated.is_at_nodes and limit.first.places.samples is not None:
                 fine = self.finer_quantity(limit).fine
                 excesses[limit.key] = max(
                     excesses[limit.key], fine.violation(*fine.signed_violations(fine.values(fields)))
@@ -229,13 +230,16 @@ class Estimator:
         state, adjoint = (ufl.grad(finer.function(values)) for values in (y, p))
         pairs = [(uncertain, state), (uncertain, adjoint), (forms.laminate.matrices, state)]
         energies = ufl.as_vector([ufl.dot(matrix * gradient, gradient) for matrix, gradient in pairs])
-        by_cell = assemble(ufl.dot(energies, fd.TestFunction(space)) * forms.dx).dat.data_ro_with_halos
-        of_state, of_adjoint, whole = np.abs(by_cell[owned_cells(space)[:, 0]].T)
-        ranges = np.ptp(with_halo(finer.space, y)[owned_cells(finer.space)], axis=1)
+        of_state, of_adjoint, whole = np.abs(by_cell(assemble(ufl.dot(energies, fd.TestFunction(space)) * forms.dx)).T)
+        # The state's change across a cell may lie anywhere in the uncertain share of its resistance.
+        ranges = np.ptp(finer.in_cells(y), axis=1)
         return np.array([np.sqrt(of_state * of_adjoint), ranges * of_state / np.where(whole > 0, whole, np.inf)])
 
     def _kink_energies(self, kinks: Array, energies: Array, changes: Array) -> Array:
-        """Return the cells' `kinks` as indicators that are to the `energies` as the kinks are to the `changes`."""
+        """Return an indicator for each cell's kink, in the units of the `energies` of the state's nodal `changes`.
+
+        The worst is KINK_WEIGHT times the greatest energy, times the square of the kinks' share of the state's error.
+        """
         if not (kink := largest(self.comm, kinks)):
             return kinks
         weight = (kink / (kink + largest(self.comm, changes))) ** 2 * (largest(self.comm, np.abs(energies)) or 1.0)
@@ -256,7 +260,7 @@ class Estimator:
         return adjoint
 
     def _violation_costs(self, duals: Array, excesses: list[Excess]) -> tuple[float, Array]:
-        """Return the first-order cost of restoring the state bounds: in all at the vertices, and by cell elsewhere."""
+        """Return the first-order cost of restoring the state bounds: in all at the nodes, and by cell elsewhere."""
         at_vertices, between = 0.0, np.zeros(len(duals))
         for active, side in zip((duals < 0, duals > 0), excesses):
             at_vertices += np.abs(duals[active]) @ side.at_vertices[active]
@@ -264,15 +268,13 @@ class Estimator:
         return total(self.comm, at_vertices), self._to_cells(between)
 
     def _to_cells(self, parts: Array) -> Array:
-        """Distribute each vertex's value over its cells, in proportion to their sizes."""
+        """Distribute each node's value over its cells, in proportion to their sizes."""
         return self.sizes * self.model.space.shares_of_cells(parts)
 
     @cached_property
     def sizes(self) -> Array:
         """The size of each owned cell."""
-        return assemble(fd.TestFunction(self.cells) * self.finer.forms.dx(degree=2)).dat.data_ro_with_halos[
-            owned_cells(self.cells)[:, 0]
-        ]
+        return by_cell(assemble(fd.TestFunction(self.cells) * self.finer.forms.dx(degree=2)))
 
     def _cell_integrals(
         self,
@@ -300,21 +302,21 @@ class Estimator:
                 on `dp`.
         """
         finer, forms = self.finer, self.finer.forms
-        space = fd.VectorFunctionSpace(finer.mesh, "DG", 0, dim=7)
+        space = fd.VectorFunctionSpace(finer.mesh, "DG", 0, dim=WORK + 1)
         test, u, dy, dp = fd.TestFunction(space), finer.control, finer.function(dy), finer.function(dp)
         weights = fd.Constant(beta), fd.Constant(finer.problem.alpha), fd.Constant(net)
 
         def cost(control: Expression) -> Expression:
             return weights[0] * abs(control) + weights[1] / 2 * control**2 + weights[2] * control
 
-        form = forms.energy(dy, test[0]) + forms.energy(dp, test[1])
+        form = forms.energy(dy, test[STATE_ENERGY]) + forms.energy(dp, test[ADJOINT_ENERGY])
         if self.model.space.degree > 1:
-            form += forms.energy(dy, test[6], dp)
+            form += forms.energy(dy, test[WORK], dp)
         if not finer.problem.devices and self.model.space.degree == 1:
             switching = self.model.adjoint_at_controls(fields["adjoint"]) + net
             p, best = self._best_control(switching + self.model.direct_switching(fields), beta, weights)
             form += forms.over_control(
-                cost(u) * test[3] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[4]
+                cost(u) * test[COST] + (cost(u) - cost(best) + (p - weights[2]) * (u - best)) * test[GAIN]
             )
         # The quadrature error: the Lagrangian's data terms with the finer model's rule and samples of measured data,
         # minus the same terms with the solver's.
@@ -322,16 +324,18 @@ class Estimator:
         solver_dx = forms.dx(degree=self.model.space.quadrature_degree)
         for quantity in integrals:
             stated, solved = quantity.stated, quantity.stated.key in targets
-            form += forms.over(stated, quantity.squares(forms.state, quantity.target), test[3] + test[5] * solved)
-            form += forms.over(stated, quantity.squares_of_change(dy), test[2])
+            form += forms.over(
+                stated, quantity.squares(forms.state, quantity.target), test[COST] + test[QUADRATURE] * solved
+            )
+            form += forms.over(stated, quantity.squares_of_change(dy), test[SHIFT])
             if solved:
                 form -= forms.over(
-                    stated, quantity.squares(forms.state, targets[quantity.stated.key]), test[5], solver_dx
+                    stated, quantity.squares(forms.state, targets[quantity.stated.key]), test[QUADRATURE], solver_dx
                 )
-        p = function(finer.coarse_space, adjoint) * test[5]
+        p = function(finer.coarse_space, adjoint) * test[QUADRATURE]
         form += coefficient(finer.mesh, finer.problem.source) * p * forms.dx
         form -= coefficient(finer.mesh, source) * p * solver_dx
-        return assemble(form).dat.data_ro_with_halos[owned_cells(space)[:, 0]].T
+        return by_cell(assemble(form)).T
 
     def _best_control(
         self, switching: Array, beta: float, weights: tuple[Expression, ...]

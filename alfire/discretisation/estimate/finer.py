@@ -14,7 +14,7 @@ from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.mesh import tags
 from alfire.mesh.edges import with_robust_comparisons
-from alfire.mesh.elements import function, greatest_at_nodes
+from alfire.mesh.elements import function, greatest_at_nodes, owned_cells, with_halo
 from alfire.mesh.geometry import curved_mesh
 from alfire.mesh.integrals import assemble, integrate
 from alfire.mesh.sampling import interpolation_rows
@@ -41,7 +41,7 @@ class FinerModel:
         space, coarse_space: the space of the higher degree, and that of the model's degree on the same mesh.
         prolong, restrict: interpolation from the coarse space to the fine one, and its transpose.
         inject, point_loads: evaluation of a fine field at the coarse nodes, and its transpose.
-        is_vertex: which fine nodes are coarse ones too, as all vertices are.
+        is_coarse_node: which fine nodes are coarse ones too, as all vertices are.
         is_dirichlet: which nodes have a Dirichlet value. Where `imposed`, that value is the control's.
         values: the prescribed Dirichlet values.
         as_solved: the goals' targets and the source as the solver sees them, with measured data at its nodes only.
@@ -70,7 +70,7 @@ class FinerModel:
             self.springs[equation.free] = equation.null_space.springs * (equation.row_unit / equation.state_unit)
 
     def _build_transfers(self) -> None:
-        """Set `prolong`, `restrict`, `inject`, `point_loads` and `is_vertex`."""
+        """Set `prolong`, `restrict`, `inject`, `point_loads` and `is_coarse_node`."""
         rows, self._injection = (
             interpolation_rows(self.coarse_space, self.space),
             interpolation_rows(self.space, self.coarse_space),
@@ -79,7 +79,7 @@ class FinerModel:
         down = from_rows(self.comm, self._injection, self.space.dof_dset.size)
         self.prolong, self.restrict = Map(up.mult, up), Map(up.multTranspose, up, transpose=True)
         self.inject, self.point_loads = Map(down.mult, down), Map(down.multTranspose, down, transpose=True)
-        self.is_vertex = np.diff(rows.indptr) == 1
+        self.is_coarse_node = np.diff(rows.indptr) == 1
 
     def _spring_loads(self, values: Array) -> Array:
         """Return the load that the `springs` take for a fine field."""
@@ -95,7 +95,7 @@ class FinerModel:
             data = self.model.first.data
             radii, ends = (
                 self.prolong(data.points[:, 0]),
-                self.prolong(1.0 * (data.fixed | data.imposed)) * self.is_vertex,
+                self.prolong(1.0 * (data.fixed | data.imposed)) * self.is_coarse_node,
             )
             mask &= (radii > ON_THE_AXIS * largest(self.comm, radii)) | (ends > 0)
         return mask
@@ -103,10 +103,10 @@ class FinerModel:
     def _read_dirichlet(self) -> None:
         """Set `is_dirichlet`, `imposed` and `values` from the Dirichlet conditions and Dirichlet controls."""
         problem, data, region = self.problem, self.model.first.data, self.problem.control_region
-        fixed, self.values = np.zeros(len(self.is_vertex), bool), np.zeros(len(self.is_vertex))
+        fixed, self.values = np.zeros(len(self.is_coarse_node), bool), np.zeros(len(self.is_coarse_node))
         wall = self._nodes_on(tags.union(self.mesh, problem.walls)) if problem.walls else fixed.copy()
         if problem.bcs is None:
-            fixed = np.where(self.is_vertex, self.prolong(data.fixed * 1.0) > 0.5, self._nodes_on(None) & ~wall)
+            fixed = np.where(self.is_coarse_node, self.prolong(data.fixed * 1.0) > 0.5, self._nodes_on(None) & ~wall)
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet):
                 on_facets, value = self._nodes_on(condition.on), condition.value
@@ -211,6 +211,10 @@ class FinerModel:
         solution = equation.solver.approximate(right, transpose=transpose)
         correction[equation.free] = solution * ~equation.imposed * (equation.state_unit / equation.row_unit)
         return self.prolong(correction) * ~self.is_dirichlet
+
+    def in_cells(self, values: Array) -> Array:
+        """Return a fine field's values by owned cell and node. Collective."""
+        return with_halo(self.space, values)[owned_cells(self.space)]
 
     def function(self, values: Array) -> fd.Function:
         return function(self.space, values)

@@ -161,11 +161,10 @@ class FinerQuantity:
         return QuantityEstimate(cost, between, at_edge, broken, excess, (margins[0], margins[1]), steepest, by_point)
 
     def _edge_errors(self, prices: Pair, sizes: Array) -> Array:
-        """Return in each cell what the state's extreme may cost more or less, as a curved edge is followed by chords."""
+        """Return in each cell the objective's error from following the region's curved edge by chords."""
         if not (self.stated.is_state and self.fine.has_extremes and self.stage_quantity.places.samples is not None):
             return 0 * sizes
-        forms, space = self.finer.forms, self.finer.space
-        ranges = np.ptp(with_halo(space, forms.state.dat.data_ro)[owned_cells(space)], axis=1)
+        ranges = np.ptp(self.finer.in_cells(self.finer.forms.state.dat.data_ro), axis=1)
         return self._to_cells(prices[0] + prices[1], sizes) * ranges * self.stage_quantity.places.cover.misses()
 
     def _estimate_mean_modulus(

@@ -14,7 +14,7 @@ from alfire.mesh.cover import Samples
 from alfire.mesh.elements import owned_cells, with_halo
 from alfire.mesh.maxima import MaximumSearch
 from alfire.mesh.sampling import values_in_cells
-from alfire.statement.clock import is_number
+from alfire.statement.clock import at_time, is_number
 from alfire.statement.equation import coefficient
 from alfire.statement.quantities import Goal, Limit
 from alfire.statement.time_functions import present_value
@@ -23,6 +23,7 @@ from alfire.support.parallel import Array, anywhere, largest
 
 # A peak moves a little from one solve to the next, so places are added at these fractions of a cell from it too.
 NEARBY = (1 / 4, 1 / 16, 1 / 64)
+BELOW, ABOVE = 0, 1  # the two sides of a limit or a target
 
 
 class Peaks:
@@ -30,7 +31,7 @@ class Peaks:
 
     def __init__(self, quantity: StageQuantity, fields: Fields) -> None:
         quantity.set_state(fields)
-        self._places, self._stated = quantity.places, quantity.stated
+        self._places, self._stated, self._time = quantity.places, quantity.stated, quantity.time
         self._space = quantity.places.space(quantity.forms, everywhere=True)
         self._cover = quantity.forms.cover(quantity.on_forms)
         at_nodes = cast(Sampled, quantity.functional).at_nodes(self._space)
@@ -49,18 +50,22 @@ class Peaks:
 
         def at_samples(samples: Samples) -> Array:
             values = [values_in_cells(self._space, each, samples.cells, samples.reference) for each in self._components]
-            for value, component in zip(values, centres):
-                value -= places.point_field(component)(samples)
-            return score(values, present_value(offset) if is_number(offset) else places.point_field(offset)(samples))
+            with at_time(self._time):
+                for value, component in zip(values, centres):
+                    value -= places.point_field(component)(samples)
+                offsets = present_value(offset) if is_number(offset) else places.point_field(offset)(samples)
+            return score(values, offsets)
 
         at_nodes, is_quadratic = None, False
         if is_number(offset) and centre is None:
-            at_nodes = score(self._components, present_value(offset))[owned_cells(self._space)[self._cover.parts.cells]]
+            with at_time(self._time):
+                at_nodes = score(self._components, present_value(offset))
+            at_nodes = at_nodes[owned_cells(self._space)[self._cover.parts.cells]]
             is_quadratic = _is_quadratic(self._space) and not self._stated.is_length
         return MaximumSearch(self._cover, self._space, at_samples, at_nodes, is_quadratic=is_quadratic)
 
     def violations(self) -> dict[int, MaximumSearch]:
-        """Return the searches for the greatest of the quantity's `signed_violations`, by side: 0 below and 1 above.
+        """Return the searches for the greatest of the quantity's `signed_violations`, by side.
 
         A side that does not count is left out.
         """
@@ -70,9 +75,13 @@ class Peaks:
         if isinstance(stated, Limit) and stated.take == "each":
             offsets = [stated.lower, stated.upper]
         elif isinstance(stated, Goal) and target is None and not stated.is_spread:
-            offsets[bool(stated.maximise)] = None
-        sides = [side for side in (0, 1) if offsets[side] is not None and (side or not stated.is_length)]
-        return {side: self.search(2 * side - 1, offsets[side], target if stated.is_length else None) for side in sides}
+            offsets[ABOVE if stated.maximise else BELOW] = None
+        if stated.is_length:
+            offsets[BELOW] = None
+        centre, signs = target if stated.is_length else None, {BELOW: -1, ABOVE: 1}
+        return {
+            side: self.search(sign, offsets[side], centre) for side, sign in signs.items() if offsets[side] is not None
+        }
 
 
 def _is_quadratic(space: FunctionSpace) -> bool:

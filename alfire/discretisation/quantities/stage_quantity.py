@@ -15,6 +15,7 @@ from alfire.discretisation.quantities.outflow import outflow
 from alfire.discretisation.quantities.places import Places, Purpose
 from alfire.mesh.cover import Samples
 from alfire.mesh.integrals import integrate
+from alfire.statement.clock import at_time, present_time
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.errors import InputError
@@ -41,6 +42,7 @@ class StageQuantity:
     Attributes:
         forms: the forms whose state is evaluated, which are those of `data` unless the quantity was made by `on`.
         on_forms: the statement of the quantity on the mesh of those forms.
+        time: the time at which its bounds and its target are read, which is that of its construction.
         has_peaks: whether `peaks.with_peaks` has made the quantity, so that its places include a state's extremes.
     """
 
@@ -49,6 +51,7 @@ class StageQuantity:
     ) -> None:
         self.data, self.stated, self.key, self.comm, self._earlier = data, stated, stated.key, data.comm, earlier
         self.forms, self.on_forms, self.has_peaks = data.forms, stated, False
+        self.time = present_time()
         is_integral = stated.is_mean_modulus or (getattr(stated, "is_squares", False) and not stated.is_one_number)
         default = Purpose.INTEGRAL if is_integral and self.key not in data.trackings else Purpose.EXTREMES
         self.purpose: Purpose = purpose or (earlier.purpose if earlier else default)
@@ -89,7 +92,7 @@ class StageQuantity:
         `stated` is the quantity on the mesh of those forms.
         """
         other = StageQuantity(self.data, self.stated, purpose=self.purpose)
-        other.forms, other.on_forms, other.places = forms, stated, self.places
+        other.forms, other.on_forms, other.places, other.time = forms, stated, self.places, self.time
         return other
 
     def with_samples(self, samples: Samples) -> "StageQuantity":
@@ -199,9 +202,10 @@ class StageQuantity:
     def bounds(self) -> tuple[Array, Array]:
         """A limit's lower and upper bound at each place."""
         stated = cast(Limit, self.stated)
-        if stated.is_at_vertices:
+        if stated.is_at_nodes:
             places, (_, *at_nodes) = self.places, self.data.limited[self.key.removesuffix(BETWEEN_NODES)]
-            lower, upper = (places.at_samples(bound) for bound in stated.bounds)
+            with at_time(self.time):
+                lower, upper = (places.at_samples(bound) for bound in stated.bounds)
             # An equality between the vertices too would be more than elements of degree 1 can meet.
             is_open = (lower != upper) | (self.data.space.degree > 1)
             at_samples = np.where(is_open, lower, -np.inf), np.where(is_open, upper, np.inf)
@@ -222,13 +226,16 @@ class StageQuantity:
             return self._at_places(target, 0.0)
         if target is None:
             return np.zeros(self.functional.width * len(self.places.sizes))
-        return self.places.vectors_of(target)
+        with at_time(self.time):
+            return self.places.vectors_of(target)
 
     def _at_places(self, field: Any, default: float) -> Array:
         """Evaluate a bound or a target at the local places. A `field` of None gives `default`."""
-        if self.functional.is_dense:
-            return owned_by_root(self.comm, np.array([default if field is None else present_value(field)]))
-        return self.places.values_of(default if field is None else field, default or np.inf)
+        is_dense = self.functional.is_dense
+        with at_time(self.time):
+            if is_dense:
+                return owned_by_root(self.comm, np.array([default if field is None else present_value(field)]))
+            return self.places.values_of(default if field is None else field, default or np.inf)
 
     @property
     def square_weights(self) -> Array:

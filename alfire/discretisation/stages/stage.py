@@ -64,7 +64,7 @@ class Stage:
             raise InputError("operator: a coefficient is NaN or infinite")
         errors, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
         self.quantities = {stated.key: StageQuantity(self.data, stated) for stated in entries}
-        for limit in (limit for limit in problem.all_limits if limit.is_at_vertices):
+        for limit in (limit for limit in problem.all_limits if limit.is_at_nodes):
             between = replace(limit, key=limit.key + BETWEEN_NODES, name=limit.label)
             self.quantities[between.key] = StageQuantity(self.data, between, purpose=Purpose.BETWEEN_NODES)
         for key, quantity in self.quantities.items():

@@ -59,12 +59,11 @@ def passes(form: ufl.Form, *, subsets: bool = True) -> list[ufl.Form]:
     for part in form.integrals():
         is_subdivided = part.integral_type() in ("cell", "exterior_facet") and part.subdomain_data() is None
         conditions = conditions_of(ufl.Form([part])) if is_subdivided else ()
-        groups[conditions and (conditions, part.integral_type(), part.subdomain_id(), _weight_degree(part))].append(
-            part
-        )
-    if list(groups) in ([], [()]):
+        key = (conditions, part.integral_type(), part.subdomain_id(), _weight_degree(part)) if conditions else None
+        groups[key].append(part)
+    if groups.keys() <= {None}:
         return [form]
-    forms = [ufl.Form(groups.pop(()))] if () in groups else []
+    forms = [ufl.Form(groups.pop(None))] if None in groups else []
     return forms + [each for parts in groups.values() for each in _passes(parts, subsets)]
 
 
@@ -93,10 +92,11 @@ def _fixed(
 
 
 def _weight_degree(integral: ufl.Integral) -> int:
-    """Return the highest degree of the weights whose products with polynomials of that degree the rule integrates."""
+    """Return the degree of the weights: half that of the integral's rule, and at most MAX_WEIGHT_DEGREE."""
     if (degree := integral.metadata().get("quadrature_degree")) is None:  # the form compiler will choose one to suit
         functions = [*extract_arguments(integral.integrand()), *extract_coefficients(integral.integrand())]
-        degree = 4 * max([1, *(function.ufl_element().embedded_superdegree for function in functions)])
+        mass_degree = 2 * max([1, *(function.ufl_element().embedded_superdegree for function in functions)])
+        return min(mass_degree, MAX_WEIGHT_DEGREE)
     return min(degree // 2, MAX_WEIGHT_DEGREE)
 
 
@@ -109,8 +109,7 @@ def _passes(integrals: list[ufl.Integral], subsets: bool) -> Iterator[ufl.Form]:
     cuts = subdivision(mesh, "all" if on_facets else None, conditions, tolerance)
     space = broken_space(mesh, degree)
     # An entry is an entity that is not cut, or a part of one that is. The entries of a cell go into successive passes.
-    whole, (cut, cut_patterns, _) = np.flatnonzero(~cuts.is_cut), cuts.parts
-    entities, patterns = np.append(whole, cut), np.vstack([cuts.patterns[whole], cut_patterns])
+    whole, (entities, patterns) = np.flatnonzero(~cuts.is_cut), cuts.whole_and_parts()
     cells, weights = cuts.entities.cells[entities], _weights(cuts, space)
     order = np.argsort(cells, kind="stable")
     numbers = np.empty(len(cells), int)
@@ -136,6 +135,7 @@ def _passes(integrals: list[ufl.Integral], subsets: bool) -> Iterator[ufl.Form]:
         if on_facets:
             weight *= _side_indicator(cuts, entities[chosen])
         fixed = _fixed(mesh, conditions, data, has_sampled=has_sampled)
+        # Firedrake takes one subset for all integrals of a kind in a form, so only the first one carries it.
         subset = op2.Subset(mesh.cell_set, cells[chosen]) if is_restricted else None
         integrands = [weight * ufl.replace(part.integrand(), fixed) for part in integrals]
         yield ufl.Form(
@@ -180,7 +180,8 @@ def _weights(cuts: Subdivision, space: FunctionSpace) -> Array:
     degree, entities = space.ufl_element().degree(), cuts.entities
     if ("weights", degree) not in cuts.cache:
         part_entities, _, part_of_piece = cuts.parts
-        # The polynomials of a quadrilateral or a hexahedron have a higher total degree.
+        # The polynomials of a quadrilateral or a hexahedron have a higher total degree. The pieces' rule stops at twice
+        # the degree, since more points cost much, and a hexahedron's highest moments hardly count.
         total_degree = degree * (1 if entities.mesh.ufl_cell().is_simplex else entities.dimension)
         weights = _piece_moments(space, cuts.pieces, part_of_piece, len(part_entities), min(total_degree, 2 * degree))
         sides = entities.sides[part_entities]

@@ -3,12 +3,12 @@
 The comparisons within the conditions are taken in turn, the innermost first. A comparison's *level function* is its
 left side minus its right. A simplex in which that may vanish is bisected until the function is nearly linear in it,
 and is then clipped along the zero of the linear function. So plane edges and their corners are exact, and interval
-arithmetic makes sure that nothing between the sampled points is missed.
+arithmetic makes sure that nothing between the sampled points is missed, within MAX_HALVINGS and MAX_SIMPLICES.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from ufl.corealg.traversal import unique_post_traversal
@@ -17,6 +17,7 @@ from alfire.mesh.edges import rounding_step
 from alfire.mesh.entities import Entities, Simplices
 from alfire.mesh.evaluation import COMPARISONS, constant_values, enclose, evaluate, gradient, lowered
 from alfire.mesh.record import mesh_record, update_record
+from alfire.mesh.simplices import edge_pairs
 from alfire.support.aliases import Expression, Mesh, Tags
 from alfire.support.parallel import Array, anywhere, bounding_box, total
 
@@ -25,9 +26,10 @@ from alfire.support.parallel import Array, anywhere, bounding_box, total
 MAX_SAG = 0.04
 # A simplex is bisected at most this often for each dimension, which resolves a millionth of a cell.
 MAX_HALVINGS = 20
-# The simplices of all cut entities together are limited to about this number, against a condition that oscillates. An
-# entity may have an equal share, or the second number.
-MAX_SIMPLICES, ALWAYS_ALLOWED = 3e6, 64
+# The simplices of all cut entities together are limited to about this number, against a condition that oscillates.
+MAX_SIMPLICES = 3e6
+ALWAYS_ALLOWED = 64  # an entity may have this many simplices, however many entities are cut
+UNBOUNDED_SLOPE = 1e100  # stands for an infinite range of slopes, which would give NaN along an edge of length 0
 # Edges are preferred by this relative margin in the order of their corners, so that rounding decides no tie.
 TIE_BREAK = 1e-6
 # The role of a simplex's corner: a point within an entity, one of the entity's own corners, or a point on an edge.
@@ -58,6 +60,37 @@ class Pieces(Simplices):
             half.roles[rows, replaced], half.levels[rows, replaced] = role, 0.0
             halves.append(half)
         return Pieces.joined(halves)
+
+
+class CutParts(NamedTuple):
+    """The *parts* of the cut entities, each of which is all of an entity's pieces with one pattern.
+
+    Attributes:
+        entities, patterns: each part's entity and pattern.
+        of_piece: each piece's part.
+    """
+
+    entities: Array
+    patterns: Array
+    of_piece: Array
+
+
+class Linearised(NamedTuple):
+    """Pieces in which a level function is approximated by a linear one. The arrays have an entry for each piece.
+
+    Attributes:
+        pieces: the pieces, with that linear function as their `levels`.
+        must_split: whether the approximation is too poor, so that the piece must be bisected first.
+        edges: the best edge for that.
+        normals: the level function's unit normal.
+        misses: the distance between the two functions' zeros, as a fraction of the cell.
+    """
+
+    pieces: Pieces
+    must_split: Array
+    edges: Array
+    normals: Array
+    misses: Array
 
 
 class Comparison:
@@ -117,7 +150,7 @@ class Subdivision:
         scalar_conditions = list(map(lowered, conditions))
         may_switch, self.patterns = undecided(scalar_conditions, *entities.cell_boxes(entities.cells))
         self._most_pieces = max(MAX_SIMPLICES / max(total(mesh.comm, may_switch), 1), ALWAYS_ALLOWED)
-        self._edges = np.array(list(combinations(range(entities.dimension + 1), 2)), int).reshape(-1, 2)
+        self._edges = edge_pairs(entities.dimension + 1)
         self._normals: list[tuple[Array, Array]] = []
         self.misses = np.zeros(len(entities))
         comparisons = comparisons_in(scalar_conditions, mesh.geometric_dimension)
@@ -140,14 +173,16 @@ class Subdivision:
         self.cache: dict[object, object] = {}  # for results that other modules derive from the pieces
 
     @cached_property
-    def parts(self) -> tuple[Array, Array, Array]:
-        """The *parts* of the cut entities, each of which is all the pieces with one pattern.
-
-        The arrays are each part's entity, each part's pattern, and each piece's part.
-        """
+    def parts(self) -> CutParts:
+        """The parts of the cut entities."""
         keys = np.column_stack([self.pieces.entities, np.packbits(self.piece_patterns, axis=1)])
         _, first, part_of_piece = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        return self.pieces.entities[first], self.piece_patterns[first], part_of_piece.ravel()
+        return CutParts(self.pieces.entities[first], self.piece_patterns[first], part_of_piece.ravel())
+
+    def whole_and_parts(self) -> tuple[Array, Array]:
+        """Return the entity and the pattern of each entity that is not cut, followed by those of the `parts`."""
+        whole = np.flatnonzero(~self.is_cut)
+        return np.append(whole, self.parts.entities), np.vstack([self.patterns[whole], self.parts.patterns])
 
     def normal_tensors(self) -> Array:
         """Return for each cut entity the mean of `n n^T` over the edges in it, where `n` is their unit normal."""
@@ -164,9 +199,10 @@ class Subdivision:
         finished: list[Pieces] = []
         counts = np.bincount(pieces.entities, minlength=len(self.entities))
         for halvings in range(MAX_HALVINGS * self.entities.dimension, -1, -1):
-            pieces, must_split, edges, normals, misses = self._examined(pieces, comparisons)
+            pieces, must_split, edges, normals, misses = self._linearised(pieces, comparisons)
             must_split &= (counts[pieces.entities] < self._most_pieces) & (halvings > 0)
             crossed = ~must_split & (pieces.levels.min(axis=1) < 0) & (pieces.levels.max(axis=1) > 0)
+            # A piece's cut has about this area, by which its normal is weighted.
             areas = pieces.shares[crossed] ** (1 - 1 / max(self.entities.dimension, 1))
             self._normals.append((pieces.entities[crossed], normals[crossed] * np.sqrt(areas)[:, None]))
             np.maximum.at(self.misses, pieces.entities[crossed], misses[crossed])
@@ -179,14 +215,8 @@ class Subdivision:
         pieces.outcomes[:, len(comparisons) - 1] = comparisons[-1].holds(pieces.levels.sum(axis=1))
         return pieces
 
-    def _examined(self, pieces: Pieces, comparisons: list[Comparison]) -> tuple[Pieces, Array, Array, Array, Array]:
-        """Approximate the last comparison's level function by a linear function in each piece.
-
-        Returns:
-            The pieces with that function as their `levels`; whether each must be bisected first; the best edge for
-                that; the unit normal of the level function; and the distance between the two functions' zeros, as a
-                fraction of the cell.
-        """
+    def _linearised(self, pieces: Pieces, comparisons: list[Comparison]) -> Linearised:
+        """Approximate the last comparison's level function by a linear function in each piece."""
         comparison, count = comparisons[-1], pieces.corners.shape[1]
         known = {earlier.node: column for earlier, column in zip(comparisons[:-1], pieces.outcomes.T)}
         reference = np.concatenate([pieces.corners, pieces.corners[:, self._edges].mean(axis=2)], axis=1)
@@ -195,7 +225,7 @@ class Subdivision:
         levels = comparison.levels(points[:, :count], self._box, at_points)
         if count == 1:
             zeros = np.zeros(len(pieces))
-            return replace(pieces, levels=levels), zeros > 0, np.zeros(0, int), 0 * points[:, 0], zeros
+            return Linearised(replace(pieces, levels=levels), zeros > 0, np.zeros(0, int), 0 * points[:, 0], zeros)
         bends = np.abs(points[:, count:] - points[:, self._edges].mean(axis=2)).max(axis=1)
         low, high = points.min(axis=1) - bends, points.max(axis=1) + bends
         least, greatest = enclose(comparison.level, low, high, known)
@@ -222,16 +252,18 @@ class Subdivision:
             misses = np.where(is_linear & (cell_change > 0), sag / (cell_change + 1e-300), 0.0)
             is_rounding = (high - low <= rounding_step(high, self._box)).all(axis=1) | (hidden == 0)
             lengths = np.abs(np.diff(points[:, self._edges], axis=2)[:, :, 0])
-            spans = (lengths * np.where(np.isfinite(slope_range), slope_range, 1e100)[:, None]).sum(axis=2)
+            spans = (lengths * np.where(np.isfinite(slope_range), slope_range, UNBOUNDED_SLOPE)[:, None]).sum(axis=2)
             scores = np.nan_to_num(np.where(is_smooth[:, None], np.abs(sags), spans))
-            # With the mean of its error added, a linear interpolant errs as much to one side as to the other.
+            # With the mean of its error added, a linear interpolant errs as much to one side as to the other. The mean
+            # of an edge's bubble over a simplex is 4 / (count (count + 1)).
             shift = 4 / (count * (count + 1)) * sags.sum(axis=1)
             levels = levels + np.where(is_linear & ~is_decided & ~is_rounding, shift, 0.0)[:, None]
             normals = np.nan_to_num(
                 slopes.mean(axis=0) / np.linalg.norm(slope, axis=1, keepdims=True), posinf=0, neginf=0
             )
         edges = (scores * (1 - TIE_BREAK * np.arange(len(self._edges)))).argmax(axis=1)
-        return replace(pieces, levels=levels), ~(is_decided | is_linear | is_rounding), edges, normals, misses
+        must_split = ~(is_decided | is_linear | is_rounding)
+        return Linearised(replace(pieces, levels=levels), must_split, edges, normals, misses)
 
     def _clipped(self, pieces: Pieces) -> list[Pieces]:
         """Split pieces where their `levels` change sign along an edge, until none does."""
@@ -256,10 +288,8 @@ def subdivision(mesh: Mesh, on: Tags | None, conditions: tuple[Expression, ...],
     if (kept := mesh_record(mesh).subdivisions) is None:
         update_record(mesh, subdivisions=(kept := {}))
     coordinates = mesh.coordinates.dat.data_ro
-    key, state = (
-        (str(on), conditions, tolerance),
-        (constant_values(*conditions), coordinates.sum(), np.vdot(coordinates, coordinates)),
-    )
+    key = str(on), conditions, tolerance
+    state = constant_values(*conditions), coordinates.sum(), np.vdot(coordinates, coordinates)
     if anywhere(mesh.comm, key not in kept or kept[key][0] != state):
         kept[key] = state, Subdivision(Entities(mesh, on), conditions, tolerance)
     return kept[key][1]

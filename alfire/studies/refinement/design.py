@@ -9,7 +9,7 @@ from alfire.support.parallel import Array
 
 
 def on_refined(run: Run, values: Array, refined: Refined | None) -> Array:
-    """Interpolate a nodal field of a run to a `refined` mesh. For None, which means the same mesh, return it as it is."""
+    """Interpolate a nodal field of a run to a `refined` mesh. None means the run's own mesh."""
     return values if refined is None else refined.interpolate_from_root(run.model.space.function(values)).dat.data_ro
 
 
@@ -29,3 +29,16 @@ def design_fields(run: Run, finer: Run, refined: Refined | None) -> dict[str, Ar
         design = {"control": fine_controls[coarse_interval[model.grid.interval]].ravel()}
     with finer.computing():
         return finer.formulation.fields_of_control(design, finer.verdict().iterate)
+
+
+def peak_loads(run: Run) -> Array:
+    """Return the modulus of the load that limits and peaks of the state put on the adjoint, summed over the stages."""
+    model, fields = run.model, run.fields()
+    loads = np.zeros(model.space.local_size)
+    for weight, multiplier in zip(model.grid.weight, model.stages.split(fields["multiplier"])):
+        loads += weight * model.space.mass * np.abs(multiplier)
+    for quantity in model.with_terms:
+        if quantity.stated.is_state and quantity.first.has_extremes and quantity.key in fields:
+            for part, duals in zip(quantity.parts, quantity.duals_by_stage(fields)):
+                loads += np.abs(part.functional.product(transpose=True)(duals))
+    return loads

@@ -17,7 +17,7 @@ from alfire.statement.settings import Settings
 from alfire.statement.stages import MAX_TIME_STEPS, Time
 from alfire.statement.time_grid import step_count
 from alfire.studies.checkpointer import Restart
-from alfire.studies.estimates import THIN
+from alfire.studies.estimates import THIN, with_unknown_error
 from alfire.studies.execution import assemble, execute, with_balance
 from alfire.studies.listener import AuxiliaryListener, Listener, StudyStart
 from alfire.studies.refinement import richardson
@@ -38,7 +38,8 @@ from alfire.support.errors import Breakdown, InputError
 # If the user gives no number of steps, the steps are halved until the result changes by less than this fraction.
 DEFAULT_STEP_ACCURACY = 5e-3
 MAX_AUTOMATIC_HALVINGS = 4  # this many halvings leave 1/256 of a second-order error
-MIN_FAILING_RATIO = 2.0  # a mesh whose violations margins cannot remove is refined as if its error were this too large
+# A mesh whose violations cannot be removed by margins is refined as if its error were this multiple of the allowed one.
+MIN_RATIO_FOR_VIOLATIONS = 2.0
 MAX_AUTOMATIC_STEPS = 1500  # this many steps take some seconds on any mesh
 
 
@@ -310,12 +311,12 @@ class Halving(Refinement):
             return run, with_estimate(solution, THIN, "")
         self._offer_checkpoint(solution)
         try:
-            kinds = ["mesh", *["step"] * (self.problem.time is not None)]
+            kinds = ["mesh"] if self.problem.time is None else ["mesh", "step"]
             changes = {kind: self._solve_finer(kind, outcome) for kind in kinds}
         except CannotRefine as error:
             if self.accuracy is not None or error.cause == Cause.INTERNAL_ERROR:
                 self._next = CannotRefine(error.cause, error.reason)  # a copy, whose traceback keeps no solve alive
-            return run, richardson.with_unknown_error(solution, error.reason)
+            return run, with_unknown_error(solution, error.reason)
         if disagreeing := next((kind for kind in kinds if changes[kind].solution.status != solution.status), None):
             self._next = None if self.accuracy is None else (changes[disagreeing], np.inf)
         if solution.status == "infeasible":
@@ -326,9 +327,7 @@ class Halving(Refinement):
             )
             return run, with_estimate(solution, text, "")
         if disagreeing:
-            return run, richardson.with_unknown_error(
-                solution, f"with a finer {disagreeing}, the problem is infeasible"
-            )
+            return run, with_unknown_error(solution, f"with a finer {disagreeing}, the problem is infeasible")
         if self.accuracy is not None:
             (run, solution), changes = self._judge_accuracy(outcome, changes, self.accuracy)
         return run, richardson.with_richardson_estimate(run, solution, changes)
@@ -344,7 +343,7 @@ class Halving(Refinement):
         errors = {kind: richardson.error_indicator(*outcome, change, accuracy) for kind, change in changes.items()}
         if sum(errors.values()) > 1:
             worst = max(errors, key=errors.__getitem__)
-            self._next = changes[worst], errors[worst] * len(errors)
+            self._next = changes[worst], errors[worst] * len(errors)  # each kind may have an equal share
             return outcome, changes
         if self.problem.is_simulation:
             return outcome, changes
@@ -361,7 +360,7 @@ class Halving(Refinement):
                 break
             outcome, changes, violation = trial, trial_changes, remaining
         if violation > accuracy:
-            self._next = changes[worst], max(violation / accuracy / MAX_VIOLATION_FOR_MARGINS, MIN_FAILING_RATIO)
+            self._next = changes[worst], max(violation / accuracy / MAX_VIOLATION_FOR_MARGINS, MIN_RATIO_FOR_VIOLATIONS)
         return outcome, changes
 
 

@@ -18,7 +18,7 @@ class HalvingProgress:
     """The state from which a `Halving` resumes. The attribute names are keys of the checkpoint.
 
     Attributes:
-        halvings: how often an earlier release has halved the size of all cells, which gave the mesh that is refined.
+        halvings: how often an earlier release halved all cells before it wrote the checkpoint. It is 0 in new ones.
         finds_steps: whether the time steps are still being halved to reach the default accuracy.
         barrier: the barrier parameter of a control field's interior-point iteration, if one was under way.
         arrays: that iteration's FIELDS in each stage, under the keys "<field>_<stage>".

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from alfire.mesh.elements import owned_cells
+from alfire.mesh.elements import by_cell
 from alfire.mesh.integrals import Assembler
 from alfire.mesh.refined import Refined
 from alfire.studies.run import Run
@@ -31,7 +31,7 @@ def cell_indicators(coarse: Run, fine: Run, halved: Refined) -> Array:
             change.dat.data_wo[:] = (
                 fine_mean - halved.interpolate_from_root(coarse.model.space.function(coarse_mean)).dat.data_ro
             )
-            by_fine_cell = np.abs(energy.tensor().dat.data_ro_with_halos[owned_cells(cells)[:, 0]])
+            by_fine_cell = np.abs(by_cell(energy.tensor()))
             by_window.append(comm.allreduce(np.bincount(root.parents[halved.roots], by_fine_cell, sum(counts))))
         energies.append(np.array(by_window))
     parts = np.sqrt(energies[0] * energies[1]).sum(axis=0), energies[0].sum(axis=0)
@@ -43,10 +43,8 @@ def _window_means(run: Run, name: str) -> list[Array]:
     """Return the means of a run's field over each case's WINDOWS equal spans of time, or each steady case's field."""
     grid, count = run.model.grid, WINDOWS if run.model.grid.in_time else 1
     windows = grid.case * count + np.minimum(grid.time / grid.duration * count, count - 1).astype(int)
-    rows, means = (
-        run.model.stages.split(run.fields()[name]),
-        np.zeros((len(grid.case_names) * count, run.model.space.local_size)),
-    )
+    rows = run.model.stages.split(run.fields()[name])
+    means = np.zeros((len(grid.case_names) * count, run.model.space.local_size))
     for stage, window in enumerate(windows):
         means[window] += grid.weight[stage] * rows[stage]
     return list(means)

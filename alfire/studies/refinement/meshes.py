@@ -19,7 +19,7 @@ from alfire.support.aliases import Expression
 from alfire.support.parallel import Array, anywhere, on_root
 
 # A refinement that exceeds the vertex limit is tried again with a smaller growth factor, down to this one.
-MIN_GROWTH = 1.1
+MIN_RETRY_GROWTH = 1.1
 # Such a retry aims at this fraction of the vertices that may still be added, to stay below the limit.
 RETRY_FRACTION = 0.9
 # The cells that a thin feature crosses are quartered in size at most this often, which resolves 1e-7 of a cell.
@@ -48,7 +48,7 @@ class Meshes:
         self.comm, self.dimension = problem.mesh.comm, problem.mesh.topological_dimension
         self.root, self.max_vertices = RootMesh(problem.mesh), model.settings.max_vertices
         self.refined: Refined | None = None
-        self.edges = _edges_to_follow(model)
+        self.edges = edges_to_follow(model)
         self._bisected = self._fitted = GatheredMesh.of(self.root)  # complete meshes, which only rank 0 keeps current
         self._is_fitted = False
         forms = model.first.forms
@@ -122,7 +122,7 @@ class Meshes:
             numbers, values = map(np.concatenate, zip(*parts))
             values, size = values[np.argsort(numbers)][: len(self._bisected.flat)], len(self._fitted.flat)
             trial_growth = min(growth, self.max_vertices / size)
-            while trial_growth >= MIN_GROWTH:
+            while trial_growth >= MIN_RETRY_GROWTH:
                 counts = bisection_counts(errors, trial_growth, self.dimension, self.problem.degree)
                 candidate = self._candidate(*self._bisected.refined(counts, values))
                 if (new_size := len(candidate[1].flat)) <= self.max_vertices:
@@ -191,7 +191,7 @@ class Meshes:
         return self.comm.scatter(candidate and [candidate[2][rank_numbers] for rank_numbers in numbers])
 
 
-def _edges_to_follow(model: Model) -> tuple[Expression, ...]:
+def edges_to_follow(model: Model) -> tuple[Expression, ...]:
     """Return the conditions of the diffusion that cut a model's cells, and those of its thin features. Collective."""
     edges = [condition for feature in model.thin_features for condition in feature.conditions]
     for case in model.stages.cases:

@@ -1,6 +1,7 @@
 """Estimates the errors in space and time by Richardson extrapolation, from solves with half the cell size and step."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import cast
 
 import numpy as np
@@ -15,21 +16,20 @@ from alfire.statement.problem import Problem
 from alfire.studies.estimates import (
     MAX_TRUSTED_UNCERTAINTY,
     NOTABLE_VIOLATION,
-    REFINE,
-    UNKNOWN,
     UNRESOLVED_GROWTH,
     WARNING,
     allowed_uncertainty,
     doubt_remark,
     violation_warning,
+    with_unknown_error,
 )
-from alfire.studies.refinement.design import design_fields, on_refined
+from alfire.studies.refinement.design import design_fields, on_refined, peak_loads
 from alfire.studies.refinement.readout import Readout, rate_jumps
 from alfire.studies.refinement.tightening import uniform_margins, violations_by_limit
 from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.run import Run
 from alfire.studies.shortest import END_TIME_TOL
-from alfire.support.parallel import Array, largest
+from alfire.support.parallel import Array, largest, total
 from alfire.support.wording import listed
 
 # Transferring a state to another mesh is slow, so the spatial error is sampled at only this many evenly spaced times.
@@ -39,6 +39,9 @@ SAMPLED_TIMES = 8
 RATE_CHANGE = 0.02
 # A limit whose order is in doubt gets a warning unless its margin is this many times what one halving changes.
 DOUBT_FACTOR = 10.0
+# A peak lies elsewhere between the nodes on each mesh, so the optimum may hardly change by chance. This share of the
+# state's change at the peaks covers that.
+PEAK_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,13 @@ class DesignChange:
         values: the values of the design's `Readout` in the finer problem.
         violations: by limit, its violations of the lower and of the upper bound there.
         state: the largest absolute difference of the states.
+        at_peaks: that difference where limits and peaks of the state count, weighted with their multipliers.
     """
 
     values: Array
     violations: dict[str, Array]
     state: float
+    at_peaks: float
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,11 @@ class HalvingChange:
         return 2**order / (2**order - 1)
 
     @property
+    def uncertainty(self) -> float:
+        """This halving's part of the objective's uncertainty."""
+        return abs(self.objective) + (0.0 if self.design is None else PEAK_SHARE * self.design.at_peaks)
+
+    @property
     def on_design(self) -> DesignChange:
         """The `design`, where it is known to exist."""
         return cast(DesignChange, self.design)
@@ -109,10 +119,13 @@ def design_change(run: Run, same_end: Run, halved: Refined | None) -> DesignChan
     coarse_states, fine_states = at_step_ends(run.model, fields["state"]), at_step_ends(model, fine_fields["state"])
     fine_states = fine_states[step_ratio - 1 :: step_ratio]
     steps = range(len(coarse_states)) if halved is None else _sampled_steps(run.comm, grid, coarse_states)
-    changes = (fine_states[step] - on_refined(run, coarse_states[step], halved) for step in steps)
-    state = max(largest(run.comm, np.abs(change)) for change in changes)
+    changes = (np.abs(fine_states[step] - on_refined(run, coarse_states[step], halved)) for step in steps)
+    greatest = reduce(np.maximum, changes)
+    at_peaks = 0.0 if halved is None else total(run.comm, peak_loads(same_end) @ greatest)
     violations = {} if model.settings.accuracy is None else violations_by_limit(model, fine_fields)
-    return DesignChange(Readout.of(same_end, fine_fields, step_ratio).values, violations, state)
+    return DesignChange(
+        Readout.of(same_end, fine_fields, step_ratio).values, violations, largest(run.comm, greatest), at_peaks
+    )
 
 
 def _sampled_steps(comm: MPI.Comm, grid: StageGrid, states: Array) -> Array:
@@ -171,14 +184,7 @@ def error_indicator(run: Run, solution: Solution, change: HalvingChange, accurac
         return change.factor * change.state / (accuracy * (solution.state_max - solution.state_min) or 1e-300)
     if problem.time is not None and problem.time.shortest:
         return abs(change.end) / (accuracy * cast(float, solution.end))
-    return abs(change.objective) / (allowed_uncertainty(run, solution.objective, accuracy) or 1e-300)
-
-
-def with_unknown_error(solution: Solution, cause: str) -> Solution:
-    """Return the solution with a message and a warning that no error estimate can be trusted, because of `cause`."""
-    text = f"no estimate of the error can be trusted: {cause}"
-    warning = f"{WARNING}the error is unknown, {UNKNOWN}. {REFINE}"
-    return with_estimate(solution, text, warning)
+    return change.uncertainty / (allowed_uncertainty(run, solution.objective, accuracy) or 1e-300)
 
 
 def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, HalvingChange]) -> Solution:
@@ -201,10 +207,10 @@ def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, Ha
         return coarse + np.dot([change.factor for change in changes.values()], differences), sum(map(abs, differences))
 
     solution, state_violation, remark, warning = _with_estimated_rows(run, solution, changes)
-    (objective, uncertainty), errors = extrapolated("objective"), {}
+    objective, errors = extrapolated("objective")[0], {}
     estimate = Estimate(
         float(max(objective, run.discrete.objective_floor)),
-        uncertainty + abs(solution.gap or 0.0),
+        sum(change.uncertainty for change in changes.values()) + abs(solution.gap or 0.0),
         state_violation,
         sum(change.factor * change.state for change in changes.values()),
     )

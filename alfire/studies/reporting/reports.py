@@ -66,7 +66,7 @@ def limit_rows_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Ar
 
 def _prices_by_stage(model: Model, limit: ModelQuantity, fields: dict[str, Array]) -> Iterator[Array]:
     """Yield a limit's price at each of its local places, stage by stage."""
-    if not limit.stated.is_at_vertices:
+    if not limit.stated.is_at_nodes:
         yield from map(row_prices, limit.parts, limit.duals_by_stage(fields))
         return
     between = model.between_nodes(limit)
