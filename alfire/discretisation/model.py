@@ -23,7 +23,7 @@ from alfire.discretisation.stages.stage import Stage
 from alfire.discretisation.stages.stages import Stages, assemble_cases
 from alfire.discretisation.state_equation import SINGULAR, StateEquation
 from alfire.discretisation.terms import terms_of
-from alfire.discretisation.thin import ThinFeature, thin_features
+from alfire.discretisation.thin import ThinFeature, small_balls, thin_features
 from alfire.discretisation.totals import totals_of
 from alfire.discretisation.undershoots import Scheme, Undershoots
 from alfire.linalg.choice import backends
@@ -163,7 +163,7 @@ class Model:
         features: list[ThinFeature] = []
         for case in self.stages.cases:
             case.enter()
-            features += thin_features(case.forms)
+            features += [*thin_features(case.forms), *small_balls(case.data, case.quantities.values())]
         return features
 
     @property

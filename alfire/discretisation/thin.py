@@ -3,23 +3,29 @@
 Their integrals are exact, but the elements cannot follow the state across them, and neither can the error estimate.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl.corealg.map_dag import map_expr_dag
 
 from alfire.compat.internals import with_operands
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.nodal_data import NodalData
+from alfire.discretisation.quantities.places import Purpose
+from alfire.discretisation.quantities.stage_quantity import StageQuantity
 from alfire.mesh import tags
 from alfire.mesh.cuts.subdivision import Subdivision
-from alfire.mesh.elements import greatest_at_nodes, owned_cells, vertex_space, with_halo
+from alfire.mesh.elements import by_cell, greatest_at_nodes, owned_cells, vertex_space, with_halo
 from alfire.mesh.evaluation import conditions_in
+from alfire.mesh.integrals import assemble
 from alfire.statement.clock import depends_on_time
 from alfire.statement.equation import Boundary, Dirichlet, Operator, coefficient
+from alfire.statement.quantities import Goal, Limit
 from alfire.support.aliases import Expression, Tags
-from alfire.support.parallel import Array, anywhere, peak_point
+from alfire.support.parallel import Array, anywhere, peak_point, total
 
 # A branch of a field is resolved in a cell if it fills this fraction of some cell within RINGS rings of neighbours.
 # With two rings, the tip of a wedge of 10 degrees still counts as resolved.
@@ -60,6 +66,46 @@ def thin_features(forms: Forms) -> Iterator[ThinFeature]:
                 centres = cuts.entities.positions(pieces.cells, pieces.corners).mean(axis=1)
                 point = peak_point(forms.space.comm, pieces.shares, centres)
                 yield ThinFeature(name, point, np.unique(cuts.entities.cells[entities[is_thin]]), conditions)
+
+
+def small_balls(data: NodalData, quantities: Iterable[StageQuantity]) -> Iterator[ThinFeature]:
+    """Yield the ball devices that are smaller than the cells, where a limit, a peak or a probe sees their own peak.
+
+    Away from a small ball the state is that of a point source, which the elements approximate well. Collective.
+    """
+    problem, space = data.forms.problem, data.space
+    balls = {number: device for number, device in enumerate(problem.devices) if device.radius and not device.boundary}
+    if not balls or space.mesh.topological_dimension == 1:
+        return
+    loads = abs(data.loads.without_supg)
+    sees_lows, sees_highs = space.comm.allreduce(_watched_nodes(space.local_size, quantities) @ loads) > 0
+    sizes = None
+    for number, device in balls.items():
+        if (sees_lows[number] and device.bounds[0] < 0) or (sees_highs[number] and device.bounds[1] > 0):
+            if sizes is None:
+                sizes = by_cell(assemble(fd.TestFunction(fd.FunctionSpace(space.mesh, "DG", 0)) * space.dx))
+            load, shape = loads[:, [number]].toarray()[:, 0], data.loads.shapes[number]
+            nearby = with_halo(space.function_space, load)[owned_cells(space.function_space)].any(axis=1)
+            if shape.size < RESOLVED_FRACTION * total(space.comm, sizes[nearby]) / total(space.comm, nearby):
+                yield ThinFeature(repr(problem.device_names[number]), tuple(shape.centre), np.flatnonzero(nearby), ())
+
+
+def _watched_nodes(count: int, quantities: Iterable[StageQuantity]) -> Array:
+    """Return two rows over `count` local nodes, which are 1 where a low and where a high value of the state counts."""
+    watched = np.zeros((2, count))
+    for quantity in (each for each in quantities if each.stated.is_state and each.purpose == Purpose.EXTREMES):
+        stated, sides = quantity.stated, [True, True]
+        if isinstance(stated, Limit) and stated.take == "each":
+            sides = [stated.lower is not None, stated.upper is not None]
+        elif isinstance(stated, Goal) and stated.target is None and not stated.is_spread:
+            sides = [bool(stated.maximise), not stated.maximise]
+        if not any(sides) or (isinstance(stated, Goal) and (stated.is_squares or not quantity.has_extremes)):
+            continue
+        if stated.at is not None:
+            watched[np.ix_(sides, quantity.support() > 0)] = 1
+        elif quantity.has_extremes:
+            watched[np.ix_(sides, quantity.places.chosen)] = 1
+    return watched
 
 
 def material_edges(forms: Forms) -> tuple[Expression, ...]:

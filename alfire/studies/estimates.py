@@ -31,6 +31,7 @@ PROOF_SAFETY_FACTOR = 3.0
 # An optimum of 0 allows no relative error. Its estimate is reported if the uncertainty is below the tracking term of
 # a state that misses its target by this fraction of the change that the goals and limits call for.
 EXACT_FIT = 1e-2
+ROUNDING = 1e-10  # the linear solves leave about this relative error, so no uncertainty is smaller
 WARNING, UNKNOWN = "WARNING: ", "so the design may break its limits on the real part"
 # A derivative that grows by this fraction of its maximum within one cell is unresolved or singular there.
 UNRESOLVED_GROWTH = 0.15
@@ -121,7 +122,7 @@ def estimate_errors(
             text, warning = _untrusted_texts("this mesh is too coarse for the problem", violated)
         else:
             objective = max(assessment.objective, run.discrete.objective_floor)
-            gap = abs(verdict.checks["gap"].value)
+            gap = max(abs(verdict.checks["gap"].value), ROUNDING * abs(objective))
             estimate = Estimate(
                 objective, assessment.uncertainty + gap, assessment.state_violation, assessment.state_error
             )

@@ -4,6 +4,7 @@ A *knot* is a time at which a step must end, in addition to the edges of the equ
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, cast
@@ -15,6 +16,7 @@ from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.sizes import MOST_IN_TIME
 from alfire.result.solution import Solution
 from alfire.statement.problem import Problem
+from alfire.statement.quantities import Quantity
 from alfire.statement.stages import MAX_TIME_STEPS, Time
 from alfire.statement.time_grid import SAME_TIME, interval_edges, step_count, step_edges, step_lengths
 from alfire.studies.estimates import WARNING
@@ -74,6 +76,8 @@ def with_steps_for_data(problem: Problem) -> Problem:
     tolerance = DATA_TOL
     while (knots := data.knots(_equal_edges(time, steps), tolerance, max(max_steps, steps))) is None:
         tolerance *= 2
+    spans = _span_ends(problem, [*problem.limits, *problem.goals, *problem.probes])
+    knots = np.union1d(knots, [end for _, end in _between_edges(spans, np.append(knots, _equal_edges(time, steps)))])
     if not len(knots):
         return problem if steps == time.counts[0] else _with_steps(problem, steps)
     doubled = [steps << doublings for doublings in range((max(max_steps // steps, 1)).bit_length())]
@@ -82,7 +86,8 @@ def with_steps_for_data(problem: Problem) -> Problem:
     affordable = is_affordable(with_halved_steps(unequal), max_steps=2 * max_steps)
     for count in counts:
         prefer_equal = not affordable or count <= EQUAL_STEPS_ADVANTAGE * step_count(cast(Time, unequal.time))
-        if prefer_equal and data.deviation(_equal_edges(time, count)) <= tolerance:
+        edges = _equal_edges(time, count)
+        if prefer_equal and data.deviation(edges) <= tolerance and not _between_edges(spans, edges):
             return _with_steps(problem, count)
     if affordable:
         return unequal
@@ -107,6 +112,8 @@ def is_affordable(problem: Problem, max_steps: int | None = None) -> bool:
 def step_warnings(problem: Problem, *, automatic: bool) -> list[str]:
     """Return a warning if the time steps are too long for the data, and another if the control intervals are.
 
+    A third is for a limit whose span begins or ends within a step.
+
     `automatic` tells whether the steps were chosen automatically, which changes the advice.
     """
     time, data, warnings = cast(Time, problem.time), DataInTime(problem), []
@@ -122,7 +129,24 @@ def step_warnings(problem: Problem, *, automatic: bool) -> list[str]:
             f"{WARNING}the control's intervals are too long for {_describe_unresolved(unresolved)}. A bound or a "
             "total has one value in each interval, so it may be broken in between. Raise `time.intervals`"
         )
+    for label, end in _between_edges(_span_ends(problem, problem.limits), step_edges(time))[:1]:
+        warnings.append(
+            f"{WARNING}the span of {label!r} has an end at t = {end:.6g}, where no step ends, so the limit is not "
+            "checked there. Leave out `time.steps`, or choose it to suit"
+        )
     return warnings
+
+
+def _span_ends(problem: Problem, quantities: Sequence[Quantity]) -> list[tuple[str, float]]:
+    """Return the label and the time for each end of the quantities' spans that lies within a fixed span of time."""
+    time = cast(Time, problem.time)
+    spans = [(each.label, each.when) for each in quantities if not (each.when is None or isinstance(each.when, str))]
+    return [(label, end) for label, span in spans for end in span if 0 < end < time.end and not time.shortest]
+
+
+def _between_edges(span_ends: list[tuple[str, float]], edges: Array) -> list[tuple[str, float]]:
+    """Return those of the `_span_ends` that are none of the steps' `edges`."""
+    return [(label, end) for label, end in span_ends if np.abs(edges - end).min() > SAME_TIME * edges.max()]
 
 
 def _describe_unresolved(unresolved: dict[str, tuple[float, float]]) -> str:

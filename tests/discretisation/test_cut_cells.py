@@ -189,3 +189,16 @@ def test_tightening_leaves_the_places_without_a_bound_alone(folder):
     text += 'state = { lower = "where(x <= 0.33, -1, -inf)", upper = "where(x < 0.33, inf, 0.5)" }'
     solution = solve_text(folder, text, accuracy=1e-2)
     assert solution.estimate.objective == pytest.approx(8 * (1 - 2 * np.sqrt(1 / 8)), rel=1e-2)
+
+
+@everywhere
+def test_a_ball_smaller_than_the_cells_is_thin_where_a_limit_sees_its_peak(folder):
+    """A source of 1 on a disc of radius a, in the middle of the unit disk, peaks at `(1/2 - log(a)) / (2 pi)`."""
+    text = 'mesh = { shape = "disk", resolution = 4, degree = 2 }\n'
+    text += 'device = [{ name = "rod", at = [0, 0], radius = 0.01, lower = 0 }]\n'
+    text += 'goal = [{ at = [0.5, 0], maximise = "mean" }]\n'
+    assert solve_text(folder, text + 'limit = [{ upper = 1, region = "x > 0.6" }]').warnings == []
+    with pytest.warns(UserWarning, match="'rod' has a part that is thinner than the cells"):
+        assert solve_text(folder, text + "limit = [{ upper = 1 }]", estimate=True).estimate is None
+    solution = solve_text(folder, text + "limit = [{ upper = 1 }]", accuracy=0.05)
+    assert solution.devices[0].strength == pytest.approx(2 * np.pi / (0.5 - np.log(0.01)), rel=0.02)

@@ -147,7 +147,7 @@ def test_an_equality_is_shifted_until_the_real_part_meets_it(folder):
         'mesh = { shape = "interval", resolution = 9, degree = 2 }\nlimit = [{ at = [0.025], lower = 1, upper = 1 }]\n'
     )
     text += 'equation.source = "100 * sin(3 * pi * x)"\ndevice = [{ region = "x > -1" }]\nobjective.beta = 1'
-    solution = solve_text(folder, text, accuracy=0.2)
+    solution = solve_text(folder, text, accuracy=0.05)
     strength, (limit,) = solution.devices[0].strength, solution.limits
     state = 100 * np.sin(0.075 * np.pi) / (3 * np.pi) ** 2 + strength * 0.025 * 0.975 / 2
     assert limit.margin < -1e-6 and abs(state - 1) < -limit.margin / 2

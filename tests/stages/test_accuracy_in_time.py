@@ -62,3 +62,15 @@ def test_a_probes_estimate_is_for_the_steps_at_which_it_was_read(folder):
     text = ROD.format(degree=1).replace('at = [0.4], when = "end"', "at = [0.25]").replace("lower = 0,", "lower = 200,")
     (probe,) = solve_text(folder, text, estimate=True).probes
     assert abs(final_state([0] * 7 + [200], [0.25])[0] - probe.estimated_min) <= probe.uncertainty < probe.min / 10
+
+
+def test_a_span_is_checked_from_its_very_start_and_a_mean_over_it_is_of_second_order(folder):
+    """An insulated body with a source of 1 has the state t."""
+    text = 'mesh = { shape = "interval", resolution = 2 }\nboundary = [{ on = "all", neumann = 0 }]\n'
+    text += 'equation.capacity = 1\nobjective.beta = 1\ndevice = [{ region = "x < 2", lower = 1, upper = 1 }]\n'
+    text += "limit = [{ lower = 0, when = [0.237, 1] }]\nprobe = [{ at = [0.5], when = [0.237, 1] }]\n"
+    solution = solve_text(folder, text + "time = { end = 1, intervals = 1 }")
+    assert solution.warnings == [] and solution.limits[0].margin == pytest.approx(0.237)
+    assert solution.probes[0].mean == pytest.approx(1.237 / 2)
+    with pytest.warns(UserWarning, match="has an end at t = 0.237, where no step ends"):
+        solve_text(folder, text + "time = { end = 1, steps = 4 }")

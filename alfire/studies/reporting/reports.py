@@ -119,11 +119,28 @@ def _with_initial_states(model: Model, limit: ModelQuantity, rows: list[SolvedLi
 
 def _combined_reading(quantity: ModelQuantity, by_stage: Sequence[Reading]) -> Reading:
     """Return the minimum, the weighted mean and the maximum over a quantity's stages."""
-    grid, weights = quantity.grid, quantity.weights
+    weights = quantity.weights
     if not quantity.is_integrated:
-        weights = (grid.case_weights[grid.case] * grid.step_length)[quantity.numbers]
+        weights = _weights_of_step_ends(quantity)
     mean = float(np.average([reading.mean for reading in by_stage], weights=weights))
     return Reading(by_stage[0].name, min(r.min for r in by_stage), mean, max(r.max for r in by_stage))
+
+
+def _weights_of_step_ends(quantity: ModelQuantity) -> Array:
+    """Return the weights of a quantity's readings in its mean over time, by the trapezoidal rule.
+
+    A step that has no reading at its start takes that at its end, as does a rate, which is a mean over the step. If a
+    span begins at the end of a step, that step lies outside it.
+    """
+    grid, stages = quantity.grid, quantity.numbers
+    weights = (grid.case_weights[grid.case] * grid.step_length)[stages]
+    follows = np.append(False, np.diff(grid.case[stages]) == 0)
+    if quantity.stated.observable.of_rate or not follows.any():
+        return weights
+    halves = weights * follows / 2
+    if isinstance(when := quantity.stated.when, tuple | list):
+        weights = np.where(follows, weights, weights * (grid.time[stages] - when[0]) / grid.step_length[stages])
+    return weights - halves + np.append(halves[1:], 0)
 
 
 def _trajectories(quantity: ModelQuantity, kind: str, by_stage: Sequence[Reading | SolvedLimit]) -> list[Course]:
