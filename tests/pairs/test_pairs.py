@@ -113,7 +113,7 @@ def test_a_combination_agrees_with_the_model(features):
     found, accuracy, most = solutions(twins, estimate=not twins.has("no estimate")), 0.0, None
     if twins.has("accuracy"):  # a little more than the first mesh gives, with room for one or two finer ones
         first, most = found[-1].estimate, 3 * found[-1].levels[0].vertices
-        most = most if twins.has("steady") else 4**twins.d * most // 3  # there, all cells are halved
+        most = most if twins.has("steady") else 4**twins.d * most // 3  # there, the estimate halves all cells
         accuracy = 0.3 if first is None else 0.7 * first.uncertainty / first.objective
         found = solutions(twins, accuracy=accuracy, max_vertices=most)
         assert len(found[-1].levels) > 1
@@ -128,7 +128,9 @@ def test_a_combination_agrees_with_the_model(features):
             if (requirements := twins.requirements(elements))
             else partial(refute.of_optimum, program)
         )
-        assert check(answer, slack=accuracy) == refute.Finding("", confirmed=True)
+        # An accuracy tightens a limit by its margin. By convexity, that costs at most the margin times the price.
+        tightening = sum(limit.price * max(limit.margin, 0) for limit in solution.limits) if accuracy else 0.0
+        assert check(answer, slack=accuracy + tightening / abs(solution.objective)) == refute.Finding("", confirmed=True)
     if twins.has("place") and twins.has("degree 2"):  # the convex problem has degree 1, and so bounds nothing
         assert solution.lower_bound is None
     elif twins.has("place") and solution.lower_bound is None:

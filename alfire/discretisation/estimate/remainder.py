@@ -13,16 +13,18 @@ from alfire.discretisation.estimate.finer import FinerModel
 from alfire.discretisation.thin import cut_cells
 from alfire.support.parallel import Array, total
 
-# For degree 1, the finer model is assumed to leave at least the fraction LEAST_SHARE of a cell's error. It leaves all
-# of it where the fields' quadratic part is 1 / CURVATURE_FACTOR of their range, as at an apex or a singularity.
-LEAST_SHARE, CURVATURE_FACTOR = 0.04, 4.0
+# For degree 1, the finer model is assumed to leave at least this fraction of a cell's error. With a control field it
+# leaves more, since the control stays that of the solver's mesh.
+LEAST_SHARE_FOR_DEVICES, LEAST_SHARE_FOR_FIELDS = 0.03, 0.1
+# It leaves all where the fields' quadratic part is their range over this factor, as at an apex or a singularity.
+CURVATURE_FACTOR = 4.0
 # At a singularity, degree 3 leaves about half the error of degree 2, and thus as much as it changes. This multiple of
 # the change covers that.
 CHANGE_SHARE = 1.5
 # The cells' changes may cancel by chance, so this share of their bound by Cauchy-Schwarz is added.
 UNSIGNED_SHARE = 0.01
-# Where data jump within a cell, degree 3 gains little on degree 2, so the cell counts with this multiple of its error.
-CUT_SHARE = 2.0
+# Where data jump within a cell, degree 3 gains little on degree 2, so the cell counts with this share of that bound.
+CUT_SHARE = 1.0
 # A peak in such a cell is uncertain by this share of the part of the state that only the finer elements hold.
 CUT_PEAK_SHARE = 0.15
 
@@ -60,7 +62,8 @@ class Remainder:
         loads = np.abs(self._finer.in_cells(peak_loads)).sum(axis=1)
         at_peaks = CUT_PEAK_SHARE * self._is_cut * loads * self._new_part(state)
         if self._finer.model.space.degree == 1:
-            return np.clip(self._roughness(state) * self._roughness(adjoint), LEAST_SHARE, 1.0) * products + at_peaks
+            least = LEAST_SHARE_FOR_DEVICES if self._finer.problem.devices else LEAST_SHARE_FOR_FIELDS
+            return np.clip(self._roughness(state) * self._roughness(adjoint), least, 1.0) * products + at_peaks
         # The modulus of the signed sum is shared among the cells, in proportion to their own moduli.
         uncancelled = abs(total(self._finer.comm, work)) / (total(self._finer.comm, np.abs(work)) or 1.0)
         shares = np.where(self._is_cut, CUT_SHARE, UNSIGNED_SHARE)
