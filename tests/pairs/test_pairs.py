@@ -130,7 +130,8 @@ def test_a_combination_agrees_with_the_model(features):
         )
         # An accuracy tightens a limit by its margin. By convexity, that costs at most the margin times the price.
         tightening = sum(limit.price * max(limit.margin, 0) for limit in solution.limits) if accuracy else 0.0
-        assert check(answer, slack=accuracy + tightening / abs(solution.objective)) == refute.Finding("", confirmed=True)
+        slack = accuracy + tightening / abs(solution.objective)
+        assert check(answer, slack=slack) == refute.Finding("", confirmed=True)
     if twins.has("place") and twins.has("degree 2"):  # the convex problem has degree 1, and so bounds nothing
         assert solution.lower_bound is None
     elif twins.has("place") and solution.lower_bound is None:
