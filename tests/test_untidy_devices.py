@@ -80,8 +80,8 @@ def test_least_squares_with_free_devices_have_a_true_gap(walls):
 
 def test_the_correction_proves_nothing_of_a_poor_design(monkeypatch):
     """Half the optimum's strengths, with the optimum's multipliers, lie 0.25 above it."""
-    runs, solve = [], Run.solve
-    monkeypatch.setattr(Run, "solve", lambda run: runs.append(run) or solve(run))
+    runs, optimise = [], Run.optimise
+    monkeypatch.setattr(Run, "optimise", lambda run: runs.append(run) or optimise(run))
     goal = Goal(of="state", at=[[0.1], [0.9]], maximise="mean")
     alfire.solve(rod([Device(at=at) for at in (0.2, 0.45, 0.8)], goals=[goal], state_bounds=(None, 1.0)))
     discrete, best = runs[-1].discrete, runs[-1].verdict().iterate

@@ -14,7 +14,8 @@ from alfire.mesh import shapes
     [("interval", None, (100, 400, 1600)), ("disk", 0.0, (10, 20, 40)), ("cube", None, (6, 12, 20))],
 )
 def test_the_examples_converge_to_their_exact_solutions(name, beta, resolutions):
-    solutions = [alfire.solve(examples.build(name, n, beta), tol=1e-8) for n in resolutions]  # below the mesh's error
+    tol = 1e-8 if name == "interval" else 1e-6  # the finest interval's error is below the default gap
+    solutions = [alfire.solve(examples.build(name, n, beta), tol=tol) for n in resolutions]
     # A control that jumps can be met to the order 1/2 at best.
     assert order(resolutions, [s.errors["control_l2"] for s in solutions]) > 0.4
     assert order(resolutions, [s.errors["state_l2"] for s in solutions]) > 1.0
