@@ -10,6 +10,7 @@ import numpy as np
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.quantities.peaks import with_peaks_above
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
+from alfire.solver.verdict import Verdict
 from alfire.statement.quantities import Goal
 from alfire.studies.run import Run
 from alfire.support.parallel import Array, largest, spread
@@ -23,9 +24,13 @@ LEAST_NEW_PEAKS = 4  # but each stage may have this many
 
 
 def add_places_at_peaks(run: Run) -> bool:
-    """Give the model places where a converged design's peaks matter, and return whether there are any. Collective."""
+    """Give the model places where a design's peaks matter, and return whether there are any. Collective.
+
+    A design that keeps its limits at the present places serves even if its gap is too large: with too few places, the
+    problem may be nearly degenerate.
+    """
     model = run.model
-    if model.space.degree == 1 or run.interrupted or run.verdict().status != "converged":
+    if model.space.degree == 1 or run.interrupted or not _keeps_limits(run.verdict()):
         return False
     violation, gap = (PEAK_FRACTION * run.verdict().checks[name].allowed for name in ("bound", "gap"))
     fields, enlarged = run.fields(), dict[str, list[StageQuantity]]()
@@ -42,6 +47,13 @@ def add_places_at_peaks(run: Run) -> bool:
             enlarged |= {key: parts} if parts != quantity.parts else {}
     model.replace_parts(enlarged)
     return bool(enlarged)
+
+
+def _keeps_limits(verdict: Verdict) -> bool:
+    """Return whether an iterate has converged, or at least satisfies the equation and the limits at its places."""
+    checks = (verdict.checks.get(name) for name in ("bound", "equation"))
+    is_feasible = all(check is not None and check.value <= check.allowed for check in checks)
+    return verdict.status == "converged" or (verdict.status == "not_converged" and is_feasible)
 
 
 def _thresholds(quantity: ModelQuantity, fields: dict[str, Array], tolerance: float) -> Array:
