@@ -135,9 +135,11 @@ def _import_commands(*, is_root: bool) -> ModuleType:
         with _frozen_imports():
             _require_caches()
             from alfire.cli import commands
+            from alfire.compat.internals import identify_compiler
     except InvalidEnvironmentException:
         raise InputError(
             "PETSC_DIR or PETSC_ARCH names another PETSc than Firedrake's; unset PETSC_DIR PETSC_ARCH"
         ) from None
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # or PETSc would abort when a reader such as `head` closes the pipe
+    identify_compiler()
     return commands

@@ -1,10 +1,12 @@
 """Calls the parts of Firedrake, UFL, PETSc and SciPy that are not public. It changes none of them."""
 
 import ctypes
+from functools import cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import petsctools
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
@@ -21,6 +23,15 @@ def compile_c(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Return the library that Firedrake's compiler builds from C `source`, or has cached. Collective on `comm`."""
     prepare_firedrake()
     return compilation.load(source, "c", comm=comm)
+
+
+@cache
+def identify_compiler() -> None:
+    """Tell PyOP2 its C compiler, for the rest of the process. Collective on all ranks.
+
+    Otherwise it starts the compiler twice for each kernel that it loads, to ask for its name and its version.
+    """
+    compilation.set_default_compiler(petsctools.get_petscvariables()["CC"])
 
 
 def use_kernel_cache(folder: str) -> None:
