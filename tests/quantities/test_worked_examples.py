@@ -65,7 +65,8 @@ def test_four_heaters_make_a_platens_top_uniform():
 
 @pytest.mark.long
 def test_an_accuracy_gives_each_of_the_platens_powers():
-    solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "platen.toml"), accuracy=2e-3)
+    """An accuracy is that of the objective. The optimum is flat, so the powers need a finer one than their own."""
+    solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "platen.toml"), accuracy=5e-4)
     assert [device.strength for device in solution.devices] == pytest.approx([51.49, 27.29, 27.29, 51.49], rel=2e-3)
     rounding = 5e-5  # of the reference
     assert abs(solution.estimate.objective - 3.2252) <= solution.estimate.uncertainty + rounding
