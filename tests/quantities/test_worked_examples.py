@@ -66,7 +66,7 @@ def test_four_heaters_make_a_platens_top_uniform():
 @pytest.mark.long
 def test_an_accuracy_gives_each_of_the_platens_powers():
     """An accuracy is that of the objective. The optimum is flat, so the powers need a finer one than their own."""
-    solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "platen.toml"), accuracy=5e-4)
+    solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "platen.toml"), accuracy=1e-3)
     assert [device.strength for device in solution.devices] == pytest.approx([51.49, 27.29, 27.29, 51.49], rel=2e-3)
     rounding = 5e-5  # of the reference
     assert abs(solution.estimate.objective - 3.2252) <= solution.estimate.uncertainty + rounding

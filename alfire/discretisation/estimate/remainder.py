@@ -64,10 +64,9 @@ class Remainder:
         if self._finer.model.space.degree == 1:
             least = LEAST_SHARE_FOR_DEVICES if self._finer.problem.devices else LEAST_SHARE_FOR_FIELDS
             return np.clip(self._roughness(state) * self._roughness(adjoint), least, 1.0) * products + at_peaks
-        # The modulus of the signed sum is shared among the cells, in proportion to their own moduli.
-        uncancelled = abs(total(self._finer.comm, work)) / (total(self._finer.comm, np.abs(work)) or 1.0)
-        shares = np.where(self._is_cut, CUT_SHARE, UNSIGNED_SHARE)
-        return CHANGE_SHARE * uncancelled * np.abs(work) + shares * products + at_peaks
+        # The change is shared among the cells by their bounds, which mark better than their signed parts.
+        change_share = CHANGE_SHARE * abs(total(self._finer.comm, work)) / (total(self._finer.comm, products) or 1.0)
+        return (change_share + np.where(self._is_cut, CUT_SHARE, UNSIGNED_SHARE)) * products + at_peaks
 
     @cached_property
     def _is_cut(self) -> Array:

@@ -58,7 +58,8 @@ class Stage:
         if problem.devices:
             require_response_room(self.comm, space.local_size, len(problem.devices))
         self.data = NodalData(self.forms, nodes_only=settings.start == "gradient")
-        self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, space.vertex_count)
+        size = space.size // space.degree  # multigrid converges more slowly for degree 2, so it pays later
+        self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, size)
         self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative)
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
