@@ -11,6 +11,7 @@ import scipy.special
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from alfire.mesh.evaluation import COMPARISONS
 from alfire.statement.clock import TIME, depends_on_time, set_time, terminals, time_series_of
 from alfire.statement.equation import STATE
 from alfire.support.aliases import Expression
@@ -28,12 +29,7 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.AndCondition: np.logical_and,
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
-    classes.LT: np.less,
-    classes.LE: np.less_equal,
-    classes.GT: np.greater,
-    classes.GE: np.greater_equal,
-    classes.EQ: np.equal,
-    classes.NE: np.not_equal,
+    **COMPARISONS,
     classes.Ln: np.log,
     classes.Erf: scipy.special.erf,
     **{getattr(classes, name.title()): getattr(np, name) for name in ("sqrt", "exp", "sin", "cos", "tan")},
