@@ -68,10 +68,7 @@ def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
 
 def _describe_violation(row: SolvedLimit, other_count: int) -> str:
     """Describe a limit's worst violation, and say at how many other points the limit is violated."""
-    case, time = (
-        f" in the case {row.case!r}" * (row.case is not None),
-        "" if row.time is None else f" at t = {row.time:.6g}",
-    )
-    return f"{row.name!r} by {-row.margin:.4g}{case}{time}" + f", and at {other_count} more of its points" * bool(
-        other_count
-    )
+    case = "" if row.case is None else f" in the case {row.case!r}"
+    time = "" if row.time is None else f" at t = {row.time:.6g}"
+    others = f", and at {other_count} more of its points" if other_count else ""
+    return f"{row.name!r} by {-row.margin:.4g}{case}{time}{others}"

@@ -44,7 +44,8 @@ def add_places_at_peaks(run: Run) -> bool:
             parts = [
                 with_peaks_above(*stage, sides, count) for stage, sides in zip(quantity.in_stages(fields), thresholds)
             ]
-            enlarged |= {key: parts} if parts != quantity.parts else {}
+            if parts != quantity.parts:
+                enlarged[key] = parts
     model.replace_parts(enlarged)
     return bool(enlarged)
 

@@ -60,7 +60,7 @@ class Remainder:
         """
         products = np.sqrt(np.abs(state.energies * adjoint.energies))
         loads = np.abs(self._finer.in_cells(peak_loads)).sum(axis=1)
-        at_peaks = CUT_PEAK_SHARE * self._is_cut * loads * self._new_part(state)
+        at_peaks = CUT_PEAK_SHARE * self._is_cut * loads * self._interpolation_errors(state)
         if self._finer.model.space.degree == 1:
             least = LEAST_SHARE_FOR_DEVICES if self._finer.problem.devices else LEAST_SHARE_FOR_FIELDS
             return np.clip(self._roughness(state) * self._roughness(adjoint), least, 1.0) * products + at_peaks
@@ -75,11 +75,10 @@ class Remainder:
     def _roughness(self, field: Change) -> Array:
         """Return a field's roughness in each cell: 0 if the solver's elements hold it, up to 1 if it is unresolved."""
         ranges = np.ptp(self._finer.in_cells(field.values), axis=1)
-        return np.minimum(CURVATURE_FACTOR * self._new_part(field) / (ranges + 1e-300), 1.0)
+        return np.minimum(CURVATURE_FACTOR * self._interpolation_errors(field) / (ranges + 1e-300), 1.0)
 
-    def _new_part(self, field: Change) -> Array:
+    def _interpolation_errors(self, field: Change) -> Array:
         """Return in each cell the greatest difference between a field and its interpolant in the solver's elements."""
         finer = self._finer
-        return np.abs(self._finer.in_cells(field.difference - finer.prolong(finer.inject(field.difference)))).max(
-            axis=1
-        )
+        interpolant = finer.prolong(finer.inject(field.difference))
+        return np.abs(finer.in_cells(field.difference - interpolant)).max(axis=1)
