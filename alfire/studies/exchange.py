@@ -10,7 +10,6 @@ import numpy as np
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.discretisation.quantities.peaks import with_peaks_above
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
-from alfire.solver.verdict import Verdict
 from alfire.statement.quantities import Goal
 from alfire.studies.run import Run
 from alfire.support.parallel import Array, largest, spread
@@ -30,7 +29,7 @@ def add_places_at_peaks(run: Run) -> bool:
     problem may be nearly degenerate.
     """
     model = run.model
-    if model.space.degree == 1 or run.interrupted or not _keeps_limits(run.verdict()):
+    if model.space.degree == 1 or run.interrupted or not _is_worth_continuing(run):
         return False
     violation, gap = (PEAK_FRACTION * run.verdict().checks[name].allowed for name in ("bound", "gap"))
     fields, enlarged = run.fields(), dict[str, list[StageQuantity]]()
@@ -50,11 +49,13 @@ def add_places_at_peaks(run: Run) -> bool:
     return bool(enlarged)
 
 
-def _keeps_limits(verdict: Verdict) -> bool:
-    """Return whether an iterate has converged, or at least satisfies the equation and the limits at its places."""
+def _is_worth_continuing(run: Run) -> bool:
+    """Return whether a run has converged, or has stalled at an iterate that satisfies the equation and the limits."""
+    verdict, termination = run.verdict(), run.optimiser.termination
+    has_stalled = verdict.status == "not_converged" and not (termination and termination.cause.is_resource_limit)
     checks = (verdict.checks.get(name) for name in ("bound", "equation"))
     is_feasible = all(check is not None and check.value <= check.allowed for check in checks)
-    return verdict.status == "converged" or (verdict.status == "not_converged" and is_feasible)
+    return verdict.status == "converged" or (has_stalled and is_feasible)
 
 
 def _thresholds(quantity: ModelQuantity, fields: dict[str, Array], tolerance: float) -> Array:

@@ -39,8 +39,6 @@ MAX_UNDERSHOOT_SOLVES = 10
 MAX_RELAXING_SOLVES = 5  # after this many solves, SUPG designs no longer raise the allowances, which ends any cycle
 TRIAL_TOL = 1e-3  # a trial design need only be right to a factor of 2, but its limits must still be active
 MAX_PEAK_ROUNDS = 40  # of the exchange method, each of which cuts the peaks by a factor of 4 or more
-# Larger allowances cannot help a solve that has stopped for one of these causes.
-RESOURCE_LIMITS = (Cause.STEP_LIMIT, Cause.NODE_LIMIT, Cause.NO_ROOM)
 
 
 @cache
@@ -131,7 +129,7 @@ def _solve_with_undershoots(run: Run, undershoots: Undershoots) -> tuple[Run, So
             limit_may_bind = (
                 anywhere(run.comm, undershoots.prices(fields).ravel()) or run.model.problem.is_combinatorial
             )
-            if not limit_may_bind or solution.cause in RESOURCE_LIMITS:
+            if not limit_may_bind or solution.internal.termination.cause.is_resource_limit:
                 break
             # The current design is a trial design too, unless the allowances were just lowered to its undershoots.
             trial_designs = [] if undershoots.is_tightened or solve_count > MAX_RELAXING_SOLVES else [fields]

@@ -33,7 +33,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     Returns:
         The run to solve next, which has only the selected devices, and a function that adds the search's lower bound
         and outcome to that run's Solution. The function can withdraw the status "converged", but never grants it.
-        If the relaxation fails or needs no search, the results are the given run and the identity.
+        If the relaxation needs no search, or ends the study, the results are the given run and the identity.
     """
     from alfire.solver.devices.program import DeviceProgram, is_linear
     from alfire.solver.devices.search import Search
@@ -44,10 +44,13 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     discrete, iterate, unit = run.discrete, run.verdict().iterate, run.discrete.scaling.objective
     rules = controls.rules(discrete.scaling)
     amounts = rules.amounts(gathered(run.comm, discrete.control.weights * iterate.u))
-    if relaxed.status != "converged" or (
-        rules.are_satisfied(amounts) and not (rules.fixed_costs * amounts)[~controls.always_on].any()
-    ):
+    needs_search = not rules.are_satisfied(amounts) or (rules.fixed_costs * amounts)[~controls.always_on].any()
+    # Nearly equal devices without bounds can cancel at huge strengths. A few of them are then easier than all.
+    has_stalled = relaxed.cause == Cause.STALLED and is_linear(discrete)
+    if not (needs_search and (relaxed.status == "converged" or has_stalled)):
         return run, lambda solution: solution
+    if has_stalled:
+        iterate = discrete.baseline()
     state_change = largest(run.comm, np.abs(iterate.y - discrete.uncontrolled_state))
     is_far = is_linear(discrete) and state_change > FAR_FROM_BASELINE * discrete.demanded_change
     with petsc_options(run.settings):

@@ -60,6 +60,11 @@ class Cause(StrEnum):
             return "converged"
         return "infeasible" if self in (Cause.CONFLICT, Cause.TOO_FEW) else "not_converged"
 
+    @property
+    def is_resource_limit(self) -> bool:
+        """Whether the run ran out of steps, nodes or memory, so that solving a similar problem would not help."""
+        return self in (Cause.STEP_LIMIT, Cause.NODE_LIMIT, Cause.NO_ROOM)
+
 
 @dataclass(frozen=True)
 class Termination:

@@ -70,6 +70,13 @@ def test_a_limit_holds_at_a_peak_between_the_nodes_and_the_gap_proves_it(folder)
     assert probe.mean == pytest.approx(MOST * (0.1 - 0.16 / 6) + 0.06, rel=2e-6)
 
 
+def test_a_solve_that_runs_out_of_steps_is_not_repeated_with_more_places(folder):
+    text = ROD + 'limit = [{ upper = 1 }]\ngoal = [{ maximise = "mean" }]'
+    with pytest.raises(alfire.NotConverged, match="limit of 1 outer steps") as caught:
+        solve_text(folder, text, max_steps=1, tol=1e-30)
+    assert len(caught.value.solution.history) == 1
+
+
 @everywhere
 def test_a_spread_and_a_least_squares_goal_count_whole_cells(folder):
     spread = solve_text(folder, ROD + 'limit = [{ take = "spread", upper = 1 }]\ngoal = [{ maximise = "mean" }]')

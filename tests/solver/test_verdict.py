@@ -217,6 +217,13 @@ def test_a_random_problem_in_awkward_units(name):
 
 
 @pytest.mark.long
-def test_the_best_iterate_of_a_stalled_interior_iteration_is_judged():
-    trial = stress.trial(1096, WORLD)
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1096, id="the best interior iterate is judged"),
+        pytest.param(2059, id="a few devices are chosen although all together stall"),
+    ],
+)
+def test_a_stalled_iteration_can_end_with_a_verdict(seed):
+    trial = stress.trial(seed, WORLD)
     assert trial.status == "converged" and not trial.fault
