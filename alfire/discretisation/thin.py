@@ -175,13 +175,20 @@ def _branch(field: Expression, conditions: tuple[Expression, ...], pattern: tupl
         return ufl.as_vector(list(map(float, pattern)))
 
 
+def _distinct_rows(rows: Array) -> tuple[list[tuple[bool, ...]], Array]:
+    """Return the distinct rows, and each row's index among them. Only the first of each run of equal rows is sorted."""
+    begins_run = np.ones(len(rows), bool)
+    begins_run[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    distinct, of_run = np.unique(rows[begins_run], axis=0, return_inverse=True)
+    return list(map(tuple, distinct.tolist())), of_run.ravel()[np.cumsum(begins_run) - 1]
+
+
 def _thin_parts(cuts: Subdivision, field: Expression) -> Array:
     """Return for each of the subdivision's parts whether the field's branch there is thin. A branch of 0 never is."""
     entities, mesh, whole_count = cuts.entities, cuts.entities.mesh, np.sum(~cuts.is_cut)
     owners, patterns = cuts.whole_and_parts()
     fractions = np.append(np.ones(whole_count), np.bincount(cuts.parts.of_piece, cuts.pieces.shares))
-    distinct, pattern_numbers = np.unique(np.packbits(patterns, axis=1), axis=0, return_inverse=True)
-    local = list(map(tuple, np.unpackbits(distinct, axis=1, count=len(cuts.conditions)).astype(bool).tolist()))
+    local, pattern_numbers = _distinct_rows(patterns)
     on_any_rank = sorted({pattern for of_rank in mesh.comm.allgather(local) for pattern in of_rank})
     branches = {pattern: _branch(field, cuts.conditions, pattern) for pattern in on_any_rank}
     space = vertex_space(mesh)
@@ -189,7 +196,7 @@ def _thin_parts(cuts: Subdivision, field: Expression) -> Array:
     is_thin = np.zeros(len(owners), bool)
     for branch in dict.fromkeys(branches.values()):
         if not isinstance(branch, ufl.classes.Zero):
-            has_branch = np.array([branches[pattern] == branch for pattern in local], bool)[pattern_numbers.ravel()]
+            has_branch = np.array([branches[pattern] == branch for pattern in local], bool)[pattern_numbers]
             best = np.bincount(owners[has_branch], fractions[has_branch], len(entities))
             for _ in range(RINGS):
                 best = with_halo(space, greatest_at_nodes(space, vertices, best[:, None]))[vertices].max(axis=1)

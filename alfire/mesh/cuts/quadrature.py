@@ -25,7 +25,7 @@ from alfire.mesh.elements import basis, broken_space, cell_function, moments
 from alfire.mesh.entities import Simplices
 from alfire.mesh.evaluation import conditions_in, geometric_parts, lowered, may_be_undefined
 from alfire.support.aliases import Expression, FunctionSpace, Mesh
-from alfire.support.parallel import Array, anywhere, largest
+from alfire.support.parallel import Array, anywhere, largest, total
 
 MAX_WEIGHT_DEGREE = 4  # that of a mass matrix of degree 2, and of a stiffness matrix of degree 3
 # By the entities' dimension, how far the pieces may miss a curved edge, as a fraction of a cell. The misses to either
@@ -35,6 +35,7 @@ TOLERANCES = {0: 1.0, 1: 1e-9, 2: 2e-4, 3: 1e-2}
 BATCH = 2_000_000  # the number of values of basis functions that are computed at once
 RANK_TOLERANCE = 1e-10  # a facet's Gram matrix is singular; its eigenvalues below this fraction of the largest are 0
 ON_SIDE = 1e-9  # the function that is 0 on one side of a cell is below this at that side's quadrature points
+MIN_CELLS_FOR_SUBSETS = 2000  # on fewer cells, visiting them all in each pass costs less than compiling another kernel
 HOLDS, FAILS, SAMPLED = 1.0, 0.0, -1.0  # the outcomes of a condition in a pass; SAMPLED leaves it to each point
 
 
@@ -52,8 +53,8 @@ def conditions_of(form: ufl.Form) -> tuple[Expression, ...]:
 def passes(form: ufl.Form, *, subsets: bool = True) -> list[ufl.Form]:
     """Return forms whose sum is `form`, with its cut cells and exterior facets integrated part by part. Collective.
 
-    They hold for the present values of the Constants in the form's conditions. With `subsets`, each form visits only
-    the cells that it needs, but must be assembled by itself.
+    They hold for the present values of the Constants in the form's conditions. With `subsets`, a form may visit
+    only the cells that it needs, and must be assembled by itself.
     """
     groups = defaultdict[object, list[ufl.Integral]](list)
     for part in form.integrals():
@@ -120,6 +121,7 @@ def _passes(integrals: list[ufl.Integral], subsets: bool) -> Iterator[ufl.Form]:
     sampled = mixed[_has_undefined_branch(integrals, *cuts.entities.cell_boxes(mixed))]
     has_sampled = anywhere(mesh.comm, len(sampled))
     is_restricted = subsets and not on_facets and first.subdomain_id() in ("everywhere", "otherwise")
+    is_restricted &= total(mesh.comm, mesh.cell_set.size) >= MIN_CELLS_FOR_SUBSETS
     for number in range(int(largest(mesh.comm, numbers)) + 1):
         chosen = np.flatnonzero(numbers == number)
         is_whole = chosen < len(whole)
@@ -136,7 +138,7 @@ def _passes(integrals: list[ufl.Integral], subsets: bool) -> Iterator[ufl.Form]:
             weight *= _side_indicator(cuts, entities[chosen])
         fixed = _fixed(mesh, conditions, data, has_sampled=has_sampled)
         # Firedrake takes one subset for all integrals of a kind in a form, so only the first one carries it.
-        subset = op2.Subset(mesh.cell_set, cells[chosen]) if is_restricted else None
+        subset = op2.Subset(mesh.cell_set, cells[chosen]) if is_restricted and number > 0 else None
         integrands = [weight * ufl.replace(part.integrand(), fixed) for part in integrals]
         yield ufl.Form(
             [

@@ -2,12 +2,11 @@
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
-from alfire.mesh.integrals import assemble
+from alfire.mesh.integrals import Assembler
 from alfire.statement.equation import coefficient
 from alfire.support import vectors
 from alfire.support.parallel import Array, largest, total
@@ -55,17 +54,18 @@ class ExactErrors:
 
     def __init__(self, model: Model) -> None:
         problem, forms = model.first.problem, model.first.forms
-        self._squares: dict[str, tuple[fd.Function, ufl.Form]] = {}
+        self._squares: dict[str, tuple[fd.Function, Assembler]] = {}
         for name, exact in [("control", problem.exact_control), ("state", problem.exact_state)]:
             if exact is not None:
                 function = fd.Function(model.space.function_space)
                 square = (function - coefficient(problem.mesh, exact)) ** 2
-                self._squares[name] = function, forms.over_control(square) if name == "control" else square * forms.dx
+                form = forms.over_control(square) if name == "control" else square * forms.dx
+                self._squares[name] = function, Assembler(form)
 
     def of(self, name: str, formulation: Formulation, iterate: Iterate) -> float | None:
         """Return the L2 error of an iterate's "control" or "state", or None if the problem has no exact one."""
         if name not in self._squares:
             return None
-        function, form = self._squares[name]
+        function, squared_error = self._squares[name]
         function.dat.data_wo[:] = formulation.fields(iterate)[name]
-        return float(assemble(form)) ** 0.5
+        return float(squared_error()) ** 0.5
