@@ -1,10 +1,10 @@
-"""Coarser meshes of the same domain, for a mesh of triangles."""
+"""Coarser meshes of the same domain, for a mesh of intervals or triangles."""
 
 import numpy as np
 from firedrake.mg.utils import get_level
 
 from alfire.mesh import tags
-from alfire.mesh.collapse import Collapse
+from alfire.mesh.collapse import Collapse, IntervalCollapse
 from alfire.mesh.elements import owned_cells, vertex_space
 from alfire.mesh.plex import MeshArrays, distributed_mesh
 from alfire.mesh.record import inherit, mesh_record
@@ -54,7 +54,7 @@ def _collapse_levels(mesh: Mesh, count: int) -> list[MeshArrays]:
         labels, levels = np.zeros(len(cells), int), []
         for number, inside in enumerate(members.values(), 1):
             labels[inside] = number * len(cells) + np.unique(labels[inside], return_inverse=True)[1]
-        collapse = Collapse(points, cells, labels, facets)
+        collapse = (Collapse if points.shape[1] == 2 else IntervalCollapse)(points, cells, labels, facets)
         for _ in range(count):
             collapse.halve()
             used = np.bincount(collapse.cells.ravel(), minlength=len(points)) > 0

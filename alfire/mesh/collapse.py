@@ -1,4 +1,4 @@
-"""Coarsening of a mesh of triangles by edge collapses, which keeps its holes, corners and tags."""
+"""Coarsening of a mesh of intervals or triangles by edge collapses, which keeps its holes, corners and tags."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,27 @@ CORNER_COSINE = np.cos(np.pi / 6)
 # QUALITY_RATIO times the worst quality around the vertex before.
 FAIR_QUALITY, QUALITY_RATIO = 0.3, 0.7
 ROUNDS = 10  # of collapses in each halving; one round can move a third of the vertices that are to be removed
+
+
+class IntervalCollapse:
+    """Coarsens a mesh of intervals by merging pairs of cells, with the arguments and attributes of `Collapse`.
+
+    The ends, the tagged vertices and those between cells of different `labels` stay.
+    """
+
+    def __init__(self, points: Array, cells: Array, labels: Array, facets: dict[int, Array]) -> None:
+        cells = np.take_along_axis(cells, np.argsort(points[cells, 0], axis=1), axis=1)
+        self.origins, self.labels, self.facets = np.argsort(points[cells[:, 0], 0]), labels, facets
+        self.cells = cells[self.origins]  # from left to right
+
+    def halve(self) -> None:
+        """Merge every second cell into its left neighbour, unless the vertex between the two must stay."""
+        (left, right), labels = self.cells.T, self.labels[self.origins]
+        is_tagged = np.isin(left, np.concatenate([np.zeros((0, 1), int), *self.facets.values()]))
+        is_merged = ~is_tagged & (np.arange(len(left)) % 2 == 1)
+        is_merged[1:] &= (left[1:] == right[:-1]) & (labels[1:] == labels[:-1])
+        new_right = np.where(np.roll(is_merged, -1), np.roll(right, -1), right)
+        self.cells, self.origins = np.column_stack([left, new_right])[~is_merged], self.origins[~is_merged]
 
 
 class Collapse:

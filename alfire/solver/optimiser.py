@@ -130,6 +130,10 @@ class Optimiser:
         """Start from the solution of a subproblem with this `alpha` and this `rho`."""
         self._loop.continue_from(iterate, alpha / self.discrete.scaling.alpha, rho / self.discrete.scaling.rho)
 
+    def finish_from(self, iterate: Iterate, alpha: float, rho: float) -> None:
+        """Start Newton continuation at its end: from the optimum on another mesh, and its last `alpha` and `rho`."""
+        self._loop.finish_from(iterate, alpha / self.discrete.scaling.alpha, rho / self.discrete.scaling.rho)
+
     def rejudge(self, iterate: Iterate, *, had_converged: bool) -> None:
         """Take a stored iterate as the best so far. The solve is `finished` if a new verdict on it is final."""
         status = self._loop.take_as_best(iterate).status
@@ -183,8 +187,13 @@ class Optimiser:
 
     @property
     def starts_cold(self) -> bool:
-        """Whether the interior iteration is about to start without a warm start."""
-        return not self.finished and self._loop.inner.interior is None and self._loop.schedule.starts_with_interior
+        """Whether the solve is about to start without a warm start, under a schedule that could use one."""
+        return not self.finished and self._loop.inner.interior is None and self._loop.schedule.wants_warm_start
+
+    @property
+    def uses_continuation(self) -> bool:
+        """Whether the schedule's present strategy is Newton continuation."""
+        return self._loop.schedule.uses_continuation
 
     def interior_progress(self) -> InteriorProgress | None:
         """Return where the interior iteration stands, or None if there is none."""

@@ -173,6 +173,11 @@ class OuterLoop:
         self.schedule.recall({"alpha": alpha, "rho": rho}, iterate.nu)
         self.last = iterate
 
+    def finish_from(self, iterate: Iterate, alpha: float, rho: float) -> None:
+        """Continue from an iterate that is thought to meet the tolerance nearly, with the parameters that gave it."""
+        self.continue_from(iterate, alpha, rho)
+        self.schedule.recall({"reference": 1.0, "solved": True}, iterate.nu)
+
     def warm_start(self, iterate: Iterate, alpha: float, rho: float) -> None:
         """Try Newton's method from the optimum of a nearby problem first, if the schedule can."""
         if self.schedule.warm_start(alpha, rho, iterate.nu):

@@ -2,8 +2,10 @@
 
 The interior-point method takes short steps while the boundaries of the active sets move through many cells. On a
 coarser mesh such steps are fewer and cheaper. Each mesh therefore starts from an iterate on the previous mesh whose
-barrier parameter is about that mesh's discretisation error. This is done in 2D only: a 3D mesh has too few cells
-across for it to save time.
+barrier parameter is about that mesh's discretisation error. A 3D mesh has too few cells across for this to save time.
+
+On a fine mesh in 1D, Newton continuation replaces the interior-point method. The continuation is then done on a coarser
+mesh, and only its last subproblem is solved again.
 """
 
 import gc
@@ -20,6 +22,7 @@ from alfire.mesh.elements import vertex_space
 from alfire.mesh.locator import interpolate
 from alfire.mesh.vertices import has_discontinuous_coordinates, vertex_points
 from alfire.solver.schedules.fast import NEAR_BARRIER
+from alfire.solver.schedules.strategies import NewtonContinuation
 from alfire.statement.rewriting import ProblemTransfer
 from alfire.studies.listener import AuxiliaryListener
 from alfire.studies.run import Run, petsc_options
@@ -41,6 +44,9 @@ BOUNDING_BOX_TOL = 0.05
 BARRIER_INCREASE = 2.0
 # A coarse solve stops when its barrier parameter falls below this fraction of its discretisation error.
 STOPPING_FRACTION = 0.05
+# In 1D a coarser mesh has at most this many halvings. It then costs little, and still has the edges of the active sets
+# within a few Newton steps.
+MOST_HALVINGS_IN_1D = 4
 
 
 @dataclass
@@ -48,6 +54,34 @@ class MeshErrorReached(Exception):
     """Stops a coarse solve whose `objective` is as accurate as its mesh allows."""
 
     objective: float
+
+
+@dataclass(frozen=True)
+class CoarseFields:
+    """The fields of a coarse solve in the user's units, in a form that does not keep its mesh alive.
+
+    Attributes:
+        corners: the vertex coordinates of each local cell.
+        values: the FIELDS, by local cell, corner and field.
+        others: the remaining entries of `Formulation.fields`, such as the prices of the totals.
+    """
+
+    corners: Array
+    values: Array
+    others: dict[str, Array]
+
+    @classmethod
+    def of(cls, model: Model, fields: dict[str, Array]) -> "CoarseFields":
+        """Gather a model's `fields` by cell. Collective."""
+        cells = model.space.function_space.cell_node_map().values
+        values = np.column_stack([model.space.function(fields[name], name).dat.data_ro_with_halos for name in FIELDS])
+        others = {name: entry for name, entry in fields.items() if name not in FIELDS}
+        return cls(vertex_points(model.problem.mesh, halo=True)[cells], values[cells], others)
+
+    def at_nodes_of(self, model: Model) -> dict[str, Array]:
+        """Return the fields, interpolated to the nodes of a model on another mesh. Collective."""
+        values = interpolate(model.comm, self.corners, self.values, model.data.points)
+        return self.others | dict(zip(FIELDS, values.T.copy()))
 
 
 @dataclass(frozen=True)
@@ -60,9 +94,7 @@ class CoarseResult:
         error: the estimated discretisation error of `objective`.
         barrier: the barrier parameter at which the next mesh starts.
         systems: the largest number of linear systems that this or any coarser mesh needed.
-        corners: the vertex coordinates of each local cell.
-        cells: the vertex numbers of each local cell.
-        fields: an interior iterate in the user's units, including halo values.
+        iterate: an interior iterate.
     """
 
     halvings: int
@@ -70,33 +102,57 @@ class CoarseResult:
     error: float
     barrier: float
     systems: int
-    corners: Array
-    cells: Array
-    fields: dict[str, Array]
+    iterate: CoarseFields
 
 
 @PETSc.Log.EventDecorator("alfire coarse start")
 def start_from_coarser(run: Run) -> None:
     """Warm-start a run by nested iteration. Collective.
 
-    Nothing is done unless the run is a cold start, without devices, of a single stage on a large triangle mesh with
-    continuous coordinates. The start also stays cold if the problem cannot be stated on any coarser mesh, or if a
-    coarse solve fails.
+    Nothing is done unless the run is a cold start, without devices, of a single stage on a large mesh of intervals or
+    triangles with continuous coordinates. The start also stays cold if the problem cannot be stated on any coarser
+    mesh, or if a coarse solve fails.
     """
-    problem = run.model.problem
-    if run.model.grid.count > 1:
+    model, optimiser, cell = run.model, run.optimiser, run.model.problem.mesh.ufl_cell().cellname
+    if model.grid.count > 1 or model.problem.devices or model.space.size < MIN_FINE_VERTICES:
         return
-    vertices, mesh = run.model.space.size, problem.mesh
-    if (
-        vertices < MIN_FINE_VERTICES
-        or not run.optimiser.starts_cold
-        or problem.devices
-        or mesh.ufl_cell().cellname != "triangle"
-    ):
+    if not optimiser.starts_cold or has_discontinuous_coordinates(model.problem.mesh):
         return
-    halvings = int(np.log2(vertices / MIN_COARSE_VERTICES) / 2)
-    if halvings <= 0 or has_discontinuous_coordinates(mesh):
+    if cell == "interval" and optimiser.uses_continuation:
+        _start_continuation(run)
+    elif cell == "triangle" and not optimiser.uses_continuation:
+        _start_interior(run)
+    else:
         return
+    if model.space.size >= COLLECT_GARBAGE_VERTICES:
+        gc.collect()  # meshes have reference cycles
+        PETSc.garbage_cleanup(run.comm)
+
+
+def _start_continuation(run: Run) -> None:
+    """Solve on a coarser mesh that is still fine enough for Newton continuation, and let `run` finish from there."""
+    halvings = min(int(np.log2(run.model.space.size / NewtonContinuation.FINE)), MOST_HALVINGS_IN_1D)
+    if halvings < 2:
+        return
+    model = _assemble_coarse(run, Coarser(run.model.problem.mesh, halvings)(halvings), halvings)
+    if model is None:
+        return
+    coarse = _coarse_run(run, model)
+    start_from_coarser(coarse)
+    coarse.optimise()
+    if coarse.verdict().status != "converged":
+        return
+    if not coarse.optimiser.uses_continuation:  # it has failed there, and the interior-point method has taken over
+        _start_interior(run)
+    else:
+        fields = CoarseFields.of(model, coarse.fields()).at_nodes_of(run.model)
+        run.optimiser.finish_from(run.formulation.iterate(fields), *coarse.optimiser.parameters())
+
+
+def _start_interior(run: Run) -> None:
+    """Solve on ever finer meshes, each from an interior iterate of the last, and start `run` in the same way."""
+    mesh = run.model.problem.mesh
+    halvings = int(np.log2(run.model.space.size / MIN_COARSE_VERTICES) / mesh.topological_dimension)
     coarse, coarser = None, Coarser(mesh, halvings)
     while halvings > 0:
         if (model := _assemble_coarse(run, coarser(halvings), halvings)) is None:
@@ -107,26 +163,22 @@ def start_from_coarser(run: Run) -> None:
             return
     if coarse is not None:
         _start(run, coarse)
-    del coarse, coarser, model
-    if vertices >= COLLECT_GARBAGE_VERTICES:
-        gc.collect()  # meshes have reference cycles
-        PETSc.garbage_cleanup(run.comm)
 
 
 def _start(run: Run, coarse: CoarseResult) -> None:
     """Interpolate a coarse iterate to a run's mesh, and start the interior-point iteration there."""
-    values = np.column_stack([coarse.fields[name] for name in FIELDS])[coarse.cells]
-    fields = interpolate(run.comm, coarse.corners, values, run.model.data.points)
-    run.start_near(coarse.fields | dict(zip(FIELDS, fields.T.copy())), coarse.barrier / NEAR_BARRIER)
+    run.start_near(coarse.iterate.at_nodes_of(run.model), coarse.barrier / NEAR_BARRIER)
+
+
+def _coarse_run(finest: Run, model: Model) -> Run:
+    """Return a run of a coarse model, which reports only warnings and progress."""
+    listener = AuxiliaryListener(finest.listener, finest.optimiser.counts)
+    return Run(model, replace(finest.settings, estimate=False, accuracy=None), listener)
 
 
 def _solve_coarse(finest: Run, model: Model, halvings: int, previous: CoarseResult | None) -> CoarseResult | None:
     """Solve on one coarse mesh down to its discretisation error, starting from `previous`. Return None on failure."""
-    run = Run(
-        model,
-        replace(finest.settings, estimate=False, accuracy=None),
-        AuxiliaryListener(finest.listener, finest.optimiser.counts),
-    )
+    run = _coarse_run(finest, model)
     if previous is not None:
         _start(run, previous)
 
@@ -157,19 +209,17 @@ def _solve_coarse(finest: Run, model: Model, halvings: int, previous: CoarseResu
         run.optimiser.close()
     error = estimate_error(objective)
     fields = trail.below((barrier := trail.barrier_for(error)) / BARRIER_INCREASE)
-    cells = model.space.function_space.cell_node_map().values
-    fields |= {name: model.space.function(fields[name], name).dat.data_ro_with_halos for name in FIELDS}
-    corners = vertex_points(model.problem.mesh, halo=True)[cells]
     systems = max(run.optimiser.counts()["linear_systems"], previous.systems if previous else 0)
-    return CoarseResult(halvings, objective, error, barrier, systems, corners, cells, fields)
+    return CoarseResult(halvings, objective, error, barrier, systems, CoarseFields.of(model, fields))
 
 
 def _assemble_coarse(finest: Run, mesh: Mesh, halvings: int) -> Model | None:
     """Return the problem assembled on a coarse mesh, or None if the mesh is unsuitable, as when a region is empty."""
     fine, settings = finest.model, finest.settings
-    if vertex_space(mesh).dim() * 2**halvings > fine.space.size:  # corners and tag boundaries prevented coarsening
+    expected_reduction = 2 ** (halvings * mesh.topological_dimension)
+    if vertex_space(mesh).dim() * expected_reduction**0.5 > fine.space.size:  # corners and tags prevented coarsening
         return None
-    coarse_box, fine_box = (bounding_box(fine.comm, m.coordinates.dat.data_ro) for m in (mesh, fine.problem.mesh))
+    coarse_box, fine_box = (bounding_box(fine.comm, vertex_points(m)) for m in (mesh, fine.problem.mesh))
     if (np.abs(coarse_box - fine_box) > BOUNDING_BOX_TOL * np.ptp(fine_box, axis=1)[:, None]).any():
         return None
 

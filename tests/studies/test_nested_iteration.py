@@ -78,6 +78,33 @@ def test_a_coarse_start_keeps_the_answer(small, more):
         assert small
 
 
+@pytest.mark.ranks
+@pytest.mark.everywhere
+def test_a_fine_interval_only_finishes_the_continuation_of_a_coarser_one():
+    solution = alfire.solve(examples.build("interval", 50_000))
+    assert solution.linear_systems <= 10
+    assert solution.errors["state_l2"] < 1e-4
+
+
+@pytest.mark.parametrize("strength", [1, pytest.param(10, marks=pytest.mark.long)], ids=["point", "long contact"])
+def test_any_fine_interval_starts_coarse(strength):
+    """On a long contact Newton continuation fails, and a cold interior iteration takes hundreds of systems."""
+    mesh = UnitIntervalMesh(50_000)
+    bounds = {"control_bounds": (-strength, strength), "state_bounds": (None, 0.05)}
+    problem = alfire.Problem(mesh, sin(pi * SpatialCoordinate(mesh)[0]) / 6, beta=1e-6, **bounds)
+    assert alfire.solve(problem).linear_systems <= 25
+
+
+@pytest.mark.everywhere
+def test_a_collapsed_interval_keeps_its_tags():
+    mesh = UnitIntervalMesh(101)
+    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(SpatialCoordinate(mesh)[0] < 33 / 101, 1, 0))
+    coarse, one = Coarser(RelabeledMesh(mesh, [left], [7]), 3)(3), Constant(1)
+    assert FunctionSpace(coarse, "CG", 1).dim() < 20
+    sizes = [assemble(one * measure) for measure in (dx(7, domain=coarse), dx(domain=coarse), ds(2, domain=coarse))]
+    assert sizes == pytest.approx([33 / 101, 1, 1])
+
+
 @pytest.mark.everywhere
 def test_a_mesh_file_starts_coarse_without_refine(small, folder):
     problem = refined(folder, "plate.toml", "refine = 1", "")

@@ -87,8 +87,12 @@ class Fast(Schedule):
         return self.solved
 
     @property
-    def starts_with_interior(self) -> bool:
-        return not self.bold and not self.solved and self.discrete.demanded_change != 0
+    def wants_warm_start(self) -> bool:
+        return self.settings.start == "interior" and not self.solved and self.discrete.demanded_change != 0
+
+    @property
+    def uses_continuation(self) -> bool:
+        return self.bold and self.settings.start == "interior"
 
     def start_near(self, inner: InnerSolver, iterate: Iterate, distance: float) -> None:
         if self.settings.start == "interior":

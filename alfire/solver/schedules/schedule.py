@@ -58,8 +58,13 @@ class Schedule(ABC):
         return False
 
     @property
-    def starts_with_interior(self) -> bool:
-        """Whether the next subproblem goes to the interior-point iteration first."""
+    def wants_warm_start(self) -> bool:
+        """Whether no subproblem has been solved yet, and a start near the solution would save work."""
+        return False
+
+    @property
+    def uses_continuation(self) -> bool:
+        """Whether Newton's method alone solves the subproblems, each from the solution of the last."""
         return False
 
     def start_near(self, inner: InnerSolver, iterate: Iterate, distance: float) -> None:

@@ -52,7 +52,7 @@ class HalvingProgress:
 
         A run that would not start cold is left as it is.
         """
-        if self.barrier is None or not run.optimiser.starts_cold:
+        if self.barrier is None or not run.optimiser.starts_cold or run.optimiser.uses_continuation:
             return
         moved, stages = redistributed(saved, self.arrays, run.model.problem.mesh), range(run.model.grid.count)
         fields = {name: np.concatenate([moved[f"{name}_{stage}"] for stage in stages]) for name in FIELDS}
