@@ -8,20 +8,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 
-import daqp
 import numpy as np
 import scipy.sparse as sp
 
+from alfire.solver.devices.active_set import ActiveSetProgram
 from alfire.support.parallel import Array
 
-DAQP_INFINITY, DAQP_EQUALITY, DAQP_SOLVED = (
-    1e30,
-    5,
-    1,
-)  # DAQP's infinity, its flag for an equality, and its exit code for success
 DAQP_TOLERANCE_FRACTION = 0.1  # DAQP's primal tolerance, as a fraction of the tightest tolerance of any row
-# DAQP's proximal-point iteration, which handles a singular Hessian: its regularisation and its stopping tolerance.
-DAQP_PROXIMAL_OPTIONS = {"eps_prox": -1e-6, "eta_prox": 1e-9}
 CLARABEL_TOLERANCE = 1e-13  # for Clarabel's absolute gap, relative gap and feasibility
 # HiGHS and Clarabel first get the objective in units of this many allowed gaps, or of the fallback if the gap is 0.
 OBJECTIVE_UNIT_IN_GAPS, FALLBACK_OBJECTIVE_UNIT = 1e6, 1e-6
@@ -111,26 +104,16 @@ class QuadraticProgram:
             duals: a warm start from this program with fewer rows, which saves most of the steps. If it fails, a cold
                 start follows.
         """
-        x, prices, solved = self._run_daqp(duals)
-        if solved and (point := self._verified(x, prices[len(x) :])):
-            return replace(point, duals=prices)
-        return None if duals is None else self.optimum()
+        for x, all_duals in self._for_active_set.candidates(duals):
+            if point := self._verified(x, all_duals[len(x) :]):
+                return replace(point, duals=all_duals)
+        return None
 
-    def _run_daqp(self, duals: Array | None = None) -> tuple[Array, Array, bool]:
-        """Run DAQP. Return `x`, the multipliers of the box and then of the rows, and whether it reports success."""
-        bounds = np.clip(np.hstack([self.box, self.limits]), -DAQP_INFINITY, DAQP_INFINITY)
-        senses = np.where(bounds[0] == bounds[1], DAQP_EQUALITY, 0).astype(np.intc)
-        tolerance = max(
-            DAQP_TOLERANCE_FRACTION
-            * self.tolerance
-            * self.tolerance_factors[self.tolerance_factors > 0].min(initial=1.0),
-            ROUNDING,
-        )
-        options = {**DAQP_PROXIMAL_OPTIONS, "primal_tol": tolerance}
-        arrays = map(np.ascontiguousarray, (self.H, self.g, self.rows, bounds[1], bounds[0]))  # DAQP ignores strides
-        start = None if duals is None else np.pad(duals, (0, len(senses) - len(duals)))
-        x, _, status, info = daqp.solve(*arrays, senses, dual_start=start, **options)
-        return x, np.array(info["lam"]), status == DAQP_SOLVED
+    @property
+    def _for_active_set(self) -> ActiveSetProgram:
+        least_factor = self.tolerance_factors[self.tolerance_factors > 0].min(initial=1.0)
+        tolerance = max(DAQP_TOLERANCE_FRACTION * self.tolerance * least_factor, ROUNDING)
+        return ActiveSetProgram(self.H, self.g, self.box, self.rows, self.limits, tolerance)
 
     def one_sided_optimum(self, near: Array) -> Point | None:
         """Return the optimum with one part of each split variable fixed at 0, or None if none is found.
@@ -149,10 +132,11 @@ class QuadraticProgram:
                 "box": self.box[:, free] / scaling,
                 "rows": self.rows[:, free] * scaling,
             }
-            scaled, prices, solved = replace(self, H=H * np.outer(scaling, scaling), **parts)._run_daqp()
-            x[free], prices = scaled * scaling, prices[len(free) :]
-            if not solved or (point := self._verified(x, prices)):
-                return point if solved else None
+            if not (found := replace(self._for_active_set, H=H * np.outer(scaling, scaling), **parts).solution()):
+                return None
+            x[free], prices = found.x * scaling, found.duals[len(free) :]
+            if point := self._verified(x, prices):
+                return point
             reduced_costs = (self.H @ x + self.g + prices @ self.rows)[self.split_pairs[held, pairs]]
             if not (swapped := reduced_costs < 0).any():
                 return None
