@@ -173,15 +173,18 @@ def _conductance(controls: Controls) -> float:
     The value comes from the energy of linear functions, and is 0 unless it is positive and finite. The gain cannot
     replace it in a nearly insulated body, where a uniform control only shifts the state by a constant.
     """
-    data, free, comm, apply_K = controls.data, controls.free, controls.comm, controls.equation.stencil.times["K"]
-    axes, controlled = data.axes, data.footprint[free] > 0
+    first, comm, is_linear = controls.data.stages.first, controls.comm, controls.equation.linear
+    # Under a linear equation, the first stage stands for all.
+    equation, weight = (first.equation, controls.data.grid.weight.sum()) if is_linear else (controls.equation, 1.0)
+    data, free, apply_K = first.data if is_linear else controls.data, equation.free, equation.stencil.times["K"]
+    axes, controlled = data.points.T, data.footprint[free] > 0
     box = np.array([ends(comm, x) for x in axes])
     coordinates = [(x[free] - interval.mean()) / np.ptp(box, axis=1).max() for x, interval in zip(axes, box)]
     row_sums = apply_K(vectors.zeros_like(coordinates[0]) + 1)
     # For each vertex, half the sum of -K[i, j] (x[j] - x[i])^2 over its neighbours.
     energies = (x * apply_K(x) - 0.5 * (apply_K(x * x) + x * x * row_sums) for x in coordinates)
     volume_fraction = total(comm, data.mass[free][controlled]) / total(comm, data.mass)
-    conductance = sum(total(comm, energy[controlled]) for energy in energies) / (len(axes) * volume_fraction)
+    conductance = weight * sum(total(comm, energy[controlled]) for energy in energies) / (len(axes) * volume_fraction)
     return conductance if 0 < conductance < np.inf else 0.0
 
 

@@ -18,10 +18,20 @@ typedef struct {
 typedef struct {
     const int64_t *update_start, *lower_start;
     double *lower;
-    double *inverse, *x; /* the inverse pivot blocks and the solution vector, by node */
-    double *dense; /* scratch space for the entries of `x` in one front */
-    int32_t *place; /* each node's first row in the current front */
+    double *inverse; /* the inverse pivot blocks, by node */
+    int32_t *place, *child_rows; /* the first row in the current front of each node, and of each one of a child's border */
 } Factors;
+
+/* The arrays of a substitution. Each holds the entries for one right-hand side after the other. */
+typedef struct {
+    const int64_t *sizes; /* by the names below */
+    double *values; /* the right-hand side or the result, by field and local vertex */
+    double *x; /* the solution, by node and field */
+    double *dense; /* scratch space for the entries of `x` in one front */
+} Vectors;
+enum { SIDES, VERTICES, NODES };
+/* The number of right-hand sides. The condensed system has one at a time, and a constant makes its loops quicker. */
+#define SIDE_COUNT (F == 1 ? vectors->sizes[SIDES] : 1)
 
 typedef struct {
     const double *K, *KT, *H, *W, *D, *T, *TT;
@@ -163,7 +173,7 @@ static int64_t height(const Plan *plan, int f)
 /* Assemble front `f` from its matrix rows and its children's updates. */
 void gather(const Plan *plan, const Factors *factors, const Work *work, int f)
 {
-    int32_t *place = factors->place, *at = (int32_t *)factors->dense;
+    int32_t *place = factors->place, *at = factors->child_rows;
     double *front = work->front;
     const int32_t *border = plan->border + plan->border_start[f];
     int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f];
@@ -220,67 +230,78 @@ void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm 
     }
 }
 
-/* Forward substitution on the fronts [begin, end): x = B^-1 L^-1 right.
- * The right-hand side `right` has `size` entries for each field. `x` must be 0 before the first front. */
-void forward(const Plan *plan, const Factors *factors, const double *right, int size, int begin, int end)
+/* Forward substitution on the fronts [begin, end): x = B^-1 L^-1 values. `x` must be 0 before the first front.
+ * Each column of L serves all right-hand sides while it is in the cache. */
+void forward(const Plan *plan, const Factors *factors, const Vectors *vectors, int begin, int end)
 {
-    double *restrict x = factors->x, *restrict t = factors->dense;
+    const int64_t size = vectors->sizes[VERTICES], nodes = vectors->sizes[NODES];
     for (int f = begin; f < end; f++) {
         const int32_t *border = plan->border + plan->border_start[f];
         int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f], n = p + F * count;
-        for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
-            for (int c = 0; c < F; c++)
-                x[F * plan->node[plan->rows[r]] + c] += right[plan->rows[r] + c * size];
-        double *own = x + F * plan->first[f];
+        for (int s = 0; s < SIDE_COUNT; s++) {
+            double *restrict x = vectors->x + s * F * nodes, *restrict t = vectors->dense + s * n;
+            for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
+                for (int c = 0; c < F; c++)
+                    x[F * plan->node[plan->rows[r]] + c] += vectors->values[plan->rows[r] + (s * F + c) * size];
+            for (int i = 0; i < n; i++)
+                t[i] = i < p ? x[F * plan->first[f] + i] : 0;
+        }
         const double *inverse = factors->inverse + (int64_t)F * F * plan->first[f];
         const double *restrict lower = factors->lower + factors->lower_start[f];
-        for (int i = 0; i < n; i++)
-            t[i] = i < p ? own[i] : 0;
         for (int k = 0; k < p; k += F) {
             int height = n - k - F;
-            double value[F], *below = t + k + F;
-            for (int c = 0; c < F; c++)
-                value[c] = t[k + c];
-            for (int i = 0; i < height; i++)
+            for (int s = 0; s < SIDE_COUNT; s++) {
+                double value[F], *restrict t = vectors->dense + s * n + k;
+                double *restrict own = vectors->x + F * (s * nodes + plan->first[f]) + k;
                 for (int c = 0; c < F; c++)
-                    below[i] -= lower[i + c * height] * value[c];
-            lower += F * height;
-            for (int c = 0; c < F; c++) {
-                own[k + c] = 0;
-                for (int d = 0; d < F; d++)
-                    own[k + c] += inverse[(k + c) * F + d] * value[d];
+                    value[c] = t[c];
+                for (int i = 0; i < height; i++)
+                    for (int c = 0; c < F; c++)
+                        t[F + i] -= lower[i + c * height] * value[c];
+                for (int c = 0; c < F; c++) {
+                    own[c] = 0;
+                    for (int d = 0; d < F; d++)
+                        own[c] += inverse[(k + c) * F + d] * value[d];
+                }
             }
+            lower += F * height;
         }
-        for (int i = 0; i < count; i++)
-            for (int c = 0; c < F; c++)
-                x[F * border[i] + c] += t[p + F * i + c];
+        for (int s = 0; s < SIDE_COUNT; s++)
+            for (int i = 0; i < count; i++)
+                for (int c = 0; c < F; c++)
+                    vectors->x[F * (s * nodes + border[i]) + c] += vectors->dense[s * n + p + F * i + c];
     }
 }
 
-/* Back substitution on the fronts [begin, end), in reverse order: result = L^-T x. */
-void backward(const Plan *plan, const Factors *factors, double *result, int size, int begin, int end)
+/* Back substitution on the fronts [begin, end), in reverse order: values = L^-T x. */
+void backward(const Plan *plan, const Factors *factors, const Vectors *vectors, int begin, int end)
 {
-    double *restrict x = factors->x, *restrict t = factors->dense;
+    const int64_t size = vectors->sizes[VERTICES], nodes = vectors->sizes[NODES];
     for (int f = end - 1; f >= begin; f--) {
         const int32_t *border = plan->border + plan->border_start[f];
         int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f], n = p + F * count;
-        double *own = x + F * plan->first[f];
         const double *restrict lower = factors->lower + factors->lower_start[f + 1];
-        for (int i = 0; i < count; i++)
-            for (int c = 0; c < F; c++)
-                t[p + F * i + c] = x[F * border[i] + c];
+        for (int s = 0; s < SIDE_COUNT; s++)
+            for (int i = 0; i < count; i++)
+                for (int c = 0; c < F; c++)
+                    vectors->dense[s * n + p + F * i + c] = vectors->x[F * (s * nodes + border[i]) + c];
         for (int k = p - F; k >= 0; k -= F) {
             int height = n - k - F;
-            double sum[F] = {0}, *below = t + k + F;
             lower -= F * height;
-            for (int i = height - 1; i >= 0; i--)
+            for (int s = 0; s < SIDE_COUNT; s++) {
+                double sum[F] = {0}, *restrict t = vectors->dense + s * n + k;
+                double *restrict own = vectors->x + F * (s * nodes + plan->first[f]) + k;
+                for (int i = height - 1; i >= 0; i--)
+                    for (int c = 0; c < F; c++)
+                        sum[c] += lower[i + c * height] * t[F + i];
                 for (int c = 0; c < F; c++)
-                    sum[c] += lower[i + c * height] * below[i];
-            for (int c = 0; c < F; c++)
-                t[k + c] = own[k + c] -= sum[c];
+                    t[c] = own[c] -= sum[c];
+            }
         }
-        for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
-            for (int c = 0; c < F; c++)
-                result[plan->rows[r] + c * size] = x[F * plan->node[plan->rows[r]] + c];
+        for (int s = 0; s < SIDE_COUNT; s++)
+            for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
+                for (int c = 0; c < F; c++)
+                    vectors->values[plan->rows[r] + (s * F + c) * size]
+                        = vectors->x[F * (s * nodes + plan->node[plan->rows[r]]) + c];
     }
 }

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from alfire.compat.internals import dgemm_address
 from alfire.linalg.fronts import TAG, FactorisationSize
 from alfire.linalg.mergers import Merger, groups_of
-from alfire.linalg.native import KernelArguments, doubles, library
+from alfire.linalg.native import KernelArguments, library
 from alfire.linalg.sparse import Stencil
 from alfire.support.errors import Breakdown
 from alfire.support.memory import require_room
@@ -55,9 +55,9 @@ class Factors:
         """Allocate the factors. Raise NoRoom if the factorisation would not fit into memory."""
         room, nodes, fields = self.room, self.fronts.nodes, self.fields
         require_room(self.comm, room.bytes, "a factorisation")
-        self.inverse, self.x = np.zeros((nodes, fields, fields)), np.zeros((nodes, fields))
-        lower, dense, place = np.empty(room.lower_start[-1]), np.empty(room.height), np.empty(nodes, np.int32)
-        self.record = KernelArguments(room.bottoms, room.lower_start, lower, self.inverse, self.x, dense, place)
+        self.inverse, lower = np.zeros((nodes, fields, fields)), np.empty(room.lower_start[-1])
+        scratch = np.empty(nodes, np.int32), np.empty(room.height, np.int32)
+        self.record = KernelArguments(room.bottoms, room.lower_start, lower, self.inverse, *scratch)
 
     def update(self, W: Array | None = None, D: Array | None = None) -> None:
         """Compute the numerical factorisation. The diagonals `W` and `D` are omitted when factorising `K` alone.
@@ -123,30 +123,32 @@ class Factors:
         return int(total(self.comm, count + np.where(determinant < 0, 1, 2 * first_negative).sum()))
 
     def solve(self, rhs: Array) -> Array:
-        """Solve by forward and back substitution. `rhs` holds the local entries of one field after the other."""
-        fronts, x, result = self.fronts, self.x, np.empty(rhs.shape)
-        forward_arguments, backward_arguments = (
-            (fronts.record, self.record, doubles(array), self.stencil.size) for array in (rhs, result)
-        )
-        x[:] = 0
-        self.kernels.forward(*forward_arguments, 0, fronts.local_count)
+        """Solve by forward and back substitution. `rhs` holds the local entries of one field after the other.
+
+        With one field, `rhs` may have several right-hand sides as rows, which then share one pass over the factors.
+        """
+        fronts, values = self.fronts, np.array(rhs, float, order="C")
+        sides = len(rhs) if self.fields == 1 and rhs.ndim == 2 else 1
+        x, sizes = np.zeros((sides, fronts.nodes, self.fields)), np.array([sides, self.stencil.size, fronts.nodes])
+        arguments = fronts.record, self.record, KernelArguments(sizes, values, x, np.empty(sides * self.room.height))
+        self.kernels.forward(*arguments, 0, fronts.local_count)
         for partner, front in self.mergers:
-            x[fronts.border_of(front)] += self._receive(partner, front)
-            self.kernels.forward(*forward_arguments, front + 1, front + 2)
+            x[:, fronts.border_of(front)] += self._receive(partner, front, sides)
+            self.kernels.forward(*arguments, front + 1, front + 2)
         if fronts.leader is not None:
             last = len(fronts.pivots) - 1
-            self.comm.Send(x[fronts.border_of(last)], fronts.leader, TAG)
-            x[fronts.border_of(last)] = self._receive(fronts.leader, last)
+            self.comm.Send(x.take(fronts.border_of(last), axis=1), fronts.leader, TAG)
+            x[:, fronts.border_of(last)] = self._receive(fronts.leader, last, sides)
         for partner, front in reversed(self.mergers):
-            self.kernels.backward(*backward_arguments, front + 1, front + 2)
-            self.comm.Send(x[fronts.border_of(front)], partner, TAG)
-        self.kernels.backward(*backward_arguments, 0, fronts.local_count)
-        PETSc.Log.logFlops(self.flops[1])
-        return result
+            self.kernels.backward(*arguments, front + 1, front + 2)
+            self.comm.Send(x.take(fronts.border_of(front), axis=1), partner, TAG)
+        self.kernels.backward(*arguments, 0, fronts.local_count)
+        PETSc.Log.logFlops(sides * self.flops[1])
+        return values
 
-    def _receive(self, rank: int, front: int) -> Array:
+    def _receive(self, rank: int, front: int, sides: int) -> Array:
         """Receive the values on the border of `front` from another `rank`."""
-        values = np.empty((len(self.fronts.border_of(front)), self.fields))
+        values = np.empty((sides, len(self.fronts.border_of(front)), self.fields))
         self.comm.Recv(values, rank, TAG)
         return values
 

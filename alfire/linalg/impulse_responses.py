@@ -4,18 +4,22 @@ A device's response to a unit strength in any control interval is a time shift o
 That impulse response is stored in a low-rank basis, so the memory does not grow as vertices times steps times devices.
 """
 
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, groupby, pairwise
 from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from scipy.linalg import block_diag
 
 from alfire.linalg.basis import Basis
+from alfire.linalg.reduced_stepping import Forcing, ReducedStepper
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.linalg.time_stepping import StackedSolver
-from alfire.linalg.trajectories import fits_single_precision, pivoted_gram_schmidt, stepped_trajectory
+from alfire.linalg.trajectories import Trajectory, fits_single_precision, pivoted_gram_schmidt
 from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
@@ -41,6 +45,7 @@ class ImpulseResponses(Responses):
         basis: the bases of all devices' impulse responses, concatenated.
         trajectories: each stage's coefficients in `basis`, and a last row of zeros for the index -1.
         device_of_column: a 0-1 matrix that assigns each column of `trajectories` to its device.
+        columns_of_device: the slice of those columns that each device has.
     """
 
     def __init__(
@@ -68,11 +73,12 @@ class ImpulseResponses(Responses):
 
     def switching(self, p: Array) -> Array:
         """Return the switching function `B^T p`, on every rank."""
-        result = np.zeros((self.sources.shape[1], self.device_count))
-        for interval, share, columns, stage_adjoint in zip(
-            self.control_intervals, self.shares, self.stage_loads, self.stack.rows(p)
-        ):
-            result[interval] += share * (stage_adjoint @ columns)
+        result, adjoints = np.zeros((self.sources.shape[1], self.device_count)), self.stack.rows(p)
+        # Successive stages mostly share their control interval and their loads.
+        for _, run in groupby(range(len(self.shares)), lambda s: (self.control_intervals[s], id(self.stage_loads[s]))):
+            stages = list(run)
+            summed = sum(self.shares[stage] * adjoints[stage] for stage in stages)
+            result[self.control_intervals[stages[0]]] += summed @ self.stage_loads[stages[0]]
         return self.comm.allreduce(result.ravel())
 
     @property
@@ -83,37 +89,32 @@ class ImpulseResponses(Responses):
         """Compute the impulse responses at the first call. Later, rescale them: a linear `K` changes by a factor."""
         if self.version < 0:
             self.basis, trajectories = Basis(self.vertices), []
-            for basis, coefficients in map(self._impulse_response, range(self.device_count)):
+            for basis, coefficients in self._impulse_responses():
                 self.basis.extend(basis, fits_single_precision(coefficients) & self.stack.is_long)
                 trajectories.append(coefficients)
             self.trajectories = np.pad(np.hstack(trajectories), ((0, 1), (0, 0)))
-            self.device_of_column = np.eye(self.device_count)[
-                np.repeat(np.arange(self.device_count), [coefficients.shape[1] for coefficients in trajectories])
-            ]
+            ranks = [coefficients.shape[1] for coefficients in trajectories]
+            self.device_of_column = np.repeat(np.eye(self.device_count), ranks, axis=0)
+            self.columns_of_device = [slice(*ends) for ends in pairwise(accumulate(ranks, initial=0))]
         if self.version != self.stencil.version:
             diagonal_norm = total(self.comm, np.abs(self.stencil.diagonal))
             self.trajectories *= (self.diagonal_norm or diagonal_norm) / diagonal_norm
             self.version, self.diagonal_norm = self.stencil.version, diagonal_norm
 
-    def _impulse_response(self, device: int) -> tuple[Array, Array]:
-        """Return a basis of one device's impulse response, and each stage's coefficients in that basis."""
+    def _impulse_responses(self) -> Iterator[Trajectory]:
+        """Yield each device's impulse response."""
         solver = cast(StackedSolver, self.solver)
-        if solver.steppers[0].steady is not None:  # a periodic problem has no initial state to step from
-            load = self.load(np.outer(self.is_first, np.eye(self.device_count)[device]))
-            return pivoted_gram_schmidt(
-                self.comm,
-                vectors.dense(solver.solve(load), copy=True).reshape(len(self.control_intervals), self.vertices),
-            )
+        steppers = [stepper.reduced for stepper in solver.steppers if stepper.reduced]
+        if len(steppers) < len(solver.steppers):  # a periodic problem has no initial state to step from
+            for strengths in np.eye(self.device_count):
+                states = vectors.dense(solver.solve(self.load(np.outer(self.is_first, strengths))), copy=True)
+                yield pivoted_gram_schmidt(self.comm, states.reshape(len(self.control_intervals), self.vertices))
+            return
         amounts = self.is_first[self.control_intervals] * self.shares / (solver.factor * solver.weights)
-        amounts = amounts.reshape(len(solver.steppers), -1)
-        loads = (columns[:, [device]].toarray().ravel() for columns in self.stage_loads[:: amounts.shape[1]])
-        bases, trajectories = zip(*map(stepped_trajectory, solver.steppers, loads, amounts))
-        if len(bases) == 1:
-            return bases[0], trajectories[0]
-        # The cases are usually similar, and then so are their bases: compress them into one.
-        sizes = np.abs(coefficients := block_diag(*trajectories)).max(axis=0)
-        basis, weights = pivoted_gram_schmidt(self.comm, np.vstack(bases) * sizes[:, None])
-        return basis, coefficients / sizes @ weights
+        amounts = amounts.reshape(len(steppers), -1)
+        forcings = map(_forcings, self.stage_loads[:: amounts.shape[1]], amounts)
+        for by_case in zip(*map(ReducedStepper.trajectories, steppers, forcings)):
+            yield by_case[0] if len(by_case) == 1 else _in_one_basis(self.comm, by_case)
 
     def state(self, unknowns: Array) -> Array:
         """Return the state `Z unknowns` in all stages."""
@@ -141,55 +142,71 @@ class ImpulseResponses(Responses):
             @ self.device_of_column
         ).ravel()
 
-    def _block(self, stage: int) -> tuple[slice, Array]:
-        """Return the slice of the unknowns that affect a stage, and the basis coefficients of their responses there."""
-        reaching = np.flatnonzero(self.sources[stage] >= 0)
-        trajectories = self.trajectories[self.sources[stage, reaching[0] : reaching[-1] + 1]]
-        unknowns = slice(self.device_count * reaching[0], self.device_count * (reaching[-1] + 1))
-        return unknowns, (trajectories.T[:, :, None] * self.device_of_column[:, None]).reshape(len(self.basis), -1)
+    def _reaching(self, stage: int) -> tuple[slice, Array]:
+        """Return the slice of the unknowns that affect a stage, and the `sources` of their control intervals."""
+        first, last = np.flatnonzero(self.sources[stage] >= 0)[[0, -1]]
+        return slice(self.device_count * first, self.device_count * (last + 1)), self.sources[stage, first : last + 1]
 
     def left_multiply(self, rows: sp.csr_matrix) -> Array:
         """Return `rows Z` on every rank. `rows` has all rows of a matrix, and this rank's columns."""
         product, entries = np.zeros((rows.shape[0], self.count)), rows.tocoo()
         stages, vertices = np.divmod(entries.col, max(self.vertices, 1))
         for stage in np.unique(stages):
-            in_stage, (unknowns, block) = stages == stage, self._block(stage)
+            in_stage, (unknowns, sources) = stages == stage, self._reaching(stage)
             (chosen, row), (used, column) = (
                 np.unique(at[in_stage], return_inverse=True) for at in (entries.row, vertices)
             )
-            product[chosen, unknowns] += (
-                sp.csr_matrix((entries.data[in_stage], (row, column))) @ self.basis.columns(used).T @ block
-            )
+            in_basis = sp.csr_matrix((entries.data[in_stage], (row, column))) @ self.basis.columns(used).T
+            by_device = [in_basis[:, own] @ self.trajectories[sources, own].T for own in self.columns_of_device]
+            product[chosen, unknowns] += np.stack(by_device, axis=2).reshape(len(chosen), -1)
         return self.comm.allreduce(product)
 
     def weighted_gram(self, weights: Array) -> Array:
         """Return `Z^T diag(weights) Z` on every rank.
 
-        Successive stages with proportional weights share one square root of the basis's Gram matrix.
+        Successive stages with proportional weights share one `_weighted_responses`.
         """
-        gram, normalised, gram_root = (
-            np.zeros((self.count,) * 2),
-            np.zeros(self.vertices),
-            np.zeros((0, len(self.basis))),
-        )
         if total(self.comm, weights < 0):
             return self.weighted_gram(np.maximum(weights, 0)) - self.weighted_gram(np.maximum(-weights, 0))
+        gram, normalised, responses = np.zeros((self.count,) * 2), np.zeros(self.vertices), np.zeros(0)
         for stage, stage_weights in enumerate(self.stack.rows(weights)):
             if not (size := total(self.comm, stage_weights)):
                 continue
             if total(self.comm, np.abs(stage_weights / size - normalised)) > PROPORTIONAL_TOLERANCE:
                 normalised = stage_weights / size
-                eigenvalues, eigenvectors = np.linalg.eigh(self.comm.allreduce(self.basis.weighted_gram(normalised)))
-                gram_root = (eigenvectors * np.maximum(eigenvalues, 0) ** 0.5).T[
-                    eigenvalues > np.finfo(float).eps * eigenvalues.max(initial=0)
-                ]
-            reached, block = self._block(stage)
-            block = size**0.5 * gram_root @ block
-            gram[reached, reached] += block.T @ block
+                responses = self._weighted_responses(normalised)
+            unknowns, sources = self._reaching(stage)
+            block = responses[sources].reshape(unknowns.stop - unknowns.start, -1)
+            gram[unknowns, unknowns] += size * (block @ block.T)
         return gram
+
+    def _weighted_responses(self, weights: Array) -> Array:
+        """Return the impulse responses by stage and device, as short vectors with the inner products of `weights`."""
+        # With each basis vector at the size of its coefficients, about half of the Gram matrix's rank is rounding.
+        sizes = np.abs(self.trajectories).max(axis=0)
+        gram = self.comm.allreduce(self.basis.weighted_gram(weights))
+        # A device may hardly reach the nodes that have weights, so each is judged by what it has there.
+        device_norms = (sizes**2 * np.diag(gram)) @ self.device_of_column
+        sizes /= self.device_of_column @ np.where(device_norms > 0, device_norms, 1.0) ** 0.5
+        eigenvalues, eigenvectors = np.linalg.eigh(gram * np.outer(sizes, sizes))
+        kept = eigenvalues > np.finfo(float).eps * eigenvalues.max(initial=0)
+        root = eigenvectors[:, kept] * eigenvalues[kept] ** 0.5 / sizes[:, None]
+        return np.stack([self.trajectories[:, own] @ root[own] for own in self.columns_of_device], axis=1)
 
     def curvature(self) -> Array | float:
         """Return `Z^T H Z`, or 0 if there is no `H`."""
         if not self.stencil.curved:
             return 0.0
         return np.array([self.transposed(self.stencil.times["H"](self.state(unit))) for unit in np.eye(self.count)])
+
+
+def _forcings(loads: sp.csr_matrix, amounts: Array) -> Iterator[Forcing]:
+    """Yield the forcing by each column of `loads`, with the same `amounts`."""
+    return (Forcing(loads[:, [device]].toarray().ravel(), amounts) for device in range(loads.shape[1]))
+
+
+def _in_one_basis(comm: MPI.Comm, by_case: Sequence[Trajectory]) -> Trajectory:
+    """Join the trajectories of several cases. The cases are usually similar, and then so are their bases."""
+    sizes = np.abs(coefficients := block_diag(*(case.coefficients for case in by_case))).max(axis=0)
+    basis, weights = pivoted_gram_schmidt(comm, np.vstack([case.basis for case in by_case]) * sizes[:, None])
+    return Trajectory(basis, coefficients / sizes @ weights)

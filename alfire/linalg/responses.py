@@ -102,9 +102,7 @@ class Responses:
         self.Z, self.version = np.empty(self.loads.shape), self.stencil.version
         for start in range(0, self.loads.shape[1], COLUMN_CHUNK):
             loads = self.loads[:, start : start + COLUMN_CHUNK].T.toarray(order="C")
-            self.Z[:, start : start + COLUMN_CHUNK] = np.transpose(
-                [vectors.dense(self.solver.solve(load)) for load in loads]
-            )
+            self.Z[:, start : start + COLUMN_CHUNK] = self.solver.solve_each(loads).T
         if self.accurate_product is not None:
             self._refine(self.accurate_product)
         if self.null_space is None and self.stencil.constant and self.Z.shape[1] > 1:

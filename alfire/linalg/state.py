@@ -1,6 +1,7 @@
 """Solves the linearised state equation, with `K`, and the adjoint equation, with `K^T`."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -59,6 +60,16 @@ class StateSolver:
     def correction(self, residual: Array, *, transpose: bool = False) -> Array:
         """Solve for a correction, of which a few digits suffice. Only `StackedSolver` saves anything over `solve`."""
         return self.solve(residual, transpose=transpose)
+
+    def solve_each(self, loads: Array) -> Array:
+        """Return `solve` of each row of `loads`. With symmetric factors, all rows share one pass over those."""
+        if self.current is None and len(loads) > 1:  # the first solve shows which method works
+            return np.vstack([self.solve(loads[0]), self.solve_each(loads[1:])])
+        if isinstance(self.current, _Definite):
+            with suppress(Breakdown):
+                if largest(self.comm, np.abs(solutions := self.current(loads, False))) < np.inf:
+                    return solutions
+        return np.array([self.solve(load) for load in loads])
 
     def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
         """Return `K^-1 rhs`, or `K^-T rhs` if `transpose` is set.

@@ -18,9 +18,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
+from alfire.linalg.reduced_stepping import ReducedStepper
 from alfire.linalg.sparse import Map, Stencil, from_rows, local_rows
 from alfire.linalg.stack import Stack
 from alfire.linalg.state import StateSolver
+from alfire.linalg.trajectories import stacked
 from alfire.support import vectors
 from alfire.support.errors import Breakdown
 from alfire.support.monitoring import call_monitor
@@ -63,19 +65,38 @@ class StageSystem:
         return [Map(self.matrix.mult, self.matrix), Map(self.matrix.multTranspose, self.matrix)]
 
     @cached_property
-    def solve(self) -> Callable[[Array, bool], Array]:
-        """The solver, as a function of a right-hand side and of whether to transpose."""
-        comm, rows = self.comm, self.rows
-        if not self.is_replicated:
-            stencil = Stencil(comm, self.points, rows, local_rows(self.matrix.transpose(PETSc.Mat())), constant=True)
-            solver = StateSolver(stencil, self.prefix, iterative=self.iterative)
-            return lambda rhs, transpose: solver.solve(rhs, transpose=transpose)
-        local = slice(first := comm.exscan(rows.shape[0]) or 0, first + rows.shape[0])
+    def _solver(self) -> "StateSolver | _ReplicatedFactors":
+        if self.is_replicated:
+            return _ReplicatedFactors(self.comm, self.rows)
+        stencil = Stencil(
+            self.comm, self.points, self.rows, local_rows(self.matrix.transpose(PETSc.Mat())), constant=True
+        )
+        return StateSolver(stencil, self.prefix, iterative=self.iterative)
+
+    def solve(self, rhs: Array, transpose: bool) -> Array:
+        """Solve with the matrix or with its transpose."""
+        return self._solver.solve(rhs, transpose=transpose)
+
+    def solve_each(self, loads: Array) -> Array:
+        """Solve with the matrix for each row of `loads`."""
+        return self._solver.solve_each(loads)
+
+
+class _ReplicatedFactors:
+    """The LU factors of a whole matrix on every rank, with the interface of `StateSolver`."""
+
+    def __init__(self, comm: MPI.Comm, rows: sp.csr_matrix) -> None:
+        self.comm, self.local = comm, slice(first := comm.exscan(rows.shape[0]) or 0, first + rows.shape[0])
         try:
-            factors = splu(sp.vstack(comm.allgather(rows), "csc"), permc_spec="MMD_AT_PLUS_A")
+            self.factors = splu(sp.vstack(comm.allgather(rows), "csc"), permc_spec="MMD_AT_PLUS_A")
         except RuntimeError:
             raise Breakdown("the operator is singular") from None
-        return lambda rhs, transpose: factors.solve(gathered(comm, rhs), "T" if transpose else "N")[local]
+
+    def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
+        return self.factors.solve(gathered(self.comm, rhs), "T" if transpose else "N")[self.local]
+
+    def solve_each(self, loads: Array) -> Array:
+        return self.solve(loads.T).T
 
 
 class TimeStepper:
@@ -107,6 +128,13 @@ class TimeStepper:
     def needed_by(self) -> list[list[tuple[int, float]]]:
         """For each stage, its column of `lags` as pairs of a stage and a coefficient."""
         return [list(zip(column.indices, column.data)) for column in self.lags.T.tocsr()]
+
+    @cached_property
+    def reduced(self) -> ReducedStepper | None:
+        """The stepper in a small basis, or None unless the problem has an initial state and constant matrices."""
+        if self.steady is not None or not self.masses or len({*self.blocks, *self.masses}) > 2:
+            return None
+        return ReducedStepper(self.comm, self.blocks[0].solve_each, self.masses[0].times[0], self.needs)
 
     def times(self, values: vectors.Source, stage: int, transpose: bool) -> Array:
         """Return one stage of the product of the matrix, or its transpose, with the stacked vector `values(s)`."""
@@ -240,6 +268,8 @@ class StackedSolver:
         Raises:
             Breakdown: the matrix is singular, or no periodic solution was found.
         """
+        if not transpose and (in_basis := self._solve_in_basis(rhs)) is not None:
+            return in_basis
         solution, factors = (
             vectors.dense(rhs, kind, copy=True).reshape(len(self.weights), self.vertices),
             self.factor * self.weights,
@@ -253,6 +283,23 @@ class StackedSolver:
         if largest(self.comm, [solution.max(initial=0), -solution.min(initial=0)]) == np.inf:
             raise Breakdown("the operator is singular")
         return self.stack.from_rows(solution)
+
+    def _solve_in_basis(self, rhs: Array) -> Array | None:
+        """Solve for a right-hand side that is a sum of a few fields times functions of time. Else return None."""
+        # With a small matrix, a step in the basis costs as much as a solve.
+        if any(stepper.reduced is None or stepper.blocks[0].is_replicated for stepper in self.steppers):
+            return None
+        rows, factors, by_case = self.stack.rows(rhs), self.factor * self.weights, []
+        for stepper, stages in zip(self.steppers, np.split(np.arange(len(factors)), len(self.steppers))):
+            assert stepper.reduced is not None
+            if (found := stepper.reduced.solve_separable(rows[stage] / factors[stage] for stage in stages)) is None:
+                return None
+            by_case.append(found)
+        return stacked(self.stack, by_case)
+
+    def solve_each(self, loads: Array) -> Array:
+        """Return `solve` of each row of `loads`."""
+        return np.array([vectors.dense(self.solve(load)) for load in loads])
 
     def supg_term(self, load: Array) -> Array:
         """Return `T load`, which distributes each control interval's field over the stages of that interval."""

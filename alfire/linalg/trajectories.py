@@ -1,23 +1,30 @@
-"""Computes and compresses trajectories, the states of all stages, in low-rank bases."""
+"""Compresses trajectories, the states of all stages, in low-rank bases."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg import block_diag
 from scipy.linalg.blas import dger
 
 from alfire.linalg.basis import Basis
 from alfire.linalg.stack import Stack
-from alfire.linalg.time_stepping import TimeStepper
-from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, largest, total
-from alfire.support.vectors import BlockVector
+from alfire.support.vectors import BlockVector, Vector
 
 # A trajectory is approximated to this fraction of its largest state, about the rounding error of time stepping.
 TRUNCATION_TOLERANCE = 1e-11
-# A new direction in the earlier states gets no solve if its size is below this fraction of the largest state.
-SOLVE_THRESHOLD = 1e-13
 GROWTH_ROWS = 16  # the number of rows by which the storage of a basis grows
 MAX_RANK_FRACTION = 0.3  # compression is abandoned above this many basis vectors per stage
-ROUNDING_REMAINDER = 1e-15  # the relative remainder, due to rounding, of a vector that lies in the span
+ROUNDING_REMAINDER = 4e-15  # the relative remainder, due to rounding, of a vector that lies in the span
+
+
+class Trajectory(NamedTuple):
+    """The states of some stages, as `coefficients @ basis`."""
+
+    basis: Array
+    coefficients: Array
 
 
 class OrthonormalBasis:
@@ -55,40 +62,6 @@ class OrthonormalBasis:
         self.append(remainder / length)
         return np.append(weights, length)
 
-    def widen(self, size: int) -> None:
-        """Pad the basis vectors with zeros to `size` entries."""
-        if size > self.store.shape[1]:
-            self.store = np.pad(self.store, ((0, 0), (0, size - self.store.shape[1])))
-
-
-def stepped_trajectory(stepper: TimeStepper, load: Array, amounts: Array) -> tuple[Array, Array]:
-    """Step in time from a zero state under the load `amounts[s] * load`. All stages must have the same matrices.
-
-    The stepping acts on coefficients in a growing basis. A solve is needed only when the earlier states point in a new
-    direction, which for a diffusive problem happens some 40 times, however many steps there are.
-
-    Returns:
-        The basis vectors as rows, and a row of coefficients for each stage.
-    """
-    block, mass, states = stepper.blocks[0], stepper.masses[0].times[0], OrthonormalBasis(stepper.comm, len(load))
-    # The directions that were solved for, and their solutions, both as coefficients in the basis `states`.
-    solved_directions, solutions = OrthonormalBasis(MPI.COMM_SELF, 0), list[Array]()
-    load_response, history, largest_norm = states.weights(block.solve(load, False)), list[Array](), 0.0
-    for amount, needs in zip(amounts, stepper.needs):
-        earlier = _padded_combination([history[other] for other, _ in needs], [lag for _, lag in needs], states.count)
-        solved_directions.widen(states.count)
-        weights, remainder, length = solved_directions.split(earlier)
-        if length > SOLVE_THRESHOLD * largest_norm * sum(abs(lag) for _, lag in needs):
-            call_monitor()
-            solved_directions.append(remainder / length)
-            solutions.append(states.weights(block.solve(mass(remainder / length @ states.rows), False)))
-            weights = np.append(weights, length)
-        history.append(_padded_combination([load_response, *solutions], [amount, *-weights], states.count))
-        largest_norm = max(largest_norm, float(np.linalg.norm(history[-1])))
-    trajectories = np.array([_padded_combination([coefficients], [1.0], states.count) for coefficients in history])
-    directions, weights = pivoted_gram_schmidt(MPI.COMM_SELF, trajectories)
-    return directions @ states.rows, weights
-
 
 def compressed(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
     """Return a long BlockVector in a low-rank basis if its rank is small enough, and otherwise `states` unchanged.
@@ -102,17 +75,34 @@ def compressed(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
     if not stack.is_long:
         return states
     tolerance = TRUNCATION_TOLERANCE * max(size, largest(comm, np.abs(states))) * stack.vertices**0.5
-    span, weights = OrthonormalBasis(comm, states.sizes[0]), list[Array]()
-    for state in states.blocks():
+    found = low_rank(comm, states.blocks(), tolerance, MAX_RANK_FRACTION * stack.count)
+    return states if found is None else stacked(stack, [found])
+
+
+def low_rank(comm: MPI.Comm, states: Iterable[Array], tolerance: float, max_rank: float) -> Trajectory | None:
+    """Return some states in an orthonormal basis, or None as soon as that would exceed `max_rank`. Collective.
+
+    The error of each state has at most the norm `tolerance`, or is rounding.
+    """
+    span, weights = None, list[Array]()
+    for state in states:
+        span = span or OrthonormalBasis(comm, len(state))
         weights.append(span.weights(state, tolerance))
-        if span.count > MAX_RANK_FRACTION * stack.count:
-            return states
-    basis, trajectories = (
-        Basis(states.sizes[0]),
-        np.array([_padded_combination([coefficients], [1.0], span.count) for coefficients in weights]),
-    )
-    basis.extend(span.rows, fits_single_precision(trajectories))
-    return stack.from_basis(trajectories, basis)
+        if span.count > max_rank:
+            return None
+    assert span is not None
+    coefficients = np.zeros((len(weights), span.count))
+    for row, of_state in zip(coefficients, weights):
+        row[: len(of_state)] = of_state
+    return Trajectory(span.rows, coefficients)
+
+
+def stacked(stack: Stack, by_case: list[Trajectory]) -> Vector:
+    """Return the stacked vector of each case's trajectory."""
+    basis = Basis(by_case[0].basis.shape[1])
+    for rows, coefficients in by_case:
+        basis.extend(rows, fits_single_precision(coefficients) & stack.is_long)
+    return stack.from_basis(block_diag(*(coefficients for _, coefficients in by_case)), basis)
 
 
 def fits_single_precision(weights: Array) -> Array:
@@ -121,15 +111,7 @@ def fits_single_precision(weights: Array) -> Array:
     return sizes * np.finfo(np.float32).eps / 2 < TRUNCATION_TOLERANCE * sizes.max(initial=0)
 
 
-def _padded_combination(vectors: list[Array], factors: list[float], size: int) -> Array:
-    """Return the linear combination of `vectors`, padded with zeros to `size`: older ones refer to a smaller basis."""
-    result = np.zeros(size)
-    for vector, factor in zip(vectors, factors):
-        result[: len(vector)] += factor * vector
-    return result
-
-
-def pivoted_gram_schmidt(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
+def pivoted_gram_schmidt(comm: MPI.Comm, states: Array) -> Trajectory:
     """Return an orthonormal basis of the rows of `states`, and each row's coefficients. Collective.
 
     The method is Gram-Schmidt with pivoting, truncated at `TRUNCATION_TOLERANCE`. It overwrites `states`.
@@ -139,7 +121,9 @@ def pivoted_gram_schmidt(comm: MPI.Comm, states: Array) -> tuple[Array, Array]:
         squares = comm.allreduce(np.einsum("sv,sv->s", states, states))
         threshold = TRUNCATION_TOLERANCE**2 * squares.max(initial=0) if threshold is None else threshold
         if not squares.max(initial=0) > threshold:
-            return np.reshape(basis, (len(basis), states.shape[1])), np.reshape(weights, (len(basis), len(states))).T
+            return Trajectory(
+                np.reshape(basis, (len(basis), states.shape[1])), np.reshape(weights, (len(basis), len(states))).T
+            )
         basis.append(states[squares.argmax()] / squares.max() ** 0.5)
         weights.append(comm.allreduce(states @ basis[-1]))
         if states.size:

@@ -12,6 +12,7 @@ vertex is observed if the tracking term has a weight there.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -153,13 +154,21 @@ class Certificate:
         self.incompatibility = max(self.incompatibility, remainder * self.discrete.state_scale(self.iterate.y))
         return load
 
-    def gap(self) -> Gap:
-        """Return the smallest gap that any of the dual points gives among all admissible controls."""
+    def gap(self, negligible: float = 0.0) -> Gap:
+        """Return the smallest gap that any of the dual points gives among all admissible controls.
+
+        The search ends at a gap whose modulus is below `negligible`.
+        """
         u, p, nu = map(vectors.zeros_like, (self.iterate.u, self.iterate.p, self.iterate.nu))
         zero_point = DualPoint(u, 0.0, p, nu, 0.0)
-        trials = [replace(dual, factor=0.0) for dual in self.dual_points[:1]] or [zero_point]
-        trials += [trial for dual in self.dual_points for trial in self._feasible_variants(dual)]
-        return min(map(self._gap, trials), key=lambda gap: gap.value)
+        variants = (trial for dual in self.dual_points for trial in self._feasible_variants(dual))
+        scaled_to_zero = [replace(dual, factor=0.0) for dual in self.dual_points[:1]] or [zero_point]
+        gaps = []
+        for gap in map(self._gap, chain(variants, scaled_to_zero)):
+            gaps.append(gap)
+            if abs(gap.value) < negligible:
+                break
+        return min(gaps, key=lambda gap: gap.value)
 
     def corrected_gap(self, enough: float) -> Gap | None:
         """Return the gap among all admissible controls, with the devices' reduced costs corrected to rounding.

@@ -32,6 +32,7 @@ UNCERTIFIED_FACTOR = 100.0
 USELESS_BOUND = 1e6
 # Without a useful certificate, the gap covers the controls of up to this multiple of the effort in use.
 NEARBY_EFFORT = 2.0
+NEGLIGIBLE_GAP = 0.01  # below this fraction of the allowed gap, no other dual point is tried for a smaller one
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ def judge(
     gap = checked_gap = Gap(0.0, np.zeros(0))
     if not given_control:
         certificate = Certificate(discrete, iterate, state_residual)
-        gap = certificate.gap()
+        gap = certificate.gap(NEGLIGIBLE_GAP * allowed)
         if gap.value > allowed and exact_zeros and discrete.equation.linear:
             gap = certificate.corrected_gap(allowed) or gap
         checked_gap = gap

@@ -17,6 +17,7 @@ they need a vector whose blocks each rank computes by itself.
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -54,7 +55,11 @@ class BlockVector:
 
     def block(self, number: int) -> Array:
         """Compute one block, as a read-only array."""
-        return np.broadcast_to(self._read(number), self.sizes[number])
+        if not np.ndim(entries := self._read(number)):
+            return np.broadcast_to(entries, self.sizes[number])
+        view = entries.view()  # `broadcast_to` takes longer than most blocks do
+        view.flags.writeable = False
+        return view
 
     def blocks(self) -> Iterator[Array]:
         """Compute the blocks, one after the other."""
@@ -238,9 +243,11 @@ def dense(vector: Any, dtype: Any = None, *, copy: bool = False) -> Array:
     if not isinstance(vector, BlockVector):
         return np.array(vector, dtype, copy=copy or None)
     array = np.empty(0)
-    for number, block in enumerate(vector.blocks()):
-        array = array if number else np.empty(vector.size, dtype or block.dtype)
-        array[vector.edges[number] : vector.edges[number + 1]] = block
+    with np.errstate(all="ignore"):
+        for number, (first, end) in enumerate(pairwise(vector.edges.tolist())):
+            entries = vector.source(number)
+            array = array if number else np.empty(vector.size, dtype or np.result_type(entries))
+            array[first:end] = entries
     return array
 
 

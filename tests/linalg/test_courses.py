@@ -9,8 +9,8 @@ from helpers import WORLD
 
 import alfire
 from alfire.discretisation.stages.grid import StageGrid
+from alfire.linalg.reduced_stepping import Forcing
 from alfire.linalg.time_stepping import StageSystem, TimeStepper
-from alfire.linalg.trajectories import stepped_trajectory
 
 SIZE, STEPS = 150, 200
 
@@ -33,10 +33,11 @@ def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
         StageSystem(WORLD, sp.csr_matrix(rows[own]), own[:, None], "", brief=True, iterative=False)
         for rows in (matrix, mass)
     )
-    solve = block.solve
-    block.solve = lambda *arguments: solves.append(1) or solve(*arguments)
+    solve = block.solve_each
+    block.solve_each = lambda loads: solves.append(1) or solve(loads)
     march = TimeStepper([block] * grid.count, [masses] * grid.count, grid.rate_lags, None, 1.0)
-    basis, weights = stepped_trajectory(march, load[own], amounts)
+    forcings = [Forcing(same[70, own], amounts[::-1]), Forcing(load[own], amounts)]
+    _, (basis, weights) = march.reduced.trajectories(iter(forcings))
     assert np.abs(weights @ basis - states[:, own]).max() <= 1e-10 * states.max()
     assert len(basis) <= len(solves) <= most_solves
 
@@ -46,7 +47,6 @@ def test_a_load_of_nothing_has_an_empty_basis():
     grid = StageGrid(SimpleNamespace(time=alfire.Time(1.0, steps=2), case_names=[], cases=[], per_case=False))
     rows = sp.eye(1, WORLD.size, WORLD.rank, format="csr")
     blocks = [StageSystem(WORLD, rows, np.zeros((1, 1)), "", brief=True, iterative=False)] * grid.count
-    basis, weights = stepped_trajectory(
-        TimeStepper(blocks, blocks, grid.rate_lags, None, 1.0), np.zeros(1), np.ones(grid.count)
-    )
+    stepper = TimeStepper(blocks, blocks, grid.rate_lags, None, 1.0).reduced
+    ((basis, weights),) = stepper.trajectories(iter([Forcing(np.zeros(1), np.ones(grid.count))]))
     assert (basis.shape, weights.shape) == ((0, 1), (grid.count, 0))

@@ -123,7 +123,7 @@ def test_the_steps_are_found(folder):
 
 def designed(name):
     problem = alfire.read_problem(ROOT / "examples" / f"{name}.toml")
-    solution = alfire.solve(problem)
+    solution = alfire.solve(problem, tol=1e-8)  # which is relative to states of some tens of degrees
     assert solution.cause == "optimal" and abs(solution.gap) <= 1e-6 * solution.objective
     assert min(limit.margin for limit in solution.limits) > -1e-6
     return problem, solution, np.array([device.schedule for device in solution.devices])

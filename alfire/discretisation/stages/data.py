@@ -55,11 +55,6 @@ class StackedData:
         return np.tile(self.first.points, (self.grid.count, 1))
 
     @property
-    def axes(self) -> list[Vector]:
-        """The nodes' coordinates, as one stacked vector for each axis."""
-        return [self._stacked([coordinate] * self.grid.count) for coordinate in self.first.points.T]
-
-    @property
     def footprint(self) -> Vector:
         """The stacked, weighted load of a control of 1 everywhere, or of all devices at strength 1."""
         return self.weighted(self.first.footprint)

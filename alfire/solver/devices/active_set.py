@@ -78,7 +78,9 @@ class ActiveSetProgram:
         inverse = lapack.dtrtri(factor)[0]
         rows = np.vstack([inverse, blas.dtrmm(1.0, inverse, self.rows, side=1)])
         limits, no_box = np.hstack([self.box, self.limits]), np.zeros((2, 0))
-        found = ActiveSetProgram(np.eye(len(inverse)), self.g @ inverse, no_box, rows, limits, self.tolerance).solution(duals)
+        found = ActiveSetProgram(np.eye(len(inverse)), self.g @ inverse, no_box, rows, limits, self.tolerance).solution(
+            duals
+        )
         if found is None:
             return None
         return Candidate(self._on_active_bounds(inverse @ found.x, found.duals), found.duals)

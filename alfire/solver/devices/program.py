@@ -113,8 +113,13 @@ class DeviceProgram:
         )
         self.beta, base_amounts = self._padded(discrete.tightened_beta(tol)), self._padded(control.weights * base.u)
         residual = discrete.equation.assembled(base.y) - discrete.load(base.u)
-        # The state and the terms' values with every unknown at 0.
-        self.idle = base.y - discrete.equation.solver.correction(residual) - responses.state(base_amounts[: self.width])
+        # The state and the terms' values with every unknown at 0. The uncontrolled state has just been solved for, and
+        # over many stages a correction would cost too much for the digit that it gains.
+        self.idle = base.y
+        if not (discrete.uses_blocks and base.y is discrete.uncontrolled_state):
+            self.idle = self.idle - discrete.equation.solver.correction(residual)
+        if base_amounts.any():
+            self.idle = self.idle - responses.state(base_amounts[: self.width])
         self.idle = compressed(self.comm, self.idle, discrete.demanded_change)
         self.idle_values = self._values(self.idle, 0 * base_amounts)
         self._assemble_objective()

@@ -20,7 +20,10 @@ from alfire.support.parallel import Array, gathered
 # Which violated points get a cut, as positions in the order of decreasing violation: the worst three, or a geometric
 # sequence. The points that follow the worst are mostly its neighbours, which is why that sequence skips most.
 WORST, SPREAD_OUT = np.arange(3), np.unique(np.append(0, 1.6 ** np.arange(40)).astype(int))
-STRIDE = 6  # with n stages, each stage takes only every min(n, STRIDE)-th of those positions
+# With several stages, each takes only every STRIDE-th of those positions, which keeps the program small. It takes all
+# if it has LARGE_STAGE points for each unknown: then evaluating the state is the greater part of a round.
+STRIDE, LARGE_STAGE = 3, 50
+MAX_GROUPS = 200  # with more stages than this, neighbours are searched together, since they are violated alike
 
 
 @dataclass(frozen=True)
@@ -105,8 +108,8 @@ class Cuts:
         return np.concatenate(prices)
 
     def _by_stage(self, values: Array) -> Iterator[tuple[int, Array]]:
-        """Yield about an equal part of the values for each stage, with the index of its first."""
-        stages = self.discrete.stages
+        """Yield about an equal part of the values for each stage or group of stages, with the index of its first."""
+        stages = min(self.discrete.stages, MAX_GROUPS)
         for first, last in pairwise(-(-np.arange(stages + 1) * len(values) // stages)):
             yield first, vectors.dense(values[first:last])
 
@@ -146,7 +149,8 @@ class Cuts:
     def _select_points(self, excess: Array, threshold: float, ranks: Array) -> Array:
         """Return the local points to cut: in each stage, those at the positions `ranks` among the violated ones."""
         stages, points = self.discrete.stages, []
-        ranks = ranks if stages == 1 else ranks[:: min(stages, STRIDE)]
+        if len(excess) < LARGE_STAGE * stages * self.rows.shape[1]:
+            ranks = ranks[:: min(stages, STRIDE)]
         for first, stage_excess in self._by_stage(excess):
             violated = np.flatnonzero(stage_excess > threshold)
             points.append(first + violated[np.argsort(-stage_excess[violated])[ranks[ranks < len(violated)]]])
