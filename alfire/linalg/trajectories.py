@@ -11,7 +11,7 @@ from scipy.linalg.blas import dger
 from alfire.linalg.basis import Basis
 from alfire.linalg.stack import Stack
 from alfire.support.parallel import Array, largest, total
-from alfire.support.vectors import BlockVector, Vector
+from alfire.support.vectors import Vector
 
 # A trajectory is approximated to this fraction of its largest state, about the rounding error of time stepping.
 TRUNCATION_TOLERANCE = 1e-11
@@ -63,19 +63,15 @@ class OrthonormalBasis:
         return np.append(weights, length)
 
 
-def compressed(comm: MPI.Comm, states: Array, size: float = 0.0) -> Array:
-    """Return a long BlockVector in a low-rank basis if its rank is small enough, and otherwise `states` unchanged.
+def compressed(comm: MPI.Comm, stack: Stack, states: Array, size: float = 0.0) -> Array:
+    """Return a stacked vector in a low-rank basis if it `is_long` and its rank is small enough, and else unchanged.
 
-    `Stack.is_long` says what is long. The tolerance is relative to the largest entry, or to `size` if that is larger.
-    Collective.
+    The tolerance is relative to the largest entry, or to `size` if that is larger. Collective.
     """
-    if not isinstance(states, BlockVector):
-        return states
-    stack = Stack(len(states.sizes), int(total(comm, states.sizes[0])), uses_blocks=True)
     if not stack.is_long:
         return states
     tolerance = TRUNCATION_TOLERANCE * max(size, largest(comm, np.abs(states))) * stack.vertices**0.5
-    found = low_rank(comm, states.blocks(), tolerance, MAX_RANK_FRACTION * stack.count)
+    found = low_rank(comm, stack.rows(states), tolerance, MAX_RANK_FRACTION * stack.count)
     return states if found is None else stacked(stack, [found])
 
 

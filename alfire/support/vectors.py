@@ -1,7 +1,7 @@
 """Lazily evaluated vectors over all stages that are too long to store, and functions that take both those and arrays.
 
-A `BlockVector` has one block for each stage, which is computed when it is read. It is immutable: there are no views and
-no writes, and `v += w` binds a new vector, as it does for a number. Its interface is small:
+A `BlockVector` has a block for each stage or run of small stages, computed when it is read. It is immutable: there are
+no views and no writes, and `v += w` binds a new vector, as it does for a number. Its interface is small:
 
 - the arithmetic operators and NumPy's elementwise functions, such as `np.abs` and `np.maximum`;
 - the reductions `sum`, `max`, `min`, `any`, `all` and `argmax`, and `@` with a vector or a dense matrix;
@@ -28,6 +28,7 @@ Array: TypeAlias = np.ndarray
 Source = Callable[[int], Any]
 # `elementwise` processes this many entries of an array at a time, so that its temporaries stay in the cache.
 CHUNK = 16384
+KEPT_BLOCKS = 3  # the time derivative in one stage involves this many states
 
 
 def _operator(function: Callable[..., Any], *, reflected: bool = False) -> Callable[..., "BlockVector"]:
@@ -49,6 +50,7 @@ class BlockVector:
         self.sizes, self.source = np.array(sizes, int), source
         self.edges = np.append(0, np.cumsum(self.sizes))
         self.size = int(self.edges[-1])
+        self._kept: dict[int, Array] = {}
 
     def __len__(self) -> int:
         return self.size
@@ -60,6 +62,12 @@ class BlockVector:
         view = entries.view()  # `broadcast_to` takes longer than most blocks do
         view.flags.writeable = False
         return view
+
+    def kept_block(self, number: int) -> Array:
+        """Return a `block`, which is computed only if it is not among the last few that this method has computed."""
+        if number not in self._kept:
+            self._kept = dict([*self._kept.items(), (number, self.block(number))][-KEPT_BLOCKS:])
+        return self._kept[number]
 
     def blocks(self) -> Iterator[Array]:
         """Compute the blocks, one after the other."""

@@ -27,7 +27,8 @@ class StackedData:
         self.first = first = stages.first.data
         self.mass, self.coupling = self.weighted(first.mass), self.weighted(first.coupling)
         self.fixed, self.imposed = (self._stacked([mask] * self.grid.count) for mask in (first.fixed, first.imposed))
-        self.free = self.stack.from_stages(len(first.free), lambda stage: stage * len(first.mass) + first.free)
+        starts = len(first.mass) * np.arange(self.grid.count)[:, None]
+        self.free = self.stack.from_groups(len(first.free), lambda stages: starts[stages] + first.free)
         self.fixed_state = self._stacked([stage.data.fixed_state for stage in stages])
         self.fixed_values = self.fixed_state[self.fixed]
         errors = ErrorCollector()
@@ -40,6 +41,8 @@ class StackedData:
     def _stacked(self, parts: Sequence[Array]) -> Vector:
         """Stack one nodal array for each stage. An array that serves several stages is stored only once."""
         distinct = {id(part): part for part in parts}
+        if len(distinct) == 1:
+            return vectors.compact(self.stack.repeated(parts[0]))
         compressed = {key: part[0] if len(part) and (part == part[0]).all() else part for key, part in distinct.items()}
         return vectors.compact(
             self.stack.from_stages(len(self.first.mass), [compressed[id(part)] for part in parts].__getitem__)
@@ -48,7 +51,7 @@ class StackedData:
     def weighted(self, values: Array, weights: Array | None = None) -> Vector:
         """Stack copies of one stage's `values`, each times its stage's entry in `weights` (default: `grid.weight`)."""
         weights = self.grid.weight if weights is None else weights
-        return vectors.compact(self.stack.from_stages(len(values), lambda stage: weights[stage] * values))
+        return vectors.compact(self.stack.from_groups(len(values), lambda stages: weights[stages, None] * values))
 
     @property
     def points(self) -> Array:

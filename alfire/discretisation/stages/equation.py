@@ -79,7 +79,7 @@ class StackedEquation(StateEquation):
             with suppress(Breakdown):
                 return self.solve_state(load, self._initial_guess())
         state = super().find_state(load)
-        return None if state is None else compressed(self.comm, state)
+        return None if state is None else compressed(self.comm, self.data.stack, state)
 
     def _enter_each_stage(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
         """Enter each stage, with its part of `y` in its forms. Yield its number, the stage, and its free state."""

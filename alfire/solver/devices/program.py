@@ -14,6 +14,7 @@ import numpy as np
 from alfire.core.controls import DeviceControl
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.core.rows import ConstraintGradients
+from alfire.linalg.time_stepping import StackedSolver
 from alfire.linalg.trajectories import compressed
 from alfire.solver.devices.dense import CAP, ROUNDING, Equilibrated, Point, QuadraticProgram, capped
 from alfire.solver.strengths.cuts import SPREAD_OUT, WORST, Cuts
@@ -120,7 +121,9 @@ class DeviceProgram:
             self.idle = self.idle - discrete.equation.solver.correction(residual)
         if base_amounts.any():
             self.idle = self.idle - responses.state(base_amounts[: self.width])
-        self.idle = compressed(self.comm, self.idle, discrete.demanded_change)
+        if discrete.uses_blocks and self.idle is not discrete.uncontrolled_state:
+            stack = cast(StackedSolver, discrete.equation.solver).stack
+            self.idle = compressed(self.comm, stack, self.idle, discrete.demanded_change)
         self.idle_values = self._values(self.idle, 0 * base_amounts)
         self._assemble_objective()
         self.cuts = Cuts(discrete, responses, self.idle_values)
