@@ -22,7 +22,8 @@ from alfire.support.parallel import Array
 def compile_c(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Return the library that Firedrake's compiler builds from C `source`, or has cached. Collective on `comm`."""
     prepare_firedrake()
-    return compilation.load(source, "c", comm=comm)
+    # PyOP2 lowers GCC 15 to -O2 for the sake of its generated kernels, and that leaves most loops unvectorised.
+    return compilation.load(source, "c", cppargs=("-O3",), comm=comm)
 
 
 @cache

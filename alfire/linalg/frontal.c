@@ -230,8 +230,69 @@ void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm 
     }
 }
 
-/* Forward substitution on the fronts [begin, end): x = B^-1 L^-1 values. `x` must be 0 before the first front.
- * Each column of L serves all right-hand sides while it is in the cache. */
+/* The substitutions take a panel of WIDTH columns of L at a time, so that the vectors are loaded less often. CHUNK rows
+ * of a panel stay in the first-level cache while they serve all right-hand sides. */
+enum { WIDTH = F == 1 ? 4 : F, CHUNK = 512 };
+
+/* Point `columns` at the panel that begins with column `k` of a front's `lower`, so that a row's number indexes them.
+ * The front has `n` rows and `p` columns. Return the panel's width; any columns beyond that repeat the first. */
+static inline int find_panel(const double *lower, int n, int p, int k, const double **columns)
+{
+    for (int c = 0; c < WIDTH; c++) {
+        int64_t column = k + c < p ? k + c : k, block = column / F * F;
+        columns[c] = lower + block * n - block * (block + F) / 2 + (column - block) * (n - block - F) - (block + F);
+    }
+    return p - k < WIDTH ? p - k : WIDTH;
+}
+
+/* Substitute forward through a front's columns, in `dense`, which has `n` entries for each right-hand side. */
+static inline void forward_in_front(const double *lower, int n, int p, double *dense, int sides)
+{
+    for (int k = 0; k < p; k += WIDTH) {
+        const double *columns[WIDTH];
+        int width = find_panel(lower, n, p, k, columns);
+        for (double *t = dense; t < dense + sides * n; t += n)
+            for (int c = 0; c < width; c++)
+                for (int i = k + c / F * F + F; i < k + width; i++)
+                    t[i] -= columns[c][i] * t[k + c];
+        for (int top = k + width; top < n; top += CHUNK)
+            for (double *t = dense; t < dense + sides * n; t += n) {
+                double values[WIDTH];
+                for (int c = 0; c < WIDTH; c++)
+                    values[c] = c < width ? t[k + c] : 0;
+                int bottom = n - top < CHUNK ? n : top + CHUNK;
+#pragma GCC ivdep
+                for (int i = top; i < bottom; i++)
+                    for (int c = 0; c < WIDTH; c++)
+                        t[i] -= columns[c][i] * values[c];
+            }
+    }
+}
+
+/* Substitute backward through a front's columns, with the arguments of `forward_in_front`. */
+static inline void backward_in_front(const double *lower, int n, int p, double *dense, int sides)
+{
+    for (int k = (p + WIDTH - 1) / WIDTH * WIDTH - WIDTH; k >= 0; k -= WIDTH) {
+        const double *columns[WIDTH];
+        int width = find_panel(lower, n, p, k, columns);
+        for (int bottom = n; bottom > k + width; bottom -= CHUNK)
+            for (double *t = dense; t < dense + sides * n; t += n) {
+                double sums[WIDTH] = {0};
+                int top = bottom - CHUNK < k + width ? k + width : bottom - CHUNK;
+                for (int i = top; i < bottom; i++)
+                    for (int c = 0; c < WIDTH; c++)
+                        sums[c] += columns[c][i] * t[i];
+                for (int c = 0; c < width; c++)
+                    t[k + c] -= sums[c];
+            }
+        for (double *t = dense; t < dense + sides * n; t += n)
+            for (int c = width - 1; c >= 0; c--)
+                for (int i = k + c / F * F + F; i < k + width; i++)
+                    t[k + c] -= columns[c][i] * t[i];
+    }
+}
+
+/* Forward substitution on the fronts [begin, end): x = B^-1 L^-1 values. `x` must be 0 before the first front. */
 void forward(const Plan *plan, const Factors *factors, const Vectors *vectors, int begin, int end)
 {
     const int64_t size = vectors->sizes[VERTICES], nodes = vectors->sizes[NODES];
@@ -246,30 +307,20 @@ void forward(const Plan *plan, const Factors *factors, const Vectors *vectors, i
             for (int i = 0; i < n; i++)
                 t[i] = i < p ? x[F * plan->first[f] + i] : 0;
         }
+        forward_in_front(factors->lower + factors->lower_start[f], n, p, vectors->dense, SIDE_COUNT);
         const double *inverse = factors->inverse + (int64_t)F * F * plan->first[f];
-        const double *restrict lower = factors->lower + factors->lower_start[f];
-        for (int k = 0; k < p; k += F) {
-            int height = n - k - F;
-            for (int s = 0; s < SIDE_COUNT; s++) {
-                double value[F], *restrict t = vectors->dense + s * n + k;
-                double *restrict own = vectors->x + F * (s * nodes + plan->first[f]) + k;
-                for (int c = 0; c < F; c++)
-                    value[c] = t[c];
-                for (int i = 0; i < height; i++)
-                    for (int c = 0; c < F; c++)
-                        t[F + i] -= lower[i + c * height] * value[c];
-                for (int c = 0; c < F; c++) {
-                    own[c] = 0;
-                    for (int d = 0; d < F; d++)
-                        own[c] += inverse[(k + c) * F + d] * value[d];
-                }
+        for (int s = 0; s < SIDE_COUNT; s++) {
+            double *restrict x = vectors->x + s * F * nodes, *restrict t = vectors->dense + s * n;
+            for (int k = 0; k < p; k++) {
+                double value = 0;
+                for (int d = 0; d < F; d++)
+                    value += inverse[k * F + d] * t[k / F * F + d];
+                x[F * plan->first[f] + k] = value;
             }
-            lower += F * height;
-        }
-        for (int s = 0; s < SIDE_COUNT; s++)
             for (int i = 0; i < count; i++)
                 for (int c = 0; c < F; c++)
-                    vectors->x[F * (s * nodes + border[i]) + c] += vectors->dense[s * n + p + F * i + c];
+                    x[F * border[i] + c] += t[p + F * i + c];
+        }
     }
 }
 
@@ -280,28 +331,22 @@ void backward(const Plan *plan, const Factors *factors, const Vectors *vectors, 
     for (int f = end - 1; f >= begin; f--) {
         const int32_t *border = plan->border + plan->border_start[f];
         int count = plan->border_start[f + 1] - plan->border_start[f], p = F * plan->pivots[f], n = p + F * count;
-        const double *restrict lower = factors->lower + factors->lower_start[f + 1];
-        for (int s = 0; s < SIDE_COUNT; s++)
+        for (int s = 0; s < SIDE_COUNT; s++) {
+            double *restrict x = vectors->x + s * F * nodes, *restrict t = vectors->dense + s * n;
+            for (int k = 0; k < p; k++)
+                t[k] = x[F * plan->first[f] + k];
             for (int i = 0; i < count; i++)
                 for (int c = 0; c < F; c++)
-                    vectors->dense[s * n + p + F * i + c] = vectors->x[F * (s * nodes + border[i]) + c];
-        for (int k = p - F; k >= 0; k -= F) {
-            int height = n - k - F;
-            lower -= F * height;
-            for (int s = 0; s < SIDE_COUNT; s++) {
-                double sum[F] = {0}, *restrict t = vectors->dense + s * n + k;
-                double *restrict own = vectors->x + F * (s * nodes + plan->first[f]) + k;
-                for (int i = height - 1; i >= 0; i--)
-                    for (int c = 0; c < F; c++)
-                        sum[c] += lower[i + c * height] * t[F + i];
-                for (int c = 0; c < F; c++)
-                    t[c] = own[c] -= sum[c];
-            }
+                    t[p + F * i + c] = x[F * border[i] + c];
         }
-        for (int s = 0; s < SIDE_COUNT; s++)
+        backward_in_front(factors->lower + factors->lower_start[f], n, p, vectors->dense, SIDE_COUNT);
+        for (int s = 0; s < SIDE_COUNT; s++) {
+            double *restrict x = vectors->x + s * F * nodes, *restrict t = vectors->dense + s * n;
+            for (int k = 0; k < p; k++)
+                x[F * plan->first[f] + k] = t[k];
             for (int r = plan->row_start[f]; r < plan->row_start[f + 1]; r++)
                 for (int c = 0; c < F; c++)
-                    vectors->values[plan->rows[r] + (s * F + c) * size]
-                        = vectors->x[F * (s * nodes + plan->node[plan->rows[r]]) + c];
+                    vectors->values[plan->rows[r] + (s * F + c) * size] = x[F * plan->node[plan->rows[r]] + c];
+        }
     }
 }

@@ -137,7 +137,8 @@ class Certificate:
         residual = vectors.put(residual, np.abs(residual) <= rounding, 0.0)
         if (null_space := discrete.equation.null_space) is not None:  # `K^T p` sums to 0 there, rounding aside
             residual += null_space.incompatible_part(load - residual, absorbing_weights, null_space.mode)
-        return residual
+        # A block vector would compute all those zeros again whenever it is read.
+        return residual if anywhere(self.comm, residual) else vectors.zeros_like(residual, float)
 
     def _compatible_load(self, load: Array, absorbing_weights: Array) -> Array:
         """Make an adjoint load compatible with a singular `K`, and return it.

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.core.scaling import Scaling
 from alfire.solver.gradient import ProximalGradient
@@ -209,6 +211,8 @@ class Optimiser:
 
     def kkt_residual(self, iterate: Iterate) -> float:
         """Return an iterate's residual in the optimality conditions, in the scaling of the stopping test."""
+        if iterate is self._loop.best and self._loop.best_residual < np.inf:
+            return self._loop.best_residual
         return residuals(self.discrete, iterate, self._loop.scaling).total
 
     def counts(self) -> dict[str, Any]:
