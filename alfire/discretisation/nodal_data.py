@@ -1,10 +1,10 @@
 """Assembles a problem's data at the nodes, in the user's units, and runs the input checks that need those values."""
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 from copy import copy
 from functools import cached_property, reduce
 from numbers import Real
-from typing import cast
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -76,9 +76,8 @@ class NodalData:
         problem = forms.problem
         self.mesh, self.comm, self.points, self.mass = problem.mesh, self.space.comm, self.space.points, self.space.mass
         # The copies that `updated` makes share these assemblers and this cache.
-        self._load_parts = [
-            Assembler(ufl.Form([part])) for part in forms.load.integrals() if parameters_in(part.integrand())
-        ]
+        varying = [Assembler(ufl.Form([part])) for part in forms.load.integrals() if parameters_in(part.integrand())]
+        self._varying_load: Callable[[], Any] = lambda: sum(part() for part in varying)
         self._limit_nodes: dict[str, Array] = {}
         self.coupling = self.mass if problem.control_region is None else self._control_weights()
         self.coupling = 0 * self.mass if problem.devices else self.coupling
@@ -155,6 +154,12 @@ class NodalData:
         other._reassemble(parts)
         return other
 
+    def with_load_by(self, quicker: Callable[[Callable[[], Array]], Callable[[], Array]]) -> "NodalData":
+        """Return a copy in which `updated` gets the varying part of the load from `quicker(its assembly)`."""
+        other = copy(self)
+        other._varying_load = quicker(self._varying_load)
+        return other
+
     def _reassemble(self, parts: Set[str]) -> None:
         errors = ErrorCollector()
         readers = {
@@ -182,7 +187,7 @@ class NodalData:
         """Assemble `load`, the load vector of the sources and the boundary fluxes."""
         with errors.at("source"):
             subject = "or a boundary flux " * bool(self.forms.problem.conditions)
-            self.load = self._finite(sum((part() for part in self._load_parts), self._constant_load), subject)
+            self.load = self._finite(self._constant_load + self._varying_load(), subject)
 
     @cached_property
     def _constant_load(self) -> Array:

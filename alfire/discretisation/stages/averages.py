@@ -118,6 +118,29 @@ class TimeAverages:
                 sum(length * values(stage) for stage, length in zip(stages, lengths)) / lengths.sum()
             )
 
+    def superposed(self, assemble: Callable[[], Array]) -> Callable[[], Array]:
+        """Return a quicker `assemble`, for a vector that is affine in the placeholders. Collective.
+
+        The part of each placeholder is assembled once. That needs placeholders that are numbers, and fewer than stages.
+        """
+        placeholders = [placeholder for placeholder, _ in self._placeholder_values]
+        stages = range(self.grid.stages_per_case)
+        if len(placeholders) >= len(stages) or not all(isinstance(each, fd.Constant) for each in placeholders):
+            return assemble
+        # Each is assembled at its greatest size, so that the difference keeps the digits that count.
+        by_stage = np.abs([[values(stage) for _, values in self._placeholder_values] for stage in stages])
+        sizes = by_stage.max(axis=0, where=np.isfinite(by_stage), initial=0.0)
+        sizes[sizes == 0] = 1.0
+
+        def at(values: Array) -> Array:
+            for placeholder, value in zip(placeholders, values):
+                placeholder.dat.data_wo[:] = value
+            return assemble()
+
+        steady, self._current_stage = at(0 * sizes), None
+        parts = np.array([(at(values) - steady) / values.sum() for values in np.diag(sizes)])
+        return lambda: steady + np.array([each.dat.data_ro[0] for each in placeholders]) @ parts
+
     def _average_equation(self) -> Array:
         """Replace the equation's time factors by placeholders, and compute their stage values.
 

@@ -103,7 +103,10 @@ class Stage:
         grid, changing = self.averages.grid, self._parts_using({"t"})
         if not grid.in_time or not (changing or depends_on_time(self.forms.operator)):
             return [self] * grid.stages_per_case
-        return [self._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
+        first = copy(self)
+        if "load" in changing and self.only_loads_vary and self.averages.separates:
+            first.data = self.data.with_load_by(self.averages.superposed)
+        return [first._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
 
     def with_parameters(self, names: Set[str], settings: Settings) -> "Stage":
         """Return this case at the time 0 for new values of the parameters `names`. This stage becomes invalid."""
