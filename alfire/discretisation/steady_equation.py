@@ -1,6 +1,7 @@
 """The state equation of one stage, without its time derivative."""
 
 from copy import copy
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -129,6 +130,20 @@ class SteadyEquation(StateEquation):
         This evaluates `A(2^200 y) / 2^200`, so that the sources and the Dirichlet values round away and `K y` is left.
         """
         return self.assembled(HUGE_FACTOR * y) / HUGE_FACTOR
+
+    def effect_of_fixed(self, change: Array) -> Array:
+        """Return what a linear equation's residual gains by a `change` at the Dirichlet nodes, in the user's units.
+
+        `change` has an entry for each local node, and is 0 at the free ones.
+        """
+        return self._times_whole_matrix(change)[self.free] * ~self.imposed
+
+    @cached_property
+    def _times_whole_matrix(self) -> Map:
+        matrix = self._jacobian.tensor().petscmat
+        if self.upwind_diffusion is not None:
+            matrix.axpy(1.0, self.upwind_diffusion)
+        return Map(matrix.mult, matrix)
 
     def law_violation(self, y: Array) -> str:
         """Return a message if the state `y` is not admissible for the material or boundary laws, or ""."""

@@ -91,8 +91,8 @@ class StackedEquation(StateEquation):
     def assembled(self, y: Array) -> Array:
         """Return `A(y)`, assembling only the first of each run of stages that share a linear operator.
 
-        The other stages' residuals differ from the first's by their loads, and by `K` times the difference of the
-        states.
+        The other stages' residuals differ from the first's by their loads, and by the matrix times the difference
+        of the states.
         """
         stages, states, free = self.stages, self.stages.split(self.user_state(y)), self.stage_free
         factors, bases = self.grid.weight / self.row_unit, list[int]()
@@ -109,6 +109,8 @@ class StackedEquation(StateEquation):
             result = residual + stage.equation.stencil.times["K"](states[number][free] - state)
             if base is not stage:
                 result -= (stage.equation.load - base.equation.load)[free] * ~stage.equation.imposed
+            if stage.data.fixed_state is not base.data.fixed_state:
+                result += base.equation.effect_of_fixed(stage.data.fixed_state - base.data.fixed_state)
             if self.grid.in_time:
                 result += stages.storage(states, number)[free] * ~stage.equation.imposed
             if stage.averages.mean_strengths:

@@ -23,7 +23,7 @@ from alfire.linalg.choice import wants_multigrid
 from alfire.linalg.responses import require_response_room
 from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, set_time
-from alfire.statement.equation import Dirichlet, Operator
+from alfire.statement.equation import Operator
 from alfire.statement.parameters import parameters_in
 from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
@@ -47,7 +47,8 @@ class Stage:
         index: the stage's position within its case, or AT_START.
         quantities: every goal, limit and probe by its key, and each limit on the state once more: see BETWEEN_NODES.
         iterative: whether solves with the equation's matrix use multigrid.
-        only_loads_vary: whether the equation is linear, and the same at all times except for its sources.
+        only_loads_vary: whether the equation is linear, and the same at all times except for its sources and its
+            Dirichlet values.
     """
 
     def __init__(self, averages: TimeAverages, space: Space, settings: Settings) -> None:
@@ -72,9 +73,8 @@ class Stage:
             with errors.at(key.removesuffix(BETWEEN_NODES)):
                 quantity.check()
         errors.raise_any()
-        fixed = [condition for condition in problem.conditions if isinstance(condition, Dirichlet)]
         profiles = [device.profile for device in problem.devices]
-        self.only_loads_vary = self.forms.linear and not depends_on_time([self.forms.operator, fixed, profiles])
+        self.only_loads_vary = self.forms.linear and not depends_on_time([self.forms.operator, profiles])
 
     def enter(self) -> None:
         """Set the time, and all time-dependent data, to their values at this stage."""
