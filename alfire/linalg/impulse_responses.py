@@ -19,7 +19,7 @@ from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.linalg.time_stepping import StackedSolver
-from alfire.linalg.trajectories import Trajectory, fits_single_precision, in_own_basis, pivoted_gram_schmidt
+from alfire.linalg.trajectories import Trajectory, fits_single_precision, pivoted_gram_schmidt
 from alfire.support import vectors
 from alfire.support.parallel import Array, total
 
@@ -125,7 +125,7 @@ class ImpulseResponses(Responses):
                 for source_stages in self.sources
             ]
         )
-        return in_own_basis(self.stack, coefficients, self.basis)
+        return self.stack.from_basis(coefficients, self.basis)
 
     def times(self, strengths: Array) -> Array:
         """Return the state `Z strengths` in all stages."""

@@ -26,7 +26,7 @@ class Multigrid:
 
     name = "multigrid"
     iterations = 120
-    correctors = 1
+    correctors = 2
 
     def __init__(self, stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> None:
         self.stencil, self.comm, self.version = stencil, stencil.comm, -1

@@ -18,8 +18,8 @@ from alfire.support.parallel import Array
 
 # A new direction in the earlier states gets no solve if its size is below this fraction of the largest state.
 SOLVE_THRESHOLD = 1e-13
-# So many loads share each pass over the factors. Each has its own basis meanwhile, and more would gain little.
-LOADS_PER_PASS = 10
+# So many loads share each pass over the factors. Each has its own basis meanwhile, which is what limits their number.
+LOADS_PER_PASS = 7
 STAGES_PER_FIELD = 100  # with fewer stages for each field of the loads, plain stepping takes as few solves
 GROWTH_COLUMNS = 32  # the number of coefficients by which the small arrays grow
 

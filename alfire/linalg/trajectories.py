@@ -9,15 +9,14 @@ from scipy.linalg import block_diag
 from scipy.linalg.blas import dger
 
 from alfire.linalg.basis import Basis
-from alfire.linalg.stack import STAGES_PER_PASS, Stack
+from alfire.linalg.stack import Stack
 from alfire.support.parallel import Array, largest, total
 from alfire.support.vectors import Vector
 
 # A trajectory is approximated to this fraction of its largest state, about the rounding error of time stepping.
 TRUNCATION_TOLERANCE = 1e-11
 GROWTH_ROWS = 16  # the number of rows by which the storage of a basis grows
-MAX_RANK_FRACTION = 0.5  # compression is abandoned above this many basis vectors per stage
-NODES_PER_VECTOR = 10  # with fewer nodes for each basis vector, finding a smaller basis costs more than it saves
+MAX_RANK_FRACTION = 0.3  # compression is abandoned above this many basis vectors per stage
 ROUNDING_REMAINDER = 4e-15  # the relative remainder, due to rounding, of a vector that lies in the span
 
 
@@ -100,21 +99,6 @@ def stacked(stack: Stack, by_case: list[Trajectory]) -> Vector:
     for rows, coefficients in by_case:
         basis.extend(rows, fits_single_precision(coefficients) & stack.is_long)
     return stack.from_basis(block_diag(*(coefficients for _, coefficients in by_case)), basis)
-
-
-def in_own_basis(stack: Stack, coefficients: Array, basis: Basis) -> Vector:
-    """Return `stack.from_basis`. A long vector is first given a smaller basis, since it is computed at each reading."""
-    if not (stack.is_long and 0 < NODES_PER_VECTOR * len(basis) < basis.size):
-        return stack.from_basis(coefficients, basis)
-    left, sizes, combinations = np.linalg.svd(coefficients, full_matrices=False)
-    rank = np.count_nonzero(sizes > TRUNCATION_TOLERANCE * np.linalg.norm(coefficients, axis=1).max())
-    if rank > MAX_RANK_FRACTION * min(coefficients.shape):
-        return stack.from_basis(coefficients, basis)
-    own, coefficients = Basis(basis.size), left[:, :rank] * sizes[:rank]
-    is_single = fits_single_precision(coefficients)
-    for part in (slice(first, min(first + STAGES_PER_PASS, rank)) for first in range(0, rank, STAGES_PER_PASS)):
-        own.extend(basis.combined(combinations[part]), is_single[part])
-    return stack.from_basis(coefficients, own)
 
 
 def fits_single_precision(weights: Array) -> Array:

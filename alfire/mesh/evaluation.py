@@ -201,6 +201,8 @@ def _enclosure(node: Expression, a: Enclosure, b: Enclosure = (0, 0), c: Enclosu
             return low, high
         case classes.Product() if node.ufl_operands[0] == node.ufl_operands[1]:
             return _hull(operation(end, end) for end in (*a, np.clip(0, *a)))
+        case classes.Product() if a[0] is a[1] or b[0] is b[1]:  # a number times an interval has two candidates
+            return _hull(map(operation, a, b))
         case classes.Product():
             return _hull(operation(x, y) for x in a for y in b)
         case classes.Division():

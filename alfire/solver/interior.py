@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from alfire.core.discrete import Iterate
 from alfire.core.terms import FAR, selection
+from alfire.linalg.condensed import Factorised
 from alfire.linalg.native import library
 from alfire.solver.cones import ConePair
 from alfire.solver.subproblem import P, Subproblem, Y
@@ -20,6 +21,7 @@ from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
 
 LINEAR_TOLERANCE = 1e-3
+CORRECTOR_TOLERANCE = 1e-2  # for an iterative back end; a corrector is only a small part of the step
 # A step is refined until its residual is this fraction of the barrier, so that its error is negligible in the gap.
 REFINEMENT_TOLERANCE = 0.01
 # Refinement that converges at all gains several digits each time, so a few rounds are enough.
@@ -160,7 +162,7 @@ class Interior:
         for pair, scaled in zip(self.cones, step.cones):
             scaled[1] = -pair.scaled
         residual = sub.residual(self.x, self.z)
-        self._solve_direction(step, residual, sub.bound_residual(self.x, self.z))
+        self._solve_direction(step, residual, sub.bound_residual(self.x, self.z), LINEAR_TOLERANCE)
         inverse_lengths = [pair.inverse_step_to_boundary(scaled) for pair, scaled in zip(self.cones, step.cones)]
         max_length = 1 / largest(
             self.comm, np.array([-step.shares.min(initial=0), *inverse_lengths]), MIN_INVERSE_LENGTH
@@ -241,14 +243,14 @@ class Interior:
             max_length = new_length
         return max_length
 
-    def _solve_direction(self, step: Direction, residual: Array | float, slope: Array) -> None:
+    def _solve_direction(self, step: Direction, residual: Array | float, slope: Array, rtol: float) -> None:
         """Make `step` the Newton step that cancels `residual` and `slope`."""
-        step.x, step.z = self._solve(residual, slope)
+        step.x, step.z = self._solve(residual, slope, rtol)
         self.kernels.share(*self.layout, self.slack.ctypes, step.z.ctypes, step.shares.ctypes)
         for pair, scaled in zip(self.cones, step.cones):
             pair.complete(step.z, scaled)
 
-    def _solve(self, residual: Array | float, slope: Array) -> tuple[Array, Array]:
+    def _solve(self, residual: Array | float, slope: Array, rtol: float = LINEAR_TOLERANCE) -> tuple[Array, Array]:
         """Return the step `(dx, dz)` that cancels `residual` and `slope` in the prepared system.
 
         Eliminating a stiff row puts a huge term on the condensed system's right-hand side, so a solve that is accurate
@@ -257,7 +259,7 @@ class Interior:
         bounds have only rows at single vertices, whose terms the diagonal scaling takes out.
         """
         sub = self.sub
-        dx, dz = sub.step(residual, slope, LINEAR_TOLERANCE)
+        dx, dz = sub.step(residual, slope, rtol)
         if not sub.discrete.other_terms or sub.discrete.system.shift:
             return dx, dz
         remainder = sub.residual_derivative(dx, dz) + residual
@@ -284,7 +286,8 @@ class Interior:
         self.kernels.push(*self.layout, self.dual.ctypes, corrector.change.ctypes, slope.ctypes)
         for pair, correction in zip(self.cones, corrector.cones):
             pair.push(correction[1], slope)
-        self._solve_direction(corrector, 0.0, slope)
+        is_direct = isinstance(self.sub.discrete.system.backend, Factorised)
+        self._solve_direction(corrector, 0.0, slope, LINEAR_TOLERANCE if is_direct else CORRECTOR_TOLERANCE)
         shares = (step.shares.size, step.shares.ctypes, corrector.shares.ctypes)
         self.kernels.falls(*shares, len(CORRECTOR_WEIGHTS), CORRECTOR_WEIGHTS.ctypes, inverse_lengths.ctypes)
         for pair, scaled, correction in zip(self.cones, step.cones, corrector.cones):

@@ -10,6 +10,7 @@ import numpy as np
 
 from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import ModelQuantity
+from alfire.mesh import tags
 from alfire.result.reports import Course, Reading, SolvedGoal, SolvedLimit
 from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.reporting.goals import goal_value
@@ -46,7 +47,8 @@ def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
         (state_limit,) = _with_initial_states(model, state_bounds, [joined_limit(model, state_bounds, rows)])
         entries["courses"] += _trajectories(state_bounds, "limit", rows)
     weights = (grid.case_weights[grid.case] * grid.step_length / grid.duration)[grid.ends_step]
-    regions = region_readings(model.space, at_step_ends(model, fields["state"]), weights)
+    has_regions = bool(tags.names_of(model.space.mesh, "cell"))
+    regions = region_readings(model.space, at_step_ends(model, fields["state"]), weights) if has_regions else []
     return {**entries, "state_limit": state_limit, "regions": regions}
 
 
