@@ -179,7 +179,7 @@ class Loads:
             with forms.without_supg():
                 without_supg = column(form)
         extent = bounding_box(self.comm, points[support_mass > ROUNDING * size])
-        if tags.is_condition(device.region) and (cover := forms.space.cover(device.region)).is_cut:
+        if tags.is_condition(device.region) and (cover := forms.space.cover(device.region, as_integrals=True)).is_cut:
             simplices = cover.simplices(cover.parts)[0]
             corners = cover.entities.positions(simplices.cells, simplices.corners).reshape(-1, len(extent))
             extent = np.clip(extent, *bounding_box(self.comm, corners).T[:, :, None])

@@ -196,17 +196,25 @@ class Space:
             self.mesh, on, conditions, self.tolerance(self.mesh.topological_dimension - (on is not None))
         )
 
-    def cover(self, region: Region, boundary: Tags | None = None, conditions: tuple[Expression, ...] = ()) -> Cover:
+    def cover(
+        self,
+        region: Region,
+        boundary: Tags | None = None,
+        conditions: tuple[Expression, ...] = (),
+        *,
+        as_integrals: bool = False,
+    ) -> Cover:
         """Return the exact cover of a region or a boundary, divided by further geometric `conditions`. Collective.
 
-        If the region is a condition on more than the coordinates, only the cells that lie wholly inside it count.
+        If the region is a condition on more than the coordinates, only the cells that lie wholly inside it count. For
+        degree 1, a curved edge has few pieces, unless `as_integrals` asks for those that the integrals have anyway.
         """
         values = constant_values(*conditions, *([region] if tags.is_condition(region) else []))
-        key = region if tags.is_condition(region) else str(region), str(boundary), conditions, values
+        key = region if tags.is_condition(region) else str(region), str(boundary), conditions, values, as_integrals
         if key not in self._covers:
             is_geometric = region is None or (tags.is_condition(region) and conditions_in(region) == (region,))
             dimension = self.mesh.topological_dimension - (boundary is not None)
-            tolerance = EDGE_TOLERANCES[dimension] if self.degree == 1 else self.tolerance(dimension)
+            tolerance = self.tolerance(dimension) if as_integrals or self.degree > 1 else EDGE_TOLERANCES[dimension]
             inside = region if is_geometric else self.inner_cells(region)
             self._covers[key] = Cover(self.mesh, boundary, inside, conditions, tolerance)
         return self._covers[key]

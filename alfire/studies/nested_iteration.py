@@ -122,11 +122,9 @@ def start_from_coarser(run: Run) -> None:
         _start_continuation(run)
     elif cell == "triangle" and not optimiser.uses_continuation:
         _start_interior(run)
-    else:
-        return
-    if model.space.size >= COLLECT_GARBAGE_VERTICES:
-        gc.collect()  # meshes have reference cycles
-        PETSc.garbage_cleanup(run.comm)
+        if model.space.size >= COLLECT_GARBAGE_VERTICES:
+            gc.collect()  # meshes have reference cycles
+            PETSc.garbage_cleanup(run.comm)
 
 
 def _start_continuation(run: Run) -> None:

@@ -8,7 +8,8 @@ import cmath
 import json
 import math
 import subprocess
-from itertools import product
+from itertools import pairwise, product
+from statistics import median
 from typing import Any
 
 from scripts.report import ROOT, launch, publish, table
@@ -63,6 +64,32 @@ objective.beta = 1e-6
 state.lower = 5
 device = [{{ at = [0.5, 0.1], radius = 0.05, lower = 0 }}, {{ at = [1.5, 0.1], radius = 0.05, lower = 0 }}]
 """
+ROD = """
+mesh = {{ shape = "interval", resolution = {} }}
+equation.capacity = 1
+time = {{ end = 1, steps = {}, intervals = 10 }}
+objective = {{ target = 1, beta = 0.01 }}
+state.upper = 0.9
+device = [{{ at = [0.3], lower = 0, upper = 10 }}, {{ at = [0.6], lower = 0, upper = 10 }}]
+"""
+SHEET = """
+mesh = {{ shape = "rectangle", resolution = {cells} }}
+equation = {{ diffusion = 1.5, capacity = 2, source = "{source}" }}
+boundary = [{{ on = "left", robin = "{film}", neumann = "{flux}" }}, {{ on = "right", dirichlet = "{held}" }}]
+time = {{ end = 120, steps = {steps} }}
+probe = [{{ take = "mean" }}]
+"""
+CONSTANT = {"source": "exp(-9 * x^2)", "film": "8", "flux": "80", "held": "1"}
+VARYING = {
+    "nothing": {},
+    "the source, the flux and the Dirichlet value": {
+        "source": "exp(-9 * x^2) * cos(t / 20)",
+        "flux": "80 * sin(t / 9)",
+        "held": "t / 120",
+    },
+    "the source's position": {"source": "exp(-9 * (x - t / 120)^2)"},
+    "the film coefficient": {"film": "8 + sin(t / 9)"},
+}
 HOURS = 8760
 COLUMNS = ["Vertices", "Set-up seconds", "Solve seconds", "Peak MB", "Linear systems", "Objective", "Status"]
 
@@ -77,6 +104,7 @@ class Designs:
     def __init__(self, quick: bool) -> None:
         self.quick, self.folder = quick, ROOT / "results" / ("benchmark-quick" if quick else "benchmark")
         self.folder.mkdir(parents=True, exist_ok=True)
+        self.page = None if quick else ROOT / "docs" / "performance.md"
 
     def run(self, name: str, text: str, *words: object) -> dict[str, Any]:
         """Of the command and its options in `words`, by default `solve`."""
@@ -97,8 +125,7 @@ class Designs:
         return [name, run["vertices"], *seconds, *figures]
 
     def publish(self, name: str, rows: list[list[object]]) -> None:
-        page = None if self.quick else ROOT / "docs" / "performance.md"
-        publish(name, table(["Problem", *COLUMNS], rows), self.folder, page)
+        publish(name, table(["Problem", *COLUMNS], rows), self.folder, self.page)
 
     def devices(self) -> None:
         texts = {f"a field, {name}": FIELD + text for name, text in QUANTITIES.items()}
@@ -137,9 +164,34 @@ class Designs:
         rows.append(self.row("that floor, simulated", *floors, "simulate"))
         self.publish("time", rows)
 
+    def median_seconds(self, name: str, text: str, command: str) -> float:
+        """Of three runs, with their set-up. The first also compiles the kernels."""
+        runs = [self.run(f"{name} {number}", text, command) for number in range(1 if self.quick else 3)]
+        return median(sum(run["seconds"].values()) for run in runs)
+
+    def steps(self) -> None:
+        counts, rows = (10, 100) if self.quick else (100, 1000, 10_000), []
+        for cells in (16, 290, 1000):
+            times = [self.median_seconds(f"rod {cells} {n}", ROD.format(cells, n), "solve") for n in counts]
+            growth = max(later / earlier for earlier, later in pairwise(times))
+            rows.append([cells + 1, *(f"{seconds:.1f}" for seconds in times), f"{growth:.1f}"])
+        header = ["Vertices", *(f"Seconds for {n:,} steps" for n in counts), "Greatest factor"]
+        publish("steps", table(header, rows), self.folder, self.page)
+
+    def varying(self) -> None:
+        size = {"cells": 6, "steps": 20} if self.quick else {"cells": 60, "steps": 200}
+        times = {
+            name: self.median_seconds(f"sheet {number}", SHEET.format(**size, **CONSTANT | data), "simulate")
+            for number, (name, data) in enumerate(VARYING.items())
+        }
+        rows = [[name, f"{seconds:.1f}", f"{seconds / times['nothing']:.2f}"] for name, seconds in times.items()]
+        publish(
+            "varying", table(["What varies in time", "Seconds", "Over constant data"], rows), self.folder, self.page
+        )
+
 
 def main() -> None:
-    parts = ["devices", "layouts", "time"]
+    parts = ["devices", "layouts", "time", "steps", "varying"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--quick", action="store_true", help="use small meshes")

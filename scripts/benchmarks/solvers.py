@@ -31,22 +31,33 @@ STATED = {
 LEAD, ASSEMBLY = 100, 15
 # An example, its resolution, and a quick one. The plate's is how often its mesh is refined.
 SIZES = [
+    ("interval", 1_000_000, 50_000),
     ("square", 400, 40),
     ("square", 1265, 126),
     ("cube", 58, 8),
     ("contact_volume", 58, 8),
     ("cube", 100, 12),
 ]
-RANKS = [("square", 400, 40), ("disk", 245, 24), ("plate", 3, 0), ("pollutant", 640, 40), ("contact_volume", 40, 8)]
+RANKS = [
+    ("square", 400, 40),
+    ("interval", 1_000_000, 50_000),
+    ("disk", 245, 24),
+    ("plate", 3, 0),
+    ("pollutant", 640, 40),
+    ("cube", 58, 8),
+    ("contact_volume", 40, 8),
+]
 COUNTS = {
     "square": [100, 200, 400, 800],
     "disk": [61, 122, 245, 490],
     "plate": [1, 2, 3, 4],
     "pollutant": [160, 320, 640, 1280],
 }
+WARM_UP = {"plate": 0, "interval": 50_000, "disk": 30}  # resolutions that need all the kernels; for the others, 12
 REPEATED = 30  # seconds; a shorter run is made three times, and the one with the median time counts
 PLATE = 19.3503  # the optimum without mesh error
 COLUMNS = ["Seconds", "Peak MB", "Linear systems", "Objective", "State violation", "Status"]
+Summary = dict[str, Any]
 
 
 class Benchmark:
@@ -82,14 +93,29 @@ class Benchmark:
             "memory": summary["peak_memory_mb"],
         }
 
-    def alfire(self, example: str, resolution: int, *options: object, ranks: int = 1) -> dict[str, Any]:
+    def rounds(
+        self, example: str, resolution: int, options: tuple[object, ...], counts: list[int]
+    ) -> list[list[Summary]]:
+        """Run on each of the `counts` of ranks in turn, and do that three times if the first run is short."""
         if not self.quick:  # compile its kernels first
-            self.once("warm" + "".join(map(str, options[1:])), example, 0 if example == "plate" else 12, *options)
-        runs: list[dict[str, Any]] = []
-        while not runs or (len(runs) < 3 and runs[0]["seconds"] < REPEATED and not self.quick):
-            name = "-".join(map(str, [ranks, *options[1:], len(runs)]))
-            runs.append(self.once(name, example, resolution, *options, ranks=ranks))
-        return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+            self.once("warm" + "".join(map(str, options[1:])), example, WARM_UP.get(example, 12), *options)
+        rounds: list[list[Summary]] = []
+        while not rounds or (len(rounds) < 3 and rounds[0][0]["seconds"] < REPEATED and not self.quick):
+            names = {ranks: "-".join(map(str, [ranks, *options[1:], len(rounds)])) for ranks in counts}
+            rounds.append(
+                [self.once(name, example, resolution, *options, ranks=ranks) for ranks, name in names.items()]
+            )
+        return rounds
+
+    def alfire(self, example: str, resolution: int, *options: object) -> Summary:
+        """The run on one rank with the median time."""
+        rounds = self.rounds(example, resolution, options, [1])
+        return sorted(rounds, key=lambda runs: runs[0]["seconds"])[len(rounds) // 2][0]
+
+    def paired(self, example: str, resolution: int, *options: object) -> list[Summary]:
+        """The pair of runs, on one rank and on two, with the median gain. The host's speed drifts between pairs."""
+        rounds = self.rounds(example, resolution, options, [1, 2])
+        return sorted(rounds, key=lambda runs: runs[0]["seconds"] / runs[1]["seconds"])[len(rounds) // 2]
 
     def peer(self, peer: str, example: str, resolution: int, limit: float) -> dict[str, Any]:
         path = self.folder / f"{example}-{resolution}-{peer}.json"
@@ -146,7 +172,7 @@ class Benchmark:
         cases = [(example, quick if self.quick else full, []) for example, full, quick in RANKS]
         rows = []
         for example, resolution, options in [*cases, ("plate", 0, ["--accuracy", "1e-2" if self.quick else "2e-5"])]:
-            one, two = (self.alfire(example, resolution, *options, ranks=ranks) for ranks in (1, 2))
+            one, two = self.paired(example, resolution, *options)
             seconds = [f"{run['seconds']:.1f}" for run in (one, two)]
             gain = f"{one['seconds'] / two['seconds']:.2f}"
             rows.append([" ".join([example, *options]), one["vertices"], *seconds, gain])

@@ -29,6 +29,8 @@ def graph(kind, rng):
         pattern = sum(np.eye(30, k=k) for k in (-1, 0, 1, *((29, -29) if kind == "ring" else ())))
         order = rng.permutation(30)
         return order[:, None] * 1.0, pattern[order][:, order]
+    if kind == "clique":  # one front, of more rows than the substitutions take at a time
+        return rng.normal(size=(601, 2)), np.ones((601, 601))
     if kind == "pair":  # on three ranks, one has nothing
         return np.eye(2), np.ones((2, 2))
     points = rng.normal(size=(150, 3 if kind == "solid" else 2))
@@ -99,6 +101,14 @@ def test_the_state_solver_follows_a_change_of_the_matrix(kind, symmetric):
         stencil.scale(factor)
         for matrix, transpose in [(factor * K, False), (factor * K.T, True)]:
             assert peak(solver.solve(right[own], transpose=transpose) - np.linalg.solve(matrix, right)[own]) < 1e-10
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "clique"])
+def test_several_loads_share_a_pass_over_the_factors(kind):
+    stencil, K, own = system(kind, symmetric=True)
+    loads = np.random.default_rng(0).normal(size=(4, len(K)))
+    solutions = StateSolver(stencil, "", iterative=False).solve_each(loads[:, own])
+    assert solutions == pytest.approx(np.linalg.solve(K, loads.T).T[:, own], rel=1e-9, abs=1e-14)
 
 
 @pytest.mark.parametrize("grading", [1, 4])
