@@ -140,9 +140,7 @@ class SteadyEquation(StateEquation):
 
     @cached_property
     def _times_whole_matrix(self) -> Map:
-        matrix = self._jacobian.tensor().petscmat
-        if self.upwind_diffusion is not None:
-            matrix.axpy(1.0, self.upwind_diffusion)
+        matrix = self._whole_jacobian()
         return Map(matrix.mult, matrix)
 
     def law_violation(self, y: Array) -> str:
@@ -160,7 +158,9 @@ class SteadyEquation(StateEquation):
             return 0.0
         self.set_state(y)
         self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
-        return aligned(self._matrix(self._hessian), self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
+        return aligned(self.free_rows(self._hessian.tensor().petscmat), self.stencil.pattern) * (
+            -(self.state_unit**2) / self.row_unit
+        )
 
     def set_state(self, y: Array) -> None:
         """Set `forms.state` to the solver's state `y`, in the user's units and with the Dirichlet values."""
@@ -170,7 +170,7 @@ class SteadyEquation(StateEquation):
 
     def jacobian(self) -> sp.csr_matrix:
         """Assemble the local rows of `K` at the current `forms.state`, in the user's units."""
-        rows = self._matrix(self._jacobian, self.upwind_diffusion)
+        rows = self.free_rows(self._whole_jacobian())
         if self.has_imposed:
             first, row = self.comm.exscan(len(self.free)) or 0, entry_rows(rows)
             weights = self.data.imposed_weights[self.free][row] * (rows.indices == first + row)
@@ -182,12 +182,12 @@ class SteadyEquation(StateEquation):
         rows = self.jacobian()
         return rows, rows.copy() if self.forms.is_self_adjoint and not self.has_imposed else transposed(self.comm, rows)
 
-    def _matrix(self, assembler: Assembler, added: PETSc.Mat | None = None) -> sp.csr_matrix:
-        """Assemble a bilinear form, add the matrix `added`, and return the local rows for the free nodes."""
-        matrix = assembler.tensor().petscmat
-        if added is not None:
-            matrix.axpy(1.0, added)
-        return self.free_rows(matrix)
+    def _whole_jacobian(self) -> PETSc.Mat:
+        """Assemble the Jacobian on all nodes, with the upwind scheme's diffusion."""
+        matrix = self._jacobian.tensor().petscmat
+        if self.upwind_diffusion is not None:
+            matrix.axpy(1.0, self.upwind_diffusion)
+        return matrix
 
     def free_rows(self, matrix: PETSc.Mat) -> sp.csr_matrix:
         """Return the local rows of the submatrix for the free nodes, and destroy `matrix`. Collective."""

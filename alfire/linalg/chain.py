@@ -30,6 +30,7 @@ class Chain:
     name = "chain"
     iterations = 0
     correctors = 3
+    corrector_tolerance = 1e-3
 
     def __init__(self, stencil: Stencil) -> None:
         self.comm, self.stencil, self.version = stencil.comm, stencil, -1

@@ -44,6 +44,7 @@ class Backend(Protocol):
     name: str
     iterations: int  # the limit on FGMRES iterations; 0 if the back end is applied directly
     correctors: int  # the number of Gondzio correctors, one solve each, that are worth trying per `prepare`
+    corrector_tolerance: float  # the relative residual to which a corrector is solved
 
     def prepare(self, W: Array, D: Array) -> None:
         """Set up for the diagonals `W` and `D` and the current matrices. Raise Breakdown on failure."""

@@ -235,7 +235,8 @@ void factorise(const Plan *plan, const Factors *factors, const Work *work, Gemm 
 enum { WIDTH = F == 1 ? 4 : F, CHUNK = 512 };
 
 /* Point `columns` at the panel that begins with column `k` of a front's `lower`, so that a row's number indexes them.
- * The front has `n` rows and `p` columns. Return the panel's width; any columns beyond that repeat the first. */
+ * The front has `n` rows and `p` columns. Return the panel's width; any columns beyond that repeat the first.
+ * `lower` holds one column after the other, each from below its diagonal block down: see `keep`. */
 static inline int find_panel(const double *lower, int n, int p, int k, const double **columns)
 {
     for (int c = 0; c < WIDTH; c++) {

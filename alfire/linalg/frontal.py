@@ -159,6 +159,7 @@ class Frontal:
     name = "frontal"
     iterations = 8
     correctors = 8
+    corrector_tolerance = 1e-3
 
     def __init__(self, stencil: Stencil) -> None:
         self.factors = Factors(stencil, stencil.fields)

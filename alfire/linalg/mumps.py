@@ -39,6 +39,7 @@ class MumpsBackend:
     name = "ldlt"
     iterations = 4
     correctors = 3
+    corrector_tolerance = 1e-3
 
     def __init__(self, stencil: Stencil, prefix: str) -> None:
         self.stencil, self.version, self.memory_checked = stencil, stencil.revision, False

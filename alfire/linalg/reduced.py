@@ -30,6 +30,7 @@ class Reduced:
 
     name = "reduced"
     correctors = 2
+    corrector_tolerance = 1e-3
 
     def __init__(self, responses: Responses, base_W: Array) -> None:
         self.responses, self.stencil, self.base_W = responses, responses.stencil, base_W

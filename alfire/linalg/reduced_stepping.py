@@ -1,7 +1,9 @@
 """Time stepping in a small basis, for an equation whose matrices are the same in all stages.
 
-The stepping acts on coefficients in a growing basis of states. A solve is needed only when the earlier states point in
-a new direction, which for a diffusive problem happens some 60 times, however many steps there are.
+Under the load `a_s f`, the state of stage `s` is `y_s = a_s A^-1 f - A^-1 M e_s`, where `e_s` is a combination of
+earlier states. All of these are kept as coefficients in a growing basis. `A^-1 M` is remembered for each direction that
+`e_s` has had, so a solve is needed only for a new one. For a diffusive problem that happens 60 to 90 times, however
+many steps there are. The coefficients come from reductions, so all ranks agree on when to solve.
 """
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -13,6 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from alfire.linalg.trajectories import OrthonormalBasis, Trajectory, low_rank, pivoted_gram_schmidt
+from alfire.support.errors import Breakdown
 from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array
 
@@ -21,6 +24,7 @@ SOLVE_THRESHOLD = 1e-13
 # So many loads share each pass over the factors. Each has its own basis meanwhile, which is what limits their number.
 LOADS_PER_PASS = 7
 STAGES_PER_FIELD = 100  # with fewer stages for each field of the loads, plain stepping takes as few solves
+MAX_FIELDS = LOADS_PER_PASS  # of separable loads; more would need a second round of passes
 GROWTH_COLUMNS = 32  # the number of coefficients by which the small arrays grow
 
 
@@ -54,7 +58,7 @@ class ReducedStepper:
 
     def solve_separable(self, loads: Iterable[Array]) -> Trajectory | None:
         """Return the trajectory under each stage's load, or None unless the loads span a few fields at most."""
-        most_fields = min(len(self.needs) // STAGES_PER_FIELD, LOADS_PER_PASS)
+        most_fields = min(len(self.needs) // STAGES_PER_FIELD, MAX_FIELDS)
         if (fields := low_rank(self.comm, loads, 0.0, most_fields)) is None:
             return None
         parts = self._side_by_side(list(map(Forcing, fields.basis, fields.coefficients.T)))
@@ -104,5 +108,7 @@ class ReducedStepper:
                 solutions = np.vstack([solutions, np.pad(solution, (0, history.shape[1] - len(solution)))])
             history[stage] = state = amount * response[0] - weights @ solutions
             largest_square = max(largest_square, state @ state)
+        if not np.isfinite(largest_square + history[-1].sum()):
+            raise Breakdown("the state grows without bound")
         combinations, coefficients = pivoted_gram_schmidt(MPI.COMM_SELF, history[:, : states.count].copy())
         return Trajectory(combinations @ states.rows, coefficients)

@@ -44,18 +44,18 @@ class Stack:
         return max(min(BLOCK_ENTRIES // max(self.vertices, 1), self.count // MIN_BLOCKS), 1)
 
     @cached_property
-    def _groups(self) -> list[slice]:
+    def _runs(self) -> list[slice]:
         """The stages of each block."""
         return [slice(*ends) for ends in pairwise([*range(0, self.count, self.stages_per_block), self.count])]
 
-    def from_groups(self, size: int, rows: Callable[[slice], Array]) -> Vector:
+    def from_runs(self, size: int, rows: Callable[[slice], Array]) -> Vector:
         """Return the stacked vector that has `rows(stages)` in any slice of stages: `size` local entries for each."""
         if not self.uses_blocks:
             return rows(slice(0, self.count)).ravel()
-        return BlockVector(self._block_sizes(size), lambda number: rows(self._groups[number]).ravel())
+        return BlockVector(self._block_sizes(size), lambda number: rows(self._runs[number]).ravel())
 
     def _block_sizes(self, size: int) -> list[int]:
-        return [size * (stages.stop - stages.start) for stages in self._groups]
+        return [size * (stages.stop - stages.start) for stages in self._runs]
 
     def from_stages(self, size: int, source: Source, *, costly: bool = False) -> Vector:
         """Return the stacked vector whose stage `s` is `source(s)`: `size` local entries, or one number for them all.
@@ -72,7 +72,7 @@ class Stack:
 
         @lru_cache(1)
         def joined(number: int) -> Array:
-            stages = range(self.count)[self._groups[number]]
+            stages = range(self.count)[self._runs[number]]
             return dense(BlockVector([size] * len(stages), lambda position: source(stages[position])))
 
         return BlockVector(self._block_sizes(size), joined)
@@ -83,14 +83,14 @@ class Stack:
         Rows in single precision are read in double.
         """
         kind = float if rows.dtype == np.float32 else None
-        return self.from_groups(rows.shape[1], lambda stages: np.asarray(rows[stages], kind))
+        return self.from_runs(rows.shape[1], lambda stages: np.asarray(rows[stages], kind))
 
     def repeated(self, values: Array) -> Vector:
         """Return the stacked vector that has the same local `values` in every stage."""
         if not self.uses_blocks:
             return values if self.count == 1 else np.tile(values, self.count)
         rows = values[None] if self.stages_per_block == 1 else np.tile(values, (self.stages_per_block, 1))
-        return self.from_groups(len(values), lambda stages: rows[: stages.stop - stages.start])
+        return self.from_runs(len(values), lambda stages: rows[: stages.stop - stages.start])
 
     def from_basis(self, weights: Array, basis: Basis) -> Vector:
         """Return the stacked vector whose stage `s` has the coefficients `weights[s]` in `basis`."""
@@ -117,9 +117,10 @@ class Stack:
 
 
 class StageRows:
-    """A read-only view of a BlockVector's stages as rows."""
+    """A read-only view of a BlockVector's stages as rows. The vector must have the blocks that its `stack` makes."""
 
     def __init__(self, values: BlockVector, stack: Stack) -> None:
+        assert len(values.sizes) == -(-stack.count // stack.stages_per_block)
         self.values, self.stack, self.size = values, stack, len(values) // stack.count
 
     def __getitem__(self, stage: int) -> Array:

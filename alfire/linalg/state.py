@@ -127,11 +127,11 @@ class _Definite:
     def __call__(self, rhs: Array, transpose: bool) -> Array:
         if self.version != self.stencil.version:
             self.factors.update()
-            self.version = self.stencil.version
             if self.stencil.constant:
                 self.factors.drop_work()
             if self.factors.negative_eigenvalues():
                 raise Breakdown("an indefinite matrix needs pivoting")
+            self.version = self.stencil.version
         return self.factors.solve(rhs)
 
 

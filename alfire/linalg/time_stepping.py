@@ -263,7 +263,7 @@ class StackedSolver:
         return self.solve(residual, transpose=transpose, kind=np.float32 if use_single else float)
 
     def solve(self, rhs: Array, *, transpose: bool = False, kind: type = float) -> Array:
-        """Solve with the matrix or its transpose, and store the solution with the dtype `kind`.
+        """Solve with the matrix or its transpose, and store the solution with the dtype `kind`, or in a basis.
 
         Raises:
             Breakdown: the matrix is singular, or no periodic solution was found.

@@ -10,6 +10,7 @@ from scipy.linalg.blas import dger
 
 from alfire.linalg.basis import Basis
 from alfire.linalg.stack import Stack
+from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
 from alfire.support.vectors import Vector
 
@@ -55,9 +56,15 @@ class OrthonormalBasis:
         self.store[self.count], self.count = row, self.count + 1
 
     def weights(self, vector: Array, tolerance: float = 0.0) -> Array:
-        """Return a vector's coefficients, after extending the basis if the remainder's norm exceeds `tolerance`."""
+        """Return a vector's coefficients, after extending the basis if the remainder's norm exceeds `tolerance`.
+
+        Raises:
+            Breakdown: if the vector is not finite.
+        """
         weights, remainder, length = self.split(vector)
-        if not length > max(tolerance, ROUNDING_REMAINDER * np.linalg.norm(weights)):
+        if not np.isfinite(length):
+            raise Breakdown("a state in time is not finite")
+        if length <= max(tolerance, ROUNDING_REMAINDER * np.linalg.norm(weights)):
             return weights
         self.append(remainder / length)
         return np.append(weights, length)

@@ -156,9 +156,9 @@ class Certificate:
         return load
 
     def gap(self, negligible: float = 0.0) -> Gap:
-        """Return the smallest gap that any of the dual points gives among all admissible controls.
+        """Return the smallest gap among all admissible controls that the dual points give.
 
-        The search ends at a gap whose modulus is below `negligible`.
+        They are tried in turn, and no further one is tried once a gap's modulus is below `negligible`.
         """
         u, p, nu = map(vectors.zeros_like, (self.iterate.u, self.iterate.p, self.iterate.nu))
         zero_point = DualPoint(u, 0.0, p, nu, 0.0)

@@ -13,7 +13,6 @@ from mpi4py import MPI
 
 from alfire.core.discrete import Iterate
 from alfire.core.terms import FAR, selection
-from alfire.linalg.condensed import Factorised
 from alfire.linalg.native import library
 from alfire.solver.cones import ConePair
 from alfire.solver.subproblem import P, Subproblem, Y
@@ -21,7 +20,6 @@ from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, largest, total
 
 LINEAR_TOLERANCE = 1e-3
-CORRECTOR_TOLERANCE = 1e-2  # for an iterative back end; a corrector is only a small part of the step
 # A step is refined until its residual is this fraction of the barrier, so that its error is negligible in the gap.
 REFINEMENT_TOLERANCE = 0.01
 # Refinement that converges at all gains several digits each time, so a few rounds are enough.
@@ -286,8 +284,7 @@ class Interior:
         self.kernels.push(*self.layout, self.dual.ctypes, corrector.change.ctypes, slope.ctypes)
         for pair, correction in zip(self.cones, corrector.cones):
             pair.push(correction[1], slope)
-        is_direct = isinstance(self.sub.discrete.system.backend, Factorised)
-        self._solve_direction(corrector, 0.0, slope, LINEAR_TOLERANCE if is_direct else CORRECTOR_TOLERANCE)
+        self._solve_direction(corrector, 0.0, slope, self.sub.discrete.system.backend.corrector_tolerance)
         shares = (step.shares.size, step.shares.ctypes, corrector.shares.ctypes)
         self.kernels.falls(*shares, len(CORRECTOR_WEIGHTS), CORRECTOR_WEIGHTS.ctypes, inverse_lengths.ctypes)
         for pair, scaled, correction in zip(self.cones, step.cones, corrector.cones):

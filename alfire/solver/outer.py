@@ -176,7 +176,7 @@ class OuterLoop:
     def finish_from(self, iterate: Iterate, alpha: float, rho: float) -> None:
         """Continue from an iterate that is thought to meet the tolerance nearly, with the parameters that gave it."""
         self.continue_from(iterate, alpha, rho)
-        self.schedule.recall({"reference": 1.0, "solved": True}, iterate.nu)
+        self.schedule.expect_to_finish()
 
     def warm_start(self, iterate: Iterate, alpha: float, rho: float) -> None:
         """Try Newton's method from the optimum of a nearby problem first, if the schedule can."""

@@ -47,6 +47,7 @@ STOPPING_FRACTION = 0.05
 # In 1D a coarser mesh has at most this many halvings. It then costs little, and still has the edges of the active sets
 # within a few Newton steps.
 MOST_HALVINGS_IN_1D = 4
+MIN_COARSE_VERTICES_IN_1D = 1.1 * NewtonContinuation.FINE  # with a margin, since that counts only the free nodes
 
 
 @dataclass
@@ -122,14 +123,11 @@ def start_from_coarser(run: Run) -> None:
         _start_continuation(run)
     elif cell == "triangle" and not optimiser.uses_continuation:
         _start_interior(run)
-        if model.space.size >= COLLECT_GARBAGE_VERTICES:
-            gc.collect()  # meshes have reference cycles
-            PETSc.garbage_cleanup(run.comm)
 
 
 def _start_continuation(run: Run) -> None:
     """Solve on a coarser mesh that is still fine enough for Newton continuation, and let `run` finish from there."""
-    halvings = min(int(np.log2(run.model.space.size / NewtonContinuation.FINE)), MOST_HALVINGS_IN_1D)
+    halvings = min(int(np.log2(run.model.space.size / MIN_COARSE_VERTICES_IN_1D)), MOST_HALVINGS_IN_1D)
     if halvings < 2:
         return
     model = _assemble_coarse(run, Coarser(run.model.problem.mesh, halvings)(halvings), halvings)
@@ -161,6 +159,10 @@ def _start_interior(run: Run) -> None:
             return
     if coarse is not None:
         _start(run, coarse)
+    del coarse, coarser, model
+    if run.model.space.size >= COLLECT_GARBAGE_VERTICES:
+        gc.collect()  # meshes have reference cycles
+        PETSc.garbage_cleanup(run.comm)
 
 
 def _start(run: Run, coarse: CoarseResult) -> None:

@@ -11,6 +11,7 @@ import alfire
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.linalg.reduced_stepping import Forcing
 from alfire.linalg.time_stepping import StageSystem, TimeStepper
+from alfire.support.errors import Breakdown
 
 SIZE, STEPS = 150, 200
 
@@ -50,3 +51,5 @@ def test_a_load_of_nothing_has_an_empty_basis():
     stepper = TimeStepper(blocks, blocks, grid.rate_lags, None, 1.0).reduced
     ((basis, weights),) = stepper.trajectories(iter([Forcing(np.zeros(1), np.ones(grid.count))]))
     assert (basis.shape, weights.shape) == ((0, 1), (grid.count, 0))
+    with pytest.raises(Breakdown, match="not finite"):
+        stepper.solve_separable(np.full((grid.count, 1), np.nan))

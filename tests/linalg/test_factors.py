@@ -111,6 +111,15 @@ def test_several_loads_share_a_pass_over_the_factors(kind):
     assert solutions == pytest.approx(np.linalg.solve(K, loads.T).T[:, own], rel=1e-9, abs=1e-14)
 
 
+def test_several_loads_get_pivoting_once_the_matrix_turns_indefinite():
+    stencil, K, own = system("pair", symmetric=True, constant=False)
+    solver, loads, swap = StateSolver(stencil, "", iterative=False), np.eye(2), np.array([[1e-20, 1], [1, 1e-20]])
+    solver.solve_each(loads[:, own])
+    for name in ("K", "KT"):
+        stencil.refill(name, sp.csr_matrix(swap[own]))
+    assert solver.solve_each(np.ones((2, 2))[:, own]) == pytest.approx(np.ones((2, len(own))))
+
+
 @pytest.mark.parametrize("grading", [1, 4])
 def test_separators_are_about_as_long_as_the_mesh_is_wide(grading):
     points = np.random.default_rng(0).uniform(-1, 1, (10_000, 2))

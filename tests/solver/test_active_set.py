@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from alfire.solver.devices.active_set import LARGE, ActiveSetProgram
+from alfire.solver.devices.active_set import MANY_UNKNOWNS, ActiveSetProgram
 
 
-@pytest.mark.parametrize("rank", [2 * LARGE, LARGE], ids=["definite", "singular"])
+@pytest.mark.parametrize("rank", [2 * MANY_UNKNOWNS, MANY_UNKNOWNS], ids=["definite", "singular"])
 def test_a_warm_start_on_a_working_set_finds_the_optimum(rank):
-    rng, count = np.random.default_rng(0), LARGE + 40
+    rng, count = np.random.default_rng(0), MANY_UNKNOWNS + 40
     root, rows = rng.normal(size=(rank, count)), rng.normal(size=(120, count))
     H, g, box = root.T @ root / rank, rng.normal(size=count), np.array([np.zeros(count), np.ones(count)])
     limits = np.array([np.full(len(rows), -np.inf), rows.sum(axis=1) / 2 + 2])

@@ -122,6 +122,7 @@ class TimeAverages:
         """Return a quicker `assemble`, for a vector that is affine in the placeholders. Collective.
 
         The part of each placeholder is assembled once. That needs placeholders that are numbers, and fewer than stages.
+        The result holds for the present values of the parameters.
         """
         placeholders = [placeholder for placeholder, _ in self._placeholder_values]
         stages = range(self.grid.stages_per_case)

@@ -28,7 +28,7 @@ class StackedData:
         self.mass, self.coupling = self.weighted(first.mass), self.weighted(first.coupling)
         self.fixed, self.imposed = (self._stacked([mask] * self.grid.count) for mask in (first.fixed, first.imposed))
         starts = len(first.mass) * np.arange(self.grid.count)[:, None]
-        self.free = self.stack.from_groups(len(first.free), lambda stages: starts[stages] + first.free)
+        self.free = self.stack.from_runs(len(first.free), lambda stages: starts[stages] + first.free)
         self.fixed_state = self._stacked([stage.data.fixed_state for stage in stages])
         self.fixed_values = self.fixed_state[self.fixed]
         errors = ErrorCollector()
@@ -51,7 +51,7 @@ class StackedData:
     def weighted(self, values: Array, weights: Array | None = None) -> Vector:
         """Stack copies of one stage's `values`, each times its stage's entry in `weights` (default: `grid.weight`)."""
         weights = self.grid.weight if weights is None else weights
-        return vectors.compact(self.stack.from_groups(len(values), lambda stages: weights[stages, None] * values))
+        return vectors.compact(self.stack.from_runs(len(values), lambda stages: weights[stages, None] * values))
 
     @property
     def points(self) -> Array:

@@ -14,10 +14,10 @@ MOST_STRENGTHS = 6000  # the devices' program is dense: this many unknowns take 
 MOST_IN_TIME = {1: 200_000, 2: 40_000, 3: 15_000}
 MOST_SHARED = {1: 20_000_000, 2: 4_000_000, 3: 300_000}
 # Devices under a linear equation need the matrix of all stages only if their dense program fails. That matrix is
-# assembled for up to this many unknowns. Beyond that, block vectors are used, which are computed one stage at a time.
+# assembled for up to this many unknowns. Beyond that, block vectors are used, which are computed as they are read.
 WITH_MATRIX = 30_000
-# Block vectors cost milliseconds for each stage, however small. So for stages of up to SMALL_STAGE nodes, the limit
-# above is multiplied by SMALL_STAGE_FACTOR.
+# On tiny stages, block vectors take a third longer. So for stages of up to SMALL_STAGE nodes, the limit above is
+# multiplied by SMALL_STAGE_FACTOR.
 SMALL_STAGE, SMALL_STAGE_FACTOR = 300, 50
 # Measured numbers of floats stored for each node and stage: with dense vectors, with block vectors, and in addition for
 # each time-dependent part of the data.

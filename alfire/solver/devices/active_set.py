@@ -17,7 +17,7 @@ from alfire.support.parallel import Array
 DAQP_INFINITY, DAQP_EQUALITY, DAQP_SOLVED = 1e30, 5, 1  # its infinity, its flag for an equality, and its exit code
 # DAQP's proximal-point iteration, which handles a singular Hessian: its regularisation and its stopping tolerance.
 DAQP_PROXIMAL_OPTIONS = {"eps_prox": -1e-6, "eta_prox": 1e-9}
-LARGE = 200  # unknowns; with fewer, DAQP's own factorisations take a few milliseconds
+MANY_UNKNOWNS = 200  # with fewer, DAQP's own factorisations take a few milliseconds
 SINGULAR_PIVOT = 1e-12  # a Cholesky pivot below this fraction of its diagonal entry is mostly rounding error
 # Of the unknowns on a bound, this fraction stays in the working set: those with the smallest multipliers.
 WEAKLY_HELD = 0.1
@@ -52,7 +52,9 @@ class ActiveSetProgram:
 
         `duals` is a warm start, from this program with fewer rows.
         """
-        if len(self.g) >= LARGE and (found := self._factorised(None) if duals is None else self._on_working_set(duals)):
+        if len(self.g) >= MANY_UNKNOWNS and (
+            found := self._factorised(None) if duals is None else self._on_working_set(duals)
+        ):
             yield found
         for start in [None] if duals is None else [self._padded(duals), None]:
             if found := self.solution(start):
@@ -71,10 +73,13 @@ class ActiveSetProgram:
         return Candidate(x, np.array(info["lam"])) if status == DAQP_SOLVED else None
 
     def _factorised(self, duals: Array | None) -> Candidate | None:
-        """Return `solution`, found in the unknowns `R x` for `H = R^T R`, unless `H` is singular."""
+        """Return `solution`, found in the unknowns `R x` for `H = R^T R`, or as it is if `H` is singular.
+
+        A singular program without a warm start gives None, since `candidates` tries that `solution` anyway.
+        """
         factor, failed = lapack.dpotrf(self.H)
         if failed or (np.diag(factor) ** 2 < SINGULAR_PIVOT * np.diag(self.H)).any():
-            return self.solution(duals)
+            return None if duals is None else self.solution(duals)
         inverse = lapack.dtrtri(factor)[0]
         rows = np.vstack([inverse, blas.dtrmm(1.0, inverse, self.rows, side=1)])
         limits, no_box = np.hstack([self.box, self.limits]), np.zeros((2, 0))
@@ -93,14 +98,15 @@ class ActiveSetProgram:
         """Solve with some unknowns held on their bounds and some rows left out, and enlarge that set until it is right.
 
         The rows at first are the new ones and those that were active in the `earlier` duals. An unknown that was on a
-        bound is held there, unless leaving it would help to meet the new rows.
+        bound is held there, unless leaving it would lower the sum of the new rows: those exceed their upper limits,
+        but for a few equalities.
         """
         count, duals = len(self.g), self._padded(earlier)
         is_new = np.arange(len(self.rows)) >= len(earlier) - count
-        is_used, strengths = is_new | (duals[count:] != 0), np.abs(duals[:count])
-        is_held = (strengths > 0) & (self.rows[is_new].sum(axis=0) * duals[:count] <= 0)
+        is_used, moduli = is_new | (duals[count:] != 0), np.abs(duals[:count])
+        is_held = (moduli > 0) & (self.rows[is_new].sum(axis=0) * duals[:count] <= 0)
         if is_held.any():
-            is_held &= strengths > np.quantile(strengths[is_held], WEAKLY_HELD)
+            is_held &= moduli > np.quantile(moduli[is_held], WEAKLY_HELD)
         held_values = self._on_active_bounds(np.zeros(count), duals)
         for _ in range(MAX_ENLARGEMENTS):
             x, in_set = np.where(is_held, held_values, 0.0), np.append(~is_held, is_used)

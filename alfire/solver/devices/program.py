@@ -113,11 +113,11 @@ class DeviceProgram:
             ]
         )
         self.beta, base_amounts = self._padded(discrete.tightened_beta(tol)), self._padded(control.weights * base.u)
-        residual = discrete.equation.assembled(base.y) - discrete.load(base.u)
         # The state and the terms' values with every unknown at 0. The uncontrolled state has just been solved for, and
         # over many stages a correction would cost too much for the digit that it gains.
-        self.idle = base.y
+        self.idle, residual = base.y, vectors.zeros_like(base.y, float)
         if not (discrete.uses_blocks and base.y is discrete.uncontrolled_state):
+            residual = discrete.equation.assembled(base.y) - discrete.load(base.u)
             self.idle = self.idle - discrete.equation.solver.correction(residual)
         if base_amounts.any():
             self.idle = self.idle - responses.state(base_amounts[: self.width])

@@ -94,6 +94,9 @@ class Fast(Schedule):
     def uses_continuation(self) -> bool:
         return self.bold and self.settings.start == "interior"
 
+    def expect_to_finish(self) -> None:
+        self.reference, self.solved = 1.0, True  # the reference error is in units of the tolerance
+
     def start_near(self, inner: InnerSolver, iterate: Iterate, distance: float) -> None:
         if self.settings.start == "interior":
             self.bold = False

@@ -67,6 +67,10 @@ class Schedule(ABC):
         """Whether Newton's method alone solves the subproblems, each from the solution of the last."""
         return False
 
+    def expect_to_finish(self) -> None:
+        """Take the start as nearly optimal, so that the next subproblem is solved fully, and judged."""
+        return
+
     def start_near(self, inner: InnerSolver, iterate: Iterate, distance: float) -> None:
         """Start at an iterate whose objective is about `distance` from the optimal value, if this schedule can."""
         return

@@ -15,7 +15,7 @@ from alfire.core.sides import Side
 from alfire.linalg.responses import Responses
 from alfire.linalg.sparse import entry_rows
 from alfire.support import vectors
-from alfire.support.parallel import Array, gathered
+from alfire.support.parallel import Array, gathered, total
 
 # Which violated points get a cut, as positions in the order of decreasing violation: the worst three, or a geometric
 # sequence. The points that follow the worst are mostly its neighbours, which is why that sequence skips most.
@@ -23,7 +23,7 @@ WORST, SPREAD_OUT = np.arange(3), np.unique(np.append(0, 1.6 ** np.arange(40)).a
 # With several stages, each takes only every STRIDE-th of those positions, which keeps the program small. It takes all
 # if it has LARGE_STAGE points for each unknown: then evaluating the state is the greater part of a round.
 STRIDE, LARGE_STAGE = 3, 50
-MAX_GROUPS = 200  # with more stages than this, neighbours are searched together, since they are violated alike
+MAX_SEARCHES = 200  # with more stages than this, neighbours are searched together, since they are violated alike
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,8 @@ class Cuts:
         return np.concatenate(prices)
 
     def _by_stage(self, values: Array) -> Iterator[tuple[int, Array]]:
-        """Yield about an equal part of the values for each stage or group of stages, with the index of its first."""
-        stages = min(self.discrete.stages, MAX_GROUPS)
+        """Yield about an equal part of the values for each stage or run of stages, with the index of its first."""
+        stages = min(self.discrete.stages, MAX_SEARCHES)
         for first, last in pairwise(-(-np.arange(stages + 1) * len(values) // stages)):
             yield first, vectors.dense(values[first:last])
 
@@ -147,9 +147,9 @@ class Cuts:
         return len(self.rows) > before
 
     def _select_points(self, excess: Array, threshold: float, ranks: Array) -> Array:
-        """Return the local points to cut: in each stage, those at the positions `ranks` among the violated ones."""
+        """Return the local points to cut: in each part of `_by_stage`, those at the `ranks` of the violated ones."""
         stages, points = self.discrete.stages, []
-        if len(excess) < LARGE_STAGE * stages * self.rows.shape[1]:
+        if total(self.comm, len(excess)) < LARGE_STAGE * stages * self.rows.shape[1]:
             ranks = ranks[:: min(stages, STRIDE)]
         for first, stage_excess in self._by_stage(excess):
             violated = np.flatnonzero(stage_excess > threshold)
