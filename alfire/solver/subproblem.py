@@ -359,7 +359,12 @@ class Subproblem:
         discrete, equation, duals = self.discrete, self.discrete.equation, self.weight * z
         discrete.linearise(x[Y])
         self._linearise(x, z)
-        adjoint = discrete.tracking_gradient(x[Y]) - equation.stencil.times["KT"](x[P])
+        transposed = equation.stencil.times["KT"](x[P])
+        if equation.null_space and equation.linear:
+            # `K^T p` sums to 0 on an insulated body. Its rounding error, for a `p` with a large constant, would not,
+            # and would shift the whole state.
+            transposed -= equation.null_space.incompatible_part(transposed, np.abs(equation.stencil.diagonal))
+        adjoint = discrete.tracking_gradient(x[Y]) - transposed
         load = self.control.load(self._sum_into_controls(duals) + self.control.weights * self.pinned)
         return np.stack([self._constraint_gradients(duals, adjoint, fixed=True).state, load - equation(x[Y])])
 

@@ -201,6 +201,7 @@ def test_a_bound_that_is_nan_in_one_region_is_refused():
 CHOICE = ("devices", "count")
 RANDOM = {
     **{str(seed): (seed, ()) for seed in range(4, 12)},
+    "an insulated body whose adjoint has a large constant": (282, ()),
     "newton's sets creep": (505, ()),
     "a goal with an offset beside a small one": (1050, ()),
     "responses that are nearly one": (253, CHOICE),
