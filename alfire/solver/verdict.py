@@ -71,6 +71,7 @@ class Verdict:
         effort: the check "gap" covers the controls of up to this L1 norm, in the user's units.
         proof: the certificate of infeasibility, if there is one.
         impossibility: why the state is unphysical under the equation's laws, or "" if it is not.
+        is_surely_impossible: whether that holds for the control's own state too, from an independent solve.
     """
 
     status: str
@@ -80,11 +81,16 @@ class Verdict:
     effort: float = np.inf
     proof: Proof | None = None
     impossibility: str = ""
+    is_surely_impossible: bool = False
 
     @property
     def stationary(self) -> bool:
-        """Whether further steps would change nothing: the iteration has converged, if only to an unphysical state."""
-        passed = all(check.passed for check in self.checks.values())
+        """Whether further steps would change nothing: the iteration has converged, if only to an unphysical state.
+
+        Such a state need not be accurate, if the accurate one is unphysical too.
+        """
+        waived = "equation" if self.is_surely_impossible else None
+        passed = all(check.passed or name == waived for name, check in self.checks.items())
         return self.status == "converged" or (bool(self.impossibility) and passed)
 
 
@@ -207,6 +213,7 @@ def judge(
         np.inf if checked_gap is gap or proof else effort * scaling.effort,
         proof,
         impossibility,
+        bool(impossibility and checks[1].value < np.inf and discrete.equation.law_violation(state)),
     )
 
 

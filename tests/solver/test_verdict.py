@@ -223,8 +223,15 @@ def test_a_random_problem_in_awkward_units(name):
     [
         pytest.param(1096, id="the best interior iterate is judged"),
         pytest.param(2059, id="a few devices are chosen although all together stall"),
+        pytest.param(2062, id="a choice is proved although a peak's rows are dear"),
     ],
 )
 def test_a_stalled_iteration_can_end_with_a_verdict(seed):
     trial = stress.trial(seed, WORLD)
     assert trial.status == "converged" and not trial.fault
+
+
+@pytest.mark.long
+def test_a_state_far_below_absolute_zero_need_not_be_accurate_to_be_called_impossible():
+    trial = stress.trial(413, WORLD)
+    assert trial.status == "impossible" and not trial.fault

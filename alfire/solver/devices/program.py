@@ -302,16 +302,15 @@ class DeviceProgram:
         objective = discrete.objective(y, u) + fixed_costs
         gap = self.share * allowed_gap(discrete, replace(discrete.baseline(), y=y, u=u), self.tol, objective)
         tolerance = self.share * self.tol * discrete.state_scale(y)
-        tighter = gap < MUCH_TIGHTER * self.gap or tolerance < MUCH_TIGHTER * self.tolerance
-        self.gap, self.tolerance = gap, min(tolerance, self.first_tolerance)
         # The known rows only bound an epigraph goal from below. Use that bound, so that the value stays a lower bound.
         terms = zip(discrete.terms, discrete.values(y, u))
         with_epigraph = sum(term.cost(q) for term, q in terms if term.epigraph_cost is not None)
-        return (
-            None
-            if tighter
-            else objective - with_epigraph + float(discrete.epigraph_costs @ optimum.unknowns[self.width :])
-        )
+        shortfall = with_epigraph - float(discrete.epigraph_costs @ optimum.unknowns[self.width :])
+        if shortfall > gap:  # the solvers have let rows be violated that are too dear for that
+            tolerance = min(tolerance, self._tolerance_at(optimum))
+        tighter = gap < MUCH_TIGHTER * self.gap or tolerance < MUCH_TIGHTER * self.tolerance
+        self.gap, self.tolerance = gap, min(tolerance, self.first_tolerance)
+        return None if tighter else objective - shortfall
 
     def _split_program(self, box: Array, beta: Array) -> tuple[QuadraticProgram, Array, Array]:
         """Build the smooth program in which each amount is split into a positive and a negative part.
