@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.solver.interior import Interior
@@ -36,6 +39,9 @@ class Rounding:
         self.failed_barrier = 0.0
         self.best: Iterate | None = None
         self.nearest: Verdict | None = None
+        # Of all roundings, the feasible one of least objective, and the one of greatest lower bound, with those values.
+        self._best_primal: tuple[float, Iterate | None] = np.inf, None
+        self._best_dual: tuple[float, Iterate | None] = -np.inf, None
 
     def answer(self, interior: Interior) -> Iterate | None:
         """Return a rounding of `interior` that passes the checks, or None if the iteration should lower its barrier.
@@ -49,6 +55,28 @@ class Rounding:
                 if self._is_proven(plain := rounded(1.0)):
                     return self._sparsest(rounded, plain)
         return None
+
+    def last_resort(self) -> Iterate | None:
+        """Return the `best` rounding, or else one made of the best parts of all, if that passes the checks.
+
+        At rounding level the iterates scatter, so that the best control and the best multipliers belong to different
+        ones. Any multipliers give a lower bound for any control.
+        """
+        (_, primal), (_, dual) = self._best_primal, self._best_dual
+        if self.best is not None or primal is None or dual is None:
+            return self.best
+        combined = replace(primal, p=dual.p, nu=dual.nu)
+        return combined if self._is_proven(combined) else None
+
+    def _keep_best_parts(self, verdict: Verdict) -> None:
+        """Update the best control and the best multipliers with those of a judged rounding."""
+        iterate = verdict.iterate
+        objective = self.discrete.objective(iterate.y, iterate.u) * self.discrete.scaling.objective
+        if objective < self._best_primal[0] and all(c.passed for c in verdict.checks.values() if c.name != "gap"):
+            self._best_primal = objective, iterate
+        # A state far from that of its control has a large objective, whose rounding error would spoil the bound.
+        if self._best_dual[0] < objective - verdict.gap and verdict.checks["equation"].passed:
+            self._best_dual = objective - verdict.gap, iterate
 
     def _methods(self, interior: Interior) -> Iterator[partial[Iterate]]:
         """Yield the rounding methods, cheapest first. The caller asks for the next only if the last one failed."""
@@ -79,6 +107,7 @@ class Rounding:
     def _is_proven(self, iterate: Iterate) -> bool:
         """Return whether an iterate passes the convergence checks, and update `nearest` if it does not."""
         verdict = judge(self.discrete, iterate, self.settings)
+        self._keep_best_parts(verdict)
         if verdict.status == "not_converged" and (
             self.nearest is None or _worst_ratio(verdict) < _worst_ratio(self.nearest)
         ):

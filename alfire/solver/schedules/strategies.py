@@ -256,9 +256,9 @@ class InteriorStrategy:
         try:
             return inner.through_interior(target_barrier, hand_over, self._certified_rounding, rescue=rescue)
         except Breakdown:
-            if self.rounding.best is None:
+            self.proven = self.rounding.last_resort()  # one with tiny spurious controls is better than no answer
+            if self.proven is None:
                 raise
-            self.proven = self.rounding.best  # a rounding with tiny spurious controls is better than no answer
             return self.proven
 
     def _certified_rounding(self, interior: Interior) -> Iterate | None:
