@@ -154,10 +154,10 @@ class NodalData:
         other._reassemble(parts)
         return other
 
-    def with_load_by(self, quicker: Callable[[Callable[[], Array]], Callable[[], Array]]) -> "NodalData":
-        """Return a copy in which `updated` gets the varying part of the load from `quicker(its assembly)`."""
+    def with_superposed_load(self, superpose: Callable[[Callable[[], Array]], Callable[[], Array]]) -> "NodalData":
+        """Return a copy in which `updated` superposes the varying load, by a `TimeAverages.superposed`."""
         other = copy(self)
-        other._varying_load = quicker(self._varying_load)
+        other._varying_load = superpose(self._varying_load)
         return other
 
     def _reassemble(self, parts: Set[str]) -> None:

@@ -158,9 +158,8 @@ class SteadyEquation(StateEquation):
             return 0.0
         self.set_state(y)
         self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
-        return aligned(self.free_rows(self._hessian.tensor().petscmat), self.stencil.pattern) * (
-            -(self.state_unit**2) / self.row_unit
-        )
+        rows = self.free_rows(self._hessian.tensor().petscmat)
+        return aligned(rows, self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
 
     def set_state(self, y: Array) -> None:
         """Set `forms.state` to the solver's state `y`, in the user's units and with the Dirichlet values."""

@@ -128,27 +128,34 @@ class Factors:
         With one field, `rhs` may have several right-hand sides as rows, which then share one pass over the factors.
         """
         fronts, values = self.fronts, np.array(rhs, float, order="C")
-        sides = len(rhs) if self.fields == 1 and rhs.ndim == 2 else 1
-        x, sizes = np.zeros((sides, fronts.nodes, self.fields)), np.array([sides, self.stencil.size, fronts.nodes])
-        arguments = fronts.record, self.record, KernelArguments(sizes, values, x, np.empty(sides * self.room.height))
+        rhs_count = len(rhs) if self.fields == 1 and rhs.ndim == 2 else 1
+        x, sizes = (
+            np.zeros((rhs_count, fronts.nodes, self.fields)),
+            np.array([rhs_count, self.stencil.size, fronts.nodes]),
+        )
+        arguments = (
+            fronts.record,
+            self.record,
+            KernelArguments(sizes, values, x, np.empty(rhs_count * self.room.height)),
+        )
         self.kernels.forward(*arguments, 0, fronts.local_count)
         for partner, front in self.mergers:
-            x[:, fronts.border_of(front)] += self._receive(partner, front, sides)
+            x[:, fronts.border_of(front)] += self._receive(partner, front, rhs_count)
             self.kernels.forward(*arguments, front + 1, front + 2)
         if fronts.leader is not None:
             last = len(fronts.pivots) - 1
             self.comm.Send(x.take(fronts.border_of(last), axis=1), fronts.leader, TAG)
-            x[:, fronts.border_of(last)] = self._receive(fronts.leader, last, sides)
+            x[:, fronts.border_of(last)] = self._receive(fronts.leader, last, rhs_count)
         for partner, front in reversed(self.mergers):
             self.kernels.backward(*arguments, front + 1, front + 2)
             self.comm.Send(x.take(fronts.border_of(front), axis=1), partner, TAG)
         self.kernels.backward(*arguments, 0, fronts.local_count)
-        PETSc.Log.logFlops(sides * self.flops[1])
+        PETSc.Log.logFlops(rhs_count * self.flops[1])
         return values
 
-    def _receive(self, rank: int, front: int, sides: int) -> Array:
+    def _receive(self, rank: int, front: int, rhs_count: int) -> Array:
         """Receive the values on the border of `front` from another `rank`."""
-        values = np.empty((sides, len(self.fronts.border_of(front)), self.fields))
+        values = np.empty((rhs_count, len(self.fronts.border_of(front)), self.fields))
         self.comm.Recv(values, rank, TAG)
         return values
 

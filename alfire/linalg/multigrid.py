@@ -27,7 +27,7 @@ class Multigrid:
     name = "multigrid"
     iterations = 120
     correctors = 2
-    corrector_tolerance = 1e-2  # a corrector is a small part of the step, and each digit costs three cycles
+    corrector_tolerance = 1e-2  # a corrector is a small part of the step, and each digit costs further cycles
 
     def __init__(self, stencil: Stencil, prolongations: list[PETSc.Mat], prefix: str) -> None:
         self.stencil, self.comm, self.version = stencil, stencil.comm, -1

@@ -73,7 +73,7 @@ def interpolate(comm: MPI.Comm, corners: Array, values: Array, points: Array) ->
         corners, values = (np.concatenate(comm.alltoall([part[mask] for mask in near])) for part in (corners, values))
     if not len(corners):
         return np.zeros((len(points), values.shape[2]))
-    if points.shape[1] == 1:  # a search tree takes ten times as long
+    if points.shape[1] == 1:  # sorted points need no search tree
         order = np.argsort(corners.ravel())
         columns = values.reshape(len(order), -1)[order].T
         return np.column_stack([np.interp(points[:, 0], corners.ravel()[order], column) for column in columns])

@@ -56,7 +56,7 @@ class Rounding:
                     return self._sparsest(rounded, plain)
         return None
 
-    def last_resort(self) -> Iterate | None:
+    def best_or_combined(self) -> Iterate | None:
         """Return the `best` rounding, or else one made of the best parts of all, if that passes the checks.
 
         At rounding level the iterates scatter, so that the best control and the best multipliers belong to different

@@ -204,6 +204,8 @@ def judge(
     )
     if proof and iterate is not proof.nearest:
         iterate, gap = proof.nearest, Certificate(discrete, proof.nearest, 0 * state_residual).gap()
+    has_true_state = bool(impossibility) and largest(comm, state_error) < np.inf
+    is_surely_impossible = has_true_state and bool(discrete.equation.law_violation(state))
     checks = [replace(check, where=None) for check in checks] if converged else checks  # only a failure is located
     return Verdict(
         "converged" if converged else "infeasible" if proof else "not_converged",
@@ -213,7 +215,7 @@ def judge(
         np.inf if checked_gap is gap or proof else effort * scaling.effort,
         proof,
         impossibility,
-        bool(impossibility and checks[1].value < np.inf and discrete.equation.law_violation(state)),
+        is_surely_impossible,
     )
 
 

@@ -105,7 +105,7 @@ class Stage:
             return [self] * grid.stages_per_case
         first = copy(self)
         if "load" in changing and self.only_loads_vary and self.averages.separates:
-            first.data = self.data.with_load_by(self.averages.superposed)
+            first.data = self.data.with_superposed_load(self.averages.superposed)
         return [first._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
 
     def with_parameters(self, names: Set[str], settings: Settings) -> "Stage":

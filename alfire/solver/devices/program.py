@@ -306,7 +306,7 @@ class DeviceProgram:
         terms = zip(discrete.terms, discrete.values(y, u))
         with_epigraph = sum(term.cost(q) for term, q in terms if term.epigraph_cost is not None)
         shortfall = with_epigraph - float(discrete.epigraph_costs @ optimum.unknowns[self.width :])
-        if shortfall > gap:  # the solvers have let rows be violated that are too dear for that
+        if shortfall > gap:  # violations within the tolerance, times their rows' prices, exceed the gap
             tolerance = min(tolerance, self._tolerance_at(optimum))
         tighter = gap < MUCH_TIGHTER * self.gap or tolerance < MUCH_TIGHTER * self.tolerance
         self.gap, self.tolerance = gap, min(tolerance, self.first_tolerance)

@@ -256,7 +256,7 @@ class InteriorStrategy:
         try:
             return inner.through_interior(target_barrier, hand_over, self._certified_rounding, rescue=rescue)
         except Breakdown:
-            self.proven = self.rounding.last_resort()  # one with tiny spurious controls is better than no answer
+            self.proven = self.rounding.best_or_combined()  # even tiny spurious controls are better than no answer
             if self.proven is None:
                 raise
             return self.proven
