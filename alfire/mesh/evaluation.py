@@ -50,7 +50,7 @@ OPERATIONS: dict[type, Callable[..., Array]] = {
     classes.Sum: np.add,
     classes.Product: np.multiply,
     classes.Division: np.divide,
-    classes.Power: lambda a, b: np.power(np.where(b == np.round(b), a, np.maximum(a, 0)), b),
+    classes.Power: lambda a, b: np.where(b == np.round(b), a, np.maximum(a, 0)) ** b,
     classes.Sin: np.sin,
     classes.Cos: np.cos,
     classes.Tan: np.tan,
@@ -141,28 +141,34 @@ def gradient(expression: Expression, dimension: int) -> list[Expression]:
 
 def evaluate(expression: Expression, points: Array, known: Known | None = None) -> Array:
     """Evaluate a lowered expression at points, whose last axis holds the coordinates."""
-    values = _fold(expression, known or {}, lambda axis: points[..., axis], lambda number: number, _operation)
+    [values] = _fold([expression], known or {}, lambda axis: points[..., axis], lambda number: number, _operation)
     return np.broadcast_to(values, points.shape[:-1])
 
 
 def enclose(expression: Expression, low: Array, high: Array, known: Known | None = None) -> Enclosure:
     """Return the enclosure of a lowered expression over the boxes with the corners `low` and `high`, a row each."""
+    return enclose_each([expression], low, high, known)[0]
+
+
+def enclose_each(expressions: list[Expression], low: Array, high: Array, known: Known | None = None) -> list[Enclosure]:
+    """Return the enclosures of several expressions, as `enclose` does. What they share is computed once."""
     exact = {node: (values, values) for node, values in (known or {}).items()}
-    ends = _fold(expression, exact, lambda axis: (low[:, axis], high[:, axis]), lambda c: (c, c), _enclosure)
-    return np.broadcast_to(ends[0], len(low)), np.broadcast_to(ends[1], len(low))
+    ends = _fold(expressions, exact, lambda axis: (low[:, axis], high[:, axis]), lambda c: (c, c), _enclosure)
+    return [(np.broadcast_to(least, len(low)), np.broadcast_to(greatest, len(low))) for least, greatest in ends]
 
 
 def _fold(
-    expression: Expression,
+    expressions: list[Expression],
     known: Mapping[Expression, Any],
     coordinate: Callable[[int], Any],
     number: Callable[[np.float64], Any],
     operation: Callable[..., Any],
-) -> Any:
-    """Compute a result for each node from those of its operands, and return the root's."""
-    results = dict(known)
+) -> list[Any]:
+    """Compute a result for each node from those of its operands, and return those of the `expressions`."""
+    results, visited = dict(known), set(known)
+    nodes = (node for root in expressions if root not in visited for node in unique_post_traversal(root, visited))
     with np.errstate(all="ignore"):
-        for node in () if expression in known else unique_post_traversal(expression, set(known)):
+        for node in nodes:
             if isinstance(node, classes.Indexed):
                 terminal, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
                 if isinstance(terminal, classes.SpatialCoordinate):
@@ -173,7 +179,7 @@ def _fold(
                 results[node] = operation(node, *(results[operand] for operand in node.ufl_operands))
             elif isinstance(node, classes.ConstantValue) and not node.ufl_shape:
                 results[node] = number(node.values()[0] if isinstance(node, fd.Constant) else np.float64(float(node)))
-    return results[expression]
+    return [results[root] for root in expressions]
 
 
 def _operation(node: Expression, *operands: Array) -> Array:
@@ -201,15 +207,13 @@ def _enclosure(node: Expression, a: Enclosure, b: Enclosure = (0, 0), c: Enclosu
             return low, high
         case classes.Product() if node.ufl_operands[0] == node.ufl_operands[1]:
             return _hull(operation(end, end) for end in (*a, np.clip(0, *a)))
-        case classes.Product() if a[0] is a[1] or b[0] is b[1]:  # a number times an interval has two candidates
-            return _hull(map(operation, a, b))
         case classes.Product():
-            return _hull(operation(x, y) for x in a for y in b)
+            return _hull(operation(x, y) for x in _ends(a) for y in _ends(b))
         case classes.Division():
-            return _unbounded_where((b[0] <= 0) & (b[1] >= 0), _hull(operation(x, y) for x in a for y in b))
+            return _unbounded_where((b[0] <= 0) & (b[1] >= 0), _hull(operation(x, y) for x in _ends(a) for y in _ends(b)))
         case classes.Power():
             has_pole = (a[0] <= 0) & (a[1] >= 0) & (b[0] < 0)
-            return _unbounded_where(has_pole, _hull(operation(x, y) for x in (*a, np.clip(0, *a)) for y in b))
+            return _unbounded_where(has_pole, _hull(operation(x, y) for x in (*a, np.clip(0, *a)) for y in _ends(b)))
         case classes.Atan2():
             return _hull(operation(y, x) for y in (*a, np.clip(0, *a)) for x in b)
         case classes.Cosh():
@@ -221,6 +225,11 @@ def _enclosure(node: Expression, a: Enclosure, b: Enclosure = (0, 0), c: Enclosu
             has_pole = np.round(a[0] / np.pi) != np.round(a[1] / np.pi)
             return _unbounded_where(has_pole, _hull(map(operation, a)))
     return _hull(map(operation, a))
+
+
+def _ends(enclosure: Enclosure) -> tuple[Any, ...]:
+    """Return the two ends of an enclosure, or the one end of a number's."""
+    return enclosure[:1] if enclosure[0] is enclosure[1] else enclosure
 
 
 def _hull(candidates: Any) -> Enclosure:
@@ -248,5 +257,5 @@ def may_be_undefined(expression: Expression, low: Array, high: Array) -> Array:
         undefined[:] |= (is_root & (least < 0)) | (is_arc & ((least < -1) | (greatest > 1)))
         return result
 
-    _fold(expression, {}, lambda axis: (low[:, axis], high[:, axis]), lambda c: (c, c), checked)
+    _fold([expression], {}, lambda axis: (low[:, axis], high[:, axis]), lambda c: (c, c), checked)
     return undefined

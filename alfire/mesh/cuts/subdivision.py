@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from alfire.mesh.edges import rounding_step
 from alfire.mesh.entities import Entities, Simplices
-from alfire.mesh.evaluation import COMPARISONS, constant_values, enclose, evaluate, gradient, lowered
+from alfire.mesh.evaluation import COMPARISONS, constant_values, enclose, enclose_each, evaluate, gradient, lowered
 from alfire.mesh.record import mesh_record, update_record
 from alfire.mesh.simplices import edge_pairs
 from alfire.support.aliases import Expression, Mesh, Tags
@@ -29,6 +29,7 @@ MAX_HALVINGS = 20
 # The simplices of all cut entities together are limited to about this number, against a condition that oscillates.
 MAX_SIMPLICES = 3e6
 ALWAYS_ALLOWED = 64  # an entity may have this many simplices, however many entities are cut
+BATCH = 4096  # so many simplices are treated at once, which keeps their arrays in the processor's cache
 UNBOUNDED_SLOPE = 1e100  # stands for an infinite range of slopes, which would give NaN along an edge of length 0
 # Edges are preferred by this relative margin in the order of their corners, so that rounding decides no tie.
 TIE_BREAK = 1e-6
@@ -199,7 +200,7 @@ class Subdivision:
         finished: list[Pieces] = []
         counts = np.bincount(pieces.entities, minlength=len(self.entities))
         for halvings in range(MAX_HALVINGS * self.entities.dimension, -1, -1):
-            pieces, must_split, edges, normals, misses = self._linearised(pieces, comparisons)
+            pieces, must_split, edges, normals, misses = self._linearised_in_batches(pieces, comparisons)
             must_split &= (counts[pieces.entities] < self._most_pieces) & (halvings > 0)
             crossed = ~must_split & (pieces.levels.min(axis=1) < 0) & (pieces.levels.max(axis=1) > 0)
             # A piece's cut has about this area, by which its normal is weighted.
@@ -215,6 +216,11 @@ class Subdivision:
         pieces.outcomes[:, len(comparisons) - 1] = comparisons[-1].holds(pieces.levels.sum(axis=1))
         return pieces
 
+    def _linearised_in_batches(self, pieces: Pieces, comparisons: list[Comparison]) -> Linearised:
+        batches = (pieces[start : start + BATCH] for start in range(0, max(len(pieces), 1), BATCH))
+        tables, *columns = zip(*(self._linearised(batch, comparisons) for batch in batches))
+        return Linearised(Pieces.joined(list(tables)), *map(np.concatenate, columns))
+
     def _linearised(self, pieces: Pieces, comparisons: list[Comparison]) -> Linearised:
         """Approximate the last comparison's level function by a linear function in each piece."""
         comparison, count = comparisons[-1], pieces.corners.shape[1]
@@ -228,8 +234,8 @@ class Subdivision:
             return Linearised(replace(pieces, levels=levels), zeros > 0, np.zeros(0, int), 0 * points[:, 0], zeros)
         bends = np.abs(points[:, count:] - points[:, self._edges].mean(axis=2)).max(axis=1)
         low, high = points.min(axis=1) - bends, points.max(axis=1) + bends
-        least, greatest = enclose(comparison.level, low, high, known)
-        slopes = np.array([enclose(part, low, high, known) for part in comparison.gradient]).transpose(1, 2, 0)
+        (least, greatest), *derivatives = enclose_each([comparison.level, *comparison.gradient], low, high, known)
+        slopes = np.array(derivatives).transpose(1, 2, 0)
         with np.errstate(invalid="ignore", over="ignore"):
             values = evaluate(comparison.level, points, at_points)
             sags = values[:, count:] - values[:, self._edges].mean(axis=2)
