@@ -49,6 +49,7 @@ benchmark: env
 	$(IN_ENV) pip install --quiet --editable '.[benchmark]' && python -m scripts.benchmarks.solvers $(SIZE) $(ARGS)
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.designs $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.degrees $(SIZE))
+	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.drawings $(SIZE))
 
 startup: env
 	$(IN_ENV) python -m scripts.benchmarks.startup
@@ -57,4 +58,4 @@ scaling: env
 	$(IN_ENV) python -m scripts.benchmarks.scaling $(ARGS)
 
 meshes: env
-	$(IN_ENV) pip install --quiet --editable '.[meshes]' && python -m scripts.manual.make_meshes
+	$(IN_ENV) python -m scripts.manual.make_meshes

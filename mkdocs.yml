@@ -43,6 +43,7 @@ nav:
   - Reference:
       - glossary.md
       - problem-file.md
+      - geometry.md
       - files.md
       - quantities.md
       - devices.md

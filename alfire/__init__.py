@@ -11,10 +11,13 @@ from alfire.support.version import VERSION
 __version__ = VERSION
 __all__ = [
     "AlfireError",
+    "Body",
     "Boundary",
     "Case",
+    "Contact",
     "Device",
     "Dirichlet",
+    "Film",
     "Goal",
     "Infeasible",
     "InputError",
@@ -30,6 +33,8 @@ __all__ = [
     "Solution",
     "Time",
     "load",
+    "mesh_geometry",
+    "name_faces",
     "place",
     "read_data",
     "read_mesh",
@@ -38,6 +43,7 @@ __all__ = [
     "save",
     "simulate",
     "solve",
+    "split_mesh",
     "sweep",
 ]
 
@@ -45,14 +51,18 @@ __all__ = [
 # `alfire --help` does not wait for Firedrake.
 if TYPE_CHECKING:
     from alfire.inputs.data.fields import read_data
+    from alfire.inputs.geometry.bodies import Body
+    from alfire.inputs.geometry.meshing import mesh_geometry
+    from alfire.inputs.meshes.editing import name_faces, split_mesh
     from alfire.inputs.meshes.files import read_mesh, read_names
     from alfire.inputs.problem_file import read_problem
     from alfire.outputs.checkpoint import load
     from alfire.outputs.results import save
     from alfire.result.errors import Infeasible, NotConverged
     from alfire.result.solution import Solution
+    from alfire.statement.contacts import Contact
     from alfire.statement.devices import Device, Sensors
-    from alfire.statement.equation import Boundary, Dirichlet, Neumann, Operator, Robin
+    from alfire.statement.equation import Boundary, Dirichlet, Film, Neumann, Operator, Robin
     from alfire.statement.problem import Problem
     from alfire.statement.quantities import Goal, Limit, Probe
     from alfire.statement.settings import PaperParameters
@@ -65,11 +75,15 @@ if TYPE_CHECKING:
 else:
     _NAMES_BY_MODULE = {
         "inputs.data.fields": ["read_data"],
+        "inputs.geometry.bodies": ["Body"],
+        "inputs.geometry.meshing": ["mesh_geometry"],
+        "inputs.meshes.editing": ["name_faces", "split_mesh"],
+        "statement.contacts": ["Contact"],
         "inputs.meshes.files": ["read_mesh", "read_names"],
         "inputs.problem_file": ["read_problem"],
         "statement.devices": ["Device", "Sensors"],
         "studies.placement.place": ["place"],
-        "statement.equation": ["Boundary", "Dirichlet", "Neumann", "Operator", "Robin"],
+        "statement.equation": ["Boundary", "Dirichlet", "Film", "Neumann", "Operator", "Robin"],
         "statement.problem": ["Problem"],
         "statement.quantities": ["Goal", "Limit", "Probe"],
         "statement.settings": ["PaperParameters"],

@@ -46,7 +46,7 @@ def parser() -> tuple[Parser, list[str]]:
     simulate = command("simulate", "solve the equation for the given strengths, and report the limits and the balance")
     sweep = command("sweep", "solve a problem for several values of beta")
     place = command("place", "put a few discs or balls where they serve best")
-    check = command("check", "validate a problem, list its mesh's tags, and test its derivatives")
+    check = command("check", "validate a problem, draw its regions and faces, and test its derivatives")
     for subparser in (solve, simulate, sweep, place, check):
         subparser.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml")
         subparser.add_argument("--example", metavar="NAME", help=", ".join(EXAMPLES))
@@ -97,6 +97,8 @@ def parser() -> tuple[Parser, list[str]]:
         }
         for flag, purpose in flags.items():
             subparser.add_argument(f"--{flag}", action="store_true", default=None, help=purpose)
+    check.add_argument("--output", type=Path, metavar="DIR", help="for part.png (default: results/NAME)")
+    check.add_argument("--no-plots", action="store_true", default=None, help="draw no picture")
     command("plot", "draw the pictures of an output folder again").add_argument("folder", type=Path, metavar="DIR")
     new = command("new", "write a commented problem file, or copy a worked example with its mesh and data")
     either = new.add_mutually_exclusive_group(required=True)

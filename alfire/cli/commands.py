@@ -14,6 +14,7 @@ import alfire
 from alfire.cli.job import Job
 from alfire.cli.progress import Progress
 from alfire.mesh import tags
+from alfire.mesh.record import mesh_record
 from alfire.outputs.folder import atomic_write, locked_output_folder
 from alfire.outputs.results import write_results
 from alfire.outputs.sweep import COLUMNS, COUNT_COLUMNS, write_counts, write_sweep
@@ -22,6 +23,7 @@ from alfire.statement.equation import Operator
 from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.execution import assemble
+from alfire.studies.statement_warnings import statement_warnings
 from alfire.studies.sweep import beta_folder
 from alfire.support.errors import InputError
 from alfire.support.parallel import on_root
@@ -166,16 +168,20 @@ def place(arguments: Namespace) -> int:
 
 @_with_file_keys
 def check(arguments: Namespace) -> int:
-    """Validate and assemble the problem, list the mesh's tags, and run the Taylor test where it applies."""
+    """Validate and assemble the problem, list and draw the mesh's tags, and run the Taylor test where it applies."""
     from alfire.solver.tape import taylor_orders
 
     progress = Progress(COMM_WORLD)
     job = Job.of(arguments, progress.notice)
     mesh = job.problem.mesh
     progress.say(f"cell tags: {tags.describe(mesh, 'cell')}\nfacet tags: {tags.describe(mesh, 'facet')}")
+    if job.writes("plots"):
+        _draw_part(job, progress)
     model = assemble(job.problem, Settings(**job.settings))
     for text in model.notices:
         progress.notice(text)
+    for text in statement_warnings(job.problem):
+        progress.say(text)
     kind = "linear" if model.equation.linear else "nonlinear"
     progress.say(f"{model.space.vertex_count} vertices in {mesh.topological_dimension}D; the equation is {kind}")
     if model.failure:
@@ -187,6 +193,7 @@ def check(arguments: Namespace) -> int:
         or model.totals
         or model.insulated
         or job.problem.has_stages
+        or mesh_record(mesh).interfaces
         or not model.first.data.trackings
     ):
         progress.say("the problem is valid; the Taylor test does not take this kind of problem")
@@ -202,6 +209,18 @@ def check(arguments: Namespace) -> int:
     passed = orders["gradient"] > MIN_TAYLOR_ORDER
     progress.say("the problem is valid" if passed else "the gradient's order should be 2; is the equation smooth?")
     return 0 if passed else EXIT_STATUS["not_converged"]
+
+
+def _draw_part(job: Job, progress: Progress) -> None:
+    """Write the picture of the regions and faces. A folder that cannot be written gets a notice: the check goes on."""
+    from alfire.outputs.part import write_part
+
+    try:
+        with atomic_write(COMM_WORLD, job.folder, supersedes=False) as scratch:
+            write_part(job.problem.mesh, scratch / "part.png")
+        progress.say(f"picture: {job.folder / 'part.png'}")
+    except InputError as error:
+        progress.notice(f"the part was not drawn: {error}")
 
 
 def plot(arguments: Namespace) -> int:

@@ -70,6 +70,8 @@ class Job:
                 arguments.resolution,
                 notify,
                 needs_aim=arguments.command not in ("simulate", "check"),
+                degree=arguments.degree if arguments.command != "place" else None,
+                simulates=arguments.command == "simulate",
             )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given

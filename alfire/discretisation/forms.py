@@ -9,6 +9,7 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from alfire.discretisation.contacts import Contacts
 from alfire.discretisation.laminate import Laminate
 from alfire.discretisation.radiation import Radiation
 from alfire.discretisation.space import Space, WeightedMeasure
@@ -40,7 +41,8 @@ class Forms:
 
     Attributes:
         state, adjoint_state: the Functions at which the forms are evaluated.
-        operator, load, residual: `A(state)`, the sources, and their difference. None of them includes the control.
+        operator, load, residual: `A(state)`, the sources, and their difference. None of them includes the control
+            or the `contacts`.
         jacobian: the derivative of `operator` with respect to the state.
         hessian: for a nonlinear equation, the second derivative of `operator`, tested with `adjoint_state`.
         linear: whether `operator` is affine in the state.
@@ -114,6 +116,11 @@ class Forms:
         """Compute the parameters of SUPG and of the laminate, which depend on a `typical` state. Collective."""
         for part in filter(None, [self.streamline, self.laminate]):
             part.fit(typical)
+
+    @cached_property
+    def contacts(self) -> Contacts:
+        """The part of the equation that no form can state, because it couples cells that share no facet."""
+        return Contacts(self.problem, self.space)
 
     @cached_property
     def adjoint(self) -> ufl.Form:

@@ -9,7 +9,7 @@ import ufl
 
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.space import Space
-from alfire.mesh import balls, tags
+from alfire.mesh import balls, rods, tags
 from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import broken_space
 from alfire.mesh.integrals import integrate
@@ -186,18 +186,25 @@ class Loads:
         return Load(tested, without_supg, Shape(np.array(moment) / profile_norm, size, extent))
 
     def _centred_loads(self, devices: dict[int, Device]) -> dict[int, Load]:
-        """Return the loads of the devices that have a position: points, balls and boundary patches.
+        """Return the loads of the devices that have a position: points, balls, rods and boundary patches.
 
-        A *patch* is the part of a boundary within a device's radius. A ball that reaches out of the mesh delivers its
-        full strength to the part inside.
+        A *patch* is the part of a boundary within a device's radius. A ball or a rod that reaches out of the mesh
+        delivers its full strength to the part inside.
         """
-        centres = {number: as_points([device.at], self.mesh)[0] for number, device in devices.items()}
-        interior = {number: device for number, device in devices.items() if device.boundary is None}
-        patch_rules = self._patch_rules({n: device for n, device in devices.items() if n not in interior}, centres)
+        ends = {n: as_points([d.at, d.at if d.to is None else d.to], self.mesh) for n, d in devices.items()}
+        centres = {number: pair.mean(axis=0) for number, pair in ends.items()}
+        interior = {n: device for n, device in devices.items() if device.boundary is None and device.to is None}
+        patch_rules = self._patch_rules({n: d for n, d in devices.items() if d.boundary is not None}, centres)
+        rod_rules = {
+            number: rule
+            for number, device in devices.items()
+            if device.to is not None
+            and (rule := rods.rule_for(self.space.pointwise, ends[number], device.radius, self.forms.space.degree))
+        }
         inside = self.space.pointwise.find(np.reshape([centres[n] for n in interior], (-1, len(self.space.box)))).inside
-        self._refuse_misplaced(devices, centres, {*np.array(list(interior), int)[inside], *patch_rules})
+        self._refuse_misplaced(devices, centres, {*np.array(list(interior), int)[inside], *patch_rules, *rod_rules})
         errors, loads = ErrorCollector(), {}
-        for rules, on_wall in [(self._ball_rules(interior, centres), False), (patch_rules, True)]:
+        for rules, on_wall in [(self._ball_rules(interior, centres) | rod_rules, False), (patch_rules, True)]:
             if not rules:
                 continue
             located = self.space.pointwise.find(
@@ -305,9 +312,9 @@ class Loads:
     ) -> tuple[sp.csc_matrix, Shape]:
         """Return the fraction of a device's strength at each quadrature point, as a column, and the device's shape."""
         points, weights = rule
-        has_size = device.radius or (len(centre), device.boundary is None) == (1, False)
-        if self.problem.axisymmetric and device.radius:  # the revolved ball is a ring
-            weights = weights * 2 * np.pi * np.maximum(points[:, 0], 0)
+        has_size = device.radius or device.to is not None or (len(centre), device.boundary is None) == (1, False)
+        if self.problem.axisymmetric and (device.radius or (device.to is not None and points[:, 0].any())):
+            weights = weights * 2 * np.pi * np.maximum(points[:, 0], 0)  # the revolved ball is a ring
         weighted_profile = weights * profile
         if not 0 < np.abs(weighted_profile).sum() < np.inf:
             raise InputError(NO_PROFILE if weights.any() else "its ball holds too little of the mesh; give a `region`")
@@ -315,5 +322,7 @@ class Loads:
         extent = np.column_stack([points[in_support].min(axis=0), points[in_support].max(axis=0)])
         if device.boundary is None and in_support.all():
             extent = centre[:, None] + [-device.radius, device.radius]
+            if device.to is not None:
+                extent = rods.extent(as_points([device.at, device.to], self.mesh), device.radius)
         shape = Shape(centre, float(weights @ in_support) if has_size else 0.0, extent)
         return sp.csc_matrix(weighted_profile[:, None] / np.abs(weighted_profile).sum()), shape

@@ -143,7 +143,7 @@ class NodalData:
             "conditions": [condition for condition in problem.conditions if isinstance(condition, Dirichlet)],
             "load": self.forms.load,
             "devices": [device.profile for device in problem.devices],
-            "operator": self.forms.jacobian,
+            "operator": [self.forms.jacobian, problem.contacts],
             "limits": problem.all_limits,
         }
         return {part for part, stated in parts.items() if parameters_in(stated) & names}

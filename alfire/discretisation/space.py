@@ -13,12 +13,14 @@ from ufl.algorithms import extract_coefficients
 from alfire.linalg.sparse import Map, from_rows
 from alfire.mesh import elements, tags
 from alfire.mesh.cover import Cover
-from alfire.mesh.cuts.quadrature import MAX_WEIGHT_DEGREE, TOLERANCES, tolerance_for
+from alfire.mesh.cuts.quadrature import MAX_WEIGHT_DEGREE, TOLERANCES, decided_by_cell, tolerance_for
 from alfire.mesh.cuts.subdivision import Subdivision, subdivision
 from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.evaluation import conditions_in, constant_values
 from alfire.mesh.integrals import NO_WEIGHT, assemble, integrate
+from alfire.mesh.interfaces import InterfaceRule, exposed_fractions
 from alfire.mesh.pointwise import Pointwise
+from alfire.mesh.record import Interface, mesh_record
 from alfire.mesh.sampling import interpolation_rows
 from alfire.mesh.vertices import vertex_points
 from alfire.statement.clock import is_number
@@ -117,8 +119,26 @@ class Space:
         vars(self).pop("pointwise", None)
 
     def over_facets(self, on: Tags, integrand: Expression) -> ufl.Form:
-        """Return the weighted integral over the facets with the tags `on`."""
-        return tags.over_facets(self.mesh, on, integrand * self.weight)
+        """Return the weighted integral over the facets with the tags `on`, less what an interface covers of a rim."""
+        integrand, rims = integrand * self.weight, set(mesh_record(self.mesh).rims)
+        pieces = set(tags.resolve(self.mesh, "facet", on) or ()) if rims else rims
+        if not pieces & rims:
+            return tags.over_facets(self.mesh, on, integrand)
+        parts = [(pieces - rims, integrand), (pieces & rims, self._exposed * integrand)]
+        return sum(tags.over_facets(self.mesh, sorted(chosen), weighted) for chosen, weighted in parts if chosen)
+
+    @cached_property
+    def interface_rules(self) -> dict[Interface, InterfaceRule]:
+        """The quadrature rule on each of the mesh's interfaces, for the product of two functions and a weight."""
+        degree = 2 * self.degree * (2 if self.mesh.ufl_cell().cellname == "hexahedron" else 1) + 1
+        return {each: InterfaceRule.of(self.mesh, each, degree) for each in mesh_record(self.mesh).interfaces}
+
+    @cached_property
+    def _exposed(self) -> fd.Function:
+        """The fraction of each cell's facets on the rims that no interface covers."""
+        rims, rules = list(mesh_record(self.mesh).rims), list(self.interface_rules.values())
+        fractions = exposed_fractions(self.mesh, rims, rules)
+        return elements.cell_function(fd.FunctionSpace(self.mesh, "DG", 0), slice(None), fractions)
 
     @cached_property
     def mass(self) -> Array:
@@ -233,10 +253,24 @@ class Space:
             return np.full(self.local_size, present_value(value))
         if isinstance(value, fd.Function) and value.function_space() == self.function_space:
             return value.dat.data_ro.copy()
-        expression = with_robust_comparisons(self.mesh, coefficient(self.mesh, value), edge=edge)
+        values = self._at_nodes(expression := coefficient(self.mesh, value), loosest, edge)
+        if mesh_record(self.mesh).interfaces and conditions_in(expression):
+            # Two nodes share each place on an interface. Where a condition's edge follows it, each takes its own side.
+            by_side = decided_by_cell(self.mesh, expression, self.tolerance(self.mesh.topological_dimension))
+            values = np.where(self._is_on_interface, self._at_nodes(by_side, loosest, edge), values)
+        return values
+
+    def _at_nodes(self, expression: Expression, loosest: float, edge: bool | None) -> Array:
+        expression = with_robust_comparisons(self.mesh, expression, edge=edge)
         if not is_continuous(expression):
             return self._extreme_over_cells(expression, loosest)
         return fd.Function(self.function_space).interpolate(expression).dat.data_ro.copy()
+
+    @cached_property
+    def _is_on_interface(self) -> Array:
+        """The mask of the nodes on the mesh's interfaces."""
+        sides = [tag for interface in mesh_record(self.mesh).interfaces for tag in interface.tags]
+        return self.lumped(tags.over_facets(self.mesh, sides, fd.Constant(1.0) * self.test)) > 0
 
     def _extreme_over_cells(self, expression: Expression, loosest: float) -> Array:
         """Return at each node the value farthest from `loosest` among its cells, or NaN if any cell has NaN there."""

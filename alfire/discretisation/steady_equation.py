@@ -109,20 +109,20 @@ class SteadyEquation(StateEquation):
         data, ones = self.data, fd.Function(self.forms.space.function_space)
         ones.dat.data_wo[self.free] = 1.0
         sums = np.where(data.imposed, data.imposed_weights, integrate(fd.action(self.forms.jacobian, ones)))
-        if self.apply_upwind_diffusion is not None:
-            sums += self.apply_upwind_diffusion(ones.dat.data_ro) * ~data.imposed
+        sums += self._beyond_forms(ones.dat.data_ro) * ~data.imposed
         self.stencil.correct_sums(sums[self.free] * (self.state_unit / self.row_unit))
 
     def assembled(self, y: Array) -> Array:
         self.set_state(y)
         data, state = self.data, self.forms.state.dat.data_ro
-        residual = (
-            self._assemble_operator()
-            - self.load
-            + (self.apply_upwind_diffusion(state) if self.apply_upwind_diffusion else 0.0)
-        )
+        residual = self._assemble_operator() - self.load + self._beyond_forms(state)
         residual = np.where(data.imposed, data.imposed_weights * state, residual)
         return residual[self.free] / self.row_unit
+
+    def _beyond_forms(self, state: Array) -> Array | float:
+        """Apply the terms that the forms lack, the contacts and the upwind diffusion, to a state at all local nodes."""
+        upwind = self.apply_upwind_diffusion(state) if self.apply_upwind_diffusion else 0.0
+        return self.forms.contacts.apply(state) + upwind
 
     def accurate_product(self, y: Array) -> Array:
         """Return `K y` for a linear equation, with the small rounding error of `assembled`.
@@ -182,10 +182,11 @@ class SteadyEquation(StateEquation):
         return rows, rows.copy() if self.forms.is_self_adjoint and not self.has_imposed else transposed(self.comm, rows)
 
     def _whole_jacobian(self) -> PETSc.Mat:
-        """Assemble the Jacobian on all nodes, with the upwind scheme's diffusion."""
+        """Assemble the Jacobian on all nodes, with the contacts and the upwind scheme's diffusion."""
         matrix = self._jacobian.tensor().petscmat
         if self.upwind_diffusion is not None:
             matrix.axpy(1.0, self.upwind_diffusion)
+        self.forms.contacts.add_to(matrix)
         return matrix
 
     def free_rows(self, matrix: PETSc.Mat) -> sp.csr_matrix:

@@ -131,8 +131,11 @@ def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[D
     errors_before = len(reader.mistakes.messages)
     readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_NUMBER_COLUMNS, reader.scope.number)
     readers |= dict.fromkeys(("lower", "upper", "strength"), reader.time_series)
+    readers |= {"to": lambda source: numbers(reader, source)}
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)
+    if table.file is not None and table.to is not None:
+        reader.mistakes.add(f"{key}.to", "cannot be given together with `file`; give each rod an entry")
     rows: list[dict[str, Any]] = [{"source_key": key}]
     if table.file is not None and reader.mesh is not None:
         with reader.mistakes.at(f"{key}.file"):

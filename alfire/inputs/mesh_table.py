@@ -1,4 +1,4 @@
-"""Build the mesh that a problem file's `[mesh]` table describes."""
+"""Build the mesh that a problem file describes, with its named faces and its interfaces."""
 
 import math
 from pathlib import Path
@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from alfire.inputs import drawing_tables, schema
 from alfire.inputs.expressions import Scope
+from alfire.inputs.geometry.meshing import drawn_mesh
+from alfire.inputs.geometry.request import FORMATS, Request
+from alfire.inputs.meshes.editing import edited
+from alfire.inputs.meshes.files import file_mesh
 from alfire.inputs.schema import MeshTable
 from alfire.mesh import shapes
 from alfire.statement.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
-from alfire.support.errors import ErrorCollector, InputError
+from alfire.support.errors import ErrorCollector, InputError, under_key
 
 DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 DEFAULT_RESOLUTION = 32
@@ -24,9 +29,15 @@ def whole_number(scope: Scope, source: Any, minimum: int) -> int:
     return check_count(int(value) if value.is_integer() else value, minimum)
 
 
+def is_drawing(document: schema.Document) -> bool:
+    """Return whether the mesh is to be made from a drawing: from bodies, or from a STEP or BREP file."""
+    return bool(document.body) or Path(document.mesh.file or "").suffix.lower() in FORMATS
+
+
 def build_mesh(
-    table: MeshTable,
+    document: schema.Document,
     resolution: Any,
+    degree: int,
     scope: Scope,
     folder: Path,
     comm: MPI.Comm,
@@ -34,30 +45,21 @@ def build_mesh(
     mistakes: ErrorCollector,
     overlap: bool,
 ) -> Mesh | None:
-    """Build a built-in shape or read a mesh file. Return None after adding errors to `mistakes`. Collective.
+    """Build a built-in shape, mesh a drawing or read a mesh file. Return None after adding to `mistakes`. Collective.
 
-    A `resolution` other than None overrides the table's. File names are relative to `folder`. With `overlap`, a
-    built-in shape is distributed with Firedrake's usual layer of ghost cells.
+    A `resolution` other than None overrides the table's. `degree` is that of the elements. File names are relative to
+    `folder`. With `overlap`, a built-in shape is distributed with Firedrake's usual layer of ghost cells.
     """
-    errors_before = len(mistakes.messages)
-    if (table.shape is None) == (table.file is None):
-        mistakes.add("mesh", "needs either a `shape` or a `file`")
-        return None
+    table, errors_before = document.mesh, len(mistakes.messages)
     resolution = table.resolution if resolution is None else resolution
-    given = {"resolution": resolution, "extent": table.extent, "radius": table.radius}
-    if table.facet_file is not None and table.file is None:
-        mistakes.add("mesh.facet_file", "needs mesh.file")
-    allowed = [] if table.shape is None else ["resolution", "radius" if table.shape == "disk" else "extent"]
-    for name in given:
-        if given[name] is not None and name not in allowed:
-            mistakes.add(
-                f"mesh.{name}",
-                f"does not apply to {f'the shape {table.shape}' if table.shape else 'a mesh file; use `refine`'}",
-            )
+    if not _has_one_source(document, resolution, mistakes):
+        return None
     with mistakes.at("mesh.refine"):
         refine = whole_number(scope, table.refine, 0)
     with mistakes.at("mesh.scale"):
         scale = check_range(scope.number(table.scale), 0)
+    with mistakes.at("mesh.size"):
+        size = None if table.size is None else check_range(scope.number(table.size), 0)
     with mistakes.at("mesh.resolution"):
         cells = _cell_counts(table, resolution, scope)
     with mistakes.at("mesh.radius"):
@@ -65,20 +67,51 @@ def build_mesh(
     if table.shape in DIMENSIONS:
         with mistakes.at("mesh.extent"):
             extent = _extent(table.extent, DIMENSIONS[table.shape], scope)
-    if len(mistakes.messages) == errors_before:
-        with mistakes.at("mesh.file" if table.file is not None else "mesh"):
-            if table.file is not None:
-                from alfire.inputs.meshes.files import read_mesh
-
-                facet_file = None if table.facet_file is None else folder / table.facet_file
-                return read_mesh(
-                    folder / table.file, refine=refine, scale=scale, facet_file=facet_file, comm=comm, notify=notify
-                )
+    bodies, edits = (
+        drawing_tables.bodies(document, scope, mistakes),
+        drawing_tables.edits(document, scope.frozen, mistakes),
+    )
+    if len(mistakes.messages) > errors_before:
+        return None
+    file, facet_file = (None if name is None else folder / name for name in (table.file, table.facet_file))
+    with mistakes.at(""):
+        if is_drawing(document):
+            devices = drawing_tables.followed_devices(document, scope, scale)
+            request = Request(str(file or ""), bodies, devices, size, refine, degree)
+            return drawn_mesh(request, scale, comm, notify, edits, "mesh")
+        if file is not None:
+            return file_mesh(file, facet_file, refine, scale, comm, notify, edits, "mesh.file")
+        with under_key("mesh"):
             cells *= 2 ** min(refine, shapes.MAX_REFINE_EXPONENT)
             if table.shape == "disk":
-                return shapes.disk(scale * radius, cells, comm, overlap=overlap)
-            return shapes.box([[scale * end for end in side] for side in extent], cells, comm, overlap=overlap)
+                mesh = shapes.disk(scale * radius, cells, comm, overlap=overlap)
+            else:
+                mesh = shapes.box([[scale * end for end in side] for side in extent], cells, comm, overlap=overlap)
+        return edited(mesh, edits, notify) if edits else mesh
     return None
+
+
+def _has_one_source(document: schema.Document, resolution: Any, mistakes: ErrorCollector) -> bool:
+    """Return whether the file says what to build the mesh from. Record the keys that do not apply to that."""
+    table = document.mesh
+    if (table.shape is None) == (table.file is None and not document.body):
+        mistakes.add("mesh", "needs either a `shape`, or a `file` and/or [[body]] entries")
+        return False
+    if document.body and table.file is not None and Path(table.file).suffix.lower() not in FORMATS:
+        mistakes.add("body", "can be combined with a STEP or BREP file, but not with a mesh")
+        return False
+    if table.shape is not None:
+        source, allowed = f"the shape {table.shape}", ["resolution", "radius" if table.shape == "disk" else "extent"]
+    elif is_drawing(document):
+        source, allowed = "a drawing; use `size`", ["size"]
+    else:
+        source, allowed = "a mesh file; use `refine`", ["facet_file"]
+    given = {"resolution": resolution} | {
+        name: getattr(table, name) for name in ("extent", "radius", "size", "facet_file")
+    }
+    for name in (name for name in given if given[name] is not None and name not in allowed):
+        mistakes.add(f"mesh.{name}", "needs a mesh file" if name == "facet_file" else f"does not apply to {source}")
+    return True
 
 
 def _cell_counts(table: MeshTable, resolution: Any, scope: Scope) -> Any:

@@ -19,9 +19,9 @@ from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.space import Space
 from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
-from alfire.inputs import device_tables, schema, stage_tables
+from alfire.inputs import boundary_tables, device_tables, schema, stage_tables
 from alfire.inputs.expressions import Scope
-from alfire.inputs.mesh_table import build_mesh, whole_number
+from alfire.inputs.mesh_table import build_mesh, is_drawing, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
 from alfire.inputs.values import ValueReader
@@ -29,10 +29,7 @@ from alfire.statement.clock import depends_on_time
 from alfire.statement.equation import (
     SCHEMES,
     Boundary,
-    Dirichlet,
-    Neumann,
     Operator,
-    Robin,
     has_state,
 )
 from alfire.statement.problem import Problem
@@ -44,12 +41,15 @@ from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import largest, on_root
 
 MAX_BYTES = 1_000_000
+# After a mistake in a key that begins so, no mesh is built.
+MESH_KEYS = ("mesh.shape", "mesh.file", "mesh.extent", "mesh:", "body", "face", "contact")
 # The problem file's key for each argument name that appears in the errors of the Python interface.
 FILE_KEYS = {
     **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source", "stabilise", "capacity")},
     "operator": "equation",
     "target": "objective.target",
     "bcs": "boundary",
+    "contacts": "contact",
     "control_bounds": "control.lower, control.upper",
     "state_bounds": "state.lower, state.upper",
     "control_region": "control.region",
@@ -75,6 +75,13 @@ def _stabilisation(source: Any) -> bool | str:
     if not isinstance(source, bool):
         check_choice(source, SCHEMES)
     return source
+
+
+def _has_aim(document: schema.Document) -> bool:
+    """Return whether a file has a target, sensors, a state bound, a net control, a goal or a limit."""
+    objective, state = document.objective, document.state
+    stated = (objective.target, objective.sensors, state.lower, state.upper, document.control.net)
+    return any(value is not None for value in stated) or bool(document.goal or document.limit)
 
 
 def _is_same(case_value: Any, default_value: Any) -> bool:
@@ -124,6 +131,8 @@ def read_file(
     *,
     overlap: bool = False,
     needs_aim: bool = False,
+    degree: int | None = None,
+    simulates: bool = False,
 ) -> tuple[Problem, dict[str, Any]]:
     """Return the Problem and the solver options of a problem file. Collective.
 
@@ -135,10 +144,12 @@ def read_file(
         overlap: distribute a built-in shape with a layer of ghost cells, so that it suits any form that the caller may
             put into the Problem.
         needs_aim: reject a file that has no target, sensors, state bound, net control, goal or limit.
+        degree: overrides the degree of the elements, unless it is None.
+        simulates: whether the problem will only be simulated, so that a drawing can have the degree 2.
     """
     prepare_firedrake()
     content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
-    reader = Reader(content, path.parent, comm, resolution, notify, overlap)
+    reader = Reader(content, path.parent, comm, resolution, notify, overlap, degree, simulates)
     if needs_aim:
         reader.require_goal_or_limit()
     options, problem = reader.options(), reader.problem()
@@ -162,6 +173,8 @@ class Reader(ValueReader):
         resolution: int | None,
         notify: Notify,
         overlap: bool,
+        degree: int | None = None,
+        simulates: bool = False,
     ) -> None:
         mistakes = ErrorCollector()
         document = schema.validate(content, mistakes)
@@ -171,10 +184,15 @@ class Reader(ValueReader):
             with suppress(InputError):
                 constants.scalar(source, follows=True)
                 constants.define(name, source)
-        mesh = None
-        if not any(text.startswith(("mesh.shape", "mesh.file", "mesh.extent", "mesh:")) for text in mistakes.messages):
+        has_field = _has_aim(document) and not (document.device or simulates)
+        mesh, self.degree = None, 2 if is_drawing(document) and not has_field else 1
+        with mistakes.at("mesh.degree"):
+            if document.mesh.degree is not None:
+                self.degree = check_degree(whole_number(constants, document.mesh.degree, 1))
+        self.degree = degree or self.degree
+        if not any(text.startswith(MESH_KEYS) for text in mistakes.messages):
             cells = document.solver.resolution if resolution is None else resolution
-            mesh = build_mesh(document.mesh, cells, constants, folder, comm, notify, mistakes, overlap)
+            mesh = build_mesh(document, cells, self.degree, constants, folder, comm, notify, mistakes, overlap)
         super().__init__(document, mesh, folder, notify, mistakes, frozen)
 
     def options(self) -> dict[str, Any]:
@@ -212,9 +230,7 @@ class Reader(ValueReader):
 
     def require_goal_or_limit(self) -> None:
         """Record an error if the file has no target, sensors, state bound, net control, goal or limit."""
-        document, objective, state = self.document, self.document.objective, self.document.state
-        stated = (objective.target, objective.sensors, state.lower, state.upper, document.control.net)
-        if all(value is None for value in stated) and not (document.goal or document.limit):
+        if not _has_aim(self.document):
             advice = "`alfire simulate` takes a design that is given"
             self.mistakes.add("objective.target", f"is required, unless there are goals, limits or sensors; {advice}")
 
@@ -239,7 +255,7 @@ class Reader(ValueReader):
             "per_case": document.control.per_case,
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
             "axisymmetric": document.mesh.axisymmetric,
-            "degree": get("mesh.degree", lambda source: check_degree(whole_number(self.scope, source, 1)), 1),
+            "degree": self.degree,
             "sensors": get("objective.sensors", partial(device_tables.sensors, self)),
             "devices": [
                 device
@@ -264,10 +280,8 @@ class Reader(ValueReader):
                 for name in ("control", "state")
             },
             **{f"exact_{name}": get(f"exact.{name}", self.field) for name in ("control", "state")},
-            "bcs": [
-                bc for n, table in enumerate(document.boundary, 1) if (bc := self.condition(f"boundary[{n}]", table))
-            ]
-            or None,
+            "bcs": boundary_tables.conditions(self),
+            "contacts": boundary_tables.contacts(self),
             "control_region": self.control_region(),
             "observation_region": get("objective.region", self.region),
             "state_region": get("state.region", self.region),
@@ -337,25 +351,3 @@ class Reader(ValueReader):
         if control.region is not None:
             self.mistakes.add("control.region", "cannot be given together with control.boundary")
         return self.get("control.boundary", lambda on: Boundary(self.tagged("facet", on), control.enters or "neumann"))
-
-    def condition(self, key: str, table: schema.BoundaryTable) -> Any:
-        """Return the boundary condition of a `[[boundary]]` entry, or None if its `on` is missing or invalid."""
-        on = self.get(f"{key}.on", lambda source: self.tagged("facet", source), table=table)
-        value, flux, robin = (
-            self.get(f"{key}.{name}", partial(self.coefficient, laws=name != "dirichlet"), 0.0, table)
-            for name in ("dirichlet", "neumann", "robin")
-        )
-        natural = table.neumann is not None or table.robin is not None
-        if table.on is None:
-            self.mistakes.add(f"{key}.on", "is required")
-        if natural == (table.dirichlet is not None):
-            self.mistakes.add(key, "needs either `dirichlet`, or `neumann` and/or `robin`")
-        if on is None:
-            return None
-        return (
-            Dirichlet(on, value)
-            if not natural
-            else Neumann(on, flux)
-            if table.robin is None
-            else Robin(on, robin, flux)
-        )

@@ -8,7 +8,8 @@ from alfire.statement.quantity_choices import QUANTITY_CHOICES
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 FORMAT = 1
-LISTS = ("boundary", "device", "goal", "limit", "probe", "case")  # the keys that hold arrays of tables
+# The keys that hold arrays of tables.
+LISTS = ("body", "face", "contact", "boundary", "device", "goal", "limit", "probe", "case")
 
 
 class Table(BaseModel):
@@ -25,17 +26,56 @@ class MeshTable(Table):
     resolution: Any = None
     """Cells along the longest side, or the radius; or a count for each axis."""
     file: str | None = None
-    """A mesh file: Gmsh, VTK, XDMF, Exodus, MED, Medit or Abaqus."""
+    """A drawing in STEP or BREP; or a mesh of Gmsh, VTK, XDMF, Exodus, MED, Medit or Abaqus."""
+    size: Any = None
+    """The greatest cell of a drawing. By default it follows from the part's size and curvature."""
     facet_file: str | None = None
     """The XDMF or VTK file with the facet tags, if they are apart."""
     refine: Any = 0
     """How often every edge is halved."""
-    degree: Any = 1
-    """Of the elements: 1, or for devices and `simulate` 2, on curved cells."""
+    degree: Any = None
+    """Of the elements: 1, or for devices and `simulate` 2, on curved cells. A drawing has 2 where it can."""
     axisymmetric: bool = False
     """The 2D mesh is the section of a body of revolution, and x is the radius."""
     scale: Any = 1
     """Multiplies the coordinates: 0.001 for a mesh in mm."""
+
+
+class BodyTable(Table):
+    name: str | None = None
+    """Of its region, or of its wall if it is a hole."""
+    box: Any = None
+    """The least and the greatest coordinate along each axis, such as [[0, 2], [0, 1]]."""
+    cylinder: Any = None
+    """In 3D: { at = [0, 0, 0], to = [0, 0, 2], radius = 1 }."""
+    ball: Any = None
+    """A ball, or in 2D a disc: { at = [0, 0], radius = 1 }."""
+    polygon: Any = None
+    """In 2D, its vertices in order: [[0, 0], [1, 0], [0, 1]]."""
+    hole: bool = False
+    """It is cut away."""
+
+
+class FaceTable(Table):
+    name: str | None = None
+    """For use wherever a facet tag is."""
+    where: Any = None
+    """A condition. The face is the outer facets that lie in it."""
+    near: Any = None
+    """A point, or a list of points. The face is the one nearest to each."""
+
+
+class ContactTable(Table):
+    name: str | None = None
+    """How the results name it."""
+    between: Any = None
+    """Two regions that touch. Their meshes need not match."""
+    on: Any = None
+    """The tag of facets inside the mesh, or the name of a deck's tie."""
+    conductance: Any = None
+    """The flux across it for each unit of the state's jump. "inf" ties the two sides."""
+    resistance: Any = None
+    """The reciprocal of the conductance."""
 
 
 class EquationTable(Table):
@@ -64,6 +104,10 @@ class BoundaryTable(Table):
     """The flux that enters: g in (diffusion grad s).n + c s = g."""
     robin: Any = None
     """The film coefficient: c in (diffusion grad s).n + c s = g."""
+    film: Any = None
+    """The facets lose film * (state - ambient)."""
+    ambient: Any = None
+    """The state of the surroundings, for a film."""
 
 
 class ObjectiveTable(Table):
@@ -129,8 +173,10 @@ class PlacedTable(Table):
 
 
 class DeviceTable(PlacedTable):
+    to: Any = None
+    """The other end of a rod that begins at `at`."""
     radius: Any = None
-    """Of the ball or the patch around `at`; 0 is a point."""
+    """Of the ball, the rod or the patch at `at`; 0 is a point or a line."""
     profile: Any = None
     """A weight over its shape."""
     lower: Any = None
@@ -282,7 +328,13 @@ class Document(Table):
     format: int = FORMAT
     """The version of this format."""
     mesh: MeshTable = MeshTable()
-    """The part: a built-in shape, or a mesh file."""
+    """The part: a built-in shape, a drawing or a mesh file."""
+    body: list[BodyTable] = Field(default_factory=list)
+    """The shapes of a drawing. Later ones replace earlier ones where they overlap."""
+    face: list[FaceTable] = Field(default_factory=list)
+    """Names for faces of the part."""
+    contact: list[ContactTable] = Field(default_factory=list)
+    """Surfaces across which the state may jump."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Names for expressions, for use in later ones."""
     equation: EquationTable = EquationTable()

@@ -45,10 +45,10 @@ def parameters_of(
 
     Record an error if the case sets an unknown parameter, or one on which the mesh depends.
     """
-    defaults, used_by_mesh = (
-        document.parameters,
-        _names_in(document.mesh.model_dump(exclude={"file", "facet_file", "shape"})),
-    )
+    shaping = [document.mesh.model_dump(exclude={"file", "facet_file", "shape"})]
+    shaping += [entry.model_dump(exclude={"name"}) for entry in (*document.body, *document.face)]
+    shaping += [contact.between for contact in document.contact if set(str(contact.between)) & set("<>")]
+    defaults, used_by_mesh = document.parameters, _names_in(shaping)
     for name in reversed(defaults):
         used_by_mesh |= _names_in(defaults[name]) if name in used_by_mesh else set()
     for name in table.parameters:

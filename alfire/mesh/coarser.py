@@ -3,14 +3,11 @@
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from alfire.mesh import tags
 from alfire.mesh.collapse import Collapse, IntervalCollapse
-from alfire.mesh.elements import owned_cells, vertex_space
-from alfire.mesh.plex import MeshArrays, distributed_mesh
+from alfire.mesh.plex import MeshArrays, distributed_mesh, gathered_arrays
 from alfire.mesh.record import inherit, mesh_record
-from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import Mesh
-from alfire.support.parallel import Array, on_root
+from alfire.support.parallel import on_root
 
 
 class Coarser:
@@ -40,17 +37,10 @@ class Coarser:
 
 def _collapse_levels(mesh: Mesh, count: int) -> list[MeshArrays]:
     """Return `count` successively coarser meshes on rank 0, and an empty list on other ranks. Collective."""
-    comm, space = mesh.comm, vertex_space(mesh)
-    numbers = space.dof_dset.lgmap.indices.astype(int)
-
-    def gather(local: Array) -> Array:
-        return np.concatenate(comm.gather(local) or [local])
-
-    points, cells = gather(vertex_points(mesh)), gather(numbers[owned_cells(space)])
-    members = {tag: np.flatnonzero(gather(tags.members(mesh, tag))) for tag in tags.tags_of(mesh, "cell")}
-    facets = {tag: gather(numbers[tags.facet_vertices(mesh, tag)]) for tag in tags.tags_of(mesh, "facet")}
+    arrays = gathered_arrays(mesh)
 
     def coarsen() -> list[MeshArrays]:
+        points, cells, members, facets = vars(arrays).values()
         labels, levels = np.zeros(len(cells), int), []
         for number, inside in enumerate(members.values(), 1):
             labels[inside] = number * len(cells) + np.unique(labels[inside], return_inverse=True)[1]
@@ -65,4 +55,4 @@ def _collapse_levels(mesh: Mesh, count: int) -> list[MeshArrays]:
             levels.append(MeshArrays(points[used], new_vertex[collapse.cells], cell_tags, facet_tags))
         return levels
 
-    return on_root(comm, coarsen, share=False) or []
+    return on_root(mesh.comm, coarsen, share=False) or []

@@ -110,6 +110,11 @@ class Entities:
         )
         return nodes[:, :1] + values @ (nodes - nodes[:, :1])
 
+    def jacobians(self, cells: Array, reference: Array) -> Array:
+        """Return the Jacobian of each cell's map at its reference point, by point, physical and reference axis."""
+        nodes = self._nodes[owned_cells(self._space)[cells]]
+        return (nodes - nodes[:, :1]).mT @ basis_gradients(self._space, reference)
+
     def cell_boxes(self, cells: Array) -> tuple[Array, Array]:
         """Return the lowest and the highest corner of a box around each of some cells."""
         nodes = self._nodes[owned_cells(self._space)[cells].T]

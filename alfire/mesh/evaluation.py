@@ -210,7 +210,9 @@ def _enclosure(node: Expression, a: Enclosure, b: Enclosure = (0, 0), c: Enclosu
         case classes.Product():
             return _hull(operation(x, y) for x in _ends(a) for y in _ends(b))
         case classes.Division():
-            return _unbounded_where((b[0] <= 0) & (b[1] >= 0), _hull(operation(x, y) for x in _ends(a) for y in _ends(b)))
+            return _unbounded_where(
+                (b[0] <= 0) & (b[1] >= 0), _hull(operation(x, y) for x in _ends(a) for y in _ends(b))
+            )
         case classes.Power():
             has_pole = (a[0] <= 0) & (a[1] >= 0) & (b[0] < 0)
             return _unbounded_where(has_pole, _hull(operation(x, y) for x in (*a, np.clip(0, *a)) for y in _ends(b)))

@@ -9,8 +9,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from alfire.compat.numbering import quick_numbering
+from alfire.mesh import tags
+from alfire.mesh.elements import CELL_TYPES, owned_cells, vertex_space
 from alfire.mesh.record import update_record
-from alfire.mesh.tags import LABELS
+from alfire.mesh.vertices import vertex_points
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, on_root
 
@@ -61,12 +63,27 @@ class MeshArrays:
     facet_tags: dict[int, Array]
 
 
+def gathered_arrays(mesh: Mesh) -> MeshArrays | None:
+    """Return a mesh's straight cells and its tags as arrays on rank 0, and None on other ranks. Collective."""
+    comm, space = mesh.comm, vertex_space(mesh)
+    numbers = space.dof_dset.lgmap.indices.astype(int)
+
+    def gather(local: Array) -> Array:
+        return np.concatenate(comm.gather(local) or [local])
+
+    points, cells = gather(vertex_points(mesh)), gather(numbers[owned_cells(space)])
+    members = {tag: np.flatnonzero(gather(tags.members(mesh, tag))) for tag in tags.tags_of(mesh, "cell")}
+    facets = {tag: gather(numbers[tags.facet_vertices(mesh, tag)]) for tag in tags.tags_of(mesh, "facet")}
+    order = CELL_TYPES[points.shape[1], cells.shape[1]][1]
+    return None if comm.rank else MeshArrays(points, cells[:, order], members, facets)
+
+
 def distributed_mesh(comm: MPI.Comm, arrays: MeshArrays | None) -> Mesh:
     """Build a Firedrake mesh from rank 0's `arrays`, and let PETSc distribute it. Other ranks pass None."""
     dimension, corners = comm.bcast(arrays and (arrays.points.shape[1], arrays.cells.shape[1]))
     cells = arrays and orient(arrays.cells, arrays.points[arrays.cells])
     plex = plex_from_cell_list(dimension, cells, arrays and arrays.points, comm)
-    for name in LABELS.values():
+    for name in tags.LABELS.values():
         plex.createLabel(name)
     on_root(comm, lambda: label(plex, arrays.cell_tags, arrays.facet_tags) if arrays else None)
     with quick_numbering(dimension, corners):
@@ -102,4 +119,4 @@ def label(plex: PETSc.DMPlex, cells: dict[int, Array], facets: dict[int, Array])
         for tag, points in tagged.items():
             if len(points):
                 members = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-                plex.getLabel(LABELS[kind]).setStratumIS(tag, members)
+                plex.getLabel(tags.LABELS[kind]).setStratumIS(tag, members)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from alfire.mesh.frames import Frame
+from alfire.mesh.true_surfaces import TrueSurfaces
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array
 
@@ -31,6 +32,25 @@ class Circle:
 
 
 @dataclass(frozen=True)
+class Interface:
+    """A surface at which two parts of a mesh touch without sharing their vertices, so that the state may jump.
+
+    Attributes:
+        name: the name by which a `Contact` refers to it.
+        tags: the internal facet tag of either side.
+        labels: how results name the two sides.
+        gap: the greatest distance between the sides' flat facets on the first mesh.
+        conductance: the one that the mesh file gives it, or None.
+    """
+
+    name: str
+    tags: tuple[int, int]
+    labels: tuple[str, str]
+    gap: float
+    conductance: float | None = None
+
+
+@dataclass(frozen=True)
 class MeshRecord:
     """Facts about a mesh that Firedrake does not keep. A mesh that alfire did not make has the defaults.
 
@@ -42,6 +62,11 @@ class MeshRecord:
         scale: the factor by which the file's coordinates were multiplied.
         has_flat_faces: whether the mesh came from a file that says nothing of curves.
         is_revolved: whether the file's elements are axisymmetric.
+        interfaces: the surfaces at which the state may jump.
+        pieces: for each facet tag that shares facets with another, the disjoint internal tags that make it up.
+        rims: the pieces whose facets lie only partly on an interface.
+        warnings: what is wrong with the mesh, so that no result on it can be trusted.
+        surfaces: for a mesh of a drawing, how its quadratic cells differ from that.
         circle: the true boundary of the built-in disk.
         bulge: for each local node of degree 2, its offset from the straight cell to the curved one.
         coarser: returns the same built-in shape with cells that are a given factor larger.
@@ -56,6 +81,11 @@ class MeshRecord:
     scale: float = 1.0
     has_flat_faces: bool = False
     is_revolved: bool = False
+    interfaces: tuple[Interface, ...] = ()
+    pieces: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    rims: tuple[int, ...] = ()
+    warnings: tuple[str, ...] = ()
+    surfaces: TrueSurfaces | None = None
     circle: Circle | None = None
     bulge: Array | None = None
     coarser: Callable[[float], Mesh] | None = None
@@ -65,7 +95,10 @@ class MeshRecord:
 
 
 # These fields describe the domain. The others describe one mesh of it.
-_DOMAIN_FIELDS = ("names", "remarks", "frame", "scale", "has_flat_faces", "is_revolved")
+_DOMAIN_FIELDS = (
+    *("names", "remarks", "frame", "scale", "has_flat_faces", "is_revolved"),
+    *("interfaces", "pieces", "rims", "warnings"),
+)
 
 
 def mesh_record(mesh: Mesh | None) -> MeshRecord:

@@ -7,7 +7,9 @@ import ufl
 from alfire.mesh import geometry, tags
 from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, pulling_triangulation
 from alfire.mesh.elements import CELL_TYPES, basis, is_nodal, owned_cells, reference_nodes, vertex_space
+from alfire.mesh.record import mesh_record
 from alfire.mesh.simplices import barycentric, position_numbers
+from alfire.mesh.true_surfaces import SurfaceCorrection
 from alfire.mesh.vertices import centroids, vertex_points
 from alfire.support.aliases import FunctionSpace, Mesh
 from alfire.support.parallel import Array
@@ -61,6 +63,8 @@ class RootMesh:
             or self.coordinates.ufl_element().embedded_superdegree > 1
             or self._has_warped_faces(cells)
         )
+        surfaces = mesh_record(mesh_record(mesh).straight or mesh).surfaces
+        self._correction = surfaces and SurfaceCorrection(surfaces, self.points, self.simplices)
         self.tables: dict[fd.Function, tuple[FunctionSpace, Array]] = {}
         self._table(self.coordinates)
 
@@ -110,7 +114,8 @@ class RootMesh:
         """Map points, given by their `simplices` and `flat` coordinates, to the curved geometry."""
         if self.circle:
             return self.circle.bend(flat)
-        return self.evaluate(self.coordinates, simplices, flat) if self.curved else flat
+        positions = self.evaluate(self.coordinates, simplices, flat) if self.curved else flat
+        return positions + self._correction(simplices, flat) if self._correction else positions
 
     def element(self, function: fd.Function) -> tuple[str, int]:
         """Return the family and the degree of the simplicial element that represents a Function on refined meshes."""

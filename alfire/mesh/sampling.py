@@ -5,9 +5,10 @@ import numpy as np
 import scipy.sparse as sp
 from ufl.algorithms import extract_coefficients
 
-from alfire.mesh.cover import Cover, Samples
+from alfire.mesh.cover import Samples
 from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import basis, broken_space, is_nodal, reference_nodes
+from alfire.mesh.entities import Entities
 from alfire.mesh.evaluation import evaluate, is_geometric, lowered
 from alfire.support.aliases import Expression, FunctionSpace
 from alfire.support.parallel import Array
@@ -49,19 +50,19 @@ def interpolation_rows(
 
 
 class PointField:
-    """A scalar UFL expression, to be evaluated at samples of a `Cover`. Construction is collective.
+    """A scalar UFL expression, to be evaluated at samples in a mesh's cells. Construction is collective.
 
-    The cover's conditions take their values from the samples' patterns, so a jump at their edges is exact.
+    The `conditions` of the samples' `Cover` take their values from the samples' patterns, so a jump at their edges is exact.
     """
 
-    def __init__(self, cover: Cover, expression: Expression) -> None:
-        self._cover, self._conditions = cover, list(map(lowered, cover.conditions))
+    def __init__(self, entities: Entities, expression: Expression, conditions: tuple[Expression, ...] = ()) -> None:
+        self._entities, self._conditions = entities, list(map(lowered, conditions))
         self._functions = extract_coefficients(expression)
         self._interpolated: Expression | None = None
         if not (
             all(is_nodal(f) and not f.ufl_shape for f in self._functions) and is_geometric(expression, *self._functions)
         ):
-            mesh = cover.entities.mesh
+            mesh = entities.mesh
             self._interpolated = with_robust_comparisons(mesh, expression)
             self._functions = [expression := fd.Function(broken_space(mesh, FALLBACK_DEGREE))]
         self._expression = lowered(expression)
@@ -74,4 +75,5 @@ class PointField:
             f: values_in_cells(f.function_space(), f.dat.data_ro_with_halos, samples.cells, samples.reference)
             for f in self._functions
         }
-        return evaluate(self._expression, self._cover.positions(samples), known).astype(float)
+        positions = self._entities.positions(samples.cells, samples.reference[:, None])[:, 0]
+        return evaluate(self._expression, positions, known).astype(float)

@@ -1,6 +1,10 @@
-"""The tags of a mesh's cells and facets, their names, and the regions they select."""
+"""The tags of a mesh's cells and facets, their names, and the regions they select.
 
-from collections.abc import Mapping, Sequence
+Facet tags may overlap, as that of a pad does with that of the side on which it lies. Such tags are divided into
+disjoint *pieces*, each with an internal tag, and `resolve` returns those. So a union counts each facet once.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 
 import firedrake as fd
@@ -18,6 +22,9 @@ LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
 # Data may jump inside a cell. A rule that is symmetric in the vertices makes its integral independent of the
 # numbering, which changes with the rank count.
 QUADRATURE_DEGREE = 5
+# Tags from this one on are internal. On a mesh with interfaces, it marks the outer facets, so that the pieces of
+# this tag are the boundary that no interface covers.
+OUTER = FIRST_INTERNAL = 10**9
 
 
 def names_of(mesh: Mesh, kind: str) -> Mapping[str, int]:
@@ -34,14 +41,44 @@ def tags_of(mesh: Mesh, kind: str) -> list[int]:
 
 def describe(mesh: Mesh, kind: str) -> str:
     """Return the tags of one kind, with their names, as text for a message. Collective."""
-    named = {tag: name for name, tag in reversed(list(names_of(mesh, kind).items()))}
-    return ", ".join(f"{tag} '{named[tag]}'" if tag in named else str(tag) for tag in tags_of(mesh, kind)) or "none"
+    return listed(users_tags(mesh, kind), names_of(mesh, kind))
+
+
+def listed(tags: Iterable[int], names: Mapping[str, int]) -> str:
+    """Return some tags, with their names, as text for a message."""
+    named = {tag: name for name, tag in reversed(list(names.items()))}
+    return ", ".join(f"{tag} '{named[tag]}'" if tag in named else str(tag) for tag in tags) or "none"
+
+
+def number_of(item: object, names: Mapping[str, int], known: Sequence[int]) -> int | None:
+    """Return the one of the `known` tags that a name or a number stands for, or None."""
+    tag = names.get(item, int(item) if item.isdecimal() else None) if isinstance(item, str) else item
+    return int(tag) if isinstance(tag, Integral) and not isinstance(tag, bool) and tag in known else None
+
+
+def users_tags(mesh: Mesh, kind: str) -> list[int]:
+    """Return the sorted tags of one kind, without the internal ones. Collective."""
+    return [tag for tag in tags_of(mesh, kind) if tag < FIRST_INTERNAL]
+
+
+def pieces_of(mesh: Mesh, tags: Iterable[int]) -> list[int]:
+    """Return the sorted, disjoint tags that make up some facet tags. Collective."""
+    pieces, known = mesh_record(mesh).pieces, set(tags_of(mesh, "facet"))
+    # A refined mesh from the checkpoint of an earlier release has no pieces.
+    return sorted({piece for tag in tags for piece in known.intersection(pieces.get(tag, ())) or [tag]})
+
+
+def disjoint_facets(mesh: Mesh) -> dict[int, list[int]]:
+    """Return the pieces of each of the user's facet tags. Only the smallest tag with a piece lists it. Collective."""
+    pieces = {tag: pieces_of(mesh, [tag]) for tag in users_tags(mesh, "facet")}
+    owners = {piece: tag for tag in sorted(pieces, key=lambda tag: -len(pieces[tag])) for piece in pieces[tag]}
+    return {tag: owned for tag in pieces if (owned := [piece for piece in pieces[tag] if owners[piece] == tag])}
 
 
 def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
     """Return the sorted tags that a selection of names and numbers stands for, or None for "all". Collective.
 
-    "on_boundary" means "all" too.
+    "on_boundary" means "all" too. On a mesh with interfaces, all facets are those of the outer boundary's pieces.
 
     Raises:
         InputError: if the selection is empty, has an unknown tag, or lists "all" with other tags.
@@ -57,18 +94,17 @@ def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
     ):
         if len(items) > 1:
             raise InputError("'all' cannot be listed with other tags")
-        return None
+        return pieces_of(mesh, [OUTER]) if kind == "facet" and mesh_record(mesh).interfaces else None
     resolved, unknown = set(), []
     for item in items:
-        tag = names.get(item, int(item) if item.isdecimal() else None) if isinstance(item, str) else item
-        if isinstance(tag, Integral) and not isinstance(tag, bool) and tag in known:
-            resolved.add(int(tag))
+        if (tag := number_of(item, names, known)) is not None:
+            resolved.add(tag)
         else:
             hint = _unknown_tag_hint(mesh, kind, str(item))
             unknown.append(f"the mesh has no {kind} tag {item!r}{hint}; its {kind} tags: {describe(mesh, kind)}")
     if unknown:
         raise InputError(*unknown)
-    return sorted(resolved)
+    return pieces_of(mesh, resolved) if kind == "facet" else sorted(resolved)
 
 
 def _unknown_tag_hint(mesh: Mesh, kind: str, item: str) -> str:
@@ -170,7 +206,7 @@ def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
     parts = []
     if exterior := tuple(tag for tag in tags if is_outer(mesh, tag)):
         parts.append(on_exterior * fd.ds(exterior, domain=mesh, degree=QUADRATURE_DEGREE))
-    if interior := tuple(tag for tag in tags if anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == 2)):
+    if interior := tuple(tag for tag in tags if is_inner(mesh, tag)):
         on_interior = ufl.avg(with_robust_comparisons(mesh, integrand))
         parts.append(on_interior * fd.dS(interior, domain=mesh, degree=QUADRATURE_DEGREE))
     return sum(parts) if parts else fd.Constant(0.0) * on_exterior * fd.ds(domain=mesh, degree=QUADRATURE_DEGREE)
@@ -179,6 +215,17 @@ def over_facets(mesh: Mesh, on: Tags, integrand: Expression) -> ufl.Form:
 def is_outer(mesh: Mesh, tag: int) -> bool:
     """Return whether any facet with this tag lies on the exterior boundary. Collective."""
     return anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == 1)
+
+
+def is_inner(mesh: Mesh, tag: int) -> bool:
+    """Return whether any facet with this tag lies between two cells that share it. Collective."""
+    return anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == 2)
+
+
+def is_exposed(mesh: Mesh, piece: int) -> bool:
+    """Return whether a piece lies on the exterior boundary, and not on an interface. Collective."""
+    outer = resolve(mesh, "facet", "all")
+    return is_outer(mesh, piece) if outer is None else piece in outer
 
 
 def _adjacent_cell_counts(mesh: Mesh, tag: int) -> np.ndarray:

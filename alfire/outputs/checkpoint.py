@@ -177,6 +177,7 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
             **device
             | {
                 "schedule": tuple(device.get("schedule", ())),
+                "ends": tuple(map(tuple, device.get("ends", ()))),
                 "centre": tuple(device["centre"]),
                 "extent": tuple(map(tuple, device["extent"])),
             }

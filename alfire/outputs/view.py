@@ -266,7 +266,9 @@ class PlotData:
         off_centres = [device.centre for device in self.solution.devices if not device.strength]
         axes.plot(*projected(off_centres), "o", color="none", markeredgecolor="0.5", markersize=3)
         for device in self.solution.devices:
-            if device.strength and device.radius:
+            if device.strength and device.ends:
+                axes.plot(*projected(device.ends), color="black", linewidth=0.7)
+            elif device.strength and device.radius:
                 axes.add_patch(Circle(projected(device.centre).ravel(), device.radius, fill=False, linewidth=0.7))
         for number, actuator in enumerate(self.actuators[:MAX_LABELS], 1):
             colour = "darkred" if actuator.sign > 0 else "navy"

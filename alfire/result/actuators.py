@@ -67,6 +67,7 @@ class SolvedDevice:
         lower: the lower bound on the strength, or None if there is none.
         upper: the upper bound on the strength, or None if there is none.
         schedule: the strengths, ordered by case and then by control interval. Empty without cases and time.
+        ends: the two ends of a rod's axis. Empty for another shape.
     """
 
     name: str
@@ -78,6 +79,7 @@ class SolvedDevice:
     lower: float | None = None
     upper: float | None = None
     schedule: tuple[float, ...] = ()
+    ends: tuple[tuple[float, ...], ...] = ()
 
     def actuator(self) -> Actuator:
         """Return the device as an Actuator. The peak is `|strength| / size`, or `|strength|` for a point."""

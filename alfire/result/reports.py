@@ -107,7 +107,8 @@ class Flow:
 
     Attributes:
         name: the name of the device or the boundary, or else the same as `kind`.
-        kind: "source", "device", "control", "boundary", "reaction" or, in time, "stored".
+        kind: "source", "device", "control", "boundary", "reaction", "contact" or, in time, "stored". A contact has
+            a term for what enters either side, and the two cancel.
         inflow: the amount that the term puts in, which is negative if it takes out. In time, the total over the whole
             time span. What is stored counts as taken out.
         case: the name of the case, or None without cases.

@@ -22,7 +22,8 @@ class Device:
     """An actuator of fixed shape with one unknown, its strength, which is the integral of its source density.
 
     Give the shape as `region`, as `boundary`, or as the ball of `radius` around `at`. With both `boundary` and `at`,
-    the shape is the part of those facets within the ball. In a time-dependent problem, `lower`, `upper` and `strength`
+    the shape is the part of those facets within the ball. With `at` and `to`, it is a rod.
+    In a time-dependent problem, `lower`, `upper` and `strength`
     may depend on `Time.t`. The arguments are validated by `Problem`, which raises `InputError`.
 
     Attributes:
@@ -45,6 +46,8 @@ class Device:
         snap: facets, given in place of `boundary`. `at` moves to the nearest point of these facets, and the device is
             the patch around that point.
         ramp: the maximum change of the strength per unit time.
+        to: the other end of a rod that begins at `at`, such as a cartridge heater or a well's screen. The rod is a
+            cylinder of `radius`, or in 2D a strip. With the radius 0 it is a line.
         source_key: internal. The key of the problem file that defines the device, for error messages.
     """
 
@@ -64,6 +67,7 @@ class Device:
     enters: str = "neumann"
     snap: Tags | None = None
     ramp: float | None = None
+    to: Sequence[float] | None = None
     source_key: str = field(default="", repr=False)
 
     def key(self, number: int) -> str:
@@ -99,6 +103,11 @@ class Device:
         with mistakes.at("at"):
             if self.at is not None:
                 as_points([self.at], mesh)
+        with mistakes.at("to"):
+            if self.to is not None and (self.at is None or self.wall is not None):
+                raise InputError("needs `at`, and a rod lies inside the part: it takes no `boundary` or `snap`")
+            if self.to is not None and np.array_equal(*as_points([self.at, self.to], mesh)):
+                raise InputError("is the same point as `at`, so the rod has no length")
         with mistakes.at("radius"):
             if check_range(self.radius, 0, closed=True) and self.at is None:
                 raise InputError("needs `at`")

@@ -82,6 +82,31 @@ Condition: TypeAlias = Dirichlet | Neumann | Robin
 
 
 @dataclass(frozen=True)
+class Film:
+    """The boundary condition under which the facets lose `coefficient * (state - ambient)`, as a wall does to air.
+
+    `Problem` turns it into a `Robin` condition.
+
+    Attributes:
+        on: the facets: "all", a facet tag, a name, or a list of tags and names.
+        coefficient: the film coefficient, as a field or a function of the state.
+        ambient: the state of the surroundings, as a field.
+        flux: a further flux into the domain, as a field or a function of the state, or None.
+    """
+
+    on: Tags
+    coefficient: Field | Law
+    ambient: Field
+    flux: Field | Law | None = None
+
+    def as_robin(self, mesh: Mesh) -> Robin:
+        """Return the same condition in Robin's form, or raise an InputError if its data are not valid."""
+        film = coefficient(mesh, self.coefficient, laws=True)
+        flux = film * coefficient(mesh, self.ambient)
+        return Robin(self.on, film, flux if self.flux is None else flux + coefficient(mesh, self.flux, laws=True))
+
+
+@dataclass(frozen=True)
 class Boundary:
     """A control region made of facets, for `Problem(control_region=)`.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from alfire.mesh.record import mesh_record
 from alfire.mesh.vertices import has_discontinuous_coordinates
 from alfire.statement import refusals
 from alfire.statement.devices import Device
@@ -36,6 +37,7 @@ FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
     refusals.GRADIENT: lambda problem, settings: settings.start == "gradient",
     refusals.ACCURACY: lambda problem, settings: settings.accuracy is not None,
     refusals.PERIODIC_MESH: lambda problem, settings: has_discontinuous_coordinates(problem.mesh),
+    refusals.CONTACT: lambda problem, settings: bool(mesh_record(problem.mesh).interfaces),
     refusals.POINTS: lambda problem, settings: _has_points(problem),
     refusals.SHORTEST: lambda problem, settings: bool(
         problem.time and problem.time.shortest and not problem.is_simulation

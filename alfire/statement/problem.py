@@ -15,8 +15,9 @@ from alfire.compat.patches import prepare_firedrake
 from alfire.mesh import tags
 from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, is_number, set_time
+from alfire.statement.contacts import Contact, contacts_by_interface
 from alfire.statement.devices import Device, Sensors
-from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Operator, coefficient
+from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Operator, coefficient
 from alfire.statement.quantities import Goal, Limit, Probe
 from alfire.statement.settings import check_count, check_degree, check_range
 from alfire.statement.stage_checks import check_stages
@@ -51,8 +52,8 @@ class Problem:
         source: the uncontrolled right-hand side, as a field.
         operator: an `Operator`, or a function that maps a state and a test function to the weak form of `A`. The
             default is the negative Laplacian.
-        bcs: one or several `Dirichlet`, `Neumann`, `Robin` or Firedrake `DirichletBC` conditions. The rest of the
-            boundary is insulated. With None, the state is 0 on the boundary.
+        bcs: one or several `Dirichlet`, `Neumann`, `Robin`, `Film` or Firedrake `DirichletBC` conditions. The rest of
+            the boundary is insulated. With None, the state is 0 on the boundary.
         control_region: the region, or the `Boundary`, on which the control acts.
         observation_region: the region on which `target` is tracked.
         state_region: the region on which `state_bounds` hold.
@@ -76,6 +77,7 @@ class Problem:
         sizing: the cost per unit of each device's peak absolute strength over all cases and times.
         degree: the degree of the finite elements, 1 or 2. Degree 2 is for devices and for `simulate`, and its cells are
             curved if the mesh's true shape is known.
+        contacts: a `Contact` for each interface of a mesh from `split_mesh`.
         is_case: internal. True for one load case of another problem, whose case names the limits may refer to.
         is_simulation: internal. True if the limits are only reported, not enforced.
         wants_balance: internal. True if the Solution is to include the flux balance, which needs more kernels.
@@ -93,7 +95,7 @@ class Problem:
     state_bounds: Bounds = (None, None)
     source: Field = 0.0
     operator: Callable[[Expression, Expression], ufl.Form] = Operator()
-    bcs: Condition | fd.DirichletBC | Sequence[Condition | fd.DirichletBC] | None = None
+    bcs: Condition | Film | fd.DirichletBC | Sequence[Condition | Film | fd.DirichletBC] | None = None
     control_region: Region | Boundary = None
     observation_region: Region = None
     state_region: Region = None
@@ -116,6 +118,7 @@ class Problem:
     per_case: bool = False
     sizing: float = 0.0
     degree: int = 1
+    contacts: Sequence[Contact] = ()
     is_case: bool = field(default=False, repr=False)
     is_simulation: bool = field(default=False, repr=False)
     wants_balance: bool = field(default=False, repr=False)
@@ -123,7 +126,7 @@ class Problem:
     @untaped
     def __post_init__(self) -> None:
         prepare_firedrake()
-        _check_mesh(self.mesh)
+        check_mesh(self.mesh)
         set_time(0.0)
         mistakes = ErrorCollector()
         for name in ("beta", "alpha"):
@@ -143,7 +146,11 @@ class Problem:
         for name in ("control_region", "observation_region", "state_region"):
             with mistakes.at(name):
                 _check_region(self.mesh, getattr(self, name), allow_boundary=name == "control_region")
-        for condition in self._given_conditions:
+        with mistakes.at("bcs"):
+            if any(isinstance(bc, Film) for bc in self._given_conditions):
+                conditions = [bc.as_robin(self.mesh) if isinstance(bc, Film) else bc for bc in self._given_conditions]
+                object.__setattr__(self, "bcs", conditions)
+        for condition in (bc for bc in self._given_conditions if not isinstance(bc, Film)):
             with mistakes.at("bcs"):
                 _check_condition(self.mesh, condition)
         if isinstance(self.operator, Operator):
@@ -154,10 +161,12 @@ class Problem:
         if self.axisymmetric:
             with mistakes.at("axisymmetric"):
                 _check_axisymmetric_mesh(self.mesh)
-        for name, kind in [("device", Device), ("goal", Goal), ("limit", Limit), ("probe", Probe), ("case", Case)]:
-            self._check_list(name, kind, mistakes)
+        for kind in (Device, Goal, Limit, Probe, Case, Contact):
+            self._check_list(kind.__name__.lower(), kind, mistakes)
         self._check_devices_and_totals(mistakes)
         mistakes.raise_any()
+        with mistakes.at("contacts"):
+            contacts_by_interface(self.mesh, self.contacts)
         check_stages(self, mistakes)
         mistakes.raise_any()
         if self.target is None and self.sensors is None and not (self.goals or self.beta or self.alpha or self.sizing):
@@ -274,7 +283,7 @@ class Problem:
         return [Limit(lower=lower, upper=upper, region=self.state_region, key="state_bounds"), *self.keyed("limit")]
 
     @property
-    def _given_conditions(self) -> Sequence[Condition | fd.DirichletBC]:
+    def _given_conditions(self) -> Sequence[Any]:
         return self.bcs if isinstance(self.bcs, Sequence) else [] if self.bcs is None else [self.bcs]
 
     @property
@@ -296,7 +305,8 @@ def _as_dirichlet(bc: fd.DirichletBC) -> Dirichlet:
     return Dirichlet(bc.sub_domain, value)
 
 
-def _check_mesh(mesh: Mesh) -> None:
+def check_mesh(mesh: Mesh) -> None:
+    """Raise an InputError unless the argument is a Firedrake mesh of a kind that alfire solves on."""
     if not isinstance(mesh, fd.MeshGeometry):
         raise InputError(f"mesh: must be a Firedrake mesh, not {type(mesh).__name__}")
     if mesh.extruded:
@@ -354,7 +364,7 @@ def _check_condition(mesh: Mesh, condition: Any) -> None:
         _check_firedrake_condition(condition)
         condition = _as_dirichlet(condition)
     if not isinstance(condition, Condition):
-        raise InputError(f"must hold DirichletBC, Dirichlet, Neumann or Robin conditions, not {condition!r}")
+        raise InputError(f"must hold DirichletBC, Dirichlet, Neumann, Robin or Film conditions, not {condition!r}")
     tags.resolve(mesh, "facet", condition.on)
     for name, value in vars(condition).items():
         if name != "on":

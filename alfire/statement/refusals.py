@@ -15,6 +15,7 @@ AXISYMMETRY = "a body of revolution"
 BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"  # not in Karl and Pörner's paper
 CASES = "a case"
 COMPUTED_START = 'a "steady" or "periodic" initial state'
+CONTACT = "a contact"
 CONTROL_FIELD = "a control field"
 DEGREE_2 = "degree 2"
 DEVICES = "devices"
@@ -27,6 +28,7 @@ GRADIENT = "the gradient start"
 INNER_FACETS = "facets inside the mesh"
 INSULATED = "an insulated body"
 LATE_SPAN = "a span of `when` that begins after 0"
+LAW_OR_OWN_FORM = "a diffusion that depends on the state, or a form of your own"
 LEAST = "`least`"
 NET_BY_CASE = "a `net` that differs between the cases"
 NOT_2D = "a 1D or 3D mesh"
@@ -39,12 +41,14 @@ PERIODIC_TIME = 'a "periodic" initial state'
 PLACE = "`place`"
 POINTS = "points or balls"
 REGION = "a region"
+RETAGGING = "`name_faces` or `split_mesh`"
 SEVERAL_CONTROLS = "a control for each case or interval"
 SHARED_CONTROL = "one control for all cases"
 SHORTEST = "the shortest time"
 STABILISATION = "cells that do not resolve it"
 STAGES = "a problem with cases or in time"
 TIME_DEPENDENCE = "a condition that depends on t"
+TIE = "an infinite conductance"
 UNDERSHOOTS = "limits on the state in a flow that the cells do not resolve"
 UPWINDING = "upwinding"
 VARYING_FLOW = "a flow that varies in time"
@@ -111,6 +115,14 @@ REFUSALS = [
         PERIODIC_MESH, ACCURACY, "accuracy", "the two sides of its seam cannot be told apart when a cell is halved"
     ),
     Refusal(GRADIENT, BEYOND_THE_PAPER, "start", "it is the paper's, whose steps act on each vertex by itself"),
+    Refusal(GRADIENT, CONTACT, "start", "its gradient comes from the forms alone, and a contact is none"),
+    Refusal(
+        TIE,
+        LAW_OR_OWN_FORM,
+        "conductance",
+        "a tie needs the flux as a linear function of the state; join the parts, or give a finite conductance",
+    ),
+    Refusal(PERIODIC_MESH, RETAGGING, "mesh", "the cells at its seam have no one position"),
     Refusal(GRADIENT, INSULATED, "start", "a control that does not balance the sources has no state, and no gradient"),
     Refusal(
         SEVERAL_CONTROLS,

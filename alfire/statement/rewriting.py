@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 
 from alfire.mesh import tags
 from alfire.mesh.elements import vertex_space
+from alfire.statement.contacts import Contact
 from alfire.statement.devices import Device
 from alfire.statement.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_state_function
 from alfire.statement.problem import Problem
@@ -36,7 +37,7 @@ class Rewriter(ABC):
         """Return the rewritten expression. `given` maps the old state and test function to their replacements."""
 
     def value(self, value: Any) -> Any:
-        """Rewrite a field, region, boundary condition, device, quantity or `Time`, or a collection of such values.
+        """Rewrite a field, region, condition, contact, device, quantity or `Time`, or a collection of such values.
 
         A function of the state becomes an expression in the placeholder `STATE`.
         """
@@ -46,7 +47,7 @@ class Rewriter(ABC):
             return {key: self.value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return type(value)(map(self.value, value))
-        if isinstance(value, Dirichlet | Neumann | Robin | Device | Quantity | Time):
+        if isinstance(value, Dirichlet | Neumann | Robin | Contact | Device | Quantity | Time):
             return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
         return self.expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
 

@@ -16,7 +16,7 @@ MAX_TIME_STEPS, MAX_CASES = 10_000, 100
 DEFAULT_STEPS = 20  # the initial number of time steps, if the user gives none
 # The arguments of a Problem that a load case may replace.
 CHANGEABLE = (
-    *("operator", "source", "bcs", "capacity", "time", "devices", "control_bounds", "budget", "net"),
+    *("operator", "source", "bcs", "contacts", "capacity", "time", "devices", "control_bounds", "budget", "net"),
     *("target", "observation_region", "sensors", "state_bounds", "state_region", "goals", "limits", "probes"),
 )
 

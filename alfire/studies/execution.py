@@ -28,6 +28,7 @@ from alfire.studies.reporting.messages import held_by_undershoots, schemes_disag
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import discretise
 from alfire.studies.selection import select
+from alfire.studies.statement_warnings import statement_warnings
 from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere, largest, total
@@ -86,7 +87,7 @@ def execute(run: Run, *, estimates: bool = True) -> tuple[Run, Solution]:
             run, solution = _solve_with_undershoots(run, undershoots)
             undershoots.release_unused(run.fields())
         solution = cross_checked(run, solution)
-        for text in thin_warnings(run.model):
+        for text in [*statement_warnings(run.model.problem), *thin_warnings(run.model)]:
             run.listener.warn_of_estimate(text)
             solution = replace(solution, warnings=[*solution.warnings, text])
         if estimates and settings.estimate and settings.accuracy is None:

@@ -73,6 +73,7 @@ def _case_fingerprint(case: Stage, beta: float) -> Fingerprint:
     forms.state.dat.data_wo[:] = data.space.generic_field(STATE_FREQUENCY)
     with forms.without_supg():  # the scheme is no part of the problem
         source, operator = integrate_each(forms.load), integrate(forms.operator)
+    operator = operator + forms.contacts.apply(forms.state.dat.data_ro)
     parts = {
         "mesh": [data.mass, np.ones_like(weight), *data.points.T],
         "target": [data.target * data.observed],

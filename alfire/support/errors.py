@@ -86,6 +86,15 @@ class ErrorCollector:
             raise InputError(*dict.fromkeys(self.messages))
 
 
+@contextmanager
+def under_key(key: str) -> Iterator[None]:
+    """Raise an InputError of the block again, with its messages prefixed by the input `key` that they concern."""
+    mistakes = ErrorCollector()
+    with mistakes.at(key):
+        yield
+    mistakes.raise_any()
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return a "did you mean" hint with the known word closest to `word`, or "" if none is close."""
     by_lower = {name.lower(): name for name in known}

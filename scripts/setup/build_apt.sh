@@ -9,7 +9,8 @@ lock "$STATE/lock"
 
 PACKAGES=(build-essential gfortran python3-dev python3-venv libopenmpi-dev openmpi-bin libopenblas-dev
     libmumps-dev libscalapack-openmpi-dev libhdf5-openmpi-dev libptscotch-dev libscotch-dev
-    libsuitesparse-dev libhwloc-dev pkg-config ninja-build bison flex zlib1g-dev ca-certificates)
+    libsuitesparse-dev libhwloc-dev pkg-config ninja-build bison flex zlib1g-dev ca-certificates
+    libglu1-mesa libgl1 libx11-6 libxcursor1 libxext6 libxfixes3 libxft2 libxinerama1 libxrender1 libfontconfig1) # Gmsh's
 
 install_system_packages() {
     "${SUDO[@]}" apt-get update

@@ -20,6 +20,12 @@ make_environment() {
         c-compiler cxx-compiler fortran-compiler pkg-config cmake ninja pip
 }
 
+# Gmsh's wheel is linked against these, and finds them beside itself. conda-forge's own Gmsh would bring 291 packages.
+install_gmsh_libraries() {
+    "$INSTALLER" install --yes --prefix "$PREFIX" --override-channels --channel conda-forge --freeze-installed \
+        libglu libgl fontconfig xorg-lib{x11,xcursor,xext,xfixes,xft,xinerama,xrender}
+}
+
 # Most of these packages' modules are never used. The others get their bytecode when the kernels are warmed.
 pip() { "$PREFIX/bin/python" -m pip install --no-compile --constraint "$HERE/constraints.txt" "$@"; }
 
@@ -46,7 +52,8 @@ build() {
 }
 
 unset PYTHONDONTWRITEBYTECODE PETSC_ARCH PYTHONPATH PYTHONHOME CC CXX FC
-once conda "[1/3] installing PETSc, $MPI and the compilers from conda-forge into $PREFIX" make_environment
+once conda "[1/4] installing PETSc, $MPI and the compilers from conda-forge into $PREFIX" make_environment
 export PATH=$PREFIX/bin:$PATH PETSC_DIR=$PREFIX "${CONDA_COMPILERS[@]}"
-once tools "[2/3] installing the build tools" install_tools
-once firedrake "[3/3] building Firedrake and h5py (about 90 s on 2 cores)" build
+once gmsh "[2/4] installing the libraries that Gmsh needs" install_gmsh_libraries
+once tools "[3/4] installing the build tools" install_tools
+once firedrake "[4/4] building Firedrake and h5py (about 90 s on 2 cores)" build

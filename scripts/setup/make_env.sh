@@ -27,13 +27,13 @@ fi
 has_firedrake() {
     (cd / && "$1" -c 'import firedrake; assert firedrake.PETSc.Sys.hasExternalPackage("mumps")') >/dev/null 2>&1
 }
-# The dependencies of setup.cfg, with Firedrake's and those of the tests.
+# The dependencies of setup.cfg, with Firedrake's, Gmsh and those of the tests.
 requirements() {
     "$base" -c 'import configparser, sys
 cfg = configparser.ConfigParser()
 cfg.read(sys.argv[1])
 extras = cfg["options.extras_require"]
-print(cfg["options"]["install_requires"], extras["firedrake"], extras["test"])' "$ROOT/setup.cfg"
+print(cfg["options"]["install_requires"], extras["firedrake"], extras["geometry"], extras["test"])' "$ROOT/setup.cfg"
 }
 install_into_cache() {
     "$base" -m pip install --no-compile --constraint "$HERE/constraints.txt" --requirement <(requirements)
@@ -83,6 +83,7 @@ for name, module in list(sys.modules.items()):
         echo "$way $ALFIRE_MPI" >"$VENV/way"
     else
         "$VENV/bin/python" -m pip install --editable "$ROOT[test]" # pip must not replace the user's own Firedrake
+        "$VENV/bin/python" -m pip install gmsh || true              # it has no wheel for some processors
     fi
     for tool in pip pytest mypy; do
         printf '#!/bin/sh\nexec "%s" -m %s "$@"\n' "$VENV/bin/python" "$tool" >"$VENV/bin/$tool"
@@ -134,6 +135,7 @@ STATE=$VENV
 run checkout "linking this checkout into .venv" link_checkout
 untested=$("$VENV/bin/python" -c 'from alfire.compat.releases import untested_release; print(untested_release() or "")')
 [[ -z $untested ]] || say "$untested"
+"$VENV/bin/python" -c 'import gmsh' 2>/dev/null || say "Gmsh does not load, so drawings cannot be meshed; see docs/install.md"
 run kernels "compiling the kernels that every run needs" warm
 echo "$wanted" >"$VENV/ready"
 say "ready. Activate it with: . .venv/bin/activate"

@@ -81,6 +81,20 @@ class Case:
     def _kind(self) -> str | None:
         return None if (kind := KINDS.get(self.seed % PERIOD)) in self.unwanted else kind
 
+    def _lattice(self) -> tuple[Array, Array]:
+        return lattice(self.counts, self.bricks)
+
+    def _coupling(self) -> Array | float:
+        """The matrix of the contacts."""
+        return 0.0
+
+    def _unit_mesh(self, comm: MPI.Comm) -> tuple[Any, list[alfire.Contact]]:
+        return unit_mesh(self.counts, self.bricks, comm), []
+
+    def _numbers(self, mesh: Any, degree: int) -> Array:
+        """The Program's number of each own node of some degree."""
+        return KDTree(self.unit_points).query(node_points(mesh, degree))[1]
+
     def _draw_body(self) -> bool:
         rng = self.rng
         self.kind = kind = self._kind()
@@ -89,7 +103,7 @@ class Case:
         d = 2 if "other dimensions" in self.unwanted else d
         self.counts = self.cell_counts[d][rng.integers(len(self.cell_counts[d]))]
         self.bricks = d > 1 and self._has("quadrilaterals" if d == 2 else "hexahedra", 0.2 if d == 2 else 0.5)
-        vertices, self.cells = lattice(self.counts, self.bricks)
+        vertices, self.cells = self._lattice()
         self.unit_points = vertices if self.degree == 1 else QuadraticElements(vertices, self.cells).points
         length, conductivity, self.size = self._power(-3, 3), self._power(-2, 3), self._power(-2, 3)
         sides = length * np.append(np.ones(d - 1), self._power(-3, -1) if d > 1 and self._has("thin", 0.2) else 1)
@@ -134,7 +148,8 @@ class Case:
         if kind == "fast flow" and self._has("upwind", 0.25):
             self.drifts, shares = 0 * self.drifts, 0 * shares
         K, fixed = elements.transport(self.diffusion, self.flow, self.drifts), elements.wall_mass(self.cold).any(axis=1)
-        self.conduction, K = K, K + self.film * wall
+        coupling = self._coupling()
+        self.conduction, K = K + coupling, K + self.film * wall
         if isinstance(self.acts_on, str):
             loads = np.diag(wall.sum(axis=1))
         else:
@@ -147,7 +162,7 @@ class Case:
             self.acts_on, self.spots = None, self._inner_points(2)
             loads, weights = elements.hats(self.spots, self.drifts), np.ones(2)
         self.program = program = Program(
-            K=elements.upwinded(K, self.diffusion, self.flow) if "upwind" in self.traits else K,
+            K=coupling + (elements.upwinded(K, self.diffusion, self.flow) if "upwind" in self.traits else K),
             load=elements.mass(1.0, self.drifts) @ self.source,
             fixed=fixed,
             B=loads * (weights > 0),
@@ -270,9 +285,9 @@ class Case:
 
     def problem(self, comm: MPI.Comm = MPI.COMM_SELF) -> alfire.Problem:
         """It leaves `order`, the Program's number of each own node, and `by_cell`, which makes a Function."""
-        mesh, program, d = unit_mesh(self.counts, self.bricks, comm), self.program, len(self.counts)
+        (mesh, contacts), program, d = self._unit_mesh(comm), self.program, len(self.counts)
         points, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, d), mesh.coordinates.cell_node_map()
-        vertices, self.order = (KDTree(self.unit_points).query(node_points(mesh, n))[1] for n in (1, self.degree))
+        vertices, self.order = (self._numbers(mesh, degree) for degree in (1, self.degree))
         cells = KDTree(self.unit_points[self.cells].mean(axis=1)).query(points[nodes.values].mean(axis=1))[1]
         mesh.coordinates.dat.data_wo[:] = self.elements.points[vertices].reshape(mesh.coordinates.dat.data_ro.shape)
 
@@ -319,6 +334,7 @@ class Case:
             budget=program.budget,
             net=program.net,
             count=program.count,
+            contacts=contacts,
             observation_region=region(self.seen),
             **acting,
         )

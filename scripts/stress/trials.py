@@ -24,7 +24,8 @@ UNDECIDED, SLOW = 0.002, 0.01
 PLAIN, STEADY = 1000, 1300
 # The seeds with elements of degree 2, and the first of them that has cases or time.
 DEGREE_2, STAGED_DEGREE_2 = range(2000, 2200), 2140
-ALL = DEGREE_2.stop
+CONTACTS = range(2200, 2300)  # the seeds of steady bodies with a contact
+ALL = CONTACTS.stop
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,15 @@ class Trial:
 def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = ()) -> Trial:
     import alfire
     from scripts.reference import refute
+    from scripts.stress.contacts import ContactCase
     from scripts.stress.degree_2 import QuadraticCase
     from scripts.stress.problems import Case
     from scripts.stress.quantities import WishCase, of_wishes
 
-    if seed >= (STAGED_DEGREE_2 if seed in DEGREE_2 else STEADY):
+    if seed not in CONTACTS and seed >= (STAGED_DEGREE_2 if seed in DEGREE_2 else STEADY):
         return staged_trial(seed, comm, wanted)
     kind = QuadraticCase if seed in DEGREE_2 else WishCase if seed >= PLAIN or "quantities" in wanted else Case
-    case = kind(seed, wanted)
+    case = (ContactCase if seed in CONTACTS else kind)(seed, wanted)
     try:
         with warnings.catch_warnings(action="ignore"):  # a random temperature may look like Celsius
             solution = case.solve(comm)

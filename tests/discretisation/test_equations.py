@@ -264,6 +264,6 @@ def test_the_electrodes_balance_within_their_limit():
 
 def test_the_tumour_is_hot_and_the_tissue_is_not():
     solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "tissue.toml"))
-    r, T = np.hypot(*(solution.mesh.coordinates.dat.data_ro / [1, 1.3]).T), solution.state.dat.data_ro
-    assert T[r < 0.01].min() > 43 - 1e-4 and T[r > 0.0122].max() < 41 + 1e-4
-    assert solution.state_limit.margin == pytest.approx(0, abs=1e-4)  # it binds between vertices, on the margin's edge
+    r, T = np.hypot(*solution.mesh.coordinates.dat.data_ro.T), solution.state.dat.data_ro
+    assert T[r < 0.01 + 1e-9].min() > 43 - 1e-4 and T[r > 0.0122 - 1e-9].max() < 41 + 1e-4
+    assert solution.state_limit.margin == pytest.approx(0, abs=1e-4)

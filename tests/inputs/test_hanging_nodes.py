@@ -9,6 +9,7 @@ from helpers import WORLD
 
 import alfire
 from alfire.inputs.formats.raw import Group, RawMesh
+from alfire.inputs.meshes.joints import check_joints
 from alfire.inputs.meshes.repair import repair
 from alfire.support.parallel import on_root
 
@@ -41,7 +42,8 @@ def joined(*blocks):
 def notices(kind, points, cells):
     raw = RawMesh(points)
     raw.groups.append(Group(kind, cells, None))
-    return [text for text in repair(raw).notices if "conforming" in text]
+    check_joints(mesh := repair(raw))
+    return [text for text in mesh.notices if "conforming" in text]
 
 
 @pytest.mark.parametrize("kind", FILLINGS)

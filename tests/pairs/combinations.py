@@ -16,6 +16,7 @@ FEATURES = {
     "command": ["solve", "sweep", "place"],
     "error": ["no estimate", "estimate", "accuracy"],
     "degree": ["degree 1", "degree 2"],
+    "joint": ["joined", "contact"],
     "ranks": [1, 2, 3],
 }
 # The pairs that alfire refuses, and the words in which it does.
@@ -30,13 +31,49 @@ REFUSED = {
 # by hand to keep the dear features on the cheap cells. `place` turns its field into devices, so it has degree 2.
 # On intervals it is exact without a flow, which would leave an accuracy nothing to do.
 OF_DEGREE_2 = [
-    (*words.split(", "), "degree 2", ranks)
+    (*words.split(", "), "degree 2", "joined", ranks)
     for words, ranks in (
         ("intervals, streamline, devices, net, sensors, regions, gradient limit, time, solve, accuracy", 1),
         ("triangles, revolved, count, budget, no sensors, regions, peak goal, steady, sweep, estimate", 2),
         ("quadrilaterals, radiating, field, no total, sensors, no regions, no quantity, steady, place, no estimate", 1),
         ("tetrahedra, insulated, devices, budget, no sensors, regions, mean limit, cases, solve, no estimate", 3),
         ("hexahedra, plain, devices, no total, no sensors, no regions, no quantity, steady, solve, no estimate", 1),
+    )
+]
+# These rows hold all the pairs of a contact. The independent model takes meshes that do not match only up to 2D.
+WITH_A_CONTACT = [
+    (*problem.split(", "), *run.split(", "), "contact", ranks)
+    for problem, run, ranks in (
+        (
+            "intervals, streamline, devices, net, sensors, regions",
+            "gradient limit, time, solve, no estimate, degree 2",
+            1,
+        ),
+        (
+            "triangles, revolved, count, budget, no sensors, no regions",
+            "peak goal, steady, sweep, accuracy, degree 1",
+            2,
+        ),
+        (
+            "quadrilaterals, upwind, flux, no total, no sensors, regions",
+            "no quantity, steady, solve, no estimate, degree 1",
+            1,
+        ),
+        (
+            "tetrahedra, insulated, field, budget, no sensors, regions",
+            "mean limit, cases, solve, no estimate, degree 1",
+            3,
+        ),
+        (
+            "hexahedra, plain, value, no total, no sensors, no regions",
+            "no quantity, steady, solve, no estimate, degree 1",
+            1,
+        ),
+        (
+            "intervals, radiating, field, no total, sensors, no regions",
+            "no quantity, steady, place, estimate, degree 1",
+            1,
+        ),
     )
 ]
 # The twins' time is a period, which an insulated body does not have. tests/stages has it from a given start.
@@ -74,12 +111,14 @@ def allowed_pairs(columns):
 
 
 def covering():
-    return [(*row[:-1], "degree 1", row[-1]) for row in _covering_of_degree_1()] + OF_DEGREE_2
+    return (
+        [(*row[:-1], "degree 1", "joined", row[-1]) for row in _covering_of_degree_1()] + OF_DEGREE_2 + WITH_A_CONTACT
+    )
 
 
 def _covering_of_degree_1():
     """Greedily: of many random combinations, that with the most missing pairs for its cost. None is refused."""
-    columns = [values for name, values in FEATURES.items() if name != "degree"]
+    columns = [values for name, values in FEATURES.items() if name not in ("degree", "joint")]
     rng, allowed, found = random.Random(0), allowed_pairs(columns), []
     missing = set(allowed)
     while missing:

@@ -31,6 +31,7 @@ DEAR = [
         "sweep",
         "accuracy",
         "degree 1",
+        "joined",
         1,
     ),
     (
@@ -45,6 +46,7 @@ DEAR = [
         "solve",
         "estimate",
         "degree 1",
+        "joined",
         1,
     ),
     (
@@ -59,6 +61,7 @@ DEAR = [
         "sweep",
         "accuracy",
         "degree 1",
+        "joined",
         1,
     ),
 ]

@@ -8,8 +8,10 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 import alfire
+from scripts.reference import contact
 from scripts.reference.program import Program, radiating
 from scripts.reference.refute import Answer
+from scripts.stress.contacts import numbers_beside_plane, with_contact
 from scripts.stress.problems import ELEMENTS, lattice, node_points, unit_mesh
 from scripts.stress.quantities import field_wish, objective, optimum
 
@@ -27,6 +29,7 @@ QUANTITIES = {
     "mean limit": {"take": "mean", "upper": 1e3},
 }
 SLABS = 4  # across x, each a device
+PLANE = 0.25  # the value of x at which a contact lies
 SENSORS = np.array([[0.31, 0.62, 0.43], [0.83, 0.21, 0.58]]), np.array([0.9, 1.6]), np.array([0.2, 0.1])
 
 
@@ -45,6 +48,7 @@ class Twins:
         self.flow = self.flows * np.array([-1, 0.4, 0.2])[: self.d]
         # A flow is too fast for the cells. With degree 2 it stays so on the finer meshes of an accuracy.
         self.diffusion = {1: 0.04, 2: 0.005}[self.degree] if self.flows else 1.0
+        self.conductance = 2 * self.diffusion
         self.film = 0.0 if self.has("insulated") else 0.5
         self.emission = self.film / (4 * AMBIENT**3)
         # In the state's own unit. A control that is the state's value is counted from 0, so then it is 0.
@@ -92,6 +96,7 @@ class Twins:
 
     def elements(self, finer=1):
         points, cells = lattice(tuple(finer * count for count in self.counts), self.bricks)
+        points, cells = contact.split(points, cells, PLANE) if self.has("contact") else (points, cells)
         return ELEMENTS[self.degree](points, cells, revolved=self.has("revolved"))
 
     def elements_of(self, solution):
@@ -112,6 +117,7 @@ class Twins:
         K = elements.transport(diffusion, self.flow, drifts)
         K += 0 if self.has("radiating") else self.film * elements.wall_mass(walls)
         K = elements.upwinded(K, diffusion, self.flow) if upwind else K
+        K += contact.matrix(elements, PLANE, self.conductance, diffusion, self.flow) if self.has("contact") else 0
         load, on_wall = elements.mass(SOURCE, drifts).sum(axis=1), elements.wall_mass([WALL]).sum(axis=1)
         imposed = (on_wall > 0) & self.has("value")
         K[imposed], load[imposed] = np.diag(on_wall)[imposed], 0
@@ -143,6 +149,7 @@ class Twins:
     def problem(self):
         """Its data are Functions and Constants, so that the combinations share their kernels."""
         mesh = unit_mesh(self.counts, self.bricks, MPI.COMM_WORLD)
+        mesh, contacts = with_contact(mesh, PLANE, self.conductance) if self.has("contact") else (mesh, [])
         points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.d)
         target = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
         target.dat.data_wo_with_halos[:] = self.ambient + 1 + points[:, 0] - points[:, -1] / 2
@@ -186,11 +193,15 @@ class Twins:
             observation_region=cells(0, 0.75 if limited else 1),
             axisymmetric=self.has("revolved"),
             degree=self.degree,
+            contacts=contacts,
         )
 
     def answer(self, solution, elements):
         fields = [f.dat.data_ro for f in (solution.control, solution.state, solution.multiplier)]
-        order = KDTree(elements.points).query(node_points(solution.mesh, self.degree))[1]
+        if self.has("contact"):
+            order = numbers_beside_plane(solution.mesh, self.degree, elements.points, elements.cells, PLANE)
+        else:
+            order = KDTree(elements.points).query(node_points(solution.mesh, self.degree))[1]
         at_nodes = np.zeros((3, len(elements.points)))
         at_nodes[:, order] = fields
         u, y, multiplier = solution.mesh.comm.allreduce(at_nodes)

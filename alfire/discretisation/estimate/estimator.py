@@ -149,6 +149,9 @@ class Estimator:
         state_energy, adjoint_energy, shift, cost, gain, quadrature_error, work = self._cell_integrals(
             fields, integrals, *weights, dy, dp, adjoint
         )
+        in_contacts = finer.forms.contacts.energies
+        state_energy, adjoint_energy = state_energy + in_contacts(dy, dy), adjoint_energy + in_contacts(dp, dp)
+        work = work + in_contacts(dy, dp) * (self.model.space.degree > 1)
         shift = shift + sum(estimate.error_indicator for estimate in findings.values())
         # Limits on totals enter by their multipliers: a control that changes sign within a cell uses less of a budget.
         correction -= sum(value * getattr(finer.problem, name) for name, value in prices.items())

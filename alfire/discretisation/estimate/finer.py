@@ -17,6 +17,7 @@ from alfire.mesh.edges import with_robust_comparisons
 from alfire.mesh.elements import function, greatest_at_nodes, owned_cells, with_halo
 from alfire.mesh.geometry import curved_mesh
 from alfire.mesh.integrals import assemble, integrate
+from alfire.mesh.record import mesh_record
 from alfire.mesh.sampling import interpolation_rows
 from alfire.statement.equation import Boundary, Dirichlet, coefficient
 from alfire.statement.problem import ON_THE_AXIS
@@ -85,12 +86,14 @@ class FinerModel:
         """Return the load that the `springs` take for a fine field."""
         return self.point_loads(self.springs * self.inject(values))
 
-    def _nodes_on(self, on: Tags | None) -> Array:
-        """Return a mask of the nodes on the facets `on`, or on the whole boundary for None."""
-        chosen = None if on is None else tags.resolve(self.mesh, "facet", on)
+    def _nodes_on(self, on: Tags) -> Array:
+        """Return a mask of the nodes on the facets `on`."""
+        chosen = tags.resolve(self.mesh, "facet", on)
         # Asked for several tags at once, Firedrake gives none on a rank that lacks one of them.
         parts = [self.space.boundary_nodes(tag) for tag in chosen or []] or [self.space.boundary_nodes("on_boundary")]
         mask = greatest_at_nodes(self.space, np.concatenate(parts), 1.0) > 0
+        if mesh_record(self.mesh).rims:  # refinement has put some of their facets wholly on an interface
+            mask &= self.forms.space.facet_mass(on) > 0
         if self.problem.axisymmetric:  # the axis is no boundary, except where another one ends on it
             data = self.model.first.data
             radii, ends = (
@@ -106,7 +109,7 @@ class FinerModel:
         fixed, self.values = np.zeros(len(self.is_coarse_node), bool), np.zeros(len(self.is_coarse_node))
         wall = self._nodes_on(tags.union(self.mesh, problem.walls)) if problem.walls else fixed.copy()
         if problem.bcs is None:
-            fixed = np.where(self.is_coarse_node, self.prolong(data.fixed * 1.0) > 0.5, self._nodes_on(None) & ~wall)
+            fixed = np.where(self.is_coarse_node, self.prolong(data.fixed * 1.0) > 0.5, self._nodes_on("all") & ~wall)
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet):
                 on_facets, value = self._nodes_on(condition.on), condition.value
@@ -145,7 +148,8 @@ class FinerModel:
         y = np.where(self.is_dirichlet & ~self.imposed, self.values, start)
         for _ in range(MOST_STEPS):
             forms.state.dat.data_wo[:] = y
-            step = self._solve(integrate(forms.operator) - right + self._spring_loads(y - start), transpose=False)
+            residual = integrate(forms.operator) + forms.contacts.apply(y) - right
+            step = self._solve(residual + self._spring_loads(y - start), transpose=False)
             y = y - step
             correction, rounding = (
                 largest(self.comm, np.abs(y - start)),
@@ -192,6 +196,7 @@ class FinerModel:
             raise Breakdown("the data are not finite between the vertices")
         if self.matrix is None or not (self.forms.linear or transpose):
             self.matrix = assemble(self.forms.jacobian, mat_type="aij").petscmat
+            self.forms.contacts.add_to(self.matrix)
             rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.is_dirichlet)
             self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
             if self.model.insulated is not None:

@@ -135,18 +135,22 @@ class Integral(Functional):
 
     is_dense = True
 
-    def __init__(self, forms: Forms, form: ufl.Form | None, weights: Array | float = 0.0) -> None:
-        self.forms, self.comm, self.weights = forms, forms.problem.mesh.comm, weights
+    def __init__(self, forms: Forms, form: ufl.Form | None) -> None:
+        self.forms, self.comm = forms, forms.problem.mesh.comm
         self.assembler = None if form is None else Assembler(form)
         self.slope = None if form is None else expand_derivatives(fd.derivative(form, forms.state))
         self.slope = None if self.slope is None or self.slope.empty() else self.slope
         self.linear = self.slope is None or forms.state not in extract_coefficients(self.slope)
         self.constant = self.linear and not parameters_in(self.slope)
 
+    def weights(self) -> Array | float:
+        """Return the present weights. Collective."""
+        return 0.0
+
     def values(self) -> Array:
-        value = self.comm.allreduce(np.sum(self.weights * self.forms.state.dat.data_ro))
+        value = self.comm.allreduce(np.sum(self.weights() * self.forms.state.dat.data_ro))
         return owned_by_root(self.comm, np.array([value + (0.0 if self.assembler is None else self.assembler())]))
 
     def _derivative(self) -> sp.csr_matrix:
         gradient = np.zeros(self.forms.space.local_size) if self.slope is None else integrate(self.slope)
-        return sp.csr_matrix(owned_by_root(self.comm, gathered(self.comm, gradient + self.weights)[None]))
+        return sp.csr_matrix(owned_by_root(self.comm, gathered(self.comm, gradient + self.weights())[None]))

@@ -37,13 +37,17 @@ class OutflowFunctional(Integral):
         data: NodalData,
         forms: Forms,
         form: ufl.Form | None,
-        weights: Array | float,
+        upwind_weights: Array | float,
         shares: Array,
         net_tags: FacetTags,
     ) -> None:
-        super().__init__(forms, form, weights)
+        super().__init__(forms, form)
+        self._upwind_weights, self.constant = upwind_weights, self.constant and not forms.contacts.varies
         self.shares, self.on_storage, self.net_tags = shares, -shares, net_tags
         self.on_control, self._loads = _control_derivative(data, net_tags, shares), data.loads
+
+    def weights(self) -> Array | float:
+        return self._upwind_weights - self.forms.contacts.apply(self.shares, transpose=True)
 
     def with_loads_of(self, data: NodalData) -> "OutflowFunctional":
         if data.loads is self._loads:
@@ -77,7 +81,7 @@ def outflow(forms: Forms, data: NodalData, quantity: Quantity, *, net: bool = Tr
     parts = [
         ufl.replace(ufl.Form([restricted]), {forms.test: one})
         for part in natural
-        for restricted in _restrict_integral(part, chosen)
+        for restricted in _restrict_integral(mesh, part, chosen)
     ]
     weights: Array | float = 0.0
     if anywhere(data.comm, shares):
@@ -115,13 +119,10 @@ def _dirichlet_walls(data: NodalData) -> FacetTags:
     walls += [device.wall for device in problem.devices if device.enters == "dirichlet" and device.wall is not None]
     walls += [region.on] if isinstance(region, Boundary) and region.enters == "dirichlet" else []
     if problem.bcs is None and not problem.walls:
-        return None
+        return tags.resolve(data.mesh, "facet", "all")
     if problem.bcs is None and not isinstance(control_walls := tags.union(data.mesh, problem.walls), str):
-        walls += [
-            tag
-            for tag in tags.tags_of(data.mesh, "facet")
-            if tag not in control_walls and tags.is_outer(data.mesh, tag)
-        ]
+        pieces = tags.pieces_of(data.mesh, tags.tags_of(data.mesh, "facet"))
+        walls += [piece for piece in pieces if piece not in control_walls and tags.is_exposed(data.mesh, piece)]
     wall_tags = tags.union(data.mesh, walls)
     return None if isinstance(wall_tags, str) else wall_tags
 
@@ -131,8 +132,8 @@ def _intersection(one: FacetTags, other: FacetTags) -> FacetTags:
 
 
 def _exterior_tags(mesh: fd.MeshGeometry, chosen: FacetTags) -> Tags:
-    """Return the `chosen` tags that have exterior facets, or "all" for the whole boundary."""
-    return "all" if chosen is None else [tag for tag in chosen if tags.is_outer(mesh, tag)]
+    """Return the `chosen` tags on the outer boundary, or "all" for the whole of that."""
+    return "all" if chosen is None else [tag for tag in chosen if tags.is_exposed(mesh, tag)]
 
 
 def _facet_shares(data: NodalData, chosen: FacetTags, wall: FacetTags) -> Array:
@@ -144,12 +145,12 @@ def _facet_shares(data: NodalData, chosen: FacetTags, wall: FacetTags) -> Array:
     return np.minimum(chosen_mass / np.where(wall_mass > 0, wall_mass, np.inf), 1.0)
 
 
-def _restrict_integral(integral: ufl.Integral, chosen: FacetTags) -> list[ufl.Integral]:
+def _restrict_integral(mesh: fd.MeshGeometry, integral: ufl.Integral, chosen: FacetTags) -> list[ufl.Integral]:
     """Restrict a facet integral to the `chosen` facets. Return one integral for each tag that remains."""
     subdomain, is_exterior = integral.subdomain_id(), integral.integral_type() == "exterior_facet"
     if chosen is None:
         return [integral] * is_exterior
-    listed = chosen if isinstance(subdomain, str) else subdomain if isinstance(subdomain, tuple) else [subdomain]
+    listed = chosen if isinstance(subdomain, str) else tags.pieces_of(mesh, np.ravel(subdomain).tolist())
     return [
         integral.reconstruct(subdomain_id=tag)
         for tag in listed

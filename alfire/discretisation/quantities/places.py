@@ -111,7 +111,9 @@ class Places:
         samples, weights = cover.quadrature(
             cover.cut_parts if by_vertices else cover.parts, 2 * space.degree + space.axisymmetric
         )
-        weights = weights * PointField(cover, space.weight * tags.indicator(self.mesh, region))(samples)
+        weights = weights * PointField(
+            cover.entities, space.weight * tags.indicator(self.mesh, region), cover.conditions
+        )(samples)
         self.samples, self.sizes = samples[weights > 0], np.append(self.sizes[self.chosen], weights[weights > 0])
 
     def _append(self, samples: Samples) -> None:
@@ -252,7 +254,9 @@ class Places:
         """Return a scalar field in a form that can be evaluated at any samples of the `cover`."""
         key = field if isinstance(field, ufl.core.expr.Expr | float) else id(field)
         if key not in self._point_fields:
-            self._point_fields[key] = PointField(self.cover, coefficient(self.mesh, field))
+            self._point_fields[key] = PointField(
+                self.cover.entities, coefficient(self.mesh, field), self.cover.conditions
+            )
         return self._point_fields[key]
 
     def vectors_of(self, field: Field) -> Array:

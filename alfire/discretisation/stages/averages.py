@@ -226,7 +226,7 @@ def _rewrite_equation(problem: Problem, rewriter: _PlaceholderRewriter) -> tuple
 
     Returns:
         The rewritten arguments of the Problem, and the UFL terminals of the parts that are more than a load: the
-            operator, the capacity, Robin coefficients, state-dependent fluxes and device profiles.
+            operator, the capacity, contacts, Robin coefficients, state-dependent fluxes and device profiles.
     """
     operator, space = rewriter.operator(problem), vertex_space(problem.mesh)
     conditions, capacity = rewriter.value(problem.conditions), rewriter.value(problem.capacity)
@@ -236,15 +236,16 @@ def _rewrite_equation(problem: Problem, rewriter: _PlaceholderRewriter) -> tuple
         "capacity": capacity,
         "source": rewriter.value(problem.source),
         "bcs": None if problem.bcs is None else conditions,
+        "contacts": rewriter.value(problem.contacts),
         "devices": devices,
     }
     robin_coefficients = [condition.coefficient for condition in conditions if isinstance(condition, Robin)]
     fluxes = [getattr(condition, "flux", None) for condition in conditions]
     state_dependent_fluxes = [flux for flux in fluxes if any(leaf is STATE for leaf in terminals(flux))]
     form = operator(fd.Function(space), fd.TestFunction(space))
-    return changes, set(
-        terminals([form, capacity, robin_coefficients, state_dependent_fluxes, [device.profile for device in devices]])
-    )
+    profiles = [device.profile for device in devices]
+    parts = [form, capacity, changes["contacts"], robin_coefficients, state_dependent_fluxes, profiles]
+    return changes, set(terminals(parts))
 
 
 def _breakpoints_of(factor: TimeFactor, end: float) -> Array:

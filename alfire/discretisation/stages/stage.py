@@ -74,7 +74,9 @@ class Stage:
                 quantity.check()
         errors.raise_any()
         profiles = [device.profile for device in problem.devices]
-        self.only_loads_vary = self.forms.linear and not depends_on_time([self.forms.operator, profiles])
+        self.only_loads_vary = self.forms.linear and not depends_on_time(
+            [self.forms.operator, problem.contacts, profiles]
+        )
 
     def enter(self) -> None:
         """Set the time, and all time-dependent data, to their values at this stage."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,7 +101,16 @@ def read(path: Path) -> RawMesh:
         sections.setdefault(name, []).append(body)
     if "Elements" not in sections:
         raise InputError("is not a whole Gmsh mesh: it has no complete $Elements section")
-    raw = _read_format_2(sections, binary) if version < 3 else _read_format_4(sections, binary, old=version == 4)
+    parse = (
+        partial(_read_format_2, sections, binary)
+        if version < 3
+        else partial(_read_format_4, sections, binary, old=version == 4)
+    )
+    raw = parse(by_entity=False)
+    # What Gmsh has converted from another format, such as Nastran's, has neither physical groups nor the points of a
+    # geometry. Its entities are then the numbers that the user gave.
+    if "PhysicalNames" not in sections and all(group.tag is None and group.kind != "vertex" for group in raw.groups):
+        raw = parse(by_entity=True)
     for dimension, tag, name in re.findall(r'(\d) +(\d+) +"(.*)"', decode(b"".join(sections.get("PhysicalNames", [])))):
         raw.names.setdefault(int(dimension), {})[name] = int(tag)
     if raw.names and all(group.tag is None for group in raw.groups):
@@ -129,8 +139,8 @@ def _element_type(number: int) -> tuple[str, int]:
     return TYPES[number]
 
 
-def _read_format_2(sections: Sections, binary: dict[str, str] | None) -> RawMesh:
-    """Read the nodes and elements of format 2, in which an element's first tag is its physical group."""
+def _read_format_2(sections: Sections, binary: dict[str, str] | None, *, by_entity: bool) -> RawMesh:
+    """Read the nodes and elements of format 2. An element's tags begin with its group and its entity."""
     rows = []
     for name in ("Nodes", "ParametricNodes"):
         for count, _, body in (section.partition(b"\n") for section in sections.get(name, [])):
@@ -150,7 +160,7 @@ def _read_format_2(sections: Sections, binary: dict[str, str] | None) -> RawMesh
             records_by_type.setdefault(key, []).append(records)
     for (number, tag_count), parts in records_by_type.items():
         records = np.concatenate(parts)
-        physical = records[:, 0] if tag_count else 0
+        physical = records[:, int(by_entity)] if tag_count > by_entity else 0
         raw.add(_element_type(number)[0], node_index(records[:, tag_count:]), np.where(physical, physical, NO_TAG))
     return raw
 
@@ -184,8 +194,8 @@ def _element_runs(stream: Array, count: int, *, binary: bool) -> Iterator[tuple[
         raise ValueError("a section holds more than it says")
 
 
-def _read_format_4(sections: Sections, binary: dict[str, str] | None, *, old: bool) -> RawMesh:
-    """Read the nodes and elements of format 4.1, or with `old` of format 4.0."""
+def _read_format_4(sections: Sections, binary: dict[str, str] | None, *, old: bool, by_entity: bool) -> RawMesh:
+    """Read the nodes and elements of format 4.1, or with `old` of 4.0, tagged by their groups or their entity."""
     physical: dict[tuple[int, int], Array] = {}
     for name in ("Entities", "PartitionedEntities"):
         for body in sections.get(name, []):
@@ -209,7 +219,8 @@ def _read_format_4(sections: Sections, binary: dict[str, str] | None, *, old: bo
     for elements, _, entity, number, count in blocks("Elements"):
         kind, width = _element_type(number)
         cells = node_index(elements.table(count, ("i" if old else "s", 1 + width))[0][:, 1:])
-        for tag in np.abs(physical.get((KINDS[kind][0], entity), [])).tolist() or [NO_TAG]:
+        groups = np.abs(physical.get((KINDS[kind][0], entity), [])).tolist()
+        for tag in groups or [entity if by_entity and entity else NO_TAG]:
             raw.add(kind, cells, tag)
     return raw
 

@@ -42,6 +42,23 @@ class NodeSet:
 
 
 @dataclass
+class Tie:
+    """Two surfaces that a file couples.
+
+    Attributes:
+        name: the name of their interface.
+        keyword: the file's keyword for it.
+        surfaces: the names of the two facet tags.
+        conductance: the conductance between them, which may be infinite.
+    """
+
+    name: str
+    keyword: str
+    surfaces: tuple[str, str]
+    conductance: float
+
+
+@dataclass
 class RawMesh:
     """A mesh as its file states it.
 
@@ -56,6 +73,7 @@ class RawMesh:
         curved: the kind and all node indices of each block of higher-order cells.
         aliases: maps alternative names to names in `names`.
         revolved: whether the file marks the mesh as the section of a body of revolution.
+        ties: the surfaces that the file couples.
     """
 
     points: Array
@@ -67,6 +85,7 @@ class RawMesh:
     curved: list[tuple[str, Array]] = field(default_factory=list)
     aliases: dict[str, str] = field(default_factory=dict)
     revolved: bool = False
+    ties: list[Tie] = field(default_factory=list)
 
     def add(self, kind: str, nodes: Array, tags: Array | int = NO_TAG) -> None:
         """Add cells whose `nodes` begin with the corners.

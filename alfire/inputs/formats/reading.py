@@ -26,9 +26,9 @@ MESH_READERS = {
 }
 # What to tell the user about some extensions that are not supported.
 ADVICE = {
-    **dict.fromkeys(
-        (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"), "this is a geometry: mesh it with Gmsh"
-    ),
+    ".geo": "this is a script, and alfire runs none: mesh it with Gmsh, or draw it with [[body]] entries",
+    **dict.fromkeys((".step", ".stp", ".brep"), "this is a geometry, which `alfire.mesh_geometry` takes"),
+    **dict.fromkeys((".iges", ".igs", ".stl"), "this is a geometry: export it as STEP, or mesh it with Gmsh"),
     **dict.fromkeys((".unv", ".bdf", ".nas", ".cgns", ".su2", ".meshb"), "open it in Gmsh, and save it as .msh"),
     ".h5": "name the .xdmf file that goes with it",
 }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alfire.mesh.simplices import as_simplices, barycentric, candidate_simplices, components, near_pairs
+from alfire.mesh.simplices import as_simplices, barycentric, candidate_simplices, near_pairs
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 from alfire.support.places import place_text
@@ -35,14 +35,13 @@ def require_manifold(points: Array, sides: Array, counts: Array) -> None:
         )
 
 
-def connectivity_notices(points: Array, kind: str, cells: Array, twins: int) -> list[str]:
+def connectivity_notices(points: Array, kind: str, cells: Array, pieces: Array, twins: int) -> list[str]:
     """Return notices on parts of the mesh that are not connected.
 
-    `twins` is the number of vertices that coincide with another vertex.
+    `pieces` gives each vertex's connected piece, and `twins` is the number of vertices that coincide with another.
     """
     notices = [f"{twins} vertices lie on top of others; the cells on their two sides are not connected"] * bool(twins)
-    count, pieces = components(len(points), np.column_stack([np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()]))
-    if count == 1:
+    if (count := pieces.max() + 1) == 1:
         return notices
     simplices = as_simplices(kind, cells)
     centres, piece = points[simplices].mean(axis=1), pieces[simplices[:, 0]]
@@ -53,23 +52,22 @@ def connectivity_notices(points: Array, kind: str, cells: Array, twins: int) -> 
                 *notices,
                 f"two parts overlap near {where} but share no vertex, so neither acts on the other; {FRAGMENT_ADVICE}",
             ]
-    return notices or [
-        f"the mesh has {count} separate pieces that share no vertex; if they should touch, then {FRAGMENT_ADVICE}"
-    ]
+    return notices or [f"the mesh has {count} separate pieces that share no vertex; none of them acts on another"]
 
 
-def conformity_notices(points: Array, facets: Array, cells: Array) -> list[str]:
+def conformity_notices(points: Array, facets: Array, cells: Array, is_coupled: Array) -> list[str]:
     """Return a notice if cells touch without sharing a whole facet, so that a cut through the part acts as a boundary.
 
     `facets` are those with a cell on one side only, and `cells` has the vertices of that cell for each. Only these are
-    searched, so the work grows with the boundary and not with the volume. A 1D mesh gets no notice.
+    searched, so the work grows with the boundary and not with the volume. A 1D mesh gets no notice. A vertex that
+    `is_coupled` lies on an interface, where the meshes need not match.
     """
     dimension, centres = points.shape[1], points[cells].mean(axis=1)
-    if dimension == 1:
+    if dimension == 1 or not len(facets):
         return []
     if facets.shape[1] == 4:
         facets, centres = as_simplices("quad", facets), np.repeat(centres, 2, axis=0)
-    vertices = np.unique(facets)
+    vertices = np.unique(facets[~is_coupled[facets]])
     hanging = vertices[_on_facets(points[facets], centres, points[vertices], np.eye(dimension))]
     if len(hanging):
         nodes = f"{len(hanging)} hanging node{'s' * (len(hanging) > 1)}"

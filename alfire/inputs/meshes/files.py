@@ -6,18 +6,16 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from alfire.compat.numbering import quick_numbering
 from alfire.compat.patches import prepare_firedrake
 from alfire.inputs.formats.reading import read_raw, reporting_read_errors
-from alfire.inputs.meshes.curves import refined
+from alfire.inputs.meshes.finishing import Edits, distribute
 from alfire.inputs.meshes.repair import CleanMesh, repair
-from alfire.mesh.plex import MeshArrays, distributed_mesh
 from alfire.mesh.record import update_record
-from alfire.mesh.shapes import MAX_REFINE_EXPONENT, check_room, check_size
+from alfire.mesh.shapes import MAX_REFINE_EXPONENT, check_size
 from alfire.statement.settings import check_count, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
-from alfire.support.errors import ErrorCollector
+from alfire.support.errors import ErrorCollector, under_key
 from alfire.support.parallel import on_root
 
 
@@ -55,37 +53,32 @@ def read_mesh(
     with mistakes.at("scale"):
         check_range(scale, 0)
     mistakes.raise_any()
+    facets = None if facet_file is None else Path(facet_file)
+    return file_mesh(Path(path), facets, refine, scale, comm, notify, Edits())
+
+
+def file_mesh(
+    path: Path,
+    facet_file: Path | None,
+    refine: int,
+    scale: float,
+    comm: MPI.Comm,
+    notify: Notify,
+    edits: Edits,
+    key: str = "",
+) -> Mesh:
+    """Do the work of `read_mesh`, and make the `edits`. Errors in the file itself are reported under `key`."""
 
     def read() -> CleanMesh:
-        raw = read_raw(Path(path), None if facet_file is None else Path(facet_file))
-        raw.points = raw.points * scale
-        with reporting_read_errors(Path(path)):
-            clean = repair(raw)
-            check_size(len(clean.points) * 2.0 ** (clean.points.shape[1] * min(refine, MAX_REFINE_EXPONENT)))
+        with under_key(key):
+            raw = read_raw(path, facet_file)
+            raw.points = raw.points * scale
+            with reporting_read_errors(path):
+                clean = repair(raw)
+                check_size(len(clean.points) * 2.0 ** (clean.points.shape[1] * min(refine, MAX_REFINE_EXPONENT)))
         return clean
 
-    clean = on_root(comm, read, share=False)
-    frame, names, remarks, notices = comm.bcast(clean and (clean.frame, clean.names, clean.remarks, clean.notices))
-    for notice in notices:
-        notify(f"{path}: {notice}")
-    dimension = len(frame.axes)
-    check_room(comm, comm.bcast(clean and len(clean.points)) * 2.0 ** (dimension * refine), dimension)
-    mesh = distributed_mesh(
-        comm, MeshArrays(clean.points, clean.cells, clean.cell_tags, clean.facet_tags) if clean else None
-    )
-    bulges = comm.bcast(clean and clean.bulges)
-    with quick_numbering(dimension, comm.bcast(clean and clean.cells.shape[1])):
-        mesh = refined(mesh, refine, bulges)
-    update_record(
-        mesh,
-        names=names,
-        remarks=remarks,
-        frame=frame,
-        scale=scale,
-        has_flat_faces=bulges is None and dimension > 1,
-        is_revolved=comm.bcast(clean and clean.revolved),
-    )
-    return mesh
+    return distribute(comm, read, edits, lambda text: notify(f"{path}: {text}"), refine, scale=scale)
 
 
 def read_names(path: str | PathLike[str], mesh: Mesh) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from alfire.inputs.formats.raw import Group, RawMesh
+from alfire.inputs.formats.raw import Group, RawMesh, Tie
 from alfire.inputs.meshes import checks
 from alfire.inputs.meshes.curves import midpoint_displacements
 from alfire.inputs.meshes.splitting import (
@@ -15,11 +15,15 @@ from alfire.inputs.meshes.splitting import (
 )
 from alfire.mesh.cell_kinds import KINDS, SIDES, distinct_rows, sides_of
 from alfire.mesh.frames import Frame, frame_of
+from alfire.mesh.record import Interface
 from alfire.mesh.simplices import components, position_numbers
+from alfire.mesh.true_surfaces import TrueSurfaces
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
 ENTITIES = ["point", "curve", "surface", "volume"]
+STRAIGHTENED = "the mesh is of higher order; its cells were made straight, with their corners only"
+CURVED = "the mesh is of higher order; degree 2, refinement and the estimate follow its curves"
 
 
 @dataclass
@@ -37,6 +41,10 @@ class CleanMesh:
         revolved: whether the file marks the mesh as the section of a body of revolution.
         cell_tags: the indices of each tag's cells.
         facet_tags: the vertex indices of each tag's facets.
+        outer_sides: the numbers that the outer facets have among the `Sides`.
+        ties: the surfaces that the file couples, which have yet to become `interfaces`.
+        interfaces, warnings, surfaces: as in a `MeshRecord`.
+        drawn_faces: for a mesh of a drawing, the vertex indices of the facets on each of its faces.
     """
 
     points: Array
@@ -49,10 +57,16 @@ class CleanMesh:
     revolved: bool
     cell_tags: dict[int, Array] = field(default_factory=dict)
     facet_tags: dict[int, Array] = field(default_factory=dict)
+    outer_sides: Array = field(default_factory=lambda: np.zeros(0, int))
+    ties: list[Tie] = field(default_factory=list)
+    interfaces: list[Interface] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    surfaces: TrueSurfaces | None = None
+    drawn_faces: list[Array] = field(default_factory=list)
 
 
 def repair(raw: RawMesh) -> CleanMesh:
-    """Return a raw mesh in the form that Firedrake needs, with notices of the changes and of remaining defects.
+    """Return a raw mesh in the form that Firedrake needs, with notices of the changes.
 
     Unused vertices and duplicate cells are dropped, and node sets become facet tags. A mesh with mixed, wedge, pyramid,
     collapsed or concave cells is split into simplices.
@@ -72,8 +86,7 @@ def repair(raw: RawMesh) -> CleanMesh:
     notices += frame.notices
     points = frame.flatten(np.asarray(raw.points[used], float))
     # Number the vertices by position, so that nothing below depends on their order in the file.
-    position_ids = position_numbers(points)
-    order = np.argsort(position_ids, kind="stable")
+    order = np.argsort(position_numbers(points), kind="stable")
     new_index = np.full(len(raw.points), -1)
     new_index[used[order]], points = np.arange(len(used)), points[order]
     new_index = new_index[representative]
@@ -81,11 +94,7 @@ def repair(raw: RawMesh) -> CleanMesh:
 
     bulges = midpoint_displacements(raw, frame)
     if any(KINDS[kind][0] == dimension for kind, _ in raw.curved):
-        notices.append(
-            "the mesh is of higher order; its cells were made straight, with their corners only"
-            if bulges is None
-            else "the mesh is of higher order; degree 2, refinement and the estimate follow its curves"
-        )
+        notices.append(STRAIGHTENED if bulges is None else CURVED)
     kinds, misshapen_count = {group.kind for group in cells}, sum(count_misshapen(group, points) for group in cells)
     if misshapen_count or len(kinds) > 1 or kinds & {"wedge", "pyramid"}:
         simplices = "triangles" if dimension == 2 else "tetrahedra"
@@ -109,9 +118,8 @@ def repair(raw: RawMesh) -> CleanMesh:
     sides = np.concatenate(sides_of(kind, clean.cells))
     first, _, counts = distinct_rows(sides)
     checks.require_manifold(points, sides[first], counts)
-    notices += checks.connectivity_notices(points, kind, clean.cells, twins=len(points) - 1 - position_ids.max())
-    exterior = first[counts == 1]
-    notices += checks.conformity_notices(points, sides[exterior], clean.cells[exterior % len(clean.cells)])
+    outer_sides, outer_cells = np.divmod(first[counts == 1], len(clean.cells))
+    clean.outer_sides, clean.ties = outer_cells * len(SIDES[kind]) + outer_sides, raw.ties
     _tag_facets(clean, facets, sides[first])
     _tag_node_sets(clean, raw, new_index, sides[first], counts == 1)
     _remark_on_names(clean, raw)

@@ -31,7 +31,8 @@ def cell_indicators(coarse: Run, fine: Run, halved: Refined) -> Array:
             change.dat.data_wo[:] = (
                 fine_mean - halved.interpolate_from_root(coarse.model.space.function(coarse_mean)).dat.data_ro
             )
-            by_fine_cell = np.abs(by_cell(energy.tensor()))
+            values = change.dat.data_ro
+            by_fine_cell = np.abs(by_cell(energy.tensor()) + forms.contacts.energies(values, values))
             by_window.append(comm.allreduce(np.bincount(root.parents[halved.roots], by_fine_cell, sum(counts))))
         energies.append(np.array(by_window))
     parts = np.sqrt(energies[0] * energies[1]).sum(axis=0), energies[0].sum(axis=0)

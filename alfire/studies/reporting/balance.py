@@ -1,4 +1,4 @@
-"""Computes the conservation balance: the net inflow from each source, device and boundary."""
+"""Computes the balance: the net inflow from each source, device and boundary, and what crosses a contact."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -54,10 +54,11 @@ class Balance:
             Assembler(ufl.Form(form.integrals_by_type("cell"))) for form in (forms.load, forms.operator)
         )
         named = {tag: name for name, tag in tags.names_of(mesh, "facet").items()}
-        self.walls = [
-            (named.get(tag, f"boundary {tag}"), _outflow(stage, tag), tags.is_outer(mesh, tag))
-            for tag in tags.tags_of(mesh, "facet")
-        ]
+        self.walls = []
+        for tag, pieces in tags.disjoint_facets(mesh).items():
+            name = named.get(tag, f"boundary {tag}")
+            name = name if pieces == tags.pieces_of(mesh, [tag]) else f"the rest of {name}"
+            self.walls += [(name, _outflow(stage, piece), tags.is_exposed(mesh, piece)) for piece in pieces]
         self.whole_boundary, self.convected = _outflow(stage, "all"), None
         if isinstance(problem.operator, Operator) and problem.operator.convection is not None:
             flow = ufl.dot(problem.operator.coefficients(mesh)["convection"], ufl.FacetNormal(mesh))
@@ -90,9 +91,18 @@ class Balance:
             untagged_outflow += flows[-1].inflow * is_outer
         flows.append(Flow("other boundaries", "boundary", -untagged_outflow))
         convected = 0.0 if self.convected is None else total(comm, self.convected())
-        flows.append(Flow("reaction", "reaction", convected - total(comm, self.losses())))
+        contacts = stage.forms.contacts
+        losses = total(comm, self.losses() + contacts.apply(fields["state"]))
+        flows.append(Flow("reaction", "reaction", convected - losses))
+        for interface, crossing in contacts.crossings(fields["state"]).items():
+            for label, inflow in zip(interface.labels, (-crossing, crossing)):
+                flows.append(Flow(f"{interface.name}, into {label}", "contact", inflow))
         largest_flow = max(abs(flow.inflow) for flow in flows)
-        return [flow for flow in flows if flow.kind == "device" or abs(flow.inflow) > NEGLIGIBLE_FLOW * largest_flow]
+        return [
+            flow
+            for flow in flows
+            if flow.kind in ("device", "contact") or abs(flow.inflow) > NEGLIGIBLE_FLOW * largest_flow
+        ]
 
 
 def _outflow(stage: Stage, on: Tags) -> OutflowFunctional | None:

@@ -10,6 +10,7 @@ from alfire.discretisation.model import Model
 from alfire.linalg.sparse import Map, from_rows
 from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import Internal
+from alfire.statement.devices import as_points
 from alfire.statement.equation import Boundary
 from alfire.studies.reporting.frames import cases_and_times, frames, representative, schedules
 from alfire.studies.reporting.readings import state_range
@@ -76,6 +77,9 @@ def _devices(model: Model, strengths: Array, by_interval: Array) -> list[SolvedD
             lower=device.bounds[0] if np.isfinite(device.bounds[0]) else None,
             upper=device.bounds[1] if np.isfinite(device.bounds[1]) else None,
             schedule=tuple(schedule.tolist()) if problem.has_stages else (),
+            ends=()
+            if device.to is None
+            else tuple(map(tuple, as_points([device.at, device.to], problem.mesh).tolist())),
         )
         for name, device, shape, strength, schedule in zip(
             problem.device_names, problem.devices, shapes, strengths, by_interval

@@ -5,10 +5,9 @@ from pathlib import Path
 from alfire.inputs.formats.abaqus.cards import Card, read_cards
 from alfire.inputs.formats.abaqus.generators import expand_generators
 from alfire.inputs.formats.abaqus.model import AbaqusModel
+from alfire.inputs.formats.abaqus.ties import read_ties
 from alfire.inputs.formats.raw import RawMesh
 from alfire.support.errors import InputError
-
-CONSTRAINT_KEYWORDS = {"TIE", "MPC", "EQUATION", "CONTACTPAIR"}
 
 
 def read(path: Path) -> RawMesh:
@@ -34,6 +33,5 @@ def read(path: Path) -> RawMesh:
     for instance, part_cards in instances:
         model.place(instance.option("NAME"), instance.option("PART"), expand_generators(part_cards), instance.rows)
     model.place("", "", expand_generators(top_level), [])
-    if ignored := sorted({card.keyword for card in cards} & CONSTRAINT_KEYWORDS):
-        model.raw.notices.append(f"its constraints (*{', *'.join(ignored)}) were not applied")
-    return model.finished()
+    read_ties(cards, raw := model.finished())
+    return raw

@@ -1,0 +1,51 @@
+"""Read the boundary conditions and the laws of the contacts of a problem file."""
+
+from functools import partial
+
+from alfire.inputs import schema
+from alfire.inputs.drawing_tables import contact_name
+from alfire.inputs.values import ValueReader
+from alfire.statement.contacts import Contact
+from alfire.statement.equation import Condition, Dirichlet, Film, Neumann, Robin
+
+
+def conditions(reader: ValueReader) -> list[Condition | Film] | None:
+    """Return the valid conditions of the `[[boundary]]` entries, or None if there are no entries."""
+    tables = reader.document.boundary
+    stated = [_condition(reader, f"boundary[{number}]", table) for number, table in enumerate(tables, 1)]
+    return list(filter(None, stated)) if tables else None
+
+
+def _condition(reader: ValueReader, key: str, table: schema.BoundaryTable) -> Condition | Film | None:
+    """Return the condition of one entry, or None if its `on` is missing or invalid."""
+    on = reader.get(f"{key}.on", lambda source: reader.tagged("facet", source), table=table)
+    value, flux, robin, film, ambient = (
+        reader.get(f"{key}.{name}", partial(reader.coefficient, laws=name not in ("dirichlet", "ambient")), 0.0, table)
+        for name in ("dirichlet", "neumann", "robin", "film", "ambient")
+    )
+    is_natural = any(given is not None for given in (table.neumann, table.robin, table.film))
+    if table.on is None:
+        reader.mistakes.add(f"{key}.on", "is required")
+    if (table.film is None) != (table.ambient is None):
+        reader.mistakes.add(key, "needs `film` and `ambient` together")
+    elif is_natural == (table.dirichlet is not None):
+        reader.mistakes.add(key, "needs either `dirichlet`, or `neumann` and/or one of `robin` and `film`")
+    elif table.film is not None and table.robin is not None:
+        reader.mistakes.add(key, "takes `film` or `robin`, but not both")
+    if on is None:
+        return None
+    if table.film is not None:
+        return Film(on, film, ambient, None if table.neumann is None else flux)
+    if not is_natural:
+        return Dirichlet(on, value)
+    return Neumann(on, flux) if table.robin is None else Robin(on, robin, flux)
+
+
+def contacts(reader: ValueReader) -> list[Contact]:
+    """Return the contacts of the `[[contact]]` entries. A law that is not valid becomes 1, so the rest is checked."""
+    stated = []
+    for number, table in enumerate(reader.document.contact, 1):
+        given = [name for name in ("conductance", "resistance") if getattr(table, name) is not None]
+        laws = {name: reader.get(f"contact[{number}].{name}", reader.coefficient, 1.0, table) for name in given}
+        stated.append(Contact(contact_name(table, number), **laws))
+    return stated
