@@ -1,6 +1,6 @@
 """The terms by which contacts couple the two sides of a mesh's interfaces. "Contacts" in docs/method.md derives them.
 
-With the jump `[s]` from the first side to the second, and the mean flux `q(s)` in that direction, the term is
+With the jump `[s] = s_first - s_second`, and the mean flux `q(s)` from the first side to the second, the term is
 
     penalty [s] [v]  +  share (q(s) [v] + q(v) [s] - q(s) q(v) / conductance).
 

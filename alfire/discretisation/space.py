@@ -119,25 +119,26 @@ class Space:
         vars(self).pop("pointwise", None)
 
     def over_facets(self, on: Tags, integrand: Expression) -> ufl.Form:
-        """Return the weighted integral over the facets with the tags `on`, less what an interface covers of a rim."""
-        integrand, rims = integrand * self.weight, set(mesh_record(self.mesh).rims)
-        pieces = set(tags.resolve(self.mesh, "facet", on) or ()) if rims else rims
-        if not pieces & rims:
+        """Return the weighted integral over the facets with the tags `on`, less what an interface covers of them."""
+        integrand, partly_covered = integrand * self.weight, set(mesh_record(self.mesh).partly_covered)
+        subtags = set(tags.resolve(self.mesh, "facet", on) or ()) if partly_covered else set()
+        if not subtags & partly_covered:
             return tags.over_facets(self.mesh, on, integrand)
-        parts = [(pieces - rims, integrand), (pieces & rims, self._exposed * integrand)]
+        parts = [(subtags - partly_covered, integrand), (subtags & partly_covered, self._exposed * integrand)]
         return sum(tags.over_facets(self.mesh, sorted(chosen), weighted) for chosen, weighted in parts if chosen)
 
     @cached_property
     def interface_rules(self) -> dict[Interface, InterfaceRule]:
         """The quadrature rule on each of the mesh's interfaces, for the product of two functions and a weight."""
-        degree = 2 * self.degree * (2 if self.mesh.ufl_cell().cellname == "hexahedron" else 1) + 1
+        # A hexahedron's functions have their degree along both axes of a face.
+        on_facet = self.degree * (2 if self.mesh.ufl_cell().cellname == "hexahedron" else 1)
+        degree = 2 * on_facet + 1
         return {each: InterfaceRule.of(self.mesh, each, degree) for each in mesh_record(self.mesh).interfaces}
 
     @cached_property
     def _exposed(self) -> fd.Function:
-        """The fraction of each cell's facets on the rims that no interface covers."""
-        rims, rules = list(mesh_record(self.mesh).rims), list(self.interface_rules.values())
-        fractions = exposed_fractions(self.mesh, rims, rules)
+        """The fraction of each cell's partly covered facets that is exposed."""
+        fractions = exposed_fractions(self.mesh, list(self.interface_rules.values()))
         return elements.cell_function(fd.FunctionSpace(self.mesh, "DG", 0), slice(None), fractions)
 
     @cached_property
@@ -257,7 +258,7 @@ class Space:
         if mesh_record(self.mesh).interfaces and conditions_in(expression):
             # Two nodes share each place on an interface. Where a condition's edge follows it, each takes its own side.
             by_side = decided_by_cell(self.mesh, expression, self.tolerance(self.mesh.topological_dimension))
-            values = np.where(self._is_on_interface, self._at_nodes(by_side, loosest, edge), values)
+            values = np.where(self.is_on_interface, self._at_nodes(by_side, loosest, edge), values)
         return values
 
     def _at_nodes(self, expression: Expression, loosest: float, edge: bool | None) -> Array:
@@ -267,9 +268,11 @@ class Space:
         return fd.Function(self.function_space).interpolate(expression).dat.data_ro.copy()
 
     @cached_property
-    def _is_on_interface(self) -> Array:
+    def is_on_interface(self) -> Array:
         """The mask of the nodes on the mesh's interfaces."""
         sides = [tag for interface in mesh_record(self.mesh).interfaces for tag in interface.tags]
+        if not sides:
+            return np.zeros(self.local_size, bool)
         return self.lumped(tags.over_facets(self.mesh, sides, fd.Constant(1.0) * self.test)) > 0
 
     def _extreme_over_cells(self, expression: Expression, loosest: float) -> Array:

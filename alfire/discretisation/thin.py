@@ -3,6 +3,7 @@
 Their integrals are exact, but the elements cannot follow the state across them, and neither can the error estimate.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -69,7 +70,7 @@ def thin_features(forms: Forms) -> Iterator[ThinFeature]:
 
 
 def small_balls(data: NodalData, quantities: Iterable[StageQuantity]) -> Iterator[ThinFeature]:
-    """Yield the ball devices that are smaller than the cells, where a limit, a peak or a probe sees their own peak.
+    """Yield the balls and rods that are smaller than the cells, where a limit, a peak or a probe sees their own peak.
 
     Away from a small ball the state is that of a point source, which the elements approximate well. Collective.
     """
@@ -86,7 +87,10 @@ def small_balls(data: NodalData, quantities: Iterable[StageQuantity]) -> Iterato
                 sizes = by_cell(assemble(fd.TestFunction(fd.FunctionSpace(space.mesh, "DG", 0)) * space.dx))
             load, shape = loads[:, [number]].toarray()[:, 0], data.loads.shapes[number]
             nearby = with_halo(space.function_space, load)[owned_cells(space.function_space)].any(axis=1)
-            if shape.size < RESOLVED_FRACTION * total(space.comm, sizes[nearby]) / total(space.comm, nearby):
+            size = shape.size
+            if device.to is not None:  # a rod is as thin as a length of it that equals its diameter
+                size *= min(1.0, 2 * device.radius / math.dist(np.ravel(device.at), device.to))
+            if size < RESOLVED_FRACTION * total(space.comm, sizes[nearby]) / total(space.comm, nearby):
                 yield ThinFeature(repr(problem.device_names[number]), tuple(shape.centre), np.flatnonzero(nearby), ())
 
 

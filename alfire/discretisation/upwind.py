@@ -69,6 +69,7 @@ def added_diffusion(data: NodalData) -> PETSc.Mat | None:
     empty = (
         ~data.fixed
         & ~data.imposed
+        & ~forms.space.is_on_interface  # there a contact says what the flow brings
         & (np.abs(original_diagonal + rows.data[on_diagonal]) < ZERO_DIAGONAL * np.abs(original_diagonal))
     )
     if anywhere(comm, empty):

@@ -1,5 +1,6 @@
 """Read the entries of a problem file that shape its mesh: bodies, faces, the places of contacts, and devices."""
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +14,7 @@ from alfire.inputs.geometry.bodies import KINDS, Body
 from alfire.inputs.geometry.request import Shape
 from alfire.inputs.meshes.faces import Face
 from alfire.inputs.meshes.finishing import Edits
-from alfire.inputs.meshes.interfaces import Split
+from alfire.inputs.meshes.splits import Split
 from alfire.support.errors import ErrorCollector, InputError
 
 # Each device that the cells follow adds some thousand of them in 3D. Beyond this count, they follow none.
@@ -92,7 +93,9 @@ def edits(document: schema.Document, frozen: set[str], mistakes: ErrorCollector)
             with mistakes.at(f"{key}.between"):
                 if not isinstance(contact.between, list) or len(contact.between) != 2:
                     raise InputError('must be two regions, such as ["base", "sink"]')
-                first, second = (_region(region, document, scope) for region in contact.between)
+                first, second = (
+                    scope.condition(each) if _is_condition(each, document) else each for each in contact.between
+                )
                 splits.append(Split(f"{key}.between", name, (first, second)))
     return Edits(faces, splits)
 
@@ -108,8 +111,33 @@ def _scope_without_mesh(document: schema.Document, frozen: set[str]) -> Scope:
     return scope
 
 
-def _region(source: Any, document: schema.Document, scope: Scope) -> Any:
-    """Return a region's condition, or else its tags as they are given. A body's name comes before a parameter's."""
-    is_parameter = isinstance(source, str) and source in document.parameters.keys() - {b.name for b in document.body}
-    has_comparison = isinstance(source, str) and any(sign in source for sign in "<>")
-    return scope.condition(source) if is_parameter or has_comparison else source
+def _names_in(source: Any) -> set[str]:
+    """Return the identifiers in an expression, or in nested lists and tables of expressions."""
+    if isinstance(source, dict | list):
+        return set().union(*map(_names_in, source.values() if isinstance(source, dict) else source))
+    return set(re.findall(r"[^\W\d]\w*", source)) if isinstance(source, str) else set()
+
+
+def _parameters_in(source: Any, parameters: dict[str, Any]) -> set[str]:
+    """Return the parameters on which some expressions depend, directly or through others."""
+    used = _names_in(source)
+    for name in reversed(parameters):
+        used |= _names_in(parameters[name]) if name in used else set()
+    return used & parameters.keys()
+
+
+def _is_condition(region: Any, document: schema.Document) -> bool:
+    """Return whether a contact's region is a condition. No mesh is there yet, whose names could tell."""
+    if not isinstance(region, str) or region in (body.name for body in document.body):
+        return False
+    texts = [region, *(str(document.parameters[name]) for name in _parameters_in(region, document.parameters))]
+    return any(sign in text for text in texts for sign in "<>")
+
+
+def parameters_of_the_mesh(document: schema.Document) -> set[str]:
+    """Return the parameters on which the mesh, its faces or the places of its contacts depend."""
+    sources: list[Any] = [document.mesh.model_dump(exclude={"file", "facet_file", "shape"})]
+    sources += [entry.model_dump(exclude={"name"}) for entry in (*document.body, *document.face)]
+    for contact in (contact for contact in document.contact if isinstance(contact.between, list)):
+        sources += [region for region in contact.between if _is_condition(region, document)]
+    return _parameters_in(sources, document.parameters)

@@ -77,7 +77,7 @@ def build_mesh(
     with mistakes.at(""):
         if is_drawing(document):
             devices = drawing_tables.followed_devices(document, scope, scale)
-            request = Request(str(file or ""), bodies, devices, size, refine, degree)
+            request = Request(str(file or ""), bodies, devices, size, min(refine, shapes.MAX_REFINE_EXPONENT), degree)
             return drawn_mesh(request, scale, comm, notify, edits, "mesh")
         if file is not None:
             return file_mesh(file, facet_file, refine, scale, comm, notify, edits, "mesh.file")

@@ -38,7 +38,7 @@ def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]
     content |= {
         "control": {name: control[name] for name in ("budget", "net", "energy", "per_case") if name in control},
         "solver": kept_options | {name: value for name, value in solver.items() if name != "degree"},
-        "mesh": content["mesh"] | {name: value for name, value in solver.items() if name == "degree"},
+        "mesh": content.get("mesh", {}) | {name: value for name, value in solver.items() if name == "degree"},
     }
     content["device"] = [
         on_boundary | {name: value for name, value in device.items() if value is not None} for device in devices

@@ -185,7 +185,8 @@ class Reader(ValueReader):
                 constants.scalar(source, follows=True)
                 constants.define(name, source)
         has_field = _has_aim(document) and not (document.device or simulates)
-        mesh, self.degree = None, 2 if is_drawing(document) and not has_field else 1
+        takes_degree_2 = not has_field and document.equation.stabilise != "upwind"
+        mesh, self.degree = None, 2 if is_drawing(document) and takes_degree_2 else 1
         with mistakes.at("mesh.degree"):
             if document.mesh.degree is not None:
                 self.degree = check_degree(whole_number(constants, document.mesh.degree, 1))

@@ -1,10 +1,10 @@
 """Read the `[time]` table and the parameters of the `[[case]]` entries of a problem file."""
 
-import re
 from typing import Any
 
 from alfire.inputs import schema
 from alfire.inputs.device_tables import TableContext
+from alfire.inputs.drawing_tables import parameters_of_the_mesh
 from alfire.inputs.mesh_table import whole_number
 from alfire.statement.settings import check_range
 from alfire.statement.stages import Time
@@ -45,12 +45,7 @@ def parameters_of(
 
     Record an error if the case sets an unknown parameter, or one on which the mesh depends.
     """
-    shaping = [document.mesh.model_dump(exclude={"file", "facet_file", "shape"})]
-    shaping += [entry.model_dump(exclude={"name"}) for entry in (*document.body, *document.face)]
-    shaping += [contact.between for contact in document.contact if set(str(contact.between)) & set("<>")]
-    defaults, used_by_mesh = document.parameters, _names_in(shaping)
-    for name in reversed(defaults):
-        used_by_mesh |= _names_in(defaults[name]) if name in used_by_mesh else set()
+    defaults, used_by_mesh = document.parameters, parameters_of_the_mesh(document)
     for name in table.parameters:
         if name not in defaults:
             hint = suggestion(name, defaults) or "; give it a usual value in [parameters]"
@@ -58,10 +53,3 @@ def parameters_of(
         elif name in used_by_mesh:
             mistakes.add(f"{key}.parameters.{name}", "shapes the mesh, which all cases share")
     return {name: table.parameters.get(name, source) for name, source in defaults.items()}
-
-
-def _names_in(source: Any) -> set[str]:
-    """Return the identifiers in an expression, or in nested lists and tables of expressions."""
-    if isinstance(source, dict | list):
-        return set().union(*map(_names_in, source.values() if isinstance(source, dict) else source))
-    return set(re.findall(r"[^\W\d]\w*", source)) if isinstance(source, str) else set()

@@ -40,7 +40,8 @@ def _collapse_levels(mesh: Mesh, count: int) -> list[MeshArrays]:
     arrays = gathered_arrays(mesh)
 
     def coarsen() -> list[MeshArrays]:
-        points, cells, members, facets = vars(arrays).values()
+        assert arrays is not None
+        points, cells, members, facets = arrays.points, arrays.cells, arrays.cell_tags, arrays.facet_tags
         labels, levels = np.zeros(len(cells), int), []
         for number, inside in enumerate(members.values(), 1):
             labels[inside] = number * len(cells) + np.unique(labels[inside], return_inverse=True)[1]

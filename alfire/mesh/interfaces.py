@@ -13,7 +13,7 @@ from alfire.mesh.cover import Samples
 from alfire.mesh.elements import basis, basis_gradients, owned_cells, vertex_space
 from alfire.mesh.entities import Entities, simplex_rule
 from alfire.mesh.overlaps import Facets, barycentric_on, measures, overlaps
-from alfire.mesh.record import Interface
+from alfire.mesh.record import Interface, mesh_record
 from alfire.mesh.sampling import PointField
 from alfire.support.aliases import Expression, FunctionSpace, Mesh
 from alfire.support.parallel import Array, gathered
@@ -21,10 +21,11 @@ from alfire.support.parallel import Array, gathered
 NEWTON_STEPS = 5  # these invert the bilinear map of a quadrilateral face to rounding, from a guess on its triangles
 INSET = 1e-4  # data are taken this fraction of the way to the cell's centre, since they may jump at the interface
 ZERO = 1e-12  # a smaller value of a basis function is rounding
-WHOLLY = 0.99  # a facet with this share in contact is wholly covered; two meshes of a curved surface differ by less
+# A facet with this share on interfaces is wholly covered. Two meshes of one curved surface differ by less.
+FULL_COVERAGE = 0.99
 
 
-class Side:
+class InterfaceSide:
     """The facets on one side of an interface, as simplices. Construction is collective.
 
     Attributes:
@@ -63,30 +64,41 @@ class Trace:
         stretches: the true measure of the surface over that of the flat facet.
     """
 
-    def __init__(self, side: Side, facets: Array, points: Array) -> None:
+    def __init__(self, side: InterfaceSide, facets: Array, points: Array) -> None:
         self._entities = entities = side.entities
-        self._comm, self._count, linear = entities.mesh.comm, len(points), vertex_space(entities.mesh)
+        self._comm, self._count = entities.mesh.comm, len(points)
         self._owned = np.flatnonzero((facets >= side.offset) & (facets < side.offset + len(side.local)))
-        simplices, points = side.local[facets[self._owned] - side.offset], points[self._owned, None]
+        facets, points = facets[self._owned], points[self._owned, None]
+        simplices = side.local[facets - side.offset]
         self._cells, on_facet = simplices.cells, entities.side_corners[entities.sides[simplices.entities]]
         corners = entities.positions(self._cells, np.tile(entities.reference_corners, (len(points), 1, 1)))
-        reference = (barycentric_on(side.facets.corners[facets[self._owned]], points) @ simplices.corners)[:, 0]
-        axes = simplices.corners[:, 1:] - simplices.corners[:, :1]
-        for _ in range(NEWTON_STEPS if on_facet.shape[1] > simplices.corners.shape[1] else 0):
-            tangents = axes @ basis_gradients(linear, reference).mT @ corners
-            misses = points - basis(linear, reference)[:, None] @ corners
-            reference += (np.linalg.solve(tangents @ tangents.mT, tangents @ misses.mT).mT @ axes)[:, 0]
-        self._reference, gradients = reference, basis_gradients(linear, reference)
-        self._jacobians = entities.jacobians(self._cells, reference)
-        # The basis functions of a facet's corners sum to 1 on it, and to 0 opposite. The gradient of that sum is the
-        # normal over the height, and by Nanson's formula its length times the determinant measures the facet.
+        self._reference = (barycentric_on(side.facets.corners[facets], points) @ simplices.corners)[:, 0]
+        if on_facet.shape[1] > simplices.corners.shape[1]:
+            self._invert_bilinear_maps(corners, simplices.corners[:, 1:] - simplices.corners[:, :1], points)
+        self._jacobians = entities.jacobians(self._cells, self._reference)
+        self.normals, self.inverse_heights, self.stretches = map(self._shared, self._measure(corners, on_facet))
+
+    def _invert_bilinear_maps(self, corners: Array, axes: Array, points: Array) -> None:
+        """Move the reference points along their facets' `axes`, until the cells with these `corners` map them right."""
+        linear = vertex_space(self._entities.mesh)
+        for _ in range(NEWTON_STEPS):
+            tangents = axes @ basis_gradients(linear, self._reference).mT @ corners
+            misses = points - basis(linear, self._reference)[:, None] @ corners
+            self._reference += (np.linalg.solve(tangents @ tangents.mT, tangents @ misses.mT).mT @ axes)[:, 0]
+
+    def _measure(self, corners: Array, on_facet: Array) -> tuple[Array, Array, Array]:
+        """Return this rank's normals, inverse heights and stretches. `on_facet` lists the corners of each facet.
+
+        The basis functions of a facet's corners sum to 1 on it, and to 0 opposite. The gradient of that sum is the
+        normal over the height, and by Nanson's formula its length times the determinant measures the facet.
+        """
+        gradients = basis_gradients(vertex_space(self._entities.mesh), self._reference)
         outward = np.take_along_axis(gradients, on_facet[:, :, None], axis=1).sum(axis=1)[:, :, None]
-        maps = np.array([self._jacobians, corners.mT @ gradients])
+        maps = np.array([self._jacobians, corners.mT @ gradients])  # of the curved cells, and of the straight ones
         slopes = np.linalg.solve(maps.mT, outward)[..., 0]
         lengths = np.linalg.norm(slopes, axis=2)
         curved, straight = np.abs(np.linalg.det(maps)) * lengths
-        self.normals, self.inverse_heights = self._shared(slopes[0] / lengths[0, :, None]), self._shared(lengths[0])
-        self.stretches = self._shared(curved / straight)
+        return slopes[0] / lengths[0, :, None], lengths[0], curved / straight
 
     def _shared(self, values: Array) -> Array:
         """Extend an array over this rank's points to all points."""
@@ -142,7 +154,7 @@ class InterfaceRule:
     @classmethod
     def of(cls, mesh: Mesh, interface: Interface, degree: int) -> "InterfaceRule":
         """Return the rule of some degree, on the pieces in which the facets of the two sides overlap. Collective."""
-        sides = [Side(mesh, tag) for tag in interface.tags]
+        sides = [InterfaceSide(mesh, tag) for tag in interface.tags]
         pieces = overlaps(sides[0].facets, sides[1].facets, interface.gap)
         barycentric, weights = simplex_rule(mesh.topological_dimension - 1, degree)
         traces, covered = [], 0.0
@@ -156,10 +168,10 @@ class InterfaceRule:
         return cls((traces[0], traces[1]), weights, np.asarray(covered))
 
 
-def exposed_fractions(mesh: Mesh, rims: list[int], rules: list[InterfaceRule]) -> Array:
-    """Return for each owned cell the fraction of its facets on the `rims` that no interface covers. Collective."""
-    facets = Entities(mesh, rims)
+def exposed_fractions(mesh: Mesh, rules: list[InterfaceRule]) -> Array:
+    """Return for each owned cell the fraction of its partly covered facets that is exposed. Collective."""
+    facets = Entities(mesh, mesh_record(mesh).partly_covered)
     covered = sum(rule.covered[facets.cells, facets.sides] for rule in rules)
-    exposed = np.where(covered > WHOLLY, 0.0, 1 - covered)
+    exposed = np.where(covered > FULL_COVERAGE, 0.0, 1 - covered)
     sums, counts = (np.bincount(facets.cells, weights, mesh.cell_set.size) for weights in (exposed, None))
     return sums / np.maximum(counts, 1)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from alfire.mesh.drawing import Drawing
 from alfire.mesh.frames import Frame
-from alfire.mesh.true_surfaces import TrueSurfaces
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array
 
@@ -41,6 +41,7 @@ class Interface:
         labels: how results name the two sides.
         gap: the greatest distance between the sides' flat facets on the first mesh.
         conductance: the one that the mesh file gives it, or None.
+        closed_share: the fraction of the stated surface whose facets could not open, and are still joined.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Interface:
     labels: tuple[str, str]
     gap: float
     conductance: float | None = None
+    closed_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,11 @@ class MeshRecord:
         has_flat_faces: whether the mesh came from a file that says nothing of curves.
         is_revolved: whether the file's elements are axisymmetric.
         interfaces: the surfaces at which the state may jump.
-        pieces: for each facet tag that shares facets with another, the disjoint internal tags that make it up.
-        rims: the pieces whose facets lie only partly on an interface.
+        subtags: for each facet tag that shares facets with another, the disjoint internal tags that make it up.
+            The tags with the greatest areas come first.
+        partly_covered: the subtags whose facets lie only partly on an interface.
         warnings: what is wrong with the mesh, so that no result on it can be trusted.
-        surfaces: for a mesh of a drawing, how its quadratic cells differ from that.
+        drawing: the drawing that the mesh was made from, or None.
         circle: the true boundary of the built-in disk.
         bulge: for each local node of degree 2, its offset from the straight cell to the curved one.
         coarser: returns the same built-in shape with cells that are a given factor larger.
@@ -82,10 +85,10 @@ class MeshRecord:
     has_flat_faces: bool = False
     is_revolved: bool = False
     interfaces: tuple[Interface, ...] = ()
-    pieces: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
-    rims: tuple[int, ...] = ()
+    subtags: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    partly_covered: tuple[int, ...] = ()
     warnings: tuple[str, ...] = ()
-    surfaces: TrueSurfaces | None = None
+    drawing: Drawing | None = None
     circle: Circle | None = None
     bulge: Array | None = None
     coarser: Callable[[float], Mesh] | None = None
@@ -97,7 +100,7 @@ class MeshRecord:
 # These fields describe the domain. The others describe one mesh of it.
 _DOMAIN_FIELDS = (
     *("names", "remarks", "frame", "scale", "has_flat_faces", "is_revolved"),
-    *("interfaces", "pieces", "rims", "warnings"),
+    *("interfaces", "subtags", "partly_covered", "warnings"),
 )
 
 

@@ -6,10 +6,10 @@ import ufl
 
 from alfire.mesh import geometry, tags
 from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, pulling_triangulation
+from alfire.mesh.drawing import SurfaceCorrection
 from alfire.mesh.elements import CELL_TYPES, basis, is_nodal, owned_cells, reference_nodes, vertex_space
 from alfire.mesh.record import mesh_record
 from alfire.mesh.simplices import barycentric, position_numbers
-from alfire.mesh.true_surfaces import SurfaceCorrection
 from alfire.mesh.vertices import centroids, vertex_points
 from alfire.support.aliases import FunctionSpace, Mesh
 from alfire.support.parallel import Array
@@ -63,8 +63,9 @@ class RootMesh:
             or self.coordinates.ufl_element().embedded_superdegree > 1
             or self._has_warped_faces(cells)
         )
-        surfaces = mesh_record(mesh_record(mesh).straight or mesh).surfaces
-        self._correction = surfaces and SurfaceCorrection(surfaces, self.points, self.simplices)
+        drawing, self._correction = mesh_record(mesh_record(mesh).straight or mesh).drawing, None
+        if drawing is not None and len(drawing.points):
+            self._correction = SurfaceCorrection(drawing, self.points, self.simplices)
         self.tables: dict[fd.Function, tuple[FunctionSpace, Array]] = {}
         self._table(self.coordinates)
 

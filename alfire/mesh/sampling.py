@@ -50,9 +50,9 @@ def interpolation_rows(
 
 
 class PointField:
-    """A scalar UFL expression, to be evaluated at samples in a mesh's cells. Construction is collective.
+    """A scalar UFL expression, to be evaluated at samples in cells. Construction is collective.
 
-    The `conditions` of the samples' `Cover` take their values from the samples' patterns, so a jump at their edges is exact.
+    The `conditions` take their values from the samples' patterns, so a jump at their edges is exact.
     """
 
     def __init__(self, entities: Entities, expression: Expression, conditions: tuple[Expression, ...] = ()) -> None:

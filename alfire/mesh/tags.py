@@ -1,7 +1,7 @@
 """The tags of a mesh's cells and facets, their names, and the regions they select.
 
 Facet tags may overlap, as that of a pad does with that of the side on which it lies. Such tags are divided into
-disjoint *pieces*, each with an internal tag, and `resolve` returns those. So a union counts each facet once.
+disjoint *subtags*, each with an internal tag, and `resolve` returns those. So a union counts each facet once.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,9 +22,11 @@ LABELS = {"cell": "Cell Sets", "facet": "Face Sets"}
 # Data may jump inside a cell. A rule that is symmetric in the vertices makes its integral independent of the
 # numbering, which changes with the rank count.
 QUADRATURE_DEGREE = 5
-# Tags from this one on are internal. On a mesh with interfaces, it marks the outer facets, so that the pieces of
-# this tag are the boundary that no interface covers.
-OUTER = FIRST_INTERNAL = 10**9
+# Tags from FIRST_INTERNAL on are alfire's own. On a mesh with interfaces, OUTER marks all exterior facets, and COVERED
+# those that lie wholly on an interface. The two sides of each interface follow, and last come the subtags.
+FIRST_INTERNAL = 10**9
+OUTER, COVERED, FIRST_SIDE = range(FIRST_INTERNAL, FIRST_INTERNAL + 3)
+FIRST_SUBTAG = FIRST_INTERNAL + 10**6
 
 
 def names_of(mesh: Mesh, kind: str) -> Mapping[str, int]:
@@ -44,9 +46,14 @@ def describe(mesh: Mesh, kind: str) -> str:
     return listed(users_tags(mesh, kind), names_of(mesh, kind))
 
 
+def first_names(names: Mapping[str, int]) -> dict[int, str]:
+    """Return the first of each tag's `names`."""
+    return {tag: name for name, tag in reversed(list(names.items()))}
+
+
 def listed(tags: Iterable[int], names: Mapping[str, int]) -> str:
     """Return some tags, with their names, as text for a message."""
-    named = {tag: name for name, tag in reversed(list(names.items()))}
+    named = first_names(names)
     return ", ".join(f"{tag} '{named[tag]}'" if tag in named else str(tag) for tag in tags) or "none"
 
 
@@ -61,24 +68,25 @@ def users_tags(mesh: Mesh, kind: str) -> list[int]:
     return [tag for tag in tags_of(mesh, kind) if tag < FIRST_INTERNAL]
 
 
-def pieces_of(mesh: Mesh, tags: Iterable[int]) -> list[int]:
+def subtags_of(mesh: Mesh, tags: Iterable[int]) -> list[int]:
     """Return the sorted, disjoint tags that make up some facet tags. Collective."""
-    pieces, known = mesh_record(mesh).pieces, set(tags_of(mesh, "facet"))
-    # A refined mesh from the checkpoint of an earlier release has no pieces.
-    return sorted({piece for tag in tags for piece in known.intersection(pieces.get(tag, ())) or [tag]})
+    subtags, known = mesh_record(mesh).subtags, set(tags_of(mesh, "facet"))
+    # A refined mesh from the checkpoint of an earlier release has no subtags.
+    return sorted({subtag for tag in tags for subtag in known.intersection(subtags.get(tag, ())) or [tag]})
 
 
 def disjoint_facets(mesh: Mesh) -> dict[int, list[int]]:
-    """Return the pieces of each of the user's facet tags. Only the smallest tag with a piece lists it. Collective."""
-    pieces = {tag: pieces_of(mesh, [tag]) for tag in users_tags(mesh, "facet")}
-    owners = {piece: tag for tag in sorted(pieces, key=lambda tag: -len(pieces[tag])) for piece in pieces[tag]}
-    return {tag: owned for tag in pieces if (owned := [piece for piece in pieces[tag] if owners[piece] == tag])}
+    """Return the subtags of each of the user's facet tags. Only the smallest tag with a subtag lists it. Collective."""
+    subtags = {tag: subtags_of(mesh, [tag]) for tag in users_tags(mesh, "facet")}
+    largest_first = [*subtags, *(tag for tag in mesh_record(mesh).subtags if tag in subtags)]
+    owners = {subtag: tag for tag in largest_first for subtag in subtags[tag]}
+    return {tag: owned for tag in subtags if (owned := [subtag for subtag in subtags[tag] if owners[subtag] == tag])}
 
 
 def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
     """Return the sorted tags that a selection of names and numbers stands for, or None for "all". Collective.
 
-    "on_boundary" means "all" too. On a mesh with interfaces, all facets are those of the outer boundary's pieces.
+    "on_boundary" means "all" too. On a mesh with interfaces, all facets are those of the outer boundary's subtags.
 
     Raises:
         InputError: if the selection is empty, has an unknown tag, or lists "all" with other tags.
@@ -94,7 +102,7 @@ def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
     ):
         if len(items) > 1:
             raise InputError("'all' cannot be listed with other tags")
-        return pieces_of(mesh, [OUTER]) if kind == "facet" and mesh_record(mesh).interfaces else None
+        return subtags_of(mesh, [OUTER]) if kind == "facet" and mesh_record(mesh).interfaces else None
     resolved, unknown = set(), []
     for item in items:
         if (tag := number_of(item, names, known)) is not None:
@@ -104,7 +112,7 @@ def resolve(mesh: Mesh, kind: str, selection: Tags) -> list[int] | None:
             unknown.append(f"the mesh has no {kind} tag {item!r}{hint}; its {kind} tags: {describe(mesh, kind)}")
     if unknown:
         raise InputError(*unknown)
-    return pieces_of(mesh, resolved) if kind == "facet" else sorted(resolved)
+    return subtags_of(mesh, resolved) if kind == "facet" else sorted(resolved)
 
 
 def _unknown_tag_hint(mesh: Mesh, kind: str, item: str) -> str:
@@ -222,10 +230,10 @@ def is_inner(mesh: Mesh, tag: int) -> bool:
     return anywhere(mesh.comm, _adjacent_cell_counts(mesh, tag) == 2)
 
 
-def is_exposed(mesh: Mesh, piece: int) -> bool:
-    """Return whether a piece lies on the exterior boundary, and not on an interface. Collective."""
+def is_exposed(mesh: Mesh, subtag: int) -> bool:
+    """Return whether a subtag lies on the exterior boundary, and not on an interface. Collective."""
     outer = resolve(mesh, "facet", "all")
-    return is_outer(mesh, piece) if outer is None else piece in outer
+    return is_outer(mesh, subtag) if outer is None else subtag in outer
 
 
 def _adjacent_cell_counts(mesh: Mesh, tag: int) -> np.ndarray:

@@ -10,12 +10,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from alfire.inputs.meshes.cell_sides import CellSides
 from alfire.mesh import tags
-from alfire.mesh.cell_kinds import SIDES, distinct_rows
-from alfire.mesh.elements import CELL_TYPES
 from alfire.mesh.plex import MeshArrays, gathered_arrays
 from alfire.mesh.record import mesh_record
-from alfire.mesh.simplices import as_simplices, candidate_simplices
+from alfire.mesh.simplices import candidate_simplices
 from alfire.outputs.view import LABEL_STYLE, LIGHT_DIRECTION, MAX_ASPECT_RATIO, MAX_LABEL_LENGTH
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, on_root
@@ -23,8 +22,8 @@ from alfire.support.parallel import Array, on_root
 COLOURS = [colormaps["tab20"](index)[:3] for index in (0, 2, 4, 6, 8, 10, 12, 16, 18, 1, 3, 5, 7, 9, 11, 13, 17, 19)]
 UNTAGGED = to_rgb("0.85")
 MAX_GROUPS = 36  # of each kind; more cannot be told apart in a legend
-# Two views of a solid that show opposite sides of it: the direction to the viewer, and a title.
-VIEWS = [(np.array([0.5, -0.72, 0.48]), "from above, in front"), (np.array([-0.5, 0.72, -0.48]), "from below, behind")]
+VIEW = np.array([0.5, -0.72, 0.48])  # the direction from a solid to its viewer
+EDGE_SHADE = 0.85  # a facet's edges are drawn in its colour times this
 LABEL_SIZE = (0.15, 0.04)  # about the width and the height of a label, as fractions of the picture's extent
 AXES_LENGTH = 0.12  # of the arrows that show the coordinate axes, as a fraction of the part's extent
 
@@ -34,7 +33,8 @@ class Group(NamedTuple):
 
     label: str
     colour: tuple[float, ...]
-    members: Array
+    members: Any
+    is_interface: bool = False
 
 
 def write_part(mesh: Mesh, path: Path) -> None:
@@ -46,41 +46,45 @@ def write_part(mesh: Mesh, path: Path) -> None:
 def part_figure(mesh: Mesh, arrays: MeshArrays) -> Figure:
     """Return a figure with a row of panels for the regions, and one for the faces and the interfaces."""
     interfaces = {f"contact '{each.name}'": arrays.facet_tags[each.tags[0]] for each in mesh_record(mesh).interfaces}
-    regions, faces = (
-        _groups(
-            {
-                tags.listed([tag], tags.names_of(mesh, kind)): rows
-                for tag, rows in tagged.items()
-                if tag < tags.FIRST_INTERNAL
-            }
-            | more
-        )
-        for kind, tagged, more in [("cell", arrays.cell_tags, {}), ("facet", arrays.facet_tags, interfaces)]
-    )
-    dimension = arrays.points.shape[1]
-    figure = Figure(figsize=(12, 8.5) if dimension == 3 else (10, 3.5 * dimension), layout="constrained")
-    for row, title, groups in zip(figure.subfigures(2), ("regions", "faces"), (regions, faces)):
-        panels = np.ravel(row.subplots(1, len(VIEWS) if dimension == 3 else 1))
-        draw = _draw_solid if dimension == 3 else _draw_flat
-        for number, axes in enumerate(panels):
-            draw(axes, arrays, groups, is_cells=groups is regions, view=number)
-            axes.set_title(f"{title}{': ' * bool(axes.get_title())}{axes.get_title()}", fontsize=10)
-        handles = [Patch(color=group.colour, label=group.label) for group in groups]
+    regions = _groups(_by_label(mesh, "cell", arrays.cell_tags), {})
+    faces = _groups(_by_label(mesh, "facet", arrays.facet_tags), interfaces)
+    if (dimension := arrays.points.shape[1]) == 3:
+        figure = Figure(figsize=(12, 8.5), layout="constrained")
+        (whole, cut), (above, below) = (row.subplots(1, 2) for row in figure.subfigures(2))
+        y = arrays.points[:, 1]
+        is_rear = y[arrays.cells].mean(axis=1) >= (y.min() + y.max()) / 2
+        sides, rear = (CellSides(arrays.points, cells) for cells in (arrays.cells, arrays.cells[is_rear]))
+        region_of = _owners(regions, len(arrays.cells), [group.members for group in regions])
+        face_of = _owners(faces, len(sides.twins), [sides.with_vertices(group.members) for group in faces])
+        _draw_solid(whole, sides, regions, np.repeat(region_of, sides.per_cell), VIEW, "regions")
+        _draw_solid(cut, rear, regions, np.repeat(region_of[is_rear], rear.per_cell), VIEW, "regions, in the rear half")
+        _draw_solid(above, sides, faces, face_of, VIEW, "faces, from above and in front")
+        _draw_solid(below, sides, faces, face_of, -VIEW, "faces, from below and behind")
+    else:
+        figure = Figure(figsize=(10, 3.5 * dimension), layout="constrained")
+        upper, lower = (row.subplots() for row in figure.subfigures(2))
+        _draw_flat(upper, arrays, regions, [], "regions")
+        _draw_flat(lower, arrays, [], faces, "faces")
+    for row, groups in zip(figure.subfigs, (regions, faces)):
+        handles = [Patch(color=group.colour, label=group.label) for group in [*groups, Group("no tag", UNTAGGED, None)]]
         legend = row.legend(
-            handles=[*handles, Patch(color=UNTAGGED, label="no tag")],
-            loc="outside right center",
-            fontsize=8,
-            ncols=1 + len(groups) // 20,
+            handles=handles, loc="outside right center", fontsize=8, ncols=1 + len(groups) // len(COLOURS)
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
     return figure
 
 
-def _groups(members: dict[str, Array]) -> list[Group]:
-    shown = list(members.items())[:MAX_GROUPS]
+def _by_label(mesh: Mesh, kind: str, members: dict[int, Array]) -> dict[str, Array]:
+    names = tags.names_of(mesh, kind)
+    return {tags.listed([tag], names): rows for tag, rows in members.items() if tag < tags.FIRST_INTERNAL}
+
+
+def _groups(tagged: dict[str, Array], interfaces: dict[str, Array]) -> list[Group]:
+    shown = [*list(tagged.items())[:MAX_GROUPS], *interfaces.items()]
     return [
-        Group(label[: 2 * MAX_LABEL_LENGTH], COLOURS[n % len(COLOURS)], rows) for n, (label, rows) in enumerate(shown)
+        Group(label[: 2 * MAX_LABEL_LENGTH], COLOURS[number % len(COLOURS)], members, label in interfaces)
+        for number, (label, members) in enumerate(shown)
     ]
 
 
@@ -106,8 +110,8 @@ def _colours(groups: list[Group], owners: Array) -> Array:
     return np.array([*(group.colour for group in groups), UNTAGGED])[owners]
 
 
-def _draw_flat(axes: Any, arrays: MeshArrays, groups: list[Group], *, is_cells: bool, view: int) -> None:
-    """Draw the regions or the faces of a 2D mesh, or of a 1D mesh as a strip."""
+def _draw_flat(axes: Any, arrays: MeshArrays, regions: list[Group], faces: list[Group], title: str) -> None:
+    """Draw a 2D mesh, or a 1D mesh as a strip, with some regions and faces."""
 
     def outlines(rows: Array) -> Array:
         corners = arrays.points[rows]
@@ -117,86 +121,59 @@ def _draw_flat(axes: Any, arrays: MeshArrays, groups: list[Group], *, is_cells: 
         return np.concatenate([along, 0 * along + np.repeat([0, 1], rows.shape[1])[:, None]], axis=2)
 
     cells = outlines(arrays.cells)
-    owners = _owners(groups, len(cells), [group.members for group in groups]) if is_cells else np.full(len(cells), -1)
-    colours = _colours(groups, owners)
-    axes.add_collection(PolyCollection(cells, facecolors=colours, edgecolors=0.85 * colours, linewidths=0.3))
-    places = []
-    for index, group in sorted(enumerate(groups), key=lambda item: -len(item[1].members)):
-        shown = cells[owners == index] if is_cells else outlines(group.members)
-        if not is_cells:
-            axes.add_collection(LineCollection(shown, colors=[group.colour], linewidths=3, capstyle="round"))
-        places.append((group.label, shown.mean(axis=1)))
+    owners = _owners(regions, len(cells), [group.members for group in regions])
+    colours = _colours(regions, owners)
+    axes.add_collection(PolyCollection(cells, facecolors=colours, edgecolors=EDGE_SHADE * colours, linewidths=0.3))
+    places = [(group.label, cells[owners == index].mean(axis=1)) for index, group in enumerate(regions)]
+    for group in sorted(faces, key=lambda group: -len(group.members)):
+        lines = outlines(group.members)
+        axes.add_collection(LineCollection(list(lines), colors=[group.colour], linewidths=3, capstyle="round"))
+        places.append((group.label, lines.mean(axis=1)))
     _write_labels(axes, places)
-    sides = np.ptp(arrays.points, axis=0)
-    is_true_to_scale = len(sides) == 2 and sides.max() < MAX_ASPECT_RATIO * sides.min()
-    axes.set(xlabel="x", aspect="equal" if is_true_to_scale else "auto")
-    axes.set(ylabel="y") if len(sides) == 2 else axes.set(yticks=[])
+    extents = np.ptp(arrays.points, axis=0)
+    is_true_to_scale = len(extents) == 2 and extents.max() < MAX_ASPECT_RATIO * extents.min()
+    axes.set(title=title, xlabel="x", ylabel="y", aspect="equal" if is_true_to_scale else "auto")
+    axes.yaxis.set_visible(len(extents) == 2)
     axes.autoscale()
 
 
-def _draw_solid(axes: Any, arrays: MeshArrays, groups: list[Group], *, is_cells: bool, view: int) -> None:
-    """Draw the regions or the faces of a 3D mesh in one of the VIEWS. The second view of the regions is cut open."""
-    points, cells = arrays.points, arrays.cells
-    towards, title = VIEWS[0 if is_cells else view]
-    kept = np.arange(len(cells))
-    if is_cells and view:
-        kept, title = (
-            np.flatnonzero(points[cells, 1].mean(axis=1) >= np.mean([points[:, 1].min(), points[:, 1].max()])),
-            "the rear half",
-        )
-    corners = SIDES[CELL_TYPES[3, cells.shape[1]][0]]
-    sides = cells[kept][:, corners].reshape(-1, len(corners[0]))
-    _, numbers, counts = distinct_rows(sides)
-    facets, behind = sides[counts[numbers] == 1], np.repeat(kept, len(corners))[counts[numbers] == 1]
-    if is_cells:
-        owners = _owners(groups, len(cells), [group.members for group in groups])[behind]
-    else:
-        matches = (distinct_rows(np.vstack([group.members, facets])) + (len(group.members),) for group in groups)
-        owners = _owners(groups, len(facets), [first[rows[count:]] < count for first, rows, _, count in matches])
-    centres, polygons = points[facets].mean(axis=1), points[facets]
-    normals = np.cross(polygons[:, 1] - polygons[:, 0], polygons[:, 2] - polygons[:, 0])
-    normals *= np.sign((normals * (centres - points[cells[behind]].mean(axis=1))).sum(axis=1, keepdims=True))
-    shown = np.flatnonzero(normals @ towards > 0)
-    shown = shown[np.argsort(centres[shown] @ towards)]  # the nearest facets are drawn last
+def _draw_solid(axes: Any, sides: CellSides, groups: list[Group], owners: Array, towards: Array, title: str) -> None:
+    """Draw a 3D mesh as it is seen from the direction `towards`. `owners` has each side's index among the `groups`.
+
+    An interface lies inside the part, so it is drawn through that.
+    """
+    facets, positions = sides.facets(sides.outer)
+    shown = np.flatnonzero(facets.normals @ towards > 0)
+    shown = shown[np.argsort(facets.centres[shown] @ towards)]  # the nearest facets are drawn last
+    facets, owners = facets[shown], owners[sides.outer[positions[shown]]]
     right = np.cross([0, 0, 1], towards) / np.linalg.norm(towards[:2])
     projection = np.column_stack([right, np.cross(towards, right)])
-    light = 0.5 + 0.5 * np.abs(normals[shown] @ LIGHT_DIRECTION) / np.linalg.norm(normals[shown], axis=1)
-    colours = _colours(groups, owners[shown]) * light[:, None]
-    axes.add_collection(
-        PolyCollection(
-            polygons[shown] @ projection,
-            facecolors=colours,
-            edgecolors=0.85 * colours,
-            linewidths=0.3,
-            antialiaseds=False,
+    triangles, light = facets.corners @ projection, 0.5 + 0.5 * np.abs(facets.normals @ LIGHT_DIRECTION)
+    colours = _colours(groups, owners) * light[:, None]
+    style: dict[str, Any] = {"linewidths": 0.3, "antialiaseds": False}
+    axes.add_collection(PolyCollection(triangles, facecolors=colours, edgecolors=EDGE_SHADE * colours, **style))
+    is_in_sight, places = _is_in_sight(triangles), []
+    for index, group in enumerate(groups):
+        polygons = (
+            sides.points[group.members] @ projection
+            if group.is_interface
+            else triangles[is_in_sight & (owners == index)]
         )
-    )
-    in_sight = shown[_is_in_sight(polygons[shown] @ projection)]
-    _write_labels(
-        axes, [(g.label, centres[in_sight[owners[in_sight] == n]] @ projection) for n, g in enumerate(groups)]
-    )
-    origin = (points @ projection).min(axis=0)
-    for name, arrow in zip("xyz", AXES_LENGTH * np.ptp(points, axis=0).max() * projection):
-        axes.annotate(
-            name,
-            origin,
-            origin + arrow,
-            ha="center",
-            va="center",
-            arrowprops={"arrowstyle": "<-"},
-            annotation_clip=False,
-        )
+        if group.is_interface:
+            axes.add_collection(PolyCollection(polygons, facecolors=[group.colour], alpha=0.5, **style))
+        places.append((group.label, polygons.mean(axis=1)))
+    _write_labels(axes, places)
+    origin, style = (sides.points @ projection).min(axis=0), {"ha": "center", "va": "center", "annotation_clip": False}
+    for name, arrow in zip("xyz", AXES_LENGTH * np.ptp(sides.points, axis=0).max() * projection):
+        axes.annotate(name, origin, origin + arrow, arrowprops={"arrowstyle": "<-"}, **style)
     axes.set(aspect="equal", title=title)
     axes.autoscale()
     axes.set_axis_off()
 
 
-def _is_in_sight(polygons: Array) -> Array:
-    """Return whether each polygon's centre is hidden by none of the later ones, which are drawn over it."""
-    is_hidden = np.zeros(len(polygons), bool)
-    triangles = as_simplices(
-        "quad" * (polygons.shape[1] == 4), np.arange(polygons[..., 0].size).reshape(len(polygons), -1)
-    )
-    for triangle, point, weights in candidate_simplices(polygons.reshape(-1, 2)[triangles], polygons.mean(axis=1)):
-        is_hidden[point[(weights.min(axis=1) > 0) & (triangles[triangle, 0] // polygons.shape[1] > point)]] = True
+def _is_in_sight(triangles: Array) -> Array:
+    """Return whether each triangle's centre is hidden by none of the later ones, which are drawn over it."""
+    is_hidden = np.zeros(len(triangles), bool)
+    for triangle, centre, weights in candidate_simplices(triangles, triangles.mean(axis=1)):
+        is_hidden[centre[(weights.min(axis=1) > 0) & (triangle > centre)]] = True
     return ~is_hidden

@@ -20,7 +20,7 @@ def with_contact(mesh: Any, plane: float, conductance: float) -> tuple[Any, list
 
 
 def numbers_beside_plane(mesh: Any, degree: int, points: Array, cells: Array, plane: float) -> Array:
-    """The number among `points` of each own node of a split mesh. Two nodes on the plane are told apart by their side."""
+    """The number among `points` of each own node of a split mesh. Those on the plane differ by their side."""
     space, coordinates = fd.FunctionSpace(mesh, "CG", degree), mesh.coordinates
     x = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[:, 0]
     is_right = np.zeros(space.dof_dset.total_size)

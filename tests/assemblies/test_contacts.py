@@ -11,8 +11,8 @@ import alfire
 from alfire.discretisation.model import Model
 from alfire.inputs.formats.raw import RawMesh
 from alfire.inputs.meshes.finishing import Edits, distribute
-from alfire.inputs.meshes.interfaces import Split
 from alfire.inputs.meshes.repair import repair
+from alfire.inputs.meshes.splits import Split
 from alfire.mesh import tags
 from alfire.mesh.elements import CELL_TYPES
 from alfire.support.parallel import total
@@ -173,13 +173,28 @@ def test_each_case_has_its_conductance_and_each_side_its_limit(folder):
     assert solve_text(folder, text).devices[0].strength == pytest.approx(12 / 6)
 
 
+@pytest.mark.parametrize("scheme", ["streamline", "upwind"])
+def test_a_fast_flow_carries_the_state_across(folder, scheme):
+    text = (
+        HALVES % 0
+        + f"""
+    equation = {{ diffusion = 1e-3, convection = 1, stabilise = "{scheme}" }}
+    boundary = [{{ on = "left", dirichlet = 7 }}]
+    """
+    )
+    assert peak(state_of(alfire.read_problem(write(folder / "flow.toml", text)))[0].dat.data_ro - 7) < 1e-10
+
+
 def test_an_accuracy_is_reached_across_a_curved_contact(folder):
-    """A heated rod of radius 1 in a sleeve of radius 2. Its centre is at 1 / 4 + 1 / (2 h) + log(2) / (2 k)."""
+    """A heated rod of radius 1 in a tube of radius 2. Its centre is at 1 / 4 + 1 / (2 h) + log(2) / (2 k)."""
     text = """
-    body = [{ name = "sleeve", ball = { at = [0, 0], radius = 2 } }, { name = "rod", ball = { at = [0, 0], radius = 1 } }]
+    body = [
+        { name = "tube", ball = { at = [0, 0], radius = 2 } },
+        { name = "rod", ball = { at = [0, 0], radius = 1 } },
+    ]
     mesh.size = 1
-    contact = [{ between = ["rod", "sleeve"], resistance = 0.5 }]
-    equation.diffusion = { rod = 1, sleeve = 3 }
+    contact = [{ between = ["rod", "tube"], resistance = 0.5 }]
+    equation.diffusion = { rod = 1, tube = 3 }
     device = [{ region = "rod" }]
     objective.beta = 1
     limit = [{ at = [0, 0], lower = 1 }]

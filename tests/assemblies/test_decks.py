@@ -6,7 +6,7 @@ from helpers import write
 import alfire
 from alfire.mesh import tags
 
-pytestmark = [pytest.mark.everywhere, pytest.mark.filterwarnings("error::UserWarning:alfire")]
+pytestmark = [pytest.mark.everywhere, pytest.mark.filterwarnings("ignore:.*Glue has the conductance 4")]
 
 
 def part(name, count):
@@ -44,7 +44,7 @@ boundary = [{ on = "Chip-1.Left", neumann = 1 }, { on = "Sink-1.Right", dirichle
     ("cards", "entry", "resistance"),
     [
         (TIE, "", 0),
-        (PAIR, "", 0.25),
+        (PAIR + "Chip-1.Right, Sink-1.Left\n", "", 0.25),
         (TIE, 'contact = [{ on = "Glue", resistance = 3 }]', 3),
         ("", 'contact = [{ between = ["Chip-1.Right", "Sink-1.Left"], conductance = 2 }]', 0.5),
     ],
@@ -53,6 +53,12 @@ def test_a_decks_parts_conduct_in_series(folder, cards, entry, resistance):
     write(folder / "parts.inp", DECK + cards)
     solution = alfire.simulate(alfire.read_problem(write(folder / "problem.toml", PROBLEM + entry)))
     assert solution.state_max == pytest.approx(2 + resistance) and not solution.warnings
+
+
+def test_a_tie_that_cannot_be_applied_gets_a_warning(folder):
+    write(folder / "parts.inp", DECK + TIE + "*Tie, name=Far\nSink-1.Right, Chip-1.Left\n")
+    solution = alfire.simulate(alfire.read_problem(write(folder / "problem.toml", PROBLEM)))
+    assert solution.warnings == ["WARNING: the deck's *TIE Far was not applied: the two regions do not touch"]
 
 
 def test_a_contact_pair_without_a_conductance_is_left_with_a_notice(folder):

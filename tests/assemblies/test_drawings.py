@@ -10,6 +10,7 @@ from helpers import ROOT, WORLD, in_process, solve_text, write
 import alfire
 from alfire.discretisation.model import Model
 from alfire.inputs.geometry import meshing
+from alfire.inputs.placed import layout_problem_text
 from alfire.mesh import tags
 from alfire.mesh.geometry import curved_mesh
 from alfire.mesh.plex import gathered_arrays
@@ -126,6 +127,7 @@ def test_a_script_is_not_run_whatever_its_name(folder, name):
         ("\nbody", '\nface = [{ name = "a", where = "x > 5" }]\nbody', r"face\[1\].where: picks nothing.* to \(4, 3\)"),
         ("\nbody", '\nface = [{ name = "a", where = "z > 5" }]\nbody', r"face\[1\].where: uses a coordinate"),
         ("\nbody", '\nface = [{ name = "a", near = [5, 5] }]\nbody', r"face\[1\].near: \(5, 5\) is equally near to 2"),
+        ("\nbody", '\nface = [{ name = "a", near = [[0, 1], 2] }]\nbody', r"face\[1\].near: a point must have 2"),
         ("4], [0, 3]] }]", '"w"], [0, 3]] }]\nparameters.w = 4\ncase = [{ parameters.w = 5 }]', "w: shapes the mesh"),
     ],
 )
@@ -180,7 +182,21 @@ def test_a_rod_has_its_total_and_its_moments_however_thin(radius):
     load, (shape,) = model.first.data.loads.devices.toarray()[:, 0], model.first.data.loads.shapes
     assert total(WORLD, load) == pytest.approx(1, rel=1e-12)
     assert WORLD.allreduce(load @ model.space.points) == pytest.approx(ends.mean(axis=0), rel=1e-12)
+    variance = WORLD.allreduce(load @ (model.space.points[:, 0] - 0.45) ** 2)  # that of the rod, and of interpolating
+    assert 0 < variance - 0.5**2 / 12 - radius**2 / 4 * (1 - 0.5**2 / np.sum(np.diff(ends, axis=0) ** 2)) <= 0.25**2 / 4
     assert shape.size == pytest.approx(np.linalg.norm(ends[1] - ends[0]) * (np.pi * radius**2 or 1))
+
+
+def test_a_limit_on_a_rod_that_is_thinner_than_the_cells_gets_a_warning():
+    rod = alfire.Device(at=[0.1, 0.5], to=[0.9, 0.5], radius=0.01, strength=1)
+    solution = alfire.simulate(alfire.Problem(UnitSquareMesh(8, 8), devices=[rod], state_bounds=(None, 1)))
+    assert "thinner than the cells" in solution.warnings[0]
+
+
+def test_a_layout_on_a_drawing_is_a_problem_file(folder):
+    path = write(folder / "a.toml", PLATE.partition("\n")[2] + "objective.target = 1")
+    text = layout_problem_text(path, folder, [{"at": [1.0, 1.0], "radius": 0.2}], {})
+    assert alfire.read_problem(write(folder / "placed.toml", text)).devices[0].radius == 0.2
 
 
 def test_a_rod_across_a_plate_is_a_line_source(folder):
@@ -196,7 +212,7 @@ def test_a_rod_across_a_plate_is_a_line_source(folder):
         alfire.simulate(alfire.read_problem(write(folder / "a.toml", text.replace("0.5", "1.5"))))
 
 
-def test_check_draws_the_part_with_its_names(folder):
+def test_check_writes_a_picture_whatever_the_names(folder):
     text = PLATE + 'face = [{ name = "$5 edge", near = [2, 0] }]'
     result = in_process("check", write(folder / "a.toml", text), "--output", folder / "out")
     assert result.returncode == 0 and (folder / "out" / "part.png").stat().st_size > 10_000
@@ -206,4 +222,4 @@ def test_each_region_face_and_contact_of_a_solid_is_labelled():
     mesh = alfire.read_problem(ROOT / "examples" / "module.toml").mesh
     if arrays := gathered_arrays(mesh):
         labels = {text.get_text() for axes in part_figure(mesh, arrays).axes for text in axes.texts}
-        assert labels >= {"1 'sink'", "2 'base'", "3 'die 1'", "6 'die 4'", "1 'cooled'"}
+        assert labels >= {"1 'sink'", "2 'base'", "3 'die 1'", "6 'die 4'", "1 'cooled'", "contact 'grease'"}

@@ -9,7 +9,7 @@ from helpers import WORLD
 
 import alfire
 from alfire.inputs.formats.raw import Group, RawMesh
-from alfire.inputs.meshes.joints import check_joints
+from alfire.inputs.meshes.finishing import Edits, edit
 from alfire.inputs.meshes.repair import repair
 from alfire.support.parallel import on_root
 
@@ -42,7 +42,7 @@ def joined(*blocks):
 def notices(kind, points, cells):
     raw = RawMesh(points)
     raw.groups.append(Group(kind, cells, None))
-    check_joints(mesh := repair(raw))
+    mesh = edit(repair(raw), Edits())
     return [text for text in mesh.notices if "conforming" in text]
 
 

@@ -48,7 +48,8 @@ class Twins:
         self.flow = self.flows * np.array([-1, 0.4, 0.2])[: self.d]
         # A flow is too fast for the cells. With degree 2 it stays so on the finer meshes of an accuracy.
         self.diffusion = {1: 0.04, 2: 0.005}[self.degree] if self.flows else 1.0
-        self.conductance = 2 * self.diffusion
+        # A poor contact is a plain Robin term, and a tie has Nitsche's terms.
+        self.conductance = 2 * self.diffusion if self.d != 3 else np.inf
         self.film = 0.0 if self.has("insulated") else 0.5
         self.emission = self.film / (4 * AMBIENT**3)
         # In the state's own unit. A control that is the state's value is counted from 0, so then it is 0.

@@ -121,8 +121,8 @@ def _dirichlet_walls(data: NodalData) -> FacetTags:
     if problem.bcs is None and not problem.walls:
         return tags.resolve(data.mesh, "facet", "all")
     if problem.bcs is None and not isinstance(control_walls := tags.union(data.mesh, problem.walls), str):
-        pieces = tags.pieces_of(data.mesh, tags.tags_of(data.mesh, "facet"))
-        walls += [piece for piece in pieces if piece not in control_walls and tags.is_exposed(data.mesh, piece)]
+        subtags = tags.subtags_of(data.mesh, tags.tags_of(data.mesh, "facet"))
+        walls += [subtag for subtag in subtags if subtag not in control_walls and tags.is_exposed(data.mesh, subtag)]
     wall_tags = tags.union(data.mesh, walls)
     return None if isinstance(wall_tags, str) else wall_tags
 
@@ -150,7 +150,7 @@ def _restrict_integral(mesh: fd.MeshGeometry, integral: ufl.Integral, chosen: Fa
     subdomain, is_exterior = integral.subdomain_id(), integral.integral_type() == "exterior_facet"
     if chosen is None:
         return [integral] * is_exterior
-    listed = chosen if isinstance(subdomain, str) else tags.pieces_of(mesh, np.ravel(subdomain).tolist())
+    listed = chosen if isinstance(subdomain, str) else tags.subtags_of(mesh, np.ravel(subdomain).tolist())
     return [
         integral.reconstruct(subdomain_id=tag)
         for tag in listed

@@ -29,7 +29,7 @@ def generate(solids: Solids, request: Request) -> None:
     Raises:
         Unmeshable: if there would be too many cells, or no valid mesh is found.
     """
-    dimension, finer = solids.dimension, 2.0 ** min(request.refine, 64)
+    dimension, finer = solids.dimension, 2.0**request.refine
     volume = sum(gmsh.model.occ.getMass(*solid) for solid in solids.volumes)
     size = (volume / DEFAULT_CELLS[request.degree][dimension] / CELL_MEASURES[dimension]) ** (1 / dimension)
     size = (size if request.size is None else request.size * solids.scale) / finer

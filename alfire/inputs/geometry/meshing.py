@@ -21,13 +21,12 @@ from mpi4py import MPI
 from alfire.compat.patches import prepare_firedrake
 from alfire.inputs.formats.raw import RawMesh
 from alfire.inputs.geometry.bodies import Body
-from alfire.inputs.geometry.request import FORMATS, Request
+from alfire.inputs.geometry.request import FORMATS, Request, Unmeshable
 from alfire.inputs.meshes.finishing import Edits, distribute
 from alfire.inputs.meshes.repair import CURVED, CleanMesh, repair
 from alfire.inputs.text import require_file
+from alfire.mesh.drawing import Drawing
 from alfire.mesh.simplices import position_numbers
-from alfire.mesh.tags import FIRST_INTERNAL
-from alfire.mesh.true_surfaces import TrueSurfaces
 from alfire.statement.settings import check_degree, check_range
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
@@ -37,6 +36,7 @@ SIMPLICES = ["vertex", "line", "triangle", "tetra"]
 NO_GMSH = "a drawing needs Gmsh, which does not load ({}). `make env` installs it; or mesh the part elsewhere"
 # The hash of a request includes these sources, so that a mesher that has changed makes its meshes anew.
 MESHER_SOURCES = ("request.py", "solids.py", "cells.py", "mesher.py")
+Result = tuple[dict[str, Any], dict[str, np.ndarray]]  # the mesher's record, and its arrays
 
 
 @untaped
@@ -93,15 +93,18 @@ def drawn_mesh(request: Request, scale: float, comm: MPI.Comm, notify: Notify, e
     """Return the mesh of a request, with the `edits` made. Messages name a key as one of `table`. Collective."""
 
     def make() -> CleanMesh:
-        record, arrays = _kept_or_meshed(request)
-        if "error" in record and request.devices:  # a device that grazes a face can leave slivers
-            record, arrays = _kept_or_meshed(replace(request, devices=[]))
-            record.get("notices", []).append("the cells do not follow the devices, since Gmsh could not mesh those")
-        if "error" in record:
-            key, text = record["error"]
-            key = key if key.startswith("body[") else ".".join(filter(None, [table, key])) or "the drawing"
-            raise InputError(f"{key}: {request.file + ' ' if key.endswith('file') else ''}{text}")
-        return _clean_mesh(record, arrays, scale)
+        if request.file:
+            with under_key(f"{table}.file".lstrip(".")):
+                require_file(Path(request.file))
+        try:
+            return _clean_mesh(*_following_devices_if_possible(request), scale)
+        except Unmeshable as error:
+            key, text = error.args
+        if key == "file":
+            text = f"{request.file} {text}"
+        if not key.startswith("body["):
+            key = f"{table}.{key}".strip(".") or "the drawing"
+        raise InputError(f"{key}: {text}")
 
     return distribute(comm, make, edits, lambda text: notify(f"{request.file or 'the drawing'}: {text}"), scale=scale)
 
@@ -112,33 +115,47 @@ def cache_folder() -> Path:
     return Path(os.environ.get("ALFIRE_CACHE") or caches / "alfire") / "meshes"
 
 
-def _kept_or_meshed(request: Request) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Return the mesher's record and arrays for a request, from the cache if they are there."""
+def _following_devices_if_possible(request: Request) -> Result:
+    """Mesh a request, and if that fails, again without its devices. One that grazes a face can leave slivers."""
+    try:
+        return _kept_or_meshed(request)
+    except Unmeshable:
+        if not request.devices:
+            raise
+    record, arrays = _kept_or_meshed(replace(request, devices=[]))
+    record["notices"].append("the cells do not follow the devices, since Gmsh could not mesh those")
+    return record, arrays
+
+
+def _cache_path(request: Request) -> Path:
+    """Return the file that keeps a request's mesh. Its name depends on the drawing's content, and not on its path."""
     digest = hashlib.sha256(json.dumps(asdict(replace(request, file=Path(request.file).suffix))).encode())
-    sources = [Path(__file__).with_name(name) for name in MESHER_SOURCES]
+    for name in MESHER_SOURCES:
+        digest.update(Path(__file__).with_name(name).read_bytes())
     if request.file:
-        try:
-            require_file(Path(request.file))
-        except InputError as error:
-            return {"error": ("file", str(error).removeprefix(request.file).lstrip(": "))}, {}
-    for path in [*sources, *[Path(request.file)] * bool(request.file)]:
-        digest.update(path.read_bytes())
-    kept = cache_folder() / f"{digest.hexdigest()[:32]}.npz"
+        digest.update(Path(request.file).read_bytes())
+    return cache_folder() / f"{digest.hexdigest()[:32]}.npz"
+
+
+def _kept_or_meshed(request: Request) -> Result:
+    """Return the mesher's result for a request, from the cache if it is there, or raise Unmeshable."""
+    kept = _cache_path(request)
     with suppress(Exception):  # it is not there, or damaged
         return _load(kept)
     with tempfile.TemporaryDirectory() as folder:
         if failure := _run_mesher(request, result := Path(folder) / "mesh.npz"):
-            return {"error": ("", failure)}, {}
+            raise Unmeshable("", failure)
         record, arrays = _load(result)
+        if "error" in record:
+            raise Unmeshable(*record["error"])
         with suppress(OSError):  # without a cache, each run meshes again
-            if "error" not in record:
-                kept.parent.mkdir(parents=True, exist_ok=True)
-                (partial := kept.with_suffix(f".{Path(folder).name}")).write_bytes(result.read_bytes())
-                partial.replace(kept)
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            (partial := kept.with_suffix(f".{Path(folder).name}")).write_bytes(result.read_bytes())
+            partial.replace(kept)
     return record, arrays
 
 
-def _load(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _load(path: Path) -> Result:
     with np.load(path) as file:
         return json.loads(str(file["record"])), dict(file)
 
@@ -165,28 +182,29 @@ def _run_mesher(request: Request, result: Path) -> str:
 
 
 def _clean_mesh(record: dict[str, Any], arrays: dict[str, np.ndarray], scale: float) -> CleanMesh:
-    """Convert the mesher's result. Solids of a file that share a name get a further tag for that name."""
+    """Convert the mesher's result."""
     raw, dimension = RawMesh(arrays["points"] * scale, notices=record["notices"]), record["dimension"]
-    for kind, own, offset in [
-        ("region", dimension, 0),
-        ("wall", dimension - 1, 0),
-        ("face", dimension - 1, FIRST_INTERNAL),
-    ]:
-        names, tags = record["names"][kind], raw.names.setdefault(own, {})
-        shared = [name for name in dict.fromkeys(names) if name and names.count(name) > 1]
-        for number, name in enumerate(names, 1):
-            if len(nodes := arrays[f"{kind} {number}"]):
-                raw.add(SIMPLICES[own], nodes, offset + number)
-                if name:
-                    tags[name] = len(names) + 1 + shared.index(name) if name in shared else number
-                if name in shared:
-                    raw.add(SIMPLICES[own], nodes, tags[name])
+    _add_groups(raw, dimension, record["regions"], arrays, "region")
+    _add_groups(raw, dimension - 1, record["walls"], arrays, "wall")
     with under_key("the drawing"):
         mesh = repair(raw)
     mesh.notices = [text for text in mesh.notices if text != CURVED]
-    mesh.drawn_faces = [mesh.facet_tags.pop(tag) for tag in list(mesh.facet_tags) if tag > FIRST_INTERNAL]
-    points, corrections = (mesh.frame.flatten(scale * part) for part in arrays["surfaces"])
-    if len(points):
-        first = np.unique(position_numbers(points), return_index=True)[1]
-        mesh.surfaces = TrueSurfaces(record["divisions"], points[first], corrections[first])
+    centres, points, corrections = (
+        mesh.frame.flatten(scale * rows) for rows in (arrays["centres"], *arrays["lattice"])
+    )
+    first = np.unique(position_numbers(points), return_index=True)[1] if len(points) else []
+    mesh.drawing = Drawing(centres, arrays["faces"], record["divisions"], points[first], corrections[first])
     return mesh
+
+
+def _add_groups(raw: RawMesh, dimension: int, names: list[str], arrays: dict[str, np.ndarray], kind: str) -> None:
+    """Add the regions or the walls, numbered from 1. Solids of a file that share a name get a further tag for that."""
+    tags = raw.names.setdefault(dimension, {})
+    shared = [name for name in dict.fromkeys(names) if name and names.count(name) > 1]
+    for number, name in enumerate(names, 1):
+        if len(nodes := arrays[f"{kind} {number}"]):
+            raw.add(SIMPLICES[dimension], nodes, number)
+            if name:
+                tags[name] = len(names) + 1 + shared.index(name) if name in shared else number
+            if name in shared:
+                raw.add(SIMPLICES[dimension], nodes, tags[name])

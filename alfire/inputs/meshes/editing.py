@@ -10,9 +10,8 @@ import numpy as np
 from alfire.compat.patches import prepare_firedrake
 from alfire.inputs.meshes.faces import Face
 from alfire.inputs.meshes.finishing import Edits, distribute
-from alfire.inputs.meshes.interfaces import Split
-from alfire.inputs.meshes.pieces import FIRST_PIECE
 from alfire.inputs.meshes.repair import CleanMesh
+from alfire.inputs.meshes.splits import Split
 from alfire.mesh import geometry, tags
 from alfire.mesh.frames import Frame
 from alfire.mesh.plex import gathered_arrays
@@ -91,8 +90,8 @@ def edited(mesh: Mesh, edits: Edits, notify: Notify) -> Mesh:
         clean = CleanMesh(
             arrays.points, arrays.cells, frame, names, dict(record.remarks), [], bulges, record.is_revolved
         )
-        clean.cell_tags, clean.interfaces, clean.surfaces = arrays.cell_tags, list(record.interfaces), record.surfaces
-        clean.facet_tags = {tag: rows for tag, rows in arrays.facet_tags.items() if tag < FIRST_PIECE}
+        clean.cell_tags, clean.interfaces, clean.drawing = arrays.cell_tags, list(record.interfaces), record.drawing
+        clean.facet_tags = {tag: rows for tag, rows in arrays.facet_tags.items() if tag < tags.FIRST_SUBTAG}
         return clean
 
     kept: dict[str, Any] = {

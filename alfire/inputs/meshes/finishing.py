@@ -7,13 +7,13 @@ from typing import Any
 from mpi4py import MPI
 
 from alfire.compat.numbering import quick_numbering
+from alfire.inputs.meshes.cell_sides import CellSides
 from alfire.inputs.meshes.curves import refined
 from alfire.inputs.meshes.faces import Face, name_face
-from alfire.inputs.meshes.interfaces import Split, make_interfaces
 from alfire.inputs.meshes.joints import check_joints
-from alfire.inputs.meshes.pieces import divide_tags
 from alfire.inputs.meshes.repair import CleanMesh
-from alfire.inputs.meshes.sides import Sides
+from alfire.inputs.meshes.splits import Split, make_interfaces, with_decks_ties
+from alfire.inputs.meshes.subtags import divide_tags
 from alfire.mesh.plex import MeshArrays, distributed_mesh
 from alfire.mesh.record import update_record
 from alfire.mesh.shapes import check_room
@@ -33,28 +33,46 @@ class Edits:
         return bool(self.faces or self.splits)
 
 
-def edit(mesh: CleanMesh, edits: Edits) -> None:
+def edit(mesh: CleanMesh, edits: Edits) -> CleanMesh:
     """Name the faces, make the interfaces of the mesh's file and of `edits`, and check how the parts are joined.
+
+    Returns:
+        The same mesh, which is changed in place.
 
     Raises:
         InputError: with the key of each face or interface that cannot be made.
     """
-    splits = [
-        Split(f"its {tie.keyword} {tie.name}", tie.name, tie.surfaces, None, tie.conductance) for tie in mesh.ties
-    ]
+    sides, mistakes, taken = CellSides(mesh.points, mesh.cells), ErrorCollector(), {"all", *mesh.names["facet"]}
+    for face in edits.faces:
+        if face.name in taken:
+            mistakes.add(face.key, f"the name {face.name!r} is taken; the mesh has such a face already")
+            continue
+        with mistakes.at(f"{face.key}.{'where' if face.near is None else 'near'}"):
+            name_face(mesh, sides, face)
+    mistakes.raise_any()
+    if splits := with_decks_ties(edits.splits, mesh.ties):
+        make_interfaces(mesh, sides, splits)
     if splits or edits:
-        sides, mistakes, taken = Sides(mesh.points, mesh.cells), ErrorCollector(), {"all", *mesh.names["facet"]}
-        for face in edits.faces:
-            if face.name in taken:
-                mistakes.add(face.key, f"the name {face.name!r} is taken; the mesh has such a face already")
-                continue
-            with mistakes.at(f"{face.key}.{'where' if face.near is None else 'near'}"):
-                name_face(mesh, sides, face)
-        mistakes.raise_any()
-        if splits or edits.splits:
-            make_interfaces(mesh, sides, [*splits, *edits.splits])
         mesh.outer_sides = sides.outer
-    check_joints(mesh)
+    check_joints(mesh, sides)
+    return mesh
+
+
+def _with_subtags(mesh: CleanMesh) -> dict[str, Any]:
+    """Add the subtags to a mesh, and return the fields of its `MeshRecord`."""
+    subtags, partly_covered = divide_tags(mesh)
+    return {
+        "names": mesh.names,
+        "remarks": mesh.remarks,
+        "frame": mesh.frame,
+        "has_flat_faces": mesh.bulges is None and mesh.points.shape[1] > 1,
+        "is_revolved": mesh.revolved,
+        "interfaces": tuple(mesh.interfaces),
+        "subtags": subtags,
+        "partly_covered": partly_covered,
+        "warnings": tuple(mesh.warnings),
+        "drawing": mesh.drawing,
+    }
 
 
 def distribute(
@@ -64,21 +82,10 @@ def distribute(
 
     The `facts` go into the mesh's record, with those that the mesh itself holds.
     """
-
-    def finished() -> tuple[CleanMesh, dict[str, Any]]:
-        edit(mesh := make(), edits)
-        pieces, rims = divide_tags(mesh)
-        return mesh, {
-            **{name: getattr(mesh, name) for name in ("names", "remarks", "frame", "surfaces")},
-            **{"interfaces": tuple(mesh.interfaces), "pieces": pieces, "rims": rims, "warnings": tuple(mesh.warnings)},
-            "has_flat_faces": mesh.bulges is None and mesh.points.shape[1] > 1,
-            "is_revolved": mesh.revolved,
-        }
-
-    clean, record = on_root(comm, finished, share=False) or (None, None)
-    record, notices, bulges, (count, dimension), corners = comm.bcast(
-        clean and (record, clean.notices, clean.bulges, clean.points.shape, clean.cells.shape[1])
-    )
+    clean = on_root(comm, lambda: edit(make(), edits), share=False)
+    record = on_root(comm, lambda: _with_subtags(clean))
+    notices, bulges = comm.bcast(clean and (clean.notices, clean.bulges))
+    count, dimension, corners = comm.bcast(clean and (*clean.points.shape, clean.cells.shape[1]))
     for notice in notices:
         notify(notice)
     check_room(comm, count * 2.0 ** (dimension * refine), dimension)

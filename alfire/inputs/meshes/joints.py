@@ -3,11 +3,12 @@
 import numpy as np
 
 from alfire.inputs.meshes import checks
+from alfire.inputs.meshes.cell_sides import CellSides
 from alfire.inputs.meshes.repair import CleanMesh
-from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES
 from alfire.mesh.elements import CELL_TYPES
-from alfire.mesh.overlaps import Facets, measures, overlaps
-from alfire.mesh.simplices import as_simplices, components, position_numbers
+from alfire.mesh.overlaps import measures, overlaps
+from alfire.mesh.simplices import components, position_numbers
+from alfire.mesh.tags import first_names
 from alfire.support.parallel import Array
 from alfire.support.places import place_text
 
@@ -15,46 +16,40 @@ MAX_WARNINGS = 3  # for so many pairs of parts; an assembly that was never joine
 LEAST_TOUCH = 1e-6  # parts touch if they do so over this fraction of the smaller one's surface
 
 
-def check_joints(mesh: CleanMesh) -> None:
-    """Add notices on separate pieces and on cells that do not conform, and a warning for parts that touch."""
+def check_joints(mesh: CleanMesh, sides: CellSides) -> None:
+    """Add notices on separate components and on cells that do not conform, and a warning for parts that touch.
+
+    A *part* is a set of cells that share vertices, and a *component* a set of parts that interfaces couple.
+    """
     points, cells = mesh.points, mesh.cells
-    kind = CELL_TYPES[points.shape[1], cells.shape[1]][0]
-    owners, sides = np.divmod(mesh.outer_sides, len(SIDES[kind]))
-    facets = cells[owners[:, None], np.array(SIDES[kind])[sides]]
     edges = [np.column_stack([np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()])]
-    parts = components(len(points), edges[0])[1]
-    is_coupled = np.zeros(len(points), bool)
+    parts, is_coupled = components(len(points), edges[0])[1], np.zeros(len(points), bool)
     for interface in mesh.interfaces:
         vertices = np.concatenate([mesh.facet_tags[tag].ravel() for tag in interface.tags])
         is_coupled[vertices] = True
         edges.append(np.column_stack([vertices, np.roll(vertices, 1)]))
-    is_free = ~is_coupled[facets].all(axis=1)
-    facets, owners = facets[is_free], owners[is_free]
-    positions = position_numbers(points)[~is_coupled]
-    pieces = components(len(points), np.vstack(edges))[1] if mesh.interfaces else parts
-    mesh.notices += checks.connectivity_notices(points, kind, cells, pieces, len(positions) - len(np.unique(positions)))
-    mesh.notices += checks.conformity_notices(points, facets, cells[owners], is_coupled)
+    free = mesh.outer_sides[~is_coupled[sides.vertices(mesh.outer_sides)].all(axis=1)]
+    positions, kind = position_numbers(points)[~is_coupled], CELL_TYPES[points.shape[1], cells.shape[1]][0]
+    component_of = components(len(points), np.vstack(edges))[1] if mesh.interfaces else parts
+    twin_count = len(positions) - len(np.unique(positions))
+    mesh.notices += checks.connectivity_notices(points, kind, cells, component_of, twin_count)
+    mesh.notices += checks.conformity_notices(points, sides.vertices(free), cells[sides.cell_of(free)], is_coupled)
     if parts.any():
-        mesh.warnings += _touching_parts(mesh, facets, owners, parts)
+        mesh.warnings += _touching_parts(mesh, sides, free, parts[cells[:, 0]])
 
 
-def _touching_parts(mesh: CleanMesh, facets: Array, owners: Array, parts: Array) -> list[str]:
-    """Return a warning for each pair of `parts`, which are given by vertex, that touch along the outer `facets`.
-
-    `owners` holds each facet's cell.
-    """
-    simplices = as_simplices(SIDE_KINDS[facets.shape[1]], facets)
-    owners = np.repeat(owners, len(simplices) // max(len(facets), 1))
-    surface = Facets.of(mesh.points[simplices], mesh.points[mesh.cells[owners]].mean(axis=1))
-    pieces, part_of = overlaps(surface, surface), parts[simplices[:, 0]]
-    pieces = pieces[part_of[pieces.facets[:, 0]] < part_of[pieces.facets[:, 1]]]
-    pairs, sizes = part_of[pieces.facets], measures(pieces.corners[:, 0])
-    areas, warnings = np.bincount(part_of, measures(surface.corners)), []
+def _touching_parts(mesh: CleanMesh, sides: CellSides, free: Array, parts: Array) -> list[str]:
+    """Return a warning for each pair of `parts`, which are given by cell, that touch along the `free` outer sides."""
+    surface, owners = sides.facets(free)
+    cells, found = sides.cell_of(free[owners]), overlaps(surface, surface)
+    found = found[np.less(*parts[cells[found.facets]].T)]
+    pairs, sizes = parts[cells[found.facets]], measures(found.corners[:, 0])
+    areas, warnings = np.bincount(parts[cells], measures(surface.corners)), []
     for pair in np.unique(pairs, axis=0):
         touching = sizes * (pairs == pair).all(axis=1)
         if touching.sum() > LEAST_TOUCH * areas[pair].min():
-            where = place_text(pieces.corners[touching.argmax(), 0].mean(axis=0), np.ptp(mesh.points, axis=0).max())
-            names = " and ".join(_region_of(mesh, cell) for cell in owners[pieces.facets[touching.argmax()]])
+            where = place_text(found.corners[touching.argmax(), 0].mean(axis=0), np.ptp(mesh.points, axis=0).max())
+            names = " and ".join(_region_of(mesh, cell) for cell in cells[found.facets[touching.argmax()]])
             warnings.append(
                 f"{names} touch at {where}, but are not joined, so nothing flows between them. State a [[contact]], "
                 'with the conductance "inf" to tie them, or 0 if they are insulated'
@@ -64,6 +59,8 @@ def _touching_parts(mesh: CleanMesh, facets: Array, owners: Array, parts: Array)
 
 def _region_of(mesh: CleanMesh, cell: int) -> str:
     """Return the name or the number of the smallest region that has a cell, for a message."""
-    named = {tag: repr(name) for name, tag in reversed(mesh.names["cell"].items())}
     sizes = {tag: len(members) for tag, members in mesh.cell_tags.items() if cell in members}
-    return named.get(tag := min(sizes, key=sizes.__getitem__), f"the region {tag}") if sizes else "a part"
+    if not sizes:
+        return "a part"
+    tag, names = min(sizes, key=sizes.__getitem__), first_names(mesh.names["cell"])
+    return repr(names[tag]) if tag in names else f"the region {tag}"

@@ -14,10 +14,10 @@ from alfire.inputs.meshes.splitting import (
     without_collapsed,
 )
 from alfire.mesh.cell_kinds import KINDS, SIDES, distinct_rows, sides_of
+from alfire.mesh.drawing import Drawing
 from alfire.mesh.frames import Frame, frame_of
 from alfire.mesh.record import Interface
 from alfire.mesh.simplices import components, position_numbers
-from alfire.mesh.true_surfaces import TrueSurfaces
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -41,10 +41,9 @@ class CleanMesh:
         revolved: whether the file marks the mesh as the section of a body of revolution.
         cell_tags: the indices of each tag's cells.
         facet_tags: the vertex indices of each tag's facets.
-        outer_sides: the numbers that the outer facets have among the `Sides`.
+        outer_sides: the numbers that the outer facets have among the `CellSides`.
         ties: the surfaces that the file couples, which have yet to become `interfaces`.
-        interfaces, warnings, surfaces: as in a `MeshRecord`.
-        drawn_faces: for a mesh of a drawing, the vertex indices of the facets on each of its faces.
+        interfaces, warnings, drawing: as in a `MeshRecord`.
     """
 
     points: Array
@@ -61,8 +60,7 @@ class CleanMesh:
     ties: list[Tie] = field(default_factory=list)
     interfaces: list[Interface] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    surfaces: TrueSurfaces | None = None
-    drawn_faces: list[Array] = field(default_factory=list)
+    drawing: Drawing | None = None
 
 
 def repair(raw: RawMesh) -> CleanMesh:

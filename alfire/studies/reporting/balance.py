@@ -55,10 +55,10 @@ class Balance:
         )
         named = {tag: name for name, tag in tags.names_of(mesh, "facet").items()}
         self.walls = []
-        for tag, pieces in tags.disjoint_facets(mesh).items():
+        for tag, subtags in tags.disjoint_facets(mesh).items():
             name = named.get(tag, f"boundary {tag}")
-            name = name if pieces == tags.pieces_of(mesh, [tag]) else f"the rest of {name}"
-            self.walls += [(name, _outflow(stage, piece), tags.is_exposed(mesh, piece)) for piece in pieces]
+            name = name if subtags == tags.subtags_of(mesh, [tag]) else f"the rest of {name}"
+            self.walls += [(name, _outflow(stage, subtag), tags.is_exposed(mesh, subtag)) for subtag in subtags]
         self.whole_boundary, self.convected = _outflow(stage, "all"), None
         if isinstance(problem.operator, Operator) and problem.operator.convection is not None:
             flow = ufl.dot(problem.operator.coefficients(mesh)["convection"], ufl.FacetNormal(mesh))

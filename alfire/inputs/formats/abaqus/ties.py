@@ -7,7 +7,7 @@ from alfire.inputs.formats.abaqus.cards import Card, reals
 from alfire.inputs.formats.raw import RawMesh, Tie
 
 NOT_APPLIED = ("MPC", "EQUATION", "CONTACT", "GAPRADIATION")
-CONDUCTANCES = ("GAPCONDUCTANCE", "GAPELECTRICALCONDUCTANCE")
+CONDUCTANCES = {"GAPCONDUCTANCE": "GAP CONDUCTANCE", "GAPELECTRICALCONDUCTANCE": "GAP ELECTRICAL CONDUCTANCE"}
 
 
 def read_ties(cards: list[Card], raw: RawMesh) -> None:
@@ -18,7 +18,7 @@ def read_ties(cards: list[Card], raw: RawMesh) -> None:
         first, second = (names.get(word.upper().removeprefix("ASSEMBLY.")) for word in (pair + [""])[:2])
         if first is None or second is None:
             raw.notices.append(f"its {keyword} {name} was not applied, since it does not name two surfaces of the mesh")
-        else:
+        elif {first, second} not in (set(tie.surfaces) for tie in raw.ties):  # a pair may be listed in both orders
             count = sum(tie.name.partition(" #")[0] == name for tie in raw.ties)
             raw.ties.append(Tie(name + f" #{count + 1}" * bool(count), keyword, (first, second), conductance))
     if ignored := sorted({card.keyword for card in cards}.intersection(NOT_APPLIED)):
@@ -47,6 +47,8 @@ def _conductances(cards: list[Card], notices: list[str]) -> dict[str, float]:
             name = card.option("NAME")
         elif card.keyword in CONDUCTANCES and card.rows and name.upper() not in conductances:
             conductances[name.upper()] = first = float(reals(card.rows, 1)[0, 0])
-            if len(card.rows) > 1:
-                notices.append(f"the gap conductance of {name} is a table; its first value, {first:g}, is used")
+            notices.append(
+                f"{name} has the conductance {first:g}, the first value of its *{CONDUCTANCES[card.keyword]}, whose "
+                f"unit is not converted. For another, give a [[contact]] with on = {name!r}"
+            )
     return conductances

@@ -1,5 +1,7 @@
 """The sides of an undistributed mesh's cells, by which facets are chosen, tagged and split."""
 
+from functools import cached_property
+
 import numpy as np
 
 from alfire.mesh.cell_kinds import SIDE_KINDS, SIDES, distinct_rows
@@ -15,7 +17,7 @@ from alfire.support.parallel import Array
 INSET = 1e-4
 
 
-class Sides:
+class CellSides:
     """All sides of all cells. The side `s` of the cell `c` has the number `c * per_cell + s`.
 
     A facet inside the mesh is a side of two cells, which are each other's *twins*. The numbers stay valid when
@@ -24,25 +26,32 @@ class Sides:
     Attributes:
         points, cells: the mesh's vertices, and each cell's vertices in VTK's order.
         corners: the local corners of each side of a cell, in cyclic order.
-        twins: each side's twin, or -1 on the outer boundary.
     """
 
     def __init__(self, points: Array, cells: Array) -> None:
         self.points, self.cells = points, cells
         self.corners = np.array(SIDES[CELL_TYPES[points.shape[1], cells.shape[1]][0]])
         self.per_cell = len(self.corners)
-        first, numbers, counts = distinct_rows(cells[:, self.corners].reshape(-1, self.corners.shape[1]))
+
+    @cached_property
+    def twins(self) -> Array:
+        """Each side's twin, or -1 on the outer boundary."""
+        _, numbers, counts = distinct_rows(self.cells[:, self.corners].reshape(-1, self.corners.shape[1]))
         sums = np.bincount(numbers, np.arange(len(numbers))).astype(int)
-        self.twins = np.where(counts[numbers] == 2, sums[numbers] - np.arange(len(numbers)), -1)
+        return np.where(counts[numbers] == 2, sums[numbers] - np.arange(len(numbers)), -1)
 
     @property
     def outer(self) -> Array:
         """The sides on the outer boundary."""
         return np.flatnonzero(self.twins < 0)
 
+    def cell_of(self, sides: Array) -> Array:
+        """Return the cell of some sides."""
+        return sides // self.per_cell
+
     def vertices(self, sides: Array) -> Array:
         """Return the vertices of some sides, a row each."""
-        return self.cells[(sides // self.per_cell)[:, None], self.corners[sides % self.per_cell]]
+        return self.cells[self.cell_of(sides)[:, None], self.corners[sides % self.per_cell]]
 
     def with_vertices(self, facets: Array) -> Array:
         """Return the sides that have the vertices in the rows of `facets`, with both twins of an inner facet."""
@@ -55,9 +64,8 @@ class Sides:
         """Return some sides as flat simplices, and the position in `sides` of each simplex's side."""
         simplices = as_simplices(SIDE_KINDS[self.corners.shape[1]], self.vertices(sides))
         owners = np.repeat(np.arange(len(sides)), len(simplices) // max(len(sides), 1))
-        return Facets.of(
-            self.points[simplices], self.points[self.cells[sides[owners] // self.per_cell]].mean(axis=1)
-        ), owners
+        centres = self.points[self.cells[self.cell_of(sides[owners])]].mean(axis=1)
+        return Facets.of(self.points[simplices], centres), owners
 
     def sizes(self, sides: Array) -> Array:
         """Return the measure of some sides."""
