@@ -145,13 +145,8 @@ def evaluate(expression: Expression, points: Array, known: Known | None = None) 
     return np.broadcast_to(values, points.shape[:-1])
 
 
-def enclose(expression: Expression, low: Array, high: Array, known: Known | None = None) -> Enclosure:
-    """Return the enclosure of a lowered expression over the boxes with the corners `low` and `high`, a row each."""
-    return enclose_each([expression], low, high, known)[0]
-
-
-def enclose_each(expressions: list[Expression], low: Array, high: Array, known: Known | None = None) -> list[Enclosure]:
-    """Return the enclosures of several expressions, as `enclose` does. What they share is computed once."""
+def enclose(expressions: list[Expression], low: Array, high: Array, known: Known | None = None) -> list[Enclosure]:
+    """Return the enclosure of each lowered expression over the boxes with the corners `low` and `high`, a row each."""
     exact = {node: (values, values) for node, values in (known or {}).items()}
     ends = _fold(expressions, exact, lambda axis: (low[:, axis], high[:, axis]), lambda c: (c, c), _enclosure)
     return [(np.broadcast_to(least, len(low)), np.broadcast_to(greatest, len(low))) for least, greatest in ends]

@@ -85,7 +85,7 @@ def test_an_enclosure_holds_the_values_that_ufl_gives(seed, function):
     points = low + rng.random((6, 8, 2)) * (high - low)
     values = np.array([[expression(tuple(point)) for point in row] for row in points])
     assert evaluation.evaluate(evaluation.lowered(expression), points) == pytest.approx(values)
-    least, greatest = evaluation.enclose(evaluation.lowered(expression), low, high)
+    [(least, greatest)] = evaluation.enclose([evaluation.lowered(expression)], low, high)
     assert (least <= values).all() and (values <= greatest).all()
 
 

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from alfire.mesh.edges import rounding_step
 from alfire.mesh.entities import Entities, Simplices
-from alfire.mesh.evaluation import COMPARISONS, constant_values, enclose, enclose_each, evaluate, gradient, lowered
+from alfire.mesh.evaluation import COMPARISONS, constant_values, enclose, evaluate, gradient, lowered
 from alfire.mesh.record import mesh_record, update_record
 from alfire.mesh.simplices import edge_pairs
 from alfire.support.aliases import Expression, Mesh, Tags
@@ -29,7 +29,7 @@ MAX_HALVINGS = 20
 # The simplices of all cut entities together are limited to about this number, against a condition that oscillates.
 MAX_SIMPLICES = 3e6
 ALWAYS_ALLOWED = 64  # an entity may have this many simplices, however many entities are cut
-BATCH = 4096  # so many simplices are treated at once, which keeps their arrays in the processor's cache
+BATCH = 4096  # so many cells or simplices are treated at once, which keeps their arrays in the processor's cache
 UNBOUNDED_SLOPE = 1e100  # stands for an infinite range of slopes, which would give NaN along an edge of length 0
 # Edges are preferred by this relative margin in the order of their corners, so that rounding decides no tie.
 TIE_BREAK = 1e-6
@@ -121,8 +121,9 @@ def comparisons_in(conditions: list[Expression], dimension: int) -> list[Compari
 def undecided(conditions: list[Expression], low: Array, high: Array) -> tuple[Array, Array]:
     """Return for each box whether any lowered condition may switch in it, and which conditions hold all over it."""
     always, ever = np.zeros((2, len(low), len(conditions)), bool)
-    for number, condition in enumerate(conditions):
-        always[:, number], ever[:, number] = enclose(condition, low, high)
+    for rows in (slice(start, start + BATCH) for start in range(0, len(low), BATCH)):
+        for number, enclosure in enumerate(enclose(conditions, low[rows], high[rows])):
+            always[rows, number], ever[rows, number] = enclosure
     return (always != ever).any(axis=1), always
 
 
@@ -234,7 +235,7 @@ class Subdivision:
             return Linearised(replace(pieces, levels=levels), zeros > 0, np.zeros(0, int), 0 * points[:, 0], zeros)
         bends = np.abs(points[:, count:] - points[:, self._edges].mean(axis=2)).max(axis=1)
         low, high = points.min(axis=1) - bends, points.max(axis=1) + bends
-        (least, greatest), *derivatives = enclose_each([comparison.level, *comparison.gradient], low, high, known)
+        (least, greatest), *derivatives = enclose([comparison.level, *comparison.gradient], low, high, known)
         slopes = np.array(derivatives).transpose(1, 2, 0)
         with np.errstate(invalid="ignore", over="ignore"):
             values = evaluate(comparison.level, points, at_points)
