@@ -177,7 +177,11 @@ def check(arguments: Namespace) -> int:
     progress.say(f"cell tags: {tags.describe(mesh, 'cell')}\nfacet tags: {tags.describe(mesh, 'facet')}")
     if job.writes("plots"):
         _draw_part(job, progress)
-    model = assemble(job.problem, Settings(**job.settings))
+    problem = job.problem
+    has_aim = (
+        problem.all_goals or problem.limits or any(bound is not None for bound in (*problem.state_bounds, problem.net))
+    )
+    model = assemble(problem if has_aim else replace(problem, is_simulation=True), Settings(**job.settings))
     for text in model.notices:
         progress.notice(text)
     for text in statement_warnings(job.problem):

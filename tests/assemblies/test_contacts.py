@@ -1,6 +1,6 @@
 """Contacts against exact solutions. `tests/pairs` and the random problems compare them with an independent model."""
 
-from dataclasses import replace
+import dataclasses
 
 import numpy as np
 import pytest
@@ -60,7 +60,7 @@ def blocks(left, right, *, bricks=False, height=1.0, splits=True, bend=0.0):
 
 def state_of(problem):
     """The uncontrolled state, without the kernels of a report, and the nodes' coordinates."""
-    model = Model(replace(problem, is_simulation=True))
+    model = Model(dataclasses.replace(problem, is_simulation=True))
     return model.space.function(model.equation.user_state(model.uncontrolled_state)), model.space
 
 
@@ -71,7 +71,7 @@ def on_the_right(space):
 def test_the_greatest_flux_through_grease(folder):
     problem = alfire.read_problem(write(folder / "rod.toml", ROD))
     solution, flux = (
-        alfire.solve(replace(problem, wants_balance=True)),
+        alfire.solve(dataclasses.replace(problem, wants_balance=True)),
         60 / (1 / 5000 + 0.01 / 180 + 1 / 2e4 + 0.003 / 390),
     )
     base, sink = solution.regions
@@ -224,7 +224,7 @@ def test_a_cut_off_wall_is_opened_up_to_its_tip():
     flows = {flow.name: flow.inflow for flow in alfire.simulate(problem).balance}
     assert flows["upstream"] == pytest.approx(0.5, rel=0.015)  # the tip's singularity leaves an error of first order
     # A leaky wall ends on the Dirichlet boundary, whose flows must count what crosses it there.
-    leaky = alfire.simulate(replace(problem, contacts=[alfire.Contact("wall", 2.0)]))
+    leaky = alfire.simulate(dataclasses.replace(problem, contacts=[alfire.Contact("wall", 2.0)]))
     flows = {flow.name: flow.inflow for flow in leaky.balance}
     assert flows["upstream"] == pytest.approx(-flows["downstream"]) and flows["upstream"] > 0.5
     assert 0 < flows["wall, into its second side"] < min(flows["upstream"], 2.0 * 0.5)
