@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from alfire.mesh.cover import Samples
 from alfire.mesh.elements import basis, basis_gradients, owned_cells, vertex_space
 from alfire.mesh.entities import Entities, simplex_rule
+from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.overlaps import Facets, barycentric_on, measures, overlaps
 from alfire.mesh.record import Interface, mesh_record
 from alfire.mesh.sampling import PointField
@@ -19,7 +20,7 @@ from alfire.support.aliases import Expression, FunctionSpace, Mesh
 from alfire.support.parallel import Array, gathered
 
 NEWTON_STEPS = 5  # these invert the bilinear map of a quadrilateral face to rounding, from a guess on its triangles
-INSET = 1e-4  # data are taken this fraction of the way to the cell's centre, since they may jump at the interface
+INSET = 1e-4  # data that may jump at the interface are taken this fraction of the way to the cell's centre
 ZERO = 1e-12  # a smaller value of a basis function is rounding
 # A facet with this share on interfaces is wholly covered. Two meshes of one curved surface differ by less.
 FULL_COVERAGE = 0.99
@@ -107,9 +108,10 @@ class Trace:
         return self._comm.allreduce(whole)
 
     def evaluate(self, expression: Expression) -> Array:
-        """Return the present values of a scalar, a vector or a matrix at the points."""
-        inset = self._reference + INSET * (self._entities.reference_corners.mean(axis=0) - self._reference)
-        samples = Samples(self._cells, inset, np.zeros((len(inset), 0), bool))
+        """Return the present values of a scalar, a vector or a matrix at the points, as this side has them."""
+        to_centres = self._entities.reference_corners.mean(axis=0) - self._reference
+        reference = self._reference + INSET * to_centres * bool(conditions_in(expression))
+        samples = Samples(self._cells, reference, np.zeros((len(reference), 0), bool))
         parts = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
         values = np.column_stack([PointField(self._entities, part)(samples) for part in parts])
         return self._shared(values.reshape(-1, *expression.ufl_shape))
