@@ -8,24 +8,39 @@ import json
 import os
 import subprocess
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from time import perf_counter
 
-from scripts.benchmarks.designs import CUBE, FIELD, SQUARE, discs
+from scripts.benchmarks.designs import FIELD, discs
 from scripts.report import ROOT, launch, publish, solve, table
 
 PAIRS = 3
 CONTACT = 'contact = [{{ between = ["x < 0.5", "x > 0.5"], conductance = {} }}]\n'
 CONDUCTANCES = {"a contact": 10, "a tie": '"inf"'}
+AIM = 'objective = { target = "x * sin(pi*x) * sin(pi*y) / 10", beta = 1e-4 }\nstate.upper = 0.04\n'
 BALLS = "".join(
     f"[[device]]\nat = [{x}, {y}, 0.5]\nradius = 0.08\nlower = 0\n" for x in (0.2, 0.4, 0.6, 0.8) for y in (0.3, 0.7)
 )
-# By name: the head of the problem, its devices, the resolution for about 100,000 unknowns, and a quick one.
-PROBLEMS = {
-    "a field in 2D": (SQUARE + FIELD.replace("{", "{{").replace("}", "}}"), "", 316, 20),
-    "40 devices in 2D": (SQUARE, discs(40), 316, 20),
-    "8 devices in 3D": (CUBE.rpartition("control")[0], BALLS, 46, 8),
+
+
+def halves(dimension: int, cells: int) -> str:
+    """The unit square or cube as two bodies, with so many cells along a side."""
+    others = ", [0, 1]" * (dimension - 1)
+    return f"mesh.size = {1 / cells}\nbody = [{{ box = [[0, 0.5]{others}] }}, {{ box = [[0.5, 1]{others}] }}]\n"
+
+
+def square(cells: int) -> str:
+    return f'mesh = {{ shape = "rectangle", resolution = {cells} }}\n'
+
+
+# By name: the mesh for some cells along a side; those for about 100,000 unknowns, and for a quick run; and the control.
+PROBLEMS: dict[str, tuple[Callable[[int], str], int, int, str]] = {
+    "a field on a 2D drawing": (partial(halves, 2), 294, 20, FIELD),
+    "8 devices on a 3D drawing, degree 2": (partial(halves, 3), 24, 4, BALLS),
+    "40 devices on the built-in rectangle": (square, 316, 20, discs(40)),
 }
 
 
@@ -39,11 +54,10 @@ def seconds_of(text: str) -> tuple[float, float, int]:
 
 def contact_rows(quick: bool) -> list[list[object]]:
     rows = []
-    for name, (head, devices, full, small) in PROBLEMS.items():
+    for name, (mesh, full, small, control) in PROBLEMS.items():
         entries = ["", *map(CONTACT.format, CONDUCTANCES.values())]
-        for entry in entries[:2]:  # compile the kernels
-            seconds_of(head.format(small) + entry + devices)
-        texts = [head.format(small if quick else full) + entry + devices for entry in entries]
+        texts = [mesh(small if quick else full) + entry + AIM + control for entry in entries]
+        seconds_of(mesh(small) + entries[1] + AIM + control), seconds_of(texts[0])  # compile, and keep the mesh
         rounds = [list(map(seconds_of, texts)) for _ in range(1 if quick else PAIRS)]
         ratios = [median(runs[kind][part] / runs[0][part] for runs in rounds) for kind in (1, 2) for part in (0, 1)]
         plain = [f"{median(runs[0][part] for runs in rounds):.1f}" for part in (0, 1)]

@@ -9,6 +9,7 @@ from helpers import WORLD, long, order, peak, solve_text, write
 
 import alfire
 from alfire.discretisation.model import Model
+from alfire.discretisation.space import Space
 from alfire.inputs.formats.raw import RawMesh
 from alfire.inputs.meshes.finishing import Edits, distribute
 from alfire.inputs.meshes.repair import repair
@@ -135,6 +136,22 @@ def test_a_boundary_condition_acts_only_where_the_part_is_exposed(sides):
     problem = alfire.Problem(mesh, bcs=alfire.Robin("all", 1.0, 1.0), contacts=[alfire.Contact("joint", 5.0)])
     area = {2: 4 + 2 * 1.45, 3: 6 + 2 + 4 * 0.45}[len(sides[0])] - 2 * 0.45
     assert total(WORLD, Model(problem).first.data.load) == pytest.approx(area, rel=1e-12)
+
+
+def test_an_even_gap_is_bridged_all_along(folder):
+    """It is within reach of the larger facets alone. The cells are small near the hole."""
+    text = """
+    mesh.size = 1
+    body = [
+        { name = "low", box = [[0, 8], [0, 1]] },
+        { name = "high", box = [[0, 8], [1.004, 2]] },
+        { ball = { at = [0, 1], radius = 0.1 }, hole = true },
+    ]
+    contact = [{ between = ["low", "high"], conductance = 1 }]
+    """
+    mesh = alfire.read_problem(write(folder / "gap.toml", text)).mesh
+    (rule,) = Space(mesh).interface_rules.values()
+    assert rule.weights.sum() == pytest.approx(8 - 0.1, abs=1e-3)
 
 
 def test_a_conductance_may_vary_in_time(folder):

@@ -58,7 +58,7 @@ def test_a_decks_parts_conduct_in_series(folder, cards, entry, resistance):
 def test_a_tie_that_cannot_be_applied_gets_a_warning(folder):
     write(folder / "parts.inp", DECK + TIE + "*Tie, name=Far\nSink-1.Right, Chip-1.Left\n")
     solution = alfire.simulate(alfire.read_problem(write(folder / "problem.toml", PROBLEM)))
-    assert solution.warnings == ["WARNING: the deck's *TIE Far was not applied: the two regions do not touch"]
+    assert "the deck's *TIE Far was not applied: the two regions do not touch; they are about 2" in solution.warnings[0]
 
 
 def test_a_contact_pair_without_a_conductance_is_left_with_a_notice(folder):

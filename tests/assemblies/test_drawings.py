@@ -11,6 +11,7 @@ import alfire
 from alfire.discretisation.model import Model
 from alfire.inputs.geometry import meshing
 from alfire.inputs.placed import layout_problem_text
+from alfire.inputs.problem_file import read_file
 from alfire.mesh import tags
 from alfire.mesh.geometry import curved_mesh
 from alfire.mesh.plex import gathered_arrays
@@ -145,6 +146,19 @@ def test_the_cells_follow_a_device(folder):
     problem = alfire.read_problem(write(folder / "a.toml", PLATE + "device = [{ at = [4, 1], radius = 0.1 }]"))
     distances = np.linalg.norm(problem.mesh.coordinates.dat.data_ro - [4, 1], axis=1)
     assert total(WORLD, np.isclose(distances, 0.1)) >= 7 and size(problem.mesh) == pytest.approx(12)
+
+
+def test_a_device_leaves_the_faces_of_a_solid_whole(folder):
+    """One rod lies within the block, and the other passes through its top."""
+    text = """
+    mesh.size = 1
+    body = [{ box = [[0, 4], [0, 3], [0, 2]] }, { name = "notch", box = [[3, 4], [0, 3], [1, 2]], hole = true }]
+    face = [{ name = "top", near = [1, 1, 2] }, { name = "bottom", near = [1, 1, 0] }]
+    device = [{ at = [1, 1, 0.5], to = [2, 1, 0.5], radius = 0.3 }, { at = [1, 2, 1], to = [1, 2, 3], radius = 0.3 }]
+    """
+    notices = []
+    mesh = read_file(write(folder / "a.toml", text), WORLD, None, notices.append)[0].mesh
+    assert [length(mesh, name) for name in ("top", "bottom", "notch")] == pytest.approx([9, 12, 6]) and not notices
 
 
 def test_faces_may_overlap_other_tags(folder):

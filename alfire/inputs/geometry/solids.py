@@ -103,9 +103,12 @@ def _add(shape: Shape, scale: float) -> Entity:
     return 2, occ.addPlaneSurface([occ.addCurveLoop(lines)])
 
 
-def _fragments(shapes: list[Entity]) -> list[list[int]]:
-    """Cut shapes along each other's surfaces, so that they share their faces. Return the fragments of each."""
-    fragments = occ.fragment(shapes, [])[1] if len(shapes) > 1 else [shapes]
+def _fragments(shapes: list[Entity], *, keep: bool = False) -> list[list[int]]:
+    """Cut shapes along each other's surfaces, so that they share their faces. Return the fragments of each.
+
+    With `keep` the shapes stay in the model. Otherwise Gmsh would lose track of the uncut faces of a cut solid.
+    """
+    fragments = occ.fragment(shapes, [], removeObject=not keep)[1] if len(shapes) > 1 else [shapes]
     occ.synchronize()
     return [[tag for _, tag in pieces] for pieces in fragments]
 
@@ -158,8 +161,7 @@ def _follow(solids: Solids, devices: list[Entity]) -> None:
     if not devices:
         return
     dimension, before = solids.dimension, solids.volumes + [(solids.dimension - 1, face) for (face,) in solids.faces]
-    fragments = _fragments(before + devices)
-    pieces_of = dict(zip(before, fragments))
+    pieces_of = dict(zip(before, _fragments(before + devices, keep=True)))
 
     def pieces(entity_dimension: int, tags: list[int]) -> list[int]:
         return [piece for tag in tags for piece in pieces_of[entity_dimension, tag]]
@@ -167,4 +169,10 @@ def _follow(solids: Solids, devices: list[Entity]) -> None:
     solids.regions = [(name, pieces(dimension, tags)) for name, tags in solids.regions]
     solids.walls = {name: pieces(dimension - 1, tags) for name, tags in solids.walls.items()}
     solids.faces = [pieces(dimension - 1, tags) for tags in solids.faces]
-    _remove(dimension, set().union(*fragments[len(before) :]) - {tag for _, tag in solids.volumes})
+    kept = {tag for _, tag in solids.volumes}
+    _remove(dimension, {tag for _, tag in gmsh.model.getEntities(dimension)} - kept)
+    faces = _faces(dimension, kept)
+    if not all(tags and faces.issuperset(tags) for tags in solids.faces):
+        raise Unmeshable("", "Gmsh has lost a face where a device cuts it")
+    occ.remove([face for face in gmsh.model.getEntities(dimension - 1) if face[1] not in faces], recursive=True)
+    occ.synchronize()

@@ -13,7 +13,8 @@ from alfire.inputs.meshes.opening import open_sides, sorted_by_sheet
 from alfire.inputs.meshes.repair import CleanMesh
 from alfire.mesh import tags
 from alfire.mesh.interfaces import FULL_COVERAGE
-from alfire.mesh.overlaps import overlaps
+from alfire.mesh.overlaps import ROUNDING, overlaps
+from alfire.mesh.locator import Surface
 from alfire.mesh.record import Interface
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 from alfire.support.parallel import Array
@@ -173,7 +174,13 @@ def _add(mesh: CleanMesh, sides: CellSides, interface: Interface, pair: list[Arr
     """Tag the sides in `pair` that touch, record their interface, and add to each side's `covered` fraction."""
     surfaces, owners = zip(*map(sides.facets, pair))
     if not len(found := overlaps(surfaces[0], surfaces[1], interface.gap)):
-        raise InputError(APART)
+        corners = surfaces[1].corners.reshape(-1, sides.points.shape[1])
+        distance = np.linalg.norm(Surface(surfaces[0].corners).nearest(corners)[0] - corners, axis=1).min()
+        if distance > ROUNDING * np.ptp(sides.points):
+            raise InputError(f"{APART}; they are about {distance:.2g} apart. Close that gap, or fill it with a body")
+        raise InputError(f"{APART} along a face")
+    if (typical_gap := np.median(found.gaps)) > interface.gap:  # or only the larger facets would bridge an even gap
+        found = overlaps(surfaces[0], surfaces[1], typical_gap)
     fractions = [np.bincount(owners[n], found.covered(n, len(owners[n]))) / sides.sizes(pair[n]) for n in (0, 1)]
     if max((covered[chosen] + shares).max() for chosen, shares in zip(pair, fractions)) > MAX_COVERED:
         others = ", ".join(repr(other.name) for other in mesh.interfaces)
