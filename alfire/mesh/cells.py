@@ -14,6 +14,7 @@ NEWTON_BOX = (-1, 2)  # the iterates' reference coordinates are clipped to this 
 MAX_RESIDUAL = 1e-7  # if Newton's method misses a point by more than this fraction of the cell's size, it is outside
 DEPTH_TOLERANCE = 1e-9  # for a point that is no farther outside a cell than this, no other cell is searched
 BULGE = 0.25  # a curved cell may reach this fraction of its size beyond its nodes
+MID_EDGE_SUM = 1.5  # the greatest sum of a quadratic tetrahedron's mid-edge basis functions
 
 
 class Cells:
@@ -44,7 +45,7 @@ class Cells:
         if self.locator is None or not len(points):
             return np.zeros(len(points), int), np.zeros_like(points), np.full(len(points), -np.inf)
         affine = self.nodes.shape[1] == points.shape[1] + 1
-        simplices, weights = self.locator.locate_exhaustively(points) if affine else self.locator(points)
+        simplices, weights = self.locator.locate_exhaustively(points) if self.is_simplex else self.locator(points)
         cells, pieces = np.divmod(simplices, len(self.reference_pieces))
         reference = np.einsum("pc,pcx->px", weights, self.reference_pieces[pieces])
         if affine:
@@ -53,12 +54,27 @@ class Cells:
         # The simplices of neighbouring cells leave gaps and overlap, where a face is warped or curved.
         outside, middle = np.flatnonzero(depth < -DEPTH_TOLERANCE), self.reference_pieces.mean(axis=(0, 1))
         for cell, point in near_pairs(self.nodes, points[outside], BULGE):
-            point = outside[point]
+            cell, point = self._within_reach(cell, outside[point], points)
             candidate, candidate_depth = self._invert(cell, points[point], np.tile(middle, (len(cell), 1)))
             np.maximum.at(depth, point, candidate_depth)
             best = (candidate_depth >= depth[point]) & (candidate_depth > -np.inf)
             cells[point[best]], reference[point[best]] = cell[best], candidate[best]
         return cells, reference, depth
+
+    def _within_reach(self, cells: Array, indices: Array, points: Array) -> tuple[Array, Array]:
+        """Return the pairs of `cells` and `indices` of points, less those of a simplex that cannot bend so far.
+
+        A simplex's depth differs from that in its straight version by no more than its nodes' barycentric
+        displacements, times the greatest sum of its mid-edge basis functions.
+        """
+        if not self.is_simplex or self.locator is None:
+            return cells, indices
+        distinct, inverse = np.unique(cells, return_inverse=True)
+        at_nodes = self.locator.barycentric_coordinates(distinct[:, None], self.nodes[distinct])
+        bends = np.abs(at_nodes @ self.reference_pieces[0] - reference_nodes(self.space)).sum(axis=2).max(axis=1)
+        depths = self.locator.barycentric_coordinates(cells, points[indices]).min(axis=1)
+        is_near = depths > -BULGE - MID_EDGE_SUM * bends[inverse]
+        return cells[is_near], indices[is_near]
 
     def jacobians(self, cells: Array, reference: Array) -> Array:
         """Return the Jacobian of each cell's map at its reference point, by point, physical and reference axis."""

@@ -173,6 +173,19 @@ def test_a_conductance_may_vary_in_time(folder):
     )
 
 
+def test_an_outflow_beside_a_contact_has_an_estimate(folder):
+    """The contact's node is next to the cold end's, so the tie's terms reach that one's row."""
+    text = (
+        HALVES.replace("x < 1", "x < 0.25").replace("x > 1", "x > 0.25") % '"inf"'
+        + """
+    equation.source = 1
+    probe = [{ of = "outflow", boundary = "left" }]
+    """
+    )
+    (probe,) = alfire.simulate(alfire.read_problem(write(folder / "a.toml", text)), estimate=True).probes
+    assert (probe.mean, probe.estimated_mean) == pytest.approx((1, 1))
+
+
 def test_each_case_has_its_conductance_and_each_side_its_limit(folder):
     """The flux `q` gives `q` on the left of the contact, and `q (2 + 1 / h)` at the right end."""
     text = (

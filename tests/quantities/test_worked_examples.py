@@ -67,7 +67,9 @@ def test_four_heaters_make_a_platens_top_uniform():
 def test_the_dies_of_a_module_share_its_load_across_the_grease():
     problem, solution, powers = designed("module")
     again, even = simulated(problem, powers), simulated(problem, np.full(4, 100.0))
-    assert powers.sum() == pytest.approx(400) and (powers[:2] > powers[:1:-1]).all()  # than their mirror images downstream
+    assert (
+        powers.sum() == pytest.approx(400) and (powers[:2] > powers[:1:-1]).all()
+    )  # than their mirror images downstream
     assert solution.objective < even.objective - 1
     assert {flow.name: flow.inflow for flow in again.balance}["grease, into sink"] == pytest.approx(400)
     assert again.probes[0].mean == pytest.approx(50 + 400 / (5000 * 0.1 * 0.06))  # by the balance of the cooled face

@@ -1,6 +1,7 @@
 """The total flux out through a boundary, computed from the equation's residual so that all fluxes balance."""
 
 from copy import copy
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -10,10 +11,12 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.functionals import Integral
 from alfire.discretisation.upwind import added_diffusion
-from alfire.linalg.sparse import Map
+from alfire.linalg.sparse import Map, from_rows
 from alfire.mesh import tags
 from alfire.mesh.elements import function
 from alfire.mesh.integrals import assemble
+from alfire.mesh.record import mesh_record
+from alfire.mesh.sampling import interpolation_rows
 from alfire.statement import refusals
 from alfire.statement.equation import Boundary, Dirichlet, Operator
 from alfire.statement.quantities import Quantity
@@ -43,11 +46,21 @@ class OutflowFunctional(Integral):
     ) -> None:
         super().__init__(forms, form)
         self._upwind_weights, self.constant = upwind_weights, self.constant and not forms.contacts.varies
+        self._space_of_shares = data.space.function_space
         self.shares, self.on_storage, self.net_tags = shares, -shares, net_tags
         self.on_control, self._loads = _control_derivative(data, net_tags, shares), data.loads
 
     def weights(self) -> Array | float:
-        return self._upwind_weights - self.forms.contacts.apply(self.shares, transpose=True)
+        if not mesh_record(self.forms.space.mesh).interfaces:
+            return self._upwind_weights
+        return self._upwind_weights - self.forms.contacts.apply(self._shares_at_nodes, transpose=True)
+
+    @cached_property
+    def _shares_at_nodes(self) -> Array:
+        """The `shares` at the nodes of the forms, which may be those of the finer model."""
+        rows = interpolation_rows(self._space_of_shares, self.forms.space.function_space)
+        matrix = from_rows(self.comm, rows, len(self.shares))
+        return Map(matrix.mult, matrix)(self.shares)
 
     def with_loads_of(self, data: NodalData) -> "OutflowFunctional":
         if data.loads is self._loads:

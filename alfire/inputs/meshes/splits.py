@@ -13,8 +13,8 @@ from alfire.inputs.meshes.opening import open_sides, sorted_by_sheet
 from alfire.inputs.meshes.repair import CleanMesh
 from alfire.mesh import tags
 from alfire.mesh.interfaces import FULL_COVERAGE
-from alfire.mesh.overlaps import ROUNDING, overlaps
 from alfire.mesh.locator import Surface
+from alfire.mesh.overlaps import ROUNDING, overlaps
 from alfire.mesh.record import Interface
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 from alfire.support.parallel import Array
