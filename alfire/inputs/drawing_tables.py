@@ -62,7 +62,7 @@ def followed_devices(document: schema.Document, scope: Scope, scale: float) -> l
 
 def contact_name(table: schema.ContactTable, number: int) -> str:
     """Return the name of a `[[contact]]` entry, whose `number` counts from 1."""
-    return table.name or f"contact {number}"
+    return table.name or (table.on if isinstance(table.on, str) else f"contact {number}")
 
 
 def edits(document: schema.Document, frozen: set[str], mistakes: ErrorCollector) -> Edits:

@@ -11,7 +11,7 @@ from alfire.mesh.elements import bernstein_matrix, exponents, reference_nodes
 from alfire.mesh.entities import Table
 from alfire.mesh.simplices import best_of_each, edge_pairs
 from alfire.support.aliases import FunctionSpace
-from alfire.support.parallel import Array, largest
+from alfire.support.parallel import Array, anywhere, largest
 
 # A function that is not quadratic may have several maxima in a simplex, so the search starts from the best point of a
 # lattice with this many steps along an edge.
@@ -106,7 +106,10 @@ class MaximumSearch:
 
     def _in_parts(self, chosen: Array) -> Maxima:
         """Return the maximum in each of the parts with the indices `chosen`."""
-        parts = self._cover.parts[chosen]
+        parts, entities = self._cover.parts[chosen], self._cover.entities
+        if not anywhere(entities.mesh.comm, len(chosen)):  # as in most stages of a problem in time
+            corners = np.zeros((0, entities.dimension + 1, entities.mesh.topological_dimension))
+            return Maxima(np.zeros(0), parts.cells, corners[:, 0], parts.patterns, corners)
         simplices, owners = self._cover.simplices(parts)
         cells, patterns, corners = simplices.cells, parts.patterns[owners], simplices.corners
         edges = edge_pairs(corners.shape[1])

@@ -123,6 +123,8 @@ def _unknown_tag_hint(mesh: Mesh, kind: str, item: str) -> str:
     reasons = (
         [f"that is a {other} tag"] if item in names_of(mesh, other) else [remarks[item]] if item in remarks else []
     )
+    if any(item == interface.name for interface in mesh_record(mesh).interfaces):
+        reasons.append("that is a contact; name one of the regions beside it")
     hint = "" if reasons else suggestion(item, [*names_of(mesh, kind), "all"])
     reasons += [remarks[key] for key in ("", f"any {kind}") if key in remarks]
     return hint or (f" ({'; '.join(reasons)})" if reasons else "")

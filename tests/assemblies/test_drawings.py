@@ -165,7 +165,7 @@ def test_faces_may_overlap_other_tags(folder):
     """The flux is 1 all along the top, of which the pad is a quarter."""
     text = """
     mesh = { shape = "rectangle", resolution = 8 }
-    face = [{ name = "pad", where = "y > 0.99 and x < 0.25" }, { name = "floor", near = [0.4, -1] }]
+    face = [{ name = "pad", where = "y > 0.99 and x < 0.25" }, { name = "floor", near = [0.4, -0.5] }]
     boundary = [{ on = ["top", "pad"], neumann = 1 }, { on = "floor", film = 2, ambient = 5 }]
     probe = [{ of = "outflow", boundary = "pad" }, { of = "outflow", boundary = "bottom" }]
     """

@@ -127,6 +127,7 @@ def test_a_dip_keeps_no_device_off(kind, least):
 def test_a_dip_in_time_keeps_no_heater_off(monkeypatch, streams):
     """By the end, the water has passed through the pipe four times."""
     monkeypatch.setattr(sizes, "WITH_MATRIX", 0 if streams else sizes.WITH_MATRIX)
+    monkeypatch.setattr(sizes, "SMALL_STAGE", 0)
     problem = stream(
         devices=[Device(at=[HEATER])],
         goals=[Goal(at=[0.9], target=30.0, when="end")],

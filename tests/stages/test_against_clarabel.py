@@ -27,6 +27,7 @@ def marks(seed):
 def test_a_random_problem_agrees_with_clarabel(seed, monkeypatch):
     if seed % 4 == 0:  # as in a large problem
         monkeypatch.setattr(sizes, "WITH_MATRIX", 0)
+        monkeypatch.setattr(sizes, "SMALL_STAGE", 0)
         monkeypatch.setattr(stack, "LONG", 0)
     found = staged_trial(seed, WORLD, unwanted=SHARED, restated=False)
     assert (found.fault, found.confirmed) == ("", True), found.message
@@ -45,6 +46,7 @@ def test_another_statement_of_a_problem_has_the_same_answer(seed, name):
 def test_the_matrix_time_stepping_and_the_forms_agree(seed, with_matrix, monkeypatch):
     """The certificate rests on that."""
     monkeypatch.setattr(sizes, "WITH_MATRIX", with_matrix)
+    monkeypatch.setattr(sizes, "SMALL_STAGE", 0)
     case = StageCase(seed, ["time", "cases", "devices", *["given strength"] * (seed % 2)], SHARED | {"fast flow"})
     system = Formulation(assemble(case.problem(WORLD), Settings())).discrete.equation
     (y, p), times = np.random.default_rng(WORLD.rank).random((2, system.stencil.size)), system.stencil.times

@@ -30,6 +30,7 @@ def made_whole(monkeypatch):
         return dense(vector, dtype, copy=copy)
 
     monkeypatch.setattr(sizes, "WITH_MATRIX", 0)
+    monkeypatch.setattr(sizes, "SMALL_STAGE", 0)
     monkeypatch.setattr(stack, "LONG", 0)
     monkeypatch.setattr(vectors, "dense", spy)
     return lengths

@@ -16,9 +16,9 @@ MOST_SHARED = {1: 20_000_000, 2: 4_000_000, 3: 300_000}
 # Devices under a linear equation need the matrix of all stages only if their dense program fails. That matrix is
 # assembled for up to this many unknowns. Beyond that, block vectors are used, which are computed as they are read.
 WITH_MATRIX = 30_000
-# On tiny stages, block vectors take a third longer. So for stages of up to SMALL_STAGE nodes, the limit above is
-# multiplied by SMALL_STAGE_FACTOR.
-SMALL_STAGE, SMALL_STAGE_FACTOR = 300, 50
+# On tiny stages, block vectors take a third longer. So stages of up to SMALL_STAGE nodes keep the matrix until their
+# own matrices have this many entries together, by the degree. That is about 300 MB.
+SMALL_STAGE, MOST_ENTRIES = 300, {1: 2_000_000, 2: 500_000}
 # Measured numbers of floats stored for each node and stage: with dense vectors, with block vectors, and in addition for
 # each time-dependent part of the data.
 DENSE_COPIES, BLOCK_COPIES, VARYING_COPIES = 30, 2, 4
@@ -56,9 +56,10 @@ def choose_stack(grid: StageGrid, cases: list[Stage], *, needs_matrix: bool) -> 
     is_regular = grid.in_time or not any(case.equation.null_space for case in cases)
     can_step = is_regular and all(case.forms.linear for case in cases)
     counts = first.comm.allgather(len(first.data.free))
-    matrix_limit = WITH_MATRIX * (SMALL_STAGE_FACTOR if sum(counts) <= SMALL_STAGE else 1)
+    entries = grid.count * first.comm.allreduce(first.equation.stencil.pattern.nnz)
+    is_tiny = sum(counts) <= SMALL_STAGE and entries <= MOST_ENTRIES[problem.degree]
     # A rank without a node could not tell the stages of a block vector apart.
-    is_large = grid.count > 1 and grid.count * sum(counts) > matrix_limit and min(counts) > 0
+    is_large = grid.count > 1 and grid.count * sum(counts) > WITH_MATRIX and not is_tiny and min(counts) > 0
     suits_blocks = can_step and (problem.is_simulation or (is_dense_program and not needs_matrix))
     return Stack(grid.count, sum(counts), bool(is_large and suits_blocks))
 

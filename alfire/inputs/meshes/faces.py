@@ -86,6 +86,8 @@ def _nearest(mesh: CleanMesh, sides: CellSides, points: list[list[float]]) -> Ar
     extent, chosen = np.ptp(sides.points, axis=0).max(), []
     for point in np.array(points, float):
         distances = np.linalg.norm(closest(facets.corners, point) - point, axis=1)
+        if distances.min() > extent:
+            raise InputError(f"{place_text(point, extent)} lies far from the part, which is {extent:.4g} across")
         nearest = np.unique(faces[owners[distances <= distances.min() + SAME_DISTANCE * extent]])
         if len(nearest) > 1:
             raise InputError(f"{place_text(point, extent)} is equally near to {len(nearest)} faces; move it onto one")

@@ -107,7 +107,8 @@ def make_interfaces(mesh: CleanMesh, sides: CellSides, splits: list[Split]) -> N
 
 def _labels(split: Split) -> tuple[str, str]:
     first, second = split.between or (None, None)
-    if isinstance(first, str) and isinstance(second, str):
+    if isinstance(first, str | int) and isinstance(second, str | int):
+        first, second = (each if isinstance(each, str) else f"region {each}" for each in (first, second))
         return first, second
     return "its first side", "its second side"
 
