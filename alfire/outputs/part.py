@@ -24,7 +24,7 @@ UNTAGGED = to_rgb("0.85")
 MAX_GROUPS = 36  # of each kind; more cannot be told apart in a legend
 VIEW = np.array([0.5, -0.72, 0.48])  # the direction from a solid to its viewer
 EDGE_SHADE = 0.85  # a facet's edges are drawn in its colour times this
-LABEL_SIZE = (0.15, 0.04)  # about the width and the height of a label, as fractions of the picture's extent
+LABEL_SIZE = (0.2, 0.06)  # about the width and the height of a label, as fractions of the picture's extent
 AXES_LENGTH = 0.12  # of the arrows that show the coordinate axes, as a fraction of the part's extent
 
 
