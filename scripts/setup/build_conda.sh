@@ -54,6 +54,6 @@ build() {
 unset PYTHONDONTWRITEBYTECODE PETSC_ARCH PYTHONPATH PYTHONHOME CC CXX FC
 once conda "[1/4] installing PETSc, $MPI and the compilers from conda-forge into $PREFIX" make_environment
 export PATH=$PREFIX/bin:$PATH PETSC_DIR=$PREFIX "${CONDA_COMPILERS[@]}"
-once gmsh "[2/4] installing the libraries that Gmsh needs" install_gmsh_libraries
+[[ -z $INSTALLER ]] || once gmsh "[2/4] installing the libraries that Gmsh needs" install_gmsh_libraries
 once tools "[3/4] installing the build tools" install_tools
 once firedrake "[4/4] building Firedrake and h5py (about 90 s on 2 cores)" build
