@@ -45,7 +45,7 @@ def _write(contents: dict[Path, bytes], problem: Path) -> None:
 
 def schema(arguments: Namespace) -> int:
     """Print the JSON Schema of a problem file, and return the exit status."""
-    from alfire.inputs.schema import json_schema
+    from alfire.inputs.validation import json_schema
 
     print(json.dumps(json_schema(), indent=1))
     return 0

@@ -51,10 +51,8 @@ class Coupling:
         self._contact, self._traces, self._space, self._coefficients = contact, rule.traces, space, coefficients
         self._law = coefficient(space.mesh, getattr(contact, contact.given))
         self._values = [trace.rows(space.function_space) for trace in rule.traces]
-        self.jump, self.weights = (
-            self._values[0] - self._values[1],
-            rule.weights * rule.traces[0].evaluate(space.weight),
-        )
+        self.jump = self._values[0] - self._values[1]
+        self.weights = rule.weights * rule.traces[0].evaluate(space.weight)
         self.varies = bool(parameters_in([self._law, coefficients]))
         self._has_fluxes = "diffusion" in coefficients
         self.update()
@@ -79,9 +77,10 @@ class Coupling:
         fluxes, resistances = [], []
         for trace, sign in zip(self._traces, (-1, 1)):
             diffusion = trace.evaluate(self._coefficients["diffusion"])
-            conormals = (
-                (diffusion.T * trace.normals.T).T if diffusion.ndim == 1 else (trace.normals[:, None] @ diffusion)[:, 0]
-            )
+            if diffusion.ndim == 1:
+                conormals = diffusion[:, None] * trace.normals
+            else:
+                conormals = np.einsum("px,pxy->py", trace.normals, diffusion)
             fluxes.append(trace.rows(self._space.function_space, sign * conormals))
             trace_constant = degree * (degree + dimension - 1) * trace.inverse_heights
             resistances.append(1 / (trace_constant * (conormals * trace.normals).sum(axis=1)))
@@ -97,13 +96,16 @@ class Coupling:
         shares = sp.diags((conductances > greatest) * (1 - self.penalties * resistances))
         self.crossing = sp.diags(self.penalties) @ self.jump + shares @ flux
         self.terms = [(self.jump, self.crossing), (flux, shares @ (self.jump - sp.diags(resistances) @ flux))]
-        if "convection" in self._coefficients:  # a flow brings the state of the side that it comes from
-            for trace, values, upstream, sign in zip(self._traces, self._values, self._values[::-1], (1, -1)):
-                inflow = sp.diags(
-                    np.maximum(-(trace.evaluate(self._coefficients["convection"]) * trace.normals).sum(axis=1), 0)
-                )
-                self.terms.append((values, inflow @ (values - upstream)))
-                self.crossing = self.crossing - sign * inflow @ upstream
+        if "convection" in self._coefficients:
+            self._add_flow()
+
+    def _add_flow(self) -> None:
+        """Add the terms by which a flow brings the state of the side that it comes from."""
+        for trace, values, upstream, sign in zip(self._traces, self._values, self._values[::-1], (1, -1)):
+            outward = (trace.evaluate(self._coefficients["convection"]) * trace.normals).sum(axis=1)
+            inflow = sp.diags(np.maximum(-outward, 0))
+            self.terms.append((values, inflow @ (values - upstream)))
+            self.crossing = self.crossing - sign * inflow @ upstream
 
     def rows(self, owned: slice) -> sp.csr_matrix:
         """Return the `owned` rows of the term's matrix."""

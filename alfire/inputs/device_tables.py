@@ -13,6 +13,7 @@ from alfire.inputs import schema
 from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.tables import VALUE, NumberTable, Source, read_table
 from alfire.inputs.expressions import Scope
+from alfire.inputs.validation import data_table
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.settings import check_range
 from alfire.support.aliases import Mesh, Notify
@@ -70,7 +71,7 @@ def sensors(reader: TableContext, source: Any) -> Sensors | None:
     """Read the sensors' positions, readings and weights (1 by default). Return None if there is no mesh."""
     if not isinstance(source, dict):
         raise InputError('must be a table such as { file = "readings.csv" }')
-    data = schema.data_table(source)
+    data = data_table(source)
     if data.extent is not None:
         raise InputError("extent: a matrix of pixels is a `target`; sensors need a row each")
     if reader.mesh is None:

@@ -67,10 +67,8 @@ def build_mesh(
     if table.shape in DIMENSIONS:
         with mistakes.at("mesh.extent"):
             extent = _extent(table.extent, DIMENSIONS[table.shape], scope)
-    bodies, edits = (
-        drawing_tables.bodies(document, scope, mistakes),
-        drawing_tables.edits(document, scope.frozen, mistakes),
-    )
+    bodies = drawing_tables.bodies(document, scope, mistakes)
+    edits = drawing_tables.edits(document, scope.frozen, mistakes)
     if len(mistakes.messages) > errors_before:
         return None
     file, facet_file = (None if name is None else folder / name for name in (table.file, table.facet_file))
@@ -106,9 +104,7 @@ def _has_one_source(document: schema.Document, resolution: Any, mistakes: ErrorC
         source, allowed = "a drawing; use `size`", ["size"]
     else:
         source, allowed = "a mesh file; use `refine`", ["facet_file"]
-    given = {"resolution": resolution} | {
-        name: getattr(table, name) for name in ("extent", "radius", "size", "facet_file")
-    }
+    given = table.model_dump(include={"extent", "radius", "size", "facet_file"}) | {"resolution": resolution}
     for name in (name for name in given if given[name] is not None and name not in allowed):
         mistakes.add(f"mesh.{name}", "needs a mesh file" if name == "facet_file" else f"does not apply to {source}")
     return True

@@ -24,6 +24,7 @@ from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, is_drawing, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
+from alfire.inputs.validation import validate
 from alfire.inputs.values import ValueReader
 from alfire.statement.clock import depends_on_time
 from alfire.statement.equation import (
@@ -177,7 +178,7 @@ class Reader(ValueReader):
         simulates: bool = False,
     ) -> None:
         mistakes = ErrorCollector()
-        document = schema.validate(content, mistakes)
+        document = validate(content, mistakes)
         frozen: set[str] = set()
         constants = Scope([], frozen=frozen)  # the parameters that need no mesh, for use in the `[mesh]` table
         for name, source in document.parameters.items():

@@ -9,6 +9,7 @@ import firedrake as fd
 from alfire.inputs import schema, stage_tables
 from alfire.inputs.data.tables import Source
 from alfire.inputs.expressions import Scope
+from alfire.inputs.validation import data_table
 from alfire.mesh import tags
 from alfire.statement.clock import is_number, set_time
 from alfire.statement.equation import STATE, coefficient
@@ -58,7 +59,7 @@ class ValueReader:
                 measured = isinstance(source, dict) and "file" in source
                 self.scope.define(name, 1 if measured else source)
                 if measured and self.mesh is not None:
-                    self.scope.values[name] = self._measured(schema.data_table(source))
+                    self.scope.values[name] = self._measured(data_table(source))
 
     def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any:
         """Return `read` of the value at the dotted `key`, or `default` if it is missing or invalid.
@@ -96,7 +97,7 @@ class ValueReader:
         Measured data give None if there is no mesh.
         """
         if isinstance(source, dict) and {"file", "field"} & set(source):
-            return self.mesh and self._measured(schema.data_table(source))
+            return self.mesh and self._measured(data_table(source))
         if not isinstance(source, dict | list) or depth > MAX_FIELD_DEPTH:
             return self.scope.scalar(source, **options)
         mistakes, parts = ErrorCollector(), {}
