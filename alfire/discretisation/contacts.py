@@ -160,7 +160,7 @@ class Contacts:
     def _pattern(self) -> sp.csr_matrix:
         return _matrix_sum(coupling.pattern(self._owned) for coupling in self._couplings.values())
 
-    def _present(self) -> PETSc.Mat:
+    def _updated_matrix(self) -> PETSc.Mat:
         """Bring the couplings up to date, and return their matrix."""
         if self.varies and anywhere(self._space.comm, (values := _varying_values(self._data)) != self._values):
             self._values, self._matrix = values, None
@@ -178,13 +178,13 @@ class Contacts:
     def add_to(self, matrix: PETSc.Mat) -> None:
         """Add the terms to a matrix on all nodes."""
         if self._couplings:
-            matrix.axpy(1.0, self._present())
+            matrix.axpy(1.0, self._updated_matrix())
 
     def apply(self, values: Array, *, transpose: bool = False) -> Array | float:
         """Return the product of the terms' matrix, or of its transpose, with values at the local nodes."""
         if not self._couplings:
             return 0.0
-        matrix = self._present()
+        matrix = self._updated_matrix()
         return Map(matrix.multTranspose if transpose else matrix.mult, matrix)(values)
 
     def _at_points(self, rows: sp.csr_matrix, values: Array) -> Array:
@@ -193,7 +193,7 @@ class Contacts:
     def crossings(self, state: Array) -> dict[Interface, float]:
         """Return the total flux across each interface, from its first side to its second."""
         if self._couplings:
-            self._present()
+            self._updated_matrix()
         return {name: float(c.weights @ self._at_points(c.crossing, state)) for name, c in self._couplings.items()}
 
     def energies(self, first: Array, second: Array) -> Array | float:

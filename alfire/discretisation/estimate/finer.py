@@ -92,9 +92,8 @@ class FinerModel:
         # Asked for several tags at once, Firedrake gives none on a rank that lacks one of them.
         parts = [self.space.boundary_nodes(tag) for tag in chosen or []] or [self.space.boundary_nodes("on_boundary")]
         mask = greatest_at_nodes(self.space, np.concatenate(parts), 1.0) > 0
-        if mesh_record(
-            self.mesh
-        ).partly_covered:  # refinement puts some children of those facets wholly on an interface
+        # Refinement puts some children of a partly covered facet wholly on an interface.
+        if mesh_record(self.mesh).partly_covered:
             mask &= self.forms.space.facet_mass(on) > 0
         if self.problem.axisymmetric:  # the axis is no boundary, except where another one ends on it
             data = self.model.first.data

@@ -15,9 +15,8 @@ CIRCLE_EDGES = {1: {1: 0, 2: 32, 3: 16}, 2: {1: 0, 2: 12, 3: 10}}
 CELL_MEASURES = {0: 1.0, 1: 1.0, 2: 0.433, 3: 0.2}  # of Gmsh's cells and facets of size 1, by their dimension
 MAX_CELLS = 10_000_000  # Gmsh takes some 10 minutes and 10 GB for these
 CELLS_PER_FACET = 3  # a surface with small facets has at least so many small cells for each
-MIN_JACOBIAN = (
-    0.05  # a curved cell is valid if its Jacobian's least determinant is this fraction of the straight cell's
-)
+# A curved cell is valid if its Jacobian's least determinant is this fraction of the straight cell's.
+MIN_JACOBIAN = 0.05
 # If some curved cells are not valid, as in a thin curved wall, the circles get these multiples of their edges in turn.
 RETRY_FACTORS = (1, 1.5, 2.25, 3.4)
 mesh = gmsh.model.mesh

@@ -97,7 +97,7 @@ def drawn_mesh(request: Request, scale: float, comm: MPI.Comm, notify: Notify, e
             with under_key(f"{table}.file".lstrip(".")):
                 require_file(Path(request.file))
         try:
-            return _clean_mesh(*_following_devices_if_possible(request), scale)
+            return _clean_mesh(*_mesh_with_or_without_devices(request), scale)
         except Unmeshable as error:
             key, text = error.args
         if key == "file":
@@ -115,14 +115,14 @@ def cache_folder() -> Path:
     return Path(os.environ.get("ALFIRE_CACHE") or caches / "alfire") / "meshes"
 
 
-def _following_devices_if_possible(request: Request) -> Result:
+def _mesh_with_or_without_devices(request: Request) -> Result:
     """Mesh a request, and if that fails, again without its devices. One that grazes a face can leave slivers."""
     try:
-        return _kept_or_meshed(request)
+        return _load_or_mesh(request)
     except Unmeshable:
         if not request.devices:
             raise
-    record, arrays = _kept_or_meshed(replace(request, devices=[]))
+    record, arrays = _load_or_mesh(replace(request, devices=[]))
     record["notices"].append("the cells do not follow the devices, since Gmsh could not mesh those")
     return record, arrays
 
@@ -137,7 +137,7 @@ def _cache_path(request: Request) -> Path:
     return cache_folder() / f"{digest.hexdigest()[:32]}.npz"
 
 
-def _kept_or_meshed(request: Request) -> Result:
+def _load_or_mesh(request: Request) -> Result:
     """Return the mesher's result for a request, from the cache if it is there, or raise Unmeshable."""
     kept = _cache_path(request)
     with suppress(Exception):  # it is not there, or damaged

@@ -58,7 +58,7 @@ def edit(mesh: CleanMesh, edits: Edits) -> CleanMesh:
     return mesh
 
 
-def _with_subtags(mesh: CleanMesh) -> dict[str, Any]:
+def _add_subtags_and_describe(mesh: CleanMesh) -> dict[str, Any]:
     """Add the subtags to a mesh, and return the fields of its `MeshRecord`."""
     subtags, partly_covered = divide_tags(mesh)
     return {
@@ -83,7 +83,7 @@ def distribute(
     The `facts` go into the mesh's record, with those that the mesh itself holds.
     """
     clean = on_root(comm, lambda: edit(make(), edits), share=False)
-    record = on_root(comm, lambda: _with_subtags(clean))
+    record = on_root(comm, lambda: _add_subtags_and_describe(clean))
     notices, bulges = comm.bcast(clean and (clean.notices, clean.bulges))
     count, dimension, corners = comm.bcast(clean and (*clean.points.shape, clean.cells.shape[1]))
     for notice in notices:

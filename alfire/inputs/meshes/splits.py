@@ -66,12 +66,16 @@ def with_decks_ties(splits: Sequence[Split], ties: list[Tie]) -> list[Split]:
 
 
 @contextmanager
-def _attempt(split: Split, mesh: CleanMesh, mistakes: ErrorCollector) -> Iterator[None]:
+def _record_failure(split: Split, mesh: CleanMesh, mistakes: ErrorCollector) -> Iterator[None]:
     """Record an InputError of the block. For a deck's tie it is only a warning, so that the deck can still be used."""
-    failures = ErrorCollector() if split.is_from_deck else mistakes
-    with failures.at(split.key + " was not applied" * split.is_from_deck):
-        yield
-    mesh.warnings += failures.messages * split.is_from_deck
+    if split.is_from_deck:
+        failures = ErrorCollector()
+        with failures.at(f"{split.key} was not applied"):
+            yield
+        mesh.warnings += failures.messages
+    else:
+        with mistakes.at(split.key):
+            yield
 
 
 def make_interfaces(mesh: CleanMesh, sides: CellSides, splits: list[Split]) -> None:
@@ -84,7 +88,7 @@ def make_interfaces(mesh: CleanMesh, sides: CellSides, splits: list[Split]) -> N
     tagged = {tag: sides.with_vertices(rows) for tag, rows in mesh.facet_tags.items() if tag < tags.FIRST_INTERNAL}
     earlier = [(each, [sides.with_vertices(mesh.facet_tags[tag]) for tag in each.tags]) for each in mesh.interfaces]
     for split in splits:
-        with _attempt(split, mesh, mistakes):
+        with _record_failure(split, mesh, mistakes):
             if split.name in [*(each.name for each in mesh.interfaces), *(other.name for other, _ in found)]:
                 raise InputError(f"two contacts are named {split.name!r}")
             found.append((split, _candidates(mesh, sides, tagged, split)))
@@ -95,10 +99,10 @@ def make_interfaces(mesh: CleanMesh, sides: CellSides, splits: list[Split]) -> N
     mesh.facet_tags = {tag: sides.vertices(chosen) for tag, chosen in tagged.items()}
     covered = np.zeros(len(sides.twins))
     for interface, pair in earlier:
-        _add(mesh, sides, interface, pair, covered)
+        _add_interface(mesh, sides, interface, pair, covered)
     for split, pair in found:
-        with _attempt(split, mesh, mistakes):
-            _add(mesh, sides, *_opened(sides, split, pair), covered)
+        with _record_failure(split, mesh, mistakes):
+            _add_interface(mesh, sides, *_open_interface(sides, split, pair), covered)
     mistakes.raise_any()
     if mesh.interfaces:
         mesh.facet_tags[tags.OUTER] = sides.vertices(sides.outer)
@@ -157,7 +161,7 @@ def _candidates(mesh: CleanMesh, sides: CellSides, tagged: dict[int, Array], spl
     return [np.flatnonzero(first & is_outer), np.flatnonzero(second & is_outer)]
 
 
-def _opened(sides: CellSides, split: Split, pair: list[Array]) -> tuple[Interface, list[Array]]:
+def _open_interface(sides: CellSides, split: Split, pair: list[Array]) -> tuple[Interface, list[Array]]:
     """Return a split's interface, as yet without tags, and those of its candidates `pair` that are not joined."""
     is_closed, sizes = sides.twins[pair[0]] >= 0, sides.sizes(pair[0])
     if not (len(pair[0]) and len(pair[1])):
@@ -171,7 +175,7 @@ def _opened(sides: CellSides, split: Split, pair: list[Array]) -> tuple[Interfac
     return interface, pair if split.between is not None else sorted_by_sheet(sides, np.array(pair))
 
 
-def _add(mesh: CleanMesh, sides: CellSides, interface: Interface, pair: list[Array], covered: Array) -> None:
+def _add_interface(mesh: CleanMesh, sides: CellSides, interface: Interface, pair: list[Array], covered: Array) -> None:
     """Tag the sides in `pair` that touch, record their interface, and add to each side's `covered` fraction."""
     surfaces, owners = zip(*map(sides.facets, pair))
     if not len(found := overlaps(surfaces[0], surfaces[1], interface.gap)):
