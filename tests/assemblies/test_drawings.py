@@ -22,7 +22,7 @@ from alfire.support.parallel import on_root, total
 
 pytestmark = pytest.mark.everywhere
 
-WRITTEN = ROOT / "tests" / "inputs" / "written"
+DRAWINGS = ROOT / "tests" / "assemblies" / "drawings"
 SQUARE = alfire.Body("plate", box=[[0, 4], [0, 3]])
 BORE = alfire.Body("bore", ball={"at": [1, 1], "radius": 0.5}, hole=True)
 PLATE = 'mesh.size = 1\nbody = [{ name = "plate", box = [[0, 4], [0, 3]] }]\n'
@@ -70,7 +70,7 @@ def test_the_platen_from_a_step_file_in_millimetres(folder):
     """Its bores are named by their nearest faces. The values are those of `test_worked_examples.py`."""
     text = (ROOT / "examples" / "platen.toml").read_text()
     bores = "".join(f'[[face]]\nname = "bore {n + 1}"\nnear = [{0.018 + 0.028 * n}, 0.04, 0.012]\n' for n in range(4))
-    head = f'[mesh]\nfile = "{WRITTEN / "platen.step"}"\n{bores}'
+    head = f'[mesh]\nfile = "{DRAWINGS / "platen.step"}"\n{bores}'
     solution = solve_text(folder, head + text[text.index("[[face]]") :])
     assert solution.degree == 2 and solution.objective == pytest.approx(3.2252, rel=2e-3)
     powers = [device.strength for device in solution.devices]
@@ -80,7 +80,7 @@ def test_the_platen_from_a_step_file_in_millimetres(folder):
 def test_the_solids_of_a_step_file_are_named_regions_and_are_joined():
     """The file is in inches: two cubes named "pin" stand on a "base" of 4 by 2 by 1."""
     hole = alfire.Body("slot", box=[[0, 0.0254], [0, 1], [-1, 0.0127]], hole=True)
-    mesh = alfire.mesh_geometry([hole], file=WRITTEN / "pins.step", size=0.03, notify=pytest.fail)
+    mesh = alfire.mesh_geometry([hole], file=DRAWINGS / "pins.step", size=0.03, notify=pytest.fail)
     assert tags.describe(mesh, "cell") == "1 'base', 2, 3, 4 'pin'"
     assert [size(mesh, region) / 0.0254**3 for region in ("base", "pin", 2)] == pytest.approx([7, 2, 1])
 
