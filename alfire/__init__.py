@@ -32,11 +32,13 @@ __all__ = [
     "Sensors",
     "Solution",
     "Time",
+    "Units",
     "load",
     "mesh_geometry",
     "name_faces",
     "place",
     "read_data",
+    "read_log",
     "read_mesh",
     "read_names",
     "read_problem",
@@ -51,6 +53,7 @@ __all__ = [
 # `alfire --help` does not wait for Firedrake.
 if TYPE_CHECKING:
     from alfire.inputs.data.fields import read_data
+    from alfire.inputs.data.records import read_log
     from alfire.inputs.geometry.bodies import Body
     from alfire.inputs.geometry.meshing import mesh_geometry
     from alfire.inputs.meshes.editing import name_faces, split_mesh
@@ -67,6 +70,7 @@ if TYPE_CHECKING:
     from alfire.statement.quantities import Goal, Limit, Probe
     from alfire.statement.settings import PaperParameters
     from alfire.statement.stages import Case, Time
+    from alfire.statement.units import Units
     from alfire.studies.placement.place import place
     from alfire.studies.simulate import simulate
     from alfire.studies.solve import solve
@@ -75,6 +79,7 @@ if TYPE_CHECKING:
 else:
     _NAMES_BY_MODULE = {
         "inputs.data.fields": ["read_data"],
+        "inputs.data.records": ["read_log"],
         "inputs.geometry.bodies": ["Body"],
         "inputs.geometry.meshing": ["mesh_geometry"],
         "inputs.meshes.editing": ["name_faces", "split_mesh"],
@@ -88,6 +93,7 @@ else:
         "statement.quantities": ["Goal", "Limit", "Probe"],
         "statement.settings": ["PaperParameters"],
         "statement.stages": ["Case", "Time"],
+        "statement.units": ["Units"],
         "outputs.checkpoint": ["load"],
         "outputs.results": ["save"],
         "result.errors": ["Infeasible", "NotConverged"],

@@ -17,7 +17,8 @@ import alfire
 from alfire.cli.main import main
 from alfire.inputs.data.fields import merge_duplicate_points
 from alfire.inputs.data.placing import TargetMesh
-from alfire.inputs.data.tables import VALUE, Source, read_table
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.tables import VALUE, read_table
 from alfire.support.parallel import largest, on_root
 
 WORLD = MPI.COMM_WORLD

@@ -19,23 +19,27 @@ def conditions(reader: ValueReader) -> list[Condition | Film] | None:
 def _condition(reader: ValueReader, key: str, table: schema.BoundaryTable) -> Condition | Film | None:
     """Return the condition of one entry, or None if its `on` is missing or invalid."""
     on = reader.get(f"{key}.on", lambda source: reader.tagged("facet", source), table=table)
-    value, flux, robin, film, ambient = (
+    value, flux, robin, film, ambient, emissivity = (
         reader.get(f"{key}.{name}", partial(reader.coefficient, laws=name not in ("dirichlet", "ambient")), 0.0, table)
-        for name in ("dirichlet", "neumann", "robin", "film", "ambient")
+        for name in ("dirichlet", "neumann", "robin", "film", "ambient", "emissivity")
     )
-    is_natural = any(given is not None for given in (table.neumann, table.robin, table.film))
+    has_surroundings = table.film is not None or table.emissivity is not None
+    is_natural = has_surroundings or table.neumann is not None or table.robin is not None
     if table.on is None:
         reader.mistakes.add(f"{key}.on", "is required")
-    if (table.film is None) != (table.ambient is None):
-        reader.mistakes.add(key, "needs `film` and `ambient` together")
+    if has_surroundings != (table.ambient is not None):
+        reader.mistakes.add(
+            key, f"needs `{'film' if table.emissivity is None else 'emissivity'}` and `ambient` together"
+        )
     elif is_natural == (table.dirichlet is not None):
         reader.mistakes.add(key, "needs either `dirichlet`, or `neumann` and/or one of `robin` and `film`")
-    elif table.film is not None and table.robin is not None:
-        reader.mistakes.add(key, "takes `film` or `robin`, but not both")
+    elif has_surroundings and table.robin is not None:
+        reader.mistakes.add(key, "takes `film` or `robin`, but not both; `emissivity` goes with `film`")
     if on is None:
         return None
-    if table.film is not None:
-        return Film(on, film, ambient, None if table.neumann is None else flux)
+    if has_surroundings:
+        extras = (None if table.neumann is None else flux, None if table.emissivity is None else emissivity)
+        return Film(on, film, ambient, *extras)
     if not is_natural:
         return Dirichlet(on, value)
     return Neumann(on, flux) if table.robin is None else Robin(on, robin, flux)

@@ -4,6 +4,7 @@ An *entry* is one table of the problem file, such as a `[[device]]`. A `source` 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, cast
 
@@ -11,11 +12,14 @@ import numpy as np
 
 from alfire.inputs import schema
 from alfire.inputs.data.placing import TargetMesh
-from alfire.inputs.data.tables import VALUE, NumberTable, Source, read_table
+from alfire.inputs.data.tables import VALUE, NumberTable, read_table
+from alfire.inputs.data_files import source_of
 from alfire.inputs.expressions import Scope
+from alfire.inputs.units.keys import key_dimensions, wanted_units
 from alfire.inputs.validation import data_table
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.settings import check_range
+from alfire.statement.units import Units
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
@@ -27,6 +31,8 @@ DEVICE_TEXT_COLUMNS = ("group", "enters", "snap")
 class TableContext(Protocol):
     """The interface through which a problem file's tables are read. `ValueReader` implements and describes it."""
 
+    document: schema.Document
+    units: Units
     mesh: Mesh | None
     folder: Path
     scope: Scope
@@ -46,24 +52,24 @@ class TableContext(Protocol):
 
 def table_of(
     reader: TableContext,
+    section: str,
     entry: schema.DataTable | schema.PlacedTable,
     roles: Sequence[str],
     text_roles: Sequence[str] = (),
 ) -> NumberTable:
     """Read the table of points that an entry names as its `file`, on rank 0, and broadcast it. Collective.
 
-    `roles` are the numeric columns to look for, and `text_roles` the columns of text.
+    `section` is the entry's, such as "device". `roles` are the numeric columns to look for, and
+    `text_roles` the columns of text.
     """
     mesh, notices = cast(Mesh, reader.mesh), list[str]()
     scale = None if entry.scale is None else check_range(reader.scope.number(entry.scale), 0)
-    path = reader.folder / cast(str, entry.file)
-    source, target = (
-        Source(path, getattr(entry, "field", None), entry.decimal, scale, entry.columns),
-        TargetMesh.of(mesh),
-    )
+    source, target = source_of(entry, reader.folder, scale, reader.units), TargetMesh.of(mesh)
+    of_columns = wanted_units(reader.units, key_dimensions(reader.document, section, entry))
+    source = replace(source, wanted={**of_columns, **(source.wanted or {})})
     table, notices = on_root(mesh.comm, lambda: (read_table(source, target, roles, notices, text_roles), notices))
     for notice in notices:
-        reader.notify(f"{path}: {notice}")
+        reader.notify(f"{source.path}: {notice}")
     return table
 
 
@@ -76,7 +82,7 @@ def sensors(reader: TableContext, source: Any) -> Sensors | None:
         raise InputError("extent: a matrix of pixels is a `target`; sensors need a row each")
     if reader.mesh is None:
         return None
-    table = table_of(reader, data, [VALUE, "weight"])
+    table = table_of(reader, "objective", data, [VALUE, "weight"])
     return Sensors(table.points, table.values[VALUE], np.nan_to_num(table.values.get("weight", 1.0), nan=1.0))
 
 
@@ -86,7 +92,7 @@ def _arguments_by_row(reader: TableContext, key: str, entry: schema.DeviceTable)
     An empty cell gives no argument, so that the entry's value applies.
     """
     table, file, rows = (
-        table_of(reader, entry, DEVICE_NUMBER_COLUMNS, DEVICE_TEXT_COLUMNS),
+        table_of(reader, "device", entry, DEVICE_NUMBER_COLUMNS, DEVICE_TEXT_COLUMNS),
         Path(cast(str, entry.file)),
         [],
     )
@@ -112,7 +118,7 @@ def keys_of(
         "boundary": lambda source: reader.tagged("facet", source),
         "at": lambda source: numbers(reader, source),
     }
-    for name in ("columns", "decimal", "scale")[: 1 if isinstance(table, schema.DeviceTable) else 3]:
+    for name in ("columns", "sheet", "decimal", "scale")[: 2 if isinstance(table, schema.DeviceTable) else 4]:
         if table.file is None and getattr(table, name) is not None:
             reader.mistakes.add(f"{key}.{name}", "needs a `file`")
     if table.file is not None and table.at is not None:

@@ -3,24 +3,21 @@
 import ast
 import math
 import operator
-import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
-from itertools import accumulate
 from typing import Any
 
 import firedrake as fd
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from alfire.inputs.syntax import MAX_DEPTH, TOO_DEEP, parse
 from alfire.mesh.tags import is_condition
 from alfire.statement.clock import TIME, is_number
 from alfire.statement.parameters import Formula, bind_to_formula, formula_of
 from alfire.support.errors import InputError, suggestion
 
-MAX_LENGTH, MAX_BRACKETS = 20_000, 60
-# Limits on the depth and the number of operations of an expression, after its parameters are substituted.
-MAX_DEPTH, MAX_SIZE = 250, 50_000
+MAX_SIZE = 50_000  # the most operations of an expression, after its parameters are substituted
 
 # A kernel with more arguments than this is slow to generate, so an expression with more Constants gets literals.
 MAX_CONSTANTS = 60
@@ -119,26 +116,10 @@ class Scope:
 
     def _parse(self, source: Any) -> ast.expr:
         """Return the syntax tree of a number or an expression, after checking the limits on its size."""
-        if isinstance(source, int | float) and not isinstance(source, bool):
-            return ast.Constant(source)
-        if not isinstance(source, str):
-            raise InputError(f"must be a number or an expression in quotes, not {source!r:.60}")
-        if len(source) > MAX_LENGTH:
-            raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
-        if max(accumulate((c == "(") - (c == ")") for c in source), default=0) > MAX_BRACKETS:
-            raise InputError(f"the expression nests brackets deeper than the limit of {MAX_BRACKETS}")
-        try:
-            if "#" in source:
-                raise SyntaxError("'#' has no meaning here")
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(" ".join(source.replace("^", "**").replace("\u2212", "-").split()), mode="eval").body
-        except (SyntaxError, ValueError) as error:
-            raise InputError(f"cannot read the expression {source!r:.80}: {getattr(error, 'msg', error)}") from None
-        except (RecursionError, MemoryError):
-            raise InputError(f"the expression nests operations deeper than the limit of {MAX_DEPTH}") from None
+        tree = parse(source)
         depth, size = self._depth_and_size(tree)
         if depth > MAX_DEPTH:
-            raise InputError(f"the expression nests operations deeper than the limit of {MAX_DEPTH}")
+            raise InputError(TOO_DEEP)
         if size > MAX_SIZE:
             raise InputError(
                 f"with its parameters written out, the expression exceeds the limit of {MAX_SIZE} operations"
@@ -206,6 +187,10 @@ def _evaluate_node(node: ast.expr, names: dict[str, Any]) -> Any:
             if name != "where" and name not in FUNCTIONS:
                 raise InputError(f"unknown function '{name}'{suggestion(name, [*FUNCTIONS, 'where'])}")
             return _call(name, [_evaluate_node(argument, names) for argument in arguments])
+        case ast.Subscript(slice=ast.Constant(value=str() as unit)):
+            raise InputError(
+                f'[{unit:.40}] is a unit, which needs the file\'s `physics`, such as "heat", or its [units]'
+            )
     hint = " (write decimals with a point)" if isinstance(node, ast.Tuple) else ""
     raise InputError(f"{ast.unparse(node)!r:.60} is not allowed in an expression{hint}")
 

@@ -39,6 +39,7 @@ def build_mesh(
     resolution: Any,
     degree: int,
     scope: Scope,
+    metres: float,
     folder: Path,
     comm: MPI.Comm,
     notify: Notify,
@@ -47,8 +48,9 @@ def build_mesh(
 ) -> Mesh | None:
     """Build a built-in shape, mesh a drawing or read a mesh file. Return None after adding to `mistakes`. Collective.
 
-    A `resolution` other than None overrides the table's. `degree` is that of the elements. File names are relative to
-    `folder`. With `overlap`, a built-in shape is distributed with Firedrake's usual layer of ghost cells.
+    A `resolution` other than None overrides the table's. `degree` is that of the elements, and `metres` the length of
+    the file's unit. File names are relative to `folder`. With `overlap`, a built-in shape is distributed with
+    Firedrake's usual layer of ghost cells.
     """
     table, errors_before = document.mesh, len(mistakes.messages)
     resolution = table.resolution if resolution is None else resolution
@@ -75,7 +77,8 @@ def build_mesh(
     with mistakes.at(""):
         if is_drawing(document):
             devices = drawing_tables.followed_devices(document, scope, scale)
-            request = Request(str(file or ""), bodies, devices, size, min(refine, shapes.MAX_REFINE_EXPONENT), degree)
+            refine = min(refine, shapes.MAX_REFINE_EXPONENT)
+            request = Request(str(file or ""), bodies, devices, size, refine, degree, metres)
             return drawn_mesh(request, scale, comm, notify, edits, "mesh")
         if file is not None:
             return file_mesh(file, facet_file, refine, scale, comm, notify, edits, "mesh.file")

@@ -24,6 +24,7 @@ from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import build_mesh, is_drawing, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
+from alfire.inputs.units.keys import UnitPass, units_of
 from alfire.inputs.validation import validate
 from alfire.inputs.values import ValueReader
 from alfire.statement.clock import depends_on_time
@@ -36,6 +37,7 @@ from alfire.statement.equation import (
 from alfire.statement.problem import Problem
 from alfire.statement.settings import PaperParameters, Settings, check_choice, check_degree, check_range
 from alfire.statement.stages import CHANGEABLE, Case
+from alfire.statement.units import Units
 from alfire.support.aliases import Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector, InputError
@@ -91,6 +93,25 @@ def _is_same(case_value: Any, default_value: Any) -> bool:
     A UFL expression passes here: a control region is compared later, on the mesh.
     """
     return isinstance(case_value, ufl.core.expr.Expr) or bool(case_value == default_value)
+
+
+def _record_and_notify(notices: list[str], notify: Notify, text: str) -> None:
+    notices.append(text)
+    notify(text)
+
+
+def _stated_units(document: schema.Document, mistakes: ErrorCollector) -> Units:
+    """Return the file's units. If they are not valid, raise all `mistakes` so far, since no number could be read."""
+    with mistakes.at(""):
+        if not any(text.startswith(("physics", "units")) for text in mistakes.messages):
+            return units_of(document)
+    raise InputError(*mistakes.messages)
+
+
+def _stop_at_wrong_units(unit_pass: UnitPass, mistakes: ErrorCollector) -> None:
+    """Raise all mistakes so far if a unit is wrong. Checks of the numbers would only add false ones."""
+    if unit_pass.mistakes.messages:
+        raise InputError(*mistakes.messages, *unit_pass.mistakes.messages)
 
 
 @contextmanager
@@ -179,6 +200,12 @@ class Reader(ValueReader):
     ) -> None:
         mistakes = ErrorCollector()
         document = validate(content, mistakes)
+        self.notices: list[str] = []
+        notify = partial(_record_and_notify, self.notices, notify)
+        units = _stated_units(document, mistakes)
+        unit_pass = UnitPass(document, units, notify)
+        unit_pass.convert_mesh_keys()
+        _stop_at_wrong_units(unit_pass, mistakes)
         frozen: set[str] = set()
         constants = Scope([], frozen=frozen)  # the parameters that need no mesh, for use in the `[mesh]` table
         for name, source in document.parameters.items():
@@ -194,8 +221,15 @@ class Reader(ValueReader):
         self.degree = degree or self.degree
         if not any(text.startswith(MESH_KEYS) for text in mistakes.messages):
             cells = document.solver.resolution if resolution is None else resolution
-            mesh = build_mesh(document, cells, self.degree, constants, folder, comm, notify, mistakes, overlap)
-        super().__init__(document, mesh, folder, notify, mistakes, frozen)
+            metres = 1 / units.convert(1, "m") if units else 1.0
+            mesh = build_mesh(document, cells, self.degree, constants, metres, folder, comm, notify, mistakes, overlap)
+        if mesh is None and units:  # the units of most keys depend on its dimension
+            mistakes.raise_any()
+        if mesh is not None:
+            units = units.of_body(mesh.geometric_dimension + document.mesh.axisymmetric)
+        unit_pass.convert_other_keys(units)
+        _stop_at_wrong_units(unit_pass, mistakes)
+        super().__init__(document, mesh, folder, notify, mistakes, frozen, units)
 
     def options(self) -> dict[str, Any]:
         """Return the `[solver]` table as solver options. Invalid ones are recorded as errors and left out.
@@ -330,7 +364,7 @@ class Reader(ValueReader):
         if document.device and not arguments["devices"]:
             arguments |= {"count": None, "spacing": 0.0}  # the devices' errors are already recorded
         with self.mistakes.at(""), in_file_terms():
-            problem = Problem(self.mesh, **arguments)
+            problem = Problem(self.mesh, **arguments, units=self.units, notices=self.notices)
         if problem is None:
             return None
         if self.mistakes.messages:  # no solve will follow, so run its checks of the assembled data now

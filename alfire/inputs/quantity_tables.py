@@ -56,7 +56,7 @@ def _arguments_from_file(
 
     An empty cell takes the entry's value from `given`, or else the default in `COLUMNS`.
     """
-    table, file = table_of(reader, entry, list(COLUMNS[kind])), Path(cast(str, entry.file))
+    table, file = table_of(reader, kind, entry, list(COLUMNS[kind])), Path(cast(str, entry.file))
     arguments: dict[str, Any] = {"at": table.points}
     if kind != "goal" and given.get("take", "each") == "each":
         arguments["name"] = [name or f"{entry.name or file.stem} {n}" for n, name in enumerate(table.names, 1)]

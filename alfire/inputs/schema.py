@@ -2,7 +2,9 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf
+
+from alfire.support.unit_names import WantedUnit
 
 FORMAT = 1
 # The keys that hold arrays of tables.
@@ -11,6 +13,19 @@ LISTS = ("body", "face", "contact", "boundary", "device", "goal", "limit", "prob
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
+
+
+class UnitsTable(Table):
+    length: str | None = None
+    """Of the coordinates, such as "mm". By default "m"."""
+    time: str | None = None
+    """Such as "min" or "day". By default "s"."""
+    state: str | None = None
+    """Such as "degC", "K" or "ft". The physics gives the default."""
+    strength: str | None = None
+    """Of a device, such as "W" or "m^3/day". In a plane section it is for each unit of depth."""
+    includes_thickness: bool | None = None
+    """The coefficients of a 2D or 1D body include its thickness, as a transmissivity does."""
 
 
 class MeshTable(Table):
@@ -104,7 +119,9 @@ class BoundaryTable(Table):
     film: Any = None
     """The facets lose film * (state - ambient)."""
     ambient: Any = None
-    """The state of the surroundings, for a film."""
+    """The state of the surroundings, for a film or an emissivity."""
+    emissivity: Any = None
+    """The facets radiate to the ambient, with this share of a black body's power."""
 
 
 class ObjectiveTable(Table):
@@ -167,6 +184,8 @@ class PlacedTable(Table):
     """Multiplies that table's coordinates."""
     columns: dict[str, Any] | None = None
     """Which of its columns holds what, such as { x = "East" }."""
+    sheet: str | None = None
+    """That table's sheet, if the file is a workbook with several."""
 
 
 class DeviceTable(PlacedTable):
@@ -240,6 +259,8 @@ class TimeTable(Table):
     """The state at 0: a field, "steady" or "periodic"."""
     shortest: bool = False
     """Find the least end, up to `end`, at which all limits can be kept."""
+    start: Any = None
+    """The date and time, or the number, in the tables that is t = 0. For dates it is by default the earliest."""
 
 
 class CaseTable(Table):
@@ -283,6 +304,8 @@ class SolverTable(Table):
     """The folder of the results."""
     resume: bool | None = None
     """Go on from the checkpoint there."""
+    verbose: bool | None = None
+    """Print the solver's steps."""
     no_plots: bool | None = None
     """Draw no pictures, and write no report."""
     no_fields: bool | None = None
@@ -319,11 +342,23 @@ class DataTable(Table):
     scale: Any = None
     columns: dict[str, Any] | None = None
     extent: list[list[Any]] | None = None
+    sheet: str | None = None
+    rows: dict[str, str | int] | None = None
+    missing: float | list[float] | None = None
+    unit: str | None = None
+    time_unit: str | None = None
+    dates: Literal["day first", "month first"] | None = None
+    between: Literal["linear", "hold"] = "linear"
+    wanted: InstanceOf[WantedUnit] | None = None  # not a key of the file: `inputs/units/keys.py` adds it
 
 
 class Document(Table):
     format: int = FORMAT
     """The version of this format."""
+    physics: Literal["heat", "groundwater", "electric", "transport"] | None = None
+    """It gives the results their words, such as temperature and power, and their default units."""
+    units: UnitsTable = UnitsTable()
+    """The units of plain numbers, and of the results. All others follow from these."""
     mesh: MeshTable = MeshTable()
     """The part: a built-in shape, a drawing or a mesh file."""
     body: list[BodyTable] = Field(default_factory=list)

@@ -65,7 +65,7 @@ def _explain(model: Any, item: Any) -> tuple[str, str]:
     if item["type"] == "extra_forbidden":
         for part in path[:-1]:
             model = get_args(model)[0] if isinstance(part, int) else model.model_fields[part].annotation
-        known = model.model_fields
+        known = [name for name in model.model_fields if name != "wanted"]
         return key, "unknown key" + (suggestion(path[-1], known) or f"; the keys here are {', '.join(known)}")
     if item["type"] in ("model_type", "dict_type"):
         return key, "must be a table"

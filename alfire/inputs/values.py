@@ -7,15 +7,18 @@ from typing import Any
 import firedrake as fd
 
 from alfire.inputs import schema, stage_tables
-from alfire.inputs.data.tables import Source
+from alfire.inputs.data.polygons import polygon_condition
+from alfire.inputs.data_files import DataFiles
 from alfire.inputs.expressions import Scope
 from alfire.inputs.validation import data_table
 from alfire.mesh import tags
 from alfire.statement.clock import is_number, set_time
 from alfire.statement.equation import STATE, coefficient
 from alfire.statement.settings import check_range
+from alfire.statement.units import Units
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import ErrorCollector, InputError
+from alfire.support.parallel import on_root
 
 # The greatest nesting depth of a list: a TOML table by region (depth 0) may hold a matrix (1), which holds rows (2).
 MAX_FIELD_DEPTH = 2
@@ -31,7 +34,7 @@ class ValueReader:
         notify: called with each notice.
         mistakes: collects the errors.
         frozen: the parameters that cannot be given new values later; see `Scope`.
-        data: the measured data that have been read, cached for the next case.
+        units: the problem's units.
         scope: the names that expressions may use.
     """
 
@@ -43,10 +46,12 @@ class ValueReader:
         notify: Notify,
         mistakes: ErrorCollector,
         frozen: set[str],
+        units: Units,
     ) -> None:
         self.document, self.mesh, self.folder = document, mesh, folder
         self.notify, self.mistakes, self.frozen = notify, mistakes, frozen
-        self.data: dict[str, Any] = {}
+        self.units = units
+        self._data_files = None if mesh is None else DataFiles(document, folder, mesh, units, notify)
         self.define(document.parameters)
 
     def define(self, parameters: dict[str, Any]) -> None:
@@ -59,7 +64,7 @@ class ValueReader:
                 measured = isinstance(source, dict) and "file" in source
                 self.scope.define(name, 1 if measured else source)
                 if measured and self.mesh is not None:
-                    self.scope.values[name] = self._measured(data_table(source))
+                    self.scope.values[name] = self._measured(source)
 
     def get(self, key: str, read: Callable[[Any], Any], default: Any = None, table: Any = None) -> Any:
         """Return `read` of the value at the dotted `key`, or `default` if it is missing or invalid.
@@ -97,7 +102,7 @@ class ValueReader:
         Measured data give None if there is no mesh.
         """
         if isinstance(source, dict) and {"file", "field"} & set(source):
-            return self.mesh and self._measured(data_table(source))
+            return self._measured(source)
         if not isinstance(source, dict | list) or depth > MAX_FIELD_DEPTH:
             return self.scope.scalar(source, **options)
         mistakes, parts = ErrorCollector(), {}
@@ -107,22 +112,12 @@ class ValueReader:
         mistakes.raise_any()
         return parts if isinstance(source, dict) else list(parts.values())
 
-    def _measured(self, data: schema.DataTable) -> Any:
-        """Read a data file, or return it from the cache. In a transient problem, a table may have a time column."""
-        from alfire.inputs.data.fields import read_data
-        from alfire.inputs.data.records import read_record
-
-        path, scale = self.folder / data.file, None if data.scale is None else self.scope.number(data.scale)
-        extent = data.extent and [list(map(self.scope.number, side)) for side in data.extent]
-        if (key := repr((data, scale, extent))) not in self.data:
-            result, source = None, Source(path, data.field, data.decimal, scale, data.columns)
-            if stage_tables.is_transient(self.document) and extent is None:
-                result = read_record(source, self.mesh, self.notify)
-            if result is None:
-                options = {"decimal": data.decimal, "columns": data.columns, "scale": scale, "extent": extent}
-                result = read_data(path, self.mesh, data.field, notify=self.notify, **options)  # type: ignore[arg-type]
-            self.data[key] = result
-        return self.data[key]
+    def _measured(self, reference: dict[str, Any]) -> Any:
+        """Return the data that a reference names. Without a mesh, only check its keys, and return None."""
+        if self._data_files is None:
+            data_table(reference)
+            return None
+        return self._data_files.value(reference, self.scope.number)
 
     def time_series(self, source: Any) -> Any:
         """Read a number, which in a transient problem may be an expression in `t` or a table over time."""
@@ -148,7 +143,14 @@ class ValueReader:
         return source
 
     def region(self, source: Any) -> Any:
-        """Read a region: cell tags or names, or else a condition on the coordinates."""
+        """Read a region: cell tags or names, the polygons of a file, or else a condition on the coordinates."""
+        if isinstance(source, dict):
+            if not (set(source) <= {"file", "name"} and isinstance(source.get("file"), str)):
+                raise InputError('must be a table such as { file = "zones.geojson", name = "plume" }')
+            if self.mesh is None:
+                return None
+            path = self.folder / source["file"]
+            return self.scope.condition(on_root(self.mesh.comm, lambda: polygon_condition(path, source.get("name"))))
         if isinstance(source, str) and source not in tags.names_of(self.mesh, "cell"):
             is_parameter = source in self.document.parameters
             if is_parameter or any(sign in source for sign in "<>=(") or set(source.split()) & {"and", "or", "not"}:

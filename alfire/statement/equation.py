@@ -8,13 +8,17 @@ from typing import TypeAlias, cast
 import firedrake as fd
 import numpy as np
 import ufl
+from scipy.constants import Stefan_Boltzmann
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from alfire.mesh import tags
+from alfire.statement.dimensions import FLUX, READING
 from alfire.statement.settings import check_choice
+from alfire.statement.units import PHYSICS, Units
 from alfire.support.aliases import Expression, Field, Mesh, Tags
-from alfire.support.errors import ErrorCollector, InputError
+from alfire.support.errors import ErrorCollector, InputError, under_key
 from alfire.support.parallel import anywhere
+from alfire.support.unit_names import converted, parse_unit
 
 Law: TypeAlias = Callable[[Expression], Field]  # a coefficient or a flux as a function of the state
 SCHEMES = ("streamline", "upwind")
@@ -92,18 +96,39 @@ class Film:
         coefficient: the film coefficient, as a field or a function of the state.
         ambient: the state of the surroundings, as a field.
         flux: a further flux into the domain, as a field or a function of the state, or None.
+        emissivity: a field between 0 and 1, with which the facets also radiate to the ambient, or None. It needs the
+            problem's `units`, which say where absolute zero is.
     """
 
     on: Tags
     coefficient: Field | Law
     ambient: Field
     flux: Field | Law | None = None
+    emissivity: Field | Law | None = None
 
-    def as_robin(self, mesh: Mesh) -> Robin:
+    def as_robin(self, mesh: Mesh, units: Units) -> Robin:
         """Return the same condition in Robin's form, or raise an InputError if its data are not valid."""
-        film = coefficient(mesh, self.coefficient, laws=True)
-        flux = film * coefficient(mesh, self.ambient)
-        return Robin(self.on, film, flux if self.flux is None else flux + coefficient(mesh, self.flux, laws=True))
+        film, ambient = coefficient(mesh, self.coefficient, laws=True), coefficient(mesh, self.ambient)
+        flux = film * ambient
+        if self.flux is not None:
+            flux += coefficient(mesh, self.flux, laws=True)
+        if self.emissivity is not None:
+            with under_key("emissivity"):
+                flux += _radiation(coefficient(mesh, self.emissivity, laws=True), ambient, units)
+        return Robin(self.on, film, flux)
+
+
+def _radiation(emissivity: Expression, ambient: Expression, units: Units) -> Expression:
+    """Return the flux that a grey wall gains from black surroundings at the temperature `ambient`, as a law."""
+    if units.words is not PHYSICS["heat"]:
+        raise InputError('needs the unit of the temperature: set physics = "heat"')
+    if units.includes_thickness and units.dimension < 3:
+        raise InputError("needs the true area of the wall, which a body whose data include its thickness does not give")
+    for value in (value for value in possible_values(emissivity) or () if not 0 <= value <= 1):
+        raise InputError(f"must lie between 0 and 1, not {value:g}")
+    sigma = fd.Constant(converted(Stefan_Boltzmann, parse_unit("W/(m^2*K^4)"), units.unit(FLUX / READING**4)))
+    zero = fd.Constant(units.absolute_zero)
+    return emissivity * sigma * ((ambient - zero) ** 4 - (STATE - zero) ** 4)
 
 
 @dataclass(frozen=True)

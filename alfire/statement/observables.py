@@ -9,6 +9,8 @@ The command line lists the observables without Firedrake, so UFL is imported onl
 from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
+from alfire.statement.dimensions import FLUX, LENGTH, READING, STATE, STRENGTH, TIME, Dimension
+
 
 class Equation(Protocol):
     """The part of the state equation's interface that an observable may use."""
@@ -29,9 +31,11 @@ class Observable(ABC):
         is_total: whether the quantity is one number, the integral of the expression over a boundary.
         of_rate: whether the expression is given the state's time derivative in place of the state.
         from_residual: whether the integral is computed from the equation's residual, which makes all fluxes balance.
+        dimension: that of its values, from which their unit follows. None if they are to have no unit.
     """
 
     is_vector = is_total = of_rate = from_residual = False
+    dimension: Dimension | None = None
 
     @abstractmethod
     def expression(self, equation: Equation, state: Any) -> Any:
@@ -46,6 +50,8 @@ class Observable(ABC):
 class State(Observable):
     """The state `s` itself."""
 
+    dimension = READING
+
     def expression(self, equation: Equation, state: Any) -> Any:
         return state
 
@@ -53,7 +59,7 @@ class State(Observable):
 class Gradient(Observable):
     """The gradient `grad s` of the state."""
 
-    is_vector = True
+    is_vector, dimension = True, STATE / LENGTH
 
     def expression(self, equation: Equation, state: Any) -> Any:
         import ufl
@@ -64,6 +70,8 @@ class Gradient(Observable):
 class Flux(Gradient):
     """The diffusive flux `-diffusion grad s`."""
 
+    dimension = FLUX
+
     def expression(self, equation: Equation, state: Any) -> Any:
         return -equation.diffusion(state) * super().expression(equation, state)
 
@@ -72,6 +80,7 @@ class Outflow(Observable):
     """The total flux out through a boundary. `discretisation/quantities/outflow.py` computes it from the residual."""
 
     is_total = from_residual = True
+    dimension = STRENGTH
 
     def expression(self, equation: Equation, state: Any) -> Any:
         """Return the diffusive flux along the outward normal."""
@@ -83,7 +92,7 @@ class Outflow(Observable):
 class Rate(Observable):
     """The time derivative `ds/dt`, as the difference quotient of the state over a time step."""
 
-    of_rate = True
+    of_rate, dimension = True, STATE / TIME
 
     def expression(self, equation: Equation, state: Any) -> Any:
         return state

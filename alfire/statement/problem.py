@@ -17,12 +17,14 @@ from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, is_number, set_time
 from alfire.statement.contacts import Contact, contacts_by_interface
 from alfire.statement.devices import Device, Sensors
+from alfire.statement.dimensions import STRENGTH, TIME, Dimension
 from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Operator, coefficient
 from alfire.statement.quantities import Goal, Limit, Probe
 from alfire.statement.settings import check_count, check_degree, check_range
 from alfire.statement.stage_checks import check_stages
 from alfire.statement.stages import CHANGEABLE, Case, Time
 from alfire.statement.time_functions import present_value
+from alfire.statement.units import NO_UNITS, Units
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector, InputError
@@ -78,6 +80,8 @@ class Problem:
         degree: the degree of the finite elements, 1 or 2. Degree 2 is for devices and for `simulate`, and its cells are
             curved if the mesh's true shape is known.
         contacts: a `Contact` for each interface of a mesh from `split_mesh`.
+        units: the `Units` of all these numbers, for messages and results. They convert nothing.
+        notices: internal. What was said while the problem was read, for the Solution's `notices`.
         is_case: internal. True for one load case of another problem, whose case names the limits may refer to.
         is_simulation: internal. True if the limits are only reported, not enforced.
         wants_balance: internal. True if the Solution is to include the flux balance, which needs more kernels.
@@ -119,6 +123,8 @@ class Problem:
     sizing: float = 0.0
     degree: int = 1
     contacts: Sequence[Contact] = ()
+    units: Units = NO_UNITS
+    notices: Sequence[str] = field(default=(), repr=False)
     is_case: bool = field(default=False, repr=False)
     is_simulation: bool = field(default=False, repr=False)
     wants_balance: bool = field(default=False, repr=False)
@@ -129,6 +135,9 @@ class Problem:
         check_mesh(self.mesh)
         set_time(0.0)
         mistakes = ErrorCollector()
+        if not isinstance(self.units, Units):
+            raise InputError(f"units: must be an alfire.Units, not {type(self.units).__name__}")
+        object.__setattr__(self, "units", self.units.of_body(self.mesh.geometric_dimension + bool(self.axisymmetric)))
         for name in ("beta", "alpha"):
             value = getattr(self, name)
             with mistakes.at(name):
@@ -148,7 +157,9 @@ class Problem:
                 _check_region(self.mesh, getattr(self, name), allow_boundary=name == "control_region")
         with mistakes.at("bcs"):
             if any(isinstance(bc, Film) for bc in self._given_conditions):
-                conditions = [bc.as_robin(self.mesh) if isinstance(bc, Film) else bc for bc in self._given_conditions]
+                conditions = [
+                    bc.as_robin(self.mesh, self.units) if isinstance(bc, Film) else bc for bc in self._given_conditions
+                ]
                 object.__setattr__(self, "bcs", conditions)
         for condition in (bc for bc in self._given_conditions if not isinstance(bc, Film)):
             with mistakes.at("bcs"):
@@ -215,6 +226,17 @@ class Problem:
     def has_stages(self) -> bool:
         """True if the problem is assembled in stages: it has load cases, a time span, or a `sizing` cost."""
         return bool(self.time or self.cases or self.sizing)
+
+    @property
+    def objective_dimension(self) -> Dimension | None:
+        """The dimension of the objective, or None if weights or prices may have given it another one."""
+        if self.all_goals:
+            is_plain = np.all(np.equal(self.all_goals[0].weight, 1))
+            return self.all_goals[0].term_dimension(in_time=self.time is not None) if is_plain else None
+        is_priced = self.alpha or any(device.fixed_cost or device.cost != 1 for device in self.devices)
+        if is_priced or (self.sizing or self.beta) != 1 or (self.sizing and self.beta and self.time):
+            return None
+        return STRENGTH * TIME if self.time and not self.sizing else STRENGTH
 
     @property
     def case_names(self) -> list[str]:

@@ -11,6 +11,7 @@ from alfire.mesh import tags
 from alfire.statement import refusals
 from alfire.statement.clock import is_number
 from alfire.statement.devices import as_points
+from alfire.statement.dimensions import AREA, NUMBER, TIME, VOLUME, Dimension
 from alfire.statement.equation import coefficient
 from alfire.statement.observables import OBSERVABLES, Observable, State
 from alfire.statement.quantity_choices import QUANTITY_CHOICES
@@ -71,6 +72,12 @@ class Quantity:
     def is_state(self) -> bool:
         """True if the observable is the state itself, and so has the state's unit."""
         return isinstance(self.observable, State)
+
+    @property
+    def dimension(self) -> Dimension | None:
+        """The dimension of the quantity's values, or None if its observable has none."""
+        dimension = self.observable.dimension
+        return dimension.difference if dimension and self.take == "spread" else dimension
 
     @property
     def is_length(self) -> bool:
@@ -274,6 +281,14 @@ class Goal(Quantity):
         """True if the goal takes a mean of vector norms or of distances from a target."""
         is_norm = self.is_length or self.target is not None
         return super().is_mean_modulus or (is_norm and self.minimise == "mean" and not self.is_one_number)
+
+    def term_dimension(self, *, in_time: bool) -> Dimension | None:
+        """Return the dimension of the goal's term in the objective, before its weight, or None if it is unknown."""
+        if self.dimension is None or not self.is_squares:
+            return self.dimension and self.dimension.difference
+        is_sum = self.at is not None or self.is_one_number
+        measure = NUMBER if is_sum else VOLUME if self.boundary is None else AREA
+        return self.dimension**2 * measure * (TIME if in_time and self.when != "end" else NUMBER)
 
     def _check_subclass_arguments(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         with mistakes.at("minimise"):

@@ -102,7 +102,8 @@ def _check_time_dependent(problem: Any, mistakes: ErrorCollector) -> None:
         for record in filter(None, dict.fromkeys(map(time_series_of, terminals(value)))):
             if record.times[0] > TIME_TOLERANCE * end or record.times[-1] < (1 - TIME_TOLERANCE) * end:
                 covered = f"from t = {record.times[0]:g} to {record.times[-1]:g}"
-                mistakes.add(name, f"{record.source} has data {covered}, but the time runs from 0 to {end:g}")
+                advice = "; `time.start` says which of its times is t = 0" * bool(record.times[0] > 0)
+                mistakes.add(name, f"{record.source} has data {covered}, but the time runs from 0 to {end:g}{advice}")
     regions = {name: getattr(problem, name) for name in ("control_region", "observation_region", "state_region")}
     regions |= {f"{entry.key}: region": entry.region for entry in _quantities(problem)}
     regions |= {f"{device.key(n)}: region": device.region for n, device in enumerate(problem.devices, 1)}

@@ -27,13 +27,13 @@ fi
 has_firedrake() {
     (cd / && "$1" -c 'import firedrake; assert firedrake.PETSc.Sys.hasExternalPackage("mumps")') >/dev/null 2>&1
 }
-# The dependencies of setup.cfg, with Firedrake's, Gmsh and those of the tests.
+# The dependencies of setup.cfg, with Firedrake's, those of the readers and those of the tests.
 requirements() {
     "$base" -c 'import configparser, sys
 cfg = configparser.ConfigParser()
 cfg.read(sys.argv[1])
 extras = cfg["options.extras_require"]
-print(cfg["options"]["install_requires"], extras["firedrake"], extras["geometry"], extras["test"])' "$ROOT/setup.cfg"
+print(cfg["options"]["install_requires"], *map(extras.get, ("firedrake", "geometry", "maps", "weather", "test")))' "$ROOT/setup.cfg"
 }
 install_into_cache() {
     "$base" -m pip install --no-compile --constraint "$HERE/constraints.txt" --requirement <(requirements)
@@ -82,7 +82,7 @@ for name, module in list(sys.modules.items()):
         "$VENV/bin/python" -m pip install --no-deps --no-build-isolation --editable "$ROOT"
         echo "$way $ALFIRE_MPI" >"$VENV/way"
     else
-        "$VENV/bin/python" -m pip install --editable "$ROOT[test]" # pip must not replace the user's own Firedrake
+        "$VENV/bin/python" -m pip install --editable "$ROOT[test,maps,weather]" # pip must not replace the user's own Firedrake
         "$VENV/bin/python" -m pip install gmsh || true              # it has no wheel for some processors
     fi
     for tool in pip pytest mypy; do

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import alfire
 from alfire.inputs.data.pixels import read_pixels
-from alfire.inputs.data.tables import Source
+from alfire.inputs.data.source import Source
 from alfire.inputs.formats.reading import read_raw, reporting_read_errors
 from alfire.inputs.meshes.repair import repair
 from alfire.inputs.problem_file import read_file

@@ -14,6 +14,7 @@ COORDINATE = re.compile(
 MAP_AXES = {"easting": "x", "northing": "y"}
 # Columns that number or flag the rows. They are taken as values only if the user names them.
 BOOKKEEPING = re.compile(r"(?:node|cell|point|element) ?(?:number|id|label)|vtk\w*|arc length|")
+ROW_COUNTERS = ("record", "scan", "sample", "index", "no", "no.", "nr", "nr.")  # as loggers call them
 # Columns that name the rows, in order of preference.
 LABELS = ("name", "label", "sensor", "device", "well", "electrode", "station", "id")
 # What may follow a column's name: a unit in brackets, or a qualifier after "@".
@@ -29,6 +30,11 @@ def without_unit(name: str) -> str:
 def normalised_name(name: str) -> str:
     """Return the `without_unit` name in lower case, with a single space for each run of spaces and underscores."""
     return re.sub(r"[\s_]+", " ", without_unit(name)).casefold()
+
+
+def counts_rows(name: str) -> bool:
+    """Return whether a column's name says that it only numbers or flags the rows."""
+    return bool(BOOKKEEPING.fullmatch(normalised_name(name))) or normalised_name(name) in ROW_COUNTERS
 
 
 def axis_of(name: str) -> str | None:
@@ -48,13 +54,13 @@ def listing(header: Sequence[str]) -> str:
 def matches(header: Sequence[str], wanted: str | int) -> list[int]:
     """Return the indices of the columns with the name, or the number from 1, that is `wanted`.
 
-    Names are compared exactly first, then without units, and then also without regard to case.
+    Names are compared exactly first, then without units, then also without regard to case, and then up to a comma.
     """
     if isinstance(wanted, int):
         return [wanted - 1] * (0 < wanted <= len(header))
     candidates = (
         [i for i, name in enumerate(header) if name and form(name) == form(wanted)]
-        for form in (str, without_unit, normalised_name)
+        for form in (str, without_unit, normalised_name, lambda name: normalised_name(name).partition(",")[0])
     )
     return next(filter(None, candidates), [])
 
@@ -96,12 +102,8 @@ def value_columns(header: Sequence[str], field: str | None, taken: set[int]) -> 
     if field is not None:
         return find(header, field)
     remaining = [i for i, name in enumerate(header) if i not in taken]
-    values = [
-        i
-        for i in remaining
-        if not BOOKKEEPING.fullmatch(normalised_name(header[i])) and normalised_name(header[i]) not in LABELS
-    ]
-    values = values or [i for i in remaining if not normalised_name(header[i])][-1:]
+    values = [i for i in remaining if not counts_rows(header[i]) and normalised_name(header[i]) not in LABELS]
+    values = values or [i for i in remaining if normalised_name(header[i]) in ("", *ROW_COUNTERS)][-1:]
     if not values:
         raise InputError(f"has no column of values; its columns: {listing(header)}")
     if len({header[i] for i in values}) > 1:

@@ -1,7 +1,10 @@
 """Extract one scalar field of a VTK or XDMF file as samples on simplices."""
 
+from typing import Any
+
 import numpy as np
 
+from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.samples import Samples, triangulated_samples
 from alfire.inputs.formats.grids import Grid, Grids
 from alfire.mesh.cell_kinds import KINDS
@@ -13,10 +16,11 @@ from alfire.support.parallel import Array
 MASK = "vtkValidPointMask"  # ParaView sets this array to 0 where it has resampled outside the data
 
 
-def samples_of(content: Grids, dimension: int, field: str | None, notices: list[str]) -> Samples:
+def samples_of(content: Grids, dimension: int, field: str | None, notices: list[str], missing: Any = None) -> Samples:
     """Return a field as Samples for a mesh of `dimension`. Without a `field`, the file must have only one.
 
     Cells are split into simplices, and those with a missing value are left out. A point cloud is triangulated.
+    `missing` is as for `without_marks`.
     """
     name = _choose_field(content.grids, field)
     by_cell = not any(name in grid.point_fields for grid in content.grids)
@@ -37,7 +41,7 @@ def samples_of(content: Grids, dimension: int, field: str | None, notices: list[
             if data_dimension and KINDS[kind][0] == data_dimension and len(nodes):
                 simplices.append(start + as_simplices(kind, nodes[:, : KINDS[kind][1]]))
                 values += [np.repeat(part, len(simplices[-1]) // len(nodes))] if by_cell else []
-    all_values = np.concatenate(values)
+    all_values = without_marks(np.concatenate(values), missing, notices)
     known = ~np.isnan(all_values)
     if not data_dimension:
         _report_missing(name, known, notices)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from alfire.inputs.data.columns import axis_of, listing
@@ -14,6 +14,10 @@ SEPARATORS = "\t;,| "
 MAX_TITLE_LINES = 200  # the header is looked for within this many lines
 NUMBER = re.compile(r"[-+\u2212]?[\d.,' ]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 MISSING = re.compile(r"(?i)|[-+]?nan|n/?a|#n/a|null|none|-+|\u2014")
+MISSING_WORDS = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-", "--", "---"]
+# A cell in a row of units above the header. Without one that is this plainly a unit, such a row is taken for a title.
+PLAIN_UNIT = re.compile(r"(?i)units?:?|[\[(].+[\])]|[mµu]?s|sec|min|h|hr|d|days?|[mck]?m|ft|°[CF]|k?W")
+DATA_CELL = re.compile(r"(?i)[-+.,\u2212]*\d(?!/[a-z])|#|nan|inf|n/a")  # a row without one is no data
 SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|average|avg|mean):?")
 # A spreadsheet's error value, such as #N/A, is not a comment. Neither is a row's label such as #2.
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)|%|```")
@@ -36,11 +40,15 @@ class TextLayout:
         header: the name of each column.
         rows: the data rows.
         names: whether the columns have names. If not, `header` holds empty strings, perhaps after a "name".
+        separator: the character between the cells, or "" if the rows are not the file's as they stand.
+        units: the cells of a row of units, if the header has one below or above it.
     """
 
     header: list[str]
     rows: Rows
     names: bool = True
+    separator: str = ""
+    units: Sequence[str] = ()
 
 
 def lines_of(text: str) -> list[str]:
@@ -49,7 +57,8 @@ def lines_of(text: str) -> list[str]:
     Empty lines take the place of the joined ones, so that line numbers stay valid.
     """
     lines = text.split("\n")
-    for start in (start for start, line in enumerate(lines) if line.count('"') % 2 and OPEN_CELL.search(line)):
+    quoted = enumerate(lines) if '"' in text else ()
+    for start in (start for start, line in quoted if line.count('"') % 2 and OPEN_CELL.search(line)):
         for end in range(start + 1, min(start + MAX_CELL_LINES, len(lines))):
             if lines[end].count('"') % 2 and CLOSED_CELL.match(lines[end]):
                 lines[start : end + 1] = [" ".join(lines[start : end + 1]), *[""] * (end - start)]
@@ -59,14 +68,16 @@ def lines_of(text: str) -> list[str]:
 
 def split_rows(separator: str, lines: list[str]) -> Rows:
     """Split lines into rows, and drop the empty ones. Each is parsed alone, so a stray quote affects no other."""
-    options = {"delimiter": separator, "skipinitialspace": True}
-    stripped = (line.strip() if separator == " " else line for line in lines)
-    split = (next(csv.reader([line], **options)) if '"' in line else _split_line(separator, line) for line in stripped)  # type: ignore[arg-type]
-    rows = ((number, [cell.strip() for cell in row]) for number, row in enumerate(split, 1))
+    split = ((number, _split_line(separator, line)) for number, line in enumerate(lines, 1) if line)
+    rows = ((number, [cell.strip() for cell in row]) for number, row in split)
     return [(number, row) for number, row in rows if any(row)]
 
 
 def _split_line(separator: str, line: str) -> list[str]:
+    if '"' in line:
+        return next(
+            csv.reader([line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True)
+        )
     return line.split() if separator == " " else line.split(separator)
 
 
@@ -74,15 +85,13 @@ def is_number(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell))
 
 
-def split(lines: list[str], is_header: Callable[[list[str]], bool], widths: range, notices: list[str]) -> TextLayout:
-    """Split a table into its header and data rows, trying each separator in turn.
+def is_no_data(first_cell: str) -> bool:
+    """Return whether a row's first cell may make it a comment, a total or the start of a section."""
+    return bool(COMMENT.match(first_cell) or SUMMARY.fullmatch(first_cell) or SECTION.fullmatch(first_cell))
 
-    The header is the first row for which `is_header` holds; rows above it are titles. Without a header, the count of
-    numbers in a row (the coordinates, then any values) must be in `widths`.
 
-    Raises:
-        LookupError: if no separator gives such a table.
-    """
+def below_header(lines: list[str], is_header: Callable[[list[str]], bool], notices: list[str]) -> TextLayout | None:
+    """Split a table at the first row for which `is_header` holds, with any separator. Rows above it are titles."""
     for separator in SEPARATORS:
         rows = split_rows(separator, lines[:MAX_TITLE_LINES])
         for index, (line, row) in enumerate(rows):
@@ -90,13 +99,42 @@ def split(lines: list[str], is_header: Callable[[list[str]], bool], widths: rang
             if headers and not _is_split_wrongly(separator, rows[index + 1 :]):
                 below = [(n, other) for n, other in split_rows(separator, lines) if n > line and other != row]
                 body = _data_rows(below, headers[0], notices)
-                return TextLayout(
-                    _header_of_body_width(headers, line, body) if separator == " " and body else headers[0], body
-                )
+                header = _header_of_body_width(headers, line, body) if separator == " " and body else headers[0]
+                between = [other for n, other in rows[index + 1 :] if body and n < body[0][0]]
+                units = _unit_row(len(header), [other for _, other in rows[:index][-1:]], between)
+                return TextLayout(header, body, True, separator, units)
+    return None
+
+
+def _unit_row(width: int, above: list[list[str]], below: list[list[str]]) -> list[str]:
+    """Return the row of units among those between a header and its data, or else the one above it, or []."""
+    below = [row for row in below if any(character.isalpha() for character in "".join(row))]
+    is_plain = [row for row in (*below, *above) if any(PLAIN_UNIT.fullmatch(cell.strip("#% ")) for cell in row)]
+    rows = [row for row in (*is_plain, *below) if len(row) == width]
+    return [re.sub(r"^[#% ]*[\[(](.*)[\])]$|^[#%] ", r"\1", cell) for cell in rows[0]] if rows else []
+
+
+def from_first_row(lines: list[str], is_row: Callable[[list[str]], bool], notices: list[str]) -> TextLayout | None:
+    """Split a table whose data are the rows with a number for which `is_row` holds, whatever its header says.
+
+    That is the fullest row without numbers above them, if there is one of their width.
+    """
     for separator in SEPARATORS:
-        if layout := _layout_without_header(separator, lines, widths, notices):
-            return layout
-    raise LookupError
+        rows = split_rows(separator, lines[:MAX_TITLE_LINES])
+        for index in (i for i, (_, row) in enumerate(rows) if is_row(row) and any(map(is_number, row))):
+            first, width = rows[index][0], len(rows[index][1])
+            titles = [row for _, row in rows[:index] if len(row) == width and not any(map(DATA_CELL.match, row[1:]))]
+            if titles:
+                header = max(titles, key=lambda row: sum(map(bool, row)))
+                return below_header(lines, header.__eq__, notices)
+            body = _data_rows([row for row in split_rows(separator, lines) if row[0] >= first], ["x"] * width, notices)
+            return TextLayout([""] * width, body, False, separator)
+    return None
+
+
+def without_header(lines: list[str], widths: range, notices: list[str]) -> TextLayout | None:
+    """Split a table that has no header, and whose count of numbers in a row is in `widths`."""
+    return next(filter(None, (_numeric_layout(separator, lines, widths, notices) for separator in SEPARATORS)), None)
 
 
 def _header_candidates(separator: str, line: str, row: list[str]) -> list[list[str]]:
@@ -105,7 +143,8 @@ def _header_candidates(separator: str, line: str, row: list[str]) -> list[list[s
         return [row]
     line = line.strip().lstrip("#%").strip()
     with_units = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]))*(?:\s+@\s+\S+)?', line)
-    return [[name.strip('"') for name in names] for names in (with_units, re.split(r"\s{2,}", line))]
+    ways = (with_units, re.split(r"\s{2,}", line), re.split(r"\s*[,;]\s*", line))
+    return [[name.strip('"') for name in names] for names in ways]
 
 
 def _is_split_wrongly(separator: str, below: Rows) -> bool:
@@ -161,9 +200,9 @@ def _classify_rows(rows: Rows, header: list[str]) -> Iterator[tuple[int, list[st
             reason = f"part of the section {section.title()}" * (section != "[name]")
         elif COMMENT.match(row[0]) and not (labelled and NUMBERED_LABEL.fullmatch(row[0])):
             reason = "a comment" * (len(row) >= len(header) > 1 and is_number(row[-1]))
-        elif any(SUMMARY.fullmatch(cell) for cell in filled[:1]):
+        elif any(SUMMARY.fullmatch(cell) for cell in filled[:1]) and (data_begun or any(map(is_number, row))):
             reason = "a total or a mean of the others"
-        elif not data_begun and not any(re.match(r"[-+.,\u2212]*\d|#|nan|inf|n/a", cell.lower()) for cell in row):
+        elif not data_begun and not any(DATA_CELL.match(cell) for cell in row):
             reason = ""  # a row of units, or the rule under a header
         elif line > last_numeric_line and len(filled) == 1 < len(header):
             reason = "a note below the table"
@@ -176,7 +215,7 @@ def lines_text(lines: list[int]) -> str:
     return f"line {lines[0]} was" if len(lines) == 1 else f"{len(lines)} rows, the first on line {lines[0]}, were"
 
 
-def _layout_without_header(separator: str, lines: list[str], widths: range, notices: list[str]) -> TextLayout | None:
+def _numeric_layout(separator: str, lines: list[str], widths: range, notices: list[str]) -> TextLayout | None:
     """Return the layout of a SimNIBS cap, or of rows of numbers that may each start with a name; else None."""
     first_rows = [row for _, row in split_rows(separator, lines[:MAX_TITLE_LINES]) if not COMMENT.match(row[0])][
         :PROBED_ROWS
@@ -194,6 +233,7 @@ def _layout_without_header(separator: str, lines: list[str], widths: range, noti
                 header,
                 _data_rows(split_rows(separator, lines), ["name" if start else "x", *header[1:]], notices),
                 False,
+                separator,
             )
     return None
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from alfire.inputs.data import layout
-from alfire.inputs.data.numbers import numbers
+from alfire.inputs.data.cells import Cells
+from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.samples import Samples
-from alfire.inputs.data.tables import Source, table_lines
+from alfire.inputs.data.source import Source, table_lines
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -17,7 +18,7 @@ def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list
 
     The image covers `extent`, `[[left, right], [bottom, top]]`, with its first row at the top.
     """
-    with table_lines(source.path) as lines:
+    with table_lines(source, notices) as lines:
         if (rows := layout.matrix(lines)) is None:
             raise InputError("has an `extent`, but is no matrix of numbers")
         width = max(len(row) for _, row in rows[:2])
@@ -25,11 +26,19 @@ def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list
             rows[0] = (rows[0][0], ["", *rows[0][1]])
         for line, row in (item for item in rows if len(item[1]) != width):
             raise InputError(f"line {line} has {len(row)} pixels, and the rows above it have {width}")
-        values = _without_indices(numbers([""] * width, rows, list(range(width)), source.decimal), notices)
+        values = np.column_stack(
+            Cells.of(layout.TextLayout([""] * width, rows)).numbers([*range(width)], source.decimal)
+        )
+        values = without_marks(_without_indices(values, notices), source.missing, notices)
         if np.isnan(values).all():
             raise InputError("no pixel has a value")
     if missing := np.isnan(values).sum():
         notices.append(f"{missing} pixel(s) without a value were left out")
+    return pixel_samples(values, extent)
+
+
+def pixel_samples(values: Array, extent: Sequence[Sequence[float]] | Array) -> Samples:
+    """Return Samples that are linear between the centres of an image's pixels, and leave out those that are NaN."""
     # Repeat the border pixels at the edge of the extent, so that their outer halves are constant.
     values = np.pad(values[::-1], 1, mode="edge")
     x, y = (

@@ -3,46 +3,29 @@
 A column's *role* is what it holds, such as "x" or "weight". `chosen` maps roles to the columns that the user named.
 """
 
-import csv
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
 from alfire.inputs.data import columns, layout
+from alfire.inputs.data.cells import Cells, read_cells
 from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.data.gridded import MASK
-from alfire.inputs.data.numbers import numbers
+from alfire.inputs.data.header_units import column_unit, in_problem_units
+from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.placing import TargetMesh
-from alfire.inputs.text import read_text
+from alfire.inputs.data.source import Source, table_lines
+from alfire.statement.dimensions import LENGTH, READING
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
+from alfire.support.unit_names import WantedUnit, parse_unit
 
-MAX_BYTES = 1_000_000_000
 MAX_COLUMNS = 1000  # a table without a header, whose columns are chosen by number, must be narrower than this
 VALUE = "value"  # the role of the column that holds measured data or a sensor's reading
 BOUNDS = ("lower", "upper")  # the roles whose values may be infinite
-
-
-@dataclass(frozen=True)
-class Source:
-    """A data file, and the user's options for reading it.
-
-    Attributes:
-        path: the file.
-        field: the name of the field or the column of values.
-        decimal: the decimal mark, or None to detect it.
-        scale: multiplies the coordinates. With None, the mesh's scale is used if the points fit only with that.
-        columns: the columns that the user has assigned to roles.
-    """
-
-    path: Path
-    field: str | None = None
-    decimal: str | None = None
-    scale: float | None = None
-    columns: ColumnChoices | None = None
+LENGTHS = (*"xyz", "radius")  # the roles that `scale` multiplies
 
 
 @dataclass(frozen=True)
@@ -68,18 +51,6 @@ class NumberTable:
     texts: dict[str, list[str]]
 
 
-@contextmanager
-def table_lines(path: Path) -> Iterator[list[str]]:
-    """Yield the lines of a file that is not empty, and prefix its path to an InputError or CSV error of the block."""
-    lines = layout.lines_of(read_text(path, MAX_BYTES))
-    try:
-        if not any(map(str.strip, lines)):
-            raise InputError("is empty")
-        yield lines
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def read_table(
     source: Source, target: TargetMesh, roles: Sequence[str], notices: list[str], text_roles: Sequence[str] = ()
 ) -> NumberTable:
@@ -92,55 +63,89 @@ def read_table(
         notices: the list to which notices are appended.
         text_roles: the columns of text to look for, beside the name.
     """
-    chosen, known = dict(source.columns or {}), (*"xyz", "name", *roles, *text_roles)
-    for role in set(chosen) - set(known):
-        raise InputError(f"columns: '{role}' is not one of {', '.join(known)}{suggestion(role, known)}")
-    for role in (
-        role for role, wanted in chosen.items() if not isinstance(wanted, str | int) or isinstance(wanted, bool)
-    ):
-        raise InputError(f"columns.{role}: must be a column's name in quotes, or its number")
-    chosen |= {} if source.field is None else {VALUE: source.field}
-    with table_lines(source.path) as lines:
-        text_layout = _find_layout(lines, chosen, target.dimension, VALUE in roles, notices)
-        header, rows = text_layout.header, text_layout.rows
-        axes = _coordinate_columns(text_layout, chosen, target.dimension)
-        role_columns = _role_columns(
-            header, chosen, [*roles, *text_roles], {i for indices in axes.values() for i in indices}
-        )
-        text_columns = {role: role_columns.pop(role, [])[:1] for role in ("name", *text_roles)}
-        role_columns = {
-            axis: indices
-            for axis, indices in axes.items()
-            if _has_values(rows, indices[0]) or len(axes) <= target.dimension
-        } | role_columns
-        role_columns |= {MASK: [header.index(MASK)]} if MASK in header else {}
-        _report_unused(
-            header, {i for indices in (role_columns | text_columns).values() for i in indices}, rows, known, notices
-        )
-        values = _numbers_by_role(header, rows, role_columns, source.decimal)
-        line_numbers, axes_read = np.array([line for line, _ in rows]), [axis for axis in "xyz" if axis in values]
-        kept = _complete_rows(header, role_columns, values, axes_read, line_numbers, notices)
-        points, scale = target.to_mesh_coordinates(
-            {axis: values.pop(axis)[kept] for axis in axes_read}, source.scale, notices
-        )
+    chosen = column_choices(source, (*"xyz", "name", *roles, *text_roles))
+    with table_lines(source, notices) as lines:
+        split = partial(_find_layout, chosen=chosen, dimension=target.dimension, has_value=VALUE in roles)
+        cells = read_cells(lines, split, source.decimal, notices).with_rows(source.rows or {})
+        return parse_table(cells, source, chosen, target, roles, notices, text_roles)
+
+
+def column_choices(source: Source, known: Sequence[str]) -> ColumnChoices:
+    """Return the columns that the user has assigned to roles, which must be among the `known` ones."""
+    chosen = dict(source.columns or {})
+    for role, wanted in chosen.items():
+        if role not in known:
+            raise InputError(f"columns: '{role}' is not one of {', '.join(known)}{suggestion(role, known)}")
+        if not isinstance(wanted, str | int) or isinstance(wanted, bool):
+            raise InputError(f"columns.{role}: must be a column's name in quotes, or its number")
+    return chosen | ({} if source.field is None else {VALUE: source.field})
+
+
+def parse_table(
+    cells: Cells,
+    source: Source,
+    chosen: ColumnChoices,
+    target: TargetMesh | None,
+    roles: Sequence[str],
+    notices: list[str],
+    text_roles: Sequence[str] = (),
+    *,
+    taken: Collection[int] = (),
+) -> NumberTable:
+    """Give the columns of a table their roles, and parse them. The arguments are as for `read_table`.
+
+    Without a `target`, the table has no coordinates. The columns `taken` have a role already.
+    """
+    header, dimension = cells.header, target.dimension if target else 0
+    axes = _coordinate_columns(cells, chosen, dimension, taken) if target else {}
+    role_columns = _role_columns(header, chosen, [*roles, *text_roles], {*taken, *sum(axes.values(), [])})
+    text_columns = {role: role_columns.pop(role, [])[:1] for role in ("name", *text_roles)}
+    axes = {axis: indices for axis, indices in axes.items() if len(axes) <= dimension or cells.has_values(indices[0])}
+    role_columns = axes | role_columns | ({MASK: [header.index(MASK)]} if MASK in header else {})
+    if target or VALUE not in chosen:  # a logger has many channels, and the user has chosen one
+        used = {*taken, *sum((role_columns | text_columns).values(), [])}
+        _report_unused(cells, used, ["name", *roles, *text_roles], notices)
+    values = _numbers_by_role(cells, role_columns, source.decimal)
+    if VALUE in values:
+        values[VALUE] = without_marks(values[VALUE], source.missing, notices)
+    values = {role: _converted(values[role], role, cells, role_columns[role][0], source, notices) for role in values}
+    kept = _complete_rows(header, role_columns, values, list(axes), cells.lines, notices)
+    cells, values = (cells, values) if kept.all() else (cells[kept], {role: v[kept] for role, v in values.items()})
+    points, scale = np.zeros((len(cells.lines), 0)), 1.0
+    if target:
+        points, scale = target.to_mesh_coordinates({axis: values[axis] for axis in axes}, source.scale, notices)
     texts = {
-        role: ["".join(row[i] for i in indices if i < len(row)) for (_, row), keep in zip(rows, kept) if keep]
+        role: [text.strip() for text in cells.texts(indices[0])] if indices else [""] * len(cells.lines)
         for role, indices in text_columns.items()
     }
     numbered = any(name and columns.BOOKKEEPING.fullmatch(columns.normalised_name(name)) for name in header)
-    return NumberTable(
-        points,
-        scale,
-        {role: values[role][kept] for role in roles if role in values},
-        texts.pop("name"),
-        line_numbers[kept],
-        numbered,
-        texts,
-    )
+    numbers = {role: values[role] for role in roles if role in values}
+    return NumberTable(points, scale, numbers, texts.pop("name"), cells.lines, numbered, texts)
+
+
+def _converted(values: Array, role: str, cells: Cells, index: int, source: Source, notices: list[str]) -> Array:
+    """Return a role's numbers in the problem's units. A `scale` takes the place of the coordinates' units."""
+    units, wanted = source.units, (source.wanted or {}).get(role)
+    if role in LENGTHS and units and source.scale is None:
+        wanted = WantedUnit(units.unit(LENGTH))
+    if role == VALUE and source.unit is not None:
+        return with_stated_unit(values, source)
+    if wanted is None and (role != VALUE or units.unit(READING) is None):
+        return values
+    unit = column_unit(cells, index, wanted and wanted.unit, notices)
+    return in_problem_units(values, unit, wanted, units, f"the column '{cells.header[index]}'")
+
+
+def with_stated_unit(values: Array, source: Source) -> Array:
+    """Return measured values in the problem's units, if the user has said in which `unit` the file has them."""
+    if source.unit is not None and not source.units:
+        raise InputError("has a `unit`, which needs the problem's `physics` or its [units]")
+    unit = None if source.unit is None else parse_unit(source.unit)
+    return in_problem_units(values, unit, (source.wanted or {}).get(VALUE), source.units, "its `unit`")
 
 
 def _find_layout(
-    lines: list[str], chosen: ColumnChoices, dimension: int, has_value: bool, notices: list[str]
+    lines: list[str], notices: list[str], chosen: ColumnChoices, dimension: int, has_value: bool
 ) -> layout.TextLayout:
     """Split the table into header and rows, or raise an InputError that says how to identify the columns.
 
@@ -161,10 +166,9 @@ def _find_layout(
         if by_number
         else range(dimension + has_value, dimension + has_value + 1)
     )
-    try:
-        return layout.split(lines, is_header, widths, notices)
-    except LookupError:
-        header, pixels = layout.guess_header(lines), layout.matrix(lines)
+    if found := layout.below_header(lines, is_header, notices) or layout.without_header(lines, widths, notices):
+        return found
+    header, pixels = layout.guess_header(lines), layout.matrix(lines)
     if pixels and len(pixels[0][1]) >= layout.LEAST_PIXELS and not any(header):
         raise InputError(
             f"is a matrix of numbers, {len(pixels[0][1])} wide, with no coordinates, such as a camera's pixels. "
@@ -175,20 +179,23 @@ def _find_layout(
         columns.find(header, wanted)
     wanted = ", ".join("xyz"[:dimension]) + " and a value" * has_value
     columns_text = f"; its columns: {columns.listing(header)}" * bool(header)
-    raise InputError(
-        f'no row names the columns {wanted}{columns_text}. Say which they are with columns = {{ x = "...", ... }}'
-    )
+    as_log = '. A log needs a problem with [time], and a column `time` or columns = { t = "..." }' * has_value
+    advice = f'Say which they are with columns = {{ x = "...", ... }}{as_log}'
+    raise InputError(f"no row names the columns {wanted}{columns_text}. {advice}")
 
 
-def _coordinate_columns(text_layout: layout.TextLayout, chosen: ColumnChoices, dimension: int) -> dict[str, list[int]]:
-    """Return the column indices of each coordinate. Without a header, they are the first columns not chosen."""
+def _coordinate_columns(
+    cells: Cells, chosen: ColumnChoices, dimension: int, taken: Collection[int]
+) -> dict[str, list[int]]:
+    """Return the column indices of each coordinate. Without a header, they are the first columns without a role."""
     for wanted in chosen.values():
-        columns.find(text_layout.header, wanted)
-    axes = columns.axes_of(text_layout.header, chosen, dimension)
-    if text_layout.names:
+        columns.find(cells.header, wanted)
+    axes = columns.axes_of(cells.header, chosen, dimension)
+    if cells.has_names:
         return axes
-    unassigned = (i for i, name in enumerate(text_layout.header) if not name and i + 1 not in chosen.values())
-    return axes | {axis: [i] for axis, i in zip([axis for axis in "xyz"[:dimension] if axis not in axes], unassigned)}
+    free = (i for i, name in enumerate(cells.header) if not name and i + 1 not in chosen.values() and i not in taken)
+    axes |= {axis: [i] for axis, i in zip([axis for axis in "xyz"[:dimension] if axis not in axes], free)}
+    return dict(sorted(axes.items()))
 
 
 def _role_columns(
@@ -216,41 +223,26 @@ def _role_columns(
     return role_columns
 
 
-def _has_values(rows: layout.Rows, column: int) -> bool:
-    return any(not layout.MISSING.fullmatch("".join(row[column : column + 1])) for _, row in rows)
-
-
-def _report_unused(
-    header: list[str], used: set[int], rows: layout.Rows, known: Sequence[str], notices: list[str]
-) -> None:
+def _report_unused(cells: Cells, used: set[int], known: Sequence[str], notices: list[str]) -> None:
     """Add a notice of the unused columns, except for those that are empty or only number the rows.
 
     `known` holds the roles, which are suggested for a misspelt name.
     """
-    is_bookkeeping = [
-        bool(name) and columns.BOOKKEEPING.fullmatch(columns.normalised_name(name) or "?") for name in header
-    ]
     unused = [
         name or f"number {i + 1}"
-        for i, name in enumerate(header)
-        if not (i in used or is_bookkeeping[i]) and _has_values(rows, i)
+        for i, name in enumerate(cells.header)
+        if i not in used and not (name and columns.counts_rows(name)) and cells.has_values(i)
     ]
     if len(unused) == 1:
-        notices.append(
-            f"the column '{unused[0]}' was not used{suggestion(unused[0], [k for k in known if len(k) > 1])}"
-        )
+        notices.append(f"the column '{unused[0]}' was not used{suggestion(unused[0], known)}")
     elif unused:
         notices.append(f"the columns {columns.listing(unused)} were not used")
 
 
-def _numbers_by_role(
-    header: list[str], rows: layout.Rows, role_columns: Mapping[str, list[int]], decimal: str | None
-) -> dict[str, Array]:
+def _numbers_by_role(cells: Cells, role_columns: Mapping[str, list[int]], decimal: str | None) -> dict[str, Array]:
     """Return the numbers of each role. A role may have several columns only if they are equal."""
-    used = sorted({i for indices in role_columns.values() for i in indices})
-    table = dict(
-        zip(used, numbers(header, rows, used, decimal, [i for role in BOUNDS for i in role_columns.get(role, [])]).T)
-    )
+    used, header = sorted({i for indices in role_columns.values() for i in indices}), cells.header
+    table = dict(zip(used, cells.numbers(used, decimal, [i for role in BOUNDS for i in role_columns.get(role, [])])))
     for role, (first, *others) in role_columns.items():
         for other in (other for other in others if not np.array_equal(table[first], table[other], equal_nan=True)):
             pair = f"'{header[first]}' and '{header[other]}'"
@@ -272,7 +264,7 @@ def _complete_rows(
 
     The other rows get a notice. An InputError is raised if a row has only some of its coordinates, or no row is kept.
     """
-    no_coordinate = np.isnan([values[axis] for axis in axes])
+    no_coordinate = np.isnan([values[axis] for axis in axes] or np.zeros((1, len(lines))))
     for axis, row in zip(*np.nonzero(no_coordinate & ~no_coordinate.all(axis=0))):
         raise InputError(
             f"line {lines[row]}, column '{header[role_columns[axes[axis]][0]]}': the cell is empty, or has no value"

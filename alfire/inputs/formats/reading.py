@@ -24,6 +24,7 @@ MESH_READERS = {
     ".xml": "dolfin",
     ".xml.gz": "dolfin",
 }
+EXTRAS = {"rasterio": "maps", "shapely": "maps", "pvlib": "weather"}  # the optional packages, and what installs them
 # What to tell the user about some extensions that are not supported.
 ADVICE = {
     ".geo": "this is a script, and alfire runs none: mesh it with Gmsh, or draw it with [[body]] entries",
@@ -53,7 +54,9 @@ def reporting_read_errors(path: Path) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ImportError as error:
-        raise InputError(f"{path}: reading it needs the package {error.name}, which does not load: {error}") from None
+        advice = f"; pip install 'alfire[{EXTRAS[error.name]}]'" if error.name in EXTRAS else ""
+        text = f"{path}: reading it needs the package {error.name}, which does not load: {error}{advice}"
+        raise InputError(text) from None
     except PermissionError:
         raise
     except MemoryError:

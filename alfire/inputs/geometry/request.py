@@ -42,6 +42,7 @@ class Request:
         size: the greatest size of a cell, or None for the default.
         refine: how often all sizes are halved.
         degree: that of the elements, on which the default sizes depend.
+        metres: the length of the unit of all these lengths, to which a STEP file's are converted.
     """
 
     file: str
@@ -50,6 +51,7 @@ class Request:
     size: float | None
     refine: int
     degree: int
+    metres: float = 1.0
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Request":

@@ -64,7 +64,7 @@ def build(request: Request) -> Solids:
 def _working_scale(request: Request) -> float:
     """Return the factor by which the request's lengths are multiplied in the model."""
     if request.file:
-        return MILLIMETRES if FORMATS[Path(request.file).suffix.lower()] == "step" else 1.0
+        return MILLIMETRES * request.metres if FORMATS[Path(request.file).suffix.lower()] == "step" else 1.0
     corners = np.vstack([np.add(body.points, sign * body.radius) for body in request.bodies for sign in (-1, 1)])
     return float(2 ** np.round(np.log2(WORKING_EXTENT / np.ptp(corners, axis=0).max())))
 
