@@ -9,6 +9,7 @@ theme:
   features: [navigation.sections, content.code.copy]
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -44,7 +45,9 @@ nav:
       - glossary.md
       - problem-file.md
       - geometry.md
+      - units.md
       - files.md
+      - logs.md
       - quantities.md
       - devices.md
       - time.md

@@ -89,6 +89,7 @@ def parser() -> tuple[Parser, list[str]]:
         )
         subparser.add_argument("--output", type=Path, metavar="DIR", help="default: results/NAME")
         flags = {
+            "verbose": "print the solver's steps, as the built-in examples do",
             "resume": "continue from the checkpoint in the output folder",
             "balance": "report what each source, device and boundary puts in or takes out, even with --no-plots",
             "no-plots": "draw no pictures, and write no report",

@@ -22,6 +22,7 @@ from alfire.result.solution import Solution
 from alfire.statement.equation import Operator
 from alfire.statement.settings import Settings
 from alfire.studies import signals
+from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.execution import assemble
 from alfire.studies.statement_warnings import statement_warnings
 from alfire.studies.sweep import beta_folder
@@ -31,6 +32,7 @@ from alfire.support.parallel import on_root
 EXIT_STATUS = {"converged": 0, "infeasible": 3, "not_converged": 4}
 # The Taylor test passes above this order. With a correct gradient, the remainder is of order 2.
 MIN_TAYLOR_ORDER = 1.9
+UNESTIMATED = f"{WARNING}on so large a mesh its error was not estimated, {UNKNOWN}. Run with --estimate"
 
 
 def _with_file_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace], int]:
@@ -53,6 +55,8 @@ def _write_and_print(
 ) -> None:
     """Write a solution's result files to `folder`, and print its summary. `texts` are additional files, by name."""
     plots, since = job.writes("plots"), progress.started + sum(solution.seconds.values())
+    if job.too_large_to_estimate:
+        solution = replace(solution, warnings=[*solution.warnings, UNESTIMATED])
     write_results(
         solution, folder, plots=plots, fields=job.writes("fields"), since=since, texts=texts, statement=job.statement
     )
@@ -78,9 +82,10 @@ def _open_job(arguments: Namespace, progress: Progress) -> Iterator[Job]:
     """
     with progress:
         job = Job.of(arguments, progress.notice)
+        progress.verbose = bool(job.options.get("verbose") or arguments.example)
         with locked_output_folder(COMM_WORLD, job.folder, [arguments.problem] if arguments.problem else []):
             yield job
-        progress.warnings(unestimated=job.too_large_to_estimate)
+        progress.warnings()
 
 
 @_with_file_keys
@@ -178,10 +183,7 @@ def check(arguments: Namespace) -> int:
     if job.writes("plots"):
         _draw_part(job, progress)
     problem = job.problem
-    has_aim = (
-        problem.all_goals or problem.limits or any(bound is not None for bound in (*problem.state_bounds, problem.net))
-    )
-    model = assemble(problem if has_aim else replace(problem, is_simulation=True), Settings(**job.settings))
+    model = assemble(problem if problem.has_aim else replace(problem, is_simulation=True), Settings(**job.settings))
     for text in model.notices:
         progress.notice(text)
     for text in statement_warnings(job.problem):
@@ -221,7 +223,7 @@ def _draw_part(job: Job, progress: Progress) -> None:
 
     try:
         with atomic_write(COMM_WORLD, job.folder, supersedes=False) as scratch:
-            write_part(job.problem.mesh, scratch / "part.png")
+            write_part(job.problem.mesh, job.problem.units, scratch / "part.png")
         progress.say(f"picture: {job.folder / 'part.png'}")
     except InputError as error:
         progress.notice(f"the part was not drawn: {error}")

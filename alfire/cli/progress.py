@@ -1,4 +1,4 @@
-"""Prints a run's progress: a line for each outer step, and a status line that updates in place on a terminal."""
+"""Prints a run's progress: a status line that updates in place on a terminal, and on request each outer step."""
 
 import os
 import sys
@@ -17,7 +17,6 @@ from alfire.cli.tables import summary_lines, table
 from alfire.compat.patches import before_compiling
 from alfire.result.solution import Level, Solution, Step
 from alfire.studies import signals
-from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.listener import Listener, SearchProgress, StudyStart
 
 HEADER = (
@@ -50,10 +49,14 @@ class Progress(Listener):
 
     Every rank calls the methods, but only rank 0 prints. Signals are deferred from the start of the first solve to the
     end of the `with` block, so that the results are always written.
+
+    Attributes:
+        verbose: whether to print the solver's steps and the meshes, besides the answer.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
         super().__init__(self._print_step)
+        self.verbose = False
         self.ranks, self.stack, self.adaptive = comm.size, ExitStack(), False
         self.solving_since = self.last_line = perf_counter()
         self.console = _Console(
@@ -80,6 +83,7 @@ class Progress(Listener):
         self.console.print(text)
 
     def notice(self, text: str) -> None:
+        super().notice(text)
         self.say(f"notice: {text}")
 
     def warn(self, text: str) -> None:
@@ -88,15 +92,8 @@ class Progress(Listener):
     def warn_of_estimate(self, text: str) -> None:
         """Print nothing yet: the Solution carries this warning, and `warnings` prints it at the end."""
 
-    def warnings(self, *, unestimated: bool) -> None:
-        """Print the collected warnings. They come last, so that no table scrolls them out of sight.
-
-        `unestimated` adds a warning that the problem was too large for the default error estimate.
-        """
-        if unestimated:
-            self.pending_warnings.append(
-                f"{WARNING}on so large a mesh its error was not estimated, {UNKNOWN}. Run with --estimate"
-            )
+    def warnings(self) -> None:
+        """Print the collected warnings. They come last, so that no table scrolls them out of sight."""
         for text in dict.fromkeys(self.pending_warnings):
             self.say(f"\n{text}")
 
@@ -106,7 +103,7 @@ class Progress(Listener):
         self.solving_since = self.last_line = perf_counter()
         if self.console.is_terminal:
             self.status.start()
-        if self.adaptive:  # a later mesh of the same run
+        if self.adaptive or not self.verbose:  # the first holds on a later mesh of the same run
             return
         self.adaptive = beginning.adaptive
         self.say(
@@ -117,6 +114,8 @@ class Progress(Listener):
 
     def refined(self, level: Level, solution: Solution) -> None:
         """Print the table row for one mesh of an adaptive run."""
+        if not self.verbose:
+            return self._show_status(f"solved on {level.vertices} vertices")
         estimate = solution.estimate
         text = (
             f"{estimate.objective:15.9g} {estimate.uncertainty:11.2e} {estimate.state_violation:9.2e}"
@@ -147,7 +146,7 @@ class Progress(Listener):
 
     def _print_step(self, step: Step) -> None:
         """Print the table row for one outer step, unless the run is adaptive."""
-        if self.adaptive:
+        if self.adaptive or not self.verbose:
             return
         self.say(
             f"{step.step:>4}  {step.kind:<12} {step.alpha:9.2e} {step.rho:9.2e} {step.newton_steps:>6} "
@@ -158,7 +157,7 @@ class Progress(Listener):
         """Print a solution's summary, and keep its warnings for the end. Collective."""
         self.status.stop()
         self.adaptive = False
-        self.say("\n".join(summary_lines(solution)))
+        self.say("\n" * self.verbose + "\n".join(summary_lines(solution, verbose=self.verbose)))
         self.pending_warnings += filter(None, [solution.internal.estimate_warning, *solution.warnings])
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

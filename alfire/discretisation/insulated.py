@@ -7,6 +7,7 @@ import numpy as np
 from alfire.core.controls import Control, DeviceControl
 from alfire.discretisation.controls import Controls
 from alfire.discretisation.model_quantity import ModelQuantity
+from alfire.statement.dimensions import STRENGTH
 from alfire.statement.equation import Operator
 from alfire.support.errors import Breakdown
 from alfire.support.parallel import Array, anywhere, gathered, largest, peak_position, total
@@ -99,8 +100,10 @@ class Insulated:
         ):
             pin = null_space.spread(np.eye(null_space.count)[component]) * null_space.pinned_nodes
             where = peak_position(self.comm, pin, self.data.points[self.free])
-            allowed = f"{attainable[0][component] + 0.0:.4g} to {attainable[1][component] + 0.0:.4g}"
-            need = f"needs a total control of {self.required_totals[component]:.4g} to balance its sources"
+            allowed = f"{attainable[0][component] + 0.0:.4g} to {self._total_text(attainable[1][component])}"
+            need = (
+                f"needs a total control of {self._total_text(self.required_totals[component])} to balance its sources"
+            )
             return f"the insulated body at {where} {need}, but the bounds allow {allowed}"
         # One device may serve several components, or move heat from one to another.
         gain = largest(self.comm, np.abs(contributions).sum(axis=0))
@@ -108,7 +111,10 @@ class Insulated:
             self.controls.budget is not None
             and np.abs(self.required_totals).sum() > gain * self.controls.budget + slack.sum()
         ):
-            return f"the budget of {self.controls.budget:g} is too small to balance the sources of an insulated body"
+            return (
+                f"the budget of {self._total_text(self.controls.budget)} is too small "
+                "to balance the sources of an insulated body"
+            )
         # The balance fixes the net only if all of every control goes into the pure Neumann components.
         acts_elsewhere = anywhere(
             self.comm, np.abs(contributions.sum(axis=0) - 1)[control.weights > 0] > CONFLICT_TOLERANCE
@@ -117,13 +123,16 @@ class Insulated:
             fixed_net = self.controls.grid.interval_weight @ self.controls.totals_at_dirichlet_nodes("net")
             imbalance = self.controls.net - fixed_net - self.required_totals.sum()
             if abs(imbalance) > slack.sum() + CONFLICT_TOLERANCE * abs(self.controls.net):
-                need = f"needs a net of {self.required_totals.sum() + 0.0:.4g} to balance its sources"
-                return f"an insulated body {need}, not {self.controls.net:g}"
+                need = f"needs a net of {self._total_text(self.required_totals.sum())} to balance its sources"
+                return f"an insulated body {need}, not {self._total_text(self.controls.net)}"
         if not isinstance(control, DeviceControl):
             return ""
         return self._joint_conflict(
             gathered(self.comm, contributions.T).T, gathered(self.comm, (control.weights * [low, high]).T).T
         )
+
+    def _total_text(self, value: float) -> str:
+        return self.controls.problem.units.text(value + 0.0, STRENGTH)
 
     def _joint_conflict(self, contributions: Array, bounds: Array) -> str:
         """Return a message if the devices cannot balance all components at once within the budget and the net, or "".
@@ -160,7 +169,8 @@ class Insulated:
         totals = " and ".join(f"the {name} of {value:g}" for name, value in limits.items())
         within = f"within their bounds{' and ' * bool(totals)}{totals}"
         return (
-            f"no strengths {within} balance the sources of each insulated piece: they miss by {result.fun * scale:.4g}"
+            f"no strengths {within} balance the sources of each insulated piece: "
+            f"they miss by {self._total_text(result.fun * scale)}"
         )
 
     def with_constants_chosen(self, state: Array) -> Array:

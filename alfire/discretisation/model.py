@@ -221,9 +221,12 @@ class Model:
         """Return a message if an initial state violates a limit, or ""."""
         for limit in self.limits:
             for name, _, _, violation in self.broken_at_start(limit):
-                subject = "a state bound" if limit.key == "state_bounds" else repr(limit.stated.name)
+                subject = self.problem.units.state_bound if limit.key == "state_bounds" else repr(limit.stated.name)
                 where, advice = f" in the case {name!r}" * bool(name), "`when` can let a limit begin later"
-                return f"the initial state already breaks {subject} by {violation:.4g}{where}; {advice}"
+                return (
+                    f"the initial state already breaks {subject} by "
+                    f"{self.problem.amount(violation, limit.stated)}{where}; {advice}"
+                )
         return ""
 
     def _set_diagonal_scaling(self) -> bool:

@@ -25,8 +25,9 @@ from alfire.mesh.elements import function
 from alfire.mesh.tags import has_overlap
 from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
-from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
+from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit, Wording
 from alfire.result.solution import Estimate, Internal, Level, Solution, Step
+from alfire.statement.units import Units
 from alfire.support.aliases import FunctionSpace
 from alfire.support.annotation import untaped
 from alfire.support.causes import Cause
@@ -187,6 +188,7 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Solution, dict[str, Any], dict[str
     attributes |= {
         name: [kind(**entry) for entry in attributes.get(name, [])] for name, kind in LIST_ATTRIBUTES.items()
     }
+    attributes |= {"units": Units(**attributes.get("units", {})), "wording": Wording(**attributes.get("wording", {}))}
     attributes["cause"] = Cause(attributes["cause"]) if attributes.get("cause") else None
     frames: dict[str, list[Array]] = {}
     for name in [name for name in columns if name.startswith("frame_")]:

@@ -16,6 +16,8 @@ from alfire.mesh.plex import MeshArrays, gathered_arrays
 from alfire.mesh.record import mesh_record
 from alfire.mesh.simplices import candidate_simplices
 from alfire.outputs.view import LABEL_STYLE, LIGHT_DIRECTION, MAX_ASPECT_RATIO, MAX_LABEL_LENGTH
+from alfire.statement.dimensions import LENGTH
+from alfire.statement.units import Units
 from alfire.support.aliases import Mesh
 from alfire.support.parallel import Array, on_root
 
@@ -37,13 +39,13 @@ class Group(NamedTuple):
     is_interface: bool = False
 
 
-def write_part(mesh: Mesh, path: Path) -> None:
+def write_part(mesh: Mesh, units: Units, path: Path) -> None:
     """Draw a mesh's regions and faces into a PNG file. Collective."""
     arrays = gathered_arrays(mesh)
-    on_root(mesh.comm, lambda: arrays and part_figure(mesh, arrays).savefig(path, dpi=100))
+    on_root(mesh.comm, lambda: arrays and part_figure(mesh, arrays, units).savefig(path, dpi=100))
 
 
-def part_figure(mesh: Mesh, arrays: MeshArrays) -> Figure:
+def part_figure(mesh: Mesh, arrays: MeshArrays, units: Units) -> Figure:
     """Return a figure with a row of panels for the regions, and one for the faces and the interfaces."""
     interfaces = {f"contact '{each.name}'": arrays.facet_tags[each.tags[0]] for each in mesh_record(mesh).interfaces}
     regions = _groups(_by_label(mesh, "cell", arrays.cell_tags), {})
@@ -65,6 +67,8 @@ def part_figure(mesh: Mesh, arrays: MeshArrays) -> Figure:
         upper, lower = (row.subplots() for row in figure.subfigures(2))
         _draw_flat(upper, arrays, regions, [], "regions")
         _draw_flat(lower, arrays, [], faces, "faces")
+        for axes in (upper, lower):
+            axes.set(xlabel=units.heading("x", LENGTH), ylabel=units.heading("y", LENGTH))
     for row, groups in zip(figure.subfigs, (regions, faces)):
         handles = [Patch(color=group.colour, label=group.label) for group in [*groups, Group("no tag", UNTAGGED, None)]]
         legend = row.legend(
@@ -132,7 +136,7 @@ def _draw_flat(axes: Any, arrays: MeshArrays, regions: list[Group], faces: list[
     _write_labels(axes, places)
     extents = np.ptp(arrays.points, axis=0)
     is_true_to_scale = len(extents) == 2 and extents.max() < MAX_ASPECT_RATIO * extents.min()
-    axes.set(title=title, xlabel="x", ylabel="y", aspect="equal" if is_true_to_scale else "auto")
+    axes.set(title=title, aspect="equal" if is_true_to_scale else "auto")
     axes.yaxis.set_visible(len(extents) == 2)
     axes.autoscale()
 

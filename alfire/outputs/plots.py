@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from alfire.discretisation.formulation import FIELDS
 from alfire.outputs.refinement import MeshView, draw_levels
-from alfire.outputs.schedules import schedule_figure
+from alfire.outputs.schedules import NARROW, schedule_figure
 from alfire.outputs.view import PlotData
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, on_root
@@ -51,7 +51,8 @@ def fitted_figure(view: PlotData, panels: int, columns: int = 2) -> tuple[Figure
 def headline(solution: Solution) -> str:
     """Return a figure title with the objective, `beta`, and the status unless the run converged."""
     status = "" if solution.status == "converged" else solution.status.replace("_", " ").upper() + ": "
-    return f"{status}objective {solution.objective:.7g}, beta {solution.beta:g}"
+    objective = f"{solution.objective:.7g} {solution.wording.objective_unit}".rstrip()
+    return f"{status}objective {objective}, beta {solution.beta:g}"
 
 
 def solution_figure(view: PlotData) -> Figure:
@@ -63,21 +64,29 @@ def solution_figure(view: PlotData) -> Figure:
     return _add_title(figure, view)
 
 
-def design_figure(view: PlotData) -> Figure:
-    """Return the figure of the control and the state. In 3D they are drawn on the surface of the domain."""
-    figure, rows, columns = (new_figure(1, 2, 4.2, 5.4), 1, 2) if view.solid else fitted_figure(view, 2)
+def design_figure(view: PlotData, *, narrow: bool = False) -> Figure:
+    """Return the figure of the control and the state. In 3D they are drawn on the surface of the domain.
+
+    A `narrow` figure is for a phone: it has one column, and no title.
+    """
+    rows, columns = (2, 1) if narrow else (1, 2)
     if view.solid:
-        figure.subplots_adjust(left=0.02, right=0.98, bottom=0.06, top=0.9, wspace=0.05)
+        figure = new_figure(rows, columns, *((3.2, NARROW) if narrow else (4.2, 5.4)))
+        figure.subplots_adjust(left=0.02, right=0.98, bottom=0.06, top=0.9, wspace=0.05, hspace=0.2)
+    elif narrow:
+        figure = new_figure(rows, columns, max((NARROW - 1.6) * view.ratio, 0.9) + 0.85, NARROW)
+    else:
+        figure, rows, columns = fitted_figure(view, 2)
     for index, name in enumerate(("control", "state"), 1):
         (view.draw_part if view.solid else view.draw)(figure, (rows, columns, index), name)
-    return _add_title(figure, view, with_legend=not view.solid)
+    return figure if narrow else _add_title(figure, view, with_legend=not view.solid)
 
 
 def _add_title(figure: Figure, view: PlotData, *, with_legend: bool = True) -> Figure:
     """Add the title and, if `with_legend`, the line that explains the markings. Return the figure."""
     solution = view.solution
     context = f"the case {solution.cases[0]!r}" if solution.cases else ""
-    context = " ".join(filter(None, [context, f"at t = {solution.end:.5g}" if solution.end else ""]))
+    context = " ".join(filter(None, [context, f"at {solution.units.moment(solution.end)}" if solution.end else ""]))
     title = headline(solution) + f"; {context}, and the strongest control" * bool(context)
     figure.suptitle(title, y=1 - 0.08 / figure.get_figheight(), fontsize=11, parse_math=False)
     figure.text(0.5, 0.005, view.key() * with_legend, ha="center", va="bottom", fontsize=8)

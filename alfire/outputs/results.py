@@ -7,7 +7,7 @@ import resource
 from dataclasses import asdict, astuple
 from dataclasses import fields as dataclass_fields
 from importlib.metadata import version
-from itertools import pairwise, product, zip_longest
+from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -19,6 +19,7 @@ from alfire.mesh.elements import vertex_space
 from alfire.outputs import checkpoint
 from alfire.outputs.fields import write_fields
 from alfire.outputs.folder import atomic_write, locked_output_folder
+from alfire.result.answer import headline, schedule_rows
 from alfire.result.solution import Solution, Step
 from alfire.support.annotation import untaped
 from alfire.support.parallel import on_root, total
@@ -31,7 +32,7 @@ PLAIN_KEYS = (
     *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
     *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
     *("linear_systems", "linear_iterations", "linear_solver", "support_fraction", "errors"),
-    *("cause", "state_min", "state_max", "conflict", "cases", "end", "times", "degree"),
+    *("cause", "state_min", "state_max", "conflict", "cases", "end", "times", "degree", "effort"),
 )
 
 
@@ -129,11 +130,9 @@ def actuator_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
 
 def schedule_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
     """Return the header and rows of `schedule.csv`: a row per control interval, and per case with its own control."""
-    intervals: list[tuple[float, ...]] = list(pairwise(solution.times)) or [()]
-    strengths = list(zip(*(device.schedule for device in solution.devices)))
-    cases = [(name,) for name in solution.cases] if len(strengths) > len(intervals) else [()]
-    header = ["case"] * len(cases[0]) + ["from", "to"] * bool(solution.times) + [d.name for d in solution.devices]
-    return header, [[*case, *interval, *row] for (case, interval), row in zip(product(cases, intervals), strengths)]
+    rows = schedule_rows(solution)
+    header = ["case"] * len(rows[0][0]) + ["from", "to"] * bool(solution.times) + [d.name for d in solution.devices]
+    return header, [[*case, *interval, *strengths] for case, interval, strengths in rows]
 
 
 def trajectory_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
@@ -171,6 +170,12 @@ def summary(solution: Solution) -> dict[str, Any]:
         **{name: (value := getattr(solution, name)) and asdict(value) for name in checkpoint.OPTIONAL_ATTRIBUTES},
         "estimate_message": solution.estimate_message,
         "warnings": solution.warnings,
+        "notices": [*solution.notices, *solution.all_warnings],
+        "question": solution.wording.question or None,
+        "answer": headline(solution, solution.actuators),
+        "units": solution.units.record() | {"objective": solution.wording.objective_unit or None}
+        if solution.units
+        else None,
         **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LIST_ATTRIBUTES},
         "vertices": vertex_space(mesh).dim(),
         "cells": int(total(comm, mesh.cell_set.size)),
@@ -179,7 +184,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "peak_memory_mb": total(comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
         "actuators": [asdict(actuator) for actuator in solution.actuators],
         "devices": [
-            {"name": d.name, "centre": d.centre, "strength": d.strength, "schedule": d.schedule}
+            {"name": d.name, "centre": d.centre, "strength": d.strength, "schedule": d.schedule, "unit": d.unit}
             for d in solution.devices
         ],
         "prices": {} if solution.status == "infeasible" else solution.prices,

@@ -5,37 +5,48 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from alfire.result.answer import all_limits
 from alfire.result.reports import Course
 from alfire.result.solution import Solution
+from alfire.statement.dimensions import TIME
 
 MAX_PANELS, MAX_LEGEND_ENTRIES = 6, 12  # limits on the panels of quantities, and on a legend's entries
+NARROW = 4.0  # the width in inches of a figure for a phone, on which its letters keep their size
 LINE_STYLES = ("-", "--", ":", "-.")  # line styles that distinguish the load cases
 ACTIVE_TOLERANCE = 1e-4  # a limit is marked as active where its margin is below this fraction of the quantity's range
 
 
-def schedule_figure(solution: Solution, title: str) -> Figure:
-    """Return the figure: the devices' strengths, if any, then up to `MAX_PANELS` quantities, active limits first."""
+def schedule_figure(solution: Solution, title: str, *, narrow: bool = False) -> Figure:
+    """Return the figure: the devices' strengths, if any, then up to `MAX_PANELS` quantities, active limits first.
+
+    A `narrow` figure is for a phone, and has its legends within the panels.
+    """
     groups: dict[tuple[str, str], list[Course]] = {}
     for trajectory in sorted(solution.courses, key=lambda entry: not _active_mask(entry).any()):
         groups.setdefault((trajectory.kind, trajectory.name), []).append(trajectory)
     shown = list(groups.items())[:MAX_PANELS]
     rows = len(shown) + bool(solution.devices)
-    figure = Figure(figsize=(9, 2.1 * rows + 1.1), dpi=100)
+    figure = Figure(figsize=(NARROW if narrow else 9, 2.1 * rows + 1.1), dpi=100)
     panels = list(figure.subplots(rows, sharex=True, squeeze=False).flat)
-    figure.subplots_adjust(0.1, 0.6 / figure.get_figheight(), 0.78, 1 - 0.6 / figure.get_figheight(), hspace=0.3)
+    (left, right), gap = (0.17, 0.98) if narrow else (0.1, 0.78), 0.6 / figure.get_figheight()
+    figure.subplots_adjust(left, gap, right, 1 - gap, hspace=0.3)
+    kinds: dict[str, list[Any]] = {"limit": all_limits(solution), "goal": solution.goals, "probe": solution.probes}
     if solution.devices:
         _draw_strengths(panels[0], solution)
     for axes, ((kind, name), trajectories) in zip(panels[bool(solution.devices) :], shown):
         _draw_trajectories(axes, solution, trajectories)
-        axes.set_title(f"{kind}: {name}", fontsize=9, loc="left", parse_math=False)
+        entry = next((entry for entry in kinds[kind] if entry.name == name), None)
+        unit = entry and entry.unit
+        axes.set_title(f"{kind}: {name}" + f" ({unit})" * bool(unit), fontsize=9, loc="left", parse_math=False)
     for axes in panels:
         axes.grid(alpha=0.3)
         if 0 < len(axes.get_legend_handles_labels()[1]) <= MAX_LEGEND_ENTRIES:
-            legend = axes.legend(fontsize=7, loc="upper left", bbox_to_anchor=(1.01, 1.05), frameon=False)
+            beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.05), "frameon": False}
+            legend = axes.legend(fontsize=7, **({"ncols": 2, "framealpha": 0.6} if narrow else beside))
             for text in legend.get_texts():
                 text.set_parse_math(False)
     if solution.times:
-        panels[-1].set(xlabel="time", xlim=(0, 1.02 * solution.times[-1]))
+        panels[-1].set(xlabel=solution.units.heading("time", TIME), xlim=(0, 1.02 * solution.times[-1]))
     else:
         panels[-1].set_xticks(range(len(solution.cases)), solution.cases, parse_math=False)
     figure.suptitle(title)
@@ -62,7 +73,8 @@ def _draw_strengths(axes: Any, solution: Solution) -> None:
                 label=label,
                 linewidth=1.4,
             )
-    axes.set_title("strengths", fontsize=9, loc="left")
+    units = " or ".join(dict.fromkeys(device.unit for device in solution.devices if device.unit))
+    axes.set_title(f"{solution.units.words.strength}s" + f" ({units})" * bool(units), fontsize=9, loc="left")
 
 
 def _active_mask(trajectory: Course) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from alfire.mesh.elements import vertex_space
 from alfire.mesh.simplices import as_simplices
 from alfire.outputs.cells import local_cells, reference_corners, sub_simplices
-from alfire.result.solution import Solution
+from alfire.result.solution import LIMITED, Solution
 from alfire.support.parallel import Array, bounding_box, total
 
 MOST_VERTICES = 12_000  # on a larger mesh, the vertices in each box of a uniform grid are merged
@@ -25,7 +25,7 @@ class DisplayMesh:
     Attributes:
         points: the vertex coordinates, of shape (vertices, 3).
         cells: the vertex indices of each tetrahedron in ascending order, of shape (cells, 4).
-        fields: the "state" and the "control" at the points.
+        fields: the "state", the limited quantities and the "control" at the points.
         coarsened: whether the mesh is coarser than the solution's.
     """
 
@@ -39,9 +39,9 @@ class DisplayMesh:
         """Return the display mesh of a 3D solution. Collective: every rank gets the whole mesh."""
         space, comm = solution.state.function_space(), solution.mesh.comm
         points, cell_type, cells, point_nodes = local_cells(space)
-        values = np.column_stack(
-            [points, *(f.dat.data_ro_with_halos[point_nodes] for f in (solution.state, solution.control))]
-        )
+        limited = {name: f for name, f in solution.internal.control_data.items() if name.startswith(LIMITED)}
+        fields = {"state": solution.state, **limited, "control": solution.control}
+        values = np.column_stack([points, *(f.dat.data_ro_with_halos[point_nodes] for f in fields.values())])
         if straightened := solution.degree > 1 and space.dim() > MOST_NODES:
             corners = cells[:, : len(reference_corners(solution.mesh)[1])]
             kept = np.unique(corners)
@@ -68,7 +68,7 @@ class DisplayMesh:
         return cls(
             values[:, :3],
             np.searchsorted(cluster_ids, _nondegenerate(cells)),
-            {"state": values[:, 3], "control": values[:, 4]},
+            dict(zip(fields, values[:, 3:].T)),
             coarsened or straightened,
         )
 

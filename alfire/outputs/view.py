@@ -1,5 +1,6 @@
 """Draws one field of a Solution, with its actuators, regions, sensors and active bounds."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,14 @@ from alfire.outputs.cells import node_points
 from alfire.outputs.raster import Raster, rasterise
 from alfire.outputs.solid import DisplayMesh
 from alfire.result.actuators import Actuator
-from alfire.result.solution import Solution
+from alfire.result.solution import LIMITED, Solution
+from alfire.statement.dimensions import LENGTH, READING
 from alfire.support.parallel import Array, bounding_box
 
 ACTIVE_COLOUR = "tab:red"
 ACTIVE_THRESHOLD = 0.25  # a pixel is marked where the interpolated indicator of the active set exceeds this
 MAX_CONTACT_POINTS = 200  # an active set of at most this many nodes gets markers, or it would be lost in the pixels
+SLICE_DEPTH = 0.01  # a point lies on a slice if it is within this fraction of the longest side
 SLICE_INSET = 1e-6  # slices stay inside the bounding box by this fraction of its side
 # For each region: the panels that outline it, the contour level of its nodal fraction, the line style, the legend text.
 # The keys and the fractions are those of `Internal.control_data` in `result/solution.py`.
@@ -49,7 +52,7 @@ class PlotData:
         cuts: the `(axis, coordinate)` of each slice in 3D, else `[None]`.
         rasters: the sampled fields, for each of the `cuts`.
         solid: the display mesh in 3D, else None.
-        active_limits: the limits that have a positive shadow price and a location.
+        marked_limits: the limits that bind or are broken, and have a location.
         boundary_control: a row of coordinates and control value for each node of a boundary control, or None if the
             control is drawn as an image.
         contact_points: the nodes with a nonzero multiplier, or none if there are too many to mark.
@@ -82,9 +85,15 @@ class PlotData:
         if solution.degree > 1:
             self._reconcile_ranges()
         self.solid = DisplayMesh.of(solution) if self.dimension == 3 else None
-        self.active_limits = [limit for limit in solution.limits if limit.at is not None and limit.price > 0][
-            :MAX_LABELS
-        ]
+        binding = [limit for limit in solution.limits if limit.price > 0 or not limit.is_kept]
+        if (
+            solution.state_limit
+            and self.dimension == 3
+            and (solution.state_limit.price or not solution.state_limit.is_kept)
+        ):
+            binding.append(replace(solution.state_limit, name=f"{solution.units.words.state} bound"))
+        self.marked_limits = [limit for limit in binding if limit.at is not None][:MAX_LABELS]
+        self._slice_depth = np.inf if thin else SLICE_DEPTH * sides.max()
         self.boundary_control: Array | None = None
         if solution.on_boundary and not thin:
             controlled = solution.internal.control_data["weight"].dat.data_ro > 0
@@ -108,11 +117,21 @@ class PlotData:
             for name in ("control", "multiplier"):
                 images[name] = np.clip(images[name], *self.ranges[name])
 
+    def title(self, name: str) -> str:
+        """Return a field's name in the problem's words, with its unit."""
+        units, unit = self.solution.units, self.solution.wording.control_unit
+        if name == "control" and unit:
+            return f"{name if unit == units.symbol(READING) else f'{units.words.strength} density'} ({unit})"
+        return units.heading(units.words.state, READING) if name == "state" else name.removeprefix(LIMITED)
+
+    def _axis(self, axis: int) -> str:
+        return self.solution.units.heading("xyz"[axis], LENGTH)
+
     def key(self) -> str:
         """Return the legend line that explains the outlines and markers."""
         entries = [REGIONS[name][3] for name in self.regions] if self.dimension > 1 else []
-        entries += ["red: a state bound acts"] * bool(self.ranges["active"][1])
-        entries += ["crosses: a limit binds"] * bool(self.active_limits)
+        entries += [f"red: {self.solution.units.state_bound} acts"] * bool(self.ranges["active"][1])
+        entries += ["crosses: a limit binds or is broken"] * bool(self.marked_limits)
         return "; ".join(entries + ["triangles: sensors"] * bool(self.solution.sensors))
 
     @property
@@ -150,14 +169,20 @@ class PlotData:
         shaded = colours.to_rgba(solid.fields[name][faces].mean(axis=1))[:, :3] * np.minimum(light, 1)[:, None]
         axes.add_collection3d(Poly3DCollection(corners, facecolors=shaded, edgecolors=shaded, linewidths=0.2))
         low, high = solid.points.min(axis=0), solid.points.max(axis=0)
-        axes.set(**{f"{x}lim": (a, b) for x, a, b in zip("xyz", low, high)}, **{f"{x}label": x for x in "xyz"})
+        axes.set(
+            **{f"{x}lim": (a, b) for x, a, b in zip("xyz", low, high)},
+            **{f"{x}label": self._axis(i) for i, x in enumerate("xyz")},
+        )
         axes.set_box_aspect(np.maximum(high - low, 0.03 * (high - low).max()), zoom=0.98)
         axes.locator_params(nbins=3)
         axes.tick_params(labelsize=7, pad=0)
-        axes.set_title(f"{name} on the part", fontsize=10)
+        axes.set_title(self.title(name), fontsize=10)
         for number, actuator in enumerate(self.actuators[:MAX_LABELS] if name == "control" else (), 1):
             axes.plot(*actuator.place, "o", color="darkred" if actuator.sign > 0 else "navy", markersize=3, zorder=5)
-            axes.text(*actuator.place, f" {_label(number, actuator)}", zorder=6, **LABEL_STYLE)
+            axes.text(*actuator.place, f" {actuator_label(number, actuator)}", zorder=6, **LABEL_STYLE)
+        for limit in self.marked_limits if name == "state" else ():
+            axes.plot(*limit.at or (), "X", color=ACTIVE_COLOUR, markeredgecolor="white", markersize=7, zorder=5)
+            axes.text(*limit.at or (), f" {limit.name[:MAX_LABEL_LENGTH]}", zorder=6, **LABEL_STYLE)
         figure.colorbar(colours, ax=axes, shrink=0.6, pad=0.12)
 
     def _style(self, name: str) -> dict[str, Any]:
@@ -185,7 +210,7 @@ class PlotData:
         if self.cuts[cut] and boundary_control is None:
             axis, height = self.cuts[cut]
             plane = f" at {'xyz'[axis]} = {round(height, 5 - int(np.log10(np.ptp(raster.extent)))) + 0.0:.3g}"
-        axes.set_title(name + plane, fontsize=10)
+        axes.set_title(self.title(name) + plane, fontsize=10)
         if self.dimension == 1:
             self._draw_line(axes, raster, name, boundary_control)
             return axes
@@ -198,7 +223,7 @@ class PlotData:
             )
             image = axes.scatter(*boundary_control[:, :-1].T, c=boundary_control[:, -1], s=22, linewidths=0, **style)
         else:
-            axes.set(facecolor="0.85", xlabel="xyz"[raster.axes[0]], ylabel="xyz"[raster.axes[1]])
+            axes.set(facecolor="0.85", xlabel=self._axis(raster.axes[0]), ylabel=self._axis(raster.axes[1]))
             image = axes.imshow(
                 raster.images[name].T * (boundary_control is None), interpolation="nearest", **placement, **style
             )
@@ -240,6 +265,15 @@ class PlotData:
         def projected(points: Any) -> Array:
             return np.reshape(points, (-1, self.dimension))[:, raster.axes].T
 
+        def is_cut(extent: Any) -> bool:
+            """Return whether a shape with these ends along each axis lies on the slice."""
+            return (
+                cut is None or extent[cut[0]][0] - self._slice_depth <= cut[1] <= extent[cut[0]][1] + self._slice_depth
+            )
+
+        def on_slice(points: Any) -> list[Any]:
+            return [point for point in points if is_cut(list(zip(point, point)))]
+
         outline_colour = "white" if name == "state" else "0.25"
         for region in self.regions:
             panels, level, line, _ = REGIONS[region]
@@ -249,30 +283,32 @@ class PlotData:
                     raster.images[region].T, [level], origin="lower", extent=raster.extent.ravel(), **line_style
                 )
         if name == "state":
-            contacts = self.contact_points if cut is None or len(self.cuts) == 1 else self.contact_points[:0]
+            contacts = on_slice(self.contact_points)
             axes.plot(*projected(contacts), ".", color=ACTIVE_COLOUR, markersize=4, clip_on=False)
             axes.plot(
-                *projected(self.solution.sensors),
+                *projected(on_slice(self.solution.sensors)),
                 "^",
                 color="white",
                 markeredgecolor="black",
                 markersize=6,
                 clip_on=False,
             )
-            for limit in self.active_limits:
+            for limit in (limit for limit in self.marked_limits if on_slice([limit.at])):
                 _mark(axes, projected(limit.at).ravel(), limit.name, "X", ACTIVE_COLOUR, 7)
         if name != "control":
             return
-        off_centres = [device.centre for device in self.solution.devices if not device.strength]
+        devices = [device for device in self.solution.devices if is_cut(device.extent)]
+        off_centres = [device.centre for device in devices if not device.strength]
         axes.plot(*projected(off_centres), "o", color="none", markeredgecolor="0.5", markersize=3)
-        for device in self.solution.devices:
+        for device in devices:
             if device.strength and device.ends:
                 axes.plot(*projected(device.ends), color="black", linewidth=0.7)
             elif device.strength and device.radius:
                 axes.add_patch(Circle(projected(device.centre).ravel(), device.radius, fill=False, linewidth=0.7))
         for number, actuator in enumerate(self.actuators[:MAX_LABELS], 1):
             colour = "darkred" if actuator.sign > 0 else "navy"
-            _mark(axes, projected(actuator.place).ravel(), _label(number, actuator), "o", colour, 3)
+            if is_cut(actuator.extent):
+                _mark(axes, projected(actuator.place).ravel(), actuator_label(number, actuator), "o", colour, 3)
 
     def _draw_line(self, axes: Any, raster: Raster, name: str, boundary_control: Array | None) -> None:
         """Plot the field `name` of a 1D problem as a curve, or a boundary control as stems."""
@@ -289,7 +325,7 @@ class PlotData:
                 axes.fill_between(x, part, color=colour, alpha=0.4, linewidth=0)
             for number, actuator in enumerate(self.actuators[:MAX_LABELS], 1):
                 axes.annotate(
-                    _label(number, actuator),
+                    actuator_label(number, actuator),
                     (actuator.place[0], 0),
                     (0, 4),
                     textcoords="offset points",
@@ -306,7 +342,7 @@ class PlotData:
                 markersize=3,
             )
             axes.plot(sensors, np.interp(sensors, x, values), "^", color="white", markeredgecolor="black")
-            for limit in self.active_limits:
+            for limit in self.marked_limits:
                 _mark(
                     axes,
                     np.append(limit.at or [], np.interp(limit.at or [], x, values)),
@@ -316,10 +352,10 @@ class PlotData:
                     7,
                 )
         axes.ticklabel_format(axis="y", useOffset=False)
-        axes.set_xlabel("x")
+        axes.set_xlabel(self._axis(0))
 
 
-def _label(number: int, actuator: Actuator) -> str:
+def actuator_label(number: int, actuator: Actuator) -> str:
     """Return an actuator's label: its name, or else `number`. An unnamed device is labelled with its device number."""
     return (actuator.name or str(number)).removeprefix("device ")[:MAX_LABEL_LENGTH]
 

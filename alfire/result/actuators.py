@@ -68,6 +68,7 @@ class SolvedDevice:
         upper: the upper bound on the strength, or None if there is none.
         schedule: the strengths, ordered by case and then by control interval. Empty without cases and time.
         ends: the two ends of a rod's axis. Empty for another shape.
+        unit: the strength's unit as it is printed, or None.
     """
 
     name: str
@@ -80,6 +81,7 @@ class SolvedDevice:
     upper: float | None = None
     schedule: tuple[float, ...] = ()
     ends: tuple[tuple[float, ...], ...] = ()
+    unit: str | None = None
 
     def actuator(self) -> Actuator:
         """Return the device as an Actuator. The peak is `|strength| / size`, or `|strength|` for a point."""

@@ -9,6 +9,8 @@ from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.support.causes import Termination
 
+NOTABLE_VIOLATION = 1e-3  # by the estimate, a limit is broken once it is passed by this fraction of its scale
+
 
 def with_termination(solution: Solution, termination: Termination, **changes: Any) -> Solution:
     """Return a copy with the status, cause and message of `termination`, and with any other `changes` of fields."""
@@ -24,16 +26,23 @@ def with_estimate(solution: Solution, text: str, warning: str, **changes: Any) -
     return replace(solution, estimate_message="; ".join(filter(None, [text, warning])), internal=internal, **changes)
 
 
-def with_estimated_margins(solution: Solution, margins: Sequence[float], uncertainties: Sequence[float]) -> Solution:
-    """Return a copy in which each limit has its `estimated_margin` and its `uncertainty`.
+def with_estimated_margins(
+    solution: Solution, margins: Sequence[float], uncertainties: Sequence[float], accuracy: float | None
+) -> Solution:
+    """Return a copy in which each limit has its `estimated_margin` and its `uncertainty`, which may break it.
 
     The arguments have an entry for the state bounds, even if there are none, followed by one for each of the `limits`.
-    A limit whose uncertainty is NaN gets no estimate.
+    A limit whose uncertainty is NaN gets no estimate. An equality has no room to be tightened, so it need hold only to
+    the run's `accuracy`.
     """
+
+    def estimated(row: SolvedLimit, margin: float, uncertainty: float) -> SolvedLimit:
+        tolerance = max(NOTABLE_VIOLATION, (accuracy or 0.0) * (row.lower == row.upper)) * (row.scale or 0.0)
+        holds = row.is_kept and bool(margin >= -tolerance)
+        return replace(row, estimated_margin=float(margin), uncertainty=float(uncertainty), holds=holds)
+
     first, *others = (
-        row
-        if row is None or isnan(uncertainty)
-        else replace(row, estimated_margin=float(margin), uncertainty=float(uncertainty))
+        row if row is None or isnan(uncertainty) else estimated(row, margin, uncertainty)
         for row, margin, uncertainty in zip(
             [solution.state_limit, *solution.limits], margins, uncertainties, strict=True
         )
@@ -53,8 +62,3 @@ def with_estimated_probes(
         for probe, values, uncertainty in zip(solution.probes, ranges, uncertainties, strict=True)
     ]
     return replace(solution, probes=probes)
-
-
-def all_limits(solution: Solution) -> list[SolvedLimit]:
-    """Return a Solution's `limits`, preceded by its `state_limit` if it has one."""
-    return solution.limits if solution.state_limit is None else [solution.state_limit, *solution.limits]

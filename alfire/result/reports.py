@@ -2,6 +2,24 @@
 
 from dataclasses import dataclass
 
+ROUNDING = 1e-5  # the default tolerance leaves violations up to this fraction of a quantity's values
+
+
+@dataclass(frozen=True)
+class Wording:
+    """What a Solution's reports say beyond its numbers. Each text may be empty.
+
+    Attributes:
+        question: what the problem asks, as a sentence.
+        outcome: the design's chief result, as a clause.
+        objective_unit, control_unit: the units of the objective and of the control field, as they are printed.
+    """
+
+    question: str = ""
+    outcome: str = ""
+    objective_unit: str = ""
+    control_unit: str = ""
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -15,6 +33,7 @@ class Reading:
         estimated_min, estimated_mean, estimated_max: a probe's values corrected for the discretisation error. None
             without an estimate, or if the estimate does not hold for this probe.
         uncertainty: how far those may be from the true values. This is a guide, not a bound.
+        unit: the values' unit as it is printed, or None.
     """
 
     name: str
@@ -25,6 +44,7 @@ class Reading:
     estimated_mean: float | None = None
     estimated_max: float | None = None
     uncertainty: float | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,7 @@ class SolvedGoal:
         min: the minimum of the goal's quantity.
         mean: the weighted mean of the quantity.
         max: the maximum of the quantity.
+        unit: the quantity's unit as it is printed, or None.
     """
 
     name: str
@@ -44,6 +65,7 @@ class SolvedGoal:
     min: float
     mean: float
     max: float
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +84,13 @@ class SolvedLimit:
         time: the time at which the margin is smallest, or None for a steady problem.
         at: the point at which the margin is smallest, or None if no point applies.
         uncertainty: how far `estimated_margin` may be from the true margin. This is a guide, not a bound.
+        lower, upper: the bounds where the margin is smallest. One that is infinite is None.
+        value: the quantity there.
+        holds: whether the limit is kept within the tolerance, on the mesh and by any estimate.
+        scale: the typical size of the quantity's changes, to which that tolerance is relative.
+        unit, margin_unit: the units of the quantity and of its margin as they are printed, or None.
+
+    In a result that an early release saved, the attributes from `lower` on are None.
     """
 
     name: str
@@ -74,6 +103,18 @@ class SolvedLimit:
     time: float | None = None
     at: list[float] | None = None
     uncertainty: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    value: float | None = None
+    holds: bool | None = None
+    scale: float | None = None
+    unit: str | None = None
+    margin_unit: str | None = None
+
+    @property
+    def is_kept(self) -> bool:
+        """Whether the limit `holds`. If that was not recorded, its margin decides."""
+        return self.margin >= -ROUNDING * max(abs(self.min), abs(self.max)) if self.holds is None else self.holds
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,17 @@ import firedrake as fd
 import numpy as np
 
 from alfire.mesh.elements import function
+from alfire.result import display
 from alfire.result.actuators import Actuator, SolvedDevice, find_actuators
-from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit
+from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit, Wording
 from alfire.solver.optimality import subgradient
+from alfire.statement.units import NO_UNITS, Units
 from alfire.support.aliases import Mesh
 from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array, largest, total
 
+LIMITED = "limited "
 STEP_KINDS = ("successful", "intermediate", "rejected")
 # A time's fractional step index is rounded to this many decimals, so that a step's end selects exactly that step.
 INDEX_DECIMALS = 9
@@ -91,7 +94,8 @@ class Internal:
         control_data: the control's lumped mass ("weight") and its bounds ("lower", "upper"). For plots, the fraction of
             each vertex in the regions of the control ("acting"), the target ("observed") and the state bounds
             ("bounded"). Under SUPG, the "adjoint" `T^T p` that acts on each vertex's control, where `p` is the
-            adjoint state and the matrix `T` maps the control to its stabilised load.
+            adjoint state and the matrix `T` maps the control to its stabilised load. In 3D, under `LIMITED` and
+            its name, each limited quantity other than the state, which is NaN where it is not limited.
         frames: with cases or in time, the "state" and a control field's "control" at the local vertices, with a row for
             each case and each of the `step_times`.
         termination: the parts of the result's `message`. A checkpoint does not store them.
@@ -105,7 +109,7 @@ class Internal:
     estimate_warning: str = ""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution:
     """The result of a solve: the optimum if `status` is "converged", and otherwise the best iterate.
 
@@ -164,6 +168,11 @@ class Solution:
         step_times: 0, followed by the end of each time step.
         courses: the time series of each limit, goal and probe in each case.
         warnings: the WARNING lines with which a command ends, except the warning in `estimate_message`.
+        notices: what else was said while the problem was read and solved.
+        units: the problem's `Units`.
+        effort: the integral of `|u|`, or the sum of the absolute strengths. In time it is integrated, and over cases
+            averaged. None in a result that an early release saved.
+        wording: internal. The question, the outcome and some units, for the reports.
         state_range: for elements of degree 2, the least and the greatest state, which may lie between the nodes.
             Otherwise empty. Use `state_min` and `state_max`, which serve for either degree.
         internal: data for alfire's modules, which are not part of the interface.
@@ -185,7 +194,7 @@ class Solution:
     schedule: str
     final_alpha: float
     final_rho: float
-    history: list[Step] = field(repr=False)
+    history: list[Step]
     newton_steps: int
     interior_steps: int
     gradient_steps: int
@@ -197,7 +206,7 @@ class Solution:
     on_boundary: bool
     devices: list[SolvedDevice] = field(default_factory=list)
     prices: dict[str, float] = field(default_factory=dict)
-    sensors: list[list[float]] = field(default_factory=list, repr=False)
+    sensors: list[list[float]] = field(default_factory=list)
     estimate: Estimate | None = None
     estimate_message: str = ""
     levels: list[Level] = field(default_factory=list)
@@ -212,11 +221,26 @@ class Solution:
     cases: list[str] = field(default_factory=list)
     end: float | None = None
     times: list[float] = field(default_factory=list)
-    step_times: list[float] = field(default_factory=list, repr=False)
-    courses: list[Course] = field(default_factory=list, repr=False)
+    step_times: list[float] = field(default_factory=list)
+    courses: list[Course] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    state_range: list[float] = field(default_factory=list, repr=False)
-    internal: Internal = field(repr=False)
+    notices: list[str] = field(default_factory=list)
+    units: Units = NO_UNITS
+    effort: float | None = None
+    wording: Wording = Wording()
+    state_range: list[float] = field(default_factory=list)
+    internal: Internal
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    @property
+    def all_warnings(self) -> list[str]:
+        """The warning in `estimate_message`, if it has one, followed by the `warnings`."""
+        return [*(f"WARNING: {text}" for text in self.estimate_message.split("; WARNING: ")[1:]), *self.warnings]
 
     @property
     def mesh(self) -> Mesh:

@@ -42,11 +42,13 @@ class Proof:
         excess: every admissible control with `|u|_1 <= effort` violates some limit by at least this much.
         effort: the largest L1 norm that the proof covers, which may be infinite.
         nearest: the iterate with the smallest violation found.
+        switching: the derivative of the proof's mean violation with respect to each local amount of the control.
     """
 
     excess: float
     effort: float
     nearest: Iterate
+    switching: Array | None = None
 
     def violation(self, discrete: DiscreteProblem) -> float:
         """Return the largest constraint violation of `nearest`."""
@@ -144,7 +146,7 @@ def _farkas_bound(discrete: DiscreteProblem, at: Iterate, weights: Array, *, nea
             if gain < ADJOINT_ROUNDING * sensitivity:
                 effort = min(effort, excess / (2 * gain))
         excess -= gain * effort
-    return Proof(excess, effort, replace(at, u=control))
+    return Proof(excess, effort, replace(at, u=control), switching)
 
 
 def _compatible_weights(discrete: DiscreteProblem, null_space: NullSpace, weights: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from alfire.mesh import tags
 from alfire.statement.clock import depends_on_time, is_number
+from alfire.statement.dimensions import READING, STRENGTH, Dimension
 from alfire.statement.equation import coefficient
 from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
@@ -69,6 +70,11 @@ class Device:
     ramp: float | None = None
     to: Sequence[float] | None = None
     source_key: str = field(default="", repr=False)
+
+    @property
+    def dimension(self) -> Dimension:
+        """The dimension of the strength."""
+        return READING if self.enters == "dirichlet" else STRENGTH
 
     def key(self, number: int) -> str:
         """Return the device's key in error messages. `number` is its position in the problem, counted from 1."""

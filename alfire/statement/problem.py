@@ -17,9 +17,9 @@ from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, is_number, set_time
 from alfire.statement.contacts import Contact, contacts_by_interface
 from alfire.statement.devices import Device, Sensors
-from alfire.statement.dimensions import STRENGTH, TIME, Dimension
+from alfire.statement.dimensions import FLUX, READING, SOURCE, STRENGTH, TIME, Dimension
 from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Operator, coefficient
-from alfire.statement.quantities import Goal, Limit, Probe
+from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.settings import check_count, check_degree, check_range
 from alfire.statement.stage_checks import check_stages
 from alfire.statement.stages import CHANGEABLE, Case, Time
@@ -223,6 +223,11 @@ class Problem:
                     raise InputError("needs devices to choose from; `alfire place` finds their places itself")
 
     @property
+    def has_aim(self) -> bool:
+        """True if there is something to optimise for: a goal, a limit, a state bound or a net control."""
+        return bool(self.all_goals or self.limits) or any(value is not None for value in (*self.state_bounds, self.net))
+
+    @property
     def has_stages(self) -> bool:
         """True if the problem is assembled in stages: it has load cases, a time span, or a `sizing` cost."""
         return bool(self.time or self.cases or self.sizing)
@@ -233,10 +238,25 @@ class Problem:
         if self.all_goals:
             is_plain = np.all(np.equal(self.all_goals[0].weight, 1))
             return self.all_goals[0].term_dimension(in_time=self.time is not None) if is_plain else None
-        is_priced = self.alpha or any(device.fixed_cost or device.cost != 1 for device in self.devices)
+        is_priced = (
+            self.alpha
+            or self.control_dimension == READING
+            or any(device.fixed_cost or device.cost != 1 for device in self.devices)
+        )
         if is_priced or (self.sizing or self.beta) != 1 or (self.sizing and self.beta and self.time):
             return None
         return STRENGTH * TIME if self.time and not self.sizing else STRENGTH
+
+    @property
+    def control_dimension(self) -> Dimension:
+        """The dimension of the control field, or of the density that stands for the devices in a picture."""
+        if isinstance(self.control_region, Boundary):
+            return READING if self.control_region.enters == "dirichlet" else FLUX
+        return READING if self.devices and all(d.dimension == READING for d in self.devices) else SOURCE
+
+    def amount(self, value: float, quantity: Quantity, digits: int = 4) -> str:
+        """Return a change of a quantity with its unit, for a message."""
+        return self.units.text(value, quantity.dimension and quantity.dimension.difference, digits)
 
     @property
     def case_names(self) -> list[str]:

@@ -133,6 +133,15 @@ class Units:
         return PHYSICS.get(_base_units(self).physics, Physics()) if self else Physics()
 
     @property
+    def state_bound(self) -> str:
+        """How messages refer to a bound in `Problem.state_bounds`."""
+        return f"a {self.words.state} bound"
+
+    def moment(self, time: float) -> str:
+        """Return a time as in "t = 30 s"."""
+        return f"t = {self.text(time, TIME, 6)}"
+
+    @property
     def absolute_zero(self) -> float:
         """The state's value at 0 K, or NaN if the state is no temperature."""
         is_heat = self.words is PHYSICS["heat"]

@@ -5,17 +5,18 @@ from dataclasses import replace
 from itertools import islice
 
 from alfire.result.amendments import with_termination
+from alfire.result.answer import with_unit
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
+from alfire.statement.units import Units
 from alfire.studies.estimates import WARNING
 from alfire.studies.reporting.goals import control_cost, goal_value
 from alfire.studies.reporting.readings import point_count
+from alfire.studies.reporting.reports import TOLERANCE_FACTOR
 from alfire.studies.run import Run
 from alfire.support.causes import OWN_FAULT, Cause, Termination
 from alfire.support.parallel import largest
 
-# The two evaluations round differently, so they may differ by this multiple of the verdict's tolerances.
-TOLERANCE_FACTOR = 10.0
 # The objectives may also differ by this fraction of the summed moduli of the objective's terms, which may cancel.
 CANCELLATION_TOL = 1e-10
 
@@ -43,10 +44,18 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     if not abs(sum(terms) - solution.objective) <= allowed:
         faults.append(f"its objective is {sum(terms):.9g}, not {solution.objective:.9g}")
     if not faults:
-        return solution
+        return solution if broken else _with_limits_kept(solution)
     text = f"internal error: the solver took this design for the optimum, but as the problem is stated, {faults[0]}"
     return with_termination(
         solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None
+    )
+
+
+def _with_limits_kept(solution: Solution) -> Solution:
+    """Mark all limits as kept. The verdict's tolerance, which they meet, can exceed the one that the rows assume."""
+    limits = [replace(row, holds=True) for row in solution.limits]
+    return replace(
+        solution, limits=limits, state_limit=solution.state_limit and replace(solution.state_limit, holds=True)
     )
 
 
@@ -63,12 +72,12 @@ def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
         if model.undershoots is not None:
             allowed += model.undershoots.largest_allowance(quantity)
         if broken := [row for row in limit_rows if row is not None and not row.margin >= -allowed]:
-            yield _describe_violation(min(broken, key=lambda row: row.margin), len(broken) - 1)
+            yield _describe_violation(min(broken, key=lambda row: row.margin), len(broken) - 1, model.problem.units)
 
 
-def _describe_violation(row: SolvedLimit, other_count: int) -> str:
+def _describe_violation(row: SolvedLimit, other_count: int, units: Units) -> str:
     """Describe a limit's worst violation, and say at how many other points the limit is violated."""
     case = "" if row.case is None else f" in the case {row.case!r}"
-    time = "" if row.time is None else f" at t = {row.time:.6g}"
+    time = "" if row.time is None else f" at {units.moment(row.time)}"
     others = f", and at {other_count} more of its points" if other_count else ""
-    return f"{row.name!r} by {-row.margin:.4g}{case}{time}{others}"
+    return f"{row.name!r} by {with_unit(-row.margin, row.margin_unit, 4)}{case}{time}{others}"

@@ -11,9 +11,10 @@ import numpy as np
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.discretisation.model import Model
 from alfire.mesh.record import mesh_record
-from alfire.result.amendments import with_estimate, with_estimated_margins, with_estimated_probes
+from alfire.result.amendments import NOTABLE_VIOLATION, with_estimate, with_estimated_margins, with_estimated_probes
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
+from alfire.statement.dimensions import STATE
 from alfire.studies.reporting.readings import point_names, readings
 from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
@@ -24,8 +25,6 @@ from alfire.support.wording import listed
 # An estimate is reported only if its uncertainty is below this fraction of the objective. Otherwise the finer model
 # does not resolve the problem either.
 MAX_TRUSTED_UNCERTAINTY = 0.5
-# A violation of more than this fraction of the state's range gets a warning.
-NOTABLE_VIOLATION = 1e-3
 # A proof of infeasibility is robust to refinement if its violation exceeds the state's error by this factor.
 PROOF_SAFETY_FACTOR = 3.0
 # An optimum of 0 allows no relative error. Its estimate is reported if the uncertainty is below the tracking term of
@@ -89,6 +88,7 @@ def estimate_errors(
         return EstimatedSolution(solution, None, state_range)
     if run.model.thin_features:  # the finer model would not resolve them either
         return EstimatedSolution(with_estimate(solution, THIN, ""), None, state_range, verdict.proof is not None)
+    units = run.model.problem.units
     assessment, estimate, doubtful, warning, violations = None, None, False, "", {}
     try:
         with petsc_options(run.settings), np.errstate(invalid="ignore"):
@@ -113,7 +113,10 @@ def estimate_errors(
         ]
         if verdict.proof is not None:
             doubtful = bool(unit * verdict.proof.excess < PROOF_SAFETY_FACTOR * assessment.state_shift)
-            text = f"the mesh's error in the state there is about {assessment.state_shift:.2g}"
+            text = (
+                f"the mesh's error in the {units.words.state} there is about "
+                f"{units.text(assessment.state_shift, STATE, 2)}"
+            )
             text += ", so a finer mesh may overturn this verdict" * doubtful
         elif (
             assessment.uncertainty > allowed_uncertainty(run, assessment.objective, MAX_TRUSTED_UNCERTAINTY)
@@ -130,8 +133,10 @@ def estimate_errors(
             if violated:
                 warning = violation_warning(violated, simulated=run.model.problem.is_simulation)
             elif estimate.state_violation > 0:
-                text += f"; this design breaks a state bound by {estimate.state_violation:.2g}"
-            solution = with_estimated_margins(solution, *_estimated_margins(run, solution, assessment))
+                text += f"; this design breaks {units.state_bound} by {units.text(estimate.state_violation, STATE, 2)}"
+            solution = with_estimated_margins(
+                solution, *_estimated_margins(run, solution, assessment), run.settings.accuracy
+            )
             solution, doubts = _with_probe_estimates(
                 design.fields if design else run.fields(), solution, estimator, assessment
             )
@@ -183,9 +188,11 @@ def _relative_violations(run: Run, assessment: Assessment, state_range: float) -
     """Map a description of each limit's violation under the finer model to that violation over the limit's scale."""
     quantities, violations = run.model.quantities, {}
     for key, excess in assessment.excesses.items():
-        name = "a state bound" if key == "state_bounds" else repr(quantities[key].label)
+        name = run.model.problem.units.state_bound if key == "state_bounds" else repr(quantities[key].label)
         size = state_range if quantities[key].stated.is_state else run.model.scale_of(quantities[key])
-        violations[f"{name} by {excess:.2g}"] = excess / (size or 1e-300)
+        violations[f"{name} by {run.model.problem.amount(excess, quantities[key].stated, 2)}"] = excess / (
+            size or 1e-300
+        )
     return violations
 
 
@@ -271,7 +278,7 @@ def _estimate_message(estimate: Estimate, solution: Solution, simulated: bool) -
     )
     shape = ", assuming that the mesh's flat faces are the true shape" * mesh_record(solution.mesh).has_flat_faces
     if simulated:
-        return f"the mesh's error in the state is about {estimate.state_error:.2g}{shape}"
-    return (
-        f"without the mesh's error the optimum is {estimate.objective:.{digits}g} +- {estimate.uncertainty:.2g}{shape}"
-    )
+        error = solution.units.text(estimate.state_error or 0.0, STATE, 2)
+        return f"the mesh's error in the {solution.units.words.state} is about {error}{shape}"
+    optimum = f"{estimate.objective:.{digits}g} +- {estimate.uncertainty:.2g} {solution.wording.objective_unit}"
+    return f"without the mesh's error the optimum is {optimum.rstrip()}{shape}"

@@ -48,11 +48,13 @@ class Listener:
     Attributes:
         started: the clock reading from which the set-up time counts. If the listener is created before the mesh,
             the set-up time includes the mesh's construction.
+        said: the notices and the warnings on the problem's statement so far.
     """
 
     def __init__(self, callback: Callable[[Step], object] | None = None) -> None:
         self.callback, self.started = callback, perf_counter()
         self.issued_warnings: set[str] = set()
+        self.said: list[str] = []
 
     @staticmethod
     def of(callback: Callable[[Step], object] | None) -> "Listener":
@@ -72,6 +74,7 @@ class Listener:
 
     def notice(self, text: str) -> None:
         """Receive an informational message."""
+        self.said.append(text)
 
     def warn_once(self, text: str) -> None:
         """Warn about the problem as stated. Each text is issued only once, however many solves repeat it."""
@@ -81,6 +84,7 @@ class Listener:
 
     def warn(self, text: str) -> None:
         """Issue a warning, by default through Python's `warnings`."""
+        self.said.append(text)
         warnings.warn(text, stacklevel=2)
 
     def warn_of_estimate(self, text: str) -> None:

@@ -6,8 +6,10 @@ from typing import cast
 
 from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
+from alfire.statement.dimensions import TIME
 from alfire.statement.problem import Problem
 from alfire.statement.stages import Time
+from alfire.statement.units import Units
 from alfire.studies import signals
 from alfire.studies.reporting.messages import ADVICE
 from alfire.studies.run import Run
@@ -86,8 +88,11 @@ class _Search:
         if undecided is not None:
             return undecided
         ends, (run, solution) = sorted(self.violations), cast(Outcome, least_infeasible)
-        tried = f"{len(ends)} that were tried from {ends[0]:.3g} to {ends[-1]:.5g}"
-        text = f"that is for the end {solution.end:.5g}, which comes closest of the {tried}"
+        tried = f"{len(ends)} that were tried from {ends[0]:.3g} to {self.problem.units.text(ends[-1], TIME, 5)}"
+        text = (
+            f"that is for the end {self.problem.units.text(solution.end or 0.0, TIME, 5)}, "
+            f"which comes closest of the {tried}"
+        )
         termination = solution.internal.termination
         return run, with_termination(solution, replace(termination, remarks=(*termination.remarks, text)))
 
@@ -133,7 +138,9 @@ class _Search:
                 best, high, undecided_count = outcome, end, 0
             elif run.interrupted:
                 best[0].note_interruption()
-                reason = f"interrupted by {signals.received(run.comm)}; {_describe_bracket(low, high)}"
+                reason = (
+                    f"interrupted by {signals.received(run.comm)}; {_describe_bracket(low, high, self.problem.units)}"
+                )
                 return best[0], with_termination(
                     best[1], Termination(Cause.INTERRUPTED, reason, advice=ADVICE[Cause.INTERRUPTED])
                 )
@@ -145,11 +152,12 @@ class _Search:
                 undecided_count += 1
         termination = best[1].internal.termination
         return best[0], with_termination(
-            best[1], replace(termination, remarks=(_describe_bracket(low, high), *termination.remarks))
+            best[1],
+            replace(termination, remarks=(_describe_bracket(low, high, self.problem.units), *termination.remarks)),
         )
 
 
-def _describe_bracket(low: float, high: float) -> str:
+def _describe_bracket(low: float, high: float, units: Units) -> str:
     """Describe the bracket: the end time `high` is feasible, and `low` is infeasible unless it is 0."""
-    proved = f", and cannot be by {low:.5g}" if low else ", and no earlier end was ruled out"
-    return f"the limits can be kept by the end {high:.5g}{proved}"
+    proved = f", and cannot be by {units.text(low, TIME, 5)}" if low else ", and no earlier end was ruled out"
+    return f"the limits can be kept by the end {units.text(high, TIME, 5)}{proved}"

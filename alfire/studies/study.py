@@ -9,6 +9,7 @@ from time import perf_counter
 from alfire.discretisation.model import Model
 from alfire.result.amendments import with_termination
 from alfire.result.solution import Level, Solution
+from alfire.statement.dimensions import STATE
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
@@ -41,6 +42,7 @@ class Study:
         self.refinement, self.listener, self.folder, self.comm = refinement, listener, folder, model.comm
         self.has_accuracy, self.interrupted = model.settings.accuracy is not None, False
         self._first_model: Model | None = model
+        self._notices = model.problem.notices
         self._checkpointer: Checkpointer | None = None
         self._levels: list[Level] = []
         self._seconds: dict[str, float] = {}
@@ -69,6 +71,8 @@ class Study:
                 self._levels = saved[0].levels[:-1]
                 del saved
             solution, restart = self._refinement_loop()
+            said = dict.fromkeys([*self._notices, *self.listener.said])
+            solution = replace(solution, notices=[text for text in said if text not in solution.warnings])
             if sum(frames.nbytes for frames in solution.internal.frames.values()) > SMALL:
                 del self.refinement
                 gc.collect()  # a Run has reference cycles, and writing the results needs the memory
@@ -142,7 +146,8 @@ def _unfinished(solution: Solution, cause: Cause, reason: str) -> Solution:
     else:
         relative_error = estimate.uncertainty / (abs(estimate.objective) or 1.0)
         reached = (
-            f"The accuracy reached is {relative_error:.2g}, with a state violation of {estimate.state_violation:.2g}"
+            f"The accuracy reached is {relative_error:.2g}, "
+            f"with a state violation of {solution.units.text(estimate.state_violation, STATE, 2)}"
         )
     level_text = f"{solution.levels[-1].vertices} vertices" + f" and {len(solution.step_times) - 1} steps" * bool(
         solution.end

@@ -15,10 +15,12 @@ import numpy as np
 from alfire.discretisation.stages.resolution import DataInTime
 from alfire.discretisation.stages.sizes import MOST_IN_TIME
 from alfire.result.solution import Solution
+from alfire.statement.dimensions import TIME
 from alfire.statement.problem import Problem
 from alfire.statement.quantities import Quantity
 from alfire.statement.stages import MAX_TIME_STEPS, Time
 from alfire.statement.time_grid import SAME_TIME, interval_edges, step_count, step_edges, step_lengths
+from alfire.statement.units import Units
 from alfire.studies.estimates import WARNING
 from alfire.support.parallel import Array
 
@@ -120,18 +122,21 @@ def step_warnings(problem: Problem, *, automatic: bool) -> list[str]:
     if unresolved := data.unresolved(step_edges(time)):
         advice = "More would take long; ask for them with" if automatic else "Leave out or raise"
         warnings.append(
-            f"{WARNING}the time steps are too long for {_describe_unresolved(unresolved)}. What happens within a step "
+            f"{WARNING}the time steps are too long for {_describe_unresolved(unresolved, problem.units)}. "
+            "What happens within a step "
             "is not seen, so the real part may break a limit that holds here, or keep one that does not. "
             f"{advice} `time.steps`"
         )
     if unresolved := data.unresolved(interval_edges(time), intervals=True):
         warnings.append(
-            f"{WARNING}the control's intervals are too long for {_describe_unresolved(unresolved)}. A bound or a "
+            f"{WARNING}the control's intervals are too long for "
+            f"{_describe_unresolved(unresolved, problem.units)}. A bound or a "
             "total has one value in each interval, so it may be broken in between. Raise `time.intervals`"
         )
     for label, end in _between_edges(_span_ends(problem, problem.limits), step_edges(time))[:1]:
         warnings.append(
-            f"{WARNING}the span of {label!r} has an end at t = {end:.6g}, where no step ends, so the limit is not "
+            f"{WARNING}the span of {label!r} has an end at {problem.units.moment(end)}, where no step ends, "
+            "so the limit is not "
             "checked there. Leave out `time.steps`, or choose it to suit"
         )
     return warnings
@@ -149,12 +154,12 @@ def _between_edges(span_ends: list[tuple[str, float]], edges: Array) -> list[tup
     return [(label, end) for label, end in span_ends if np.abs(edges - end).min() > SAME_TIME * edges.max()]
 
 
-def _describe_unresolved(unresolved: dict[str, tuple[float, float]]) -> str:
+def _describe_unresolved(unresolved: dict[str, tuple[float, float]], units: Units) -> str:
     """Describe the earliest unresolved datum with its time span, and count the others."""
     key, (start, end) = min(unresolved.items(), key=lambda item: item[1])
     subject = DATA_NAMES.get(key, key if "[" in key else f"the {key}")
     others = f", and for {len(unresolved) - 1} more" * (len(unresolved) > 1)
-    return f"{subject}, which changes quickly between t = {start:.6g} and {end:.6g}{others}"
+    return f"{subject}, which changes quickly between t = {start:.6g} and {units.text(end, TIME, 6)}{others}"
 
 
 def _equal_edges(time: Time, steps: int) -> Array:

@@ -1,7 +1,9 @@
-"""Format lists for messages."""
+"""Format lists, numbers and sentences for messages."""
 
 # A long list shows this many items and then the number of the others, so that it fits a line or two.
 NAMED = 6
+COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven", "twelve")
+PLAIN_BELOW = 1e9  # a smaller number is written out, with all digits before its point, and not with an exponent
 
 
 def listed(items: list[str]) -> str:
@@ -11,3 +13,18 @@ def listed(items: list[str]) -> str:
     """
     items = items if len(items) <= NAMED + 1 else [*items[:NAMED], f"{len(items) - NAMED} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def counted(count: int) -> str:
+    """Return a count as a word, if it is small."""
+    return COUNTS[count] if count < len(COUNTS) else str(count)
+
+
+def number(value: float, digits: int = 5) -> str:
+    """Return a number with `digits` significant digits, or with more where that spares it an exponent."""
+    text = f"{value + 0.0:.{digits}g}"
+    return f"{value:.0f}" if "e+" in text and abs(value) < PLAIN_BELOW else text
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}."

@@ -65,7 +65,10 @@ CLEAN = {
     "two columns with spaces": (rows("date time power", MARCH, " "), ""),
     "American": (rows("Date,p", ["3/14/30 11:59:00 AM", "3/14/30 12:00:00 PM", "3/14/30 12:01:00 PM"]), ""),
     "German": (rows("Datum;Zeit;p", [f"01.03.2030;08:0{m}" for m in range(3)], ";", (0, "50,5", 100)), ""),
-    "a stated order": (rows("time,p", ["01/02/2030 23:59", "02/02/2030 00:00", "02/02/2030 00:01"]), 'dates = "day first"'),
+    "a stated order": (
+        rows("time,p", ["01/02/2030 23:59", "02/02/2030 00:00", "02/02/2030 00:01"]),
+        'dates = "day first"',
+    ),
     "the end of a day": (rows("time,p", ["2030-03-14 23:59", "2030-03-14 24:00", "2030-03-15 00:01"]), ""),
     "a midnight without its time": (rows("time,p", ["2030-03-14 23:59:00", "2030-03-15", "2030-03-15 00:01:00"]), ""),
     "names of months": (rows("time,p", [f"14-Mar-2030 08:0{m}:00" for m in range(3)]), ""),
@@ -160,7 +163,12 @@ def test_logs_share_the_earliest_first_row(folder):
 
 def test_units_in_the_header_are_converted(folder):
     top = HEAT + '[units]\ntime = "min"'
-    for header, keys in [("time (h),T [°F]", ""), ("time,temp\nh,deg F", ""), ("t/h,temp_F", ""), ("t (h),T", 'unit = "degF"')]:
+    for header, keys in [
+        ("time (h),T [°F]", ""),
+        ("time,temp\nh,deg F", ""),
+        ("t/h,temp_F", ""),
+        ("t (h),T", 'unit = "degF"'),
+    ]:
         values = read(folder, rows(header, [0, 1, 2], values=(32, 122, 212)), keys, top=top)[1]
         assert values == pytest.approx([0, 25, 50, 75, 100])
     with pytest.raises(alfire.InputError, match=r"boundary\[1\].dirichlet: .*'power \[W\]' has W, .* needs °C"):
@@ -195,7 +203,9 @@ def test_a_workbook_is_a_table(folder):
 
 
 def test_a_typical_year_of_weather_is_a_table(folder):
-    head = "LOCATION,Town,,XX,TMY,0,50.0,8.0,1.0,100\n" + "COMMENTS 1,\n" * 6 + "DATA PERIODS,1,1,Data,Sunday,1/31,2/1\n"
+    head = (
+        "LOCATION,Town,,XX,TMY,0,50.0,8.0,1.0,100\n" + "COMMENTS 1,\n" * 6 + "DATA PERIODS,1,1,Data,Sunday,1/31,2/1\n"
+    )
     hours = [("1995,1,31,23", 0), ("1995,1,31,24", 99.9), ("1987,2,1,1", 40)]
     text = head + "".join(f"{when},60,?,{air}{',0' * 28}\n" for when, air in hours)
     values = read(folder, text, 'field = "temp_air"', top=HEAT + '[units]\ntime = "min"\nstate = "K"', name="a.epw")[1]
@@ -206,12 +216,14 @@ def test_a_field_in_time_gets_the_notices_of_a_steady_one(folder):
     corners = [(0, 0), (50, 0), (0, 50), (50, 50)]
     text = "timestamp,x,y,T\n" + "".join(f"{t},{x},{y},{v}\n" for t, v in zip(MARCH, RAMP[::2]) for x, y in corners)
     problem, values = read(folder, text)
-    assert values.T == pytest.approx(np.tile(RAMP, (9, 1))) and "span 50 times the mesh" in " ".join(problem.notices)
+    assert pytest.approx(np.tile(RAMP, (9, 1))) == values.T and "span 50 times the mesh" in " ".join(problem.notices)
 
 
 def test_python_reads_a_log(folder):
     path, mesh = write(folder / "a.csv", rows("time,T (K)", MARCH)), fd.UnitIntervalMesh(1)
-    log = alfire.read_log(path, mesh, start=datetime.datetime(2030, 3, 14, 8, 1), units=alfire.Units("heat", time="min"))
+    log = alfire.read_log(
+        path, mesh, start=datetime.datetime(2030, 3, 14, 8, 1), units=alfire.Units("heat", time="min")
+    )
     assert time_series_of(log).at(np.array([0.0, 1.0])) == pytest.approx([50.5 - 273.15, 100 - 273.15])
 
 

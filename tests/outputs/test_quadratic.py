@@ -15,8 +15,8 @@ from alfire.outputs import solid
 from alfire.outputs.cells import local_cells, node_points, sub_simplices
 from alfire.outputs.fields import write_fields
 from alfire.outputs.raster import rasterise
-from alfire.outputs.uncertain import with_uncertainty
 from alfire.result.amendments import with_estimated_probes
+from alfire.result.uncertain import with_uncertainty
 
 MESHES = {
     "line": lambda: UnitIntervalMesh(3),

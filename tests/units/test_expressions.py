@@ -128,4 +128,6 @@ def test_wrong_base_units_are_refused(arguments, words):
 
 
 def test_python_converts_a_number():
-    assert [MM.convert(200, "W/(m*K)"), US.convert(100, "degC"), US.convert(5, "delta_degC")] == pytest.approx([0.2, 212, 9])
+    assert [MM.convert(200, "W/(m*K)"), US.convert(100, "degC"), US.convert(5, "delta_degC")] == pytest.approx(
+        [0.2, 212, 9]
+    )

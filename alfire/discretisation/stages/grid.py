@@ -43,7 +43,7 @@ class StageGrid:
     """
 
     def __init__(self, problem: Problem) -> None:
-        time = problem.time
+        time, self.units = problem.time, problem.units
         self.case_names = problem.case_names or [""]
         self.case_weights = np.array([case.weight for case in problem.cases] or [1.0], float)
         self.case_weights /= self.case_weights.sum()
@@ -142,7 +142,7 @@ class StageGrid:
     def where(self, stage: int) -> str:
         """Return a stage's case and time as a suffix for a message. It is empty for a steady problem without cases."""
         name = self.case_names[self.case[stage]]
-        return f" in the case {name!r}" * bool(name) + f" at t = {self.time[stage]:.6g}" * self.in_time
+        return f" in the case {name!r}" * bool(name) + f" at {self.units.moment(self.time[stage])}" * self.in_time
 
     def _in_cases(self, quantity: Quantity) -> Array:
         """Return for each case whether a quantity applies to it."""

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -114,15 +115,16 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[list[Any]]:
     """Return the cells of the named sheet, or of the only one that has any."""
     from python_calamine import CalamineWorkbook
 
-    with CalamineWorkbook.from_path(str(path), load_merged_cells=False) as workbook:
+    with CalamineWorkbook.from_path(str(path)) as workbook:
         names = workbook.sheet_names
-        chosen = [sheet] if sheet else [name for name in names if workbook.get_sheet_by_name(name).height] or names
+        read = partial(workbook.get_sheet_by_name, load_merged_cells=False)
+        chosen = [sheet] if sheet else [name for name in names if read(name).height] or names
         if len(chosen) != 1 or chosen[0] not in names:
             complaint = (
                 f"has no sheet {sheet!r}{suggestion(sheet, names)}" if sheet else "say with `sheet` which to use"
             )
             raise InputError(f"{complaint}; its sheets: {', '.join(names)}")
-        return workbook.get_sheet_by_name(chosen[0]).to_python(skip_empty_area=False)
+        return read(chosen[0]).to_python(skip_empty_area=False)
 
 
 def _weather_text(text: str, notices: list[str]) -> str:

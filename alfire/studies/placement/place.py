@@ -21,6 +21,7 @@ from alfire.result.errors import Infeasible, NotConverged
 from alfire.result.solution import Solution, Step
 from alfire.statement import refusals
 from alfire.statement.devices import Device
+from alfire.statement.dimensions import LENGTH
 from alfire.statement.equation import Boundary
 from alfire.statement.features import check_features
 from alfire.statement.problem import Problem
@@ -269,7 +270,10 @@ def _radius_and_bounds(
             # The balls have to fit, with room to move.
             size = min(size, model.controls.volume / StageGrid(problem).duration / (SPARE_VOLUME * count))
             radius = float(f"{(size / (girth * balls.measure(1.0, d))) ** (1 / d):.2g}")
-            listener.notice(f"the radius is taken as {radius:g}, at which {count} can give the optimum's effort")
+            listener.notice(
+                f"the radius is taken as {model.problem.units.text(radius, LENGTH)}, "
+                f"at which {count} can give the optimum's effort"
+            )
     size = girth * balls.measure(radius, d)
     defaults = np.sign(densities) * [np.inf if density and not size else abs(density) * size for density in densities]
     defaults = np.where([densities[0] > 0, densities[1] < 0], 0.0, defaults)  # the field is 0 between the balls anyway

@@ -7,7 +7,7 @@ import numpy as np
 
 from alfire.discretisation.estimate.quantities import Steepest
 from alfire.discretisation.model import Model
-from alfire.result.amendments import all_limits
+from alfire.result.answer import all_limits
 from alfire.result.solution import Level, Solution
 from alfire.studies.checkpointer import Restart, redistributed
 from alfire.studies.estimates import SINGULAR, UNRESOLVED_GROWTH

@@ -10,12 +10,12 @@ from mpi4py import MPI
 from alfire.discretisation.model_quantity import Margins
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.mesh.refined import Refined
-from alfire.result.amendments import with_estimate, with_estimated_margins, with_estimated_probes
+from alfire.result.amendments import NOTABLE_VIOLATION, with_estimate, with_estimated_margins, with_estimated_probes
 from alfire.result.solution import Estimate, Solution
+from alfire.statement.dimensions import STATE, TIME
 from alfire.statement.problem import Problem
 from alfire.studies.estimates import (
     MAX_TRUSTED_UNCERTAINTY,
-    NOTABLE_VIOLATION,
     UNRESOLVED_GROWTH,
     WARNING,
     allowed_uncertainty,
@@ -217,14 +217,21 @@ def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, Ha
     for name, change in changes.items():
         errors[name] = change.factor * (change.state if problem.is_simulation else abs(change.objective))
     subject = f"the error{'s' * (len(changes) > 1)} of the {' and the '.join(changes)}"
-    text = f"without {subject} the optimum is {estimate.objective:.6g} +- {estimate.uncertainty:.2g}"
+    text = (
+        f"without {subject} the optimum is {estimate.objective:.6g} +- "
+        f"{estimate.uncertainty:.2g} {solution.wording.objective_unit}"
+    ).rstrip()
+    units = problem.units
     if problem.is_simulation:
-        text = f"the state is within about {estimate.state_error:.2g} of that without {subject}"
+        text = (
+            f"the {units.words.state} is within about {units.text(estimate.state_error or 0.0, STATE, 2)} "
+            f"of that without {subject}"
+        )
     if len(changes) > 1:
         text += " (" + ", ".join(f"the {name}'s is {error:.2g}" for name, error in errors.items()) + ")"
     if problem.time is not None and problem.time.shortest and not problem.is_simulation:
         end, end_uncertainty = extrapolated("end")
-        text += f", and the shortest time {end:.5g} +- {end_uncertainty + END_TIME_TOL * end:.2g}"
+        text += f", and the shortest time {end:.5g} +- {units.text(end_uncertainty + END_TIME_TOL * end, TIME, 2)}"
     level = replace(solution.levels[-1], estimated_objective=estimate.objective, uncertainty=estimate.uncertainty)
     return with_estimate(solution, text + remark, warning, estimate=estimate, levels=[level])
 
@@ -248,13 +255,18 @@ def _with_estimated_rows(
     in_doubt = ~is_state & (np.maximum(changed.max(axis=1), jumps) > allowed)
     uncertainties = np.append(changed[limits, 1], changed[readout.limits :].max(axis=1))
     uncertainties[in_doubt] = np.nan
-    solution = with_estimated_margins(solution, values[limits, 1].tolist(), uncertainties[limits].tolist())
+    solution = with_estimated_margins(
+        solution, values[limits, 1].tolist(), uncertainties[limits].tolist(), run.settings.accuracy
+    )
     solution = with_estimated_probes(
         solution, values[readout.limits :].tolist(), uncertainties[readout.limits :].tolist()
     )
     margins, threshold = values[limits, 1], max(NOTABLE_VIOLATION, run.settings.accuracy or 0.0)
     is_broken = -margins > threshold * readout.scales[limits]
-    violated = [f"{readout.names[row]!r} by {-margins[row]:.2g}" for row in np.flatnonzero(is_broken)]
+    violated = [
+        f"{readout.names[row]!r} by {run.model.problem.amount(-margins[row], readout.stated[row], 2)}"
+        for row in np.flatnonzero(is_broken)
+    ]
     warning = violation_warning(violated, simulated=run.model.problem.is_simulation)
     may_break = in_doubt[limits] & (readout.margins < np.maximum(DOUBT_FACTOR * changed[:, 1], jumps)[limits])
     if names := [repr(readout.names[row]) for row in np.flatnonzero(may_break)]:

@@ -5,18 +5,22 @@ from numbers import Real
 
 import numpy as np
 
+from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.discretisation.totals import Sizing
+from alfire.result.answer import with_unit
 from alfire.result.reports import SolvedLimit
 from alfire.solver.feasibility import Proof
 from alfire.solver.verdict import Verdict
+from alfire.statement.dimensions import STATE, STRENGTH, TIME
+from alfire.statement.units import Units
 from alfire.studies.reporting.measures import state_excess
 from alfire.studies.reporting.reports import joined_limit, limit_rows_by_stage
 from alfire.support.causes import Cause, Termination
-from alfire.support.parallel import largest, peak_position, total
+from alfire.support.parallel import gathered, largest, peak_position, total
 from alfire.support.places import place_text
-from alfire.support.wording import listed
+from alfire.support.wording import NAMED, listed
 
 # A limit or a total is named as a cause if its price times its gain exceeds this fraction of the sum of those products.
 # A violation is listed if it exceeds this fraction of the proved one.
@@ -36,7 +40,43 @@ def conflict(formulation: Formulation, verdict: Verdict) -> tuple[Termination, l
         text, names = _explain_data_conflict(model, verdict.checks["dirichlet"].value)
     else:
         text, names = _explain_proof(formulation, verdict, verdict.proof)
+        text += _bounds_in_conflict(formulation, verdict.proof)
     return Termination(Cause.CONFLICT, text), names
+
+
+def _bounds_in_conflict(formulation: Formulation, proof: Proof) -> str:
+    """Return a sentence that names the devices' bounds on which a proof rests, or "" if there are none. Collective.
+
+    Such a bound is reached by the best design, and moving it would change the proved violation.
+    """
+    controls, problem, control = formulation.model.controls, formulation.model.problem, formulation.discrete.control
+    if not isinstance(controls, DeviceControls) or proof.switching is None:
+        return ""
+    slopes, u, lower, upper = (
+        gathered(controls.comm, values)
+        for values in (control.weights * proof.switching, proof.nearest.u, *control.bounds)
+    )
+    bounds, size = np.where(slopes > 0, lower, upper), np.abs(u).max() or 1.0
+    matters = (np.abs(u - bounds) <= MIN_CONTRIBUTION * size) & (
+        np.abs(slopes) * size > MIN_CONTRIBUTION * proof.excess / len(u)
+    )
+    matters &= (lower < upper) | (formulation.box is None)  # a device that was not selected has no such bound
+    names: dict[str, dict[str, None]] = {}
+    for unknown in np.flatnonzero(matters):
+        for index in np.flatnonzero(controls.groups.of_device == unknown % controls.groups.count):
+            value = problem.units.text(
+                bounds[unknown] * formulation.scaling.control + 0.0, problem.devices[index].dimension
+            )
+            side = (
+                "given strength"
+                if lower[unknown] == upper[unknown]
+                else "lower bound"
+                if slopes[unknown] > 0
+                else "upper bound"
+            )
+            names.setdefault(f"the {side} of {value}", {})[repr(problem.device_names[index])] = None
+    parts = [f"{bound} on {listed(list(devices))}" for bound, devices in list(names.items())[:NAMED]]
+    return f". The devices take part through {'; '.join(parts)}{'; and more' * (len(names) > NAMED)}" * bool(parts)
 
 
 def _explain_data_conflict(model: Model, worst: float) -> tuple[str, list[str]]:
@@ -60,10 +100,13 @@ def _explain_data_conflict(model: Model, worst: float) -> tuple[str, list[str]]:
     names = [limit.label for limit in limits]
     subject = listed(list(map(repr, names)))
     if not is_fixed:
-        return f"{subject} overlap: at {where} they would need easing by {2 * worst:.4g}", names
+        return (
+            f"{subject} overlap: at {where} they would need easing by {model.problem.units.text(2 * worst, STATE)}",
+            names,
+        )
     if limits == model.limits[:1]:
-        subject, names = "a state bound", []
-    return f"a Dirichlet value breaks {subject} by {worst:.4g}, at {where}", names
+        subject, names = model.problem.units.state_bound, []
+    return f"a Dirichlet value breaks {subject} by {model.problem.units.text(worst, STATE)}, at {where}", names
 
 
 def _explain_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> tuple[str, list[str]]:
@@ -93,7 +136,9 @@ def _explain_proof(formulation: Formulation, verdict: Verdict, proof: Proof) -> 
         return _explain_state_bounds(formulation, worst, proof, total_names, involves_bounds=bool(blamed_limits)), []
     noticeable = MIN_CONTRIBUTION * proof.excess * discrete.scaling.state
     relaxations = [
-        f"{row.name!r} by {-row.margin:.4g}{_case_and_time(row)}"
+        f"{row.name!r} by "
+        + with_unit(-row.margin, row.margin_unit or _unit_of_total(model, row.name), 4)
+        + _case_and_time(row, model.problem.units)
         for row, gain in limits + totals
         if -row.margin > noticeable * gain
     ]
@@ -127,16 +172,17 @@ def _explain_state_bounds(
     `worst` is the `_worst_violation`. `involves_bounds` is false if only the totals have significant multipliers.
     """
     model, (excess, where), (near, effort) = formulation.model, worst, _scope(formulation, proof)
-    broken = f"breaks a state bound by at least {proof.excess * formulation.scaling.state:.4g}"
+    units = model.problem.units
+    broken = f"breaks {units.state_bound} by at least {units.text(proof.excess * formulation.scaling.state, STATE)}"
     subjects = [_describe_total(model, name) for name in totals]
     if not totals:
-        best = f"The best one found breaks it by {excess:.4g}, at {where}"
+        best = f"The best one found breaks it by {units.text(excess, STATE)}, at {where}"
         return f"every admissible control{near}{effort} {broken}. {best}"
     if not involves_bounds:
         return f"no control within its bounds meets {' and '.join(subjects)}"
     fault = "is too small for" if totals == ["budget"] else "cannot be met within"
     proved = f"every admissible control{near} that meets this {broken}, most at {where}"
-    return f"{' with '.join(subjects)} {fault} the state bounds: {proved}"
+    return f"{' with '.join(subjects)} {fault} the {units.words.state} bounds: {proved}"
 
 
 def _scope(formulation: Formulation, proof: Proof) -> tuple[str, str]:
@@ -150,11 +196,20 @@ def _scope(formulation: Formulation, proof: Proof) -> tuple[str, str]:
 def _describe_total(model: Model, name: str) -> str:
     """Return a phrase such as "the budget of 5". The value is left out unless it is one number for all cases."""
     values = {getattr(case.problem, name, None) for case in model.stages.cases}
-    return f"the {name}" + (f" of {value:g}" if len(values) == 1 and isinstance(value := values.pop(), Real) else "")
+    value = values.pop() if len(values) == 1 else None
+    return f"the {name}" + (
+        f" of {with_unit(float(value), _unit_of_total(model, name), 6)}" if isinstance(value, Real) else ""
+    )
 
 
-def _case_and_time(row: SolvedLimit) -> str:
+def _unit_of_total(model: Model, name: str) -> str:
+    """Return the printed unit of a limit on the control alone, or "" for any other name."""
+    dimensions = {"budget": STRENGTH, "net": STRENGTH, "energy": STRENGTH * TIME}
+    return model.problem.units.symbol(dimensions.get(name))
+
+
+def _case_and_time(row: SolvedLimit, units: Units) -> str:
     """Return a parenthesis with the case and the time at which a limit is tightest, or "" if it has neither."""
     parts = [f"in the case {row.case!r}"] * (row.case is not None)
-    parts += [] if row.time is None else [f"at t = {row.time:.6g}"]
+    parts += [] if row.time is None else [f"at {units.moment(row.time)}"]
     return f" (most {' '.join(parts)})" * bool(parts)

@@ -8,13 +8,16 @@ import scipy.sparse as sp
 from alfire.discretisation.formulation import FIELDS
 from alfire.discretisation.model import Model
 from alfire.linalg.sparse import Map, from_rows
+from alfire.mesh.simplices import search_tree
 from alfire.result.actuators import SolvedDevice
-from alfire.result.solution import Internal
+from alfire.result.solution import LIMITED, Internal
 from alfire.statement.devices import as_points
 from alfire.statement.equation import Boundary
 from alfire.studies.reporting.frames import cases_and_times, frames, representative, schedules
+from alfire.studies.reporting.goals import effort_of
 from alfire.studies.reporting.readings import state_range
 from alfire.studies.reporting.reports import reports
+from alfire.studies.reporting.wording import wording
 from alfire.support.causes import Termination
 from alfire.support.parallel import Array, total
 
@@ -25,12 +28,16 @@ def solution_arguments(model: Model, fields: dict[str, Array], termination: Term
     """Return the keyword arguments of a Solution that follow from a design's fields and the run's `termination`."""
     problem, shown = model.problem, representative(model, fields)
     arguments = reports(model, fields) | cases_and_times(model)
+    arguments["effort"] = effort_of(model, fields)
+    limited = _limited_quantities(model, fields)
     model.first.enter()
     shown["multiplier"] = shown["multiplier"] + _multiplier_between_nodes(model, fields)
     by_frame = frames(model, fields)
     if model.space.degree > 1:
         arguments["state_range"] = list(state_range(model.space, by_frame.get("state", shown["state"][None])))
-    control_data = {name: model.space.function(values, name) for name, values in _control_data(model, shown).items()}
+    control_data = {
+        name: model.space.function(values, name) for name, values in (_control_data(model, shown) | limited).items()
+    }
     return arguments | {
         **{name: model.space.function(shown[name], name) for name in FIELDS},
         "prices": {
@@ -39,10 +46,30 @@ def solution_arguments(model: Model, fields: dict[str, Array], termination: Term
         "sensors": [] if problem.sensors is None else problem.sensors.arrays(problem.mesh)[0].tolist(),
         "devices": _devices(model, shown["strengths"], schedules(model, fields)),
         "on_boundary": isinstance(problem.control_region, Boundary),
+        "units": problem.units,
+        "wording": wording(model, arguments),
         "message": termination.message,
         "cause": termination.cause,
         "internal": Internal(control_data=control_data, frames=by_frame, termination=termination),
     }
+
+
+def _limited_quantities(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
+    """Return for the 3D view each limited quantity that is not the state, at the nodes, in its tightest stage."""
+    shown, space = {}, model.space
+    for limit in model.limits if space.mesh.geometric_dimension == 3 else ():
+        if limit.stated.is_state or not limit.first.has_extremes or limit.stated.take != "each":
+            continue
+        worst, at_nodes, nodes = -np.inf, np.full(space.local_size, np.nan), limit.first.data.nodes_of(limit.stated)
+        for part, stage_fields in limit.in_stages(fields):
+            if (violation := part.violation(*part.signed_violations(values := part.values(stage_fields)))) > worst:
+                worst, points = violation, part.places.points
+                if len(points):
+                    at_nodes[nodes] = part.by_place(values)[search_tree(points).query(space.points[nodes])[1]]
+        shown[LIMITED + model.problem.units.heading(f"{limit.stated.of} for {limit.label}", limit.stated.dimension)] = (
+            at_nodes
+        )
+    return shown
 
 
 def _multiplier_between_nodes(model: Model, fields: dict[str, Array]) -> Array:
@@ -77,6 +104,7 @@ def _devices(model: Model, strengths: Array, by_interval: Array) -> list[SolvedD
             lower=device.bounds[0] if np.isfinite(device.bounds[0]) else None,
             upper=device.bounds[1] if np.isfinite(device.bounds[1]) else None,
             schedule=tuple(schedule.tolist()) if problem.has_stages else (),
+            unit=problem.units.symbol(device.dimension) or None,
             ends=()
             if device.to is None
             else tuple(map(tuple, as_points([device.at, device.to], problem.mesh).tolist())),

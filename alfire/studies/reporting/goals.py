@@ -55,3 +55,12 @@ def control_cost(model: Model, fields: dict[str, Array]) -> float:
     price = beta + problem.sizing / grid.duration  # a field with a sizing cost has only one control interval
     costs = [sizes @ (price * np.abs(controls[s]) + problem.alpha / 2 * controls[s] ** 2) for s in grid.first_stages]
     return total(model.comm, grid.interval_weight @ costs)
+
+
+def effort_of(model: Model, fields: dict[str, Array]) -> float:
+    """Return the L1 norm of the control, integrated over time and averaged over the cases."""
+    grid = model.grid
+    if model.problem.devices:
+        return float(grid.interval_weight @ np.abs(fields["strengths"]).reshape(grid.interval_count, -1).sum(axis=1))
+    controls, sizes = model.stages.split(fields["control"]), model.first.data.coupling
+    return total(model.comm, grid.interval_weight @ [sizes @ np.abs(controls[stage]) for stage in grid.first_stages])

@@ -9,6 +9,7 @@ from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.solver.verdict import Check, Verdict
+from alfire.statement.dimensions import STATE
 from alfire.studies.reporting.conflicts import conflict
 from alfire.studies.reporting.measures import state_excess
 from alfire.support import vectors
@@ -61,12 +62,12 @@ def _undershoot_remarks(formulation: Formulation, verdict: Verdict) -> list[str]
     violated, threshold = [], NOTABLE_UNDERSHOOT * verdict.checks["bound"].allowed
     if (worst := largest(model.comm, excess)) > threshold:
         where = peak_position(model.comm, vectors.dense(excess), model.data.points)
-        violated.append(f"a bound by {worst:.2g} at {where}")
+        violated.append(f"a bound by {model.problem.units.text(worst, STATE, 2)} at {where}")
     amounts = model.undershoots.used_point_allowances(formulation.fields(verdict.iterate))
     for quantity, amount in zip(model.undershoots.points, amounts):
-        violated += [f"{quantity.label!r} by {amount:.2g}"] * (amount > threshold)
+        violated += [f"{quantity.label!r} by {model.problem.amount(amount, quantity.stated, 2)}"] * (amount > threshold)
     reason = "That is tolerated as an undershoot of the scheme, where the mesh does not resolve the flow"
-    return [f"the state breaks {listed(violated)}. {reason}"] if violated else []
+    return [f"the {model.problem.units.words.state} breaks {listed(violated)}. {reason}"] if violated else []
 
 
 def schemes_disagree(under_supg: Termination, *, keeps_verdict: bool) -> Termination:
@@ -142,7 +143,11 @@ def _not_converged(formulation: Formulation, verdict: Verdict, stop: Termination
 def _describe_failure(formulation: Formulation, check: Check) -> str:
     """Describe a failed check: its value, the allowed value, and the place or quantity that contributes most."""
     model, discrete = formulation.model, formulation.discrete
-    comm, subject, place, gain = model.comm, "the state breaks a bound", "", 1.0
+    comm, units, place, gain = model.comm, model.problem.units, "", 1.0
+    subject, dimension = (
+        f"the {units.words.state} breaks a bound",
+        STATE if check.name in ("bound", "equation") else None,
+    )
     if check.where is not None:
         where = np.nan_to_num(vectors.dense(check.where))
         worst = largest(comm, where[discrete.parts[0]])
@@ -153,7 +158,9 @@ def _describe_failure(formulation: Formulation, check: Check) -> str:
             if (quantity_worst := largest(comm, values)) > worst:
                 worst, place = quantity_worst, f" in {quantity.label!r}" * (check.name != "bound")
                 subject, gain = f"{quantity.label!r} is broken", quantity.gain if check.name == "bound" else 1.0
-    value, allowed = f"{check.value * gain:.3g}", f"{check.allowed * gain:.2g}"
+                stated = getattr(quantity, "stated", None) if check.name == "bound" else None
+                dimension = stated and stated.dimension and stated.dimension.difference
+    value, allowed = units.text(check.value * gain, dimension, 3), units.text(check.allowed * gain, dimension, 2)
     return FAILURE_TEMPLATES[check.name].format(subject=subject, value=value, allowed=allowed, place=place)
 
 

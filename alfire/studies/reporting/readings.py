@@ -6,6 +6,7 @@ limit is violated.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from alfire.mesh import tags
 from alfire.mesh.integrals import integrate
 from alfire.result.reports import Reading, SolvedLimit
 from alfire.support.aliases import Region
-from alfire.support.parallel import Array, ends, gathered, peak_point, total
+from alfire.support.parallel import Array, ends, gathered, largest, peak_point, total
 
 
 def point_names(quantity: StageQuantity) -> list[str]:
@@ -87,7 +88,8 @@ def vertex_prices(
 def limit_rows(quantity: StageQuantity, fields: dict[str, Array], local_prices: Array) -> Iterator[SolvedLimit]:
     """Yield a limit's result rows in one stage. `local_prices` has the price at each of this rank's places."""
     quantity = with_peaks(quantity, fields)
-    beyond = quantity.signed_violations(quantity.values(fields))
+    values = quantity.values(fields)
+    beyond = quantity.signed_violations(values)
     margins = [0.0 - quantity.violation(*beyond)]
     prices = gathered(quantity.comm, local_prices) if point_names(quantity) else [total(quantity.comm, local_prices)]
     margins = gathered(quantity.comm, 0.0 - np.maximum(*beyond)) if point_names(quantity) else margins
@@ -96,8 +98,26 @@ def limit_rows(quantity: StageQuantity, fields: dict[str, Array], local_prices: 
         places = quantity.stated.points(quantity.data.mesh).tolist()
     elif quantity.stated.take == "each" and not quantity.functional.is_dense:
         places = [list(map(float, peak_point(quantity.comm, np.maximum(*beyond), quantity.places.points)))]
-    for reading, margin, price, place in zip(list(readings(quantity, fields)), margins, prices, places):
-        yield SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price), at=place)
+    rows = list(readings(quantity, fields))
+    for reading, margin, price, place, tightest in zip(
+        rows, margins, prices, places, _tightest(quantity, values, rows)
+    ):
+        value, lower, upper = (float(number) if np.isfinite(number) else None for number in tightest)
+        row = SolvedLimit(reading.name, reading.min, reading.max, float(margin), float(price), at=place)
+        yield replace(row, value=value, lower=lower, upper=upper)
+
+
+def _tightest(quantity: StageQuantity, values: Array, rows: list[Reading]) -> Array:
+    """Return the value and the two bounds of each of a limit's result `rows`, where its margin is least. Collective."""
+    comm, (lower, upper) = quantity.comm, quantity.bounds
+    if quantity.stated.take != "each" or quantity.functional.is_dense:
+        return np.array([[rows[0].max, largest(comm, lower, -np.inf), quantity.least_upper_bound]])
+    table = np.column_stack([quantity.by_place(values), lower, upper])
+    if point_names(quantity):
+        return gathered(comm, table)
+    violations = np.maximum(*quantity.signed_violations(values))
+    local = [(violations.max(), *table[violations.argmax()])] if len(table) else []
+    return np.array([max(sum(comm.allgather(local), []), default=(np.nan,) * 4)[1:]])
 
 
 def state_range(space: Space, states: Array, region: Region = None) -> tuple[float, float]:

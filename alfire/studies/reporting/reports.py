@@ -12,14 +12,17 @@ from alfire.discretisation.model import Model
 from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.mesh import tags
 from alfire.result.reports import Course, Reading, SolvedGoal, SolvedLimit
+from alfire.statement.dimensions import READING
 from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.reporting.goals import goal_value
 from alfire.studies.reporting.readings import limit_rows, range_of, readings, region_readings, row_prices, vertex_prices
-from alfire.support.parallel import Array
+from alfire.support.parallel import Array, largest
 
 # Stages count as equally tight if their margins differ by less than this fraction of the limit's scale, which is the
 # solver's default tolerance. Among them, the stage with the largest price is reported.
 TIE_TOL = 1e-6
+# The result's evaluation rounds differently from the solver's, so it may differ by this multiple of the tolerance.
+TOLERANCE_FACTOR = 10.0
 
 
 def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
@@ -34,7 +37,9 @@ def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
         by_stage = [Reading(goal.label, *range_of(*stage)) for stage in goal.in_stages(fields)]
         combined = _combined_reading(goal, by_stage)
         entries["goals"].append(
-            SolvedGoal(combined.name, goal_value(goal, fields), combined.min, combined.mean, combined.max)
+            SolvedGoal(
+                combined.name, goal_value(goal, fields), combined.min, combined.mean, combined.max, combined.unit
+            )
         )
         entries["courses"] += _trajectories(goal, "goal", by_stage)
     for probe in model.probes:
@@ -49,6 +54,7 @@ def reports(model: Model, fields: dict[str, Array]) -> dict[str, Any]:
     weights = (grid.case_weights[grid.case] * grid.step_length / grid.duration)[grid.ends_step]
     has_regions = bool(tags.names_of(model.space.mesh, "cell"))
     regions = region_readings(model.space, at_step_ends(model, fields["state"]), weights) if has_regions else []
+    regions = [replace(region, unit=problem.units.symbol(READING) or None) for region in regions]
     return {**entries, "state_limit": state_limit, "regions": regions}
 
 
@@ -87,16 +93,27 @@ def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]
     is_tight = margins <= margins.min() + TIE_TOL * model.scale_of(limit)
     tightest = int(np.where(is_tight, prices, -1.0).argmax())
     stage = limit.numbers[tightest]
-    return SolvedLimit(
-        rows[0].name,
-        min(row.min for row in rows),
-        max(row.max for row in rows),
-        float(margins.min()),
-        float(prices.sum()),
+    dimension, units = limit.stated.dimension, model.problem.units
+    return replace(
+        rows[tightest],
+        min=min(row.min for row in rows),
+        max=max(row.max for row in rows),
+        margin=float(margins.min()),
+        price=float(prices.sum()),
         case=grid.case_names[grid.case[stage]] or None,
         time=float(grid.time[stage]) if grid.in_time else None,
-        at=rows[tightest].at,
+        holds=bool(margins.min() >= -_tolerated_violation(model, limit)),
+        scale=float(model.scale_of(limit)),
+        unit=units.symbol(dimension) or None,
+        margin_unit=units.symbol(dimension and dimension.difference) or None,
     )
+
+
+def _tolerated_violation(model: Model, limit: ModelQuantity) -> float:
+    """Return how far a limit may be passed on the mesh: by the tolerance, an equality's shift and SUPG's undershoot."""
+    allowed = TOLERANCE_FACTOR * model.settings.tol * model.scale_of(limit)
+    allowed += max(largest(model.comm, -margin) for margin in limit.margins)
+    return allowed + (0.0 if model.undershoots is None else model.undershoots.largest_allowance(limit))
 
 
 def _with_initial_states(model: Model, limit: ModelQuantity, rows: list[SolvedLimit]) -> list[SolvedLimit]:
@@ -105,12 +122,13 @@ def _with_initial_states(model: Model, limit: ModelQuantity, rows: list[SolvedLi
         starts = list(limit_rows(part, fields, np.zeros(len(part.square_weights))))
         rows = [
             replace(
-                start,
+                row,
                 min=min(row.min, start.min),
                 max=max(row.max, start.max),
-                price=row.price,
                 case=name or None,
                 time=0.0,
+                holds=False,
+                **{part: getattr(start, part) for part in ("margin", "at", "value", "lower", "upper")},
             )
             if start.margin < min(row.margin, 0)
             else row
@@ -125,7 +143,8 @@ def _combined_reading(quantity: ModelQuantity, by_stage: Sequence[Reading]) -> R
     if not quantity.is_integrated:
         weights = _weights_of_step_ends(quantity)
     mean = float(np.average([reading.mean for reading in by_stage], weights=weights))
-    return Reading(by_stage[0].name, min(r.min for r in by_stage), mean, max(r.max for r in by_stage))
+    unit = quantity.stages.problem.units.symbol(quantity.stated.dimension) or None
+    return Reading(by_stage[0].name, min(r.min for r in by_stage), mean, max(r.max for r in by_stage), unit=unit)
 
 
 def _weights_of_step_ends(quantity: ModelQuantity) -> Array:

@@ -1,0 +1,89 @@
+"""States in words what a problem asks, and what a design achieves."""
+
+from typing import Any
+
+import numpy as np
+
+from alfire.discretisation.model import Model
+from alfire.result.reports import SolvedGoal, Wording
+from alfire.statement.dimensions import STRENGTH, TIME
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import Goal
+from alfire.support.wording import listed, number
+
+STATISTICS = {"mean": "mean", "max": "greatest value", "min": "least value", "spread": "spread"}
+
+
+def wording(model: Model, results: dict[str, Any]) -> Wording:
+    """Return the words and the units of a design. `results` holds its "goals" and its "effort"."""
+    problem, units = model.problem, model.problem.units
+    return Wording(
+        _question(problem),
+        _outcome(model, results.get("goals", []), results["effort"]),
+        units.symbol(problem.objective_dimension),
+        units.symbol(problem.control_dimension),
+    )
+
+
+def _question(problem: Problem) -> str:
+    """Return the problem as a request, such as "Minimise the spread of 'face', and keep 'set point'"."""
+    limits = [repr(limit.label) for limit in problem.keyed("limit")]
+    limits[:0] = [f"the bounds on the {problem.units.words.state}"] * (problem.state_bounds != (None, None))
+    if problem.is_simulation:
+        text = "simulate the given design" + f", and check {listed(limits)}" * bool(limits)
+    else:
+        aims = [_aim(problem, goal) for goal in problem.all_goals] or [f"use the least {_cost_name(problem)}"]
+        aims = ["find the shortest time"] if problem.time and problem.time.shortest else aims
+        text = listed(aims) + f", and keep {listed(limits)}" * bool(limits)
+    text += f", in {len(problem.cases)} cases" * bool(problem.cases)
+    text += f", with at most {problem.count} of the devices" * bool(problem.count)
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _aim(problem: Problem, goal: Goal) -> str:
+    if goal.is_squares:
+        return "fit the sensors" if goal.key == "sensors" else f"bring {_subject(problem, goal)} near its target"
+    return f"{'maximise' if goal.maximise else 'minimise'} {_statistic(problem, goal)}"
+
+
+def _subject(problem: Problem, goal: Goal) -> str:
+    """Return a goal's name, or else that of its quantity."""
+    is_named = goal.key not in ("target", "sensors") and goal.label != goal.key.replace("[", " ").removesuffix("]")
+    return repr(goal.label) if is_named else f"the {problem.units.words.state if goal.is_state else goal.of}"
+
+
+def _statistic(problem: Problem, goal: Goal) -> str:
+    """Return what a goal minimises or maximises, such as "the spread of 'face'"."""
+    name, subject = "spread" if goal.is_spread else goal.minimise or goal.maximise or "", _subject(problem, goal)
+    if goal.target is not None:
+        return f"the {'mean' if name == 'mean' else 'greatest'} distance of {subject} from its target"
+    return subject if goal.observable.is_total and name == "mean" else f"the {STATISTICS[name]} of {subject}"
+
+
+def _cost_name(problem: Problem) -> str:
+    """Return what a problem without goals minimises."""
+    dimension, is_heat = problem.objective_dimension, problem.units.words.strength == "power"
+    if dimension == STRENGTH:
+        return problem.units.words.strength if problem.units else "effort"
+    return ("energy" if is_heat else "effort over time") if dimension == STRENGTH * TIME else "cost"
+
+
+def _outcome(model: Model, goals: list[SolvedGoal], effort: float) -> str:
+    """Return a design's chief result as a clause, such as "the spread of 'face' is 3.225 K". It may be ""."""
+    problem, units = model.problem, model.problem.units
+    if problem.time and problem.time.shortest:
+        return f"ready in {f'{number(model.grid.duration, 3)} {units.symbol(TIME)}'.strip()}"
+    if not problem.all_goals:
+        amount = f"{number(effort, 4)} {units.symbol(STRENGTH * TIME if problem.time else STRENGTH)}".strip()
+        return f"the limits are kept by {amount} in all" + ", in the mean of the cases" * problem.per_case
+    goal = problem.all_goals[0]
+    if goal.is_squares:
+        subject = _subject(problem, goal)
+        return "the sensors are fitted" if goal.key == "sensors" else f"{subject} comes nearest to its target"
+    if not (weight := float(np.max(goal.weight))):
+        return ""
+    dimension = goal.dimension and (
+        goal.dimension.difference if goal.is_spread or goal.target is not None else goal.dimension
+    )
+    value = goals[0].value / weight * (-1 if goal.maximise else 1)
+    return f"{_statistic(problem, goal)} is {number(value, 4)} {units.symbol(dimension)}".strip()
