@@ -126,8 +126,9 @@ class Progress(Listener):
         self.say(f"{level.vertices:>9} {level.linear_systems:>7} {level.objective:15.9g} {text}{status}")
 
     def report_progress(self, counts: dict[str, int]) -> None:
-        """Show the numbers of interior-point and Newton steps in the status line."""
-        self._show_status(f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps")
+        """Renew the status line, which on request has the numbers of interior-point and Newton steps."""
+        steps = f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps"
+        self._show_status(steps if self.verbose else "solving")
 
     def searching(self, standing: SearchProgress) -> None:
         """Show a search's best objective, lower bound and gap in the status line."""

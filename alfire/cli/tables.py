@@ -34,12 +34,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
 
 def _status_lines(solution: Solution, verbose: bool) -> Iterator[str]:
     """Yield the lines on the state's range, the status, the objective, the estimate and the prices. Collective."""
-    greatest = solution.units.text(solution.state_max, READING, 6)
-    infeasible, certified, units = (
-        solution.status == "infeasible",
-        solution.cause != Cause.NO_USEFUL_GAP,
-        solution.units,
-    )
+    units, greatest = solution.units, solution.units.text(solution.state_max, READING, 6)
+    infeasible, certified = solution.status == "infeasible", solution.cause != Cause.NO_USEFUL_GAP
     yield f"the {units.words.state} lies between {solution.state_min:.6g} and {greatest}"
     yield from filter(None, [units.totals_remark, solution.message * (solution.status == "converged")])
     gap = f", gap {solution.gap:.2g}" if solution.gap is not None and certified else ", no certificate"
@@ -48,7 +44,8 @@ def _status_lines(solution: Solution, verbose: bool) -> Iterator[str]:
     yield f"objective {solution.objective:.9g} {solution.wording.objective_unit}".rstrip() + gap + violation
     yield from filter(None, [solution.internal.estimate_text])
     for name, price in () if infeasible else solution.prices.items():
-        yield f"price of the {name}: {price:.4g}; one more unit of it changes the objective by {-price + 0.0:.4g}"
+        effect = f"one more unit of it changes the objective by {-price:.4g}" if price else "it does not bind"
+        yield f"price of the {name}: {price:.4g}; {effect}"
     seconds = solution.seconds
     yield (
         f"{solution.linear_systems} linear systems; " * verbose

@@ -189,6 +189,7 @@ def schedule_tables(solution: "Solution", width: int) -> list[Table]:
 def limit_table(solution: "Solution") -> Table:
     """Return each limit's verdict, bound and value, and where it is tightest."""
     limits, units = all_limits(solution), solution.units
+    has_prices = solution.status != "infeasible" and solution.cause != Cause.SIMULATED
     rows = [
         {
             "Limit": units.words.state if limit is solution.state_limit else limit.name,
@@ -197,9 +198,7 @@ def limit_table(solution: "Solution") -> Table:
             "Value": with_unit(limit.value, limit.unit) or f"{number(limit.min)} to {number(limit.max)}",
             "Margin": with_unit(_rounded_margin(limit), limit.margin_unit, 4),
             "Real margin": _estimate(limit, limit.margin_unit),
-            "Price": ""
-            if solution.status == "infeasible" or solution.cause == Cause.SIMULATED
-            else number(limit.price, 4),
+            "Price": number(limit.price, 4) if has_prices else "",
             "Case": limit.case or "",
             "Time": with_unit(limit.time, units.symbol(TIME)),
             units.heading("Tightest at", LENGTH): point_text(limit.at),
@@ -214,24 +213,16 @@ def _verdict(limit: SolvedLimit) -> str:
     if not limit.is_kept:
         return "broken"
     excess = -(limit.margin if limit.estimated_margin is None else limit.estimated_margin)
-    return "holds" + f" within {with_unit(excess, limit.margin_unit, 1)}" * (
-        excess > SHOWN_EXCESS * (limit.scale or np.inf)
-    )
+    is_passed = excess > SHOWN_EXCESS * (limit.scale or np.inf)
+    return f"holds within {with_unit(excess, limit.margin_unit, 1)}" if is_passed else "holds"
 
 
 def _bounds(limit: SolvedLimit) -> str:
     lower, upper = limit.lower, limit.upper
-    if lower is None or upper is None:
-        return (
-            ""
-            if lower is upper
-            else f"≥ {with_unit(lower, limit.unit)}"
-            if upper is None
-            else f"≤ {with_unit(upper, limit.unit)}"
-        )
-    return (
-        f"= {with_unit(upper, limit.unit)}" if lower == upper else f"{number(lower)} to {with_unit(upper, limit.unit)}"
-    )
+    if upper is None:
+        return "" if lower is None else f"≥ {with_unit(lower, limit.unit)}"
+    before = "≤" if lower is None else "=" if lower == upper else f"{number(lower)} to"
+    return f"{before} {with_unit(upper, limit.unit)}"
 
 
 def _rounded_margin(limit: SolvedLimit) -> float:
@@ -264,10 +255,11 @@ def reading_tables(solution: "Solution") -> list[Table]:
 
 
 def balance_table(solution: "Solution") -> Table:
-    """Return what each source, device and boundary puts in."""
+    """Return what each source and boundary puts in, and each device that is on."""
     unit = solution.units.symbol(STRENGTH * TIME if solution.times else STRENGTH)
     rows = [
         {"Balance": flow.name, "Kind": flow.kind, "Case": flow.case or "", "Puts in": with_unit(flow.inflow, unit, 6)}
         for flow in solution.balance
+        if flow.inflow or flow.kind != "device"
     ]
     return Table.of("balance", rows)

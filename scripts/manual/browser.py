@@ -17,7 +17,8 @@ SEARCHED_WORD, SEARCH_SECONDS = "emissivity", 10
 PAGE_FAULTS = {
     "is too wide": "return document.documentElement.scrollWidth > arguments[0]",
     "has a verdict out of sight": """return [...document.querySelectorAll(".limits td:nth-child(2)")]
-        .some((cell) => cell.getBoundingClientRect().right > arguments[0] || !/^(holds|broken)/.test(cell.textContent))""",
+        .some((cell) => cell.getBoundingClientRect().right > arguments[0] || !/^(holds|broken)/.test(cell.innerText))
+        """,
     "looks green with a broken limit": """return !!document.querySelector("header.good")
         && !!document.querySelector(".limits .bad")""",
     "has a schedule without numbers": """return [...document.querySelectorAll(".schedule td:last-child")]
@@ -33,7 +34,8 @@ PAGE_FAULTS = {
         }))""",
 }
 PART_FAULTS = {
-    "names nothing on the part": "return PART.marks.length > document.getElementById('part').layout.scene.annotations.length",
+    "names nothing on the part": """return PART.marks.length
+        > document.getElementById("part").layout.scene.annotations.length""",
     "traps the wheel": """return !document.querySelector("#part canvas")
         .dispatchEvent(new WheelEvent("wheel", { deltaY: 100, bubbles: true, cancelable: true }))""",
     "cannot show one of its fields": """const choice = document.getElementById("part-field");
@@ -42,7 +44,8 @@ PART_FAULTS = {
             return !document.getElementById("part").data[0].intensity;
         })""",
     "is not changed by a cut": """const faces = () => document.getElementById("part").data[0].i.join(), whole = faces();
-        const cut = (value) => Object.assign(document.getElementById("part-cut"), { value }).dispatchEvent(new Event("input"));
+        const slider = document.getElementById("part-cut");
+        const cut = (value) => Object.assign(slider, { value }).dispatchEvent(new Event("input"));
         cut(0.5);
         const isSame = faces() === whole;
         cut(1);
@@ -76,7 +79,11 @@ def report_faults(window: Any, report: Path) -> Iterator[str]:
         if name != "print":
             window.get(report.as_uri())
         faults = PAGE_FAULTS | (PART_FAULTS if name == "laptop" and window.find_elements("id", "part") else {})
-        yield from (f"{report}, on a {name}: {fault}" for fault, script in faults.items() if window.execute_script(script, width))
+        yield from (
+            f"{report}, on a {name}: {fault}"
+            for fault, script in faults.items()
+            if window.execute_script(script, width)
+        )
         size["height"] = window.execute_script("return document.documentElement.scrollHeight")
         window.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
         window.save_screenshot(str(report.with_name(f"{name}.png")))
