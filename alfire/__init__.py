@@ -21,6 +21,7 @@ __all__ = [
     "Goal",
     "Infeasible",
     "InputError",
+    "Latent",
     "Limit",
     "Neumann",
     "NotConverged",
@@ -31,6 +32,7 @@ __all__ = [
     "Robin",
     "Sensors",
     "Solution",
+    "TabulatedLaw",
     "Time",
     "Units",
     "load",
@@ -66,6 +68,7 @@ if TYPE_CHECKING:
     from alfire.statement.contacts import Contact
     from alfire.statement.devices import Device, Sensors
     from alfire.statement.equation import Boundary, Dirichlet, Film, Neumann, Operator, Robin
+    from alfire.statement.laws import Latent, TabulatedLaw
     from alfire.statement.problem import Problem
     from alfire.statement.quantities import Goal, Limit, Probe
     from alfire.statement.settings import PaperParameters
@@ -89,6 +92,7 @@ else:
         "statement.devices": ["Device", "Sensors"],
         "studies.placement.place": ["place"],
         "statement.equation": ["Boundary", "Dirichlet", "Film", "Neumann", "Operator", "Robin"],
+        "statement.laws": ["Latent", "TabulatedLaw"],
         "statement.problem": ["Problem"],
         "statement.quantities": ["Goal", "Limit", "Probe"],
         "statement.settings": ["PaperParameters"],

@@ -15,6 +15,7 @@ class StateSystem(Protocol):
 
     Attributes:
         linear: whether `A` is affine.
+        is_steady: whether the equation has no time derivative.
         stencil: multiplies by `K`.
         solver: solves with `K`.
         null_space: the null space of `K`, or None if `K` is regular.
@@ -23,6 +24,7 @@ class StateSystem(Protocol):
 
     comm: MPI.Comm
     linear: bool
+    is_steady: bool
     stencil: Stencil
     solver: StateSolver
     null_space: NullSpace | None
@@ -45,6 +47,15 @@ class StateSystem(Protocol):
 
     def solve_state(self, right: Array, guess: Array) -> Array:
         """Solve `A(y) = right` for the state, starting from `guess`."""
+
+    def find_state(self, load: Array) -> Array:
+        """Solve `A(y) = load` without a guess, as a simulation does."""
+
+    def instability(self, y: Array) -> str:
+        """Say where a disturbance of the steady state `y` would grow, or return "" if none would."""
+
+    def laws_at_peak(self, values: Array) -> str:
+        """Name the laws that act where `values` are greatest, and that place."""
 
     def law_violation(self, y: Array) -> str:
         """Return the reason why the state `y` is unphysical, or "" if it is not."""

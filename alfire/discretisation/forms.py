@@ -10,6 +10,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from alfire.discretisation.contacts import Contacts
+from alfire.discretisation.jumps import with_averaged_jumps
 from alfire.discretisation.laminate import Laminate
 from alfire.discretisation.radiation import Radiation
 from alfire.discretisation.space import Space, WeightedMeasure
@@ -63,8 +64,10 @@ class Forms:
 
         operator, self.laminate = problem.operator, None
         if type(operator) is Operator:
-            self.laminate = Laminate.of(operator.coefficients(mesh)["diffusion"], space)
-            operator = replace(operator, diffusion=self.laminate.expression) if self.laminate else operator
+            stated = operator.coefficients(mesh)["diffusion"]
+            self.laminate = Laminate.of(stated, space)
+            diffusion = with_averaged_jumps(self.laminate.expression if self.laminate else stated, self.state)
+            operator = operator if diffusion is stated else replace(operator, diffusion=diffusion)
         self.operator = _operator_form(operator, self.state, self.test)
         errors = ErrorCollector()
         with errors.at("operator"):

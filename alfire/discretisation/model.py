@@ -36,12 +36,11 @@ from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
 from alfire.support import vectors
-from alfire.support.errors import Breakdown, ErrorCollector, InputError
+from alfire.support.errors import Breakdown, ErrorCollector, InputError, NoState
 from alfire.support.parallel import Array, anywhere, total
 
 # An initial state may break a limit by this fraction of the state's scale, which is the solver's usual tolerance.
 INITIAL_TOLERANCE = 1e-6
-NO_STATE = "the state equation has no solution for the starting control, or Newton's method cannot find it"
 
 
 class _NoSystem:
@@ -187,11 +186,16 @@ class Model:
             raise InputError(SINGULAR) from None
         self.conflict = self.insulated.conflict(control) if self.insulated else ""
         near_target, load = equation.near_target(), control.load(control.weights * control.baseline)
-        uncontrolled_state, effort = (
-            self.insulated.uncontrolled_state(load, near_target) if self.insulated else (equation.find_state(load), 0.0)
-        )
-        self.failure = NO_STATE if uncontrolled_state is None else ""
-        self.uncontrolled_state = np.zeros_like(near_target) if uncontrolled_state is None else uncontrolled_state
+        self.failure, effort = "", 0.0
+        try:
+            if self.insulated:
+                self.uncontrolled_state, effort = self.insulated.uncontrolled_state(load, near_target)
+            else:
+                self.uncontrolled_state = equation.find_state(load)
+        except NoState as error:
+            control_name = "given strengths" if self.problem.is_simulation else "starting control"
+            self.failure = f"the state equation has no solution for the {control_name}: {error.reason()}"
+            self.uncontrolled_state = np.zeros_like(near_target)
         terms = [
             term
             for quantity in self.with_terms

@@ -97,7 +97,7 @@ def _constant_value(expression: Expression) -> float:
     if isinstance(expression, ScalarValue):
         return float(expression)
     if not ufl.domain.extract_domains(expression):
-        with suppress(ArithmeticError, TypeError, ValueError):
+        with suppress(ArithmeticError, TypeError, ValueError), np.errstate(all="ignore"):
             return float(expression((0.0,)))
     return np.nan
 
@@ -115,6 +115,8 @@ def _quartic_zero(condition: Condition, mesh: Mesh) -> float | None:
     if not has_state(loss):
         return None
     values = np.array([_constant_value(ufl.replace(loss, {STATE: ufl.as_ufl(float(s))})) for s in SAMPLE_STATES])
+    if not np.isfinite(values).all():
+        return None
     (third, *_), (fourth, _), (fifth,) = (np.diff(values, order) for order in (3, 4, 5))
     if not abs(fifth) <= QUARTIC_TOLERANCE * np.abs(values).max() < fourth:
         return None

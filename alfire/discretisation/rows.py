@@ -26,6 +26,8 @@ def rows_of(quantity: ModelQuantity, controls: Controls, scaling: Scaling, y: Ar
     stencil, unit, stated = controls.equation.stencil, quantity.gain * scaling.state, quantity.stated
     linearisation = partial(_linearised, quantity, controls, unit)
     linear = all(part.functional.linear for part in quantity.parts)
+    if quantity.grid.in_time and quantity.first.functional.on_storage is not None:
+        linear = linear and all(case.capacity.linear for case in quantity.stages.cases)
     # A rate at a point couples a cell's nodes across two stages, which the pattern of the equation's matrix does not.
     if quantity.first.functional.is_dense or (stated.observable.of_rate and stated.at is not None):
         on_control = _on_control(quantity, controls) * (scaling.effort / unit)
@@ -91,9 +93,9 @@ def _linearised(quantity: ModelQuantity, controls: Controls, unit: float, y: Arr
     jacobians: dict[Functional, sp.csr_matrix] = {}
     values, blocks = [], []
     layout = zip(quantity.numbers, np.cumsum([0, *quantity.counts]), quantity.counts)
-    for (number, first_row, count), (part, fields) in zip(
-        layout, quantity.in_stages(controls.fields_without_control(y))
-    ):
+    all_fields = controls.fields_without_control(y)
+    states = stages.split(all_fields["state"])
+    for (number, first_row, count), (part, fields) in zip(layout, quantity.in_stages(all_fields)):
         functional = part.functional
         values.append(part.values(fields))
         if not functional.constant or functional not in jacobians:
@@ -104,9 +106,10 @@ def _linearised(quantity: ModelQuantity, controls: Controls, unit: float, y: Arr
             for stage, factor in _argument_stencil(quantity, number):
                 blocks.append((component * height + first_row, stage, factor / quantity.gain, rows))
         if "storage" in fields and anywhere(comm, functional.on_storage):
-            on_rates = gathered(comm, stages[number].capacity.transposed(functional.on_storage))
-            rows = sp.csr_matrix(owned_by_root(comm, on_rates[None, free]))
-            blocks += [(first_row, stage, factor / quantity.gain, rows) for stage, factor in grid.rate_stencil(number)]
+            for stage, factor in grid.rate_stencil(number):
+                on_rates = gathered(comm, stages[number].capacity.derivative(states[stage], functional.on_storage))
+                rows = sp.csr_matrix(owned_by_root(comm, on_rates[None, free]))
+                blocks.append((first_row, stage, factor / quantity.gain, rows))
     return stages.matrix(quantity.width * height, blocks), quantity.joined(values) / unit
 
 

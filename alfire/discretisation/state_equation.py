@@ -1,27 +1,27 @@
 """The discrete state equation `A(y) = B u` on the nodes without a Dirichlet value, for one stage or for all."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from alfire.linalg.nonlinear import Linearisation, NonlinearSolver, NoSolution
 from alfire.linalg.null_space import NullSpace, neumann_components
+from alfire.linalg.sparse import aligned
 from alfire.linalg.state import StateSolver
 from alfire.support import vectors
-from alfire.support.errors import Breakdown, InputError
+from alfire.support.errors import Breakdown, InputError, NoState
 from alfire.support.parallel import Array, anywhere, largest, total
 
 SINGULAR = (
     "operator: is singular, so a control does not determine the state, and more than an insulated body's constant is "
     "free. A Dirichlet or Robin condition, or a reaction term, may mend that"
 )
-# The maximum numbers of Newton steps on the state equation, and of halvings in each line search.
-NEWTON_STEPS, HALVINGS = 60, 40
-NEWTON_TOLERANCE = 1e-9  # the relative step size at which Newton's method stops, since the next step would be rounding
-SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 # A pure Neumann component is pinned at its node of largest tracking weight. The mass is added with this small factor,
 # to decide where the state is not observed.
 UNOBSERVED_WEIGHT = 1e-6
@@ -54,15 +54,17 @@ class StateEquation(ABC):
         solver: the linear solver for `K`.
         null_space: the pure Neumann components, on which `K` annihilates the constants, or None.
         has_laws: whether the diffusion or a boundary coefficient depends on the state.
+        is_steady: whether the equation has no time derivative.
     """
 
+    is_steady = True
     stencil: Any
     solver: Any
     at_origin: Array  # `A(0)`, so that a linear equation is `A(y) = K y + at_origin`
 
-    def __init__(self, data: StateData, *, linear: bool, has_laws: bool) -> None:
+    def __init__(self, data: StateData, prefix: str, *, linear: bool, has_laws: bool) -> None:
         self.data, self.comm, self.free, self.linear, self.has_laws = data, data.comm, data.free, linear, has_laws
-        self.imposed = data.imposed[self.free]
+        self.imposed, self.prefix = data.imposed[self.free], prefix
         self.origin, self.state_unit, self.row_unit = vectors.zeros_like(self.free, float), 1.0, 1.0
         self.null_space: NullSpace | None = None
         self._linearised_at: Array | float = np.nan
@@ -87,6 +89,10 @@ class StateEquation(ABC):
     def law_violation(self, y: Array) -> str:
         """Return a message if the state `y` is not admissible for the material or boundary laws, or ""."""
 
+    @abstractmethod
+    def laws_at_peak(self, values: Array) -> str:
+        """Name the laws that act where `values` at the free nodes are greatest, and that place."""
+
     def __call__(self, y: Array) -> Array:
         """Return `A(y)`."""
         return self.stencil.times["K"](y) + self.at_origin if self.linear else self.assembled(y)
@@ -95,7 +101,7 @@ class StateEquation(ABC):
         """Return the state at all local nodes in the user's units, for the solver's state `y`."""
         return vectors.put(vectors.copy_of(self.data.fixed_state), self.free, self.origin + self.state_unit * y)
 
-    def _make_solver(self, prefix: str, *, iterative: bool) -> None:
+    def _make_solver(self, *, iterative: bool) -> None:
         """Find the pure Neumann components, and make the solver."""
         data = self.data
         if (members := self._find_neumann_components()).shape[1]:
@@ -103,7 +109,7 @@ class StateEquation(ABC):
                 self.stencil, members, (data.observed + UNOBSERVED_WEIGHT * data.mass)[self.free]
             )
         regular = self.null_space.grounded if self.null_space else self.stencil
-        self.solver = StateSolver(regular, prefix, iterative=iterative)
+        self.solver = StateSolver(regular, self.prefix, iterative=iterative)
 
     def _find_neumann_components(self) -> sp.csc_matrix:
         """Return a matrix with the indicator vector of each pure Neumann component as a column.
@@ -131,7 +137,7 @@ class StateEquation(ABC):
             self._balance = self.stencil.version, self.solver.solve(self.null_space.springs, transpose=True)
         return self._balance[1]
 
-    def _compatible_part(self, residual: Array) -> Array:
+    def compatible_part(self, residual: Array) -> Array:
         """Return `residual` projected onto the range of `K`.
 
         The part that no state can cancel on a pure Neumann component is subtracted at the pinned node.
@@ -159,72 +165,133 @@ class StateEquation(ABC):
         if self.linear:
             self.at_origin = self.assembled(y) - self.stencil.times["K"](y)
 
-    def linearise(self, y: Array) -> None:
-        """Update `K` and `K^T` to the Jacobian at the state `y`."""
-        if not self.linear and anywhere(self.comm, y != self._linearised_at):
-            self._linearised_at = vectors.copy_of(y)
+    def linearise(self, y: Array, shift: Array | float = 0.0) -> None:
+        """Update `K` and `K^T` to the Jacobian at the state `y`. A continuation adds a `shift` to their diagonal."""
+        if not self.linear and (np.ndim(shift) or anywhere(self.comm, y != self._linearised_at)):
+            self._linearised_at = np.nan if np.ndim(shift) else vectors.copy_of(y)
             for name, rows in zip(("K", "KT"), self.jacobians(y)):
-                self.stencil.refill(name, rows * (self.state_unit / self.row_unit))
+                values = aligned(rows, self.stencil.pattern) * (self.state_unit / self.row_unit)
+                values[self.stencil.on_diagonal] += shift
+                self.stencil.assign(name, values)
             if self.null_space is not None:
                 self.null_space.update_grounded(self.stencil)
                 with suppress(Breakdown):
                     self.null_space.set_mode(self.solver.solve(self.null_space.springs))
 
+    @property
+    def is_linearised(self) -> bool:
+        """Whether `K` is the Jacobian at some state that was asked for."""
+        return np.ndim(self._linearised_at) > 0
+
+    @cached_property
+    def nonlinear_solver(self) -> NonlinearSolver:
+        return NonlinearSolver(self.comm, len(self.free), self.prefix)
+
     def solve_state(self, load: Array, guess: Array) -> Array:
-        """Solve `A(y) = load` by Newton's method with an Armijo line search, starting from `guess`.
+        """Solve `A(y) = load`, starting from `guess`.
 
         Raises:
-            Breakdown: if the iteration does not converge, or a linear solve fails.
+            Breakdown: if a linear solve fails. For a nonlinear equation it is a `NoState`.
         """
-        y, residual = guess, self(guess) - load
         if self.linear:
-            return y - self.solver.solve(residual)
-        for _ in range(NEWTON_STEPS):
-            if not np.isfinite(self._norm(residual)):
-                break
-            self.linearise(y)
-            if (norm := self._norm(residual := self._compatible_part(residual))) == 0:
-                return y
-            step = self.solver.solve(residual)
-            state = self.origin / self.state_unit + y
-            if largest(self.comm, np.abs(step)) <= NEWTON_TOLERANCE * largest(self.comm, np.abs(state) + np.abs(y)):
-                return y - step
-            for length in 0.5 ** np.arange(HALVINGS):
-                residual = self(y - length * step) - load
-                if self._norm(self._compatible_part(residual)) <= (1 - SUFFICIENT_DECREASE * length) * norm:
-                    break
-            else:
-                break
-            y = y - length * step
-        raise Breakdown("Newton's method on the state equation does not converge")
+            return guess - self.solver.solve(self(guess) - load)
+        system = LoadedEquation(self, load)
+        try:
+            return self.nonlinear_solver.solve(system, guess, system.present if self.is_linearised else None)
+        except NoSolution as error:
+            raise NoState(partial(self.explain, error)) from None
+
+    def explain(self, failure: NoSolution) -> str:
+        """Say why a solve found no state: which law is at fault, and where."""
+        change = np.nan_to_num(failure.last - failure.start)
+        if violation := self.law_violation(failure.last):
+            return violation
+        trend = "rises" if largest(self.comm, change) >= largest(self.comm, -change) else "falls"
+        return f"the state {trend} and does not come to rest, under {self.laws_at_peak(np.abs(change))}"
+
+    def instability(self, y: Array) -> str:
+        """Say where a disturbance of the steady state `y` would grow, or return "" if none would.
+
+        By the maximum principle, a stable body answers a source everywhere with a rise everywhere. Where the response
+        falls instead, `K` is negative on that part of it. A mere undershoot of the elements leaves `K` positive there.
+        """
+        if self.linear or not self.is_steady or self.null_space is not None:
+            return ""
+        self.linearise(y)
+        try:
+            fall = np.maximum(-self.solver.solve(self.data.mass[self.free] * ~self.imposed), 0)
+        except Breakdown:  # on the very edge, a disturbance neither grows nor fades
+            return ""
+        is_notable = largest(self.comm, fall) > 0 and total(self.comm, fall @ self.stencil.times["K"](fall)) < 0
+        return f"a small disturbance grows, under {self.laws_at_peak(fall)}" if is_notable else ""
 
     def near_target(self) -> Array:
         """Return a state at the free nodes that is near the target and within the bounds, in the user's units."""
         data = self.data
         return vectors.clip(vectors.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[self.free]
 
-    def find_state(self, load: Array) -> Array | None:
-        """Solve `A(y) = load` from several initial guesses, and return None if Newton's method fails from all of them.
-
-        The equation must be in the user's units.
-
-        Raises:
-            InputError: if a linear equation is singular.
-        """
+    def _guesses(self) -> list[Array]:
+        """Return the states from which to look for a solution if nothing better is known, in the user's units."""
         near = self.near_target()
         zero, positive = vectors.zeros_like(near), np.abs(near) + largest(self.comm, np.abs(near), 1.0)
-        guesses = [zero, near, positive]
-        if self.has_laws:  # a law for temperatures in kelvin means nothing near 0
-            guesses = [near, positive, zero] if anywhere(self.comm, near) else [positive, zero]
-        for guess in guesses:
-            try:
-                return self.solve_state(load, guess)
-            except Breakdown:
-                if self.linear:
-                    raise InputError(SINGULAR) from None
-        return None
+        if not self.has_laws:
+            return [zero, near, positive]
+        # A law for temperatures in kelvin means nothing near 0.
+        return [near, positive, zero] if anywhere(self.comm, near) else [positive, zero]
 
-    def _norm(self, residual: Array) -> float:
-        """Return the L2 norm of a residual, which is weighted with the inverse lumped mass."""
-        with np.errstate(over="ignore"):
-            return total(self.comm, residual**2 / self.data.mass[self.free]) ** 0.5
+    def find_state(self, load: Array) -> Array:
+        """Solve `A(y) = load` without a guess. This is the state that a simulation gives.
+
+        Of several solutions, the first that is stable and physical is taken.
+
+        Raises:
+            NoState: if a nonlinear equation has no solution that can be found.
+            InputError: if a linear equation is singular.
+        """
+        if self.linear:
+            try:
+                return self.solve_state(load, self._guesses()[0])
+            except Breakdown:
+                raise InputError(SINGULAR) from None
+        unreal: list[Array] = []
+        failures: list[NoState] = []
+        for state in self._solutions(load, failures):
+            if not (self.law_violation(state) or self.instability(state)):
+                return state
+            unreal.append(state)
+        if not unreal:
+            raise failures[0]
+        return unreal[0]
+
+    def _solutions(self, load: Array, failures: list[NoState]) -> Iterator[Array]:
+        """Yield solutions from each guess by Newton's method, and then by continuation. Record that one's failure."""
+        guesses = [(guess - self.origin) / self.state_unit for guess in self._guesses()]
+        system, solver = LoadedEquation(self, load), self.nonlinear_solver
+        yield from (state for guess in guesses if (state := solver.newton(system, guess)) is not None)
+        try:
+            yield solver.follow(system, guesses[0])
+        except NoSolution as error:
+            failures.append(NoState(partial(self.explain, error)))
+
+
+class LoadedEquation:
+    """The equation `A(y) = load` as a `NonlinearSystem`.
+
+    Attributes:
+        present: the equation's `K`, as it is at the time of each use.
+    """
+
+    def __init__(self, equation: StateEquation, load: Array) -> None:
+        self.equation, self.load = equation, load
+        self.mass, self.offset = equation.data.mass[equation.free], equation.origin / equation.state_unit
+        self.present = Linearisation(
+            lambda residual: equation.solver.solve(equation.compatible_part(residual)),
+            lambda: equation.stencil.diagonal,
+        )
+
+    def residual(self, y: Array) -> Array:
+        return self.equation.compatible_part(self.equation(y) - self.load)
+
+    def linearise(self, y: Array, shift: Array | float) -> Linearisation:
+        self.equation.linearise(y, shift)
+        return self.present

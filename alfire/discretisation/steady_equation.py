@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from alfire.discretisation.laws import Laws
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.upwind import added_diffusion
@@ -34,7 +35,8 @@ class SteadyEquation(StateEquation):
 
     def __init__(self, data: NodalData, prefix: str, *, iterative: bool) -> None:
         self.forms = forms = data.forms
-        super().__init__(data, linear=forms.linear, has_laws=forms.has_laws)
+        self.laws = Laws(forms)
+        super().__init__(data, prefix, linear=forms.linear, has_laws=forms.has_laws)
         self._assemble_operator, self._jacobian = Assembler(forms.operator), Assembler(forms.jacobian, mat_type="aij")
         self._hessian = None if forms.linear or forms.hessian.empty() else Assembler(forms.hessian, mat_type="aij")
         self.has_imposed = anywhere(self.comm, self.imposed)
@@ -59,7 +61,7 @@ class SteadyEquation(StateEquation):
         )
         if self.linear:
             self.at_origin = self.assembled(self.origin)
-        self._make_solver(prefix, iterative=iterative)
+        self._make_solver(iterative=iterative)
 
     def with_data(self, data: NodalData) -> "SteadyEquation":
         """Return the equation for other sources and Dirichlet values, with the same `stencil` and `solver`.
@@ -151,6 +153,11 @@ class SteadyEquation(StateEquation):
         except InputError as error:
             return str(error)
         return ""
+
+    def laws_at_peak(self, values: Array) -> str:
+        at_nodes = np.zeros(len(self.data.mass))
+        at_nodes[self.free] = values
+        return self.laws.at_peak(at_nodes)
 
     def hessian_values(self, y: Array, p: Array) -> Array | float:
         """Return the second derivative of `-p.A(y)`, as values on the stencil's pattern."""

@@ -139,8 +139,8 @@ def _fields(forms: Forms) -> Iterator[tuple[str, Tags | None, Expression]]:
         yield from ((f"the {name}", None, value) for name, value in problem.operator.coefficients(mesh).items())
     else:
         yield from (("the operator", None, part.integrand()) for part in forms.operator.integrals_by_type("cell"))
-    for name, value in [("the source", problem.source), ("the capacity", problem.capacity)]:
-        yield name, None, coefficient(mesh, value if value is not None else 0.0)
+    yield "the source", None, coefficient(mesh, problem.source)
+    yield "the capacity", None, problem.whole_capacity
     for condition in (condition for condition in problem.conditions if not isinstance(condition, Dirichlet)):
         values = (value for name, value in vars(condition).items() if name != "on")
         yield from (("a boundary condition", condition.on, coefficient(mesh, value, laws=True)) for value in values)

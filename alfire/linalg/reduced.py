@@ -71,7 +71,9 @@ class Reduced:
         matrix[:count] = self.equilibration[:, None] * (np.eye(count, len(matrix)) + self.D[:, None] * matrix[:count])
         if not np.isfinite(matrix).all():
             raise Breakdown("a linear system has no finite solution")
-        self.factors = scipy.linalg.lu_factor(matrix)
+        *self.factors, zero_pivot = scipy.linalg.lapack.dgetrf(matrix)
+        if zero_pivot:
+            raise Breakdown("a linear system has no finite solution")
 
     def _convexifying_shift(self) -> float:
         """Return twice the least shift of `A` that makes a nonlinear equation's model convex, or 0 if it is convex.

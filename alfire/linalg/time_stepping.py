@@ -73,6 +73,12 @@ class StageSystem:
         )
         return StateSolver(stencil, self.prefix, iterative=self.iterative)
 
+    @property
+    def diagonal(self) -> Array:
+        """The local entries of the diagonal. Collective."""
+        first = self.comm.exscan(self.rows.shape[0]) or 0
+        return self.rows.diagonal(first) if self.rows.shape[0] else np.zeros(0)
+
     def solve(self, rhs: Array, transpose: bool) -> Array:
         """Solve with the matrix or with its transpose."""
         return self._solver.solve(rhs, transpose=transpose)
@@ -87,8 +93,9 @@ class _ReplicatedFactors:
 
     def __init__(self, comm: MPI.Comm, rows: sp.csr_matrix) -> None:
         self.comm, self.local = comm, slice(first := comm.exscan(rows.shape[0]) or 0, first + rows.shape[0])
+        whole = rows.tocsc() if comm.size == 1 else sp.vstack(comm.allgather(rows), "csc")
         try:
-            self.factors = splu(sp.vstack(comm.allgather(rows), "csc"), permc_spec="MMD_AT_PLUS_A")
+            self.factors = splu(whole, permc_spec="MMD_AT_PLUS_A")
         except RuntimeError:
             raise Breakdown("the operator is singular") from None
 
@@ -109,6 +116,8 @@ class TimeStepper:
             wrap-around of a periodic problem.
         steady: for a periodic problem the steady matrix `K`, which preconditions the slow modes, and otherwise None.
         period: the length of the time span.
+        masses_follow_states: whether `M_s` multiplies the state of the stage `s` in every row, as the derivative of an
+            enthalpy does. Otherwise it multiplies every state in the rows of that stage.
         needs: for each stage, its row of `lags` as pairs of a stage and a coefficient.
     """
 
@@ -119,7 +128,9 @@ class TimeStepper:
         lags: sp.csr_matrix,
         steady: StageSystem | None,
         period: float,
+        masses_follow_states: bool = False,
     ) -> None:
+        self.masses_follow_states = masses_follow_states
         self.blocks, self.masses, self.lags, self.steady, self.period = blocks, masses, lags, steady, period
         self.comm, parts = blocks[0].comm, (slice(*ends) for ends in zip(lags.indptr, lags.indptr[1:]))
         self.needs = [list(zip(lags.indices[part], lags.data[part])) for part in parts]
@@ -141,17 +152,22 @@ class TimeStepper:
         product = self.blocks[stage].times[transpose](values(stage))
         if transpose:
             return product + sum(
-                coefficient * self.masses[s].times[1](values(s)) for s, coefficient in self.needed_by[stage]
+                coefficient * self.masses[stage if self.masses_follow_states else s].times[1](values(s))
+                for s, coefficient in self.needed_by[stage]
             )
-        if needs := self.needs[stage]:
-            product += self.masses[stage].times[0](sum(coefficient * values(other) for other, coefficient in needs))
-        return product
+        return product + self._lagged(stage, values) if self.needs[stage] else product
+
+    def _lagged(self, stage: int, values: vectors.Source) -> Array:
+        """Return the part of a stage's rows that comes from the `values` of the other stages."""
+        if self.masses_follow_states:
+            return sum(weight * self.masses[other].times[0](values(other)) for other, weight in self.needs[stage])
+        return self.masses[stage].times[0](sum(weight * values(other) for other, weight in self.needs[stage]))
 
     def _propagate_adjoint(self, rows: Array, stage: int) -> None:
         """Subtract the coupling to a stage's adjoint from the right-hand sides of the stages that it depends on."""
-        load = self.masses[stage].times[1](rows[stage])
+        load = None if self.masses_follow_states else self.masses[stage].times[1](rows[stage])
         for other, coefficient in self.needs[stage]:
-            rows[other] -= coefficient * load
+            rows[other] -= coefficient * (self.masses[other].times[1](rows[stage]) if load is None else load)
 
     def solve(self, rows: Array, transpose: bool) -> None:
         """Overwrite the right-hand side `rows`, one for each stage, with the solution."""
@@ -178,8 +194,7 @@ class TimeStepper:
             return wrapped_out
         for stage, needs in enumerate(self.needs):
             if needs:
-                earlier = sum(coefficient * (rows[other] if other < stage else wrapped) for other, coefficient in needs)
-                rows[stage] -= self.masses[stage].times[0](earlier)
+                rows[stage] -= self._lagged(stage, lambda other, stage=stage: rows[other] if other < stage else wrapped)  # type: ignore[misc]
             rows[stage] = self.blocks[stage].solve(rows[stage], False)
         return rows[-1].copy()
 
@@ -335,10 +350,7 @@ class StackedSolver:
     @property
     def diagonal(self) -> Array:
         """The diagonal of the matrix, as a stacked vector."""
-        first, blocks = (
-            self.offset // self.weights.size,
-            [block for stepper in self.steppers for block in stepper.blocks],
-        )
-        diagonals = {block: block.rows.diagonal(first) if block.rows.shape[0] else np.zeros(0) for block in set(blocks)}
+        blocks = [block for stepper in self.steppers for block in stepper.blocks]
+        diagonals = {block: block.diagonal for block in dict.fromkeys(blocks)}
         factors = self.factor * self.weights
         return self.stack.from_stages(self.vertices, lambda stage: factors[stage] * diagonals[blocks[stage]])

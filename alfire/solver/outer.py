@@ -90,6 +90,16 @@ class OuterLoop:
 
     def run(self) -> Termination | None:
         """Iterate to the end. Return None if an iterate is stationary, and otherwise the reason for stopping."""
+        termination = self._run()
+        stalled = self.schedule.dense_strategy.stalled if isinstance(self.schedule, Fast) else None
+        if stalled is None or termination is None or (self.best_verdict and self.best_verdict.is_decided):
+            return termination
+        # Unlike the other strategies' iterates, that of the trust region is a real design.
+        self.best, self.best_residual = stalled[0], residuals(self.discrete, stalled[0], self.scaling).total
+        self.best_verdict = None
+        return termination if termination.cause in (Cause.INTERRUPTED, Cause.NO_ROOM) else stalled[1]
+
+    def _run(self) -> Termination | None:
         try:
             try:
                 with monitored_by(self.check_signals):
@@ -127,7 +137,7 @@ class OuterLoop:
 
     def _keep_best(self, iterate: Iterate, measured: Residuals, verdict: Verdict | None) -> None:
         """Keep the last iterate that is stationary or proves infeasibility, or else the one of smallest residual."""
-        decided = [v is not None and (v.stationary or v.status == "infeasible") for v in (self.best_verdict, verdict)]
+        decided = [v is not None and v.is_decided for v in (self.best_verdict, verdict)]
         if decided[1] or (measured.total < self.best_residual and not decided[0]):
             self.best, self.best_residual, self.best_verdict = iterate, measured.total, verdict
 

@@ -18,7 +18,7 @@ from alfire.solver.feasibility import LEAST_EXCESS, Proof, prove_infeasible
 from alfire.solver.optimality import residuals
 from alfire.statement.settings import Settings
 from alfire.support import vectors
-from alfire.support.errors import Breakdown
+from alfire.support.errors import Breakdown, NoState
 from alfire.support.parallel import Array, anywhere, largest, spread, total
 
 # No relative tolerance can be met at an optimum of 0. So the objective counts as at least this fraction of the tracking
@@ -72,6 +72,7 @@ class Verdict:
         proof: the certificate of infeasibility, if there is one.
         impossibility: why the state is unphysical under the equation's laws, or "" if it is not.
         is_surely_impossible: whether that holds for the control's own state too, from an independent solve.
+        instability: why the body would not settle in this steady state, or "". Only a stationary iterate is tested.
     """
 
     status: str
@@ -82,6 +83,7 @@ class Verdict:
     proof: Proof | None = None
     impossibility: str = ""
     is_surely_impossible: bool = False
+    instability: str = ""
 
     @property
     def stationary(self) -> bool:
@@ -91,7 +93,12 @@ class Verdict:
         """
         waived = "equation" if self.is_surely_impossible else None
         passed = all(check.passed or name == waived for name, check in self.checks.items())
-        return self.status == "converged" or (bool(self.impossibility) and passed)
+        return self.status == "converged" or (bool(self.impossibility or self.instability) and passed)
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether the iterate is stationary, or proves the problem infeasible."""
+        return self.stationary or self.status == "infeasible"
 
 
 def stopping_scaling(discrete: DiscreteProblem, settings: Settings) -> Scaling:
@@ -197,8 +204,11 @@ def judge(
     admissible = not anywhere(comm, iterate.u != vectors.clip(iterate.u, *discrete.control.bounds))
     converged = exact_zeros and admissible and all(check.passed for check in checks)
     impossibility = "" if discrete.equation.linear else discrete.equation.law_violation(iterate.y)
-    if converged and impossibility:
-        return Verdict("not_converged", iterate, {check.name: check for check in checks}, impossibility=impossibility)
+    if converged and not discrete.equation.linear:
+        instability = "" if impossibility else _instability(discrete, iterate, tolerance_factor * tol, given_control)
+        if impossibility or instability:
+            by_name = {check.name: check for check in checks}
+            return Verdict("not_converged", iterate, by_name, impossibility=impossibility, instability=instability)
     proof = (
         None if converged or not checks[0].value else prove_infeasible(discrete, iterate, LEAST_EXCESS * tol * scale)
     )
@@ -227,6 +237,26 @@ def judge_dirichlet(discrete: DiscreteProblem, excess: Array, tol: float) -> Ver
     baseline, worst = discrete.baseline(), largest(discrete.comm, excess)
     check = Check("dirichlet", worst, tol * min(discrete.state_scale(baseline.y), 1.0) * discrete.scaling.state, excess)
     return None if check.passed else Verdict("infeasible", baseline, {check.name: check})
+
+
+def _instability(discrete: DiscreteProblem, iterate: Iterate, tol: float, is_simulated: bool) -> str:
+    """Say why a body under the iterate's control would not settle in its steady state, or return "" if it would."""
+    equation = discrete.equation
+    if growth := equation.instability(iterate.y):
+        return f"is unstable: {growth}"
+    if is_simulated or not equation.is_steady or equation.null_space is not None:
+        return ""
+    try:
+        distance = np.abs(equation.find_state(discrete.load(iterate.u)) - iterate.y)
+    except NoState:
+        distance = 0 * iterate.y
+    equation.linearise(iterate.y)
+    if largest(discrete.comm, distance) <= tol * discrete.state_scale(iterate.y):
+        return ""
+    other = (
+        f"{largest(discrete.comm, distance) * discrete.scaling.state:.4g} away, under {equation.laws_at_peak(distance)}"
+    )
+    return f"is not the only one for its control: a simulation settles in another, {other}"
 
 
 def _true_state(discrete: DiscreteProblem, iterate: Iterate, state_residual: Array, tol: float) -> Array:

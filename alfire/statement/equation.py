@@ -9,9 +9,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 from scipy.constants import Stefan_Boltzmann
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.domain import extract_domains
 
 from alfire.mesh import tags
+from alfire.mesh.evaluation import COMPARISONS, evaluate, is_geometric, lowered
 from alfire.statement.dimensions import FLUX, READING
 from alfire.statement.settings import check_choice
 from alfire.statement.units import PHYSICS, Units
@@ -34,6 +36,21 @@ def is_state_function(value: object) -> bool:
 def has_state(expression: Expression) -> bool:
     """Return True if the expression contains the placeholder `STATE`."""
     return any(terminal is STATE for terminal in traverse_unique_terminals(expression))
+
+
+def is_law_alone(expression: Expression) -> bool:
+    """Return True if an expression has only the placeholder `STATE`, Constants and elementary functions."""
+    return not extract_domains(expression) and is_geometric(expression)
+
+
+def thresholds(law: Expression) -> list[float]:
+    """Return the numbers with which an expression compares the placeholder `STATE`. It may have a jump at each."""
+    comparisons = (node for node in unique_pre_traversal(law) if type(node) in COMPARISONS)
+    others = (
+        other for node in comparisons if any(side is STATE for side in node.ufl_operands) for other in node.ufl_operands
+    )
+    numbers = (other for other in others if is_law_alone(other) and not has_state(other))
+    return sorted({float(evaluate(lowered(number), np.zeros((1, 1)))[0]) for number in numbers})
 
 
 def at_state(expression: Expression, state: Expression) -> Expression:

@@ -18,7 +18,8 @@ from alfire.statement.clock import depends_on_time, is_number, set_time
 from alfire.statement.contacts import Contact, contacts_by_interface
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.dimensions import FLUX, READING, SOURCE, STRENGTH, TIME, Dimension
-from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Operator, coefficient
+from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Law, Operator, coefficient
+from alfire.statement.laws import Latent
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.settings import check_count, check_degree, check_range
 from alfire.statement.stage_checks import check_stages
@@ -71,7 +72,8 @@ class Problem:
         limits: `Limit` constraints that must hold.
         probes: `Probe` quantities that are only reported.
         spacing: the minimum distance between the centres of two devices that are on.
-        capacity: the field in the term `capacity dy/dt`, which `time` adds to the equation. Required with `time`.
+        capacity: the field, or the function of the state, in the term `capacity dy/dt`, which `time` adds to the
+            equation. Required with `time`.
         time: the `Time` span and its discretisation, or None for a steady problem.
         energy: an upper bound on the time integral of the control effort, in each load case.
         cases: the load cases, each a `Case` with its own state.
@@ -81,6 +83,7 @@ class Problem:
             curved if the mesh's true shape is known.
         contacts: a `Contact` for each interface of a mesh from `split_mesh`.
         units: the `Units` of all these numbers, for messages and results. They convert nothing.
+        latent: the `Latent` heat that adds to the capacity, or None.
         notices: internal. What was said while the problem was read, for the Solution's `notices`.
         is_case: internal. True for one load case of another problem, whose case names the limits may refer to.
         is_simulation: internal. True if the limits are only reported, not enforced.
@@ -115,7 +118,7 @@ class Problem:
     limits: Sequence[Limit] = ()
     probes: Sequence[Probe] = ()
     spacing: float = 0.0
-    capacity: Field | None = None
+    capacity: Field | Law | None = None
     time: Time | None = None
     energy: float | None = None
     cases: Sequence[Case] = ()
@@ -124,6 +127,7 @@ class Problem:
     degree: int = 1
     contacts: Sequence[Contact] = ()
     units: Units = NO_UNITS
+    latent: Latent | None = None
     notices: Sequence[str] = field(default=(), repr=False)
     is_case: bool = field(default=False, repr=False)
     is_simulation: bool = field(default=False, repr=False)
@@ -231,6 +235,12 @@ class Problem:
     def has_stages(self) -> bool:
         """True if the problem is assembled in stages: it has load cases, a time span, or a `sizing` cost."""
         return bool(self.time or self.cases or self.sizing)
+
+    @property
+    def whole_capacity(self) -> Expression:
+        """The capacity with the latent heat, in the placeholder for the state. It is 0 if none is given."""
+        capacity = coefficient(self.mesh, 0.0 if self.capacity is None else self.capacity, laws=True)
+        return capacity if self.latent is None else capacity + self.latent.capacity(self.mesh)
 
     @property
     def objective_dimension(self) -> Dimension | None:

@@ -30,6 +30,7 @@ INSULATED = "an insulated body"
 LATE_SPAN = "a span of `when` that begins after 0"
 LAW_OR_OWN_FORM = "a diffusion that depends on the state, or a form of your own"
 LEAST = "`least`"
+MIXED_LAW = "a function of both the state and the position, other than sums, products and regions"
 NET_BY_CASE = "a `net` that differs between the cases"
 NOT_2D = "a 1D or 3D mesh"
 OTHER_PLACES = "Dirichlet conditions or a control in other places than the others'"
@@ -47,6 +48,8 @@ SHARED_CONTROL = "one control for all cases"
 SHORTEST = "the shortest time"
 STABILISATION = "cells that do not resolve it"
 STAGES = "a problem with cases or in time"
+STATE_CAPACITY = "a capacity that depends on the state"
+TIME_IN_LAW = "a dependence on t"
 TIME_DEPENDENCE = "a condition that depends on t"
 TIE = "an infinite conductance"
 UNDERSHOOTS = "limits on the state in a flow that the cells do not resolve"
@@ -146,6 +149,8 @@ REFUSALS = [
     Refusal(
         REGION, TIME_DEPENDENCE, "region", "its nodes are found only once; let a bound, a target or a profile vary"
     ),
+    Refusal(STATE_CAPACITY, TIME_IN_LAW, "capacity", "the heat that the body holds must follow from its state alone"),
+    Refusal(STATE_CAPACITY, MIXED_LAW, "capacity", "its integral over the state would differ at each point"),
     Refusal(STAGES, EXACT, "exact_state", "errors are reported only for one steady case"),
     Refusal(
         STAGES,

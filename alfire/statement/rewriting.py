@@ -15,6 +15,7 @@ from alfire.mesh.elements import vertex_space
 from alfire.statement.contacts import Contact
 from alfire.statement.devices import Device
 from alfire.statement.equation import STATE, Dirichlet, Neumann, Operator, Robin, is_state_function
+from alfire.statement.laws import Latent
 from alfire.statement.problem import Problem
 from alfire.statement.quantities import Quantity
 from alfire.statement.stages import Time
@@ -47,7 +48,7 @@ class Rewriter(ABC):
             return {key: self.value(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return type(value)(map(self.value, value))
-        if isinstance(value, Dirichlet | Neumann | Robin | Contact | Device | Quantity | Time):
+        if isinstance(value, Dirichlet | Neumann | Robin | Contact | Device | Quantity | Time | Latent):
             return replace(value, **{name: self.value(item) for name, item in vars(value).items()})
         return self.expression(value, {}) if isinstance(value, ufl.core.expr.Expr) else value
 

@@ -10,7 +10,8 @@ import numpy as np
 from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, terminals, time_series_of
 from alfire.statement.devices import Device, group_of
-from alfire.statement.equation import STATE, Operator, coefficient, is_state_function
+from alfire.statement.equation import STATE, Operator, coefficient, has_state, is_state_function
+from alfire.statement.laws import Latent
 from alfire.statement.quantities import Goal
 from alfire.statement.settings import check_range
 from alfire.statement.stages import MAX_CASES, Time
@@ -94,7 +95,14 @@ def _check_time_dependent(problem: Any, mistakes: ErrorCollector) -> None:
     with mistakes.at("capacity"):
         if problem.capacity is None:
             raise InputError("is required in time: it multiplies ds/dt, as density times specific heat does")
-        coefficient(problem.mesh, problem.capacity)
+        capacity = coefficient(problem.mesh, problem.capacity, laws=True)
+        if depends_on_time([capacity, problem.latent]) and (has_state(capacity) or problem.latent):
+            refusals.refuse(refusals.STATE_CAPACITY, refusals.TIME_IN_LAW, "")
+    with mistakes.at("latent"):
+        if not isinstance(problem.latent, Latent | None):
+            raise InputError(f"must be an alfire.Latent, not {type(problem.latent).__name__}")
+        if problem.latent is not None:
+            problem.latent.capacity(problem.mesh)
     with mistakes.at("energy"):
         if problem.energy is not None:
             check_range(problem.energy, 0, closed=True)

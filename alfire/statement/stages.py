@@ -18,6 +18,7 @@ DEFAULT_STEPS = 20  # the initial number of time steps, if the user gives none
 CHANGEABLE = (
     *("operator", "source", "bcs", "contacts", "capacity", "time", "devices", "control_bounds", "budget", "net"),
     *("target", "observation_region", "sensors", "state_bounds", "state_region", "goals", "limits", "probes"),
+    "latent",
 )
 
 

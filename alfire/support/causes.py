@@ -26,6 +26,7 @@ class Cause(StrEnum):
         STALLED: the iteration stopped making progress.
         NO_STATE: the state equation could not be solved.
         IMPOSSIBLE_STATE: the state is unphysical.
+        UNSTABLE: the body would not settle in the steady state that keeps the limits.
         NO_ESTIMATE: the discretisation error could not be estimated.
         SINGULAR: a gradient is infinite at a re-entrant corner.
         NO_DESIGN: no feasible design was found, but infeasibility is not proved.
@@ -48,6 +49,7 @@ class Cause(StrEnum):
     STALLED = "stalled"
     NO_STATE = "no_state"
     IMPOSSIBLE_STATE = "impossible_state"
+    UNSTABLE = "unstable"
     NO_ESTIMATE = "no_estimate"
     SINGULAR = "singular"
     NO_DESIGN = "no_design"

@@ -1,8 +1,9 @@
 """The exceptions alfire raises. Each is raised on every rank."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from functools import cache
 
 from alfire.support.causes import Cause
 
@@ -33,6 +34,18 @@ class InputError(AlfireError, ValueError):
 
 class Breakdown(Exception):
     """An inner solver cannot continue. This exception is always caught within the package."""
+
+
+class NoState(Breakdown):
+    """The state equation has no solution that can be found.
+
+    Attributes:
+        reason: returns which law is at fault, and where. That takes some assembly, and is collective.
+    """
+
+    def __init__(self, reason: Callable[[], str]) -> None:
+        super().__init__("the state equation has no solution, or none was found")
+        self.reason = cache(reason)
 
 
 class Halt(Exception):

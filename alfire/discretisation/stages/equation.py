@@ -2,23 +2,24 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
+from itertools import repeat
 
 import numpy as np
 import scipy.sparse as sp
 
 from alfire.discretisation.stages.data import StackedData
+from alfire.discretisation.stages.marching import Marching
 from alfire.discretisation.stages.stage import Stage
-from alfire.discretisation.state_equation import StateEquation
+from alfire.discretisation.state_equation import LoadedEquation, StateEquation
 from alfire.linalg.sparse import Stencil, aligned, diagonal_rows, transposed
 from alfire.linalg.time_stepping import StackedSolver, StageSystem, SupgTerm, TimeStepper
 from alfire.linalg.trajectories import compressed
 from alfire.statement.settings import Settings
 from alfire.support import vectors
-from alfire.support.errors import Breakdown
+from alfire.support.errors import NoState
 from alfire.support.memory import shortage
-from alfire.support.parallel import Array, anywhere
+from alfire.support.parallel import Array, anywhere, largest
 
 # In time, a matrix that fewer stages than this use is not worth a distributed symbolic analysis.
 MIN_USES_FOR_PLAN = 4
@@ -27,6 +28,7 @@ MIN_USES_FOR_FACTORS = 20
 # In 3D, the factors have about `FILL[is_symmetric] n^(1/3)` entries for each of the `n` vertices. The Cholesky factors
 # on a cube take 8, including work space. The value for MUMPS's LU is a guess.
 FILL = {True: 10, False: 50}
+MAX_PERIODS = 30  # a periodic state is sought from the end of each of so many periods
 STAGE_SPACING = 0.5  # the distance between stages, in cell widths, that the cuts of nested dissection assume
 
 
@@ -37,6 +39,8 @@ class StackedEquation(StateEquation):
 
     Attributes:
         blocks: the local rows of each stage's steady Jacobian, in the user's units.
+        masses: those of each stage's capacity matrix, or none for steady cases. A capacity that depends on the state
+            has at each stage the matrix that multiplies that stage's state, in whichever row.
         stage_free: the free local nodes of one stage.
     """
 
@@ -45,9 +49,11 @@ class StackedEquation(StateEquation):
     def __init__(self, data: StackedData, settings: Settings) -> None:
         self.stages, self.grid, self.settings, self.stage_free = data.stages, data.grid, settings, data.first.free
         cases = self.stages.cases
-        linear, has_laws = all(case.forms.linear for case in cases), any(case.forms.has_laws for case in cases)
-        super().__init__(data, linear=linear, has_laws=has_laws)
-        self.blocks = self._blocks(self._initial_guess())
+        linear, has_laws = all(case.is_linear for case in cases), any(case.forms.has_laws for case in cases)
+        super().__init__(data, settings.prefix, linear=linear, has_laws=has_laws)
+        self.is_steady = not self.grid.in_time
+        self._has_enthalpy = self.grid.in_time and not all(case.capacity.linear for case in cases)
+        self._assemble_blocks(self._initial_guess())
         self.stencil = self.solver = StackedSolver(
             self._time_steppers(), self.grid.weight, data.stack, self._supg_terms()
         )
@@ -62,7 +68,7 @@ class StackedEquation(StateEquation):
                 supg_term=self._control_load_rows(),
             )
         if not self.grid.in_time and any(case.equation.null_space for case in cases):
-            self._make_solver(settings.prefix, iterative=False)
+            self._make_solver(iterative=False)
         if linear:
             self.at_origin = self.assembled(self.origin)
 
@@ -73,13 +79,49 @@ class StackedEquation(StateEquation):
         initial, cases = self.stages.initial[:, self.stage_free], self.grid.case
         return self.data.stack.from_stages(len(self.stage_free), lambda stage: initial[cases[stage]])
 
-    def find_state(self, load: Array) -> Array | None:
-        """Return the state for a load, or None. A nonlinear problem in time first iterates from its initial state."""
-        if self.grid.in_time and not self.linear:
-            with suppress(Breakdown):
-                return self.solve_state(load, self._initial_guess())
-        state = super().find_state(load)
-        return None if state is None else compressed(self.comm, self.data.stack, state)
+    def find_state(self, load: Array) -> Array:
+        """Return the state for a load. A nonlinear problem in time starts from its initial state."""
+        if self.linear:
+            return compressed(self.comm, self.data.stack, super().find_state(load))
+        if self.is_steady:
+            return super().find_state(load)
+        self._linearised_at = np.nan
+        return self.solve_state(load, (self._initial_guess() - self.origin) / self.state_unit)
+
+    def _solutions(self, load: Array, failures: list[NoState]) -> Iterator[Array]:
+        """Yield solutions of steady cases, each case by itself, from each guess."""
+        if self.null_space is not None:
+            yield from super()._solutions(load, failures)
+        for guess in self._guesses() if self.null_space is None else ():
+            self._linearised_at = np.nan
+            try:
+                yield self.solve_state(load, (guess - self.origin) / self.state_unit)
+            except NoState as error:
+                failures.append(error)
+
+    def solve_state(self, load: Array, guess: Array) -> Array:
+        """Solve `A(y) = load`, a nonlinear equation stage by stage. A periodic one needs all its stages at once too."""
+        if self.linear or self.null_space is not None:
+            return super().solve_state(load, guess)
+        if not self.grid.periodic:
+            return self._march(load, guess)
+        system = LoadedEquation(self, load)
+        for _ in range(MAX_PERIODS):
+            if (state := self.nonlinear_solver.newton(system, guess)) is not None:
+                return state
+            before, guess = guess, self._march(load, guess)
+        raise NoState(lambda: f"no periodic state is reached, under {self.laws_at_peak(np.abs(guess - before))}")
+
+    @cached_property
+    def _marching(self) -> Marching:
+        return Marching(self.stages, self.prefix)
+
+    def _march(self, load: Array, guess: Array) -> Array:
+        states = self.stages.split(self.user_state(guess))
+        loads = self.stages.split(load) * (self.row_unit / self.grid.weight[:, None])
+        nearby = [block for stepper in self.solver.steppers for block in stepper.blocks]
+        self._marching.solve(loads, states, nearby if self.is_linearised else None)
+        return (states[:, self.stage_free].ravel() - self.origin) / self.state_unit
 
     def _enter_each_stage(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
         """Enter each stage, with its part of `y` in its forms. Yield its number, the stage, and its free state."""
@@ -106,23 +148,27 @@ class StackedEquation(StateEquation):
 
         def rows(number: int) -> Array:
             stage, base, (state, residual) = stages[number], stages[bases[number]], state_and_residual(bases[number])
-            result = residual + stage.equation.stencil.times["K"](states[number][free] - state)
+            result = residual.copy()
+            if number != bases[number]:
+                result += stage.equation.stencil.times["K"](states[number][free] - state)
             if base is not stage:
                 result -= (stage.equation.load - base.equation.load)[free] * ~stage.equation.imposed
             if stage.data.fixed_state is not base.data.fixed_state:
                 result += base.equation.effect_of_fixed(stage.data.fixed_state - base.data.fixed_state)
-            if self.grid.in_time:
-                result += stages.storage(states, number)[free] * ~stage.equation.imposed
-            if stage.averages.mean_strengths:
-                result -= stage.device_loads @ np.bincount(stage.groups.of_device, stages.strength_shifts(number))
-            return factors[number] * result
+            return factors[number] * (result + stages.beyond_steady(states, number))
 
         return self.data.stack.from_stages(len(free), rows, costly=True)
+
+    def _assemble_blocks(self, y: Array) -> None:
+        """Set `blocks` and `masses` for the state `y`."""
+        self.blocks = self._blocks(y)
+        states = self.stages.split(self.user_state(y)) if self._has_enthalpy else repeat(np.zeros(0))
+        self.masses = [stage.capacity.rows(s) for stage, s in zip(self.stages, states)] if self.grid.in_time else []
 
     def _blocks(self, y: Array) -> list[sp.csr_matrix]:
         """Return the Jacobian of each stage's steady rows, in the user's units. Equal matrices are one object."""
         if not self.linear:
-            return [s.jacobian if s.forms.linear else s.equation.jacobian() for _, s, _ in self._enter_each_stage(y)]
+            return [stage.present_jacobian() for _, stage, _ in self._enter_each_stage(y)]
         jacobians: list[sp.csr_matrix] = []
         for number, stage in enumerate(self.stages):
             rows = stage.jacobian
@@ -142,7 +188,7 @@ class StackedEquation(StateEquation):
         A stage's matrix is `K + grid.rate_diagonal M`, with the steady Jacobian `K` and the capacity matrix `M`.
         """
         grid, points, first = self.grid, self.data.first.points[self.stage_free], self.stages[0]
-        masses = [each.capacity.rows for each in self.stages] if grid.in_time else []
+        masses = self.masses
         for stage in range(0, len(masses), grid.stages_per_case):
             same = next(other for other in masses[:: grid.stages_per_case] if self._equal(masses[stage], other))
             masses = [same if rows is masses[stage] else rows for rows in masses]
@@ -174,7 +220,7 @@ class StackedEquation(StateEquation):
             ]
             capacities = [system(keys[s][1], masses[s].copy) for s in stages] if masses else []
             steady = system(keys[stages[-1]][0], self.blocks[stages[-1]].copy) if grid.periodic else None
-            steppers.append(TimeStepper(blocks, capacities, grid.rate_lags, steady, grid.duration))
+            steppers.append(TimeStepper(blocks, capacities, grid.rate_lags, steady, grid.duration, self._has_enthalpy))
         return steppers
 
     def _factors_exceed_memory(self, count: int) -> bool:
@@ -196,10 +242,11 @@ class StackedEquation(StateEquation):
     def _rows(self) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         """Return the local rows of the Jacobian of all stages, and of its transpose."""
         grid, size, parts = self.grid, len(self.stage_free), []
-        for number, (rows, stage) in enumerate(zip(self.blocks, self.stages)):
+        for number, rows in enumerate(self.blocks):
             parts.append((number * size, number, grid.weight[number], rows))
             for other, coefficient in grid.rate_stencil(number):
-                parts.append((number * size, other, grid.weight[number] * coefficient, stage.capacity.rows))
+                mass = self.masses[other if self._has_enthalpy else number]
+                parts.append((number * size, other, grid.weight[number] * coefficient, mass))
         return self._with_transpose(self.stages.matrix(len(self.free), parts))
 
     def _with_transpose(self, rows: sp.csr_matrix) -> tuple[sp.csr_matrix, sp.csr_matrix]:
@@ -243,7 +290,7 @@ class StackedEquation(StateEquation):
 
     def jacobians(self, y: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         """Return the local rows of `K` and of its transpose at `y`, and update the time steppers to that state."""
-        self.blocks = self._blocks(y)
+        self._assemble_blocks(y)
         if isinstance(self.solver, StackedSolver):
             self.solver.replace_steppers(self._time_steppers())
         return self._rows()
@@ -255,9 +302,15 @@ class StackedEquation(StateEquation):
 
     def law_violation(self, y: Array) -> str:
         for number, stage, state in self._enter_each_stage(y):
-            if text := stage.equation.law_violation(state):
+            if text := stage.equation.law_violation(state) or stage.capacity_violation(state):
                 return text + self.grid.where(number)
         return ""
+
+    def laws_at_peak(self, values: Array) -> str:
+        rows = self.stages.split(values)
+        number = int(np.argmax([largest(self.comm, row) for row in rows]))
+        self.stages[number].enter()
+        return self.stages[number].equation.laws_at_peak(rows[number]) + self.grid.where(number)
 
     def hessian_values(self, y: Array, p: Array) -> Array | float:
         if self.linear:
@@ -268,4 +321,17 @@ class StackedEquation(StateEquation):
             values = stage.equation.hessian_values(state, adjoint) + np.zeros(pattern.nnz)
             rows = sp.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
             blocks.append((number * len(state), number, factors[number], rows))
-        return aligned(self.stages.matrix(len(self.free), blocks), self.stencil.pattern)
+        values = aligned(self.stages.matrix(len(self.free), blocks), self.stencil.pattern)
+        if self._has_enthalpy:
+            values[self.stencil.on_diagonal] -= self._storage_curvature(y, p) * (self.state_unit**2 / self.row_unit)
+        return values
+
+    def _storage_curvature(self, y: Array, p: Array) -> Array:
+        """Return the second derivative of the storage terms, weighted by `p`, in the user's units. It is diagonal."""
+        grid, states = self.grid, self.stages.split(self.user_state(y))
+        adjoints, weights = self.stages.split(p * ~self.imposed) * grid.weight[:, None], np.zeros(states.shape)
+        for number in range(grid.count):
+            for other, coefficient in grid.rate_stencil(number):
+                weights[other, self.stage_free] += coefficient * adjoints[number]
+        by_stage = zip(self.stages, states, weights)
+        return np.concatenate([stage.capacity.derivative(s, w, 2)[self.stage_free] for stage, s, w in by_stage])

@@ -54,7 +54,7 @@ def choose_stack(grid: StageGrid, cases: list[Stage], *, needs_matrix: bool) -> 
     quantities = [quantity for case in cases for quantity in case.quantities.values() if quantity.gives_terms]
     is_dense_program = problem.devices and all(quantity.functional.linear for quantity in quantities)
     is_regular = grid.in_time or not any(case.equation.null_space for case in cases)
-    can_step = is_regular and all(case.forms.linear for case in cases)
+    can_step = is_regular and all(case.is_linear for case in cases)
     counts = first.comm.allgather(len(first.data.free))
     entries = grid.count * first.comm.allreduce(first.equation.stencil.pattern.nnz)
     is_tiny = sum(counts) <= SMALL_STAGE and entries <= MOST_ENTRIES[problem.degree]

@@ -28,7 +28,7 @@ from alfire.statement.parameters import parameters_in
 from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
-from alfire.support.errors import ErrorCollector, InputError
+from alfire.support.errors import ErrorCollector, InputError, NoState
 from alfire.support.parallel import Array, anywhere, largest
 
 # A new value of a parameter leaves the equation's matrix as it is, if only these arguments of the Problem use it.
@@ -92,6 +92,24 @@ class Stage:
     def jacobian(self) -> sp.csr_matrix:
         """The local rows of a linear equation's matrix."""
         return self.equation.stencil.rows("K")
+
+    def present_jacobian(self) -> sp.csr_matrix:
+        """Return the local rows of the steady equation's Jacobian at the state in the forms."""
+        return self.jacobian if self.forms.linear else self.equation.jacobian()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equation is affine in the state, with its time derivative."""
+        return self.forms.linear and (self.problem.time is None or self.capacity.linear)
+
+    def capacity_violation(self, y: Array) -> str:
+        """Return a message if the capacity is not positive at the state `y` of the free nodes, or ""."""
+        try:
+            if self.problem.time is not None and not self.capacity.linear:
+                self.capacity.check(self.equation.user_state(y))
+        except InputError as error:
+            return f"at this state the capacity {error}"
+        return ""
 
     @cached_property
     def device_loads(self) -> sp.csc_matrix:
@@ -195,12 +213,15 @@ class Stage:
                 state[data.free] = data.space.interpolate(time.initial)[data.free]
                 data.space.raise_where(~np.isfinite(state), "is NaN or infinite")
             elif time.starts("periodic"):
-                state[data.free] = equation.near_target() * (not equation.linear)
-            elif (steady := equation.find_state(self._baseline_load())) is not None:
-                state[data.free] = steady
+                state[data.free] = equation.near_target() * (not self.is_linear)
             else:
-                raise InputError("no steady state was found for the data at t = 0")
+                try:
+                    state[data.free] = equation.find_state(self._baseline_load())
+                except NoState as error:
+                    raise InputError(f"no steady state was found for the data at t = 0: {error.reason()}") from None
         errors.raise_any()
+        if violation := self.capacity_violation(state[data.free]):
+            raise InputError(f"capacity: {violation.replace('this state the capacity', 'the initial state it')}")
         return state
 
     def _baseline_load(self) -> Array:

@@ -120,15 +120,21 @@ class Stages:
         return (states[number] - self._step_start(states, number)) / self.grid.step_length[number]
 
     def storage(self, states: Array, number: int) -> Array:
-        """Return the capacity times the scheme's time derivative at a stage.
-
-        It is computed from differences of states, so that a large offset such as 293 K causes no rounding.
-        """
-        start = self._step_start(states, number)
-        change = states[number] - start
+        """Return the scheme's time derivative of the heat that each local node holds, at a stage."""
+        rate = self.grid.rate_diagonal[number]
+        changes = [(rate, states[number])]
         if self.grid.ends_step[number]:
-            change -= (1 - GAMMA) / GAMMA * (states[number - 1] - start)
-        return self[number].capacity.times(self.grid.rate_diagonal[number] * change)
+            changes.append((-rate * (1 - GAMMA) / GAMMA, states[number - 1]))
+        return self[number].capacity.stored(self._step_start(states, number), changes)
+
+    def beyond_steady(self, states: Array, number: int) -> Array | float:
+        """Return what a stage's rows add to the steady equation: the storage, and the shifts of given strengths."""
+        stage, rows = self[number], 0.0
+        if self.grid.in_time:
+            rows = self.storage(states, number)[stage.data.free] * ~stage.equation.imposed
+        if stage.averages.mean_strengths:
+            rows -= stage.device_loads @ np.bincount(stage.groups.of_device, self.strength_shifts(number))
+        return rows
 
     def matrix(self, height: int, blocks: Iterable[tuple[int, int, float, sp.csr_matrix]]) -> sp.csr_matrix:
         """Assemble `height` local rows whose columns are the free nodes of all stages. Zeros stay in the pattern.

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
+from scipy.linalg import null_space, orth
 
 from alfire.core.controls import DeviceControl
 from alfire.core.discrete import DiscreteProblem, Iterate
@@ -52,12 +53,14 @@ class Optimum:
         unknowns: the program's unknowns `s`.
         prices: the multipliers of the rows that had been generated at the time of the solve.
         suboptimality: by how much the true optimum may lie below `value`.
+        violation: for an infeasible program, the least violation of its rows, if `unknowns` has that.
     """
 
     value: float
     unknowns: Array
     prices: Array = field(default_factory=lambda: np.zeros(0))
     suboptimality: float = 0.0
+    violation: float = 0.0
 
 
 class DeviceProgram:
@@ -80,6 +83,7 @@ class DeviceProgram:
         width: the number of responses, `count + pieces`.
         size: the number of unknowns.
         box: the bounds on the unknowns, with shape (2, size).
+        base: the unknowns at which the problem is linearised.
         idle: the state at `s = 0`.
         tolerance, gap, relative, typical, bending: as in `QuadraticProgram`.
         proofs: recent Farkas certificates of infeasibility, the newest first.
@@ -112,24 +116,22 @@ class DeviceProgram:
                 for bound, infinity in zip(control.bounds, (-np.inf, np.inf))
             ]
         )
-        self.beta, base_amounts = self._padded(discrete.tightened_beta(tol)), self._padded(control.weights * base.u)
+        self.beta, self.base = self._padded(discrete.tightened_beta(tol)), self._padded(control.weights * base.u)
         # The state and the terms' values with every unknown at 0. The uncontrolled state has just been solved for, and
         # over many stages a correction would cost too much for the digit that it gains.
         self.idle, residual = base.y, vectors.zeros_like(base.y, float)
         if not (discrete.uses_blocks and base.y is discrete.uncontrolled_state):
             residual = discrete.equation.assembled(base.y) - discrete.load(base.u)
             self.idle = self.idle - discrete.equation.solver.correction(residual)
-        if base_amounts.any():
-            self.idle = self.idle - responses.state(base_amounts[: self.width])
+        if self.base.any():
+            self.idle = self.idle - responses.state(self.base[: self.width])
         if discrete.uses_blocks and self.idle is not discrete.uncontrolled_state:
             stack = cast(StackedSolver, discrete.equation.solver).stack
             self.idle = compressed(self.comm, stack, self.idle, discrete.demanded_change)
-        self.idle_values = self._values(self.idle, 0 * base_amounts)
+        self.idle_values = self._values(self.idle, 0 * self.base)
         self._assemble_objective()
         self.cuts = Cuts(discrete, responses, self.idle_values)
-        self._add_balance_rows(
-            base_amounts, self.comm.allreduce(residual @ responses.weights) if self.pieces else np.zeros(0)
-        )
+        self._add_balance_rows(self.comm.allreduce(residual @ responses.weights) if self.pieces else np.zeros(0))
         self.cuts.begin()
         self.typical, self.bending = self._sizes()
         self.proofs, self.solves = deque[Array](maxlen=CERTIFICATES_KEPT), 0
@@ -195,16 +197,14 @@ class DeviceProgram:
             sizes[width:] = np.where(epigraphs > 0, epigraphs, 1.0)
         return typical, bending
 
-    def _add_balance_rows(self, base_amounts: Array, residual: Array) -> None:
+    def _add_balance_rows(self, residual: Array) -> None:
         """Add the compatibility condition of each insulated or nearly insulated component as an equality row.
 
-        Args:
-            base_amounts: the unknowns at the base iterate.
-            residual: each condition's residual there.
+        `residual` has each condition's residual at `base`.
         """
         balances = np.pad(self.control.responses.balances, ((0, 0), (0, self.size - self.width)))
         self.norms = np.abs(balances).max(axis=1) + 1e-300
-        balances, needed = balances / self.norms[:, None], (balances @ base_amounts + residual) / self.norms
+        balances, needed = balances / self.norms[:, None], (balances @ self.base + residual) / self.norms
         # A nearly insulated body's constant is determined by its row and would magnify a violation: make that exact.
         self.cuts.add(balances, np.tile(needed, (2, 1)), 1.0 * ~balances[:, self.count :].any(axis=1))
         # Adding the squared residuals changes nothing at feasible points, and makes the Hessian regular.
@@ -212,46 +212,55 @@ class DeviceProgram:
         self.Q, self.g = self.Q + weight * balances.T @ balances, self.g - weight * needed @ balances
         self.constant += weight * needed @ needed / 2
 
-    def answer(self, report_progress: Callable[[], None]) -> Iterate | None:
-        """Solve the program over all devices by constraint generation. Collective.
+    def add_curvature(self, curvature: Array) -> None:
+        """Add `(s - base).curvature (s - base) / 2` to the objective, as far as that stays convex."""
+        eigenvalues, basis = np.linalg.eigh(self.Q + np.pad(curvature, (0, self.size - len(curvature))))
+        added = (basis * np.maximum(eigenvalues, 0)) @ basis.T - self.Q
+        self.Q, self.g = self.Q + added, self.g - added @ self.base
+        self.constant += self.base @ added @ self.base / 2
+
+    def free_directions(self, optimum: Optimum) -> Array:
+        """Return as orthonormal columns the changes of the amounts that keep an optimum's bounds and rows active."""
+        s, active = optimum.unknowns, np.flatnonzero(optimum.prices)
+        is_free = (self.box[0] < s) & (s < self.box[1]) & ((s != 0) | (self.beta == 0))
+        rows = (self.cuts.rows[active] + self.cuts.efforts[active] * np.sign(s))[:, is_free]
+        directions = np.eye(self.size)[:, is_free] @ (null_space(rows) if rows.size else np.eye(is_free.sum()))
+        return orth(directions[: self.count]) if directions.size else directions[: self.count]
+
+    def optimum(self, box: Array, report_progress: Callable[[], None]) -> Optimum | None:
+        """Solve the program within `box` by constraint generation. Collective.
 
         Returns:
-            The optimum, or the control with the least violation if the limits conflict. None if every solver fails,
+            The optimum, or the point with the least violation if the limits conflict. None if every solver fails,
                 or if MOST_ROUNDS rounds do not suffice.
         """
-        # If no change is demanded the allowed gap is 0, and only the baseline itself is free of rounding error.
-        if self.discrete.demanded_change == 0:
-            return self.discrete.baseline()
         for _ in range(MOST_ROUNDS):
             report_progress()
-            if (optimum := self.solve(self.box)) is None or optimum.value == np.inf:
+            if (optimum := self.solve(box)) is None or optimum.value == np.inf:
                 break
             if not self.add_violated_rows(optimum, SPREAD_OUT):
-                return self._full_iterate(optimum, goals=True)
+                return optimum
         # Rows that only a huge control satisfies are as hard to solve as infeasible ones. More may show the conflict.
         for _ in range(MOST_ROUNDS if not optimum or optimum.value == np.inf else 0):
             report_progress()
-            program, index, signs = self._split_program(self.box, self.beta)
-            program = replace(
-                program,
-                tolerance_factors=program.tolerance_factors
-                * (np.arange(len(program.tolerance_factors)) >= self.pieces),
-            )
-            least_violation = next(filter(None, (form.least_miss() for form in _scalings(program))), None)
-            if least_violation is None:
+            program, index, signs = self._split_program(box, self.beta)
+            is_elastic = np.arange(len(program.tolerance_factors)) >= self.pieces
+            program = replace(program, tolerance_factors=program.tolerance_factors * is_elastic)
+            if (least := next(filter(None, (form.least_miss() for form in _scalings(program))), None)) is None:
                 break
-            optimum = Optimum(np.inf, np.bincount(index, signs * least_violation.x, self.size), least_violation.prices)
-            if not self.add_violated_rows(optimum, SPREAD_OUT, least_violation.value):
-                return self._full_iterate(optimum, goals=False) if least_violation.value > 0 else None
+            unknowns = np.bincount(index, signs * least.x, self.size)
+            optimum = Optimum(np.inf, unknowns, least.prices, violation=least.value)
+            if not self.add_violated_rows(optimum, SPREAD_OUT, least.value):
+                return optimum if least.value > 0 else None
         return None
 
-    def _full_iterate(self, optimum: Optimum, *, goals: bool) -> Iterate:
+    def full_iterate(self, optimum: Optimum) -> Iterate:
         """Expand a solution of the program to an iterate of the full problem, with one adjoint solve.
 
-        If `goals` is false, the objective is left out, and the multipliers are those of a proof of infeasibility.
+        For an infeasible program the objective is left out, and the multipliers are those of a proof of infeasibility.
         """
         discrete, control, amounts = self.discrete, self.control, optimum.unknowns[: self.count]
-        y, duals = self._state(optimum), self.cuts.duals(optimum.prices)
+        y, duals, goals = self._state(optimum), self.cuts.duals(optimum.prices), optimum.value < np.inf
         u = np.clip(owned_by_root(self.comm, amounts / self.weights), *control.bounds)
         for bound, box_bound in zip(control.bounds, self.box):
             u = np.where(owned_by_root(self.comm, amounts == box_bound[: self.count]), bound, u)

@@ -68,6 +68,8 @@ class Fast(Schedule):
         if self.dense_tries:
             iterate = self.dense_strategy.solve(inner, start, self.dense_tries < DenseStrategy.TRIES)
             self.dense_tries = self.dense_tries - 1 if iterate else 0
+            if iterate is None:
+                self.alpha, self.rho = NewtonContinuation.START
         self.exact = iterate is not None
         if iterate is not None:
             return iterate
@@ -84,7 +86,7 @@ class Fast(Schedule):
     def warm_start(self, alpha: float, rho: float, mu: Array) -> bool:
         if not (self.bold or self.dense_tries):
             self.alpha, self.rho, self.mu, self.solved = alpha, rho, mu, True
-        return self.solved
+        return self.solved or (bool(self.dense_tries) and not self.discrete.equation.linear)
 
     @property
     def wants_warm_start(self) -> bool:

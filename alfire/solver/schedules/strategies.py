@@ -16,7 +16,8 @@ from alfire.solver.rounding import Rounding
 from alfire.solver.schedules.rescaling import better_scaling
 from alfire.solver.schedules.schedule import Schedule
 from alfire.solver.verdict import allowed_gap, objective_size
-from alfire.support.errors import Breakdown
+from alfire.support.causes import Termination
+from alfire.support.errors import Breakdown, Halt
 from alfire.support.parallel import Array, largest, total
 
 # Beyond these values, the condensed system is singular to working precision.
@@ -105,42 +106,65 @@ class NewtonContinuation:
 
 
 class DenseStrategy:
-    """Solves a linear problem with few devices as a dense quadratic program, without Tikhonov term or penalty.
+    """Solves a problem with few devices by dense quadratic programs, without Tikhonov term or penalty.
 
-    A repeated attempt starts from the previous solution, and uses that solution's scales.
+    A linear problem takes one program, and a nonlinear one a `TrustRegion`. A repeated attempt starts from the previous
+    solution, and uses that solution's scales.
+
+    Attributes:
+        stalled: the best iterate of a trust region that found no answer, and the reason. Or None.
     """
 
-    TRIES = 3  # solves of the program before another strategy takes over
+    TRIES = 3  # attempts before another strategy takes over
     MAX_DEVICES = 100  # with more, the active-set method takes longer than the interior-point iteration
-    TOLERANCE_FRACTION = 0.1  # the program is solved to this fraction of the tolerance and of the allowed gap
+    TOLERANCE_FRACTION = 0.1  # a program is solved to this fraction of the tolerance and of the allowed gap
 
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.discrete = schedule, schedule.discrete
+        self.stalled: tuple[Iterate, Termination] | None = None
 
     def is_applicable(self) -> bool:
-        """Return whether the strategy applies: the problem is linear, with few devices or with devices in stages."""
-        discrete, control = self.discrete, self.discrete.control
-        linear = discrete.equation.linear and all(term.rows.linear for term in discrete.other_terms)
+        """Return whether the strategy applies: there are few devices, or devices in stages.
+
+        The trust region needs a nonlinear equation that determines the state, which an insulated body's does not.
+        """
+        discrete, control, equation = self.discrete, self.discrete.control, self.discrete.equation
+        suits = all(term.rows.linear for term in discrete.other_terms) if equation.linear else not equation.null_space
         return (
-            linear
+            suits
             and isinstance(control, DeviceControl)
             and (control.responses.count <= self.MAX_DEVICES or discrete.stages > 1)
         )
 
     def solve(self, inner: InnerSolver, start: Iterate, is_retry: bool) -> Iterate | None:
-        """Solve the dense program, or return None if every solver fails.
+        """Return the solution, or None if none is found.
 
         Raises:
             Misscaled: if this is a retry, and `start` shows that the scaling is poor.
         """
         from alfire.solver.devices.program import DeviceProgram
+        from alfire.solver.devices.trust_region import TrustRegion
 
         schedule, discrete = self.schedule, self.discrete
         if is_retry and schedule.may_rescale and (scaling := better_scaling(discrete, start)):
             raise Misscaled(scaling, start.y)
         schedule.set(alpha=LEAST_ALPHA, rho=GREATEST_RHO)
-        discrete.system.count_system()
-        return DeviceProgram(discrete, start, schedule.tol, self.TOLERANCE_FRACTION).answer(inner.report_progress)
+        # If no change is demanded the allowed gap is 0, and only the baseline itself is free of rounding error.
+        if discrete.demanded_change == 0:
+            return discrete.baseline()
+        if discrete.equation.linear:
+            discrete.system.count_system()
+            program = DeviceProgram(discrete, start, schedule.tol, self.TOLERANCE_FRACTION)
+            optimum = program.optimum(program.box, inner.report_progress)
+            return optimum and program.full_iterate(optimum)
+        region = TrustRegion(discrete, schedule.tol, self.TOLERANCE_FRACTION, inner.report_progress)
+        try:
+            iterate = region.solve(start)
+        except Halt as error:
+            self.stalled = region.best.iterate, Termination(error.cause, str(error))
+            raise
+        self.stalled = (iterate, region.stall) if region.stall else None
+        return None if region.stall else iterate
 
 
 class InteriorStrategy:

@@ -89,7 +89,7 @@ def rate_jumps(run: Run) -> Array:
     before = schedule[:, -1:] * grid.periodic
     switches = np.abs(np.diff(schedule, axis=1, prepend=before)).max(axis=(0, 1))
     load = data.loads.without_supg @ switches if model.problem.devices else data.coupling * switches
-    capacity = model.space.density(model.first.capacity.times(np.ones(len(load))))
+    capacity = model.space.density(model.first.capacity.derivative(model.stages.initial[0], np.ones(len(load))))
     jump = np.divide(model.space.density(load), capacity, out=np.zeros(len(load)), where=(capacity > 0) & ~data.fixed)
     at_switch = {"state": jump, "control": 0 * jump, "strengths": np.zeros(0)}
     return np.array(

@@ -127,11 +127,20 @@ def _not_converged(formulation: Formulation, verdict: Verdict, stop: Termination
     model = formulation.model
     if model.failure:
         return Termination(Cause.NO_STATE, model.failure)
+    if verdict.instability:
+        which = "that was found" if model.problem.is_simulation else "that was found to keep the limits"
+        advice = "No constant strengths hold the body there: ease the limits, or state the problem in time"
+        text = f"the only steady state {which} {verdict.instability}"
+        return Termination(Cause.UNSTABLE, text, advice=advice * (not model.problem.is_simulation))
     if verdict.stationary:
         advice = "Check the signs and the units of the sources, or keep the state in range with a bound"
         text = f"the optimum of the equations cannot be real: {verdict.impossibility}"
         return Termination(Cause.IMPOSSIBLE_STATE, text, advice=advice)
     stop = stop or Termination(Cause.STALLED, "")
+    if stop.advice:  # the iteration knows why it ended, so the other checks would only mislead
+        bound = verdict.checks["bound"]
+        broken = [] if bound.passed else [_describe_failure(formulation, bound)]
+        return replace(stop, reason="; ".join([*broken, stop.reason]))
     failed = [check for check in verdict.checks.values() if not check.passed]
     texts = {check.name: _describe_failure(formulation, check) for check in failed}
     parts = [texts.pop("bound", ""), verdict.impossibility, stop.reason, *texts.values()]

@@ -1,0 +1,218 @@
+"""Devices under a nonlinear equation: sequential quadratic programming in the strengths, within a trust region.
+
+Each iterate has the true state of its strengths, so no law is ever evaluated far from a real state. A step linearises
+there, and solves the `DeviceProgram` within the trust region. The limits are elastic: while the program cannot meet
+them, the step makes their violation least. A step is accepted if it lowers the violation, or if it lowers the objective
+and its violation stays within a funnel that narrows. So no penalty has to be chosen.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from alfire.core.controls import DeviceControl
+from alfire.core.discrete import DiscreteProblem, Iterate
+from alfire.core.scaling import Scaling
+from alfire.solver.devices.program import DeviceProgram, Optimum
+from alfire.solver.feasibility import LEAST_EXCESS, prove_infeasible
+from alfire.solver.optimality import residuals
+from alfire.support import vectors
+from alfire.support.causes import Cause, Termination
+from alfire.support.errors import Breakdown, NoState
+from alfire.support.parallel import Array, anywhere
+
+# The radius is how far each device alone may move the state in one step, in units of the change that the problem asks
+# for. The first is wide, since most laws are mild. Below the least, a step is lost in the state's tolerance.
+FIRST_RADIUS, LEAST_RADIUS = 10.0, 1e-7
+EDGE_RADIUS = 1e-2  # the edge beyond which there is no state is found only so closely, since each failure is slow
+GROWTH, SHRINKAGE = 2.0, 0.25  # of the radius, after a step that reached it, and after a rejected one
+MAX_STEPS = 200  # accepted and rejected; ten are usual
+SUFFICIENT_GAIN = 0.1  # a step must achieve this fraction of the gain that the program predicts
+# The violation is at a local minimum if the program can lower it by less than this fraction.
+SETTLED_VIOLATION = 1e-3
+# Once objective and violation are within their tolerances, Newton's method needs no more steps than this to meet the
+# test of stationarity too. If it does, a law has a kink there.
+MAX_POLISHING_STEPS = 8
+COLLAPSED = "no shorter step gains what the linearised equation promises"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An iterate whose state solves the equation, with its objective and its greatest violation of a limit."""
+
+    iterate: Iterate
+    objective: float
+    violation: float
+
+    @classmethod
+    def of(cls, discrete: DiscreteProblem, iterate: Iterate) -> "Trial":
+        return cls(iterate, discrete.objective(iterate.y, iterate.u), discrete.violation(iterate.y, iterate.u))
+
+
+class TrustRegion:
+    """The iteration. Its construction and its methods are collective.
+
+    Args:
+        discrete: a problem with a `DeviceControl` and a nonlinear equation.
+        tol: the run's relative tolerance.
+        share: the fraction of that tolerance, and of the allowed gap, to which each program is solved.
+        report_progress: called between solves. An exception from it ends the iteration.
+
+    Attributes:
+        best: the best design that keeps the limits, or else the one that comes nearest.
+        funnel: the violation up to which a step may go for the sake of the objective.
+        stall: why the iteration ended without an answer, or None.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, tol: float, share: float, report_progress: Callable[[], None]):
+        self.discrete, self.tol, self.share, self.report_progress = discrete, tol, share, report_progress
+        self.best = self.current = Trial.of(discrete, discrete.baseline())
+        self.stall: Termination | None = None
+        self.radius = FIRST_RADIUS
+        self.funnel = self.first_funnel = max(self.current.violation, discrete.demanded_change)
+        self._free_directions = np.zeros((0, 0))  # in which the last step's active constraints let the unknowns move
+        self._obstacle: Callable[[], str] | None = None  # says why the last step had no stable state
+        self._surprise = 0 * discrete.observed  # how far the last true state was from the predicted one
+        self._steps = self._polishing_steps = 0
+
+    def solve(self, start: Iterate) -> Iterate:
+        """Iterate from the strengths of `start`, or from the baseline if those have no state.
+
+        Returns:
+            A stationary point; or a local minimum of the violation, with multipliers that prove it; or else `best`.
+        """
+        if anywhere(self.discrete.comm, start.u != self.current.iterate.u):
+            self.best = self.current = self._with_true_state(start) or self.current
+        try:
+            while not (answer := self._step()):
+                pass
+        except Breakdown as error:
+            self.stall, answer = self._diagnosis(str(error)), self.best.iterate
+        return answer
+
+    def _step(self) -> Iterate | None:
+        """Linearise at the current iterate. Return it if it is an answer, and otherwise move to the next one.
+
+        Raises:
+            Breakdown: if no acceptable step is found.
+        """
+        discrete, current = self.discrete, self.current
+        discrete.system.count_system()
+        program = DeviceProgram(discrete, current.iterate, self.tol, self.share)
+        self._add_curvature(program)
+        reach = discrete.demanded_change / self._effects()
+        while self.radius > (EDGE_RADIUS if self._obstacle else LEAST_RADIUS) and self._steps < MAX_STEPS:
+            self._steps += 1
+            discrete.linearise(current.iterate.y)  # the solve for a rejected step's state has changed that
+            if (optimum := program.optimum(self._region(program, reach), self.report_progress)) is None:
+                raise Breakdown("the devices' program was not solved")
+            if answer := self._answer(program, optimum):
+                return answer
+            length = (np.abs(optimum.unknowns - program.base)[: program.count] / reach).max()
+            trial = self._with_true_state(program.full_iterate(optimum))
+            if trial is not None and self._accepts(program, optimum, trial):
+                self.radius = max(self.radius, GROWTH * length)
+                self._move_to(trial, program, optimum)
+                return None
+            self.radius = SHRINKAGE * min(length, self.radius)
+        raise Breakdown(COLLAPSED if self._steps < MAX_STEPS else f"{MAX_STEPS} steps in the strengths did not settle")
+
+    def _diagnosis(self, reason: str) -> Termination:
+        """Return the termination of an iteration that has broken down, with the law at fault if the region collapsed."""
+        if reason != COLLAPSED:
+            return Termination(Cause.STALLED, reason)
+        if self._obstacle is not None:
+            advice = "Keep the state away from there with a limit, or ease the limits that ask for it"
+            text = f"stronger devices would do better, but then there is no stable state: {self._obstacle()}"
+            return Termination(Cause.NO_STATE, text, advice=advice)
+        place = self.discrete.equation.laws_at_peak(self._surprise)
+        text = f"the best design lies where a law is flat or has a kink, so it cannot be confirmed: see {place}"
+        return Termination(Cause.STALLED, text, advice="Give that law a small slope, or round its corner off")
+
+    def _effects(self) -> Array:
+        """Return the greatest change of the state for each unknown's unit amount."""
+        responses = cast(DeviceControl, self.discrete.control).responses
+        effects = np.max(self.discrete.comm.allgather(np.abs(responses.Z).max(axis=0, initial=0)), axis=0)
+        return np.maximum(effects, np.finfo(float).eps * effects.max() or 1.0)
+
+    def _region(self, program: DeviceProgram, reach: Array) -> Array:
+        """Return the program's box, cut down to the trust region."""
+        half_widths = np.pad(self.radius * reach, (0, program.size - program.count), constant_values=np.inf)
+        return np.clip(program.base + np.outer([-1, 1], half_widths), *program.box)
+
+    def _add_curvature(self, program: DeviceProgram) -> None:
+        """Give the program the equation's part of the Lagrangian's Hessian, as far as the active constraints need it.
+
+        At a vertex, as with most designs of least cost, they need none: linear programs then converge quadratically.
+        """
+        directions, (equation, at) = self._free_directions, (self.discrete.equation, self.current.iterate)
+        if directions.size:
+            equation.stencil.set_hessian(equation.hessian_values(at.y, at.p))
+            curvature = cast(DeviceControl, self.discrete.control).responses.curvature()
+            projector = directions @ directions.T
+            program.add_curvature(projector @ (curvature + np.zeros_like(projector)) @ projector)
+
+    def _answer(self, program: DeviceProgram, optimum: Optimum) -> Iterate | None:
+        """Return the current iterate with the optimum's multipliers, if those show it to be optimal or infeasible."""
+        discrete, current = self.discrete, self.current
+        if optimum.value == np.inf:
+            is_candidate = optimum.violation > (1 - SETTLED_VIOLATION) * current.violation
+        else:
+            is_candidate = self._is_polishing(program, optimum)
+        if not is_candidate:
+            return None
+        priced = program.full_iterate(replace(optimum, unknowns=program.base))
+        iterate = replace(current.iterate, p=priced.p, nu=priced.nu)
+        if optimum.value < np.inf:
+            self.best = replace(current, iterate=iterate) if self.best is current else self.best
+            return iterate if residuals(discrete, iterate, Scaling()).total <= self.tol / 2 else None
+        proof = prove_infeasible(discrete, iterate, LEAST_EXCESS * self.tol * discrete.state_scale(iterate.y))
+        discrete.linearise(iterate.y)
+        is_least = proof and proof.violation(discrete) > (1 - SETTLED_VIOLATION) * current.violation
+        return iterate if is_least else None
+
+    def _is_polishing(self, program: DeviceProgram, optimum: Optimum) -> bool:
+        """Return whether the current iterate keeps the limits, and the program finds no better objective."""
+        gain, allowed = self.current.objective - optimum.value, max(program.gap, program.relative * optimum.value)
+        return self.current.violation <= program.tolerance / self.share and abs(gain) <= allowed / self.share
+
+    def _with_true_state(self, predicted: Iterate) -> Trial | None:
+        """Solve for the state of the strengths, from the predicted one. Return None if there is no stable one."""
+        discrete, u = self.discrete, vectors.clip(predicted.u, *self.discrete.control.bounds)
+        try:
+            y = discrete.equation.solve_state(discrete.load(u), predicted.y)
+        except NoState as error:
+            self._obstacle = error.reason
+            return None
+        self._surprise = np.abs(y - predicted.y)
+        if growth := discrete.equation.instability(y):
+            self._obstacle = lambda: growth
+            return None
+        self._obstacle = None
+        return Trial.of(discrete, replace(predicted, y=y, u=u))
+
+    def _accepts(self, program: DeviceProgram, optimum: Optimum, trial: Trial) -> bool:
+        """Return whether a step is good enough. One that serves the limits rather than the objective narrows `funnel`."""
+        current, tolerance = self.current, program.tolerance / self.share
+        if self._is_polishing(program, optimum) and trial.violation <= tolerance:
+            self._polishing_steps += 1
+            if self._polishing_steps > MAX_POLISHING_STEPS:
+                raise Breakdown(COLLAPSED)
+            return True
+        predicted_gain, relative_violation = current.objective - optimum.value, current.violation / self.first_funnel
+        if predicted_gain > relative_violation**2 * abs(current.objective):
+            is_gain = current.objective - trial.objective >= SUFFICIENT_GAIN * predicted_gain
+            return is_gain and trial.violation <= max(self.funnel, tolerance)
+        if current.violation - trial.violation <= SUFFICIENT_GAIN * max(current.violation - optimum.violation, 0.0):
+            return False
+        self.funnel = (self.funnel + trial.violation) / 2
+        return True
+
+    def _move_to(self, trial: Trial, program: DeviceProgram, optimum: Optimum) -> None:
+        """Make a trial the current iterate, and note the directions that its active constraints leave free."""
+        tolerance = program.tolerance / self.share
+        ranks = [(max(each.violation, tolerance), each.objective) for each in (trial, self.best)]
+        self.current, self.best = trial, trial if ranks[0] <= ranks[1] else self.best
+        self._free_directions = program.free_directions(optimum)
