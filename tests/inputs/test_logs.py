@@ -10,7 +10,7 @@ import pytest
 from helpers import WORLD, write
 
 import alfire
-from alfire.inputs.data.cells import LONG_TABLE
+from alfire.inputs.data.bulk import LONG_TABLE
 from alfire.statement.clock import time_series_of
 from alfire.support.parallel import on_root
 

@@ -17,6 +17,8 @@ DATE = re.compile(
 )
 CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?")
 DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d")
+# A date and its time that can be read in only one way, so that pandas may parse it as it goes.
+PLAIN_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?")
 SECONDS_IN_A_DAY = 86400.0
 
 
@@ -74,14 +76,27 @@ def read_moments(texts: Array, lines: Array, order: str | None) -> tuple[Instant
         return Instant(np.nanmin(seconds), has_date=False), seconds - np.nanmin(seconds)
     day_first = bool(DAY_AND_MONTH.match(first)) and _is_day_first(texts, lines, order)
     with warnings.catch_warnings(action="ignore"):  # pandas warns whenever it looks at each cell alone
-        moments = (
-            pandas.to_datetime(texts, dayfirst=day_first, utc=True, errors="coerce").as_unit("us").tz_localize(None)
-        )
-        microseconds = np.where(moments.isna(), np.nan, moments.to_numpy().astype(np.int64))
+        moments = pandas.to_datetime(texts, dayfirst=day_first, utc=True, errors="coerce")
+        microseconds = _microseconds(moments.tz_localize(None).to_numpy())
         for row in np.flatnonzero(moments.isna() & (texts != "")):  # these have another format than the first
             microseconds[row] = 1e6 * _single_moment(texts[row], lines[row], day_first).timestamp()
         zone = _single_moment(first, lines[0], day_first).utcoffset()
-    offset, earliest = None if zone is None else zone.total_seconds(), np.nanmin(microseconds)
+    return _since_earliest(microseconds, None if zone is None else zone.total_seconds())
+
+
+def parsed_moments(moments: Array) -> tuple[Instant, Array]:
+    """Return what `read_moments` does, for an array of `datetime64` without a zone."""
+    return _since_earliest(_microseconds(moments), None)
+
+
+def _microseconds(moments: Array) -> Array:
+    """Return the microseconds since 1970 of an array of `datetime64`, with NaN where it has no date."""
+    return np.where(np.isnat(moments), np.nan, moments.astype("datetime64[us]", copy=False).view(np.int64))
+
+
+def _since_earliest(microseconds: Array, offset: float | None) -> tuple[Instant, Array]:
+    """Return the earliest of some moments in UTC, on a clock that is `offset` seconds ahead, and the seconds since."""
+    earliest = np.nanmin(microseconds)
     return Instant(earliest / 1e6 + (offset or 0.0), offset), (microseconds - earliest) / 1e6
 
 

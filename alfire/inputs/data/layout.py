@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress, count
 
 from alfire.inputs.data.columns import axis_of, listing
 from alfire.support.errors import InputError
@@ -68,7 +69,7 @@ def lines_of(text: str) -> list[str]:
 
 def split_rows(separator: str, lines: list[str]) -> Rows:
     """Split lines into rows, and drop the empty ones. Each is parsed alone, so a stray quote affects no other."""
-    split = ((number, _split_line(separator, line)) for number, line in enumerate(lines, 1) if line)
+    split = ((number, _split_line(separator, lines[number - 1])) for number in compress(count(1), lines))
     rows = ((number, [cell.strip() for cell in row]) for number, row in split)
     return [(number, row) for number, row in rows if any(row)]
 

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from alfire.inputs.data import columns, layout
-from alfire.inputs.data.cells import Cells, read_cells
+from alfire.inputs.data.bulk import read_cells
+from alfire.inputs.data.cells import Cells
 from alfire.inputs.data.dates import Instant, is_moment
 from alfire.inputs.data.fields import merge_duplicate_points
 from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.rasters import is_raster
 from alfire.inputs.data.samples import Samples, triangulated_samples
-from alfire.inputs.data.source import TABLE_ENDINGS, Source, table_lines
+from alfire.inputs.data.source import TABLE_ENDINGS, Source, table_text
 from alfire.inputs.data.tables import MAX_COLUMNS, VALUE, NumberTable, column_choices, parse_table
 from alfire.inputs.data.time_columns import dated_columns, named_time_columns, read_times, rows_in_order
 from alfire.inputs.formats.reading import file_extension
@@ -45,10 +46,10 @@ def read_log_file(source: Source, target: TargetMesh) -> Log | None:
         return None
     notices: list[str] = []
     chosen = column_choices(source, (*"xyz", VALUE, *TIME_ROLES))
-    with table_lines(source, notices) as lines:
+    with table_text(source, notices) as text:
         try:
             split = partial(_split, chosen=chosen, dimension=target.dimension)
-            cells = read_cells(lines, split, source.decimal, notices).with_rows(source.rows or {})
+            cells = read_cells(text, split, source.decimal, notices).with_rows(source.rows or {})
         except LookupError:
             return None
         for wanted in chosen.values():
@@ -110,7 +111,7 @@ def _time_columns(cells: Cells, chosen: columns.ColumnChoices, is_field: bool) -
     """
     strictly = is_field and VALUE in chosen
     indices = named_time_columns(cells.header, chosen, strictly=strictly)
-    dated = dated_columns([column[0] if isinstance(column[0], str) else "" for column in cells.columns])
+    dated = dated_columns([cells[:1].first_text(index) for index in range(len(cells.header))])
     if "t" in chosen or (strictly and not set(indices) & set(dated)):
         return indices
     return list(dict.fromkeys(indices + dated)) or ([] if cells.has_names else [0])

@@ -49,9 +49,8 @@ def decimal_mark(columns: Sequence[Array], lines: Array) -> str:
 
     Conflicting or ambiguous evidence raises an InputError.
     """
-    cells = [
-        (line, _compact(cell)) for line, *row in zip(lines, *columns) for cell in row if "." in cell or "," in cell
-    ]
+    rows = zip(lines, zip(*columns))
+    cells = [(line, _compact(cell)) for line, row in rows for cell in row if "." in cell or "," in cell]
     evidence = {
         mark: next(
             ((line, text) for line, text in cells if mark in text and not _separates_thousands(text, mark)), None

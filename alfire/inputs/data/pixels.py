@@ -8,7 +8,7 @@ from alfire.inputs.data import layout
 from alfire.inputs.data.cells import Cells
 from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.samples import Samples
-from alfire.inputs.data.source import Source, table_lines
+from alfire.inputs.data.source import Source, table_text
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -18,8 +18,8 @@ def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list
 
     The image covers `extent`, `[[left, right], [bottom, top]]`, with its first row at the top.
     """
-    with table_lines(source, notices) as lines:
-        if (rows := layout.matrix(lines)) is None:
+    with table_text(source, notices) as text:
+        if (rows := layout.matrix(layout.lines_of(text))) is None:
             raise InputError("has an `extent`, but is no matrix of numbers")
         width = max(len(row) for _, row in rows[:2])
         if len(rows[0][1]) == width - 1:  # a row of column indices, with no cell above the row indices

@@ -1,4 +1,4 @@
-"""A data file with the user's options for reading it, and the lines of text that any kind of table gives."""
+"""A data file with the user's options for reading it, and the text that any kind of table gives."""
 
 import csv
 import json
@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from alfire.inputs.data import layout
 from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.formats.reading import file_extension, reporting_read_errors
 from alfire.inputs.text import read_text
@@ -77,8 +76,8 @@ class Source:
 
 
 @contextmanager
-def table_lines(source: Source, notices: list[str]) -> Iterator[list[str]]:
-    """Yield the lines of a table that is not empty, and prefix its path to an InputError or CSV error of the block.
+def table_text(source: Source, notices: list[str]) -> Iterator[str]:
+    """Yield the text of a table that is not empty, and prefix its path to an InputError or CSV error of the block.
 
     A workbook, a weather file or GeoJSON is read by its library, and written out as lines of text.
     """
@@ -96,7 +95,7 @@ def table_lines(source: Source, notices: list[str]) -> Iterator[list[str]]:
     try:
         if not text or text.isspace():
             raise InputError("is empty")
-        yield layout.lines_of(text)
+        yield text
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -10,13 +10,14 @@ from functools import partial
 import numpy as np
 
 from alfire.inputs.data import columns, layout
-from alfire.inputs.data.cells import Cells, read_cells
+from alfire.inputs.data.bulk import read_cells
+from alfire.inputs.data.cells import Cells
 from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.data.gridded import MASK
 from alfire.inputs.data.header_units import column_unit, in_problem_units
 from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.placing import TargetMesh
-from alfire.inputs.data.source import Source, table_lines
+from alfire.inputs.data.source import Source, table_text
 from alfire.statement.dimensions import LENGTH, READING
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
@@ -64,9 +65,9 @@ def read_table(
         text_roles: the columns of text to look for, beside the name.
     """
     chosen = column_choices(source, (*"xyz", "name", *roles, *text_roles))
-    with table_lines(source, notices) as lines:
+    with table_text(source, notices) as text:
         split = partial(_find_layout, chosen=chosen, dimension=target.dimension, has_value=VALUE in roles)
-        cells = read_cells(lines, split, source.decimal, notices).with_rows(source.rows or {})
+        cells = read_cells(text, split, source.decimal, notices).with_rows(source.rows or {})
         return parse_table(cells, source, chosen, target, roles, notices, text_roles)
 
 

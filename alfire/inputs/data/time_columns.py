@@ -7,7 +7,7 @@ import numpy as np
 
 from alfire.inputs.data import columns, layout
 from alfire.inputs.data.cells import Cells
-from alfire.inputs.data.dates import CLOCK, DATE, Instant, is_moment, read_moments
+from alfire.inputs.data.dates import CLOCK, DATE, Instant, is_moment, parsed_moments, read_moments
 from alfire.inputs.data.header_units import column_unit, in_problem_units
 from alfire.inputs.data.source import Source
 from alfire.statement.dimensions import TIME
@@ -64,7 +64,7 @@ def read_times(cells: Cells, indices: list[int], source: Source, notices: list[s
         return read_moments(
             year + "-" + month + "-" + day + " " + hour + ":" + minute + ":" + second, cells.lines, None
         )
-    firsts = [next(filter(None, cells.columns[i]), "") if cells.columns[i].dtype == object else "" for i in indices]
+    firsts = [cells.first_text(i) for i in indices]
     dates, clocks = ([i for i, text in zip(indices, firsts) if test(text)] for test in (DATE.match, CLOCK.fullmatch))
     if not (dates or clocks):
         if firsts[0] and not layout.is_number(firsts[0]) and not layout.MISSING.fullmatch(firsts[0]):
@@ -74,6 +74,8 @@ def read_times(cells: Cells, indices: list[int], source: Source, notices: list[s
         return None, _counted_times(cells, indices[0], source, notices)
     if source.time_unit is not None:
         raise InputError("has dates or times of day, to which `time_unit` does not apply")
+    if dates and cells.has_dates(dates[0]):
+        return parsed_moments(cells.columns[dates[0]])
     texts = cells.texts((dates or clocks)[0])
     if dates and clocks and ":" not in firsts[indices.index(dates[0])]:
         texts = np.where(texts == "", "", texts + " " + cells.texts(clocks[0]))
