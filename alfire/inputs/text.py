@@ -8,7 +8,8 @@ from typing import Any
 
 from alfire.support.errors import InputError
 
-SNIFF_BYTES = 200  # a zero byte among this many at the start reveals UTF-16 without a byte-order mark
+SNIFF_BYTES = 200  # the zero bytes among this many at the start reveal UTF-16 without a byte-order mark
+ZERO_SHARE = 0.1  # half of the bytes of Latin text in UTF-16 are zero; fewer than this share are strays in other text
 BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,7 +24,7 @@ def decode(data: bytes) -> str:
     A byte-order mark is optional, except for UTF-32.
     """
     encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:SNIFF_BYTES]:
+    if encoding == "utf-8" and data[:SNIFF_BYTES].count(0) > ZERO_SHARE * len(data[:SNIFF_BYTES]):
         encoding = "utf-16-le" if data[1:SNIFF_BYTES:2].count(0) > data[:SNIFF_BYTES:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)

@@ -15,6 +15,10 @@ WELL_FORMED = re.compile(r"(?:[^\W\d]\w*+|[°%²³¹⁻·()*/ ]|\^\(?-?\d(?:\.\d
 DEFINITIONS = ("gpm = gallon / minute", "gpd = gallon / day", "cfs = foot ** 3 / second")
 # Spellings of temperature scales in logs. A lone C or F is meant as these far more often than as a coulomb or a farad.
 DEGREES = re.compile(r"(?i:deg(?:rees?)?[ _.]?|[°º˚] ?)([CFcf])\b|^([CF])$")
+LIGATURES = str.maketrans(
+    {"\u2103": "°C", "\u2109": "°F", "\u33a1": "m²", "\u33a5": "m³"}
+)  # as East Asian loggers write
+WATTS = re.compile(r"\b(k?)w\b")  # in the wrong case. An "mw" may be a milliwatt or a megawatt, so it stays unknown.
 SYMBOLS = {"delta_degree_Celsius": "K", "delta_degree_Fahrenheit": "°F", "day": "day", "liter": "L"}
 SUPERSCRIPTS = str.maketrans("0123456789.", "⁰¹²³⁴⁵⁶⁷⁸⁹˙")
 
@@ -49,10 +53,11 @@ def parse_unit(text: str) -> Unit:
 
     Within a product or a quotient, a temperature's unit stands for a difference.
     """
-    spelt = DEGREES.sub(lambda match: f"deg{(match[1] or match[2]).upper()}", text.strip().replace("**", "^"))
+    spelt = text.strip().replace("**", "^").translate(LIGATURES)
+    spelt = DEGREES.sub(lambda match: f"deg{(match[1] or match[2]).upper()}", spelt)
     spelt = re.sub(r"(?<=[^\W\d_])(-?[0-9])\b", r"^\1", spelt)
     if len(spelt) <= MAX_LENGTH and WELL_FORMED.fullmatch(spelt):
-        for spelling in (spelt, spelt.lower()):
+        for spelling in (spelt, WATTS.sub(r"\1W", spelt.lower())):
             try:
                 return registry().parse_units(spelling)
             except Exception:  # Pint's tokeniser and evaluator pass on errors of many types

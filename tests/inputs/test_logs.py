@@ -85,6 +85,9 @@ CLEAN = {
         'field = "Temp"',
     ),
     "Windows": (rows("time\tpower", MARCH, "\t").replace("\n", "\r\n").encode("utf-16"), ""),
+    "a header in capitals": (rows("TIME [MS],POWER [KW]", [0, 60000, 120000]), ""),
+    "a column of remarks": (rows("t,Remarks,p", ["0,start of run 3", "60,", "120,ok\0"]), ""),
+    "accents as macOS stores them": (rows("t,a,Tempe\u0301rature", ["0,1", "60,1", "120,1"]), 'field = "Température"'),
     "the usual mark": (rows("t,p", [0, 30, 60, 90, 120], values=(0, -9999, 50.5, "9.9E+37", 100)), ""),
     "a stated mark": (rows("t,p", [0, 30, 60, 90, 120], values=(0, -1, 50.5, "NAN", 100)), "missing = -1"),
     "one of two sensors": (
@@ -103,6 +106,7 @@ REFUSED = {
     "a restart between the rows": (rows("t,p", [0, 60, 120, 1, 61, 121], values=range(6)), "", "starts again"),
     "a scale": (rows("t,p", [0, 60000, 120000]), "scale = 0.001", "`scale` multiplies coordinates"),
     "a time that is a length": (rows("time [m],p", [0, 60, 120]), "", "has m, which is length"),
+    "serial dates": (rows("Date,p", [47556.25, 47556.5]), "", "line 2: .* 47556.25, in place of a date"),
     "a far start": (rows("t,p", [1000, 1060, 1120]), "", "time.start"),
     "a row without a time": (rows("t,p", [0, "", 120]), "", "line 3: has no time"),
 }
@@ -167,6 +171,7 @@ def test_units_in_the_header_are_converted(folder):
         ("time (h),T [°F]", ""),
         ("time,temp\nh,deg F", ""),
         ("t/h,temp_F", ""),
+        ("TIME [H],T [\u2109]", ""),
         ("t (h),T", 'unit = "degF"'),
     ]:
         values = read(folder, rows(header, [0, 1, 2], values=(32, 122, 212)), keys, top=top)[1]
@@ -186,6 +191,18 @@ def test_a_long_log_is_read_as_a_short_one_is(folder, odd_row, dated):
     series, kept = time_series_of(problem.conditions[0].value), np.delete(seconds, [LONG_TABLE - 1, LONG_TABLE])
     assert np.array_equal(series.times, kept) and np.array_equal(series.values, kept / 8 + 0.0625)
     assert f"line {LONG_TABLE + 2} was left out" in " ".join(problem.notices)
+
+
+@pytest.mark.parametrize("odd_time", ["2030-03-14 09:23:20", "2030-03-14T10:23:20+01:00", "2030-03-14 25:00:00", ""])
+def test_an_odd_date_deep_in_a_long_log_is_read_or_named(folder, odd_time):
+    times = list((np.datetime64("2030-03-14T08:00:00") + np.arange(2 * LONG_TABLE)).astype(str))
+    times[LONG_TABLE] = odd_time
+    text = rows("time,p", times, values=range(len(times)))
+    if "23:20" in odd_time:
+        assert np.array_equal(time_series_of(read(folder, text)[0].conditions[0].value).times, range(len(times)))
+    else:
+        with pytest.raises(alfire.InputError, match=f"line {LONG_TABLE + 2}: "):
+            read(folder, text)
 
 
 def test_a_workbook_is_a_table(folder):

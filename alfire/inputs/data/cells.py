@@ -1,5 +1,6 @@
 """The cells of a table, by column."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -13,6 +14,8 @@ from alfire.inputs.data.numbers import decimal_mark, not_finite, parse_numbers
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 from alfire.support.wording import listed
+
+NUMBER_START = re.compile(r"\W*\d")
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,11 @@ class Cells:
         """Return whether a column has any cell that is neither empty nor marked as missing."""
         column = self.columns[index]
         return not (all(map(layout.MISSING.fullmatch, column)) if column.dtype == object else np.isnan(column).all())
+
+    def has_only_words(self, index: int) -> bool:
+        """Return whether a column has values, of which none begins as a number does."""
+        column = self.columns[index]
+        return column.dtype == object and self.has_values(index) and not any(map(NUMBER_START.match, column))
 
     def numbers(self, indices: list[int], decimal: str | None, may_be_infinite: Collection[int] = ()) -> list[Array]:
         """Return the numbers of some columns, with NaN for a cell that is empty or marked as missing.

@@ -33,7 +33,8 @@ def column_unit(cells: Cells, index: int, like: Unit | None, notices: list[str])
     stated = [*("".join(parts) for parts in BRACKETED.findall(name)), cells.units[index]]
     stated = [text.strip() for text in stated if text.strip() not in NO_UNIT]
     suffixes = [] if like is None else [*SUFFIX.findall(BRACKETED.sub("", name).strip()), name]
-    known = [(text, unit) for text in (*stated, *suffixes) if (unit := _unit_or_none(text)) is not None]
+    in_lower_case = [text.lower() for text in stated if text.isupper()]  # as a header in capitals has [MM] for [mm]
+    known = [(text, unit) for text in (*stated, *in_lower_case, *suffixes) if (unit := _unit_or_none(text)) is not None]
     fitting = [unit for _, unit in known if like is not None and same_dimension(unit, like)]
     if units := fitting or [unit for text, unit in known if text in stated]:
         return units[0]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -95,7 +96,7 @@ def table_text(source: Source, notices: list[str]) -> Iterator[str]:
     try:
         if not text or text.isspace():
             raise InputError("is empty")
-        yield text
+        yield unicodedata.normalize("NFC", text)  # macOS may store an accent apart from its letter
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -99,7 +99,7 @@ def parse_table(
     """
     header, dimension = cells.header, target.dimension if target else 0
     axes = _coordinate_columns(cells, chosen, dimension, taken) if target else {}
-    role_columns = _role_columns(header, chosen, [*roles, *text_roles], {*taken, *sum(axes.values(), [])})
+    role_columns = _role_columns(cells, chosen, [*roles, *text_roles], {*taken, *sum(axes.values(), [])})
     text_columns = {role: role_columns.pop(role, [])[:1] for role in ("name", *text_roles)}
     axes = {axis: indices for axis, indices in axes.items() if len(axes) <= dimension or cells.has_values(indices[0])}
     role_columns = axes | role_columns | ({MASK: [header.index(MASK)]} if MASK in header else {})
@@ -199,13 +199,12 @@ def _coordinate_columns(
     return dict(sorted(axes.items()))
 
 
-def _role_columns(
-    header: list[str], chosen: ColumnChoices, roles: Sequence[str], taken: set[int]
-) -> dict[str, list[int]]:
+def _role_columns(cells: Cells, chosen: ColumnChoices, roles: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
     """Return the column indices of "name" and of each role: the user's choice, or else a match by name.
 
-    Columns that are `taken` are not matched by name.
+    Columns that are `taken` are not matched by name. One of remarks is not taken for the values beside another.
     """
+    header = cells.header
     role_columns = {role: columns.find(header, chosen[role]) for role in ("name", *roles) if role in chosen}
     taken = taken | {i for indices in role_columns.values() for i in indices}
     for role, names in {
@@ -220,7 +219,9 @@ def _role_columns(
             role_columns[role] = next(filter(None, indices))
             taken |= set(role_columns[role])
     if VALUE in roles and VALUE not in role_columns:
-        role_columns[VALUE] = columns.value_columns(header, None, taken)
+        free = {i for i, name in enumerate(header) if i not in taken and not columns.counts_rows(name)}
+        remarks = {i for i in free if cells.has_only_words(i)}
+        role_columns[VALUE] = columns.value_columns(header, None, taken | (remarks if remarks < free else set()))
     return role_columns
 
 

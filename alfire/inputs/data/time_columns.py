@@ -21,6 +21,7 @@ TIME_WORD = r"(?:elapsed |local )?(?:time ?stamp|date ?[/ &-]*time|time|date|dat
 TIME_NAME = re.compile(
     rf"(?:{TIME_WORD})(?:[ /,]+(?:in )?(?:[mµu]?s|sec|min|h|hr|d|seconds|minutes|hours|days|utc|gmt)\b.*)?"
 )
+DATE_NAME = re.compile(r"(?i)date|datum")
 COUNTED_TIME = re.compile(r"(?:second|minute|hour|day)s?")  # a name that is the time's unit too
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 # Columns that say which instrument a row is from.
@@ -91,6 +92,11 @@ def _counted_times(cells: Cells, index: int, source: Source, notices: list[str])
         return times
     wanted = WantedUnit(source.units.unit(TIME) or parse_unit("s"))
     unit = parse_unit(source.time_unit) if source.time_unit else column_unit(cells, index, wanted.unit, notices)
+    if unit is None and "t" not in (source.columns or {}) and DATE_NAME.match(name):
+        raise InputError(
+            f"line {cells.lines[0]}: the column '{name}' has a number, {times[0]:.15g}, in place of a date; save the "
+            'dates as in 2030-03-01 08:00:00, or for a spreadsheet\'s serial numbers set time_unit = "day"'
+        )
     if unit is not None and unit != wanted.unit and not source.units:
         advice = f'if the problem\'s are in {symbol(unit)} too, set units.time = "{symbol(unit)}"'
         notices.append(f"its times are in {symbol(unit)}, and were converted to seconds; {advice}")
