@@ -198,6 +198,12 @@ class Units:
         )
         return found if same_dimension(found, unit) else difference_unit(unit)
 
+    @property
+    def is_coherent(self) -> bool:
+        """Whether each dimension has only one unit. A length has two if heads are in ft and places in m."""
+        own = (self.unit(dimension) for dimension in (READING.difference, STRENGTH))
+        return all(np.isclose(converted(1, unit, self.coherent(unit)), 1) for unit in own if unit is not None)
+
     def of_readings(self, unit: Unit) -> Unit:
         """Return the `coherent` unit, but for a temperature that is no difference the state's own scale."""
         state = self.unit(READING)

@@ -10,7 +10,7 @@ from alfire.support.errors import InputError
 Unit: TypeAlias = Any  # a `pint.Unit`
 MAX_LENGTH = 60  # characters, which is twice the longest unit that an engineer writes
 # Words, single small exponents, operators and brackets. Pint evaluates the text, so `9^9^9` must not reach it.
-WELL_FORMED = re.compile(r"(?:[^\W\d]\w*+|[°%²³¹⁻·()*/ ]|\^\(?-?\d(?:\.\d+)?\)?(?![\d^])|1(?=\s*/))+")
+WELL_FORMED = re.compile(r"(?:[^\W\d]\w*+|[°%²³¹⁻·()*/ ]|\^\(?-?\d(?:\.\d+)?\)?(?![\d^])|1(?=\s*/))+|1")
 # Units of flow that hydrologists write, and that Pint lacks.
 DEFINITIONS = ("gpm = gallon / minute", "gpd = gallon / day", "cfs = foot ** 3 / second")
 # Spellings of temperature scales in logs. A lone C or F is meant as these far more often than as a coulomb or a farad.
@@ -20,6 +20,7 @@ LIGATURES = str.maketrans(
 )  # as East Asian loggers write
 WATTS = re.compile(r"\b(k?)w\b")  # in the wrong case. An "mw" may be a milliwatt or a megawatt, so it stays unknown.
 SYMBOLS = {"delta_degree_Celsius": "K", "delta_degree_Fahrenheit": "°F", "day": "day", "liter": "L"}
+NAMED_PRODUCTS = {"joule": {"watt": 1, "second": 1}, "siemens": {"ampere": 1, "volt": -1}}
 SUPERSCRIPTS = str.maketrans("0123456789.", "⁰¹²³⁴⁵⁶⁷⁸⁹˙")
 
 
@@ -87,8 +88,9 @@ def same_dimension(first: Unit, second: Unit) -> bool:
 def symbol(unit: Unit) -> str:
     """Return a unit as it is printed, such as "W/(m² K)". A pure number gives ""."""
     powers = dict(registry().Quantity(1.0, unit).unit_items())
-    if powers.get("watt") == powers.get("second") == 1:
-        powers = {"joule": 1} | {name: power for name, power in powers.items() if name not in ("watt", "second")}
+    for whole, parts in NAMED_PRODUCTS.items():
+        if parts.items() <= powers.items():
+            powers = {whole: 1} | {name: power for name, power in powers.items() if name not in parts}
     is_temperature = {name: "[temperature]" in registry().Unit(name).dimensionality for name in powers}
     above: list[str] = []
     below: list[str] = []

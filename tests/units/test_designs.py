@@ -155,3 +155,46 @@ def test_a_step_file_is_converted_to_the_unit_of_length(folder, name):
     mesh = alfire.read_problem(write(folder / "problem.toml", system.head + text)).mesh
     sides = np.ptp(bounding_box(mesh.comm, vertex_points(mesh)), axis=1)
     assert sides * system.length == pytest.approx([0.12, 0.08, 0.03])
+
+
+GPM = 231 * 0.0254**3 * 1440  # a US gallon a minute, in m³/day
+AQUIFER = """physics = "groundwater"
+units = {{ length = "m", state = "ft", time = "day", strength = "gpm" }}
+mesh = {{ shape = "interval", resolution = 2 }}
+parameters.river = {river}
+equation = {{ diffusion = "500[m^2/day]", capacity = {storativity} }}
+time.end = 1
+boundary = {{ on = "left", dirichlet = "river" }}
+{more}"""
+
+
+def aquifer(folder, river, storativity='"0.1[1]"', more=""):
+    """Its heads are in feet and its places in metres, so a length alone does not say which unit it is to have."""
+    write(folder / "river.csv", "t,level [m]\n0,3.048\n1,3.048\n")
+    text = AQUIFER.format(river=river, storativity=storativity, more=more)
+    return alfire.read_problem(write(folder / "problem.toml", text))
+
+
+@pytest.mark.parametrize("river", ["10", '"3.048[m]"', '{ file = "river.csv", unit = "m" }'])
+def test_a_parameter_gets_the_unit_of_its_use(folder, river):
+    problem = aquifer(folder, river)
+    assert float(problem.conditions[0].value) == pytest.approx(10) and not problem.notices
+    assert float(problem.capacity) == pytest.approx(0.1 * 0.3048 / GPM)
+
+
+@pytest.mark.parametrize(
+    "river, in_a_case, words",
+    [
+        ('{ file = "river.csv" }', "1", 'state unit = "m" beside its `file`'),
+        ("10", '"3[m]"', "each a unit"),
+        ('"10[ft]"', "12", "each a unit"),
+    ],
+)
+def test_a_parameter_that_may_be_in_either_unit_is_refused(folder, river, in_a_case, words):
+    with pytest.raises(alfire.InputError, match=words):
+        aquifer(folder, river, more=f"case = [{{ parameters.river = {in_a_case} }}]")
+
+
+def test_a_plain_coefficient_in_an_odd_unit_gets_a_notice(folder):
+    with pytest.warns(UserWarning, match=rf"equation.capacity: has no unit, .* is {GPM / 0.3048:.4g}; .* \[1\]"):
+        aquifer(folder, "10", storativity=0.1)

@@ -134,7 +134,11 @@ def _converted(values: Array, role: str, cells: Cells, index: int, source: Sourc
     if wanted is None and (role != VALUE or units.unit(READING) is None):
         return values
     unit = column_unit(cells, index, wanted and wanted.unit, notices)
-    return in_problem_units(values, unit, wanted, units, f"the column '{cells.header[index]}'")
+    subject = f"the column '{cells.header[index]}'"
+    if wanted is None and unit is not None and not unit.dimensionless and not units.is_coherent:
+        advice = f'state unit = "{unit:~C}" beside its `file`, so that each use of it can be converted'
+        raise InputError(f"{subject} has a unit that may stand for more than one of the [units]; {advice}")
+    return in_problem_units(values, unit, wanted, units, subject)
 
 
 def with_stated_unit(values: Array, source: Source) -> Array:

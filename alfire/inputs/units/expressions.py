@@ -114,6 +114,9 @@ class Converter:
         is_unclear = self._is_temperature(term if term.is_stated else usual) and usual.is_stated != term.is_stated
         if is_unclear and self._absolute_zero and not (usual.is_reading or term.is_reading):
             raise InputError("may be a temperature or a difference; give it and its usual value each a unit")
+        unit = (term if term.is_stated else usual).unit
+        if usual.is_stated != term.is_stated and unit and not unit.dimensionless and not self.units.is_coherent:
+            raise InputError("may be meant in more than one of the [units]; give it and its usual value each a unit")
         is_reading = usual.is_reading or (term.is_reading and not usual.is_stated)
         return self.plain(source, usual.unit if usual.is_stated else None, is_reading=is_reading)
 

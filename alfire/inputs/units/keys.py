@@ -56,6 +56,7 @@ FIXED_KEYS: dict[str, dict[str, Dimension | None]] = {
     **dict.fromkeys(("goal", "limit", "probe"), PLACES | {"at": LENGTH, "when": TIME, "along": None}),
 }
 CONDITION_KEYS = ("region", "where", "between")  # a text of these is a name, unless it has a comparison
+COEFFICIENTS = ("equation", "boundary", "contact")  # the sections whose units follow from all four of [units]
 SCALED_KEYS = ("mesh.extent", "mesh.radius", "mesh.size", "body")  # `mesh.scale` multiplies these
 
 
@@ -186,7 +187,7 @@ class UnitPass:
                 setattr(table, name, self._value(source, dimension, is_place=name in CONDITION_KEYS))
                 if getattr(table, name) != source:
                     changed.append(f"{key}.{name}")
-                elif key == "equation":
+                elif key.startswith(COEFFICIENTS) and dimension != READING and source != 0:
                     self._remark_on_odd_unit(f"{key}.{name}", dimension)
         return changed
 
@@ -194,8 +195,14 @@ class UnitPass:
         """Give a notice if a plain coefficient's unit is one that nobody would guess, as gpm/ft for ft^2/s."""
         assert self._converter is not None
         units = self._converter.units
-        if (unit := units.unit(dimension)) is not None and not np.isclose(converted(1, unit, units.coherent(unit)), 1):
-            self.notify(f"{key}: has no unit, so it is taken in {symbol(unit)}, which follows from [units]")
+        if (unit := units.unit(dimension)) is None:
+            return
+        if not np.isclose(factor := converted(1, unit, usual := units.coherent(unit)), 1):
+            size = f"{factor:.4g} {symbol(usual)}".rstrip()
+            self.notify(
+                f"{key}: has no unit, so it is taken in {symbol(unit)}, which follows from [units] and is {size}; "
+                f"if it is meant otherwise, write a unit after it, such as [{symbol(usual) or 1}]"
+            )
 
     def _value(self, source: Any, dimension: Dimension | None, *, is_place: bool = False) -> Any:
         """Convert an expression, a reference to data, or nested lists and tables of those."""
