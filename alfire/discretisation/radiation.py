@@ -82,7 +82,7 @@ class Radiation:
         suspect = [
             t for t in [typical - self.zero, *self.surroundings] if t < 0 or CELSIUS_RANGE[0] < t < CELSIUS_RANGE[1]
         ]
-        advice = "radiation needs absolute temperatures: use kelvin, or write (state + 273.15)^4"
+        advice = "radiation needs absolute temperatures: give the wall an `emissivity`, or write (state + 273.15)^4"
         return [f"a fourth power is taken of about {t:.4g}, which looks like Celsius; {advice}" for t in suspect[:1]]
 
 

@@ -120,11 +120,12 @@ def design_table(solution: "Solution", actuators: Sequence[Actuator]) -> Table:
                 "Actuator": str(count),
                 "Total": with_unit(actuator.sign * actuator.effort, total * (peak != units.symbol(READING)), 4),
                 place: _actuator_place(solution, actuator),
-                "Extent": " by ".join(number(high - low, 3) for low, high in actuator.extent),
+                "Extent": " by ".join(number(width, 3) for width in widths) if widths.any() else "one vertex",
                 "Size": with_unit(actuator.size, units.symbol(VOLUME / LENGTH if solution.on_boundary else VOLUME), 4),
                 "Peak": with_unit(actuator.sign * actuator.peak, peak, 4),
             }
             for count, actuator in enumerate(actuators, 1)
+            for widths in [np.ptp(actuator.extent, axis=1)]
         ]
         return Table.of("design", rows)
     varies = any(len(set(device.schedule)) > 1 for device in solution.devices)
