@@ -180,7 +180,7 @@ def test_units_in_the_header_are_converted(folder):
         read(folder, rows("time,power [W]", [0, 60, 120]), top=top)
 
 
-@pytest.mark.parametrize("odd_row", ["", "# paused", "Total;1"])
+@pytest.mark.parametrize("odd_row", ["", "# paused", "Total;1", "time;p", '"Total";1'])
 @pytest.mark.parametrize("dated", [False, True])
 def test_a_long_log_is_read_as_a_short_one_is(folder, odd_row, dated):
     seconds = np.arange(2 * LONG_TABLE)
@@ -203,6 +203,16 @@ def test_an_odd_date_deep_in_a_long_log_is_read_or_named(folder, odd_time):
     else:
         with pytest.raises(alfire.InputError, match=f"line {LONG_TABLE + 2}: "):
             read(folder, text)
+
+
+@pytest.mark.parametrize("summer_from", [LONG_TABLE, 2 * LONG_TABLE])
+def test_a_long_log_keeps_its_zones(folder, summer_from):
+    seconds = np.arange(2 * LONG_TABLE)
+    ahead = 1 + (seconds >= summer_from)
+    clocks = np.datetime64("2030-03-31T00:00:00") + seconds + 3600 * ahead
+    text = rows("time,p", [f"{clock}+0{hours}:00" for clock, hours in zip(clocks, ahead)], values=seconds)
+    problem, _ = read(folder, text, time="start = 2030-03-31T00:01:00Z")
+    assert np.array_equal(time_series_of(problem.conditions[0].value).times, seconds - 60)
 
 
 def test_a_workbook_is_a_table(folder):

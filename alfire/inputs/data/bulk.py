@@ -1,8 +1,10 @@
 """Read the cells of a table. pandas reads the body of a long one, once its two ends have shown the layout."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from io import BytesIO
+from itertools import chain, islice
 
 import numpy as np
 
@@ -10,10 +12,11 @@ from alfire.inputs.data import layout
 from alfire.inputs.data.cells import Cells
 from alfire.inputs.data.dates import PLAIN_MOMENT
 from alfire.inputs.data.numbers import decimal_mark
-from alfire.support.parallel import Array
 
 LONG_TABLE = 5000  # from this many lines on, pandas is faster than Python, even with its import
 PROBED_LINES = 2 * layout.MAX_TITLE_LINES  # at each end of a long table
+WORDED_LINE = re.compile(r"\n([#%A-Za-z].*)")  # among rows of numbers: a comment, a total or the header once more
+Span = tuple[int, int]  # where a line starts and stops in the text
 
 
 def read_cells(
@@ -24,29 +27,55 @@ def read_cells(
 ) -> Cells:
     """Return the cells of a table. `split` takes its lines and a list for notices, and finds its header and rows."""
     if (count := text.count("\n") + 1) > LONG_TABLE:
-        head, tail = text.split("\n", PROBED_LINES)[:-1], text.rsplit("\n", PROBED_LINES)[1:]
-        lines, found = [""] * count, list[str]()
-        lines[:PROBED_LINES], lines[-PROBED_LINES:] = (layout.lines_of("\n".join(end)) for end in (head, tail))
-        ends = split(lines, found)
-        if ends.separator and ends.rows and (first := ends.rows[0][0]) <= PROBED_LINES < (last := ends.rows[-1][0]):
-            above, below = head[: first - 1], tail[PROBED_LINES - (count - last) :]
-            start, cut = (sum(len(line) + 1 for line in part) for part in (above, below))
-            if cells := _read_in_bulk(text[start : len(text) - cut].encode(), ends, decimal):
-                notices += found
-                return cells
+        spans, lines, found = _probed_spans(text, count), [""] * count, list[str]()
+        for number, (start, stop) in spans.items():
+            lines[number - 1] = text[start:stop]
+        for end in (slice(PROBED_LINES), slice(-PROBED_LINES, None)):
+            lines[end] = layout.lines_of("\n".join(lines[end]))
+        probed = split(lines, found)
+        kept = [number for number, _ in probed.rows]
+        spans_all = probed.separator and kept and kept[0] <= PROBED_LINES and kept[-1] > count - PROBED_LINES
+        if spans_all and (cells := _read_in_bulk(_body(text, spans, kept), probed, decimal)):
+            notices += found
+            return cells
     return Cells.of(split(layout.lines_of(text), notices))
 
 
-def _read_in_bulk(body: bytes, ends: layout.TextLayout, decimal: str | None) -> Cells | None:
-    """Return the cells of `body`, which runs from the first to the last of the rows `ends`.
+def _probed_spans(text: str, count: int) -> dict[int, Span]:
+    """Return the spans of the lines from which the layout is judged, by their numbers, among `count` lines.
+
+    They are those at both ends, and between them those that begin with a word or a comment, unless there are many.
+    """
+    spans, start, stop = {}, 0, len(text)
+    for number in range(PROBED_LINES):
+        after, before = text.index("\n", start), text.rindex("\n", 0, stop)
+        spans[number + 1], spans[count - number] = (start, after), (before + 1, stop)
+        start, stop = after + 1, before
+    worded, number = list(islice(WORDED_LINE.finditer(text, start - 1, stop), PROBED_LINES)), PROBED_LINES + 1
+    for match in worded if len(worded) < PROBED_LINES else ():
+        number, start = number + text.count("\n", start, match.start(1)), match.start(1)
+        spans[number] = match.span(1)
+    return spans
+
+
+def _body(text: str, spans: dict[int, Span], kept: list[int]) -> bytes:
+    """Return the text from the first to the last of the lines `kept`, in which the other probed lines are empty."""
+    emptied = sorted(spans[number] for number in spans.keys() - kept if kept[0] < number < kept[-1])
+    cuts = [spans[kept[0]][0], *chain.from_iterable(emptied), spans[kept[-1]][1]]
+    return "".join(text[start:stop] for start, stop in zip(cuts[::2], cuts[1::2])).encode()
+
+
+def _read_in_bulk(body: bytes, probed: layout.TextLayout, decimal: str | None) -> Cells | None:
+    """Return the cells of `body`, which runs from the first to the last of the `probed` rows.
 
     Return None if any row needs a closer look.
     """
     try:
-        sample = Cells.of(ends)
-        columns = _parsed_columns(body, ends, sample, decimal)
+        sample = Cells.of(probed)
+        parsed = _parsed(body, probed, sample, decimal)
     except ValueError:  # which an InputError is too
         return None
+    columns = parsed.columns
     lines, width = np.arange(sample.lines[0], sample.lines[-1] + 1), len(sample.columns)
     is_filled = [column != "" if column.dtype == object else ~np.isnan(column) for column in columns]
     if len(columns[0]) != len(lines) or np.any(is_filled[width:]):
@@ -55,21 +84,21 @@ def _read_in_bulk(body: bytes, ends: layout.TextLayout, decimal: str | None) -> 
         labels = set(columns[0][~np.char.isdigit(columns[0].astype("U1"))])
         if any(map(layout.is_no_data, labels)):
             return None
-    cells = replace(sample, lines=lines, columns=columns[:width])
+    cells = replace(parsed, lines=lines, columns=columns[:width])
     return cells if (kept := np.any(is_filled, axis=0)).all() else cells[kept]
 
 
-def _parsed_columns(body: bytes, ends: layout.TextLayout, sample: Cells, decimal: str | None) -> list[Array]:
-    """Return each column of `body` as numbers or as dates if the `sample` has only those, and otherwise as texts."""
+def _parsed(body: bytes, probed: layout.TextLayout, sample: Cells, decimal: str | None) -> Cells:
+    """Return the `sample` with the columns of `body`: numbers or dates where it has only those, and otherwise texts."""
     import pandas
 
-    indices = range(max(len(ends.header), *(len(row) for _, row in ends.rows)))
+    indices = range(max(len(probed.header), *(len(row) for _, row in probed.rows)))
     given = dict(enumerate(sample.columns))
     numeric = [i for i in indices if all(layout.is_number(c) or layout.MISSING.fullmatch(c) for c in given.get(i, ()))]
     dated = [i for i in indices if i not in numeric and all(map(PLAIN_MOMENT.fullmatch, given[i]))]
     frame = pandas.read_csv(
         BytesIO(body),
-        sep=r"\s+" if ends.separator == " " else ends.separator,
+        sep=r"\s+" if probed.separator == " " else probed.separator,
         names=indices,
         dtype={i: float if i in numeric else object for i in indices if i not in dated},
         parse_dates=dated,
@@ -80,5 +109,14 @@ def _parsed_columns(body: bytes, ends: layout.TextLayout, sample: Cells, decimal
         skipinitialspace=True,
         skip_blank_lines=False,
     )
-    is_parsed = [i in numeric or pandas.api.types.is_datetime64_dtype(frame[i]) for i in indices]
-    return [frame[i].to_numpy() if is_parsed[i] else frame[i].to_numpy(object, na_value="") for i in indices]
+    offsets = {}
+    for i in dated:
+        if frame[i].dtype.kind != "M":  # a cell is no date, or the zone changes
+            frame[i] = frame[i].fillna("").astype(str)
+        elif frame[i].dt.tz is not None:
+            offsets[i], frame[i] = frame[i].dt.tz.utcoffset(None).total_seconds(), frame[i].dt.tz_localize(None)
+    columns = [
+        column.to_numpy() if column.dtype.kind in "fM" else column.to_numpy(object, na_value="")
+        for _, column in frame.items()
+    ]
+    return replace(sample, columns=columns, offsets=offsets)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
 import numpy as np
@@ -28,6 +28,7 @@ class Cells:
         has_names: whether a row of the file names the columns.
         lines: each row's line number in the file.
         columns: each column's cells: texts, or the numbers or the dates that pandas has parsed.
+        offsets: for each column of such dates with a zone, the seconds by which they are ahead of UTC.
     """
 
     header: list[str]
@@ -35,6 +36,7 @@ class Cells:
     has_names: bool
     lines: Array
     columns: list[Array]
+    offsets: Mapping[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, text: layout.TextLayout) -> "Cells":
@@ -106,7 +108,7 @@ class Cells:
         for name, value in wanted.items():
             texts = cells.texts(index := find(cells.header, name)[0])
             by_date = cells.has_dates(index) and PLAIN_MOMENT.fullmatch(str(value))
-            chosen = cells.columns[index] == np.datetime64(str(value)) if by_date else texts == str(value)
+            chosen = cells.columns[index] == np.datetime64(by_date["clock"]) if by_date else texts == str(value)
             if not chosen.any():
                 raise InputError(f"no row has {value!r} in the column '{name}'; it has {listed(sorted(set(texts)))}")
             cells = cells[chosen]

@@ -18,7 +18,7 @@ DATE = re.compile(
 CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?")
 DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d")
 # A date and its time that can be read in only one way, so that pandas may parse it as it goes.
-PLAIN_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?")
+PLAIN_MOMENT = re.compile(r"(?P<clock>\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(?:Z|[-+]\d\d:\d\d)?")
 SECONDS_IN_A_DAY = 86400.0
 
 
@@ -84,9 +84,9 @@ def read_moments(texts: Array, lines: Array, order: str | None) -> tuple[Instant
     return _since_earliest(microseconds, None if zone is None else zone.total_seconds())
 
 
-def parsed_moments(moments: Array) -> tuple[Instant, Array]:
-    """Return what `read_moments` does, for an array of `datetime64` without a zone."""
-    return _since_earliest(_microseconds(moments), None)
+def parsed_moments(moments: Array, offset: float | None) -> tuple[Instant, Array]:
+    """Return what `read_moments` does, for the `datetime64` of a clock that is `offset` seconds ahead of UTC."""
+    return _since_earliest(_microseconds(moments) - 1e6 * (offset or 0.0), offset)
 
 
 def _microseconds(moments: Array) -> Array:

@@ -76,7 +76,7 @@ def read_times(cells: Cells, indices: list[int], source: Source, notices: list[s
     if source.time_unit is not None:
         raise InputError("has dates or times of day, to which `time_unit` does not apply")
     if dates and cells.has_dates(dates[0]):
-        return parsed_moments(cells.columns[dates[0]])
+        return parsed_moments(cells.columns[dates[0]], cells.offsets.get(dates[0]))
     texts = cells.texts((dates or clocks)[0])
     if dates and clocks and ":" not in firsts[indices.index(dates[0])]:
         texts = np.where(texts == "", "", texts + " " + cells.texts(clocks[0]))
