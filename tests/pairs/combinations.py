@@ -17,6 +17,7 @@ FEATURES = {
     "error": ["no estimate", "estimate", "accuracy"],
     "degree": ["degree 1", "degree 2"],
     "joint": ["joined", "contact"],
+    "units": ["no units", "units"],
     "ranks": [1, 2, 3],
 }
 # The pairs that alfire refuses, and the words in which it does.
@@ -111,14 +112,23 @@ def allowed_pairs(columns):
 
 
 def covering():
-    return (
-        [(*row[:-1], "degree 1", "joined", row[-1]) for row in _covering_of_degree_1()] + OF_DEGREE_2 + WITH_A_CONTACT
-    )
+    of_degree_1 = [(*row[:-1], "degree 1", "joined", row[-1]) for row in _covering_of_degree_1()]
+    return _with_units(of_degree_1 + OF_DEGREE_2 + WITH_A_CONTACT)
+
+
+def _with_units(rows):
+    """Units need no kernels and no rows of their own. They are dealt out until each feature is with and without."""
+    rng, wanted = random.Random(0), {(value, units) for row in rows for value in row for units in FEATURES["units"]}
+    for _ in range(1000):
+        dealt = [(*row[:-1], rng.choice(FEATURES["units"]), row[-1]) for row in rows]
+        if wanted <= {(value, row[-2]) for row in dealt for value in row}:
+            return dealt
+    raise AssertionError("a feature has too few rows to be both with and without units")
 
 
 def _covering_of_degree_1():
     """Greedily: of many random combinations, that with the most missing pairs for its cost. None is refused."""
-    columns = [values for name, values in FEATURES.items() if name not in ("degree", "joint")]
+    columns = [values for name, values in FEATURES.items() if name not in ("degree", "joint", "units")]
     rng, allowed, found = random.Random(0), allowed_pairs(columns), []
     missing = set(allowed)
     while missing:

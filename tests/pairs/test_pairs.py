@@ -32,6 +32,7 @@ DEAR = [
         "accuracy",
         "degree 1",
         "joined",
+        "no units",
         1,
     ),
     (
@@ -47,6 +48,7 @@ DEAR = [
         "estimate",
         "degree 1",
         "joined",
+        "no units",
         1,
     ),
     (
@@ -62,6 +64,7 @@ DEAR = [
         "accuracy",
         "degree 1",
         "joined",
+        "no units",
         1,
     ),
 ]

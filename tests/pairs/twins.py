@@ -28,6 +28,8 @@ QUANTITIES = {
     "peak goal": {"minimise": "max", "weight": 0.1},
     "mean limit": {"take": "mean", "upper": 1e3},
 }
+# Plain numbers are in a problem's own units, so the model is the same with them and without.
+UNITS = alfire.Units("heat", length="ft", time="h", state="degF", strength="Btu/h")
 SLABS = 4  # across x, each a device
 PLANE = 0.25  # the value of x at which a contact lies
 SENSORS = np.array([[0.31, 0.62, 0.43], [0.83, 0.21, 0.58]]), np.array([0.9, 1.6]), np.array([0.2, 0.1])
@@ -195,6 +197,7 @@ class Twins:
             axisymmetric=self.has("revolved"),
             degree=self.degree,
             contacts=contacts,
+            units=UNITS if self.has("units") else alfire.Units(),
         )
 
     def answer(self, solution, elements):
