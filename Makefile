@@ -27,7 +27,8 @@ env:
 	@scripts/setup/make_env.sh
 
 docs: env
-	$(IN_ENV) pip install --quiet --editable '.[docs]' && zensical build --strict && echo "the site is build/site/index.html"
+	$(IN_ENV) pip install --quiet --editable '.[docs]' && zensical build --strict
+	@echo "To read and search it: python3 -m http.server --bind 127.0.0.1 --directory build/site, and open http://127.0.0.1:8000"
 
 docs-check: docs
 	$(IN_ENV) python -m scripts.manual.check $(ARGS)

@@ -41,7 +41,8 @@ def _status_lines(solution: Solution, verbose: bool) -> Iterator[str]:
     gap = f", gap {solution.gap:.2g}" if solution.gap is not None and certified else ", no certificate"
     gap = "" if infeasible or solution.cause == Cause.SIMULATED else gap
     violation = f", state violation {units.text(solution.state_violation, STATE, 2)}" * verbose
-    yield f"objective {solution.objective:.9g} {solution.wording.objective_unit}".rstrip() + gap + violation
+    if verbose or solution.cause != Cause.SIMULATED or solution.objective:
+        yield f"objective {solution.objective:.9g} {solution.wording.objective_unit}".rstrip() + gap + violation
     yield from filter(None, [solution.internal.estimate_text])
     for name, price in () if infeasible else solution.prices.items():
         effect = f"one more unit of it changes the objective by {-price:.4g}" if price else "it does not bind"

@@ -3,7 +3,7 @@
 # A long list shows this many items and then the number of the others, so that it fits a line or two.
 NAMED = 6
 COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven", "twelve")
-PLAIN_BELOW = 1e7  # a smaller number is written out, with all digits before its point, and not with an exponent
+PLAIN_BELOW = 1e9  # a smaller number is written out, with all digits before its point, and not with an exponent
 
 
 def listed(items: list[str]) -> str:

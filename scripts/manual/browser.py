@@ -6,7 +6,10 @@ import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 WIDTHS = {"laptop": 1366, "phone": 390, "print": 718}  # the last is A4 within its margins
@@ -91,8 +94,19 @@ def report_faults(window: Any, report: Path) -> Iterator[str]:
     yield from (f"{report}: {entry['message']}" for entry in window.get_log("browser") if entry["level"] == "SEVERE")
 
 
-def search_faults(window: Any, index: Path) -> Iterator[str]:
-    """Yield a fault if the manual's search finds nothing when its first page is opened as a file."""
+@contextmanager
+def served(folder: Path) -> Iterator[str]:
+    """Serve a folder to this machine alone, and yield its address. A browser lets no page from a file search."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)) as server:
+        Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def search_faults(window: Any, address: str) -> Iterator[str]:
+    """Yield a fault if the search of the manual at an address finds nothing."""
     from selenium.common.exceptions import TimeoutException
     from selenium.webdriver import ActionChains
     from selenium.webdriver.support.ui import WebDriverWait
@@ -100,7 +114,7 @@ def search_faults(window: Any, index: Path) -> Iterator[str]:
     window.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
     window.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "screen"})
     window.set_window_size(WIDTHS["laptop"], 900)
-    window.get(index.as_uri())
+    window.get(address)
     window.find_element("css selector", ".md-search__button").click()
     ActionChains(window).pause(1).send_keys(SEARCHED_WORD).perform()
     found = """return [document, ...[...document.querySelectorAll("*")].map((each) => each.shadowRoot).filter(Boolean)]
@@ -108,4 +122,4 @@ def search_faults(window: Any, index: Path) -> Iterator[str]:
     try:
         WebDriverWait(window, SEARCH_SECONDS).until(lambda _: window.execute_script(found))
     except TimeoutException:
-        yield f"{index}: the search does not find {SEARCHED_WORD!r}"
+        yield f"the manual's search does not find {SEARCHED_WORD!r}"

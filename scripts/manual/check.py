@@ -15,7 +15,7 @@ from pathlib import Path
 
 from lxml import html
 
-from scripts.manual.browser import browser, report_faults, search_faults
+from scripts.manual.browser import browser, report_faults, search_faults, served
 from scripts.report import ROOT, publish
 
 FOLDER = ROOT / "results" / "manual"
@@ -63,10 +63,10 @@ def main() -> int:
     pages = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))] if any(commands(page))]
     with ThreadPoolExecutor(2) as pool:
         faults = [fault for found in pool.map(run, pages) for fault in found]
-    with browser() as window:
+    with browser() as window, served(ROOT / "build" / "site") as address:
         for report in sorted(FOLDER.glob("*/results/*/report.html")):
             faults += report_faults(window, report)
-        faults += search_faults(window, ROOT / "build" / "site" / "index.html")
+        faults += search_faults(window, address)
     if arguments.publish and not faults:
         renew_gallery()
     print("\n".join(faults) or "every command ran, and every report opened")

@@ -235,5 +235,5 @@ def test_check_writes_a_picture_whatever_the_names(folder):
 def test_each_region_face_and_contact_of_a_solid_is_labelled():
     mesh = alfire.read_problem(ROOT / "examples" / "module.toml").mesh
     if arrays := gathered_arrays(mesh):
-        labels = {text.get_text() for axes in part_figure(mesh, arrays).axes for text in axes.texts}
+        labels = {text.get_text() for axes in part_figure(mesh, arrays, alfire.Units()).axes for text in axes.texts}
         assert labels >= {"1 'sink'", "2 'base'", "3 'die 1'", "6 'die 4'", "1 'cooled'", "contact 'grease'"}

@@ -16,11 +16,15 @@ from alfire.support.errors import Breakdown
 SIZE, STEPS = 150, 200
 
 
+def grid_of(time):
+    return StageGrid(SimpleNamespace(time=time, case_names=[], cases=[], per_case=False, units=alfire.Units()))
+
+
 @pytest.mark.everywhere
 @pytest.mark.parametrize(("speed", "most_solves"), [(0.0, 60), (200.0, SIZE + 1)], ids=["conduction", "flow"])
 def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
     """A rod whose capacity varies a thousandfold."""
-    grid = StageGrid(SimpleNamespace(time=alfire.Time(0.01, steps=STEPS), case_names=[], cases=[], per_case=False))
+    grid = grid_of(alfire.Time(0.01, steps=STEPS))
     mass = np.diag(np.geomspace(1, 1e-3, SIZE))
     below, same, above = (np.eye(SIZE, k=k) for k in (-1, 0, 1))
     matrix = SIZE**2 * (2 * same - below - above) + speed * SIZE * (same - below) + grid.rate_diagonal[0] * mass
@@ -45,7 +49,7 @@ def test_a_pulse_is_marched_with_few_solves(speed, most_solves):
 
 @pytest.mark.everywhere
 def test_a_load_of_nothing_has_an_empty_basis():
-    grid = StageGrid(SimpleNamespace(time=alfire.Time(1.0, steps=2), case_names=[], cases=[], per_case=False))
+    grid = grid_of(alfire.Time(1.0, steps=2))
     rows = sp.eye(1, WORLD.size, WORLD.rank, format="csr")
     blocks = [StageSystem(WORLD, rows, np.zeros((1, 1)), "", brief=True, iterative=False)] * grid.count
     stepper = TimeStepper(blocks, blocks, grid.rate_lags, None, 1.0).reduced

@@ -74,6 +74,7 @@ class StateOnly:
     def __init__(self, state):
         self.state, self.mesh, self.degree = state, state.function_space().mesh(), 2
         self.control, self.internal, self.step_times = state, self, [0.0, 1.0]
+        self.control_data = {}
         self.frames = {"state": np.outer([1, 2], state.dat.data_ro)}
 
 
@@ -126,8 +127,8 @@ def test_a_disk_is_saved_with_its_curved_cells(folder):
     assert np.abs(raster.images["state"] - (1 - x**2 - y**2) / 4)[inside].max() < 2e-3
 
     page = html.parse(folder / "out" / "report.html").getroot()
-    assert page.xpath("//tr[td = 'half way']/td")[-1].text == "\u22120.1235 \u00b1 0.0023"
-    assert any(line.endswith("  -0.1235 +- 0.0023") for line in summary_lines(loaded))
+    assert page.xpath("//tr[td = 'half way']/td")[-1].text == "-0.1235 ± 0.0023"
+    assert any(line.endswith("  -0.1235 ± 0.0023") for line in summary_lines(loaded, verbose=False))
 
 
 def test_the_report_warns_of_a_thin_layer(folder):

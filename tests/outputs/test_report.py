@@ -26,8 +26,8 @@ def rod(**more):
 @pytest.mark.everywhere
 def test_it_opens_with_the_answer_and_keeps_names_as_text(folder):
     page = report(folder, alfire.solve(rod()))
-    assert page.findtext(".//h1").startswith("The best design has 1 of the 1 devices on. Its objective is 4,")
-    assert "That is proved" in page.find(".//header").text_content() and not page.findall(".//script")
+    assert page.findtext(".//h1") == "The limits are kept by 4 in all, with this device."
+    assert "That is proved" in page.get_element_by_id("trust").text and not page.findall(".//script")
     assert [cell.text for cell in page.findall(".//td")].count(NAME) == 2
     assert all(link.startswith("data:") for _, _, link, _ in page.iterlinks())
 

@@ -209,7 +209,7 @@ def test_tags_and_names_follow_the_refinement():
 
 def test_the_command_line(tmp_path):
     words = [ROOT / "examples" / "validation" / "dirac.toml", "--resolution", 4, "--no-fields", "--output", tmp_path]
-    result = in_process("sweep", *words, "--beta", 0, "--accuracy", "1e-4", "--max-vertices", 200)
+    result = in_process("sweep", *words, "--beta", 0, "--accuracy", "1e-4", "--max-vertices", 200, "--verbose")
     content = summary(tmp_path / "beta_0")
     assert result.returncode == 4 and "uncertainty" in result.stdout and "without the mesh's error" in result.stdout
     assert set(content["estimate"]) == {"objective", "uncertainty", "state_violation", "state_error"}

@@ -277,7 +277,7 @@ def _complete_rows(
         )
     missing = {"a position": no_coordinate[0]}
     if VALUE in values:
-        missing["a value (NaN)"] = (np.isnan(values[VALUE]) | (values.get(MASK, 1) == 0)) & ~no_coordinate[0]
+        missing["a value"] = (np.isnan(values[VALUE]) | (values.get(MASK, 1) == 0)) & ~no_coordinate[0]
     kept = ~np.any(list(missing.values()), axis=0)
     if not kept.any():
         what = (
