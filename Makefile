@@ -27,7 +27,8 @@ env:
 	@scripts/setup/make_env.sh
 
 docs: env
-	$(IN_ENV) pip install --quiet --editable '.[docs]' && zensical build --strict && echo "the site is build/site/index.html"
+	$(IN_ENV) pip install --quiet --editable '.[docs]' && zensical build --strict
+	@echo "To read and search it: python3 -m http.server --bind 127.0.0.1 --directory build/site, and open http://127.0.0.1:8000"
 
 docs-check: docs
 	$(IN_ENV) python -m scripts.manual.check $(ARGS)
@@ -50,6 +51,7 @@ benchmark: env
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.designs $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.degrees $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.drawings $(SIZE))
+	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.tables $(SIZE))
 
 startup: env
 	$(IN_ENV) python -m scripts.benchmarks.startup

@@ -10,12 +10,17 @@ from alfire.support.errors import InputError
 Unit: TypeAlias = Any  # a `pint.Unit`
 MAX_LENGTH = 60  # characters, which is twice the longest unit that an engineer writes
 # Words, single small exponents, operators and brackets. Pint evaluates the text, so `9^9^9` must not reach it.
-WELL_FORMED = re.compile(r"(?:[^\W\d]\w*+|[°%²³¹⁻·()*/ ]|\^\(?-?\d(?:\.\d+)?\)?(?![\d^])|1(?=\s*/))+")
+WELL_FORMED = re.compile(r"(?:[^\W\d]\w*+|[°%²³¹⁻·()*/ ]|\^\(?-?\d(?:\.\d+)?\)?(?![\d^])|1(?=\s*/))+|1")
 # Units of flow that hydrologists write, and that Pint lacks.
 DEFINITIONS = ("gpm = gallon / minute", "gpd = gallon / day", "cfs = foot ** 3 / second")
 # Spellings of temperature scales in logs. A lone C or F is meant as these far more often than as a coulomb or a farad.
 DEGREES = re.compile(r"(?i:deg(?:rees?)?[ _.]?|[°º˚] ?)([CFcf])\b|^([CF])$")
+LIGATURES = str.maketrans(
+    {"\u2103": "°C", "\u2109": "°F", "\u33a1": "m²", "\u33a5": "m³"}
+)  # as East Asian loggers write
+WATTS = re.compile(r"\b(k?)w\b")  # in the wrong case. An "mw" may be a milliwatt or a megawatt, so it stays unknown.
 SYMBOLS = {"delta_degree_Celsius": "K", "delta_degree_Fahrenheit": "°F", "day": "day", "liter": "L"}
+NAMED_PRODUCTS = {"joule": {"watt": 1, "second": 1}, "siemens": {"ampere": 1, "volt": -1}}
 SUPERSCRIPTS = str.maketrans("0123456789.", "⁰¹²³⁴⁵⁶⁷⁸⁹˙")
 
 
@@ -49,10 +54,11 @@ def parse_unit(text: str) -> Unit:
 
     Within a product or a quotient, a temperature's unit stands for a difference.
     """
-    spelt = DEGREES.sub(lambda match: f"deg{(match[1] or match[2]).upper()}", text.strip().replace("**", "^"))
+    spelt = text.strip().replace("**", "^").translate(LIGATURES)
+    spelt = DEGREES.sub(lambda match: f"deg{(match[1] or match[2]).upper()}", spelt)
     spelt = re.sub(r"(?<=[^\W\d_])(-?[0-9])\b", r"^\1", spelt)
     if len(spelt) <= MAX_LENGTH and WELL_FORMED.fullmatch(spelt):
-        for spelling in (spelt, spelt.lower()):
+        for spelling in (spelt, WATTS.sub(r"\1W", spelt.lower())):
             try:
                 return registry().parse_units(spelling)
             except Exception:  # Pint's tokeniser and evaluator pass on errors of many types
@@ -82,8 +88,9 @@ def same_dimension(first: Unit, second: Unit) -> bool:
 def symbol(unit: Unit) -> str:
     """Return a unit as it is printed, such as "W/(m² K)". A pure number gives ""."""
     powers = dict(registry().Quantity(1.0, unit).unit_items())
-    if powers.get("watt") == powers.get("second") == 1:
-        powers = {"joule": 1} | {name: power for name, power in powers.items() if name not in ("watt", "second")}
+    for whole, parts in NAMED_PRODUCTS.items():
+        if parts.items() <= powers.items():
+            powers = {whole: 1} | {name: power for name, power in powers.items() if name not in parts}
     is_temperature = {name: "[temperature]" in registry().Unit(name).dimensionality for name in powers}
     above: list[str] = []
     below: list[str] = []

@@ -10,13 +10,14 @@ from functools import partial
 import numpy as np
 
 from alfire.inputs.data import columns, layout
-from alfire.inputs.data.cells import Cells, read_cells
+from alfire.inputs.data.bulk import read_cells
+from alfire.inputs.data.cells import Cells
 from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.data.gridded import MASK
 from alfire.inputs.data.header_units import column_unit, in_problem_units
 from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.placing import TargetMesh
-from alfire.inputs.data.source import Source, table_lines
+from alfire.inputs.data.source import Source, table_text
 from alfire.statement.dimensions import LENGTH, READING
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
@@ -64,9 +65,9 @@ def read_table(
         text_roles: the columns of text to look for, beside the name.
     """
     chosen = column_choices(source, (*"xyz", "name", *roles, *text_roles))
-    with table_lines(source, notices) as lines:
+    with table_text(source, notices) as text:
         split = partial(_find_layout, chosen=chosen, dimension=target.dimension, has_value=VALUE in roles)
-        cells = read_cells(lines, split, source.decimal, notices).with_rows(source.rows or {})
+        cells = read_cells(text, split, source.decimal, notices).with_rows(source.rows or {})
         return parse_table(cells, source, chosen, target, roles, notices, text_roles)
 
 
@@ -98,7 +99,7 @@ def parse_table(
     """
     header, dimension = cells.header, target.dimension if target else 0
     axes = _coordinate_columns(cells, chosen, dimension, taken) if target else {}
-    role_columns = _role_columns(header, chosen, [*roles, *text_roles], {*taken, *sum(axes.values(), [])})
+    role_columns = _role_columns(cells, chosen, [*roles, *text_roles], {*taken, *sum(axes.values(), [])})
     text_columns = {role: role_columns.pop(role, [])[:1] for role in ("name", *text_roles)}
     axes = {axis: indices for axis, indices in axes.items() if len(axes) <= dimension or cells.has_values(indices[0])}
     role_columns = axes | role_columns | ({MASK: [header.index(MASK)]} if MASK in header else {})
@@ -133,7 +134,11 @@ def _converted(values: Array, role: str, cells: Cells, index: int, source: Sourc
     if wanted is None and (role != VALUE or units.unit(READING) is None):
         return values
     unit = column_unit(cells, index, wanted and wanted.unit, notices)
-    return in_problem_units(values, unit, wanted, units, f"the column '{cells.header[index]}'")
+    subject = f"the column '{cells.header[index]}'"
+    if wanted is None and unit is not None and not unit.dimensionless and not units.is_coherent:
+        advice = f'state unit = "{unit:~C}" beside its `file`, so that each use of it can be converted'
+        raise InputError(f"{subject} has a unit that may stand for more than one of the [units]; {advice}")
+    return in_problem_units(values, unit, wanted, units, subject)
 
 
 def with_stated_unit(values: Array, source: Source) -> Array:
@@ -198,13 +203,12 @@ def _coordinate_columns(
     return dict(sorted(axes.items()))
 
 
-def _role_columns(
-    header: list[str], chosen: ColumnChoices, roles: Sequence[str], taken: set[int]
-) -> dict[str, list[int]]:
+def _role_columns(cells: Cells, chosen: ColumnChoices, roles: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
     """Return the column indices of "name" and of each role: the user's choice, or else a match by name.
 
-    Columns that are `taken` are not matched by name.
+    Columns that are `taken` are not matched by name. One of remarks is not taken for the values beside another.
     """
+    header = cells.header
     role_columns = {role: columns.find(header, chosen[role]) for role in ("name", *roles) if role in chosen}
     taken = taken | {i for indices in role_columns.values() for i in indices}
     for role, names in {
@@ -219,7 +223,9 @@ def _role_columns(
             role_columns[role] = next(filter(None, indices))
             taken |= set(role_columns[role])
     if VALUE in roles and VALUE not in role_columns:
-        role_columns[VALUE] = columns.value_columns(header, None, taken)
+        free = {i for i, name in enumerate(header) if i not in taken and not columns.counts_rows(name)}
+        remarks = {i for i in free if cells.has_only_words(i)}
+        role_columns[VALUE] = columns.value_columns(header, None, taken | (remarks if remarks < free else set()))
     return role_columns
 
 
@@ -271,7 +277,7 @@ def _complete_rows(
         )
     missing = {"a position": no_coordinate[0]}
     if VALUE in values:
-        missing["a value (NaN)"] = (np.isnan(values[VALUE]) | (values.get(MASK, 1) == 0)) & ~no_coordinate[0]
+        missing["a value"] = (np.isnan(values[VALUE]) | (values.get(MASK, 1) == 0)) & ~no_coordinate[0]
     kept = ~np.any(list(missing.values()), axis=0)
     if not kept.any():
         what = (

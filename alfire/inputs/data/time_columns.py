@@ -7,7 +7,7 @@ import numpy as np
 
 from alfire.inputs.data import columns, layout
 from alfire.inputs.data.cells import Cells
-from alfire.inputs.data.dates import CLOCK, DATE, Instant, is_moment, read_moments
+from alfire.inputs.data.dates import CLOCK, DATE, Instant, is_moment, parsed_moments, read_moments
 from alfire.inputs.data.header_units import column_unit, in_problem_units
 from alfire.inputs.data.source import Source
 from alfire.statement.dimensions import TIME
@@ -21,6 +21,7 @@ TIME_WORD = r"(?:elapsed |local )?(?:time ?stamp|date ?[/ &-]*time|time|date|dat
 TIME_NAME = re.compile(
     rf"(?:{TIME_WORD})(?:[ /,]+(?:in )?(?:[mµu]?s|sec|min|h|hr|d|seconds|minutes|hours|days|utc|gmt)\b.*)?"
 )
+DATE_NAME = re.compile(r"(?i)date|datum")
 COUNTED_TIME = re.compile(r"(?:second|minute|hour|day)s?")  # a name that is the time's unit too
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 # Columns that say which instrument a row is from.
@@ -64,7 +65,7 @@ def read_times(cells: Cells, indices: list[int], source: Source, notices: list[s
         return read_moments(
             year + "-" + month + "-" + day + " " + hour + ":" + minute + ":" + second, cells.lines, None
         )
-    firsts = [next(filter(None, cells.columns[i]), "") if cells.columns[i].dtype == object else "" for i in indices]
+    firsts = [cells.first_text(i) for i in indices]
     dates, clocks = ([i for i, text in zip(indices, firsts) if test(text)] for test in (DATE.match, CLOCK.fullmatch))
     if not (dates or clocks):
         if firsts[0] and not layout.is_number(firsts[0]) and not layout.MISSING.fullmatch(firsts[0]):
@@ -74,6 +75,8 @@ def read_times(cells: Cells, indices: list[int], source: Source, notices: list[s
         return None, _counted_times(cells, indices[0], source, notices)
     if source.time_unit is not None:
         raise InputError("has dates or times of day, to which `time_unit` does not apply")
+    if dates and cells.has_dates(dates[0]):
+        return parsed_moments(cells.columns[dates[0]], cells.offsets.get(dates[0]))
     texts = cells.texts((dates or clocks)[0])
     if dates and clocks and ":" not in firsts[indices.index(dates[0])]:
         texts = np.where(texts == "", "", texts + " " + cells.texts(clocks[0]))
@@ -89,6 +92,11 @@ def _counted_times(cells: Cells, index: int, source: Source, notices: list[str])
         return times
     wanted = WantedUnit(source.units.unit(TIME) or parse_unit("s"))
     unit = parse_unit(source.time_unit) if source.time_unit else column_unit(cells, index, wanted.unit, notices)
+    if unit is None and "t" not in (source.columns or {}) and DATE_NAME.match(name):
+        raise InputError(
+            f"line {cells.lines[0]}: the column '{name}' has a number, {times[0]:.15g}, in place of a date; save the "
+            'dates as in 2030-03-01 08:00:00, or for a spreadsheet\'s serial numbers set time_unit = "day"'
+        )
     if unit is not None and unit != wanted.unit and not source.units:
         advice = f'if the problem\'s are in {symbol(unit)} too, set units.time = "{symbol(unit)}"'
         notices.append(f"its times are in {symbol(unit)}, and were converted to seconds; {advice}")
