@@ -52,11 +52,12 @@ class Progress(Listener):
 
     Attributes:
         verbose: whether to print the solver's steps and the meshes, besides the answer.
+        task: what the present solves are for, or "".
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
         super().__init__(self._print_step)
-        self.verbose = False
+        self.verbose, self.task = False, ""
         self.ranks, self.stack, self.adaptive = comm.size, ExitStack(), False
         self.solving_since = self.last_line = perf_counter()
         self.console = _Console(
@@ -128,7 +129,10 @@ class Progress(Listener):
     def report_progress(self, counts: dict[str, int]) -> None:
         """Renew the status line, which on request has the numbers of interior-point and Newton steps."""
         steps = f"{counts['interior_steps']} interior and {counts['newton_steps']} Newton steps"
-        self._show_status(steps if self.verbose else "solving")
+        self._show_status(", ".join([self.task or "solving", *[steps] * self.verbose]))
+
+    def trying(self, text: str) -> None:
+        self.task = text
 
     def searching(self, standing: SearchProgress) -> None:
         """Show a search's best objective, lower bound and gap in the status line."""

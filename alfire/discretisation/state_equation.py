@@ -168,11 +168,12 @@ class StateEquation(ABC):
     def linearise(self, y: Array, shift: Array | float = 0.0) -> None:
         """Update `K` and `K^T` to the Jacobian at the state `y`. A continuation adds a `shift` to their diagonal."""
         if not self.linear and (np.ndim(shift) or anywhere(self.comm, y != self._linearised_at)):
-            self._linearised_at = np.nan if np.ndim(shift) else vectors.copy_of(y)
+            self._linearised_at = np.nan
             for name, rows in zip(("K", "KT"), self.jacobians(y)):
                 values = aligned(rows, self.stencil.pattern) * (self.state_unit / self.row_unit)
                 values[self.stencil.on_diagonal] += shift
                 self.stencil.assign(name, values)
+            self._linearised_at = np.nan if np.ndim(shift) else vectors.copy_of(y)
             if self.null_space is not None:
                 self.null_space.update_grounded(self.stencil)
                 with suppress(Breakdown):

@@ -4,9 +4,11 @@ from functools import partial
 
 from alfire.inputs import schema
 from alfire.inputs.drawing_tables import contact_name
-from alfire.inputs.values import ValueReader
+from alfire.inputs.values import LawKind, ValueReader
 from alfire.statement.contacts import Contact
 from alfire.statement.equation import Condition, Dirichlet, Film, Neumann, Robin
+
+LAWS = {"neumann": LawKind.FLUX} | dict.fromkeys(("robin", "film", "emissivity"), LawKind.COEFFICIENT)
 
 
 def conditions(reader: ValueReader) -> list[Condition | Film] | None:
@@ -20,7 +22,7 @@ def _condition(reader: ValueReader, key: str, table: schema.BoundaryTable) -> Co
     """Return the condition of one entry, or None if its `on` is missing or invalid."""
     on = reader.get(f"{key}.on", lambda source: reader.tagged("facet", source), table=table)
     value, flux, robin, film, ambient, emissivity = (
-        reader.get(f"{key}.{name}", partial(reader.coefficient, laws=name not in ("dirichlet", "ambient")), 0.0, table)
+        reader.get(f"{key}.{name}", partial(reader.coefficient, law=LAWS.get(name)), 0.0, table)
         for name in ("dirichlet", "neumann", "robin", "film", "ambient", "emissivity")
     )
     has_surroundings = table.film is not None or table.emissivity is not None

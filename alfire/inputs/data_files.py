@@ -2,21 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from alfire.inputs import schema
 from alfire.inputs.data.dates import Instant, instant_of
 from alfire.inputs.data.fields import read_field
+from alfire.inputs.data.laws import read_law
 from alfire.inputs.data.logs import Log
 from alfire.inputs.data.records import earliest, in_time, shared_log
 from alfire.inputs.data.source import Source
 from alfire.inputs.data.tables import VALUE
 from alfire.inputs.validation import data_table
+from alfire.statement.laws import TabulatedLaw
 from alfire.statement.units import Units
 from alfire.support.aliases import Expression, Mesh, Notify
 from alfire.support.errors import InputError
+from alfire.support.parallel import on_root
 
 LOG_KEYS = ("time_unit", "dates", "between")  # the keys of a reference that only a log has a use for
 
@@ -53,6 +56,7 @@ class DataFiles:
         self.number: Callable[[Any], float] = float
         self._logs: dict[str, Log | None] = {}
         self._values: dict[str, Expression] = {}
+        self._laws: dict[str, TabulatedLaw] = {}
 
     def value(self, reference: dict[str, Any], number: Callable[[Any], float]) -> Expression:
         """Return the field, or the number or field in time, that a reference such as `{ file = "a.csv" }` gives.
@@ -70,11 +74,24 @@ class DataFiles:
                 self._values[key] = read_field(source, self.mesh, extent, self.notify)
         return self._values[key]
 
+    def law(self, reference: dict[str, Any], *, is_flux: bool, is_positive: bool) -> TabulatedLaw:
+        """Return the law that a reference with `of = "state"` gives. The options are those of `read_law`."""
+        data = data_table(reference)
+        for name in (name for name in (*LOG_KEYS, "extent", "scale") if name in data.model_fields_set):
+            raise InputError(f"{name}: is not for a table in the state")
+        source = self._source(data)
+        if (key := repr((source, is_flux, is_positive))) not in self._laws:
+            read = partial(read_law, source, is_flux=is_flux, is_positive=is_positive)
+            self._laws[key], notices = on_root(self.mesh.comm, read)
+            for text in notices:
+                self.notify(f"{source.path.name}: {text}")
+        return self._laws[key]
+
     def _source(self, data: schema.DataTable) -> Source:
         return source_of(data, self.folder, None if data.scale is None else self.number(data.scale), self.units)
 
     def _log(self, data: schema.DataTable) -> Log | None:
-        if "time" not in self.document.model_fields_set or data.extent is not None:
+        if "time" not in self.document.model_fields_set or data.extent is not None or data.of:
             return None
         if (key := repr(source := self._source(data))) not in self._logs:
             self._logs[key] = shared_log(source, self.mesh)

@@ -23,9 +23,21 @@ MAX_SIZE = 50_000  # the most operations of an expression, after its parameters 
 MAX_CONSTANTS = 60
 CONSTANT_NAME = "number"  # the name of every Constant that stands for a number in an expression
 MAX_INTEGER_EXPONENT = 1000  # an integer exponent of at least this magnitude stays a Constant
+STATE_USERS = "only the diffusion, the capacity, the nonlinearity and a boundary's flux or coefficients may use `state`"
+
+
+def _asinh(x: Any) -> Any:
+    """Return the inverse of sinh, which UFL lacks. Each sign has the form in which nothing cancels."""
+    root = ufl.sqrt(x * x + 1)
+    return ufl.conditional(ufl.lt(x, 0), -ufl.ln(root - x), ufl.ln(root + x))
+
+
 # For each function: its number of arguments, its implementation for floats, and its implementation for UFL.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., Any]]] = {
     **{name: (1, getattr(math, name), getattr(ufl, name)) for name in ("sin", "cos", "tan", "tanh", "exp", "sqrt")},
+    **{name: (1, getattr(math, name), getattr(ufl, name)) for name in ("sinh", "cosh", "erf")},
+    "asinh": (1, math.asinh, _asinh),
+    "log10": (1, math.log10, lambda x: ufl.ln(x) / math.log(10)),
     "log": (1, math.log, ufl.ln),
     "abs": (1, abs, abs),
     "sign": (1, lambda x: (x > 0) - (x < 0), ufl.sign),
@@ -36,7 +48,8 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., Any]]] = {
 ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
-RESERVED = {*FUNCTIONS, *CONSTANTS, "where", "x", "y", "z", "state"}
+# Released files may have parameters with the names of the later functions. A call cannot be mistaken for one.
+RESERVED = {*FUNCTIONS, *CONSTANTS, "where", "x", "y", "z", "state"} - {"sinh", "cosh", "erf", "asinh", "log10"}
 
 
 class ParametricNumber(float):
@@ -155,7 +168,7 @@ def _evaluate_node(node: ast.expr, names: dict[str, Any]) -> Any:
         case ast.Name(id=name) if name in names:
             return names[name]
         case ast.Name(id=name):
-            hints = {"state": ": only the nonlinearity, the diffusion, `neumann` and `robin` may use it"}
+            hints = {"state": f": {STATE_USERS}"}
             hints |= {"t": ": it is the time only with a [time] table"} | dict.fromkeys(
                 "xyz", ": there is no such coordinate here"
             )

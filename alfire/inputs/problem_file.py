@@ -26,7 +26,7 @@ from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
 from alfire.inputs.units.keys import UnitPass, units_of
 from alfire.inputs.validation import validate
-from alfire.inputs.values import ValueReader
+from alfire.inputs.values import LawKind, ValueReader
 from alfire.statement.clock import depends_on_time
 from alfire.statement.equation import (
     SCHEMES,
@@ -48,7 +48,8 @@ MAX_BYTES = 1_000_000
 MESH_KEYS = ("mesh.shape", "mesh.file", "mesh.extent", "mesh:", "body", "face", "contact")
 # The problem file's key for each argument name that appears in the errors of the Python interface.
 FILE_KEYS = {
-    **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source", "stabilise", "capacity")},
+    **{name: f"equation.{name}" for name in ("diffusion", "convection", "reaction", "source", "stabilise")},
+    **{name: f"equation.{name}" for name in ("capacity", "latent")},
     "operator": "equation",
     "target": "objective.target",
     "bcs": "boundary",
@@ -275,8 +276,9 @@ class Reader(ValueReader):
         get, document = self.get, self.document
         objective = document.objective
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
+        material = partial(self.coefficient, law=LawKind.POSITIVE)
         operator = Operator(
-            diffusion=get("equation.diffusion", lambda source: self.coefficient(source, [(), (d, d)], laws=True), 1.0),
+            diffusion=get("equation.diffusion", partial(material, shapes=[(), (d, d)]), 1.0),
             convection=get("equation.convection", lambda source: self.coefficient(source, [(d,)])),
             reaction=get("equation.reaction", self.coefficient),
             nonlinearity=get("equation.nonlinearity", self.nonlinearity),
@@ -284,7 +286,8 @@ class Reader(ValueReader):
         )
         return {
             "operator": operator,
-            "capacity": get("equation.capacity", self.coefficient, None if document.equation.capacity is None else 1.0),
+            "capacity": get("equation.capacity", material, None if document.equation.capacity is None else 1.0),
+            "latent": get("equation.latent", self.latent),
             "time": stage_tables.time_of(self, document),
             "energy": get("control.energy", self.cost),
             "sizing": get("objective.sizing", self.cost, 0.0),

@@ -100,11 +100,13 @@ class EquationTable(Table):
     source: Any = None
     """What is put in, beside the control."""
     nonlinearity: Any = None
-    """A further loss, as an expression in `state`."""
+    """A further loss, as an expression or a table in `state`."""
     stabilise: Any = True
     """Where the mesh does not resolve the flow: true or "streamline", "upwind", or false."""
     capacity: Any = None
-    """Multiplies the state's rate, in time: density times specific heat, or storativity."""
+    """Multiplies the state's rate, in time: density times specific heat, or storativity. It may use `state`."""
+    latent: Any = None
+    """Heat for each volume, taken up over a range of the state: { heat = 1.6e8, from = 43, to = 45 }."""
 
 
 class BoundaryTable(Table):
@@ -338,6 +340,7 @@ class SolverTable(Table):
 class DataTable(Table):
     file: str
     field: str | None = None
+    of: Literal["state"] | None = None
     decimal: Literal[".", ","] | None = None
     scale: Any = None
     columns: dict[str, Any] | None = None

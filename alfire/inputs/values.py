@@ -1,6 +1,8 @@
 """Evaluate the values of a problem file's keys: numbers, fields, measured data, time series, regions and tags."""
 
 from collections.abc import Callable
+from enum import Enum, auto
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +11,12 @@ import firedrake as fd
 from alfire.inputs import schema, stage_tables
 from alfire.inputs.data.polygons import polygon_condition
 from alfire.inputs.data_files import DataFiles
-from alfire.inputs.expressions import Scope
+from alfire.inputs.expressions import STATE_USERS, Scope
 from alfire.inputs.validation import data_table
 from alfire.mesh import tags
 from alfire.statement.clock import is_number, set_time
-from alfire.statement.equation import STATE, coefficient
+from alfire.statement.equation import STATE, at_state, coefficient
+from alfire.statement.laws import Latent
 from alfire.statement.settings import check_range
 from alfire.statement.units import Units
 from alfire.support.aliases import Mesh, Notify
@@ -22,6 +25,14 @@ from alfire.support.parallel import on_root
 
 # The greatest nesting depth of a list: a TOML table by region (depth 0) may hold a matrix (1), which holds rows (2).
 MAX_FIELD_DEPTH = 2
+
+
+class LawKind(Enum):
+    """What kind of thing a law is, which decides how a table of it is checked and continued beyond its ends."""
+
+    POSITIVE = auto()  # a material's coefficient
+    COEFFICIENT = auto()  # a wall's, which may be 0
+    FLUX = auto()
 
 
 class ValueReader:
@@ -77,46 +88,55 @@ class ValueReader:
             return default if source is None else read(source)
         return default
 
-    def coefficient(self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, laws: bool = False) -> Any:
+    def coefficient(
+        self, source: Any, shapes: list[tuple[int, ...]] | None = None, *, law: LawKind | None = None
+    ) -> Any:
         """Read a field of the equation, which is updated when its parameters change.
 
-        If `laws` is true, the field may depend on the state, which expressions call `state`.
+        With a kind of `law`, the field may depend on the state: as `state` in an expression, or by a table.
         """
-        return self.field(source, shapes, follows=True, **({"state": STATE} if laws else {}))
+        return self.field(source, shapes, law, follows=True, **({"state": STATE} if law else {}))
 
-    def field(self, source: Any, shapes: list[tuple[int, ...]] | None = None, **options: Any) -> Any:
+    def field(
+        self, source: Any, shapes: list[tuple[int, ...]] | None = None, law: LawKind | None = None, **options: Any
+    ) -> Any:
         """Read an expression, a list of expressions, measured data, or a table of these by region.
 
         `shapes` lists the allowed UFL shapes, by default only a scalar. `options` are passed to `Scope.scalar`.
         """
-        value = self._field(source, 0, options)
+        value = self._field(source, 0, options, law)
         if self.mesh is not None and not isinstance(value, float):
             return coefficient(self.mesh, value, shapes)
         if self.mesh is not None:
             coefficient(self.mesh, value, shapes)
         return value
 
-    def _field(self, source: Any, depth: int, options: dict[str, Any]) -> Any:
+    def _field(self, source: Any, depth: int, options: dict[str, Any], law: LawKind | None = None) -> Any:
         """Evaluate a field recursively. `depth` counts the lists and tables that enclose `source`.
 
         Measured data give None if there is no mesh.
         """
         if isinstance(source, dict) and {"file", "field"} & set(source):
-            return self._measured(source)
+            return self._measured(source, law)
         if not isinstance(source, dict | list) or depth > MAX_FIELD_DEPTH:
             return self.scope.scalar(source, **options)
         mistakes, parts = ErrorCollector(), {}
         for name, part in source.items() if isinstance(source, dict) else enumerate(source):
             with mistakes.at(name if isinstance(name, str) else ""):
-                parts[name] = self._field(part, depth + 1, options)
+                parts[name] = self._field(part, depth + 1, options, law)
         mistakes.raise_any()
         return parts if isinstance(source, dict) else list(parts.values())
 
-    def _measured(self, reference: dict[str, Any]) -> Any:
+    def _measured(self, reference: dict[str, Any], law: LawKind | None = None) -> Any:
         """Return the data that a reference names. Without a mesh, only check its keys, and return None."""
+        if (is_law := data_table(reference).of is not None) and law is None:
+            raise InputError(f"takes no table in the state: {STATE_USERS}")
         if self._data_files is None:
-            data_table(reference)
             return None
+        if is_law:
+            return self._data_files.law(reference, is_flux=law == LawKind.FLUX, is_positive=law == LawKind.POSITIVE)(
+                STATE
+            )
         return self._data_files.value(reference, self.scope.number)
 
     def time_series(self, source: Any) -> Any:
@@ -128,9 +148,17 @@ class ValueReader:
         return value
 
     def nonlinearity(self, source: Any) -> Callable[[Any], Any]:
-        """Check an expression in `state`, and return it as a function of the state."""
+        """Check an expression or a table in `state`, or one for each region, and return a function of the state."""
+        if isinstance(source, dict):
+            return partial(at_state, self.coefficient(source, law=LawKind.FLUX))
         self.scope.scalar(source, state=fd.Constant(1.0))
         return lambda state: self.scope.scalar(source, state=state)
+
+    def latent(self, source: Any) -> Latent:
+        """Read the table of the latent heat."""
+        if not isinstance(source, dict) or set(source) != {"heat", "from", "to"}:
+            raise InputError("must be a table such as { heat = 1.6e8, from = 43, to = 45 }")
+        return Latent(self.coefficient(source["heat"]), *(self.coefficient(source[end]) for end in ("from", "to")))
 
     def cost(self, source: Any) -> float:
         """Read a number that must not be negative."""

@@ -69,11 +69,12 @@ class NoSolution(Breakdown):
 class NonlinearSolver:
     """A SNES for systems of one size, whose linear solves are the systems' own. Its methods are collective.
 
-    PETSc's options for it have the prefix `prefix + "state_newton_"`.
+    PETSc's options for it have the prefix `prefix + "state_newton_"`. It stops when a step is at most `tolerance` times
+    the state's size.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, prefix: str) -> None:
-        self.comm, self._newton = comm, _Newton(comm)
+    def __init__(self, comm: MPI.Comm, size: int, prefix: str, tolerance: float = NEWTON_TOLERANCE) -> None:
+        self.comm, self._newton = comm, _Newton(comm, tolerance)
         sizes = (size, comm.allreduce(size))
         self._unknowns = PETSc.Vec().createMPI(sizes, comm=comm)
         self._snes = snes = PETSc.SNES().create(comm)
@@ -145,14 +146,14 @@ class _Newton:
     small for a line search to judge, is taken without one. No exception passes through PETSc: `end` raises it.
     """
 
-    def __init__(self, comm: MPI.Comm) -> None:
-        self.comm = comm
+    def __init__(self, comm: MPI.Comm, tolerance: float) -> None:
+        self.comm, self.final_tolerance = comm, tolerance
         self.linearisation: Linearisation | None = None
 
     def begin(self, system: NonlinearSystem, start: Array, nearby: Linearisation | None, shift: Array | None) -> None:
         self.system, self.start, self.linearisation, self.weights = system, start, nearby, system.mass**-0.5
         self.shift: Array | float = 0.0 if shift is None else shift
-        self.tolerance = NEWTON_TOLERANCE if shift is None else PSEUDO_TOLERANCE
+        self.tolerance = self.final_tolerance if shift is None else PSEUDO_TOLERANCE
         self.steps_left = NEWTON_STEPS if shift is None else PSEUDO_NEWTON_STEPS
         self.y, self.length, self.short_steps = start, np.inf, 0
         self.solution: Array | None = None

@@ -120,7 +120,9 @@ def design_table(solution: "Solution", actuators: Sequence[Actuator]) -> Table:
                 "Actuator": str(count),
                 "Total": with_unit(actuator.sign * actuator.effort, total * (peak != units.symbol(READING)), 4),
                 place: _actuator_place(solution, actuator),
-                units.heading("Extent", LENGTH): " by ".join(number(width, 3) for width in widths) if widths.any() else "one vertex",
+                units.heading("Extent", LENGTH): " by ".join(number(width, 3) for width in widths)
+                if widths.any()
+                else "one vertex",
                 "Size": with_unit(actuator.size, units.symbol(VOLUME / LENGTH if solution.on_boundary else VOLUME), 4),
                 "Peak": with_unit(actuator.sign * actuator.peak, peak, 4),
             }

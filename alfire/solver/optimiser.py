@@ -128,6 +128,10 @@ class Optimiser:
         """Try Newton's method first, from the optimum of a nearby problem and its last `alpha` and `rho`."""
         self._loop.warm_start(iterate, alpha / self.discrete.scaling.alpha, rho / self.discrete.scaling.rho)
 
+    def start_from_design(self, iterate: Iterate) -> None:
+        """Start the devices' trust region from an iterate's strengths. Its state is the guess of theirs."""
+        self._loop.last = iterate
+
     def continue_from(self, iterate: Iterate, alpha: float, rho: float) -> None:
         """Start from the solution of a subproblem with this `alpha` and this `rho`."""
         self._loop.continue_from(iterate, alpha / self.discrete.scaling.alpha, rho / self.discrete.scaling.rho)

@@ -17,7 +17,8 @@ from alfire.solver.verdict import objective_size
 from alfire.statement.dimensions import STATE
 from alfire.studies.reporting.readings import point_names, readings
 from alfire.studies.run import Run, petsc_options
-from alfire.support.errors import Breakdown, NoRoom
+from alfire.support.errors import Breakdown, Halt
+from alfire.support.monitoring import monitored_by
 from alfire.support.parallel import Array, spread
 from alfire.support.places import place_text
 from alfire.support.wording import listed
@@ -91,7 +92,7 @@ def estimate_errors(
     units = run.model.problem.units
     assessment, estimate, doubtful, warning, violations = None, None, False, "", {}
     try:
-        with petsc_options(run.settings), np.errstate(invalid="ignore"):
+        with petsc_options(run.settings), np.errstate(all="ignore"), monitored_by(run.stop_on_signal):
             estimator = estimator or Estimator(run.model)
             assessment = estimator.assess(run.formulation, run.fields(), tracking=verdict.proof is None)
             if design is not None:
@@ -144,7 +145,7 @@ def estimate_errors(
         warning += "".join(
             f"{'. ' if warning else WARNING}{text}" for text in _singularity_warnings(run, assessment)[:1]
         )
-    except (Breakdown, NoRoom) as error:
+    except (Breakdown, Halt) as error:
         (text, warning), doubtful = _untrusted_texts(str(error), []), verdict.proof is not None
     level = replace(
         solution.levels[-1],
@@ -159,8 +160,9 @@ def estimate_errors(
 def thin_warnings(model: Model) -> list[str]:
     """Return a warning for each field or device that is thinner than the cells, with its place. Collective."""
     places = {feature.name: place_text(feature.point, model.space.extent) for feature in model.thin_features}
+    advice = f". {REFINE}" * (model.settings.accuracy is None)
     return [
-        f"{WARNING}{name} has a part that is thinner than the cells, at {place}, so the result may be far off. {REFINE}"
+        f"{WARNING}{name} has a part that is thinner than the cells, at {place}, so the result may be far off{advice}"
         for name, place in list(places.items())[:MAX_THIN_WARNINGS]
     ]
 
@@ -252,6 +254,14 @@ def allowed_uncertainty(run: Run, objective: float, fraction: float) -> float:
     on_target = unit * discrete.quadratic_weight * (state_fraction * discrete.demanded_change) ** 2
     size = unit * objective_size(discrete, run.verdict().iterate, objective / unit)
     return max(fraction * size, run.allowed_error(objective, state_fraction), on_target if size <= on_target else 0.0)
+
+
+def without_advice_to_refine(solution: Solution) -> Solution:
+    """Return the result of a run with an accuracy, whose estimate no longer advises just that."""
+    internal = solution.internal
+    if not internal.estimate_warning:
+        return solution
+    return with_estimate(solution, internal.estimate_text, internal.estimate_warning.replace(f". {REFINE}", ""))
 
 
 def with_unknown_error(solution: Solution, cause: str) -> Solution:

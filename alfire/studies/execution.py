@@ -25,6 +25,7 @@ from alfire.studies.listener import AuxiliaryListener, StudyStart
 from alfire.studies.nested_iteration import start_from_coarser
 from alfire.studies.reporting.balance import balances
 from alfire.studies.reporting.messages import held_by_undershoots, schemes_disagree, undershoots_unsettled
+from alfire.studies.reporting.ranges import range_notices
 from alfire.studies.run import Run, petsc_options
 from alfire.studies.schemes import discretise
 from alfire.studies.selection import select
@@ -87,6 +88,9 @@ def execute(run: Run, *, estimates: bool = True) -> tuple[Run, Solution]:
             run, solution = _solve_with_undershoots(run, undershoots)
             undershoots.release_unused(run.fields())
         solution = cross_checked(run, solution)
+        solution = replace(
+            solution, notices=range_notices(run.model, run.fields) if solution.status == "converged" else []
+        )
         for text in [*statement_warnings(run.model.problem), *thin_warnings(run.model)]:
             run.listener.warn_of_estimate(text)
             solution = replace(solution, warnings=[*solution.warnings, text])

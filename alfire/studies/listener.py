@@ -97,6 +97,9 @@ class Listener:
     def searching(self, progress: SearchProgress) -> None:
         """Receive the progress of a search among devices or layouts. The calls are frequent, and not collective."""
 
+    def trying(self, text: str) -> None:
+        """Receive what the solves from now on are for, such as the end time that a search tries. It may be ""."""
+
     def refined(self, level: Level, solution: Solution) -> None:
         """Receive the result of each level of an adaptive run."""
 
@@ -127,3 +130,6 @@ class AuxiliaryListener(Listener):
 
     def searching(self, progress: SearchProgress) -> None:
         self.parent.searching(progress)
+
+    def trying(self, text: str) -> None:
+        self.parent.trying(text)

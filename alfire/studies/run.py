@@ -29,7 +29,7 @@ from alfire.studies.reporting.messages import conclusion, unbounded
 from alfire.studies.schemes import prepare_for_undershoots
 from alfire.support.causes import Cause, Termination
 from alfire.support.errors import InputError, Interrupted
-from alfire.support.parallel import Array, owned_by_root
+from alfire.support.parallel import Array, anywhere, owned_by_root
 
 
 def fields_of(solution: Solution) -> dict[str, Array]:
@@ -128,6 +128,14 @@ class Run:
     def start_near(self, fields: dict[str, Array], distance: float) -> None:
         """Start the interior-point iteration at fields whose objective is about `distance` from the optimum."""
         self.optimiser.start_near(self.formulation.iterate(fields), distance)
+
+    def start_from_design(self, fields: dict[str, Array]) -> None:
+        """Let devices under a nonlinear equation start from the design of a similar problem, if its fields fit."""
+        model = self.model
+        if model.problem.devices and not (model.equation.linear or self.optimiser.finished):
+            sizes = len(model.data.mass), model.grid.interval_count * len(model.problem.devices)
+            if not anywhere(self.comm, sizes != (len(fields["state"]), len(fields["strengths"]))):
+                self.optimiser.start_from_design(self.formulation.iterate(fields))
 
     def continue_history(self, steps: list[Step]) -> None:
         """Begin the history with the steps of earlier solves, so that this run's steps are numbered after them."""

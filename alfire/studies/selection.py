@@ -37,6 +37,7 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
     """
     from alfire.solver.devices.program import DeviceProgram, is_linear
     from alfire.solver.devices.search import Search
+    from alfire.studies.rivals import Rivals
 
     controls, tol = cast(DeviceControls, run.model.controls), run.settings.tol
     _check_always_on(controls, controls.rules(run.discrete.scaling))
@@ -69,9 +70,15 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
         if search.best is None
         else rules.amounts(search.best.unknowns)
     )
+    rivals, fields = None, {} if discrete.equation.linear else run.fields()
+    if not discrete.equation.linear:
+        rivals = Rivals(run)
+        best = rivals.best(chosen, fields)
+        chosen, fields = best.signs, best.fields
     final_run = Run(
         run.model, replace(run.settings, tol=(1 - 2 * SEARCH_SHARE) * tol), run.listener, controls.box_of(chosen), run
     )
+    final_run.start_from_design(fields)
     subject = f"{rules.count} of the {len(amounts)} devices" if rules.only_count else "devices"
     bound = max(unit * search.bound, relaxed_bound)
 
@@ -88,8 +95,12 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
             return with_termination(
                 solution, Termination(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
             )
-        if not discrete.equation.linear:
-            remark = f"the {subject} were chosen on the linearised equation"
+        if rivals is not None:
+            remark = (
+                f"these {subject} are the best of {len(rivals.solved)} choices that were solved on the true equation"
+            )
+            if run.interrupted:
+                termination = Termination(Cause.INTERRUPTED, "the search among the devices was interrupted")
             return with_termination(solution, replace(termination, remarks=(*termination.remarks, remark)))
         gap = solution.objective - bound
         solution = replace(solution, lower_bound=bound, gap=gap)

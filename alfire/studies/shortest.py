@@ -1,4 +1,4 @@
-"""Finds the shortest end time for which all limits can be satisfied, by bracketing and bisection."""
+"""Finds the shortest end time for which all limits can be satisfied, by bracketing, secants and bisection."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,12 +11,15 @@ from alfire.statement.problem import Problem
 from alfire.statement.stages import Time
 from alfire.statement.units import Units
 from alfire.studies import signals
+from alfire.studies.listener import Listener
 from alfire.studies.reporting.messages import ADVICE
 from alfire.studies.run import Run
 from alfire.studies.time_steps import with_time
 from alfire.support.causes import Cause, Termination
+from alfire.support.errors import Interrupted
 
 Outcome = tuple[Run, Solution]
+Solve = Callable[[Problem, Run | None], Outcome]
 END_TIME_TOL = 1e-3  # bisection stops when the bracket is narrower than this fraction of its upper end
 MIN_END_FRACTION = 1e-6  # an end time below this fraction of the given one counts as instantaneous
 # A guess from a coarser discretisation is bracketed by multiplying and dividing it by this factor.
@@ -26,6 +29,9 @@ WIDE_GUESS_FACTOR = GUESS_FACTOR**8
 # The fractions at which the bracket is split, tried in turn: a problem on the very edge of feasibility may get no
 # verdict, whereas one beside it does.
 SPLIT_FRACTIONS = (0.5, 0.8, 0.2)
+# A secant is aimed so many tolerances beyond its zero, and stays twice as far from the bracket's ends. If it is right,
+# two more solves end the search.
+SECANT_OFFSET = 0.45
 # While no end time is feasible, the end time is halved. Halving stops once the least violation has grown by
 # WORSENING_FACTOR this many times in a row, since the time has then become too short.
 MAX_WORSENINGS, WORSENING_FACTOR = 3, 1.01
@@ -33,7 +39,7 @@ MAX_WORSENINGS, WORSENING_FACTOR = 3, 1.01
 LOCAL_SEARCH_ROUNDS = 3
 
 
-def shortest(problem: Problem, solve: Callable[[Problem], Outcome], guess: float | None = None) -> Outcome:
+def shortest(problem: Problem, solve: Solve, listener: Listener, guess: float | None = None) -> Outcome:
     """Return the outcome for the shortest feasible end time, or for the least violation if no end time is feasible.
 
     Below the first feasible end time that it finds, the search assumes that more time never harms. If it finds none
@@ -41,11 +47,12 @@ def shortest(problem: Problem, solve: Callable[[Problem], Outcome], guess: float
 
     Args:
         problem: a time-dependent problem, whose end time is the longest allowed.
-        solve: solves the problem for one fixed end time.
+        solve: solves the problem for one fixed end time, perhaps from the run for another. It may raise `Interrupted`.
+        listener: is told of each end time that is tried, and of the bracket.
         guess: an estimate of the result, such as that of a coarser discretisation.
     """
     assert isinstance(problem.time, Time)
-    search = _Search(problem, problem.time.end, solve)
+    search = _Search(problem, problem.time.end, solve, listener)
     outcome = search.first_feasible(guess)
     return search.bisect(outcome, guess) if outcome[1].status == "converged" else outcome
 
@@ -58,17 +65,36 @@ class _Search:
         violations: the least violation found for each end time that was proved infeasible.
     """
 
-    def __init__(self, problem: Problem, max_end: float, solve: Callable[[Problem], Outcome]) -> None:
-        self.problem, self.max_end, self.solve = problem, max_end, solve
+    def __init__(self, problem: Problem, max_end: float, solve: Solve, listener: Listener) -> None:
+        self.problem, self.max_end, self.solve, self.listener = problem, max_end, solve, listener
         self.violations: dict[float, float] = {}
+        self._last: Outcome | None = None
 
-    def _solve_for(self, end: float) -> Outcome:
-        """Solve for one end time, and record the violation if the problem is infeasible."""
-        run, solution = self.solve(with_time(self.problem, end=end))
+    def _solve_for(self, end: float, bracket: str = "") -> Outcome:
+        """Solve for one end time, and record the violation if the problem is infeasible.
+
+        If a signal arrives before that solve has an iterate, the last outcome is returned as interrupted.
+        """
+        self.listener.trying(f"trying the end {self.problem.units.text(end, TIME, 5)}{bracket}")
+        try:
+            run, solution = self._last = self.solve(with_time(self.problem, end=end), self._last and self._last[0])
+        except Interrupted as error:
+            if self._last is None:
+                raise
+            self._last[0].note_interruption()
+            return self._last[0], with_termination(self._last[1], Termination(error.cause, str(error)))
         if solution.status == "infeasible":
             proof, excess = run.verdict().proof, solution.state_violation
             self.violations[end] = proof.violation(run.discrete) * run.discrete.scaling.state if proof else excess
         return run, solution
+
+    def _by_secant(self, low: float, high: float) -> float | None:
+        """Return an end in the bracket near which the two last violations below it would vanish, or None."""
+        ends = sorted(end for end in self.violations if end <= low)[-2:]
+        if len(ends) < 2 or not (fall := self.violations[ends[0]] - self.violations[ends[1]]) > 0:
+            return None
+        zero, offset = low + self.violations[low] * (low - ends[0]) / fall, SECANT_OFFSET * END_TIME_TOL
+        return min(max(zero * (1 + offset), low * (1 + 2 * offset)), high * (1 - 2 * offset)) if zero < high else None
 
     def first_feasible(self, guess: float | None) -> Outcome:
         """Return the first feasible outcome. Failing that, return one without a verdict, or the least infeasible.
@@ -120,11 +146,11 @@ class _Search:
             )
 
     def bisect(self, best: Outcome, guess: float | None) -> Outcome:
-        """Bisect below the feasible outcome `best`, and return the outcome for the shortest feasible end time.
+        """Narrow the bracket below the feasible outcome `best`, and return the outcome for the shortest feasible end time.
 
-        Bisection ends early after a signal, or if no split gets a verdict. An internal error's outcome is passed on.
+        That ends early after a signal, or if no split gets a verdict. An internal error's outcome is passed on.
         """
-        high, undecided_count = best[1].end or self.max_end, 0
+        high, undecided_count, step_count = best[1].end or self.max_end, 0, 0
         low = max((end for end in self.violations if end < high), default=0.0)
         first_tries = [] if guess is None or not low < guess / GUESS_FACTOR < high else [guess / GUESS_FACTOR]
         while (
@@ -132,8 +158,11 @@ class _Search:
             and high > MIN_END_FRACTION * self.max_end
             and undecided_count < len(SPLIT_FRACTIONS)
         ):
-            end = first_tries.pop() if first_tries else low + SPLIT_FRACTIONS[undecided_count] * (high - low)
-            run, solution = outcome = self._solve_for(end)
+            # Violations that fall slowly make secants creep, so every third step is a split.
+            step_count += 1
+            secant = self._by_secant(low, high) if step_count % 3 and not undecided_count else None
+            end = first_tries.pop() if first_tries else secant or low + SPLIT_FRACTIONS[undecided_count] * (high - low)
+            run, solution = outcome = self._solve_for(end, f", between {low:.5g} and {high:.5g}")
             if solution.status == "converged":
                 best, high, undecided_count = outcome, end, 0
             elif run.interrupted:

@@ -3,10 +3,13 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from mpi4py import MPI
+
+from alfire.support.errors import Interrupted
+from alfire.support.monitoring import monitored_by
 
 _received: list[str] = []  # the names of the signals recorded on this rank
 _ignoring: list[bool] = []  # one entry for each open `ignored` block
@@ -49,6 +52,16 @@ def ignored() -> Iterator[None]:
         yield
     finally:
         _ignoring.pop()
+
+
+def stopping(comm: MPI.Comm) -> AbstractContextManager[None]:
+    """Return a context in which long solves raise `Interrupted`, on all ranks, once any has recorded a signal."""
+
+    def stop() -> None:
+        if name := received(comm):
+            raise Interrupted(f"interrupted by {name}")
+
+    return monitored_by(stop)
 
 
 def pending() -> bool:

@@ -14,6 +14,7 @@ from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
 from alfire.studies.checkpointer import Checkpointer, Restart, checkpoint_context
+from alfire.studies.estimates import without_advice_to_refine
 from alfire.studies.execution import assemble
 from alfire.studies.listener import Listener
 from alfire.studies.refinement.adaptive import AdaptiveMeshes
@@ -71,6 +72,9 @@ class Study:
                 self._levels = saved[0].levels[:-1]
                 del saved
             solution, restart = self._refinement_loop()
+            solution = without_advice_to_refine(solution) if self.has_accuracy else solution
+            for text in (text for text in solution.notices if text not in self.listener.said):
+                self.listener.warn_once(text)
             said = dict.fromkeys([*self._notices, *self.listener.said])
             solution = replace(solution, notices=[text for text in said if text not in solution.warnings])
             if sum(frames.nbytes for frames in solution.internal.frames.values()) > SMALL:

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.model import Model
+from alfire.linalg.nonlinear import Linearisation, NonlinearSolver
 from alfire.linalg.sparse import Map, from_rows
 from alfire.linalg.two_level import TwoLevel
 from alfire.mesh import tags
@@ -24,12 +25,12 @@ from alfire.statement.problem import ON_THE_AXIS
 from alfire.statement.rewriting import ProblemTransfer
 from alfire.support.aliases import Tags
 from alfire.support.errors import Breakdown
+from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, anywhere, largest
 
-# Newton's method starts from the solver's state. It stops when a step is at most this fraction of the total
-# correction, and fails after this many steps.
-NEWTON_TOLERANCE, MOST_STEPS = 1e-3, 12
-STATE_ROUNDING = 1e-12  # a Newton step below this fraction of the state is rounding
+# Newton's method starts from the solver's state. It stops when a step is about this fraction of the total correction.
+NEWTON_TOLERANCE = 5e-4
+LEAST_CORRECTION = 1e-9  # as a fraction of the state, since a step that is a thousand times smaller is rounding
 INDICATOR_ROUNDING = 1e-9  # an interpolated indicator that is this close to 1 counts as 1
 
 
@@ -82,7 +83,7 @@ class FinerModel:
         self.inject, self.point_loads = Map(down.mult, down), Map(down.multTranspose, down, transpose=True)
         self.is_coarse_node = np.diff(rows.indptr) == 1
 
-    def _spring_loads(self, values: Array) -> Array:
+    def spring_loads(self, values: Array) -> Array:
         """Return the load that the `springs` take for a fine field."""
         return self.point_loads(self.springs * self.inject(values))
 
@@ -135,10 +136,13 @@ class FinerModel:
     def state(self, control: Array, strengths: Array, state: Array) -> Array:
         """Solve the state equation by Newton's method, starting from the solver's `state`.
 
+        A nonlinear equation may have no solution there, as when a well runs dry between the vertices. Then the solution
+        of the linearised one is returned, which still shows where the mesh errs, and in which direction.
+
         The result is also left in `forms.state`. `control` is ignored if there are device `strengths`.
 
         Raises:
-            Breakdown: if Newton's method does not converge, or the data are not finite.
+            Breakdown: if a linear solve fails, or the data are not finite.
         """
         forms, start = self.forms, self.prolong(state)
         self.control.dat.data_wo[:] = 0.0 if len(strengths) else control
@@ -147,19 +151,21 @@ class FinerModel:
             test = forms.test if isinstance(self.problem.control_region, Boundary) else forms.supg_test
             right += integrate(forms.over_control(self.control * test))
         y = np.where(self.is_dirichlet & ~self.imposed, self.values, start)
-        for _ in range(MOST_STEPS):
-            forms.state.dat.data_wo[:] = y
-            residual = integrate(forms.operator) + forms.contacts.apply(y) - right
-            step = self._solve(residual + self._spring_loads(y - start), transpose=False)
-            y = y - step
-            correction, rounding = (
-                largest(self.comm, np.abs(y - start)),
-                STATE_ROUNDING * largest(self.comm, np.abs(start)),
-            )
-            if forms.linear or largest(self.comm, np.abs(step)) <= NEWTON_TOLERANCE * correction + rounding:
-                forms.state.dat.data_wo[:] = y = self._restore_means(y, start)
-                return y
-        raise Breakdown("Newton's method does not converge with elements of a higher degree")
+        system = _Correction(self, y, right + self.spring_loads(start))
+        correction = None if forms.linear else self._newton(system)
+        is_solved = correction is not None
+        if correction is None:
+            residual = system.residual(0 * y)
+            correction = -system.linearise(0 * y, 0.0).solve(residual)
+        forms.state.dat.data_wo[:] = y = self._restore_means(y + correction, start)
+        if is_solved:
+            self.linearise()
+        return y
+
+    def _newton(self, system: "_Correction") -> Array | None:
+        """Return the correction that solves a nonlinear equation, or None if there is none."""
+        solver = NonlinearSolver(self.comm, len(system.start), self.model.settings.prefix, NEWTON_TOLERANCE)
+        return solver.newton(system, 0 * system.start)
 
     def _restore_means(self, y: Array, start: Array) -> Array:
         """Shift `y` to the mean of `start` on each pure Neumann component, and record `incompatibility`.
@@ -188,22 +194,28 @@ class FinerModel:
         start, load = self.prolong(adjoint) * ~self.is_dirichlet, load + self.point_loads(duals)
         assert self.matrix is not None
         load -= Map(self.matrix.multTranspose, self.matrix, transpose=True)(start)
-        load += self._spring_loads(start)
-        return start + self._solve(load, transpose=True)
+        load += self.spring_loads(start)
+        return start + self.solve(load, transpose=True)
 
-    def _solve(self, right: Array, *, transpose: bool) -> Array:
+    def linearise(self) -> None:
+        """Assemble `matrix` at `forms.state`, unless that of a linear equation is there already."""
+        if self.matrix is not None and self.forms.linear:
+            return
+        self.matrix = assemble(self.forms.jacobian, mat_type="aij").petscmat
+        self.forms.contacts.add_to(self.matrix)
+        rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.is_dirichlet)
+        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        if self.model.insulated is not None:
+            roots = sp.csr_matrix(sp.diags(np.sqrt(self.springs)) @ self._injection).sorted_indices()
+            factor = from_rows(self.comm, roots, self.space.dof_dset.size)
+            self.matrix.axpy(1.0, factor.transposeMatMult(factor))
+
+    def solve(self, right: Array, *, transpose: bool) -> Array:
         """Solve with the Jacobian or its transpose by a two-level method, with zero Dirichlet values."""
         if anywhere(self.comm, ~np.isfinite(right * ~self.is_dirichlet)):
             raise Breakdown("the data are not finite between the vertices")
-        if self.matrix is None or not (self.forms.linear or transpose):
-            self.matrix = assemble(self.forms.jacobian, mat_type="aij").petscmat
-            self.forms.contacts.add_to(self.matrix)
-            rows = self.matrix.getOwnershipRange()[0] + np.flatnonzero(self.is_dirichlet)
-            self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-            if self.model.insulated is not None:
-                roots = sp.csr_matrix(sp.diags(np.sqrt(self.springs)) @ self._injection).sorted_indices()
-                factor = from_rows(self.comm, roots, self.space.dof_dset.size)
-                self.matrix.axpy(1.0, factor.transposeMatMult(factor))
+        assert self.matrix is not None
+        call_monitor()
         needs_transpose = transpose and not self.model.equation.stencil.symmetric
         matrix = self.matrix.transpose(PETSc.Mat()) if needs_transpose else self.matrix
         return TwoLevel(matrix, partial(self._coarse_correction, transpose)).solve(
@@ -224,3 +236,22 @@ class FinerModel:
 
     def function(self, values: Array) -> fd.Function:
         return function(self.space, values)
+
+
+class _Correction:
+    """The finer model's state equation with the load `right`, as a `NonlinearSystem` for the change from `start`."""
+
+    def __init__(self, finer: FinerModel, start: Array, right: Array) -> None:
+        self.finer, self.start, self.right, self.mass = finer, start, right, np.ones(len(start))
+        self.offset = LEAST_CORRECTION * largest(finer.comm, np.abs(start))
+
+    def residual(self, y: Array) -> Array:
+        finer, forms, state = self.finer, self.finer.forms, self.start + y
+        forms.state.dat.data_wo[:] = state
+        residual = integrate(forms.operator) + forms.contacts.apply(state) + finer.spring_loads(state) - self.right
+        return np.where(finer.is_dirichlet, 0.0, residual)
+
+    def linearise(self, y: Array, shift: Array | float) -> Linearisation:
+        self.finer.forms.state.dat.data_wo[:] = self.start + y
+        self.finer.linearise()
+        return Linearisation(partial(self.finer.solve, transpose=False), lambda: self.mass)

@@ -19,6 +19,7 @@ from alfire.statement.settings import Settings
 from alfire.support import vectors
 from alfire.support.errors import NoState
 from alfire.support.memory import shortage
+from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, anywhere, largest
 
 # In time, a matrix that fewer stages than this use is not worth a distributed symbolic analysis.
@@ -126,6 +127,7 @@ class StackedEquation(StateEquation):
     def _enter_each_stage(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:
         """Enter each stage, with its part of `y` in its forms. Yield its number, the stage, and its free state."""
         for number, (stage, state) in enumerate(zip(self.stages, self.stages.split(self.user_state(y)))):
+            call_monitor()
             stage.enter()
             stage.forms.state.dat.data_wo[:] = state
             yield number, stage, state[self.stage_free]

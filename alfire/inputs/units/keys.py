@@ -55,6 +55,7 @@ FIXED_KEYS: dict[str, dict[str, Dimension | None]] = {
     "solver": {"alpha": None, "resolution": NUMBER},
     **dict.fromkeys(("goal", "limit", "probe"), PLACES | {"at": LENGTH, "when": TIME, "along": None}),
 }
+LATENT_KEYS = {"heat": dimensions.CAPACITY * dimensions.STATE, "from": READING, "to": READING}
 CONDITION_KEYS = ("region", "where", "between")  # a text of these is a name, unless it has a comparison
 COEFFICIENTS = ("equation", "boundary", "contact")  # the sections whose units follow from all four of [units]
 SCALED_KEYS = ("mesh.extent", "mesh.radius", "mesh.size", "body")  # `mesh.scale` multiplies these
@@ -154,6 +155,10 @@ class UnitPass:
         for section in FIXED_KEYS:
             for key, table in self._tables(section):
                 self._convert_table(key, table, key_dimensions(self.document, section, table))
+        if isinstance(latent := self.document.equation.latent, dict):
+            for name in latent.keys() & LATENT_KEYS:
+                with self.mistakes.at(f"equation.latent.{name}"):
+                    latent[name] = self._value(latent[name], LATENT_KEYS[name])
         for key, case in self._tables("case"):
             for name, source in case.parameters.items():
                 with self.mistakes.at(f"{key}.parameters.{name}"):

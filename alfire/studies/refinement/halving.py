@@ -1,6 +1,7 @@
 """Refinement for problems with cases or time: refines the mesh or halves the step, whichever errs more."""
 
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
@@ -16,6 +17,7 @@ from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.statement.stages import MAX_TIME_STEPS, Time
 from alfire.statement.time_grid import step_count
+from alfire.studies import signals
 from alfire.studies.checkpointer import Restart
 from alfire.studies.estimates import THIN, with_unknown_error
 from alfire.studies.execution import assemble, execute, with_balance
@@ -33,7 +35,7 @@ from alfire.studies.run import Run
 from alfire.studies.shortest import Outcome, shortest
 from alfire.studies.time_steps import is_affordable, step_warnings, with_halved_steps, with_time
 from alfire.support.causes import Cause, Termination
-from alfire.support.errors import Breakdown, InputError
+from alfire.support.errors import Breakdown, InputError, Interrupted
 
 # If the user gives no number of steps, the steps are halved until the result changes by less than this fraction.
 DEFAULT_STEP_ACCURACY = 5e-3
@@ -180,18 +182,26 @@ class Halving(Refinement):
             self.listener.warn_of_estimate(text)
         return replace(solution, warnings=[*solution.warnings, *texts])
 
-    def _solve_once(self, problem: Problem, listener: Listener, margins: dict[str, Margins] | None) -> Outcome:
+    def _solve_once(
+        self, problem: Problem, listener: Listener, margins: dict[str, Margins] | None, near: Run | None = None
+    ) -> Outcome:
         """Assemble and solve a problem with a fixed end time, and with its limits tightened by any `margins`.
 
-        Only the current level is resumed and checkpointed.
+        Only the current level is resumed and checkpointed. The solve may start from the design of a run `near` it.
+
+        Raises:
+            Interrupted: if a signal arrives during the assembly, unless the study has no result yet.
         """
         model, self._first_model = self._first_model, None
         if model is None or model.problem is not problem:
             del model  # free the old model before assembling the next
-            model = assemble(problem, self.settings)
+            with signals.stopping(problem.mesh.comm) if near or self._outcome else nullcontext():
+                model = assemble(problem, self.settings)
         if margins:
             model.tighten_limits(margins)
         run = Run(model, self.settings, listener)
+        if near is not None and not model.equation.linear:
+            run.start_from_design(near.fields())
         if (
             (checkpoint := self._checkpoint) is not None
             and problem is self.problem
@@ -209,9 +219,14 @@ class Halving(Refinement):
     ) -> Outcome:
         """Solve a problem, or search for its shortest end time starting from `end_guess`."""
         if problem.time is not None and problem.time.shortest and not problem.is_simulation:
-            return shortest(
-                problem, lambda trial: self._solve_once(trial, AuxiliaryListener(self.listener), margins), end_guess
-            )
+
+            def solve(trial: Problem, near: Run | None) -> Outcome:
+                return self._solve_once(trial, AuxiliaryListener(self.listener), margins, near)
+
+            outcome = shortest(problem, solve, self.listener, end_guess)
+            self.listener.trying("")
+            self._interrupted |= outcome[0].interrupted
+            return outcome
         return self._solve_once(problem, listener, margins)
 
     def _solve_level(self) -> Outcome:
@@ -287,7 +302,13 @@ class Halving(Refinement):
             if solution.status != "converged":
                 return change
             end = (finer.end or 0.0) - (solution.end or 0.0)
-            return self._for_design(replace(change, objective=finer.objective - solution.objective, end=end), outcome)
+            with signals.stopping(run.comm):
+                return self._for_design(
+                    replace(change, objective=finer.objective - solution.objective, end=end), outcome
+                )
+        except Interrupted as error:
+            self._interrupted = True
+            raise CannotRefine(error.cause, str(error)) from None
         except (InputError, Breakdown) as error:
             raise CannotRefine(Cause.NO_ESTIMATE, f"with a finer {kind}, {error}") from None
 
@@ -352,7 +373,11 @@ class Halving(Refinement):
             if not KEPT_FRACTION < violation / accuracy <= MAX_VIOLATION_FOR_MARGINS or self._interrupted:
                 break
             margins = richardson.margins_for(outcome[0], changes)
-            trial = self._solve(self.problem, AuxiliaryListener(self.listener), outcome[1].end, margins)
+            try:
+                trial = self._solve(self.problem, AuxiliaryListener(self.listener), outcome[1].end, margins)
+            except Interrupted:
+                self._interrupted = True
+                break
             if trial[1].status != "converged":
                 break
             trial_changes = {kind: self._for_design(change, trial) for kind, change in changes.items()}
