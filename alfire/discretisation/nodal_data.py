@@ -79,6 +79,11 @@ class NodalData:
         varying = [Assembler(ufl.Form([part])) for part in forms.load.integrals() if parameters_in(part.integrand())]
         self._varying_load: Callable[[], Any] = lambda: sum(part() for part in varying)
         self._limit_nodes: dict[str, Array] = {}
+        self._diffusion_faults: Assembler | None = None
+        if isinstance(problem.operator, Operator) and has_state(
+            law := problem.operator.coefficients(self.mesh)["diffusion"]
+        ):
+            self._diffusion_faults = Assembler(_indefinite(at_state(law, forms.state)) * forms.test * forms.dx)
         self.coupling = self.mass if problem.control_region is None else self._control_weights()
         self.coupling = 0 * self.mass if problem.devices else self.coupling
         errors = ErrorCollector()
@@ -400,15 +405,11 @@ class NodalData:
         """Check that the state in `forms.state` is physically admissible. Collective.
 
         Raises:
-            InputError: if a state-dependent diffusion is not finite and positive definite, or a radiating node is below
+            InputError: if a state-dependent diffusion is not positive definite, or a radiating node is below
                 absolute zero.
         """
-        operator = self.forms.problem.operator
-        if isinstance(operator, Operator) and has_state(diffusion := operator.coefficients(self.mesh)["diffusion"]):
-            try:
-                self._check_coefficient(at_state(diffusion, self.forms.state), positive=True)
-            except InputError as error:
-                raise InputError(f"at this state the diffusion {error}") from None
+        if self._diffusion_faults is not None:
+            self.space.raise_where(self._diffusion_faults() != 0, "at this state the diffusion is not positive")
         if (zero := self.forms.radiation.zero) is not None:
             below = np.where(self.radiating, zero - self.forms.state.dat.data_ro, 0.0)
             if (worst := largest(self.comm, below)) > 0:

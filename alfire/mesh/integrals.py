@@ -38,17 +38,17 @@ class Assembler:
     def __init__(self, form: ufl.Form, **options: Any) -> None:
         self.form, self.options, self._conditions = form, options, conditions_of(form)
         self._assemblers: list[Any] = []
+        self._vector: Any = None
         self._constants: tuple[float, ...] | None = None  # the values in the conditions for which the cells were cut
 
-    def tensor(self) -> Any:
-        """Return the number, the Cofunction or the matrix. Collective."""
+    def tensor(self, earlier: Any = None) -> Any:
+        """Return the number, the Cofunction or the matrix. An `earlier` result is overwritten and reused. Collective."""
         with stop_annotating():
             if (constants := constant_values(*self._conditions)) != self._constants:
                 forms = passes(self.form) if self._conditions else [self.form]
                 self._assemblers, self._constants = [form_assembler(form, **self.options) for form in forms], constants
-            results = (assembler.assemble() for assembler in self._assemblers)
-            result = next(results)
-            for other in results:
+            result = self._assemblers[0].assemble(earlier)
+            for other in (assembler.assemble() for assembler in self._assemblers[1:]):
                 if hasattr(result, "petscmat"):
                     result.petscmat.axpy(1.0, other.petscmat)
                     other.petscmat.destroy()
@@ -60,5 +60,7 @@ class Assembler:
 
     def __call__(self) -> Any:
         """Return the number, or the vector's entries at this rank's owned nodes. Collective."""
-        result = self.tensor()
-        return result.dat.data_ro.copy() if self.form.arguments() else result
+        if not self.form.arguments():
+            return self.tensor()
+        self._vector = self.tensor(self._vector)
+        return self._vector.dat.data_ro.copy()

@@ -13,7 +13,7 @@ import numpy as np
 from alfire.core.discrete import DiscreteProblem, Iterate, joined
 from alfire.linalg.null_space import NullSpace
 from alfire.support import vectors
-from alfire.support.errors import Breakdown
+from alfire.support.errors import Breakdown, NoState
 from alfire.support.parallel import Array, largest, total
 
 # An infinite control bound is replaced by this multiple of the typical effort of the problem and the iterate.
@@ -65,13 +65,7 @@ def prove_infeasible(discrete: DiscreteProblem, iterate: Iterate, min_excess: fl
         proof = _farkas_bound(discrete, iterate, discrete.mass * iterate.nu)
         if proof.excess <= min_excess:
             return None
-        candidates = [
-            Iterate(equation.solve_state(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
-            for u in [vectors.clip(iterate.u, *discrete.control.bounds), proof.nearest.u][
-                : 1 if equation.null_space else 2
-            ]
-        ]
-        nearest = min(candidates, key=lambda candidate: discrete.violation(candidate.y, candidate.u))
+        nearest = _nearest(discrete, iterate, proof)
         # The most violated rows alone often give a sharper bound.
         excess = discrete.excess(nearest.y, nearest.u)
         violation = largest(comm, lengths := discrete.lengths(excess))
@@ -84,6 +78,19 @@ def prove_infeasible(discrete: DiscreteProblem, iterate: Iterate, min_excess: fl
         ):
             return replace(proof, nearest=nearest)
     return None
+
+
+def _nearest(discrete: DiscreteProblem, iterate: Iterate, proof: Proof) -> Iterate:
+    """Return the iterate with the true state of its own control, or of the proof's if that violates the limits less."""
+
+    def with_state(u: Array) -> Iterate:
+        return Iterate(discrete.equation.solve_state(discrete.load(u), iterate.y), iterate.p, u, iterate.nu)
+
+    candidates = [with_state(vectors.clip(iterate.u, *discrete.control.bounds))]
+    if discrete.equation.null_space is None:
+        with suppress(NoState):
+            candidates.append(with_state(proof.nearest.u))
+    return min(candidates, key=lambda candidate: discrete.violation(candidate.y, candidate.u))
 
 
 def looks_infeasible(discrete: DiscreteProblem, iterate: Iterate, min_excess: float) -> bool:

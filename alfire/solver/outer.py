@@ -89,7 +89,7 @@ class OuterLoop:
         self.best_verdict: Verdict | None = None  # the verdict on `best`, if it has been computed
 
     def run(self) -> Termination | None:
-        """Iterate to the end. Return None if an iterate is stationary, and otherwise the reason for stopping."""
+        """Iterate to the end. Return None if a verdict decides the run, and otherwise the reason for stopping."""
         termination = self._run()
         stalled = self.schedule.dense_strategy.stalled if isinstance(self.schedule, Fast) else None
         if stalled is None or termination is None or (self.best_verdict and self.best_verdict.is_decided):
@@ -132,6 +132,8 @@ class OuterLoop:
             self.report(Report(kind, alpha, rho, inner.newton_steps - earlier_steps, iterate, measured))
             if verdict is not None and verdict.stationary and schedule_done:
                 return None
+            if verdict is not None and verdict.proof and schedule_done and not self.discrete.equation.linear:
+                return None  # a local proof cannot be sharpened
             inner.check_feasible(iterate, stalled=verdict is not None and verdict.status == "infeasible")
         return Termination(Cause.STEP_LIMIT, f"the limit of {self.settings.max_steps} outer steps was reached")
 

@@ -28,6 +28,7 @@ from alfire.support.parallel import Array, anywhere
 FIRST_RADIUS, LEAST_RADIUS = 10.0, 1e-7
 EDGE_RADIUS = 1e-2  # the edge beyond which there is no state is found only so closely, since each failure is slow
 GROWTH, SHRINKAGE = 2.0, 0.25  # of the radius, after a step that reached it, and after a rejected one
+ON_EDGE = 1e-9  # an unknown within this fraction of the region's edge lies on it
 MAX_STEPS = 200  # accepted and rejected; ten are usual
 SUFFICIENT_GAIN = 0.1  # a step must achieve this fraction of the gain that the program predicts
 # The violation is at a local minimum if the program can lower it by less than this fraction.
@@ -75,6 +76,7 @@ class TrustRegion:
         self._free_directions = np.zeros((0, 0))  # in which the last step's active constraints let the unknowns move
         self._obstacle: Callable[[], str] | None = None  # says why the last step had no stable state
         self._surprise = 0 * discrete.observed  # how far the last true state was from the predicted one
+        self._reach = np.zeros(0)  # the amount by which each unknown may change within a radius of 1
         self._steps = self._polishing_steps = 0
 
     def solve(self, start: Iterate) -> Iterate:
@@ -102,15 +104,15 @@ class TrustRegion:
         discrete.system.count_system()
         program = DeviceProgram(discrete, current.iterate, self.tol, self.share)
         self._add_curvature(program)
-        reach = discrete.demanded_change / self._effects()
+        self._reach = discrete.demanded_change / self._effects()
         while self.radius > (EDGE_RADIUS if self._obstacle else LEAST_RADIUS) and self._steps < MAX_STEPS:
             self._steps += 1
             discrete.linearise(current.iterate.y)  # the solve for a rejected step's state has changed that
-            if (optimum := program.optimum(self._region(program, reach), self.report_progress)) is None:
+            if (optimum := program.optimum(self._region(program), self.report_progress)) is None:
                 raise Breakdown("the devices' program was not solved")
             if answer := self._answer(program, optimum):
                 return answer
-            length = (np.abs(optimum.unknowns - program.base)[: program.count] / reach).max()
+            length = (np.abs(optimum.unknowns - program.base)[: program.count] / self._reach).max()
             trial = self._with_true_state(program.full_iterate(optimum))
             if trial is not None and self._accepts(program, optimum, trial):
                 self.radius = max(self.radius, GROWTH * length)
@@ -137,9 +139,9 @@ class TrustRegion:
         effects = np.max(self.discrete.comm.allgather(np.abs(responses.Z).max(axis=0, initial=0)), axis=0)
         return np.maximum(effects, np.finfo(float).eps * effects.max() or 1.0)
 
-    def _region(self, program: DeviceProgram, reach: Array) -> Array:
+    def _region(self, program: DeviceProgram) -> Array:
         """Return the program's box, cut down to the trust region."""
-        half_widths = np.pad(self.radius * reach, (0, program.size - program.count), constant_values=np.inf)
+        half_widths = np.pad(self.radius * self._reach, (0, program.size - program.count), constant_values=np.inf)
         return np.clip(program.base + np.outer([-1, 1], half_widths), *program.box)
 
     def _add_curvature(self, program: DeviceProgram) -> None:
@@ -168,10 +170,17 @@ class TrustRegion:
         if optimum.value < np.inf:
             self.best = replace(current, iterate=iterate) if self.best is current else self.best
             return iterate if residuals(discrete, iterate, Scaling()).total <= self.tol / 2 else None
+        if not self._is_held_back(program, optimum):  # the linearised problem is then infeasible as a whole
+            return iterate
         proof = prove_infeasible(discrete, iterate, LEAST_EXCESS * self.tol * discrete.state_scale(iterate.y))
         discrete.linearise(iterate.y)
         is_least = proof and proof.violation(discrete) > (1 - SETTLED_VIOLATION) * current.violation
         return iterate if is_least else None
+
+    def _is_held_back(self, program: DeviceProgram, optimum: Optimum) -> bool:
+        """Return whether an optimum lies on the edge of the trust region, where that is not also a device's bound."""
+        region = self._region(program)
+        return bool((np.isclose(optimum.unknowns, region, rtol=ON_EDGE, atol=0) & (region != program.box)).any())
 
     def _is_polishing(self, program: DeviceProgram, optimum: Optimum) -> bool:
         """Return whether the current iterate keeps the limits, and the program finds no better objective."""
@@ -215,4 +224,4 @@ class TrustRegion:
         tolerance = program.tolerance / self.share
         ranks = [(max(each.violation, tolerance), each.objective) for each in (trial, self.best)]
         self.current, self.best = trial, trial if ranks[0] <= ranks[1] else self.best
-        self._free_directions = program.free_directions(optimum)
+        self._free_directions = program.free_directions(optimum) if optimum.value < np.inf else np.zeros((0, 0))
