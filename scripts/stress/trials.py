@@ -25,7 +25,11 @@ PLAIN, STEADY = 1000, 1300
 # The seeds with elements of degree 2, and the first of them that has cases or time.
 DEGREE_2, STAGED_DEGREE_2 = range(2000, 2200), 2140
 CONTACTS = range(2200, 2300)  # the seeds of steady bodies with a contact
-ALL = CONTACTS.stop
+NONLINEAR = range(2300, 2600)  # the seeds with devices under a nonlinear equation, which have a table of their own
+UNDECIDED_NONLINEAR = 0.01
+ALL = NONLINEAR.stop
+HEADER = ["Problems", "Count", "Converged", "Infeasible", "Below 0 K", "No verdict", "Wrong", "Unconfirmed"]
+HEADER += ["Systems, median / most", f"Over {MOST_SYSTEMS}"]
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = (
     from scripts.stress.problems import Case
     from scripts.stress.quantities import WishCase, of_wishes
 
+    if seed in NONLINEAR or "nonlinear" in wanted:
+        return nonlinear_trial(seed, comm, wanted)
     if seed not in CONTACTS and seed >= (STAGED_DEGREE_2 if seed in DEGREE_2 else STEADY):
         return staged_trial(seed, comm, wanted)
     kind = QuadraticCase if seed in DEGREE_2 else WishCase if seed >= PLAIN or "quantities" in wanted else Case
@@ -102,6 +108,17 @@ def staged_trial(
     return Trial(seed, frozenset(traits), *words, found.fault or differs or "", found.confirmed)
 
 
+def nonlinear_trial(seed: int, comm: MPI.Comm, wanted: Collection[str] = ()) -> Trial:
+    from scripts.stress.metamorphic import outcome
+    from scripts.stress.nonlinear import NonlinearCase
+
+    case = NonlinearCase(seed, wanted)
+    with warnings.catch_warnings(action="ignore"):  # a state may leave a table's range, and the steps are long
+        solution = outcome(case.problem(comm))
+    found, words = case.finding(solution), (solution.status, solution.message, solution.linear_systems)
+    return Trial(seed, frozenset(case.traits), *words, found.fault, found.confirmed)
+
+
 def row(name: str, trials: list[Trial]) -> list[object]:
     statuses, systems = [t.status for t in trials], [t.systems for t in trials]
     return [
@@ -111,6 +128,24 @@ def row(name: str, trials: list[Trial]) -> list[object]:
         f"{np.median(systems):g} / {max(systems)}",
         sum(count > MOST_SYSTEMS for count in systems),
     ]
+
+
+def by_trait(trials: list[Trial]) -> list[list[object]]:
+    """Return the row of all trials, and one for each trait that only some of them have."""
+    traits = sorted({trait for t in trials for trait in t.traits})
+    groups = {trait: [t for t in trials if trait in t.traits] for trait in traits}
+    return [row("all", trials), *(row(trait, own) for trait, own in groups.items() if len(own) < len(trials))]
+
+
+def summary(trials: list[Trial]) -> str:
+    return table(HEADER, by_trait(trials))
+
+
+def nonlinear_summary(trials: list[Trial]) -> str:
+    """These problems are all feasible. An optimum is unconfirmed if another start leads to a better one."""
+    shown = [column for column, name in enumerate(HEADER) if name not in ("Infeasible", "Below 0 K")]
+    header = ["Better elsewhere" if HEADER[column] == "Unconfirmed" else HEADER[column] for column in shown]
+    return table(header, [[own[column] for column in shown] for own in by_trait(trials)])
 
 
 def main() -> int:
@@ -133,17 +168,22 @@ def main() -> int:
             wrong = f"WRONG: {t.fault}. " * bool(t.fault)
             print(f"{seed} ({', '.join(sorted(t.traits))}), {t.systems} systems: {wrong}{t.message}", flush=True)
     trials = world.allreduce(trials)
+    nonlinear = [t for t in trials if "nonlinear" in t.traits]
+    others = [t for t in trials if "nonlinear" not in t.traits]
     if world.rank == 0:
-        traits = sorted({trait for t in trials for trait in t.traits})
-        rows = [row("all", trials), *(row(trait, [t for t in trials if trait in t.traits]) for trait in traits)]
-        header = ["Problems", "Count", "Converged", "Infeasible", "Below 0 K", "No verdict", "Wrong", "Unconfirmed"]
-        header += ["Systems, median / most", f"Over {MOST_SYSTEMS}"]
-        standard = seeds == range(ALL) and not arguments.traits
-        publish("stress", table(header, rows), ROOT / "results", ROOT / "docs" / "validation.md" if standard else None)
-    plain, undecided = [t for t in trials if t.seed < PLAIN], sum(t.status == "not_converged" for t in trials)
-    slow = sum(t.systems > MOST_SYSTEMS for t in plain)
-    too_many = undecided > max(UNDECIDED * len(trials), 1) or slow > max(SLOW * len(plain), 1)
-    return any(t.fault for t in trials) or too_many
+        page = ROOT / "docs" / "validation.md" if not arguments.traits else None
+        if others:
+            publish("stress", summary(others), ROOT / "results", page if seeds == range(ALL) else None)
+        if nonlinear:
+            is_standard = seeds in (range(ALL), NONLINEAR)
+            publish("nonlinear", nonlinear_summary(nonlinear), ROOT / "results", page if is_standard else None)
+    plain = [t for t in others if t.seed < PLAIN]
+    too_slow = sum(t.systems > MOST_SYSTEMS for t in plain) > max(SLOW * len(plain), 1)
+    too_many = any(
+        sum(t.status == "not_converged" for t in group) > max(share * len(group), 1)
+        for group, share in ((others, UNDECIDED), (nonlinear, UNDECIDED_NONLINEAR))
+    )
+    return any(t.fault for t in trials) or too_many or too_slow
 
 
 if __name__ == "__main__":
