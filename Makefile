@@ -51,6 +51,7 @@ benchmark: env
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.designs $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.degrees $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.drawings $(SIZE))
+	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.nonlinear $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.tables $(SIZE))
 
 startup: env

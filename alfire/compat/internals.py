@@ -1,7 +1,8 @@
 """Calls the parts of Firedrake, UFL, PETSc and SciPy that are not public. It changes none of them."""
 
 import ctypes
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +14,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import compilation
 from pyop2.configuration import configuration
+from pyop2.global_kernel import compile_global_kernel
 from scipy.linalg import cython_blas
 
 from alfire.compat.patches import prepare_firedrake
@@ -48,6 +50,30 @@ def form_assembler(form: ufl.BaseForm, **options: Any) -> Any:
     """
     is_plain = isinstance(form, ufl.Form) and not form.base_form_operators()
     return get_assembler(form, is_base_form_preprocessed=is_plain, **options)
+
+
+def repeated_assembly(assembler: Any, tensor: Any) -> Callable[[], None]:
+    """Return a function that assembles a vector or a matrix again, into the `tensor` that `assembler` last filled.
+
+    It calls the compiled kernels directly, which on a small mesh is ten times as quick. It exchanges no halos, so it
+    serves one rank only. The coefficients may change their values in place.
+    """
+    loops = [loop for loop in assembler.parloops(tensor) if loop.iterset.size]
+    calls = [
+        partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
+        for loop in loops
+    ]
+    matrix = getattr(tensor, "petscmat", None)
+    clear = partial(tensor.dat.data_wo.fill, 0.0) if matrix is None else matrix.zeroEntries
+
+    def assemble() -> None:
+        clear()
+        for call in calls:
+            call()
+        if matrix is not None:
+            matrix.assemble()
+
+    return assemble
 
 
 def dgemm_address() -> ctypes.c_void_p:

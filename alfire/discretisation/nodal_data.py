@@ -409,7 +409,9 @@ class NodalData:
                 absolute zero.
         """
         if self._diffusion_faults is not None:
-            self.space.raise_where(self._diffusion_faults() != 0, "at this state the diffusion is not positive")
+            self.space.raise_where(
+                self._diffusion_faults.again().dat.data_ro != 0, "at this state the diffusion is not positive"
+            )
         if (zero := self.forms.radiation.zero) is not None:
             below = np.where(self.radiating, zero - self.forms.state.dat.data_ro, 0.0)
             if (worst := largest(self.comm, below)) > 0:

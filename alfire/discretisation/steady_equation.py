@@ -12,7 +12,7 @@ from alfire.discretisation.laws import Laws
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.upwind import added_diffusion
-from alfire.linalg.sparse import Map, Stencil, aligned, entry_rows, local_rows, transposed
+from alfire.linalg.sparse import Map, Stencil, aligned, entry_rows, from_rows, local_rows, transposed
 from alfire.mesh.integrals import Assembler, assemble, integrate
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, anywhere
@@ -42,6 +42,7 @@ class SteadyEquation(StateEquation):
         self.has_imposed = anywhere(self.comm, self.imposed)
         first = self.comm.exscan(len(data.fixed)) or 0
         self._free_set = PETSc.IS().createGeneral((first + self.free).astype(PETSc.IntType), comm=self.comm)
+        self._free_entries: dict[Assembler, tuple[Array, sp.csr_matrix]] = {}  # the copies of `with_data` share it
         self.upwind_diffusion = added_diffusion(data)
         self.apply_upwind_diffusion = (
             None if self.upwind_diffusion is None else Map(self.upwind_diffusion.mult, self.upwind_diffusion)
@@ -117,7 +118,8 @@ class SteadyEquation(StateEquation):
     def assembled(self, y: Array) -> Array:
         self.set_state(y)
         data, state = self.data, self.forms.state.dat.data_ro
-        residual = self._assemble_operator() - self.load + self._beyond_forms(state)
+        operator = self._assemble_operator() if self.linear else self._assemble_operator.again().dat.data_ro
+        residual = operator - self.load + self._beyond_forms(state)
         residual = np.where(data.imposed, data.imposed_weights * state, residual)
         return residual[self.free] / self.row_unit
 
@@ -165,7 +167,7 @@ class SteadyEquation(StateEquation):
             return 0.0
         self.set_state(y)
         self.forms.adjoint_state.dat.data_wo[self.free] = np.where(self.imposed, 0.0, p)
-        rows = self.free_rows(self._hessian.tensor().petscmat)
+        rows = self._free_rows_again(self._hessian)
         return aligned(rows, self.stencil.pattern) * (-(self.state_unit**2) / self.row_unit)
 
     def set_state(self, y: Array) -> None:
@@ -176,7 +178,8 @@ class SteadyEquation(StateEquation):
 
     def jacobian(self) -> sp.csr_matrix:
         """Assemble the local rows of `K` at the current `forms.state`, in the user's units."""
-        rows = self.free_rows(self._whole_jacobian())
+        is_plain = not (self.linear or self.upwind_diffusion is not None or self.forms.problem.contacts)
+        rows = self._free_rows_again(self._jacobian) if is_plain else self.free_rows(self._whole_jacobian())
         if self.has_imposed:
             first, row = self.comm.exscan(len(self.free)) or 0, entry_rows(rows)
             weights = self.data.imposed_weights[self.free][row] * (rows.indices == first + row)
@@ -195,6 +198,20 @@ class SteadyEquation(StateEquation):
             matrix.axpy(1.0, self.upwind_diffusion)
         self.forms.contacts.add_to(matrix)
         return matrix
+
+    def _free_rows_again(self, assembler: Assembler) -> sp.csr_matrix:
+        """Return `free_rows` of a matrix that is assembled often, and whose pattern stays the same. Collective."""
+        starts, columns, values = (matrix := assembler.again().petscmat).getValuesCSR()
+        if assembler not in self._free_entries:
+            numbered = sp.csr_matrix(
+                (np.arange(len(values), dtype=float), columns, starts), (len(starts) - 1, matrix.size[1])
+            )
+            rows = self.free_rows(from_rows(self.comm, numbered))
+            self._free_entries[assembler] = rows.data.astype(PETSc.IntType), rows
+        if not assembler.keeps_result:
+            matrix.destroy()
+        entries, pattern = self._free_entries[assembler]
+        return sp.csr_matrix((values[entries], pattern.indices, pattern.indptr), pattern.shape)
 
     def free_rows(self, matrix: PETSc.Mat) -> sp.csr_matrix:
         """Return the local rows of the submatrix for the free nodes, and destroy `matrix`. Collective."""

@@ -35,7 +35,8 @@ def _asinh(x: Any) -> Any:
 # For each function: its number of arguments, its implementation for floats, and its implementation for UFL.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., Any]]] = {
     **{name: (1, getattr(math, name), getattr(ufl, name)) for name in ("sin", "cos", "tan", "tanh", "exp", "sqrt")},
-    **{name: (1, getattr(math, name), getattr(ufl, name)) for name in ("sinh", "cosh", "erf")},
+    **{name: (1, getattr(math, name), getattr(ufl, name)) for name in ("sinh", "cosh")},
+    "erf": (1, math.erf, lambda x: ufl.erf(x / 2 + x / 2)),  # UFL fails on a lone Constant, which it takes for a number
     "asinh": (1, math.asinh, _asinh),
     "log10": (1, math.log10, lambda x: ufl.ln(x) / math.log(10)),
     "log": (1, math.log, ufl.ln),

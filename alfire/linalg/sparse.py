@@ -184,10 +184,7 @@ class Stencil:
         self.on_diagonal = np.flatnonzero(self.pattern.indices == entry_rows(self.pattern) + self.offset)
         self.on_diagonal = self.on_diagonal.astype(self.pattern.indptr.dtype)
         self.values = {"K": aligned(forward, self.pattern), "KT": aligned(backward, self.pattern)}
-        size = np.abs(self.values["K"][self.on_diagonal])[entry_rows(self.pattern)]
-        self.symmetric = constant and not anywhere(
-            comm, np.abs(self.values["K"] - self.values["KT"]) > SYMMETRY_TOLERANCE * size
-        )
+        self.symmetric = constant and not self.differs_from_transpose()
         self.values |= {name: aligned(rows, self.pattern) for name, rows in zip(("T", "TT"), supg_term)}
         if self.curved:
             self.values["H"] = np.zeros(self.pattern.nnz)
@@ -199,6 +196,11 @@ class Stencil:
             shared = name == "KT" and self.symmetric
             self.matrices[name] = self.matrices["K"] if shared else from_rows(comm, self.rows(name))
         self.times: dict[str, Callable[[Array], Array]] = {name: Map(m.mult, m) for name, m in self.matrices.items()}
+
+    def differs_from_transpose(self) -> bool:
+        """Return whether `K` is at present unsymmetric beyond rounding. Collective."""
+        size = np.abs(self.diagonal)[entry_rows(self.pattern)]
+        return anywhere(self.comm, ~(np.abs(self.values["K"] - self.values["KT"]) <= SYMMETRY_TOLERANCE * size))
 
     @cached_property
     def fronts(self) -> Fronts:

@@ -32,7 +32,7 @@ class StateSolver:
         self.factories: list[Callable[[], Solve]] = [partial(_lu_solver, stencil, prefix + "state_")]
         if stencil.is_tridiagonal:
             self.factories.insert(0, partial(_Tridiagonal, stencil))
-        elif stencil.symmetric:
+        elif stencil.symmetric or not (stencil.constant or stencil.differs_from_transpose()):
             self.factories.insert(0, partial(_Definite, stencil))
         if iterative:
             method = "cg" if stencil.symmetric else "gmres"
@@ -126,6 +126,8 @@ class _Definite:
 
     def __call__(self, rhs: Array, transpose: bool) -> Array:
         if self.version != self.stencil.version:
+            if not self.stencil.constant and self.stencil.differs_from_transpose():
+                raise Breakdown("the Jacobian is not symmetric at this state")
             self.factors.update()
             if self.stencil.constant:
                 self.factors.drop_work()

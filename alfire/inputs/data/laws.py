@@ -1,6 +1,9 @@
 """Read a law from a table with a column of states and a column of values, as a data sheet gives it."""
 
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from alfire.inputs.data import columns, layout
 from alfire.inputs.data.bulk import read_cells
@@ -27,11 +30,11 @@ def read_law(source: Source, *, is_flux: bool, is_positive: bool) -> tuple[Tabul
     if (unit := source.units.unit(READING)) is not None:
         source = replace(source, wanted={**(source.wanted or {}), "state": WantedUnit(unit, is_reading=True)})
     with table_text(source, notices) as text:
-        cells = read_cells(text, _split, source.decimal, notices).with_rows(source.rows or {})
+        cells = read_cells(text, partial(_split, chosen=chosen), source.decimal, notices).with_rows(source.rows or {})
         chosen.setdefault("state", _state_column(cells, chosen) + 1)
         table = parse_table(cells, source, chosen, None, ["state", VALUE], notices)
         states, values = table.values["state"], table.values[VALUE]
-        for line in table.lines[states != states]:
+        for line in table.lines[np.isnan(states)]:
             raise InputError(f"line {line}: has a value, but no state")
         for line, value in zip(table.lines[values <= 0], values[values <= 0]) if is_positive else ():
             raise InputError(f"line {line}: the value must be positive, not {value:g}")
@@ -43,11 +46,18 @@ def read_law(source: Source, *, is_flux: bool, is_positive: bool) -> tuple[Tabul
     return law, notices
 
 
-def _split(lines: list[str], notices: list[str]) -> layout.TextLayout:
-    """Split the table into its header, if it has one, and its rows."""
-    header = layout.guess_header(lines)
-    if any(header) and (found := layout.below_header(lines, header.__eq__, notices)):
-        return found
+def _split(lines: list[str], notices: list[str], chosen: columns.ColumnChoices) -> layout.TextLayout:
+    """Split the table into header and rows. The header names the state or a chosen column, or else lies above the rows."""
+    names = [wanted for wanted in chosen.values() if isinstance(wanted, str)]
+
+    def names_a_column(row: list[str]) -> bool:
+        is_known = any(columns.matches(row, name) for name in names or STATE_NAMES)
+        return len(row) > 1 and is_known and not any(map(layout.is_number, row))
+
+    guess = layout.guess_header(lines)
+    for is_header in [names_a_column, *[guess.__eq__] * any(guess)]:
+        if found := layout.below_header(lines, is_header, notices):
+            return found
     if found := layout.without_header(lines, range(2, MAX_COLUMNS), notices):
         return found
     raise InputError("has no rows with a state and a value")
