@@ -50,6 +50,7 @@ nav:
       - quantities.md
       - devices.md
       - time.md
+      - nonlinear.md
       - combinations.md
       - command-line.md
       - results.md

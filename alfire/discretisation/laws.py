@@ -46,7 +46,7 @@ class Laws:
         return weights > NO_WEIGHT * largest(self.space.comm, weights)
 
     def at_peak(self, values: Array) -> str:
-        """Name the laws that act where nodal `values` peak, or else all, as "the nonlinearity near (0.5)". Collective."""
+        """Name the laws that act where nodal `values` peak, as in "the nonlinearity near (0.5)". Collective."""
         comm, laws = self.space.comm, [law for law in self._stated() if has_state(law[2])]
         is_peak = values >= largest(comm, values)
         acting = [name for name, on, value in laws if anywhere(comm, self._nodes(on, value, STATE) & is_peak)]

@@ -1,4 +1,4 @@
-"""Checks a choice of devices on a nonlinear equation against its best rivals, and takes a better one if there is one."""
+"""Checks a choice of devices on a nonlinear equation against its best rivals, and takes the best of them all."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -92,7 +92,7 @@ class Rivals:
         return choice
 
     def _most_promising(self, choice: Choice) -> list[Array]:
-        """Return the signs of the `RIVALS` of a choice that are best when linearised at its design, and still unsolved."""
+        """Return the signs of the `RIVALS` that are best when linearised at a choice's design, and are unsolved."""
         run = self._run_for(None)
         discrete, rules = run.discrete, self.controls.rules(run.discrete.scaling)
         with run.computing():

@@ -146,7 +146,7 @@ class _Search:
             )
 
     def bisect(self, best: Outcome, guess: float | None) -> Outcome:
-        """Narrow the bracket below the feasible outcome `best`, and return the outcome for the shortest feasible end time.
+        """Narrow the bracket below the feasible outcome `best`, and return the outcome for the shortest end time.
 
         That ends early after a signal, or if no split gets a verdict. An internal error's outcome is passed on.
         """

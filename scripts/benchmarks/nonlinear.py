@@ -69,7 +69,7 @@ def furnace() -> alfire.Problem:
 
 
 def furnace_margins(designs: np.ndarray) -> np.ndarray:
-    """Return the limits' margins by explicit finite volumes, for each row of fractions of the flux, and the end in ks."""
+    """Return the limits' margins by explicit finite volumes, for rows of fractions of the flux and an end in ks."""
     width, state, margins = THICKNESS / SLAB_CELLS, np.full((len(designs), SLAB_CELLS + 1), AMBIENT), []
     volumes = width * np.pad(np.ones(SLAB_CELLS - 1), 1, constant_values=0.5)
     factors = 1000 * designs[:, -1:] / EXPLICIT_STEPS / (CAPACITY * volumes)

@@ -97,7 +97,7 @@ def test_each_function_is_the_same_for_a_number_and_for_the_state(name):
 
 
 def neumanns_solution():
-    """Return the temperature at 5 mm after an hour, and the heat taken in, of wax that melts at 44 from a wall at 70."""
+    """Return the temperature at 5 mm after an hour, and the heat taken in, of wax at a wall of 70 °C."""
     ratio = brentq(lambda r: np.exp(-(r**2)) * (0.26 / erf(r) - 0.24 / erfc(r)) - r * np.sqrt(np.pi), 0.01, 2)
     reach = 2 * np.sqrt(0.2 / 1.6e6 * 3600)
     return 70 - 26 * erf(0.005 / reach) / erf(ratio), 4 * 0.2 * 26 * 3600 / (np.sqrt(np.pi) * reach * erf(ratio))

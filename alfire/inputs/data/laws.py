@@ -47,7 +47,7 @@ def read_law(source: Source, *, is_flux: bool, is_positive: bool) -> tuple[Tabul
 
 
 def _split(lines: list[str], notices: list[str], chosen: columns.ColumnChoices) -> layout.TextLayout:
-    """Split the table into header and rows. The header names the state or a chosen column, or else lies above the rows."""
+    """Split the table into header and rows. A row that names the state or a chosen column is preferred."""
     names = [wanted for wanted in chosen.values() if isinstance(wanted, str)]
 
     def names_a_column(row: list[str]) -> bool:
