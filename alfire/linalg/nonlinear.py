@@ -12,21 +12,24 @@ from alfire.support.errors import Breakdown
 from alfire.support.monitoring import call_monitor
 from alfire.support.parallel import Array, largest, total
 
-# An exponential law loses one power of e in each Newton step, so a start may be this many too high.
-NEWTON_STEPS = 60
+# Newton's method has failed after so many steps that did not reduce the residual to PROGRESS times what it was. The
+# others are not counted: an exponential law loses only one power of e in each, and a start may be hundreds too high.
+NEWTON_STEPS, PROGRESS = 60, 0.5
+MAX_ITERATIONS = 2000  # no floating-point number can be halved much more often
 NEWTON_TOLERANCE = 1e-9  # the relative step size at which Newton's method stops, since the next step would be rounding
 # An earlier Jacobian serves as long as each step is below this fraction of the last. Its factors cost far more than a
 # further residual.
 CHORD_CONTRACTION = 0.1
 # Newton's method has failed once the line search has cut this many steps in a row to less than this fraction.
 MAX_SHORT_STEPS, SHORT_STEP = 4, 0.01
-SINGULAR_STEP = (
-    1e9  # a step of this many times the state's size comes from a Jacobian that is singular but for rounding
-)
+# A step of this many times the state's size comes from a Jacobian that is singular but for rounding.
+SINGULAR_STEP = 1e9
 # Continuation takes at most so many steps in pseudo-time, each with at most so many Newton steps.
 PSEUDO_STEPS, PSEUDO_NEWTON_STEPS = 80, 12
 PSEUDO_FACTOR = 4.0  # a step in pseudo-time is this much longer after a success, and shorter after a failure
 PSEUDO_TOLERANCE = 1e-4  # and is solved to this relative step size, since only the end of the path matters
+# Once a step has failed, the steps get no longer while the state's speed grows by this factor in each: they would fail too.
+SPEEDING_UP = 1.1
 # With a shift below this fraction of the Jacobian's diagonal, a state that still moves is drifting without end.
 LEAST_SHIFT = 1e-14
 # The state has run away if it grows to this multiple of its first size, or needs this multiple of the first shift.
@@ -85,7 +88,7 @@ class NonlinearSolver:
         snes.ksp.setType("preonly")
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(self._newton)
-        configure(snes, prefix + "state_newton_", LINE_SEARCH | {"snes_stol": 0.0, "snes_max_it": 10 * NEWTON_STEPS})
+        configure(snes, prefix + "state_newton_", LINE_SEARCH | {"snes_stol": 0.0, "snes_max_it": MAX_ITERATIONS})
 
     def solve(self, system: NonlinearSystem, guess: Array, nearby: Linearisation | None = None) -> Array:
         """Return a solution near `guess`. `nearby` is the Jacobian at a similar state, if one is at hand.
@@ -125,15 +128,17 @@ class NonlinearSolver:
             # The first step is about as long as the diffusion takes to cross a cell.
             stiffness = total(comm, np.abs(system.linearise(y, 0.0).diagonal())) or total(comm, system.mass)
         first = system.mass * (stiffness / total(comm, system.mass))
-        factor, is_slowing, last_change = 1.0, False, 0.0
+        factor, has_failed, last_factor, last_change = 1.0, False, 1.0, 0.0
         for _ in range(PSEUDO_STEPS if np.isfinite(stiffness) else 0):
             if (moved := self.newton(system, y, shift=factor * first)) is None:
-                factor *= PSEUDO_FACTOR
+                factor, has_failed = factor * PSEUDO_FACTOR, True
             else:
-                change = largest(comm, np.abs(moved - y))
-                y, factor, is_slowing, last_change = moved, factor / PSEUDO_FACTOR, change <= last_change / 2, change
+                y, change = moved, largest(comm, np.abs(moved - y))
+                is_slowing = change <= last_change / 2 and factor <= last_factor
                 if is_slowing and (solution := self.newton(system, y)) is not None:
                     return solution
+                keeps_length = has_failed and change * factor > SPEEDING_UP * last_change * last_factor
+                factor, last_factor, last_change = factor / (1 if keeps_length else PSEUDO_FACTOR), factor, change
             if not LEAST_SHIFT < factor < RUNAWAY or largest(comm, np.abs(y - start)) > RUNAWAY * size:
                 break
         raise NoSolution(start, y)
@@ -155,7 +160,7 @@ class _Newton:
         self.shift: Array | float = 0.0 if shift is None else shift
         self.tolerance = self.final_tolerance if shift is None else PSEUDO_TOLERANCE
         self.steps_left = NEWTON_STEPS if shift is None else PSEUDO_NEWTON_STEPS
-        self.y, self.length, self.short_steps = start, np.inf, 0
+        self.y, self.length, self.short_steps, self.norm = start, np.inf, 0, np.inf
         self.solution: Array | None = None
         self.error: BaseException | None = None
 
@@ -191,7 +196,8 @@ class _Newton:
             was_cut, self.short_steps = taken < 0.99, (self.short_steps + 1) * (taken < SHORT_STEP)
         if not self.steps_left or self.short_steps >= MAX_SHORT_STEPS:
             return False
-        if not largest(self.comm, np.abs(self.weighted)):
+        last_norm, self.norm = self.norm, weighted.norm()
+        if not self.norm:
             self.solution = y
             return True
         length, is_fresh = np.inf, False
@@ -199,7 +205,8 @@ class _Newton:
             self.step = self.linearisation.solve(self.weighted / self.weights)
             length = largest(self.comm, np.abs(self.step))
         if not length < CHORD_CONTRACTION * self.length:
-            self.linearisation, self.steps_left = self.system.linearise(y, self.shift), self.steps_left - 1
+            self.linearisation = self.system.linearise(y, self.shift)
+            self.steps_left -= not self.norm < PROGRESS * last_norm
             self.step, is_fresh = self.linearisation.solve(self.weighted / self.weights), True
             length = largest(self.comm, np.abs(self.step))
         # A first step with an old Jacobian says little about the error, unless it is far below the tolerance.

@@ -204,6 +204,15 @@ class QuadraticProgram:
         x[active[active < count]] = bound[active[active < count]]
         yield x, polished[count:]
 
+    def sharpened(self, point: Point) -> Point:
+        """Return an optimum again, with each unknown exactly on the bound against which its reduced cost presses it."""
+        pressures = -(self.H @ point.x + self.g + point.prices @ self.rows)
+        distances = np.abs(point.x - np.where(pressures > 0, self.box[1], self.box[0]))
+        if not ((distances > 0) & (distances < np.abs(pressures))).any():
+            return point
+        exact = self._verified(*next(self._polished(point.x, np.append(pressures, point.prices), 1.0)))
+        return replace(exact, duals=point.duals) if exact else point
+
     def _verified(self, x: Array, prices: Array) -> Point | None:
         """Return `x` as a Point if it is feasible and these prices bound the duality gap near it tightly enough.
 

@@ -6,6 +6,7 @@ the limits enter by constraint generation. The multipliers of the generated rows
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -17,7 +18,8 @@ from alfire.core.discrete import DiscreteProblem, Iterate
 from alfire.core.rows import ConstraintGradients
 from alfire.linalg.time_stepping import StackedSolver
 from alfire.linalg.trajectories import compressed
-from alfire.solver.devices.dense import CAP, ROUNDING, Equilibrated, Point, QuadraticProgram, capped
+from alfire.solver.devices.attempts import NEGLIGIBLE, scalings, snapped, solve_verified
+from alfire.solver.devices.dense import CAP, ROUNDING, Point, QuadraticProgram, capped
 from alfire.solver.strengths.cuts import SPREAD_OUT, WORST, Cuts
 from alfire.solver.strengths.squares import hessian
 from alfire.solver.verdict import allowed_gap
@@ -31,17 +33,9 @@ CERTIFICATES_KEPT = 8
 FIRST_SCALE = 0.03
 # The greatest number of rounds of constraint generation. A norm takes about ten, and a limit on the state seldom more.
 MOST_ROUNDS = 300
-# A program whose unknowns' sizes are all within this factor of 1 is first tried as it is. Any other is first tried
-# equilibrated.
-WELL_SCALED = 1e3
-# If no solver reaches the gap, a solution within this many times the gap is accepted. Its bound is lower by as much,
-# which still rules out most subsets, and the verdict checks the final design independently.
-GAP_RELAXATION = 1e3
 # A design (the optimum of a subset of devices) is solved for again if its gap or tolerance falls below this fraction
 # of the one that was used, since it could then fail the verdict.
 MUCH_TIGHTER = 0.5
-# A negligible fraction of the tolerance and of the gap. An unknown is moved onto a bound if that changes less.
-NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -219,6 +213,15 @@ class DeviceProgram:
         self.Q, self.g = self.Q + added, self.g - added @ self.base
         self.constant += self.base @ added @ self.base / 2
 
+    @contextmanager
+    def corrected_by(self, error: Array) -> Iterator[None]:
+        """Within this context, `error` is added to each state that the rows see. The objective stays. Collective."""
+        idle, self.idle = self.idle, self.idle + error
+        self.cuts.move_idle(self._values(self.idle, 0 * self.base))
+        yield
+        self.idle = idle
+        self.cuts.move_idle(self.idle_values)
+
     def free_directions(self, optimum: Optimum) -> Array:
         """Return as orthonormal columns the changes of the amounts that keep an optimum's bounds and rows active."""
         s, active = optimum.unknowns, np.flatnonzero(optimum.prices)
@@ -246,7 +249,7 @@ class DeviceProgram:
             program, index, signs = self._split_program(box, self.beta)
             is_elastic = np.arange(len(program.tolerance_factors)) >= self.pieces
             program = replace(program, tolerance_factors=program.tolerance_factors * is_elastic)
-            if (least := next(filter(None, (form.least_miss() for form in _scalings(program))), None)) is None:
+            if (least := next(filter(None, (form.least_miss() for form in scalings(program))), None)) is None:
                 break
             unknowns = np.bincount(index, signs * least.x, self.size)
             optimum = Optimum(np.inf, unknowns, least.prices, violation=least.value)
@@ -361,11 +364,14 @@ class DeviceProgram:
         """
         self.solves += 1
         program, index, signs = self._split_program(box, self.beta + surcharge)
-        outcome = self._solve_verified(program, self.last[1] if np.array_equal(box, self.last[0]) else None)
+        duals = self.last[1] if np.array_equal(box, self.last[0]) else None
+        outcome = solve_verified(program, duals, self.proofs, self.share * self.tol)
         if not isinstance(outcome, Point):
             return Optimum(np.inf, np.zeros(self.size)) if outcome else None
+        # A linear problem is judged by its gap. The test of stationarity sees the sign of the least strength.
+        outcome = outcome if self.linear else program.sharpened(outcome)
         self.last = box, outcome.duals
-        unknowns = np.bincount(index, signs * _snapped(program, outcome), self.size)
+        unknowns = np.bincount(index, signs * snapped(program, outcome), self.size)
         return Optimum(outcome.value, unknowns, outcome.prices, outcome.suboptimality)
 
     def priced_bounds(self, choices: Array, prices: Array, *, with_objective: bool) -> Array:
@@ -381,50 +387,7 @@ class DeviceProgram:
         offset = self.constant if with_objective else -program.least_proof(prices)
         return minima[choices].sum(axis=1) + minima[self.count :].sum() - limit + offset
 
-    def _solve_verified(self, program: QuadraticProgram, duals: Array | None) -> Point | bool:
-        """Try the solvers in turn. Return a verified optimum, True if infeasibility is proved, or False if all fail."""
-        if any(program.is_refuted_by(np.pad(proof, (0, len(program.rows) - len(proof)))) for proof in self.proofs):
-            return True
-        for form in _scalings_then_relaxed(program, self.share * self.tol):
-            if point := form.optimum(duals):
-                return point
-            least_violation = form.least_miss()
-            if least_violation and program.is_refuted_by(least_violation.prices):
-                self.proofs.appendleft(least_violation.prices)
-                return True
-            point = form.careful_optimum(2 * least_violation.value if least_violation else 0.0)
-            if point := point or (least_violation and form.one_sided_optimum(least_violation.x)):
-                return point
-        return False
-
 
 def is_linear(discrete: DiscreteProblem) -> bool:
     """Return whether the equation and all rows are linear, so that the program is the problem itself."""
     return discrete.equation.linear and all(term.rows.linear for term in discrete.other_terms)
-
-
-def _scalings(program: QuadraticProgram) -> Iterator[QuadraticProgram | Equilibrated]:
-    """Yield the program as it is and equilibrated, first the form that is more likely to be solved."""
-    sizes = np.minimum(program.bending, np.abs(program.box).max(axis=0))
-    well_scaled = ((sizes > 1 / WELL_SCALED) & (sizes < WELL_SCALED)).all()
-    if well_scaled:
-        yield program
-    yield Equilibrated(program)
-    if not well_scaled:
-        yield program
-
-
-def _scalings_then_relaxed(program: QuadraticProgram, relative: float) -> Iterator[QuadraticProgram | Equilibrated]:
-    """Yield the program's `_scalings`, and then those with its gap and the `relative` gap times GAP_RELAXATION."""
-    yield from _scalings(program)
-    yield from _scalings(replace(program, gap=GAP_RELAXATION * program.gap, relative=GAP_RELAXATION * relative))
-
-
-def _snapped(program: QuadraticProgram, point: Point) -> Array:
-    """Return the point's unknowns, with those that are on a bound but for rounding put exactly there."""
-    x, (lower, upper) = point.x, program.box
-    nearest = np.where(x - lower <= upper - x, lower, upper)
-    moves = np.maximum(np.abs(program.rows).max(axis=0, initial=0), 1 / program.typical)
-    close = np.abs(x - nearest) * moves <= NEGLIGIBLE * program.tolerance
-    cost = np.where(close, nearest - x, 0.0) * (program.H @ x + program.g)
-    return np.where(close & (cost <= NEGLIGIBLE * max(program.gap, program.relative * point.value)), nearest, x)

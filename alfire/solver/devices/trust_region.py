@@ -6,7 +6,7 @@ them, the step makes their violation least. A step is accepted if it lowers the 
 and its violation stays within a funnel that narrows. So no penalty has to be chosen.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -21,7 +21,7 @@ from alfire.solver.optimality import residuals
 from alfire.support import vectors
 from alfire.support.causes import Cause, Termination
 from alfire.support.errors import Breakdown, NoState
-from alfire.support.parallel import Array, anywhere
+from alfire.support.parallel import Array, anywhere, largest
 
 # The radius is how far each device alone may move the state in one step, in units of the change that the problem asks
 # for. The first is wide, since most laws are mild. Below the least, a step is lost in the state's tolerance.
@@ -31,6 +31,11 @@ GROWTH, SHRINKAGE = 2.0, 0.25  # of the radius, after a step that reached it, an
 ON_EDGE = 1e-9  # an unknown within this fraction of the region's edge lies on it
 MAX_STEPS = 200  # accepted and rejected; ten are usual
 SUFFICIENT_GAIN = 0.1  # a step must achieve this fraction of the gain that the program predicts
+# A rejected step is corrected at most so many times, while each correction leaves at most this fraction of the error.
+MAX_CORRECTIONS, CORRECTION_CONTRACTION = 3, 0.5
+CORRECTION_RADIUS = (
+    0.25  # a correction stays within this fraction of the step's length, where the error is much the same
+)
 # The violation is at a local minimum if the program can lower it by less than this fraction.
 SETTLED_VIOLATION = 1e-3
 # Once objective and violation are within their tolerances, Newton's method needs no more steps than this to meet the
@@ -108,18 +113,45 @@ class TrustRegion:
         while self.radius > (EDGE_RADIUS if self._obstacle else LEAST_RADIUS) and self._steps < MAX_STEPS:
             self._steps += 1
             discrete.linearise(current.iterate.y)  # the solve for a rejected step's state has changed that
-            if (optimum := program.optimum(self._region(program), self.report_progress)) is None:
+            region = self._region(program, program.base, self.radius)
+            if (optimum := program.optimum(region, self.report_progress)) is None:
                 raise Breakdown("the devices' program was not solved")
             if answer := self._answer(program, optimum):
                 return answer
             length = (np.abs(optimum.unknowns - program.base)[: program.count] / self._reach).max()
-            trial = self._with_true_state(program.full_iterate(optimum))
-            if trial is not None and self._accepts(program, optimum, trial):
+            if trial := next(
+                (t for t in self._trials(program, optimum, length) if self._accepts(program, optimum, t)), None
+            ):
                 self.radius = max(self.radius, GROWTH * length)
                 self._move_to(trial, program, optimum)
                 return None
             self.radius = SHRINKAGE * min(length, self.radius)
         raise Breakdown(COLLAPSED if self._steps < MAX_STEPS else f"{MAX_STEPS} steps in the strengths did not settle")
+
+    def _trials(self, program: DeviceProgram, optimum: Optimum, length: float) -> Iterator[Trial]:
+        """Yield the end of a step of this `length`, and then ends that are corrected for the equation's curvature.
+
+        A straight step leaves a curved limit by the square of its length, so only short ones could follow a narrow
+        valley. A correction solves the program again near the step's end, with the linearisation's error there added.
+        """
+        discrete, start = self.discrete, self.current.iterate.y
+        predicted = program.full_iterate(optimum)
+        error, allowed = 0 * start, largest(discrete.comm, np.abs(predicted.y - start))
+        region = self._region(program, optimum.unknowns, CORRECTION_RADIUS * length)
+        for remaining in reversed(range(MAX_CORRECTIONS + 1)):
+            if (trial := self._with_true_state(predicted)) is None:
+                return
+            yield trial
+            surprise = largest(discrete.comm, self._surprise)
+            if not (remaining and 0 < surprise < allowed):
+                return
+            error, allowed = error + (trial.iterate.y - predicted.y), CORRECTION_CONTRACTION * surprise
+            discrete.linearise(start)
+            with program.corrected_by(error):
+                corrected = program.optimum(region, self.report_progress)
+                if corrected is None:
+                    break
+                predicted = program.full_iterate(corrected)
 
     def _diagnosis(self, reason: str) -> Termination:
         """Return the termination of an iteration that has broken down, with the law at fault if the region collapsed."""
@@ -139,10 +171,10 @@ class TrustRegion:
         effects = np.max(self.discrete.comm.allgather(np.abs(responses.Z).max(axis=0, initial=0)), axis=0)
         return np.maximum(effects, np.finfo(float).eps * effects.max() or 1.0)
 
-    def _region(self, program: DeviceProgram) -> Array:
-        """Return the program's box, cut down to the trust region."""
-        half_widths = np.pad(self.radius * self._reach, (0, program.size - program.count), constant_values=np.inf)
-        return np.clip(program.base + np.outer([-1, 1], half_widths), *program.box)
+    def _region(self, program: DeviceProgram, centre: Array, radius: float) -> Array:
+        """Return the program's box, cut down to a radius around some unknowns."""
+        half_widths = np.pad(radius * self._reach, (0, program.size - program.count), constant_values=np.inf)
+        return np.clip(centre + np.outer([-1, 1], half_widths), *program.box)
 
     def _add_curvature(self, program: DeviceProgram) -> None:
         """Give the program the equation's part of the Lagrangian's Hessian, as far as the active constraints need it.
@@ -179,7 +211,7 @@ class TrustRegion:
 
     def _is_held_back(self, program: DeviceProgram, optimum: Optimum) -> bool:
         """Return whether an optimum lies on the edge of the trust region, where that is not also a device's bound."""
-        region = self._region(program)
+        region = self._region(program, program.base, self.radius)
         return bool((np.isclose(optimum.unknowns, region, rtol=ON_EDGE, atol=0) & (region != program.box)).any())
 
     def _is_polishing(self, program: DeviceProgram, optimum: Optimum) -> bool:

@@ -85,6 +85,13 @@ class Cuts:
         self.efforts = np.vstack([self.efforts, np.broadcast_to(efforts, rows.shape)])
         self.tolerance_factors = np.append(self.tolerance_factors, np.broadcast_to(factors, len(rows)))
 
+    def move_idle(self, idle: list[Array]) -> None:
+        """Give the terms' rows other values at `s = 0`, and move the cuts' limits to suit. Collective."""
+        changes, moves = [new - old for new, old in zip(idle, self.idle)], np.zeros(len(self.rows))
+        for batch in self.batches:
+            moves[batch.first :][: batch.matrix.shape[0]] += vectors.product(batch.matrix, changes[batch.number])
+        self.idle, self.limits = idle, self.limits - self.comm.allreduce(moves)
+
     def begin(self) -> None:
         """Add the first rows: the worst one of each dense side, and the worst ones that bound each epigraph variable.
 
