@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from alfire.result import answer
+from alfire.result.headline import headline
 from alfire.result.solution import Solution
+from alfire.result.tables import balance_table, design_table, limit_table, reading_tables, schedule_tables
+from alfire.result.text_table import TextTable
 from alfire.statement.dimensions import READING, STATE
 from alfire.support.causes import Cause
+from alfire.support.wording import with_unit
 
 SHOWN_ROWS = 20  # per table; the result files have all rows
 SCHEDULE_WIDTH = 8  # so many devices fit beside each other in a terminal
@@ -15,13 +18,13 @@ def summary_lines(solution: Solution, *, verbose: bool) -> list[str]:
     """Return the lines of a solution's summary: the answer, its tables, and how it was found. Collective."""
     actuators = solution.actuators
     tables = [
-        answer.design_table(solution, actuators),
-        *answer.schedule_tables(solution, SCHEDULE_WIDTH)[:1],
-        answer.limit_table(solution),
-        *answer.reading_tables(solution),
-        answer.balance_table(solution),
+        design_table(solution, actuators),
+        *schedule_tables(solution, SCHEDULE_WIDTH)[:1],
+        limit_table(solution),
+        *reading_tables(solution),
+        balance_table(solution),
     ]
-    lines = [answer.headline(solution, actuators), *[solution.message] * (solution.status != "converged")]
+    lines = [headline(solution, actuators), *[solution.message] * (solution.status != "converged")]
     lines += [line for table in tables if table.rows for line in ("", *table.lines(SHOWN_ROWS))]
     return [*lines, "", *_status_lines(solution, verbose)]
 
@@ -29,7 +32,7 @@ def summary_lines(solution: Solution, *, verbose: bool) -> list[str]:
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     """Return the lines of a table of numbers and texts. None is shown as an empty cell."""
     cells = [[f"{x:.7g}" if isinstance(x, float) else "" if x is None else str(x) for x in row] for row in rows]
-    return answer.Table("", list(header), cells).lines(len(rows))
+    return TextTable("", list(header), cells).lines(len(rows))
 
 
 def _status_lines(solution: Solution, verbose: bool) -> Iterator[str]:
@@ -42,7 +45,7 @@ def _status_lines(solution: Solution, verbose: bool) -> Iterator[str]:
     gap = "" if infeasible or solution.cause == Cause.SIMULATED else gap
     violation = f", state violation {units.text(solution.state_violation, STATE, 2)}" * verbose
     if verbose or solution.cause != Cause.SIMULATED or solution.objective:
-        yield f"objective {solution.objective:.9g} {solution.wording.objective_unit}".rstrip() + gap + violation
+        yield f"objective {with_unit(solution.objective, solution.wording.objective_unit, 9)}{gap}{violation}"
     yield from filter(None, [solution.internal.estimate_text])
     for name, price in () if infeasible else solution.prices.items():
         effect = f"one more unit of it changes the objective by {-price:.4g}" if price else "it does not bind"

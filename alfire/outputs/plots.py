@@ -11,6 +11,7 @@ from alfire.outputs.schedules import NARROW, schedule_figure
 from alfire.outputs.view import PlotData
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, on_root
+from alfire.support.wording import with_unit
 
 MARKERS = {"successful": ("s", "tab:green"), "intermediate": ("^", "tab:orange"), "rejected": ("x", "tab:red")}
 
@@ -51,7 +52,7 @@ def fitted_figure(view: PlotData, panels: int, columns: int = 2) -> tuple[Figure
 def headline(solution: Solution) -> str:
     """Return a figure title with the objective, `beta`, and the status unless the run converged."""
     status = "" if solution.status == "converged" else solution.status.replace("_", " ").upper() + ": "
-    objective = f"{solution.objective:.7g} {solution.wording.objective_unit}".rstrip()
+    objective = with_unit(solution.objective, solution.wording.objective_unit, 7)
     return f"{status}objective {objective}, beta {solution.beta:g}"
 
 

@@ -14,13 +14,14 @@ from alfire.outputs.interactive import interactive_view
 from alfire.outputs.plots import design_figure, has_schedule
 from alfire.outputs.schedules import schedule_figure
 from alfire.outputs.view import PlotData
-from alfire.result import answer
-from alfire.result.answer import Table, with_unit
+from alfire.result.headline import broken_limits, headline
 from alfire.result.solution import Solution
+from alfire.result.tables import balance_table, design_table, limit_table, reading_tables, schedule_tables
+from alfire.result.text_table import TextTable
 from alfire.statement import dimensions
 from alfire.statement.units import Units
 from alfire.support.causes import Cause
-from alfire.support.wording import number, sentence
+from alfire.support.wording import number, sentence, with_unit
 
 MAX_ROWS = 200  # per table; summary.json has all rows
 SCHEDULE_WIDTH = 6  # so many devices fit beside each other on paper
@@ -61,7 +62,7 @@ def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, s
     solution, units, paths = view.solution, view.solution.units, {name: folder / f"{name}.png" for name in PICTURES}
     narrow: dict[str, Callable[[], Figure]] = {"design": lambda: design_figure(view, narrow=True)}
     narrow |= {"schedule": lambda: schedule_figure(solution, "", narrow=True)} if has_schedule(solution) else {}
-    warnings, is_broken = solution.all_warnings, bool(answer.broken_limits(solution))
+    warnings, is_broken = solution.all_warnings, bool(broken_limits(solution))
     state_range = (
         f"{number(summary['state_min'])} and {with_unit(summary['state_max'], units.symbol(dimensions.READING))}"
     )
@@ -69,18 +70,18 @@ def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, s
         "report.html.jinja",
         s=summary,
         question=solution.wording.question,
-        answer=answer.headline(solution, view.actuators),
+        answer=headline(solution, view.actuators),
         tone="bad" if solution.status != "converged" or is_broken else "doubtful" if warnings else "good",
         facts=[f"the {units.words.state} lies between {state_range}", *filter(None, [units.totals_remark])],
         trust=_reliability_notes(solution),
         warnings=[text.removeprefix("WARNING: ") for text in warnings],
         notices=solution.notices,
-        design=answer.design_table(solution, view.actuators),
+        design=design_table(solution, view.actuators),
         off=[device.name for device in solution.devices if not device.strength],
-        schedules=answer.schedule_tables(solution, SCHEDULE_WIDTH),
-        limits=answer.limit_table(solution),
-        readings=answer.reading_tables(solution),
-        balance=answer.balance_table(solution),
+        schedules=schedule_tables(solution, SCHEDULE_WIDTH),
+        limits=limit_table(solution),
+        readings=reading_tables(solution),
+        balance=balance_table(solution),
         levels=_level_table(solution),
         objective_unit=solution.wording.objective_unit,
         plain_numbers=_plain_numbers(units, in_time=bool(solution.times)),
@@ -108,7 +109,7 @@ def _reliability_notes(solution: Solution) -> list[str]:
     return [*texts, solution.estimate_message.split("; WARNING: ")[0] or "the mesh's error was not estimated"]
 
 
-def _level_table(solution: Solution) -> Table:
+def _level_table(solution: Solution) -> TextTable:
     unit = solution.wording.objective_unit
     rows = [
         {
@@ -119,7 +120,7 @@ def _level_table(solution: Solution) -> Table:
         }
         for level in solution.levels
     ]
-    return Table.of("levels", rows)
+    return TextTable.of("levels", rows)
 
 
 def _plain_numbers(units: Units, *, in_time: bool) -> list[str]:

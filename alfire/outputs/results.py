@@ -19,8 +19,9 @@ from alfire.mesh.elements import vertex_space
 from alfire.outputs import checkpoint
 from alfire.outputs.fields import write_fields
 from alfire.outputs.folder import atomic_write, locked_output_folder
-from alfire.result.answer import headline, schedule_rows
+from alfire.result.headline import headline
 from alfire.result.solution import Solution, Step
+from alfire.result.tables import schedule_rows
 from alfire.support.annotation import untaped
 from alfire.support.parallel import on_root, total
 from alfire.support.version import VERSION

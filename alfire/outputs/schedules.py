@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from alfire.result.answer import all_limits
 from alfire.result.reports import Course
 from alfire.result.solution import Solution
 from alfire.statement.dimensions import TIME
@@ -30,7 +29,7 @@ def schedule_figure(solution: Solution, title: str, *, narrow: bool = False) -> 
     panels = list(figure.subplots(rows, sharex=True, squeeze=False).flat)
     (left, right), gap = (0.17, 0.98) if narrow else (0.1, 0.78), 0.6 / figure.get_figheight()
     figure.subplots_adjust(left, gap, right, 1 - gap, hspace=0.3)
-    kinds: dict[str, list[Any]] = {"limit": all_limits(solution), "goal": solution.goals, "probe": solution.probes}
+    kinds: dict[str, list[Any]] = {"limit": solution.all_limits, "goal": solution.goals, "probe": solution.probes}
     if solution.devices:
         _draw_strengths(panels[0], solution)
     for axes, ((kind, name), trajectories) in zip(panels[bool(solution.devices) :], shown):

@@ -121,7 +121,8 @@ class PlotData:
         """Return a field's name in the problem's words, with its unit."""
         units, unit = self.solution.units, self.solution.wording.control_unit
         if name == "control" and unit:
-            return f"{name if unit == units.symbol(READING) else f'{units.words.strength} density'} ({unit})"
+            is_state = self.solution.wording.control_is_state
+            return f"{name if is_state else f'{units.words.strength} density'} ({unit})"
         return units.heading(units.words.state, READING) if name == "state" else name.removeprefix(LIMITED)
 
     def _axis(self, axis: int) -> str:

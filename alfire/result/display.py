@@ -3,8 +3,9 @@
 from html import escape
 from typing import TYPE_CHECKING
 
-from alfire.result import answer
-from alfire.result.answer import Table
+from alfire.result.headline import headline
+from alfire.result.tables import design_table, limit_table, reading_tables
+from alfire.result.text_table import TextTable
 
 if TYPE_CHECKING:
     from alfire.result.solution import Solution
@@ -12,17 +13,17 @@ if TYPE_CHECKING:
 SHOWN_ROWS = 20  # of each table
 
 
-def _parts(solution: "Solution") -> tuple[list[str], list[Table]]:
+def _parts(solution: "Solution") -> tuple[list[str], list[TextTable]]:
     """Return the sentences and the tables.
 
     A field's actuators are listed on one rank only, since they are collective.
     """
     actuators = solution.actuators if solution.devices or solution.mesh.comm.size == 1 else None
-    sentences = [answer.headline(solution, actuators), f"{solution.message}; objective {solution.objective:.7g}"]
+    sentences = [headline(solution, actuators), f"{solution.message}; objective {solution.objective:.7g}"]
     tables = [
-        answer.design_table(solution, actuators or []),
-        answer.limit_table(solution),
-        *answer.reading_tables(solution),
+        design_table(solution, actuators or []),
+        limit_table(solution),
+        *reading_tables(solution),
     ]
     return [*sentences, *filter(None, [solution.estimate_message]), *solution.warnings], [t for t in tables if t.rows]
 
@@ -33,8 +34,8 @@ def as_text(solution: "Solution") -> str:
 
 
 def as_html(solution: "Solution") -> str:
-    (headline, *sentences), tables = _parts(solution)
-    parts = [f"<p><b>{escape(headline)}</b></p>", *(f"<p>{escape(text)}</p>" for text in sentences)]
+    (answer, *sentences), tables = _parts(solution)
+    parts = [f"<p><b>{escape(answer)}</b></p>", *(f"<p>{escape(text)}</p>" for text in sentences)]
     for table in tables:
         rows = ["".join(f"<th>{escape(name)}</th>" for name in table.header)]
         rows += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in table.rows[:SHOWN_ROWS]]

@@ -13,12 +13,16 @@ class Wording:
         question: what the problem asks, as a sentence.
         outcome: the design's chief result, as a clause.
         objective_unit, control_unit: the units of the objective and of the control field, as they are printed.
+        control_is_state: whether the control field, or every device, prescribes the state on a boundary.
+        any_sets_state: whether any part of the control does, so that the effort is no total of strengths.
     """
 
     question: str = ""
     outcome: str = ""
     objective_unit: str = ""
     control_unit: str = ""
+    control_is_state: bool = False
+    any_sets_state: bool = False
 
 
 @dataclass(frozen=True)

@@ -238,6 +238,11 @@ class Solution:
         return display.as_html(self)
 
     @property
+    def all_limits(self) -> list[SolvedLimit]:
+        """The `limits`, preceded by the `state_limit` if there is one."""
+        return self.limits if self.state_limit is None else [self.state_limit, *self.limits]
+
+    @property
     def all_warnings(self) -> list[str]:
         """The warning in `estimate_message`, if it has one, followed by the `warnings`."""
         return [*(f"WARNING: {text}" for text in self.estimate_message.split("; WARNING: ")[1:]), *self.warnings]

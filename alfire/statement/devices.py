@@ -9,7 +9,7 @@ import numpy as np
 
 from alfire.mesh import tags
 from alfire.statement.clock import depends_on_time, is_number
-from alfire.statement.dimensions import READING, STRENGTH, Dimension
+from alfire.statement.dimensions import Dimension, of_strength
 from alfire.statement.equation import coefficient
 from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
@@ -74,7 +74,7 @@ class Device:
     @property
     def dimension(self) -> Dimension:
         """The dimension of the strength."""
-        return READING if self.enters == "dirichlet" else STRENGTH
+        return of_strength(self.enters)
 
     def key(self, number: int) -> str:
         """Return the device's key in error messages. `number` is its position in the problem, counted from 1."""

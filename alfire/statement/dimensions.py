@@ -1,6 +1,6 @@
 """The dimensions of a problem's numbers, as powers of the four quantities whose units the user chooses."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Dimension:
     @property
     def difference(self) -> "Dimension":
         """The dimension of the difference between two such numbers."""
-        return self**1
+        return replace(self, is_reading=False)
 
 
 NUMBER = Dimension()
@@ -50,3 +50,22 @@ FILM = FLUX / STATE
 DIFFUSION = FILM * LENGTH
 REACTION = SOURCE / STATE
 CAPACITY = REACTION * TIME
+ENERGY = STRENGTH * TIME
+TOTALS = {"budget": STRENGTH, "net": STRENGTH, "energy": ENERGY}  # the limits on the control alone
+
+
+def of_strength(enters: str | None) -> Dimension:
+    """Return the dimension of a device's strength, from how it `enters` the equation."""
+    return READING if enters == "dirichlet" else STRENGTH
+
+
+def of_control_field(enters: str | None, *, on_boundary: bool) -> Dimension:
+    """Return the dimension of a control field, from where it acts and how it `enters` the equation."""
+    if enters == "dirichlet":
+        return READING
+    return FLUX if on_boundary else SOURCE
+
+
+def of_effort(*, in_time: bool) -> Dimension:
+    """Return the dimension of the effort, and of the terms of a balance. In time, these are integrals."""
+    return ENERGY if in_time else STRENGTH

@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from alfire.mesh import tags
 from alfire.statement.dimensions import FLUX, READING
 from alfire.statement.settings import check_choice
-from alfire.statement.units import PHYSICS, Units
+from alfire.statement.units import Units
 from alfire.support.aliases import Expression, Field, Mesh, Tags
 from alfire.support.errors import ErrorCollector, InputError, under_key
 from alfire.support.parallel import anywhere
@@ -120,7 +120,7 @@ class Film:
 
 def _radiation(emissivity: Expression, ambient: Expression, units: Units) -> Expression:
     """Return the flux that a grey wall gains from black surroundings at the temperature `ambient`, as a law."""
-    if units.words is not PHYSICS["heat"]:
+    if not units.is_heat:
         raise InputError('needs the unit of the temperature: set physics = "heat"')
     if units.includes_thickness and units.dimension < 3:
         raise InputError("needs the true area of the wall, which a body whose data include its thickness does not give")

@@ -17,7 +17,7 @@ from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, is_number, set_time
 from alfire.statement.contacts import Contact, contacts_by_interface
 from alfire.statement.devices import Device, Sensors
-from alfire.statement.dimensions import FLUX, READING, SOURCE, STRENGTH, TIME, Dimension
+from alfire.statement.dimensions import READING, SOURCE, Dimension, of_control_field, of_effort
 from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Operator, coefficient
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.settings import check_count, check_degree, check_range
@@ -239,20 +239,23 @@ class Problem:
             is_plain = np.all(np.equal(self.all_goals[0].weight, 1))
             return self.all_goals[0].term_dimension(in_time=self.time is not None) if is_plain else None
         is_priced = (
-            self.alpha
-            or self.control_dimension == READING
-            or any(device.fixed_cost or device.cost != 1 for device in self.devices)
+            self.alpha or self.any_sets_state or any(device.fixed_cost or device.cost != 1 for device in self.devices)
         )
         if is_priced or (self.sizing or self.beta) != 1 or (self.sizing and self.beta and self.time):
             return None
-        return STRENGTH * TIME if self.time and not self.sizing else STRENGTH
+        return of_effort(in_time=bool(self.time and not self.sizing))
 
     @property
     def control_dimension(self) -> Dimension:
         """The dimension of the control field, or of the density that stands for the devices in a picture."""
         if isinstance(self.control_region, Boundary):
-            return READING if self.control_region.enters == "dirichlet" else FLUX
+            return of_control_field(self.control_region.enters, on_boundary=True)
         return READING if self.devices and all(d.dimension == READING for d in self.devices) else SOURCE
+
+    @property
+    def any_sets_state(self) -> bool:
+        """True if the control field or any device prescribes the state, so that the effort is no total of strengths."""
+        return any(each.is_reading for each in (self.control_dimension, *(d.dimension for d in self.devices)))
 
     def amount(self, value: float, quantity: Quantity, digits: int = 4) -> str:
         """Return a change of a quantity with its unit, for a message."""

@@ -3,71 +3,27 @@
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, reduce
 from operator import mul
-from typing import NamedTuple
 
 import numpy as np
 
+from alfire.statement.base_units import BaseUnits, base_units
 from alfire.statement.dimensions import LENGTH, READING, STRENGTH, TIME, Dimension
-from alfire.statement.settings import check_choice
-from alfire.support.errors import ErrorCollector, InputError
+from alfire.statement.physics import PHYSICS, Physics
+from alfire.support.errors import InputError
 from alfire.support.unit_names import (
     Unit,
     converted,
-    described,
     difference_unit,
     has_offset,
+    is_difference,
     parse_unit,
     registry,
     same_dimension,
     symbol,
 )
+from alfire.support.wording import with_unit
 
 SI_BASE = ("kg", "K", "A", "mol", "cd")  # these measure whatever a problem's own four units do not
-
-
-class Physics(NamedTuple):
-    """The words and the default units of a field of physics.
-
-    Attributes:
-        state, strength: the names of these quantities.
-        adding, removing, device: the name of a device that only puts in, that only takes out, and of any other.
-        state_unit, strength_unit: the default units, which may refer to the `length`, the `time` and the `state`.
-    """
-
-    state: str = "state"
-    strength: str = "strength"
-    adding: str = "device"
-    removing: str = "device"
-    device: str = "device"
-    state_unit: str = ""
-    strength_unit: str = ""
-
-
-PHYSICS = {
-    "heat": Physics("temperature", "power", "heater", "cooler", "device", "degC", "W"),
-    "groundwater": Physics("head", "flow rate", "well", "well", "well", "{length}", "({length})^3/({time})"),
-    "electric": Physics("potential", "current", "anode", "cathode", "electrode", "V", "A"),
-    "transport": Physics(
-        "concentration", "rate", "source", "sink", "device", "kg/({length})^3", "({state})*({length})^3/({time})"
-    ),
-}
-
-
-class BaseUnits(NamedTuple):
-    """The units from which all others follow. Those of the state and the strength are None if they are unknown.
-
-    Attributes:
-        physics: the stated physics, or the one that the state's and the strength's units belong to, or "".
-        strength: the strength's unit as it was stated.
-        lengths: by how many lengths that is divided: 1 for W/m, and 0 for W.
-    """
-
-    physics: str
-    length: Unit
-    time: Unit
-    state: Unit | None
-    strength: Unit | None
-    lengths: int
 
 
 @dataclass(frozen=True)
@@ -133,6 +89,11 @@ class Units:
         return PHYSICS.get(_base_units(self).physics, Physics()) if self else Physics()
 
     @property
+    def is_heat(self) -> bool:
+        """Whether the state is a temperature."""
+        return self.words is PHYSICS["heat"]
+
+    @property
     def state_bound(self) -> str:
         """How messages refer to a bound in `Problem.state_bounds`."""
         return f"a {self.words.state} bound"
@@ -144,8 +105,7 @@ class Units:
     @property
     def absolute_zero(self) -> float:
         """The state's value at 0 K, or NaN if the state is no temperature."""
-        is_heat = self.words is PHYSICS["heat"]
-        return round(converted(0.0, parse_unit("K"), self.unit(READING)), 9) if is_heat else np.nan
+        return round(converted(0.0, parse_unit("K"), self.unit(READING)), 9) if self.is_heat else np.nan
 
     @property
     def lacking_dimensions(self) -> int:
@@ -207,7 +167,7 @@ class Units:
     def of_readings(self, unit: Unit) -> Unit:
         """Return the `coherent` unit, but for a temperature that is no difference the state's own scale."""
         state = self.unit(READING)
-        is_reading = state is not None and same_dimension(unit, state) and "delta" not in str(unit)
+        is_reading = state is not None and same_dimension(unit, state) and not is_difference(unit)
         return state if is_reading and (has_offset(state) or has_offset(unit)) else self.coherent(unit)
 
     def symbol(self, dimension: Dimension | None) -> str:
@@ -216,7 +176,7 @@ class Units:
 
     def text(self, value: float, dimension: Dimension | None, digits: int = 4) -> str:
         """Return a value with its unit, such as "1.9 K"."""
-        return f"{value:.{digits}g} {self.symbol(dimension)}".rstrip()
+        return with_unit(value, self.symbol(dimension), digits)
 
     def heading(self, name: str, dimension: Dimension | None) -> str:
         """Return the heading of an axis or a column, such as "time (s)"."""
@@ -252,69 +212,5 @@ def _symbol(units: Units, dimension: Dimension | None) -> str:
     return "" if unit is None else symbol(unit)
 
 
-@cache
 def _base_units(units: Units) -> BaseUnits:
-    """Parse the stated units, check them against the physics, and fill in the defaults."""
-    mistakes, stated = ErrorCollector(), {"length": "m", "time": "s"}
-    with mistakes.at("physics"):
-        if units.physics is not None:
-            check_choice(units.physics, tuple(PHYSICS))
-    for name in ("length", "time", "state", "strength"):
-        with mistakes.at(f"units.{name}"):
-            if text := getattr(units, name):
-                _require(parse_unit(text), parse_unit(stated.get(name, text)))
-                stated[name] = text
-    mistakes.raise_any()
-    length, time, state, strength = (
-        parse_unit(stated[name]) if name in stated else None for name in ("length", "time", "state", "strength")
-    )
-    physics = units.physics or _recognised_physics(state, strength)
-    if not physics:
-        return BaseUnits("", length, time, state, strength, 0)
-    default_state = PHYSICS[physics].state_unit.format(**stated)
-    stated.setdefault("state", default_state)
-    state, total = parse_unit(stated["state"]), parse_unit(PHYSICS[physics].strength_unit.format(**stated))
-    total = _simplest(total, stated["time"])
-    with mistakes.at("units.state"):
-        if physics != "transport":  # a concentration may be a mass, an amount or a fraction for each volume
-            _require(state, parse_unit(default_state))
-    lengths = 0 if strength is None else _lengths_in(strength, total)
-    with mistakes.at("units.strength"):
-        if lengths is None:
-            _require(strength, total)
-    mistakes.raise_any()
-    return BaseUnits(physics, length, time, state, total if strength is None else strength, lengths or 0)
-
-
-def _simplest(rate: Unit, time: str) -> Unit:
-    """Return a rate in its usual name, if it has one: mg/L times m^3/s is g/s."""
-    usual = (parse_unit(f"{amount}/({time})") for amount in ("kg", "g", "mg", "mol", "mmol"))
-    return next(
-        (unit for unit in usual if same_dimension(unit, rate) and np.isclose(converted(1, unit, rate), 1)), rate
-    )
-
-
-def _require(unit: Unit, like: Unit) -> None:
-    if not same_dimension(unit, like):
-        raise InputError(f"is {described(unit)}, but must be like {described(like)}")
-
-
-def _lengths_in(strength: Unit, total: Unit) -> int | None:
-    """Return by how many lengths, 0 to 2, the unit of a `total` must be divided to give `strength`, or None."""
-    return next((n for n in range(3) if same_dimension(strength, total / parse_unit("m") ** n)), None)
-
-
-def _recognised_physics(state: Unit | None, strength: Unit | None) -> str:
-    """Return the physics to which the units of a state and a strength belong, or "".
-
-    A length alone need not be a head, so groundwater is recognised only with its strength.
-    """
-    for name, (state_unit, total) in {
-        "heat": ("K", "W"),
-        "electric": ("V", "A"),
-        "groundwater": ("m", "m^3/s"),
-    }.items():
-        if state is not None and same_dimension(state, parse_unit(state_unit)):
-            fits = name != "groundwater" if strength is None else _lengths_in(strength, parse_unit(total)) is not None
-            return name * fits
-    return ""
+    return base_units(units.physics, length=units.length, time=units.time, state=units.state, strength=units.strength)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from itertools import islice
 
 from alfire.result.amendments import with_termination
-from alfire.result.answer import with_unit
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.statement.units import Units
@@ -16,6 +15,7 @@ from alfire.studies.reporting.reports import TOLERANCE_FACTOR
 from alfire.studies.run import Run
 from alfire.support.causes import OWN_FAULT, Cause, Termination
 from alfire.support.parallel import largest
+from alfire.support.wording import with_unit
 
 # The objectives may also differ by this fraction of the summed moduli of the objective's terms, which may cancel.
 CANCELLATION_TOL = 1e-10

@@ -20,7 +20,7 @@ from alfire.studies.run import Run, petsc_options
 from alfire.support.errors import Breakdown, NoRoom
 from alfire.support.parallel import Array, spread
 from alfire.support.places import place_text
-from alfire.support.wording import listed
+from alfire.support.wording import listed, with_unit
 
 # An estimate is reported only if its uncertainty is below this fraction of the objective. Otherwise the finer model
 # does not resolve the problem either.
@@ -280,5 +280,5 @@ def _estimate_message(estimate: Estimate, solution: Solution, simulated: bool) -
     if simulated:
         error = solution.units.text(estimate.state_error or 0.0, STATE, 2)
         return f"the mesh's error in the {solution.units.words.state} is about {error}{shape}"
-    optimum = f"{estimate.objective:.{digits}g} +- {estimate.uncertainty:.2g} {solution.wording.objective_unit}"
-    return f"without the mesh's error the optimum is {optimum.rstrip()}{shape}"
+    optimum = f"{estimate.objective:.{digits}g} +- {estimate.uncertainty:.2g}"
+    return f"without the mesh's error the optimum is {with_unit(optimum, solution.wording.objective_unit)}{shape}"

@@ -76,6 +76,16 @@ def has_offset(unit: Unit) -> bool:
     return bool(difference_unit(unit) != unit)
 
 
+def is_difference(unit: Unit) -> bool:
+    """Return whether a unit has a degree that can only be a difference, as delta_degF is."""
+    return any(name.startswith("delta_") for name in _powers(unit))
+
+
+def _powers(unit: Unit) -> dict[str, float]:
+    """Return the exponent of each of a unit's factors, by its name."""
+    return dict(registry().Quantity(1.0, unit).unit_items())
+
+
 def converted(value: Any, unit: Unit, wanted: Unit) -> Any:
     """Return a number or an array, given in `unit`, in the `wanted` unit of the same dimension."""
     return value if unit == wanted else registry().convert(value, unit, wanted)
@@ -87,7 +97,7 @@ def same_dimension(first: Unit, second: Unit) -> bool:
 
 def symbol(unit: Unit) -> str:
     """Return a unit as it is printed, such as "W/(m² K)". A pure number gives ""."""
-    powers = dict(registry().Quantity(1.0, unit).unit_items())
+    powers = _powers(unit)
     for whole, parts in NAMED_PRODUCTS.items():
         if parts.items() <= powers.items():
             powers = {whole: 1} | {name: power for name, power in powers.items() if name not in parts}

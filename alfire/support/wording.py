@@ -26,5 +26,13 @@ def number(value: float, digits: int = 5) -> str:
     return f"{value:.0f}" if "e+" in text and abs(value) < PLAIN_BELOW else text
 
 
+def with_unit(value: float | str | None, unit: str | None, digits: int = 5) -> str:
+    """Return a number, or a text of numbers, followed by its printed unit if it has one. None gives ""."""
+    if value is None:
+        return ""
+    text = value if isinstance(value, str) else number(value, digits)
+    return f"{text} {unit}" if unit else text
+
+
 def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}."

@@ -9,7 +9,7 @@ from itertools import chain, islice
 import numpy as np
 
 from alfire.inputs.data import layout
-from alfire.inputs.data.cells import Cells
+from alfire.inputs.data.cells import TableCells
 from alfire.inputs.data.dates import PLAIN_MOMENT
 from alfire.inputs.data.numbers import decimal_mark
 
@@ -24,7 +24,7 @@ def read_cells(
     split: Callable[[list[str], list[str]], layout.TextLayout],
     decimal: str | None,
     notices: list[str],
-) -> Cells:
+) -> TableCells:
     """Return the cells of a table. `split` takes its lines and a list for notices, and finds its header and rows."""
     if (count := text.count("\n") + 1) > LONG_TABLE:
         spans, lines, found = _probed_spans(text, count), [""] * count, list[str]()
@@ -38,7 +38,7 @@ def read_cells(
         if spans_all and (cells := _read_in_bulk(_body(text, spans, kept), probed, decimal)):
             notices += found
             return cells
-    return Cells.of(split(layout.lines_of(text), notices))
+    return TableCells.of(split(layout.lines_of(text), notices))
 
 
 def _probed_spans(text: str, count: int) -> dict[int, Span]:
@@ -65,13 +65,13 @@ def _body(text: str, spans: dict[int, Span], kept: list[int]) -> bytes:
     return "".join(text[start:stop] for start, stop in zip(cuts[::2], cuts[1::2])).encode()
 
 
-def _read_in_bulk(body: bytes, probed: layout.TextLayout, decimal: str | None) -> Cells | None:
+def _read_in_bulk(body: bytes, probed: layout.TextLayout, decimal: str | None) -> TableCells | None:
     """Return the cells of `body`, which runs from the first to the last of the `probed` rows.
 
     Return None if any row needs a closer look.
     """
     try:
-        sample = Cells.of(probed)
+        sample = TableCells.of(probed)
         parsed = _parsed(body, probed, sample, decimal)
     except ValueError:  # which an InputError is too
         return None
@@ -88,7 +88,7 @@ def _read_in_bulk(body: bytes, probed: layout.TextLayout, decimal: str | None) -
     return cells if (kept := np.any(is_filled, axis=0)).all() else cells[kept]
 
 
-def _parsed(body: bytes, probed: layout.TextLayout, sample: Cells, decimal: str | None) -> Cells:
+def _parsed(body: bytes, probed: layout.TextLayout, sample: TableCells, decimal: str | None) -> TableCells:
     """Return the `sample` with the columns of `body`: numbers or dates where it has only those, and otherwise texts."""
     import pandas
 

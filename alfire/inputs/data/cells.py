@@ -19,7 +19,7 @@ NUMBER_START = re.compile(r"\W*\d")
 
 
 @dataclass(frozen=True)
-class Cells:
+class TableCells:
     """The data rows of a table.
 
     Attributes:
@@ -39,7 +39,7 @@ class Cells:
     offsets: Mapping[int, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, text: layout.TextLayout) -> "Cells":
+    def of(cls, text: layout.TextLayout) -> "TableCells":
         """Return the cells of split rows. Raise an InputError if there are none, or one is too long."""
         width = len(text.header)
         if not text.rows:
@@ -53,7 +53,7 @@ class Cells:
         lines = np.array([line for line, _ in text.rows])
         return cls(text.header, units, text.names, lines, [np.array(column[1:], object) for column in columns])
 
-    def __getitem__(self, rows: Array | slice) -> "Cells":
+    def __getitem__(self, rows: Array | slice) -> "TableCells":
         return replace(self, lines=self.lines[rows], columns=[column[rows] for column in self.columns])
 
     def texts(self, index: int) -> Array:
@@ -102,7 +102,7 @@ class Cells:
             results.append(values)
         return results
 
-    def with_rows(self, wanted: Mapping[str, str | int]) -> "Cells":
+    def with_rows(self, wanted: Mapping[str, str | int]) -> "TableCells":
         """Return the rows that have the `wanted` value in each of some columns, and none of those columns' cells."""
         cells = self
         for name, value in wanted.items():

@@ -94,13 +94,11 @@ def axes_of(header: Sequence[str], chosen: ColumnChoices, dimension: int) -> dic
     return axes
 
 
-def value_columns(header: Sequence[str], field: str | None, taken: set[int]) -> list[int]:
-    """Return the indices of the column `field`, or by default of the one value column not `taken` by another role.
+def value_columns(header: Sequence[str], taken: set[int]) -> list[int]:
+    """Return the indices of the one column of values that is not `taken` by another role.
 
     There are several indices only if columns have the same name.
     """
-    if field is not None:
-        return find(header, field)
     remaining = [i for i, name in enumerate(header) if i not in taken]
     values = [i for i in remaining if not counts_rows(header[i]) and normalised_name(header[i]) not in LABELS]
     values = values or [i for i in remaining if normalised_name(header[i]) in ("", *ROW_COUNTERS)][-1:]

@@ -15,7 +15,8 @@ from alfire.inputs.data.pixels import read_pixels
 from alfire.inputs.data.placing import UNIT_MISMATCH_RATIO, TargetMesh
 from alfire.inputs.data.rasters import RASTER_ENDINGS, is_raster, read_raster
 from alfire.inputs.data.samples import Samples, triangulated_samples
-from alfire.inputs.data.source import TABLE_ENDINGS, Source
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.table_formats import TABLE_ENDINGS
 from alfire.inputs.data.tables import VALUE, NumberTable, read_table, with_stated_unit
 from alfire.inputs.formats.reading import GRID_READERS, file_extension, read_grids, reporting_read_errors
 from alfire.mesh.vertices import vertex_points
@@ -78,7 +79,18 @@ def read_data(
     Raises:
         InputError: if an argument is not valid, or the file cannot be read or does not suit the mesh.
     """
-    source = Source(Path(path), field, decimal, scale, columns, sheet, rows, missing, unit, units=units)
+    source = Source(
+        Path(path),
+        field,
+        decimal=decimal,
+        scale=scale,
+        columns=columns,
+        sheet=sheet,
+        rows=rows,
+        missing=missing,
+        unit=unit,
+        units=units,
+    )
     return read_field(source, mesh, extent, notify)
 
 

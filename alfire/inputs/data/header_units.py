@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 
-from alfire.inputs.data.cells import Cells
+from alfire.inputs.data.cells import TableCells
 from alfire.statement.units import Units
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
@@ -13,6 +13,7 @@ from alfire.support.unit_names import (
     converted,
     described,
     difference_unit,
+    is_difference,
     parse_unit,
     same_dimension,
     symbol,
@@ -24,7 +25,7 @@ SUFFIX = re.compile(r"(?=(?:[_/,]| )\s*([^_,]+)$)")
 NO_UNIT = ("", "-", "1")
 
 
-def column_unit(cells: Cells, index: int, like: Unit | None, notices: list[str]) -> Unit | None:
+def column_unit(cells: TableCells, index: int, like: Unit | None, notices: list[str]) -> Unit | None:
     """Return the unit in a column's name or in the row of units, or None.
 
     `like` is a unit of the dimension that the column should have, if that is known.
@@ -58,9 +59,9 @@ def in_problem_units(values: Array, unit: Unit | None, wanted: WantedUnit | None
     """
     if unit is None:
         return values
-    wanted = wanted or WantedUnit(units.of_readings(unit), "delta" not in str(unit))
+    wanted = wanted or WantedUnit(units.of_readings(unit), not is_difference(unit))
     if not same_dimension(unit, wanted.unit):
         raise InputError(f"{subject} has {described(unit)}, but the key needs {described(wanted.unit)}")
-    if wanted.is_reading and "delta" not in str(unit) and "delta" not in str(wanted.unit):
+    if wanted.is_reading and not is_difference(unit) and not is_difference(wanted.unit):
         return converted(values, unit, wanted.unit)
     return converted(values, difference_unit(unit), difference_unit(wanted.unit))

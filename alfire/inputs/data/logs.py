@@ -7,13 +7,14 @@ import numpy as np
 
 from alfire.inputs.data import columns, layout
 from alfire.inputs.data.bulk import read_cells
-from alfire.inputs.data.cells import Cells
+from alfire.inputs.data.cells import TableCells
 from alfire.inputs.data.dates import Instant, is_moment
 from alfire.inputs.data.fields import merge_duplicate_points
 from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.rasters import is_raster
 from alfire.inputs.data.samples import Samples, triangulated_samples
-from alfire.inputs.data.source import TABLE_ENDINGS, Source, table_text
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.table_formats import TABLE_ENDINGS, table_text
 from alfire.inputs.data.tables import MAX_COLUMNS, VALUE, NumberTable, column_choices, parse_table
 from alfire.inputs.data.time_columns import dated_columns, named_time_columns, read_times, rows_in_order
 from alfire.inputs.formats.reading import file_extension
@@ -21,6 +22,11 @@ from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
 TIME_ROLES = ("t", "date")
+DATE_COLUMNS = 3  # a date that no header names is looked for in so many leading columns
+
+
+class NoLog(Exception):
+    """The table is no log, though it may be steady data."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ def read_log_file(source: Source, target: TargetMesh) -> Log | None:
         try:
             split = partial(_split, chosen=chosen, dimension=target.dimension)
             cells = read_cells(text, split, source.decimal, notices).with_rows(source.rows or {})
-        except LookupError:
+        except NoLog:
             return None
         for wanted in chosen.values():
             columns.find(cells.header, wanted)
@@ -75,7 +81,7 @@ def read_log_file(source: Source, target: TargetMesh) -> Log | None:
 
 
 def _split(lines: list[str], notices: list[str], chosen: columns.ColumnChoices, dimension: int) -> layout.TextLayout:
-    """Split a log into header and rows. Raise a LookupError if the table is none.
+    """Split a log into header and rows. Raise NoLog if the table is none.
 
     The header is a row that names the coordinates, or else one that names the time. Failing that, the rows must begin
     with dates, or have just two numbers, which no field on a 2D or 3D mesh has.
@@ -93,7 +99,7 @@ def _split(lines: list[str], notices: list[str], chosen: columns.ColumnChoices, 
     for is_header in (names_a_field, names_the_time):
         if found := layout.below_header(lines, is_header, notices):
             return found
-    if found := layout.from_first_row(lines, lambda row: bool(dated_columns(row[:3])), notices):
+    if found := layout.from_first_row(lines, lambda row: bool(dated_columns(row[:DATE_COLUMNS])), notices):
         return found
     if any(header := layout.guess_header(lines)) and "t" in chosen:
         columns.find(header, chosen["t"])
@@ -101,10 +107,10 @@ def _split(lines: list[str], notices: list[str], chosen: columns.ColumnChoices, 
     if found := layout.without_header(lines, widths, notices):
         notices += ["has no header, so its first column was taken as the time"] * ("t" not in chosen)
         return found
-    raise LookupError
+    raise NoLog
 
 
-def _time_columns(cells: Cells, chosen: columns.ColumnChoices, is_field: bool) -> list[int]:
+def _time_columns(cells: TableCells, chosen: columns.ColumnChoices, is_field: bool) -> list[int]:
     """Return the columns that hold the time, if any.
 
     A field whose column the user has chosen may well have a column with the date of each survey. So that is no time.

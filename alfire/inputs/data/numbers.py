@@ -13,6 +13,7 @@ from alfire.support.parallel import Array
 SURE_MARKS = (-9999, -9999.9, -9999.99, -99999, -999999, -999.9, -999.99, -999.25, -7999, -6999, -32768)
 OVERFLOW = 1e30  # instruments write 9.9e37 for a reading out of range, and maps -3.4e38 for none
 LIKELY_MARKS = (-999, -99.9, -99.99, 999.9, 7999, 9999, 9999.9, 99999, 32767, 65535)  # these may well be readings
+PLAUSIBLE_REACH = 1.0  # a mark counts as a reading within this multiple of the other values' range, beyond either end
 
 
 def not_finite(line: int, column: str, text: str) -> InputError:
@@ -82,7 +83,8 @@ def without_marks(values: Array, missing: float | Sequence[float] | None, notice
     if not is_suspect.any() or np.isnan(others := values[~is_suspect]).all():
         return values
     low, high = np.nanmin(others), np.nanmax(others)
-    for mark in (mark for mark in np.unique(values[is_suspect]) if not 2 * low - high <= mark <= 2 * high - low):
+    reach = PLAUSIBLE_REACH * (high - low)
+    for mark in (mark for mark in np.unique(values[is_suspect]) if not low - reach <= mark <= high + reach):
         found = f"{mark:g}, which it has {np.count_nonzero(values == mark)} time(s),"
         if mark in LIKELY_MARKS:
             notices.append(f"{found} was taken as a reading; if it means none, set missing = {mark:g}")

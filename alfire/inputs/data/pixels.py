@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from alfire.inputs.data import layout
-from alfire.inputs.data.cells import Cells
+from alfire.inputs.data.cells import TableCells
 from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.samples import Samples
-from alfire.inputs.data.source import Source, table_text
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.table_formats import table_text
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -27,7 +28,7 @@ def read_pixels(source: Source, extent: Sequence[Sequence[float]], notices: list
         for line, row in (item for item in rows if len(item[1]) != width):
             raise InputError(f"line {line} has {len(row)} pixels, and the rows above it have {width}")
         values = np.column_stack(
-            Cells.of(layout.TextLayout([""] * width, rows)).numbers([*range(width)], source.decimal)
+            TableCells.of(layout.TextLayout([""] * width, rows)).numbers([*range(width)], source.decimal)
         )
         values = without_marks(_without_indices(values, notices), source.missing, notices)
         if np.isnan(values).all():

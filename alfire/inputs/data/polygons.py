@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from alfire.inputs.data.source import MAX_BYTES, features_of
+from alfire.inputs.data.table_formats import MAX_BYTES, features_of
 from alfire.inputs.formats.reading import reporting_read_errors
 from alfire.inputs.text import read_text
 from alfire.support.errors import InputError

@@ -12,7 +12,8 @@ from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.pixels import pixel_samples
 from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.samples import Samples
-from alfire.inputs.data.source import MAX_BYTES, Source
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.table_formats import MAX_BYTES
 from alfire.inputs.formats.reading import file_extension, reporting_read_errors
 from alfire.inputs.text import SNIFF_BYTES, decode, read_text
 from alfire.support.errors import InputError

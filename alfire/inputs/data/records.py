@@ -31,6 +31,7 @@ MAX_MONITORED_POINTS = 8
 # A gap in a log gets a notice if it is this many times as long as its rows' usual spacing, and that is regular.
 LONG_GAP = 10
 REGULAR_SHARE = 0.9  # the spacing is regular if this share of the rows have the median one
+SPACING_TOL = 1e-3  # spacings that differ by less than this fraction are the same
 
 
 @untaped
@@ -79,7 +80,19 @@ def read_log(
     with under_key("dates"):
         check_choice(dates or "day first", ("day first", "month first"))
     source = Source(
-        Path(path), field, decimal, scale, columns, sheet, rows, missing, unit, time_unit, dates, between, units
+        Path(path),
+        field,
+        decimal=decimal,
+        scale=scale,
+        columns=columns,
+        sheet=sheet,
+        rows=rows,
+        missing=missing,
+        unit=unit,
+        time_unit=time_unit,
+        dates=dates,
+        between=between,
+        units=units,
     )
     if (log := shared_log(source, mesh)) is None:
         raise InputError(f'{path}: has no time column; say which it is with columns = {{"t": ...}}')
@@ -135,7 +148,7 @@ def _covering(times: Array, holds: bool, end: float | None, units: Units, notice
     rows, steps = np.arange(len(times)), np.diff(times)
     spacing = steps.max(initial=0.0)
     usual = np.median(steps) if len(steps) else 0.0
-    if 0 < LONG_GAP * usual <= spacing and np.isclose(steps, usual, rtol=1e-3, atol=0).mean() >= REGULAR_SHARE:
+    if 0 < LONG_GAP * usual <= spacing and np.isclose(steps, usual, rtol=SPACING_TOL, atol=0).mean() >= REGULAR_SHARE:
         begin, stop = times[steps.argmax() :][:2]
         if stop > 0 and (end is None or begin < end):
             notices.append(f"has no rows from t = {begin:g} to {units.text(stop, TIME, 6)}, and that gap was bridged")

@@ -11,13 +11,14 @@ import numpy as np
 
 from alfire.inputs.data import columns, layout
 from alfire.inputs.data.bulk import read_cells
-from alfire.inputs.data.cells import Cells
+from alfire.inputs.data.cells import TableCells
 from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.data.gridded import MASK
 from alfire.inputs.data.header_units import column_unit, in_problem_units
 from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.placing import TargetMesh
-from alfire.inputs.data.source import Source, table_text
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.table_formats import table_text
 from alfire.statement.dimensions import LENGTH, READING
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
@@ -83,7 +84,7 @@ def column_choices(source: Source, known: Sequence[str]) -> ColumnChoices:
 
 
 def parse_table(
-    cells: Cells,
+    cells: TableCells,
     source: Source,
     chosen: ColumnChoices,
     target: TargetMesh | None,
@@ -124,7 +125,7 @@ def parse_table(
     return NumberTable(points, scale, numbers, texts.pop("name"), cells.lines, numbered, texts)
 
 
-def _converted(values: Array, role: str, cells: Cells, index: int, source: Source, notices: list[str]) -> Array:
+def _converted(values: Array, role: str, cells: TableCells, index: int, source: Source, notices: list[str]) -> Array:
     """Return a role's numbers in the problem's units. A `scale` takes the place of the coordinates' units."""
     units, wanted = source.units, (source.wanted or {}).get(role)
     if role in LENGTHS and units and source.scale is None:
@@ -190,7 +191,7 @@ def _find_layout(
 
 
 def _coordinate_columns(
-    cells: Cells, chosen: ColumnChoices, dimension: int, taken: Collection[int]
+    cells: TableCells, chosen: ColumnChoices, dimension: int, taken: Collection[int]
 ) -> dict[str, list[int]]:
     """Return the column indices of each coordinate. Without a header, they are the first columns without a role."""
     for wanted in chosen.values():
@@ -203,7 +204,9 @@ def _coordinate_columns(
     return dict(sorted(axes.items()))
 
 
-def _role_columns(cells: Cells, chosen: ColumnChoices, roles: Sequence[str], taken: set[int]) -> dict[str, list[int]]:
+def _role_columns(
+    cells: TableCells, chosen: ColumnChoices, roles: Sequence[str], taken: set[int]
+) -> dict[str, list[int]]:
     """Return the column indices of "name" and of each role: the user's choice, or else a match by name.
 
     Columns that are `taken` are not matched by name. One of remarks is not taken for the values beside another.
@@ -225,11 +228,11 @@ def _role_columns(cells: Cells, chosen: ColumnChoices, roles: Sequence[str], tak
     if VALUE in roles and VALUE not in role_columns:
         free = {i for i, name in enumerate(header) if i not in taken and not columns.counts_rows(name)}
         remarks = {i for i in free if cells.has_only_words(i)}
-        role_columns[VALUE] = columns.value_columns(header, None, taken | (remarks if remarks < free else set()))
+        role_columns[VALUE] = columns.value_columns(header, taken | (remarks if remarks < free else set()))
     return role_columns
 
 
-def _report_unused(cells: Cells, used: set[int], known: Sequence[str], notices: list[str]) -> None:
+def _report_unused(cells: TableCells, used: set[int], known: Sequence[str], notices: list[str]) -> None:
     """Add a notice of the unused columns, except for those that are empty or only number the rows.
 
     `known` holds the roles, which are suggested for a misspelt name.
@@ -245,7 +248,7 @@ def _report_unused(cells: Cells, used: set[int], known: Sequence[str], notices: 
         notices.append(f"the columns {columns.listing(unused)} were not used")
 
 
-def _numbers_by_role(cells: Cells, role_columns: Mapping[str, list[int]], decimal: str | None) -> dict[str, Array]:
+def _numbers_by_role(cells: TableCells, role_columns: Mapping[str, list[int]], decimal: str | None) -> dict[str, Array]:
     """Return the numbers of each role. A role may have several columns only if they are equal."""
     used, header = sorted({i for indices in role_columns.values() for i in indices}), cells.header
     table = dict(zip(used, cells.numbers(used, decimal, [i for role in BOUNDS for i in role_columns.get(role, [])])))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from alfire.inputs.data import columns, layout
-from alfire.inputs.data.cells import Cells
+from alfire.inputs.data.cells import TableCells
 from alfire.inputs.data.dates import CLOCK, DATE, Instant, is_moment, parsed_moments, read_moments
 from alfire.inputs.data.header_units import column_unit, in_problem_units
 from alfire.inputs.data.source import Source
@@ -53,7 +53,9 @@ def dated_columns(row: Sequence[str]) -> list[int]:
     return [] if first is None else [first, *(i for i in [first + 1] if CLOCK.fullmatch("".join(row[i : i + 1])))]
 
 
-def read_times(cells: Cells, indices: list[int], source: Source, notices: list[str]) -> tuple[Instant | None, Array]:
+def read_times(
+    cells: TableCells, indices: list[int], source: Source, notices: list[str]
+) -> tuple[Instant | None, Array]:
     """Return the times in the columns `indices`, which are NaN where a row has none.
 
     Dates give the earliest of them, and the seconds since then. Numbers give None, and are in the problem's unit.
@@ -85,7 +87,7 @@ def read_times(cells: Cells, indices: list[int], source: Source, notices: list[s
     return read_moments(texts, cells.lines, source.dates)
 
 
-def _counted_times(cells: Cells, index: int, source: Source, notices: list[str]) -> Array:
+def _counted_times(cells: TableCells, index: int, source: Source, notices: list[str]) -> Array:
     """Return a column of numbers in the problem's unit of time, or in seconds if the problem has no units."""
     (times,), name = cells.numbers([index], source.decimal), cells.header[index].strip("#% ")
     if source.time_unit is None and name.lower() in ("", "t", "time") and not cells.units[index]:
@@ -103,7 +105,7 @@ def _counted_times(cells: Cells, index: int, source: Source, notices: list[str])
     return in_problem_units(times, unit, wanted, source.units, f"the column '{name}'")
 
 
-def rows_in_order(times: Array, values: Array, cells: Cells, notices: list[str]) -> Array:
+def rows_in_order(times: Array, values: Array, cells: TableCells, notices: list[str]) -> Array:
     """Return the indices that sort the rows of a log by time. Two rows with one time stay in order, and make a jump.
 
     Raises:
@@ -129,8 +131,8 @@ def rows_in_order(times: Array, values: Array, cells: Cells, notices: list[str])
     return order
 
 
-def _refuse_mixed_instruments(cells: Cells) -> None:
-    """Raise an InputError if a column of names goes back and forth between them."""
+def _refuse_mixed_instruments(cells: TableCells) -> None:
+    """Raise an InputError if a column names more than one instrument, unless it only gives each row its own name."""
     for index, name in enumerate(cells.header):
         if columns.normalised_name(name) in INSTRUMENTS and cells.has_values(index):
             labels = cells.texts(index)

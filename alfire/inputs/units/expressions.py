@@ -9,7 +9,7 @@ it is added to a reading, and an absolute temperature when a reading is wanted o
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from alfire.inputs.syntax import parse
@@ -22,6 +22,7 @@ from alfire.support.unit_names import (
     described,
     difference_unit,
     has_offset,
+    is_difference,
     parse_unit,
     registry,
     same_dimension,
@@ -33,7 +34,7 @@ PLAIN_FACTORS = "; beside a number with a unit, a plain factor is a pure number"
 
 
 @dataclass(frozen=True)
-class Term:
+class Operand:
     """A part of an expression, rewritten in plain numbers.
 
     Attributes:
@@ -51,6 +52,7 @@ class Term:
 
     tree: ast.expr
     unit: Unit | None = None
+    _: KW_ONLY
     is_stated: bool = False
     is_reading: bool = False
     own_zero: float = 0.0
@@ -75,7 +77,7 @@ class Converter:
         self._wanted: Unit | None = None
         variables = dict.fromkeys("xyz", LENGTH) | {"state": READING.difference} | ({"t": TIME} if in_time else {})
         self.names = {
-            name: Term(ast.Name(name), units.unit(dimension), is_bare=True) for name, dimension in variables.items()
+            name: Operand(ast.Name(name), units.unit(dimension), is_bare=True) for name, dimension in variables.items()
         }
         self.names["state"] = replace(self.names["state"], is_reading=self._scale is state)
 
@@ -86,13 +88,13 @@ class Converter:
         value is one of the state itself.
         """
         self._wanted = wanted and difference_unit(wanted)
-        term = self._term(parse(source), is_reading)
+        term = self._operand(parse(source), is_reading)
         return ast.unparse(self._in_unit(term, self._wanted, is_reading).tree) if term.is_stated else source
 
     def define(self, name: str, source: Any) -> Any:
         """Return a parameter's expression in plain numbers, and remember its unit."""
         self._wanted = None
-        term = self._term(parse(source), False)
+        term = self._operand(parse(source), False)
         if term.is_stated and not term.is_reading:
             term = self._in_unit(term, None, False)
         self.names[name] = replace(term, tree=ast.Name(name), is_bare=True)
@@ -102,13 +104,15 @@ class Converter:
         """Remember that a parameter is measured data in `unit`. Return the unit to which those are to be converted."""
         wanted = self.units.of_readings(unit)
         is_reading = wanted == self._scale
-        self.names[name] = Term(ast.Name(name), difference_unit(wanted), True, is_reading, is_bare=True)
+        self.names[name] = Operand(
+            ast.Name(name), difference_unit(wanted), is_stated=True, is_reading=is_reading, is_bare=True
+        )
         return wanted
 
     def redefined(self, name: str, source: Any) -> Any:
         """Return another expression for a parameter, in plain numbers of the unit that the parameter has."""
-        usual, self._wanted = self.names.get(name, Term(ast.Name(name))), None
-        term = self._term(parse(source), usual.is_reading)
+        usual, self._wanted = self.names.get(name, Operand(ast.Name(name))), None
+        term = self._operand(parse(source), usual.is_reading)
         if usual.is_stated and self._is_temperature(usual) and not usual.is_reading and term.is_reading:
             return ast.unparse(_shifted(term.tree, -self._absolute_zero))
         is_unclear = self._is_temperature(term if term.is_stated else usual) and usual.is_stated != term.is_stated
@@ -124,10 +128,10 @@ class Converter:
     def _absolute_zero(self) -> float:
         return converted(0.0, self._kelvin, self._scale)
 
-    def _is_temperature(self, term: Term) -> bool:
+    def _is_temperature(self, term: Operand) -> bool:
         return term.unit is not None and same_dimension(term.unit, self._kelvin)
 
-    def _term(self, node: ast.expr, wants_reading: bool) -> Term:
+    def _operand(self, node: ast.expr, wants_reading: bool) -> Operand:
         """Rewrite a syntax tree. What is not valid is passed on as it is, for the evaluator to refuse."""
         match node:
             case ast.Name(id=name) if name in self.names:
@@ -139,35 +143,35 @@ class Converter:
             ):
                 return self._with_unit(ast.UnaryOp(ast.USub(), value), unit)  # -5[degC] is five degrees of frost
             case ast.UnaryOp(op=op, operand=operand):
-                term = self._term(operand, False)
+                term = self._operand(operand, False)
                 return replace(term, tree=ast.UnaryOp(op, term.tree), own_zero=-term.own_zero)
             case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as op, right=right):
-                return self._sum(self._term(left, wants_reading), op, self._term(right, False), wants_reading)
+                return self._sum(self._operand(left, wants_reading), op, self._operand(right, False), wants_reading)
             case ast.BinOp(left=left, op=ast.Mult() | ast.Div() as op, right=right):
-                return self._product(self._term(left, False), op, self._term(right, False))
+                return self._product(self._operand(left, False), op, self._operand(right, False))
             case ast.BinOp(left=left, op=ast.Pow(), right=right):
-                return self._power(self._term(left, False), self._pure(self._term(right, False), "an exponent"))
+                return self._power(self._operand(left, False), self._pure(self._operand(right, False), "an exponent"))
             case ast.BoolOp(op=op, values=values):
-                terms = [self._term(value, False) for value in values]
+                terms = [self._operand(value, False) for value in values]
                 return _pure_result(ast.BoolOp(op, [term.tree for term in terms]), terms)
             case ast.Compare(left=left, ops=ops, comparators=others):
-                first, *rest = terms = self._alike([self._term(side, True) for side in (left, *others)], False)
+                first, *rest = terms = self._alike([self._operand(side, True) for side in (left, *others)], False)
                 return _pure_result(ast.Compare(first.tree, ops, [term.tree for term in rest]), terms)
             case ast.Call(func=ast.Name(id=name), args=[_, *_] as arguments, keywords=[]):
                 return self._call(name, arguments, wants_reading)
-        return Term(node, is_bare=True)
+        return Operand(node, is_bare=True)
 
-    def _with_unit(self, node: ast.expr, text: str) -> Term:
-        term, unit = self._term(node, False), parse_unit(text)
+    def _with_unit(self, node: ast.expr, text: str) -> Operand:
+        term, unit = self._operand(node, False), parse_unit(text)
         if term.is_stated:
             raise InputError(f"[{text}] follows something that has a unit already")
         if not has_offset(unit):
-            return Term(term.tree, unit, True, is_bare=True, is_difference="delta" in str(unit))
+            return Operand(term.tree, unit, is_stated=True, is_bare=True, is_difference=is_difference(unit))
         degree, zero = difference_unit(self._scale), converted(0.0, unit, self._scale)
         tree = _shifted(_scaled(term.tree, converted(1.0, difference_unit(unit), degree)), zero)
-        return Term(tree, degree, True, True, zero, is_bare=True)
+        return Operand(tree, degree, is_stated=True, is_reading=True, own_zero=zero, is_bare=True)
 
-    def _in_unit(self, term: Term, unit: Unit | None, is_reading: bool) -> Term:
+    def _in_unit(self, term: Operand, unit: Unit | None, is_reading: bool) -> Operand:
         """Return a term in `unit`, by default the problem's own, and as a reading or else as a difference."""
         if term.unit is None and not term.is_stated:
             return replace(term, unit=unit, is_reading=is_reading)
@@ -191,7 +195,7 @@ class Converter:
             return f"; if the data do{included} include the body's thickness, set units.includes_thickness = {value}"
         return ""
 
-    def _common_unit(self, terms: Sequence[Term]) -> Unit | None:
+    def _common_unit(self, terms: Sequence[Operand]) -> Unit | None:
         """Return the unit in which some terms are added or compared, or None if they are all pure or plain."""
         units = [term.unit for term in sorted(terms, key=lambda term: term.is_stated) if term.unit is not None]
         for other in (other for other in units if not same_dimension(other, units[0])):
@@ -201,7 +205,7 @@ class Converter:
         is_wanted = self._wanted is not None and same_dimension(self._wanted, units[0])
         return self._wanted if is_wanted else self.units.coherent(units[0])
 
-    def _alike(self, terms: list[Term], wants_reading: bool) -> list[Term]:
+    def _alike(self, terms: list[Operand], wants_reading: bool) -> list[Operand]:
         """Return the sides of a comparison, or the branches of a choice, in one unit."""
         if not any(term.is_stated for term in terms):
             return terms
@@ -209,13 +213,13 @@ class Converter:
         unit, is_reading = self._common_unit(terms), wants_reading or any(term.is_reading for term in terms)
         return terms if unit is None else [self._in_unit(term, unit, is_reading) for term in terms]
 
-    def _sum(self, left: Term, op: ast.operator, right: Term, wants_reading: bool) -> Term:
+    def _sum(self, left: Operand, op: ast.operator, right: Operand, wants_reading: bool) -> Operand:
         is_bare = left.is_bare or right.is_bare
         if not (left.is_stated or right.is_stated):
             is_pure = (left.unit is None and right.is_scaled) or (right.unit is None and left.is_scaled)
             unit = None if is_pure else left.unit if left.unit is not None else right.unit
             needs_zero = (left.needs_zero or right.needs_zero) and not is_pure
-            return Term(ast.BinOp(left.tree, op, right.tree), unit, is_bare=is_bare, needs_zero=needs_zero)
+            return Operand(ast.BinOp(left.tree, op, right.tree), unit, is_bare=is_bare, needs_zero=needs_zero)
         left, right = _as_addend(left), _as_addend(right)
         unit, subtracts = self._common_unit([left, right]), isinstance(op, ast.Sub)
         if unit is None:
@@ -223,22 +227,24 @@ class Converter:
         readings = self._readings_in_sum(left, right, subtracts, wants_reading)
         trees = [self._in_unit(term, unit, is_reading).tree for term, is_reading in zip((left, right), readings)]
         is_reading = any(readings) and not (all(readings) and subtracts)
-        return Term(ast.BinOp(trees[0], op, trees[1]), unit, True, is_reading, is_bare=is_bare)
+        return Operand(ast.BinOp(trees[0], op, trees[1]), unit, is_stated=True, is_reading=is_reading, is_bare=is_bare)
 
-    def _readings_in_sum(self, left: Term, right: Term, subtracts: bool, wants_reading: bool) -> tuple[bool, bool]:
+    def _readings_in_sum(
+        self, left: Operand, right: Operand, subtracts: bool, wants_reading: bool
+    ) -> tuple[bool, bool]:
         """Return whether each side of a sum or a difference is to be taken as a reading."""
         if not (self._is_temperature(left) or self._is_temperature(right)):
             return False, False
         if not subtracts and right.is_reading and (left.is_reading or (left.is_bare and not left.is_stated)):
             self._refuse_foreign_reading(right if right.own_zero else left)
-        if subtracts and (right.is_reading or (left.is_reading and not wants_reading and not _is_difference(right))):
+        if subtracts and (right.is_reading or (left.is_reading and not wants_reading and not _is_no_level(right))):
             return True, True
         if left.is_reading or right.is_reading or not wants_reading or (left.is_stated and right.is_stated):
             return left.is_reading, right.is_reading
         level_is_left = left.is_bare or (not right.is_bare and not left.is_stated)
         return level_is_left, not level_is_left
 
-    def _refuse_foreign_reading(self, term: Term) -> None:
+    def _refuse_foreign_reading(self, term: Operand) -> None:
         if term.own_zero:
             raise InputError(
                 f"adds or scales a temperature that is not on the state's scale, {symbol(self._scale)}; write a "
@@ -252,7 +258,7 @@ class Converter:
                 "the absolute temperature, or (state - 0[degC]) for the degrees above freezing"
             )
 
-    def _product(self, left: Term, op: ast.operator, right: Term) -> Term:
+    def _product(self, left: Operand, op: ast.operator, right: Operand) -> Operand:
         divides, is_stated = isinstance(op, ast.Div), left.is_stated or right.is_stated
         tree, units = ast.BinOp(left.tree, op, right.tree), [left.unit, right.unit and right.unit ** (1 - 2 * divides)]
         known = [unit for unit in units if unit is not None]
@@ -260,24 +266,26 @@ class Converter:
         needs_zero = left.needs_zero or right.needs_zero or (divides and right.is_reading)
         if not is_stated:
             is_scaled = unit is not None and (len(known) == 1 or left.is_scaled or right.is_scaled)
-            return Term(tree, unit, is_scaled=is_scaled, needs_zero=needs_zero)
+            return Operand(tree, unit, is_scaled=is_scaled, needs_zero=needs_zero)
         self._refuse_offset(needs_zero)
-        product = Term(tree, unit, True)
+        product = Operand(tree, unit, is_stated=True)
         if self._is_temperature(product) and (left.is_reading or right.is_reading):
             self._refuse_foreign_reading(left if left.is_reading else right)
             return replace(self._in_unit(product, difference_unit(self._scale), False), is_reading=True)
         return product
 
-    def _power(self, base: Term, exponent: Term) -> Term:
+    def _power(self, base: Operand, exponent: Operand) -> Operand:
         number = _number(exponent.tree)
         if number is None and base.is_stated:
             base = self._pure(base, "the base of a power that is no plain number")
         unit = None if base.unit is None or number is None else base.unit**number
         self._refuse_offset(base.is_stated and base.is_reading)
         tree, is_stated = ast.BinOp(base.tree, ast.Pow(), exponent.tree), base.is_stated or exponent.is_stated
-        return Term(tree, unit, is_stated, is_scaled=base.is_scaled, needs_zero=base.is_reading or base.needs_zero)
+        return Operand(
+            tree, unit, is_stated=is_stated, is_scaled=base.is_scaled, needs_zero=base.is_reading or base.needs_zero
+        )
 
-    def _pure(self, term: Term, what: str) -> Term:
+    def _pure(self, term: Operand, what: str) -> Operand:
         """Return a term that must be a pure number, as one. An angle is turned into radians."""
         if not term.is_stated or term.unit is None:
             return replace(term, unit=None)
@@ -285,39 +293,39 @@ class Converter:
             raise InputError(f"{what} must be a pure number, but has {described(term.unit)}")
         return replace(self._in_unit(term, registry().dimensionless, False), unit=None)
 
-    def _call(self, name: str, arguments: list[ast.expr], wants_reading: bool) -> Term:
+    def _call(self, name: str, arguments: list[ast.expr], wants_reading: bool) -> Operand:
         is_choice = name in ("min", "max", "where")
-        terms = [self._term(argument, wants_reading and is_choice) for argument in arguments]
+        terms = [self._operand(argument, wants_reading and is_choice) for argument in arguments]
         if is_choice:
             first = int(name == "where" and len(terms) > 1)
             terms[first:] = self._alike(terms[first:], wants_reading)
             result = next((term for term in terms[first:] if term.unit is not None), terms[first])
             is_pure = not result.is_stated and result.is_scaled
-            result = Term(result.tree) if is_pure else replace(result, own_zero=0.0)
+            result = Operand(result.tree) if is_pure else replace(result, own_zero=0.0)
         elif name == "sqrt":
-            result = self._power(terms[0], Term(ast.Constant(0.5)))
+            result = self._power(terms[0], Operand(ast.Constant(0.5)))
         elif name == "abs":
             result = replace(terms[0], own_zero=0.0)
         else:
             terms = self._alike(terms, False) if name == "atan2" else terms
             terms = terms if name in ("atan2", "sign") else [self._pure(t, f"the argument of {name}") for t in terms]
-            result = Term(terms[0].tree)
+            result = Operand(terms[0].tree)
         tree = ast.Call(ast.Name(name), [term.tree for term in terms], [])
         return replace(result, tree=tree, is_stated=any(term.is_stated for term in terms))
 
 
-def _as_addend(term: Term) -> Term:
+def _as_addend(term: Operand) -> Operand:
     """Return a term as it counts beside one with a unit: a variable times a plain number may have any dimension."""
     return replace(term, unit=None) if term.is_scaled and not term.is_stated else term
 
 
-def _is_difference(term: Term) -> bool:
+def _is_no_level(term: Operand) -> bool:
     """Return whether a temperature is surely a difference, and no absolute one."""
     return term.is_stated and (not term.is_bare or term.is_difference)
 
 
-def _pure_result(tree: ast.expr, operands: Sequence[Term]) -> Term:
-    return Term(tree, is_stated=any(term.is_stated for term in operands))
+def _pure_result(tree: ast.expr, operands: Sequence[Operand]) -> Operand:
+    return Operand(tree, is_stated=any(term.is_stated for term in operands))
 
 
 def _number(tree: ast.expr) -> float | None:

@@ -11,13 +11,14 @@ from alfire.inputs import schema
 from alfire.inputs.syntax import MAX_DEPTH, parse
 from alfire.inputs.units.expressions import Converter
 from alfire.statement import dimensions
-from alfire.statement.dimensions import FILM, FLUX, LENGTH, NUMBER, READING, SOURCE, STRENGTH, TIME, Dimension
+from alfire.statement.dimensions import FILM, FLUX, LENGTH, NUMBER, READING, SOURCE, STRENGTH, TIME, TOTALS, Dimension
 from alfire.statement.observables import OBSERVABLES
 from alfire.statement.quantities import Goal
 from alfire.statement.units import Units
 from alfire.support.aliases import Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.unit_names import WantedUnit, converted, parse_unit, symbol
+from alfire.support.wording import with_unit
 
 # The keys that shape the mesh. They are converted first, since the units of the others depend on its dimension.
 MESH_KEYS: dict[str, dict[str, Dimension | None]] = {
@@ -72,19 +73,18 @@ def key_dimensions(document: schema.Document, section: str, table: Any) -> dict[
     """Return the dimension of each key of one table, but for the `MESH_KEYS`."""
     keys, objective = dict(FIXED_KEYS.get(section, {})), _objective_dimension(document)
     control, span = document.control, TIME if "time" in document.model_fields_set else NUMBER
-    field = READING if control.enters == "dirichlet" else SOURCE if control.boundary is None else FLUX
-    has_totals = all(entry.enters != "dirichlet" for entry in (control, *document.device))
+    field = dimensions.of_control_field(control.enters, on_boundary=control.boundary is not None)
+    has_totals = all(dimensions.of_strength(entry.enters) == STRENGTH for entry in (control, *document.device))
     if section in ("objective", "solver"):
         keys["beta"] = objective / STRENGTH / span if objective and has_totals else None
     if section == "objective":
         keys["sizing"] = objective / STRENGTH if objective and has_totals else None
     if section == "control":
-        totals = {"budget": STRENGTH, "net": STRENGTH, "energy": STRENGTH * TIME}
-        keys |= {"lower": field, "upper": field} | (totals if has_totals else dict.fromkeys(totals))
+        keys |= {"lower": field, "upper": field} | (TOTALS if has_totals else dict.fromkeys(TOTALS))
     if section == "exact":
         keys["control"] = field
     if section == "device":
-        strength = READING if table.enters == "dirichlet" else STRENGTH
+        strength = dimensions.of_strength(table.enters)
         keys |= dict.fromkeys(("lower", "upper", "strength", "least"), strength)
         keys |= {"ramp": strength / TIME, "fixed_cost": objective}
     if section == "limit":
@@ -198,7 +198,7 @@ class UnitPass:
         if (unit := units.unit(dimension)) is None:
             return
         if not np.isclose(factor := converted(1, unit, usual := units.coherent(unit)), 1):
-            size = f"{factor:.4g} {symbol(usual)}".rstrip()
+            size = with_unit(factor, symbol(usual), 4)
             self.notify(
                 f"{key}: has no unit, so it is taken in {symbol(unit)}, which follows from [units] and is {size}; "
                 f"if it is meant otherwise, write a unit after it, such as [{symbol(usual) or 1}]"

@@ -7,7 +7,6 @@ import numpy as np
 
 from alfire.discretisation.estimate.quantities import Steepest
 from alfire.discretisation.model import Model
-from alfire.result.answer import all_limits
 from alfire.result.solution import Level, Solution
 from alfire.studies.checkpointer import Restart, redistributed
 from alfire.studies.estimates import SINGULAR, UNRESOLVED_GROWTH
@@ -126,5 +125,5 @@ class AdaptiveMeshes(Refinement):
 
 def _violations_agree(earlier: Solution, later: Solution) -> bool:
     """Return whether the problem is infeasible by about the same violation on two meshes."""
-    before, after = (max([0.0, *(-limit.margin for limit in all_limits(each))]) for each in (earlier, later))
+    before, after = (max([0.0, *(-limit.margin for limit in each.all_limits)]) for each in (earlier, later))
     return earlier.status == "infeasible" and abs(after - before) <= VIOLATION_AGREEMENT * before

@@ -30,7 +30,7 @@ from alfire.studies.reporting.frames import at_step_ends
 from alfire.studies.run import Run
 from alfire.studies.shortest import END_TIME_TOL
 from alfire.support.parallel import Array, largest, total
-from alfire.support.wording import listed
+from alfire.support.wording import listed, with_unit
 
 # Transferring a state to another mesh is slow, so the spatial error is sampled at only this many evenly spaced times.
 SAMPLED_TIMES = 8
@@ -217,10 +217,8 @@ def with_richardson_estimate(run: Run, solution: Solution, changes: dict[str, Ha
     for name, change in changes.items():
         errors[name] = change.factor * (change.state if problem.is_simulation else abs(change.objective))
     subject = f"the error{'s' * (len(changes) > 1)} of the {' and the '.join(changes)}"
-    text = (
-        f"without {subject} the optimum is {estimate.objective:.6g} +- "
-        f"{estimate.uncertainty:.2g} {solution.wording.objective_unit}"
-    ).rstrip()
+    optimum = f"{estimate.objective:.6g} +- {estimate.uncertainty:.2g}"
+    text = f"without {subject} the optimum is {with_unit(optimum, solution.wording.objective_unit)}"
     units = problem.units
     if problem.is_simulation:
         text = (

@@ -9,18 +9,17 @@ from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.formulation import Formulation
 from alfire.discretisation.model import Model
 from alfire.discretisation.totals import Sizing
-from alfire.result.answer import with_unit
 from alfire.result.reports import SolvedLimit
 from alfire.solver.feasibility import Proof
 from alfire.solver.verdict import Verdict
-from alfire.statement.dimensions import STATE, STRENGTH, TIME
+from alfire.statement.dimensions import STATE, TOTALS
 from alfire.statement.units import Units
 from alfire.studies.reporting.measures import state_excess
 from alfire.studies.reporting.reports import joined_limit, limit_rows_by_stage
 from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import gathered, largest, peak_position, total
 from alfire.support.places import place_text
-from alfire.support.wording import NAMED, listed
+from alfire.support.wording import NAMED, listed, with_unit
 
 # A limit or a total is named as a cause if its price times its gain exceeds this fraction of the sum of those products.
 # A violation is listed if it exceeds this fraction of the proved one.
@@ -204,8 +203,7 @@ def _describe_total(model: Model, name: str) -> str:
 
 def _unit_of_total(model: Model, name: str) -> str:
     """Return the printed unit of a limit on the control alone, or "" for any other name."""
-    dimensions = {"budget": STRENGTH, "net": STRENGTH, "energy": STRENGTH * TIME}
-    return model.problem.units.symbol(dimensions.get(name))
+    return model.problem.units.symbol(TOTALS.get(name))
 
 
 def _case_and_time(row: SolvedLimit, units: Units) -> str:

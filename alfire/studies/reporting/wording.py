@@ -6,10 +6,10 @@ import numpy as np
 
 from alfire.discretisation.model import Model
 from alfire.result.reports import SolvedGoal, Wording
-from alfire.statement.dimensions import STRENGTH, TIME
+from alfire.statement.dimensions import ENERGY, STRENGTH, TIME, of_effort
 from alfire.statement.problem import Problem
 from alfire.statement.quantities import Goal
-from alfire.support.wording import listed, number
+from alfire.support.wording import listed
 
 STATISTICS = {"mean": "mean", "max": "greatest value", "min": "least value", "spread": "spread"}
 
@@ -22,6 +22,8 @@ def wording(model: Model, results: dict[str, Any]) -> Wording:
         _outcome(model, results.get("goals", []), results["effort"]),
         units.symbol(problem.objective_dimension),
         units.symbol(problem.control_dimension),
+        control_is_state=problem.control_dimension.is_reading,
+        any_sets_state=problem.any_sets_state,
     )
 
 
@@ -62,19 +64,19 @@ def _statistic(problem: Problem, goal: Goal) -> str:
 
 def _cost_name(problem: Problem) -> str:
     """Return what a problem without goals minimises."""
-    dimension, is_heat = problem.objective_dimension, problem.units.words.strength == "power"
+    dimension, is_heat = problem.objective_dimension, problem.units.is_heat
     if dimension == STRENGTH:
         return problem.units.words.strength if problem.units else "effort"
-    return ("energy" if is_heat else "effort over time") if dimension == STRENGTH * TIME else "cost"
+    return ("energy" if is_heat else "effort over time") if dimension == ENERGY else "cost"
 
 
 def _outcome(model: Model, goals: list[SolvedGoal], effort: float) -> str:
     """Return a design's chief result as a clause, such as "the spread of 'face' is 3.225 K". It may be ""."""
     problem, units = model.problem, model.problem.units
     if problem.time and problem.time.shortest:
-        return f"ready in {f'{number(model.grid.duration, 3)} {units.symbol(TIME)}'.strip()}"
+        return f"ready in {units.text(model.grid.duration, TIME, 3)}"
     if not problem.all_goals:
-        amount = f"{number(effort, 4)} {units.symbol(STRENGTH * TIME if problem.time else STRENGTH)}".strip()
+        amount = units.text(effort, of_effort(in_time=bool(problem.time)))
         return f"the limits are kept by {amount} in all" + ", in the mean of the cases" * problem.per_case
     goal = problem.all_goals[0]
     if goal.is_squares:
@@ -86,4 +88,4 @@ def _outcome(model: Model, goals: list[SolvedGoal], effort: float) -> str:
         goal.dimension.difference if goal.is_spread or goal.target is not None else goal.dimension
     )
     value = goals[0].value / weight * (-1 if goal.maximise else 1)
-    return f"{_statistic(problem, goal)} is {number(value, 4)} {units.symbol(dimension)}".strip()
+    return f"{_statistic(problem, goal)} is {units.text(value, dimension)}"
