@@ -4,6 +4,7 @@ from functools import partial
 
 from alfire.inputs import schema
 from alfire.inputs.drawing_tables import contact_name
+from alfire.inputs.films import checked_film
 from alfire.inputs.values import ValueReader
 from alfire.statement.contacts import Contact
 from alfire.statement.equation import Condition, Dirichlet, Film, Neumann, Robin
@@ -39,7 +40,7 @@ def _condition(reader: ValueReader, key: str, table: schema.BoundaryTable) -> Co
         return None
     if has_surroundings:
         extras = (None if table.neumann is None else flux, None if table.emissivity is None else emissivity)
-        return Film(on, film, ambient, *extras)
+        return checked_film(reader, key, Film(on, film, ambient, *extras))
     if not is_natural:
         return Dirichlet(on, value)
     return Neumann(on, flux) if table.robin is None else Robin(on, robin, flux)

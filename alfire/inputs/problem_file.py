@@ -1,4 +1,4 @@
-"""Read a TOML problem file into a Problem and solver options. All errors in a file are reported together."""
+"""Read a TOML problem file into a Problem and solver options. Its errors are reported together, if they can be."""
 
 import warnings
 from collections.abc import Iterator
@@ -96,8 +96,9 @@ def _is_same(case_value: Any, default_value: Any) -> bool:
 
 
 def _record_and_notify(notices: list[str], notify: Notify, text: str) -> None:
-    notices.append(text)
-    notify(text)
+    if text not in notices:  # two fields of one file give the same notices
+        notices.append(text)
+        notify(text)
 
 
 def _stated_units(document: schema.Document, mistakes: ErrorCollector) -> Units:

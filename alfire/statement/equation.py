@@ -109,6 +109,8 @@ class Film:
     def as_robin(self, mesh: Mesh, units: Units) -> Robin:
         """Return the same condition in Robin's form, or raise an InputError if its data are not valid."""
         film, ambient = coefficient(mesh, self.coefficient, laws=True), coefficient(mesh, self.ambient)
+        with under_key("ambient"):
+            units.check_readings(possible_values(ambient) or ())
         flux = film * ambient
         if self.flux is not None:
             flux += coefficient(mesh, self.flux, laws=True)

@@ -1,8 +1,10 @@
 """`Units`: the physics of a problem, and the units of its numbers. The solver never sees them."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, reduce
 from operator import mul
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from alfire.support.unit_names import (
 from alfire.support.wording import with_unit
 
 SI_BASE = ("kg", "K", "A", "mol", "cd")  # these measure whatever a problem's own four units do not
+ROUNDING = 1e-6  # in degrees: a conversion may put absolute zero so far below itself
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,16 @@ class Units:
     def absolute_zero(self) -> float:
         """The state's value at 0 K, or NaN if the state is no temperature."""
         return round(converted(0.0, parse_unit("K"), self.unit(READING)), 9) if self.is_heat else np.nan
+
+    def check_readings(self, values: Iterable[float]) -> None:
+        """Raise an InputError if the state is a temperature, and one of these values of it is below absolute zero."""
+        for value in (value for value in values if self.is_below_absolute_zero(value)):
+            zero = self.text(self.absolute_zero, READING, 5)
+            raise InputError(f"is {self.text(value, READING, 5)}, which is below absolute zero, {zero}")
+
+    def is_below_absolute_zero(self, values: Any) -> Any:
+        """Return whether a value of the state, or each in an array, is a temperature that cannot be."""
+        return values < self.absolute_zero - ROUNDING
 
     @property
     def lacking_dimensions(self) -> int:

@@ -12,13 +12,20 @@ MAX_LENGTH = 60  # characters, which is twice the longest unit that an engineer 
 # Words, single small exponents, operators and brackets. Pint evaluates the text, so `9^9^9` must not reach it.
 WELL_FORMED = re.compile(r"(?:[^\W\d]\w*+|[°%²³¹⁻·()*/ ]|\^\(?-?\d(?:\.\d+)?\)?(?![\d^])|1(?=\s*/))+|1")
 # Units of flow that hydrologists write, and that Pint lacks.
-DEFINITIONS = ("gpm = gallon / minute", "gpd = gallon / day", "cfs = foot ** 3 / second")
+DEFINITIONS = ("gpm = gallon / minute", "gpd = gallon / day", "MGD = 1e6 * gpd = _ = mgd", "cfs = foot ** 3 / second")
 # Spellings of temperature scales in logs. A lone C or F is meant as these far more often than as a coulomb or a farad.
 DEGREES = re.compile(r"(?i:deg(?:rees?)?[ _.]?|[°º˚] ?)([CFcf])\b|^([CF])$")
 LIGATURES = str.maketrans(
     {"\u2103": "°C", "\u2109": "°F", "\u33a1": "m²", "\u33a5": "m³"}
 )  # as East Asian loggers write
 WATTS = re.compile(r"\b(k?)w\b")  # in the wrong case. An "mw" may be a milliwatt or a megawatt, so it stays unknown.
+MINUTES = re.compile(r"(?i)\bmins?\b")  # Pint reads "Min" and "Mins" as megainches
+# Units that Pint finds in a common slip of the pen, with the advice for each.
+SLIPS = {
+    "millikelvin": "mK is a millikelvin, so for metres and kelvins write as in W/(m*K)",
+    "coulomb": "within a unit C is a coulomb, so for degrees write degC",
+    "farad": "within a unit F is a farad, so for degrees write degF",
+}
 SYMBOLS = {"delta_degree_Celsius": "K", "delta_degree_Fahrenheit": "°F", "day": "day", "liter": "L"}
 NAMED_PRODUCTS = {"joule": {"watt": 1, "second": 1}, "siemens": {"ampere": 1, "volt": -1}}
 SUPERSCRIPTS = str.maketrans("0123456789.", "⁰¹²³⁴⁵⁶⁷⁸⁹˙")
@@ -54,7 +61,7 @@ def parse_unit(text: str) -> Unit:
 
     Within a product or a quotient, a temperature's unit stands for a difference.
     """
-    spelt = text.strip().replace("**", "^").translate(LIGATURES)
+    spelt = MINUTES.sub("min", text.strip().replace("**", "^").translate(LIGATURES))
     spelt = DEGREES.sub(lambda match: f"deg{(match[1] or match[2]).upper()}", spelt)
     spelt = re.sub(r"(?<=[^\W\d_])(-?[0-9])\b", r"^\1", spelt)
     if len(spelt) <= MAX_LENGTH and WELL_FORMED.fullmatch(spelt):
@@ -116,3 +123,12 @@ def described(unit: Unit) -> str:
     if unit.dimensionless:
         return "a pure number"
     return f"{symbol(unit)}, which is {str(unit.dimensionality).replace('[', '').replace(']', '').replace(' ** ', '^')}"
+
+
+def spelling_hint(unit: Unit, needed: Unit) -> str:
+    """Return advice, to follow a message, if a slip of the pen may have given `unit` in place of `needed`; else ""."""
+    for name in (name for name in _powers(unit) if name in SLIPS):
+        return f"; {SLIPS[name]}"
+    if same_dimension(unit, needed * parse_unit("K") ** 2):
+        return "; put all that divides in parentheses, as in W/(m^2*K)"
+    return ""

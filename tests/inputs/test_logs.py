@@ -65,6 +65,12 @@ CLEAN = {
     "two columns with spaces": (rows("date time power", MARCH, " "), ""),
     "American": (rows("Date,p", ["3/14/30 11:59:00 AM", "3/14/30 12:00:00 PM", "3/14/30 12:01:00 PM"]), ""),
     "German": (rows("Datum;Zeit;p", [f"01.03.2030;08:0{m}" for m in range(3)], ";", (0, "50,5", 100)), ""),
+    "a space in the first name": (
+        rows("Date Heure;p [W]", [f"01.03.2030 08:0{m}" for m in range(3)], ";", (0, "50,5", 100)),
+        "",
+    ),
+    "the same with commas": (rows("Date Heure,p [W]", MARCH), ""),
+    "minutes with a capital": (rows("Time (Mins),p", [0, 1, 2]), ""),
     "a stated order": (
         rows("time,p", ["01/02/2030 23:59", "02/02/2030 00:00", "02/02/2030 00:01"]),
         'dates = "day first"',
@@ -301,3 +307,55 @@ def test_geojson_gives_devices_and_regions(folder):
     assert [(d.name, d.at, d.upper) for d in problem.devices] == [("W1", [0.5, 0.25], 3)]
     centroid = (0.24 * 0.5 + 0.15 * 0.25) / 0.39
     assert alfire.simulate(problem).probes[0].mean == pytest.approx(centroid)
+
+
+def in_celsius(folder, name, values=(32, 122, 212), **options):
+    """Read a log whose use is not known, as a parameter's is not. Return its values and the notices."""
+    path, notices = write(folder / "a.csv", rows(f"t;{name}", [0, 1, 2], ";", values)), []
+    log = alfire.read_log(path, fd.UnitIntervalMesh(1), units=alfire.Units("heat"), notify=notices.append, **options)
+    return list(time_series_of(log).values), " ".join(notices)
+
+
+@pytest.mark.parametrize("name", ["Temp °F", "Temp_F", "Channel F", "T/°F", "Temp, °F (LGR S/N: 1045)"])
+def test_a_parameter_keeps_the_unit_at_the_end_of_its_name(folder, name):
+    values, notices = in_celsius(folder, name)
+    assert values == pytest.approx([0, 50, 100], abs=1e-9) and ("taken as the unit" in notices) == ("°" not in name)
+
+
+def test_a_missing_or_contradicted_unit_gets_a_notice(folder):
+    assert (
+        "names no unit, so its numbers were taken in °C"
+        in read(folder, rows("t,TempF", [0, 60, 120]), top=HEAT)[0].notices[0]
+    )
+    values, notices = in_celsius(folder, "Air (°F)", unit="degC")
+    assert values == [32, 122, 212] and "labelled '°F', but was taken in °C" in notices
+    assert not in_celsius(folder, "Air (°F)", unit="degF")[1]
+
+
+def test_a_temperature_below_absolute_zero_is_no_value(folder):
+    values, notices = in_celsius(folder, "T (°C)", (10, -999, 30))
+    assert values == [10, 30] and "below absolute zero" in notices and "as a reading" not in notices
+
+
+def test_a_long_log_keeps_the_zeros_of_a_name(folder):
+    lines = [f"{t},{name},{t * sign}" for t in range(LONG_TABLE) for name, sign in [("01", 1), ("1", -1)]]
+    values = read(folder, "\n".join(["t,id,p", *lines]), 'rows = { id = "01" }')[1]
+    assert values == pytest.approx([0, 30, 60, 90, 120])
+
+
+def test_a_band_has_its_unit(folder):
+    import rasterio
+
+    with rasterio.open(
+        folder / "h.tif", "w", "GTiff", 2, 2, 1, None, rasterio.Affine(2, 0, -1, 0, -2, 3), "float64"
+    ) as file:
+        file.write(np.full((2, 2), 30.48), 1)
+        file.units = ("m",)
+    heads = alfire.read_data(folder / "h.tif", fd.UnitSquareMesh(1, 1), units=alfire.Units("groundwater", length="ft"))
+    assert heads.dat.data_ro == pytest.approx(100)
+
+
+def test_two_fields_of_a_file_share_its_notices(folder):
+    other = '[[limit]]\nupper = { file = "log.csv", field = "b" }'
+    problem, _ = read(folder, rows("time,a,b", MARCH, values=["1,2"] * 3), 'field = "a"', time=other)
+    assert len(problem.notices) == 1

@@ -198,3 +198,32 @@ def test_a_parameter_that_may_be_in_either_unit_is_refused(folder, river, in_a_c
 def test_a_plain_coefficient_in_an_odd_unit_gets_a_notice(folder):
     with pytest.warns(UserWarning, match=rf"equation.capacity: has no unit, .* is {GPM / 0.3048:.4g}; .* \[1\]"):
         aquifer(folder, "10", storativity=0.1)
+
+
+BAR = """physics = "heat"
+units.length = "mm"
+mesh = { shape = "interval", resolution = 2 }
+parameters.c = "1[J/(mm^3*K)]"
+equation = { diffusion = 15, reaction = "c / 1[s]" }
+boundary = [{ on = "left", film = 10, ambient = 20 }, { on = "right", SURROUNDINGS }]
+"""
+
+
+def test_plain_coefficients_in_millimetres_share_one_notice(folder):
+    text = BAR.replace("SURROUNDINGS", 'film = "1[W/(mm^2*K)]", ambient = "0[K]"')
+    with pytest.warns(UserWarning):
+        (notice,) = alfire.read_problem(write(folder / "problem.toml", text)).notices
+    assert "equation.diffusion in W/(mm K) and boundary[1].film in W/(mm² K);" in notice
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "keys, words",
+    [
+        ("emissivity = 80, ambient = 20", "emissivity: must lie between"),
+        ("film = 1, ambient = -300", "ambient: is -300 °C"),
+    ],
+)
+def test_impossible_surroundings_are_refused_by_their_entry(folder, keys, words):
+    with pytest.raises(alfire.InputError, match=rf"boundary\[2\].{words}"):
+        alfire.read_problem(write(folder / "problem.toml", BAR.replace("SURROUNDINGS", keys)))

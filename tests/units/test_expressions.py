@@ -23,7 +23,7 @@ def value(units, text, dimension):
     converter, scope = Converter(units, in_time=True), Scope([3.0])
     for name, source in PARAMETERS.items():
         scope.define(name, converter.define(name, source))
-    plain = converter.plain(text, units.unit(dimension), is_reading=dimension.is_reading)
+    plain = converter.plain(text, units.unit(dimension), is_reading=dimension.is_reading, dimension=dimension)
     return scope.scalar(plain, state=50.0, t=2.0)
 
 
@@ -70,6 +70,13 @@ def value(units, text, dimension):
         (SI, "10 * sin(pi / 2) + 300[K]", READING, 36.85),
         (US, "air + (100[degC] - air) * x / 6[ft]", READING, 140),
         (US, "where(x > 1[m], 0[degC], 373.15[K])", READING, 212),
+        (US, "68[degF] - 9[delta_degF]", READING, 59),
+        (SI, "air - 10[degC] + 5[degC]", READING, 15),
+        (SI, "rise * sin(pi / 2) + 20", READING, 25),
+        (SI, "2 * plain + rise", READING, 45),
+        (SI, "max(state - air, 0[K]) > 29[K]", NUMBER, 1),
+        (SI, "2[Mins]", TIME, 120),
+        (WELLS, "1.44[MGD]", STRENGTH, 1000),
         (US, "5[K]", STATE, 9),
         (US, "5[degC]", STATE, 9),
         (SI, "air - 10[degC]", STATE, 10),
@@ -104,6 +111,13 @@ def test_a_number_is_converted(units, text, dimension, expected):
         (US, "15[degC] + 10[degC] * sin(pi)", READING, "write a difference in K"),
         (US, "15[degC] + 10[degC]", READING, "write a difference in K"),
         (SI, "1[W/(m^2*K^4)] * (state^4 - 300[K]^4)", FLUX, r"write \(state - 0\[K\]\)"),
+        *((US, text, READING, "has a difference") for text in ("air - 9[degF]", "68 - 9[degF]", "plain - 9[degF] + 1")),
+        *((SI, text, READING, "has a difference") for text in ("20[degC] - 5[degC]", "50[delta_degF]", "2 * rise")),
+        *((SI, text, READING, "has a difference") for text in ("5[K] + 20", "max(air - 5[degC], 0)")),
+        (SI.of_body(2), "15[W/mK]", DIFFUSION, r"write as in W/\(m\*K\)$"),
+        (SI, "2[C/mm]", STATE / LENGTH, "write degC"),
+        (SI, "10[W/m^2*K]", FILM, "in parentheses"),
+        (SI.of_body(2), "5[K]", STATE / LENGTH, "temperature / length$"),
         (SI, "exp(-5000[K] / state)", NUMBER, "absolute temperature"),
         (SI.of_body(2), "1.5[W/K]", DIFFUSION, "includes_thickness = true"),
         (WELLS, "10[m/day]", DIFFUSION, "includes_thickness = false"),

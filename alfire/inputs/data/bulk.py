@@ -10,22 +10,28 @@ import numpy as np
 
 from alfire.inputs.data import layout
 from alfire.inputs.data.cells import TableCells
+from alfire.inputs.data.columns import LABELS, matches, normalised_name
 from alfire.inputs.data.dates import PLAIN_MOMENT
 from alfire.inputs.data.numbers import decimal_mark
+from alfire.inputs.data.source import Source
 
 LONG_TABLE = 5000  # from this many lines on, pandas is faster than Python, even with its import
 PROBED_LINES = 2 * layout.MAX_TITLE_LINES  # at each end of a long table
 WORDED_LINE = re.compile(r"\n([#%A-Za-z].*)")  # among rows of numbers: a comment, a total or the header once more
+PADDED = re.compile(r"0\d")
 Span = tuple[int, int]  # where a line starts and stops in the text
 
 
 def read_cells(
     text: str,
     split: Callable[[list[str], list[str]], layout.TextLayout],
-    decimal: str | None,
+    source: Source,
     notices: list[str],
 ) -> TableCells:
-    """Return the cells of a table. `split` takes its lines and a list for notices, and finds its header and rows."""
+    """Return the cells of those `rows` of a table that the source asks for.
+
+    `split` takes the table's lines and a list for notices, and finds its header and rows.
+    """
     if (count := text.count("\n") + 1) > LONG_TABLE:
         spans, lines, found = _probed_spans(text, count), [""] * count, list[str]()
         for number, (start, stop) in spans.items():
@@ -35,10 +41,10 @@ def read_cells(
         probed = split(lines, found)
         kept = [number for number, _ in probed.rows]
         spans_all = probed.separator and kept and kept[0] <= PROBED_LINES and kept[-1] > count - PROBED_LINES
-        if spans_all and (cells := _read_in_bulk(_body(text, spans, kept), probed, decimal)):
+        if spans_all and (cells := _read_in_bulk(_body(text, spans, kept), probed, source)):
             notices += found
-            return cells
-    return TableCells.of(split(layout.lines_of(text), notices))
+            return cells.with_rows(source.rows or {})
+    return TableCells.of(split(layout.lines_of(text), notices)).with_rows(source.rows or {})
 
 
 def _probed_spans(text: str, count: int) -> dict[int, Span]:
@@ -65,14 +71,14 @@ def _body(text: str, spans: dict[int, Span], kept: list[int]) -> bytes:
     return "".join(text[start:stop] for start, stop in zip(cuts[::2], cuts[1::2])).encode()
 
 
-def _read_in_bulk(body: bytes, probed: layout.TextLayout, decimal: str | None) -> TableCells | None:
+def _read_in_bulk(body: bytes, probed: layout.TextLayout, source: Source) -> TableCells | None:
     """Return the cells of `body`, which runs from the first to the last of the `probed` rows.
 
     Return None if any row needs a closer look.
     """
     try:
         sample = TableCells.of(probed)
-        parsed = _parsed(body, probed, sample, decimal)
+        parsed = _parsed(body, probed, sample, source)
     except ValueError:  # which an InputError is too
         return None
     columns = parsed.columns
@@ -88,13 +94,16 @@ def _read_in_bulk(body: bytes, probed: layout.TextLayout, decimal: str | None) -
     return cells if (kept := np.any(is_filled, axis=0)).all() else cells[kept]
 
 
-def _parsed(body: bytes, probed: layout.TextLayout, sample: TableCells, decimal: str | None) -> TableCells:
+def _parsed(body: bytes, probed: layout.TextLayout, sample: TableCells, source: Source) -> TableCells:
     """Return the `sample` with the columns of `body`: numbers or dates where it has only those, and otherwise texts."""
     import pandas
 
     indices = range(max(len(probed.header), *(len(row) for _, row in probed.rows)))
     given = dict(enumerate(sample.columns))
     numeric = [i for i in indices if all(layout.is_number(c) or layout.MISSING.fullmatch(c) for c in given.get(i, ()))]
+    names = {i for name in source.rows or {} for i in matches(probed.header, name)}
+    names |= {i for i in given if normalised_name(probed.header[i]) in LABELS and any(map(PADDED.match, given[i]))}
+    numeric = [i for i in numeric if i not in names]  # as a number, the name 01 would be 1
     dated = [i for i in indices if i not in numeric and all(map(PLAIN_MOMENT.fullmatch, given[i]))]
     frame = pandas.read_csv(
         BytesIO(body),
@@ -103,7 +112,7 @@ def _parsed(body: bytes, probed: layout.TextLayout, sample: TableCells, decimal:
         dtype={i: float if i in numeric else object for i in indices if i not in dated},
         parse_dates=dated,
         date_format="ISO8601",
-        decimal=decimal or decimal_mark([given[i] for i in numeric if i in given], sample.lines),
+        decimal=source.decimal or decimal_mark([given[i] for i in numeric if i in given], sample.lines),
         na_values={i: layout.MISSING_WORDS if i in numeric else [] for i in indices},
         keep_default_na=False,
         skipinitialspace=True,

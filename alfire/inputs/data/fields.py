@@ -170,19 +170,18 @@ def _read_samples(
     """Read a data file of any kind. Return Samples in the mesh's coordinates and the problem's units, and notices."""
     notices: list[str] = []
     if is_raster(source.path):
-        samples = read_raster(source, target, notices)
-    elif file_extension(source.path) in TABLE_ENDINGS and extent is None:
+        return read_raster(source, target, notices), notices
+    if file_extension(source.path) in TABLE_ENDINGS and extent is None:
         table = read_table(source, target, [VALUE], notices)
         with reporting_read_errors(source.path):
             return triangulated_samples(*merge_duplicate_points(table, notices)), notices
+    if extent is not None:
+        samples = read_pixels(source, extent, notices)
     else:
-        if extent is not None:
-            samples = read_pixels(source, extent, notices)
-        else:
-            content = read_grids(source.path, fields=True)
-            with reporting_read_errors(source.path):
-                samples = samples_of(content, target.dimension, source.field, notices, source.missing)
-        samples = replace(samples, points=(source.scale or target.scale_for(samples.points, notices)) * samples.points)
+        content = read_grids(source.path, fields=True)
+        with reporting_read_errors(source.path):
+            samples = samples_of(content, target.dimension, source.field, notices, source.missing)
+    samples = replace(samples, points=(source.scale or target.scale_for(samples.points, notices)) * samples.points)
     with reporting_read_errors(source.path):
         return replace(samples, values=with_stated_unit(samples.values, source)), notices
 

@@ -12,6 +12,8 @@ from alfire.support.errors import InputError
 
 Rows = list[tuple[int, list[str]]]  # each row's line number, from 1, and its cells
 SEPARATORS = "\t;,| "
+# How a separator shows in a row whose cells have spaces, as dates do. Another comma may be a decimal mark.
+BETWEEN_CELLS = {";": re.compile(r"\S;\S"), "|": re.compile(r"\S\|\S"), ",": re.compile(r"(?::\d\d|[AP]M),\S")}
 MAX_TITLE_LINES = 200  # the header is looked for within this many lines
 NUMBER = re.compile(r"[-+\u2212]?[\d.,' ]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 MISSING = re.compile(r"(?i)|[-+]?nan|n/?a|#n/a|null|none|-+|\u2014")
@@ -97,7 +99,7 @@ def below_header(lines: list[str], is_header: Callable[[list[str]], bool], notic
         rows = split_rows(separator, lines[:MAX_TITLE_LINES])
         for index, (line, row) in enumerate(rows):
             headers = list(filter(is_header, _header_candidates(separator, lines[line - 1], row)))
-            if headers and not _is_split_wrongly(separator, rows[index + 1 :]):
+            if headers and not _is_split_wrongly(separator, lines[line - 1], rows[index + 1 :]):
                 below = [(n, other) for n, other in split_rows(separator, lines) if n > line and other != row]
                 body = _data_rows(below, headers[0], notices)
                 header = _header_of_body_width(headers, line, body) if separator == " " and body else headers[0]
@@ -148,9 +150,12 @@ def _header_candidates(separator: str, line: str, row: list[str]) -> list[list[s
     return [[name.strip('"') for name in names] for names in ways]
 
 
-def _is_split_wrongly(separator: str, below: Rows) -> bool:
-    """Return whether the numeric rows `below` a supposed header use another separator, so that it is only a title."""
+def _is_split_wrongly(separator: str, header: str, below: Rows) -> bool:
+    """Return whether the numeric rows `below` a supposed `header` line use another separator."""
     numeric = [row for _, row in below if any(re.match(r"[-+.]*\d", cell) for cell in row)][-PROBED_ROWS:]
+    for mark, pattern in BETWEEN_CELLS.items() if separator == " " and numeric else ():
+        if mark in header and all(pattern.search(" ".join(row)) for row in numeric):
+            return True
     return (
         bool(numeric)
         and all(len(row) == 1 or (separator == " " and row[0][-1] in ",;") for row in numeric)

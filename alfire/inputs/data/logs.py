@@ -55,7 +55,7 @@ def read_log_file(source: Source, target: TargetMesh) -> Log | None:
     with table_text(source, notices) as text:
         try:
             split = partial(_split, chosen=chosen, dimension=target.dimension)
-            cells = read_cells(text, split, source.decimal, notices).with_rows(source.rows or {})
+            cells = read_cells(text, split, source, notices)
         except NoLog:
             return None
         for wanted in chosen.values():

@@ -1,6 +1,7 @@
 """Read a map's raster as measured data: an ESRI ASCII grid or a GeoTIFF file, through rasterio."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,15 @@ import numpy as np
 from scipy.interpolate import griddata
 from scipy.ndimage import binary_dilation
 
+from alfire.inputs.data.header_units import Label
+from alfire.inputs.data.measured import readings
 from alfire.inputs.data.numbers import without_marks
 from alfire.inputs.data.pixels import pixel_samples
 from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.samples import Samples
 from alfire.inputs.data.source import Source
 from alfire.inputs.data.table_formats import MAX_BYTES
+from alfire.inputs.data.tables import VALUE
 from alfire.inputs.formats.reading import file_extension, reporting_read_errors
 from alfire.inputs.text import SNIFF_BYTES, decode, read_text
 from alfire.support.errors import InputError
@@ -34,7 +38,7 @@ def is_raster(path: Path) -> bool:
 
 
 def read_raster(source: Source, target: TargetMesh, notices: list[str]) -> Samples:
-    """Return the part of a raster that lies on a 2D mesh, with each value at the centre of its pixel."""
+    """Return the part of a raster that lies on a 2D mesh, in the problem's units. Values lie at the pixels' centres."""
     path = source.path
     with reporting_read_errors(path), warnings.catch_warnings(action="ignore"):
         import rasterio
@@ -73,13 +77,15 @@ def _samples(raster: Any, source: Source, target: TargetMesh, notices: list[str]
     values = raster.read(band + 1, window=window, out_shape=shape, masked=True, resampling=Resampling.average)
     notices += [f"its pixels were averaged in squares of {coarsening} by {coarsening}"] * (coarsening > 1)
     values = without_marks(values.astype(float).filled(np.nan), source.missing, notices)
+    values = raster.scales[band] * values + raster.offsets[band]
+    label = Label(raster.descriptions[band] or "", raster.units[band] or "")
+    values = readings(values, label, replace(source, missing=[]), (source.wanted or {}).get(VALUE), notices)
     if np.isnan(values).all():
         raise InputError("no pixel on the mesh has a value")
     if missing := np.isnan(values).sum():
         notices.append(f"{missing} pixel(s) have no value, and were interpolated from those around them")
     (left, top), (right, bottom) = (raster.transform * tuple(corner) for corner in (first, first + counts))
-    values = raster.scales[band] * _with_holes_filled(values) + raster.offsets[band]
-    return pixel_samples(values, scale * np.array([[left, right], [bottom, top]]))
+    return pixel_samples(_with_holes_filled(values), scale * np.array([[left, right], [bottom, top]]))
 
 
 def _with_holes_filled(values: Array) -> Array:

@@ -14,15 +14,15 @@ from alfire.inputs.data.bulk import read_cells
 from alfire.inputs.data.cells import TableCells
 from alfire.inputs.data.columns import ColumnChoices
 from alfire.inputs.data.gridded import MASK
-from alfire.inputs.data.header_units import column_unit, in_problem_units
-from alfire.inputs.data.numbers import without_marks
+from alfire.inputs.data.header_units import Label, column_unit, find_unit, in_problem_units
+from alfire.inputs.data.measured import notices_of_bare_unit, readings, stated_unit
 from alfire.inputs.data.placing import TargetMesh
 from alfire.inputs.data.source import Source
 from alfire.inputs.data.table_formats import table_text
-from alfire.statement.dimensions import LENGTH, READING
+from alfire.statement.dimensions import LENGTH
 from alfire.support.errors import InputError, suggestion
 from alfire.support.parallel import Array
-from alfire.support.unit_names import WantedUnit, parse_unit
+from alfire.support.unit_names import WantedUnit
 
 MAX_COLUMNS = 1000  # a table without a header, whose columns are chosen by number, must be narrower than this
 VALUE = "value"  # the role of the column that holds measured data or a sensor's reading
@@ -68,7 +68,7 @@ def read_table(
     chosen = column_choices(source, (*"xyz", "name", *roles, *text_roles))
     with table_text(source, notices) as text:
         split = partial(_find_layout, chosen=chosen, dimension=target.dimension, has_value=VALUE in roles)
-        cells = read_cells(text, split, source.decimal, notices).with_rows(source.rows or {})
+        cells = read_cells(text, split, source, notices)
         return parse_table(cells, source, chosen, target, roles, notices, text_roles)
 
 
@@ -108,8 +108,6 @@ def parse_table(
         used = {*taken, *sum((role_columns | text_columns).values(), [])}
         _report_unused(cells, used, ["name", *roles, *text_roles], notices)
     values = _numbers_by_role(cells, role_columns, source.decimal)
-    if VALUE in values:
-        values[VALUE] = without_marks(values[VALUE], source.missing, notices)
     values = {role: _converted(values[role], role, cells, role_columns[role][0], source, notices) for role in values}
     kept = _complete_rows(header, role_columns, values, list(axes), cells.lines, notices)
     cells, values = (cells, values) if kept.all() else (cells[kept], {role: v[kept] for role, v in values.items()})
@@ -130,24 +128,20 @@ def _converted(values: Array, role: str, cells: TableCells, index: int, source: 
     units, wanted = source.units, (source.wanted or {}).get(role)
     if role in LENGTHS and units and source.scale is None:
         wanted = WantedUnit(units.unit(LENGTH))
-    if role == VALUE and source.unit is not None:
-        return with_stated_unit(values, source)
-    if wanted is None and (role != VALUE or units.unit(READING) is None):
+    label = Label.of(cells, index)
+    if role == VALUE:
+        return readings(values, label, source, wanted, notices)
+    if wanted is None:
         return values
-    unit = column_unit(cells, index, wanted and wanted.unit, notices)
-    subject = f"the column '{cells.header[index]}'"
-    if wanted is None and unit is not None and not unit.dimensionless and not units.is_coherent:
-        advice = f'state unit = "{unit:~C}" beside its `file`, so that each use of it can be converted'
-        raise InputError(f"{subject} has a unit that may stand for more than one of the [units]; {advice}")
-    return in_problem_units(values, unit, wanted, units, subject)
+    if role not in LENGTHS and (found := find_unit(label, [wanted.unit])):  # the end of "x_mm" can only be a unit
+        notices += notices_of_bare_unit(label, found, source, wanted)
+    unit = column_unit(cells, index, wanted.unit, notices)
+    return in_problem_units(values, unit, wanted, units, f"the column '{cells.header[index]}'")
 
 
 def with_stated_unit(values: Array, source: Source) -> Array:
     """Return measured values in the problem's units, if the user has said in which `unit` the file has them."""
-    if source.unit is not None and not source.units:
-        raise InputError("has a `unit`, which needs the problem's `physics` or its [units]")
-    unit = None if source.unit is None else parse_unit(source.unit)
-    return in_problem_units(values, unit, (source.wanted or {}).get(VALUE), source.units, "its `unit`")
+    return in_problem_units(values, stated_unit(source), (source.wanted or {}).get(VALUE), source.units, "its `unit`")
 
 
 def _find_layout(

@@ -16,7 +16,7 @@ from alfire.support.parallel import Array
 from alfire.support.unit_names import WantedUnit, parse_unit, symbol
 from alfire.support.wording import listed
 
-TIME_WORD = r"(?:elapsed |local )?(?:time ?stamp|date ?[/ &-]*time|time|date|datum|zeit|uhrzeit)|elapsed"
+TIME_WORD = r"(?:elapsed |local )?(?:time ?stamp|date[/ &-]*time|(?:datum[/ &-]*)?(?:uhr)?zeit|time|date|datum)|elapsed"
 # What may follow that word: a unit or a zone, as in "time_ms", "Time/s" or "Date Time, GMT-05:00".
 TIME_NAME = re.compile(
     rf"(?:{TIME_WORD})(?:[ /,]+(?:in )?(?:[mµu]?s|sec|min|h|hr|d|seconds|minutes|hours|days|utc|gmt)\b.*)?"

@@ -13,7 +13,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from alfire.inputs.syntax import parse
-from alfire.statement.dimensions import LENGTH, READING, TIME
+from alfire.statement.dimensions import LENGTH, READING, TIME, Dimension
 from alfire.statement.units import Units
 from alfire.support.errors import InputError
 from alfire.support.unit_names import (
@@ -26,11 +26,17 @@ from alfire.support.unit_names import (
     parse_unit,
     registry,
     same_dimension,
+    spelling_hint,
     symbol,
 )
 
 DIGITS = 15  # a converted number is rounded to this many digits, so that 0.1 m is exactly 100 mm
 PLAIN_FACTORS = "; beside a number with a unit, a plain factor is a pure number"
+NO_READING = (
+    "has a difference of temperatures where a temperature itself is needed. Write the temperature first, and what is "
+    "added or subtracted in K, delta_degC or delta_degF, as in 68[degF] - 9[delta_degF]"
+)
+SLIGHT_KELVINS = 100  # beside a plain temperature in °C or °F, a smaller number of kelvins is no absolute temperature
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,8 @@ class Operand:
         own_zero: for a reading that was written on another scale, the value that the zero of that scale has.
         is_bare: whether it is a lone number or name, or a sum with one. Only that can be the level from which a
             temperature varies.
-        is_difference: whether its unit says that it is a difference, as delta_degF does.
+        is_difference: whether it is surely a difference: by its unit, as delta_degF, or as one reading less another.
+        is_slight: whether it is a number of kelvins below `SLIGHT_KELVINS`, while the state's scale has an offset.
         is_scaled: whether it is a plain number times a variable, as in `0.001 * state`.
         needs_zero: whether it has a power of a reading, or a quotient by one, whose value depends on the scale's zero.
     """
@@ -58,6 +65,7 @@ class Operand:
     own_zero: float = 0.0
     is_bare: bool = False
     is_difference: bool = False
+    is_slight: bool = False
     is_scaled: bool = False
     needs_zero: bool = False
 
@@ -75,21 +83,28 @@ class Converter:
         self._kelvin = parse_unit("K")
         self._scale = state if state is not None and same_dimension(state, self._kelvin) else self._kelvin
         self._wanted: Unit | None = None
+        self._dimension: Dimension | None = None
         variables = dict.fromkeys("xyz", LENGTH) | {"state": READING.difference} | ({"t": TIME} if in_time else {})
         self.names = {
             name: Operand(ast.Name(name), units.unit(dimension), is_bare=True) for name, dimension in variables.items()
         }
         self.names["state"] = replace(self.names["state"], is_reading=self._scale is state)
 
-    def plain(self, source: Any, wanted: Unit | None, *, is_reading: bool = False) -> Any:
+    def plain(
+        self, source: Any, wanted: Unit | None, *, is_reading: bool = False, dimension: Dimension | None = None
+    ) -> Any:
         """Return an expression in plain numbers of the `wanted` unit. One without units is returned as it is.
 
         If no unit is `wanted`, the problem's own for the expression's dimension is taken. `is_reading` says that the
-        value is one of the state itself.
+        value is one of the state itself. With the key's `dimension`, an error may advise `includes_thickness`.
         """
-        self._wanted = wanted and difference_unit(wanted)
+        self._wanted, self._dimension = wanted and difference_unit(wanted), dimension
         term = self._operand(parse(source), is_reading)
         return ast.unparse(self._in_unit(term, self._wanted, is_reading).tree) if term.is_stated else source
+
+    def has_unit(self, source: Any) -> bool:
+        """Return whether an expression has a unit in brackets, itself or through a parameter."""
+        return self._operand(parse(source), False).is_stated
 
     def define(self, name: str, source: Any) -> Any:
         """Return a parameter's expression in plain numbers, and remember its unit."""
@@ -166,7 +181,11 @@ class Converter:
         if term.is_stated:
             raise InputError(f"[{text}] follows something that has a unit already")
         if not has_offset(unit):
-            return Operand(term.tree, unit, is_stated=True, is_bare=True, is_difference=is_difference(unit))
+            kelvins = _number(term.tree) if unit == self._kelvin and self._absolute_zero else None
+            is_slight = kelvins is not None and kelvins < SLIGHT_KELVINS
+            return Operand(
+                term.tree, unit, is_stated=True, is_bare=True, is_difference=is_difference(unit), is_slight=is_slight
+            )
         degree, zero = difference_unit(self._scale), converted(0.0, unit, self._scale)
         tree = _shifted(_scaled(term.tree, converted(1.0, difference_unit(unit), degree)), zero)
         return Operand(tree, degree, is_stated=True, is_reading=True, own_zero=zero, is_bare=True)
@@ -179,21 +198,26 @@ class Converter:
         has = registry().dimensionless if term.unit is None else term.unit
         unit = self.units.coherent(has) if unit is None else unit
         if not same_dimension(has, unit):
-            hint = PLAIN_FACTORS * isinstance(term.tree, ast.BinOp) + self._thickness_hint(has, unit)
+            hint = spelling_hint(has, unit) or (
+                PLAIN_FACTORS * isinstance(term.tree, ast.BinOp) + self._thickness_hint(has, unit)
+            )
             raise InputError(f"has {described(has)}, but needs {described(unit)}{hint}")
         tree = _scaled(term.tree, converted(1.0, has, unit))
         if is_reading and term.is_stated and not term.is_reading and self._is_temperature(term):
+            if term.is_difference:
+                raise InputError(NO_READING)
             tree = _shifted(tree, self._absolute_zero)
         tree = _shifted(tree, -term.own_zero * (not is_reading))
         return replace(term, tree=tree, unit=unit, is_reading=is_reading, own_zero=term.own_zero * is_reading)
 
     def _thickness_hint(self, has: Unit, needed: Unit) -> str:
-        """Return advice if a dimension would be right with the other choice of `includes_thickness`, or ""."""
-        lacking, metre = self.units.lacking_dimensions, parse_unit("m")
-        if self.units.dimension < 3 and same_dimension(has, needed * metre ** (lacking or self.units.dimension - 3)):
-            included, value = ("", "true") if lacking else (" not", "false")
-            return f"; if the data do{included} include the body's thickness, set units.includes_thickness = {value}"
-        return ""
+        """Return advice if the key's dimension would be right with the other choice of `includes_thickness`, or ""."""
+        is_lacking = bool(self.units.lacking_dimensions)
+        other = replace(self.units, includes_thickness=is_lacking).unit(self._dimension)
+        if needed != self._wanted or other is None or not same_dimension(has, other):
+            return ""
+        included, value = ("", "true") if is_lacking else (" not", "false")
+        return f"; if the data do{included} include the body's thickness, set units.includes_thickness = {value}"
 
     def _common_unit(self, terms: Sequence[Operand]) -> Unit | None:
         """Return the unit in which some terms are added or compared, or None if they are all pure or plain."""
@@ -210,6 +234,7 @@ class Converter:
         if not any(term.is_stated for term in terms):
             return terms
         terms = [_as_addend(term) for term in terms]
+        wants_reading = wants_reading and not any(term.is_difference for term in terms)
         unit, is_reading = self._common_unit(terms), wants_reading or any(term.is_reading for term in terms)
         return terms if unit is None else [self._in_unit(term, unit, is_reading) for term in terms]
 
@@ -227,7 +252,14 @@ class Converter:
         readings = self._readings_in_sum(left, right, subtracts, wants_reading)
         trees = [self._in_unit(term, unit, is_reading).tree for term, is_reading in zip((left, right), readings)]
         is_reading = any(readings) and not (all(readings) and subtracts)
-        return Operand(ast.BinOp(trees[0], op, trees[1]), unit, is_stated=True, is_reading=is_reading, is_bare=is_bare)
+        return Operand(
+            ast.BinOp(trees[0], op, trees[1]),
+            unit,
+            is_stated=True,
+            is_reading=is_reading,
+            is_bare=is_bare,
+            is_difference=not is_reading and _gives_difference(left, right, readings),
+        )
 
     def _readings_in_sum(
         self, left: Operand, right: Operand, subtracts: bool, wants_reading: bool
@@ -241,7 +273,9 @@ class Converter:
             return True, True
         if left.is_reading or right.is_reading or not wants_reading or (left.is_stated and right.is_stated):
             return left.is_reading, right.is_reading
-        level_is_left = left.is_bare or (not right.is_bare and not left.is_stated)
+        if left.is_bare and (left.is_difference or left.is_slight):
+            return False, False
+        level_is_left = left.is_bare or right.is_difference or right.is_slight or not (right.is_bare or left.is_stated)
         return level_is_left, not level_is_left
 
     def _refuse_foreign_reading(self, term: Operand) -> None:
@@ -272,7 +306,7 @@ class Converter:
         if self._is_temperature(product) and (left.is_reading or right.is_reading):
             self._refuse_foreign_reading(left if left.is_reading else right)
             return replace(self._in_unit(product, difference_unit(self._scale), False), is_reading=True)
-        return product
+        return replace(product, is_difference=left.is_difference or right.is_difference)
 
     def _power(self, base: Operand, exponent: Operand) -> Operand:
         number = _number(exponent.tree)
@@ -302,6 +336,7 @@ class Converter:
             result = next((term for term in terms[first:] if term.unit is not None), terms[first])
             is_pure = not result.is_stated and result.is_scaled
             result = Operand(result.tree) if is_pure else replace(result, own_zero=0.0)
+            result = replace(result, is_difference=any(term.is_difference for term in terms[first:]))
         elif name == "sqrt":
             result = self._power(terms[0], Operand(ast.Constant(0.5)))
         elif name == "abs":
@@ -322,6 +357,19 @@ def _as_addend(term: Operand) -> Operand:
 def _is_no_level(term: Operand) -> bool:
     """Return whether a temperature is surely a difference, and no absolute one."""
     return term.is_stated and (not term.is_bare or term.is_difference)
+
+
+def _gives_difference(left: Operand, right: Operand, readings: tuple[bool, bool]) -> bool:
+    """Return whether a sum that is no reading is surely no absolute temperature either, as `state - 0[K]` is one.
+
+    `readings` says whether each side was taken as a reading.
+    """
+    if all(readings):
+        return right.is_reading or not right.is_stated
+    sides = (left, right)
+    if all(side.is_slight for side in sides):
+        return False
+    return all(side.is_difference or side.is_slight or not side.is_stated for side in sides)
 
 
 def _pure_result(tree: ast.expr, operands: Sequence[Operand]) -> Operand:

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from alfire.statement.units import Units
 from alfire.support.aliases import Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.unit_names import WantedUnit, converted, parse_unit, symbol
-from alfire.support.wording import with_unit
+from alfire.support.wording import listed, with_unit
 
 # The keys that shape the mesh. They are converted first, since the units of the others depend on its dimension.
 MESH_KEYS: dict[str, dict[str, Dimension | None]] = {
@@ -131,6 +132,7 @@ class UnitPass:
     def __init__(self, document: schema.Document, units: Units, notify: Notify) -> None:
         self.document, self.notify, self.mistakes = document, notify, ErrorCollector()
         self._converter = Converter(units, in_time="time" in document.model_fields_set) if units else None
+        self._not_in_metres: list[str] = []
 
     def convert_mesh_keys(self) -> None:
         """Convert the parameters, and the keys that shape the mesh."""
@@ -158,6 +160,11 @@ class UnitPass:
             for name, source in case.parameters.items():
                 with self.mistakes.at(f"{key}.parameters.{name}"):
                     case.parameters[name] = self._parameter(name, source, redefines=True)
+        if self._not_in_metres:
+            self.notify(
+                f"coefficients without a unit follow units.length, and are taken so: {listed(self._not_in_metres)}; "
+                "if one is meant otherwise, write its unit in brackets after it"
+            )
 
     def _tables(self, section: str) -> Iterator[tuple[str, Any]]:
         """Yield each table of a section, with its key in messages."""
@@ -187,12 +194,26 @@ class UnitPass:
                 setattr(table, name, self._value(source, dimension, is_place=name in CONDITION_KEYS))
                 if getattr(table, name) != source:
                     changed.append(f"{key}.{name}")
-                elif key.startswith(COEFFICIENTS) and dimension != READING and source != 0:
-                    self._remark_on_odd_unit(f"{key}.{name}", dimension)
+                if key.startswith(COEFFICIENTS) and dimension != READING and self._has_plain_number(source):
+                    self._remark_on_unit(f"{key}.{name}", dimension)
         return changed
 
-    def _remark_on_odd_unit(self, key: str, dimension: Dimension | None) -> None:
-        """Give a notice if a plain coefficient's unit is one that nobody would guess, as gpm/ft for ft^2/s."""
+    def _has_plain_number(self, source: Any) -> bool:
+        """Return whether a value, or any in its lists and tables, is an expression other than 0 without a unit."""
+        assert self._converter is not None
+        if isinstance(source, dict | list):
+            items = source.values() if isinstance(source, dict) else source
+            return not _is_data(source) and any(map(self._has_plain_number, items))
+        if not _is_expression(source) or source == 0 or self._converter.has_unit(source):
+            return False
+        names = {node.id for node in ast.walk(parse(source)) if isinstance(node, ast.Name)}
+        return not any(_is_data(self.document.parameters.get(name)) for name in names)  # data get their own notices
+
+    def _remark_on_unit(self, key: str, dimension: Dimension | None) -> None:
+        """Give a notice if a plain coefficient's unit is one that nobody would guess, as gpm/ft for ft^2/s.
+
+        Otherwise remember the key, if its unit would be another with lengths in metres.
+        """
         assert self._converter is not None
         units = self._converter.units
         if (unit := units.unit(dimension)) is None:
@@ -203,6 +224,8 @@ class UnitPass:
                 f"{key}: has no unit, so it is taken in {symbol(unit)}, which follows from [units] and is {size}; "
                 f"if it is meant otherwise, write a unit after it, such as [{symbol(usual) or 1}]"
             )
+        elif unit != replace(units, length="m").unit(dimension):
+            self._not_in_metres.append(f"{key} in {symbol(unit)}")
 
     def _value(self, source: Any, dimension: Dimension | None, *, is_place: bool = False) -> Any:
         """Convert an expression, a reference to data, or nested lists and tables of those."""
@@ -219,7 +242,10 @@ class UnitPass:
         if not _is_expression(source) or (is_place and not set("<>") & set(str(source))):
             return source
         if wanted is not None:
-            return converter.plain(source, wanted.unit, is_reading=wanted.is_reading)
+            radiates = any(table.emissivity is not None for table in self.document.boundary)
+            # A wall radiates only if the data lack the thickness, so including that is then no remedy.
+            advised = None if radiates and converter.units.lacking_dimensions else dimension
+            return converter.plain(source, wanted.unit, is_reading=wanted.is_reading, dimension=advised)
         if (plain := converter.plain(source, None)) != source and dimension is not None:
             raise InputError("has a unit, but the file does not say to which: give its `physics`")
         return plain
