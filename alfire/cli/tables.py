@@ -12,6 +12,7 @@ from alfire.support.wording import with_unit
 
 SHOWN_ROWS = 20  # per table; the result files have all rows
 SCHEDULE_WIDTH = 8  # so many devices fit beside each other in a terminal
+NO_ANSWER = "What follows is no answer: it is the design at which the search stopped."
 
 
 def summary_lines(solution: Solution, *, verbose: bool) -> list[str]:
@@ -25,6 +26,8 @@ def summary_lines(solution: Solution, *, verbose: bool) -> list[str]:
         balance_table(solution),
     ]
     lines = [headline(solution, actuators), *[solution.message] * (solution.status != "converged")]
+    if solution.status == "infeasible":
+        lines += ["", NO_ANSWER]
     lines += [line for table in tables if table.rows for line in ("", *table.lines(SHOWN_ROWS))]
     return [*lines, "", *_status_lines(solution, verbose)]
 

@@ -22,6 +22,7 @@ from alfire.outputs.folder import atomic_write, locked_output_folder
 from alfire.result.headline import headline
 from alfire.result.solution import Solution, Step
 from alfire.result.tables import schedule_rows
+from alfire.statement.dimensions import of_effort
 from alfire.support.annotation import untaped
 from alfire.support.parallel import on_root, total
 from alfire.support.version import VERSION
@@ -174,9 +175,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "notices": [*solution.notices, *solution.all_warnings],
         "question": solution.wording.question or None,
         "answer": headline(solution, solution.actuators),
-        "units": solution.units.record() | {"objective": solution.wording.objective_unit or None}
-        if solution.units
-        else None,
+        "units": _units_record(solution) if solution.units else None,
         **{name: [asdict(entry) for entry in getattr(solution, name)] for name in checkpoint.LIST_ATTRIBUTES},
         "vertices": vertex_space(mesh).dim(),
         "cells": int(total(comm, mesh.cell_set.size)),
@@ -195,6 +194,12 @@ def summary(solution: Solution) -> dict[str, Any]:
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         },
     }
+
+
+def _units_record(solution: Solution) -> dict[str, str | None]:
+    """Return the problem's units, with the printed ones of the objective and of the terms of the balance."""
+    balance = solution.units.symbol(of_effort(in_time=bool(solution.times)))
+    return solution.units.record() | {"objective": solution.wording.objective_unit or None, "balance": balance or None}
 
 
 def _without_nonfinite(value: Any) -> Any:

@@ -26,25 +26,30 @@ def with_estimate(solution: Solution, text: str, warning: str, **changes: Any) -
     return replace(solution, estimate_message="; ".join(filter(None, [text, warning])), internal=internal, **changes)
 
 
+def is_notable(relative_violation: float, accuracy: float | None) -> bool:
+    """Return whether the estimate breaks a limit, which it passes by this fraction of the limit's scale."""
+    return bool(relative_violation > max(NOTABLE_VIOLATION, accuracy or 0.0))
+
+
 def with_estimated_margins(
-    solution: Solution, margins: Sequence[float], uncertainties: Sequence[float], accuracy: float | None
+    solution: Solution, margins: Sequence[float], uncertainties: Sequence[float], broken: Sequence[bool]
 ) -> Solution:
-    """Return a copy in which each limit has its `estimated_margin` and its `uncertainty`, which may break it.
+    """Return a copy in which each limit has its `estimated_margin` and its `uncertainty`, and may be `broken`.
 
     The arguments have an entry for the state bounds, even if there are none, followed by one for each of the `limits`.
-    A limit whose uncertainty is NaN gets no estimate. An equality has no room to be tightened, so it need hold only to
-    the run's `accuracy`.
+    A limit whose uncertainty is NaN gets no estimate.
     """
 
-    def estimated(row: SolvedLimit, margin: float, uncertainty: float) -> SolvedLimit:
-        tolerance = max(NOTABLE_VIOLATION, (accuracy or 0.0) * (row.lower == row.upper)) * (row.scale or 0.0)
-        holds = row.is_kept and bool(margin >= -tolerance)
-        return replace(row, estimated_margin=float(margin), uncertainty=float(uncertainty), holds=holds)
+    def estimated(row: SolvedLimit, margin: float, uncertainty: float, is_broken: bool) -> SolvedLimit:
+        row = replace(row, holds=row.is_kept and not is_broken)
+        return (
+            row if isnan(uncertainty) else replace(row, estimated_margin=float(margin), uncertainty=float(uncertainty))
+        )
 
     first, *others = (
-        row if row is None or isnan(uncertainty) else estimated(row, margin, uncertainty)
-        for row, margin, uncertainty in zip(
-            [solution.state_limit, *solution.limits], margins, uncertainties, strict=True
+        row and estimated(row, margin, uncertainty, is_broken)
+        for row, margin, uncertainty, is_broken in zip(
+            [solution.state_limit, *solution.limits], margins, uncertainties, broken, strict=True
         )
     )
     return replace(solution, state_limit=first, limits=cast(list[SolvedLimit], others))

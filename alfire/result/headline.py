@@ -44,6 +44,8 @@ def _design(solution: "Solution", actuators: Sequence[Actuator] | None) -> str:
         return "" if actuators is None else _these(len(actuators), "actuator")
     strengths = [strength for device in solution.devices for strength in device.schedule or [device.strength]]
     name = words.adding if min(strengths) >= 0 else words.removing if max(strengths) <= 0 else words.device
+    if solution.wording.any_sets_state:  # the sign of a prescribed state does not say whether it adds or removes
+        name = words.device
     count = sum(bool(device.strength) for device in solution.devices)
     return _these(count, name) + f" of the {len(solution.devices)}" * (0 < count < len(solution.devices))
 

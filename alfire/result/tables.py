@@ -53,6 +53,9 @@ def design_table(solution: "Solution", actuators: Sequence[Actuator]) -> TextTab
         return TextTable.of("design", rows)
     varies = any(len(set(device.schedule)) > 1 for device in solution.devices)
     strength = f"{words.strength.capitalize()} to install" if varies else words.strength.capitalize()
+    if solution.wording.any_sets_state:
+        strength = words.state.capitalize() if solution.wording.control_is_state else "Setting"
+        strength += " of greatest modulus" * varies
     rows = [
         {
             "Device": device.name,
@@ -84,7 +87,7 @@ def _device_place(solution: "Solution", device: SolvedDevice) -> str:
     """Return where a device is. Only a point or a ball is described by its centre."""
     if device.ends:
         return "a rod from {} to {}".format(*map(point_text, device.ends))
-    if device.size and not device.radius:
+    if device.size and not device.radius and np.ptp(device.extent, axis=1).any():
         return "between {} and {}".format(*map(point_text, zip(*device.extent)))
     is_ring = _is_revolved(solution, device.centre) and device.centre[0] > device.radius
     return f"{'a ring through ' * is_ring}{point_text(device.centre)}"

@@ -236,8 +236,10 @@ class Problem:
     def objective_dimension(self) -> Dimension | None:
         """The dimension of the objective, or None if weights or prices may have given it another one."""
         if self.all_goals:
-            is_plain = np.all(np.equal(self.all_goals[0].weight, 1))
-            return self.all_goals[0].term_dimension(in_time=self.time is not None) if is_plain else None
+            goal = self.all_goals[0]
+            if not np.all(np.equal(goal.weight, 1)):
+                return None
+            return goal.term_dimension(in_time=self.time is not None) if goal.is_squares else goal.statistic_dimension
         is_priced = (
             self.alpha or self.any_sets_state or any(device.fixed_cost or device.cost != 1 for device in self.devices)
         )

@@ -282,6 +282,12 @@ class Goal(Quantity):
         is_norm = self.is_length or self.target is not None
         return super().is_mean_modulus or (is_norm and self.minimise == "mean" and not self.is_one_number)
 
+    @property
+    def statistic_dimension(self) -> Dimension | None:
+        """The dimension of what a goal minimises or maximises. The greatest temperature is a reading, a spread none."""
+        is_difference = self.is_spread or self.target is not None
+        return self.dimension.difference if self.dimension and is_difference else self.dimension
+
     def term_dimension(self, *, in_time: bool) -> Dimension | None:
         """Return the dimension of the goal's term in the objective, before its weight, or None if it is unknown."""
         if self.dimension is None or not self.is_squares:

@@ -1,6 +1,5 @@
 """Checks a converged Solution against the problem as stated, independently of the solver's constraint rows."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -11,10 +10,9 @@ from alfire.statement.units import Units
 from alfire.studies.estimates import WARNING
 from alfire.studies.reporting.goals import control_cost, goal_value
 from alfire.studies.reporting.readings import point_count
-from alfire.studies.reporting.reports import TOLERANCE_FACTOR
+from alfire.studies.reporting.reports import TOLERANCE_FACTOR, tolerated_violation
 from alfire.studies.run import Run
 from alfire.support.causes import OWN_FAULT, Cause, Termination
-from alfire.support.parallel import largest
 from alfire.support.wording import with_unit
 
 # The objectives may also differ by this fraction of the summed moduli of the objective's terms, which may cancel.
@@ -29,7 +27,7 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     """
     if solution.status != "converged":
         return solution
-    broken, faults = list(_broken_limits(run, solution)), []
+    (solution, broken), faults = _with_verdicts(run, solution), []
     if run.model.problem.is_simulation:
         solution = replace(solution, warnings=[f"{WARNING}this design breaks {text}" for text in broken])
     else:
@@ -44,35 +42,33 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     if not abs(sum(terms) - solution.objective) <= allowed:
         faults.append(f"its objective is {sum(terms):.9g}, not {solution.objective:.9g}")
     if not faults:
-        return solution if broken else _with_limits_kept(solution)
+        return solution
     text = f"internal error: the solver took this design for the optimum, but as the problem is stated, {faults[0]}"
     return with_termination(
         solution, Termination(Cause.INTERNAL_ERROR, text, advice=OWN_FAULT), lower_bound=None, gap=None
     )
 
 
-def _with_limits_kept(solution: Solution) -> Solution:
-    """Mark all limits as kept. The verdict's tolerance, which they meet, can exceed the one that the rows assume."""
-    limits = [replace(row, holds=True) for row in solution.limits]
-    return replace(
-        solution, limits=limits, state_limit=solution.state_limit and replace(solution.state_limit, holds=True)
-    )
-
-
-def _broken_limits(run: Run, solution: Solution) -> Iterator[str]:
-    """Yield a description of each limit that is violated by more than the tolerance plus any undershoot allowance."""
-    model, rows = run.model, iter(solution.limits)
+def _with_verdicts(run: Run, solution: Solution) -> tuple[Solution, list[str]]:
+    """Set whether each row of each limit `holds`, by the verdict's tolerance, and describe each limit that does not."""
+    model, rows, state_tolerance = run.model, iter(solution.limits), run.verdict().checks["bound"].allowed
+    state_limit, limits, broken = solution.state_limit, [], []
     for limit in model.problem.all_limits:
-        quantity = model.quantities[limit.key]
-        limit_rows = (
-            [solution.state_limit] if limit.key == "state_bounds" else islice(rows, point_count(quantity.first))
-        )
-        allowed = TOLERANCE_FACTOR * run.verdict().checks["bound"].allowed * quantity.gain
-        allowed += max(largest(run.comm, -margin) for margin in quantity.margins)  # by which an equality is shifted
-        if model.undershoots is not None:
-            allowed += model.undershoots.largest_allowance(quantity)
-        if broken := [row for row in limit_rows if row is not None and not row.margin >= -allowed]:
-            yield _describe_violation(min(broken, key=lambda row: row.margin), len(broken) - 1, model.problem.units)
+        quantity, is_state_limit = model.quantities[limit.key], limit.key == "state_bounds"
+        allowed = tolerated_violation(model, quantity, state_tolerance)
+        judged = [
+            replace(row, holds=bool(row.margin >= -allowed))
+            for row in ([state_limit] if is_state_limit else islice(rows, point_count(quantity.first)))
+            if row is not None
+        ]
+        if is_state_limit:
+            state_limit = next(iter(judged), None)
+        else:
+            limits += judged
+        if failed := [row for row in judged if not row.holds]:
+            worst = min(failed, key=lambda row: row.margin)
+            broken.append(_describe_violation(worst, len(failed) - 1, model.problem.units))
+    return replace(solution, state_limit=state_limit, limits=limits), broken
 
 
 def _describe_violation(row: SolvedLimit, other_count: int, units: Units) -> str:

@@ -10,8 +10,14 @@ import numpy as np
 
 from alfire.discretisation.estimate.estimator import Assessment, Estimator
 from alfire.discretisation.model import Model
+from alfire.discretisation.model_quantity import ModelQuantity
 from alfire.mesh.record import mesh_record
-from alfire.result.amendments import NOTABLE_VIOLATION, with_estimate, with_estimated_margins, with_estimated_probes
+from alfire.result.amendments import (
+    is_notable,
+    with_estimate,
+    with_estimated_margins,
+    with_estimated_probes,
+)
 from alfire.result.solution import Estimate, Solution
 from alfire.solver.verdict import objective_size
 from alfire.statement.dimensions import STATE
@@ -106,11 +112,7 @@ def estimate_errors(
             assessment = None
             raise Breakdown("the data are not finite between the vertices")
         violations = _relative_violations(run, assessment, state_range)
-        violated = [
-            text
-            for text, relative in violations.items()
-            if relative > max(NOTABLE_VIOLATION, run.settings.accuracy or 0.0)
-        ]
+        violated = [text for text, relative in violations.items() if is_notable(relative, run.settings.accuracy)]
         if verdict.proof is not None:
             doubtful = bool(unit * verdict.proof.excess < PROOF_SAFETY_FACTOR * assessment.state_shift)
             text = (
@@ -134,9 +136,7 @@ def estimate_errors(
                 warning = violation_warning(violated, simulated=run.model.problem.is_simulation)
             elif estimate.state_violation > 0:
                 text += f"; this design breaks {units.state_bound} by {units.text(estimate.state_violation, STATE, 2)}"
-            solution = with_estimated_margins(
-                solution, *_estimated_margins(run, solution, assessment), run.settings.accuracy
-            )
+            solution = with_estimated_margins(solution, *_estimated_margins(run, solution, assessment, state_range))
             solution, doubts = _with_probe_estimates(
                 design.fields if design else run.fields(), solution, estimator, assessment
             )
@@ -189,26 +189,36 @@ def _relative_violations(run: Run, assessment: Assessment, state_range: float) -
     quantities, violations = run.model.quantities, {}
     for key, excess in assessment.excesses.items():
         name = run.model.problem.units.state_bound if key == "state_bounds" else repr(quantities[key].label)
-        size = state_range if quantities[key].stated.is_state else run.model.scale_of(quantities[key])
-        violations[f"{name} by {run.model.problem.amount(excess, quantities[key].stated, 2)}"] = excess / (
-            size or 1e-300
-        )
+        amount = run.model.problem.amount(excess, quantities[key].stated, 2)
+        violations[f"{name} by {amount}"] = excess / _limit_scale(run, quantities[key], state_range)
     return violations
 
 
-def _estimated_margins(run: Run, solution: Solution, assessment: Assessment) -> tuple[list[float], list[float]]:
-    """Return each limit row's margin under the finer model, and its uncertainty, beginning with the state bounds."""
-    margins, kinks = list[float](), list[float]()
+def _limit_scale(run: Run, limit: ModelQuantity, state_range: float) -> float:
+    """Return the size to which a limit's violation is relative."""
+    return (state_range if limit.stated.is_state else run.model.scale_of(limit)) or 1e-300
+
+
+def _estimated_margins(
+    run: Run, solution: Solution, assessment: Assessment, state_range: float
+) -> tuple[list[float], list[float], list[bool]]:
+    """Return each limit row's margin under the finer model, its uncertainty, and whether it is broken.
+
+    The state bounds come first.
+    """
+    margins, kinks, broken = list[float](), list[float](), list[bool]()
     for limit in run.model.limits:
         by_point = point_names(limit.first)
         excesses = assessment.quantity_estimates[limit.key].by_point if by_point else [assessment.excesses[limit.key]]
         margins += [0.0 - excess for excess in excesses]
+        scale = _limit_scale(run, limit, state_range)
+        broken += [is_notable(excess / scale, run.settings.accuracy) for excess in excesses]
         kinks += [assessment.kink_error * limit.stated.is_state] * len(excesses)
     rows = [solution.state_limit, *solution.limits]
     changes = [
         abs(margin - row.margin) if row and np.isfinite(row.margin) else 0.0 for row, margin in zip(rows, margins)
     ]
-    return margins, np.add(changes, kinks).tolist()
+    return margins, np.add(changes, kinks).tolist(), broken
 
 
 def _with_probe_estimates(

@@ -81,6 +81,8 @@ class Listener:
         if text not in self.issued_warnings:
             self.issued_warnings.add(text)
             self.warn(text)
+        elif text not in self.said:  # a later solve of a sweep lists it too
+            self.said.append(text)
 
     def warn(self, text: str) -> None:
         """Issue a warning, by default through Python's `warnings`."""

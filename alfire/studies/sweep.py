@@ -64,6 +64,7 @@ def sweep(
     make_studies = (
         _warm_started_studies if settings.accuracy is None and not problem.has_stages else _independent_studies
     )
+    said_before = len(listener.said)
     with checkpoint_context(problem.mesh.comm, folder, resumed_folders):
         for study in make_studies(problem, checked_betas, settings, listener, folder, solutions):
             solutions.append(study.run(resume=resume))
@@ -71,6 +72,7 @@ def sweep(
             if study.interrupted:
                 break
             listener.restart_clock()
+            del listener.said[said_before:]  # each Solution has only its own notices
     return solutions
 
 

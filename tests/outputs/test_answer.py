@@ -1,10 +1,12 @@
 """The answer in the report, the terminal and a notebook: its sentence, its tables and its units."""
 
+import pytest
 from helpers import summary, write
 from lxml import html
 
 import alfire
 from alfire.cli.main import main
+from alfire.studies.listener import Listener
 
 # A wall of 1 m that conducts 1 W/(m K), with both faces at 0 °C. A sheet of q W/m² in its middle lifts that by q / 4.
 WALL = """
@@ -63,14 +65,16 @@ def test_a_design_that_breaks_a_limit_is_red_and_its_notices_are_kept(folder):
     assert status == 0 and page.findtext(".//h1") == "The given design breaks 'core'."
     assert page.find(".//header").get("class") == "bad"
     assert rows(page, "limits")[1][:5] == ["core", "broken", "≥ 1 °C", "0.5 °C", "-0.5 K"]
-    notices = summary(folder / "out")["notices"]
+    *notices, warning = summary(folder / "out")["notices"]
+    assert warning.removeprefix("WARNING: this") in page.find(".//header").text_content()
     assert "k.csv" in notices[0] and [item.text for item in page.get_element_by_id("notices")] == notices
 
 
-def test_a_conflict_names_the_bounds_of_the_devices_in_it(folder):
+def test_a_conflict_names_the_bounds_of_the_devices_in_it(folder, capsys):
     status, page = run(folder, WALL.replace("UPPER", "2"))
     text = page.find(".//header").text_content()
     assert status == 3 and "'core' by 0.5 K" in text and "'sheet'" in text and "2 W/m²" in text
+    assert "is no answer" in capsys.readouterr().out
 
 
 def test_a_ring_is_not_listed_as_a_point(folder):
@@ -81,3 +85,50 @@ def test_a_ring_is_not_listed_as_a_point(folder):
     limit = [{ at = [0.25, 0.5], lower = 1 }]
     """
     assert rows(run(folder, text)[1], "design")[1][-1] == "a ring through (0.5, 0.5)"
+
+
+def test_a_prescribed_temperature_is_no_power(folder):
+    """The middle has the mean of the two faces' temperatures."""
+    text = """physics = "heat"
+    mesh = { shape = "interval", resolution = 4 }
+    device = [{ name = "face", boundary = "left", enters = "dirichlet", lower = 0 }]
+    limit = [{ at = 0.5, lower = 1 }]
+    """
+    _, page = run(folder, text)
+    assert page.findtext(".//h1") == "The limits are kept, with this device."
+    assert rows(page, "design") == [["Device", "Temperature", "Place (m)"], ["face", "2 °C", "(0)"]]
+
+
+def test_the_least_peak_is_a_temperature(folder):
+    text = WALL.replace("UPPER", "100") + 'goal = [{ minimise = "max" }]'
+    main(
+        [
+            "solve",
+            str(write(folder / "wall.toml", text)),
+            "--output",
+            str(folder / "out"),
+            "--no-estimate",
+            "--no-plots",
+        ]
+    )
+    units = summary(folder / "out")["units"]
+    assert (units["objective"], units["balance"]) == ("°C", "W/m²")
+
+
+def test_each_solve_of_a_sweep_has_its_own_notices(folder):
+    class Talker(Listener):
+        def began(self, start):
+            self.notice(f"beta {start.beta:g}")
+
+    problem = alfire.read_problem(write(folder / "wall.toml", WALL.replace("UPPER", "100")))
+    solutions = alfire.sweep(problem, [1, 2], callback=Talker(), estimate=False)
+    assert [solution.notices for solution in solutions] == [["beta 1"], ["beta 2"]]
+
+
+@pytest.mark.parametrize("accuracy, holds", [(None, False), (0.2, True)])
+def test_the_verdict_and_the_warning_of_the_estimate_agree(folder, accuracy, holds):
+    """The state 4 x (1 - x) is 0.9375 at the limit's point, where the mesh has 0.875."""
+    text = 'mesh = { shape = "interval", resolution = 4 }\nequation.source = 8\nlimit = [{ at = 0.375, upper = 0.9 }]'
+    solution = alfire.simulate(alfire.read_problem(write(folder / "wall.toml", text)), estimate=True, accuracy=accuracy)
+    assert solution.limits[0].estimated_margin == pytest.approx(-0.0375)
+    assert solution.limits[0].holds == holds == ("WARNING" not in solution.estimate_message)

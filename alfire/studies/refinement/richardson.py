@@ -10,7 +10,13 @@ from mpi4py import MPI
 from alfire.discretisation.model_quantity import Margins
 from alfire.discretisation.stages.grid import StageGrid
 from alfire.mesh.refined import Refined
-from alfire.result.amendments import NOTABLE_VIOLATION, with_estimate, with_estimated_margins, with_estimated_probes
+from alfire.result.amendments import (
+    NOTABLE_VIOLATION,
+    is_notable,
+    with_estimate,
+    with_estimated_margins,
+    with_estimated_probes,
+)
 from alfire.result.solution import Estimate, Solution
 from alfire.statement.dimensions import STATE, TIME
 from alfire.statement.problem import Problem
@@ -253,14 +259,15 @@ def _with_estimated_rows(
     in_doubt = ~is_state & (np.maximum(changed.max(axis=1), jumps) > allowed)
     uncertainties = np.append(changed[limits, 1], changed[readout.limits :].max(axis=1))
     uncertainties[in_doubt] = np.nan
-    solution = with_estimated_margins(
-        solution, values[limits, 1].tolist(), uncertainties[limits].tolist(), run.settings.accuracy
-    )
+    margins = values[limits, 1]
+    is_broken = [
+        is_notable(-margin / (scale or 1e-300), run.settings.accuracy)
+        for margin, scale in zip(margins.tolist(), readout.scales[limits].tolist())
+    ]
+    solution = with_estimated_margins(solution, margins.tolist(), uncertainties[limits].tolist(), is_broken)
     solution = with_estimated_probes(
         solution, values[readout.limits :].tolist(), uncertainties[readout.limits :].tolist()
     )
-    margins, threshold = values[limits, 1], max(NOTABLE_VIOLATION, run.settings.accuracy or 0.0)
-    is_broken = -margins > threshold * readout.scales[limits]
     violated = [
         f"{readout.names[row]!r} by {run.model.problem.amount(-margins[row], readout.stated[row], 2)}"
         for row in np.flatnonzero(is_broken)

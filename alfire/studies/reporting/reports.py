@@ -102,16 +102,21 @@ def joined_limit(model: Model, limit: ModelQuantity, rows: Sequence[SolvedLimit]
         price=float(prices.sum()),
         case=grid.case_names[grid.case[stage]] or None,
         time=float(grid.time[stage]) if grid.in_time else None,
-        holds=bool(margins.min() >= -_tolerated_violation(model, limit)),
+        holds=bool(
+            margins.min() >= -tolerated_violation(model, limit, model.settings.tol * model.initial_scaling.state)
+        ),
         scale=float(model.scale_of(limit)),
         unit=units.symbol(dimension) or None,
         margin_unit=units.symbol(dimension and dimension.difference) or None,
     )
 
 
-def _tolerated_violation(model: Model, limit: ModelQuantity) -> float:
-    """Return how far a limit may be passed on the mesh: by the tolerance, an equality's shift and SUPG's undershoot."""
-    allowed = TOLERANCE_FACTOR * model.settings.tol * model.scale_of(limit)
+def tolerated_violation(model: Model, limit: ModelQuantity, state_tolerance: float) -> float:
+    """Return how far a limit may be passed on the mesh: by the tolerance, an equality's shift and SUPG's undershoot.
+
+    `state_tolerance` is how far the solver may pass a bound on the state, in the user's units.
+    """
+    allowed = TOLERANCE_FACTOR * state_tolerance * limit.gain
     allowed += max(largest(model.comm, -margin) for margin in limit.margins)
     return allowed + (0.0 if model.undershoots is None else model.undershoots.largest_allowance(limit))
 

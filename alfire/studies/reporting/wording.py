@@ -75,6 +75,8 @@ def _outcome(model: Model, goals: list[SolvedGoal], effort: float) -> str:
     problem, units = model.problem, model.problem.units
     if problem.time and problem.time.shortest:
         return f"ready in {units.text(model.grid.duration, TIME, 3)}"
+    if not problem.all_goals and problem.any_sets_state:
+        return "the limits are kept"
     if not problem.all_goals:
         amount = units.text(effort, of_effort(in_time=bool(problem.time)))
         return f"the limits are kept by {amount} in all" + ", in the mean of the cases" * problem.per_case
@@ -84,8 +86,5 @@ def _outcome(model: Model, goals: list[SolvedGoal], effort: float) -> str:
         return "the sensors are fitted" if goal.key == "sensors" else f"{subject} comes nearest to its target"
     if not (weight := float(np.max(goal.weight))):
         return ""
-    dimension = goal.dimension and (
-        goal.dimension.difference if goal.is_spread or goal.target is not None else goal.dimension
-    )
     value = goals[0].value / weight * (-1 if goal.maximise else 1)
-    return f"{_statistic(problem, goal)} is {units.text(value, dimension)}"
+    return f"{_statistic(problem, goal)} is {units.text(value, goal.statistic_dimension)}"
