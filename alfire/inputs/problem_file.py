@@ -1,7 +1,7 @@
-"""Read a TOML problem file into a Problem and solver options. All errors in a file are reported together."""
+"""Read a TOML problem file into a Problem and solver options. Its errors are reported together, if they can be."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import fields
@@ -40,8 +40,9 @@ from alfire.statement.stages import CHANGEABLE, Case
 from alfire.statement.units import Units
 from alfire.support.aliases import Notify
 from alfire.support.annotation import untaped
-from alfire.support.errors import ErrorCollector, InputError
+from alfire.support.errors import ErrorCollector, InputError, suggestion
 from alfire.support.parallel import largest, on_root
+from alfire.support.wording import listed
 
 MAX_BYTES = 1_000_000
 # After a mistake in a key that begins so, no mesh is built.
@@ -97,8 +98,9 @@ def _is_same(case_value: Any, default_value: Any) -> bool:
 
 
 def _record_and_notify(notices: list[str], notify: Notify, text: str) -> None:
-    notices.append(text)
-    notify(text)
+    if text not in notices:  # two fields of one file give the same notices
+        notices.append(text)
+        notify(text)
 
 
 def _stated_units(document: schema.Document, mistakes: ErrorCollector) -> Units:
@@ -126,7 +128,9 @@ def in_file_terms() -> Iterator[None]:
 
 
 @untaped
-def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
+def read_problem(
+    path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD, parameters: Mapping[str, float | str] | None = None
+) -> Problem:
     """Read a TOML problem file. Collective on `comm`.
 
     The solver options in its `[solver]` table are checked but not returned, since they are for the command line. That
@@ -135,6 +139,7 @@ def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     Args:
         path: the problem file. File names in it are relative to its folder.
         comm: the communicator over which the mesh is distributed.
+        parameters: numbers or expressions that replace those of the file's `[parameters]`, by name.
 
     Returns:
         The Problem that the file describes.
@@ -143,7 +148,7 @@ def read_problem(path: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
         InputError: if the file, or one that it names, cannot be read or is not valid. Its `mistakes` lists all errors
             that were found.
     """
-    return read_file(Path(path), comm, None, warnings.warn, overlap=True)[0]
+    return read_file(Path(path), comm, None, warnings.warn, overlap=True, parameters=parameters)[0]
 
 
 def read_file(
@@ -156,6 +161,7 @@ def read_file(
     needs_aim: bool = False,
     degree: int | None = None,
     simulates: bool = False,
+    parameters: Mapping[str, float | str] | None = None,
 ) -> tuple[Problem, dict[str, Any]]:
     """Return the Problem and the solver options of a problem file. Collective.
 
@@ -169,9 +175,11 @@ def read_file(
         needs_aim: reject a file that has no target, sensors, state bound, net control, goal or limit.
         degree: overrides the degree of the elements, unless it is None.
         simulates: whether the problem will only be simulated, so that a drawing can have the degree 2.
+        parameters: as for `read_problem`.
     """
     prepare_firedrake()
     content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
+    _set_parameters(content, parameters or {})
     reader = Reader(content, path.parent, comm, resolution, notify, overlap, degree, simulates)
     if needs_aim:
         reader.require_goal_or_limit()
@@ -179,6 +187,15 @@ def read_file(
     reader.mistakes.raise_any()
     assert problem is not None
     return problem, options
+
+
+def _set_parameters(content: dict[str, Any], values: Mapping[str, float | str]) -> None:
+    """Replace some parameters of a parsed file. Raise an InputError for a name that it does not define."""
+    defined = content["parameters"] if isinstance(content.get("parameters"), dict) else {}
+    for name in (name for name in values if name not in defined):
+        hint = suggestion(name, defined) or (f"; it has {listed(list(defined))}" if defined else "; it has none")
+        raise InputError(f"parameters.{name}: the file has no such parameter{hint}")
+    defined.update(values)
 
 
 class Reader(ValueReader):

@@ -16,7 +16,7 @@ from alfire.mesh import tags
 from alfire.mesh.evaluation import COMPARISONS, evaluate, is_geometric, lowered
 from alfire.statement.dimensions import FLUX, READING
 from alfire.statement.settings import check_choice
-from alfire.statement.units import PHYSICS, Units
+from alfire.statement.units import Units
 from alfire.support.aliases import Expression, Field, Mesh, Tags
 from alfire.support.errors import ErrorCollector, InputError, under_key
 from alfire.support.parallel import anywhere
@@ -126,6 +126,8 @@ class Film:
     def as_robin(self, mesh: Mesh, units: Units) -> Robin:
         """Return the same condition in Robin's form, or raise an InputError if its data are not valid."""
         film, ambient = coefficient(mesh, self.coefficient, laws=True), coefficient(mesh, self.ambient)
+        with under_key("ambient"):
+            units.check_readings(possible_values(ambient) or ())
         flux = film * ambient
         if self.flux is not None:
             flux += coefficient(mesh, self.flux, laws=True)
@@ -137,7 +139,7 @@ class Film:
 
 def _radiation(emissivity: Expression, ambient: Expression, units: Units) -> Expression:
     """Return the flux that a grey wall gains from black surroundings at the temperature `ambient`, as a law."""
-    if units.words is not PHYSICS["heat"]:
+    if not units.is_heat:
         raise InputError('needs the unit of the temperature: set physics = "heat"')
     if units.includes_thickness and units.dimension < 3:
         raise InputError("needs the true area of the wall, which a body whose data include its thickness does not give")

@@ -15,7 +15,8 @@ from alfire.inputs.data.pixels import read_pixels
 from alfire.inputs.data.placing import UNIT_MISMATCH_RATIO, TargetMesh
 from alfire.inputs.data.rasters import RASTER_ENDINGS, is_raster, read_raster
 from alfire.inputs.data.samples import Samples, triangulated_samples
-from alfire.inputs.data.source import TABLE_ENDINGS, Source
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.table_formats import TABLE_ENDINGS
 from alfire.inputs.data.tables import VALUE, NumberTable, read_table, with_stated_unit
 from alfire.inputs.formats.reading import GRID_READERS, file_extension, read_grids, reporting_read_errors
 from alfire.mesh.vertices import vertex_points
@@ -78,7 +79,18 @@ def read_data(
     Raises:
         InputError: if an argument is not valid, or the file cannot be read or does not suit the mesh.
     """
-    source = Source(Path(path), field, decimal, scale, columns, sheet, rows, missing, unit, units=units)
+    source = Source(
+        Path(path),
+        field,
+        decimal=decimal,
+        scale=scale,
+        columns=columns,
+        sheet=sheet,
+        rows=rows,
+        missing=missing,
+        unit=unit,
+        units=units,
+    )
     return read_field(source, mesh, extent, notify)
 
 
@@ -158,19 +170,18 @@ def _read_samples(
     """Read a data file of any kind. Return Samples in the mesh's coordinates and the problem's units, and notices."""
     notices: list[str] = []
     if is_raster(source.path):
-        samples = read_raster(source, target, notices)
-    elif file_extension(source.path) in TABLE_ENDINGS and extent is None:
+        return read_raster(source, target, notices), notices
+    if file_extension(source.path) in TABLE_ENDINGS and extent is None:
         table = read_table(source, target, [VALUE], notices)
         with reporting_read_errors(source.path):
             return triangulated_samples(*merge_duplicate_points(table, notices)), notices
+    if extent is not None:
+        samples = read_pixels(source, extent, notices)
     else:
-        if extent is not None:
-            samples = read_pixels(source, extent, notices)
-        else:
-            content = read_grids(source.path, fields=True)
-            with reporting_read_errors(source.path):
-                samples = samples_of(content, target.dimension, source.field, notices, source.missing)
-        samples = replace(samples, points=(source.scale or target.scale_for(samples.points, notices)) * samples.points)
+        content = read_grids(source.path, fields=True)
+        with reporting_read_errors(source.path):
+            samples = samples_of(content, target.dimension, source.field, notices, source.missing)
+    samples = replace(samples, points=(source.scale or target.scale_for(samples.points, notices)) * samples.points)
     with reporting_read_errors(source.path):
         return replace(samples, values=with_stated_unit(samples.values, source)), notices
 

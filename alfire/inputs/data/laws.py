@@ -7,8 +7,9 @@ import numpy as np
 
 from alfire.inputs.data import columns, layout
 from alfire.inputs.data.bulk import read_cells
-from alfire.inputs.data.cells import Cells
-from alfire.inputs.data.source import Source, table_text
+from alfire.inputs.data.cells import TableCells
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.table_formats import table_text
 from alfire.inputs.data.tables import MAX_COLUMNS, VALUE, column_choices, parse_table
 from alfire.statement.dimensions import READING
 from alfire.statement.laws import MAX_KNOTS, TabulatedLaw
@@ -30,7 +31,7 @@ def read_law(source: Source, *, is_flux: bool, is_positive: bool) -> tuple[Tabul
     if (unit := source.units.unit(READING)) is not None:
         source = replace(source, wanted={**(source.wanted or {}), "state": WantedUnit(unit, is_reading=True)})
     with table_text(source, notices) as text:
-        cells = read_cells(text, partial(_split, chosen=chosen), source.decimal, notices).with_rows(source.rows or {})
+        cells = read_cells(text, partial(_split, chosen=chosen), source, notices)
         chosen.setdefault("state", _state_column(cells, chosen) + 1)
         table = parse_table(cells, source, chosen, None, ["state", VALUE], notices)
         states, values = table.values["state"], table.values[VALUE]
@@ -63,7 +64,7 @@ def _split(lines: list[str], notices: list[str], chosen: columns.ColumnChoices) 
     raise InputError("has no rows with a state and a value")
 
 
-def _state_column(cells: Cells, chosen: columns.ColumnChoices) -> int:
+def _state_column(cells: TableCells, chosen: columns.ColumnChoices) -> int:
     """Return the index of the column that is named as the state, or else of the first that has no other use."""
     taken = {index for wanted in chosen.values() for index in columns.find(cells.header, wanted)}
     free = [i for i, name in enumerate(cells.header) if i not in taken and not (name and columns.counts_rows(name))]
