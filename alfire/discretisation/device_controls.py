@@ -13,6 +13,7 @@ from alfire.discretisation.state_equation import StateEquation
 from alfire.discretisation.steady_equation import SteadyEquation
 from alfire.linalg.impulse_responses import ImpulseResponses
 from alfire.linalg.responses import Responses, require_response_room
+from alfire.statement import refusals
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array, gathered, owned_by_root
 
@@ -27,6 +28,7 @@ class DeviceControls(Controls):
 
     Attributes:
         groups: the groups of devices that share a strength.
+        patterns: each group's mean pattern, or 1, with a row for each control interval. An unknown includes it.
         box: the lower and the upper bound of each unknown, as two rows.
         responses: the state's response to each unknown.
     """
@@ -34,9 +36,22 @@ class DeviceControls(Controls):
     def __init__(self, data: StackedData, equation: StateEquation) -> None:
         super().__init__(data, equation)
         self.groups, self.volume = self.stages.first.groups, len(self.problem.devices) * self.grid.duration
+        self.patterns = self._common_patterns()
         self.box = self._common_bounds()
         self.size = self.box.shape[1] * (self.comm.rank == 0)
         self.responses = self._make_responses()
+
+    def _common_patterns(self) -> Array:
+        """Return `patterns`. Raise an InputError if the devices or the cases that share a strength differ in it."""
+        grid, groups = self.grid, self.groups
+        by_case = np.array([case.averages.mean_patterns for case in self.stages.cases])
+        firsts = np.unique(groups.of_device, return_index=True)[1]
+        patterns = by_case[: grid.interval_count // grid.intervals_per_case, :, firsts]
+        for device in np.flatnonzero(~np.isclose(by_case, patterns[..., groups.of_device]).all(axis=(0, 1))):
+            refusals.refuse(
+                refusals.PATTERN, refusals.OTHER_PATTERN, f"{groups.devices[device].key(device + 1)}: pattern"
+            )
+        return patterns.reshape(grid.interval_count, groups.count)
 
     def _common_bounds(self) -> Array:
         """Return the unknowns' bounds at the midpoint of each interval, intersected over the cases that share it."""
@@ -48,7 +63,7 @@ class DeviceControls(Controls):
         for group in np.flatnonzero((lower > upper).any(axis=0)):
             text = "no one strength lies within its bounds in all cases; `per_case` gives each its own"
             raise InputError(f"{self.groups.key(group)}: {text}")
-        return np.array([lower.ravel(), upper.ravel()])
+        return np.sort(np.where(self.patterns, [lower, upper], 0.0) * self.patterns, axis=0).reshape(2, -1) + 0.0
 
     def _bounds_in(self, interval: int, stage: Stage) -> Array:
         """Return each group's bounds in a control interval, for the case of `stage` and at the present time."""

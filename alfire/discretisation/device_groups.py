@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from alfire.statement.problem import Problem
+from alfire.statement.time_functions import present_value
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -45,6 +46,10 @@ class DeviceGroups:
         for group in np.flatnonzero(~(lower <= upper)):
             raise InputError(f"device: no strength lies within the bounds of all in the group '{self.names[group]}'")
         return np.array([lower, upper])
+
+    def present_patterns(self) -> Array:
+        """Return each group's pattern at the present time, or 1 if it has none."""
+        return np.array([1.0 if d.pattern is None else present_value(d.pattern) for d in self.devices]) @ self.means
 
     def key(self, group: int) -> str:
         """Return the name by which error messages refer to the first device of a group."""

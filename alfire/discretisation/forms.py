@@ -41,7 +41,7 @@ class Forms:
     """The weak form of one case's state equation, on a `Space`.
 
     Attributes:
-        state, adjoint_state: the Functions at which the forms are evaluated.
+        state, adjoint_state: the Functions at which the forms are evaluated. All cases on a space share them.
         operator, load, residual: `A(state)`, the sources, and their difference. None of them includes the control
             or the `contacts`.
         jacobian: the derivative of `operator` with respect to the state.
@@ -58,8 +58,7 @@ class Forms:
         """Build the forms. `streamlined` overrides the operator's own choice of SUPG."""
         self.problem, self.space, self.test, self.weight = problem, space, space.test, space.weight
         mesh, degree = problem.mesh, space.degree
-        self.state = fd.Function(space.function_space, name="state")
-        self.adjoint_state = fd.Function(space.function_space, name="adjoint")
+        self.state, self.adjoint_state = space.state, space.adjoint_state
         self.dx = space.dx
 
         operator, self.laminate = problem.operator, None

@@ -1,5 +1,7 @@
 """Assembles the load vector of each device at unit strength."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -48,11 +50,13 @@ class Shape:
         centre: the device's stated position, or else the centroid of its absolute profile.
         size: the measure of the support, which is 0 for a point source.
         extent: the bounding box, with the minimum and the maximum of each coordinate as a row.
+        profile_norm: the integral of the profile's modulus, by which the load was divided.
     """
 
     centre: Array
     size: float
     extent: Array
+    profile_norm: float
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ Rule = tuple[Array, Array]  # quadrature points and weights. A point device has 
 
 
 class Loads:
-    """The load vectors of all devices. Construction is collective.
+    """The load vectors of all devices, times their gains. Construction is collective.
 
     Each matrix has a column for each device, and a row for each local node of `forms.space`. Points are located in the
     solver's `space`, of which `forms.space` may be the enrichment.
@@ -111,6 +115,27 @@ class Loads:
         self.imposing, self.imposed_weights = 0 * self.without_supg, np.zeros(empty.shape[0])
         if (imposes := np.array([device.enters == "dirichlet" for device in devices.values()])).any():
             self._split_off_dirichlet(devices, loads, imposes)
+        self._at_full_gain = self.devices, self.without_supg, self.imposing
+        self._apply_gains(self.problem.devices)
+
+    @property
+    def footprint(self) -> Array:
+        """The sum of the loads' moduli, without SUPG and at gains of 1."""
+        _, without_supg, imposing = self._at_full_gain
+        return np.ravel((abs(without_supg) + abs(imposing)).sum(axis=1))
+
+    def with_gains_of(self, devices: Sequence[Device]) -> "Loads":
+        """Return the loads of the same shapes, for the present gains of these devices."""
+        other = copy(self)
+        other._apply_gains(devices)
+        return other
+
+    def _apply_gains(self, devices: Sequence[Device]) -> None:
+        gains = np.array([device.present_gain for device in devices])
+        for number in np.flatnonzero(~np.isfinite(gains)):
+            raise InputError(f"{devices[number].key(number + 1)}: gain: is NaN or infinite")
+        scaled = (m if (gains == 1).all() else sp.csc_matrix(m @ sp.diags(gains)) for m in self._at_full_gain)
+        self.devices, self.without_supg, self.imposing = scaled
 
     def _snapped(self, device: Device) -> Device:
         """Return the device, moved to the nearest point of the boundary that its `snap` names, if any."""
@@ -183,7 +208,7 @@ class Loads:
             simplices = cover.simplices(cover.parts)[0]
             corners = cover.entities.positions(simplices.cells, simplices.corners).reshape(-1, len(extent))
             extent = np.clip(extent, *bounding_box(self.comm, corners).T[:, :, None])
-        return Load(tested, without_supg, Shape(np.array(moment) / profile_norm, size, extent))
+        return Load(tested, without_supg, Shape(np.array(moment) / profile_norm, size, extent, profile_norm))
 
     def _centred_loads(self, devices: dict[int, Device]) -> dict[int, Load]:
         """Return the loads of the devices that have a position: points, balls, rods and boundary patches.
@@ -324,5 +349,5 @@ class Loads:
             extent = centre[:, None] + [-device.radius, device.radius]
             if device.to is not None:
                 extent = rods.extent(as_points([device.at, device.to], self.mesh), device.radius)
-        shape = Shape(centre, float(weights @ in_support) if has_size else 0.0, extent)
-        return sp.csc_matrix(weighted_profile[:, None] / np.abs(weighted_profile).sum()), shape
+        size, profile_norm = float(weights @ in_support) if has_size else 0.0, np.abs(weighted_profile).sum()
+        return sp.csc_matrix(weighted_profile[:, None] / profile_norm), Shape(centre, size, extent, profile_norm)

@@ -12,6 +12,7 @@ from alfire.core.scaling import Scaling
 from alfire.discretisation import scales
 from alfire.discretisation.controls import Controls, FieldControls
 from alfire.discretisation.device_controls import DeviceControls
+from alfire.discretisation.device_notices import devices_notices
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.model_quantity import Margins, ModelQuantity
@@ -37,7 +38,7 @@ from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
 from alfire.support import vectors
 from alfire.support.errors import Breakdown, ErrorCollector, InputError, NoState
-from alfire.support.parallel import Array, anywhere, total
+from alfire.support.parallel import Array, anywhere, largest, total
 
 # An initial state may break a limit by this fraction of the state's scale, which is the solver's usual tolerance.
 INITIAL_TOLERANCE = 1e-6
@@ -175,7 +176,7 @@ class Model:
             notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
             )
-        return notices
+        return notices + devices_notices(self.stages)
 
     def _measure(self) -> None:
         """Compute the uncontrolled state and the problem's scales, and detect infeasibility that needs no solve."""
@@ -196,6 +197,12 @@ class Model:
             control_name = "given strengths" if self.problem.is_simulation else "starting control"
             self.failure = f"the state equation has no solution for the {control_name}: {error.reason()}"
             self.uncontrolled_state = np.zeros_like(near_target)
+        if of_strengths := [
+            quantity for quantity in self.quantities.values() if quantity.stated.observable.of_strengths
+        ]:
+            strength = scales.strength_for_unit_state(controls, self.uncontrolled_state, near_target)
+            for quantity in of_strengths:
+                quantity.set_gain(strength * (largest(self.comm, np.abs(quantity.first.functional.on_control)) or 1.0))
         terms = [
             term
             for quantity in self.with_terms

@@ -181,6 +181,9 @@ class ModelQuantity:
             self._gain = self.first.response() / (self.grid.duration if self.stated.observable.of_rate else 1.0)
         return self._gain
 
+    def set_gain(self, gain: float) -> None:
+        self._gain = gain
+
     def fit_gain(self, state_scale: float) -> None:
         """Set a limit's `gain` from its bounds, so that the solver's tolerance is relative to them. Collective.
 

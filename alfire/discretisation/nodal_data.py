@@ -28,6 +28,7 @@ from alfire.statement.equation import (
     possible_values,
 )
 from alfire.statement.parameters import parameters_in
+from alfire.statement.problem import Problem
 from alfire.statement.quantities import Goal, Limit, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Bounds, Expression
@@ -47,6 +48,7 @@ class NodalData:
     """One stage's data as arrays over the local nodes, in the user's units. Construction is collective.
 
     Attributes:
+        problem: the case. It is that of the `forms`, but for a failed device.
         mass, observed, coupling: the lumped masses of the mesh, of the tracking goals and of the control region.
         target, remainder: the tracking goals sum to `observed @ (state - target)^2 / 2 + remainder`.
         trackings: each tracking goal by its key. Lumping is only of second order, so for elements of degree 2 there are
@@ -73,7 +75,7 @@ class NodalData:
 
     def __init__(self, forms: Forms, *, nodes_only: bool = False) -> None:
         self.forms, self.space, self._nodes_only = forms, forms.space, nodes_only
-        problem = forms.problem
+        self.problem = problem = forms.problem
         self.mesh, self.comm, self.points, self.mass = problem.mesh, self.space.comm, self.space.points, self.space.mass
         # The copies that `updated` makes share these assemblers and this cache.
         varying = [Assembler(ufl.Form([part])) for part in forms.load.integrals() if parameters_in(part.integrand())]
@@ -148,6 +150,7 @@ class NodalData:
             "conditions": [condition for condition in problem.conditions if isinstance(condition, Dirichlet)],
             "load": self.forms.load,
             "devices": [device.profile for device in problem.devices],
+            "gains": [device.gain for device in problem.devices],
             "operator": [self.forms.jacobian, problem.contacts],
             "limits": problem.all_limits,
         }
@@ -158,6 +161,12 @@ class NodalData:
         other = copy(self)
         other._reassemble(parts)
         return other
+
+    def with_failure(self, problem: Problem) -> "NodalData":
+        """Return a copy for a `problem` that differs only in which devices have failed."""
+        other = copy(self)
+        other.problem = problem
+        return other.updated({"gains"})
 
     def with_superposed_load(self, superpose: Callable[[Callable[[], Array]], Callable[[], Array]]) -> "NodalData":
         """Return a copy in which `updated` superposes the varying load, by a `TimeAverages.superposed`."""
@@ -172,6 +181,7 @@ class NodalData:
             "conditions": self._read_conditions,
             "load": self._read_load,
             "devices": self._read_devices,
+            "gains": self._read_gains,
             "operator": self._check_coefficients,
             "limits": self._read_limits,
         }
@@ -202,7 +212,11 @@ class NodalData:
 
     def _read_devices(self, errors: ErrorCollector) -> None:
         with errors.at(""):
-            self.loads = Loads(self.forms, self.space)
+            self.loads = Loads(self.forms, self.space).with_gains_of(self.problem.devices)
+
+    def _read_gains(self, errors: ErrorCollector) -> None:
+        with errors.at(""):
+            self.loads = self.loads.with_gains_of(self.problem.devices)
 
     def _check_coefficients(self, errors: ErrorCollector) -> None:
         """Check that the coefficients are finite, and that the diffusion is positive definite.
@@ -254,9 +268,8 @@ class NodalData:
 
     @property
     def footprint(self) -> Array:
-        """The load of a control of 1 everywhere, or of every device at a strength of 1."""
-        loads = self.loads
-        return np.ravel((abs(loads.without_supg) + abs(loads.imposing)).sum(axis=1)) if loads.shapes else self.coupling
+        """The load of a control of 1 everywhere, or of every device at a strength and a gain of 1."""
+        return self.loads.footprint if self.loads.shapes else self.coupling
 
     def _read_targets(self, errors: ErrorCollector) -> None:
         """Combine all least-squares goals on the state over regions and boundaries into one tracking term."""

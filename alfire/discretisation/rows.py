@@ -29,7 +29,8 @@ def rows_of(quantity: ModelQuantity, controls: Controls, scaling: Scaling, y: Ar
     if quantity.grid.in_time and quantity.first.functional.on_storage is not None:
         linear = linear and all(case.capacity.linear for case in quantity.stages.cases)
     # A rate at a point couples a cell's nodes across two stages, which the pattern of the equation's matrix does not.
-    if quantity.first.functional.is_dense or (stated.observable.of_rate and stated.at is not None):
+    # Nor does it couple the two places of a difference.
+    if quantity.first.functional.is_dense or stated.minus or (stated.observable.of_rate and stated.at is not None):
         on_control = _on_control(quantity, controls) * (scaling.effort / unit)
         return DenseRows(stencil, linearisation, linear, y, on_control, sp.csr_matrix(on_control.shape))
     if linear and not stated.observable.of_rate and (rows := _selection(quantity, controls, unit)) is not None:

@@ -68,12 +68,7 @@ def measure(
         balancing_effort: the L1 norm of the control that balances the sources of an insulated body.
     """
     equation, data, free, comm = controls.equation, controls.data, controls.free, controls.comm
-    gain, conductance = (
-        _gain(controls, [uncontrolled_state] if equation.linear else [uncontrolled_state, near_target]),
-        _conductance(controls),
-    )
-    if equation.null_space and conductance:  # there a uniform control only loads the spring at the pinned node
-        gain = total(comm, data.footprint) / conductance
+    gain, conductance = _gain_and_conductance(controls, uncontrolled_state, near_target)
     amounts, (lower, upper) = control.weights * control.baseline, (bound[free] for bound in data.state_bounds)
     values = [(term, term.rows.values(uncontrolled_state, amounts, np.abs(amounts))) for term in terms]
     squared_miss = total(comm, data.observed[free] * (data.target[free] - uncontrolled_state) ** 2)
@@ -115,6 +110,21 @@ def measure(
             or gain
         )
     return TypicalSizes(miss, demanded_change, reach, gain, conductance, control_range, quadratic_weight, linear_weight)
+
+
+def _gain_and_conductance(controls: Controls, uncontrolled_state: Array, near_target: Array) -> tuple[float, float]:
+    """Return these two of the `TypicalSizes`."""
+    equation, conductance = controls.equation, _conductance(controls)
+    gain = _gain(controls, [uncontrolled_state] if equation.linear else [uncontrolled_state, near_target])
+    if equation.null_space and conductance:  # there a uniform control only loads the spring at the pinned node
+        gain = total(controls.comm, controls.data.footprint) / conductance
+    return gain, conductance
+
+
+def strength_for_unit_state(controls: Controls, uncontrolled_state: Array, near_target: Array) -> float:
+    """Return the summed strength of a uniform control that changes the state by at most 1. Collective."""
+    strength = total(controls.comm, controls.data.footprint) / controls.grid.duration
+    return strength / (_gain_and_conductance(controls, uncontrolled_state, near_target)[0] or 1.0)
 
 
 def _largest_state_change(equation: StateEquation, control: Control, control_range: float, gain: float) -> float:

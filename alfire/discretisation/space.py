@@ -87,6 +87,15 @@ class Space:
         return elements.function(self.function_space, values, name)
 
     @cached_property
+    def state(self) -> fd.Function:
+        """The Function that stands for the state in forms. Whoever evaluates a form sets it first."""
+        return fd.Function(self.function_space, name="state")
+
+    @cached_property
+    def adjoint_state(self) -> fd.Function:
+        return fd.Function(self.function_space, name="adjoint")
+
+    @cached_property
     def vertex_count(self) -> int:
         """The number of vertices on all ranks."""
         return elements.vertex_space(self.mesh).dim()

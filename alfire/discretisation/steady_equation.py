@@ -19,10 +19,16 @@ from alfire.support.parallel import Array, anywhere
 
 # With the state multiplied by this factor, the sources round away. It is a power of 2, so the scaling is exact.
 HUGE_FACTOR = 2.0**200
+SAME_MATRIX = (
+    1e-14  # two matrices are one if they differ by this fraction of the least diagonal entry, as pruned zeros do
+)
 
 
 class SteadyEquation(StateEquation):
     """The residual `A(y)` from the forms of one stage. The matrix of a linear equation is assembled once.
+
+    If that equals the matrix of an earlier case that it is `like`, the two share it with its solver. Of such an
+    equation, as of one from `with_data`, only `assembled` and `jacobian` can be used at once.
 
     Attributes:
         load: the sources' load vector at all local nodes.
@@ -33,7 +39,7 @@ class SteadyEquation(StateEquation):
 
     data: NodalData
 
-    def __init__(self, data: NodalData, prefix: str, *, iterative: bool) -> None:
+    def __init__(self, data: NodalData, prefix: str, *, iterative: bool, like: "SteadyEquation | None" = None) -> None:
         self.forms = forms = data.forms
         self.laws = Laws(forms)
         super().__init__(data, prefix, linear=forms.linear, has_laws=forms.has_laws)
@@ -50,10 +56,16 @@ class SteadyEquation(StateEquation):
         supg_term, self.load = (
             self._supg_control_matrix() if forms.has_supg and data.has_field_inside else (None, data.load)
         )
+        rows, transpose = self.jacobians(self.origin)
+        if like is not None and like._has_matrix(rows) and self.linear and supg_term is None:
+            self.stencil, self.solver, self.null_space = like.stencil, like.solver, like.null_space
+            self.matrix, self._free_set, self.at_origin = like.matrix, like._free_set, like.at_origin
+            return
         self.stencil = Stencil(
             self.comm,
             data.points[self.free],
-            *self.jacobians(self.origin),
+            rows,
+            transpose,
             constant=self.linear,
             curved=data.couples_nodes,
             supg_term=()
@@ -63,6 +75,19 @@ class SteadyEquation(StateEquation):
         if self.linear:
             self.at_origin = self.assembled(self.origin)
         self._make_solver(iterative=iterative)
+
+    @cached_property
+    def matrix(self) -> sp.csr_matrix:
+        """The local rows of a linear equation's `K`, in the user's units. Cases that share it have the same object."""
+        return self.stencil.rows("K")
+
+    def _has_matrix(self, rows: sp.csr_matrix) -> bool:
+        """Return whether the equation is linear, with these local `rows` of `K` but for rounding. Collective."""
+        if not self.linear or anywhere(self.comm, rows.shape != self.matrix.shape):
+            return False
+        return not anywhere(
+            self.comm, abs(rows - self.matrix).data > SAME_MATRIX * np.abs(self.stencil.diagonal).min(initial=np.inf)
+        )
 
     def with_data(self, data: NodalData) -> "SteadyEquation":
         """Return the equation for other sources and Dirichlet values, with the same `stencil` and `solver`.

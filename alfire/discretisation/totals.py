@@ -1,4 +1,4 @@
-"""Limits and costs on the control alone: the budget, the net, the energy, ramp rates and the price on sizing.
+"""Limits and costs on the control alone: the budget, the net, the energy, ramp rates, patterns and sizing.
 
 The *budget* bounds the control's L1 norm at each time, and the *energy* bounds the integral of that norm over time. The
 *net* prescribes the control's signed sum. A *ramp rate* bounds how fast a device's strength changes.
@@ -135,18 +135,37 @@ def _tolerance_scale(bounds: Array, typical: float) -> float:
 
 
 def _ramps_and_sizing(controls: DeviceControls, state_scale: float, typical: float) -> list[Total]:
-    """Return the ramp limits and the cost of sizing, for devices of about the `typical` strength."""
+    """Return the ramp limits, the ties of patterns and the cost of sizing, for devices of the `typical` strength."""
     strengths, totals = sp.diags(1 / controls.weights, format="csr")[:, : controls.size], list[Total]()
     before, after, max_changes = _ramps(controls)
     if len(max_changes):
         E, gain = strengths[after] - strengths[before], _tolerance_scale(max_changes, typical) / state_scale
         totals.append(Total(controls, "ramp", E, sp.csr_matrix(E.shape), np.array([-max_changes, max_changes]), gain))
+    if (ties := _pattern_ties(controls)).shape[0]:
+        E, bounds = ties @ strengths, np.zeros((2, ties.shape[0]))
+        totals.append(Total(controls, "pattern", E, sp.csr_matrix(E.shape), bounds, typical / state_scale))
     if price := controls.stages.problem.sizing:
         bounds, prices = np.zeros((2, strengths.shape[0])), price * controls.groups.counts
         totals.append(
             Sizing(controls, "sizing", strengths, 0 * strengths, bounds, typical / state_scale, prices=prices)
         )
     return totals
+
+
+def _pattern_ties(controls: DeviceControls) -> sp.csr_matrix:
+    """Return the rows on the unknowns that are 0 if each group with a pattern has one strength in all its intervals.
+
+    Each interval is tied to the one in which the pattern is greatest. Where the pattern is 0, the bounds suffice.
+    """
+    groups, per_case = controls.groups, controls.grid.intervals_per_case
+    unknowns = np.arange(controls.patterns.size).reshape(-1, per_case, groups.count)
+    patterns = controls.patterns.reshape(unknowns.shape)
+    leaders = np.take_along_axis(unknowns, np.abs(patterns).argmax(axis=1, keepdims=True), 1) + 0 * unknowns
+    has_pattern = np.array([device.pattern is not None for device in groups.devices]) @ groups.means > 0
+    is_free = (controls.box[0] < controls.box[1]).reshape(unknowns.shape)
+    is_tied = has_pattern & is_free & (unknowns != leaders)
+    identity, ratios = sp.eye(patterns.size, format="csr"), patterns[is_tied] / patterns.flat[leaders[is_tied]]
+    return sp.csr_matrix(identity[unknowns[is_tied]] - identity[leaders[is_tied]].multiply(ratios[:, None]))
 
 
 def _ramps(controls: DeviceControls) -> tuple[Array, Array, Array]:

@@ -24,7 +24,7 @@ from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
 
-DEVICE_NUMBER_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp")
+DEVICE_NUMBER_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp", "value", "gain")
 DEVICE_TEXT_COLUMNS = ("group", "enters", "snap")
 
 
@@ -105,6 +105,15 @@ def _arguments_by_row(reader: TableContext, key: str, entry: schema.DeviceTable)
     return rows
 
 
+def place_readers(reader: TableContext) -> dict[str, Callable[[Any], Any]]:
+    """Return the function that reads each of the keys that name a place."""
+    return {
+        "region": reader.region,
+        "boundary": lambda source: reader.tagged("facet", source),
+        "at": lambda source: numbers(reader, source),
+    }
+
+
 def keys_of(
     reader: TableContext, key: str, table: schema.PlacedTable, readers: dict[str, Callable[[Any], Any]]
 ) -> dict[str, Any]:
@@ -112,12 +121,7 @@ def keys_of(
 
     Missing and invalid keys are left out. Errors are recorded under `key`, such as "device[2]".
     """
-    readers = readers | {
-        "name": str,
-        "region": reader.region,
-        "boundary": lambda source: reader.tagged("facet", source),
-        "at": lambda source: numbers(reader, source),
-    }
+    readers = readers | {"name": str} | place_readers(reader)
     for name in ("columns", "sheet", "decimal", "scale")[: 2 if isinstance(table, schema.DeviceTable) else 4]:
         if table.file is None and getattr(table, name) is not None:
             reader.mistakes.add(f"{key}.{name}", "needs a `file`")
@@ -137,7 +141,7 @@ def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[D
     """Return the devices of a `[[device]]` entry: one, or one for each row of its file. Return [] after an error."""
     errors_before = len(reader.mistakes.messages)
     readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_NUMBER_COLUMNS, reader.scope.number)
-    readers |= dict.fromkeys(("lower", "upper", "strength"), reader.time_series)
+    readers |= dict.fromkeys(("lower", "upper", "strength", "gain", "pattern"), reader.time_series)
     readers |= {"to": lambda source: numbers(reader, source)}
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)

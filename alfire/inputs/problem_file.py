@@ -64,7 +64,7 @@ FILE_KEYS = {
     "axisymmetric": "mesh.axisymmetric",
     "degree": "mesh.degree",
     "exact_control": "exact.control",
-    **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing", "energy", "per_case")},
+    **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing", "energy", "per_case", "failures")},
     "sizing": "objective.sizing",
 }
 # What each stabilisation scheme does where the mesh does not resolve the flow, for the notice to the user.
@@ -86,7 +86,8 @@ def _has_aim(document: schema.Document) -> bool:
     """Return whether a file has a target, sensors, a state bound, a net control, a goal or a limit."""
     objective, state = document.objective, document.state
     stated = (objective.target, objective.sensors, state.lower, state.upper, document.control.net)
-    return any(value is not None for value in stated) or bool(document.goal or document.limit)
+    has_values = any(table.value is not None for table in document.device)
+    return any(value is not None for value in stated) or bool(document.goal or document.limit or has_values)
 
 
 def _is_same(case_value: Any, default_value: Any) -> bool:
@@ -326,6 +327,7 @@ class Reader(ValueReader):
             ),
             "net": get("control.net", self.time_series),
             "count": get("control.count", lambda source: whole_number(self.scope, source, 1)),
+            "failures": get("control.failures", lambda source: whole_number(self.scope, source, 0), 0),
             "source": get("equation.source", self.coefficient, 0.0),
             **{
                 name: get(f"solver.{name}", self.cost, get(f"objective.{name}", self.cost, 0.0))
@@ -382,7 +384,7 @@ class Reader(ValueReader):
             return None
         problem = None
         if document.device and not arguments["devices"]:
-            arguments |= {"count": None, "spacing": 0.0}  # the devices' errors are already recorded
+            arguments |= {"count": None, "spacing": 0.0, "failures": 0}  # the devices' errors are already recorded
         with self.mistakes.at(""), in_file_terms():
             problem = Problem(self.mesh, **arguments, units=self.units, notices=self.notices)
         if problem is None:

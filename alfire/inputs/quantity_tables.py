@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from alfire.inputs import schema
-from alfire.inputs.device_tables import TableContext, keys_of, numbers, table_of
+from alfire.inputs.device_tables import TableContext, keys_of, numbers, place_readers, table_of
 from alfire.statement.observables import OBSERVABLES
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.support.errors import InputError
@@ -36,6 +36,8 @@ def _quantity(reader: TableContext, kind: str, key: str, table: schema.ProbeTabl
         "when": lambda source: source if isinstance(source, str) else numbers(reader, source),
         "cases": lambda source: [source] if isinstance(source, str) else source,
         "along": lambda source: numbers(reader, source),
+        "devices": lambda source: _devices(reader, source),
+        "minus": lambda source: _other_place(reader, source),
     }
     given = keys_of(reader, key, table, {name: read for name, read in readers.items() if hasattr(table, name)})
     if mesh is None or len(reader.mistakes.messages) > errors_before:
@@ -47,6 +49,21 @@ def _quantity(reader: TableContext, kind: str, key: str, table: schema.ProbeTabl
         quantity.check(mesh)
         return quantity
     return None
+
+
+def _devices(reader: TableContext, source: Any) -> Any:
+    """Read the devices of a sum of strengths: a name, a list of names, or a table of their factors."""
+    if isinstance(source, dict):
+        return {name: reader.scope.number(factor) for name, factor in source.items()}
+    return [source] if isinstance(source, str) else source
+
+
+def _other_place(reader: TableContext, source: Any) -> Any:
+    """Read the place of `minus`. What is no place is left for the quantity's check."""
+    readers = place_readers(reader)
+    if not isinstance(source, dict):
+        return source
+    return {name: readers[name](value) if name in readers else value for name, value in source.items()}
 
 
 def _arguments_from_file(

@@ -167,6 +167,8 @@ class ControlTable(StateTable):
     """Each case has a control of its own."""
     energy: Any = None
     """The most that the effort's time integral may be."""
+    failures: Any = None
+    """With 1, the limits hold even if any one device gives nothing."""
 
 
 class PlacedTable(Table):
@@ -217,11 +219,17 @@ class DeviceTable(PlacedTable):
     """The facets onto which its point is moved."""
     ramp: Any = None
     """The most by which its strength changes in a unit of time."""
+    value: Any = None
+    """What the objective falls by for each unit of its strength, and of time."""
+    gain: Any = None
+    """The share of its strength that reaches the body. It may use `t`."""
+    pattern: Any = None
+    """It has one strength for the whole span, and gives that times this function of `t`."""
 
 
 class ProbeTable(PlacedTable):
     of: str | None = None
-    """"state", "gradient", "flux", "outflow", or in time "rate"."""
+    """"state", "gradient", "flux", "outflow", "strength", or in time "rate"."""
     along: Any = None
     """The direction of a gradient's or a flux's component. Without it, the length counts."""
     take: str | None = None
@@ -230,6 +238,10 @@ class ProbeTable(PlacedTable):
     """In time: "end", or a span [a, b]."""
     cases: Any = None
     """The names of the cases in which it counts."""
+    devices: Any = None
+    """For a strength: the names of the devices to sum, or a table of their factors."""
+    minus: Any = None
+    """Less the same quantity at another place: { at = [...] }, or for a mean a region or a boundary."""
 
 
 class LimitTable(ProbeTable):

@@ -1,5 +1,6 @@
 """The responses of devices in time, for a linear time-invariant state equation.
 
+Steady cases with one matrix are taken alike: there a device's responses in all cases share a small basis.
 A device's response to a unit strength in any control interval is a time shift of its response to the first interval.
 That impulse response is stored in a low-rank basis, so the memory does not grow as vertices times steps times devices.
 """
@@ -104,6 +105,9 @@ class ImpulseResponses(Responses):
     def _impulse_responses(self) -> Iterator[Trajectory]:
         """Yield each device's impulse response."""
         solver = cast(StackedSolver, self.solver)
+        if not solver.steppers[0].masses:
+            yield from self._steady_responses(solver)
+            return
         steppers = [stepper.reduced for stepper in solver.steppers if stepper.reduced]
         if len(steppers) < len(solver.steppers):  # a periodic problem has no initial state to step from
             for strengths in np.eye(self.device_count):
@@ -115,6 +119,20 @@ class ImpulseResponses(Responses):
         forcings = map(_forcings, self.stage_loads[:: amounts.shape[1]], amounts)
         for by_case in zip(*map(ReducedStepper.trajectories, steppers, forcings)):
             yield by_case[0] if len(by_case) == 1 else _in_one_basis(self.comm, by_case)
+
+    def _steady_responses(self, solver: StackedSolver) -> Iterator[Trajectory]:
+        """Yield each device's responses in steady cases with one matrix. Proportional loads take one solve."""
+        system, factors = solver.steppers[0].blocks[0], self.shares / (solver.factor * solver.weights)
+        matrices = {id(loads): sp.csc_matrix(loads) for loads in self.stage_loads}
+        of_stage = [list(matrices).index(id(loads)) for loads in self.stage_loads]
+        for device in range(self.device_count):
+            columns = sp.hstack([loads[:, device] for loads in matrices.values()], "csr")
+            nodes = np.flatnonzero(np.diff(columns.indptr))
+            shapes, amounts = pivoted_gram_schmidt(self.comm, columns[nodes].T.toarray())
+            loads = np.zeros((len(shapes), self.vertices))
+            loads[:, nodes] = shapes
+            basis, weights = pivoted_gram_schmidt(self.comm, system.solve_each(loads) if len(loads) else loads)
+            yield Trajectory(basis, factors[:, None] * (amounts @ weights)[of_stage])
 
     def state(self, unknowns: Array) -> Array:
         """Return the state `Z unknowns` in all stages."""

@@ -34,7 +34,7 @@ PLAIN_KEYS = (
     *("status", "message", "objective", "lower_bound", "gap", "kkt_residual", "state_violation", "tracking_error"),
     *("beta", "schedule", "final_alpha", "final_rho", "steps", "newton_steps", "interior_steps", "gradient_steps"),
     *("linear_systems", "linear_iterations", "linear_solver", "support_fraction", "errors"),
-    *("cause", "state_min", "state_max", "conflict", "cases", "end", "times", "degree", "effort"),
+    *("cause", "state_min", "state_max", "conflict", "cases", "end", "times", "degree", "effort", "total_yield"),
 )
 
 

@@ -170,6 +170,7 @@ class Solution:
         warnings: the WARNING lines with which a command ends, except the warning in `estimate_message`.
         notices: what else was said while the problem was read and solved.
         units: the problem's `Units`.
+        total_yield: the sum of the devices' values times their strengths, integrated over time. None without values.
         effort: the integral of `|u|`, or the sum of the absolute strengths. In time it is integrated, and over cases
             averaged. None in a result that an early release saved.
         wording: internal. The question, the outcome and some units, for the reports.
@@ -227,6 +228,7 @@ class Solution:
     notices: list[str] = field(default_factory=list)
     units: Units = NO_UNITS
     effort: float | None = None
+    total_yield: float | None = None
     wording: Wording = Wording()
     state_range: list[float] = field(default_factory=list)
     internal: Internal

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from alfire.statement.dimensions import Dimension, of_strength
 from alfire.statement.equation import coefficient
 from alfire.statement.settings import check_choice, check_range
 from alfire.statement.time_functions import present_value
-from alfire.support.aliases import Field, Mesh, Region, Tags
+from alfire.support.aliases import Expression, Field, Mesh, Region, Tags
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array
 
@@ -49,6 +49,11 @@ class Device:
         ramp: the maximum change of the strength per unit time.
         to: the other end of a rod that begins at `at`, such as a cartridge heater or a well's screen. The rod is a
             cylinder of `radius`, or in 2D a strip. With the radius 0 it is a line.
+        value: what the objective falls by for each unit of the strength, and of time. The sum is the *yield*.
+        gain: the share of the strength that reaches the body. It may depend on `Time.t`.
+        pattern: a function of `Time.t`. The device then has one strength for the whole span, which its bounds apply to,
+            and gives that times the pattern.
+        has_failed: internal. Whether the device gives nothing, in a case that `Problem.failures` has made.
         source_key: internal. The key of the problem file that defines the device, for error messages.
     """
 
@@ -69,6 +74,10 @@ class Device:
     snap: Tags | None = None
     ramp: float | None = None
     to: Sequence[float] | None = None
+    value: float = 0.0
+    gain: float | Expression = 1.0
+    pattern: Expression | None = None
+    has_failed: bool = field(default=False, repr=False)
     source_key: str = field(default="", repr=False)
 
     @property
@@ -92,6 +101,11 @@ class Device:
             return present_value(self.strength), present_value(self.strength)
         lower, upper = -np.inf if self.lower is None else self.lower, np.inf if self.upper is None else self.upper
         return present_value(lower), present_value(upper)
+
+    @property
+    def present_gain(self) -> float:
+        """The share of the strength that reaches the body at the current time."""
+        return 0.0 if self.has_failed else present_value(self.gain)
 
     @property
     def is_optional(self) -> bool:
@@ -140,6 +154,13 @@ class Device:
         for name in ("cost", "fixed_cost", "least", *["ramp"] * (self.ramp is not None)):
             with mistakes.at(name):
                 check_range(getattr(self, name), 0, closed=True)
+        if not (isinstance(self.value, Real) and math.isfinite(self.value)):
+            mistakes.add("value", f"must be a finite number, not {self.value!r}")
+        for name in ("gain", *["pattern"] * (self.pattern is not None)):
+            if not (is_number(given := getattr(self, name)) and math.isfinite(present_value(given))):
+                mistakes.add(name, "must be a finite number, or a function of t")
+        if self.pattern is not None and depends_on_time([self.lower, self.upper, self.strength]):
+            mistakes.add("pattern", "leaves one strength for the whole span, so that and its bounds cannot depend on t")
         if not all(bound is None or is_number(bound) for bound in (self.lower, self.upper)):
             mistakes.add("lower, upper", "must be numbers")
         if self.strength is not None and not (is_number(self.strength) and math.isfinite(present_value(self.strength))):

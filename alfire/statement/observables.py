@@ -28,13 +28,14 @@ class Observable(ABC):
 
     Attributes:
         is_vector: whether the expression has a component for each coordinate.
-        is_total: whether the quantity is one number, the integral of the expression over a boundary.
+        is_total: whether the quantity is one number, such as the expression's integral over a boundary.
         of_rate: whether the expression is given the state's time derivative in place of the state.
         from_residual: whether the integral is computed from the equation's residual, which makes all fluxes balance.
+        of_strengths: whether the quantity is a sum of the control's strengths, in which the state has no part.
         dimension: that of its values, from which their unit follows. None if they are to have no unit.
     """
 
-    is_vector = is_total = of_rate = from_residual = False
+    is_vector = is_total = of_rate = from_residual = of_strengths = False
     dimension: Dimension | None = None
 
     @abstractmethod
@@ -43,8 +44,8 @@ class Observable(ABC):
 
     @property
     def has_initial_value(self) -> bool:
-        """True if the initial state alone determines the value. A rate or a residual flux needs a time step."""
-        return not (self.of_rate or self.from_residual)
+        """True if the initial state alone determines the value. A rate, an outflow or a strength needs a step."""
+        return not (self.of_rate or self.from_residual or self.of_strengths)
 
 
 class State(Observable):
@@ -98,10 +99,21 @@ class Rate(Observable):
         return state
 
 
+class Strength(Observable):
+    """The sum of some devices' strengths, or the integral of a control field."""
+
+    is_total = of_strengths = True
+    dimension = STRENGTH
+
+    def expression(self, equation: Equation, state: Any) -> Any:
+        return 0 * state
+
+
 OBSERVABLES: dict[str, Observable] = {
     "state": State(),
     "gradient": Gradient(),
     "flux": Flux(),
     "outflow": Outflow(),
     "rate": Rate(),
+    "strength": Strength(),
 }

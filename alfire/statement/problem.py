@@ -1,7 +1,7 @@
 """`Problem`, the user's statement of an optimal control problem, and its validation."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,13 +24,15 @@ from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.settings import check_count, check_degree, check_range
 from alfire.statement.stage_checks import check_stages
 from alfire.statement.stages import CHANGEABLE, Case, Time
+from alfire.statement.strength_checks import check_strengths
 from alfire.statement.time_functions import present_value
 from alfire.statement.units import NO_UNITS, Units
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector, InputError
-from alfire.support.parallel import anywhere, bounding_box
+from alfire.support.parallel import Array, anywhere, bounding_box
 
+YIELD = "yield"  # the key of the goal that the devices' values imply
 ON_THE_AXIS = 1e-9  # a radius below this fraction of the largest radius counts as 0
 
 
@@ -84,6 +86,7 @@ class Problem:
         contacts: a `Contact` for each interface of a mesh from `split_mesh`.
         units: the `Units` of all these numbers, for messages and results. They convert nothing.
         latent: the `Latent` heat that adds to the capacity, or None.
+        failures: 1 if the limits must also hold, with the same strengths, when any one device gives nothing. Else 0.
         notices: internal. What was said while the problem was read, for the Solution's `notices`.
         is_case: internal. True for one load case of another problem, whose case names the limits may refer to.
         is_simulation: internal. True if the limits are only reported, not enforced.
@@ -128,6 +131,7 @@ class Problem:
     contacts: Sequence[Contact] = ()
     units: Units = NO_UNITS
     latent: Latent | None = None
+    failures: int = 0
     notices: Sequence[str] = field(default=(), repr=False)
     is_case: bool = field(default=False, repr=False)
     is_simulation: bool = field(default=False, repr=False)
@@ -180,11 +184,16 @@ class Problem:
             self._check_list(kind.__name__.lower(), kind, mistakes)
         self._check_devices_and_totals(mistakes)
         mistakes.raise_any()
+        check_strengths(self, mistakes)
         with mistakes.at("contacts"):
             contacts_by_interface(self.mesh, self.contacts)
         check_stages(self, mistakes)
         mistakes.raise_any()
-        if self.target is None and self.sensors is None and not (self.goals or self.beta or self.alpha or self.sizing):
+        if (
+            self.target is None
+            and self.sensors is None
+            and not (self.goals or self.has_values or self.beta or self.alpha or self.sizing)
+        ):
             object.__setattr__(self, "beta", 1.0)  # the objective would be empty, so minimise the control effort
 
     def _check_list(self, name: str, kind: Any, mistakes: ErrorCollector) -> None:
@@ -233,8 +242,8 @@ class Problem:
 
     @property
     def has_stages(self) -> bool:
-        """True if the problem is assembled in stages: it has load cases, a time span, or a `sizing` cost."""
-        return bool(self.time or self.cases or self.sizing)
+        """True if the problem is assembled in stages: it has cases, failures, a time span or a `sizing` cost."""
+        return bool(self.time or self.cases or self.sizing or self.failures)
 
     @property
     def whole_capacity(self) -> Expression:
@@ -247,6 +256,9 @@ class Problem:
         """The dimension of the objective, or None if weights or prices may have given it another one."""
         if self.all_goals:
             goal = self.all_goals[0]
+            if goal.key == YIELD:  # a value of 1 or -1 makes it a total of the strengths, and any other a price
+                is_total = {abs(device.value) for device in self.devices} <= {0, 1} and not self.any_sets_state
+                return of_effort(in_time=self.time is not None) if is_total else None
             if not np.all(np.equal(goal.weight, 1)):
                 return None
             return goal.term_dimension(in_time=self.time is not None) if goal.is_squares else goal.statistic_dimension
@@ -324,14 +336,30 @@ class Problem:
 
     @cached_property
     def all_goals(self) -> list[Goal]:
-        """The goals implied by `target` and `sensors`, followed by `goals`."""
+        """The goals implied by `target` and `sensors`, followed by `goals`, and by that of the devices' values."""
         implied = (
             [] if self.target is None else [Goal(target=self.target, region=self.observation_region, key="target")]
         )
         if self.sensors is not None:
             points, readings, weights = self.sensors.arrays(self.mesh)
             implied.append(Goal(at=points, target=readings, weight=weights, key="sensors"))
-        return implied + self.keyed("goal")
+        span = self.time.end if self.time else 1.0  # a goal takes the mean over time
+        of_values = [Goal(name="yield", of="strength", maximise="mean", weight=span, key=YIELD)] * self.has_values
+        return implied + self.keyed("goal") + of_values
+
+    @property
+    def has_values(self) -> bool:
+        """True if any device has a `value`, so that the objective has a yield."""
+        return any(device.value for device in self.devices)
+
+    def device_factors(self, quantity: Quantity) -> Array:
+        """Return the factor of each device's strength in a quantity of the strengths. A failed device has none."""
+        chosen = self.device_names if quantity.devices is None else quantity.devices
+        by_name = chosen if isinstance(chosen, Mapping) else dict.fromkeys(chosen, 1.0)
+        factors = [
+            d.value if quantity.key == YIELD else by_name.get(n, 0.0) for n, d in zip(self.device_names, self.devices)
+        ]
+        return np.array(factors, float) * [not device.has_failed for device in self.devices]
 
     @cached_property
     def all_limits(self) -> list[Limit]:

@@ -1,6 +1,6 @@
 """Goals, limits and probes: quantities of the state that are optimised, constrained or reported."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -21,6 +21,7 @@ from alfire.support.aliases import Field, Mesh, Region, Tags
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array
 
+PLACES = ("region", "boundary", "at")
 NOT_CONVEX = "is not convex, so no optimum could be proved"
 
 
@@ -34,7 +35,7 @@ class Quantity:
     Attributes:
         name: the name in results. With a list of points, it may be a list with a name for each point.
         of: the observable: the "state" `s`, its "gradient", the "flux" `-diffusion grad s`, the total "outflow" through
-            `boundary`, or, in a time-dependent problem, the "rate" `ds/dt`.
+            `boundary`, the summed "strength" of the `devices`, or, in a time-dependent problem, the "rate" `ds/dt`.
         along: a direction that selects one component of a gradient or flux. Without it, the Euclidean norm is used.
         region: the cells: a cell tag, a name, a list of these, or a UFL condition.
         boundary: the facets: a facet tag, a name, or a list of these.
@@ -42,6 +43,9 @@ class Quantity:
         take: "each" for the pointwise values, "mean" for their mean, or "spread" for their maximum minus their minimum.
         when: "end" for the final time, a time window `(a, b)`, or None for all times.
         cases: the names of the load cases in which the quantity applies, or None for all.
+        devices: for a strength, the names of the devices to sum, or None for all. A dict gives each name a factor.
+        minus: another place, at which the same quantity is subtracted, such as `{"at": [0.5, 0]}`. For a quantity at
+            points, that is one point, or one for each. For a mean it may also be a "region" or a "boundary".
         key: internal. The key that identifies the entry in error messages.
     """
 
@@ -54,6 +58,8 @@ class Quantity:
     take: str = "each"
     when: str | Sequence[float] | None = None
     cases: Sequence[str] | None = None
+    devices: Sequence[str] | Mapping[str, float] | None = None
+    minus: Mapping[str, Any] | None = None
     key: str = field(default="", repr=False)
 
     @property
@@ -71,13 +77,20 @@ class Quantity:
     @property
     def is_state(self) -> bool:
         """True if the observable is the state itself, and so has the state's unit."""
-        return isinstance(self.observable, State)
+        return isinstance(self.observable, State) and self.minus is None
+
+    @property
+    def operands(self) -> tuple["Probe", "Probe"]:
+        """The two quantities whose difference a quantity with `minus` is."""
+        assert self.minus is not None
+        shared: dict[str, Any] = {name: getattr(self, name) for name in ("of", "along", "take", "key")}
+        return Probe(**shared, **{name: getattr(self, name) for name in PLACES}), Probe(**shared, **self.minus)
 
     @property
     def dimension(self) -> Dimension | None:
         """The dimension of the quantity's values, or None if its observable has none."""
         dimension = self.observable.dimension
-        return dimension.difference if dimension and self.take == "spread" else dimension
+        return dimension.difference if dimension and (self.take == "spread" or self.minus is not None) else dimension
 
     @property
     def is_length(self) -> bool:
@@ -107,7 +120,7 @@ class Quantity:
     @property
     def couples_vertices(self) -> bool:
         """True if each value couples the vertices of one cell, as a gradient or a point evaluation does."""
-        return (not self.is_state or self.at is not None) and not self.is_one_number
+        return (not self.is_state or self.at is not None) and not self.is_one_number and self.minus is None
 
     @property
     def data(self) -> list[Any]:
@@ -143,6 +156,10 @@ class Quantity:
         self._check_location(mesh, mistakes)
         self._check_when_and_cases(mistakes)
         mistakes.raise_any()
+        with mistakes.at("devices"):
+            self._check_devices()
+        with mistakes.at("minus"):
+            self._check_minus(mesh)
         self._check_subclass_arguments(mesh, mistakes)
         mistakes.raise_any()
 
@@ -153,10 +170,13 @@ class Quantity:
 
     def _check_location(self, mesh: Mesh, mistakes: ErrorCollector) -> None:
         """Add the mistakes in `region`, `boundary`, `at` and the names of the points to `mistakes`."""
-        given = [name for name in ("region", "boundary", "at") if getattr(self, name) is not None]
+        given = [name for name in PLACES if getattr(self, name) is not None]
         if len(given) > 1:
             mistakes.add(", ".join(given), "only one of them can be given")
-        if self.observable.is_total and given != ["boundary"]:
+        if self.observable.of_strengths:
+            for name in given:
+                mistakes.add(name, "a strength has no place; choose the `devices`")
+        elif self.observable.is_total and given != ["boundary"]:
             mistakes.add("boundary", f"the {self.of} needs the boundary through which it leaves")
         if self.observable.is_total and self.take != "each":
             mistakes.add("take", f"the {self.of} is one number, so it has no {self.take}")
@@ -166,6 +186,31 @@ class Quantity:
             names = [self.name] * count if isinstance(self.name, str | None) else self.name
             if not isinstance(names, Sequence) or len(names) != count:
                 mistakes.add("name", "must be a text, or a list with one for each point")
+
+    def _check_devices(self) -> None:
+        """Raise an InputError unless `devices` is a list of names, or a dict of their factors, for a strength."""
+        if (devices := self.devices) is None:
+            return
+        if not self.observable.of_strengths:
+            raise InputError('is for of = "strength"')
+        factors = devices.values() if isinstance(devices, Mapping) else ()
+        has_names = isinstance(devices, list | tuple | Mapping) and devices and all(isinstance(n, str) for n in devices)
+        if not (has_names and all(isinstance(factor, Real) and np.isfinite(float(factor)) for factor in factors)):
+            raise InputError("must be a list of names, or a table with a factor for each name")
+
+    def _check_minus(self, mesh: Mesh) -> None:
+        """Raise an InputError unless `minus` names a place that suits the quantity."""
+        if self.minus is None:
+            return
+        if not (isinstance(self.minus, Mapping) and len(self.minus) == 1 and set(self.minus) <= set(PLACES)):
+            raise InputError("must name one place, as { at = [0.5, 0] } does, or for a mean a `region` or a `boundary`")
+        if self.observable.is_total or not (self.take == "mean" or (self.take == "each" and self.at is not None)):
+            raise InputError('is for a quantity at points, or for one with take = "mean"')
+        if self.is_length:
+            raise InputError(f"a difference of two lengths {NOT_CONVEX}; give `along`")
+        (other := self.operands[1]).check(mesh)
+        if self.take == "each" and (other.at is None or len(other.points(mesh)) not in (1, len(self.points(mesh)))):
+            raise InputError("needs `at` with one point, or with one for each of the quantity's")
 
     def _check_when_and_cases(self, mistakes: ErrorCollector) -> None:
         """Add the mistakes in `when` and `cases` to `mistakes`."""

@@ -16,11 +16,13 @@ BEYOND_THE_PAPER = "devices, totals, sensors, other quantities, cases or time"  
 CASES = "a case"
 COMPUTED_START = 'a "steady" or "periodic" initial state'
 CONTACT = "a contact"
+CONTROL_BY_CASE = "a control for each case"
 CONTROL_FIELD = "a control field"
 DEGREE_2 = "degree 2"
 DEVICES = "devices"
 DIRICHLET_CONTROL = "Dirichlet values as the control"
 EXACT = "an exact solution to compare with"
+FAILURES = "`failures`"
 FIELD_ARGUMENTS = "the region, bounds or exact value of a control field"
 FIELD_SIZING = "`sizing` of a field"
 FLUX = "a flux"
@@ -33,10 +35,12 @@ LEAST = "`least`"
 MIXED_LAW = "a function of both the state and the position, other than sums, products and regions"
 NET_BY_CASE = "a `net` that differs between the cases"
 NOT_2D = "a 1D or 3D mesh"
+OTHER_PATTERN = "another pattern on the same strength, in its group or in another case"
 OTHER_PLACES = "Dirichlet conditions or a control in other places than the others'"
 OTHER_STRUCTURE = "other steps, totals, device rules, goals, limits or probes than the problem's"
 OUTFLOW = "an outflow"
 OWN_FORM = "a form of your own"
+PATTERN = "a `pattern`"
 PERIODIC_MESH = "a periodic mesh"
 PERIODIC_TIME = 'a "periodic" initial state'
 PLACE = "`place`"
@@ -45,6 +49,7 @@ REGION = "a region"
 RETAGGING = "`name_faces` or `split_mesh`"
 SEVERAL_CONTROLS = "a control for each case or interval"
 SHARED_CONTROL = "one control for all cases"
+SIGN_CHANGE = "a change of its sign within a control interval"
 SHORTEST = "the shortest time"
 STABILISATION = "cells that do not resolve it"
 STAGES = "a problem with cases or in time"
@@ -151,6 +156,10 @@ REFUSALS = [
     ),
     Refusal(STATE_CAPACITY, TIME_IN_LAW, "capacity", "the heat that the body holds must follow from its state alone"),
     Refusal(STATE_CAPACITY, MIXED_LAW, "capacity", "its integral over the state would differ at each point"),
+    Refusal(FAILURES, CONTROL_BY_CASE, "failures", "each failure would need the control of its case; take one for all"),
+    Refusal(FAILURES, DIRICHLET_CONTROL, "failures", "a wall that no longer holds its value has no condition"),
+    Refusal(PATTERN, OTHER_PATTERN, "pattern", "one strength has one course in time"),
+    Refusal(PATTERN, SIGN_CHANGE, "pattern", "its mean there would not be its effort; take more `time.intervals`"),
     Refusal(STAGES, EXACT, "exact_state", "errors are reported only for one steady case"),
     Refusal(
         STAGES,

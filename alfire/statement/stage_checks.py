@@ -195,12 +195,13 @@ def _require_same_structure(problem: Any, case: Any) -> None:
 
     def structure(instance: Any) -> dict[str, Any]:
         time, options = instance.time, ("key", "of", "take", "minimise", "maximise", "cases", "when")
-        optional = ("target", "along", "at")
+        optional = ("target", "along", "at", "minus")
         quantities = [*instance.all_goals, *instance.all_limits, *instance.keyed("probe")]
         return {
             "time": time and (time.end, time.counts, time.shortest, time.starts("periodic")),
             "devices' groups, costs and ramps": [
-                (d.group, d.cost, d.fixed_cost, d.least, d.ramp) for d in instance.devices
+                (d.group, d.cost, d.fixed_cost, d.least, d.ramp, bool(d.value), d.pattern is None)
+                for d in instance.devices
             ],
             "goals, limits and probes": [
                 [getattr(quantity, option, None) for option in options]

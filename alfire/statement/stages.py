@@ -12,7 +12,7 @@ from alfire.support.aliases import Expression, Field, Mesh
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 # Upper limits, because each time step stores a few copies of the state, and each load case is assembled separately.
-MAX_TIME_STEPS, MAX_CASES = 10_000, 100
+MAX_TIME_STEPS, MAX_CASES = 10_000, 1000
 DEFAULT_STEPS = 20  # the initial number of time steps, if the user gives none
 # The arguments of a Problem that a load case may replace.
 CHANGEABLE = (
@@ -94,11 +94,14 @@ class Case:
         name: the name in results and in the `cases` of a goal, limit or probe. The default is "case N".
         changes: the arguments of `Problem` that differ, such as `{"source": 2.0}`. `CHANGEABLE` lists those allowed.
         weight: the case's positive weight when goals are averaged over the cases.
+        failure_of: internal. The name of the case from which this differs only by a failed device. The limits of that
+            case hold here too, and no goal counts.
     """
 
     name: str | None = None
     changes: Mapping[str, Any] = field(default_factory=dict)
     weight: float = 1.0
+    failure_of: str | None = field(default=None, repr=False)
 
     def check(self, mesh: Mesh) -> None:
         """Validate the name, the weight and the keys of `changes`, and raise an InputError that lists the mistakes."""

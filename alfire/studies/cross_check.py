@@ -6,6 +6,7 @@ from itertools import islice
 from alfire.result.amendments import with_termination
 from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
+from alfire.statement.problem import YIELD
 from alfire.statement.units import Units
 from alfire.studies.estimates import WARNING
 from alfire.studies.reporting.goals import control_cost, goal_value
@@ -33,7 +34,7 @@ def cross_checked(run: Run, solution: Solution) -> Solution:
     else:
         faults = [f"it breaks {text}" for text in broken]
     fields, quantities = run.fields(), run.model.quantities
-    implied_goals = [goal for goal in run.model.problem.all_goals if goal.key in ("target", "sensors")]
+    implied_goals = [goal for goal in run.model.problem.all_goals if goal.key in ("target", "sensors", YIELD)]
     terms = [goal.value for goal in solution.goals] + [
         goal_value(quantities[goal.key], fields) for goal in implied_goals
     ]

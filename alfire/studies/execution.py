@@ -15,6 +15,7 @@ from alfire.discretisation.undershoots import UNDERSHOOT_TOLERANCE, Undershoots
 from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
 from alfire.statement.features import check_features
+from alfire.statement.failures import with_failure_cases
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
@@ -62,7 +63,7 @@ def assemble(problem: Problem, settings: Settings) -> Model:
     hold_communicator(problem.mesh.comm)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, only this frees the factors of earlier solves
     with petsc_options(settings):
-        return discretise(problem, settings)
+        return discretise(with_failure_cases(problem), settings)
 
 
 def execute(run: Run, *, estimates: bool = True) -> tuple[Run, Solution]:

@@ -8,6 +8,7 @@ from zlib import crc32
 
 import numpy as np
 
+from alfire.discretisation.device_controls import DeviceControls
 from alfire.discretisation.model import Model
 from alfire.discretisation.quantities.places import Purpose
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
@@ -63,6 +64,8 @@ def _stages_fingerprint(model: Model) -> Fingerprint:
     numbers += [total(data.comm, weight @ np.abs(vectors.where(np.isfinite(part), part, 0.0))) for part in parts]
     numbers.append(total(data.comm, weight[data.free] @ np.abs(model.uncontrolled_state)))
     by_part = {"stages": [x for number in numbers for x in (float(number), abs(number))]}
+    patterns = model.controls.patterns.ravel() if isinstance(model.controls, DeviceControls) else np.zeros(0)
+    by_part["devices' patterns"] = _list_moments(patterns)
     return by_part | ({DATA_IN_TIME: []} if grid.in_time and DataInTime(problem).varies else {})
 
 
@@ -115,6 +118,9 @@ def _case_fingerprint(case: Stage, beta: float) -> Fingerprint:
     by_part["devices' rules"] = [
         x for rule in np.reshape(rules, (-1, 5)).T for x in [float(_index_weights(len(rule)) @ np.abs(rule))] * 2
     ]
+    sums = [entry for entry in [*problem.all_goals, *problem.all_limits] if entry.observable.of_strengths]
+    factors = [problem.device_factors(entry) for entry in sums]
+    by_part["sums of strengths"] = [x for row in factors for x in _list_moments(row)]
     for name, arrays in parts.items():
         finite = [np.where(np.isfinite(array), array, 0.0) for array in arrays]
         by_part[name] = [total(comm, weight @ moment) for array in finite for moment in (array, np.abs(array))]
@@ -124,6 +130,12 @@ def _case_fingerprint(case: Stage, beta: float) -> Fingerprint:
 def _index_weights(count: int) -> Array:
     """Return distinct weights for the entries of a list, so that a weighted sum depends on their order."""
     return 1 + np.sin(np.arange(count) ** 2.0) ** 2
+
+
+def _list_moments(values: Array) -> list[float]:
+    """Return the moment and the magnitude of a list that all ranks have."""
+    weights = _index_weights(len(values))
+    return [float(weights @ values), float(weights @ np.abs(values))]
 
 
 def _quantity_moments(quantity: StageQuantity) -> list[float]:

@@ -20,6 +20,7 @@ from alfire.mesh.evaluation import conditions_in
 from alfire.mesh.integrals import Assembler, integrate
 from alfire.statement.clock import depends_on_time
 from alfire.statement.parameters import parameters_in
+from alfire.statement.quantities import Quantity
 from alfire.support.aliases import Expression, FunctionSpace
 from alfire.support.parallel import Array, gathered, owned_by_root
 
@@ -115,19 +116,34 @@ class Sampled(Functional):
 
 
 class Averaged(Functional):
-    """A weighted sum of a `Sampled` functional's values at given points. Rank 0 owns its one row."""
+    """A weighted sum of a functional's values at given points. Rank 0 owns its one row."""
 
     is_dense = True
 
-    def __init__(self, sampled: Sampled, weights: Array) -> None:
+    def __init__(self, sampled: Functional, weights: Array) -> None:
         self.forms, self.sampled, self.linear, self.constant = sampled.forms, sampled, sampled.linear, sampled.constant
-        self.weights = sp.csr_matrix(owned_by_root(sampled.places.comm, weights[None]))
+        self.weights = sp.csr_matrix(owned_by_root(self.forms.space.comm, weights[None]))
 
     def values(self) -> Array:
         return self.weights @ self.sampled.values()
 
     def _derivative(self) -> sp.csr_matrix:
         return self.weights @ self.sampled.jacobian()
+
+
+class Difference(Functional):
+    """The rows of one functional less those of another, which has as many or one. Rank 0 owns them all."""
+
+    def __init__(self, first: Functional, second: Functional) -> None:
+        self.first, self.second, self.forms, self.is_dense = first, second, first.forms, first.is_dense
+        self.linear, self.constant = first.linear and second.linear, first.constant and second.constant
+
+    def values(self) -> Array:
+        return self.first.values() - self.second.values()
+
+    def _derivative(self) -> sp.csr_matrix:
+        first, second = self.first.jacobian(), self.second.jacobian()
+        return sp.csr_matrix(first - second[np.minimum(np.arange(first.shape[0]), second.shape[0] - 1)])
 
 
 class Integral(Functional):
@@ -154,3 +170,15 @@ class Integral(Functional):
     def _derivative(self) -> sp.csr_matrix:
         gradient = np.zeros(self.forms.space.local_size) if self.slope is None else integrate(self.slope)
         return sp.csr_matrix(owned_by_root(self.comm, gathered(self.comm, gradient + self.weights())[None]))
+
+
+class StrengthSum(Integral):
+    """A sum of the devices' strengths, or the integral of a control field. The state has no part in it."""
+
+    def __init__(self, forms: Forms, data: NodalData, stated: Quantity) -> None:
+        super().__init__(forms, None)
+        self.stated, problem = stated, data.problem
+        self.on_control = problem.device_factors(stated) if problem.devices else np.ones(len(data.mass))
+
+    def with_loads_of(self, data: NodalData) -> "StrengthSum":
+        return StrengthSum(self.forms, data, self.stated)

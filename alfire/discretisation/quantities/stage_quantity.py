@@ -10,12 +10,20 @@ import numpy as np
 from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.expressions import components
-from alfire.discretisation.quantities.functionals import Averaged, Functional, Integral, Sampled
+from alfire.discretisation.quantities.functionals import (
+    Averaged,
+    Difference,
+    Functional,
+    Integral,
+    Sampled,
+    StrengthSum,
+)
 from alfire.discretisation.quantities.outflow import outflow
 from alfire.discretisation.quantities.places import Places, Purpose
 from alfire.mesh.cover import Samples
 from alfire.mesh.integrals import integrate
 from alfire.statement.clock import at_time, present_time
+from alfire.statement.observables import State
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.time_functions import present_value
 from alfire.support.errors import InputError
@@ -67,6 +75,10 @@ class StageQuantity:
         if self._earlier is not None:
             return self._earlier.functional.with_loads_of(self.data)
         forms, stated, places = self.forms, self.on_forms, self.places
+        if stated.observable.of_strengths:
+            return StrengthSum(forms, self.data, stated)
+        if stated.minus is not None:
+            return self._difference()
         if stated.observable.from_residual:
             return outflow(forms, self.data, stated)
         parts = components(forms, stated, forms.state)
@@ -77,6 +89,17 @@ class StageQuantity:
         if stated.at is not None:
             return Averaged(Sampled(forms, parts, places), places.shares / len(stated.points(forms.problem.mesh)))
         return self._mean_functional()
+
+    def _difference(self) -> Functional:
+        """Return the functional of a quantity with `minus`."""
+        first, second = (
+            StageQuantity(self.data, stated).on(self.forms, on_forms).functional
+            for stated, on_forms in zip(self.stated.operands, self.on_forms.operands)
+        )
+        difference = Difference(first, second)
+        if self.is_mean and not difference.is_dense:
+            return Averaged(difference, self.places.shares / len(self.stated.points(self.data.mesh)))
+        return difference
 
     def _mean_functional(self) -> Integral:
         """Return the mean of a scalar quantity over its region or boundary."""
@@ -298,7 +321,7 @@ class StageQuantity:
         The test changes are the constant 1, a ramp `s` along each axis, and the parabolas `s (1 - s)`. An outflow
         through two opposite walls responds only to a parabola. For the state itself the result is always 1.
         """
-        if self.stated.is_state:
+        if isinstance(self.stated.observable, State):
             return 1.0
         space, times_jacobian = self.data.space, self.functional.product()
         ramps = (space.points - space.box[:, 0]).T / space.extent

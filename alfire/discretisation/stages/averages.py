@@ -24,6 +24,7 @@ import ufl
 from alfire.discretisation.stages.grid import EARLY, GAMMA, StageGrid
 from alfire.linalg.sparse import entry_rows
 from alfire.mesh.elements import vertex_space
+from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, mark_time_dependent, set_time, terminals, time_series_of
 from alfire.statement.devices import group_of
 from alfire.statement.equation import STATE, Robin
@@ -33,6 +34,7 @@ from alfire.statement.rewriting import Rewriter
 from alfire.statement.separation import Separator, TimeFactor
 from alfire.statement.time_functions import breakpoints, evaluate, is_piecewise, mean_rule, means
 from alfire.support.aliases import Expression
+from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
 WEIGHT_RATIO = GAMMA / (1 - GAMMA)  # the quadrature weight of a step's second stage over that of its first
@@ -44,6 +46,7 @@ SAMPLING_ERROR = 0.05
 # stages use the step's mean, for all data. Otherwise the coefficient might be negative in the first stage, or so much
 # larger there than in the second that the step would not damp.
 MAX_LINEAR_DEVIATION = 0.1
+PATTERN_ROUNDING = 1e-9  # means of a pattern that differ by this fraction of its greatest are the same
 AT_START = -1  # the stage index that stands for the time 0
 
 
@@ -85,6 +88,9 @@ class TimeAverages:
             over each control interval.
         strength_shifts: the strength at a stage minus its mean over the control interval, with a row for each stage and
             a column for each device.
+        mean_patterns: the mean of each device's pattern, or 1, with a row for each control interval.
+        pattern_shapes: its mean over a stage's step divided by that, with a row for each stage and a last for AT_START.
+            A device's gain in `problem` includes this factor.
     """
 
     def __init__(self, problem: Problem, grid: StageGrid) -> None:
@@ -93,9 +99,12 @@ class TimeAverages:
         self._placeholder_values: list[tuple[Expression, Callable[[int], Array]]] = []
         self.mean_strengths: dict[int, Array] = {}
         self.strength_shifts = np.zeros((grid.stages_per_case, len(problem.devices)))
+        self.mean_patterns = np.ones((grid.intervals_per_case, len(problem.devices)))
+        self.pattern_shapes = np.ones((grid.stages_per_case + 1, len(problem.devices)))
         self._current_stage: int | None = None
         if grid.in_time:
             self._average_strengths(self._average_equation())
+            self._average_patterns()
         self.set_stage(AT_START)
 
     def renewed(self) -> "TimeAverages":
@@ -180,6 +189,31 @@ class TimeAverages:
                 shifts = values - self.mean_strengths[number][grid.interval_in_case[: grid.stages_per_case]]
                 self.strength_shifts[:, group_of(self.problem.devices, number)] = shifts[:, None]
 
+    def _average_patterns(self) -> None:
+        """Fill `mean_patterns` and `pattern_shapes`, and let the devices' gains follow the shapes."""
+        grid, devices, stages = self.grid, list(self.problem.devices), slice(self.grid.stages_per_case)
+        for number, device in ((n, device) for n, device in enumerate(devices) if device.pattern is not None):
+            pattern, key = ufl.as_ufl(device.pattern), f"{device.key(number + 1)}: pattern"
+            self.mean_patterns[:, number] = by_interval = means(pattern, grid.interval_edges)
+            in_step, in_interval = (
+                means(pattern, grid.step_edges)[grid.step_number[stages]],
+                by_interval[grid.interval_in_case[stages]],
+            )
+            if not np.isfinite(in_step).all():
+                raise InputError(f"{key}: is NaN or infinite")
+            rounding = PATTERN_ROUNDING * np.abs(in_step).max()
+            self.mean_patterns[np.abs(by_interval) <= rounding, number] = 0.0
+            differs = np.abs(in_step - in_interval) > rounding
+            if (differs & ((np.abs(in_interval) <= rounding) | (in_step * np.sign(in_interval) < -rounding))).any():
+                refusals.refuse(refusals.PATTERN, refusals.SIGN_CHANGE, key)
+            if differs.any():
+                self.pattern_shapes[stages, number][differs] = in_step[differs] / in_interval[differs]
+                placeholder = mark_time_dependent(fd.Constant(1.0))
+                self._placeholder_values.append((placeholder, self.pattern_shapes[:, number].__getitem__))
+                devices[number] = replace(device, gain=placeholder * device.gain)
+        if (self.pattern_shapes != 1).any():
+            self.problem = replace(self.problem, devices=devices)
+
     def _needs_integral(self, factor: TimeFactor, breaks: Array) -> bool:
         """Return whether a factor is tabulated, piecewise, or sampled with an error above SAMPLING_ERROR."""
         if factor.table is not None or is_piecewise(factor.function):
@@ -226,11 +260,14 @@ def _rewrite_equation(problem: Problem, rewriter: _PlaceholderRewriter) -> tuple
 
     Returns:
         The rewritten arguments of the Problem, and the UFL terminals of the parts that are more than a load: the
-            operator, the capacity, contacts, Robin coefficients, state-dependent fluxes and device profiles.
+            operator, the capacity, contacts, Robin coefficients, state-dependent fluxes, profiles and gains.
     """
     operator, space = rewriter.operator(problem), vertex_space(problem.mesh)
     conditions, capacity = rewriter.value(problem.conditions), rewriter.value(problem.capacity)
-    devices = [replace(device, profile=rewriter.value(device.profile)) for device in problem.devices]
+    devices = [
+        replace(device, profile=rewriter.value(device.profile), gain=rewriter.value(device.gain))
+        for device in problem.devices
+    ]
     changes = {
         "operator": operator,
         "capacity": capacity,
@@ -243,7 +280,7 @@ def _rewrite_equation(problem: Problem, rewriter: _PlaceholderRewriter) -> tuple
     fluxes = [getattr(condition, "flux", None) for condition in conditions]
     state_dependent_fluxes = [flux for flux in fluxes if any(leaf is STATE for leaf in terminals(flux))]
     form = operator(fd.Function(space), fd.TestFunction(space))
-    profiles = [device.profile for device in devices]
+    profiles = [[device.profile, device.gain] for device in devices]
     parts = [form, capacity, changes["contacts"], robin_coefficients, state_dependent_fluxes, profiles]
     return changes, set(terminals(parts))
 

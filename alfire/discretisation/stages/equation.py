@@ -29,6 +29,7 @@ MIN_USES_FOR_FACTORS = 20
 # In 3D, the factors have about `FILL[is_symmetric] n^(1/3)` entries for each of the `n` vertices. The Cholesky factors
 # on a cube take 8, including work space. The value for MUMPS's LU is a guess.
 FILL = {True: 10, False: 50}
+MANY_CASES = 5  # so many steady cases with one matrix share the devices' responses; fewer store them for each
 MAX_PERIODS = 30  # a periodic state is sought from the end of each of so many periods
 STAGE_SPACING = 0.5  # the distance between stages, in cell widths, that the cuts of nested dissection assume
 
@@ -141,7 +142,14 @@ class StackedEquation(StateEquation):
         stages, states, free = self.stages, self.stages.split(self.user_state(y)), self.stage_free
         factors, bases = self.grid.weight / self.row_unit, list[int]()
         for number, stage in enumerate(stages):
-            bases.append(bases[-1] if self.grid.index_in_case[number] and stage.only_loads_vary else number)
+            is_alike = (
+                number and stage.only_loads_vary and stage.equation.stencil is stages[number - 1].equation.stencil
+            )
+            bases.append(
+                bases[-1]
+                if is_alike and (self.grid.index_in_case[number] or stage.forms is stages[number - 1].forms)
+                else number
+            )
 
         @lru_cache(1)
         def state_and_residual(number: int) -> tuple[Array, Array]:
@@ -175,14 +183,14 @@ class StackedEquation(StateEquation):
         for number, stage in enumerate(self.stages):
             rows = stage.jacobian
             if self.grid.index_in_case[number] == 0:
-                earlier_cases = jacobians[:: self.grid.stages_per_case]
+                earlier_cases = {id(other): other for other in jacobians[:: self.grid.stages_per_case]}.values()
                 rows = next((other for other in earlier_cases if self._equal(rows, other)), rows)
             jacobians.append(jacobians[-1] if number and stage.jacobian is self.stages[number - 1].jacobian else rows)
         return jacobians
 
     def _equal(self, first: sp.csr_matrix, second: sp.csr_matrix) -> bool:
         """Return whether two distributed matrices are equal on all ranks. Collective."""
-        return not anywhere(self.comm, (first != second).nnz)
+        return first is second or not anywhere(self.comm, (first != second).nnz)
 
     def _time_steppers(self) -> list[TimeStepper]:
         """Return a time stepper for each case. Stages and cases with equal matrices share their factorisations.
@@ -237,7 +245,12 @@ class StackedEquation(StateEquation):
 
     @property
     def is_invariant(self) -> bool:
-        """Whether the equation is linear and time-invariant, so that delaying an impulse only delays its response."""
+        """Whether the equation is linear and time-invariant, so that delaying an impulse only delays its response.
+
+        For steady cases it is whether they are many, and all have one matrix.
+        """
+        if self.is_steady and self.linear and self.null_space is None:
+            return self.grid.count >= MANY_CASES and len({stepper.blocks[0] for stepper in self.solver.steppers}) == 1
         steppers = self.solver.steppers if self.grid.in_time and self.linear else []
         return bool(steppers) and all(len(set(stepper.blocks)) == 1 for stepper in steppers)
 

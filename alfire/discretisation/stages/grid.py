@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from alfire.statement import time_grid
 from alfire.statement.problem import Problem
-from alfire.statement.quantities import Quantity
+from alfire.statement.quantities import Goal, Quantity
 from alfire.support.errors import InputError
 from alfire.support.parallel import Array
 
@@ -35,6 +35,7 @@ class StageGrid:
 
     Other attributes:
         count: the number of stages.
+        is_failure: for each case, whether it is that of a failed device.
         in_time, periodic: whether the problem is time-dependent, and whether it is periodic in time.
         step_edges, interval_edges: the times that bound the steps, and the control intervals, of one case.
         interval_count, interval_weight: the number of control intervals, and the summed weight of each one's stages.
@@ -45,6 +46,8 @@ class StageGrid:
     def __init__(self, problem: Problem) -> None:
         time, self.units = problem.time, problem.units
         self.case_names = problem.case_names or [""]
+        self.is_failure = np.array([case.failure_of is not None for case in problem.cases] or [False])
+        self._working_cases = [case.failure_of or name for case, name in zip(problem.cases, self.case_names)] or [""]
         self.case_weights = np.array([case.weight for case in problem.cases] or [1.0], float)
         self.case_weights /= self.case_weights.sum()
         self.in_time = time is not None
@@ -146,7 +149,8 @@ class StageGrid:
 
     def _in_cases(self, quantity: Quantity) -> Array:
         """Return for each case whether a quantity applies to it."""
-        return np.isin(self.case_names, quantity.cases or self.case_names)
+        applies = np.isin(self._working_cases, quantity.cases or self._working_cases)
+        return applies & ~self.is_failure if isinstance(quantity, Goal) else applies
 
     def _span(self, quantity: Quantity) -> tuple[float, float]:
         """Return the first and the last time at which a quantity applies."""

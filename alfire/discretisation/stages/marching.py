@@ -25,7 +25,7 @@ class Marching:
         self.solver = NonlinearSolver(stages.comm, len(self.free), prefix)
 
     def solve(self, loads: Array, states: Array, nearby: list[StageSystem] | None) -> None:
-        """Overwrite the guess `states`, which has a row for each stage at all local nodes, with the solution. Collective.
+        """Overwrite the guess `states`, a row for each stage at all local nodes, with the solution. Collective.
 
         A periodic problem is taken through one period, from the guess of its last stage.
 

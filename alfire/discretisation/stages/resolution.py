@@ -257,7 +257,7 @@ def _keyed_data(problem: Problem) -> Iterator[tuple[str, Any, bool]]:
     )
     for number, device in enumerate(problem.devices, 1):
         yield device.key(number), replace(device, lower=None, upper=None), False
-        yield device.key(number), [device.lower, device.upper] * (device.strength is None), True
+        yield device.key(number), [device.lower, device.upper, device.pattern] * (device.strength is None), True
     yield from ((entry.key, entry, False) for kind in ("goal", "limit") for entry in problem.keyed(kind))
     if not isinstance(problem.operator, Operator):
         space = vertex_space(problem.mesh)

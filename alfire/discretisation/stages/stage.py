@@ -16,6 +16,7 @@ from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, Stage
 from alfire.discretisation.space import Space
 from alfire.discretisation.stages.averages import AT_START, TimeAverages
 from alfire.discretisation.stages.capacity import Capacity
+from alfire.discretisation.stages.sharing import share_equal_arrays
 from alfire.discretisation.steady_equation import SteadyEquation
 from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
@@ -25,6 +26,7 @@ from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, set_time
 from alfire.statement.equation import Operator
 from alfire.statement.parameters import parameters_in
+from alfire.statement.problem import Problem
 from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
@@ -39,7 +41,8 @@ class Stage:
     """The data, the steady part of the equation, and the quantities of one case at one time.
 
     The constructor assembles a case at the time 0. The stages of its time steps share all that does not vary.
-    They share the UFL forms too, so call `enter` before evaluating a form.
+    They share the UFL forms too, so call `enter` before evaluating a form. Given an earlier case that it is `like`, a
+    case shares with that whatever turns out to be equal.
 
     Attributes:
         problem: the case, with each time-dependent factor of its equation replaced by a Constant or a Function that
@@ -51,7 +54,7 @@ class Stage:
             Dirichlet values.
     """
 
-    def __init__(self, averages: TimeAverages, space: Space, settings: Settings) -> None:
+    def __init__(self, averages: TimeAverages, space: Space, settings: Settings, like: "Stage | None" = None) -> None:
         self.averages, self.problem, self.index, self.time = averages, averages.problem, AT_START, 0.0
         problem, self.comm = self.problem, space.comm
         self.enter()
@@ -61,7 +64,10 @@ class Stage:
         self.data = NodalData(self.forms, nodes_only=settings.start == "gradient")
         size = space.size // space.degree  # multigrid converges more slowly for degree 2, so it pays later
         self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, size)
-        self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative)
+        earlier = None if like is None else like.equation
+        self.equation: SteadyEquation = SteadyEquation(
+            self.data, settings.prefix, iterative=self.iterative, like=earlier
+        )
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
         errors, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
@@ -73,9 +79,11 @@ class Stage:
             with errors.at(key.removesuffix(BETWEEN_NODES)):
                 quantity.check()
         errors.raise_any()
-        profiles = [device.profile for device in problem.devices]
+        if like is not None:
+            share_equal_arrays(self, like)
+        device_loads = [[device.profile, device.gain] for device in problem.devices]
         self.only_loads_vary = self.forms.linear and not depends_on_time(
-            [self.forms.operator, problem.contacts, profiles]
+            [self.forms.operator, problem.contacts, device_loads]
         )
 
     def enter(self) -> None:
@@ -91,7 +99,7 @@ class Stage:
     @cached_property
     def jacobian(self) -> sp.csr_matrix:
         """The local rows of a linear equation's matrix."""
-        return self.equation.stencil.rows("K")
+        return self.equation.matrix
 
     def present_jacobian(self) -> sp.csr_matrix:
         """Return the local rows of the steady equation's Jacobian at the state in the forms."""
@@ -127,6 +135,15 @@ class Stage:
         if "load" in changing and self.only_loads_vary and self.averages.separates:
             first.data = self.data.with_superposed_load(self.averages.superposed)
         return [first._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
+
+    def with_failure(self, case: Problem) -> "Stage":
+        """Return this case at the time 0 with the failed devices of another `case`. They share all else."""
+        devices = [replace(d, has_failed=other.has_failed) for d, other in zip(self.problem.devices, case.devices)]
+        stage = copy(self)
+        stage.problem = replace(self.problem, devices=devices)
+        self.enter()
+        stage.data = self.data.with_failure(stage.problem)
+        return stage._updated({"gains"}, AT_START, 0.0)
 
     def with_parameters(self, names: Set[str], settings: Settings) -> "Stage":
         """Return this case at the time 0 for new values of the parameters `names`. This stage becomes invalid."""
@@ -169,7 +186,7 @@ class Stage:
         self.equation = first.equation.with_data(self.data)
         if "capacity" in parts:
             self.capacity = Capacity(self.equation)
-        if "devices" in parts:
+        if has_new_loads := bool(parts & {"devices", "gains"}):
             vars(self).pop("device_loads", None)
         elif self.problem.devices:
             self.device_loads = first.device_loads
@@ -179,7 +196,7 @@ class Stage:
             self.jacobian = self.equation.jacobian() if "operator" in parts and self.forms.linear else first.jacobian
         self.quantities = dict(first.quantities)
         for key, earlier in first.quantities.items():
-            if key in parts or earlier.is_nodal_data or ("devices" in parts and earlier.sees_control):
+            if key in parts or earlier.is_nodal_data or (has_new_loads and earlier.sees_control):
                 if isinstance(earlier.stated, Limit):
                     set_time(time)
                 else:
@@ -227,5 +244,6 @@ class Stage:
     def _baseline_load(self) -> Array:
         """Return the load of the admissible control nearest to 0, at the current time."""
         if self.problem.devices:
-            return self.device_loads @ (self.groups.counts * np.clip(0.0, *self.groups.present_bounds()))
+            strengths = np.clip(0.0, *self.groups.present_bounds()) * self.groups.present_patterns()
+            return self.device_loads @ (self.groups.counts * strengths)
         return self.equation.stencil.supg_term((self.data.coupling * self.data.baseline)[self.data.free])

@@ -35,14 +35,18 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> lis
     space = Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
     if problem.has_stages:
         sizes.require_small_enough(problem, grid, space)
-    cases, errors = [], ErrorCollector()
+    cases, errors = list[Stage](), ErrorCollector()
     for number, name in enumerate(grid.case_names):
         with errors.at(f"case {name!r}" * bool(name)):
-            cases.append(Stage(TimeAverages(problem.of_case(number) if name else problem, grid), space, settings))
+            case = problem.of_case(number) if name else problem
+            if not grid.is_failure[number]:
+                cases.append(working := Stage(TimeAverages(case, grid), space, settings, next(iter(cases), None)))
+            elif not errors.messages:
+                cases.append(working.with_failure(case))
     errors.raise_any()
     first = cases[0].data
-    for case, name in zip(cases[1:], grid.case_names[1:]):
-        data = case.data
+    for stage, name in zip(cases[1:], grid.case_names[1:]):
+        data = stage.data
         differ = (data.fixed != first.fixed) | (data.imposed != first.imposed) | (data.coupling != first.coupling)
         if anywhere(space.comm, differ):
             refusals.refuse(refusals.CASES, refusals.OTHER_PLACES, f"case {name!r}")

@@ -50,7 +50,7 @@ FIXED_KEYS: dict[str, dict[str, Dimension | None]] = {
     "objective": {"target": READING, "sensors": READING, "region": None, "alpha": None},
     "state": {"lower": READING, "upper": READING, "region": None},
     "control": {"region": None, "spacing": LENGTH, "count": NUMBER},
-    "device": PLACES | {"profile": None, "cost": NUMBER},
+    "device": PLACES | {"profile": None, "cost": NUMBER, "gain": NUMBER, "pattern": NUMBER, "value": None},
     "time": {"end": TIME, "start": TIME, "initial": READING, "steps": NUMBER, "intervals": NUMBER},
     "case": {"weight": NUMBER},
     "exact": {"state": READING},
@@ -105,7 +105,7 @@ def wanted_units(units: Units, dimensions: dict[str, Dimension | None]) -> dict[
 
 def _as_goal(table: Any) -> Goal:
     """Return a Goal with those keys of a goal or a limit that decide its dimension."""
-    names = ("at", "boundary", "take", "when", "minimise", "maximise")
+    names = ("at", "boundary", "take", "when", "minimise", "maximise", "minus")
     given = {name: getattr(table, name) for name in names if getattr(table, name, None) is not None}
     given |= {"at": table.file} if table.file else {}
     return Goal(of=table.of if table.of in OBSERVABLES else "state", **given)
@@ -157,6 +157,13 @@ class UnitPass:
         for section in FIXED_KEYS:
             for key, table in self._tables(section):
                 self._convert_table(key, table, key_dimensions(self.document, section, table))
+        for key, table in (pair for section in ("goal", "limit", "probe") for pair in self._tables(section)):
+            for name in table.minus.keys() & {"at", "region"} if isinstance(table.minus, dict) else ():
+                with self.mistakes.at(f"{key}.minus.{name}"):
+                    is_point = name == "at"
+                    table.minus[name] = self._value(
+                        table.minus[name], LENGTH if is_point else None, is_place=not is_point
+                    )
         if isinstance(latent := self.document.equation.latent, dict):
             for name in latent.keys() & LATENT_KEYS:
                 with self.mistakes.at(f"equation.latent.{name}"):

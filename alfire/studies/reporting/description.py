@@ -13,8 +13,9 @@ from alfire.result.actuators import SolvedDevice
 from alfire.result.solution import LIMITED, Internal
 from alfire.statement.devices import as_points
 from alfire.statement.equation import Boundary
+from alfire.statement.problem import YIELD
 from alfire.studies.reporting.frames import cases_and_times, frames, representative, schedules
-from alfire.studies.reporting.goals import effort_of
+from alfire.studies.reporting.goals import effort_of, goal_value
 from alfire.studies.reporting.readings import state_range
 from alfire.studies.reporting.reports import reports
 from alfire.studies.reporting.wording import wording
@@ -29,6 +30,8 @@ def solution_arguments(model: Model, fields: dict[str, Array], termination: Term
     problem, shown = model.problem, representative(model, fields)
     arguments = reports(model, fields) | cases_and_times(model)
     arguments["effort"] = effort_of(model, fields)
+    if problem.has_values:
+        arguments["total_yield"] = 0.0 - goal_value(model.quantities[YIELD], fields)
     limited = _limited_quantities(model, fields)
     model.first.enter()
     shown["multiplier"] = shown["multiplier"] + _multiplier_between_nodes(model, fields)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from alfire.discretisation.model import Model
-from alfire.result.reports import SolvedGoal, Wording
+from alfire.result.reports import Wording
 from alfire.statement.dimensions import ENERGY, STRENGTH, TIME, of_effort
-from alfire.statement.problem import Problem
+from alfire.statement.problem import YIELD, Problem
 from alfire.statement.quantities import Goal
 from alfire.support.wording import listed
 
@@ -15,11 +15,11 @@ STATISTICS = {"mean": "mean", "max": "greatest value", "min": "least value", "sp
 
 
 def wording(model: Model, results: dict[str, Any]) -> Wording:
-    """Return the words and the units of a design. `results` holds its "goals" and its "effort"."""
+    """Return the words and the units of a design. `results` holds its "goals", "effort" and "total_yield"."""
     problem, units = model.problem, model.problem.units
     return Wording(
         _question(problem),
-        _outcome(model, results.get("goals", []), results["effort"]),
+        _outcome(model, results),
         units.symbol(problem.objective_dimension),
         units.symbol(problem.control_dimension),
         control_is_state=problem.control_dimension.is_reading,
@@ -37,12 +37,16 @@ def _question(problem: Problem) -> str:
         aims = [_aim(problem, goal) for goal in problem.all_goals] or [f"use the least {_cost_name(problem)}"]
         aims = ["find the shortest time"] if problem.time and problem.time.shortest else aims
         text = listed(aims) + f", and keep {listed(limits)}" * bool(limits)
-    text += f", in {len(problem.cases)} cases" * bool(problem.cases)
+    working = sum(case.failure_of is None for case in problem.cases)
+    has_failures = working < len(problem.cases)
+    text += f", in {working} cases" * (working > has_failures) + ", even if any one device fails" * has_failures
     text += f", with at most {problem.count} of the devices" * bool(problem.count)
     return f"{text[0].upper()}{text[1:]}."
 
 
 def _aim(problem: Problem, goal: Goal) -> str:
+    if goal.key == YIELD:
+        return "find the greatest yield"
     if goal.is_squares:
         return "fit the sensors" if goal.key == "sensors" else f"bring {_subject(problem, goal)} near its target"
     return f"{'maximise' if goal.maximise else 'minimise'} {_statistic(problem, goal)}"
@@ -70,7 +74,7 @@ def _cost_name(problem: Problem) -> str:
     return ("energy" if is_heat else "effort over time") if dimension == ENERGY else "cost"
 
 
-def _outcome(model: Model, goals: list[SolvedGoal], effort: float) -> str:
+def _outcome(model: Model, results: dict[str, Any]) -> str:
     """Return a design's chief result as a clause, such as "the spread of 'face' is 3.225 K". It may be ""."""
     problem, units = model.problem, model.problem.units
     if problem.time and problem.time.shortest:
@@ -78,13 +82,15 @@ def _outcome(model: Model, goals: list[SolvedGoal], effort: float) -> str:
     if not problem.all_goals and problem.any_sets_state:
         return "the limits are kept"
     if not problem.all_goals:
-        amount = units.text(effort, of_effort(in_time=bool(problem.time)))
+        amount = units.text(results["effort"], of_effort(in_time=bool(problem.time)))
         return f"the limits are kept by {amount} in all" + ", in the mean of the cases" * problem.per_case
     goal = problem.all_goals[0]
+    if goal.key == YIELD:
+        return f"the yield is {units.text(results['total_yield'], problem.objective_dimension, 5)}"
     if goal.is_squares:
         subject = _subject(problem, goal)
         return "the sensors are fitted" if goal.key == "sensors" else f"{subject} comes nearest to its target"
     if not (weight := float(np.max(goal.weight))):
         return ""
-    value = goals[0].value / weight * (-1 if goal.maximise else 1)
+    value = results["goals"][0].value / weight * (-1 if goal.maximise else 1)
     return f"{_statistic(problem, goal)} is {units.text(value, goal.statistic_dimension)}"
