@@ -25,6 +25,8 @@ SINGULAR = (
 # A pure Neumann component is pinned at its node of largest tracking weight. The mass is added with this small factor,
 # to decide where the state is not observed.
 UNOBSERVED_WEIGHT = 1e-6
+OVERFLOWING = 1e100  # a residual beyond this comes from an exponential law, and the square in its norm may overflow
+FARTHEST_LEVEL, LEVEL_BISECTIONS = 1e9, 30  # these find a uniform state of up to that size to seven digits
 
 
 class StateData(Protocol):
@@ -240,6 +242,23 @@ class StateEquation(ABC):
         # A law for temperatures in kelvin means nothing near 0.
         return [near, positive, zero] if anywhere(self.comm, near) else [positive, zero]
 
+    def _starts(self, load: Array) -> list[Array]:
+        """Return the `_guesses` as the solver's states. A level state stands in for those at which a law overflows."""
+        guesses = [(guess - self.origin) / self.state_unit for guess in self._guesses()]
+        with np.errstate(all="ignore"):
+            starts = [y for y in guesses if not anywhere(self.comm, np.abs(self(y)) > OVERFLOWING)]
+            return starts if len(starts) == len(guesses) else [*starts, self._level_state(load)]
+
+    def _level_state(self, load: Array) -> Array:
+        """Return the uniform state at which the body loses as much as it gains. Bisection needs only the signs."""
+        low, high = np.arcsinh([-FARTHEST_LEVEL, FARTHEST_LEVEL])
+        for _ in range(LEVEL_BISECTIONS):
+            middle = (low + high) / 2
+            y = (np.sinh(middle) - self.origin) / self.state_unit
+            loses = total(self.comm, np.sum(np.clip(np.nan_to_num(self(y) - load), -OVERFLOWING, OVERFLOWING))) > 0
+            low, high = (low, middle) if loses else (middle, high)
+        return y
+
     def find_state(self, load: Array) -> Array:
         """Solve `A(y) = load` without a guess. This is the state that a simulation gives.
 
@@ -266,8 +285,7 @@ class StateEquation(ABC):
 
     def _solutions(self, load: Array, failures: list[NoState]) -> Iterator[Array]:
         """Yield solutions from each guess by Newton's method, and then by continuation. Record that one's failure."""
-        guesses = [(guess - self.origin) / self.state_unit for guess in self._guesses()]
-        system, solver = LoadedEquation(self, load), self.nonlinear_solver
+        guesses, system, solver = self._starts(load), LoadedEquation(self, load), self.nonlinear_solver
         yield from (state for guess in guesses if (state := solver.newton(system, guess)) is not None)
         try:
             yield solver.follow(system, guesses[0])

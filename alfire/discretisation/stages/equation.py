@@ -93,10 +93,10 @@ class StackedEquation(StateEquation):
         """Yield solutions of steady cases, each case by itself, from each guess."""
         if self.null_space is not None:
             yield from super()._solutions(load, failures)
-        for guess in self._guesses() if self.null_space is None else ():
+        for guess in self._starts(load) if self.null_space is None else ():
             self._linearised_at = np.nan
             try:
-                yield self.solve_state(load, (guess - self.origin) / self.state_unit)
+                yield self.solve_state(load, guess)
             except NoState as error:
                 failures.append(error)
 
