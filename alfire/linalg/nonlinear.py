@@ -28,7 +28,7 @@ SINGULAR_STEP = 1e9
 PSEUDO_STEPS, PSEUDO_NEWTON_STEPS = 80, 12
 PSEUDO_FACTOR = 4.0  # a step in pseudo-time is this much longer after a success, and shorter after a failure
 PSEUDO_TOLERANCE = 1e-4  # and is solved to this relative step size, since only the end of the path matters
-# Once a step has failed, the steps get no longer while the state's speed grows by this factor in each: they would fail too.
+# After a failure, the steps get no longer while the state's speed grows by this factor in each: they would fail too.
 SPEEDING_UP = 1.1
 # With a shift below this fraction of the Jacobian's diagonal, a state that still moves is drifting without end.
 LEAST_SHIFT = 1e-14

@@ -172,11 +172,14 @@ class Body:
             return np.column_stack([enthalpy, capacity[:, None] * derivative])
 
         start = before = stored(0 * lumped, np.zeros((len(lumped), len(u))))
-        states, derivatives = [], []
+        states, derivatives = list[Array](), list[Array]()
         for stage, guess in enumerate(guesses):
             acting = loads @ np.eye(each, len(u), stage * (len(u) // each) // stages * each)
             right = storage[:, None] * before + np.column_stack([source + acting @ u, acting])
-            y, inverse = self.solved(right[:, 0], guess, storage)
+            try:
+                y, inverse = self.solved(right[:, 0], guess, storage)
+            except Unsolved:
+                y, inverse = self.solved(right[:, 0], states[-1] if states else 0 * guess, storage)
             states.append(y)
             derivatives.append(inverse @ right[:, 1:])
             reached = stored(y, derivatives[-1])

@@ -75,9 +75,9 @@ class NonlinearCase:
         loses_heat = self.in_time or self.law != "table of the diffusion"
         self.film = 0.0 if self._has("no film", 0.4 * loses_heat) else self._power(-1, 1)
         held = (self.elements.points[:, 0] == 0) & self._has("held wall", 0.25)
-        rules = (rule(self.elements, GAUSS_POINTS) for rule in (Rule.of_cells, Rule.of_far_wall))
+        cells, wall = (rule(self.elements, GAUSS_POINTS) for rule in (Rule.of_cells, Rule.of_far_wall))
         film = self.film * self.elements.wall_mass([1]).astype(float)
-        self.body = Body(*rules, film, held, *self._draw_law(), self._draw_enthalpy())
+        self.body = Body(cells, wall, film, held, *self._draw_law(), self._draw_enthalpy())
 
     def _draw_law(self) -> tuple[laws.Law, laws.Law]:
         """Return the diffusion and the far wall's loss. Their `numbers` are kept, for alfire."""
@@ -161,7 +161,8 @@ class NonlinearCase:
         rows = self._rows(self.elements.hats(spots).astype(float).T, at_end=True)
         bounds = np.array([(rows @ y).min(axis=0), (rows @ y).max(axis=0)])
         bounds += margin * rng.uniform(0.2, 1, bounds.shape) * [[-1], [1]]
-        self.bands = [({"at": spots} | ({"when": "end"} if self.in_time else {}), rows, bounds)]
+        keys: dict[str, Any] = {"at": spots, "when": "end" if self.in_time else None}
+        self.bands = [(keys, rows, bounds)]
         if self._has("limit on the body", 1.0 if self.law == "radiation" else 0.6):
             rows = self._rows(np.eye(self.known.shape[2]), at_end=False)
             values = np.append(rows @ y, [0.0] * self.in_time)  # it holds at the start too

@@ -154,7 +154,7 @@ class TrustRegion:
                 predicted = program.full_iterate(corrected)
 
     def _diagnosis(self, reason: str) -> Termination:
-        """Return the termination of an iteration that has broken down, with the law at fault if the region collapsed."""
+        """Return the termination of a broken-down iteration, with the law at fault if the region collapsed."""
         if reason != COLLAPSED:
             return Termination(Cause.STALLED, reason)
         if self._obstacle is not None:
@@ -180,13 +180,16 @@ class TrustRegion:
         """Give the program the equation's part of the Lagrangian's Hessian, as far as the active constraints need it.
 
         At a vertex, as with most designs of least cost, they need none: linear programs then converge quadratically.
+        The other directions get only their upward curvature, which matters when a step leaves a constraint.
         """
         directions, (equation, at) = self._free_directions, (self.discrete.equation, self.current.iterate)
         if directions.size:
             equation.stencil.set_hessian(equation.hessian_values(at.y, at.p))
             curvature = cast(DeviceControl, self.discrete.control).responses.curvature()
             projector = directions @ directions.T
-            program.add_curvature(projector @ (curvature + np.zeros_like(projector)) @ projector)
+            curvature, rest = curvature + np.zeros_like(projector), np.eye(len(projector)) - projector
+            values, basis = np.linalg.eigh(rest @ curvature @ rest)
+            program.add_curvature(projector @ curvature @ projector + (basis * np.maximum(values, 0)) @ basis.T)
 
     def _answer(self, program: DeviceProgram, optimum: Optimum) -> Iterate | None:
         """Return the current iterate with the optimum's multipliers, if those show it to be optimal or infeasible."""
@@ -235,7 +238,7 @@ class TrustRegion:
         return Trial.of(discrete, replace(predicted, y=y, u=u))
 
     def _accepts(self, program: DeviceProgram, optimum: Optimum, trial: Trial) -> bool:
-        """Return whether a step is good enough. One that serves the limits rather than the objective narrows `funnel`."""
+        """Return whether a step is good enough. One that serves the limits, not the objective, narrows `funnel`."""
         current, tolerance = self.current, program.tolerance / self.share
         if self._is_polishing(program, optimum) and trial.violation <= tolerance:
             self._polishing_steps += 1

@@ -156,7 +156,7 @@ class DenseStrategy:
             discrete.system.count_system()
             program = DeviceProgram(discrete, start, schedule.tol, self.TOLERANCE_FRACTION)
             optimum = program.optimum(program.box, inner.report_progress)
-            return optimum and program.full_iterate(optimum)
+            return None if optimum is None else program.full_iterate(optimum)
         region = TrustRegion(discrete, schedule.tol, self.TOLERANCE_FRACTION, inner.report_progress)
         try:
             iterate = region.solve(start)
