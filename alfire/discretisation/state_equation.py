@@ -25,6 +25,7 @@ SINGULAR = (
 # A pure Neumann component is pinned at its node of largest tracking weight. The mass is added with this small factor,
 # to decide where the state is not observed.
 UNOBSERVED_WEIGHT = 1e-6
+FAR_LEVELS = (-1e3, -30.0, 30.0, 1e3)  # an insulated body must be so at these multiples of a typical state too
 OVERFLOWING = 1e100  # a residual beyond this comes from an exponential law, and the square in its norm may overflow
 FARTHEST_LEVEL, LEVEL_BISECTIONS = 1e9, 30  # these find a uniform state of up to that size to seven digits
 
@@ -116,17 +117,27 @@ class StateEquation(ABC):
     def _find_neumann_components(self) -> sp.csc_matrix:
         """Return a matrix with the indicator vector of each pure Neumann component as a column.
 
-        For a nonlinear equation, the Jacobian must annihilate the constants at two different uniform states.
+        For a nonlinear equation, the Jacobian must annihilate the constants at several uniform states. Far ones tell a
+        law with a flat stretch from none.
         """
         if self.linear:
             return neumann_components(self.stencil, self.imposed)
-        components = []
-        for constant in (2 * abs(self.data.typical) + 1, self.data.typical):
-            self.linearise(np.full(len(self.free), constant) - self.origin)
-            components.append(neumann_components(self.stencil, self.imposed))
-        return components[0][
-            :, np.flatnonzero(self.comm.allreduce(np.ravel((components[0].T @ components[1]).sum(axis=1))))
-        ]
+        typical, size = self.data.typical, 2 * abs(self.data.typical) + 1
+        members = self._neumann_components_at(size)
+        for level in (factor * size for factor in FAR_LEVELS) if members.shape[1] else ():
+            with np.errstate(all="ignore"), suppress(Breakdown):
+                if not anywhere(self.comm, ~np.isfinite(self(level - self.origin))):  # or a law is not defined there
+                    members = self._also_at(level, members)
+        return self._also_at(typical, members)
+
+    def _neumann_components_at(self, level: float) -> sp.csc_matrix:
+        self.linearise(np.full(len(self.free), level) - self.origin)
+        return neumann_components(self.stencil, self.imposed)
+
+    def _also_at(self, level: float, members: sp.csc_matrix) -> sp.csc_matrix:
+        """Return those columns of `members` that are pure Neumann components at this uniform state too."""
+        overlaps = np.ravel((members.T @ self._neumann_components_at(level)).sum(axis=1))
+        return members[:, np.flatnonzero(self.comm.allreduce(overlaps))]
 
     @property
     def left_null_vector(self) -> Array:
