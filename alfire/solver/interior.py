@@ -317,8 +317,12 @@ class Interior:
             return length
         current, change = equation(self.x[Y]), equation.stencil.times["K"](step.x[Y])
         allowed = 0.5 * total(self.comm, np.abs(change) + np.abs(residual))
+        # Where the control is very dear, the equation's unit is so small that its rounding error is not negligible.
+        terms = np.abs(equation.stencil.diagonal * (equation.origin / discrete.scaling.state + self.x[Y]))
+        rounding = np.finfo(float).eps * total(self.comm, terms)
         for _ in range(MAX_HALVINGS):
             error = total(self.comm, np.abs(equation(self.x[Y] + length * step.x[Y]) - current - length * change))
+            error = max(error - rounding, 0.0)
             if error <= max(length * allowed, NEGLIGIBLE_NONLINEARITY):
                 self.residual_fraction = max(self.residual_fraction, error)
                 return length
