@@ -117,9 +117,10 @@ def fits_single_precision(weights: Array) -> Array:
 def pivoted_gram_schmidt(comm: MPI.Comm, states: Array) -> Trajectory:
     """Return an orthonormal basis of the rows of `states`, and each row's coefficients. Collective.
 
-    The method is Gram-Schmidt with pivoting, truncated at `TRUNCATION_TOLERANCE`. It overwrites `states`.
+    The method is Gram-Schmidt with pivoting, truncated at `TRUNCATION_TOLERANCE`. It may overwrite `states`.
     """
     basis, weights, threshold = list[Array](), list[Array](), None
+    states = np.ascontiguousarray(states)  # `dger` updates no other layout in place
     while True:
         squares = comm.allreduce(np.einsum("sv,sv->s", states, states))
         threshold = TRUNCATION_TOLERANCE**2 * squares.max(initial=0) if threshold is None else threshold
