@@ -22,13 +22,15 @@ NEGLIGIBLE_FLOW = 1e-11  # a flow below this fraction of the largest one is roun
 
 
 def balances(model: Model, fields: dict[str, Array]) -> list[Flow]:
-    """Return the flows of each case's balance. In a time-dependent problem they are integrated over time.
+    """Return the flows of each case's balance, with all devices working. In time they are integrated over the span.
 
     If every flow is linear in the state and in the data's time factors, the flows are evaluated only once, at the
     time averages.
     """
     grid, sums = model.grid, defaultdict[tuple[int, str, str, int], float](float)
     for number, case in enumerate(model.stages.cases):
+        if grid.is_failure[number]:
+            continue
         case.enter()
         balance, stages = Balance(case), np.flatnonzero(grid.case == number)
         for group in [stages] if case.only_loads_vary and case.averages.separates else stages[:, None]:
