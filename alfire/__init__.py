@@ -35,6 +35,7 @@ __all__ = [
     "TabulatedLaw",
     "Time",
     "Units",
+    "fit",
     "load",
     "mesh_geometry",
     "name_faces",
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from alfire.statement.settings import PaperParameters
     from alfire.statement.stages import Case, Time
     from alfire.statement.units import Units
+    from alfire.studies.fitting.fit import fit
     from alfire.studies.placement.place import place
     from alfire.studies.simulate import simulate
     from alfire.studies.solve import solve
@@ -102,6 +104,7 @@ else:
         "outputs.results": ["save"],
         "result.errors": ["Infeasible", "NotConverged"],
         "result.solution": ["Solution"],
+        "studies.fitting.fit": ["fit"],
         "studies.simulate": ["simulate"],
         "studies.solve": ["solve"],
         "studies.sweep": ["sweep"],

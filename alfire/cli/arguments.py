@@ -33,6 +33,11 @@ def counts(text: str) -> list[int]:
     return [int(item) for item in text.split(",")]
 
 
+def names(text: str) -> list[str]:
+    """Parse a comma-separated list of names."""
+    return text.replace(",", " ").split()
+
+
 def parser() -> tuple[Parser, list[str]]:
     """Return the argument parser, and the list of long options for spelling suggestions."""
     main_parser = Parser(prog="alfire", description=alfire.__doc__, epilog=EPILOG, allow_abbrev=False)
@@ -46,8 +51,9 @@ def parser() -> tuple[Parser, list[str]]:
     simulate = command("simulate", "solve the equation for the given strengths, and report the limits and the balance")
     sweep = command("sweep", "solve a problem for several values of beta")
     place = command("place", "put a few discs or balls where they serve best")
+    fit = command("fit", "find the values of parameters that fit the sensors' readings best")
     check = command("check", "validate a problem, draw its regions and faces, and test its derivatives")
-    for subparser in (solve, simulate, sweep, place, check):
+    for subparser in (solve, simulate, sweep, place, fit, check):
         subparser.add_argument("problem", nargs="?", type=Path, metavar="PROBLEM.toml")
         subparser.add_argument("--example", metavar="NAME", help=", ".join(EXAMPLES))
         subparser.add_argument(
@@ -68,7 +74,8 @@ def parser() -> tuple[Parser, list[str]]:
     for end in ("lower", "upper"):
         place.add_argument(f"--{end}", type=float, help="bound on a strength (default: the control's, times the size)")
     place.add_argument("--spacing", type=float, metavar="D", help="least gap between two devices (default: 0)")
-    for subparser in (solve, simulate, sweep, place):
+    fit.add_argument("--unknown", type=names, required=True, metavar="NAME,...", help="the parameters to fit")
+    for subparser in (solve, simulate, sweep, place, fit):
         for name, choices in CHOICES.items():
             subparser.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=f"default: {choices[0]}")
         subparser.add_argument("--tol", type=float, metavar="T", help="tolerance of the stopping test (default: 1e-6)")

@@ -71,6 +71,7 @@ def _picture_list(solution: Solution, folder: Path) -> str:
     from alfire.outputs.plots import has_schedule
 
     names = ["design.png", "solution.png", "convergence.png", *["schedule.png"] * has_schedule(solution)]
+    names[:0] = ["fit.png"] * bool(solution.comparisons)
     return f"pictures: {' '.join(str(folder / name) for name in names)}"
 
 
@@ -169,6 +170,28 @@ def place(arguments: Namespace) -> int:
         if len(counts) > 1:
             progress.table(COUNT_COLUMNS, write_counts(solutions, job.folder, plots=job.writes("plots")))
     return max(EXIT_STATUS[solution.status] for solution in solutions.values())
+
+
+@_with_file_keys
+def fit(arguments: Namespace) -> int:
+    """Fit the `--unknown` parameters to the sensors, and write the results with `fitted.toml`."""
+    from alfire.inputs.fitted import fitted_problem_text
+
+    if arguments.problem is None:
+        raise InputError("fit needs a problem file, with [parameters] and sensors")
+    progress = Progress(COMM_WORLD)
+    with _open_job(arguments, progress) as job, signals.deferred():
+        try:
+            solution = alfire.fit(job.problem, arguments.unknown, callback=progress, **job.keywords)
+        except alfire.NotConverged as error:
+            solution = error.solution
+        values = {parameter.name: parameter.value for parameter in solution.parameters}
+        overrides: dict[str, Any] = {key: job.options[key] for key in ("resolution", "degree") if key in job.options}
+        write = partial(fitted_problem_text, arguments.problem, job.folder, values, job.problem.file_parameters)
+        text = on_root(COMM_WORLD, lambda: write(overrides, converged=solution.status == "converged"))
+        _write_and_print(job, solution, job.folder, progress, {"fitted.toml": text})
+        progress.say(f"problem file: {job.folder / 'fitted.toml'}")
+    return EXIT_STATUS[solution.status]
 
 
 @_with_file_keys

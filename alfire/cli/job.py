@@ -69,9 +69,9 @@ class Job:
                 COMM_WORLD,
                 arguments.resolution,
                 notify,
-                needs_aim=arguments.command not in ("simulate", "check"),
+                needs_aim=arguments.command not in ("simulate", "fit", "check"),
                 degree=arguments.degree if arguments.command != "place" else None,
-                simulates=arguments.command == "simulate",
+                simulates=arguments.command in ("simulate", "fit"),
             )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
@@ -79,7 +79,8 @@ class Job:
         problem = replace(problem, wants_balance=wants_balance, degree=given.get("degree", problem.degree))
         if options.get("resume") and options.get("no_checkpoint"):
             raise InputError("--resume needs the checkpoint that --no-checkpoint turns off")
-        initial_time = with_steps_for_data(replace(problem, is_simulation=arguments.command == "simulate")).time
+        simulates = arguments.command in ("simulate", "fit")
+        initial_time = with_steps_for_data(replace(problem, is_simulation=simulates)).time
         stages = (len(problem.cases) or 1) * (step_count(initial_time) if initial_time else 1)
         small = FunctionSpace(problem.mesh, "CG", problem.degree).dim() * stages <= MAX_ESTIMATED_NODES
         statement = {"The command": arguments.typed}

@@ -4,7 +4,14 @@ from collections.abc import Iterator, Sequence
 
 from alfire.result.headline import headline
 from alfire.result.solution import Solution
-from alfire.result.tables import balance_table, design_table, limit_table, reading_tables, schedule_tables
+from alfire.result.tables import (
+    balance_table,
+    design_table,
+    limit_table,
+    parameter_table,
+    reading_tables,
+    schedule_tables,
+)
 from alfire.result.text_table import TextTable
 from alfire.statement.dimensions import READING, STATE
 from alfire.support.causes import Cause
@@ -19,6 +26,7 @@ def summary_lines(solution: Solution, *, verbose: bool) -> list[str]:
     """Return the lines of a solution's summary: the answer, its tables, and how it was found. Collective."""
     actuators = solution.actuators
     tables = [
+        parameter_table(solution),
         design_table(solution, actuators),
         *schedule_tables(solution, SCHEDULE_WIDTH)[:1],
         limit_table(solution),
@@ -45,9 +53,9 @@ def _status_lines(solution: Solution, verbose: bool) -> Iterator[str]:
     yield f"the {units.words.state} lies between {solution.state_min:.6g} and {greatest}"
     yield from filter(None, [units.totals_remark, solution.message * (solution.status == "converged")])
     gap = f", gap {solution.gap:.2g}" if solution.gap is not None and certified else ", no certificate"
-    gap = "" if infeasible or solution.cause == Cause.SIMULATED else gap
+    gap = "" if infeasible or solution.has_given_design else gap
     violation = f", state violation {units.text(solution.state_violation, STATE, 2)}" * verbose
-    if verbose or solution.cause != Cause.SIMULATED or solution.objective:
+    if verbose or not solution.has_given_design or solution.objective:
         yield f"objective {with_unit(solution.objective, solution.wording.objective_unit, 9)}{gap}{violation}"
     yield from filter(None, [solution.internal.estimate_text])
     for name, price in () if infeasible else solution.prices.items():

@@ -171,6 +171,8 @@ class Model:
         notices = [text for case in self.stages.cases for text in case.forms.radiation.notices(case.data.typical)][:1]
         if notices and np.isclose(self.stages.cases[0].forms.radiation.zero or 0.0, self.problem.units.absolute_zero):
             notices = []  # the state's unit says that the fourth power is taken of the right number
+        if self.problem.sensors is not None and self.problem.sensors.are_only_for_fit:
+            notices.append("the sensors' readings have times or cases, so only `fit` compares the state with them")
         if mesh_record(self.problem.mesh).is_revolved and not self.problem.axisymmetric:
             notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"

@@ -87,6 +87,12 @@ class DataFiles:
                 self.notify(f"{source.path.name}: {text}")
         return self._laws[key]
 
+    def start_of(self, log: Log, number: Callable[[Any], float]) -> Instant | float | None:
+        """Return what is t = 0 for the sensors' log. Its own first row counts only if no other log has dates."""
+        self.number = number
+        start = self._start(log)
+        return log.origin if start is None else start
+
     def _source(self, data: schema.DataTable) -> Source:
         return source_of(data, self.folder, None if data.scale is None else self.number(data.scale), self.units)
 
@@ -109,7 +115,7 @@ class DataFiles:
     @cached_property
     def _earliest(self) -> Instant | None:
         logs = []
-        for reference in _references(self.document):
+        for reference in (each for each in _references(self.document) if each is not self.document.objective.sensors):
             with suppress(InputError):  # it is reported under its own key
                 logs.append(self._log(data_table(reference)))
         return earliest(logs)

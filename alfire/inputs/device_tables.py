@@ -1,4 +1,4 @@
-"""Read the devices and sensors of a problem file, with helpers for any entry that has a location.
+"""Read the devices of a problem file, with helpers for any entry that has a location.
 
 An *entry* is one table of the problem file, such as a `[[device]]`. A `source` is a key's value as TOML gives it.
 """
@@ -12,16 +12,16 @@ import numpy as np
 
 from alfire.inputs import schema
 from alfire.inputs.data.placing import TargetMesh
-from alfire.inputs.data.tables import VALUE, NumberTable, read_table
+from alfire.inputs.data.source import Source
+from alfire.inputs.data.tables import NumberTable, read_table
 from alfire.inputs.data_files import source_of
 from alfire.inputs.expressions import Scope
 from alfire.inputs.units.keys import key_dimensions, wanted_units
-from alfire.inputs.validation import data_table
-from alfire.statement.devices import Device, Sensors
+from alfire.statement.devices import Device
 from alfire.statement.settings import check_range
 from alfire.statement.units import Units
 from alfire.support.aliases import Mesh, Notify
-from alfire.support.errors import ErrorCollector, InputError
+from alfire.support.errors import ErrorCollector
 from alfire.support.parallel import on_root
 
 DEVICE_NUMBER_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp")
@@ -45,9 +45,19 @@ class TableContext(Protocol):
 
     def time_series(self, source: Any) -> Any: ...
 
+    def with_formula(self, read: Callable[[Any], Any], source: Any) -> Any: ...
+
     def region(self, source: Any) -> Any: ...
 
     def tagged(self, kind: str, source: Any) -> Any: ...
+
+
+def table_source(reader: TableContext, section: str, entry: schema.DataTable | schema.PlacedTable) -> Source:
+    """Return the `file` of an entry in a `section`, such as "device", with the units that its columns must get."""
+    scale = None if entry.scale is None else check_range(reader.scope.number(entry.scale), 0)
+    source = source_of(entry, reader.folder, scale, reader.units)
+    of_columns = wanted_units(reader.units, key_dimensions(reader.document, section, entry))
+    return replace(source, wanted={**of_columns, **(source.wanted or {})})
 
 
 def table_of(
@@ -63,27 +73,11 @@ def table_of(
     `text_roles` the columns of text.
     """
     mesh, notices = cast(Mesh, reader.mesh), list[str]()
-    scale = None if entry.scale is None else check_range(reader.scope.number(entry.scale), 0)
-    source, target = source_of(entry, reader.folder, scale, reader.units), TargetMesh.of(mesh)
-    of_columns = wanted_units(reader.units, key_dimensions(reader.document, section, entry))
-    source = replace(source, wanted={**of_columns, **(source.wanted or {})})
+    source, target = table_source(reader, section, entry), TargetMesh.of(mesh)
     table, notices = on_root(mesh.comm, lambda: (read_table(source, target, roles, notices, text_roles), notices))
     for notice in notices:
         reader.notify(f"{source.path}: {notice}")
     return table
-
-
-def sensors(reader: TableContext, source: Any) -> Sensors | None:
-    """Read the sensors' positions, readings and weights (1 by default). Return None if there is no mesh."""
-    if not isinstance(source, dict):
-        raise InputError('must be a table such as { file = "readings.csv" }')
-    data = data_table(source)
-    if data.extent is not None:
-        raise InputError("extent: a matrix of pixels is a `target`; sensors need a row each")
-    if reader.mesh is None:
-        return None
-    table = table_of(reader, "objective", data, [VALUE, "weight"])
-    return Sensors(table.points, table.values[VALUE], np.nan_to_num(table.values.get("weight", 1.0), nan=1.0))
 
 
 def _arguments_by_row(reader: TableContext, key: str, entry: schema.DeviceTable) -> list[dict[str, Any]]:
@@ -137,7 +131,8 @@ def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[D
     """Return the devices of a `[[device]]` entry: one, or one for each row of its file. Return [] after an error."""
     errors_before = len(reader.mistakes.messages)
     readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_NUMBER_COLUMNS, reader.scope.number)
-    readers |= dict.fromkeys(("lower", "upper", "strength"), reader.time_series)
+    readers |= dict.fromkeys(("lower", "upper"), reader.time_series)
+    readers["strength"] = lambda source: reader.with_formula(reader.time_series, source)
     readers |= {"to": lambda source: numbers(reader, source)}
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)

@@ -12,12 +12,11 @@ from alfire.inputs.text import read_toml
 FILE_KEYS = ("file", "facet_file")
 
 
-def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]], solver: dict[str, Any]) -> str:
-    """Return the TOML text of the problem file `source`, with `devices` in place of its control field.
+def moved_content(source: Path, folder: Path, solver: dict[str, Any]) -> dict[str, Any]:
+    """Return the tables of the problem file `source`, for a file that is saved in `folder`.
 
-    Relative paths are rewritten for a file that is saved in `folder`. `solver` holds the command-line options that
-    changed the problem; they are merged into the `[solver]` table, and the degree into `[mesh]`. The `[exact]` table
-    and the file's options `output` and `resume` are dropped.
+    Relative paths are rewritten. `solver` holds the command-line options that changed the problem; they are merged into
+    the `[solver]` table, and the degree into `[mesh]`. The file's options `output` and `resume` are dropped.
     """
 
     def with_rebased_paths(value: Any, key: str = "") -> Any:
@@ -29,17 +28,25 @@ def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]
         return os.path.relpath((source.parent / value).resolve(), folder.resolve()) if is_relative_path else value
 
     content = with_rebased_paths(read_toml(source, MAX_BYTES))
-    control = content.pop("control", {})
-    on_boundary = {"boundary": control["boundary"]} if "boundary" in control else {}
-    content.pop("exact", None)
     kept_options = {
         name: value for name, value in content.get("solver", {}).items() if name not in ("output", "resume")
     }
-    content |= {
-        "control": {name: control[name] for name in ("budget", "net", "energy", "per_case") if name in control},
+    return content | {
         "solver": kept_options | {name: value for name, value in solver.items() if name != "degree"},
         "mesh": content.get("mesh", {}) | {name: value for name, value in solver.items() if name == "degree"},
     }
+
+
+def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]], solver: dict[str, Any]) -> str:
+    """Return the TOML text of the problem file `source`, with `devices` in place of its control field.
+
+    `folder` and `solver` are as for `moved_content`. The `[exact]` table is dropped.
+    """
+    content = moved_content(source, folder, solver)
+    control = content.pop("control", {})
+    on_boundary = {"boundary": control["boundary"]} if "boundary" in control else {}
+    content.pop("exact", None)
+    content["control"] = {name: control[name] for name in ("budget", "net", "energy", "per_case") if name in control}
     content["device"] = [
         on_boundary | {name: value for name, value in device.items() if value is not None} for device in devices
     ]

@@ -19,8 +19,9 @@ from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.space import Space
 from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
-from alfire.inputs import boundary_tables, device_tables, schema, stage_tables
+from alfire.inputs import boundary_tables, device_tables, schema, sensor_table, stage_tables
 from alfire.inputs.expressions import Scope
+from alfire.inputs.file_parameters import file_parameters
 from alfire.inputs.mesh_table import build_mesh, is_drawing, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
@@ -221,7 +222,7 @@ class Reader(ValueReader):
         self.notices: list[str] = []
         notify = partial(_record_and_notify, self.notices, notify)
         units = _stated_units(document, mistakes)
-        unit_pass = UnitPass(document, units, notify)
+        self._unit_pass = unit_pass = UnitPass(document, units, notify)
         unit_pass.convert_mesh_keys()
         _stop_at_wrong_units(unit_pass, mistakes)
         frozen: set[str] = set()
@@ -312,7 +313,7 @@ class Reader(ValueReader):
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
             "axisymmetric": document.mesh.axisymmetric,
             "degree": self.degree,
-            "sensors": get("objective.sensors", partial(device_tables.sensors, self)),
+            "sensors": get("objective.sensors", partial(sensor_table.sensors, self)),
             "devices": [
                 device
                 for n, table in enumerate(document.device, 1)
@@ -381,6 +382,8 @@ class Reader(ValueReader):
         if self.mesh is None:
             return None
         problem = None
+        arguments["file_parameters"] = file_parameters(self, self._unit_pass)
+        self.frozen |= self.in_numbers
         if document.device and not arguments["devices"]:
             arguments |= {"count": None, "spacing": 0.0}  # the devices' errors are already recorded
         with self.mistakes.at(""), in_file_terms():

@@ -31,7 +31,9 @@ def time_of(reader: TableContext, document: schema.Document) -> Time | None:
     return Time(
         reader.get("time.end", lambda source: check_range(reader.scope.number(source), 0), 1.0),
         initial=reader.get(
-            "time.initial", lambda source: source if source in INITIAL_KEYWORDS else reader.field(source), 0.0
+            "time.initial",
+            lambda source: source if source in INITIAL_KEYWORDS else reader.with_formula(reader.field, source),
+            0.0,
         ),
         shortest=document.time.shortest,
         **counts,

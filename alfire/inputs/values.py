@@ -7,16 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import ufl
 
 from alfire.inputs import schema, stage_tables
 from alfire.inputs.data.polygons import polygon_condition
 from alfire.inputs.data_files import DataFiles
-from alfire.inputs.expressions import STATE_USERS, Scope
+from alfire.inputs.expressions import STATE_USERS, ParametricNumber, Scope
 from alfire.inputs.validation import data_table
 from alfire.mesh import tags
 from alfire.statement.clock import is_number, set_time
 from alfire.statement.equation import STATE, at_state, coefficient
 from alfire.statement.laws import Latent
+from alfire.statement.parameters import formula_of
 from alfire.statement.settings import check_range
 from alfire.statement.units import Units
 from alfire.support.aliases import Mesh, Notify
@@ -45,7 +47,9 @@ class ValueReader:
         notify: called with each notice.
         mistakes: collects the errors.
         frozen: the parameters that cannot be given new values later; see `Scope`.
+        in_numbers: the parameters of the numbers from `with_formula`, which only a fit can give new values.
         units: the problem's units.
+        data_files: reads the measured data, or None without a mesh.
         scope: the names that expressions may use.
     """
 
@@ -61,8 +65,8 @@ class ValueReader:
     ) -> None:
         self.document, self.mesh, self.folder = document, mesh, folder
         self.notify, self.mistakes, self.frozen = notify, mistakes, frozen
-        self.units = units
-        self._data_files = None if mesh is None else DataFiles(document, folder, mesh, units, notify)
+        self.units, self.in_numbers = units, set[str]()
+        self.data_files = None if mesh is None else DataFiles(document, folder, mesh, units, notify)
         self.define(document.parameters)
 
     def define(self, parameters: dict[str, Any]) -> None:
@@ -131,13 +135,13 @@ class ValueReader:
         """Return the data that a reference names. Without a mesh, only check its keys, and return None."""
         if (is_law := data_table(reference).of is not None) and law is None:
             raise InputError(f"takes no table in the state: {STATE_USERS}")
-        if self._data_files is None:
+        if self.data_files is None:
             return None
         if is_law:
-            return self._data_files.law(reference, is_flux=law == LawKind.FLUX, is_positive=law == LawKind.POSITIVE)(
+            return self.data_files.law(reference, is_flux=law == LawKind.FLUX, is_positive=law == LawKind.POSITIVE)(
                 STATE
             )
-        return self._data_files.value(reference, self.scope.number)
+        return self.data_files.value(reference, self.scope.number)
 
     def time_series(self, source: Any) -> Any:
         """Read a number, which in a transient problem may be an expression in `t` or a table over time."""
@@ -147,12 +151,20 @@ class ValueReader:
             raise InputError("must not depend on the coordinates")
         return value
 
+    def with_formula(self, read: Callable[[Any], Any], source: Any) -> Any:
+        """Return `read` of a source. A number that depends on parameters keeps its formula, for a fit."""
+        if isinstance(source, dict | list):
+            return read(source)
+        if (formula := formula_of(value := self.scope.scalar(source, follows=True))) is None:
+            return read(source)
+        self.in_numbers |= formula.names
+        return ParametricNumber(float(value), formula)
+
     def nonlinearity(self, source: Any) -> Callable[[Any], Any]:
         """Check an expression or a table in `state`, or one for each region, and return a function of the state."""
         if isinstance(source, dict):
             return partial(at_state, self.coefficient(source, law=LawKind.FLUX))
-        self.scope.scalar(source, state=fd.Constant(1.0))
-        return lambda state: self.scope.scalar(source, state=state)
+        return partial(at_state, ufl.as_ufl(self.scope.scalar(source, follows=True, state=STATE)))
 
     def latent(self, source: Any) -> Latent:
         """Read the table of the latent heat."""

@@ -25,7 +25,7 @@ from alfire.mesh.elements import function
 from alfire.mesh.tags import has_overlap
 from alfire.outputs import folder as folders
 from alfire.result.actuators import SolvedDevice
-from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit, Wording
+from alfire.result.reports import Comparison, Course, FittedParameter, Flow, Reading, SolvedGoal, SolvedLimit, Wording
 from alfire.result.solution import Estimate, Internal, Level, Solution, Step
 from alfire.statement.units import Units
 from alfire.support.aliases import FunctionSpace
@@ -49,6 +49,8 @@ LIST_ATTRIBUTES = {
     "regions": Reading,
     "balance": Flow,
     "courses": Course,
+    "parameters": FittedParameter,
+    "comparisons": Comparison,
 }
 TYPICAL_COLUMNS = 50  # typical number of values per vertex, including the interior-point iterate
 

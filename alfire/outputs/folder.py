@@ -26,6 +26,7 @@ RESULT_PATTERNS = (
     *(CHECKPOINT, "summary.json", "history.csv", "actuators.csv", "solution.png", "convergence.png", "placed.toml"),
     *("solution.pvd", "solution_[0-9]*.vtu", "solution_[0-9]*.pvtu"),
     *("schedule.csv", "courses.csv", "schedule.png", "design.png", "report.html", "solution_case_[0-9]*.pvd"),
+    *("fitted.toml", "fit.csv", "fit.png"),
     *("sweep.csv", "controls.png", "tradeoff.png", "counts.csv", "counts.png"),
 )
 # The folders that hold such files: the output folder itself, and a subfolder per sweep value or device count.

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from alfire.discretisation.formulation import FIELDS
+from alfire.outputs.comparison import comparison_figure
 from alfire.outputs.refinement import MeshView, draw_levels
 from alfire.outputs.schedules import NARROW, schedule_figure
 from alfire.outputs.view import PlotData
@@ -144,6 +145,8 @@ def write_plots(solution: Solution, folder: Path) -> PlotData:
         convergence_figure(solution, mesh).savefig(folder / "convergence.png")
         if has_schedule(solution):
             schedule_figure(solution, headline(solution)).savefig(folder / "schedule.png")
+        if solution.comparisons:
+            comparison_figure(solution).savefig(folder / "fit.png")
 
     on_root(solution.mesh.comm, write)
     return view

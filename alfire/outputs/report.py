@@ -10,13 +10,21 @@ from typing import Any
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from alfire.outputs.comparison import comparison_figure
 from alfire.outputs.interactive import interactive_view
 from alfire.outputs.plots import design_figure, has_schedule
 from alfire.outputs.schedules import schedule_figure
 from alfire.outputs.view import PlotData
 from alfire.result.headline import broken_limits, headline
 from alfire.result.solution import Solution
-from alfire.result.tables import balance_table, design_table, limit_table, reading_tables, schedule_tables
+from alfire.result.tables import (
+    balance_table,
+    design_table,
+    limit_table,
+    parameter_table,
+    reading_tables,
+    schedule_tables,
+)
 from alfire.result.text_table import TextTable
 from alfire.statement import dimensions
 from alfire.statement.units import Units
@@ -25,7 +33,7 @@ from alfire.support.wording import number, sentence, with_unit
 
 MAX_ROWS = 200  # per table; summary.json has all rows
 SCHEDULE_WIDTH = 6  # so many devices fit beside each other on paper
-PICTURES = ("design", "solution", "schedule", "convergence")
+PICTURES = ("design", "solution", "schedule", "convergence", "fit")
 PLAIN_NUMBERS = {
     "a coordinate": dimensions.LENGTH,
     "the diffusion": dimensions.DIFFUSION,
@@ -62,6 +70,7 @@ def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, s
     solution, units, paths = view.solution, view.solution.units, {name: folder / f"{name}.png" for name in PICTURES}
     narrow: dict[str, Callable[[], Figure]] = {"design": lambda: design_figure(view, narrow=True)}
     narrow |= {"schedule": lambda: schedule_figure(solution, "", narrow=True)} if has_schedule(solution) else {}
+    narrow |= {"fit": lambda: comparison_figure(solution, narrow=True)} if solution.comparisons else {}
     warnings, is_broken = solution.all_warnings, bool(broken_limits(solution))
     state_range = (
         f"{number(summary['state_min'])} and {with_unit(summary['state_max'], units.symbol(dimensions.READING))}"
@@ -76,6 +85,7 @@ def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, s
         trust=_reliability_notes(solution),
         warnings=[text.removeprefix("WARNING: ") for text in warnings],
         notices=solution.notices,
+        parameters=parameter_table(solution),
         design=design_table(solution, view.actuators),
         off=[device.name for device in solution.devices if not device.strength],
         schedules=schedule_tables(solution, SCHEDULE_WIDTH),

@@ -102,6 +102,8 @@ def write_results(
                 write_csv(scratch / "schedule.csv", *schedule_table(solution))
             if solution.courses:
                 write_csv(scratch / "courses.csv", *trajectory_table(solution))
+            if solution.comparisons:
+                write_csv(scratch / "fit.csv", *comparison_table(solution))
             for name, text in (texts or {}).items():
                 (scratch / name).write_text(text, "utf-8")
 
@@ -149,6 +151,15 @@ def trajectory_table(solution: Solution) -> tuple[list[str], list[list[object]]]
             trajectory.max,
             trajectory.margin or [],
         )
+    ]
+
+
+def comparison_table(solution: Solution) -> tuple[list[str], list[list[object]]]:
+    """Return the header and rows of `fit.csv`, with a row for each reading."""
+    return ["case", *"xyz"[: solution.mesh.geometric_dimension], "t", "reading", "model"], [
+        [each.case, *each.at, *row]
+        for each in solution.comparisons
+        for row in zip_longest(each.times, each.readings, each.model)
     ]
 
 

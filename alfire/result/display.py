@@ -4,7 +4,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from alfire.result.headline import headline
-from alfire.result.tables import design_table, limit_table, reading_tables
+from alfire.result.tables import design_table, limit_table, parameter_table, reading_tables
 from alfire.result.text_table import TextTable
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ def _parts(solution: "Solution") -> tuple[list[str], list[TextTable]]:
     actuators = solution.actuators if solution.devices or solution.mesh.comm.size == 1 else None
     sentences = [headline(solution, actuators), f"{solution.message}; objective {solution.objective:.7g}"]
     tables = [
+        parameter_table(solution),
         design_table(solution, actuators or []),
         limit_table(solution),
         *reading_tables(solution),

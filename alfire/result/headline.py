@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from alfire.result.actuators import Actuator
-from alfire.result.reports import SolvedLimit
+from alfire.result.reports import FittedParameter, SolvedLimit
 from alfire.support.causes import Cause
-from alfire.support.wording import counted, listed, number
+from alfire.support.wording import counted, listed, number, with_unit
 
 if TYPE_CHECKING:
     from alfire.result.solution import Solution
@@ -27,6 +27,9 @@ def headline(solution: "Solution", actuators: Sequence[Actuator] | None) -> str:
     if solution.status != "converged":
         return "This run did not converge, so what follows is no answer."
     broken = [repr(limit.name) for limit in broken_limits(solution)]
+    if solution.parameters:
+        text = f"The readings are fitted best by {listed(list(map(_fitted, solution.parameters)))}."
+        return text + f" The given design then breaks {listed(broken)}." * bool(broken)
     if solution.cause == Cause.SIMULATED:
         if not solution.all_limits:
             return "The given design was simulated."
@@ -35,6 +38,12 @@ def headline(solution: "Solution", actuators: Sequence[Actuator] | None) -> str:
     design = _design(solution, actuators)
     text = f"{outcome[0].upper()}{outcome[1:]}{f', with {design}' * bool(design)}."
     return text + f" But on the real part, this design breaks {listed(broken)}." * bool(broken)
+
+
+def _fitted(parameter: FittedParameter) -> str:
+    """Return a fitted value as in "h = 22.973 ± 0.034 W/(m² K)"."""
+    error = "" if parameter.error is None else f" ± {number(parameter.error, 2)}"
+    return f"{parameter.name} = {with_unit(number(parameter.value) + error, parameter.unit)}"
 
 
 def _design(solution: "Solution", actuators: Sequence[Actuator] | None) -> str:

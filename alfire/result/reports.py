@@ -163,3 +163,39 @@ class Flow:
     kind: str
     inflow: float
     case: str | None = None
+
+
+@dataclass(frozen=True)
+class FittedParameter:
+    """The result for one unknown of a fit, in the unit in which the problem file states it.
+
+    Attributes:
+        name: the name of the parameter.
+        value: the fitted value.
+        error: its standard error. None if the readings do not determine it, or the fit did not converge.
+        unit: the unit as it is printed, or None.
+    """
+
+    name: str
+    value: float
+    error: float | None
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The readings of one sensor in one case, beside the values of the fitted model.
+
+    Attributes:
+        at: the sensor's place.
+        case: the name of the case, or None without cases.
+        times: the time of each reading. Empty for a steady problem.
+        readings: the measured values.
+        model: the model's value for each of those.
+    """
+
+    at: list[float]
+    case: str | None
+    times: list[float]
+    readings: list[float]
+    model: list[float]

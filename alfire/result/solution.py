@@ -9,7 +9,7 @@ import numpy as np
 from alfire.mesh.elements import function
 from alfire.result import display
 from alfire.result.actuators import Actuator, SolvedDevice, find_actuators
-from alfire.result.reports import Course, Flow, Reading, SolvedGoal, SolvedLimit, Wording
+from alfire.result.reports import Comparison, Course, FittedParameter, Flow, Reading, SolvedGoal, SolvedLimit, Wording
 from alfire.solver.optimality import subgradient
 from alfire.statement.units import NO_UNITS, Units
 from alfire.support.aliases import Mesh
@@ -167,6 +167,8 @@ class Solution:
         times: the boundaries of the control intervals.
         step_times: 0, followed by the end of each time step.
         courses: the time series of each limit, goal and probe in each case.
+        parameters: after a fit, the values that it found.
+        comparisons: after a fit, the readings of each sensor beside the model's values.
         warnings: the WARNING lines with which a command ends, except the warning in `estimate_message`.
         notices: what else was said while the problem was read and solved.
         units: the problem's `Units`.
@@ -223,6 +225,8 @@ class Solution:
     times: list[float] = field(default_factory=list)
     step_times: list[float] = field(default_factory=list)
     courses: list[Course] = field(default_factory=list)
+    parameters: list[FittedParameter] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     units: Units = NO_UNITS
@@ -236,6 +240,11 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+    @property
+    def has_given_design(self) -> bool:
+        """Whether the strengths were given, as in a simulation or a fit, and not optimised."""
+        return self.cause == Cause.SIMULATED or bool(self.parameters)
 
     @property
     def all_limits(self) -> list[SolvedLimit]:

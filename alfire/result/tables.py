@@ -14,7 +14,6 @@ from alfire.result.reports import Reading, SolvedLimit
 from alfire.result.text_table import TextTable
 from alfire.result.uncertain import estimate_text
 from alfire.statement.dimensions import LENGTH, READING, STRENGTH, TIME, VOLUME, of_effort
-from alfire.support.causes import Cause
 from alfire.support.wording import number, with_unit
 
 if TYPE_CHECKING:
@@ -30,6 +29,19 @@ def point_text(point: Sequence[float] | None) -> str:
         return ""
     size = max(map(abs, point), default=0.0)
     return f"({', '.join(number(x * (abs(x) > ROUNDING * size), 4) for x in point)})"
+
+
+def parameter_table(solution: "Solution") -> TextTable:
+    """Return the values that a fit found, with their standard errors."""
+    rows = [
+        {
+            "Parameter": each.name,
+            "Value": with_unit(each.value, each.unit, 6),
+            "Standard error": with_unit(each.error, each.unit, 2) or "unknown",
+        }
+        for each in solution.parameters
+    ]
+    return TextTable.of("parameters", rows)
 
 
 def design_table(solution: "Solution", actuators: Sequence[Actuator]) -> TextTable:
@@ -121,7 +133,7 @@ def schedule_tables(solution: "Solution", width: int) -> list[TextTable]:
 def limit_table(solution: "Solution") -> TextTable:
     """Return each limit's verdict, bound and value, and where it is tightest."""
     limits, units = solution.all_limits, solution.units
-    has_prices = solution.status != "infeasible" and solution.cause != Cause.SIMULATED
+    has_prices = solution.status != "infeasible" and not solution.has_given_design
     rows = [
         {
             "Limit": units.words.state if limit is solution.state_limit else limit.name,

@@ -165,11 +165,20 @@ class Sensors:
         points: the positions, of shape (sensors, dimension). In 1D, a flat list is accepted too.
         readings: the measured value of the state at each point.
         weights: a weight for each point, or one for all. Weights are at least 0, and not all 0.
+        times: for `fit`, the time of each reading. A point may then be listed many times.
+        cases: for `fit`, the name of each reading's case. With "", the reading counts in all cases.
     """
 
     points: Sequence[Sequence[float]] | Array
     readings: Sequence[float] | Array
     weights: Sequence[float] | Array | float = 1.0
+    times: Sequence[float] | Array | None = field(default=None, kw_only=True)
+    cases: Sequence[str] | None = field(default=None, kw_only=True)
+
+    @property
+    def are_only_for_fit(self) -> bool:
+        """True if the readings have times or cases, so that they are no term of the objective."""
+        return self.times is not None or self.cases is not None
 
     def arrays(self, mesh: Mesh) -> tuple[Array, Array, Array]:
         """Return the points, readings and weights as arrays with one row per sensor.
@@ -186,6 +195,11 @@ class Sensors:
             raise InputError(f"needs one reading and one weight for each of its {len(points)} points") from None
         if not (np.isfinite([readings, weights]).all() and weights.min() >= 0 and weights.any()):
             raise InputError("readings must be finite, and weights finite, at least 0 and not all 0")
+        for name, kinds in (("times", "iuf"), ("cases", "U")):
+            given = np.asarray(getattr(self, name))
+            is_valid = given.shape == (len(points),) and given.dtype.kind in kinds and (given == given).all()
+            if getattr(self, name) is not None and not is_valid:
+                raise InputError(f"{name}: needs one for each of the {len(points)} points")
         return points, readings, weights
 
 

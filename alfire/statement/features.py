@@ -42,6 +42,8 @@ FEATURES: dict[str, Callable[[Problem, Settings], bool]] = {
     refusals.SHORTEST: lambda problem, settings: bool(
         problem.time and problem.time.shortest and not problem.is_simulation
     ),
+    refusals.OPTIMISATION: lambda problem, settings: not problem.is_simulation,
+    refusals.SENSOR_LOG: lambda problem, settings: problem.sensors is not None and problem.sensors.are_only_for_fit,
     refusals.LATE_SPAN: lambda problem, settings: _has_delayed_time_window(problem),
     refusals.SEVERAL_CONTROLS: lambda problem, settings: (
         problem.per_case or bool(problem.time and problem.time.counts[1] > 1)

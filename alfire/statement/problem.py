@@ -1,7 +1,7 @@
 """`Problem`, the user's statement of an optimal control problem, and its validation."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from alfire.statement.contacts import Contact, contacts_by_interface
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.dimensions import READING, SOURCE, Dimension, of_control_field, of_effort
 from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Law, Operator, coefficient
+from alfire.statement.file_parameters import FileParameter
 from alfire.statement.laws import Latent
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.settings import check_count, check_degree, check_range
@@ -85,6 +86,7 @@ class Problem:
         units: the `Units` of all these numbers, for messages and results. They convert nothing.
         latent: the `Latent` heat that adds to the capacity, or None.
         notices: internal. What was said while the problem was read, for the Solution's `notices`.
+        file_parameters: internal. The parameters of the problem's file, by name, for `fit`.
         is_case: internal. True for one load case of another problem, whose case names the limits may refer to.
         is_simulation: internal. True if the limits are only reported, not enforced.
         wants_balance: internal. True if the Solution is to include the flux balance, which needs more kernels.
@@ -129,6 +131,7 @@ class Problem:
     units: Units = NO_UNITS
     latent: Latent | None = None
     notices: Sequence[str] = field(default=(), repr=False)
+    file_parameters: Mapping[str, FileParameter] = field(default_factory=dict, repr=False)
     is_case: bool = field(default=False, repr=False)
     is_simulation: bool = field(default=False, repr=False)
     wants_balance: bool = field(default=False, repr=False)
@@ -328,7 +331,7 @@ class Problem:
         implied = (
             [] if self.target is None else [Goal(target=self.target, region=self.observation_region, key="target")]
         )
-        if self.sensors is not None:
+        if self.sensors is not None and not self.sensors.are_only_for_fit:
             points, readings, weights = self.sensors.arrays(self.mesh)
             implied.append(Goal(at=points, target=readings, weight=weights, key="sensors"))
         return implied + self.keyed("goal")

@@ -23,6 +23,7 @@ DIRICHLET_CONTROL = "Dirichlet values as the control"
 EXACT = "an exact solution to compare with"
 FIELD_ARGUMENTS = "the region, bounds or exact value of a control field"
 FIELD_SIZING = "`sizing` of a field"
+FIT = "`fit`"
 FLUX = "a flux"
 GRADIENT = "the gradient start"
 INNER_FACETS = "facets inside the mesh"
@@ -33,6 +34,7 @@ LEAST = "`least`"
 MIXED_LAW = "a function of both the state and the position, other than sums, products and regions"
 NET_BY_CASE = "a `net` that differs between the cases"
 NOT_2D = "a 1D or 3D mesh"
+OPTIMISATION = "`solve`, `sweep` or `place`"
 OTHER_PLACES = "Dirichlet conditions or a control in other places than the others'"
 OTHER_STRUCTURE = "other steps, totals, device rules, goals, limits or probes than the problem's"
 OUTFLOW = "an outflow"
@@ -43,6 +45,7 @@ PLACE = "`place`"
 POINTS = "points or balls"
 REGION = "a region"
 RETAGGING = "`name_faces` or `split_mesh`"
+SENSOR_LOG = "sensors with a column `t` or `case`"
 SEVERAL_CONTROLS = "a control for each case or interval"
 SHARED_CONTROL = "one control for all cases"
 SHORTEST = "the shortest time"
@@ -112,6 +115,14 @@ REFUSALS = [
         UNDERSHOOTS,
         "degree",
         "the scheme's undershoots could not be told from the design's; use a finer mesh, or degree 1",
+    ),
+    Refusal(FIT, ACCURACY, "accuracy", "the estimate knows no parameters; fit again on a finer mesh, and compare"),
+    Refusal(FIT, INSULATED, "bcs", "its steady state has no one level; hold the state somewhere, or give it a film"),
+    Refusal(
+        OPTIMISATION,
+        SENSOR_LOG,
+        "sensors",
+        "a goal has one target at each point; such readings are for `fit`, and a `target` may vary in time",
     ),
     Refusal(PERIODIC_MESH, POINTS, "mesh", "the cells at its seam have no one position"),
     Refusal(

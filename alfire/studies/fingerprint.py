@@ -91,7 +91,7 @@ def _case_fingerprint(case: Stage, beta: float) -> Fingerprint:
         for part in (1, *bounds)
     ]
     parts["sensors"] = [0 * weight] * 2
-    if (sensors := problem.sensors) is not None:
+    if (sensors := problem.sensors) is not None and not sensors.are_only_for_fit:
         basis = case.quantities["sensors"].places.basis(forms.space.function_space)
         parts["sensors"] = [basis @ (_index_weights(len(part)) * part) for part in sensors.arrays(problem.mesh)[1:]]
     by_part: Fingerprint = {

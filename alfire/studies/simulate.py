@@ -36,7 +36,12 @@ def simulate(problem: Problem, **options: Any) -> Solution:
         NotConverged: if the state equation is not solved, or the requested accuracy is not reached.
     """
     require_problem(problem)
-    return solve(replace(problem.map_cases(_with_fixed_control), per_case=bool(problem.cases)), **options)
+    return solve(as_simulation(problem), **options)
+
+
+def as_simulation(problem: Problem) -> Problem:
+    """Return the problem with the control that `simulate` takes, in each case."""
+    return replace(problem.map_cases(_with_fixed_control), per_case=bool(problem.cases))
 
 
 def _given_strength(device: Device) -> Any:

@@ -15,6 +15,7 @@ class Cause(StrEnum):
         NO_USEFUL_GAP: the run converged, but the gap is small only among controls of bounded effort.
         PLACED: the search for the devices' positions finished.
         SIMULATED: a given design was simulated.
+        FITTED: parameters were fitted to the sensors.
         CONFLICT: no admissible control satisfies the limits.
         TOO_FEW: no permitted selection of devices satisfies the limits.
         UNFINISHED: the result was recorded while the run was still going on.
@@ -38,6 +39,7 @@ class Cause(StrEnum):
     NO_USEFUL_GAP = "no_useful_gap"
     PLACED = "placed"
     SIMULATED = "simulated"
+    FITTED = "fitted"
     CONFLICT = "conflict"
     TOO_FEW = "too_few"
     UNFINISHED = "unfinished"
@@ -58,7 +60,7 @@ class Cause(StrEnum):
     @property
     def status(self) -> str:
         """The run's status: "converged", "infeasible" or "not_converged"."""
-        if self in (Cause.OPTIMAL, Cause.STATIONARY, Cause.NO_USEFUL_GAP, Cause.PLACED, Cause.SIMULATED):
+        if self in (Cause.OPTIMAL, Cause.STATIONARY, Cause.NO_USEFUL_GAP, Cause.PLACED, Cause.SIMULATED, Cause.FITTED):
             return "converged"
         return "infeasible" if self in (Cause.CONFLICT, Cause.TOO_FEW) else "not_converged"
 

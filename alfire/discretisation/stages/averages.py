@@ -98,6 +98,11 @@ class TimeAverages:
             self._average_strengths(self._average_equation())
         self.set_stage(AT_START)
 
+    @property
+    def stage_values(self) -> list[tuple[Expression, Callable[[int], Array]]]:
+        """Each placeholder, with the function that gives its values at a stage."""
+        return self._placeholder_values
+
     def renewed(self) -> "TimeAverages":
         """Return new averages, computed with the current values of the problem's parameters."""
         return TimeAverages(self.stated, self.grid)

@@ -62,7 +62,7 @@ def read_log_file(source: Source, target: TargetMesh) -> Log | None:
             columns.find(cells.header, wanted)
         is_field = len(columns.axes_of(cells.header, chosen, target.dimension)) >= target.dimension
         is_field |= not cells.has_names and "x" in chosen
-        if not (indices := _time_columns(cells, chosen, is_field)):
+        if not (indices := time_columns(cells, chosen, is_field)):
             return None
         if not is_field and source.scale not in (None, 1):
             raise InputError("`scale` multiplies coordinates, and this table has none; give a `time_unit` or a `unit`")
@@ -110,7 +110,7 @@ def _split(lines: list[str], notices: list[str], chosen: columns.ColumnChoices, 
     raise NoLog
 
 
-def _time_columns(cells: TableCells, chosen: columns.ColumnChoices, is_field: bool) -> list[int]:
+def time_columns(cells: TableCells, chosen: columns.ColumnChoices, is_field: bool) -> list[int]:
     """Return the columns that hold the time, if any.
 
     A field whose column the user has chosen may well have a column with the date of each survey. So that is no time.

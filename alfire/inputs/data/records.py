@@ -120,13 +120,7 @@ def in_time(
     `start` is the moment or the number in the log that is t = 0, and `end` the problem's last time if that is known.
     """
     notices, units = list(log.notices), source.units
-    if log.origin is None:
-        times = log.times - (0.0 if start is None or isinstance(start, Instant) else start)
-    elif isinstance(start, Instant):
-        times = (log.times + log.origin.since(start)) * (units.convert(1, "s") if units else 1.0)
-        notices.append(f"t = 0 is {start}" + ", and t counts seconds" * (not units))
-    else:
-        raise InputError(f"{source.path}: has dates, so `time.start` must be one too, such as {log.origin}")
+    times = problem_times(log, source, start, notices)
     times, rows = _covering(times, source.between == "hold", end, units, notices)
     if isinstance(log.values, list):
         value, more = _transient_field(source.path.name, times, log.values, rows, mesh, 1)
@@ -137,6 +131,16 @@ def in_time(
     for notice in dict.fromkeys(notices):
         notify(f"{source.path}: {notice}")
     return value
+
+
+def problem_times(log: Log, source: Source, start: Instant | float | None, notices: list[str]) -> Array:
+    """Return a log's times as values of `t`. `start` is the moment or the number in the log that is t = 0."""
+    if log.origin is None:
+        return log.times - (0.0 if start is None or isinstance(start, Instant) else start)
+    if not isinstance(start, Instant):
+        raise InputError(f"{source.path}: has dates, so `time.start` must be one too, such as {log.origin}")
+    notices.append(f"t = 0 is {start}" + ", and t counts seconds" * (not source.units))
+    return (log.times + log.origin.since(start)) * (source.units.convert(1, "s") if source.units else 1.0)
 
 
 def _covering(times: Array, holds: bool, end: float | None, units: Units, notices: list[str]) -> tuple[Array, Array]:

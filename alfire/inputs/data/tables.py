@@ -67,7 +67,7 @@ def read_table(
     """
     chosen = column_choices(source, (*"xyz", "name", *roles, *text_roles))
     with table_text(source, notices) as text:
-        split = partial(_find_layout, chosen=chosen, dimension=target.dimension, has_value=VALUE in roles)
+        split = partial(find_layout, chosen=chosen, dimension=target.dimension, has_value=VALUE in roles)
         cells = read_cells(text, split, source, notices)
         return parse_table(cells, source, chosen, target, roles, notices, text_roles)
 
@@ -144,7 +144,7 @@ def with_stated_unit(values: Array, source: Source) -> Array:
     return in_problem_units(values, stated_unit(source), (source.wanted or {}).get(VALUE), source.units, "its `unit`")
 
 
-def _find_layout(
+def find_layout(
     lines: list[str], notices: list[str], chosen: ColumnChoices, dimension: int, has_value: bool
 ) -> layout.TextLayout:
     """Split the table into header and rows, or raise an InputError that says how to identify the columns.

@@ -115,6 +115,11 @@ class Converter:
         self.names[name] = replace(term, tree=ast.Name(name), is_bare=True)
         return ast.unparse(term.tree) if term.is_stated else source
 
+    def unit_of(self, name: str) -> Unit | None:
+        """Return the unit of a parameter's plain value, or None if it was stated without one."""
+        term = self.names.get(name)
+        return None if term is None or not term.is_stated else self._scale if term.is_reading else term.unit
+
     def declare(self, name: str, unit: Unit) -> Unit:
         """Remember that a parameter is measured data in `unit`. Return the unit to which those are to be converted."""
         wanted = self.units.of_readings(unit)

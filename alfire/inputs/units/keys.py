@@ -18,7 +18,7 @@ from alfire.statement.quantities import Goal
 from alfire.statement.units import Units
 from alfire.support.aliases import Notify
 from alfire.support.errors import ErrorCollector, InputError
-from alfire.support.unit_names import WantedUnit, converted, parse_unit, symbol
+from alfire.support.unit_names import Unit, WantedUnit, converted, parse_unit, symbol
 from alfire.support.wording import listed, with_unit
 
 # The keys that shape the mesh. They are converted first, since the units of the others depend on its dimension.
@@ -128,12 +128,18 @@ class UnitPass:
 
     Attributes:
         mistakes: the errors in the units.
+        stated_parameters: the file's parameters as they were before the pass.
     """
 
     def __init__(self, document: schema.Document, units: Units, notify: Notify) -> None:
         self.document, self.notify, self.mistakes = document, notify, ErrorCollector()
         self._converter = Converter(units, in_time="time" in document.model_fields_set) if units else None
         self._not_in_metres: list[str] = []
+        self.stated_parameters = dict(document.parameters)
+
+    def unit_of(self, name: str) -> Unit | None:
+        """Return the unit to which a parameter has been converted, or None if it was stated without one."""
+        return None if self._converter is None else self._converter.unit_of(name)
 
     def convert_mesh_keys(self) -> None:
         """Convert the parameters, and the keys that shape the mesh."""

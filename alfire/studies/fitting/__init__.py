@@ -1,0 +1,1 @@
+"""Fits parameters to the sensors' readings. `fit.py` has the public function."""
