@@ -117,6 +117,7 @@ def test_an_accuracy_gives_each_of_the_platens_powers():
 @pytest.mark.long
 @pytest.mark.parametrize("name", sorted(worked.questions()))
 def test_an_example_as_it_ships_ends_without_a_warning(name, tmp_path):
-    command = ["place", "--count", 1, "--radius", 0.03] if name == "spill" else ["solve"]  # as its file says
+    commands = {"spill": ["place", "--count", 1, "--radius", 0.03], "fin": ["fit", "--unknown", "h"]}
+    command = commands.get(name, ["solve"])  # as its file says
     result = cli(*command, ROOT / "examples" / f"{name}.toml", "--no-plots", "--output", tmp_path)
     assert result.returncode == 0 and "WARNING" not in result.stdout + result.stderr
