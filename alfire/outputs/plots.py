@@ -12,7 +12,7 @@ from alfire.outputs.schedules import NARROW, schedule_figure
 from alfire.outputs.view import PlotData
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, on_root
-from alfire.support.wording import with_unit
+from alfire.support.wording import listed, with_unit
 
 MARKERS = {"successful": ("s", "tab:green"), "intermediate": ("^", "tab:orange"), "rejected": ("x", "tab:red")}
 
@@ -51,8 +51,10 @@ def fitted_figure(view: PlotData, panels: int, columns: int = 2) -> tuple[Figure
 
 
 def headline(solution: Solution) -> str:
-    """Return a figure title with the objective, `beta`, and the status unless the run converged."""
+    """Return a figure title with the objective and `beta`, or a fit's unknowns, and the status unless converged."""
     status = "" if solution.status == "converged" else solution.status.replace("_", " ").upper() + ": "
+    if solution.parameters:
+        return f"{status}the fit of {listed([parameter.name for parameter in solution.parameters])}"
     objective = with_unit(solution.objective, solution.wording.objective_unit, 7)
     return f"{status}objective {objective}, beta {solution.beta:g}"
 
