@@ -6,12 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from alfire.discretisation.formulation import FIELDS
+from alfire.outputs.comparison import comparison_figure
 from alfire.outputs.refinement import MeshView, draw_levels
 from alfire.outputs.schedules import NARROW, schedule_figure
 from alfire.outputs.view import PlotData
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, on_root
-from alfire.support.wording import with_unit
+from alfire.support.wording import listed, with_unit
 
 MARKERS = {"successful": ("s", "tab:green"), "intermediate": ("^", "tab:orange"), "rejected": ("x", "tab:red")}
 
@@ -50,8 +51,10 @@ def fitted_figure(view: PlotData, panels: int, columns: int = 2) -> tuple[Figure
 
 
 def headline(solution: Solution) -> str:
-    """Return a figure title with the objective, `beta`, and the status unless the run converged."""
+    """Return a figure title with the objective and `beta`, or a fit's unknowns, and the status unless converged."""
     status = "" if solution.status == "converged" else solution.status.replace("_", " ").upper() + ": "
+    if solution.parameters:
+        return f"{status}the fit of {listed([parameter.name for parameter in solution.parameters])}"
     objective = with_unit(solution.objective, solution.wording.objective_unit, 7)
     return f"{status}objective {objective}, beta {solution.beta:g}"
 
@@ -144,6 +147,8 @@ def write_plots(solution: Solution, folder: Path) -> PlotData:
         convergence_figure(solution, mesh).savefig(folder / "convergence.png")
         if has_schedule(solution):
             schedule_figure(solution, headline(solution)).savefig(folder / "schedule.png")
+        if solution.comparisons:
+            comparison_figure(solution).savefig(folder / "fit.png")
 
     on_root(solution.mesh.comm, write)
     return view
