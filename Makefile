@@ -53,6 +53,7 @@ benchmark: env
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.drawings $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.nonlinear $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.tables $(SIZE))
+	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.sweeps $(SIZE))
 
 startup: env
 	$(IN_ENV) python -m scripts.benchmarks.startup

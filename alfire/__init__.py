@@ -49,6 +49,7 @@ __all__ = [
     "solve",
     "split_mesh",
     "sweep",
+    "sweep_parameter",
 ]
 
 # Type checkers and editors read the first branch. At run time, each name is imported on first use, so that
@@ -77,7 +78,7 @@ if TYPE_CHECKING:
     from alfire.studies.placement.place import place
     from alfire.studies.simulate import simulate
     from alfire.studies.solve import solve
-    from alfire.studies.sweep import sweep
+    from alfire.studies.sweep import sweep, sweep_parameter
     from alfire.support.errors import AlfireError, InputError
 else:
     _NAMES_BY_MODULE = {
@@ -104,7 +105,7 @@ else:
         "result.solution": ["Solution"],
         "studies.simulate": ["simulate"],
         "studies.solve": ["solve"],
-        "studies.sweep": ["sweep"],
+        "studies.sweep": ["sweep", "sweep_parameter"],
         "support.errors": ["AlfireError", "InputError"],
     }
 

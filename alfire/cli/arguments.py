@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import alfire
+from alfire.cli import assignments
 from alfire.examples import EXAMPLES
 from alfire.statement.settings import CHOICES
 from alfire.support.errors import InputError, suggestion
@@ -44,7 +45,7 @@ def parser() -> tuple[Parser, list[str]]:
 
     solve = command("solve", "solve a problem file or a built-in example")
     simulate = command("simulate", "solve the equation for the given strengths, and report the limits and the balance")
-    sweep = command("sweep", "solve a problem for several values of beta")
+    sweep = command("sweep", "solve a problem for several values of a parameter, or of beta")
     place = command("place", "put a few discs or balls where they serve best")
     check = command("check", "validate a problem, draw its regions and faces, and test its derivatives")
     for subparser in (solve, simulate, sweep, place, check):
@@ -57,12 +58,23 @@ def parser() -> tuple[Parser, list[str]]:
             "--degree", type=int, metavar="P", help="of the elements: 1, or 2 for devices and simulate"
         )
         subparser.add_argument("--alpha", type=float, metavar="A", help="weight of the L2 cost")
+        subparser.add_argument(
+            "--set",
+            dest="parameters",
+            action="append",
+            type=assignments.assignment,
+            metavar="NAME=VALUE",
+            help="another value for a parameter of the file; may be repeated",
+        )
         if subparser is sweep:
             subparser.add_argument(
-                "--beta", dest="betas", type=numbers, required=True, metavar="B1,B2,...", help="weights of the L1 cost"
+                "--beta", dest="betas", type=numbers, metavar="B1,B2,...", help="weights of the L1 cost"
             )
         else:
             subparser.add_argument("--beta", type=float, metavar="B", help="weight of the L1 cost")
+    sweep.add_argument(
+        "--vary", action="append", type=assignments.variation, metavar="NAME=V1,V2,...", help="of a parameter"
+    )
     place.add_argument("--count", dest="counts", type=counts, required=True, metavar="K1,K2,...", help="of the devices")
     place.add_argument("--radius", type=float, metavar="R", help="default: large enough for the optimum's effort")
     for end in ("lower", "upper"):
@@ -107,7 +119,7 @@ def parser() -> tuple[Parser, list[str]]:
     either.add_argument("--list", action="store_true", help="the worked examples")
     command("schema", "print the JSON Schema of a problem file, for an editor")
     command("doctor", "check the installation, and say how to mend each fault")
-    return main_parser, re.findall(r"--[a-z-]+", place.format_usage())
+    return main_parser, re.findall(r"--[a-z-]+", place.format_usage() + sweep.format_usage())
 
 
 def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
@@ -146,5 +158,7 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         raise InputError(f"unknown argument {unknown[0]}{suggestion(unknown[0], long_options)}")
     if "example" in arguments and (arguments.problem is None) == (arguments.example is None):
         raise InputError("give either a problem file or --example NAME")
+    if "parameters" in arguments:
+        assignments.gather(arguments)
     arguments.typed = shlex.join(["alfire", *map(str, words)])
     return arguments, petsc_words

@@ -13,11 +13,12 @@ from firedrake import COMM_WORLD
 import alfire
 from alfire.cli.job import Job
 from alfire.cli.progress import Progress
+from alfire.cli.sweeping import Sweep
 from alfire.mesh import tags
 from alfire.mesh.record import mesh_record
 from alfire.outputs.folder import atomic_write, locked_output_folder
 from alfire.outputs.results import write_results
-from alfire.outputs.sweep import COLUMNS, COUNT_COLUMNS, write_counts, write_sweep
+from alfire.outputs.sweep import COUNT_COLUMNS, write_counts
 from alfire.result.solution import Solution
 from alfire.statement.equation import Operator
 from alfire.statement.settings import Settings
@@ -25,7 +26,6 @@ from alfire.studies import signals
 from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.execution import assemble
 from alfire.studies.statement_warnings import statement_warnings
-from alfire.studies.sweep import beta_folder
 from alfire.support.errors import InputError
 from alfire.support.parallel import on_root
 
@@ -114,20 +114,8 @@ def _run_single(arguments: Namespace, study: Callable[..., Solution]) -> int:
 
 @_with_file_keys
 def sweep(arguments: Namespace) -> int:
-    """Solve for each value of `--beta`, and write the results and their comparison. Return the highest exit status."""
-
-    class WritingProgress(Progress):
-        """Writes the results for each value of `beta` as soon as its solve ends."""
-
-        def finished(self, solution: Solution) -> None:
-            _write_and_print(job, solution, beta_folder(job.folder, solution.beta), self)
-            self.say()
-
-    progress = WritingProgress(COMM_WORLD)
-    with _open_job(arguments, progress) as job:
-        solutions = alfire.sweep(job.problem, dict.fromkeys(arguments.betas), callback=progress, **job.keywords)
-        progress.table(COLUMNS, write_sweep(solutions, job.folder, plots=job.writes("plots")))
-        progress.say(f"\ntable{' and pictures' * job.writes('plots')} in {job.folder}")
+    """Solve for each value of `--vary` or `--beta`, and write and compare the results. Return the highest status."""
+    solutions = Sweep(arguments, _write_and_print).run()
     return max(EXIT_STATUS[solution.status] for solution in solutions)
 
 
@@ -159,7 +147,8 @@ def place(arguments: Namespace) -> int:
             devices = [
                 {"at": d.centre, "radius": d.radius, "lower": d.lower, "upper": d.upper} for d in solution.devices
             ]
-            text = on_root(COMM_WORLD, partial(layout_problem_text, arguments.problem, folder, devices, overrides))
+            layout = partial(layout_problem_text, arguments.problem, folder, devices, overrides, arguments.parameters)
+            text = on_root(COMM_WORLD, layout)
             _write_and_print(job, solution, folder, progress, {"placed.toml": text} if devices else None)
             solutions[count] = solution
             progress.restart_clock()

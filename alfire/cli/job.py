@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from firedrake import COMM_WORLD, FunctionSpace
 
@@ -17,8 +17,12 @@ from alfire.support.aliases import Notify
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import on_root
 
+if TYPE_CHECKING:
+    from alfire.inputs.mesh_table import SharedMesh
+
 # The error estimate needs much memory, so it is on by default only up to this many nodes times steps times cases.
 MAX_ESTIMATED_NODES = 200_000
+REPLACED = "In place of the file's values of these parameters"
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,10 @@ class Job:
     statement: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, arguments: Namespace, notify: Notify) -> "Job":
+    def of(cls, arguments: Namespace, notify: Notify, shared_mesh: "SharedMesh | None" = None) -> "Job":
         """Validate the arguments, and read the problem file or build the example. Collective.
 
-        `notify` is called with each notice about the input.
+        `notify` is called with each notice about the input. `shared_mesh` is as for `read_file`.
         """
         given = {name: value for name, value in vars(arguments).items() if value is not None}
         mistakes = ErrorCollector()
@@ -72,6 +76,8 @@ class Job:
                 needs_aim=arguments.command not in ("simulate", "check"),
                 degree=arguments.degree if arguments.command != "place" else None,
                 simulates=arguments.command == "simulate",
+                parameters=arguments.parameters,
+                shared_mesh=shared_mesh,
             )
         problem = examples.with_costs(problem, beta=given.get("beta"), alpha=arguments.alpha)
         options = {"output": Path("results") / (arguments.example or arguments.problem.stem)} | options | given
@@ -82,7 +88,7 @@ class Job:
         initial_time = with_steps_for_data(replace(problem, is_simulation=arguments.command == "simulate")).time
         stages = (len(problem.cases) or 1) * (step_count(initial_time) if initial_time else 1)
         small = FunctionSpace(problem.mesh, "CG", problem.degree).dim() * stages <= MAX_ESTIMATED_NODES
-        statement = {"The command": arguments.typed}
+        statement = {"The command": arguments.typed} | _replaced(arguments.parameters)
         if (path := arguments.problem) is not None:
             statement[path.name] = on_root(COMM_WORLD, lambda: read_text(path, path.stat().st_size))
         estimate_skipped = not (small or {"estimate", "accuracy"} & set(options))
@@ -103,9 +109,21 @@ class Job:
         checkpoint = self.folder if self.writes("checkpoint") else None
         return self.settings | {"checkpoint": checkpoint, "resume": self.options.get("resume", False)}
 
+    def statement_with(self, parameters: dict[str, Any]) -> dict[str, str]:
+        """Return the `statement` for only some of the replaced parameters."""
+        return {
+            title: text
+            for title, text in (self.statement | _replaced(parameters)).items()
+            if parameters or title != REPLACED
+        }
+
     def writes(self, output: str) -> bool:
         """Return True unless `output`, which is "plots", "fields" or "checkpoint", has been turned off."""
         return not self.options.get(f"no_{output}")
+
+
+def _replaced(parameters: dict[str, Any]) -> dict[str, str]:
+    return {REPLACED: "\n".join(f"{name} = {value}" for name, value in parameters.items())} if parameters else {}
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.model_quantity import Margins, ModelQuantity
 from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, StageQuantity
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.equation import StackedEquation
 from alfire.discretisation.stages.grid import StageGrid
@@ -53,7 +54,8 @@ class _NoSystem:
 class Model:
     """The assembled problem, in the user's units. A steady problem without cases is a model of one stage.
 
-    `Formulation` turns a model into the solver's nondimensional problem. Construction is collective.
+    `Formulation` turns a model into the solver's nondimensional problem. Construction is collective. In a sweep,
+    `reuse` has the parts of the last model that this one can take over.
 
     Attributes:
         stages: the discretisation of each stage: a steady case, or a Runge-Kutta stage of a time step.
@@ -80,12 +82,15 @@ class Model:
     """
 
     @PETSc.Log.EventDecorator("alfire assemble")
-    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+    def __init__(self, problem: Problem, settings: Settings | None = None, reuse: Reuse | None = None) -> None:
         self.problem, self.settings, self.comm = problem, settings or Settings(), problem.mesh.comm
         self.grid = StageGrid(problem)
-        cases = assemble_cases(problem, self.grid, self.settings)
+        cases = assemble_cases(problem, self.grid, self.settings, reuse)
         self.parameters = Parameters(problem.beta, [stated_data(case.averages.stated) for case in cases])
         self._join(cases)
+        if reuse is not None:
+            responses = self.controls.responses if isinstance(self.controls, DeviceControls) else None
+            reuse.exchange([case.equation for case in cases], responses if self.grid.count == 1 else None)
 
     def at(self, **values: float) -> "Model":
         """Give `beta` or other parameters new values, and return this model.

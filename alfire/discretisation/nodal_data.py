@@ -66,12 +66,13 @@ class NodalData:
     Args:
         forms: the stage's forms.
         nodes_only: whether limits on the state hold at the nodes alone, as the gradient start requires.
+        loads: those of devices with the same shapes. Under SUPG they depend on more, and are assembled again.
 
     Raises:
         InputError: with all errors in the input that show only in these values.
     """
 
-    def __init__(self, forms: Forms, *, nodes_only: bool = False) -> None:
+    def __init__(self, forms: Forms, *, nodes_only: bool = False, loads: Loads | None = None) -> None:
         self.forms, self.space, self._nodes_only = forms, forms.space, nodes_only
         problem = forms.problem
         self.mesh, self.comm, self.points, self.mass = problem.mesh, self.space.comm, self.space.points, self.space.mass
@@ -97,7 +98,10 @@ class NodalData:
         if (forms.streamline or forms.laminate) and not errors.messages:
             forms.fit(self.typical)
         self._read_load(errors)
-        self._read_devices(errors)
+        if loads is None or forms.has_supg or loads.devices is not loads.without_supg:
+            self._read_devices(errors)
+        else:
+            self.loads = loads
         if not (problem.devices or anywhere(self.comm, self.coupling)):
             errors.add("control_region", EMPTY)
         self._check_coefficients(errors)

@@ -55,9 +55,10 @@ class StateEquation(ABC):
         null_space: the pure Neumann components, on which `K` annihilates the constants, or None.
         has_laws: whether the diffusion or a boundary coefficient depends on the state.
         is_steady: whether the equation has no time derivative.
+        keeps_factors: whether the factors of a linear equation outlast `rescale`, for the next value of a sweep.
     """
 
-    is_steady = True
+    is_steady, keeps_factors = True, False
     stencil: Any
     solver: Any
     at_origin: Array  # `A(0)`, so that a linear equation is `A(y) = K y + at_origin`
@@ -148,13 +149,17 @@ class StateEquation(ABC):
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Set the user's state that corresponds to `y = 0`, and the scales of the state and of the equation."""
+        factor = (state_unit / row_unit) / (self.state_unit / self.row_unit)
         for stencil in [self.stencil, *([self.null_space.grounded] if self.null_space else [])]:
-            stencil.scale((state_unit / row_unit) / (self.state_unit / self.row_unit))
+            stencil.scale(factor)
         self.origin, self._linearised_at = origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
         if self.linear:
             self.at_origin = self.assembled(vectors.zeros_like(origin))
-        self.solver.forget()
+        if self.keeps_factors:
+            self.solver.follow_scaling(factor)
+        else:
+            self.solver.forget()
 
     def anchor(self, y: Array) -> None:
         """Reset `at_origin` so that `K y + at_origin` equals the assembled residual at the state `y`.

@@ -33,7 +33,10 @@ class SteadyEquation(StateEquation):
 
     data: NodalData
 
-    def __init__(self, data: NodalData, prefix: str, *, iterative: bool) -> None:
+    def __init__(
+        self, data: NodalData, prefix: str, *, iterative: bool, earlier: "SteadyEquation | None" = None
+    ) -> None:
+        """Assemble the equation. One with the same coefficients, `earlier`, may give up its matrix and factors."""
         self.forms = forms = data.forms
         self.laws = Laws(forms)
         super().__init__(data, prefix, linear=forms.linear, has_laws=forms.has_laws)
@@ -50,6 +53,8 @@ class SteadyEquation(StateEquation):
         supg_term, self.load = (
             self._supg_control_matrix() if forms.has_supg and data.has_field_inside else (None, data.load)
         )
+        if earlier is not None and self._take_matrix(earlier):
+            return
         self.stencil = Stencil(
             self.comm,
             data.points[self.free],
@@ -63,6 +68,20 @@ class SteadyEquation(StateEquation):
         if self.linear:
             self.at_origin = self.assembled(self.origin)
         self._make_solver(iterative=iterative)
+
+    def _take_matrix(self, earlier: "SteadyEquation") -> bool:
+        """Take over `stencil` and `solver` from an equation with the same coefficients, if they fit. Collective."""
+        data, other = self.data, earlier.data
+        if not (earlier.keeps_factors and self.linear) or self.has_laws or earlier.has_laws:
+            return False
+        differ = (data.fixed != other.fixed) | (data.imposed_weights != other.imposed_weights)
+        if anywhere(self.comm, differ | (data.coupling != other.coupling)) or data.couples_nodes != other.couples_nodes:
+            return False
+        self.stencil, self.solver, self.keeps_factors = earlier.stencil, earlier.solver, True
+        self.state_unit, self.row_unit = earlier.state_unit, earlier.row_unit
+        self.stencil.set_hessian(0.0)
+        self.rescale(self.origin, 1.0, 1.0)
+        return True
 
     def with_data(self, data: NodalData) -> "SteadyEquation":
         """Return the equation for other sources and Dirichlet values, with the same `stencil` and `solver`.

@@ -111,18 +111,18 @@ def _scope_without_mesh(document: schema.Document, frozen: set[str]) -> Scope:
     return scope
 
 
-def _names_in(source: Any) -> set[str]:
+def names_in(source: Any) -> set[str]:
     """Return the identifiers in an expression, or in nested lists and tables of expressions."""
     if isinstance(source, dict | list):
-        return set().union(*map(_names_in, source.values() if isinstance(source, dict) else source))
+        return set().union(*map(names_in, source.values() if isinstance(source, dict) else source))
     return set(re.findall(r"[^\W\d]\w*", source)) if isinstance(source, str) else set()
 
 
 def _parameters_in(source: Any, parameters: dict[str, Any]) -> set[str]:
     """Return the parameters on which some expressions depend, directly or through others."""
-    used = _names_in(source)
+    used = names_in(source)
     for name in reversed(parameters):
-        used |= _names_in(parameters[name]) if name in used else set()
+        used |= names_in(parameters[name]) if name in used else set()
     return used & parameters.keys()
 
 

@@ -1,6 +1,7 @@
 """Build the mesh that a problem file describes, with its named faces and its interfaces."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,22 @@ from alfire.support.errors import ErrorCollector, InputError, under_key
 
 DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 DEFAULT_RESOLUTION = 32
+
+
+class SharedMesh:
+    """Keeps the mesh of a problem file, with the notices on it, for further readings that do not change it."""
+
+    def __init__(self) -> None:
+        self._mesh: Mesh | None = None
+        self._notices: list[str] = []
+
+    def get(self, build: Callable[[Notify], Mesh | None], notify: Notify) -> Mesh | None:
+        """Return the mesh, and give its notices. Only the first call uses `build`, which takes a `Notify`."""
+        if self._mesh is None:
+            self._mesh = build(self._notices.append)
+        for text in self._notices:
+            notify(text)
+        return self._mesh
 
 
 def whole_number(scope: Scope, source: Any, minimum: int) -> int:

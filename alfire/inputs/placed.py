@@ -6,18 +6,20 @@ from typing import Any
 
 import tomli_w
 
-from alfire.inputs.problem_file import MAX_BYTES
+from alfire.inputs.problem_file import MAX_BYTES, set_parameters
 from alfire.inputs.text import read_toml
 
 FILE_KEYS = ("file", "facet_file")
 
 
-def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]], solver: dict[str, Any]) -> str:
+def layout_problem_text(
+    source: Path, folder: Path, devices: list[dict[str, Any]], solver: dict[str, Any], parameters: dict[str, Any]
+) -> str:
     """Return the TOML text of the problem file `source`, with `devices` in place of its control field.
 
     Relative paths are rewritten for a file that is saved in `folder`. `solver` holds the command-line options that
     changed the problem; they are merged into the `[solver]` table, and the degree into `[mesh]`. The `[exact]` table
-    and the file's options `output` and `resume` are dropped.
+    and the file's options `output` and `resume` are dropped. `parameters` replace the file's.
     """
 
     def with_rebased_paths(value: Any, key: str = "") -> Any:
@@ -29,6 +31,7 @@ def layout_problem_text(source: Path, folder: Path, devices: list[dict[str, Any]
         return os.path.relpath((source.parent / value).resolve(), folder.resolve()) if is_relative_path else value
 
     content = with_rebased_paths(read_toml(source, MAX_BYTES))
+    set_parameters(content, parameters)
     control = content.pop("control", {})
     on_boundary = {"boundary": control["boundary"]} if "boundary" in control else {}
     content.pop("exact", None)

@@ -20,8 +20,10 @@ from alfire.discretisation.space import Space
 from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.inputs import boundary_tables, device_tables, schema, stage_tables
+from alfire.inputs.case_tables import expand_cases
+from alfire.inputs.drawing_tables import parameters_of_the_mesh
 from alfire.inputs.expressions import Scope
-from alfire.inputs.mesh_table import build_mesh, is_drawing, whole_number
+from alfire.inputs.mesh_table import SharedMesh, build_mesh, is_drawing, whole_number
 from alfire.inputs.quantity_tables import quantities
 from alfire.inputs.text import read_toml
 from alfire.inputs.units.keys import UnitPass, units_of
@@ -162,6 +164,7 @@ def read_file(
     degree: int | None = None,
     simulates: bool = False,
     parameters: Mapping[str, float | str] | None = None,
+    shared_mesh: SharedMesh | None = None,
 ) -> tuple[Problem, dict[str, Any]]:
     """Return the Problem and the solver options of a problem file. Collective.
 
@@ -176,11 +179,15 @@ def read_file(
         degree: overrides the degree of the elements, unless it is None.
         simulates: whether the problem will only be simulated, so that a drawing can have the degree 2.
         parameters: as for `read_problem`.
+        shared_mesh: keeps the mesh between readings whose `parameters` give the same one.
     """
     prepare_firedrake()
     content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
-    _set_parameters(content, parameters or {})
-    reader = Reader(content, path.parent, comm, resolution, notify, overlap, degree, simulates)
+    set_parameters(content, parameters or {})
+    reader = Reader(content, path.parent, comm, resolution, notify, overlap, degree, simulates, shared_mesh)
+    for name in parameters or () if reader.document.case else ():
+        if all(name in case.parameters for case in reader.document.case):
+            reader.notify(f"parameters.{name}: every case has a value of its own, which stays")
     if needs_aim:
         reader.require_goal_or_limit()
     options, problem = reader.options(), reader.problem()
@@ -189,7 +196,7 @@ def read_file(
     return problem, options
 
 
-def _set_parameters(content: dict[str, Any], values: Mapping[str, float | str]) -> None:
+def set_parameters(content: dict[str, Any], values: Mapping[str, float | str]) -> None:
     """Replace some parameters of a parsed file. Raise an InputError for a name that it does not define."""
     defined = content["parameters"] if isinstance(content.get("parameters"), dict) else {}
     for name in (name for name in values if name not in defined):
@@ -215,12 +222,14 @@ class Reader(ValueReader):
         overlap: bool,
         degree: int | None = None,
         simulates: bool = False,
+        shared_mesh: SharedMesh | None = None,
     ) -> None:
         mistakes = ErrorCollector()
         document = validate(content, mistakes)
         self.notices: list[str] = []
         notify = partial(_record_and_notify, self.notices, notify)
         units = _stated_units(document, mistakes)
+        expand_cases(document, folder, comm, notify, mistakes)
         unit_pass = UnitPass(document, units, notify)
         unit_pass.convert_mesh_keys()
         _stop_at_wrong_units(unit_pass, mistakes)
@@ -240,7 +249,9 @@ class Reader(ValueReader):
         if not any(text.startswith(MESH_KEYS) for text in mistakes.messages):
             cells = document.solver.resolution if resolution is None else resolution
             metres = 1 / units.convert(1, "m") if units else 1.0
-            mesh = build_mesh(document, cells, self.degree, constants, metres, folder, comm, notify, mistakes, overlap)
+            build = partial(build_mesh, document, cells, self.degree, constants, metres, folder, comm)
+            build = partial(build, mistakes=mistakes, overlap=overlap)
+            mesh = build(notify) if shared_mesh is None else shared_mesh.get(build, notify)
         if mesh is None and units:  # the units of most keys depend on its dimension
             mistakes.raise_any()
         if mesh is not None:
@@ -349,10 +360,11 @@ class Reader(ValueReader):
         An error that also occurs with the default parameters is not reported again for each case.
         """
         cases, mistakes = [], self.mistakes
-        for number, table in enumerate(self.document.case, 1):
-            key = f"case[{number}]"
+        usual_mistakes, used_by_mesh = set(mistakes.messages), parameters_of_the_mesh(self.document)
+        for table in self.document.case:
+            key = table.key
             weight = self.get(f"{key}.weight", lambda source: check_range(self.scope.number(source), 0), 1.0, table)
-            parameters = stage_tables.parameters_of(self.document, key, table, mistakes)
+            parameters = stage_tables.parameters_of(self.document, table, used_by_mesh, mistakes)
             reader = copy(self)
             reader.mistakes, reader.notify = ErrorCollector(), lambda _: None
             reader.define(parameters)
@@ -363,7 +375,7 @@ class Reader(ValueReader):
                 if name not in CHANGEABLE and not _is_same(arguments[name], default_arguments[name])
             ):
                 reader.mistakes.add(FILE_KEYS.get(name, name), "must be the same in all cases")
-            for text in (text for text in reader.mistakes.messages if text not in mistakes.messages):
+            for text in (text for text in reader.mistakes.messages if text not in usual_mistakes):
                 mistakes.add(key, text)
             cases.append(
                 Case(

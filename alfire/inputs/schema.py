@@ -272,6 +272,21 @@ class CaseTable(Table):
     """Its share in the mean of the goals."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Its own values of some of the file's parameters."""
+    file: str | None = None
+    """A table with a case in each row, and columns for `name`, `weight` and parameters."""
+    decimal: Literal[".", ","] | None = None
+    """That table's decimal sign, if it cannot be told."""
+    sheet: str | None = None
+    """That table's sheet, if the file is a workbook with several."""
+    _key: str = "case"  # how messages name it: `inputs/case_tables.py` sets this
+
+    @property
+    def key(self) -> str:
+        return self._key
+
+    @key.setter
+    def key(self, key: str) -> None:
+        self._key = key
 
 
 class ExactTable(Table):

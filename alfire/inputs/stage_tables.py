@@ -4,7 +4,6 @@ from typing import Any
 
 from alfire.inputs import schema
 from alfire.inputs.device_tables import TableContext
-from alfire.inputs.drawing_tables import parameters_of_the_mesh
 from alfire.inputs.mesh_table import whole_number
 from alfire.statement.settings import check_range
 from alfire.statement.stages import Time
@@ -39,13 +38,13 @@ def time_of(reader: TableContext, document: schema.Document) -> Time | None:
 
 
 def parameters_of(
-    document: schema.Document, key: str, table: schema.CaseTable, mistakes: ErrorCollector
+    document: schema.Document, table: schema.CaseTable, used_by_mesh: set[str], mistakes: ErrorCollector
 ) -> dict[str, Any]:
     """Return the file's parameters in their order of definition, with the values of one case substituted.
 
     Record an error if the case sets an unknown parameter, or one on which the mesh depends.
     """
-    defaults, used_by_mesh = document.parameters, parameters_of_the_mesh(document)
+    defaults, key = document.parameters, table.key
     for name in table.parameters:
         if name not in defaults:
             hint = suggestion(name, defaults) or "; give it a usual value in [parameters]"

@@ -11,7 +11,7 @@ from alfire.linalg.sparse import Stencil
 from alfire.linalg.state import StateSolver
 from alfire.support import vectors
 from alfire.support.memory import require_room
-from alfire.support.parallel import Array, largest
+from alfire.support.parallel import Array, anywhere, largest
 
 ROW_CHUNK, COLUMN_CHUNK = 1024, 16  # parts of Z that are processed at a time, to stay in the cache
 # Two responses are nearly parallel if the squared sine of their angle is below a tolerance: the first for the response
@@ -64,6 +64,24 @@ class Responses:
         self.accurate_product = accurate_product
         self.stencil, self.solver, self.devices, self.version = stencil, solver, loads, -1
         self.null_space, self.comm, self.count = null_space, stencil.comm, loads.shape[1]
+        self._factor: float | None = None  # the stencil's `factor` when `Z` was computed
+        self._only_scaled = False  # whether `K` has only been scaled since
+
+    def take_from(self, earlier: "Responses") -> None:
+        """Take over the `Z` of other responses, if they have the same constant `K` and the same loads. Collective."""
+        if earlier.stencil is not self.stencil or earlier._factor is None or self.null_space is not None:
+            return
+        if earlier.count == self.count and not anywhere(self.comm, (earlier.devices != self.devices).nnz > 0):
+            self.Z, self.loads, self.weights = earlier.Z, earlier.loads, earlier.weights
+            self.balances, self.mixing = earlier.balances, earlier.mixing
+            self._factor, self._only_scaled = earlier._factor, True
+
+    def _follow_scaling(self, factor: float) -> None:
+        """Suit `Z` to a `K` that has been multiplied by `factor`. The extra columns keep the norm 1."""
+        self.Z[:, : self.count] /= factor
+        if self.width > self.count:
+            self.mixing[:, self.count :] *= factor
+            self.balances[:, self.count :] *= factor
 
     def load(self, amounts: Array) -> Array:
         """Return the load `B amounts`, where `amounts` has each device's strength."""
@@ -90,6 +108,11 @@ class Responses:
         """Compute `Z`, unless `K` is unchanged since the last call. Collective."""
         if self.version == self.stencil.version:
             return
+        before, self._factor = self._factor, None
+        if self._only_scaled and before is not None:
+            self._follow_scaling(self.stencil.factor / before)
+            self.version, self._factor = self.stencil.version, self.stencil.factor
+            return
         self.loads, self.weights = self.devices, np.zeros((self.stencil.size, 0))
         if self.null_space is not None:
             springs = sp.csc_matrix(self.null_space.members.multiply(self.null_space.springs[:, None]))
@@ -107,6 +130,7 @@ class Responses:
             self._refine(self.accurate_product)
         if self.null_space is None and self.stencil.constant and self.Z.shape[1] > 1:
             self._deflate()
+        self._factor = self.stencil.factor
 
     def _refine(self, accurate_product: Callable[[Array], Array]) -> None:
         """Apply a step of iterative refinement to each response, if the error of their sum is too large.

@@ -157,6 +157,7 @@ class Stencil:
         values, matrices, times: by name, a matrix's values on the pattern, its PETSc matrix, and the product with it.
         version: the number of changes of `K`.
         revision: the number of changes of any matrix.
+        factor: the product of all factors by which `scale` has multiplied `K`.
     """
 
     def __init__(
@@ -171,7 +172,7 @@ class Stencil:
         tiers: Array | None = None,
         supg_term: tuple[sp.csr_matrix, ...] = (),
     ) -> None:
-        self.tiers, self.has_supg = tiers, bool(supg_term)
+        self.tiers, self.has_supg, self.factor = tiers, bool(supg_term), 1.0
         self.comm, self.points, self.constant, self.version, self.revision = comm, points, constant, 0, 0
         self.size, self.curved = forward.shape[0], curved or not constant
         self.offset = comm.exscan(self.size) or 0
@@ -284,6 +285,7 @@ class Stencil:
         for name in ("K",) if self.symmetric else ("K", "KT"):
             self.values[name] *= factor
             self.matrices[name].scale(factor)
+        self.factor *= factor
         self.version, self.revision = self.version + 1, self.revision + 1
 
 

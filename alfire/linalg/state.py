@@ -51,6 +51,11 @@ class StateSolver:
         if not isinstance(self.current, _Krylov):
             self.current = None
 
+    def follow_scaling(self, factor: float) -> None:
+        """Keep the factors or the multigrid hierarchy of a constant `K` that has just been multiplied by `factor`."""
+        if isinstance(self.current, _Definite | _Krylov):
+            self.current.follow_scaling(factor)
+
     def approximate(self, rhs: Array, *, transpose: bool = False) -> Array:
         """Return an approximate solution: one cycle if multigrid is already set up, and otherwise `solve`'s."""
         if not isinstance(self.current, _Krylov) or self.current.options is LU:
@@ -123,6 +128,10 @@ class _Definite:
 
     def __init__(self, stencil: Stencil) -> None:
         self.stencil, self.factors, self.version = stencil, Factors(stencil, 1), -1
+        self.scale = 1.0  # `K` is this multiple of the matrix that was factorised
+
+    def follow_scaling(self, factor: float) -> None:
+        self.scale, self.version = self.scale * factor, self.stencil.version
 
     def __call__(self, rhs: Array, transpose: bool) -> Array:
         if self.version != self.stencil.version:
@@ -133,8 +142,8 @@ class _Definite:
                 self.factors.drop_work()
             if self.factors.negative_eigenvalues():
                 raise Breakdown("an indefinite matrix needs pivoting")
-            self.version = self.stencil.version
-        return self.factors.solve(rhs)
+            self.version, self.scale = self.stencil.version, 1.0
+        return self.factors.solve(rhs if self.scale == 1 else rhs / self.scale)
 
 
 class _Krylov:
@@ -145,12 +154,17 @@ class _Krylov:
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(stencil.matrices["K"])
         configure(self.ksp, prefix, options)
+        self.scale = 1.0  # `K` is this multiple of the matrix for which the preconditioner was made
+
+    def follow_scaling(self, factor: float) -> None:
+        self.scale *= factor
+        self.ksp.pc.setReusePreconditioner(True)
 
     def cycle(self, rhs: Array, transpose: bool) -> Array:
         """Apply the preconditioner, or its transpose, once."""
         operation = self.ksp.pc.applyTranspose if transpose and not self.stencil.symmetric else self.ksp.pc.apply
         with Defaults(self.prefix, self.options):
-            return Map(operation, self.stencil.matrices["K"])(rhs)
+            return Map(operation, self.stencil.matrices["K"])(rhs) / self.scale
 
     def __call__(self, rhs: Array, transpose: bool) -> Array:
         operation = self.ksp.solveTranspose if transpose and not self.stencil.symmetric else self.ksp.solve
@@ -158,4 +172,4 @@ class _Krylov:
             result = Map(operation, self.stencil.matrices["K"])(rhs)
         if anywhere(self.stencil.comm, self.ksp.getConvergedReason() < 0):
             raise Breakdown("the state equation's solver failed")
-        return result
+        return result / self.scale if self.ksp.getType() == "preonly" else result

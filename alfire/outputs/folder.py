@@ -7,6 +7,7 @@ results cannot be written.
 
 import errno
 import fcntl
+import glob
 import os
 import shutil
 import tempfile
@@ -21,12 +22,13 @@ from alfire.support.parallel import on_root
 
 CHECKPOINT, EARLIER_CHECKPOINT = "checkpoint.h5", "checkpoint.earlier.h5"
 EARLIER, UNFINISHED, SCRATCH, LOCK = "earlier.run", "unfinished.run", ".partial", ".lock"
+SWEPT = ".swept"  # marks the folder of a parameter's value, since a user's own folder may have a name like that
 # Glob patterns for all files that a run may write.
 RESULT_PATTERNS = (
     *(CHECKPOINT, "summary.json", "history.csv", "actuators.csv", "solution.png", "convergence.png", "placed.toml"),
     *("solution.pvd", "solution_[0-9]*.vtu", "solution_[0-9]*.pvtu"),
     *("schedule.csv", "courses.csv", "schedule.png", "design.png", "report.html", "solution_case_[0-9]*.pvd"),
-    *("sweep.csv", "controls.png", "tradeoff.png", "counts.csv", "counts.png"),
+    *("sweep.csv", "controls.png", "tradeoff.png", "counts.csv", "counts.png", "sweep.html", SWEPT),
 )
 # The folders that hold such files: the output folder itself, and a subfolder per sweep value or device count.
 SUBFOLDERS = ("", "beta_[0-9]*/", "count_[0-9]*/")
@@ -38,13 +40,14 @@ class WriteError(InputError):
 
 def _result_files(folder: Path) -> list[Path]:
     """Return the result files in a folder and in its subfolders for sweep values and device counts."""
-    return [
+    marked = [glob.escape(path.parent.name) + "/" for path in folder.glob(f"*/{SWEPT}")]
+    found = (
         path
-        for subfolder in SUBFOLDERS
+        for subfolder in (("", "*/") if folder.name == EARLIER else (*SUBFOLDERS, *marked))
         for name in RESULT_PATTERNS
         for path in folder.glob(subfolder + name)
-        if path.is_file()
-    ]
+    )
+    return [path for path in dict.fromkeys(found) if path.is_file()]
 
 
 def _move(path: Path, destination: Path) -> None:
@@ -65,7 +68,7 @@ class _FolderLock:
 
     def __init__(self, folder: Path, spared: Collection[Path]) -> None:
         self.folder, self.current_paths, self.superseded = folder, {path.resolve() for path in spared}, False
-        self.spared = set(self.current_paths)
+        self.spared, self._emptied = set(self.current_paths), set[Path]()
         while True:
             self.lock = (folder / LOCK).open("a")
             try:
@@ -93,6 +96,7 @@ class _FolderLock:
         self.superseded = True
         for path in _result_files(self.folder):
             if not {path, path.parent} & self.current_paths:
+                self._emptied |= {path.parent} - {self.folder}
                 path.unlink() if self._backup_path(path).exists() else _move(path, self._backup_path(path))
 
     def restore(self) -> str:
@@ -123,6 +127,8 @@ class _FolderLock:
         for parent in (self.folder / EARLIER, self.folder):
             for directory in [
                 *(directory for pattern in SUBFOLDERS[1:] for directory in parent.glob(pattern)),
+                *(self.folder / EARLIER).glob("*/"),
+                *self._emptied,
                 self.folder / EARLIER,
             ]:
                 with suppress(OSError):
@@ -190,6 +196,12 @@ def require_space(comm: MPI.Comm, folder: Path, size: float) -> None:
                 raise _write_error(folder, f"{error.strerror}, and about {size / 1e6:.2g} MB are needed") from None
 
     on_root(comm, reserve)
+
+
+def mark_as_swept(comm: MPI.Comm, folder: Path) -> None:
+    """Create the subfolder for a value of a sweep, marked so that a later run replaces its results. Collective."""
+    with atomic_write(comm, folder, supersedes=False) as scratch:
+        on_root(comm, (scratch / SWEPT).touch)
 
 
 def _write_error(folder: Path, cause: str) -> WriteError:

@@ -154,17 +154,19 @@ def has_schedule(solution: Solution) -> bool:
     return bool((solution.times or solution.cases) and (solution.devices or solution.courses))
 
 
-def sweep_figures(views: list[PlotData]) -> dict[str, Figure]:
+def sweep_figures(views: list[PlotData], values: list[str] | None = None) -> dict[str, Figure]:
     """Return a sweep's figures by file name: the controls, and the tracking error against the actuated area.
 
-    The second figure shows only the solves that converged.
+    The second figure shows only the solves that converged. `values` name the controls, in place of their `beta`.
     """
     columns = min(len(views), 2 if len(views) == 4 else 3)
     (controls, rows, columns), tradeoff = fitted_figure(views[0], len(views), columns), new_figure(1, 1, 4.0, 5.6)
     axes, points = tradeoff.subplots(), []
     for index, view in enumerate(views):
-        view.draw(controls, (rows, columns, index + 1), "control").set_title(headline(view.solution), fontsize=10)
         solution = view.solution
+        status = "" if solution.status == "converged" else f": {solution.status.replace('_', ' ').upper()}"
+        title = headline(solution) if values is None else values[index] + status
+        view.draw(controls, (rows, columns, index + 1), "control").set_title(title, fontsize=10)
         if solution.status == "converged":
             points.append(
                 (solution.beta, sum(actuator.size for actuator in solution.actuators), solution.tracking_error)

@@ -46,8 +46,8 @@ def render(template: str, **variables: Any) -> str:
     return environment.get_template(template).render(most=MAX_ROWS, **variables)
 
 
-def embedded(png: bytes) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+def embedded(picture: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(picture).decode()}"
 
 
 def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, str], folder: Path) -> None:
@@ -86,14 +86,14 @@ def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, s
         objective_unit=solution.wording.objective_unit,
         plain_numbers=_plain_numbers(units, in_time=bool(solution.times)),
         pictures={name: embedded(path.read_bytes()) for name, path in paths.items() if path.exists()},
-        narrow={name: embedded(_png(figure())) for name, figure in narrow.items()},
+        narrow={name: embedded(png(figure())) for name, figure in narrow.items()},
         statement=statement,
         part=view.solid and interactive_view(view),
     )
     (folder / "report.html").write_text(text, "utf-8")
 
 
-def _png(figure: Figure) -> bytes:
+def png(figure: Figure) -> bytes:
     figure.savefig(file := BytesIO(), format="png", dpi=150)
     return file.getvalue()
 

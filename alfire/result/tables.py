@@ -128,7 +128,7 @@ def limit_table(solution: "Solution") -> TextTable:
             "Verdict": _verdict(limit),
             "Bound": _bounds(limit),
             "Value": with_unit(limit.value, limit.unit) or f"{number(limit.min)} to {number(limit.max)}",
-            "Margin": with_unit(_rounded_margin(limit), limit.margin_unit, 4),
+            "Margin": with_unit(rounded_margin(limit), limit.margin_unit, 4),
             "Real margin": _estimate(limit, limit.margin_unit),
             "Price": number(limit.price, 4) if has_prices else "",
             "Case": limit.case or "",
@@ -157,7 +157,7 @@ def _bounds(limit: SolvedLimit) -> str:
     return f"{before} {with_unit(upper, limit.unit)}"
 
 
-def _rounded_margin(limit: SolvedLimit) -> float:
+def rounded_margin(limit: SolvedLimit) -> float:
     return limit.margin if abs(limit.margin) > ROUNDING * max(abs(limit.min), abs(limit.max), limit.scale or 0) else 0.0
 
 

@@ -26,10 +26,14 @@ class TextTable:
         header = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
         return cls(key, header, [[row[name] for name in header] for row in rows], list(bad))
 
-    def lines(self, most: int) -> list[str]:
-        """Return the table as aligned text, with at most `most` rows. Those with a fault are kept."""
+    def lines(self, most: int, *, keeps_case: bool = False) -> list[str]:
+        """Return the table as aligned text, with at most `most` rows. Those with a fault are kept.
+
+        The headings begin in lower case, unless `keeps_case` says that they are the user's names.
+        """
         kept = sorted(sorted(range(len(self.rows)), key=lambda row: row not in self.bad)[:most])
-        cells = [[name.lower()[:1] + name[1:] for name in self.header], *(self.rows[row] for row in kept)]
+        header = self.header if keeps_case else [name.lower()[:1] + name[1:] for name in self.header]
+        cells = [header, *(self.rows[row] for row in kept)]
         widths = [max(map(len, column)) for column in zip(*cells)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
         return lines + [f"and {len(self.rows) - most} more in summary.json"] * (len(self.rows) > most)

@@ -1,5 +1,6 @@
 """Validation of load cases and time-dependent problems, and of the arguments that only such problems may have."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
@@ -159,7 +160,7 @@ def _check_cases(problem: Any, mistakes: ErrorCollector) -> None:
     names = problem.case_names
     if len(names) > MAX_CASES:
         mistakes.add("case", f"there are {len(names)}, and the limit is {MAX_CASES}")
-    for name in {name for name in names if names.count(name) > 1}:
+    for name in (name for name, count in Counter(names).items() if count > 1):
         mistakes.add("case", f"two are named {name!r}")
     if problem.per_case and not names:
         mistakes.add("per_case", "needs cases")
@@ -177,7 +178,8 @@ def _check_cases(problem: Any, mistakes: ErrorCollector) -> None:
             with mistakes.at(f"case {name!r}"):
                 _require_same_structure(problem, problem.of_case(number))
     for number, goal in enumerate(problem.keyed("goal") if not mistakes.messages else ()):
-        applicable_cases = [case for case, name in zip(problem.cases, names) if name in (goal.cases or names)]
+        chosen = set(goal.cases or names)
+        applicable_cases = [case for case, name in zip(problem.cases, names) if name in chosen]
         weights = {
             np.max(_as_list(case.changes.get("goals", problem.goals))[number].weight) for case in applicable_cases
         }

@@ -12,7 +12,7 @@ from alfire.support.aliases import Expression, Field, Mesh
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 
 # Upper limits, because each time step stores a few copies of the state, and each load case is assembled separately.
-MAX_TIME_STEPS, MAX_CASES = 10_000, 100
+MAX_TIME_STEPS, MAX_CASES = 10_000, 1000
 DEFAULT_STEPS = 20  # the initial number of time steps, if the user gives none
 # The arguments of a Problem that a load case may replace.
 CHANGEABLE = (

@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from alfire.compat.patches import hold_communicator
 from alfire.discretisation.model import Model
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.undershoots import UNDERSHOOT_TOLERANCE, Undershoots
 from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
@@ -55,14 +56,14 @@ def require_problem(problem: object) -> None:
         raise InputError(f"problem: must be an alfire.Problem, not {type(problem).__name__}")
 
 
-def assemble(problem: Problem, settings: Settings) -> Model:
+def assemble(problem: Problem, settings: Settings, reuse: Reuse | None = None) -> Model:
     """Check that the problem's features suit the settings, and return the assembled model. Collective."""
     require_problem(problem)
     check_features(problem, settings)
     hold_communicator(problem.mesh.comm)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, only this frees the factors of earlier solves
     with petsc_options(settings):
-        return discretise(problem, settings)
+        return discretise(problem, settings, reuse)
 
 
 def execute(run: Run, *, estimates: bool = True) -> tuple[Run, Solution]:

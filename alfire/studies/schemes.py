@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from alfire.discretisation.model import Model
+from alfire.discretisation.reuse import Reuse
 from alfire.statement import refusals
 from alfire.statement.equation import Operator
 from alfire.statement.problem import Problem
@@ -13,10 +14,10 @@ from alfire.support.errors import InputError, NoRoom
 from alfire.support.parallel import anywhere
 
 
-def discretise(problem: Problem, settings: Settings) -> Model:
+def discretise(problem: Problem, settings: Settings, reuse: Reuse | None = None) -> Model:
     """Return the assembled problem. Raise an InputError if the memory is too small."""
     try:
-        return Model(problem, settings)
+        return Model(problem, settings, reuse)
     except NoRoom as error:
         raise InputError(f"the problem is too large for this machine: {error}") from None
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from time import perf_counter
 
 from alfire.discretisation.model import Model
+from alfire.discretisation.reuse import Reuse
 from alfire.result.amendments import with_termination
 from alfire.result.solution import Level, Solution
 from alfire.statement.dimensions import STATE
@@ -49,9 +50,11 @@ class Study:
         self._seconds: dict[str, float] = {}
 
     @classmethod
-    def of(cls, problem: Problem, settings: Settings, listener: Listener, folder: Path | None) -> "Study":
+    def of(
+        cls, problem: Problem, settings: Settings, listener: Listener, folder: Path | None, reuse: Reuse | None = None
+    ) -> "Study":
         """Assemble a problem, and return its study with the refinement strategy that suits the problem and settings."""
-        model = assemble(with_steps_for_data(problem), settings)
+        model = assemble(with_steps_for_data(problem), settings, reuse)
         refinement: Refinement
         if problem.has_stages:
             chooses_steps = problem.time is not None and problem.time.steps is None

@@ -1,11 +1,17 @@
-"""The public function `alfire.sweep`."""
+"""The public functions `alfire.sweep` and `alfire.sweep_parameter`, and the loop over the values that they share."""
 
-from collections.abc import Callable, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
+from alfire.discretisation.reuse import Reuse
+from alfire.outputs.folder import mark_as_swept
 from alfire.result.solution import Solution, Step
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings, check_range
@@ -15,8 +21,11 @@ from alfire.studies.listener import Listener
 from alfire.studies.refinement.one_mesh import OneMesh
 from alfire.studies.study import Study
 from alfire.support.annotation import untaped
-from alfire.support.errors import ErrorCollector
+from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array
+
+if TYPE_CHECKING:
+    from alfire.inputs.variation import Value, Variation
 
 
 @untaped
@@ -59,20 +68,109 @@ def sweep(
             checked_betas.append(check_range(beta, 0, closed=True))
     errors.raise_any()
     require_problem(problem)
-    solutions: list[Solution] = []
-    resumed_folders = [beta_folder(folder, beta) for beta in checked_betas] if folder and resume else []
+    resumed_folders = [value_folder(folder, "beta", beta) for beta in checked_betas] if folder and resume else []
     make_studies = (
         _warm_started_studies if settings.accuracy is None and not problem.has_stages else _independent_studies
     )
-    said_before = len(listener.said)
     with checkpoint_context(problem.mesh.comm, folder, resumed_folders):
-        for study in make_studies(problem, checked_betas, settings, listener, folder, solutions):
-            solutions.append(study.run(resume=resume))
-            listener.finished(solutions[-1])
-            if study.interrupted:
-                break
-            listener.restart_clock()
-            del listener.said[said_before:]  # each Solution has only its own notices
+        return _run_each(partial(make_studies, problem, checked_betas, settings, listener, folder), listener, resume)
+
+
+@untaped
+def sweep_parameter(
+    path: str | PathLike[str],
+    name: str,
+    values: Iterable[float | str],
+    *,
+    parameters: Mapping[str, float | str] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    callback: Callable[[Step], object] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: bool = False,
+    **options: Any,
+) -> list[Solution]:
+    """Solve a problem file for each of several values of one of its parameters. Collective on `comm`.
+
+    Each result is that of `solve(read_problem(path, parameters={name: value}))`. The mesh, the equation's matrix, its
+    factors and the devices' responses are reused where the parameter does not change them.
+
+    Args:
+        path: the problem file.
+        name: one of its `[parameters]`.
+        values: numbers, or texts such as "80[degC]", in the order in which to solve them.
+        parameters: values that replace those of other parameters, by name.
+        comm: the communicator over which the mesh is distributed.
+        callback: a function that is called with each outer step of each solve, on every rank.
+        checkpoint: a folder in which each value keeps its checkpoint, in the subfolder `<name>_<value>`. With a
+            checkpoint, SIGINT and SIGTERM end the sweep in an orderly way.
+        resume: whether each value continues from its checkpoint, if it has one.
+        **options: the other keyword arguments of `solve`.
+
+    Returns:
+        The Solutions, as for `sweep`.
+
+    Raises:
+        InputError: if the file has no such parameter, or for any value as `read_problem` and `sweep` do.
+    """
+    from alfire.inputs.problem_file import read_file
+    from alfire.inputs.variation import Variation
+
+    listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
+    settings = Settings(**{key: value for key, value in options.items() if value is not None})
+    variation = Variation(Path(path), comm, name, values, parameters or {})
+    read = partial(read_file, Path(path), comm, None, warnings.warn, overlap=True, shared_mesh=variation.shared_mesh)
+    return sweep_values(
+        variation, lambda value: (read(parameters=value.parameters)[0], settings), listener, folder, resume
+    )
+
+
+@untaped
+def sweep_values(
+    variation: "Variation",
+    read: Callable[["Value"], tuple[Problem, Settings]],
+    listener: Listener,
+    folder: Path | None,
+    resume: bool,
+) -> list[Solution]:
+    """Solve for each value of a parameter, with the problem and the settings that `read` gives for it.
+
+    No solve starts from another's result, which could lead it to another optimum than a solve on its own finds.
+    """
+    name, dependence, current = variation.name, variation.dependence, variation.values[0]
+    folders = [folder and value_folder(folder, name, value.number) for value in variation.values]
+
+    def studies(_: list[Solution]) -> Iterator[Study]:
+        nonlocal current
+        reuse = Reuse(same_operator=dependence.same_operator, same_shapes=dependence.same_shapes)
+        for current, subfolder in zip(variation.values, folders):
+            problem, settings = read(current)
+            study = Study.of(problem, settings, listener, subfolder, reuse)
+            if subfolder is not None:
+                mark_as_swept(variation.comm, subfolder)
+            yield study
+
+    if not dependence.is_used:
+        listener.warn_once(f"parameters.{name}: no key uses it, so all its values give the same result")
+    with checkpoint_context(variation.comm, folder, list(filter(None, folders)) * resume):
+        try:
+            return _run_each(studies, listener, resume)
+        except InputError as error:
+            raise type(error)(
+                *(f"{text}, with {name} = {current.parameters[name]}" for text in error.mistakes)
+            ) from None
+
+
+def _run_each(studies: Callable[[list[Solution]], Iterator[Study]], listener: Listener, resume: bool) -> list[Solution]:
+    """Run each study until a signal stops one. `studies` is given the list in which the results collect."""
+    solutions, said_before = list[Solution](), len(listener.said)
+    for study in studies(solutions):
+        solutions.append(study.run(resume=resume))
+        listener.finished(solutions[-1])
+        if study.interrupted:
+            break
+        del study  # so that two models are not held at once
+        listener.restart_clock()
+        del listener.said[said_before:]  # each Solution has only its own notices
     return solutions
 
 
@@ -81,7 +179,7 @@ def _independent_studies(
 ) -> Iterator[Study]:
     """Yield a study for each beta. The studies share nothing, since each may end on a different mesh and time grid."""
     for beta in betas:
-        yield Study.of(replace(problem, beta=beta), settings, listener, folder and beta_folder(folder, beta))
+        yield Study.of(replace(problem, beta=beta), settings, listener, folder and value_folder(folder, "beta", beta))
 
 
 def _warm_started_studies(
@@ -108,13 +206,13 @@ def _warm_started_studies(
         )
         if is_warm:
             refinement.warm_start(fields, solutions[-1].history[-1])
-        yield Study(model, refinement, listener, folder and beta_folder(folder, beta))
+        yield Study(model, refinement, listener, folder and value_folder(folder, "beta", beta))
         fields, warm_start_helps = (
             refinement.run.fields(),
             warm_start_helps and not (is_warm and solutions[-1].interior_steps),
         )
 
 
-def beta_folder(folder: Path, beta: float) -> Path:
-    """Return the subfolder of a sweep's `folder` that belongs to one value of beta."""
-    return folder / f"beta_{beta:.12g}"
+def value_folder(folder: Path, name: str, value: float) -> Path:
+    """Return the subfolder of a sweep's `folder` that belongs to one value of the parameter `name`."""
+    return folder / f"{name}_{value:.12g}"

@@ -11,6 +11,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from threading import Thread
 from typing import Any
+from urllib.parse import unquote
 
 WIDTHS = {"laptop": 1366, "phone": 390, "print": 718}  # the last is A4 within its margins
 FLAGS = ["--headless", "--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--no-first-run", "--disable-quic"]
@@ -23,7 +24,8 @@ PAGE_FAULTS = {
         .some((cell) => cell.getBoundingClientRect().right > arguments[0] || !/^(holds|broken)/.test(cell.innerText))
         """,
     "looks green with a broken limit": """return !!document.querySelector("header.good")
-        && !!document.querySelector(".limits .bad")""",
+        && !!document.querySelector(".limits .bad, .sweep .bad")""",
+    "has a value without a link": """return !!document.querySelector(".sweep tbody tr:not(:has(a))")""",
     "has a schedule without numbers": """return [...document.querySelectorAll(".schedule td:last-child")]
         .some((cell) => isNaN(+cell.textContent) || !cell.offsetWidth)""",
     "shrinks a picture until its letters are lost": """return arguments[0] < 600
@@ -90,6 +92,8 @@ def report_faults(window: Any, report: Path) -> Iterator[str]:
         size["height"] = window.execute_script("return document.documentElement.scrollHeight")
         window.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
         window.save_screenshot(str(report.with_name(f"{name}.png")))
+    links = (link.get_dom_attribute("href") for link in window.find_elements("css selector", ".sweep a"))
+    yield from (f"{report}: {link} is not there" for link in links if not (report.parent / unquote(link)).exists())
     report.with_suffix(".pdf").write_bytes(base64.b64decode(window.print_page()))
     yield from (f"{report}: {entry['message']}" for entry in window.get_log("browser") if entry["level"] == "SEVERE")
 

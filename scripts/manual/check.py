@@ -64,7 +64,7 @@ def main() -> int:
     with ThreadPoolExecutor(2) as pool:
         faults = [fault for found in pool.map(run, pages) for fault in found]
     with browser() as window, served(ROOT / "build" / "site") as address:
-        for report in sorted(FOLDER.glob("*/results/*/report.html")):
+        for report in sorted([*FOLDER.glob("*/results/*/report.html"), *FOLDER.glob("*/results/*/sweep.html")]):
             faults += report_faults(window, report)
         faults += search_faults(window, address)
     if arguments.publish and not faults:

@@ -13,6 +13,7 @@ from alfire.discretisation.forms import Forms
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.places import Purpose
 from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, StageQuantity
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.space import Space
 from alfire.discretisation.stages.averages import AT_START, TimeAverages
 from alfire.discretisation.stages.capacity import Capacity
@@ -51,17 +52,18 @@ class Stage:
             Dirichlet values.
     """
 
-    def __init__(self, averages: TimeAverages, space: Space, settings: Settings) -> None:
+    def __init__(self, averages: TimeAverages, space: Space, settings: Settings, reuse: Reuse | None = None) -> None:
         self.averages, self.problem, self.index, self.time = averages, averages.problem, AT_START, 0.0
         problem, self.comm = self.problem, space.comm
         self.enter()
         self.forms, self.groups = Forms(problem, space), DeviceGroups(problem)
         if problem.devices:
             require_response_room(self.comm, space.local_size, len(problem.devices))
-        self.data = NodalData(self.forms, nodes_only=settings.start == "gradient")
+        equation, loads = reuse.take_case() if reuse else (None, None)
+        self.data = NodalData(self.forms, nodes_only=settings.start == "gradient", loads=loads)
         size = space.size // space.degree  # multigrid converges more slowly for degree 2, so it pays later
         self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, size)
-        self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative)
+        self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative, earlier=equation)
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
         errors, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]

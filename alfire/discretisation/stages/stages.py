@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.space import Space
 from alfire.discretisation.stages import sizes
 from alfire.discretisation.stages.averages import TimeAverages
@@ -23,7 +24,7 @@ from alfire.support.memory import require_room
 from alfire.support.parallel import Array, anywhere
 
 
-def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> list[Stage]:
+def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings, reuse: Reuse | None = None) -> list[Stage]:
     """Assemble each case at the time 0, for elements of degree 2 on the curved cells.
 
     Raises:
@@ -32,13 +33,15 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> lis
     """
     if problem.degree > 1:
         problem = ProblemTransfer.to_curved(curved_mesh(problem.mesh), problem.degree).problem(problem)
-    space = Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
+    space = reuse.space_on(problem.mesh, problem.degree) if reuse else None
+    space = space or Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
     if problem.has_stages:
         sizes.require_small_enough(problem, grid, space)
     cases, errors = [], ErrorCollector()
     for number, name in enumerate(grid.case_names):
         with errors.at(f"case {name!r}" * bool(name)):
-            cases.append(Stage(TimeAverages(problem.of_case(number) if name else problem, grid), space, settings))
+            averages = TimeAverages(problem.of_case(number) if name else problem, grid)
+            cases.append(Stage(averages, space, settings, reuse))
     errors.raise_any()
     first = cases[0].data
     for case, name in zip(cases[1:], grid.case_names[1:]):

@@ -21,6 +21,7 @@ MISSING_WORDS = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "N
 # A cell in a row of units above the header. Without one that is this plainly a unit, such a row is taken for a title.
 PLAIN_UNIT = re.compile(r"(?i)units?:?|[\[(].+[\])]|[mµu]?s|sec|min|h|hr|d|days?|[mck]?m|ft|°[CF]|k?W")
 DATA_CELL = re.compile(r"(?i)[-+.,\u2212]*\d(?!/[a-z])|#|nan|inf|n/a")  # a row without one is no data
+SUMS_UP = "a total or a mean of the others"
 SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|average|avg|mean):?")
 # A spreadsheet's error value, such as #N/A, is not a comment. Neither is a row's label such as #2.
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)|%|```")
@@ -207,7 +208,7 @@ def _classify_rows(rows: Rows, header: list[str]) -> Iterator[tuple[int, list[st
         elif COMMENT.match(row[0]) and not (labelled and NUMBERED_LABEL.fullmatch(row[0])):
             reason = "a comment" * (len(row) >= len(header) > 1 and is_number(row[-1]))
         elif any(SUMMARY.fullmatch(cell) for cell in filled[:1]) and (data_begun or any(map(is_number, row))):
-            reason = "a total or a mean of the others"
+            reason = SUMS_UP
         elif not data_begun and not any(DATA_CELL.match(cell) for cell in row):
             reason = ""  # a row of units, or the rule under a header
         elif line > last_numeric_line and len(filled) == 1 < len(header):

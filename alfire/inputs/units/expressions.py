@@ -140,6 +140,11 @@ class Converter:
         return self.plain(source, usual.unit if usual.is_stated else None, is_reading=is_reading)
 
     @property
+    def scale(self) -> Unit:
+        """The unit of a temperature that is a reading."""
+        return self._scale
+
+    @property
     def _absolute_zero(self) -> float:
         return converted(0.0, self._kelvin, self._scale)
 

@@ -18,7 +18,7 @@ from alfire.statement.quantities import Goal
 from alfire.statement.units import Units
 from alfire.support.aliases import Notify
 from alfire.support.errors import ErrorCollector, InputError
-from alfire.support.unit_names import WantedUnit, converted, parse_unit, symbol
+from alfire.support.unit_names import Unit, WantedUnit, converted, parse_unit, symbol
 from alfire.support.wording import listed, with_unit
 
 # The keys that shape the mesh. They are converted first, since the units of the others depend on its dimension.
@@ -171,9 +171,17 @@ class UnitPass:
                 "if one is meant otherwise, write its unit in brackets after it"
             )
 
+    def unit_of_parameter(self, name: str) -> Unit | None:
+        """Return the unit to which a parameter has been converted, or None if it states none."""
+        if self._converter is None or not (term := self._converter.names[name]).is_stated:
+            return None
+        return self._converter.scale if term.is_reading else term.unit
+
     def _tables(self, section: str) -> Iterator[tuple[str, Any]]:
         """Yield each table of a section, with its key in messages."""
-        if isinstance(tables := getattr(self.document, section), list):
+        if section == "case":
+            yield from ((case.key, case) for case in self.document.case)
+        elif isinstance(tables := getattr(self.document, section), list):
             yield from ((f"{section}[{number}]", table) for number, table in enumerate(tables, 1))
         else:
             yield section, tables
