@@ -87,10 +87,7 @@ class Model:
         self.grid = StageGrid(problem)
         cases = assemble_cases(problem, self.grid, self.settings, reuse)
         self.parameters = Parameters(problem.beta, [stated_data(case.averages.stated) for case in cases])
-        self._join(cases)
-        if reuse is not None:
-            responses = self.controls.responses if isinstance(self.controls, DeviceControls) else None
-            reuse.exchange([case.equation for case in cases], responses if self.grid.count == 1 else None)
+        self._join(cases, reuse)
 
     def at(self, **values: float) -> "Model":
         """Give `beta` or other parameters new values, and return this model.
@@ -105,7 +102,7 @@ class Model:
             self._join([case.with_parameters(names, self.settings) for case in self.stages.cases])
         return self
 
-    def _join(self, cases: list[Stage]) -> None:
+    def _join(self, cases: list[Stage], reuse: Reuse | None = None) -> None:
         """Build all stages from the cases at time 0, and then the equation, control, quantities and scales."""
         self.stages = stages = Stages(self.problem, self.grid, cases, self.settings)
         self.first, self.space = stages.first, stages.space
@@ -114,6 +111,9 @@ class Model:
         is_single = self.grid.count == 1
         self.equation: StateEquation = self.first.equation if is_single else StackedEquation(self.data, self.settings)
         self.controls: Controls = (DeviceControls if self.problem.devices else FieldControls)(self.data, self.equation)
+        if reuse is not None:
+            responses = self.controls.responses if isinstance(self.controls, DeviceControls) else None
+            reuse.exchange([case.equation for case in cases], self.equation, responses)
         self.quantities, errors = dict[str, ModelQuantity](), ErrorCollector()
         for key, quantity in self.first.quantities.items():
             with errors.at(key.removesuffix(BETWEEN_NODES)):

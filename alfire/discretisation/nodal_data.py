@@ -67,12 +67,20 @@ class NodalData:
         forms: the stage's forms.
         nodes_only: whether limits on the state hold at the nodes alone, as the gradient start requires.
         loads: those of devices with the same shapes. Under SUPG they depend on more, and are assembled again.
+        trackings: those of the same goals, if they have been assembled.
 
     Raises:
         InputError: with all errors in the input that show only in these values.
     """
 
-    def __init__(self, forms: Forms, *, nodes_only: bool = False, loads: Loads | None = None) -> None:
+    def __init__(
+        self,
+        forms: Forms,
+        *,
+        nodes_only: bool = False,
+        loads: Loads | None = None,
+        trackings: dict[str, Tracking] | None = None,
+    ) -> None:
         self.forms, self.space, self._nodes_only = forms, forms.space, nodes_only
         problem = forms.problem
         self.mesh, self.comm, self.points, self.mass = problem.mesh, self.space.comm, self.space.points, self.space.mass
@@ -90,7 +98,7 @@ class NodalData:
         errors = ErrorCollector()
         with errors.at("mesh"):
             self.space.raise_where(~(self.mass > 0), "has a cell of no size")
-        self._read_targets(errors)
+        self._read_targets(errors, trackings)
         self._read_conditions(errors)
         with errors.at("control_bounds"):
             self.control_bounds = self.present_control_bounds()
@@ -262,13 +270,13 @@ class NodalData:
         loads = self.loads
         return np.ravel((abs(loads.without_supg) + abs(loads.imposing)).sum(axis=1)) if loads.shapes else self.coupling
 
-    def _read_targets(self, errors: ErrorCollector) -> None:
+    def _read_targets(self, errors: ErrorCollector, known: dict[str, Tracking] | None = None) -> None:
         """Combine all least-squares goals on the state over regions and boundaries into one tracking term."""
         self.trackings: dict[str, Tracking] = {}
         for goal in self.forms.problem.all_goals:
             if goal.is_at_nodes and goal.is_squares:
                 with errors.at(goal.key if goal.key == "target" else f"{goal.key}: target"):
-                    self.trackings[goal.key] = tracking = self._tracking(goal)
+                    self.trackings[goal.key] = tracking = (known or {}).get(goal.key) or self._tracking(goal)
                     if not anywhere(self.comm, tracking.observed) and goal.weight:
                         errors.add("observation_region" if goal.key == "target" else goal.key, EMPTY)
         self.all_tracking = combined = Tracking.sum(self.comm, list(self.trackings.values()), len(self.mass))

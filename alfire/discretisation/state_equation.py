@@ -161,6 +161,13 @@ class StateEquation(ABC):
         else:
             self.solver.forget()
 
+    def take_factors(self, earlier: "StateEquation") -> bool:
+        """Return whether an earlier equation has the same constant matrix, and solve with its factors from now on.
+
+        Both must be regular, and may differ in their scaling. Collective.
+        """
+        return self.solver is earlier.solver
+
     def anchor(self, y: Array) -> None:
         """Reset `at_origin` so that `K y + at_origin` equals the assembled residual at the state `y`.
 

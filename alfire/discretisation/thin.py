@@ -6,6 +6,7 @@ Their integrals are exact, but the elements cannot follow the state across them,
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,7 @@ from ufl.corealg.map_dag import map_expr_dag
 
 from alfire.compat.internals import with_operands
 from alfire.discretisation.forms import Forms
+from alfire.discretisation.loads import Loads
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.places import Purpose
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
@@ -33,6 +35,8 @@ from alfire.support.parallel import Array, anywhere, peak_point, total
 RESOLVED_FRACTION, RINGS = 0.5, 2
 # Curved cells only approximate a round wall, so a condition that follows the wall leaves slivers below this fraction.
 CURVED_SLIVER = 1e-3
+# The cells of each ball that has been examined, or None if it is not small. The values of a sweep share their loads.
+_cells_of_small_balls: "WeakKeyDictionary[Loads, dict[int, Array | None]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -80,18 +84,22 @@ def small_balls(data: NodalData, quantities: Iterable[StageQuantity]) -> Iterato
         return
     loads = abs(data.loads.without_supg)
     sees_lows, sees_highs = space.comm.allreduce(_watched_nodes(space.local_size, quantities) @ loads) > 0
-    sizes = None
+    known, sizes = _cells_of_small_balls.setdefault(data.loads, {}), None
     for number, device in balls.items():
         if (sees_lows[number] and device.bounds[0] < 0) or (sees_highs[number] and device.bounds[1] > 0):
-            if sizes is None:
-                sizes = by_cell(assemble(fd.TestFunction(fd.FunctionSpace(space.mesh, "DG", 0)) * space.dx))
-            load, shape = loads[:, [number]].toarray()[:, 0], data.loads.shapes[number]
-            nearby = with_halo(space.function_space, load)[owned_cells(space.function_space)].any(axis=1)
-            size = shape.size
-            if device.to is not None:  # a rod is as thin as a length of it that equals its diameter
-                size *= min(1.0, 2 * device.radius / math.dist(np.ravel(device.at), device.to))
-            if size < RESOLVED_FRACTION * total(space.comm, sizes[nearby]) / total(space.comm, nearby):
-                yield ThinFeature(repr(problem.device_names[number]), tuple(shape.centre), np.flatnonzero(nearby), ())
+            shape = data.loads.shapes[number]
+            if number not in known:
+                if sizes is None:
+                    sizes = by_cell(assemble(fd.TestFunction(fd.FunctionSpace(space.mesh, "DG", 0)) * space.dx))
+                load = loads[:, [number]].toarray()[:, 0]
+                nearby = with_halo(space.function_space, load)[owned_cells(space.function_space)].any(axis=1)
+                size = shape.size
+                if device.to is not None:  # a rod is as thin as a length of it that equals its diameter
+                    size *= min(1.0, 2 * device.radius / math.dist(np.ravel(device.at), device.to))
+                is_small = size < RESOLVED_FRACTION * total(space.comm, sizes[nearby]) / total(space.comm, nearby)
+                known[number] = np.flatnonzero(nearby) if is_small else None
+            if (cells := known[number]) is not None:
+                yield ThinFeature(repr(problem.device_names[number]), tuple(shape.centre), cells, ())
 
 
 def _watched_nodes(count: int, quantities: Iterable[StageQuantity]) -> Array:

@@ -1,6 +1,7 @@
 """Replace each `[[case]]` entry that names a `file` by a case for each of that table's rows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -100,11 +101,11 @@ def _find_layout(lines: list[str], notices: list[str], roles: list[str]) -> layo
         if not columns.matches(found.header[:1], NAME):
             notices += said
             return found
-        # A case may well be named "max" or "mean". In other tables such a row sums up the rest, and is left out.
+        # A case may well be named "average". In other tables such a row sums up the rest, and is left out.
         rows = layout.split_rows(found.separator, lines)
         named = [(n, row) for n, row in rows if layout.SUMMARY.fullmatch(row[0]) and any(map(layout.is_number, row))]
         notices += [text for text in said if not text.endswith(layout.SUMS_UP)]
-        return found._replace(rows=sorted([*found.rows, *named]))
+        return replace(found, rows=sorted([*found.rows, *named]))
     header = layout.guess_header(lines) or lines[:1]
     hint = next(filter(None, (suggestion(columns.without_unit(name), roles) for name in header)), "")
     raise InputError(f"no row names a column {listed(roles).replace(' and ', ' or ')}{hint}")

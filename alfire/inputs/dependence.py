@@ -16,6 +16,7 @@ NEITHER = (
     *(f"device.{name}" for name in ("lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp")),
 )
 KEEP_OPERATOR, KEEP_SHAPES = (*NEITHER, "device"), (*NEITHER, "equation", "boundary", "contact")
+KEEP_TARGETS = tuple(key for key in (*KEEP_SHAPES, "device", "objective.beta") if key not in ("goal", "objective"))
 FOLLOWED_KEYS = ("device.at", "device.to", "device.radius")  # the cells of a drawing follow these
 # The keys whose texts are never expressions.
 TEXT_KEYS = ("name", "file", "facet_file", "shape", "of", "take", "minimise", "maximise", "cases", "group", "on")
@@ -27,28 +28,36 @@ class Dependence:
 
     Attributes:
         is_used: whether any key depends on it.
-        same_mesh, same_operator, same_shapes: whether all its values give the same mesh, the same coefficients of the
-            equation, and the same shapes of the devices.
+        same_mesh, same_operator, same_shapes, same_targets: whether all its values give the same mesh, coefficients of
+            the equation, shapes of the devices, and target and goals.
     """
 
     is_used: bool
     same_mesh: bool
     same_operator: bool
     same_shapes: bool
+    same_targets: bool
 
     @classmethod
     def on(cls, name: str, document: schema.Document) -> "Dependence":
-        names = _dependent_parameters(name, document)
-        used = {
-            f"{section}.{key}" for section, table, key in stated_keys(document) if names & names_in(getattr(table, key))
-        }
+        used = keys_using({name}, document)
         of_mesh = {"solver.resolution", *FOLLOWED_KEYS * is_drawing(document)}
         same_mesh = not (name in parameters_of_the_mesh(document) or used & of_mesh)
 
         def only(safe: tuple[str, ...]) -> bool:
             return same_mesh and all(key in safe or key.partition(".")[0] in safe for key in used)
 
-        return cls(bool(used), same_mesh, only(KEEP_OPERATOR), only(KEEP_SHAPES))
+        return cls(bool(used), same_mesh, only(KEEP_OPERATOR), only(KEEP_SHAPES), only(KEEP_TARGETS))
+
+
+def keys_using(parameters: set[str], document: schema.Document) -> set[str]:
+    """Return the keys, such as "limit.upper", that depend on any of some parameters in any case."""
+    names = set(parameters)
+    for other, source in document.parameters.items():
+        if names & names_in([source, *(case.parameters.get(other) for case in document.case)]):
+            names.add(other)
+    keys = stated_keys(document)
+    return {f"{section}.{key}" for section, table, key in keys if names & names_in(getattr(table, key))}
 
 
 def stated_keys(document: schema.Document) -> Iterator[tuple[str, Any, str]]:
@@ -58,12 +67,3 @@ def stated_keys(document: schema.Document) -> Iterator[tuple[str, Any, str]]:
             if isinstance(table, schema.Table) and section != "units":
                 keys = sorted(table.model_fields_set - {"parameters", *TEXT_KEYS})
                 yield from ((section, table, key) for key in keys)
-
-
-def _dependent_parameters(name: str, document: schema.Document) -> set[str]:
-    """Return a parameter with those that depend on it, by their usual values or in any case."""
-    names = {name}
-    for other, source in document.parameters.items():
-        if names & names_in([source, *(case.parameters.get(other) for case in document.case)]):
-            names.add(other)
-    return names

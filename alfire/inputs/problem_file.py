@@ -21,6 +21,7 @@ from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.inputs import boundary_tables, device_tables, schema, stage_tables
 from alfire.inputs.case_tables import expand_cases
+from alfire.inputs.dependence import keys_using
 from alfire.inputs.drawing_tables import parameters_of_the_mesh
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import SharedMesh, build_mesh, is_drawing, whole_number
@@ -69,6 +70,8 @@ FILE_KEYS = {
     **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing", "energy", "per_case")},
     "sizing": "objective.sizing",
 }
+# The arguments that are slow to read, with their keys. Cases share each one that none of their parameters reaches.
+ENTRIES = {"sensors": "objective.sensors", **{f"{kind}s": kind for kind in ("device", "goal", "limit", "probe")}}
 # What each stabilisation scheme does where the mesh does not resolve the flow, for the notice to the user.
 FLOW_EFFECTS = {
     "streamline": "the flow is stabilised, and the state may undershoot beside a sharp source",
@@ -299,9 +302,9 @@ class Reader(ValueReader):
             advice = "`alfire simulate` takes a design that is given"
             self.mistakes.add("objective.target", f"is required, unless there are goals, limits or sensors; {advice}")
 
-    def arguments(self) -> dict[str, Any]:
-        """Return the keyword arguments of the Problem, except for `cases`."""
-        get, document = self.get, self.document
+    def arguments(self, known: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the keyword arguments of the Problem, except for `cases`. `known` has some of the `ENTRIES` ready."""
+        get, document, known = self.get, self.document, known or {}
         objective = document.objective
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
         material = partial(self.coefficient, law=LawKind.POSITIVE)
@@ -323,13 +326,7 @@ class Reader(ValueReader):
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
             "axisymmetric": document.mesh.axisymmetric,
             "degree": self.degree,
-            "sensors": get("objective.sensors", partial(device_tables.sensors, self)),
-            "devices": [
-                device
-                for n, table in enumerate(document.device, 1)
-                for device in device_tables.devices(self, f"device[{n}]", table)
-            ],
-            **{f"{kind}s": quantities(self, kind, getattr(document, kind)) for kind in ("goal", "limit", "probe")},
+            **{name: known[name] if name in known else self._entries(name) for name in ENTRIES},
             "spacing": get("control.spacing", self.cost, 0.0),
             "budget": get(
                 "control.budget",
@@ -354,6 +351,15 @@ class Reader(ValueReader):
             "state_region": get("state.region", self.region),
         }
 
+    def _entries(self, name: str) -> Any:
+        """Return one of the `ENTRIES`."""
+        if name == "sensors":
+            return self.get("objective.sensors", partial(device_tables.sensors, self))
+        if name == "devices":
+            tables = enumerate(self.document.device, 1)
+            return [device for n, table in tables for device in device_tables.devices(self, f"device[{n}]", table)]
+        return quantities(self, ENTRIES[name], getattr(self.document, ENTRIES[name]))
+
     def cases(self, default_arguments: dict[str, Any]) -> list[Case]:
         """Return the cases, by evaluating the file again with the parameters of each.
 
@@ -361,6 +367,12 @@ class Reader(ValueReader):
         """
         cases, mistakes = [], self.mistakes
         usual_mistakes, used_by_mesh = set(mistakes.messages), parameters_of_the_mesh(self.document)
+        varying = keys_using({name for table in self.document.case for name in table.parameters}, self.document)
+        known = {
+            name: default_arguments[name]
+            for name, key in ENTRIES.items()
+            if not any(used.startswith(key) for used in varying)
+        }
         for table in self.document.case:
             key = table.key
             weight = self.get(f"{key}.weight", lambda source: check_range(self.scope.number(source), 0), 1.0, table)
@@ -368,7 +380,7 @@ class Reader(ValueReader):
             reader = copy(self)
             reader.mistakes, reader.notify = ErrorCollector(), lambda _: None
             reader.define(parameters)
-            arguments = reader.arguments()
+            arguments = reader.arguments(known)
             for name in (
                 name
                 for name in arguments

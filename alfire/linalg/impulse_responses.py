@@ -21,7 +21,7 @@ from alfire.linalg.state import StateSolver
 from alfire.linalg.time_stepping import StackedSolver
 from alfire.linalg.trajectories import Trajectory, fits_single_precision, pivoted_gram_schmidt
 from alfire.support import vectors
-from alfire.support.parallel import Array, total
+from alfire.support.parallel import Array, anywhere, total
 
 PROPORTIONAL_TOLERANCE = 1e-13  # two stages' weights count as proportional below this relative difference
 
@@ -85,9 +85,17 @@ class ImpulseResponses(Responses):
     def width(self) -> int:
         return self.count
 
+    def take_from(self, earlier: Responses) -> None:
+        if not isinstance(earlier, ImpulseResponses) or not earlier.diagonal_norm or earlier.count != self.count:
+            return
+        pairs = {(id(a), id(b)): (a, b) for a, b in zip(self.stage_loads, earlier.stage_loads)}
+        if not anywhere(self.comm, [(a != b).nnz > 0 for a, b in pairs.values()]):
+            for name in ("basis", "trajectories", "device_of_column", "columns_of_device", "diagonal_norm"):
+                setattr(self, name, getattr(earlier, name))
+
     def refresh(self) -> None:
         """Compute the impulse responses at the first call. Later, rescale them: a linear `K` changes by a factor."""
-        if self.version < 0:
+        if not self.diagonal_norm:
             self.basis, trajectories = Basis(self.vertices), []
             for basis, coefficients in self._impulse_responses():
                 self.basis.extend(basis, fits_single_precision(coefficients) & self.stack.is_long)

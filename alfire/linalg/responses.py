@@ -68,8 +68,8 @@ class Responses:
         self._only_scaled = False  # whether `K` has only been scaled since
 
     def take_from(self, earlier: "Responses") -> None:
-        """Take over the `Z` of other responses, if they have the same constant `K` and the same loads. Collective."""
-        if earlier.stencil is not self.stencil or earlier._factor is None or self.null_space is not None:
+        """Take over the `Z` of responses with a multiple of this constant, regular `K`, if the loads agree. Collective."""
+        if type(earlier) is not Responses or earlier._factor is None:
             return
         if earlier.count == self.count and not anywhere(self.comm, (earlier.devices != self.devices).nnz > 0):
             self.Z, self.loads, self.weights = earlier.Z, earlier.loads, earlier.weights

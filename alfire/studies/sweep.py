@@ -141,7 +141,11 @@ def sweep_values(
 
     def studies(_: list[Solution]) -> Iterator[Study]:
         nonlocal current
-        reuse = Reuse(same_operator=dependence.same_operator, same_shapes=dependence.same_shapes)
+        reuse = Reuse(
+            same_operator=dependence.same_operator,
+            same_shapes=dependence.same_shapes,
+            same_targets=dependence.same_targets,
+        )
         for current, subfolder in zip(variation.values, folders):
             problem, settings = read(current)
             study = Study.of(problem, settings, listener, subfolder, reuse)

@@ -73,6 +73,18 @@ class StackedEquation(StateEquation):
         if linear:
             self.at_origin = self.assembled(self.origin)
 
+    def take_factors(self, earlier: StateEquation) -> bool:
+        if not isinstance(earlier, StackedEquation) or any(not e.linear or e.null_space for e in (self, earlier)):
+            return False
+        names = ("weight", "rate_diagonal", "interval", "periodic")
+        if not all(np.array_equal(getattr(self.grid, name), getattr(earlier.grid, name)) for name in names):
+            return False
+        pairs = {(id(a), id(b)): (a, b) for a, b in zip(self.blocks + self.masses, earlier.blocks + earlier.masses)}
+        if anywhere(self.comm, [a.shape != b.shape or (a != b).nnz > 0 for a, b in pairs.values()]):
+            return False
+        self.solver.replace_steppers(earlier.solver.steppers)
+        return True
+
     def _initial_guess(self) -> Array:
         """Return each case's initial state in all its stages, or 0 for steady cases."""
         if not self.grid.in_time:

@@ -59,8 +59,8 @@ class Stage:
         self.forms, self.groups = Forms(problem, space), DeviceGroups(problem)
         if problem.devices:
             require_response_room(self.comm, space.local_size, len(problem.devices))
-        equation, loads = reuse.take_case() if reuse else (None, None)
-        self.data = NodalData(self.forms, nodes_only=settings.start == "gradient", loads=loads)
+        equation, data_parts = reuse.take_case() if reuse else (None, {})
+        self.data = NodalData(self.forms, nodes_only=settings.start == "gradient", **data_parts)
         size = space.size // space.degree  # multigrid converges more slowly for degree 2, so it pays later
         self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, size)
         self.equation = SteadyEquation(self.data, settings.prefix, iterative=self.iterative, earlier=equation)
