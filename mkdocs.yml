@@ -37,6 +37,7 @@ nav:
   - How to:
       - how-to/mesh.md
       - how-to/beta.md
+      - how-to/sweep.md
       - how-to/trust.md
       - how-to/trouble.md
       - how-to/cluster.md

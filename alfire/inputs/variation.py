@@ -21,7 +21,9 @@ from alfire.inputs.validation import validate
 from alfire.statement.units import Units
 from alfire.support.errors import ErrorCollector, InputError, under_key
 from alfire.support.parallel import on_root
-from alfire.support.unit_names import Unit, converted, described, symbol
+from alfire.support.unit_names import Unit, converted, described, has_offset, parse_unit, same_dimension, symbol
+
+VALUE_DIGITS = 12  # a converted value is rounded to these digits, so that 50 °F is exactly 10 °C
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Variation:
         self, path: Path, comm: MPI.Comm, name: str, sources: Iterable[float | str], fixed: Mapping[str, float | str]
     ) -> None:
         self.name, self.comm = name, comm
-        given = [float(source) if isinstance(source, Real) else source for source in sources]
+        given = [source if type(source) is int or not isinstance(source, Real) else float(source) for source in sources]
         if name in fixed or not given:
             raise InputError(f"parameters.{name}: {'is both set and varied' if given else 'needs values to try'}")
         content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
@@ -71,10 +73,11 @@ class Variation:
         self.dependence = Dependence.on(name, self._document)
         self.shared_mesh = SharedMesh() if self.dependence.same_mesh else None
         stated = [_evaluated(self._document, name, source) for source in given]
-        self._unit = next((unit for _, unit in stated if unit is not None), None)
-        if not all(unit is not None for _, unit in stated):  # a plain number has the unit of the key that it fills
+        units = [unit for _, unit in stated if unit is not None]
+        if 0 < len(units) < len(stated):  # a plain number has the unit of the key that it fills
             in_key = self._unit_of_key(units_of(self._document))
-            self._unit = in_key if self._unit is not None and _is_convertible(self._unit, in_key) else self._unit
+            units[:0] = [in_key] if in_key is not None and same_dimension(in_key, units[0]) else []
+        self._unit = max(units, key=has_offset, default=None)
         with under_key(f"parameters.{name}"):
             numbers = [_in_unit(number, unit, self._unit) for number, unit in stated]
         self.values = [Value(number, {**fixed, name: source}) for number, source in zip(numbers, given)]
@@ -121,14 +124,12 @@ def _time(document: schema.Document) -> dict[str, Any]:
     return {"time": document.time} if "time" in document.model_fields_set else {}
 
 
-def _is_convertible(unit: Unit, wanted: Unit | None) -> bool:
-    with suppress(TypeError):  # which Pint's errors of dimension are
-        return wanted is not None and converted(1.0, unit, wanted) is not None
-    return False
-
-
 def _in_unit(number: float, unit: Unit | None, wanted: Unit | None) -> float:
-    """Return a number in the `wanted` unit. A plain one is taken to have it."""
-    if unit is not None and not _is_convertible(unit, wanted):
+    """Return a number in the `wanted` unit. A plain one is taken to have it. Kelvins beside degrees are absolute."""
+    if unit is None:
+        return number + 0.0
+    if not same_dimension(unit, wanted):
         raise InputError(f"one value has {described(wanted)}, and another {described(unit)}")
-    return float(number if unit is None else converted(number, unit, wanted)) + 0.0
+    if has_offset(wanted) and not has_offset(unit):
+        number, unit = converted(number, unit, parse_unit("K")), parse_unit("K")
+    return float(f"{converted(number, unit, wanted):.{VALUE_DIGITS}g}") + 0.0

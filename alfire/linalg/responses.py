@@ -68,7 +68,7 @@ class Responses:
         self._only_scaled = False  # whether `K` has only been scaled since
 
     def take_from(self, earlier: "Responses") -> None:
-        """Take over the `Z` of responses with a multiple of this constant, regular `K`, if the loads agree. Collective."""
+        """Take the `Z` of responses to a multiple of this constant, regular `K`, if the loads agree. Collective."""
         if type(earlier) is not Responses or earlier._factor is None:
             return
         if earlier.count == self.count and not anywhere(self.comm, (earlier.devices != self.devices).nnz > 0):

@@ -40,7 +40,8 @@ class WriteError(InputError):
 
 def _result_files(folder: Path) -> list[Path]:
     """Return the result files in a folder and in its subfolders for sweep values and device counts."""
-    marked = [glob.escape(path.parent.name) + "/" for path in folder.glob(f"*/{SWEPT}")]
+    names = {path.parent.name for path in folder.glob(f"*/{SWEPT}")} - {EARLIER, UNFINISHED, SCRATCH}
+    marked = [glob.escape(name) + "/" for name in sorted(names)]
     found = (
         path
         for subfolder in (("", "*/") if folder.name == EARLIER else (*SUBFOLDERS, *marked))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from alfire.discretisation.reuse import Reuse
-from alfire.outputs.folder import mark_as_swept
+from alfire.outputs.folder import WriteError, mark_as_swept
 from alfire.result.solution import Solution, Step
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings, check_range
@@ -158,8 +158,10 @@ def sweep_values(
     with checkpoint_context(variation.comm, folder, list(filter(None, folders)) * resume):
         try:
             return _run_each(studies, listener, resume)
+        except WriteError:
+            raise
         except InputError as error:
-            raise type(error)(
+            raise InputError(
                 *(f"{text}, with {name} = {current.parameters[name]}" for text in error.mistakes)
             ) from None
 

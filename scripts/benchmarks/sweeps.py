@@ -6,7 +6,9 @@ of some repeats. The table goes into docs/performance.md.
 
 import argparse
 import gc
-from collections.abc import Callable
+import os
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from time import process_time
 
@@ -41,25 +43,36 @@ def write_problem(folder: Path, resolution: int, keys: str) -> Path:
     return path
 
 
-def timed(work: Callable[[], list[alfire.Solution]]) -> tuple[float, list[float]]:
-    """Return the least CPU time of some repeats, and the objectives."""
-    times = []
-    for _ in range(REPEATS):
+def timed(path: Path, bounds: list[float]) -> tuple[float, float, float]:
+    """Return the CPU time of a first and of a second run in this process, and the middle value's objective."""
+    read, solve, sweep, times = alfire.read_problem, alfire.solve, alfire.sweep_parameter, []  # this imports them
+    gc.freeze()  # as the command does
+    for _ in range(2):
         gc.collect()
         began = process_time()
-        solutions = work()
+        if len(bounds) == 1:
+            solutions = [solve(read(path, parameters={"bound": bounds[0]}))]
+        else:
+            solutions = sweep(path, "bound", bounds)
         times.append(process_time() - began)
     assert all(solution.status == "converged" for solution in solutions)
-    return min(times), [solution.objective for solution in solutions]
+    return times[0], times[1], solutions[len(bounds) // 2].objective
 
 
-def measure(path: Path, bounds: list[float]) -> list[str]:
-    """Return the times of one solve, for a value in the middle, and of the sweep, and their ratio."""
-    middle = len(bounds) // 2
-    one, alone = timed(lambda: [alfire.solve(alfire.read_problem(path, parameters={"bound": bounds[middle]}))])
-    ten, swept = timed(lambda: alfire.sweep_parameter(path, "bound", bounds))
-    assert abs(swept[middle] / alone[0] - 1) < AGREEMENT
-    return [f"{one:.2f}", f"{ten:.2f}", f"{ten / one:.1f}" + ", above the target" * (ten > TARGET * one)]
+def least_times(path: Path, bounds: list[float]) -> np.ndarray:
+    """Return the least results of `timed` in some new processes, one at a time. The first may compile kernels."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        return np.min([pool.submit(timed, path, bounds).result() for _ in range(REPEATS)], axis=0)
+
+
+def measure(name: str, path: Path, bounds: list[float]) -> list[list[str]]:
+    """Return the rows of a problem: the times of one solve and of the sweep, and their ratio."""
+    (*ones, alone), (*tens, swept) = least_times(path, [bounds[len(bounds) // 2]]), least_times(path, bounds)
+    assert abs(swept / alone - 1) < AGREEMENT
+    return [
+        [name, run, f"{one:.2f}", f"{ten:.2f}", f"{ten / one:.1f}" + ", above the target" * int(ten > TARGET * one)]
+        for run, one, ten in zip(("first", "second"), ones, tens)
+    ]
 
 
 def main() -> None:
@@ -67,10 +80,11 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="on a small mesh")
     quick = parser.parse_args().quick
     folder, resolution = ROOT / "results" / ("benchmark" + "-quick" * quick), QUICK_RESOLUTION if quick else RESOLUTION
-    rows = [
-        [name, *measure(write_problem(folder, resolution, keys), bounds)] for name, (keys, bounds) in PROBLEMS.items()
-    ]
-    text = table(["Problem", "One solve, s", "Ten values, s", "Ratio"], rows)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    rows = []
+    for name, (keys, bounds) in PROBLEMS.items():
+        rows += measure(name, write_problem(folder, resolution, keys), bounds)
+    text = table(["Problem", "Run in its process", "One solve, s", "Ten values, s", "Ratio"], rows)
     publish("sweeps", text, folder, None if quick else ROOT / "docs" / "performance.md")
 
 
