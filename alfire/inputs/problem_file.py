@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import copy
-from dataclasses import fields
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -26,6 +25,7 @@ from alfire.inputs.drawing_tables import parameters_of_the_mesh
 from alfire.inputs.expressions import Scope
 from alfire.inputs.mesh_table import SharedMesh, build_mesh, is_drawing, whole_number
 from alfire.inputs.quantity_tables import quantities
+from alfire.inputs.solver_table import solver_options
 from alfire.inputs.text import read_toml
 from alfire.inputs.units.keys import UnitPass, units_of
 from alfire.inputs.validation import validate
@@ -38,7 +38,7 @@ from alfire.statement.equation import (
     has_state,
 )
 from alfire.statement.problem import Problem
-from alfire.statement.settings import PaperParameters, Settings, check_choice, check_degree, check_range
+from alfire.statement.settings import check_choice, check_degree, check_range
 from alfire.statement.stages import CHANGEABLE, Case
 from alfire.statement.units import Units
 from alfire.support.aliases import Notify
@@ -193,7 +193,7 @@ def read_file(
             reader.notify(f"parameters.{name}: every case has a value of its own, which stays")
     if needs_aim:
         reader.require_goal_or_limit()
-    options, problem = reader.options(), reader.problem()
+    options, problem = solver_options(reader), reader.problem()
     reader.mistakes.raise_any()
     assert problem is not None
     return problem, options
@@ -209,7 +209,7 @@ def set_parameters(content: dict[str, Any], values: Mapping[str, float | str]) -
 
 
 class Reader(ValueReader):
-    """Builds the Problem and the solver options from a parsed problem file, collecting errors in `mistakes`.
+    """Builds the Problem from a parsed problem file, collecting errors in `mistakes`.
 
     If the mesh cannot be built, `mesh` is None, and everything that needs no mesh is still checked. `content` is the
     parsed TOML, and `folder` the file's folder. The other arguments are as for `read_file`.
@@ -262,39 +262,6 @@ class Reader(ValueReader):
         unit_pass.convert_other_keys(units)
         _stop_at_wrong_units(unit_pass, mistakes)
         super().__init__(document, mesh, folder, notify, mistakes, frozen, units)
-
-    def options(self) -> dict[str, Any]:
-        """Return the `[solver]` table as solver options. Invalid ones are recorded as errors and left out.
-
-        The parameters of Karl and Pörner's schedule are gathered into a `PaperParameters`, under the key "paper".
-        """
-        solver = self.document.solver
-        options = solver.model_dump(exclude_none=True, exclude={"resolution", "beta", "alpha"})
-        options["solver_parameters"] = {
-            key.lstrip("-"): None if value is True else value for key, value in options.pop("petsc").items()
-        }
-        if options.pop("no_estimate", False):
-            options["estimate"] = False
-        if "output" in options:
-            options["output"] = self.folder / options["output"]
-        paper_keys, settings_keys = ({field.name for field in fields(kind)} for kind in (PaperParameters, Settings))
-        for name in [name for name in options if name in paper_keys | settings_keys]:
-            try:
-                if name in paper_keys or name in ("tol", "accuracy", "max_steps", "max_vertices", "max_nodes"):
-                    source = options.pop(name)
-                    with self.mistakes.at(f"solver.{name}"):
-                        options[name] = (
-                            whole_number(self.scope, source, 1)
-                            if name.startswith("max_")
-                            else self.scope.number(source)
-                        )
-                if name in options:
-                    (PaperParameters if name in paper_keys else Settings)(**{name: options[name]})
-            except InputError as error:
-                self.mistakes.add("", f"solver.{error}")
-                del options[name]
-        options["paper"] = PaperParameters(**{name: options.pop(name) for name in paper_keys if name in options})
-        return options
 
     def require_goal_or_limit(self) -> None:
         """Record an error if the file has no target, sensors, state bound, net control, goal or limit."""

@@ -1,6 +1,7 @@
 """Computes and applies the response matrix `Z = K^-1 B`, whose columns are the states that the devices cause."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +19,7 @@ ROW_CHUNK, COLUMN_CHUNK = 1024, 16  # parts of Z that are processed at a time, t
 # with the largest norm, and the second for any other.
 PARALLEL_TOLERANCES = (1e-4, 1e-8)
 REFINEMENT_THRESHOLD = 1e-8  # responses with a larger relative error get a step of iterative refinement
+SAME_WEIGHTS = 1e-15  # two weights that differ by less than this fraction differ only by the rounding of a scaling
 MANY_DEVICES = 80  # in 1D and 2D, a product with more responses costs more than a solve with the factors of K
 DENSE_MATRICES = 6  # the number of dense devices-by-devices matrices that are held at once
 
@@ -53,6 +55,12 @@ class Responses:
         mixing: the matrix with `Z = K^-1 loads mixing`.
     """
 
+    Z: Array
+    loads: sp.csc_matrix
+    weights: Array
+    balances: Array
+    mixing: Any
+
     def __init__(
         self,
         stencil: Stencil,
@@ -66,6 +74,7 @@ class Responses:
         self.null_space, self.comm, self.count = null_space, stencil.comm, loads.shape[1]
         self._factor: float | None = None  # the stencil's `factor` when `Z` was computed
         self._only_scaled = False  # whether `K` has only been scaled since
+        self._gram: tuple[Array, Array] | None = None  # the last weights of `weighted_gram`, and its result
 
     def take_from(self, earlier: "Responses") -> None:
         """Take the `Z` of responses to a multiple of this constant, regular `K`, if the loads agree. Collective."""
@@ -74,11 +83,15 @@ class Responses:
         if earlier.count == self.count and not anywhere(self.comm, (earlier.devices != self.devices).nnz > 0):
             self.Z, self.loads, self.weights = earlier.Z, earlier.loads, earlier.weights
             self.balances, self.mixing = earlier.balances, earlier.mixing
+            self._gram = earlier._gram
             self._factor, self._only_scaled = earlier._factor, True
 
     def _follow_scaling(self, factor: float) -> None:
         """Suit `Z` to a `K` that has been multiplied by `factor`. The extra columns keep the norm 1."""
         self.Z[:, : self.count] /= factor
+        if self._gram is not None:
+            factors = np.where(np.arange(self.width) < self.count, factor, 1.0)
+            self._gram = self._gram[0], self._gram[1] / np.outer(factors, factors)
         if self.width > self.count:
             self.mixing[:, self.count :] *= factor
             self.balances[:, self.count :] *= factor
@@ -113,6 +126,7 @@ class Responses:
             self._follow_scaling(self.stencil.factor / before)
             self.version, self._factor = self.stencil.version, self.stencil.factor
             return
+        self._gram = None
         self.loads, self.weights = self.devices, np.zeros((self.stencil.size, 0))
         if self.null_space is not None:
             springs = sp.csc_matrix(self.null_space.members.multiply(self.null_space.springs[:, None]))
@@ -200,6 +214,11 @@ class Responses:
     def weighted_gram(self, weights: Array) -> Array:
         """Return `Z^T diag(weights) Z`, on every rank."""
         result, weights = np.zeros((self.Z.shape[1],) * 2), vectors.dense(weights)
+        if self._only_scaled and self._gram is not None:  # in a sweep, the weights often differ only by their scaling
+            earlier, gram = self._gram
+            ratio = largest(self.comm, np.abs(weights)) / (largest(self.comm, np.abs(earlier)) or 1.0)
+            if not anywhere(self.comm, np.abs(weights - ratio * earlier) > SAME_WEIGHTS * np.abs(weights)):
+                return ratio * gram
         for sign in (1, -1):
             chosen = np.flatnonzero(sign * weights > 0)
             for start in range(0, len(chosen), ROW_CHUNK):
@@ -207,7 +226,8 @@ class Responses:
                 part = self.Z[rows]
                 part *= np.sqrt(sign * weights[rows, None])
                 result += sign * (part.T @ part)
-        return self.comm.allreduce(result)
+        self._gram = weights.copy(), self.comm.allreduce(result)
+        return self._gram[1].copy()
 
     def curvature(self) -> Array | float:
         """Return `Z^T H Z` on every rank, or 0 if there is no `H`."""

@@ -143,6 +143,8 @@ class _Definite:
             if self.factors.negative_eigenvalues():
                 raise Breakdown("an indefinite matrix needs pivoting")
             self.version, self.scale = self.stencil.version, 1.0
+        if not anywhere(self.stencil.comm, np.any(rhs)):  # as for the uncontrolled state of a body without sources
+            return np.zeros(np.shape(rhs))
         return self.factors.solve(rhs if self.scale == 1 else rhs / self.scale)
 
 

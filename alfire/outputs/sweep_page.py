@@ -19,6 +19,7 @@ TITLE_WIDTH = 40  # so many letters fit above a panel
 LOGARITHMIC_RATIO = 50.0  # positive values that span this factor get a logarithmic axis, unless evenly spaced
 # Results that differ by less than this fraction of their size are drawn as level: ten times the default tolerance.
 LEVEL = 1e-5
+LEVEL_RANGE = 0.05  # the axis then spans this fraction of their size to either side
 BAD = "#b71c1c"
 SECTIONS = {"Goals and effort": ("goal", "effort", "objective"), "Margins": ("margin",), "Probes": ("probe",)}
 
@@ -47,11 +48,10 @@ def write_sweep_page(comparison: Comparison, links: list[str], statement: dict[s
         ]
         for title, kinds in SECTIONS.items()
     }
+    of_limits = " that keeps all the limits" * bool(solutions[0].all_limits)
     text = render(
         "sweep.html.jinja",
-        title=f"{good} of {len(solutions)} values of {parameter.name} gave a design that keeps all the limits."
-        if any(s.all_limits for s in solutions)
-        else f"{good} of {len(solutions)} values of {parameter.name} gave a design.",
+        title=f"{good} of {len(solutions)} values of {parameter.name!r} gave a design{of_limits}.",
         question=solutions[0].wording.question,
         tone="bad" if not good else "doubtful" if by_verdict or warnings else "good",
         faults={verdict: at(labels) for verdict, labels in by_verdict.items()},
@@ -104,22 +104,11 @@ def _against_parameter(comparison: Comparison, column: Column) -> Figure:
             axes.plot(x[chosen], y[chosen], "x", color=BAD)
     if (chosen := verdicts == "breaks a limit").any():
         axes.plot(x[chosen], y[chosen], "o", color=BAD, label="breaks a limit")
-    size = np.nanmax(np.abs(y))
+    size = max(np.nanmax(np.abs(y)), column.scale)
     if column.kind == "margin":
         axes.axhline(0, color="black", linewidth=0.8)
-        size = max(
-            [
-                size,
-                *(
-                    limit.scale or 0.0
-                    for s in comparison.solutions
-                    for limit in s.all_limits
-                    if column.name.startswith(limit.name)
-                ),
-            ]
-        )
-    if np.nanmax(y) - np.nanmin(y) < LEVEL * size and (column.kind != "margin" or np.nanmax(np.abs(y)) < LEVEL * size):
-        axes.set_ylim(np.nanmean(y) - size / 20, np.nanmean(y) + size / 20)
+    if np.nanmax(y) - np.nanmin(y) < LEVEL * size:
+        axes.update_datalim([(x[0], np.nanmean(y) + side * LEVEL_RANGE * size) for side in (-1, 1)])
     if 0 < LOGARITHMIC_RATIO * x[0] <= x[-1] and not np.allclose(np.diff(x), x[1] - x[0], atol=0):
         axes.set_xscale("log")
     if (verdicts != "converged").any():
@@ -136,10 +125,12 @@ def tradeoff_figure(comparison: Comparison) -> Figure:
         sorted(row[:3] for row in rows if row[3].status == "converged" and None not in row[:3]), (-1, 3)
     )
     axes.plot(*points[:, 1:].T, "o-")
-    axes.margins(0.2, 0.1)
+    axes.set_title("")
+    axes.set_ylabel(fill(goal.heading, TITLE_WIDTH, max_lines=2), parse_math=False)
     labels: dict[tuple[str, str], tuple[Any, list[str]]] = {}
     for value, *point in points:  # values with the same design share a label
         labels.setdefault((f"{point[0]:.3g}", f"{point[1]:.3g}"), (point, []))[1].append(f"{value:g}")
     for point, values in labels.values():
-        axes.annotate(f" {comparison.parameter.name} {listed(values)}", point, fontsize=8, va="bottom")
+        side = "right" if point[0] > np.mean(axes.get_xlim()) else "left"
+        axes.annotate(f"  {comparison.parameter.name} {listed(values)}  ", point, fontsize=9, ha=side, va="center")
     return figure

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from alfire.result.headline import broken_limits
+from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.result.tables import rounded_margin
 from alfire.result.text_table import TextTable
@@ -25,12 +26,14 @@ class Column:
         kind: "objective", "effort", "goal", "probe" or "margin".
         unit: its unit as it is printed, or "".
         values: its number for each value, or None where it has none.
+        scale: for a margin, the typical size of its limit's changes. Otherwise 0.
     """
 
     name: str
     kind: str
     unit: str
     values: list[float | None]
+    scale: float = 0.0
 
     @property
     def heading(self) -> str:
@@ -68,13 +71,14 @@ class Comparison:
                 if value is not None and np.isfinite(value) and (kind == "margin" or solution.status != "infeasible"):
                     column.values[row] = value + 0.0
         self.columns: list[Column] = []
+        scales = {_margin_name(s, limit): limit.scale or 0.0 for s in solutions for limit in s.all_limits}
         taken = {parameter.name, "status", *reserved}
         for column in by_key.values():
             name = column.name
             while name in taken:
                 name = f"{name} ({column.kind})"
             taken.add(name)
-            self.columns.append(replace(column, name=name))
+            self.columns.append(replace(column, name=name, scale=scales.get(column.name, 0.0)))
 
     def of_kind(self, *kinds: str) -> list[Column]:
         return [column for column in self.columns if column.kind in kinds]
@@ -101,6 +105,10 @@ class Comparison:
         return TextTable("sweep", header, rows, [row for row, text in enumerate(verdicts) if text != "converged"])
 
 
+def _margin_name(solution: Solution, limit: SolvedLimit) -> str:
+    return f"{solution.units.words.state if limit is solution.state_limit else limit.name} margin"
+
+
 def _results(problem: Problem, solution: Solution) -> Iterator[tuple[str, str, str | None, float | None]]:
     """Yield the name, the kind, the unit and the value of each of a Solution's results."""
     units, wording = solution.units, solution.wording
@@ -118,8 +126,7 @@ def _results(problem: Problem, solution: Solution) -> Iterator[tuple[str, str, s
             weight = float(np.max(stated.weight)) * (-1 if stated.maximise else 1)
             yield goal.name, "goal", units.symbol(stated.statistic_dimension), goal.value / weight if weight else None
     for limit in solution.all_limits:
-        name = units.words.state if limit is solution.state_limit else limit.name
-        yield f"{name} margin", "margin", limit.margin_unit, rounded_margin(limit)
+        yield _margin_name(solution, limit), "margin", limit.margin_unit, rounded_margin(limit)
     has_ranges = problem.has_stages or any(p.at is None and p.take == "each" for p in problem.probes)
     for probe in solution.probes:
         yield probe.name, "probe", probe.unit, probe.mean

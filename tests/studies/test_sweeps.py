@@ -9,12 +9,17 @@ import os
 import signal
 import tomllib
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 from helpers import WORLD, in_process, summary, write
 from lxml import html
+from mpi4py import MPI
 
 import alfire
+from alfire.inputs.placed import layout_problem_text
 from alfire.linalg import responses, state
+from alfire.linalg.sparse import Stencil
 from alfire.studies.listener import Listener
 
 ROD = """
@@ -82,6 +87,21 @@ def test_cases_and_time_reuse_their_responses(folder, more, factor):
     assert [s.effort for s in solutions] == pytest.approx([factor * strength(least=v) for v in (1, 5, 0.01)], 2e-6)
 
 
+@pytest.mark.parametrize(("drift", "iterative"), [(0, False), (0.3, False), (0, True)])
+def test_factors_outlast_a_scaling(drift, iterative):
+    line = sp.diags([-1 - drift, 2.1, -1 + drift], [-1, 0, 1], (6, 6))
+    matrix, points = sp.kronsum(line, line, "csr"), np.indices((6, 6), float).reshape(2, -1).T
+    stencil = Stencil(MPI.COMM_SELF, points, matrix, matrix.T.tocsr(), constant=True)
+    solver, load = state.StateSolver(stencil, "", iterative=iterative), np.arange(36.0)
+    solver.solve(load)
+    method = solver.current
+    for factor in (1e3, 0.25):
+        stencil.scale(factor)
+        solver.follow_scaling(factor)
+    assert solver.solve(load) == pytest.approx(np.linalg.solve(250 * matrix.toarray(), load), 1e-8)
+    assert solver.current is method
+
+
 def test_the_table_and_the_page_have_units_and_an_infeasible_row(folder):
     done = run(folder, "sweep", HEAT, "--vary", "least=50[degF],20,278.15[K]", "--set", "k=1[W/(m*K)]")
     assert done.returncode == 3 and "least (°C)" in done.stdout and "effort (W/m²)" in done.stdout
@@ -131,8 +151,6 @@ def test_a_stopped_sweep_resumes_and_a_later_run_replaces_it(folder):
 
 
 def test_the_file_of_a_layout_has_the_values_that_were_set(folder):
-    from alfire.inputs.placed import layout_problem_text
-
     text = layout_problem_text(write(folder / "a.toml", ROD), folder, [{"at": [0.5]}], {}, {"k": "2[W/(m*K)]"})
     assert tomllib.loads(text)["parameters"]["k"] == "2[W/(m*K)]"
 
