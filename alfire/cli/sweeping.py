@@ -107,7 +107,7 @@ class Sweep(Progress):
             of_beta=self.arguments.vary is None,
         )
         self.say("\n".join(comparison.table(SHOWN_COLUMNS).lines(len(self.solutions), keeps_case=True)))
-        more = f", with {len(comparison.columns) - SHOWN_COLUMNS} more columns"
+        more = ", which has more columns"
         self.say(f"\ntable: {job.folder / 'sweep.csv'}{more * (len(comparison.columns) > SHOWN_COLUMNS)}")
         if plots:
             self.say(f"page: {job.folder / 'sweep.html'}")

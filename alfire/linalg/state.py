@@ -52,7 +52,7 @@ class StateSolver:
             self.current = None
 
     def follow_scaling(self, factor: float) -> None:
-        """Keep the factors or the multigrid hierarchy of a constant `K` that has just been multiplied by `factor`."""
+        """Keep the factors of a constant `K` that has just been multiplied by `factor`."""
         if isinstance(self.current, _Definite | _Krylov):
             self.current.follow_scaling(factor)
 
@@ -156,17 +156,19 @@ class _Krylov:
         self.ksp = PETSc.KSP().create(stencil.comm)
         self.ksp.setOperators(stencil.matrices["K"])
         configure(self.ksp, prefix, options)
-        self.scale = 1.0  # `K` is this multiple of the matrix for which the preconditioner was made
+        self.scale = 1.0  # `K` is this multiple of the matrix that a direct solver has factorised
 
     def follow_scaling(self, factor: float) -> None:
-        self.scale *= factor
-        self.ksp.pc.setReusePreconditioner(True)
+        """Keep a direct solver's factors. Multigrid smooths with the matrix itself, so PETSc must renew it."""
+        if self.ksp.getType() == "preonly" and self.ksp.pc.getType() in ("lu", "cholesky"):
+            self.scale *= factor
+            self.ksp.pc.setReusePreconditioner(True)
 
     def cycle(self, rhs: Array, transpose: bool) -> Array:
         """Apply the preconditioner, or its transpose, once."""
         operation = self.ksp.pc.applyTranspose if transpose and not self.stencil.symmetric else self.ksp.pc.apply
         with Defaults(self.prefix, self.options):
-            return Map(operation, self.stencil.matrices["K"])(rhs) / self.scale
+            return Map(operation, self.stencil.matrices["K"])(rhs)
 
     def __call__(self, rhs: Array, transpose: bool) -> Array:
         operation = self.ksp.solveTranspose if transpose and not self.stencil.symmetric else self.ksp.solve
@@ -174,4 +176,4 @@ class _Krylov:
             result = Map(operation, self.stencil.matrices["K"])(rhs)
         if anywhere(self.stencil.comm, self.ksp.getConvergedReason() < 0):
             raise Breakdown("the state equation's solver failed")
-        return result / self.scale if self.ksp.getType() == "preonly" else result
+        return result if self.scale == 1 else result / self.scale

@@ -109,6 +109,7 @@ def _against_parameter(comparison: Comparison, column: Column) -> Figure:
         axes.axhline(0, color="black", linewidth=0.8)
     if np.nanmax(y) - np.nanmin(y) < LEVEL * size:
         axes.update_datalim([(x[0], np.nanmean(y) + side * LEVEL_RANGE * size) for side in (-1, 1)])
+        axes.autoscale_view()
     if 0 < LOGARITHMIC_RATIO * x[0] <= x[-1] and not np.allclose(np.diff(x), x[1] - x[0], atol=0):
         axes.set_xscale("log")
     if (verdicts != "converged").any():
