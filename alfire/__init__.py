@@ -50,6 +50,7 @@ __all__ = [
     "solve",
     "split_mesh",
     "sweep",
+    "sweep_parameter",
 ]
 
 # Type checkers and editors read the first branch. At run time, each name is imported on first use, so that
@@ -79,7 +80,7 @@ if TYPE_CHECKING:
     from alfire.studies.placement.place import place
     from alfire.studies.simulate import simulate
     from alfire.studies.solve import solve
-    from alfire.studies.sweep import sweep
+    from alfire.studies.sweep import sweep, sweep_parameter
     from alfire.support.errors import AlfireError, InputError
 else:
     _NAMES_BY_MODULE = {
@@ -107,7 +108,7 @@ else:
         "studies.fitting.fit": ["fit"],
         "studies.simulate": ["simulate"],
         "studies.solve": ["solve"],
-        "studies.sweep": ["sweep"],
+        "studies.sweep": ["sweep", "sweep_parameter"],
         "support.errors": ["AlfireError", "InputError"],
     }
 

@@ -18,14 +18,15 @@ def fitted_problem_text(
     values: Mapping[str, float],
     stated: Mapping[str, FileParameter],
     solver: dict[str, Any],
+    parameters: dict[str, Any],
     *,
     converged: bool,
 ) -> str:
     """Return the TOML text of the problem file `source`, with other `values` of some parameters.
 
-    The values are in the units that are `stated` for them. `folder` and `solver` are as for `moved_content`.
+    The values are in the units that are `stated` for them. The other arguments are as for `moved_content`.
     """
-    content = moved_content(source, folder, solver)
+    content = moved_content(source, folder, solver, parameters)
     for name, value in values.items():
         number, unit = float(f"{value:.{DIGITS}g}"), stated[name].unit
         content["parameters"][name] = f"{number!r}[{unit}]" if unit else number

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import copy
-from dataclasses import fields
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -20,10 +19,14 @@ from alfire.discretisation.space import Space
 from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
 from alfire.inputs import boundary_tables, device_tables, schema, sensor_table, stage_tables
+from alfire.inputs.case_tables import expand_cases
+from alfire.inputs.dependence import keys_using
+from alfire.inputs.drawing_tables import parameters_of_the_mesh
 from alfire.inputs.expressions import Scope
 from alfire.inputs.file_parameters import file_parameters
-from alfire.inputs.mesh_table import build_mesh, is_drawing, whole_number
+from alfire.inputs.mesh_table import SharedMesh, build_mesh, is_drawing, whole_number
 from alfire.inputs.quantity_tables import quantities
+from alfire.inputs.solver_table import solver_options
 from alfire.inputs.text import read_toml
 from alfire.inputs.units.keys import UnitPass, units_of
 from alfire.inputs.validation import validate
@@ -36,7 +39,7 @@ from alfire.statement.equation import (
     has_state,
 )
 from alfire.statement.problem import Problem
-from alfire.statement.settings import PaperParameters, Settings, check_choice, check_degree, check_range
+from alfire.statement.settings import check_choice, check_degree, check_range
 from alfire.statement.stages import CHANGEABLE, Case
 from alfire.statement.units import Units
 from alfire.support.aliases import Notify
@@ -68,6 +71,8 @@ FILE_KEYS = {
     **{name: f"control.{name}" for name in ("budget", "net", "count", "spacing", "energy", "per_case", "failures")},
     "sizing": "objective.sizing",
 }
+# The arguments that are slow to read, with their keys. Cases share each one that none of their parameters reaches.
+ENTRIES = {"sensors": "objective.sensors", **{f"{kind}s": kind for kind in ("device", "goal", "limit", "probe")}}
 # What each stabilisation scheme does where the mesh does not resolve the flow, for the notice to the user.
 FLOW_EFFECTS = {
     "streamline": "the flow is stabilised, and the state may undershoot beside a sharp source",
@@ -164,6 +169,7 @@ def read_file(
     degree: int | None = None,
     simulates: bool = False,
     parameters: Mapping[str, float | str] | None = None,
+    shared_mesh: SharedMesh | None = None,
 ) -> tuple[Problem, dict[str, Any]]:
     """Return the Problem and the solver options of a problem file. Collective.
 
@@ -178,20 +184,24 @@ def read_file(
         degree: overrides the degree of the elements, unless it is None.
         simulates: whether the problem will only be simulated, so that a drawing can have the degree 2.
         parameters: as for `read_problem`.
+        shared_mesh: keeps the mesh between readings whose `parameters` give the same one.
     """
     prepare_firedrake()
     content = on_root(comm, lambda: read_toml(path, MAX_BYTES))
-    _set_parameters(content, parameters or {})
-    reader = Reader(content, path.parent, comm, resolution, notify, overlap, degree, simulates)
+    set_parameters(content, parameters or {})
+    reader = Reader(content, path.parent, comm, resolution, notify, overlap, degree, simulates, shared_mesh)
+    for name in parameters or () if reader.document.case else ():
+        if all(name in case.parameters for case in reader.document.case):
+            reader.notify(f"parameters.{name}: every case has a value of its own, which stays")
     if needs_aim:
         reader.require_goal_or_limit()
-    options, problem = reader.options(), reader.problem()
+    options, problem = solver_options(reader), reader.problem()
     reader.mistakes.raise_any()
     assert problem is not None
     return problem, options
 
 
-def _set_parameters(content: dict[str, Any], values: Mapping[str, float | str]) -> None:
+def set_parameters(content: dict[str, Any], values: Mapping[str, float | str]) -> None:
     """Replace some parameters of a parsed file. Raise an InputError for a name that it does not define."""
     defined = content["parameters"] if isinstance(content.get("parameters"), dict) else {}
     for name in (name for name in values if name not in defined):
@@ -201,7 +211,7 @@ def _set_parameters(content: dict[str, Any], values: Mapping[str, float | str]) 
 
 
 class Reader(ValueReader):
-    """Builds the Problem and the solver options from a parsed problem file, collecting errors in `mistakes`.
+    """Builds the Problem from a parsed problem file, collecting errors in `mistakes`.
 
     If the mesh cannot be built, `mesh` is None, and everything that needs no mesh is still checked. `content` is the
     parsed TOML, and `folder` the file's folder. The other arguments are as for `read_file`.
@@ -217,12 +227,14 @@ class Reader(ValueReader):
         overlap: bool,
         degree: int | None = None,
         simulates: bool = False,
+        shared_mesh: SharedMesh | None = None,
     ) -> None:
         mistakes = ErrorCollector()
         document = validate(content, mistakes)
         self.notices: list[str] = []
         notify = partial(_record_and_notify, self.notices, notify)
         units = _stated_units(document, mistakes)
+        expand_cases(document, folder, comm, notify, mistakes)
         self._unit_pass = unit_pass = UnitPass(document, units, notify)
         unit_pass.convert_mesh_keys()
         _stop_at_wrong_units(unit_pass, mistakes)
@@ -242,7 +254,9 @@ class Reader(ValueReader):
         if not any(text.startswith(MESH_KEYS) for text in mistakes.messages):
             cells = document.solver.resolution if resolution is None else resolution
             metres = 1 / units.convert(1, "m") if units else 1.0
-            mesh = build_mesh(document, cells, self.degree, constants, metres, folder, comm, notify, mistakes, overlap)
+            build = partial(build_mesh, document, cells, self.degree, constants, metres, folder, comm)
+            build = partial(build, mistakes=mistakes, overlap=overlap)
+            mesh = build(notify) if shared_mesh is None else shared_mesh.get(build, notify)
         if mesh is None and units:  # the units of most keys depend on its dimension
             mistakes.raise_any()
         if mesh is not None:
@@ -251,48 +265,15 @@ class Reader(ValueReader):
         _stop_at_wrong_units(unit_pass, mistakes)
         super().__init__(document, mesh, folder, notify, mistakes, frozen, units)
 
-    def options(self) -> dict[str, Any]:
-        """Return the `[solver]` table as solver options. Invalid ones are recorded as errors and left out.
-
-        The parameters of Karl and Pörner's schedule are gathered into a `PaperParameters`, under the key "paper".
-        """
-        solver = self.document.solver
-        options = solver.model_dump(exclude_none=True, exclude={"resolution", "beta", "alpha"})
-        options["solver_parameters"] = {
-            key.lstrip("-"): None if value is True else value for key, value in options.pop("petsc").items()
-        }
-        if options.pop("no_estimate", False):
-            options["estimate"] = False
-        if "output" in options:
-            options["output"] = self.folder / options["output"]
-        paper_keys, settings_keys = ({field.name for field in fields(kind)} for kind in (PaperParameters, Settings))
-        for name in [name for name in options if name in paper_keys | settings_keys]:
-            try:
-                if name in paper_keys or name in ("tol", "accuracy", "max_steps", "max_vertices", "max_nodes"):
-                    source = options.pop(name)
-                    with self.mistakes.at(f"solver.{name}"):
-                        options[name] = (
-                            whole_number(self.scope, source, 1)
-                            if name.startswith("max_")
-                            else self.scope.number(source)
-                        )
-                if name in options:
-                    (PaperParameters if name in paper_keys else Settings)(**{name: options[name]})
-            except InputError as error:
-                self.mistakes.add("", f"solver.{error}")
-                del options[name]
-        options["paper"] = PaperParameters(**{name: options.pop(name) for name in paper_keys if name in options})
-        return options
-
     def require_goal_or_limit(self) -> None:
         """Record an error if the file has no target, sensors, state bound, net control, goal or limit."""
         if not _has_aim(self.document):
             advice = "`alfire simulate` takes a design that is given"
             self.mistakes.add("objective.target", f"is required, unless there are goals, limits or sensors; {advice}")
 
-    def arguments(self) -> dict[str, Any]:
-        """Return the keyword arguments of the Problem, except for `cases`."""
-        get, document = self.get, self.document
+    def arguments(self, known: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the keyword arguments of the Problem, except for `cases`. `known` has some of the `ENTRIES` ready."""
+        get, document, known = self.get, self.document, known or {}
         objective = document.objective
         d = 3 if self.mesh is None else self.mesh.geometric_dimension
         material = partial(self.coefficient, law=LawKind.POSITIVE)
@@ -314,13 +295,7 @@ class Reader(ValueReader):
             "target": get("objective.target", self.field, None if objective.target is None else 0.0),
             "axisymmetric": document.mesh.axisymmetric,
             "degree": self.degree,
-            "sensors": get("objective.sensors", partial(sensor_table.sensors, self)),
-            "devices": [
-                device
-                for n, table in enumerate(document.device, 1)
-                for device in device_tables.devices(self, f"device[{n}]", table)
-            ],
-            **{f"{kind}s": quantities(self, kind, getattr(document, kind)) for kind in ("goal", "limit", "probe")},
+            **{name: known[name] if name in known else self._entries(name) for name in ENTRIES},
             "spacing": get("control.spacing", self.cost, 0.0),
             "budget": get(
                 "control.budget",
@@ -346,27 +321,43 @@ class Reader(ValueReader):
             "state_region": get("state.region", self.region),
         }
 
+    def _entries(self, name: str) -> Any:
+        """Return one of the `ENTRIES`."""
+        if name == "sensors":
+            return self.get("objective.sensors", partial(sensor_table.sensors, self))
+        if name == "devices":
+            tables = enumerate(self.document.device, 1)
+            return [device for n, table in tables for device in device_tables.devices(self, f"device[{n}]", table)]
+        return quantities(self, ENTRIES[name], getattr(self.document, ENTRIES[name]))
+
     def cases(self, default_arguments: dict[str, Any]) -> list[Case]:
         """Return the cases, by evaluating the file again with the parameters of each.
 
         An error that also occurs with the default parameters is not reported again for each case.
         """
         cases, mistakes = [], self.mistakes
-        for number, table in enumerate(self.document.case, 1):
-            key = f"case[{number}]"
+        usual_mistakes, used_by_mesh = set(mistakes.messages), parameters_of_the_mesh(self.document)
+        varying = keys_using({name for table in self.document.case for name in table.parameters}, self.document)
+        known = {
+            name: default_arguments[name]
+            for name, key in ENTRIES.items()
+            if not any(used.startswith(key) for used in varying)
+        }
+        for table in self.document.case:
+            key = table.key
             weight = self.get(f"{key}.weight", lambda source: check_range(self.scope.number(source), 0), 1.0, table)
-            parameters = stage_tables.parameters_of(self.document, key, table, mistakes)
+            parameters = stage_tables.parameters_of(self.document, table, used_by_mesh, mistakes)
             reader = copy(self)
             reader.mistakes, reader.notify = ErrorCollector(), lambda _: None
             reader.define(parameters)
-            arguments = reader.arguments()
+            arguments = reader.arguments(known)
             for name in (
                 name
                 for name in arguments
                 if name not in CHANGEABLE and not _is_same(arguments[name], default_arguments[name])
             ):
                 reader.mistakes.add(FILE_KEYS.get(name, name), "must be the same in all cases")
-            for text in (text for text in reader.mistakes.messages if text not in mistakes.messages):
+            for text in (text for text in reader.mistakes.messages if text not in usual_mistakes):
                 mistakes.add(key, text)
             cases.append(
                 Case(

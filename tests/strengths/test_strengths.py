@@ -186,3 +186,30 @@ def test_a_gain_in_time_decides_when_to_heat_and_a_value_counts_over_time(folder
 def test_a_mistake_is_named_by_its_key(folder, text, words):
     result = in_process("solve", write(folder / "a.toml", text), "--no-plots", "--output", folder / "out")
     assert result.returncode == 2 and words in result.stderr
+
+
+def test_a_sweep_over_cases_and_failures_gives_each_value_its_own_optimum(folder):
+    text = HEATERS + 'parameters = { least = 1, ambient = 0 }\nboundary = [{ on = "all", dirichlet = "ambient" }]\n'
+    text += 'case = [{}, { parameters.ambient = -1 }]\ncontrol.failures = 1\nlimit = [{ at = 0.5, lower = "least" }]'
+    solutions = alfire.sweep_parameter(write(folder / "a.toml", text), "least", [1, 3, 0])
+    assert [each.objective for each in solutions] == pytest.approx(survivors().fun * np.array([2, 4, 1]))
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ('upper = 9, profile = "where(dead == 2, 1e-6, 1)"', "its changes of size have no effect. `gain` weakens"),
+        ('upper = "9 * (dead != 2)"', "the bounds of one case hold 'a' at 0 in all. `gain` weakens"),
+    ],
+)
+def test_a_failure_that_is_stated_by_a_profile_or_a_bound_gets_a_notice(folder, keys, words):
+    text = ROD + "parameters.dead = 0\nlimit = [{ at = 0.5, lower = 1 }]\n"
+    text += f'device = [{{ name = "a", region = "x < 0.5", lower = 0, {keys} }}, {{ at = 0.75 }}]\n'
+    solution = solve_text(folder, text + "".join(f"[[case]]\nparameters.dead = {n}\n" for n in range(5)))
+    assert solution.cause == "optimal" and any(words in notice for notice in solution.notices)
+
+
+def test_a_checkpoint_of_other_values_is_refused(folder):
+    solve_text(folder, WELLS, output=folder / "out")
+    with pytest.raises(alfire.InputError, match="differs in its sums of strengths"):
+        solve_text(folder, WELLS.replace("value = 2", "value = 3"), output=folder / "out", resume=True)

@@ -33,7 +33,9 @@ def well(cell, periods, upper=50_000, value=0.001, gain=1):
 
 def problem():
     reaches = [place(*cell) for cell in FIRST + SECOND + THIRD]
-    streams = " + ".join(f"{1 + (x in (0, 5800))} * (abs(x - {x}) < {BED} and abs(y - {y}) < {BED})" for x, y in reaches)
+    streams = " + ".join(
+        f"{1 + (x in (0, 5800))} * (abs(x - {x}) < {BED} and abs(y - {y}) < {BED})" for x, y in reaches
+    )
     text = f"""
     mesh = {{ shape = "rectangle", extent = [[0, 5800], [0, 4800]], resolution = [29, 24] }}
     equation = {{ diffusion = 5000, capacity = 0.05, reaction = "{CONDUCTANCE / (2 * BED) ** 2} * ({streams})" }}

@@ -21,7 +21,9 @@ def depleted(distance, days, radius=100, width=3000, diffusivity=900 / 0.1):
     """The share of a round well's rate that comes from the stream so many days after its start, by a Fourier series."""
     waves = (np.arange(400)[:, None] + 0.5) * np.pi / width
     amplitudes = 2 / (waves * width) * np.sin(waves * distance) * 2 * j1(waves * radius) / (waves * radius)
-    return np.array([(day > 0) * (1 - amplitudes.T @ np.exp(-diffusivity * waves**2 * abs(day))).item() for day in days])
+    return np.array(
+        [(day > 0) * (1 - amplitudes.T @ np.exp(-diffusivity * waves**2 * abs(day))).item() for day in days]
+    )
 
 
 def test_three_wells_yield_what_the_stream_allows():
@@ -29,7 +31,9 @@ def test_three_wells_yield_what_the_stream_allows():
     ends, orchard = np.linspace(7.5, 180, 24), np.array([0.4, 0.4, 1, 1, 1, 0.4])
     assert depleted(300, [10]) == pytest.approx(erfc(300 / np.sqrt(4 * 9000 * 10)), rel=0.01)  # Glover's formula
     near, middle, far = (
-        np.transpose([depleted(distance, ends - start) - depleted(distance, ends - start - 30) for start in range(0, 180, 30)])
+        np.transpose(
+            [depleted(distance, ends - start) - depleted(distance, ends - start - 30) for start in range(0, 180, 30)]
+        )
         for distance in (300, 900, 1600)
     )
     stream, canal = np.column_stack([near, middle, far @ orchard]), np.hstack([np.eye(6), np.eye(6), np.zeros((6, 1))])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.space import Space
 from alfire.discretisation.stages import sizes
 from alfire.discretisation.stages.averages import TimeAverages
@@ -23,7 +24,7 @@ from alfire.support.memory import require_room
 from alfire.support.parallel import Array, anywhere
 
 
-def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> list[Stage]:
+def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings, reuse: Reuse | None = None) -> list[Stage]:
     """Assemble each case at the time 0, for elements of degree 2 on the curved cells.
 
     Raises:
@@ -32,7 +33,8 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> lis
     """
     if problem.degree > 1:
         problem = ProblemTransfer.to_curved(curved_mesh(problem.mesh), problem.degree).problem(problem)
-    space = Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
+    space = reuse.space_on(problem.mesh, problem.degree) if reuse else None
+    space = space or Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
     if problem.has_stages:
         sizes.require_small_enough(problem, grid, space)
     cases, errors = list[Stage](), ErrorCollector()
@@ -40,7 +42,8 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> lis
         with errors.at(f"case {name!r}" * bool(name)):
             case = problem.of_case(number) if name else problem
             if not grid.is_failure[number]:
-                cases.append(working := Stage(TimeAverages(case, grid), space, settings, next(iter(cases), None)))
+                working = Stage(TimeAverages(case, grid), space, settings, next(iter(cases), None), reuse)
+                cases.append(working)
             elif not errors.messages:
                 cases.append(working.with_failure(case))
     errors.raise_any()

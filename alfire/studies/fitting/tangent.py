@@ -42,7 +42,7 @@ def beyond_the_tangent(model: Model) -> dict[str, str]:
         in_equation = [value for key, value in data.items() if key not in ("capacity", "latent", "devices")]
         uses: dict[str, Any] = {
             "a comparison": list(switching(in_equation)),
-            "a device's profile": [device.profile for device in problem.devices],
+            "a device's profile, gain or pattern": [[d.profile, d.gain, d.pattern] for d in problem.devices],
             "the given control field": problem.control_bounds,
         }
         if isinstance(problem.operator, Operator):
