@@ -54,6 +54,7 @@ benchmark: env
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.nonlinear $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.tables $(SIZE))
 	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.sweeps $(SIZE))
+	$(if $(ARGS),,$(IN_ENV) python -m scripts.benchmarks.robust $(SIZE))
 
 startup: env
 	$(IN_ENV) python -m scripts.benchmarks.startup

@@ -20,8 +20,8 @@ def devices_notices(stages: Stages) -> list[str]:
     is_scaled = np.array([device.enters != "dirichlet" for device in devices])
     if len(varying := names[is_scaled & (norms.max(axis=0) > PROFILE_CHANGE * norms.min(axis=0))]):
         notices.append(
-            f"the profile of {listed(list(map(repr, varying)))} is scaled to a total of 1 in each case and at each time, "
-            f"so its changes of size have no effect. {GAIN_ADVICE}"
+            f"the profile of {listed(list(map(repr, varying)))} is scaled to a total of 1 in each case and at each "
+            f"time, so its changes of size have no effect. {GAIN_ADVICE}"
         )
     if stages.problem.per_case or stages.grid.in_time:
         return notices

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from alfire.discretisation.first_guesses import first_guesses
 from alfire.linalg.nonlinear import Linearisation, NonlinearSolver, NoSolution
 from alfire.linalg.null_space import NullSpace, neumann_components
 from alfire.linalg.sparse import aligned
@@ -26,8 +27,6 @@ SINGULAR = (
 # to decide where the state is not observed.
 UNOBSERVED_WEIGHT = 1e-6
 FAR_LEVELS = (-1e3, -30.0, 30.0, 1e3)  # an insulated body must be so at these multiples of a typical state too
-OVERFLOWING = 1e100  # a residual beyond this comes from an exponential law, and the square in its norm may overflow
-FARTHEST_LEVEL, LEVEL_BISECTIONS = 1e9, 30  # these find a uniform state of up to that size to seven digits
 
 
 class StateData(Protocol):
@@ -256,36 +255,10 @@ class StateEquation(ABC):
         data = self.data
         return vectors.clip(vectors.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[self.free]
 
-    def _guesses(self) -> list[Array]:
-        """Return the states from which to look for a solution if nothing better is known, in the user's units."""
-        near = self.near_target()
-        zero, positive = vectors.zeros_like(near), np.abs(near) + largest(self.comm, np.abs(near), 1.0)
-        if not self.has_laws:
-            return [zero, near, positive]
-        # A law for temperatures in kelvin means nothing near 0.
-        return [near, positive, zero] if anywhere(self.comm, near) else [positive, zero]
-
-    def _starts(self, load: Array) -> list[Array]:
-        """Return the `_guesses` as the solver's states. A level state stands in for those at which a law overflows."""
-        guesses = [(guess - self.origin) / self.state_unit for guess in self._guesses()]
-        with np.errstate(all="ignore"):
-            starts = [y for y in guesses if not anywhere(self.comm, np.abs(self(y)) > OVERFLOWING)]
-            return starts if len(starts) == len(guesses) else [*starts, self._level_state(load)]
-
-    def _level_state(self, load: Array) -> Array:
-        """Return the uniform state at which the body loses as much as it gains. Bisection needs only the signs."""
-        low, high = np.arcsinh([-FARTHEST_LEVEL, FARTHEST_LEVEL])
-        for _ in range(LEVEL_BISECTIONS):
-            middle = (low + high) / 2
-            y = (np.sinh(middle) - self.origin) / self.state_unit
-            loses = total(self.comm, np.sum(np.clip(np.nan_to_num(self(y) - load), -OVERFLOWING, OVERFLOWING))) > 0
-            low, high = (low, middle) if loses else (middle, high)
-        return y
-
     def find_state(self, load: Array) -> Array:
         """Solve `A(y) = load` without a guess. This is the state that a simulation gives.
 
-        Of several solutions, the first that is stable and physical is taken.
+        Of several solutions, the first that is stable and physical is taken. If none is, the first is.
 
         Raises:
             NoState: if a nonlinear equation has no solution that can be found.
@@ -293,22 +266,22 @@ class StateEquation(ABC):
         """
         if self.linear:
             try:
-                return self.solve_state(load, self._guesses()[0])
+                return self.solve_state(load, vectors.zeros_like(self.near_target()))
             except Breakdown:
                 raise InputError(SINGULAR) from None
-        unreal: list[Array] = []
+        rejected: list[Array] = []
         failures: list[NoState] = []
         for state in self._solutions(load, failures):
             if not (self.law_violation(state) or self.instability(state)):
                 return state
-            unreal.append(state)
-        if not unreal:
+            rejected.append(state)
+        if not rejected:
             raise failures[0]
-        return unreal[0]
+        return rejected[0]
 
     def _solutions(self, load: Array, failures: list[NoState]) -> Iterator[Array]:
         """Yield solutions from each guess by Newton's method, and then by continuation. Record that one's failure."""
-        guesses, system, solver = self._starts(load), LoadedEquation(self, load), self.nonlinear_solver
+        guesses, system, solver = first_guesses(self, load), LoadedEquation(self, load), self.nonlinear_solver
         yield from (state for guess in guesses if (state := solver.newton(system, guess)) is not None)
         try:
             yield solver.follow(system, guesses[0])

@@ -34,6 +34,11 @@ SPEEDING_UP = 1.1
 LEAST_SHIFT = 1e-14
 # The state has run away if it grows to this multiple of its first size, or needs this multiple of the first shift.
 RUNAWAY = 1e6
+# That test and the one for a singular step take the state's size as at least this, as it may start near 0.
+LEAST_SIZE = 1.0
+FULL_STEP = 0.99  # the line search has cut a step of which less than this fraction was taken
+# A first step with an old Jacobian says little about the error, unless it is below this fraction of the tolerance.
+UNTRIED_CHORD = 1e-4
 LINE_SEARCH = {"snes_linesearch_type": "bt", "snes_linesearch_max_it": 30}
 
 
@@ -62,10 +67,10 @@ class NonlinearSystem(Protocol):
 
 
 class NoSolution(Breakdown):
-    """No solution was found. `start` is where the search began, and `last` the last state that it reached."""
+    """No solution was found from `start`, and `last` is the last state reached. A caller explains it in a `NoState`."""
 
     def __init__(self, start: Array, last: Array) -> None:
-        super().__init__("the state equation has no solution, or none was found")
+        super().__init__("no solution was found")
         self.start, self.last = start, last
 
 
@@ -123,11 +128,12 @@ class NonlinearSolver:
         Raises:
             NoSolution: if the state runs away, or does not come to rest.
         """
-        comm, y, size = self.comm, start, largest(self.comm, np.abs(system.offset + start)) or 1.0
+        comm, y, size = self.comm, start, max(largest(self.comm, np.abs(system.offset + start)), LEAST_SIZE)
         with np.errstate(all="ignore"):
             # The first step is about as long as the diffusion takes to cross a cell.
             stiffness = total(comm, np.abs(system.linearise(y, 0.0).diagonal())) or total(comm, system.mass)
         first = system.mass * (stiffness / total(comm, system.mass))
+        # The shift is `factor * first`, so a smaller factor is a longer step.
         factor, has_failed, last_factor, last_change = 1.0, False, 1.0, 0.0
         for _ in range(PSEUDO_STEPS if np.isfinite(stiffness) else 0):
             if (moved := self.newton(system, y, shift=factor * first)) is None:
@@ -190,10 +196,9 @@ class _Newton:
     def _prepare_step(self, y: Array, weighted: PETSc.Vec) -> bool:
         """Set `step`, and `solution` if that step is the last. Return False if the iteration is to be given up."""
         call_monitor()
-        self.weighted, was_cut = weighted.array_r.copy(), False
-        if self.length < np.inf:
-            taken = largest(self.comm, np.abs(y - self.y)) / self.length
-            was_cut, self.short_steps = taken < 0.99, (self.short_steps + 1) * (taken < SHORT_STEP)
+        self.weighted, is_first = weighted.array_r.copy(), self.length == np.inf
+        taken = 1.0 if is_first else largest(self.comm, np.abs(y - self.y)) / self.length  # of the last step
+        self.short_steps = self.short_steps + 1 if taken < SHORT_STEP else 0
         if not self.steps_left or self.short_steps >= MAX_SHORT_STEPS:
             return False
         last_norm, self.norm = self.norm, weighted.norm()
@@ -201,21 +206,20 @@ class _Newton:
             self.solution = y
             return True
         length, is_fresh = np.inf, False
-        if self.linearisation is not None and not was_cut:
+        if self.linearisation is not None and taken >= FULL_STEP:
             self.step = self.linearisation.solve(self.weighted / self.weights)
             length = largest(self.comm, np.abs(self.step))
         if not length < CHORD_CONTRACTION * self.length:
             self.linearisation = self.system.linearise(y, self.shift)
-            self.steps_left -= not self.norm < PROGRESS * last_norm
+            self.steps_left -= 0 if self.norm < PROGRESS * last_norm else 1
             self.step, is_fresh = self.linearisation.solve(self.weighted / self.weights), True
             length = largest(self.comm, np.abs(self.step))
-        # A first step with an old Jacobian says little about the error, unless it is far below the tolerance.
-        allowed = self.tolerance * (1.0 if is_fresh else CHORD_CONTRACTION if self.length < np.inf else 1e-4)
-        size = largest(self.comm, np.abs(self.system.offset + y) + np.abs(y))
+        allowed = self.tolerance * (1.0 if is_fresh else UNTRIED_CHORD if is_first else CHORD_CONTRACTION)
+        size = largest(self.comm, np.abs(self.system.offset + y) + np.abs(y))  # either one may limit the precision
         if length <= allowed * size:
             self.solution = y - self.step
         self.y, self.length = y, length
-        return length < (SINGULAR_STEP * size or np.inf)
+        return length < (SINGULAR_STEP * max(size, LEAST_SIZE) if size else np.inf)
 
     def jacobian(self, *_: Any) -> None:
         """Do nothing: `test` has renewed the Jacobian, if that was due."""

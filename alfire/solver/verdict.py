@@ -248,9 +248,10 @@ def _instability(discrete: DiscreteProblem, iterate: Iterate, tol: float, is_sim
         return ""
     try:
         distance = np.abs(equation.find_state(discrete.load(iterate.u)) - iterate.y)
-    except NoState:
-        distance = 0 * iterate.y
-    equation.linearise(iterate.y)
+    except NoState as error:
+        return f"is not reached by a simulation of its control, in which {error.reason()}"
+    finally:
+        equation.linearise(iterate.y)
     if largest(discrete.comm, distance) <= tol * discrete.state_scale(iterate.y):
         return ""
     other = (

@@ -45,6 +45,7 @@ SINGULAR = (
     "At a re-entrant corner, a jump of a condition or a point source it has no limit: round that off, or leave it out"
 )
 THIN = "no estimate of the mesh's error can be trusted: a part of the problem is thinner than the cells"
+NO_FINER_STATE = "A finer model finds no state for this design, so the estimate rests on the linearised equation"
 MAX_THIN_WARNINGS = 3  # a hundred thin devices need no line each
 REFINE = "Run it with --accuracy 0.01, or on a finer mesh"
 
@@ -142,9 +143,8 @@ def estimate_errors(
                 design.fields if design else run.fields(), solution, estimator, assessment
             )
             text += doubts
-        warning += "".join(
-            f"{'. ' if warning else WARNING}{text}" for text in _singularity_warnings(run, assessment)[:1]
-        )
+        for doubt in _singularity_warnings(run, assessment)[:1] + [NO_FINER_STATE] * (not estimator.finer.has_state):
+            warning += f"{'. ' if warning else WARNING}{doubt}"
     except (Breakdown, Halt) as error:
         (text, warning), doubtful = _untrusted_texts(str(error), []), verdict.proof is not None
     level = replace(

@@ -18,7 +18,7 @@ from alfire.support.parallel import Array
 RIVALS = 5  # so many choices that look best on the linearised equation are solved on the true one, in each round
 MAX_ROUNDS = 10  # each finds a better choice; two are usual
 RIVAL_TOL = 1e-4  # the tolerance of those solves, and the fraction by which a rival must be better
-Rank = tuple[bool, float]  # whether a design breaks a limit, and then its violation, or else its objective
+Merit = tuple[bool, float]  # whether a choice's solve did not converge, and then its violation, or else its objective
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Choice:
 
     Attributes:
         signs: the sign of each group of devices, with 0 for off.
-        rank: a lower one is better.
+        merit: a lower one is better.
         fields: its design, in the user's units.
     """
 
     signs: Array
-    rank: Rank
+    merit: Merit
     fields: dict[str, Array]
 
 
@@ -62,8 +62,8 @@ class Rivals:
             except (Breakdown, Interrupted):
                 break
             solved = (self._solve(signs, best.fields) for signs in rivals if not self.run.interrupted)
-            leader = min(solved, key=lambda choice: choice.rank, default=best)
-            if leader.rank >= (best.rank[0], best.rank[1] - RIVAL_TOL * abs(best.rank[1])):
+            leader = min(solved, key=lambda choice: choice.merit, default=best)
+            if leader.merit >= (best.merit[0], best.merit[1] - RIVAL_TOL * abs(best.merit[1])):
                 break
             best = leader
         return best
@@ -87,7 +87,7 @@ class Rivals:
         y, u, is_design = verdict.iterate.y, verdict.iterate.u, verdict.status == "converged"
         size = discrete.objective(y, u) * discrete.scaling.objective if is_design else discrete.violation(y, u)
         choice = self.solved[tuple(signs)] = Choice(signs, (not is_design, size), run.fields())
-        objective = min((each.rank[1] for each in self.solved.values() if not each.rank[0]), default=np.inf)
+        objective = min((each.merit[1] for each in self.solved.values() if not each.merit[0]), default=np.inf)
         self.run.listener.searching(SearchProgress(objective, -np.inf, len(self.solved), "choices"))
         return choice
 
@@ -102,7 +102,7 @@ class Rivals:
             found = [] if search.best is None else [self._normalised(rules.amounts(search.best.unknowns))]
             candidates = {tuple(signs): signs for signs in [*found, *self._neighbours(choice.signs)]}
             ranked = [
-                (self._linearised_rank(program, run, signs), key)
+                (self._linearised_merit(program, run, signs), key)
                 for key, signs in candidates.items()
                 if key not in self.solved and rules.are_satisfied(np.where(signs, np.inf, 0.0))
             ]
@@ -121,7 +121,7 @@ class Rivals:
                 changed[on[0]] = on[1]
             yield changed
 
-    def _linearised_rank(self, program: DeviceProgram, run: Run, signs: Array) -> Rank:
+    def _linearised_merit(self, program: DeviceProgram, run: Run, signs: Array) -> Merit:
         box, scaling = program.box.copy(), run.discrete.scaling
         box[:, : program.count] = self.controls.box_of(signs) / scaling.control * program.weights
         if (optimum := program.optimum(box, self.run.stop_on_signal)) is None:

@@ -89,9 +89,8 @@ def select(run: Run) -> tuple[Run, Callable[[Solution], Solution]]:
             proved = search.bound == np.inf and discrete.equation.linear
             which = subject if rules.only_count else "devices that may be on together"
             text = f"no {which} {'were found that ' * (not proved)}keep the bounds"
-            text += (
-                f". If only the strongest ones may be on, which need not be those that come closest, {termination.text}"
-            )
+            tried = "With the best of those that were tried" if rivals else "If only the strongest ones may be on"
+            text += f". {tried}, which need not be those that come closest, {termination.text}"
             return with_termination(
                 solution, Termination(Cause.TOO_FEW if proved else Cause.NO_DESIGN, text), lower_bound=None, gap=None
             )

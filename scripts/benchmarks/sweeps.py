@@ -43,11 +43,11 @@ def write_problem(folder: Path, resolution: int, keys: str) -> Path:
     return path
 
 
-def timed(path: Path, bounds: list[float]) -> tuple[float, float, float]:
-    """Return the CPU time of a first and of a second run in this process, and the middle value's objective."""
+def timed(path: Path, bounds: list[float], runs: int = 2) -> tuple[float, ...]:
+    """Return the CPU time of each of some runs in this process, and the middle value's objective."""
     read, solve, sweep, times = alfire.read_problem, alfire.solve, alfire.sweep_parameter, []  # this imports them
     gc.freeze()  # as the command does
-    for _ in range(2):
+    for _ in range(runs):
         gc.collect()
         began = process_time()
         if len(bounds) == 1:
@@ -56,7 +56,7 @@ def timed(path: Path, bounds: list[float]) -> tuple[float, float, float]:
             solutions = sweep(path, "bound", bounds)
         times.append(process_time() - began)
     assert all(solution.status == "converged" for solution in solutions)
-    return times[0], times[1], solutions[len(bounds) // 2].objective
+    return *times, solutions[len(bounds) // 2].objective
 
 
 def least_times(path: Path, bounds: list[float]) -> np.ndarray:

@@ -210,6 +210,6 @@ def test_a_failure_that_is_stated_by_a_profile_or_a_bound_gets_a_notice(folder, 
 
 
 def test_a_checkpoint_of_other_values_is_refused(folder):
-    solve_text(folder, WELLS, output=folder / "out")
+    solve_text(folder, WELLS, checkpoint=folder / "out")
     with pytest.raises(alfire.InputError, match="differs in its sums of strengths"):
-        solve_text(folder, WELLS.replace("value = 2", "value = 3"), output=folder / "out", resume=True)
+        solve_text(folder, WELLS.replace("value = 2", "value = 3"), checkpoint=folder / "out", resume=True)

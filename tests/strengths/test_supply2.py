@@ -28,7 +28,8 @@ def place(row, column):
 
 def well(cell, periods, upper=50_000, value=0.001, gain=1):
     pattern = " + ".join(f"({EDGES[n - 1]} <= t < {EDGES[n]})" for n in periods)
-    return f'[[device]]\nat = {place(*cell)}\nlower = 0\nupper = {upper}\nvalue = {value}\ngain = {gain}\npattern = "{pattern}"\n'
+    text = f"[[device]]\nat = {place(*cell)}\nlower = 0\nupper = {upper}\nvalue = {value}\ngain = {gain}\n"
+    return text + f'pattern = "{pattern}"\n'
 
 
 def problem():
@@ -55,6 +56,7 @@ def problem():
     return text
 
 
+@pytest.mark.filterwarnings("ignore:.*thinner than the cells")
 def test_supply2_has_its_yield(folder):
     solution = solve_text(folder, problem())
     assert solution.cause == "optimal" and solution.total_yield == pytest.approx(52_971, rel=0.01)

@@ -138,6 +138,7 @@ class FinerModel:
 
         A nonlinear equation may have no solution there, as when a well runs dry between the vertices. Then the solution
         of the linearised one is returned, which still shows where the mesh errs, and in which direction.
+        `has_state` is then False.
 
         The result is also left in `forms.state`. `control` is ignored if there are device `strengths`.
 
@@ -153,12 +154,12 @@ class FinerModel:
         y = np.where(self.is_dirichlet & ~self.imposed, self.values, start)
         system = _Correction(self, y, right + self.spring_loads(start))
         correction = None if forms.linear else self._newton(system)
-        is_solved = correction is not None
+        self.has_state = forms.linear or correction is not None
         if correction is None:
             residual = system.residual(0 * y)
             correction = -system.linearise(0 * y, 0.0).solve(residual)
         forms.state.dat.data_wo[:] = y = self._restore_means(y + correction, start)
-        if is_solved:
+        if self.has_state and not forms.linear:
             self.linearise()
         return y
 

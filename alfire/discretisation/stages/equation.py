@@ -8,6 +8,7 @@ from itertools import repeat
 import numpy as np
 import scipy.sparse as sp
 
+from alfire.discretisation.first_guesses import first_guesses
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.marching import Marching
 from alfire.discretisation.stages.stage import Stage
@@ -103,13 +104,15 @@ class StackedEquation(StateEquation):
         return self.solve_state(load, (self._initial_guess() - self.origin) / self.state_unit)
 
     def _solutions(self, load: Array, failures: list[NoState]) -> Iterator[Array]:
-        """Yield solutions of steady cases, each case by itself, from each guess."""
+        """Yield solutions of steady cases, each case by itself: from each guess, and then by continuation alone."""
         if self.null_space is not None:
             yield from super()._solutions(load, failures)
-        for guess in self._starts(load) if self.null_space is None else ():
+            return
+        guesses = first_guesses(self, load)
+        for guess, settles in [*((guess, False) for guess in guesses), (guesses[0], True)]:
             self._linearised_at = np.nan
             try:
-                yield self.solve_state(load, guess)
+                yield self._march(load, guess, settles=settles)
             except NoState as error:
                 failures.append(error)
 
@@ -130,11 +133,11 @@ class StackedEquation(StateEquation):
     def _marching(self) -> Marching:
         return Marching(self.stages, self.prefix)
 
-    def _march(self, load: Array, guess: Array) -> Array:
+    def _march(self, load: Array, guess: Array, *, settles: bool = False) -> Array:
         states = self.stages.split(self.user_state(guess))
         loads = self.stages.split(load) * (self.row_unit / self.grid.weight[:, None])
         nearby = [block for stepper in self.solver.steppers for block in stepper.blocks]
-        self._marching.solve(loads, states, nearby if self.is_linearised else None)
+        self._marching.solve(loads, states, nearby if self.is_linearised else None, settles=settles)
         return (states[:, self.stage_free].ravel() - self.origin) / self.state_unit
 
     def _enter_each_stage(self, y: Array) -> Iterator[tuple[int, Stage, Array]]:

@@ -24,7 +24,7 @@ class Marching:
         self.free, self.mass, self.points = data.free, data.mass[data.free], data.points[data.free]
         self.solver = NonlinearSolver(stages.comm, len(self.free), prefix)
 
-    def solve(self, loads: Array, states: Array, nearby: list[StageSystem] | None) -> None:
+    def solve(self, loads: Array, states: Array, nearby: list[StageSystem] | None, *, settles: bool) -> None:
         """Overwrite the guess `states`, a row for each stage at all local nodes, with the solution. Collective.
 
         A periodic problem is taken through one period, from the guess of its last stage.
@@ -32,6 +32,7 @@ class Marching:
         Args:
             loads: the control's load at the free nodes, in a row for each stage.
             nearby: each stage's matrix at a similar state, if those are at hand.
+            settles: whether to take only continuation, which ends in a stable state, where Newton's method may not.
 
         Raises:
             NoState: if a stage has no solution that can be found.
@@ -44,7 +45,8 @@ class Marching:
             follows = bool(self.grid.index_in_case[self.number])
             known = _linearisation(nearby[self.number]) if nearby else self.solver.linearisation if follows else None
             try:
-                solution = self.solver.solve(self, guess + correction * follows, known)
+                start = guess + correction * follows
+                solution = self.solver.follow(self, start) if settles else self.solver.solve(self, start, known)
             except NoSolution as error:
                 raise NoState(partial(self._explain, self.number, error)) from None
             states[self.number, self.free], correction = solution, solution - guess

@@ -16,7 +16,8 @@ from alfire.statement.laws import MAX_KNOTS, TabulatedLaw
 from alfire.support.errors import InputError
 from alfire.support.unit_names import WantedUnit
 
-STATE_NAMES = ("state", "temperature", "temp", "t", "head", "potential", "concentration")  # of the column of states
+# The names of the column of states, by preference: beside any of the others, "t" is the time.
+STATE_NAMES = ("state", "temperature", "temp", "head", "potential", "concentration", "t")
 
 
 def read_law(source: Source, *, is_flux: bool, is_positive: bool) -> tuple[TabulatedLaw, list[str]]:
@@ -68,7 +69,7 @@ def _state_column(cells: TableCells, chosen: columns.ColumnChoices) -> int:
     """Return the index of the column that is named as the state, or else of the first that has no other use."""
     taken = {index for wanted in chosen.values() for index in columns.find(cells.header, wanted)}
     free = [i for i, name in enumerate(cells.header) if i not in taken and not (name and columns.counts_rows(name))]
-    named = [index for index in free if columns.normalised_name(cells.header[index]) in STATE_NAMES]
+    named = [index for name in STATE_NAMES for index in free if columns.normalised_name(cells.header[index]) == name]
     if not free:
         raise InputError("has no column of states beside that of the values")
     return (named or free)[0]

@@ -218,9 +218,11 @@ class DeviceProgram:
         """Within this context, `error` is added to each state that the rows see. The objective stays. Collective."""
         idle, self.idle = self.idle, self.idle + error
         self.cuts.move_idle(self._values(self.idle, 0 * self.base))
-        yield
-        self.idle = idle
-        self.cuts.move_idle(self.idle_values)
+        try:
+            yield
+        finally:
+            self.idle = idle
+            self.cuts.move_idle(self.idle_values)
 
     def free_directions(self, optimum: Optimum) -> Array:
         """Return as orthonormal columns the changes of the amounts that keep an optimum's bounds and rows active."""

@@ -33,15 +33,16 @@ MAX_STEPS = 200  # accepted and rejected; ten are usual
 SUFFICIENT_GAIN = 0.1  # a step must achieve this fraction of the gain that the program predicts
 # A rejected step is corrected at most so many times, while each correction leaves at most this fraction of the error.
 MAX_CORRECTIONS, CORRECTION_CONTRACTION = 3, 0.5
-CORRECTION_RADIUS = (
-    0.25  # a correction stays within this fraction of the step's length, where the error is much the same
-)
+CORRECTION_RADIUS = 0.25  # a correction stays within this fraction of the step, where the error is much the same
 # The violation is at a local minimum if the program can lower it by less than this fraction.
 SETTLED_VIOLATION = 1e-3
 # Once objective and violation are within their tolerances, Newton's method needs no more steps than this to meet the
 # test of stationarity too. If it does, a law has a kink there.
 MAX_POLISHING_STEPS = 8
-COLLAPSED = "no shorter step gains what the linearised equation promises"
+
+
+class Collapsed(Breakdown):
+    """No step, however short, gains what the linearised equation promises."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,10 @@ class TrustRegion:
         try:
             while not (answer := self._step()):
                 pass
+        except Collapsed:
+            self.stall, answer = self._law_at_fault(), self.best.iterate
         except Breakdown as error:
-            self.stall, answer = self._diagnosis(str(error)), self.best.iterate
+            self.stall, answer = Termination(Cause.STALLED, str(error)), self.best.iterate
         return answer
 
     def _step(self) -> Iterate | None:
@@ -119,14 +122,15 @@ class TrustRegion:
             if answer := self._answer(program, optimum):
                 return answer
             length = (np.abs(optimum.unknowns - program.base)[: program.count] / self._reach).max()
-            if trial := next(
-                (t for t in self._trials(program, optimum, length) if self._accepts(program, optimum, t)), None
-            ):
-                self.radius = max(self.radius, GROWTH * length)
-                self._move_to(trial, program, optimum)
-                return None
+            for trial in self._trials(program, optimum, length):
+                if self._try_step(program, optimum, trial):
+                    self.radius = max(self.radius, GROWTH * length)
+                    self._move_to(trial, program, optimum)
+                    return None
             self.radius = SHRINKAGE * min(length, self.radius)
-        raise Breakdown(COLLAPSED if self._steps < MAX_STEPS else f"{MAX_STEPS} steps in the strengths did not settle")
+        if self._steps < MAX_STEPS:
+            raise Collapsed
+        raise Breakdown(f"{MAX_STEPS} steps in the strengths did not settle")
 
     def _trials(self, program: DeviceProgram, optimum: Optimum, length: float) -> Iterator[Trial]:
         """Yield the end of a step of this `length`, and then ends that are corrected for the equation's curvature.
@@ -153,10 +157,8 @@ class TrustRegion:
                     break
                 predicted = program.full_iterate(corrected)
 
-    def _diagnosis(self, reason: str) -> Termination:
-        """Return the termination of a broken-down iteration, with the law at fault if the region collapsed."""
-        if reason != COLLAPSED:
-            return Termination(Cause.STALLED, reason)
+    def _law_at_fault(self) -> Termination:
+        """Return the termination of an iteration whose region has collapsed."""
         if self._obstacle is not None:
             advice = "Keep the state away from there with a limit, or ease the limits that ask for it"
             text = f"stronger devices would do better, but then there is no stable state: {self._obstacle()}"
@@ -237,15 +239,16 @@ class TrustRegion:
         self._obstacle = None
         return Trial.of(discrete, replace(predicted, y=y, u=u))
 
-    def _accepts(self, program: DeviceProgram, optimum: Optimum, trial: Trial) -> bool:
+    def _try_step(self, program: DeviceProgram, optimum: Optimum, trial: Trial) -> bool:
         """Return whether a step is good enough. One that serves the limits, not the objective, narrows `funnel`."""
         current, tolerance = self.current, program.tolerance / self.share
         if self._is_polishing(program, optimum) and trial.violation <= tolerance:
             self._polishing_steps += 1
             if self._polishing_steps > MAX_POLISHING_STEPS:
-                raise Breakdown(COLLAPSED)
+                raise Collapsed
             return True
         predicted_gain, relative_violation = current.objective - optimum.value, current.violation / self.first_funnel
+        # The switching condition of filter methods: near the limits, a step that promises a gain is judged by that.
         if predicted_gain > relative_violation**2 * abs(current.objective):
             is_gain = current.objective - trial.objective >= SUFFICIENT_GAIN * predicted_gain
             return is_gain and trial.violation <= max(self.funnel, tolerance)
