@@ -50,7 +50,8 @@ def _status_lines(solution: Solution, verbose: bool) -> Iterator[str]:
     """Yield the lines on the state's range, the status, the objective, the estimate and the prices. Collective."""
     units, greatest = solution.units, solution.units.text(solution.state_max, READING, 6)
     infeasible, certified = solution.status == "infeasible", solution.cause != Cause.NO_USEFUL_GAP
-    yield f"the {units.words.state} lies between {solution.state_min:.6g} and {greatest}"
+    if solution.cause != Cause.NO_STATE or solution.state_min < solution.state_max:  # else no state was found at all
+        yield f"the {units.words.state} lies between {solution.state_min:.6g} and {greatest}"
     yield from filter(None, [units.totals_remark, solution.message * (solution.status == "converged")])
     gap = f", gap {solution.gap:.2g}" if solution.gap is not None and certified else ", no certificate"
     gap = "" if infeasible or solution.has_given_design else gap

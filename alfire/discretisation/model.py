@@ -114,8 +114,7 @@ class Model:
         self.controls: Controls = (DeviceControls if self.problem.devices else FieldControls)(self.data, self.equation)
         if reuse is not None:
             responses = self.controls.responses if isinstance(self.controls, DeviceControls) else None
-            working = [case.equation for case, fails in zip(cases, self.grid.is_failure) if not fails]
-            reuse.exchange(working, self.equation, responses)
+            reuse.exchange([case.equation for case in stages.working_cases], self.equation, responses)
         self.quantities, errors = dict[str, ModelQuantity](), ErrorCollector()
         for key, quantity in self.first.quantities.items():
             with errors.at(key.removesuffix(BETWEEN_NODES)):
@@ -167,7 +166,7 @@ class Model:
     def thin_features(self) -> list[ThinFeature]:
         """The layers, sources and devices of all cases that are thinner than the cells. Collective at first use."""
         features: list[ThinFeature] = []
-        for case in self.stages.cases:
+        for case in self.stages.working_cases:
             case.enter()
             features += [*thin_features(case.forms), *small_balls(case.data, case.quantities.values())]
         return features

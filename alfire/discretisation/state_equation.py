@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from alfire.discretisation.first_guesses import first_guesses
+from alfire.discretisation.first_guesses import cold_level, first_guesses, guess_before_fall
 from alfire.linalg.nonlinear import Linearisation, NonlinearSolver, NoSolution
 from alfire.linalg.null_space import NullSpace, neumann_components
 from alfire.linalg.sparse import aligned
@@ -26,6 +26,7 @@ SINGULAR = (
 # A pure Neumann component is pinned at its node of largest tracking weight. The mass is added with this small factor,
 # to decide where the state is not observed.
 UNOBSERVED_WEIGHT = 1e-6
+OTHER_BRANCH = 1e-4  # two solutions whose sizes differ by this fraction, far above Newton's tolerance, are not the same
 FAR_LEVELS = (-1e3, -30.0, 30.0, 1e3)  # an insulated body must be so at these multiples of a typical state too
 
 
@@ -258,7 +259,8 @@ class StateEquation(ABC):
     def find_state(self, load: Array) -> Array:
         """Solve `A(y) = load` without a guess. This is the state that a simulation gives.
 
-        Of several solutions, the first that is stable and physical is taken. If none is, the first is.
+        Of several stable and physical solutions, the nearest to the `cold_level` is taken, which a body reaches as it
+        warms up. If there is none, the first solution is.
 
         Raises:
             NoState: if a nonlinear equation has no solution that can be found.
@@ -272,12 +274,29 @@ class StateEquation(ABC):
         rejected: list[Array] = []
         failures: list[NoState] = []
         for state in self._solutions(load, failures):
-            if not (self.law_violation(state) or self.instability(state)):
-                return state
+            if self._is_real(state):
+                return self._on_first_branch(load, state)
             rejected.append(state)
         if not rejected:
             raise failures[0]
         return rejected[0]
+
+    def _is_real(self, y: Array) -> bool:
+        return not (self.law_violation(y) or self.instability(y))
+
+    def _on_first_branch(self, load: Array, y: Array) -> Array:
+        """Return the real state `y`, or else one for the same load that lies well before it from the `cold_level`."""
+        if self.null_space is not None or (guess := guess_before_fall(self, y)) is None:
+            return y
+        cold = (cold_level(self) - self.origin) / self.state_unit
+        with suppress(NoState):
+            self.linearise(guess)  # the Jacobian at `y` would lead back there
+            other = self.solve_state(load, guess)
+            distance, old_distance = (total(self.comm, np.abs(state - cold)) for state in (other, y))
+            if distance < (1 - OTHER_BRANCH) * old_distance and self._is_real(other):
+                return self._on_first_branch(load, other)
+        self.linearise(y)
+        return y
 
     def _solutions(self, load: Array, failures: list[NoState]) -> Iterator[Array]:
         """Yield solutions from each guess by Newton's method, and then by continuation. Record that one's failure."""

@@ -78,7 +78,7 @@ class DataFiles:
         """Return the law that a reference with `of = "state"` gives. The options are those of `read_law`."""
         data = data_table(reference)
         for name in (name for name in (*LOG_KEYS, "extent", "scale") if name in data.model_fields_set):
-            raise InputError(f"{name}: is not for a table in the state")
+            raise InputError(f"{name}: is not for a table in the state, whose values are taken as they are")
         source = self._source(data)
         if (key := repr((source, is_flux, is_positive))) not in self._laws:
             read = partial(read_law, source, is_flux=is_flux, is_positive=is_positive)

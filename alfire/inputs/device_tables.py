@@ -25,6 +25,8 @@ from alfire.support.errors import ErrorCollector
 from alfire.support.parallel import on_root
 
 DEVICE_NUMBER_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp", "value", "gain")
+# To the table reader, the role "value" is a measured field, which must be there. Headers match whatever their case.
+NUMBER_ROLES = {"Value" if key == "value" else key: key for key in DEVICE_NUMBER_COLUMNS}
 DEVICE_TEXT_COLUMNS = ("group", "enters", "snap")
 
 
@@ -86,12 +88,12 @@ def _arguments_by_row(reader: TableContext, key: str, entry: schema.DeviceTable)
     An empty cell gives no argument, so that the entry's value applies.
     """
     table, file, rows = (
-        table_of(reader, "device", entry, DEVICE_NUMBER_COLUMNS, DEVICE_TEXT_COLUMNS),
+        table_of(reader, "device", entry, list(NUMBER_ROLES), DEVICE_TEXT_COLUMNS),
         Path(cast(str, entry.file)),
         [],
     )
     for n, (point, name, line) in enumerate(zip(table.points.tolist(), table.names, table.lines)):
-        numeric = {role: float(values[n]) for role, values in table.values.items() if not np.isnan(values[n])}
+        numeric = {NUMBER_ROLES[role]: float(row[n]) for role, row in table.values.items() if not np.isnan(row[n])}
         numeric |= {"radius": table.scale * numeric["radius"]} if "radius" in numeric else {}
         textual = {role: texts[n].strip() for role, texts in table.texts.items() if texts[n].strip()}
         textual |= {"name": name or f"{entry.name or file.stem} {n + 1}", "source_key": f"{key}, {file} line {line}"}

@@ -134,7 +134,9 @@ class ValueReader:
     def _measured(self, reference: dict[str, Any], law: LawKind | None = None) -> Any:
         """Return the data that a reference names. Without a mesh, only check its keys, and return None."""
         if (is_law := data_table(reference).of is not None) and law is None:
-            raise InputError(f"takes no table in the state: {STATE_USERS}")
+            raise InputError(
+                f"takes no table in the state: {STATE_USERS}, and a table must be the whole value of its key"
+            )
         if self.data_files is None:
             return None
         if is_law:

@@ -176,7 +176,8 @@ def _check_cases(problem: Any, mistakes: ErrorCollector) -> None:
     if not mistakes.messages:
         for number, name in enumerate(names):
             with mistakes.at(f"case {name!r}"):
-                _require_same_structure(problem, problem.of_case(number))
+                if problem.cases[number].failure_of is None:
+                    _require_same_structure(problem, problem.of_case(number))
     for number, goal in enumerate(problem.keyed("goal") if not mistakes.messages else ()):
         chosen = set(goal.cases or names)
         applicable_cases = [case for case, name in zip(problem.cases, names) if name in chosen]

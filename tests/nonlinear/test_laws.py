@@ -69,7 +69,11 @@ def test_a_long_table_is_thinned_to_a_close_curve():
 @pytest.mark.parametrize(
     ("key", "rows", "words"),
     [
-        ("diffusion", "T,k\n1,2\n1,3\n2,3", "equation.diffusion: k.csv: is no function of the state: at 1 it has"),
+        (
+            "diffusion",
+            "T,k\n1,2\n1,3\n2,3",
+            "equation.diffusion: k.csv: is no function of the state: lines 2 and 3 give",
+        ),
         ("capacity", "T,c\n1,2\n2,0", "equation.capacity: k.csv: line 3: the value must be positive"),
         ("source", "T,q\n1,2\n2,3", "equation.source: takes no table in the state"),
         ('capacity = "1 - state"', "", "equation.capacity: at the initial state it is not positive"),
@@ -178,3 +182,16 @@ def test_a_well_that_runs_dry_names_the_diffusion(folder):
     with pytest.raises(alfire.NotConverged, match="the diffusion is not positive near") as caught:
         simulated(folder, text)
     assert caught.value.solution.cause == "no_state"
+
+
+BOILING = "T,q\n100,0\n105,-1\n110,-10\n120,-70\n130,-110\n160,-40\n220,-2.5\n400,-6\n1000,-30"
+
+
+@pytest.mark.parametrize("more", ["", "limit = [{ upper = 300 }]", "case = [{}, {}]"])
+def test_a_boiling_wall_settles_before_the_peak_of_its_curve(folder, more):
+    """A flux of 10 boils off at 110, and again under a film of steam, near 520."""
+    write(folder / "q.csv", BOILING)
+    text = 'mesh = { shape = "interval", resolution = 8 }\ndevice = [{ at = 0, strength = 10 }]\n'
+    text += 'boundary = [{ on = "right", neumann = { file = "q.csv", of = "state" } }]\n'
+    solution = alfire.simulate(alfire.read_problem(write(folder / "a.toml", text + more)))
+    assert [solution.state_min, solution.state_max] == pytest.approx([110, 120])

@@ -50,6 +50,13 @@ def test_a_sum_of_strengths_is_a_limit_with_a_price(folder):
     assert [solution.limits[-1].value, solution.limits[-1].price] == pytest.approx([6, 0.5])
 
 
+def test_a_table_of_devices_gives_values_and_gains(folder):
+    """The second well must pump twice as much for the same effect."""
+    write(folder / "wells.csv", "name,x,value,gain\na,0.25,1,\nb,0.75,1,0.5")
+    text = ROD + 'device = [{ file = "wells.csv", lower = 0 }]\nlimit = [{ at = [0.25, 0.75], upper = 1 }]'
+    assert strengths(solve_text(folder, text)) == pytest.approx([4, 8])
+
+
 def test_chosen_strengths_are_goals_and_probes_too(folder):
     text = WELLS.replace(", value = 1", "").replace(", value = 2", "")
     text += '[[goal]]\nname = "pumped"\nof = "strength"\ndevices = { a = 1, b = 2 }\nmaximise = "mean"\n'

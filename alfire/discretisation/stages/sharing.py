@@ -1,8 +1,26 @@
-"""Lets a case share the arrays that it has in common with another, so that many cases fit into memory."""
+"""Lets a case share what it has in common with another, so that many cases are quick, and fit into memory."""
 
 from typing import Any
 
 import numpy as np
+
+from alfire.discretisation.quantities.stage_quantity import StageQuantity
+from alfire.statement.problem import Problem
+from alfire.statement.quantities import PLACES, Limit, Quantity
+
+
+def has_same_devices(case: Problem, other: Problem) -> bool:
+    """Return whether two cases have the very same devices, and so the same loads."""
+    return all(device is its for device, its in zip(case.devices, other.devices))
+
+
+def same_quantity(stated: Quantity, other: Any) -> StageQuantity | None:
+    """Return the `other` stage's quantity, if that evaluates the state at the same places. `other` may be None."""
+    if other is None or not stated.is_state:
+        return None
+    quantity: StageQuantity = other.quantities[stated.key]
+    names = (*PLACES, "lower", "upper", "target")
+    return quantity if all(getattr(stated, n, None) is getattr(quantity.stated, n, None) for n in names) else None
 
 
 def share_equal_arrays(stage: Any, other: Any) -> None:
@@ -12,6 +30,8 @@ def share_equal_arrays(stage: Any, other: Any) -> None:
     holders += [(stage.data.trackings[key], tracking) for key, tracking in other.data.trackings.items()]
     for key, quantity in stage.quantities.items():
         if "places" in vars(quantity):
+            if isinstance(quantity.stated, Limit):
+                _ = quantity.bounds, other.quantities[key].bounds  # they are cached at their first use
             holders += [(quantity, other.quantities[key]), (quantity.places, other.quantities[key].places)]
     for holder, model in holders:
         vars(holder).update(_shared(vars(holder), vars(model)))

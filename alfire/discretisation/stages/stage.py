@@ -1,6 +1,6 @@
 """One case at one time, assembled in the user's units."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +17,7 @@ from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.space import Space
 from alfire.discretisation.stages.averages import AT_START, TimeAverages
 from alfire.discretisation.stages.capacity import Capacity
-from alfire.discretisation.stages.sharing import share_equal_arrays
+from alfire.discretisation.stages.sharing import has_same_devices, same_quantity, share_equal_arrays
 from alfire.discretisation.steady_equation import SteadyEquation
 from alfire.discretisation.streamline import MAX_RESOLVED_PECLET
 from alfire.discretisation.upwind import peclet_numbers
@@ -25,9 +25,9 @@ from alfire.linalg.choice import wants_multigrid
 from alfire.linalg.responses import require_response_room
 from alfire.statement import refusals
 from alfire.statement.clock import depends_on_time, set_time
+from alfire.statement.devices import Device
 from alfire.statement.equation import Operator
 from alfire.statement.parameters import parameters_in
-from alfire.statement.problem import Problem
 from alfire.statement.quantities import Limit
 from alfire.statement.settings import Settings
 from alfire.statement.stage_checks import stated_data
@@ -70,6 +70,8 @@ class Stage:
         if problem.devices:
             require_response_room(self.comm, space.local_size, len(problem.devices))
         equation, data_parts = reuse.take_case() if reuse else (None, {})
+        if like is not None and has_same_devices(problem, like.problem):
+            data_parts["loads"] = like.data.loads
         self.data = NodalData(self.forms, nodes_only=settings.start == "gradient", **data_parts)
         size = space.size // space.degree  # multigrid converges more slowly for degree 2, so it pays later
         self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, size)
@@ -79,10 +81,14 @@ class Stage:
         if self.forms.linear and anywhere(self.comm, ~np.isfinite(self.equation.stencil.values["K"])):
             raise InputError("operator: a coefficient is NaN or infinite")
         errors, entries = ErrorCollector(), [*problem.all_goals, *problem.all_limits, *problem.keyed("probe")]
-        self.quantities = {stated.key: StageQuantity(self.data, stated) for stated in entries}
+        self.quantities = {
+            stated.key: StageQuantity(self.data, stated, same_quantity(stated, like)) for stated in entries
+        }
         for limit in (limit for limit in problem.all_limits if limit.is_at_nodes):
             between = replace(limit, key=limit.key + BETWEEN_NODES, name=limit.label)
-            self.quantities[between.key] = StageQuantity(self.data, between, purpose=Purpose.BETWEEN_NODES)
+            self.quantities[between.key] = StageQuantity(
+                self.data, between, same_quantity(between, like), Purpose.BETWEEN_NODES
+            )
         for key, quantity in self.quantities.items():
             with errors.at(key.removesuffix(BETWEEN_NODES)):
                 quantity.check()
@@ -144,9 +150,10 @@ class Stage:
             first.data = self.data.with_superposed_load(self.averages.superposed)
         return [first._updated(changing, index, float(grid.time[index])) for index in range(grid.stages_per_case)]
 
-    def with_failure(self, case: Problem) -> "Stage":
-        """Return this case at the time 0 with the failed devices of another `case`. They share all else."""
-        devices = [replace(d, has_failed=other.has_failed) for d, other in zip(self.problem.devices, case.devices)]
+    def with_failure(self, others: Sequence[Device]) -> "Stage":
+        """Return this case at the time 0, with the devices failed that have among the `others`. They share all else."""
+        pairs = zip(self.problem.devices, others)
+        devices = [replace(device, has_failed=True) if other.has_failed else device for device, other in pairs]
         stage = copy(self)
         stage.problem = replace(self.problem, devices=devices)
         self.enter()

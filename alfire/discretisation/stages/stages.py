@@ -40,12 +40,12 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings, reuse:
     cases, errors = list[Stage](), ErrorCollector()
     for number, name in enumerate(grid.case_names):
         with errors.at(f"case {name!r}" * bool(name)):
-            case = problem.of_case(number) if name else problem
             if not grid.is_failure[number]:
+                case = problem.of_case(number) if name else problem
                 working = Stage(TimeAverages(case, grid), space, settings, next(iter(cases), None), reuse)
                 cases.append(working)
             elif not errors.messages:
-                cases.append(working.with_failure(case))
+                cases.append(working.with_failure(problem.cases[number].changes["devices"]))
     errors.raise_any()
     first = cases[0].data
     for stage, name in zip(cases[1:], grid.case_names[1:]):
@@ -84,6 +84,11 @@ class Stages:
 
     def __iter__(self) -> Iterator[Stage]:
         return iter(self._stages)
+
+    @property
+    def working_cases(self) -> list[Stage]:
+        """The `cases` in which no device has failed."""
+        return [case for case, has_failure in zip(self.cases, self.grid.is_failure) if not has_failure]
 
     def in_intervals(self) -> Iterator[tuple[int, Stage]]:
         """Yield each control interval's number with one stage of each of its cases, at the interval's middle time."""

@@ -40,6 +40,10 @@ def read_law(source: Source, *, is_flux: bool, is_positive: bool) -> tuple[Tabul
             raise InputError(f"line {line}: has a value, but no state")
         for line, value in zip(table.lines[values <= 0], values[values <= 0]) if is_positive else ():
             raise InputError(f"line {line}: the value must be positive, not {value:g}")
+        order = np.argsort(states, kind="stable")
+        for row in np.flatnonzero((np.diff(states[order]) == 0) & (np.diff(values[order]) != 0))[:1]:
+            first, second = table.lines[order[row : row + 2]]
+            raise InputError(f"is no function of the state: lines {first} and {second} give one state two values")
         law = TabulatedLaw(states, values, extrapolate=is_flux, name=source.path.name)
     if law.deviation:
         notices.append(

@@ -28,7 +28,7 @@ PRICED_TOTALS = ("budget", "net", "energy")  # the totals whose prices a Solutio
 def solution_arguments(model: Model, fields: dict[str, Array], termination: Termination) -> dict[str, Any]:
     """Return the keyword arguments of a Solution that follow from a design's fields and the run's `termination`."""
     problem, shown = model.problem, representative(model, fields)
-    arguments = reports(model, fields) | cases_and_times(model)
+    arguments = ({} if model.failure else reports(model, fields)) | cases_and_times(model)  # no state, so no readings
     arguments["effort"] = effort_of(model, fields)
     if problem.has_values:
         arguments["total_yield"] = 0.0 - goal_value(model.quantities[YIELD], fields)

@@ -77,6 +77,8 @@ def _cost_name(problem: Problem) -> str:
 def _outcome(model: Model, results: dict[str, Any]) -> str:
     """Return a design's chief result as a clause, such as "the spread of 'face' is 3.225 K". It may be ""."""
     problem, units = model.problem, model.problem.units
+    if model.failure:
+        return ""
     if problem.time and problem.time.shortest:
         return f"ready in {units.text(model.grid.duration, TIME, 3)}"
     if not problem.all_goals and problem.any_sets_state:
