@@ -313,8 +313,17 @@ class StackedSolver:
         return stacked(self.stack, by_case)
 
     def solve_each(self, loads: Array) -> Array:
-        """Return `solve` of each row of `loads`."""
-        return np.array([vectors.dense(self.solve(load)) for load in loads])
+        """Return `solve` of each row of `loads`. On one rank, small stages take all of them in one sweep."""
+        is_small = all(block.is_replicated for stepper in self.steppers for block in stepper.blocks)
+        if self.comm.size > 1 or not is_small or self.steppers[0].steady is not None:
+            return np.array([vectors.dense(self.solve(load)) for load in loads])
+        columns = np.transpose(loads).reshape(len(self.weights), self.vertices, len(loads))
+        columns = columns / (self.factor * self.weights)[:, None, None]
+        for stepper, of_case in zip(self.steppers, np.split(columns, len(self.steppers))):
+            stepper.solve(of_case, False)
+        if np.isinf(columns).any():
+            raise Breakdown("the operator is singular")
+        return np.ascontiguousarray(columns.reshape(self.size, len(loads)).T)
 
     def supg_term(self, load: Array) -> Array:
         """Return `T load`, which distributes each control interval's field over the stages of that interval."""

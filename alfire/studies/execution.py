@@ -220,8 +220,10 @@ def _confirm_infeasibility(run: Run, solution: Solution, upwind: Solution) -> So
 
 
 def with_balance(run: Run, solution: Solution) -> Solution:
-    """Return a run's Solution with its balance, if the problem asks for one."""
-    return replace(solution, balance=balances(run.model, run.fields())) if run.model.problem.wants_balance else solution
+    """Return a run's Solution with its balance, if the problem asks for one and has a state."""
+    if not run.model.problem.wants_balance or run.model.failure:
+        return solution
+    return replace(solution, balance=balances(run.model, run.fields()))
 
 
 def _solve_once(run: Run) -> tuple[Run, Solution]:

@@ -155,12 +155,13 @@ class Cuts:
 
     def _select_points(self, excess: Array, threshold: float, ranks: Array) -> Array:
         """Return the local points to cut: in each part of `_by_stage`, those at the `ranks` of the violated ones."""
-        stages, points = self.discrete.stages, []
+        stages, points = self.discrete.stages, [np.zeros(0, int)]
         if total(self.comm, len(excess)) < LARGE_STAGE * stages * self.rows.shape[1]:
             ranks = ranks[:: min(stages, STRIDE)]
-        for first, stage_excess in self._by_stage(excess):
-            violated = np.flatnonzero(stage_excess > threshold)
-            points.append(first + violated[np.argsort(-stage_excess[violated])[ranks[ranks < len(violated)]]])
+        is_kept = isinstance(excess, np.ndarray) and not (excess > threshold).any()  # as most sides are, most times
+        for first, stage_excess in () if is_kept else self._by_stage(excess):
+            if len(violated := (stage_excess > threshold).nonzero()[0]):
+                points.append(first + violated[np.argsort(-stage_excess[violated])[ranks[ranks < len(violated)]]])
         return np.concatenate(points)
 
     def _add_cuts(self, number: int, side: Side, points: Array) -> None:
