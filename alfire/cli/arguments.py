@@ -126,7 +126,7 @@ def parser() -> tuple[Parser, list[str]]:
     either.add_argument("--list", action="store_true", help="the worked examples")
     command("schema", "print the JSON Schema of a problem file, for an editor")
     command("doctor", "check the installation, and say how to mend each fault")
-    return main_parser, re.findall(r"--[a-z-]+", place.format_usage() + sweep.format_usage())
+    return main_parser, re.findall(r"--[a-z-]+", "".join(each.format_usage() for each in (place, sweep, fit)))
 
 
 def parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:

@@ -23,11 +23,12 @@ from alfire.result.solution import Solution
 from alfire.statement.equation import Operator
 from alfire.statement.settings import Settings
 from alfire.studies import signals
-from alfire.studies.estimates import UNKNOWN, WARNING
+from alfire.studies.estimates import UNKNOWN
 from alfire.studies.execution import assemble
 from alfire.studies.statement_warnings import statement_warnings
 from alfire.support.errors import InputError
 from alfire.support.parallel import on_root
+from alfire.support.wording import WARNING
 
 EXIT_STATUS = {"converged": 0, "infeasible": 3, "not_converged": 4}
 # The Taylor test passes above this order. With a correct gradient, the remainder is of order 2.
@@ -42,7 +43,7 @@ def _with_file_keys(command: Callable[[Namespace], int]) -> Callable[[Namespace]
     def wrapped(arguments: Namespace) -> int:
         if arguments.problem is None:
             return command(arguments)
-        from alfire.inputs.problem_file import in_file_terms
+        from alfire.inputs.problem_reader import in_file_terms
 
         with in_file_terms():
             return command(arguments)

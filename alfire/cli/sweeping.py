@@ -13,13 +13,13 @@ from alfire.cli.job import Job
 from alfire.cli.progress import Progress
 from alfire.outputs.folder import SWEPT, WriteError, locked_output_folder
 from alfire.outputs.sweep import write_sweep
-from alfire.result.comparison import Column
 from alfire.result.solution import Solution
+from alfire.result.sweep_table import Column
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies.sweep import sweep_values, value_folder
 from alfire.support.errors import InputError
-from alfire.support.wording import with_unit
+from alfire.support.wording import VALUE_DIGITS, with_unit
 
 SHOWN_COLUMNS = 6  # so many results fit beside each other in a terminal
 Writer = Callable[[Job, Solution, Path, Progress, dict[str, str]], None]
@@ -69,7 +69,6 @@ class Sweep(Progress):
 
         arguments, (name, sources) = self.arguments, self.arguments.vary
         variation = Variation(arguments.problem, COMM_WORLD, name, sources, arguments.parameters)
-        variation.values = list({f"{value.number:.12g}": value for value in variation.values}.values())
         notify = cache(lambda text: self.say(f"notice: {text}"))  # each problem carries its own into its result
 
         def job_of(value: Value) -> Job:
@@ -87,7 +86,7 @@ class Sweep(Progress):
 
     def finished(self, solution: Solution) -> None:
         name, job, number = self.parameter.name, self.jobs[len(self.solutions)], self.numbers[len(self.solutions)]
-        self.say(f"{name} = {with_unit(number, self.parameter.unit, 12)}")
+        self.say(f"{name} = {with_unit(number, self.parameter.unit, VALUE_DIGITS)}")
         marks = {} if self.arguments.vary is None else {SWEPT: ""}
         self.write(job, solution, value_folder(job.folder, name, number), self, marks)
         self.say()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from alfire.result.display import SHOWN_ROWS
 from alfire.result.headline import headline
 from alfire.result.solution import Solution
 from alfire.result.tables import (
@@ -17,7 +18,6 @@ from alfire.statement.dimensions import READING, STATE
 from alfire.support.causes import Cause
 from alfire.support.wording import with_unit
 
-SHOWN_ROWS = 20  # per table; the result files have all rows
 SCHEDULE_WIDTH = 8  # so many devices fit beside each other in a terminal
 NO_ANSWER = "What follows is no answer: it is the design at which the search stopped."
 

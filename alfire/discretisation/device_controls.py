@@ -63,7 +63,8 @@ class DeviceControls(Controls):
         for group in np.flatnonzero((lower > upper).any(axis=0)):
             text = "no one strength lies within its bounds in all cases; `per_case` gives each its own"
             raise InputError(f"{self.groups.key(group)}: {text}")
-        return np.sort(np.where(self.patterns, [lower, upper], 0.0) * self.patterns, axis=0).reshape(2, -1) + 0.0
+        scaled = np.where(self.patterns, [lower, upper], 0.0) * self.patterns  # an infinite bound times 0 is 0
+        return np.sort(scaled, axis=0).reshape(2, -1) + 0.0  # a negative pattern swaps the bounds
 
     def _bounds_in(self, interval: int, stage: Stage) -> Array:
         """Return each group's bounds in a control interval, for the case of `stage` and at the present time."""
@@ -88,7 +89,7 @@ class DeviceControls(Controls):
             return Responses(equation.stencil, equation.solver, loads[0], equation.null_space, accurate_product)
         stage_fractions = grid.weight / grid.interval_weight[grid.interval]
         same_loads = all(load is loads[stage - grid.index_in_case[stage]] for stage, load in enumerate(loads))
-        if isinstance(equation, StackedEquation) and equation.is_invariant and same_loads:
+        if isinstance(equation, StackedEquation) and equation.shares_responses and same_loads:
             return ImpulseResponses(
                 equation.stencil, equation.solver, loads, stage_fractions, grid.interval, *self._shifted_stages()
             )

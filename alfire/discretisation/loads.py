@@ -91,10 +91,12 @@ class Loads:
         imposing, imposed_weights: Dirichlet devices prescribe the state as `imposing @ strengths / imposed_weights`.
             Their columns in the other two matrices are 0.
         shapes: each device's support.
+        small_balls: what `thin.small_balls` has found: the cells of each examined ball, or None if it is not small.
     """
 
     def __init__(self, forms: Forms, space: Space) -> None:
         self.forms, self.problem, self.space, self.mesh, self.comm = forms, forms.problem, space, space.mesh, space.comm
+        self.has_supg, self.small_balls = forms.has_supg, dict[int, Array | None]()
         self.walls: dict[str, Surface] = {}
         errors, empty = ErrorCollector(), sp.csc_matrix((forms.space.local_size, 0))
         devices = {n: self._snapped(device) for n, device in enumerate(self.problem.devices, 1)}

@@ -10,28 +10,25 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from alfire.discretisation.coefficient_checks import check_coefficients, indefinite
 from alfire.discretisation.forms import Forms, jumps_of
 from alfire.discretisation.loads import Loads
 from alfire.discretisation.tracking import Tracking
 from alfire.mesh import tags
 from alfire.mesh.edges import has_coordinate_comparisons
 from alfire.mesh.integrals import NO_WEIGHT, Assembler, integrate, integrate_each
-from alfire.statement.clock import is_number
 from alfire.statement.equation import (
     Boundary,
     Dirichlet,
     Operator,
-    Robin,
     at_state,
     coefficient,
     has_state,
-    possible_values,
 )
 from alfire.statement.parameters import parameters_in
 from alfire.statement.problem import Problem
 from alfire.statement.quantities import Goal, Limit, Quantity
-from alfire.statement.time_functions import present_value
-from alfire.support.aliases import Bounds, Expression
+from alfire.support.aliases import Bounds
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, anywhere, largest, peak_position, total
 from alfire.support.vectors import compact
@@ -94,7 +91,7 @@ class NodalData:
         if isinstance(problem.operator, Operator) and has_state(
             law := problem.operator.coefficients(self.mesh)["diffusion"]
         ):
-            self._diffusion_faults = Assembler(_indefinite(at_state(law, forms.state)) * forms.test * forms.dx)
+            self._diffusion_faults = Assembler(indefinite(at_state(law, forms.state)) * forms.test * forms.dx)
         self.coupling = self.mass if problem.control_region is None else self._control_weights()
         self.coupling = 0 * self.mass if problem.devices else self.coupling
         errors = ErrorCollector()
@@ -108,13 +105,13 @@ class NodalData:
         if (forms.streamline or forms.laminate) and not errors.messages:
             forms.fit(self.typical)
         self._read_load(errors)
-        if loads is None or forms.has_supg or loads.devices is not loads.without_supg:
+        if loads is None or forms.has_supg or loads.has_supg:
             self._read_devices(errors)
         else:
             self.loads = loads
         if not (problem.devices or anywhere(self.comm, self.coupling)):
             errors.add("control_region", EMPTY)
-        self._check_coefficients(errors)
+        check_coefficients(self.forms, errors)
         errors.raise_any()
         self.free, self.baseline = np.flatnonzero(~self.fixed), compact(np.clip(0.0, *self.control_bounds))
         self._read_imposed()
@@ -194,7 +191,7 @@ class NodalData:
             "load": self._read_load,
             "devices": self._read_devices,
             "gains": self._read_gains,
-            "operator": self._check_coefficients,
+            "operator": lambda errors: check_coefficients(self.forms, errors),
             "limits": self._read_limits,
         }
         for part, read in readers.items():
@@ -214,7 +211,7 @@ class NodalData:
         """Assemble `load`, the load vector of the sources and the boundary fluxes."""
         with errors.at("source"):
             subject = "or a boundary flux " * bool(self.forms.problem.conditions)
-            self.load = self._finite(self._constant_load + self._varying_load(), subject)
+            self.load = self.space.finite(self._constant_load + self._varying_load(), subject)
 
     @cached_property
     def _constant_load(self) -> Array:
@@ -229,24 +226,6 @@ class NodalData:
     def _read_gains(self, errors: ErrorCollector) -> None:
         with errors.at(""):
             self.loads = self.loads.with_gains_of(self.problem.devices)
-
-    def _check_coefficients(self, errors: ErrorCollector) -> None:
-        """Check that the coefficients are finite, and that the diffusion is positive definite.
-
-        State-dependent coefficients are skipped. `check_laws` checks the diffusion at the final state.
-        """
-        operator = self.forms.problem.operator
-        for name, value in operator.coefficients(self.mesh).items() if isinstance(operator, Operator) else ():
-            with errors.at(name):
-                if not has_state(value):
-                    self._check_coefficient(value, positive=name == "diffusion")
-        for condition in (stated for stated in self.forms.problem.conditions if isinstance(stated, Robin)):
-            film_coefficient = coefficient(self.mesh, condition.coefficient, laws=True)
-            if not has_state(film_coefficient) and not (
-                is_number(film_coefficient) and np.isfinite(present_value(film_coefficient))
-            ):
-                with errors.at("bcs"):
-                    self._finite(integrate(self.forms.over_facets(condition.on, film_coefficient * self.forms.test)))
 
     @cached_property
     def typical(self) -> float:
@@ -308,7 +287,7 @@ class NodalData:
         # One kernel gives both the target's load and its squares.
         centre, linear_factor, square_factor = map(fd.Constant, (0.0, 1.0, 0.0))
         moments = forms.over(goal, (target - centre) * (linear_factor + square_factor * (target - centre)), forms.test)
-        load = self._finite(integrate(forms.over(goal, target, forms.test) if uniform else moments))
+        load = self.space.finite(integrate(forms.over(goal, target, forms.test) if uniform else moments))
         values = np.divide(load, masses, out=np.zeros_like(load), where=masses > 0)
         # The squares are taken about the mean, so that a large offset such as 293 K causes no cancellation.
         mean = total(self.comm, load) / (total(self.comm, masses) or 1.0)
@@ -374,7 +353,7 @@ class NodalData:
                 on_boundary = self.space.facet_mass(condition.on) > 0
                 if problem.axisymmetric and not anywhere(self.comm, on_boundary):
                     raise InputError(f"{condition.on!r} lies on the axis, which is no boundary")
-                self.fixed_state[on_boundary] = self._finite(
+                self.fixed_state[on_boundary] = self.space.finite(
                     np.where(on_boundary, self.space.interpolate(condition.value), 0)
                 )[on_boundary]
                 self.fixed |= on_boundary
@@ -411,21 +390,6 @@ class NodalData:
             np.where(is_feasible, tighter[1], bounds[1])
         )
 
-    def _check_coefficient(self, value: Expression, *, positive: bool) -> None:
-        """Raise an InputError unless a coefficient is finite and, if `positive`, positive definite."""
-        numbers, test, dx = possible_values(value), self.forms.test, self.forms.dx
-        if numbers and np.isfinite(numbers).all() and (min(numbers) > 0 or not positive):
-            return
-        # One kernel serves both checks, and a Constant switches between them.
-        checks_sign = fd.Constant(0.0)
-        faults = ufl.conditional(
-            ufl.gt(checks_sign, 0), _indefinite(value) if positive else 0.0, ufl.inner(value, value)
-        )
-        self._finite(integrate(form := faults * test * dx))
-        if positive:
-            checks_sign.assign(1.0)
-            self.space.raise_where(integrate(form) > 0, "is not positive" + " definite" * bool(value.ufl_shape))
-
     def check_laws(self) -> None:
         """Check that the state in `forms.state` is physically admissible. Collective.
 
@@ -449,20 +413,3 @@ class NodalData:
         return self.space.lumped_in(self.forms.radiation.places) > NO_WEIGHT * self.mass ** (
             1 - 1 / self.mesh.topological_dimension
         )
-
-    def _finite(self, values: Array, subject: str = "") -> Array:
-        """Return `values`, or raise an InputError on all ranks if any is NaN or infinite."""
-        self.space.raise_where(~np.isfinite(values), subject + "is NaN or infinite")
-        return values
-
-
-def _indefinite(value: Expression) -> Expression:
-    """Return an expression that is positive where `value` is not positive definite, and 0 elsewhere.
-
-    For a matrix, Sylvester's criterion is applied to the symmetric part.
-    """
-    minors = [value]
-    if value.ufl_shape:
-        part, sizes = ufl.sym(value), range(1, value.ufl_shape[0] + 1)
-        minors = [ufl.det(ufl.as_matrix([[part[i, j] for j in range(n)] for i in range(n)])) for n in sizes]
-    return sum(ufl.conditional(ufl.gt(minor, 0), 0.0, 1.0) for minor in minors)

@@ -310,6 +310,11 @@ class Space:
         low, high = self.box.T
         return 1.5 + np.sin(1 + frequency * (self.points - low) / (high - low) @ np.sqrt([2, 3, 5][: len(low)]))
 
+    def finite(self, values: Array, subject: str = "") -> Array:
+        """Return `values`, or raise an InputError on all ranks if any is NaN or infinite."""
+        self.raise_where(~np.isfinite(values), subject + "is NaN or infinite")
+        return values
+
     def raise_where(self, faulty: Array, text: str) -> None:
         """Raise an InputError with `text` and a position on all ranks, if the mask `faulty` is set at any node."""
         if anywhere(self.comm, faulty):

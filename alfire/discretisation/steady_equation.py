@@ -19,9 +19,8 @@ from alfire.support.parallel import Array, anywhere
 
 # With the state multiplied by this factor, the sources round away. It is a power of 2, so the scaling is exact.
 HUGE_FACTOR = 2.0**200
-SAME_MATRIX = (
-    1e-14  # two matrices are one if they differ by this fraction of the least diagonal entry, as pruned zeros do
-)
+# Two matrices are one if they differ by this fraction of the least diagonal entry, as pruned zeros do.
+SAME_MATRIX = 1e-14
 
 
 class SteadyEquation(StateEquation):
@@ -103,7 +102,9 @@ class SteadyEquation(StateEquation):
 
     def _share_matrix(self, like: "SteadyEquation") -> None:
         self.stencil, self.solver, self.null_space = like.stencil, like.solver, like.null_space
-        self.matrix, self._free_set, self.at_origin = like.matrix, like._free_set, like.at_origin
+        self.matrix, self._free_set = like.matrix, like._free_set
+        # This holds the case's own sources. Only an initial state needs it, so a thousand steady cases do without.
+        self.at_origin = self.assembled(self.origin) if self.forms.problem.time else np.full(1, np.nan)
 
     def _take_matrix(self, earlier: "SteadyEquation") -> bool:
         """Take over `stencil` and `solver` from an equation with the same coefficients, if they fit. Collective."""

@@ -6,7 +6,6 @@ Their integrals are exact, but the elements cannot follow the state across them,
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +14,6 @@ from ufl.corealg.map_dag import map_expr_dag
 
 from alfire.compat.internals import with_operands
 from alfire.discretisation.forms import Forms
-from alfire.discretisation.loads import Loads
 from alfire.discretisation.nodal_data import NodalData
 from alfire.discretisation.quantities.places import Purpose
 from alfire.discretisation.quantities.stage_quantity import StageQuantity
@@ -35,8 +33,6 @@ from alfire.support.parallel import Array, anywhere, peak_point, total
 RESOLVED_FRACTION, RINGS = 0.5, 2
 # Curved cells only approximate a round wall, so a condition that follows the wall leaves slivers below this fraction.
 CURVED_SLIVER = 1e-3
-# The cells of each ball that has been examined, or None if it is not small. The values of a sweep share their loads.
-_cells_of_small_balls: "WeakKeyDictionary[Loads, dict[int, Array | None]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,7 @@ def small_balls(data: NodalData, quantities: Iterable[StageQuantity]) -> Iterato
         return
     loads = abs(data.loads.without_supg)
     sees_lows, sees_highs = space.comm.allreduce(_watched_nodes(space.local_size, quantities) @ loads) > 0
-    known, sizes = _cells_of_small_balls.setdefault(data.loads, {}), None
+    known, sizes = data.loads.small_balls, None
     for number, device in balls.items():
         if (sees_lows[number] and device.bounds[0] < 0) or (sees_highs[number] and device.bounds[1] > 0):
             shape = data.loads.shapes[number]

@@ -6,7 +6,7 @@ from typing import Any
 
 import tomli_w
 
-from alfire.inputs.placed import moved_content
+from alfire.inputs.moved_file import moved_content
 from alfire.statement.file_parameters import FileParameter
 
 DIGITS = 10  # more than any fit determines

@@ -22,8 +22,7 @@ from alfire.statement.units import Units
 from alfire.support.errors import ErrorCollector, InputError, under_key
 from alfire.support.parallel import on_root
 from alfire.support.unit_names import Unit, converted, described, has_offset, parse_unit, same_dimension, symbol
-
-VALUE_DIGITS = 12  # a converted value is rounded to these digits, so that 50 °F is exactly 10 °C
+from alfire.support.wording import VALUE_DIGITS
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Variation:
         fixed: the values that replace other parameters throughout.
 
     Attributes:
-        values: the values, in the order given.
+        values: the distinct values, in the order given.
         dependence: what the parameter changes.
         shared_mesh: keeps the mesh from one reading of the file to the next, or None if the parameter changes the mesh.
 
@@ -81,6 +80,7 @@ class Variation:
         with under_key(f"parameters.{name}"):
             numbers = [_in_unit(number, unit, self._unit) for number, unit in stated]
         self.values = [Value(number, {**fixed, name: source}) for number, source in zip(numbers, given)]
+        self.values = list({f"{value.number:.{VALUE_DIGITS}g}": value for value in self.values}.values())
 
     def unit(self, units: Units) -> str:
         """Return the printed unit of the values' numbers in a problem with these `units`, or "" if it is unknown."""

@@ -47,7 +47,7 @@ class Bisection:
             suspect = is_new_end[cells].sum(axis=1) > 1
             suspect[children] = True
             near = np.flatnonzero(suspect)
-            pending = near[(times[near] > 0) | (self._midpoint(self._edges(cells[near])[1]) >= 0).any(axis=1)]
+            pending = near[(times[near] > 0) | (self._midpoint(edges_of(cells[near])[1]) >= 0).any(axis=1)]
         return cells, ancestors
 
     def split_facets(self, facets: Array) -> Array:
@@ -59,17 +59,12 @@ class Bisection:
             facets = self._bisect(facets.copy(), pending, ends[pending], keys[pending])
         return facets
 
-    def _edges(self, cells: Array) -> tuple[Array, Array]:
-        """Return the pairs of local corners that form a cell's edges, and each cell's edge keys."""
-        pairs = edge_pairs(cells.shape[1])
-        return pairs, edge_keys(cells[:, pairs[:, 0]], cells[:, pairs[:, 1]])
-
     def _longest_edges(self, cells: Array) -> tuple[Array, Array]:
         """Return the two local corners and the key of each cell's longest edge.
 
         Among edges whose lengths agree to seven digits, the oldest (with the least key) is taken.
         """
-        pairs, keys = self._edges(cells)
+        pairs, keys = edges_of(cells)
         corners = self.points[:, : self.dimension][cells]
         squares = ((corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]]) ** 2).sum(axis=2)
         lengths = np.sqrt(squares).astype(np.float32)
@@ -96,3 +91,9 @@ class Bisection:
         others[np.arange(len(pending)), ends[:, 0]] = midpoints
         cells[pending, ends[:, 1]] = midpoints
         return np.concatenate([cells, others])
+
+
+def edges_of(simplices: Array) -> tuple[Array, Array]:
+    """Return the pairs of corners that form a simplex's edges, and the keys of each simplex's edges."""
+    pairs = edge_pairs(simplices.shape[1])
+    return pairs, edge_keys(simplices[:, pairs[:, 0]], simplices[:, pairs[:, 1]])

@@ -8,12 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from alfire.mesh.bisection import edge_ends, edge_keys
+from alfire.mesh.bisection import edge_ends, edge_keys, edges_of
 from alfire.mesh.cuts.subdivision import Comparison, comparisons_in, undecided
 from alfire.mesh.evaluation import evaluate, lowered
 from alfire.mesh.refined import GatheredMesh
 from alfire.mesh.root import RootMesh
-from alfire.mesh.simplices import edge_pairs
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array
 
@@ -47,7 +46,7 @@ class _Edges:
     ) -> None:
         corners = mesh.positions(root)[mesh.cells.T]
         near = np.flatnonzero(undecided(conditions, corners.min(axis=0), corners.max(axis=0))[0])
-        keys = _keys_of(mesh.cells[near])[1]
+        keys = edges_of(mesh.cells[near])[1]
         distinct, first = np.unique(keys, return_index=True)
         self.ends, self._roots = edge_ends(distinct), mesh.roots[near[first // keys.shape[1]]]
         self._flat, self._root, self._comparison = mesh.flat[self.ends], root, comparison
@@ -77,12 +76,6 @@ def _crossings(edges: _Edges) -> Array:
     return np.where(signs * np.sign(edges.levels(1.0)) < 0, low, 0.0)
 
 
-def _keys_of(simplices: Array) -> tuple[Array, Array]:
-    """Return the pairs of corners that form a simplex's edges, and the keys of each simplex's edges."""
-    pairs = edge_pairs(simplices.shape[1])
-    return pairs, edge_keys(simplices[:, pairs[:, 0]], simplices[:, pairs[:, 1]])
-
-
 def _split(mesh: GatheredMesh, values: Array, ends: Array, fractions: Array) -> tuple[GatheredMesh, Array]:
     """Split some edges, in the order of their keys, at these fractions. Return the mesh and the vertex `values`."""
     if not len(ends):
@@ -93,7 +86,7 @@ def _split(mesh: GatheredMesh, values: Array, ends: Array, fractions: Array) -> 
         """Return the pieces of some cells or facets, and each one's parent. One order of the edges serves for all."""
         simplices, parents = simplices.copy(), np.arange(len(simplices))
         while simplices.shape[1] > 1:
-            pairs, simplex_keys = _keys_of(simplices)
+            pairs, simplex_keys = edges_of(simplices)
             numbers = np.minimum(np.searchsorted(keys, simplex_keys), len(keys) - 1)
             numbers[keys[numbers] != simplex_keys] = len(keys)
             if not len(pending := np.flatnonzero(numbers.min(axis=1) < len(keys))):

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from alfire.discretisation.formulation import FIELDS
-from alfire.outputs.comparison import comparison_figure
+from alfire.outputs.fit_plot import comparison_figure
 from alfire.outputs.refinement import MeshView, draw_levels
 from alfire.outputs.schedules import NARROW, schedule_figure
 from alfire.outputs.view import PlotData

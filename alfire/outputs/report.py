@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from alfire.outputs.comparison import comparison_figure
+from alfire.outputs.fit_plot import comparison_figure
 from alfire.outputs.interactive import interactive_view
 from alfire.outputs.plots import design_figure, has_schedule
 from alfire.outputs.schedules import schedule_figure
@@ -29,7 +29,7 @@ from alfire.result.text_table import TextTable
 from alfire.statement import dimensions
 from alfire.statement.units import Units
 from alfire.support.causes import Cause
-from alfire.support.wording import number, sentence, with_unit
+from alfire.support.wording import WARNING, number, sentence, with_unit
 
 MAX_ROWS = 200  # per table; summary.json has all rows
 SCHEDULE_WIDTH = 6  # so many devices fit beside each other on paper
@@ -83,7 +83,7 @@ def write_report(view: PlotData, summary: dict[str, Any], statement: dict[str, s
         tone="bad" if solution.status != "converged" or is_broken else "doubtful" if warnings else "good",
         facts=[f"the {units.words.state} lies between {state_range}", *filter(None, [units.totals_remark])],
         trust=_reliability_notes(solution),
-        warnings=[text.removeprefix("WARNING: ") for text in warnings],
+        warnings=[text.removeprefix(WARNING) for text in warnings],
         notices=solution.notices,
         parameters=parameter_table(solution),
         design=design_table(solution, view.actuators),

@@ -6,8 +6,8 @@ import numpy as np
 
 from alfire.outputs.folder import atomic_write
 from alfire.outputs.results import write_csv
-from alfire.result.comparison import Column, Comparison
 from alfire.result.solution import Solution
+from alfire.result.sweep_table import Column, SweepTable
 from alfire.statement.problem import Problem
 from alfire.support.parallel import on_root
 from alfire.support.wording import with_unit
@@ -29,7 +29,7 @@ def write_sweep(
     statement: dict[str, str] | None,
     *,
     of_beta: bool,
-) -> Comparison:
+) -> SweepTable:
     """Write `sweep.csv`, and with a `statement` the sweep's figures and its page. Collective.
 
     Args:
@@ -41,8 +41,8 @@ def write_sweep(
         of_beta: whether the parameter is the weight of the L1 cost, whose table begins with the `BETA_COLUMNS`.
     """
     comm, reserved = solutions[0].mesh.comm, [name for name in BETA_COLUMNS if name != "objective"] * of_beta
-    comparison = Comparison(parameter, problems, solutions, reserved)
-    columns = [c for c in comparison.columns if not (of_beta and c.name in ("objective", "tracking error"))]
+    results = SweepTable(parameter, problems, solutions, reserved)
+    columns = [c for c in results.columns if not (of_beta and c.name in ("objective", "tracking error"))]
     header = [*(BETA_COLUMNS if of_beta else [parameter.name, "status"]), *(column.name for column in columns)]
     rows = [
         [*(_beta_row(s) if of_beta else [parameter.values[row], s.status]), *(c.values[row] for c in columns)]
@@ -53,9 +53,9 @@ def write_sweep(
         if statement is not None:
             from alfire.outputs.sweep_page import write_sweep_page
 
-            _write_figures(comparison, problems[0], scratch, of_beta=of_beta)
-            on_root(comm, lambda: write_sweep_page(comparison, links, statement, scratch))
-    return comparison
+            _write_figures(results, problems[0], scratch, of_beta=of_beta)
+            on_root(comm, lambda: write_sweep_page(results, links, statement, scratch))
+    return results
 
 
 def _beta_row(s: Solution) -> list[object]:
@@ -72,13 +72,13 @@ def _beta_row(s: Solution) -> list[object]:
     ]
 
 
-def _write_figures(comparison: Comparison, problem: Problem, folder: Path, *, of_beta: bool) -> None:
+def _write_figures(results: SweepTable, problem: Problem, folder: Path, *, of_beta: bool) -> None:
     """Write `controls.png`, and for a sweep of `beta` also `tradeoff.png`. Collective."""
     from alfire.outputs.plots import sweep_figures
-    from alfire.outputs.sweep_page import tradeoff_figure
+    from alfire.outputs.sweep_plots import tradeoff_figure
     from alfire.outputs.view import PlotData
 
-    solutions, parameter, labels = comparison.solutions, comparison.parameter, comparison.labels()
+    solutions, parameter, labels = results.solutions, results.parameter, results.labels()
     shown = np.unique(np.linspace(0, len(solutions) - 1, MAX_DESIGNS).round().astype(int))
     views = [PlotData(solutions[row]) for row in shown]
     titles = [f"{parameter.name} = {with_unit(labels[row], parameter.unit)}" for row in shown]
@@ -88,7 +88,7 @@ def _write_figures(comparison: Comparison, problem: Problem, folder: Path, *, of
         if not of_beta:
             del figures["tradeoff.png"]
         elif problem.goals or (problem.target is None and problem.sensors is None):
-            figures["tradeoff.png"] = tradeoff_figure(comparison)
+            figures["tradeoff.png"] = tradeoff_figure(results)
         for name, figure in figures.items():
             figure.savefig(folder / name)
 

@@ -10,17 +10,23 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from alfire.compat.internals import stated_value
 from alfire.compat.patches import prepare_firedrake
-from alfire.mesh import tags
 from alfire.statement import refusals
-from alfire.statement.clock import depends_on_time, is_number, set_time
+from alfire.statement.clock import is_number, set_time
 from alfire.statement.contacts import Contact, contacts_by_interface
 from alfire.statement.devices import Device, Sensors
 from alfire.statement.dimensions import READING, SOURCE, Dimension, of_control_field, of_effort
-from alfire.statement.equation import SCALAR_STATE, Boundary, Condition, Dirichlet, Film, Law, Operator, coefficient
+from alfire.statement.equation import Boundary, Condition, Film, Law, Operator, coefficient
 from alfire.statement.file_parameters import FileParameter
 from alfire.statement.laws import Latent
+from alfire.statement.problem_checks import (
+    as_dirichlet,
+    check_axisymmetric_mesh,
+    check_bounds,
+    check_condition,
+    check_mesh,
+    check_region,
+)
 from alfire.statement.quantities import Goal, Limit, Probe, Quantity
 from alfire.statement.settings import check_count, check_degree, check_range
 from alfire.statement.stage_checks import check_stages
@@ -31,10 +37,9 @@ from alfire.statement.units import NO_UNITS, Units
 from alfire.support.aliases import Bounds, Expression, Field, Mesh, Region, Tags
 from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector, InputError
-from alfire.support.parallel import Array, anywhere, bounding_box
+from alfire.support.parallel import Array
 
 YIELD = "yield"  # the key of the goal that the devices' values imply
-ON_THE_AXIS = 1e-9  # a radius below this fraction of the largest radius counts as 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,10 +167,10 @@ class Problem:
                     coefficient(self.mesh, getattr(self, name))
         for name in ("control_bounds", "state_bounds"):
             with mistakes.at(name):
-                _check_bounds(self.mesh, getattr(self, name))
+                check_bounds(self.mesh, getattr(self, name))
         for name in ("control_region", "observation_region", "state_region"):
             with mistakes.at(name):
-                _check_region(self.mesh, getattr(self, name), allow_boundary=name == "control_region")
+                check_region(self.mesh, getattr(self, name), allow_boundary=name == "control_region")
         with mistakes.at("bcs"):
             if any(isinstance(bc, Film) for bc in self._given_conditions):
                 conditions = [
@@ -174,7 +179,7 @@ class Problem:
                 object.__setattr__(self, "bcs", conditions)
         for condition in (bc for bc in self._given_conditions if not isinstance(bc, Film)):
             with mistakes.at("bcs"):
-                _check_condition(self.mesh, condition)
+                check_condition(self.mesh, condition)
         if isinstance(self.operator, Operator):
             with mistakes.at(""):
                 self.operator.coefficients(self.mesh)
@@ -182,7 +187,7 @@ class Problem:
             mistakes.add("operator", "must be a function of the state and a test function that returns a UFL form")
         if self.axisymmetric:
             with mistakes.at("axisymmetric"):
-                _check_axisymmetric_mesh(self.mesh)
+                check_axisymmetric_mesh(self.mesh)
         for kind in (Device, Goal, Limit, Probe, Case, Contact):
             self._check_list(kind.__name__.lower(), kind, mistakes)
         self._check_devices_and_totals(mistakes)
@@ -298,6 +303,10 @@ class Problem:
         """The names of the devices in results, with "device N" for an unnamed one."""
         return [device.name or f"device {number}" for number, device in enumerate(self.devices, 1)]
 
+    def each_case(self) -> list["Problem"]:
+        """Return the problem of each case, or this one if it has no cases."""
+        return [self.of_case(number) for number in range(len(self.cases))] or [self]
+
     def of_case(self, number: int) -> "Problem":
         """Return the load case with the index `number`, counted from 0, as a problem without cases."""
         return replace(self, cases=(), is_case=True, **self.cases[number].changes)
@@ -377,83 +386,4 @@ class Problem:
     @property
     def conditions(self) -> list[Condition]:
         """The given boundary conditions, with each Firedrake `DirichletBC` converted to a `Dirichlet`."""
-        return [_as_dirichlet(bc) if isinstance(bc, fd.DirichletBC) else bc for bc in self._given_conditions]
-
-
-@untaped
-def _as_dirichlet(bc: fd.DirichletBC) -> Dirichlet:
-    """Convert a Firedrake `DirichletBC` to a `Dirichlet` with the same facets and value.
-
-    Firedrake's `function_arg` is the interpolant of an expression at the current time. So a time-dependent value is
-    taken as the user wrote it, unless `homogenize` has since replaced it by 0.
-    """
-    value = bc.function_arg
-    if isinstance(value, fd.Function) and depends_on_time(stated_value(bc)):
-        value = stated_value(bc)
-    return Dirichlet(bc.sub_domain, value)
-
-
-def check_mesh(mesh: Mesh) -> None:
-    """Raise an InputError unless the argument is a Firedrake mesh of a kind that alfire solves on."""
-    if not isinstance(mesh, fd.MeshGeometry):
-        raise InputError(f"mesh: must be a Firedrake mesh, not {type(mesh).__name__}")
-    if mesh.extruded:
-        raise InputError("mesh: extruded meshes are not supported")
-    if mesh.geometric_dimension != mesh.topological_dimension:
-        raise InputError("mesh: curves and surfaces in a space of higher dimension are not supported")
-
-
-def _check_axisymmetric_mesh(mesh: Mesh) -> None:
-    """Raise an InputError unless the mesh is 2D and lies in `x >= 0`, as an axisymmetric section must. Collective."""
-    if mesh.geometric_dimension != 2:
-        refusals.refuse(refusals.AXISYMMETRY, refusals.NOT_2D, "")
-    low, high = bounding_box(mesh.comm, mesh.coordinates.dat.data_ro)[0]
-    if low < -ON_THE_AXIS * high:
-        raise InputError(f"x is the radius, but the mesh reaches to x = {low:.4g}; mesh only one half of the section")
-
-
-def _check_bounds(mesh: Mesh, bounds: Any) -> None:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise InputError("must be a pair (lower, upper)")
-    for bound in bounds:
-        if bound is not None:
-            coefficient(mesh, bound)
-
-
-def _check_region(mesh: Mesh, region: Region | Boundary, *, allow_boundary: bool) -> None:
-    """Raise an InputError if the region has unknown tags, or is a `Boundary` where only cells are allowed."""
-    if isinstance(region, Boundary):
-        if not allow_boundary:
-            raise InputError("must be made of cells; only the control can act on a Boundary")
-        tags.resolve(mesh, "facet", region.on)
-    elif region is not None and not tags.is_condition(region):
-        tags.resolve(mesh, "cell", region)
-
-
-def _check_firedrake_condition(bc: fd.DirichletBC) -> None:
-    """Raise an InputError unless `bc` constrains a scalar on exactly the facets of its `sub_domain`. Collective."""
-    space = bc.function_space()
-    if space.value_shape or space.component is not None:
-        raise InputError(f"a DirichletBC is on a vector or mixed space, or on a component of one, but {SCALAR_STATE}")
-    # Firedrake derives `nodes` from `sub_domain` and stores them on first use. A user may have set or overridden them.
-    if anywhere(space.comm, "nodes" in vars(bc) or type(bc).nodes is not fd.DirichletBC.nodes):
-        facets = tags.resolve(space.mesh(), "facet", bc.sub_domain) or "on_boundary"
-        differing = np.setxor1d(bc.nodes, space.boundary_nodes(facets))
-        if anywhere(space.comm, differing < space.dof_dset.size):  # a user's list need not have other ranks' nodes
-            raise InputError(
-                f"{type(bc).__name__}.nodes are not the nodes of its sub_domain, {', '.join(map(str, bc.sub_domain))}. "
-                "alfire holds the state only on whole facets, so give those facets a tag of their own"
-            )
-
-
-def _check_condition(mesh: Mesh, condition: Any) -> None:
-    """Raise an InputError if a boundary condition has the wrong type, unknown tags or invalid data."""
-    if isinstance(condition, fd.DirichletBC):
-        _check_firedrake_condition(condition)
-        condition = _as_dirichlet(condition)
-    if not isinstance(condition, Condition):
-        raise InputError(f"must hold DirichletBC, Dirichlet, Neumann, Robin or Film conditions, not {condition!r}")
-    tags.resolve(mesh, "facet", condition.on)
-    for name, value in vars(condition).items():
-        if name != "on":
-            coefficient(mesh, value, laws=name != "value")
+        return [as_dirichlet(bc) if isinstance(bc, fd.DirichletBC) else bc for bc in self._given_conditions]

@@ -122,6 +122,11 @@ class Settings:
     max_vertices: int = 2_000_000
     max_nodes: int = 200_000
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        """Return the settings for keyword arguments of `solve`, in which None stands for the default."""
+        return cls(**{name: value for name, value in options.items() if value is not None})
+
     def __post_init__(self) -> None:
         mistakes = ErrorCollector()
         for name, choices in CHOICES.items():

@@ -28,7 +28,7 @@ def _check_failures(problem: Any) -> None:
         return
     if not problem.devices:
         raise InputError("needs devices")
-    if problem.per_case:
+    if problem.per_case and not problem.is_simulation:
         refusals.refuse(refusals.FAILURES, refusals.CONTROL_BY_CASE, "")
     if any(device.enters == "dirichlet" for device in problem.devices):
         refusals.refuse(refusals.FAILURES, refusals.DIRICHLET_CONTROL, "")

@@ -8,13 +8,12 @@ from alfire.result.reports import SolvedLimit
 from alfire.result.solution import Solution
 from alfire.statement.problem import YIELD
 from alfire.statement.units import Units
-from alfire.studies.estimates import WARNING
 from alfire.studies.reporting.goals import control_cost, goal_value
 from alfire.studies.reporting.readings import point_count
 from alfire.studies.reporting.reports import TOLERANCE_FACTOR, tolerated_violation
 from alfire.studies.run import Run
 from alfire.support.causes import OWN_FAULT, Cause, Termination
-from alfire.support.wording import with_unit
+from alfire.support.wording import WARNING, with_unit
 
 # The objectives may also differ by this fraction of the summed moduli of the objective's terms, which may cancel.
 CANCELLATION_TOL = 1e-10

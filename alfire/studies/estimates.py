@@ -27,7 +27,7 @@ from alfire.support.errors import Breakdown, Halt
 from alfire.support.monitoring import monitored_by
 from alfire.support.parallel import Array, spread
 from alfire.support.places import place_text
-from alfire.support.wording import listed, with_unit
+from alfire.support.wording import WARNING, listed, with_unit
 
 # An estimate is reported only if its uncertainty is below this fraction of the objective. Otherwise the finer model
 # does not resolve the problem either.
@@ -38,7 +38,7 @@ PROOF_SAFETY_FACTOR = 3.0
 # a state that misses its target by this fraction of the change that the goals and limits call for.
 EXACT_FIT = 1e-2
 ROUNDING = 1e-10  # the linear solves leave about this relative error, so no uncertainty is smaller
-WARNING, UNKNOWN = "WARNING: ", "so the design may break its limits on the real part"
+UNKNOWN = "so the design may break its limits on the real part"
 # A derivative that grows by this fraction of its maximum within one cell is unresolved or singular there.
 UNRESOLVED_GROWTH = 0.15
 SINGULAR = (

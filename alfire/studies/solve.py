@@ -91,3 +91,11 @@ def solve(
     if solution.status != "converged":
         raise (Infeasible if solution.status == "infeasible" else NotConverged)(solution)
     return solution
+
+
+def solve_without_raising(problem: Problem, **options: Any) -> Solution:
+    """Solve a problem, and return its Solution even if it has not converged."""
+    try:
+        return solve(problem, **options)
+    except NotConverged as error:
+        return error.solution

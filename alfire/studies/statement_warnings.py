@@ -4,7 +4,7 @@ from alfire.mesh import tags
 from alfire.mesh.record import mesh_record
 from alfire.statement.equation import Robin
 from alfire.statement.problem import Problem
-from alfire.studies.estimates import WARNING
+from alfire.support.wording import WARNING
 
 MAX_CLOSED_SHARE = 0.01  # if more than this fraction of an interface has not opened, that gets a warning
 

@@ -23,6 +23,7 @@ from alfire.studies.study import Study
 from alfire.support.annotation import untaped
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array
+from alfire.support.wording import VALUE_DIGITS
 
 if TYPE_CHECKING:
     from alfire.inputs.variation import Value, Variation
@@ -61,7 +62,7 @@ def sweep(
             to assemble, or a checkpoint cannot be used.
     """
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
-    settings = Settings(**{name: value for name, value in options.items() if value is not None})
+    settings = Settings.of(options)
     errors, checked_betas = ErrorCollector(), []
     for beta in betas:
         with errors.at("beta"):
@@ -116,7 +117,7 @@ def sweep_parameter(
     from alfire.inputs.variation import Variation
 
     listener, folder = Listener.of(callback), checkpoint_folder(checkpoint, resume)
-    settings = Settings(**{key: value for key, value in options.items() if value is not None})
+    settings = Settings.of(options)
     variation = Variation(Path(path), comm, name, values, parameters or {})
     read = partial(read_file, Path(path), comm, None, warnings.warn, overlap=True, shared_mesh=variation.shared_mesh)
     return sweep_values(
@@ -221,4 +222,4 @@ def _warm_started_studies(
 
 def value_folder(folder: Path, name: str, value: float) -> Path:
     """Return the subfolder of a sweep's `folder` that belongs to one value of the parameter `name`."""
-    return folder / f"{name}_{value:.12g}"
+    return folder / f"{name}_{value:.{VALUE_DIGITS}g}"

@@ -21,8 +21,8 @@ from alfire.statement.quantities import Quantity
 from alfire.statement.stages import MAX_TIME_STEPS, Time
 from alfire.statement.time_grid import SAME_TIME, interval_edges, step_count, step_edges, step_lengths
 from alfire.statement.units import Units
-from alfire.studies.estimates import WARNING
 from alfire.support.parallel import Array
+from alfire.support.wording import WARNING
 
 DATA_TOL = 0.01  # automatic steps approximate the data to this fraction of the data's range
 # Equal steps share one factorisation, and one impulse response for each device. They are therefore preferred to unequal

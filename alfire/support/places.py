@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 DIGITS = 4  # the significant digits of a coordinate that is no larger than the mesh's extent
-MAX_DIGITS = 8  # points that agree to this many digits are taken to differ only by rounding
 ZERO_TOLERANCE = 1e-12  # a coordinate below this fraction of the mesh's extent is a rounding error of 0
 
 
@@ -23,10 +22,3 @@ def place_text(point: Sequence[float] | np.ndarray, extent: float, digits: int =
         return f"{rounded + 0.0:.15g}"
 
     return "(" + ", ".join(map(text, point)) + ")"
-
-
-def place_texts(points: Sequence[Sequence[float]], extent: float) -> list[str]:
-    """Return the points as text, with the fewest digits from DIGITS to MAX_DIGITS that tell them apart."""
-    distinct = len({place_text(point, extent, MAX_DIGITS) for point in points})
-    candidates = ([place_text(point, extent, digits) for point in points] for digits in range(DIGITS, MAX_DIGITS + 1))
-    return next(texts for texts in candidates if len(set(texts)) >= distinct)

@@ -4,6 +4,9 @@
 NAMED = 6
 COUNTS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven", "twelve")
 PLAIN_BELOW = 1e9  # a smaller number is written out, with all digits before its point, and not with an exponent
+# So many digits identify a value of a sweep, in tables and in the name of its folder. With them, 50 °F is just 10 °C.
+VALUE_DIGITS = 12
+WARNING = "WARNING: "  # the start of each warning
 
 
 def listed(items: list[str]) -> str:

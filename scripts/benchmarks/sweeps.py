@@ -20,7 +20,6 @@ from scripts.report import ROOT, publish, table
 
 RESOLUTION, QUICK_RESOLUTION = 223, 30  # the first gives 50,176 vertices
 REPEATS = 3
-TARGET = 2.0  # the sweep may take this multiple of one solve
 AGREEMENT = 2e-6  # each of two objectives is within the default tolerance of the optimum
 # Each problem's keys, and the values of its bound. The first problem is that of the devices' benchmark.
 PROBLEMS = {
@@ -70,7 +69,7 @@ def measure(name: str, path: Path, bounds: list[float]) -> list[list[str]]:
     (*ones, alone), (*tens, swept) = least_times(path, [bounds[len(bounds) // 2]]), least_times(path, bounds)
     assert abs(swept / alone - 1) < AGREEMENT
     return [
-        [name, run, f"{one:.2f}", f"{ten:.2f}", f"{ten / one:.1f}" + ", above the target" * int(ten > TARGET * one)]
+        [name, run, f"{one:.2f}", f"{ten:.2f}", f"{ten / one:.1f}"]
         for run, one, ten in zip(("first", "second"), ones, tens)
     ]
 

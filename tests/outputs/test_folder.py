@@ -16,7 +16,7 @@ from alfire.cli.main import main
 from alfire.outputs import checkpoint, results
 from alfire.support import memory
 from alfire.support.parallel import on_root
-from alfire.support.places import place_text, place_texts
+from alfire.support.places import place_text
 
 everywhere = pytest.mark.everywhere
 FIELD = """
@@ -126,7 +126,6 @@ def test_a_spreadsheet_takes_names_as_text(tmp_path):
 def test_places_have_the_digits_that_tell_them_apart():
     assert place_text([501948.3, 7201533.0], 3000) == "(501948, 7201533)"
     assert place_text([1 / 3, -1e-17], 1) == "(0.3333, 0)"
-    assert place_texts([[0.50001], [0.50002], [0.9]], 1) == ["(0.50001)", "(0.50002)", "(0.9)"]
 
 
 # The first rank has compiled the kernel before, and the second has not.

@@ -220,3 +220,16 @@ def test_a_checkpoint_of_other_values_is_refused(folder):
     solve_text(folder, WELLS, checkpoint=folder / "out")
     with pytest.raises(alfire.InputError, match="differs in its sums of strengths"):
         solve_text(folder, WELLS.replace("value = 2", "value = 3"), checkpoint=folder / "out", resume=True)
+
+
+def test_a_simulation_and_a_fit_take_a_file_with_failures_and_cases(folder):
+    """A strength of 4 in the middle gives 1 there, over the diffusion."""
+    write(folder / "read.csv", "x,T\n0.5,0.5\n0.25,0.25")
+    text = ROD + 'parameters.k = 1\nequation.diffusion = "k"\ncontrol.failures = 1\ncase = [{}, {}]\n'
+    text += (
+        'device = [{ at = 0.5, strength = 4 }]\nobjective.sensors.file = "read.csv"\nlimit = [{ at = 0.5, lower = 1 }]'
+    )
+    problem = alfire.read_problem(write(folder / "a.toml", text))
+    with pytest.warns(UserWarning, match="breaks"):
+        assert alfire.simulate(problem).limits[0].margin == pytest.approx(-1)
+        assert alfire.fit(problem, "k").parameters[0].value == pytest.approx(2)

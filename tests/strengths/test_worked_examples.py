@@ -28,7 +28,8 @@ def depleted(distance, days, radius=100, width=3000, diffusivity=900 / 0.1):
 
 def test_three_wells_yield_what_the_stream_allows():
     """The unknowns are the near and the middle well's rate in each month, and the orchard well's peak."""
-    ends, orchard = np.linspace(7.5, 180, 24), np.array([0.4, 0.4, 1, 1, 1, 0.4])
+    solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "irrigation.toml"))
+    ends, orchard = np.array(solution.step_times)[1:], np.array([0.4, 0.4, 1, 1, 1, 0.4])
     assert depleted(300, [10]) == pytest.approx(erfc(300 / np.sqrt(4 * 9000 * 10)), rel=0.01)  # Glover's formula
     near, middle, far = (
         np.transpose(
@@ -38,6 +39,5 @@ def test_three_wells_yield_what_the_stream_allows():
     )
     stream, canal = np.column_stack([near, middle, far @ orchard]), np.hstack([np.eye(6), np.eye(6), np.zeros((6, 1))])
     volumes = 30 * np.append(np.ones(12), orchard.sum())
-    expected = linprog(-volumes, np.vstack([stream, canal]), [1500] * 24 + [3500] * 6, bounds=(0, 3000))
-    solution = alfire.solve(alfire.read_problem(ROOT / "examples" / "irrigation.toml"))
+    expected = linprog(-volumes, np.vstack([stream, canal]), [1500] * len(ends) + [3500] * 6, bounds=(0, 3000))
     assert solution.total_yield == pytest.approx(-expected.fun, rel=2e-3)

@@ -21,7 +21,7 @@ from alfire.mesh.integrals import assemble, integrate
 from alfire.mesh.record import mesh_record
 from alfire.mesh.sampling import interpolation_rows
 from alfire.statement.equation import Boundary, Dirichlet, coefficient
-from alfire.statement.problem import ON_THE_AXIS
+from alfire.statement.problem_checks import ON_THE_AXIS
 from alfire.statement.rewriting import ProblemTransfer
 from alfire.support.aliases import Tags
 from alfire.support.errors import Breakdown

@@ -44,7 +44,7 @@ class StageQuantity:
     Args:
         data: the stage's data.
         stated: the quantity as the user stated it.
-        earlier: the same quantity for other parameter values, whose places and forms are then shared.
+        earlier: the same quantity in another case or for other parameter values, whose places and forms are shared.
         purpose: what its places are for. The default is what the solver needs.
 
     Attributes:

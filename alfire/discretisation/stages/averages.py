@@ -78,6 +78,7 @@ class TimeAverages:
     """The time-dependent data of one case. `set_stage` sets them to their values at a stage of that case.
 
     Attributes:
+        placeholder_values: each placeholder, with the function that gives its value at a stage.
         problem: the case to assemble. Its equation has a placeholder for each time factor.
         stated: the case as the user stated it.
         integrated: whether the stage values are fitted to the steps' means. If all data are smooth, they are sampled at
@@ -96,7 +97,7 @@ class TimeAverages:
     def __init__(self, problem: Problem, grid: StageGrid) -> None:
         self.problem, self.grid, self.integrated, self.separates = problem, grid, False, True
         self.stated, self.parameters = problem, frozenset[str]()
-        self._placeholder_values: list[tuple[Expression, Callable[[int], Array]]] = []
+        self.placeholder_values: list[tuple[Expression, Callable[[int], Array]]] = []
         self.mean_strengths: dict[int, Array] = {}
         self.strength_shifts = np.zeros((grid.stages_per_case, len(problem.devices)))
         self.mean_patterns = np.ones((grid.intervals_per_case, len(problem.devices)))
@@ -107,11 +108,6 @@ class TimeAverages:
             self._average_patterns()
         self.set_stage(AT_START)
 
-    @property
-    def stage_values(self) -> list[tuple[Expression, Callable[[int], Array]]]:
-        """Each placeholder, with the function that gives its values at a stage."""
-        return self._placeholder_values
-
     def renewed(self) -> "TimeAverages":
         """Return new averages, computed with the current values of the problem's parameters."""
         return TimeAverages(self.stated, self.grid)
@@ -120,14 +116,14 @@ class TimeAverages:
         """Set the time and the placeholders to their values at a stage: an index within the case, or AT_START."""
         set_time(0.0 if stage == AT_START else self.grid.time[stage] * (1 - EARLY))
         if stage != self._current_stage:
-            for placeholder, values in self._placeholder_values:
+            for placeholder, values in self.placeholder_values:
                 placeholder.dat.data_wo[:] = values(stage)
         self._current_stage = stage
 
     def set_stage_mean(self, stages: Array) -> None:
         """Set the placeholders to their time-weighted means over `stages`, which are indices within the case."""
         lengths, self._current_stage = self.grid.length[stages], None
-        for placeholder, values in self._placeholder_values:
+        for placeholder, values in self.placeholder_values:
             placeholder.dat.data_wo[:] = (
                 sum(length * values(stage) for stage, length in zip(stages, lengths)) / lengths.sum()
             )
@@ -138,12 +134,12 @@ class TimeAverages:
         The part of each placeholder is assembled once. That needs placeholders that are numbers, and fewer than stages.
         The result holds for the present values of the parameters.
         """
-        placeholders = [placeholder for placeholder, _ in self._placeholder_values]
+        placeholders = [placeholder for placeholder, _ in self.placeholder_values]
         stages = range(self.grid.stages_per_case)
         if len(placeholders) >= len(stages) or not all(isinstance(each, fd.Constant) for each in placeholders):
             return assemble
         # Each is assembled at its greatest size, so that the difference keeps the digits that count.
-        by_stage = np.abs([[values(stage) for _, values in self._placeholder_values] for stage in stages])
+        by_stage = np.abs([[values(stage) for _, values in self.placeholder_values] for stage in stages])
         sizes = by_stage.max(axis=0, where=np.isfinite(by_stage), initial=0.0)
         sizes[sizes == 0] = 1.0
 
@@ -171,14 +167,14 @@ class TimeAverages:
         self.integrated = any(self._needs_integral(factor, breaks[factor]) for factor in placeholders)
         if not self.integrated:
             times = np.append(self.grid.time[: self.grid.stages_per_case], 0.0)
-            self._placeholder_values = [
+            self.placeholder_values = [
                 (placeholder, evaluate(factor.function, times).__getitem__)
                 for factor, placeholder in placeholders.items()
             ]
             return uses_mean
         for factor in (factor for factor, placeholder in placeholders.items() if placeholder in coefficients):
             uses_mean |= self._deviates_from_line(factor, breaks[factor])
-        self._placeholder_values = [
+        self.placeholder_values = [
             (placeholder, self._stage_values(f, breaks[f], uses_mean)) for f, placeholder in placeholders.items()
         ]
         return uses_mean
@@ -214,7 +210,7 @@ class TimeAverages:
             if differs.any():
                 self.pattern_shapes[stages, number][differs] = in_step[differs] / in_interval[differs]
                 placeholder = mark_time_dependent(fd.Constant(1.0))
-                self._placeholder_values.append((placeholder, self.pattern_shapes[:, number].__getitem__))
+                self.placeholder_values.append((placeholder, self.pattern_shapes[:, number].__getitem__))
                 devices[number] = replace(device, gain=placeholder * device.gain)
         if (self.pattern_shapes != 1).any():
             self.problem = replace(self.problem, devices=devices)

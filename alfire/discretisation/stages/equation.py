@@ -259,7 +259,7 @@ class StackedEquation(StateEquation):
         )
 
     @property
-    def is_invariant(self) -> bool:
+    def shares_responses(self) -> bool:
         """Whether the equation is linear and time-invariant, so that delaying an impulse only delays its response.
 
         For steady cases it is whether they are many, and all have one matrix.

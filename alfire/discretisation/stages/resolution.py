@@ -172,7 +172,7 @@ class DataInTime:
             list[MovingSignal](),
         )
         seen: set[tuple[bool, Expression]] = set()
-        for case in [problem.of_case(number) for number in range(len(problem.cases))] or [problem]:
+        for case in problem.each_case():
             for key, value, per_interval in _keyed_data(case):
                 for part in (part for expression in expressions(value) for part in _varying_parts(expression)):
                     if (per_interval, part) not in seen:

@@ -24,7 +24,11 @@ def same_quantity(stated: Quantity, other: Any) -> StageQuantity | None:
 
 
 def share_equal_arrays(stage: Any, other: Any) -> None:
-    """Replace each array of a stage's data, equation and places by the other stage's, if the two are equal."""
+    """Replace each array of a stage's data, equation and places by the other stage's, if the two are equal.
+
+    So nothing may change such an array in place afterwards. Each rank compares its own part, so whether two arrays
+    are the same object must not decide a collective call.
+    """
     holders = [(stage.data, other.data), (stage.data.loads, other.data.loads), (stage.equation, other.equation)]
     holders += [(stage.data.all_tracking, other.data.all_tracking)]
     holders += [(stage.data.trackings[key], tracking) for key, tracking in other.data.trackings.items()]

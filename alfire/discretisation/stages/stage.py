@@ -72,7 +72,7 @@ class Stage:
         equation, data_parts = reuse.take_case() if reuse else (None, {})
         if like is not None and has_same_devices(problem, like.problem):
             data_parts["loads"] = like.data.loads
-        self.data = NodalData(self.forms, nodes_only=settings.start == "gradient", **data_parts)
+        self.data: NodalData = NodalData(self.forms, nodes_only=settings.start == "gradient", **data_parts)
         size = space.size // space.degree  # multigrid converges more slowly for degree 2, so it pays later
         self.iterative = wants_multigrid(settings.linear_solver, space.mesh.topological_dimension, size)
         self.equation: SteadyEquation = SteadyEquation(

@@ -18,7 +18,7 @@ from alfire.mesh.plex import gathered_arrays
 from alfire.mesh.record import mesh_record
 from alfire.mesh.vertices import has_discontinuous_coordinates
 from alfire.statement import refusals
-from alfire.statement.problem import check_mesh
+from alfire.statement.problem_checks import check_mesh
 from alfire.support.aliases import Mesh, Notify
 from alfire.support.annotation import untaped
 from alfire.support.errors import InputError

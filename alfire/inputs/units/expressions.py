@@ -13,6 +13,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from alfire.inputs.syntax import parse
+from alfire.inputs.units.trees import number_of, scaled_tree, shifted_tree
 from alfire.statement.dimensions import LENGTH, READING, TIME, Dimension
 from alfire.statement.units import Units
 from alfire.support.errors import InputError
@@ -30,7 +31,6 @@ from alfire.support.unit_names import (
     symbol,
 )
 
-DIGITS = 15  # a converted number is rounded to this many digits, so that 0.1 m is exactly 100 mm
 PLAIN_FACTORS = "; beside a number with a unit, a plain factor is a pure number"
 NO_READING = (
     "has a difference of temperatures where a temperature itself is needed. Write the temperature first, and what is "
@@ -134,7 +134,7 @@ class Converter:
         usual, self._wanted = self.names.get(name, Operand(ast.Name(name))), None
         term = self._operand(parse(source), usual.is_reading)
         if usual.is_stated and self._is_temperature(usual) and not usual.is_reading and term.is_reading:
-            return ast.unparse(_shifted(term.tree, -self._absolute_zero))
+            return ast.unparse(shifted_tree(term.tree, -self._absolute_zero))
         is_unclear = self._is_temperature(term if term.is_stated else usual) and usual.is_stated != term.is_stated
         if is_unclear and self._absolute_zero and not (usual.is_reading or term.is_reading):
             raise InputError("may be a temperature or a difference; give it and its usual value each a unit")
@@ -191,13 +191,13 @@ class Converter:
         if term.is_stated:
             raise InputError(f"[{text}] follows something that has a unit already")
         if not has_offset(unit):
-            kelvins = _number(term.tree) if unit == self._kelvin and self._absolute_zero else None
+            kelvins = number_of(term.tree) if unit == self._kelvin and self._absolute_zero else None
             is_slight = kelvins is not None and kelvins < SLIGHT_KELVINS
             return Operand(
                 term.tree, unit, is_stated=True, is_bare=True, is_difference=is_difference(unit), is_slight=is_slight
             )
         degree, zero = difference_unit(self._scale), converted(0.0, unit, self._scale)
-        tree = _shifted(_scaled(term.tree, converted(1.0, difference_unit(unit), degree)), zero)
+        tree = shifted_tree(scaled_tree(term.tree, converted(1.0, difference_unit(unit), degree)), zero)
         return Operand(tree, degree, is_stated=True, is_reading=True, own_zero=zero, is_bare=True)
 
     def _in_unit(self, term: Operand, unit: Unit | None, is_reading: bool) -> Operand:
@@ -212,12 +212,12 @@ class Converter:
                 PLAIN_FACTORS * isinstance(term.tree, ast.BinOp) + self._thickness_hint(has, unit)
             )
             raise InputError(f"has {described(has)}, but needs {described(unit)}{hint}")
-        tree = _scaled(term.tree, converted(1.0, has, unit))
+        tree = scaled_tree(term.tree, converted(1.0, has, unit))
         if is_reading and term.is_stated and not term.is_reading and self._is_temperature(term):
             if term.is_difference:
                 raise InputError(NO_READING)
-            tree = _shifted(tree, self._absolute_zero)
-        tree = _shifted(tree, -term.own_zero * (not is_reading))
+            tree = shifted_tree(tree, self._absolute_zero)
+        tree = shifted_tree(tree, -term.own_zero * (not is_reading))
         return replace(term, tree=tree, unit=unit, is_reading=is_reading, own_zero=term.own_zero * is_reading)
 
     def _thickness_hint(self, has: Unit, needed: Unit) -> str:
@@ -319,7 +319,7 @@ class Converter:
         return replace(product, is_difference=left.is_difference or right.is_difference)
 
     def _power(self, base: Operand, exponent: Operand) -> Operand:
-        number = _number(exponent.tree)
+        number = number_of(exponent.tree)
         if number is None and base.is_stated:
             base = self._pure(base, "the base of a power that is no plain number")
         unit = None if base.unit is None or number is None else base.unit**number
@@ -384,38 +384,3 @@ def _gives_difference(left: Operand, right: Operand, readings: tuple[bool, bool]
 
 def _pure_result(tree: ast.expr, operands: Sequence[Operand]) -> Operand:
     return Operand(tree, is_stated=any(term.is_stated for term in operands))
-
-
-def _number(tree: ast.expr) -> float | None:
-    """Return the value of a number, perhaps with a sign or as a fraction, or None for any other tree."""
-    match tree:
-        case ast.Constant(value=int() | float() as value):
-            return float(value)
-        case ast.UnaryOp(op=ast.USub(), operand=operand) if (value := _number(operand)) is not None:  # type: ignore[assignment]
-            return -value
-        case ast.BinOp(left=ast.Constant() as left, op=ast.Div(), right=right) if divisor := _number(right):
-            return (_number(left) or 0.0) / divisor
-    return None
-
-
-def _constant(value: float) -> ast.expr:
-    rounded = ast.Constant(float(f"{abs(value):.{DIGITS}g}"))
-    return ast.UnaryOp(ast.USub(), rounded) if value < 0 else rounded
-
-
-def _scaled(tree: ast.expr, factor: float) -> ast.expr:
-    if factor == 1:
-        return tree
-    return (
-        ast.BinOp(tree, ast.Mult(), _constant(factor))
-        if (value := _number(tree)) is None
-        else _constant(value * factor)
-    )
-
-
-def _shifted(tree: ast.expr, amount: float) -> ast.expr:
-    if not amount:
-        return tree
-    return (
-        ast.BinOp(tree, ast.Add(), _constant(amount)) if (value := _number(tree)) is None else _constant(value + amount)
-    )

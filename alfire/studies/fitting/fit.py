@@ -18,7 +18,6 @@ from alfire.statement.settings import Settings
 from alfire.statement.time_grid import step_count
 from alfire.studies import signals
 from alfire.studies.checkpointer import checkpoint_context, checkpoint_folder
-from alfire.studies.estimates import WARNING
 from alfire.studies.execution import require_problem
 from alfire.studies.fitting.descent import Descent, Iterate
 from alfire.studies.fitting.misfit import Misfit
@@ -28,11 +27,12 @@ from alfire.studies.fitting.unknowns import Unknowns
 from alfire.studies.listener import Listener
 from alfire.studies.run import petsc_options
 from alfire.studies.simulate import as_simulation
-from alfire.studies.solve import solve
+from alfire.studies.solve import solve_without_raising
 from alfire.studies.time_steps import is_affordable, with_halved_steps, with_steps_for_data, with_time
 from alfire.support.annotation import untaped
 from alfire.support.causes import Termination
 from alfire.support.errors import InputError
+from alfire.support.wording import WARNING
 
 # Automatic time steps are halved until that moves no value by more than this share of itself, or this share of its
 # standard error. The method is of second order, so about a third of that change is then left.
@@ -76,9 +76,9 @@ def fit(
     require_problem(problem)
     if resume:
         raise InputError("resume: a fit is not resumed; start another from the values in its fitted.toml")
-    settings = Settings(**{name: value for name, value in options.items() if value is not None})
+    settings = Settings.of(options)
     listener, folder, comm = Listener.of(callback), checkpoint_folder(checkpoint, False), problem.mesh.comm
-    simulation, readings = as_simulation(problem), Readings(problem)
+    simulation, readings = as_simulation(replace(problem, failures=0)), Readings(problem)
     check_features(simulation, settings, refusals.FIT)
     names = list(dict.fromkeys([unknown] if isinstance(unknown, str) else unknown))
     unknowns = Unknowns(simulation, names, float(readings.measured.mean()))
@@ -94,9 +94,12 @@ def fit(
             seconds = perf_counter() - began
             fitted = unknowns.problem_at(misfit.problem, unknowns.start if best is None else best.values)
             del misfit
-            solution = _simulate(fitted, listener, options | ({"estimate": False} if failure else {}))
+            options |= {"estimate": False} if failure else {}
+            with signals.ignored():
+                solution = solve_without_raising(fitted, callback=listener, **options)
         finally:
             unknowns.assign(unknowns.start)
+        # The simulation counts its set-up from the start of the command, so that includes the fit.
         spent = {"setup": max(solution.seconds["setup"] - seconds, 0.0), "solve": solution.seconds["solve"] + seconds}
         solution = replace(solution, seconds=solution.seconds | spent, warnings=[*solution.warnings, *warnings])
         solution = with_fit(solution, unknowns, readings, best, failure)
@@ -105,15 +108,6 @@ def fit(
     if solution.status != "converged":
         raise NotConverged(solution)
     return solution
-
-
-def _simulate(problem: Problem, listener: Listener, options: dict[str, Any]) -> Solution:
-    """Return the Solution of a simulation, whatever its status, and even after a signal."""
-    try:
-        with signals.ignored():
-            return solve(problem, callback=listener, **options)
-    except NotConverged as error:
-        return error.solution
 
 
 def _descend(misfit: Misfit) -> tuple[Iterate | None, Termination | None, list[str]]:

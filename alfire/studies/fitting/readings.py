@@ -30,7 +30,7 @@ class Readings:
 
     def __init__(self, problem: Problem) -> None:
         self._names, self._in_time = problem.case_names, problem.time is not None
-        cases = [problem.of_case(number) for number in range(len(problem.cases))] or [problem]
+        cases = problem.each_case()
         case_weights = np.array([case.weight for case in problem.cases] or [1.0])
         parts = [self._of_case(case, number) for number, case in enumerate(cases)]
         points, self.measured, weights, self.time, self.case = map(np.concatenate, zip(*parts))

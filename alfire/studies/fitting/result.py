@@ -9,13 +9,12 @@ from alfire.result.amendments import with_termination
 from alfire.result.reports import FittedParameter
 from alfire.result.solution import Solution
 from alfire.statement.dimensions import STATE
-from alfire.studies.estimates import WARNING
 from alfire.studies.fitting.descent import Iterate
 from alfire.studies.fitting.readings import Readings
 from alfire.studies.fitting.unknowns import Unknowns
 from alfire.support.causes import Cause, Termination
 from alfire.support.parallel import Array
-from alfire.support.wording import listed
+from alfire.support.wording import WARNING, listed
 
 
 def with_fit(

@@ -27,7 +27,8 @@ from alfire.statement.parameters import parameters_in
 from alfire.statement.problem import Problem
 from alfire.statement.stage_checks import stated_data
 from alfire.statement.time_functions import present_value
-from alfire.studies.fitting.unknowns import RELATIVE_STEP, Unknowns, derivative, switching
+from alfire.studies.fitting.symbolic import derivative, switching
+from alfire.studies.fitting.unknowns import RELATIVE_STEP, Unknowns
 from alfire.support.aliases import Expression
 from alfire.support.parallel import Array
 
@@ -69,7 +70,7 @@ class Tangent:
         self.model, self.unknowns, self.values = model, unknowns, values
         self.states = model.stages.split(model.equation.user_state(model.uncontrolled_state))
         model.equation.linearise(model.uncontrolled_state)
-        stated = [problem.of_case(number) for number in range(len(problem.cases))] or [problem]
+        stated = problem.each_case()
         self.cases = [_CaseTangent(*pair, unknowns, values) for pair in zip(model.stages.cases, stated)]
 
     def solve(self, index: int) -> tuple[Array, Array]:
@@ -122,7 +123,7 @@ class _CaseTangent:
         names, forms, problem = set(unknowns.names), case.forms, case.problem
         leaves = dict.fromkeys(terminals([forms.residual, stated_data(problem)]))
         self.constants = [leaf for leaf in leaves if parameters_in(leaf) & names]
-        self.placeholders = [each for each, _ in case.averages.stage_values if case.averages.parameters & names]
+        self.placeholders = [each for each, _ in case.averages.placeholder_values if case.averages.parameters & names]
         self.rates = {
             leaf: fd.Function(leaf.function_space()) if isinstance(leaf, fd.Function) else fd.Constant(0.0)
             for leaf in [*self.constants, *self.placeholders]
@@ -161,7 +162,7 @@ class _CaseTangent:
         """Return the values of all placeholders, with a row for each stage and a last one for the time 0."""
         averages = self.case.averages.renewed()
         stages = [*range(averages.grid.stages_per_case), AT_START]
-        return np.array([np.hstack([values(stage) for _, values in averages.stage_values]) for stage in stages])
+        return np.array([np.hstack([values(stage) for _, values in averages.placeholder_values]) for stage in stages])
 
     def _stage_strengths(self, values: Array) -> Array:
         """Return the devices' strengths, with a row for each stage and a last one for the time 0."""

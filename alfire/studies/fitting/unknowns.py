@@ -1,22 +1,21 @@
 """The parameters that a fit seeks, and the problem at other values of them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, strip_variables
-from ufl.corealg.traversal import unique_pre_traversal
 
 from alfire.discretisation.space import Space
 from alfire.inputs.expressions import ParametricNumber
-from alfire.statement.clock import at_time, expressions, terminals
-from alfire.statement.equation import STATE, Neumann, Operator, Robin, at_state, coefficient, has_state
+from alfire.statement.clock import at_time, terminals
+from alfire.statement.equation import at_state
 from alfire.statement.parameters import formula_of, parameters_in
 from alfire.statement.problem import Problem
 from alfire.statement.stage_checks import stated_data
+from alfire.studies.fitting.symbolic import _slopes_of_losses, signed_coefficients, switching
 from alfire.support.aliases import Expression
 from alfire.support.errors import ErrorCollector, InputError, suggestion
 from alfire.support.parallel import Array, anywhere
@@ -47,7 +46,7 @@ class Unknowns:
 
     def __init__(self, problem: Problem, names: Sequence[str], typical: float) -> None:
         self.names, self._comm = list(names), problem.mesh.comm
-        cases = [problem.of_case(number) for number in range(len(problem.cases))] or [problem]
+        cases = problem.each_case()
         data = [stated_data(each) for each in (problem, *cases)]
         _check_names(problem, self.names, data)
         self.stated = [problem.file_parameters[name] for name in names]
@@ -56,7 +55,7 @@ class Unknowns:
         self._formulas = {leaf: each for leaf, each in formulas.items() if each and each.names & set(names)}
         self._space = Space(problem.mesh)
         self._times = np.linspace(0, problem.time.end, SAMPLED_TIMES) if problem.time else [0.0]
-        signed = [pair for case in cases for pair in _signed_coefficients(case)]
+        signed = [pair for case in cases for pair in signed_coefficients(case)]
         self._watch([*signed, *(("a loss", slope) for case in cases for slope in _slopes_of_losses(case))], typical)
         zeroed = self.start * (1 - np.eye(len(names)))
         self.is_positive = (self.start > 0) & [bool(self.lost_sign(values)) for values in zeroed]
@@ -136,47 +135,6 @@ class Unknowns:
 
         sampled = [np.array([at(time, value) for time in self._times]) for _, value in self._coefficients]
         return [(values > 0) & (values < np.inf) for values in sampled]
-
-
-def derivative(value: Any, rates: dict[Expression, Expression]) -> Any:
-    """Return the derivative of a form or an expression, if some of its Constants and Functions change at `rates`."""
-    zero = fd.Constant(0.0)
-    distance = ufl.variable(zero)
-    moved = ufl.replace(expand_derivatives(value), {leaf: leaf + distance * rate for leaf, rate in rates.items()})
-    return ufl.replace(strip_variables(expand_derivatives(ufl.diff(moved, distance))), {zero: 0.0})
-
-
-def switching(data: Any) -> Iterator[Expression]:
-    """Yield the comparisons in some expressions. UFL's derivative does not see how these move."""
-    for expression in expressions(data):
-        nodes = unique_pre_traversal(expression)
-        yield from (node for node in nodes if isinstance(node, ufl.classes.Condition))
-
-
-def _signed_coefficients(case: Problem) -> Iterator[tuple[str, Expression]]:
-    """Yield the scalar coefficients that must not turn negative, each with its name in a message."""
-    stated: list[tuple[str, Any]] = [
-        ("the capacity", case.capacity),
-        ("the latent heat", case.latent and case.latent.heat),
-    ]
-    if isinstance(case.operator, Operator):
-        coefficients = case.operator.coefficients(case.mesh)
-        stated += [(f"the {name}", coefficients.get(name)) for name in ("diffusion", "reaction")]
-    stated += [("a boundary's coefficient", each.coefficient) for each in case.conditions if isinstance(each, Robin)]
-    stated += [("a contact's law", law) for each in case.contacts for law in (each.conductance, each.resistance)]
-    for label, value in stated:
-        if getattr(value, "ufl_shape", ()):
-            yield from ((label, value[axis, axis]) for axis in range(value.ufl_shape[0]))
-        elif value is not None:
-            yield label, coefficient(case.mesh, value, laws=True)
-
-
-def _slopes_of_losses(case: Problem) -> Iterator[Expression]:
-    """Yield how quickly the nonlinearity, and the loss through each boundary with a flux, grow with the state."""
-    laws = [-coefficient(case.mesh, each.flux, laws=True) for each in case.conditions if isinstance(each, Neumann)]
-    if isinstance(case.operator, Operator) and case.operator.nonlinearity is not None:
-        laws.append(coefficient(case.mesh, case.operator.nonlinearity, laws=True))
-    yield from (derivative(law, {STATE: 1.0}) for law in laws if has_state(law))
 
 
 def _check_names(problem: Problem, names: list[str], data: Any) -> None:

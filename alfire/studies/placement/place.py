@@ -37,7 +37,7 @@ from alfire.studies.placement.intervals import ControlIntervals
 from alfire.studies.placement.search import LayoutSearch
 from alfire.studies.placement.site import Site
 from alfire.studies.run import Run
-from alfire.studies.solve import solve
+from alfire.studies.solve import solve_without_raising
 from alfire.support.annotation import untaped
 from alfire.support.causes import OWN_FAULT, Cause, Termination
 from alfire.support.errors import ErrorCollector, InputError
@@ -100,7 +100,7 @@ def place(
         NotConverged: if no layout that satisfies the limits was found, or a solve failed or was interrupted. The
             exception holds the best Solution.
     """
-    listener, settings = Listener.of(callback), Settings(**{k: v for k, v in options.items() if v is not None})
+    listener, settings = Listener.of(callback), Settings.of(options)
     _check_arguments(problem, count, radius, lower, upper, spacing)
     field_problem = _field_problem(problem)
     check_features(field_problem, settings, refusals.PLACE)
@@ -126,7 +126,7 @@ def place(
         signal_name = signals.received(run.comm)
         with signals.ignored() if signal_name else nullcontext():
             options |= {"estimate": False, "accuracy": None} if signal_name else {}
-            solution = _solve_without_raising(placed, callback=listener, checkpoint=checkpoint, **options)
+            solution = solve_without_raising(placed, callback=listener, checkpoint=checkpoint, **options)
         seconds = {
             "setup": solution.seconds["setup"] - search_seconds,
             "solve": solution.seconds["solve"] + search_seconds,
@@ -177,14 +177,6 @@ def _saved_layout(folder: Path, problem: Problem, settings: Settings, listener: 
     require_same(path, {name: current[name] for name in current if name not in ignored}, extra["fingerprint"])
     listener.notice(f"resuming from {path}")
     return saved
-
-
-def _solve_without_raising(problem: Problem, **options: Any) -> Solution:
-    """Solve a problem, and return its Solution even if it has not converged."""
-    try:
-        return solve(problem, **options)
-    except NotConverged as error:
-        return error.solution
 
 
 def _no_layout_error(run: Run) -> NotConverged:

@@ -12,9 +12,7 @@ from alfire.result.tables import rounded_margin
 from alfire.result.text_table import TextTable
 from alfire.statement.dimensions import TIME, of_effort
 from alfire.statement.problem import Problem
-from alfire.support.wording import number
-
-VALUE_DIGITS = 12  # as in the name of a value's folder, so that no two values look alike
+from alfire.support.wording import VALUE_DIGITS, number
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,7 @@ class Column:
 
     Attributes:
         name: its heading, without the unit.
-        kind: "objective", "effort", "goal", "probe" or "margin".
+        kind: "parameter", "objective", "effort", "goal", "probe" or "margin".
         unit: its unit as it is printed, or "".
         values: its number for each value, or None where it has none.
         scale: for a margin, the typical size of its limit's changes. Otherwise 0.
@@ -40,7 +38,7 @@ class Column:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
 
-class Comparison:
+class SweepTable:
     """The results of a sweep. Nothing here is collective.
 
     An infeasible value has no design, so it has only margins, which show how far the limits are from being kept.
@@ -117,6 +115,8 @@ def _results(problem: Problem, solution: Solution) -> Iterator[tuple[str, str, s
     yield "effort", "effort", effort_unit, solution.effort
     if problem.time is not None and problem.time.shortest:
         yield "shortest time", "goal", units.symbol(TIME), solution.end
+    if solution.total_yield is not None:
+        yield "yield", "goal", wording.objective_unit, solution.total_yield
     if problem.target is not None:
         yield "tracking error", "goal", "", solution.tracking_error
     for stated, goal in zip(problem.goals, solution.goals):
