@@ -59,7 +59,8 @@ class SteadyEquation(StateEquation):
         rows, transpose = self.jacobians(self.origin)
         if like is not None and like._has_matrix(rows) and self.linear and supg_term is None:
             self.stencil, self.solver, self.null_space = like.stencil, like.solver, like.null_space
-            self.matrix, self._free_set, self.at_origin = like.matrix, like._free_set, like.at_origin
+            self.matrix, self._free_set = like.matrix, like._free_set
+            self.at_origin = self.assembled(self.origin)  # the sources and the Dirichlet values are the case's own
             return
         self.stencil = Stencil(
             self.comm,

@@ -87,7 +87,7 @@ class Wish:
         return bool(self.at(y, u) <= at_places.at(y, u) + PEAK_TOLERANCE * self.unit)
 
     def values(self, y: Array, u: Array) -> Array:
-        return self.matrix @ y + np.sum(self.on_control * u) + self.offset
+        return self.matrix @ y + np.sum(self.on_control * u, axis=-1) + self.offset
 
     def taken(self, cp: Any, parts: list[Any]) -> Any:
         """From its components, in CVXPY: what a limit bounds, or a goal's cost over its weight. All over `unit`."""
@@ -205,10 +205,9 @@ def _optimum_at_places(program: Program, requirements: list[Wish]) -> tuple[Arra
         rules.append(weights / program.effort @ cp.abs(z) <= program.budget / program.effort)
     ends = [(z, np.outer(program.control_bounds, 1 / unit)), (y, program.state_bounds[:, free] / size)]
     for wish in requirements:
-        direct = (np.broadcast_to(wish.on_control, len(program.weights))[program.acting] * unit / wish.unit) @ z
-        own = wish.taken(
-            cp, [rows[:, free] * (size / wish.unit) @ y + direct + wish.offset / wish.unit for rows in wish.matrix]
-        )
+        direct = np.broadcast_to(wish.on_control, (*wish.matrix.shape[:2], len(program.weights)))[..., program.acting]
+        pairs = zip(wish.matrix[..., free] * (size / wish.unit), direct * (unit / wish.unit))
+        own = wish.taken(cp, [of_y @ y + of_z @ z + wish.offset / wish.unit for of_y, of_z in pairs])
         if wish.is_limit:
             rules += [own <= wish.keys["upper"] / wish.unit] if "upper" in wish.keys else []
             rules += [own >= wish.keys["lower"] / wish.unit] if "lower" in wish.keys else []

@@ -165,6 +165,10 @@ class StagedBody:
             for name, shape in shapes.items()
         }
 
+    def _loads(self, case: int, stage: int) -> Array:
+        """Return the loads of the control's free entries in one stage, a column each."""
+        return self.B[:, : self.each - self.given]
+
     def _states(self, case: int) -> tuple[Array, dict[int, Array], Array, Array]:
         """Return a case's `Z`, the like for its outflows through the walls 1 and 2, its start, and its diffusions."""
         elements, data, fixed, stages = self.elements, self._stage_data(case), self.fixed, len(self.times)
@@ -182,7 +186,7 @@ class StagedBody:
         loads[..., -1] = np.outer(data["source"], tilted @ self.sources[case]) + np.outer(data["ambient"], wall.sum(1))
         for stage in range(stages):
             first = (stage * self.intervals // stages + self.per_case * case * self.intervals) * self.each
-            loads[stage, :, first : first + self.each - self.given] = self.B[:, : self.each - self.given]
+            loads[stage, :, first : first + self.each - self.given] = self._loads(case, stage)
         loads[..., -1] += np.outer(data["strength"], self.B[:, -1])
         initial = np.where(fixed, data["wall"][-1], self.starts[case])
         if self.start == "steady":

@@ -257,7 +257,7 @@ class StageCase(StagedBody):
         span = max(solution.state_max - solution.state_min, self.size) / self.size
         faults = {
             f"a rule is broken by {excess:.2g}": excess > 10 * ALLOWED * span * self.steps,
-            "too many devices are on": u.reshape(self.interval_count, -1).any(axis=0).sum() > (self.count or np.inf),
+            "too many devices are on": self._count_on(u) > (self.count or np.inf),
             f"the objective is {mine:.9g}, not {solution.objective:.9g}": abs(mine - solution.objective)
             > ALLOWED * (size + abs(mine)),
             f"Clarabel reaches {best:.9g}, not {mine:.9g}": best < mine - ALLOWED * (size + abs(mine)),
@@ -265,6 +265,9 @@ class StageCase(StagedBody):
             > best + 1e-7 * (size + abs(mine)),
         }
         return Finding.of(faults, abs(best - mine) <= CONFIRMED * (size + abs(mine)))
+
+    def _count_on(self, u: Array) -> int:
+        return int(u.reshape(self.interval_count, -1).any(axis=0).sum())
 
     def _control(self, solution: alfire.Solution) -> Array:
         if solution.devices:

@@ -10,7 +10,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -27,7 +27,9 @@ DEGREE_2, STAGED_DEGREE_2 = range(2000, 2200), 2140
 CONTACTS = range(2200, 2300)  # the seeds of steady bodies with a contact
 NONLINEAR = range(2300, 2600)  # the seeds with devices under a nonlinear equation, which have a table of their own
 UNDECIDED_NONLINEAR = 0.01
-ALL = NONLINEAR.stop
+# The seeds with values, gains, patterns, failures, sums of strengths and differences, and the first nonlinear one.
+STRENGTHS, NONLINEAR_STRENGTHS = range(2600, 2800), 2770
+ALL = STRENGTHS.stop
 HEADER = ["Problems", "Count", "Converged", "Infeasible", "Below 0 K", "No verdict", "Wrong", "Unconfirmed"]
 HEADER += ["Systems, median / most", f"Over {MOST_SYSTEMS}"]
 
@@ -51,6 +53,8 @@ def trial(seed: int, comm: MPI.Comm = MPI.COMM_SELF, wanted: Collection[str] = (
     from scripts.stress.problems import Case
     from scripts.stress.quantities import WishCase, of_wishes
 
+    if seed in STRENGTHS or "strengths" in wanted:
+        return strength_trial(seed, comm, wanted)
     if seed in NONLINEAR or "nonlinear" in wanted:
         return nonlinear_trial(seed, comm, wanted)
     if seed not in CONTACTS and seed >= (STAGED_DEGREE_2 if seed in DEGREE_2 else STEADY):
@@ -119,6 +123,21 @@ def nonlinear_trial(seed: int, comm: MPI.Comm, wanted: Collection[str] = ()) -> 
     return Trial(seed, frozenset(case.traits), *words, found.fault, found.confirmed)
 
 
+def strength_trial(seed: int, comm: MPI.Comm, wanted: Collection[str] = ()) -> Trial:
+    from scripts.reference import refute
+    from scripts.stress.metamorphic import outcome
+    from scripts.stress.strengths import NonlinearStrengthCase, StrengthCase
+
+    is_nonlinear = NONLINEAR_STRENGTHS <= seed < STRENGTHS.stop or "nonlinear" in wanted
+    case = NonlinearStrengthCase(seed, wanted) if is_nonlinear else StrengthCase(seed, wanted)
+    with warnings.catch_warnings(action="ignore"):  # a state may leave a table's range, and the steps are long
+        solution = outcome(case.problem(comm))
+        undecided = refute.Finding(solution.message * (solution.cause == "internal_error"), False)
+        found = undecided if solution.status == "not_converged" else case.finding(solution)
+    words = solution.status, solution.message, solution.linear_systems
+    return Trial(seed, frozenset(case.traits | {"strengths"}), *words, found.fault, found.confirmed)
+
+
 def row(name: str, trials: list[Trial]) -> list[object]:
     statuses, systems = [t.status for t in trials], [t.systems for t in trials]
     return [
@@ -148,6 +167,13 @@ def nonlinear_summary(trials: list[Trial]) -> str:
     return table(header, [[own[column] for column in shown] for own in by_trait(trials)])
 
 
+def strength_summary(trials: list[Trial]) -> str:
+    """Only the traits that bear on the strengths have a row."""
+    from scripts.stress.strengths import SHOWN
+
+    return summary([replace(t, traits=t.traits & SHOWN) for t in trials])
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
@@ -168,8 +194,9 @@ def main() -> int:
             wrong = f"WRONG: {t.fault}. " * bool(t.fault)
             print(f"{seed} ({', '.join(sorted(t.traits))}), {t.systems} systems: {wrong}{t.message}", flush=True)
     trials = world.allreduce(trials)
-    nonlinear = [t for t in trials if "nonlinear" in t.traits]
-    others = [t for t in trials if "nonlinear" not in t.traits]
+    strengths = [t for t in trials if "strengths" in t.traits]
+    nonlinear = [t for t in trials if t.traits & {"nonlinear", "strengths"} == {"nonlinear"}]
+    others = [t for t in trials if not t.traits & {"nonlinear", "strengths"}]
     if world.rank == 0:
         page = ROOT / "docs" / "validation.md" if not arguments.traits else None
         if others:
@@ -177,11 +204,14 @@ def main() -> int:
         if nonlinear:
             is_standard = seeds in (range(ALL), NONLINEAR)
             publish("nonlinear", nonlinear_summary(nonlinear), ROOT / "results", page if is_standard else None)
+        if strengths:
+            is_standard = seeds in (range(ALL), STRENGTHS)
+            publish("strengths", strength_summary(strengths), ROOT / "results", page if is_standard else None)
     plain = [t for t in others if t.seed < PLAIN]
     too_slow = sum(t.systems > MOST_SYSTEMS for t in plain) > max(SLOW * len(plain), 1)
     too_many = any(
         sum(t.status == "not_converged" for t in group) > max(share * len(group), 1)
-        for group, share in ((others, UNDECIDED), (nonlinear, UNDECIDED_NONLINEAR))
+        for group, share in ((others, UNDECIDED), (nonlinear, UNDECIDED_NONLINEAR), (strengths, UNDECIDED))
     )
     return any(t.fault for t in trials) or too_many or too_slow
 

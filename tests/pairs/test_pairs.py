@@ -5,6 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+from additions import ADDITIONS, NOT_HERE, REFUSED_ADDITIONS, WITH_ADDITIONS, AddedTwins
 from combinations import FEATURES, REFUSED, covering
 from helpers import WORLD, long
 from twins import BETA, Twins, best
@@ -115,7 +116,10 @@ def test_no_pair_is_left_out():
     "features", [*(c for c in COMBINATIONS if c not in SLOW), *long(*SLOW, *DEAR)], ids=lambda c: ", ".join(c[:-1])
 )
 def test_a_combination_agrees_with_the_model(features):
-    twins = Twins(features).bind()
+    assert_agrees(Twins(features).bind())
+
+
+def assert_agrees(twins):
     found, accuracy, most = solutions(twins, estimate=not twins.has("no estimate")), 0.0, None
     if twins.has("accuracy"):  # a little more than the first mesh gives, with room for one or two finer ones
         first, most = found[-1].estimate, 3 * found[-1].levels[0].vertices
@@ -144,7 +148,7 @@ def test_a_combination_agrees_with_the_model(features):
         # With an accuracy, the bound is the part's, and so few vertices may not give the convex problem an estimate.
         told = "no bound is known" in solution.message or "vertices was reached" in solution.message
         tilted = twins.has("streamline") and not twins.has("steady")
-        assert twins.has("radiating") or ((twins.has("accuracy") or tilted) and told)
+        assert twins.has("radiating") or twins.has("table") or ((twins.has("accuracy") or tilted) and told)
     elif twins.has("place"):
         assert solution.lower_bound <= solution.objective * (1 + refute.ALLOWED)
     if twins.has("estimate") and solution.estimate is None:
@@ -183,3 +187,39 @@ def test_degree_2_refuses_a_bound_on_the_state_in_a_fast_flow():
     twins.upper = 1.0
     with pytest.raises(alfire.InputError, match="undershoots could not be told from the design's"):
         solutions(twins)
+
+
+def test_no_pair_with_an_addition_is_left_out():
+    others = [value for values in FEATURES.values() for value in values]
+    wanted = {*product(ADDITIONS, others), *combinations(ADDITIONS, 2)}
+    left_out = {pair for pair in wanted if not any(set(pair) <= set(row) for row in WITH_ADDITIONS)}
+    # These are keys of a device, so a control field has no place for them, and `place` refuses devices.
+    unstated = set(product(("yield", "gain", "pattern"), ("field", "flux", "value", "place")))
+    assert NOT_HERE == {
+        ("pattern", "insulated"),
+        ("latent", "insulated"),
+        ("failures", "insulated"),
+        ("failures", "radiating"),
+    }
+    assert left_out == unstated | NOT_HERE | set(REFUSED_ADDITIONS)
+
+
+ADDED = [row for row in WITH_ADDITIONS if WORLD.size in (1, row[len(FEATURES) - 1])]
+QUICK = [row for row in ADDED if row[0] == "intervals" and not {"estimate", "accuracy", "place"} & set(row)]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "features", [*QUICK, *long(*(row for row in ADDED if row not in QUICK))], ids=lambda row: ", ".join(map(str, row))
+)
+@pytest.mark.filterwarnings("ignore:WARNING.*too long for device")  # the pattern swings within a step, on purpose
+def test_a_combination_with_additions_agrees_with_the_model(features):
+    assert_agrees(AddedTwins(features).bind())
+
+
+@pytest.mark.parametrize("pair", REFUSED_ADDITIONS, ids=", ".join)
+def test_an_addition_that_cannot_be_is_refused_by_name(pair):
+    preferred = [*pair, "devices"]
+    features = [next((value for value in preferred if value in values), values[0]) for values in FEATURES.values()]
+    with pytest.raises(alfire.InputError, match=REFUSED_ADDITIONS[pair]):
+        solutions(AddedTwins([*features, pair[0]]))

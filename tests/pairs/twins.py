@@ -111,6 +111,9 @@ class Twins:
     def _bounded(self, elements):
         return elements.points[:, 0] >= (0.5 if self.has("regions") else 0)
 
+    def gains(self):
+        return 1.0
+
     def program(self, elements, u, *, beta=BETA, centres=None, scheme=None):
         """A radiating body is linearised at the state of `u`, or of no control."""
         x, middles = elements.points[:, 0], elements.points[elements.cells, 0].mean(axis=1)
@@ -134,7 +137,7 @@ class Twins:
         else:
             B = np.diag(on_wall)
         program = Program(
-            *(K, load, np.zeros(len(x), bool), B, B.sum(axis=0).astype(float)),
+            *(K, load, np.zeros(len(x), bool), B * self.gains(), B.sum(axis=0).astype(float)),
             observed=elements.mass(middles < (0.75 if self.has("regions") else 1)),
             target=1 + x - elements.points[:, -1] / 2,
             **{"size": 1.0, "effort": 1.0, "beta": beta, "control_bounds": self.bounds, "count": self.count},
@@ -209,5 +212,9 @@ class Twins:
         at_nodes = np.zeros((3, len(elements.points)))
         at_nodes[:, order] = fields
         u, y, multiplier = solution.mesh.comm.allreduce(at_nodes)
-        u = np.array([device.strength for device in solution.devices]) if solution.devices else u
+        u = (
+            np.array([(device.schedule or [device.strength])[0] for device in solution.devices])
+            if solution.devices
+            else u
+        )
         return Answer(solution, u, y - self.ambient, multiplier * elements.mass().sum(axis=1), self.ambient)

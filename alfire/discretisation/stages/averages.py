@@ -206,7 +206,7 @@ class TimeAverages:
             differs = np.abs(in_step - in_interval) > rounding
             if (differs & ((np.abs(in_interval) <= rounding) | (in_step * np.sign(in_interval) < -rounding))).any():
                 refusals.refuse(refusals.PATTERN, refusals.SIGN_CHANGE, key)
-            if differs.any():
+            if differs.any() and device.gain != 0:  # UFL would make the product a zero, which is no function of t
                 self.pattern_shapes[stages, number][differs] = in_step[differs] / in_interval[differs]
                 placeholder = mark_time_dependent(fd.Constant(1.0))
                 self._placeholder_values.append((placeholder, self.pattern_shapes[:, number].__getitem__))
