@@ -8,6 +8,7 @@ from itertools import product
 
 import firedrake as fd
 import numpy as np
+from combinations import FEATURES
 from twins import BETA, SLABS, Twins, best
 
 import alfire
@@ -22,34 +23,39 @@ REFUSED_ADDITIONS = {
 # An insulated body has no period, and no steady state once a device fails. A radiating one is linearised for one state
 # only. The random problems of `scripts/stress/strengths.py` and `nonlinear.py` have these pairs.
 NOT_HERE = {*product(("pattern", "latent", "failures"), ["insulated"]), ("failures", "radiating")}
+# Each row names its ranks, and the features in which it differs from the usual ones, or else from the first of a kind.
+USUAL = ["devices", "sensors", "regions", "time"]
 ROWS = [
-    "intervals, streamline, devices, net, sensors, regions, mean limit, time, solve, no estimate, degree 2, contact, 1",
-    "intervals, upwind, count, budget, no sensors, regions, gradient limit, time, sweep, no estimate, degree 1, joined, 2",
-    "intervals, plain, devices, no total, sensors, regions, peak goal, cases, solve, no estimate, degree 1, joined, 3",
-    "intervals, radiating, devices, budget, sensors, regions, no quantity, time, solve, no estimate, degree 1, joined, 1",
-    "intervals, insulated, devices, no total, sensors, regions, no quantity, steady, solve, no estimate, degree 1, joined, 1",
-    "intervals, plain, flux, no total, sensors, regions, no quantity, time, solve, no estimate, degree 1, joined, 1",
-    "intervals, plain, value, no total, sensors, regions, no quantity, time, solve, no estimate, degree 1, joined, 1",
-    "intervals, plain, field, no total, sensors, no regions, no quantity, time, place, no estimate, degree 1, joined, 1",
-    "intervals, plain, devices, no total, sensors, regions, no quantity, steady, solve, estimate, degree 1, joined, 1",
-    "intervals, plain, devices, no total, sensors, regions, no quantity, time, solve, estimate, degree 1, joined, 1",
-    "intervals, plain, devices, no total, sensors, regions, no quantity, time, solve, accuracy, degree 1, joined, 1",
-    "triangles, revolved, devices, budget, sensors, no regions, peak goal, time, solve, no estimate, degree 1, joined, 3",
-    *(
-        f"{cells}, plain, devices, no total, sensors, regions, no quantity, time, solve, no estimate, degree 1, joined, 1"
-        for cells in ("quadrilaterals", "tetrahedra", "hexahedra")
-    ),
+    ("streamline, net, mean limit, degree 2, contact", 1),
+    ("upwind, count, budget, no sensors, gradient limit, sweep, units", 2),
+    ("peak goal, cases", 3),
+    ("radiating, budget, units", 1),
+    ("insulated, steady", 1),
+    ("flux, units", 1),
+    ("value", 1),
+    ("field, no regions, place, units", 1),
+    ("steady, estimate", 1),
+    ("estimate, units", 1),
+    ("accuracy", 1),
+    ("triangles, revolved, budget, no regions, peak goal, units", 3),
+    ("quadrilaterals", 1),
+    ("tetrahedra, units", 1),
+    ("hexahedra", 1),
 ]
 
 
-def _with_additions(number, row):
-    *features, ranks = row.split(", ")
+def completed(preferred):
+    """Return a value of each feature: the first of the `preferred` that is one, or else its own first."""
+    return [next((value for value in preferred if value in values), values[0]) for values in FEATURES.values()]
+
+
+def _with_additions(words, ranks):
+    features = completed([*words.split(", "), ranks, *USUAL])
     barred = {*REFUSED_ADDITIONS, *NOT_HERE, *product(("yield", "gain", "pattern"), ("field", "flux", "value"))}
-    added = [own for own in ADDITIONS if not barred & set(product([own], features))]
-    return (*features, "units" if number % 2 else "no units", int(ranks), *added)
+    return (*features, *(own for own in ADDITIONS if not barred & set(product([own], features))))
 
 
-WITH_ADDITIONS = [_with_additions(number, row) for number, row in enumerate(ROWS)]
+WITH_ADDITIONS = [_with_additions(*row) for row in ROWS]
 GAINS, VALUES = np.array([0.9, 0.6, 1.0, 0.8, 0.7]), BETA * np.array([0.5, 0.0, 1.5, -0.5, 0.8])
 FACTORS = {"device 2": 0.5, "device 3": 1.0, "device 4": 1.0, "device 5": 2.0}
 PATTERN_MEAN = 0.5  # in each of the two steps, so that the optimum is still the steady one
@@ -115,7 +121,8 @@ class AddedTwins(Twins):
         keys = {"value": float(VALUES[number])} if self.has("yield") else {}
         keys |= {"gain": float(GAINS[number])} if self.has("gain") else {}
         if self.has("pattern") and number % 2 == 0:
-            keys["pattern"] = PATTERN_MEAN * (1 + fd.sin(4 * np.pi * alfire.Time.t) / 2)
+            swing = 0 if self.has("accuracy") else fd.sin(4 * np.pi * alfire.Time.t) / 2  # shorter steps would see it
+            keys["pattern"] = PATTERN_MEAN * (1 + swing)
             keys |= {"lower": device.lower / PATTERN_MEAN, "upper": device.upper / PATTERN_MEAN}
         return replace(device, **keys)
 

@@ -5,7 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
-from additions import ADDITIONS, NOT_HERE, REFUSED_ADDITIONS, WITH_ADDITIONS, AddedTwins
+from additions import ADDITIONS, NOT_HERE, REFUSED_ADDITIONS, WITH_ADDITIONS, AddedTwins, completed
 from combinations import FEATURES, REFUSED, covering
 from helpers import WORLD, long
 from twins import BETA, Twins, best
@@ -176,7 +176,7 @@ def assert_agrees(twins):
 @pytest.mark.parametrize("pair", REFUSED, ids=", ".join)
 def test_a_pair_that_cannot_be_is_refused_by_name(pair):
     preferred = [*pair, "triangles", *["devices"] * ("degree 2" in pair)]
-    features = [next((value for value in preferred if value in values), values[0]) for values in FEATURES.values()]
+    features = completed(preferred)
     with pytest.raises(alfire.InputError, match=REFUSED[pair]):
         solutions(Twins(features))
 
@@ -195,12 +195,12 @@ def test_no_pair_with_an_addition_is_left_out():
     left_out = {pair for pair in wanted if not any(set(pair) <= set(row) for row in WITH_ADDITIONS)}
     # These are keys of a device, so a control field has no place for them, and `place` refuses devices.
     unstated = set(product(("yield", "gain", "pattern"), ("field", "flux", "value", "place")))
-    assert NOT_HERE == {
+    assert {
         ("pattern", "insulated"),
         ("latent", "insulated"),
         ("failures", "insulated"),
         ("failures", "radiating"),
-    }
+    } == NOT_HERE
     assert left_out == unstated | NOT_HERE | set(REFUSED_ADDITIONS)
 
 
@@ -219,7 +219,6 @@ def test_a_combination_with_additions_agrees_with_the_model(features):
 
 @pytest.mark.parametrize("pair", REFUSED_ADDITIONS, ids=", ".join)
 def test_an_addition_that_cannot_be_is_refused_by_name(pair):
-    preferred = [*pair, "devices"]
-    features = [next((value for value in preferred if value in values), values[0]) for values in FEATURES.values()]
+    features = completed([*pair, "devices"])
     with pytest.raises(alfire.InputError, match=REFUSED_ADDITIONS[pair]):
         solutions(AddedTwins([*features, pair[0]]))

@@ -1,7 +1,10 @@
 """Faults that the random problems and the combinations of features have found."""
 
 import pytest
-from helpers import solve_text
+from helpers import WORLD, solve_text
+
+import alfire
+from scripts.stress.strengths import NonlinearStrengthCase
 
 ROD = 'mesh = { shape = "interval", resolution = 8 }\n'
 
@@ -31,3 +34,11 @@ def test_a_device_with_a_pattern_may_have_no_gain(folder):
     limit = [{ when = "end", lower = 6 }]
     """
     assert [device.strength for device in solve_text(folder, ROD + text).devices] == pytest.approx([0, 6], abs=1e-4)
+
+
+@pytest.mark.everywhere
+@pytest.mark.filterwarnings("ignore:WARNING")  # the steps are long
+def test_a_local_minimum_of_the_violation_is_not_taken_for_a_conflict():
+    """The body melts, and from no strengths every small change breaks a limit on a difference further."""
+    case = NonlinearStrengthCase(2771)
+    assert not case.finding(alfire.solve(case.problem(WORLD))).fault

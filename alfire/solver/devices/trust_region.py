@@ -82,6 +82,7 @@ class TrustRegion:
         self._obstacle: Callable[[], str] | None = None  # says why the last step had no stable state
         self._surprise = 0 * discrete.observed  # how far the last true state was from the predicted one
         self._reach = np.zeros(0)  # the amount by which each unknown may change within a radius of 1
+        self._is_conflict = False  # whether the answer is a local minimum of the violation
         self._steps = self._polishing_steps = 0
 
     def solve(self, start: Iterate) -> Iterate:
@@ -92,6 +93,30 @@ class TrustRegion:
         """
         if anywhere(self.discrete.comm, start.u != self.current.iterate.u):
             self.best = self.current = self._with_true_state(start) or self.current
+        answer = self._descend()
+        return (self._is_conflict and self._from_the_middle(answer)) or answer
+
+    def _from_the_middle(self, conflict: Iterate) -> Iterate | None:
+        """Return an optimum that is reached from the middle of the devices' bounds, or None.
+
+        The violation can have local minima, as where a body melts, so a `conflict` found from one start may be none.
+        """
+        discrete, other = self.discrete, TrustRegion(self.discrete, self.tol, self.share, self.report_progress)
+        is_bounded = np.isfinite(discrete.control.bounds).all(axis=0)
+        middle = np.where(is_bounded, discrete.control.bounds, conflict.u).mean(axis=0)
+        if anywhere(discrete.comm, middle != conflict.u) and (
+            trial := other._with_true_state(replace(other.current.iterate, u=middle))
+        ):
+            other.best = other.current = trial
+            answer = other._descend()
+            if not (other.stall or other._is_conflict):
+                self.best = other.best
+                return answer
+        discrete.linearise(conflict.y)
+        return None
+
+    def _descend(self) -> Iterate:
+        """Take steps from the current iterate, and return what `solve` does."""
         try:
             while not (answer := self._step()):
                 pass
@@ -117,6 +142,7 @@ class TrustRegion:
             if (optimum := program.optimum(region, self.report_progress)) is None:
                 raise Breakdown("the devices' program was not solved")
             if answer := self._answer(program, optimum):
+                self._is_conflict = optimum.value == np.inf
                 return answer
             length = (np.abs(optimum.unknowns - program.base)[: program.count] / self._reach).max()
             if trial := next(
