@@ -27,7 +27,7 @@ NOT_HERE = {*product(("pattern", "latent", "failures"), ["insulated"]), ("failur
 USUAL = ["devices", "sensors", "regions", "time"]
 ROWS = [
     ("streamline, net, mean limit, degree 2, contact", 1),
-    ("upwind, count, budget, no sensors, gradient limit, sweep, units", 2),
+    ("upwind, count, budget, no sensors, gradient limit, sweep, units", 1),
     ("peak goal, cases", 3),
     ("radiating, budget, units", 1),
     ("insulated, steady", 1),
@@ -38,7 +38,7 @@ ROWS = [
     ("estimate, units", 1),
     ("accuracy", 1),
     ("triangles, revolved, budget, no regions, peak goal, units", 3),
-    ("quadrilaterals", 1),
+    ("quadrilaterals", 2),
     ("tetrahedra, units", 1),
     ("hexahedra", 1),
 ]
