@@ -37,6 +37,10 @@ nav:
   - How to:
       - how-to/mesh.md
       - how-to/beta.md
+      - how-to/sweep.md
+      - how-to/fit.md
+      - how-to/failures.md
+      - how-to/yield.md
       - how-to/trust.md
       - how-to/trouble.md
       - how-to/cluster.md

@@ -35,6 +35,7 @@ __all__ = [
     "TabulatedLaw",
     "Time",
     "Units",
+    "fit",
     "load",
     "mesh_geometry",
     "name_faces",
@@ -49,6 +50,7 @@ __all__ = [
     "solve",
     "split_mesh",
     "sweep",
+    "sweep_parameter",
 ]
 
 # Type checkers and editors read the first branch. At run time, each name is imported on first use, so that
@@ -74,10 +76,11 @@ if TYPE_CHECKING:
     from alfire.statement.settings import PaperParameters
     from alfire.statement.stages import Case, Time
     from alfire.statement.units import Units
+    from alfire.studies.fitting.fit import fit
     from alfire.studies.placement.place import place
     from alfire.studies.simulate import simulate
     from alfire.studies.solve import solve
-    from alfire.studies.sweep import sweep
+    from alfire.studies.sweep import sweep, sweep_parameter
     from alfire.support.errors import AlfireError, InputError
 else:
     _NAMES_BY_MODULE = {
@@ -102,9 +105,10 @@ else:
         "outputs.results": ["save"],
         "result.errors": ["Infeasible", "NotConverged"],
         "result.solution": ["Solution"],
+        "studies.fitting.fit": ["fit"],
         "studies.simulate": ["simulate"],
         "studies.solve": ["solve"],
-        "studies.sweep": ["sweep"],
+        "studies.sweep": ["sweep", "sweep_parameter"],
         "support.errors": ["AlfireError", "InputError"],
     }
 

@@ -13,11 +13,12 @@ from firedrake import COMM_WORLD
 import alfire
 from alfire.cli.job import Job
 from alfire.cli.progress import Progress
+from alfire.cli.sweeping import Sweep
 from alfire.mesh import tags
 from alfire.mesh.record import mesh_record
 from alfire.outputs.folder import atomic_write, locked_output_folder
 from alfire.outputs.results import write_results
-from alfire.outputs.sweep import COLUMNS, COUNT_COLUMNS, write_counts, write_sweep
+from alfire.outputs.sweep import COUNT_COLUMNS, write_counts
 from alfire.result.solution import Solution
 from alfire.statement.equation import Operator
 from alfire.statement.settings import Settings
@@ -25,7 +26,6 @@ from alfire.studies import signals
 from alfire.studies.estimates import UNKNOWN, WARNING
 from alfire.studies.execution import assemble
 from alfire.studies.statement_warnings import statement_warnings
-from alfire.studies.sweep import beta_folder
 from alfire.support.errors import InputError
 from alfire.support.parallel import on_root
 
@@ -71,6 +71,7 @@ def _picture_list(solution: Solution, folder: Path) -> str:
     from alfire.outputs.plots import has_schedule
 
     names = ["design.png", "solution.png", "convergence.png", *["schedule.png"] * has_schedule(solution)]
+    names[:0] = ["fit.png"] * bool(solution.comparisons)
     return f"pictures: {' '.join(str(folder / name) for name in names)}"
 
 
@@ -114,20 +115,8 @@ def _run_single(arguments: Namespace, study: Callable[..., Solution]) -> int:
 
 @_with_file_keys
 def sweep(arguments: Namespace) -> int:
-    """Solve for each value of `--beta`, and write the results and their comparison. Return the highest exit status."""
-
-    class WritingProgress(Progress):
-        """Writes the results for each value of `beta` as soon as its solve ends."""
-
-        def finished(self, solution: Solution) -> None:
-            _write_and_print(job, solution, beta_folder(job.folder, solution.beta), self)
-            self.say()
-
-    progress = WritingProgress(COMM_WORLD)
-    with _open_job(arguments, progress) as job:
-        solutions = alfire.sweep(job.problem, dict.fromkeys(arguments.betas), callback=progress, **job.keywords)
-        progress.table(COLUMNS, write_sweep(solutions, job.folder, plots=job.writes("plots")))
-        progress.say(f"\ntable{' and pictures' * job.writes('plots')} in {job.folder}")
+    """Solve for each value of `--vary` or `--beta`, and write and compare the results. Return the highest status."""
+    solutions = Sweep(arguments, _write_and_print).run()
     return max(EXIT_STATUS[solution.status] for solution in solutions)
 
 
@@ -159,7 +148,8 @@ def place(arguments: Namespace) -> int:
             devices = [
                 {"at": d.centre, "radius": d.radius, "lower": d.lower, "upper": d.upper} for d in solution.devices
             ]
-            text = on_root(COMM_WORLD, partial(layout_problem_text, arguments.problem, folder, devices, overrides))
+            layout = partial(layout_problem_text, arguments.problem, folder, devices, overrides, arguments.parameters)
+            text = on_root(COMM_WORLD, layout)
             _write_and_print(job, solution, folder, progress, {"placed.toml": text} if devices else None)
             solutions[count] = solution
             progress.restart_clock()
@@ -169,6 +159,29 @@ def place(arguments: Namespace) -> int:
         if len(counts) > 1:
             progress.table(COUNT_COLUMNS, write_counts(solutions, job.folder, plots=job.writes("plots")))
     return max(EXIT_STATUS[solution.status] for solution in solutions.values())
+
+
+@_with_file_keys
+def fit(arguments: Namespace) -> int:
+    """Fit the `--unknown` parameters to the sensors, and write the results with `fitted.toml`."""
+    from alfire.inputs.fitted import fitted_problem_text
+
+    if arguments.problem is None:
+        raise InputError("fit needs a problem file, with [parameters] and sensors")
+    progress = Progress(COMM_WORLD)
+    with _open_job(arguments, progress) as job, signals.deferred():
+        try:
+            solution = alfire.fit(job.problem, arguments.unknown, callback=progress, **job.keywords)
+        except alfire.NotConverged as error:
+            solution = error.solution
+        values = {parameter.name: parameter.value for parameter in solution.parameters}
+        overrides: dict[str, Any] = {key: job.options[key] for key in ("resolution", "degree") if key in job.options}
+        stated = job.problem.file_parameters
+        write = partial(fitted_problem_text, arguments.problem, job.folder, values, stated, overrides)
+        text = on_root(COMM_WORLD, lambda: write(arguments.parameters, converged=solution.status == "converged"))
+        _write_and_print(job, solution, job.folder, progress, {"fitted.toml": text})
+        progress.say(f"problem file: {job.folder / 'fitted.toml'}")
+    return EXIT_STATUS[solution.status]
 
 
 @_with_file_keys

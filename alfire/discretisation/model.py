@@ -17,6 +17,7 @@ from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.model_quantity import Margins, ModelQuantity
 from alfire.discretisation.quantities.stage_quantity import BETWEEN_NODES, StageQuantity
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.stages.data import StackedData
 from alfire.discretisation.stages.equation import StackedEquation
 from alfire.discretisation.stages.grid import StageGrid
@@ -54,7 +55,8 @@ class _NoSystem:
 class Model:
     """The assembled problem, in the user's units. A steady problem without cases is a model of one stage.
 
-    `Formulation` turns a model into the solver's nondimensional problem. Construction is collective.
+    `Formulation` turns a model into the solver's nondimensional problem. Construction is collective. In a sweep,
+    `reuse` has the parts of the last model that this one can take over.
 
     Attributes:
         stages: the discretisation of each stage: a steady case, or a Runge-Kutta stage of a time step.
@@ -81,12 +83,12 @@ class Model:
     """
 
     @PETSc.Log.EventDecorator("alfire assemble")
-    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+    def __init__(self, problem: Problem, settings: Settings | None = None, reuse: Reuse | None = None) -> None:
         self.problem, self.settings, self.comm = problem, settings or Settings(), problem.mesh.comm
         self.grid = StageGrid(problem)
-        cases = assemble_cases(problem, self.grid, self.settings)
+        cases = assemble_cases(problem, self.grid, self.settings, reuse)
         self.parameters = Parameters(problem.beta, [stated_data(case.averages.stated) for case in cases])
-        self._join(cases)
+        self._join(cases, reuse)
 
     def at(self, **values: float) -> "Model":
         """Give `beta` or other parameters new values, and return this model.
@@ -101,7 +103,7 @@ class Model:
             self._join([case.with_parameters(names, self.settings) for case in self.stages.cases])
         return self
 
-    def _join(self, cases: list[Stage]) -> None:
+    def _join(self, cases: list[Stage], reuse: Reuse | None = None) -> None:
         """Build all stages from the cases at time 0, and then the equation, control, quantities and scales."""
         self.stages = stages = Stages(self.problem, self.grid, cases, self.settings)
         self.first, self.space = stages.first, stages.space
@@ -110,6 +112,9 @@ class Model:
         is_single = self.grid.count == 1
         self.equation: StateEquation = self.first.equation if is_single else StackedEquation(self.data, self.settings)
         self.controls: Controls = (DeviceControls if self.problem.devices else FieldControls)(self.data, self.equation)
+        if reuse is not None:
+            responses = self.controls.responses if isinstance(self.controls, DeviceControls) else None
+            reuse.exchange([case.equation for case in stages.working_cases], self.equation, responses)
         self.quantities, errors = dict[str, ModelQuantity](), ErrorCollector()
         for key, quantity in self.first.quantities.items():
             with errors.at(key.removesuffix(BETWEEN_NODES)):
@@ -161,7 +166,7 @@ class Model:
     def thin_features(self) -> list[ThinFeature]:
         """The layers, sources and devices of all cases that are thinner than the cells. Collective at first use."""
         features: list[ThinFeature] = []
-        for case in self.stages.cases:
+        for case in self.stages.working_cases:
             case.enter()
             features += [*thin_features(case.forms), *small_balls(case.data, case.quantities.values())]
         return features
@@ -172,6 +177,8 @@ class Model:
         notices = [text for case in self.stages.cases for text in case.forms.radiation.notices(case.data.typical)][:1]
         if notices and np.isclose(self.stages.cases[0].forms.radiation.zero or 0.0, self.problem.units.absolute_zero):
             notices = []  # the state's unit says that the fourth power is taken of the right number
+        if self.problem.sensors is not None and self.problem.sensors.are_only_for_fit:
+            notices.append("the sensors' readings have times or cases, so only `fit` compares the state with them")
         if mesh_record(self.problem.mesh).is_revolved and not self.problem.axisymmetric:
             notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from alfire.discretisation.first_guesses import cold_level, first_guesses, guess_before_fall
 from alfire.linalg.nonlinear import Linearisation, NonlinearSolver, NoSolution
 from alfire.linalg.null_space import NullSpace, neumann_components
 from alfire.linalg.sparse import aligned
@@ -25,9 +26,8 @@ SINGULAR = (
 # A pure Neumann component is pinned at its node of largest tracking weight. The mass is added with this small factor,
 # to decide where the state is not observed.
 UNOBSERVED_WEIGHT = 1e-6
+OTHER_BRANCH = 1e-4  # two solutions whose sizes differ by this fraction, far above Newton's tolerance, are not the same
 FAR_LEVELS = (-1e3, -30.0, 30.0, 1e3)  # an insulated body must be so at these multiples of a typical state too
-OVERFLOWING = 1e100  # a residual beyond this comes from an exponential law, and the square in its norm may overflow
-FARTHEST_LEVEL, LEVEL_BISECTIONS = 1e9, 30  # these find a uniform state of up to that size to seven digits
 
 
 class StateData(Protocol):
@@ -58,9 +58,10 @@ class StateEquation(ABC):
         null_space: the pure Neumann components, on which `K` annihilates the constants, or None.
         has_laws: whether the diffusion or a boundary coefficient depends on the state.
         is_steady: whether the equation has no time derivative.
+        keeps_factors: whether the factors of a linear equation outlast `rescale`, for the next value of a sweep.
     """
 
-    is_steady = True
+    is_steady, keeps_factors = True, False
     stencil: Any
     solver: Any
     at_origin: Array  # `A(0)`, so that a linear equation is `A(y) = K y + at_origin`
@@ -161,13 +162,24 @@ class StateEquation(ABC):
 
     def rescale(self, origin: Array, state_unit: float, row_unit: float) -> None:
         """Set the user's state that corresponds to `y = 0`, and the scales of the state and of the equation."""
+        factor = (state_unit / row_unit) / (self.state_unit / self.row_unit)
         for stencil in [self.stencil, *([self.null_space.grounded] if self.null_space else [])]:
-            stencil.scale((state_unit / row_unit) / (self.state_unit / self.row_unit))
+            stencil.scale(factor)
         self.origin, self._linearised_at = origin, np.nan
         self.state_unit, self.row_unit = state_unit, row_unit
         if self.linear:
             self.at_origin = self.assembled(vectors.zeros_like(origin))
-        self.solver.forget()
+        if self.keeps_factors:
+            self.solver.follow_scaling(factor)
+        else:
+            self.solver.forget()
+
+    def take_factors(self, earlier: "StateEquation") -> bool:
+        """Return whether an earlier equation has the same constant matrix, and solve with its factors from now on.
+
+        Both must be regular, and may differ in their scaling. Collective.
+        """
+        return self.solver is earlier.solver
 
     def anchor(self, y: Array) -> None:
         """Reset `at_origin` so that `K y + at_origin` equals the assembled residual at the state `y`.
@@ -244,36 +256,11 @@ class StateEquation(ABC):
         data = self.data
         return vectors.clip(vectors.where(data.observed > 0, data.target, data.typical), *data.state_bounds)[self.free]
 
-    def _guesses(self) -> list[Array]:
-        """Return the states from which to look for a solution if nothing better is known, in the user's units."""
-        near = self.near_target()
-        zero, positive = vectors.zeros_like(near), np.abs(near) + largest(self.comm, np.abs(near), 1.0)
-        if not self.has_laws:
-            return [zero, near, positive]
-        # A law for temperatures in kelvin means nothing near 0.
-        return [near, positive, zero] if anywhere(self.comm, near) else [positive, zero]
-
-    def _starts(self, load: Array) -> list[Array]:
-        """Return the `_guesses` as the solver's states. A level state stands in for those at which a law overflows."""
-        guesses = [(guess - self.origin) / self.state_unit for guess in self._guesses()]
-        with np.errstate(all="ignore"):
-            starts = [y for y in guesses if not anywhere(self.comm, np.abs(self(y)) > OVERFLOWING)]
-            return starts if len(starts) == len(guesses) else [*starts, self._level_state(load)]
-
-    def _level_state(self, load: Array) -> Array:
-        """Return the uniform state at which the body loses as much as it gains. Bisection needs only the signs."""
-        low, high = np.arcsinh([-FARTHEST_LEVEL, FARTHEST_LEVEL])
-        for _ in range(LEVEL_BISECTIONS):
-            middle = (low + high) / 2
-            y = (np.sinh(middle) - self.origin) / self.state_unit
-            loses = total(self.comm, np.sum(np.clip(np.nan_to_num(self(y) - load), -OVERFLOWING, OVERFLOWING))) > 0
-            low, high = (low, middle) if loses else (middle, high)
-        return y
-
     def find_state(self, load: Array) -> Array:
         """Solve `A(y) = load` without a guess. This is the state that a simulation gives.
 
-        Of several solutions, the first that is stable and physical is taken.
+        Of several stable and physical solutions, the nearest to the `cold_level` is taken, which a body reaches as it
+        warms up. If there is none, the first solution is.
 
         Raises:
             NoState: if a nonlinear equation has no solution that can be found.
@@ -281,22 +268,39 @@ class StateEquation(ABC):
         """
         if self.linear:
             try:
-                return self.solve_state(load, self._guesses()[0])
+                return self.solve_state(load, vectors.zeros_like(self.near_target()))
             except Breakdown:
                 raise InputError(SINGULAR) from None
-        unreal: list[Array] = []
+        rejected: list[Array] = []
         failures: list[NoState] = []
         for state in self._solutions(load, failures):
-            if not (self.law_violation(state) or self.instability(state)):
-                return state
-            unreal.append(state)
-        if not unreal:
+            if self._is_real(state):
+                return self._on_first_branch(load, state)
+            rejected.append(state)
+        if not rejected:
             raise failures[0]
-        return unreal[0]
+        return rejected[0]
+
+    def _is_real(self, y: Array) -> bool:
+        return not (self.law_violation(y) or self.instability(y))
+
+    def _on_first_branch(self, load: Array, y: Array) -> Array:
+        """Return the real state `y`, or else one for the same load that lies well before it from the `cold_level`."""
+        if self.null_space is not None or (guess := guess_before_fall(self, y)) is None:
+            return y
+        cold = (cold_level(self) - self.origin) / self.state_unit
+        with suppress(NoState):
+            self.linearise(guess)  # the Jacobian at `y` would lead back there
+            other = self.solve_state(load, guess)
+            distance, old_distance = (total(self.comm, np.abs(state - cold)) for state in (other, y))
+            if distance < (1 - OTHER_BRANCH) * old_distance and self._is_real(other):
+                return self._on_first_branch(load, other)
+        self.linearise(y)
+        return y
 
     def _solutions(self, load: Array, failures: list[NoState]) -> Iterator[Array]:
         """Yield solutions from each guess by Newton's method, and then by continuation. Record that one's failure."""
-        guesses, system, solver = self._starts(load), LoadedEquation(self, load), self.nonlinear_solver
+        guesses, system, solver = first_guesses(self, load), LoadedEquation(self, load), self.nonlinear_solver
         yield from (state for guess in guesses if (state := solver.newton(system, guess)) is not None)
         try:
             yield solver.follow(system, guesses[0])

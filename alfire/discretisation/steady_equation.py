@@ -39,7 +39,16 @@ class SteadyEquation(StateEquation):
 
     data: NodalData
 
-    def __init__(self, data: NodalData, prefix: str, *, iterative: bool, like: "SteadyEquation | None" = None) -> None:
+    def __init__(
+        self,
+        data: NodalData,
+        prefix: str,
+        *,
+        iterative: bool,
+        like: "SteadyEquation | None" = None,
+        earlier: "SteadyEquation | None" = None,
+    ) -> None:
+        """Assemble the equation. In a sweep, this case's `earlier` equation may give up its matrix and factors."""
         self.forms = forms = data.forms
         self.laws = Laws(forms)
         super().__init__(data, prefix, linear=forms.linear, has_laws=forms.has_laws)
@@ -56,11 +65,13 @@ class SteadyEquation(StateEquation):
         supg_term, self.load = (
             self._supg_control_matrix() if forms.has_supg and data.has_field_inside else (None, data.load)
         )
+        if earlier is not None and self._take_matrix(earlier):
+            if like is not None and like.stencil is self.stencil:
+                self._share_matrix(like)
+            return
         rows, transpose = self.jacobians(self.origin)
         if like is not None and like._has_matrix(rows) and self.linear and supg_term is None:
-            self.stencil, self.solver, self.null_space = like.stencil, like.solver, like.null_space
-            self.matrix, self._free_set = like.matrix, like._free_set
-            self.at_origin = self.assembled(self.origin)  # the sources and the Dirichlet values are the case's own
+            self._share_matrix(like)
             return
         self.stencil = Stencil(
             self.comm,
@@ -89,6 +100,25 @@ class SteadyEquation(StateEquation):
         return not anywhere(
             self.comm, abs(rows - self.matrix).data > SAME_MATRIX * np.abs(self.stencil.diagonal).min(initial=np.inf)
         )
+
+    def _share_matrix(self, like: "SteadyEquation") -> None:
+        self.stencil, self.solver, self.null_space = like.stencil, like.solver, like.null_space
+        self.matrix, self._free_set = like.matrix, like._free_set
+        self.at_origin = self.assembled(self.origin)  # the sources and the Dirichlet values are the case's own
+
+    def _take_matrix(self, earlier: "SteadyEquation") -> bool:
+        """Take over `stencil` and `solver` from an equation with the same coefficients, if they fit. Collective."""
+        data, other = self.data, earlier.data
+        if not (earlier.keeps_factors and self.linear) or self.has_laws or earlier.has_laws:
+            return False
+        differ = (data.fixed != other.fixed) | (data.imposed_weights != other.imposed_weights)
+        if anywhere(self.comm, differ | (data.coupling != other.coupling)) or data.couples_nodes != other.couples_nodes:
+            return False
+        self.stencil, self.solver, self.keeps_factors = earlier.stencil, earlier.solver, True
+        self.state_unit, self.row_unit = earlier.state_unit, earlier.row_unit
+        self.stencil.set_hessian(0.0)
+        self.rescale(self.origin, 1.0, 1.0)
+        return True
 
     def with_data(self, data: NodalData) -> "SteadyEquation":
         """Return the equation for other sources and Dirichlet values, with the same `stencil` and `solver`.

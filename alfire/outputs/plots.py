@@ -6,12 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from alfire.discretisation.formulation import FIELDS
+from alfire.outputs.comparison import comparison_figure
 from alfire.outputs.refinement import MeshView, draw_levels
 from alfire.outputs.schedules import NARROW, schedule_figure
 from alfire.outputs.view import PlotData
 from alfire.result.solution import Solution
 from alfire.support.parallel import Array, on_root
-from alfire.support.wording import with_unit
+from alfire.support.wording import listed, with_unit
 
 MARKERS = {"successful": ("s", "tab:green"), "intermediate": ("^", "tab:orange"), "rejected": ("x", "tab:red")}
 
@@ -50,8 +51,10 @@ def fitted_figure(view: PlotData, panels: int, columns: int = 2) -> tuple[Figure
 
 
 def headline(solution: Solution) -> str:
-    """Return a figure title with the objective, `beta`, and the status unless the run converged."""
+    """Return a figure title with the objective and `beta`, or a fit's unknowns, and the status unless converged."""
     status = "" if solution.status == "converged" else solution.status.replace("_", " ").upper() + ": "
+    if solution.parameters:
+        return f"{status}the fit of {listed([parameter.name for parameter in solution.parameters])}"
     objective = with_unit(solution.objective, solution.wording.objective_unit, 7)
     return f"{status}objective {objective}, beta {solution.beta:g}"
 
@@ -144,6 +147,8 @@ def write_plots(solution: Solution, folder: Path) -> PlotData:
         convergence_figure(solution, mesh).savefig(folder / "convergence.png")
         if has_schedule(solution):
             schedule_figure(solution, headline(solution)).savefig(folder / "schedule.png")
+        if solution.comparisons:
+            comparison_figure(solution).savefig(folder / "fit.png")
 
     on_root(solution.mesh.comm, write)
     return view
@@ -154,17 +159,19 @@ def has_schedule(solution: Solution) -> bool:
     return bool((solution.times or solution.cases) and (solution.devices or solution.courses))
 
 
-def sweep_figures(views: list[PlotData]) -> dict[str, Figure]:
+def sweep_figures(views: list[PlotData], values: list[str] | None = None) -> dict[str, Figure]:
     """Return a sweep's figures by file name: the controls, and the tracking error against the actuated area.
 
-    The second figure shows only the solves that converged.
+    The second figure shows only the solves that converged. `values` name the controls, in place of their `beta`.
     """
     columns = min(len(views), 2 if len(views) == 4 else 3)
     (controls, rows, columns), tradeoff = fitted_figure(views[0], len(views), columns), new_figure(1, 1, 4.0, 5.6)
     axes, points = tradeoff.subplots(), []
     for index, view in enumerate(views):
-        view.draw(controls, (rows, columns, index + 1), "control").set_title(headline(view.solution), fontsize=10)
         solution = view.solution
+        status = "" if solution.status == "converged" else f": {solution.status.replace('_', ' ').upper()}"
+        title = headline(solution) if values is None else values[index] + status
+        view.draw(controls, (rows, columns, index + 1), "control").set_title(title, fontsize=10)
         if solution.status == "converged":
             points.append(
                 (solution.beta, sum(actuator.size for actuator in solution.actuators), solution.tracking_error)

@@ -11,11 +11,12 @@ from threadpoolctl import ThreadpoolController
 
 from alfire.compat.patches import hold_communicator
 from alfire.discretisation.model import Model
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.undershoots import UNDERSHOOT_TOLERANCE, Undershoots
 from alfire.result.amendments import with_termination
 from alfire.result.solution import Solution
-from alfire.statement.features import check_features
 from alfire.statement.failures import with_failure_cases
+from alfire.statement.features import check_features
 from alfire.statement.problem import Problem
 from alfire.statement.settings import Settings
 from alfire.studies import signals
@@ -56,14 +57,14 @@ def require_problem(problem: object) -> None:
         raise InputError(f"problem: must be an alfire.Problem, not {type(problem).__name__}")
 
 
-def assemble(problem: Problem, settings: Settings) -> Model:
+def assemble(problem: Problem, settings: Settings, reuse: Reuse | None = None) -> Model:
     """Check that the problem's features suit the settings, and return the assembled model. Collective."""
     require_problem(problem)
     check_features(problem, settings)
     hold_communicator(problem.mesh.comm)
     PETSc.garbage_cleanup(problem.mesh.comm)  # in parallel, only this frees the factors of earlier solves
     with petsc_options(settings):
-        return discretise(with_failure_cases(problem), settings)
+        return discretise(with_failure_cases(problem), settings, reuse)
 
 
 def execute(run: Run, *, estimates: bool = True) -> tuple[Run, Solution]:
@@ -219,8 +220,10 @@ def _confirm_infeasibility(run: Run, solution: Solution, upwind: Solution) -> So
 
 
 def with_balance(run: Run, solution: Solution) -> Solution:
-    """Return a run's Solution with its balance, if the problem asks for one."""
-    return replace(solution, balance=balances(run.model, run.fields())) if run.model.problem.wants_balance else solution
+    """Return a run's Solution with its balance, if the problem asks for one and has a state."""
+    if not run.model.problem.wants_balance or run.model.failure:
+        return solution
+    return replace(solution, balance=balances(run.model, run.fields()))
 
 
 def _solve_once(run: Run) -> tuple[Run, Solution]:

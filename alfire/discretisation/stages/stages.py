@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from alfire.discretisation.reuse import Reuse
 from alfire.discretisation.space import Space
 from alfire.discretisation.stages import sizes
 from alfire.discretisation.stages.averages import TimeAverages
@@ -23,7 +24,7 @@ from alfire.support.memory import require_room
 from alfire.support.parallel import Array, anywhere
 
 
-def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> list[Stage]:
+def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings, reuse: Reuse | None = None) -> list[Stage]:
     """Assemble each case at the time 0, for elements of degree 2 on the curved cells.
 
     Raises:
@@ -32,17 +33,19 @@ def assemble_cases(problem: Problem, grid: StageGrid, settings: Settings) -> lis
     """
     if problem.degree > 1:
         problem = ProblemTransfer.to_curved(curved_mesh(problem.mesh), problem.degree).problem(problem)
-    space = Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
+    space = reuse.space_on(problem.mesh, problem.degree) if reuse else None
+    space = space or Space(problem.mesh, problem.degree, axisymmetric=problem.axisymmetric)
     if problem.has_stages:
         sizes.require_small_enough(problem, grid, space)
     cases, errors = list[Stage](), ErrorCollector()
     for number, name in enumerate(grid.case_names):
         with errors.at(f"case {name!r}" * bool(name)):
-            case = problem.of_case(number) if name else problem
             if not grid.is_failure[number]:
-                cases.append(working := Stage(TimeAverages(case, grid), space, settings, next(iter(cases), None)))
+                case = problem.of_case(number) if name else problem
+                working = Stage(TimeAverages(case, grid), space, settings, next(iter(cases), None), reuse)
+                cases.append(working)
             elif not errors.messages:
-                cases.append(working.with_failure(case))
+                cases.append(working.with_failure(problem.cases[number].changes["devices"]))
     errors.raise_any()
     first = cases[0].data
     for stage, name in zip(cases[1:], grid.case_names[1:]):
@@ -81,6 +84,11 @@ class Stages:
 
     def __iter__(self) -> Iterator[Stage]:
         return iter(self._stages)
+
+    @property
+    def working_cases(self) -> list[Stage]:
+        """The `cases` in which no device has failed."""
+        return [case for case, has_failure in zip(self.cases, self.grid.is_failure) if not has_failure]
 
     def in_intervals(self) -> Iterator[tuple[int, Stage]]:
         """Yield each control interval's number with one stage of each of its cases, at the interval's middle time."""

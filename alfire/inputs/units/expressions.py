@@ -115,6 +115,11 @@ class Converter:
         self.names[name] = replace(term, tree=ast.Name(name), is_bare=True)
         return ast.unparse(term.tree) if term.is_stated else source
 
+    def unit_of(self, name: str) -> Unit | None:
+        """Return the unit of a parameter's plain value, or None if it was stated without one."""
+        term = self.names.get(name)
+        return None if term is None or not term.is_stated else self._scale if term.is_reading else term.unit
+
     def declare(self, name: str, unit: Unit) -> Unit:
         """Remember that a parameter is measured data in `unit`. Return the unit to which those are to be converted."""
         wanted = self.units.of_readings(unit)
@@ -138,6 +143,11 @@ class Converter:
             raise InputError("may be meant in more than one of the [units]; give it and its usual value each a unit")
         is_reading = usual.is_reading or (term.is_reading and not usual.is_stated)
         return self.plain(source, usual.unit if usual.is_stated else None, is_reading=is_reading)
+
+    @property
+    def scale(self) -> Unit:
+        """The unit of a temperature that is a reading."""
+        return self._scale
 
     @property
     def _absolute_zero(self) -> float:
