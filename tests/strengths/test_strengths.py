@@ -227,7 +227,8 @@ def test_a_simulation_and_a_fit_take_a_file_with_failures_and_cases(folder):
     write(folder / "read.csv", "x,T\n0.5,0.5\n0.25,0.25")
     text = ROD + 'parameters.k = 1\nequation.diffusion = "k"\ncontrol.failures = 1\ncase = [{}, {}]\n'
     text += (
-        'device = [{ at = 0.5, strength = 4 }]\nobjective.sensors.file = "read.csv"\nlimit = [{ at = 0.5, lower = 1 }]'
+        'device = [{ at = 0.5, strength = 4 }]\nobjective.sensors.file = "read.csv"\n'
+    text += "limit = [{ at = 0.5, lower = 1 }]"
     )
     problem = alfire.read_problem(write(folder / "a.toml", text))
     with pytest.warns(UserWarning, match="breaks"):
