@@ -22,6 +22,7 @@ from alfire.mesh.vertices import vertex_points
 from alfire.mesh.wall_patches import patches
 from alfire.statement.devices import Device, as_points
 from alfire.statement.equation import coefficient
+from alfire.statement.time_functions import present_value
 from alfire.support.aliases import Expression, Tags
 from alfire.support.errors import ErrorCollector, InputError
 from alfire.support.parallel import Array, bounding_box, largest
@@ -91,6 +92,7 @@ class Loads:
         imposing, imposed_weights: Dirichlet devices prescribe the state as `imposing @ strengths / imposed_weights`.
             Their columns in the other two matrices are 0.
         shapes: each device's support.
+        pattern_shapes: each device's `pattern_shape`, which the loads include.
         small_balls: what `thin.small_balls` has found: the cells of each examined ball, or None if it is not small.
     """
 
@@ -133,7 +135,8 @@ class Loads:
         return other
 
     def _apply_gains(self, devices: Sequence[Device]) -> None:
-        gains = np.array([device.present_gain for device in devices])
+        self.pattern_shapes = np.array([present_value(device.pattern_shape) for device in devices])
+        gains = np.array([device.present_gain for device in devices]) * self.pattern_shapes
         for number in np.flatnonzero(~np.isfinite(gains)):
             raise InputError(f"{devices[number].key(number + 1)}: gain: is NaN or infinite")
         scaled = (m if (gains == 1).all() else sp.csc_matrix(m @ sp.diags(gains)) for m in self._at_full_gain)

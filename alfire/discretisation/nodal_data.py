@@ -159,7 +159,7 @@ class NodalData:
             "conditions": [condition for condition in problem.conditions if isinstance(condition, Dirichlet)],
             "load": self.forms.load,
             "devices": [device.profile for device in problem.devices],
-            "gains": [device.gain for device in problem.devices],
+            "gains": [[device.gain, device.pattern_shape] for device in problem.devices],
             "operator": [self.forms.jacobian, problem.contacts],
             "limits": problem.all_limits,
         }

@@ -24,7 +24,19 @@ from alfire.support.aliases import Mesh, Notify
 from alfire.support.errors import ErrorCollector
 from alfire.support.parallel import on_root
 
-DEVICE_NUMBER_COLUMNS = ("radius", "lower", "upper", "strength", "cost", "fixed_cost", "least", "ramp", "value", "gain")
+DEVICE_NUMBER_COLUMNS = (
+    "radius",
+    "lower",
+    "upper",
+    "strength",
+    "cost",
+    "fixed_cost",
+    "least",
+    "ramp",
+    "value",
+    "gain",
+    "pattern",
+)
 # To the table reader, the role "value" is a measured field, which must be there. Headers match whatever their case.
 NUMBER_ROLES = {"Value" if key == "value" else key: key for key in DEVICE_NUMBER_COLUMNS}
 DEVICE_TEXT_COLUMNS = ("group", "enters", "snap")
@@ -137,8 +149,8 @@ def devices(reader: TableContext, key: str, table: schema.DeviceTable) -> list[D
     """Return the devices of a `[[device]]` entry: one, or one for each row of its file. Return [] after an error."""
     errors_before = len(reader.mistakes.messages)
     readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(DEVICE_NUMBER_COLUMNS, reader.scope.number)
-    readers |= dict.fromkeys(("lower", "upper", "gain", "pattern"), reader.time_series)
-    readers["strength"] = lambda source: reader.with_formula(reader.time_series, source)
+    readers |= dict.fromkeys(("lower", "upper", "pattern"), reader.time_series)
+    readers["strength"] = readers["gain"] = lambda source: reader.with_formula(reader.time_series, source)
     readers |= {"to": lambda source: numbers(reader, source)}
     readers |= {"profile": reader.field, "group": str, "enters": str, "snap": lambda on: reader.tagged("facet", on)}
     given = keys_of(reader, key, table, readers)

@@ -32,6 +32,7 @@ class TextTable:
         The headings begin in lower case, unless `keeps_case` says that they are the user's names.
         """
         kept = sorted(sorted(range(len(self.rows)), key=lambda row: row not in self.bad)[:most])
+        keeps_case = keeps_case or self.key == "schedule"  # its headings are the devices' names
         header = self.header if keeps_case else [name.lower()[:1] + name[1:] for name in self.header]
         cells = [header, *(self.rows[row] for row in kept)]
         widths = [max(map(len, column)) for column in zip(*cells)]

@@ -54,6 +54,7 @@ class Device:
         pattern: a function of `Time.t`. The device then has one strength for the whole span, which its bounds apply to,
             and gives that times the pattern.
         has_failed: internal. Whether the device gives nothing, in a case that `Problem.failures` has made.
+        pattern_shape: internal. The pattern's mean over the present step, over its mean in the control interval.
         source_key: internal. The key of the problem file that defines the device, for error messages.
     """
 
@@ -78,6 +79,7 @@ class Device:
     gain: float | Expression = 1.0
     pattern: Expression | None = None
     has_failed: bool = field(default=False, repr=False)
+    pattern_shape: float | Expression = field(default=1.0, repr=False)
     source_key: str = field(default="", repr=False)
 
     @property

@@ -71,9 +71,12 @@ class StrengthCase(StageCase):
         self.box = np.sort(self.box * np.resize(self.means, self.box.shape[1]), axis=0)
 
     def _loads(self, case: int, stage: int) -> Array:
+        return self.B * self.gains[case] * (1 + self.slopes * self.times[stage] / self.end) * self._shape(stage)
+
+    def _shape(self, stage: int) -> Array:
+        """Return what each device gives in a stage's step, over its mean in the interval."""
         mean = self.means[stage * self.intervals // len(self.times)]
-        shape = self.patterns[stage // 2] / np.where(mean, mean, 1)
-        return self.B * self.gains[case] * (1 + self.slopes * self.times[stage] / self.end) * shape
+        return np.array(self.patterns[stage // 2] / np.where(mean, mean, 1))
 
     def _sum(self) -> Wish:
         rng, keys = self.rng, dict[str, Any](name=f"w{len(self.requirements)}", of="strength")
@@ -123,7 +126,8 @@ class StrengthCase(StageCase):
         if wish.keys["of"] != "strength":
             return super()._rows(wish, case, stage)
         slot = stage * self.intervals // len(self.times) + self.per_case * case * self.intervals
-        return np.append(np.kron(np.eye(self.interval_count)[slot], self.factors[wish.keys["name"]]), 0)[None, None]
+        factors = self.factors[wish.keys["name"]] * self._shape(stage)
+        return np.append(np.kron(np.eye(self.interval_count)[slot], factors), 0)[None, None]
 
     def _model(self, cp: Any, z: Any) -> tuple[Any, list[Any]]:
         cost, rules = super()._model(cp, z)

@@ -209,7 +209,7 @@ def test_a_limit_on_a_rod_that_is_thinner_than_the_cells_gets_a_warning():
 
 def test_a_layout_on_a_drawing_is_a_problem_file(folder):
     path = write(folder / "a.toml", PLATE.partition("\n")[2] + "objective.target = 1")
-    text = layout_problem_text(path, folder, [{"at": [1.0, 1.0], "radius": 0.2}], {})
+    text = layout_problem_text(path, folder, [{"at": [1.0, 1.0], "radius": 0.2}], {}, {})
     assert alfire.read_problem(write(folder / "placed.toml", text)).devices[0].radius == 0.2
 
 

@@ -226,11 +226,33 @@ def test_a_simulation_and_a_fit_take_a_file_with_failures_and_cases(folder):
     """A strength of 4 in the middle gives 1 there, over the diffusion."""
     write(folder / "read.csv", "x,T\n0.5,0.5\n0.25,0.25")
     text = ROD + 'parameters.k = 1\nequation.diffusion = "k"\ncontrol.failures = 1\ncase = [{}, {}]\n'
-    text += (
-        'device = [{ at = 0.5, strength = 4 }]\nobjective.sensors.file = "read.csv"\n'
+    text += 'device = [{ at = 0.5, strength = 4 }]\nobjective.sensors.file = "read.csv"\n'
     text += "limit = [{ at = 0.5, lower = 1 }]"
-    )
     problem = alfire.read_problem(write(folder / "a.toml", text))
     with pytest.warns(UserWarning, match="breaks"):
         assert alfire.simulate(problem).limits[0].margin == pytest.approx(-1)
         assert alfire.fit(problem, "k").parameters[0].value == pytest.approx(2)
+
+
+def test_a_sum_of_strengths_binds_only_within_its_span(folder):
+    text = TANK.replace("lower = 6 }", 'lower = -1 }, { of = "strength", lower = 3, when = [1, 2] }')
+    text += "time = { end = 4, steps = 4, initial = 0 }\ndevice = [{ at = 0.5, lower = 0 }]"
+    assert solve_text(folder, text).devices[0].schedule == pytest.approx([0, 3, 0, 0], abs=1e-6)
+
+
+def test_a_sum_follows_a_pattern_within_an_interval_and_the_result_has_its_one_strength(folder):
+    text = TANK.replace("lower = 6 }", 'lower = 0 }, { of = "strength", upper = 6 }')
+    text += "time = { end = 4, steps = 4, intervals = 1, initial = 0 }\n"
+    solution = solve_text(folder, text + 'device = [{ at = 0.5, value = 1, pattern = "1 + 2 * (t > 2)" }]')
+    assert [solution.devices[0].strength, solution.total_yield] == pytest.approx([2, 16])
+
+
+@pytest.mark.filterwarnings("ignore:.*differences")
+@pytest.mark.parametrize("keys", ['strength = "p"', 'strength = 1, gain = "p"'])
+def test_a_fit_finds_the_strength_or_the_gain_of_a_device_with_a_pattern(folder, keys):
+    """The tank reads `p` and `2 p`. Least squares give `(1 + 2 * 2.5) / 5`, with the residuals 0.2 and 0.1."""
+    write(folder / "read.csv", "t,x,T\n1,0.5,1\n4,0.5,2.5")
+    text = TANK.partition("limit")[0] + 'parameters.p = 3\nobjective.sensors.file = "read.csv"\n'
+    text += f'time = {{ end = 4, steps = 4, initial = 0 }}\ndevice = [{{ at = 0.5, pattern = "t < 2", {keys} }}]'
+    (fitted,) = alfire.fit(alfire.read_problem(write(folder / "a.toml", text)), "p").parameters
+    assert [fitted.value, fitted.error] == pytest.approx([1.2, 0.1], rel=1e-4)

@@ -48,7 +48,7 @@ def problem():
     text += "".join(well((14, 25), range(season, 13, 4)) for season in (2, 4))
     text += "".join(well((2, 2), [period], 1e6, -0.0012, gain=0) for period in (9, 10, 11, 12))  # the imports
     for bound, first, last in [("upper = 80000", 0, 12), ("lower = 30000", 0, 4), ("lower = 45000", 8, 12)]:
-        text += f'[[limit]]\nof = "strength"\n{bound}\nwhen = [{EDGES[first] + EDGES[1] / 2}, {EDGES[last]}]\n'
+        text += f'[[limit]]\nof = "strength"\n{bound}\nwhen = [{EDGES[first]}, {EDGES[last]}]\n'
     for cells, most, periods in DEPLETIONS:
         for period in periods:
             text += f'[[limit]]\ntake = "mean"\nat = {[place(*cell) for cell in cells]}\n'

@@ -178,7 +178,8 @@ class StrengthSum(Integral):
     def __init__(self, forms: Forms, data: NodalData, stated: Quantity) -> None:
         super().__init__(forms, None)
         self.stated, problem = stated, data.problem
-        self.on_control = problem.device_factors(stated) if problem.devices else np.ones(len(data.mass))
+        factors = problem.device_factors(stated) * data.loads.pattern_shapes
+        self.on_control = factors if problem.devices else np.ones(len(data.mass))
 
     def with_loads_of(self, data: NodalData) -> "StrengthSum":
         return StrengthSum(self.forms, data, self.stated)

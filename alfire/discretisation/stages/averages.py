@@ -91,7 +91,7 @@ class TimeAverages:
             a column for each device.
         mean_patterns: the mean of each device's pattern, or 1, with a row for each control interval.
         pattern_shapes: its mean over a stage's step divided by that, with a row for each stage and a last for AT_START.
-            A device's gain in `problem` includes this factor.
+            A device's `pattern_shape` in `problem` is this factor.
     """
 
     def __init__(self, problem: Problem, grid: StageGrid) -> None:
@@ -191,7 +191,7 @@ class TimeAverages:
                 self.strength_shifts[:, group_of(self.problem.devices, number)] = shifts[:, None]
 
     def _average_patterns(self) -> None:
-        """Fill `mean_patterns` and `pattern_shapes`, and let the devices' gains follow the shapes."""
+        """Fill `mean_patterns` and `pattern_shapes`, and give each device a placeholder for its shape."""
         grid, devices, stages = self.grid, list(self.problem.devices), slice(self.grid.stages_per_case)
         for number, device in ((n, device) for n, device in enumerate(devices) if device.pattern is not None):
             pattern, key = ufl.as_ufl(device.pattern), f"{device.key(number + 1)}: pattern"
@@ -207,11 +207,11 @@ class TimeAverages:
             differs = np.abs(in_step - in_interval) > rounding
             if (differs & ((np.abs(in_interval) <= rounding) | (in_step * np.sign(in_interval) < -rounding))).any():
                 refusals.refuse(refusals.PATTERN, refusals.SIGN_CHANGE, key)
-            if differs.any() and device.gain != 0:  # UFL would make the product a zero, which is no function of t
+            if differs.any():
                 self.pattern_shapes[stages, number][differs] = in_step[differs] / in_interval[differs]
                 placeholder = mark_time_dependent(fd.Constant(1.0))
                 self.placeholder_values.append((placeholder, self.pattern_shapes[:, number].__getitem__))
-                devices[number] = replace(device, gain=placeholder * device.gain)
+                devices[number] = replace(device, pattern_shape=placeholder)
         if (self.pattern_shapes != 1).any():
             self.problem = replace(self.problem, devices=devices)
 

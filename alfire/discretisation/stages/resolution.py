@@ -255,12 +255,11 @@ def _keyed_data(problem: Problem) -> Iterator[tuple[str, Any, bool]]:
     yield from (
         (key, value, key in PER_INTERVAL_KEYS) for key, value in stated_data(problem).items() if key not in skipped_keys
     )
-    limits_a_sum = any(limit.observable.of_strengths for limit in problem.all_limits)
-    limits_a_sum |= problem.budget is not None or problem.net is not None
+    has_total = problem.budget is not None or problem.net is not None
     for number, device in enumerate(problem.devices, 1):
         yield device.key(number), replace(device, lower=None, upper=None), False
         yield device.key(number), [device.lower, device.upper] * (device.strength is None), True
-        yield device.key(number), [device.pattern] * limits_a_sum, True  # a sum counts its mean in each interval
+        yield device.key(number), [device.pattern] * has_total, True  # a total counts its mean in each interval
     yield from ((entry.key, entry, False) for kind in ("goal", "limit") for entry in problem.keyed(kind))
     if not isinstance(problem.operator, Operator):
         space = vertex_space(problem.mesh)

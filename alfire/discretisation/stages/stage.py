@@ -95,7 +95,7 @@ class Stage:
         errors.raise_any()
         if like is not None:
             share_equal_arrays(self, like)
-        device_loads = [[device.profile, device.gain] for device in problem.devices]
+        device_loads = [[device.profile, device.gain, device.pattern_shape] for device in problem.devices]
         self.only_loads_vary = self.forms.linear and not depends_on_time(
             [self.forms.operator, problem.contacts, device_loads]
         )

@@ -20,6 +20,7 @@ from alfire.discretisation.model import Model
 from alfire.discretisation.stages.averages import AT_START
 from alfire.discretisation.stages.capacity import Capacity
 from alfire.discretisation.stages.stage import Stage
+from alfire.inputs.expressions import ParametricNumber
 from alfire.mesh.integrals import Assembler
 from alfire.statement.clock import depends_on_time, terminals
 from alfire.statement.equation import Dirichlet, Operator, coefficient, has_state
@@ -55,6 +56,8 @@ def beyond_the_tangent(model: Model) -> dict[str, str]:
             if case.forms.laminate is not None:
                 uses["a diffusion that jumps within cells"] = [coefficients["diffusion"], conditions]
         places |= {name: place for place, used in uses.items() for name in parameters_in(used)}
+        gains = [device.gain for device in problem.devices if isinstance(device.gain, ParametricNumber)]
+        places |= {name: "a device's gain" for gain in gains for name in gain.formula.names}
     return places
 
 
@@ -78,7 +81,7 @@ class Tangent:
         model, grid, stages, free = self.model, self.model.grid, self.model.stages, self.model.first.data.free
         for case in self.cases:
             case.choose(index)
-        initial = np.array([case.initial(state) for case, state in zip(self.cases, stages.initial)])
+        initial = np.array([case.initial(state) for case, state in zip(self.cases, stages.initial)])  # steady: none
         changes = np.array([self.cases[grid.case[n]].dirichlet(stages[n], n) for n in range(grid.count)])
         rows = np.empty((grid.count, len(free)))
         for number, stage in enumerate(stages):
@@ -171,6 +174,8 @@ class _CaseTangent:
         averages.set_stage(AT_START)
         at_start = [present_value(self.unknowns.number(device.strength, values)) for device in self.stated.devices]
         strengths = np.tile(at_start, (grid.stages_per_case + 1, 1))
+        strengths[:AT_START] *= averages.mean_patterns[grid.interval_in_case[: grid.stages_per_case]]
+        strengths[AT_START] *= self.case.groups.present_patterns()[self.case.groups.of_device]
         for device, means in averages.mean_strengths.items():
             in_stages = means[grid.interval_in_case[: grid.stages_per_case]]
             strengths[:AT_START, device] = in_stages + averages.strength_shifts[:, device]

@@ -81,7 +81,7 @@ class Unknowns:
             raise InputError("an expression has no finite value") from None
 
     def number(self, stated: Any, values: Array) -> Any:
-        """Return a given strength or an initial state for these parameters. Any but a plain number stays as it is."""
+        """Return a strength, a gain or an initial state for these parameters. Any but a plain number stays as it is."""
         if not isinstance(stated, ParametricNumber):
             return stated
         try:
@@ -93,7 +93,10 @@ class Unknowns:
         """Return the problem for these parameters. It shares its Constants with `problem`, which so changes too."""
 
         def with_numbers(case: Problem) -> Problem:
-            devices = [replace(device, strength=self.number(device.strength, values)) for device in case.devices]
+            devices = [
+                replace(device, strength=self.number(device.strength, values), gain=self.number(device.gain, values))
+                for device in case.devices
+            ]
             time = case.time and replace(case.time, initial=self.number(case.time.initial, values))
             return replace(case, devices=devices, time=time)
 

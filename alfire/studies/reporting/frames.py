@@ -33,13 +33,17 @@ def representative(model: Model, fields: dict[str, Array]) -> dict[str, Array]:
     """Return one field of each kind to represent all stages.
 
     The state, adjoint and multiplier are the first case's at the end time. Each entry of the control has its value
-    of largest modulus over all stages.
+    of largest modulus over all stages. A device with a pattern has the one strength that multiplies it.
     """
     last = model.grid.stages_per_case - 1
     final_fields = {name: model.stages.split(fields[name])[last] for name in ("state", "adjoint", "multiplier")}
     if isinstance(model.controls, DeviceControls):
         strengths = _strongest(schedules(model, fields))
-        return final_fields | {"control": model.controls.density(strengths), "strengths": strengths}
+        density, devices = model.controls.density(strengths), model.problem.devices
+        patterns = _strongest(model.controls.patterns.T)[model.controls.groups.of_device]
+        has_pattern = np.array([device.pattern is not None for device in devices]) & (patterns != 0)
+        strengths = strengths / np.where(has_pattern, patterns, 1.0)
+        return final_fields | {"control": density, "strengths": strengths}
     controls = model.stages.split(vectors.dense(fields["control"]))
     return final_fields | {"control": _strongest(controls.T), "strengths": fields["strengths"]}
 
