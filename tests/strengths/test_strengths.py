@@ -229,9 +229,8 @@ def test_a_simulation_and_a_fit_take_a_file_with_failures_and_cases(folder):
     text += 'device = [{ at = 0.5, strength = 4 }]\nobjective.sensors.file = "read.csv"\n'
     text += "limit = [{ at = 0.5, lower = 1 }]"
     problem = alfire.read_problem(write(folder / "a.toml", text))
-    with pytest.warns(UserWarning, match="breaks"):
-        assert alfire.simulate(problem).limits[0].margin == pytest.approx(-1)
-        assert alfire.fit(problem, "k").parameters[0].value == pytest.approx(2)
+    assert alfire.simulate(problem).limits[0].margin == pytest.approx(-1)
+    assert alfire.fit(problem, "k").parameters[0].value == pytest.approx(2)
 
 
 def test_a_sum_of_strengths_binds_only_within_its_span(folder):

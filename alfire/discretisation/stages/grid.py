@@ -120,7 +120,8 @@ class StageGrid:
         first, last = self._span(quantity)
         tolerance = ROUNDING * self.step_length
         in_span = self.ends_step & (self.time >= first - tolerance) & (self.time <= last + tolerance)
-        if quantity.observable.of_strengths and first < last:  # a step that ends at `first` has the strengths before
+        if quantity.observable.of_strengths and self.in_time and first < last:
+            # The step that ends at `first` has the strengths from before the span.
             in_span &= self.time > first + tolerance
         self._require_step(in_span)
         return in_span & self._in_cases(quantity)[self.case]

@@ -85,7 +85,7 @@ class Unknowns:
         if not isinstance(stated, ParametricNumber):
             return stated
         try:
-            return stated.formula.evaluate(self.by_name(values))
+            return ParametricNumber(stated.formula.evaluate(self.by_name(values)), stated.formula)
         except (ArithmeticError, ValueError):
             raise InputError("an expression has no finite value") from None
 
