@@ -19,6 +19,9 @@ from scripts.report import ROOT, publish, table
 
 CELLS, QUICK_CELLS, WARMING_CELLS = 223, 40, 8  # along each side of the plate; the first gives 50,176 vertices
 SIGMA, EMISSIVITY, AMBIENT = 5.67e-8, 0.8, 293.0
+# The twin loses as much as the plate at the lowest temperature, but linearly. The last one's conductance is a table.
+PLATES = ("plate", "twin", "tabulated")
+CONDUCTANCES = [300, 500, 600, 700, 900], [0.33, 0.29, 0.26, 0.23, 0.17]
 PLATE_LOWEST, PLATE_HIGHEST = 600.0, 700.0
 # The furnace: half of a steel slab, on so many cells, with so many control intervals.
 THICKNESS, SLAB_CELLS, INTERVALS, CAPACITY = 0.05, 20, 10, 7850 * 650.0
@@ -27,19 +30,21 @@ EXPLICIT_STEPS = 8000  # which are stable up to an end of 2,360 s
 CHECKS = 80  # the limits hold at so many times, as at alfire's stages
 
 
-def plate(cells: int, *, is_linear: bool) -> alfire.Problem:
-    """Return a steel plate that 20 heaters keep hot. Its twin loses as much at the lowest temperature, but linearly."""
+def plate(cells: int, kind: str) -> alfire.Problem:
+    """Return a steel plate that 20 heaters keep hot. The `kind` is one of PLATES."""
     mesh = fd.RectangleMesh(cells, cells, 0.3, 0.3)
 
     def loss(state: fd.Function) -> fd.Function:
         return 2 * EMISSIVITY * SIGMA * (state**4 - AMBIENT**4)
 
     film = loss(PLATE_LOWEST) / (PLATE_LOWEST - AMBIENT)
+    is_linear = kind == "twin"
+    diffusion = alfire.TabulatedLaw(*CONDUCTANCES) if kind == "tabulated" else 0.25
     law = {"reaction": film} if is_linear else {"nonlinearity": loss}
     places = [(0.3 * (column + 0.4) / 5, 0.3 * (row + 0.45) / 4) for column in range(5) for row in range(4)]
     return alfire.Problem(
         mesh,
-        operator=alfire.Operator(diffusion=0.25, **law),
+        operator=alfire.Operator(diffusion=diffusion, **law),
         source=film * AMBIENT * is_linear,
         bcs=[alfire.Film("all", 0.1, AMBIENT)],
         devices=[alfire.Device(at=place, radius=0.012, lower=0, upper=200) for place in places],
@@ -103,10 +108,10 @@ def measure_here(name: str, cells: int) -> None:
     if name == "furnace":
         alfire.simulate(furnace())
     elif name != "slsqp":
-        alfire.solve(plate(WARMING_CELLS, is_linear=name == "twin"))
+        alfire.solve(plate(WARMING_CELLS, name))
     began = process_time()
-    if name in ("plate", "twin"):
-        answer = alfire.solve(plate(cells, is_linear=name == "twin")).objective
+    if name in PLATES:
+        answer = alfire.solve(plate(cells, name)).objective
     else:
         answer = furnace_by_slsqp() if name == "slsqp" else alfire.solve(furnace()).end or 0.0
     print(json.dumps([answer, process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
@@ -129,12 +134,13 @@ def main() -> None:
     measure("furnace", cells)  # this compiles its kernels
     comparisons = {
         f"Radiating plate, {(cells + 1) ** 2} vertices": ("plate", "twin", "its linear twin", "W"),
+        "That, with a table for its conductance": ("tabulated", "twin", "the same twin", "W"),
         "Furnace, the shortest time": ("furnace", "slsqp", "SLSQP", "s"),
     }
     for title, (name, other, against, unit) in comparisons.items():
         ours, theirs = measure(name, cells), measure(other, cells)
         pairs = [f"{ours[0]:.0f} and {theirs[0]:.0f} {unit}", f"{ours[1]:.1f} and {theirs[1]:.1f}"]
-        memory = f"{ours[2]:.0f} and {theirs[2]:.0f}" if name == "plate" else ""
+        memory = f"{ours[2]:.0f} and {theirs[2]:.0f}" if name in PLATES else ""
         rows.append([title, against, *pairs, f"{ours[1] / theirs[1]:.1f}", memory])
     text = table(["Problem", "Against", "Answers", "CPU seconds", "Ratio", "Peak MB"], rows)
     folder = ROOT / "results" / ("benchmark-quick" if arguments.quick else "benchmark")
