@@ -28,6 +28,8 @@ from alfire.support.parallel import Array, anywhere, largest
 FIRST_RADIUS, LEAST_RADIUS = 10.0, 1e-7
 EDGE_RADIUS = 1e-2  # the edge beyond which there is no state is found only so closely, since each failure is slow
 GROWTH, SHRINKAGE = 2.0, 0.25  # of the radius, after a step that reached it, and after a rejected one
+TURNING_BACK = -0.8  # a step turns back if the cosine of its angle with the last is below this
+LEAST_TURNING_RADIUS = 1e-3  # Newton's last steps turn back too, and must not be held
 ON_EDGE = 1e-9  # an unknown within this fraction of the region's edge lies on it
 MAX_STEPS = 200  # accepted and rejected; ten are usual
 SUFFICIENT_GAIN = 0.1  # a step must achieve this fraction of the gain that the program predicts
@@ -84,6 +86,7 @@ class TrustRegion:
         self._surprise = 0 * discrete.observed  # how far the last true state was from the predicted one
         self._reach = np.zeros(0)  # the amount by which each unknown may change within a radius of 1
         self._is_conflict = False  # whether the answer is a local minimum of the violation
+        self._last_step: Array | None = None  # the last accepted one, in units of `_reach`
         self._steps = self._polishing_steps = 0
 
     def solve(self, start: Iterate) -> Iterate:
@@ -147,16 +150,23 @@ class TrustRegion:
             if answer := self._answer(program, optimum):
                 self._is_conflict = optimum.value == np.inf
                 return answer
-            length = (np.abs(optimum.unknowns - program.base)[: program.count] / self._reach).max()
+            step = (optimum.unknowns - program.base)[: program.count] / self._reach
+            length = np.abs(step).max()
             for trial in self._trials(program, optimum, length):
                 if self._try_step(program, optimum, trial):
-                    self.radius = max(self.radius, GROWTH * length)
+                    self._adapt_radius(step)
                     self._move_to(trial, program, optimum)
                     return None
             self.radius = SHRINKAGE * min(length, self.radius)
         if self._steps < MAX_STEPS:
             raise Collapsed
         raise Breakdown(f"{MAX_STEPS} steps in the strengths did not settle")
+
+    def _adapt_radius(self, step: Array) -> None:
+        """Let the region grow after an accepted step, unless that turns back, as between two vertices of a valley."""
+        last, self._last_step, length = self._last_step, step, np.abs(step).max()
+        turns_back = last is not None and step @ last < TURNING_BACK * np.linalg.norm(step) * np.linalg.norm(last)
+        self.radius = max(length / GROWTH, LEAST_TURNING_RADIUS) if turns_back else max(self.radius, GROWTH * length)
 
     def _trials(self, program: DeviceProgram, optimum: Optimum, length: float) -> Iterator[Trial]:
         """Yield the end of a step of this `length`, and then ends that are corrected for the equation's curvature.
