@@ -95,15 +95,16 @@ class TrustRegion:
         Returns:
             A stationary point; or a local minimum of the violation, with multipliers that prove it; or else `best`.
         """
-        if anywhere(self.discrete.comm, start.u != self.current.iterate.u):
+        if is_warm := anywhere(self.discrete.comm, start.u != self.current.iterate.u):
             self.best = self.current = self._with_true_state(start) or self.current
         answer = self._descend()
-        return (self._is_conflict and self._from_the_middle(answer)) or answer
+        return (self._is_conflict and not is_warm and self._from_the_middle(answer)) or answer
 
     def _from_the_middle(self, conflict: Iterate) -> Iterate | None:
         """Return an optimum that is reached from the middle of the devices' bounds, or None.
 
-        The violation can have local minima, as where a body melts, so a `conflict` found from one start may be none.
+        The violation can have local minima, as where a body melts, so a `conflict` found from the baseline may be none.
+        One found from the design of a neighbouring problem needs no second start.
         """
         discrete, other = self.discrete, TrustRegion(self.discrete, self.tol, self.share, self.report_progress)
         is_bounded = np.isfinite(discrete.control.bounds).all(axis=0)
