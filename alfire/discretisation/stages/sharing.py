@@ -19,7 +19,7 @@ def same_quantity(stated: Quantity, other: Any) -> StageQuantity | None:
     if other is None or not stated.is_state:
         return None
     quantity: StageQuantity = other.quantities[stated.key]
-    names = (*PLACES, "lower", "upper", "target")
+    names = (*PLACES, "lower", "upper")
     return quantity if all(getattr(stated, n, None) is getattr(quantity.stated, n, None) for n in names) else None
 
 
@@ -33,9 +33,9 @@ def share_equal_arrays(stage: Any, other: Any) -> None:
     holders += [(stage.data.all_tracking, other.data.all_tracking)]
     holders += [(stage.data.trackings[key], tracking) for key, tracking in other.data.trackings.items()]
     for key, quantity in stage.quantities.items():
+        if isinstance(quantity.stated, Limit) and quantity.stated.is_at_nodes:
+            _ = quantity.bounds, other.quantities[key].bounds  # they are cached at their first use
         if "places" in vars(quantity):
-            if isinstance(quantity.stated, Limit):
-                _ = quantity.bounds, other.quantities[key].bounds  # they are cached at their first use
             holders += [(quantity, other.quantities[key]), (quantity.places, other.quantities[key].places)]
     for holder, model in holders:
         vars(holder).update(_shared(vars(holder), vars(model)))
