@@ -6,6 +6,7 @@ from math import floor, isfinite, log10
 from alfire.result.reports import Reading, SolvedLimit
 
 MAX_DIGITS = 7  # the significant digits of a value, as in the terminal's other columns
+MARGIN_ROUNDING = 1e-9  # a margin is a difference, whose digits below this fraction of the quantity are rounding
 
 
 def estimate_text(entry: SolvedLimit | Reading) -> str | None:
@@ -16,7 +17,10 @@ def estimate_text(entry: SolvedLimit | Reading) -> str | None:
         else [entry.estimated_min, entry.estimated_mean, entry.estimated_max]
     )
     known = [value for value in values if value is not None]
-    return with_uncertainty(known, entry.uncertainty) if known else None
+    uncertainty = entry.uncertainty
+    if uncertainty is not None and isinstance(entry, SolvedLimit):
+        uncertainty = max(uncertainty, MARGIN_ROUNDING * max(abs(entry.min), abs(entry.max)))
+    return with_uncertainty(known, uncertainty) if known else None
 
 
 def with_uncertainty(values: Sequence[float], uncertainty: float | None) -> str:
