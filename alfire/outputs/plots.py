@@ -56,6 +56,8 @@ def headline(solution: Solution) -> str:
     if solution.parameters:
         return f"{status}the fit of {listed([parameter.name for parameter in solution.parameters])}"
     objective = with_unit(solution.objective, solution.wording.objective_unit, 7)
+    if solution.total_yield is not None:
+        return f"{status}yield {with_unit(solution.total_yield, solution.wording.objective_unit, 7)}"
     return f"{status}objective {objective}, beta {solution.beta:g}"
 
 
