@@ -105,7 +105,7 @@ class Sweep(Progress):
             job.statement_with(self.arguments.parameters) if plots else None,
             of_beta=self.arguments.vary is None,
         )
-        self.say("\n".join(comparison.table(SHOWN_COLUMNS).lines(len(self.solutions), keeps_case=True)))
+        self.say("\n".join(comparison.table(SHOWN_COLUMNS).lines(len(self.solutions))))
         more = ", which has more columns"
         self.say(f"\ntable: {job.folder / 'sweep.csv'}{more * (len(comparison.columns) > SHOWN_COLUMNS)}")
         if plots:

@@ -11,7 +11,7 @@ PROFILE_CHANGE = 1.25
 GAIN_ADVICE = "`gain` weakens a device, and `control.failures` lets any one fail"
 
 
-def devices_notices(stages: Stages) -> list[str]:
+def device_notices(stages: Stages) -> list[str]:
     """Return a notice for profiles whose size is scaled away, and one for bounds that switch a device off for good."""
     devices, names, notices = stages.problem.devices, np.array(stages.problem.device_names, object), []
     if not devices:

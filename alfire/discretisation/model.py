@@ -12,7 +12,7 @@ from alfire.core.scaling import Scaling
 from alfire.discretisation import scales
 from alfire.discretisation.controls import Controls, FieldControls
 from alfire.discretisation.device_controls import DeviceControls
-from alfire.discretisation.device_notices import devices_notices
+from alfire.discretisation.device_notices import device_notices
 from alfire.discretisation.hierarchy import prolongations
 from alfire.discretisation.insulated import Insulated
 from alfire.discretisation.model_quantity import Margins, ModelQuantity
@@ -183,7 +183,7 @@ class Model:
             notices.append(
                 "the mesh's elements are axisymmetric, but `mesh.axisymmetric` is not set, so it is taken as a plane"
             )
-        return notices + devices_notices(self.stages)
+        return notices + device_notices(self.stages)
 
     def _measure(self) -> None:
         """Compute the uncontrolled state and the problem's scales, and detect infeasibility that needs no solve."""

@@ -128,14 +128,14 @@ class StateEquation(ABC):
         for level in (factor * size for factor in FAR_LEVELS) if members.shape[1] else ():
             with np.errstate(all="ignore"), suppress(Breakdown):
                 if not anywhere(self.comm, ~np.isfinite(self(level - self.origin))):  # or a law is not defined there
-                    members = self._also_at(level, members)
-        return self._also_at(typical, members)
+                    members = self._keep_neumann_components_at(level, members)
+        return self._keep_neumann_components_at(typical, members)
 
     def _neumann_components_at(self, level: float) -> sp.csc_matrix:
         self.linearise(np.full(len(self.free), level) - self.origin)
         return neumann_components(self.stencil, self.imposed)
 
-    def _also_at(self, level: float, members: sp.csc_matrix) -> sp.csc_matrix:
+    def _keep_neumann_components_at(self, level: float, members: sp.csc_matrix) -> sp.csc_matrix:
         """Return those columns of `members` that are pure Neumann components at this uniform state too."""
         overlaps = np.ravel((members.T @ self._neumann_components_at(level)).sum(axis=1))
         return members[:, np.flatnonzero(self.comm.allreduce(overlaps))]
@@ -274,14 +274,14 @@ class StateEquation(ABC):
         rejected: list[Array] = []
         failures: list[NoState] = []
         for state in self._solutions(load, failures):
-            if self._is_real(state):
+            if self._is_stable_and_physical(state):
                 return self._on_first_branch(load, state)
             rejected.append(state)
         if not rejected:
             raise failures[0]
         return rejected[0]
 
-    def _is_real(self, y: Array) -> bool:
+    def _is_stable_and_physical(self, y: Array) -> bool:
         return not (self.law_violation(y) or self.instability(y))
 
     def _on_first_branch(self, load: Array, y: Array) -> Array:
@@ -293,7 +293,7 @@ class StateEquation(ABC):
             self.linearise(guess)  # the Jacobian at `y` would lead back there
             other = self.solve_state(load, guess)
             distance, old_distance = (total(self.comm, np.abs(state - cold)) for state in (other, y))
-            if distance < (1 - OTHER_BRANCH) * old_distance and self._is_real(other):
+            if distance < (1 - OTHER_BRANCH) * old_distance and self._is_stable_and_physical(other):
                 return self._on_first_branch(load, other)
         self.linearise(y)
         return y

@@ -100,7 +100,13 @@ class SweepTable:
             for row, (label, verdict) in enumerate(zip(self.labels(), verdicts))
         ]
         header = [self.parameter.heading, "status", *(column.heading for column in columns)]
-        return TextTable("sweep", header, rows, [row for row, text in enumerate(verdicts) if text != "converged"])
+        return TextTable(
+            "sweep",
+            header,
+            rows,
+            [row for row, text in enumerate(verdicts) if text != "converged"],
+            has_user_headings=True,
+        )
 
 
 def _margin_name(solution: Solution, limit: SolvedLimit) -> str:

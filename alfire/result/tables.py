@@ -126,7 +126,7 @@ def schedule_tables(solution: "Solution", width: int) -> list[TextTable]:
             [*case, *(number(time, 5) for time in interval), *(number(strengths[index], 4) for index in part)]
             for case, interval, strengths in schedule
         ]
-        tables.append(TextTable("schedule", header, rows))
+        tables.append(TextTable("schedule", header, rows, has_user_headings=True))
     return tables
 
 

@@ -13,12 +13,14 @@ class TextTable:
         header: the heading of each column.
         rows: the cells.
         bad: the indices of the rows that show a fault.
+        has_user_headings: whether the headings are the user's names, which keep their case in the terminal.
     """
 
     key: str
     header: list[str]
     rows: list[list[str]]
     bad: list[int] = field(default_factory=list)
+    has_user_headings: bool = False
 
     @classmethod
     def of(cls, key: str, rows: Sequence[dict[str, str]], bad: Sequence[int] = ()) -> "TextTable":
@@ -26,14 +28,10 @@ class TextTable:
         header = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
         return cls(key, header, [[row[name] for name in header] for row in rows], list(bad))
 
-    def lines(self, most: int, *, keeps_case: bool = False) -> list[str]:
-        """Return the table as aligned text, with at most `most` rows. Those with a fault are kept.
-
-        The headings begin in lower case, unless `keeps_case` says that they are the user's names.
-        """
+    def lines(self, most: int) -> list[str]:
+        """Return the table as aligned text, with at most `most` rows. Those with a fault are kept."""
         kept = sorted(sorted(range(len(self.rows)), key=lambda row: row not in self.bad)[:most])
-        keeps_case = keeps_case or self.key == "schedule"  # its headings are the devices' names
-        header = self.header if keeps_case else [name.lower()[:1] + name[1:] for name in self.header]
+        header = self.header if self.has_user_headings else [name.lower()[:1] + name[1:] for name in self.header]
         cells = [header, *(self.rows[row] for row in kept)]
         widths = [max(map(len, column)) for column in zip(*cells)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]

@@ -83,7 +83,7 @@ class TrustRegion:
         self.funnel = self.first_funnel = max(self.current.violation, discrete.demanded_change)
         self._free_directions = np.zeros((0, 0))  # in which the last step's active constraints let the unknowns move
         self._obstacle: Callable[[], str] | None = None  # says why the last step had no stable state
-        self._surprise = 0 * discrete.observed  # how far the last true state was from the predicted one
+        self._prediction_error = 0 * discrete.observed  # how far the last true state was from the predicted one
         self._reach = np.zeros(0)  # the amount by which each unknown may change within a radius of 1
         self._is_conflict = False  # whether the answer is a local minimum of the violation
         self._last_step: Array | None = None  # the last accepted one, in units of `_reach`
@@ -98,9 +98,9 @@ class TrustRegion:
         if is_warm := anywhere(self.discrete.comm, start.u != self.current.iterate.u):
             self.best = self.current = self._with_true_state(start) or self.current
         answer = self._descend()
-        return (self._is_conflict and not is_warm and self._from_the_middle(answer)) or answer
+        return (self._is_conflict and not is_warm and self._restart_from_middle_of_bounds(answer)) or answer
 
-    def _from_the_middle(self, conflict: Iterate) -> Iterate | None:
+    def _restart_from_middle_of_bounds(self, conflict: Iterate) -> Iterate | None:
         """Return an optimum that is reached from the middle of the devices' bounds, or None.
 
         The violation can have local minima, as where a body melts, so a `conflict` found from the baseline may be none.
@@ -183,10 +183,10 @@ class TrustRegion:
             if (trial := self._with_true_state(predicted)) is None:
                 return
             yield trial
-            surprise = largest(discrete.comm, self._surprise)
-            if not (remaining and 0 < surprise < allowed):
+            error_size = largest(discrete.comm, self._prediction_error)
+            if not (remaining and 0 < error_size < allowed):
                 return
-            error, allowed = error + (trial.iterate.y - predicted.y), CORRECTION_CONTRACTION * surprise
+            error, allowed = error + (trial.iterate.y - predicted.y), CORRECTION_CONTRACTION * error_size
             discrete.linearise(start)
             with program.corrected_by(error):
                 corrected = program.optimum(region, self.report_progress)
@@ -200,7 +200,7 @@ class TrustRegion:
             advice = "Keep the state away from there with a limit, or ease the limits that ask for it"
             text = f"stronger devices would do better, but then there is no stable state: {self._obstacle()}"
             return Termination(Cause.NO_STATE, text, advice=advice)
-        place = self.discrete.equation.laws_at_peak(self._surprise)
+        place = self.discrete.equation.laws_at_peak(self._prediction_error)
         text = f"the best design lies where a law is flat or has a kink, so it cannot be confirmed: see {place}"
         return Termination(Cause.STALLED, text, advice="Give that law a small slope, or round its corner off")
 
@@ -269,7 +269,7 @@ class TrustRegion:
         except NoState as error:
             self._obstacle = error.reason
             return None
-        self._surprise = np.abs(y - predicted.y)
+        self._prediction_error = np.abs(y - predicted.y)
         if growth := discrete.equation.instability(y):
             self._obstacle = lambda: growth
             return None
